@@ -1,0 +1,44 @@
+"""Regression for semi-competing risks, built on statsmodels.
+
+The names in ``__all__`` are the public interface. The subpackages, but for ``datasets``, are
+private and may change.
+"""
+
+from semicompreg import datasets
+from semicompreg._exceptions import BoundaryWarning, DataError, DataWarning, TieWarning
+from semicompreg._version import __version__
+from semicompreg.data._response import Surv3
+from semicompreg.hazards._bspline import BSpline
+from semicompreg.hazards._exponential import Exponential
+from semicompreg.hazards._gompertz import Gompertz
+from semicompreg.hazards._piecewise import Piecewise
+from semicompreg.hazards._royston_parmar import RoystonParmar
+from semicompreg.hazards._weibull import Weibull
+from semicompreg.inference._bootstrap import BootstrapResults
+from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
+from semicompreg.models._illness_death import IllnessDeath
+from semicompreg.models._selection import SplineSearch
+from semicompreg.results._results import IllnessDeathResults, load
+from semicompreg.results._storage import _restore as _restore  # every saved fit names it here
+
+__all__ = [
+    "BSpline",
+    "BootstrapResults",
+    "BoundaryWarning",
+    "DataError",
+    "DataWarning",
+    "Exponential",
+    "Gompertz",
+    "IllnessDeath",
+    "IllnessDeathResults",
+    "LikelihoodRatioTest",
+    "Piecewise",
+    "RoystonParmar",
+    "SplineSearch",
+    "Surv3",
+    "TieWarning",
+    "Weibull",
+    "__version__",
+    "datasets",
+    "load",
+]

@@ -1,0 +1,12 @@
+"""Finding the baselines and frailty laws, so that a new one is a single new file."""
+
+import importlib
+import pkgutil
+from typing import Any
+
+
+def named_subclasses(base: type, package: str) -> dict[str, Any]:
+    """The subclasses of ``base`` in the modules of ``package``, by their ``_name``."""
+    for module in pkgutil.iter_modules(importlib.import_module(package).__path__):
+        importlib.import_module(f"{package}.{module.name}")
+    return {vars(cls)["_name"]: cls for cls in base.__subclasses__() if "_name" in vars(cls)}

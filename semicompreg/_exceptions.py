@@ -1,0 +1,54 @@
+"""The package's errors and warnings."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import MissingDataError
+
+
+class DataError(ValueError):
+    """The data or the formula cannot be used as given."""
+
+
+class IncompleteDataError(DataError, MissingDataError):
+    """Values are missing where none may be; also caught as statsmodels' error for that."""
+
+
+class DataWarning(UserWarning):
+    """The data were used in a way that the analyst should know about."""
+
+
+class TieWarning(DataWarning):
+    """Times that coincide were moved apart."""
+
+
+class BoundaryWarning(UserWarning):
+    """An estimate is infinite, or the data do not determine it."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line of the user's code, however deep in the package the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+_INSIDE = ("semicompreg", "contextlib", "functools")
+
+
+def check_choice(option: str, value: Any, choices: Iterable[str | None]) -> None:
+    """Refuse a value that is not one of the choices."""
+    choices = list(choices)
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise ValueError(f"{option} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def suggest(name: str, known: Iterable[Any]) -> str:
+    """A sentence that offers the known name closest to a misspelt one, if any is close."""
+    spellings = {str(other).casefold(): other for other in known}
+    close = get_close_matches(name.casefold(), spellings, n=1)
+    return f" Did you mean {spellings[close[0]]!r}?" if close else ""

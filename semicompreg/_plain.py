@@ -1,0 +1,99 @@
+"""Arrays and pandas objects as built-in Python values, which every future version can read."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_TAG = "@"
+
+
+def to_plain(value: Any) -> Any:
+    """A copy made of None, numbers, text, bytes, lists, tuples and dicts. Else a TypeError."""
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        return float(value) if value.dtype.kind == "f" else value.item()  # type: ignore[arg-type]
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return value
+    if type(value) in (list, tuple):
+        return type(value)(to_plain(item) for item in value)
+    if type(value) is dict:
+        items = {to_plain(key): to_plain(item) for key, item in value.items()}
+        return {_TAG: "dict", "items": list(items.items())} if _TAG in items else items
+    if isinstance(value, np.ndarray):
+        return _array(value)
+    if isinstance(value, pd.RangeIndex):
+        return {_TAG: "range", "range": (value.start, value.stop, value.step), "name": _name(value)}
+    if isinstance(value, pd.MultiIndex):
+        levels = [to_plain(value.get_level_values(j)) for j in range(value.nlevels)]
+        return {_TAG: "levels", "levels": levels}
+    if isinstance(value, pd.Index):
+        return {_TAG: "index", "values": _values(value), "name": _name(value)}
+    if isinstance(value, pd.DataFrame):
+        columns = {label(name): _values(column) for name, column in value.items()}
+        return {_TAG: "frame", "columns": list(columns.items()), "index": to_plain(value.index)}
+    raise TypeError(f"{type(value).__name__} has no plain form")
+
+
+def label(value: Any) -> Any:
+    """A level or an index label as a plain value: itself where possible, or else its text."""
+    try:
+        return to_plain(value)
+    except TypeError:
+        return str(value)
+
+
+def _name(index: pd.Index) -> Any:
+    return label(index.name)
+
+
+def _array(array: Any) -> dict[str, Any]:
+    if array.dtype.kind not in "biufmM":
+        items = [None if item is pd.NA else label(item) for item in array.ravel()]
+        return {_TAG: "objects", "items": items, "shape": array.shape}
+    # Extended precision differs between processors.
+    dtype = np.dtype("<f8") if array.dtype.kind == "f" else array.dtype.newbyteorder("<")
+    data = array.astype(dtype, copy=False).tobytes()
+    return {_TAG: "array", "dtype": dtype.str, "shape": array.shape, "bytes": data}
+
+
+def _values(values: pd.Series | pd.Index) -> dict[str, Any]:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return {
+            _TAG: "categorical",
+            "codes": _array(values.array.codes),
+            "levels": [label(level) for level in values.dtype.categories],
+            "ordered": bool(values.dtype.ordered),
+        }
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        utc = pd.DatetimeIndex(values).tz_convert(None).to_numpy()
+        return {_TAG: "instants", "utc": _array(utc), "zone": str(values.dtype.tz)}
+    return _array(values.to_numpy())
+
+
+def from_plain(value: Any) -> Any:
+    """The inverse of ``to_plain``."""
+    if isinstance(value, list | tuple):
+        return type(value)(from_plain(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    fields = {key: from_plain(item) for key, item in value.items()}
+    match fields.get(_TAG):
+        case "dict":
+            return dict(fields["items"])
+        case "array":
+            return np.frombuffer(fields["bytes"], fields["dtype"]).reshape(fields["shape"]).copy()
+        case "objects":
+            return np.fromiter(fields["items"], object).reshape(fields["shape"])
+        case "categorical":
+            return pd.Categorical.from_codes(fields["codes"], fields["levels"], fields["ordered"])
+        case "instants":
+            return pd.DatetimeIndex(fields["utc"], tz="UTC").tz_convert(fields["zone"])
+        case "range":
+            return pd.RangeIndex(*fields["range"], name=fields["name"])
+        case "levels":
+            return pd.MultiIndex.from_arrays(fields["levels"])
+        case "index":
+            return pd.Index(fields["values"], name=fields["name"], tupleize_cols=False)
+        case "frame":
+            return pd.DataFrame(dict(fields["columns"]), index=fields["index"])
+    return fields

@@ -1,0 +1,111 @@
+"""The caller's own functions and constants that a formula uses."""
+
+import builtins
+import copy
+import inspect
+import pickle
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, Self
+
+import cloudpickle
+
+from semicompreg._exceptions import DataError
+from semicompreg._plain import to_plain
+
+
+def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
+    """The variables where the user called us, ``eval_env`` frames further up, or those given."""
+    if hasattr(eval_env, "namespace"):  # a patsy EvalEnvironment
+        return eval_env.namespace
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if eval_env == -1:
+        return {}
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "semicompreg":
+        frame = frame.f_back
+    for _ in range(eval_env or 0):
+        frame = frame and frame.f_back
+    return ChainMap(frame.f_locals, frame.f_globals) if frame else {}
+
+
+def is_builtin(name: str) -> bool:
+    return hasattr(builtins, name)
+
+
+class Context:
+    """Named objects that outlive a save.
+
+    Constants are saved as plain data and library functions by name. A script's own functions are
+    saved as bytecode, which only the same version of Python may run. None of this is opened until
+    a formula is evaluated, so a fit always loads.
+    """
+
+    def __init__(self) -> None:
+        self._objects: dict[str, Any] = {}
+        self._sealed: dict[str, dict[str, Any]] = {}
+
+    def add(self, name: str, value: Any) -> None:
+        constant = isinstance(value, list | dict | set) or hasattr(value, "__array__")
+        self._objects[name] = copy.copy(value) if constant else value
+
+    def supply(self, objects: Mapping[str, Any]) -> None:
+        """Replace saved objects with the user's."""
+        for name in self._sealed.keys() & objects.keys():
+            self._objects[name] = objects[name]
+            del self._sealed[name]
+
+    def objects(self) -> dict[str, Any]:
+        for name, sealed in list(self._sealed.items()):
+            self.supply({name: _unseal(name, sealed)})
+        return self._objects
+
+    def state(self) -> dict[str, Any]:
+        constants, sealed = {}, dict(self._sealed)
+        for name, value in self._objects.items():
+            try:
+                to_plain(value)
+                constants[name] = value
+            except TypeError:
+                sealed[name] = _seal(value)
+        return {"constants": constants, "objects": sealed}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        context = cls()
+        context._objects, context._sealed = state["constants"], state["objects"]
+        return context
+
+
+def _python() -> str:
+    return f"{sys.version_info.major}.{sys.version_info.minor}"
+
+
+def _seal(value: Any) -> dict[str, Any]:
+    if isinstance(value, ModuleType):
+        return {"module": value.__name__}
+    try:
+        data = cloudpickle.dumps(value, protocol=4)
+    except Exception:  # an object may refuse in any way; it can be supplied after loading
+        return {}
+    return {"pickle": data, "python": _python() if b"cloudpickle" in data else None}
+
+
+def _unseal(name: str, sealed: dict[str, Any]) -> Any:
+    reason = "it could not be saved"
+    try:
+        if "module" in sealed:
+            return __import__(sealed["module"], fromlist=["_"])
+        if sealed.get("python") not in (None, _python()):
+            reason = f"it was saved by Python {sealed['python']}"
+        elif sealed:
+            return pickle.loads(sealed["pickle"])
+    except Exception as error:
+        reason = f"{type(error).__name__}: {error}"
+    raise DataError(
+        f"The formula uses {name}, which is not available ({reason}). "
+        f"Load the fit with load(path, context={{{name!r}: {name}}})."
+    )

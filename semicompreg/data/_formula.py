@@ -1,0 +1,89 @@
+"""Splitting a formula, and evaluating its response."""
+
+import ast
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError
+from semicompreg.data._expression import STRINGS_AND_BACKTICKS, Expression, parse_python
+from semicompreg.data._response import Response
+from semicompreg.data._table import Table
+from semicompreg.data._variables import bind, explain_failure, gather, missing_by_column, tidy_all
+
+_PROVIDED = {"np": np, "pd": pd, "I": lambda x: x, "log": np.log, "exp": np.exp}
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Split at the separator wherever it is outside brackets and quotes."""
+    masked = STRINGS_AND_BACKTICKS.sub(lambda found: "_" * len(found[0]), text)
+    cuts, depth = [-1], 0
+    for position, character in enumerate(masked):
+        depth += (character in "([{") - (character in ")]}")
+        if character == separator and depth == 0:
+            cuts.append(position)
+    ends = [*cuts[1:], len(text)]
+    return [text[cut + 1 : end].strip() for cut, end in zip(cuts, ends, strict=True)]
+
+
+def split_formula(formula: Any, response: type[Response]) -> tuple[str, str]:
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text; got {type(formula).__name__}.")
+    sides = _split(formula, "~")
+    if len(sides) != 2 or not sides[0]:
+        raise DataError(
+            f"A formula has the form '{response._usage} ~ covariates', with one ~ and balanced "
+            f"brackets; got {formula!r}."
+        )
+    return sides[0], sides[1]
+
+
+def split_parts(right: str, names: list[str]) -> list[str]:
+    """A right-hand side for each of the names."""
+    parts = [part.replace("\n", " ") for part in _split(right, "|")]
+    if len(parts) not in (1, len(names)) or not all(parts):
+        raise DataError(
+            f"Give one right-hand side for all transitions, or {len(names)} separated by | for "
+            f"{', '.join(names)}, with 1 for no covariates; got {right!r}."
+        )
+    return parts * (len(names) // len(parts))
+
+
+def evaluate_response(
+    left: str, kinds: tuple[type[Response], ...], table: Table, namespace: Mapping[str, Any]
+) -> Response:
+    """Evaluate each argument of the response on its own, so that an error can name it."""
+    call = parse_python(left)
+    name = ast.unparse(call.func).rpartition(".")[2] if isinstance(call, ast.Call) else None
+    kind = next((kind for kind in kinds if kind.__name__ == name), None)
+    if kind is None or not isinstance(call, ast.Call) or call.keywords:
+        raise DataError(
+            f"The left-hand side must be {' or '.join(kind._usage for kind in kinds)}, with its "
+            f"arguments in that order and not named; got {left!r}."
+        )
+    notes: list[str] = []
+    arguments = [Expression.parse(ast.unparse(node), table.columns) for node in call.args]
+    values = [_evaluate(argument, table, namespace, notes) for argument in arguments]
+    return kind._from_columns(values, [argument.text for argument in arguments], notes)
+
+
+def _evaluate(
+    expression: Expression, table: Table, namespace: Mapping[str, Any], notes: list[str]
+) -> pd.Series:
+    columns, context = gather([expression], table, namespace, _PROVIDED)
+    if expression.is_name and columns:
+        return columns[expression.text]
+    columns = tidy_all(columns, expression.uses, notes)
+    scope = {**_PROVIDED, **context.objects(), **bind(expression, columns)}
+    try:
+        with np.errstate(all="ignore"):
+            value = eval(expression.code, scope)
+    except Exception as error:
+        raise explain_failure(expression, error, table.columns) from error
+    if np.ndim(value) == 0:
+        return pd.Series(value, index=table.index)
+    result = table.option(value, expression.text)
+    unknown = np.any(list(missing_by_column(columns, expression.uses).values()), axis=0)
+    return result.mask(unknown) if unknown.any() else result

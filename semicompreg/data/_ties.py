@@ -1,0 +1,71 @@
+"""Separating times that coincide, which a model in continuous time gives no probability."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Floats
+from semicompreg.data._histories import Histories
+from semicompreg.data._rows import describe_rows, refuse_rows
+
+
+def check_tie_shift(shift: Any) -> None:
+    valid = isinstance(shift, Real) and not isinstance(shift, bool) and 0 <= float(shift) < np.inf
+    if shift is not None and not valid:
+        raise ValueError(f"tie_shift must be None, or a time of 0 or more; got {shift!r}.")
+
+
+def resolution(times: Floats, noise: float) -> float:
+    """The smallest gap between distinct times that is not rounding noise."""
+    gaps = np.diff(np.unique(np.append(times, 0.0)))
+    gaps = gaps[gaps > 4 * noise * times.max()]
+    if not len(gaps):
+        raise DataError("Every time is 0, so there is nothing to fit.")
+    return float(gaps.min())
+
+
+def separate_ties(
+    seen: Histories, index: pd.Index, shift: float | None, noise: float
+) -> tuple[Histories, str | None]:
+    """The histories without ties, and a sentence that says what was moved."""
+    ill_at_entry = seen.ill & (seen.onset == seen.entry)
+    dead_at_entry = seen.dead & (seen.exit == seen.entry)
+    at_entry = ill_at_entry | dead_at_entry
+    together = seen.ill & seen.dead & (seen.onset == seen.exit) & ~at_entry
+    if not (at_entry.any() or together.any()):
+        return seen, None
+    if shift == 0:
+        cure = "tie_shift=0 refuses ties. Correct the times, or leave tie_shift out."
+        refuse_rows(together, index, "Illness and death are at the same time", cure)
+        refuse_rows(at_entry, index, "An event is at entry or at time 0", cure)
+    source = "tie_shift"
+    if shift is None:
+        shift = resolution(np.concatenate([seen.entry, seen.onset, seen.exit]), noise) / 2
+        source = "half the smallest gap between recorded times; set tie_shift= to change it"
+
+    onset = seen.onset + shift * ill_at_entry - shift * together
+    # Where follow-up also ends at entry, its end moves with the illness, and a death beyond it.
+    exit_ = np.where(ill_at_entry & (seen.exit == seen.entry), onset, seen.exit)
+    exit_ = exit_ + shift * dead_at_entry
+    onset = np.where(seen.ill, onset, exit_)
+    disordered = (onset > exit_) | (seen.ill & seen.dead & (onset == exit_))
+    disordered |= ~seen.prevalent & (onset <= seen.entry)
+    refuse_rows(
+        disordered & (at_entry | together),
+        index,
+        f"A shift of {shift:g} cannot separate the tied times and keep their order",
+        "Give a tie_shift near half the unit in which times were recorded.",
+    )
+    moves = []
+    if together.any():
+        rows = describe_rows(together, index)
+        moves.append(f"Illness and death coincide in {rows}: the illness was moved earlier")
+    if at_entry.any():
+        rows = describe_rows(at_entry, index)
+        moves.append(f"An event is at entry or at time 0 in {rows}: it was moved later")
+    message = f" by {shift:g}. ".join(moves) + f" by {shift:g} ({source})."
+    return replace(seen, onset=onset, exit=exit_), message

@@ -1,0 +1,51 @@
+"""Gamma frailty, with mean 1 and variance theta."""
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from semicompreg._types import Floats, Ints
+from semicompreg.frailties._base import Frailty, LogMoment
+
+
+class Gamma(Frailty):
+    """M(m, A) = (1)(1 + theta)...(1 + (m - 1) theta) (1 + theta A)**(-1 / theta - m)."""
+
+    _name = "gamma"
+    title = "gamma"
+
+    def log_moment(self, count: Ints, cumulative: Floats, theta: float) -> LogMoment:
+        x = theta * cumulative
+        shrink = 1 / (1 + x)
+        shrink2 = shrink * shrink
+        ratio, ratio1, ratio2 = _log_ratio(x, shrink)
+        j = np.arange(count.max(initial=0))
+        slope = j / (1 + j * theta)
+        rising = np.zeros((3, len(j) + 1))
+        rising[:, 1:] = np.cumsum([np.log1p(j * theta), slope, -(slope**2)], axis=1)
+        rising0, rising1, rising2 = (row.take(count) for row in rising)
+        shape = 1 + theta * count
+        squared = cumulative * cumulative
+        return LogMoment(
+            value=rising0 - shape * cumulative * ratio,
+            by_a=-shape * shrink,
+            by_a_a=theta * shape * shrink2,
+            by_theta=rising1 - squared * ratio1 - count * cumulative * shrink,
+            by_a_theta=(cumulative - count) * shrink2,
+            by_theta_theta=rising2 + squared * (count * shrink2 - cumulative * ratio2),
+        )
+
+
+_K = np.arange(6)
+_SERIES = np.column_stack([1 / (_K + 1), -(_K + 1) / (_K + 2), (_K + 1) * (_K + 2) / (_K + 3)])
+
+
+def _log_ratio(x: Floats, shrink: Floats) -> tuple[Floats, Floats, Floats]:
+    """log(1 + x) / x and its first two derivatives, by series where they would cancel."""
+    inverse = 1 / np.maximum(x, 1e-3)
+    ratio = np.log1p(x) * inverse
+    first = (shrink - ratio) * inverse
+    second = (-2 * first - shrink * shrink) * inverse
+    small = np.flatnonzero(x < 1e-3)
+    if len(small):
+        ratio[small], first[small], second[small] = polyval(-x[small], _SERIES)
+    return ratio, first, second

@@ -1,0 +1,1 @@
+"""Baseline hazards, one to a file. Private."""

@@ -1,0 +1,115 @@
+"""What every baseline provides.
+
+A ``Baseline`` is the user's description, such as "a cubic spline with two knots". Placed on a
+transition's data it yields a ``Hazard``, which does the arithmetic.
+"""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from semicompreg._discovery import named_subclasses
+from semicompreg._exceptions import check_choice
+from semicompreg._types import Derivatives, Evaluator, Floats
+
+
+class Window(NamedTuple):
+    """Where a transition was observed, on its own clock."""
+
+    first: float
+    last: float
+    typical: float  # the geometric mean of the event times
+
+
+class EventTimes(NamedTuple):
+    """A transition's event times, each with the number of subjects that it stands for."""
+
+    transition: str
+    times: Floats
+    counts: Floats
+
+
+class Hazard(ABC):
+    """A baseline hazard as a function of *working* parameters.
+
+    Working parameters are on the scale of a log hazard near the data, whatever the unit of
+    time, so one step length suits them all. ``to_user`` gives the reported parameters.
+    """
+
+    names: list[str]
+    #: Adding this to the working parameters adds 1 to the log hazard at every time.
+    level: Floats
+
+    @abstractmethod
+    def at(self, times: Floats) -> Evaluator:
+        """The log hazard at the times. Whatever depends on the times alone is computed once."""
+
+    @abstractmethod
+    def over(self, start: Floats, stop: Floats) -> Evaluator:
+        """The integral of the hazard over each (start, stop], where stop > start."""
+
+    def constant(self, rate: float) -> Floats:
+        """The working parameters of a constant hazard."""
+        return np.log(rate) * self.level
+
+    def to_user(self, working: Floats) -> Derivatives:
+        return Derivatives(working, np.eye(len(working)), no_curvature(len(working)))
+
+    def to_working(self, params: Floats) -> Floats:
+        return params
+
+    def constraints(self) -> tuple[Floats, Floats]:
+        """Rows and limits such that ``rows @ working >= limits`` keeps the hazard valid."""
+        return np.empty((0, len(self.names))), np.empty(0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Baseline(ABC):
+    """The form of a transition's baseline hazard."""
+
+    _name: ClassVar[str]
+
+    @abstractmethod
+    def _hazard(self, window: Window) -> Hazard:
+        """The arithmetic of a baseline that has been placed."""
+
+    def _place(self, events: EventTimes, window: Window) -> Self:
+        """A copy with its knots and bounds spelt out."""
+        return self
+
+    def _describe(self) -> str:
+        return type(self).__name__
+
+    def _contains(self, other: "Baseline") -> bool:
+        """Whether every hazard of the other form is also one of this form."""
+        return other == self or other._name == "exponential"
+
+    def _state(self) -> dict[str, Any]:
+        return {"name": self._name, **dataclasses.asdict(self)}
+
+
+@cache
+def _forms() -> dict[str, type[Baseline]]:
+    return named_subclasses(Baseline, __package__)
+
+
+def make_baseline(name: Any, **settings: Any) -> Baseline:
+    """The baseline with this name. An object is passed through."""
+    if isinstance(name, Baseline):
+        return name
+    check_choice("baseline, unless an object such as BSpline(2),", name, sorted(_forms()))
+    return _forms()[name](**settings)
+
+
+def no_curvature(size: int) -> Callable[[Floats], Floats]:
+    return lambda weights: np.zeros((size, size))
+
+
+def linear(basis: Floats) -> Evaluator:
+    """The function ``params @ basis``."""
+    curvature = no_curvature(len(basis))
+    return lambda params: Derivatives(params @ basis, basis, curvature)

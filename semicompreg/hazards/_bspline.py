@@ -1,0 +1,183 @@
+"""The baseline whose logarithm is a B-spline."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from numbers import Integral
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+from scipy import interpolate, sparse
+
+from semicompreg._types import Derivatives, Evaluator, Floats
+from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
+from semicompreg.hazards._knots import (
+    NOISE,
+    Bounds,
+    Knots,
+    among,
+    check_inside,
+    listing,
+    place_knots,
+    points_of,
+    read_bounds,
+    read_knots,
+)
+
+MAX_DEGREE = 20
+
+
+@dataclass(frozen=True)
+class BSpline(Baseline):
+    """A log hazard that is a B-spline in time, with parameters ``spline_1``, ``spline_2``, ...
+
+    Parameters
+    ----------
+    knots : int or sequence of float, default 1
+        The interior knots, or how many to place at equally spaced quantiles of the transition's
+        event times.
+    degree : int, default 3
+        The polynomial degree. There are ``len(knots) + degree + 1`` parameters.
+    bounds : (float, float), optional
+        The boundary knots; by default the first and last time at risk of the transition.
+        Outside them the log hazard keeps its end value.
+    """
+
+    knots: Knots = 1
+    degree: int = 3
+    bounds: Bounds = None
+
+    _name = "bspline"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.degree, Integral) or not 0 <= int(self.degree) <= MAX_DEGREE:
+            raise ValueError(
+                f"degree must be a whole number from 0 to {MAX_DEGREE}; got {self.degree!r}."
+            )
+        object.__setattr__(self, "degree", int(self.degree))
+        object.__setattr__(self, "knots", read_knots("knots", self.knots))
+        object.__setattr__(self, "bounds", read_bounds(self.bounds))
+        check_inside("knots", self.knots, self.bounds)
+
+    def _place(self, events: EventTimes, window: Window) -> Self:
+        bounds = self.bounds or window[:2]
+        return replace(self, knots=place_knots("knots", self.knots, events, bounds), bounds=bounds)
+
+    def _hazard(self, window: Window) -> Hazard:
+        return SplineHazard(np.union1d(points_of(self.knots), points_of(self.bounds)), self.degree)
+
+    def _describe(self) -> str:
+        return (
+            f"B-spline of degree {self.degree}; knots {listing(self.knots)}; "
+            f"bounds {listing(self.bounds)}"
+        )
+
+    def _contains(self, other: Baseline) -> bool:
+        if not isinstance(other, BSpline):
+            return super()._contains(other)
+        # A knot of a lower degree is rougher than this spline can be.
+        smooth = other.degree == self.degree or (other.degree < self.degree and not other.knots)
+        return smooth and among(other.knots, self.knots) and among(other.bounds, self.bounds)
+
+
+_ORDER = 5
+_NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+#: Row j: the polynomial in x that integrates node j's Lagrange polynomial from -1 to x.
+_PARTIAL = polynomial.polyint(np.linalg.inv(polynomial.polyvander(_NODES, _ORDER - 1)), lbnd=-1).T
+#: Panels in each knot interval. The first that is fine enough for the coefficients is used.
+_PANELS = (32, 128, 512, 2048, 8192)
+#: The most that the log hazard may change across a panel, for a relative error near 1e-10.
+_MAX_CHANGE = 0.4
+
+
+class _Grid(NamedTuple):
+    """Gauss nodes in panels, then one node for each of the flat ends."""
+
+    edges: Floats
+    basis: Floats  # nodes x parameters
+
+
+class SplineHazard(Hazard):
+    """The cumulative hazard is one function of time, so it is integrated once, on a grid.
+
+    A subject's integral is a fixed sparse combination of the hazard at the grid's nodes and of
+    its running sum. Derivatives are the same combination, so they are exact for the value used.
+    """
+
+    def __init__(self, knots: Floats, degree: int) -> None:
+        size = len(knots) - 1 + degree
+        self.names = [f"spline_{j + 1}" for j in range(size)]
+        self.level = np.ones(size)
+        self._knots = knots
+        self._degree = degree
+        self._spline = interpolate.BSpline(np.pad(knots, degree, "edge"), np.eye(size), degree)
+        self._grids: dict[int, _Grid] = {}
+
+    def _basis(self, times: Floats) -> Floats:
+        if self._degree == 0:  # scipy's steps are [a, b), ours (a, b]
+            times = times * (1 - NOISE)
+        return self._spline(np.clip(times, self._knots[0], self._knots[-1]))
+
+    def at(self, times: Floats) -> Evaluator:
+        return linear(np.ascontiguousarray(self._basis(times).T))
+
+    def over(self, start: Floats, stop: Floats) -> Evaluator:
+        @lru_cache(maxsize=1)
+        def combination(panels: int) -> sparse.csr_array:
+            edges = self._grid(panels).edges
+            upper = _from_zero(edges, stop)
+            return upper - _from_zero(edges, start) if start.any() else upper
+
+        def evaluate(params: Floats) -> Derivatives:
+            steepest = self._degree * np.abs(np.diff(params)).max(initial=0.0)
+            panels = next((p for p in _PANELS if steepest <= _MAX_CHANGE * p), _PANELS[-1])
+            (edges, basis), matrix = self._grid(panels), combination(panels)
+            hazard = np.exp(basis @ params)
+            if steepest > 5 * _MAX_CHANGE * panels:  # no value is better than a wrong one
+                hazard *= np.nan
+            gauss = np.diff(edges)[:, None] * (_WEIGHTS / 2)
+            terms = hazard[:, None] * basis
+            whole = np.einsum("pq,pqk->pk", gauss, terms[:-2].reshape(*gauss.shape, -1))
+            running = np.cumsum(np.vstack([edges[0] * terms[-2], whole]), axis=0)
+            jacobian = np.ascontiguousarray((matrix @ np.vstack([terms, running])).T)
+
+            def curvature(weights: Floats) -> Floats:
+                on_nodes, on_running = np.split(weights @ matrix, [len(basis)])
+                later = np.cumsum(on_running[::-1])[::-1]
+                on_nodes[:-2] += (gauss * later[1:, None]).ravel()
+                on_nodes[-2] += edges[0] * later[0]
+                return (terms.T * on_nodes) @ basis
+
+            # The basis sums to 1, so the derivatives sum to the value.
+            return Derivatives(jacobian.sum(axis=0), jacobian, curvature)
+
+        return evaluate
+
+    def _grid(self, panels: int) -> _Grid:
+        if panels not in self._grids:
+            steps = np.arange((len(self._knots) - 1) * panels + 1) / panels
+            edges = np.interp(steps, np.arange(len(self._knots)), self._knots)
+            nodes = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2
+            self._grids[panels] = _Grid(edges, self._basis(np.append(nodes, edges[[0, -1]])))
+        return self._grids[panels]
+
+
+def _from_zero(edges: Floats, times: Floats) -> sparse.csr_array:
+    """The integrals from 0 to each time, as weights on [hazard at the nodes, sum to each edge]."""
+    count, nodes = len(times), (len(edges) - 1) * _ORDER + 2
+    inside = np.clip(times, edges[0], edges[-1])
+    panel = np.searchsorted(edges[1:-1], inside)
+    half = np.diff(edges)[panel] / 2
+    position = (inside - edges[panel]) / half - 1
+    powers = polynomial.polyvander(position, _ORDER)
+    weights = np.ones((count, _ORDER + 2))
+    weights[:, :_ORDER] = (powers * np.where(inside > edges[0], half, 0.0)[:, None]) @ _PARTIAL.T
+    weights[:, _ORDER] = times - inside
+    columns = np.empty((count, _ORDER + 2), dtype=np.int32)
+    columns[:, :_ORDER] = panel[:, None] * _ORDER + np.arange(_ORDER)
+    columns[:, _ORDER] = nodes - 2 + (times > edges[0])
+    columns[:, -1] = nodes + panel
+    starts = np.arange(count + 1, dtype=np.int32) * (_ORDER + 2)
+    return sparse.csr_array(
+        (weights.ravel(), columns.ravel(), starts), shape=(count, nodes + len(edges))
+    )

@@ -1,0 +1,106 @@
+"""The Weibull baseline."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Derivatives, Evaluator, Floats
+from semicompreg.hazards._base import Baseline, Hazard, Window
+
+
+@dataclass(frozen=True)
+class Weibull(Baseline):
+    """The hazard ``alpha * kappa * t**(alpha - 1)``, with ``log_kappa`` and ``log_alpha``."""
+
+    _name = "weibull"
+
+    def _hazard(self, window: Window) -> Hazard:
+        return WeibullHazard(window)
+
+
+class WeibullHazard(Hazard):
+    """t h(t) = exp(a + alpha v), with v = log(t / typical time) and working (a, log alpha).
+
+    Under left truncation alpha can run to 0 while kappa runs to infinity. In these parameters
+    that is a straight line, along which a stays finite.
+    """
+
+    def __init__(self, window: Window) -> None:
+        self.names = ["log_kappa", "log_alpha"]
+        self.level = np.array([1.0, 0.0])
+        self._origin = np.log(window.typical)
+
+    def constant(self, rate: float) -> Floats:
+        return (np.log(rate) + self._origin) * self.level
+
+    def to_user(self, working: Floats) -> Derivatives:
+        a, log_alpha = working
+        tilt = np.exp(log_alpha) * self._origin
+        return Derivatives(
+            np.array([a - log_alpha - tilt, log_alpha]),
+            np.array([[1.0, 0.0], [-1 - tilt, 1.0]]),
+            lambda weights: np.diag([0.0, -tilt * weights[0]]),
+        )
+
+    def to_working(self, params: Floats) -> Floats:
+        log_kappa, log_alpha = params
+        return np.array([log_kappa + log_alpha + np.exp(log_alpha) * self._origin, log_alpha])
+
+    def at(self, times: Floats) -> Evaluator:
+        log_times = np.log(times)
+        v = log_times - self._origin
+
+        def evaluate(params: Floats) -> Derivatives:
+            jacobian = np.ones((2, len(v)))
+            tilt = np.multiply(v, np.exp(params[1]), out=jacobian[1])
+            value = tilt - log_times + params[0]
+            return Derivatives(value, jacobian, lambda weights: np.diag([0.0, tilt @ weights]))
+
+        return evaluate
+
+    def over(self, start: Floats, stop: Floats) -> Evaluator:
+        upper = np.log(stop) - self._origin
+        late = start > 0
+        lower = np.log(np.where(late, start, stop)) - self._origin if late.any() else None
+        return lambda params: power_integral(params, lower, upper, late).derivatives
+
+
+class PowerIntegral(NamedTuple):
+    derivatives: Derivatives
+    at_upper: Floats  # the integrand at each end
+    at_lower: Floats | None
+
+
+def power_integral(
+    params: Floats, lower: Floats | None, upper: Floats, late: Floats
+) -> PowerIntegral:
+    """The integral of exp(a + alpha v) dv and its derivatives in (a, log alpha).
+
+    It runs from ``lower`` where ``late`` and from minus infinity elsewhere; ``lower`` is None
+    where no row is late.
+    """
+    alpha = np.exp(params[1])
+    at_upper = np.exp(alpha * upper + params[0])
+    moment_upper = at_upper * upper
+    jacobian = np.empty((2, len(upper)))
+    value, by_shape = jacobian
+    at_lower = None
+    if lower is None:
+        np.multiply(at_upper, 1 / alpha, out=value)
+        np.subtract(moment_upper, value, out=by_shape)
+    else:
+        # expm1 keeps the difference of the two ends exact as alpha goes to 0.
+        drop = at_upper * np.where(late, np.expm1(alpha * (lower - upper)), -1.0)
+        at_lower = at_upper + drop
+        np.multiply(drop, -1 / alpha, out=value)
+        np.subtract(moment_upper - at_lower * lower, value, out=by_shape)
+
+    def curvature(weights: Floats) -> Floats:
+        total, cross = jacobian @ weights
+        second = (moment_upper * upper) @ weights
+        if lower is not None:
+            second -= (at_lower * lower**2) @ weights
+        return np.array([[total, cross], [cross, alpha * second - cross]])
+
+    return PowerIntegral(Derivatives(value, jacobian, curvature), at_upper, at_lower)

@@ -1,0 +1,78 @@
+"""Saying in plain words what is on a boundary, and why."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints
+from semicompreg.inference._estimate import Estimate
+from semicompreg.likelihood._transition import Transition
+
+NO_FRAILTY = (
+    "The frailty variance is 0, its lower limit: these data show no shared frailty, and the other "
+    "estimates are those of the model without it."
+)
+
+
+def describe_boundaries(
+    estimate: Estimate,
+    transitions: Sequence[Transition],
+    matrices: Sequence[Floats],
+    event_rows: Sequence[Ints],
+) -> list[str]:
+    """A sentence for each cause of an infinite or undetermined estimate, and each constraint."""
+    sentences = []
+    for transition, matrix, rows in zip(transitions, matrices, event_rows, strict=True):
+        names = transition.baseline_names + transition.coefficient_names
+        limits = {name: estimate.limits[name] for name in names if name in estimate.limits}
+        if not limits:
+            continue
+        empty = _levels_without_events(transition, matrix, rows)
+        if empty:
+            cause = f"{transition.title} has no events where {' or '.join(empty)}"
+            cure = "Merge levels, or leave the term out of this transition."
+        elif limits.keys() <= set(transition.baseline_names):
+            cause = f"The baseline of {transition.title} is on a boundary"
+            cure = "Try a simpler baseline, or fewer knots or cuts."
+        else:
+            cause = f"{transition.title} has too few events for its covariates"
+            cure = "Try fewer terms in this transition."
+        outcome = ", ".join(f"{name} {_fate(limit)}" for name, limit in limits.items())
+        sentences.append(f"{cause}: {outcome}. These have no standard error. {cure}")
+    theta = estimate.limits.get("log_theta", -np.inf)
+    if theta != -np.inf:
+        sentences.append(
+            f"log_theta {_fate(theta)}, so the frailty variance has no estimate and the other "
+            "results describe a limit of the model. Try another frailty law, or none."
+        )
+    sentences += [
+        f"The constraint {name} binds: that hazard touches 0. The standard errors take this as "
+        "known. Try fewer knots."
+        for name in estimate.binding
+    ]
+    return sentences
+
+
+def _fate(limit: float) -> str:
+    if np.isnan(limit):
+        return "is not determined by the data"
+    return f"runs to {'minus ' if limit < 0 else ''}infinity"
+
+
+def _levels_without_events(transition: Transition, matrix: Floats, rows: Ints) -> list[str]:
+    design, at_events = transition.design, matrix[rows]
+    empty = []
+    for term, columns in design.terms.items():
+        if term in design.codings:
+            levels, coding = design.levels[term], design.codings[term]
+        elif len(columns) == 1 and len(values := np.unique(matrix[:, columns[0]])) == 2:
+            levels = [int(value) if value.is_integer() else value for value in values.tolist()]
+            coding = values[:, None]
+        else:
+            continue
+        empty += [
+            f"{term} is {level!r}"
+            for level, code in zip(levels, coding, strict=True)
+            if not (at_events[:, columns] == code).all(axis=1).any()
+        ]
+    return empty

@@ -1,0 +1,61 @@
+"""Likelihood-ratio tests, and the check that two models can be compared by one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from semicompreg._types import Floats
+from semicompreg.data._rank import whiten
+from semicompreg.likelihood._transition import Transition
+
+
+class LikelihoodRatioTest(NamedTuple):
+    """Twice the gain in log-likelihood, its p-value, and the number of parameters tested."""
+
+    statistic: float
+    pvalue: float
+    df: int
+
+
+def likelihood_ratio(gain: float, df: int, tests_frailty: bool) -> LikelihoodRatioTest:
+    """With theta = 0 among the restrictions, the law is half chi2(df - 1) and half chi2(df)."""
+    statistic = max(2 * float(gain), 0.0)
+    pvalue = stats.chi2.sf(statistic, df)
+    if tests_frailty:
+        pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic == 0)) / 2
+    return LikelihoodRatioTest(statistic, float(pvalue), df)
+
+
+def why_not_nested(
+    full: Sequence[Transition],
+    restricted: Sequence[Transition],
+    matrices: Sequence[tuple[Floats, Floats]] | None,
+) -> str | None:
+    """What the restricted model has that the full one lacks.
+
+    Covariates are compared by their ``matrices`` where the data are at hand, and else by name.
+    """
+    for j, (big, small) in enumerate(zip(full, restricted, strict=True)):
+        if not big.baseline._contains(small.baseline):
+            return (
+                f"the baseline of {big.name} ({small.baseline._describe()}) is no special case of "
+                f"the full model's ({big.baseline._describe()})"
+            )
+        names = small.design.names
+        inside = (
+            [n in big.design.names for n in names] if matrices is None else _spanned(*matrices[j])
+        )
+        for name, spanned in zip(names, inside, strict=True):
+            if not spanned:
+                return f"the full model does not contain {small.name}.{name}"
+    return None
+
+
+def _spanned(big: Floats, small: Floats) -> list[bool]:
+    centre, rotation = whiten(big)[:2]
+    basis, _ = np.linalg.qr((big - centre) @ rotation)
+    small = small - small.mean(axis=0)
+    residual = small - basis @ (basis.T @ small)
+    return list(np.linalg.norm(residual, axis=0) <= 1e-7 * np.linalg.norm(small, axis=0))

@@ -1,0 +1,68 @@
+"""A likelihood made ready for the optimiser."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from semicompreg._types import Floats, Objective, Quadratic
+from semicompreg.likelihood._coordinates import Coordinates
+from semicompreg.likelihood._engine import Likelihood
+from semicompreg.optimize._constraints import Constraints
+from semicompreg.optimize._newton import Maximum, maximize
+
+
+@dataclass(frozen=True)
+class Problem:
+    coordinates: Coordinates
+    likelihood: Likelihood
+    weights: Floats
+    #: The same model at theta = 0. None if the model has no frailty.
+    without_frailty: "Problem | None" = None
+
+    @cached_property
+    def scale(self) -> float:
+        """The objective is the log-likelihood over this, so the size of weights is immaterial."""
+        return float(self.weights.mean())
+
+    @property
+    def tolerance(self) -> float:
+        """The gain that counts as none: well above the rounding error of the sum."""
+        return max(1e-9, 1e-13 * len(self.weights))
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        return Constraints(*self.coordinates.constraints())
+
+    @cached_property
+    def _scaled_weights(self) -> Floats:
+        return self.weights / self.scale
+
+    def objective(self, working: Floats) -> Quadratic:
+        return self.likelihood.total(working, self._scaled_weights)
+
+    def reweighted(self, weights: Floats) -> "Problem":
+        null = self.without_frailty and self.without_frailty.reweighted(weights)
+        return Problem(self.coordinates, self.likelihood, weights, null)
+
+    def climb(
+        self,
+        start: Floats,
+        maxiter: int,
+        *,
+        objective: Objective | None = None,
+        tolerance: float | None = None,
+        fixed: Floats | None = None,
+        callback: Callable[[Floats], None] | None = None,
+    ) -> Maximum:
+        with np.errstate(all="ignore"):
+            return maximize(
+                objective or self.objective,
+                start,
+                self.constraints,
+                maxiter=maxiter,
+                tolerance=tolerance or self.tolerance,
+                fixed=fixed,
+                callback=callback,
+            )

@@ -1,0 +1,121 @@
+"""The profile likelihood of one parameter."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.optimize import brentq
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from semicompreg._exceptions import warn
+from semicompreg._types import Floats, Quadratic
+from semicompreg.inference._estimate import Estimate
+from semicompreg.inference._problem import Problem
+
+_STIFFNESS = 100.0
+_DOUBLINGS = 12
+_MAXITER = 200
+
+
+class Point(NamedTuple):
+    value: float  # of the parameter
+    deviance: float
+    working: Floats
+    converged: bool
+
+
+class Profile:
+    """The parameter is pulled towards a target by a spring, and the rest are free.
+
+    Wherever the spring leaves it, the other parameters maximise the likelihood for that value,
+    so the point is exactly on the profile. This needs no new coordinates for parameters such as
+    ``log_kappa``, which are not linear in the working ones.
+    """
+
+    def __init__(self, problem: Problem, estimate: Estimate, name: str) -> None:
+        self._problem, self._estimate, self._name = problem, estimate, name
+        self._index = j = problem.coordinates.names.index(name)
+        working = problem.coordinates.to_working(estimate.params)
+        self._points = {0.0: Point(estimate.params[j], 0.0, working, True)}
+        self._centre, gradient, _ = self._pulled(working)
+        # The length of a stride: the standard error, where there is one and it is moderate.
+        self._stride = float(np.linalg.norm(gradient))
+        if name not in estimate.limits:
+            relative = np.sqrt(estimate.covariance[j, j]) / np.linalg.norm(estimate.metric[j])
+            self._stride *= min(relative, 1.0)
+        elif name == "log_theta":
+            self._stride /= np.sqrt(problem.weights.sum())
+
+    def _pulled(self, working: Floats) -> Quadratic:
+        """What the spring acts on: the parameter, or log(1 + theta), which can reach theta = 0."""
+        unit = np.eye(len(working))[self._index]
+        if self._name == "log_theta":
+            return Quadratic(working[-1], unit, np.zeros((len(unit), len(unit))))
+        value, jacobian, curvature = self._problem.coordinates.to_user(working)
+        return Quadratic(value[self._index], jacobian[:, self._index], curvature(unit))
+
+    def at(self, strides: float) -> Point:
+        """The point that the spring reaches when it is anchored this far from the estimate."""
+        if strides not in self._points:
+            problem, target = self._problem, self._centre + strides * self._stride
+            stiffness = _STIFFNESS / (self._stride**2 * problem.scale)
+
+            def objective(working: Floats) -> Quadratic:
+                free, pulled = problem.objective(working), self._pulled(working)
+                force = stiffness * (pulled.value - target)
+                spring = stiffness * np.outer(pulled.gradient, pulled.gradient)
+                return Quadratic(
+                    free.value - force * (pulled.value - target) / 2,
+                    free.gradient - force * pulled.gradient,
+                    free.hessian - spring - force * pulled.hessian,
+                )
+
+            inner = max((s for s in self._points if 0 <= s / strides < 1), key=abs)
+            found = problem.climb(self._points[inner].working, _MAXITER, objective=objective)
+            llf = problem.objective(found.x).value * problem.scale
+            with np.errstate(all="ignore"):
+                value = problem.coordinates.to_user(found.x).value[self._index]
+            deviance = 2 * (self._estimate.llf - llf)
+            self._points[strides] = Point(value, deviance, found.x, found.converged)
+        return self._points[strides]
+
+    def interval(self, alpha: float) -> tuple[float, float]:
+        critical = stats.chi2.isf(alpha, 1)
+        lower, upper = (self._limit(side, critical) for side in (-1, 1))
+        if min(point.deviance for point in self._points.values()) < -1e-3:
+            warn(
+                f"The profile of {self._name} rises above the fit's likelihood, so the fit is not "
+                "the highest maximum and this interval is not valid. Refit from other start_params.",
+                ConvergenceWarning,
+            )
+        return lower, upper
+
+    def _limit(self, side: int, critical: float) -> float:
+        tends_to = self._estimate.limits.get(self._name, 0.0)
+        if np.isnan(tends_to) or tends_to == side * np.inf:
+            return side * np.inf
+        if self._name == "log_theta" and side < 0:
+            null_llf = self._estimate.null_llf
+            if null_llf is not None and 2 * (self._estimate.llf - null_llf) <= critical:
+                return -np.inf
+
+        def excess(strides: float) -> float:
+            deviance = np.nan_to_num(self.at(strides).deviance, nan=1e6, posinf=1e6)
+            return float(np.sqrt(max(deviance, 0.0)) - np.sqrt(critical))
+
+        inner, outer = 0.0, side * 1.05 * np.sqrt(critical)
+        for _ in range(_DOUBLINGS):
+            if excess(outer) > 0:
+                break
+            inner, outer = outer, 2 * outer
+        else:
+            return side * np.inf
+        point = self.at(brentq(excess, inner, outer, xtol=1e-7))
+        if point.converged and abs(point.deviance - critical) < 1e-3:
+            return float(point.value)
+        warn(
+            f"The profile likelihood of {self._name} could not be followed to its "
+            f"{'lower' if side < 0 else 'upper'} limit, which is given as NaN.",
+            ConvergenceWarning,
+        )
+        return np.nan

@@ -1,0 +1,1 @@
+"""Paths, and the sums that give the likelihood and its derivatives. Private."""

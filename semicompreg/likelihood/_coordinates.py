@@ -1,0 +1,131 @@
+"""The map between the parameters that users see and those that the optimiser moves.
+
+Working parameters belong to centred, orthonormal covariates and to times near the data. So the
+unit of time, the origin of a covariate and its scale have no bearing on the search.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Derivatives, Floats, Quadratic
+from semicompreg.frailties._base import Frailty
+from semicompreg.likelihood._transition import Transition
+
+#: ``log_theta`` where theta is 0. It is finite so that products with the parameters stay finite.
+LOG_ZERO = -50.0
+
+
+class Coordinates:
+    def __init__(self, transitions: Sequence[Transition], frailty: Frailty | None) -> None:
+        self.transitions = transitions
+        self.frailty = frailty
+        self.names: list[str] = []
+        #: Each transition's parameters, and the baseline's among them.
+        self.slices: list[slice] = []
+        self._baselines: list[slice] = []
+        blocks = []
+        for transition in transitions:
+            first, size = len(self.names), len(transition.hazard.names)
+            self.names += transition.baseline_names + transition.coefficient_names
+            self.slices.append(slice(first, len(self.names)))
+            self._baselines.append(slice(first, first + size))
+            centre, rotation = transition.whitening[:2]
+            block = block_diag(np.eye(size), rotation)
+            block[:size, size:] = -np.outer(transition.hazard.level, centre @ rotation)
+            blocks.append(block)
+        if frailty is not None:
+            self.names.append("log_theta")
+            blocks.append(np.eye(1))
+        #: From working parameters to the baselines' at covariates of 0, and the coefficients.
+        self._uncentre = block_diag(*blocks)
+        for name, count in Counter(self.names).items():
+            if count > 1:
+                raise DataError(f"{name} names both a baseline parameter and a column. Rename it.")
+
+    def to_user(self, working: Floats) -> Derivatives:
+        values = self._uncentre @ working
+        jacobian = np.eye(len(values))
+        pieces = [
+            (where, transition.hazard.to_user(values[where]))
+            for transition, where in zip(self.transitions, self._baselines, strict=True)
+        ]
+        if self.frailty is not None:
+            pieces.append((slice(-1, None), _log_theta(values[-1])))
+        for where, piece in pieces:
+            values[where], jacobian[where, where] = piece.value, piece.jacobian
+
+        def curvature(weights: Floats) -> Floats:
+            inner = np.zeros_like(jacobian)
+            for where, piece in pieces:
+                inner[where, where] = piece.curvature(weights[where])
+            return self._uncentre.T @ inner @ self._uncentre
+
+        return Derivatives(values, self._uncentre.T @ jacobian, curvature)
+
+    def to_working(self, params: Floats) -> Floats:
+        working = np.array(params, dtype=float)
+        with np.errstate(all="ignore"):
+            for transition, where, base in zip(
+                self.transitions, self.slices, self._baselines, strict=True
+            ):
+                hazard, (centre, rotation) = transition.hazard, transition.whitening[:2]
+                slopes = working[base.stop : where.stop]
+                working[base] = hazard.to_working(working[base]) + hazard.level * (centre @ slopes)
+                slopes[:] = _inverse(rotation.T).T @ slopes
+            if self.frailty is not None:
+                working[-1] = np.logaddexp(0.0, working[-1])
+        return working
+
+    def pull_back(self, working: Floats) -> Floats:
+        """The matrix that turns a gradient in working parameters into one in the user's."""
+        return _inverse(self.to_user(working).jacobian)
+
+    def in_user_terms(self, working: Floats, point: Quadratic) -> Quadratic:
+        back = self.pull_back(working)
+        gradient = back @ point.gradient
+        hessian = back @ (point.hessian - self.to_user(working).curvature(gradient)) @ back.T
+        return Quadratic(point.value, gradient, (hessian + hessian.T) / 2)
+
+    def start(self) -> Floats:
+        """Constant hazards at the crude rates, without the frailty's parameter."""
+        working = np.zeros(self.slices[-1].stop)
+        for transition, where in zip(self.transitions, self._baselines, strict=True):
+            working[where] = transition.hazard.constant(transition.events / transition.exposure)
+        return working
+
+    def constraints(self) -> tuple[Floats, Floats, tuple[str, ...]]:
+        """Rows, limits and names, such that ``rows @ working >= limits``."""
+        size = len(self.names)
+        rows, limits, names = [], [], []
+        for transition, where in zip(self.transitions, self._baselines, strict=True):
+            own_rows, own_limits = transition.hazard.constraints()
+            rows.append(np.pad(own_rows, ((0, 0), (where.start, size - where.stop))))
+            limits.append(own_limits)
+            names += [f"{transition.name}.hazard >= 0"] * len(own_limits)
+        if self.frailty is not None:
+            rows.append(np.outer([1.0, -1.0], np.eye(size)[-1]))
+            limits.append(np.array([0.0, -np.log1p(self.frailty.max_theta)]))
+            names += ["log_theta"] * 2
+        return np.vstack(rows), np.concatenate(limits), tuple(names)
+
+
+def _log_theta(working: float) -> Derivatives:
+    theta = max(np.expm1(working), np.exp(LOG_ZERO))
+    slope = 1 + 1 / theta
+    return Derivatives(
+        np.log([theta]), np.array([[slope]]), lambda weights: np.diag(-weights * slope / theta)
+    )
+
+
+def _inverse(matrix: Floats) -> Floats:
+    """The inverse of a matrix whose columns differ widely in scale; NaN where it has none."""
+    with np.errstate(all="ignore"):
+        scale = np.abs(matrix).max(axis=0, initial=0.0)
+        try:
+            return np.linalg.inv(matrix / scale) / scale[:, None]
+        except np.linalg.LinAlgError:
+            return np.full_like(matrix, np.nan)

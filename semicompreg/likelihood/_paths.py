@@ -1,0 +1,99 @@
+"""Paths: the histories that fit what was seen. Models differ only in the paths they build.
+
+A *unit* is what shares a frailty and is independent of the rest: a subject, or a group. Its
+likelihood is a sum over its paths of w * M(m, A), where w is a weight times the hazards at the
+path's events, m counts its transitions and A is the cumulative hazard over its spells.
+
+- Exact times give a unit one path.
+- An unseen onset gives it a path for each quadrature node.
+- Start/stop rows, or members of a group, give a path several spells of one transition.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints
+
+
+class Spells(NamedTuple):
+    """Time at risk of one transition, in the order of the paths."""
+
+    path: Ints
+    row: Ints  # the row of the design that holds the covariates
+    start: Floats
+    stop: Floats
+
+
+class Events(NamedTuple):
+    """Occurrences of one transition, in the order of the paths."""
+
+    path: Ints
+    row: Ints
+    time: Floats
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Paths in the order of their units, with spells and events for each transition."""
+
+    unit: Ints
+    #: m. It includes transitions before entry, whose hazards cancel and so have no event here.
+    count: Ints
+    spells: tuple[Spells, ...]
+    events: tuple[Events, ...]
+    log_weight: Floats | None = None
+
+    def split(self, size: int) -> list[Self]:
+        """Blocks of about ``size`` paths, cut between units."""
+        total = len(self.unit)
+        even = np.linspace(0, total, -(-total // size) + 1).astype(int)[:-1]
+        cuts = np.append(np.unique(np.searchsorted(self.unit, self.unit[even])), total)
+        return [self._between(cuts[j], cuts[j + 1]) for j in range(len(cuts) - 1)]
+
+    def _between(self, first: int, last: int) -> Self:
+        def cut(path: Ints, *others: Floats) -> list[Floats]:
+            rows = slice(*np.searchsorted(path, [first, last]))
+            return [path[rows] - first, *(values[rows] for values in others)]
+
+        return type(self)(
+            self.unit[first:last],
+            self.count[first:last],
+            tuple(Spells(*cut(*spells)) for spells in self.spells),
+            tuple(Events(*cut(*events)) for events in self.events),
+            None if self.log_weight is None else self.log_weight[first:last],
+        )
+
+
+class Link:
+    """A sorted map from items to their owners, at the lowest cost that its shape allows."""
+
+    def __init__(self, owner: Ints) -> None:
+        new = np.diff(owner, prepend=-1) > 0
+        #: Where each owner's items start; None where no owner has two.
+        self.starts = None if new.all() else np.flatnonzero(new)
+        self._owner = _as_slice(owner) if self.starts is None else owner
+        self._distinct = self._owner if self.starts is None else _as_slice(owner[new])
+
+    def spread(self, values: Floats) -> Floats:
+        """Each item's copy of its owner's value, along the last axis."""
+        if isinstance(self._owner, slice):
+            return values[..., self._owner]
+        return values.take(self._owner, axis=-1)
+
+    def add(self, totals: Floats, values: Floats) -> None:
+        """Add the items' values to their owners' totals, along the last axis."""
+        if self.starts is not None:
+            values = np.add.reduceat(values, self.starts, axis=-1)
+        if isinstance(self._distinct, slice):
+            totals[..., self._distinct] += values
+        else:  # one row at a time is several times faster than a two-dimensional index
+            for total, row in zip(np.atleast_2d(totals), np.atleast_2d(values), strict=True):
+                total[self._distinct] += row
+
+
+def _as_slice(distinct: Ints) -> Ints | slice:
+    if len(distinct) and distinct[-1] - distinct[0] == len(distinct) - 1:
+        return slice(distinct[0], distinct[-1] + 1)
+    return distinct

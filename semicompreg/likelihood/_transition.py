@@ -1,0 +1,113 @@
+"""One transition of a model, once its baseline and design have been fitted to the data."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Floats
+from semicompreg.data._covariates import Part
+from semicompreg.data._design import Design
+from semicompreg.data._rank import Whitening, whiten
+from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, make_baseline
+from semicompreg.likelihood._intensity import Proportional
+from semicompreg.likelihood._paths import Events, Spells
+
+
+@dataclass(frozen=True)
+class Transition:
+    """It holds no rows of data, so it outlives ``remove_data``."""
+
+    name: str
+    #: Such as "healthy to ill".
+    route: str
+    baseline: Baseline
+    window: Window
+    design: Design
+    whitening: Whitening
+    #: Counts of subjects, and their time at risk.
+    events: float
+    at_risk: float
+    exposure: float
+
+    @classmethod
+    def place(
+        cls,
+        name: str,
+        route: str,
+        baseline: Baseline,
+        part: Part,
+        spells: Spells,
+        events: Events,
+        counts: Floats,
+    ) -> Self:
+        """From the spells and events that were observed after entry."""
+        title = f"{name} ({route})"
+        if not len(events.time):
+            raise DataError(
+                f"{title} has no events among the {counts[np.unique(spells.row)].sum():,.0f} "
+                "subjects at risk, so its hazard cannot be estimated. Check how the events are "
+                "coded; if it never occurs, a model with fewer transitions fits these data."
+            )
+        times = EventTimes(name, events.time, counts[events.row])
+        typical = np.exp(np.average(np.log(times.times), weights=times.counts))
+        window = Window(float(spells.start.min()), float(spells.stop.max()), float(typical))
+        try:
+            baseline = baseline._place(times, window)
+        except DataError as error:
+            raise DataError(f"In the baseline of {title}, {error}") from None
+        at_risk = np.zeros(len(counts), dtype=bool)
+        at_risk[spells.row] = True
+        return cls(
+            name,
+            route,
+            baseline,
+            window,
+            part.design,
+            whiten(part.matrix if at_risk.all() else part.matrix[at_risk]),
+            events=float(times.counts.sum()),
+            at_risk=float(counts @ at_risk),
+            exposure=float(counts[spells.row] @ (spells.stop - spells.start)),
+        )
+
+    @cached_property
+    def hazard(self) -> Hazard:
+        return self.baseline._hazard(self.window)
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} ({self.route})"
+
+    @property
+    def baseline_names(self) -> list[str]:
+        return [f"{self.name}.{name}" for name in self.hazard.names]
+
+    @property
+    def coefficient_names(self) -> list[str]:
+        return [f"{self.name}.{name}" for name in self.design.names]
+
+    def intensity(self, matrix: Floats) -> Proportional:
+        """The hazard of the rows of a design matrix, in working parameters."""
+        centre, rotation = self.whitening[:2]
+        return Proportional(self.hazard, rotation.T @ (matrix - centre).T)
+
+    def state(self) -> dict[str, Any]:
+        return {
+            **{field.name: getattr(self, field.name) for field in fields(self)},
+            "baseline": self.baseline._state(),
+            "window": self.window._asdict(),
+            "design": self.design.state(),
+            "whitening": self.whitening._asdict(),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        rebuilt = {
+            "baseline": make_baseline(**state["baseline"]),
+            "window": Window(**state["window"]),
+            "design": Design.from_state(state["design"]),
+            "whitening": Whitening(**state["whitening"]),
+        }
+        return cls(**{**state, **rebuilt})

@@ -1,0 +1,1 @@
+"""The models, which compose the other layers. Private."""

@@ -1,0 +1,397 @@
+"""What the models share: statsmodels' interface, on the likelihood engine."""
+
+import hashlib
+import re
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from numbers import Integral
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from semicompreg._exceptions import BoundaryWarning, DataError, check_choice, warn
+from semicompreg._types import Floats, Quadratic
+from semicompreg.data._rank import describe_dependence
+from semicompreg.data._sample import Sample
+from semicompreg.frailties._base import Frailty, make_frailty
+from semicompreg.hazards._base import Baseline, make_baseline
+from semicompreg.inference._boundaries import NO_FRAILTY, describe_boundaries
+from semicompreg.inference._covariance import choose_estimator
+from semicompreg.inference._estimate import Estimate
+from semicompreg.inference._likelihood_ratio import why_not_nested
+from semicompreg.inference._problem import Problem
+from semicompreg.inference._search import Search
+from semicompreg.likelihood._coordinates import Coordinates
+from semicompreg.likelihood._engine import Likelihood
+from semicompreg.likelihood._paths import Paths
+from semicompreg.likelihood._transition import Transition
+from semicompreg.optimize._constraints import TIGHT
+from semicompreg.optimize._external import METHODS
+from semicompreg.results._storage import Storable
+
+
+class PathModel(Storable, GenericLikelihoodModel):
+    """A model supplies its transitions' names and its paths, and gets the rest from here."""
+
+    _title: ClassVar[str]
+    #: Each transition's name, and the states that it joins.
+    _routes: ClassVar[dict[str, str]]
+    #: The options that are kept as attributes, and saved.
+    _options: ClassVar[tuple[str, ...]]
+    results_class: ClassVar[Any]
+
+    frailty: str | None
+    formula: str | None
+    _sample: Sample | None
+
+    @abstractmethod
+    def _paths(self, with_frailty: bool) -> tuple[Paths, Paths | None]:
+        """The paths of what was observed, and of what it is conditioned on.
+
+        Without frailty the condition cancels, and the observed paths start at entry.
+        """
+
+    @abstractmethod
+    def _facts(self) -> list[tuple[str, str]]:
+        """Lines for the head of the summary."""
+
+    def _setup(self, sample: Sample, baseline: Any, response: str) -> None:
+        """Place the transitions on the sample. The options must be set."""
+        self._sample = sample
+        forms = read_baselines(baseline, list(self._routes))
+        paths = self._observed
+        transitions = [
+            Transition.place(name, route, forms[name], part, spells, events, sample.counts)
+            for (name, route), part, spells, events in zip(
+                self._routes.items(), sample.parts, paths.spells, paths.events, strict=True
+            )
+        ]
+        _refuse_dependent_at_risk(transitions)
+        self._adopt(
+            transitions,
+            response=response,
+            nobs=int(sample.counts.sum()),
+            weighted=sample.weights is not None,
+            notes=sample.notes,
+        )
+
+    def _adopt(
+        self, transitions: list[Transition], response: str, nobs: int, weighted: bool, notes: Any
+    ) -> None:
+        self._transitions = transitions
+        self._law: Frailty | None = make_frailty(self.frailty)
+        self._coordinates = Coordinates(transitions, self._law)
+        self._response, self._weighted, self._notes = response, weighted, list(notes)
+        self.nobs = nobs
+        endog, exog = self._arrays()
+        GenericLikelihoodModel.__init__(self, endog, exog, hasconst=False)
+        self.data.xnames, self.data.ynames = list(self._coordinates.names), response
+        if self._sample is None:
+            self.endog = self.data.endog = self.data.orig_endog = None
+
+    def _arrays(self) -> tuple[Floats, Floats | None]:
+        """statsmodels' endog and exog: the response, and each distinct design side by side."""
+        if self._sample is None:
+            return np.zeros(1), None
+        matrices = list({id(part): part.matrix for part in self._sample.parts}.values())
+        exog = matrices[0] if len(matrices) == 1 else np.hstack(matrices)
+        return self._sample.histories.as_array(), exog if exog.size else None
+
+    def initialize(self) -> None:
+        """Count the parameters. statsmodels calls this."""
+        self.df_model = sum(len(t.design.names) for t in self._transitions)
+        self.k_params = len(self._coordinates.names)
+        self.k_extra = self.k_params - self.df_model
+        self.df_resid = self.nobs - self.k_params
+
+    @property
+    def nparams(self) -> int:
+        return self.k_params
+
+    @nparams.setter
+    def nparams(self, columns: int) -> None:
+        """statsmodels sets this to the width of exog, which is not the count here."""
+
+    @property
+    def _rows(self) -> Sample:
+        if self._sample is None:
+            raise ValueError("This needs the data, which remove_data() has dropped from the fit.")
+        return self._sample
+
+    @property
+    def baselines(self) -> dict[str, Baseline]:
+        """Each transition's baseline, with its knots and bounds spelt out."""
+        return {transition.name: transition.baseline for transition in self._transitions}
+
+    @property
+    def row_labels(self) -> pd.Index:
+        """The index labels of the rows used, in the order of ``loglikeobs`` and ``score_obs``."""
+        return self._rows.index
+
+    @cached_property
+    def _observed(self) -> Paths:
+        return self._paths(with_frailty=False)[0]
+
+    @cached_property
+    def _problem(self) -> Problem:
+        parts = zip(self._transitions, self._rows.parts, strict=True)
+        intensities = [transition.intensity(part.matrix) for transition, part in parts]
+        weights = self._rows.total_weights
+        null = Problem(
+            Coordinates(self._transitions, None),
+            Likelihood(intensities, None, self._observed),
+            weights,
+        )
+        if self._law is None:
+            return null
+        likelihood = Likelihood(intensities, self._law, *self._paths(with_frailty=True))
+        return Problem(self._coordinates, likelihood, weights, null)
+
+    def _working(self, params: Any, name: str = "params") -> Floats:
+        names = self._coordinates.names
+        if isinstance(params, pd.Series) and params.index.inferred_type == "string":
+            params = params.to_dict()
+        if isinstance(params, Mapping):
+            if params.keys() != set(names):
+                different = sorted(map(str, params.keys() ^ set(names)))
+                raise ValueError(f"The names in {name} and in the model differ in {different}.")
+            params = [params[key] for key in names]
+        values = np.asarray(params, dtype=float)
+        if values.shape != (len(names),):
+            raise ValueError(f"{name} must have {len(names)} values, for {', '.join(names)}.")
+        return self._coordinates.to_working(values)
+
+    def _total(self, params: Any) -> Quadratic:
+        working, problem = self._working(params), self._problem
+        with np.errstate(all="ignore"):
+            point = problem.likelihood.total(working, problem.weights)
+            return self._coordinates.in_user_terms(working, point)
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood, with ``params`` in the order of ``exog_names`` or labelled."""
+        return float(self._total(params).value)
+
+    def score(self, params: Any) -> Floats:
+        """The exact gradient of the log-likelihood."""
+        return self._total(params).gradient
+
+    def hessian(self, params: Any) -> Floats:
+        """The exact Hessian of the log-likelihood."""
+        return self._total(params).hessian
+
+    def information(self, params: Any) -> Floats:
+        """The observed information: minus the Hessian."""
+        return -self.hessian(params)
+
+    def loglikeobs(self, params: Any) -> Floats:
+        """Each row's log-likelihood, times its weight."""
+        problem = self._problem
+        return problem.likelihood.by_unit(self._working(params), problem.weights)[0]
+
+    def nloglikeobs(self, params: Any) -> Floats:
+        """Minus ``loglikeobs``."""
+        return -self.loglikeobs(params)
+
+    def score_obs(self, params: Any) -> Floats:
+        """The exact gradient of ``loglikeobs``, as rows x parameters."""
+        working, problem = self._working(params), self._problem
+        with np.errstate(all="ignore"):
+            scores = problem.likelihood.by_unit(working, problem.weights)[1]
+            return scores @ self._coordinates.pull_back(working).T
+
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str = "newton",
+        maxiter: int = 200,
+        full_output: bool = True,
+        disp: bool = False,
+        callback: Callable[[Floats], None] | None = None,
+        *,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        tol: float | None = None,
+        warn_convergence: bool = True,
+        **options: Any,
+    ) -> Any:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like or Series, optional
+            Where to start. The automatic values are meant to need no help.
+        method : str
+            "newton", or another of statsmodels' methods, such as "bfgs" or "nm". Newton's method
+            then finishes from where that stops, to confirm the maximum and find boundaries.
+        maxiter : int
+            The limit on the steps of each climb.
+        full_output : bool
+            As in statsmodels; ``mle_retvals`` is filled either way.
+        disp : bool
+            Print a line on how the fit ended.
+        callback : callable, optional
+            Called with the parameters after each step.
+        cov_type : {"nonrobust", "HC0", "cluster"}, optional
+            Errors from the Hessian (the default), the sandwich (the default with sampling
+            weights), or the sandwich summed over clusters.
+        cov_kwds : dict, optional
+            For "cluster": ``groups``, a column name or an array, and ``use_correction`` (default
+            True) for statsmodels' factor G / (G - 1) * (n - 1) / (n - k).
+        use_t : bool, optional
+            Use Student's t for tests and intervals.
+        tol : float, optional
+            Stop when a Newton step would gain less log-likelihood than this.
+        warn_convergence : bool
+            Whether a fit that does not converge warns.
+        **options
+            Passed to the statsmodels optimiser that ``method`` names.
+        """
+        check_choice("method", method, ["newton", *METHODS])
+        if method == "newton" and options:
+            raise TypeError(f"fit() got unexpected keyword arguments {sorted(options)}.")
+        if not isinstance(maxiter, Integral) or maxiter < 0:
+            raise ValueError(f"maxiter must be a whole number of 0 or more; got {maxiter!r}.")
+        if tol is not None and not 0 < tol < np.inf:
+            raise ValueError(f"tol must be above 0; got {tol!r}.")
+        estimator = choose_estimator(cov_type, cov_kwds, self._rows)
+        problem, start = self._problem, self._start(start_params)
+
+        def report(working: Floats) -> None:
+            if callback is not None:
+                callback(self._coordinates.to_user(working).value)
+
+        found = Search(problem, maxiter, tol, report).run(start, method, options)
+        estimate = Estimate.from_search(problem, found)
+        retvals = {
+            "converged": estimate.converged,
+            "iterations": found.iterations,
+            "fcalls": found.evaluations,
+            **({} if found.external is None else {method: found.external}),
+        }
+        if disp:
+            ending = "Converged" if estimate.converged else "Did not converge"
+            print(f"{ending} after {found.iterations} steps; log-likelihood {estimate.llf:.6f}")
+        if warn_convergence and not estimate.converged:
+            warn(
+                f"The fit did not converge (maxiter={maxiter}), so its numbers should not be "
+                "reported. Raise maxiter, or try a simpler baseline or fewer covariates.",
+                ConvergenceWarning,
+            )
+        return self.results_class(
+            self,
+            estimate,
+            estimator(estimate.covariance, lambda: self.score_obs(estimate.params)),
+            use_t=bool(use_t),
+            notes=self._report_boundaries(estimate),
+            retvals=retvals,
+            settings={"optimizer": method, "maxiter": int(maxiter), "tol": tol},
+        )
+
+    def _start(self, start_params: Any) -> Floats | None:
+        if start_params is None:
+            return None
+        start = self._working(start_params, "start_params")
+        if (
+            not np.isfinite(start).all()
+            or (self._problem.constraints.slack(start) < -1e3 * TIGHT).any()
+        ):
+            raise ValueError("start_params must be finite, and give hazards that are not negative.")
+        return start
+
+    def _report_boundaries(self, estimate: Estimate) -> list[str]:
+        sentences = describe_boundaries(
+            estimate,
+            self._transitions,
+            [part.matrix for part in self._rows.parts],
+            [events.row for events in self._observed.events],
+        )
+        if sentences and estimate.converged:
+            warn(" ".join(sentences), BoundaryWarning)
+        # No frailty is an ordinary finding, so it is reported without a warning.
+        return sentences + [NO_FRAILTY] * (estimate.limits.get("log_theta") == -np.inf)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        """The same for two models of the same responses and weights, in any order of rows."""
+        rows = np.column_stack([self._rows.histories.as_array(), self._rows.total_weights]) + 0.0
+        return hashlib.sha256(rows[np.lexsort(rows.T)].astype("<f8").tobytes()).hexdigest()
+
+    def _why_not_nested(self, restricted: Self) -> str | None:
+        if restricted.frailty not in (None, self.frailty):
+            return f"their frailties are {self.frailty} and {restricted.frailty}"
+        matrices = None
+        if self._sample and restricted._sample and np.array_equal(self.endog, restricted.endog):
+            parts = zip(self._sample.parts, restricted._sample.parts, strict=True)
+            matrices = [(big.matrix, small.matrix) for big, small in parts]
+        return why_not_nested(self._transitions, restricted._transitions, matrices)
+
+    def _with_baselines(self, baselines: Mapping[str, Baseline]) -> Self:
+        twin = type(self).__new__(type(self))
+        vars(twin).update({name: getattr(self, name) for name in self._options})
+        twin._setup(self._rows, baselines, self._response)
+        twin._notes = self._notes
+        return twin
+
+    def _without_data(self) -> Self:
+        state = self._state()
+        state["notes"] = [re.sub(r" \(index .*?\)(?= with|\.|:)", "", n) for n in state["notes"]]
+        bare = self._from_state({**state, "sample": None})
+        bare._transitions = self._transitions  # with the formula's functions still alive
+        return bare
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "options": {name: getattr(self, name) for name in self._options},
+            "transitions": [transition.state() for transition in self._transitions],
+            "sample": None if self._sample is None else self._sample.state(),
+            "fingerprint": self._fingerprint,
+            "response": self._response,
+            "nobs": self.nobs,
+            "weighted": self._weighted,
+            "notes": self._notes,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        model = cls.__new__(cls)
+        vars(model).update(state["options"], _fingerprint=state["fingerprint"])
+        transitions = [Transition.from_state(saved) for saved in state["transitions"]]
+        designs = [transition.design for transition in transitions]
+        model._sample = state["sample"] and Sample.from_state(state["sample"], designs)
+        model._adopt(
+            transitions, *(state[key] for key in ("response", "nobs", "weighted", "notes"))
+        )
+        return model
+
+
+def read_baselines(baseline: Any, names: list[str]) -> dict[str, Baseline]:
+    if not isinstance(baseline, Mapping):
+        return dict.fromkeys(names, make_baseline(baseline))
+    for name in baseline:
+        check_choice("A key of baseline", name, names)
+    return {name: make_baseline(baseline.get(name, "weibull")) for name in names}
+
+
+def _refuse_dependent_at_risk(transitions: list[Transition]) -> None:
+    """Refuse a column that is constant or collinear among those at risk of one transition.
+
+    A column of the first transition is let through. It marks people who never get that far, so
+    it is a level without events, which the fit reports as a boundary.
+    """
+    for transition in transitions[1:]:
+        own = np.array(
+            [name not in transitions[0].design.names for name in transition.design.names]
+        )
+        problem = describe_dependence(
+            transition.whitening, transition.coefficient_names, own.astype(bool)
+        )
+        if problem:
+            raise DataError(
+                f"{problem} among the {transition.at_risk:,.0f} subjects at risk of "
+                f"{transition.title}. Remove the term from that part of the formula."
+            )

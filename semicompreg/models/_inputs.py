@@ -1,0 +1,88 @@
+"""The two ways to give a model its data: a formula with a frame, or arrays."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError, check_choice
+from semicompreg.data._context import caller_namespace
+from semicompreg.data._covariates import Covariates, frame_of, right_side_of
+from semicompreg.data._engines import ENGINES
+from semicompreg.data._formula import evaluate_response, split_formula, split_parts
+from semicompreg.data._response import Response
+from semicompreg.data._rows import align
+from semicompreg.data._table import Table, is_frame
+
+
+class Formula(NamedTuple):
+    """What ``from_formula`` hands to the constructor in place of the response."""
+
+    text: str
+    table: Table
+    namespace: Mapping[str, Any]
+
+    @classmethod
+    def capture(cls, formula: str, data: Any, subset: Any, eval_env: Any) -> "Formula":
+        return cls(formula, Table(data, subset), caller_namespace(eval_env))
+
+
+class Inputs(NamedTuple):
+    response: Response
+    covariates: list[Covariates]
+    table: Table
+
+
+def read_inputs(
+    endog: Any, exog: Any, kinds: tuple[type[Response], ...], names: list[str], engine: str
+) -> Inputs:
+    """The response, and the covariates of each of the named transitions."""
+    check_choice("engine", engine, ENGINES)
+    if isinstance(endog, Formula):
+        left, right = split_formula(endog.text, kinds[0])
+        sides = split_parts(right, names)
+        response = evaluate_response(left, kinds, endog.table, endog.namespace)
+        made = {
+            s: Covariates(s, endog.table, engine, endog.namespace) for s in dict.fromkeys(sides)
+        }
+        return Inputs(response, [made[side] for side in sides], endog.table)
+    if not isinstance(endog, kinds):
+        usage = " or ".join(kind._usage for kind in kinds)
+        raise TypeError(f"endog must be {usage}; got {type(endog).__name__}.")
+    return _from_arrays(endog, _by_transition(exog, names))
+
+
+def _by_transition(exog: Any, names: list[str]) -> list[Any]:
+    if isinstance(exog, Mapping):
+        for name in exog:
+            check_choice("A key of exog", name, names)
+        return [exog.get(name) for name in names]
+    listed = isinstance(exog, list | tuple) and len(exog) == len(names)
+    if listed and any(part is None or is_frame(part) or np.ndim(part) == 2 for part in exog):
+        return list(exog)
+    return [exog] * len(names)
+
+
+def _from_arrays(response: Response, parts: list[Any]) -> Inputs:
+    labelled = [part for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
+    if labelled and not response._labelled and len(labelled[0]) == len(response):
+        response = response._relabelled(labelled[0].index)
+    index = response._index
+    made = {}
+    for part in parts:
+        if id(part) in made:
+            continue
+        frame = pd.DataFrame(index=index) if part is None else frame_of(part)
+        if isinstance(part, pd.Series | pd.DataFrame):
+            frame = align(frame, index, "exog")
+        elif len(frame) != len(index):
+            raise DataError(
+                f"exog has {len(frame):,} rows, but the response has {len(index):,}. To give each "
+                "transition its own covariates, use a dict such as {'h1': X1, 'h3': X3}."
+            )
+        # Columns are used as they are, so the engine makes no difference but to their names.
+        made[id(part)] = Covariates(
+            right_side_of(frame), Table(frame.set_axis(index)), "formulaic", {}
+        )
+    return Inputs(response, [made[id(part)] for part in parts], Table.without_columns(index))

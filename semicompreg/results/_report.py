@@ -1,0 +1,171 @@
+"""What a summary says."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semicompreg.data._rows import counted
+from semicompreg.inference._likelihood_ratio import likelihood_ratio
+from semicompreg.results._core import CoreResults
+from semicompreg.results._tables import Block, Report
+
+
+def number(value: float, decimals: int = 3) -> str:
+    """Fixed decimals, but never fewer than two significant digits."""
+    if np.isnan(value):
+        return "NaN"
+    if value == 0 or np.isinf(value) or 10.0 ** (1 - decimals) <= abs(value) < 1e6:
+        return f"{value:.{decimals}f}"
+    return f"{value:#.2g}" if 1e-4 <= abs(value) < 1 else f"{value:.2e}"
+
+
+def p_value(value: float) -> str:
+    return "NaN" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def estimates(results: CoreResults, alpha: float) -> pd.DataFrame:
+    """Each parameter's estimate, test and interval. One on a boundary shows its limit."""
+    limits = results._estimate.limits
+    table = pd.DataFrame(
+        {
+            "coef": [limits.get(name, value) for name, value in results.params.items()],
+            "std_err": results.bse,
+            "statistic": results.tvalues,
+            "p_value": results.pvalues,
+        }
+    )
+    table[["lower", "upper"]] = results.conf_int(alpha)
+    return table
+
+
+def build_report(
+    results: CoreResults,
+    alpha: float,
+    *,
+    title: str | None,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    float_format: str | None = None,
+) -> Report:
+    model = results.model
+    if xname is not None and len(xname) != len(results.params):
+        raise ValueError(f"xname must have {len(results.params)} names; got {len(xname)}.")
+    blocks = _Blocks(results, alpha, xname, float_format)
+    heading = f"{model._title}: {yname or model.endog_names}"
+    if not results.converged:
+        heading = f"NOT CONVERGED. {heading}"
+    facts = [
+        ("Subjects", f"{results.nobs:,}"),
+        *model._facts(),
+        ("Standard errors", results._covariance.description),
+        ("Pseudo-log-lik." if model._weighted else "Log-likelihood", f"{results.llf:.2f}"),
+        ("AIC", f"{results.aic:.2f}"),
+        ("BIC", f"{results.bic:.2f}"),
+        ("Parameters", str(len(results.params))),
+        ("Converged", "yes" if results.converged else "NO"),
+    ]
+    tables = [blocks.transition(transition) for transition in model._transitions]
+    if model._law is not None:
+        tables.append(blocks.frailty())
+    return Report(title or heading, facts, tables, _notes(results, alpha))
+
+
+class _Blocks:
+    def __init__(
+        self, results: CoreResults, alpha: float, xname: Any, float_format: str | None
+    ) -> None:
+        self._results, self._format = results, float_format
+        self._table = estimates(results, alpha)
+        with np.errstate(over="ignore"):
+            ratios = np.exp(self._table[["coef", "lower", "upper"]].to_numpy())
+        self._table[["ratio", "lower", "upper"]] = ratios
+        self._table = self._table[[*self._table.columns[:4], "ratio", "lower", "upper"]]
+        self._labels = dict(
+            zip(results._names, results._names if xname is None else xname, strict=True)
+        )
+        self._statistic = "t" if results.use_t else "z"
+        self._interval = [f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"]
+
+    def _block(self, title: str, rows: pd.DataFrame, ratio: str, shown: dict[str, Any]) -> Block:
+        """``shown`` gives, for each row, the columns that mean something there."""
+        text = pd.DataFrame("", rows.index, rows.columns, dtype=object)
+        for name, columns in shown.items():
+            for column in columns:
+                text.loc[name, column] = self._cell(column, rows.loc[name, column])
+        header = ["coef", "std err", self._statistic, "p", ratio, *self._interval]
+        labels = [str(self._labels.get(name, name)) for name in rows.index]
+        numbers, text = (
+            frame.set_axis(header, axis=1).set_axis(labels)
+            for frame in (rows.mask(text == ""), text)
+        )
+        return Block(title, numbers, text)
+
+    def _cell(self, column: str, value: float) -> str:
+        if self._format is not None:
+            return self._format % value
+        if column == "p_value":
+            return p_value(value)
+        if column == "statistic":
+            return "NaN" if np.isnan(value) else f"{value:.2f}"
+        return number(value, 4 if column in ("coef", "std_err") else 3)
+
+    def transition(self, transition: Any) -> Block:
+        shown = dict.fromkeys(transition.coefficient_names, self._table.columns)
+        shown |= dict.fromkeys(transition.baseline_names, ("coef", "std_err"))
+        title = (
+            f"{transition.name}: {transition.route}. {counted(transition.events, 'event')} among "
+            f"{transition.at_risk:,.0f} at risk. Baseline: {transition.baseline._describe()}"
+        )
+        return self._block(title, self._table.loc[list(shown)], "HR", shown)
+
+    def frailty(self) -> Block:
+        law = self._results.model._law
+        shown = {"log_theta": ["coef", "std_err", "ratio", "lower", "upper"]}
+        title = f"Frailty: {law.title}. theta is the {law.meaning}"
+        return self._block(title, self._table.loc[["log_theta"]], "theta", shown)
+
+
+def _notes(results: CoreResults, alpha: float) -> list[str]:
+    model, estimate = results.model, results._estimate
+    notes = []
+    if not results.converged:
+        notes.append("The fit did not converge, so none of these numbers should be reported.")
+    if results.df_model:
+        given = ", between people of equal frailty" if results.theta else ""
+        notes.append(
+            f"HR is the hazard ratio, exp(coef){given}. The last two columns are its "
+            f"{100 - 100 * alpha:g}% confidence interval."
+        )
+    references = _reference_levels(model._transitions)
+    if references:
+        notes.append(f"Reference levels: {', '.join(references)}.")
+    valid = results.converged and not model._weighted and results.cov_type != "cluster"
+    if valid and results.theta and np.isfinite(estimate.null_llf or np.nan):
+        test = likelihood_ratio(results.llf - estimate.null_llf, 1, tests_frailty=True)
+        p = (
+            p_value(test.pvalue).replace("<", "< ")
+            if test.pvalue < 0.001
+            else f"= {test.pvalue:.3f}"
+        )
+        notes.append(f"Likelihood-ratio test of no frailty: statistic {test.statistic:.2f}, p {p}.")
+    if model._weighted:
+        notes.append(
+            "With sampling weights, AIC and BIC depend on the weights' scale and cannot choose "
+            "between models. The counts of subjects and events are unweighted."
+        )
+    if (results._covariance.n_clusters or np.inf) <= max(len(results.params), 20):
+        notes.append("With so few clusters the standard errors tend to be too small.")
+    return notes + results._notes + model._notes
+
+
+def _reference_levels(transitions: Sequence[Any]) -> list[str]:
+    references = [
+        f"{term} = {level}"
+        for design in (transition.design for transition in transitions)
+        for term, coding in design.codings.items()
+        for level, code in zip(design.levels[term], coding, strict=True)
+        if not code.any()
+    ]
+    return list(dict.fromkeys(references))

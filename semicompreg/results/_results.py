@@ -1,0 +1,102 @@
+"""The results that users get."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semicompreg.results._core import CoreResults
+from semicompreg.results._refitting import Refitting
+from semicompreg.results._report import build_report, estimates
+from semicompreg.results._tables import Summary, Summary2
+from semicompreg.results._wald_tests import WaldTests
+
+
+class IllnessDeathResults(WaldTests, Refitting):
+    """A fitted illness-death model. It is statsmodels' ``GenericLikelihoodModelResults``.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        Labelled ``transition.term``, in the units of the data.
+    converged : bool
+        Whether the fit ended at a maximum, which may be on a boundary.
+    at_boundary : list of str
+        The parameters whose estimates are infinite, on a bound or not determined, and the
+        constraints that bind. Such a parameter's entry in ``params`` is only a point far enough
+        along for the likelihood to have reached its limit, and its error is NaN.
+    theta : float
+        The frailty variance.
+    llf, aic, bic : float
+    nobs : int
+        The number of subjects used, with frequency weights counted.
+    df_model, df_resid : int
+        The number of regression coefficients, and ``nobs`` less the number of all parameters.
+    """
+
+    _kind = "IllnessDeathResults"
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """exp(coefficient) for each covariate in each transition, with its Wald interval.
+
+        With a frailty, these compare people of equal frailty.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by parameter name, with the columns ``hazard_ratio``, ``ci_lower``,
+            ``ci_upper`` and ``pvalue``.
+        """
+        names = [name for t in self.model._transitions for name in t.coefficient_names]
+        table = estimates(self, alpha).loc[names]
+        with np.errstate(over="ignore"):
+            ratios = np.exp(table[["coef", "lower", "upper"]])
+        ratios.columns = ["hazard_ratio", "ci_lower", "ci_upper"]
+        return ratios.assign(pvalue=table["p_value"])
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """A table for each transition, and notes on all that was left out or changed.
+
+        Print it, or call ``as_html()``, ``as_latex()`` or ``as_csv()``.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the response.
+        xname : list of str, optional
+            Names for the parameters, in the order of ``params``.
+        title : str, optional
+        alpha : float
+            One minus the intervals' coverage.
+        """
+        return Summary(build_report(self, alpha, title=title, yname=yname, xname=xname))
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str | None = None,
+    ) -> Summary2:
+        """As ``summary``, but its ``tables`` are frames, and ``float_format`` sets the digits."""
+        return Summary2(
+            build_report(
+                self, alpha, title=title, yname=yname, xname=xname, float_format=float_format
+            )
+        )
+
+
+def load(fname: Any, context: Mapping[str, Any] | None = None) -> Any:
+    """Read a fit that ``save`` wrote. The file is a pickle, so load only what you trust.
+
+    ``context`` supplies functions that the formula calls, where the saved ones cannot be run.
+    """
+    return CoreResults.load(fname, context)
