@@ -5,7 +5,7 @@ import pkgutil
 from typing import Any
 
 
-def named_subclasses(base: type, package: str) -> dict[str, Any]:
+def named_subclasses(base: Any, package: str) -> dict[str, Any]:
     """The subclasses of ``base`` in the modules of ``package``, by their ``_name``."""
     for module in pkgutil.iter_modules(importlib.import_module(package).__path__):
         importlib.import_module(f"{package}.{module.name}")

@@ -31,6 +31,8 @@ class Quadratic(NamedTuple):
     value: float
     gradient: Floats
     hessian: Floats
+    #: The rounding error of the value.
+    noise: float = 0.0
 
 
 Objective = Callable[[Floats], Quadratic]

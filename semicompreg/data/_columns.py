@@ -1,6 +1,7 @@
 """Reading one column as numbers, times, events or labels."""
 
 import re
+import unicodedata
 from typing import Any, Literal
 
 import numpy as np
@@ -62,7 +63,7 @@ def _tidy_distinct(
         return pd.to_timedelta(distinct).array
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(distinct).array
-    words = np.array([str(value).strip() for value in distinct], dtype=object)
+    words = np.array([_clean(str(value)) for value in distinct], dtype=object)
     if reading != "text":
         numbers = _parse_numbers(words, codes, column.index, name, reading)
         if numbers is not None:
@@ -70,19 +71,38 @@ def _tidy_distinct(
             return numbers
     changed = np.append(words != distinct.astype(str), False)[codes]
     if changed.any():
-        notes.append(f"Spaces around {name} were ignored in {counted(changed.sum(), 'row')}.")
-    return np.where(words == "", None, words)
+        rows = counted(changed.sum(), "row")
+        notes.append(
+            f"Spaces around {name}, or the encoding of its accents, were tidied in {rows}."
+        )
+    words[words == ""] = None
+    return words
 
 
 def _tidy_categories(column: pd.Series, name: str, notes: list[str]) -> pd.Series:
     levels = column.cat.categories
-    stripped = [level.strip() if isinstance(level, str) else level for level in levels]
+    stripped = [_clean(level) if isinstance(level, str) else level for level in levels]
     if stripped == list(levels) and "" not in stripped:
         return column
     merged = pd.CategoricalDtype(
         [s for s in dict.fromkeys(stripped) if s != ""], column.cat.ordered
     )
     return tidy(column.astype(object), name, "text", notes).astype(merged)
+
+
+def _clean(word: str) -> str:
+    return unicodedata.normalize("NFC", word).strip()
+
+
+def look_alikes(levels: list[Any]) -> list[str]:
+    """The first levels that differ only in case, spacing, width or a final stop, if any do."""
+    seen: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        plain = unicodedata.normalize("NFKC", level).casefold().rstrip(".")
+        key = "".join(c for c in plain if c.isprintable() and not c.isspace())
+        if seen.setdefault(key, level) != level:
+            return [seen[key], level]
+    return []
 
 
 def _to_number(word: str) -> float:

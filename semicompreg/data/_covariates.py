@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
+from semicompreg._exceptions import DataError, DataWarning, warn
 from semicompreg._types import Floats, Mask
-from semicompreg.data._columns import to_numpy_dtype
+from semicompreg.data._columns import look_alikes, to_numpy_dtype
 from semicompreg.data._design import Design, encode
 from semicompreg.data._engines import parse
 from semicompreg.data._factors import Factors, Value
@@ -68,10 +68,11 @@ class Covariates:
             raise DataError(f"Two columns of the design have one name: {names}. Rename a column.")
         refuse_dependent(matrix, names)
         levels = {name: v.levels for name, v in values.items() if v.levels is not None}
+        self._warn_of_look_alikes()
         codings = {}
         for name in levels.keys() & terms.keys():
             _, first_rows = np.unique(values[name].numbers, return_index=True)
-            codings[name] = matrix[np.ix_(first_rows, terms[name])]
+            codings[name] = matrix[first_rows][:, terms[name]]
         design = Design(
             self._right,
             self._engine_name,
@@ -86,6 +87,16 @@ class Covariates:
         )
         frame = pd.DataFrame({n: c.array for n, c in self._kept.items()}, self._rows, copy=True)
         return Part(design, frame, matrix)
+
+    def _warn_of_look_alikes(self) -> None:
+        for name, column in self._kept.items():
+            alike = look_alikes(list(column.unique())) if column.dtype == object else []
+            if alike:
+                self.notes.append(
+                    f"{name} has the values {alike[0]!r} and {alike[1]!r}, which were taken as "
+                    "different. If they are, make the column categorical; if not, correct them."
+                )
+                warn(self.notes[-1], DataWarning)
 
     def _check_size(self, rows: int) -> None:
         for name, value in self._values.items():

@@ -26,7 +26,7 @@ class Value(NamedTuple):
 
     @property
     def missing(self) -> Mask:
-        return np.isnan(self.numbers).any(axis=1)
+        return np.isnan(self.numbers.sum(axis=1))
 
     @property
     def width(self) -> int:
@@ -69,7 +69,7 @@ class Factors:
         expression = self._engine.factors[name]
         scope = {**self._objects, **bind(expression, columns)}
         if expression.is_name:
-            return scope[expression.code] if expression.code in scope else np.nan
+            return scope.get(expression.code, np.nan)
         try:
             with np.errstate(all="ignore"):
                 return self._engine.evaluate(expression.code, scope, memory)
@@ -87,7 +87,7 @@ class Factors:
 
 def _finite(numbers: Floats, name: str, index: pd.Index) -> Floats:
     cure = "Correct these values, or choose a transform that is finite for them."
-    refuse_rows(np.isinf(numbers).any(axis=1), index, f"{name} is infinite", cure)
+    refuse_rows(np.isinf(numbers).sum(axis=1) > 0, index, f"{name} is infinite", cure)
     return numbers
 
 

@@ -44,7 +44,7 @@ def whiten(matrix: Floats) -> Whitening:
 
 
 def refuse_dependent(matrix: Floats, names: list[str]) -> None:
-    overflowed = ~np.isfinite(matrix).all(axis=0)
+    overflowed = ~np.isfinite(matrix.sum(axis=0))
     if overflowed.any():
         raise DataError(f"{_pick(names, overflowed)} is too large to compute. Rescale it.")
     problem = describe_dependence(whiten(matrix), names, np.ones(len(names), dtype=bool))

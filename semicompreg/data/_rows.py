@@ -22,7 +22,7 @@ def first_few(values: Iterable[Any], limit: int = 5) -> str:
 
 def describe_rows(mask: Mask, index: pd.Index) -> str:
     """Such as "3 rows (index 4, 17, 22)"."""
-    return f"{counted(np.count_nonzero(mask), 'row')} (index {first_few(index[mask])})"
+    return f"{counted(mask.sum(), 'row')} (index {first_few(index[mask])})"
 
 
 def refuse_rows(

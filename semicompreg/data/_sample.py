@@ -14,6 +14,7 @@ from semicompreg._exceptions import (
     check_choice,
     warn,
 )
+from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data._columns import read_numbers, tidy
 from semicompreg.data._covariates import Covariates, Part
@@ -95,6 +96,7 @@ class Sample:
         )
 
 
+@blockwise()
 def prepare_sample(
     response: Response,
     covariates: list[Covariates],

@@ -9,7 +9,7 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, suggest
 from semicompreg._types import Ints
-from semicompreg.data._rows import align, as_series, counted
+from semicompreg.data._rows import align, as_series, counted, first_few
 
 
 class Table:
@@ -33,8 +33,7 @@ class Table:
 
     def __getitem__(self, name: Any) -> pd.Series:
         if name not in self.columns:
-            hint = suggest(str(name), self.columns) if self.columns else " Pass an array instead."
-            raise DataError(f"The data have no column {name!r}.{hint}")
+            raise no_column(name, self.columns)
         if self.columns.count(name) > 1:
             raise DataError(f"The data have several columns named {name!r}. Rename all but one.")
         column = self._frame[name]
@@ -53,6 +52,15 @@ class Table:
         if len(series) == len(self.full_index):
             return self._subset(series.set_axis(self.full_index))
         return align(series.array, self.index, name)
+
+
+def no_column(name: Any, columns: list[Any]) -> DataError:
+    hint = suggest(str(name), columns) or f" They have {first_few(columns, 8)}."
+    if not columns:
+        hint = " Pass an array instead."
+    elif len(columns) == 1 or any(str(column).startswith("Unnamed: ") for column in columns[1:]):
+        hint += " If they came from a file, check its separator and which row is the header."
+    return DataError(f"The data have no column {name!r}.{hint}")
 
 
 def is_frame(data: Any) -> bool:
@@ -77,11 +85,11 @@ def _open(data: Any) -> Any:
 
 def _to_pandas(column: Any) -> pd.Series:
     if column.implementation.is_pyarrow():
-        return column.to_pandas()
+        return column.to_native().to_pandas()
     # By way of NumPy, since polars' own conversion needs pyarrow.
     values = pd.Series(column.to_numpy())
     if column.dtype == nw.Enum:
-        return values.astype(pd.CategoricalDtype(column.cat.get_categories().to_list()))
+        return values.astype(pd.CategoricalDtype(list(column.dtype.categories)))
     return values
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, suggest
+from semicompreg._exceptions import DataError
 from semicompreg._types import Mask
 from semicompreg.data._columns import Reading, tidy, to_numpy_dtype
 from semicompreg.data._context import Context, is_builtin
 from semicompreg.data._expression import Expression, Use
-from semicompreg.data._table import Table, is_frame
+from semicompreg.data._table import Table, is_frame, no_column
 
 _R_HABITS = {
     "factor": "C(x)",
@@ -47,7 +47,7 @@ def gather(
             elif name in namespace and _is_column(namespace[name], name, table):
                 columns[name] = table.option(namespace[name], name)
             elif expression.is_name and not np.isscalar(namespace.get(name)):
-                raise DataError(f"The data have no column {name!r}.{suggest(name, table.columns)}")
+                raise no_column(name, table.columns)
             elif name in namespace:
                 context.add(name, namespace[name])
     return columns, context
@@ -83,7 +83,7 @@ def missing_by_column(columns: Mapping[str, pd.Series], uses: Iterable[Use]) -> 
 
 def bind(expression: Expression, columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
     """The expression's columns, under the identifiers that its code has for them."""
-    bound = {}
+    bound: dict[str, pd.Series] = {}
     for use in expression.uses:
         if use.name in columns:
             column = bound.get(use.identifier, to_numpy_dtype(columns[use.name]))
@@ -93,9 +93,9 @@ def bind(expression: Expression, columns: Mapping[str, pd.Series]) -> dict[str, 
     return bound
 
 
-def explain_failure(expression: Expression, error: Exception, known: Iterable[Any]) -> DataError:
+def explain_failure(expression: Expression, error: Exception, known: list[Any]) -> DataError:
     cause = error.__cause__ or error
     if isinstance(cause, NameError) and cause.name:
         name = next((u.name for u in expression.uses if u.identifier == cause.name), cause.name)
-        return DataError(f"The data have no column {name!r}.{suggest(name, known)}")
+        return no_column(name, known)
     return DataError(f"Cannot evaluate {expression.text}: {type(cause).__name__}: {cause}")

@@ -1,7 +1,7 @@
 """Gamma frailty, with mean 1 and variance theta."""
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
+from numpy.polynomial.polynomial import polyvander
 
 from semicompreg._types import Floats, Ints
 from semicompreg.frailties._base import Frailty, LogMoment
@@ -36,7 +36,7 @@ class Gamma(Frailty):
 
 
 _K = np.arange(6)
-_SERIES = np.column_stack([1 / (_K + 1), -(_K + 1) / (_K + 2), (_K + 1) * (_K + 2) / (_K + 3)])
+_SERIES = np.array([1 / (_K + 1), -(_K + 1) / (_K + 2), (_K + 1) * (_K + 2) / (_K + 3)])
 
 
 def _log_ratio(x: Floats, shrink: Floats) -> tuple[Floats, Floats, Floats]:
@@ -46,6 +46,5 @@ def _log_ratio(x: Floats, shrink: Floats) -> tuple[Floats, Floats, Floats]:
     first = (shrink - ratio) * inverse
     second = (-2 * first - shrink * shrink) * inverse
     small = np.flatnonzero(x < 1e-3)
-    if len(small):
-        ratio[small], first[small], second[small] = polyval(-x[small], _SERIES)
+    ratio[small], first[small], second[small] = _SERIES @ polyvander(-x[small], _K[-1]).T
     return ratio, first, second

@@ -62,6 +62,10 @@ class Hazard(ABC):
     def to_working(self, params: Floats) -> Floats:
         return params
 
+    def rivals(self, working: Floats) -> list[Floats]:
+        """Starts from which the likelihood may climb to another maximum than this one."""
+        return []
+
     def constraints(self) -> tuple[Floats, Floats]:
         """Rows and limits such that ``rows @ working >= limits`` keeps the hazard valid."""
         return np.empty((0, len(self.names))), np.empty(0)

@@ -82,10 +82,12 @@ class BSpline(Baseline):
 
 _ORDER = 5
 _NODES, _WEIGHTS = legendre.leggauss(_ORDER)
-#: Row j: the polynomial in x that integrates node j's Lagrange polynomial from -1 to x.
-_PARTIAL = polynomial.polyint(np.linalg.inv(polynomial.polyvander(_NODES, _ORDER - 1)), lbnd=-1).T
+#: Row j: the polynomial in x that gives the mean of node j's Lagrange polynomial over (0, x).
+_PARTIAL = np.linalg.inv(polynomial.polyvander((_NODES + 1) / 2, _ORDER - 1)).T / (
+    np.arange(_ORDER) + 1
+)
 #: Panels in each knot interval. The first that is fine enough for the coefficients is used.
-_PANELS = (32, 128, 512, 2048, 8192)
+_PANELS = (64, 256, 1024, 2048)
 #: The most that the log hazard may change across a panel, for a relative error near 1e-10.
 _MAX_CHANGE = 0.4
 
@@ -94,6 +96,7 @@ class _Grid(NamedTuple):
     """Gauss nodes in panels, then one node for each of the flat ends."""
 
     edges: Floats
+    gauss: Floats  # panels x nodes: the weights
     basis: Floats  # nodes x parameters
 
 
@@ -123,27 +126,28 @@ class SplineHazard(Hazard):
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         @lru_cache(maxsize=1)
-        def combination(panels: int) -> sparse.csr_array:
-            edges = self._grid(panels).edges
-            upper = _from_zero(edges, stop)
-            return upper - _from_zero(edges, start) if start.any() else upper
+        def combination(panels: int) -> tuple[sparse.csr_array, sparse.csc_array]:
+            matrix = _combination(self._grid(panels).edges, panels, start, stop)
+            return matrix, matrix.T
 
         def evaluate(params: Floats) -> Derivatives:
             steepest = self._degree * np.abs(np.diff(params)).max(initial=0.0)
             panels = next((p for p in _PANELS if steepest <= _MAX_CHANGE * p), _PANELS[-1])
-            (edges, basis), matrix = self._grid(panels), combination(panels)
+            (edges, gauss, basis), (matrix, transposed) = self._grid(panels), combination(panels)
             hazard = np.exp(basis @ params)
             if steepest > 5 * _MAX_CHANGE * panels:  # no value is better than a wrong one
                 hazard *= np.nan
-            gauss = np.diff(edges)[:, None] * (_WEIGHTS / 2)
             terms = hazard[:, None] * basis
             whole = np.einsum("pq,pqk->pk", gauss, terms[:-2].reshape(*gauss.shape, -1))
             running = np.cumsum(np.vstack([edges[0] * terms[-2], whole]), axis=0)
             jacobian = np.ascontiguousarray((matrix @ np.vstack([terms, running])).T)
 
             def curvature(weights: Floats) -> Floats:
-                on_nodes, on_running = np.split(weights @ matrix, [len(basis)])
-                later = np.cumsum(on_running[::-1])[::-1]
+                totals = transposed @ weights
+                on_nodes, later = (
+                    totals[: len(basis)],
+                    np.cumsum(totals[: len(basis) - 1 : -1])[::-1],
+                )
                 on_nodes[:-2] += (gauss * later[1:, None]).ravel()
                 on_nodes[-2] += edges[0] * later[0]
                 return (terms.T * on_nodes) @ basis
@@ -157,27 +161,31 @@ class SplineHazard(Hazard):
         if panels not in self._grids:
             steps = np.arange((len(self._knots) - 1) * panels + 1) / panels
             edges = np.interp(steps, np.arange(len(self._knots)), self._knots)
-            nodes = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2
-            self._grids[panels] = _Grid(edges, self._basis(np.append(nodes, edges[[0, -1]])))
+            half = np.diff(edges)[:, None] / 2
+            nodes = np.append(edges[:-1, None] + half * (_NODES + 1), edges[[0, -1]])
+            self._grids[panels] = _Grid(edges, half * _WEIGHTS, self._basis(nodes))
         return self._grids[panels]
 
 
-def _from_zero(edges: Floats, times: Floats) -> sparse.csr_array:
-    """The integrals from 0 to each time, as weights on [hazard at the nodes, sum to each edge]."""
-    count, nodes = len(times), (len(edges) - 1) * _ORDER + 2
-    inside = np.clip(times, edges[0], edges[-1])
-    panel = np.searchsorted(edges[1:-1], inside)
-    half = np.diff(edges)[panel] / 2
-    position = (inside - edges[panel]) / half - 1
-    powers = polynomial.polyvander(position, _ORDER)
-    weights = np.ones((count, _ORDER + 2))
-    weights[:, :_ORDER] = (powers * np.where(inside > edges[0], half, 0.0)[:, None]) @ _PARTIAL.T
-    weights[:, _ORDER] = times - inside
-    columns = np.empty((count, _ORDER + 2), dtype=np.int32)
-    columns[:, :_ORDER] = panel[:, None] * _ORDER + np.arange(_ORDER)
-    columns[:, _ORDER] = nodes - 2 + (times > edges[0])
-    columns[:, -1] = nodes + panel
-    starts = np.arange(count + 1, dtype=np.int32) * (_ORDER + 2)
-    return sparse.csr_array(
-        (weights.ravel(), columns.ravel(), starts), shape=(count, nodes + len(edges))
-    )
+def _combination(edges: Floats, panels: int, start: Floats, stop: Floats) -> sparse.csr_array:
+    """Each integral, as weights on [the hazard at the nodes, its integral up to each edge]."""
+    nodes = (len(edges) - 1) * _ORDER + 2
+    ends = [(stop, 1.0), (start, -1.0)] if start.any() else [(stop, 1.0)]
+    flat = any(times.min() < edges[0] or times.max() > edges[-1] for times, _ in ends)
+    weights = np.empty((len(ends), _ORDER + 1 + flat, len(stop)))
+    columns = np.empty(weights.shape, dtype=np.int32)
+    for (times, sign), weight, column in zip(ends, weights, columns, strict=True):
+        place = np.interp(times, edges[::panels], np.arange(0, len(edges), panels))
+        panel = np.minimum(place.astype(np.int32), len(edges) - 2)
+        inside, width = np.clip(times, edges[0], edges[-1]), np.diff(edges)[panel]
+        share = (inside - edges[panel]) / width
+        powers = polynomial.polyvander(share, _ORDER - 1).T
+        np.multiply(_PARTIAL @ powers, sign * share * width, out=weight[:_ORDER])
+        column[:_ORDER] = panel * _ORDER + np.arange(_ORDER, dtype=np.int32)[:, None]
+        weight[_ORDER], column[_ORDER] = sign, nodes + panel
+        if flat:
+            weight[-1], column[-1] = sign * (times - inside), nodes - 2 + (times > edges[0])
+    size = weights.size // len(stop)
+    by_row = (array.reshape(size, -1).T.ravel() for array in (weights, columns))
+    starts = np.arange(0, weights.size + 1, size, dtype=np.int32)
+    return sparse.csr_array((*by_row, starts), shape=(len(stop), nodes + len(edges)))

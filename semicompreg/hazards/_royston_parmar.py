@@ -101,6 +101,7 @@ class RoystonParmarHazard(Hazard):
         self.names = [f"spline_{j + 1}" for j in range(size)]
         self.level = np.eye(size)[0]
         self._knots = knots
+        self._truncated = window.first > 0
         self._origin = np.log(window.typical)
         self._span = knots[-1] - knots[0]
         self._spline = CubicSpline(knots, np.eye(size) * self._span / 4, bc_type="natural")
@@ -133,6 +134,22 @@ class RoystonParmarHazard(Hazard):
         control = self._slopes(left) + self._slopes(left, order=2) * width / 2
         return np.pad(control.T, ((0, 0), (2, 0))), -np.ones(len(left))
 
+    def rivals(self, working: Floats) -> list[Floats]:
+        # With no one at risk from time 0, H and H + constant fit alike, but their logarithms
+        # need quite different splines. Each kind can have its own maximum.
+        if not self._truncated or len(working) == 2:
+            return []
+        log_typical = working[0] - working[1]
+        values = np.exp(working[1]) * (
+            self._knots - self._origin + working[2:] @ self._bends(self._knots)
+        )
+        starts = [np.append(working[:2], np.zeros(len(working) - 2))]
+        for constant in (0.05, 0.5, 5.0):
+            start = self._through(np.logaddexp(values, np.log(constant)), log_typical)
+            start[2:] /= max(-1.05 * (self.constraints()[0] @ start).min(), 1.0)
+            starts.append(start)
+        return starts
+
     def to_user(self, working: Floats) -> Derivatives:
         alpha, bends = np.exp(working[1]), self._bends(self._knots)
         by_bend = alpha * bends @ self._from_values.T
@@ -147,12 +164,15 @@ class RoystonParmarHazard(Hazard):
         return Derivatives((working[0] - working[1]) * self.level + tilt, jacobian, curvature)
 
     def to_working(self, params: Floats) -> Floats:
-        values = self._reported @ params[1:]
+        return self._through(self._reported @ params[1:], params[0])
+
+    def _through(self, values: Floats, level: float) -> Floats:
+        """The working parameters of the spline that is ``level + values`` at the knots."""
         alpha = (values[-1] - values[0]) / self._span
         bends = ((values - values[0]) / alpha - (self._knots - self._knots[0]))[1:-1]
         bends *= 4 / self._span
         first = self._knots[0] - self._origin - bends @ self._offset[:, 0]
-        a = params[0] + values[0] + np.log(alpha) - alpha * first
+        a = level + values[0] + np.log(alpha) - alpha * first
         return np.concatenate([[a, np.log(alpha)], bends])
 
     def at(self, times: Floats) -> Evaluator:

@@ -76,6 +76,7 @@ def resample(
     """
     start = problem.coordinates.to_working(params)
     draws: list[Floats | None] = []
+    repeats: Floats
     for generator in generators:
         if clusters is None:
             repeats = generator.multinomial(int(counts.sum()), counts / counts.sum()) / counts

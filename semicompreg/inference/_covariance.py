@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from statsmodels.stats.sandwich_covariance import group_sums
 
 from semicompreg._exceptions import DataError, check_choice
 from semicompreg._types import Floats, Ints
@@ -52,7 +51,7 @@ def choose_estimator(cov_type: str | None, cov_kwds: Any, sample: Sample) -> Est
         raise DataError("groups has one cluster. Cluster-robust errors need many.")
 
     def clustered(bread: Floats, scores: Callable[[], Floats]) -> Covariance:
-        totals = group_sums(scores() @ bread, clusters)
+        totals = np.array([np.bincount(clusters, column) for column in (scores() @ bread).T])
         nobs = sample.counts.sum()
         factor = count / (count - 1) * (nobs - 1) / max(nobs - len(bread), 1) if corrected else 1.0
         return Covariance(factor * totals @ totals.T, kind, clusters, count, corrected)

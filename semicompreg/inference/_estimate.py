@@ -1,5 +1,6 @@
 """A maximum in the user's terms: estimates, their covariance, and what is on a boundary."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -12,6 +13,8 @@ from semicompreg.optimize._newton import is_finite
 
 #: A combination is lost if more than this share of it lies along the loose directions.
 _LOOSE = 1e-4
+#: A flat log(1 + theta) beyond this is on its way to infinity.
+_HUGE = 5.0
 
 
 @dataclass(frozen=True)
@@ -58,8 +61,10 @@ class Estimate:
         for j in np.flatnonzero(lost):
             distance = metric[j] @ travelled / np.linalg.norm(metric[j] @ flat)
             limits[coordinates.names[j]] = (
-                np.sign(distance) * np.inf if abs(distance) > 1 else np.nan
+                math.copysign(np.inf, distance) if abs(distance) > 1 else np.nan
             )
+        if "log_theta" in limits:  # it reaches 0 as a bound, so it is flat only when large or lost
+            limits["log_theta"] = np.inf if working[-1] > _HUGE else np.nan
         if pad or "log_theta" in binding:
             limits["log_theta"] = np.inf if working[-1] > 1 else -np.inf
             flat = np.column_stack([flat, np.eye(size)[-1]])

@@ -6,11 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
+from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Objective, Quadratic
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.optimize._constraints import Constraints
 from semicompreg.optimize._newton import Maximum, maximize
+
+#: The gain in log-likelihood that counts as none.
+TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -25,11 +29,6 @@ class Problem:
     def scale(self) -> float:
         """The objective is the log-likelihood over this, so the size of weights is immaterial."""
         return float(self.weights.mean())
-
-    @property
-    def tolerance(self) -> float:
-        """The gain that counts as none: well above the rounding error of the sum."""
-        return max(1e-9, 1e-13 * len(self.weights))
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -46,6 +45,12 @@ class Problem:
         null = self.without_frailty and self.without_frailty.reweighted(weights)
         return Problem(self.coordinates, self.likelihood, weights, null)
 
+    def subsample(self, size: int) -> "Problem":
+        """The same problem on about this many units, drawn at random but always the same."""
+        keep = np.random.default_rng(0).random(len(self.weights)) < size / len(self.weights)
+        null = self.without_frailty and self.without_frailty.subsample(size)
+        return Problem(self.coordinates, self.likelihood.restricted(keep), self.weights, null)
+
     def climb(
         self,
         start: Floats,
@@ -55,14 +60,16 @@ class Problem:
         tolerance: float | None = None,
         fixed: Floats | None = None,
         callback: Callable[[Floats], None] | None = None,
+        polish: bool = True,
     ) -> Maximum:
-        with np.errstate(all="ignore"):
+        with blockwise():
             return maximize(
                 objective or self.objective,
                 start,
                 self.constraints,
                 maxiter=maxiter,
-                tolerance=tolerance or self.tolerance,
+                tolerance=tolerance or TOLERANCE,
                 fixed=fixed,
                 callback=callback,
+                polish=polish,
             )

@@ -37,7 +37,7 @@ class Profile:
         self._index = j = problem.coordinates.names.index(name)
         working = problem.coordinates.to_working(estimate.params)
         self._points = {0.0: Point(estimate.params[j], 0.0, working, True)}
-        self._centre, gradient, _ = self._pulled(working)
+        self._centre, gradient = self._pulled(working)[:2]
         # The length of a stride: the standard error, where there is one and it is moderate.
         self._stride = float(np.linalg.norm(gradient))
         if name not in estimate.limits:
@@ -68,6 +68,7 @@ class Profile:
                     free.value - force * (pulled.value - target) / 2,
                     free.gradient - force * pulled.gradient,
                     free.hessian - spring - force * pulled.hessian,
+                    free.noise,
                 )
 
             inner = max((s for s in self._points if 0 <= s / strides < 1), key=abs)
@@ -85,7 +86,7 @@ class Profile:
         if min(point.deviance for point in self._points.values()) < -1e-3:
             warn(
                 f"The profile of {self._name} rises above the fit's likelihood, so the fit is not "
-                "the highest maximum and this interval is not valid. Refit from other start_params.",
+                "the highest maximum and this interval is not valid. Try other start_params.",
                 ConvergenceWarning,
             )
         return lower, upper

@@ -1,27 +1,34 @@
 """Where to start Newton's method, so that it ends at the highest maximum.
 
-Without frailty the likelihood has one maximum in practice. With it there can be several along
-theta: one at 0, say, and one where a large frailty and steep hazards mimic flat ones.
+Without frailty the likelihood has one maximum in practice, unless its baseline names rivals.
+With frailty there can be several along
+theta: one near 0, say, and one where a large frailty and steep hazards mimic flat ones. So the
+profile likelihood of theta is scanned, and each of its peaks is climbed. Large data are scanned
+on a subsample, whose peaks also make good starts.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from semicompreg._types import Floats
-from semicompreg.inference._problem import Problem
+from semicompreg.inference._problem import TOLERANCE, Problem
 from semicompreg.optimize._external import run_external
 from semicompreg.optimize._newton import Maximum, is_finite
 
 FIRST_THETA = 0.5
-#: The profile likelihood is scanned at these variances, unless theta is sharply determined.
-SCAN = (0.0, 0.15, 0.6, 2.0, 5.0, 12.0, 30.0)
-#: "Sharply" is a standard error of log(1 + theta) below this.
-SHARP = 0.05
-#: The scan stops once the profile is this far below the best value.
-HOPELESS = 40.0
+SCAN = np.log1p([0.0, 0.15, 0.6, 1.5, 3.0, 6.0, 12.0, 30.0])
+#: The scan stops once the profile is falling, and this far below the best value.
+HOPELESS = 30.0
+#: The gain at which a climb that only serves as a start may stop.
+ROUGH = 0.05
+#: The units in the subsample. Data of less than three times this are scanned whole.
+PILOT = 2500
+#: So are larger data, if the standard error of log(1 + theta) is above this.
+VAGUE = 0.06
 
 
 class Found(NamedTuple):
@@ -34,6 +41,14 @@ class Found(NamedTuple):
     external: dict[str, Any] | None
 
 
+class Peak(NamedTuple):
+    """A point of the scan, and the range of log(1 + theta) that holds the maximum near it."""
+
+    point: Maximum
+    lower: float
+    upper: float
+
+
 class Search:
     def __init__(
         self,
@@ -44,47 +59,70 @@ class Search:
     ) -> None:
         self._problem = problem
         self._maxiter = maxiter
-        self._tolerance = tolerance or problem.tolerance
+        self._tolerance = tolerance or TOLERANCE
         self._callback = callback
         self._iterations = self._evaluations = 0
-        self._external: dict[str, Any] | None = None
 
     def run(
         self, start: Floats | None = None, method: str = "newton", options: Any = None
     ) -> Found:
-        problem, null = self._problem, None
-        automatic = problem.coordinates.start()
+        problem, null, external = self._problem, None, None
+        automatic, peaks = self._pilot()
         if problem.without_frailty is not None:
             null = self._climb(automatic, problem.without_frailty)
-            regular = null.converged and not null.flat.size
-            automatic = np.append(null.x if regular else automatic, np.log1p(FIRST_THETA))
-        first = automatic if start is None else start
+            null = self._try_rivals(null, problem.without_frailty)
+            automatic = np.append(null.x if _is_regular(null) else automatic, np.log1p(FIRST_THETA))
+        first = start if start is not None else peaks[0].point.x if peaks else automatic
         if method != "newton":
-            with np.errstate(all="ignore"):
-                first, self._external = run_external(
-                    problem.objective,
-                    first,
-                    problem.constraints,
-                    method,
-                    self._maxiter,
-                    self._callback,
-                    options or {},
-                )
+            first, external = run_external(
+                problem.objective,
+                first,
+                problem.constraints,
+                method,
+                self._maxiter,
+                self._callback,
+                options or {},
+            )
         best = self._climb(first, problem)
         if self._maxiter > 0:
-            if start is not None and (not best.converged or best.flat.size):
+            if start is not None and not _is_regular(best):
                 # Far from the data a hazard underflows, and the likelihood only looks flat.
                 best = self._better(self._climb(automatic, problem), best)
             if null is not None:
-                best = self._along_theta(best, null, automatic)
-        return Found(best, null, self._iterations, self._evaluations, self._external)
+                best = self._try(peaks[start is None :], best)
+                if not peaks or not _is_sharp(best) or best.at.value < null.at.value - 1e-6:
+                    top = max(best.at.value, null.at.value)
+                    best = self._try(self._scan(problem, automatic, top), best)
+            best = self._try_rivals(best, problem)
+            if null is not None:
+                best = self._against_null(best, null)
+        return Found(best, null, self._iterations, self._evaluations, external)
+
+    def _pilot(self) -> tuple[Floats, list[Peak]]:
+        """A start without frailty and the peaks with it, highest first, from a subsample."""
+        crude = self._problem.coordinates.start()
+        if len(self._problem.weights) < 3 * PILOT or self._maxiter == 0:
+            return crude, []
+        pilot = self._problem.subsample(PILOT)
+        null = self._climb(crude, pilot.without_frailty or pilot)
+        if not _is_regular(null):  # a rare level, say, whose events the subsample missed
+            return crude, []
+        if pilot.without_frailty is None:
+            return null.x, []
+        peaks = [
+            peak._replace(point=self._climb(peak.point.x, pilot, ROUGH))
+            for peak in self._scan(pilot, np.append(null.x, 0.0), null.at.value)
+        ]
+        return null.x, sorted(peaks, key=lambda peak: -peak.point.at.value)
 
     def _climb(
-        self, start: Floats, problem: Problem, fixed: Floats | None = None, tolerance: float = 0.0
+        self, start: Floats, problem: Problem, tolerance: float = 0.0, fixed: Floats | None = None
     ) -> Maximum:
+        size = len(self._problem.coordinates.names)
+
         def report(working: Floats) -> None:
             if self._callback is not None:
-                self._callback(np.append(working, 0.0) if problem is not self._problem else working)
+                self._callback(np.append(working, 0.0)[:size])
 
         found = problem.climb(
             start,
@@ -92,63 +130,86 @@ class Search:
             tolerance=max(tolerance, self._tolerance),
             fixed=fixed,
             callback=report,
+            polish=not tolerance,
         )
         self._iterations += found.iterations
         self._evaluations += found.evaluations
         return found
 
+    def _try(self, peaks: list[Peak], best: Maximum) -> Maximum:
+        for point, lower, upper in peaks:
+            reached = lower <= best.x[-1] <= upper and best.at.value >= point.at.value
+            if not (best.converged and reached):
+                best = self._better(best, self._climb(point.x, self._problem))
+        return best
+
+    def _try_rivals(self, best: Maximum, problem: Problem) -> Maximum:
+        for which in range(len(problem.coordinates.transitions)):
+            for start in problem.coordinates.rivals(best.x, which) if best.converged else []:
+                rough = self._climb(start, problem, ROUGH)
+                if rough.converged and rough.at.value > best.at.value - 2 * ROUGH:
+                    best = self._better(best, self._climb(rough.x, problem))
+        return best
+
     def _better(self, best: Maximum, other: Maximum) -> Maximum:
         """A converged point gives way only to one that is higher beyond doubt."""
-        if not is_finite(other.at):
-            return best
-        margin = 1e3 * self._tolerance * (1 if best.converged or not other.converged else -1)
-        return best if is_finite(best.at) and other.at.value <= best.at.value + margin else other
+        if not (is_finite(best.at) and is_finite(other.at)):
+            return other if is_finite(other.at) else best
+        margin = 100 * max(self._tolerance, best.at.noise, other.at.noise)
+        margin *= 1 if best.converged or not other.converged else -1
+        return best if other.at.value <= best.at.value + margin else other
 
-    def _along_theta(self, best: Maximum, null: Maximum, start: Floats) -> Maximum:
-        if not self._is_decisive(best, null):
-            for peak in self._scan(start, max(best.at.value, null.at.value)):
-                best = self._better(best, self._climb(peak, self._problem))
-        if not best.converged and not null.converged:
-            return best
-        if is_finite(best.at) and not best.converged and best.at.value < null.at.value:
-            null = replace(null, converged=null.converged and self._falls_from(null))
-        return self._better(null, best)
+    def _against_null(self, best: Maximum, null: Maximum) -> Maximum:
+        """Where theta = 0 is best, the fit is exactly the one without frailty."""
+        if not best.converged and _is_regular(null):
+            # theta = 0 must be a maximum, and not merely the best point that was reached.
+            falls = self._problem.objective(np.append(null.x, 0.0)).gradient[-1] <= 0
+            return self._better(replace(null, converged=bool(falls)), best)
+        return self._better(null, best) if best.converged or null.converged else best
 
-    def _falls_from(self, null: Maximum) -> bool:
-        """Whether theta = 0 is a maximum, and not merely the best point that was reached."""
-        return bool(
-            null.flat.size or self._problem.objective(np.append(null.x, 0)).gradient[-1] <= 0
-        )
-
-    def _is_decisive(self, best: Maximum, null: Maximum) -> bool:
-        if not best.converged or best.flat.size or best.at.value <= null.at.value:
-            return False
-        axes = best.curved
-        variance = axes[-1] ** 2 @ (-1 / np.einsum("ij,ik,kj->j", axes, best.at.hessian, axes))
-        return bool(0 < variance < SHARP**2)
-
-    def _scan(self, start: Floats, top: float) -> list[Floats]:
-        """Rough maxima at fixed variances: those from which the profile climbs to a new peak."""
+    def _scan(self, problem: Problem, start: Floats, top: float) -> list[Peak]:
         points: list[Maximum] = []
         theta_row = np.eye(len(start))[-1:]
-        for theta in SCAN:
-            x = np.append(start[:-1], np.log1p(theta))
-            point = self._climb(x, self._problem, theta_row, tolerance=1e-2)
+        for value in SCAN:
+            point = self._climb(np.append(start[:-1], value), problem, ROUGH, theta_row)
             if not is_finite(point.at):
                 continue
             points.append(point)
-            top = max(top, point.at.value)
-            if point.at.value < top - HOPELESS and point.at.gradient[-1] < 0:
+            top, start = max(top, point.at.value), point.x
+            if point.at.value < top - HOPELESS and _slope(point) < 0:
                 break
-            start = point.x
-        rising = [point.at.gradient[-1] > 0 for point in points]
-        peaks = []
-        for j, point in enumerate(points):
-            if rising[j] and j + 1 < len(points):
-                if not rising[j + 1]:
-                    peaks.append(max(points[j : j + 2], key=lambda p: p.at.value))
-                elif points[j + 1].at.value < point.at.value:
-                    peaks.append(point)
-            elif rising[j] or (j and not rising[j - 1] and point.at.value > points[j - 1].at.value):
-                peaks.append(point)
-        return [peak.x for peak in peaks]
+        return _peaks(points)
+
+
+def _slope(point: Maximum) -> float:
+    """Of the profile, allowing for the other parameters not being quite at their best."""
+    free, (gradient, hessian) = point.curved, point.at[1:3]
+    rest = free @ np.linalg.lstsq(-free.T @ hessian @ free, free.T @ gradient, rcond=1e-10)[0]
+    return float(gradient[-1] + hessian[-1] @ rest)
+
+
+def _peaks(points: list[Maximum]) -> list[Peak]:
+    """Where the slopes or the values of neighbours show that a maximum lies between them."""
+    if not points:
+        return []
+    rising = [_slope(point) > 0 for point in points]
+    peaks = [] if rising[0] else [Peak(points[0], 0.0, 0.0)]
+    for j, (left, right) in enumerate(pairwise(points)):
+        higher = right.at.value > left.at.value
+        if (rising[j] or higher) and not (rising[j + 1] and higher):
+            peaks.append(Peak(right if higher else left, left.x[-1], right.x[-1]))
+    if rising[-1]:
+        peaks.append(Peak(points[-1], points[-1].x[-1], np.inf))
+    return peaks
+
+
+def _is_regular(found: Maximum) -> bool:
+    return found.converged and not found.flat.size
+
+
+def _is_sharp(best: Maximum) -> bool:
+    if not _is_regular(best):
+        return False
+    axes = best.curved
+    variance = axes[-1] ** 2 @ (-1 / np.einsum("ij,ik,kj->j", axes, best.at.hessian, axes))
+    return bool(variance < VAGUE**2)

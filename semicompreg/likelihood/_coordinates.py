@@ -97,6 +97,14 @@ class Coordinates:
             working[where] = transition.hazard.constant(transition.events / transition.exposure)
         return working
 
+    def rivals(self, working: Floats, which: int) -> list[Floats]:
+        """The point with one transition's baseline changed to each of its rival starts."""
+        where = self._baselines[which]
+        return [
+            np.concatenate([working[: where.start], rival, working[where.stop :]])
+            for rival in self.transitions[which].hazard.rivals(working[where])
+        ]
+
     def constraints(self) -> tuple[Floats, Floats, tuple[str, ...]]:
         """Rows, limits and names, such that ``rows @ working >= limits``."""
         size = len(self.names)

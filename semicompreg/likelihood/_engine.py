@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Derivatives, Evaluator, Floats, Quadratic
+from semicompreg._types import Derivatives, Evaluator, Floats, Mask, Quadratic
 from semicompreg.frailties._base import Frailty, LogMoment
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Link, Paths
 
 #: Paths in a block: few enough for the cache, and enough to hide the cost of a NumPy call.
-BLOCK = 12_000
+BLOCK = 17_000
 
 
 class Likelihood:
@@ -29,6 +29,7 @@ class Likelihood:
         given: Paths | None = None,
     ) -> None:
         self.size = sum(intensity.size for intensity in intensities) + (frailty is not None)
+        self._intensities, self._frailty, self._paths = intensities, frailty, (observed, given)
         self._blocks = [
             (sign, _Block(block, intensities, frailty))
             for sign, paths in ((1.0, observed), (-1.0, given))
@@ -36,15 +37,28 @@ class Likelihood:
             for block in paths.split(BLOCK)
         ]
 
+    def restricted(self, keep: Mask) -> "Likelihood":
+        """The terms of the units that the mask keeps."""
+        observed, given = self._paths
+        return Likelihood(
+            self._intensities,
+            self._frailty,
+            observed.of_units(keep),
+            given and given.of_units(keep),
+        )
+
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         value, gradient, hessian = 0.0, np.zeros(self.size), np.zeros((self.size, self.size))
+        magnitude = 0.0
         with np.errstate(all="ignore"):
             for sign, block in self._blocks:
                 part = block.total(params, block.units.spread(weights))
                 value += sign * part.value
+                magnitude += abs(part.value)
                 gradient += sign * part.gradient
                 hessian += sign * part.hessian
-            return Quadratic(value, gradient, (hessian + hessian.T) / 2)
+            # Where few would survive to entry, the result is a small difference of large sums.
+            return Quadratic(value, gradient, (hessian + hessian.T) / 2, 1e-15 * magnitude)
 
     def by_unit(self, params: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Each unit's weighted log-likelihood, and its score as units x parameters."""
@@ -149,7 +163,7 @@ class _Block:
         mean = self._weighted_sum(state, weights, len(params))
         scores -= self._siblings.spread(unit_scores)
         hessian = mean.hessian + (scores * weights) @ scores.T
-        return Quadratic(unit_values @ unit_weights, mean.gradient, hessian)
+        return Quadratic(float(unit_values @ unit_weights), mean.gradient, hessian)
 
     def _weighted_sum(self, state: _State, weights: Floats, size: int) -> Quadratic:
         """The weighted sum of the paths' log-likelihoods."""
@@ -174,4 +188,4 @@ class _Block:
             hessian[-1, :-1] = hessian[:-1, -1] = cross
             gradient[-1] = state.stretch * (moment.by_theta @ weights)
             hessian[-1, -1] = state.stretch**2 * (moment.by_theta_theta @ weights) + gradient[-1]
-        return Quadratic(value, gradient, hessian)
+        return Quadratic(float(value), gradient, hessian)

@@ -9,12 +9,13 @@ path's events, m counts its transitions and A is the cumulative hazard over its 
 - Start/stop rows, or members of a group, give a path several spells of one transition.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats, Ints, Mask
 
 
 class Spells(NamedTuple):
@@ -52,17 +53,31 @@ class Paths:
         cuts = np.append(np.unique(np.searchsorted(self.unit, self.unit[even])), total)
         return [self._between(cuts[j], cuts[j + 1]) for j in range(len(cuts) - 1)]
 
+    def of_units(self, keep: Mask) -> Self:
+        """The paths of the units that the mask keeps."""
+        kept = keep[self.unit]
+        number = np.cumsum(kept) - 1
+
+        def cut(path: Ints, *others: Floats) -> list[Floats]:
+            rows = np.flatnonzero(kept[path])
+            return [number[path[rows]], *(values[rows] for values in others)]
+
+        return self._part(kept, cut)
+
     def _between(self, first: int, last: int) -> Self:
         def cut(path: Ints, *others: Floats) -> list[Floats]:
             rows = slice(*np.searchsorted(path, [first, last]))
             return [path[rows] - first, *(values[rows] for values in others)]
 
+        return self._part(slice(first, last), cut)
+
+    def _part(self, paths: Mask | slice, cut: Callable[..., list[Floats]]) -> Self:
         return type(self)(
-            self.unit[first:last],
-            self.count[first:last],
+            self.unit[paths],
+            self.count[paths],
             tuple(Spells(*cut(*spells)) for spells in self.spells),
             tuple(Events(*cut(*events)) for events in self.events),
-            None if self.log_weight is None else self.log_weight[first:last],
+            None if self.log_weight is None else self.log_weight[paths],
         )
 
 
@@ -70,7 +85,8 @@ class Link:
     """A sorted map from items to their owners, at the lowest cost that its shape allows."""
 
     def __init__(self, owner: Ints) -> None:
-        new = np.diff(owner, prepend=-1) > 0
+        new = np.ones(len(owner), dtype=bool)
+        np.greater(owner[1:], owner[:-1], out=new[1:])
         #: Where each owner's items start; None where no owner has two.
         self.starts = None if new.all() else np.flatnonzero(new)
         self._owner = _as_slice(owner) if self.starts is None else owner

@@ -14,12 +14,13 @@ from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg._exceptions import BoundaryWarning, DataError, check_choice, warn
+from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Quadratic
 from semicompreg.data._rank import describe_dependence
 from semicompreg.data._sample import Sample
 from semicompreg.frailties._base import Frailty, make_frailty
 from semicompreg.hazards._base import Baseline, make_baseline
-from semicompreg.inference._boundaries import NO_FRAILTY, describe_boundaries
+from semicompreg.inference._boundaries import NO_FRAILTY, describe_boundaries, describe_failure
 from semicompreg.inference._covariance import choose_estimator
 from semicompreg.inference._estimate import Estimate
 from semicompreg.inference._likelihood_ratio import why_not_nested
@@ -46,6 +47,7 @@ class PathModel(Storable, GenericLikelihoodModel):
 
     frailty: str | None
     formula: str | None
+    endog: Any
     _sample: Sample | None
 
     @abstractmethod
@@ -59,6 +61,11 @@ class PathModel(Storable, GenericLikelihoodModel):
     def _facts(self) -> list[tuple[str, str]]:
         """Lines for the head of the summary."""
 
+    def _frailty_notes(self) -> list[str]:
+        """What the summary should add when theta is above 0."""
+        return []
+
+    @blockwise()
     def _setup(self, sample: Sample, baseline: Any, response: str) -> None:
         """Place the transitions on the sample. The options must be set."""
         self._sample = sample
@@ -203,6 +210,7 @@ class PathModel(Storable, GenericLikelihoodModel):
             scores = problem.likelihood.by_unit(working, problem.weights)[1]
             return scores @ self._coordinates.pull_back(working).T
 
+    @blockwise()
     def fit(
         self,
         start_params: Any = None,
@@ -276,18 +284,18 @@ class PathModel(Storable, GenericLikelihoodModel):
         if disp:
             ending = "Converged" if estimate.converged else "Did not converge"
             print(f"{ending} after {found.iterations} steps; log-likelihood {estimate.llf:.6f}")
-        if warn_convergence and not estimate.converged:
-            warn(
-                f"The fit did not converge (maxiter={maxiter}), so its numbers should not be "
-                "reported. Raise maxiter, or try a simpler baseline or fewer covariates.",
-                ConvergenceWarning,
-            )
+        notes = self._report_boundaries(estimate) if estimate.converged else []
+        if not estimate.converged:
+            reason = describe_failure(self._transitions, found.best.iterations >= maxiter)
+            notes = [f"The fit did not converge, so do not report its numbers. {reason}"]
+            if warn_convergence:
+                warn(notes[0], ConvergenceWarning)
         return self.results_class(
             self,
             estimate,
             estimator(estimate.covariance, lambda: self.score_obs(estimate.params)),
             use_t=bool(use_t),
-            notes=self._report_boundaries(estimate),
+            notes=notes,
             retvals=retvals,
             settings={"optimizer": method, "maxiter": int(maxiter), "tol": tol},
         )
@@ -310,7 +318,7 @@ class PathModel(Storable, GenericLikelihoodModel):
             [part.matrix for part in self._rows.parts],
             [events.row for events in self._observed.events],
         )
-        if sentences and estimate.converged:
+        if sentences:
             warn(" ".join(sentences), BoundaryWarning)
         # No frailty is an ordinary finding, so it is reported without a warning.
         return sentences + [NO_FRAILTY] * (estimate.limits.get("log_theta") == -np.inf)
@@ -331,8 +339,8 @@ class PathModel(Storable, GenericLikelihoodModel):
         return why_not_nested(self._transitions, restricted._transitions, matrices)
 
     def _with_baselines(self, baselines: Mapping[str, Baseline]) -> Self:
-        twin = type(self).__new__(type(self))
-        vars(twin).update({name: getattr(self, name) for name in self._options})
+        twin = object.__new__(type(self))
+        twin.__dict__.update({name: getattr(self, name) for name in self._options})
         twin._setup(self._rows, baselines, self._response)
         twin._notes = self._notes
         return twin
@@ -358,8 +366,8 @@ class PathModel(Storable, GenericLikelihoodModel):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        model = cls.__new__(cls)
-        vars(model).update(state["options"], _fingerprint=state["fingerprint"])
+        model = object.__new__(cls)
+        model.__dict__.update(state["options"], _fingerprint=state["fingerprint"])
         transitions = [Transition.from_state(saved) for saved in state["transitions"]]
         designs = [transition.design for transition in transitions]
         model._sample = state["sample"] and Sample.from_state(state["sample"], designs)

@@ -179,6 +179,15 @@ class IllnessDeath(PathModel):
         )
         return [("Late entry", late), ("Frailty", frailty), ("Time in h3", clock)]
 
+    def _frailty_notes(self) -> list[str]:
+        first, last = self._transitions[0].window[:2]
+        if self.frailty_at == "entry" or first < 0.1 * last:
+            return []
+        return [
+            f"No one is observed before time {first:.4g}, so theta at the origin rests on hazards "
+            "extrapolated back to 0. A later origin, or frailty_at='entry', avoids that."
+        ]
+
     def _why_not_nested(self, restricted: Self) -> str | None:
         if self.clock != restricted.clock and restricted.baselines["h3"]._name != "exponential":
             return "their clocks differ"

@@ -14,6 +14,10 @@ from semicompreg.optimize._step import newton_step
 
 _FIRST_RADIUS = 4.0
 _MAX_RADIUS = 1e3
+#: A last step shorter than this changes no derivative enough to evaluate them again.
+_NEGLIGIBLE_STEP = 1e-7
+#: A failed step that promised less than this is creeping along a ridge, not far from the top.
+_RIDGE_GAIN = 1.0
 
 
 @dataclass(frozen=True)
@@ -34,8 +38,8 @@ class Maximum:
 
 
 def is_finite(point: Quadratic) -> bool:
-    # The limit leaves room to square the derivatives.
-    return all((np.abs(part) < 1e100).all() for part in point)
+    """Whether the value has digits to trust, and there is room to square the derivatives."""
+    return point.noise < 1e-4 and all((np.abs(part) < 1e100).all() for part in point)
 
 
 def maximize(
@@ -47,39 +51,52 @@ def maximize(
     tolerance: float,
     fixed: Floats | None = None,
     callback: Callable[[Floats], None] | None = None,
+    polish: bool = True,
 ) -> Maximum:
     """Maximise from a feasible start, keeping ``fixed @ x`` as it is.
 
-    The search has converged when a full Newton step would gain less than ``tolerance`` and the
-    function curves upwards in no free direction.
+    The search has converged when a full Newton step would gain less than ``tolerance``, or than
+    rounding can hide, and the function curves upwards in no free direction. With ``polish`` it then
+    takes that step, and looks for flat directions.
     """
     fixed = np.empty((0, len(start))) if fixed is None else fixed
-    x, here = start, objective(start)
-    previous, radius = here, _FIRST_RADIUS
-    iterations, evaluations, converged = 0, 1, False
+    iterations, evaluations, converged = 0, 0, False
+
+    def visit(x: Floats) -> tuple[Floats, Quadratic]:
+        nonlocal evaluations
+        evaluations += 1
+        x = _feasible(x, constraints)
+        return x, objective(x)
+
+    def held_at(x: Floats, point: Quadratic) -> Floats:
+        return np.vstack([fixed, constraints.rows[constraints.binding(x, point.gradient)]])
+
+    x, here = visit(start)
+    previous, radius, least = here, _FIRST_RADIUS, tolerance
     while is_finite(here):
-        held = np.vstack([fixed, constraints.rows[constraints.binding(x, here.gradient)]])
+        least, held = max(tolerance, 20 * here.noise), held_at(x, here)
         step = newton_step(here, x, constraints, held, _MAX_RADIUS)
         gain = _gain(here, step)
-        if abs(gain) <= tolerance:
-            escape = _escape(here, x, constraints, held, tolerance)
+        if abs(gain) <= least:
+            escape = _escape(here, x, constraints, held, least)
             converged = escape is None
             if escape is not None:
                 step = escape * min(radius, 1.0)
-        if iterations >= maxiter or radius < 1e-10:
+        if iterations >= maxiter or radius < 1e-10 or (converged and not polish):
             break
         if np.linalg.norm(step) > radius or (gain < 0 and not converged):
             step = newton_step(here, x, constraints, held, radius)
-        gain, length = _gain(here, step), float(np.linalg.norm(step))
-        if converged and length < 1e-9:
-            previous = here
+        gain, length = abs(_gain(here, step)), float(np.linalg.norm(step))
+        if length < (_NEGLIGIBLE_STEP if converged else 1e-300):
+            x, previous = _feasible(x + step, constraints), here
             break
-        trial_x = _feasible(x + step, constraints)
-        trial = objective(trial_x)
-        evaluations += 1
-        gained = trial.value - here.value if is_finite(trial) else -np.inf
-        # Near the top, gains are smaller than the rounding error of the values.
-        ratio = (gained + tolerance) / (abs(gain) + tolerance)
+        trial_x, trial = visit(x + step)
+        ratio = _ratio(here, trial, gain, least)
+        if ratio < 0.25 and is_finite(trial) and gain < _RIDGE_GAIN and not converged:
+            # A straight step falls off a curved ridge. Climb back before judging it.
+            back = newton_step(trial, trial_x, constraints, held_at(trial_x, trial), length / 4)
+            trial_x, trial = visit(trial_x + back)
+            ratio = _ratio(here, trial, gain, least)
         if ratio > 1e-3:
             x, previous, here = trial_x, here, trial
             iterations += 1
@@ -91,15 +108,18 @@ def maximize(
             radius = min(radius, length) / 3
         elif ratio > 0.7:
             radius = min(max(radius, 2 * length), _MAX_RADIUS)
-        if length == 0:
-            break
 
     binding = np.flatnonzero(constraints.slack(x) <= TIGHT)
     curved = free_directions(np.vstack([fixed, constraints.rows[binding]]))
     flat = curved[:, :0]
-    if converged:
-        curved, flat = _split_flat(curved, here, previous, tolerance)
+    if converged and polish:
+        curved, flat = _split_flat(curved, here, previous, least)
     return Maximum(x, here, converged, iterations, evaluations, binding, curved, flat)
+
+
+def _ratio(here: Quadratic, trial: Quadratic, expected: float, least: float) -> float:
+    """The gain over that expected. Near the top both are lost in rounding, and it is 1."""
+    return (trial.value - here.value + least) / (expected + least) if is_finite(trial) else -np.inf
 
 
 def _gain(here: Quadratic, step: Floats) -> float:

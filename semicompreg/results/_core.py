@@ -73,7 +73,7 @@ class CoreResults(Storable, GenericLikelihoodModelResults):
             matrix = np.asarray(cov_p, dtype=float)
             unknown = np.isnan(np.diag(matrix))
             matrix = np.where(unknown | unknown[:, None], 0.0, matrix)
-            lost = [r[:, unknown].any(axis=1) for r in (rows, other)]
+            lost = [np.abs(r) @ unknown > 0 for r in (rows, other)]
         return np.where(lost[0][:, None] | lost[1], np.nan, rows @ matrix @ other.T)
 
     @property

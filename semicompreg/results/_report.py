@@ -129,20 +129,19 @@ class _Blocks:
 
 def _notes(results: CoreResults, alpha: float) -> list[str]:
     model, estimate = results.model, results._estimate
-    notes = []
-    if not results.converged:
-        notes.append("The fit did not converge, so none of these numbers should be reported.")
+    notes = list(results._notes)
     if results.df_model:
         given = ", between people of equal frailty" if results.theta else ""
         notes.append(
             f"HR is the hazard ratio, exp(coef){given}. The last two columns are its "
             f"{100 - 100 * alpha:g}% confidence interval."
         )
+    notes.append("A transition's last rows give its baseline hazard, with every covariate at 0.")
     references = _reference_levels(model._transitions)
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
     valid = results.converged and not model._weighted and results.cov_type != "cluster"
-    if valid and results.theta and np.isfinite(estimate.null_llf or np.nan):
+    if valid and results.theta and estimate.null_llf is not None and np.isfinite(estimate.null_llf):
         test = likelihood_ratio(results.llf - estimate.null_llf, 1, tests_frailty=True)
         p = (
             p_value(test.pvalue).replace("<", "< ")
@@ -157,7 +156,9 @@ def _notes(results: CoreResults, alpha: float) -> list[str]:
         )
     if (results._covariance.n_clusters or np.inf) <= max(len(results.params), 20):
         notes.append("With so few clusters the standard errors tend to be too small.")
-    return notes + results._notes + model._notes
+    if results.theta:
+        notes += model._frailty_notes()
+    return notes + model._notes
 
 
 def _reference_levels(transitions: Sequence[Any]) -> list[str]:

@@ -162,7 +162,8 @@ class WaldTests(CoreResults):
         )
         for name in [method] if isinstance(method, str) else method:
             # A comparison without a p-value still counts towards the size of the family.
-            reject, corrected = multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, name)[:2]
+            with np.errstate(divide="ignore"):
+                reject, corrected = multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, name)[:2]
             frame[f"pvalue-{name}"] = np.where(np.isnan(pvalues), np.nan, corrected)
             frame[f"reject-{name}"] = reject
         return MultiCompResult(

@@ -1,0 +1,29 @@
+import pytest
+from helpers import cohort, fit
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=15,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def data():
+    return cohort()
+
+
+@pytest.fixture(scope="session")
+def plain():
+    """The fit of x + z to ``data``, which many forms of the same data must reproduce."""
+    return fit(cohort())
+
+
+@pytest.fixture(scope="session")
+def rich():
+    return fit(cohort(700), "g + x * z")

@@ -1,0 +1,49 @@
+"""Writes the fits of the current format to tests/data/saved. Existing files are never replaced."""
+
+import json
+
+import numpy as np
+from helpers import DATA, LY, cohort, expected_warnings
+
+from semicompreg import BSpline, IllnessDeath, Piecewise, RoystonParmar
+from semicompreg.results._storage import FORMAT
+
+SAVED = DATA / "saved"
+
+
+def sample():
+    data = cohort(150, seed=2, prevalent=True).assign(site=lambda d: d.index % 25, n=2)
+    data.loc[3, "x"] = np.nan
+    return data
+
+
+def fits():
+    data, formula = sample(), f"{LY} ~ g + center(x) | np.exp(x / 4) | C(z)"
+    baseline = {"h1": BSpline(1, 2), "h2": Piecewise(1), "h3": RoystonParmar(1)}
+    yield "formulaic", IllnessDeath.from_formula(formula, data, baseline=baseline).fit()
+    model = IllnessDeath.from_formula(
+        formula, data, engine="patsy", clock="markov", frailty="lognormal", freq_weights="n"
+    )
+    yield "patsy", model.fit(cov_type="cluster", cov_kwds={"groups": "site"})
+
+
+def describe(result):
+    """What a loaded fit must reproduce."""
+    return {
+        "params": result.params.to_dict(),
+        "bse": result.bse.to_dict(),
+        "bsejhj": result.bsejhj.to_dict(),
+        "terms": result.wald_test_terms().table.statistic.to_dict(),
+        "totals": {key: getattr(result, key) for key in ("llf", "aic", "bic", "nobs", "theta")},
+    }
+
+
+if __name__ == "__main__":
+    SAVED.mkdir(exist_ok=True)
+    with expected_warnings():
+        for name, result in fits():
+            stem = SAVED / f"format{FORMAT}-{name}"
+            if not stem.with_suffix(".json").exists():
+                stem.with_suffix(".json").write_text(json.dumps(describe(result), indent=1))
+                result.save(f"{stem}.pickle")
+                result.save(f"{stem}.bare.pickle", remove_data=True)
