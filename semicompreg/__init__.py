@@ -5,7 +5,13 @@ private and may change.
 """
 
 from semicompreg import datasets
-from semicompreg._exceptions import BoundaryWarning, DataError, DataWarning, TieWarning
+from semicompreg._exceptions import (
+    BoundaryWarning,
+    DataError,
+    DataWarning,
+    ExtrapolationWarning,
+    TieWarning,
+)
 from semicompreg._version import __version__
 from semicompreg.data._response import Surv3
 from semicompreg.hazards._bspline import BSpline
@@ -16,8 +22,17 @@ from semicompreg.hazards._royston_parmar import RoystonParmar
 from semicompreg.hazards._weibull import Weibull
 from semicompreg.inference._bootstrap import BootstrapResults
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
+from semicompreg.inference._schoenfeld import ProportionalHazardsTest
+from semicompreg.inference.prediction._prediction import Prediction
+from semicompreg.models._descriptive import (
+    aalen_johansen,
+    nelson_aalen,
+    outcome_table,
+    smoothed_hazards,
+)
 from semicompreg.models._illness_death import IllnessDeath
 from semicompreg.models._selection import SplineSearch
+from semicompreg.results._comparison import compare_fits
 from semicompreg.results._results import IllnessDeathResults, load
 from semicompreg.results._storage import _restore as _restore  # every saved fit names it here
 
@@ -28,17 +43,25 @@ __all__ = [
     "DataError",
     "DataWarning",
     "Exponential",
+    "ExtrapolationWarning",
     "Gompertz",
     "IllnessDeath",
     "IllnessDeathResults",
     "LikelihoodRatioTest",
     "Piecewise",
+    "Prediction",
+    "ProportionalHazardsTest",
     "RoystonParmar",
     "SplineSearch",
     "Surv3",
     "TieWarning",
     "Weibull",
     "__version__",
+    "aalen_johansen",
+    "compare_fits",
     "datasets",
     "load",
+    "nelson_aalen",
+    "outcome_table",
+    "smoothed_hazards",
 ]

@@ -29,6 +29,10 @@ class BoundaryWarning(UserWarning):
     """An estimate is infinite, or the data do not determine it."""
 
 
+class ExtrapolationWarning(UserWarning):
+    """A prediction reaches times at which the data have no one at risk."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's code, however deep in the package the call is."""
     frame, level = inspect.currentframe(), 1
@@ -45,6 +49,11 @@ def check_choice(option: str, value: Any, choices: Iterable[str | None]) -> None
     choices = list(choices)
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise ValueError(f"{option} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_alpha(alpha: float) -> None:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must be between 0 and 1, as 0.05 is for 95%; got {alpha!r}.")
 
 
 def suggest(name: str, known: Iterable[Any]) -> str:

@@ -1,3 +1,5 @@
+import matplotlib
+import matplotlib.pyplot as plt
 import pytest
 from helpers import cohort, fit
 from hypothesis import HealthCheck, settings
@@ -11,6 +13,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+matplotlib.use("agg")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from semicompreg import BSpline, IllnessDeath, Piecewise, RoystonParmar
 from semicompreg.results._storage import FORMAT
 
 SAVED = DATA / "saved"
+ROW = {"g": "b", "x": 0.5, "z": 1}
 
 
 def sample():
@@ -34,6 +35,7 @@ def describe(result):
         "bse": result.bse.to_dict(),
         "bsejhj": result.bsejhj.to_dict(),
         "terms": result.wald_test_terms().table.statistic.to_dict(),
+        "risks": result.get_prediction(ROW, [4]).summary_frame().stack().tolist(),
         "totals": {key: getattr(result, key) for key in ("llf", "aic", "bic", "nobs", "theta")},
     }
 

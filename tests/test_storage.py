@@ -74,7 +74,7 @@ def test_round_trip(data, engine, tmp_path):
 def test_arrays_round_trip(data):
     response = Surv3(data.L, data.Y1, data.d1, data.Y2, data.d2)
     result = IllnessDeath(response, {"h1": data.x.to_numpy(), "h2": data[["g"]]}).fit()
-    assert describe(through_a_file(result)) == describe(result)
+    assert str(through_a_file(result).summary()) == str(result.summary())
 
 
 def test_a_file_names_one_function_and_no_class(rich):
@@ -118,7 +118,7 @@ def test_a_function_that_cannot_be_saved_can_be_supplied(data):
 
     result = fit(data, "guarded(x)")
     loaded = through_a_file(result)
-    assert describe(loaded) == describe(result)
+    assert str(loaded.summary()) == str(result.summary())
     with pytest.raises(DataError, match=r"context=.*guarded"):
         design(loaded, data)
     np.testing.assert_allclose(

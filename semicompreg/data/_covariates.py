@@ -35,6 +35,7 @@ class Covariates:
 
     def __init__(self, right: str, table: Table, engine: str, namespace: Mapping[str, Any]) -> None:
         self.notes: list[str] = []
+        self.source = 0
         self._right, self._engine_name, self._index = right, engine, table.index
         self._engine = parse(engine, right, table.columns)
         expressions = self._engine.factors.values()
@@ -76,6 +77,7 @@ class Covariates:
         design = Design(
             self._right,
             self._engine_name,
+            self.source,
             {name: _holds_labels(column) for name, column in self._kept.items()},
             self._context,
             self._memory,
@@ -146,6 +148,24 @@ class Covariates:
             ):
                 return True
         return False
+
+
+class Grouping(Covariates):
+    """A right-hand side whose factors only divide the rows into groups, so none is coded."""
+
+    def finish(self) -> Part:
+        self._warn_of_look_alikes()
+        columns = {}
+        for name, value in self._values.items():
+            if value.levels is None and value.width > 1:
+                raise DataError(f"{name} has several columns, so it cannot define groups.")
+            numbers = value.numbers[:, 0]
+            whole = value.levels is None and (numbers == np.round(numbers)).all()
+            columns[name] = (
+                value.for_engine.data if value.levels else numbers.astype(int if whole else float)
+            )
+        design = Design("1", self._engine_name, 0, {}, self._context, {}, {}, [], [], {}, {})
+        return Part(design, pd.DataFrame(columns, self._rows), np.empty((len(self._rows), 0)))
 
 
 def _too_many(widths: dict[str, int]) -> bool:

@@ -25,6 +25,8 @@ class Design:
 
     right: str
     engine: str
+    #: Which of the model's arrays it came from; 0 with a formula.
+    source: int
     #: The columns of the data that it reads, and whether each held labels.
     variables: dict[str, bool]
     context: Context

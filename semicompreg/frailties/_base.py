@@ -1,8 +1,10 @@
 """What every frailty law provides."""
 
 from abc import ABC, abstractmethod
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
 
 from semicompreg._discovery import named_subclasses
 from semicompreg._exceptions import check_choice
@@ -36,6 +38,41 @@ class Frailty(ABC):
 
         It must be accurate down to theta = 0 inclusive, where the fit tests the boundary.
         """
+
+    def log_value(self, count: int, cumulative: Floats, theta: float) -> Floats:
+        """log M alone, for arrays of any shape. Prediction asks for tens of millions.
+
+        This version interpolates a table, to about 1e-10. A closed form should replace it.
+        """
+        with np.errstate(divide="ignore"):
+            position = (np.log(cumulative) - _GRID[0]) / _SPACING
+        outside = ~((position >= 0) & (position < len(_GRID) - 1))
+        position[outside] = 0.0
+        cell = position.astype(np.intp)
+        position -= cell
+        cubic = _table(type(self), count, theta)
+        value = cubic[3].take(cell)
+        for power in (2, 1, 0):
+            value *= position
+            value += cubic[power].take(cell)
+        if outside.any():
+            far, back = np.unique(cumulative[outside], return_inverse=True)
+            value[outside] = self.log_moment(np.full(len(far), count), far, theta).value[back]
+        return value
+
+
+_SPACING = 0.01
+_GRID = np.arange(-45, 45, _SPACING)
+
+
+@lru_cache(maxsize=16)
+def _table(law: type[Frailty], count: int, theta: float) -> Floats:
+    """Hermite's cubic for log M in each cell of the grid of log A."""
+    cumulative = np.exp(_GRID)
+    moment = law().log_moment(np.full(len(_GRID), count), cumulative, theta)
+    rise, slope = np.diff(moment.value), moment.by_a * cumulative * _SPACING
+    left, right = slope[:-1], slope[1:]
+    return np.array([moment.value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
 
 
 @cache

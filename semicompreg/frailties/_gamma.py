@@ -34,6 +34,15 @@ class Gamma(Frailty):
             by_theta_theta=rising2 + squared * (count * shrink2 - cumulative * ratio2),
         )
 
+    def log_value(self, count: int, cumulative: Floats, theta: float) -> Floats:
+        value = theta * cumulative
+        if theta > 1e-4:  # log is twice as fast as log1p, and here loses at most 1e-12
+            np.log(np.add(value, 1.0, out=value), out=value)
+        else:
+            np.log1p(value, out=value)
+        value *= -1 / theta - count
+        return value + np.log1p(theta * np.arange(count)).sum() if count > 1 else value
+
 
 _K = np.arange(6)
 _SERIES = np.array([1 / (_K + 1), -(_K + 1) / (_K + 2), (_K + 1) * (_K + 2) / (_K + 3)])

@@ -43,6 +43,14 @@ class InverseGaussian(Frailty):
             ),
         )
 
+    def log_value(self, count: int, cumulative: Floats, theta: float) -> Floats:
+        s = np.sqrt(1 + 2 * theta * cumulative)
+        value = -2 * cumulative / (1 + s) - count * np.log(s)
+        if count > 1:
+            counts = np.full(s.size, count)
+            value += _log_bessel_polynomial(counts, theta / s.ravel())[0].reshape(s.shape)
+        return value
+
 
 def _log_bessel_polynomial(count: Ints, z: Floats) -> Floats:
     """log P_m(z) and two derivatives, where P_0 = P_1 = 1 and P_(j+1) = (2j - 1) z P_j + P_(j-1).

@@ -43,6 +43,8 @@ class Hazard(ABC):
     names: list[str]
     #: Adding this to the working parameters adds 1 to the log hazard at every time.
     level: Floats
+    #: The times at which the hazard is not smooth.
+    breaks: Floats = np.empty(0)
 
     @abstractmethod
     def at(self, times: Floats) -> Evaluator:

@@ -111,7 +111,7 @@ class SplineHazard(Hazard):
         size = len(knots) - 1 + degree
         self.names = [f"spline_{j + 1}" for j in range(size)]
         self.level = np.ones(size)
-        self._knots = knots
+        self.breaks = self._knots = knots
         self._degree = degree
         self._spline = interpolate.BSpline(np.pad(knots, degree, "edge"), np.eye(size), degree)
         self._grids: dict[int, _Grid] = {}

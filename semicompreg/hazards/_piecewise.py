@@ -56,6 +56,7 @@ class StepHazard(Hazard):
     def __init__(self, cuts: Floats, names: list[str]) -> None:
         self.names = names
         self.level = np.ones(len(names))
+        self.breaks = cuts
         self._edges = np.concatenate([[0.0], cuts, [np.inf]])
 
     def at(self, times: Floats) -> Evaluator:

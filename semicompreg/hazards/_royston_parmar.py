@@ -101,6 +101,7 @@ class RoystonParmarHazard(Hazard):
         self.names = [f"spline_{j + 1}" for j in range(size)]
         self.level = np.eye(size)[0]
         self._knots = knots
+        self.breaks = np.exp(knots)
         self._truncated = window.first > 0
         self._origin = np.log(window.typical)
         self._span = knots[-1] - knots[0]

@@ -91,6 +91,18 @@ class Profile:
             )
         return lower, upper
 
+    def curve(self) -> tuple[Floats, Floats]:
+        """Values and deviances, to a little beyond what ``interval`` explored."""
+        inside = [s for s, point in self._points.items() if point.deviance < 30]
+        near = [s for s in inside if self._points[s].deviance < 7]
+        low, high = (1.6 * end(near) or 1.6 * end(inside) for end in (min, max))
+        if self._name == "log_theta" and not low:
+            low = -1.1 * self._centre / self._stride
+        strides = sorted({*np.linspace(0, low, 21), *np.linspace(0, high, 21)}, key=abs)
+        points = sorted(p[:2] for p in map(self.at, strides) if p.converged)
+        values, deviances = np.array(points).T
+        return values, deviances
+
     def _limit(self, side: int, critical: float) -> float:
         tends_to = self._estimate.limits.get(self._name, 0.0)
         if np.isnan(tends_to) or tends_to == side * np.inf:

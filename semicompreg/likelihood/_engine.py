@@ -70,6 +70,15 @@ class Likelihood:
                 block.units.add(scores, sign * score)
             return values * weights, (scores * weights).T
 
+    def posterior_frailty(self, params: Floats, units: int) -> tuple[Floats, Floats]:
+        """The mean and the variance of each unit's frailty, given all that was observed."""
+        moments = np.zeros((2, units))
+        with np.errstate(all="ignore"):
+            for sign, block in self._blocks:
+                if sign > 0:
+                    block.units.add(moments, block.frailty_moments(params))
+        return moments[0], np.maximum(moments[1] - moments[0] ** 2, 0.0)
+
 
 class _Term(NamedTuple):
     """One transition's events or spells in a block."""
@@ -151,6 +160,13 @@ class _Block:
         if self._starts is not None:
             values, scores, _ = self._mix(values, scores)
         return values, scores
+
+    def frailty_moments(self, params: Floats) -> Floats:
+        state = self._state(params)
+        moments = np.array([-state.moment.by_a, state.moment.by_a_a + state.moment.by_a**2])
+        if self._starts is None:
+            return moments
+        return self._mix(self._by_path(state, len(params))[0], moments)[1]
 
     def total(self, params: Floats, unit_weights: Floats) -> Quadratic:
         state = self._state(params)

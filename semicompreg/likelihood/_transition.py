@@ -90,8 +90,12 @@ class Transition:
 
     def intensity(self, matrix: Floats) -> Proportional:
         """The hazard of the rows of a design matrix, in working parameters."""
+        return Proportional(self.hazard, self.whitened(matrix))
+
+    def whitened(self, matrix: Floats) -> Floats:
+        """The working covariates, as columns x rows."""
         centre, rotation = self.whitening[:2]
-        return Proportional(self.hazard, rotation.T @ (matrix - centre).T)
+        return rotation.T @ (matrix - centre).T
 
     def state(self) -> dict[str, Any]:
         return {

@@ -3,7 +3,7 @@
 import hashlib
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -26,6 +26,8 @@ from semicompreg.inference._estimate import Estimate
 from semicompreg.inference._likelihood_ratio import why_not_nested
 from semicompreg.inference._problem import Problem
 from semicompreg.inference._search import Search
+from semicompreg.inference.prediction._job import Job
+from semicompreg.inference.prediction._request import Question
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import Paths
@@ -60,6 +62,16 @@ class PathModel(Storable, GenericLikelihoodModel):
     @abstractmethod
     def _facts(self) -> list[tuple[str, str]]:
         """Lines for the head of the summary."""
+
+    @abstractmethod
+    def _question(self, **request: Any) -> Question:
+        """Check a request for predictions, and say how to answer it."""
+
+    def _terms(self) -> Iterator[tuple[str, str, list[str]]]:
+        """Each transition's name with each of its terms, and the term's parameters."""
+        for t in self._transitions:
+            for term, columns in t.design.terms.items():
+                yield t.name, term, [t.coefficient_names[j] for j in columns]
 
     def _frailty_notes(self) -> list[str]:
         """What the summary should add when theta is above 0."""
@@ -209,6 +221,34 @@ class PathModel(Storable, GenericLikelihoodModel):
         with np.errstate(all="ignore"):
             scores = problem.likelihood.by_unit(working, problem.weights)[1]
             return scores @ self._coordinates.pull_back(working).T
+
+    def predict(self, params: Any, exog: Any = None, **request: Any) -> pd.DataFrame:
+        """Predictions at any parameters. The keywords are those of the results' ``predict``."""
+        return Job(self, params, exog, request).by_row(None)[0]
+
+    @property
+    def _frailty_labels(self) -> pd.Index:
+        return self._rows.index
+
+    def _posterior_frailty(self, params: Any) -> tuple[Floats, Floats]:
+        problem = self._problem
+        return problem.likelihood.posterior_frailty(self._working(params), len(problem.weights))
+
+    def _martingale_residuals(self, params: Any) -> pd.DataFrame:
+        sample, working, paths = self._rows, self._working(params), self._observed
+        frailty, size, columns = self._posterior_frailty(params)[0], len(sample.rows), {}
+        for transition, where, part, spells, events in zip(
+            self._transitions,
+            self._coordinates.slices,
+            sample.parts,
+            paths.spells,
+            paths.events,
+            strict=True,
+        ):
+            expected = transition.intensity(part.matrix).over(*spells[1:])(working[where]).value
+            seen = np.bincount(events.row, minlength=size)
+            columns[transition.name] = seen - frailty * np.bincount(spells.row, expected, size)
+        return pd.DataFrame(columns, sample.index)
 
     @blockwise()
     def fit(

@@ -3,11 +3,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
+import numpy as np
+
 from semicompreg._exceptions import check_choice
 from semicompreg.data._response import Surv3
 from semicompreg.data._sample import prepare_sample
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baseline
+from semicompreg.inference.prediction._process import Process
+from semicompreg.inference.prediction._request import Question, illness_death_question
 from semicompreg.likelihood._illness_death import illness_death_paths
 from semicompreg.likelihood._paths import Paths
 from semicompreg.models._base import PathModel
@@ -73,7 +77,15 @@ class IllnessDeath(PathModel):
     _kind = "IllnessDeath"
     _title = "Illness-death model"
     _routes: ClassVar = {"h1": "healthy to ill", "h2": "healthy to dead", "h3": "ill to dead"}
-    _options = ("formula", "frailty", "clock", "frailty_at", "engine", "_late_entries")
+    _options = (
+        "formula",
+        "frailty",
+        "clock",
+        "frailty_at",
+        "engine",
+        "_late_entries",
+        "_last_time",
+    )
     results_class = IllnessDeathResults
 
     def __init__(
@@ -105,6 +117,7 @@ class IllnessDeath(PathModel):
             tie_shift=tie_shift,
         )
         self._late_entries = int(sample.counts @ (sample.histories.entry > 0))
+        self._last_time = float(sample.histories.exit.max())
         self._setup(sample, baseline, inputs.response._text)
 
     @classmethod
@@ -168,6 +181,26 @@ class IllnessDeath(PathModel):
     def _paths(self, with_frailty: bool) -> tuple[Paths, Paths | None]:
         from_origin = with_frailty and self.frailty_at == "origin"
         return illness_death_paths(self._rows.histories, self.clock == "markov", from_origin)
+
+    def _question(self, **request: Any) -> Question:
+        markov = self.clock == "markov"
+        return illness_death_question(
+            self._transitions,
+            lambda curves, theta, history: Process(curves, self._law, theta, markov, history),
+            markov=markov,
+            from_origin=self.frailty_at == "origin" or not self._late_entries,
+            last=self._last_time,
+            **request,
+        )
+
+    def _typical_start(self) -> float:
+        """Where curves begin: with late entry, once enough are at risk."""
+        if self._sample is None:
+            return self._transitions[0].window.first
+        return float(np.quantile(self._sample.histories.entry, 0.1))
+
+    def _clock_label(self, transition: int) -> str:
+        return "time since illness" if transition == 2 and self.clock != "markov" else "time"
 
     def _facts(self) -> list[tuple[str, str]]:
         late = f"{self._late_entries:,} subjects" if self._late_entries else "none"

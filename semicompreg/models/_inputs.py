@@ -35,7 +35,12 @@ class Inputs(NamedTuple):
 
 
 def read_inputs(
-    endog: Any, exog: Any, kinds: tuple[type[Response], ...], names: list[str], engine: str
+    endog: Any,
+    exog: Any,
+    kinds: tuple[type[Response], ...],
+    names: list[str],
+    engine: str,
+    reader: type[Covariates] = Covariates,
 ) -> Inputs:
     """The response, and the covariates of each of the named transitions."""
     check_choice("engine", engine, ENGINES)
@@ -43,14 +48,12 @@ def read_inputs(
         left, right = split_formula(endog.text, kinds[0])
         sides = split_parts(right, names)
         response = evaluate_response(left, kinds, endog.table, endog.namespace)
-        made = {
-            s: Covariates(s, endog.table, engine, endog.namespace) for s in dict.fromkeys(sides)
-        }
+        made = {s: reader(s, endog.table, engine, endog.namespace) for s in dict.fromkeys(sides)}
         return Inputs(response, [made[side] for side in sides], endog.table)
     if not isinstance(endog, kinds):
         usage = " or ".join(kind._usage for kind in kinds)
         raise TypeError(f"endog must be {usage}; got {type(endog).__name__}.")
-    return _from_arrays(endog, _by_transition(exog, names))
+    return _from_arrays(endog, _by_transition(exog, names), reader)
 
 
 def _by_transition(exog: Any, names: list[str]) -> list[Any]:
@@ -64,7 +67,7 @@ def _by_transition(exog: Any, names: list[str]) -> list[Any]:
     return [exog] * len(names)
 
 
-def _from_arrays(response: Response, parts: list[Any]) -> Inputs:
+def _from_arrays(response: Response, parts: list[Any], reader: type[Covariates]) -> Inputs:
     labelled = [part for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
     if labelled and not response._labelled and len(labelled[0]) == len(response):
         response = response._relabelled(labelled[0].index)
@@ -82,7 +85,6 @@ def _from_arrays(response: Response, parts: list[Any]) -> Inputs:
                 "transition its own covariates, use a dict such as {'h1': X1, 'h3': X3}."
             )
         # Columns are used as they are, so the engine makes no difference but to their names.
-        made[id(part)] = Covariates(
-            right_side_of(frame), Table(frame.set_axis(index)), "formulaic", {}
-        )
+        made[id(part)] = reader(right_side_of(frame), Table(frame.set_axis(index)), "formulaic", {})
+        made[id(part)].source = len(made)
     return Inputs(response, [made[id(part)] for part in parts], Table.without_columns(index))

@@ -9,15 +9,11 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults
 
+from semicompreg._exceptions import check_alpha
 from semicompreg._types import Floats
 from semicompreg.inference._covariance import Covariance, sandwich
 from semicompreg.inference._estimate import Estimate
 from semicompreg.results._storage import Storable, read, unpack, write
-
-
-def check_alpha(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must be between 0 and 1, as 0.05 is for 95%; got {alpha!r}.")
 
 
 class CoreResults(Storable, GenericLikelihoodModelResults):

@@ -8,12 +8,12 @@ import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarning
 
-from semicompreg._exceptions import suggest, warn
+from semicompreg._exceptions import check_alpha, suggest, warn
 from semicompreg._types import Floats
 from semicompreg.inference._bootstrap import BootstrapResults, resample
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
 from semicompreg.inference._profile import Profile
-from semicompreg.results._core import CoreResults, check_alpha
+from semicompreg.results._core import CoreResults
 
 
 class Refitting(CoreResults):
@@ -89,6 +89,12 @@ class Refitting(CoreResults):
         if np.isnan(self._estimate.null_llf):
             raise ValueError("The fit without frailty did not converge. Raise maxiter.")
         return likelihood_ratio(self.llf - self._estimate.null_llf, 1, tests_frailty=True)
+
+    def _frailty_test(self) -> LikelihoodRatioTest | None:
+        """For tables: the test, where it is valid."""
+        valid = self.converged and not self.model._weighted and self.cov_type != "cluster"
+        known = self._estimate.null_llf is not None and np.isfinite(self._estimate.null_llf)
+        return self.test_frailty() if valid and known else None
 
     def _profile(self, name: str) -> Profile:
         if name not in self._names:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from semicompreg.data._rows import counted
-from semicompreg.inference._likelihood_ratio import likelihood_ratio
 from semicompreg.results._core import CoreResults
 from semicompreg.results._tables import Block, Report
 
@@ -127,8 +126,8 @@ class _Blocks:
         return self._block(title, self._table.loc[["log_theta"]], "theta", shown)
 
 
-def _notes(results: CoreResults, alpha: float) -> list[str]:
-    model, estimate = results.model, results._estimate
+def _notes(results: Any, alpha: float) -> list[str]:
+    model = results.model
     notes = list(results._notes)
     if results.df_model:
         given = ", between people of equal frailty" if results.theta else ""
@@ -140,9 +139,8 @@ def _notes(results: CoreResults, alpha: float) -> list[str]:
     references = _reference_levels(model._transitions)
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
-    valid = results.converged and not model._weighted and results.cov_type != "cluster"
-    if valid and results.theta and estimate.null_llf is not None and np.isfinite(estimate.null_llf):
-        test = likelihood_ratio(results.llf - estimate.null_llf, 1, tests_frailty=True)
+    test = results._frailty_test()
+    if test is not None and results.theta:
         p = (
             p_value(test.pvalue).replace("<", "< ")
             if test.pvalue < 0.001

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semicompreg.inference.prediction._prediction import Prediction
 from semicompreg.results._core import CoreResults
-from semicompreg.results._refitting import Refitting
+from semicompreg.results._diagnostics import Companions
+from semicompreg.results._plots import Plots
 from semicompreg.results._report import build_report, estimates
 from semicompreg.results._tables import Summary, Summary2
 from semicompreg.results._wald_tests import WaldTests
 
 
-class IllnessDeathResults(WaldTests, Refitting):
+class IllnessDeathResults(WaldTests, Plots, Companions):
     """A fitted illness-death model. It is statsmodels' ``GenericLikelihoodModelResults``.
 
     Attributes
@@ -36,6 +38,10 @@ class IllnessDeathResults(WaldTests, Refitting):
     """
 
     _kind = "IllnessDeathResults"
+    _effect_is_ratio = True
+
+    def _effect_table(self, alpha: float) -> pd.DataFrame:
+        return self.hazard_ratios(alpha)
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """exp(coefficient) for each covariate in each transition, with its Wald interval.
@@ -54,6 +60,42 @@ class IllnessDeathResults(WaldTests, Refitting):
             ratios = np.exp(table[["coef", "lower", "upper"]])
         ratios.columns = ["hazard_ratio", "ci_lower", "ci_upper"]
         return ratios.assign(pvalue=table["p_value"])
+
+    def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Every parameter as one row of a flat frame.
+
+        The columns are ``transition``, ``term``, ``kind`` ("coefficient", "baseline" or
+        "frailty"), ``estimate``, ``se``, ``statistic``, ``pvalue``, ``ci_lower``, ``ci_upper`` and
+        ``at_boundary``. ``exponentiate`` turns the coefficients' estimates and limits into ratios.
+        """
+        table = estimates(self, alpha)
+        table.columns = ["estimate", "se", "statistic", "pvalue", "ci_lower", "ci_upper"]
+        coefficients = [name for _, _, names in self.model._terms() for name in names]
+        labels = [("", name, "frailty") for name in table.index]
+        for prefix in self.model._routes:
+            for j in np.flatnonzero(table.index.str.startswith(f"{prefix}.")):
+                kind = "coefficient" if table.index[j] in coefficients else "baseline"
+                labels[j] = prefix, table.index[j][len(prefix) + 1 :], kind
+        # Zero is not a value worth testing for a baseline's parameter or for log theta.
+        table.loc[~table.index.isin(coefficients), ["statistic", "pvalue"]] = np.nan
+        if exponentiate:
+            ratios = [name for t in self.model._transitions for name in t.coefficient_names]
+            with np.errstate(over="ignore"):
+                cells = ratios, ["estimate", "ci_lower", "ci_upper"]
+                table.loc[cells] = np.exp(table.loc[cells])
+        front = pd.DataFrame(labels, table.index, ["transition", "term", "kind"])
+        return front.join(table).assign(at_boundary=table.index.isin(self.at_boundary))
+
+    def explanatory_hazard_ratio(
+        self, exog: Any = None, times: Any = None, *, onset: float | None = None, **options: Any
+    ) -> Prediction:
+        """h3 / h2 at equal frailty: how much having fallen ill at ``onset`` raises mortality.
+
+        The semi-Markov clock needs ``onset``. With ``frailty=None`` the ratio is that in the
+        population, where the ill are also frailer. Other options are those of ``get_prediction``.
+        """
+        options = {"frailty": 1.0, "start": onset or 0, **options}
+        return self.get_prediction(exog, times, "explanatory_hazard_ratio", onset=onset, **options)
 
     def summary(
         self,

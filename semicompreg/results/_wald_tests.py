@@ -10,10 +10,10 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
+from semicompreg._exceptions import check_alpha
 from semicompreg._types import Floats
 from semicompreg.inference._wald import joint_test, quadratic_form, read_hypothesis, z_test
-from semicompreg.likelihood._transition import Transition
-from semicompreg.results._core import CoreResults, check_alpha
+from semicompreg.results._core import CoreResults
 
 
 class WaldTests(CoreResults):
@@ -63,8 +63,7 @@ class WaldTests(CoreResults):
         shaped = np.array([[statistic]]) if scalar is False else statistic
         return joint_test(shaped, df_constraints or rank, self._df_if(use_f))
 
-    def _term_rows(self, transition: Transition, term: str) -> Floats:
-        names = [transition.coefficient_names[j] for j in transition.design.terms[term]]
+    def _picking(self, names: list[str]) -> Floats:
         return np.eye(len(self._names))[[self._names.index(name) for name in names]]
 
     def wald_test_terms(
@@ -91,10 +90,9 @@ class WaldTests(CoreResults):
             As in statsmodels. The table holds plain numbers either way.
         """
         single, shared = {}, defaultdict(list)
-        for transition in self.model._transitions:
-            for term in transition.design.terms:
-                single[f"{transition.name}.{term}"] = self._term_rows(transition, term)
-                shared[term].append(single[f"{transition.name}.{term}"])
+        for transition, term, names in self.model._terms():
+            single[f"{transition}.{term}"] = self._picking(names)
+            shared[term].append(self._picking(names))
         tests = list(single.items())
         tests += [(term, np.vstack(rows)) for term, rows in shared.items() if len(rows) > 1]
         tests = [(name, rows) for name, rows in tests if len(rows) > int(skip_single)]
@@ -148,10 +146,11 @@ class WaldTests(CoreResults):
             coding, levels = transition.design.codings[term], transition.design.levels[term]
             if factor_labels is not None and len(factor_labels) != len(levels):
                 raise ValueError(f"factor_labels must have {len(levels)} names, for {levels}.")
+            own = [transition.coefficient_names[j] for j in transition.design.terms[term]]
             names = levels if factor_labels is None else factor_labels
             prefix = f"{transition.name}: " if term_name == term else ""
             for low, high in combinations(range(len(levels)), 2):
-                contrasts.append((coding[high] - coding[low]) @ self._term_rows(transition, term))
+                contrasts.append((coding[high] - coding[low]) @ self._picking(own))
                 labels.append(f"{prefix}{names[high]}-{names[low]}")
         test = self.t_test(np.array(contrasts))
         pvalues = np.atleast_1d(test.pvalue)

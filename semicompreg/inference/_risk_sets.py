@@ -1,0 +1,44 @@
+"""Who is at risk at each event time, for the methods that assume no baseline."""
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints, Mask
+
+
+class RiskSets:
+    """Spells (start, stop], some of which end in an event, set against the distinct event times."""
+
+    def __init__(self, start: Floats, stop: Floats, event: Mask, scale: float = 0.0) -> None:
+        """Times within rounding of each other, at the given ``scale`` or their own, are tied."""
+        values, position = np.unique(np.concatenate([start, stop]), return_inverse=True)
+        noise = 1e-13 * max(scale, values[-1] if len(values) else 0.0)
+        new = (np.diff(values, prepend=-1.0) > noise) | (np.roll(values, 1) == 0)
+        low, high = np.split((np.cumsum(new) - 1)[position], 2)
+        ranks = np.unique(high[event])
+        self.times = values[new][ranks]
+        self.event = event
+        #: A spell is at risk at the event times ``first <= j < last``.
+        self.last = np.searchsorted(ranks, high, side="right")
+        self.first = np.minimum(np.searchsorted(ranks, low, side="right"), self.last - event)
+        #: The event time of each spell that ends in one.
+        self.slot: Ints = self.last[event] - 1
+
+    def at_risk(self, values: Floats) -> Floats:
+        """The sum of the spells' values over each risk set."""
+        size = len(self.times) + 1
+        change = np.bincount(self.last, values, size) - np.bincount(self.first, values, size)
+        # From the end, so that the small late risk sets are not differences of large sums.
+        return np.cumsum(change[:0:-1])[::-1]
+
+    def at_events(self, values: Floats) -> Floats:
+        """The sum of the values of the spells that end in an event at each time."""
+        return np.bincount(self.slot, values[self.event], len(self.times))
+
+    def over_spells(self, values: Floats) -> Floats:
+        """For each spell, the sum of the values (on the first axis) of the times it is at risk."""
+        running = np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])
+        return running[self.last] - running[self.first]
+
+    def reached(self, times: Floats) -> Ints:
+        """How many event times are at or before each of the times."""
+        return np.searchsorted(self.times, times * (1 + 1e-12), side="right")

@@ -1,0 +1,155 @@
+"""The score test of proportional hazards, from a Cox model of one transition."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from semicompreg._types import Floats, Quadratic
+from semicompreg.inference._problem import TOLERANCE
+from semicompreg.inference._risk_sets import RiskSets
+from semicompreg.likelihood._paths import Events, Spells
+from semicompreg.likelihood._transition import Transition
+from semicompreg.optimize._constraints import Constraints
+from semicompreg.optimize._newton import maximize
+
+TRANSFORMS = ("km", "rank", "identity", "log")
+
+
+@dataclass(frozen=True, repr=False)
+class ProportionalHazardsTest:
+    """Tests of whether each effect drifts with time.
+
+    Attributes
+    ----------
+    table : DataFrame
+        ``statistic``, ``df`` and ``pvalue`` for each term (``h1.rx``) and for all of a
+        transition's terms together (``h1``).
+    residuals : dict of DataFrame
+        For each transition, the scaled Schoenfeld residuals plus the Cox estimate: a row for each
+        event, indexed by (row, time), whose local mean estimates the coefficient at that time.
+    """
+
+    table: pd.DataFrame
+    residuals: dict[str, pd.DataFrame]
+    #: The frequency weight of each residual.
+    _counts: dict[str, Floats]
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.4g}".format)
+
+
+class _Sums(NamedTuple):
+    """Efron's approximation at one value of the coefficients."""
+
+    value: float
+    risk: Floats
+    #: For each event time, over its tied events with f = 0, 1/d, ... of their risk removed:
+    #: the sums of 1/D, f/D, 1/D^2, f/D^2 and f^2/D^2, where D is the risk that remains.
+    inverse: Floats
+    #: Columns x times: the risk-weighted covariates of the risk set, and of its events.
+    at_risk: Floats
+    at_events: Floats
+
+    @property
+    def expected(self) -> Floats:
+        return self.at_risk * self.inverse[0] - self.at_events * self.inverse[1]
+
+
+class _Cox:
+    def __init__(self, sets: RiskSets, x: Floats, counts: Floats) -> None:
+        self._sets, self._x, self._counts = sets, x, counts
+        self.tied = sets.at_events(counts).astype(int)
+        self._time = np.repeat(np.arange(len(self.tied)), self.tied)
+        earlier = np.arange(len(self._time)) - (np.cumsum(self.tied) - self.tied)[self._time]
+        self._removed = earlier / self.tied[self._time]
+        self.observed = np.array([sets.at_events(column * counts) for column in x])
+
+    def sums(self, beta: Floats) -> _Sums:
+        sets, f = self._sets, self._removed
+        risk = self._counts * np.exp(beta @ self._x)
+        remaining = sets.at_risk(risk)[self._time] - f * sets.at_events(risk)[self._time]
+        terms = np.array([1 + 0 * f, f]) / remaining, np.array([1 + 0 * f, f, f**2]) / remaining**2
+        return _Sums(
+            beta @ self.observed.sum(axis=1) - np.log(remaining).sum(),
+            risk,
+            np.array([np.bincount(self._time, row) for row in np.vstack(terms)]),
+            np.array([sets.at_risk(column * risk) for column in self._x]),
+            np.array([sets.at_events(column * risk) for column in self._x]),
+        )
+
+    def information(self, sums: _Sums, weights: Floats) -> Floats:
+        """The weighted sum over event times of the covariates' variance in the risk set."""
+        sets, (one, f, square, f_square, ff_square) = self._sets, sums.inverse * weights
+        exposure = sets.over_spells(one)
+        exposure[sets.event] -= f[sets.slot]
+        cross = (sums.at_risk * f_square) @ sums.at_events.T
+        means = (sums.at_risk * square) @ sums.at_risk.T - cross - cross.T
+        means += (sums.at_events * ff_square) @ sums.at_events.T
+        return (self._x * (sums.risk * exposure)) @ self._x.T - means
+
+    def objective(self, beta: Floats) -> Quadratic:
+        sums = self.sums(beta)
+        score = (self.observed - sums.expected).sum(axis=1)
+        hessian = -self.information(sums, np.ones(len(self.tied)))
+        return Quadratic(sums.value, score, hessian, 1e-15 * abs(sums.value))
+
+
+def _transformed(transform: str, sets: RiskSets, stop: Floats, counts: Floats) -> Floats:
+    if transform == "km":
+        falls = 1 - sets.at_events(counts) / sets.at_risk(counts)
+        return 1 - np.append(1.0, np.cumprod(falls)[:-1])
+    if transform == "rank":  # among all exits, with ties at their mean rank
+        order = np.argsort(stop)
+        ranks = np.append(0.0, np.cumsum(counts[order]))
+        low, high = (np.searchsorted(stop[order], sets.times * (1 + d)) for d in (-1e-11, 1e-11))
+        return (ranks[low] + ranks[high]) / 2
+    return np.log(sets.times) if transform == "log" else sets.times
+
+
+def check_transition(
+    transition: Transition,
+    matrix: Floats,
+    spells: Spells,
+    events: Events,
+    counts: Floats,
+    transform: str,
+    scale: float,
+) -> tuple[dict[str, tuple[float, int, float]], Floats, Floats, Floats]:
+    """The tests by name; and the events' rows, times and scaled residuals in order of time."""
+    sets = RiskSets(spells.start, spells.stop, np.isin(spells.row, events.row), scale)
+    x, counts = transition.whitened(matrix[spells.row]), counts[spells.row]
+    cox, size = _Cox(sets, x, counts), len(x)
+    unconstrained = Constraints(np.empty((0, size)), np.empty(0), ())
+    top = maximize(cox.objective, np.zeros(size), unconstrained, maxiter=200, tolerance=TOLERANCE)
+    sums, g = cox.sums(top.x), _transformed(transform, sets, spells.stop, counts)
+    g = g - np.average(g, weights=cox.tied)
+    g /= np.abs(g).max() or 1.0
+
+    # The score for the slopes of the coefficients in g, and its variance given the coefficients.
+    curvatures = -np.einsum("ij,ik,kj->j", top.curved, top.at.hessian, top.curved)
+    inverse = (top.curved / curvatures) @ top.curved.T
+    cross = cox.information(sums, g)
+    score = (cox.observed - sums.expected) @ g
+    variance = cox.information(sums, g**2) - cross @ inverse @ cross
+    rotation = transition.whitening.rotation
+    lost = np.linalg.norm(rotation @ top.flat, axis=1) > 1e-4 * np.linalg.norm(rotation, axis=1)
+    lost |= not top.converged
+    columns_of = np.linalg.inv(rotation)  # each of the user's columns, in working ones
+
+    tests = {}
+    terms = {f"{transition.name}.{term}": js for term, js in transition.design.terms.items()}
+    for name, js in {**terms, transition.name: list(range(size))}.items():
+        axes = np.linalg.qr(columns_of[:, js])[0]
+        variances, turn = np.linalg.eigh(np.nan_to_num(axes.T @ variance @ axes))
+        usable = variances.min() > 1e-9 and not lost[js].any()
+        statistic = (score @ axes @ turn) ** 2 @ (1 / variances) if usable else np.nan
+        tests[name] = statistic, len(js), stats.chi2.sf(statistic, len(js))
+
+    raw = x[:, sets.event] - (sums.expected / cox.tied)[:, sets.slot]
+    scaled = (rotation @ (top.x[:, None] + cox.tied.sum() * inverse @ raw)).T
+    order = np.argsort(sets.slot, kind="stable")
+    residuals = np.where(lost, np.nan, scaled)[order]
+    return tests, spells.row[sets.event][order], sets.times[sets.slot][order], residuals

@@ -1,0 +1,1 @@
+"""Absolute risks from a fit, by quadrature, with errors by the delta method. Private."""

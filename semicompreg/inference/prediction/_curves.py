@@ -1,0 +1,47 @@
+"""A transition's hazard for many rows, as a few functions of time with a coefficient per row."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints
+from semicompreg.hazards._base import Hazard
+
+#: Far past the data a hazard overflows. By then no one is left, so it is held here.
+_HUGE = 1e200
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The hazard of row i at time t is ``coefficients[i] @ rate(t)``."""
+
+    hazard: Hazard
+    params: Floats
+    #: Rows x 1: the linear predictor.
+    linear: Floats
+
+    @property
+    def coefficients(self) -> Floats:
+        return np.exp(self.linear)
+
+    def rate(self, times: Floats) -> Floats:
+        """At time 0, the limit from above."""
+        tiny = 1e-300
+        log_rate = self.hazard.at(np.maximum(times, tiny))(self.params).value
+        if (times <= 0).any():
+            near, nearer = self.hazard.at(np.array([1e-150, tiny]))(self.params).value
+            log_rate[times <= 0] += 0 if abs(nearer - near) < 1e-6 else (nearer - near) * np.inf
+        rate = np.exp(log_rate)
+        return np.where((times > 0) & ~(rate < _HUGE), _HUGE, rate)[None]
+
+    def cumulative(self, start: Floats | float, stop: Floats | float) -> Floats:
+        start, stop = np.broadcast_arrays(np.atleast_1d(start), np.atleast_1d(stop))
+        total, some = np.zeros(len(stop)), stop > start
+        if some.any():
+            values = self.hazard.over(start[some], stop[some])(self.params).value
+            total[some] = np.where(values < _HUGE, np.maximum(values, 0.0), _HUGE)
+        return total[None]
+
+    def take(self, rows: Ints | slice) -> Self:
+        return replace(self, linear=self.linear[rows])

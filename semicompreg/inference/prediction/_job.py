@@ -1,0 +1,173 @@
+"""One request for predictions: its rows, its times, and the arithmetic on the answers."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from semicompreg._exceptions import DataError, check_alpha, warn
+from semicompreg._machine import blockwise
+from semicompreg._types import Floats
+from semicompreg.data._columns import read_numbers
+from semicompreg.data._new_data import code_rows
+from semicompreg.data._rows import refuse_rows
+from semicompreg.data._table import Table
+from semicompreg.inference.prediction._prediction import Prediction, interval, room, with_level
+from semicompreg.inference.prediction._predictor import Predictor
+
+
+class Uncertainty(NamedTuple):
+    """In working parameters: the covariance, and unit directions that the data leave loose."""
+
+    covariance: Floats
+    loose: Floats
+
+    def errors(self, gradient: Floats, size: Floats) -> Floats:
+        """NaN for a quantity that moves along a loose direction, by a share of its ``size``."""
+        variance = np.einsum("...i,...i->...", gradient @ self.covariance, gradient)
+        drift = np.linalg.norm(gradient @ self.loose, axis=-1)
+        errors = np.where(drift > 1e-3 * size + 1e-300, np.nan, np.sqrt(np.maximum(variance, 0.0)))
+        return np.where(np.isfinite(size), errors, np.nan)
+
+
+class Job:
+    """The model supplies ``_question``, which checks the request and says how to answer it."""
+
+    def __init__(
+        self,
+        model: Any,
+        params: Any,
+        exog: Any,
+        request: Mapping[str, Any],
+        changes: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._question = model._question(**request)
+        self._grid, self._order = np.unique(self._question.times, return_inverse=True)
+        self._ceiling = self._question.ceiling
+        designs = {transition.name: transition.design for transition in model._transitions}
+        self._weights = None
+        if exog is None and model._sample is None and not model.df_model:
+            exog = {}
+        if exog is None:
+            sample = model._rows
+            matrices, self._index = [part.matrix for part in sample.parts], sample.index
+            self._weights = sample.total_weights
+            if changes:
+                frames = dict(zip(designs, (part.frame for part in sample.parts), strict=True))
+                matrices, _ = code_rows(frames, designs, True, changes)
+        else:
+            matrices, self._index = code_rows(
+                exog, designs, model.formula is not None, changes or {}
+            )
+        self._exog = exog
+        self._predictor = Predictor(model._coordinates, model._working(params), matrices)
+
+    def _blocks(self, gradient: bool) -> Any:
+        predictor = self._predictor
+        with blockwise():
+            forecast = self._question.forecast(predictor.probes(), predictor.theta, self._grid)
+            yield from predictor.blocks(forecast.evaluate, len(self._grid), gradient)
+        if forecast.error() > 1e-6:
+            warn(
+                f"The integrals behind this prediction may be off by {forecast.error():.1g}, "
+                "because the fitted hazards are extremely steep.",
+                ConvergenceWarning,
+            )
+
+    def by_row(self, uncertainty: Uncertainty | None) -> tuple[pd.DataFrame, Prediction | None]:
+        inverse = self._predictor.inverse
+        outputs: list[Floats] = []
+        order = np.argsort(inverse, kind="stable")
+        for block in self._blocks(gradient=uncertainty is not None):
+            parts = [block.values[:, self._order]]
+            if uncertainty is not None:
+                size = room(parts[0], self._ceiling[:, None])
+                parts.append(uncertainty.errors(block.gradient[:, self._order], size))
+            outputs = outputs or [np.empty((len(inverse), *part.shape[1:])) for part in parts]
+            rows = order[
+                slice(*np.searchsorted(inverse, [block.rows.start, block.rows.stop], sorter=order))
+            ]
+            for output, part in zip(outputs, parts, strict=True):
+                output[rows] = part[inverse[rows] - block.rows.start]
+        index = with_level(self._index.to_flat_index().rename("row"), self._question.times, "time")
+        values, *errors = (output.reshape(len(index), -1) for output in outputs)
+        frame = pd.DataFrame(values, index, block.names, copy=False)
+        if uncertainty is None:
+            return frame, None
+        return frame, Prediction(frame, errors[0], np.tile(self._ceiling, len(inverse)))
+
+    def mean(self, weights: Any, gradient: bool) -> tuple[pd.DataFrame, Floats]:
+        """The weighted mean over the rows, and its gradient as times x quantities x parameters."""
+        shares = np.bincount(self._predictor.inverse, self._read_weights(weights))
+        shares = shares / shares.sum()
+        total, slopes = 0.0, np.zeros(1)
+        for block in self._blocks(gradient):
+            used = np.flatnonzero(shares[block.rows])
+            total += np.tensordot(
+                shares[block.rows][used], block.values[used, :][:, self._order], 1
+            )
+            if gradient:
+                slopes = (
+                    slopes
+                    + np.tensordot(shares[block.rows][used], block.gradient[used], 1)[self._order]
+                )
+        index = pd.Index(self._question.times, name="time")
+        return pd.DataFrame(total, index, block.names), slopes
+
+    def averaged(self, weights: Any, uncertainty: Uncertainty) -> Prediction:
+        frame, gradient = self.mean(weights, gradient=True)
+        size = room(frame.to_numpy(), self._ceiling[:, None])
+        return Prediction(frame, uncertainty.errors(gradient, size), self._ceiling)
+
+    def _read_weights(self, weights: Any) -> Floats | None:
+        if weights is None:
+            return self._weights
+        named = isinstance(weights, str) and self._exog is not None
+        table = Table(self._exog) if named else Table.without_columns(self._index)
+        values = read_numbers(table.option(weights, "agg_weights"), "agg_weights", [])
+        wrong = ~((values >= 0) & (values < np.inf))
+        refuse_rows(
+            wrong, table.index, "agg_weights is missing, negative or infinite", "Correct it."
+        )
+        if not values.any():
+            raise DataError("agg_weights is 0 in every row.")
+        return values
+
+
+def compare(
+    jobs: tuple[Job, Job], weights: Any, uncertainty: Uncertainty, alpha: float
+) -> pd.DataFrame:
+    """The difference and the ratio of two standardised predictions."""
+    check_alpha(alpha)
+    (frame, slope1), (other, slope2) = (job.mean(weights, gradient=True) for job in jobs)
+    first, second, z = frame.to_numpy(), other.to_numpy(), stats.norm.isf(alpha / 2)
+    with np.errstate(all="ignore"):
+        difference, ratio = first - second, first / second
+        error = uncertainty.errors(slope1 - slope2, np.maximum(first, second))
+        relative = uncertainty.errors(
+            slope1 / first[..., None] - slope2 / second[..., None], 1 + 0 * ratio
+        )
+        # Fisher's transform keeps a difference of bounded quantities within its bounds.
+        bound = jobs[0]._ceiling[:, None]
+        shifted = interval(difference + bound, z * error, 2 * bound)
+        limits = [
+            np.where(np.isfinite(bound), limit - bound, difference + sign * z * error)
+            for limit, sign in zip(shifted, (-1, 1), strict=True)
+        ]
+        columns = {
+            "scenario": first,
+            "reference": second,
+            "difference": difference,
+            "difference_se": error,
+            "difference_lower": limits[0],
+            "difference_upper": limits[1],
+            "pvalue": 2 * stats.norm.sf(np.abs(difference) / error),
+            "ratio": ratio,
+            "ratio_lower": ratio * np.exp(-z * relative),
+            "ratio_upper": ratio * np.exp(z * relative),
+        }
+    index = with_level(frame.index, frame.columns, "quantity")
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

@@ -1,0 +1,118 @@
+"""Quadrature rules that are fitted to a few rows and then serve them all.
+
+Rows differ only by their risks, so a rule that is accurate for a spread of rows is accurate
+between them. Sharing nodes turns the work for many rows into matrix products.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy.special import expit
+
+from semicompreg._types import Floats, Ints
+
+#: The relative error allowed in each integral.
+TOLERANCE = 2e-8
+#: Gauss' rule, then tanh-sinh rules with these steps. The latter crowd the ends of a panel, where
+#: a Weibull hazard is singular and where a high risk puts all the mass.
+_STEPS = (0.0, 1 / 4, 1 / 6, 1 / 9, 1 / 16, 1 / 32, 1 / 64, 1 / 128)
+_CELLS = 1 << 16
+
+
+class Nodes(NamedTuple):
+    integral: Ints
+    at: Floats
+    #: The distance to the integral's upper limit, without the rounding of a subtraction.
+    to_end: Floats
+    weight: Floats
+
+
+#: From a slice of the rows to their values at some nodes or times.
+ByRows = Callable[[slice], Floats]
+
+
+class Rule(NamedTuple):
+    nodes: Nodes
+    size: int
+    #: The largest error left where even the finest rule fell short.
+    error: float
+
+    def integrate(self, integrand: ByRows, rows: int) -> Floats:
+        """Rows x integrals, in chunks that fit the cache."""
+        out = np.zeros((rows, self.size))
+        present, starts = np.unique(self.nodes.integral, return_index=True)
+        chunk = _CELLS // max(len(self.nodes.at), 1) + 1
+        for first in range(0, rows if len(present) else 0, chunk):
+            part = slice(first, first + chunk)
+            out[part, present] = np.add.reduceat(
+                integrand(part) * self.nodes.weight, starts, axis=1
+            )
+        return out
+
+
+@cache
+def _unit_rule(step: float) -> tuple[Floats, Floats, Floats]:
+    """Nodes on (0, 1), their distances to 1, and weights."""
+    if step == 0:
+        nodes, weights = leggauss(8)
+        return (1 + nodes) / 2, (1 - nodes) / 2, weights / 2
+    x = step * np.arange(-int(5.5 / step), int(3.3 / step) + 1)
+    left, right = expit(np.pi * np.sinh(x)), expit(-np.pi * np.sinh(x))
+    return left, right, step * np.pi * np.cosh(x) * left * right
+
+
+def fit_rule(
+    integrand: Callable[[Nodes], Floats],
+    lower: Floats,
+    upper: Floats,
+    breaks: Floats,
+    floor: Callable[[Floats], Floats],
+) -> Rule:
+    """A rule for the integrals from each lower to each upper limit.
+
+    ``integrand`` gives probes x nodes. ``breaks`` are the points where it is not smooth, for all
+    integrals or for each. ``floor`` maps probes x integrals to the scale of the error allowed.
+    """
+    inside = np.sort(np.clip(breaks, lower[:, None], upper[:, None]), axis=1)
+    edges = np.column_stack([lower, inside, upper])
+    owner, piece = np.nonzero(np.diff(edges, axis=1) > 0)
+    left, right = edges[owner, piece], edges[owner, piece + 1]
+    if not len(owner):
+        return Rule(Nodes(owner, left, left, left), len(lower), 0.0)
+
+    def attempt(step: float, panels: Ints) -> tuple[Nodes, Floats]:
+        x, rest, weights = _unit_rule(step)
+        width = (right - left)[panels, None]
+        nodes = Nodes(
+            np.repeat(owner[panels], len(x)),
+            np.minimum(left[panels, None] + width * x, right[panels, None]).ravel(),
+            ((upper[owner] - right)[panels, None] + width * rest).ravel(),
+            (width * weights).ravel(),
+        )
+        return nodes, (integrand(nodes) * nodes.weight).reshape(-1, len(panels), len(x))
+
+    panels, chosen, error = np.arange(len(owner)), [], 0.0
+    nodes, terms = attempt(_STEPS[0], panels)
+    best = terms.sum(axis=2)
+    for step in _STEPS[1:]:
+        finer_nodes, finer = attempt(step, panels)
+        best[:, panels] = finer.sum(axis=2)
+        totals = np.array([np.bincount(owner, row, len(lower)) for row in best])
+        allowed = TOLERANCE * floor(totals)[:, owner[panels]]
+        miss = np.abs(terms.sum(axis=2) - best[:, panels])
+        done = ~(miss > allowed).any(axis=0)
+        if step == _STEPS[-1]:
+            error = float((miss / np.maximum(best[:, panels], 1.0)).max())
+            nodes, terms, done = finer_nodes, finer, np.ones_like(done)
+        matters = ~(np.abs(terms) <= 1e-3 * allowed[:, :, None]).all(axis=0)
+        chosen.append([values[(matters & done[:, None]).ravel()] for values in nodes])
+        panels, terms = panels[~done], finer[:, ~done]
+        nodes = Nodes(*(values[np.repeat(~done, finer.shape[2])] for values in finer_nodes))
+        if not len(panels):
+            break
+    merged = [np.concatenate(parts) for parts in zip(*chosen, strict=True)]
+    order = np.argsort(merged[0], kind="stable")
+    return Rule(Nodes(*(values[order] for values in merged)), len(lower), error)

@@ -1,0 +1,258 @@
+"""The results' plots. Each takes ``ax`` and returns the figure."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from semicompreg._exceptions import check_alpha, suggest
+from semicompreg._types import Floats
+from semicompreg.results._canvas import GREY, colour, panels, plain, ratio_axis, words
+from semicompreg.results._diagnostics import Residuals
+from semicompreg.results._predictions import Predictions
+from semicompreg.results._report import p_value
+
+
+def _percent(alpha: float) -> str:
+    return f"{100 - 100 * alpha:g}%"
+
+
+class Plots(Predictions, Residuals):
+    #: Whether ``_effect_table`` holds ratios, or else differences.
+    _effect_is_ratio: bool
+
+    @abstractmethod
+    def _effect_table(self, alpha: float) -> pd.DataFrame:
+        """Each covariate's effect on its natural scale, then the limits of its interval."""
+
+    def plot_hazards(self, exog: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Each transition's hazard at frailty 1, on its own clock, with a pointwise band.
+
+        Parameters
+        ----------
+        exog : dict or one-row DataFrame, optional
+            Whose hazards; by default the baselines, with every covariate at 0.
+        alpha : float
+            One minus the bands' coverage.
+        ax : Axes or a sequence of them, optional
+            One for each transition, or one for all.
+        """
+        transitions = self.model._transitions
+        figure, axes = panels(ax, len(transitions), (3.6, 3.3))
+        together = len(set(axes)) < len(axes)
+        for j, (transition, axis) in enumerate(zip(transitions, axes, strict=True)):
+            first, last = transition.window[:2]
+            times = np.linspace(first, last, 401)[1:]
+            curve = self._conditional_hazard(j, times, exog)
+            lower, upper = (limit.iloc[:, 0] for limit in curve.conf_int(alpha))
+            value = curve.predicted.iloc[:, 0]
+            axis.plot(times, value, color=colour(j), label=plain(transition.title))
+            axis.fill_between(times, lower, upper, color=colour(j), alpha=0.2, linewidth=0)
+            # A band flares where the data run out, and would flatten the rest.
+            top = 1.05 * min(np.nanmax([*upper, *value]), 3 * value.quantile(0.98))
+            axis.set_ylim(0, max(top, axis.get_ylim()[1] if together and j else 0))
+            clock = "time" if together else self.model._clock_label(j)
+            kind = "Baseline hazard" if exog is None else "Hazard"
+            axis.set(xlabel=clock.capitalize(), ylabel=f"{kind}, with {_percent(alpha)} band")
+            axis.legend(frameon=False) if together else axis.set_title(plain(transition.title))
+        return figure
+
+    def _default_times(self, times: Any, start: float | None) -> tuple[Floats, float]:
+        start = self.model._typical_start() if start is None else start
+        if times is None:
+            times = np.linspace(start, self.model._last_time, 101)
+        return np.sort(np.asarray(times, dtype=float)), start
+
+    def plot_state_probabilities(
+        self,
+        exog: Any = None,
+        times: Any = None,
+        *,
+        start: float | None = None,
+        ax: Any = None,
+        **history: Any,
+    ) -> Any:
+        """The probability of each state over time, stacked, as a mean over the rows of ``exog``.
+
+        The arguments are those of ``predict``. With late entry, ``start`` defaults to the time by
+        which a tenth of the subjects have entered.
+        """
+        times, start = self._default_times(times, start)
+        frame = self.predict(exog, times, start=start, average=True, **history)
+        figure, (axis,) = panels(ax, 1, (7.2, 4))
+        colours = [colour(j) for j in range(frame.shape[1])]
+        labels = [words(name) for name in frame]
+        axis.stackplot(times, frame.to_numpy().T, labels=labels, colors=colours, edgecolor="white")
+        axis.set(xlabel="Time", ylabel="Probability", xlim=times[[0, -1]], ylim=(0, 1))
+        axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, reverse=True)
+        return figure
+
+    def plot_fit(
+        self, times: Any = None, *, start: float | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """The fitted state probabilities, averaged over the subjects, against Aalen-Johansen.
+
+        ``ax`` is one Axes for each state, or one for all. ``start`` is as in
+        ``plot_state_probabilities``.
+        """
+        steps = None if times is None else np.sort(times)
+        times, start = self._default_times(times, start)
+        fitted = self.predict(None, times, start=start, average=True)
+        observed = self.aalen_johansen(steps, start=start)
+        lower, upper = observed.conf_int(alpha)
+        figure, axes = panels(ax, fitted.shape[1], (4, 3), columns=2)
+        together = len(set(axes)) < len(axes)
+        for j, (name, axis) in enumerate(zip(fitted, axes, strict=True)):
+            at, tint = observed.predicted.index, colour(j) if together else GREY
+            label = f"Aalen-Johansen, with {_percent(alpha)} band" if j == 0 else None
+            axis.step(
+                at, observed.predicted[name], where="post", color=tint, linewidth=1, label=label
+            )
+            axis.fill_between(
+                at, lower[name], upper[name], step="post", color=tint, alpha=0.2, linewidth=0
+            )
+            label = f"fitted: {words(name)}" if together else "Fitted"
+            axis.plot(
+                times, fitted[name], "--", color=colour(j * together), linewidth=2, label=label
+            )
+            axis.set(xlabel="Time", ylabel="Probability")
+            if not together:
+                axis.set_title(words(name).capitalize())
+        for axis in axes:
+            axis.set_ylim(bottom=0)
+        axes[0].legend(frameon=False)
+        return figure
+
+    def plot_forest(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Each covariate's effect in each transition, with its interval."""
+        table = self._effect_table(alpha)
+        if table.empty:
+            raise ValueError("The model has no covariates to plot.")
+        figure, (axis,) = panels(ax, 1, (7, 1.6 + 0.27 * len(table)))
+        ratios, position, ticks = self._effect_is_ratio, 0.0, {}
+        for j, (prefix, route) in enumerate(self.model._routes.items()):
+            own = table[table.index.str.startswith(f"{prefix}.")]
+            if own.empty:
+                continue
+            rows = position + np.arange(len(own))
+            value, lower, upper = own.to_numpy().T[:3]
+            shown = np.isfinite(lower)
+            axis.errorbar(
+                value[shown],
+                rows[shown],
+                xerr=[(value - lower)[shown], (upper - value)[shown]],
+                fmt="osD^v<>p"[j % 8],
+                color=colour(j),
+                label=plain(f"{prefix} ({route})"),
+            )
+            for row, name, drawn in zip(rows, own.index, shown, strict=True):
+                ticks[row] = plain(name) + ("" if drawn else " (on a boundary)")
+            position += len(own) + 0.6
+        axis.axvline(float(ratios), color=GREY, linewidth=1, zorder=0)
+        axis.set_yticks(list(ticks), list(ticks.values()))
+        name = words(table.columns[0]).capitalize()
+        axis.set(
+            xlabel=f"{name}, with {_percent(alpha)} interval",
+            ylabel="Term",
+            ylim=(position - 0.8, -0.8),
+        )
+        if ratios:
+            axis.set_xscale("log")
+            ratio_axis(axis.xaxis)
+        axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        return figure
+
+    def plot_schoenfeld(
+        self, names: Any = None, *, transform: str = "km", alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Scaled Schoenfeld residuals over time. Under proportional hazards their trend is flat.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Coefficients (``"h1.sex"``) or transitions (``"h1"``). By default all, or the first
+            if `ax` is one Axes.
+        transform : str
+            For the p-values in the titles, as in ``test_proportional_hazards``.
+        alpha : float
+            One minus the coverage of the trend's band.
+        ax : Axes or a sequence of them, optional
+            One for each coefficient.
+        """
+        check_alpha(alpha)
+        test = self.test_proportional_hazards(transform)
+        known = {name: key for key, frame in test.residuals.items() for name in frame}
+        chosen = (
+            list(known)[: 1 if ax is not None and np.size(ax) == 1 else None]
+            if names is None
+            else []
+        )
+        for wanted in [names] if isinstance(names, str) else names or []:
+            matching = [name for name, key in known.items() if wanted in (name, key)]
+            if not matching:
+                raise ValueError(f"There is no coefficient {wanted!r}.{suggest(wanted, known)}")
+            chosen += matching
+        term_of = {n: f"{t}.{term}" for t, term, own in self.model._terms() for n in own}
+        figure, axes = panels(ax, len(chosen), (3.7, 2.9), overlay=False)
+        for name, axis in zip(chosen, axes, strict=True):
+            residuals = test.residuals[known[name]][name]
+            times, values = (
+                residuals.index.get_level_values("time").to_numpy(),
+                residuals.to_numpy(),
+            )
+            weights = test._counts[known[name]]
+            axis.scatter(times, values, s=6, color=GREY, alpha=0.4, linewidths=0)
+            if np.isfinite(values).all():
+                trend, error = _trend(times, values, weights)
+                margin = stats.norm.isf(alpha / 2) * error
+                axis.plot(
+                    times, trend, color=colour(0), label=f"trend, with {_percent(alpha)} band"
+                )
+                axis.fill_between(
+                    times, trend - margin, trend + margin, color=colour(0), alpha=0.2, linewidth=0
+                )
+                mean = np.average(values, weights=weights)
+                axis.axhline(mean, color=colour(3), linestyle="--", label="constant effect")
+            p = p_value(test.table.pvalue[term_of[name]])
+            axis.set_title(
+                f"{plain(name)} (term: p {'' if '<' in p else '= '}{p})", fontsize="medium"
+            )
+            clock = self.model._clock_label(list(self.model._routes).index(known[name]))
+            axis.set(xlabel=clock.capitalize(), ylabel="Log hazard ratio")
+        if axes[0].get_legend_handles_labels()[0]:
+            axes[0].legend(fontsize="small")
+        return figure
+
+    def plot_profile(self, name: str = "theta", *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """The profile log-likelihood of a parameter, by default the frailty variance."""
+        check_alpha(alpha)
+        profile = self._profile("log_theta" if name == "theta" else name)
+        limits, (values, deviances) = np.array(profile.interval(alpha)), profile.curve()
+        if name == "theta":
+            values, limits = np.exp(values), np.exp(limits)
+        figure, (axis,) = panels(ax, 1, (5.5, 3.8))
+        cut = -stats.chi2.isf(alpha, 1) / 2
+        axis.plot(values, -deviances / 2, color=colour(0))
+        text = f"{_percent(alpha)} interval: {limits[0]:.3g} to {limits[1]:.3g}"
+        axis.axhline(cut, color=colour(3), linestyle="--", label=text)
+        label = "Frailty variance, theta" if name == "theta" else plain(name)
+        axis.set(
+            xlabel=label,
+            ylabel="Profile log-likelihood, less its maximum",
+            ylim=(2.2 * cut, -0.1 * cut),
+        )
+        axis.legend(frameon=False, loc="lower center")
+        return figure
+
+
+def _trend(times: Floats, values: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """A cubic in the rank of time, and its standard error."""
+    rank = pd.Series(np.cumsum(counts) - counts / 2).groupby(times).transform("mean").to_numpy()
+    degree = min(3, len(np.unique(times)) - 1)
+    root = np.sqrt(counts)
+    basis = np.linalg.qr(np.vander(2 * rank / counts.sum() - 1, degree + 1) * root[:, None])[0]
+    trend = basis @ (basis.T @ (values * root)) / root
+    variance = counts @ (values - trend) ** 2 / max(counts.sum() - degree - 1, 1)
+    return trend, np.sqrt(variance * (basis**2).sum(axis=1)) / root
