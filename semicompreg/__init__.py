@@ -13,7 +13,7 @@ from semicompreg._exceptions import (
     TieWarning,
 )
 from semicompreg._version import __version__
-from semicompreg.data._response import Surv3
+from semicompreg.data._response import Surv3, Surv3Interval
 from semicompreg.hazards._bspline import BSpline
 from semicompreg.hazards._exponential import Exponential
 from semicompreg.hazards._gompertz import Gompertz
@@ -30,6 +30,7 @@ from semicompreg.models._descriptive import (
     outcome_table,
     smoothed_hazards,
 )
+from semicompreg.models._dropout import DropoutIllnessDeath
 from semicompreg.models._illness_death import IllnessDeath
 from semicompreg.models._selection import SplineSearch
 from semicompreg.results._comparison import compare_fits
@@ -42,6 +43,7 @@ __all__ = [
     "BoundaryWarning",
     "DataError",
     "DataWarning",
+    "DropoutIllnessDeath",
     "Exponential",
     "ExtrapolationWarning",
     "Gompertz",
@@ -54,6 +56,7 @@ __all__ = [
     "RoystonParmar",
     "SplineSearch",
     "Surv3",
+    "Surv3Interval",
     "TieWarning",
     "Weibull",
     "__version__",

@@ -37,10 +37,10 @@ def test_sums_over_paths_rows_and_members(law, block, monkeypatch):
         UNIT, np.array([1, 1, 1, 0, 2]), (Spells(*spells),), (Events(*events),), LOG_WEIGHT
     )
     intensity = Proportional(WeibullHazard(Window(0, 4, 1)), X[None])
-    likelihood = _engine.Likelihood([intensity], make_frailty(law), paths)
+    likelihood = _engine.Likelihood(_engine.independent([intensity], make_frailty(law), paths))
     alpha, kappa, beta, theta = 1.3, 0.4, 0.5, 0.7
     params = np.array([np.log(kappa * alpha), np.log(alpha), beta, np.log1p(theta)])[
-        : likelihood.size
+        : 3 + bool(law)
     ]
 
     u, mass = frailty_rule(law, theta)

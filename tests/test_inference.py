@@ -93,7 +93,7 @@ def test_forms_of_a_hypothesis(rich):
         assert rich.wald_test(hypothesis).statistic == pytest.approx(expected**2)
     assert rich.t_test(row[row != 0][::-1]).effect == pytest.approx(row @ rich.params)
     assert rich.f_test("h1.x, h2.x").fvalue == pytest.approx(wald(rich, ["h1.x", "h2.x"]) / 2)
-    robust = rich.t_test("h1.x", cov_p=rich.covjhj)
+    robust = rich.t_test("h1.x", cov_p=rich.covjhj.iloc[::-1, ::-1])
     assert robust.summary_frame()["std err"].item() == pytest.approx(rich.bsejhj["h1.x"])
     with pytest.raises(ValueError, match=r"The parameters are h1\.log_kappa"):
         rich.t_test("x = 0")
@@ -180,7 +180,7 @@ def test_comparisons_that_mean_nothing_are_refused(data, plain):
         (fit(data.assign(Y2=data.Y2 + data.d1), "x"), "different data"),
         (fit(data, "x + z + g"), "fewer parameters"),
         (fit(data, "L"), "does not contain h1.L"),
-        (fit(data.assign(x=data.x**2), "x"), "does not contain h1.x"),
+        (fit(data.assign(x=data.x**2)[::-1], "x"), "does not contain h1.x"),
         (fit(data, "x", clock="markov"), "clocks"),
         (fit(data, "x", frailty_at="entry"), "frailty_at"),
         (fit(data, "x", frailty="lognormal"), "frailties"),

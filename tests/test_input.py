@@ -236,6 +236,23 @@ def test_series_are_paired_by_label(data):
         model(data, weights=weights.to_numpy()[1:])
 
 
+def test_series_are_paired_by_position_with_data_that_have_no_index(data):
+    data = data.sort_values("x").assign(site=np.arange(400) // 10)
+    kept = data.L > 0.5
+    expected = model(data, weights="Y2", subset=kept).fit(
+        cov_type="cluster", cov_kwds={"groups": "site"}
+    )
+    response = Surv3(*data[kept][["L", "Y1", "d1", "Y2", "d2"]].to_numpy().T)
+    for built, groups in (
+        (model(pl.from_pandas(data), weights=data.Y2, subset=kept), data.site),
+        (
+            IllnessDeath(response, data[kept][["x", "z"]].to_numpy(), weights=data.Y2[kept]),
+            data.site[kept],
+        ),
+    ):
+        assert_same_fit(built.fit(cov_type="cluster", cov_kwds={"groups": groups}), expected)
+
+
 def test_subset(data):
     expected = fit(data.query("g != 'a'"), "g")
     data.loc[data.g == "a", "Y2"] = -1.0
@@ -348,6 +365,8 @@ def test_the_frame_and_the_model_do_not_touch_each_other(tied):
         ("x | z", "or 3 separated by"),
         ("x | | z", "or 3 separated by"),
         ("x +", "cannot read"),
+        ("x + x^2", r"Write I\(x\*\*2\)"),
+        ("x + I(z^2)", "not a power"),
         ("C(g, Treatment('q'))", "Cannot code the factors"),
         ("C(g, levels=['a', 'b'])", r"unknown level \('c'\)"),
         ("np.log(z)", r"np.log\(z\) is infinite"),
@@ -424,6 +443,10 @@ class TestFormulas:
         result = fit(data, "np.log(x + 2) + center(z)", engine=engine)
         assert_same_fit(result, fit(data.query("x > -2"), "np.log(x + 2) + center(z)"))
         assert f"Left out {(data.x <= -2).sum()} rows" in text(result)
+
+    def test_conditions_add_up_to_a_count(self, data, engine):
+        built = model(data.assign(high=data.x > 1), "I((z == 1) + (x > 0) + high)", engine=engine)
+        np.testing.assert_array_equal(built.exog[:, 0], data.z + (data.x > 0) + (data.x > 1))
 
     def test_integers_do_not_overflow(self, data, engine):
         data["pay"] = (1e7 * np.exp(data.x / 3)).astype("int32")

@@ -292,7 +292,7 @@ def test_scenarios(data, plain):
         data.assign(z=1), data.assign(z=0), times=[4], which="survival"
     )
     np.testing.assert_allclose(frames.iloc[0], table)
-    with pytest.raises(DataError, match="does not use 'Z'. Did you mean 'z'"):
+    with pytest.raises(DataError, match=r"does not use 'Z'\. Did you mean 'z'"):
         plain.compare_scenarios({"Z": 1}, {}, times=4)
 
 
@@ -311,12 +311,24 @@ class TestNewRows:
             found = source.predict(data.query("g == 'b'")[:2], times=3)
             np.testing.assert_allclose(found, expected, atol=1e-7)
 
-    @pytest.mark.parametrize("term", ["I(x - x.mean())", "pd.qcut(x, 3)", "I(x > np.median(x))"])
+    @pytest.mark.parametrize(
+        "term", ["I(x - x.mean())", "pd.qcut(x, 3)", "I(x > np.median(x))", "w.fillna(w.median())"]
+    )
     def test_a_transform_that_forgets_the_fit_is_refused(self, data, engine, term):
+        data["w"] = data.x.mask(data.index == 77)
         result = fit(data, term, engine=engine)
         assert len(result.predict(times=3)) == 400
         with pytest.raises(DataError, match="depends on the other rows"):
             result.predict(data[:5], times=3)
+
+    def test_a_function_keeps_the_variables_it_had_at_the_fit(self, data, engine):
+        def above(values):
+            return (values > cut) * 1.0
+
+        cut = 0.0
+        result = fit(data, "above(x)", engine=engine)
+        cut = 1.0
+        pd.testing.assert_frame_equal(result.predict(data, 3), result.predict(times=3))
 
     def test_bad_rows(self, data, engine):
         result = fit(data, "x + g + C(z)", engine=engine)
@@ -344,6 +356,8 @@ def test_arrays(data, plain):
         apart.predict({"h1": [[0.7, 1]], "h2": [[1, 0.7]], "h3": [[0.7, 1]]}, 3),
     ):
         np.testing.assert_allclose(found, expected, atol=1e-7)
+    with pytest.raises(DataError, match="no column 'x1'"):
+        shared.predict(pd.Series({"X1": 0.7, "x2": 1}), 3)
     with pytest.raises(DataError, match="2 columns"):
         shared.predict(np.ones((1, 3)), 3)
     with pytest.raises(DataError, match="each transition"):
@@ -362,6 +376,8 @@ def test_arrays(data, plain):
         ({"onset": 1}, "needs state='ill'"),
         ({"state": "ill", "onset": 1}, "cannot have fallen ill"),
         ({"frailty": 0}, "frailty must be"),
+        ({"frailty": True}, "frailty must be"),
+        ({"times": pd.Timedelta(days=3)}, "not a time difference"),
         ({"entry": 0}, "frailty_at='entry'"),
         ({"start": [0, 1]}, "one finite time"),
         ({"agg_weights": [1]}, "average=True"),
@@ -390,6 +406,16 @@ def test_a_boundary_spoils_only_the_predictions_that_rest_on_it(data):
         result = fit(data)
     errors = result.get_prediction({"x": [0, 0], "z": [0, 1]}, 4).se
     assert errors.isna().to_numpy().tolist() == [[False] * 4, [False, False, True, False]]
+
+
+def test_what_the_data_do_not_determine_is_nan(data):
+    data["rare"] = (data.d1 == 0) & (data.index % 9 == 0)
+    with pytest.warns(BoundaryWarning):
+        result = fit(data, "rare")
+    rows = {"rare": [False, True]}
+    assert result.predict(rows, 4, start=1, state="ill").ill.isna().tolist() == [False, True]
+    assert result.predict(rows, 4).notna().all(axis=None)
+    assert result.t_test("-h1.rare").effect.item() == np.inf
 
 
 @pytest.mark.parametrize("law", FRAILTIES[1:])

@@ -205,7 +205,7 @@ _NO_EVENT = re.compile(r"alive|living|cens|healthy|free|^(n|f|0|no.*)$", re.IGNO
 def _refuse_events(wrong: Mask, column: pd.Series, name: str, found: list[Any]) -> None:
     found = [int(v) if isinstance(v, float) and v.is_integer() else v for v in found]
     event = ([v for v in found if not _NO_EVENT.search(str(v))] or found)[-1]
-    quoted = name if name.isidentifier() else f"`{name}`"
+    quoted = name if name.isidentifier() else f"`{name}`" if name == column.name else f"({name})"
     cure = f"If {event!r} marks the event, write {quoted} == {event!r} in its place."
     if len(found) > _MEASUREMENT:
         cure = "If it is a time, check the order of the arguments."

@@ -7,6 +7,7 @@ import pickle
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
+from contextlib import suppress
 from types import ModuleType
 from typing import Any, Self
 
@@ -51,6 +52,14 @@ class Context:
     def add(self, name: str, value: Any) -> None:
         constant = isinstance(value, list | dict | set) or hasattr(value, "__array__")
         self._objects[name] = copy.copy(value) if constant else value
+
+    def freeze(self) -> None:
+        """Copy the script's functions with the variables that they read, which may change later."""
+        for name, value in self._objects.items():
+            sealed = _seal(value) if callable(value) else {}
+            if sealed.get("python"):
+                with suppress(DataError):
+                    self._objects[name] = _unseal(name, sealed)
 
     def supply(self, objects: Mapping[str, Any]) -> None:
         """Replace saved objects with the user's."""

@@ -25,7 +25,7 @@ MAX_COLUMNS = 1000
 class Part(NamedTuple):
     """A design with its rows."""
 
-    design: Design
+    design: Any  # a Design, or two of them joined
     frame: pd.DataFrame  # the variables that it reads
     matrix: Floats
 
@@ -70,6 +70,7 @@ class Covariates:
         refuse_dependent(matrix, names)
         levels = {name: v.levels for name, v in values.items() if v.levels is not None}
         self._warn_of_look_alikes()
+        self._context.freeze()
         codings = {}
         for name in levels.keys() & terms.keys():
             _, first_rows = np.unique(values[name].numbers, return_index=True)
@@ -133,7 +134,10 @@ class Covariates:
             return False
         numbers = value.numbers
         order = np.argsort(numbers[:, 0], kind="stable")
-        for rows in (order[:3], order[:-4:-1], order[len(order) // 2 :][:1]):
+        gaps = [
+            np.flatnonzero(column.isna())[:1] for column in self._kept.values() if column.hasnans
+        ]
+        for rows in (order[:3], order[:-4:-1], order[len(order) // 2 :][:1], *gaps):
             columns = {key: column.iloc[rows] for key, column in self._kept.items()}
             memory = copy.deepcopy(self._memory[name])
             try:
@@ -177,7 +181,7 @@ def _holds_labels(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(values) == "string"
 
 
-def frame_of(exog: Any) -> pd.DataFrame:
+def frame_of(exog: Any, letter: str = "x") -> pd.DataFrame:
     """Covariates given as a frame, a Series or an array. Unnamed columns are x1, x2, ..."""
     if is_frame(exog) and not isinstance(exog, pd.DataFrame):
         table = Table(exog)
@@ -187,7 +191,7 @@ def frame_of(exog: Any) -> pd.DataFrame:
     elif not isinstance(exog, pd.DataFrame):
         exog = pd.DataFrame(exog) if np.ndim(exog) == 2 else as_series(exog, "exog").to_frame()
     names = [
-        name if isinstance(name, str) and not name.isdigit() else f"x{j + 1}"
+        name if isinstance(name, str) and not name.isdigit() else f"{letter}{j + 1}"
         for j, name in enumerate(exog.columns)
     ]
     return exog.set_axis(names, axis=1)

@@ -40,6 +40,14 @@ class Design:
     #: For each term that is one categorical factor: its columns' values at each level.
     codings: dict[str, Floats]
 
+    @property
+    def n_added(self) -> int:
+        """How many of the last columns enter the hazard additively."""
+        return 0
+
+    def supply(self, objects: Mapping[str, Any]) -> None:
+        self.context.supply(objects)
+
     def apply(self, data: Any) -> Floats:
         """The design matrix of new data."""
         table = data if isinstance(data, Table) else Table(data)
@@ -57,12 +65,16 @@ class Design:
         uses = [use for expression in engine.factors.values() for use in expression.uses]
         _refuse_missing(missing_by_column(columns, uses), table.index)
         factors = Factors(engine, self.context.objects(), table.columns)
-        values = {
-            name: factors.evaluate(
-                name, columns, table.index, copy.deepcopy(memory), [], self.levels.get(name)
+        values = {}
+        for name, learnt in self.memory.items():
+            memory = copy.deepcopy(learnt)
+            values[name] = factors.evaluate(
+                name, columns, table.index, memory, [], self.levels.get(name)
             )
-            for name, memory in self.memory.items()
-        }
+            if memory.keys() != learnt.keys():
+                raise DataError(
+                    f"This version of {self.engine} cannot read what {name} learnt. Refit."
+                )
         _refuse_missing({name: value.missing for name, value in values.items()}, table.index)
         for name, value in values.items():
             if value.levels is not None and name not in self.levels:

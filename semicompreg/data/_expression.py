@@ -12,6 +12,8 @@ from semicompreg.data._columns import Reading
 
 STRINGS_AND_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")
 
+AS_NUMBER = "_as_number"
+
 #: Functions whose purpose is to handle missing values. Anywhere else a missing value makes the
 #: row missing, or else `status == 2` would turn "unknown" into "no".
 _HANDLES_MISSING = frozenset(
@@ -110,6 +112,11 @@ class _Reader:
                 ]
             else:
                 setattr(node, key, self.read(child, inner, required, multiplied))
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+            # NumPy adds two conditions as "or", where a count is meant.
+            node.left = ast.Call(ast.Name(AS_NUMBER, ast.Load()), [node.left], [])
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            raise DataError(f"In {self._expression.text}, ^ is not a power. Write ** instead.")
         return node
 
     def _name_of(self, node: ast.AST) -> str | None:

@@ -13,7 +13,7 @@ from semicompreg._types import Floats, Mask
 from semicompreg.data._columns import read_numbers
 from semicompreg.data._engines import Engine, Marked
 from semicompreg.data._rows import as_series, first_few, refuse_rows
-from semicompreg.data._variables import bind, explain_failure
+from semicompreg.data._variables import HELPERS, bind, explain_failure
 
 
 class Value(NamedTuple):
@@ -67,7 +67,7 @@ class Factors:
 
     def _run(self, name: str, columns: Mapping[str, pd.Series], memory: dict[str, Any]) -> Any:
         expression = self._engine.factors[name]
-        scope = {**self._objects, **bind(expression, columns)}
+        scope = {**HELPERS, **self._objects, **bind(expression, columns)}
         if expression.is_name:
             return scope.get(expression.code, np.nan)
         try:

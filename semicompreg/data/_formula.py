@@ -1,7 +1,9 @@
 """Splitting a formula, and evaluating its response."""
 
 import ast
+import re
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,21 +13,32 @@ from semicompreg._exceptions import DataError
 from semicompreg.data._expression import STRINGS_AND_BACKTICKS, Expression, parse_python
 from semicompreg.data._response import Response
 from semicompreg.data._table import Table
-from semicompreg.data._variables import bind, explain_failure, gather, missing_by_column, tidy_all
+from semicompreg.data._variables import (
+    HELPERS,
+    bind,
+    explain_failure,
+    gather,
+    missing_by_column,
+    tidy_all,
+)
 
 _PROVIDED = {"np": np, "pd": pd, "I": lambda x: x, "log": np.log, "exp": np.exp}
 
 
+def _top_level(text: str) -> str:
+    """The text with each quote masked by underscores, and each bracket by hash signs."""
+    shown, depth = [], 0
+    for character in STRINGS_AND_BACKTICKS.sub(lambda found: "_" * len(found[0]), text):
+        depth += character in "([{"
+        shown.append("#" if depth else character)
+        depth -= character in ")]}"
+    return "".join(shown)
+
+
 def _split(text: str, separator: str) -> list[str]:
     """Split at the separator wherever it is outside brackets and quotes."""
-    masked = STRINGS_AND_BACKTICKS.sub(lambda found: "_" * len(found[0]), text)
-    cuts, depth = [-1], 0
-    for position, character in enumerate(masked):
-        depth += (character in "([{") - (character in ")]}")
-        if character == separator and depth == 0:
-            cuts.append(position)
-    ends = [*cuts[1:], len(text)]
-    return [text[cut + 1 : end].strip() for cut, end in zip(cuts, ends, strict=True)]
+    cuts = [-1, *(j for j, character in enumerate(_top_level(text)) if character == separator)]
+    return [text[cut + 1 : end].strip() for cut, end in pairwise([*cuts, len(text)])]
 
 
 def split_formula(formula: Any, response: type[Response]) -> tuple[str, str]:
@@ -47,6 +60,12 @@ def split_parts(right: str, names: list[str]) -> list[str]:
         raise DataError(
             f"Give one right-hand side for all transitions, or {len(names)} separated by | for "
             f"{', '.join(names)}, with 1 for no covariates; got {right!r}."
+        )
+    power = re.search(r"[\w.]+ *(\^|\*\*) *\d+", _top_level(right))
+    if power:
+        written = right[power.start() : power.end()]
+        raise DataError(
+            f"In a formula, {written} is not a power. Write I({written.replace('^', '**')})."
         )
     return parts * (len(names) // len(parts))
 
@@ -76,7 +95,7 @@ def _evaluate(
     if expression.is_name and columns:
         return columns[expression.text]
     columns = tidy_all(columns, expression.uses, notes)
-    scope = {**_PROVIDED, **context.objects(), **bind(expression, columns)}
+    scope = {**_PROVIDED, **HELPERS, **context.objects(), **bind(expression, columns)}
     try:
         with np.errstate(all="ignore"):
             value = eval(expression.code, scope)
@@ -86,4 +105,4 @@ def _evaluate(
         return pd.Series(value, index=table.index)
     result = table.option(value, expression.text)
     unknown = np.any(list(missing_by_column(columns, expression.uses).values()), axis=0)
-    return result.mask(unknown) if unknown.any() else result
+    return (result.mask(unknown) if unknown.any() else result).rename(None)

@@ -1,6 +1,6 @@
 """What was seen of each subject, as arrays."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,13 +10,19 @@ from semicompreg._types import Floats, Ints, Mask
 
 @dataclass(frozen=True)
 class Histories:
-    """Illness-death histories: L, Y1, d1, Y2 and d2."""
+    """An illness began in (last_healthy, onset], or exactly then if the two are equal.
+
+    For those never seen ill, ``onset`` is the exit, and nothing is known after ``last_healthy``.
+    """
 
     entry: Floats
-    onset: Floats  # of illness; for those never ill, the exit
+    last_healthy: Floats
+    onset: Floats
     ill: Mask
     exit: Floats
     dead: Mask
+    #: Dropped out at ``last_healthy``, in the model that has such a state.
+    lost: Mask
 
     def take(self, rows: Ints | Mask) -> Self:
         return type(self)(*(column[rows] for column in self.state().values()))
@@ -25,14 +31,37 @@ class Histories:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def as_array(self) -> Floats:
-        return np.array(list(self.state().values()), dtype=float).T
+        """The columns in order, less ``last_healthy`` and ``lost`` where they add nothing."""
+        idle = {"last_healthy": not self.vague.any(), "lost": not self.lost.any()}
+        return np.array(
+            [v for name, v in self.state().items() if not idle.get(name)], dtype=float
+        ).T
+
+    @property
+    def vague(self) -> Mask:
+        """With a stretch of time in which they may have fallen ill."""
+        return self.last_healthy < self.onset
 
     @property
     def prevalent(self) -> Mask:
         """Already ill at entry."""
-        return self.ill & (self.onset < self.entry)
+        return self.ill & (self.last_healthy < self.entry)
 
     @property
     def uninformative(self) -> Mask:
         """No time at risk and no event."""
-        return (self.exit == self.entry) & ~self.dead & ~(self.ill & ~self.prevalent)
+        return (self.exit == self.entry) & ~self.dead & ~self.lost & ~(self.ill & ~self.prevalent)
+
+    def imputed(self, share: float, among: Mask) -> Self:
+        """With each chosen onset put this share of the way through its interval."""
+        moved = np.where(
+            among, self.onset - (1 - share) * (self.onset - self.last_healthy), self.onset
+        )
+        return replace(self, onset=moved, last_healthy=np.where(among, moved, self.last_healthy))
+
+    def as_if_exact(self) -> Self:
+        """Onsets at their midpoints, and those never seen ill taken to have stayed healthy."""
+        if not self.vague.any():
+            return self
+        known = self.imputed(0.5, self.ill)
+        return replace(known, last_healthy=np.where(self.lost, self.last_healthy, known.onset))

@@ -8,15 +8,19 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, suggest
 from semicompreg._types import Floats
+from semicompreg.data._additive import AnyDesign
 from semicompreg.data._covariates import frame_of
-from semicompreg.data._design import Design
 from semicompreg.data._table import Table, is_frame
 
 
-def as_table(exog: Any, design: Design, formula: bool) -> Table:
+def as_table(exog: Any, design: AnyDesign, formula: bool) -> Table:
     """A frame, a dict of columns or of single values, one row as a Series, or an array."""
     names = list(design.variables)
-    if isinstance(exog, pd.Series) and set(names) <= set(exog.index):
+    if (
+        isinstance(exog, pd.Series)
+        and exog.name not in names
+        and exog.index.inferred_type == "string"
+    ):
         exog = pd.DataFrame([exog.to_dict()], index=[0 if exog.name is None else exog.name])
     elif isinstance(exog, Mapping) and not any(np.ndim(value) for value in exog.values()):
         exog = pd.DataFrame(dict(exog), index=[0])
@@ -37,7 +41,7 @@ def as_table(exog: Any, design: Design, formula: bool) -> Table:
 
 
 def code_rows(
-    exog: Any, designs: Mapping[str, Design], formula: bool, changes: Mapping[str, Any]
+    exog: Any, designs: Mapping[str, AnyDesign], formula: bool, changes: Mapping[str, Any]
 ) -> tuple[list[Floats], pd.Index]:
     """Each design's matrix and the rows' labels, with some columns set as in ``changes``.
 
@@ -70,7 +74,7 @@ def code_rows(
     return matrices, index
 
 
-def _changed(table: Table, design: Design, changes: Mapping[str, Any]) -> Table:
+def _changed(table: Table, design: AnyDesign, changes: Mapping[str, Any]) -> Table:
     def column(name: str) -> Any:
         if name not in changes:
             return table[name].array

@@ -52,7 +52,7 @@ def refuse_dependent(matrix: Floats, names: list[str]) -> None:
         raise DataError(
             f"{problem} in the {counted(len(matrix), 'row')} used. The baseline hazard is the "
             "intercept, so no constant is needed. Remove one of the columns named; if they are "
-            "powers or products of one variable, centre it."
+            "powers or products of one variable, centre it; give cr() constraints='center'."
         )
 
 

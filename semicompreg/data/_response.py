@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -86,7 +87,76 @@ class Response(ABC):
         return f"<{self._text}, {counted(len(self), 'row')}>"
 
 
-class Surv3(Response):
+class _IllnessDeathResponse(Response):
+    def _read_histories(self, columns: list[pd.Series], names: list[str]) -> None:
+        """From L, last_healthy, first_ill, d1, Y2 and d2."""
+        ill, dead = (read_events(columns[j], names[j]) for j in (3, 5))
+        entry, healthy, exit_ = (read_times(columns[j], names[j], self._notes) for j in (0, 1, 4))
+        onset = (
+            healthy if columns[2] is columns[1] else read_times(columns[2], names[2], self._notes)
+        )
+        entry = self._snap(entry, exit_)
+        onset = np.where(ill == 0, exit_, self._snap(self._snap(onset, exit_), entry))
+        blank = np.where(ill == 0, exit_, np.where(onset <= entry, 0.0, np.nan))
+        healthy = self._snap(self._snap(healthy, entry), onset)
+        healthy = np.where(np.isnan(healthy) & (names[1] != names[2] or ill == 0), blank, healthy)
+        known = {0: entry, 3: ill, 4: exit_, 5: dead}
+        self._missing = {names[j]: np.isnan(v) & (ill == 1) for j, v in ((1, healthy), (2, onset))}
+        self._missing |= {names[j]: np.isnan(values) for j, values in known.items()}
+
+        late, last, first, _, end, _ = names
+        order = f"Check that all count from one origin in one unit, and that the order is {self._usage}."
+        for wrong, problem, cure in (
+            (
+                (onset > exit_) | ((healthy > exit_) & (first == last)),
+                f"{first} is later than {end}",
+                f"Illness cannot follow the exit. {order}",
+            ),
+            (
+                healthy > exit_,
+                f"{last} is later than {end}",
+                f"A visit cannot follow the exit. {order}",
+            ),
+            (
+                entry > exit_,
+                f"{late} is later than {end}",
+                f"On the age scale both are ages. {order}",
+            ),
+            (healthy > onset, f"{last} is later than {first}", "These visits are out of order."),
+            (
+                (healthy < entry) & ((onset > entry) | (ill == 0)),
+                f"{last} is earlier than {late}, with no diagnosis by then,",
+                "So it is not known whether they entered healthy or ill, and no valid likelihood "
+                f"conditions on that. If they were healthy at entry, set {last} to {late}.",
+            ),
+        ):
+            refuse_rows(wrong, self._index, problem, cure)
+        nobody = np.zeros(len(ill), dtype=bool)
+        self._histories = Histories(entry, healthy, onset, ill == 1, exit_, dead == 1, nobody)
+
+    def _with_losses(self, lost: Floats, name: str) -> Self:
+        """For the drop-out model, in which those neither ill nor lost are healthy to the end."""
+        seen, gone = self._histories, lost == 1
+        refuse_rows(
+            gone & seen.ill,
+            self._index,
+            f"{name} is true for someone diagnosed",
+            "Lost means lost while healthy. Make it false for the diagnosed.",
+        )
+        refuse_rows(
+            gone & seen.dead & (seen.last_healthy == seen.exit),
+            self._index,
+            f"{name} is true for someone seen healthy at their death",
+            "The lost leave at their last healthy visit, which must be earlier.",
+        )
+        twin = copy.copy(self)
+        healthy = np.where(seen.ill | gone, seen.last_healthy, seen.exit)
+        twin._histories = replace(seen, last_healthy=healthy, lost=gone)
+        twin._missing = {**self._missing, name: np.isnan(lost)}
+        return twin
+
+
+class Surv3(_IllnessDeathResponse):
     """``Surv3([L,] Y1, d1, Y2, d2)``: an illness and a death, each with its time.
 
     Parameters
@@ -94,7 +164,8 @@ class Surv3(Response):
     L : array_like, optional
         Time of entry, where the data are left-truncated.
     Y1 : array_like
-        Time of illness. For someone who was never ill it equals `Y2`, or is left empty.
+        Time of illness. For someone who was never ill it equals `Y2`, or is left empty. If `d1` is
+        0 and it is earlier than `Y2`, the illness may have begun unseen after it.
     d1 : array_like
         Whether the illness was seen: 0/1, true/false or yes/no.
     Y2 : array_like
@@ -111,35 +182,35 @@ class Surv3(Response):
     _arguments = ("L", "Y1", "d1", "Y2", "d2")
 
     def _read(self, columns: list[pd.Series], names: list[str]) -> None:
-        ill, dead = (read_events(columns[j], names[j]) for j in (2, 4))
-        entry, onset, exit_ = (read_times(columns[j], names[j], self._notes) for j in (0, 1, 3))
-        self._missing = {
-            names[1]: np.isnan(onset) & (ill == 1),
-            **{names[j]: np.isnan(v) for j, v in ((0, entry), (2, ill), (3, exit_), (4, dead))},
-        }
-        entry = self._snap(entry, exit_)
-        onset = np.where(np.isnan(onset) & (ill == 0), exit_, self._snap(onset, exit_))
-        onset = self._snap(onset, entry)
-        late, y1, d1, y2, _ = names
-        refuse_rows(
-            onset > exit_,
-            self._index,
-            f"{y1} is later than {y2}",
-            "Illness cannot follow death or the end of follow-up. Check that both count from the "
-            f"same origin in the same unit, and that the order is {self._usage}.",
+        self._read_histories(
+            [columns[0], columns[1], *columns[1:]], [names[0], names[1], *names[1:]]
         )
-        refuse_rows(
-            entry > exit_,
-            self._index,
-            f"{late} is later than {y2}",
-            "Entry cannot follow the end of follow-up. Check that both count from the same origin: "
-            "on the age scale both are ages.",
-        )
-        refuse_rows(
-            (ill == 0) & (onset < exit_),
-            self._index,
-            f"{d1} is 0 while {y1} is earlier than {y2}",
-            f"That leaves the illness status unknown after {y1}, which this model does not "
-            f"support. If these subjects were never ill, set {y1} to {y2} or leave it empty.",
-        )
-        self._histories = Histories(entry, onset, ill == 1, exit_, dead == 1)
+
+
+class Surv3Interval(_IllnessDeathResponse):
+    """``Surv3Interval([L,] last_healthy, first_ill, d1, Y2, d2)``: an illness seen at visits.
+
+    Parameters
+    ----------
+    L : array_like, optional
+        Time of entry, where the data are left-truncated.
+    last_healthy : array_like
+        The last time at which the subject was known to be free of the illness. Left empty, it is
+        `Y2` for someone never diagnosed, and the origin for someone diagnosed by entry.
+    first_ill : array_like
+        The time of diagnosis. The onset is in (`last_healthy`, `first_ill`], or exactly then if
+        the two are equal. It is ignored where `d1` is 0.
+    d1 : array_like
+        Whether the illness was diagnosed. If not, it may still have begun after `last_healthy`.
+    Y2 : array_like
+        Time of death or censoring.
+    d2 : array_like
+        Whether the death was seen.
+    """
+
+    _usage = "Surv3Interval([L,] last_healthy, first_ill, d1, Y2, d2)"
+    _arguments = ("L", "last_healthy", "first_ill", "d1", "Y2", "d2")
+
+    def _read(self, columns: list[pd.Series], names: list[str]) -> None:
+        diagnosed = read_events(columns[3], names[3]) == 1
+        self._read_histories([*columns[:2], columns[2].where(diagnosed), *columns[3:]], names)

@@ -19,15 +19,19 @@ class Table:
         self._frame = _open(data)
         self.columns = list(self._frame.columns)
         pandas = isinstance(self._frame, pd.DataFrame)
+        #: Whether the index is the user's, so that a Series can be paired with it by label.
+        self.labelled = pandas
         self.full_index = self._frame.index if pandas else pd.RangeIndex(len(self._frame))
-        self.positions = None if subset is None else _select(self.full_index, subset)
+        self.positions = None if subset is None else _select(self.full_index, self._own(subset))
         self.index = self.full_index if subset is None else self.full_index[self.positions]
 
     @classmethod
-    def without_columns(cls, index: pd.Index, positions: Ints | None = None) -> "Table":
+    def without_columns(
+        cls, index: pd.Index, positions: Ints | None = None, labelled: bool = True
+    ) -> "Table":
         """Rows alone, for a model that was built from arrays or loaded from a file."""
         table = cls(pd.DataFrame(index=index))
-        table.positions = positions
+        table.positions, table.labelled = positions, labelled
         table.index = index if positions is None else index[positions]
         return table
 
@@ -39,6 +43,9 @@ class Table:
         column = self._frame[name]
         return self._subset(column if isinstance(column, pd.Series) else _to_pandas(column))
 
+    def _own(self, value: Any) -> Any:
+        return value.array if isinstance(value, pd.Series) and not self.labelled else value
+
     def _subset(self, column: pd.Series) -> pd.Series:
         return column if self.positions is None else column.iloc[self.positions]
 
@@ -46,6 +53,7 @@ class Table:
         """A column given by its name, or as an array for the whole frame or for the subset."""
         if isinstance(value, str):
             return self[value]
+        value = self._own(value)
         series = as_series(value, name)
         if isinstance(value, pd.Series) and not series.index.equals(self.full_index):
             return align(series, self.index, name)

@@ -29,13 +29,18 @@ def resolution(times: Floats, noise: float) -> float:
 
 
 def separate_ties(
-    seen: Histories, index: pd.Index, shift: float | None, noise: float
+    seen: Histories, index: pd.Index, shift: float | None, noise: float, ends_too: bool
 ) -> tuple[Histories, str | None]:
-    """The histories without ties, and a sentence that says what was moved."""
-    ill_at_entry = seen.ill & (seen.onset == seen.entry)
+    """The histories without ties, and a sentence that says what was moved.
+
+    The end of an interval of onset is no tie, unless ``ends_too`` because it serves as an onset.
+    """
+    exact = ~seen.vague
+    ill_at_entry = seen.ill & exact & (seen.onset == seen.entry)
     dead_at_entry = seen.dead & (seen.exit == seen.entry)
-    at_entry = ill_at_entry | dead_at_entry
-    together = seen.ill & seen.dead & (seen.onset == seen.exit) & ~at_entry
+    lost_at_zero = seen.lost & (seen.last_healthy == 0)
+    at_entry = ill_at_entry | dead_at_entry | lost_at_zero
+    together = seen.ill & seen.dead & (seen.onset == seen.exit) & ~at_entry & (exact | ends_too)
     if not (at_entry.any() or together.any()):
         return seen, None
     if shift == 0:
@@ -44,16 +49,18 @@ def separate_ties(
         refuse_rows(at_entry, index, "An event is at entry or at time 0", cure)
     source = "tie_shift"
     if shift is None:
-        shift = resolution(np.concatenate([seen.entry, seen.onset, seen.exit]), noise) / 2
+        times = np.concatenate([seen.entry, seen.last_healthy, seen.onset, seen.exit])
+        shift = resolution(times, noise) / 2
         source = "half the smallest gap between recorded times; set tie_shift= to change it"
 
     onset = seen.onset + shift * ill_at_entry - shift * together
-    # Where follow-up also ends at entry, its end moves with the illness, and a death beyond it.
-    exit_ = np.where(ill_at_entry & (seen.exit == seen.entry), onset, seen.exit)
+    # Where follow-up also ends at entry, its end moves with the event, and a death beyond it.
+    exit_ = seen.exit + shift * ((ill_at_entry | lost_at_zero) & (seen.exit == seen.entry))
     exit_ = exit_ + shift * dead_at_entry
     onset = np.where(seen.ill, onset, exit_)
+    healthy = np.where(exact, onset, seen.last_healthy + shift * lost_at_zero)
     disordered = (onset > exit_) | (seen.ill & seen.dead & (onset == exit_))
-    disordered |= ~seen.prevalent & (onset <= seen.entry)
+    disordered |= (~seen.prevalent & (onset <= seen.entry)) | (~exact & (healthy >= onset))
     refuse_rows(
         disordered & (at_entry | together),
         index,
@@ -68,4 +75,4 @@ def separate_ties(
         rows = describe_rows(at_entry, index)
         moves.append(f"An event is at entry or at time 0 in {rows}: it was moved later")
     message = f" by {shift:g}. ".join(moves) + f" by {shift:g} ({source})."
-    return replace(seen, onset=onset, exit=exit_), message
+    return replace(seen, last_healthy=healthy, onset=onset, exit=exit_), message

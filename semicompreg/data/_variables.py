@@ -10,7 +10,7 @@ from semicompreg._exceptions import DataError
 from semicompreg._types import Mask
 from semicompreg.data._columns import Reading, tidy, to_numpy_dtype
 from semicompreg.data._context import Context, is_builtin
-from semicompreg.data._expression import Expression, Use
+from semicompreg.data._expression import AS_NUMBER, Expression, Use
 from semicompreg.data._table import Table, is_frame, no_column
 
 _R_HABITS = {
@@ -21,6 +21,14 @@ _R_HABITS = {
     "sqrt": "np.sqrt(x)",
     "exp": "np.exp(x)",
 }
+
+
+def _as_number(value: Any) -> Any:
+    return value * 1 if pd.api.types.is_bool_dtype(getattr(value, "dtype", None)) else value
+
+
+#: What the rewritten code of an expression calls.
+HELPERS = {AS_NUMBER: _as_number}
 
 
 def gather(

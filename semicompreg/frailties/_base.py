@@ -22,6 +22,27 @@ class LogMoment(NamedTuple):
     by_theta_theta: Floats
 
 
+class LogDensity(NamedTuple):
+    """The log density of z = log u, and its derivatives."""
+
+    value: Floats
+    by_z: Floats
+    by_z_z: Floats
+    by_theta: Floats
+    by_theta_theta: Floats
+
+    @classmethod
+    def of_deviance(cls, half: Floats, slope: Floats, bend: Floats, theta: float) -> "LogDensity":
+        """exp(-half / theta) / sqrt(2 pi theta), given the first two derivatives of ``half``."""
+        return cls(
+            -half / theta - np.log(2 * np.pi * theta) / 2,
+            -slope / theta,
+            -bend / theta,
+            (half / theta - 0.5) / theta,
+            (0.5 - 2 * half / theta) / theta**2,
+        )
+
+
 class Frailty(ABC):
     """The law of the multiplicative frailty u, which is 1 where its variance theta is 0."""
 
@@ -38,6 +59,10 @@ class Frailty(ABC):
 
         It must be accurate down to theta = 0 inclusive, where the fit tests the boundary.
         """
+
+    @abstractmethod
+    def log_density(self, z: Floats, theta: float) -> LogDensity:
+        """For a frailty that a group shares, which is integrated numerically."""
 
     def log_value(self, count: int, cumulative: Floats, theta: float) -> Floats:
         """log M alone, for arrays of any shape. Prediction asks for tens of millions.

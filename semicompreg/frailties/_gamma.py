@@ -1,10 +1,11 @@
 """Gamma frailty, with mean 1 and variance theta."""
 
 import numpy as np
-from numpy.polynomial.polynomial import polyvander
+from numpy.polynomial.polynomial import Polynomial, polyvander
+from scipy.special import digamma, gammaln, polygamma
 
 from semicompreg._types import Floats, Ints
-from semicompreg.frailties._base import Frailty, LogMoment
+from semicompreg.frailties._base import Frailty, LogDensity, LogMoment
 
 
 class Gamma(Frailty):
@@ -12,6 +13,15 @@ class Gamma(Frailty):
 
     _name = "gamma"
     title = "gamma"
+
+    def log_density(self, z: Floats, theta: float) -> LogDensity:
+        core = LogDensity.of_deviance(np.expm1(z) - z, np.expm1(z), np.exp(z), theta)
+        error, first, second = _stirling_error(theta)
+        return core._replace(
+            value=core.value - error,
+            by_theta=core.by_theta - first,
+            by_theta_theta=core.by_theta_theta - second,
+        )
 
     def log_moment(self, count: Ints, cumulative: Floats, theta: float) -> LogMoment:
         x = theta * cumulative
@@ -42,6 +52,19 @@ class Gamma(Frailty):
             np.log1p(value, out=value)
         value *= -1 / theta - count
         return value + np.log1p(theta * np.arange(count)).sum() if count > 1 else value
+
+
+_STIRLING = Polynomial([0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188])
+
+
+def _stirling_error(theta: float) -> list[float]:
+    """log Gamma(1 / theta) less Stirling's approximation, and two derivatives in theta."""
+    if theta < 0.05:
+        return [_STIRLING.deriv(order)(theta) for order in range(3)]
+    k = 1 / theta
+    slope, bend = digamma(k) - np.log(k) + theta / 2, polygamma(1, k) - theta - theta**2 / 2
+    value = gammaln(k) - (k - 0.5) * np.log(k) + k - np.log(2 * np.pi) / 2
+    return [value, -slope * k**2, bend * k**4 + 2 * slope * k**3]
 
 
 _K = np.arange(6)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from semicompreg._types import Floats, Ints
-from semicompreg.frailties._base import Frailty, LogMoment
+from semicompreg.frailties._base import Frailty, LogDensity, LogMoment
 
 
 class InverseGaussian(Frailty):
@@ -15,6 +15,10 @@ class InverseGaussian(Frailty):
 
     _name = "inverse-gaussian"
     title = "inverse Gaussian"
+
+    def log_density(self, z: Floats, theta: float) -> LogDensity:
+        core = LogDensity.of_deviance(2 * np.sinh(z / 2) ** 2, np.sinh(z), np.cosh(z), theta)
+        return core._replace(value=core.value - z / 2, by_z=core.by_z - 0.5)
 
     def log_moment(self, count: Ints, cumulative: Floats, theta: float) -> LogMoment:
         a, m = cumulative, count

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import wrightomega
 
 from semicompreg._types import Floats, Ints
-from semicompreg.frailties._base import Frailty, LogMoment
+from semicompreg.frailties._base import Frailty, LogDensity, LogMoment
 
 #: The integral stops where the log integrand has fallen this far below its peak.
 _DEPTH = 32.0
@@ -23,6 +23,9 @@ class LogNormal(Frailty):
     title = "log-normal"
     meaning = "variance of the log frailty, whose mean is 0"
     max_theta = 400.0
+
+    def log_density(self, z: Floats, theta: float) -> LogDensity:
+        return LogDensity.of_deviance(z**2 / 2, z, np.ones_like(z), theta)
 
     def log_moment(self, count: Ints, cumulative: Floats, theta: float) -> LogMoment:
         # At the integrand's peak, log u = mode and A u = b, with mode = theta (m - b).

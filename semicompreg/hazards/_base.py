@@ -45,6 +45,8 @@ class Hazard(ABC):
     level: Floats
     #: The times at which the hazard is not smooth.
     breaks: Floats = np.empty(0)
+    #: Whether it behaves as a power of time near 0.
+    singular = False
 
     @abstractmethod
     def at(self, times: Floats) -> Evaluator:

@@ -96,6 +96,8 @@ class RoystonParmarHazard(Hazard):
     The working parameters are (a, log alpha, c), so u' >= 0 is a linear constraint.
     """
 
+    singular = True
+
     def __init__(self, knots: Floats, window: Window) -> None:
         size = len(knots)
         self.names = [f"spline_{j + 1}" for j in range(size)]

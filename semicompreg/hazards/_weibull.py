@@ -26,6 +26,8 @@ class WeibullHazard(Hazard):
     that is a straight line, along which a stays finite.
     """
 
+    singular = True
+
     def __init__(self, window: Window) -> None:
         self.names = ["log_kappa", "log_alpha"]
         self.level = np.array([1.0, 0.0])

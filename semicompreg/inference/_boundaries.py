@@ -25,7 +25,9 @@ def describe_boundaries(
     sentences = []
     for transition, matrix, rows in zip(transitions, matrices, event_rows, strict=True):
         names = transition.baseline_names + transition.coefficient_names
-        limits = {name: estimate.limits[name] for name in names if name in estimate.limits}
+        limits = {
+            n: estimate.limits[n] for n in names if not np.isfinite(estimate.limits.get(n, 0))
+        }
         if not limits:
             continue
         empty = _levels_without_events(transition, matrix, rows)
@@ -47,9 +49,14 @@ def describe_boundaries(
             "results describe a limit of the model. Try another frailty law, or none."
         )
     sentences += [
-        f"The constraint {name} binds: that hazard touches 0. The standard errors take this as "
-        "known. Try fewer knots."
+        f"The constraint {name} binds: that hazard touches 0, and would go below it if it could. "
+        "The standard errors take this as known."
         for name in estimate.binding
+    ]
+    sentences += [
+        f"The constraints hold {name} at {limit:.4g}, so it has no standard error."
+        for name, limit in estimate.limits.items()
+        if np.isfinite(limit)
     ]
     return sentences
 

@@ -13,7 +13,7 @@ from semicompreg.data._sample import Sample
 class Covariance(NamedTuple):
     matrix: Floats
     kind: str
-    #: For "cluster": each row's cluster as 0, 1, ..., how many there are, and whether the
+    #: For "cluster": each unit's cluster as 0, 1, ..., how many there are, and whether the
     #: small-sample factor was applied.
     clusters: Ints | None = None
     n_clusters: int | None = None
@@ -42,10 +42,14 @@ def choose_estimator(cov_type: str | None, cov_kwds: Any, sample: Sample) -> Est
     if kind == "nonrobust":
         return lambda bread, scores: Covariance(bread, kind)
     if kind == "HC0":
-        return lambda bread, scores: Covariance(sandwich(bread, scores(), sample.counts), kind)
+        return lambda bread, scores: Covariance(sandwich(bread, scores(), sample.unit_counts), kind)
     if options.get("groups") is None:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
     clusters = sample.group_codes(options["groups"], "groups")
+    if sample.groups is not None:
+        clusters = sample.groups.collapse(
+            clusters, "The cluster", "Clusters must hold whole groups."
+        )
     count, corrected = int(clusters.max()) + 1, bool(options.get("use_correction", True))
     if count < 2:
         raise DataError("groups has one cluster. Cluster-robust errors need many.")

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, check_choice
+from semicompreg._exceptions import DataError, DataWarning, check_choice, warn
 from semicompreg._types import Floats, Mask
+from semicompreg.data._histories import Histories
 from semicompreg.data._rows import counted
 from semicompreg.data._sample import Sample
 from semicompreg.inference._nonparametric import Increments, Stays, illness_death_stays, occupation
@@ -21,6 +22,19 @@ OUTCOMES = ["censored", "alive_with_illness", "dead_without_illness", "dead_afte
 
 #: From the stays of one group to the estimates and errors, as times x quantities.
 Estimator = Callable[[Stays], tuple[Floats, Floats]]
+
+
+def exact_times(sample: Sample) -> Histories:
+    """For the methods that need them. It warns where they have to be imputed."""
+    vague = sample.histories.vague
+    if vague.any():
+        warn(
+            f"This method needs exact times, which {counted(vague.sum(), 'row')} lack. Onsets were "
+            "put at the middle of their intervals, and those never diagnosed were taken to be "
+            "healthy, so it understates illness.",
+            DataWarning,
+        )
+    return sample.histories.as_if_exact()
 
 
 def groups_of(by: pd.DataFrame) -> Iterator[tuple[Any, Mask]]:
@@ -100,7 +114,7 @@ def aalen_johansen_of(
     sample: Sample, by: pd.DataFrame, times: Any, start: Any, state: str
 ) -> Prediction:
     check_choice("state", state, STATES[:2])
-    stays = illness_death_stays(sample.histories)
+    stays = illness_death_stays(exact_times(sample))
     return state_occupation(stays, STATES, STATES.index(state), sample, by, times, start)
 
 
@@ -118,7 +132,7 @@ def nelson_aalen_of(
     if bandwidth is not None and read_time(bandwidth, "bandwidth") == 0:
         raise ValueError("bandwidth must be above 0.")
     start, scale = read_time(start, "start"), sample.histories.exit.max()
-    stays = illness_death_stays(sample.histories, clock == "markov")
+    stays = illness_death_stays(exact_times(sample), clock == "markov")
     own_clock = (stays.source == 1) & (clock != "markov")
     stays = stays._replace(start=np.where(own_clock, stays.start, np.maximum(stays.start, start)))
     stays = stays.take(stays.stop > stays.start)

@@ -31,7 +31,7 @@ class Estimate:
     #: is loose, because the estimate is infinite, on a bound or not unique along it.
     metric: Floats
     loose: Floats
-    #: Where each parameter on a boundary tends: -inf, inf, or NaN if any value does as well.
+    #: Where each parameter on a boundary tends: a bound, or NaN if any value does as well.
     limits: dict[str, float]
     #: Constraints that bind, other than the bounds of a single parameter.
     binding: list[str]
@@ -54,8 +54,7 @@ class Estimate:
                 root = metric @ curved @ axes / np.sqrt(curvatures * problem.scale)
                 covariance = root @ root.T
 
-        binding = list(dict.fromkeys(problem.constraints.names[j] for j in best.binding))
-        limits = {}
+        binding, limits = best.binding, {}
         travelled = flat @ flat.T @ (working - np.pad(coordinates.start(), (0, 1))[:size])
         lost = _is_lost(metric, metric @ flat)
         for j in np.flatnonzero(lost):
@@ -68,6 +67,13 @@ class Estimate:
         if pad or "log_theta" in binding:
             limits["log_theta"] = np.inf if working[-1] > 1 else -np.inf
             flat = np.column_stack([flat, np.eye(size)[-1]])
+        reach = np.linalg.norm(metric @ np.hstack([curved, flat]), axis=1)
+        for j in np.flatnonzero(reach < 1e-6 * np.linalg.norm(metric, axis=1)):
+            # Constraints hold it in place, as they do an additive effect that cannot be negative.
+            limits[coordinates.names[j]] = (
+                0.0 if abs(params[j]) < 1e-6 * abs(metric[j]).max() else float(params[j])
+            )
+            flat = np.column_stack([flat, metric[j] / np.linalg.norm(metric[j])])
         null = found.null
         return cls(
             params,

@@ -43,10 +43,14 @@ def why_not_nested(
                 f"the baseline of {big.name} ({small.baseline._describe()}) is no special case of "
                 f"the full model's ({big.baseline._describe()})"
             )
-        names = small.design.names
-        inside = (
-            [n in big.design.names for n in names] if matrices is None else _spanned(*matrices[j])
-        )
+        names, inside = small.design.names, [n in big.design.names for n in small.design.names]
+        if matrices is not None:
+            (product, added), (own_product, own_added) = (
+                np.hsplit(matrix, [len(t.ratio_names)])
+                for matrix, t in zip(matrices[j], (big, small), strict=True)
+            )
+            mirrored = (np.vstack([columns, -columns]) for columns in (added, own_added))
+            inside = _spanned(product, own_product) + _spanned(*mirrored)
         for name, spanned in zip(names, inside, strict=True):
             if not spanned:
                 return f"the full model does not contain {small.name}.{name}"

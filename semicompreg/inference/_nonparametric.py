@@ -71,7 +71,7 @@ def occupation(
     chunk = max(_CELLS // (max(size * states, len(weight), 1) * states), 1)
     for first in range(0, len(reached), chunk):
         ends = reached[first : first + chunk]
-        # ahead[j]: the product of the steps from j up to each end, as states x (ends, states).
+        # ahead[j]: the steps from j to each end, multiplied; states x (ends, states).
         ahead = np.zeros((size + 1, states, len(ends) * states))
         restart = dict(zip(ends.tolist(), range(0, len(ends) * states, states), strict=True))
         for j in range(ends[-1], -1, -1):

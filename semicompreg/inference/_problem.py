@@ -1,7 +1,7 @@
 """A likelihood made ready for the optimiser."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Objective, Quadratic
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
-from semicompreg.optimize._constraints import Constraints
+from semicompreg.optimize._constraints import Constraints, Family
 from semicompreg.optimize._newton import Maximum, maximize
 
 #: The gain in log-likelihood that counts as none.
@@ -22,6 +22,8 @@ class Problem:
     coordinates: Coordinates
     likelihood: Likelihood
     weights: Floats
+    #: Constraints beyond the linear ones of the coordinates.
+    families: Sequence[Family] = ()
     #: The same model at theta = 0. None if the model has no frailty.
     without_frailty: "Problem | None" = None
 
@@ -32,7 +34,7 @@ class Problem:
 
     @cached_property
     def constraints(self) -> Constraints:
-        return Constraints(*self.coordinates.constraints())
+        return Constraints(*self.coordinates.constraints(), self.families)
 
     @cached_property
     def _scaled_weights(self) -> Floats:
@@ -43,13 +45,13 @@ class Problem:
 
     def reweighted(self, weights: Floats) -> "Problem":
         null = self.without_frailty and self.without_frailty.reweighted(weights)
-        return Problem(self.coordinates, self.likelihood, weights, null)
+        return replace(self, weights=weights, without_frailty=null)
 
     def subsample(self, size: int) -> "Problem":
         """The same problem on about this many units, drawn at random but always the same."""
         keep = np.random.default_rng(0).random(len(self.weights)) < size / len(self.weights)
         null = self.without_frailty and self.without_frailty.subsample(size)
-        return Problem(self.coordinates, self.likelihood.restricted(keep), self.weights, null)
+        return replace(self, likelihood=self.likelihood.restricted(keep), without_frailty=null)
 
     def climb(
         self,

@@ -1,17 +1,36 @@
 """The log-likelihood of a set of paths, with its exact score and Hessian in one pass."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 
-from semicompreg._types import Derivatives, Evaluator, Floats, Mask, Quadratic
+from semicompreg._types import Floats, Ints, Mask, Quadratic
 from semicompreg.frailties._base import Frailty, LogMoment
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Link, Paths
+from semicompreg.likelihood._terms import Evaluated, Siblings, Terms
 
 #: Paths in a block: few enough for the cache, and enough to hide the cost of a NumPy call.
 BLOCK = 17_000
+
+
+class Block(Protocol):
+    """Some whole units. Arrays have one entry for each, along their last axis."""
+
+    units: Link
+
+    def total(self, params: Floats, weights: Floats) -> Quadratic: ...
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        """Log-likelihoods, and scores."""
+
+    def frailty_moments(self, params: Floats) -> Floats:
+        """The posterior means of u and of its square."""
+
+
+#: From a mask of the units to keep, or None for all, to blocks with their signs.
+Layout = Callable[[Mask | None], list[tuple[float, Block]]]
 
 
 class Likelihood:
@@ -21,35 +40,17 @@ class Likelihood:
     That scale has the boundary theta = 0 at a finite point, and is logarithmic for large theta.
     """
 
-    def __init__(
-        self,
-        intensities: Sequence[Intensity],
-        frailty: Frailty | None,
-        observed: Paths,
-        given: Paths | None = None,
-    ) -> None:
-        self.size = sum(intensity.size for intensity in intensities) + (frailty is not None)
-        self._intensities, self._frailty, self._paths = intensities, frailty, (observed, given)
-        self._blocks = [
-            (sign, _Block(block, intensities, frailty))
-            for sign, paths in ((1.0, observed), (-1.0, given))
-            if paths is not None
-            for block in paths.split(BLOCK)
-        ]
+    def __init__(self, layout: Layout, keep: Mask | None = None) -> None:
+        self._layout = layout
+        self._blocks = layout(keep)
 
     def restricted(self, keep: Mask) -> "Likelihood":
         """The terms of the units that the mask keeps."""
-        observed, given = self._paths
-        return Likelihood(
-            self._intensities,
-            self._frailty,
-            observed.of_units(keep),
-            given and given.of_units(keep),
-        )
+        return Likelihood(self._layout, keep)
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
-        value, gradient, hessian = 0.0, np.zeros(self.size), np.zeros((self.size, self.size))
-        magnitude = 0.0
+        size = len(params)
+        value, magnitude, gradient, hessian = 0.0, 0.0, np.zeros(size), np.zeros((size, size))
         with np.errstate(all="ignore"):
             for sign, block in self._blocks:
                 part = block.total(params, block.units.spread(weights))
@@ -62,7 +63,7 @@ class Likelihood:
 
     def by_unit(self, params: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Each unit's weighted log-likelihood, and its score as units x parameters."""
-        values, scores = np.zeros(len(weights)), np.zeros((self.size, len(weights)))
+        values, scores = np.zeros(len(weights)), np.zeros((len(params), len(weights)))
         with np.errstate(all="ignore"):
             for sign, block in self._blocks:
                 value, score = block.by_unit(params)
@@ -80,128 +81,95 @@ class Likelihood:
         return moments[0], np.maximum(moments[1] - moments[0] ** 2, 0.0)
 
 
-class _Term(NamedTuple):
-    """One transition's events or spells in a block."""
+def independent(
+    intensities: Sequence[Intensity],
+    frailty: Frailty | None,
+    observed: Paths,
+    *divisors: Paths | None,
+    groups: tuple[Ints, Floats] | None = None,
+) -> Layout:
+    """Each subject has a frailty of its own, or none.
 
-    params: slice
-    paths: Link
-    evaluate: Evaluator
+    ``groups`` has each subject's group, in order, and its frequency. They then make the units.
+    """
+
+    def layout(keep: Mask | None) -> list[tuple[float, Block]]:
+        keep = keep[groups[0]] if keep is not None and groups else keep
+        return [
+            (1.0 if paths is observed else -1.0, PathBlock(block, intensities, frailty, groups))
+            for paths in (observed, *divisors)
+            if paths is not None
+            for block in (paths if keep is None else paths.of_units(keep)).split(BLOCK)
+        ]
+
+    return layout
 
 
-class _State(NamedTuple):
-    """A block at one value of the parameters."""
-
-    events: list[tuple[_Term, Derivatives]]
-    spells: list[tuple[_Term, Derivatives]]
-    moment: LogMoment
-    stretch: float  # the derivative of theta in log(1 + theta), and also the second
-
-
-class _Block:
+class PathBlock:
     def __init__(
-        self, paths: Paths, intensities: Sequence[Intensity], frailty: Frailty | None
+        self,
+        paths: Paths,
+        intensities: Sequence[Intensity],
+        frailty: Frailty | None,
+        groups: tuple[Ints, Floats] | None,
     ) -> None:
-        self._count = paths.count
-        self._log_weight = paths.log_weight
-        self._frailty = frailty
-        self._events, self._spells = [], []
-        first = 0
-        for intensity, events, spells in zip(intensities, paths.events, paths.spells, strict=True):
-            params = slice(first, first + intensity.size)
-            first = params.stop
-            if len(events.path):
-                self._events.append(_Term(params, Link(events.path), intensity.at(*events[1:])))
-            if len(spells.path):
-                self._spells.append(_Term(params, Link(spells.path), intensity.over(*spells[1:])))
-        units, position = paths.unit, Link(paths.unit)
-        self._starts = position.starts
-        if self._starts is not None:
-            units, inverse = np.unique(paths.unit, return_inverse=True)
-            self._siblings = Link(inverse)
-        self.units = Link(units)
+        self._terms, self._frailty = Terms(paths, intensities), frailty
+        self._siblings = Siblings(paths.unit)
+        subjects = self._siblings.units
+        self.units = Link(subjects if groups is None else groups[0][subjects])
+        self._copies = 1.0 if groups is None else groups[1][subjects]
 
-    def _state(self, params: Floats) -> _State:
-        events = [(term, term.evaluate(params[term.params])) for term in self._events]
-        spells = [(term, term.evaluate(params[term.params])) for term in self._spells]
-        cumulative = np.zeros(len(self._count))
-        for term, part in spells:
-            term.paths.add(cumulative, part.value)
+    def _state(self, params: Floats) -> tuple[Evaluated, LogMoment, float]:
+        """With the derivative of theta in log(1 + theta), which is also the second."""
+        state = Evaluated(self._terms, params)
         if self._frailty is None:
-            zero = np.zeros(len(cumulative))
-            return _State(events, spells, LogMoment(-cumulative, zero - 1, *[zero] * 4), 1.0)
+            zero = np.zeros(len(state.cumulative))
+            return state, LogMoment(-state.cumulative, zero - 1, *[zero] * 4), 1.0
         theta = np.expm1(params[-1])
-        moment = self._frailty.log_moment(self._count, cumulative, theta)
-        return _State(events, spells, moment, 1 + theta)
+        cumulative = np.maximum(state.cumulative, 0.0)  # an additive hazard can round below 0
+        return state, self._frailty.log_moment(self._terms.count, cumulative, theta), 1 + theta
 
-    def _by_path(self, state: _State, size: int) -> tuple[Floats, Floats]:
-        values = state.moment.value + (0.0 if self._log_weight is None else self._log_weight)
-        scores = np.zeros((size, len(values)))
-        for term, part in state.spells:
-            term.paths.add(scores[term.params], part.jacobian)
-        scores *= state.moment.by_a
-        for term, part in state.events:
-            term.paths.add(values, part.value)
-            term.paths.add(scores[term.params], part.jacobian)
+    def _path_scores(
+        self, state: Evaluated, moment: LogMoment, stretch: float, slopes: Floats
+    ) -> Floats:
+        scores = state.log_w_slopes()
+        scores += slopes * moment.by_a
         if self._frailty is not None:
-            scores[-1] = state.stretch * state.moment.by_theta
-        return values, scores
-
-    def _mix(self, values: Floats, scores: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each unit's log-likelihood and score, and each path's share of its unit."""
-        assert self._starts is not None
-        peak = np.maximum.reduceat(values, self._starts)
-        share = np.exp(values - self._siblings.spread(peak))
-        mass = np.add.reduceat(share, self._starts)
-        share /= self._siblings.spread(mass)
-        return peak + np.log(mass), np.add.reduceat(scores * share, self._starts, axis=1), share
+            scores[-1] = stretch * moment.by_theta
+        return scores
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
-        values, scores = self._by_path(self._state(params), len(params))
-        if self._starts is not None:
-            values, scores, _ = self._mix(values, scores)
-        return values, scores
+        state, moment, stretch = self._state(params)
+        values, share = self._siblings.mix(state.log_w() + moment.value)
+        scores = self._path_scores(state, moment, stretch, state.cumulative_slopes())
+        return values * self._copies, self._siblings.sum(scores * share) * self._copies
 
     def frailty_moments(self, params: Floats) -> Floats:
-        state = self._state(params)
-        moments = np.array([-state.moment.by_a, state.moment.by_a_a + state.moment.by_a**2])
-        if self._starts is None:
-            return moments
-        return self._mix(self._by_path(state, len(params))[0], moments)[1]
+        state, moment, _ = self._state(params)
+        share = self._siblings.mix(state.log_w() + moment.value)[1]
+        return self._siblings.sum(share * np.array([-moment.by_a, moment.by_a_a + moment.by_a**2]))
 
-    def total(self, params: Floats, unit_weights: Floats) -> Quadratic:
-        state = self._state(params)
-        if self._starts is None:
-            return self._weighted_sum(state, unit_weights, len(params))
-        # The Hessian of a log of a sum: the mean Hessian plus the covariance of the scores.
-        values, scores = self._by_path(state, len(params))
-        unit_values, unit_scores, share = self._mix(values, scores)
-        weights = share * self._siblings.spread(unit_weights)
-        mean = self._weighted_sum(state, weights, len(params))
-        scores -= self._siblings.spread(unit_scores)
-        hessian = mean.hessian + (scores * weights) @ scores.T
-        return Quadratic(float(unit_values @ unit_weights), mean.gradient, hessian)
-
-    def _weighted_sum(self, state: _State, weights: Floats, size: int) -> Quadratic:
-        """The weighted sum of the paths' log-likelihoods."""
-        moment = state.moment
-        value = moment.value @ weights
-        if self._log_weight is not None:
-            value += self._log_weight @ weights
-        gradient, hessian = np.zeros(size), np.zeros((size, size))
-        for term, part in state.events:
-            value += part.value @ term.paths.spread(weights)
-        for parts, outer in ((state.events, weights), (state.spells, weights * moment.by_a)):
-            for term, part in parts:
-                inner = term.paths.spread(outer)
-                gradient[term.params] += part.jacobian @ inner
-                hessian[term.params, term.params] += part.curvature(inner)
+    def total(self, params: Floats, weights: Floats) -> Quadratic:
+        state, moment, stretch = self._state(params)
+        siblings, unit_weights = self._siblings, weights * self._copies
+        weights = unit_weights
+        if siblings.several:
+            values, share = siblings.mix(state.log_w() + moment.value)
+            weights = share * siblings.spread(unit_weights)
+        value, gradient, hessian, _ = state.combine(weights, weights * moment.by_a)
+        value += float(moment.value @ weights)
+        if self._frailty is not None or siblings.several:
+            slopes = state.cumulative_slopes()
         if self._frailty is not None:
-            slopes = np.zeros((size - 1, len(weights)))
-            for term, part in state.spells:
-                term.paths.add(slopes[term.params], part.jacobian)
-            hessian[:-1, :-1] += (slopes * (weights * moment.by_a_a)) @ slopes.T
-            cross = state.stretch * (slopes @ (weights * moment.by_a_theta))
-            hessian[-1, :-1] = hessian[:-1, -1] = cross
-            gradient[-1] = state.stretch * (moment.by_theta @ weights)
-            hessian[-1, -1] = state.stretch**2 * (moment.by_theta_theta @ weights) + gradient[-1]
-        return Quadratic(float(value), gradient, hessian)
+            hessian += (slopes * (weights * moment.by_a_a)) @ slopes.T
+            hessian[-1] = hessian[:, -1] = stretch * (slopes @ (weights * moment.by_a_theta))
+            gradient[-1] = stretch * (moment.by_theta @ weights)
+            hessian[-1, -1] = stretch**2 * (moment.by_theta_theta @ weights) + gradient[-1]
+        if siblings.several:
+            # The Hessian of a log of a sum: the mean Hessian plus the covariance of the scores.
+            scores = self._path_scores(state, moment, stretch, slopes)
+            scores -= siblings.spread(siblings.sum(scores * share))
+            scores *= np.sqrt(weights)
+            hessian += scores @ scores.T
+            value = float(values @ unit_weights)
+        return Quadratic(value, gradient, hessian)

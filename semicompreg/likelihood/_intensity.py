@@ -71,3 +71,68 @@ class Proportional:
             return Derivatives(value, jacobian, curvature)
 
         return evaluate
+
+
+class Additive:
+    """h0(t) exp(x'b) + z'a, with the parameters in that order.
+
+    ``rate`` is a typical value of the hazard, which sets the scale of a and of rounding.
+    """
+
+    def __init__(self, baseline: Hazard, covariates: Floats, added: Floats, rate: float) -> None:
+        self.baseline, self._covariates, self._added, self._rate = baseline, covariates, added, rate
+        self._product = Proportional(baseline, covariates)
+        self._split = self._product.size
+        self.size = self._split + len(added)
+
+    def parts(self, params: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
+        """The baseline's parameters, and x'b and z'a for these rows."""
+        own, slopes, added = np.split(params, [len(self.baseline.names), self._split])
+        return own, slopes @ self._covariates[:, rows], added @ self._added[:, rows]
+
+    def _plus(self, product: Derivatives, added: Floats, params: Floats) -> Derivatives:
+        def curvature(weights: Floats) -> Floats:
+            return np.pad(product.curvature(weights), (0, len(added)))
+
+        value = product.value + params[self._split :] @ added
+        return Derivatives(value, np.concatenate([product.jacobian, added]), curvature)
+
+    def hazard(self, rows: Ints, times: Floats) -> Evaluator:
+        """The hazard itself, over ``rate``."""
+        log_product, added = self._product.at(rows, times), self._added[:, rows] / self._rate
+
+        def evaluate(params: Floats) -> Derivatives:
+            log = log_product(params[: self._split])
+            value = np.exp(log.value) / self._rate
+            jacobian = log.jacobian * value
+
+            def curvature(weights: Floats) -> Floats:
+                return log.curvature(weights * value) + (jacobian * weights) @ log.jacobian.T
+
+            return self._plus(Derivatives(value, jacobian, curvature), added, params)
+
+        return evaluate
+
+    def at(self, rows: Ints, times: Floats) -> Evaluator:
+        hazard = self.hazard(rows, times)
+
+        def evaluate(params: Floats) -> Derivatives:
+            value, jacobian, bend = hazard(params)
+            # A quadrature node may sit where the hazard touches 0. Its path then has no weight,
+            # but that weight still has a slope.
+            value = np.where(value > -1e-7, np.maximum(value, 1e-12), np.nan)
+            relative = jacobian / value
+
+            def curvature(weights: Floats) -> Floats:
+                return bend(weights / value) - (relative * weights) @ relative.T
+
+            return Derivatives(np.log(value * self._rate), relative, curvature)
+
+        return evaluate
+
+    def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
+        product, added = (
+            self._product.over(rows, start, stop),
+            self._added[:, rows] * (stop - start),
+        )
+        return lambda params: self._plus(product(params[: self._split]), added, params)

@@ -10,8 +10,8 @@ path's events, m counts its transitions and A is the cumulative hazard over its 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -64,6 +64,25 @@ class Paths:
 
         return self._part(kept, cut)
 
+    def of_unit_range(self, first: int, last: int) -> Self:
+        return self._between(*np.searchsorted(self.unit, [first, last]))
+
+    def joined(self, other: "Paths") -> Self:
+        """The same paths, with the other's spells and events as well."""
+
+        def merge(mine: Any, theirs: Any) -> Any:
+            columns = [np.concatenate(pair) for pair in zip(mine, theirs, strict=True)]
+            order = np.argsort(columns[0], kind="stable")
+            return type(mine)(*(column[order] for column in columns))
+
+        spells, events = (
+            map(merge, self.spells, other.spells),
+            map(merge, self.events, other.events),
+        )
+        return replace(
+            self, count=self.count + other.count, spells=tuple(spells), events=tuple(events)
+        )
+
     def _between(self, first: int, last: int) -> Self:
         def cut(path: Ints, *others: Floats) -> list[Floats]:
             rows = slice(*np.searchsorted(path, [first, last]))
@@ -79,6 +98,14 @@ class Paths:
             tuple(Events(*cut(*events)) for events in self.events),
             None if self.log_weight is None else self.log_weight[paths],
         )
+
+
+class PathSets(NamedTuple):
+    """A likelihood is E[observed / divisor] / E[given], with the expectations over the frailty."""
+
+    observed: Paths
+    given: Paths | None = None
+    divisor: Paths | None = None
 
 
 class Link:

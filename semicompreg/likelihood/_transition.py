@@ -5,14 +5,15 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats
+from semicompreg.data._additive import AnyDesign, design_from_state
 from semicompreg.data._covariates import Part
-from semicompreg.data._design import Design
 from semicompreg.data._rank import Whitening, whiten
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, make_baseline
-from semicompreg.likelihood._intensity import Proportional
+from semicompreg.likelihood._intensity import Additive, Proportional
 from semicompreg.likelihood._paths import Events, Spells
 
 
@@ -25,7 +26,7 @@ class Transition:
     route: str
     baseline: Baseline
     window: Window
-    design: Design
+    design: AnyDesign
     whitening: Whitening
     #: Counts of subjects, and their time at risk.
     events: float
@@ -59,17 +60,19 @@ class Transition:
         except DataError as error:
             raise DataError(f"In the baseline of {title}, {error}") from None
         at_risk = np.zeros(len(counts), dtype=bool)
-        at_risk[spells.row] = True
+        at_risk[spells.row] = at_risk[events.row] = True
+        exposure = float(counts[spells.row] @ (spells.stop - spells.start))
+        matrix = part.matrix if at_risk.all() else part.matrix[at_risk]
         return cls(
             name,
             route,
             baseline,
             window,
             part.design,
-            whiten(part.matrix if at_risk.all() else part.matrix[at_risk]),
+            _whiten(matrix, part.design.n_added, times.counts.sum() / exposure),
             events=float(times.counts.sum()),
             at_risk=float(counts @ at_risk),
-            exposure=float(counts[spells.row] @ (spells.stop - spells.start)),
+            exposure=exposure,
         )
 
     @cached_property
@@ -88,9 +91,20 @@ class Transition:
     def coefficient_names(self) -> list[str]:
         return [f"{self.name}.{name}" for name in self.design.names]
 
-    def intensity(self, matrix: Floats) -> Proportional:
+    @property
+    def ratio_names(self) -> list[str]:
+        return self.coefficient_names[: len(self.design.names) - self.design.n_added]
+
+    @property
+    def excess_names(self) -> list[str]:
+        return self.coefficient_names[len(self.ratio_names) :]
+
+    def intensity(self, matrix: Floats) -> Proportional | Additive:
         """The hazard of the rows of a design matrix, in working parameters."""
-        return Proportional(self.hazard, self.whitened(matrix))
+        covariates, added = np.split(self.whitened(matrix), [len(self.ratio_names)])
+        if not len(added):
+            return Proportional(self.hazard, covariates)
+        return Additive(self.hazard, covariates, added, self.events / self.exposure)
 
     def whitened(self, matrix: Floats) -> Floats:
         """The working covariates, as columns x rows."""
@@ -111,7 +125,21 @@ class Transition:
         rebuilt = {
             "baseline": make_baseline(**state["baseline"]),
             "window": Window(**state["window"]),
-            "design": Design.from_state(state["design"]),
+            "design": design_from_state(state["design"]),
             "whitening": Whitening(**state["whitening"]),
         }
         return cls(**{**state, **rebuilt})
+
+
+def _whiten(matrix: Floats, n_added: int, rate: float) -> Whitening:
+    """Additive columns have no intercept to take their mean, and are scaled to a typical hazard."""
+    if not n_added:
+        return whiten(matrix)
+    product, added = whiten(matrix[:, :-n_added]), matrix[:, -n_added:]
+    about_zero = whiten(np.vstack([added, -added]))
+    return Whitening(
+        np.append(product.centre, np.zeros(n_added)),
+        block_diag(product.rotation, about_zero.rotation * rate),
+        np.append(product.constant, about_zero.constant),
+        np.append(product.collinear, about_zero.collinear),
+    )

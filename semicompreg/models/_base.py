@@ -3,37 +3,33 @@
 import hashlib
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import BoundaryWarning, DataError, check_choice, warn
+from semicompreg._exceptions import DataError, check_choice
 from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Quadratic
+from semicompreg._types import Floats, Ints, Quadratic
 from semicompreg.data._rank import describe_dependence
 from semicompreg.data._sample import Sample
 from semicompreg.frailties._base import Frailty, make_frailty
 from semicompreg.hazards._base import Baseline, make_baseline
-from semicompreg.inference._boundaries import NO_FRAILTY, describe_boundaries, describe_failure
-from semicompreg.inference._covariance import choose_estimator
-from semicompreg.inference._estimate import Estimate
 from semicompreg.inference._likelihood_ratio import why_not_nested
 from semicompreg.inference._problem import Problem
-from semicompreg.inference._search import Search
 from semicompreg.inference.prediction._job import Job
 from semicompreg.inference.prediction._request import Question
 from semicompreg.likelihood._coordinates import Coordinates
-from semicompreg.likelihood._engine import Likelihood
-from semicompreg.likelihood._paths import Paths
+from semicompreg.likelihood._engine import Likelihood, independent
+from semicompreg.likelihood._intensity import Additive
+from semicompreg.likelihood._nonnegative import NonNegative
+from semicompreg.likelihood._paths import Paths, PathSets
+from semicompreg.likelihood._shared import shared
 from semicompreg.likelihood._transition import Transition
-from semicompreg.optimize._constraints import TIGHT
-from semicompreg.optimize._external import METHODS
+from semicompreg.optimize._constraints import Family
 from semicompreg.results._storage import Storable
 
 
@@ -45,19 +41,36 @@ class PathModel(Storable, GenericLikelihoodModel):
     _routes: ClassVar[dict[str, str]]
     #: The options that are kept as attributes, and saved.
     _options: ClassVar[tuple[str, ...]]
-    results_class: ClassVar[Any]
 
     frailty: str | None
     formula: str | None
     endog: Any
+    #: The number of groups and a digest of who is in them; None without groups.
+    _grouping: tuple[int, str] | None
     _sample: Sample | None
 
-    @abstractmethod
-    def _paths(self, with_frailty: bool) -> tuple[Paths, Paths | None]:
-        """The paths of what was observed, and of what it is conditioned on.
+    #: How many times the quadrature has been made finer.
+    _level = 0
 
-        Without frailty the condition cancels, and the observed paths start at entry.
+    @abstractmethod
+    def _plain_paths(self) -> Paths:
+        """One path for each row, from entry, with anything unseen imputed.
+
+        Baselines are placed on these, and the methods that need exact times use them.
         """
+
+    @abstractmethod
+    def _paths(self, rows: Ints, with_frailty: bool, level: int) -> PathSets:
+        """The paths of the likelihood, with these rows as subjects 0, 1, ..."""
+
+    @abstractmethod
+    def _ranges(self, transition: int) -> tuple[Floats, Floats]:
+        """For each row, the times at which an additive hazard must not be negative."""
+
+    @property
+    @abstractmethod
+    def _has_integrals(self) -> bool:
+        """Whether the paths are nodes of a quadrature rule."""
 
     @abstractmethod
     def _facts(self) -> list[tuple[str, str]]:
@@ -81,6 +94,10 @@ class PathModel(Storable, GenericLikelihoodModel):
     def _setup(self, sample: Sample, baseline: Any, response: str) -> None:
         """Place the transitions on the sample. The options must be set."""
         self._sample = sample
+        self._grouping = sample.groups and (
+            len(sample.groups.labels),
+            _digest(sample, pd.factorize(sample.groups.codes)[0]),
+        )
         forms = read_baselines(baseline, list(self._routes))
         paths = self._observed
         transitions = [
@@ -148,27 +165,46 @@ class PathModel(Storable, GenericLikelihoodModel):
 
     @property
     def row_labels(self) -> pd.Index:
-        """The index labels of the rows used, in the order of ``loglikeobs`` and ``score_obs``."""
+        """The index labels of the rows used."""
         return self._rows.index
 
     @cached_property
     def _observed(self) -> Paths:
-        return self._paths(with_frailty=False)[0]
+        return self._plain_paths()
 
     @cached_property
     def _problem(self) -> Problem:
-        parts = zip(self._transitions, self._rows.parts, strict=True)
-        intensities = [transition.intensity(part.matrix) for transition, part in parts]
-        weights = self._rows.total_weights
+        return self._make_problem(self._level)
+
+    def _make_problem(self, level: int) -> Problem:
+        sample, law = self._rows, self._law
+        parts = list(zip(self._transitions, sample.parts, self._coordinates.slices, strict=True))
+        intensities = [transition.intensity(part.matrix) for transition, part, _ in parts]
+        families = [
+            Family(
+                f"{t.name}.hazard >= 0",
+                where,
+                NonNegative(own, part.matrix, *self._ranges(k)).tightest,
+            )
+            for k, ((t, part, where), own) in enumerate(zip(parts, intensities, strict=True))
+            if isinstance(own, Additive)
+        ]
+        rows, groups = np.arange(len(sample.rows)), None
+        if sample.groups is not None:
+            rows = np.argsort(sample.groups.codes, kind="stable")
+            groups = sample.groups.codes[rows], sample.counts[rows]
+        layout = independent(intensities, None, *self._paths(rows, False, level), groups=groups)
         null = Problem(
-            Coordinates(self._transitions, None),
-            Likelihood(intensities, None, self._observed),
-            weights,
+            Coordinates(self._transitions, None), Likelihood(layout), sample.unit_weights, families
         )
-        if self._law is None:
+        if law is None:
             return null
-        likelihood = Likelihood(intensities, self._law, *self._paths(with_frailty=True))
-        return Problem(self._coordinates, likelihood, weights, null)
+        paths = self._paths(rows, True, level)
+        if groups is None and paths.divisor is None:
+            layout = independent(intensities, law, *paths)
+        else:
+            layout = shared(intensities, law, *paths, groups or (rows, np.ones(len(rows))))
+        return Problem(self._coordinates, Likelihood(layout), null.weights, families, null)
 
     def _working(self, params: Any, name: str = "params") -> Floats:
         names = self._coordinates.names
@@ -207,7 +243,7 @@ class PathModel(Storable, GenericLikelihoodModel):
         return -self.hessian(params)
 
     def loglikeobs(self, params: Any) -> Floats:
-        """Each row's log-likelihood, times its weight."""
+        """The weighted log-likelihood of each row in ``row_labels``, or of each group in order."""
         problem = self._problem
         return problem.likelihood.by_unit(self._working(params), problem.weights)[0]
 
@@ -226,10 +262,6 @@ class PathModel(Storable, GenericLikelihoodModel):
         """Predictions at any parameters. The keywords are those of the results' ``predict``."""
         return Job(self, params, exog, request).by_row(None)[0]
 
-    @property
-    def _frailty_labels(self) -> pd.Index:
-        return self._rows.index
-
     def _posterior_frailty(self, params: Any) -> tuple[Floats, Floats]:
         problem = self._problem
         return problem.likelihood.posterior_frailty(self._working(params), len(problem.weights))
@@ -237,6 +269,7 @@ class PathModel(Storable, GenericLikelihoodModel):
     def _martingale_residuals(self, params: Any) -> pd.DataFrame:
         sample, working, paths = self._rows, self._working(params), self._observed
         frailty, size, columns = self._posterior_frailty(params)[0], len(sample.rows), {}
+        frailty = frailty if sample.groups is None else frailty[sample.groups.codes]
         for transition, where, part, spells, events in zip(
             self._transitions,
             self._coordinates.slices,
@@ -250,132 +283,24 @@ class PathModel(Storable, GenericLikelihoodModel):
             columns[transition.name] = seen - frailty * np.bincount(spells.row, expected, size)
         return pd.DataFrame(columns, sample.index)
 
-    @blockwise()
-    def fit(
-        self,
-        start_params: Any = None,
-        method: str = "newton",
-        maxiter: int = 200,
-        full_output: bool = True,
-        disp: bool = False,
-        callback: Callable[[Floats], None] | None = None,
-        *,
-        cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool | None = None,
-        tol: float | None = None,
-        warn_convergence: bool = True,
-        **options: Any,
-    ) -> Any:
-        """Maximise the likelihood.
-
-        Parameters
-        ----------
-        start_params : array_like or Series, optional
-            Where to start. The automatic values are meant to need no help.
-        method : str
-            "newton", or another of statsmodels' methods, such as "bfgs" or "nm". Newton's method
-            then finishes from where that stops, to confirm the maximum and find boundaries.
-        maxiter : int
-            The limit on the steps of each climb.
-        full_output : bool
-            As in statsmodels; ``mle_retvals`` is filled either way.
-        disp : bool
-            Print a line on how the fit ended.
-        callback : callable, optional
-            Called with the parameters after each step.
-        cov_type : {"nonrobust", "HC0", "cluster"}, optional
-            Errors from the Hessian (the default), the sandwich (the default with sampling
-            weights), or the sandwich summed over clusters.
-        cov_kwds : dict, optional
-            For "cluster": ``groups``, a column name or an array, and ``use_correction`` (default
-            True) for statsmodels' factor G / (G - 1) * (n - 1) / (n - k).
-        use_t : bool, optional
-            Use Student's t for tests and intervals.
-        tol : float, optional
-            Stop when a Newton step would gain less log-likelihood than this.
-        warn_convergence : bool
-            Whether a fit that does not converge warns.
-        **options
-            Passed to the statsmodels optimiser that ``method`` names.
-        """
-        check_choice("method", method, ["newton", *METHODS])
-        if method == "newton" and options:
-            raise TypeError(f"fit() got unexpected keyword arguments {sorted(options)}.")
-        if not isinstance(maxiter, Integral) or maxiter < 0:
-            raise ValueError(f"maxiter must be a whole number of 0 or more; got {maxiter!r}.")
-        if tol is not None and not 0 < tol < np.inf:
-            raise ValueError(f"tol must be above 0; got {tol!r}.")
-        estimator = choose_estimator(cov_type, cov_kwds, self._rows)
-        problem, start = self._problem, self._start(start_params)
-
-        def report(working: Floats) -> None:
-            if callback is not None:
-                callback(self._coordinates.to_user(working).value)
-
-        found = Search(problem, maxiter, tol, report).run(start, method, options)
-        estimate = Estimate.from_search(problem, found)
-        retvals = {
-            "converged": estimate.converged,
-            "iterations": found.iterations,
-            "fcalls": found.evaluations,
-            **({} if found.external is None else {method: found.external}),
-        }
-        if disp:
-            ending = "Converged" if estimate.converged else "Did not converge"
-            print(f"{ending} after {found.iterations} steps; log-likelihood {estimate.llf:.6f}")
-        notes = self._report_boundaries(estimate) if estimate.converged else []
-        if not estimate.converged:
-            reason = describe_failure(self._transitions, found.best.iterations >= maxiter)
-            notes = [f"The fit did not converge, so do not report its numbers. {reason}"]
-            if warn_convergence:
-                warn(notes[0], ConvergenceWarning)
-        return self.results_class(
-            self,
-            estimate,
-            estimator(estimate.covariance, lambda: self.score_obs(estimate.params)),
-            use_t=bool(use_t),
-            notes=notes,
-            retvals=retvals,
-            settings={"optimizer": method, "maxiter": int(maxiter), "tol": tol},
-        )
-
-    def _start(self, start_params: Any) -> Floats | None:
-        if start_params is None:
-            return None
-        start = self._working(start_params, "start_params")
-        if (
-            not np.isfinite(start).all()
-            or (self._problem.constraints.slack(start) < -1e3 * TIGHT).any()
-        ):
-            raise ValueError("start_params must be finite, and give hazards that are not negative.")
-        return start
-
-    def _report_boundaries(self, estimate: Estimate) -> list[str]:
-        sentences = describe_boundaries(
-            estimate,
-            self._transitions,
-            [part.matrix for part in self._rows.parts],
-            [events.row for events in self._observed.events],
-        )
-        if sentences:
-            warn(" ".join(sentences), BoundaryWarning)
-        # No frailty is an ordinary finding, so it is reported without a warning.
-        return sentences + [NO_FRAILTY] * (estimate.limits.get("log_theta") == -np.inf)
-
     @cached_property
     def _fingerprint(self) -> str:
         """The same for two models of the same responses and weights, in any order of rows."""
-        rows = np.column_stack([self._rows.histories.as_array(), self._rows.total_weights]) + 0.0
-        return hashlib.sha256(rows[np.lexsort(rows.T)].astype("<f8").tobytes()).hexdigest()
+        return _digest(self._rows, self._rows.total_weights)
 
     def _why_not_nested(self, restricted: Self) -> str | None:
         if restricted.frailty not in (None, self.frailty):
             return f"their frailties are {self.frailty} and {restricted.frailty}"
+        if restricted.frailty and restricted._grouping != self._grouping:
+            return "their frailties are shared by different groups"
         matrices = None
-        if self._sample and restricted._sample and np.array_equal(self.endog, restricted.endog):
-            parts = zip(self._sample.parts, restricted._sample.parts, strict=True)
-            matrices = [(big.matrix, small.matrix) for big, small in parts]
+        if self._sample and restricted._sample:
+            mine, theirs = self._sample.index, restricted._sample.index
+            paired = theirs.is_unique and not mine.equals(theirs)
+            order = theirs.get_indexer(mine) if paired else np.arange(len(theirs))
+            if np.array_equal(self.endog, restricted.endog[order]):
+                parts = zip(self._sample.parts, restricted._sample.parts, strict=True)
+                matrices = [(big.matrix, small.matrix[order]) for big, small in parts]
         return why_not_nested(self._transitions, restricted._transitions, matrices)
 
     def _with_baselines(self, baselines: Mapping[str, Baseline]) -> Self:
@@ -398,8 +323,10 @@ class PathModel(Storable, GenericLikelihoodModel):
             "transitions": [transition.state() for transition in self._transitions],
             "sample": None if self._sample is None else self._sample.state(),
             "fingerprint": self._fingerprint,
+            "grouping": self._grouping,
             "response": self._response,
             "nobs": self.nobs,
+            "level": self._level,
             "weighted": self._weighted,
             "notes": self._notes,
         }
@@ -407,7 +334,10 @@ class PathModel(Storable, GenericLikelihoodModel):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
         model = object.__new__(cls)
-        model.__dict__.update(state["options"], _fingerprint=state["fingerprint"])
+        model.__dict__.update(
+            state["options"], _fingerprint=state["fingerprint"], _level=state["level"]
+        )
+        model._grouping = state["grouping"]
         transitions = [Transition.from_state(saved) for saved in state["transitions"]]
         designs = [transition.design for transition in transitions]
         model._sample = state["sample"] and Sample.from_state(state["sample"], designs)
@@ -415,6 +345,11 @@ class PathModel(Storable, GenericLikelihoodModel):
             transitions, *(state[key] for key in ("response", "nobs", "weighted", "notes"))
         )
         return model
+
+
+def _digest(sample: Sample, extra: Floats) -> str:
+    rows = np.column_stack([sample.histories.as_array(), extra]) + 0.0
+    return hashlib.sha256(rows[np.lexsort(rows.T)].astype("<f8").tobytes()).hexdigest()
 
 
 def read_baselines(baseline: Any, names: list[str]) -> dict[str, Baseline]:

@@ -6,8 +6,9 @@ import pandas as pd
 
 from semicompreg._exceptions import DataWarning, warn
 from semicompreg.data._covariates import Grouping
-from semicompreg.data._response import Surv3
-from semicompreg.data._sample import Sample, prepare_sample
+from semicompreg.data._response import Surv3, Surv3Interval
+from semicompreg.data._sample import Sample
+from semicompreg.data._selection import prepare_sample
 from semicompreg.inference._descriptive import aalen_johansen_of, nelson_aalen_of, outcome_table_of
 from semicompreg.inference.prediction._prediction import Prediction
 from semicompreg.models._inputs import Formula, read_inputs
@@ -22,13 +23,14 @@ def _prepare(
     freq_weights: Any = None,
     missing: str = "drop",
     tie_shift: float | None = None,
+    engine: str = "formulaic",
 ) -> tuple[Sample, pd.DataFrame]:
     if isinstance(response, str):
         text = response if "~" in response else f"{response} ~ 1"
         response, data = Formula.capture(text, data, subset, None), None
     elif subset is not None:
         raise TypeError("subset= needs a formula.")
-    inputs = read_inputs(response, data, (Surv3,), ["all"], "formulaic", Grouping)
+    inputs = read_inputs(response, data, (Surv3, Surv3Interval), ["all"], engine, reader=Grouping)
     sample = prepare_sample(
         *inputs, weights=weights, freq_weights=freq_weights, missing=missing, tie_shift=tie_shift
     )
@@ -63,7 +65,7 @@ def aalen_johansen(
         Estimate for someone in `state` at this time.
     state : {"healthy", "ill"}
     **options
-        ``subset``, ``weights``, ``freq_weights``, ``missing`` and ``tie_shift``, as for a model.
+        ``subset``, ``weights``, ``freq_weights``, ``missing``, ``tie_shift`` and ``engine``.
 
     Notes
     -----

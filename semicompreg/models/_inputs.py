@@ -29,9 +29,10 @@ class Formula(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    response: Response
+    response: Any
     covariates: list[Covariates]
     table: Table
+    additive: list[Covariates]
 
 
 def read_inputs(
@@ -40,20 +41,46 @@ def read_inputs(
     kinds: tuple[type[Response], ...],
     names: list[str],
     engine: str,
+    additive: Any = None,
     reader: type[Covariates] = Covariates,
 ) -> Inputs:
     """The response, and the covariates of each of the named transitions."""
     check_choice("engine", engine, ENGINES)
     if isinstance(endog, Formula):
+        table, namespace = endog.table, endog.namespace
+
+        def read(right: Any) -> list[Covariates]:
+            if not isinstance(right, str):
+                raise TypeError("With a formula, additive must be a right-hand side such as 'sex'.")
+            sides = split_parts(right.strip().removeprefix("~"), names)
+            made = {side: reader(side, table, engine, namespace) for side in dict.fromkeys(sides)}
+            return [made[side] for side in sides]
+
         left, right = split_formula(endog.text, kinds[0])
-        sides = split_parts(right, names)
-        response = evaluate_response(left, kinds, endog.table, endog.namespace)
-        made = {s: reader(s, endog.table, engine, endog.namespace) for s in dict.fromkeys(sides)}
-        return Inputs(response, [made[side] for side in sides], endog.table)
+        split_parts(right, names)
+        response = evaluate_response(left, kinds, table, namespace)
+        return Inputs(response, read(right), table, [] if additive is None else read(additive))
     if not isinstance(endog, kinds):
         usage = " or ".join(kind._usage for kind in kinds)
         raise TypeError(f"endog must be {usage}; got {type(endog).__name__}.")
-    return _from_arrays(endog, _by_transition(exog, names), reader)
+    if isinstance(additive, str):
+        raise TypeError("Without a formula, additive must be covariates in the form of exog.")
+    parts = _by_transition(exog, names)
+    labelled = [part for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
+    if labelled and not endog._labelled and len(labelled[0]) == len(endog):
+        endog = endog._relabelled(labelled[0].index)
+    index, known = endog._index, endog._labelled or bool(labelled)
+    added = (
+        []
+        if additive is None
+        else _from_arrays(_by_transition(additive, names), index, reader, "z")
+    )
+    return Inputs(
+        endog,
+        _from_arrays(parts, index, reader, "x"),
+        Table.without_columns(index, labelled=known),
+        added,
+    )
 
 
 def _by_transition(exog: Any, names: list[str]) -> list[Any]:
@@ -67,16 +94,14 @@ def _by_transition(exog: Any, names: list[str]) -> list[Any]:
     return [exog] * len(names)
 
 
-def _from_arrays(response: Response, parts: list[Any], reader: type[Covariates]) -> Inputs:
-    labelled = [part for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
-    if labelled and not response._labelled and len(labelled[0]) == len(response):
-        response = response._relabelled(labelled[0].index)
-    index = response._index
+def _from_arrays(
+    parts: list[Any], index: pd.Index, reader: type[Covariates], letter: str
+) -> list[Covariates]:
     made = {}
     for part in parts:
         if id(part) in made:
             continue
-        frame = pd.DataFrame(index=index) if part is None else frame_of(part)
+        frame = pd.DataFrame(index=index) if part is None else frame_of(part, letter)
         if isinstance(part, pd.Series | pd.DataFrame):
             frame = align(frame, index, "exog")
         elif len(frame) != len(index):
@@ -87,4 +112,4 @@ def _from_arrays(response: Response, parts: list[Any], reader: type[Covariates])
         # Columns are used as they are, so the engine makes no difference but to their names.
         made[id(part)] = reader(right_side_of(frame), Table(frame.set_axis(index)), "formulaic", {})
         made[id(part)].source = len(made)
-    return Inputs(response, [made[id(part)] for part in parts], Table.without_columns(index))
+    return [made[id(part)] for part in parts]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from semicompreg._exceptions import BoundaryWarning, DataWarning, check_choice
 from semicompreg.hazards._bspline import BSpline
-from semicompreg.models._base import PathModel
+from semicompreg.models._fitting import FittedByNewton
 
 Choice = tuple[tuple[int, int], ...]  # (knots, degree) for each transition searched
 
@@ -23,7 +23,7 @@ class SplineSearch(NamedTuple):
 
 
 def search_splines(
-    model: PathModel,
+    model: FittedByNewton,
     knots: int | Iterable[int],
     degree: int | Iterable[int],
     criterion: str,
@@ -47,7 +47,7 @@ def search_splines(
         raise TypeError("start_params cannot serve models of different sizes.")
     rows: dict[Choice, dict[str, Any]] = {}
 
-    def build(choice: Choice) -> PathModel:
+    def build(choice: Choice) -> FittedByNewton:
         forms = dict(model.baselines)
         for name, shape in zip(names, choice, strict=True):
             current = forms[name]

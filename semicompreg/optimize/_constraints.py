@@ -1,15 +1,28 @@
-"""Linear inequality constraints."""
+"""Inequality constraints: linear ones, and curved ones by way of their tangents."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Evaluator, Floats, Ints, Mask
 
 #: A constraint with less slack than this is met with equality.
 TIGHT = 1e-11
+#: Constraints whose directions differ by less than this are one.
+_PARALLEL = 1e-7
+
+
+class Family(NamedTuple):
+    """Very many curved constraints, each that a function of ``x[where]`` is not negative."""
+
+    name: str
+    where: slice
+    #: From a point to the few functions that are smallest there.
+    tightest: Callable[[Floats], Evaluator]
 
 
 @dataclass(frozen=True)
@@ -19,19 +32,86 @@ class Constraints:
     rows: Floats
     limits: Floats
     names: tuple[str, ...]
+    families: Sequence[Family] = ()
+
+    def near(self, x: Floats) -> "Tangents":
+        return Tangents(self, [family.tightest(x[family.where]) for family in self.families], x)
+
+    def restore(self, x: Floats) -> Floats | None:
+        """The nearest feasible point to one that is just outside, if it can be found."""
+        for _ in range(30):
+            local = self.near(x)
+            slack = local.slack(x)
+            if not np.isfinite(slack).all() or not np.isfinite(local.rows).all():
+                return None
+            if slack.min(initial=0.0) >= -TIGHT / 10:
+                break
+            x = x + _least_move(local.rows, -slack)
+        else:
+            return None
+        for j in np.flatnonzero(self.rows @ x < self.limits):  # bounds must hold exactly
+            row = self.rows[j]
+            x = x + (self.limits[j] - row @ x) * row / (row @ row)
+        return x
+
+
+class Tangents:
+    """The linear constraints, and the tangents at one point of some curved ones."""
+
+    def __init__(self, whole: Constraints, curved: list[Evaluator], x: Floats) -> None:
+        self._whole, self._curved = whole, curved
+        self._parts = [
+            (f.where, each(x[f.where])) for f, each in zip(whole.families, curved, strict=True)
+        ]
+        rows, limits, self.names = [whole.rows], [whole.limits], list(whole.names)
+        for family, (where, part) in zip(whole.families, self._parts, strict=True):
+            rows.append(np.pad(part.jacobian.T, ((0, 0), (where.start, len(x) - where.stop))))
+            limits.append(rows[-1] @ x - part.value)
+            self.names += [family.name] * len(part.value)
+        self.rows, self.limits = np.vstack(rows), np.concatenate(limits)
 
     def slack(self, x: Floats) -> Floats:
         return self.rows @ x - self.limits
 
-    def binding(self, x: Floats, gradient: Floats) -> Ints:
-        """The tight constraints that the gradient presses on: those with positive multipliers."""
-        tight = np.flatnonzero(self.slack(x) <= TIGHT)
-        if not len(tight):
-            return tight
-        multipliers, _ = nnls(self.rows[tight].T, -gradient, maxiter=100 + 10 * len(tight))
-        return tight[multipliers > 0]
+    def pressure(self, x: Floats, gradient: Floats, fixed: Floats) -> tuple[Ints, Floats]:
+        """The tight constraints that the gradient presses on, and the curvature that they add."""
+        tight, multipliers = np.flatnonzero(self.slack(x) <= TIGHT), np.zeros(len(self.limits))
+        if len(tight):
+            free = free_directions(fixed)
+            matrix = free.T @ self.rows[tight].T
+            multipliers[tight] = nnls(matrix, -gradient @ free, maxiter=100 + 10 * len(tight))[0]
+        bend, first = np.zeros((len(x), len(x))), len(self._whole.limits)
+        for where, part in self._parts:
+            own, first = multipliers[first : first + len(part.value)], first + len(part.value)
+            bend[where, where] += part.curvature(own) if own.any() else 0.0
+        return np.flatnonzero(multipliers > 0), bend
+
+    def follow(self, x: Floats, fixed: Floats) -> Floats | None:
+        """From a point on some tangents back onto those constraints, and inside all others."""
+        on: Mask = self.slack(x) <= TIGHT
+        start = x
+        for _ in range(12 if on[len(self._whole.limits) :].any() else 0):
+            again = Tangents(self._whole, self._curved, x)
+            gap, rows = again.slack(x)[on], np.vstack([again.rows[on], fixed])
+            if not np.isfinite(rows).all() or not np.isfinite(gap).all():
+                return None
+            if np.abs(gap).max() <= TIGHT / 10:
+                break
+            x = x - np.linalg.lstsq(rows, np.pad(gap, (0, len(fixed))), rcond=_PARALLEL)[0]
+        return self._whole.restore(x if np.linalg.norm(x - start) < 2 else start)
+
+
+def _least_move(rows: Floats, needed: Floats) -> Floats:
+    """The shortest d with ``rows @ d >= needed``, by way of its dual."""
+    scale = needed.max()
+    near = needed > -1e3 * scale * np.linalg.norm(rows, axis=1)
+    matrix, target = np.vstack([rows[near].T, needed[near] / scale]), np.eye(rows.shape[1] + 1)[-1]
+    residual = matrix @ nnls(matrix, target, maxiter=100 + 10 * len(rows))[0] - target
+    return -scale * residual[:-1] / min(residual[-1], -1e-12)
 
 
 def free_directions(held: Floats) -> Floats:
     """An orthonormal basis, as columns, of the moves that leave ``held @ x`` as it is."""
-    return null_space(held) if len(held) else np.eye(held.shape[1])
+    if not len(held):
+        return np.eye(held.shape[1])
+    return null_space(held / np.linalg.norm(held, axis=1, keepdims=True), _PARALLEL)

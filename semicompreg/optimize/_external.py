@@ -39,7 +39,7 @@ def run_external(
         nonlocal best, best_value
         if z.tobytes() not in cache:
             x = start + scale @ z
-            point = objective(x) if (constraints.slack(x) >= -TIGHT).all() else None
+            point = objective(x) if (constraints.near(x).slack(x) >= -TIGHT).all() else None
             if point is None or not is_finite(point):
                 scaled = Quadratic(-1e3 - z @ z / 2, -z, -np.eye(size))
             else:

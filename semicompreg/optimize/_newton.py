@@ -1,15 +1,16 @@
-"""Maximisation by Newton's method in a trust region, under linear constraints.
+"""Maximisation by Newton's method in a trust region, under inequality constraints.
 
 The variables are assumed to be scaled so that a move of 1 is a large but plausible one.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Objective, Quadratic
-from semicompreg.optimize._constraints import TIGHT, Constraints, free_directions
+from semicompreg._types import Floats, Objective, Quadratic
+from semicompreg.optimize._constraints import TIGHT, Constraints, Tangents, free_directions
 from semicompreg.optimize._step import newton_step
 
 _FIRST_RADIUS = 4.0
@@ -29,12 +30,23 @@ class Maximum:
     converged: bool
     iterations: int
     evaluations: int
-    #: The constraints that bind.
-    binding: Ints
+    #: The names of the constraints that bind. Their curvature is part of the Hessian.
+    binding: list[str]
     #: Orthonormal columns: the free directions in which the function curves, and those in which
     #: it is flat, because the maximum lies at infinity or is not unique.
     curved: Floats
     flat: Floats
+
+
+class _Point(NamedTuple):
+    x: Floats
+    at: Quadratic
+    local: Tangents
+    #: The rows that must keep their value: those fixed, and the constraints under pressure.
+    held: Floats
+
+    def step(self, radius: float) -> Floats:
+        return newton_step(self.at, self.x, self.local, self.held, radius)
 
 
 def is_finite(point: Quadratic) -> bool:
@@ -62,46 +74,54 @@ def maximize(
     fixed = np.empty((0, len(start))) if fixed is None else fixed
     iterations, evaluations, converged = 0, 0, False
 
-    def visit(x: Floats) -> tuple[Floats, Quadratic]:
+    def visit(x: Floats | None) -> _Point | None:
         nonlocal evaluations
+        if x is None:
+            return None
         evaluations += 1
-        x = _feasible(x, constraints)
-        return x, objective(x)
+        at, local = objective(x), constraints.near(x)
+        if not is_finite(at):
+            return _Point(x, at, local, fixed)
+        pressed, bend = local.pressure(x, at.gradient, fixed)
+        held = np.vstack([fixed, local.rows[pressed]])
+        return _Point(x, at._replace(hessian=at.hessian + bend), local, held)
 
-    def held_at(x: Floats, point: Quadratic) -> Floats:
-        return np.vstack([fixed, constraints.rows[constraints.binding(x, point.gradient)]])
-
-    x, here = visit(start)
+    here = visit(constraints.restore(start))
+    if here is None:
+        nowhere = Quadratic(np.nan, np.nan * start, np.outer(start, np.nan * start))
+        return Maximum(
+            start, nowhere, False, 0, 0, [], np.eye(len(start)), np.empty((len(start), 0))
+        )
     previous, radius, least = here, _FIRST_RADIUS, tolerance
-    while is_finite(here):
-        least, held = max(tolerance, 20 * here.noise), held_at(x, here)
-        step = newton_step(here, x, constraints, held, _MAX_RADIUS)
-        gain = _gain(here, step)
+    while is_finite(here.at):
+        least = max(tolerance, 20 * here.at.noise)
+        step = here.step(_MAX_RADIUS)
+        gain = _gain(here.at, step)
         if abs(gain) <= least:
-            escape = _escape(here, x, constraints, held, least)
+            escape = _escape(here, least)
             converged = escape is None
             if escape is not None:
                 step = escape * min(radius, 1.0)
         if iterations >= maxiter or radius < 1e-10 or (converged and not polish):
             break
         if np.linalg.norm(step) > radius or (gain < 0 and not converged):
-            step = newton_step(here, x, constraints, held, radius)
-        gain, length = abs(_gain(here, step)), float(np.linalg.norm(step))
+            step = here.step(radius)
+        gain, length = abs(_gain(here.at, step)), float(np.linalg.norm(step))
         if length < (_NEGLIGIBLE_STEP if converged else 1e-300):
-            x, previous = _feasible(x + step, constraints), here
+            last = here.local.follow(here.x + step, fixed)
+            previous = here = here if last is None else here._replace(x=last)
             break
-        trial_x, trial = visit(x + step)
+        trial = visit(here.local.follow(here.x + step, fixed))
         ratio = _ratio(here, trial, gain, least)
-        if ratio < 0.25 and is_finite(trial) and gain < _RIDGE_GAIN and not converged:
+        if trial and -np.inf < ratio < 0.25 and gain < _RIDGE_GAIN and not converged:
             # A straight step falls off a curved ridge. Climb back before judging it.
-            back = newton_step(trial, trial_x, constraints, held_at(trial_x, trial), length / 4)
-            trial_x, trial = visit(trial_x + back)
+            trial = visit(trial.local.follow(trial.x + trial.step(length / 4), fixed))
             ratio = _ratio(here, trial, gain, least)
-        if ratio > 1e-3:
-            x, previous, here = trial_x, here, trial
+        if trial and ratio > 1e-3:
+            previous, here = here, trial
             iterations += 1
             if callback is not None:
-                callback(x)
+                callback(here.x)
         if converged:  # the last step was taken for its digits, and to reveal flat directions
             break
         if ratio < 0.25:
@@ -109,44 +129,36 @@ def maximize(
         elif ratio > 0.7:
             radius = min(max(radius, 2 * length), _MAX_RADIUS)
 
-    binding = np.flatnonzero(constraints.slack(x) <= TIGHT)
-    curved = free_directions(np.vstack([fixed, constraints.rows[binding]]))
+    tight = np.flatnonzero(here.local.slack(here.x) <= 10 * TIGHT)
+    curved = free_directions(np.vstack([fixed, here.local.rows[tight]]))
     flat = curved[:, :0]
     if converged and polish:
-        curved, flat = _split_flat(curved, here, previous, least)
-    return Maximum(x, here, converged, iterations, evaluations, binding, curved, flat)
+        curved, flat = _split_flat(curved, here.at, previous.at, least)
+    binding = list(dict.fromkeys(here.local.names[j] for j in tight))
+    return Maximum(here.x, here.at, converged, iterations, evaluations, binding, curved, flat)
 
 
-def _ratio(here: Quadratic, trial: Quadratic, expected: float, least: float) -> float:
+def _ratio(here: _Point, trial: _Point | None, expected: float, least: float) -> float:
     """The gain over that expected. Near the top both are lost in rounding, and it is 1."""
-    return (trial.value - here.value + least) / (expected + least) if is_finite(trial) else -np.inf
+    if trial is None or not is_finite(trial.at):
+        return -np.inf
+    return (trial.at.value - here.at.value + least) / (expected + least)
 
 
 def _gain(here: Quadratic, step: Floats) -> float:
     return float(step @ (here.gradient + here.hessian @ step / 2))
 
 
-def _feasible(x: Floats, constraints: Constraints) -> Floats:
-    """Undo rounding that left the point just outside a constraint."""
-    slack = constraints.slack(x)
-    for j in np.flatnonzero(slack < 0):
-        row = constraints.rows[j]
-        x = x - slack[j] * row / (row @ row)
-    return x
-
-
-def _escape(
-    here: Quadratic, x: Floats, constraints: Constraints, held: Floats, tolerance: float
-) -> Floats | None:
+def _escape(here: _Point, tolerance: float) -> Floats | None:
     """A feasible unit move along which the function curves upwards, if this is a saddle."""
-    free = free_directions(held)
-    curvatures, axes = np.linalg.eigh(free.T @ here.hessian @ free)
+    free = free_directions(here.held)
+    curvatures, axes = np.linalg.eigh(free.T @ here.at.hessian @ free)
     if curvatures.max(initial=0.0) <= _negligible(curvatures, tolerance):
         return None
-    move = free @ axes[:, -1]
-    for direction in sorted([move, -move], key=lambda d: -(d @ here.gradient)):
-        approach = -constraints.rows @ direction
-        room = (constraints.slack(x)[approach > 1e-12] / approach[approach > 1e-12]).min(initial=1)
+    move, slack = free @ axes[:, -1], here.local.slack(here.x)
+    for direction in sorted([move, -move], key=lambda d: -(d @ here.at.gradient)):
+        approach = -here.local.rows @ direction
+        room = (slack[approach > 1e-9] / approach[approach > 1e-9]).min(initial=1)
         if room > 1e-6:
             return direction * room
     return None

@@ -4,21 +4,22 @@ import numpy as np
 from scipy.optimize import brentq
 
 from semicompreg._types import Floats, Quadratic
-from semicompreg.optimize._constraints import Constraints, free_directions
+from semicompreg.optimize._constraints import Tangents, free_directions
 
 #: Curvature below this share of the largest is rounding error.
 _FLOOR = 1e-14
 
 
 def newton_step(
-    here: Quadratic, x: Floats, constraints: Constraints, held: Floats, radius: float
+    here: Quadratic, x: Floats, constraints: Tangents, held: Floats, radius: float
 ) -> Floats:
     """Climb the quadratic model, sliding along each constraint that blocks the way.
 
     ``held`` has the rows that must keep their value throughout.
     """
     step = np.zeros(len(x))
-    for _ in range(len(x)):
+    passed = np.zeros(len(constraints.limits), dtype=bool)
+    for _ in range(len(x) + 20):
         free = free_directions(held)
         if not free.size:
             break
@@ -26,12 +27,13 @@ def newton_step(
         move = free @ _climb(gradient, -free.T @ here.hessian @ free, radius)
         approach = -constraints.rows @ move
         slack = np.maximum(constraints.slack(x + step), 0.0)
-        blocking = np.flatnonzero(approach > slack + 1e-13 * np.abs(move).max())
+        blocking = np.flatnonzero((approach > slack + 1e-13 * np.abs(move).max()) & ~passed)
         if not len(blocking):
             return step + move
         shares = slack[blocking] / approach[blocking]
         step += shares.min() * move
         radius -= shares.min() * float(np.linalg.norm(move))
+        passed[blocking[shares.argmin()]] = True
         held = np.vstack([held, constraints.rows[blocking[shares.argmin()]]])
     return step
 

@@ -12,7 +12,7 @@ from semicompreg.results._report import number, p_value
 _COLUMNS = ["estimate", "interval", "p"]
 
 
-def compare_fits(fits: Mapping[str, Any] | Sequence[Any], alpha: float = 0.05) -> pd.DataFrame:
+def compare_fits(fits: Mapping[str, Any] | Sequence[Any], *, alpha: float = 0.05) -> pd.DataFrame:
     """A table of several fits' effects, frailty variances and AIC, as in Lee et al.'s Table 3.
 
     Parameters
@@ -26,7 +26,8 @@ def compare_fits(fits: Mapping[str, Any] | Sequence[Any], alpha: float = 0.05) -
     -------
     DataFrame
         Formatted text, for printing or for ``to_latex`` and ``to_html``. ``p`` is the Wald test
-        of a whole term, on its first row. For numbers, use each fit's ``tidy()``.
+        of a whole term, on its first row. Terms that begin with ``add.`` are excess risks per
+        1,000. For numbers, use each fit's ``tidy()``.
     """
     if not isinstance(fits, Mapping):
         fits = {f"fit {j + 1}": fit for j, fit in enumerate(fits)}
@@ -66,10 +67,13 @@ def _interval(lower: float, upper: float) -> str:
 
 
 def _effects(fit: Any, alpha: float) -> dict[tuple[str, str], tuple[str, str, str]]:
-    table, tests, rows = fit._effect_table(alpha), fit.wald_test_terms().table.pvalue, {}
+    effects = {
+        name: row for _, table in fit._effect_tables(alpha) for name, row in table.iterrows()
+    }
+    tests, rows = fit.wald_test_terms().table.pvalue, {}
     for transition, term, names in fit.model._terms():
         for j, name in enumerate(names):
-            value, lower, upper = table.loc[name].iloc[:3]
+            value, lower, upper = effects[name].iloc[:3]
             p = "" if j else p_value(tests[f"{transition}.{term}"])
             rows[transition, name[len(transition) + 1 :]] = (
                 number(value, 2),

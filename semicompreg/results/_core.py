@@ -57,6 +57,10 @@ class CoreResults(Storable, GenericLikelihoodModelResults):
         masked = np.where(lost | lost[:, None], np.nan, matrix)
         return pd.DataFrame(masked, index=self._names, columns=self._names)
 
+    def _in_order(self, cov_p: Any) -> Floats:
+        labelled = isinstance(cov_p, pd.DataFrame) and cov_p.index.inferred_type == "string"
+        return np.asarray(cov_p.loc[self._names, self._names] if labelled else cov_p, dtype=float)
+
     def _covariance_of(
         self, rows: Floats, other: Floats | None = None, cov_p: Any = None
     ) -> Floats:
@@ -66,7 +70,7 @@ class CoreResults(Storable, GenericLikelihoodModelResults):
             matrix = self._covariance.matrix
             lost = [~self._estimate.estimable(r) for r in (rows, other)]
         else:
-            matrix = np.asarray(cov_p, dtype=float)
+            matrix = self._in_order(cov_p)
             unknown = np.isnan(np.diag(matrix))
             matrix = np.where(unknown | unknown[:, None], 0.0, matrix)
             lost = [np.abs(r) @ unknown > 0 for r in (rows, other)]
@@ -144,7 +148,7 @@ class CoreResults(Storable, GenericLikelihoodModelResults):
             result = self._covariance_of(np.atleast_2d(rows), np.atleast_2d(others), cov_p)
             return factor * result.reshape(rows.shape[:-1] + others.shape[:-1])
         frame = factor * self._frame(
-            self._covariance.matrix if cov_p is None else np.asarray(cov_p)
+            self._covariance.matrix if cov_p is None else self._in_order(cov_p)
         )
         if column is None:
             return frame
@@ -191,7 +195,7 @@ class CoreResults(Storable, GenericLikelihoodModelResults):
     def _sandwich(self) -> Floats:
         if self._covariance.kind == "HC0":
             return self._covariance.matrix
-        return sandwich(self._estimate.covariance, self.score_obsv, self.model._rows.counts)
+        return sandwich(self._estimate.covariance, self.score_obsv, self.model._rows.unit_counts)
 
     @property
     def covjhj(self) -> pd.DataFrame:
@@ -256,7 +260,7 @@ class CoreResults(Storable, GenericLikelihoodModelResults):
         if not isinstance(results, cls):
             raise TypeError(f"The file holds a {type(results).__name__}, not a fit of this kind.")
         for transition in results.model._transitions:
-            transition.design.context.supply(context or {})
+            transition.design.supply(context or {})
         return results
 
     def _state(self) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from semicompreg._exceptions import check_choice
 from semicompreg._machine import blockwise
-from semicompreg.data._table import no_column
+from semicompreg.data._columns import tidy
 from semicompreg.inference._descriptive import aalen_johansen_of, nelson_aalen_of, outcome_table_of
 from semicompreg.inference._schoenfeld import TRANSFORMS, ProportionalHazardsTest, check_transition
 from semicompreg.inference.prediction._prediction import Prediction
@@ -39,6 +39,7 @@ class Residuals(CoreResults):
             )
         if not self.df_model:
             raise ValueError("The model has no covariates to test.")
+        model._warn_if_imputed()
         tests: dict[str, Any] = {}
         paths, residuals, counts = model._observed, {}, {}
         scale = max(transition.window.last for transition in model._transitions)
@@ -65,19 +66,21 @@ class Residuals(CoreResults):
 
         The expectation is at the subject's predicted frailty. It is 0 for one never at risk.
         """
+        self.model._warn_if_imputed()
         return self.model._martingale_residuals(self._estimate.params)
 
 
 class Companions(CoreResults):
     def _grouping(self, by: By) -> pd.DataFrame:
         sample = self.model._rows
-        used = {name: column for part in sample.parts for name, column in part.frame.items()}
-        columns = {}
-        for name in [by] if isinstance(by, str) else by or []:
-            if name not in used and name not in sample.table.columns:
-                raise no_column(name, list(used))
-            column = used[name] if name in used else sample.table[name].iloc[sample.rows]
-            columns[name] = column.array
+        names = [by] if isinstance(by, str) else by or []
+        coded = {name: column for part in sample.parts for name, column in part.frame.items()}
+        columns = {
+            name: (
+                coded[name] if name in coded else tidy(sample.column(name, name), name, "text", [])
+            ).array
+            for name in names
+        }
         return pd.DataFrame(columns, index=np.arange(len(sample.rows)))
 
     def aalen_johansen(

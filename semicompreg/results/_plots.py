@@ -14,18 +14,17 @@ from semicompreg.results._diagnostics import Residuals
 from semicompreg.results._predictions import Predictions
 from semicompreg.results._report import p_value
 
+EXCESS = "Excess risk per 1,000"
+
 
 def _percent(alpha: float) -> str:
     return f"{100 - 100 * alpha:g}%"
 
 
 class Plots(Predictions, Residuals):
-    #: Whether ``_effect_table`` holds ratios, or else differences.
-    _effect_is_ratio: bool
-
     @abstractmethod
-    def _effect_table(self, alpha: float) -> pd.DataFrame:
-        """Each covariate's effect on its natural scale, then the limits of its interval."""
+    def _effect_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
+        """Each kind of effect by name: its estimates on their natural scale, then their limits."""
 
     def plot_hazards(self, exog: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Each transition's hazard at frailty 1, on its own clock, with a pointwise band.
@@ -126,12 +125,25 @@ class Plots(Predictions, Residuals):
         return figure
 
     def plot_forest(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Each covariate's effect in each transition, with its interval."""
-        table = self._effect_table(alpha)
-        if table.empty:
+        """Each covariate's effect in each transition, with its interval.
+
+        Additive effects get a second Axes.
+        """
+        tables = self._effect_tables(alpha)
+        if not tables:
             raise ValueError("The model has no covariates to plot.")
-        figure, (axis,) = panels(ax, 1, (7, 1.6 + 0.27 * len(table)))
-        ratios, position, ticks = self._effect_is_ratio, 0.0, {}
+        height = 1.6 + 0.27 * max(len(table) for _, table in tables)
+        tables = tables[:1] if ax is not None and np.size(ax) == 1 else tables
+        figure, axes = panels(
+            ax, len(tables), (7 if len(tables) == 1 else 5.5, height), overlay=False
+        )
+        for (name, table), axis in zip(tables, axes, strict=True):
+            self._draw_forest(axis, name, table, alpha)
+        axes[-1].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        return figure
+
+    def _draw_forest(self, axis: Any, kind: str, table: pd.DataFrame, alpha: float) -> None:
+        ratios, position, ticks = kind != EXCESS, 0.0, {}
         for j, (prefix, route) in enumerate(self.model._routes.items()):
             own = table[table.index.str.startswith(f"{prefix}.")]
             if own.empty:
@@ -142,7 +154,7 @@ class Plots(Predictions, Residuals):
             axis.errorbar(
                 value[shown],
                 rows[shown],
-                xerr=[(value - lower)[shown], (upper - value)[shown]],
+                xerr=np.array([value - lower, upper - value])[:, shown],
                 fmt="osD^v<>p"[j % 8],
                 color=colour(j),
                 label=plain(f"{prefix} ({route})"),
@@ -152,17 +164,14 @@ class Plots(Predictions, Residuals):
             position += len(own) + 0.6
         axis.axvline(float(ratios), color=GREY, linewidth=1, zorder=0)
         axis.set_yticks(list(ticks), list(ticks.values()))
-        name = words(table.columns[0]).capitalize()
         axis.set(
-            xlabel=f"{name}, with {_percent(alpha)} interval",
+            xlabel=f"{kind}, with {_percent(alpha)} interval",
             ylabel="Term",
             ylim=(position - 0.8, -0.8),
         )
         if ratios:
             axis.set_xscale("log")
             ratio_axis(axis.xaxis)
-        axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-        return figure
 
     def plot_schoenfeld(
         self, names: Any = None, *, transform: str = "km", alpha: float = 0.05, ax: Any = None

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import check_choice, warn
+from semicompreg._exceptions import check_choice, suggest, warn
 from semicompreg._machine import blockwise
 from semicompreg.data._new_data import code_rows
 from semicompreg.inference._dependence import kendall_tau
@@ -77,6 +77,10 @@ class Predictions(Refitting):
         DataFrame
             Indexed by (row, time), or by time for a mean, with a column for each quantity.
         """
+        if np.isnan(list(self._estimate.limits.values())).any():
+            # Only the gradient shows which values rest on a parameter that is not determined.
+            options = {"average": average, "agg_weights": agg_weights, **history}
+            return self.get_prediction(exog, times, which, start, state, **options).predicted
         request = _request(times, which, start, state, history)
         _check_weights(average, agg_weights)
         job = self._job(exog, request)
@@ -171,14 +175,14 @@ class Predictions(Refitting):
         return Prediction(pd.DataFrame(block.values[0], times, block.names), errors, np.inf)
 
     def predict_frailty(self, std: bool = False) -> Any:
-        """The mean of each subject's frailty, given all that was observed of them.
+        """The mean of each subject's or group's frailty, given all that was observed of them.
 
         It is 1 for everyone without frailty. With ``std``, a frame that also has the standard
         deviation, at the estimated parameters.
         """
         mean, variance = self.model._posterior_frailty(self._estimate.params)
         frame = pd.DataFrame(
-            {"frailty": mean, "std": np.sqrt(variance)}, self.model._frailty_labels
+            {"frailty": mean, "std": np.sqrt(variance)}, self.model._rows.unit_labels
         )
         return frame if std else frame["frailty"]
 
@@ -208,6 +212,9 @@ class Predictions(Refitting):
 
 
 def _request(times: Any, which: str, start: Any, state: Any, history: Any) -> dict[str, Any]:
+    for name in history.keys() - {"onset", "frailty", "entry"}:
+        known = ["times", "which", "start", "state", "onset", "frailty", "entry", "average"]
+        raise TypeError(f"Predictions take no argument {name!r}.{suggest(name, known)}")
     chosen = {} if state is None else {"state": state}
     return {"times": times, "which": which, "start": start, **chosen, **history}
 

@@ -97,6 +97,8 @@ class Refitting(CoreResults):
         return self.test_frailty() if valid and known else None
 
     def _profile(self, name: str) -> Profile:
+        if name == "log_theta" and name not in self._names:
+            raise ValueError("This model has no frailty, so name another parameter.")
         if name not in self._names:
             raise ValueError(f"There is no parameter {name!r}.{suggest(str(name), self._names)}")
         self._check_likelihood("A profile likelihood")
@@ -129,7 +131,7 @@ class Refitting(CoreResults):
     def bootstrap(
         self, nrep: int = 100, *, rng: Any = None, n_jobs: int | None = None
     ) -> BootstrapResults:
-        """Refit on resamples of the subjects, or of the clusters if the fit has cluster errors.
+        """Refit on resamples of the subjects or groups, or of the clusters of cluster errors.
 
         Knots and the coding of covariates stay as they are in this fit.
 
@@ -166,5 +168,5 @@ def _replicates(results: Refitting, seeds: list[np.random.SeedSequence]) -> list
     generators = [np.random.default_rng(seed) for seed in seeds]
     clusters = results._covariance.clusters
     return resample(
-        model._problem, results._estimate.params, model._rows.counts, clusters, generators
+        model._problem, results._estimate.params, model._rows.unit_counts, clusters, generators
     )

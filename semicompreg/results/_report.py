@@ -66,6 +66,7 @@ def build_report(
         ("Converged", "yes" if results.converged else "NO"),
     ]
     tables = [blocks.transition(transition) for transition in model._transitions]
+    tables += blocks.additive()
     if model._law is not None:
         tables.append(blocks.frailty())
     return Report(title or heading, facts, tables, _notes(results, alpha))
@@ -79,7 +80,10 @@ class _Blocks:
         self._table = estimates(results, alpha)
         with np.errstate(over="ignore"):
             ratios = np.exp(self._table[["coef", "lower", "upper"]].to_numpy())
-        self._table[["ratio", "lower", "upper"]] = ratios
+        added = [name for t in results.model._transitions for name in t.excess_names]
+        plain = self._table[["coef", "lower", "upper"]].to_numpy()
+        is_added = self._table.index.isin(added)[:, None]
+        self._table[["ratio", "lower", "upper"]] = np.where(is_added, 1000 * plain, ratios)
         self._table = self._table[[*self._table.columns[:4], "ratio", "lower", "upper"]]
         self._labels = dict(
             zip(results._names, results._names if xname is None else xname, strict=True)
@@ -111,13 +115,19 @@ class _Blocks:
         return number(value, 4 if column in ("coef", "std_err") else 3)
 
     def transition(self, transition: Any) -> Block:
-        shown = dict.fromkeys(transition.coefficient_names, self._table.columns)
+        shown = dict.fromkeys(transition.ratio_names, self._table.columns)
         shown |= dict.fromkeys(transition.baseline_names, ("coef", "std_err"))
         title = (
             f"{transition.name}: {transition.route}. {counted(transition.events, 'event')} among "
             f"{transition.at_risk:,.0f} at risk. Baseline: {transition.baseline._describe()}"
         )
         return self._block(title, self._table.loc[list(shown)], "HR", shown)
+
+    def additive(self) -> list[Block]:
+        names = [name for t in self._results.model._transitions for name in t.excess_names]
+        title = "Additive effects. Excess is extra events per 1,000 units of time at risk"
+        shown = dict.fromkeys(names, self._table.columns)
+        return [self._block(title, self._table.loc[names], "excess", shown)] if names else []
 
     def frailty(self) -> Block:
         law = self._results.model._law
@@ -129,13 +139,15 @@ class _Blocks:
 def _notes(results: Any, alpha: float) -> list[str]:
     model = results.model
     notes = list(results._notes)
-    if results.df_model:
+    if any(transition.ratio_names for transition in model._transitions):
         given = ", between people of equal frailty" if results.theta else ""
         notes.append(
             f"HR is the hazard ratio, exp(coef){given}. The last two columns are its "
             f"{100 - 100 * alpha:g}% confidence interval."
         )
     notes.append("A transition's last rows give its baseline hazard, with every covariate at 0.")
+    if any(t.ratio_names and t.excess_names for t in model._transitions):
+        notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
     references = _reference_levels(model._transitions)
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
@@ -161,7 +173,7 @@ def _notes(results: Any, alpha: float) -> list[str]:
 
 def _reference_levels(transitions: Sequence[Any]) -> list[str]:
     references = [
-        f"{term} = {level}"
+        f"{term.removeprefix('add.')} = {level}"
         for design in (transition.design for transition in transitions)
         for term, coding in design.codings.items()
         for level, code in zip(design.levels[term], coding, strict=True)

@@ -9,7 +9,7 @@ import pandas as pd
 from semicompreg.inference.prediction._prediction import Prediction
 from semicompreg.results._core import CoreResults
 from semicompreg.results._diagnostics import Companions
-from semicompreg.results._plots import Plots
+from semicompreg.results._plots import EXCESS, Plots
 from semicompreg.results._report import build_report, estimates
 from semicompreg.results._tables import Summary, Summary2
 from semicompreg.results._wald_tests import WaldTests
@@ -38,15 +38,18 @@ class IllnessDeathResults(WaldTests, Plots, Companions):
     """
 
     _kind = "IllnessDeathResults"
-    _effect_is_ratio = True
 
-    def _effect_table(self, alpha: float) -> pd.DataFrame:
-        return self.hazard_ratios(alpha)
+    def _effect_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
+        tables = [("Hazard ratio", self.hazard_ratios(alpha))]
+        if any(transition.excess_names for transition in self.model._transitions):
+            tables.append((EXCESS, self.excess_risks(alpha=alpha).drop(columns="se")))
+        return [(name, table) for name, table in tables if len(table)]
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """exp(coefficient) for each covariate in each transition, with its Wald interval.
 
-        With a frailty, these compare people of equal frailty.
+        With a frailty, these compare people of equal frailty. With an additive part, they multiply
+        the rest of the hazard.
 
         Returns
         -------
@@ -54,12 +57,33 @@ class IllnessDeathResults(WaldTests, Plots, Companions):
             Indexed by parameter name, with the columns ``hazard_ratio``, ``ci_lower``,
             ``ci_upper`` and ``pvalue``.
         """
-        names = [name for t in self.model._transitions for name in t.coefficient_names]
+        names = [name for t in self.model._transitions for name in t.ratio_names]
         table = estimates(self, alpha).loc[names]
         with np.errstate(over="ignore"):
             ratios = np.exp(table[["coef", "lower", "upper"]])
         ratios.columns = ["hazard_ratio", "ci_lower", "ci_upper"]
         return ratios.assign(pvalue=table["p_value"])
+
+    def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
+        """Each additive effect, as extra events in ``per`` units of time at risk.
+
+        With a frailty, these are at a frailty of 1.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by parameter name, with the columns ``excess_risk``, ``se``, ``ci_lower``,
+            ``ci_upper`` and ``pvalue``.
+        """
+        names = [name for t in self.model._transitions for name in t.excess_names]
+        if not names:
+            raise ValueError("The model has no additive part. Give it one with additive=.")
+        if not 0 < per < np.inf:
+            raise ValueError(f"per must be above 0; got {per!r}.")
+        table = estimates(self, alpha).loc[names]
+        risks = per * table[["coef", "std_err", "lower", "upper"]]
+        risks.columns = ["excess_risk", "se", "ci_lower", "ci_upper"]
+        return risks.assign(pvalue=table["p_value"])
 
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Every parameter as one row of a flat frame.
@@ -79,7 +103,7 @@ class IllnessDeathResults(WaldTests, Plots, Companions):
         # Zero is not a value worth testing for a baseline's parameter or for log theta.
         table.loc[~table.index.isin(coefficients), ["statistic", "pvalue"]] = np.nan
         if exponentiate:
-            ratios = [name for t in self.model._transitions for name in t.coefficient_names]
+            ratios = [name for t in self.model._transitions for name in t.ratio_names]
             with np.errstate(over="ignore"):
                 cells = ratios, ["estimate", "ci_lower", "ci_upper"]
                 table.loc[cells] = np.exp(table.loc[cells])
@@ -91,10 +115,17 @@ class IllnessDeathResults(WaldTests, Plots, Companions):
     ) -> Prediction:
         """h3 / h2 at equal frailty: how much having fallen ill at ``onset`` raises mortality.
 
-        The semi-Markov clock needs ``onset``. With ``frailty=None`` the ratio is that in the
+        It is NaN before the onset. The semi-Markov clock needs ``onset``. With ``frailty=None`` the ratio is that in the
         population, where the ill are also frailer. Other options are those of ``get_prediction``.
         """
-        options = {"frailty": 1.0, "start": onset or 0, **options}
+        if times is None:
+            raise TypeError("times= is required.")
+        first = self.model._transitions[0].window.first
+        options = {
+            "frailty": 1.0,
+            "start": min(first, np.min(times), first if onset is None else onset),
+            **options,
+        }
         return self.get_prediction(exog, times, "explanatory_hazard_ratio", onset=onset, **options)
 
     def summary(

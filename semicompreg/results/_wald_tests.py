@@ -42,7 +42,12 @@ class WaldTests(CoreResults):
         """
         rows, values = read_hypothesis(r_matrix, self._names)
         covariance = self._covariance_of(rows, cov_p=cov_p)
-        return z_test(rows @ self._estimate.params, values, covariance, self._df_if(use_t))
+        effect = rows @ self._estimate.params
+        for j in np.flatnonzero(~self._estimate.estimable(rows)):
+            (used, *others) = np.flatnonzero(rows[j])
+            limit = np.nan if others else self._estimate.limits.get(self._names[used], np.nan)
+            effect[j] = rows[j, used] * limit
+        return z_test(effect, values, covariance, self._df_if(use_t))
 
     def wald_test(
         self,

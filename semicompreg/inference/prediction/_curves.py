@@ -20,10 +20,12 @@ class Curve:
     params: Floats
     #: Rows x 1: the linear predictor.
     linear: Floats
+    #: Rows x 1: the additive part. Rows x 0 where there is none.
+    added: Floats
 
     @property
     def coefficients(self) -> Floats:
-        return np.exp(self.linear)
+        return np.hstack([np.exp(self.linear), self.added])
 
     def rate(self, times: Floats) -> Floats:
         """At time 0, the limit from above."""
@@ -33,7 +35,9 @@ class Curve:
             near, nearer = self.hazard.at(np.array([1e-150, tiny]))(self.params).value
             log_rate[times <= 0] += 0 if abs(nearer - near) < 1e-6 else (nearer - near) * np.inf
         rate = np.exp(log_rate)
-        return np.where((times > 0) & ~(rate < _HUGE), _HUGE, rate)[None]
+        return self._with_added(
+            np.where((times > 0) & ~(rate < _HUGE), _HUGE, rate), np.ones(len(times))
+        )
 
     def cumulative(self, start: Floats | float, stop: Floats | float) -> Floats:
         start, stop = np.broadcast_arrays(np.atleast_1d(start), np.atleast_1d(stop))
@@ -41,7 +45,10 @@ class Curve:
         if some.any():
             values = self.hazard.over(start[some], stop[some])(self.params).value
             total[some] = np.where(values < _HUGE, np.maximum(values, 0.0), _HUGE)
-        return total[None]
+        return self._with_added(total, np.maximum(stop - start, 0.0))
+
+    def _with_added(self, baseline: Floats, unit: Floats) -> Floats:
+        return np.array([baseline, unit]) if self.added.shape[1] else baseline[None]
 
     def take(self, rows: Ints | slice) -> Self:
-        return replace(self, linear=self.linear[rows])
+        return replace(self, linear=self.linear[rows], added=self.added[rows])

@@ -1,6 +1,6 @@
 """The quantities that users ask for, as integrals over an illness-death process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ class Forecast:
     differences are smooth.
     """
 
-    def __init__(self, probe: Process, times: Floats, end_of_data: float) -> None:
+    def __init__(self, probe: Process, times: Floats) -> None:
         self._probe = probe
         self._start, self._from_ill = probe.history.start, probe.history.ill
         self._rules: dict[tuple[str, bytes], Rule] = {}
@@ -33,9 +33,11 @@ class Forecast:
         self._unlimited = bool(np.isinf(times[-1]))
         self._times = times[np.isfinite(times)]
         self._asked = len(self._times)
-        self._reach = max(end_of_data, self._start)
+        self._reach = probe.reach
         far = self._reach * _LADDER
-        self._healthy_breaks = np.concatenate([*(c.hazard.breaks for c in probe.curves[:2]), far])
+        self._healthy_breaks = np.concatenate(
+            [*(c.hazard.breaks for k, c in enumerate(probe.curves) if k != 2), far]
+        )
         self._ill_breaks = np.append(probe.curves[2].hazard.breaks, far)
         if self._unlimited:
             ladder = self._times.max(initial=self._reach) * _LADDER
@@ -180,24 +182,31 @@ class Forecast:
     def _before_onset_is_nan(self, process: Process, values: Floats) -> Floats:
         return np.where(self._times < process.history.onset, np.nan, values)
 
+    def _transitions(self, process: Process) -> Iterable[int]:
+        return [2] if self._from_ill else range(len(process.curves))
+
     def _hazard(self, process: Process) -> Columns:
         columns = {
-            f"h{k + 1}": process.hazard(k, self._times)(_ALL) for k in range(2 * self._from_ill, 3)
+            f"h{k + 1}": process.hazard(k, self._times)(_ALL) for k in self._transitions(process)
         }
         return {**columns, "h3": self._before_onset_is_nan(process, columns["h3"])}
 
     def _cumulative_hazard(self, process: Process) -> Columns:
         columns = {}
-        for k in () if self._from_ill else (0, 1):
-            if process.is_conditional:
-                columns[f"h{k + 1}"] = process.conditional_cumulative(k, self._times)
+        for k in self._transitions(process):
+            if k == 2:
+                total = self._before_onset_is_nan(
+                    process, 0.0 - process.log_staying(self._times, ill=True)(_ALL)
+                )
+            elif process.is_conditional:
+                total = process.conditional_cumulative(k, self._times)
             else:
                 parts = self._between_times(
                     f"hazard {k}", process, _hazard(k), self._healthy_breaks
                 )
-                columns[f"h{k + 1}"] = np.cumsum(parts, axis=1)
-        after = 0.0 - process.log_staying(self._times, ill=True)(_ALL)
-        return {**columns, "h3": self._before_onset_is_nan(process, after)}
+                total = np.cumsum(parts, axis=1)
+            columns[f"h{k + 1}"] = total
+        return columns
 
     def _explanatory_hazard_ratio(self, process: Process) -> Columns:
         ill, healthy = (process.hazard(k, self._times)(_ALL) for k in (2, 1))

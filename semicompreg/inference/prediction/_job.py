@@ -14,7 +14,7 @@ from semicompreg._types import Floats
 from semicompreg.data._columns import read_numbers
 from semicompreg.data._new_data import code_rows
 from semicompreg.data._rows import refuse_rows
-from semicompreg.data._table import Table
+from semicompreg.data._table import Table, is_frame
 from semicompreg.inference.prediction._prediction import Prediction, interval, room, with_level
 from semicompreg.inference.prediction._predictor import Predictor
 
@@ -24,6 +24,11 @@ class Uncertainty(NamedTuple):
 
     covariance: Floats
     loose: Floats
+
+    def masked(self, values: Floats, gradient: Floats) -> Floats:
+        """NaN where a value would change along a loose direction, and not merely near its limit."""
+        drift = np.linalg.norm(gradient @ self.loose, axis=-1)
+        return np.where(drift > 1e-4 * np.maximum(np.abs(values), 0.1), np.nan, values)
 
     def errors(self, gradient: Floats, size: Floats) -> Floats:
         """NaN for a quantity that moves along a loose direction, by a share of its ``size``."""
@@ -44,7 +49,7 @@ class Job:
         request: Mapping[str, Any],
         changes: Mapping[str, Any] | None = None,
     ) -> None:
-        self._question = model._question(**request)
+        self._question = model._question(**_in_days(request, model))
         self._grid, self._order = np.unique(self._question.times, return_inverse=True)
         self._ceiling = self._question.ceiling
         designs = {transition.name: transition.design for transition in model._transitions}
@@ -62,8 +67,31 @@ class Job:
             matrices, self._index = code_rows(
                 exog, designs, model.formula is not None, changes or {}
             )
-        self._exog = exog
+        self._exog, self._sample = exog, model._sample if exog is None else None
         self._predictor = Predictor(model._coordinates, model._working(params), matrices)
+        self._refuse_negative(model._transitions)
+
+    def _refuse_negative(self, transitions: Any) -> None:
+        predictor = self._predictor
+        for transition, curve, (low, high) in zip(
+            transitions, predictor.curves, self._question.ranges, strict=True
+        ):
+            if not curve.added.size or high <= low:
+                continue
+            ends = max(low * (1 + 2e-9), 1e-9 * transition.window.last), high
+            times = np.concatenate(
+                [np.linspace(*ends, 500), np.geomspace(*ends, 500), curve.hazard.breaks.clip(*ends)]
+            )
+            with np.errstate(all="ignore"):
+                rates = curve.rate(times)
+                hazard = curve.coefficients @ rates[:, rates[0].argmin()]
+            refuse_rows(
+                (hazard < -1e-7 * transition.events / transition.exposure)[predictor.inverse],
+                self._index,
+                f"{transition.title} would be negative near time {times[rates[0].argmin()]:.4g}",
+                "An additive effect is held to a valid hazard only at the covariates and times of "
+                "the data. Predict within those, with a later start or an earlier end.",
+            )
 
     def _blocks(self, gradient: bool) -> Any:
         predictor = self._predictor
@@ -85,7 +113,8 @@ class Job:
             parts = [block.values[:, self._order]]
             if uncertainty is not None:
                 size = room(parts[0], self._ceiling[:, None])
-                parts.append(uncertainty.errors(block.gradient[:, self._order], size))
+                slopes = block.gradient[:, self._order]
+                parts = [uncertainty.masked(parts[0], slopes), uncertainty.errors(slopes, size)]
             outputs = outputs or [np.empty((len(inverse), *part.shape[1:])) for part in parts]
             rows = order[
                 slice(*np.searchsorted(inverse, [block.rows.start, block.rows.stop], sorter=order))
@@ -120,21 +149,41 @@ class Job:
     def averaged(self, weights: Any, uncertainty: Uncertainty) -> Prediction:
         frame, gradient = self.mean(weights, gradient=True)
         size = room(frame.to_numpy(), self._ceiling[:, None])
+        frame[:] = uncertainty.masked(frame.to_numpy(), gradient)
         return Prediction(frame, uncertainty.errors(gradient, size), self._ceiling)
 
     def _read_weights(self, weights: Any) -> Floats | None:
         if weights is None:
             return self._weights
-        named = isinstance(weights, str) and self._exog is not None
-        table = Table(self._exog) if named else Table.without_columns(self._index)
-        values = read_numbers(table.option(weights, "agg_weights"), "agg_weights", [])
+        if self._sample is not None:
+            column = self._sample.column(weights, "agg_weights")
+        elif is_frame(self._exog) or isinstance(weights, str):
+            column = Table(self._exog).option(weights, "agg_weights")
+        else:
+            column = Table.without_columns(self._index, None, False).option(weights, "agg_weights")
+        values = read_numbers(column, "agg_weights", [])
         wrong = ~((values >= 0) & (values < np.inf))
         refuse_rows(
-            wrong, table.index, "agg_weights is missing, negative or infinite", "Correct it."
+            wrong, column.index, "agg_weights is missing, negative or infinite", "Correct it."
         )
         if not values.any():
             raise DataError("agg_weights is 0 in every row.")
         return values
+
+
+def _in_days(request: Mapping[str, Any], model: Any) -> dict[str, Any]:
+    """Time differences as numbers, if the fit's times were time differences too."""
+    converted = dict(request)
+    for name in request.keys() & {"times", "start", "onset", "entry"}:
+        values = pd.Series(list(request[name]) if np.ndim(request[name]) else [request[name]])
+        if values.dtype.kind == "m":
+            if not any("time difference" in note for note in model._notes):
+                raise TypeError(
+                    f"{name} must be a number in the data's unit, not a time difference."
+                )
+            days = (values / pd.Timedelta(days=1)).to_numpy()
+            converted[name] = days if np.ndim(request[name]) else days[0]
+    return converted
 
 
 def compare(

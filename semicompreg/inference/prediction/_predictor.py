@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Ints
 from semicompreg.inference.prediction._curves import Curve
 from semicompreg.inference.prediction._forecast import Columns
@@ -41,11 +42,17 @@ class Predictor:
             coordinates.transitions, coordinates.slices, matrices, strict=True
         ):
             own, split = working[where], len(transition.hazard.names)
-            design = transition.whitened(matrix[first])
-            self._designs.append(design)
-            self.curves.append(
-                Curve(transition.hazard, own[:split], (own[split:] @ design)[:, None])
+            design, added = np.split(
+                transition.whitened(matrix[first]), [len(transition.ratio_names)]
             )
+            slopes, excess = np.split(own[split:], [len(design)])
+            self._designs.append((design, added, transition.events / transition.exposure))
+            excess = (excess @ added)[:, None][:, : len(added)]
+            self.curves.append(
+                Curve(transition.hazard, own[:split], (slopes @ design)[:, None], excess)
+            )
+        if any((np.abs(curve.linear) > 500).any() for curve in self.curves):
+            raise DataError("A hazard ratio overflows for these covariates. Check their units.")
         self._size = len(working)
         theta = 0.0 if coordinates.frailty is None else float(np.expm1(working[-1]))
         self.theta = theta if theta > 1e-20 else 0.0
@@ -55,6 +62,8 @@ class Predictor:
         if self.size <= _PROBES:
             return self.curves
         linear = np.hstack([curve.linear for curve in self.curves])
+        added = [c.added / rate for c, (_, _, rate) in zip(self.curves, self._designs, strict=True)]
+        linear = np.hstack([linear, *(np.arcsinh(values) for values in added)])
         leaving = np.logaddexp(linear[:, 0], linear[:, 1])
         scores = np.column_stack([linear, linear - np.roll(linear, 1, axis=1), leaving])
         width = 1.0
@@ -90,13 +99,16 @@ class Predictor:
             return (up - down) / (2 * _STEP)
 
         slopes = []
-        for k, (curve, design) in enumerate(zip(curves, self._designs, strict=True)):
+        for k, (curve, (design, added, rate)) in enumerate(zip(curves, self._designs, strict=True)):
             own = [slope(k, "params", unit) for unit in np.eye(len(curve.params))]
             # A shift of the linear predictor is a shift of the baseline's level.
             by_linear = sum(
                 weight * s for weight, s in zip(curve.hazard.level, own, strict=True) if weight
             )
             slopes += own + [by_linear * column[:, None, None] for column in design[:, rows]]
+            if len(added):
+                by_added = slope(k, "added", rate) / rate
+                slopes += [by_added * column[:, None, None] for column in added[:, rows]]
         if self._coordinates.frailty is not None:
             low, high = np.maximum(np.log1p(self.theta) + np.array([-_STEP, _STEP]), 0.0)
             down, up = (

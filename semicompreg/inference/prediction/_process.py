@@ -30,27 +30,41 @@ Exposure = list[tuple[int, Floats]]
 class Process:
     """Every probability is a ratio M(m0 + m, A0 + A) / M(m0, A0), with (m0, A0) the history."""
 
+    #: The transitions out of the healthy state.
+    exits: tuple[int, ...] = (0, 1)
+
     def __init__(
-        self, curves: list[Curve], law: Frailty | None, theta: float, markov: bool, history: History
+        self,
+        curves: list[Curve],
+        law: Frailty | None,
+        theta: float,
+        markov: bool,
+        history: History,
+        reach: float,
     ) -> None:
         self.curves, self.markov, self.history = curves, markov, history
         self.rows = len(curves[0].linear)
         self._coefficients = [curve.coefficients for curve in curves]
         self._law = law if theta > 0 and history.frailty is None else None
         self._theta = theta
+        #: The end of the data, or the start if that is later.
+        self.reach = max(reach, history.start)
+        self._additive = any(curve.added.size for curve in curves)
 
     @property
     def is_conditional(self) -> bool:
         return self._law is None
 
     def _log_moment(self, count: int, cumulative: Floats) -> Floats:
+        if self._additive:  # a hazard at 0 can round below it
+            cumulative = np.maximum(cumulative, 0.0)
         if self._law is not None:
             return self._law.log_value(count, cumulative, self._theta)
         u = self.history.frailty or 1.0
         return count * np.log(u) - u * cumulative
 
     def _healthy(self, start: Floats | float, stop: Floats | float) -> Exposure:
-        return [(k, self.curves[k].cumulative(start, stop)) for k in (0, 1)]
+        return [(k, self.curves[k].cumulative(start, stop)) for k in self.exits]
 
     def _ill(self, onset: Floats | float, since: Floats | float, until: Floats | float) -> Exposure:
         """Between two durations of illness."""
@@ -105,15 +119,19 @@ class Process:
     def hazard(self, k: int, times: Floats) -> ByRows:
         """Among those still at risk: the hazard at frailty 1 times their mean frailty."""
         start, onset = self.history.start, self.history.onset
-        if k < 2:
+        if k != 2:
             clock, exposure = times, self._healthy(start, times)
         else:
-            clock = times if self.markov else times - onset
+            clock = times if self.markov else np.maximum(times - onset, 0.0)
             exposure = self._ill(onset, max(start - onset, 0.0), times - onset)
-        rate = self._total([(k, self.curves[k].rate(clock))])
+        return self._marginal(
+            self._total([(k, self.curves[k].rate(clock))]), exposure, 0, ill=k == 2
+        )
+
+    def _marginal(self, rate: ByRows, exposure: Exposure, events: int, ill: bool) -> ByRows:
         if self._law is None:
             return lambda rows: rate(rows) * (self.history.frailty or 1.0)
-        more, same = (self._log_ratio(exposure, events, ill=k == 2) for events in (1, 0))
+        more, same = (self._log_ratio(exposure, count, ill) for count in (events + 1, events))
         return lambda rows: rate(rows) * np.exp(more(rows) - same(rows))
 
     def conditional_cumulative(self, k: int, times: Floats) -> Floats:

@@ -62,8 +62,12 @@ def read_history(
         raise ValueError(
             f"Someone who is {state} at start={start:g} cannot have fallen ill at onset={onset:g}."
         )
-    if frailty is not None and not (isinstance(frailty, Real) and 0 < float(frailty) < np.inf):
-        raise ValueError(f"frailty must be None or one number above 0; got {frailty!r}.")
+    if frailty is not None and (
+        isinstance(frailty, bool) or not (isinstance(frailty, Real) and 0 < float(frailty) < np.inf)
+    ):
+        raise ValueError(
+            f"frailty must be None, to integrate it out, or a number above 0; got {frailty!r}."
+        )
     if entry is not None and from_origin:
         raise ValueError("entry= applies only to late entry with frailty_at='entry'.")
     entry = 0.0 if from_origin else start if entry is None else read_time(entry, "entry")
@@ -106,6 +110,8 @@ class Question(NamedTuple):
     ceiling: Floats
     #: From the curves of some extreme rows, theta and the distinct times, to what answers it.
     forecast: Callable[[list[Curve], float, Floats], Answer]
+    #: For each transition, the times at which its hazard is used.
+    ranges: list[tuple[float, float]]
 
 
 def illness_death_question(
@@ -114,6 +120,7 @@ def illness_death_question(
     *,
     markov: bool,
     from_origin: bool,
+    marginal: bool,
     last: float,
     times: Any = None,
     which: str = "state_probabilities",
@@ -138,10 +145,15 @@ def illness_death_question(
     warn_of_extrapolation(transitions, markov, history, grid, last)
 
     def forecast(probes: list[Curve], theta: float, distinct: Floats) -> Answer:
-        fitted = Forecast(make_process(probes, theta, history), distinct, last)
+        fitted = Forecast(make_process(probes, theta, history), distinct)
         return Answer(
             lambda curves, theta: fitted(which, make_process(curves, theta, history)),
             lambda: fitted.error,
         )
 
-    return Question(grid, ceiling_of(which, grid, history.start), forecast)
+    end = min(grid.max(), 1e6 * max(last, history.start))
+    since = min(history.entry, history.onset) if frailty is None and marginal else history.start
+    ranges = [(since, history.start if history.ill else end)] * len(transitions)
+    begun = max(history.onset, since) if history.ill else history.start
+    ranges[2] = (begun, end) if markov else (0.0, end - min(history.onset, history.start))
+    return Question(grid, ceiling_of(which, grid, history.start), forecast, ranges)

@@ -5,19 +5,16 @@ between them. Sharing nodes turns the work for many rows into matrix products.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss
-from scipy.special import expit
 
 from semicompreg._types import Floats, Ints
+from semicompreg.likelihood._onsets import cut_into_panels, unit_rule
 
 #: The relative error allowed in each integral.
 TOLERANCE = 2e-8
-#: Gauss' rule, then tanh-sinh rules with these steps. The latter crowd the ends of a panel, where
-#: a Weibull hazard is singular and where a high risk puts all the mass.
+#: Gauss' rule, then tanh-sinh rules with these steps.
 _STEPS = (0.0, 1 / 4, 1 / 6, 1 / 9, 1 / 16, 1 / 32, 1 / 64, 1 / 128)
 _CELLS = 1 << 16
 
@@ -53,15 +50,10 @@ class Rule(NamedTuple):
         return out
 
 
-@cache
-def _unit_rule(step: float) -> tuple[Floats, Floats, Floats]:
-    """Nodes on (0, 1), their distances to 1, and weights."""
-    if step == 0:
-        nodes, weights = leggauss(8)
-        return (1 + nodes) / 2, (1 - nodes) / 2, weights / 2
-    x = step * np.arange(-int(5.5 / step), int(3.3 / step) + 1)
-    left, right = expit(np.pi * np.sinh(x)), expit(-np.pi * np.sinh(x))
-    return left, right, step * np.pi * np.cosh(x) * left * right
+def _unit_rule(step: float) -> tuple[Floats, ...]:
+    """Only the lower end can hold an unbounded singularity, so the upper needs fewer nodes."""
+    rule = unit_rule(6, step) if step else unit_rule(8)
+    return tuple(values[(rule[0] > 1e-170) & (rule[1] > 1e-19)] for values in rule)
 
 
 def fit_rule(
@@ -76,10 +68,7 @@ def fit_rule(
     ``integrand`` gives probes x nodes. ``breaks`` are the points where it is not smooth, for all
     integrals or for each. ``floor`` maps probes x integrals to the scale of the error allowed.
     """
-    inside = np.sort(np.clip(breaks, lower[:, None], upper[:, None]), axis=1)
-    edges = np.column_stack([lower, inside, upper])
-    owner, piece = np.nonzero(np.diff(edges, axis=1) > 0)
-    left, right = edges[owner, piece], edges[owner, piece + 1]
+    owner, left, right = cut_into_panels(lower, upper, breaks)
     if not len(owner):
         return Rule(Nodes(owner, left, left, left), len(lower), 0.0)
 

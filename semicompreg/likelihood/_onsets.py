@@ -1,0 +1,82 @@
+"""Quadrature over an onset that is known only to lie in an interval."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import leggauss
+from scipy.special import expit
+
+from semicompreg._types import Floats, Ints
+
+_ORDER = 10
+#: Gauss' rule needs a singularity to be at least this share of a panel's length away.
+_CLEARANCE = 0.25
+
+
+class Onsets(NamedTuple):
+    """Nodes, in the order of their subjects."""
+
+    subject: Ints
+    time: Floats
+    #: The distance to the interval's end, without the rounding of a subtraction.
+    to_end: Floats
+    log_weight: Floats
+
+
+@cache
+def unit_rule(order: int, step: float = 0.0) -> tuple[Floats, Floats, Floats]:
+    """Nodes on (0, 1), their distances to 1, and weights: Gauss' or, with a step, tanh-sinh.
+
+    A tanh-sinh rule runs ``order / step`` steps each way. It crowds both ends, where a Weibull
+    hazard is singular and where a high risk puts all the mass.
+    """
+    if not step:
+        nodes, weights = leggauss(order)
+        return (1 + nodes) / 2, (1 - nodes) / 2, weights / 2
+    x = step * np.arange(-round(order / step), round(order / step) + 1)
+    left, right = expit(np.pi * np.sinh(x)), expit(-np.pi * np.sinh(x))
+    return left, right, step * np.pi * np.cosh(x) * left * right
+
+
+def cut_into_panels(lower: Floats, upper: Floats, breaks: Floats) -> tuple[Ints, Floats, Floats]:
+    """Each interval cut at the breaks, which serve all or are given for each: owner and ends."""
+    inside = np.sort(np.clip(breaks, lower[:, None], upper[:, None]), axis=1)
+    edges = np.column_stack([lower, inside, upper])
+    owner, piece = np.nonzero(np.diff(edges, axis=1) > 0)
+    return owner, edges[owner, piece], edges[owner, piece + 1]
+
+
+def onset_rule(
+    lower: Floats, upper: Floats, breaks: Floats, poles: tuple[Floats, Floats], level: int
+) -> Onsets:
+    """``poles`` are the singular points below and above each interval; infinite where none is.
+
+    Each ``level`` doubles the nodes.
+    """
+    owner, left, right = cut_into_panels(lower, upper, breaks)
+    room = np.minimum(left - poles[0][owner], poles[1][owner] - right)
+    singular = room < _CLEARANCE * (right - left)
+    rules = unit_rule(_ORDER * 2**level), unit_rule(4 + min(level, 2), 0.25 / 2**level)
+    parts = []
+    for chosen, (x, rest, weights) in zip((~singular, singular), rules, strict=True):
+        subject, width = owner[chosen], (right - left)[chosen, None]
+        time = np.minimum(left[chosen, None] + width * x, right[chosen, None])
+        to_end = (upper[subject] - right[chosen])[:, None] + width * rest
+        parts.append([np.repeat(subject, len(x)), time, to_end, np.log(width) + np.log(weights)])
+    merged = [np.concatenate([part.ravel() for part in pair]) for pair in zip(*parts, strict=True)]
+    order = np.argsort(merged[0], kind="stable")
+    return Onsets(*(values[order] for values in merged))
+
+
+def support_points(lower: Floats, upper: Floats) -> Onsets:
+    """The points of Kim et al.: the least upper end, then the least among intervals beyond it."""
+    points = [-np.inf]
+    order = np.argsort(upper)
+    for low, high in zip(lower[order].tolist(), upper[order].tolist(), strict=True):
+        if low >= points[-1]:
+            points.append(high)
+    first, last = (np.searchsorted(points, ends, side="right") for ends in (lower, upper))
+    subject = np.repeat(np.arange(len(lower)), last - first)
+    time = np.array(points)[np.arange(len(subject)) - (np.cumsum(last - first) - last)[subject]]
+    return Onsets(subject, time, upper[subject] - time, np.zeros(len(subject)))

@@ -1,0 +1,246 @@
+"""What the illness-death models share, with or without drop-out."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from semicompreg._exceptions import check_choice
+from semicompreg._types import Floats, Ints
+from semicompreg.data._rows import refuse_rows
+from semicompreg.data._selection import prepare_sample
+from semicompreg.frailties._base import make_frailty
+from semicompreg.inference._descriptive import exact_times
+from semicompreg.inference.prediction._process import Process
+from semicompreg.inference.prediction._request import Question, illness_death_question
+from semicompreg.likelihood._illness_death import IllnessDeathPaths
+from semicompreg.likelihood._paths import Paths, PathSets
+from semicompreg.models._fitting import FittedByNewton
+from semicompreg.models._inputs import Formula, Inputs
+from semicompreg.models._selection import SplineSearch, search_splines
+from semicompreg.results._results import IllnessDeathResults
+
+_IMPUTED = {"right": 1.0, "midpoint": 0.5}
+
+
+class IllnessDeathFamily(FittedByNewton):
+    _process: ClassVar[type[Process]]
+    _options = (
+        "formula",
+        "frailty",
+        "clock",
+        "frailty_at",
+        "interval_method",
+        "engine",
+        "_late_entries",
+        "_last_time",
+    )
+    results_class = IllnessDeathResults
+
+    def _configure(
+        self,
+        endog: Any,
+        frailty: str | None,
+        clock: str,
+        frailty_at: str,
+        interval_method: str,
+        engine: str,
+    ) -> None:
+        make_frailty(frailty)
+        check_choice("frailty_at", frailty_at, ["origin", "entry"])
+        check_choice("interval_method", interval_method, ["exact", "weighted", *_IMPUTED])
+        self.frailty, self.clock, self.frailty_at = frailty, clock, frailty_at
+        self.interval_method, self.engine = interval_method, engine
+        self.formula = endog.text if isinstance(endog, Formula) else None
+
+    def _prepare(self, inputs: Inputs, baseline: Any, **options: Any) -> None:
+        method, raw = self.interval_method, inputs.response._histories
+        sample = prepare_sample(
+            *inputs,
+            impute=_IMPUTED.get(method),
+            ends_are_onsets=method == "weighted" and self.clock != "markov",
+            **options,
+        )
+        seen, counts = sample.histories, sample.counts
+        if self.frailty and self.frailty_at == "entry" and self.clock != "markov":
+            refuse_rows(
+                seen.prevalent & seen.vague,
+                sample.index,
+                "The onset of an illness before entry is not known",
+                "How long they have been ill then depends on their frailty before entry, which "
+                "frailty_at='entry' does not define. Use frailty_at='origin' or clock='markov', or "
+                "leave these rows out.",
+            )
+        self._late_entries, self._last_time = int(counts @ (seen.entry > 0)), float(seen.exit.max())
+        between, unknown = (
+            counts @ (raw.ill & raw.vague)[sample.rows],
+            counts @ (~seen.ill & seen.vague),
+        )
+        if between:
+            treatment = {
+                "exact": "The likelihood integrates over it.",
+                "weighted": "The weights of Kim et al. are used, so the log-likelihood cannot be compared with those of other methods.",
+                "right": "After entry it was put at the end of the interval, which biases the fit.",
+                "midpoint": "After entry it was put at the middle of the interval, which can bias the fit.",
+            }[method]
+            sample.notes.append(
+                f"The onset is known only to an interval for {between:,.0f} subjects. {treatment}"
+            )
+        if unknown:
+            sample.notes.append(
+                f"{unknown:,.0f} subjects may have fallen ill unseen after their last visit, which "
+                "the likelihood allows for. The counts of events take them as never ill."
+            )
+        self._setup(sample, baseline, inputs.response._text)
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = None, **options: Any
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"Surv3(L, Y1, d1, Y2, d2) ~ a + b"`` uses the same covariates in each transition,
+            and ``"... ~ a + b | a | 1"`` gives h1, h2 and h3 their own.
+        data : pandas, polars or Arrow data frame
+            It is not changed.
+        subset : array_like, optional
+            A boolean mask, or index labels.
+        eval_env : int or dict, optional
+            Where to find functions and variables that are not columns: so many frames above the
+            caller's, or in this dict.
+        **options
+            Those of the class. An option that means a column takes its name or an array.
+        """
+        return cls(Formula.capture(formula, data, subset, eval_env), None, **options)
+
+    def search_splines(
+        self,
+        knots: int | Iterable[int] = (1, 2, 3),
+        degree: int | Iterable[int] = (1, 2, 3),
+        *,
+        criterion: str = "aic",
+        transitions: Sequence[str] | None = None,
+        common: bool = False,
+        **fit_options: Any,
+    ) -> SplineSearch:
+        """Fit B-spline baselines of several sizes, and choose among them.
+
+        Each size is first tried in all transitions at once. Then one transition at a time is
+        changed, until no single change improves the criterion.
+
+        Parameters
+        ----------
+        knots, degree : int or list of int
+            The numbers of interior knots, and the degrees, to try.
+        criterion : {"aic", "bic", "llf"}
+            Lee et al. take the largest log-likelihood, which favours the largest model.
+        transitions : list of str, optional
+            Those to search; the others keep this model's baselines. By default all.
+        common : bool
+            Give all the transitions searched one size.
+        **fit_options
+            For ``fit``.
+
+        Returns
+        -------
+        SplineSearch
+            The tuple (fit, table). The fit's errors do not allow for its having been chosen.
+        """
+        return search_splines(self, knots, degree, criterion, transitions, common, fit_options)
+
+    def _plain_paths(self) -> Paths:
+        seen = self._rows.histories.as_if_exact()
+        rows, dropout = np.arange(len(seen.entry)), len(self._routes) > 3
+        # The lost are taken to stay healthy, so only their last_healthy differs from their onset.
+        return IllnessDeathPaths(seen, rows, self.clock == "markov", dropout).known()
+
+    def _paths(self, rows: Ints, with_frailty: bool, level: int) -> PathSets:
+        seen = self._rows.histories
+        return IllnessDeathPaths(
+            seen if self._rows.groups is None else seen.take(rows),
+            rows,
+            self.clock == "markov",
+            len(self._routes) > 3,
+            [transition.hazard for transition in self._transitions],
+            self.interval_method == "weighted",
+            level,
+        ).build(from_origin=with_frailty and self.frailty_at == "origin")
+
+    @property
+    def _has_integrals(self) -> bool:
+        return bool(self._rows.histories.vague.any())
+
+    def _ranges(self, transition: int) -> tuple[Floats, Floats]:
+        """The whole follow-up, and any time before entry at which the likelihood uses the hazard."""
+        seen, from_origin = self._rows.histories, self.frailty and self.frailty_at == "origin"
+        before = seen.prevalent & (bool(from_origin) | (seen.vague & (self.clock != "markov")))
+        earliest = np.where(before, seen.last_healthy, seen.entry)
+        if transition == 2 and self.clock != "markov":
+            return 0 * earliest, seen.exit - np.minimum(seen.last_healthy, seen.entry)
+        return earliest * (not from_origin or transition in (2, 4)), seen.exit
+
+    def _warn_if_imputed(self) -> None:
+        exact_times(self._rows)
+
+    def _question(self, **request: Any) -> Question:
+        markov = self.clock == "markov"
+        return illness_death_question(
+            self._transitions,
+            lambda curves, theta, history: self._process(
+                curves, self._law, theta, markov, history, self._last_time
+            ),
+            markov=markov,
+            from_origin=self.frailty_at == "origin" or not self._late_entries,
+            marginal=self._law is not None,
+            last=self._last_time,
+            **request,
+        )
+
+    def _typical_start(self) -> float:
+        """Where curves begin: with late entry, once enough are at risk."""
+        if self._sample is None:
+            return self._transitions[0].window.first
+        return float(np.quantile(self._sample.histories.entry, 0.1))
+
+    def _clock_label(self, transition: int) -> str:
+        return "time since illness" if transition == 2 and self.clock != "markov" else "time"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        late = f"{self._late_entries:,} subjects" if self._late_entries else "none"
+        frailty = "none" if self._law is None else self._law.title
+        if self._law is not None and self._late_entries:
+            frailty += ", at the origin" if self.frailty_at == "origin" else ", at entry"
+        clock = (
+            "since the origin (Markov)" if self.clock == "markov" else "since illness (semi-Markov)"
+        )
+        groups = [("Groups", f"{self._grouping[0]:,}")] if self._grouping else []
+        return [*groups, ("Late entry", late), ("Frailty", frailty), ("Time in h3", clock)]
+
+    def _frailty_notes(self) -> list[str]:
+        first, last = self._transitions[0].window[:2]
+        if self.frailty_at == "entry" or first < 0.1 * last:
+            return []
+        return [
+            f"No one is observed before time {first:.4g}, so theta at the origin rests on hazards "
+            "extrapolated back to 0. A later origin, or frailty_at='entry', avoids that."
+        ]
+
+    def _why_not_nested(self, restricted: Self) -> str | None:
+        if self.clock != restricted.clock and restricted.baselines["h3"]._name != "exponential":
+            return "their clocks differ"
+        if restricted.frailty and self._late_entries and self.frailty_at != restricted.frailty_at:
+            return "they differ in frailty_at"
+        if (self.interval_method == "weighted") != (restricted.interval_method == "weighted"):
+            return "they differ in interval_method"
+        additive = any(transition.excess_names for transition in restricted._transitions)
+        if (
+            additive
+            and self._late_entries
+            and self.frailty != restricted.frailty
+            and self.frailty_at == "origin"
+        ):
+            return "with the frailty at the origin, hazards are held non-negative before entry too"
+        return super()._why_not_nested(restricted)

@@ -1,0 +1,180 @@
+"""The ``fit`` method."""
+
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from semicompreg._exceptions import BoundaryWarning, check_choice, warn
+from semicompreg._machine import blockwise
+from semicompreg._types import Floats
+from semicompreg.inference._boundaries import NO_FRAILTY, describe_boundaries, describe_failure
+from semicompreg.inference._covariance import choose_estimator
+from semicompreg.inference._estimate import Estimate
+from semicompreg.inference._search import Found, Search
+from semicompreg.models._base import PathModel
+from semicompreg.optimize._external import METHODS
+
+#: The error allowed in the quadrature, for each subject on average.
+_QUADRATURE_ERROR = 1e-7
+_MAX_LEVEL = 4
+
+
+class FittedByNewton(PathModel):
+    results_class: ClassVar[Any]
+
+    @blockwise()
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str = "newton",
+        maxiter: int = 200,
+        full_output: bool = True,
+        disp: bool = False,
+        callback: Callable[[Floats], None] | None = None,
+        retall: bool = False,
+        *,
+        skip_hessian: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        tol: float | None = None,
+        warn_convergence: bool = True,
+        **options: Any,
+    ) -> Any:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        start_params : array_like or Series, optional
+            Where to start. The automatic values are meant to need no help.
+        method : str
+            "newton", or another of statsmodels' methods, such as "bfgs" or "nm". Newton's method
+            then finishes from where that stops, to confirm the maximum and find boundaries.
+        maxiter : int
+            The limit on the steps of each climb.
+        full_output, skip_hessian : bool
+            As in statsmodels. ``mle_retvals`` and the Hessian come with the fit either way.
+        disp : bool
+            Print a line on how the fit ended.
+        callback : callable, optional
+            Called with the parameters after each step.
+        retall : bool
+            Keep the parameters after each step in ``mle_retvals["allvecs"]``.
+        cov_type : {"nonrobust", "HC0", "cluster"}, optional
+            Errors from the Hessian (the default), the sandwich (the default with sampling
+            weights), or the sandwich summed over clusters.
+        cov_kwds : dict, optional
+            For "cluster": ``groups``, a column name or an array, and ``use_correction`` (default
+            True) for statsmodels' factor G / (G - 1) * (n - 1) / (n - k).
+        use_t : bool, optional
+            Use Student's t for tests and intervals.
+        tol : float, optional
+            Stop when a Newton step would gain less log-likelihood than this.
+        warn_convergence : bool
+            Whether a fit that does not converge warns.
+        **options
+            Passed to the statsmodels optimiser that ``method`` names.
+        """
+        check_choice("method", method, ["newton", *METHODS])
+        if method == "newton" and options:
+            raise TypeError(f"fit() got unexpected keyword arguments {sorted(options)}.")
+        if not isinstance(maxiter, Integral) or maxiter < 0:
+            raise ValueError(f"maxiter must be a whole number of 0 or more; got {maxiter!r}.")
+        if tol is not None and not 0 < tol < np.inf:
+            raise ValueError(f"tol must be above 0; got {tol!r}.")
+        estimator = choose_estimator(cov_type, cov_kwds, self._rows)
+        start = self._start(start_params)
+
+        steps: list[Floats] = []
+
+        def report(working: Floats) -> None:
+            if retall:
+                steps.append(self._coordinates.to_user(working).value)
+            if callback is not None:
+                callback(self._coordinates.to_user(working).value)
+
+        found, doubts = self._maximize(
+            lambda x: Search(self._problem, maxiter, tol, report).run(x, method, options), start
+        )
+        estimate = Estimate.from_search(self._problem, found)
+        retvals: dict[str, Any] = {
+            "converged": estimate.converged,
+            "iterations": found.iterations,
+            "fcalls": found.evaluations,
+            **({} if found.external is None else {method: found.external}),
+        }
+        retvals |= {"allvecs": steps} if retall else {}
+        if disp:
+            ending = "Converged" if estimate.converged else "Did not converge"
+            print(f"{ending} after {found.iterations} steps; log-likelihood {estimate.llf:.6f}")
+        notes = self._report_boundaries(estimate) if estimate.converged else []
+        if not estimate.converged:
+            reason = describe_failure(self._transitions, found.best.iterations >= maxiter)
+            notes = [f"The fit did not converge, so do not report its numbers. {reason}"]
+            if warn_convergence:
+                warn(notes[0], ConvergenceWarning)
+        if doubts and estimate.converged:
+            warn(doubts[0], ConvergenceWarning)
+        return self.results_class(
+            self,
+            estimate,
+            estimator(estimate.covariance, lambda: self.score_obs(estimate.params)),
+            use_t=bool(use_t),
+            notes=notes + doubts,
+            retvals=retvals,
+            settings={"optimizer": method, "maxiter": int(maxiter), "tol": tol},
+        )
+
+    def _maximize(
+        self, run: Callable[[Floats | None], Found], start: Floats | None
+    ) -> tuple[Found, list[str]]:
+        """Search, and again with finer quadrature for as long as that changes the likelihood."""
+        found = run(start)
+        while self._has_integrals and np.isfinite(found.best.at.value):
+            finer = self._make_problem(self._level + 1)
+            coarse, fine = (
+                (p if len(found.best.x) == self.k_params else p.without_frailty)
+                for p in (self._problem, finer)
+            )
+            before, after = (
+                p.likelihood.by_unit(found.best.x, p.weights / p.scale)[0] for p in (coarse, fine)
+            )
+            error = np.abs(before - after).sum()
+            if not error > _QUADRATURE_ERROR * max(
+                self.nobs if self._rows.groups else len(before), 1000
+            ):
+                break
+            if self._level == _MAX_LEVEL:
+                return found, [
+                    f"The integrals over onset leave an error of about {error:.1g} in the "
+                    "log-likelihood, because a fitted hazard is extremely steep. Try a simpler baseline."
+                ]
+            self._level, self._problem = self._level + 1, finer
+            found = run(np.append(found.best.x, 0.0)[: self.k_params])
+        return found, []
+
+    def _start(self, start_params: Any) -> Floats | None:
+        if start_params is None:
+            return None
+        start = self._working(start_params, "start_params")
+        if (
+            not np.isfinite(start).all()
+            or (self._problem.constraints.near(start).slack(start) < -1e-6).any()
+        ):
+            raise ValueError("start_params must be finite, and give hazards that are not negative.")
+        return start
+
+    def _report_boundaries(self, estimate: Estimate) -> list[str]:
+        sentences = describe_boundaries(
+            estimate,
+            self._transitions,
+            [part.matrix for part in self._rows.parts],
+            [events.row for events in self._observed.events],
+        )
+        if sentences:
+            warn(" ".join(sentences), BoundaryWarning)
+        # No frailty is an ordinary finding, so it is reported without a warning.
+        return sentences + [NO_FRAILTY] * (estimate.limits.get("log_theta") == -np.inf)
