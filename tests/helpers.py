@@ -17,6 +17,7 @@ SHARED = ROOT.parent / "shared" / "data"
 
 Y = "Surv3(Y1, d1, Y2, d2)"
 LY = "Surv3(L, Y1, d1, Y2, d2)"
+VISITS = "Surv3Interval(L, a, b, d1, Y2, d2)"
 TIMES = ["L", "Y1", "Y2"]
 BASELINES = ["exponential", "weibull", "gompertz", "piecewise", "bspline", "royston-parmar"]
 FRAILTIES = [None, "gamma", "inverse-gaussian", "lognormal"]
@@ -49,6 +50,23 @@ def cohort(n=400, seed=0, theta=1.0, late=True, prevalent=False):
     columns = {"L": entry, "Y1": np.where(ill, ill_at, end), "d1": ill * 1, "Y2": end}
     data = pd.DataFrame({**columns, "d2": (death == end) * 1, "x": x, "z": z, "g": g})
     return data.query("Y2 > L" if prevalent else "Y1 > L").head(n).reset_index(drop=True)
+
+
+def at_visits(data, gap=1.5, seed=0):
+    """The cohort as seen at visits: healthy at a, and diagnosed at b or never."""
+    spacing = gap * np.random.default_rng(seed).uniform(0.7, 1.3, len(data))
+    last = np.maximum(data.L + (np.ceil((data.Y1 - data.L) / spacing) - 1) * spacing, 0)
+    diagnosed = (data.d1 == 1) & ((last + spacing <= data.Y2) | (data.Y1 < data.L))
+    first = np.where(data.Y1 < data.L, np.minimum(last + spacing, data.L), last + spacing)
+    return data.assign(a=last, b=np.where(diagnosed, first, np.nan), d1=diagnosed * 1)
+
+
+def plausible(built, seed=1):
+    """Parameters that are near the data but not the maximum, with additive effects above 0."""
+    working = np.append(built._coordinates.start(), [0.6] * (built.frailty is not None))
+    working += np.random.default_rng(seed).uniform(-0.15, 0.15, len(working))
+    params = pd.Series(built._coordinates.to_user(working).value, built.exog_names)
+    return params.mask(params.index.str.contains("add."), params.abs())
 
 
 @contextmanager

@@ -3,9 +3,9 @@
 import json
 
 import numpy as np
-from helpers import DATA, LY, cohort, expected_warnings
+from helpers import DATA, LY, VISITS, at_visits, cohort, expected_warnings
 
-from semicompreg import BSpline, IllnessDeath, Piecewise, RoystonParmar
+from semicompreg import BSpline, DropoutIllnessDeath, IllnessDeath, Piecewise, RoystonParmar
 from semicompreg.results._storage import FORMAT
 
 SAVED = DATA / "saved"
@@ -26,6 +26,11 @@ def fits():
         formula, data, engine="patsy", clock="markov", frailty="lognormal", freq_weights="n"
     )
     yield "patsy", model.fit(cov_type="cluster", cov_kwds={"groups": "site"})
+    visits = at_visits(data)
+    model = DropoutIllnessDeath.from_formula(
+        f"{VISITS} ~ x", visits, lost_after=0.8, additive="z", groups="site", baseline="exponential"
+    )
+    yield "dropout", model.fit()
 
 
 def describe(result):

@@ -4,7 +4,7 @@ import brute_force
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BASELINES, FRAILTIES, cohort, differences, expected_warnings, model
+from helpers import BASELINES, FRAILTIES, cohort, differences, expected_warnings, model, plausible
 
 from semicompreg import BSpline, Piecewise, RoystonParmar
 from semicompreg.likelihood import _engine
@@ -44,9 +44,7 @@ def somewhere(form, law, clock, where, **options):
             frailty_at=where,
             **options,
         )
-    working = np.append(built._coordinates.start(), [0.6] * (law is not None))
-    working += np.random.default_rng(1).uniform(-0.15, 0.15, len(working))
-    return built, pd.Series(built._coordinates.to_user(working).value, built.exog_names)
+    return built, plausible(built)
 
 
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)

@@ -26,12 +26,6 @@ def weibull(law, clock="semi-markov", theta=0.8, shapes=(0.7, 1.6, 0.6), **optio
     return built, pd.Series(values[: built.nparams], built.exog_names)
 
 
-def graded(start, stop, breaks):
-    ends = np.geomspace(1e-13, 0.5, 14) * (stop - start)
-    inner = [b for b in breaks if start < b < stop]
-    return brute_force.gauss(np.unique([start, *(start + ends), *inner, *(stop - ends), stop]), 10)
-
-
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize(("baseline", "law"), list(zip(BASELINES, FRAILTIES * 2, strict=False)))
 def test_state_probabilities_agree_with_double_integration(data, baseline, law, clock):
@@ -45,7 +39,7 @@ def test_state_probabilities_agree_with_double_integration(data, baseline, law, 
     def probability(*history):
         return np.exp(subject.density(u, *history)) @ mass
 
-    nodes, weights = graded(start, t, [*knots, *(t - b for b in knots)])
+    nodes, weights = brute_force.graded(start, t, [*knots, *(t - b for b in knots)])
     expected = [
         probability(t, False, t, False),
         weights @ [probability(v, True, t, False) for v in nodes],
@@ -121,7 +115,7 @@ def test_hazards_and_durations_follow_from_the_probabilities(law, history):
         np.testing.assert_allclose(hazards[:2], flows[:2] / states[0], rtol=1e-5)
     slopes = differences(lambda t: at(t, "cumulative_hazard")[0], [5.0], 0.02)[:, 0]
     np.testing.assert_allclose(slopes, hazards, rtol=1e-5)
-    nodes, weights = graded(history["start"], 5.0, [])
+    nodes, weights = brute_force.graded(history["start"], 5.0, [])
     expected = weights @ at(nodes, "state_probabilities")
     np.testing.assert_allclose(at([2.5, 5.0], "time_in_state")[1], expected, atol=2e-7)
 

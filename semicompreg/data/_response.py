@@ -105,7 +105,7 @@ class _IllnessDeathResponse(Response):
         self._missing |= {names[j]: np.isnan(values) for j, values in known.items()}
 
         late, last, first, _, end, _ = names
-        order = f"Check that all count from one origin in one unit, and that the order is {self._usage}."
+        order = f"Check their origin and unit, and that the order is {self._usage}."
         for wrong, problem, cure in (
             (
                 (onset > exit_) | ((healthy > exit_) & (first == last)),

@@ -30,9 +30,12 @@ class LogNormal(Frailty):
     def log_moment(self, count: Ints, cumulative: Floats, theta: float) -> LogMoment:
         # At the integrand's peak, log u = mode and A u = b, with mode = theta (m - b).
         with np.errstate(divide="ignore"):
-            mode = theta * count - wrightomega(np.log(theta * cumulative) + theta * count)
+            mode = theta * count - wrightomega(
+                np.log(np.maximum(theta * cumulative, 0.0)) + theta * count
+            )
         u = np.exp(mode)
-        b = cumulative * u
+        # An additive hazard can round below 0. Beyond that the integral diverges.
+        b = np.where(theta * cumulative < -1e-8, np.nan, cumulative * u)
         mass, y, yy, ye, yee, yeee = _integrals(b, theta)
 
         # With y = (frailty / u) - 1 and e = b y, the names above are posterior means of
@@ -99,7 +102,7 @@ def _range(b: Floats, sigma: float) -> tuple[Floats, Floats, int]:
         lower -= (b * (y - sigma * lower) + lower**2 / 2 - _DEPTH) / (b * sigma * y + lower)
     # The moments of y push mass to the right, by up to 2 sigma.
     with np.errstate(divide="ignore"):
-        cliff = np.maximum(np.log(2.5 * _DEPTH / b), 1.7) / sigma
+        cliff = np.maximum(np.log(2.5 * _DEPTH / np.abs(b)), 1.7) / sigma
     upper = np.minimum((reach + min(2 * sigma, 4)) / np.sqrt(sharpness), cliff)
     density = np.sqrt(1.7 * sharpness + 11 * sigma**2)
     needed = np.nan_to_num((upper - lower) * density, posinf=0).max(initial=0.0)

@@ -126,7 +126,7 @@ class Search:
 
         found = problem.climb(
             start,
-            self._maxiter,
+            min(self._maxiter, 50) if tolerance else self._maxiter,
             tolerance=max(tolerance, self._tolerance),
             fixed=fixed,
             callback=report,
@@ -139,7 +139,7 @@ class Search:
     def _try(self, peaks: list[Peak], best: Maximum) -> Maximum:
         for point, lower, upper in peaks:
             reached = lower <= best.x[-1] <= upper and best.at.value >= point.at.value
-            if not (best.converged and reached):
+            if upper > 0 and not (best.converged and reached):  # theta = 0 has its own fit
                 best = self._better(best, self._climb(point.x, self._problem))
         return best
 

@@ -126,8 +126,11 @@ class PathBlock:
             zero = np.zeros(len(state.cumulative))
             return state, LogMoment(-state.cumulative, zero - 1, *[zero] * 4), 1.0
         theta = np.expm1(params[-1])
-        cumulative = np.maximum(state.cumulative, 0.0)  # an additive hazard can round below 0
-        return state, self._frailty.log_moment(self._terms.count, cumulative, theta), 1 + theta
+        return (
+            state,
+            self._frailty.log_moment(self._terms.count, state.cumulative, theta),
+            1 + theta,
+        )
 
     def _path_scores(
         self, state: Evaluated, moment: LogMoment, stretch: float, slopes: Floats

@@ -87,9 +87,9 @@ class IllnessDeathPaths:
         if points is not None and len(points.subject):
             parts.append(points)
             vague[points.subject] = False
-        vague = np.flatnonzero(vague)
-        nodes = self._nodes(seen.last_healthy[subjects[vague]], upper[vague], end[vague])
-        parts.append(nodes._replace(subject=vague[nodes.subject]))
+        which = np.flatnonzero(vague)
+        nodes = self._nodes(seen.last_healthy[subjects[which]], upper[which], end[which])
+        parts.append(nodes._replace(subject=which[nodes.subject]))
         who, time, to_end, log_weight = (
             np.concatenate(column) for column in zip(*parts, strict=True)
         )

@@ -80,7 +80,7 @@ class Additive:
     """
 
     def __init__(self, baseline: Hazard, covariates: Floats, added: Floats, rate: float) -> None:
-        self.baseline, self._covariates, self._added, self._rate = baseline, covariates, added, rate
+        self.baseline, self.covariates, self.added, self.rate = baseline, covariates, added, rate
         self._product = Proportional(baseline, covariates)
         self._split = self._product.size
         self.size = self._split + len(added)
@@ -88,7 +88,7 @@ class Additive:
     def parts(self, params: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
         """The baseline's parameters, and x'b and z'a for these rows."""
         own, slopes, added = np.split(params, [len(self.baseline.names), self._split])
-        return own, slopes @ self._covariates[:, rows], added @ self._added[:, rows]
+        return own, slopes @ self.covariates[:, rows], added @ self.added[:, rows]
 
     def _plus(self, product: Derivatives, added: Floats, params: Floats) -> Derivatives:
         def curvature(weights: Floats) -> Floats:
@@ -99,11 +99,11 @@ class Additive:
 
     def hazard(self, rows: Ints, times: Floats) -> Evaluator:
         """The hazard itself, over ``rate``."""
-        log_product, added = self._product.at(rows, times), self._added[:, rows] / self._rate
+        log_product, added = self._product.at(rows, times), self.added[:, rows] / self.rate
 
         def evaluate(params: Floats) -> Derivatives:
             log = log_product(params[: self._split])
-            value = np.exp(log.value) / self._rate
+            value = np.exp(log.value) / self.rate
             jacobian = log.jacobian * value
 
             def curvature(weights: Floats) -> Floats:
@@ -126,13 +126,13 @@ class Additive:
             def curvature(weights: Floats) -> Floats:
                 return bend(weights / value) - (relative * weights) @ relative.T
 
-            return Derivatives(np.log(value * self._rate), relative, curvature)
+            return Derivatives(np.log(value * self.rate), relative, curvature)
 
         return evaluate
 
     def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
         product, added = (
             self._product.over(rows, start, stop),
-            self._added[:, rows] * (stop - start),
+            self.added[:, rows] * (stop - start),
         )
         return lambda params: self._plus(product(params[: self._split]), added, params)

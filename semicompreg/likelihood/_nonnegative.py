@@ -1,17 +1,23 @@
 """Keeping an additive-multiplicative hazard from going below 0."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize_scalar
 
-from semicompreg._types import Evaluator, Floats, Ints
-from semicompreg.likelihood._intensity import Additive
+from semicompreg._types import Derivatives, Evaluator, Floats, Ints
+from semicompreg.likelihood._intensity import Additive, Intensity
+from semicompreg.likelihood._paths import Events, Paths
+from semicompreg.likelihood._terms import Evaluated, Terms
 
-#: For each kind of time, the number of rows nearest to their limit that the optimiser is shown.
+#: Up to this many rows that are near their limit are all shown to the optimiser.
 _SHOWN = 12
 _GRID = 200
 #: Ranges start this share of the longest above 0, where a Weibull hazard is 0 or infinite.
-_NEAR_ZERO = 1e-9
+_NEAR_ZERO = 1e-40
+#: A dip is followed through the hazard at this relative distance on each side.
+_SPREAD = 1e-4
 
 
 class NonNegative:
@@ -33,42 +39,129 @@ class NonNegative:
             {"row": "first", "lower": "min", "upper": "max"}
         )
         self._rows, self._lower, self._upper = (merged[name].to_numpy() for name in merged)
+        self._features = (
+            intensity.covariates[:, self._rows],
+            intensity.added[:, self._rows] / intensity.rate,
+        )
+        size = intensity.size - len(intensity.baseline.names) + 1
+        directions = np.vstack(
+            [np.eye(size), np.random.default_rng(0).normal(size=(2 * size, size))]
+        )
+        self._nudges = np.vstack([scale * directions for scale in (0.1, -0.1, 0.002, -0.002)])
         baseline = intensity.baseline
         self._at_ends = [baseline.at(ends) for ends in (self._lower, self._upper)]
         grid = np.linspace(self._lower.min(), self._upper.max(), _GRID)
-        self._grid = np.union1d(grid, np.geomspace(grid[0], grid[-1], _GRID // 4))
+        self._grid = np.union1d(
+            grid, np.geomspace(max(grid[0], 1e-6 * grid[-1]), grid[-1], _GRID // 4)
+        )
         self._on_grid = baseline.at(self._grid)
 
-    def _inner_times(self, params: Floats) -> Floats:
-        baseline, values = self._intensity.baseline, self._on_grid(params).value
-        if not len(baseline.breaks) and len(params) <= 2:  # the hazard is monotone
+    def _dips(self, params: Floats) -> Floats:
+        """The smooth local minima of the baseline."""
+        baseline = self._intensity.baseline
+        if not len(baseline.breaks):  # the hazard is monotone
             return np.empty(0)
-        falls, rises = np.diff(values)[:-1] < -1e-12, np.diff(values)[1:] > 1e-12
-        dips = [
-            minimize_scalar(
-                lambda t: baseline.at(np.array([t]))(params).value[0],
-                bounds=self._grid[[j, j + 2]],
-                options={"xatol": 1e-6 * (self._grid[j + 2] - self._grid[j])},
-            ).x
-            for j in np.flatnonzero(falls & rises)
+        change = np.diff(self._on_grid(params).value)
+        cells = np.flatnonzero((change[:-1] < -1e-12) & (change[1:] > 1e-12))
+        low, high = self._grid[cells], self._grid[cells + 2]
+        for _ in range(3 if len(cells) else 0):
+            times = np.linspace(low, high, 41)
+            best = baseline.at(times.ravel())(params).value.reshape(times.shape).argmin(axis=0)
+            centre, cell = times[best, np.arange(len(cells))], (high - low) / 40
+            low, high = centre - cell, centre + cell
+        dips = (low + high) / 2
+        return dips[
+            np.abs(dips[:, None] / baseline.breaks.clip(1e-300) - 1).min(axis=1) > 2 * _SPREAD
         ]
-        return np.append(baseline.breaks, dips)
+
+    def _lowest(self, which: Ints, when: Floats, product: Floats, hazard: Floats) -> Ints:
+        """The rows with the least hazard, here and at some nearby parameters.
+
+        Where a coefficient is near 0 many rows almost tie, and those at both ends of its covariate
+        must be shown, or the optimiser would zigzag between them.
+        """
+        near = np.flatnonzero(~(hazard > min(hazard.min(initial=np.inf) + 0.5, 1e3)))
+        if len(near) <= _SHOWN:
+            return near
+        covariates, added = self._features[0][:, which[near]], self._features[1][:, which[near]]
+        features = np.vstack(
+            [covariates * product[near], when[near] / self._grid[-1] * product[near], added]
+        )
+        nudged = hazard[near] + self._nudges @ features
+        return near[np.union1d(nudged.argmin(axis=1), np.argsort(hazard[near])[:4])]
 
     def tightest(self, params: Floats) -> Evaluator:
         """The hazards that are nearest to 0 at these parameters, as functions of the parameters."""
         own, risk, excess = self._intensity.parts(params, self._rows)
-        candidates: list[tuple[Ints, Floats, Floats]] = [
-            (np.arange(len(ends)), ends, at(own).value)
+        baseline, everyone = self._intensity.baseline, np.arange(len(self._rows))
+        candidates: list[tuple[Ints, Floats, Floats, float]] = [
+            (everyone, ends, at(own).value, 0.0)
             for ends, at in zip((self._lower, self._upper), self._at_ends, strict=True)
         ]
-        inner = self._inner_times(own)
-        for time, value in zip(inner, self._intensity.baseline.at(inner)(own).value, strict=True):
-            within = np.flatnonzero((self._lower < time) & (time < self._upper))
-            candidates.append((within, np.full(len(within), time), np.full(len(within), value)))
-        rows, times = [], []
-        for which, when, log_baseline in candidates:
-            hazard = np.exp(log_baseline + risk[which]) + excess[which]
-            lowest = np.argsort(hazard)[:_SHOWN]
-            rows.append(self._rows[which[lowest]])
-            times.append(when[lowest])
-        return self._intensity.hazard(np.concatenate(rows), np.concatenate(times))
+        for inner, spread in (
+            (baseline.breaks[baseline.breaks > 0], 0.0),
+            (self._dips(own), _SPREAD),
+        ):
+            for time, value in zip(inner, baseline.at(inner)(own).value, strict=True):
+                within = everyone[(self._lower < time) & (time < self._upper)]
+                candidates.append(
+                    (within, np.full(len(within), time), np.full(len(within), value), spread)
+                )
+        shown, rate = [], self._intensity.rate
+        for which, when, log_baseline, spread in candidates:
+            product = np.exp(log_baseline + risk[which])
+            lowest = self._lowest(which, when, product / rate, (product + excess[which]) / rate)
+            shown.append((self._rows[which[lowest]], when[lowest], spread * when[lowest]))
+        rows, times, spreads = (np.concatenate(column) for column in zip(*shown, strict=True))
+        around = np.concatenate([times - spreads, times, times + spreads])
+        hazards = self._intensity.hazard(np.tile(rows, 3), around)
+        return lambda params: _vertices(hazards(params))
+
+
+def _vertices(triples: Derivatives) -> Derivatives:
+    """The least value of the parabola through each three values; the middle one if they are equal.
+
+    A dip moves with the parameters, and this follows it.
+    """
+    left, middle, right = triples.value.reshape(3, -1)
+    slope, bend = (right - left) / 2, left - 2 * middle + right
+    curved = (bend > 0) & (np.abs(slope) < 100 * bend)
+    inverse = np.where(curved, 1 / np.where(curved, bend, 1.0), 0.0)
+    r = slope * inverse
+    jacobian = triples.jacobian.reshape(len(triples.jacobian), 3, -1)
+    shares = np.array([r * (r + 1) / 2, 1 - r**2, r * (r - 1) / 2])
+    drift = np.einsum("kin,in->kn", jacobian, np.array([-0.5 - r, 2 * r, 0.5 - r]))
+
+    def curvature(weights: Floats) -> Floats:
+        return triples.curvature((shares * weights).ravel()) - (drift * weights * inverse) @ drift.T
+
+    return Derivatives(middle - r * slope / 2, np.einsum("kin,in->kn", jacobian, shares), curvature)
+
+
+class NonNegativePast:
+    """The cumulative hazard of each history up to entry must be at least 0.
+
+    Additive hazards are held non-negative only where subjects are followed. A frailty with its
+    law at the origin is tilted by exp(-u A) at entry, which has no meaning for a negative A.
+    """
+
+    def __init__(self, given: Paths, intensities: Sequence[Intensity]) -> None:
+        none = tuple(Events(*(column[:0] for column in events)) for events in given.events)
+        self._paths = replace(given, unit=np.arange(len(given.unit)), events=none)
+        self._intensities, self._terms = intensities, Terms(self._paths, intensities)
+
+    def tightest(self, params: Floats) -> Evaluator:
+        cumulative = Evaluated(self._terms, params).cumulative
+        keep = np.zeros(len(cumulative), dtype=bool)
+        keep[np.unique(cumulative, return_index=True)[1][:_SHOWN]] = True
+        terms = Terms(self._paths.of_units(keep), self._intensities)
+
+        def evaluate(params: Floats) -> Derivatives:
+            state = Evaluated(terms, params)
+            return Derivatives(
+                state.cumulative,
+                state.cumulative_slopes(),
+                lambda weights: state.combine(0 * weights, weights).hessian,
+            )
+
+        return evaluate

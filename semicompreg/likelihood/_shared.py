@@ -156,11 +156,11 @@ class _GroupBlock:
         factors = [_Factor(members, params, self._size) for members in self._members]
         mode = np.zeros(self._size)
         # A density's derivatives in theta cancel as it narrows. So where theta is negligible
-        # beside the groups' counts and hazards, the result is extrapolated from a larger one.
+        # beside the groups' counts and hazards, the result is taken from a larger one.
         largest = np.nan_to_num(np.abs(factors[0].expected(mode)).max(), nan=1.0, posinf=1.0)
         theta = max(float(np.expm1(params[-1])), 5e-4 / max(largest, 5.0))
         for _ in range(60):
-            count, cumulative = sum(factor.expected(mode) for factor in factors)
+            count, cumulative = np.sum([factor.expected(mode) for factor in factors], axis=0)
             prior, load = self._frailty.log_density(mode, theta), np.abs(cumulative) * np.exp(mode)
             curvature = load - prior.by_z_z
             step = np.clip((count - load + prior.by_z) / curvature, -2, 1)
@@ -199,21 +199,24 @@ class _GroupBlock:
 
     def _derivatives(self, params: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
         factors, theta, z, mass, value = self._posterior(params)
-        parts = [factor.derivatives(z, mass * weights) for factor in factors]
-        scores, hessian = (np.sum(column, axis=0) for column in zip(*parts, strict=True))
+        scores, hessian = _summed(factors, z, mass * weights)
         prior = self._frailty.log_density(z, theta)
         scores[:, -1] = prior.by_theta
         mean = np.einsum("qpg,qg->pg", scores, mass)
         scores -= mean
         second = ((prior.by_theta_theta + scores[:, -1] ** 2) * mass).sum(axis=0)
-        short = np.expm1(params[-1]) - theta
-        if short:
-            value = value + short * (mean[-1] + short * second / 2)
-            mean[:-1] += short * np.einsum("qpg,qg->pg", scores[:, :-1], scores[:, -1] * mass)
-            mean[-1] += short * second
         scores *= np.sqrt(mass * weights)[:, None]
         hessian += np.tensordot(scores, scores, ((0, 2), (0, 2)))
         hessian[-1, -1] = second @ weights
+        share = np.expm1(params[-1]) / theta
+        if share < 1:  # interpolate from theta = 0, where u is 1
+            z = np.zeros((1, self._size))
+            scores, at_zero = _summed(factors, z, weights[None])
+            value = np.sum([factor.log_value(z[0]) for factor in factors], axis=0)
+            value += share * theta * (mean[-1] + (share / 2 - 1) * theta * second)
+            mean[-1] += (share - 1) * theta * second
+            mean[:-1] = share * mean[:-1] + (1 - share) * scores[0, :-1]
+            hessian[:-1, :-1] = share * hessian[:-1, :-1] + (1 - share) * at_zero[:-1, :-1]
         stretch = np.exp(params[-1])
         mean[-1] *= stretch
         hessian[-1] *= stretch
@@ -232,6 +235,11 @@ class _GroupBlock:
         posterior = self._posterior(params)
         moments = np.array([(np.exp(k * posterior.z) * posterior.mass).sum(axis=0) for k in (1, 2)])
         return 1 + (moments - 1) * np.expm1(params[-1]) / posterior.theta
+
+
+def _summed(factors: list[_Factor], z: Floats, mass: Floats) -> tuple[Floats, Floats]:
+    scores, hessians = zip(*(factor.derivatives(z, mass) for factor in factors), strict=True)
+    return np.sum(scores, axis=0), np.sum(hessians, axis=0)
 
 
 def _merged(t: Floats, nodes: Floats, more: Floats, extra: Floats) -> tuple[Floats, Floats]:

@@ -25,7 +25,7 @@ from semicompreg.inference.prediction._request import Question
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood, independent
 from semicompreg.likelihood._intensity import Additive
-from semicompreg.likelihood._nonnegative import NonNegative
+from semicompreg.likelihood._nonnegative import NonNegative, NonNegativePast
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._shared import shared
 from semicompreg.likelihood._transition import Transition
@@ -200,6 +200,12 @@ class PathModel(Storable, GenericLikelihoodModel):
         if law is None:
             return null
         paths = self._paths(rows, True, level)
+        if families and paths.given is not None:
+            past = NonNegativePast(paths.given, intensities).tightest
+            families = [
+                *families,
+                Family("hazard before entry >= 0", slice(0, self.k_params - 1), past),
+            ]
         if groups is None and paths.divisor is None:
             layout = independent(intensities, law, *paths)
         else:
@@ -220,10 +226,20 @@ class PathModel(Storable, GenericLikelihoodModel):
             raise ValueError(f"{name} must have {len(names)} values, for {', '.join(names)}.")
         return self._coordinates.to_working(values)
 
+    def _problem_at(self, working: Floats) -> tuple[Problem, Floats]:
+        """At theta = 0 the model without frailty has the same likelihood, with no cancellation."""
+        problem = self._problem
+        if problem.without_frailty is not None and working[-1] < 1e-20:
+            return problem.without_frailty, working[:-1]
+        return problem, working
+
     def _total(self, params: Any) -> Quadratic:
-        working, problem = self._working(params), self._problem
+        working = self._working(params)
+        problem, own = self._problem_at(working)
+        value, gradient, hessian, _ = problem.likelihood.total(own, problem.weights)
+        pad = 0, len(working) - len(own)
         with np.errstate(all="ignore"):
-            point = problem.likelihood.total(working, problem.weights)
+            point = Quadratic(value, np.pad(gradient, pad), np.pad(hessian, pad))
             return self._coordinates.in_user_terms(working, point)
 
     def loglike(self, params: Any) -> float:
@@ -244,8 +260,8 @@ class PathModel(Storable, GenericLikelihoodModel):
 
     def loglikeobs(self, params: Any) -> Floats:
         """The weighted log-likelihood of each row in ``row_labels``, or of each group in order."""
-        problem = self._problem
-        return problem.likelihood.by_unit(self._working(params), problem.weights)[0]
+        problem, own = self._problem_at(self._working(params))
+        return problem.likelihood.by_unit(own, problem.weights)[0]
 
     def nloglikeobs(self, params: Any) -> Floats:
         """Minus ``loglikeobs``."""
@@ -253,18 +269,21 @@ class PathModel(Storable, GenericLikelihoodModel):
 
     def score_obs(self, params: Any) -> Floats:
         """The exact gradient of ``loglikeobs``, as rows x parameters."""
-        working, problem = self._working(params), self._problem
+        working = self._working(params)
+        problem, own = self._problem_at(working)
         with np.errstate(all="ignore"):
-            scores = problem.likelihood.by_unit(working, problem.weights)[1]
-            return scores @ self._coordinates.pull_back(working).T
+            scores = problem.likelihood.by_unit(own, problem.weights)[1]
+            return scores @ self._coordinates.pull_back(working).T[: len(own)]
 
     def predict(self, params: Any, exog: Any = None, **request: Any) -> pd.DataFrame:
         """Predictions at any parameters. The keywords are those of the results' ``predict``."""
         return Job(self, params, exog, request).by_row(None)[0]
 
     def _posterior_frailty(self, params: Any) -> tuple[Floats, Floats]:
-        problem = self._problem
-        return problem.likelihood.posterior_frailty(self._working(params), len(problem.weights))
+        problem, own = self._problem_at(self._working(params))
+        if problem.coordinates.frailty is None:
+            return np.ones(len(problem.weights)), np.zeros(len(problem.weights))
+        return problem.likelihood.posterior_frailty(own, len(problem.weights))
 
     def _martingale_residuals(self, params: Any) -> pd.DataFrame:
         sample, working, paths = self._rows, self._working(params), self._observed

@@ -25,7 +25,7 @@ _IMPUTED = {"right": 1.0, "midpoint": 0.5}
 
 class IllnessDeathFamily(FittedByNewton):
     _process: ClassVar[type[Process]]
-    _options = (
+    _options: ClassVar[tuple[str, ...]] = (
         "formula",
         "frailty",
         "clock",
@@ -79,9 +79,10 @@ class IllnessDeathFamily(FittedByNewton):
         if between:
             treatment = {
                 "exact": "The likelihood integrates over it.",
-                "weighted": "The weights of Kim et al. are used, so the log-likelihood cannot be compared with those of other methods.",
-                "right": "After entry it was put at the end of the interval, which biases the fit.",
-                "midpoint": "After entry it was put at the middle of the interval, which can bias the fit.",
+                "weighted": "The weights of Kim et al. are used, so the log-likelihood cannot be "
+                "compared with those of other methods.",
+                "right": "It was imputed at the end of the interval, which biases the fit.",
+                "midpoint": "It was imputed at the midpoint, which can bias the fit.",
             }[method]
             sample.notes.append(
                 f"The onset is known only to an interval for {between:,.0f} subjects. {treatment}"
@@ -174,13 +175,12 @@ class IllnessDeathFamily(FittedByNewton):
         return bool(self._rows.histories.vague.any())
 
     def _ranges(self, transition: int) -> tuple[Floats, Floats]:
-        """The whole follow-up, and any time before entry at which the likelihood uses the hazard."""
+        """The whole follow-up, and for a prevalent case any time at which the onset is sought."""
         seen, from_origin = self._rows.histories, self.frailty and self.frailty_at == "origin"
-        before = seen.prevalent & (bool(from_origin) | (seen.vague & (self.clock != "markov")))
-        earliest = np.where(before, seen.last_healthy, seen.entry)
         if transition == 2 and self.clock != "markov":
-            return 0 * earliest, seen.exit - np.minimum(seen.last_healthy, seen.entry)
-        return earliest * (not from_origin or transition in (2, 4)), seen.exit
+            return 0 * seen.entry, seen.exit - np.minimum(seen.last_healthy, seen.entry)
+        sought = seen.prevalent & seen.vague & bool(from_origin or self.clock != "markov")
+        return np.where(sought, seen.last_healthy, seen.entry), seen.exit
 
     def _warn_if_imputed(self) -> None:
         exact_times(self._rows)
@@ -194,7 +194,6 @@ class IllnessDeathFamily(FittedByNewton):
             ),
             markov=markov,
             from_origin=self.frailty_at == "origin" or not self._late_entries,
-            marginal=self._law is not None,
             last=self._last_time,
             **request,
         )
@@ -235,12 +234,4 @@ class IllnessDeathFamily(FittedByNewton):
             return "they differ in frailty_at"
         if (self.interval_method == "weighted") != (restricted.interval_method == "weighted"):
             return "they differ in interval_method"
-        additive = any(transition.excess_names for transition in restricted._transitions)
-        if (
-            additive
-            and self._late_entries
-            and self.frailty != restricted.frailty
-            and self.frailty_at == "origin"
-        ):
-            return "with the frailty at the origin, hazards are held non-negative before entry too"
         return super()._why_not_nested(restricted)

@@ -136,7 +136,7 @@ class FittedByNewton(PathModel):
         while self._has_integrals and np.isfinite(found.best.at.value):
             finer = self._make_problem(self._level + 1)
             coarse, fine = (
-                (p if len(found.best.x) == self.k_params else p.without_frailty)
+                (p if len(found.best.x) == self.k_params else p.without_frailty or p)
                 for p in (self._problem, finer)
             )
             before, after = (
@@ -150,7 +150,8 @@ class FittedByNewton(PathModel):
             if self._level == _MAX_LEVEL:
                 return found, [
                     f"The integrals over onset leave an error of about {error:.1g} in the "
-                    "log-likelihood, because a fitted hazard is extremely steep. Try a simpler baseline."
+                    "log-likelihood, because a fitted hazard is extremely steep. Try a simpler "
+                    "baseline."
                 ]
             self._level, self._problem = self._level + 1, finer
             found = run(np.append(found.best.x, 0.0)[: self.k_params])

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from semicompreg._types import Evaluator, Floats, Ints, Mask
+from semicompreg._types import Evaluator, Floats, Mask
 
 #: A constraint with less slack than this is met with equality.
 TIGHT = 1e-11
@@ -73,18 +73,23 @@ class Tangents:
     def slack(self, x: Floats) -> Floats:
         return self.rows @ x - self.limits
 
-    def pressure(self, x: Floats, gradient: Floats, fixed: Floats) -> tuple[Ints, Floats]:
-        """The tight constraints that the gradient presses on, and the curvature that they add."""
+    def multipliers(self, x: Floats, gradient: Floats, fixed: Floats) -> Floats:
+        """How hard the gradient presses on each constraint; 0 for those that are not tight."""
         tight, multipliers = np.flatnonzero(self.slack(x) <= TIGHT), np.zeros(len(self.limits))
         if len(tight):
             free = free_directions(fixed)
             matrix = free.T @ self.rows[tight].T
             multipliers[tight] = nnls(matrix, -gradient @ free, maxiter=100 + 10 * len(tight))[0]
-        bend, first = np.zeros((len(x), len(x))), len(self._whole.limits)
+        return multipliers
+
+    def curvature(self, multipliers: Floats) -> Floats:
+        """What the constraints add to the Hessian of the Lagrangian."""
+        size = self.rows.shape[1]
+        bend, first = np.zeros((size, size)), len(self._whole.limits)
         for where, part in self._parts:
             own, first = multipliers[first : first + len(part.value)], first + len(part.value)
             bend[where, where] += part.curvature(own) if own.any() else 0.0
-        return np.flatnonzero(multipliers > 0), bend
+        return bend
 
     def follow(self, x: Floats, fixed: Floats) -> Floats | None:
         """From a point on some tangents back onto those constraints, and inside all others."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Objective, Quadratic
+from semicompreg._types import Floats, Ints, Objective, Quadratic
 from semicompreg.optimize._constraints import TIGHT, Constraints, Tangents, free_directions
 from semicompreg.optimize._step import newton_step
 
@@ -42,11 +42,12 @@ class _Point(NamedTuple):
     x: Floats
     at: Quadratic
     local: Tangents
-    #: The rows that must keep their value: those fixed, and the constraints under pressure.
-    held: Floats
+    fixed: Floats
+    #: The constraints with positive multipliers.
+    pressed: Ints
 
     def step(self, radius: float) -> Floats:
-        return newton_step(self.at, self.x, self.local, self.held, radius)
+        return newton_step(self.at, self.x, self.local, self.fixed, self.pressed, radius)
 
 
 def is_finite(point: Quadratic) -> bool:
@@ -81,10 +82,10 @@ def maximize(
         evaluations += 1
         at, local = objective(x), constraints.near(x)
         if not is_finite(at):
-            return _Point(x, at, local, fixed)
-        pressed, bend = local.pressure(x, at.gradient, fixed)
-        held = np.vstack([fixed, local.rows[pressed]])
-        return _Point(x, at._replace(hessian=at.hessian + bend), local, held)
+            return _Point(x, at, local, fixed, np.zeros(0, dtype=int))
+        multipliers = local.multipliers(x, at.gradient, fixed)
+        at = at._replace(hessian=at.hessian + local.curvature(multipliers))
+        return _Point(x, at, local, fixed, np.flatnonzero(multipliers > 0))
 
     here = visit(constraints.restore(start))
     if here is None:
@@ -151,7 +152,7 @@ def _gain(here: Quadratic, step: Floats) -> float:
 
 def _escape(here: _Point, tolerance: float) -> Floats | None:
     """A feasible unit move along which the function curves upwards, if this is a saddle."""
-    free = free_directions(here.held)
+    free = free_directions(np.vstack([here.fixed, here.local.rows[here.pressed]]))
     curvatures, axes = np.linalg.eigh(free.T @ here.at.hessian @ free)
     if curvatures.max(initial=0.0) <= _negligible(curvatures, tolerance):
         return None

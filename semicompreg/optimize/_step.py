@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from semicompreg._types import Floats, Quadratic
+from semicompreg._types import Floats, Ints, Quadratic
 from semicompreg.optimize._constraints import Tangents, free_directions
 
 #: Curvature below this share of the largest is rounding error.
@@ -11,30 +11,39 @@ _FLOOR = 1e-14
 
 
 def newton_step(
-    here: Quadratic, x: Floats, constraints: Tangents, held: Floats, radius: float
+    here: Quadratic, x: Floats, constraints: Tangents, fixed: Floats, pressed: Ints, radius: float
 ) -> Floats:
-    """Climb the quadratic model, sliding along each constraint that blocks the way.
+    """Climb the quadratic model by an active-set method, keeping ``fixed @ x`` as it is.
 
-    ``held`` has the rows that must keep their value throughout.
+    The step slides along each constraint that blocks it, beginning with those ``pressed``, and
+    lets go of any that the model no longer presses on.
     """
-    step = np.zeros(len(x))
-    passed = np.zeros(len(constraints.limits), dtype=bool)
-    for _ in range(len(x) + 20):
-        free = free_directions(held)
-        if not free.size:
-            break
+    step, active, tried = np.zeros(len(x)), set(pressed.tolist()), set()
+    for _ in range(4 * len(x) + 20):
+        free = free_directions(np.vstack([fixed, constraints.rows[sorted(active)]]))
         gradient = free.T @ (here.gradient + here.hessian @ step)
-        move = free @ _climb(gradient, -free.T @ here.hessian @ free, radius)
+        move = (
+            free @ _climb(gradient, -free.T @ here.hessian @ free, radius) if free.size else 0 * x
+        )
         approach = -constraints.rows @ move
+        approach[list(active)] = 0.0
         slack = np.maximum(constraints.slack(x + step), 0.0)
-        blocking = np.flatnonzero((approach > slack + 1e-13 * np.abs(move).max()) & ~passed)
-        if not len(blocking):
-            return step + move
+        blocking = np.flatnonzero(approach > slack + 1e-13 * np.abs(move).max())
         shares = slack[blocking] / approach[blocking]
-        step += shares.min() * move
-        radius -= shares.min() * float(np.linalg.norm(move))
-        passed[blocking[shares.argmin()]] = True
-        held = np.vstack([held, constraints.rows[blocking[shares.argmin()]]])
+        share = shares.min(initial=1.0)
+        step += share * move
+        radius -= share * float(np.linalg.norm(move))
+        if len(blocking):
+            active.add(int(blocking[shares.argmin()]))
+            continue
+        if not active or radius < 0.02 * np.linalg.norm(step) or frozenset(active) in tried:
+            break
+        tried.add(frozenset(active))
+        multipliers = constraints.multipliers(x + step, here.gradient + here.hessian @ step, fixed)
+        still = set(np.flatnonzero(multipliers > 0).tolist())
+        if still == active:
+            break
+        active = still
     return step
 
 

@@ -115,7 +115,9 @@ class IllnessDeathResults(WaldTests, Plots, Companions):
     ) -> Prediction:
         """h3 / h2 at equal frailty: how much having fallen ill at ``onset`` raises mortality.
 
-        It is NaN before the onset. The semi-Markov clock needs ``onset``. With ``frailty=None`` the ratio is that in the
+        It is NaN before the onset, which the semi-Markov clock needs.
+
+        With ``frailty=None`` the ratio is that in the
         population, where the ill are also frailer. Other options are those of ``get_prediction``.
         """
         if times is None:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._exceptions import DataError
 from semicompreg._types import Floats
 from semicompreg.frailties._base import Frailty
 from semicompreg.inference.prediction._curves import Curve
@@ -88,6 +89,12 @@ class Process:
 
     def _log_ratio(self, exposure: Exposure, events: int, ill: bool = False) -> ByRows:
         (count, past), total = self._past(ill), self._total(exposure)
+        if self._additive and past.min() < -0.01:  # more than a binding constraint's wobble
+            raise DataError(
+                "The additive effects give these covariates a negative cumulative hazard before "
+                "start, so the frailty's law at that time is not defined. Pass frailty=1.0."
+            )
+        past = np.maximum(past, 0.0)
         known = self._log_moment(count, past)
         return lambda rows: self._log_moment(count + events, total(rows) + past[rows]) - known[rows]
 

@@ -120,7 +120,6 @@ def illness_death_question(
     *,
     markov: bool,
     from_origin: bool,
-    marginal: bool,
     last: float,
     times: Any = None,
     which: str = "state_probabilities",
@@ -152,8 +151,7 @@ def illness_death_question(
         )
 
     end = min(grid.max(), 1e6 * max(last, history.start))
-    since = min(history.entry, history.onset) if frailty is None and marginal else history.start
-    ranges = [(since, history.start if history.ill else end)] * len(transitions)
-    begun = max(history.onset, since) if history.ill else history.start
-    ranges[2] = (begun, end) if markov else (0.0, end - min(history.onset, history.start))
+    ranges = [(history.start, history.start if history.ill else end)] * len(transitions)
+    waited = max(history.start - history.onset, 0.0)
+    ranges[2] = (history.start, end) if markov else (waited, end - history.start + waited)
     return Question(grid, ceiling_of(which, grid, history.start), forecast, ranges)
