@@ -14,6 +14,8 @@ from semicompreg._exceptions import (
 )
 from semicompreg._version import __version__
 from semicompreg.data._response import Surv3, Surv3Interval
+from semicompreg.data._spell import Spell
+from semicompreg.data._spell_builders import spells_from_dates, spells_from_wide
 from semicompreg.hazards._bspline import BSpline
 from semicompreg.hazards._exponential import Exponential
 from semicompreg.hazards._gompertz import Gompertz
@@ -32,8 +34,10 @@ from semicompreg.models._descriptive import (
 )
 from semicompreg.models._dropout import DropoutIllnessDeath
 from semicompreg.models._illness_death import IllnessDeath
+from semicompreg.models._multistate import MultiState
 from semicompreg.models._selection import SplineSearch
 from semicompreg.results._comparison import compare_fits
+from semicompreg.results._multistate import MultiStateResults
 from semicompreg.results._results import IllnessDeathResults, load
 from semicompreg.results._storage import _restore as _restore  # every saved fit names it here
 
@@ -50,10 +54,13 @@ __all__ = [
     "IllnessDeath",
     "IllnessDeathResults",
     "LikelihoodRatioTest",
+    "MultiState",
+    "MultiStateResults",
     "Piecewise",
     "Prediction",
     "ProportionalHazardsTest",
     "RoystonParmar",
+    "Spell",
     "SplineSearch",
     "Surv3",
     "Surv3Interval",
@@ -67,4 +74,6 @@ __all__ = [
     "nelson_aalen",
     "outcome_table",
     "smoothed_hazards",
+    "spells_from_dates",
+    "spells_from_wide",
 ]

@@ -5,7 +5,15 @@ import json
 import numpy as np
 from helpers import DATA, LY, VISITS, at_visits, cohort, expected_warnings
 
-from semicompreg import BSpline, DropoutIllnessDeath, IllnessDeath, Piecewise, RoystonParmar
+from semicompreg import (
+    BSpline,
+    DropoutIllnessDeath,
+    IllnessDeath,
+    MultiState,
+    Piecewise,
+    RoystonParmar,
+    spells_from_wide,
+)
 from semicompreg.results._storage import FORMAT
 
 SAVED = DATA / "saved"
@@ -31,6 +39,12 @@ def fits():
         f"{VISITS} ~ x", visits, lost_after=0.8, additive="z", groups="site", baseline="exponential"
     )
     yield "dropout", model.fit()
+    seen = data.dropna().query("L < Y1")
+    times, status = {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}
+    rows = spells_from_wide(seen, times, status, entry="L")
+    options = {"id": "id", "baseline": Piecewise([2]), "frailty": "gamma"}
+    formula = "Spell(start, stop, from_state, to_state) ~ x"
+    yield "multistate", MultiState.from_formula(formula, rows, **options).fit()
 
 
 def describe(result):

@@ -85,7 +85,7 @@ def test_constrained_maximum_and_errors_agree_with_a_general_optimiser():
 def test_effect_that_cannot_be_negative_is_held_at_zero():
     """A rising Weibull hazard starts at 0, so nothing can be taken from it."""
     data = protected(seed=1).assign(L=0)
-    data[["Y1", "Y2"]] += 2
+    data[["Y1", "Y2"]] += 10
     with pytest.warns(BoundaryWarning, match="hold h1.add.z at 0"):
         result = fit(data, "x", additive="z | 1 | 1", frailty=None)
     assert result.at_boundary == ["h1.add.z", "h1.hazard >= 0"]

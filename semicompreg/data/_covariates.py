@@ -168,8 +168,9 @@ class Grouping(Covariates):
             columns[name] = (
                 value.for_engine.data if value.levels else numbers.astype(int if whole else float)
             )
-        design = Design("1", self._engine_name, 0, {}, self._context, {}, {}, [], [], {}, {})
-        return Part(design, pd.DataFrame(columns, self._rows), np.empty((len(self._rows), 0)))
+        return Part(
+            Design.empty(), pd.DataFrame(columns, self._rows), np.empty((len(self._rows), 0))
+        )
 
 
 def _too_many(widths: dict[str, int]) -> bool:

@@ -40,6 +40,10 @@ class Design:
     #: For each term that is one categorical factor: its columns' values at each level.
     codings: dict[str, Floats]
 
+    @classmethod
+    def empty(cls) -> Self:
+        return cls("1", "formulaic", 0, {}, Context(), {}, {}, [], [], {}, {})
+
     @property
     def n_added(self) -> int:
         """How many of the last columns enter the hazard additively."""

@@ -23,9 +23,10 @@ class Response(ABC):
     """Columns that have been read and checked, but may still have missing values."""
 
     _usage: ClassVar[str]
-    #: The arguments' names. The first, the time of entry, may be left out.
+    #: The arguments' names. The first may be a time of entry that can be left out.
     _arguments: ClassVar[tuple[str, ...]]
-    _histories: Histories
+    _optional_entry = True
+    _histories: Any
 
     def __init__(self, *columns: Any) -> None:
         self._check_count(len(columns))
@@ -53,8 +54,9 @@ class Response(ABC):
     @classmethod
     def _check_count(cls, count: int) -> None:
         most = len(cls._arguments)
-        if count not in (most - 1, most):
-            raise DataError(f"{cls._usage} takes {most - 1} or {most} arguments; got {count}.")
+        if count not in (most - cls._optional_entry, most):
+            allowed = f"{most - 1} or " * cls._optional_entry + str(most)
+            raise DataError(f"{cls._usage} takes {allowed} arguments; got {count}.")
 
     def _set(self, columns: list[pd.Series], names: list[str], notes: list[str]) -> None:
         self._text = f"{type(self).__name__}({', '.join(names)})"

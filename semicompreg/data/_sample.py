@@ -1,7 +1,7 @@
 """The rows that a model uses."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,9 @@ from semicompreg.data._units import Groups
 
 @dataclass(frozen=True)
 class Sample:
-    histories: Histories
+    rows_type: ClassVar[type] = Histories
+
+    histories: Any
     #: One for each transition. Transitions with the same right-hand side share one.
     parts: list[Part]
     weights: Floats | None
@@ -35,6 +37,10 @@ class Sample:
     @property
     def index(self) -> pd.Index:
         return self.table.index[self.rows]
+
+    @property
+    def nobs(self) -> int:
+        return int(self.counts.sum())
 
     @property
     def counts(self) -> Floats:
@@ -101,7 +107,7 @@ class Sample:
             for j, design in zip(state["part_of"], designs, strict=True)
         }
         return cls(
-            Histories(**state["histories"]),
+            cls.rows_type(**state["histories"]),
             [parts[j] for j in state["part_of"]],
             state["weights"],
             state["freq_weights"],

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Mask
 from semicompreg.data._additive import join
 from semicompreg.data._columns import read_numbers, tidy
-from semicompreg.data._covariates import Covariates
+from semicompreg.data._covariates import Covariates, Part
 from semicompreg.data._response import Response
 from semicompreg.data._rows import counted, describe_rows, refuse_rows
 from semicompreg.data._sample import Sample
@@ -28,38 +28,40 @@ from semicompreg.data._ties import check_tie_shift, separate_ties
 from semicompreg.data._units import Groups
 
 
-@blockwise()
-def prepare_sample(
+class Chosen(NamedTuple):
+    keep: Mask
+    parts: list[Part]
+    weights: Floats | None
+    freq_weights: Floats | None
+    notes: list[str]
+
+
+def select_rows(
     response: Response,
     covariates: list[Covariates],
     table: Table,
-    additive: Sequence[Covariates] = (),
+    additive: Sequence[Covariates],
     *,
+    labels: tuple[str, pd.Series | None],
+    whole: bool,
     weights: Any,
     freq_weights: Any,
     missing: str,
-    tie_shift: float | None,
-    groups: Any = None,
-    impute: float | None = None,
-    ends_are_onsets: bool = False,
-) -> Sample:
-    """``impute`` puts each onset after entry that share of the way through its interval."""
+) -> Chosen:
+    """``labels`` are those of groups or subjects. If ``whole``, one with a gap goes altogether."""
     check_choice("missing", missing, ["drop", "raise", "none"])
-    check_tie_shift(tie_shift)
     distinct = list({id(part): part for part in (*covariates, *additive)}.values())
     notes = list(response._notes)
-    sampling = _read_weights(weights, "weights", table, notes)
-    counts = _read_weights(freq_weights, "freq_weights", table, notes)
-    given = {"weights": sampling, "freq_weights": counts}
-    weighted = {name: values for name, values in given.items() if values is not None}
+    given = {"weights": weights, "freq_weights": freq_weights}
+    read = {name: _read_weights(option, name, table, notes) for name, option in given.items()}
+    weighted = {name: values for name, values in read.items() if values is not None}
 
-    rows = _Selection(table.index, refuse_missing=missing != "drop")
-    gaps = dict(response._missing)
+    name, column = labels
+    gaps = dict(response._missing) | ({} if column is None else {name: column.isna().to_numpy()})
+    together = pd.factorize(column)[0] if whole and column is not None else None
+    rows = _Selection(table.index, missing != "drop", together)
     for part in distinct:
         gaps.update({name: gaps.get(name, False) | mask for name, mask in part.missing.items()})
-    if groups is not None:
-        groups = tidy(table.option(groups, "groups"), "groups", "text", notes)
-        gaps["groups"] = groups.isna().to_numpy()
     rows.drop_missing({**gaps, **{name: np.isnan(v) for name, v in weighted.items()}})
     for values in weighted.values():
         rows.drop(values == 0, "a weight of 0")
@@ -72,25 +74,41 @@ def prepare_sample(
         pairs = [(id(one), id(other)) for one, other in zip(covariates, additive, strict=True)]
         joined = {pair: join(parts[pair[0]], parts[pair[1]]) for pair in set(pairs)}
         chosen = [joined[pair] for pair in pairs]
-
-    keep = rows.keep
-    seen = response._histories.take(keep)
-    sample = Sample(
-        seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent),
-        chosen,
-        None if sampling is None else sampling[keep],
-        None if counts is None else counts[keep],
-        table,
-        np.flatnonzero(keep),
-        None if groups is None else Groups.of(groups[keep]),
-    )
-    histories, moved = separate_ties(
-        sample.histories, sample.index, tie_shift, response._noise, ends_are_onsets
-    )
-    sample.unit_weights  # noqa: B018 (checks them against the groups)
     if table.positions is not None:
         notes.append(f"subset chose {len(table.index):,} of {len(table.full_index):,} rows.")
     notes += [note for part in distinct for note in part.notes] + rows.notes
+    sampling, counts = (None if values is None else values[rows.keep] for values in read.values())
+    return Chosen(rows.keep, chosen, sampling, counts, list(dict.fromkeys(notes)))
+
+
+@blockwise()
+def prepare_sample(
+    response: Response,
+    covariates: list[Covariates],
+    table: Table,
+    additive: Sequence[Covariates] = (),
+    *,
+    tie_shift: float | None,
+    groups: Any = None,
+    impute: float | None = None,
+    ends_are_onsets: bool = False,
+    **options: Any,
+) -> Sample:
+    """``impute`` puts each onset after entry that share of the way through its interval."""
+    check_tie_shift(tie_shift)
+    if groups is not None:
+        groups = tidy(table.option(groups, "groups"), "groups", "text", [])
+    keep, parts, weights, counts, notes = select_rows(
+        response, covariates, table, additive, labels=("groups", groups), whole=False, **options
+    )
+    seen = response._histories.take(keep)
+    seen = seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent)
+    grouping = None if groups is None else Groups.of(groups[keep])
+    sample = Sample(seen, parts, weights, counts, table, np.flatnonzero(keep), grouping)
+    sample.unit_weights  # noqa: B018 (checks them against the groups)
+    histories, moved = separate_ties(
+        seen, sample.index, tie_shift, response._noise, ends_are_onsets
+    )
     if moved:
         notes.append(moved)
         warn(moved, TieWarning)
@@ -100,7 +118,7 @@ def prepare_sample(
             "These prevalent cases are kept, conditional on their history up to entry."
         )
         warn(notes[-1], DataWarning)
-    return replace(sample, histories=histories, notes=list(dict.fromkeys(notes)))
+    return replace(sample, histories=histories, notes=notes)
 
 
 def _evaluate(covariates: list[Covariates], rows: "_Selection") -> None:
@@ -133,13 +151,13 @@ def _read_weights(option: Any, name: str, table: Table, notes: list[str]) -> Flo
 class _Selection:
     """The rows still kept, and a sentence for each reason that removed some."""
 
-    def __init__(self, index: pd.Index, refuse_missing: bool) -> None:
+    def __init__(self, index: pd.Index, refuse_missing: bool, together: Any) -> None:
         if not len(index):
             raise DataError("The data have no rows, or subset chose none.")
         self.keep = np.ones(len(index), dtype=bool)
         self.notes: list[str] = []
         self._index = index
-        self._refuse_missing = refuse_missing
+        self._refuse_missing, self._together = refuse_missing, together
 
     def drop(self, mask: Mask, reason: str) -> None:
         mask = mask & self.keep
@@ -159,4 +177,8 @@ class _Selection:
                 refuse_rows(mask, self._index, f"{name} is missing", cure, IncompleteDataError)
         if gaps:
             where = ", ".join(f"{name} in {counted(m.sum(), 'row')}" for name, m in gaps.items())
-            self.drop(np.any(list(gaps.values()), axis=0), f"missing values: {where}")
+            mask = np.any(list(gaps.values()), axis=0)
+            if self._together is not None:
+                mask = np.isin(self._together, self._together[mask])
+                where += "; a subject's other rows go too"
+            self.drop(mask, f"missing values: {where}")

@@ -47,6 +47,8 @@ class Hazard(ABC):
     breaks: Floats = np.empty(0)
     #: Whether it behaves as a power of time near 0.
     singular = False
+    #: Whether it is constant between its breaks, with their log rates as its parameters.
+    stepwise = False
 
     @abstractmethod
     def at(self, times: Floats) -> Evaluator:

@@ -53,6 +53,8 @@ class Piecewise(Baseline):
 
 
 class StepHazard(Hazard):
+    stepwise = True
+
     def __init__(self, cuts: Floats, names: list[str]) -> None:
         self.names = names
         self.level = np.ones(len(names))

@@ -29,9 +29,9 @@ class Covariance(NamedTuple):
 Estimator = Callable[[Floats, Callable[[], Floats]], Covariance]
 
 
-def choose_estimator(cov_type: str | None, cov_kwds: Any, sample: Sample) -> Estimator:
+def choose_estimator(cov_type: str | None, cov_kwds: Any, sample: Sample | None) -> Estimator:
     """Check the options before the fit. The result takes the inverse information and scores."""
-    kind = cov_type or ("nonrobust" if sample.weights is None else "HC0")
+    kind = cov_type or ("nonrobust" if sample is None or sample.weights is None else "HC0")
     kinds = {"nonrobust": "nonrobust", "hc0": "HC0", "cluster": "cluster"}
     kind = kinds.get(str(kind).lower(), kind)
     check_choice("cov_type", kind, kinds.values())
@@ -41,6 +41,8 @@ def choose_estimator(cov_type: str | None, cov_kwds: Any, sample: Sample) -> Est
         raise ValueError(f"cov_type={kind!r} takes no cov_kwds named {sorted(unknown)}.")
     if kind == "nonrobust":
         return lambda bread, scores: Covariance(bread, kind)
+    if sample is None:
+        raise ValueError("Robust errors need the subjects, and not only their counts.")
     if kind == "HC0":
         return lambda bread, scores: Covariance(sandwich(bread, scores(), sample.unit_counts), kind)
     if options.get("groups") is None:
@@ -56,7 +58,7 @@ def choose_estimator(cov_type: str | None, cov_kwds: Any, sample: Sample) -> Est
 
     def clustered(bread: Floats, scores: Callable[[], Floats]) -> Covariance:
         totals = np.array([np.bincount(clusters, column) for column in (scores() @ bread).T])
-        nobs = sample.counts.sum()
+        nobs = sample.nobs
         factor = count / (count - 1) * (nobs - 1) / max(nobs - len(bread), 1) if corrected else 1.0
         return Covariance(factor * totals @ totals.T, kind, clusters, count, corrected)
 

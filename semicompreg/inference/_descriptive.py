@@ -86,7 +86,7 @@ def state_occupation(
     stays: Stays,
     names: list[str],
     initial: int,
-    sample: Sample,
+    weights: tuple[Floats, Floats],
     by: pd.DataFrame,
     times: Any,
     start: Any,
@@ -99,9 +99,7 @@ def state_occupation(
     )
 
     def estimator(own: Stays) -> tuple[Floats, Floats]:
-        values, errors = occupation(
-            own, len(names), initial, grid, sample.total_weights, sample.counts
-        )
+        values, errors = occupation(own, len(names), initial, grid, *weights)
         # Past the end of follow-up nothing is known, unless no one was left alive.
         unknown = (grid > own.stop.max(initial=start) * (1 + 1e-12)) & (values @ ~absorbing > 1e-12)
         values[unknown] = errors[unknown] = np.nan
@@ -115,7 +113,9 @@ def aalen_johansen_of(
 ) -> Prediction:
     check_choice("state", state, STATES[:2])
     stays = illness_death_stays(exact_times(sample))
-    return state_occupation(stays, STATES, STATES.index(state), sample, by, times, start)
+    return state_occupation(
+        stays, STATES, STATES.index(state), (sample.total_weights, sample.counts), by, times, start
+    )
 
 
 def nelson_aalen_of(

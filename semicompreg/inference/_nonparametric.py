@@ -98,7 +98,7 @@ def _warn_if_thin(sets: RiskSets, initial: Mask, counts: Floats) -> None:
     thin = np.flatnonzero((leaving > 0) & (at_risk < 10) & (later > 5 * at_risk))
     if len(thin):
         warn(
-            f"Only {at_risk[thin[0]]:.0f} are at risk at the event at time {sets.times[thin[0]]:g}, "
+            f"Only {at_risk[thin[0]]:.0f} are at risk of the event at {sets.times[thin[0]]:g}, "
             "before most have entered, and that step carries into every later estimate. "
             f"Set start= beyond {sets.times[thin[-1]]:g}.",
             DataWarning,

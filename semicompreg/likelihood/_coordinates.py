@@ -94,7 +94,7 @@ class Coordinates:
         """Constant hazards at the crude rates, without the frailty's parameter."""
         working = np.zeros(self.slices[-1].stop)
         for transition, where in zip(self.transitions, self._baselines, strict=True):
-            working[where] = transition.hazard.constant(transition.events / transition.exposure)
+            working[where] = transition.hazard.constant(transition.rate)
         return working
 
     def rivals(self, working: Floats, which: int) -> list[Floats]:

@@ -43,26 +43,34 @@ class Transition:
         spells: Spells,
         events: Events,
         counts: Floats,
+        empty_cells: bool = False,
     ) -> Self:
-        """From the spells and events that were observed after entry."""
+        """From the spells and events that were observed after entry.
+
+        ``empty_cells`` admits cuts beyond the data and, without covariates, no events at all.
+        """
         title = f"{name} ({route})"
-        if not len(events.time):
+        banded = empty_cells and (
+            baseline._name == "exponential" or isinstance(getattr(baseline, "cuts", 0), tuple)
+        )
+        if not len(events.time) and not (banded and not part.design.names):
             raise DataError(
                 f"{title} has no events among the {counts[np.unique(spells.row)].sum():,.0f} "
-                "subjects at risk, so its hazard cannot be estimated. Check how the events are "
-                "coded; if it never occurs, a model with fewer transitions fits these data."
+                "at risk, so its hazard cannot be estimated. Check how the events are coded; if it "
+                "never occurs, a model with fewer transitions fits these data."
             )
         times = EventTimes(name, events.time, counts[events.row])
-        typical = np.exp(np.average(np.log(times.times), weights=times.counts))
-        window = Window(float(spells.start.min()), float(spells.stop.max()), float(typical))
+        typical = np.exp(np.log(times.times) @ times.counts / max(times.counts.sum(), 1))
+        last = spells.stop.max(initial=0.0)
+        window = Window(float(spells.start.min(initial=last)), float(last), float(typical))
         try:
-            baseline = baseline._place(times, window)
+            baseline = baseline if banded else baseline._place(times, window)
         except DataError as error:
             raise DataError(f"In the baseline of {title}, {error}") from None
         at_risk = np.zeros(len(counts), dtype=bool)
         at_risk[spells.row] = at_risk[events.row] = True
         exposure = float(counts[spells.row] @ (spells.stop - spells.start))
-        matrix = part.matrix if at_risk.all() else part.matrix[at_risk]
+        matrix = part.matrix if at_risk.all() or not at_risk.any() else part.matrix[at_risk]
         return cls(
             name,
             route,
@@ -78,6 +86,11 @@ class Transition:
     @cached_property
     def hazard(self) -> Hazard:
         return self.baseline._hazard(self.window)
+
+    @property
+    def rate(self) -> float:
+        """The crude rate, kept above 0: a typical value of the hazard."""
+        return max(self.events, 0.5) / (self.exposure or 1.0)
 
     @property
     def title(self) -> str:
@@ -104,7 +117,7 @@ class Transition:
         covariates, added = np.split(self.whitened(matrix), [len(self.ratio_names)])
         if not len(added):
             return Proportional(self.hazard, covariates)
-        return Additive(self.hazard, covariates, added, self.events / self.exposure)
+        return Additive(self.hazard, covariates, added, self.rate)
 
     def whitened(self, matrix: Floats) -> Floats:
         """The working covariates, as columns x rows."""

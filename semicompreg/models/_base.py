@@ -15,6 +15,7 @@ from semicompreg._exceptions import DataError, check_choice
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Ints, Quadratic
 from semicompreg.data._rank import describe_dependence
+from semicompreg.data._rows import counted
 from semicompreg.data._sample import Sample
 from semicompreg.frailties._base import Frailty, make_frailty
 from semicompreg.hazards._base import Baseline, make_baseline
@@ -24,8 +25,8 @@ from semicompreg.inference.prediction._job import Job
 from semicompreg.inference.prediction._request import Question
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood, independent
-from semicompreg.likelihood._intensity import Additive
-from semicompreg.likelihood._nonnegative import NonNegative, NonNegativePast
+from semicompreg.likelihood._intensity import Intensity
+from semicompreg.likelihood._nonnegative import NonNegativePast
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._shared import shared
 from semicompreg.likelihood._transition import Transition
@@ -38,7 +39,7 @@ class PathModel(Storable, GenericLikelihoodModel):
 
     _title: ClassVar[str]
     #: Each transition's name, and the states that it joins.
-    _routes: ClassVar[dict[str, str]]
+    _routes: dict[str, str]
     #: The options that are kept as attributes, and saved.
     _options: ClassVar[tuple[str, ...]]
 
@@ -49,6 +50,9 @@ class PathModel(Storable, GenericLikelihoodModel):
     _grouping: tuple[int, str] | None
     _sample: Sample | None
 
+    _sample_type: ClassVar[type[Sample]] = Sample
+    _default_baseline = "weibull"
+    _allows_empty_cells = False
     #: How many times the quadrature has been made finer.
     _level = 0
 
@@ -63,14 +67,34 @@ class PathModel(Storable, GenericLikelihoodModel):
     def _paths(self, rows: Ints, with_frailty: bool, level: int) -> PathSets:
         """The paths of the likelihood, with these rows as subjects 0, 1, ..."""
 
-    @abstractmethod
-    def _ranges(self, transition: int) -> tuple[Floats, Floats]:
-        """For each row, the times at which an additive hazard must not be negative."""
+    def _floors(self, intensities: list[Intensity]) -> list[Family]:
+        """The constraints that keep additive hazards from going negative."""
+        return []
 
     @property
-    @abstractmethod
     def _has_integrals(self) -> bool:
         """Whether the paths are nodes of a quadrature rule."""
+        return False
+
+    def _warn_if_imputed(self) -> None:
+        """Called by the methods that use the plain paths as if they were the data."""
+
+    def _population(self) -> Ints | slice | None:
+        """The rows that predictions are for by default; None for one row without covariates."""
+        return slice(None) if self._sample is not None or self.df_model else None
+
+    def _caption(self, transition: Transition) -> str:
+        return transition.title
+
+    def _heading(self, transition: Transition) -> str:
+        """The start of its table's title in the summary."""
+        events = counted(transition.events, "event")
+        at_risk = f"{transition.at_risk:,.0f} at risk"
+        return f"{transition.name}: {transition.route}. {events} among {at_risk}"
+
+    def _band_labels(self, name: str) -> list[str] | None:
+        """For a transition whose parameters the summary should show as rates: their bands."""
+        return None
 
     @abstractmethod
     def _facts(self) -> list[tuple[str, str]]:
@@ -94,14 +118,20 @@ class PathModel(Storable, GenericLikelihoodModel):
     def _setup(self, sample: Sample, baseline: Any, response: str) -> None:
         """Place the transitions on the sample. The options must be set."""
         self._sample = sample
-        self._grouping = sample.groups and (
-            len(sample.groups.labels),
-            _digest(sample, pd.factorize(sample.groups.codes)[0]),
-        )
-        forms = read_baselines(baseline, list(self._routes))
+        self._grouping = self._digest_of_groups()
+        forms = read_baselines(baseline, list(self._routes), self._default_baseline)
         paths = self._observed
         transitions = [
-            Transition.place(name, route, forms[name], part, spells, events, sample.counts)
+            Transition.place(
+                name,
+                route,
+                forms[name],
+                part,
+                spells,
+                events,
+                sample.counts,
+                self._allows_empty_cells,
+            )
             for (name, route), part, spells, events in zip(
                 self._routes.items(), sample.parts, paths.spells, paths.events, strict=True
             )
@@ -110,10 +140,14 @@ class PathModel(Storable, GenericLikelihoodModel):
         self._adopt(
             transitions,
             response=response,
-            nobs=int(sample.counts.sum()),
+            nobs=sample.nobs,
             weighted=sample.weights is not None,
             notes=sample.notes,
         )
+
+    def _digest_of_groups(self) -> tuple[int, str] | None:
+        groups = self._rows.groups
+        return groups and (len(groups.labels), _digest(self._rows, pd.factorize(groups.codes)[0]))
 
     def _adopt(
         self, transitions: list[Transition], response: str, nobs: int, weighted: bool, notes: Any
@@ -155,7 +189,9 @@ class PathModel(Storable, GenericLikelihoodModel):
     @property
     def _rows(self) -> Sample:
         if self._sample is None:
-            raise ValueError("This needs the data, which remove_data() has dropped from the fit.")
+            raise ValueError(
+                "This needs the rows of data, which remove_data() or from_counts() leaves out."
+            )
         return self._sample
 
     @property
@@ -176,23 +212,22 @@ class PathModel(Storable, GenericLikelihoodModel):
     def _problem(self) -> Problem:
         return self._make_problem(self._level)
 
+    def _members(self) -> tuple[Ints, tuple[Ints, Floats] | None]:
+        """The rows in the order of their units; with groups, each one's group and frequency."""
+        sample = self._rows
+        if sample.groups is None:
+            return np.arange(len(sample.rows)), None
+        rows = np.argsort(sample.groups.codes, kind="stable")
+        return rows, (sample.groups.codes[rows], sample.counts[rows])
+
     def _make_problem(self, level: int) -> Problem:
         sample, law = self._rows, self._law
-        parts = list(zip(self._transitions, sample.parts, self._coordinates.slices, strict=True))
-        intensities = [transition.intensity(part.matrix) for transition, part, _ in parts]
-        families = [
-            Family(
-                f"{t.name}.hazard >= 0",
-                where,
-                NonNegative(own, part.matrix, *self._ranges(k)).tightest,
-            )
-            for k, ((t, part, where), own) in enumerate(zip(parts, intensities, strict=True))
-            if isinstance(own, Additive)
+        parts = zip(self._transitions, sample.parts, strict=True)
+        intensities: list[Intensity] = [
+            transition.intensity(part.matrix) for transition, part in parts
         ]
-        rows, groups = np.arange(len(sample.rows)), None
-        if sample.groups is not None:
-            rows = np.argsort(sample.groups.codes, kind="stable")
-            groups = sample.groups.codes[rows], sample.counts[rows]
+        families = self._floors(intensities)
+        rows, groups = self._members()
         layout = independent(intensities, None, *self._paths(rows, False, level), groups=groups)
         null = Problem(
             Coordinates(self._transitions, None), Likelihood(layout), sample.unit_weights, families
@@ -359,7 +394,7 @@ class PathModel(Storable, GenericLikelihoodModel):
         model._grouping = state["grouping"]
         transitions = [Transition.from_state(saved) for saved in state["transitions"]]
         designs = [transition.design for transition in transitions]
-        model._sample = state["sample"] and Sample.from_state(state["sample"], designs)
+        model._sample = state["sample"] and cls._sample_type.from_state(state["sample"], designs)
         model._adopt(
             transitions, *(state[key] for key in ("response", "nobs", "weighted", "notes"))
         )
@@ -371,12 +406,12 @@ def _digest(sample: Sample, extra: Floats) -> str:
     return hashlib.sha256(rows[np.lexsort(rows.T)].astype("<f8").tobytes()).hexdigest()
 
 
-def read_baselines(baseline: Any, names: list[str]) -> dict[str, Baseline]:
+def read_baselines(baseline: Any, names: list[str], default: str) -> dict[str, Baseline]:
     if not isinstance(baseline, Mapping):
         return dict.fromkeys(names, make_baseline(baseline))
     for name in baseline:
         check_choice("A key of baseline", name, names)
-    return {name: make_baseline(baseline.get(name, "weibull")) for name in names}
+    return {name: make_baseline(baseline.get(name, default)) for name in names}
 
 
 def _refuse_dependent_at_risk(transitions: list[Transition]) -> None:

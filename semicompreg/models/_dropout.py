@@ -1,7 +1,7 @@
 """The illness-death model with drop-out as a state."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,11 @@ missing, tie_shift, engine
 
     _kind = "DropoutIllnessDeath"
     _title = "Illness-death model with drop-out"
-    _routes: ClassVar = {**IllnessDeath._routes, "h4": "healthy to lost", "h5": "lost to dead"}
+    _routes = {  # noqa: RUF012
+        **IllnessDeath._routes,
+        "h4": "healthy to lost",
+        "h5": "lost to dead",
+    }
     _process = DropoutProcess
     _options = (*IllnessDeath._options, "_route_counts")
 

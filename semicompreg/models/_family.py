@@ -14,10 +14,13 @@ from semicompreg.inference._descriptive import exact_times
 from semicompreg.inference.prediction._process import Process
 from semicompreg.inference.prediction._request import Question, illness_death_question
 from semicompreg.likelihood._illness_death import IllnessDeathPaths
+from semicompreg.likelihood._intensity import Additive, Intensity
+from semicompreg.likelihood._nonnegative import NonNegative
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.models._fitting import FittedByNewton
 from semicompreg.models._inputs import Formula, Inputs
 from semicompreg.models._selection import SplineSearch, search_splines
+from semicompreg.optimize._constraints import Family
 from semicompreg.results._results import IllnessDeathResults
 
 _IMPUTED = {"right": 1.0, "midpoint": 0.5}
@@ -94,29 +97,6 @@ class IllnessDeathFamily(FittedByNewton):
             )
         self._setup(sample, baseline, inputs.response._text)
 
-    @classmethod
-    def from_formula(
-        cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = None, **options: Any
-    ) -> Self:
-        """Build the model from a formula and a data frame.
-
-        Parameters
-        ----------
-        formula : str
-            ``"Surv3(L, Y1, d1, Y2, d2) ~ a + b"`` uses the same covariates in each transition,
-            and ``"... ~ a + b | a | 1"`` gives h1, h2 and h3 their own.
-        data : pandas, polars or Arrow data frame
-            It is not changed.
-        subset : array_like, optional
-            A boolean mask, or index labels.
-        eval_env : int or dict, optional
-            Where to find functions and variables that are not columns: so many frames above the
-            caller's, or in this dict.
-        **options
-            Those of the class. An option that means a column takes its name or an array.
-        """
-        return cls(Formula.capture(formula, data, subset, eval_env), None, **options)
-
     def search_splines(
         self,
         knots: int | Iterable[int] = (1, 2, 3),
@@ -174,6 +154,20 @@ class IllnessDeathFamily(FittedByNewton):
     def _has_integrals(self) -> bool:
         return bool(self._rows.histories.vague.any())
 
+    def _floors(self, intensities: list[Intensity]) -> list[Family]:
+        rows = zip(
+            self._transitions, self._rows.parts, self._coordinates.slices, intensities, strict=True
+        )
+        return [
+            Family(
+                f"{t.name}.hazard >= 0",
+                where,
+                NonNegative(own, part.matrix, *self._ranges(k)).tightest,
+            )
+            for k, (t, part, where, own) in enumerate(rows)
+            if isinstance(own, Additive)
+        ]
+
     def _ranges(self, transition: int) -> tuple[Floats, Floats]:
         """The whole follow-up, and for a prevalent case any time at which the onset is sought."""
         seen, from_origin = self._rows.histories, self.frailty and self.frailty_at == "origin"
@@ -216,7 +210,13 @@ class IllnessDeathFamily(FittedByNewton):
             "since the origin (Markov)" if self.clock == "markov" else "since illness (semi-Markov)"
         )
         groups = [("Groups", f"{self._grouping[0]:,}")] if self._grouping else []
-        return [*groups, ("Late entry", late), ("Frailty", frailty), ("Time in h3", clock)]
+        return [
+            ("Subjects", f"{self.nobs:,}"),
+            *groups,
+            ("Late entry", late),
+            ("Frailty", frailty),
+            ("Time in h3", clock),
+        ]
 
     def _frailty_notes(self) -> list[str]:
         first, last = self._transitions[0].window[:2]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -15,6 +15,7 @@ from semicompreg.inference._covariance import choose_estimator
 from semicompreg.inference._estimate import Estimate
 from semicompreg.inference._search import Found, Search
 from semicompreg.models._base import PathModel
+from semicompreg.models._inputs import Formula
 from semicompreg.optimize._external import METHODS
 
 #: The error allowed in the quadrature, for each subject on average.
@@ -24,6 +25,33 @@ _MAX_LEVEL = 4
 
 class FittedByNewton(PathModel):
     results_class: ClassVar[Any]
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = None, **options: Any
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            The response, and after ``~`` the covariates: ``a + b`` for every transition, or
+            ``a + b | a | 1`` to give each its own.
+        data : pandas, polars or Arrow data frame
+            It is not changed.
+        subset : array_like, optional
+            A boolean mask, or index labels.
+        eval_env : int or dict, optional
+            Where to find functions and variables that are not columns: so many frames above the
+            caller's, or in this dict.
+        **options
+            Those of the class. An option that means a column takes its name or an array.
+        """
+        return cls(Formula.capture(formula, data, subset, eval_env), None, **options)
+
+    def _closed_form(self) -> Estimate | None:
+        """The estimate, where it needs no search."""
+        return None
 
     @blockwise()
     def fit(
@@ -85,7 +113,8 @@ class FittedByNewton(PathModel):
             raise ValueError(f"maxiter must be a whole number of 0 or more; got {maxiter!r}.")
         if tol is not None and not 0 < tol < np.inf:
             raise ValueError(f"tol must be above 0; got {tol!r}.")
-        estimator = choose_estimator(cov_type, cov_kwds, self._rows)
+        estimate = self._closed_form()
+        estimator = choose_estimator(cov_type, cov_kwds, self._sample if estimate else self._rows)
         start = self._start(start_params)
 
         steps: list[Floats] = []
@@ -96,23 +125,28 @@ class FittedByNewton(PathModel):
             if callback is not None:
                 callback(self._coordinates.to_user(working).value)
 
-        found, doubts = self._maximize(
-            lambda x: Search(self._problem, maxiter, tol, report).run(x, method, options), start
-        )
-        estimate = Estimate.from_search(self._problem, found)
-        retvals: dict[str, Any] = {
-            "converged": estimate.converged,
-            "iterations": found.iterations,
-            "fcalls": found.evaluations,
-            **({} if found.external is None else {method: found.external}),
-        }
-        retvals |= {"allvecs": steps} if retall else {}
+        retvals: dict[str, Any] = {"iterations": 0, "fcalls": 0}
+        doubts: list[str] = []
+        exhausted = False
+        if estimate is None:
+            found, doubts = self._maximize(
+                lambda x: Search(self._problem, maxiter, tol, report).run(x, method, options), start
+            )
+            estimate, exhausted = (
+                Estimate.from_search(self._problem, found),
+                found.best.iterations >= maxiter,
+            )
+            retvals = {"iterations": found.iterations, "fcalls": found.evaluations}
+            retvals |= {} if found.external is None else {method: found.external}
+        retvals |= {"converged": estimate.converged, **({"allvecs": steps} if retall else {})}
         if disp:
             ending = "Converged" if estimate.converged else "Did not converge"
-            print(f"{ending} after {found.iterations} steps; log-likelihood {estimate.llf:.6f}")
+            print(
+                f"{ending} after {retvals['iterations']} steps; log-likelihood {estimate.llf:.6f}"
+            )
         notes = self._report_boundaries(estimate) if estimate.converged else []
         if not estimate.converged:
-            reason = describe_failure(self._transitions, found.best.iterations >= maxiter)
+            reason = describe_failure(self._transitions, exhausted)
             notes = [f"The fit did not converge, so do not report its numbers. {reason}"]
             if warn_convergence:
                 warn(notes[0], ConvergenceWarning)

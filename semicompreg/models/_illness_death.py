@@ -1,7 +1,7 @@
 """The illness-death model with a shared frailty."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 from semicompreg._exceptions import check_choice
 from semicompreg.data._response import Surv3, Surv3Interval
@@ -77,7 +77,11 @@ class IllnessDeath(IllnessDeathFamily):
 
     _kind = "IllnessDeath"
     _title = "Illness-death model"
-    _routes: ClassVar = {"h1": "healthy to ill", "h2": "healthy to dead", "h3": "ill to dead"}
+    _routes = {  # noqa: RUF012
+        "h1": "healthy to ill",
+        "h2": "healthy to dead",
+        "h3": "ill to dead",
+    }
     _process = Process
 
     def __init__(

@@ -1,6 +1,6 @@
 """The two ways to give a model its data: a formula with a frame, or arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,12 +39,12 @@ def read_inputs(
     endog: Any,
     exog: Any,
     kinds: tuple[type[Response], ...],
-    names: list[str],
+    naming: list[str] | Callable[[Any], list[str]],
     engine: str,
     additive: Any = None,
     reader: type[Covariates] = Covariates,
 ) -> Inputs:
-    """The response, and the covariates of each of the named transitions."""
+    """The response, and the covariates of each transition. Their names may follow from it."""
     check_choice("engine", engine, ENGINES)
     if isinstance(endog, Formula):
         table, namespace = endog.table, endog.namespace
@@ -57,14 +57,15 @@ def read_inputs(
             return [made[side] for side in sides]
 
         left, right = split_formula(endog.text, kinds[0])
-        split_parts(right, names)
         response = evaluate_response(left, kinds, table, namespace)
+        names = naming(response) if callable(naming) else naming
         return Inputs(response, read(right), table, [] if additive is None else read(additive))
     if not isinstance(endog, kinds):
         usage = " or ".join(kind._usage for kind in kinds)
         raise TypeError(f"endog must be {usage}; got {type(endog).__name__}.")
     if isinstance(additive, str):
         raise TypeError("Without a formula, additive must be covariates in the form of exog.")
+    names = naming(endog) if callable(naming) else naming
     parts = _by_transition(exog, names)
     labelled = [part for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
     if labelled and not endog._labelled and len(labelled[0]) == len(endog):

@@ -58,3 +58,7 @@ def ratio_axis(axis: Any) -> None:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if span < 3 else (1,)))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def percent(alpha: float) -> str:
+    return f"{100 - 100 * alpha:g}%"

@@ -99,8 +99,8 @@ class CoreResults(Storable, GenericLikelihoodModelResults):
 
     @property
     def df_modelwc(self) -> int:
-        """The number of parameters, those on a boundary included."""
-        return len(self._names)
+        """The number of parameters: those on a boundary count, and those without data do not."""
+        return len(self._names) - int(np.isnan(list(self._estimate.limits.values())).sum())
 
     @property
     def aic(self) -> float:

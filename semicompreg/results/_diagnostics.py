@@ -18,6 +18,18 @@ By = str | Sequence[str] | None
 
 
 class Residuals(CoreResults):
+    def _grouping(self, by: By) -> pd.DataFrame:
+        sample = self.model._rows
+        names = [by] if isinstance(by, str) else by or []
+        coded = {name: column for part in sample.parts for name, column in part.frame.items()}
+        columns = {
+            name: (
+                coded[name] if name in coded else tidy(sample.column(name, name), name, "text", [])
+            ).array
+            for name in names
+        }
+        return pd.DataFrame(columns, index=np.arange(len(sample.rows)))
+
     def test_proportional_hazards(self, transform: str = "km") -> ProportionalHazardsTest:
         """Score tests of whether each term's effect drifts with time, as in R's ``cox.zph``.
 
@@ -70,19 +82,7 @@ class Residuals(CoreResults):
         return self.model._martingale_residuals(self._estimate.params)
 
 
-class Companions(CoreResults):
-    def _grouping(self, by: By) -> pd.DataFrame:
-        sample = self.model._rows
-        names = [by] if isinstance(by, str) else by or []
-        coded = {name: column for part in sample.parts for name, column in part.frame.items()}
-        columns = {
-            name: (
-                coded[name] if name in coded else tidy(sample.column(name, name), name, "text", [])
-            ).array
-            for name in names
-        }
-        return pd.DataFrame(columns, index=np.arange(len(sample.rows)))
-
+class Companions(Residuals):
     def aalen_johansen(
         self, times: Any = None, *, start: float = 0, state: str = "healthy", by: By = None
     ) -> Prediction:

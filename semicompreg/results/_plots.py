@@ -9,16 +9,12 @@ from scipy import stats
 
 from semicompreg._exceptions import check_alpha, suggest
 from semicompreg._types import Floats
-from semicompreg.results._canvas import GREY, colour, panels, plain, ratio_axis, words
+from semicompreg.results._canvas import GREY, colour, panels, percent, plain, ratio_axis, words
 from semicompreg.results._diagnostics import Residuals
 from semicompreg.results._predictions import Predictions
 from semicompreg.results._report import p_value
 
 EXCESS = "Excess risk per 1,000"
-
-
-def _percent(alpha: float) -> str:
-    return f"{100 - 100 * alpha:g}%"
 
 
 class Plots(Predictions, Residuals):
@@ -47,15 +43,17 @@ class Plots(Predictions, Residuals):
             curve = self._conditional_hazard(j, times, exog)
             lower, upper = (limit.iloc[:, 0] for limit in curve.conf_int(alpha))
             value = curve.predicted.iloc[:, 0]
-            axis.plot(times, value, color=colour(j), label=plain(transition.title))
+            axis.plot(times, value, color=colour(j), label=plain(self.model._caption(transition)))
             axis.fill_between(times, lower, upper, color=colour(j), alpha=0.2, linewidth=0)
             # A band flares where the data run out, and would flatten the rest.
             top = 1.05 * min(np.nanmax([*upper, *value]), 3 * value.quantile(0.98))
             axis.set_ylim(0, max(top, axis.get_ylim()[1] if together and j else 0))
             clock = "time" if together else self.model._clock_label(j)
             kind = "Baseline hazard" if exog is None else "Hazard"
-            axis.set(xlabel=clock.capitalize(), ylabel=f"{kind}, with {_percent(alpha)} band")
-            axis.legend(frameon=False) if together else axis.set_title(plain(transition.title))
+            axis.set(xlabel=clock.capitalize(), ylabel=f"{kind}, with {percent(alpha)} band")
+            axis.legend(frameon=False) if together else axis.set_title(
+                plain(self.model._caption(transition))
+            )
         return figure
 
     def _default_times(self, times: Any, start: float | None) -> tuple[Floats, float]:
@@ -105,7 +103,7 @@ class Plots(Predictions, Residuals):
         together = len(set(axes)) < len(axes)
         for j, (name, axis) in enumerate(zip(fitted, axes, strict=True)):
             at, tint = observed.predicted.index, colour(j) if together else GREY
-            label = f"Aalen-Johansen, with {_percent(alpha)} band" if j == 0 else None
+            label = f"Aalen-Johansen, with {percent(alpha)} band" if j == 0 else None
             axis.step(
                 at, observed.predicted[name], where="post", color=tint, linewidth=1, label=label
             )
@@ -157,7 +155,7 @@ class Plots(Predictions, Residuals):
                 xerr=np.array([value - lower, upper - value])[:, shown],
                 fmt="osD^v<>p"[j % 8],
                 color=colour(j),
-                label=plain(f"{prefix} ({route})"),
+                label=plain(route),
             )
             for row, name, drawn in zip(rows, own.index, shown, strict=True):
                 ticks[row] = plain(name) + ("" if drawn else " (on a boundary)")
@@ -165,7 +163,7 @@ class Plots(Predictions, Residuals):
         axis.axvline(float(ratios), color=GREY, linewidth=1, zorder=0)
         axis.set_yticks(list(ticks), list(ticks.values()))
         axis.set(
-            xlabel=f"{kind}, with {_percent(alpha)} interval",
+            xlabel=f"{kind}, with {percent(alpha)} interval",
             ylabel="Term",
             ylim=(position - 0.8, -0.8),
         )
@@ -216,9 +214,7 @@ class Plots(Predictions, Residuals):
             if np.isfinite(values).all():
                 trend, error = _trend(times, values, weights)
                 margin = stats.norm.isf(alpha / 2) * error
-                axis.plot(
-                    times, trend, color=colour(0), label=f"trend, with {_percent(alpha)} band"
-                )
+                axis.plot(times, trend, color=colour(0), label=f"trend, with {percent(alpha)} band")
                 axis.fill_between(
                     times, trend - margin, trend + margin, color=colour(0), alpha=0.2, linewidth=0
                 )
@@ -244,7 +240,7 @@ class Plots(Predictions, Residuals):
         figure, (axis,) = panels(ax, 1, (5.5, 3.8))
         cut = -stats.chi2.isf(alpha, 1) / 2
         axis.plot(values, -deviances / 2, color=colour(0))
-        text = f"{_percent(alpha)} interval: {limits[0]:.3g} to {limits[1]:.3g}"
+        text = f"{percent(alpha)} interval: {limits[0]:.3g} to {limits[1]:.3g}"
         axis.axhline(cut, color=colour(3), linestyle="--", label=text)
         label = "Frailty variance, theta" if name == "theta" else plain(name)
         axis.set(

@@ -55,7 +55,7 @@ class Refitting(CoreResults):
                 f"The fits use different data ({self.nobs:,} and {restricted.nobs:,} subjects), "
                 "weights or time units. If a covariate has gaps, drop those rows from both."
             )
-        df = len(self.params) - len(restricted.params)
+        df = self.df_modelwc - restricted.df_modelwc
         if df <= 0:
             raise ValueError(
                 "The restricted model must have fewer parameters. Call full.compare_lr_test("

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg.data._rows import counted
 from semicompreg.results._core import CoreResults
 from semicompreg.results._tables import Block, Report
 
@@ -56,13 +55,12 @@ def build_report(
     if not results.converged:
         heading = f"NOT CONVERGED. {heading}"
     facts = [
-        ("Subjects", f"{results.nobs:,}"),
         *model._facts(),
         ("Standard errors", results._covariance.description),
         ("Pseudo-log-lik." if model._weighted else "Log-likelihood", f"{results.llf:.2f}"),
         ("AIC", f"{results.aic:.2f}"),
         ("BIC", f"{results.bic:.2f}"),
-        ("Parameters", str(len(results.params))),
+        ("Parameters", str(results.df_modelwc)),
         ("Converged", "yes" if results.converged else "NO"),
     ]
     tables = [blocks.transition(transition) for transition in model._transitions]
@@ -112,16 +110,19 @@ class _Blocks:
             return p_value(value)
         if column == "statistic":
             return "NaN" if np.isnan(value) else f"{value:.2f}"
-        return number(value, 4 if column in ("coef", "std_err") else 3)
+        return number(value, 4 if column in ("coef", "std_err") or abs(value) < 0.1 else 3)
 
     def transition(self, transition: Any) -> Block:
         shown = dict.fromkeys(transition.ratio_names, self._table.columns)
         shown |= dict.fromkeys(transition.baseline_names, ("coef", "std_err"))
-        title = (
-            f"{transition.name}: {transition.route}. {counted(transition.events, 'event')} among "
-            f"{transition.at_risk:,.0f} at risk. Baseline: {transition.baseline._describe()}"
-        )
-        return self._block(title, self._table.loc[list(shown)], "HR", shown)
+        model = self._results.model
+        bands = model._band_labels(transition.name)
+        for name, band in zip(transition.baseline_names, bands or [], strict=False):
+            shown[name] = ("coef", "std_err", "ratio", "lower", "upper")
+            self._labels[name] += f" {band}" * (len(bands) > 1)
+        title = model._heading(transition)
+        title += "" if bands else f". Baseline: {transition.baseline._describe()}"
+        return self._block(title, self._table.loc[list(shown)], "rate" if bands else "HR", shown)
 
     def additive(self) -> list[Block]:
         names = [name for t in self._results.model._transitions for name in t.excess_names]
@@ -145,7 +146,10 @@ def _notes(results: Any, alpha: float) -> list[str]:
             f"HR is the hazard ratio, exp(coef){given}. The last two columns are its "
             f"{100 - 100 * alpha:g}% confidence interval."
         )
-    notes.append("A transition's last rows give its baseline hazard, with every covariate at 0.")
+    if results.df_model:
+        notes.append(
+            "A transition's last rows give its baseline hazard, with every covariate at 0."
+        )
     if any(t.ratio_names and t.excess_names for t in model._transitions):
         notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
     references = _reference_levels(model._transitions)

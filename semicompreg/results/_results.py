@@ -15,29 +15,8 @@ from semicompreg.results._tables import Summary, Summary2
 from semicompreg.results._wald_tests import WaldTests
 
 
-class IllnessDeathResults(WaldTests, Plots, Companions):
-    """A fitted illness-death model. It is statsmodels' ``GenericLikelihoodModelResults``.
-
-    Attributes
-    ----------
-    params, bse, tvalues, pvalues : Series
-        Labelled ``transition.term``, in the units of the data.
-    converged : bool
-        Whether the fit ended at a maximum, which may be on a boundary.
-    at_boundary : list of str
-        The parameters whose estimates are infinite, on a bound or not determined, and the
-        constraints that bind. Such a parameter's entry in ``params`` is only a point far enough
-        along for the likelihood to have reached its limit, and its error is NaN.
-    theta : float
-        The frailty variance.
-    llf, aic, bic : float
-    nobs : int
-        The number of subjects used, with frequency weights counted.
-    df_model, df_resid : int
-        The number of regression coefficients, and ``nobs`` less the number of all parameters.
-    """
-
-    _kind = "IllnessDeathResults"
+class HazardResults(WaldTests, Plots):
+    """What the results of all the models of hazards share."""
 
     def _effect_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
         tables = [("Hazard ratio", self.hazard_ratios(alpha))]
@@ -110,26 +89,6 @@ class IllnessDeathResults(WaldTests, Plots, Companions):
         front = pd.DataFrame(labels, table.index, ["transition", "term", "kind"])
         return front.join(table).assign(at_boundary=table.index.isin(self.at_boundary))
 
-    def explanatory_hazard_ratio(
-        self, exog: Any = None, times: Any = None, *, onset: float | None = None, **options: Any
-    ) -> Prediction:
-        """h3 / h2 at equal frailty: how much having fallen ill at ``onset`` raises mortality.
-
-        It is NaN before the onset, which the semi-Markov clock needs.
-
-        With ``frailty=None`` the ratio is that in the
-        population, where the ill are also frailer. Other options are those of ``get_prediction``.
-        """
-        if times is None:
-            raise TypeError("times= is required.")
-        first = self.model._transitions[0].window.first
-        options = {
-            "frailty": 1.0,
-            "start": min(first, np.min(times), first if onset is None else onset),
-            **options,
-        }
-        return self.get_prediction(exog, times, "explanatory_hazard_ratio", onset=onset, **options)
-
     def summary(
         self,
         yname: str | None = None,
@@ -167,6 +126,51 @@ class IllnessDeathResults(WaldTests, Plots, Companions):
                 self, alpha, title=title, yname=yname, xname=xname, float_format=float_format
             )
         )
+
+
+class IllnessDeathResults(HazardResults, Companions):
+    """A fitted illness-death model. It is statsmodels' ``GenericLikelihoodModelResults``.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        Labelled ``transition.term``, in the units of the data.
+    converged : bool
+        Whether the fit ended at a maximum, which may be on a boundary.
+    at_boundary : list of str
+        The parameters whose estimates are infinite, on a bound or not determined, and the
+        constraints that bind. Such a parameter's entry in ``params`` is only a point far enough
+        along for the likelihood to have reached its limit, and its error is NaN.
+    theta : float
+        The frailty variance.
+    llf, aic, bic : float
+    nobs : int
+        The number of subjects used, with frequency weights counted.
+    df_model, df_resid : int
+        The number of regression coefficients, and ``nobs`` less the number of all parameters.
+    """
+
+    _kind = "IllnessDeathResults"
+
+    def explanatory_hazard_ratio(
+        self, exog: Any = None, times: Any = None, *, onset: float | None = None, **options: Any
+    ) -> Prediction:
+        """h3 / h2 at equal frailty: how much having fallen ill at ``onset`` raises mortality.
+
+        It is NaN before the onset, which the semi-Markov clock needs.
+
+        With ``frailty=None`` the ratio is that in the
+        population, where the ill are also frailer. Other options are those of ``get_prediction``.
+        """
+        if times is None:
+            raise TypeError("times= is required.")
+        first = self.model._transitions[0].window.first
+        options = {
+            "frailty": 1.0,
+            "start": min(first, np.min(times), first if onset is None else onset),
+            **options,
+        }
+        return self.get_prediction(exog, times, "explanatory_hazard_ratio", onset=onset, **options)
 
 
 def load(fname: Any, context: Mapping[str, Any] | None = None) -> Any:

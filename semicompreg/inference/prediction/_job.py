@@ -54,15 +54,17 @@ class Job:
         self._ceiling = self._question.ceiling
         designs = {transition.name: transition.design for transition in model._transitions}
         self._weights = None
-        if exog is None and model._sample is None and not model.df_model:
-            exog = {}
+        rows = model._population() if exog is None else None
+        exog = {} if exog is None and rows is None else exog
         if exog is None:
             sample = model._rows
-            matrices, self._index = [part.matrix for part in sample.parts], sample.index
-            self._weights = sample.total_weights
+            matrices, self._index = [part.matrix for part in sample.parts], sample.index[rows]
+            self._weights, self._rows = sample.total_weights[rows], rows
             if changes:
                 frames = dict(zip(designs, (part.frame for part in sample.parts), strict=True))
                 matrices, _ = code_rows(frames, designs, True, changes)
+            distinct = {id(matrix): matrix[rows] for matrix in matrices}
+            matrices = [distinct[id(matrix)] for matrix in matrices]
         else:
             matrices, self._index = code_rows(
                 exog, designs, model.formula is not None, changes or {}
@@ -86,7 +88,7 @@ class Job:
                 rates = curve.rate(times)
                 hazard = curve.coefficients @ rates[:, rates[0].argmin()]
             refuse_rows(
-                (hazard < -1e-7 * transition.events / transition.exposure)[predictor.inverse],
+                (hazard < -1e-7 * transition.rate)[predictor.inverse],
                 self._index,
                 f"{transition.title} would be negative near time {times[rates[0].argmin()]:.4g}",
                 "An additive effect is held to a valid hazard only at the covariates and times of "
@@ -101,7 +103,7 @@ class Job:
         if forecast.error() > 1e-6:
             warn(
                 f"The integrals behind this prediction may be off by {forecast.error():.1g}, "
-                "because the fitted hazards are extremely steep.",
+                "because the fitted hazards are very steep.",
                 ConvergenceWarning,
             )
 
@@ -156,7 +158,7 @@ class Job:
         if weights is None:
             return self._weights
         if self._sample is not None:
-            column = self._sample.column(weights, "agg_weights")
+            column = self._sample.column(weights, "agg_weights").iloc[self._rows]
         elif is_frame(self._exog) or isinstance(weights, str):
             column = Table(self._exog).option(weights, "agg_weights")
         else:

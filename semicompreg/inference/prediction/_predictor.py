@@ -46,7 +46,7 @@ class Predictor:
                 transition.whitened(matrix[first]), [len(transition.ratio_names)]
             )
             slopes, excess = np.split(own[split:], [len(design)])
-            self._designs.append((design, added, transition.events / transition.exposure))
+            self._designs.append((design, added, transition.rate))
             excess = (excess @ added)[:, None][:, : len(added)]
             self.curves.append(
                 Curve(transition.hazard, own[:split], (slopes @ design)[:, None], excess)
@@ -64,7 +64,7 @@ class Predictor:
         linear = np.hstack([curve.linear for curve in self.curves])
         added = [c.added / rate for c, (_, _, rate) in zip(self.curves, self._designs, strict=True)]
         linear = np.hstack([linear, *(np.arcsinh(values) for values in added)])
-        leaving = np.logaddexp(linear[:, 0], linear[:, 1])
+        leaving = np.logaddexp.reduce(linear[:, :2], axis=1)
         scores = np.column_stack([linear, linear - np.roll(linear, 1, axis=1), leaving])
         width = 1.0
         while len(cells := _distinct(np.floor((linear - linear.min(axis=0)) / width))[0]) > _PROBES:

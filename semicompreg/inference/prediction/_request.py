@@ -50,6 +50,16 @@ def ceiling_of(which: str, times: Floats, start: float) -> Floats:
     return np.full(len(times), 1.0 if which in PROBABILITIES else np.inf)
 
 
+def read_frailty(frailty: Any) -> float | None:
+    if frailty is not None and (
+        isinstance(frailty, bool) or not (isinstance(frailty, Real) and 0 < float(frailty) < np.inf)
+    ):
+        raise ValueError(
+            f"frailty must be None, to integrate it out, or a number above 0; got {frailty!r}."
+        )
+    return None if frailty is None else float(frailty)
+
+
 def read_history(
     which: str, start: Any, state: str, onset: Any, frailty: Any, entry: Any, from_origin: bool
 ) -> History:
@@ -62,18 +72,12 @@ def read_history(
         raise ValueError(
             f"Someone who is {state} at start={start:g} cannot have fallen ill at onset={onset:g}."
         )
-    if frailty is not None and (
-        isinstance(frailty, bool) or not (isinstance(frailty, Real) and 0 < float(frailty) < np.inf)
-    ):
-        raise ValueError(
-            f"frailty must be None, to integrate it out, or a number above 0; got {frailty!r}."
-        )
     if entry is not None and from_origin:
         raise ValueError("entry= applies only to late entry with frailty_at='entry'.")
     entry = 0.0 if from_origin else start if entry is None else read_time(entry, "entry")
     if entry > start:
         raise ValueError(f"entry={entry:g} must not be after start={start:g}.")
-    return History(start, ill, onset, entry, None if frailty is None else float(frailty))
+    return History(start, ill, onset, entry, read_frailty(frailty))
 
 
 def warn_of_extrapolation(

@@ -1,0 +1,428 @@
+"""Left-truncated intensities on any set of states."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from semicompreg._exceptions import check_choice, suggest
+from semicompreg._types import Floats, Ints
+from semicompreg.data._counts import read_counts
+from semicompreg.data._design import Design
+from semicompreg.data._rank import whiten
+from semicompreg.data._rows import counted, refuse_rows
+from semicompreg.data._spell import Spell, state_label
+from semicompreg.data._spell_checks import read_transitions, seen_transitions, transition_name
+from semicompreg.data._spell_sample import SpellSample, prepare_spells
+from semicompreg.frailties._base import make_frailty
+from semicompreg.hazards._base import Window
+from semicompreg.hazards._exponential import Exponential
+from semicompreg.hazards._piecewise import Piecewise
+from semicompreg.inference._estimate import Estimate
+from semicompreg.inference._problem import Problem
+from semicompreg.inference._rates import closed_form
+from semicompreg.inference.prediction._flows import Graph
+from semicompreg.inference.prediction._multistate import multistate_question
+from semicompreg.inference.prediction._request import Question
+from semicompreg.likelihood._cells import CellBlock, Cells
+from semicompreg.likelihood._engine import Likelihood
+from semicompreg.likelihood._paths import Paths, PathSets
+from semicompreg.likelihood._spells import spell_paths
+from semicompreg.likelihood._transition import Transition
+from semicompreg.models._fitting import FittedByNewton
+from semicompreg.models._inputs import Formula, read_inputs
+from semicompreg.results._multistate import MultiStateResults, band_labels
+
+_CLOCKS = ["markov", "semi-markov"]
+
+
+class MultiState(FittedByNewton):
+    """Transition intensities between any states, with late entry, censoring and covariates.
+
+    Parameters
+    ----------
+    endog : Spell
+    exog : array_like, DataFrame or dict, optional
+        Covariates, which may change from one of a subject's rows to the next.
+    id : str or array_like, optional
+        Whose each row is. Without it, each row is a subject.
+    transitions : optional
+        Those allowed: a list of pairs such as ``("healthy", "stroke")`` or of names such as
+        ``"healthy_to_stroke"``, or a dict from each state to its targets. By default those seen.
+        A formula with a right-hand side for each needs it, to fix their order.
+    baseline : str, baseline object or dict
+        As in ``IllnessDeath``, but exponential by default. Cuts may lie beyond the data.
+    frailty : {None, "gamma", "inverse-gaussian", "lognormal"}
+        One that all of a subject's rows and transitions share.
+    clock : {"markov", "semi-markov"} or dict by transition
+        Whether time counts from the origin, or from entering the state.
+    entered : str or array_like, optional
+        For that second clock: when a subject who enters late came into their first state.
+    frailty_at : {"entry", "origin"}
+        Where the frailty has its stated law. "origin" needs all late entry to be in a state that
+        no transition leads into, and carries each subject's first covariates back to time 0.
+    weights, freq_weights, missing, tie_shift, engine
+        As in ``IllnessDeath``. Weights belong to subjects, and one with a missing value in any
+        row is left out altogether.
+
+    References
+    ----------
+    Weissbach et al., on left-truncated health insurance claims data for stroke and dementia.
+    """
+
+    _kind = "MultiState"
+    _title = "Multi-state model"
+    _options = (
+        "formula",
+        "frailty",
+        "frailty_at",
+        "engine",
+        "states",
+        "_pairs",
+        "_resets",
+        "_routes",
+        "_last_time",
+        "_bands",
+        "_size",
+    )
+    _sample_type = SpellSample
+    _default_baseline = "exponential"
+    _allows_empty_cells = True
+    results_class = MultiStateResults
+    #: For counts: each transition's edges, events and exposure. None with rows of data.
+    _bands: Any = None
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        id: Any = None,
+        transitions: Any = None,
+        baseline: Any = "exponential",
+        frailty: str | None = None,
+        clock: str | Mapping[Any, str] = "markov",
+        entered: Any = None,
+        frailty_at: str = "entry",
+        weights: Any = None,
+        freq_weights: Any = None,
+        missing: str = "drop",
+        tie_shift: float | None = None,
+        engine: str = "formulaic",
+    ) -> None:
+        make_frailty(frailty)
+        check_choice("frailty_at", frailty_at, ["entry", "origin"])
+        self.frailty, self.frailty_at, self.engine = frailty, frailty_at, engine
+        self.formula = endog.text if isinstance(endog, Formula) else None
+
+        def names(response: Spell) -> list[str]:
+            states = list(response._states)
+            if transitions is None:
+                self._set_graph(states, seen_transitions(response._histories, len(states)))
+            else:
+                self._set_graph(states, read_transitions(transitions, states))
+            return list(self._routes)
+
+        response, covariates, table, _ = read_inputs(endog, exog, (Spell,), names, engine)
+        if (
+            transitions is None
+            and not isinstance(exog, Mapping)
+            and len({c._right for c in covariates}) > 1
+        ):
+            raise ValueError(
+                "A right-hand side for each transition needs transitions=, to fix their order."
+            )
+        clocks = (
+            self._by_name(clock)
+            if isinstance(clock, Mapping)
+            else dict.fromkeys(self._routes, clock)
+        )
+        for value in clocks.values():
+            check_choice("clock", value, _CLOCKS)
+        self._resets = [clocks.get(name) == "semi-markov" for name in self._routes]
+        options = {
+            "weights": weights,
+            "freq_weights": freq_weights,
+            "missing": missing,
+            "tie_shift": tie_shift,
+        }
+        sample = prepare_spells(
+            response, covariates, table, self.states, self._pairs, id=id, entered=entered, **options
+        )
+        self._check_entry(sample)
+        self._last_time, self._size = float(sample.histories.exit.max()), len(sample.rows)
+        self._setup(
+            sample,
+            self._by_name(baseline) if isinstance(baseline, Mapping) else baseline,
+            response._text,
+        )
+
+    def _set_graph(self, states: list[Any], pairs: list[tuple[int, int]]) -> None:
+        self.states, self._pairs = states, pairs
+        ends = [(states[source], states[target]) for source, target in pairs]
+        self._routes = {transition_name(a, b): f"{a} to {b}" for a, b in ends}
+        if len(self._routes) < len(pairs):
+            raise ValueError(
+                "Two transitions would have one name. Remove '_to_' from the states' labels."
+            )
+
+    def _name_of(self, transition: Any) -> str:
+        name = (
+            transition
+            if isinstance(transition, str)
+            else transition_name(*map(state_label, transition))
+        )
+        if name not in self._routes:
+            raise ValueError(f"There is no transition {name!r}.{suggest(name, self._routes)}")
+        return name
+
+    def _by_name(self, options: Mapping[Any, Any]) -> dict[str, Any]:
+        return {self._name_of(key): value for key, value in options.items()}
+
+    def _check_entry(self, sample: SpellSample) -> None:
+        seen = sample.histories
+        timed = [
+            source for (source, _), reset in zip(self._pairs, self._resets, strict=True) if reset
+        ]
+        refuse_rows(
+            np.isnan(seen.since) & np.isin(seen.source, timed),
+            sample.index,
+            "The time since entering the state is not known",
+            "These subjects were already in it when follow-up began. Give the time with entered=, "
+            "or use the Markov clock.",
+        )
+        if self.frailty and self.frailty_at == "origin":
+            assert sample.groups is not None
+            begins = np.full(len(sample.groups.labels), np.inf)
+            np.minimum.at(begins, sample.groups.codes, seen.entry)
+            refuse_rows(
+                (seen.entry == begins[sample.groups.codes])
+                & (seen.entry > 0)
+                & np.isin(seen.source, [t for _, t in self._pairs]),
+                sample.index,
+                "Late entry is in a state that is reached from others",
+                "The way there is unknown, so the frailty cannot be traced from the origin. "
+                "Use frailty_at='entry'.",
+            )
+
+    @classmethod
+    def from_counts(cls, table: Any) -> Self:
+        """Piecewise constant intensities from events and exposure alone.
+
+        Parameters
+        ----------
+        table : data frame
+            A row for each transition and band, with the columns ``from_state``, ``to_state``,
+            ``events``, ``exposure`` and, unless there is one band, ``start`` and ``stop``.
+        """
+        counts, model = read_counts(table), object.__new__(cls)
+        states = list(dict.fromkeys(state for pair in counts for state in pair))
+        model._set_graph(states, read_transitions(counts.keys(), states))
+        model.formula, model.frailty, model.frailty_at, model.engine = (
+            "counts",
+            None,
+            "entry",
+            "formulaic",
+        )
+        model._resets, model._bands = [False] * len(counts), list(counts.values())
+        model._last_time, model._size = max(edges[-1] for edges, _, _ in model._bands), 0
+        model._sample = model._grouping = None
+        model.__dict__["_fingerprint"] = repr(
+            [(pair, e.sum(), round(x.sum(), 6)) for pair, (_, e, x) in counts.items()]
+        )
+        transitions = [
+            Transition(
+                name,
+                route,
+                Piecewise(edges[1:-1]) if len(events) > 1 else Exponential(),
+                Window(float(edges[0]), float(edges[-1]), 1.0),
+                Design.empty(),
+                whiten(np.empty((1, 0))),
+                float(events.sum()),
+                np.nan,
+                float(exposure.sum()),
+            )
+            for (name, route), (edges, events, exposure) in zip(
+                model._routes.items(), model._bands, strict=True
+            )
+        ]
+        total = int(sum(transition.events for transition in transitions))
+        model._adopt(transitions, "events and exposure", total, False, [])
+        return model
+
+    @property
+    def transitions(self) -> list[str]:
+        """The transitions' names, in the order of the parameters."""
+        return list(self._routes)
+
+    @property
+    def _graph(self) -> Graph:
+        return Graph(len(self.states), [(a, b) for a, b in self._pairs], self._resets)
+
+    @cached_property
+    def _cells(self) -> dict[str, Cells]:
+        """Of the transitions whose baselines are constant in bands, with frequencies counted."""
+        if self._bands is not None:
+            return {
+                name: Cells(*own)
+                for name, own in zip(self._routes, self._bands, strict=True)
+                if own
+            }
+        return self._count(self._rows.counts)
+
+    def _count(self, weights: Floats) -> dict[str, Cells]:
+        paths = self._observed
+        return {
+            t.name: Cells.tally(t.hazard.breaks, spells, events, weights)
+            for t, spells, events in zip(self._transitions, paths.spells, paths.events, strict=True)
+            if t.hazard.stepwise
+        }
+
+    @property
+    def _is_closed_form(self) -> bool:
+        return (
+            not self.df_model
+            and not self.frailty
+            and all(t.hazard.stepwise for t in self._transitions)
+        )
+
+    def _closed_form(self) -> Estimate | None:
+        if not self._is_closed_form:
+            return None
+        weighted = self._weighted and self._sample is not None
+        cells = self._count(self._rows.total_weights) if weighted else self._cells
+        return closed_form(list(cells.values()), self._coordinates.names)
+
+    def _report_boundaries(self, estimate: Estimate) -> list[str]:
+        if not self._is_closed_form:
+            return super()._report_boundaries(estimate)
+        # Empty cells are routine in a table of rates, so they get a note and no warning.
+        unknown = sum(np.isnan(limit) for limit in estimate.limits.values())
+        kinds = (
+            (
+                len(estimate.limits) - unknown,
+                "are no events: the rate is 0, and intensities() has its upper limit",
+            ),
+            (unknown, "is no exposure, and so no estimate"),
+        )
+        return [f"In {counted(count, 'band')} there {text}." for count, text in kinds if count]
+
+    def _state(self) -> dict[str, Any]:
+        state = super()._state()
+        state["options"]["_bands"] = [tuple(self._cells.get(name, ())) for name in self._routes]
+        return state
+
+    def _with_baselines(self, baselines: Mapping[str, Any]) -> Self:
+        twin = super()._with_baselines(baselines)
+        twin._bands = None
+        return twin
+
+    def _make_problem(self, level: int) -> Problem:
+        if self._size:
+            return super()._make_problem(level)
+        block = CellBlock(list(self._cells.values()))
+        return Problem(
+            self._coordinates, Likelihood(lambda keep: [(1.0, block)]), np.ones(self.k_params)
+        )
+
+    def _digest_of_groups(self) -> tuple[int, str] | None:
+        return super()._digest_of_groups() if self.frailty else None
+
+    def _population(self) -> Ints | None:
+        """Each subject's first row."""
+        if not self.df_model:
+            return None
+        order = np.argsort(self._rows.histories.entry, kind="stable")
+        return order[np.unique(self._subjects[order], return_index=True)[1]]
+
+    @property
+    def _subjects(self) -> Ints:
+        assert self._rows.groups is not None
+        return self._rows.groups.codes
+
+    def _working(self, params: Any, name: str = "params") -> Floats:
+        if (
+            self._is_closed_form
+            and not isinstance(params, Mapping)
+            and np.shape(params) == (self.k_params,)
+        ):
+            # A band without exposure has no estimate, and no bearing on the likelihood.
+            params = params.fillna(0.0) if hasattr(params, "fillna") else np.nan_to_num(params)
+        return super()._working(params, name)
+
+    def _members(self) -> tuple[Ints, None]:
+        return np.argsort(self._subjects, kind="stable"), None
+
+    def _plain_paths(self) -> Paths:
+        rows = np.arange(len(self._rows.rows))
+        return spell_paths(
+            self._rows.histories, rows, rows, self._pairs, self._resets, False
+        ).observed
+
+    def _paths(self, rows: Ints, with_frailty: bool, level: int) -> PathSets:
+        sample, from_origin = self._rows, with_frailty and self.frailty_at == "origin"
+        return spell_paths(
+            sample.histories, rows, self._subjects[rows], self._pairs, self._resets, from_origin
+        )
+
+    def _question(self, **request: Any) -> Question:
+        from_origin = self.frailty_at == "origin"
+        return multistate_question(
+            self._transitions,
+            self._graph,
+            self.states,
+            self._law,
+            from_origin,
+            self._last_time,
+            **request,
+        )
+
+    def _typical_start(self) -> float:
+        first = min(transition.window.first for transition in self._transitions)
+        return (
+            first
+            if self._sample is None
+            else float(np.quantile(self._sample.histories.entry, 0.05))
+        )
+
+    def _clock_label(self, transition: int) -> str:
+        return "time in the state" if self._resets[transition] else "time"
+
+    def _caption(self, transition: Transition) -> str:
+        return transition.route
+
+    def _heading(self, transition: Transition) -> str:
+        events = counted(transition.events, "event")
+        return f"From {transition.route}: {events} in a time at risk of {transition.exposure:,.6g}"
+
+    def _band_labels(self, name: str) -> list[str] | None:
+        return band_labels(self._cells[name].edges) if self._is_closed_form else None
+
+    def _facts(self) -> list[tuple[str, str]]:
+        frailty = "none" if self._law is None else f"{self._law.title}, at {self.frailty_at}"
+        clock = (
+            "in the state"
+            if all(self._resets)
+            else "mixed"
+            if any(self._resets)
+            else "since the origin"
+        )
+        size = (
+            [("Subjects", f"{self.nobs:,}, in {counted(self._size, 'row')}")]
+            if self._size
+            else [("Events", f"{self.nobs:,}")]
+        )
+        return [*size, ("States", str(len(self.states))), ("Frailty", frailty), ("Time", clock)]
+
+    def _why_not_nested(self, restricted: Self) -> str | None:
+        if self._routes != restricted._routes:
+            return "their transitions differ"
+        for mine, theirs, form in zip(
+            self._resets, restricted._resets, restricted.baselines.values(), strict=True
+        ):
+            if mine != theirs and form._name != "exponential":
+                return "their clocks differ"
+        if restricted.frailty and self.frailty_at != restricted.frailty_at:
+            return "they differ in frailty_at"
+        return super()._why_not_nested(restricted)

@@ -1,0 +1,264 @@
+"""The results of a multi-state model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from semicompreg._exceptions import check_alpha
+from semicompreg.inference._descriptive import state_occupation
+from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
+from semicompreg.inference._nonparametric import Stays
+from semicompreg.inference._rates import Rates, contrast, errors
+from semicompreg.inference.prediction._multistate import state_number
+from semicompreg.inference.prediction._prediction import Prediction
+from semicompreg.results._canvas import GREY, colour, panels, percent, plain
+from semicompreg.results._diagnostics import By
+from semicompreg.results._results import HazardResults
+
+
+class MultiStateResults(HazardResults):
+    """A fitted multi-state model, with the members of ``IllnessDeathResults`` that apply to it.
+
+    ``nobs`` counts subjects, who are also the units of scores, the sandwich and the bootstrap.
+    """
+
+    _kind = "MultiStateResults"
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        if self.model._is_closed_form:
+            self.params[
+                [name for name, limit in self._estimate.limits.items() if np.isnan(limit)]
+            ] = np.nan
+
+    def _rates(self, name: str) -> tuple[Rates, Any]:
+        """One transition's rate in each band, and the bands' counts."""
+        if name not in self.model._cells:
+            raise ValueError(
+                f"{name} has no bands, as its baseline is smooth. Use predict(which='hazard'), or "
+                "fit with baseline=Piecewise(cuts)."
+            )
+        transition = self.model._transitions[list(self.model._routes).index(name)]
+        positions = [self._names.index(own) for own in transition.baseline_names]
+        limits = self._estimate.limits
+        value = np.exp([limits.get(self._names[j], self._estimate.params[j]) for j in positions])
+        return Rates(
+            value, value[:, None] * np.eye(len(self._names))[positions]
+        ), self.model._cells[name]
+
+    def intensities(self, alpha: float = 0.05, per: float = 1) -> pd.DataFrame:
+        """Events, exposure and rate for each transition and band.
+
+        With covariates or a frailty, the rate is the baseline's, with every covariate at 0 and
+        the frailty at 1. Intervals are on the log scale. A band without exposure has no rate. One
+        without events has rate 0, with the exact Poisson upper limit if there are no other terms.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' coverage.
+        per : float
+            Give rates per this much time at risk.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (transition, band), with ``start``, ``stop``, ``events``, ``exposure``,
+            ``rate``, ``se``, ``ci_lower`` and ``ci_upper``.
+        """
+        check_alpha(alpha)
+        frames, crude = {}, self.model._is_closed_form and not self.model._weighted
+        for name in list(self.model._cells) or list(self.model._routes):
+            (rate, gradient), cells = self._rates(name)
+            with np.errstate(all="ignore"):
+                error = errors(gradient, self._covariance.matrix)
+                spread = np.exp(self._reference.isf(alpha / 2) * error / rate)
+                exact = stats.gamma.isf(alpha / 2, 1) / cells.exposure if crude else np.nan
+                limits = (
+                    np.where(rate == 0, 0.0, rate / spread),
+                    np.where(rate == 0, exact, rate * spread),
+                )
+            counts = {"start": cells.edges[:-1], "stop": cells.edges[1:], "events": cells.events}
+            rates = dict(
+                zip(
+                    ["rate", "se", "ci_lower", "ci_upper"],
+                    per * np.array([rate, error, *limits]),
+                    strict=True,
+                )
+            )
+            frames[name] = pd.DataFrame(
+                {**counts, "exposure": cells.exposure, **rates}, band_labels(cells.edges)
+            )
+        return pd.concat(frames, names=["transition", "band"])
+
+    def contrast(self, first: Any, second: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """The difference and the ratio of two transitions' rates, with Wald tests.
+
+        Parameters
+        ----------
+        first, second : str or (state, state)
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            The row ``overall`` has each transition's rate over its own exposure. If the two have
+            the same bands there is a row for each, and a row ``adjusted`` that averages both over
+            one distribution of time, with Mantel and Haenszel's weights. A gap between
+            ``overall`` and ``adjusted`` is Simpson's paradox.
+        """
+        check_alpha(alpha)
+        (one, cells), (two, others) = (self._rates(self.model._name_of(t)) for t in (first, second))
+        rows = {"overall": (one.pooled(cells.exposure), two.pooled(others.exposure))}
+        banded = len(cells.events) > 1 and np.array_equal(cells.edges, others.edges)
+        if banded:
+            shared = (
+                cells.exposure
+                * others.exposure
+                / np.maximum(cells.exposure + others.exposure, 1e-300)
+            )
+            rows["adjusted"] = one.pooled(shared), two.pooled(shared)
+        tables = [
+            contrast(*pair, self._covariance.matrix, alpha).set_axis([key])
+            for key, pair in rows.items()
+        ]
+        if banded:
+            tables.append(
+                contrast(one, two, self._covariance.matrix, alpha).set_axis(
+                    band_labels(cells.edges)
+                )
+            )
+        return pd.concat(tables).rename_axis("band")
+
+    def test_constant_intensities(self, transition: Any = None) -> LikelihoodRatioTest:
+        """The likelihood-ratio test that one transition's intensity, or every one, is constant."""
+        self._check_likelihood("The likelihood-ratio test")
+        model = self.model
+        names = list(model._routes) if transition is None else [model._name_of(transition)]
+        own = [t for t in model._transitions if t.name in names]
+        unknown = {name for name, limit in self._estimate.limits.items() if np.isnan(limit)}
+        df = sum(max(len(set(t.baseline_names) - unknown) - 1, 0) for t in own)
+        if not df:
+            raise ValueError("The intensities are constant already. Fit with another baseline.")
+        if not model._is_closed_form:
+            constant = model._with_baselines(
+                {**model.baselines, **dict.fromkeys(names, "exponential")}
+            )
+            return likelihood_ratio(self.llf - constant.fit().llf, df, tests_frailty=False)
+        gain = 0.0
+        for _, events, exposure in (model._cells[name] for name in names):
+            seen = events > 0
+            gain += events[seen] @ np.log(
+                events[seen] * exposure.sum() / (exposure[seen] * events.sum())
+            )
+        return likelihood_ratio(gain, df, tests_frailty=False)
+
+    def transition_matrix(
+        self, exog: Any = None, *, start: float = 0, stop: float, **history: Any
+    ) -> pd.DataFrame:
+        """The probability of being in each state at ``stop``, from each state at ``start``.
+
+        It is the mean over the rows of ``exog``.
+        """
+        states = self.model.states
+        rows = [
+            self.predict(exog, stop, start=start, state=s, average=True, **history) for s in states
+        ]
+        return pd.concat(rows).set_axis(pd.Index(states, name="from", tupleize_cols=False))
+
+    def aalen_johansen(
+        self, times: Any = None, *, start: float = 0, state: Any = None, by: By = None
+    ) -> Prediction:
+        """The Aalen-Johansen estimate of each state's probability, from ``state`` at ``start``.
+
+        ``by`` names columns, constant within each subject, to estimate it in groups of.
+        """
+        model, sample = self.model, self.model._rows
+        seen, subject, grouping = sample.histories, sample.groups.codes, self._grouping(by)
+        for name, column in grouping.items():
+            sample.per_subject(pd.factorize(column)[0], name)
+        grouping = grouping.iloc[np.unique(subject, return_index=True)[1]]
+        stays = Stays(subject, seen.entry, seen.exit, seen.source, seen.target)
+        initial = state_number(model.states, model._graph, state)
+        weights = sample.unit_weights, sample.unit_counts
+        return state_occupation(stays, model.states, initial, weights, grouping, times, start)
+
+    def plot_intensities(
+        self, transitions: Any = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """The baseline intensities of some transitions, or all, on a log axis with bands."""
+        model = self.model
+        chosen = [transitions] if isinstance(transitions, str) else transitions or model._routes
+        figure, (axis,) = panels(ax, 1, (7.5, 4.2))
+        for j, name in enumerate(map(model._name_of, chosen)):
+            k = list(model._routes).index(name)
+            first, last = model._transitions[k].window[:2]
+            if name in model._cells:
+                table = self.intensities(alpha).loc[name]
+                times = table[["start", "stop"]].to_numpy().clip(first, last).ravel()
+                value, lower, upper = np.repeat(
+                    table[["rate", "ci_lower", "ci_upper"]].where(table.rate > 0).to_numpy().T,
+                    2,
+                    axis=1,
+                )
+            else:
+                times = np.linspace(first, last, 301)[1:]
+                curve = self._conditional_hazard(k, times, None)
+                value, lower, upper = (
+                    f.iloc[:, 0] for f in (curve.predicted, *curve.conf_int(alpha))
+                )
+            axis.plot(times, value, color=colour(j), label=plain(model._routes[name]))
+            axis.fill_between(times, lower, upper, color=colour(j), alpha=0.2, linewidth=0)
+        axis.set(xlabel="Time", ylabel=f"Intensity, with {percent(alpha)} band", yscale="log")
+        axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
+        return figure
+
+    def plot_states(self, *, ax: Any = None) -> Any:
+        """A diagram of the states, with the number of each transition on its arrow."""
+        states, pairs = self.model.states, self.model._graph.pairs
+        figure, (axis,) = panels(ax, 1, (6, 4.5))
+        flow = [sum((t == j) - (s == j) for s, t in pairs) for j in range(len(states))]
+        angles = np.pi * (0.75 - 2 * np.argsort(np.argsort(flow, kind="stable")) / len(states))
+        places = np.column_stack([np.cos(angles), np.sin(angles)])
+        box = {"boxstyle": "round,pad=0.6", "facecolor": "white", "edgecolor": colour(0)}
+        boxes = [
+            axis.text(*xy, plain(s), ha="center", va="center", bbox=box)
+            for s, xy in zip(states, places, strict=True)
+        ]
+        for (source, target), transition in zip(pairs, self.model._transitions, strict=True):
+            bend, along = 0.12 * ((target, source) in pairs), places[target] - places[source]
+            patches = {
+                "patchA": boxes[source].get_bbox_patch(),
+                "patchB": boxes[target].get_bbox_patch(),
+            }
+            arrow = {
+                "arrowstyle": "-|>",
+                "color": GREY,
+                "connectionstyle": f"arc3,rad={bend}",
+                **patches,
+            }
+            axis.annotate("", places[target], places[source], arrowprops=arrow)
+            # Short of halfway, where arrows cross.
+            spot = places[source] + 0.38 * along + 0.47 * bend * np.array([along[1], -along[0]])
+            axis.text(
+                *spot,
+                f"{transition.events:,.0f}",
+                ha="center",
+                va="center",
+                backgroundcolor="white",
+                zorder=4,
+            )
+        axis.set(
+            xlim=(-1.3, 1.3), ylim=(-1.2, 1.2), title="States, and the number of each transition"
+        )
+        axis.set_axis_off()
+        return figure
+
+
+def band_labels(edges: Any) -> list[str]:
+    return [
+        f"({edges[j]:g}, {edges[j + 1]:g}]".replace("inf]", "inf)") for j in range(len(edges) - 1)
+    ]
