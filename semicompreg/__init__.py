@@ -26,6 +26,7 @@ from semicompreg.inference._bootstrap import BootstrapResults
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest
 from semicompreg.inference.prediction._prediction import Prediction
+from semicompreg.likelihood.discrete._trends import PSpline
 from semicompreg.models._descriptive import (
     aalen_johansen,
     nelson_aalen,
@@ -34,9 +35,11 @@ from semicompreg.models._descriptive import (
 )
 from semicompreg.models._dropout import DropoutIllnessDeath
 from semicompreg.models._illness_death import IllnessDeath
+from semicompreg.models._longitudinal import LongitudinalBivariate
 from semicompreg.models._multistate import MultiState
 from semicompreg.models._selection import SplineSearch
 from semicompreg.results._comparison import compare_fits
+from semicompreg.results._longitudinal import LongitudinalBivariateResults, Sensitivity
 from semicompreg.results._multistate import MultiStateResults
 from semicompreg.results._results import IllnessDeathResults, load
 from semicompreg.results._storage import _restore as _restore  # every saved fit names it here
@@ -54,12 +57,16 @@ __all__ = [
     "IllnessDeath",
     "IllnessDeathResults",
     "LikelihoodRatioTest",
+    "LongitudinalBivariate",
+    "LongitudinalBivariateResults",
     "MultiState",
     "MultiStateResults",
+    "PSpline",
     "Piecewise",
     "Prediction",
     "ProportionalHazardsTest",
     "RoystonParmar",
+    "Sensitivity",
     "Spell",
     "SplineSearch",
     "Surv3",

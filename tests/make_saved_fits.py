@@ -9,8 +9,10 @@ from semicompreg import (
     BSpline,
     DropoutIllnessDeath,
     IllnessDeath,
+    LongitudinalBivariate,
     MultiState,
     Piecewise,
+    PSpline,
     RoystonParmar,
     spells_from_wide,
 )
@@ -39,12 +41,15 @@ def fits():
         f"{VISITS} ~ x", visits, lost_after=0.8, additive="z", groups="site", baseline="exponential"
     )
     yield "dropout", model.fit()
-    seen = data.dropna().query("L < Y1")
+    seen = data.query("L < Y1")
     times, status = {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}
     rows = spells_from_wide(seen, times, status, entry="L")
     options = {"id": "id", "baseline": Piecewise([2]), "frailty": "gamma"}
     formula = "Spell(start, stop, from_state, to_state) ~ x"
     yield "multistate", MultiState.from_formula(formula, rows, **options).fit()
+    options = {"partition": [0, 1, 2, 3, 4], "baseline": PSpline(4), "penalty": "aic"}
+    formula = f"{LY} ~ g | ill * x | 1"
+    yield "longitudinal", LongitudinalBivariate.from_formula(formula, data, **options).fit()
 
 
 def describe(result):

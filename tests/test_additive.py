@@ -82,15 +82,33 @@ def test_constrained_maximum_and_errors_agree_with_a_general_optimiser():
     np.testing.assert_allclose(result.bse.drop("h1.add.z"), errors, rtol=1e-4)
 
 
-def test_effect_that_cannot_be_negative_is_held_at_zero():
-    """A rising Weibull hazard starts at 0, so nothing can be taken from it."""
+@pytest.mark.parametrize("delay", [2, 10])
+def test_effect_that_cannot_be_negative_is_held_at_zero(delay):
+    """A rising Weibull hazard starts at 0, so nothing can be taken from it.
+
+    A flat hazard with a negative effect is a second maximum, and a far lower one.
+    """
     data = protected(seed=1).assign(L=0)
-    data[["Y1", "Y2"]] += 10
+    data[["Y1", "Y2"]] += delay
     with pytest.warns(BoundaryWarning, match="hold h1.add.z at 0"):
         result = fit(data, "x", additive="z | 1 | 1", frailty=None)
     assert result.at_boundary == ["h1.add.z", "h1.hazard >= 0"]
     without = fit(data, "x", frailty=None)
     np.testing.assert_allclose(result.bse.drop("h1.add.z"), without.bse, rtol=1e-4)
+
+
+@pytest.mark.parametrize("power", [0.5, 0.2])
+@pytest.mark.parametrize("frailty", [None, "gamma"])
+def test_a_hazard_that_starts_at_zero_is_no_constraint_by_itself(power, frailty):
+    """Those with z = 0 have no additive term, so their hazard may come as near 0 as it likes."""
+    data = cohort(400, seed=2, late=False)
+    data[["Y1", "Y2"]] **= power
+    with expected_warnings():
+        result = fit(data, "x", additive="z", frailty=frailty)
+    without = fit(data, "x", frailty=frailty)
+    assert result.converged and result.llf >= without.llf - 1e-6
+    shapes = ["h1.log_alpha", "h2.log_alpha"]
+    assert (result.bse[shapes] > 0.9 * without.bse[shapes]).all()
 
 
 @pytest.mark.parametrize("unit", [1e-2, 3e7])

@@ -42,6 +42,8 @@ def test_reference_case(name):
         error = case.get("bse", {}).get(key)
         slack = 0.01 * error if error else 2e-4 + 2e-3 * abs(value)
         assert result.params[key] == pytest.approx(value, abs=slack), key
+    for key in case.keys() & {"edf", "person_intervals"}:
+        assert getattr(result, key) == pytest.approx(case[key], abs=0.01)
     errors = {"bse": result.bse, "bse_hc0": result.bsejhj}
     if "bse_step" in case:
         # These errors came from a numerical Hessian, which on the age scale is up to 1.1% off.

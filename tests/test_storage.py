@@ -36,7 +36,7 @@ def test_fits_of_every_format_load_whole(path):
     for key, values in describe(result).items():
         if key in expected:
             assert values == pytest.approx(expected[key], rel=1e-6, nan_ok=True), key
-    assert "Left out 1 row" in text(result)
+    assert "with missing values: x in" in text(result)
     if "bare" not in path.name:
         assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-7)
         assert result.model.fit().llf == pytest.approx(result.llf, abs=1e-6)

@@ -49,6 +49,15 @@ class Design:
         """How many of the last columns enter the hazard additively."""
         return 0
 
+    def term_variables(self) -> dict[str, set[str]]:
+        """The columns of the data that each term reads."""
+        engine = parse(self.engine, self.right, self.variables)
+        return {
+            ":".join(term): {u.name for f in term for u in engine.factors[f].uses}
+            & self.variables.keys()
+            for term in engine.terms
+        }
+
     def supply(self, objects: Mapping[str, Any]) -> None:
         self.context.supply(objects)
 

@@ -69,12 +69,12 @@ def code_rows(
         key = name if apart else design.right
         if key not in made:
             table = tables.get(name) or Table.without_columns(index)
-            made[key] = design.apply(_changed(table, design, changes) if changes else table)
+            made[key] = design.apply(changed(table, design, changes) if changes else table)
         matrices.append(made[key])
     return matrices, index
 
 
-def _changed(table: Table, design: AnyDesign, changes: Mapping[str, Any]) -> Table:
+def changed(table: Table, design: AnyDesign, changes: Mapping[str, Any]) -> Table:
     def column(name: str) -> Any:
         if name not in changes:
             return table[name].array

@@ -65,3 +65,9 @@ def align(values: Any, index: pd.Index, name: str) -> Any:
     if len(values) != len(index):
         raise DataError(f"{name} has {counted(len(values), 'row')}, not {len(index):,}.")
     return values if labelled else as_series(values, name).set_axis(index)
+
+
+def band_labels(edges: Any) -> list[str]:
+    return [
+        f"({edges[j]:g}, {edges[j + 1]:g}]".replace("inf]", "inf)") for j in range(len(edges) - 1)
+    ]

@@ -1,5 +1,6 @@
 """The rows that a model uses."""
 
+import hashlib
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
@@ -67,6 +68,16 @@ class Sample:
         if self.weights is None:
             return self.unit_counts
         return self.groups.collapse(self.weights, "weights", "Whole groups are what is sampled.")
+
+    @property
+    def matrices(self) -> list[Floats]:
+        """Each part's design, with one row for each of these rows."""
+        return [part.matrix for part in self.parts]
+
+    def digest(self, extra: Floats) -> str:
+        """The same for the same responses with these further values, in any order of rows."""
+        rows = np.column_stack([self.histories.as_array(), extra]) + 0.0
+        return hashlib.sha256(rows[np.lexsort(rows.T)].astype("<f8").tobytes()).hexdigest()
 
     def column(self, value: Any, name: str) -> pd.Series:
         """On the rows used: a column by name, or values for the frame, the subset or those rows."""

@@ -38,7 +38,7 @@ class Chosen(NamedTuple):
 
 def select_rows(
     response: Response,
-    covariates: list[Covariates],
+    covariates: Sequence[Any],
     table: Table,
     additive: Sequence[Covariates],
     *,
@@ -47,8 +47,12 @@ def select_rows(
     weights: Any,
     freq_weights: Any,
     missing: str,
+    exclude: Sequence[tuple[Mask, str]] = (),
 ) -> Chosen:
-    """``labels`` are those of groups or subjects. If ``whole``, one with a gap goes altogether."""
+    """``labels`` are those of groups or subjects. If ``whole``, one with a gap goes altogether.
+
+    ``exclude`` has further rows to leave out, each with its reason.
+    """
     check_choice("missing", missing, ["drop", "raise", "none"])
     distinct = list({id(part): part for part in (*covariates, *additive)}.values())
     notes = list(response._notes)
@@ -66,6 +70,8 @@ def select_rows(
     for values in weighted.values():
         rows.drop(values == 0, "a weight of 0")
     rows.drop(response._histories.uninformative, "no time at risk and no event")
+    for mask, reason in exclude:
+        rows.drop(mask, reason)
     _evaluate(distinct, rows)
     parts = {id(part): part.finish() for part in distinct}
 

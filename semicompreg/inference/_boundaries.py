@@ -1,6 +1,7 @@
 """Saying in plain words what is on a boundary, and why."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def describe_boundaries(
         }
         if not limits:
             continue
-        empty = _levels_without_events(transition, matrix, rows)
+        empty = levels_without_events(transition, matrix, rows)
         if empty:
             cause = f"{transition.title} has no events where {' or '.join(empty)}"
             cure = "Merge levels, or leave the term out of this transition."
@@ -40,12 +41,12 @@ def describe_boundaries(
         else:
             cause = f"{transition.title} has too few events for its covariates"
             cure = "Try fewer terms in this transition."
-        outcome = ", ".join(f"{name} {_fate(limit)}" for name, limit in limits.items())
+        outcome = ", ".join(f"{name} {fate(limit)}" for name, limit in limits.items())
         sentences.append(f"{cause}: {outcome}. These have no standard error. {cure}")
     theta = estimate.limits.get("log_theta", -np.inf)
     if theta != -np.inf:
         sentences.append(
-            f"log_theta {_fate(theta)}, so the frailty variance has no estimate and the other "
+            f"log_theta {fate(theta)}, so the frailty variance has no estimate and the other "
             "results describe a limit of the model. Try another frailty law, or none."
         )
     sentences += [
@@ -82,13 +83,13 @@ def describe_failure(transitions: Sequence[Transition], exhausted: bool) -> str:
     )
 
 
-def _fate(limit: float) -> str:
+def fate(limit: float) -> str:
     if np.isnan(limit):
         return "is not determined by the data"
     return f"runs to {'minus ' if limit < 0 else ''}infinity"
 
 
-def _levels_without_events(transition: Transition, matrix: Floats, rows: Ints) -> list[str]:
+def levels_without_events(transition: Any, matrix: Floats, rows: Ints) -> list[str]:
     design, at_events = transition.design, matrix[rows]
     empty = []
     for term, columns in design.terms.items():

@@ -35,6 +35,8 @@ class Estimate:
     limits: dict[str, float]
     #: Constraints that bind, other than the bounds of a single parameter.
     binding: list[str]
+    #: What a penalty takes from the number of parameters.
+    shrinkage: float = 0
 
     @classmethod
     def from_search(cls, problem: Problem, found: Found) -> Self:

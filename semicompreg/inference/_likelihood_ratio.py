@@ -50,14 +50,14 @@ def why_not_nested(
                 for matrix, t in zip(matrices[j], (big, small), strict=True)
             )
             mirrored = (np.vstack([columns, -columns]) for columns in (added, own_added))
-            inside = _spanned(product, own_product) + _spanned(*mirrored)
-        for name, spanned in zip(names, inside, strict=True):
-            if not spanned:
+            inside = spanned(product, own_product) + spanned(*mirrored)
+        for name, contained in zip(names, inside, strict=True):
+            if not contained:
                 return f"the full model does not contain {small.name}.{name}"
     return None
 
 
-def _spanned(big: Floats, small: Floats) -> list[bool]:
+def spanned(big: Floats, small: Floats) -> list[bool]:
     centre, rotation = whiten(big)[:2]
     basis, _ = np.linalg.qr((big - centre) @ rotation)
     small = small - small.mean(axis=0)

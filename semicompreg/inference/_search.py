@@ -149,7 +149,25 @@ class Search:
                 rough = self._climb(start, problem, ROUGH)
                 if rough.converged and rough.at.value > best.at.value - 2 * ROUGH:
                     best = self._better(best, self._climb(rough.x, problem))
+            best = self._try_without_added(best, problem, which)
         return best
+
+    def _try_without_added(self, best: Maximum, problem: Problem, which: int) -> Maximum:
+        """A negative additive effect can trap the baseline in shapes that stay above it.
+
+        A Weibull hazard that rises from 0 admits none, so it is reached only with the effect at 0.
+        """
+        coordinates = problem.coordinates
+        added, name = coordinates.added(which), coordinates.transitions[which].name
+        if added.start == added.stop or f"{name}.hazard >= 0" not in best.binding:
+            return best
+        start, where = best.x.copy(), coordinates.slices[which]
+        start[where] = coordinates.start()[where]
+        others = [family for family in problem.families if family.where != where]
+        plain = self._climb(
+            start, replace(problem, families=others), ROUGH, np.eye(len(start))[added]
+        )
+        return self._better(best, self._climb(plain.x, problem))
 
     def _better(self, best: Maximum, other: Maximum) -> Maximum:
         """A converged point gives way only to one that is higher beyond doubt."""

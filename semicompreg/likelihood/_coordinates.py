@@ -105,6 +105,11 @@ class Coordinates:
             for rival in self.transitions[which].hazard.rivals(working[where])
         ]
 
+    def added(self, which: int) -> slice:
+        """The working parameters of one transition's additive effects. They are 0 together."""
+        stop = self.slices[which].stop
+        return slice(stop - self.transitions[which].design.n_added, stop)
+
     def constraints(self) -> tuple[Floats, Floats, tuple[str, ...]]:
         """Rows, limits and names, such that ``rows @ working >= limits``."""
         size = len(self.names)

@@ -1,7 +1,7 @@
 """The log-likelihood of a set of paths, with its exact score and Hessian in one pass."""
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -25,6 +25,9 @@ class Block(Protocol):
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         """Log-likelihoods, and scores."""
 
+
+@runtime_checkable
+class FrailBlock(Block, Protocol):
     def frailty_moments(self, params: Floats) -> Floats:
         """The posterior means of u and of its square."""
 
@@ -47,6 +50,12 @@ class Likelihood:
     def restricted(self, keep: Mask) -> "Likelihood":
         """The terms of the units that the mask keeps."""
         return Likelihood(self._layout, keep)
+
+    def extended(self, more: Layout) -> "Likelihood":
+        """With further terms, such as a penalty."""
+        return Likelihood(
+            lambda keep: (self._blocks if keep is None else self._layout(keep)) + more(keep)
+        )
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         size = len(params)
@@ -76,7 +85,7 @@ class Likelihood:
         moments = np.zeros((2, units))
         with np.errstate(all="ignore"):
             for sign, block in self._blocks:
-                if sign > 0:
+                if sign > 0 and isinstance(block, FrailBlock):
                     block.units.add(moments, block.frailty_moments(params))
         return moments[0], np.maximum(moments[1] - moments[0] ** 2, 0.0)
 

@@ -10,6 +10,7 @@ from semicompreg._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.likelihood._intensity import Additive, Intensity
 from semicompreg.likelihood._paths import Events, Paths
 from semicompreg.likelihood._terms import Evaluated, Terms
+from semicompreg.optimize._constraints import nudges
 
 #: Up to this many rows that are near their limit are all shown to the optimiser.
 _SHOWN = 12
@@ -32,7 +33,10 @@ class NonNegative:
         lower = np.maximum(lower * (1 + 2e-9), _NEAR_ZERO * upper.max())  # ranges are (a, b]
         spans = pd.DataFrame({"lower": lower, "upper": upper, "row": np.arange(len(lower))})
         spans["pattern"] = np.unique(matrix, axis=0, return_inverse=True)[1].ravel()
-        spans = spans[lower <= upper].sort_values(["pattern", "lower"])
+        # Without an additive term the hazard is positive, however near 0 it comes.
+        spans = spans[(lower <= upper) & intensity.added.any(axis=0)].sort_values(
+            ["pattern", "lower"]
+        )
         # Rows with equal covariates and overlapping ranges make one constraint.
         reach = spans.groupby("pattern")["upper"].cummax().groupby(spans["pattern"]).shift()
         merged = spans.groupby((~(spans["lower"] <= reach)).cumsum()).agg(
@@ -44,13 +48,10 @@ class NonNegative:
             intensity.added[:, self._rows] / intensity.rate,
         )
         size = intensity.size - len(intensity.baseline.names) + 1
-        directions = np.vstack(
-            [np.eye(size), np.random.default_rng(0).normal(size=(2 * size, size))]
-        )
-        self._nudges = np.vstack([scale * directions for scale in (0.1, -0.1, 0.002, -0.002)])
+        self._nudges = nudges(size)
         baseline = intensity.baseline
         self._at_ends = [baseline.at(ends) for ends in (self._lower, self._upper)]
-        grid = np.linspace(self._lower.min(), self._upper.max(), _GRID)
+        grid = np.linspace(lower.min(), upper.max(), _GRID)
         self._grid = np.union1d(
             grid, np.geomspace(max(grid[0], 1e-6 * grid[-1]), grid[-1], _GRID // 4)
         )
@@ -75,11 +76,7 @@ class NonNegative:
         ]
 
     def _lowest(self, which: Ints, when: Floats, product: Floats, hazard: Floats) -> Ints:
-        """The rows with the least hazard, here and at some nearby parameters.
-
-        Where a coefficient is near 0 many rows almost tie, and those at both ends of its covariate
-        must be shown, or the optimiser would zigzag between them.
-        """
+        """The rows with the least hazard, here and at some nearby parameters."""
         near = np.flatnonzero(~(hazard > min(hazard.min(initial=np.inf) + 0.5, 1e3)))
         if len(near) <= _SHOWN:
             return near

@@ -1,26 +1,26 @@
-"""What the models share: statsmodels' interface, on the likelihood engine."""
+"""What the models of hazards share: transitions, on the engine of paths."""
 
-import hashlib
-import re
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import GenericLikelihoodModel
 
-from semicompreg._exceptions import DataError, check_choice
+from semicompreg._exceptions import BoundaryWarning, DataError, check_choice, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Ints, Quadratic
+from semicompreg._types import Floats, Ints
 from semicompreg.data._rank import describe_dependence
-from semicompreg.data._rows import counted
 from semicompreg.data._sample import Sample
-from semicompreg.frailties._base import Frailty, make_frailty
+from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baseline, make_baseline
+from semicompreg.inference._boundaries import NO_FRAILTY, describe_boundaries, describe_failure
+from semicompreg.inference._estimate import Estimate
 from semicompreg.inference._likelihood_ratio import why_not_nested
 from semicompreg.inference._problem import Problem
+from semicompreg.inference._search import Found
+from semicompreg.inference.prediction._hazard_job import HazardJob
 from semicompreg.inference.prediction._job import Job
 from semicompreg.inference.prediction._request import Question
 from semicompreg.likelihood._coordinates import Coordinates
@@ -30,25 +30,20 @@ from semicompreg.likelihood._nonnegative import NonNegativePast
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._shared import shared
 from semicompreg.likelihood._transition import Transition
+from semicompreg.models._fitting import FittedByNewton
 from semicompreg.optimize._constraints import Family
-from semicompreg.results._storage import Storable
+
+#: The error allowed in the quadrature, for each subject on average.
+_QUADRATURE_ERROR = 1e-7
+_MAX_LEVEL = 4
 
 
-class PathModel(Storable, GenericLikelihoodModel):
+class PathModel(FittedByNewton):
     """A model supplies its transitions' names and its paths, and gets the rest from here."""
 
-    _title: ClassVar[str]
-    #: Each transition's name, and the states that it joins.
-    _routes: dict[str, str]
-    #: The options that are kept as attributes, and saved.
-    _options: ClassVar[tuple[str, ...]]
-
-    frailty: str | None
-    formula: str | None
-    endog: Any
+    _transitions: list[Transition]
     #: The number of groups and a digest of who is in them; None without groups.
     _grouping: tuple[int, str] | None
-    _sample: Sample | None
 
     _sample_type: ClassVar[type[Sample]] = Sample
     _default_baseline = "weibull"
@@ -86,33 +81,9 @@ class PathModel(Storable, GenericLikelihoodModel):
     def _caption(self, transition: Transition) -> str:
         return transition.title
 
-    def _heading(self, transition: Transition) -> str:
-        """The start of its table's title in the summary."""
-        events = counted(transition.events, "event")
-        at_risk = f"{transition.at_risk:,.0f} at risk"
-        return f"{transition.name}: {transition.route}. {events} among {at_risk}"
-
-    def _band_labels(self, name: str) -> list[str] | None:
-        """For a transition whose parameters the summary should show as rates: their bands."""
-        return None
-
-    @abstractmethod
-    def _facts(self) -> list[tuple[str, str]]:
-        """Lines for the head of the summary."""
-
     @abstractmethod
     def _question(self, **request: Any) -> Question:
         """Check a request for predictions, and say how to answer it."""
-
-    def _terms(self) -> Iterator[tuple[str, str, list[str]]]:
-        """Each transition's name with each of its terms, and the term's parameters."""
-        for t in self._transitions:
-            for term, columns in t.design.terms.items():
-                yield t.name, term, [t.coefficient_names[j] for j in columns]
-
-    def _frailty_notes(self) -> list[str]:
-        """What the summary should add when theta is above 0."""
-        return []
 
     @blockwise()
     def _setup(self, sample: Sample, baseline: Any, response: str) -> None:
@@ -147,69 +118,26 @@ class PathModel(Storable, GenericLikelihoodModel):
 
     def _digest_of_groups(self) -> tuple[int, str] | None:
         groups = self._rows.groups
-        return groups and (len(groups.labels), _digest(self._rows, pd.factorize(groups.codes)[0]))
+        return groups and (len(groups.labels), self._rows.digest(pd.factorize(groups.codes)[0]))
 
     def _adopt(
         self, transitions: list[Transition], response: str, nobs: int, weighted: bool, notes: Any
     ) -> None:
         self._transitions = transitions
-        self._law: Frailty | None = make_frailty(self.frailty)
+        self._law = make_frailty(self.frailty)
         self._coordinates = Coordinates(transitions, self._law)
-        self._response, self._weighted, self._notes = response, weighted, list(notes)
-        self.nobs = nobs
-        endog, exog = self._arrays()
-        GenericLikelihoodModel.__init__(self, endog, exog, hasconst=False)
-        self.data.xnames, self.data.ynames = list(self._coordinates.names), response
-        if self._sample is None:
-            self.endog = self.data.endog = self.data.orig_endog = None
-
-    def _arrays(self) -> tuple[Floats, Floats | None]:
-        """statsmodels' endog and exog: the response, and each distinct design side by side."""
-        if self._sample is None:
-            return np.zeros(1), None
-        matrices = list({id(part): part.matrix for part in self._sample.parts}.values())
-        exog = matrices[0] if len(matrices) == 1 else np.hstack(matrices)
-        return self._sample.histories.as_array(), exog if exog.size else None
-
-    def initialize(self) -> None:
-        """Count the parameters. statsmodels calls this."""
-        self.df_model = sum(len(t.design.names) for t in self._transitions)
-        self.k_params = len(self._coordinates.names)
-        self.k_extra = self.k_params - self.df_model
-        self.df_resid = self.nobs - self.k_params
-
-    @property
-    def nparams(self) -> int:
-        return self.k_params
-
-    @nparams.setter
-    def nparams(self, columns: int) -> None:
-        """statsmodels sets this to the width of exog, which is not the count here."""
-
-    @property
-    def _rows(self) -> Sample:
-        if self._sample is None:
-            raise ValueError(
-                "This needs the rows of data, which remove_data() or from_counts() leaves out."
-            )
-        return self._sample
+        self._register(response, nobs, weighted, notes)
 
     @property
     def baselines(self) -> dict[str, Baseline]:
         """Each transition's baseline, with its knots and bounds spelt out."""
         return {transition.name: transition.baseline for transition in self._transitions}
 
-    @property
-    def row_labels(self) -> pd.Index:
-        """The index labels of the rows used."""
-        return self._rows.index
-
     @cached_property
     def _observed(self) -> Paths:
         return self._plain_paths()
 
-    @cached_property
-    def _problem(self) -> Problem:
+    def _build_problem(self) -> Problem:
         return self._make_problem(self._level)
 
     def _members(self) -> tuple[Ints, tuple[Ints, Floats] | None]:
@@ -247,20 +175,6 @@ class PathModel(Storable, GenericLikelihoodModel):
             layout = shared(intensities, law, *paths, groups or (rows, np.ones(len(rows))))
         return Problem(self._coordinates, Likelihood(layout), null.weights, families, null)
 
-    def _working(self, params: Any, name: str = "params") -> Floats:
-        names = self._coordinates.names
-        if isinstance(params, pd.Series) and params.index.inferred_type == "string":
-            params = params.to_dict()
-        if isinstance(params, Mapping):
-            if params.keys() != set(names):
-                different = sorted(map(str, params.keys() ^ set(names)))
-                raise ValueError(f"The names in {name} and in the model differ in {different}.")
-            params = [params[key] for key in names]
-        values = np.asarray(params, dtype=float)
-        if values.shape != (len(names),):
-            raise ValueError(f"{name} must have {len(names)} values, for {', '.join(names)}.")
-        return self._coordinates.to_working(values)
-
     def _problem_at(self, working: Floats) -> tuple[Problem, Floats]:
         """At theta = 0 the model without frailty has the same likelihood, with no cancellation."""
         problem = self._problem
@@ -268,51 +182,68 @@ class PathModel(Storable, GenericLikelihoodModel):
             return problem.without_frailty, working[:-1]
         return problem, working
 
-    def _total(self, params: Any) -> Quadratic:
-        working = self._working(params)
-        problem, own = self._problem_at(working)
-        value, gradient, hessian, _ = problem.likelihood.total(own, problem.weights)
-        pad = 0, len(working) - len(own)
-        with np.errstate(all="ignore"):
-            point = Quadratic(value, np.pad(gradient, pad), np.pad(hessian, pad))
-            return self._coordinates.in_user_terms(working, point)
+    def _maximize(
+        self, run: Callable[[Floats | None], Found], start: Floats | None
+    ) -> tuple[Found, list[str]]:
+        """Search, and again with finer quadrature for as long as that changes the likelihood."""
+        found = run(start)
+        while self._has_integrals and np.isfinite(found.best.at.value):
+            finer = self._make_problem(self._level + 1)
+            coarse, fine = (
+                (p if len(found.best.x) == self.k_params else p.without_frailty or p)
+                for p in (self._problem, finer)
+            )
+            before, after = (
+                p.likelihood.by_unit(found.best.x, p.weights / p.scale)[0] for p in (coarse, fine)
+            )
+            error = np.abs(before - after).sum()
+            if not error > _QUADRATURE_ERROR * max(
+                self.nobs if self._rows.groups else len(before), 1000
+            ):
+                break
+            if self._level == _MAX_LEVEL:
+                return found, [
+                    f"The integrals over onset leave an error of about {error:.1g} in the "
+                    "log-likelihood, because a fitted hazard is extremely steep. Try a simpler "
+                    "baseline."
+                ]
+            self._level, self._problem = self._level + 1, finer
+            found = run(np.append(found.best.x, 0.0)[: self.k_params])
+        return found, []
 
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood, with ``params`` in the order of ``exog_names`` or labelled."""
-        return float(self._total(params).value)
+    def _report_boundaries(self, estimate: Estimate) -> list[str]:
+        sentences = describe_boundaries(
+            estimate,
+            self._transitions,
+            [part.matrix for part in self._rows.parts],
+            [events.row for events in self._observed.events],
+        )
+        if sentences:
+            warn(" ".join(sentences), BoundaryWarning)
+        # No frailty is an ordinary finding, so it is reported without a warning.
+        return sentences + [NO_FRAILTY] * (estimate.limits.get("log_theta") == -np.inf)
 
-    def score(self, params: Any) -> Floats:
-        """The exact gradient of the log-likelihood."""
-        return self._total(params).gradient
+    def _explain_failure(self, exhausted: bool) -> str:
+        return describe_failure(self._transitions, exhausted)
 
-    def hessian(self, params: Any) -> Floats:
-        """The exact Hessian of the log-likelihood."""
-        return self._total(params).hessian
+    def _job(self, params: Any, exog: Any, request: Mapping[str, Any], changes: Any = None) -> Job:
+        return HazardJob(self, params, exog, request, changes)
 
-    def information(self, params: Any) -> Floats:
-        """The observed information: minus the Hessian."""
-        return -self.hessian(params)
-
-    def loglikeobs(self, params: Any) -> Floats:
-        """The weighted log-likelihood of each row in ``row_labels``, or of each group in order."""
-        problem, own = self._problem_at(self._working(params))
-        return problem.likelihood.by_unit(own, problem.weights)[0]
-
-    def nloglikeobs(self, params: Any) -> Floats:
-        """Minus ``loglikeobs``."""
-        return -self.loglikeobs(params)
-
-    def score_obs(self, params: Any) -> Floats:
-        """The exact gradient of ``loglikeobs``, as rows x parameters."""
-        working = self._working(params)
-        problem, own = self._problem_at(working)
-        with np.errstate(all="ignore"):
-            scores = problem.likelihood.by_unit(own, problem.weights)[1]
-            return scores @ self._coordinates.pull_back(working).T[: len(own)]
-
-    def predict(self, params: Any, exog: Any = None, **request: Any) -> pd.DataFrame:
-        """Predictions at any parameters. The keywords are those of the results' ``predict``."""
-        return Job(self, params, exog, request).by_row(None)[0]
+    def _legend(self, level: str, theta: float) -> list[str]:
+        notes = []
+        if any(transition.ratio_names for transition in self._transitions):
+            given = ", between people of equal frailty" if theta else ""
+            notes.append(
+                f"HR is the hazard ratio, exp(coef){given}. The last two columns are its "
+                f"{level} confidence interval."
+            )
+        if self.df_model:
+            notes.append(
+                "A transition's last rows give its baseline hazard, with every covariate at 0."
+            )
+        if any(t.ratio_names and t.excess_names for t in self._transitions):
+            notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
+        return notes
 
     def _posterior_frailty(self, params: Any) -> tuple[Floats, Floats]:
         problem, own = self._problem_at(self._working(params))
@@ -340,7 +271,7 @@ class PathModel(Storable, GenericLikelihoodModel):
     @cached_property
     def _fingerprint(self) -> str:
         """The same for two models of the same responses and weights, in any order of rows."""
-        return _digest(self._rows, self._rows.total_weights)
+        return self._rows.digest(self._rows.total_weights)
 
     def _why_not_nested(self, restricted: Self) -> str | None:
         if restricted.frailty not in (None, self.frailty):
@@ -364,46 +295,14 @@ class PathModel(Storable, GenericLikelihoodModel):
         twin._notes = self._notes
         return twin
 
-    def _without_data(self) -> Self:
-        state = self._state()
-        state["notes"] = [re.sub(r" \(index .*?\)(?= with|\.|:)", "", n) for n in state["notes"]]
-        bare = self._from_state({**state, "sample": None})
-        bare._transitions = self._transitions  # with the formula's functions still alive
-        return bare
-
     def _state(self) -> dict[str, Any]:
-        return {
-            "options": {name: getattr(self, name) for name in self._options},
-            "transitions": [transition.state() for transition in self._transitions],
-            "sample": None if self._sample is None else self._sample.state(),
-            "fingerprint": self._fingerprint,
-            "grouping": self._grouping,
-            "response": self._response,
-            "nobs": self.nobs,
-            "level": self._level,
-            "weighted": self._weighted,
-            "notes": self._notes,
-        }
+        return {**super()._state(), "grouping": self._grouping, "level": self._level}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        model = object.__new__(cls)
-        model.__dict__.update(
-            state["options"], _fingerprint=state["fingerprint"], _level=state["level"]
-        )
-        model._grouping = state["grouping"]
-        transitions = [Transition.from_state(saved) for saved in state["transitions"]]
-        designs = [transition.design for transition in transitions]
-        model._sample = state["sample"] and cls._sample_type.from_state(state["sample"], designs)
-        model._adopt(
-            transitions, *(state[key] for key in ("response", "nobs", "weighted", "notes"))
-        )
+        model = cls._restored(state, Transition, cls._sample_type)
+        model._grouping, model._level = state["grouping"], state["level"]
         return model
-
-
-def _digest(sample: Sample, extra: Floats) -> str:
-    rows = np.column_stack([sample.histories.as_array(), extra]) + 0.0
-    return hashlib.sha256(rows[np.lexsort(rows.T)].astype("<f8").tobytes()).hexdigest()
 
 
 def read_baselines(baseline: Any, names: list[str], default: str) -> dict[str, Baseline]:

@@ -17,7 +17,7 @@ from semicompreg.likelihood._illness_death import IllnessDeathPaths
 from semicompreg.likelihood._intensity import Additive, Intensity
 from semicompreg.likelihood._nonnegative import NonNegative
 from semicompreg.likelihood._paths import Paths, PathSets
-from semicompreg.models._fitting import FittedByNewton
+from semicompreg.models._base import PathModel
 from semicompreg.models._inputs import Formula, Inputs
 from semicompreg.models._selection import SplineSearch, search_splines
 from semicompreg.optimize._constraints import Family
@@ -26,7 +26,7 @@ from semicompreg.results._results import IllnessDeathResults
 _IMPUTED = {"right": 1.0, "midpoint": 0.5}
 
 
-class IllnessDeathFamily(FittedByNewton):
+class IllnessDeathFamily(PathModel):
     _process: ClassVar[type[Process]]
     _options: ClassVar[tuple[str, ...]] = (
         "formula",

@@ -1,5 +1,6 @@
 """The ``fit`` method."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from numbers import Integral
 from typing import Any, ClassVar, Self
@@ -7,24 +8,21 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import BoundaryWarning, check_choice, warn
+from semicompreg._exceptions import check_choice, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats
-from semicompreg.inference._boundaries import NO_FRAILTY, describe_boundaries, describe_failure
 from semicompreg.inference._covariance import choose_estimator
 from semicompreg.inference._estimate import Estimate
 from semicompreg.inference._search import Found, Search
-from semicompreg.models._base import PathModel
+from semicompreg.models._core import CoreModel
 from semicompreg.models._inputs import Formula
 from semicompreg.optimize._external import METHODS
 
-#: The error allowed in the quadrature, for each subject on average.
-_QUADRATURE_ERROR = 1e-7
-_MAX_LEVEL = 4
 
-
-class FittedByNewton(PathModel):
+class FittedByNewton(CoreModel):
     results_class: ClassVar[Any]
+    #: The default of ``cov_type``, where it is not that of the weights.
+    _default_cov_type: str | None = None
 
     @classmethod
     def from_formula(
@@ -114,7 +112,9 @@ class FittedByNewton(PathModel):
         if tol is not None and not 0 < tol < np.inf:
             raise ValueError(f"tol must be above 0; got {tol!r}.")
         estimate = self._closed_form()
-        estimator = choose_estimator(cov_type, cov_kwds, self._sample if estimate else self._rows)
+        estimator = choose_estimator(
+            cov_type or self._default_cov_type, cov_kwds, self._sample if estimate else self._rows
+        )
         start = self._start(start_params)
 
         steps: list[Floats] = []
@@ -133,7 +133,7 @@ class FittedByNewton(PathModel):
                 lambda x: Search(self._problem, maxiter, tol, report).run(x, method, options), start
             )
             estimate, exhausted = (
-                Estimate.from_search(self._problem, found),
+                self._estimate_from(found),
                 found.best.iterations >= maxiter,
             )
             retvals = {"iterations": found.iterations, "fcalls": found.evaluations}
@@ -146,7 +146,7 @@ class FittedByNewton(PathModel):
             )
         notes = self._report_boundaries(estimate) if estimate.converged else []
         if not estimate.converged:
-            reason = describe_failure(self._transitions, exhausted)
+            reason = self._explain_failure(exhausted)
             notes = [f"The fit did not converge, so do not report its numbers. {reason}"]
             if warn_convergence:
                 warn(notes[0], ConvergenceWarning)
@@ -155,7 +155,7 @@ class FittedByNewton(PathModel):
         return self.results_class(
             self,
             estimate,
-            estimator(estimate.covariance, lambda: self.score_obs(estimate.params)),
+            estimator(estimate.covariance, lambda: self._estimating_scores(estimate.params)),
             use_t=bool(use_t),
             notes=notes + doubts,
             retvals=retvals,
@@ -165,31 +165,19 @@ class FittedByNewton(PathModel):
     def _maximize(
         self, run: Callable[[Floats | None], Found], start: Floats | None
     ) -> tuple[Found, list[str]]:
-        """Search, and again with finer quadrature for as long as that changes the likelihood."""
-        found = run(start)
-        while self._has_integrals and np.isfinite(found.best.at.value):
-            finer = self._make_problem(self._level + 1)
-            coarse, fine = (
-                (p if len(found.best.x) == self.k_params else p.without_frailty or p)
-                for p in (self._problem, finer)
-            )
-            before, after = (
-                p.likelihood.by_unit(found.best.x, p.weights / p.scale)[0] for p in (coarse, fine)
-            )
-            error = np.abs(before - after).sum()
-            if not error > _QUADRATURE_ERROR * max(
-                self.nobs if self._rows.groups else len(before), 1000
-            ):
-                break
-            if self._level == _MAX_LEVEL:
-                return found, [
-                    f"The integrals over onset leave an error of about {error:.1g} in the "
-                    "log-likelihood, because a fitted hazard is extremely steep. Try a simpler "
-                    "baseline."
-                ]
-            self._level, self._problem = self._level + 1, finer
-            found = run(np.append(found.best.x, 0.0)[: self.k_params])
-        return found, []
+        """The maximum, and any doubts about its accuracy."""
+        return run(start), []
+
+    def _estimate_from(self, found: Found) -> Estimate:
+        return Estimate.from_search(self._problem, found)
+
+    @abstractmethod
+    def _report_boundaries(self, estimate: Estimate) -> list[str]:
+        """Warn of what is on a boundary, and return notes for the summary."""
+
+    @abstractmethod
+    def _explain_failure(self, exhausted: bool) -> str:
+        """The likely reason that a fit did not converge."""
 
     def _start(self, start_params: Any) -> Floats | None:
         if start_params is None:
@@ -199,17 +187,7 @@ class FittedByNewton(PathModel):
             not np.isfinite(start).all()
             or (self._problem.constraints.near(start).slack(start) < -1e-6).any()
         ):
-            raise ValueError("start_params must be finite, and give hazards that are not negative.")
+            raise ValueError(
+                "start_params must be finite, and give valid hazards or probabilities."
+            )
         return start
-
-    def _report_boundaries(self, estimate: Estimate) -> list[str]:
-        sentences = describe_boundaries(
-            estimate,
-            self._transitions,
-            [part.matrix for part in self._rows.parts],
-            [events.row for events in self._observed.events],
-        )
-        if sentences:
-            warn(" ".join(sentences), BoundaryWarning)
-        # No frailty is an ordinary finding, so it is reported without a warning.
-        return sentences + [NO_FRAILTY] * (estimate.limits.get("log_theta") == -np.inf)

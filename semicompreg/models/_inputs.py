@@ -42,7 +42,7 @@ def read_inputs(
     naming: list[str] | Callable[[Any], list[str]],
     engine: str,
     additive: Any = None,
-    reader: type[Covariates] = Covariates,
+    reader: Callable[..., Any] = Covariates,
 ) -> Inputs:
     """The response, and the covariates of each transition. Their names may follow from it."""
     check_choice("engine", engine, ENGINES)
@@ -96,7 +96,7 @@ def _by_transition(exog: Any, names: list[str]) -> list[Any]:
 
 
 def _from_arrays(
-    parts: list[Any], index: pd.Index, reader: type[Covariates], letter: str
+    parts: list[Any], index: pd.Index, reader: Callable[..., Any], letter: str
 ) -> list[Covariates]:
     made = {}
     for part in parts:

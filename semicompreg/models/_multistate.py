@@ -11,7 +11,7 @@ from semicompreg._types import Floats, Ints
 from semicompreg.data._counts import read_counts
 from semicompreg.data._design import Design
 from semicompreg.data._rank import whiten
-from semicompreg.data._rows import counted, refuse_rows
+from semicompreg.data._rows import band_labels, counted, refuse_rows
 from semicompreg.data._spell import Spell, state_label
 from semicompreg.data._spell_checks import read_transitions, seen_transitions, transition_name
 from semicompreg.data._spell_sample import SpellSample, prepare_spells
@@ -30,14 +30,14 @@ from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._spells import spell_paths
 from semicompreg.likelihood._transition import Transition
-from semicompreg.models._fitting import FittedByNewton
+from semicompreg.models._base import PathModel
 from semicompreg.models._inputs import Formula, read_inputs
-from semicompreg.results._multistate import MultiStateResults, band_labels
+from semicompreg.results._multistate import MultiStateResults
 
 _CLOCKS = ["markov", "semi-markov"]
 
 
-class MultiState(FittedByNewton):
+class MultiState(PathModel):
     """Transition intensities between any states, with late entry, censoring and covariates.
 
     Parameters

@@ -120,3 +120,13 @@ def free_directions(held: Floats) -> Floats:
     if not len(held):
         return np.eye(held.shape[1])
     return null_space(held / np.linalg.norm(held, axis=1, keepdims=True), _PARALLEL)
+
+
+def nudges(size: int) -> Floats:
+    """Small moves, as rows, at which a family should also look for its tightest members.
+
+    Where a coefficient is near 0 many constraints almost tie, and those at both ends of its
+    covariate must be shown, or the optimiser would zigzag between them.
+    """
+    directions = np.vstack([np.eye(size), np.random.default_rng(0).normal(size=(2 * size, size))])
+    return np.vstack([scale * directions for scale in (0.1, -0.1, 0.002, -0.002)])

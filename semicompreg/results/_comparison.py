@@ -39,8 +39,12 @@ def compare_fits(fits: Mapping[str, Any] | Sequence[Any], *, alpha: float = 0.05
             "AIC cannot be compared.",
             DataWarning,
         )
+    return side_by_side(fits, {name: _totals(fit, alpha) for name, fit in fits.items()}, alpha)
+
+
+def side_by_side(fits: Mapping[Any, Any], totals: Mapping[Any, Any], alpha: float) -> pd.DataFrame:
+    """Each fit's effects, and below them its ``totals``."""
     effects = {name: _effects(fit, alpha) for name, fit in fits.items()}
-    totals = {name: _totals(fit, alpha) for name, fit in fits.items()}
     seen = list(dict.fromkeys(row for rows in effects.values() for row in rows))
     transitions = list(dict.fromkeys(t for fit in fits.values() for t in fit.model._routes))
     order = sorted(seen, key=lambda row: transitions.index(row[0]))
@@ -91,7 +95,7 @@ def _totals(fit: Any, alpha: float) -> dict[tuple[str, str], tuple[str, str, str
         rows["frailty", "theta"] = number(fit.theta, 2), _interval(*limits), p
     facts = {
         "subjects": f"{fit.nobs:,}",
-        "parameters": str(len(fit.params)),
+        "parameters": f"{round(fit.df_modelwc, 2):g}",
         "log-likelihood": f"{fit.llf:.1f}",
         "AIC": "" if fit.model._weighted else f"{fit.aic:.1f}",
         "converged": "yes" if fit.converged else "NO",

@@ -98,9 +98,13 @@ class CoreResults(Storable, GenericLikelihoodModelResults):
         return self._estimate.llf
 
     @property
-    def df_modelwc(self) -> int:
-        """The number of parameters: those on a boundary count, and those without data do not."""
-        return len(self._names) - int(np.isnan(list(self._estimate.limits.values())).sum())
+    def df_modelwc(self) -> Any:
+        """The number of parameters: those on a boundary count, and those without data do not.
+
+        With a penalty it is the effective number.
+        """
+        unknown = int(np.isnan(list(self._estimate.limits.values())).sum())
+        return len(self._names) - unknown - self._estimate.shrinkage
 
     @property
     def aic(self) -> float:
@@ -195,7 +199,8 @@ class CoreResults(Storable, GenericLikelihoodModelResults):
     def _sandwich(self) -> Floats:
         if self._covariance.kind == "HC0":
             return self._covariance.matrix
-        return sandwich(self._estimate.covariance, self.score_obsv, self.model._rows.unit_counts)
+        scores = self.model._estimating_scores(self._estimate.params)
+        return sandwich(self._estimate.covariance, scores, self.model._rows.unit_counts)
 
     @property
     def covjhj(self) -> pd.DataFrame:

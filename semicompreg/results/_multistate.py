@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from semicompreg._exceptions import check_alpha
+from semicompreg.data._rows import band_labels
 from semicompreg.inference._descriptive import state_occupation
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
 from semicompreg.inference._nonparametric import Stays
@@ -256,9 +257,3 @@ class MultiStateResults(HazardResults):
         )
         axis.set_axis_off()
         return figure
-
-
-def band_labels(edges: Any) -> list[str]:
-    return [
-        f"({edges[j]:g}, {edges[j + 1]:g}]".replace("inf]", "inf)") for j in range(len(edges) - 1)
-    ]

@@ -1,6 +1,5 @@
 """The results' plots. Each takes ``ax`` and returns the figure."""
 
-from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -9,19 +8,13 @@ from scipy import stats
 
 from semicompreg._exceptions import check_alpha, suggest
 from semicompreg._types import Floats
-from semicompreg.results._canvas import GREY, colour, panels, percent, plain, ratio_axis, words
+from semicompreg.results._canvas import GREY, colour, panels, percent, plain, words
 from semicompreg.results._diagnostics import Residuals
-from semicompreg.results._predictions import Predictions
+from semicompreg.results._predictions import HazardPredictions
 from semicompreg.results._report import p_value
 
-EXCESS = "Excess risk per 1,000"
 
-
-class Plots(Predictions, Residuals):
-    @abstractmethod
-    def _effect_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
-        """Each kind of effect by name: its estimates on their natural scale, then their limits."""
-
+class Plots(HazardPredictions, Residuals):
     def plot_hazards(self, exog: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Each transition's hazard at frailty 1, on its own clock, with a pointwise band.
 
@@ -121,55 +114,6 @@ class Plots(Predictions, Residuals):
             axis.set_ylim(bottom=0)
         axes[0].legend(frameon=False)
         return figure
-
-    def plot_forest(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Each covariate's effect in each transition, with its interval.
-
-        Additive effects get a second Axes.
-        """
-        tables = self._effect_tables(alpha)
-        if not tables:
-            raise ValueError("The model has no covariates to plot.")
-        height = 1.6 + 0.27 * max(len(table) for _, table in tables)
-        tables = tables[:1] if ax is not None and np.size(ax) == 1 else tables
-        figure, axes = panels(
-            ax, len(tables), (7 if len(tables) == 1 else 5.5, height), overlay=False
-        )
-        for (name, table), axis in zip(tables, axes, strict=True):
-            self._draw_forest(axis, name, table, alpha)
-        axes[-1].legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-        return figure
-
-    def _draw_forest(self, axis: Any, kind: str, table: pd.DataFrame, alpha: float) -> None:
-        ratios, position, ticks = kind != EXCESS, 0.0, {}
-        for j, (prefix, route) in enumerate(self.model._routes.items()):
-            own = table[table.index.str.startswith(f"{prefix}.")]
-            if own.empty:
-                continue
-            rows = position + np.arange(len(own))
-            value, lower, upper = own.to_numpy().T[:3]
-            shown = np.isfinite(lower)
-            axis.errorbar(
-                value[shown],
-                rows[shown],
-                xerr=np.array([value - lower, upper - value])[:, shown],
-                fmt="osD^v<>p"[j % 8],
-                color=colour(j),
-                label=plain(route),
-            )
-            for row, name, drawn in zip(rows, own.index, shown, strict=True):
-                ticks[row] = plain(name) + ("" if drawn else " (on a boundary)")
-            position += len(own) + 0.6
-        axis.axvline(float(ratios), color=GREY, linewidth=1, zorder=0)
-        axis.set_yticks(list(ticks), list(ticks.values()))
-        axis.set(
-            xlabel=f"{kind}, with {percent(alpha)} interval",
-            ylabel="Term",
-            ylim=(position - 0.8, -0.8),
-        )
-        if ratios:
-            axis.set_xscale("log")
-            ratio_axis(axis.xaxis)
 
     def plot_schoenfeld(
         self, names: Any = None, *, transform: str = "km", alpha: float = 0.05, ax: Any = None

@@ -22,7 +22,7 @@ class Predictions(Refitting):
     def _job(self, exog: Any, request: Mapping[str, Any], changes: Any = None) -> Job:
         if not self.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
-        return Job(self.model, self._estimate.params, exog, request, changes)
+        return self.model._job(self._estimate.params, exog, request, changes)
 
     @property
     def _uncertainty(self) -> Uncertainty:
@@ -152,6 +152,8 @@ class Predictions(Refitting):
         )
         return compare((first, second), agg_weights, self._uncertainty, alpha)
 
+
+class HazardPredictions(Predictions):
     def _conditional_hazard(self, which: int, times: Any, exog: Any) -> Prediction:
         """One transition's hazard at frailty 1 on its own clock, for one row or the baseline."""
         transitions = self.model._transitions

@@ -60,10 +60,14 @@ def build_report(
         ("Pseudo-log-lik." if model._weighted else "Log-likelihood", f"{results.llf:.2f}"),
         ("AIC", f"{results.aic:.2f}"),
         ("BIC", f"{results.bic:.2f}"),
-        ("Parameters", str(results.df_modelwc)),
+        ("Parameters", f"{round(results.df_modelwc, 2):g}"),
         ("Converged", "yes" if results.converged else "NO"),
     ]
-    tables = [blocks.transition(transition) for transition in model._transitions]
+    tables = [
+        blocks.transition(transition)
+        for transition in model._transitions
+        if transition.baseline_names
+    ]
     tables += blocks.additive()
     if model._law is not None:
         tables.append(blocks.frailty())
@@ -117,12 +121,18 @@ class _Blocks:
         shown |= dict.fromkeys(transition.baseline_names, ("coef", "std_err"))
         model = self._results.model
         bands = model._band_labels(transition.name)
-        for name, band in zip(transition.baseline_names, bands or [], strict=False):
-            shown[name] = ("coef", "std_err", "ratio", "lower", "upper")
-            self._labels[name] += f" {band}" * (len(bands) > 1)
+        if bands:
+            shown |= dict.fromkeys(
+                transition.baseline_names, ("coef", "std_err", "ratio", "lower", "upper")
+            )
+        for name, suffix in zip(
+            transition.baseline_names, model._row_suffixes(transition), strict=False
+        ):
+            self._labels[name] += f" {suffix}"
         title = model._heading(transition)
         title += "" if bands else f". Baseline: {transition.baseline._describe()}"
-        return self._block(title, self._table.loc[list(shown)], "rate" if bands else "HR", shown)
+        ratio = "rate" if bands else model._ratio_label(transition.name)
+        return self._block(title, self._table.loc[list(shown)], ratio, shown)
 
     def additive(self) -> list[Block]:
         names = [name for t in self._results.model._transitions for name in t.excess_names]
@@ -139,19 +149,7 @@ class _Blocks:
 
 def _notes(results: Any, alpha: float) -> list[str]:
     model = results.model
-    notes = list(results._notes)
-    if any(transition.ratio_names for transition in model._transitions):
-        given = ", between people of equal frailty" if results.theta else ""
-        notes.append(
-            f"HR is the hazard ratio, exp(coef){given}. The last two columns are its "
-            f"{100 - 100 * alpha:g}% confidence interval."
-        )
-    if results.df_model:
-        notes.append(
-            "A transition's last rows give its baseline hazard, with every covariate at 0."
-        )
-    if any(t.ratio_names and t.excess_names for t in model._transitions):
-        notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
+    notes = results._notes + model._legend(f"{100 - 100 * alpha:g}%", results.theta)
     references = _reference_levels(model._transitions)
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")

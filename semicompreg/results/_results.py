@@ -1,6 +1,6 @@
 """The results that users get."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,12 @@ import pandas as pd
 from semicompreg.inference.prediction._prediction import Prediction
 from semicompreg.results._core import CoreResults
 from semicompreg.results._diagnostics import Companions
-from semicompreg.results._plots import EXCESS, Plots
-from semicompreg.results._report import build_report, estimates
-from semicompreg.results._tables import Summary, Summary2
-from semicompreg.results._wald_tests import WaldTests
+from semicompreg.results._plots import Plots
+from semicompreg.results._report import estimates
+from semicompreg.results._summaries import EXCESS, Summaries
 
 
-class HazardResults(WaldTests, Plots):
+class HazardResults(Summaries, Plots):
     """What the results of all the models of hazards share."""
 
     def _effect_tables(self, alpha: float) -> list[tuple[str, pd.DataFrame]]:
@@ -63,69 +62,6 @@ class HazardResults(WaldTests, Plots):
         risks = per * table[["coef", "std_err", "lower", "upper"]]
         risks.columns = ["excess_risk", "se", "ci_lower", "ci_upper"]
         return risks.assign(pvalue=table["p_value"])
-
-    def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
-        """Every parameter as one row of a flat frame.
-
-        The columns are ``transition``, ``term``, ``kind`` ("coefficient", "baseline" or
-        "frailty"), ``estimate``, ``se``, ``statistic``, ``pvalue``, ``ci_lower``, ``ci_upper`` and
-        ``at_boundary``. ``exponentiate`` turns the coefficients' estimates and limits into ratios.
-        """
-        table = estimates(self, alpha)
-        table.columns = ["estimate", "se", "statistic", "pvalue", "ci_lower", "ci_upper"]
-        coefficients = [name for _, _, names in self.model._terms() for name in names]
-        labels = [("", name, "frailty") for name in table.index]
-        for prefix in self.model._routes:
-            for j in np.flatnonzero(table.index.str.startswith(f"{prefix}.")):
-                kind = "coefficient" if table.index[j] in coefficients else "baseline"
-                labels[j] = prefix, table.index[j][len(prefix) + 1 :], kind
-        # Zero is not a value worth testing for a baseline's parameter or for log theta.
-        table.loc[~table.index.isin(coefficients), ["statistic", "pvalue"]] = np.nan
-        if exponentiate:
-            ratios = [name for t in self.model._transitions for name in t.ratio_names]
-            with np.errstate(over="ignore"):
-                cells = ratios, ["estimate", "ci_lower", "ci_upper"]
-                table.loc[cells] = np.exp(table.loc[cells])
-        front = pd.DataFrame(labels, table.index, ["transition", "term", "kind"])
-        return front.join(table).assign(at_boundary=table.index.isin(self.at_boundary))
-
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-    ) -> Summary:
-        """A table for each transition, and notes on all that was left out or changed.
-
-        Print it, or call ``as_html()``, ``as_latex()`` or ``as_csv()``.
-
-        Parameters
-        ----------
-        yname : str, optional
-            A name for the response.
-        xname : list of str, optional
-            Names for the parameters, in the order of ``params``.
-        title : str, optional
-        alpha : float
-            One minus the intervals' coverage.
-        """
-        return Summary(build_report(self, alpha, title=title, yname=yname, xname=xname))
-
-    def summary2(
-        self,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        float_format: str | None = None,
-    ) -> Summary2:
-        """As ``summary``, but its ``tables`` are frames, and ``float_format`` sets the digits."""
-        return Summary2(
-            build_report(
-                self, alpha, title=title, yname=yname, xname=xname, float_format=float_format
-            )
-        )
 
 
 class IllnessDeathResults(HazardResults, Companions):

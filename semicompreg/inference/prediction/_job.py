@@ -1,22 +1,20 @@
 """One request for predictions: its rows, its times, and the arithmetic on the answers."""
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import DataError, check_alpha, warn
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats
+from semicompreg._exceptions import DataError, check_alpha
+from semicompreg._types import Floats, Ints
 from semicompreg.data._columns import read_numbers
-from semicompreg.data._new_data import code_rows
 from semicompreg.data._rows import refuse_rows
 from semicompreg.data._table import Table, is_frame
 from semicompreg.inference.prediction._prediction import Prediction, interval, room, with_level
-from semicompreg.inference.prediction._predictor import Predictor
+from semicompreg.inference.prediction._predictor import Block
 
 
 class Uncertainty(NamedTuple):
@@ -38,82 +36,31 @@ class Uncertainty(NamedTuple):
         return np.where(np.isfinite(size), errors, np.nan)
 
 
-class Job:
-    """The model supplies ``_question``, which checks the request and says how to answer it."""
+class Job(ABC):
+    #: The rows' labels, and the position of each among the distinct rows.
+    _index: pd.Index
+    _inverse: Ints
+    #: The user's rows; or else the fit's sample, the rows chosen from it and their weights.
+    _exog: Any
+    _sample: Any
+    _rows: Any
+    _weights: Floats | None = None
 
-    def __init__(
-        self,
-        model: Any,
-        params: Any,
-        exog: Any,
-        request: Mapping[str, Any],
-        changes: Mapping[str, Any] | None = None,
-    ) -> None:
-        self._question = model._question(**_in_days(request, model))
-        self._grid, self._order = np.unique(self._question.times, return_inverse=True)
-        self._ceiling = self._question.ceiling
-        designs = {transition.name: transition.design for transition in model._transitions}
-        self._weights = None
-        rows = model._population() if exog is None else None
-        exog = {} if exog is None and rows is None else exog
-        if exog is None:
-            sample = model._rows
-            matrices, self._index = [part.matrix for part in sample.parts], sample.index[rows]
-            self._weights, self._rows = sample.total_weights[rows], rows
-            if changes:
-                frames = dict(zip(designs, (part.frame for part in sample.parts), strict=True))
-                matrices, _ = code_rows(frames, designs, True, changes)
-            distinct = {id(matrix): matrix[rows] for matrix in matrices}
-            matrices = [distinct[id(matrix)] for matrix in matrices]
-        else:
-            matrices, self._index = code_rows(
-                exog, designs, model.formula is not None, changes or {}
-            )
-        self._exog, self._sample = exog, model._sample if exog is None else None
-        self._predictor = Predictor(model._coordinates, model._working(params), matrices)
-        self._refuse_negative(model._transitions)
+    def _set_times(self, times: Floats, ceiling: Floats) -> None:
+        self._times, self._ceiling = times, ceiling
+        self._grid, self._order = np.unique(times, return_inverse=True)
 
-    def _refuse_negative(self, transitions: Any) -> None:
-        predictor = self._predictor
-        for transition, curve, (low, high) in zip(
-            transitions, predictor.curves, self._question.ranges, strict=True
-        ):
-            if not curve.added.size or high <= low:
-                continue
-            ends = max(low * (1 + 2e-9), 1e-9 * transition.window.last), high
-            times = np.concatenate(
-                [np.linspace(*ends, 500), np.geomspace(*ends, 500), curve.hazard.breaks.clip(*ends)]
-            )
-            with np.errstate(all="ignore"):
-                rates = curve.rate(times)
-                hazard = curve.coefficients @ rates[:, rates[0].argmin()]
-            refuse_rows(
-                (hazard < -1e-7 * transition.rate)[predictor.inverse],
-                self._index,
-                f"{transition.title} would be negative near time {times[rates[0].argmin()]:.4g}",
-                "An additive effect is held to a valid hazard only at the covariates and times of "
-                "the data. Predict within those, with a later start or an earlier end.",
-            )
-
-    def _blocks(self, gradient: bool) -> Any:
-        predictor = self._predictor
-        with blockwise():
-            forecast = self._question.forecast(predictor.probes(), predictor.theta, self._grid)
-            yield from predictor.blocks(forecast.evaluate, len(self._grid), gradient)
-        if forecast.error() > 1e-6:
-            warn(
-                f"The integrals behind this prediction may be off by {forecast.error():.1g}, "
-                "because the fitted hazards are very steep.",
-                ConvergenceWarning,
-            )
+    @abstractmethod
+    def _blocks(self, gradient: bool) -> Iterator[Block]:
+        """The answers for the distinct rows, at the distinct times."""
 
     def by_row(self, uncertainty: Uncertainty | None) -> tuple[pd.DataFrame, Prediction | None]:
-        inverse = self._predictor.inverse
+        inverse = self._inverse
         outputs: list[Floats] = []
         order = np.argsort(inverse, kind="stable")
         for block in self._blocks(gradient=uncertainty is not None):
             parts = [block.values[:, self._order]]
-            if uncertainty is not None:
+            if uncertainty is not None and block.gradient is not None:
                 size = room(parts[0], self._ceiling[:, None])
                 slopes = block.gradient[:, self._order]
                 parts = [uncertainty.masked(parts[0], slopes), uncertainty.errors(slopes, size)]
@@ -123,7 +70,7 @@ class Job:
             ]
             for output, part in zip(outputs, parts, strict=True):
                 output[rows] = part[inverse[rows] - block.rows.start]
-        index = with_level(self._index.to_flat_index().rename("row"), self._question.times, "time")
+        index = with_level(self._index.to_flat_index().rename("row"), self._times, "time")
         values, *errors = (output.reshape(len(index), -1) for output in outputs)
         frame = pd.DataFrame(values, index, block.names, copy=False)
         if uncertainty is None:
@@ -132,7 +79,7 @@ class Job:
 
     def mean(self, weights: Any, gradient: bool) -> tuple[pd.DataFrame, Floats]:
         """The weighted mean over the rows, and its gradient as times x quantities x parameters."""
-        shares = np.bincount(self._predictor.inverse, self._read_weights(weights))
+        shares = np.bincount(self._inverse, self._read_weights(weights))
         shares = shares / shares.sum()
         total, slopes = 0.0, np.zeros(1)
         for block in self._blocks(gradient):
@@ -140,12 +87,12 @@ class Job:
             total += np.tensordot(
                 shares[block.rows][used], block.values[used, :][:, self._order], 1
             )
-            if gradient:
+            if block.gradient is not None:
                 slopes = (
                     slopes
                     + np.tensordot(shares[block.rows][used], block.gradient[used], 1)[self._order]
                 )
-        index = pd.Index(self._question.times, name="time")
+        index = pd.Index(self._times, name="time")
         return pd.DataFrame(total, index, block.names), slopes
 
     def averaged(self, weights: Any, uncertainty: Uncertainty) -> Prediction:
@@ -173,7 +120,7 @@ class Job:
         return values
 
 
-def _in_days(request: Mapping[str, Any], model: Any) -> dict[str, Any]:
+def in_days(request: Mapping[str, Any], model: Any) -> dict[str, Any]:
     """Time differences as numbers, if the fit's times were time differences too."""
     converted = dict(request)
     for name in request.keys() & {"times", "start", "onset", "entry"}:

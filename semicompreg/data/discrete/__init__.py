@@ -1,0 +1,1 @@
+"""From exact times to person-intervals, for the model in discrete time. Private."""

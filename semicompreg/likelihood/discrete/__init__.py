@@ -1,0 +1,1 @@
+"""The likelihood of two binary events in each interval of a partition. Private."""

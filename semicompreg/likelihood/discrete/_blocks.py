@@ -1,0 +1,154 @@
+"""The sums over person-intervals, the penalty, and the constraints of the log link."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from semicompreg._types import Derivatives, Evaluator, Floats, Ints, Mask, Quadratic
+from semicompreg.data.discrete._partition import PersonIntervals
+from semicompreg.likelihood._engine import Block, Layout
+from semicompreg.likelihood._paths import Link
+from semicompreg.likelihood.discrete._cell import LogTerm, pair, single
+from semicompreg.likelihood.discrete._submodel import LinearCoordinates
+from semicompreg.optimize._constraints import Family, nudges
+
+#: Person-intervals in a block. Each needs some fifty temporaries, which should stay in the cache.
+_BLOCK = 6000
+#: Under the log link, a probability stays this far below 1.
+_MARGIN = 1e-9
+
+
+class Linear(NamedTuple):
+    """One part's linear predictor: a baseline by interval, and covariates by record."""
+
+    where: slice
+    basis: Floats
+    covariates: Floats
+
+    def value(self, working: Floats, interval: Ints, record: Ints) -> Floats:
+        trend, slopes = np.split(working[self.where], [self.basis.shape[1]])
+        return (self.basis @ trend)[interval] + self.covariates.take(record, axis=0) @ slopes
+
+    def rows(self, interval: Ints, record: Ints) -> Floats:
+        return np.hstack([self.basis[interval], self.covariates[record]])
+
+
+def predictors(coordinates: LinearCoordinates, matrices: list[Floats]) -> list[Linear]:
+    return [
+        Linear(coordinates.slices[j], coordinates.bases[j], coordinates.whitened(j, matrix))
+        for j, matrix in enumerate(matrices)
+    ]
+
+
+class IntervalBlock:
+    """Person-intervals that all begin healthy, or all ill."""
+
+    def __init__(
+        self, rows: PersonIntervals, linear: list[Linear], coordinates: LinearCoordinates
+    ) -> None:
+        self.units, self._rows, self._ill = Link(rows.subject), rows, bool(rows.ill[0])
+        self._linear = linear[1:2] if self._ill else linear
+        self._record = rows.record + self._ill * len(linear[0].covariates)
+        self._links = [part.link.chance for part in coordinates.parts[:2]]
+        size = len(rows.subject)
+        #: Sums over the person-intervals of each interval.
+        self._sums = sparse.csc_array(
+            (np.ones(size), rows.interval, np.arange(size + 1)), (len(linear[0].basis), size)
+        )
+
+    def _term(self, working: Floats) -> LogTerm:
+        rows, (illness, death) = self._rows, self._links
+        values = [own.value(working, rows.interval, self._record) for own in self._linear]
+        if self._ill:
+            return single(death(values[0]), rows.death)
+        return pair(illness(values[0]), death(values[1]), values[2], rows.illness, rows.death)
+
+    def total(self, params: Floats, weights: Floats) -> Quadratic:
+        term, sums, linear = self._term(params), self._sums, self._linear
+        gradient, hessian = np.zeros(len(params)), np.zeros((len(params), len(params)))
+        covariates = [own.covariates.take(self._record, axis=0) for own in linear]
+        for own, x, first in zip(linear, covariates, term.first, strict=True):
+            first = weights * first
+            gradient[own.where] = np.append((sums @ first) @ own.basis, first @ x)
+        for (i, j), second in term.second.items():
+            w, left, right = (weights * second)[:, None], linear[i], linear[j]
+            weighted = w * covariates[j]
+            other = weighted if i == j else w * covariates[i]
+            top = left.basis.T @ np.hstack([(sums @ w) * right.basis, sums @ weighted])
+            bottom = np.hstack([(sums @ other).T @ right.basis, covariates[i].T @ weighted])
+            hessian[left.where, right.where] = block = np.vstack([top, bottom])
+            hessian[right.where, left.where] = block.T
+        return Quadratic(float(weights @ term.value), gradient, hessian)
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        term = self._term(params)
+        scores = np.zeros((len(params), len(term.value)))
+        for own, first in zip(self._linear, term.first, strict=True):
+            scores[own.where] = own.rows(self._rows.interval, self._record).T * first
+        return term.value, scores
+
+
+class PenaltyBlock:
+    """Minus ``weights @ working**2`` for each subject: their share of the penalty."""
+
+    def __init__(self, subjects: Ints, weights: Floats) -> None:
+        self.units, self._size, self._weights = Link(subjects), len(subjects), weights
+
+    def total(self, params: Floats, weights: Floats) -> Quadratic:
+        own = -weights.sum() * self._weights
+        return Quadratic(float(own @ params**2), 2 * own * params, np.diag(2 * own))
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        value, gradient = self.total(params, np.ones(1))[:2]
+        return np.full(self._size, value), np.repeat(gradient[:, None], self._size, axis=1)
+
+
+def layout(rows: PersonIntervals, linear: list[Linear], coordinates: LinearCoordinates) -> Layout:
+    def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
+        kept = rows if keep is None else rows.take(keep[rows.subject])
+        return [
+            (1.0, IntervalBlock(kept.take(chunk), linear, coordinates))
+            for own in (np.flatnonzero(~kept.ill), np.flatnonzero(kept.ill))
+            if len(own)
+            for chunk in np.array_split(own, -(-len(own) // _BLOCK))
+        ]
+
+    return blocks
+
+
+def ceilings(
+    rows: PersonIntervals, linear: list[Linear], coordinates: LinearCoordinates
+) -> list[Family]:
+    """For each log link, probabilities of at most 1.
+
+    Only events need it: without one, the likelihood falls to 0 as the probability reaches 1.
+    """
+    families = []
+    for own, part, events in zip(linear, coordinates.parts, rows[-2:], strict=False):
+        if part.link_name == "log":
+            at = rows.take(events)
+            record = at.record + at.ill * len(linear[0].covariates)
+            tightest = _Ceiling(own, at.interval, record).tightest
+            families.append(Family(f"{part.name} <= 1", own.where, tightest))
+    return families
+
+
+class _Ceiling(NamedTuple):
+    linear: Linear
+    interval: Ints
+    record: Ints
+
+    def tightest(self, working: Floats) -> Evaluator:
+        """In each interval, the rows with the highest probability here and nearby."""
+        values = self.linear._replace(where=slice(None)).value(working, self.interval, self.record)
+        near, shown = values > min(values.max(), 0) - 1, [values.argmax(keepdims=True)]
+        moves = nudges(self.linear.covariates.shape[1])
+        for interval in np.unique(self.interval[near]):
+            own = np.flatnonzero(near & (self.interval == interval))
+            nudged = values[own] + moves @ self.linear.covariates[self.record[own]].T
+            shown.append(own[np.append(nudged.argmax(axis=1), values[own].argmax())])
+        chosen = np.concatenate(shown)
+        rows = np.unique(self.linear.rows(self.interval[chosen], self.record[chosen]), axis=0)
+        flat = np.zeros((len(working), len(working)))
+        return lambda x: Derivatives(-_MARGIN - rows @ x, -rows.T, lambda weights: flat)

@@ -1,0 +1,382 @@
+"""Illness and death as two binary events in each interval of a partition."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import BoundaryWarning, check_choice, warn
+from semicompreg._machine import blockwise
+from semicompreg._types import Floats
+from semicompreg.data._response import Surv3
+from semicompreg.data._rows import band_labels, counted
+from semicompreg.data._table import Table
+from semicompreg.data.discrete._partition import CELLS, read_partition, read_rules
+from semicompreg.data.discrete._records import Side
+from semicompreg.data.discrete._sample import IntervalSample, prepare_intervals
+from semicompreg.inference._empty_cells import describe_empty_cells, undetermined
+from semicompreg.inference._estimate import Estimate
+from semicompreg.inference._likelihood_ratio import spanned
+from semicompreg.inference._penalty import (
+    PenaltySearch,
+    penalised,
+    penalty_weights,
+    read_penalties,
+    without_penalty,
+)
+from semicompreg.inference._problem import Problem
+from semicompreg.inference._search import Found
+from semicompreg.inference.prediction._discrete import DiscreteJob
+from semicompreg.inference.prediction._job import Job
+from semicompreg.likelihood._engine import Likelihood
+from semicompreg.likelihood.discrete._blocks import ceilings, layout, predictors
+from semicompreg.likelihood.discrete._links import LINKS
+from semicompreg.likelihood.discrete._placement import ROUTES, place
+from semicompreg.likelihood.discrete._submodel import LinearCoordinates, Submodel
+from semicompreg.likelihood.discrete._trends import make_trend
+from semicompreg.models._fitting import FittedByNewton
+from semicompreg.models._inputs import Formula, read_inputs
+from semicompreg.results._longitudinal import LongitudinalBivariateResults
+
+
+class LongitudinalBivariate(FittedByNewton):
+    """Illness, death and their dependence, interval by interval.
+
+    Parameters
+    ----------
+    endog : Surv3
+    exog : array_like, DataFrame or dict, optional
+        The covariates, or a dict with those of "p1" (illness), "p2" (death) and "local". In a
+        formula the parts come in that order, and that of death may use ``ill``.
+    partition : array_like
+        The increasing ends of the intervals. Follow-up outside them is not used.
+    baseline : "unstructured", "constant", PSpline, or one for each part
+        An option for each part is a list in their order, or a dict by their names.
+    penalty : float, one for each part, or "aic"
+        The weight of the squared differences of a baseline's parameters, which are of the second
+        order for an unstructured one.
+    rule : {"nearest", "conservative", "anticonservative"}, or a dict by "entry" and "censoring"
+        Whether an interval that was seen in part counts: if mostly seen, never, or always.
+    link : {"logit", "cloglog", "probit", "log"}, or one each for "p1" and "p2"
+    local_dependence : bool
+        False holds the odds ratio at 1. The formula's third part is then not used.
+    id : str or array_like, optional
+        The subjects' labels.
+    time_varying : data frame, optional
+        Covariates by `id` and `time`. An interval uses the last values known at its start.
+    time : str
+        The column of `time_varying` with the time from which a row is known.
+    ill_name : str
+        What the formula calls the illness status, if the data have a column named ``ill``.
+    weights, freq_weights, missing, engine
+        As in ``IllnessDeath``.
+    tie_shift : float, optional
+        How far after entry an event at entry lies; by default just after. 0 refuses such rows.
+
+    Notes
+    -----
+    For someone alive at the start of interval k, with link g,
+
+        g(p1) = a1[k] + x' b1           ill by its end, if healthy at its start
+        g(p2) = a2[k] + (x, ill)' b2    dead by its end: global dependence
+        log(odds) = a3[k] + x' b3       the odds ratio of the two events: local dependence
+
+    ``loglike`` and its derivatives leave the penalty out.
+
+    References
+    ----------
+    Nevo et al. (2022), on modelling semi-competing risks as a longitudinal bivariate process.
+    """
+
+    _kind = "LongitudinalBivariate"
+    _title = "Longitudinal bivariate model"
+    _routes = ROUTES
+    _options = (
+        "formula",
+        "engine",
+        "partition",
+        "rule",
+        "ill_name",
+        "_cells",
+        "_given",
+    )
+    results_class = LongitudinalBivariateResults
+    _coordinates: LinearCoordinates
+    _rows: IntervalSample
+    #: The constructor's arguments, for refits. They are not saved.
+    _arguments: dict[str, Any] | None = None
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        partition: Any,
+        baseline: Any = "unstructured",
+        penalty: Any = 0.0,
+        rule: Any = "nearest",
+        link: Any = "logit",
+        local_dependence: bool = True,
+        id: Any = None,
+        time_varying: Any = None,
+        time: str = "time",
+        ill_name: str = "ill",
+        weights: Any = None,
+        freq_weights: Any = None,
+        missing: str = "drop",
+        tie_shift: float | None = None,
+        engine: str = "formulaic",
+    ) -> None:
+        self._arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
+        edges, self.rule = read_partition(partition), read_rules(rule)
+        self.partition, self.engine, self.ill_name = tuple(edges.tolist()), engine, ill_name
+        self.formula = endog.text if isinstance(endog, Formula) else None
+        if not (isinstance(ill_name, str) and ill_name.isidentifier()):
+            raise ValueError(f"ill_name must be a plain name; got {ill_name!r}.")
+        if time_varying is not None and self.formula is None:
+            raise TypeError("time_varying needs from_formula, to say where its columns enter.")
+        links = _for_each("link", link, "logit", 2)
+        for name in links:
+            check_choice("link", name, LINKS)
+        forms = _for_each("baseline", baseline, "unstructured")
+        trends = [make_trend(form or "", edges) for form in forms]
+        self._given = None
+        if not (isinstance(penalty, str) and penalty == "aic"):
+            self._given = read_penalties(_for_each("penalty", penalty, 0.0))
+        elif weights is not None:
+            raise ValueError("With sampling weights the AIC is not valid. Give the penalty.")
+
+        inputs = read_inputs(endog, exog, (Surv3,), list(ROUTES), engine, reader=Side)
+        sides: list[Any] = inputs.covariates
+        if not local_dependence:
+            sides[2] = Side("1", Table.without_columns(inputs.table.index), engine, {})
+            trends[2] = make_trend(None, edges)
+        sample = prepare_intervals(
+            inputs.response,
+            sides,
+            inputs.table,
+            edges,
+            self.rule,
+            ill_name=ill_name,
+            id=id,
+            time_varying=time_varying,
+            time=time,
+            tie_shift=tie_shift,
+            weights=weights,
+            freq_weights=freq_weights,
+            missing=missing,
+        )
+        with blockwise():
+            self._sample, self._cells = (
+                sample,
+                sample.intervals.cells(sample.counts, len(edges) - 1),
+            )
+            parts = place(sample, self._cells, trends, [*links, "logit"])
+            self._adopt(
+                parts, inputs.response._text, sample.nobs, weights is not None, sample.notes
+            )
+
+    def _adopt(
+        self, parts: list[Submodel], response: str, nobs: int, weighted: bool, notes: Any
+    ) -> None:
+        self._transitions = parts
+        rough = np.array([len(part.baseline.differences) > 0 for part in parts])
+        planned = rough * (1.0 if self._given is None else self._given)
+        if not rough.any() and (self._given is None or self._given.any()):
+            raise ValueError("A penalty needs a PSpline, or three unstructured intervals or more.")
+        for part, penalty in zip(parts, planned, strict=True):
+            if not penalty and len(part.baseline.names) > len(self._cells):
+                raise ValueError(
+                    f"The baseline of {part.title} has more terms than the {len(self._cells)} "
+                    "intervals. Lower its df, or give it a penalty."
+                )
+        self._given = None if self._given is None else planned
+        self._coordinates = LinearCoordinates(parts, planned / nobs)
+        self._default_cov_type = "HC0" if planned.any() else None
+        self._register(response, nobs, weighted, notes)
+
+    def person_interval_frame(self) -> pd.DataFrame:
+        """A row for each interval that counts of each subject, under the subject's index label.
+
+        ``ill`` is the status at the interval's start, and ``illness`` and ``death`` are the events
+        within it. The formula's variables and any ``id`` follow.
+        """
+        sample, edges = self._rows, np.array(self.partition)
+        rows = sample.intervals
+        columns = {"interval": rows.interval + 1, "start": edges[rows.interval]}
+        columns |= {"stop": edges[rows.interval + 1], self.ill_name: rows.ill.astype(int)}
+        columns |= {"illness": rows.illness.astype(int), "death": rows.death.astype(int)}
+        variables = {n: c for p in sample.parts for n, c in p.frame.items() if n != self.ill_name}
+        for name, column in variables.items():
+            columns[f"{name}_covariate" if name in columns else name] = column.array[rows.record]
+        if sample.ids is not None:
+            columns = {"id": sample.ids.array[rows.subject], **columns}
+        return pd.DataFrame(columns, sample.index[rows.subject])
+
+    def interval_tables(self) -> pd.DataFrame:
+        """Each interval's 2x2 table of the healthy as a row, and then the fates of the ill."""
+        index = pd.Index(band_labels(self.partition), name="interval")
+        return pd.DataFrame(self._cells.astype(int), index, CELLS)
+
+    @cached_property
+    def _unpenalised(self) -> Problem:
+        sample, coordinates = self._rows, self._coordinates
+        linear = predictors(coordinates, [part.matrix for part in sample.parts])
+        arguments = sample.intervals, linear, coordinates
+        return Problem(
+            coordinates, Likelihood(layout(*arguments)), sample.unit_weights, ceilings(*arguments)
+        )
+
+    @cached_property
+    def _search(self) -> tuple[pd.DataFrame, Floats]:
+        return PenaltySearch(self._unpenalised, self._coordinates, self.nobs).run()
+
+    @property
+    def _penalties(self) -> Floats:
+        return self._search[0].iloc[0, :3].to_numpy(float) if self._given is None else self._given
+
+    @property
+    def _shares(self) -> Floats:
+        """The weights of one subject's share of the penalty."""
+        return penalty_weights(self._coordinates, self._penalties) / self.nobs
+
+    def _build_problem(self) -> Problem:
+        return penalised(self._unpenalised, self._shares)
+
+    def _problem_at(self, working: Floats) -> tuple[Problem, Floats]:
+        return self._unpenalised, working
+
+    def _start(self, start_params: Any) -> Floats | None:
+        searched = start_params is None and self._given is None
+        return self._search[1] if searched else super()._start(start_params)
+
+    def _estimate_from(self, found: Found) -> Estimate:
+        estimate = super()._estimate_from(found)
+        llf, taken = without_penalty(self._problem, found.best, self._shares)
+        limits = estimate.limits | undetermined(estimate, self._transitions[2], self._cells)
+        return replace(estimate, llf=llf, limits=limits, shrinkage=taken)
+
+    def _estimating_scores(self, params: Any) -> Floats:
+        working = self._working(params)
+        share = self._coordinates.pull_back(working) @ (2 * self._shares * working)
+        return self.score_obs(params) - np.outer(self._problem.weights, share)
+
+    def _report_boundaries(self, estimate: Estimate) -> list[str]:
+        sentences = describe_empty_cells(
+            estimate, self._transitions, self._rows, self._cells, band_labels(self.partition)
+        )
+        if sentences:
+            warn(" ".join(sentences), BoundaryWarning)
+        return sentences
+
+    def _explain_failure(self, exhausted: bool) -> str:
+        local, fewest = self._transitions[2], self._cells[:, :4].sum(axis=0).min()
+        size = len(local.baseline_names + local.coefficient_names)
+        if fewest < 5 * size:
+            return (
+                f"The rarest outcome of the 2x2 table has {counted(fewest, 'case')} for the {size} "
+                "parameters of the odds ratio, which can then run to 0 or infinity. Give that part "
+                "fewer terms and baseline={'local': 'constant'}, or use local_dependence=False."
+            )
+        reason = "It reached maxiter" if exhausted else "It could make no more progress"
+        return f"{reason}. Look for small counts in interval_tables(), and try a larger penalty."
+
+    def _job(self, params: Any, exog: Any, request: Mapping[str, Any], changes: Any = None) -> Job:
+        return DiscreteJob(self, params, exog, request, changes)
+
+    def _heading(self, transition: Any) -> str:
+        counts = f"{counted(transition.events, 'event')} in {transition.at_risk:,.0f}"
+        return f"{transition.name}: {transition.route}. {counts} person-intervals"
+
+    def _row_suffixes(self, transition: Any) -> list[str]:
+        return band_labels(self.partition) if transition.baseline.title == "unstructured" else []
+
+    def _ratio_label(self, name: str) -> str:
+        return "ROR" if name == "local" else self._transitions[name == "p2"].link.label
+
+    def _facts(self) -> list[tuple[str, str]]:
+        edges, (entry, censoring) = self.partition, self.rule
+        return [
+            ("Subjects", f"{self.nobs:,}"),
+            ("Person-intervals", f"{self._cells.sum():,.0f}"),
+            ("Intervals", f"{len(edges) - 1}, from {edges[0]:g} to {edges[-1]:g}"),
+            ("Rule", entry if entry == censoring else f"{entry} entry, {censoring} censoring"),
+            ("Link", ", ".join(dict.fromkeys(part.link_name for part in self._transitions[:2]))),
+        ]
+
+    def _legend(self, level: str, theta: float) -> list[str]:
+        links = dict.fromkeys(part.link for part in self._transitions[:2])
+        meanings = [f"{link.label} is the {link.measure} for one interval" for link in links]
+        if self._transitions[2].ratio_names:
+            meanings.append("ROR is the ratio of the two events' odds ratios")
+        notes = [
+            f"{'; '.join(meanings)}. The last two columns are the {level} confidence interval.",
+            "A part's last rows give its baseline, with every covariate at 0.",
+        ]
+        if not self._transitions[2].baseline.names:
+            notes.append("The odds ratio of the two events is held at 1.")
+        if self._penalties.any():
+            listed = ", ".join(f"{n} {p:.3g}" for n, p in zip(ROUTES, self._penalties, strict=True))
+            chosen = ", chosen by AIC" if self._given is None else ""
+            notes.append(
+                f"Penalties{chosen}: {listed}. The log-likelihood leaves them out, and the number "
+                "of parameters is the effective one."
+            )
+        if np.ptp(np.diff(self.partition)) > 0.01 * np.diff(self.partition).min():
+            notes.append("The intervals differ in length, and each baseline is for a whole one.")
+        return notes
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        sample = self._rows
+        lengths = np.bincount(sample.intervals.subject)
+        return sample.digest(np.column_stack([sample.total_weights, lengths])) + str(self.partition)
+
+    def _why_not_nested(self, restricted: Self) -> str | None:
+        if restricted._penalties.any():
+            return "the restricted fit is penalised"
+        for j, (big, small) in enumerate(
+            zip(self._transitions, restricted._transitions, strict=True)
+        ):
+            if big.link_name != small.link_name:
+                return "their links differ"
+            if not all(spanned(big.baseline.basis[:, 1:], small.baseline.basis[:, 1:])):
+                return f"the baseline of {big.name} is no special case of the full model's"
+            inside = [name in big.design.names for name in small.design.names]
+            if self._sample and restricted._sample and np.array_equal(self.endog, restricted.endog):
+                inside = spanned(self._by_person_interval(j), restricted._by_person_interval(j))
+            if not all(inside):
+                lacking = small.coefficient_names[inside.index(False)]
+                return f"the full model does not contain {lacking}"
+        return None
+
+    def _by_person_interval(self, which: int) -> Floats:
+        rows, parts = self._rows.intervals, self._rows.parts
+        return parts[which].matrix[rows.record + (which == 1) * rows.ill * len(parts[0].matrix)]
+
+    def _state(self) -> dict[str, Any]:
+        return {**super()._state(), "search": vars(self).get("_search")}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Self:
+        model = cls._restored(state, Submodel, IntervalSample)
+        if state["search"] is not None:
+            model._search = state["search"]
+        return model
+
+
+def _for_each(option: str, value: Any, default: Any, count: int = 3) -> list[Any]:
+    names = list(ROUTES)[:count]
+    if isinstance(value, Mapping):
+        for key in value:
+            check_choice(f"A key of {option}", key, names)
+        return [value.get(name, default) for name in names]
+    if isinstance(value, pd.Series) and set(value.index) == set(names):
+        return list(value[names])
+    values = list(value) if np.ndim(value) else [value] * count
+    if len(values) != count:
+        raise ValueError(f"{option} must be one value, or one each for {', '.join(names)}.")
+    return values
