@@ -27,6 +27,7 @@ from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest
 from semicompreg.inference.prediction._prediction import Prediction
 from semicompreg.likelihood.discrete._trends import PSpline
+from semicompreg.models._additive import AdditiveIllnessDeath
 from semicompreg.models._descriptive import (
     aalen_johansen,
     nelson_aalen,
@@ -38,6 +39,7 @@ from semicompreg.models._illness_death import IllnessDeath
 from semicompreg.models._longitudinal import LongitudinalBivariate
 from semicompreg.models._multistate import MultiState
 from semicompreg.models._selection import SplineSearch
+from semicompreg.results._additive import AdditiveIllnessDeathResults
 from semicompreg.results._comparison import compare_fits
 from semicompreg.results._longitudinal import LongitudinalBivariateResults, Sensitivity
 from semicompreg.results._multistate import MultiStateResults
@@ -45,6 +47,8 @@ from semicompreg.results._results import IllnessDeathResults, load
 from semicompreg.results._storage import _restore as _restore  # every saved fit names it here
 
 __all__ = [
+    "AdditiveIllnessDeath",
+    "AdditiveIllnessDeathResults",
     "BSpline",
     "BootstrapResults",
     "BoundaryWarning",

@@ -36,3 +36,12 @@ class Quadratic(NamedTuple):
 
 
 Objective = Callable[[Floats], Quadratic]
+
+
+class LogTerm(NamedTuple):
+    """Terms of a log-likelihood, with their derivatives in a few variables each."""
+
+    value: Floats
+    first: list[Floats]
+    #: By (i, j), for i <= j. A pair that is absent has none.
+    second: dict[tuple[int, int], Floats]

@@ -6,6 +6,7 @@ import numpy as np
 from helpers import DATA, LY, VISITS, at_visits, cohort, expected_warnings
 
 from semicompreg import (
+    AdditiveIllnessDeath,
     BSpline,
     DropoutIllnessDeath,
     IllnessDeath,
@@ -50,6 +51,8 @@ def fits():
     options = {"partition": [0, 1, 2, 3, 4], "baseline": PSpline(4), "penalty": "aic"}
     formula = f"{LY} ~ g | ill * x | 1"
     yield "longitudinal", LongitudinalBivariate.from_formula(formula, data, **options).fit()
+    options = {"baseline": Piecewise([3]), "frailty_mean": None}
+    yield "additive", AdditiveIllnessDeath.from_formula(f"{LY} ~ x + z", data, **options).fit()
 
 
 def describe(result):

@@ -95,6 +95,8 @@ def test_effect_that_cannot_be_negative_is_held_at_zero(delay):
     assert result.at_boundary == ["h1.add.z", "h1.hazard >= 0"]
     without = fit(data, "x", frailty=None)
     np.testing.assert_allclose(result.bse.drop("h1.add.z"), without.bse, rtol=1e-4)
+    risks = (f.get_prediction({"x": 0, "z": 1}, [12]).summary_frame() for f in (result, without))
+    pd.testing.assert_frame_equal(*risks, rtol=1e-4)
 
 
 @pytest.mark.parametrize("power", [0.5, 0.2])

@@ -32,7 +32,7 @@ from semicompreg import (
     TieWarning,
 )
 from semicompreg.likelihood import _onsets, _shared
-from semicompreg.models import _fitting
+from semicompreg.models import _base
 
 PAQUID = "Surv3Interval(e, l, r, dementia, t, death)"
 EXACT = cohort(200, seed=3, prevalent=True)
@@ -197,7 +197,7 @@ def test_coarse_quadrature_is_refined_or_reported(monkeypatch):
     expected = build(clock="markov").fit()
     monkeypatch.setattr(_onsets, "_ORDER", 1)
     assert_same_fit(build(clock="markov").fit(), expected, 1e-4)
-    monkeypatch.setattr(_fitting, "_MAX_LEVEL", 0)
+    monkeypatch.setattr(_base, "_MAX_LEVEL", 0)
     with pytest.warns(ConvergenceWarning, match="integrals over onset"):
         build(clock="markov").fit()
 

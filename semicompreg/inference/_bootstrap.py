@@ -8,11 +8,6 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._types import Floats, Ints
-from semicompreg.inference._estimate import Estimate
-from semicompreg.inference._problem import Problem
-from semicompreg.inference._search import Search
-
-_MAXITER = 200
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,9 +59,8 @@ def percentile_interval(draws: Floats, alpha: float) -> Floats:
 
 
 def resample(
-    problem: Problem,
+    model: Any,
     params: Floats,
-    counts: Floats,
     clusters: Ints | None,
     generators: Sequence[np.random.Generator],
 ) -> list[Floats | None]:
@@ -74,7 +68,7 @@ def resample(
 
     A resample is the same rows with new frequencies, so nothing is prepared again.
     """
-    start = problem.coordinates.to_working(params)
+    counts, weights = model._rows.unit_counts, model._rows.unit_weights
     draws: list[Floats | None] = []
     repeats: Floats
     for generator in generators:
@@ -83,9 +77,8 @@ def resample(
         else:
             size = int(clusters.max()) + 1
             repeats = generator.multinomial(size, np.full(size, 1 / size))[clusters]
-        replicate = problem.reweighted(problem.weights * repeats)
-        estimate = Estimate.from_search(replicate, Search(replicate, _MAXITER).run(start))
-        pairs = zip(problem.coordinates.names, estimate.params, strict=True)
+        estimate = model._refit(weights * repeats, params)
+        pairs = zip(model.exog_names, estimate.params, strict=True)
         limits = np.array([estimate.limits.get(name, value) for name, value in pairs])
         draws.append(limits if estimate.converged else None)
     return draws

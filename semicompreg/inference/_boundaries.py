@@ -43,12 +43,6 @@ def describe_boundaries(
             cure = "Try fewer terms in this transition."
         outcome = ", ".join(f"{name} {fate(limit)}" for name, limit in limits.items())
         sentences.append(f"{cause}: {outcome}. These have no standard error. {cure}")
-    theta = estimate.limits.get("log_theta", -np.inf)
-    if theta != -np.inf:
-        sentences.append(
-            f"log_theta {fate(theta)}, so the frailty variance has no estimate and the other "
-            "results describe a limit of the model. Try another frailty law, or none."
-        )
     sentences += [
         f"The constraint {name} binds: that hazard touches 0, and would go below it if it could. "
         "The standard errors take this as known."
@@ -60,6 +54,17 @@ def describe_boundaries(
         if np.isfinite(limit)
     ]
     return sentences
+
+
+def describe_theta(estimate: Estimate) -> tuple[list[str], list[str]]:
+    """Sentences to warn with, and notes. No frailty is an ordinary finding, so it is a note."""
+    theta = estimate.limits.get("log_theta")
+    if theta is None or theta == -np.inf:
+        return [], [NO_FRAILTY] * (theta is not None)
+    return [
+        f"log_theta {fate(theta)}, so the frailty variance has no estimate and the other "
+        "results describe a limit of the model. Try another frailty law, or none."
+    ], []
 
 
 def describe_failure(transitions: Sequence[Transition], exhausted: bool) -> str:

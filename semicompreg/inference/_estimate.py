@@ -89,6 +89,12 @@ class Estimate:
             [name for name in binding if name not in limits],
         )
 
+    @property
+    def unbounded(self) -> Floats:
+        """The loose directions, less those of the parameters that constraints hold in place."""
+        held = np.isfinite(list(self.limits.values())).sum()
+        return self.loose[:, : self.loose.shape[1] - held]
+
     def estimable(self, rows: Floats) -> Mask:
         """Whether each combination of the parameters has a finite estimate with a valid error.
 

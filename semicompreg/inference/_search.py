@@ -74,15 +74,7 @@ class Search:
             automatic = np.append(null.x if _is_regular(null) else automatic, np.log1p(FIRST_THETA))
         first = start if start is not None else peaks[0].point.x if peaks else automatic
         if method != "newton":
-            first, external = run_external(
-                problem.objective,
-                first,
-                problem.constraints,
-                method,
-                self._maxiter,
-                self._callback,
-                options or {},
-            )
+            first, external = self._run_external(first, method, options)
         best = self._climb(first, problem)
         if self._maxiter > 0:
             if start is not None and not _is_regular(best):
@@ -97,6 +89,22 @@ class Search:
             if null is not None:
                 best = self._against_null(best, null)
         return Found(best, null, self._iterations, self._evaluations, external)
+
+    def _run_external(self, start: Floats, method: str, options: Any) -> tuple[Floats, Any]:
+        problem = self._problem
+        return run_external(
+            problem.objective,
+            start,
+            problem.constraints,
+            method,
+            self._maxiter,
+            self._callback,
+            options or {},
+        )
+
+    def _report(self, working: Floats) -> None:
+        if self._callback is not None:
+            self._callback(np.append(working, 0.0)[: len(self._problem.coordinates.names)])
 
     def _pilot(self) -> tuple[Floats, list[Peak]]:
         """A start without frailty and the peaks with it, highest first, from a subsample."""
@@ -118,18 +126,12 @@ class Search:
     def _climb(
         self, start: Floats, problem: Problem, tolerance: float = 0.0, fixed: Floats | None = None
     ) -> Maximum:
-        size = len(self._problem.coordinates.names)
-
-        def report(working: Floats) -> None:
-            if self._callback is not None:
-                self._callback(np.append(working, 0.0)[:size])
-
         found = problem.climb(
             start,
             min(self._maxiter, 50) if tolerance else self._maxiter,
             tolerance=max(tolerance, self._tolerance),
             fixed=fixed,
-            callback=report,
+            callback=self._report,
             polish=not tolerance,
         )
         self._iterations += found.iterations
@@ -196,7 +198,7 @@ class Search:
             top, start = max(top, point.at.value), point.x
             if point.at.value < top - HOPELESS and _slope(point) < 0:
                 break
-        return _peaks(points)
+        return find_peaks(points)
 
 
 def _slope(point: Maximum) -> float:
@@ -206,7 +208,7 @@ def _slope(point: Maximum) -> float:
     return float(gradient[-1] + hessian[-1] @ rest)
 
 
-def _peaks(points: list[Maximum]) -> list[Peak]:
+def find_peaks(points: list[Maximum]) -> list[Peak]:
     """Where the slopes or the values of neighbours show that a maximum lies between them."""
     if not points:
         return []

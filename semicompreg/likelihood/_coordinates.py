@@ -42,6 +42,9 @@ class Coordinates:
             blocks.append(np.eye(1))
         #: From working parameters to the baselines' at covariates of 0, and the coefficients.
         self._uncentre = block_diag(*blocks)
+        self._check_names()
+
+    def _check_names(self) -> None:
         for name, count in Counter(self.names).items():
             if count > 1:
                 raise DataError(f"{name} names both a baseline parameter and a column. Rename it.")
@@ -124,6 +127,27 @@ class Coordinates:
             limits.append(np.array([0.0, -np.log1p(self.frailty.max_theta)]))
             names += ["log_theta"] * 2
         return np.vstack(rows), np.concatenate(limits), tuple(names)
+
+
+class AffineCoordinates(Coordinates):
+    """For models whose parameters are linear in the working ones."""
+
+    def _set(self, matrix: Floats, start: Floats) -> None:
+        self._uncentre, self._start, self._offset = matrix, start, np.zeros(len(start))
+        self._check_names()
+
+    def to_user(self, working: Floats) -> Derivatives:
+        matrix = self._uncentre
+        return Derivatives(matrix @ working + self._offset, matrix.T, lambda weights: 0 * matrix)
+
+    def to_working(self, params: Floats) -> Floats:
+        return self.pull_back(params).T @ (params - self._offset)
+
+    def start(self) -> Floats:
+        return self._start.copy()
+
+    def constraints(self) -> tuple[Floats, Floats, tuple[str, ...]]:
+        return np.empty((0, len(self.names))), np.empty(0), ()
 
 
 def _log_theta(working: float) -> Derivatives:

@@ -15,13 +15,14 @@ from semicompreg.data._rank import describe_dependence
 from semicompreg.data._sample import Sample
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baseline, make_baseline
-from semicompreg.inference._boundaries import NO_FRAILTY, describe_boundaries, describe_failure
+from semicompreg.inference._boundaries import describe_boundaries, describe_failure, describe_theta
 from semicompreg.inference._estimate import Estimate
 from semicompreg.inference._likelihood_ratio import why_not_nested
 from semicompreg.inference._problem import Problem
 from semicompreg.inference._search import Found
 from semicompreg.inference.prediction._hazard_job import HazardJob
 from semicompreg.inference.prediction._job import Job
+from semicompreg.inference.prediction._predictor import Predictor
 from semicompreg.inference.prediction._request import Question
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood, independent
@@ -46,6 +47,8 @@ class PathModel(FittedByNewton):
     _grouping: tuple[int, str] | None
 
     _sample_type: ClassVar[type[Sample]] = Sample
+    _transition_type: ClassVar[type[Transition]] = Transition
+    _predictor_type: ClassVar[type[Predictor]] = Predictor
     _default_baseline = "weibull"
     _allows_empty_cells = False
     #: How many times the quadrature has been made finer.
@@ -93,7 +96,7 @@ class PathModel(FittedByNewton):
         forms = read_baselines(baseline, list(self._routes), self._default_baseline)
         paths = self._observed
         transitions = [
-            Transition.place(
+            self._transition_type.place(
                 name,
                 route,
                 forms[name],
@@ -116,6 +119,16 @@ class PathModel(FittedByNewton):
             notes=sample.notes,
         )
 
+    def _make_coordinates(self) -> Coordinates:
+        return Coordinates(self._transitions, self._law)
+
+    def _predictor(self, params: Any, matrices: list[Floats]) -> Predictor:
+        return self._predictor_type(self._coordinates, self._working(params), matrices)
+
+    def _frailty_heading(self) -> str:
+        assert self._law is not None
+        return f"Frailty: {self._law.title}. theta is the {self._law.meaning}"
+
     def _digest_of_groups(self) -> tuple[int, str] | None:
         groups = self._rows.groups
         return groups and (len(groups.labels), self._rows.digest(pd.factorize(groups.codes)[0]))
@@ -125,7 +138,7 @@ class PathModel(FittedByNewton):
     ) -> None:
         self._transitions = transitions
         self._law = make_frailty(self.frailty)
-        self._coordinates = Coordinates(transitions, self._law)
+        self._coordinates = self._make_coordinates()
         self._register(response, nobs, weighted, notes)
 
     @property
@@ -218,10 +231,14 @@ class PathModel(FittedByNewton):
             [part.matrix for part in self._rows.parts],
             [events.row for events in self._observed.events],
         )
-        if sentences:
-            warn(" ".join(sentences), BoundaryWarning)
-        # No frailty is an ordinary finding, so it is reported without a warning.
-        return sentences + [NO_FRAILTY] * (estimate.limits.get("log_theta") == -np.inf)
+        alarming, ordinary = self._frailty_boundaries(estimate)
+        if sentences + alarming:
+            warn(" ".join(sentences + alarming), BoundaryWarning)
+        return sentences + alarming + ordinary
+
+    def _frailty_boundaries(self, estimate: Estimate) -> tuple[list[str], list[str]]:
+        """Sentences to warn with, and those for the summary alone."""
+        return describe_theta(estimate)
 
     def _explain_failure(self, exhausted: bool) -> str:
         return describe_failure(self._transitions, exhausted)
@@ -300,7 +317,7 @@ class PathModel(FittedByNewton):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Self:
-        model = cls._restored(state, Transition, cls._sample_type)
+        model = cls._restored(state, cls._transition_type, cls._sample_type)
         model._grouping, model._level = state["grouping"], state["level"]
         return model
 

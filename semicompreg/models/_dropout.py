@@ -12,14 +12,14 @@ from semicompreg.data._response import Surv3, Surv3Interval
 from semicompreg.hazards._base import Baseline
 from semicompreg.inference.prediction._dropout import DropoutProcess
 from semicompreg.inference.prediction._request import read_time
-from semicompreg.models._family import IllnessDeathFamily
+from semicompreg.models._family import WithSplines
 from semicompreg.models._illness_death import IllnessDeath
 from semicompreg.models._inputs import read_inputs
 
 ROUTES = ["healthy", "died healthy", "ill", "died after illness", "lost", "died after being lost"]
 
 
-class DropoutIllnessDeath(IllnessDeathFamily):
+class DropoutIllnessDeath(WithSplines):
     """The illness-death model of Kim et al., in which the healthy can be lost to follow-up.
 
     Besides h1, h2 and h3 it has h4 (healthy to lost, at the last healthy visit) and h5 (lost to

@@ -11,8 +11,9 @@ from semicompreg.data._rows import refuse_rows
 from semicompreg.data._selection import prepare_sample
 from semicompreg.frailties._base import make_frailty
 from semicompreg.inference._descriptive import exact_times
-from semicompreg.inference.prediction._process import Process
-from semicompreg.inference.prediction._request import Question, illness_death_question
+from semicompreg.inference.prediction._curves import Curve
+from semicompreg.inference.prediction._process import History, Process
+from semicompreg.inference.prediction._request import Question, illness_death_question, read_frailty
 from semicompreg.likelihood._illness_death import IllnessDeathPaths
 from semicompreg.likelihood._intensity import Additive, Intensity
 from semicompreg.likelihood._nonnegative import NonNegative
@@ -97,41 +98,6 @@ class IllnessDeathFamily(PathModel):
             )
         self._setup(sample, baseline, inputs.response._text)
 
-    def search_splines(
-        self,
-        knots: int | Iterable[int] = (1, 2, 3),
-        degree: int | Iterable[int] = (1, 2, 3),
-        *,
-        criterion: str = "aic",
-        transitions: Sequence[str] | None = None,
-        common: bool = False,
-        **fit_options: Any,
-    ) -> SplineSearch:
-        """Fit B-spline baselines of several sizes, and choose among them.
-
-        Each size is first tried in all transitions at once. Then one transition at a time is
-        changed, until no single change improves the criterion.
-
-        Parameters
-        ----------
-        knots, degree : int or list of int
-            The numbers of interior knots, and the degrees, to try.
-        criterion : {"aic", "bic", "llf"}
-            Lee et al. take the largest log-likelihood, which favours the largest model.
-        transitions : list of str, optional
-            Those to search; the others keep this model's baselines. By default all.
-        common : bool
-            Give all the transitions searched one size.
-        **fit_options
-            For ``fit``.
-
-        Returns
-        -------
-        SplineSearch
-            The tuple (fit, table). The fit's errors do not allow for its having been chosen.
-        """
-        return search_splines(self, knots, degree, criterion, transitions, common, fit_options)
-
     def _plain_paths(self) -> Paths:
         seen = self._rows.histories.as_if_exact()
         rows, dropout = np.arange(len(seen.entry)), len(self._routes) > 3
@@ -179,14 +145,22 @@ class IllnessDeathFamily(PathModel):
     def _warn_if_imputed(self) -> None:
         exact_times(self._rows)
 
-    def _question(self, **request: Any) -> Question:
+    def _make_process(self, curves: list[Curve], theta: Any, history: History) -> Process:
         markov = self.clock == "markov"
+        return self._process(curves, self._law, theta, markov, history, self._last_time)
+
+    def _read_frailty(self, frailty: Any) -> float | None:
+        return read_frailty(frailty)
+
+    def _typical_frailty(self, params: Any) -> float:
+        return 1.0
+
+    def _question(self, frailty: Any = None, **request: Any) -> Question:
         return illness_death_question(
             self._transitions,
-            lambda curves, theta, history: self._process(
-                curves, self._law, theta, markov, history, self._last_time
-            ),
-            markov=markov,
+            self._make_process,
+            markov=self.clock == "markov",
+            frailty=self._read_frailty(frailty),
             from_origin=self.frailty_at == "origin" or not self._late_entries,
             last=self._last_time,
             **request,
@@ -235,3 +209,40 @@ class IllnessDeathFamily(PathModel):
         if (self.interval_method == "weighted") != (restricted.interval_method == "weighted"):
             return "they differ in interval_method"
         return super()._why_not_nested(restricted)
+
+
+class WithSplines(IllnessDeathFamily):
+    def search_splines(
+        self,
+        knots: int | Iterable[int] = (1, 2, 3),
+        degree: int | Iterable[int] = (1, 2, 3),
+        *,
+        criterion: str = "aic",
+        transitions: Sequence[str] | None = None,
+        common: bool = False,
+        **fit_options: Any,
+    ) -> SplineSearch:
+        """Fit B-spline baselines of several sizes, and choose among them.
+
+        Each size is first tried in all transitions at once. Then one transition at a time is
+        changed, until no single change improves the criterion.
+
+        Parameters
+        ----------
+        knots, degree : int or list of int
+            The numbers of interior knots, and the degrees, to try.
+        criterion : {"aic", "bic", "llf"}
+            Lee et al. take the largest log-likelihood, which favours the largest model.
+        transitions : list of str, optional
+            Those to search; the others keep this model's baselines. By default all.
+        common : bool
+            Give all the transitions searched one size.
+        **fit_options
+            For ``fit``.
+
+        Returns
+        -------
+        SplineSearch
+            The tuple (fit, table). The fit's errors do not allow for its having been chosen.
+        """
+        return search_splines(self, knots, degree, criterion, transitions, common, fit_options)

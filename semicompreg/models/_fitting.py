@@ -13,6 +13,7 @@ from semicompreg._machine import blockwise
 from semicompreg._types import Floats
 from semicompreg.inference._covariance import choose_estimator
 from semicompreg.inference._estimate import Estimate
+from semicompreg.inference._problem import Problem
 from semicompreg.inference._search import Found, Search
 from semicompreg.models._core import CoreModel
 from semicompreg.models._inputs import Formula
@@ -21,6 +22,8 @@ from semicompreg.optimize._external import METHODS
 
 class FittedByNewton(CoreModel):
     results_class: ClassVar[Any]
+    _search_type: ClassVar[type[Search]] = Search
+    _own_methods: ClassVar[tuple[str, ...]] = ("newton",)
     #: The default of ``cov_type``, where it is not that of the weights.
     _default_cov_type: str | None = None
 
@@ -79,6 +82,7 @@ class FittedByNewton(CoreModel):
         method : str
             "newton", or another of statsmodels' methods, such as "bfgs" or "nm". Newton's method
             then finishes from where that stops, to confirm the maximum and find boundaries.
+            ``AdditiveIllnessDeath`` also has "em".
         maxiter : int
             The limit on the steps of each climb.
         full_output, skip_hessian : bool
@@ -104,8 +108,8 @@ class FittedByNewton(CoreModel):
         **options
             Passed to the statsmodels optimiser that ``method`` names.
         """
-        check_choice("method", method, ["newton", *METHODS])
-        if method == "newton" and options:
+        check_choice("method", method, [*self._own_methods, *METHODS])
+        if method in self._own_methods and options:
             raise TypeError(f"fit() got unexpected keyword arguments {sorted(options)}.")
         if not isinstance(maxiter, Integral) or maxiter < 0:
             raise ValueError(f"maxiter must be a whole number of 0 or more; got {maxiter!r}.")
@@ -130,10 +134,13 @@ class FittedByNewton(CoreModel):
         exhausted = False
         if estimate is None:
             found, doubts = self._maximize(
-                lambda x: Search(self._problem, maxiter, tol, report).run(x, method, options), start
+                lambda x: self._search_type(self._problem, maxiter, tol, report).run(
+                    x, method, options
+                ),
+                start,
             )
             estimate, exhausted = (
-                self._estimate_from(found),
+                self._estimate_from(self._problem, found),
                 found.best.iterations >= maxiter,
             )
             retvals = {"iterations": found.iterations, "fcalls": found.evaluations}
@@ -168,8 +175,14 @@ class FittedByNewton(CoreModel):
         """The maximum, and any doubts about its accuracy."""
         return run(start), []
 
-    def _estimate_from(self, found: Found) -> Estimate:
-        return Estimate.from_search(self._problem, found)
+    def _estimate_from(self, problem: Problem, found: Found) -> Estimate:
+        return Estimate.from_search(problem, found)
+
+    def _refit(self, weights: Floats, params: Floats) -> Estimate:
+        """The estimate under other weights, from these parameters."""
+        problem = self._problem.reweighted(weights)
+        found = self._search_type(problem, 200).run(self._working(params))
+        return self._estimate_from(problem, found)
 
     @abstractmethod
     def _report_boundaries(self, estimate: Estimate) -> list[str]:

@@ -7,11 +7,11 @@ from semicompreg._exceptions import check_choice
 from semicompreg.data._response import Surv3, Surv3Interval
 from semicompreg.hazards._base import Baseline
 from semicompreg.inference.prediction._process import Process
-from semicompreg.models._family import IllnessDeathFamily
+from semicompreg.models._family import WithSplines
 from semicompreg.models._inputs import read_inputs
 
 
-class IllnessDeath(IllnessDeathFamily):
+class IllnessDeath(WithSplines):
     """Proportional hazards for illness, death, and death after illness, with a shared frailty.
 
     Parameters

@@ -253,9 +253,9 @@ class LongitudinalBivariate(FittedByNewton):
         searched = start_params is None and self._given is None
         return self._search[1] if searched else super()._start(start_params)
 
-    def _estimate_from(self, found: Found) -> Estimate:
-        estimate = super()._estimate_from(found)
-        llf, taken = without_penalty(self._problem, found.best, self._shares)
+    def _estimate_from(self, problem: Problem, found: Found) -> Estimate:
+        estimate = super()._estimate_from(problem, found)
+        llf, taken = without_penalty(problem, found.best, self._shares)
         limits = estimate.limits | undetermined(estimate, self._transitions[2], self._cells)
         return replace(estimate, llf=llf, limits=limits, shrinkage=taken)
 

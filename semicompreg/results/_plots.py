@@ -16,7 +16,7 @@ from semicompreg.results._report import p_value
 
 class Plots(HazardPredictions, Residuals):
     def plot_hazards(self, exog: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Each transition's hazard at frailty 1, on its own clock, with a pointwise band.
+        """Each transition's hazard without the frailty, on its own clock, with a pointwise band.
 
         Parameters
         ----------

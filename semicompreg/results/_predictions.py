@@ -14,7 +14,6 @@ from semicompreg.inference._dependence import kendall_tau
 from semicompreg.inference.prediction._curves import Curve
 from semicompreg.inference.prediction._job import Job, Uncertainty, compare
 from semicompreg.inference.prediction._prediction import Prediction
-from semicompreg.inference.prediction._predictor import Predictor
 from semicompreg.results._refitting import Refitting
 
 
@@ -28,7 +27,9 @@ class Predictions(Refitting):
     def _uncertainty(self) -> Uncertainty:
         model = self.model
         back = model._coordinates.pull_back(model._working(self._estimate.params))
-        return Uncertainty(back.T @ self._covariance.matrix @ back, back.T @ self._estimate.loose)
+        return Uncertainty(
+            back.T @ self._covariance.matrix @ back, back.T @ self._estimate.unbounded
+        )
 
     def predict(
         self,
@@ -163,9 +164,7 @@ class HazardPredictions(Predictions):
             matrices, index = code_rows(exog, designs, self.model.formula is not None, {})
             if len(index) != 1:
                 raise ValueError(f"exog must be one row; got {len(index)}.")
-        predictor = Predictor(
-            self.model._coordinates, self.model._working(self._estimate.params), matrices
-        )
+        predictor = self.model._predictor(self._estimate.params, matrices)
 
         def evaluate(curves: list[Curve], theta: float) -> dict[str, Any]:
             return {"hazard": curves[which].coefficients @ curves[which].rate(times)}
@@ -173,6 +172,11 @@ class HazardPredictions(Predictions):
         with blockwise():
             (block,) = predictor.blocks(evaluate, len(times), gradient=True)
         assert block.gradient is not None
+        if block.values.min() < -1e-7 * transitions[which].rate:
+            raise ValueError(
+                f"The hazard of {transitions[which].title} would be negative at these covariates, "
+                "which lie outside the data. Give exog= a row like those of the fit."
+            )
         errors = self._uncertainty.errors(block.gradient[0], block.values[0])
         return Prediction(pd.DataFrame(block.values[0], times, block.names), errors, np.inf)
 

@@ -88,7 +88,8 @@ class Refitting(CoreResults):
         self._check_likelihood("The test of frailty")
         if np.isnan(self._estimate.null_llf):
             raise ValueError("The fit without frailty did not converge. Raise maxiter.")
-        return likelihood_ratio(self.llf - self._estimate.null_llf, 1, tests_frailty=True)
+        df = 1 + ("log_frailty_mean" in self._names)
+        return likelihood_ratio(self.llf - self._estimate.null_llf, df, tests_frailty=True)
 
     def _frailty_test(self) -> LikelihoodRatioTest | None:
         """For tables: the test, where it is valid."""
@@ -164,9 +165,6 @@ class Refitting(CoreResults):
 
 
 def _replicates(results: Refitting, seeds: list[np.random.SeedSequence]) -> list[Floats | None]:
-    model = results.model
     generators = [np.random.default_rng(seed) for seed in seeds]
     clusters = results._covariance.clusters
-    return resample(
-        model._problem, results._estimate.params, model._rows.unit_counts, clusters, generators
-    )
+    return resample(results.model, results._estimate.params, clusters, generators)

@@ -117,9 +117,11 @@ class _Blocks:
         return number(value, 4 if column in ("coef", "std_err") or abs(value) < 0.1 else 3)
 
     def transition(self, transition: Any) -> Block:
-        shown = dict.fromkeys(transition.ratio_names, self._table.columns)
-        shown |= dict.fromkeys(transition.baseline_names, ("coef", "std_err"))
         model = self._results.model
+        added = model._ratio_label(transition.name) == "excess"
+        names = transition.coefficient_names if added else transition.ratio_names
+        shown = dict.fromkeys(names, self._table.columns)
+        shown |= dict.fromkeys(transition.baseline_names, ("coef", "std_err"))
         bands = model._band_labels(transition.name)
         if bands:
             shown |= dict.fromkeys(
@@ -135,16 +137,18 @@ class _Blocks:
         return self._block(title, self._table.loc[list(shown)], ratio, shown)
 
     def additive(self) -> list[Block]:
-        names = [name for t in self._results.model._transitions for name in t.excess_names]
+        model = self._results.model
+        apart = [t for t in model._transitions if model._ratio_label(t.name) != "excess"]
+        names = [name for t in apart for name in t.excess_names]
         title = "Additive effects. Excess is extra events per 1,000 units of time at risk"
         shown = dict.fromkeys(names, self._table.columns)
         return [self._block(title, self._table.loc[names], "excess", shown)] if names else []
 
     def frailty(self) -> Block:
-        law = self._results.model._law
-        shown = {"log_theta": ["coef", "std_err", "ratio", "lower", "upper"]}
-        title = f"Frailty: {law.title}. theta is the {law.meaning}"
-        return self._block(title, self._table.loc[["log_theta"]], "theta", shown)
+        names = [name for name in ("log_frailty_mean", "log_theta") if name in self._table.index]
+        shown = dict.fromkeys(names, ("coef", "std_err", "ratio", "lower", "upper"))
+        title, ratio = self._results.model._frailty_heading(), "value" if names[1:] else "theta"
+        return self._block(title, self._table.loc[names], ratio, shown)
 
 
 def _notes(results: Any, alpha: float) -> list[str]:
@@ -154,7 +158,7 @@ def _notes(results: Any, alpha: float) -> list[str]:
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
     test = results._frailty_test()
-    if test is not None and results.theta:
+    if test is not None and "log_theta" not in results.at_boundary:
         p = (
             p_value(test.pvalue).replace("<", "< ")
             if test.pvalue < 0.001

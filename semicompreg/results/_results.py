@@ -45,7 +45,7 @@ class HazardResults(Summaries, Plots):
     def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
         """Each additive effect, as extra events in ``per`` units of time at risk.
 
-        With a frailty, these are at a frailty of 1.
+        With a frailty that multiplies the hazard, these are at a frailty of 1.
 
         Returns
         -------
@@ -55,7 +55,9 @@ class HazardResults(Summaries, Plots):
         """
         names = [name for t in self.model._transitions for name in t.excess_names]
         if not names:
-            raise ValueError("The model has no additive part. Give it one with additive=.")
+            raise ValueError(
+                "The model has no additive covariates. In IllnessDeath, use additive=."
+            )
         if not 0 < per < np.inf:
             raise ValueError(f"per must be above 0; got {per!r}.")
         table = estimates(self, alpha).loc[names]
@@ -102,7 +104,7 @@ class IllnessDeathResults(HazardResults, Companions):
             raise TypeError("times= is required.")
         first = self.model._transitions[0].window.first
         options = {
-            "frailty": 1.0,
+            "frailty": self.model._typical_frailty(self._estimate.params),
             "start": min(first, np.min(times), first if onset is None else onset),
             **options,
         }

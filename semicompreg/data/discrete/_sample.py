@@ -11,7 +11,7 @@ from semicompreg._exceptions import DataError, DataWarning, IncompleteDataError,
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Ints
 from semicompreg.data._columns import tidy
-from semicompreg.data._histories import Histories
+from semicompreg.data._histories import Histories, refuse_unseen_illness
 from semicompreg.data._response import Response
 from semicompreg.data._rows import describe_rows, refuse_rows
 from semicompreg.data._sample import Sample
@@ -126,13 +126,7 @@ def _exact_times(
 ) -> Histories:
     """An illness and a death at one time share an interval, so only a tie with entry matters."""
     check_tie_shift(shift)
-    refuse_rows(
-        seen.vague,
-        index,
-        "Follow-up for the illness ends before that for death",
-        "This model needs the status in every interval. Use IllnessDeath, which allows for an "
-        "unseen illness, or censor these subjects at the earlier time.",
-    )
+    refuse_unseen_illness(seen, index)
     ill, dead = seen.ill & (seen.onset == seen.entry), seen.dead & (seen.exit == seen.entry)
     if not (ill | dead).any():
         return seen

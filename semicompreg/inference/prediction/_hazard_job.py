@@ -11,7 +11,7 @@ from semicompreg._machine import blockwise
 from semicompreg.data._new_data import code_rows
 from semicompreg.data._rows import refuse_rows
 from semicompreg.inference.prediction._job import Job, in_days
-from semicompreg.inference.prediction._predictor import Block, Predictor
+from semicompreg.inference.prediction._predictor import Block
 
 
 class HazardJob(Job):
@@ -44,7 +44,7 @@ class HazardJob(Job):
                 exog, designs, model.formula is not None, changes or {}
             )
         self._exog, self._sample = exog, model._sample if exog is None else None
-        self._predictor = Predictor(model._coordinates, model._working(params), matrices)
+        self._predictor = model._predictor(params, matrices)
         self._inverse = self._predictor.inverse
         self._refuse_negative(model._transitions)
 

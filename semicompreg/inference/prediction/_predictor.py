@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from semicompreg.likelihood._coordinates import Coordinates
 
 #: Rows times times in one block.
 _CELLS = 50_000
-_STEP = 1e-4
+STEP = 1e-4
 _PROBES = 48
 
 #: From each transition's curve and the frailty variance to the quantities.
@@ -37,14 +38,18 @@ class Predictor:
         self._coordinates = coordinates
         first, self.inverse = _distinct(np.hstack(list({id(m): m for m in matrices}.values())))
         self.size = len(first)
-        self._designs, self.curves = [], []
+        self._designs: list[tuple[Floats, Floats, float]] = []
+        self.curves: list[Curve] = []
+        self._size = len(working)
+        self._place(working, [matrix[first] for matrix in matrices])
+
+    def _place(self, working: Floats, matrices: list[Floats]) -> None:
+        coordinates = self._coordinates
         for transition, where, matrix in zip(
             coordinates.transitions, coordinates.slices, matrices, strict=True
         ):
             own, split = working[where], len(transition.hazard.names)
-            design, added = np.split(
-                transition.whitened(matrix[first]), [len(transition.ratio_names)]
-            )
+            design, added = np.split(transition.whitened(matrix), [len(transition.ratio_names)])
             slopes, excess = np.split(own[split:], [len(design)])
             self._designs.append((design, added, transition.rate))
             excess = (excess @ added)[:, None][:, : len(added)]
@@ -53,9 +58,8 @@ class Predictor:
             )
         if any((np.abs(curve.linear) > 500).any() for curve in self.curves):
             raise DataError("A hazard ratio overflows for these covariates. Check their units.")
-        self._size = len(working)
         theta = 0.0 if coordinates.frailty is None else float(np.expm1(working[-1]))
-        self.theta = theta if theta > 1e-20 else 0.0
+        self.theta: Any = theta if theta > 1e-20 else 0.0
 
     def probes(self) -> list[Curve]:
         """Rows that stand for all: the most extreme, and one in each cell of a lattice of risks."""
@@ -80,25 +84,19 @@ class Predictor:
             curves = [curve.take(rows) for curve in self.curves]
             columns = evaluate(curves, self.theta)
             slopes = self._gradient(evaluate, curves, rows) if gradient else None
-            yield Block(rows, list(columns), _stack(columns), slopes)
+            yield Block(rows, list(columns), stack(columns), slopes)
+
+    def _slope(
+        self, evaluate: Evaluate, curves: list[Curve], k: int, field: str, direction: Any
+    ) -> Floats:
+        moves = (getattr(curves[k], field) + h * direction for h in (STEP, -STEP))
+        moved = ([*curves[:k], replace(curves[k], **{field: m}), *curves[k + 1 :]] for m in moves)
+        up, down = (stack(evaluate(own, self.theta)) for own in moved)
+        return (up - down) / (2 * STEP)
 
     def _gradient(self, evaluate: Evaluate, curves: list[Curve], rows: slice) -> Floats:
         """By central differences. All of a transition's coefficients need only one between them."""
-
-        def slope(k: int, field: str, direction: Any) -> Floats:
-            moves = (getattr(curves[k], field) + h * direction for h in (_STEP, -_STEP))
-            up, down = (
-                _stack(
-                    evaluate(
-                        [*curves[:k], replace(curves[k], **{field: m}), *curves[k + 1 :]],
-                        self.theta,
-                    )
-                )
-                for m in moves
-            )
-            return (up - down) / (2 * _STEP)
-
-        slopes = []
+        slope, slopes = partial(self._slope, evaluate, curves), []
         for k, (curve, (design, added, rate)) in enumerate(zip(curves, self._designs, strict=True)):
             own = [slope(k, "params", unit) for unit in np.eye(len(curve.params))]
             # A shift of the linear predictor is a shift of the baseline's level.
@@ -110,15 +108,15 @@ class Predictor:
                 by_added = slope(k, "added", rate) / rate
                 slopes += [by_added * column[:, None, None] for column in added[:, rows]]
         if self._coordinates.frailty is not None:
-            low, high = np.maximum(np.log1p(self.theta) + np.array([-_STEP, _STEP]), 0.0)
+            low, high = np.maximum(np.log1p(self.theta) + np.array([-STEP, STEP]), 0.0)
             down, up = (
-                _stack(evaluate(curves, np.expm1(x) * (self.theta > 0))) for x in (low, high)
+                stack(evaluate(curves, np.expm1(x) * (self.theta > 0))) for x in (low, high)
             )
             slopes.append((up - down) / (high - low))
         return np.stack(slopes, axis=-1)
 
 
-def _stack(columns: Columns) -> Floats:
+def stack(columns: Columns) -> Floats:
     return np.stack(list(columns.values()), axis=-1)
 
 

@@ -77,7 +77,7 @@ def read_history(
     entry = 0.0 if from_origin else start if entry is None else read_time(entry, "entry")
     if entry > start:
         raise ValueError(f"entry={entry:g} must not be after start={start:g}.")
-    return History(start, ill, onset, entry, read_frailty(frailty))
+    return History(start, ill, onset, entry, frailty)
 
 
 def warn_of_extrapolation(

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from semicompreg._types import Derivatives, Evaluator, Floats, Ints, Mask, Quadratic
+from semicompreg._types import Derivatives, Evaluator, Floats, Ints, LogTerm, Mask, Quadratic
 from semicompreg.data.discrete._partition import PersonIntervals
 from semicompreg.likelihood._engine import Block, Layout
 from semicompreg.likelihood._paths import Link
-from semicompreg.likelihood.discrete._cell import LogTerm, pair, single
+from semicompreg.likelihood.discrete._cell import pair, single
 from semicompreg.likelihood.discrete._submodel import LinearCoordinates
 from semicompreg.optimize._constraints import Family, nudges
 
@@ -142,7 +142,7 @@ class _Ceiling(NamedTuple):
     def tightest(self, working: Floats) -> Evaluator:
         """In each interval, the rows with the highest probability here and nearby."""
         values = self.linear._replace(where=slice(None)).value(working, self.interval, self.record)
-        near, shown = values > min(values.max(), 0) - 1, [values.argmax(keepdims=True)]
+        near, shown = values > min(values.max(), 0) - 1, [np.array([values.argmax()])]
         moves = nudges(self.linear.covariates.shape[1])
         for interval in np.unique(self.interval[near]):
             own = np.flatnonzero(near & (self.interval == interval))

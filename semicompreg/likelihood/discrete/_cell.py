@@ -5,21 +5,10 @@ positive terms, and each cell in the form that subtracts nothing, so all four ke
 odds = 1 and at the extremes. The derivatives follow by differentiating the equation.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from semicompreg._types import Floats, Mask
+from semicompreg._types import Floats, LogTerm, Mask
 from semicompreg.likelihood.discrete._links import LINKS, Chance
-
-
-class LogTerm(NamedTuple):
-    """For each person-interval, with derivatives in its linear predictors."""
-
-    value: Floats
-    first: list[Floats]
-    #: By (i, j), for i <= j.
-    second: dict[tuple[int, int], Floats]
 
 
 def single(chance: Chance, happened: Mask) -> LogTerm:

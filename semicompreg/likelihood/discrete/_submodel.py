@@ -1,17 +1,15 @@
 """The three linear predictors of the model in discrete time, and their working parameters."""
 
-from collections import Counter
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Derivatives, Floats
+from semicompreg._types import Floats
 from semicompreg.data._design import Design
 from semicompreg.data._rank import Whitening
-from semicompreg.likelihood._coordinates import Coordinates
+from semicompreg.likelihood._coordinates import AffineCoordinates
 from semicompreg.likelihood.discrete._links import LINKS, Link
 from semicompreg.likelihood.discrete._trends import Trend
 
@@ -72,7 +70,7 @@ class Submodel:
         return cls(**{**state, **rebuilt})
 
 
-class LinearCoordinates(Coordinates):
+class LinearCoordinates(AffineCoordinates):
     """Whitened covariates, and baselines along the axes of their penalty.
 
     ``stiffness`` is each penalty over the number of subjects. Scaling the axes by it keeps the
@@ -101,23 +99,7 @@ class LinearCoordinates(Coordinates):
             level = stiff and part.link_name == "log"
             start = np.linalg.solve(axes, np.full(size, part.start.min()) if level else part.start)
             starts.append(np.pad(start * (1 - stiff * rough).clip(0) ** 1000, (0, len(centre))))
-        self._uncentre, self._start = block_diag(*blocks), np.concatenate(starts)
-        for name, count in Counter(self.names).items():
-            if count > 1:
-                raise DataError(f"{name} names both a baseline parameter and a column. Rename it.")
-
-    def to_user(self, working: Floats) -> Derivatives:
-        matrix = self._uncentre
-        return Derivatives(matrix @ working, matrix.T, lambda weights: np.zeros_like(matrix))
-
-    def to_working(self, params: Floats) -> Floats:
-        return self.pull_back(params).T @ params
-
-    def start(self) -> Floats:
-        return self._start.copy()
-
-    def constraints(self) -> tuple[Floats, Floats, tuple[str, ...]]:
-        return np.empty((0, len(self.names))), np.empty(0), ()
+        self._set(block_diag(*blocks), np.concatenate(starts))
 
     def whitened(self, which: int, matrix: Floats) -> Floats:
         centre, rotation = self.parts[which].whitening[:2]

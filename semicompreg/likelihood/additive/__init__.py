@@ -1,0 +1,1 @@
+"""Hazards that are sums: a rate, excess risks and a frailty. Private."""

@@ -1,0 +1,172 @@
+"""The likelihood with the additive frailty integrated out, in closed form.
+
+Given u, a subject contributes (g1 + u)(g2 + u) exp(-A - u S), with a factor for each event, where
+g is the hazard without u, A its integral and S the time at risk summed over transitions. Tilted
+by exp(-u S), u is gamma with the mean m = mean / (1 + theta mean S). So the expectation is
+(1 + theta mean S)**(-1 / theta) exp(-A) times 1, g + m, or (g1 + m)(g2 + m) + theta m**2.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import combinations_with_replacement, product
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints, LogTerm, Mask, Quadratic
+from semicompreg.data._sample import Sample
+from semicompreg.likelihood._engine import BLOCK, Block, Layout
+from semicompreg.likelihood._paths import Link, Paths
+from semicompreg.likelihood.additive._parameters import AdditiveCoordinates, Mixing
+from semicompreg.likelihood.additive._posterior import Posterior
+
+#: A transition's parameters, and what multiplies them for each subject.
+Feature = tuple[slice, Floats]
+
+
+class Alike(NamedTuple):
+    """Subjects with the same events."""
+
+    rows: Ints
+    #: S.
+    time: Floats
+    #: g for each event, and the parts of A.
+    events: list[Feature]
+    exposure: list[Feature]
+
+    def take(self, which: Mask | slice) -> "Alike":
+        events, exposure = ([(w, x[which]) for w, x in own] for own in self[2:])
+        return Alike(self.rows[which], self.time[which], events, exposure)
+
+
+def sort_subjects(
+    sample: Sample, paths: Paths, coordinates: AdditiveCoordinates, from_origin: bool
+) -> Iterator[tuple[float, Alike]]:
+    """What was observed, with the sign 1; and with -1, the histories up to entry."""
+    seen, size = sample.histories, len(sample.rows)
+    transitions, slices = coordinates.transitions, coordinates.slices
+    time, when, integrals = np.zeros(size), np.full((3, size), np.nan), []
+    for k, (spells, events) in enumerate(zip(paths.spells, paths.events, strict=True)):
+        own = np.zeros((size, slices[k].stop - slices[k].start))
+        matrix = sample.parts[k].matrix[spells.row]
+        own[spells.row] = transitions[k].integrals(matrix, spells.start, spells.stop)
+        integrals.append(own)
+        time[spells.row] += spells.stop - spells.start
+        when[k, events.row] = events.time
+    before = from_origin * (seen.entry + np.minimum(seen.entry, seen.onset))
+    earlier = seen.prevalent & from_origin
+    when[0, earlier] = seen.onset[earlier]
+
+    def alike(rows: Ints, total: Floats, pattern: tuple[bool, ...], exposed: bool) -> Alike:
+        events = [
+            (slices[k], transitions[k].features(sample.parts[k].matrix[rows], when[k, rows]))
+            for k in np.flatnonzero(pattern).tolist()
+        ]
+        exposure = [(slices[k], own[rows]) for k, own in enumerate(integrals) if exposed]
+        return Alike(rows, total[rows], events, [(w, x) for w, x in exposure if x.any()])
+
+    for pattern in product([False, True], repeat=3):
+        rows = np.flatnonzero((pattern == np.isfinite(when).T).all(axis=1))
+        if len(rows):
+            yield 1.0, alike(rows, time + before, pattern, True)
+    for ill in (False, True):
+        rows = np.flatnonzero((before > 0) & (earlier == ill))
+        if len(rows):
+            yield -1.0, alike(rows, before, (ill,), False)
+
+
+def layout(subjects: list[tuple[float, Alike]], make: Callable[[Alike], Block]) -> Layout:
+    def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
+        kept = [(s, own if keep is None else own.take(keep[own.rows])) for s, own in subjects]
+        return [
+            (sign, make(own.take(slice(first, first + BLOCK))))
+            for sign, own in kept
+            for first in range(0, len(own.rows), BLOCK)
+        ]
+
+    return blocks
+
+
+def marginal(hazards: list[Floats], time: Floats, law: Mixing | None) -> LogTerm:
+    """Without A. The variables are each g and then, with a frailty, its log mean and log theta."""
+    count = len(hazards)
+    if law is None:
+        own = [1 / g for g in hazards]
+        value = sum((np.log(g) for g in hazards), np.zeros(len(time)))
+        return LogTerm(value, own, {(j, j): -(s**2) for j, s in enumerate(own)})
+    shape, x = 1 / law.theta, law.theta * law.mean * time
+    q = 1 / (1 + x)
+    r, m, value = x * q, law.mean * q, -shape * np.log1p(x)
+    rq, kr, a, b = r * q, shape * r, count, count + 1
+    first = [*([np.zeros(1)] * count), -kr, -value - kr]
+    second = {(a, a): -kr * q, (a, b): kr * r, (b, b): value + kr + kr * r}
+    if not count:
+        return LogTerm(value, first, second)
+
+    # The polynomial, and its derivatives over its value.
+    factors, relative = [g + m for g in hazards], {a: q, b: -r}
+    spread = law.theta * m * m if count == 2 else 0.0
+    inverse = 1 / (factors[0] * factors[1] + spread if count == 2 else factors[0])
+    slopes = {0: factors[1] * inverse, 1: factors[0] * inverse} if count == 2 else {0: inverse}
+    by_m, share = m * sum(slopes.values()), spread * inverse
+    of_spread = {a: 2 * q, b: 1 - 2 * r}
+    slopes |= {i: by_m * relative[i] + share * of_spread[i] for i in (a, b)}
+    for i, j in combinations_with_replacement(range(count + 2), 2):
+        bend = -slopes[i] * slopes[j]
+        if i >= a:
+            bend += second[i, j] + by_m * (relative[i] * relative[j] - rq)
+        if count == 2 and i >= a:
+            bend += 2 * m * m * inverse * relative[i] * relative[j]
+            bend += share * (of_spread[i] * of_spread[j] - 2 * rq)
+        elif count == 2 and i != j:
+            bend += inverse * m * relative[j] if j >= a else inverse
+        second[i, j] = bend
+    return LogTerm(value - np.log(inverse), [first[i] + slopes[i] for i in slopes], second)
+
+
+class MarginalBlock:
+    def __init__(self, subjects: Alike, coordinates: AdditiveCoordinates) -> None:
+        self.units, self._subjects, self._coordinates = Link(subjects.rows), subjects, coordinates
+        count, size = len(subjects.events), len(coordinates.names)
+        #: What each variable of the term is linear in. A mean that is fixed has no entry.
+        self._features = dict(enumerate(subjects.events))
+        for back in range(1, coordinates.extra + 1):
+            ones = np.ones((len(subjects.rows), 1))
+            self._features[count + 2 - back] = slice(size - back, size - back + 1), ones
+
+    def _hazards(self, params: Floats) -> list[Floats]:
+        return [x @ params[where] for where, x in self._subjects.events]
+
+    def _term(self, params: Floats) -> LogTerm:
+        law = self._coordinates.mixing(params)
+        return marginal(self._hazards(params), self._subjects.time, law)
+
+    def total(self, params: Floats, weights: Floats) -> Quadratic:
+        term, features = self._term(params), self._features
+        gradient, hessian = np.zeros(len(params)), np.zeros((len(params), len(params)))
+        for where, x in self._subjects.exposure:
+            gradient[where] -= weights @ x
+        value = float(weights @ term.value + gradient @ params)
+        for i, (where, x) in features.items():
+            gradient[where] += (weights * term.first[i]) @ x
+        for (i, j), second in term.second.items():
+            if i in features and j in features:
+                (left, x), (right, z) = features[i], features[j]
+                hessian[left, right] = block = x.T @ (z * (weights * second)[:, None])
+                hessian[right, left] = block.T
+        return Quadratic(value, gradient, hessian)
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        term = self._term(params)
+        scores = np.zeros((len(params), len(term.value)))
+        for where, x in self._subjects.exposure:
+            scores[where] -= x.T
+        value = term.value + params @ scores
+        for i, (where, x) in self._features.items():
+            scores[where] += x.T * term.first[i]
+        return value, scores
+
+    def frailty_moments(self, params: Floats) -> Floats:
+        law = self._coordinates.mixing(params)
+        assert law is not None
+        posterior = Posterior.of(self._hazards(params), self._subjects.time, law)
+        return np.array([posterior.mean(posterior.nodes**power) for power in (1, 2)])

@@ -1,0 +1,239 @@
+"""The illness-death model with additive hazards and an additive frailty."""
+
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import check_choice
+from semicompreg._types import Floats
+from semicompreg.data._histories import refuse_unseen_illness
+from semicompreg.data._response import Surv3
+from semicompreg.data._rows import band_labels
+from semicompreg.data._sample import Sample
+from semicompreg.hazards._piecewise import Piecewise
+from semicompreg.inference._additive_search import AdditiveProblem, AdditiveSearch
+from semicompreg.inference._estimate import Estimate
+from semicompreg.inference._problem import Problem
+from semicompreg.inference._search import Found
+from semicompreg.inference.prediction._additive import AdditivePredictor, AdditiveProcess
+from semicompreg.inference.prediction._curves import Curve
+from semicompreg.inference.prediction._process import History, Process
+from semicompreg.likelihood._engine import Likelihood
+from semicompreg.likelihood.additive._marginal import MarginalBlock, layout, sort_subjects
+from semicompreg.likelihood.additive._parameters import (
+    AdditiveCoordinates,
+    AdditiveTransition,
+    floors,
+)
+from semicompreg.models._base import read_baselines
+from semicompreg.models._family import IllnessDeathFamily
+from semicompreg.models._inputs import read_inputs
+from semicompreg.results._additive import AdditiveIllnessDeathResults
+
+_VANISHES = (
+    "The frailty vanishes ({}): no additive frailty fits better than none, and the other estimates "
+    "are those of the model without it."
+)
+_UNITS = (
+    " frailty_mean={:g} is that many events per unit of time, so this depends on the unit, and a "
+    "mean far above the hazards is fitted only by making nearly everyone's frailty 0. "
+    "frailty_mean=None estimates the mean, and does not depend on the unit."
+)
+
+
+class AdditiveIllnessDeath(IllnessDeathFamily):
+    """Excess risks of illness, death, and death after illness, with an additive frailty.
+
+    Parameters
+    ----------
+    endog : Surv3
+    exog : array_like, DataFrame or dict, optional
+        As in ``IllnessDeath``.
+    baseline : Piecewise, "exponential", or a dict of them by transition
+        By default each has three cuts, at the quartiles of its event times.
+    frailty : {"gamma", None}
+    frailty_mean : float or None
+        In events per unit of time. None estimates it, as ``log_frailty_mean``, and only then is the
+        fit independent of that unit.
+    clock : {"markov", "semi-markov"}
+    frailty_at, weights, freq_weights, missing, tie_shift, engine
+        As in ``IllnessDeath``.
+
+    Notes
+    -----
+    With G gamma with mean 1 and variance theta, the hazards are
+
+        h_k(t | x, u) = rate_k(t) + x' b_k + u,    u = frailty_mean * G,
+
+    and rate_k(t) + x' b_k is held at 0 or above for every subject in every interval. ``fit`` uses
+    Newton's method on the closed form. ``fit(method="em")`` uses the EM algorithm with
+    Gauss-Laguerre quadrature, and takes the errors from Louis' formula.
+    """
+
+    _kind = "AdditiveIllnessDeath"
+    _title = "Additive illness-death model"
+    _routes = {"h1": "healthy to ill", "h2": "healthy to dead", "h3": "ill to dead"}  # noqa: RUF012
+    _options = (*IllnessDeathFamily._options, "frailty_mean")
+    _transition_type = AdditiveTransition
+    _search_type = AdditiveSearch
+    _own_methods = ("newton", "em")
+    _predictor_type = AdditivePredictor
+    _coordinates: AdditiveCoordinates
+    results_class = AdditiveIllnessDeathResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        baseline: Any = Piecewise(),  # noqa: B008 (it is frozen)
+        frailty: str | None = "gamma",
+        frailty_mean: float | None = 1.0,
+        clock: str = "markov",
+        frailty_at: str = "origin",
+        weights: Any = None,
+        freq_weights: Any = None,
+        missing: str = "drop",
+        tie_shift: float | None = None,
+        engine: str = "formulaic",
+    ) -> None:
+        check_choice("clock", clock, ["markov", "semi-markov"])
+        check_choice("frailty", frailty, ["gamma", None])
+        mean = frailty_mean
+        if mean is not None and (
+            isinstance(mean, bool) or not isinstance(mean, Real) or not 0 < mean < np.inf
+        ):
+            raise ValueError(f"frailty_mean must be above 0, or None to estimate it; got {mean!r}.")
+        self.frailty_mean = None if mean is None else float(mean)
+        self._configure(endog, frailty, clock, frailty_at, "exact", engine)
+        self._prepare(
+            read_inputs(endog, exog, (Surv3,), list(self._routes), engine),
+            baseline,
+            weights=weights,
+            freq_weights=freq_weights,
+            missing=missing,
+            tie_shift=tie_shift,
+        )
+
+    def _setup(self, sample: Sample, baseline: Any, response: str) -> None:
+        refuse_unseen_illness(sample.histories, sample.index)
+        forms = read_baselines(baseline, list(self._routes), "piecewise")
+        for form in forms.values():
+            check_choice("In this model, a baseline", form._name, ["piecewise", "exponential"])
+        super()._setup(sample, forms, response)
+
+    def _make_coordinates(self) -> AdditiveCoordinates:
+        return AdditiveCoordinates(self._transitions, self._law, self.frailty_mean)
+
+    def _make_problem(self, level: int) -> Problem:
+        sample = self._rows
+        families = floors(self._coordinates, sample.matrices)
+
+        def build(coordinates: AdditiveCoordinates, null: Problem | None) -> Problem:
+            from_origin = null is not None and self.frailty_at == "origin"
+            subjects = list(sort_subjects(sample, self._observed, coordinates, from_origin))
+            blocks = layout(subjects, partial(MarginalBlock, coordinates=coordinates))
+            return AdditiveProblem(
+                coordinates, Likelihood(blocks), sample.unit_weights, families, null, subjects
+            )
+
+        null = build(AdditiveCoordinates(self._transitions, None, None), None)
+        return null if self._law is None else build(self._coordinates, null)
+
+    def _problem_at(self, working: Floats) -> tuple[Problem, Floats]:
+        problem = self._problem
+        if problem.without_frailty is None or self._coordinates.mixing(working) is not None:
+            return problem, working
+        return problem.without_frailty, working[: -self._coordinates.extra]
+
+    def _start(self, start_params: Any) -> Floats | None:
+        vanished = (
+            self._law
+            and start_params is not None
+            and self._coordinates.mixing(self._working(start_params, "start_params")) is None
+        )
+        return None if vanished else super()._start(start_params)
+
+    def _estimate_from(self, problem: Problem, found: Found) -> Estimate:
+        estimate = super()._estimate_from(problem, found)
+        if self._law is None or self._coordinates.mixing(found.best.x) is not None:
+            return estimate
+        limits = {"log_theta": np.inf}
+        if self.frailty_mean is None:
+            limits = {"log_frailty_mean": -np.inf, "log_theta": np.nan}
+        return replace(estimate, limits=estimate.limits | limits)
+
+    def _frailty_boundaries(self, estimate: Estimate) -> tuple[list[str], list[str]]:
+        if self._law and self._coordinates.mixing(self._working(estimate.params)) is None:
+            if self.frailty_mean is None:
+                return [_VANISHES.format("its mean runs to 0")], []
+            cause = _VANISHES.format("theta runs to infinity")
+            return [cause + _UNITS.format(self.frailty_mean)], []
+        if estimate.limits.keys() & {"log_frailty_mean", "log_theta"}:
+            return [
+                "The data do not bound the frailty's mean or variance at the origin, so the "
+                "results describe a limit of the model. Try frailty_at='entry', or a later origin."
+            ], []
+        return [], []
+
+    def _make_process(self, curves: list[Curve], theta: Any, history: History) -> Process:
+        return AdditiveProcess(curves, theta, self.clock == "markov", history, self._last_time)
+
+    def _read_frailty(self, frailty: Any) -> float | None:
+        if isinstance(frailty, Real) and frailty == 0:
+            return 0.0
+        if frailty is not None and self._law is None:
+            raise ValueError("frailty= is added to every hazard, and this model has no frailty.")
+        return super()._read_frailty(frailty)
+
+    def _typical_frailty(self, params: Any) -> float:
+        law = self._coordinates.mixing(self._working(params))
+        return 0.0 if law is None else float(law.mean)
+
+    def _posterior_frailty(self, params: Any) -> tuple[Floats, Floats]:
+        mean, variance = super()._posterior_frailty(params)
+        return mean * bool(self._typical_frailty(params)), variance
+
+    def _martingale_residuals(self, params: Any) -> pd.DataFrame:
+        sample, working, paths = self._rows, self._working(params), self._observed
+        frailty, size, columns = self._posterior_frailty(params)[0], len(sample.rows), {}
+        for k, transition in enumerate(self._coordinates.transitions):
+            _, rows, start, stop = paths.spells[k]
+            integrals = transition.integrals(sample.parts[k].matrix[rows], start, stop)
+            expected = integrals @ working[self._coordinates.slices[k]] + frailty[rows] * (
+                stop - start
+            )
+            seen = np.bincount(paths.events[k].row, minlength=size)
+            columns[transition.name] = seen - np.bincount(rows, expected, size)
+        return pd.DataFrame(columns, sample.index)
+
+    def _ratio_label(self, name: str) -> str:
+        return "excess"
+
+    def _row_suffixes(self, transition: Any) -> list[str]:
+        cuts = transition.hazard.breaks
+        return band_labels([0, *cuts, np.inf]) if len(cuts) else []
+
+    def _frailty_heading(self) -> str:
+        mean = "estimated" if self.frailty_mean is None else f"fixed at {self.frailty_mean:g}"
+        return f"Frailty: additive gamma, with its mean {mean}. theta is its variance over mean^2"
+
+    def _frailty_notes(self) -> list[str]:
+        return []
+
+    def _legend(self, level: str, theta: float) -> list[str]:
+        without = " and the frailty" * bool(self._law)
+        return [
+            "Excess is the extra events per 1,000 units of time at risk, 1,000 * coef. The last "
+            f"two columns are its {level} confidence interval.",
+            f"A transition's last rows give its hazard with every covariate{without} at 0.",
+        ]
+
+    def _why_not_nested(self, restricted: Self) -> str | None:
+        if restricted.frailty and self.frailty_mean not in (None, restricted.frailty_mean):
+            return "they differ in frailty_mean"
+        return super()._why_not_nested(restricted)
