@@ -45,6 +45,14 @@ from semicompreg.results._longitudinal import LongitudinalBivariateResults, Sens
 from semicompreg.results._multistate import MultiStateResults
 from semicompreg.results._results import IllnessDeathResults, load
 from semicompreg.results._storage import _restore as _restore  # every saved fit names it here
+from semicompreg.simulation._generators import (
+    simulate_additive,
+    simulate_dropout,
+    simulate_illness_death,
+    simulate_longitudinal,
+    simulate_multistate,
+)
+from semicompreg.simulation._study import StudyResults, run_study
 
 __all__ = [
     "AdditiveIllnessDeath",
@@ -73,6 +81,7 @@ __all__ = [
     "Sensitivity",
     "Spell",
     "SplineSearch",
+    "StudyResults",
     "Surv3",
     "Surv3Interval",
     "TieWarning",
@@ -84,6 +93,12 @@ __all__ = [
     "load",
     "nelson_aalen",
     "outcome_table",
+    "run_study",
+    "simulate_additive",
+    "simulate_dropout",
+    "simulate_illness_death",
+    "simulate_longitudinal",
+    "simulate_multistate",
     "smoothed_hazards",
     "spells_from_dates",
     "spells_from_wide",

@@ -6,7 +6,7 @@ transition's data it yields a ``Hazard``, which does the arithmetic.
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -123,3 +123,11 @@ def linear(basis: Floats) -> Evaluator:
     """The function ``params @ basis``."""
     curvature = no_curvature(len(basis))
     return lambda params: Derivatives(params @ basis, basis, curvature)
+
+
+def read_baselines(baseline: Any, names: list[str], default: str) -> dict[str, Baseline]:
+    if not isinstance(baseline, Mapping):
+        return dict.fromkeys(names, make_baseline(baseline))
+    for name in baseline:
+        check_choice("A key of baseline", name, names)
+    return {name: make_baseline(baseline.get(name, default)) for name in names}

@@ -93,7 +93,8 @@ class AdditiveSearch(Search):
 
     def _along_theta(self, null: Maximum) -> list[Floats]:
         """Starts, with the mean fixed."""
-        start, points = np.append(null.x, 0.0), []
+        start = np.append(null.x, 0.0)
+        points: list[Maximum] = []
         for value in _THETAS:
             start = np.append(start[:-1], value)
             point = self._climb(start, self._problem, _ROUGH, np.eye(len(start))[-1:])

@@ -1,13 +1,17 @@
-"""Resampling subjects or clusters."""
+"""The bootstrap: resampling subjects or clusters, or drawing new outcomes from the fit."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats, Ints
+from semicompreg._exceptions import DataError, check_alpha
+from semicompreg._types import Floats
+from semicompreg.inference._estimate import Estimate
+from semicompreg.inference.prediction._prediction import with_level
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,6 +29,9 @@ class BootstrapResults:
 
     draws: pd.DataFrame
     n_failed: int
+    #: The fit, and the finite point at which each replicate ended.
+    _results: Any = field(default=None, compare=False)
+    _points: Any = field(default=None, compare=False)
 
     @property
     def mean(self) -> pd.Series:
@@ -38,8 +45,33 @@ class BootstrapResults:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Percentile intervals, which stay valid where some replicates are infinite."""
+        check_alpha(alpha)
         limits = percentile_interval(self.draws.to_numpy(), alpha)
         return pd.DataFrame(limits.T, index=self.draws.columns)
+
+    def predict(
+        self, exog: Any = None, times: Any = None, *, alpha: float = 0.05, **request: Any
+    ) -> pd.DataFrame:
+        """Percentile intervals for the fit's ``predict``, with the same arguments.
+
+        The result is shaped like ``get_prediction().summary_frame()``. A replicate that cannot
+        give a prediction counts against each limit.
+        """
+        check_alpha(alpha)
+        predicted = self._results.predict(exog, times, **request)
+        twin, draws = self._results._shallow_copy(), []
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the call above has given them once
+            for point in self._points:
+                twin._estimate = replace(twin._estimate, params=point, limits={})
+                try:
+                    draws.append(twin.predict(exog, times, **request).to_numpy().ravel())
+                except DataError:
+                    draws.append(np.full(predicted.size, np.nan))
+            lower, upper = percentile_interval(np.array(draws), alpha)
+            columns = {"predicted": predicted.to_numpy().ravel(), "se": np.std(draws, 0, ddof=1)}
+        index = with_level(predicted.index, predicted.columns, "quantity")
+        return pd.DataFrame({**columns, "ci_lower": lower, "ci_upper": upper}, index)
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.mean, self.bse, self.draws))
@@ -58,27 +90,23 @@ def percentile_interval(draws: Floats, alpha: float) -> Floats:
     return np.array([lower, upper])
 
 
-def resample(
-    model: Any,
-    params: Floats,
-    clusters: Ints | None,
-    generators: Sequence[np.random.Generator],
-) -> list[Floats | None]:
-    """One replicate's estimates for each generator, or None where its fit fails.
-
-    A resample is the same rows with new frequencies, so nothing is prepared again.
-    """
-    counts, weights = model._rows.unit_counts, model._rows.unit_weights
-    draws: list[Floats | None] = []
+def resample(results: Any, rng: np.random.Generator) -> Estimate:
+    """A resample is the same rows with new frequencies, so nothing is prepared again."""
+    sample, clusters = results.model._rows, results._covariance.clusters
+    counts = sample.unit_counts
     repeats: Floats
-    for generator in generators:
-        if clusters is None:
-            repeats = generator.multinomial(int(counts.sum()), counts / counts.sum()) / counts
-        else:
-            size = int(clusters.max()) + 1
-            repeats = generator.multinomial(size, np.full(size, 1 / size))[clusters]
-        estimate = model._refit(weights * repeats, params)
-        pairs = zip(model.exog_names, estimate.params, strict=True)
-        limits = np.array([estimate.limits.get(name, value) for name, value in pairs])
-        draws.append(limits if estimate.converged else None)
-    return draws
+    if clusters is None:
+        repeats = rng.multinomial(int(counts.sum()), counts / counts.sum()) / counts
+    else:
+        size = int(clusters.max()) + 1
+        repeats = rng.multinomial(size, np.full(size, 1 / size))[clusters]
+    estimate: Estimate = results.model._refit(
+        results._estimate.params, sample.unit_weights * repeats
+    )
+    return estimate
+
+
+def regenerate(results: Any, options: dict[str, Any], rng: np.random.Generator) -> Estimate:
+    model, params = results.model, results._estimate.params
+    estimate: Estimate = model._on(model._replica(params, rng, **options)[0])._refit(params)
+    return estimate

@@ -31,18 +31,10 @@ class NonNegative:
     def __init__(self, intensity: Additive, matrix: Floats, lower: Floats, upper: Floats) -> None:
         self._intensity = intensity
         lower = np.maximum(lower * (1 + 2e-9), _NEAR_ZERO * upper.max())  # ranges are (a, b]
-        spans = pd.DataFrame({"lower": lower, "upper": upper, "row": np.arange(len(lower))})
-        spans["pattern"] = np.unique(matrix, axis=0, return_inverse=True)[1].ravel()
         # Without an additive term the hazard is positive, however near 0 it comes.
-        spans = spans[(lower <= upper) & intensity.added.any(axis=0)].sort_values(
-            ["pattern", "lower"]
-        )
-        # Rows with equal covariates and overlapping ranges make one constraint.
-        reach = spans.groupby("pattern")["upper"].cummax().groupby(spans["pattern"]).shift()
-        merged = spans.groupby((~(spans["lower"] <= reach)).cumsum()).agg(
-            {"row": "first", "lower": "min", "upper": "max"}
-        )
-        self._rows, self._lower, self._upper = (merged[name].to_numpy() for name in merged)
+        rows = np.flatnonzero((lower <= upper) & intensity.added.any(axis=0))
+        self._rows, self._lower, self._upper = _merged(rows, matrix, lower, upper)
+        self._last: tuple[bytes, Evaluator] | None = None
         self._features = (
             intensity.covariates[:, self._rows],
             intensity.added[:, self._rows] / intensity.rate,
@@ -89,6 +81,12 @@ class NonNegative:
 
     def tightest(self, params: Floats) -> Evaluator:
         """The hazards that are nearest to 0 at these parameters, as functions of the parameters."""
+        last = self._last  # the optimiser asks twice about each point
+        if last is None or last[0] != params.tobytes():
+            last = self._last = params.tobytes(), self._search(params)
+        return last[1]
+
+    def _search(self, params: Floats) -> Evaluator:
         own, risk, excess = self._intensity.parts(params, self._rows)
         baseline, everyone = self._intensity.baseline, np.arange(len(self._rows))
         candidates: list[tuple[Ints, Floats, Floats, float]] = [
@@ -113,6 +111,18 @@ class NonNegative:
         around = np.concatenate([times - spreads, times, times + spreads])
         hazards = self._intensity.hazard(np.tile(rows, 3), around)
         return lambda params: _vertices(hazards(params))
+
+
+def _merged(
+    rows: Ints, matrix: Floats, lower: Floats, upper: Floats
+) -> tuple[Ints, Floats, Floats]:
+    """Rows with equal covariates and overlapping ranges make one constraint."""
+    pattern = np.unique(matrix[rows], axis=0, return_inverse=True)[1].ravel()
+    order = np.lexsort((lower[rows], pattern))
+    rows, pattern = rows[order], pattern[order]
+    reach = pd.Series(upper[rows]).groupby(pattern).cummax().to_numpy()
+    opens = (np.diff(pattern, prepend=-1) > 0) | (lower[rows] > np.roll(reach, 1))
+    return rows[opens], lower[rows[opens]], reach[np.roll(opens, -1)]
 
 
 def _vertices(triples: Derivatives) -> Derivatives:

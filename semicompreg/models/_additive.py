@@ -14,6 +14,7 @@ from semicompreg.data._histories import refuse_unseen_illness
 from semicompreg.data._response import Surv3
 from semicompreg.data._rows import band_labels
 from semicompreg.data._sample import Sample
+from semicompreg.hazards._base import read_baselines
 from semicompreg.hazards._piecewise import Piecewise
 from semicompreg.inference._additive_search import AdditiveProblem, AdditiveSearch
 from semicompreg.inference._estimate import Estimate
@@ -29,7 +30,6 @@ from semicompreg.likelihood.additive._parameters import (
     AdditiveTransition,
     floors,
 )
-from semicompreg.models._base import read_baselines
 from semicompreg.models._family import IllnessDeathFamily
 from semicompreg.models._inputs import read_inputs
 from semicompreg.results._additive import AdditiveIllnessDeathResults
@@ -80,6 +80,7 @@ class AdditiveIllnessDeath(IllnessDeathFamily):
     _options = (*IllnessDeathFamily._options, "frailty_mean")
     _transition_type = AdditiveTransition
     _search_type = AdditiveSearch
+    _adds_frailty = True
     _own_methods = ("newton", "em")
     _predictor_type = AdditivePredictor
     _coordinates: AdditiveCoordinates

@@ -8,13 +8,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import BoundaryWarning, DataError, check_choice, warn
+from semicompreg._exceptions import BoundaryWarning, DataError, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Ints
 from semicompreg.data._rank import describe_dependence
 from semicompreg.data._sample import Sample
 from semicompreg.frailties._base import make_frailty
-from semicompreg.hazards._base import Baseline, make_baseline
+from semicompreg.hazards._base import Baseline, read_baselines
 from semicompreg.inference._boundaries import describe_boundaries, describe_failure, describe_theta
 from semicompreg.inference._estimate import Estimate
 from semicompreg.inference._likelihood_ratio import why_not_nested
@@ -320,14 +320,6 @@ class PathModel(FittedByNewton):
         model = cls._restored(state, cls._transition_type, cls._sample_type)
         model._grouping, model._level = state["grouping"], state["level"]
         return model
-
-
-def read_baselines(baseline: Any, names: list[str], default: str) -> dict[str, Baseline]:
-    if not isinstance(baseline, Mapping):
-        return dict.fromkeys(names, make_baseline(baseline))
-    for name in baseline:
-        check_choice("A key of baseline", name, names)
-    return {name: make_baseline(baseline.get(name, default)) for name in names}
 
 
 def _refuse_dependent_at_risk(transitions: list[Transition]) -> None:

@@ -204,6 +204,20 @@ class CoreModel(Storable, GenericLikelihoodModel):
         """Predictions at any parameters. The keywords are those of the results' ``predict``."""
         return self._job(params, exog, request).by_row(None)[0]
 
+    @abstractmethod
+    def _replica(self, params: Any, rng: np.random.Generator) -> tuple[Sample, pd.DataFrame]:
+        """New outcomes for the same subjects."""
+
+    def _check_parametric(self) -> None:
+        """Refuse a parametric bootstrap whose replicas would not be observed as the data were."""
+
+    def _on(self, sample: Sample) -> Self:
+        """The same model, with the same knots and coding, on a replica."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update({name: getattr(self, name) for name in self._options}, _sample=sample)
+        twin._adopt(self._transitions, self._response, self.nobs, self._weighted, [])
+        return twin
+
     def _without_data(self) -> Self:
         state = self._state()
         state["notes"] = [re.sub(r" \(index .*?\)(?= with|\.|:)", "", n) for n in state["notes"]]

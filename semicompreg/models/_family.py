@@ -23,6 +23,7 @@ from semicompreg.models._inputs import Formula, Inputs
 from semicompreg.models._selection import SplineSearch, search_splines
 from semicompreg.optimize._constraints import Family
 from semicompreg.results._results import IllnessDeathResults
+from semicompreg.simulation import _replicas
 
 _IMPUTED = {"right": 1.0, "midpoint": 0.5}
 
@@ -39,6 +40,7 @@ class IllnessDeathFamily(PathModel):
         "_late_entries",
         "_last_time",
     )
+    _adds_frailty = False
     results_class = IllnessDeathResults
 
     def _configure(
@@ -165,6 +167,22 @@ class IllnessDeathFamily(PathModel):
             last=self._last_time,
             **request,
         )
+
+    def _replica(
+        self, params: Any, rng: np.random.Generator, visits: Any = None
+    ) -> _replicas.Replica:
+        if visits is not None and self._adds_frailty:
+            raise ValueError("This model takes exact times, so it has no use for visits=.")
+        return _replicas.illness_death(self, params, visits, rng)
+
+    def _check_parametric(self, visits: Any = None) -> None:
+        seen = self._rows.histories
+        by_visits = seen.vague & ~seen.prevalent & ~seen.lost
+        if visits is None and (by_visits.any() or self.interval_method in _IMPUTED):
+            raise ValueError(
+                "The data do not hold each subject's whole schedule of visits, which a parametric "
+                "bootstrap needs. Give it with visits=, or resample subjects."
+            )
 
     def _typical_start(self) -> float:
         """Where curves begin: with late entry, once enough are at risk."""

@@ -178,9 +178,9 @@ class FittedByNewton(CoreModel):
     def _estimate_from(self, problem: Problem, found: Found) -> Estimate:
         return Estimate.from_search(problem, found)
 
-    def _refit(self, weights: Floats, params: Floats) -> Estimate:
-        """The estimate under other weights, from these parameters."""
-        problem = self._problem.reweighted(weights)
+    def _refit(self, params: Floats, weights: Floats | None = None) -> Estimate:
+        """The estimate from these parameters, under other weights if they are given."""
+        problem = self._problem if weights is None else self._problem.reweighted(weights)
         found = self._search_type(problem, 200).run(self._working(params))
         return self._estimate_from(problem, found)
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import BoundaryWarning, check_choice, warn
+from semicompreg._exceptions import BoundaryWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats
 from semicompreg.data._response import Surv3
@@ -33,13 +33,14 @@ from semicompreg.inference.prediction._discrete import DiscreteJob
 from semicompreg.inference.prediction._job import Job
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood.discrete._blocks import ceilings, layout, predictors
-from semicompreg.likelihood.discrete._links import LINKS
-from semicompreg.likelihood.discrete._placement import ROUTES, place
+from semicompreg.likelihood.discrete._parts import ROUTES, for_each, read_links
+from semicompreg.likelihood.discrete._placement import place
 from semicompreg.likelihood.discrete._submodel import LinearCoordinates, Submodel
 from semicompreg.likelihood.discrete._trends import make_trend
 from semicompreg.models._fitting import FittedByNewton
 from semicompreg.models._inputs import Formula, read_inputs
 from semicompreg.results._longitudinal import LongitudinalBivariateResults
+from semicompreg.simulation import _replicas
 
 
 class LongitudinalBivariate(FittedByNewton):
@@ -138,14 +139,12 @@ class LongitudinalBivariate(FittedByNewton):
             raise ValueError(f"ill_name must be a plain name; got {ill_name!r}.")
         if time_varying is not None and self.formula is None:
             raise TypeError("time_varying needs from_formula, to say where its columns enter.")
-        links = _for_each("link", link, "logit", 2)
-        for name in links:
-            check_choice("link", name, LINKS)
-        forms = _for_each("baseline", baseline, "unstructured")
+        links = read_links(link)
+        forms = for_each("baseline", baseline, "unstructured")
         trends = [make_trend(form or "", edges) for form in forms]
         self._given = None
         if not (isinstance(penalty, str) and penalty == "aic"):
-            self._given = read_penalties(_for_each("penalty", penalty, 0.0))
+            self._given = read_penalties(for_each("penalty", penalty, 0.0))
         elif weights is not None:
             raise ValueError("With sampling weights the AIC is not valid. Give the penalty.")
 
@@ -357,6 +356,16 @@ class LongitudinalBivariate(FittedByNewton):
         rows, parts = self._rows.intervals, self._rows.parts
         return parts[which].matrix[rows.record + (which == 1) * rows.ill * len(parts[0].matrix)]
 
+    def _replica(self, params: Any, rng: np.random.Generator) -> _replicas.Replica:
+        return _replicas.longitudinal(self, params, rng)
+
+    def _on(self, sample: Any) -> Self:
+        twin = super()._on(sample)
+        twin._cells = sample.intervals.cells(sample.counts, len(self._cells))
+        if self._given is None:
+            twin._search = self._search
+        return twin
+
     def _state(self) -> dict[str, Any]:
         return {**super()._state(), "search": vars(self).get("_search")}
 
@@ -366,17 +375,3 @@ class LongitudinalBivariate(FittedByNewton):
         if state["search"] is not None:
             model._search = state["search"]
         return model
-
-
-def _for_each(option: str, value: Any, default: Any, count: int = 3) -> list[Any]:
-    names = list(ROUTES)[:count]
-    if isinstance(value, Mapping):
-        for key in value:
-            check_choice(f"A key of {option}", key, names)
-        return [value.get(name, default) for name in names]
-    if isinstance(value, pd.Series) and set(value.index) == set(names):
-        return list(value[names])
-    values = list(value) if np.ndim(value) else [value] * count
-    if len(values) != count:
-        raise ValueError(f"{option} must be one value, or one each for {', '.join(names)}.")
-    return values

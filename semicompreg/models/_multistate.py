@@ -33,6 +33,7 @@ from semicompreg.likelihood._transition import Transition
 from semicompreg.models._base import PathModel
 from semicompreg.models._inputs import Formula, read_inputs
 from semicompreg.results._multistate import MultiStateResults
+from semicompreg.simulation import _replicas
 
 _CLOCKS = ["markov", "semi-markov"]
 
@@ -377,6 +378,14 @@ class MultiState(PathModel):
             self._last_time,
             **request,
         )
+
+    def _replica(self, params: Any, rng: np.random.Generator) -> _replicas.Replica:
+        return _replicas.multistate(self, params, rng)
+
+    def _on(self, sample: Any) -> Self:
+        twin = super()._on(sample)
+        twin._bands = None
+        return twin
 
     def _typical_start(self) -> float:
         first = min(transition.window.first for transition in self._transitions)

@@ -14,10 +14,10 @@ from semicompreg.inference._dependence import kendall_tau
 from semicompreg.inference.prediction._curves import Curve
 from semicompreg.inference.prediction._job import Job, Uncertainty, compare
 from semicompreg.inference.prediction._prediction import Prediction
-from semicompreg.results._refitting import Refitting
+from semicompreg.results._resampling import Resampling
 
 
-class Predictions(Refitting):
+class Predictions(Resampling):
     def _job(self, exog: Any, request: Mapping[str, Any], changes: Any = None) -> Job:
         if not self.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)

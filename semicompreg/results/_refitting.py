@@ -1,16 +1,9 @@
-"""The results' inference that rests on other fits: likelihood ratios, profiles, the bootstrap."""
-
-from numbers import Integral
-from typing import Any
+"""The results' inference that rests on other fits: likelihood ratios and profiles."""
 
 import numpy as np
-import pandas as pd
-from joblib import Parallel, delayed, effective_n_jobs
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, InvalidTestWarning
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from semicompreg._exceptions import check_alpha, suggest, warn
-from semicompreg._types import Floats
-from semicompreg.inference._bootstrap import BootstrapResults, resample
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
 from semicompreg.inference._profile import Profile
 from semicompreg.results._core import CoreResults
@@ -128,43 +121,3 @@ class Refitting(CoreResults):
             return self._profile(name).interval(alpha)
         lower, upper = np.exp(self._profile("log_theta").interval(alpha))
         return float(lower), float(upper)
-
-    def bootstrap(
-        self, nrep: int = 100, *, rng: Any = None, n_jobs: int | None = None
-    ) -> BootstrapResults:
-        """Refit on resamples of the subjects or groups, or of the clusters of cluster errors.
-
-        Knots and the coding of covariates stay as they are in this fit.
-
-        Parameters
-        ----------
-        nrep : int
-            The number of replicates.
-        rng : int or numpy.random.Generator, optional
-            The seed. The result does not depend on ``n_jobs``.
-        n_jobs : int, optional
-            The number of processes, as in joblib.
-        """
-        if not isinstance(nrep, Integral) or nrep < 2:
-            raise ValueError(f"nrep must be a whole number of 2 or more; got {nrep!r}.")
-        self.model._rows  # noqa: B018 (refuses here, and not in a worker, if the data are gone)
-        seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63)).spawn(nrep)
-        size = -(-nrep // effective_n_jobs(n_jobs))
-        batches = Parallel(n_jobs)(
-            delayed(_replicates)(self, seeds[first : first + size])
-            for first in range(0, nrep, size)
-        )
-        draws = {j: d for j, d in enumerate(d for batch in batches for d in batch) if d is not None}
-        if len(draws) < 2:
-            raise ValueError(f"Only {len(draws)} of {nrep} replicates converged.")
-        if len(draws) < nrep:
-            failed = nrep - len(draws)
-            warn(f"{failed} of {nrep} replicates did not converge.", ConvergenceWarning)
-        frame = pd.DataFrame.from_dict(draws, orient="index", columns=self._names)
-        return BootstrapResults(frame, nrep - len(draws))
-
-
-def _replicates(results: Refitting, seeds: list[np.random.SeedSequence]) -> list[Floats | None]:
-    generators = [np.random.default_rng(seed) for seed in seeds]
-    clusters = results._covariance.clusters
-    return resample(results.model, results._estimate.params, clusters, generators)

@@ -28,6 +28,8 @@ class IntervalSample(Sample):
 
     intervals: Any = None
     ids: pd.Index | None = None
+    #: The variables that change in time.
+    varying: tuple[str, ...] = ()
 
     @cached_property
     def first_records(self) -> Ints:
@@ -43,12 +45,22 @@ class IntervalSample(Sample):
         return super().column(value, name)
 
     def state(self) -> dict[str, Any]:
-        return {**super().state(), "intervals": self.intervals._asdict(), "ids": self.ids}
+        return {
+            **super().state(),
+            "intervals": self.intervals._asdict(),
+            "ids": self.ids,
+            "varying": self.varying,
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any], designs: list[Any]) -> Self:
         intervals = PersonIntervals(**state["intervals"])
-        return replace(super().from_state(state, designs), intervals=intervals, ids=state["ids"])
+        return replace(
+            super().from_state(state, designs),
+            intervals=intervals,
+            ids=state["ids"],
+            varying=state["varying"],
+        )
 
 
 @blockwise()
@@ -118,6 +130,7 @@ def prepare_intervals(
         notes,
         intervals.take(keep[subject]),
         None if ids is None else pd.Index(ids[keep], name="id"),
+        tuple(columns),
     )
 
 

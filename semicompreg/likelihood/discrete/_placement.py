@@ -11,10 +11,9 @@ from semicompreg._types import Floats, Ints
 from semicompreg.data._rank import describe_dependence, whiten
 from semicompreg.data.discrete._sample import IntervalSample
 from semicompreg.likelihood.discrete._links import LINKS
+from semicompreg.likelihood.discrete._parts import ROUTES
 from semicompreg.likelihood.discrete._submodel import Submodel
 from semicompreg.likelihood.discrete._trends import Trend
-
-ROUTES = {"p1": "illness", "p2": "death", "local": "both in one interval"}
 
 
 def records_of(sample: IntervalSample, which: int) -> tuple[Ints, Ints]:

@@ -1,0 +1,239 @@
+"""The five papers' simulation studies: for each setting, a generator, its fits and the truth."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from common import FORMULA, LOG_THETA, TRUTH
+from scipy import special
+
+import semicompreg as scr
+
+COLUMNS = ["estimate", "se", "ci_lower", "ci_upper"]
+
+
+class Setting(NamedTuple):
+    generate: Any
+    fits: dict[str, Any]
+    truth: dict[str, float]
+    nrep: int
+
+
+def uniform(low: float, high: float) -> Any:
+    return lambda rng, size: rng.uniform(low, high, size)
+
+
+def cohort(simulate: Any, *arguments: Any, **options: Any) -> Any:
+    return lambda rng: simulate(*arguments, **options, rng=rng)
+
+
+def fitting(model: Any, formula: str, **options: Any) -> Any:
+    return lambda data: model.from_formula(formula, data, **options).fit()
+
+
+LEE = {
+    f"h{k + 1}.{name}": value
+    for k, row in enumerate(TRUTH)
+    for name, value in zip(("log_kappa", "log_alpha", "x"), row, strict=True)
+} | {"log_theta": LOG_THETA}
+EFFECTS = {name: LEE[name] for name in ("h1.x", "h2.x", "h3.x")}
+HAZARDS = {f"{kind} h{k}": 0.0 for kind in ("model", "smoothed") for k in (1, 2, 3)}
+
+
+def _lee_fit(baseline: Any, data: pd.DataFrame) -> pd.DataFrame | None:
+    """With theta's profile interval, and the integrated squared errors of the baselines."""
+    fit = scr.IllnessDeath.from_formula(FORMULA, data, baseline=baseline).fit()
+    if not fit.converged:
+        return None
+    table, hazards = fit.tidy()[COLUMNS], HAZARDS.copy()
+    table.loc["theta"] = [fit.theta, 0.0, *fit.profile_conf_int("theta")]
+    events = [
+        data.Y1[data.d1 == 1],
+        data.Y2[data.d2 > data.d1],
+        (data.Y2 - data.Y1)[data.d1 * data.d2 == 1],
+    ]
+    grid = np.linspace(0.1, 29.9, 150)
+    model = fit.predict({"x": 0}, grid, "hazard", frailty=1.0, onset=0).to_numpy().T
+    smoothed = fit.smoothed_hazards(grid, by="x").predicted.loc[0].to_numpy().T
+    for k, (times, (log_kappa, log_alpha, _)) in enumerate(zip(events, TRUTH, strict=True)):
+        true = np.exp(log_kappa + log_alpha) * grid ** np.expm1(log_alpha)
+        seen = (grid >= times.min()) & (grid <= times.max())
+        for kind, estimate in (("model", model[k]), ("smoothed", smoothed[k])):
+            hazards[f"{kind} h{k + 1}"] = np.nansum((estimate - true)[seen] ** 2) * (
+                grid[1] - grid[0]
+            )
+    return pd.concat([table, pd.DataFrame({"estimate": hazards, "se": 0.0})])
+
+
+def _exposed(rng: np.random.Generator, size: int) -> dict[str, Any]:
+    return {"x": rng.binomial(1, 0.57, size)}
+
+
+def lee() -> dict[str, Setting]:
+    truth = EFFECTS | {"log_theta": LOG_THETA, "theta": np.exp(LOG_THETA)} | HAZARDS
+    fits = {"Weibull": partial(_lee_fit, "weibull"), "B-spline": partial(_lee_fit, scr.BSpline(1))}
+    generate = cohort(scr.simulate_illness_death, 5000, LEE, _exposed, entry=uniform(0, 13), end=30)
+    heavy = LEE | {"log_theta": 0.0}
+    late = cohort(scr.simulate_illness_death, 5000, heavy, _exposed, entry=uniform(0, 30), end=40)
+    conventions = {
+        at: fitting(scr.IllnessDeath, FORMULA, frailty_at=at) for at in ("origin", "entry")
+    }
+    return {
+        "lee": Setting(generate, fits, truth, 1000),
+        "lee-truncated": Setting(late, conventions, EFFECTS | {"log_theta": 0.0}, 1000),
+    }
+
+
+#: Laws of the log frailty with the mean 0 and the variance 0.01 of the normal one.
+LOG_FRAILTIES = {
+    "uniform": lambda rng, size: rng.uniform(-0.1732, 0.1732, size),
+    "Laplace": lambda rng, size: rng.laplace(0, 0.0707, size),
+    "log-gamma": lambda rng, size: np.log(rng.gamma(100.5, 0.01, size)),
+}
+
+
+def _kim(dropout: float, changes: dict[str, float], law: Any, methods: list[str]) -> Setting:
+    truth = {f"h{k}.{name}": b for name, b in (("w", 0.01), ("add.z", 0.004)) for k in range(1, 6)}
+    truth |= changes
+    rates = {
+        f"h{k + 1}.log_rate": np.log(r) for k, r in enumerate([2e-3, 1e-3, 2e-3, dropout, 2e-3])
+    }
+    generate = cohort(
+        scr.simulate_dropout,
+        200,
+        truth | rates,
+        lambda rng, size: {"z": rng.binomial(1, 0.5, size), "w": rng.normal(size=size)},
+        baseline="exponential",
+        frailty=lambda rng, size: np.exp(law(rng, size)),
+        end=365,
+        visits=lambda rng, size: np.abs(rng.normal(np.arange(1, 24) * 365 / 24, 3, (size, 23))),
+    )
+    formula = "Surv3Interval(last_healthy, first_ill, d1, Y2, d2) ~ w"
+    options = {"lost": "lost", "additive": "z", "baseline": "exponential"}
+    fits = {
+        m: fitting(scr.DropoutIllnessDeath, formula, interval_method=m, **options) for m in methods
+    }
+    return Setting(generate, fits, truth, 500)
+
+
+def kim() -> dict[str, Setting]:
+    def normal(rng: np.random.Generator, size: int) -> Any:
+        return rng.normal(0, 0.1, size)
+
+    methods, levels = (
+        ["exact", "weighted", "right"],
+        {"low": 7.5e-4, "moderate": 2e-3, "high": 4e-3},
+    )
+    sets = {
+        "accelerated": {"h3.w": 0.0125, "h3.add.z": 0.005},
+        "decelerated": {"h2.w": 0.02, "h2.add.z": 0.008},
+    }
+    settings = {name: _kim(rate, {}, normal, methods) for name, rate in levels.items()}
+    settings |= {name: _kim(2e-3, changes, normal, methods) for name, changes in sets.items()}
+    settings |= {name: _kim(2e-3, {}, law, ["weighted"]) for name, law in LOG_FRAILTIES.items()}
+    return {f"kim-{name}": setting for name, setting in settings.items()}
+
+
+def _nevo(dependence: dict[str, float], local: Any, rules: list[str], **design: Any) -> Setting:
+    edges, k = np.arange(11.0), np.arange(10)
+    truth = {"p1.x": -0.4, "p1.w": 0.5, "p2.x": -0.5, "p2.w": 0.3}
+    truth |= {"p2.ill": 0.0, "p2.ill:x": 0.0, "local.x": 0.0} | dependence
+    trends = {"p1": special.logit(0.06 + 0.01 * k), "p2": -2.8 + 0.15 * k, "local": local + 0 * k}
+    levels = {f"{part}.interval_{j + 1}": own[j] for part, own in trends.items() for j in k}
+    generate = cohort(
+        scr.simulate_longitudinal,
+        2000,
+        truth | levels,
+        _exposed,
+        partition=edges,
+        time_varying=lambda rng, size: {"w": rng.binomial(1, 0.4, (size, 10))},
+        **design,
+    )
+
+    def fit(rule: str, frames: Any) -> Any:
+        return scr.LongitudinalBivariate.from_formula(
+            f"{FORMULA} + w | ill * x + w | x",
+            frames[0],
+            partition=edges,
+            baseline=scr.PSpline(5),
+            penalty=1.0,
+            rule=rule,
+            id="id",
+            time_varying=frames[1],
+        ).fit()
+
+    return Setting(
+        generate, {rule: partial(fit, rule) for rule in rules}, truth, 1000 // min(len(rules), 2)
+    )
+
+
+def nevo() -> dict[str, Setting]:
+    whole = {
+        "entry": lambda rng, size: rng.integers(0, 3, size),
+        "end": lambda rng, size: rng.integers(4, 25, size),
+    }
+    involved = {"p2.ill": 0.4, "p2.ill:x": 0.3, "local.x": 0.4}, 1 - 0.02 * (np.arange(10) - 3) ** 2
+    rules = ["conservative", "nearest", "anticonservative"]
+    return {
+        "nevo-null": _nevo({}, 0.0, ["nearest"], **whole),
+        "nevo-simple": _nevo({"p2.ill": 0.4}, 0.7, ["nearest"], **whole),
+        "nevo-complex": _nevo(*involved, ["nearest"], **whole),
+        "nevo-partial": _nevo(*involved, rules, entry=uniform(0, 3), end=uniform(4, 25)),
+    }
+
+
+def additive() -> dict[str, Setting]:
+    effects = {f"h{k}.x": 1.0 for k in (1, 2, 3)}
+    rates, settings = {f"h{k}.rate_1": 1.0 for k in (1, 2, 3)}, {}
+
+    def fit(data: pd.DataFrame) -> pd.DataFrame | None:
+        result = scr.AdditiveIllnessDeath.from_formula(FORMULA, data, baseline="exponential").fit()
+        return result.tidy() if result.converged else None
+
+    for theta in (0.3, 0.8):
+        truth = effects | {"log_theta": np.log(theta)}
+        generate = cohort(scr.simulate_additive, 300, truth | rates, _exposed, end=uniform(0, 3))
+        settings[f"additive-{theta}"] = Setting(generate, {"Newton": fit}, truth, 1000)
+    return settings
+
+
+def weissbach() -> dict[str, Setting]:
+    """At each age a stroke doubles the rate of dementia."""
+    at_70 = {
+        "healthy": {"stroke": 0.015, "dementia": 0.01, "dead": 0.02},
+        "stroke": {"dementia": 0.02, "dead": 0.05},
+    }
+    at_70["dementia"] = {"dead": 0.1}
+    rates = {
+        f"{source}_to_{target}.log_rate_{j + 1}": np.log(rate * 2.5 ** (j - 2))
+        for source, targets in at_70.items()
+        for target, rate in targets.items()
+        for j in range(4)
+    }
+    bands, graph = scr.Piecewise([10, 20, 30]), {source: list(own) for source, own in at_70.items()}
+    generate = cohort(
+        scr.simulate_multistate,
+        20_000,
+        rates,
+        graph,
+        baseline=bands,
+        entry=uniform(0, 40),
+        follow_up=9,
+    )
+
+    def fit(spells: pd.DataFrame) -> pd.DataFrame:
+        formula = "Spell(start, stop, from_state, to_state) ~ 1"
+        result = scr.MultiState.from_formula(formula, spells, id="id", baseline=bands).fit()
+        ratios = result.contrast("stroke_to_dementia", "healthy_to_dementia").assign(se=0.0)
+        ratios = ratios[["ratio", "se", "ratio_lower", "ratio_upper"]].set_axis(COLUMNS, axis=1)
+        return pd.concat([result.tidy()[COLUMNS], ratios.loc[["overall", "adjusted"]]])
+
+    return {
+        "weissbach": Setting(
+            generate, {"closed form": fit}, rates | {"overall": 2, "adjusted": 2}, 1000
+        )
+    }
+
+
+SETTINGS = lee() | nevo() | additive() | weissbach() | kim()

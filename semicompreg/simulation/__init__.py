@@ -1,0 +1,1 @@
+"""Drawing data, from given parameters or from a fit, and simulation studies. Private."""

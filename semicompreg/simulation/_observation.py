@@ -1,0 +1,110 @@
+"""From whole lives to what a study records of them."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._types import Floats, Mask
+from semicompreg.data._histories import Histories
+from semicompreg.data._spell import SpellRows
+from semicompreg.simulation._process import Moves
+
+
+def observe(
+    entry: Floats, end: Floats, onset: Floats, death: Floats, loss: Any = np.inf
+) -> Histories:
+    """Times are infinite for what never happens."""
+    exit_, ill, lost = np.minimum(death, end), onset <= end, loss <= end
+    onset = np.where(ill, onset, exit_)
+    return Histories(entry, np.where(lost, loss, onset), onset, ill, exit_, death <= end, lost)
+
+
+def at_visits(seen: Histories, visits: Any, at_exit: bool, rng: np.random.Generator) -> Histories:
+    """The illness as seen at entry, at each visit and, if ``at_exit``, when follow-up ends."""
+    onset = seen.onset - seen.entry
+    if callable(visits):
+        times = np.sort(np.asarray(visits(rng, len(onset)), dtype=float), axis=-1)
+        if times.ndim != 2 or len(times) != len(onset) or not (times > 0).all():
+            raise ValueError("visits(rng, size) must give size rows of times after entry, above 0.")
+        before = np.where(times < onset[:, None], times, 0.0).max(axis=1)
+        after = np.where(times >= onset[:, None], times, np.inf).min(axis=1)
+    elif isinstance(visits, Real) and 0 < float(visits) < np.inf:
+        after = np.ceil(onset / visits) * visits
+        before = after - visits
+    else:
+        raise ValueError(f"visits must be a gap above 0, or a function; got {visits!r}.")
+    before, after = seen.entry + before, seen.entry + after
+    after = np.minimum(after, seen.exit) if at_exit else after
+    ill = seen.ill & (seen.prevalent | (after <= seen.exit))
+    # A visit on the last day shows that they are still healthy.
+    known = ~seen.ill & (at_exit | np.isclose(after, seen.exit, rtol=1e-12, atol=0))
+    return replace(
+        seen,
+        last_healthy=np.where(seen.prevalent, 0.0, np.where(known, seen.last_healthy, before)),
+        onset=np.where(seen.prevalent, seen.entry, np.where(ill, after, seen.exit)),
+        ill=ill,
+    )
+
+
+def response_frame(seen: Histories, interval: bool) -> pd.DataFrame:
+    """The arguments of ``Surv3``, or of ``Surv3Interval``."""
+    times = {"Y1": np.where(seen.ill, seen.onset, seen.last_healthy)}
+    if interval:
+        times = {
+            "last_healthy": seen.last_healthy,
+            "first_ill": np.where(seen.ill, seen.onset, np.nan),
+        }
+    events = {"d1": seen.ill.astype(int), "Y2": seen.exit, "d2": seen.dead.astype(int)}
+    return pd.DataFrame({"L": seen.entry, **times, **events})
+
+
+def spells_between(
+    moves: Moves, state: Any, since: Floats, start: Floats, end: Floats, final: Mask
+) -> tuple[Any, SpellRows]:
+    """Each stay's subject and the stays, from each subject's ``state`` at ``start``."""
+    who = np.append(np.arange(len(state)), moves.who)
+    order = np.argsort(who, kind="stable")
+    who = who[order]
+    entry, source, came = (
+        np.append(*pair)[order]
+        for pair in ((start, moves.time), (state, moves.target), (since, moves.time))
+    )
+    last = np.append(who[1:] != who[:-1], True)
+    exit_, target = (
+        np.where(last, end[who], np.roll(entry, -1)),
+        np.where(last, -1, np.roll(source, -1)),
+    )
+    keep = ~final[source] & (exit_ > entry)
+    return who[keep], SpellRows(entry, exit_, source, target, came).take(keep)
+
+
+def spell_frame(who: Any, rows: SpellRows, states: list[Any]) -> pd.DataFrame:
+    labels = pd.Series([*states, None], dtype=object).to_numpy()
+    ends = {"from_state": labels[rows.source], "to_state": labels[rows.target]}
+    return pd.DataFrame(
+        {"id": who, "start": rows.entry, "stop": rows.exit, **ends, "entered": rows.since}
+    )
+
+
+def potential_ends(entry: Floats, exit_: Floats, ended: Mask, rng: np.random.Generator) -> Floats:
+    """When each subject would have been censored, had they lived.
+
+    For those whose follow-up an event ended, it is drawn from the Kaplan-Meier estimate of
+    censoring beyond that time. Censoring is timed from the origin or from entry, whichever makes
+    its times more alike, and it is never later than the end of the data.
+    """
+    if ended.all():
+        return np.full(len(entry), exit_.max())
+    zero = entry * ((exit_ - entry)[~ended].std() < exit_[~ended].std())
+    first, last = entry - zero, exit_ - zero
+    times, counts = np.unique(last[~ended], return_counts=True)
+    at_risk = np.searchsorted(np.sort(first), times) - np.searchsorted(np.sort(last), times)
+    hazard = np.cumsum(-np.log1p(-np.minimum(counts / np.maximum(at_risk, 1), 1 - 1e-12)))
+    passed = np.append(0.0, hazard)[np.searchsorted(times, last)]
+    drawn = np.append(times, np.inf)[
+        np.searchsorted(hazard, passed + rng.exponential(size=len(last)))
+    ]
+    return np.where(ended, np.minimum(zero + drawn, exit_.max()), exit_)

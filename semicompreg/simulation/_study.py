@@ -1,0 +1,194 @@
+"""Simulation studies: bias, errors, coverage, power and convergence, with Monte Carlo errors."""
+
+import json
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError, check_alpha, suggest
+from semicompreg._replicates import check_nrep, replicate, root_seed
+
+_COLUMNS = ["estimate", "se", "ci_lower", "ci_upper"]
+
+
+@dataclass(frozen=True, repr=False)
+class StudyResults:
+    """What ``run_study`` found.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For each parameter, and each method if there are several: ``truth``, ``mean``, ``bias``,
+        ``empirical_se``, ``mean_se``, ``coverage``, ``power`` (the share of intervals that exclude
+        0) and ``converged``, each followed by its Monte Carlo error in ``..._mcse``. Fits that did
+        not converge are left out of the rest, and ``boundary`` is the share of the others in which
+        the parameter had no finite estimate with an error. Those count for coverage and power
+        only if they have an interval.
+    replicates : DataFrame
+        Every estimate, error and interval.
+    failures : Series
+        By (replicate, method), why each fit that failed did so.
+    """
+
+    table: pd.DataFrame
+    replicates: pd.DataFrame
+    failures: pd.Series
+
+    def __repr__(self) -> str:
+        shown = self.table.loc[:, ~self.table.columns.str.endswith("_mcse")]
+        count = self.replicates.index.get_level_values("replicate").nunique()
+        text = shown.to_string(float_format="{:.3g}".format)
+        return f"Study: {count:,} replicates, {len(self.failures):,} fits failed\n{text}"
+
+
+def run_study(
+    generate: Callable[[np.random.Generator], Any],
+    fit: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]],
+    truth: Mapping[str, float],
+    nrep: int = 1000,
+    *,
+    alpha: float = 0.05,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    checkpoint: str | Path | None = None,
+) -> StudyResults:
+    """Generate and fit many data sets, and compare the estimates with the truth.
+
+    Parameters
+    ----------
+    generate : function
+        From a ``numpy.random.Generator`` to a data set.
+    fit : function, or a dict of them by method
+        From a data set to a fitted model. For other quantities or intervals, it may return a frame
+        with the columns ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, or None for a failure.
+        Its warnings are silenced. A ``DataError`` counts as a failure, and other errors are raised.
+    truth : dict or Series
+        The true value of each parameter to report.
+    nrep : int
+    alpha : float
+        One minus the intervals' coverage.
+    rng : int or numpy.random.Generator, optional
+        The seed. The result does not depend on the number of workers.
+    n_jobs : int, optional
+        The number of processes, as in joblib. Its ``parallel_config`` chooses another backend.
+    progress : bool, optional
+        Whether to show a progress bar; by default, on a terminal.
+    checkpoint : path, optional
+        A file to which each replicate is added. A later call with the same seed resumes from it,
+        and may raise `nrep`. Delete it if you change `generate` or `fit`.
+    """
+    check_nrep(nrep)
+    check_alpha(alpha)
+    known = pd.Series(dict(truth), dtype=float)
+    methods, seed = dict(fit) if isinstance(fit, Mapping) else {"": fit}, root_seed(rng)
+    store = _Checkpoint(checkpoint, [seed, alpha, list(map(str, methods)), list(known.index)])
+    task = partial(_one, generate, methods, list(known.index), alpha)
+    wanted = [number for number in range(nrep) if number not in store.done]
+    for number, outcome in replicate(task, seed, wanted, n_jobs, progress):
+        store.add(number, outcome)
+
+    outcomes = {
+        (j, m): own for j in range(nrep) for m, own in zip(methods, store.done[j], strict=True)
+    }
+    failures = pd.Series(
+        {key: own for key, own in outcomes.items() if isinstance(own, str)}, dtype=object
+    )
+    if len(failures) == len(outcomes):
+        raise ValueError(f"Every fit failed. The first: {failures.iloc[0]}")
+    blank = np.full((len(known), len(_COLUMNS)), np.nan)
+    levels = {"replicate": range(nrep), "method": list(methods), "parameter": known.index}
+    draws = pd.DataFrame(
+        np.vstack([blank if isinstance(own, str) else own for own in outcomes.values()]),
+        pd.MultiIndex.from_product(levels.values(), names=levels),
+        _COLUMNS,
+    ).assign(
+        converged=np.repeat([not isinstance(own, str) for own in outcomes.values()], len(known))
+    )
+    groups = draws.groupby(["method", "parameter"], sort=False)
+    table = pd.DataFrame({key: _summarise(own, known[key[1]]) for key, own in groups}).T
+    table = table.rename_axis(["method", "parameter"])
+    if not isinstance(fit, Mapping):
+        table, draws = table.droplevel("method"), draws.droplevel("method")
+    return StudyResults(table, draws, failures)
+
+
+def _one(
+    generate: Any, methods: dict[str, Any], names: list[str], alpha: float, rng: Any
+) -> list[Any]:
+    """For each method, its rows of numbers or the reason that it failed."""
+    data, outcomes = generate(rng), []
+    for fit in methods.values():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                outcomes.append(_numbers(fit(data), names, alpha))
+            except DataError as error:
+                outcomes.append(str(error))
+    return outcomes
+
+
+def _numbers(result: Any, names: list[str], alpha: float) -> Any:
+    if not isinstance(result, pd.DataFrame):
+        if result is None or not result.converged:
+            return "The fit did not converge."
+        result = result.tidy(alpha)
+    for name in set(names) - set(result.index):
+        raise ValueError(f"truth has {name}, and the fit does not.{suggest(name, result.index)}")
+    return result.loc[names, _COLUMNS].to_numpy(dtype=float).tolist()
+
+
+def _summarise(draws: pd.DataFrame, truth: float) -> dict[str, float]:
+    """The Monte Carlo errors are those of Morris, White and Crowther (2019)."""
+    fitted = draws[draws.converged]
+    regular = np.isfinite(fitted.estimate) & fitted.se.notna()
+    estimate, se = fitted.estimate[regular], fitted.se[regular]
+    lower, upper = fitted[["ci_lower", "ci_upper"]].dropna().to_numpy().T
+    row = {"truth": truth, "mean": estimate.mean()}
+    for name, values in (
+        ("bias", estimate - truth),
+        ("empirical_se", None),
+        ("mean_se", se),
+        ("coverage", pd.Series((lower <= truth) & (truth <= upper))),
+        ("power", pd.Series((lower > 0) | (upper < 0))),
+        ("converged", draws.converged),
+    ):
+        if values is None:
+            pair = estimate.std(), estimate.std() / np.sqrt(2 * max(len(estimate) - 1, 1))
+        else:
+            pair = values.mean(), values.astype(float).sem()
+        row[name], row[f"{name}_mcse"] = pair
+    return row | {"boundary": 1 - regular.mean()}
+
+
+class _Checkpoint:
+    """A file of JSON lines: what identifies the study, and then a replicate on each."""
+
+    def __init__(self, path: str | Path | None, identity: list[Any]) -> None:
+        self._path = None if path is None else Path(path)
+        self.done: dict[int, Any] = {}
+        if self._path is None:
+            return
+        head = json.dumps(identity) + "\n"
+        text = (self._path.read_text() if self._path.exists() else "") or head
+        if not text.startswith(head):
+            raise ValueError(
+                f"{path} is no checkpoint of this study: its seed, alpha, methods or parameters "
+                "differ. Give a fixed rng=, or another file."
+            )
+        whole = text[: text.rindex("\n") + 1]  # an interruption may have cut the last line short
+        if whole != text or text == head:
+            self._path.write_text(whole)
+        self.done = dict(map(json.loads, whole.splitlines()[1:]))
+
+    def add(self, number: int, outcome: Any) -> None:
+        self.done[number] = outcome
+        if self._path is not None:
+            with self._path.open("a") as file:
+                file.write(json.dumps([number, outcome]) + "\n")

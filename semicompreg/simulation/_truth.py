@@ -1,0 +1,169 @@
+"""True parameters, named as in a fit, and the design of a simulated cohort."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import suggest
+from semicompreg._types import Floats
+from semicompreg.frailties._base import make_frailty
+from semicompreg.frailties._sampling import draw_frailties
+from semicompreg.hazards._base import Baseline, Hazard, Window
+from semicompreg.inference.prediction._additive import LinearCurve
+from semicompreg.inference.prediction._curves import Curve
+
+
+class Truth:
+    """It notes each name that is used, so that one misspelt is not passed over."""
+
+    def __init__(self, params: Any) -> None:
+        self._values = {str(name): float(value) for name, value in dict(params).items()}
+        self._used: set[str] = set()
+
+    def take(self, prefix: str, names: list[str]) -> Floats:
+        full = [prefix + name for name in names]
+        for name in full:
+            if name not in self._values:
+                raise ValueError(f"params needs {name}.{suggest(name, self._values)}")
+        self._used.update(full)
+        return np.array([self._values[name] for name in full])
+
+    def linear(self, prefix: str, columns: Mapping[str, Any], size: int) -> Floats:
+        """The sum over terms that are a column, a product ``a:b``, or a level ``g[T.b]``."""
+        total = np.zeros(size)
+        for name, value in self._values.items():
+            factors = [_factor(part, columns) for part in name.removeprefix(prefix).split(":")]
+            if name.startswith(prefix) and all(factor is not None for factor in factors):
+                self._used.add(name)
+                total += value * np.prod(np.broadcast_arrays(*factors), axis=0)
+        return total
+
+    def check_used(self) -> None:
+        unused = sorted(self._values.keys() - self._used)
+        if unused:
+            raise ValueError(
+                f"params has {', '.join(unused)}, which is no parameter of this model and no "
+                "column of the covariates."
+            )
+
+    def curve(self, name: str, baseline: Baseline, data: Any, size: int) -> Curve:
+        hazard = _hazard(baseline)
+        own = hazard.to_working(self.take(f"{name}.", hazard.names))
+        linear, added = (
+            self.linear(f"{name}.{kind}", data, size)[:, None] for kind in ("", "add.")
+        )
+        return Curve(hazard, own, linear, added[:, : int(added.any())])
+
+    def linear_curve(self, name: str, baseline: Baseline, data: Any, size: int) -> Curve:
+        hazard = _hazard(baseline)
+        if not hazard.stepwise:
+            raise ValueError("In this model, a baseline is 'exponential' or Piecewise(cuts).")
+        rates = self.take(f"{name}.", [f"rate_{j + 1}" for j in range(len(hazard.names))])
+        added = self.linear(f"{name}.", data, size)[:, None]
+        if rates.min() + added.min() < -1e-9 * np.abs(rates).max():
+            raise ValueError(f"These parameters make the hazard of {name} negative.")
+        return LinearCurve(hazard, rates, 0 * added, added)
+
+    def frailties(self, frailty: Any, size: int, rng: np.random.Generator) -> Floats:
+        if callable(frailty):
+            return draw(frailty, "frailty", size, rng)
+        law = make_frailty(frailty)
+        theta = 0.0 if law is None else np.exp(self.take("", ["log_theta"])[0])
+        return draw_frailties(law, theta, np.zeros(size), np.zeros(size), rng)
+
+
+def _factor(text: str, columns: Mapping[str, Any]) -> Any:
+    name, _, level = text.partition("[T.")
+    if text not in columns and level and name in columns:
+        chosen = np.asarray(columns[name]).astype(str) == level.removesuffix("]")
+        return chosen.astype(float)
+    return np.asarray(columns[text], dtype=float) if text in columns else None
+
+
+def _hazard(baseline: Baseline) -> Hazard:
+    settings = baseline._state()
+    if any(
+        not isinstance(settings[key], tuple)
+        for key in settings.keys() & {"cuts", "knots", "bounds"}
+    ):
+        raise ValueError(
+            f"There are no data to place {baseline!r} on. List its cuts or knots, and its bounds."
+        )
+    first, last = settings.get("bounds", (0.0, 1.0))
+    return baseline._hazard(Window(first, last, last))
+
+
+def draw(option: Any, name: str, size: int, rng: np.random.Generator) -> Floats:
+    """From a number, or a function of (rng, size)."""
+    if not (callable(option) or isinstance(option, Real)):
+        raise TypeError(f"{name} must be a number, or a function of (rng, size).")
+    values = np.broadcast_to(
+        np.asarray(option(rng, size) if callable(option) else option, float), size
+    )
+    if not ((values >= 0) & (values < np.inf)).all():
+        raise ValueError(f"{name} must be finite and not negative.")
+    return values.copy()
+
+
+class Cohort:
+    """Draws people at the origin, batch by batch, until enough of them enter the study."""
+
+    def __init__(
+        self, n: int, covariates: Any, entry: Any, end: Any, follow_up: Any, rng: Any
+    ) -> None:
+        if not isinstance(n, int | np.integer) or n < 1:
+            raise ValueError(f"n must be a whole number of 1 or more; got {n!r}.")
+        if end is None and follow_up is None:
+            raise ValueError("Give end= or follow_up=, to say when subjects are censored.")
+        self._n, self._covariates, self._times = int(n), covariates, (entry, end, follow_up)
+        self.rng = np.random.default_rng(rng)
+
+    def _people(self, size: int) -> tuple[pd.DataFrame, Floats, Floats]:
+        source, (entry, end, follow_up) = self._covariates, self._times
+        if callable(source):
+            frame = pd.DataFrame(source(self.rng, size)).reset_index(drop=True)
+        elif source is not None:
+            frame = pd.DataFrame(source).sample(
+                size, replace=True, random_state=self.rng, ignore_index=True
+            )
+        else:
+            frame = pd.DataFrame(index=range(size))
+        if len(frame) != size or frame.isna().any(axis=None):
+            raise ValueError("covariates must give as many rows as asked for, with none missing.")
+        start = draw(entry, "entry", size, self.rng)
+        stop = np.full(size, np.inf) if end is None else draw(end, "end", size, self.rng)
+        if follow_up is not None:
+            stop = np.minimum(stop, start + draw(follow_up, "follow_up", size, self.rng))
+        return frame, start, stop
+
+    def gather(
+        self, batch: Callable[[pd.DataFrame, Floats, Floats], list[pd.DataFrame]]
+    ) -> list[pd.DataFrame]:
+        """``batch`` gives frames whose ``id`` is the position of someone who entered."""
+        batches: list[list[pd.DataFrame]] = []
+        entered: list[int] = []
+        drawn = 0
+        while len(entered) < self._n:
+            if drawn > 1000 * (len(entered) + 100):
+                raise ValueError("Almost no one is still at risk at entry. Check the times' unit.")
+            size = min(
+                int(1.1 * (self._n - len(entered)) * (drawn + 1) / (len(entered) + 1)) + 20, 200_000
+            )
+            frames = batch(*self._people(size))
+            batches.append([frame.assign(id=frame["id"] + drawn) for frame in frames])
+            entered += batches[-1][0]["id"].unique().tolist()
+            drawn += size
+        chosen, results = pd.Index(sorted(entered)[: self._n]), []
+        for frame in map(pd.concat, zip(*batches, strict=True)):
+            number = chosen.get_indexer(frame["id"])
+            results.append(frame.assign(id=number)[number >= 0].reset_index(drop=True))
+        return results
+
+
+def beside(response: pd.DataFrame, covariates: pd.DataFrame) -> pd.DataFrame:
+    for name in set(response) & set(covariates):
+        raise ValueError(f"The simulated data have a column {name!r}, so rename that covariate.")
+    return pd.concat([response, covariates.set_axis(response.index)], axis=1)
