@@ -43,7 +43,7 @@ def test_exponential_with_one_binary_effect_is_the_difference_of_rates(data):
     for frame in ("predicted", "se"):
         found, expected = (getattr(f.get_prediction({"z": 1}, 4), frame) for f in (result, product))
         np.testing.assert_allclose(found, expected, rtol=1e-5)
-    with pytest.raises(ValueError, match="no additive part"):
+    with pytest.raises(ValueError, match="no additive covariates"):
         product.excess_risks()
 
 

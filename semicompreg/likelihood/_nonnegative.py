@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._types import Derivatives, Evaluator, Floats, Ints
+from semicompreg.hazards._base import no_curvature
 from semicompreg.likelihood._intensity import Additive, Intensity
 from semicompreg.likelihood._paths import Events, Paths
 from semicompreg.likelihood._terms import Evaluated, Terms
@@ -15,6 +16,8 @@ from semicompreg.optimize._constraints import nudges
 #: Up to this many rows that are near their limit are all shown to the optimiser.
 _SHOWN = 12
 _GRID = 200
+#: Additive terms that all exceed this share of the crude rate keep every hazard far from 0.
+_SAFE = 0.1
 #: Ranges start this share of the longest above 0, where a Weibull hazard is 0 or infinite.
 _NEAR_ZERO = 1e-40
 #: A dip is followed through the hazard at this relative distance on each side.
@@ -88,6 +91,9 @@ class NonNegative:
 
     def _search(self, params: Floats) -> Evaluator:
         own, risk, excess = self._intensity.parts(params, self._rows)
+        if excess.min(initial=np.inf) > _SAFE * self._intensity.rate:
+            none = Derivatives(np.empty(0), np.empty((len(params), 0)), no_curvature(len(params)))
+            return lambda params: none
         baseline, everyone = self._intensity.baseline, np.arange(len(self._rows))
         candidates: list[tuple[Ints, Floats, Floats, float]] = [
             (everyone, ends, at(own).value, 0.0)

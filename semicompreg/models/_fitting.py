@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from tqdm.auto import tqdm
 
 from semicompreg._exceptions import check_choice, warn
 from semicompreg._machine import blockwise
@@ -71,6 +72,7 @@ class FittedByNewton(CoreModel):
         use_t: bool | None = None,
         tol: float | None = None,
         warn_convergence: bool = True,
+        progress: bool = False,
         **options: Any,
     ) -> Any:
         """Maximise the likelihood.
@@ -105,6 +107,8 @@ class FittedByNewton(CoreModel):
             Stop when a Newton step would gain less log-likelihood than this.
         warn_convergence : bool
             Whether a fit that does not converge warns.
+        progress : bool
+            Count the steps on a progress bar. Ctrl-C stops a fit, and leaves the model usable.
         **options
             Passed to the statsmodels optimiser that ``method`` names.
         """
@@ -124,6 +128,7 @@ class FittedByNewton(CoreModel):
         steps: list[Floats] = []
 
         def report(working: Floats) -> None:
+            bar.update()
             if retall:
                 steps.append(self._coordinates.to_user(working).value)
             if callback is not None:
@@ -133,12 +138,12 @@ class FittedByNewton(CoreModel):
         doubts: list[str] = []
         exhausted = False
         if estimate is None:
-            found, doubts = self._maximize(
-                lambda x: self._search_type(self._problem, maxiter, tol, report).run(
-                    x, method, options
-                ),
-                start,
-            )
+            search = self._search_type
+            with tqdm(desc="Fitting", unit=" steps", disable=not progress) as bar:
+                found, doubts = self._maximize(
+                    lambda x: search(self._problem, maxiter, tol, report).run(x, method, options),
+                    start,
+                )
             estimate, exhausted = (
                 self._estimate_from(self._problem, found),
                 found.best.iterations >= maxiter,

@@ -1,0 +1,94 @@
+"""How each model's time and memory grow over a tenfold range of subjects.
+
+Each fit runs in a process of its own, from formula to standard errors. Memory is that process's
+peak, which includes Python, the libraries and the data.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from additive import additive_cohort
+from common import lee_cohort, machine
+from multistate import CUTS, insured
+
+import semicompreg as scr
+
+SURV3 = "Surv3(L, Y1, d1, Y2, d2)"
+#: The larger number of subjects, and the number of covariates.
+CASES = {
+    "Weibull": (1_000_000, 10),
+    "B-spline": (300_000, 3),
+    "drop-out": (30_000, 3),
+    "additive": (300_000, 3),
+    "multi-state": (300_000, 3),
+    "longitudinal": (300_000, 3),
+}
+
+
+def prepare(name: str, n: int) -> tuple[Any, str, pd.DataFrame, dict[str, Any]]:
+    if name == "additive":
+        return scr.AdditiveIllnessDeath, SURV3, additive_cohort(n, 1), {}
+    if name == "multi-state":
+        options = {"id": "id", "baseline": scr.Piecewise(CUTS[:-2])}
+        return scr.MultiState, "Spell(start, stop, from_state, to_state)", insured(n, 1), options
+    if name == "drop-out":
+        truth = {f"h{k}.log_rate": -2.5 for k in range(1, 6)} | {"log_theta": -0.7}
+        options = {"baseline": "exponential", "frailty": "gamma"}
+        data = scr.simulate_dropout(n, truth, end=10, visits=2, rng=1, **options)
+        response = "Surv3Interval(last_healthy, first_ill, d1, Y2, d2)"
+        return scr.DropoutIllnessDeath, response, data, options | {"lost": "lost"}
+    if name == "longitudinal":
+        options = {"partition": 2.5 * np.arange(13), "baseline": scr.PSpline(6), "penalty": 1}
+        return scr.LongitudinalBivariate, SURV3, lee_cohort(n, 1), options
+    baseline = "weibull" if name == "Weibull" else scr.BSpline(1)
+    return scr.IllnessDeath, SURV3, lee_cohort(n, 1), {"baseline": baseline}
+
+
+def measure(name: str, n: int) -> None:
+    warnings.simplefilter("ignore", scr.BoundaryWarning)
+    model, response, data, options = prepare(name, n)
+    rng, terms = np.random.default_rng(2), [f"z{j}" for j in range(CASES[name][1])]
+    for term in terms:
+        data[term] = rng.normal(size=len(data))
+    start = time.process_time()
+    fit = model.from_formula(f"{response} ~ {' + '.join(terms)}", data, **options).fit()
+    if not (fit.converged and fit.bse.notna().any()):
+        raise SystemExit(f"{name} did not converge.")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
+        30 if sys.platform == "darwin" else 20
+    )
+    print(time.process_time() - start, peak)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--n", type=int, help="measure the one case at this size, in this process")
+    options = parser.parse_args()
+    if options.n:
+        return measure(options.cases[0], options.n)
+    print(f"Processor time, and peak memory; {machine()}")
+    for name in options.cases:
+        n = CASES[name][0]
+        (small, low), (large, high) = (
+            map(
+                float,
+                subprocess.check_output([sys.executable, __file__, name, "--n", str(size)]).split(),
+            )
+            for size in (n // 10, n)
+        )
+        print(
+            f"{name}: {n // 10:,} in {small:.2f} s and {low:.2f} GiB; {n:,} in {large:.2f} s and "
+            f"{high:.2f} GiB; {large / small:.1f} times the time"
+        )
+
+
+if __name__ == "__main__":
+    main()
