@@ -229,7 +229,7 @@ def page(studies: Studies) -> str:
     head = f"""# The papers' studies
 
 `python benchmarks/studies.py` reruns the simulation studies of the five papers and writes this page.
-It takes about two hours of processor time, and resumes if it is interrupted. The designs are in
+It takes about an hour and a half of processor time, and resumes if it is interrupted. The designs are in
 `benchmarks/designs.py`. Intervals are 95% Wald intervals unless stated, and ± is a Monte Carlo error.
 
 Where the fitted model is the true one:

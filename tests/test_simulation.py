@@ -288,3 +288,9 @@ def test_bad_designs(change, message):
     }
     with pytest.raises(ValueError, match=message):
         scr.simulate_illness_death(**design | change, rng=0)
+
+
+def test_a_misspelt_level_warns():
+    truth, levels = RATES | {"h1.g[T.B]": 1}, pd.DataFrame({"g": ["a", "b"]})
+    with pytest.warns(scr.DataWarning, match=r"g\[T.B\]"):
+        scr.simulate_illness_death(9, truth, levels, baseline="exponential", frailty=None, end=1)

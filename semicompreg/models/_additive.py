@@ -223,9 +223,6 @@ class AdditiveIllnessDeath(IllnessDeathFamily):
         mean = "estimated" if self.frailty_mean is None else f"fixed at {self.frailty_mean:g}"
         return f"Frailty: additive gamma, with its mean {mean}. theta is its variance over mean^2"
 
-    def _frailty_notes(self) -> list[str]:
-        return []
-
     def _legend(self, level: str, theta: float) -> list[str]:
         without = " and the frailty" * bool(self._law)
         return [

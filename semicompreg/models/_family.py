@@ -210,6 +210,10 @@ class IllnessDeathFamily(PathModel):
             ("Time in h3", clock),
         ]
 
+    def _explain_failure(self, exhausted: bool) -> str:
+        reason = super()._explain_failure(exhausted)
+        return " ".join([*(self._frailty_notes() if self.frailty else []), reason])
+
     def _frailty_notes(self) -> list[str]:
         first, last = self._transitions[0].window[:2]
         if self.frailty_at == "entry" or first < 0.1 * last:

@@ -145,7 +145,6 @@ def _numbers(result: Any, names: list[str], alpha: float) -> Any:
 
 
 def _summarise(draws: pd.DataFrame, truth: float) -> dict[str, float]:
-    """The Monte Carlo errors are those of Morris, White and Crowther (2019)."""
     fitted = draws[draws.converged]
     regular = np.isfinite(fitted.estimate) & fitted.se.notna()
     estimate, se = fitted.estimate[regular], fitted.se[regular]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import suggest
+from semicompreg._exceptions import DataWarning, suggest, warn
 from semicompreg._types import Floats
 from semicompreg.frailties._base import make_frailty
 from semicompreg.frailties._sampling import draw_frailties
@@ -79,6 +79,8 @@ def _factor(text: str, columns: Mapping[str, Any]) -> Any:
     name, _, level = text.partition("[T.")
     if text not in columns and level and name in columns:
         chosen = np.asarray(columns[name]).astype(str) == level.removesuffix("]")
+        if not chosen.any():
+            warn(f"No one drawn has the level in {text}, so that term has no effect.", DataWarning)
         return chosen.astype(float)
     return np.asarray(columns[text], dtype=float) if text in columns else None
 
