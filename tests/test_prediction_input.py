@@ -8,6 +8,8 @@ from helpers import ENGINES, fit, read
 import semicompreg
 from semicompreg import DataError, ExtrapolationWarning, IllnessDeath, Surv3
 
+ROW = {"x": 0.7, "z": 1}
+
 
 @pytest.mark.parametrize("engine", ENGINES)
 class TestNewRows:
