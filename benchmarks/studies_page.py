@@ -202,7 +202,8 @@ has the paper's mean, empirical error and coverage.
 {table(["theta", "parameter", *USUAL, "the paper"], rows)}
 
 The frailty vanishes in {" and ".join(vanished)} of the fits, which the rows of `log_theta` leave out.
-At this size the data say little about theta, and we do not reproduce the paper's small errors for it.
+At this size the data say little about theta. Its Wald interval is not to be trusted, and we do not
+reproduce the paper's small errors for it.
 """
 
 
@@ -232,7 +233,7 @@ def page(studies: Studies) -> str:
 It takes about an hour and a half of processor time, and resumes if it is interrupted. The designs are in
 `benchmarks/designs.py`. Intervals are 95% Wald intervals unless stated, and ± is a Monte Carlo error.
 
-Where the fitted model is the true one:
+Where the fitted model is the true one (a count such as "250 of 500" is a run not yet taken to its end):
 
 {overview(studies)}
 """

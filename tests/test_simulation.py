@@ -62,7 +62,7 @@ def test_lives_follow_the_predicted_probabilities(baseline, frailty, clock):
     options = {"frailty": frailty, "clock": clock}
     with expected_warnings():
         result = fit(cohort(500, late=False), "x + g", baseline=baseline, **options)
-    row, size = pd.DataFrame({"x": [0.3], "g": "b"}), 30_000
+    row, size = pd.DataFrame({"x": [0.3], "g": pd.Categorical(["b"], list("abc"))}), 30_000
     lives = scr.simulate_illness_death(
         size, result.params, row, baseline=result.model.baselines, end=5, rng=0, **options
     )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from helpers import ENGINES, assert_same_fit, fit, text
+from helpers import ENGINES, assert_same_fit, expected_warnings, fit, text
 from make_saved_fits import SAVED, describe
 
 import semicompreg
@@ -39,7 +39,8 @@ def test_fits_of_every_format_load_whole(path):
     assert "with missing values: x in" in text(result)
     if "bare" not in path.name:
         assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-7)
-        assert result.model.fit().llf == pytest.approx(result.llf, abs=1e-6)
+        with expected_warnings():
+            assert result.model.fit().llf == pytest.approx(result.llf, abs=1e-6)
 
 
 def test_the_current_format_has_its_fixtures():

@@ -79,8 +79,13 @@ def _factor(text: str, columns: Mapping[str, Any]) -> Any:
     name, _, level = text.partition("[T.")
     if text not in columns and level and name in columns:
         chosen = np.asarray(columns[name]).astype(str) == level.removesuffix("]")
-        if not chosen.any():
-            warn(f"No one drawn has the level in {text}, so that term has no effect.", DataWarning)
+        declared = getattr(getattr(columns[name], "dtype", None), "categories", ())
+        if not chosen.any() and level.removesuffix("]") not in map(str, declared):
+            warn(
+                f"No one drawn has the level in {text}, so that term has no effect. If that is as "
+                "meant, make the column categorical.",
+                DataWarning,
+            )
         return chosen.astype(float)
     return np.asarray(columns[text], dtype=float) if text in columns else None
 
