@@ -158,8 +158,8 @@ sets and the three wrong laws of the log frailty are at the moderate level. The 
 of death after illness, for which we chose 0.002. Its Weibull shapes are 1, and we fit exponential
 baselines. An illness is also seen when follow-up ends, as the model assumes.
 
-The figures are for the additive effect on illness, which the handling of the intervals affects
-most. The paper's are its relative bias and coverage.
+The figures are for the additive effect on illness, the transition that is seen at visits.
+The paper's are its relative bias and coverage.
 
 {table([*header, "coverage of all ten, %", "converged, %"], rows)}
 """
