@@ -9,6 +9,9 @@ import pandas as pd
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data._rows import refuse_rows
 
+#: For each method that imputes an onset, the share of the way through its interval.
+IMPUTED = {"right": 1.0, "midpoint": 0.5}
+
 
 @dataclass(frozen=True)
 class Histories:

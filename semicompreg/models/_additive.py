@@ -76,7 +76,6 @@ class AdditiveIllnessDeath(IllnessDeathFamily):
 
     _kind = "AdditiveIllnessDeath"
     _title = "Additive illness-death model"
-    _routes = {"h1": "healthy to ill", "h2": "healthy to dead", "h3": "ill to dead"}  # noqa: RUF012
     _options = (*IllnessDeathFamily._options, "frailty_mean")
     _transition_type = AdditiveTransition
     _search_type = AdditiveSearch

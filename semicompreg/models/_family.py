@@ -7,6 +7,7 @@ import numpy as np
 
 from semicompreg._exceptions import check_choice
 from semicompreg._types import Floats, Ints
+from semicompreg.data._histories import IMPUTED
 from semicompreg.data._rows import refuse_rows
 from semicompreg.data._selection import prepare_sample
 from semicompreg.frailties._base import make_frailty
@@ -25,8 +26,6 @@ from semicompreg.optimize._constraints import Family
 from semicompreg.results._results import IllnessDeathResults
 from semicompreg.simulation import _replicas
 
-_IMPUTED = {"right": 1.0, "midpoint": 0.5}
-
 
 class IllnessDeathFamily(PathModel):
     _process: ClassVar[type[Process]]
@@ -40,6 +39,7 @@ class IllnessDeathFamily(PathModel):
         "_late_entries",
         "_last_time",
     )
+    _routes = {"h1": "healthy to ill", "h2": "healthy to dead", "h3": "ill to dead"}  # noqa: RUF012
     _adds_frailty = False
     results_class = IllnessDeathResults
 
@@ -54,7 +54,7 @@ class IllnessDeathFamily(PathModel):
     ) -> None:
         make_frailty(frailty)
         check_choice("frailty_at", frailty_at, ["origin", "entry"])
-        check_choice("interval_method", interval_method, ["exact", "weighted", *_IMPUTED])
+        check_choice("interval_method", interval_method, ["exact", "weighted", *IMPUTED])
         self.frailty, self.clock, self.frailty_at = frailty, clock, frailty_at
         self.interval_method, self.engine = interval_method, engine
         self.formula = endog.text if isinstance(endog, Formula) else None
@@ -63,7 +63,7 @@ class IllnessDeathFamily(PathModel):
         method, raw = self.interval_method, inputs.response._histories
         sample = prepare_sample(
             *inputs,
-            impute=_IMPUTED.get(method),
+            impute=IMPUTED.get(method),
             ends_are_onsets=method == "weighted" and self.clock != "markov",
             **options,
         )
@@ -178,7 +178,7 @@ class IllnessDeathFamily(PathModel):
     def _check_parametric(self, visits: Any = None) -> None:
         seen = self._rows.histories
         by_visits = seen.vague & ~seen.prevalent & ~seen.lost
-        if visits is None and (by_visits.any() or self.interval_method in _IMPUTED):
+        if visits is None and (by_visits.any() or self.interval_method in IMPUTED):
             raise ValueError(
                 "The data do not hold each subject's whole schedule of visits, which a parametric "
                 "bootstrap needs. Give it with visits=, or resample subjects."

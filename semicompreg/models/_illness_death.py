@@ -77,11 +77,6 @@ class IllnessDeath(WithSplines):
 
     _kind = "IllnessDeath"
     _title = "Illness-death model"
-    _routes = {  # noqa: RUF012
-        "h1": "healthy to ill",
-        "h2": "healthy to dead",
-        "h3": "ill to dead",
-    }
     _process = Process
 
     def __init__(

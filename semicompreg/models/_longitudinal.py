@@ -354,7 +354,9 @@ class LongitudinalBivariate(FittedByNewton):
 
     def _by_person_interval(self, which: int) -> Floats:
         rows, parts = self._rows.intervals, self._rows.parts
-        return parts[which].matrix[rows.record + (which == 1) * rows.ill * len(parts[0].matrix)]
+        return parts[which].matrix[
+            rows.design_rows(len(parts[0].matrix)) if which == 1 else rows.record
+        ]
 
     def _replica(self, params: Any, rng: np.random.Generator) -> _replicas.Replica:
         return _replicas.longitudinal(self, params, rng)

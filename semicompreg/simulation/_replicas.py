@@ -12,6 +12,7 @@ import pandas as pd
 
 from semicompreg._types import Floats, Ints
 from semicompreg.data._covariates import Part
+from semicompreg.data._histories import IMPUTED
 from semicompreg.data._sample import Sample
 from semicompreg.data._spell import SpellRows
 from semicompreg.data._units import Groups
@@ -121,8 +122,8 @@ def illness_death(model: Any, params: Floats, visits: Any, rng: np.random.Genera
         for name in ("last_healthy", "onset")
     }
     new = replace(new, **kept)
-    method = {"right": 1.0, "midpoint": 0.5}.get(model.interval_method)
-    drawn = _resampled(sample, rows, new if method is None else new.imputed(method, new.ill & ~ill))
+    share = IMPUTED.get(model.interval_method)
+    drawn = _resampled(sample, rows, new if share is None else new.imputed(share, new.ill & ~ill))
     columns = _variables(drawn) | ({"lost": new.lost.astype(int)} if dropout else {})
     columns |= {"group": drawn.groups.labels[drawn.groups.codes]} if drawn.groups else {}
     interval = visits is not None or model._response.startswith("Surv3Interval")

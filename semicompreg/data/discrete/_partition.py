@@ -118,6 +118,10 @@ class PersonIntervals(NamedTuple):
     def take(self, rows: Any) -> Self:
         return type(self)(*(column[rows] for column in self))
 
+    def design_rows(self, records: int) -> Ints:
+        """Each one's row in the design for death, which has all the records again for the ill."""
+        return self.record + self.ill * records
+
     def cells(self, counts: Floats, size: int) -> Floats:
         """For each interval, the subjects in each of ``CELLS``."""
         cell = np.where(self.ill, 4 + self.death, self.illness + 2 * self.death)

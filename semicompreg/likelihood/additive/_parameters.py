@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from semicompreg._types import Derivatives, Evaluator, Floats
+from semicompreg._types import Evaluator, Floats
 from semicompreg.frailties._base import Frailty
+from semicompreg.hazards._base import linear
 from semicompreg.likelihood._coordinates import AffineCoordinates
 from semicompreg.likelihood._transition import Transition
 from semicompreg.optimize._constraints import Family, nudges
@@ -124,5 +125,4 @@ class _Floor:
         lowest = self._covariates[:, np.union1d(near[nudged.argmin(axis=1)], excess.argmin(None))]
         pieces = np.repeat(np.eye(len(rates)), lowest.shape[1], axis=1)
         rows = np.vstack([pieces, np.tile(lowest, len(rates))])
-        flat = np.zeros((len(working), len(working)))
-        return lambda x: Derivatives(x @ rows, rows, lambda weights: flat)
+        return linear(rows)

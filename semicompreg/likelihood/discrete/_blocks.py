@@ -7,6 +7,7 @@ from scipy import sparse
 
 from semicompreg._types import Derivatives, Evaluator, Floats, Ints, LogTerm, Mask, Quadratic
 from semicompreg.data.discrete._partition import PersonIntervals
+from semicompreg.hazards._base import no_curvature
 from semicompreg.likelihood._engine import Block, Layout
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood.discrete._cell import pair, single
@@ -49,7 +50,7 @@ class IntervalBlock:
     ) -> None:
         self.units, self._rows, self._ill = Link(rows.subject), rows, bool(rows.ill[0])
         self._linear = linear[1:2] if self._ill else linear
-        self._record = rows.record + self._ill * len(linear[0].covariates)
+        self._record = rows.design_rows(len(linear[0].covariates))
         self._links = [part.link.chance for part in coordinates.parts[:2]]
         size = len(rows.subject)
         #: Sums over the person-intervals of each interval.
@@ -128,7 +129,7 @@ def ceilings(
     for own, part, events in zip(linear, coordinates.parts, rows[-2:], strict=False):
         if part.link_name == "log":
             at = rows.take(events)
-            record = at.record + at.ill * len(linear[0].covariates)
+            record = at.design_rows(len(linear[0].covariates))
             tightest = _Ceiling(own, at.interval, record).tightest
             families.append(Family(f"{part.name} <= 1", own.where, tightest))
     return families
@@ -150,5 +151,4 @@ class _Ceiling(NamedTuple):
             shown.append(own[np.append(nudged.argmax(axis=1), values[own].argmax())])
         chosen = np.concatenate(shown)
         rows = np.unique(self.linear.rows(self.interval[chosen], self.record[chosen]), axis=0)
-        flat = np.zeros((len(working), len(working)))
-        return lambda x: Derivatives(-_MARGIN - rows @ x, -rows.T, lambda weights: flat)
+        return lambda x: Derivatives(-_MARGIN - rows @ x, -rows.T, no_curvature(len(x)))

@@ -19,7 +19,7 @@ from semicompreg.likelihood.discrete._trends import Trend
 def records_of(sample: IntervalSample, which: int) -> tuple[Ints, Ints]:
     """The rows of one part's design that are at risk, and those with its event."""
     rows = sample.intervals
-    record = rows.record + rows.ill * len(sample.parts[0].matrix)
+    record = rows.design_rows(len(sample.parts[0].matrix))
     events = (rows.illness, rows.death, rows.illness & rows.death)[which]
     used = np.bincount(record if which == 1 else record[~rows.ill])
     return np.flatnonzero(used), record[events]

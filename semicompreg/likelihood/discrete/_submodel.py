@@ -79,7 +79,7 @@ class LinearCoordinates(AffineCoordinates):
 
     def __init__(self, parts: list[Submodel], stiffness: Floats) -> None:
         self.transitions, self.frailty, self.parts = [], None, parts
-        self.names, self.slices, self._baselines = [], [], []
+        self.names, self.slices = [], []
         #: For each part: intervals x working parameters, and the penalty's weight on each.
         self.bases: list[Floats] = []
         self.roughness: list[Floats] = []
