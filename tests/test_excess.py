@@ -336,7 +336,6 @@ def test_frequency_weights_are_repeated_rows():
         ({"baseline": "weibull"}, "a baseline must be one of"),
         ({"frailty": "lognormal"}, "frailty must be one of"),
         ({"frailty_mean": 0}, "frailty_mean must be"),
-        ({"data": cohort(50).assign(d1=0)}, "ends before that for death"),
     ],
 )
 def test_bad_input(options, message):

@@ -112,11 +112,6 @@ def test_bad_options(options, message):
         build(PEOPLE, **options)
 
 
-def test_an_unseen_illness_is_refused():
-    with pytest.raises(DataError, match=r"ends before that for death in 1 row \(index -1\)"):
-        build(with_row(0, 2, 0, 5, 1))
-
-
 def test_a_column_named_ill_has_a_way_out():
     data = PEOPLE.assign(ill=PEOPLE.z)
     with pytest.raises(DataError, match="ill_name="):

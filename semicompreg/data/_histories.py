@@ -4,10 +4,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from semicompreg._types import Floats, Ints, Mask
-from semicompreg.data._rows import refuse_rows
 
 #: For each method that imputes an onset, the share of the way through its interval.
 IMPUTED = {"right": 1.0, "midpoint": 0.5}
@@ -70,14 +68,3 @@ class Histories:
             return self
         known = self.imputed(0.5, self.ill)
         return replace(known, last_healthy=np.where(self.lost, self.last_healthy, known.onset))
-
-
-def refuse_unseen_illness(seen: Histories, index: pd.Index) -> None:
-    """For the models that need the illness status throughout."""
-    refuse_rows(
-        seen.vague,
-        index,
-        "Follow-up for the illness ends before that for death",
-        "This model needs the status throughout. Use IllnessDeath, which allows for an unseen "
-        "illness, or censor these subjects at the earlier time.",
-    )

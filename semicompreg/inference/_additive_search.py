@@ -5,8 +5,8 @@ or the mean falls, and always a local maximum there. So the frailty's law is sca
 climbed, and the best is set against that limit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,10 @@ import numpy as np
 from semicompreg._types import Floats, Quadratic
 from semicompreg.inference._problem import Problem
 from semicompreg.inference._search import Found, Search, find_peaks
-from semicompreg.likelihood._engine import Likelihood
-from semicompreg.likelihood.additive._complete import ExpectedBlock, LouisBlock
-from semicompreg.likelihood.additive._marginal import Alike, MarginalBlock, layout
+from semicompreg.likelihood._engine import Layout, Likelihood
+from semicompreg.likelihood.additive._complete import expected_layout, louis_layout
 from semicompreg.likelihood.additive._parameters import AdditiveCoordinates
+from semicompreg.likelihood.additive._subjects import Subjects
 from semicompreg.optimize._fixed_point import accelerate
 from semicompreg.optimize._newton import Maximum, is_finite
 
@@ -32,17 +32,11 @@ _EM_TOLERANCE = 1e-8
 @dataclass(frozen=True)
 class AdditiveProblem(Problem):
     coordinates: AdditiveCoordinates
-    subjects: list[tuple[float, Alike]] = field(default_factory=list)
+    subjects: Subjects = field(kw_only=True)
 
-    def completed(self, block: Any) -> Problem:
-        """With this kind of block for what was observed. Histories up to entry stay marginal."""
-
-        def make(sign: float) -> Any:
-            own = [pair for pair in self.subjects if pair[0] == sign]
-            kind = block if sign > 0 else MarginalBlock
-            return layout(own, partial(kind, coordinates=self.coordinates))
-
-        return replace(self, likelihood=Likelihood(make(1.0)).extended(make(-1.0)))
+    def completed(self, layout: Callable[..., Layout], *more: Any) -> Problem:
+        """With the likelihood in one of the forms that take the frailty as data."""
+        return replace(self, likelihood=Likelihood(layout(self.subjects, self.coordinates, *more)))
 
 
 class AdditiveSearch(Search):
@@ -114,7 +108,7 @@ class AdditiveSearch(Search):
         says whether that scale needs a climb.
         """
         problem, points = self._problem, [null] * (len(_SCALES) + 2)
-        time = np.concatenate([own.time for sign, own in problem.subjects if sign > 0]).mean()
+        time = problem.subjects.typical_time
         held = np.append(0 * null.x, [1.0, 1.0])[None]
         for j, value in enumerate(_SCALES, start=1):
             scale = value - np.log(problem.coordinates.unit * time)
@@ -135,11 +129,11 @@ class AdditiveSearch(Search):
 
     def _em(self, start: Floats | None, best: Maximum) -> tuple[Maximum, dict[str, Any]]:
         """EM from a plain start. If it settles below ``best``, it is run again from there."""
-        problem, louis = self._problem, self._problem.completed(LouisBlock)
+        problem, louis = self._problem, self._problem.completed(louis_layout)
         tolerance = max(self._tolerance, _EM_TOLERANCE)
 
         def step(current: Floats) -> Floats:
-            expected = problem.completed(partial(ExpectedBlock, current=current))
+            expected = problem.completed(expected_layout, current)
             return expected.climb(current, 1, tolerance=1e-30).x
 
         def judge(working: Floats) -> Maximum:

@@ -178,10 +178,7 @@ class PathBlock:
             gradient[-1] = stretch * (moment.by_theta @ weights)
             hessian[-1, -1] = stretch**2 * (moment.by_theta_theta @ weights) + gradient[-1]
         if siblings.several:
-            # The Hessian of a log of a sum: the mean Hessian plus the covariance of the scores.
             scores = self._path_scores(state, moment, stretch, slopes)
-            scores -= siblings.spread(siblings.sum(scores * share))
-            scores *= np.sqrt(weights)
-            hessian += scores @ scores.T
+            hessian += siblings.scatter(scores, share, weights)
             value = float(values @ unit_weights)
         return Quadratic(value, gradient, hessian)

@@ -93,6 +93,15 @@ class Siblings:
     def sum(self, values: Floats) -> Floats:
         return values if self._starts is None else np.add.reduceat(values, self._starts, axis=-1)
 
+    def scatter(self, scores: Floats, share: Floats, weights: Floats) -> Floats:
+        """The weighted covariance of the paths' scores within units. It overwrites them.
+
+        The Hessian of a log of a sum is the mean of the terms' Hessians, plus this.
+        """
+        scores -= self.spread(self.sum(scores * share))
+        scores *= np.sqrt(weights)
+        return scores @ scores.T
+
     def mix(self, values: Floats) -> tuple[Floats, Floats]:
         """The logarithm of each unit's sum of exp(values), and each path's share of that sum."""
         if self._starts is None:

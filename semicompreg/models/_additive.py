@@ -1,7 +1,6 @@
 """The illness-death model with additive hazards and an additive frailty."""
 
 from dataclasses import replace
-from functools import partial
 from numbers import Real
 from typing import Any, Self
 
@@ -10,7 +9,6 @@ import pandas as pd
 
 from semicompreg._exceptions import check_choice
 from semicompreg._types import Floats
-from semicompreg.data._histories import refuse_unseen_illness
 from semicompreg.data._response import Surv3
 from semicompreg.data._rows import band_labels
 from semicompreg.data._sample import Sample
@@ -24,15 +22,17 @@ from semicompreg.inference.prediction._additive import AdditivePredictor, Additi
 from semicompreg.inference.prediction._curves import Curve
 from semicompreg.inference.prediction._process import History, Process
 from semicompreg.likelihood._engine import Likelihood
-from semicompreg.likelihood.additive._marginal import MarginalBlock, layout, sort_subjects
+from semicompreg.likelihood.additive._marginal import marginal_layout
 from semicompreg.likelihood.additive._parameters import (
     AdditiveCoordinates,
     AdditiveTransition,
     floors,
 )
+from semicompreg.likelihood.additive._subjects import Subjects
 from semicompreg.models._family import IllnessDeathFamily
 from semicompreg.models._inputs import read_inputs
 from semicompreg.results._additive import AdditiveIllnessDeathResults
+from semicompreg.simulation._replicas import refuse_to_redraw_unseen
 
 _VANISHES = (
     "The frailty vanishes ({}): no additive frailty fits better than none, and the other estimates "
@@ -120,7 +120,6 @@ class AdditiveIllnessDeath(IllnessDeathFamily):
         )
 
     def _setup(self, sample: Sample, baseline: Any, response: str) -> None:
-        refuse_unseen_illness(sample.histories, sample.index)
         forms = read_baselines(baseline, list(self._routes), "piecewise")
         for form in forms.values():
             check_choice("In this model, a baseline", form._name, ["piecewise", "exponential"])
@@ -132,13 +131,16 @@ class AdditiveIllnessDeath(IllnessDeathFamily):
     def _make_problem(self, level: int) -> Problem:
         sample = self._rows
         families = floors(self._coordinates, sample.matrices)
+        paths = self._observed
+        if self._has_integrals:
+            paths = self._paths(np.arange(len(sample.rows)), False, level).observed
 
         def build(coordinates: AdditiveCoordinates, null: Problem | None) -> Problem:
             from_origin = null is not None and self.frailty_at == "origin"
-            subjects = list(sort_subjects(sample, self._observed, coordinates, from_origin))
-            blocks = layout(subjects, partial(MarginalBlock, coordinates=coordinates))
+            subjects = Subjects.sort(sample, paths, coordinates, from_origin)
+            likelihood = Likelihood(marginal_layout(subjects, coordinates))
             return AdditiveProblem(
-                coordinates, Likelihood(blocks), sample.unit_weights, families, null, subjects
+                coordinates, likelihood, sample.unit_weights, families, null, subjects=subjects
             )
 
         null = build(AdditiveCoordinates(self._transitions, None, None), None)
@@ -210,6 +212,9 @@ class AdditiveIllnessDeath(IllnessDeathFamily):
             seen = np.bincount(paths.events[k].row, minlength=size)
             columns[transition.name] = seen - np.bincount(rows, expected, size)
         return pd.DataFrame(columns, sample.index)
+
+    def _check_parametric(self, visits: Any = None) -> None:
+        refuse_to_redraw_unseen(self._rows.histories.vague)
 
     def _ratio_label(self, name: str) -> str:
         return "excess"

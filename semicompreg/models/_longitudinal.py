@@ -10,7 +10,7 @@ import pandas as pd
 
 from semicompreg._exceptions import BoundaryWarning, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Floats
+from semicompreg._types import Floats, Mask
 from semicompreg.data._response import Surv3
 from semicompreg.data._rows import band_labels, counted
 from semicompreg.data._table import Table
@@ -201,30 +201,29 @@ class LongitudinalBivariate(FittedByNewton):
         """A row for each interval that counts of each subject, under the subject's index label.
 
         ``ill`` is the status at the interval's start, and ``illness`` and ``death`` are the events
-        within it. The formula's variables and any ``id`` follow.
+        within it; the first two are NaN where they are not known. The formula's variables and any
+        ``id`` follow.
         """
-        sample, edges = self._rows, np.array(self.partition)
-        rows = sample.intervals
-        columns = {"interval": rows.interval + 1, "start": edges[rows.interval]}
-        columns |= {"stop": edges[rows.interval + 1], self.ill_name: rows.ill.astype(int)}
-        columns |= {"illness": rows.illness.astype(int), "death": rows.death.astype(int)}
-        variables = {n: c for p in sample.parts for n, c in p.frame.items() if n != self.ill_name}
-        for name, column in variables.items():
-            columns[f"{name}_covariate" if name in columns else name] = column.array[rows.record]
-        if sample.ids is not None:
-            columns = {"id": sample.ids.array[rows.subject], **columns}
-        return pd.DataFrame(columns, sample.index[rows.subject])
+        return self._rows.frame(np.array(self.partition), self._unseen, self.ill_name)
 
     def interval_tables(self) -> pd.DataFrame:
-        """Each interval's 2x2 table of the healthy as a row, and then the fates of the ill."""
+        """Each interval's 2x2 table of the healthy as a row, and then the fates of the ill.
+
+        Anyone whose illness status is not known counts as healthy here.
+        """
         index = pd.Index(band_labels(self.partition), name="interval")
         return pd.DataFrame(self._cells.astype(int), index, CELLS)
+
+    @property
+    def _unseen(self) -> Mask:
+        sample = self._rows
+        return sample.intervals.unseen(sample.histories, np.array(self.partition), self.rule[1])
 
     @cached_property
     def _unpenalised(self) -> Problem:
         sample, coordinates = self._rows, self._coordinates
         linear = predictors(coordinates, [part.matrix for part in sample.parts])
-        arguments = sample.intervals, linear, coordinates
+        arguments = sample.intervals, self._unseen, linear, coordinates
         return Problem(
             coordinates, Likelihood(layout(*arguments)), sample.unit_weights, ceilings(*arguments)
         )
@@ -360,6 +359,9 @@ class LongitudinalBivariate(FittedByNewton):
 
     def _replica(self, params: Any, rng: np.random.Generator) -> _replicas.Replica:
         return _replicas.longitudinal(self, params, rng)
+
+    def _check_parametric(self) -> None:
+        _replicas.refuse_to_redraw_unseen(self._unseen)
 
     def _on(self, sample: Any) -> Self:
         twin = super()._on(sample)

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data._covariates import Part
 from semicompreg.data._histories import IMPUTED
 from semicompreg.data._sample import Sample
 from semicompreg.data._spell import SpellRows
 from semicompreg.data._units import Groups
-from semicompreg.data.discrete._partition import PersonIntervals, Spans
+from semicompreg.data.discrete._partition import PersonIntervals, ranges
 from semicompreg.frailties._sampling import draw_frailties
 from semicompreg.inference.prediction._curves import Curve
 from semicompreg.likelihood.discrete._blocks import predictors
@@ -32,6 +32,14 @@ from semicompreg.simulation._observation import (
 from semicompreg.simulation._process import Arrow, coefficients, illness_death_arrows, run
 
 Replica = tuple[Sample, pd.DataFrame]
+
+
+def refuse_to_redraw_unseen(unseen: Mask) -> None:
+    if unseen.any():
+        raise ValueError(
+            "Follow-up for the illness ends early for some subjects, and the data do not say when "
+            "it would have for the rest, which a parametric bootstrap needs. Resample subjects."
+        )
 
 
 def _repeated(counts: Floats) -> Ints:
@@ -187,7 +195,7 @@ def longitudinal(model: Any, params: Floats, rng: np.random.Generator) -> Replic
     opening, seen = opening[rows], sample.histories.take(rows)
     first, ill = known.interval[opening], known.ill[opening]
     stop = potential_ends(first, known.interval[closing] + 1, known.death[closing], rng).astype(int)
-    subject, interval = Spans(first, stop, first, first).expand()
+    subject, interval = ranges(first, stop)
     record = known.record[
         np.minimum(opening[subject] + interval - first[subject], closing[subject])
     ]

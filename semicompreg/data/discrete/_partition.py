@@ -9,6 +9,7 @@ from semicompreg._exceptions import DataError, check_choice
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data._columns import read_times
 from semicompreg.data._histories import Histories
+from semicompreg.data._response import SINGLE_PRECISION_NOISE
 from semicompreg.data._rows import as_series
 
 RULES = ("nearest", "conservative", "anticonservative")
@@ -56,6 +57,21 @@ def position(edges: Floats, times: Floats, noise: float) -> Floats:
     return np.where(np.abs(exact - half) * width <= noise * times, half, exact)
 
 
+def _seen_until(end: Floats, rule: str) -> Floats:
+    """How many intervals count as seen, by a follow-up that ends at this position."""
+    if rule == "anticonservative":
+        return np.ceil(end)
+    return np.floor(end + 0.5 * (rule == "nearest"))
+
+
+def check_size(person_intervals: int) -> None:
+    if person_intervals > MAX_PERSON_INTERVALS:
+        raise DataError(
+            f"The partition gives {person_intervals:,} person-intervals, and the limit is "
+            f"{MAX_PERSON_INTERVALS:,}. Use a coarser one, or freq_weights=."
+        )
+
+
 class Spans(NamedTuple):
     """Each subject's intervals, from ``first`` up to but not including ``stop``."""
 
@@ -77,11 +93,7 @@ class Spans(NamedTuple):
             "nearest": np.floor(entry + 0.5),
             "anticonservative": np.floor(entry),
         }[rules[0]]
-        stop = {
-            "conservative": np.floor(end),
-            "nearest": np.floor(end + 0.5),
-            "anticonservative": np.ceil(end),
-        }[rules[1]]
+        stop = _seen_until(end, rules[1])
         # An event at entry is just after it, and so in the interval that may begin there.
         illness, death = (np.maximum(np.ceil(t) - 1, np.floor(entry)) for t in (onset, end))
         columns = (
@@ -92,17 +104,13 @@ class Spans(NamedTuple):
         )
         return cls(*(column.astype(np.intp) for column in columns))
 
-    def expand(self) -> tuple[Ints, Ints]:
-        """The subject and the interval of each person-interval, in that order."""
-        lengths = np.maximum(self.stop - self.first, 0)
-        if lengths.sum() > MAX_PERSON_INTERVALS:
-            raise DataError(
-                f"The partition gives {lengths.sum():,} person-intervals, and the limit is "
-                f"{MAX_PERSON_INTERVALS:,}. Use a coarser one, or freq_weights=."
-            )
-        subject = np.repeat(np.arange(len(lengths)), lengths)
-        offset = self.first - (np.cumsum(lengths) - lengths)
-        return subject, np.arange(len(subject)) + offset[subject]
+
+def ranges(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
+    """The whole numbers from each ``first`` up to its ``stop``: whose they are, and the numbers."""
+    lengths = np.maximum(stop - first, 0)
+    check_size(lengths.sum())
+    owner = np.repeat(np.arange(len(lengths)), lengths)
+    return owner, np.arange(len(owner)) + (first - (np.cumsum(lengths) - lengths))[owner]
 
 
 class PersonIntervals(NamedTuple):
@@ -117,6 +125,23 @@ class PersonIntervals(NamedTuple):
 
     def take(self, rows: Any) -> Self:
         return type(self)(*(column[rows] for column in self))
+
+    def unseen(self, seen: Histories, edges: Floats, rule: str) -> Mask:
+        """Those at whose end the illness status is not known, by the rule for censoring."""
+        if not seen.vague.any():
+            return np.zeros(len(self.subject), dtype=bool)
+        known = _seen_until(position(edges, seen.last_healthy, SINGLE_PRECISION_NOISE), rule)
+        return seen.vague[self.subject] & (self.interval >= known[self.subject])
+
+    def courses(self) -> tuple[Ints, Self]:
+        """An onset in each of a subject's intervals, or in none: whose each is, and its rows."""
+        subjects, first, length = np.unique(self.subject, return_index=True, return_counts=True)
+        owner, onset = ranges(0 * length, length + 1)
+        course, step = ranges(0 * owner, length[owner])
+        rows, onset = self.take(first[owner[course]] + step), onset[course]
+        return subjects[owner], rows._replace(
+            subject=course, ill=onset < step, illness=onset == step
+        )
 
     def design_rows(self, records: int) -> Ints:
         """Each one's row in the design for death, which has all the records again for the ill."""

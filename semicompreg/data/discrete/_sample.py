@@ -9,16 +9,16 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, DataWarning, IncompleteDataError, TieWarning, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data._columns import tidy
-from semicompreg.data._histories import Histories, refuse_unseen_illness
+from semicompreg.data._histories import Histories
 from semicompreg.data._response import Response
 from semicompreg.data._rows import describe_rows, refuse_rows
 from semicompreg.data._sample import Sample
 from semicompreg.data._selection import select_rows
 from semicompreg.data._table import Table
 from semicompreg.data._ties import check_tie_shift
-from semicompreg.data.discrete._partition import PersonIntervals, Spans
+from semicompreg.data.discrete._partition import PersonIntervals, Spans, check_size, ranges
 from semicompreg.data.discrete._records import Repeated, Side, Updates, read_updates
 
 
@@ -43,6 +43,23 @@ class IntervalSample(Sample):
         if isinstance(value, str) and value not in self.table.columns:
             return super().column(value, name).iloc[self.first_records]
         return super().column(value, name)
+
+    def frame(self, edges: Floats, unseen: Mask, ill_name: str) -> pd.DataFrame:
+        """The person-intervals, with the illness missing where it is ``unseen``."""
+        rows = self.intervals
+        ill, illness = rows.ill.astype(int), rows.illness.astype(int)
+        if unseen.any():
+            follows = np.append(False, unseen[:-1] & (np.diff(rows.subject) == 0))
+            ill, illness = np.where(follows, np.nan, ill), np.where(unseen, np.nan, illness)
+        columns = {"interval": rows.interval + 1, "start": edges[rows.interval]}
+        columns |= {"stop": edges[rows.interval + 1], ill_name: ill}
+        columns |= {"illness": illness, "death": rows.death.astype(int)}
+        variables = {n: c for p in self.parts for n, c in p.frame.items() if n != ill_name}
+        for name, column in variables.items():
+            columns[f"{name}_covariate" if name in columns else name] = column.array[rows.record]
+        if self.ids is not None:
+            columns = {"id": self.ids.array[rows.subject], **columns}
+        return pd.DataFrame(columns, self.index[rows.subject])
 
     def state(self) -> dict[str, Any]:
         return {
@@ -79,7 +96,7 @@ def prepare_intervals(
     **options: Any,
 ) -> IntervalSample:
     notes: list[str] = []
-    seen = _exact_times(response._histories, table.index, tie_shift, notes)
+    seen = _without_ties(response._histories, table.index, tie_shift, notes)
     spans = Spans.of(seen, edges, rules, response._noise)
     ids = None if id is None else _read_ids(table.option(id, "id"))
     long = None if time_varying is None else Table(time_varying)
@@ -93,7 +110,7 @@ def prepare_intervals(
     elif long is not None:
         notes.append("The formula uses no column of time_varying.")
 
-    subject, interval = spans.expand()
+    subject, interval = ranges(spans.first, spans.stop)
     owner, record, columns = np.arange(len(table.index)), subject, {}
     if updates is not None:
         used, record = np.unique(updates.latest(subject, interval), return_inverse=True)
@@ -119,8 +136,10 @@ def prepare_intervals(
         spans.death[subject] == interval,
     )
     notes = chosen.notes + notes + _describe_losses(seen, spans, keep, table.index, edges)
+    seen, intervals = seen.take(keep), intervals.take(keep[subject])
+    notes += _describe_unseen(intervals, intervals.unseen(seen, edges, rules[1]), table.index[keep])
     return IntervalSample(
-        seen.take(keep),
+        seen,
         chosen.parts,
         chosen.weights,
         chosen.freq_weights,
@@ -128,18 +147,17 @@ def prepare_intervals(
         np.flatnonzero(keep),
         None,
         notes,
-        intervals.take(keep[subject]),
+        intervals,
         None if ids is None else pd.Index(ids[keep], name="id"),
         tuple(columns),
     )
 
 
-def _exact_times(
+def _without_ties(
     seen: Histories, index: pd.Index, shift: float | None, notes: list[str]
 ) -> Histories:
     """An illness and a death at one time share an interval, so only a tie with entry matters."""
     check_tie_shift(shift)
-    refuse_unseen_illness(seen, index)
     ill, dead = seen.ill & (seen.onset == seen.entry), seen.dead & (seen.exit == seen.entry)
     if not (ill | dead).any():
         return seen
@@ -153,7 +171,8 @@ def _exact_times(
     warn(notes[-1], TieWarning)
     end = np.maximum(seen.exit, (seen.entry + (shift or 0)) * (ill | dead))
     onset = np.where(seen.ill, seen.onset + (shift or 0) * ill, end)
-    return replace(seen, last_healthy=onset, onset=onset, exit=end)
+    healthy = np.where(seen.vague, seen.last_healthy, onset)
+    return replace(seen, last_healthy=healthy, onset=onset, exit=end)
 
 
 def _read_ids(column: pd.Series) -> pd.Series:
@@ -218,6 +237,17 @@ def _on_records(
     illness = Repeated(sides[0], owner, columns)
     death = Repeated(replace(sides[1], right=f"{sides[1].right} + {ill_name}"), owner[twice], both)
     return [illness, death, illness if sides[2] is sides[0] else Repeated(sides[2], owner, columns)]
+
+
+def _describe_unseen(intervals: PersonIntervals, unseen: Mask, index: pd.Index) -> list[str]:
+    lengths = np.bincount(intervals.subject[unseen], minlength=len(index))
+    check_size(len(unseen) + int(lengths @ lengths))  # each possible onset repeats these intervals
+    if not lengths.any():
+        return []
+    return [
+        f"The illness status is not known to the end in {describe_rows(lengths > 0, index)}, which "
+        "the likelihood allows for. The counts of events take them as never ill."
+    ]
 
 
 def _describe_losses(

@@ -1,12 +1,37 @@
 """The likelihood with the frailty taken as data: EM's expectation, and Louis' formula."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
 from semicompreg._types import Floats, LogTerm
-from semicompreg.likelihood.additive._marginal import Alike, MarginalBlock
+from semicompreg.likelihood._engine import Block, Layout
+from semicompreg.likelihood._mixture import ExpectedMixture
+from semicompreg.likelihood.additive._marginal import MarginalBlock
 from semicompreg.likelihood.additive._parameters import AdditiveCoordinates, Mixing
 from semicompreg.likelihood.additive._posterior import Posterior
+from semicompreg.likelihood.additive._subjects import Alike, Courses, Subjects
+
+
+def expected_layout(
+    subjects: Subjects, coordinates: AdditiveCoordinates, current: Floats
+) -> Layout:
+    """What the M step maximises. Histories up to entry stay marginal."""
+    marginal = partial(MarginalBlock, coordinates=coordinates)
+    expected = partial(ExpectedBlock, coordinates=coordinates, current=current)
+
+    def mix(courses: Courses) -> Block:
+        blocks: list[Block] = list(map(expected, courses.kinds))
+        return ExpectedMixture(blocks, courses.unit, courses.mixture(marginal), current)
+
+    return subjects.layout(expected, marginal, mix)
+
+
+def louis_layout(subjects: Subjects, coordinates: AdditiveCoordinates) -> Layout:
+    marginal = partial(MarginalBlock, coordinates=coordinates)
+    louis = partial(LouisBlock, coordinates=coordinates)
+    return subjects.layout(louis, marginal, lambda courses: courses.mixture(louis))
 
 
 def _expected(hazards: list[Floats], law: Mixing, posterior: Posterior) -> LogTerm:
@@ -42,7 +67,7 @@ class _CompleteBlock(MarginalBlock):
 
 
 class ExpectedBlock(_CompleteBlock):
-    """What the M step maximises, with the E step taken at ``current``."""
+    """With the E step taken at ``current``."""
 
     def __init__(self, subjects: Alike, coordinates: AdditiveCoordinates, current: Floats) -> None:
         super().__init__(subjects, coordinates)

@@ -6,84 +6,22 @@ by exp(-u S), u is gamma with the mean m = mean / (1 + theta mean S). So the exp
 (1 + theta mean S)**(-1 / theta) exp(-A) times 1, g + m, or (g1 + m)(g2 + m) + theta m**2.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import combinations_with_replacement, product
-from typing import NamedTuple
+from functools import partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, LogTerm, Mask, Quadratic
-from semicompreg.data._sample import Sample
-from semicompreg.likelihood._engine import BLOCK, Block, Layout
-from semicompreg.likelihood._paths import Link, Paths
+from semicompreg._types import Floats, LogTerm, Quadratic
+from semicompreg.likelihood._engine import Layout
+from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood.additive._parameters import AdditiveCoordinates, Mixing
 from semicompreg.likelihood.additive._posterior import Posterior
-
-#: A transition's parameters, and what multiplies them for each subject.
-Feature = tuple[slice, Floats]
+from semicompreg.likelihood.additive._subjects import Alike, Subjects
 
 
-class Alike(NamedTuple):
-    """Subjects with the same events."""
-
-    rows: Ints
-    #: S.
-    time: Floats
-    #: g for each event, and the parts of A.
-    events: list[Feature]
-    exposure: list[Feature]
-
-    def take(self, which: Mask | slice) -> "Alike":
-        events, exposure = ([(w, x[which]) for w, x in own] for own in self[2:])
-        return Alike(self.rows[which], self.time[which], events, exposure)
-
-
-def sort_subjects(
-    sample: Sample, paths: Paths, coordinates: AdditiveCoordinates, from_origin: bool
-) -> Iterator[tuple[float, Alike]]:
-    """What was observed, with the sign 1; and with -1, the histories up to entry."""
-    seen, size = sample.histories, len(sample.rows)
-    transitions, slices = coordinates.transitions, coordinates.slices
-    time, when, integrals = np.zeros(size), np.full((3, size), np.nan), []
-    for k, (spells, events) in enumerate(zip(paths.spells, paths.events, strict=True)):
-        own = np.zeros((size, slices[k].stop - slices[k].start))
-        matrix = sample.parts[k].matrix[spells.row]
-        own[spells.row] = transitions[k].integrals(matrix, spells.start, spells.stop)
-        integrals.append(own)
-        time[spells.row] += spells.stop - spells.start
-        when[k, events.row] = events.time
-    before = from_origin * (seen.entry + np.minimum(seen.entry, seen.onset))
-    earlier = seen.prevalent & from_origin
-    when[0, earlier] = seen.onset[earlier]
-
-    def alike(rows: Ints, total: Floats, pattern: tuple[bool, ...], exposed: bool) -> Alike:
-        events = [
-            (slices[k], transitions[k].features(sample.parts[k].matrix[rows], when[k, rows]))
-            for k in np.flatnonzero(pattern).tolist()
-        ]
-        exposure = [(slices[k], own[rows]) for k, own in enumerate(integrals) if exposed]
-        return Alike(rows, total[rows], events, [(w, x) for w, x in exposure if x.any()])
-
-    for pattern in product([False, True], repeat=3):
-        rows = np.flatnonzero((pattern == np.isfinite(when).T).all(axis=1))
-        if len(rows):
-            yield 1.0, alike(rows, time + before, pattern, True)
-    for ill in (False, True):
-        rows = np.flatnonzero((before > 0) & (earlier == ill))
-        if len(rows):
-            yield -1.0, alike(rows, before, (ill,), False)
-
-
-def layout(subjects: list[tuple[float, Alike]], make: Callable[[Alike], Block]) -> Layout:
-    def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
-        kept = [(s, own if keep is None else own.take(keep[own.rows])) for s, own in subjects]
-        return [
-            (sign, make(own.take(slice(first, first + BLOCK))))
-            for sign, own in kept
-            for first in range(0, len(own.rows), BLOCK)
-        ]
-
-    return blocks
+def marginal_layout(subjects: Subjects, coordinates: AdditiveCoordinates) -> Layout:
+    make = partial(MarginalBlock, coordinates=coordinates)
+    return subjects.layout(make, make, lambda courses: courses.mixture(make))
 
 
 def marginal(hazards: list[Floats], time: Floats, law: Mixing | None) -> LogTerm:
@@ -134,7 +72,12 @@ class MarginalBlock:
             self._features[count + 2 - back] = slice(size - back, size - back + 1), ones
 
     def _hazards(self, params: Floats) -> list[Floats]:
-        return [x @ params[where] for where, x in self._subjects.events]
+        hazards = [x @ params[where] for where, x in self._subjects.events]
+        if not self._subjects.unseen:
+            return hazards
+        # A course through a rate of 0 has no weight, but that weight still has a slope.
+        unit = self._coordinates.unit
+        return [np.where(g > -1e-7 * unit, np.maximum(g, 1e-10 * unit), g) for g in hazards]
 
     def _term(self, params: Floats) -> LogTerm:
         law = self._coordinates.mixing(params)

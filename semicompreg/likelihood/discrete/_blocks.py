@@ -1,5 +1,6 @@
 """The sums over person-intervals, the penalty, and the constraints of the log link."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from semicompreg._types import Derivatives, Evaluator, Floats, Ints, LogTerm, Ma
 from semicompreg.data.discrete._partition import PersonIntervals
 from semicompreg.hazards._base import no_curvature
 from semicompreg.likelihood._engine import Block, Layout
+from semicompreg.likelihood._mixture import MixtureBlock
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood.discrete._cell import pair, single
 from semicompreg.likelihood.discrete._submodel import LinearCoordinates
@@ -105,30 +107,47 @@ class PenaltyBlock:
         return np.full(self._size, value), np.repeat(gradient[:, None], self._size, axis=1)
 
 
-def layout(rows: PersonIntervals, linear: list[Linear], coordinates: LinearCoordinates) -> Layout:
-    def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
-        kept = rows if keep is None else rows.take(keep[rows.subject])
+def layout(
+    rows: PersonIntervals, unseen: Mask, linear: list[Linear], coordinates: LinearCoordinates
+) -> Layout:
+    """Over the ``unseen`` intervals, a subject's likelihood sums over when the illness began."""
+
+    def plain(known: PersonIntervals, chosen: Mask | bool = True) -> list[Block]:
         return [
-            (1.0, IntervalBlock(kept.take(chunk), linear, coordinates))
-            for own in (np.flatnonzero(~kept.ill), np.flatnonzero(kept.ill))
+            IntervalBlock(known.take(chunk), linear, coordinates)
+            for own in (np.flatnonzero(~known.ill & chosen), np.flatnonzero(known.ill & chosen))
             if len(own)
             for chunk in np.array_split(own, -(-len(own) // _BLOCK))
         ]
+
+    def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
+        kept = True if keep is None else keep[rows.subject]
+        made, hidden = plain(rows, ~unseen & kept), rows.take(unseen & kept)
+        lengths = np.bincount(hidden.subject)
+        block = (np.cumsum(lengths * (lengths + 1)) // (4 * _BLOCK))[hidden.subject]
+        for first, last in pairwise(np.flatnonzero(np.diff(block, prepend=-1, append=-1))):
+            unit, courses = hidden.take(slice(first, last)).courses()
+            made.append(MixtureBlock(plain(courses), unit))
+        return [(1.0, own) for own in made]
 
     return blocks
 
 
 def ceilings(
-    rows: PersonIntervals, linear: list[Linear], coordinates: LinearCoordinates
+    rows: PersonIntervals, unseen: Mask, linear: list[Linear], coordinates: LinearCoordinates
 ) -> list[Family]:
     """For each log link, probabilities of at most 1.
 
-    Only events need it: without one, the likelihood falls to 0 as the probability reaches 1.
+    Only events need it, seen or possible: without one, the likelihood falls to 0 as the
+    probability reaches 1.
     """
     families = []
-    for own, part, events in zip(linear, coordinates.parts, rows[-2:], strict=False):
+    for own, part, event in zip(linear, coordinates.parts, ("illness", "death"), strict=False):
         if part.link_name == "log":
-            at = rows.take(events)
+            possible = rows.take(unseen).courses()[1]
+            possible = possible.take(~possible.ill) if event == "illness" else possible
+            pairs = zip(rows.take(getattr(rows, event)), possible, strict=True)
+            at = PersonIntervals(*map(np.concatenate, pairs))
             record = at.design_rows(len(linear[0].covariates))
             tightest = _Ceiling(own, at.interval, record).tightest
             families.append(Family(f"{part.name} <= 1", own.where, tightest))
