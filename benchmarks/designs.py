@@ -121,10 +121,8 @@ def kim() -> dict[str, Setting]:
     def normal(rng: np.random.Generator, size: int) -> Any:
         return rng.normal(0, 0.1, size)
 
-    methods, levels = (
-        ["exact", "weighted", "right"],
-        {"low": 7.5e-4, "moderate": 2e-3, "high": 4e-3},
-    )
+    methods = ["exact", "weighted", "right"]
+    levels = {"low": 7.5e-4, "moderate": 2e-3, "high": 4e-3}
     sets = {
         "accelerated": {"h3.w": 0.0125, "h3.add.z": 0.005},
         "decelerated": {"h2.w": 0.02, "h2.add.z": 0.008},

@@ -104,10 +104,8 @@ def test_missing_values_are_counted_and_other_columns_stay_in_line(name):
 def test_frequency_weights_are_repeated_rows(name):
     data = DATA.assign(n=1 + DATA.index % 3)
     with expected_warnings():
-        result, expected = (
-            build(name, data, freq_weights="n").fit(),
-            build(name, data.loc[data.index.repeat(data.n)]).fit(),
-        )
+        result = build(name, data, freq_weights="n").fit()
+        expected = build(name, data.loc[data.index.repeat(data.n)]).fit()
     assert_same_fit(result, expected)
     np.testing.assert_allclose(result.bsejhj, expected.bsejhj, rtol=1e-5)
 

@@ -235,10 +235,8 @@ def test_a_free_mean_vanishes_without_heterogeneity():
     ("clock", "state"), list(product(["markov", "semi-markov"], ["healthy", "ill"]))
 )
 def test_predictions_agree_with_simulated_lives(clock, state):
-    built, d = (
-        build(cohort(2000, clock=clock), clock=clock),
-        lives(1_000_000, 1, clock=clock, x=0.5),
-    )
+    built = build(cohort(2000, clock=clock), clock=clock)
+    d = lives(1_000_000, 1, clock=clock, x=0.5)
     history = {"onset": 0.1} if state == "ill" else {}
     d = d[(d.death > 0.2) & (d.onset.between(0.08, 0.12) if history else d.onset > 0.2)]
     request = {"exog": {"x": 0.5}, "times": [0.9], "start": 0.2, "state": state, **history}
@@ -260,10 +258,8 @@ def test_predictions_agree_with_simulated_lives(clock, state):
 
 @pytest.mark.parametrize("mean", [1.0, None])
 def test_prediction_errors_are_the_delta_method(mean):
-    result, request = (
-        build(cohort(1500, seed=3, theta=2), frailty_mean=mean).fit(),
-        {"exog": {"x": 0.3}, "times": [1]},
-    )
+    result = build(cohort(1500, seed=3, theta=2), frailty_mean=mean).fit()
+    request = {"exog": {"x": 0.3}, "times": [1]}
     slopes = differences(lambda p: result.model.predict(p, **request).iloc[0], result.params)
     expected = np.sqrt(np.diag(result.cov_params(slopes)))
     np.testing.assert_allclose(result.get_prediction(**request).se.iloc[0], expected, rtol=1e-4)

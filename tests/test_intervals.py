@@ -31,8 +31,8 @@ from semicompreg import (
     Surv3Interval,
     TieWarning,
 )
+from semicompreg.inference import _limits
 from semicompreg.likelihood import _onsets, _shared
-from semicompreg.models import _base
 
 PAQUID = "Surv3Interval(e, l, r, dementia, t, death)"
 EXACT = cohort(200, seed=3, prevalent=True)
@@ -195,9 +195,9 @@ def test_prevalent_case_with_an_unknown_onset():
 
 def test_coarse_quadrature_is_refined_or_reported(monkeypatch):
     expected = build(clock="markov").fit()
-    monkeypatch.setattr(_onsets, "_ORDER", 1)
+    monkeypatch.setattr(_onsets, "ORDER", 1)
     assert_same_fit(build(clock="markov").fit(), expected, 1e-4)
-    monkeypatch.setattr(_base, "_MAX_LEVEL", 0)
+    monkeypatch.setattr(_limits, "_MAX_LEVEL", 0)
     with pytest.warns(ConvergenceWarning, match="integrals over onset"):
         build(clock="markov").fit()
 

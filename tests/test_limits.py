@@ -24,6 +24,13 @@ for request in (
     lambda: MultiState.from_formula("Spell(a, b, g, id) ~ 1", data),
     lambda: LongitudinalBivariate.from_formula(f"{y} ~ 1", data, partition=range(10**6)),
     lambda: LongitudinalBivariate.from_formula(f"{y} ~ 1", data, partition=np.linspace(0, 5, 500)),
+    lambda: MultiState.from_formula(
+        "Spell(a, b, g % 30, id % 29) ~ 1", data.head(9000),
+        baseline=Piecewise(np.arange(1, 20)),
+    ),
+    lambda: IllnessDeath.from_formula(
+        "Surv3Interval(0 * a, a, g % 3 > 0, b, g % 2) ~ 1", data, baseline={"h1": Piecewise(200)}
+    ),
 ):
     try:
         request()
@@ -35,5 +42,5 @@ for request in (
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
 def test_refusals_under_a_cap_on_memory():
     lines = subprocess.check_output([sys.executable, "-c", SCRIPT], text=True).splitlines()
-    words = ["levels", "1,000", "200", "200", "50", "500", "50,000,000"]
+    words = ["levels", "1,000", "200", "200", "50", "500", "50,000,000", "10,000", "nodes"]
     assert [word in line for word, line in zip(words, lines, strict=True)] == [True] * len(words)

@@ -10,14 +10,7 @@ from helpers import LY, TIMES, assert_same_fit, cohort, text
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from semicompreg import (
-    DataError,
-    DataWarning,
-    LongitudinalBivariate,
-    PSpline,
-    Surv3,
-    TieWarning,
-)
+from semicompreg import DataError, DataWarning, LongitudinalBivariate, PSpline, Surv3, TieWarning
 
 PEOPLE = cohort(500, seed=1)
 SMOOTH = {"baseline": PSpline(4), "penalty": 2}

@@ -169,14 +169,10 @@ def test_three_states_are_the_illness_death_model(baseline, law, clock, where):
 
 
 def test_companions_agree_with_the_illness_death_model(data):
-    result, expected = (
-        build(as_spells(data), "x + z", baseline="weibull").fit(),
-        fit(data, frailty=None, clock="markov"),
-    )
-    found, known = (
-        result.aalen_johansen([3, 6], start=1),
-        aalen_johansen(LY, data, times=[3, 6], start=1),
-    )
+    result = build(as_spells(data), "x + z", baseline="weibull").fit()
+    expected = fit(data, frailty=None, clock="markov")
+    found = result.aalen_johansen([3, 6], start=1)
+    known = aalen_johansen(LY, data, times=[3, 6], start=1)
     np.testing.assert_allclose(found.se[["healthy", "ill"]], known.se[["healthy", "ill"]])
     tests = [r.test_proportional_hazards().table.statistic.to_numpy() for r in (result, expected)]
     np.testing.assert_allclose(*tests)

@@ -7,15 +7,7 @@ import discrete
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import (
-    assert_same_fit,
-    cohort,
-    differences,
-    expected_warnings,
-    fit,
-    plausible,
-    text,
-)
+from helpers import assert_same_fit, cohort, differences, expected_warnings, fit, plausible, text
 from numpy.polynomial.legendre import leggauss
 from test_excess import CUT, build, truth
 from test_excess import cohort as additive_cohort

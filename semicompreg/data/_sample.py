@@ -7,9 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import (
-    IncompleteDataError,
-)
+from semicompreg._exceptions import IncompleteDataError
 from semicompreg._types import Floats, Ints
 from semicompreg.data._additive import AnyDesign
 from semicompreg.data._columns import tidy

@@ -10,6 +10,7 @@ from semicompreg._machine import blockwise
 from semicompreg._types import Floats
 from semicompreg.data._columns import read_times, tidy
 from semicompreg.data._covariates import Covariates
+from semicompreg.data._rows import refuse_rows
 from semicompreg.data._sample import Sample
 from semicompreg.data._selection import select_rows
 from semicompreg.data._spell import Spell, SpellRows
@@ -39,6 +40,30 @@ class SpellSample(Sample):
     @property
     def unit_weights(self) -> Floats:
         return self.per_subject(self.total_weights, "weights")
+
+    def check_entry(self, pairs: list[Pair], resets: list[bool], from_origin: bool) -> None:
+        """Refuse late entry where a clock that resets, or the frailty, needs the way there."""
+        seen = self.histories
+        timed = [source for (source, _), reset in zip(pairs, resets, strict=True) if reset]
+        refuse_rows(
+            np.isnan(seen.since) & np.isin(seen.source, timed),
+            self.index,
+            "The time since entering the state is not known",
+            "These subjects were already in it when follow-up began. Give the time with entered=, "
+            "or use the Markov clock.",
+        )
+        if from_origin:
+            assert self.groups is not None
+            begins = np.full(len(self.groups.labels), np.inf)
+            np.minimum.at(begins, self.groups.codes, seen.entry)
+            late = (seen.entry == begins[self.groups.codes]) & (seen.entry > 0)
+            refuse_rows(
+                late & np.isin(seen.source, [target for _, target in pairs]),
+                self.index,
+                "Late entry is in a state that is reached from others",
+                "The way there is unknown, so the frailty cannot be traced from the origin. "
+                "Use frailty_at='entry'.",
+            )
 
 
 @blockwise()

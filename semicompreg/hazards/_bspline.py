@@ -144,10 +144,8 @@ class SplineHazard(Hazard):
 
             def curvature(weights: Floats) -> Floats:
                 totals = transposed @ weights
-                on_nodes, later = (
-                    totals[: len(basis)],
-                    np.cumsum(totals[: len(basis) - 1 : -1])[::-1],
-                )
+                on_nodes = totals[: len(basis)]
+                later = np.cumsum(totals[: len(basis) - 1 : -1])[::-1]
                 on_nodes[:-2] += (gauss * later[1:, None]).ravel()
                 on_nodes[-2] += edges[0] * later[0]
                 return (terms.T * on_nodes) @ basis

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from semicompreg._types import Floats, Ints
-from semicompreg.data._rows import counted
 from semicompreg.inference._estimate import Estimate
 from semicompreg.likelihood._transition import Transition
 
@@ -65,27 +64,6 @@ def describe_theta(estimate: Estimate) -> tuple[list[str], list[str]]:
         f"log_theta {fate(theta)}, so the frailty variance has no estimate and the other "
         "results describe a limit of the model. Try another frailty law, or none."
     ], []
-
-
-def describe_failure(transitions: Sequence[Transition], exhausted: bool) -> str:
-    """The likely reason that a fit did not converge."""
-    sizes = [len(t.baseline_names + t.coefficient_names) for t in transitions]
-    sparse = [
-        f"{t.title} has {counted(t.events, 'event')} for {size} parameters"
-        for t, size in zip(transitions, sizes, strict=True)
-        if t.events < 3 * size
-    ]
-    if sparse:
-        return (
-            f"{'; '.join(sparse)}. With so few the likelihood can rise without limit, as the "
-            "hazard forms spikes at the events. Use the exponential baseline there, or fewer terms."
-        )
-    if exhausted:
-        return "It reached maxiter. Raise that, or try a simpler baseline or fewer terms."
-    return (
-        "The likelihood seems to rise without limit, as it can where many events share one time. "
-        "Try a simpler baseline, fewer terms or no frailty."
-    )
 
 
 def fate(limit: float) -> str:

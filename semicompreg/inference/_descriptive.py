@@ -93,10 +93,8 @@ def state_occupation(
 ) -> Prediction:
     start = read_time(start, "start")
     stays = _from(stays, start)
-    grid, absorbing = (
-        _times_or_events(times, stays, start),
-        ~np.isin(range(len(names)), stays.source),
-    )
+    grid = _times_or_events(times, stays, start)
+    absorbing = ~np.isin(range(len(names)), stays.source)
 
     def estimator(own: Stays) -> tuple[Floats, Floats]:
         values, errors = occupation(own, len(names), initial, grid, *weights)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from semicompreg._types import Floats
+from semicompreg.data._rows import counted
 from semicompreg.data.discrete._sample import IntervalSample
 from semicompreg.inference._boundaries import fate, levels_without_events
 from semicompreg.inference._estimate import Estimate
@@ -76,6 +77,24 @@ def describe_empty_cells(
         "errors take this as known. The logit link needs no constraint."
         for name in estimate.binding
     ]
+
+
+def describe_thin_table(local: Submodel, cells: Floats) -> str:
+    """Why a fit did not converge."""
+    fewest, size = (
+        cells[:, :4].sum(axis=0).min(),
+        len(local.baseline_names + local.coefficient_names),
+    )
+    if fewest >= 5 * size:
+        return (
+            "Some probabilities run to 0 or 1. Look for small counts in interval_tables(), and try "
+            "a larger penalty or fewer terms."
+        )
+    return (
+        f"The rarest outcome of the 2x2 table has {counted(fewest, 'case')} for the {size} "
+        "parameters of the odds ratio, which can then run to 0 or infinity. Give that part fewer "
+        "terms and baseline={'local': 'constant'}, or use local_dependence=False."
+    )
 
 
 def _listed(items: list[str]) -> str:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from semicompreg._types import Floats
+from semicompreg.data._rows import counted
 from semicompreg.inference._estimate import Estimate
 from semicompreg.likelihood._cells import Cells
 from semicompreg.likelihood._coordinates import LOG_ZERO
@@ -28,6 +29,17 @@ def closed_form(cells: list[Cells], names: list[str]) -> Estimate:
     covariance = np.diag(np.divide(1.0, events, out=np.zeros(len(names)), where=seen))
     llf = float(events @ (params - 1))
     return Estimate(params, llf, None, True, covariance, unit, unit[:, ~seen], limits, [])
+
+
+def describe_empty_bands(estimate: Estimate) -> list[str]:
+    """They are routine in a table of rates, so they get a note and no warning."""
+    unknown = sum(np.isnan(limit) for limit in estimate.limits.values())
+    empty = len(estimate.limits) - unknown
+    kinds = {
+        "are no events: the rate is 0, and intensities() has its upper limit": empty,
+        "is no exposure, and so no estimate": unknown,
+    }
+    return [f"In {counted(count, 'band')} there {text}." for text, count in kinds.items() if count]
 
 
 class Rates(NamedTuple):

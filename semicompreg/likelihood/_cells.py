@@ -5,8 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from semicompreg._types import Floats, Quadratic
+from semicompreg.data._design import Design
+from semicompreg.data._rank import whiten
+from semicompreg.hazards._base import Window
+from semicompreg.hazards._exponential import Exponential
 from semicompreg.hazards._knots import NOISE
+from semicompreg.hazards._piecewise import Piecewise
 from semicompreg.likelihood._paths import Events, Link, Spells
+from semicompreg.likelihood._transition import Transition
 
 
 class Cells(NamedTuple):
@@ -38,6 +44,20 @@ class Cells(NamedTuple):
         exposure[:-1] += np.where(passing(None) > 0, passing(weight), 0.0) * np.diff(edges[:-1])
         band = np.searchsorted(cuts * (1 + NOISE), events.time)
         return cls(edges, np.bincount(band, weights[events.row], size), exposure)
+
+    def transition(self, name: str, route: str) -> Transition:
+        """The one that these counts alone describe."""
+        return Transition(
+            name,
+            route,
+            Piecewise(self.edges[1:-1].tolist()) if len(self.events) > 1 else Exponential(),
+            Window(float(self.edges[0]), float(self.edges[-1]), 1.0),
+            Design.empty(),
+            whiten(np.empty((1, 0))),
+            events=float(self.events.sum()),
+            at_risk=np.nan,
+            exposure=float(self.exposure.sum()),
+        )
 
 
 class CellBlock:

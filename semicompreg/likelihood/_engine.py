@@ -1,6 +1,7 @@
 """The log-likelihood of a set of paths, with its exact score and Hessian in one pass."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Protocol, runtime_checkable
 
 import numpy as np
@@ -44,8 +45,11 @@ class Likelihood:
     """
 
     def __init__(self, layout: Layout, keep: Mask | None = None) -> None:
-        self._layout = layout
-        self._blocks = layout(keep)
+        self._layout, self._keep = layout, keep
+
+    @cached_property
+    def _blocks(self) -> list[tuple[float, Block]]:
+        return self._layout(self._keep)
 
     def restricted(self, keep: Mask) -> "Likelihood":
         """The terms of the units that the mask keeps."""

@@ -12,7 +12,7 @@ import numpy as np
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data._histories import Histories
 from semicompreg.hazards._base import Hazard
-from semicompreg.likelihood._onsets import Onsets, onset_rule, support_points
+from semicompreg.likelihood._onsets import ORDER, Onsets, onset_rule, support_points
 from semicompreg.likelihood._paths import Events, Paths, PathSets, Spells
 
 
@@ -98,10 +98,26 @@ class IllnessDeathPaths:
         columns = subjects[who], falls_ill, time, (end - upper)[who] + to_end, log_weight
         return _Courses(*(column[order] for column in columns))
 
+    @property
+    def _on_time(self) -> list[Hazard]:
+        return [hazard for k, hazard in enumerate(self.hazards) if k != 2 or self.markov]
+
+    @property
+    def _breaks(self) -> Floats:
+        return np.unique(np.concatenate([hazard.breaks for hazard in self._on_time]))
+
+    def count_nodes(self) -> int:
+        """Roughly how many the first rule has, found without making them."""
+        seen = self.seen.take(self.seen.vague)
+        ends = np.array([seen.last_healthy, seen.onset])
+        panels = 1 + np.diff(np.searchsorted(self._breaks, ends), axis=0)
+        if not self.markov:
+            panels -= np.diff(np.searchsorted(self.hazards[2].breaks, seen.exit - ends), axis=0)
+        return ORDER * int(panels.sum())
+
     def _nodes(self, lower: Floats, upper: Floats, end: Floats) -> Onsets:
-        after = self.hazards[2]
-        on_time = [hazard for k, hazard in enumerate(self.hazards) if k != 2 or self.markov]
-        breaks = np.tile(np.unique(np.concatenate([h.breaks for h in on_time])), (len(lower), 1))
+        after, on_time = self.hazards[2], self._on_time
+        breaks = np.tile(self._breaks, (len(lower), 1))
         if not self.markov:
             breaks = np.hstack([breaks, end[:, None] - after.breaks])
         below = 0.0 if any(hazard.singular for hazard in on_time) else -np.inf

@@ -1,5 +1,6 @@
 """A transition's hazard at frailty 1, as a function of time and covariates."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -29,16 +30,17 @@ class Proportional:
         self._split = len(baseline.names)
         self.size = self._split + len(covariates)
 
-    def _of(self, rows: Ints) -> Floats:
+    def _of(self, rows: Ints) -> Callable[[], Floats]:
+        """Gathering the covariates for each evaluation is as quick as keeping a copy."""
         if len(rows) and (np.diff(rows) == 1).all():
-            return self._covariates[:, rows[0] : rows[-1] + 1]
-        return self._covariates.take(rows, axis=1)
+            return lambda: self._covariates[:, rows[0] : rows[-1] + 1]
+        return lambda: self._covariates.take(rows, axis=1)
 
     def at(self, rows: Ints, times: Floats) -> Evaluator:
-        baseline, x, k = self._baseline.at(times), self._of(rows), self._split
+        baseline, covariates, k = self._baseline.at(times), self._of(rows), self._split
 
         def evaluate(params: Floats) -> Derivatives:
-            base = baseline(params[:k])
+            base, x = baseline(params[:k]), covariates()
 
             def curvature(weights: Floats) -> Floats:
                 out = np.zeros((self.size, self.size))
@@ -51,10 +53,10 @@ class Proportional:
         return evaluate
 
     def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
-        baseline, x, k = self._baseline.over(start, stop), self._of(rows), self._split
+        baseline, covariates, k = self._baseline.over(start, stop), self._of(rows), self._split
 
         def evaluate(params: Floats) -> Derivatives:
-            base = baseline(params[:k])
+            base, x = baseline(params[:k]), covariates()
             risk = np.exp(np.dot(params[k:], x))
             value = risk * base.value
             jacobian = np.empty((self.size, len(value)))
@@ -131,8 +133,6 @@ class Additive:
         return evaluate
 
     def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
-        product, added = (
-            self._product.over(rows, start, stop),
-            self.added[:, rows] * (stop - start),
-        )
+        product = self._product.over(rows, start, stop)
+        added = self.added[:, rows] * (stop - start)
         return lambda params: self._plus(product(params[: self._split]), added, params)

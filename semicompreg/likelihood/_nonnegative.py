@@ -11,7 +11,7 @@ from semicompreg.hazards._base import no_curvature
 from semicompreg.likelihood._intensity import Additive, Intensity
 from semicompreg.likelihood._paths import Events, Paths
 from semicompreg.likelihood._terms import Evaluated, Terms
-from semicompreg.optimize._constraints import nudges
+from semicompreg.optimize._constraints import lowest
 
 #: Up to this many rows that are near their limit are all shown to the optimiser.
 _SHOWN = 12
@@ -37,13 +37,10 @@ class NonNegative:
         # Without an additive term the hazard is positive, however near 0 it comes.
         rows = np.flatnonzero((lower <= upper) & intensity.added.any(axis=0))
         self._rows, self._lower, self._upper = _merged(rows, matrix, lower, upper)
-        self._last: tuple[bytes, Evaluator] | None = None
         self._features = (
             intensity.covariates[:, self._rows],
             intensity.added[:, self._rows] / intensity.rate,
         )
-        size = intensity.size - len(intensity.baseline.names) + 1
-        self._nudges = nudges(size)
         baseline = intensity.baseline
         self._at_ends = [baseline.at(ends) for ends in (self._lower, self._upper)]
         grid = np.linspace(lower.min(), upper.max(), _GRID)
@@ -79,17 +76,12 @@ class NonNegative:
         features = np.vstack(
             [covariates * product[near], when[near] / self._grid[-1] * product[near], added]
         )
-        nudged = hazard[near] + self._nudges @ features
-        return near[np.union1d(nudged.argmin(axis=1), np.argsort(hazard[near])[:4])]
+        return near[
+            np.union1d(lowest(hazard[near], features), np.argpartition(hazard[near], 4)[:4])
+        ]
 
     def tightest(self, params: Floats) -> Evaluator:
         """The hazards that are nearest to 0 at these parameters, as functions of the parameters."""
-        last = self._last  # the optimiser asks twice about each point
-        if last is None or last[0] != params.tobytes():
-            last = self._last = params.tobytes(), self._search(params)
-        return last[1]
-
-    def _search(self, params: Floats) -> Evaluator:
         own, risk, excess = self._intensity.parts(params, self._rows)
         if excess.min(initial=np.inf) > _SAFE * self._intensity.rate:
             none = Derivatives(np.empty(0), np.empty((len(params), 0)), no_curvature(len(params)))
@@ -111,8 +103,8 @@ class NonNegative:
         shown, rate = [], self._intensity.rate
         for which, when, log_baseline, spread in candidates:
             product = np.exp(log_baseline + risk[which])
-            lowest = self._lowest(which, when, product / rate, (product + excess[which]) / rate)
-            shown.append((self._rows[which[lowest]], when[lowest], spread * when[lowest]))
+            least = self._lowest(which, when, product / rate, (product + excess[which]) / rate)
+            shown.append((self._rows[which[least]], when[least], spread * when[least]))
         rows, times, spreads = (np.concatenate(column) for column in zip(*shown, strict=True))
         around = np.concatenate([times - spreads, times, times + spreads])
         hazards = self._intensity.hazard(np.tile(rows, 3), around)

@@ -9,7 +9,8 @@ from scipy.special import expit
 
 from semicompreg._types import Floats, Ints
 
-_ORDER = 10
+#: The nodes in a panel, at first.
+ORDER = 10
 #: Gauss' rule needs a singularity to be at least this share of a panel's length away.
 _CLEARANCE = 0.25
 
@@ -57,7 +58,7 @@ def onset_rule(
     owner, left, right = cut_into_panels(lower, upper, breaks)
     room = np.minimum(left - poles[0][owner], poles[1][owner] - right)
     singular = room < _CLEARANCE * (right - left)
-    rules = unit_rule(_ORDER * 2**level), unit_rule(4 + min(level, 2), 0.25 / 2**level)
+    rules = unit_rule(ORDER * 2**level), unit_rule(4 + min(level, 2), 0.25 / 2**level)
     parts = []
     for chosen, (x, rest, weights) in zip((~singular, singular), rules, strict=True):
         subject, width = owner[chosen], (right - left)[chosen, None]

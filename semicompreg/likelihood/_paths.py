@@ -75,10 +75,8 @@ class Paths:
             order = np.argsort(columns[0], kind="stable")
             return type(mine)(*(column[order] for column in columns))
 
-        spells, events = (
-            map(merge, self.spells, other.spells),
-            map(merge, self.events, other.events),
-        )
+        spells = map(merge, self.spells, other.spells)
+        events = map(merge, self.events, other.events)
         return replace(
             self, count=self.count + other.count, spells=tuple(spells), events=tuple(events)
         )

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from semicompreg._exceptions import DataError
-from semicompreg._types import Floats
+from semicompreg._types import Floats, Mask
 from semicompreg.data._additive import AnyDesign, design_from_state
 from semicompreg.data._covariates import Part
 from semicompreg.data._rank import Whitening, whiten
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, make_baseline
-from semicompreg.likelihood._intensity import Additive, Proportional
+from semicompreg.likelihood._intensity import Additive, Intensity, Proportional
 from semicompreg.likelihood._paths import Events, Spells
 
 
@@ -44,10 +44,12 @@ class Transition:
         events: Events,
         counts: Floats,
         empty_cells: bool = False,
+        unseen: Mask | bool = False,
     ) -> Self:
         """From the spells and events that were observed after entry.
 
         ``empty_cells`` admits cuts beyond the data and, without covariates, no events at all.
+        ``unseen`` marks further rows that may have been at risk.
         """
         title = f"{name} ({route})"
         banded = empty_cells and (
@@ -70,7 +72,8 @@ class Transition:
         at_risk = np.zeros(len(counts), dtype=bool)
         at_risk[spells.row] = at_risk[events.row] = True
         exposure = float(counts[spells.row] @ (spells.stop - spells.start))
-        matrix = part.matrix if at_risk.all() or not at_risk.any() else part.matrix[at_risk]
+        possible = at_risk | unseen
+        matrix = part.matrix if possible.all() or not possible.any() else part.matrix[possible]
         return cls(
             name,
             route,
@@ -112,9 +115,9 @@ class Transition:
     def excess_names(self) -> list[str]:
         return self.coefficient_names[len(self.ratio_names) :]
 
-    def intensity(self, matrix: Floats) -> Proportional | Additive:
-        """The hazard of the rows of a design matrix, in working parameters."""
-        covariates, added = np.split(self.whitened(matrix), [len(self.ratio_names)])
+    def intensity(self, whitened: Floats) -> Proportional | Additive:
+        """The hazard of some rows, in working parameters."""
+        covariates, added = np.split(whitened, [len(self.ratio_names)])
         if not len(added):
             return Proportional(self.hazard, covariates)
         return Additive(self.hazard, covariates, added, self.rate)
@@ -142,6 +145,18 @@ class Transition:
             "whitening": Whitening(**state["whitening"]),
         }
         return cls(**{**state, **rebuilt})
+
+
+def intensities_of(transitions: list[Transition], matrices: list[Floats]) -> list[Intensity]:
+    """Transitions out of one state often have the same working covariates, and then share them."""
+    shared: dict[Any, Floats] = {}
+    intensities: list[Intensity] = []
+    for transition, matrix in zip(transitions, matrices, strict=True):
+        key = id(matrix), *(values.tobytes() for values in transition.whitening[:2])
+        if key not in shared:
+            shared[key] = transition.whitened(matrix)
+        intensities.append(transition.intensity(shared[key]))
+    return intensities
 
 
 def _whiten(matrix: Floats, n_added: int, rate: float) -> Whitening:

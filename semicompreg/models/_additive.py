@@ -5,12 +5,10 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from semicompreg._exceptions import check_choice
 from semicompreg._types import Floats
 from semicompreg.data._response import Surv3
-from semicompreg.data._rows import band_labels
 from semicompreg.data._sample import Sample
 from semicompreg.hazards._base import read_baselines
 from semicompreg.hazards._piecewise import Piecewise
@@ -22,6 +20,7 @@ from semicompreg.inference.prediction._additive import AdditivePredictor, Additi
 from semicompreg.inference.prediction._curves import Curve
 from semicompreg.inference.prediction._process import History, Process
 from semicompreg.likelihood._engine import Likelihood
+from semicompreg.likelihood._paths import Spells
 from semicompreg.likelihood.additive._marginal import marginal_layout
 from semicompreg.likelihood.additive._parameters import (
     AdditiveCoordinates,
@@ -132,7 +131,7 @@ class AdditiveIllnessDeath(IllnessDeathFamily):
         sample = self._rows
         families = floors(self._coordinates, sample.matrices)
         paths = self._observed
-        if self._has_integrals:
+        if sample.histories.vague.any():
             paths = self._paths(np.arange(len(sample.rows)), False, level).observed
 
         def build(coordinates: AdditiveCoordinates, null: Problem | None) -> Problem:
@@ -200,40 +199,13 @@ class AdditiveIllnessDeath(IllnessDeathFamily):
         mean, variance = super()._posterior_frailty(params)
         return mean * bool(self._typical_frailty(params)), variance
 
-    def _martingale_residuals(self, params: Any) -> pd.DataFrame:
-        sample, working, paths = self._rows, self._working(params), self._observed
-        frailty, size, columns = self._posterior_frailty(params)[0], len(sample.rows), {}
-        for k, transition in enumerate(self._coordinates.transitions):
-            _, rows, start, stop = paths.spells[k]
-            integrals = transition.integrals(sample.parts[k].matrix[rows], start, stop)
-            expected = integrals @ working[self._coordinates.slices[k]] + frailty[rows] * (
-                stop - start
-            )
-            seen = np.bincount(paths.events[k].row, minlength=size)
-            columns[transition.name] = seen - np.bincount(rows, expected, size)
-        return pd.DataFrame(columns, sample.index)
+    def _expected_events(self, k: int, working: Floats, spells: Spells, frailty: Floats) -> Floats:
+        matrix, start, stop = self._rows.parts[k].matrix[spells.row], spells.start, spells.stop
+        integrals = self._coordinates.transitions[k].integrals(matrix, start, stop)
+        return integrals @ working + frailty * (stop - start)
 
     def _check_parametric(self, visits: Any = None) -> None:
         refuse_to_redraw_unseen(self._rows.histories.vague)
-
-    def _ratio_label(self, name: str) -> str:
-        return "excess"
-
-    def _row_suffixes(self, transition: Any) -> list[str]:
-        cuts = transition.hazard.breaks
-        return band_labels([0, *cuts, np.inf]) if len(cuts) else []
-
-    def _frailty_heading(self) -> str:
-        mean = "estimated" if self.frailty_mean is None else f"fixed at {self.frailty_mean:g}"
-        return f"Frailty: additive gamma, with its mean {mean}. theta is its variance over mean^2"
-
-    def _legend(self, level: str, theta: float) -> list[str]:
-        without = " and the frailty" * bool(self._law)
-        return [
-            "Excess is the extra events per 1,000 units of time at risk, 1,000 * coef. The last "
-            f"two columns are its {level} confidence interval.",
-            f"A transition's last rows give its hazard with every covariate{without} at 0.",
-        ]
 
     def _why_not_nested(self, restricted: Self) -> str | None:
         if restricted.frailty and self.frailty_mean not in (None, restricted.frailty_mean):

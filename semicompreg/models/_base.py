@@ -10,15 +10,22 @@ import pandas as pd
 
 from semicompreg._exceptions import BoundaryWarning, DataError, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data._rank import describe_dependence
 from semicompreg.data._sample import Sample
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baseline, read_baselines
-from semicompreg.inference._boundaries import describe_boundaries, describe_failure, describe_theta
+from semicompreg.inference._boundaries import describe_boundaries, describe_theta
 from semicompreg.inference._estimate import Estimate
+from semicompreg.inference._failure import describe_failure, far_origin
 from semicompreg.inference._likelihood_ratio import why_not_nested
-from semicompreg.inference._problem import Problem
+from semicompreg.inference._limits import (
+    QUADRATURE_ERROR,
+    can_refine,
+    check_nodes,
+    check_parameters,
+)
+from semicompreg.inference._problem import Problem, disagreement
 from semicompreg.inference._search import Found
 from semicompreg.inference.prediction._hazard_job import HazardJob
 from semicompreg.inference.prediction._job import Job
@@ -28,20 +35,17 @@ from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood, independent
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._nonnegative import NonNegativePast
-from semicompreg.likelihood._paths import Paths, PathSets
+from semicompreg.likelihood._paths import Paths, PathSets, Spells
 from semicompreg.likelihood._shared import shared
-from semicompreg.likelihood._transition import Transition
+from semicompreg.likelihood._transition import Transition, intensities_of
 from semicompreg.models._fitting import FittedByNewton
 from semicompreg.optimize._constraints import Family
-
-#: The error allowed in the quadrature, for each subject on average.
-_QUADRATURE_ERROR = 1e-7
-_MAX_LEVEL = 4
 
 
 class PathModel(FittedByNewton):
     """A model supplies its transitions' names and its paths, and gets the rest from here."""
 
+    frailty_at: str
     _transitions: list[Transition]
     #: The number of groups and a digest of who is in them; None without groups.
     _grouping: tuple[int, str] | None
@@ -69,9 +73,12 @@ class PathModel(FittedByNewton):
         """The constraints that keep additive hazards from going negative."""
         return []
 
-    @property
-    def _has_integrals(self) -> bool:
-        """Whether the paths are nodes of a quadrature rule."""
+    def _count_nodes(self) -> int:
+        """How many of the paths are nodes of the first quadrature rule."""
+        return 0
+
+    def _unseen_at_risk(self, transition: str) -> Mask | bool:
+        """The rows that the plain paths do not put at risk of it, but other paths may."""
         return False
 
     def _warn_if_imputed(self) -> None:
@@ -80,9 +87,6 @@ class PathModel(FittedByNewton):
     def _population(self) -> Ints | slice | None:
         """The rows that predictions are for by default; None for one row without covariates."""
         return slice(None) if self._sample is not None or self.df_model else None
-
-    def _caption(self, transition: Transition) -> str:
-        return transition.title
 
     @abstractmethod
     def _question(self, **request: Any) -> Question:
@@ -105,11 +109,13 @@ class PathModel(FittedByNewton):
                 events,
                 sample.counts,
                 self._allows_empty_cells,
+                self._unseen_at_risk(name),
             )
             for (name, route), part, spells, events in zip(
                 self._routes.items(), sample.parts, paths.spells, paths.events, strict=True
             )
         ]
+        check_parameters(transitions)
         _refuse_dependent_at_risk(transitions)
         self._adopt(
             transitions,
@@ -118,16 +124,13 @@ class PathModel(FittedByNewton):
             weighted=sample.weights is not None,
             notes=sample.notes,
         )
+        check_nodes(self._count_nodes())
 
     def _make_coordinates(self) -> Coordinates:
         return Coordinates(self._transitions, self._law)
 
     def _predictor(self, params: Any, matrices: list[Floats]) -> Predictor:
         return self._predictor_type(self._coordinates, self._working(params), matrices)
-
-    def _frailty_heading(self) -> str:
-        assert self._law is not None
-        return f"Frailty: {self._law.title}. theta is the {self._law.meaning}"
 
     def _digest_of_groups(self) -> tuple[int, str] | None:
         groups = self._rows.groups
@@ -163,10 +166,7 @@ class PathModel(FittedByNewton):
 
     def _make_problem(self, level: int) -> Problem:
         sample, law = self._rows, self._law
-        parts = zip(self._transitions, sample.parts, strict=True)
-        intensities: list[Intensity] = [
-            transition.intensity(part.matrix) for transition, part in parts
-        ]
+        intensities = intensities_of(self._transitions, sample.matrices)
         families = self._floors(intensities)
         rows, groups = self._members()
         layout = independent(intensities, None, *self._paths(rows, False, level), groups=groups)
@@ -199,22 +199,17 @@ class PathModel(FittedByNewton):
         self, run: Callable[[Floats | None], Found], start: Floats | None
     ) -> tuple[Found, list[str]]:
         """Search, and again with finer quadrature for as long as that changes the likelihood."""
-        found = run(start)
-        while self._has_integrals and np.isfinite(found.best.at.value):
-            finer = self._make_problem(self._level + 1)
-            coarse, fine = (
-                (p if len(found.best.x) == self.k_params else p.without_frailty or p)
-                for p in (self._problem, finer)
-            )
-            before, after = (
-                p.likelihood.by_unit(found.best.x, p.weights / p.scale)[0] for p in (coarse, fine)
-            )
-            error = np.abs(before - after).sum()
-            if not error > _QUADRATURE_ERROR * max(
-                self.nobs if self._rows.groups else len(before), 1000
-            ):
+        found, nodes, failed = run(start), self._count_nodes(), 0
+        while nodes and np.isfinite(found.best.at.value):
+            failed += not found.best.converged
+            if failed > 1:  # so the quadrature is not what it was climbing
                 break
-            if self._level == _MAX_LEVEL:
+            finer = self._make_problem(self._level + 1)
+            error = disagreement(self._problem, finer, found.best.x)
+            units = self.nobs if self._rows.groups else len(finer.weights)
+            if not error > QUADRATURE_ERROR * max(units, 1000):
+                break
+            if not can_refine(nodes, self._level):
                 return found, [
                     f"The integrals over onset leave an error of about {error:.1g} in the "
                     "log-likelihood, because a fitted hazard is extremely steep. Try a simpler "
@@ -240,27 +235,12 @@ class PathModel(FittedByNewton):
         """Sentences to warn with, and those for the summary alone."""
         return describe_theta(estimate)
 
-    def _explain_failure(self, exhausted: bool) -> str:
-        return describe_failure(self._transitions, exhausted)
+    def _explain_failure(self, found: Found, exhausted: bool) -> str:
+        notes = far_origin(self._transitions[0].window, self.frailty_at)
+        return describe_failure(self._coordinates, found, exhausted, notes)
 
     def _job(self, params: Any, exog: Any, request: Mapping[str, Any], changes: Any = None) -> Job:
         return HazardJob(self, params, exog, request, changes)
-
-    def _legend(self, level: str, theta: float) -> list[str]:
-        notes = []
-        if any(transition.ratio_names for transition in self._transitions):
-            given = ", between people of equal frailty" if theta else ""
-            notes.append(
-                f"HR is the hazard ratio, exp(coef){given}. The last two columns are its "
-                f"{level} confidence interval."
-            )
-        if self.df_model:
-            notes.append(
-                "A transition's last rows give its baseline hazard, with every covariate at 0."
-            )
-        if any(t.ratio_names and t.excess_names for t in self._transitions):
-            notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
-        return notes
 
     def _posterior_frailty(self, params: Any) -> tuple[Floats, Floats]:
         problem, own = self._problem_at(self._working(params))
@@ -268,22 +248,10 @@ class PathModel(FittedByNewton):
             return np.ones(len(problem.weights)), np.zeros(len(problem.weights))
         return problem.likelihood.posterior_frailty(own, len(problem.weights))
 
-    def _martingale_residuals(self, params: Any) -> pd.DataFrame:
-        sample, working, paths = self._rows, self._working(params), self._observed
-        frailty, size, columns = self._posterior_frailty(params)[0], len(sample.rows), {}
-        frailty = frailty if sample.groups is None else frailty[sample.groups.codes]
-        for transition, where, part, spells, events in zip(
-            self._transitions,
-            self._coordinates.slices,
-            sample.parts,
-            paths.spells,
-            paths.events,
-            strict=True,
-        ):
-            expected = transition.intensity(part.matrix).over(*spells[1:])(working[where]).value
-            seen = np.bincount(events.row, minlength=size)
-            columns[transition.name] = seen - frailty * np.bincount(spells.row, expected, size)
-        return pd.DataFrame(columns, sample.index)
+    def _expected_events(self, k: int, working: Floats, spells: Spells, frailty: Floats) -> Floats:
+        """Over each spell of transition k, at its working parameters and each spell's frailty."""
+        (intensity,) = intensities_of([self._transitions[k]], [self._rows.parts[k].matrix])
+        return frailty * intensity.over(*spells[1:])(working).value
 
     @cached_property
     def _fingerprint(self) -> str:

@@ -11,7 +11,6 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from semicompreg._types import Floats, Quadratic
-from semicompreg.data._rows import counted
 from semicompreg.data._sample import Sample
 from semicompreg.frailties._base import Frailty
 from semicompreg.inference._problem import Problem
@@ -55,42 +54,11 @@ class CoreModel(Storable, GenericLikelihoodModel):
         """Each unit's gradient of what was maximised, for the sandwich."""
         return self.score_obs(params)
 
-    def _ratio_label(self, name: str) -> str:
-        """The summary's heading for exp(coefficient) in one transition."""
-        return "HR"
-
-    @abstractmethod
-    def _legend(self, level: str, theta: float) -> list[str]:
-        """Notes that explain the summary's tables."""
-
-    def _heading(self, transition: Any) -> str:
-        """The start of its table's title in the summary."""
-        events = counted(transition.events, "event")
-        at_risk = f"{transition.at_risk:,.0f} at risk"
-        return f"{transition.name}: {transition.route}. {events} among {at_risk}"
-
-    def _band_labels(self, name: str) -> list[str] | None:
-        """For a transition whose parameters the summary should show as rates: their bands."""
-        return None
-
-    @abstractmethod
-    def _facts(self) -> list[tuple[str, str]]:
-        """Lines for the head of the summary."""
-
     def _terms(self) -> Iterator[tuple[str, str, list[str]]]:
         """Each transition's name with each of its terms, and the term's parameters."""
         for t in self._transitions:
             for term, columns in t.design.terms.items():
                 yield t.name, term, [t.coefficient_names[j] for j in columns]
-
-    def _frailty_notes(self) -> list[str]:
-        """What the summary should add when theta is above 0."""
-        return []
-
-    def _row_suffixes(self, transition: Any) -> list[str]:
-        """What the summary adds to the names of a baseline's parameters."""
-        bands = self._band_labels(transition.name) or []
-        return bands if len(bands) > 1 else []
 
     @abstractmethod
     def _adopt(

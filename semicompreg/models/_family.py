@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from semicompreg._exceptions import check_choice
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data._histories import IMPUTED
 from semicompreg.data._rows import refuse_rows
 from semicompreg.data._selection import prepare_sample
@@ -78,10 +78,8 @@ class IllnessDeathFamily(PathModel):
                 "leave these rows out.",
             )
         self._late_entries, self._last_time = int(counts @ (seen.entry > 0)), float(seen.exit.max())
-        between, unknown = (
-            counts @ (raw.ill & raw.vague)[sample.rows],
-            counts @ (~seen.ill & seen.vague),
-        )
+        between = counts @ (raw.ill & raw.vague)[sample.rows]
+        unknown = counts @ (~seen.ill & seen.vague)
         if between:
             treatment = {
                 "exact": "The likelihood integrates over it.",
@@ -106,7 +104,7 @@ class IllnessDeathFamily(PathModel):
         # The lost are taken to stay healthy, so only their last_healthy differs from their onset.
         return IllnessDeathPaths(seen, rows, self.clock == "markov", dropout).known()
 
-    def _paths(self, rows: Ints, with_frailty: bool, level: int) -> PathSets:
+    def _builder(self, rows: Ints, level: int) -> IllnessDeathPaths:
         seen = self._rows.histories
         return IllnessDeathPaths(
             seen if self._rows.groups is None else seen.take(rows),
@@ -116,11 +114,16 @@ class IllnessDeathFamily(PathModel):
             [transition.hazard for transition in self._transitions],
             self.interval_method == "weighted",
             level,
-        ).build(from_origin=with_frailty and self.frailty_at == "origin")
+        )
 
-    @property
-    def _has_integrals(self) -> bool:
-        return bool(self._rows.histories.vague.any())
+    def _paths(self, rows: Ints, with_frailty: bool, level: int) -> PathSets:
+        return self._builder(rows, level).build(with_frailty and self.frailty_at == "origin")
+
+    def _count_nodes(self) -> int:
+        return self._builder(np.arange(len(self._rows.rows)), 0).count_nodes()
+
+    def _unseen_at_risk(self, transition: str) -> Mask | bool:
+        return transition == "h3" and self._rows.histories.vague
 
     def _floors(self, intensities: list[Intensity]) -> list[Family]:
         rows = zip(
@@ -183,45 +186,6 @@ class IllnessDeathFamily(PathModel):
                 "The data do not hold each subject's whole schedule of visits, which a parametric "
                 "bootstrap needs. Give it with visits=, or resample subjects."
             )
-
-    def _typical_start(self) -> float:
-        """Where curves begin: with late entry, once enough are at risk."""
-        if self._sample is None:
-            return self._transitions[0].window.first
-        return float(np.quantile(self._sample.histories.entry, 0.1))
-
-    def _clock_label(self, transition: int) -> str:
-        return "time since illness" if transition == 2 and self.clock != "markov" else "time"
-
-    def _facts(self) -> list[tuple[str, str]]:
-        late = f"{self._late_entries:,} subjects" if self._late_entries else "none"
-        frailty = "none" if self._law is None else self._law.title
-        if self._law is not None and self._late_entries:
-            frailty += ", at the origin" if self.frailty_at == "origin" else ", at entry"
-        clock = (
-            "since the origin (Markov)" if self.clock == "markov" else "since illness (semi-Markov)"
-        )
-        groups = [("Groups", f"{self._grouping[0]:,}")] if self._grouping else []
-        return [
-            ("Subjects", f"{self.nobs:,}"),
-            *groups,
-            ("Late entry", late),
-            ("Frailty", frailty),
-            ("Time in h3", clock),
-        ]
-
-    def _explain_failure(self, exhausted: bool) -> str:
-        reason = super()._explain_failure(exhausted)
-        return " ".join([*(self._frailty_notes() if self.frailty else []), reason])
-
-    def _frailty_notes(self) -> list[str]:
-        first, last = self._transitions[0].window[:2]
-        if self.frailty_at == "entry" or first < 0.1 * last:
-            return []
-        return [
-            f"No one is observed before time {first:.4g}, so theta at the origin rests on hazards "
-            "extrapolated back to 0. A later origin, or frailty_at='entry', avoids that."
-        ]
 
     def _why_not_nested(self, restricted: Self) -> str | None:
         if self.clock != restricted.clock and restricted.baselines["h3"]._name != "exponential":

@@ -136,7 +136,6 @@ class FittedByNewton(CoreModel):
 
         retvals: dict[str, Any] = {"iterations": 0, "fcalls": 0}
         doubts: list[str] = []
-        exhausted = False
         if estimate is None:
             search = self._search_type
             with tqdm(desc="Fitting", unit=" steps", disable=not progress) as bar:
@@ -144,10 +143,7 @@ class FittedByNewton(CoreModel):
                     lambda x: search(self._problem, maxiter, tol, report).run(x, method, options),
                     start,
                 )
-            estimate, exhausted = (
-                self._estimate_from(self._problem, found),
-                found.best.iterations >= maxiter,
-            )
+            estimate = self._estimate_from(self._problem, found)
             retvals = {"iterations": found.iterations, "fcalls": found.evaluations}
             retvals |= {} if found.external is None else {method: found.external}
         retvals |= {"converged": estimate.converged, **({"allvecs": steps} if retall else {})}
@@ -158,7 +154,7 @@ class FittedByNewton(CoreModel):
             )
         notes = self._report_boundaries(estimate) if estimate.converged else []
         if not estimate.converged:
-            reason = self._explain_failure(exhausted)
+            reason = self._explain_failure(found, found.best.iterations >= maxiter)
             notes = [f"The fit did not converge, so do not report its numbers. {reason}"]
             if warn_convergence:
                 warn(notes[0], ConvergenceWarning)
@@ -194,7 +190,7 @@ class FittedByNewton(CoreModel):
         """Warn of what is on a boundary, and return notes for the summary."""
 
     @abstractmethod
-    def _explain_failure(self, exhausted: bool) -> str:
+    def _explain_failure(self, found: Found, exhausted: bool) -> str:
         """The likely reason that a fit did not converge."""
 
     def _start(self, start_params: Any) -> Floats | None:

@@ -12,13 +12,18 @@ from semicompreg._exceptions import BoundaryWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Mask
 from semicompreg.data._response import Surv3
-from semicompreg.data._rows import band_labels, counted
+from semicompreg.data._rows import band_labels
 from semicompreg.data._table import Table
 from semicompreg.data.discrete._partition import CELLS, read_partition, read_rules
 from semicompreg.data.discrete._records import Side
 from semicompreg.data.discrete._sample import IntervalSample, prepare_intervals
-from semicompreg.inference._empty_cells import describe_empty_cells, undetermined
+from semicompreg.inference._empty_cells import (
+    describe_empty_cells,
+    describe_thin_table,
+    undetermined,
+)
 from semicompreg.inference._estimate import Estimate
+from semicompreg.inference._failure import EXHAUSTED, running_away
 from semicompreg.inference._likelihood_ratio import spanned
 from semicompreg.inference._penalty import (
     PenaltySearch,
@@ -95,15 +100,7 @@ class LongitudinalBivariate(FittedByNewton):
     _kind = "LongitudinalBivariate"
     _title = "Longitudinal bivariate model"
     _routes = ROUTES
-    _options = (
-        "formula",
-        "engine",
-        "partition",
-        "rule",
-        "ill_name",
-        "_cells",
-        "_given",
-    )
+    _options = ("formula", "engine", "partition", "rule", "ill_name", "_cells", "_given")
     results_class = LongitudinalBivariateResults
     _coordinates: LinearCoordinates
     _rows: IntervalSample
@@ -169,10 +166,8 @@ class LongitudinalBivariate(FittedByNewton):
             missing=missing,
         )
         with blockwise():
-            self._sample, self._cells = (
-                sample,
-                sample.intervals.cells(sample.counts, len(edges) - 1),
-            )
+            self._sample = sample
+            self._cells = sample.intervals.cells(sample.counts, len(edges) - 1)
             parts = place(sample, self._cells, trends, [*links, "logit"])
             self._adopt(
                 parts, inputs.response._text, sample.nobs, weights is not None, sample.notes
@@ -270,62 +265,13 @@ class LongitudinalBivariate(FittedByNewton):
             warn(" ".join(sentences), BoundaryWarning)
         return sentences
 
-    def _explain_failure(self, exhausted: bool) -> str:
-        local, fewest = self._transitions[2], self._cells[:, :4].sum(axis=0).min()
-        size = len(local.baseline_names + local.coefficient_names)
-        if fewest < 5 * size:
-            return (
-                f"The rarest outcome of the 2x2 table has {counted(fewest, 'case')} for the {size} "
-                "parameters of the odds ratio, which can then run to 0 or infinity. Give that part "
-                "fewer terms and baseline={'local': 'constant'}, or use local_dependence=False."
-            )
-        reason = "It reached maxiter" if exhausted else "It could make no more progress"
-        return f"{reason}. Look for small counts in interval_tables(), and try a larger penalty."
+    def _explain_failure(self, found: Found, exhausted: bool) -> str:
+        if exhausted and not any(running_away(self._coordinates, found)):
+            return EXHAUSTED
+        return describe_thin_table(self._transitions[2], self._cells)
 
     def _job(self, params: Any, exog: Any, request: Mapping[str, Any], changes: Any = None) -> Job:
         return DiscreteJob(self, params, exog, request, changes)
-
-    def _heading(self, transition: Any) -> str:
-        counts = f"{counted(transition.events, 'event')} in {transition.at_risk:,.0f}"
-        return f"{transition.name}: {transition.route}. {counts} person-intervals"
-
-    def _row_suffixes(self, transition: Any) -> list[str]:
-        return band_labels(self.partition) if transition.baseline.title == "unstructured" else []
-
-    def _ratio_label(self, name: str) -> str:
-        return "ROR" if name == "local" else self._transitions[name == "p2"].link.label
-
-    def _facts(self) -> list[tuple[str, str]]:
-        edges, (entry, censoring) = self.partition, self.rule
-        return [
-            ("Subjects", f"{self.nobs:,}"),
-            ("Person-intervals", f"{self._cells.sum():,.0f}"),
-            ("Intervals", f"{len(edges) - 1}, from {edges[0]:g} to {edges[-1]:g}"),
-            ("Rule", entry if entry == censoring else f"{entry} entry, {censoring} censoring"),
-            ("Link", ", ".join(dict.fromkeys(part.link_name for part in self._transitions[:2]))),
-        ]
-
-    def _legend(self, level: str, theta: float) -> list[str]:
-        links = dict.fromkeys(part.link for part in self._transitions[:2])
-        meanings = [f"{link.label} is the {link.measure} for one interval" for link in links]
-        if self._transitions[2].ratio_names:
-            meanings.append("ROR is the ratio of the two events' odds ratios")
-        notes = [
-            f"{'; '.join(meanings)}. The last two columns are the {level} confidence interval.",
-            "A part's last rows give its baseline, with every covariate at 0.",
-        ]
-        if not self._transitions[2].baseline.names:
-            notes.append("The odds ratio of the two events is held at 1.")
-        if self._penalties.any():
-            listed = ", ".join(f"{n} {p:.3g}" for n, p in zip(ROUTES, self._penalties, strict=True))
-            chosen = ", chosen by AIC" if self._given is None else ""
-            notes.append(
-                f"Penalties{chosen}: {listed}. The log-likelihood leaves them out, and the number "
-                "of parameters is the effective one."
-            )
-        if np.ptp(np.diff(self.partition)) > 0.01 * np.diff(self.partition).min():
-            notes.append("The intervals differ in length, and each baseline is for a whole one.")
-        return notes
 
     @cached_property
     def _fingerprint(self) -> str:

@@ -9,19 +9,14 @@ import numpy as np
 from semicompreg._exceptions import check_choice, suggest
 from semicompreg._types import Floats, Ints
 from semicompreg.data._counts import read_counts
-from semicompreg.data._design import Design
-from semicompreg.data._rank import whiten
-from semicompreg.data._rows import band_labels, counted, refuse_rows
 from semicompreg.data._spell import Spell, state_label
 from semicompreg.data._spell_checks import read_transitions, seen_transitions, transition_name
 from semicompreg.data._spell_sample import SpellSample, prepare_spells
 from semicompreg.frailties._base import make_frailty
-from semicompreg.hazards._base import Window
-from semicompreg.hazards._exponential import Exponential
-from semicompreg.hazards._piecewise import Piecewise
 from semicompreg.inference._estimate import Estimate
+from semicompreg.inference._limits import check_parameters
 from semicompreg.inference._problem import Problem
-from semicompreg.inference._rates import closed_form
+from semicompreg.inference._rates import closed_form, describe_empty_bands
 from semicompreg.inference.prediction._flows import Graph
 from semicompreg.inference.prediction._multistate import multistate_question
 from semicompreg.inference.prediction._request import Question
@@ -29,7 +24,6 @@ from semicompreg.likelihood._cells import CellBlock, Cells
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._spells import spell_paths
-from semicompreg.likelihood._transition import Transition
 from semicompreg.models._base import PathModel
 from semicompreg.models._inputs import Formula, read_inputs
 from semicompreg.results._multistate import MultiStateResults
@@ -126,18 +120,13 @@ class MultiState(PathModel):
             return list(self._routes)
 
         response, covariates, table, _ = read_inputs(endog, exog, (Spell,), names, engine)
-        if (
-            transitions is None
-            and not isinstance(exog, Mapping)
-            and len({c._right for c in covariates}) > 1
-        ):
+        several = len({side._right for side in covariates}) > 1
+        if several and transitions is None and not isinstance(exog, Mapping):
             raise ValueError(
                 "A right-hand side for each transition needs transitions=, to fix their order."
             )
-        clocks = (
-            self._by_name(clock)
-            if isinstance(clock, Mapping)
-            else dict.fromkeys(self._routes, clock)
+        clocks = self._by_name(
+            clock if isinstance(clock, Mapping) else dict.fromkeys(self._routes, clock)
         )
         for value in clocks.values():
             check_choice("clock", value, _CLOCKS)
@@ -151,7 +140,7 @@ class MultiState(PathModel):
         sample = prepare_spells(
             response, covariates, table, self.states, self._pairs, id=id, entered=entered, **options
         )
-        self._check_entry(sample)
+        sample.check_entry(self._pairs, self._resets, bool(frailty) and frailty_at == "origin")
         self._last_time, self._size = float(sample.histories.exit.max()), len(sample.rows)
         self._setup(
             sample,
@@ -169,43 +158,15 @@ class MultiState(PathModel):
             )
 
     def _name_of(self, transition: Any) -> str:
-        name = (
-            transition
-            if isinstance(transition, str)
-            else transition_name(*map(state_label, transition))
-        )
+        name = transition
+        if not isinstance(transition, str):
+            name = transition_name(*map(state_label, transition))
         if name not in self._routes:
             raise ValueError(f"There is no transition {name!r}.{suggest(name, self._routes)}")
         return name
 
     def _by_name(self, options: Mapping[Any, Any]) -> dict[str, Any]:
         return {self._name_of(key): value for key, value in options.items()}
-
-    def _check_entry(self, sample: SpellSample) -> None:
-        seen = sample.histories
-        timed = [
-            source for (source, _), reset in zip(self._pairs, self._resets, strict=True) if reset
-        ]
-        refuse_rows(
-            np.isnan(seen.since) & np.isin(seen.source, timed),
-            sample.index,
-            "The time since entering the state is not known",
-            "These subjects were already in it when follow-up began. Give the time with entered=, "
-            "or use the Markov clock.",
-        )
-        if self.frailty and self.frailty_at == "origin":
-            assert sample.groups is not None
-            begins = np.full(len(sample.groups.labels), np.inf)
-            np.minimum.at(begins, sample.groups.codes, seen.entry)
-            refuse_rows(
-                (seen.entry == begins[sample.groups.codes])
-                & (seen.entry > 0)
-                & np.isin(seen.source, [t for _, t in self._pairs]),
-                sample.index,
-                "Late entry is in a state that is reached from others",
-                "The way there is unknown, so the frailty cannot be traced from the origin. "
-                "Use frailty_at='entry'.",
-            )
 
     @classmethod
     def from_counts(cls, table: Any) -> Self:
@@ -220,34 +181,17 @@ class MultiState(PathModel):
         counts, model = read_counts(table), object.__new__(cls)
         states = list(dict.fromkeys(state for pair in counts for state in pair))
         model._set_graph(states, read_transitions(counts.keys(), states))
-        model.formula, model.frailty, model.frailty_at, model.engine = (
-            "counts",
-            None,
-            "entry",
-            "formulaic",
-        )
+        model.formula, model.engine = "counts", "formulaic"
+        model.frailty, model.frailty_at = None, "entry"
         model._resets, model._bands = [False] * len(counts), list(counts.values())
         model._last_time, model._size = max(edges[-1] for edges, _, _ in model._bands), 0
         model._sample = model._grouping = None
         model.__dict__["_fingerprint"] = repr(
             [(pair, e.sum(), round(x.sum(), 6)) for pair, (_, e, x) in counts.items()]
         )
-        transitions = [
-            Transition(
-                name,
-                route,
-                Piecewise(edges[1:-1]) if len(events) > 1 else Exponential(),
-                Window(float(edges[0]), float(edges[-1]), 1.0),
-                Design.empty(),
-                whiten(np.empty((1, 0))),
-                float(events.sum()),
-                np.nan,
-                float(exposure.sum()),
-            )
-            for (name, route), (edges, events, exposure) in zip(
-                model._routes.items(), model._bands, strict=True
-            )
-        ]
+        routes = zip(model._routes.items(), model._bands, strict=True)
+        transitions = [Cells(*bands).transition(*route) for route, bands in routes]
+        check_parameters(transitions)
         total = int(sum(transition.events for transition in transitions))
         model._adopt(transitions, "events and exposure", total, False, [])
         return model
@@ -298,16 +242,7 @@ class MultiState(PathModel):
     def _report_boundaries(self, estimate: Estimate) -> list[str]:
         if not self._is_closed_form:
             return super()._report_boundaries(estimate)
-        # Empty cells are routine in a table of rates, so they get a note and no warning.
-        unknown = sum(np.isnan(limit) for limit in estimate.limits.values())
-        kinds = (
-            (
-                len(estimate.limits) - unknown,
-                "are no events: the rate is 0, and intensities() has its upper limit",
-            ),
-            (unknown, "is no exposure, and so no estimate"),
-        )
-        return [f"In {counted(count, 'band')} there {text}." for count, text in kinds if count]
+        return describe_empty_bands(estimate)
 
     def _state(self) -> dict[str, Any]:
         state = super()._state()
@@ -386,43 +321,6 @@ class MultiState(PathModel):
         twin = super()._on(sample)
         twin._bands = None
         return twin
-
-    def _typical_start(self) -> float:
-        first = min(transition.window.first for transition in self._transitions)
-        return (
-            first
-            if self._sample is None
-            else float(np.quantile(self._sample.histories.entry, 0.05))
-        )
-
-    def _clock_label(self, transition: int) -> str:
-        return "time in the state" if self._resets[transition] else "time"
-
-    def _caption(self, transition: Transition) -> str:
-        return transition.route
-
-    def _heading(self, transition: Transition) -> str:
-        events = counted(transition.events, "event")
-        return f"From {transition.route}: {events} in a time at risk of {transition.exposure:,.6g}"
-
-    def _band_labels(self, name: str) -> list[str] | None:
-        return band_labels(self._cells[name].edges) if self._is_closed_form else None
-
-    def _facts(self) -> list[tuple[str, str]]:
-        frailty = "none" if self._law is None else f"{self._law.title}, at {self.frailty_at}"
-        clock = (
-            "in the state"
-            if all(self._resets)
-            else "mixed"
-            if any(self._resets)
-            else "since the origin"
-        )
-        size = (
-            [("Subjects", f"{self.nobs:,}, in {counted(self._size, 'row')}")]
-            if self._size
-            else [("Events", f"{self.nobs:,}")]
-        )
-        return [*size, ("States", str(len(self.states))), ("Frailty", frailty), ("Time", clock)]
 
     def _why_not_nested(self, restricted: Self) -> str | None:
         if self._routes != restricted._routes:

@@ -1,19 +1,21 @@
 """Inequality constraints: linear ones, and curved ones by way of their tangents."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from semicompreg._types import Evaluator, Floats, Mask
+from semicompreg._types import Evaluator, Floats, Ints, Mask
 
 #: A constraint with less slack than this is met with equality.
 TIGHT = 1e-11
 #: Constraints whose directions differ by less than this are one.
 _PARALLEL = 1e-7
+_CANDIDATES = 1000
 
 
 class Family(NamedTuple):
@@ -33,9 +35,16 @@ class Constraints:
     limits: Floats
     names: tuple[str, ...]
     families: Sequence[Family] = ()
+    #: The optimiser asks twice about each point.
+    _last: dict[bytes, "Tangents"] = field(default_factory=dict, init=False, compare=False)
 
     def near(self, x: Floats) -> "Tangents":
-        return Tangents(self, [family.tightest(x[family.where]) for family in self.families], x)
+        found = self._last.get(x.tobytes())
+        if found is None:
+            found = Tangents(self, [own.tightest(x[own.where].copy()) for own in self.families], x)
+            self._last.clear()
+            self._last[x.tobytes()] = found
+        return found
 
     def restore(self, x: Floats) -> Floats | None:
         """The nearest feasible point to one that is just outside, if it can be found."""
@@ -122,11 +131,22 @@ def free_directions(held: Floats) -> Floats:
     return null_space(held / np.linalg.norm(held, axis=1, keepdims=True), _PARALLEL)
 
 
-def nudges(size: int) -> Floats:
-    """Small moves, as rows, at which a family should also look for its tightest members.
+def lowest(values: Floats, slopes: Floats) -> Ints:
+    """The members of a family that are least, here and after some small moves.
 
     Where a coefficient is near 0 many constraints almost tie, and those at both ends of its
-    covariate must be shown, or the optimiser would zigzag between them.
+    covariate must be shown, or the optimiser would zigzag between them. ``slopes`` is moves x
+    members.
     """
+    chosen = np.arange(len(values))
+    if len(values) > 2 * _CANDIDATES:  # only the least and the steepest can come out lowest
+        ranks = values, -np.einsum("ij,ij->j", slopes, slopes)
+        chosen = np.concatenate([np.argpartition(r, _CANDIDATES)[:_CANDIDATES] for r in ranks])
+    moved = values[chosen] + _nudges(len(slopes)) @ slopes[:, chosen]
+    return np.union1d(chosen[moved.argmin(axis=1)], values.argmin(None))
+
+
+@cache
+def _nudges(size: int) -> Floats:
     directions = np.vstack([np.eye(size), np.random.default_rng(0).normal(size=(2 * size, size))])
     return np.vstack([scale * directions for scale in (0.1, -0.1, 0.002, -0.002)])

@@ -9,6 +9,7 @@ from scipy import stats
 from semicompreg.inference._profile import Profile
 from semicompreg.results._results import IllnessDeathResults
 from semicompreg.results._summaries import EXCESS
+from semicompreg.results._wording import AdditiveWording
 
 
 class AdditiveIllnessDeathResults(IllnessDeathResults):
@@ -19,6 +20,7 @@ class AdditiveIllnessDeathResults(IllnessDeathResults):
     """
 
     _kind = "AdditiveIllnessDeathResults"
+    _wording_type = AdditiveWording
 
     @property
     def frailty_mean(self) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,12 @@ from semicompreg._types import Floats
 from semicompreg.inference._covariance import Covariance, sandwich
 from semicompreg.inference._estimate import Estimate
 from semicompreg.results._storage import Storable, read, unpack, write
+from semicompreg.results._wording import Wording
 
 
 class CoreResults(Storable, GenericLikelihoodModelResults):
+    _wording_type: ClassVar[type[Wording]]
+
     # statsmodels' constructor is not called: it needs the data, and counts one design.
     def __init__(
         self,
@@ -47,6 +50,10 @@ class CoreResults(Storable, GenericLikelihoodModelResults):
         if covariance.n_clusters is not None:
             self.n_groups = covariance.n_clusters
             self.df_resid_inference = covariance.n_clusters - 1
+
+    @property
+    def _wording(self) -> Wording:
+        return self._wording_type(self.model)
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, index=self._names, copy=True)

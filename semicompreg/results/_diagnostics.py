@@ -78,8 +78,18 @@ class Residuals(CoreResults):
 
         The expectation is at the subject's predicted frailty. It is 0 for one never at risk.
         """
-        self.model._warn_if_imputed()
-        return self.model._martingale_residuals(self._estimate.params)
+        model, sample, params = self.model, self.model._rows, self._estimate.params
+        model._warn_if_imputed()
+        frailty, working = model._posterior_frailty(params)[0], model._working(params)
+        frailty = frailty if sample.groups is None else frailty[sample.groups.codes]
+        paths, size, columns = model._observed, len(sample.rows), {}
+        for k, (name, where) in enumerate(
+            zip(model._routes, model._coordinates.slices, strict=True)
+        ):
+            spells, seen = paths.spells[k], np.bincount(paths.events[k].row, minlength=size)
+            expected = model._expected_events(k, working[where], spells, frailty[spells.row])
+            columns[name] = seen - np.bincount(spells.row, expected, size)
+        return pd.DataFrame(columns, sample.index)
 
 
 class Companions(Residuals):

@@ -12,6 +12,7 @@ from semicompreg.inference._likelihood_ratio import likelihood_ratio
 from semicompreg.inference._penalty import without_penalty
 from semicompreg.results._comparison import side_by_side
 from semicompreg.results._trends import Trends
+from semicompreg.results._wording import LongitudinalWording
 
 
 class Sensitivity(NamedTuple):
@@ -32,6 +33,7 @@ class LongitudinalBivariateResults(Trends):
     """
 
     _kind = "LongitudinalBivariateResults"
+    _wording_type = LongitudinalWording
 
     @property
     def person_intervals(self) -> int:

@@ -14,25 +14,25 @@ from semicompreg.inference._nonparametric import Stays
 from semicompreg.inference._rates import Rates, contrast, errors
 from semicompreg.inference.prediction._multistate import state_number
 from semicompreg.inference.prediction._prediction import Prediction
-from semicompreg.results._canvas import GREY, colour, panels, percent, plain
 from semicompreg.results._diagnostics import By
-from semicompreg.results._results import HazardResults
+from semicompreg.results._state_plots import StatePlots
+from semicompreg.results._wording import MultiStateWording
 
 
-class MultiStateResults(HazardResults):
+class MultiStateResults(StatePlots):
     """A fitted multi-state model, with the members of ``IllnessDeathResults`` that apply to it.
 
     ``nobs`` counts subjects, who are also the units of scores, the sandwich and the bootstrap.
     """
 
     _kind = "MultiStateResults"
+    _wording_type = MultiStateWording
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         super().__init__(*arguments, **keywords)
         if self.model._is_closed_form:
-            self.params[
-                [name for name, limit in self._estimate.limits.items() if np.isnan(limit)]
-            ] = np.nan
+            unknown = [name for name, limit in self._estimate.limits.items() if np.isnan(limit)]
+            self.params[unknown] = np.nan
 
     def _rates(self, name: str) -> tuple[Rates, Any]:
         """One transition's rate in each band, and the bands' counts."""
@@ -45,9 +45,8 @@ class MultiStateResults(HazardResults):
         positions = [self._names.index(own) for own in transition.baseline_names]
         limits = self._estimate.limits
         value = np.exp([limits.get(self._names[j], self._estimate.params[j]) for j in positions])
-        return Rates(
-            value, value[:, None] * np.eye(len(self._names))[positions]
-        ), self.model._cells[name]
+        gradient = value[:, None] * np.eye(len(self._names))[positions]
+        return Rates(value, gradient), self.model._cells[name]
 
     def intensities(self, alpha: float = 0.05, per: float = 1) -> pd.DataFrame:
         """Events, exposure and rate for each transition and band.
@@ -77,20 +76,15 @@ class MultiStateResults(HazardResults):
                 error = errors(gradient, self._covariance.matrix)
                 spread = np.exp(self._reference.isf(alpha / 2) * error / rate)
                 exact = stats.gamma.isf(alpha / 2, 1) / cells.exposure if crude else np.nan
-                limits = (
-                    np.where(rate == 0, 0.0, rate / spread),
-                    np.where(rate == 0, exact, rate * spread),
-                )
+                lower = np.where(rate == 0, 0.0, rate / spread)
+                upper = np.where(rate == 0, exact, rate * spread)
             counts = {"start": cells.edges[:-1], "stop": cells.edges[1:], "events": cells.events}
-            rates = dict(
-                zip(
-                    ["rate", "se", "ci_lower", "ci_upper"],
-                    per * np.array([rate, error, *limits]),
-                    strict=True,
-                )
-            )
-            frames[name] = pd.DataFrame(
-                {**counts, "exposure": cells.exposure, **rates}, band_labels(cells.edges)
+            frames[name] = pd.DataFrame(counts, band_labels(cells.edges)).assign(
+                exposure=cells.exposure,
+                rate=per * rate,
+                se=per * error,
+                ci_lower=per * lower,
+                ci_upper=per * upper,
             )
         return pd.concat(frames, names=["transition", "band"])
 
@@ -116,22 +110,16 @@ class MultiStateResults(HazardResults):
         rows = {"overall": (one.pooled(cells.exposure), two.pooled(others.exposure))}
         banded = len(cells.events) > 1 and np.array_equal(cells.edges, others.edges)
         if banded:
-            shared = (
-                cells.exposure
-                * others.exposure
-                / np.maximum(cells.exposure + others.exposure, 1e-300)
-            )
+            total = np.maximum(cells.exposure + others.exposure, 1e-300)
+            shared = cells.exposure * others.exposure / total
             rows["adjusted"] = one.pooled(shared), two.pooled(shared)
         tables = [
             contrast(*pair, self._covariance.matrix, alpha).set_axis([key])
             for key, pair in rows.items()
         ]
         if banded:
-            tables.append(
-                contrast(one, two, self._covariance.matrix, alpha).set_axis(
-                    band_labels(cells.edges)
-                )
-            )
+            by_band = contrast(one, two, self._covariance.matrix, alpha)
+            tables.append(by_band.set_axis(band_labels(cells.edges)))
         return pd.concat(tables).rename_axis("band")
 
     def test_constant_intensities(self, transition: Any = None) -> LikelihoodRatioTest:
@@ -186,74 +174,3 @@ class MultiStateResults(HazardResults):
         initial = state_number(model.states, model._graph, state)
         weights = sample.unit_weights, sample.unit_counts
         return state_occupation(stays, model.states, initial, weights, grouping, times, start)
-
-    def plot_intensities(
-        self, transitions: Any = None, *, alpha: float = 0.05, ax: Any = None
-    ) -> Any:
-        """The baseline intensities of some transitions, or all, on a log axis with bands."""
-        model = self.model
-        chosen = [transitions] if isinstance(transitions, str) else transitions or model._routes
-        figure, (axis,) = panels(ax, 1, (7.5, 4.2))
-        for j, name in enumerate(map(model._name_of, chosen)):
-            k = list(model._routes).index(name)
-            first, last = model._transitions[k].window[:2]
-            if name in model._cells:
-                table = self.intensities(alpha).loc[name]
-                times = table[["start", "stop"]].to_numpy().clip(first, last).ravel()
-                value, lower, upper = np.repeat(
-                    table[["rate", "ci_lower", "ci_upper"]].where(table.rate > 0).to_numpy().T,
-                    2,
-                    axis=1,
-                )
-            else:
-                times = np.linspace(first, last, 301)[1:]
-                curve = self._conditional_hazard(k, times, None)
-                value, lower, upper = (
-                    f.iloc[:, 0] for f in (curve.predicted, *curve.conf_int(alpha))
-                )
-            axis.plot(times, value, color=colour(j), label=plain(model._routes[name]))
-            axis.fill_between(times, lower, upper, color=colour(j), alpha=0.2, linewidth=0)
-        axis.set(xlabel="Time", ylabel=f"Intensity, with {percent(alpha)} band", yscale="log")
-        axis.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
-        return figure
-
-    def plot_states(self, *, ax: Any = None) -> Any:
-        """A diagram of the states, with the number of each transition on its arrow."""
-        states, pairs = self.model.states, self.model._graph.pairs
-        figure, (axis,) = panels(ax, 1, (6, 4.5))
-        flow = [sum((t == j) - (s == j) for s, t in pairs) for j in range(len(states))]
-        angles = np.pi * (0.75 - 2 * np.argsort(np.argsort(flow, kind="stable")) / len(states))
-        places = np.column_stack([np.cos(angles), np.sin(angles)])
-        box = {"boxstyle": "round,pad=0.6", "facecolor": "white", "edgecolor": colour(0)}
-        boxes = [
-            axis.text(*xy, plain(s), ha="center", va="center", bbox=box)
-            for s, xy in zip(states, places, strict=True)
-        ]
-        for (source, target), transition in zip(pairs, self.model._transitions, strict=True):
-            bend, along = 0.12 * ((target, source) in pairs), places[target] - places[source]
-            patches = {
-                "patchA": boxes[source].get_bbox_patch(),
-                "patchB": boxes[target].get_bbox_patch(),
-            }
-            arrow = {
-                "arrowstyle": "-|>",
-                "color": GREY,
-                "connectionstyle": f"arc3,rad={bend}",
-                **patches,
-            }
-            axis.annotate("", places[target], places[source], arrowprops=arrow)
-            # Short of halfway, where arrows cross.
-            spot = places[source] + 0.38 * along + 0.47 * bend * np.array([along[1], -along[0]])
-            axis.text(
-                *spot,
-                f"{transition.events:,.0f}",
-                ha="center",
-                va="center",
-                backgroundcolor="white",
-                zorder=4,
-            )
-        axis.set(
-            xlim=(-1.3, 1.3), ylim=(-1.2, 1.2), title="States, and the number of each transition"
-        )
-        axis.set_axis_off()
-        return figure

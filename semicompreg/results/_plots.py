@@ -15,6 +15,13 @@ from semicompreg.results._report import p_value
 
 
 class Plots(HazardPredictions, Residuals):
+    #: With late entry, curves begin once this share of the rows has entered.
+    _entered_share = 0.1
+
+    @property
+    def _first_time(self) -> float:
+        return float(self.model._transitions[0].window.first)
+
     def plot_hazards(self, exog: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Each transition's hazard without the frailty, on its own clock, with a pointwise band.
 
@@ -36,21 +43,25 @@ class Plots(HazardPredictions, Residuals):
             curve = self._conditional_hazard(j, times, exog)
             lower, upper = (limit.iloc[:, 0] for limit in curve.conf_int(alpha))
             value = curve.predicted.iloc[:, 0]
-            axis.plot(times, value, color=colour(j), label=plain(self.model._caption(transition)))
+            axis.plot(times, value, color=colour(j), label=plain(self._wording.caption(transition)))
             axis.fill_between(times, lower, upper, color=colour(j), alpha=0.2, linewidth=0)
             # A band flares where the data run out, and would flatten the rest.
             top = 1.05 * min(np.nanmax([*upper, *value]), 3 * value.quantile(0.98))
             axis.set_ylim(0, max(top, axis.get_ylim()[1] if together and j else 0))
-            clock = "time" if together else self.model._clock_label(j)
+            clock = "time" if together else self._wording.clock(j)
             kind = "Baseline hazard" if exog is None else "Hazard"
             axis.set(xlabel=clock.capitalize(), ylabel=f"{kind}, with {percent(alpha)} band")
-            axis.legend(frameon=False) if together else axis.set_title(
-                plain(self.model._caption(transition))
-            )
+            if together:
+                axis.legend(frameon=False)
+            else:
+                axis.set_title(plain(self._wording.caption(transition)))
         return figure
 
     def _default_times(self, times: Any, start: float | None) -> tuple[Floats, float]:
-        start = self.model._typical_start() if start is None else start
+        if start is None and self.model._sample is None:
+            start = self._first_time
+        elif start is None:
+            start = float(np.quantile(self.model._rows.histories.entry, self._entered_share))
         if times is None:
             times = np.linspace(start, self.model._last_time, 101)
         return np.sort(np.asarray(times, dtype=float)), start
@@ -149,10 +160,8 @@ class Plots(HazardPredictions, Residuals):
         figure, axes = panels(ax, len(chosen), (3.7, 2.9), overlay=False)
         for name, axis in zip(chosen, axes, strict=True):
             residuals = test.residuals[known[name]][name]
-            times, values = (
-                residuals.index.get_level_values("time").to_numpy(),
-                residuals.to_numpy(),
-            )
+            times = residuals.index.get_level_values("time").to_numpy()
+            values = residuals.to_numpy()
             weights = test._counts[known[name]]
             axis.scatter(times, values, s=6, color=GREY, alpha=0.4, linewidths=0)
             if np.isfinite(values).all():
@@ -168,7 +177,7 @@ class Plots(HazardPredictions, Residuals):
             axis.set_title(
                 f"{plain(name)} (term: p {'' if '<' in p else '= '}{p})", fontsize="medium"
             )
-            clock = self.model._clock_label(list(self.model._routes).index(known[name]))
+            clock = self._wording.clock(list(self.model._routes).index(known[name]))
             axis.set(xlabel=clock.capitalize(), ylabel="Log hazard ratio")
         if axes[0].get_legend_handles_labels()[0]:
             axes[0].legend(fontsize="small")

@@ -55,7 +55,7 @@ def build_report(
     if not results.converged:
         heading = f"NOT CONVERGED. {heading}"
     facts = [
-        *model._facts(),
+        *results._wording.facts(),
         ("Standard errors", results._covariance.description),
         ("Pseudo-log-lik." if model._weighted else "Log-likelihood", f"{results.llf:.2f}"),
         ("AIC", f"{results.aic:.2f}"),
@@ -78,7 +78,7 @@ class _Blocks:
     def __init__(
         self, results: CoreResults, alpha: float, xname: Any, float_format: str | None
     ) -> None:
-        self._results, self._format = results, float_format
+        self._results, self._wording, self._format = results, results._wording, float_format
         self._table = estimates(results, alpha)
         with np.errstate(over="ignore"):
             ratios = np.exp(self._table[["coef", "lower", "upper"]].to_numpy())
@@ -117,28 +117,27 @@ class _Blocks:
         return number(value, 4 if column in ("coef", "std_err") or abs(value) < 0.1 else 3)
 
     def transition(self, transition: Any) -> Block:
-        model = self._results.model
-        added = model._ratio_label(transition.name) == "excess"
+        added = self._wording.ratio_label(transition.name) == "excess"
         names = transition.coefficient_names if added else transition.ratio_names
         shown = dict.fromkeys(names, self._table.columns)
         shown |= dict.fromkeys(transition.baseline_names, ("coef", "std_err"))
-        bands = model._band_labels(transition.name)
+        bands = self._wording.bands(transition.name)
         if bands:
             shown |= dict.fromkeys(
                 transition.baseline_names, ("coef", "std_err", "ratio", "lower", "upper")
             )
         for name, suffix in zip(
-            transition.baseline_names, model._row_suffixes(transition), strict=False
+            transition.baseline_names, self._wording.row_suffixes(transition), strict=False
         ):
             self._labels[name] += f" {suffix}"
-        title = model._heading(transition)
+        title = self._wording.heading(transition)
         title += "" if bands else f". Baseline: {transition.baseline._describe()}"
-        ratio = "rate" if bands else model._ratio_label(transition.name)
+        ratio = "rate" if bands else self._wording.ratio_label(transition.name)
         return self._block(title, self._table.loc[list(shown)], ratio, shown)
 
     def additive(self) -> list[Block]:
         model = self._results.model
-        apart = [t for t in model._transitions if model._ratio_label(t.name) != "excess"]
+        apart = [t for t in model._transitions if self._wording.ratio_label(t.name) != "excess"]
         names = [name for t in apart for name in t.excess_names]
         title = "Additive effects. Excess is extra events per 1,000 units of time at risk"
         shown = dict.fromkeys(names, self._table.columns)
@@ -147,13 +146,13 @@ class _Blocks:
     def frailty(self) -> Block:
         names = [name for name in ("log_frailty_mean", "log_theta") if name in self._table.index]
         shown = dict.fromkeys(names, ("coef", "std_err", "ratio", "lower", "upper"))
-        title, ratio = self._results.model._frailty_heading(), "value" if names[1:] else "theta"
+        title, ratio = self._wording.frailty_heading(), "value" if names[1:] else "theta"
         return self._block(title, self._table.loc[names], ratio, shown)
 
 
 def _notes(results: Any, alpha: float) -> list[str]:
     model = results.model
-    notes = results._notes + model._legend(f"{100 - 100 * alpha:g}%", results.theta)
+    notes = results._notes + results._wording.legend(f"{100 - 100 * alpha:g}%", results.theta)
     references = _reference_levels(model._transitions)
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
@@ -173,7 +172,7 @@ def _notes(results: Any, alpha: float) -> list[str]:
     if (results._covariance.n_clusters or np.inf) <= max(len(results.params), 20):
         notes.append("With so few clusters the standard errors tend to be too small.")
     if results.theta:
-        notes += model._frailty_notes()
+        notes += results._wording.frailty_notes()
     return notes + model._notes
 
 

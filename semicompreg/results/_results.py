@@ -1,7 +1,7 @@
 """The results that users get."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from semicompreg.results._diagnostics import Companions
 from semicompreg.results._plots import Plots
 from semicompreg.results._report import estimates
 from semicompreg.results._summaries import EXCESS, Summaries
+from semicompreg.results._wording import IllnessDeathWording, Wording
 
 
 class HazardResults(Summaries, Plots):
@@ -89,6 +90,7 @@ class IllnessDeathResults(HazardResults, Companions):
     """
 
     _kind = "IllnessDeathResults"
+    _wording_type: ClassVar[type[Wording]] = IllnessDeathWording
 
     def explanatory_hazard_ratio(
         self, exog: Any = None, times: Any = None, *, onset: float | None = None, **options: Any

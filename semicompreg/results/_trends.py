@@ -131,10 +131,8 @@ class Trends(Summaries, Predictions):
         """
         check_alpha(alpha)
         model, frames = self.model, {}
-        edges, matrices = (
-            model.partition,
-            [np.zeros((1, len(p.design.names))) for p in model._transitions],
-        )
+        edges = model.partition
+        matrices = [np.zeros((1, len(p.design.names))) for p in model._transitions]
         if exog is not None:
             matrices, index = code_parts(model, exog, {})
             if len(index) != 1:

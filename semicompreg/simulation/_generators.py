@@ -239,10 +239,8 @@ def simulate_multistate(
     arrows = [
         Arrow(*pairs[k], k, clocks.get(name) == "semi-markov") for k, name in enumerate(names)
     ]
-    forms, final = (
-        read_baselines(baseline, names, "exponential"),
-        ~np.isin(range(len(states)), [a for a, _ in pairs]),
-    )
+    forms = read_baselines(baseline, names, "exponential")
+    final = ~np.isin(range(len(states)), [a for a, _ in pairs])
     edges = np.append(read_partition([0, *changes]) if len(changes) else 0.0, np.inf)
 
     def batch(people: pd.DataFrame, start: Floats, stop: Floats) -> list[pd.DataFrame]:

@@ -73,10 +73,8 @@ def spells_between(
         for pair in ((start, moves.time), (state, moves.target), (since, moves.time))
     )
     last = np.append(who[1:] != who[:-1], True)
-    exit_, target = (
-        np.where(last, end[who], np.roll(entry, -1)),
-        np.where(last, -1, np.roll(source, -1)),
-    )
+    exit_ = np.where(last, end[who], np.roll(entry, -1))
+    target = np.where(last, -1, np.roll(source, -1))
     keep = ~final[source] & (exit_ > entry)
     return who[keep], SpellRows(entry, exit_, source, target, came).take(keep)
 

@@ -106,10 +106,8 @@ def _invert(curve: Curve, weights: Floats, start: Floats, end: Floats, dose: Flo
             break
         value = total(rows, wait)
         rate = hazard(rows, start[rows] + wait)
-        low, high = (
-            np.where(value < dose[rows], wait, low),
-            np.where(value < dose[rows], high, wait),
-        )
+        low = np.where(value < dose[rows], wait, low)
+        high = np.where(value < dose[rows], high, wait)
         times[rows] = start[rows] + wait
         better = wait * (dose[rows] / value) ** (value / (rate * wait))
         wait = np.where((low < better) & (better < high) & (step % 8 < 7), better, (low + high) / 2)

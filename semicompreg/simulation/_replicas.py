@@ -19,6 +19,7 @@ from semicompreg.data._units import Groups
 from semicompreg.data.discrete._partition import PersonIntervals, ranges
 from semicompreg.frailties._sampling import draw_frailties
 from semicompreg.inference.prediction._curves import Curve
+from semicompreg.inference.prediction._predictor import Predictor
 from semicompreg.likelihood.discrete._blocks import predictors
 from semicompreg.simulation._intervals import draw_intervals, within
 from semicompreg.simulation._observation import (
@@ -47,9 +48,10 @@ def _repeated(counts: Floats) -> Ints:
 
 
 def _resampled(sample: Sample, rows: Ints, histories: Any, **changes: Any) -> Any:
-    taken = {id(p): Part(p.design, p.frame.iloc[rows], p.matrix[rows]) for p in sample.parts}
+    if "parts" not in changes:
+        taken = {id(p): Part(p.design, p.frame.iloc[rows], p.matrix[rows]) for p in sample.parts}
+        changes["parts"] = [taken[id(part)] for part in sample.parts]
     fields: dict[str, Any] = {
-        "parts": [taken[id(part)] for part in sample.parts],
         "weights": None if sample.weights is None else sample.weights[rows],
         "groups": sample.groups and sample.groups._replace(codes=sample.groups.codes[rows]),
     }
@@ -82,9 +84,8 @@ def _variables(sample: Sample, rows: Any = slice(None)) -> dict[str, Any]:
     return {name: c.array[rows] for part in sample.parts for name, c in part.frame.items()}
 
 
-def _curves(model: Any, params: Floats, rows: Ints) -> tuple[list[Curve], Any]:
-    predictor = model._predictor(params, model._rows.matrices)
-    return [curve.take(predictor.inverse[rows]) for curve in predictor.curves], predictor.theta
+def _curves(predictor: Predictor, rows: Ints) -> list[Curve]:
+    return [curve.take(predictor.inverse[rows]) for curve in predictor.curves]
 
 
 def _dose(curve: Curve, start: Any, stop: Floats) -> Floats:
@@ -95,20 +96,16 @@ def illness_death(model: Any, params: Floats, visits: Any, rng: np.random.Genera
     sample, markov, dropout = model._rows, model.clock == "markov", len(model._routes) > 3
     rows = _repeated(sample.counts)
     original = sample.histories.take(rows)
-    seen, (curves, theta) = original.as_if_exact(), _curves(model, params, rows)
+    predictor = model._predictor(params, sample.matrices)
+    seen, curves, theta = original.as_if_exact(), _curves(predictor, rows), predictor.theta
     ill = original.prevalent
     onset = np.where(ill, np.minimum(seen.onset, seen.entry), seen.entry)
     past = float(model.frailty_at == "origin")
     if model._adds_frailty:
         u = np.zeros(len(rows))
         if theta is not None:
-            # Given an illness, the law is a mixture of two gammas.
-            scale = 1 / (1 / (theta.theta * theta.mean) + past * (seen.entry + onset))
             hazard = np.einsum("ij,ji->i", curves[0].coefficients, curves[0].rate(onset))
-            by_frailty = (
-                past * ill * (rng.random(len(rows)) * (hazard + scale / theta.theta) > hazard)
-            )
-            u = rng.gamma(1 / theta.theta + by_frailty, scale)
+            u = theta.draw(past * (seen.entry + onset), past * ill, hazard, rng)
     else:
         zero = 0.0 if markov else onset
         dose = sum(_dose(curves[k], 0.0, onset) for k in (0, 1, 3)[: 2 + dropout])
@@ -116,10 +113,8 @@ def illness_death(model: Any, params: Floats, visits: Any, rng: np.random.Genera
         unit = np.arange(len(rows)) if sample.groups is None else sample.groups.codes[rows]
         count, total = (past * np.bincount(unit, values) for values in (ill, dose))
         u = draw_frailties(model._law, theta, count, total.clip(0), rng)[unit]
-    end, weights = (
-        potential_ends(seen.entry, seen.exit, seen.dead, rng),
-        coefficients(curves, u, model._adds_frailty),
-    )
+    end = potential_ends(seen.entry, seen.exit, seen.dead, rng)
+    weights = coefficients(curves, u, model._adds_frailty)
     arrows = illness_death_arrows(markov, dropout)
     moves = run(arrows, curves, weights, ill.astype(int), onset.copy(), seen.entry, end, rng)
     times = [moves.first_into(len(rows), state) for state in (1, 2, 3)]
@@ -154,7 +149,8 @@ def multistate(model: Any, params: Floats, rng: np.random.Generator) -> Replica:
     end = potential_ends(opening.entry, seen.exit[closing], ended, rng)
     arrows = [Arrow(a, b, k, model._resets[k]) for k, (a, b) in enumerate(model._pairs)]
 
-    curves, theta = _curves(model, params, segments[first])
+    predictor = model._predictor(params, sample.matrices)
+    curves, theta = _curves(predictor, segments[first]), predictor.theta
     dose = sum(
         (opening.source == a.source) * _dose(curves[a.curve], 0.0, opening.entry) for a in arrows
     )
@@ -162,15 +158,11 @@ def multistate(model: Any, params: Floats, rng: np.random.Generator) -> Replica:
     state, since, pieces = opening.source.copy(), opening.since.copy(), []
     for j in range(number.max()):
         own = np.flatnonzero(number > j)
-        rows, following = (
-            segments[first[own] + j],
-            segments[(first[own] + j + 1).clip(max=len(segments) - 1)],
-        )
-        start, stop = (
-            seen.entry[rows],
-            np.where(number[own] > j + 1, seen.entry[following], end[own]),
-        )
-        curves, now = _curves(model, params, rows)[0], (state[own], since[own])
+        rows = segments[first[own] + j]
+        following = segments[(first[own] + j + 1).clip(max=len(segments) - 1)]
+        start = seen.entry[rows]
+        stop = np.where(number[own] > j + 1, seen.entry[following], end[own])
+        curves, now = _curves(predictor, rows), (state[own], since[own])
         moves = run(arrows, curves, coefficients(curves, u[own]), *now, start, stop, rng)
         who, spells = spells_between(moves, state[own], since[own], start, stop, final)
         state[own], since[own] = now
@@ -200,10 +192,8 @@ def longitudinal(model: Any, params: Floats, rng: np.random.Generator) -> Replic
         np.minimum(opening[subject] + interval - first[subject], closing[subject])
     ]
 
-    linear, working = (
-        predictors(model._coordinates, [p.matrix for p in sample.parts]),
-        model._working(params),
-    )
+    linear = predictors(model._coordinates, [p.matrix for p in sample.parts])
+    working = model._working(params)
     values = [own.value(working, interval, record) for own in linear]
     values.append(linear[1].value(working, interval, record + len(linear[0].covariates)))
     links = [part.link_name for part in model._transitions[:2]]

@@ -49,11 +49,9 @@ class _Solver:
     ) -> None:
         self._graph, self._law, self._which, self._times = graph, law, which, times
         self._start, self._state = history["start"], history["state"]
-        self._since, self._frailty, self._tilted = (
-            history["since"],
-            history["frailty"],
-            history["tilted"],
-        )
+        self._since = history["since"]
+        self._frailty = history["frailty"]
+        self._tilted = history["tilted"]
         self._markov = not any(graph.resets)
         self._level, self.error = 0, 0.0
 

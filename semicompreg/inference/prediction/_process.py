@@ -99,10 +99,8 @@ class Process:
         return lambda rows: self._log_moment(count + events, total(rows) + past[rows]) - known[rows]
 
     def _density(self, k: int, times: Floats, exposure: Exposure) -> ByRows:
-        rate, log_ratio = (
-            self._total([(k, self.curves[k].rate(times))]),
-            self._log_ratio(exposure, 1),
-        )
+        rate = self._total([(k, self.curves[k].rate(times))])
+        log_ratio = self._log_ratio(exposure, 1)
         return lambda rows: rate(rows) * np.exp(log_ratio(rows))
 
     def log_staying(self, times: Floats, ill: bool) -> ByRows:

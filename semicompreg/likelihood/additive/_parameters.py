@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from semicompreg._types import Evaluator, Floats
@@ -12,7 +13,7 @@ from semicompreg.frailties._base import Frailty
 from semicompreg.hazards._base import linear
 from semicompreg.likelihood._coordinates import AffineCoordinates
 from semicompreg.likelihood._transition import Transition
-from semicompreg.optimize._constraints import Family, nudges
+from semicompreg.optimize._constraints import Family, lowest
 
 #: The search keeps log theta within this of 0. A vanished frailty is reported at twice that.
 LOG_RANGE = 25.0
@@ -46,6 +47,12 @@ class Mixing(NamedTuple):
 
     mean: float
     theta: float
+
+    def draw(self, time: Floats, ill: Floats, hazard: Floats, rng: np.random.Generator) -> Floats:
+        """Given S and, where ``ill`` is 1, an onset at this g. That mixes two gammas."""
+        scale = 1 / (1 / (self.theta * self.mean) + time)
+        by_frailty = rng.random(len(time)) * (hazard + scale / self.theta) > hazard
+        return rng.gamma(1 / self.theta + ill * by_frailty, scale)
 
 
 class AdditiveCoordinates(AffineCoordinates):
@@ -113,16 +120,15 @@ def floors(coordinates: AdditiveCoordinates, matrices: list[Floats]) -> list[Fam
 class _Floor:
     def __init__(self, covariates: Floats) -> None:
         if len(covariates) < 2:
-            ends = [covariates.min(axis=1), covariates.max(axis=1)]
-            covariates = np.array(ends).T
-        self._covariates, self._nudges = np.unique(covariates, axis=1), nudges(len(covariates))
+            self._covariates = np.column_stack([covariates.min(axis=1), covariates.max(axis=1)])
+        else:
+            self._covariates = covariates.compress(~pd.DataFrame(covariates.T).duplicated(), axis=1)
 
     def tightest(self, working: Floats) -> Evaluator:
         rates, slopes = np.split(working, [len(working) - len(self._covariates)])
         excess = slopes @ self._covariates
-        near = np.flatnonzero(excess <= excess.min() + 0.5)
-        nudged = excess[near] + self._nudges @ self._covariates[:, near]
-        lowest = self._covariates[:, np.union1d(near[nudged.argmin(axis=1)], excess.argmin(None))]
-        pieces = np.repeat(np.eye(len(rates)), lowest.shape[1], axis=1)
-        rows = np.vstack([pieces, np.tile(lowest, len(rates))])
+        near = self._covariates.compress(~(excess > excess.min() + 0.5), axis=1)
+        shown = near[:, lowest(slopes @ near, near)]
+        pieces = np.repeat(np.eye(len(rates)), shown.shape[1], axis=1)
+        rows = np.vstack([pieces, np.tile(shown, len(rates))])
         return linear(rows)

@@ -14,7 +14,7 @@ from semicompreg.likelihood._mixture import MixtureBlock
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood.discrete._cell import pair, single
 from semicompreg.likelihood.discrete._submodel import LinearCoordinates
-from semicompreg.optimize._constraints import Family, nudges
+from semicompreg.optimize._constraints import Family, lowest
 
 #: Person-intervals in a block. Each needs some fifty temporaries, which should stay in the cache.
 _BLOCK = 6000
@@ -163,11 +163,9 @@ class _Ceiling(NamedTuple):
         """In each interval, the rows with the highest probability here and nearby."""
         values = self.linear._replace(where=slice(None)).value(working, self.interval, self.record)
         near, shown = values > min(values.max(), 0) - 1, [np.array([values.argmax()])]
-        moves = nudges(self.linear.covariates.shape[1])
         for interval in np.unique(self.interval[near]):
             own = np.flatnonzero(near & (self.interval == interval))
-            nudged = values[own] + moves @ self.linear.covariates[self.record[own]].T
-            shown.append(own[np.append(nudged.argmax(axis=1), values[own].argmax())])
+            shown.append(own[lowest(-values[own], self.linear.covariates[self.record[own]].T)])
         chosen = np.concatenate(shown)
         rows = np.unique(self.linear.rows(self.interval[chosen], self.record[chosen]), axis=0)
         return lambda x: Derivatives(-_MARGIN - rows @ x, -rows.T, no_curvature(len(x)))

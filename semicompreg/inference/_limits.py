@@ -1,0 +1,35 @@
+"""How large a fit may be. These are checked before anything of that size is made."""
+
+from collections.abc import Sequence
+
+from semicompreg._exceptions import DataError
+from semicompreg.likelihood._transition import Transition
+
+MAX_PARAMETERS = 10_000
+MAX_NODES = 50_000_000
+#: The error allowed in the quadrature, for each subject on average.
+QUADRATURE_ERROR = 1e-7
+_MAX_LEVEL = 4
+
+
+def check_parameters(transitions: Sequence[Transition]) -> None:
+    count = sum(len(t.hazard.names) + len(t.design.names) for t in transitions)
+    if count > MAX_PARAMETERS:
+        raise DataError(
+            f"The model has {count:,} parameters, and the limit is {MAX_PARAMETERS:,}. Use fewer "
+            "transitions, bands or terms."
+        )
+
+
+def check_nodes(count: int) -> None:
+    if count > MAX_NODES:
+        raise DataError(
+            f"The integrals over unseen onsets need about {count:,} nodes, and the limit is "
+            f"{MAX_NODES:,}. Each knot or cut within an interval adds some. Use fewer, or "
+            "freq_weights=."
+        )
+
+
+def can_refine(nodes: int, level: int) -> bool:
+    """Whether a rule that began with this many nodes may be doubled once more."""
+    return level < _MAX_LEVEL and nodes * 2 ** (level + 1) <= MAX_NODES
