@@ -1,22 +1,52 @@
-# Fits SemiCompRisksFreq's Weibull model with gamma frailty to each case in a file.
-# Prints each log-likelihood, or NaN where the fit failed.
-suppressMessages(library(SemiCompRisksFreq))
-cases <- read.csv(commandArgs(trailingOnly = TRUE)[1])
+# Fits each case in a file with one peer, at its default settings.
+# Arguments: data file and package. Prints what each fit reached, or NaN unless it converged.
+arguments <- commandArgs(trailingOnly = TRUE)
+suppressMessages(library(arguments[2], character.only = TRUE))
+cases <- read.csv(arguments[1])
 
-one <- function(cohort) {
-  formula <- if (any(cohort$L > 0)) {
-    L | Y1 + d1 | Y2 + d2 ~ x + z | x + z | x + z
-  } else {
-    Y1 + d1 | Y2 + d2 ~ x + z | x + z | x + z
+fitters <- list(
+  SemiCompRisksFreq = function(cohort) {
+    formula <- if (any(cohort$L > 0)) {
+      L | Y1 + d1 | Y2 + d2 ~ x + z | x + z | x + z
+    } else {
+      Y1 + d1 | Y2 + d2 ~ x + z | x + z | x + z
+    }
+    fit <- FreqID_HReg2(
+      Formula::Formula(formula), cohort, hazard = "weibull", frailty = cohort$frailty[1] == 1,
+      model = if (cohort$markov[1]) "Markov" else "semi-Markov"
+    )
+    details <- unlist(fit$optim_details)  # without frailty, one set for each transition
+    if (all(details[names(details) == "convergence"] == 0)) fit$logLike else NaN
+  },
+  SmoothHazard = function(cohort) {
+    Hist <- prodlim::Hist
+    cohort$r <- ifelse(cohort$d1 == 1, cohort$first_ill, cohort$last_healthy)
+    fit <- idm(
+      formula01 = Hist(time = list(last_healthy, r), event = d1, entry = L) ~ x + z,
+      formula02 = Hist(time = Y2, event = d2, entry = L) ~ x + z,
+      formula12 = ~ x + z, data = cohort, method = "Weib", conf.int = FALSE
+    )
+    if (tail(fit$converged, 1) == 1) fit$loglik[2] else NaN
+  },
+  LongitSemiComp = function(cohort) {
+    edges <- seq(cohort$origin[1], max(cohort$Y2), length.out = 7)
+    panel <- with(cohort, TimesToLongit(
+      Y1, Y2, d1, d2, edges, HandleCens = "NN", TruncData = TRUE, TruncTime = L, HandleTrunc = "NN"
+    ))
+    terms <- ~ x + z
+    if (!cohort$spline[1]) {
+      fit <- LongitSCparam(panel, edges[-1], terms, terms, terms, data = cohort)
+      return(if (fit$optim.conv == 0) fit$lik else NaN)
+    }
+    fit <- LongitSC(
+      panel, edges[-1], terms, terms, terms, data = cohort, knots = 5, lambda = cohort$penalty[1]
+    )
+    if (fit$optim.conv == 0) fit$penal.lik else NaN
   }
-  fit <- FreqID_HReg2(
-    Formula::Formula(formula), cohort,
-    hazard = "weibull", model = if (cohort$markov[1]) "Markov" else "semi-Markov"
-  )
-  if (length(fit$logLike) == 1 && is.finite(fit$logLike)) fit$logLike else NaN
-}
+)
 
 values <- sapply(split(cases, cases$case), function(cohort) {
-  tryCatch(suppressWarnings(one(cohort)), error = function(error) NaN)
+  value <- tryCatch(suppressWarnings(fitters[[arguments[2]]](cohort)), error = function(error) NaN)
+  if (length(value) == 1 && is.finite(value)) value else NaN
 })
 cat("\n", sprintf("%.6f", values), "\n")

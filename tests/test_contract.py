@@ -1,13 +1,18 @@
 """What every model promises about its input and its results."""
 
+import copy
 import io
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from helpers import LY, TIMES, assert_same_fit, cohort, expected_warnings, text
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from statsmodels.base.model import GenericLikelihoodModel, GenericLikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -26,7 +31,7 @@ MODELS = {
         FLAT | {"lost": "lost"},
     ),
     "additive": (scr.AdditiveIllnessDeath, LY, FLAT),
-    "multistate": (scr.MultiState, "Spell(L, Y1, 0 * L, to)", FLAT),
+    "multistate": (scr.MultiState, "Spell(L, Y1, 0, to)", FLAT),
     "longitudinal": (
         scr.LongitudinalBivariate,
         LY,
@@ -56,13 +61,14 @@ UNTIDY = {
     "a repeated text index": lambda d: d.sample(frac=1, random_state=0).set_axis(["a", "b"] * 200),
     "unused categories": lambda d: d.assign(g=pd.Categorical(d.g, list("abcd"))),
     "polars": lambda d: pl.DataFrame({name: d[name].tolist() for name in d}),
+    "arrow": lambda d: pa.table({name: d[name].tolist() for name in d}),
 }
 
 
 @pytest.mark.parametrize("change", UNTIDY)
 def test_untidy_data_give_the_same_fit_and_are_not_changed(name, change):
     data = UNTIDY[change](DATA)
-    before = data.clone() if change == "polars" else data.copy()
+    before = copy.deepcopy(data)
     assert_same_fit(build(name, data).fit(), usual(name))
     assert data.equals(before)
 
@@ -79,6 +85,8 @@ def test_both_engines_and_awkward_names(name):
     [
         (lambda d: d.assign(L=d.L - 1), "z", r"L is negative.* rows \(index"),
         (lambda d: d.assign(Y1=d.Y1.map(str).str.replace(".", ",")), "z", "decimal"),
+        (lambda d: d.assign(L=d.L.mask(d.index == 3, np.inf)), "z", r"infinite in 1 row \(index 3"),
+        (lambda d: d.assign(L=pd.Timestamp("2020-01-01")), "z", "L has dates"),
         (lambda d: d.assign(L=d.L + 30), "z", "L is later than"),
         (lambda d: d.assign(k=3), "z + k", "k is constant"),
         (lambda d: d.assign(k=1 - d.z), "z + k", "z, k are collinear"),
@@ -88,6 +96,62 @@ def test_both_engines_and_awkward_names(name):
 def test_bad_data_are_named(name, change, right, message):
     with pytest.raises(scr.DataError, match=message):
         build(name, change(DATA), right)
+
+
+def changed(**values):
+    """The data, with these values in the first row."""
+    return DATA.assign(**{k: DATA[k].mask(DATA.index == 0, value) for k, value in values.items()})
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (DATA.assign(d2=DATA.d2 + 1), "write d2 == 2"),
+        (changed(Y1=99.0, seen=DATA.L[0], d1=1, lost=False), "Y1 is later than Y2"),
+        (DATA.assign(d2=0), "has no events"),
+    ],
+)
+def test_bad_events_are_named(name, data, message):
+    if name == "multistate":  # states have no coding, and a spell has one end
+        data, message = DATA.assign(to=0), "No spell ends in a move"
+    with pytest.raises(scr.DataError, match=message):
+        build(name, data)
+
+
+def test_time_differences_are_days(name):
+    data = DATA.assign(**{t: pd.to_timedelta(DATA[t], unit="D") for t in [*TIMES, "seen"]})
+    result = build(name, data).fit()
+    assert_same_fit(result, usual(name))
+    assert "read as days" in text(result)
+
+
+def test_an_event_at_entry_is_moved_once_or_refused(name):
+    data = changed(L=0.5, seen=0.5, Y1=0.5, Y2=3.0, d1=1, to=1, lost=False)
+    with pytest.warns(scr.TieWarning) as caught:
+        result = build(name, data, tie_shift=0.01).fit()
+    assert len(caught) == 1 and result.nobs == usual(name).nobs and "0.01" in text(result)
+    with pytest.raises(scr.DataError, match="tie_shift=0 refuses"):
+        build(name, data, tie_shift=0)
+
+
+def test_no_time_at_risk_is_left_out_and_counted(name):
+    result = build(
+        name, changed(L=1.0, seen=1.0, Y1=1.0, Y2=1.0, d1=0, d2=0, to=0, lost=False)
+    ).fit()
+    assert_same_fit(result, build(name, DATA[1:]).fit())
+    assert "Left out 1 row (index 0) with no time at risk" in text(result)
+
+
+def test_blank_unknown_and_prevalent_illness(name):
+    if name == "multistate":
+        pytest.skip("a spell has no time of illness")
+    assert_same_fit(build(name, DATA.assign(Y1=DATA.Y1.where(DATA.d1 == 1))).fit(), usual(name))
+    if name != "dropout":  # where those whose status is unknown are the lost
+        unknown = build(name, DATA.assign(Y1=DATA.seen)).fit()
+        assert unknown.llf > usual(name).llf and "the likelihood allows for" in text(unknown)
+    with pytest.warns(scr.DataWarning, match="prevalent") as caught:
+        built = build(name, changed(L=2.0, seen=1.0, Y1=1.0, Y2=5.0, d1=1, lost=False))
+    assert len(caught) == 1 and 0 in built.row_labels
 
 
 def test_missing_values_are_counted_and_other_columns_stay_in_line(name):
@@ -101,23 +165,39 @@ def test_missing_values_are_counted_and_other_columns_stay_in_line(name):
         build(name, data, missing="raise")
 
 
-def test_frequency_weights_are_repeated_rows(name):
-    data = DATA.assign(n=1 + DATA.index % 3)
+@settings(max_examples=4)
+@given(st.integers(0, 10**6))
+def test_frequency_weights_are_repeated_rows_in_any_order(name, seed):
+    data = DATA.assign(n=np.random.default_rng(seed).integers(1, 4, len(DATA)))
+    repeated = data.loc[data.index.repeat(data.n)].sample(frac=1, random_state=seed)
     with expected_warnings():
-        result = build(name, data, freq_weights="n").fit()
-        expected = build(name, data.loc[data.index.repeat(data.n)]).fit()
+        result, expected = build(name, data, freq_weights="n").fit(), build(name, repeated).fit()
     assert_same_fit(result, expected)
     np.testing.assert_allclose(result.bsejhj, expected.bsejhj, rtol=1e-5)
 
 
-def test_the_unit_of_time_and_a_covariate_s_origin_and_scale_change_no_test(name):
-    data = DATA.assign(z=1e6 * (DATA.z + 50))
-    data[[*TIMES, "seen"]] *= 3e7
-    options = {"partition": 3e7 * np.array([0, 2, 4, 6, 9])} if name == "longitudinal" else {}
+@settings(max_examples=5)
+@given(st.floats(-3, 7.5), st.floats(-6, 6), st.floats(-1000, 1000))
+def test_units_and_a_covariate_s_origin_change_no_test(name, log_unit, log_scale, shift):
+    unit, data = 10**log_unit, DATA.assign(z=10**log_scale * (DATA.z + shift))
+    data[[*TIMES, "seen"]] *= unit
+    options = {"partition": unit * np.array([0, 2, 4, 6, 9])} if name == "longitudinal" else {}
     tables = [
         fit.wald_test_terms().table for fit in (build(name, data, **options).fit(), usual(name))
     ]
     pd.testing.assert_frame_equal(*tables, rtol=1e-5)
+
+
+def test_resampling_and_plots(name):
+    result = usual(name)
+    drawn = result.simulate(rng=1)
+    assert len(drawn) >= result.nobs and drawn.equals(result.simulate(rng=1))
+    assert result.bootstrap(3, rng=1).conf_int().index.equals(result.params.index)
+    effects = {"additive": "excess_risks", "longitudinal": "odds_ratios"}.get(name, "hazard_ratios")
+    table = getattr(result, effects)()
+    assert len(table) == result.df_model and (table.ci_lower < table.iloc[:, 0]).all()
+    axis = Figure().subplots()
+    assert result.plot_forest(ax=axis) is axis.figure and len(axis.get_yticks()) == len(table)
 
 
 def test_a_level_without_events_is_a_boundary(name):

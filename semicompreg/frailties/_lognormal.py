@@ -35,7 +35,7 @@ class LogNormal(Frailty):
             )
         u = np.exp(mode)
         # An additive hazard can round below 0. Beyond that the integral diverges.
-        b = np.where(theta * cumulative < -1e-8, np.nan, cumulative * u)
+        b = np.where(theta * cumulative < -1e-8, np.nan, np.maximum(cumulative, 0.0) * u)
         mass, y, yy, ye, yee, yeee = _integrals(b, theta)
 
         # With y = (frailty / u) - 1 and e = b y, the names above are posterior means of

@@ -16,23 +16,18 @@ NO_FRAILTY = (
 
 
 def describe_boundaries(
-    estimate: Estimate,
-    transitions: Sequence[Transition],
-    matrices: Sequence[Floats],
-    event_rows: Sequence[Ints],
+    estimate: Estimate, transitions: Sequence[Transition], empty: Sequence[str | None]
 ) -> list[str]:
     """A sentence for each cause of an infinite or undetermined estimate, and each constraint."""
     sentences = []
-    for transition, matrix, rows in zip(transitions, matrices, event_rows, strict=True):
+    for transition, cause in zip(transitions, empty, strict=False):
         names = transition.baseline_names + transition.coefficient_names
         limits = {
             n: estimate.limits[n] for n in names if not np.isfinite(estimate.limits.get(n, 0))
         }
         if not limits:
             continue
-        empty = levels_without_events(transition, matrix, rows)
-        if empty:
-            cause = f"{transition.title} has no events where {' or '.join(empty)}"
+        if cause:
             cure = "Merge levels, or leave the term out of this transition."
         elif limits.keys() <= set(transition.baseline_names):
             cause = f"The baseline of {transition.title} is on a boundary"
@@ -70,6 +65,11 @@ def fate(limit: float) -> str:
     if np.isnan(limit):
         return "is not determined by the data"
     return f"runs to {'minus ' if limit < 0 else ''}infinity"
+
+
+def describe_empty_levels(transition: Transition, matrix: Floats, rows: Ints) -> str | None:
+    empty = levels_without_events(transition, matrix, rows)
+    return f"{transition.title} has no events where {' or '.join(empty)}" if empty else None
 
 
 def levels_without_events(transition: Any, matrix: Floats, rows: Ints) -> list[str]:

@@ -72,6 +72,11 @@ def describe_empty_cells(
             f"{'; '.join(outcome)}. These have no standard error; the others' hold. "
             + (" ".join(dict.fromkeys(cures)) or "Use a penalty, or a coarser partition.")
         )
+    if parts[2].events < 3 and set(parts[2].coefficient_names) & estimate.limits.keys():
+        sentences.append(
+            "With next to no joint events, other limits of the odds ratio may fit better, and "
+            "move the other estimates. local_dependence=False avoids that."
+        )
     return sentences + [
         f"The constraint {name} binds: the log link reaches a probability of 1. The standard "
         "errors take this as known. The logit link needs no constraint."

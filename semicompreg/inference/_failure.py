@@ -1,6 +1,6 @@
 """Saying why a search found no maximum, from where it was heading."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from semicompreg.data._rows import counted
 from semicompreg.hazards._base import Window
 from semicompreg.inference._search import Found
 from semicompreg.likelihood._coordinates import Coordinates
+from semicompreg.likelihood._transition import Transition
 
 #: A working parameter this far from its start is on its way to infinity.
 _FAR = 8.0
@@ -24,41 +25,62 @@ def running_away(coordinates: Coordinates, found: Found) -> list[bool]:
 
 
 def describe_failure(
-    coordinates: Coordinates, found: Found, exhausted: bool, notes: list[str]
+    coordinates: Coordinates, found: Found, exhausted: bool, empty: list[str], origin: list[str]
 ) -> str:
-    """``notes`` are what makes the frailty hard to estimate in these data."""
+    """``empty`` has sentences on levels without events, and ``origin`` any on a far origin."""
     far = running_away(coordinates, found)
     if exhausted and not any(far):
         return EXHAUSTED
-    if found.null is not None and found.null.converged:
-        return " ".join(
-            [
-                "The frailty is the cause, as the fit converges without it. With it the likelihood "
-                "keeps rising as the hazards grow extreme and the frailty offsets them.",
-                *notes,
-                "Use frailty=None, a simpler baseline or fewer terms.",
-            ]
-        )
     suspects = [t for t, away in zip(coordinates.transitions, far, strict=True) if away]
-    sparse = [t for t in suspects or coordinates.transitions if t.events < 3 * _size(t)]
-    if not sparse:
+    sparse = _sparse(suspects or coordinates.transitions)
+    facts = [_counts(sparse)] * bool(sparse) + empty
+    if found.null is not None and found.null.converged:
+        facts += origin
+        cause = (
+            "With the frailty the likelihood keeps rising, as the hazards grow extreme and the "
+            "frailty offsets them. The fit converges with frailty=None."
+        )
+    elif sparse:
+        simpler = "the exponential baseline or " * any(len(t.baseline_names) > 1 for t in sparse)
+        cause = (
+            "With so few events the likelihood can rise without limit, as the hazard forms spikes "
+            f"at them. Use {simpler}fewer terms there."
+        )
+    elif any(t.ratio_names and t.excess_names for t in suspects or coordinates.transitions):
+        cause = (
+            "An additive effect seems to cancel the rest of a hazard, so that the data cannot tell "
+            "them apart. Move the term out of additive=, or try a simpler baseline."
+        )
+    else:
         where = "".join(f" in {t.title}" for t in suspects[:1])
-        return (
+        cause = (
             f"The likelihood seems to rise without limit{where}, as it can where many events share "
             "one time or a covariate orders them perfectly. Try a simpler baseline or fewer terms."
         )
-    counts = [
-        f"{t.title} has {counted(t.events, 'event')} for {_size(t)} parameters" for t in sparse
+    return " ".join([*facts, cause])
+
+
+def _sparse(transitions: Sequence[Transition]) -> list[Transition]:
+    return [t for t in transitions if t.events < 3 * t.size]
+
+
+def _counts(transitions: list[Transition]) -> str:
+    own = [
+        f"{t.title} has {counted(t.events, 'event')} for {counted(t.size, 'parameter')}"
+        for t in transitions
     ]
-    simpler = "the exponential baseline or " * any(len(t.baseline_names) > 1 for t in sparse)
-    return (
-        f"{'; '.join(counts)}. With so few the likelihood can rise without limit, as the hazard "
-        f"forms spikes at the events. Use {simpler}fewer terms there."
-    )
+    return "; ".join(own) + "."
 
 
-def _size(transition: Any) -> int:
-    return len(transition.baseline_names + transition.coefficient_names)
+def few_events(transitions: Sequence[Transition]) -> list[str]:
+    """A note for a fit that did converge."""
+    sparse = _sparse(transitions)
+    if not sparse:
+        return []
+    return [
+        f"{_counts(sparse)} With so few, Wald intervals are rough, and the likelihood can have "
+        "higher maxima than the search found."
+    ]
 
 
 def far_origin(window: Window, frailty_at: str) -> list[str]:

@@ -13,7 +13,7 @@ _MAX_LEVEL = 4
 
 
 def check_parameters(transitions: Sequence[Transition]) -> None:
-    count = sum(len(t.hazard.names) + len(t.design.names) for t in transitions)
+    count = sum(transition.size for transition in transitions)
     if count > MAX_PARAMETERS:
         raise DataError(
             f"The model has {count:,} parameters, and the limit is {MAX_PARAMETERS:,}. Use fewer "

@@ -75,11 +75,3 @@ class Problem:
                 callback=callback,
                 polish=polish,
             )
-
-
-def disagreement(one: Problem, other: Problem, working: Floats) -> float:
-    """Between two forms of one likelihood: the sum over units of the differences at a point."""
-    whole = len(working) == len(one.coordinates.names)
-    own = (p if whole else p.without_frailty or p for p in (one, other))
-    before, after = (p.likelihood.by_unit(working, p.weights / p.scale)[0] for p in own)
-    return float(np.abs(before - after).sum())

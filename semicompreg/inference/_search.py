@@ -4,7 +4,7 @@ Without frailty the likelihood has one maximum in practice, unless its baseline 
 With frailty there can be several along
 theta: one near 0, say, and one where a large frailty and steep hazards mimic flat ones. So the
 profile likelihood of theta is scanned, and each of its peaks is climbed. Large data are scanned
-on a subsample, whose peaks also make good starts.
+on a subsample, whose peaks also make good starts. Sparse data also get some scattered starts.
 """
 
 from collections.abc import Callable
@@ -29,6 +29,8 @@ ROUGH = 0.05
 PILOT = 2500
 #: So are larger data, if the standard error of log(1 + theta) is above this.
 VAGUE = 0.06
+#: How far from the usual start lie the others that sparse data get.
+SCATTER = (0.3, 1.0, 0.5, 1.0, 0.5, 2.0)
 
 
 class Found(NamedTuple):
@@ -85,7 +87,7 @@ class Search:
                 if not peaks or not _is_sharp(best) or best.at.value < null.at.value - 1e-6:
                     top = max(best.at.value, null.at.value)
                     best = self._try(self._scan(problem, automatic, top), best)
-            best = self._try_rivals(best, problem)
+            best = self._try_scattered(self._try_rivals(best, problem), problem)
             if null is not None:
                 best = self._against_null(best, null)
         return Found(best, null, self._iterations, self._evaluations, external)
@@ -152,6 +154,20 @@ class Search:
                 if rough.converged and rough.at.value > best.at.value - 2 * ROUGH:
                     best = self._better(best, self._climb(rough.x, problem))
             best = self._try_without_added(best, problem, which)
+        return best
+
+    def _try_scattered(self, best: Maximum, problem: Problem) -> Maximum:
+        """A handful of events can be explained in several ways, each with its own maximum."""
+        if not (best.converged and problem.coordinates.sparse and len(problem.weights) < 3 * PILOT):
+            return best
+        rng, usual = np.random.default_rng(0), problem.coordinates.start()
+        for spread in SCATTER:
+            start = np.append(usual + rng.normal(0, spread, len(usual)), rng.uniform(0, 2))
+            rough = self._climb(start[: len(best.x)], problem, 1e-3)
+            if rough.converged and rough.at.value > best.at.value + 1e-4:
+                found = self._climb(rough.x, problem)
+                # A spike at one event rises without limit, and is no rival to a maximum.
+                best = self._better(best, found) if found.converged else best
         return best
 
     def _try_without_added(self, best: Maximum, problem: Problem, which: int) -> Maximum:

@@ -100,6 +100,11 @@ class Coordinates:
             working[where] = transition.hazard.constant(transition.rate)
         return working
 
+    @property
+    def sparse(self) -> bool:
+        """Whether the events are so few that the likelihood may have several maxima."""
+        return any(transition.events < 5 * transition.size for transition in self.transitions)
+
     def rivals(self, working: Floats, which: int) -> list[Floats]:
         """The point with one transition's baseline changed to each of its rival starts."""
         where = self._baselines[which]

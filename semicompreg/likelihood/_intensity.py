@@ -56,8 +56,12 @@ class Proportional:
         baseline, covariates, k = self._baseline.over(start, stop), self._of(rows), self._split
 
         def evaluate(params: Floats) -> Derivatives:
-            base, x = baseline(params[:k]), covariates()
-            risk = np.exp(np.dot(params[k:], x))
+            x = covariates()
+            linear = np.dot(params[k:], x)
+            # Under separation the risks overflow as the baseline underflows. So it takes a share.
+            shift = max(linear.max(initial=0.0) - 100, 0.0)
+            base = baseline(params[:k] + shift * self._baseline.level)
+            risk = np.exp(linear - shift if shift else linear)
             value = risk * base.value
             jacobian = np.empty((self.size, len(value)))
             np.multiply(base.jacobian, risk, out=jacobian[:k])

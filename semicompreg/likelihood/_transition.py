@@ -96,6 +96,10 @@ class Transition:
         return max(self.events, 0.5) / (self.exposure or 1.0)
 
     @property
+    def size(self) -> int:
+        return len(self.hazard.names) + len(self.design.names)
+
+    @property
     def title(self) -> str:
         return f"{self.name} ({self.route})"
 

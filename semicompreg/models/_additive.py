@@ -145,8 +145,7 @@ class AdditiveIllnessDeath(IllnessDeathFamily):
         null = build(AdditiveCoordinates(self._transitions, None, None), None)
         return null if self._law is None else build(self._coordinates, null)
 
-    def _problem_at(self, working: Floats) -> tuple[Problem, Floats]:
-        problem = self._problem
+    def _within(self, problem: Problem, working: Floats) -> tuple[Problem, Floats]:
         if problem.without_frailty is None or self._coordinates.mixing(working) is not None:
             return problem, working
         return problem.without_frailty, working[: -self._coordinates.extra]

@@ -15,9 +15,13 @@ from semicompreg.data._rank import describe_dependence
 from semicompreg.data._sample import Sample
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baseline, read_baselines
-from semicompreg.inference._boundaries import describe_boundaries, describe_theta
+from semicompreg.inference._boundaries import (
+    describe_boundaries,
+    describe_empty_levels,
+    describe_theta,
+)
 from semicompreg.inference._estimate import Estimate
-from semicompreg.inference._failure import describe_failure, far_origin
+from semicompreg.inference._failure import describe_failure, far_origin, few_events
 from semicompreg.inference._likelihood_ratio import why_not_nested
 from semicompreg.inference._limits import (
     QUADRATURE_ERROR,
@@ -25,7 +29,7 @@ from semicompreg.inference._limits import (
     check_nodes,
     check_parameters,
 )
-from semicompreg.inference._problem import Problem, disagreement
+from semicompreg.inference._problem import Problem
 from semicompreg.inference._search import Found
 from semicompreg.inference.prediction._hazard_job import HazardJob
 from semicompreg.inference.prediction._job import Job
@@ -189,8 +193,10 @@ class PathModel(FittedByNewton):
         return Problem(self._coordinates, Likelihood(layout), null.weights, families, null)
 
     def _problem_at(self, working: Floats) -> tuple[Problem, Floats]:
+        return self._within(self._problem, working)
+
+    def _within(self, problem: Problem, working: Floats) -> tuple[Problem, Floats]:
         """At theta = 0 the model without frailty has the same likelihood, with no cancellation."""
-        problem = self._problem
         if problem.without_frailty is not None and working[-1] < 1e-20:
             return problem.without_frailty, working[:-1]
         return problem, working
@@ -205,7 +211,12 @@ class PathModel(FittedByNewton):
             if failed > 1:  # so the quadrature is not what it was climbing
                 break
             finer = self._make_problem(self._level + 1)
-            error = disagreement(self._problem, finer, found.best.x)
+            top = np.append(found.best.x, 0.0)[: self.k_params]
+            before, after = (
+                own.likelihood.by_unit(point, own.weights / own.scale)[0]
+                for own, point in (self._within(p, top) for p in (self._problem, finer))
+            )
+            error = np.abs(before - after).sum()
             units = self.nobs if self._rows.groups else len(finer.weights)
             if not error > QUADRATURE_ERROR * max(units, 1000):
                 break
@@ -216,28 +227,30 @@ class PathModel(FittedByNewton):
                     "baseline."
                 ]
             self._level, self._problem = self._level + 1, finer
-            found = run(np.append(found.best.x, 0.0)[: self.k_params])
+            found = run(top)
         return found, []
 
     def _report_boundaries(self, estimate: Estimate) -> list[str]:
-        sentences = describe_boundaries(
-            estimate,
-            self._transitions,
-            [part.matrix for part in self._rows.parts],
-            [events.row for events in self._observed.events],
-        )
+        empty = self._empty_levels() if estimate.limits.keys() - {"log_theta"} else []
+        sentences = describe_boundaries(estimate, self._transitions, empty)
         alarming, ordinary = self._frailty_boundaries(estimate)
         if sentences + alarming:
             warn(" ".join(sentences + alarming), BoundaryWarning)
-        return sentences + alarming + ordinary
+        return sentences + alarming + ordinary + few_events(self._transitions)
 
     def _frailty_boundaries(self, estimate: Estimate) -> tuple[list[str], list[str]]:
         """Sentences to warn with, and those for the summary alone."""
         return describe_theta(estimate)
 
     def _explain_failure(self, found: Found, exhausted: bool) -> str:
-        notes = far_origin(self._transitions[0].window, self.frailty_at)
-        return describe_failure(self._coordinates, found, exhausted, notes)
+        origin = far_origin(self._transitions[0].window, self.frailty_at)
+        empty = [f"{cause}." for cause in self._empty_levels() if cause]
+        return describe_failure(self._coordinates, found, exhausted, empty, origin)
+
+    def _empty_levels(self) -> list[str | None]:
+        """For each transition, words for any levels without events."""
+        own = zip(self._transitions, self._rows.matrices, self._observed.events, strict=True)
+        return [describe_empty_levels(t, matrix, events.row) for t, matrix, events in own]
 
     def _job(self, params: Any, exog: Any, request: Mapping[str, Any], changes: Any = None) -> Job:
         return HazardJob(self, params, exog, request, changes)

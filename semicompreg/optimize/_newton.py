@@ -133,6 +133,7 @@ def maximize(
     tight = np.flatnonzero(here.local.slack(here.x) <= 10 * TIGHT)
     curved = free_directions(np.vstack([fixed, here.local.rows[tight]]))
     flat = curved[:, :0]
+    converged = converged and _is_resolved(curved, here.at)
     if converged and polish:
         curved, flat = _split_flat(curved, here.at, previous.at, least)
     binding = list(dict.fromkeys(here.local.names[j] for j in tight))
@@ -167,6 +168,13 @@ def _escape(here: _Point, tolerance: float) -> Floats | None:
 
 def _negligible(curvatures: Floats, tolerance: float) -> float:
     return max(100 * tolerance, 1e-13 * float(np.abs(curvatures).max(initial=0.0)))
+
+
+def _is_resolved(free: Floats, here: Quadratic) -> bool:
+    """Whether no direction is so sharp that its rounding could hide the curvature of another."""
+    curvatures = np.abs(np.linalg.eigvalsh(free.T @ here.hessian @ free))
+    hidden = _negligible(curvatures, 0.0)
+    return bool(hidden < 1e-3 or curvatures.min() > hidden)
 
 
 def _split_flat(

@@ -101,6 +101,12 @@ class LinearCoordinates(AffineCoordinates):
             starts.append(np.pad(start * (1 - stiff * rough).clip(0) ** 1000, (0, len(centre))))
         self._set(block_diag(*blocks), np.concatenate(starts))
 
+    @property
+    def sparse(self) -> bool:
+        """The other two parts are concave."""
+        local = self.parts[2]
+        return local.events < len(local.baseline_names + local.coefficient_names)
+
     def whitened(self, which: int, matrix: Floats) -> Floats:
         centre, rotation = self.parts[which].whitening[:2]
         return (matrix - centre) @ rotation

@@ -1,0 +1,127 @@
+"""Seeded data sets that are hard to fit, each with a model for it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import semicompreg as scr
+
+#: Cases take these in turn.
+MODELS = ["exact", "visits", "drop-out", "additive", "multi-state", "discrete", "exact", "exact"]
+TIMES = ["L", "Y1", "Y2", "last_healthy", "first_ill"]
+EXACT = "Surv3(L, Y1, d1, Y2, d2)"
+VISITS = "Surv3Interval(L, last_healthy, first_ill, d1, Y2, d2)"
+FRAILTIES = [None, "gamma", "gamma", "inverse-gaussian", "lognormal"]
+
+
+class Case(NamedTuple):
+    name: str
+    kind: Any
+    formula: str
+    data: pd.DataFrame
+    options: dict[str, Any]
+
+    def model(self) -> Any:
+        return self.kind.from_formula(self.formula, self.data, **self.options)
+
+
+class _Draws:
+    def __init__(self, seed: int) -> None:
+        self.name, self.rng = MODELS[seed % len(MODELS)], np.random.default_rng(seed)
+        self.exact = self.name not in ("visits", "drop-out")
+        self.origin, self.unit = self.pick(0, 0, 0, 65), self.pick(1, 1, 365.25, 3.156e7)
+
+    def pick(self, *choices: Any) -> Any:
+        return choices[self.rng.integers(len(choices))]
+
+    def cohort(self) -> pd.DataFrame:
+        """In years. A follow-up of 0.7 censors about 90%, and a rare illness is 20 times rarer."""
+        pick, rng = self.pick, self.rng
+        n = pick(30, 60, 150, 150, 400, 400, *((1500, 5000) if self.exact else (1000,)))
+        theta, end, rare = pick(0, 0.3, 1, 3, 10), pick(0.7, 4, 10, 10), pick(0, 0, 0, -3)
+        truth = {"log_theta": np.log(theta)} if theta else {}
+        design = {"frailty": "gamma" if theta else None, "follow_up": end, "rng": rng}
+        design["entry"] = pick(0, lambda rng, size: rng.uniform(0, 3, size))
+
+        def covariates(rng: np.random.Generator, size: int) -> dict[str, Any]:
+            return {"x": rng.normal(size=size), "z": rng.binomial(1, 0.4, size)}
+
+        if self.name == "additive" and pick(0, 1):
+            truth |= {"h1.rate_1": 0.1 * np.exp(rare), "h2.rate_1": 0.05, "h3.rate_1": 0.2}
+            return scr.simulate_additive(
+                n, truth | {"h2.z": 0.05}, covariates, **design, frailty_mean=0.1
+            )
+        truth |= {"h1.x": 0.4, "h2.z": -0.4, "h3.x": 0.2}
+        for k in range(1, 6 if self.name == "drop-out" else 4):
+            truth[f"h{k}.log_kappa"] = -2.3 + rare * (k == 1)
+            truth[f"h{k}.log_alpha"] = rng.uniform(-0.3, 0.6)
+        generate = scr.simulate_dropout if self.name == "drop-out" else scr.simulate_illness_death
+        return generate(n, truth, covariates, visits=None if self.exact else end / 5, **design)
+
+    def spoil(self, data: pd.DataFrame) -> pd.DataFrame:
+        pick, times = self.pick, data.columns.intersection(TIMES)
+        if self.name in ("additive", "discrete") and pick(0, 0, 0, 1):  # the status goes unknown
+            early = (data.d1 == 0) & (data.id % 3 == 0)
+            data["Y1"] = data.Y1.mask(early, (data.L + data.Y1) / 2)
+        if self.exact and pick(0, 0, 1):  # to the month
+            data[times] = np.ceil(data[times] * 12) / 12
+        data[times] = (data[times] + self.origin) * self.unit
+        data["x"] = pick(data.x, data.x, 1e6 * data.x + 1e7, data.z + 1e-4 * data.x)
+        data["z"] = pick(data.z, data.z, data.z, data.z * (1 - data.d1))  # separation
+        return data
+
+    def options(self, data: pd.DataFrame) -> dict[str, Any]:
+        pick = self.pick
+        if self.name == "discrete":
+            form = pick("unstructured", scr.PSpline(5))
+            return {
+                "partition": np.linspace(self.origin * self.unit, data.Y2.max(), 7),
+                "baseline": {"p1": form, "p2": form, "local": pick(form, "constant")},
+                "penalty": pick(0, 1),
+                "link": pick("logit", "logit", "logit", "cloglog", "probit", "log"),
+            }
+        if self.name == "multi-state":
+            return {
+                "frailty": pick(*FRAILTIES),
+                "baseline": pick("exponential", "weibull", "gompertz"),
+                "id": "id",
+                "transitions": {"healthy": ["ill", "dead"], "ill": "dead"},
+            }
+        shared = {
+            "clock": pick("markov", "semi-markov"),
+            "frailty_at": pick("origin", "origin", "entry"),
+        }
+        if self.name == "additive":
+            mean = pick(1.0, 0.1 / self.unit, None)
+            return shared | {"frailty_mean": mean, "baseline": scr.Piecewise(pick(0, 1, 3))}
+        if self.exact:
+            splines = "piecewise", "bspline", "royston-parmar"
+            more = pick(*[{}] * 8, {"groups": data.id // 5}, {"additive": "z"})
+            baseline = pick("weibull", "weibull", "weibull", "gompertz", *splines)
+            return shared | more | {"frailty": pick(*FRAILTIES), "baseline": baseline}
+        options = shared | {"frailty": pick(None, "gamma")}
+        if self.name == "visits":
+            return options | {"baseline": pick("weibull", "weibull", "exponential", "piecewise")}
+        baseline = pick("exponential", "exponential", "weibull")
+        return options | {"baseline": baseline, "clock": "markov", "lost": "lost"}
+
+
+def make(seed: int) -> Case:
+    draws = _Draws(seed)
+    data = draws.spoil(draws.cohort())
+    options, response = draws.options(data), EXACT if draws.exact else VISITS
+    if draws.name == "multi-state":
+        times, status = {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}
+        data = scr.spells_from_wide(data, times, status, entry="L", id="id")
+        response = "Spell(start, stop, from_state, to_state)"
+    kinds = {
+        "drop-out": scr.DropoutIllnessDeath,
+        "additive": scr.AdditiveIllnessDeath,
+        "multi-state": scr.MultiState,
+        "discrete": scr.LongitudinalBivariate,
+    }
+    right = "x" if "additive" in options else "x + z"
+    return Case(
+        draws.name, kinds.get(draws.name, scr.IllnessDeath), f"{response} ~ {right}", data, options
+    )

@@ -1,0 +1,80 @@
+"""A quick slice of the battery in benchmarks, and the cases in which it found faults."""
+
+import battery
+import numpy as np
+import pytest
+from hard_cases import make
+from helpers import expected_warnings, text
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from semicompreg.frailties._lognormal import LogNormal
+from semicompreg.inference import _search
+from semicompreg.optimize._constraints import lowest
+
+pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
+
+
+@pytest.mark.parametrize("seed", range(8, 22))
+def test_a_slice_ends_soundly(seed):
+    assert battery.judge(seed).end in battery.SOUND
+
+
+@pytest.mark.parametrize(
+    ("seed", "end"),
+    [
+        pytest.param(27, "a reported boundary", id="unseen illness and a frailty that vanishes"),
+        pytest.param(184, "no maximum, with the cause", id="a spike that hides other curvatures"),
+        pytest.param(844, "a reported boundary", id="separation by a narrow gap"),
+    ],
+)
+def test_known_cases(seed, end):
+    assert battery.judge(seed).end == end
+
+
+@pytest.mark.parametrize("seed", [445, 793, 1145])
+def test_sparse_data_need_the_scattered_starts(seed, monkeypatch):
+    assert battery.judge(seed).end in battery.SOUND
+    monkeypatch.setattr(_search, "SCATTER", ())
+    assert battery.judge(seed).end == "FAULT: a higher maximum"
+
+
+@pytest.mark.parametrize(
+    ("seed", "cause"),
+    [
+        (207, r"h3 \(ill to dead\) has 3 events for 4 parameters.*exponential baseline"),
+        (374, "No one is observed before.*converges with frailty=None"),
+        (117, "has 0 cases for the 3 parameters of the odds ratio"),
+    ],
+)
+def test_a_failure_names_its_cause(seed, cause):
+    with pytest.warns(ConvergenceWarning, match=cause):
+        assert not make(seed).model().fit().converged
+
+
+def test_the_summary_says_when_events_are_few():
+    with expected_warnings():
+        assert "h5 (lost to dead) has 4 events for 4 parameters" in text(make(138).model().fit())
+
+
+def test_unseen_cases_count_in_the_scaling_of_h3():
+    """x varies by 1e-4 among the diagnosed, and by 1 among those who may have been ill."""
+    case = next(
+        case
+        for case in map(make, range(2, 400, 8))
+        if case.data.query("d1 == 1").x.std() < 1e-3 < 0.1 < case.data.x.std()
+        and len(case.data) > 100
+    )
+    built = case.model()
+    assert np.abs(built._transitions[2].whitened(built.exog)[:, case.data.lost == 1]).max() < 10
+
+
+def test_a_cumulative_hazard_that_rounds_below_zero_gains_nothing():
+    moment = LogNormal().log_moment(np.zeros(2, dtype=int), np.array([-1e-11, 0.0]), 30.0)
+    np.testing.assert_allclose(moment.value, 0, atol=1e-9)
+
+
+def test_a_large_family_of_constraints_shows_its_least_and_both_ends():
+    slopes = np.random.default_rng(0).normal(size=(2, 50_000))
+    values = 1e-6 * slopes[0] * slopes[1]
+    ends = {values.argmin(), *slopes.argmin(axis=1), *slopes.argmax(axis=1)}
+    assert ends <= set(lowest(values, slopes))
