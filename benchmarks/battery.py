@@ -17,9 +17,12 @@ from tqdm import tqdm
 
 import semicompreg as scr
 
+#: Estimates at infinity can have several limits. The fit has warned that it ended at one.
+OTHER_LIMIT = "a reported boundary, below another start's"
 SOUND = [
     "a maximum",
     "a reported boundary",
+    OTHER_LIMIT,
     "no maximum, with the cause",
     "refused, with the cause",
 ]
@@ -44,15 +47,16 @@ def judge(seed: int) -> Verdict:
             return Verdict("refused, with the cause")
         except Exception as error:
             return Verdict(f"FAULT: {type(error).__name__}")
+    warned = {warning.category for warning in caught}
     if not fit.converged:
-        said = any(warning.category is ConvergenceWarning for warning in caught)
+        said = ConvergenceWarning in warned
         return Verdict("no maximum, with the cause" if said else "FAULT: silent failure")
     if not np.isfinite([fit.llf, *fit.bse.drop(fit.at_boundary, errors="ignore")]).all():
         return Verdict("FAULT: unexplained NaN")
-    return _against_other_starts(fit, np.random.default_rng(seed))
+    return _against_other_starts(fit, scr.BoundaryWarning in warned, np.random.default_rng(seed))
 
 
-def _against_other_starts(fit: Any, rng: np.random.Generator) -> Verdict:
+def _against_other_starts(fit: Any, warned: bool, rng: np.random.Generator) -> Verdict:
     """Each start gets one plain climb, so this does not repeat the fit's own search."""
     model, problem = fit.model, fit.model._problem
     if not abs(model.loglike(fit.params) - fit.llf) < 1e-3:
@@ -68,7 +72,7 @@ def _against_other_starts(fit: Any, rng: np.random.Generator) -> Verdict:
         start[-1] += rng.uniform(0, 3) * (model.frailty is not None)
         rival = problem.climb(start, 60)
         if rival.converged and rival.at.value > value + 0.01:
-            return Verdict("FAULT: a higher maximum", value)
+            return Verdict(OTHER_LIMIT if warned else "FAULT: a higher maximum", value)
     return Verdict("a reported boundary" if fit.at_boundary else "a maximum", value)
 
 

@@ -233,7 +233,7 @@ def page(studies: Studies) -> str:
 It takes about an hour and a half of processor time, and resumes if it is interrupted. The designs are in
 `benchmarks/designs.py`. Intervals are 95% Wald intervals unless stated, and ± is a Monte Carlo error.
 
-Where the fitted model is the true one (a count such as "250 of 500" is a run not yet taken to its end):
+Where the fitted model is the true one:
 
 {overview(studies)}
 """

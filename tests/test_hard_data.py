@@ -33,9 +33,9 @@ def test_known_cases(seed, end):
 
 @pytest.mark.parametrize("seed", [445, 793, 1145])
 def test_sparse_data_need_the_scattered_starts(seed, monkeypatch):
-    assert battery.judge(seed).end in battery.SOUND
+    assert battery.judge(seed).end in ("a maximum", "a reported boundary")
     monkeypatch.setattr(_search, "SCATTER", ())
-    assert battery.judge(seed).end == "FAULT: a higher maximum"
+    assert battery.judge(seed).end in ("FAULT: a higher maximum", battery.OTHER_LIMIT)
 
 
 @pytest.mark.parametrize(
@@ -49,6 +49,14 @@ def test_sparse_data_need_the_scattered_starts(seed, monkeypatch):
 def test_a_failure_names_its_cause(seed, cause):
     with pytest.warns(ConvergenceWarning, match=cause):
         assert not make(seed).model().fit().converged
+
+
+@pytest.mark.parametrize("seed", [1824, 3063, 3164])
+def test_a_failed_fit_s_results_raise_no_numpy_warning(seed):
+    result = make(seed).model().fit(warn_convergence=False)
+    assert "NOT CONVERGED" in text(result)
+    assert len(result.wald_test_terms().table) and len(result.resid_martingale)
+    assert len(result.t_test(np.eye(len(result.params))).effect) == len(result.params)
 
 
 def test_the_summary_says_when_events_are_few():

@@ -147,6 +147,11 @@ class RoystonParmarHazard(Hazard):
             self._knots - self._origin + working[2:] @ self._bends(self._knots)
         )
         starts = [np.append(working[:2], np.zeros(len(working) - 2))]
+        if working[1] < -8:  # as alpha vanishes, so does any pull back to a steeper shape
+            starts += [
+                np.append([working[0], np.log(rise / self._span)], 0 * working[2:])
+                for rise in (1, 5)
+            ]
         for constant in (0.05, 0.5, 5.0):
             start = self._through(np.logaddexp(values, np.log(constant)), log_typical)
             start[2:] /= max(-1.05 * (self.constraints()[0] @ start).min(), 1.0)

@@ -101,7 +101,8 @@ class Estimate:
         If a reference level has no events, the other levels' coefficients are infinite but
         their differences are not.
         """
-        return ~_is_lost(rows @ self.metric, rows @ self.loose)
+        with np.errstate(all="ignore"):
+            return ~_is_lost(rows @ self.metric, rows @ self.loose)
 
     def state(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -157,10 +157,12 @@ class Search:
         return best
 
     def _try_scattered(self, best: Maximum, problem: Problem) -> Maximum:
-        """A handful of events can be explained in several ways, each with its own maximum."""
-        if not (best.converged and problem.coordinates.sparse and len(problem.weights) < 3 * PILOT):
+        """A handful of events, or a frailty beside infinite estimates, can give several maxima."""
+        coordinates = problem.coordinates
+        doubtful = coordinates.sparse or (coordinates.frailty is not None and best.flat.size > 0)
+        if not (best.converged and doubtful and len(problem.weights) < 3 * PILOT):
             return best
-        rng, usual = np.random.default_rng(0), problem.coordinates.start()
+        rng, usual = np.random.default_rng(0), coordinates.start()
         for spread in SCATTER:
             start = np.append(usual + rng.normal(0, spread, len(usual)), rng.uniform(0, 2))
             rough = self._climb(start[: len(best.x)], problem, 1e-3)

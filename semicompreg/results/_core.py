@@ -10,6 +10,7 @@ from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults
 
 from semicompreg._exceptions import check_alpha
+from semicompreg._machine import blockwise
 from semicompreg._types import Floats
 from semicompreg.inference._covariance import Covariance, sandwich
 from semicompreg.inference._estimate import Estimate
@@ -68,6 +69,7 @@ class CoreResults(Storable, GenericLikelihoodModelResults):
         labelled = isinstance(cov_p, pd.DataFrame) and cov_p.index.inferred_type == "string"
         return np.asarray(cov_p.loc[self._names, self._names] if labelled else cov_p, dtype=float)
 
+    @blockwise()
     def _covariance_of(
         self, rows: Floats, other: Floats | None = None, cov_p: Any = None
     ) -> Floats:

@@ -73,6 +73,7 @@ class Residuals(CoreResults):
         return ProportionalHazardsTest(table, residuals, counts)
 
     @property
+    @blockwise()
     def resid_martingale(self) -> pd.DataFrame:
         """For each row and transition, the events seen less those expected since entry.
 

@@ -80,12 +80,11 @@ class _Blocks:
     ) -> None:
         self._results, self._wording, self._format = results, results._wording, float_format
         self._table = estimates(results, alpha)
-        with np.errstate(over="ignore"):
-            ratios = np.exp(self._table[["coef", "lower", "upper"]].to_numpy())
         added = [name for t in results.model._transitions for name in t.excess_names]
         plain = self._table[["coef", "lower", "upper"]].to_numpy()
-        is_added = self._table.index.isin(added)[:, None]
-        self._table[["ratio", "lower", "upper"]] = np.where(is_added, 1000 * plain, ratios)
+        with np.errstate(over="ignore"):
+            natural = np.where(self._table.index.isin(added)[:, None], 1000 * plain, np.exp(plain))
+        self._table[["ratio", "lower", "upper"]] = natural
         self._table = self._table[[*self._table.columns[:4], "ratio", "lower", "upper"]]
         self._labels = dict(
             zip(results._names, results._names if xname is None else xname, strict=True)

@@ -11,6 +11,7 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from statsmodels.stats.multitest import multipletests
 
 from semicompreg._exceptions import check_alpha
+from semicompreg._machine import blockwise
 from semicompreg._types import Floats
 from semicompreg.inference._wald import joint_test, quadratic_form, read_hypothesis, z_test
 from semicompreg.results._core import CoreResults
@@ -20,6 +21,7 @@ class WaldTests(CoreResults):
     def _df_if(self, use_t: bool | None) -> float | None:
         return self._df if (self.use_t if use_t is None else use_t) else None
 
+    @blockwise()
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
@@ -49,6 +51,7 @@ class WaldTests(CoreResults):
             effect[j] = rows[j, used] * limit
         return z_test(effect, values, covariance, self._df_if(use_t))
 
+    @blockwise()
     def wald_test(
         self,
         r_matrix: Any,
