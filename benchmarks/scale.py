@@ -1,7 +1,7 @@
 """How each model's time and memory grow over a tenfold range of subjects.
 
 Each fit runs in a process of its own, from formula to standard errors. Memory is that process's
-peak, which includes Python, the libraries and the data.
+peak, which includes Python, the libraries and the data. Its growth leaves out the first two.
 """
 
 import argparse
@@ -21,11 +21,13 @@ from multistate import CUTS, insured
 import semicompreg as scr
 
 SURV3 = "Surv3(L, Y1, d1, Y2, d2)"
+VISITS = "Surv3Interval(last_healthy, first_ill, d1, Y2, d2)"
 #: The larger number of subjects, and the number of covariates.
 CASES = {
     "Weibull": (1_000_000, 10),
     "B-spline": (300_000, 3),
-    "drop-out": (30_000, 3),
+    "visits": (100_000, 3),
+    "drop-out": (100_000, 3),
     "additive": (300_000, 3),
     "multi-state": (300_000, 3),
     "longitudinal": (300_000, 3),
@@ -38,12 +40,17 @@ def prepare(name: str, n: int) -> tuple[Any, str, pd.DataFrame, dict[str, Any]]:
     if name == "multi-state":
         options = {"id": "id", "baseline": scr.Piecewise(CUTS[:-2])}
         return scr.MultiState, "Spell(start, stop, from_state, to_state)", insured(n, 1), options
+    if name == "visits":
+        truth = {
+            f"h{k}.{n}": v for k in (1, 2, 3) for n, v in (("log_kappa", -3), ("log_alpha", 0.2))
+        }
+        data = scr.simulate_illness_death(n, truth | {"log_theta": -0.7}, end=10, visits=2, rng=1)
+        return scr.IllnessDeath, VISITS, data, {"clock": "markov"}
     if name == "drop-out":
         truth = {f"h{k}.log_rate": -2.5 for k in range(1, 6)} | {"log_theta": -0.7}
         options = {"baseline": "exponential", "frailty": "gamma"}
         data = scr.simulate_dropout(n, truth, end=10, visits=2, rng=1, **options)
-        response = "Surv3Interval(last_healthy, first_ill, d1, Y2, d2)"
-        return scr.DropoutIllnessDeath, response, data, options | {"lost": "lost"}
+        return scr.DropoutIllnessDeath, VISITS, data, options | {"lost": "lost"}
     if name == "longitudinal":
         options = {"partition": 2.5 * np.arange(13), "baseline": scr.PSpline(6), "penalty": 1}
         return scr.LongitudinalBivariate, SURV3, lee_cohort(n, 1), options
@@ -51,8 +58,15 @@ def prepare(name: str, n: int) -> tuple[Any, str, pd.DataFrame, dict[str, Any]]:
     return scr.IllnessDeath, SURV3, lee_cohort(n, 1), {"baseline": baseline}
 
 
+def peak_memory() -> float:
+    """In GiB."""
+    unit = 30 if sys.platform == "darwin" else 20
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**unit
+
+
 def measure(name: str, n: int) -> None:
     warnings.simplefilter("ignore", scr.BoundaryWarning)
+    libraries = peak_memory()
     model, response, data, options = prepare(name, n)
     rng, terms = np.random.default_rng(2), [f"z{j}" for j in range(CASES[name][1])]
     for term in terms:
@@ -61,10 +75,14 @@ def measure(name: str, n: int) -> None:
     fit = model.from_formula(f"{response} ~ {' + '.join(terms)}", data, **options).fit()
     if not (fit.converged and fit.bse.notna().any()):
         raise SystemExit(f"{name} did not converge.")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
-        30 if sys.platform == "darwin" else 20
-    )
-    print(time.process_time() - start, peak)
+    print(time.process_time() - start, peak_memory(), peak_memory() - libraries)
+
+
+def in_own_process(name: str, n: int) -> Any:
+    """The median of three."""
+    command = [sys.executable, __file__, name, "--n", str(n)]
+    runs = [subprocess.check_output(command, text=True).split() for _ in range(3)]
+    return np.median(np.array(runs, dtype=float), axis=0)
 
 
 def main() -> None:
@@ -77,16 +95,12 @@ def main() -> None:
     print(f"Processor time, and peak memory; {machine()}")
     for name in options.cases:
         n = CASES[name][0]
-        (small, low), (large, high) = (
-            map(
-                float,
-                subprocess.check_output([sys.executable, __file__, name, "--n", str(size)]).split(),
-            )
-            for size in (n // 10, n)
-        )
+        small, large = in_own_process(name, n // 10), in_own_process(name, n)
+        seconds, _, memory = large / small
         print(
-            f"{name}: {n // 10:,} in {small:.2f} s and {low:.2f} GiB; {n:,} in {large:.2f} s and "
-            f"{high:.2f} GiB; {large / small:.1f} times the time"
+            f"{name}: {n:,} in {large[0]:.1f} s and {large[1]:.2f} GiB. Over a tenth as many: "
+            f"{seconds:.1f} times the time and {memory:.1f} times the memory",
+            flush=True,
         )
 
 

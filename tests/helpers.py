@@ -107,3 +107,10 @@ def differences(function, point, step=1e-4):
         f = [np.asarray(function(point + k * move)) for k in (-2, -1, 1, 2)]
         slopes.append((f[0] - 8 * f[1] + 8 * f[2] - f[3]) / (12 * move.max()))
     return np.stack(slopes, axis=-1)
+
+
+def assert_derivatives(built, params):
+    scores = differences(built.loglikeobs, params)
+    np.testing.assert_allclose(built.score_obs(params), scores, atol=1e-7)
+    np.testing.assert_allclose(built.score(params), scores.sum(axis=0), atol=1e-6)
+    np.testing.assert_allclose(built.hessian(params), differences(built.score, params), atol=1e-6)

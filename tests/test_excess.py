@@ -6,7 +6,16 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LY, TIMES, assert_same_fit, differences, expected_warnings, read, text
+from helpers import (
+    LY,
+    TIMES,
+    assert_derivatives,
+    assert_same_fit,
+    differences,
+    expected_warnings,
+    read,
+    text,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
@@ -134,10 +143,7 @@ def test_closed_form_agrees_with_quadrature(clock, frailty_at):
 def test_derivatives(options, theta):
     built = build(cohort(150, late=True), **options)
     params = truth(built, theta, 0.7)
-    scores = differences(built.loglikeobs, params)
-    np.testing.assert_allclose(built.score_obs(params), scores, atol=1e-7)
-    np.testing.assert_allclose(built.score(params), scores.sum(axis=0), atol=1e-6)
-    np.testing.assert_allclose(built.hessian(params), differences(built.score, params), atol=1e-6)
+    assert_derivatives(built, params)
 
 
 @pytest.mark.parametrize("clock", ["markov", "semi-markov"])
@@ -337,3 +343,18 @@ def test_frequency_weights_are_repeated_rows():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         build(**{"data": cohort(50), **options})
+
+
+@pytest.mark.parametrize("mean", [None, 1.0])
+def test_a_coefficient_has_a_profile_where_the_frailty_vanishes(mean):
+    rng = np.random.default_rng(1)
+    onset, death = rng.exponential(4, (2, 300))
+    end = np.where(onset < death, onset + rng.exponential(2, 300), death)
+    data = pd.DataFrame({"L": 0, "Y1": np.minimum(onset, death), "d1": onset < death, "Y2": end})
+    data = data.assign(d2=1, x=rng.binomial(1, 0.5, 300))
+    with pytest.warns(BoundaryWarning, match="vanishes"):
+        result = build(data, baseline=Piecewise([2]), frailty_mean=mean).fit()
+    without = build(data, baseline=Piecewise([2]), frailty=None).fit()
+    np.testing.assert_allclose(
+        result.profile_conf_int("h1.x"), without.profile_conf_int("h1.x"), atol=1e-5
+    )

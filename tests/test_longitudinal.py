@@ -12,6 +12,7 @@ import statsmodels.formula.api as smf
 from discrete import EDGES, TRUTH, build, simulate
 from helpers import (
     ENGINES,
+    assert_derivatives,
     assert_same_fit,
     cohort,
     differences,
@@ -66,10 +67,7 @@ def test_derivatives(people, link, at_one):
     params = plausible(built)
     params[params.index.str.match(r"p\d.(interval|spline)")] -= link == "log"
     params[params.index.str.startswith("local")] *= not at_one
-    scores = differences(built.loglikeobs, params)
-    np.testing.assert_allclose(built.score_obs(params), scores, atol=1e-7)
-    np.testing.assert_allclose(built.score(params), scores.sum(axis=0), atol=1e-6)
-    np.testing.assert_allclose(built.hessian(params), differences(built.score, params), atol=1e-6)
+    assert_derivatives(built, params)
 
 
 def exact_log_cell(predictors, ill, died):

@@ -7,7 +7,15 @@ import discrete
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import assert_same_fit, cohort, differences, expected_warnings, fit, plausible, text
+from helpers import (
+    assert_derivatives,
+    assert_same_fit,
+    cohort,
+    expected_warnings,
+    fit,
+    plausible,
+    text,
+)
 from numpy.polynomial.legendre import leggauss
 from test_excess import CUT, build, truth
 from test_excess import cohort as additive_cohort
@@ -49,11 +57,7 @@ def test_additive_likelihood_integrates_over_the_onset(clock, frailty_at):
 @pytest.mark.parametrize("frailty", [None, "gamma"])
 def test_additive_derivatives(frailty):
     built = build(until(additive_cohort(80, late=True)), frailty=frailty, frailty_mean=None)
-    params = truth(built)
-    scores = differences(built.loglikeobs, params)
-    np.testing.assert_allclose(built.score_obs(params), scores, atol=1e-7)
-    np.testing.assert_allclose(built.score(params), scores.sum(axis=0), atol=1e-6)
-    np.testing.assert_allclose(built.hessian(params), differences(built.score, params), atol=1e-6)
+    assert_derivatives(built, truth(built))
 
 
 @pytest.mark.parametrize("clock", ["markov", "semi-markov"])
@@ -90,23 +94,21 @@ def test_discrete_likelihood_sums_over_the_intervals_of_onset(link, rule):
     built = discrete.build(data, link=link, rule=rule)
     params = plausible(built)
     params[params.index.str.match(r"p\d.interval")] -= link == "log"
-    needed = {"nearest": (edges[:-1] + edges[1:]) / 2, "conservative": edges[1:]}
 
     def total(row):
         def value(**course):
             return np.exp(discrete.loglike(params, link, [rule] * 2, pd.Series({**row, **course})))
 
-        counted = needed.get(rule, edges[:-1]) <= row.Y2
-        unseen = (needed.get(rule, edges[:-1]) > row.Y1) & (not row.d1) & (row.Y1 < row.Y2)
-        onsets = edges[:-1][unseen & (counted | (row.d2 == 1) & (edges[:-1] < row.Y2))] + 1e-6
-        return np.log(value() + sum(value(Y1=onset, d1=True) for onset in onsets))
+        start, stop = edges[:-1], np.minimum(edges[1:], row.Y2)
+        needed = {"nearest": (start + edges[1:]) / 2, "conservative": edges[1:]}.get(rule, start)
+        unseen = (stop > np.maximum(start, row.Y1)) & (not row.d1)
+        unseen &= (needed <= row.Y2) | (row.d2 == 1)
+        shares = (stop - np.maximum(start, row.Y1))[unseen] / (stop - start)[unseen]
+        return np.log(value() + shares @ [value(Y1=t + 1e-6, d1=True) for t in start[unseen]])
 
     found = pd.Series(built.loglikeobs(params), built.row_labels).reindex(data.index, fill_value=0)
     np.testing.assert_allclose(found, data.apply(total, axis=1), atol=1e-10)
-    np.testing.assert_allclose(
-        built.score_obs(params), differences(built.loglikeobs, params), atol=1e-7
-    )
-    np.testing.assert_allclose(built.hessian(params), differences(built.score, params), atol=1e-6)
+    assert_derivatives(built, params)
 
 
 def test_discrete_fit_recovers_the_truth_and_shows_what_is_unknown():
@@ -121,6 +123,24 @@ def test_discrete_fit_recovers_the_truth_and_shows_what_is_unknown():
     assert f"not known to the end in {len(unseen):,} rows" in text(result)
     assert frame.illness.isna().sum() == (np.ceil(unseen.Y2) - unseen.Y1).sum()
     assert frame.ill.isna().sum() == frame.illness.isna().sum() - len(unseen)
+
+
+@pytest.mark.parametrize(
+    ("first", "rule"), [(0, "conservative"), (0, "anticonservative"), (3, "nearest")]
+)
+def test_losing_sight_of_the_illness_does_not_bias_the_discrete_fit(first, rule):
+    rng, n = np.random.default_rng(0), 12_000
+    onset, death, sojourn = rng.exponential([[7], [10], [2.5]], (3, n))
+    death = np.where(onset < death, onset + sojourn, death)
+    end = np.minimum(death, 6)
+    data = pd.DataFrame({"L": 0, "Y1": np.minimum(onset, end), "d1": onset < end, "Y2": end})
+    data["d2"] = death < 6
+    whole, partial = (
+        discrete.build(own, "1", range(first, 7), baseline="constant", rule=rule).fit()
+        for own in (data, until(data, share=0.7))
+    )
+    assert ((partial.params - whole.params) / partial.bse).abs().max() < 2
+    assert ("unknown when their first interval begins" in text(partial)) == (first > 0)
 
 
 @pytest.mark.parametrize("kind", ["additive", "discrete"])

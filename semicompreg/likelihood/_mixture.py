@@ -11,7 +11,7 @@ from semicompreg.likelihood._terms import Siblings
 class MixtureBlock:
     """The inner blocks take each course for a unit, numbered from 0. ``unit`` says whose it is."""
 
-    def __init__(self, blocks: list[Block], unit: Ints, log_weight: Floats | float = 0.0) -> None:
+    def __init__(self, blocks: list[Block], unit: Ints, log_weight: Floats) -> None:
         self._courses = Likelihood(lambda keep: [(1.0, block) for block in blocks])
         self._siblings, self._log_weight = Siblings(unit), log_weight
         self._ones = np.ones(len(unit))
@@ -45,7 +45,7 @@ class ExpectedMixture(MixtureBlock):
     def __init__(
         self, blocks: list[Block], unit: Ints, observed: MixtureBlock, current: Floats
     ) -> None:
-        super().__init__(blocks, unit)
+        super().__init__(blocks, unit, observed._log_weight)
         self._share = observed._mix(current)[1]
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:

@@ -115,6 +115,7 @@ def outcome_table(formula: Any, data: Any = None, **options: Any) -> pd.DataFram
     """The four outcomes by each variable on the right of the formula, as in Lee et al.'s Table 2.
 
     The outcomes' percentages are of their row, and the total's are of all subjects. Sampling
-    weights enter the percentages only. The arguments are those of ``aalen_johansen``.
+    weights enter the percentages only, and an illness counts only if it was seen. The arguments are
+    those of ``aalen_johansen``.
     """
     return outcome_table_of(*_prepare(formula, data, **options))

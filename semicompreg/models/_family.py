@@ -93,8 +93,8 @@ class IllnessDeathFamily(PathModel):
             )
         if unknown:
             sample.notes.append(
-                f"{unknown:,.0f} subjects may have fallen ill unseen after their last visit, which "
-                "the likelihood allows for. The counts of events take them as never ill."
+                f"{unknown:,.0f} subjects may have fallen ill unseen after last being found well, "
+                "which the likelihood allows for. The counts of events take them as never ill."
             )
         self._setup(sample, baseline, inputs.response._text)
 
@@ -175,7 +175,7 @@ class IllnessDeathFamily(PathModel):
         self, params: Any, rng: np.random.Generator, visits: Any = None
     ) -> _replicas.Replica:
         if visits is not None and self._adds_frailty:
-            raise ValueError("This model takes exact times, so it has no use for visits=.")
+            raise ValueError("This model takes exact onsets, so it has no use for visits=.")
         return _replicas.illness_death(self, params, visits, rng)
 
     def _check_parametric(self, visits: Any = None) -> None:

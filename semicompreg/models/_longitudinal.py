@@ -10,7 +10,7 @@ import pandas as pd
 
 from semicompreg._exceptions import BoundaryWarning, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Mask
+from semicompreg._types import Floats
 from semicompreg.data._response import Surv3
 from semicompreg.data._rows import band_labels
 from semicompreg.data._table import Table
@@ -199,7 +199,7 @@ class LongitudinalBivariate(FittedByNewton):
         within it; the first two are NaN where they are not known. The formula's variables and any
         ``id`` follow.
         """
-        return self._rows.frame(np.array(self.partition), self._unseen, self.ill_name)
+        return self._rows.frame(np.array(self.partition), self._unseen > 0, self.ill_name)
 
     def interval_tables(self) -> pd.DataFrame:
         """Each interval's 2x2 table of the healthy as a row, and then the fates of the ill.
@@ -210,9 +210,9 @@ class LongitudinalBivariate(FittedByNewton):
         return pd.DataFrame(self._cells.astype(int), index, CELLS)
 
     @property
-    def _unseen(self) -> Mask:
+    def _unseen(self) -> Floats:
         sample = self._rows
-        return sample.intervals.unseen(sample.histories, np.array(self.partition), self.rule[1])
+        return sample.intervals.unseen(sample.histories, np.array(self.partition))
 
     @cached_property
     def _unpenalised(self) -> Problem:
@@ -307,7 +307,7 @@ class LongitudinalBivariate(FittedByNewton):
         return _replicas.longitudinal(self, params, rng)
 
     def _check_parametric(self) -> None:
-        _replicas.refuse_to_redraw_unseen(self._unseen)
+        _replicas.refuse_to_redraw_unseen(self._unseen > 0)
 
     def _on(self, sample: Any) -> Self:
         twin = super()._on(sample)

@@ -45,8 +45,8 @@ class Refitting(CoreResults):
             raise ValueError("The likelihood-ratio test needs fits that converged.")
         if self.model._fingerprint != restricted.model._fingerprint:
             raise ValueError(
-                f"The fits use different data ({self.nobs:,} and {restricted.nobs:,} subjects), "
-                "weights or time units. If a covariate has gaps, drop those rows from both."
+                f"The fits use different data: rows ({self.nobs:,} and {restricted.nobs:,}), "
+                "times, events or weights. If a covariate has gaps, drop those rows from both."
             )
         df = self.df_modelwc - restricted.df_modelwc
         if df <= 0:

@@ -29,7 +29,8 @@ class Resampling(Refitting):
         ----------
         rng : int or numpy.random.Generator, optional
         visits : float or function, optional
-            As in ``simulate_illness_death``. By default the illness is seen when it begins.
+            As in ``simulate_illness_death``. By default every illness is seen when it begins, even
+            if some went unseen in the data.
 
         Returns
         -------

@@ -9,7 +9,7 @@ from semicompreg._exceptions import DataError, check_choice
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data._columns import read_times
 from semicompreg.data._histories import Histories
-from semicompreg.data._response import SINGLE_PRECISION_NOISE
+from semicompreg.data._response import NOISE
 from semicompreg.data._rows import as_series
 
 RULES = ("nearest", "conservative", "anticonservative")
@@ -57,13 +57,6 @@ def position(edges: Floats, times: Floats, noise: float) -> Floats:
     return np.where(np.abs(exact - half) * width <= noise * times, half, exact)
 
 
-def _seen_until(end: Floats, rule: str) -> Floats:
-    """How many intervals count as seen, by a follow-up that ends at this position."""
-    if rule == "anticonservative":
-        return np.ceil(end)
-    return np.floor(end + 0.5 * (rule == "nearest"))
-
-
 def check_size(person_intervals: int) -> None:
     if person_intervals > MAX_PERSON_INTERVALS:
         raise DataError(
@@ -93,7 +86,11 @@ class Spans(NamedTuple):
             "nearest": np.floor(entry + 0.5),
             "anticonservative": np.floor(entry),
         }[rules[0]]
-        stop = _seen_until(end, rules[1])
+        stop = {
+            "conservative": np.floor(end),
+            "nearest": np.floor(end + 0.5),
+            "anticonservative": np.ceil(end),
+        }[rules[1]]
         # An event at entry is just after it, and so in the interval that may begin there.
         illness, death = (np.maximum(np.ceil(t) - 1, np.floor(entry)) for t in (onset, end))
         columns = (
@@ -126,21 +123,32 @@ class PersonIntervals(NamedTuple):
     def take(self, rows: Any) -> Self:
         return type(self)(*(column[rows] for column in self))
 
-    def unseen(self, seen: Histories, edges: Floats, rule: str) -> Mask:
-        """Those at whose end the illness status is not known, by the rule for censoring."""
-        if not seen.vague.any():
-            return np.zeros(len(self.subject), dtype=bool)
-        known = _seen_until(position(edges, seen.last_healthy, SINGLE_PRECISION_NOISE), rule)
-        return seen.vague[self.subject] & (self.interval >= known[self.subject])
+    def unseen(self, seen: Histories, edges: Floats) -> Floats:
+        """The share of each one's follow-up in which an illness would have gone unseen."""
+        shares = np.zeros(len(self.subject))
+        own = np.flatnonzero(seen.vague[self.subject])
+        entry, healthy, end = (
+            (position(edges, times[self.subject[own]], NOISE) - self.interval[own]).clip(0, 1)
+            for times in (seen.entry, seen.last_healthy, seen.exit)
+        )
+        shares[own] = (end - healthy) / np.maximum(end - entry, NOISE)
+        return shares
 
-    def courses(self) -> tuple[Ints, Self]:
-        """An onset in each of a subject's intervals, or in none: whose each is, and its rows."""
+    def courses(self, shares: Floats) -> tuple[Ints, Floats, Self]:
+        """An onset in each of a subject's intervals, or in none.
+
+        The result has whose each course is, its share of such onsets, and its person-intervals.
+        """
         subjects, first, length = np.unique(self.subject, return_index=True, return_counts=True)
         owner, onset = ranges(0 * length, length + 1)
+        weight = np.ones(len(owner))
+        weight[onset < length[owner]] = shares
         course, step = ranges(0 * owner, length[owner])
         rows, onset = self.take(first[owner[course]] + step), onset[course]
-        return subjects[owner], rows._replace(
-            subject=course, ill=onset < step, illness=onset == step
+        return (
+            subjects[owner],
+            weight,
+            rows._replace(subject=course, ill=onset < step, illness=onset == step),
         )
 
     def design_rows(self, records: int) -> Ints:

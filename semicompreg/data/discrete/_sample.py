@@ -18,7 +18,13 @@ from semicompreg.data._sample import Sample
 from semicompreg.data._selection import select_rows
 from semicompreg.data._table import Table
 from semicompreg.data._ties import check_tie_shift
-from semicompreg.data.discrete._partition import PersonIntervals, Spans, check_size, ranges
+from semicompreg.data.discrete._partition import (
+    PersonIntervals,
+    Spans,
+    check_size,
+    position,
+    ranges,
+)
 from semicompreg.data.discrete._records import Repeated, Side, Updates, read_updates
 
 
@@ -110,6 +116,10 @@ def prepare_intervals(
     elif long is not None:
         notes.append("The formula uses no column of time_varying.")
 
+    # Nothing can be conditioned on a state that is not known. Leaving such subjects out rests on
+    # their past alone, so it biases nothing.
+    unknown = seen.vague & (position(edges, seen.last_healthy, response._noise) < spans.first)
+    exclude.append((unknown, "an illness status that is unknown when their first interval begins"))
     subject, interval = ranges(spans.first, spans.stop)
     owner, record, columns = np.arange(len(table.index)), subject, {}
     if updates is not None:
@@ -137,7 +147,7 @@ def prepare_intervals(
     )
     notes = chosen.notes + notes + _describe_losses(seen, spans, keep, table.index, edges)
     seen, intervals = seen.take(keep), intervals.take(keep[subject])
-    notes += _describe_unseen(intervals, intervals.unseen(seen, edges, rules[1]), table.index[keep])
+    notes += _describe_unseen(intervals, intervals.unseen(seen, edges) > 0, table.index[keep])
     return IntervalSample(
         seen,
         chosen.parts,

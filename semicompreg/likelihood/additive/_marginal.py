@@ -16,7 +16,7 @@ from semicompreg.likelihood._engine import Layout
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood.additive._parameters import AdditiveCoordinates, Mixing
 from semicompreg.likelihood.additive._posterior import Posterior
-from semicompreg.likelihood.additive._subjects import Alike, Subjects
+from semicompreg.likelihood.additive._subjects import Alike, Feature, Subjects
 
 
 def marginal_layout(subjects: Subjects, coordinates: AdditiveCoordinates) -> Layout:
@@ -83,8 +83,13 @@ class MarginalBlock:
         law = self._coordinates.mixing(params)
         return marginal(self._hazards(params), self._subjects.time, law)
 
+    def _features_of(self, term: LogTerm) -> dict[int, Feature]:
+        """Where the frailty has vanished, its parameters have no bearing."""
+        return {i: own for i, own in self._features.items() if i < len(term.first)}
+
     def total(self, params: Floats, weights: Floats) -> Quadratic:
-        term, features = self._term(params), self._features
+        term = self._term(params)
+        features = self._features_of(term)
         gradient, hessian = np.zeros(len(params)), np.zeros((len(params), len(params)))
         for where, x in self._subjects.exposure:
             gradient[where] -= weights @ x
@@ -104,7 +109,7 @@ class MarginalBlock:
         for where, x in self._subjects.exposure:
             scores[where] -= x.T
         value = term.value + params @ scores
-        for i, (where, x) in self._features.items():
+        for i, (where, x) in self._features_of(term).items():
             scores[where] += x.T * term.first[i]
         return value, scores
 

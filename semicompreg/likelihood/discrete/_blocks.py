@@ -108,9 +108,9 @@ class PenaltyBlock:
 
 
 def layout(
-    rows: PersonIntervals, unseen: Mask, linear: list[Linear], coordinates: LinearCoordinates
+    rows: PersonIntervals, unseen: Floats, linear: list[Linear], coordinates: LinearCoordinates
 ) -> Layout:
-    """Over the ``unseen`` intervals, a subject's likelihood sums over when the illness began."""
+    """Where a share of an interval is ``unseen``, the likelihood sums over the possible onsets."""
 
     def plain(known: PersonIntervals, chosen: Mask | bool = True) -> list[Block]:
         return [
@@ -122,19 +122,21 @@ def layout(
 
     def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
         kept = True if keep is None else keep[rows.subject]
-        made, hidden = plain(rows, ~unseen & kept), rows.take(unseen & kept)
+        vague = np.flatnonzero((unseen > 0) & kept)
+        made, hidden = plain(rows, (unseen == 0) & kept), rows.take(vague)
         lengths = np.bincount(hidden.subject)
         block = (np.cumsum(lengths * (lengths + 1)) // (4 * _BLOCK))[hidden.subject]
         for first, last in pairwise(np.flatnonzero(np.diff(block, prepend=-1, append=-1))):
-            unit, courses = hidden.take(slice(first, last)).courses()
-            made.append(MixtureBlock(plain(courses), unit))
+            own = vague[first:last]
+            unit, weight, courses = rows.take(own).courses(unseen[own])
+            made.append(MixtureBlock(plain(courses), unit, np.log(weight)))
         return [(1.0, own) for own in made]
 
     return blocks
 
 
 def ceilings(
-    rows: PersonIntervals, unseen: Mask, linear: list[Linear], coordinates: LinearCoordinates
+    rows: PersonIntervals, unseen: Floats, linear: list[Linear], coordinates: LinearCoordinates
 ) -> list[Family]:
     """For each log link, probabilities of at most 1.
 
@@ -144,7 +146,7 @@ def ceilings(
     families = []
     for own, part, event in zip(linear, coordinates.parts, ("illness", "death"), strict=False):
         if part.link_name == "log":
-            possible = rows.take(unseen).courses()[1]
+            possible = rows.take(unseen > 0).courses(unseen[unseen > 0])[2]
             possible = possible.take(~possible.ill) if event == "illness" else possible
             pairs = zip(rows.take(getattr(rows, event)), possible, strict=True)
             at = PersonIntervals(*map(np.concatenate, pairs))
