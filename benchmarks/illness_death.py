@@ -5,6 +5,7 @@ likelihood.
 """
 
 import argparse
+import math
 from functools import partial
 from typing import Any
 
@@ -39,6 +40,9 @@ def main() -> int:
             theirs = run_r("illness_death.R", cohort, options.repeats, name, *knots)
             row |= {f"peer {key}": value for key, value in zip(list(row), theirs, strict=True)}
             row["times as fast"] = row["peer seconds"] / seconds
+            if math.isnan(row["peer se h1.x"]):
+                print(f"The peer's {name} fit diverged, so its time is not that of a whole fit.")
+                row["peer llf"] = math.nan
             behind |= not results.converged or results.llf < row["peer llf"] - 1e-4
     print(f"n = {len(cohort):,}; median of {options.repeats} runs; {machine()}")
     print(pd.DataFrame(rows).to_string(float_format="{:.4f}".format))

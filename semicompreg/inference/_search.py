@@ -158,9 +158,8 @@ class Search:
 
     def _try_scattered(self, best: Maximum, problem: Problem) -> Maximum:
         """A handful of events, or a frailty beside infinite estimates, can give several maxima."""
-        coordinates = problem.coordinates
-        doubtful = coordinates.sparse or (coordinates.frailty is not None and best.flat.size > 0)
-        if not (best.converged and doubtful and len(problem.weights) < 3 * PILOT):
+        coordinates, small = problem.coordinates, len(problem.weights) < 3 * PILOT
+        if not (best.converged and small and coordinates.has_doubts(best.flat.size > 0)):
             return best
         rng, usual = np.random.default_rng(0), coordinates.start()
         for spread in SCATTER:

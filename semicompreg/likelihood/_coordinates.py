@@ -100,10 +100,10 @@ class Coordinates:
             working[where] = transition.hazard.constant(transition.rate)
         return working
 
-    @property
-    def sparse(self) -> bool:
-        """Whether the events are so few that the likelihood may have several maxima."""
-        return any(transition.events < 5 * transition.size for transition in self.transitions)
+    def has_doubts(self, infinite: bool) -> bool:
+        """Whether there may well be other maxima, beside one with or without infinite estimates."""
+        sparse = any(transition.events < 5 * transition.size for transition in self.transitions)
+        return sparse or (infinite and self.frailty is not None)
 
     def rivals(self, working: Floats, which: int) -> list[Floats]:
         """The point with one transition's baseline changed to each of its rival starts."""

@@ -101,11 +101,10 @@ class LinearCoordinates(AffineCoordinates):
             starts.append(np.pad(start * (1 - stiff * rough).clip(0) ** 1000, (0, len(centre))))
         self._set(block_diag(*blocks), np.concatenate(starts))
 
-    @property
-    def sparse(self) -> bool:
-        """The other two parts are concave."""
+    def has_doubts(self, infinite: bool) -> bool:
+        """An odds ratio with few joint events can run to 0 or infinity in several ways."""
         local = self.parts[2]
-        return local.events < len(local.baseline_names + local.coefficient_names)
+        return infinite and local.events < len(local.baseline_names + local.coefficient_names)
 
     def whitened(self, which: int, matrix: Floats) -> Floats:
         centre, rotation = self.parts[which].whitening[:2]
