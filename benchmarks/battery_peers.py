@@ -16,6 +16,9 @@ def _for_peer(case: Case) -> tuple[str, dict[str, object]] | None:
     if case.name == "discrete":
         forms = list(options["baseline"].values())
         same = len(set(forms)) == 1 and options["link"] == "logit"
+        # A time on an interval's end or middle can fall on the other side in the peer.
+        marks = np.linspace(*options["partition"][[0, -1]], 13)[1:-1]
+        same &= not np.isclose(data[["L", "Y1", "Y2"]].to_numpy()[..., None], marks, 1e-9).any()
         if same and data.eval("Y1 > L and (d1 == 1 or Y1 == Y2)").all():
             settings = {
                 "penalty": options["penalty"],

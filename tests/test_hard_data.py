@@ -25,6 +25,7 @@ def test_a_slice_ends_soundly(seed):
         pytest.param(27, "a reported boundary", id="unseen illness and a frailty that vanishes"),
         pytest.param(184, "no maximum, with the cause", id="a spike that hides other curvatures"),
         pytest.param(844, "a reported boundary", id="separation by a narrow gap"),
+        pytest.param(1742, "a reported boundary", id="a spline that hardly rises"),
     ],
 )
 def test_known_cases(seed, end):

@@ -147,11 +147,10 @@ class RoystonParmarHazard(Hazard):
             self._knots - self._origin + working[2:] @ self._bends(self._knots)
         )
         starts = [np.append(working[:2], np.zeros(len(working) - 2))]
-        if working[1] < -8:  # as alpha vanishes, so does any pull back to a steeper shape
-            starts += [
-                np.append([working[0], np.log(rise / self._span)], 0 * working[2:])
-                for rise in (1, 5)
-            ]
+        # Far from the origin, a spline that hardly rises has no pull towards one that does.
+        for rise in (1.0, 5.0):
+            if np.exp(working[1]) * self._span < rise / 2:
+                starts.append(np.append([working[0], np.log(rise / self._span)], 0 * working[2:]))
         for constant in (0.05, 0.5, 5.0):
             start = self._through(np.logaddexp(values, np.log(constant)), log_typical)
             start[2:] /= max(-1.05 * (self.constraints()[0] @ start).min(), 1.0)

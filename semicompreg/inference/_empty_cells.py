@@ -72,10 +72,10 @@ def describe_empty_cells(
             f"{'; '.join(outcome)}. These have no standard error; the others' hold. "
             + (" ".join(dict.fromkeys(cures)) or "Use a penalty, or a coarser partition.")
         )
-    if parts[2].events < 3 and set(parts[2].coefficient_names) & estimate.limits.keys():
+    if parts[2].events < len(parts[2].coefficient_names):
         sentences.append(
-            "With next to no joint events, other limits of the odds ratio may fit better, and "
-            "move the other estimates. local_dependence=False avoids that."
+            "With fewer joint events than terms, other odds ratios may fit better, and move the "
+            "other estimates. Give that part fewer terms, or use local_dependence=False."
         )
     return sentences + [
         f"The constraint {name} binds: the log link reaches a probability of 1. The standard "

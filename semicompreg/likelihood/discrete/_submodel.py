@@ -104,7 +104,8 @@ class LinearCoordinates(AffineCoordinates):
     def has_doubts(self, infinite: bool) -> bool:
         """An odds ratio with few joint events can run to 0 or infinity in several ways."""
         local = self.parts[2]
-        return infinite and local.events < len(local.baseline_names + local.coefficient_names)
+        names = local.baseline_names * infinite + local.coefficient_names
+        return local.events < len(names)
 
     def whitened(self, which: int, matrix: Floats) -> Floats:
         centre, rotation = self.parts[which].whitening[:2]
