@@ -170,7 +170,7 @@ def _notes(results: Any, alpha: float) -> list[str]:
         )
     if (results._covariance.n_clusters or np.inf) <= max(len(results.params), 20):
         notes.append("With so few clusters the standard errors tend to be too small.")
-    if results.theta:
+    if results.theta and results.converged:  # else the cause of the failure says it
         notes += results._wording.frailty_notes()
     return notes + model._notes
 
