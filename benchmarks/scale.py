@@ -41,9 +41,8 @@ def prepare(name: str, n: int) -> tuple[Any, str, pd.DataFrame, dict[str, Any]]:
         options = {"id": "id", "baseline": scr.Piecewise(CUTS[:-2])}
         return scr.MultiState, "Spell(start, stop, from_state, to_state)", insured(n, 1), options
     if name == "visits":
-        truth = {
-            f"h{k}.{n}": v for k in (1, 2, 3) for n, v in (("log_kappa", -3), ("log_alpha", 0.2))
-        }
+        weibull = {"log_kappa": -3, "log_alpha": 0.2}
+        truth = {f"h{k}.{key}": value for k in (1, 2, 3) for key, value in weibull.items()}
         data = scr.simulate_illness_death(n, truth | {"log_theta": -0.7}, end=10, visits=2, rng=1)
         return scr.IllnessDeath, VISITS, data, {"clock": "markov"}
     if name == "drop-out":

@@ -1,18 +1,19 @@
 """What was seen of each subject, as arrays."""
 
-from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._types import Floats, Mask
+from semicompreg.data._arrays import RowArrays
 
 #: For each method that imputes an onset, the share of the way through its interval.
 IMPUTED = {"right": 1.0, "midpoint": 0.5}
 
 
 @dataclass(frozen=True)
-class Histories:
+class Histories(RowArrays):
     """An illness began in (last_healthy, onset], or exactly then if the two are equal.
 
     For those never seen ill, ``onset`` is the exit, and nothing is known after ``last_healthy``.
@@ -26,12 +27,6 @@ class Histories:
     dead: Mask
     #: Dropped out at ``last_healthy``, in the model that has such a state.
     lost: Mask
-
-    def take(self, rows: Ints | Mask) -> Self:
-        return type(self)(*(column[rows] for column in self.state().values()))
-
-    def state(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def as_array(self) -> Floats:
         """The columns in order, less ``last_healthy`` and ``lost`` where they add nothing."""

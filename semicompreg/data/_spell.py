@@ -1,7 +1,7 @@
 """The response of a multi-state model: rows of time spent in a state."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ import pandas as pd
 from semicompreg._exceptions import DataError
 from semicompreg._plain import label
 from semicompreg._types import Floats, Ints, Mask
+from semicompreg.data._arrays import RowArrays
 from semicompreg.data._columns import read_times, tidy
 from semicompreg.data._response import Response
 from semicompreg.data._rows import refuse_rows
@@ -17,7 +18,7 @@ MAX_STATES = 50
 
 
 @dataclass(frozen=True)
-class SpellRows:
+class SpellRows(RowArrays):
     """Time in the state ``source``, ending in a move to ``target``, or censored if that is -1."""
 
     entry: Floats
@@ -26,12 +27,6 @@ class SpellRows:
     target: Ints
     #: When the subject came into the state; NaN where that is not known.
     since: Floats
-
-    def take(self, rows: Ints | Mask) -> Self:
-        return type(self)(*(column[rows] for column in self.state().values()))
-
-    def state(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def as_array(self) -> Floats:
         return np.array([self.entry, self.exit, self.source, self.target], dtype=float).T

@@ -1,6 +1,6 @@
 """Saying in plain words what is on a boundary, and why."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,17 +16,18 @@ NO_FRAILTY = (
 
 
 def describe_boundaries(
-    estimate: Estimate, transitions: Sequence[Transition], empty: Sequence[str | None]
+    estimate: Estimate, transitions: Sequence[Transition], empty_levels: Callable[[int], str | None]
 ) -> list[str]:
     """A sentence for each cause of an infinite or undetermined estimate, and each constraint."""
     sentences = []
-    for transition, cause in zip(transitions, empty, strict=False):
+    for k, transition in enumerate(transitions):
         names = transition.baseline_names + transition.coefficient_names
         limits = {
             n: estimate.limits[n] for n in names if not np.isfinite(estimate.limits.get(n, 0))
         }
         if not limits:
             continue
+        cause = empty_levels(k)
         if cause:
             cure = "Merge levels, or leave the term out of this transition."
         elif limits.keys() <= set(transition.baseline_names):

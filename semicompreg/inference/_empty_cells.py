@@ -86,10 +86,8 @@ def describe_empty_cells(
 
 def describe_thin_table(local: Submodel, cells: Floats) -> str:
     """Why a fit did not converge."""
-    fewest, size = (
-        cells[:, :4].sum(axis=0).min(),
-        len(local.baseline_names + local.coefficient_names),
-    )
+    fewest = cells[:, :4].sum(axis=0).min()
+    size = len(local.baseline_names + local.coefficient_names)
     if fewest >= 5 * size:
         return (
             "Some probabilities run to 0 or 1. Look for small counts in interval_tables(), and try "

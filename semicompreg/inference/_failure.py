@@ -12,10 +12,9 @@ from semicompreg.likelihood._transition import Transition
 
 #: A working parameter this far from its start is on its way to infinity.
 _FAR = 8.0
-EXHAUSTED = "It reached maxiter. Raise that, or try a simpler baseline or fewer terms."
 
 
-def running_away(coordinates: Coordinates, found: Found) -> list[bool]:
+def _running_away(coordinates: Coordinates, found: Found) -> list[bool]:
     """For each transition, whether the search ended absurdly far from where it began."""
     start = coordinates.start()
     return [
@@ -24,13 +23,18 @@ def running_away(coordinates: Coordinates, found: Found) -> list[bool]:
     ]
 
 
+def describe_early_stop(coordinates: Coordinates, found: Found, maxiter: int) -> str | None:
+    """Where the search merely ran out of steps."""
+    if found.best.iterations < maxiter or any(_running_away(coordinates, found)):
+        return None
+    return "It reached maxiter. Raise that, or try a simpler baseline or fewer terms."
+
+
 def describe_failure(
-    coordinates: Coordinates, found: Found, exhausted: bool, empty: list[str], origin: list[str]
+    coordinates: Coordinates, found: Found, empty: list[str], origin: list[str]
 ) -> str:
     """``empty`` has sentences on levels without events, and ``origin`` any on a far origin."""
-    far = running_away(coordinates, found)
-    if exhausted and not any(far):
-        return EXHAUSTED
+    far = _running_away(coordinates, found)
     suspects = [t for t, away in zip(coordinates.transitions, far, strict=True) if away]
     sparse = _sparse(suspects or coordinates.transitions)
     facts = [_counts(sparse)] * bool(sparse) + empty

@@ -231,8 +231,7 @@ class PathModel(FittedByNewton):
         return found, []
 
     def _report_boundaries(self, estimate: Estimate) -> list[str]:
-        empty = self._empty_levels() if estimate.limits.keys() - {"log_theta"} else []
-        sentences = describe_boundaries(estimate, self._transitions, empty)
+        sentences = describe_boundaries(estimate, self._transitions, self._empty_levels)
         alarming, ordinary = self._frailty_boundaries(estimate)
         if sentences + alarming:
             warn(" ".join(sentences + alarming), BoundaryWarning)
@@ -242,15 +241,15 @@ class PathModel(FittedByNewton):
         """Sentences to warn with, and those for the summary alone."""
         return describe_theta(estimate)
 
-    def _explain_failure(self, found: Found, exhausted: bool) -> str:
+    def _explain_failure(self, found: Found) -> str:
         origin = far_origin(self._transitions[0].window, self.frailty_at)
-        empty = [f"{cause}." for cause in self._empty_levels() if cause]
-        return describe_failure(self._coordinates, found, exhausted, empty, origin)
+        causes = map(self._empty_levels, range(len(self._transitions)))
+        return describe_failure(self._coordinates, found, [f"{c}." for c in causes if c], origin)
 
-    def _empty_levels(self) -> list[str | None]:
-        """For each transition, words for any levels without events."""
-        own = zip(self._transitions, self._rows.matrices, self._observed.events, strict=True)
-        return [describe_empty_levels(t, matrix, events.row) for t, matrix, events in own]
+    def _empty_levels(self, k: int) -> str | None:
+        """Words for any levels without events in transition k."""
+        matrix, rows = self._rows.parts[k].matrix, self._observed.events[k].row
+        return describe_empty_levels(self._transitions[k], matrix, rows)
 
     def _job(self, params: Any, exog: Any, request: Mapping[str, Any], changes: Any = None) -> Job:
         return HazardJob(self, params, exog, request, changes)
@@ -263,7 +262,8 @@ class PathModel(FittedByNewton):
 
     def _expected_events(self, k: int, working: Floats, spells: Spells, frailty: Floats) -> Floats:
         """Over each spell of transition k, at its working parameters and each spell's frailty."""
-        (intensity,) = intensities_of([self._transitions[k]], [self._rows.parts[k].matrix])
+        transition = self._transitions[k]
+        intensity = transition.intensity(transition.whitened(self._rows.parts[k].matrix))
         return frailty * intensity.over(*spells[1:])(working).value
 
     @cached_property

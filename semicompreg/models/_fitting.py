@@ -14,6 +14,7 @@ from semicompreg._machine import blockwise
 from semicompreg._types import Floats
 from semicompreg.inference._covariance import choose_estimator
 from semicompreg.inference._estimate import Estimate
+from semicompreg.inference._failure import describe_early_stop
 from semicompreg.inference._problem import Problem
 from semicompreg.inference._search import Found, Search
 from semicompreg.models._core import CoreModel
@@ -154,7 +155,8 @@ class FittedByNewton(CoreModel):
             )
         notes = self._report_boundaries(estimate) if estimate.converged else []
         if not estimate.converged:
-            reason = self._explain_failure(found, found.best.iterations >= maxiter)
+            reason = describe_early_stop(self._coordinates, found, maxiter)
+            reason = reason or self._explain_failure(found)
             notes = [f"The fit did not converge, so do not report its numbers. {reason}"]
             if warn_convergence:
                 warn(notes[0], ConvergenceWarning)
@@ -190,7 +192,7 @@ class FittedByNewton(CoreModel):
         """Warn of what is on a boundary, and return notes for the summary."""
 
     @abstractmethod
-    def _explain_failure(self, found: Found, exhausted: bool) -> str:
+    def _explain_failure(self, found: Found) -> str:
         """The likely reason that a fit did not converge."""
 
     def _start(self, start_params: Any) -> Floats | None:

@@ -23,7 +23,6 @@ from semicompreg.inference._empty_cells import (
     undetermined,
 )
 from semicompreg.inference._estimate import Estimate
-from semicompreg.inference._failure import EXHAUSTED, running_away
 from semicompreg.inference._likelihood_ratio import spanned
 from semicompreg.inference._penalty import (
     PenaltySearch,
@@ -265,9 +264,7 @@ class LongitudinalBivariate(FittedByNewton):
             warn(" ".join(sentences), BoundaryWarning)
         return sentences
 
-    def _explain_failure(self, found: Found, exhausted: bool) -> str:
-        if exhausted and not any(running_away(self._coordinates, found)):
-            return EXHAUSTED
+    def _explain_failure(self, found: Found) -> str:
         return describe_thin_table(self._transitions[2], self._cells)
 
     def _job(self, params: Any, exog: Any, request: Mapping[str, Any], changes: Any = None) -> Job:

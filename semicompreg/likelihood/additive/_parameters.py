@@ -127,8 +127,9 @@ class _Floor:
     def tightest(self, working: Floats) -> Evaluator:
         rates, slopes = np.split(working, [len(working) - len(self._covariates)])
         excess = slopes @ self._covariates
-        near = self._covariates.compress(~(excess > excess.min() + 0.5), axis=1)
-        shown = near[:, lowest(slopes @ near, near)]
+        near = ~(excess > excess.min() + 0.5)
+        covariates = self._covariates.compress(near, axis=1)
+        shown = covariates[:, lowest(excess[near], covariates)]
         pieces = np.repeat(np.eye(len(rates)), shown.shape[1], axis=1)
         rows = np.vstack([pieces, np.tile(shown, len(rates))])
         return linear(rows)

@@ -87,9 +87,9 @@ class Subjects(NamedTuple):
 
     @property
     def typical_time(self) -> float:
-        """The mean of S, with the unseen taken to have stayed healthy."""
-        healthy = [courses.kinds[0] for courses in self.unseen]
-        return float(np.concatenate([own.time for own in self.known + healthy]).mean())
+        """The mean of S, over those seen throughout and one kind of course of the others."""
+        others = [courses.kinds[0] for courses in self.unseen]
+        return float(np.concatenate([own.time for own in self.known + others]).mean())
 
     def layout(self, observed: Make, given: Make, mix: Callable[[Courses], Block]) -> Layout:
         def blocks(keep: Mask | None) -> list[tuple[float, Block]]:

@@ -123,9 +123,9 @@ def layout(
     def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
         kept = True if keep is None else keep[rows.subject]
         vague = np.flatnonzero((unseen > 0) & kept)
-        made, hidden = plain(rows, (unseen == 0) & kept), rows.take(vague)
-        lengths = np.bincount(hidden.subject)
-        block = (np.cumsum(lengths * (lengths + 1)) // (4 * _BLOCK))[hidden.subject]
+        made, subject = plain(rows, (unseen == 0) & kept), rows.subject[vague]
+        lengths = np.bincount(subject)
+        block = (np.cumsum(lengths * (lengths + 1)) // (4 * _BLOCK))[subject]
         for first, last in pairwise(np.flatnonzero(np.diff(block, prepend=-1, append=-1))):
             own = vague[first:last]
             unit, weight, courses = rows.take(own).courses(unseen[own])

@@ -1,0 +1,15 @@
+"""Arrays of one length, with an entry for each row of a sample."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from semicompreg._types import Ints, Mask
+
+
+@dataclass(frozen=True)
+class RowArrays:
+    def take(self, rows: Ints | Mask) -> Self:
+        return type(self)(*(column[rows] for column in self.state().values()))
+
+    def state(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
