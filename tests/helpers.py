@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from semicompreg import BoundaryWarning, DataWarning, IllnessDeath
+from semicompreg import BoundaryWarning, DataWarning, IllnessDeath, spells_from_wide
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parents[1]
@@ -18,6 +18,7 @@ SHARED = ROOT.parent / "shared" / "data"
 Y = "Surv3(Y1, d1, Y2, d2)"
 LY = "Surv3(L, Y1, d1, Y2, d2)"
 VISITS = "Surv3Interval(L, a, b, d1, Y2, d2)"
+SPELL = "Spell(start, stop, from_state, to_state)"
 TIMES = ["L", "Y1", "Y2"]
 BASELINES = ["exponential", "weibull", "gompertz", "piecewise", "bspline", "royston-parmar"]
 FRAILTIES = [None, "gamma", "inverse-gaussian", "lognormal"]
@@ -59,6 +60,12 @@ def at_visits(data, gap=1.5, seed=0):
     diagnosed = (data.d1 == 1) & ((last + spacing <= data.Y2) | (data.Y1 < data.L))
     first = np.where(data.Y1 < data.L, np.minimum(last + spacing, data.L), last + spacing)
     return data.assign(a=last, b=np.where(diagnosed, first, np.nan), d1=diagnosed * 1)
+
+
+def as_spells(data):
+    return spells_from_wide(
+        data, {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}, entry="L"
+    )
 
 
 def plausible(built, seed=1):

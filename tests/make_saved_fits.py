@@ -3,7 +3,7 @@
 import json
 
 import numpy as np
-from helpers import DATA, LY, VISITS, at_visits, cohort, expected_warnings
+from helpers import DATA, LY, SPELL, VISITS, as_spells, at_visits, cohort, expected_warnings
 
 from semicompreg import (
     AdditiveIllnessDeath,
@@ -15,7 +15,6 @@ from semicompreg import (
     Piecewise,
     PSpline,
     RoystonParmar,
-    spells_from_wide,
 )
 from semicompreg.results._storage import FORMAT
 
@@ -42,12 +41,9 @@ def fits():
         f"{VISITS} ~ x", visits, lost_after=0.8, additive="z", groups="site", baseline="exponential"
     )
     yield "dropout", model.fit()
-    seen = data.query("L < Y1")
-    times, status = {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}
-    rows = spells_from_wide(seen, times, status, entry="L")
+    rows = as_spells(data.query("L < Y1"))
     options = {"id": "id", "baseline": Piecewise([2]), "frailty": "gamma"}
-    formula = "Spell(start, stop, from_state, to_state) ~ x"
-    yield "multistate", MultiState.from_formula(formula, rows, **options).fit()
+    yield "multistate", MultiState.from_formula(f"{SPELL} ~ x", rows, **options).fit()
     options = {"partition": [0, 1, 2, 3, 4], "baseline": PSpline(4), "penalty": "aic"}
     formula = f"{LY} ~ g | ill * x | 1"
     yield "longitudinal", LongitudinalBivariate.from_formula(formula, data, **options).fit()

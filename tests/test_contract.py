@@ -10,7 +10,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from helpers import LY, TIMES, assert_same_fit, cohort, expected_warnings, text
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from statsmodels.base.model import GenericLikelihoodModel, GenericLikelihoodModelResults
@@ -178,6 +178,7 @@ def test_frequency_weights_are_repeated_rows_in_any_order(name, seed):
 
 @settings(max_examples=5)
 @given(st.floats(-3, 7.5), st.floats(-6, 6), st.floats(-1000, 1000))
+@example(log_unit=np.log10(3e7), log_scale=6, shift=50)
 def test_units_and_a_covariate_s_origin_change_no_test(name, log_unit, log_scale, shift):
     unit, data = 10**log_unit, DATA.assign(z=10**log_scale * (DATA.z + shift))
     data[[*TIMES, "seen"]] *= unit

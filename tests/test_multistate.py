@@ -8,6 +8,8 @@ from helpers import (
     BASELINES,
     FRAILTIES,
     LY,
+    SPELL,
+    as_spells,
     cohort,
     differences,
     expected_warnings,
@@ -32,7 +34,6 @@ from semicompreg import (
     spells_from_wide,
 )
 
-SPELL = "Spell(start, stop, from_state, to_state)"
 THREE = [("healthy", "ill"), ("healthy", "dead"), ("ill", "dead")]
 EBMT = {
     "tx": ["rec", "ae", "rel", "dead"],
@@ -62,12 +63,6 @@ TABLE_3 = np.array(
 
 def build(rows, right="1", **options):
     return MultiState.from_formula(f"{SPELL} ~ {right}", rows, **{"id": "id", **options})
-
-
-def as_spells(data):
-    return spells_from_wide(
-        data, {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}, entry="L"
-    )
 
 
 def recovering(n=300, seed=0):

@@ -32,8 +32,7 @@ def test_reference_case(name):
         model = eval(case["call"], {**vars(semicompreg), "data": data})
         result = model.fit()
     assert result.converged
-    if "additive" not in name:
-        assert result.at_boundary == case.get("at_boundary", [])
+    assert result.at_boundary == case.get("at_boundary", [])
     if "llf" in case:
         assert result.llf == pytest.approx(case["llf"], abs=2e-3)
     else:

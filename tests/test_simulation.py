@@ -7,14 +7,24 @@ import numpy as np
 import pandas as pd
 import pytest
 from discrete import EDGES, build
-from helpers import BASELINES, FRAILTIES, LY, VISITS, at_visits, cohort, expected_warnings, fit
+from helpers import (
+    BASELINES,
+    FRAILTIES,
+    LY,
+    SPELL,
+    VISITS,
+    as_spells,
+    at_visits,
+    cohort,
+    expected_warnings,
+    fit,
+)
 from scipy import stats
 
 import semicompreg as scr
 from semicompreg.frailties._base import make_frailty
 from semicompreg.frailties._sampling import draw_frailties
 
-SPELL = "Spell(start, stop, from_state, to_state)"
 SEEN = "Surv3Interval(L, last_healthy, first_ill, d1, Y2, d2)"
 RATES = {f"h{k}.log_rate": np.log(rate) for k, rate in zip("123", (0.2, 0.1, 0.4), strict=True)}
 EFFECTS = {"h1.x": 0.5, "h2.x": -0.3, "h3.x": 0.2, "log_theta": -0.5}
@@ -210,9 +220,7 @@ def test_a_fit_s_draws_suit_its_formula_and_are_seeded():
 
 def models():
     data = cohort(400, seed=1)
-    rows = scr.spells_from_wide(
-        data, {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}, entry="L"
-    )
+    rows = as_spells(data)
     return {
         "illness-death": lambda: fit(data, "x", frailty=None),
         "groups": lambda: fit(
