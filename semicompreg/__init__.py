@@ -19,6 +19,7 @@ from semicompreg.base._storage import _restore as _restore  # every saved fit na
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.hazards._bspline import BSpline
+from semicompreg.hazards._cox import Cox
 from semicompreg.hazards._exponential import Exponential
 from semicompreg.hazards._gompertz import Gompertz
 from semicompreg.hazards._piecewise import Piecewise
@@ -61,6 +62,7 @@ __all__ = [
     "BSpline",
     "BootstrapResults",
     "BoundaryWarning",
+    "Cox",
     "DataError",
     "DataWarning",
     "DropoutIllnessDeath",

@@ -76,5 +76,5 @@ FrailtyAt = Literal["origin", "entry"]
 Missing = Literal["drop", "raise", "none"]
 EngineName = Literal["formulaic", "patsy"]
 BaselineName = Literal[
-    "exponential", "weibull", "gompertz", "piecewise", "bspline", "royston-parmar"
+    "exponential", "weibull", "gompertz", "piecewise", "bspline", "royston-parmar", "smooth", "cox"
 ]

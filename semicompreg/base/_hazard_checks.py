@@ -1,6 +1,7 @@
 """Checks of a fitted model of hazards against its data."""
 
 from collections.abc import Hashable, Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,19 @@ from semicompreg._types import Floats, Ints
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._presentation import Presentation
 from semicompreg.base._wording import HazardWording
+from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._fit import Fit
+from semicompreg.hazards._cox import Stepped, Unspecified
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._fitted_occupation import fitted_occupation
 from semicompreg.inference._misfit import baseline_tests, clock_tests, drift_scores
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, cox_check, tests_by_term
 from semicompreg.inference._score_tests import Scores, Test
+from semicompreg.likelihood._paths import Events, Spells
+from semicompreg.likelihood._transition import Transition
+from semicompreg.likelihood.cox._partial import PartialLikelihood, Rows
+from semicompreg.likelihood.cox._risk_sets import RiskSets
 from semicompreg.nonparametric._by_group import state_occupation
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.reporting._check_plots import Residuals
@@ -30,7 +37,6 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
     excess = any(transition.excess_names for transition in transitions)
     if fit.theta and any(transition.ratio_names for transition in transitions):
         frailty = method.posterior_frailty(fit.estimate.params)[0][units.own_unit]
-    last = max(transition.window.last for transition in transitions)
     checks = {
         k: cox_check(
             t,
@@ -40,7 +46,6 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
             units,
             frailty,
             transform,
-            last,
         )
         for k, t in enumerate(transitions)
         if t.design.names
@@ -123,17 +128,44 @@ def martingale_residuals(method: HazardMethod, params: Floats) -> pd.DataFrame:
         method.posterior_frailty(params)[0][sample.unit_of_row],
         method.working(params),
     )
-    size, columns = len(sample.rows), {}
+    size, columns, steps = len(sample.rows), {}, method.steps(working)
     for k, (transition, where) in enumerate(
         zip(setup.transitions, setup.coordinates.slices, strict=True)
     ):
         spells, matrix = paths.spells[k], sample.parts[k].matrix
-        expected = method.scale.expected_events(
-            transition, matrix, working[where], spells, frailty[spells.row]
-        )
-        seen = np.bincount(paths.events[k].row, minlength=size)
+        seen = np.bincount(paths.events[k].row, minlength=size).astype(float)
+        if transition.has_jumps:
+            risk = frailty * np.exp(working[where] @ transition.whitened(matrix))
+            expected = risk[spells.row] * Stepped(steps[k]).integral(np.zeros(1), *spells[2:])
+            events = paths.events[k]
+            if cast(Unspecified, transition.hazard).efron:
+                spared = _spared_by_efron(
+                    transition, matrix, working[where], spells, events, sample
+                )
+                seen[events.row] += spared
+        else:
+            expected = method.scale.expected_events(
+                transition, matrix, working[where], spells, frailty[spells.row]
+            )
         columns[transition.name] = seen - np.bincount(spells.row, expected, size)
     return pd.DataFrame(columns, sample.index)
+
+
+def _spared_by_efron(
+    transition: Transition,
+    matrix: Floats,
+    beta: Floats,
+    spells: Spells,
+    events: Events,
+    sample: Sample,
+) -> Floats:
+    """Those with tied events are at risk of only a part of their own jump."""
+    sets, x = RiskSets(spells, events), transition.whitened(matrix).T
+    at_risk, at_events = (Rows(x[o.row], sample.total_weights[o.row]) for o in (spells, events))
+    partial = PartialLikelihood(
+        sets, at_risk, at_events, sets.at_events(sample.counts[events.row]).astype(int)
+    )
+    return partial.doses(partial.sums(beta))[1]
 
 
 def occupations(

@@ -1,6 +1,6 @@
 """The method of every model of hazards. A ``Structure`` and a ``Scale`` make it one of them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
@@ -11,7 +11,7 @@ import pandas as pd
 from semicompreg._exceptions import BoundaryWarning, DataError, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Frame, Params, Saved
-from semicompreg.base._method import Climb, Method
+from semicompreg.base._method import Climb, FittedSteps, Method
 from semicompreg.base._scale import Scale
 from semicompreg.base._structure import Structure
 from semicompreg.data.formula._new_data import code_rows
@@ -28,12 +28,14 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import make_frailty
-from semicompreg.hazards._base import Baselines, read_baselines
+from semicompreg.hazards._base import Baselines, Hazard, read_baselines
+from semicompreg.hazards._cox import Cox, Spread, Stepped, Steps
 from semicompreg.inference._likelihood_ratio import paired_designs, why_not_nested
 from semicompreg.inference._lives import FrailtyGiven, Lives
 from semicompreg.inference._score_tests import Fitted
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._transition import Transition
+from semicompreg.prediction._cells import runs_for
 from semicompreg.prediction._hazard_job import hazard_job
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes, choose_population
@@ -58,6 +60,9 @@ class HazardMethod(Method[Transition]):
         with blockwise(), naming_losses(sample.notes):
             routes, paths = structure.transitions, structure.plain_paths(sample)
             forms = read_baselines(baseline, list(routes), structure.default_baseline)
+            forms = {name: form._beside(structure.frailty) for name, form in forms.items()}
+            if any(isinstance(form, Cox) for form in forms.values()):
+                structure.check_unspecified(sample)
             transitions = [
                 scale.transition_type.place(
                     name,
@@ -135,6 +140,14 @@ class HazardMethod(Method[Transition]):
     def find_roles(self, arguments: Sequence[str] | None) -> Roles:
         return self.structure.roles(self.setup.rows, arguments)
 
+    def closed_form(self) -> Estimate | None:
+        """Cox baselines alone have no parameters to search for."""
+        if self.setup.coordinates.names:
+            return None
+        none, nothing = np.empty(0), np.empty((0, 0))
+        llf = float(self.total(none).value)
+        return Estimate(none, llf, None, True, *[nothing] * 3, {}, [], steps=dict(self.steps(none)))
+
     def start(self, start_params: Params | None) -> Floats | None:
         if start_params is None:
             return None
@@ -194,22 +207,45 @@ class HazardMethod(Method[Transition]):
     def code(self, exog: Frame, formula: bool, changes: Changes) -> tuple[list[Floats], pd.Index]:
         return code_rows(exog, {t.name: t.design for t in self.setup.transitions}, formula, changes)
 
-    def predictor(self, working: Floats, matrices: list[Floats]) -> Predictor:
-        return self.scale.predictor_type(self.setup.coordinates, working, matrices)
+    @blockwise()
+    def steps(self, working: Floats) -> Mapping[int, Steps]:
+        """The best Cox baselines at these parameters."""
+        if not self.setup.has_jumps:
+            return {}
+        problem, own = self.problem_at(working)
+        assert problem.likelihood.jumps is not None
+        return problem.likelihood.jumps.steps(own)
 
-    def job(self, working: Floats, exog: Frame, request: Request, changes: Changes) -> Job:
+    def predictor(
+        self, working: Floats, matrices: list[Floats], estimated: Mapping[int, Hazard]
+    ) -> Predictor:
+        return self.scale.predictor_type(self.setup.coordinates, working, matrices, estimated)
+
+    def job(
+        self,
+        working: Floats,
+        exog: Frame,
+        request: Request,
+        changes: Changes,
+        steps: FittedSteps = None,
+    ) -> Job:
         setup, structure = self.setup, self.structure
         question = structure.question(setup, request)
         if setup.roles.onset and "hazard" not in request.which:
             later = structure.later_transitions(request.state)
             refuse_future_onsets(setup.roles, later, request.onset is not None)
         population = choose_population(setup, exog, changes, self.code, structure.all_alike(setup))
-        predictor = self.predictor(working, population.matrices)
+        steps = self.steps(working) if steps is None else steps
+        stepped = {k: Stepped(own, runs_for(own, question.marks[k])) for k, own in steps.items()}
+        predictor = self.predictor(working, population.matrices, stepped)
         return hazard_job(question, population, predictor, setup.transitions)
 
     def subjects(self, params: Floats) -> tuple[Predictor, FrailtyGiven]:
         """The hazards of the fit's rows, and how a past tells of the frailty."""
-        predictor = self.predictor(self.working(params), self.setup.rows.matrices)
+        working, transitions = self.working(params), self.setup.transitions
+        steps = self.steps(working).items()
+        spread = {k: Spread(own, transitions[k].window.first) for k, own in steps}
+        predictor = self.predictor(working, self.setup.rows.matrices, spread)
         return predictor, self.scale.frailty_given(self.setup.law, predictor)
 
     def replica(self, params: Floats, rng: np.random.Generator, **options: object) -> Replica:

@@ -21,12 +21,13 @@ from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._results import Results, Which
 from semicompreg.base._wording import HazardWording
+from semicompreg.hazards._cox import Stepped
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._dependence import kendall_tau
 from semicompreg.inference._refitting import critical_deviance, profile_limits, profile_of
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, Transform
-from semicompreg.prediction._hazard_job import conditional_hazard
-from semicompreg.prediction._job import Uncertainty
+from semicompreg.prediction._cells import runs_for
+from semicompreg.prediction._hazard_job import conditional_hazard, runs_of
 from semicompreg.prediction._population import one_row
 from semicompreg.reporting._canvas import AxesLike, Figure, is_one_axes
 from semicompreg.reporting._captions import Captions
@@ -162,21 +163,26 @@ class HazardResults(Results[H, Which]):
         """The estimate and its two limits, as rows."""
         method = self._method
         matrices = one_row(method.setup, exog, method.code)
-        predictor = method.predictor(method.working(self._estimate.params), matrices)
-        transition, uncertainty = method.setup.transitions[k], Uncertainty.of(self._fit)
+        marks = [np.append(0.0, times) * (j == k) for j in range(len(matrices))]
+        stepped = {j: Stepped(s, runs_for(s, marks[j])) for j, s in self._estimate.steps.items()}
+        predictor = method.predictor(method.working(self._estimate.params), matrices, stepped)
+        transition, uncertainty = method.setup.transitions[k], self._uncertainty(runs_of(predictor))
         curve = conditional_hazard(predictor, k, transition, times, uncertainty)
         return np.hstack([curve.predicted, *curve.conf_int(alpha)]).T
 
     def _hazard_curve(self, k: int, exog: Frame, captions: Captions, alpha: float) -> HazardCurve:
         transition = self._method.setup.transitions[k]
         times = np.linspace(*transition.window[:2], 401)[1:]
+        times = times[1::2] if transition.has_jumps else times
         values = self._hazard_values(k, times, exog, alpha)
-        return HazardCurve.of(transition.name, times, values, captions)
+        return HazardCurve.of(transition.name, times, values, captions, transition.has_jumps)
 
     def plot_hazards(
         self, exog: Frame = None, *, alpha: float = 0.05, ax: AxesLike = None
     ) -> Figure:
         """Each transition's hazard without the frailty, on its own clock, with a pointwise band.
+
+        A Cox baseline has only jumps, so its panel shows the cumulative hazard.
 
         Parameters
         ----------

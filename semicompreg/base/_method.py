@@ -4,7 +4,7 @@ A ``Model`` is statsmodels' interface, and has one of these to do the work.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Generic, Self
@@ -19,6 +19,7 @@ from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
 from semicompreg.fitting._setup import E, Setup
+from semicompreg.hazards._cox import Steps
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import Request
@@ -26,6 +27,8 @@ from semicompreg.simulation._replicas import Replica
 
 #: From a start, or None for the automatic one, to the maximum.
 Climb = Callable[[Floats | None], Found]
+#: The estimates of the Cox baselines, by transition.
+FittedSteps = Mapping[int, Steps] | None
 
 
 class Method(ABC, Generic[E]):
@@ -74,8 +77,15 @@ class Method(ABC, Generic[E]):
         """The likely reason that a fit did not converge."""
 
     @abstractmethod
-    def job(self, working: Floats, exog: Frame, request: Request, changes: Changes) -> Job:
-        """Check a request for predictions."""
+    def job(
+        self,
+        working: Floats,
+        exog: Frame,
+        request: Request,
+        changes: Changes,
+        steps: FittedSteps = None,
+    ) -> Job:
+        """Check a request for predictions. Without ``steps``, any are found from the data."""
 
     @abstractmethod
     def replica(self, params: Floats, rng: np.random.Generator) -> Replica:

@@ -30,6 +30,7 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.inference._wald import quadratic_form
 from semicompreg.likelihood._equation import Equation
+from semicompreg.prediction._request import DURATIONS
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._effect_plot import plot_effect
@@ -74,7 +75,7 @@ class Presentation:
         excess = Measure("Excess", f"extra events per 1,000 {self.labels.person_time}", 1000)
         linears = []
         for t in self.fit.setup.transitions:
-            if not t.baseline_names:
+            if not t.is_modelled:
                 continue
             (first, *added), measure = _designs(t), self.wording.measure(t) or excess
             parts = [(measure, first, t.coefficient_names[: len(first.names)])]
@@ -230,6 +231,8 @@ class Presentation:
         captions = replace(self.wording.captions, which=which, resets=())
         designs = [t.design for t in self.fit.setup.transitions if t.design.variables]
         captions = replace(captions, note=self._sentence("At", exog))
+        if self.fit.setup.has_jumps and which not in DURATIONS:
+            captions = replace(captions, shape="step")
         if rows is None or not 1 < len(rows) <= MAX_CURVES or rows.dtype.kind != "i" or rows.name:
             return captions
         used = dict.fromkeys(name for design in designs for name in design.variables)

@@ -16,7 +16,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from semicompreg._exceptions import check_alpha, check_choice, read_flag, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
-from semicompreg._types import Column, Floats, Frame, Saved, Seed, Times
+from semicompreg._types import Column, Floats, Frame, Ints, Saved, Seed, Times
 from semicompreg.base._method import Method
 from semicompreg.base._model import Model
 from semicompreg.base._presentation import Presentation, check_labels
@@ -27,7 +27,8 @@ from semicompreg.data.samples._units import resampled_weights
 from semicompreg.fitting._covariance import Covariance, outer_product_inverse, sandwich
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
-from semicompreg.inference._bootstrap import BootstrapResults, run_bootstrap
+from semicompreg.fitting._jump_errors import JumpErrors
+from semicompreg.inference._bootstrap import BootstrapResults, Replicate, run_bootstrap
 from semicompreg.inference._checks import STRONG, Finding, ModelCheck, advice, tabulate
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._refitting import (
@@ -625,7 +626,28 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         asked = read_request(request, method.setup.notes)
         if not self.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
-        return method.job(method.working(self._estimate.params), exog, asked, changes)
+        return method.job(
+            method.working(self._estimate.params), exog, asked, changes, self._estimate.steps
+        )
+
+    def _jump_errors(self) -> JumpErrors:
+        if "jumps" not in self._kept:
+            fit, working = self._fit, self._method.working(self._estimate.params)
+            back = fit.setup.coordinates.pull_back(working)
+            rest = (
+                back.T @ fit.estimate.covariance @ back,
+                fit.covariance,
+                fit.setup.rows.unit_counts,
+            )
+            self._kept["jumps"] = tuple(JumpErrors.of(*self._method.problem_at(working), *rest))
+        return JumpErrors(*self._kept["jumps"])
+
+    def _uncertainty(self, runs: Mapping[int, Ints]) -> Uncertainty:
+        """Of the working parameters, and of these runs of the jumps of any Cox baselines."""
+        own = Uncertainty.of(self._fit)
+        if not runs:
+            return own
+        return own.with_jumps(partial(self._jump_errors().joined, self._estimate.steps, runs))
 
     def _predict(
         self, exog: Frame, average: bool, weights: Column | None, wide: bool, **request: object
@@ -635,7 +657,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         job = self._job(exog, request, {})
         if self._fit.undetermined:
             # Only the gradient shows which values rest on a parameter that is not determined.
-            frame = job.with_errors(average, weights, Uncertainty.of(self._fit)).predicted
+            frame = job.with_errors(average, weights, self._uncertainty(job.runs)).predicted
         else:
             frame = job.values(average, weights)
         return widen(frame, job.population.index) if wide else frame
@@ -659,7 +681,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         """
         request = {"times": times, "which": which, "start": start, "state": state, **history}
         job = self._job(exog, request, {})
-        prediction = job.with_errors(average, agg_weights, Uncertainty.of(self._fit))
+        prediction = job.with_errors(average, agg_weights, self._uncertainty(job.runs))
         rows = None if average else job.population.index
         prediction._captions = self._presentation().prediction_captions(which, exog, rows)
         return prediction
@@ -703,7 +725,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             else self._job(case, request, {})
             for case in (scenario, reference)
         )
-        table = compare((first, second), agg_weights, Uncertainty.of(self._fit), alpha)
+        table = compare((first, second), agg_weights, self._uncertainty(first.runs), alpha)
         captions = self._presentation().scenario_captions(which, scenario, reference)
         return ScenarioComparison._of(table, captions, alpha)
 
@@ -785,9 +807,9 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             params, resampled_weights(method.setup.rows, self._covariance.clusters, rng)
         )
 
-    def _moved_to(self, point: Floats) -> Self:
+    def _moved_to(self, point: Replicate) -> Self:
         twin = self._copy()
-        twin._estimate = replace(self._estimate, params=point, limits={})
+        twin._estimate = replace(self._estimate, params=point.params, steps=point.steps, limits={})
         return twin
 
     # Saving
@@ -809,6 +831,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             self._notes_and_advice()
             self._kept["usual"] = self._presentation().to_keep
             self._sandwich = self._sandwich
+            if self._estimate.steps:
+                self._jump_errors()
             self.model = self.model._without_data()
             self._covariance = self._covariance._replace(clusters=None)
 
@@ -856,7 +880,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         }
 
     def __setstate__(self, state: Saved) -> None:
-        parts = Estimate(**state["estimate"]), Covariance(**state["covariance"])
+        parts = Estimate.from_state(state["estimate"]), Covariance(**state["covariance"])
         rest = (state[key] for key in ("use_t", "notes", "retvals", "settings"))
         Results.__init__(self, unpack(state["model"]), *parts, *rest)
         self._kept, self._labels = state["kept"], Labels(**state.get("labels", {}))

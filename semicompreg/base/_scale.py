@@ -17,10 +17,12 @@ from semicompreg.frailties._base import Frailty
 from semicompreg.inference._lives import FrailtyGiven, Multiplying
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood, independent
-from semicompreg.likelihood._intensity import Intensity
+from semicompreg.likelihood._intensity import Intensity, RelativeRisk
 from semicompreg.likelihood._paths import PathSets, Spells
 from semicompreg.likelihood._shared import shared
 from semicompreg.likelihood._transition import Transition, intensities_of
+from semicompreg.likelihood.cox._jumps import Members
+from semicompreg.likelihood.cox._layout import with_jumps
 from semicompreg.prediction._predictor import Predictor
 
 
@@ -115,6 +117,11 @@ def _sum_over(
     sample: Sample, intensities: list[Intensity], paths: PathSets, law: Frailty | None
 ) -> Likelihood:
     rows, groups = sample.members
+    if any(isinstance(own, RelativeRisk) for own in intensities):
+        subjects = groups or (np.arange(len(sample.unit_counts)), np.ones(len(sample.unit_counts)))
+        units = sample.unit_weights, sample.unit_counts
+        members = Members(paths.observed, paths.given, intensities, law, *subjects, *units)
+        return Likelihood(with_jumps(members, groups))
     if law is None or (groups is None and paths.divisor is None):
         return Likelihood(independent(intensities, law, *paths, groups=groups))
     return Likelihood(shared(intensities, law, *paths, groups or (rows, np.ones(len(rows)))))

@@ -118,6 +118,9 @@ class Structure(ABC):
     def why_not_nested(self, restricted: Self, baselines: Sequence[Baseline]) -> str | None:
         """``baselines`` are those of the restricted model."""
 
+    def check_unspecified(self, sample: Sample) -> None:  # noqa: B027
+        """Refuse data that a Cox baseline cannot be fitted to."""
+
     def check_parametric(self, sample: Sample) -> None:  # noqa: B027
         """Refuse a parametric bootstrap whose replicas would not be observed as the data were."""
 

@@ -1,14 +1,16 @@
 """A maximum in the user's terms: estimates, their covariance, and what is on a boundary."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Self
 
 import numpy as np
 
+from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Ints, Mask, Saved
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
+from semicompreg.hazards._cox import Steps
 from semicompreg.optimize._newton import is_finite
 
 #: A combination is lost if more than this share of it lies along the loose directions.
@@ -37,6 +39,8 @@ class Estimate:
     binding: list[str]
     #: What a penalty takes from the number of parameters.
     shrinkage: float = 0
+    #: Each Cox baseline, by the number of its transition.
+    steps: dict[int, Steps] = field(default_factory=dict)
 
     @classmethod
     def from_search(cls, problem: Problem, found: Found) -> Self:
@@ -76,7 +80,10 @@ class Estimate:
                 0.0 if abs(params[j]) < 1e-6 * abs(metric[j]).max() else float(params[j])
             )
             flat = np.column_stack([flat, metric[j] / np.linalg.norm(metric[j])])
-        null = found.null
+        null, own = found.null, problem.without_frailty if pad else problem
+        jumps = own and own.likelihood.jumps
+        with blockwise():
+            steps = jumps.steps(best.x) if jumps else {}
         return cls(
             params,
             float(best.at.value * problem.scale),
@@ -87,6 +94,7 @@ class Estimate:
             metric @ flat,
             limits,
             [name for name in binding if name not in limits],
+            steps=steps,
         )
 
     @property
@@ -126,7 +134,13 @@ class Estimate:
         return [self.limits.get(*pair) for pair in zip(names, self.params, strict=True)]
 
     def state(self) -> Saved:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        state = {own.name: getattr(self, own.name) for own in fields(self)}
+        return state | {"steps": {k: tuple(own) for k, own in self.steps.items()}}
+
+    @classmethod
+    def from_state(cls, state: Saved) -> Self:
+        steps = {k: Steps(*own) for k, own in state.get("steps", {}).items()}
+        return cls(**state | {"steps": steps})
 
 
 def _is_lost(whole: Floats, loose: Floats) -> Mask:

@@ -45,7 +45,8 @@ class Problem:
 
     def reweighted(self, weights: Floats) -> "Problem":
         null = self.without_frailty and self.without_frailty.reweighted(weights)
-        return replace(self, weights=weights, without_frailty=null)
+        likelihood = self.likelihood.reweighted(weights)
+        return replace(self, likelihood=likelihood, weights=weights, without_frailty=null)
 
     def subsample(self, size: int) -> "Problem":
         """The same problem on about this many units, drawn at random but always the same."""

@@ -86,6 +86,11 @@ class Setup(Generic[E]):
         return self.coordinates.frailty
 
     @property
+    def has_jumps(self) -> bool:
+        """Whether any baseline is unspecified."""
+        return any(transition.has_jumps for transition in self.transitions)
+
+    @property
     def n_coefficients(self) -> int:
         return sum(len(t.design.names) for t in self.transitions)
 

@@ -49,6 +49,10 @@ class Hazard(ABC):
     singular = False
     #: Whether it is constant between its breaks, with their log rates as its parameters.
     stepwise = False
+    #: Whether its cumulative hazard is a step function, as in Cox's model.
+    has_jumps = False
+    #: Rows: the combinations of its parameters whose squares a penalty sums. None without one.
+    roughness: Floats | None = None
 
     @abstractmethod
     def at(self, times: Floats) -> Evaluator:
@@ -57,6 +61,10 @@ class Hazard(ABC):
     @abstractmethod
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         """The integral of the hazard over each (start, stop], where stop > start."""
+
+    def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
+        """The value of ``over`` alone."""
+        return self.over(start, stop)(params).value
 
     def constant(self, rate: float) -> Floats:
         """The working parameters of a constant hazard."""
@@ -89,6 +97,10 @@ class Baseline(ABC):
 
     def _place(self, events: EventTimes, window: Window) -> Self:
         """A copy with its knots and bounds spelt out."""
+        return self
+
+    def _beside(self, frailty: str | None) -> Self:
+        """A copy with any defaults that depend on the frailty spelt out."""
         return self
 
     def _describe(self) -> str:

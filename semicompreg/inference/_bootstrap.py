@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,16 @@ from semicompreg._exceptions import DataError, check_alpha, quietly, warn
 from semicompreg._replicates import replicate, root_seed
 from semicompreg._types import Floats, Frame, Seed, Times
 from semicompreg.fitting._estimate import Estimate
+from semicompreg.hazards._cox import Steps
 from semicompreg.prediction._prediction import with_level
 from semicompreg.reporting._notebook import as_html
+
+
+class Replicate(NamedTuple):
+    """The finite point at which a replicate ended, with any Cox baselines."""
+
+    params: Floats
+    steps: dict[int, Steps]
 
 
 class Predicting(Protocol):
@@ -23,7 +31,7 @@ class Predicting(Protocol):
     @property
     def predict(self) -> Callable[..., pd.DataFrame]: ...
 
-    def _moved_to(self, point: Floats) -> Self: ...
+    def _moved_to(self, point: Replicate) -> Self: ...
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,7 +51,7 @@ class BootstrapResults:
     n_failed: int
     #: The fit, and the finite point at which each replicate ended.
     _results: Predicting | None = field(default=None, compare=False)
-    _points: Sequence[Floats] = field(default=(), compare=False)
+    _points: Sequence[Replicate] = field(default=(), compare=False)
 
     @property
     def mean(self) -> pd.Series:
@@ -138,7 +146,8 @@ def run_bootstrap(
 
 def _one(
     refit: Callable[[np.random.Generator], Estimate], names: list[str], rng: np.random.Generator
-) -> tuple[list[float], Floats] | None:
+) -> tuple[list[float], Replicate] | None:
     """The estimates with their limits, and as a finite point; None if the fit failed."""
     estimate = refit(rng)
-    return (estimate.at_limits(names), estimate.params) if estimate.converged else None
+    point = Replicate(estimate.params, estimate.steps)
+    return (estimate.at_limits(names), point) if estimate.converged else None

@@ -64,11 +64,15 @@ def _cautious(fit: Fitted, terms: Mapping[int, Term], units: Units) -> dict[int,
 def baseline_tests(
     fit: Fitted, plain: Paths, units: Units, binding: Sequence[str]
 ) -> dict[int, Test]:
-    """Of a cubic in the rank of time, added to each baseline. ``plain`` has the events seen."""
+    """Of a cubic in the rank of time, added to each baseline that has a set shape.
+
+    ``plain`` has the events seen.
+    """
     terms = {}
     for k in _testable(fit, binding):
         steps = _steps(plain, k, units.counts)
-        if len(steps.cuts):
+        hazard = fit.transitions[k].hazard
+        if len(steps.cuts) and not hazard.has_jumps and hazard.roughness is None:
             basis = legvander(steps.ranks, min(len(steps.cuts), 3))[:, 1:]
             terms[k] = Term(lambda x, step, since, basis=basis: basis[step], steps.cuts)  # type: ignore[misc]
     return _cautious(fit, terms, units)

@@ -11,6 +11,7 @@ from semicompreg.frailties._base import Frailty, LogMoment
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Link, Paths
 from semicompreg.likelihood._terms import Evaluated, Siblings, Terms
+from semicompreg.likelihood.cox._jumps import JumpBlock
 
 #: Paths in a block: few enough for the cache, and enough to hide the cost of a NumPy call.
 BLOCK = 17_000
@@ -60,6 +61,22 @@ class Likelihood:
         return Likelihood(
             lambda keep: (self._blocks if keep is None else self._layout(keep)) + more(keep)
         )
+
+    def reweighted(self, weights: Floats) -> "Likelihood":
+        """For use with these weights. Only a block of jumps needs to know them beforehand."""
+        if self.jumps is None:
+            return self
+
+        def layout(keep: Mask | None) -> list[tuple[float, Block]]:
+            blocks = self._blocks if keep is None else self._layout(keep)
+            return [(s, b.under(weights) if isinstance(b, JumpBlock) else b) for s, b in blocks]
+
+        return Likelihood(layout)
+
+    @property
+    def jumps(self) -> JumpBlock | None:
+        """The block of the unspecified baselines, if there are any."""
+        return next((block for _, block in self._blocks if isinstance(block, JumpBlock)), None)
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         size = len(params)

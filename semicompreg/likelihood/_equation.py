@@ -27,6 +27,16 @@ class Equation(ABC):
     def state(self) -> Saved: ...
 
     @property
+    def has_jumps(self) -> bool:
+        """Whether its baseline is unspecified, and so has no parameters."""
+        return False
+
+    @property
+    def is_modelled(self) -> bool:
+        """False for a part that is held at 0."""
+        return self.has_jumps or bool(self.baseline_names)
+
+    @property
     def title(self) -> str:
         return f"{self.name} ({self.route})"
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from semicompreg._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Hazard
+from semicompreg.hazards._cox import Unspecified
 
 
 class Intensity(Protocol):
@@ -77,6 +78,17 @@ class Proportional:
             return Derivatives(value, jacobian, curvature)
 
         return evaluate
+
+
+class RelativeRisk(Proportional):
+    """exp(x'b) beside an unspecified baseline, whose jumps the likelihood finds for itself."""
+
+    def __init__(self, baseline: Unspecified, covariates: Floats) -> None:
+        super().__init__(baseline, covariates)
+        self.efron = baseline.efron
+
+    def covariates_of(self, rows: Ints) -> Floats:
+        return self._of(rows)()
 
 
 class Additive:

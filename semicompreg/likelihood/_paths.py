@@ -9,7 +9,7 @@ path's events, m counts its transitions and A is the cumulative hazard over its 
 - Start/stop rows, or members of a group, give a path several spells of one transition.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeVar
 
@@ -69,6 +69,18 @@ class Paths:
 
     def of_unit_range(self, first: int, last: int) -> Self:
         return self._between(*np.searchsorted(self.unit, [first, last]))
+
+    def without(self, transitions: Collection[int], events: bool) -> Self:
+        """Less the spells of these transitions, and if asked their events."""
+
+        def emptied(tables: tuple[Rows, ...]) -> tuple[Rows, ...]:
+            return tuple(
+                type(own)(*(column[:0] for column in own)) if k in transitions else own
+                for k, own in enumerate(tables)
+            )
+
+        kept = emptied(self.events) if events else self.events
+        return replace(self, spells=emptied(self.spells), events=kept)
 
     def joined(self, other: "Paths") -> Self:
         """The same paths, with the other's spells and events as well."""

@@ -14,8 +14,9 @@ from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._joined_design import AnyDesign, design_from_state
 from semicompreg.data.formula._rank import Whitening, whiten
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, make_baseline
+from semicompreg.hazards._cox import Unspecified
 from semicompreg.likelihood._equation import Equation
-from semicompreg.likelihood._intensity import Additive, Intensity, Proportional
+from semicompreg.likelihood._intensity import Additive, Intensity, Proportional, RelativeRisk
 from semicompreg.likelihood._paths import Events, Spells
 
 
@@ -92,6 +93,10 @@ class Transition(Equation):
         return self.baseline._hazard(self.window)
 
     @property
+    def has_jumps(self) -> bool:
+        return self.hazard.has_jumps
+
+    @property
     def rate(self) -> float:
         """The crude rate, kept above 0: a typical value of the hazard."""
         return max(self.events, 0.5) / (self.exposure or 1.0)
@@ -110,6 +115,8 @@ class Transition(Equation):
     def intensity(self, whitened: Floats) -> Proportional | Additive:
         """The hazard of some rows, in working parameters."""
         covariates, added = np.split(whitened, [len(self.ratio_names)])
+        if isinstance(self.hazard, Unspecified):
+            return RelativeRisk(self.hazard, covariates)
         if not len(added):
             return Proportional(self.hazard, covariates)
         return Additive(self.hazard, covariates, added, self.rate)

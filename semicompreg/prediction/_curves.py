@@ -1,6 +1,7 @@
 """A transition's hazard for many rows, as a few functions of time with a coefficient per row."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -43,7 +44,7 @@ class Curve:
         start, stop = np.broadcast_arrays(np.atleast_1d(start), np.atleast_1d(stop))
         total, some = np.zeros(len(stop)), stop > start
         if some.any():
-            values = self.hazard.over(start[some], stop[some])(self.params).value
+            values = self.hazard.integral(self.params, start[some], stop[some])
             total[some] = np.where(values < _HUGE, np.maximum(values, 0.0), _HUGE)
         return self._with_added(total, np.maximum(stop - start, 0.0))
 
@@ -52,3 +53,31 @@ class Curve:
 
     def take(self, rows: Ints | slice) -> Self:
         return replace(self, linear=self.linear[rows], added=self.added[rows])
+
+
+class Doses:
+    """A curve's cumulative hazards over some spans, and their derivatives in its parameters."""
+
+    def __init__(self, curve: Curve, start: Floats | float, stop: Floats | float) -> None:
+        self._curve, self.risk = curve, np.exp(curve.linear)
+        self._start, self._stop = np.broadcast_arrays(np.atleast_1d(start), np.atleast_1d(stop))
+        #: At a relative risk of 1.
+        self.baseline = curve.cumulative(self._start, self._stop)[0]
+
+    @cached_property
+    def value(self) -> Floats:
+        """Rows x spans."""
+        return self.risk * self.baseline
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """Spans x parameters, at a relative risk of 1."""
+        hazard, params, some = self._curve.hazard, self._curve.params, self._stop > self._start
+        slopes = np.zeros((len(some), len(params)))
+        if some.any():
+            slopes[some] = hazard.over(self._start[some], self._stop[some])(params).jacobian.T
+        return slopes
+
+    def pull(self, slopes: Floats) -> Floats:
+        """From derivatives in the first doses, as rows x spans, to rows x parameters."""
+        return self.risk * (slopes @ self.jacobian[: slopes.shape[1]])

@@ -9,8 +9,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg._exceptions import warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Floats
+from semicompreg._types import Floats, Ints
 from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.hazards._cox import Stepped
 from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._job import Job, Uncertainty
@@ -28,7 +29,13 @@ def hazard_job(
 ) -> Job:
     _refuse_negative(question, population.index, predictor, transitions)
     blocks = partial(_blocks, question, predictor)
-    return Job(population, predictor.inverse, question.times, question.ceiling, blocks)
+    return Job(
+        population, predictor.inverse, question.times, question.ceiling, blocks, runs_of(predictor)
+    )
+
+
+def runs_of(predictor: Predictor) -> dict[int, Ints]:
+    return {k: own.runs for k, own in predictor.estimated.items() if isinstance(own, Stepped)}
 
 
 def _refuse_negative(
@@ -59,7 +66,7 @@ def _blocks(question: Question, predictor: Predictor, gradient: bool) -> Iterato
     grid = np.unique(question.times)
     with blockwise():
         forecast = question.forecast(predictor.probes(), predictor.theta, grid)
-        yield from predictor.blocks(forecast.evaluate, len(grid), gradient)
+        yield from predictor.blocks(forecast.evaluate, len(grid), gradient, forecast.differentiate)
     if error := forecast.error():
         digit = 10.0 ** np.floor(np.log10(error))
         warn(
@@ -73,10 +80,15 @@ def _blocks(question: Question, predictor: Predictor, gradient: bool) -> Iterato
 def conditional_hazard(
     predictor: Predictor, k: int, transition: Transition, times: Floats, uncertainty: Uncertainty
 ) -> Prediction:
-    """The hazard of transition k for one row, without the frailty and on its own clock."""
+    """The hazard of transition k for one row, without the frailty and on its own clock.
+
+    For a Cox baseline it is the cumulative hazard.
+    """
 
     def evaluate(curves: list[Curve], theta: float) -> Columns:
-        return {"hazard": curves[k].coefficients @ curves[k].rate(times)}
+        own = curves[k]
+        basis = own.cumulative(0.0, times) if own.hazard.has_jumps else own.rate(times)
+        return {"hazard": own.coefficients @ basis}
 
     with blockwise():
         (block,) = predictor.blocks(evaluate, len(times), gradient=True)

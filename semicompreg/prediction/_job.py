@@ -1,7 +1,7 @@
 """One request for predictions: its rows, its times, and the arithmetic on the answers."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -31,6 +31,13 @@ class Uncertainty(NamedTuple):
             back.T @ fit.covariance.matrix @ back, back.T @ fit.estimate.unbounded, fit.reference
         )
 
+    def with_jumps(self, joined: Callable[[Floats], tuple[Floats, Floats]]) -> Self:
+        """Followed by runs of jumps. ``joined`` gives their joint covariance, and their slopes."""
+        covariance, slopes = joined(self.covariance)
+        return self._replace(
+            covariance=covariance, loose=np.vstack([self.loose, slopes @ self.loose])
+        )
+
     def masked(self, values: Floats, gradient: Floats) -> Floats:
         """NaN where a value would change along a loose direction, and not merely near its limit."""
         drift = np.linalg.norm(gradient @ self.loose, axis=-1)
@@ -54,6 +61,8 @@ class Job:
     ceiling: Floats
     #: The answers for the distinct rows at the distinct times, with the gradient or without.
     blocks: Callable[[bool], Iterator[Block]]
+    #: For each Cox baseline, the runs of jumps whose derivatives end the gradient.
+    runs: Mapping[int, Ints] = field(default_factory=dict)
 
     @cached_property
     def _order(self) -> Ints:

@@ -1,6 +1,6 @@
 """Running a forecast over many rows in blocks, and differentiating it."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Ints, Rows
+from semicompreg.hazards._base import Hazard
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.prediction._curves import Curve
 
@@ -21,6 +22,8 @@ _PROBES = 48
 Columns = dict[Hashable, Floats]
 #: From each transition's curve and the frailty variance to the quantities.
 Evaluate = Callable[[list[Curve], float], Columns]
+#: From the same to their derivatives in each curve's parameters, which make a last axis.
+Differentiate = Callable[[list[Curve], float], list[Floats]]
 
 
 class Block(NamedTuple):
@@ -35,8 +38,18 @@ class Block(NamedTuple):
 class Predictor:
     """The distinct rows of some designs, at one value of the working parameters."""
 
-    def __init__(self, coordinates: Coordinates, working: Floats, matrices: list[Floats]) -> None:
-        self._coordinates = coordinates
+    def __init__(
+        self,
+        coordinates: Coordinates,
+        working: Floats,
+        matrices: list[Floats],
+        estimated: Mapping[int, Hazard] | None = None,
+    ) -> None:
+        """``estimated`` has a hazard in place of each unspecified baseline.
+
+        Their parameters are 0, and in a gradient they follow the working ones.
+        """
+        self._coordinates, self.estimated = coordinates, estimated or {}
         first, self.inverse = _distinct(np.hstack(list({id(m): m for m in matrices}.values())))
         self.size = len(first)
         self._designs: list[tuple[Floats, Floats, float]] = []
@@ -46,17 +59,17 @@ class Predictor:
 
     def _place(self, working: Floats, matrices: list[Floats]) -> None:
         coordinates = self._coordinates
-        for transition, where, matrix in zip(
-            coordinates.transitions, coordinates.slices, matrices, strict=True
+        for k, (transition, where, matrix) in enumerate(
+            zip(coordinates.transitions, coordinates.slices, matrices, strict=True)
         ):
             own, split = working[where], len(transition.hazard.names)
             design, added = np.split(transition.whitened(matrix), [len(transition.ratio_names)])
             slopes, excess = np.split(own[split:], [len(design)])
             self._designs.append((design, added, transition.rate))
             excess = (excess @ added)[:, None][:, : len(added)]
-            self.curves.append(
-                Curve(transition.hazard, own[:split], (slopes @ design)[:, None], excess)
-            )
+            hazard = self.estimated.get(k, transition.hazard)
+            params = 0 * hazard.level if k in self.estimated else own[:split]
+            self.curves.append(Curve(hazard, params, (slopes @ design)[:, None], excess))
         if any((np.abs(curve.linear) > 500).any() for curve in self.curves):
             raise DataError("A hazard ratio overflows for these covariates. Check their units.")
         theta = 0.0 if coordinates.frailty is None else float(np.expm1(working[-1]))
@@ -81,14 +94,17 @@ class Predictor:
         rows = np.unique(np.concatenate([cells, scores.argmin(axis=0), scores.argmax(axis=0)]))
         return [curve.take(rows) for curve in self.curves]
 
-    def blocks(self, evaluate: Evaluate, times: int, gradient: bool) -> Iterator[Block]:
-        cells = _CELLS // (1 + self._size // 20 * gradient)
-        size = min(max(cells // times, 1), 2000)
+    def blocks(
+        self, evaluate: Evaluate, times: int, gradient: bool, exact: Differentiate | None = None
+    ) -> Iterator[Block]:
+        width = self._size + sum(len(own.names) for own in self.estimated.values())
+        cells = _CELLS // (1 + width // 20 * gradient)
+        size = min(max(cells // times, 1), 2000 if exact is None else 100)
         for first in range(0, self.size, size):
             rows = slice(first, first + size)
             curves = [curve.take(rows) for curve in self.curves]
             columns = evaluate(curves, self.theta)
-            slopes = self._gradient(evaluate, curves, rows) if gradient else None
+            slopes = self._gradient(evaluate, curves, rows, exact) if gradient else None
             yield Block(rows, list(columns), stack(columns), slopes)
 
     def _slope(
@@ -99,26 +115,34 @@ class Predictor:
         up, down = (stack(evaluate(own, self.theta)) for own in moved)
         return (up - down) / (2 * STEP)
 
-    def _gradient(self, evaluate: Evaluate, curves: list[Curve], rows: slice) -> Floats:
-        """By central differences. All of a transition's coefficients need only one between them."""
-        slope, slopes = partial(self._slope, evaluate, curves), []
+    def _gradient(
+        self, evaluate: Evaluate, curves: list[Curve], rows: slice, exact: Differentiate | None
+    ) -> Floats:
+        """By central differences, but for what is ``exact``.
+
+        All of a transition's coefficients act through its linear predictor, and a shift of that is
+        a shift of the baseline's level.
+        """
+        slope = partial(self._slope, evaluate, curves)
+        of_baselines = exact(curves, self.theta) if exact else []
+        slopes: list[Floats] = []
         for k, (curve, (design, added, rate)) in enumerate(zip(curves, self._designs, strict=True)):
-            own = [slope(k, "params", unit) for unit in np.eye(len(curve.params))]
-            # A shift of the linear predictor is a shift of the baseline's level.
-            by_linear = sum(
-                weight * s for weight, s in zip(curve.hazard.level, own, strict=True) if weight
-            )
-            slopes += own + [by_linear * column[:, None, None] for column in design[:, rows]]
+            if exact is None:
+                units = np.eye(len(curve.params))
+                of_baselines.append(np.stack([slope(k, "params", own) for own in units], axis=-1))
+            level = np.flatnonzero(curve.hazard.level)
+            by_linear = of_baselines[k][..., level] @ curve.hazard.level[level]
+            slopes += [] if k in self.estimated else [of_baselines[k]]
+            slopes.append(by_linear[..., None] * design.T[rows, None, None])
             if len(added):
-                by_added = slope(k, "added", rate) / rate
-                slopes += [by_added * column[:, None, None] for column in added[:, rows]]
+                slopes.append(slope(k, "added", rate)[..., None] / rate * added.T[rows, None, None])
         if self._coordinates.frailty is not None:
             low, high = np.maximum(np.log1p(self.theta) + np.array([-STEP, STEP]), 0.0)
             down, up = (
                 stack(evaluate(curves, np.expm1(x) * (self.theta > 0))) for x in (low, high)
             )
-            slopes.append((up - down) / (high - low))
-        return np.stack(slopes, axis=-1)
+            slopes.append((up - down)[..., None] / (high - low))
+        return np.concatenate(slopes + [of_baselines[k] for k in self.estimated], axis=-1)
 
 
 def stack(columns: Columns) -> Floats:

@@ -12,8 +12,9 @@ from semicompreg._exceptions import suggest
 from semicompreg._types import Floats, Times
 from semicompreg.data.frames._columns import read_numbers
 from semicompreg.data.frames._rows import as_series
+from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction._predictor import Evaluate
+from semicompreg.prediction._predictor import Differentiate, Evaluate
 
 PROBABILITIES = ("state_probabilities", "cumulative_incidence", "survival")
 DURATIONS = ("time_in_state", "life_expectancy")
@@ -111,6 +112,7 @@ class Answer(NamedTuple):
     evaluate: Evaluate
     #: A bound on the error so far, or 0 while that is within the targets.
     error: Callable[[], float]
+    differentiate: Differentiate | None = None
 
 
 class Question(NamedTuple):
@@ -122,3 +124,26 @@ class Question(NamedTuple):
     forecast: Callable[[list[Curve], float, Floats], Answer]
     #: For each transition, the times at which its hazard is used.
     ranges: list[tuple[float, float]]
+    #: For each, the times on its clock at which the answers begin or cease to depend on it.
+    marks: Sequence[Floats] = ()
+
+
+def refuse_of_steps(transitions: Sequence[Transition], which: str, times: object) -> None:
+    """What a step function cannot give."""
+    names = ", ".join(t.name for t in transitions if t.has_jumps)
+    if names and which in ("hazard", "explanatory_hazard_ratio"):
+        raise ValueError(
+            f"which={which!r} needs hazards, and the Cox baseline of {names} has only jumps. Use "
+            "which='cumulative_hazard', or fit with baseline='smooth'."
+        )
+    if names and isinstance(times, np.ndarray) and np.isinf(times).any():
+        raise ValueError(
+            f"The Cox baseline of {names} ends with the data, so it gives nothing over a whole "
+            "lifetime. Give finite times=, for a restricted mean or risk."
+        )
+
+
+def describe_missing_steps(transitions: Sequence[Transition]) -> str:
+    """The end of a warning of extrapolation."""
+    stepped = any(transition.has_jumps for transition in transitions)
+    return " A Cox baseline has no hazard there, so the risks are too low." * stepped

@@ -23,27 +23,32 @@ class HazardCurve(NamedTuple):
     curve: Curve
     clock: str
     source: str
+    cumulative: bool = False
 
     @classmethod
-    def of(cls, name: str, times: Floats, values: Floats, captions: Captions) -> Self:
+    def of(
+        cls, name: str, times: Floats, values: Floats, captions: Captions, cumulative: bool = False
+    ) -> Self:
         """The rows of ``values`` are the estimate and its two limits."""
         value, lower, upper = values
         source = captions.labels.state(captions.routes[name][0])
-        return cls(
-            Curve(times, value, lower, upper, captions.name(name)), captions.clock(name), source
-        )
+        curve = Curve(times, value, lower, upper, captions.name(name))
+        curve = curve._replace(shape="step") if cumulative else curve
+        return cls(curve, captions.clock(name), source, cumulative)
 
 
 def plot_hazards(
     hazards: Sequence[HazardCurve], captions: Captions, alpha: float, ax: AxesLike
 ) -> Figure:
     """A panel for each, on a linear scale."""
-    ylabel, panels = f"{captions.with_unit('Hazard')} ({percent(alpha)} CI)", []
-    for j, (curve, clock, _) in enumerate(hazards):
+    panels = []
+    for j, (curve, clock, _, cumulative) in enumerate(hazards):
+        measure = "Cumulative hazard" if cumulative else captions.with_unit("Hazard")
+        ylabel = f"{measure} ({percent(alpha)} CI)"
         curves = [
             curve._replace(label="", style=j, options={"linestyle": "-"} if ax is None else {})
         ]
-        top = linear_top(curves, hazards=True)
+        top = linear_top(curves, hazards=not cumulative)
         panels.append(Panel(curve.label, clock, ylabel, curves, ylim=(0, top)))
     return draw_panels(panels, ax, note=captions.note)
 

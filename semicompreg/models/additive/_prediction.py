@@ -11,7 +11,7 @@ from semicompreg.frailties._base import Frailty
 from semicompreg.models.additive._parameters import AdditiveCoordinates, Mixing
 from semicompreg.models.illness_death._process import Exposure, History, Process
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction._predictor import STEP, Evaluate, Predictor, stack
+from semicompreg.prediction._predictor import STEP, Differentiate, Evaluate, Predictor, stack
 from semicompreg.prediction._quadrature import ByRows
 from semicompreg.prediction._request import read_frailty
 
@@ -46,7 +46,9 @@ class AdditivePredictor(Predictor):
             self.curves.append(LinearCurve(t.hazard, rates, 0 * excess, excess))
         self.theta = coordinates.mixing(working)
 
-    def _gradient(self, evaluate: Evaluate, curves: list[Curve], rows: slice) -> Floats:
+    def _gradient(
+        self, evaluate: Evaluate, curves: list[Curve], rows: slice, exact: Differentiate | None
+    ) -> Floats:
         slopes = []
         for k, (_, covariates, rate) in enumerate(self._designs):
             moves = rate * np.eye(len(curves[k].params))

@@ -1,5 +1,6 @@
 """The illness-death process of some rows, given their history, with the frailty integrated out."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,17 @@ class History(NamedTuple):
     entry: float
     #: Its value, if the prediction is conditional on it.
     frailty: float | None
+
+    def past(
+        self, markov: bool, exits: Sequence[int]
+    ) -> tuple[int, list[tuple[int, float, float]]]:
+        """The moves since ``entry``, and each time at risk: a transition and two ends on its clock."""
+        start, ill, onset, entry, _ = self
+        healthy = [(k, entry, onset if ill else start) for k in exits]
+        if not ill:
+            return 0, healthy
+        zero = 0.0 if markov else onset
+        return int(onset >= entry), [*healthy, (2, max(entry, onset) - zero, start - zero)]
 
 
 #: A transition's number, and its cumulative hazard as basis functions x nodes.
@@ -84,13 +96,11 @@ class Process:
 
     def _past(self, ill: bool) -> tuple[int, Floats]:
         """(m0, A0) of someone healthy at the start, or ill at the later of it and the onset."""
-        start, _, onset, entry, _ = self.history
         if self._law is None:
             return 0, np.zeros((self.rows, 1))
-        if not ill:
-            return 0, self._total(self._healthy(entry, start))(slice(None))
-        unwell = self._ill(onset, max(entry - onset, 0.0), start - onset)
-        return int(onset >= entry), self._total(self._healthy(entry, onset) + unwell)(slice(None))
+        count, spells = self.history._replace(ill=ill).past(self.markov, self.exits)
+        exposure = [(k, self.curves[k].cumulative(first, last)) for k, first, last in spells]
+        return count, self._total(exposure)(slice(None))
 
     def _log_ratio(self, exposure: Exposure, events: int, ill: bool = False) -> ByRows:
         (count, past), total = self._past(ill), self._total(exposure)

@@ -10,6 +10,7 @@ from semicompreg.fitting._setup import Setup
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death._forecast import Forecast
 from semicompreg.models.illness_death._process import History, Process
+from semicompreg.models.illness_death._stepped import SteppedForecast
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._request import (
     DURATIONS,
@@ -19,9 +20,11 @@ from semicompreg.prediction._request import (
     Question,
     Request,
     ceiling_of,
+    describe_missing_steps,
     read_entry,
     read_grid,
     read_time,
+    refuse_of_steps,
 )
 
 
@@ -58,7 +61,8 @@ def warn_of_extrapolation(
         )
     else:
         return
-    warn(f"This extrapolates the baseline hazards: {reach}.", ExtrapolationWarning)
+    steps = describe_missing_steps(transitions)
+    warn(f"This extrapolates the baseline hazards: {reach}.{steps}", ExtrapolationWarning)
 
 
 def illness_death_question(
@@ -83,12 +87,16 @@ def illness_death_question(
     if times is None and which == "life_expectancy":
         times = np.inf
     grid = read_grid(times, history.start, unlimited=which not in RATES)
+    refuse_of_steps(transitions, which, grid)
     warn_of_extrapolation(transitions, markov, history, grid, last)
 
     def process(curves: list[Curve], theta: float) -> Process:
         return process_type(curves, setup.law, theta, markov, history, last)
 
     def forecast(probes: list[Curve], theta: float, distinct: Floats) -> Answer:
+        if setup.has_jumps:
+            steps = SteppedForecast(which, probes, setup.law, markov, history, distinct)
+            return Answer(steps.evaluate, lambda: 0.0, steps.differentiate)
         fitted = Forecast(process(probes, theta), distinct)
         return Answer(
             lambda curves, theta: fitted(which, process(curves, theta)),
@@ -99,4 +107,6 @@ def illness_death_question(
     ranges = [(history.start, history.start if history.ill else end)] * len(transitions)
     waited = max(history.start - history.onset, 0.0)
     ranges[2] = (history.start, end) if markov else (waited, end - history.start + waited)
-    return Question(grid, ceiling_of(which, grid, history.start), forecast, ranges)
+    marks = [np.concatenate([[history.start, history.entry, history.onset], grid])] * 3
+    marks[2] = marks[2] if markov else np.maximum(marks[2] - history.onset, 0.0)
+    return Question(grid, ceiling_of(which, grid, history.start), forecast, ranges, marks)

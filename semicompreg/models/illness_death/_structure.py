@@ -10,7 +10,7 @@ import numpy as np
 from semicompreg._exceptions import DataWarning, check_choice, warn
 from semicompreg._types import Clock, Floats, FrailtyAt, Ints, Mask
 from semicompreg.base._structure import Loglike, Structure
-from semicompreg.data.frames._rows import counted
+from semicompreg.data.frames._rows import counted, refuse_rows
 from semicompreg.data.responses._histories import IMPUTED, Histories
 from semicompreg.data.samples._roles import Roles, history_roles
 from semicompreg.data.samples._sample import Sample
@@ -209,6 +209,27 @@ class IllnessDeathStructure(Structure):
         written = setup.source.response
         interval = visits is not None or written.startswith("Surv3Interval")
         return as_replica(drawn, written, response_frame(new, interval), columns)
+
+    def check_unspecified(self, sample: Sample) -> None:
+        instead = "Use baseline='smooth', which also has no shape to guess."
+        if self.has_losses:
+            raise ValueError(
+                "baseline='cox' needs every onset's time, and those lost to follow-up fall ill "
+                f"unseen. {instead}"
+            )
+        if any(part.design.n_added for part in sample.parts):
+            raise ValueError(
+                "baseline='cox' does not go with additive=, since a step function has no hazard to "
+                f"add to. {instead}"
+            )
+        seen = sample.histories
+        immaterial = seen.prevalent & (self.markov and not self.from_origin)
+        refuse_rows(
+            seen.vague & ~immaterial,
+            sample.index,
+            "baseline='cox' needs exact times, but whether or when the illness began is unseen",
+            f"{instead} It integrates over the unseen onsets.",
+        )
 
     def check_parametric(self, sample: Sample, visits: Visits = None) -> None:
         seen = sample.histories

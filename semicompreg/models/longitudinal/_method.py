@@ -12,7 +12,7 @@ from semicompreg._exceptions import BoundaryWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._ranges import ranges
 from semicompreg._types import Floats, Frame, Params, Saved
-from semicompreg.base._method import Method
+from semicompreg.base._method import FittedSteps, Method
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._notes import naming_losses
@@ -261,12 +261,19 @@ class DiscreteMethod(Method[Submodel]):
     def code(self, exog: Frame, formula: bool, changes: Changes) -> tuple[list[Floats], pd.Index]:
         return code_parts(self.setup.transitions, self.plan.ill_name, exog, formula, changes)
 
-    def job(self, working: Floats, exog: Frame, request: Request, changes: Changes) -> Job:
-        setup, steps = self.setup, read_steps(np.array(self.plan.partition), request)
-        refuse_future_onsets(setup.roles, [] if steps.ill else [1], True)
+    def job(
+        self,
+        working: Floats,
+        exog: Frame,
+        request: Request,
+        changes: Changes,
+        steps: FittedSteps = None,
+    ) -> Job:
+        setup, asked = self.setup, read_steps(np.array(self.plan.partition), request)
+        refuse_future_onsets(setup.roles, [] if asked.ill else [1], True)
         all_alike = setup.sample is None and setup.n_coefficients == 1
         population = choose_population(setup, exog, changes, self.code, all_alike)
-        return Chain(self.coordinates, working, population, steps).job()
+        return Chain(self.coordinates, working, population, asked).job()
 
     def replica(self, params: Floats, rng: np.random.Generator) -> Replica:
         """A time-varying covariate's last value is carried forward."""

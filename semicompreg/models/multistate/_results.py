@@ -158,6 +158,12 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             model.transitions if transition is None else [name_of(transition, model.transitions)]
         )
         own = [t for t in method.setup.transitions if t.name in names]
+        for t in own:
+            if t.has_jumps or t.hazard.roughness is not None:
+                raise ValueError(
+                    f"The {t.baseline._name!r} baseline of {t.name} has no set number of parameters "
+                    "to test. Fit with baseline=Piecewise(cuts) or 'bspline' for this test."
+                )
         unknown = set(self._fit.undetermined)
         df = sum(max(len(set(t.baseline_names) - unknown) - 1, 0) for t in own)
         if not df:
@@ -223,6 +229,11 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         for key in [transitions] if isinstance(transitions, str) else transitions or routes:
             name = name_of(key, routes)
             k = list(routes).index(name)
+            if self._method.setup.transitions[k].has_jumps:
+                raise ValueError(
+                    f"The Cox baseline of {name} has only jumps, and no intensity to draw. Use "
+                    "plot_hazards(), which shows their sum, or fit with baseline='smooth'."
+                )
             if name not in self._method.cells:
                 curves.append(self._hazard_curve(k, exog, captions, alpha))
                 continue

@@ -20,7 +20,7 @@ def _rates(method: TalliedMethod, fit: Fit, name: str) -> tuple[Rates, Cells]:
     """One transition's rate in each band, and the bands' counts."""
     if name not in method.cells:
         raise ValueError(
-            f"{name} has no bands, as its baseline is smooth. Use predict(which='hazard'), or "
+            f"{name} has no bands, as its baseline is not piecewise constant. Use predict(), or "
             "fit with baseline=Piecewise(cuts)."
         )
     transition = method.setup.transitions[list(fit.setup.routes).index(name)]

@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Iterator
 from typing import Literal, get_args
 
+import numpy as np
+
 from semicompreg._exceptions import ExtrapolationWarning, check_choice, warn
 from semicompreg._types import Floats
 from semicompreg.data.frames._text import Names
@@ -12,6 +14,7 @@ from semicompreg.models.multistate.prediction._extrapolation import gaps_in_rang
 from semicompreg.models.multistate.prediction._flows import Course, Graph
 from semicompreg.models.multistate.prediction._occupancy import Occupancy, Person
 from semicompreg.models.multistate.prediction._past import Past, read_past
+from semicompreg.models.multistate.prediction._stepped import SteppedOccupancy, roughly_continuous
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import Columns
 from semicompreg.prediction._request import (
@@ -19,10 +22,12 @@ from semicompreg.prediction._request import (
     Question,
     Request,
     ceiling_of,
+    describe_missing_steps,
     read_entry,
     read_frailty,
     read_grid,
     read_time,
+    refuse_of_steps,
 )
 
 Quantity = Literal[
@@ -56,10 +61,27 @@ def _occupancies(
     return Answer(evaluate, lambda: max(float(own.errors[quantity]) for own in fitted.values()))
 
 
-def _warn(gaps: Iterator[str]) -> bool:
+def _stepped(
+    columns: dict[Hashable, tuple[Course, int]], fitted: dict[Course, SteppedOccupancy]
+) -> Answer:
+    def evaluate(curves: list[Curve], theta: float) -> Columns:
+        values = {course: own(curves, theta)[0] for course, own in fitted.items()}
+        return {label: values[course][..., j] for label, (course, j) in columns.items()}
+
+    def differentiate(curves: list[Curve], theta: float) -> list[Floats]:
+        slopes = {course: own(curves, theta, True)[1] for course, own in fitted.items()}
+        return [
+            np.stack([slopes[course][k][:, :, j] for course, j in columns.values()], axis=2)
+            for k in range(len(curves))
+        ]
+
+    return Answer(evaluate, lambda: max(own.error for own in fitted.values()), differentiate)
+
+
+def _warn(gaps: Iterator[str], ending: str) -> bool:
     """Of the first gap, if there is one."""
     if gap := next(gaps, None):
-        warn(f"This extrapolates the intensities: {gap}.", ExtrapolationWarning)
+        warn(f"This extrapolates the intensities: {gap}.{ending}", ExtrapolationWarning)
     return gap is not None
 
 
@@ -90,6 +112,7 @@ def multistate_question(
     check_choice("which", which, get_args(Quantity))
     start, frailty = read_time(request.start, "start"), read_frailty(request.frailty)
     grid, rates = read_grid(times, start, unlimited=False), "hazard" in which
+    refuse_of_steps(transitions, which, grid)
     # Hazards need no state, so they are given even where there is no default one.
     stateless = rates and state is None and _default_state(states, graph) is None
     number = graph.pairs[0][0] if stateless else state_number(states, graph, state)
@@ -112,7 +135,8 @@ def multistate_question(
     )
     past = read_past(timed, states, number, start, onset, entry) if marginal else Past()
     person, end = Person(frailty, law, past), float(grid.max())
-    warned = _warn(gaps_in_range(transitions, graph, start, end, last, rates))
+    ending = describe_missing_steps(transitions)
+    warned = _warn(gaps_in_range(transitions, graph, start, end, last, rates), ending)
 
     def forecast(probes: list[Curve], theta: float, distinct: Floats) -> Answer:
         if rates:
@@ -122,7 +146,8 @@ def multistate_question(
             return _rates(which, clocks, distinct - start, frailty or 1.0)
         if not warned and end > start:
             mixture, history = person.mixture(probes, theta, end), (number, start, since)
-            _warn(gaps_on_the_way(transitions, graph, history, end, probes, mixture))
+            rough = list(map(roughly_continuous, probes))
+            _warn(gaps_on_the_way(transitions, graph, history, end, rough, mixture), ending)
         # To have reached a state is to be in it, had it no exit.
         ever = which == "cumulative_incidence"
         columns = {
@@ -130,12 +155,14 @@ def multistate_question(
             for j, label in enumerate(states)
             if not (ever and j == number)
         }
-        fitted = {
-            course: Occupancy(course, person, start, distinct, probes, theta)
-            for course in dict.fromkeys(course for course, _ in columns.values())
-        }
-        return _occupancies(int(which == "time_in_state"), columns, fitted)
+        courses = dict.fromkeys(course for course, _ in columns.values())
+        quantity, rest = int(which == "time_in_state"), (person, start, distinct, probes, theta)
+        if setup.has_jumps:
+            return _stepped(columns, {c: SteppedOccupancy(c, *rest, quantity) for c in courses})
+        return _occupancies(quantity, columns, {c: Occupancy(c, *rest) for c in courses})
 
-    return Question(
-        grid, ceiling_of(which, grid, start), forecast, [(start, start)] * len(transitions)
-    )
+    known = np.concatenate([[start, entry, since], grid])
+    durations = np.maximum(np.concatenate([[0.0], known - since, grid - start]), 0.0)
+    marks = [durations if resets else known for resets in graph.resets]
+    ranges = [(start, start)] * len(transitions)
+    return Question(grid, ceiling_of(which, grid, start), forecast, ranges, marks)

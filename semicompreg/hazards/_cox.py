@@ -1,0 +1,160 @@
+"""The unspecified baseline of Cox's model, and the step function that a fit makes of it."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+
+from semicompreg._exceptions import check_choice
+from semicompreg._types import Derivatives, Evaluator, Floats, Ints
+from semicompreg.hazards._base import Baseline, Hazard, Window, linear, no_curvature
+from semicompreg.hazards._knots import NOISE
+
+
+@dataclass(frozen=True)
+class Cox(Baseline):
+    """A baseline that is left unspecified. Its estimate has a jump at each event time.
+
+    The jumps are not among the ``params``, but every standard error allows for them.
+
+    Parameters
+    ----------
+    ties : {"efron", "breslow"}, optional
+        The rule for events at one time. By default it is Efron's without a frailty, and Breslow's
+        with one, since only that has a full likelihood.
+    """
+
+    ties: Literal["efron", "breslow"] | None = None
+
+    _name = "cox"
+
+    def __post_init__(self) -> None:
+        check_choice("ties", self.ties, [None, "efron", "breslow"])
+
+    def _beside(self, frailty: str | None) -> Self:
+        if frailty and self.ties == "efron":
+            raise ValueError(
+                f"Cox(ties='efron') does not go with frailty={frailty!r}, which needs a full "
+                "likelihood. Use ties='breslow', or frailty=None."
+            )
+        return replace(self, ties=self.ties or ("breslow" if frailty else "efron"))
+
+    def _hazard(self, window: Window) -> Hazard:
+        return Unspecified(self.ties == "efron")
+
+    def _describe(self) -> str:
+        return f"unspecified (Cox), with {str(self.ties).capitalize()}'s rule for ties"
+
+    def _contains(self, other: Baseline) -> bool:
+        return other == self
+
+
+class Unspecified(Hazard):
+    """It has no parameters. The likelihood finds the best jumps for each value of the others."""
+
+    has_jumps = True
+
+    def __init__(self, efron: bool) -> None:
+        self.names, self.level, self.efron = [], np.empty(0), efron
+
+    def at(self, times: Floats) -> Evaluator:
+        """0, so that an intensity gives the log relative risk."""
+        return linear(np.empty((0, len(times))))
+
+    def over(self, start: Floats, stop: Floats) -> Evaluator:
+        raise TypeError("An unspecified baseline has no integral until its jumps are estimated.")
+
+
+def count_reached(event_times: Floats, times: Floats) -> Ints:
+    """How many of the sorted event times are at or before each time, allowing for rounding."""
+    return np.searchsorted(event_times, with_rounding(times, event_times), side="right")
+
+
+def with_rounding(times: Floats, event_times: Floats) -> Floats:
+    """The latest value that is the same time as each of these. Only 0 itself is 0."""
+    return times * (1 + NOISE) + (times > 0) * (1e-13 * event_times[-1:].sum())
+
+
+class Steps(NamedTuple):
+    """An estimated cumulative hazard, at the transition's mean covariates and a frailty of 1."""
+
+    times: Floats
+    sizes: Floats
+
+
+class Stepped(Hazard):
+    """The steps as they are, in runs of consecutive jumps.
+
+    There is a parameter for each run, which is 0 at the estimate and adds to the logarithms of its
+    jumps. A prediction's derivatives in these carry the baseline's uncertainty.
+    """
+
+    has_jumps = True
+
+    def __init__(self, steps: Steps, runs: Ints | None = None) -> None:
+        """``runs`` has the position at which each begins, and then the number of jumps."""
+        self.steps = steps
+        self.runs = np.array([0, len(steps.times)]) if runs is None else runs
+        self.names = [f"run_{j + 1}" for j in range(len(self.runs) - 1)]
+        self.level = np.ones(len(self.names))
+        self._totals = np.append(0.0, np.cumsum(steps.sizes))
+
+    def _running(self, params: Floats) -> Floats:
+        if not params.any():
+            return self._totals
+        factors = np.repeat(np.exp(params), np.diff(self.runs))
+        return np.append(0.0, np.cumsum(self.steps.sizes * factors))
+
+    def _ends(self, running: Floats, start: Floats, stop: Floats) -> Floats:
+        return running[count_reached(self.steps.times, np.array([start, stop]))]
+
+    def at(self, times: Floats) -> Evaluator:
+        raise TypeError("A step function has no hazard, but only a cumulative hazard.")
+
+    def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
+        lower, upper = self._ends(self._running(params), start, stop)
+        return upper - lower
+
+    def over(self, start: Floats, stop: Floats) -> Evaluator:
+        def evaluate(params: Floats) -> Derivatives:
+            running = self._running(params)
+            (lower, upper), edges = self._ends(running, start, stop), running[self.runs, None]
+            parts = np.maximum(np.minimum(upper, edges[1:]) - np.maximum(lower, edges[:-1]), 0.0)
+            return Derivatives(upper - lower, parts, lambda weights: np.diag(parts @ weights))
+
+        return evaluate
+
+    def mean_times(self, edges: Floats) -> Floats:
+        """Between each two edges, the mean time of the jumps by their size; or else the middle."""
+        reached = count_reached(self.steps.times, edges)
+        own = slice(reached[0], reached[-1])
+        cell = np.repeat(np.arange(len(edges) - 1), np.diff(reached))
+        times, sizes = self.steps.times[own], self.steps.sizes[own]
+        mass, moment = (np.bincount(cell, v, len(edges) - 1) for v in (sizes, sizes * times))
+        return np.where(mass > 0, moment / mass, (edges[1:] + edges[:-1]) / 2)
+
+
+class Spread(Hazard):
+    """Each jump spread evenly over the time since the last one, for drawing times without ties."""
+
+    def __init__(self, steps: Steps, first: float) -> None:
+        """No one was at risk before ``first``."""
+        self.names, self.level = ["level"], np.ones(1)
+        self._edges = np.append(min(first, steps.times[0] * (1 - NOISE)), steps.times)
+        self._totals = np.append(0.0, np.cumsum(steps.sizes))
+
+    def at(self, times: Floats) -> Evaluator:
+        rates = np.pad(np.diff(self._totals) / np.diff(self._edges), 1)
+        with np.errstate(divide="ignore"):
+            log_rate = np.log(rates[np.searchsorted(self._edges, times)])
+        ones = np.ones((1, len(times)))
+        return lambda params: Derivatives(log_rate + params, ones, no_curvature(1))
+
+    def over(self, start: Floats, stop: Floats) -> Evaluator:
+        lower, upper = (np.interp(own, self._edges, self._totals) for own in (start, stop))
+
+        def evaluate(params: Floats) -> Derivatives:
+            value = (upper - lower) * np.exp(params)
+            return Derivatives(value, value[None], lambda weights: np.diag([value @ weights]))
+
+        return evaluate

@@ -1,0 +1,1 @@
+"""Likelihoods with unspecified baselines, maximised over their jumps."""

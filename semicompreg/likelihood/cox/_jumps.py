@@ -1,0 +1,105 @@
+"""What the likelihoods with unspecified baselines have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints, Mask, Quadratic
+from semicompreg.frailties._base import Frailty
+from semicompreg.hazards._cox import Steps
+from semicompreg.likelihood._intensity import Intensity, RelativeRisk
+from semicompreg.likelihood._paths import Link, Paths
+
+
+@dataclass(frozen=True)
+class Members:
+    """Subjects with one path each, and the units that they belong to."""
+
+    observed: Paths
+    #: The histories before entry that the likelihood is conditioned on.
+    given: Paths | None
+    intensities: Sequence[Intensity]
+    frailty: Frailty | None
+    #: For each subject: its unit, and how many members of that unit it stands for.
+    unit: Ints
+    copies: Floats
+    #: For each unit: its weight, and the frequency within that.
+    weights: Floats
+    counts: Floats
+
+    @property
+    def unspecified(self) -> dict[int, tuple[RelativeRisk, slice]]:
+        """Each transition that has a Cox baseline, with its place among the parameters."""
+        ends = np.cumsum([intensity.size for intensity in self.intensities])
+        return {
+            k: (own, slice(ends[k] - own.size, ends[k]))
+            for k, own in enumerate(self.intensities)
+            if isinstance(own, RelativeRisk)
+        }
+
+    def of_units(self, keep: Mask) -> "Members":
+        if keep.all():
+            return self
+        kept = keep[self.unit]
+        given = self.given and self.given.of_units(kept)
+        return replace(self, observed=self.observed.of_units(kept), given=given)
+
+
+class Tally(NamedTuple):
+    """The events of all the unspecified baselines: each one's unit, members and jump."""
+
+    unit: Ints
+    copies: Floats
+    jump: Ints
+
+
+class JumpInfluence(NamedTuple):
+    """How the logarithms of the jumps, of all transitions in turn, respond to the data."""
+
+    #: Jumps x parameters: how the best jumps move with the other parameters.
+    slopes: Floats
+    #: The variance of each, were it alone unknown.
+    variances: Floats
+    events: Tally
+    #: From combinations as columns, to their covariances with each log jump. These hold the other
+    #: parameters fixed, as does the next.
+    covariance: Callable[[Floats], Floats]
+    #: From the same and that result, to each combination's derivative in each unit's weight.
+    by_unit: Callable[[Floats, Floats], Floats]
+
+
+class JumpBlock(ABC):
+    """A block of all the units, since the jumps tie them together.
+
+    The best jumps depend on the weights, so it holds those, and ``total`` takes only a multiple of
+    them. Its value leaves out the sum of d log d - d over the event times, so that without a
+    frailty it is the partial likelihood. A unit's score allows for its effect on the jumps.
+    """
+
+    def __init__(self, members: Members) -> None:
+        self.members = members
+        self.units = Link(np.arange(len(members.weights)))
+
+    def under(self, weights: Floats) -> "JumpBlock":
+        return type(self)(replace(self.members, weights=weights).of_units(weights > 0))
+
+    def total(self, params: Floats, weights: Floats) -> Quadratic:
+        ratio = float(weights.sum() / self.members.weights.sum())
+        value, gradient, hessian, _ = self.whole(params)
+        return Quadratic(ratio * value, ratio * gradient, ratio * hessian)
+
+    @abstractmethod
+    def whole(self, params: Floats) -> Quadratic: ...
+
+    @abstractmethod
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]: ...
+
+    @abstractmethod
+    def steps(self, params: Floats) -> dict[int, Steps]:
+        """The best baselines at these parameters, by transition."""
+
+    @abstractmethod
+    def influence(self, params: Floats) -> JumpInfluence: ...

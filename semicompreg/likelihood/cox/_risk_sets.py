@@ -1,0 +1,64 @@
+"""Which spells are at risk at each event time, as two linear maps that cost O(n) each."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from semicompreg._types import Floats, Ints
+from semicompreg.hazards._cox import count_reached, with_rounding
+from semicompreg.likelihood._paths import Events, Spells
+
+
+class RiskSets:
+    """A spell is at risk at the distinct event times ``first <= j < last``."""
+
+    def __init__(self, spells: Spells, events: Events) -> None:
+        order = np.argsort(events.time)
+        ordered = events.time[order]
+        new = np.append(True, ordered[1:] > with_rounding(ordered[:-1], ordered))[: len(order)]
+        self.times = ordered[new]
+        #: The position of each event's time.
+        self.slot: Ints = np.empty(len(order), dtype=np.intp)
+        self.slot[order] = np.cumsum(new) - 1
+        self.last = count_reached(self.times, spells.stop)
+        self.first = np.zeros_like(self.last)
+        late = np.flatnonzero(spells.start)
+        self.first[late] = count_reached(self.times, spells.start[late])
+        # A spell that rounding could hide is still at risk of the event that ends it.
+        brief = late[spells.stop[late] - spells.start[late] < 1e-8 * self.times[-1:].sum()]
+        brief = brief[
+            np.isin(spells.stop[brief], ordered) & np.isin(spells.path[brief], events.path)
+        ]
+        self.first[brief] = np.minimum(self.first[brief], self.last[brief] - 1)
+
+    @cached_property
+    def _ends(self) -> sparse.csc_array:
+        """Times x spells, after a first row for the time before any event."""
+        count, width = len(self.last), 1 + self.first.any()
+        rows = np.column_stack([self.last, self.first][:width]).ravel()
+        entries = np.tile([1.0, -1.0][:width], count), rows, width * np.arange(count + 1)
+        return sparse.csc_array(entries, shape=(len(self.times) + 1, count))
+
+    def at_risk(self, values: Floats) -> Floats:
+        """The sum over each risk set, of values that have the spells on their first axis."""
+        # From the end, so that the small late risk sets are not differences of large sums.
+        return np.cumsum((self._ends @ values)[:0:-1], axis=0)[::-1]
+
+    def over_spells(self, values: Floats) -> Floats:
+        """The sum over each spell, of values that have the times on their first axis."""
+        running = np.zeros((len(values) + 1, *values.shape[1:]))
+        np.cumsum(values, axis=0, out=running[1:])
+        return self._ends.T @ running
+
+    def at_events(self, values: Floats) -> Floats:
+        """The sum at each time, of values that have the events on their first axis."""
+        return sum_by(self.slot, values, len(self.times))
+
+
+def sum_by(owner: Ints, values: Floats, size: int) -> Floats:
+    """Totals along the first axis."""
+    if values.ndim == 1:
+        return np.bincount(owner, values, size)
+    entries = np.ones(len(owner)), owner, np.arange(len(owner) + 1)
+    return sparse.csc_array(entries, shape=(size, len(owner))) @ values

@@ -1,0 +1,126 @@
+"""The units' cumulative hazards as a linear function of the jumps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from semicompreg._types import Floats, Ints
+from semicompreg.likelihood._paths import Events, Link, Paths, Spells
+from semicompreg.likelihood.cox._jumps import Members, Tally
+from semicompreg.likelihood.cox._risk_sets import RiskSets
+
+
+class Baseline(NamedTuple):
+    """One unspecified baseline: its parameters and its jumps, and the spells at risk of it."""
+
+    transition: int
+    where: slice
+    jumps: slice
+    sets: RiskSets
+    #: Columns x spells, and each spell's members and term.
+    covariates: Floats
+    copies: Floats
+    term: Ints
+    terms: Link
+
+
+class Stack:
+    """A *term* is one log M(m, A): of a unit's whole history, or less that of its past.
+
+    The paths of both kinds are stacked, and those of one term are consecutive.
+    """
+
+    def __init__(self, members: Members) -> None:
+        sets = [own for own in (members.observed, members.given) if own is not None]
+        subject = np.concatenate([own.unit for own in sets])
+        past = np.arange(len(subject)) >= len(members.observed.unit)
+        unit, self.copies = members.unit[subject], members.copies[subject]
+        new = (np.diff(unit, prepend=-1) != 0) | np.diff(past, prepend=False)
+        #: For each path its term, and for each term its unit, sign, weight and number of events.
+        self.term, self.unit, self.sign = np.cumsum(new) - 1, unit[new], np.where(past[new], -1, 1)
+        self.weights = self.sign * members.weights[self.unit]
+        paths = _stacked(sets, self.term)
+        self.count = np.bincount(self.term, self.copies * paths.count).round().astype(int)
+
+        self.baselines: list[Baseline] = []
+        tallies, first = [], 0
+        for k, (intensity, where) in members.unspecified.items():
+            spells, events = paths.spells[k], paths.events[k]
+            own = RiskSets(spells, events)
+            term, jumps = self.term[spells.path], slice(first, first + len(own.times))
+            rest = intensity.covariates_of(spells.row), self.copies[spells.path], term, Link(term)
+            self.baselines.append(Baseline(k, where, jumps, own, *rest))
+            tallies.append((unit[events.path], self.copies[events.path], own.slot + first))
+            first = jumps.stop
+        self.events = Tally(*map(np.concatenate, zip(*tallies, strict=True)))
+        #: The weighted number of events at each jump.
+        self.mass = np.bincount(
+            self.events.jump, members.weights[self.events.unit] * self.events.copies, first
+        )
+        #: All but the spells of the unspecified baselines.
+        self.others = paths.without(members.unspecified, events=False)
+        self._pattern = _pattern(self.baselines, len(self.unit))
+
+    def exposure(self, risks: Sequence[Floats]) -> "Exposure":
+        """At these relative risks of each baseline's spells."""
+        spell, sign, columns, starts = self._pattern
+        entries = np.concatenate(risks)[spell] * sign, columns, starts
+        matrix = sparse.csr_array(entries, shape=(len(self.unit), len(self.mass)))
+        return Exposure(matrix, matrix.T, [own.jumps for own in self.baselines])
+
+
+class Exposure(NamedTuple):
+    """Terms x jumps: the relative risk at which each term meets each jump. It is never formed.
+
+    A spell's cumulative hazard is a difference of two running sums of the jumps, so the matrix
+    that acts on those sums has two entries for each spell.
+    """
+
+    ends: sparse.csr_array
+    transposed: sparse.csc_array
+    baselines: list[slice]
+
+    def of_terms(self, jumps: Floats) -> Floats:
+        running = np.empty_like(jumps)
+        for own in self.baselines:
+            np.add.accumulate(jumps[own], out=running[own])
+        return self.ends @ running
+
+    def at_jumps(self, values: Floats) -> Floats:
+        """The transposed product: a sum over each risk set."""
+        totals = self.transposed @ values
+        for own in self.baselines:
+            backwards = totals[own][::-1]
+            np.add.accumulate(backwards, out=backwards)
+        return totals
+
+
+def _stacked(sets: Sequence[Paths], unit: Ints) -> Paths:
+    """Those of the past have no events of their own."""
+    (observed, *rest), count = sets, np.concatenate([own.count for own in sets])
+    spells: Sequence[Spells] = observed.spells
+    for given in rest:
+        shifted = (own._replace(path=own.path + len(observed.unit)) for own in given.spells)
+        spells = [
+            Spells(*map(np.concatenate, zip(*pair, strict=True)))
+            for pair in zip(spells, shifted, strict=True)
+        ]
+    events: tuple[Events, ...] = observed.events
+    return Paths(unit, count, tuple(spells), events)
+
+
+def _pattern(baselines: Sequence[Baseline], terms: int) -> tuple[Ints, Floats, Ints, Ints]:
+    """Each entry's spell, sign and column, in the order of the terms; and where each term begins."""
+    parts, before = [], 0
+    for own in baselines:
+        for sign, reached in ((1.0, own.sets.last), (-1.0, own.sets.first)):
+            spell = np.flatnonzero((reached > 0) & (own.sets.last > own.sets.first))
+            column = reached[spell] - 1 + own.jumps.start
+            parts.append((own.term[spell], spell + before, np.full(len(spell), sign), column))
+        before += len(own.term)
+    term, spell, signs, column = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(term, kind="stable")
+    starts = np.append(0, np.cumsum(np.bincount(term, minlength=terms)))
+    return spell[order], signs[order], column[order].astype(np.int32), starts.astype(np.int32)

@@ -1,0 +1,260 @@
+"""Predictions of illness and death where a baseline has jumps, as sums over cells of time.
+
+The chance of staying to the end of a cell is a ratio W(A) = M(m0, A0 + A) / M(m0, A0). Its fall
+within the cell is divided between the ways out in proportion to their hazards, and no one makes two
+moves at one instant. The derivatives are exact, since differences would need one for each run.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from semicompreg._types import Floats
+from semicompreg.data.responses._histories import STATES
+from semicompreg.frailties._base import Frailty
+from semicompreg.hazards._cox import Stepped
+from semicompreg.models.illness_death._process import History
+from semicompreg.prediction._cells import divide, jump_times, sums_of_jumps
+from semicompreg.prediction._curves import Curve, Doses
+from semicompreg.prediction._predictor import Columns
+from semicompreg.prediction._request import DURATIONS
+
+_CELLS = 500
+#: The points at which deaths after illness are found, for their integral over time.
+_POINTS = 128
+
+
+class _Stay:
+    """Leaving the state of a history. A result is rows x (its value, and any derivatives)."""
+
+    def __init__(
+        self,
+        forecast: "SteppedForecast",
+        curves: list[Curve],
+        theta: float,
+        ill: bool,
+        slopes: bool,
+    ) -> None:
+        history, self._curves, self._slopes = forecast.history._replace(ill=ill), curves, slopes
+        self._law = forecast.law if theta > 0 and history.frailty is None else None
+        self._theta, self._frailty = theta, history.frailty or 1.0
+        self._moves, spells = history.past(forecast.markov, (0, 1))
+        self._past = [(k, Doses(curves[k], *ends)) for k, *ends in spells if self._law]
+        self._before = sum(
+            (own.value for _, own in self._past), np.zeros((len(curves[0].linear), 1))
+        )
+        self.edges = forecast.edges[ill]
+        clock = self.edges - history.onset * (ill and not forecast.markov)
+        self._exits = {
+            k: Doses(curves[k], clock[:-1], clock[1:]) for k in ((2,) if ill else (0, 1))
+        }
+        self._total = sum(own.value for own in self._exits.values())
+        self._cumulative = np.pad(np.cumsum(self._total, axis=1), ((0, 0), (1, 0)))
+        ends = np.cumsum([1, *(len(curve.params) * slopes for curve in curves)])
+        self._places, self._width = [slice(*ends[k : k + 2]) for k in range(3)], ends[-1]
+
+    def constant(self, value: Floats | float) -> Floats:
+        result = np.zeros((len(self._before), self._width))
+        result[:, 0] = value
+        return result
+
+    def _log_ratio(self, events: int, cumulative: Floats) -> Floats:
+        if self._law is None:
+            return events * np.log(self._frailty) - self._frailty * cumulative
+        known = self._law.log_value(self._moves, self._before.copy(), self._theta)
+        return (
+            self._law.log_value(self._moves + events, self._before + cumulative, self._theta)
+            - known
+        )
+
+    @cached_property
+    def _plain(self) -> list[Floats]:
+        """At each edge, log W and the logarithm of minus its derivative."""
+        return [self._log_ratio(events, self._cumulative) for events in range(1 + self._slopes)]
+
+    @cached_property
+    def _shares(self) -> dict[int, Floats]:
+        total = np.where(self._total > 0, self._total, 1.0)
+        return {k: own.value / total for k, own in self._exits.items()}
+
+    def staying(self, time: float) -> Floats:
+        """W itself keeps its digits where it is small, as one less the falls does not."""
+        result = (
+            -sum(self.leaving(k, time) for k in self._exits) if self._slopes else self.constant(0)
+        )
+        result[:, 0] = np.exp(self._plain[0][:, np.searchsorted(self.edges, time)])  # type: ignore[index]
+        return result  # type: ignore[return-value]
+
+    def leaving(
+        self,
+        k: int,
+        time: float,
+        weights: Floats | float = 1.0,
+        then: Doses | None = None,
+        hazard: bool = False,
+    ) -> Floats:
+        """The weighted sum over the cells up to a time, of the chance of leaving by transition k.
+
+        ``then`` has each cell's dose of h3 that must be survived as well. With ``hazard`` the falls
+        are those of log W, which sum to the cumulative hazard.
+        """
+        n = int(np.searchsorted(self.edges, time))
+        ends = np.s_[:, :n], np.s_[:, 1 : n + 1]
+        if then is None:
+            logs = [[own[end] for end in ends] for own in self._plain]
+        else:
+            doses = [self._cumulative[end] + then.value for end in ends]
+            logs = [[self._log_ratio(m, own) for own in doses] for m in range(1 + self._slopes)]
+        drop, share = logs[0][0] - logs[0][1], self._shares[k][:, :n]
+        fall = weights * (drop if hazard else -np.expm1(-drop) * np.exp(logs[0][0]))
+        result = self.constant(np.einsum("ij,ij->i", fall, share))
+        if not self._slopes:
+            return result
+        upper, lower = (
+            weights * share * np.exp(more - same * hazard) for same, more in zip(*logs, strict=True)
+        )
+        both, total = lower - upper, self._total[:, :n]
+        summed = both.sum(axis=1, keepdims=True)
+        common = lower + summed - np.cumsum(both, axis=1)
+        per_dose = fall / np.where(total > 0, total, 1.0)
+        for j, own in self._exits.items():
+            result[:, self._places[j]] += own.pull(common + per_dose * ((j == k) - share))
+        if then is not None:
+            result[:, self._places[2]] += then.pull(both)
+        mean = 0.0 if hazard else np.exp(self._plain[1][:, :1])
+        for j, own in self._past:
+            result[:, self._places[j]] += own.pull(summed + mean * result[:, :1])
+        return result
+
+    def split(self, results: Floats) -> list[Floats]:
+        return [results[..., place] for place in self._places]
+
+
+class SteppedForecast:
+    """The cells are chosen once, from the baselines, and so are the same for any rows."""
+
+    def __init__(
+        self,
+        which: str,
+        probes: list[Curve],
+        law: Frailty | None,
+        markov: bool,
+        history: History,
+        times: Floats,
+    ) -> None:
+        self.law, self.markov, self.history = law, markov, history
+        self._which, self._times, (start, ill, onset) = which, times, history[:3]
+        self._bounds = np.append(start, times)
+        if which in DURATIONS and not ill:
+            self._bounds = np.union1d(self._bounds, self._steps_of_deaths(probes))
+        self._points = (self._bounds[1:] + self._bounds[:-1]) / 2
+        since, self._zero = max(start, onset), 0.0 if markov else onset
+        marks = np.append(times, self._points) if which in DURATIONS else times
+        self.edges = {
+            False: divide(start, marks, [(own, 0.0) for own in probes[:2]], _CELLS).edges,
+            True: divide(since, np.maximum(times, since), [(probes[2], self._zero)], _CELLS).edges,
+        }
+        #: For each transition, when it is taken to occur in each cell.
+        self._moves = [
+            _mean_times(own, self.edges[k == 2] - self._zero * (k == 2)) + self._zero * (k == 2)
+            for k, own in enumerate(probes)
+        ]
+
+    def _steps_of_deaths(self, probes: Sequence[Curve]) -> Floats:
+        """The times at which those after illness can occur, or evenly spaced ones if they are many."""
+        start, end, (onsets, _, deaths) = (
+            self.history.start,
+            self._times[-1],
+            map(jump_times, probes),
+        )
+        first, stays = (deaths, np.empty(0)) if self.markov else (onsets, deaths)
+        known = sums_of_jumps(first[first > start], stays, end, 4 * _POINTS, 1)
+        if known is None or not (len(deaths) and len(first)):
+            return np.linspace(start, end, _POINTS + 1)
+        return known
+
+    def evaluate(self, curves: list[Curve], theta: float) -> Columns:
+        return {name: own[..., 0] for name, own in self._results(curves, theta, False)[0].items()}
+
+    def differentiate(self, curves: list[Curve], theta: float) -> list[Floats]:
+        columns, stay = self._results(curves, theta, True)
+        return stay.split(np.stack(list(columns.values()), axis=2))
+
+    def _results(self, curves: list[Curve], theta: float, slopes: bool) -> tuple[Columns, _Stay]:
+        """Each as rows x times x (its value, and any derivatives)."""
+        stay, which = _Stay(self, curves, theta, self.history.ill, slopes), self._which
+        if which == "cumulative_hazard":
+            ill = stay if self.history.ill else _Stay(self, curves, theta, True, slopes)
+            return self._cumulative_hazards(stay, ill), stay
+        states = self._durations if which in DURATIONS else self._chances
+        healthy, ill_, without, after = np.stack(states(stay, curves[2]), axis=2)
+        return {
+            "state_probabilities": dict(zip(STATES, (healthy, ill_, without, after), strict=True)),
+            "time_in_state": dict(zip(STATES, (healthy, ill_, without, after), strict=True)),
+            "cumulative_incidence": {
+                "illness": ill_ + after,
+                "death_without_illness": without,
+                "death_after_illness": after,
+                "death": without + after,
+            },
+            "survival": {"alive": healthy + ill_},
+            "life_expectancy": {"healthy": healthy, "ill": ill_, "total": healthy + ill_},
+        }[which], stay  # type: ignore[return-value]
+
+    def _cumulative_hazards(self, healthy: _Stay, ill: _Stay) -> Columns:
+        columns: Columns = {}
+        for k in [2] if self.history.ill else range(3):
+            own = [(ill if k == 2 else healthy).leaving(k, t, hazard=True) for t in self._times]
+            columns[f"h{k + 1}"] = np.stack(own, axis=1)
+        columns["h3"][:, self._times < self.history.onset] = np.nan
+        return columns
+
+    def _fallen_ill(self, stay: _Stay, after: Curve, time: float) -> tuple[Floats, Floats]:
+        """The chances of being ill at a time, and of being dead after illness."""
+        onsets = self._moves[0][: np.searchsorted(stay.edges, time)]
+        doses = Doses(after, onsets, time) if self.markov else Doses(after, 0.0, time - onsets)
+        ill = stay.leaving(0, time, then=doses)
+        return ill, _not_negative(stay.leaving(0, time) - ill)
+
+    def _chances(self, stay: _Stay, after: Curve) -> list[Floats]:
+        """For each time, the four states."""
+        zero, found = stay.constant(0.0), []
+        for time in self._times:
+            if self.history.ill:
+                found.append(np.array([zero, stay.staying(time), zero, stay.leaving(2, time)]))
+            else:
+                ill, dead = self._fallen_ill(stay, after, time)
+                found.append(np.array([stay.staying(time), ill, stay.leaving(1, time), dead]))
+        return found
+
+    def _durations(self, stay: _Stay, after: Curve) -> list[Floats]:
+        """A move at s takes t - s from the time in its state by t."""
+        zero, found = stay.constant(0.0), []
+        dead, done = zero, 0
+        for time in self._times:
+            whole, n = stay.constant(time - self.history.start), np.searchsorted(stay.edges, time)
+            if self.history.ill:
+                lost = stay.leaving(2, time, time - self._moves[2][:n])
+                found.append(np.array([zero, _not_negative(whole - lost), zero, lost]))
+                continue
+            ever, without = (stay.leaving(k, time, time - self._moves[k][:n]) for k in (0, 1))
+            while done < len(self._points) and self._bounds[done] < time:
+                width = self._bounds[done + 1] - self._bounds[done]
+                dead = dead + width * self._fallen_ill(stay, after, self._points[done])[1]
+                done += 1
+            healthy, ill = _not_negative(whole - ever - without), _not_negative(ever - dead)
+            found.append(np.array([healthy, ill, without, dead]))
+        return found
+
+
+def _mean_times(curve: Curve, edges: Floats) -> Floats:
+    if isinstance(curve.hazard, Stepped):
+        return curve.hazard.mean_times(edges)
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def _not_negative(result: Floats) -> Floats:
+    """A difference that should be 0 may round to either side."""
+    result[result[:, 0] < 1e-15] = 0.0
+    return result

@@ -1,0 +1,168 @@
+"""State probabilities and expected times where a baseline has jumps, with the frailty integrated."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from semicompreg._types import Floats
+from semicompreg.fitting._jump_errors import bands_of
+from semicompreg.hazards._cox import Stepped
+from semicompreg.hazards._piecewise import StepHazard
+from semicompreg.models.multistate.prediction._flows import Course
+from semicompreg.models.multistate.prediction._frailty_nodes import Mixture
+from semicompreg.models.multistate.prediction._occupancy import Person
+from semicompreg.models.multistate.prediction._stepped_flows import (
+    Flow,
+    markov_steps,
+    renewal_steps,
+)
+from semicompreg.prediction._cells import Cells, divide, jump_times, sums_of_jumps
+from semicompreg.prediction._curves import Curve, Doses
+
+_CELLS, _RENEWAL_CELLS = 700, 200
+#: A probability that moves by more than this when the cells are halved gets a warning.
+_ALLOWED = 2e-3
+
+
+class _Walk:
+    """One course, and the cells that it is followed over."""
+
+    def __init__(
+        self, course: Course, curves: list[Curve], start: float, times: Floats, share: float = 1.0
+    ) -> None:
+        self._course, self.is_exact = course, True
+        clocks = [(curves[m.number], start - m.clock) for m in course.moves]
+        if course.is_markov or times[-1] == start:
+            self.cells = divide(start, times, clocks, _CELLS)
+            return
+        stays = [m for m in course.moves if m.resets and m.source in course.entered]
+        known = [
+            own
+            for m, own in zip(course.moves, clocks, strict=True)
+            if m not in stays or m.source == course.state
+        ]
+        reached = None
+        if all(curve.hazard.has_jumps for curve, _ in clocks):
+            first = np.concatenate([jump_times(curve) + zero for curve, zero in known])
+            lengths = np.concatenate([jump_times(curves[m.number]) for m in stays])
+            reached = sums_of_jumps(first[first > start], lengths, times[-1], 2 * _RENEWAL_CELLS)
+        if reached is None:
+            self.cells = divide(start, times, known, int(share * _RENEWAL_CELLS), anywhere=True)
+            self.is_exact = False
+        else:
+            edges = np.unique(np.concatenate([[start], times, reached]))
+            self.cells = Cells(edges, np.ones(len(edges) - 1, dtype=bool))
+
+    def chances(self, times: Floats) -> Floats:
+        """The readout of the probabilities at these times."""
+        return 1.0 * (self.cells.edges == times[:, None])
+
+    def __call__(
+        self, curves: list[Curve], mixture: Mixture, readout: Floats, wanted: bool
+    ) -> Flow:
+        """With rows x nodes as the first axes."""
+        shape, course = mixture.frailties.shape, self._course
+        if not course.moves or not len(self.cells.instant):
+            values = np.outer(readout.sum(axis=1), np.eye(course.size)[course.state])
+            values = np.tile(values, (*shape, 1, 1))
+            return values, [np.zeros((*values.shape, len(c.params) * wanted)) for c in curves]
+        rows, flow = (
+            np.indices(shape)[0].ravel(),
+            markov_steps if course.is_markov else renewal_steps,
+        )
+        values, slopes = flow(
+            course, curves, rows, mixture.frailties.ravel(), self.cells, readout, wanted
+        )
+        whole = *shape, *values.shape[1:]
+        return values.reshape(whole), [own.reshape(*whole, own.shape[-1]) for own in slopes]
+
+
+class SteppedOccupancy:
+    """Of one ``quantity``: probabilities (0) or expected times (1), as rows x times x states."""
+
+    def __init__(
+        self,
+        course: Course,
+        person: Person,
+        start: float,
+        times: Floats,
+        probes: list[Curve],
+        theta: float,
+        quantity: int,
+    ) -> None:
+        self._person, self._end, route = person, times[-1], person.past.route
+        self._walk = _Walk(course, probes, start, times)
+        self._readout = self._walk.cells.durations(times) if quantity else self._walk.chances(times)
+        if route is not None:
+            if route.arrives:
+                raise ValueError(
+                    "With a Cox baseline, the frailty cannot be updated by an arrival at one instant "
+                    "along an unknown way. Pass frailty=, such as frailty=1.0, or use 'smooth'."
+                )
+            ends = np.array([start])
+            self._route = _Walk(route.course, probes, start - route.duration, ends)
+            self._at_start = self._route.chances(ends)
+        self.error = 0.0
+        if not self._walk.is_exact:
+            few = [
+                curve.take(np.linspace(0, len(curve.linear) - 1, 2, dtype=int)) for curve in probes
+            ]
+            mixture = person.mixture(few, theta, self._end)
+            fine, coarse = (
+                np.einsum(
+                    "rn,rnts->rts", mixture.weights, own(few, mixture, own.chances(times), False)[0]
+                )
+                for own in (self._walk, _Walk(course, probes, start, times, 0.5))
+            )
+            change = float(np.abs(fine - coarse).max())
+            self.error = change * (change > _ALLOWED) * (self._end - start) ** quantity
+
+    def __call__(self, curves: list[Curve], theta: float, wanted: bool = False) -> Flow:
+        """With the derivatives in each curve's parameters, if they are ``wanted``."""
+        # Rows are taken a few at a time, since each has derivatives at each value of the frailty.
+        count, size = len(curves[0].linear), max(200 // len(self._readout), 1) if wanted else 100
+        parts = [
+            self._averaged([curve.take(slice(j, j + size)) for curve in curves], theta, wanted)
+            for j in range(0, count, size)
+        ]
+        values, slopes = zip(*parts, strict=True)
+        return np.concatenate(values), [np.concatenate(own) for own in zip(*slopes, strict=True)]
+
+    def _averaged(self, curves: list[Curve], theta: float, wanted: bool) -> Flow:
+        mixture, past = self._person.mixture(curves, theta, self._end), self._person.past
+        # Rows x nodes x parameters: the derivatives of the log weights, less a constant.
+        tilts = [np.zeros((*mixture.weights.shape, len(c.params) * wanted)) for c in curves]
+        for k, first, last in past.spells if wanted else ():
+            own = Doses(curves[k], first, last)
+            tilts[k] -= (mixture.frailties * own.risk)[..., None] * own.jacobian[0]
+        if past.route is not None and len(mixture.weights.T) > 1:
+            values, slopes = self._route(curves, mixture, self._at_start, wanted)
+            chance = values[:, :, 0, past.route.state]
+            if not ((chance * mixture.weights).sum(axis=1) > 1e-12).all():
+                raise ValueError(
+                    "The fitted model gives no chance of being in this state at start, so the "
+                    "distribution of the frailty there cannot be found. Pass frailty=1.0."
+                )
+            mixture = mixture.given(chance)
+            for tilt, slope in zip(tilts, slopes, strict=True):
+                tilt += slope[:, :, 0, past.route.state] / np.maximum(chance, 1e-300)[..., None]
+        values, slopes = self._walk(curves, mixture, self._readout, wanted)
+        mean = np.einsum("rn,rnts->rts", mixture.weights, values)
+        spread = (values - mean[:, None]) * mixture.weights[..., None, None]
+        return np.maximum(mean, 0.0), [
+            np.einsum("rn,rntsp->rtsp", mixture.weights, slope)
+            + np.einsum("rnts,rnp->rtsp", spread, tilt)
+            for slope, tilt in zip(slopes, tilts, strict=True)
+        ]
+
+
+def roughly_continuous(curve: Curve) -> Curve:
+    """A piecewise constant hazard that is near enough to tell where a prediction goes."""
+    if not isinstance(curve.hazard, Stepped):
+        return curve
+    (times, sizes), bands = curve.hazard.steps, bands_of(len(curve.hazard.steps.times))
+    ends = np.union1d(bands[::4], bands[-1:])
+    cuts = times[ends[1:] - 1]
+    rates = np.add.reduceat(sizes, ends[:-1]) / np.diff(cuts, prepend=0.0)
+    hazard = StepHazard(cuts[:-1], list(map(str, cuts)))
+    return replace(curve, hazard=hazard, params=np.log(rates))

@@ -1,0 +1,122 @@
+"""Dividing time into cells, for predictions in which some cumulative hazards have jumps.
+
+Where the jumps are few, each has a cell to itself and the prediction is exact. Otherwise a cell
+holds a small share of the hazard, and the error is of the order of that share squared.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints, Mask
+from semicompreg.fitting._jump_errors import bands_of
+from semicompreg.hazards._cox import Stepped, Steps, count_reached
+from semicompreg.prediction._curves import Curve
+
+#: A jump's own cell begins this share of its time before it.
+_INSTANT = 1e-7
+
+
+class Cells(NamedTuple):
+    edges: Floats
+    #: Whether all that can happen in a cell happens at its end.
+    instant: Mask
+
+    @property
+    def times(self) -> Floats:
+        """When a move within each is taken to occur."""
+        return np.where(self.instant, self.edges[1:], (self.edges[1:] + self.edges[:-1]) / 2)
+
+    def durations(self, times: Floats) -> Floats:
+        """Times x edges: from the probabilities at the edges to their integrals up to each time."""
+        inside = np.arange(len(self.instant)) < np.searchsorted(self.edges, times)[:, None]
+        before, after = (
+            inside * (self.times - self.edges[:-1]),
+            inside * (self.edges[1:] - self.times),
+        )
+        return np.pad(before, ((0, 0), (0, 1))) + np.pad(after, ((0, 0), (1, 0)))
+
+
+def jump_times(curve: Curve) -> Floats:
+    return curve.hazard.steps.times if isinstance(curve.hazard, Stepped) else np.empty(0)
+
+
+def divide(
+    start: float,
+    marks: Floats,
+    clocks: Sequence[tuple[Curve, float]],
+    size: int,
+    anywhere: bool = False,
+) -> Cells:
+    """About ``size`` cells from the start to the last of the marks, each of which ends one.
+
+    ``clocks`` has the hazards to resolve, with the time at which each one's clock is 0. Moves may
+    occur ``anywhere`` if a hazard is continuous, or if others are at work as well.
+    """
+    end = float(marks.max())
+    jumps, masses, flowing, flows = [np.empty(0)], [np.empty(0)], [np.empty(0)], [np.empty(0)]
+    for curve, zero in clocks:
+        if isinstance(curve.hazard, Stepped):
+            times, sizes = curve.hazard.steps
+            own = slice(*count_reached(times, np.array([start, end]) - zero))
+            jumps.append(np.minimum(times[own] + zero, end))
+            masses.append(_shares(sizes[own]))
+        else:
+            shares = np.union1d(np.linspace(0, 1, 4 * size), np.geomspace(1e-9, 1, size))
+            grid, anywhere = start + (end - start) * shares, True
+            flowing.append(grid[1:])
+            flows.append(_shares(curve.cumulative(grid[:-1] - zero, grid[1:] - zero)[0]))
+    atoms, position = np.unique(np.concatenate(jumps), return_inverse=True)
+    mass, fixed = np.bincount(position, np.concatenate(masses)), np.append(start, marks)
+    if len(atoms) <= size and not anywhere:
+        edges = np.union1d(fixed, atoms)
+        return Cells(edges, np.ones(len(edges) - 1, dtype=bool))
+    times, weights = np.concatenate([atoms, *flowing]), np.concatenate([mass, *flows])
+    order, total = np.argsort(times), weights.sum()
+    cuts = np.interp(
+        np.linspace(0, total, size), np.append(0, np.cumsum(weights[order])), [start, *times[order]]
+    )
+    heavy = atoms[mass > total / size]
+    even = np.linspace(start, end, size // 4 + 1)
+    edges = np.concatenate([fixed, cuts, even, heavy, heavy * (1 - _INSTANT)])
+    edges = np.unique(edges.clip(start, end))
+    return Cells(edges, np.diff(edges) < 2 * _INSTANT * edges[1:])
+
+
+def _shares(doses: Floats) -> Floats:
+    """Once the hazard has grown large, few are left for it to act on."""
+    return np.diff(np.log1p(np.cumsum(doses)), prepend=0.0)
+
+
+def sums_of_jumps(
+    first: Floats, stays: Floats, end: float, most: int, moves: int = 10_000
+) -> Floats | None:
+    """The times up to ``end`` that so many further stays can reach; None if they are too many.
+
+    They are few where time was recorded in coarse units.
+    """
+    reached = newest = np.unique(first[first <= end * (1 + 1e-9)])
+    stays = np.unique(stays[stays <= end])
+    for _ in range(moves):
+        if max(len(reached), len(stays)) > most:
+            return None
+        if not len(newest):
+            break
+        later = np.sort(np.add.outer(newest, stays).ravel())
+        later = later[(later <= end * (1 + 1e-9)) & (np.diff(later, prepend=-1.0) > 1e-9 * later)]
+        known = count_reached(reached, later) > count_reached(reached, later * (1 - 3e-9))
+        newest = later[~known]
+        reached = np.union1d(reached, newest)
+    return np.minimum(reached, end) if len(reached) <= most else None
+
+
+def runs_for(steps: Steps, marks: Floats) -> Ints:
+    """Runs of jumps on each of which a prediction depends about evenly.
+
+    They divide the bands, and end at the ``marks``, where that dependence changes abruptly. They
+    are short just after the first mark, for the sake of short horizons.
+    """
+    count, reached = len(steps.times), count_reached(steps.times, marks)
+    growing = reached[0] + np.floor(1.25 ** np.arange(np.log(count / 4 + 1) / np.log(1.25)))
+    return np.unique(np.concatenate([bands_of(count), reached, growing]).clip(0, count)).astype(int)
