@@ -1,6 +1,7 @@
 """Fits the hard cases, and checks how each fit ends. The exit status is 1 if any ends badly.
 
-With R, the peers that are installed get the cases that they support.
+The cases from --first 10000 on have Cox or smooth baselines. With R, the peers that are installed
+get the cases that they support.
 """
 
 import argparse
@@ -62,7 +63,7 @@ def _against_other_starts(fit: Any, warned: bool, rng: np.random.Generator) -> V
     if not abs(model.loglike(fit.params) - fit.llf) < 1e-3:
         return Verdict("FAULT: llf is not that of params")
     own, top = model._method.problem_at(model._method.working(fit.params))
-    own = own if model.frailty else problem  # which has any penalty
+    own = own.penalised(problem.share)
     value = own.objective(top).value
     if own.climb(top + rng.normal(0, 0.01, len(top)), 5).at.value > value + 0.01:
         return Verdict("FAULT: false convergence", value)

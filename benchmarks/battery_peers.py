@@ -13,6 +13,8 @@ import semicompreg as scr
 def _for_peer(case: Case) -> tuple[str, dict[str, object]] | None:
     """The package that fits this very model, and what its script needs to know."""
     data, options = case.data, case.options
+    if options["baseline"] == "smooth":
+        return None
     if case.name == "discrete":
         forms = list(options["baseline"].values())
         same = len(set(forms)) == 1 and options["link"] == "logit"

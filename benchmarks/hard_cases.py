@@ -9,6 +9,8 @@ import semicompreg as scr
 
 #: Cases take these in turn.
 MODELS = ["exact", "visits", "drop-out", "additive", "multi-state", "discrete", "exact", "exact"]
+#: Cases from this seed on have Cox or smooth baselines, and some have a smooth effect.
+FLEXIBLE = 10_000
 TIMES = ["L", "Y1", "Y2", "last_healthy", "first_ill"]
 EXACT = "Surv3(L, Y1, d1, Y2, d2)"
 VISITS = "Surv3Interval(L, last_healthy, first_ill, d1, Y2, d2)"
@@ -107,10 +109,21 @@ class _Draws:
         return options | {"baseline": baseline, "clock": "markov", "lost": "lost"}
 
 
+def with_flexible_baseline(name: str, options: dict[str, Any], seed: int) -> dict[str, Any]:
+    """Cox baselines wherever they apply, in two rounds of the models out of three; else smooth."""
+    exact = name in ("exact", "multi-state") and "additive" not in options
+    baseline = "cox" if exact and seed // len(MODELS) % 3 else "smooth"
+    if name == "additive":
+        return options
+    return options | {"baseline": baseline} | ({"penalty": 0} if name == "discrete" else {})
+
+
 def make(seed: int) -> Case:
     draws = _Draws(seed)
     data = draws.spoil(draws.cohort())
     options, response = draws.options(data), EXACT if draws.exact else VISITS
+    if seed >= FLEXIBLE:
+        options = with_flexible_baseline(draws.name, options, seed)
     if draws.name == "multi-state":
         times, status = {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}
         data = scr.spells_from_wide(data, times, status, entry="L", id="id")
@@ -121,7 +134,8 @@ def make(seed: int) -> Case:
         "multi-state": scr.MultiState,
         "discrete": scr.LongitudinalBivariate,
     }
-    right = "x" if "additive" in options else "x + z"
+    x = "s(x)" if seed >= FLEXIBLE and seed % 5 == 0 and draws.name != "additive" else "x"
+    right = x if "additive" in options else f"{x} + z"
     return Case(
         draws.name, kinds.get(draws.name, scr.IllnessDeath), f"{response} ~ {right}", data, options
     )

@@ -24,6 +24,7 @@ from semicompreg.hazards._exponential import Exponential
 from semicompreg.hazards._gompertz import Gompertz
 from semicompreg.hazards._piecewise import Piecewise
 from semicompreg.hazards._royston_parmar import RoystonParmar
+from semicompreg.hazards._smooth import Smooth
 from semicompreg.hazards._weibull import Weibull
 from semicompreg.inference._bootstrap import BootstrapResults
 from semicompreg.inference._checks import ModelCheck
@@ -84,6 +85,7 @@ __all__ = [
     "ProportionalHazardsTest",
     "RoystonParmar",
     "Sensitivity",
+    "Smooth",
     "Spell",
     "SplineSearch",
     "StudyResults",

@@ -38,8 +38,10 @@ def compare_fits(
         Formatted text, for printing or for ``to_latex`` and ``to_html``. ``p`` is the Wald test
         of its own row, and a term with several coefficients has a further row for their joint
         test. Terms that begin with ``add.``, and all those of an additive model, are excess risks
-        per 1,000. Where the fits differ in what their effects measure, a last row names that. For
-        numbers, use each fit's ``tidy()``, and for a table with labels use ``effects_table``.
+        per 1,000. Where the fits differ in what their effects measure, a last row names that. The
+        partial likelihood and AIC of a Cox model have rows of their own, since they cannot be set
+        beside the others. For numbers, use each fit's ``tidy()``, and for a table with labels use
+        ``effects_table``.
     """
     fits = _named(fits)
     if len({fit._method.fingerprint for fit in fits.values()}) > 1:
@@ -48,12 +50,25 @@ def compare_fits(
             "AIC cannot be compared.",
             DataWarning,
         )
+    if len({_unspecified(fit) for fit in fits.values()} - {()}) > 1:
+        warn(
+            "These fits differ in which baselines are Cox's, or in their clocks or rules for ties, "
+            "so their partial likelihoods and AIC cannot be compared.",
+            DataWarning,
+        )
     totals = {name: _totals(fit, alpha) for name, fit in fits.items()}
     measures = {name: _measures(fit) for name, fit in fits.items()}
     if len(set(measures.values()) - {""}) > 1:
         for name, text in measures.items():
             totals[name]["fit", "effects"] = text, "", ""
     return side_by_side(fits, totals, alpha)
+
+
+def _unspecified(fit: AnyResults) -> tuple[tuple[str, str, str], ...]:
+    """What a partial likelihood depends on besides the data."""
+    clock = fit._wording.captions.resets
+    own = [t for t in fit._fit.setup.transitions if t.has_jumps]
+    return tuple((t.name, t.describe_baseline(), "reset" * (t.name in clock)) for t in own)
 
 
 def _measures(fit: AnyResults) -> str:
@@ -125,9 +140,9 @@ def side_by_side(
     return pd.concat(frames, axis=1)
 
 
-def _position(totals: Mapping[Label, Cells]) -> Callable[[tuple[str, str]], tuple[bool, int]]:
+def _position(totals: Mapping[Label, Cells]) -> Callable[[tuple[str, str]], tuple[bool, bool, int]]:
     rows = list(dict.fromkeys(row for own in totals.values() for row in own))
-    return lambda row: (row[0] != "frailty", rows.index(row))
+    return lambda row: (row[0] != "frailty", row[1] == "converged", rows.index(row))
 
 
 def _interval(lower: float, upper: float) -> str:
@@ -144,7 +159,7 @@ def _effects(fit: AnyResults, alpha: float) -> Cells:
                 "",
                 p_value(tests[f"{transition}.{term}"]),
             )
-        for name in names:
+        for name in [] if f"{transition}.{term}" in fit._estimate.smooths else names:
             linear = table.loc[name, ["estimate", "ci_lower", "ci_upper"]].to_numpy()
             with np.errstate(over="ignore"):
                 value, lower, upper = 1000 * linear if name in added else np.exp(linear)
@@ -160,11 +175,12 @@ def _totals(fit: AnyResults, alpha: float) -> Cells:
         p = "" if test is None else p_value(test.pvalue)
         rows["frailty", "theta"] = number(fit.theta, 2), _interval(*limits[:2]), p
         rows["frailty", "interval"] = "", limits.method, ""
+    partial = "partial " * fit._fit.setup.has_jumps
     facts = {
         "subjects": f"{fit.nobs:,}",
         "parameters": f"{round(fit.df_modelwc, 2):g}",
-        "log-likelihood": f"{fit.llf:.1f}",
-        "AIC": "" if fit._fit.setup.weighted else f"{fit.aic:.1f}",
+        f"{partial}log-likelihood": f"{fit.llf:.1f}",
+        f"{partial}AIC": "" if fit._fit.setup.weighted else f"{fit.aic:.1f}",
         "converged": "yes" if fit.converged else "NO",
     }
     return rows | {("fit", key): (value, "", "") for key, value in facts.items()}

@@ -51,7 +51,8 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
         if t.design.names
     }
     scores: dict[int, Scores] = {k: own.scores for k, own in checks.items()}
-    inside = bool(fit.setup.law or excess or method.structure.count_nodes(method.setup))
+    special = excess or any(transition.design.smooth_terms for transition in transitions)
+    inside = bool(fit.setup.law or special or method.structure.count_nodes(method.setup))
     if inside:
         units, scales = fit.score_units, {k: own.scale for k, own in checks.items()}
         scores = drift_scores(
@@ -62,9 +63,8 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
     for k, own in checks.items():
         t = transitions[k]
         lost = np.isin(t.coefficient_names, fit.at_boundary) if inside else own.lost
-        tests |= tests_by_term(
-            t.name, t.design.terms, t.whitening.rotation, scores.get(k), lost, units
-        )
+        beta = fit.picking(t.coefficient_names) @ fit.estimate.params
+        tests |= tests_by_term(t, beta, t.whitening.rotation, scores.get(k), lost, units)
         labels = [sample.index[own.rows].to_flat_index(), own.times]
         index = pd.MultiIndex.from_arrays(labels, names=["row", "time"])
         residuals[t.name] = pd.DataFrame(own.residuals, index, t.coefficient_names)

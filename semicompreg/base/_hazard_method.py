@@ -30,10 +30,12 @@ from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baselines, Hazard, read_baselines
 from semicompreg.hazards._cox import Cox, Spread, Stepped, Steps
+from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._likelihood_ratio import paired_designs, why_not_nested
 from semicompreg.inference._lives import FrailtyGiven, Lives
 from semicompreg.inference._score_tests import Fitted
 from semicompreg.likelihood._paths import Paths
+from semicompreg.likelihood._penalty import Penalty, penalties_of_terms, penalty_on
 from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._cells import runs_for
 from semicompreg.prediction._hazard_job import hazard_job
@@ -96,13 +98,14 @@ class HazardMethod(Method[Transition]):
             Setup.from_state(state, transitions, coordinates, kind.sample_type), structure, scale
         )
         method.grouping, method.level = state["grouping"], state["level"]
-        return method
+        return method.keeping_penalties(state.get("smoothing"))
 
     def state(self) -> Saved:
         return {**super().state(), "grouping": self.grouping, "level": self.level}
 
     def on(self, sample: Sample) -> Self:
-        return type(self)(replace(self.setup, sample=sample), self.structure, self.scale)
+        twin = type(self)(replace(self.setup, sample=sample), self.structure, self.scale)
+        return twin.keeping_penalties(self.smoothing)
 
     def with_baselines(self, baselines: Baselines) -> Self:
         setup = self.setup
@@ -131,11 +134,21 @@ class HazardMethod(Method[Transition]):
         return self.setup.rows.digest(self.setup.rows.total_weights)
 
     @cached_property
-    def problem(self) -> Problem:
+    def unpenalised(self) -> Problem:
         return self.scale.problem(self.setup, self.structure, self.level)
 
+    @cached_property
+    def penalties(self) -> list[Penalty]:
+        found, coordinates = [], self.setup.coordinates
+        for t in self.setup.transitions:
+            if isinstance(t.baseline, Smooth) and t.hazard.roughness is not None:
+                rest = t.baseline_names, t.hazard.roughness, coordinates, t.baseline.penalty
+                found.append(penalty_on(f"{t.name}.baseline", *rest))
+            found += penalties_of_terms(t, coordinates)
+        return found
+
     def problem_at(self, working: Floats) -> tuple[Problem, Floats]:
-        return self.scale.within(self.problem, working)
+        return self.scale.within(self.unpenalised, working)
 
     def find_roles(self, arguments: Sequence[str] | None) -> Roles:
         return self.structure.roles(self.setup.rows, arguments)
@@ -150,7 +163,7 @@ class HazardMethod(Method[Transition]):
 
     def start(self, start_params: Params | None) -> Floats | None:
         if start_params is None:
-            return None
+            return super().start(None)
         working = self.working(start_params, "start_params")
         valid = self.scale.is_valid_start(self.setup.coordinates, working)
         return super().start(start_params) if valid else None
@@ -166,7 +179,7 @@ class HazardMethod(Method[Transition]):
             top = np.append(found.best.x, 0.0)[: len(self.setup.coordinates.names)]
             before, after = (
                 own.likelihood.by_unit(point, own.weights / own.scale)[0]
-                for own, point in (self.scale.within(p, top) for p in (self.problem, finer))
+                for own, point in (self.scale.within(p, top) for p in (self.unpenalised, finer))
             )
             error = np.abs(before - after).sum()
             units = self.setup.nobs if self.setup.rows.groups else len(finer.weights)
@@ -178,12 +191,12 @@ class HazardMethod(Method[Transition]):
                     "log-likelihood, because a fitted hazard is extremely steep. Try a simpler "
                     "baseline."
                 ]
-            self.level, self.problem = self.level + 1, finer
+            self.level, self.unpenalised = self.level + 1, finer
             found = run(top)
         return found, []
 
     def estimate_from(self, problem: Problem, found: Found) -> Estimate:
-        return self.scale.estimate(problem, found)
+        return self.with_priors(self.scale.estimate(problem, found), problem, found)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
         sentences = describe_boundaries(estimate, self.setup.transitions, self.empty_levels)
@@ -193,7 +206,7 @@ class HazardMethod(Method[Transition]):
         return sentences + alarming + ordinary + few_events(self.setup.transitions)
 
     def explain_failure(self, found: Found) -> str:
-        origin = far_origin(self.setup.transitions[0].window, self.structure.frailty_at)
+        origin = far_origin(self.setup.transitions[0], self.structure.frailty_at)
         causes = map(self.empty_levels, range(len(self.setup.transitions)))
         return describe_failure(
             self.setup.coordinates, found, [f"{c}." for c in causes if c], origin
@@ -289,6 +302,7 @@ class HazardMethod(Method[Transition]):
             estimate.free_directions[: len(working)],
             partial(self.structure.entered, sample),
             partial(self.scale.likelihood, sample, self.structure, law),
+            self.share,
         )
 
     def why_not_nested(self, restricted: Self) -> str | None:

@@ -19,7 +19,9 @@ from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
 from semicompreg.fitting._setup import E, Setup
+from semicompreg.fitting._smoothing import Smoothing, choose_penalties, information_in_weight
 from semicompreg.hazards._cox import Steps
+from semicompreg.likelihood._penalty import Penalty, share_of
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import Request
@@ -49,8 +51,30 @@ class Method(ABC, Generic[E]):
 
     @cached_property
     @abstractmethod
+    def unpenalised(self) -> Problem: ...
+
+    @cached_property
+    @abstractmethod
+    def penalties(self) -> list[Penalty]: ...
+
+    @cached_property
+    def smoothing(self) -> Smoothing:
+        """Found once, at the first fit. Replicates keep the values."""
+        if not self.penalties:
+            return Smoothing(np.empty(0))
+        return choose_penalties(self.unpenalised, self.penalties, self.setup.rows)
+
+    @property
+    def share(self) -> Floats | None:
+        """The rows of one unit's share of the penalties."""
+        if not self.penalties:
+            return None
+        return share_of(self.penalties, self.smoothing.values, self.setup.rows.unit_counts.sum())
+
+    @property
     def problem(self) -> Problem:
         """What ``fit`` maximises."""
+        return self.unpenalised.penalised(self.share)
 
     @abstractmethod
     def problem_at(self, working: Floats) -> tuple[Problem, Floats]:
@@ -132,7 +156,12 @@ class Method(ABC, Generic[E]):
 
     def estimating_scores(self, params: Floats) -> Floats:
         """Each unit's gradient of what was maximised, for the sandwich."""
-        return self.by_unit(params)[1]
+        scores, share = self.by_unit(params)[1], self.share
+        if share is None:
+            return scores
+        working = self.working(params)
+        pull = self.setup.coordinates.pull_back(working) @ (2 * share @ working @ share)
+        return scores - np.outer(self.unpenalised.weights, pull)
 
     def closed_form(self) -> Estimate | None:
         """The estimate, where it needs no search."""
@@ -140,11 +169,11 @@ class Method(ABC, Generic[E]):
 
     def start(self, start_params: Params | None) -> Floats | None:
         if start_params is None:
-            return None
+            return self.smoothing.start
         start = self.working(start_params, "start_params")
         if (
             not np.isfinite(start).all()
-            or (self.problem.constraints.near(start).slack(start) < -1e-6).any()
+            or (self.unpenalised.constraints.near(start).slack(start) < -1e-6).any()
         ):
             raise ValueError(
                 "start_params must be finite, and give valid hazards or probabilities."
@@ -156,7 +185,31 @@ class Method(ABC, Generic[E]):
         return run(start), []
 
     def estimate_from(self, problem: Problem, found: Found) -> Estimate:
-        return Estimate.from_search(problem, found)
+        return self.with_priors(Estimate.from_search(problem, found), problem, found)
+
+    def with_priors(self, estimate: Estimate, problem: Problem, found: Found) -> Estimate:
+        """With what the penalties that stand for priors add to it."""
+        pairs = [
+            (p, v) for p, v in zip(self.penalties, self.smoothing.values, strict=True) if p.is_prior
+        ]
+        if not pairs:
+            return estimate
+        sample, back = (
+            self.setup.rows,
+            self.setup.coordinates.pull_back(self.working(estimate.params)),
+        )
+        smooths, prior = {}, np.zeros_like(estimate.covariance)
+        for penalty, value in pairs:
+            share = np.sqrt(value / sample.unit_counts.sum()) * penalty.rows
+            smooths[penalty.name] = (
+                float(value),
+                len(penalty.names) - problem.shrinkage(found.best, share),
+            )
+            own = np.isin(self.setup.coordinates.names, penalty.names)
+            rows = share @ back[own].T
+            prior[np.ix_(own, own)] = 2 * problem.weights.sum() * rows.T @ rows
+        spread = estimate.covariance @ prior @ estimate.covariance / information_in_weight(sample)
+        return replace(estimate, smooths=smooths, prior=prior, prior_spread=spread)
 
     def refit(self, params: Floats, weights: Floats | None = None) -> Estimate:
         """The estimate from these parameters, under other weights if they are given."""
@@ -169,4 +222,11 @@ class Method(ABC, Generic[E]):
         return self.setup.state() | {
             "options": options | self.attributes,
             "fingerprint": self.fingerprint,
+            "smoothing": tuple(self.smoothing) if "smoothing" in vars(self) else None,
         }
+
+    def keeping_penalties(self, smoothing: Sequence[Floats | None] | None) -> Self:
+        """With penalties that were chosen before: by a saved fit, or on the original data."""
+        if smoothing is not None:
+            self.smoothing = Smoothing._make(smoothing)
+        return self

@@ -258,6 +258,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         if doubts and estimate.converged:
             warn(doubts[0], ConvergenceWarning)
         covariance = estimator(estimate.covariance, lambda: own.estimating_scores(estimate.params))
+        covariance = covariance.widened(estimate.prior_spread)
         settings = {"optimizer": method, "maxiter": int(maxiter), "tol": tol}
         return self.results_class(
             self, estimate, covariance, bool(use_t), notes + doubts, retvals, settings

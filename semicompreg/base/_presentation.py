@@ -27,8 +27,8 @@ from semicompreg.data.formula._new_data import as_table
 from semicompreg.data.formula._usual import Usual
 from semicompreg.data.frames._table import is_frame
 from semicompreg.fitting._fit import Fit
+from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.inference._theta_profile import ThetaInterval
-from semicompreg.inference._wald import quadratic_form
 from semicompreg.likelihood._equation import Equation
 from semicompreg.prediction._request import DURATIONS
 from semicompreg.reporting._canvas import AxesLike, Figure
@@ -131,7 +131,7 @@ class Presentation:
 
     def _joint(self, rows: Floats) -> float:
         fit = self.fit
-        statistic, rank = quadratic_form(rows @ fit.estimate.params, fit.covariance_of(rows))
+        statistic, rank = joint_test(fit, rows)
         return fit.reference.joint_pvalue(statistic, rank) if rank else np.nan
 
     def effect_curve(

@@ -11,6 +11,7 @@ from semicompreg.base._presentation import Presentation
 from semicompreg.base._wording import Wording
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._refitting import frailty_test_if_valid
+from semicompreg.inference._smooth_tests import smooth_table
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.likelihood._equation import Equation
 from semicompreg.reporting._labels import Labels
@@ -75,18 +76,21 @@ def build_report(
     blocks, converged = _Blocks(shown, xname, float_format), fit.estimate.converged
     heading = f"{shown.wording.title}: {yname or setup.source.response}"
     heading = heading if converged else f"NOT CONVERGED. {heading}"
+    partial = "Partial " * setup.has_jumps
+    likelihood = "Partial log-lik." if partial else "Log-likelihood"
     facts = [
         *shown.wording.facts(),
         *([("Time scale", shown.wording.labels.time)] if shown.wording.labels.time else []),
         ("Standard errors", fit.covariance.description),
-        ("Pseudo-log-lik." if setup.weighted else "Log-likelihood", f"{fit.estimate.llf:.2f}"),
-        ("AIC", f"{fit.information_criterion(2):.2f}"),
-        ("BIC", f"{fit.information_criterion(np.log(setup.nobs)):.2f}"),
+        ("Pseudo-log-lik." if setup.weighted else likelihood, f"{fit.estimate.llf:.2f}"),
+        (f"{partial}AIC", f"{fit.information_criterion(2):.2f}"),
+        (f"{partial}BIC", f"{fit.information_criterion(np.log(setup.nobs)):.2f}"),
         ("Parameters", f"{round(fit.n_parameters, 2):g}"),
         ("Converged", "yes" if converged else "NO"),
     ]
-    tables = [blocks.transition(t) for t in setup.transitions if t.baseline_names]
-    tables += blocks.additive() + ([] if shown.theta is None else [blocks.frailty(shown.theta)])
+    tables = [blocks.transition(t) for t in setup.transitions if t.is_modelled]
+    tables += blocks.smooths() + blocks.additive()
+    tables += [] if shown.theta is None else [blocks.frailty(shown.theta)]
     return Report(title or heading, facts, tables, notes + _notes(shown))
 
 
@@ -107,6 +111,7 @@ class _Blocks:
         self._labels = dict(zip(fit.names, fit.names if xname is None else xname, strict=True))
         self._labelled = Presentation(fit, self._wording).parameter_labels if xname is None else {}
         self._labels |= self._labelled
+        self._fit = fit
         self._statistic = "t" if fit.use_t else "z"
         self._interval = [f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"]
 
@@ -145,14 +150,37 @@ class _Blocks:
             shown |= dict.fromkeys(
                 transition.baseline_names, ("estimate", "se", "ratio", "ci_lower", "ci_upper")
             )
+        # A smooth curve's coefficients mean nothing alone, so it has a row in a table of its own.
+        design, smooth = (
+            transition.design,
+            self._fit.estimate.smooths.get(f"{transition.name}.baseline"),
+        )
+        hidden = [names[j] for term in design.smooth_terms for j in design.terms[term]]
+        hidden += transition.baseline_names * bool(smooth)
+        shown = {name: columns for name, columns in shown.items() if name not in hidden}
         for name, suffix in zip(
             transition.baseline_names, self._wording.row_suffixes(transition), strict=False
         ):
             self._labels[name] += f" {suffix}"
         title = self._wording.heading(transition)
         title += "" if bands else f". Baseline: {transition.describe_baseline()}"
+        title += f", with {smooth[1]:.2f} effective parameters" if smooth else ""
         ratio = "rate" if bands else self._wording.ratio_label(transition.name)
         return self._block(title, self._table.loc[list(shown)], ratio, shown)
+
+    def smooths(self) -> list[Block]:
+        terms = [f"{t.name}.{term}" for t in self._transitions for term in t.design.smooth_terms]
+        if not terms:
+            return []
+        numbers = smooth_table(self._fit).loc[terms].drop(columns="penalty")
+        numbers = numbers.set_axis(["edf", "chi2", "df", "p", "p linear"], axis=1)
+        text = numbers.map("{:.2f}".format)
+        text[["p", "p linear"]] = numbers[["p", "p linear"]].map(p_value)
+        title = (
+            "Smooth effects. edf is the effective number of parameters. p tests for no effect, and "
+            "p linear for a straight line"
+        )
+        return [Block(title, numbers, text)]
 
     def additive(self) -> list[Block]:
         apart = [t for t in self._transitions if self._wording.ratio_label(t.name) != "excess"]
@@ -185,6 +213,17 @@ def _notes(shown: Shown) -> list[str]:
     if test is not None and "log_theta" not in fit.at_boundary:
         p = "< 0.001" if test.pvalue < 0.001 else f"= {test.pvalue:.3f}"
         notes.append(f"Likelihood-ratio test of no frailty: statistic {test.statistic:.2f}, p {p}.")
+    if fit.setup.has_jumps:
+        notes.append(
+            "With a Cox baseline the likelihood is partial. Its AIC can be set only beside those "
+            "of fits with the same Cox baselines and clocks."
+        )
+    if fit.estimate.smooths:
+        notes.append(
+            "A penalty draws each smooth curve towards a straight line, and the intervals allow "
+            "for that. The log-likelihood leaves it out, and the number of parameters is the "
+            "effective one."
+        )
     if fit.setup.weighted:
         notes.append(
             "With sampling weights, AIC and BIC depend on the weights' scale and cannot choose "

@@ -38,6 +38,7 @@ from semicompreg.inference._refitting import (
     test_frailty,
     theta_interval,
 )
+from semicompreg.inference._smooth_tests import smooth_table
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.inference._wald import Hypotheses
 from semicompreg.inference._wald_tests import t_test, test_pairs, test_terms, wald_test
@@ -122,7 +123,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at the estimates."""
+        """The log-likelihood at the estimates, less no penalty. For Cox baselines it is partial."""
         return self._estimate.llf
 
     @property
@@ -132,6 +133,11 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         With a penalty it is the effective number.
         """
         return self._fit.n_parameters
+
+    @property
+    def edf(self) -> float:
+        """The effective number of parameters, trace(H(0) / H(penalty)), which the AIC uses."""
+        return float(self.df_modelwc)
 
     @property
     def aic(self) -> float:
@@ -225,7 +231,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         if self._covariance.kind == "HC0":
             return self._covariance.matrix
         scores = self._method.estimating_scores(self._estimate.params)
-        return sandwich(self._estimate.covariance, scores, self._fit.setup.rows.unit_counts)
+        matrix = sandwich(self._estimate.covariance, scores, self._fit.setup.rows.unit_counts)
+        return Covariance(matrix, "HC0").widened(self._estimate.prior_spread).matrix
 
     @property
     def covjhj(self) -> pd.DataFrame:
@@ -311,6 +318,21 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             As in statsmodels. The table holds plain numbers either way.
         """
         return test_terms(self._fit, skip_single, extra_constraints, combine_terms)
+
+    def smooth_terms(self) -> pd.DataFrame:
+        """Each smooth baseline and each ``s()``: how far it bends, and tests of the effects.
+
+        Returns
+        -------
+        DataFrame
+            ``edf`` is the effective number of parameters. It is 1 for an effect that is a straight
+            line, and 2 for a baseline that is. ``statistic``, ``df`` and ``pvalue`` test that there
+            is no effect, and ``pvalue_linear`` that it is a straight line. Both tests are
+            approximate, and somewhat cautious.
+        """
+        if not self._estimate.smooths:
+            raise ValueError("The model has no smooth terms. Use baseline='smooth', or s(x).")
+        return smooth_table(self._fit)
 
     def t_test_pairwise(
         self,

@@ -74,6 +74,9 @@ class Wording(ABC, Generic[E]):
         """What the summary adds when theta is above 0."""
         return []
 
+    def _shows_baseline(self, transition: E) -> bool:
+        return True
+
     def legend(self, level: str, theta: float) -> list[str]:
         """Notes that explain the tables."""
         notes = []
@@ -83,7 +86,7 @@ class Wording(ABC, Generic[E]):
                 f"HR is the hazard ratio, exp(coef){given}. The last two columns are its "
                 f"{level} confidence interval."
             )
-        if self.setup.n_coefficients:
+        if self.setup.n_coefficients and any(map(self._shows_baseline, self.setup.transitions)):
             notes.append(
                 "A transition's last rows give its baseline hazard, with every covariate at 0."
             )
@@ -93,13 +96,16 @@ class Wording(ABC, Generic[E]):
 
 
 class HazardWording(Wording[Transition]):
-    flexible_baseline = "RoystonParmar(2)"
+    flexible_baseline = "'smooth'"
     #: What the Markov clock leaves out, and what the other does.
     two_times = "the time in its state", "the time at which its state was entered"
 
     def __init__(self, method: HazardMethod) -> None:
         super().__init__(method)
         self._default_baseline = method.structure.default_baseline
+
+    def _shows_baseline(self, transition: Transition) -> bool:
+        return not transition.has_jumps and transition.hazard.roughness is None
 
     def wrong_clock(self, transition: int, resets: bool) -> tuple[str, str]:
         """That it depends on the time that its clock leaves out, and what to try."""
@@ -112,8 +118,10 @@ class HazardWording(Wording[Transition]):
 
     def other_clock(self, transition: int, resets: bool) -> str:
         other = "markov" if resets else "semi-markov"
+        stepped = self.setup.transitions[transition].has_jumps
+        judge = "check that fit" if stepped else "compare the AIC"
         return (
-            f"Try clock={other!r} and compare the AIC. If both times matter, add the time of onset "
+            f"Try clock={other!r} and {judge}. If both times matter, add the time of onset "
             "to that transition's covariates."
         )
 

@@ -1,7 +1,7 @@
 """Model-based, sandwich and cluster-robust covariances."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -25,6 +25,12 @@ class Covariance(NamedTuple):
         return (
             self.n_clusters / (self.n_clusters - 1) if self.n_clusters and self.corrected else 1.0
         )
+
+    def widened(self, prior_spread: Floats | None) -> Self:
+        """A sandwich has only the estimate's variance. The Hessian's also allows for smoothing."""
+        if prior_spread is None or self.kind == "nonrobust":
+            return self
+        return self._replace(matrix=self.matrix + prior_spread)
 
     @property
     def description(self) -> str:

@@ -39,6 +39,13 @@ class Estimate:
     binding: list[str]
     #: What a penalty takes from the number of parameters.
     shrinkage: float = 0
+    #: And what it takes from ``llf``, which leaves it out. ``null_llf`` has its own taken.
+    penalty: float = 0.0
+    #: For each penalty that stands for a prior: its value and its curve's effective parameters.
+    smooths: dict[str, tuple[float, float]] = field(default_factory=dict)
+    #: What those add to the information, and to a sandwich's covariance; None without them.
+    prior: Floats | None = None
+    prior_spread: Floats | None = None
     #: Each Cox baseline, by the number of its transition.
     steps: dict[int, Steps] = field(default_factory=dict)
 
@@ -86,7 +93,7 @@ class Estimate:
             steps = jumps.steps(best.x) if jumps else {}
         return cls(
             params,
-            float(best.at.value * problem.scale),
+            float(best.at.value * problem.scale) + problem.penalty_at(best.x),
             None if null is None else null.at.value * problem.scale if null.converged else np.nan,
             bool(best.converged),
             covariance,
@@ -94,8 +101,15 @@ class Estimate:
             metric @ flat,
             limits,
             [name for name in binding if name not in limits],
+            problem.shrinkage(best),
+            problem.penalty_at(best.x),
             steps=steps,
         )
+
+    @property
+    def objective(self) -> float:
+        """What was maximised."""
+        return self.llf - self.penalty
 
     @property
     def unbounded(self) -> Floats:

@@ -6,7 +6,6 @@ import numpy as np
 
 from semicompreg.data.frames._rows import counted
 from semicompreg.fitting._search import Found
-from semicompreg.hazards._base import Window
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._transition import Transition
 
@@ -65,12 +64,12 @@ def describe_failure(
 
 
 def _sparse(transitions: Sequence[Transition]) -> list[Transition]:
-    return [t for t in transitions if t.events < 3 * t.size]
+    return [t for t in transitions if t.events < 3 * t.free_size]
 
 
 def _counts(transitions: list[Transition]) -> str:
     own = [
-        f"{t.title} has {counted(t.events, 'event')} for {counted(t.size, 'parameter')}"
+        f"{t.title} has {counted(t.events, 'event')} for {counted(t.free_size, 'parameter')}"
         for t in transitions
     ]
     return "; ".join(own) + "."
@@ -87,7 +86,13 @@ def few_events(transitions: Sequence[Transition]) -> list[str]:
     ]
 
 
-def far_origin(window: Window, frailty_at: str) -> list[str]:
+def far_origin(transition: Transition, frailty_at: str) -> list[str]:
+    window = transition.window
+    if frailty_at == "origin" and transition.has_jumps and window.first > 0:
+        return [
+            f"No one is observed before time {window.first:.4g}, and a Cox baseline counts the "
+            "hazard until then as 0. So theta is that of the people who are healthy at that time."
+        ]
     if frailty_at == "entry" or window.first < 0.1 * window.last:
         return []
     return [

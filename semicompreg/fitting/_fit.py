@@ -24,7 +24,7 @@ class Fit:
     estimate: Estimate
     covariance: Covariance
     use_t: bool
-    #: Whether what was maximised has a penalty.
+    #: Whether what was maximised has a penalty that does not stand for a prior.
     penalised: bool = False
 
     @property

@@ -25,7 +25,7 @@ _CELLS = 4_000_000
 
 
 def bands_of(count: int) -> Ints:
-    """Where each band of so many jumps begins. They shorten towards the ends, where few are at risk."""
+    """Where each band of so many jumps begins. They are short at the ends, where few are seen."""
     ends = 2 ** np.arange(int(np.log2(max(count / _BANDS, 1))) + 1)
     even = np.linspace(0, count, _BANDS + 1).round().astype(int)
     return np.unique(np.concatenate([even, ends, count - ends]))

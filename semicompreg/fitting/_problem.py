@@ -10,6 +10,7 @@ from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Objective, Quadratic
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
+from semicompreg.likelihood._penalty import with_penalty
 from semicompreg.optimize._constraints import Constraints, Family
 from semicompreg.optimize._newton import Maximum, maximize
 
@@ -26,6 +27,8 @@ class Problem:
     families: Sequence[Family] = ()
     #: The same model at theta = 0. None if the model has no frailty.
     without_frailty: "Problem | None" = None
+    #: The rows of the share of a penalty that the likelihood has for each unit of weight.
+    share: Floats | None = None
 
     @cached_property
     def scale(self) -> float:
@@ -47,6 +50,31 @@ class Problem:
         null = self.without_frailty and self.without_frailty.reweighted(weights)
         likelihood = self.likelihood.reweighted(weights)
         return replace(self, likelihood=likelihood, weights=weights, without_frailty=null)
+
+    def penalised(self, share: Floats | None) -> "Problem":
+        if share is None:
+            return self
+        likelihood = with_penalty(self.likelihood, share, len(self.weights))
+        null = self.without_frailty and self.without_frailty.penalised(share)
+        return replace(self, likelihood=likelihood, without_frailty=null, share=share)
+
+    def penalty_at(self, working: Floats) -> float:
+        """What the penalty takes from the log-likelihood."""
+        if self.share is None:
+            return 0.0
+        return float(self.weights.sum() * np.sum((self.share[:, : len(working)] @ working) ** 2))
+
+    def shrinkage(self, found: Maximum, share: Floats | None = None) -> float:
+        """What the penalty, or this part of it, takes from the number of parameters.
+
+        The effective number is the trace of the unpenalised Hessian over the penalised one.
+        """
+        share = self.share if share is None else share
+        if share is None or not found.converged:
+            return 0 if share is None else np.nan
+        rows = share[:, : len(found.x)] @ found.curved
+        taken = np.linalg.solve(-found.curved.T @ found.at.hessian @ found.curved, rows.T)
+        return 2 * len(self.weights) * float(np.sum(rows.T * taken))
 
     def subsample(self, size: int) -> "Problem":
         """The same problem on about this many units, drawn at random but always the same."""

@@ -41,24 +41,29 @@ class GompertzHazard(Hazard):
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         length = stop - start
-        width = length / self._scale
-        lower = (start - self._centre) / self._scale
+        return log_linear_integral(
+            (start - self._centre) / self._scale, length / self._scale, length
+        )
 
-        def evaluate(params: Floats) -> Derivatives:
-            a, b = params
-            # Integrate from the end where the hazard is highest, so that nothing overflows.
-            peak, reach = (lower + width, -width) if b > 0 else (lower, width)
-            m0, m1, m2 = _decay_moments(abs(b) * width) * (length * np.exp(a + b * peak))
-            jacobian = np.stack([m0, peak * m0 + reach * m1])
 
-            def curvature(weights: Floats) -> Floats:
-                total, cross = jacobian @ weights
-                second = (peak**2 * m0 + 2 * peak * reach * m1 + reach**2 * m2) @ weights
-                return np.array([[total, cross], [cross, second]])
+def log_linear_integral(lower: Floats, width: Floats, length: Floats) -> Evaluator:
+    """``length`` times the mean of exp(a + b z), for z from ``lower`` over this ``width``."""
 
-            return Derivatives(m0, jacobian, curvature)
+    def evaluate(params: Floats) -> Derivatives:
+        a, b = params
+        # Integrate from the end where the hazard is highest, so that nothing overflows.
+        peak, reach = (lower + width, -width) if b > 0 else (lower, width)
+        m0, m1, m2 = _decay_moments(abs(b) * width) * (length * np.exp(a + b * peak))
+        jacobian = np.stack([m0, peak * m0 + reach * m1])
 
-        return evaluate
+        def curvature(weights: Floats) -> Floats:
+            total, cross = jacobian @ weights
+            second = (peak**2 * m0 + 2 * peak * reach * m1 + reach**2 * m2) @ weights
+            return np.array([[total, cross], [cross, second]])
+
+        return Derivatives(m0, jacobian, curvature)
+
+    return evaluate
 
 
 _ORDERS = np.arange(8)

@@ -75,7 +75,7 @@ class Profile:
             llf = problem.objective(found.x).value * problem.scale
             with np.errstate(all="ignore"):
                 value = problem.coordinates.to_user(found.x).value[self._index]
-            deviance = 2 * (self._estimate.llf - llf)
+            deviance = 2 * (self._estimate.objective - llf)
             self._points[strides] = Point(value, deviance, found.x, found.converged)
         return self._points[strides]
 

@@ -66,6 +66,12 @@ def compare_nested(
     fit: Fit, restricted: Fit, same_data: bool, why_not_nested: Callable[[], str | None]
 ) -> LikelihoodRatioTest:
     check_likelihood(fit, "The likelihood-ratio test")
+    for own in (fit, restricted):
+        for name in own.estimate.smooths:
+            raise ValueError(
+                f"The likelihood-ratio test is not valid with a penalty chosen for each fit, as "
+                f"for {name}. Use wald_test_terms() or smooth_terms(), or compare the aic."
+            )
     if not restricted.estimate.converged:
         raise ValueError("The likelihood-ratio test needs fits that converged.")
     if not same_data:
@@ -105,7 +111,7 @@ def test_frailty(fit: Fit) -> LikelihoodRatioTest:
     if np.isnan(fit.estimate.null_llf):
         raise ValueError("The fit without frailty did not converge. Raise maxiter.")
     names = [name for name in ("log_frailty_mean", "log_theta") if name in fit.names]
-    return test_held(fit, fit.estimate.llf - fit.estimate.null_llf, len(names), names, True)
+    return test_held(fit, fit.estimate.objective - fit.estimate.null_llf, len(names), names, True)
 
 
 def frailty_test_if_valid(fit: Fit) -> LikelihoodRatioTest | None:
@@ -137,7 +143,7 @@ def profile_limits(fit: Fit, problem: Problem, name: str, critical: float) -> tu
     if (
         name == "log_frailty_mean"
         and null is not None
-        and 2 * (fit.estimate.llf - null) <= critical
+        and 2 * (fit.estimate.objective - null) <= critical
     ):
         return -np.inf, np.inf  # at any mean, the frailty vanishes as theta grows
     limits = [profile_of(fit, problem, name).interval(critical)]

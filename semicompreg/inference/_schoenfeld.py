@@ -12,6 +12,7 @@ from semicompreg.data.samples._units import Units
 from semicompreg.fitting._problem import TOLERANCE
 from semicompreg.hazards._cox import Cox
 from semicompreg.inference._score_tests import Scores, Test
+from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._paths import Events, Spells
 from semicompreg.likelihood._transition import Transition
 from semicompreg.likelihood.cox._partial import PartialLikelihood, Rows
@@ -133,19 +134,27 @@ def cox_check(
 
 
 def tests_by_term(
-    title: str,
-    terms: dict[str, list[int]],
+    equation: Equation,
+    coefficients: Floats,
     rotation: Floats,
     scores: Scores | None,
     lost: Mask,
     units: Units,
 ) -> dict[str, Test]:
-    """Of each term of a transition and of them all, from the scores of its working covariates."""
+    """Of each term of a transition and of them all, from the scores of its working covariates.
+
+    A smooth term counts as one covariate, its fitted curve, as in ``cox.zph``.
+    """
     columns_of = np.linalg.inv(rotation)  # each of the user's columns, in working ones
-    named = {f"{title}.{term}": columns for term, columns in terms.items()}
+    design, named = equation.design, {}
+    for term, columns in design.terms.items():
+        axes = columns_of[:, columns]
+        axes = axes @ coefficients[columns, None] if term in design.smooth_terms else axes
+        named[f"{equation.name}.{term}"] = axes / np.abs(axes).max(axis=0), lost[columns].any()
+    named[equation.name] = np.hstack([axes for axes, _ in named.values()]), lost.any()
     return {
-        name: Test(np.nan, len(columns), np.nan)
-        if scores is None or lost[columns].any()
-        else scores.test(units, columns_of[:, columns] / np.abs(columns_of[:, columns]).max(axis=0))
-        for name, columns in (named | {title: list(range(len(rotation)))}).items()
+        name: Test(np.nan, axes.shape[1], np.nan)
+        if scores is None or bad
+        else scores.test(units, axes)
+        for name, (axes, bad) in named.items()
     }

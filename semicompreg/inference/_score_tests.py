@@ -20,6 +20,7 @@ from semicompreg.data.formula._rank import Whitening
 from semicompreg.data.samples._units import Units
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import Events, Paths, PathSets, Spells
+from semicompreg.likelihood._penalty import with_penalty
 from semicompreg.likelihood._transition import Transition
 
 
@@ -112,6 +113,8 @@ class Fitted(NamedTuple):
     #: When the source of a transition was entered, on some paths with these rows of the design.
     entered: Callable[[int, Paths, Ints, Ints], Floats]
     likelihood: Callable[[list[Transition], list[Floats], PathSets], Likelihood]
+    #: The rows of one unit's share of any penalty.
+    share: Floats | None
 
 
 @blockwise()
@@ -121,8 +124,8 @@ def scores_of_terms(
     """By transition. Beyond ``most_paths`` the test is on a random share of the units."""
     if not terms:
         return {}
-    share = most_paths / len(fit.paths.observed.unit)
-    keep: Mask = np.random.default_rng(0).random(len(fit.weights)) < share
+    chance = most_paths / len(fit.paths.observed.unit)
+    keep: Mask = np.random.default_rng(0).random(len(fit.weights)) < chance
     sets = [p if p is None or keep.all() else p.of_units(keep[fit.unit]) for p in fit.paths]
     transitions, matrices, is_new = [], [], []
     for k, (transition, matrix) in enumerate(zip(fit.transitions, fit.matrices, strict=True)):
@@ -139,6 +142,9 @@ def scores_of_terms(
     observed, given, divisor = sets
     assert observed is not None
     likelihood = fit.likelihood(transitions, matrices, PathSets(observed, given, divisor))
+    if fit.share is not None:
+        share = fit.share[:, : len(fit.working)] @ embed.T
+        likelihood = with_penalty(likelihood, share, len(fit.weights))
     return efficient_scores(
         likelihood if keep.all() else likelihood.restricted(keep),
         embed @ fit.working,

@@ -54,7 +54,7 @@ class ThetaProfile:
         llf = found.at.value * self._problem.scale if is_finite(found.at) else -np.inf
         with np.errstate(all="ignore"):
             log_theta = self._problem.coordinates.to_user(found.x).value[-1]
-        return Point(log_theta, 2 * (self._estimate.llf - llf), found.x, found.converged)
+        return Point(log_theta, 2 * (self._estimate.objective - llf), found.x, found.converged)
 
     @cached_property
     def _scanned(self) -> list[Maximum]:
@@ -83,7 +83,9 @@ class ThetaProfile:
     def interval(self, critical: float) -> tuple[float, float]:
         """The least and the greatest log theta whose deviance is at most ``critical``."""
         null, ends = self._estimate.null_llf, self._problem.coordinates.null_ends
-        open_ends = ends if null is not None and 2 * (self._estimate.llf - null) <= critical else ()
+        open_ends = (
+            ends if null is not None and 2 * (self._estimate.objective - null) <= critical else ()
+        )
         if len(open_ends) == 2 or np.isnan(self._estimate.limits.get("log_theta", 0.0)):
             return -np.inf, np.inf
         points = [*map(self._point, self._scanned), *self.rivals(critical)]

@@ -13,6 +13,7 @@ from statsmodels.stats.multitest import multipletests
 from semicompreg._exceptions import check_alpha
 from semicompreg._machine import blockwise
 from semicompreg.fitting._fit import Fit
+from semicompreg.inference._smooth_tests import is_penalised, joint_test
 from semicompreg.inference._wald import Hypotheses, quadratic_form, read_hypothesis
 
 
@@ -73,7 +74,12 @@ def test_terms(
         tests.append((f"*{text}*" if text in dict(tests) else text, np.vstack(matching)))
     every = [*tests, *(extra_constraints or [])]
     records = []
-    for _, hypothesis in every:
+    for j, (_, hypothesis) in enumerate(every):
+        if j < len(tests) and is_penalised(fit, tests[j][1]):
+            statistic, df = joint_test(fit, tests[j][1])
+            shown = statistic / df if fit.use_t else statistic
+            records.append((shown, fit.reference.joint_pvalue(statistic, df), df))
+            continue
         test = wald_test(fit, hypothesis)
         rank = test.df_num if fit.use_t else test.df_denom
         records.append((test.statistic, float(test.pvalue), rank))

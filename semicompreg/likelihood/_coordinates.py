@@ -115,7 +115,7 @@ class Coordinates:
 
     def has_doubts(self, infinite: bool) -> bool:
         """Whether there may well be other maxima, beside one with or without infinite estimates."""
-        sparse = any(transition.events < 5 * transition.size for transition in self.transitions)
+        sparse = any(t.events < 5 * t.free_size for t in self.transitions)
         return sparse or (infinite and self.frailty is not None)
 
     def rivals(self, working: Floats, which: int) -> list[Floats]:

@@ -12,7 +12,7 @@ from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Mask, Saved
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._joined_design import AnyDesign, design_from_state
-from semicompreg.data.formula._rank import Whitening, whiten
+from semicompreg.data.formula._rank import Whitening, whiten, whiten_beside
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, make_baseline
 from semicompreg.hazards._cox import Unspecified
 from semicompreg.likelihood._equation import Equation
@@ -82,7 +82,7 @@ class Transition(Equation):
             baseline,
             window,
             part.design,
-            _whiten(matrix, part.design.n_added, times.counts.sum() / exposure),
+            _whiten(matrix, part.design, times.counts.sum() / exposure),
             events=float(times.counts.sum()),
             at_risk=float(counts @ at_risk),
             exposure=exposure,
@@ -104,6 +104,12 @@ class Transition(Equation):
     @property
     def size(self) -> int:
         return len(self.hazard.names) + len(self.design.names)
+
+    @property
+    def free_size(self) -> int:
+        """The number of parameters that no penalty holds."""
+        penalised = [self.hazard.roughness, *self.design.smooth_terms.values()]
+        return self.size - sum(len(own) for own in penalised if own is not None)
 
     @property
     def baseline_names(self) -> list[str]:
@@ -158,11 +164,12 @@ def intensities_of(transitions: Sequence[Transition], matrices: list[Floats]) ->
     return intensities
 
 
-def _whiten(matrix: Floats, n_added: int, rate: float) -> Whitening:
+def _whiten(matrix: Floats, design: AnyDesign, rate: float) -> Whitening:
     """Additive columns have no intercept to take their mean, and are scaled to a typical hazard."""
+    n_added = design.n_added
     if not n_added:
-        return whiten(matrix)
-    product, added = whiten(matrix[:, :-n_added]), matrix[:, -n_added:]
+        return whiten_beside(matrix, design.smooth_terms)
+    product, added = whiten_beside(matrix[:, :-n_added], design.smooth_terms), matrix[:, -n_added:]
     about_zero = whiten(np.vstack([added, -added]))
     return Whitening(
         np.append(product.centre, np.zeros(n_added)),

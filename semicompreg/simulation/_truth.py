@@ -90,6 +90,11 @@ def _factor(text: str, columns: Mapping[str, ArrayLike]) -> Floats | None:
 
 def listed_hazard(baseline: Baseline) -> Hazard:
     settings = baseline._state()
+    if baseline._name == "cox":
+        raise ValueError(
+            "baseline='cox' has no parameters to draw from. Use a fit's simulate(), or give the "
+            "hazard as Piecewise(cuts)."
+        )
     if any(
         not isinstance(settings[key], tuple)
         for key in settings.keys() & {"cuts", "knots", "bounds"}

@@ -76,7 +76,6 @@ class Covariates:
         matrix, names, terms = encode(self._engine, values, rows)
         if len(set(names)) < len(names):
             raise DataError(f"Two columns of the design have one name: {names}. Rename a column.")
-        refuse_dependent(matrix, names)
         levels = {name: v.levels for name, v in values.items() if v.levels is not None}
         self._warn_of_look_alikes()
         self._context.freeze()
@@ -97,6 +96,7 @@ class Covariates:
             terms,
             codings,
         )
+        refuse_dependent(matrix, names, design.smooth_terms)
         columns, index, known = self._kept, self._rows, self._known[self._keep]
         if not known.all():
             columns = {name: to_numpy_dtype(c[self._keep]) for name, c in self._columns.items()}

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from semicompreg._types import Floats, Frame, Mask, Saved
 from semicompreg.data.formula._context import Context
 from semicompreg.data.formula._engines import Encoded, Engine, parse
 from semicompreg.data.formula._factors import Factors, Value
+from semicompreg.data.formula._smooth import SMOOTH
 from semicompreg.data.formula._variables import missing_by_column
 from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._rows import refuse_rows
@@ -48,6 +50,19 @@ class Design:
     def n_added(self) -> int:
         """How many of the last columns enter the hazard additively."""
         return 0
+
+    @cached_property
+    def smooth_terms(self) -> dict[str, list[int]]:
+        """For each term with ``s()``, those of its columns whose coefficients are penalised."""
+        smooths = {name for name, learnt in self.memory.items() if SMOOTH in learnt}
+        found = {}
+        for term in parse(self.engine, self.right, self.variables).terms if smooths else []:
+            text, own = ":".join(term), smooths.intersection(term)
+            if len(own) > 1:
+                raise DataError(f"{text} has two smooth factors. Use bs() or cr() for one of them.")
+            for name in own:
+                found[text] = [j for j in self.terms[text] if f"{name}[0]" not in self.names[j]]
+        return found
 
     def term_variables(self) -> dict[str, set[str]]:
         """The columns of the data that each term reads."""

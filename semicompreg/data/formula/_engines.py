@@ -23,6 +23,7 @@ from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Saved
 from semicompreg.data.formula._contrasts import for_formulaic, for_patsy
 from semicompreg.data.formula._expression import STRINGS_AND_BACKTICKS, Expression, quote_backticks
+from semicompreg.data.formula._smooth import misplaced_smooth
 from semicompreg.data.frames._rows import first_few
 from semicompreg.data.frames._text import Names
 
@@ -49,6 +50,9 @@ def _mark(
     data: object, contrast: object = None, levels: Any = None, *, contrasts: object = None
 ) -> Marked:
     return Marked(data, contrasts if contrast is None else contrast, levels)
+
+
+_OURS = {"C": _mark, "s": misplaced_smooth}
 
 
 class Encoded(NamedTuple):
@@ -86,7 +90,7 @@ class Engine(ABC):
 
 
 class Formulaic(Engine):
-    provided: ClassVar = {**TRANSFORMS, "C": _mark, "Sum": patsy.Sum}  # which can omit any level
+    provided: ClassVar = {**TRANSFORMS, **_OURS, "Sum": patsy.Sum}  # which can omit any level
     codes_booleans = False
 
     def __init__(self, right: str, columns: Iterable[Hashable]) -> None:
@@ -137,7 +141,7 @@ class Formulaic(Engine):
 
 
 class Patsy(Engine):
-    provided: ClassVar = {**_PATSY_BUILTINS, "np": np, "C": _mark}
+    provided: ClassVar = {**_PATSY_BUILTINS, "np": np, **_OURS}
     codes_booleans = True
 
     def __init__(self, right: str, columns: Iterable[Hashable]) -> None:
@@ -150,7 +154,7 @@ class Patsy(Engine):
         state: dict[str, Any] = {}
         passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([scope, self.provided]))
         transforms = state["transforms"]
-        if memory:
+        if "transforms" in memory:
             for transform, saved in zip(transforms.values(), memory["transforms"], strict=True):
                 vars(transform).update(saved)
         elif transforms:

@@ -1,6 +1,7 @@
 """Evaluating the factors of a right-hand side."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from semicompreg._exceptions import DataError, DataWarning, warn
 from semicompreg._plain import label
 from semicompreg._types import Floats, Mask, Saved
 from semicompreg.data.formula._engines import Engine, Marked
+from semicompreg.data.formula._smooth import is_call_of, smooth_basis
 from semicompreg.data.formula._variables import explain_failure, scope_of
 from semicompreg.data.frames._columns import read_numbers
 from semicompreg.data.frames._rows import as_series, first_few, refuse_rows
@@ -73,9 +75,13 @@ class Factors:
         scope = scope_of(expression, self._objects, columns)
         if expression.is_name:
             return scope.get(expression.code, np.nan)
+        code = expression.code
+        if "s" not in self._objects and is_call_of("s", code):
+            # Under another name, since a column may be called s too.
+            code, scope["_smooth"] = f"_smooth{code[1:]}", partial(smooth_basis, memory)
         try:
             with np.errstate(all="ignore"):
-                return self._engine.evaluate(expression.code, scope, memory)
+                return self._engine.evaluate(code, scope, memory)
         except Exception as error:
             raise explain_failure(expression, error, self._known) from error
 

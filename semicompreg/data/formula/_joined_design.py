@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Frame, Saved
 from semicompreg.data.formula._context import without_user_objects
 from semicompreg.data.formula._covariates import Part
@@ -49,6 +50,10 @@ class AdditiveDesign:
         return {**self.product.terms, **second}
 
     @property
+    def smooth_terms(self) -> dict[str, list[int]]:
+        return self.product.smooth_terms
+
+    @property
     def levels(self) -> dict[str, list[Hashable]]:
         return self.product.levels | {PREFIX + k: own for k, own in self.added.levels.items()}
 
@@ -83,9 +88,18 @@ def design_from_state(state: Saved) -> AnyDesign:
     return AdditiveDesign(Design.from_state(state["product"]), Design.from_state(state["added"]))
 
 
+def refuse_smooth_excess(design: AnyDesign) -> None:
+    for term in design.smooth_terms:
+        raise DataError(
+            f"{term} is penalised, which an additive effect cannot be. Use a spline of a set size, "
+            "such as bs(x, df=4)."
+        )
+
+
 def join(product: Part, added: Part) -> Part:
     if not added.design.names:
         return product
+    refuse_smooth_excess(added.design)
     columns = {name: c.array for part in (added, product) for name, c in part.frame.items()}
     frame = pd.DataFrame(columns, product.frame.index)
     design = AdditiveDesign(product.design, added.design)

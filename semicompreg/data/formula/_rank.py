@@ -1,5 +1,6 @@
 """Finding constant and collinear columns, and making a design orthonormal."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -43,11 +44,27 @@ def whiten(matrix: Floats) -> Whitening:
     return Whitening(centre, rotation / (sd * spread)[:, None], constant, collinear)
 
 
-def refuse_dependent(matrix: Floats, names: list[str]) -> None:
+def whiten_beside(matrix: Floats, smooth_terms: Mapping[str, list[int]]) -> Whitening:
+    """Penalised columns are only centred and scaled, since the penalty tells them apart."""
+    plain = np.setdiff1d(range(matrix.shape[1]), [j for own in smooth_terms.values() for j in own])
+    if len(plain) == matrix.shape[1]:
+        return whiten(matrix)
+    own, size = whiten(matrix[:, plain]), matrix.shape[1]
+    rotation, flags = np.zeros((size, size)), np.zeros((2, size), dtype=bool)
+    rotation[np.ix_(plain, plain)], flags[:, plain] = own.rotation, own[2:]
+    for columns in smooth_terms.values():
+        rotation[columns, columns] = 1 / (matrix[:, columns].std(axis=0).max() or 1.0)
+    return Whitening(matrix.mean(axis=0), rotation, *flags)
+
+
+def refuse_dependent(
+    matrix: Floats, names: list[str], smooth_terms: Mapping[str, list[int]]
+) -> None:
     overflowed = ~np.isfinite(matrix.sum(axis=0))
     if overflowed.any():
         raise DataError(f"{_pick(names, overflowed)} is too large to compute. Rescale it.")
-    problem = describe_dependence(whiten(matrix), names, np.ones(len(names), dtype=bool))
+    whitening = whiten_beside(matrix, smooth_terms)
+    problem = describe_dependence(whitening, names, np.ones(len(names), dtype=bool))
     if problem:
         raise DataError(
             f"{problem} in the {counted(len(matrix), 'row')} used. The baseline hazard is the "

@@ -1,10 +1,10 @@
 """Unspecified baselines with a frailty: the likelihood, maximised over their jumps.
 
 With f the logarithms of the jumps, the log-likelihood is sum(d f) + sum(w log M(m, A)) + ..., where
-each A is linear in exp(f). Minus its Hessian in f, K, is a diagonal less a product of sums over risk
-sets. So Newton's steps come from conjugate gradients, at a cost that is linear in the data, and few
-are needed however many jumps there are. With B the derivative of the score of f in the other
-parameters, the best f moves with them as X = K^-1 B, and the profile's Hessian gains B'X.
+each A is linear in exp(f). Minus its Hessian in f, K, is a diagonal less a product of sums over
+risk sets. So Newton's steps come from conjugate gradients, at a cost that is linear in the data,
+and few are needed however many jumps there are. With B the derivative of the score of f in the
+other parameters, the best f moves with them as X = K^-1 B, and the profile's Hessian gains B'X.
 """
 
 from typing import NamedTuple

@@ -112,7 +112,7 @@ def _stacked(sets: Sequence[Paths], unit: Ints) -> Paths:
 
 
 def _pattern(baselines: Sequence[Baseline], terms: int) -> tuple[Ints, Floats, Ints, Ints]:
-    """Each entry's spell, sign and column, in the order of the terms; and where each term begins."""
+    """Each entry's spell, sign and column, in the order of the terms; and where those begin."""
     parts, before = [], 0
     for own in baselines:
         for sign, reached in ((1.0, own.sets.last), (-1.0, own.sets.first)):

@@ -11,6 +11,7 @@ from semicompreg._types import Clock, Column, EngineName, FrailtyAt, Frame, Miss
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
+from semicompreg.data.formula._joined_design import refuse_smooth_excess
 from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
 from semicompreg.hazards._base import read_baselines
@@ -91,9 +92,10 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
         inputs = read_inputs(endog, exog, (Surv3,), list(ROUTES), engine)
         scale = AdditiveScale(None if mean is None else float(mean))
         rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        super().__init__(
-            prepare_method(inputs, structure, scale, forms, tie_shift=tie_shift, **rows)
-        )
+        method = prepare_method(inputs, structure, scale, forms, tie_shift=tie_shift, **rows)
+        for transition in method.setup.transitions:
+            refuse_smooth_excess(transition.design)
+        super().__init__(method)
 
     @classmethod
     def from_formula(

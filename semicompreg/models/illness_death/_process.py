@@ -28,7 +28,7 @@ class History(NamedTuple):
     def past(
         self, markov: bool, exits: Sequence[int]
     ) -> tuple[int, list[tuple[int, float, float]]]:
-        """The moves since ``entry``, and each time at risk: a transition and two ends on its clock."""
+        """The moves since ``entry``, and each time at risk: a transition, and two ends."""
         start, ill, onset, entry, _ = self
         healthy = [(k, entry, onset if ill else start) for k in exits]
         if not ill:

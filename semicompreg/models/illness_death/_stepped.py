@@ -162,7 +162,7 @@ class SteppedForecast:
         ]
 
     def _steps_of_deaths(self, probes: Sequence[Curve]) -> Floats:
-        """The times at which those after illness can occur, or evenly spaced ones if they are many."""
+        """The times at which deaths after illness can occur, or an even grid if they are many."""
         start, end, (onsets, _, deaths) = (
             self.history.start,
             self._times[-1],

@@ -45,7 +45,7 @@ class IllnessDeathWording(HazardWording):
         return super().other_clock(transition, resets)
 
     def frailty_notes(self) -> list[str]:
-        return far_origin(self.setup.transitions[0].window, self._structure.frailty_at)
+        return far_origin(self.setup.transitions[0], self._structure.frailty_at)
 
     @property
     def captions(self) -> Captions:

@@ -15,7 +15,6 @@ from semicompreg.inference._schoenfeld import tests_by_term
 from semicompreg.inference._score_tests import Scores, efficient_scores
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.models.longitudinal._partition import PersonIntervals
-from semicompreg.models.longitudinal._penalty import penalised
 from semicompreg.models.longitudinal.likelihood._blocks import Linear, layout, predictors
 from semicompreg.models.longitudinal.likelihood._submodel import LinearCoordinates
 
@@ -30,11 +29,11 @@ def discrete_findings(
     matrices: list[Floats],
     rows: PersonIntervals,
     unseen: Floats,
-    shares: Floats,
+    share: Floats | None,
     estimate: Estimate,
     units: Units,
 ) -> list[Finding]:
-    """``shares`` are the weights of one subject's share of the penalty."""
+    """``share`` has the rows of one subject's share of the penalty."""
     linear, parts = predictors(coordinates, matrices), coordinates.parts
     size, count = len(rows.subject), len(linear[0].basis)
     rank = np.linspace(-1, 1, count)
@@ -63,7 +62,8 @@ def discrete_findings(
             wide.append(Linear(slice(start, len(owner)), own.basis, np.hstack([x, extra])))
         embed = np.eye(len(owner))[:, np.array(owner) < 0]
         blocks = layout(rows._replace(record=np.arange(size)), unseen, wide, coordinates)
-        problem = penalised(Problem(coordinates, Likelihood(blocks), units.weights), embed @ shares)
+        problem = Problem(coordinates, Likelihood(blocks), units.weights)
+        problem = problem.penalised(None if share is None else share @ embed.T)
         added = {j: np.flatnonzero(np.array(owner) == j) for j in set(owner) - {-1}}
         point, free = (
             embed @ coordinates.to_working(estimate.params),
@@ -72,7 +72,9 @@ def discrete_findings(
         return efficient_scores(problem.likelihood, point, units.weights, units, free, added)
 
     def curves(j: int, x: Floats, interval: Ints, ill: Mask) -> Floats:
-        rigid = len(parts[j].baseline.names) < count and not shares[coordinates.slices[j]].any()
+        first = coordinates.slices[j].start
+        own = slice(first, first + len(parts[j].baseline.names))
+        rigid = own.stop - first < count and (share is None or not share[:, own].any())
         return legvander(rank, min(count - 1, 3) * rigid)[interval, 1:]
 
     durations = scores(
@@ -106,7 +108,8 @@ def discrete_findings(
     for j, own in scores(drifts).items():
         name, terms, rotation = parts[j].name, parts[j].design.terms, parts[j].whitening.rotation
         lost = np.isin(parts[j].coefficient_names, list(estimate.limits))
-        tests = tests_by_term(name, terms, rotation, own, lost, units)
+        beta = estimate.params[coordinates.slices[j]][len(parts[j].baseline.names) :]
+        tests = tests_by_term(parts[j], beta, rotation, own, lost, units)
         findings += [
             Finding(
                 "constant effect",

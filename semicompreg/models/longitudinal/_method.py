@@ -11,7 +11,7 @@ import pandas as pd
 from semicompreg._exceptions import BoundaryWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._ranges import ranges
-from semicompreg._types import Floats, Frame, Params, Saved
+from semicompreg._types import Floats, Frame, Saved
 from semicompreg.base._method import FittedSteps, Method
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.data.samples._inputs import Source
@@ -24,23 +24,20 @@ from semicompreg.data.samples._roles import (
 )
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._penalty_grid import PenaltySearch
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._smoothing import Smoothing, choose_penalties
 from semicompreg.inference._likelihood_ratio import spanned
 from semicompreg.likelihood._engine import Likelihood
+from semicompreg.likelihood._penalty import Penalty, penalties_of_terms
 from semicompreg.models.longitudinal._empty_cells import (
     describe_empty_cells,
     describe_thin_table,
     undetermined,
 )
 from semicompreg.models.longitudinal._partition import PersonIntervals
-from semicompreg.models.longitudinal._penalty import (
-    PenaltySearch,
-    penalised,
-    penalty_weights,
-    without_penalty,
-)
 from semicompreg.models.longitudinal._prediction import Chain, code_parts, read_steps
 from semicompreg.models.longitudinal._sample import IntervalSample
 from semicompreg.models.longitudinal._simulation import draw_intervals, within
@@ -68,8 +65,9 @@ class Plan(NamedTuple):
     #: For entry and for censoring.
     rule: tuple[str, str]
     ill_name: str
-    #: Each part's; None where the AIC chooses them.
+    #: Each part's, or NaN where the marginal likelihood chooses it. None where the AIC chooses all.
     penalties: Floats | None
+    grid: Floats | None = None
 
 
 class DiscreteMethod(Method[Submodel]):
@@ -78,7 +76,7 @@ class DiscreteMethod(Method[Submodel]):
         super().__init__(setup)
         self.plan, self.cells = plan, cells
         self.coordinates = cast(LinearCoordinates, setup.coordinates)
-        self.penalised = plan.penalties is None or bool(plan.penalties.any())
+        self.penalised = plan.penalties is None or bool((plan.penalties > 0).any())
         self.default_cov_type = "HC0" if self.penalised else None
 
     @classmethod
@@ -94,7 +92,7 @@ class DiscreteMethod(Method[Submodel]):
             cells = sample.intervals.cells(sample.counts, len(plan.partition) - 1)
             parts = place(sample, cells, trends, [*links, "logit"])
             planned = _planned(parts, plan.penalties, len(cells))
-            setup = Setup.of(parts, LinearCoordinates(parts, planned / sample.nobs), sample, source)
+            setup = Setup.of(parts, _coordinates(parts, planned, sample.nobs), sample, source)
         return cls(
             setup, plan if plan.penalties is None else plan._replace(penalties=planned), cells
         )
@@ -105,15 +103,18 @@ class DiscreteMethod(Method[Submodel]):
             state["options"],
             [Submodel.from_state(own) for own in state["transitions"]],
         )
-        plan = Plan(*(options[key] for key in ("partition", "rule", "ill_name", "_given")))
+        plan = Plan(
+            *(options[key] for key in ("partition", "rule", "ill_name", "_given")),
+            options.get("_grid"),
+        )
         planned = _planned(parts, plan.penalties, len(options["_cells"]))
-        coordinates = LinearCoordinates(parts, planned / state["nobs"])
+        coordinates = _coordinates(parts, planned, state["nobs"])
         method = cls(
             Setup.from_state(state, parts, coordinates, IntervalSample), plan, options["_cells"]
         )
         if state["search"] is not None:
             method.search = state["search"]
-        return method
+        return method.keeping_penalties(state.get("smoothing"))
 
     def state(self) -> Saved:
         return {**super().state(), "search": vars(self).get("search")}
@@ -121,16 +122,15 @@ class DiscreteMethod(Method[Submodel]):
     def on(self, sample: Sample) -> Self:
         cells = cast(IntervalSample, sample).intervals.cells(sample.counts, len(self.cells))
         twin = type(self)(replace(self.setup, sample=sample), self.plan, cells)
-        if self.plan.penalties is None:
-            twin.search = self.search
-        return twin
+        return twin.keeping_penalties(self.smoothing)
 
     @property
     def attributes(self) -> Saved:
-        partition, rule, ill_name, given = self.plan
+        partition, rule, ill_name, given, grid = self.plan
         return {"partition": partition, "rule": rule, "ill_name": ill_name} | {
             "_cells": self.cells,
             "_given": given,
+            "_grid": grid,
         }
 
     @property
@@ -170,43 +170,56 @@ class DiscreteMethod(Method[Submodel]):
         )
 
     @cached_property
-    def search(self) -> tuple[pd.DataFrame, Floats]:
-        return PenaltySearch(self.unpenalised, self.coordinates, self.setup.nobs).run()
-
-    @property
-    def penalties(self) -> Floats:
-        return (
-            self.search[0].iloc[0, :3].to_numpy(float)
-            if self.plan.penalties is None
-            else self.plan.penalties
-        )
-
-    @property
-    def shares(self) -> Floats:
-        """The weights of one subject's share of the penalty."""
-        return penalty_weights(self.coordinates, self.penalties) / self.setup.nobs
+    def penalties(self) -> list[Penalty]:
+        """One for each part's baseline, even if it is 0, and then those of the terms."""
+        coordinates, parts, found = self.coordinates, self.setup.transitions, []
+        given = self.plan.penalties
+        for j, (part, rough) in enumerate(zip(parts, coordinates.roughness, strict=True)):
+            rows = np.zeros((len(rough), len(coordinates.names)))
+            rows[:, coordinates.slices[j]] = np.diag(np.sqrt(rough))
+            chosen = given is not None and bool(np.isnan(given[j]))
+            value = (
+                None
+                if chosen or (given is None and rough.any())
+                else 0
+                if given is None
+                else given[j]
+            )
+            found.append(
+                Penalty(
+                    f"{part.name}.baseline", part.baseline_names, rows[rough > 0], value, chosen
+                )
+            )
+        return found + [own for part in parts for own in penalties_of_terms(part, coordinates)]
 
     @cached_property
-    def problem(self) -> Problem:
-        return penalised(self.unpenalised, self.shares)
+    def search(self) -> tuple[pd.DataFrame, Floats]:
+        """The AIC's search as a table, with a column for each penalty; and the best parameters."""
+        penalties, values = self.penalties, np.zeros(len(self.penalties))
+        if len(penalties) > 3:
+            values = choose_penalties(self.unpenalised, penalties, self.sample).values
+        values[:3] = [np.nan if own.given is None else 0.0 for own in penalties[:3]]
+        search = PenaltySearch(self.unpenalised, penalties, values, self.setup.nobs, self.plan.grid)
+        tried, table, start = search.run()
+        names = [*self.setup.routes, *(own.name for own in penalties[3:])]
+        return pd.DataFrame(tried, columns=names).join(table), start
+
+    @cached_property
+    def smoothing(self) -> Smoothing:
+        if self.plan.penalties is None:
+            table, start = self.search
+            return Smoothing(table.iloc[0, : len(self.penalties)].to_numpy(float), start)
+        if all(own.given is not None for own in self.penalties):
+            return Smoothing(self.plan.penalties)
+        return super().smoothing
 
     def problem_at(self, working: Floats) -> tuple[Problem, Floats]:
         return self.unpenalised, working
 
-    def start(self, start_params: Params | None) -> Floats | None:
-        searched = start_params is None and self.plan.penalties is None
-        return self.search[1] if searched else super().start(start_params)
-
     def estimate_from(self, problem: Problem, found: Found) -> Estimate:
         estimate = super().estimate_from(problem, found)
-        llf, taken = without_penalty(problem, found.best, self.shares)
         limits = estimate.limits | undetermined(estimate, self.setup.transitions[2], self.cells)
-        return replace(estimate, llf=llf, limits=limits, shrinkage=taken)
-
-    def estimating_scores(self, params: Floats) -> Floats:
-        working = self.working(params)
-        share = self.coordinates.pull_back(working) @ (2 * self.shares * working)
-        return self.by_unit(params)[1] - np.outer(self.problem.weights, share)
+        return replace(estimate, limits=limits)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
         sentences = describe_empty_cells(
@@ -232,7 +245,7 @@ class DiscreteMethod(Method[Submodel]):
         )
 
     def why_not_nested(self, restricted: Self) -> str | None:
-        if restricted.penalties.any():
+        if restricted.smoothing.values.any():
             return "the restricted fit is penalised"
         responses = [
             s.histories.as_array() for s in (self.setup.sample, restricted.setup.sample) if s
@@ -316,11 +329,15 @@ class DiscreteMethod(Method[Submodel]):
         refuse_to_redraw_unseen(self.unseen > 0)
 
 
+def _coordinates(parts: list[Submodel], planned: Floats, nobs: int) -> LinearCoordinates:
+    return LinearCoordinates(parts, np.nan_to_num(planned, nan=1.0) / nobs)
+
+
 def _planned(parts: list[Submodel], given: Floats | None, intervals: int) -> Floats:
     """Each part's penalty; 1 for any that the AIC is to choose."""
     rough = np.array([len(part.baseline.differences) > 0 for part in parts])
-    planned = rough * (1.0 if given is None else given)
-    if not rough.any() and (given is None or given.any()):
+    planned = np.where(rough, 1.0 if given is None else given, 0.0)
+    if not rough.any() and (given is None or (given > 0).any()):
         raise ValueError("A penalty needs a PSpline, or three unstructured intervals or more.")
     for part, penalty in zip(parts, planned, strict=True):
         if not penalty and len(part.baseline.names) > intervals:

@@ -1,11 +1,12 @@
 """Illness and death as two binary events in each interval of a partition."""
 
+from collections.abc import Sequence
 from typing import Never, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Column, EngineName, Frame, Missing, Saved, Subset
+from semicompreg._types import Column, EngineName, Floats, Frame, Missing, Saved, Subset
 from semicompreg.base._model import Model
 from semicompreg.base._storage import saved_as
 from semicompreg.data.frames._rows import band_labels
@@ -13,9 +14,16 @@ from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
 from semicompreg.models.longitudinal._method import DiscreteMethod, Plan
-from semicompreg.models.longitudinal._options import Links, Partition, Penalties, Rules, Trends
+from semicompreg.models.longitudinal._options import (
+    Links,
+    Partition,
+    Penalties,
+    Rules,
+    Trends,
+    read_grid,
+    read_penalties,
+)
 from semicompreg.models.longitudinal._partition import CELLS, read_partition, read_rules
-from semicompreg.models.longitudinal._penalty import read_penalties
 from semicompreg.models.longitudinal._records import Side
 from semicompreg.models.longitudinal._results import LongitudinalBivariateResults
 from semicompreg.models.longitudinal._sample import prepare_intervals
@@ -35,11 +43,14 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         formula the parts come in that order, and that of death may use ``ill``.
     partition : array_like
         The increasing ends of the intervals. Follow-up outside them is not used.
-    baseline : "unstructured", "constant", PSpline, or one for each part
+    baseline : "unstructured", "constant", "smooth", PSpline, or one for each part
         An option for each part is a list in their order, or a dict by their names.
+        "smooth" is a PSpline whose penalty, unless given, maximises the marginal likelihood.
     penalty : float, one for each part, or "aic"
         The weight of the squared differences of a baseline's parameters, which are of the second
         order for an unstructured one.
+    penalty_grid : list of float, optional
+        The values that "aic" chooses from; by default the half powers of ten from 0.01 to a million.
     rule : {"nearest", "conservative", "anticonservative"}, or a dict by "entry" and "censoring"
         Whether an interval that was seen in part counts: if mostly seen, never, or always.
     link : {"logit", "cloglog", "probit", "log"}, or one each for "p1" and "p2"
@@ -89,6 +100,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         partition: Partition,
         baseline: Trends = "unstructured",
         penalty: Penalties = 0.0,
+        penalty_grid: Sequence[float] | Floats | None = None,
         rule: Rules = "nearest",
         link: Links = "logit",
         local_dependence: bool = True,
@@ -114,8 +126,11 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         given = None
         if not (isinstance(penalty, str) and penalty == "aic"):
             given = read_penalties(for_each("penalty", penalty, 0.0))
+            given[(given == 0) & [form == "smooth" for form in forms]] = np.nan
         elif weights is not None:
             raise ValueError("With sampling weights the AIC is not valid. Give the penalty.")
+
+        grid = read_grid(penalty_grid, given is None)
 
         inputs = read_inputs(endog, exog, (Surv3,), list(ROUTES), engine, reader=Side)
         sides = cast(list[Side], inputs.covariates)
@@ -137,7 +152,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
             freq_weights=freq_weights,
             missing=missing,
         )
-        plan = Plan(tuple(edges.tolist()), rules, ill_name, given)
+        plan = Plan(tuple(edges.tolist()), rules, ill_name, given, grid)
         method = DiscreteMethod.place(sample, inputs.source, plan, trends, links)
         method.note_roles(inputs.response._names)
         super().__init__(method)
@@ -153,6 +168,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         partition: Partition,
         baseline: Trends = "unstructured",
         penalty: Penalties = 0.0,
+        penalty_grid: Sequence[float] | Floats | None = None,
         rule: Rules = "nearest",
         link: Links = "logit",
         local_dependence: bool = True,

@@ -21,7 +21,6 @@ from semicompreg.models.longitudinal._effects import odds_ratio_table, trend_tab
 from semicompreg.models.longitudinal._method import DiscreteMethod
 from semicompreg.models.longitudinal._options import Partition
 from semicompreg.models.longitudinal._partition import RULES, read_partition
-from semicompreg.models.longitudinal._penalty import without_penalty
 from semicompreg.models.longitudinal._wording import LongitudinalWording
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._hazard_plots import plot_trends
@@ -64,7 +63,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
             [part.matrix for part in sample.parts],
             sample.intervals,
             method.unseen,
-            method.shares,
+            method.share,
         )
         return discrete_findings(method.coordinates, *data, self._estimate, self._fit.score_units)
 
@@ -76,17 +75,14 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
     @property
     def penalty(self) -> pd.Series:
         """Each part's penalty, as given or as chosen."""
-        return pd.Series(self._method.penalties, list(self._method.setup.routes), copy=True)
+        return pd.Series(
+            self._method.smoothing.values[:3], list(self._method.setup.routes), copy=True
+        )
 
     @property
     def penalty_table(self) -> pd.DataFrame | None:
         """With ``penalty="aic"``, every fit that was tried, best first."""
         return self._method.search[0].copy() if self._method.plan.penalties is None else None
-
-    @property
-    def edf(self) -> float:
-        """The effective number of parameters, trace(H(0) / H(penalty)), which the AIC uses."""
-        return float(self.df_modelwc)
 
     def predict(
         self,
@@ -266,7 +262,8 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
         null = problem.climb(start, 200, fixed=self._fit.picking(names) @ self._estimate.metric)
         if not null.converged:
             raise ValueError("The fit without this dependence did not converge.")
-        llf, taken = without_penalty(problem, null, self._method.shares)
+        llf = null.at.value * problem.scale + problem.penalty_at(null.x)
+        taken = problem.shrinkage(null)
         df = len(set(names) - set(self._fit.undetermined)) + (taken - self._estimate.shrinkage)
         return test_held(self._fit, self.llf - llf, df, names)
 

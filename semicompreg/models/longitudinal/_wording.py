@@ -70,13 +70,14 @@ class LongitudinalWording(Wording[Submodel]):
         if local.ratio_names:
             meanings.append("ROR is the ratio of the two events' odds ratios")
         notes = [
-            f"{'; '.join(meanings)}. The last two columns are the {level} confidence interval.",
-            "A part's last rows give its baseline, with every covariate at 0.",
+            f"{'; '.join(meanings)}. The last two columns are the {level} confidence interval."
         ]
+        if any(own.names and not own.is_prior for own in method.penalties[:3]):
+            notes.append("A part's last rows give its baseline, with every covariate at 0.")
         if not local.baseline.names:
             notes.append("The odds ratio of the two events is held at 1.")
-        if method.penalties.any():
-            pairs = zip(self.setup.routes, method.penalties, strict=True)
+        if method.penalised:
+            pairs = zip(self.setup.routes, method.smoothing.values, strict=False)
             listed = ", ".join(f"{name} {penalty:.3g}" for name, penalty in pairs)
             chosen = ", chosen by AIC" if method.plan.penalties is None else ""
             notes.append(

@@ -139,9 +139,9 @@ class TalliedMethod(HazardMethod):
         return describe_empty_bands(estimate)
 
     @cached_property
-    def problem(self) -> Problem:
+    def unpenalised(self) -> Problem:
         if self.structure.size:
-            return super().problem
+            return super().unpenalised
         block, coordinates = CellBlock(list(self.cells.values())), self.setup.coordinates
         return Problem(
             coordinates, Likelihood(lambda keep: [(1.0, block)]), np.ones(len(coordinates.names))

@@ -161,8 +161,8 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         for t in own:
             if t.has_jumps or t.hazard.roughness is not None:
                 raise ValueError(
-                    f"The {t.baseline._name!r} baseline of {t.name} has no set number of parameters "
-                    "to test. Fit with baseline=Piecewise(cuts) or 'bspline' for this test."
+                    f"The {t.baseline._name!r} baseline of {t.name} has no set number of "
+                    "parameters to test. Fit with baseline=Piecewise(cuts) or 'bspline' for that."
                 )
         unknown = set(self._fit.undetermined)
         df = sum(max(len(set(t.baseline_names) - unknown) - 1, 0) for t in own)

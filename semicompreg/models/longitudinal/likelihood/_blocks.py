@@ -92,21 +92,6 @@ class IntervalBlock:
         return term.value, scores
 
 
-class PenaltyBlock:
-    """Minus ``weights @ working**2`` for each subject: their share of the penalty."""
-
-    def __init__(self, subjects: Ints, weights: Floats) -> None:
-        self.units, self._size, self._weights = Link(subjects), len(subjects), weights
-
-    def total(self, params: Floats, weights: Floats) -> Quadratic:
-        own = -weights.sum() * self._weights
-        return Quadratic(float(own @ params**2), 2 * own * params, np.diag(2 * own))
-
-    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
-        value, gradient = self.total(params, np.ones(1))[:2]
-        return np.full(self._size, value), np.repeat(gradient[:, None], self._size, axis=1)
-
-
 def layout(
     rows: PersonIntervals, unseen: Floats, linear: list[Linear], coordinates: LinearCoordinates
 ) -> Layout:

@@ -53,6 +53,10 @@ class Trend(NamedTuple):
 def make_trend(form: str | PSpline | None, edges: Floats) -> Trend:
     """``form`` None is a baseline held at 0."""
     count = len(edges) - 1
+    if form == "smooth":
+        if count < 3:
+            raise ValueError("baseline='smooth' needs a partition with three intervals or more.")
+        form = PSpline(min(count + 1, 10))
     if isinstance(form, PSpline):
         if count < 2:
             raise ValueError("A PSpline needs a partition with several intervals.")
@@ -71,7 +75,8 @@ def make_trend(form: str | PSpline | None, edges: Floats) -> Trend:
         return Trend("constant", ["constant"], np.ones((count, 1)), np.empty((0, 1)))
     if form != "unstructured":
         raise ValueError(
-            f"baseline must be 'unstructured', 'constant' or a PSpline in this model; got {form!r}."
+            f"baseline must be 'unstructured', 'constant', 'smooth' or a PSpline in this model; "
+            f"got {form!r}."
         )
     names = [f"interval_{k + 1}" for k in range(count)]
     return Trend(form, names, np.eye(count), np.diff(np.eye(count), 2, axis=0))

@@ -1,4 +1,4 @@
-"""State probabilities and expected times where a baseline has jumps, with the frailty integrated."""
+"""State probabilities and expected times where a baseline has jumps."""
 
 from dataclasses import replace
 
@@ -96,8 +96,9 @@ class SteppedOccupancy:
         if route is not None:
             if route.arrives:
                 raise ValueError(
-                    "With a Cox baseline, the frailty cannot be updated by an arrival at one instant "
-                    "along an unknown way. Pass frailty=, such as frailty=1.0, or use 'smooth'."
+                    "With a Cox baseline, the frailty cannot be updated by an arrival at one "
+                    "instant along an unknown way. Pass frailty=, such as frailty=1.0, or fit "
+                    "with baseline='smooth'."
                 )
             ends = np.array([start])
             self._route = _Walk(route.course, probes, start - route.duration, ends)

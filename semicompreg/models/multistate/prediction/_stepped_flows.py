@@ -33,7 +33,7 @@ def _no_slopes(curves: Sequence[Curve], values: Floats, wanted: bool) -> list[Fl
 def _one_step(course: Course, doses: Floats, instant: Floats) -> Floats:
     """Cells x rows x states x states, from cells x rows x moves.
 
-    Within an instant no one moves twice. Within a longer cell the intensities are taken as constant.
+    Within an instant no one moves twice. In a longer cell the intensities are taken as constant.
     """
     flows, unit = np.zeros((*doses.shape[:2], course.size, course.size)), np.eye(course.size)
     for j, move in enumerate(course.moves):
@@ -143,7 +143,7 @@ class _Cohorts:
 
 
 class _Renewal:
-    """The entries into each state, in each cell, solve a linear system that is triangular in time."""
+    """The entries into each state in each cell solve a system that is triangular in time."""
 
     def __init__(self, course: Course, curves: Sequence[Curve], cells: Cells) -> None:
         self._course, self._count, self._entered = course, len(cells.instant), course.entered

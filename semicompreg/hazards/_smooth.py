@@ -1,0 +1,148 @@
+"""The baseline whose logarithm is a penalised spline in log time."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Self
+
+import numpy as np
+
+from semicompreg._splines import extended_basis, second_differences, straight_line
+from semicompreg._types import Derivatives, Evaluator, Floats
+from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
+from semicompreg.hazards._bspline import SplineHazard
+from semicompreg.hazards._gompertz import log_linear_integral
+from semicompreg.hazards._knots import NOISE, points_of, read_knots
+
+MAX_DF = 50
+#: This far below the first knot in log time the hazard levels off, so its integral is finite.
+_FLOOR = -30.0
+
+
+@dataclass(frozen=True)
+class Smooth(Baseline):
+    """A log hazard that is a cubic spline in log time, as smooth as the data allow.
+
+    A penalty draws it towards a straight line, which is a Weibull hazard. Its parameters are
+    ``spline_1``, ``spline_2``, ... Before the first knot the log hazard goes on in a straight line,
+    and after the last it keeps its value.
+
+    Parameters
+    ----------
+    df : int, default 10
+        The number of parameters, which is the most that the effective number can be. There are
+        fewer where the events have few distinct times.
+    penalty : float, optional
+        The weight of the squared second differences. By default it maximises the Laplace
+        approximation to the marginal likelihood.
+    knots : sequence of float, optional
+        All ``df - 2`` knots, with both ends. By default they follow the event times.
+    """
+
+    df: int = 10
+    penalty: float | None = None
+    knots: tuple[float, ...] | None = None
+
+    _name = "smooth"
+
+    def __post_init__(self) -> None:
+        if self.knots is not None:
+            knots = read_knots("knots", self.knots)
+            if isinstance(knots, int) or len(knots) < 2:
+                raise ValueError(f"knots must list two times or more; got {self.knots!r}.")
+            object.__setattr__(self, "knots", knots)
+            object.__setattr__(self, "df", len(knots) + 2)
+        if not isinstance(self.df, Integral) or not 4 <= int(self.df) <= MAX_DF:
+            raise ValueError(f"df must be a whole number from 4 to {MAX_DF}; got {self.df!r}.")
+        given = self.penalty
+        if given is not None and not (isinstance(given, Real) and 0 < given <= 1e9):
+            raise ValueError(f"penalty must be None, or above 0 and at most 1e9; got {given!r}.")
+
+    def _place(self, events: EventTimes, window: Window) -> Self:
+        if self.knots is not None:
+            return self
+        order = np.argsort(events.times)
+        times, shares = events.times[order], np.cumsum(events.counts[order]) / events.counts.sum()
+        distinct = np.append(np.diff(times) > NOISE * times[1:], True)
+        times, shares = times[distinct], shares[distinct]
+        first = min(times[np.searchsorted(shares, 0.01)], (window.first + window.last) / 2)
+        grid = np.union1d(
+            np.geomspace(first, window.last, 200), np.linspace(first, window.last, 200)
+        )
+        # Mostly by the events, but no long stretch of time or of log time goes without a knot.
+        scales = np.array([np.interp(grid, times, shares), np.log(grid), grid])
+        scales -= scales[:, :1]
+        position = [0.6, 0.2, 0.2] @ (scales / np.maximum(scales[:, -1:], 1e-300))
+        count = min(self.df, max(len(times) // 2, 4)) - 2
+        knots = np.interp(np.linspace(0, position[-1], count), position, grid)
+        return replace(self, knots=tuple(knots.tolist()))
+
+    def _hazard(self, window: Window) -> Hazard:
+        return SmoothHazard(points_of(self.knots))
+
+    def _describe(self) -> str:
+        return "smooth"
+
+    def _contains(self, other: Baseline) -> bool:
+        return other == self
+
+
+class SmoothHazard(Hazard):
+    """In v = log(t / first knot), the hazard times dt/dv is again the exponential of a spline."""
+
+    singular = True
+
+    def __init__(self, knots: Floats) -> None:
+        self.breaks, self._knots = knots, np.log(knots / knots[0])
+        self._inner = SplineHazard(self._knots, 3)
+        self.names, self.level = self._inner.names, self._inner.level
+        self.roughness = second_differences(self._knots)
+        self._shift = straight_line(self._knots) + np.log(knots[0])
+        # The log hazard where it levels off, and its value and slope at the first knot.
+        points = extended_basis(self._knots, np.array([_FLOOR, self._knots[-1], 0.0, -1.0]))
+        self._ends, self._line = points[:2], np.array([points[2], points[2] - points[3]])
+
+    def _log_time(self, times: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.clip(np.log(times / self.breaks[0]), _FLOOR, self._knots[-1])
+
+    def at(self, times: Floats) -> Evaluator:
+        return linear(np.ascontiguousarray(extended_basis(self._knots, self._log_time(times)).T))
+
+    def over(self, start: Floats, stop: Floats) -> Evaluator:
+        lower, upper = self._log_time(start), self._log_time(stop)
+        within = self._inner.over(np.maximum(lower, 0.0), np.maximum(upper, 0.0))
+        early, late = np.flatnonzero(lower < 0), np.flatnonzero(stop > self.breaks[-1])
+        # Most early spells run from 0 past the first knot, and one integral serves them all.
+        own = (start[early] > 0) | (upper[early] < 0)
+        position, early_own = np.cumsum(own) * own, early[own]
+        first = np.append(_FLOOR, lower[early_own])
+        width = np.append(0.0, np.minimum(upper[early_own], 0.0)) - first
+        before = log_linear_integral(first, width, width)
+        floor = self.breaks[0] * np.exp(_FLOOR)
+        lowest = np.append(floor, np.minimum(stop, floor)[early_own] - start[early_own]).clip(0)
+        beyond = stop[late] - np.maximum(start[late], self.breaks[-1])
+
+        def evaluate(params: Floats) -> Derivatives:
+            inner, tail = within(params + self._shift), before(self._line @ (params + self._shift))
+            low, high = np.exp(self._ends @ params)
+            low, high = lowest * low, beyond * high
+            head = self._line.T @ tail.jacobian + np.outer(self._ends[0], low)
+            value, jacobian = inner.value, inner.jacobian
+            value[early] += (tail.value + low)[position]
+            for row in (0, 1):  # no other function of the basis reaches below the first knot
+                jacobian[row, early] += head[row, position]
+            value[late] += high
+            jacobian[-1, late] += high
+
+            def curvature(weights: Floats) -> Floats:
+                shared = np.bincount(position, weights[early], len(first))
+                flat = self._ends.T * [shared @ low, weights[late] @ high] @ self._ends
+                return (
+                    inner.curvature(weights)
+                    + self._line.T @ tail.curvature(shared) @ self._line
+                    + flat
+                )
+
+            return Derivatives(value, jacobian, curvature)
+
+        return evaluate

@@ -1,0 +1,84 @@
+"""Tests of penalised effects, whose coefficients are far fewer in effect than in number."""
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import eigh
+
+from semicompreg._machine import blockwise
+from semicompreg._types import Floats
+from semicompreg.fitting._fit import Fit
+from semicompreg.inference._wald import quadratic_form
+
+
+def is_penalised(fit: Fit, rows: Floats) -> bool:
+    return fit.estimate.prior is not None and bool(np.any(rows @ np.diag(fit.estimate.prior)))
+
+
+def _axes(fit: Fit, rows: Floats) -> tuple[Floats, Floats] | None:
+    """Combinations of these coefficients, and the prior's share in each one's precision.
+
+    Those that the data determine best come first. None if any has no finite estimate.
+    """
+    assert fit.estimate.prior is not None
+    if not (fit.estimate.converged and fit.estimate.estimable(rows).all()):
+        return None
+    rows = rows / np.sqrt(np.diag(rows @ fit.estimate.covariance @ rows.T))[:, None]
+    covariance, back = rows @ fit.estimate.covariance @ rows.T, np.linalg.pinv(rows)
+    precision = np.linalg.inv(covariance)
+    shares, axes = eigh(back.T @ fit.estimate.prior @ back, precision)
+    return axes.T @ precision @ rows, shares.clip(0, 1)
+
+
+@blockwise()
+def joint_test(fit: Fit, rows: Floats) -> tuple[float, float]:
+    """The Wald statistic of the coefficients that the rows pick, and its degrees of freedom.
+
+    With a penalty only as many combinations count as the curve has parameters in effect, as Wood
+    (2013) proposes. The rest are held near 0 whatever the data, and would only dilute the test.
+    """
+    if not is_penalised(fit, rows):
+        return quadratic_form(rows @ fit.estimate.params, fit.covariance_of(rows))
+    found = _axes(fit, rows)
+    if found is None:
+        return np.nan, np.nan
+    axes, shares = found
+    df = float(np.sum(1 - shares**2))
+    counts = np.clip([np.floor(df), np.floor(df) + 1], 1, len(axes)).astype(int)
+    low, high = (
+        quadratic_form(axes[:count] @ fit.estimate.params, fit.covariance_of(axes[:count]))[0]
+        for count in counts
+    )
+    return low + (high - low) * (df % 1), df
+
+
+@blockwise()
+def _pvalue_linear(fit: Fit, penalised: Floats) -> float:
+    """By the gain in marginal likelihood over an infinite penalty, which is on a boundary."""
+    found = _axes(fit, penalised)
+    if found is None:
+        return np.nan
+    axes, shares = found
+    statistic = quadratic_form(axes @ fit.estimate.params, fit.covariance_of(axes))[0]
+    gain = statistic + np.log(np.maximum(shares, 1e-300)).sum()
+    return fit.reference.joint_pvalue(gain, 1) / 2 if gain > 1e-3 else 1.0
+
+
+def smooth_table(fit: Fit) -> pd.DataFrame:
+    rows = {
+        name: {"edf": edf, "penalty": value} for name, (value, edf) in fit.estimate.smooths.items()
+    }
+    for t in fit.setup.transitions:
+        for term, columns in t.design.smooth_terms.items():
+            whole, penalised = (
+                fit.picking([t.coefficient_names[j] for j in own])
+                for own in (t.design.terms[term], columns)
+            )
+            statistic, df = joint_test(fit, whole)
+            rows[f"{t.name}.{term}"] |= {
+                "statistic": statistic,
+                "df": df,
+                "pvalue": fit.reference.joint_pvalue(statistic, df),
+                "pvalue_linear": _pvalue_linear(fit, penalised),
+            }
+    columns_shown = ["edf", "penalty", "statistic", "df", "pvalue", "pvalue_linear"]
+    return pd.DataFrame(list(rows.values()), list(rows), columns_shown)

@@ -1,0 +1,80 @@
+"""Penalties on roughness, as one more block of the likelihood."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints, Mask, Quadratic
+from semicompreg.likelihood._coordinates import Coordinates
+from semicompreg.likelihood._engine import Block, Likelihood
+from semicompreg.likelihood._equation import Equation
+from semicompreg.likelihood._paths import Link
+
+
+class Penalty(NamedTuple):
+    """Its value times the sum of the squares of ``rows @ working`` is taken from the likelihood."""
+
+    #: Such as "h1.baseline" or "h1.s(age)", and the parameters of that curve.
+    name: str
+    names: list[str]
+    #: Linearly independent.
+    rows: Floats
+    #: None where the marginal likelihood chooses it.
+    given: float | None = None
+    #: Whether intervals take it for a prior, and so allow for the bias that it causes.
+    is_prior: bool = True
+
+
+def penalty_on(
+    name: str, names: list[str], rows: Floats, coordinates: Coordinates, given: float | None = None
+) -> Penalty:
+    """From rows that act on these parameters, which must be linear in the working ones."""
+    origin = np.ones(len(coordinates.names))
+    jacobian = coordinates.to_user(origin).jacobian[:, [coordinates.names.index(n) for n in names]]
+    return Penalty(name, names, rows @ jacobian.T, given)
+
+
+def penalties_of_terms(equation: Equation, coordinates: Coordinates) -> list[Penalty]:
+    found, design = [], equation.design
+    for term, penalised in design.smooth_terms.items():
+        columns = design.terms[term]
+        names = [equation.coefficient_names[j] for j in columns]
+        rows = np.eye(len(columns))[np.isin(columns, penalised)]
+        found.append(penalty_on(f"{equation.name}.{term}", names, rows, coordinates))
+    return found
+
+
+def share_of(penalties: Sequence[Penalty], values: Floats, units: float) -> Floats | None:
+    """The rows of one unit's share of them all; None if that is 0."""
+    rows = [np.sqrt(v / units) * own.rows for own, v in zip(penalties, values, strict=True) if v]
+    return np.vstack(rows) if rows else None
+
+
+class PenaltyBlock:
+    def __init__(self, units: Ints, share: Floats) -> None:
+        self.units, self._size, self._share = Link(units), len(units), share
+
+    def total(self, params: Floats, weights: Floats) -> Quadratic:
+        share, weight = self._share[:, : len(params)], float(weights.sum())
+        rough = share @ params
+        return Quadratic(
+            -weight * rough @ rough, -2 * weight * rough @ share, -2 * weight * share.T @ share
+        )
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        value, gradient = self.total(params, np.ones(1))[:2]
+        return np.full(self._size, value), np.repeat(gradient[:, None], self._size, axis=1)
+
+
+def with_penalty(likelihood: Likelihood, share: Floats | None, units: int) -> Likelihood:
+    """Each unit carries a share, so that subsamples, resamples and scores all include it."""
+    if share is None:
+        return likelihood
+
+    def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
+        return [
+            (1.0, PenaltyBlock(np.arange(units) if keep is None else np.flatnonzero(keep), share))
+        ]
+
+    return likelihood.extended(blocks)
