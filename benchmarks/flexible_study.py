@@ -69,7 +69,8 @@ def true_values() -> dict[str, float]:
 def intervals(fit: Any) -> dict[str, Any]:
     table = fit.tidy()[["estimate", "ci_lower", "ci_upper"]]
     found = {name: row.to_numpy() for name, row in table.iterrows()}
-    risks = fit.get_prediction(PERSON, HORIZON, "cumulative_incidence").summary_frame().loc[HORIZON]
+    risks = fit.get_prediction(PERSON, HORIZON, "cumulative_incidence").summary_frame()
+    risks = risks.droplevel(["row", "time"])
     found |= {
         f"{name} by 5": risks.loc[name].drop("se").to_numpy() for name in ("illness", "death")
     }

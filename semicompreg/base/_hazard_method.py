@@ -153,14 +153,6 @@ class HazardMethod(Method[Transition]):
     def find_roles(self, arguments: Sequence[str] | None) -> Roles:
         return self.structure.roles(self.setup.rows, arguments)
 
-    def closed_form(self) -> Estimate | None:
-        """Cox baselines alone have no parameters to search for."""
-        if self.setup.coordinates.names:
-            return None
-        none, nothing = np.empty(0), np.empty((0, 0))
-        llf = float(self.total(none).value)
-        return Estimate(none, llf, None, True, *[nothing] * 3, {}, [], steps=dict(self.steps(none)))
-
     def start(self, start_params: Params | None) -> Floats | None:
         if start_params is None:
             return super().start(None)

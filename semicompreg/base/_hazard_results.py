@@ -134,8 +134,9 @@ class HazardResults(Results[H, Which]):
 
         With a frailty, effects in the population fade even if they are constant at equal frailty.
         So the test is then made inside the fitted model, with all its parameters as nuisance. So
-        it is with unseen onsets, smooth terms, and additive effects, whose excess risks it tests. Otherwise
-        each transition gets a Cox model with Efron's rule for ties, which needs no baseline.
+        it is with unseen onsets, smooth effects, and additive effects, whose excess risks it tests.
+        Otherwise each transition gets a Cox model, with Efron's rule for ties unless the fit has
+        Breslow's.
         Robust standard errors, sampling weights and clusters make it a robust score test.
 
         Parameters

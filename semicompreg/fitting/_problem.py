@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from semicompreg.optimize._newton import Maximum, maximize
 
 #: The gain in log-likelihood that counts as none.
 TOLERANCE = 1e-9
+#: The gain at which a climb that only serves as a start may stop.
+ROUGH = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,8 @@ class Problem:
     def _scaled_weights(self) -> Floats:
         return self.weights / self.scale
 
-    def objective(self, working: Floats) -> Quadratic:
-        return self.likelihood.total(working, self._scaled_weights)
+    def objective(self, working: Floats, rough: bool = False) -> Quadratic:
+        return self.likelihood.total(working, self._scaled_weights, rough)
 
     def reweighted(self, weights: Floats) -> "Problem":
         null = self.without_frailty and self.without_frailty.reweighted(weights)
@@ -95,7 +97,7 @@ class Problem:
     ) -> Maximum:
         with blockwise():
             return maximize(
-                objective or self.objective,
+                objective or partial(self.objective, rough=(tolerance or 0.0) >= ROUGH),
                 start,
                 self.constraints,
                 maxiter=maxiter,

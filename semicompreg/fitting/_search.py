@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semicompreg._types import Floats
-from semicompreg.fitting._problem import TOLERANCE, Problem
+from semicompreg.fitting._problem import ROUGH, TOLERANCE, Problem
 from semicompreg.optimize._external import run_external
 from semicompreg.optimize._newton import Maximum, is_finite
 
@@ -23,8 +23,6 @@ FIRST_THETA = 0.5
 SCAN = np.log1p([0.0, 0.15, 0.6, 1.5, 3.0, 6.0, 12.0, 30.0])
 #: The scan stops once the profile is falling, and this far below the best value.
 HOPELESS = 30.0
-#: The gain at which a climb that only serves as a start may stop.
-ROUGH = 0.05
 #: The units in the subsample. Data of less than three times this are scanned whole.
 PILOT = 2500
 #: So are larger data, if the standard error of log(1 + theta) is above this.

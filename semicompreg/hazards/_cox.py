@@ -67,7 +67,13 @@ class Unspecified(Hazard):
 
 def count_reached(event_times: Floats, times: Floats) -> Ints:
     """How many of the sorted event times are at or before each time, allowing for rounding."""
-    return np.searchsorted(event_times, with_rounding(times, event_times), side="right")
+    latest = with_rounding(times, event_times)
+    if times.ndim > 1 or len(times) < 2000:
+        return np.searchsorted(event_times, latest, side="right")
+    # A search for times in order is so much quicker that it pays to sort them.
+    order, counts = np.argsort(latest), np.empty(len(times), dtype=np.intp)
+    counts[order] = np.searchsorted(event_times, latest[order], side="right")
+    return counts
 
 
 def with_rounding(times: Floats, event_times: Floats) -> Floats:

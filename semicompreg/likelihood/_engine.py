@@ -78,12 +78,14 @@ class Likelihood:
         """The block of the unspecified baselines, if there are any."""
         return next((block for _, block in self._blocks if isinstance(block, JumpBlock)), None)
 
-    def total(self, params: Floats, weights: Floats) -> Quadratic:
+    def total(self, params: Floats, weights: Floats, rough: bool = False) -> Quadratic:
+        """A ``rough`` value may be off by about 0.001, where that saves time."""
         size = len(params)
         value, magnitude, gradient, hessian = 0.0, 0.0, np.zeros(size), np.zeros((size, size))
         with np.errstate(all="ignore"):
             for sign, block in self._blocks:
-                part = block.total(params, block.units.spread(weights))
+                total = block.roughly if rough and isinstance(block, JumpBlock) else block.total
+                part = total(params, block.units.spread(weights))
                 value += sign * part.value
                 magnitude += abs(part.value)
                 gradient += sign * part.gradient

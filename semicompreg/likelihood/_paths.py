@@ -75,7 +75,7 @@ class Paths:
 
         def emptied(tables: tuple[Rows, ...]) -> tuple[Rows, ...]:
             return tuple(
-                type(own)(*(column[:0] for column in own)) if k in transitions else own
+                type(own)(*(column[:0].copy() for column in own)) if k in transitions else own
                 for k, own in enumerate(tables)
             )
 

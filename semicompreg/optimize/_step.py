@@ -28,7 +28,7 @@ def newton_step(
         approach = -constraints.rows @ move
         approach[list(active)] = 0.0
         slack = np.maximum(constraints.slack(x + step), 0.0)
-        blocking = np.flatnonzero(approach > slack + 1e-13 * np.abs(move).max())
+        blocking = np.flatnonzero(approach > slack + 1e-13 * np.abs(move).max(initial=0.0))
         shares = slack[blocking] / approach[blocking]
         share = shares.min(initial=1.0)
         step += share * move

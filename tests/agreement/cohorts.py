@@ -9,7 +9,7 @@ import semicompreg as sc
 
 from .lives import CHANGE, END, NO_MOVE, POINTS, draw_frailty, live
 from .options import PASSED_ON
-from .truth import ADDED_MEAN, BASELINES, LOST, covariates_of
+from .truth import ADDED_MEAN, LOST, baseline_given, terms_of
 
 VISIT = 1.5
 #: One in so many of the units without illness is sampled, and has this weight.
@@ -51,6 +51,7 @@ def recruit(case, process, size, rng):
     size = members * (size * (2 + 2 * members * is_late(case)) // members)
     unit = np.arange(size) // members
     people = {name: rng.binomial(1, 0.5, size) for name in ("x", "z", "dose")}
+    people |= {"z": rng.integers(6, size=size) / 5} if case["term"] == "s" else {}
     people |= {"first_dose": rng.binomial(1, 0.2, size)}
     people["u"] = draw_frailty(process, size, rng)[unit]
     entry, end = _follow_up(case, size, rng)
@@ -185,7 +186,7 @@ def _long_record(case, process, cohort):
 
 def model_of(case, process, cohort, **changes):
     options = {name: case[name] for name in PASSED_ON if name in case.chosen}
-    options["baseline"] = BASELINES.get(case["baseline"], case["baseline"])
+    options["baseline"] = baseline_given(case)
     if case["weights"]:
         options["weights" if case["weights"] == "sampling" else "freq_weights"] = "weight"
     if case["entry"] and not process.chances:
@@ -220,7 +221,7 @@ def model_of(case, process, cohort, **changes):
             first = data[["id"]].assign(time=0.0, dose=data.first_dose)
             doses = pd.concat([first, first.assign(time=CHANGE, dose=data.dose)], ignore_index=True)
             data, options = data.drop(columns="dose"), options | {"id": "id", "time_varying": doses}
-    formula = f"{response} ~ {' + '.join(covariates_of(case)) or 1}"
+    formula = f"{response} ~ {' + '.join(terms_of(case)) or 1}"
     return getattr(sc, case.model).from_formula(formula, data, **options | changes)
 
 

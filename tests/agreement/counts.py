@@ -15,7 +15,7 @@ from .cohorts import THINNING, Cohort, codes, exact_record, frailty_is_at_entry,
 from .cover import Case
 from .ledger import LIMIT
 from .lives import CHANGE, END, NO_MOVE, POINTS, Process, draw_frailty, hazard, live, take
-from .truth import CUTS, covariates_of
+from .truth import CUTS, covariates_of, uses_z
 
 #: How many lives each count is of.
 POPULATION = 40_000
@@ -50,7 +50,7 @@ class Study:
 
 
 def person_for(case):
-    names = covariates_of(case) + ["z"] * bool(case["additive"])
+    names = covariates_of(case) + ["z"] * uses_z(case)
     return {name: PERSON[name] for name in names or ["x"]}
 
 
@@ -86,7 +86,12 @@ def histories(case):
 
 def way_is_open(case, history):
     """With recovery, nothing says which state someone entered in, so a refusal is right."""
-    return case["states"] == "recovery" and "entry" in history
+    arrives = history.get("state") == "frail" or (
+        case["states"] == "recovery" and (case["clock"] != "markov" or "onset" in history)
+    )
+    # Nor has a step function a hazard at the instant of an arrival.
+    stepped = case["baseline"] == "cox" and case["frailty"] and "frailty" not in history
+    return (case["states"] == "recovery" and "entry" in history) or bool(stepped and arrives)
 
 
 def lives_given(study, people, history):
@@ -163,7 +168,8 @@ def parameters(study, ledger):
     fit = study.fit
     ledger.require(fit.converged, "the fit did not converge")
     ledger.require(set(fit.params.index) == set(study.process.params), "the names differ")
-    ledger.within("the estimate", fit.params, study.truth, study.limit * fit.bse)
+    if len(fit.params):
+        ledger.within("the estimate", fit.params, study.truth, study.limit * fit.bse)
 
 
 def predictions(study, ledger):
@@ -188,7 +194,11 @@ def predictions(study, ledger):
                 right, error = counted(
                     study.process, lives, weight, which, start, times, exact.columns
                 )
-                ledger.within(f"{which} at the truth", exact, right, LIMIT * error + ACCURACY)
+                spread = LIMIT * error
+                if case["baseline"] == "cox":  # whose jumps are estimates at any parameters
+                    se = fit.get_prediction(person, **request).se[exact.columns]
+                    spread = np.hypot(spread, study.limit * se.to_numpy().ravel())
+                ledger.within(f"{which} at the truth", exact, right, spread + ACCURACY)
                 if which == "state_probabilities":
                     got = fit.get_prediction(person, **request)
                     spread = np.hypot(LIMIT * error, study.limit * got.se.to_numpy().ravel())
@@ -213,6 +223,22 @@ def hazards(study, ledger):
                 )
 
 
+def cumulative_hazards(study, ledger):
+    """Those of Cox baselines, which have no hazards, at a frailty of 1."""
+    case, process, fit = study.case, study.process, study.fit
+    request = {"times": [6.0], "start": 2.0, "onset": 2.0, "frailty": 1.0}
+    ledger.refuses(lambda: fit.predict(person_for(case), which="hazard", **request), ["smooth"])
+    got = fit.get_prediction(person_for(case), which="cumulative_hazard", **request)
+    times = np.linspace(2, 6, 801)[1::2]
+    people = {
+        name: np.full(len(times), v) for name, v in (PERSON | {"first_dose": 1, "u": 1}).items()
+    }
+    for move in process.moves:
+        entered = 2.0 * (move.source > 0 or case.model == "MultiState")
+        right = 4 * hazard(process, move, people, times, entered).mean()
+        ledger.within(move.name, got.predicted[move.name], right, study.limit * got.se[move.name])
+
+
 def _population(study, scenario, history):
     """The mean over the cohort's covariates of the chance of each state, each given the history."""
     subjects, process = study.cohort.subjects, study.process
@@ -221,7 +247,7 @@ def _population(study, scenario, history):
     people = {name: subjects[name].to_numpy()[rows] for name in PERSON} | everyone_like(scenario)
     lives, weight, people = lives_given(study, people, history)
     # Survival to the start must not change the mix of covariates.
-    kind = 2 * people["x"] + people["z"]
+    kind = np.round(10 * people["x"] + 5 * people["z"]).astype(int)
     weight = weight * (np.bincount(kind) / np.maximum(np.bincount(kind, weight), 1))[kind]
     states = list(dict.fromkeys(process.states))
     found = counted(process, lives, weight, "state_probabilities", 0, [8.0], states)
@@ -397,7 +423,7 @@ def checks_of(case):
     checks = [parameters, predictions, averages, simulate] + [scenarios] * bool(case["covariates"])
     if case.model == "LongitudinalBivariate":
         return [*checks, baseline_trends]
-    checks += [hazards, plot_fit]
+    checks += [cumulative_hazards if case["baseline"] == "cox" else hazards, plot_fit]
     if onsets_are_seen(case) and not is_late(case) and not held(case):
         checks.append(aalen_johansen)
     if case.model == "MultiState":

@@ -11,7 +11,10 @@ from .cover import Refusal, Table, cover
 PASSED_ON = ["engine", "frailty", "link", "rule", "local_dependence", "penalty"]
 
 FRAILTIES = ["gamma", "inverse-gaussian", "lognormal"]
+PARAMETRIC = ["exponential", "weibull", "gompertz", "piecewise", "bspline", "royston-parmar"]
 SAMPLE = {
+    # A special term in z.
+    "term": [None, "s"],
     "weights": [None, "sampling", "frequency"],
     # Each unit twice in a cluster of its own; or twice in one of a few clusters, with use_t.
     "clusters": [None, "copies", "few"],
@@ -19,7 +22,7 @@ SAMPLE = {
     "engine": ["formulaic", "patsy"],
 }
 HAZARDS = {
-    "baseline": ["exponential", "weibull", "gompertz", "piecewise", "bspline", "royston-parmar"],
+    "baseline": [*PARAMETRIC, "smooth", "cox"],
     "frailty": [None, *FRAILTIES],
     # Where entry is late, this is frailty_at. "at 0" is frailty_at="entry" with nobody late.
     "entry": [None, "origin", "entry", "at 0"],
@@ -30,6 +33,7 @@ HAZARDS = {
 CLOCKS = ["markov", "semi-markov"]
 VISITS = {"groups": [None, 3], "additive": [None, "z"]}
 NOBODY_LATE = {"entry": [None, "at 0"], "prevalent": ["dated", "undated"]}
+COX = ("baseline='cox'", "baseline='smooth'")
 
 TABLES = {
     "IllnessDeath": Table(
@@ -44,6 +48,14 @@ TABLES = {
                 | {"frailty": FRAILTIES},
                 ("onset", "clock", "frailty_at"),
             ),
+            Refusal({"baseline": "cox", "onset": ["visits", "unknown"]}, COX),
+            Refusal({"baseline": "cox", "additive": "z"}, COX),
+            Refusal({"baseline": "cox", "prevalent": "undated", "clock": "semi-markov"}, COX),
+            Refusal(
+                {"baseline": "cox", "prevalent": "undated", "entry": "origin"}
+                | {"frailty": FRAILTIES},
+                COX,
+            ),
         ),
     ),
     "DropoutIllnessDeath": Table(
@@ -52,6 +64,7 @@ TABLES = {
         # With "all found", an illness that no visit saw is found at death or censoring.
         | {"onset": ["exact", "all found", "visits"], "lost": ["column", "gap"]},
         meaningless=(NOBODY_LATE, {"onset": "visits", "lost": "gap"}),
+        refusals=(Refusal({"baseline": "cox"}, COX),),
     ),
     "AdditiveIllnessDeath": Table(
         HAZARDS
@@ -59,6 +72,7 @@ TABLES = {
         | {"frailty_mean": ["given", "estimated"], "onset": ["exact", "unknown"]}
         | {"method": ["newton", "em"]},
         meaningless=(NOBODY_LATE,),
+        refusals=(Refusal({"term": "s"}, ("s(z)", "additive")),),
     ),
     "MultiState": Table(
         HAZARDS
@@ -78,7 +92,7 @@ TABLES = {
     ),
     "LongitudinalBivariate": Table(
         {
-            "baseline": ["unstructured", "constant", "pspline"],
+            "baseline": ["unstructured", "constant", "pspline", "smooth"],
             "link": ["logit", "cloglog", "probit", "log"],
             "rule": ["nearest", "conservative", "anticonservative"],
             "penalty": [0.0, 20.0],

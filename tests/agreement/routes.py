@@ -44,7 +44,7 @@ def delta_method(study, ledger):
     case, fit, person = study.case, study.fit, person_for(study.case)
     allowed = [history for history in histories(case) if not way_is_open(case, history)]
     history, which = allowed[study.rng.integers(len(allowed))], study.rng.choice(kinds_of(case))
-    values, vectors = np.linalg.eigh(fit.cov_params())
+    values, vectors = np.linalg.eigh(fit.cov_params().to_numpy(float))
     steps = (vectors * np.sqrt(np.maximum(values, 0))).T
 
     def error_of(quantity):
@@ -55,12 +55,15 @@ def delta_method(study, ledger):
     got = fit.get_prediction(person, **request)
     ledger.same("the prediction", got.predicted, fit.model.predict(fit.params, person, **request))
     right = error_of(lambda params: fit.model.predict(params, person, **request))
+    if case["baseline"] == "cox":  # The jumps add to it, which nudged_weights checks.
+        robust = case["clusters"] or case["weights"] == "sampling"
+        return ledger.require(robust or np.all(got.se >= 0.99 * right - 1e-6), "the error is low")
     ledger.same(f"the error of {request}", got.se, right, 0.01, 1e-6)
     if case["covariates"]:
         shares = (
             study.cohort.subjects.groupby("z").weight.sum() / study.cohort.subjects.weight.sum()
         )
-        rows = pd.DataFrame({"x": [1, 1, 0, 0], "z": [0, 1, 0, 1], "dose": 1})
+        rows = pd.concat([pd.DataFrame({"x": x, "z": shares.index, "dose": 1}) for x in (1, 0)])
 
         def difference(params):
             return np.r_[shares, -shares] @ fit.model.predict(params, rows, times=[4.0]).to_numpy()
@@ -68,6 +71,26 @@ def delta_method(study, ledger):
         got = fit.compare_scenarios({"x": 1} | held(case), {"x": 0} | held(case), times=[4.0])
         ledger.same("the difference", got.difference, difference(fit.params), 1e-4, 1e-6)
         ledger.same("its error", got.difference_se, error_of(difference), 0.01, 1e-6)
+
+
+def nudged_weights(study, ledger):
+    """A prediction's cluster-robust error, from refits with each cluster's weight raised."""
+    case, subjects, person = study.case, study.cohort.subjects, person_for(study.case)
+    weighted = replace(case, chosen=case.chosen | {"weights": "sampling"})
+
+    def predict(cluster):
+        weight = subjects.weight * (1 + 1e-3 * (subjects.cluster == cluster))
+        cohort = replace(study.cohort, subjects=subjects.assign(weight=weight))
+        fit = model_of(weighted, study.process, cohort).fit(study.fit.params)
+        return fit.predict(person, [8.0]).to_numpy()
+
+    changes = np.array([predict(cluster) for cluster in range(SMALL_CLUSTERS)]) - predict(-1)
+    right = np.linalg.norm(changes, axis=0) / 1e-3
+    ledger.same("the error", study.fit.get_prediction(person, [8.0]).se, right, 0.02, 1e-6)
+
+
+def has_priors(case):
+    return case["baseline"] == "smooth" or case["term"] == "s"
 
 
 def outputs(case):
@@ -80,6 +103,10 @@ def outputs(case):
         "wald_test": lambda fit, a: _test(fit.wald_test(np.eye(len(fit.params))[1:2])),
         "get_prediction": lambda fit, a: fit.get_prediction(person, [8.0]).summary_frame(a),
     }
+    if case["baseline"] == "cox" and not (case["covariates"] or case["term"]):
+        found = {"get_prediction": found["get_prediction"]}
+    if case["term"] == "s" or (has_priors(case) and not case["penalty"]):
+        found["smooth_terms"] = lambda fit, a: fit.smooth_terms()[["edf"]]
     if not scenario:
         found["average"] = lambda fit, a: fit.get_prediction(
             times=[8.0], average=True
@@ -185,7 +212,7 @@ def scaled_weights(study, ledger):
 
 
 def copies_in_clusters(study, ledger):
-    """A copy in the same cluster adds no information."""
+    """A copy in the same cluster adds no information, though the choice of a penalty counts it."""
     changes = {"penalty": 2 * study.case["penalty"]} if study.case["penalty"] else {}
     _compare(
         study,
@@ -270,15 +297,18 @@ def jackknife(study, ledger):
 
 
 def large_checks_of(case):
-    return [delta_method] + [covariance] * (not case["penalty"])
+    some = case["baseline"] != "cox" or any(case[o] for o in ("covariates", "term", "frailty"))
+    return [delta_method] + [covariance] * bool(some and not (case["penalty"] or has_priors(case)))
 
 
 def small_checks_of(case):
     checks = (
         [saving]
-        + [copies_in_clusters] * bool(case["clusters"])
+        + [copies_in_clusters] * bool(case["clusters"] and not has_priors(case))
         + [student] * (case["clusters"] == "few")
     )
+    if case["baseline"] == "cox" and case["clusters"] == "few" and not has_priors(case):
+        checks += [nudged_weights] * (not (case["groups"] and case["weights"] == "frequency"))
     checks += {"frequency": [repeated_rows], "sampling": [scaled_weights], None: []}[
         case["weights"]
     ]

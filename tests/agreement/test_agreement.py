@@ -32,6 +32,7 @@ SLICE = [
         weights="sampling",
         clusters="few",
     ),
+    case_with("IllnessDeath", baseline="cox", frailty="gamma", entry="origin", term="s"),
     case_with("DropoutIllnessDeath", entry="entry", onset="visits", covariates=None),
     case_with("AdditiveIllnessDeath", frailty="gamma", entry="entry", weights="frequency"),
     case_with(

@@ -30,6 +30,9 @@ BASELINES = {
     "royston-parmar": sc.RoystonParmar([3.0], bounds=(0.5, 9)),
     "pspline": sc.PSpline(df=4),
 }
+SMOOTH_KNOTS = np.array([0.3, 1.5, 4.0, END])
+#: The effect of z in a term of its own. Under s() it is a straight line, which no penalty biases.
+Z_EFFECT = 0.6
 INVERSE_LINKS = {
     "logit": special.expit,
     "probit": special.ndtr,
@@ -46,6 +49,32 @@ def covariates_of(case):
     return {None: [], "fixed": ["x"], "changing": ["x", "dose"]}[case["covariates"]]
 
 
+def terms_of(case):
+    return covariates_of(case) + {None: [], "s": ["s(z)"]}[case["term"]]
+
+
+def uses_z(case):
+    return bool(case["additive"] or case["term"])
+
+
+def baseline_given(case):
+    """What the model is told. Efron's rule would take a copy in a cluster for a tie."""
+    if case["baseline"] == "smooth" and case.model != "LongitudinalBivariate":
+        return sc.Smooth(knots=SMOOTH_KNOTS)
+    if case["baseline"] == "cox" and case["clusters"]:
+        return sc.Cox("breslow")
+    return BASELINES.get(case["baseline"], case["baseline"])
+
+
+def _smooth_effect(slope):
+    """z has six values, which give s(z) four columns."""
+    return {f"s(z)[{j}]": slope * (j == 0) for j in range(4)}
+
+
+def _scaled(baseline, factor):
+    return lambda t: factor * baseline(t)
+
+
 def baseline_of(form, rate, trend):
     """A hazard as a function of time, and its parameters."""
     if form == "exponential":
@@ -60,11 +89,16 @@ def baseline_of(form, rate, trend):
         heights = np.log(rate) + trend * np.array([-0.4, 0.2, 0.5, 0.1])
         spline = interpolate.BSpline([0, 0, 0, 5, END, END, END], heights, 2)
         return lambda t: np.exp(spline(t)), numbered("spline", heights)
+    if form == "cox":
+        return lambda t: rate * (1 + 0.5 * np.sin(trend * t)), {}
     alpha = 1 + 0.35 * trend
     kappa = rate * 5 ** (1 - alpha)
+    # A cubic B-spline is a line if each height lies on it at the mean of three knots.
+    centres = np.convolve(np.pad(np.log(SMOOTH_KNOTS), 2, "edge"), np.ones(3) / 3, "valid")
     params = {
         "weibull": {"log_kappa": np.log(kappa), "log_alpha": np.log(alpha)},
         "royston-parmar": numbered("spline", [np.log(kappa), alpha, 0.0]),
+        "smooth": numbered("spline", np.log(alpha * kappa) + (alpha - 1) * centres),
     }
     return lambda t: alpha * kappa * t ** (alpha - 1), params[form]
 
@@ -95,6 +129,9 @@ def _hazards(case):
         if adds:
             own = numbered("rate", np.exp(list(own.values())))
         own = own | effects | {f"add.{column}": a for column, a in excesses.items()}
+        if case["term"] == "s":  # which is centred
+            own, effects = own | _smooth_effect(Z_EFFECT), effects | {"z": Z_EFFECT}
+            baseline = _scaled(baseline, np.exp(-Z_EFFECT / 2))
         params |= {f"{name}.{term}": value for term, value in own.items()}
         since = case["clock"] == "semi-markov" or (case["clock"], name) == ("mixed", "ill_to_dead")
         terms = ({}, effects) if adds else (effects, excesses)
@@ -122,11 +159,14 @@ def _intervals(case):
     for name, (level, slope, effects) in parts.items():
         # Four cubic B-splines on one span give a line if their heights lie on it at these centres.
         centres = ends.mean() + 1.002 * np.ptp(ends) * np.array([-1.5, -0.5, 0.5, 1.5])
+        of_six = ends.mean() + 1.002 * np.ptp(ends) * (np.arange(6) - 2.5) / 3
         own = {
             "constant": {"constant": level},
             "unstructured": numbered("interval", level + slope * ends),
             "pspline": numbered("spline", level + slope * centres),
+            "smooth": numbered("spline", level + slope * of_six),
         }[form] | {column: effects[column] for column in covariates_of(case)}
+        own |= _smooth_effect(0.0) if case["term"] else {}
         params |= {f"{name}.{term}": value for term, value in own.items()}
 
     def chances(k, people, ill):

@@ -3,7 +3,7 @@
 import battery
 import numpy as np
 import pytest
-from hard_cases import make
+from hard_cases import FLEXIBLE, make
 from helpers import expected_warnings, text
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -14,7 +14,7 @@ from semicompreg.optimize._constraints import lowest
 pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
 
 
-@pytest.mark.parametrize("seed", range(8, 22))
+@pytest.mark.parametrize("seed", [*range(8, 22), *range(FLEXIBLE + 8, FLEXIBLE + 16)])
 def test_a_slice_ends_soundly(seed):
     assert battery.judge(seed).end in battery.SOUND
 

@@ -14,6 +14,7 @@ import numpy as np
 from semicompreg._types import Floats, Quadratic
 from semicompreg.frailties._base import LogMoment
 from semicompreg.hazards._cox import Steps
+from semicompreg.likelihood._engine import BLOCK
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood._terms import Evaluated, Terms
 from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, Members
@@ -21,14 +22,21 @@ from semicompreg.likelihood.cox._risk_sets import sum_by
 from semicompreg.likelihood.cox._stack import Stack
 from semicompreg.optimize._conjugate import column_products, solve_conjugate
 
-#: The jumps are found once their squared standardised scores sum to less than this. What is left
-#: is allowed for to first order.
-_SETTLED = 1e-7
-#: The share of its squared size that a column's residual may keep: for a Hessian, whose error is of
-#: that order, and for scores, whose error is its root.
-_FOR_HESSIAN, _FOR_SCORES = 1e-11, 1e-18
+
+class _Accuracy(NamedTuple):
+    #: The jumps are found once their squared standardised scores sum to less than this. What is
+    #: left is allowed for to first order.
+    settled: float
+    #: The share of its squared size that a column's residual may keep, and the size that counts.
+    share: float
+    largest: float
+
+
+#: A Hessian's error is of the order of the squared residuals, and that of scores is their root.
+_ROUGH, _FOR_HESSIAN = _Accuracy(3e-3, 1e-5, 1e4), _Accuracy(1e-7, 1e-11, 1e3)
+_FOR_SCORES = _Accuracy(1e-7, 1e-18, 1e3)
 #: Jumps times columns in one solve.
-_CELLS = 3_000_000
+_CELLS = 1_000_000
 _MAXITER = 100
 
 
@@ -49,7 +57,7 @@ class _Known(NamedTuple):
 
     params: Floats
     logs: Floats
-    slopes: Floats | None
+    slopes: Floats
 
 
 class _Jumps:
@@ -69,7 +77,12 @@ class _Jumps:
         stack, sizes = self.stack, np.exp(logs)
         assert self._frailty is not None
         cumulative = np.maximum(self._others + self.exposure.of_terms(sizes), 0.0)
-        moment = self._frailty.log_moment(stack.count, cumulative, np.expm1(self.params[-1]))
+        moment, theta = LogMoment(*np.empty((6, len(cumulative)))), np.expm1(self.params[-1])
+        for first in range(0, len(cumulative), BLOCK):
+            own = slice(first, first + BLOCK)
+            part = self._frailty.log_moment(stack.count[own], cumulative[own], theta)
+            for whole, values in zip(moment, part, strict=True):
+                whole[own] = values
         expected = -sizes * self.exposure.at_jumps(stack.weights * moment.by_a)
         value = float(stack.mass @ logs + stack.weights @ moment.value)
         # The two are equal at the maximum. Away from it, the larger keeps K positive.
@@ -81,7 +94,12 @@ class _Jumps:
         return self.at(np.log(self.stack.mass / self.exposure.at_jumps(self.stack.weights)))
 
     def solve(
-        self, here: _Trial, known: Floats, accuracy: float, start: Floats | None = None
+        self,
+        here: _Trial,
+        known: Floats,
+        share: float,
+        start: Floats | None = None,
+        largest: float = 1e3,
     ) -> tuple[Floats, Floats]:
         """K^-1 times the columns of ``known``, and the residuals."""
         root, exposure = here.root[:, None], self.exposure
@@ -100,19 +118,19 @@ class _Jumps:
         for first in range(0, known.shape[1], width):
             own = np.s_[:, first : first + width]
             scaled = known[own] / root
-            allowed = accuracy * np.clip(column_products(scaled, scaled), None, 1e3 * self._scale)
+            allowed = share * np.minimum(column_products(scaled, scaled), largest * self._scale)
             begin = None if start is None else start[own] * root
             x, rest = solve_conjugate(product, scaled, allowed + 1e-22 * self._scale, begin)
             solution[own], residual[own] = x / root, rest * root
         return solution, residual
 
-    def climb(self, here: _Trial) -> _Trial | None:
+    def climb(self, here: _Trial, settled: float) -> _Trial | None:
         for _ in range(_MAXITER):
             distance = float(np.sum((here.score / here.root) ** 2)) / self._scale
-            if not distance > _SETTLED:
+            if not distance > settled:
                 return here if np.isfinite(here.value + distance) else None
-            accuracy = np.clip(distance / 1e3, 0.01 * _SETTLED / distance, 1e-3)
-            step = self.solve(here, here.score[:, None], accuracy)[0][:, 0]
+            share = max(min(distance / 1e3, 1e-3), 0.01 * settled / distance)
+            step = self.solve(here, here.score[:, None], share)[0][:, 0]
             step *= min(1.0, 5 / np.abs(step).max())
             for _ in range(20):
                 trial = self.at(here.logs + step)
@@ -147,21 +165,19 @@ class FrailJumpBlock(JumpBlock):
         self.scale = float(np.abs(self.stack.weights).mean())
         self._known: list[_Known] = []
 
-    def _best(self, params: Floats) -> tuple[_Jumps, _Trial, Floats | None]:
+    def _best(self, params: Floats, settled: float) -> tuple[_Jumps, _Trial, Floats | None]:
         """With the slopes to start from. Everything is NaN where there are no best jumps."""
         jumps, found, slopes = _Jumps(self, params), None, None
         if self._known and params[-1] > 0:
             near, logs, slopes = min(self._known, key=lambda k: np.abs(k.params - params).sum())
-            found = jumps.climb(
-                jumps.at(logs if slopes is None else logs + slopes @ (params - near))
-            )
+            found = jumps.climb(jumps.at(logs + slopes @ (params - near)), settled)
         if found is None:
-            found, slopes = jumps.climb(jumps.cold()), None
+            found, slopes = jumps.climb(jumps.cold(), settled), None
         return jumps, found or jumps.at(np.full(len(self.stack.mass), np.nan)), slopes
 
     def _remember(self, known: _Known) -> None:
-        if np.isfinite(known.logs).all() and known.slopes is not None:
-            room = min(_CELLS // max(known.slopes.size, 1), 30)
+        if np.isfinite(known.logs).all():
+            room = min(_CELLS // known.slopes.size, 30)
             self._known = [known, *self._known[:room]]
 
     def _derivatives(self, jumps: _Jumps, here: _Trial) -> _Derivatives:
@@ -175,20 +191,19 @@ class FrailJumpBlock(JumpBlock):
             self._paths.add(slopes, jumps.state.cumulative_slopes() * stack.copies)
         cross = np.zeros((len(stack.mass), len(gradient)))
         for own, risk in zip(stack.baselines, jumps.risks, strict=True):
-            if len(own.covariates):
-                doses = own.covariates * (risk * own.sets.over_spells(here.sizes[own.jumps]))
-                own.terms.add(slopes[own.where], doses)
-                weights = by_a[own.term]
-                gradient[own.where] += doses @ weights
-                hessian[own.where, own.where] += (doses * weights) @ own.covariates.T
-                cross[own.jumps, own.where] = own.sets.at_risk(
-                    (own.covariates * (risk * weights)).T
-                )
+            dose, weights = risk * own.sets.over_spells(here.sizes[own.jumps]), by_a[own.term]
+            for j, column in enumerate(own.covariates, own.where.start):
+                own.terms.add(slopes[j], column * dose)
+                cross[own.jumps, j] = own.sets.at_risk(column * risk * weights)
+            gradient[own.where] += own.covariates @ (dose * weights)
+            hessian[own.where, own.where] += _weighted_square(own.covariates, dose * weights)
         by_a_theta = stretch * stack.weights * moment.by_a_theta
+        hessian += _weighted_square(slopes, by_a_a)
+        hessian[-1] = slopes @ by_a_theta
         for j, slope in enumerate(slopes):
-            weighted = slope * by_a_a if j < len(slopes) - 1 else by_a_theta
-            hessian[j] += slopes @ weighted
-            cross[:, j] += jumps.exposure.at_jumps(weighted)
+            cross[:, j] += jumps.exposure.at_jumps(
+                slope * by_a_a if j < len(slopes) - 1 else by_a_theta
+            )
         cross *= here.sizes[:, None]
         hessian[:, -1] = hessian[-1]
         gradient[-1] = stretch * (moment.by_theta @ stack.weights)
@@ -196,11 +211,12 @@ class FrailJumpBlock(JumpBlock):
         value += here.value - stack.mass @ (np.log(stack.mass) - 1)
         return _Derivatives(Quadratic(value, gradient, hessian), slopes, cross)
 
-    def whole(self, params: Floats) -> Quadratic:
-        jumps, here, start = self._best(params)
-        (value, gradient, hessian, _), _, cross = self._derivatives(jumps, here)
-        slopes, residual = jumps.solve(here, cross, _FOR_HESSIAN, start)
-        step = jumps.solve(here, here.score[:, None], 1e-3)[0][:, 0]
+    def whole(self, params: Floats, rough: bool) -> Quadratic:
+        settled, share, largest = _ROUGH if rough else _FOR_HESSIAN
+        jumps, here, start = self._best(params, settled)
+        (value, gradient, hessian, _), cross = self._derivatives(jumps, here)[::2]
+        slopes, residual = jumps.solve(here, cross, share, start, largest)
+        step = jumps.solve(here, here.score[:, None], 0.03 if rough else 1e-3)[0][:, 0]
         self._remember(_Known(params.copy(), here.logs + step, slopes))
         # With the residuals, the error is of the second order in them.
         hessian += cross.T @ slopes + slopes.T @ residual
@@ -208,7 +224,7 @@ class FrailJumpBlock(JumpBlock):
 
     def _exact(self, params: Floats) -> tuple[_Jumps, _Trial, Floats | None]:
         """One more step, for what is not corrected to first order."""
-        jumps, here, start = self._best(params)
+        jumps, here, start = self._best(params, _FOR_SCORES.settled)
         step = jumps.solve(here, here.score[:, None], 1e-10)[0][:, 0]
         return jumps, jumps.at(here.logs + step), start
 
@@ -223,7 +239,10 @@ class FrailJumpBlock(JumpBlock):
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         (jumps, here, start), stack = self._exact(params), self.stack
         _, slopes, cross = self._derivatives(jumps, here)
-        moves, size = jumps.solve(here, cross, _FOR_SCORES, start)[0], len(self.members.weights)
+        moves, size = (
+            jumps.solve(here, cross, _FOR_SCORES.share, start)[0],
+            len(self.members.weights),
+        )
         values, scores = here.moment.value.copy(), slopes * here.moment.by_a
         self._paths.add(values, jumps.state.log_w() * stack.copies)
         self._paths.add(scores, jumps.state.log_w_slopes() * stack.copies)
@@ -248,7 +267,9 @@ class FrailJumpBlock(JumpBlock):
 
     def influence(self, params: Floats) -> JumpInfluence:
         jumps, here, start = self._exact(params)
-        slopes = jumps.solve(here, self._derivatives(jumps, here).cross, _FOR_SCORES, start)[0]
+        slopes = jumps.solve(here, self._derivatives(jumps, here).cross, _FOR_SCORES.share, start)[
+            0
+        ]
         return JumpInfluence(
             slopes,
             1 / self.stack.mass,
@@ -256,3 +277,9 @@ class FrailJumpBlock(JumpBlock):
             lambda combinations: jumps.solve(here, combinations, 1e-13)[0],
             lambda combinations, moves: self._scores_of_jumps(jumps, here, moves),
         )
+
+
+def _weighted_square(columns: Floats, weights: Floats) -> Floats:
+    """In blocks, so that no copy of the columns is made."""
+    blocks = (slice(first, first + BLOCK) for first in range(0, len(weights) + 1, BLOCK))
+    return np.sum([(columns[:, own] * weights[own]) @ columns[:, own].T for own in blocks], axis=0)

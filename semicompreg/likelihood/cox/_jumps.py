@@ -86,13 +86,16 @@ class JumpBlock(ABC):
     def under(self, weights: Floats) -> "JumpBlock":
         return type(self)(replace(self.members, weights=weights).of_units(weights > 0))
 
-    def total(self, params: Floats, weights: Floats) -> Quadratic:
+    def roughly(self, params: Floats, weights: Floats) -> Quadratic:
+        return self.total(params, weights, rough=True)
+
+    def total(self, params: Floats, weights: Floats, rough: bool = False) -> Quadratic:
         ratio = float(weights.sum() / self.members.weights.sum())
-        value, gradient, hessian, _ = self.whole(params)
+        value, gradient, hessian, _ = self.whole(params, rough)
         return Quadratic(ratio * value, ratio * gradient, ratio * hessian)
 
     @abstractmethod
-    def whole(self, params: Floats) -> Quadratic: ...
+    def whole(self, params: Floats, rough: bool) -> Quadratic: ...
 
     @abstractmethod
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]: ...

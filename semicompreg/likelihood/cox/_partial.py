@@ -158,7 +158,7 @@ class PartialBlock(JumpBlock):
         likelihood = PartialLikelihood(sets, spells, events, tied if intensity.efron else None)
         return _Part(where, likelihood, of_spells, of_events)
 
-    def whole(self, params: Floats) -> Quadratic:
+    def whole(self, params: Floats, rough: bool) -> Quadratic:
         value, gradient, hessian = 0.0, np.zeros(len(params)), np.zeros((len(params), len(params)))
         for where, likelihood, _, _ in self._parts.values():
             own, gradient[where], hessian[where, where], _ = likelihood.objective(params[where])

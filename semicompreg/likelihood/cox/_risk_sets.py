@@ -21,7 +21,7 @@ class RiskSets:
         #: The position of each event's time.
         self.slot: Ints = np.empty(len(order), dtype=np.intp)
         self.slot[order] = np.cumsum(new) - 1
-        self.last = count_reached(self.times, spells.stop)
+        self.last = count_reached(self.times, spells.stop).astype(np.int32)
         self.first = np.zeros_like(self.last)
         late = np.flatnonzero(spells.start)
         self.first[late] = count_reached(self.times, spells.start[late])
@@ -37,19 +37,25 @@ class RiskSets:
         """Times x spells, after a first row for the time before any event."""
         count, width = len(self.last), 1 + self.first.any()
         rows = np.column_stack([self.last, self.first][:width]).ravel()
-        entries = np.tile([1.0, -1.0][:width], count), rows, width * np.arange(count + 1)
+        starts = np.arange(0, len(rows) + 1, width, dtype=np.int32)
+        entries = np.tile([1.0, -1.0][:width], count), rows, starts
         return sparse.csc_array(entries, shape=(len(self.times) + 1, count))
 
     def at_risk(self, values: Floats) -> Floats:
         """The sum over each risk set, of values that have the spells on their first axis."""
+        if values.ndim == 1:  # which needs no matrix to be kept
+            size = len(self.times) + 1
+            change = np.bincount(self.last, values, size) - np.bincount(self.first, values, size)
+        else:
+            change = self._ends @ values
         # From the end, so that the small late risk sets are not differences of large sums.
-        return np.cumsum((self._ends @ values)[:0:-1], axis=0)[::-1]
+        return np.cumsum(change[:0:-1], axis=0)[::-1]
 
     def over_spells(self, values: Floats) -> Floats:
         """The sum over each spell, of values that have the times on their first axis."""
         running = np.zeros((len(values) + 1, *values.shape[1:]))
         np.cumsum(values, axis=0, out=running[1:])
-        return self._ends.T @ running
+        return running.take(self.last, axis=0) - running.take(self.first, axis=0)
 
     def at_events(self, values: Floats) -> Floats:
         """The sum at each time, of values that have the events on their first axis."""

@@ -115,12 +115,14 @@ def _pattern(baselines: Sequence[Baseline], terms: int) -> tuple[Ints, Floats, I
     """Each entry's spell, sign and column, in the order of the terms; and where those begin."""
     parts, before = [], 0
     for own in baselines:
-        for sign, reached in ((1.0, own.sets.last), (-1.0, own.sets.first)):
+        for sign, reached in ((1, own.sets.last), (-1, own.sets.first)):
             spell = np.flatnonzero((reached > 0) & (own.sets.last > own.sets.first))
-            column = reached[spell] - 1 + own.jumps.start
-            parts.append((own.term[spell], spell + before, np.full(len(spell), sign), column))
+            columns = own.term[spell], spell + before, reached[spell] - 1 + own.jumps.start
+            parts.append(
+                (*(c.astype(np.int32) for c in columns), np.full(len(spell), sign, np.int8))
+            )
         before += len(own.term)
-    term, spell, signs, column = map(np.concatenate, zip(*parts, strict=True))
+    term, spell, column, signs = map(np.concatenate, zip(*parts, strict=True))
     order = np.argsort(term, kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(term, minlength=terms)))
-    return spell[order], signs[order], column[order].astype(np.int32), starts.astype(np.int32)
+    return spell[order], signs[order], column[order], starts.astype(np.int32)

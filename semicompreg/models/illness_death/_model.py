@@ -43,8 +43,9 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         The covariates, without a constant. A dict such as ``{"h1": X1, "h3": X3}`` gives each
         transition its own, and none to those left out.
     baseline : str, baseline object or dict
-        "exponential", "weibull", "gompertz", "piecewise", "bspline" or "royston-parmar"; an
-        object such as ``BSpline(2)``; or a dict by transition, where the others stay Weibull.
+        "exponential", "weibull", "gompertz", "piecewise", "bspline", "royston-parmar", "smooth" (a
+        penalised spline) or "cox" (unspecified); an object such as ``BSpline(2)``; or a dict by
+        transition, where the others stay Weibull.
     frailty : {"gamma", "inverse-gaussian", "lognormal", None}
     clock : {"semi-markov", "markov"}
         Whether h3 is a function of the time since illness, or since the origin.

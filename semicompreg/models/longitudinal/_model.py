@@ -50,7 +50,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         The weight of the squared differences of a baseline's parameters, which are of the second
         order for an unstructured one.
     penalty_grid : list of float, optional
-        The values that "aic" chooses from; by default the half powers of ten from 0.01 to a million.
+        The values that "aic" chooses from; by default the half powers of ten from 0.01 to 1e6.
     rule : {"nearest", "conservative", "anticonservative"}, or a dict by "entry" and "censoring"
         Whether an interval that was seen in part counts: if mostly seen, never, or always.
     link : {"logit", "cloglog", "probit", "log"}, or one each for "p1" and "p2"

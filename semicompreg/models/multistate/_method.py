@@ -128,7 +128,7 @@ class TalliedMethod(HazardMethod):
 
     def closed_form(self) -> Estimate | None:
         if not self.is_closed_form:
-            return super().closed_form()
+            return None
         weighted = self.setup.weighted and self.setup.sample is not None
         cells = self._count(self.setup.rows.total_weights) if weighted else self.cells
         return closed_form(list(cells.values()), self.setup.coordinates.names)

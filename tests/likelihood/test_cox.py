@@ -1,0 +1,218 @@
+"""Cox baselines: the likelihood maximised over the jumps, against the same done densely."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import (
+    FRAILTIES,
+    LY,
+    SPELL,
+    VISITS,
+    Y,
+    as_spells,
+    assert_same_fit,
+    at_visits,
+    cohort,
+    differences,
+    fit,
+    model,
+    plausible,
+    read,
+    text,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from statsmodels.duration.hazard_regression import PHReg
+
+import semicompreg as sc
+from semicompreg import Cox, Piecewise
+
+pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
+
+
+def in_months(data):
+    """With many ties, and none within a subject."""
+    rounded = data.assign(**{c: np.ceil(data[c] * 4) / 4 for c in ("L", "Y1", "Y2")})
+    return rounded.query("Y1 > L and (d1 == 0 or Y2 > Y1)")
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_without_a_frailty_it_is_statsmodels_cox_model(ties):
+    data = in_months(cohort(300))
+    result = fit(data, baseline=Cox(ties), frailty=None)
+    # That class has entry times in the risk set, and we have intervals (a, b].
+    theirs = PHReg(data.Y1, data[["x", "z"]], data.d1, entry=data.L + 1e-6, ties=ties).fit()
+    np.testing.assert_allclose(result.params[:2], theirs.params, rtol=1e-6)
+    np.testing.assert_allclose(result.bse[:2], theirs.bse, rtol=1e-6)
+    np.testing.assert_allclose(result.resid_martingale.sum(), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("frailty", FRAILTIES[1:])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"clock": "markov", "frailty_at": "entry"}, {"groups": "site", "frailty_at": "origin"}],
+    ids=["plain", "at entry", "groups"],
+)
+def test_it_is_a_dense_likelihood_with_the_jumps_maximised_out(frailty, options):
+    """A piecewise hazard on whole times has the same likelihood, and a parameter for each jump."""
+    data = cohort(120, seed=3).assign(site=lambda d: d.index % 30)
+    data = (
+        data.assign(**{c: np.ceil(data[c]) for c in ("L", "Y1", "Y2")})
+        .eval("L = L - 1")
+        .query("Y1 > L and Y2 <= 8 and (d1 == 0 or Y2 > Y1)")
+    )
+    cox = model(data, "x", baseline="cox", frailty=frailty, **options)
+    params = pd.Series([0.3, -0.2, 0.1, -0.4], cox.exog_names)
+    # With whole times, a rate for each unit of time is the size of the jump at its end.
+    bands = {
+        t.name: Piecewise(np.arange(t.window.first + 1, t.window.last))
+        for t in cox._method.setup.transitions
+    }
+    dense = model(data, "x", baseline=bands, frailty=frailty, **options)
+    point = pd.Series(-40.0, dense.exog_names)
+    point[params.index] = params
+    steps, constant = cox._method.steps(cox._method.working(params)), 0.0
+    for k, t in enumerate(cox._method.setup.transitions):
+        names = [f"{t.name}.log_rate_{round(time - t.window.first)}" for time in steps[k].times]
+        point[names] = np.log(steps[k].sizes) - t.whitening.centre[0] * params[f"{t.name}.x"]
+        counts = np.unique(cox._method.observed.events[k].time, return_counts=True)[1]
+        constant += counts @ (np.log(counts) - 1)
+    jumps, own = (point > -40) & ~point.index.isin(params.index), point.index.isin(params.index)
+    np.testing.assert_allclose(dense.score(point)[jumps], 0, atol=1e-5)
+    assert cox.loglike(params) == pytest.approx(dense.loglike(point) - constant, abs=1e-6)
+    hessian = dense.hessian(point)
+    cross = hessian[np.ix_(jumps, own)]
+    slopes = np.linalg.solve(-hessian[np.ix_(jumps, jumps)], cross)
+    np.testing.assert_allclose(
+        cox.hessian(params), hessian[np.ix_(own, own)] + cross.T @ slopes, atol=1e-3
+    )
+    scores = dense.score_obs(point)
+    np.testing.assert_allclose(
+        cox.score_obs(params), scores[:, own] + scores[:, jumps] @ slopes, atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"baseline": "cox", "frailty": None},
+        {"baseline": {"h1": "cox", "h3": "cox"}, "weights": "w"},
+        {"baseline": {"h2": "cox"}, "frailty": "lognormal", "groups": "g", "frailty_at": "entry"},
+    ],
+    ids=["Efron", "mixed", "groups"],
+)
+def test_derivatives(options):
+    data = in_months(cohort(120, prevalent=True).assign(w=lambda d: 1 + d.index % 3))
+    built = model(pd.concat([data, cohort(30, seed=1, prevalent=True).assign(w=1)]), **options)
+    params = plausible(built)
+    np.testing.assert_allclose(built.score(params), differences(built.loglike, params), atol=1e-6)
+    np.testing.assert_allclose(built.hessian(params), differences(built.score, params), atol=2e-3)
+    assert built.loglikeobs(params).sum() == pytest.approx(built.loglike(params))
+    np.testing.assert_allclose(built.score_obs(params).sum(axis=0), built.score(params), atol=1e-6)
+
+
+@settings(max_examples=8, derandomize=True, deadline=None)
+@given(seed=st.integers(0, 1000), power=st.floats(0.3, 3), frailty=st.sampled_from([None, "gamma"]))
+def test_only_the_order_of_the_times_matters(seed, power, frailty):
+    data, options = cohort(200, seed), {"baseline": "cox", "clock": "markov", "frailty": frailty}
+    warped = data.assign(**{c: 1e3 * data[c] ** power for c in ("L", "Y1", "Y2")})
+    first, second = fit(data, **options), fit(warped.sample(frac=1, random_state=0), **options)
+    assert first.llf == pytest.approx(second.llf, abs=1e-6)
+    np.testing.assert_allclose(first.params[:6], second.params[:6], atol=1e-5)
+
+
+@pytest.mark.parametrize("frailty", [None, "gamma"])
+def test_frequencies_are_repeated_rows_and_split_spells_change_nothing(frailty):
+    data = in_months(cohort(250)).assign(n=lambda d: 1 + d.index % 3)
+    options = {"baseline": "cox", "frailty": frailty, "clock": "markov", "frailty_at": "entry"}
+    weighted, repeated = fit(data, freq_weights="n", **options), data.loc[data.index.repeat(data.n)]
+    assert_same_fit(weighted, fit(repeated, **options), 1e-5)
+    spells = as_spells(repeated.reset_index(drop=True))
+    middle = (spells.start + spells.stop) / 2
+    halves = pd.concat([spells.assign(stop=middle, to_state=None), spells.assign(start=middle)])
+    other = sc.MultiState.from_formula(f"{SPELL} ~ x + z", halves, id="id", **options).fit()
+    assert other.llf == pytest.approx(weighted.llf, abs=1e-6)
+    np.testing.assert_allclose(sorted(other.bse), sorted(weighted.bse), rtol=1e-4)
+
+
+def test_a_resample_is_the_fit_to_the_resampled_rows():
+    data = cohort(200)
+    result, counts = fit(data, baseline="cox"), np.random.default_rng(0).poisson(1, 200)
+    estimate = result.model._method.refit(result.params.to_numpy(), counts.astype(float))
+    twin = fit(data.loc[data.index.repeat(counts)], baseline="cox")
+    np.testing.assert_allclose(estimate.params, twin.params, atol=1e-5)
+    draws = [result.bootstrap(3, kind=kind, rng=1) for kind in ("resample", "parametric")]
+    assert all((own.predict({"x": 0, "z": 0}, [4]).se > 0.002).all() for own in draws)
+
+
+def test_the_test_of_proportional_hazards_and_the_profile():
+    colon = read("colon_years")
+    plain = fit(colon, "lev5fu + node4", Y, baseline="cox", frailty=None)
+    statistics = plain.test_proportional_hazards().table.statistic[:3]
+    np.testing.assert_allclose(statistics, [0.136602, 10.405302, 10.562372], rtol=1e-5)  # cox.zph
+    frail = fit(colon, "lev5fu + node4", Y, baseline="cox")
+    breslow = fit(colon, "lev5fu + node4", Y, baseline=Cox("breslow"), frailty=None)
+    assert frail.test_frailty().statistic == pytest.approx(2 * (frail.llf - breslow.llf))
+    assert frail.compare_lr_test(breslow).pvalue == pytest.approx(frail.test_frailty().pvalue)
+    lower, upper = frail.profile_conf_int("theta")
+    assert lower < frail.theta < upper < np.exp(frail.conf_int().loc["log_theta", 1])
+    with pytest.raises(ValueError, match=r"not nested.*Efron"):
+        frail.compare_lr_test(plain)
+
+
+def test_a_partial_likelihood_is_not_set_beside_another_kind():
+    data = cohort(200)
+    cox, weibull = fit(data, baseline="cox"), fit(data)
+    table = sc.compare_fits({"cox": cox, "weibull": weibull}).loc["fit"]
+    assert table.loc["AIC", ("cox", "estimate")] == "" != table.loc["AIC", ("weibull", "estimate")]
+    assert table.loc["partial AIC", ("weibull", "estimate")] == ""
+    assert "Partial AIC" in text(cox) and "counts the hazard until then as 0" in text(cox)
+    with pytest.raises(ValueError, match="not nested"):
+        weibull.compare_lr_test(cox)
+    with pytest.warns(sc.DataWarning, match="partial likelihoods"):
+        sc.compare_fits([cox, fit(data, baseline="cox", clock="markov")])
+
+
+def test_a_level_without_events_is_a_boundary():
+    data = cohort(300).assign(z=lambda d: d.z * (1 - d.d1) * (d.index % 2))
+    with pytest.warns(sc.BoundaryWarning, match="no events where z is 1"):
+        result = fit(data, "x + z | x | x", baseline="cox")
+    assert result.at_boundary == ["h1.z"]
+    assert result.get_prediction({"x": 0, "z": 0}, [4]).se.gt(0).all(axis=None)
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_a_saved_fit_keeps_its_baselines_and_their_errors(remove_data):
+    built, file = (
+        model(cohort(200).assign(site=lambda d: d.index % 25), baseline="cox"),
+        io.BytesIO(),
+    )
+    result = built.fit(cov_type="cluster", cov_kwds={"groups": "site"})
+    result.save(file, remove_data=remove_data)
+    loaded, row = sc.load(io.BytesIO(file.getvalue())), {"x": 1, "z": 0}
+    pd.testing.assert_frame_equal(
+        *(f.get_prediction(row, [2, 6]).summary_frame() for f in (loaded, result))
+    )
+
+
+def test_what_a_step_function_cannot_do_is_refused():
+    data = cohort(150)
+    for call in (
+        lambda: model(at_visits(data), response=VISITS, baseline="cox"),
+        lambda: model(data.assign(Y1=data.Y1.where(data.d1 == 1, data.L)), baseline={"h2": "cox"}),
+        lambda: model(data, "x", additive="z", baseline="cox"),
+        lambda: sc.DropoutIllnessDeath.from_formula(
+            f"{LY} ~ x", data, lost_after=1, baseline="cox"
+        ),
+        lambda: fit(data, baseline="cox").predict(times=[2], which="hazard"),
+    ):
+        with pytest.raises(ValueError, match="baseline='smooth'"):
+            call()
+    with pytest.raises(ValueError, match=r"efron.*frailty"):
+        model(data, baseline=Cox("efron"))
+    with pytest.raises(ValueError, match="finite times"):
+        fit(data, baseline="cox").predict(which="life_expectancy")
+    with pytest.raises(ValueError, match="no parameters to draw from"):
+        sc.simulate_illness_death(10, {}, baseline="cox", end=1)
