@@ -19,15 +19,17 @@ from semicompreg.hazards._cox import Steps
 from semicompreg.likelihood.cox._jumps import Tally
 from semicompreg.likelihood.cox._risk_sets import sum_by
 
-_BANDS = 20
+#: Where the jumps are few, more bands are needed and they cost little.
+_BANDS, _FEWER_BANDS, _FEW = 50, 20, 2000
 #: Jumps times bands that are worked on at once.
 _CELLS = 4_000_000
 
 
 def bands_of(count: int) -> Ints:
     """Where each band of so many jumps begins. They are short at the ends, where few are seen."""
-    ends = 2 ** np.arange(int(np.log2(max(count / _BANDS, 1))) + 1)
-    even = np.linspace(0, count, _BANDS + 1).round().astype(int)
+    bands = _BANDS if count < _FEW else _FEWER_BANDS
+    ends = 2 ** np.arange(int(np.log2(max(count / bands, 1))) + 1)
+    even = np.linspace(0, count, bands + 1).round().astype(int)
     return np.unique(np.concatenate([even, ends, count - ends]))
 
 
