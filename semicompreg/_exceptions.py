@@ -36,8 +36,9 @@ class ExtrapolationWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the line of the user's code, however deep in the package the call is."""
-    if _QUIET.get():
+    if _QUIET.get() or category in (said := _SAID.get() or []):
         return
+    said.append(category)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
         frame, level = frame.f_back, level + 1
@@ -46,6 +47,20 @@ def warn(message: str, category: type[Warning]) -> None:
 
 _INSIDE = ("semicompreg", "contextlib", "functools")
 _QUIET = ContextVar("quiet", default=False)
+_SAID: ContextVar[list[type] | None] = ContextVar("said", default=None)
+
+
+class WarnOnce:
+    """Within it, however often it is entered, each kind of warning of ours is given once."""
+
+    def __init__(self) -> None:
+        self._said: list[type] = [WarnOnce]
+
+    def __enter__(self) -> None:
+        self._token = _SAID.set(self._said)
+
+    def __exit__(self, *_: object) -> None:
+        _SAID.reset(self._token)
 
 
 @contextmanager

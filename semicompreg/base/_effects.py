@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from semicompreg._exceptions import DataError, suggest
 from semicompreg._types import Floats
 from semicompreg.data.formula._design import Design
-from semicompreg.data.formula._engines import parse
 from semicompreg.data.formula._usual import Usual, usual_values
 from semicompreg.data.frames._text import Names
 from semicompreg.reporting._effects import Effect, Measure, TermEffects, TransitionEffects
@@ -41,7 +40,7 @@ class Linear(NamedTuple):
 
 
 def terms_of(design: Design) -> list[Term]:
-    engine = parse(design.engine, design.right, design.variables)
+    engine = design.parsed()
     factors = {
         text: Factor(
             text,
@@ -54,7 +53,7 @@ def terms_of(design: Design) -> list[Term]:
     terms = [
         Term(text, parts[text], [design.names[j] for j in columns], design.codings.get(text))
         for text, columns in design.terms.items()
-        if columns
+        if columns and text in parts
     ]
     names = Counter(term.name for term in terms)
     return [term._replace(has_namesake=names[term.name] > 1) for term in terms]

@@ -1,7 +1,6 @@
 """Checks of a fitted model of hazards against its data."""
 
 from collections.abc import Hashable, Sequence
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -12,21 +11,20 @@ from semicompreg._types import Floats, Ints
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._presentation import Presentation
 from semicompreg.base._wording import HazardWording
-from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._fit import Fit
-from semicompreg.hazards._cox import Stepped, Unspecified
+from semicompreg.hazards._cox import Cox, Stepped
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._fitted_occupation import fitted_occupation
 from semicompreg.inference._misfit import baseline_tests, clock_tests, drift_scores
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, cox_check, tests_by_term
 from semicompreg.inference._score_tests import Scores, Test
-from semicompreg.likelihood._paths import Events, Spells
-from semicompreg.likelihood._transition import Transition
-from semicompreg.likelihood.cox._partial import PartialLikelihood, Rows
-from semicompreg.likelihood.cox._risk_sets import RiskSets
+from semicompreg.likelihood._assembly import intensities_of
+from semicompreg.likelihood.cox._jumps import Members
+from semicompreg.likelihood.cox._partial import PartialBlock
 from semicompreg.nonparametric._by_group import state_occupation
 from semicompreg.prediction._prediction import Prediction
+from semicompreg.prediction._predictor import Rows
 from semicompreg.reporting._check_plots import Residuals
 
 
@@ -40,7 +38,7 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
     checks = {
         k: cox_check(
             t,
-            sample.parts[k].matrix,
+            method.matrices[k],
             plain.spells[k],
             plain.events[k],
             units,
@@ -51,7 +49,7 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
         if t.design.names
     }
     scores: dict[int, Scores] = {k: own.scores for k, own in checks.items()}
-    special = excess or any(transition.design.smooth_terms for transition in transitions)
+    special = excess or any(t.design.smooth_terms or t.timing.terms for t in transitions)
     inside = bool(fit.setup.law or special or method.structure.count_nodes(method.setup))
     if inside:
         units, scales = fit.score_units, {k: own.scale for k, own in checks.items()}
@@ -67,7 +65,7 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
         tests |= tests_by_term(t, beta, t.whitening.rotation, scores.get(k), lost, units)
         labels = [sample.index[own.rows].to_flat_index(), own.times]
         index = pd.MultiIndex.from_arrays(labels, names=["row", "time"])
-        residuals[t.name] = pd.DataFrame(own.residuals, index, t.coefficient_names)
+        residuals[t.name] = pd.DataFrame(own.residuals, index, t.coefficient_names[: len(own.lost)])
     table = pd.DataFrame(list(tests.values()), list(tests))
     rows = {transitions[k].name: own.rows for k, own in checks.items()}
     return ProportionalHazardsTest(table, residuals, rows)
@@ -82,6 +80,7 @@ def misfits(
         k: own
         for k, own in method.structure.clocks.items()
         if not any(k in ks for ks in fit.setup.roles.onset.values())
+        and not method.setup.transitions[k].design.onsets
     }
     if not (clocks or baselines):
         return []
@@ -104,20 +103,29 @@ def changing_effects(method: HazardMethod, fit: Fit) -> list[Finding]:
     findings = []
     table = test_drift(method, fit, "km").table if fit.setup.n_coefficients else pd.DataFrame()
     added = {name for t in method.setup.transitions for name in t.excess_names}
+    timed = {t.name: t.design.timed for t in method.setup.transitions}
     for transition, term, names in fit.setup.terms():
         name, excess = f"{transition}.{term}", names[0] in added
+        if name not in table.index:  # the change with time itself
+            continue
         findings.append(
             Finding(
                 "constant effect" if excess else "proportional hazards",
                 name,
                 Test(*table.loc[name]),
                 f"The effect of {term} in {transition} changes with time",
-                f"Its estimate is then an average. Look at plot_schoenfeld({names[0]!r}), and "
-                "fit early and late times apart, or let the term change in the multi-state "
-                "model.",
+                _cure_for_drift(term, names[0], excess, term in timed[transition]),
             )
         )
     return findings
+
+
+def _cure_for_drift(term: str, first: str, excess: bool, timed: bool) -> str:
+    look = f"Look at plot_schoenfeld({first!r})"
+    if timed:
+        return f"Its tv() does not follow that. {look}, and give it knots= or more cuts=."
+    cure = "fit early and late times apart" if excess else f"write tv({term}) in that transition"
+    return f"Its estimate is then an average. {look}, and {cure}."
 
 
 @blockwise()
@@ -128,44 +136,43 @@ def martingale_residuals(method: HazardMethod, params: Floats) -> pd.DataFrame:
         method.posterior_frailty(params)[0][sample.unit_of_row],
         method.working(params),
     )
-    size, columns, steps = len(sample.rows), {}, method.steps(working)
-    for k, (transition, where) in enumerate(
-        zip(setup.transitions, setup.coordinates.slices, strict=True)
-    ):
-        spells, matrix = paths.spells[k], sample.parts[k].matrix
-        seen = np.bincount(paths.events[k].row, minlength=size).astype(float)
-        if transition.has_jumps:
-            risk = frailty * np.exp(working[where] @ transition.whitened(matrix))
-            expected = risk[spells.row] * Stepped(steps[k]).integral(np.zeros(1), *spells[2:])
-            events = paths.events[k]
-            if cast(Unspecified, transition.hazard).efron:
-                spared = _spared_by_efron(
-                    transition, matrix, working[where], spells, events, sample
-                )
-                seen[events.row] += spared
-        else:
-            expected = method.scale.expected_events(
-                transition, matrix, working[where], spells, frailty[spells.row]
-            )
-        columns[transition.name] = seen - np.bincount(spells.row, expected, size)
+    stepped = {key: Stepped(own) for key, own in method.steps(working).items()}
+    predictor = method.predictor(working, Rows(method.matrices), stepped)
+    given, size, columns = method.scale.frailty_given(setup.law, predictor), len(sample.rows), {}
+    spared = _spared_by_efron(method, working)
+    for k, transition in enumerate(setup.transitions):
+        (_, row, start, stop), events = paths.spells[k], paths.events[k].row
+        curve = predictor.curves[k].take(predictor.inverse[row])
+        doses = np.einsum("ij,ji->i", curve.coefficients, curve.cumulative(start, stop))
+        expected = np.bincount(row, given.expected(doses, stop - start, frailty[row]), size)
+        columns[transition.name] = (
+            np.bincount(events, spared.get(k, 0 * events) + 1.0, size) - expected
+        )
     return pd.DataFrame(columns, sample.index)
 
 
-def _spared_by_efron(
-    transition: Transition,
-    matrix: Floats,
-    beta: Floats,
-    spells: Spells,
-    events: Events,
-    sample: Sample,
-) -> Floats:
-    """Those with tied events are at risk of only a part of their own jump."""
-    sets, x = RiskSets(spells, events), transition.whitened(matrix).T
-    at_risk, at_events = (Rows(x[o.row], sample.total_weights[o.row]) for o in (spells, events))
-    partial = PartialLikelihood(
-        sets, at_risk, at_events, sets.at_events(sample.counts[events.row]).astype(int)
+def _spared_by_efron(method: HazardMethod, working: Floats) -> dict[int, Floats]:
+    """For each event: those that are tied are at risk of only a part of their own jump."""
+    sample, paths, transitions = method.setup.rows, method.observed, method.setup.transitions
+    if not any(t.baseline == Cox("efron") for t in transitions):
+        return {}
+    rows = (
+        np.arange(len(sample.rows)),
+        np.ones(len(sample.rows)),
+        sample.total_weights,
+        sample.counts,
     )
-    return partial.doses(partial.sums(beta))[1]
+    members, found = (
+        Members(paths, None, intensities_of(transitions, method.matrices), None, *rows),
+        {},
+    )
+    for k, values in PartialBlock(members).spared(working).items():
+        own = {j: paths.events[j].path for j in members.pools[k]}
+        values = values[np.argsort(np.argsort(np.concatenate(list(own.values())), kind="stable"))]
+        found |= zip(
+            own, np.split(values, np.cumsum([len(e) for e in own.values()])[:-1]), strict=True
+        )
+    return found
 
 
 def occupations(

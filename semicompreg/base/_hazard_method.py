@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import BoundaryWarning, DataError, warn
+from semicompreg._exceptions import BoundaryWarning, DataError, WarnOnce, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Frame, Params, Saved
 from semicompreg.base._method import Climb, FittedSteps, Method
@@ -16,6 +16,7 @@ from semicompreg.base._scale import Scale
 from semicompreg.base._structure import Structure
 from semicompreg.data.formula._new_data import code_rows
 from semicompreg.data.formula._rank import describe_dependence
+from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._roles import Roles, refuse_future_onsets
@@ -28,21 +29,22 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import make_frailty
-from semicompreg.hazards._base import Baselines, Hazard, read_baselines
-from semicompreg.hazards._cox import Cox, Spread, Stepped, Steps
+from semicompreg.hazards._base import Baselines, Hazard, read_baselines, read_sources
+from semicompreg.hazards._cox import Cox, Spread, Steps, StepsKey
 from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._likelihood_ratio import paired_designs, why_not_nested
 from semicompreg.inference._lives import FrailtyGiven, Lives
 from semicompreg.inference._score_tests import Fitted
+from semicompreg.likelihood._assembly import at_onsets
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._penalty import Penalty, penalties_of_terms, penalty_on
 from semicompreg.likelihood._transition import Transition
-from semicompreg.prediction._cells import runs_for
-from semicompreg.prediction._hazard_job import hazard_job
+from semicompreg.prediction._hazard_job import hazard_job, in_runs
+from semicompreg.prediction._histories import group_rows, joined_job
 from semicompreg.prediction._job import Job
-from semicompreg.prediction._population import Changes, choose_population
-from semicompreg.prediction._predictor import Predictor
-from semicompreg.prediction._request import Request
+from semicompreg.prediction._population import Changes, Population, choose_population, onset_frames
+from semicompreg.prediction._predictor import Predictor, Rows
+from semicompreg.prediction._request import Question, Request
 from semicompreg.simulation._replicas import Replica
 
 
@@ -65,22 +67,28 @@ class HazardMethod(Method[Transition]):
             forms = {name: form._beside(structure.frailty) for name, form in forms.items()}
             if any(isinstance(form, Cox) for form in forms.values()):
                 structure.check_unspecified(sample)
-            transitions = [
-                scale.transition_type.place(
+            sources = read_sources(baseline, list(routes))
+            seen = dict(zip(routes, zip(paths.spells, paths.events, strict=True), strict=True))
+            pools = {name: sources.get(name, name) for name in routes}
+            placed = {
+                name: scale.transition_type.place(
                     name,
-                    route,
+                    routes[name],
                     forms[name],
-                    *observed,
+                    part,
+                    *seen[name],
                     sample.counts,
-                    structure.allows_empty_cells,
+                    structure.allows_empty_cells and name not in sources,
                     structure.unseen_at_risk(sample, name),
+                    [
+                        seen[other]
+                        for other in routes
+                        if other != name and pools[other] == pools[name]
+                    ],
                 )
-                for (name, route), observed in zip(
-                    routes.items(),
-                    zip(sample.parts, paths.spells, paths.events, strict=True),
-                    strict=True,
-                )
-            ]
+                for name, part in zip(routes, sample.parts, strict=True)
+            }
+            transitions = [_borrowing(own, placed, sources) for own in placed.values()]
             check_parameters(transitions)
             _refuse_dependent_at_risk(transitions)
             coordinates = scale.coordinates(transitions, make_frailty(structure.frailty))
@@ -109,6 +117,8 @@ class HazardMethod(Method[Transition]):
 
     def with_baselines(self, baselines: Baselines) -> Self:
         setup = self.setup
+        if setup.held:
+            raise ValueError("This changes the baselines, so it needs a fit without constraints.")
         twin = self.place(setup.rows, setup.source, self.structure, self.scale, baselines)
         twin.setup = replace(twin.setup, notes=setup.notes, roles=setup.roles)
         return twin
@@ -120,6 +130,20 @@ class HazardMethod(Method[Transition]):
     @cached_property
     def observed(self) -> Paths:
         return self.structure.plain_paths(self.setup.rows)
+
+    @cached_property
+    def matrices(self) -> list[Floats]:
+        """The designs, with ``onset()`` as it is in the observed paths."""
+        sample, found = self.setup.rows, []
+        for k, (transition, part) in enumerate(
+            zip(self.setup.transitions, sample.parts, strict=True)
+        ):
+            found.append(part.matrix.copy() if transition.design.onsets else part.matrix)
+            if transition.design.onsets:
+                path, row = self.observed.spells[k][:2]
+                onsets = self.structure.entered(sample, k, self.observed, path, row)
+                found[k][row] = at_onsets(transition, part.frame, row, onsets)
+        return found
 
     @cached_property
     def grouping(self) -> tuple[int, str] | None:
@@ -135,7 +159,7 @@ class HazardMethod(Method[Transition]):
 
     @cached_property
     def unpenalised(self) -> Problem:
-        return self.scale.problem(self.setup, self.structure, self.level)
+        return self.holding(self.scale.problem(self.setup, self.structure, self.level))
 
     @cached_property
     def penalties(self) -> list[Penalty]:
@@ -167,7 +191,7 @@ class HazardMethod(Method[Transition]):
             failed += not found.best.converged
             if failed > 1:  # so the quadrature is not what it was climbing
                 break
-            finer = self.scale.problem(self.setup, self.structure, self.level + 1)
+            finer = self.holding(self.scale.problem(self.setup, self.structure, self.level + 1))
             top = np.append(found.best.x, 0.0)[: len(self.setup.coordinates.names)]
             before, after = (
                 own.likelihood.by_unit(point, own.weights / own.scale)[0]
@@ -213,7 +237,7 @@ class HazardMethod(Method[Transition]):
         return code_rows(exog, {t.name: t.design for t in self.setup.transitions}, formula, changes)
 
     @blockwise()
-    def steps(self, working: Floats) -> Mapping[int, Steps]:
+    def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
         """The best Cox baselines at these parameters."""
         if not self.setup.has_jumps:
             return {}
@@ -222,9 +246,10 @@ class HazardMethod(Method[Transition]):
         return problem.likelihood.jumps.steps(own)
 
     def predictor(
-        self, working: Floats, matrices: list[Floats], estimated: Mapping[int, Hazard]
+        self, working: Floats, rows: Rows, estimated: Mapping[StepsKey, Hazard]
     ) -> Predictor:
-        return self.scale.predictor_type(self.setup.coordinates, working, matrices, estimated)
+        resets = [k for k, own in self.structure.all_clocks.items() if own]
+        return self.scale.predictor_type(self.setup.coordinates, working, rows, estimated, resets)
 
     def job(
         self,
@@ -235,22 +260,69 @@ class HazardMethod(Method[Transition]):
         steps: FittedSteps = None,
     ) -> Job:
         setup, structure = self.setup, self.structure
-        question = structure.question(setup, request)
-        if setup.roles.onset and "hazard" not in request.which:
-            later = structure.later_transitions(request.state)
-            refuse_future_onsets(setup.roles, later, request.onset is not None)
-        population = choose_population(setup, exog, changes, self.code, structure.all_alike(setup))
-        steps = self.steps(working) if steps is None else steps
-        stepped = {k: Stepped(own, runs_for(own, question.marks[k])) for k, own in steps.items()}
-        predictor = self.predictor(working, population.matrices, stepped)
-        return hazard_job(question, population, predictor, setup.transitions)
+        if request.path and not structure.allows_paths:
+            raise ValueError(
+                "A path of covariates needs a model whose covariates may change: the multi-state "
+                "model, or the one in discrete time."
+            )
+        exog = {} if exog is None and structure.all_alike(setup) else exog
+        settings = request.settings(changes)
+        periods = [choose_population(setup, exog, own, self.code, False) for own in settings]
+        frames = [frame for own in settings for frame in onset_frames(setup, exog, own)]
+        population, rows = (
+            periods[0],
+            Rows([m for own in periods for m in own.matrices], frames, request.changes),
+        )
+        grouped, once = (
+            group_rows(request, population, structure.state_labels, structure.read_row),
+            WarnOnce(),
+        )
+        with once:
+            requests = [request] if grouped is None else [group.request for group in grouped[1]]
+            questions = [self._question(own) for own in requests]
+        marks = [np.concatenate(own) for own in zip(*(q.marks for q in questions), strict=True)]
+        stepped = in_runs(self.steps(working) if steps is None else steps, setup.transitions, marks)
+
+        def job_of(question: Question, own: Population, its_rows: Rows) -> Job:
+            return hazard_job(
+                question, own, self.predictor(working, its_rows, stepped), setup.transitions
+            )
+
+        if grouped is None:
+            return job_of(questions[0], population, rows)
+        jobs = [
+            job_of(question, Population([], population.index[group.rows]), rows.take(group.rows))
+            for question, group in zip(questions, grouped[1], strict=True)
+        ]
+        return joined_job(request, population, *grouped, jobs, once)
+
+    def _question(self, request: Request) -> Question:
+        question, roles = self.structure.question(self.setup, request), self.setup.roles
+        if roles.onset and "hazard" not in request.which:
+            later = self.structure.later_transitions(request.state)
+            refuse_future_onsets(roles, later, request.onset is not None)
+        return question
 
     def subjects(self, params: Floats) -> tuple[Predictor, FrailtyGiven]:
         """The hazards of the fit's rows, and how a past tells of the frailty."""
-        working, transitions = self.working(params), self.setup.transitions
-        steps = self.steps(working).items()
-        spread = {k: Spread(own, transitions[k].window.first) for k, own in steps}
-        predictor = self.predictor(working, self.setup.rows.matrices, spread)
+        working, transitions, sample = self.working(params), self.setup.transitions, self.setup.rows
+        spread = {
+            key: Spread(own, transitions[key[0]].window.first)
+            for key, own in self.steps(working).items()
+        }
+        frames = [
+            own if t.design.onsets else None
+            for t, own in zip(transitions, sample.recorded, strict=True)
+        ]
+        matrices = list(sample.matrices)
+        for k, frame in enumerate(frames):
+            if frame is not None:  # at the usual onset, where the row has all that it needs
+                known = ~lacking(matrices[k])
+                frames[k] = frame = frame.iloc[
+                    np.where(known, np.arange(len(known)), known.argmax())
+                ]
+                matrices[k] = transitions[k].design.apply(frame)
+        predictor = self.predictor(working, Rows(matrices, frames), spread)
         return predictor, self.scale.frailty_given(self.setup.law, predictor)
 
     def replica(self, params: Floats, rng: np.random.Generator, **options: object) -> Replica:
@@ -283,16 +355,17 @@ class HazardMethod(Method[Transition]):
             raise ValueError("A test inside the model needs a fit that converged.")
         problem, working = self.problem_at(self.working(estimate.params))
         sample, law = self.setup.rows, problem.coordinates.frailty
-        rows, groups = sample.members
+        matrices, paths, entered = self.structure.expanded(self.setup, law is not None, self.level)
+        groups = sample.members[1]
         return Fitted(
             list(self.setup.transitions),
-            sample.matrices,
-            self.structure.paths(self.setup, rows, law is not None, self.level),
+            matrices,
+            paths,
             np.arange(len(problem.weights)) if groups is None else groups[0],
             problem.weights,
             working,
             estimate.free_directions[: len(working)],
-            partial(self.structure.entered, sample),
+            entered,
             partial(self.scale.likelihood, sample, self.structure, law),
             self.share,
         )
@@ -309,6 +382,22 @@ class HazardMethod(Method[Transition]):
             return "their frailties are shared by different groups"
         matrices = paired_designs(self.setup.sample, restricted.setup.sample)
         return why_not_nested(self.setup.transitions, restricted.setup.transitions, matrices)
+
+
+def _borrowing(
+    own: Transition, placed: dict[str, Transition], sources: dict[str, str]
+) -> Transition:
+    """With the baseline of its source, if it has one."""
+    if own.name not in sources:
+        return own
+    source = placed[sources[own.name]]
+    if own.design.n_added or source.design.n_added or own.strata or source.strata:
+        raise ValueError(
+            f"The baseline of {own.name} is proportional to that of {source.name}, which does not go "
+            "with strata() or additive= in either. Give each a baseline of its own."
+        )
+    place = list(placed).index(source.name), source.name
+    return replace(own, baseline=source.baseline, window=source.window, source=place)
 
 
 def _refuse_dependent_at_risk(transitions: list[Transition]) -> None:

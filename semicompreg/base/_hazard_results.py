@@ -21,14 +21,13 @@ from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._results import Results, Which
 from semicompreg.base._wording import HazardWording
-from semicompreg.hazards._cox import Stepped
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._dependence import kendall_tau
 from semicompreg.inference._refitting import critical_deviance, profile_limits, profile_of
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, Transform
-from semicompreg.prediction._cells import runs_for
-from semicompreg.prediction._hazard_job import conditional_hazard, runs_of
+from semicompreg.prediction._hazard_job import conditional_hazard, in_runs, runs_of
 from semicompreg.prediction._population import one_row
+from semicompreg.prediction._predictor import Rows
 from semicompreg.reporting._canvas import AxesLike, Figure, is_one_axes
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._check_plots import plot_fit, plot_profile, plot_schoenfeld
@@ -165,8 +164,8 @@ class HazardResults(Results[H, Which]):
         method = self._method
         matrices = one_row(method.setup, exog, method.code)
         marks = [np.append(0.0, times) * (j == k) for j in range(len(matrices))]
-        stepped = {j: Stepped(s, runs_for(s, marks[j])) for j, s in self._estimate.steps.items()}
-        predictor = method.predictor(method.working(self._estimate.params), matrices, stepped)
+        stepped = in_runs(self._estimate.steps, method.setup.transitions, marks)
+        predictor = method.predictor(method.working(self._estimate.params), Rows(matrices), stepped)
         transition, uncertainty = method.setup.transitions[k], self._uncertainty(runs_of(predictor))
         curve = conditional_hazard(predictor, k, transition, times, uncertainty)
         return np.hstack([curve.predicted, *curve.conf_int(alpha)]).T

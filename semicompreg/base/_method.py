@@ -3,6 +3,7 @@
 A ``Model`` is statsmodels' interface, and has one of these to do the work.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -11,16 +12,17 @@ from typing import Generic, Self
 
 import numpy as np
 
-from semicompreg._exceptions import DataWarning, warn
+from semicompreg._exceptions import DataWarning, check_choice, warn
 from semicompreg._types import Floats, Frame, Params, Quadratic, Saved
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._held import Held
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
 from semicompreg.fitting._setup import E, Setup
 from semicompreg.fitting._smoothing import Smoothing, choose_penalties, information_in_weight
-from semicompreg.hazards._cox import Steps
+from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._penalty import Penalty, share_of
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes
@@ -30,7 +32,7 @@ from semicompreg.simulation._replicas import Replica
 #: From a start, or None for the automatic one, to the maximum.
 Climb = Callable[[Floats | None], Found]
 #: The estimates of the Cox baselines, by transition.
-FittedSteps = Mapping[int, Steps] | None
+FittedSteps = Mapping[StepsKey, Steps] | None
 
 
 class Method(ABC, Generic[E]):
@@ -51,7 +53,29 @@ class Method(ABC, Generic[E]):
 
     @cached_property
     @abstractmethod
-    def unpenalised(self) -> Problem: ...
+    def unpenalised(self) -> Problem:
+        """With any constraints of the user's, which ``holding`` adds."""
+
+    def holding(self, problem: Problem) -> Problem:
+        held = self.setup.held
+        return problem.holding(held and held.in_working(self.setup.coordinates))
+
+    def constrained(self, held: Held) -> Self:
+        """The same method under these further constraints, with its penalties still to choose."""
+        twin, setup = copy.copy(self), self.setup
+        for name in ("unpenalised", "smoothing", "search"):
+            vars(twin).pop(name, None)
+        parts = [own for own in (setup.held, held) if own]
+        held = Held.independent(
+            np.vstack([own.rows for own in parts]), np.concatenate([own.values for own in parts])
+        )
+        held.in_working(setup.coordinates)  # refuses what cannot be held
+        twin.setup = replace(setup, held=held)
+        return twin
+
+    def transition_named(self, key: object) -> str:
+        check_choice("A transition", key, self.setup.routes)
+        return str(key)
 
     @cached_property
     @abstractmethod

@@ -1,7 +1,7 @@
 """statsmodels' interface to a likelihood, for every model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
@@ -23,7 +23,10 @@ from semicompreg.data.samples._notes import without_labels
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._covariance import choose_estimator
 from semicompreg.fitting._failure import describe_early_stop
+from semicompreg.fitting._held import Held
 from semicompreg.hazards._base import Baseline, Baselines
+from semicompreg.inference._wald import Hypotheses, read_hypothesis
+from semicompreg.inference._wald_tests import equal_effects
 from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._external import METHODS, refuse_restrictions
 from semicompreg.prediction._request import read_request
@@ -216,7 +219,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         estimator = choose_estimator(
             cov_type or own.default_cov_type,
             cov_kwds,
-            own.setup.sample if estimate else own.setup.rows,
+            own.setup.sample if estimate or own.setup.held else own.setup.rows,
         )
         start = own.start(start_params)
 
@@ -264,6 +267,52 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             self, estimate, covariance, bool(use_t), notes + doubts, retvals, settings
         )
 
+    def fit_constrained(
+        self,
+        constraints: Hypotheses | None = None,
+        start_params: Params | None = None,
+        *,
+        shared: Mapping[str, Sequence[object] | None] | None = None,
+        **fit_options: Any,
+    ) -> R:
+        """Maximise the likelihood under linear constraints, such as equal or fixed coefficients.
+
+        To test them, call ``compare_lr_test`` on the fit without them.
+
+        Parameters
+        ----------
+        constraints : str, list of str, or (matrix, values), optional
+            As in ``t_test``: ``"h2.sex = h3.sex"``, or ``"h1.age = 0, h3.log_ratio = 0"``.
+        start_params : array_like or Series, optional
+        shared : dict, optional
+            From a term to the transitions in which all its coefficients are equal, as in
+            ``{"sex": ["h2", "h3"]}``. None stands for all that have the term.
+        **fit_options
+            For ``fit``.
+
+        Returns
+        -------
+        results
+            ``params`` has every parameter, and one that is fixed has a standard error of 0. Its
+            ``model`` keeps the constraints, and so do its profiles and its bootstrap.
+        """
+        own, parts = self._method, []
+        if constraints is not None:
+            parts.append(read_hypothesis(constraints, own.setup.coordinates.names))
+        for term, keys in (shared or {}).items():
+            parts.append(
+                equal_effects(
+                    own.setup, term, None if keys is None else list(map(own.transition_named, keys))
+                )
+            )
+        if not parts:
+            raise TypeError("Give constraints, such as 'h2.sex = h3.sex', or shared=.")
+        if fit_options.get("method", "newton") != "newton":
+            raise ValueError("A fit with constraints needs method='newton'.")
+        held = Held(np.vstack([p.rows for p in parts]), np.concatenate([p.values for p in parts]))
+        twin = self._of(own.constrained(held), self._labels)
+        return twin.fit(start_params, **fit_options)
+
     @classmethod
     def _of(cls, method: Method[Equation], labels: Labels | None = None) -> Self:
         model = object.__new__(cls)
@@ -305,9 +354,11 @@ class HazardModel(Model[R, Own]):
     _method: HazardMethod
 
     @property
-    def baselines(self) -> dict[str, Baseline]:
-        """Each transition's baseline, with its knots and bounds spelt out."""
-        return {t.name: t.baseline for t in self._method.setup.transitions}
+    def baselines(self) -> dict[str, Baseline | str]:
+        """Each transition's baseline with its knots spelt out, or whose it is proportional to."""
+        return {
+            t.name: t.source[1] if t.source else t.baseline for t in self._method.setup.transitions
+        }
 
     def _with_baselines(self, baselines: Baselines) -> Self:
         return self._of(self._method.with_baselines(baselines), self._labels)

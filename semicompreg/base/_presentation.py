@@ -95,7 +95,7 @@ class Presentation:
     @cached_property
     def usual(self) -> dict[str, Usual]:
         setup = self.fit.setup
-        if not setup.n_coefficients:
+        if not any(transition.design.variables for transition in setup.transitions):
             return {}
         if setup.sample is None and self.kept is not None:
             return {name: Usual(*own) for name, own in self.kept.items()}
@@ -126,7 +126,7 @@ class Presentation:
         (value, error), reference = self.fit.combinations(rows), self.fit.reference
         margin = reference.critical(alpha) * error
         with np.errstate(all="ignore"):
-            pvalue = reference.pvalue(value / error)
+            pvalue = reference.pvalue(value / np.where(error > 0, error, np.nan))
         return np.column_stack([value, value - margin, value + margin, pvalue])
 
     def _joint(self, rows: Floats) -> float:
@@ -174,7 +174,9 @@ class Presentation:
         notes = notes * (not fit.estimate.converged) + [self.wording.size()]
         if 0 < fit.theta < np.inf:
             interval = ""
-            if theta is not None and not np.isnan(theta[:2]).any():
+            if theta is not None and theta.method == "fixed":
+                interval = " (fixed)"
+            elif theta is not None and not np.isnan(theta[:2]).any():
                 lower, upper = (rounded(limit, digits) for limit in theta[:2])
                 kind = "profile-likelihood" if theta.method == "profile" else theta.method
                 interval = f" ({percent(alpha)} {kind} CI {lower} to {upper})"
@@ -184,6 +186,8 @@ class Presentation:
             )
         if any(t.ratio_names and t.excess_names for t in fit.setup.transitions):
             notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
+        if fit.setup.held:
+            notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
         if fit.setup.weighted:
             notes.append("The estimates are weighted, and the counts are not.")
         if fit.covariance.kind != "nonrobust":
@@ -197,7 +201,7 @@ class Presentation:
         captions, setup = replace(self.wording.captions, which="hazard"), self.fit.setup
         if exog is not None:
             return exog, replace(captions, note=self._sentence("At", exog))
-        if not setup.n_coefficients:
+        if not any(transition.design.variables for transition in setup.transitions):
             return None, captions
         baseline = None, replace(captions, note="With every covariate at 0.")
         if (setup.sample is None and self.kept is None) or self._has_unnamed_arrays:

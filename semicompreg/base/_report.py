@@ -9,6 +9,7 @@ import pandas as pd
 from semicompreg.base._effects import Linear
 from semicompreg.base._presentation import Presentation
 from semicompreg.base._wording import Wording
+from semicompreg.data.formula._design import Design
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._refitting import frailty_test_if_valid
 from semicompreg.inference._smooth_tests import smooth_table
@@ -199,7 +200,8 @@ class _Blocks:
         shown = dict.fromkeys(names, ("estimate", "se", "ratio", "ci_lower", "ci_upper"))
         title, ratio = self._wording.frailty_heading(), "value" if names[1:] else "theta"
         method = interval.method
-        title += f", with its {'profile-likelihood' if method == 'profile' else method} interval"
+        kind = "profile-likelihood" if method == "profile" else method
+        title += ", which is fixed" if method == "fixed" else f", with its {kind} interval"
         return self._block(title, self._table.loc[names], ratio, shown)
 
 
@@ -213,6 +215,9 @@ def _notes(shown: Shown) -> list[str]:
     if test is not None and "log_theta" not in fit.at_boundary:
         p = "< 0.001" if test.pvalue < 0.001 else f"= {test.pvalue:.3f}"
         notes.append(f"Likelihood-ratio test of no frailty: statistic {test.statistic:.2f}, p {p}.")
+    if fit.setup.held:
+        notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
+    notes += _special_notes(fit)
     if fit.setup.has_jumps:
         notes.append(
             "With a Cox baseline the likelihood is partial. Its AIC can be set only beside those "
@@ -234,6 +239,25 @@ def _notes(shown: Shown) -> list[str]:
     if fit.theta and fit.estimate.converged:  # else the cause of the failure says it
         notes += wording.frailty_notes()
     return notes + fit.setup.notes
+
+
+def _special_notes(fit: Fit) -> list[str]:
+    notes, designs = [], [(t.name, t.design) for t in fit.setup.transitions]
+    offsets = [
+        f"{name} has {text}"
+        for name, own in designs
+        if isinstance(own, Design) and own.specials
+        for text in own.parsed().aside["offset"]
+    ]
+    if offsets:
+        notes.append(f"Offsets, with a coefficient of 1: {'; '.join(offsets)}.")
+    if any(own.timed for _, own in designs):
+        notes.append(
+            "An effect in tv() has rows for its change with time, which multiply the HR in its first "
+            "row. That HR is for the time before the first cut, or else for t = 1. Read the whole "
+            "effect from effects_over_time() or its plot."
+        )
+    return notes
 
 
 def _reference_levels(linears: Sequence[Linear], labels: Labels) -> list[str]:

@@ -28,6 +28,7 @@ from semicompreg.fitting._covariance import Covariance, outer_product_inverse, s
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import JumpErrors
+from semicompreg.hazards._cox import StepsKey
 from semicompreg.inference._bootstrap import BootstrapResults, Replicate, run_bootstrap
 from semicompreg.inference._checks import STRONG, Finding, ModelCheck, advice, tabulate
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
@@ -46,7 +47,7 @@ from semicompreg.likelihood._equation import Equation
 from semicompreg.prediction._job import Job, Uncertainty, compare
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._request import Conditions, read_request
+from semicompreg.prediction._request import Conditions, Moment, read_request
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
 from semicompreg.reporting._forest import plot_forest
@@ -201,7 +202,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     @property
     def tvalues(self) -> pd.Series:
         """Each estimate over its standard error."""
-        return self.params / self.bse
+        return self.params / self.bse.where(self.bse > 0)
 
     @property
     def pvalues(self) -> pd.Series:
@@ -645,6 +646,9 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     def _job(self, exog: Frame, request: Mapping[str, object], changes: Changes) -> Job:
         method = self._method
+        if paths := {name: own for name, own in changes.items() if isinstance(own, Mapping)}:
+            request = {**request, "path": {**(request.get("path") or {}), **paths}}  # type: ignore[dict-item]
+            changes = {name: own for name, own in changes.items() if name not in paths}
         asked = read_request(request, method.setup.notes)
         if not self.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
@@ -664,7 +668,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             self._kept["jumps"] = tuple(JumpErrors.of(*self._method.problem_at(working), *rest))
         return JumpErrors(*self._kept["jumps"])
 
-    def _uncertainty(self, runs: Mapping[int, Ints]) -> Uncertainty:
+    def _uncertainty(self, runs: Mapping[StepsKey, Ints]) -> Uncertainty:
         """Of the working parameters, and of these runs of the jumps of any Cox baselines."""
         own = Uncertainty.of(self._fit)
         if not runs:
@@ -689,7 +693,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         exog: Frame = None,
         times: Times | None = None,
         which: Which | Literal["state_probabilities"] = "state_probabilities",
-        start: float = 0,
+        start: Moment = 0,
         state: Hashable = None,
         *,
         average: bool = False,
@@ -716,7 +720,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         *,
         times: Times | None = None,
         which: Which | Literal["state_probabilities"] = "state_probabilities",
-        start: float = 0,
+        start: Moment = 0,
         state: Hashable = None,
         agg_weights: Column | None = None,
         alpha: float = 0.05,
@@ -728,7 +732,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         ----------
         scenario, reference : dict or DataFrame
             Columns to set for everyone in `exog`, such as ``{"rx": "Obs"}``; ``{}`` leaves them
-            as they are. A frame is a population of its own.
+            as they are. In a model that takes ``path=``, a value may be a path, as in
+            ``{"smoker": {0: 1, 60: 0}}``. A frame is a population of its own.
         exog : DataFrame, optional
             The population; by default the rows of the fit.
         alpha : float

@@ -15,12 +15,13 @@ from semicompreg.fitting._search import Found, Search
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import Frailty
 from semicompreg.inference._lives import FrailtyGiven, Multiplying
+from semicompreg.likelihood._assembly import intensities_of
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood, independent
 from semicompreg.likelihood._intensity import Intensity, RelativeRisk
-from semicompreg.likelihood._paths import PathSets, Spells
+from semicompreg.likelihood._paths import PathSets
 from semicompreg.likelihood._shared import shared
-from semicompreg.likelihood._transition import Transition, intensities_of
+from semicompreg.likelihood._transition import Transition
 from semicompreg.likelihood.cox._jumps import Members
 from semicompreg.likelihood.cox._layout import with_jumps
 from semicompreg.prediction._predictor import Predictor
@@ -44,17 +45,23 @@ class Scale:
     def problem(self, setup: Setup[Transition], structure: Structure, level: int) -> Problem:
         """``level`` is how many times the quadrature has been made finer."""
         sample, law = setup.rows, setup.law
-        intensities = intensities_of(setup.transitions, sample.matrices)
-        families, rows = structure.floors(setup, intensities), sample.members[0]
-        likelihood = _sum_over(
-            sample, intensities, structure.paths(setup, rows, False, level), None
+        matrices, paths, _ = structure.expanded(setup, False, level)
+        intensities = intensities_of(setup.transitions, matrices)
+        families, likelihood = (
+            structure.floors(setup, intensities),
+            _sum_over(sample, intensities, paths, None),
         )
         null = Problem(
             Coordinates(setup.transitions, None), likelihood, sample.unit_weights, families
         )
         if law is None:
             return null
-        paths, size = structure.paths(setup, rows, True, level), len(null.coordinates.names)
+        (matrices, paths, _), size = (
+            structure.expanded(setup, True, level),
+            len(null.coordinates.names),
+        )
+        if any(transition.design.onsets for transition in setup.transitions):
+            intensities = intensities_of(setup.transitions, matrices)
         if families and paths.given is not None:
             families = [*families, *structure.floors_before_entry(paths.given, intensities, size)]
         likelihood = _sum_over(sample, intensities, paths, law)
@@ -95,18 +102,6 @@ class Scale:
 
     def typical_frailty(self, coordinates: Coordinates, working: Floats) -> float:
         return 1.0
-
-    def expected_events(
-        self,
-        transition: Transition,
-        matrix: Floats,
-        working: Floats,
-        spells: Spells,
-        frailty: Floats,
-    ) -> Floats:
-        """Over each spell, at the transition's working parameters and each spell's frailty."""
-        intensity = transition.intensity(transition.whitened(matrix))
-        return frailty * intensity.over(*spells[1:])(working).value
 
     def why_not_nested(self, restricted: Self) -> str | None:
         """For two models that both have a frailty."""

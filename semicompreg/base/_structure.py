@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._setup import Setup
 from semicompreg.hazards._base import Baseline
 from semicompreg.inference._lives import FrailtyGiven, Lives
+from semicompreg.likelihood._assembly import Expanded, with_onsets
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
@@ -40,6 +42,8 @@ class Structure(ABC):
     sample_type: ClassVar[type[Sample]] = Sample
     default_baseline: ClassVar[str] = "weibull"
     allows_empty_cells: ClassVar[bool] = False
+    #: Whether covariates may change in a prediction.
+    allows_paths: ClassVar[bool] = False
 
     @property
     def options(self) -> Saved:
@@ -69,6 +73,20 @@ class Structure(ABC):
     @abstractmethod
     def clocks(self) -> dict[int, bool]:
         """For each transition that has a choice of clock, whether its time is that in the state."""
+
+    @property
+    def all_clocks(self) -> dict[int, bool]:
+        """The same with any that leave the first state, whose clocks a prediction may reset."""
+        return self.clocks
+
+    @property
+    @abstractmethod
+    def state_labels(self) -> Sequence[Hashable]:
+        """Those that a prediction can start from."""
+
+    def read_row(self, request: Request) -> Request:
+        """A request whose state was read from one row of a column."""
+        return request
 
     @abstractmethod
     def plain_paths(self, sample: Sample) -> Paths:
@@ -118,6 +136,17 @@ class Structure(ABC):
     def why_not_nested(self, restricted: Self, baselines: Sequence[Baseline]) -> str | None:
         """``baselines`` are those of the restricted model."""
 
+    def expanded(self, setup: Setup[Transition], with_frailty: bool, level: int) -> Expanded:
+        """The designs and the paths of the likelihood, with ``onset()`` at each path's own."""
+        sample = setup.rows
+        paths, frames = (
+            self.paths(setup, sample.members[0], with_frailty, level),
+            [p.frame for p in sample.parts],
+        )
+        return with_onsets(
+            setup.transitions, sample.matrices, frames, paths, partial(self.entered, sample)
+        )
+
     def check_unspecified(self, sample: Sample) -> None:  # noqa: B027
         """Refuse data that a Cox baseline cannot be fitted to."""
 
@@ -147,7 +176,7 @@ class Structure(ABC):
 
     def all_alike(self, setup: Setup[Transition]) -> bool:
         """Whether predictions are by default for one row without covariates."""
-        return setup.sample is None and not setup.n_coefficients
+        return setup.sample is None and not any(t.design.variables for t in setup.transitions)
 
     def default_start(self, setup: Setup[Transition]) -> float:
         """Where plots begin. With late entry, that is once a tenth of the rows have entered."""

@@ -121,8 +121,8 @@ class HazardWording(Wording[Transition]):
         stepped = self.setup.transitions[transition].has_jumps
         judge = "check that fit" if stepped else "compare the AIC"
         return (
-            f"Try clock={other!r} and {judge}. If both times matter, add the time of onset "
-            "to that transition's covariates."
+            f"Try clock={other!r} and {judge}. If both times matter, add onset() to that "
+            "transition's covariates."
         )
 
     def rigid_baseline(self, transition: int, theta: float) -> tuple[str, str]:

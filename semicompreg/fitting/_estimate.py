@@ -10,7 +10,8 @@ from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Ints, Mask, Saved
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
-from semicompreg.hazards._cox import Steps
+from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.optimize._constraints import free_directions
 from semicompreg.optimize._newton import is_finite
 
 #: A combination is lost if more than this share of it lies along the loose directions.
@@ -37,17 +38,17 @@ class Estimate:
     limits: dict[str, float]
     #: Constraints that bind, other than the bounds of a single parameter.
     binding: list[str]
-    #: What a penalty takes from the number of parameters.
+    #: What a penalty and the user's constraints take from the number of parameters.
     shrinkage: float = 0
-    #: And what it takes from ``llf``, which leaves it out. ``null_llf`` has its own taken.
+    #: What a penalty takes from ``llf``, which leaves it out. ``null_llf`` has its own taken.
     penalty: float = 0.0
     #: For each penalty that stands for a prior: its value and its curve's effective parameters.
     smooths: dict[str, tuple[float, float]] = field(default_factory=dict)
     #: What those add to the information, and to a sandwich's covariance; None without them.
     prior: Floats | None = None
     prior_spread: Floats | None = None
-    #: Each Cox baseline, by the number of its transition.
-    steps: dict[int, Steps] = field(default_factory=dict)
+    #: Each Cox baseline, by its transition and stratum.
+    steps: dict[StepsKey, Steps] = field(default_factory=dict)
 
     @classmethod
     def from_search(cls, problem: Problem, found: Found) -> Self:
@@ -80,7 +81,12 @@ class Estimate:
         if pad or "log_theta" in binding:
             limits["log_theta"] = np.inf if working[-1] > 1 else -np.inf
             flat = np.column_stack([flat, np.eye(size)[-1]])
-        reach = np.linalg.norm(metric @ np.hstack([curved, flat]), axis=1)
+        held = np.empty((0, size)) if problem.held is None else problem.held.rows
+        fixed = np.linalg.norm(metric @ free_directions(held), axis=1) < 1e-9 * np.linalg.norm(
+            metric, axis=1
+        )
+        covariance[fixed], covariance[:, fixed] = 0.0, 0.0
+        reach = np.linalg.norm(metric @ np.hstack([curved, flat, held.T]), axis=1)
         for j in np.flatnonzero(reach < 1e-6 * np.linalg.norm(metric, axis=1)):
             # Constraints hold it in place, as they do an additive effect that cannot be negative.
             limits[coordinates.names[j]] = (
@@ -101,7 +107,7 @@ class Estimate:
             metric @ flat,
             limits,
             [name for name in binding if name not in limits],
-            problem.shrinkage(best),
+            problem.shrinkage(best) + len(held),
             problem.penalty_at(best.x),
             steps=steps,
         )
@@ -123,6 +129,8 @@ class Estimate:
         back = np.linalg.inv(self.metric / np.abs(self.metric).max(axis=1, keepdims=True))
         back = back / np.abs(self.metric).max(axis=1)
         variances, axes = np.linalg.eigh(back @ self.covariance @ back.T)
+        if not variances.any():
+            return axes[:, :0]
         return axes[:, variances > 1e-9 * np.median(variances[variances > 1e-14 * variances.max()])]
 
     def estimable(self, rows: Floats) -> Mask:

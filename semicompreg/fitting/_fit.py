@@ -86,6 +86,13 @@ class Fit:
         """The estimates, with each that is on a boundary at its limit."""
         return self.estimate.at_limits(self.names)
 
+    def is_fixed(self, name: str) -> bool:
+        """By the user's constraints."""
+        if not self.setup.held or name not in self.names:
+            return False
+        rows = self.setup.held.rows
+        return bool(np.linalg.matrix_rank(np.vstack([rows, self.picking([name])])) == len(rows))
+
     def picking(self, names: Sequence[str]) -> Floats:
         """Rows that pick out these parameters."""
         return np.eye(len(self.names))[[self.names.index(name) for name in names]]
@@ -115,7 +122,11 @@ class Fit:
             unknown = np.isnan(np.diag(matrix))
             matrix = np.where(unknown | unknown[:, None], 0.0, matrix)
             lost = [np.abs(r) @ unknown > 0 for r in (rows, other)]
-        return np.where(lost[0][:, None] | lost[1], np.nan, rows @ matrix @ other.T)
+        found = rows @ matrix @ other.T
+        if self.setup.held:  # what the constraints fix has a variance of 0, and not of rounding
+            sizes = [np.abs(own) @ np.sqrt(np.diag(matrix)) for own in (rows, other)]
+            found = np.where(np.abs(found) > 1e-13 * np.outer(*sizes), found, 0.0)
+        return np.where(lost[0][:, None] | lost[1], np.nan, found)
 
     def combinations(self, rows: Floats) -> tuple[Floats, Floats]:
         """Combinations of the parameters and their errors. One on a boundary is its limit."""
@@ -139,7 +150,7 @@ class Fit:
         )
         margin = self.reference.critical(alpha) * errors
         with np.errstate(all="ignore"):
-            statistic = params / errors
+            statistic = params / np.where(errors > 0, errors, np.nan)  # it is 0 where one is fixed
         columns = {"estimate": self.limits, "se": errors, "statistic": statistic}
         limits = {"ci_lower": params - margin, "ci_upper": params + margin}
         return pd.DataFrame(

@@ -15,7 +15,7 @@ from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Ints
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._problem import Problem
-from semicompreg.hazards._cox import Steps
+from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood.cox._jumps import Tally
 from semicompreg.likelihood.cox._risk_sets import sum_by
 
@@ -33,7 +33,7 @@ def bands_of(count: int) -> Ints:
     return np.unique(np.concatenate([even, ends, count - ends]))
 
 
-def _means(steps: Mapping[int, Steps], runs: Mapping[int, Ints]) -> sparse.csr_array:
+def _means(steps: Mapping[StepsKey, Steps], runs: Mapping[StepsKey, Ints]) -> sparse.csr_array:
     """Runs x jumps: from changes in the log jumps to the relative change in each run's sum."""
     sizes = np.concatenate([own.sizes for own in steps.values()])
     starts = np.append(0, np.cumsum(np.concatenate([np.diff(runs[k]) for k in steps])))
@@ -83,7 +83,7 @@ class JumpErrors(NamedTuple):
         return cls(np.pad(means @ own.slopes, ((0, 0), (0, pad))), smooth, cross, variances)
 
     def joined(
-        self, steps: Mapping[int, Steps], runs: Mapping[int, Ints], covariance: Floats
+        self, steps: Mapping[StepsKey, Steps], runs: Mapping[StepsKey, Ints], covariance: Floats
     ) -> tuple[Floats, Floats]:
         """The joint covariance of the working parameters and of runs that divide the bands.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Objective, Quadratic
+from semicompreg.fitting._held import Held
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._penalty import with_penalty
@@ -31,6 +32,8 @@ class Problem:
     without_frailty: "Problem | None" = None
     #: The rows of the share of a penalty that the likelihood has for each unit of weight.
     share: Floats | None = None
+    #: The user's constraints, in working parameters.
+    held: Held | None = None
 
     @cached_property
     def scale(self) -> float:
@@ -39,7 +42,7 @@ class Problem:
 
     @cached_property
     def constraints(self) -> Constraints:
-        return Constraints(*self.coordinates.constraints(), self.families)
+        return Constraints(*self.coordinates.constraints(), self.families, self.held)
 
     @cached_property
     def _scaled_weights(self) -> Floats:
@@ -52,6 +55,20 @@ class Problem:
         null = self.without_frailty and self.without_frailty.reweighted(weights)
         likelihood = self.likelihood.reweighted(weights)
         return replace(self, likelihood=likelihood, weights=weights, without_frailty=null)
+
+    def holding(self, held: Held | None) -> "Problem":
+        """With theta held, there is no model at theta = 0 to compare with."""
+        if held is None:
+            return self
+        null = self.without_frailty
+        if null is not None:
+            size = len(null.coordinates.names)
+            null = (
+                None
+                if held.rows[:, size:].any()
+                else null.holding(held._replace(rows=held.rows[:, :size]))
+            )
+        return replace(self, without_frailty=null, held=held)
 
     def penalised(self, share: Floats | None) -> "Problem":
         if share is None:
@@ -95,6 +112,9 @@ class Problem:
         callback: Callable[[Floats], None] | None = None,
         polish: bool = True,
     ) -> Maximum:
+        if self.held is not None:
+            start = np.append(start, 0.0)[: self.held.rows.shape[1]]
+            fixed = self.held.rows if fixed is None else np.vstack([self.held.rows, fixed])
         with blockwise():
             return maximize(
                 objective or partial(self.objective, rough=(tolerance or 0.0) >= ROUGH),

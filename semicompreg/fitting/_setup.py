@@ -15,6 +15,7 @@ from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._roles import NO_ROLES, Roles, refuse_to_redraw
 from semicompreg.data.samples._sample import Sample
+from semicompreg.fitting._held import Held
 from semicompreg.frailties._base import Frailty
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._equation import Equation
@@ -35,6 +36,8 @@ class Setup(Generic[E]):
     #: What was left out or changed, for the summary.
     notes: list[str]
     roles: Roles = NO_ROLES
+    #: The user's constraints, if the fit has any.
+    held: Held | None = None
 
     @classmethod
     def of(
@@ -52,8 +55,9 @@ class Setup(Generic[E]):
         )
         source = Source(state["options"]["formula"], state["options"]["engine"], state["response"])
         rest = state["nobs"], state["weighted"], list(state["notes"])
+        held = state.get("held")
         roles = NO_ROLES if state["roles"] is None else Roles(**state["roles"])
-        return cls(transitions, coordinates, sample, source, *rest, roles)
+        return cls(transitions, coordinates, sample, source, *rest, roles, held and Held(*held))
 
     def state(self) -> Saved:
         transitions = [transition.state() for transition in self.transitions]
@@ -67,6 +71,7 @@ class Setup(Generic[E]):
             "weighted": self.weighted,
             "notes": self.notes,
             "roles": self.roles._asdict(),
+            "held": self.held and tuple(self.held),
         }
 
     @property
@@ -95,9 +100,15 @@ class Setup(Generic[E]):
         return sum(len(t.design.names) for t in self.transitions)
 
     def terms(self) -> Iterator[tuple[str, str, list[str]]]:
-        """Each transition's name with each of its terms, and the term's parameters."""
+        """Each transition's name with each of its terms, and the term's parameters.
+
+        An effect that changes with time has them all, and "tv(x)" has those of the change alone.
+        """
         for t in self.transitions:
             for term, columns in t.design.terms.items():
+                columns = (
+                    columns + t.design.terms[f"tv({term})"] if term in t.design.timed else columns
+                )
                 yield t.name, term, [t.coefficient_names[j] for j in columns]
 
     def working(self, params: Params, name: str = "params") -> Floats:

@@ -66,6 +66,20 @@ class Hazard(ABC):
         """The value of ``over`` alone."""
         return self.over(start, stop)(params).value
 
+    def log_rates(self, params: Floats, times: Floats) -> Floats:
+        """Lanes x times, for predictions. There is one lane, unless rows differ in their shapes."""
+        return self.at(times)(params).value[None]
+
+    def integrals(self, params: Floats, start: Floats, stop: Floats) -> Floats:
+        """Lanes x spans."""
+        return self.integral(params, start, stop)[None]
+
+    def jacobians(
+        self, params: Floats, start: Floats, stop: Floats
+    ) -> list[tuple[int, slice, Floats]]:
+        """Each lane, with some of the baseline's parameters and its derivatives in them."""
+        return [(0, slice(0, len(params)), self.over(start, stop)(params).jacobian)]
+
     def constant(self, rate: float) -> Floats:
         """The working parameters of a constant hazard."""
         return np.log(rate) * self.level
@@ -141,6 +155,19 @@ def linear(basis: Floats) -> Evaluator:
 Baselines = BaselineName | Baseline | Mapping[Any, BaselineName | Baseline | str]
 
 
+def read_sources(baseline: object, names: list[str]) -> dict[str, str]:
+    """For each transition whose baseline is given as another's name, that name."""
+    given = baseline.items() if isinstance(baseline, Mapping) else ()
+    sources = {key: own for key, own in given if isinstance(own, str) and own in names}
+    for name, source in sources.items():
+        if source in sources:
+            raise ValueError(
+                f"The baseline of {name} is proportional to that of {source}, which must then have "
+                "one of its own."
+            )
+    return sources
+
+
 def read_baselines(
     baseline: str | Baseline | Mapping[str, str | Baseline], names: list[str], default: str
 ) -> dict[str, Baseline]:
@@ -148,4 +175,5 @@ def read_baselines(
         return dict.fromkeys(names, make_baseline(baseline))
     for name in baseline:
         check_choice("A key of baseline", name, names)
-    return {name: make_baseline(baseline.get(name, default)) for name in names}
+    sources = read_sources(baseline, names)
+    return {name: make_baseline(baseline.get(sources.get(name, name), default)) for name in names}

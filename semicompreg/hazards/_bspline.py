@@ -80,11 +80,11 @@ class BSpline(Baseline):
         return smooth and among(other.knots, self.knots) and among(other.bounds, self.bounds)
 
 
-_ORDER = 5
-_NODES, _WEIGHTS = legendre.leggauss(_ORDER)
+ORDER = 5
+NODES, WEIGHTS = legendre.leggauss(ORDER)
 #: Row j: the polynomial in x that gives the mean of node j's Lagrange polynomial over (0, x).
-_PARTIAL = np.linalg.inv(polynomial.polyvander((_NODES + 1) / 2, _ORDER - 1)).T / (
-    np.arange(_ORDER) + 1
+PARTIAL = np.linalg.inv(polynomial.polyvander((NODES + 1) / 2, ORDER - 1)).T / (
+    np.arange(ORDER) + 1
 )
 #: Panels in each knot interval. The first that is fine enough for the coefficients is used.
 _PANELS = (64, 256, 1024, 2048)
@@ -160,27 +160,27 @@ class SplineHazard(Hazard):
             steps = np.arange((len(self._knots) - 1) * panels + 1) / panels
             edges = np.interp(steps, np.arange(len(self._knots)), self._knots)
             half = np.diff(edges)[:, None] / 2
-            nodes = np.append(edges[:-1, None] + half * (_NODES + 1), edges[[0, -1]])
-            self._grids[panels] = _Grid(edges, half * _WEIGHTS, self._basis(nodes))
+            nodes = np.append(edges[:-1, None] + half * (NODES + 1), edges[[0, -1]])
+            self._grids[panels] = _Grid(edges, half * WEIGHTS, self._basis(nodes))
         return self._grids[panels]
 
 
 def _combination(edges: Floats, panels: int, start: Floats, stop: Floats) -> sparse.csr_array:
     """Each integral, as weights on [the hazard at the nodes, its integral up to each edge]."""
-    nodes = (len(edges) - 1) * _ORDER + 2
+    nodes = (len(edges) - 1) * ORDER + 2
     ends = [(stop, 1.0), (start, -1.0)] if start.any() else [(stop, 1.0)]
     flat = any(times.min() < edges[0] or times.max() > edges[-1] for times, _ in ends)
-    weights = np.empty((len(ends), _ORDER + 1 + flat, len(stop)))
+    weights = np.empty((len(ends), ORDER + 1 + flat, len(stop)))
     columns = np.empty(weights.shape, dtype=np.int32)
     for (times, sign), weight, column in zip(ends, weights, columns, strict=True):
         place = np.interp(times, edges[::panels], np.arange(0, len(edges), panels))
         panel = np.minimum(place.astype(np.int32), len(edges) - 2)
         inside, width = np.clip(times, edges[0], edges[-1]), np.diff(edges)[panel]
         share = (inside - edges[panel]) / width
-        powers = polynomial.polyvander(share, _ORDER - 1).T
-        np.multiply(_PARTIAL @ powers, sign * share * width, out=weight[:_ORDER])
-        column[:_ORDER] = panel * _ORDER + np.arange(_ORDER, dtype=np.int32)[:, None]
-        weight[_ORDER], column[_ORDER] = sign, nodes + panel
+        powers = polynomial.polyvander(share, ORDER - 1).T
+        np.multiply(PARTIAL @ powers, sign * share * width, out=weight[:ORDER])
+        column[:ORDER] = panel * ORDER + np.arange(ORDER, dtype=np.int32)[:, None]
+        weight[ORDER], column[ORDER] = sign, nodes + panel
         if flat:
             weight[-1], column[-1] = sign * (times - inside), nodes - 2 + (times > edges[0])
     size = weights.size // len(stop)

@@ -87,6 +87,19 @@ class Steps(NamedTuple):
     times: Floats
     sizes: Floats
 
+    def mean_times(self, edges: Floats) -> Floats:
+        """Between each two edges, the mean time of the jumps by their size; or else the middle."""
+        reached = count_reached(self.times, edges)
+        own = slice(reached[0], reached[-1])
+        cell = np.repeat(np.arange(len(edges) - 1), np.diff(reached))
+        times, sizes = self.times[own], self.sizes[own]
+        mass, moment = (np.bincount(cell, v, len(edges) - 1) for v in (sizes, sizes * times))
+        return np.where(mass > 0, moment / mass, (edges[1:] + edges[:-1]) / 2)
+
+
+#: Whose steps: a transition's number, and a stratum's.
+StepsKey = tuple[int, int]
+
 
 class Stepped(Hazard):
     """The steps as they are, in runs of consecutive jumps.
@@ -111,6 +124,9 @@ class Stepped(Hazard):
         factors = np.repeat(np.exp(params), np.diff(self.runs))
         return np.append(0.0, np.cumsum(self.steps.sizes * factors))
 
+    def scaled(self, factors: Floats) -> "Stepped":
+        return Stepped(self.steps._replace(sizes=self.steps.sizes * factors), self.runs)
+
     def _ends(self, running: Floats, start: Floats, stop: Floats) -> Floats:
         return running[count_reached(self.steps.times, np.array([start, stop]))]
 
@@ -130,24 +146,19 @@ class Stepped(Hazard):
 
         return evaluate
 
-    def mean_times(self, edges: Floats) -> Floats:
-        """Between each two edges, the mean time of the jumps by their size; or else the middle."""
-        reached = count_reached(self.steps.times, edges)
-        own = slice(reached[0], reached[-1])
-        cell = np.repeat(np.arange(len(edges) - 1), np.diff(reached))
-        times, sizes = self.steps.times[own], self.steps.sizes[own]
-        mass, moment = (np.bincount(cell, v, len(edges) - 1) for v in (sizes, sizes * times))
-        return np.where(mass > 0, moment / mass, (edges[1:] + edges[:-1]) / 2)
-
 
 class Spread(Hazard):
     """Each jump spread evenly over the time since the last one, for drawing times without ties."""
 
     def __init__(self, steps: Steps, first: float) -> None:
         """No one was at risk before ``first``."""
+        self.steps, self.first = steps, first
         self.names, self.level = ["level"], np.ones(1)
         self._edges = np.append(min(first, steps.times[0] * (1 - NOISE)), steps.times)
         self._totals = np.append(0.0, np.cumsum(steps.sizes))
+
+    def scaled(self, factors: Floats) -> "Spread":
+        return Spread(self.steps._replace(sizes=self.steps.sizes * factors), self.first)
 
     def at(self, times: Floats) -> Evaluator:
         rates = np.pad(np.diff(self._totals) / np.diff(self._edges), 1)

@@ -63,7 +63,7 @@ def place_knots(
     if not isinstance(knots, int):
         check_inside(option, knots, bounds)
         return tuple(knots)
-    points = _quantiles(events, np.arange(1, knots + 1) / (knots + 1))
+    points = event_quantiles(events, np.arange(1, knots + 1) / (knots + 1))
     lower, upper = bounds[0], min(bounds[1], events.times.max())
     points = points[points < upper * (1 - NOISE)]
     points = points[np.diff(np.maximum(points, lower), prepend=lower) > NOISE * points]
@@ -88,7 +88,7 @@ def check_inside(option: str, knots: Knots, bounds: Bounds) -> None:
         )
 
 
-def _quantiles(events: EventTimes, shares: Floats) -> Floats:
+def event_quantiles(events: EventTimes, shares: Floats) -> Floats:
     """``np.quantile`` of the times repeated by their counts, without repeating them."""
     order = np.argsort(events.times)
     times, ends = events.times[order], np.cumsum(events.counts[order])

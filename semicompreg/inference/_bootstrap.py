@@ -13,7 +13,7 @@ from semicompreg._exceptions import DataError, check_alpha, quietly, warn
 from semicompreg._replicates import replicate, root_seed
 from semicompreg._types import Floats, Frame, Seed, Times
 from semicompreg.fitting._estimate import Estimate
-from semicompreg.hazards._cox import Steps
+from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.prediction._prediction import with_level
 from semicompreg.reporting._notebook import as_html
 
@@ -22,7 +22,7 @@ class Replicate(NamedTuple):
     """The finite point at which a replicate ended, with any Cox baselines."""
 
     params: Floats
-    steps: dict[int, Steps]
+    steps: dict[StepsKey, Steps]
 
 
 class Predicting(Protocol):

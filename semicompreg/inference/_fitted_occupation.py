@@ -26,9 +26,11 @@ class _Hazards:
     def __init__(self, lives: Lives, curves: Sequence[Curve]) -> None:
         self._lives, self._curves = lives, curves
         self._coefficients = [curve.coefficients for curve in curves]
+        self._ratios = [curve.ratio_at(lives.row, lives.spells.since) for curve in curves]
 
     def _summed(self, arrow: Arrow, stays: Ints, basis: Floats) -> Floats:
-        return np.einsum("ij,ji->i", self._coefficients[arrow.curve][self._lives.row[stays]], basis)
+        own = self._coefficients[arrow.curve][self._lives.row[stays]]
+        return np.einsum("ij,ji->i", own, basis) * self._ratios[arrow.curve][stays]
 
     def _zero(self, arrow: Arrow, stays: Ints) -> Floats | float:
         return self._lives.spells.since[stays] if arrow.resets else 0.0

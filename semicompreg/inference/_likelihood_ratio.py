@@ -12,6 +12,7 @@ from semicompreg.data.formula._rank import whiten
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._estimate import Estimate
+from semicompreg.hazards._knots import among
 from semicompreg.likelihood._transition import Transition
 from semicompreg.reporting._notebook import as_html
 
@@ -86,10 +87,18 @@ def why_not_nested(
                 f"the baseline of {big.name} ({small.baseline._describe()}) is no special case of "
                 f"the full model's ({big.baseline._describe()})"
             )
+        if reason := _why_not_as_special(big, small):
+            return reason
         names, inside = small.design.names, [n in big.design.names for n in small.design.names]
         if matrices is not None:
+            if small.offset is not None or big.offset is not None:
+                pair = [t.offset_of(m) for m, t in zip(matrices[j], (big, small), strict=True)]
+                gap = np.subtract(*(0.0 if own is None else own for own in pair))
+                static = matrices[j][0][:, : len(big.ratio_names) - len(big.timing.columns)]
+                if np.ptp(gap) and not (static.size and spanned(static, gap[:, None])[0]):
+                    return f"their offsets differ in {big.name}"
             (product, added), (own_product, own_added) = (
-                np.hsplit(matrix, [len(t.ratio_names)])
+                np.hsplit(matrix[:, : len(t.design.names)], [len(t.ratio_names)])
                 for matrix, t in zip(matrices[j], (big, small), strict=True)
             )
             mirrored = (np.vstack([columns, -columns]) for columns in (added, own_added))
@@ -97,6 +106,23 @@ def why_not_nested(
         for name, contained in zip(names, inside, strict=True):
             if not contained:
                 return f"the full model does not contain {small.name}.{name}"
+    return None
+
+
+def _why_not_as_special(big: Transition, small: Transition) -> str | None:
+    if small.strata and list(big.strata) != list(small.strata):
+        return f"their strata differ in {big.name}"
+    if big.has_jumps and (bool(big.strata), big.source) != (bool(small.strata), small.source):
+        return f"the partial likelihoods of {big.name} have other risk sets"
+    if big.source not in (None, small.source):
+        return f"only the full model has the baseline of {big.name} proportional to another"
+    for term, own in zip(small.design.timed, small.timing.terms, strict=True):
+        other = dict(zip(big.design.timed, big.timing.terms, strict=True)).get(term)
+        same = other is not None and (
+            other.kind == own.kind or (other.kind, own.kind) == ("spline", "log")
+        )
+        if other is None or not (same and among(own.points, other.points)):  # type: ignore[arg-type]
+            return f"the full model does not contain tv({term}) as {small.name} has it"
     return None
 
 

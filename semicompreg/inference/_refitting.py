@@ -10,6 +10,7 @@ from semicompreg._exceptions import check_alpha, quietly, suggest, warn
 from semicompreg._reference import Reference
 from semicompreg._types import Floats
 from semicompreg.fitting._fit import Fit
+from semicompreg.fitting._held import Held
 from semicompreg.fitting._problem import Problem
 from semicompreg.inference._likelihood_ratio import (
     LikelihoodRatioTest,
@@ -86,7 +87,7 @@ def compare_nested(
             "The restricted model must have fewer parameters. Call full.compare_lr_test("
             "restricted), and compare models that are not nested by their aic."
         )
-    reason = why_not_nested()
+    reason = why_not_nested() or _why_not_held(fit, restricted)
     if reason:
         raise ValueError(f"The models are not nested: {reason}. Compare their aic instead.")
     gain = fit.estimate.llf - restricted.estimate.llf
@@ -96,7 +97,7 @@ def compare_nested(
             "highest maximum. Refit it with start_params from the restricted fit."
         )
     dropped = [name for name in fit.names if name not in restricted.names]
-    if fit.clustered and not set(restricted.names) < set(fit.names):
+    if fit.clustered and (restricted.setup.held or not set(restricted.names) < set(fit.names)):
         raise ValueError(
             "With clusters, the restricted model's parameters must be some of the full "
             "model's. Write the hypothesis for wald_test() instead."
@@ -104,7 +105,26 @@ def compare_nested(
     return test_held(fit, gain, df, dropped, type(fit.setup.law) is not type(restricted.setup.law))
 
 
+def _why_not_held(fit: Fit, restricted: Fit) -> str | None:
+    """The restricted model must obey the full one's constraints. What it leaves out is 0."""
+    held, theirs = fit.setup.held, restricted.setup.held
+    if held is None:
+        return None
+    shared = [name for name in restricted.names if name in fit.names]
+    coefficients = {name for _, _, names in fit.setup.terms() for name in names}
+    rows = fit.picking(sorted(coefficients - set(shared)))
+    known = Held(rows, np.zeros(len(rows)))
+    if theirs is not None and shared == restricted.names:
+        known = Held(
+            np.vstack([rows, theirs.rows @ fit.picking(shared)]),
+            np.append(known.values, theirs.values),
+        )
+    return None if known.implies(held) else "the restricted one lacks the full one's constraints"
+
+
 def test_frailty(fit: Fit) -> LikelihoodRatioTest:
+    if fit.is_fixed("log_theta"):
+        raise ValueError("The frailty variance is fixed in this fit, so it cannot be tested.")
     if fit.estimate.null_llf is None:
         raise ValueError("This model has no frailty to test. Fit it with frailty='gamma'.")
     check_likelihood(fit, "The test of frailty")
@@ -127,6 +147,8 @@ def critical_deviance(fit: Fit, name: str, alpha: float) -> float:
         raise ValueError("This model has no frailty, so name another parameter.")
     if name not in fit.names:
         raise ValueError(f"There is no parameter {name!r}.{suggest(str(name), fit.names)}")
+    if fit.is_fixed(name):
+        raise ValueError(f"{name} is fixed by a constraint, so it has no profile.")
     check_likelihood(fit, "A profile likelihood")
     effects = _design_effects(fit, [name])
     return _reference(fit).critical(alpha) ** 2 * (1 if effects is None else effects[0])
@@ -147,7 +169,7 @@ def profile_limits(fit: Fit, problem: Problem, name: str, critical: float) -> tu
     ):
         return -np.inf, np.inf  # at any mean, the frailty vanishes as theta grows
     limits = [profile_of(fit, problem, name).interval(critical)]
-    if name != "log_theta" and "log_theta" in fit.names:
+    if name != "log_theta" and "log_theta" in fit.names and not fit.is_fixed("log_theta"):
         for peak in ThetaProfile(problem, fit.estimate).rivals(critical):
             limits.append(Profile(problem, fit.estimate, name, peak).interval(critical))
     return float(np.min(limits)), float(np.max(limits))
@@ -158,7 +180,9 @@ def theta_interval(fit: Fit, problem: Callable[[], Problem], alpha: float) -> Th
     wald = fit.table(alpha).loc["log_theta"]
     limits, method = (wald["ci_lower"], wald["ci_upper"]), "Wald"
     possible = fit.estimate.converged and fit.setup.sample is not None and not fit.setup.weighted
-    if possible and not wald["se"] < _SHARP:
+    if fit.is_fixed("log_theta"):
+        method = "fixed"
+    elif possible and not wald["se"] < _SHARP:
         with quietly():
             critical = critical_deviance(fit, "log_theta", alpha)
         limits, method = profile_limits(fit, problem(), "log_theta", critical), "profile"

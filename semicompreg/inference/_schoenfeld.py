@@ -15,8 +15,9 @@ from semicompreg.inference._score_tests import Scores, Test
 from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._paths import Events, Spells
 from semicompreg.likelihood._transition import Transition
-from semicompreg.likelihood.cox._partial import PartialLikelihood, Rows
+from semicompreg.likelihood.cox._partial import PartialLikelihood
 from semicompreg.likelihood.cox._risk_sets import RiskSets
+from semicompreg.likelihood.cox._risks import Pool, Rows
 from semicompreg.optimize._constraints import Constraints
 from semicompreg.optimize._newton import maximize
 from semicompreg.reporting._notebook import as_html
@@ -50,17 +51,20 @@ class ProportionalHazardsTest:
         return as_html("Tests of whether each effect changes with time", self.table, whole=True)
 
 
-def _transformed(transform: str, cox: PartialLikelihood, stop: Floats) -> Floats:
-    sets, counts = cox.sets, cox.spells.weights
+def _transformed(
+    transform: str, spells: Spells, events: Events, weights: Floats
+) -> tuple[Floats, Floats]:
+    """The distinct event times of all strata together, and the function of time at each."""
+    sets, counts = RiskSets(spells, events), weights[spells.row]
     if transform == "km":
-        falls = 1 - cox.mass / sets.at_risk(counts)
-        return 1 - np.append(1.0, np.cumprod(falls)[:-1])
+        falls = 1 - sets.at_events(weights[events.row]) / sets.at_risk(counts)
+        return sets.times, 1 - np.append(1.0, np.cumprod(falls)[:-1])
     if transform == "rank":  # among all exits, with ties at their mean rank
-        order = np.argsort(stop)
-        ranks = np.append(0.0, np.cumsum(counts[order]))
-        low, high = (np.searchsorted(stop[order], sets.times * (1 + d)) for d in (-1e-11, 1e-11))
-        return (ranks[low] + ranks[high]) / 2
-    return np.log(sets.times) if transform == "log" else sets.times
+        order = np.argsort(spells.stop)
+        ranks, stop = np.append(0.0, np.cumsum(counts[order])), spells.stop[order]
+        low, high = (np.searchsorted(stop, sets.times * (1 + d)) for d in (-1e-11, 1e-11))
+        return sets.times, (ranks[low] + ranks[high]) / 2
+    return sets.times, np.log(sets.times) if transform == "log" else sets.times
 
 
 class CoxCheck(NamedTuple):
@@ -87,21 +91,30 @@ def cox_check(
     frailty: Floats,
     transform: str,
 ) -> CoxCheck:
-    """Each row's predicted ``frailty`` is an offset, so a constant effect does not seem to fade."""
-    sets, x = RiskSets(spells, events), transition.whitened(matrix).T
-    level, size = units.weights.sum() / units.counts.sum(), x.shape[1]
+    """Each row's predicted ``frailty`` is an offset, so a constant effect does not seem to fade.
+
+    An effect in ``tv()`` is taken as constant, so its residuals show its whole course.
+    """
+    stratum, offset = transition.stratum_of(matrix), transition.offset_of(matrix)
+    strata = None if stratum is None else (stratum[spells.row], stratum[events.row])
+    size = len(transition.design.names) - len(transition.timing.columns)
+    sets, x = RiskSets(spells, events, strata), transition.whitened(matrix)[:size]
+    level = units.weights.sum() / units.counts.sum()
+    weights, known = units.weights / level, np.log(frailty) + (0.0 if offset is None else offset)
     at_risk, at_events = (
-        Rows(x[own.row], units.weights[own.row] / level, np.log(frailty[own.row]))
+        Rows(own.path, np.empty((len(own.row), 0)), x[:, own.row], known[own.row])
         for own in (spells, events)
     )
+    pool = Pool(sets, at_risk, at_events, np.empty((0, len(sets.times))))
     # Events of one cluster at one time are not independent, so Efron's rule takes them as one.
     distinct = np.unique(sets.slot * len(units.unit) + units.unit[events.row], return_index=True)[1]
     tied = np.bincount(sets.slot[distinct], units.copies[events.row[distinct]]).astype(int)
     efron = transition.baseline != Cox("breslow")
-    cox = PartialLikelihood(sets, at_risk, at_events, tied if efron else None)
+    cox = PartialLikelihood(pool, weights[spells.row], weights[events.row], tied if efron else None)
     unconstrained = Constraints(np.empty((0, size)), np.empty(0), ())
     top = maximize(cox.objective, np.zeros(size), unconstrained, maxiter=200, tolerance=TOLERANCE)
-    sums, g = cox.sums(top.x), _transformed(transform, cox, spells.stop)
+    sums, scale = cox.sums(top.x), _transformed(transform, spells, events, weights)
+    g = np.interp(sets.times, *scale)
     g = g - np.average(g, weights=cox.mass)
     g /= np.abs(g).max() or 1.0
 
@@ -117,16 +130,16 @@ def cox_check(
         totals = totals @ parts / level
         scatter = totals.T @ totals
 
-    rotation = transition.whitening.rotation
+    rotation = transition.whitening.rotation[:size, :size]
     lost = np.linalg.norm(rotation @ top.flat, axis=1) > 1e-4 * np.linalg.norm(rotation, axis=1)
     lost |= not top.converged
-    raw = at_events.covariates.T - (sums.expected.T / cox.mass)[:, sets.slot]
+    raw = at_events.covariates - (sums.expected.T / cox.mass)[:, sets.slot]
     scaled = (rotation @ (top.x[:, None] + cox.mass.sum() * inverse @ raw)).T
-    order = np.argsort(sets.slot, kind="stable")
+    order = np.argsort(sets.times[sets.slot], kind="stable")
     return CoxCheck(
         Scores(score, variance, scatter, 1e-3),
         lost,
-        (sets.times, g),
+        scale,
         events.row[order],
         sets.times[sets.slot][order],
         np.where(lost, np.nan, scaled)[order],
@@ -148,6 +161,8 @@ def tests_by_term(
     columns_of = np.linalg.inv(rotation)  # each of the user's columns, in working ones
     design, named = equation.design, {}
     for term, columns in design.terms.items():
+        if set(columns) & set(design.time_columns):
+            continue
         axes = columns_of[:, columns]
         axes = axes @ coefficients[columns, None] if term in design.smooth_terms else axes
         named[f"{equation.name}.{term}"] = axes / np.abs(axes).max(axis=0), lost[columns].any()

@@ -200,8 +200,11 @@ def _widened(
     old, n_added = working.shape[1], transition.design.n_added
     n_new = columns.shape[1] - term.n_added
     new = np.repeat([False, True, False, True], [old - n_added, n_new, n_added, term.n_added])
-    wide = np.zeros((len(working) + len(rows), len(new)))
+    # Special terms keep their own columns, and any offset and strata stay at the end.
+    working[:, transition.timing.columns] = matrix[:, transition.timing.columns]
+    wide, hidden = np.zeros((len(working) + len(rows), len(new))), matrix[:, old:]
     wide[:, ~new], wide[len(working) :, new] = np.vstack([working, working[rows]]), columns
+    wide = np.hstack([wide, np.vstack([hidden, hidden[rows]])]) if hidden.size else wide
     names, split = [str(j) for j in range(len(new))], old - n_added + n_new
     product, added = (replace(Design.empty(), names=own) for own in (names[:split], names[split:]))
     none = np.zeros(len(new), dtype=bool)

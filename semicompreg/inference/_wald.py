@@ -69,9 +69,11 @@ def quadratic_form(distance: Floats, covariance: Floats) -> tuple[float, int]:
     """
     with np.errstate(all="ignore"):
         sd = np.sqrt(np.diag(covariance))
-        correlation = covariance / np.outer(sd, sd)
-    if not np.isfinite(correlation).all():
-        return np.nan, len(distance)
+        free = (sd != 0) | (np.abs(distance) > 1e-9)  # one that is fixed as tested adds nothing
+        distance, sd, count = distance[free], sd[free], len(distance)
+        correlation = covariance[np.ix_(free, free)] / np.outer(sd, sd)
+    if not (free.any() and np.isfinite(correlation).all()):
+        return np.nan, count
     variances, axes = np.linalg.eigh(correlation)
     kept = variances > 1e-14 * len(distance) * variances.max()
     if not kept.all():

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import nullcontext
 from itertools import combinations
 
 import numpy as np
@@ -10,11 +11,14 @@ from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
-from semicompreg._exceptions import check_alpha
+from semicompreg._exceptions import check_alpha, quietly
 from semicompreg._machine import blockwise
 from semicompreg.fitting._fit import Fit
+from semicompreg.fitting._setup import Setup
 from semicompreg.inference._smooth_tests import is_penalised, joint_test
-from semicompreg.inference._wald import Hypotheses, quadratic_form, read_hypothesis
+from semicompreg.inference._wald import Hypotheses, Hypothesis, quadratic_form, read_hypothesis
+from semicompreg.likelihood._equation import Equation
+from semicompreg.likelihood._transition import Transition
 
 
 @blockwise()
@@ -27,7 +31,7 @@ def t_test(fit: Fit, hypotheses: Hypotheses, cov_p: ArrayLike | None = None) -> 
         effect[j] = rows[j, used] * limit
     with np.errstate(all="ignore"):
         sd = np.sqrt(np.diag(fit.covariance_of(rows, cov_p=cov_p)))
-        statistic = (effect - values) / sd
+        statistic = (effect - values) / np.where(sd > 0, sd, np.nan)
     if fit.use_t:
         return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=fit.df)
     return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
@@ -52,6 +56,33 @@ def wald_test(
     if fit.use_t:
         return ContrastResults(F=shaped / rank, df_denom=fit.df, df_num=rank)
     return ContrastResults(df_denom=rank, statistic=shaped, distribution="chi2")
+
+
+def equal_effects(
+    setup: Setup[Equation], term: str, transitions: Sequence[str] | None
+) -> Hypothesis:
+    """That a term's coefficients are the same in these transitions, or in all that have it."""
+    found = {name: own for name, text, own in setup.terms() if text == term}
+    chosen = list(found) if transitions is None else list(dict.fromkeys(transitions))
+    for name in (name for name in chosen or setup.routes if name not in found):
+        terms = [text for own, text, _ in setup.terms() if own == name]
+        raise ValueError(f"{name} has no term {term!r}. Its terms are {terms}.")
+    if len(chosen) < 2:
+        raise ValueError(f"To share {term}, two transitions or more must have it.")
+    knots = [
+        [own.points.tolist() for own in t.timing.terms if own.main == t.design.terms[term]]
+        for t in setup.transitions
+        if t.name in chosen and isinstance(t, Transition)
+    ]
+    columns = [[own.removeprefix(name) for own in found[name]] for name in chosen]
+    if any(own != listed[0] for listed in (columns, knots) for own in listed):
+        raise ValueError(
+            f"{term} has other columns or knots in each transition, so it cannot be shared."
+        )
+    names, unit = setup.coordinates.names, np.eye(len(setup.coordinates.names))
+    first, *others = (unit[[names.index(own) for own in found[name]]] for name in chosen)
+    rows = np.vstack([first - other for other in others])
+    return Hypothesis(rows, np.zeros(len(rows)))
 
 
 def test_terms(
@@ -80,7 +111,8 @@ def test_terms(
             shown = statistic / df if fit.use_t else statistic
             records.append((shown, fit.reference.joint_pvalue(statistic, df), df))
             continue
-        test = wald_test(fit, hypothesis)
+        with quietly() if fit.setup.held else nullcontext():  # equal effects repeat each other
+            test = wald_test(fit, hypothesis)
         rank = test.df_num if fit.use_t else test.df_denom
         records.append((test.statistic, float(test.pvalue), rank))
     table = pd.DataFrame(
@@ -101,6 +133,8 @@ def test_pairs(
     check_alpha(alpha)
     factors = [(t, term) for t in fit.setup.transitions for term in t.design.codings]
     chosen = [(t, term) for t, term in factors if term_name in (term, f"{t.name}.{term}")]
+    for t, term in (pair for pair in chosen if pair[1] in pair[0].design.timed):
+        raise ValueError(f"{t.name}.{term} changes with time. Use effects_over_time().")
     if not chosen:
         known = ", ".join(f"{t.name}.{term}" for t, term in factors) or "none"
         raise ValueError(f"{term_name!r} is not a categorical main effect. They are: {known}.")

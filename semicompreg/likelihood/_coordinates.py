@@ -20,6 +20,9 @@ LOG_ZERO = -50.0
 
 
 class Coordinates:
+    #: Whether the last working parameter is log(1 + theta).
+    can_hold_theta = True
+
     def __init__(self, transitions: Sequence[Transition], frailty: Frailty | None) -> None:
         self.transitions = transitions
         self.frailty = frailty
@@ -42,6 +45,13 @@ class Coordinates:
             blocks.append(np.eye(1))
         #: From working parameters to the baselines' at covariates of 0, and the coefficients.
         self._uncentre = block_diag(*blocks)
+        for transition, own in zip(transitions, self._baselines, strict=True):
+            if transition.source is not None:  # its ratio is at covariates of 0 in both
+                k = transition.source[0]
+                centre, rotation = transitions[k].whitening[:2]
+                self._uncentre[own.start, self._baselines[k].stop : self.slices[k].stop] = (
+                    centre @ rotation
+                )
         self._check_names()
 
     def _check_names(self) -> None:
@@ -79,6 +89,10 @@ class Coordinates:
                 slopes = working[base.stop : where.stop]
                 working[base] = hazard.to_working(working[base]) + hazard.level * (centre @ slopes)
                 slopes[:] = _inverse(rotation.T).T @ slopes
+                if transition.source is not None:
+                    k = transition.source[0]
+                    theirs = np.asarray(params)[self._baselines[k].stop : self.slices[k].stop]
+                    working[base] -= self.transitions[k].whitening.centre @ theirs
             if self.frailty is not None:
                 working[-1] = np.logaddexp(0.0, working[-1])
         return working
@@ -97,7 +111,10 @@ class Coordinates:
         """Constant hazards at the crude rates, without the frailty's parameter."""
         working = np.zeros(self.slices[-1].stop)
         for transition, where in zip(self.transitions, self._baselines, strict=True):
-            working[where] = transition.hazard.constant(transition.rate)
+            rate = _usual_rate(transition)
+            if transition.source is not None:
+                rate /= _usual_rate(self.transitions[transition.source[0]])
+            working[where] = transition.hazard.constant(rate)
         return working
 
     @property
@@ -150,6 +167,8 @@ class Coordinates:
 class AffineCoordinates(Coordinates):
     """For models whose parameters are linear in the working ones."""
 
+    can_hold_theta = False
+
     def _set(self, matrix: Floats, start: Floats) -> None:
         self._uncentre, self._start, self._offset = matrix, start, np.zeros(len(start))
         self._check_names()
@@ -166,6 +185,10 @@ class AffineCoordinates(Coordinates):
 
     def constraints(self) -> tuple[Floats, Floats, tuple[str, ...]]:
         return np.empty((0, len(self.names))), np.empty(0), ()
+
+
+def _usual_rate(transition: Transition) -> float:
+    return transition.rate * float(np.exp(-np.clip(transition.offset or 0.0, -300, 300)))
 
 
 def _log_theta(working: float) -> Derivatives:

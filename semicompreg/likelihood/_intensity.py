@@ -1,19 +1,21 @@
 """A transition's hazard at frailty 1, as a function of time and covariates."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from semicompreg._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Hazard
-from semicompreg.hazards._cox import Unspecified
+from semicompreg.hazards._timing import Timing
 
 
 class Intensity(Protocol):
     """All that the engine asks of a transition. It does not assume proportional hazards."""
 
     size: int
+    #: Where its parameters are among all the working ones.
+    places: slice | Ints
 
     def at(self, rows: Ints, times: Floats) -> Evaluator:
         """The log hazard of these rows of the design at these times."""
@@ -22,14 +24,42 @@ class Intensity(Protocol):
         """Their cumulative hazard over (start, stop]."""
 
 
-class Proportional:
-    """h0(t) exp(x'b), with the baseline's parameters first and covariates as p x n."""
+class RowBaseline(Protocol):
+    """The part of a hazard that changes with time."""
 
-    def __init__(self, baseline: Hazard, covariates: Floats) -> None:
-        self._baseline = baseline
-        self._covariates = covariates
-        self._split = len(baseline.names)
+    level: Floats
+
+    def at(self, rows: Ints, times: Floats) -> Evaluator: ...
+
+    def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator: ...
+
+
+class Common:
+    """A baseline that is the same for every row."""
+
+    def __init__(self, hazard: Hazard) -> None:
+        self._hazard, self.level = hazard, hazard.level
+
+    def at(self, rows: Ints, times: Floats) -> Evaluator:
+        return self._hazard.at(times)
+
+    def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
+        return self._hazard.over(start, stop)
+
+
+class Proportional:
+    """h0(t) exp(x'b + offset), with the baseline's parameters first and covariates as p x n."""
+
+    def __init__(
+        self, baseline: RowBaseline, covariates: Floats, offset: Floats | None = None
+    ) -> None:
+        self._baseline, self._covariates, self._offset = baseline, covariates, offset
+        self._split = len(baseline.level)
         self.size = self._split + len(covariates)
+        self.places: slice | Ints = slice(0, self.size)
+
+    def offset_of(self, rows: Ints) -> Floats | float:
+        return 0.0 if self._offset is None else self._offset[rows]
 
     def _of(self, rows: Ints) -> Callable[[], Floats]:
         """Gathering the covariates for each evaluation is as quick as keeping a copy."""
@@ -38,7 +68,8 @@ class Proportional:
         return lambda: self._covariates.take(rows, axis=1)
 
     def at(self, rows: Ints, times: Floats) -> Evaluator:
-        baseline, covariates, k = self._baseline.at(times), self._of(rows), self._split
+        baseline, covariates, k = self._baseline.at(rows, times), self._of(rows), self._split
+        offset = self.offset_of(rows)
 
         def evaluate(params: Floats) -> Derivatives:
             base, x = baseline(params[:k]), covariates()
@@ -48,17 +79,22 @@ class Proportional:
                 out[:k, :k] = base.curvature(weights)
                 return out
 
-            value = base.value + np.dot(params[k:], x)
+            value = base.value + np.dot(params[k:], x) + offset
             return Derivatives(value, np.concatenate([base.jacobian, x]), curvature)
 
         return evaluate
 
     def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
-        baseline, covariates, k = self._baseline.over(start, stop), self._of(rows), self._split
+        baseline, covariates, k = (
+            self._baseline.over(rows, start, stop),
+            self._of(rows),
+            self._split,
+        )
+        offset = self.offset_of(rows)
 
         def evaluate(params: Floats) -> Derivatives:
             x = covariates()
-            linear = np.dot(params[k:], x)
+            linear = np.dot(params[k:], x) + offset
             # Under separation the risks overflow as the baseline underflows. So it takes a share.
             shift = max(linear.max(initial=0.0) - 100, 0.0)
             base = baseline(params[:k] + shift * self._baseline.level)
@@ -80,12 +116,29 @@ class Proportional:
         return evaluate
 
 
-class RelativeRisk(Proportional):
-    """exp(x'b) beside an unspecified baseline, whose jumps the likelihood finds for itself."""
+class Jumps(NamedTuple):
+    """What an unspecified baseline needs to know of a transition."""
 
-    def __init__(self, baseline: Unspecified, covariates: Floats) -> None:
-        super().__init__(baseline, covariates)
-        self.efron = baseline.efron
+    efron: bool
+    #: The transition whose jumps they are, if it is another.
+    source: int | None
+    #: Each row's stratum, and its working covariates in ``tv()``.
+    stratum: Ints | None
+    timed: Floats
+    timing: Timing
+
+
+class RelativeRisk(Proportional):
+    """The risk beside an unspecified baseline, whose jumps the likelihood finds for itself.
+
+    Its ``baseline`` is 1, or else has only the effects that change with time.
+    """
+
+    def __init__(
+        self, baseline: RowBaseline, covariates: Floats, offset: Floats | None, jumps: Jumps
+    ) -> None:
+        super().__init__(baseline, covariates, offset)
+        self.jumps = jumps
 
     def covariates_of(self, rows: Ints) -> Floats:
         return self._of(rows)()
@@ -99,9 +152,10 @@ class Additive:
 
     def __init__(self, baseline: Hazard, covariates: Floats, added: Floats, rate: float) -> None:
         self.baseline, self.covariates, self.added, self.rate = baseline, covariates, added, rate
-        self._product = Proportional(baseline, covariates)
+        self._product = Proportional(Common(baseline), covariates)
         self._split = self._product.size
         self.size = self._split + len(added)
+        self.places: slice | Ints = slice(0, self.size)
 
     def parts(self, params: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
         """The baseline's parameters, and x'b and z'a for these rows."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Derivatives, Evaluator, Floats, Quadratic
+from semicompreg._types import Derivatives, Evaluator, Floats, Ints, Quadratic
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Link, Paths
 
@@ -13,9 +13,14 @@ from semicompreg.likelihood._paths import Link, Paths
 class _Term(NamedTuple):
     """One transition's events or spells."""
 
-    params: slice
+    params: slice | Ints
     paths: Link
     evaluate: Evaluator
+
+
+def square(places: slice | Ints) -> tuple[slice | Ints, ...]:
+    """The block of a Hessian that belongs to these parameters."""
+    return (places, places) if isinstance(places, slice) else np.ix_(places, places)
 
 
 class Terms:
@@ -23,10 +28,8 @@ class Terms:
         self.count, self.log_weight = paths.count, paths.log_weight
         self.events: list[_Term] = []
         self.spells: list[_Term] = []
-        first = 0
         for intensity, events, spells in zip(intensities, paths.events, paths.spells, strict=True):
-            params = slice(first, first + intensity.size)
-            first = params.stop
+            params = intensity.places
             if len(events.path):
                 self.events.append(_Term(params, Link(events.path), intensity.at(*events[1:])))
             if len(spells.path):
@@ -52,7 +55,10 @@ class Evaluated:
     def _slopes(self, parts: list[tuple[_Term, Derivatives]]) -> Floats:
         total = np.zeros(self._shape)
         for term, part in parts:
-            term.paths.add(total[term.params], part.jacobian)
+            own = total[term.params]
+            term.paths.add(own, part.jacobian)
+            if not isinstance(term.params, slice):  # so that was a copy
+                total[term.params] = own
         return total
 
     def log_w(self) -> Floats:
@@ -74,7 +80,7 @@ class Evaluated:
                 inner = term.paths.spread(outer)
                 value += part.value @ inner if parts is self._events else 0.0
                 gradient[term.params] += part.jacobian @ inner
-                hessian[term.params, term.params] += part.curvature(inner)
+                hessian[square(term.params)] += part.curvature(inner)
         return Quadratic(float(value), gradient, hessian)
 
 

@@ -7,16 +7,17 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import logsumexp
 
 from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Mask, Saved
+from semicompreg._types import Floats, Ints, Mask, Saved
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._joined_design import AnyDesign, design_from_state
 from semicompreg.data.formula._rank import Whitening, whiten, whiten_beside
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, make_baseline
-from semicompreg.hazards._cox import Unspecified
+from semicompreg.hazards._stratified import Borrowed, Stratified
+from semicompreg.hazards._timing import Timing, place_timing
 from semicompreg.likelihood._equation import Equation
-from semicompreg.likelihood._intensity import Additive, Intensity, Proportional, RelativeRisk
 from semicompreg.likelihood._paths import Events, Spells
 
 
@@ -34,6 +35,12 @@ class Transition(Equation):
     events: float
     at_risk: float
     exposure: float
+    timing: Timing = Timing()  # noqa: RUF009 (it is frozen)
+    strata: Sequence[Hashable] = ()
+    #: The logarithm of the mean of exp(offset), if there is an offset.
+    offset: float | None = None
+    #: The number and the name of the transition whose baseline this one's is a multiple of.
+    source: tuple[int, str] | None = None
 
     @classmethod
     def place(
@@ -47,28 +54,30 @@ class Transition(Equation):
         counts: Floats,
         empty_cells: bool = False,
         unseen: Mask | bool = False,
+        sharing: Sequence[tuple[Spells, Events]] = (),
     ) -> Self:
         """From the spells and events that were observed after entry.
 
         ``empty_cells`` admits cuts beyond the data and, without covariates, no events at all.
-        ``unseen`` marks further rows that may have been at risk.
+        ``unseen`` marks further rows that may have been at risk. The baseline is placed on the
+        spells and events of any transitions ``sharing`` it as well.
         """
         title = f"{name} ({route})"
         banded = empty_cells and (
             baseline._name == "exponential" or isinstance(getattr(baseline, "cuts", 0), tuple)
         )
-        if not len(events.time) and not (banded and not part.design.names):
+        if not len(events.time) and not (banded and not part.matrix.shape[1]):
             raise DataError(
                 f"{title} has no events among the {counts[np.unique(spells.row)].sum():,.0f} "
                 "at risk, so its hazard cannot be estimated. Check how the events are coded; if it "
                 "never occurs, a model with fewer transitions fits these data."
             )
-        times = EventTimes(name, events.time, counts[events.row])
-        typical = np.exp(np.log(times.times) @ times.counts / max(times.counts.sum(), 1))
-        last = spells.stop.max(initial=0.0)
-        window = Window(float(spells.start.min(initial=last)), float(last), float(typical))
+        times, window = _observed(name, [(spells, events)], counts)
+        pooled, window = (
+            _observed(name, [(spells, events), *sharing], counts) if sharing else (times, window)
+        )
         try:
-            baseline = baseline if banded else baseline._place(times, window)
+            baseline = baseline if banded else baseline._place(pooled, window)
         except DataError as error:
             raise DataError(f"In the baseline of {title}, {error}") from None
         at_risk = np.zeros(len(counts), dtype=bool)
@@ -76,21 +85,55 @@ class Transition(Equation):
         exposure = float(counts[spells.row] @ (spells.stop - spells.start))
         possible = at_risk | unseen
         matrix = part.matrix if possible.all() or not possible.any() else part.matrix[possible]
+        design, width = part.design, len(part.design.names)
+        try:
+            timing = place_timing(design.timed, design.terms, matrix, times, window)
+        except DataError as error:
+            raise DataError(f"In {title}, {error}") from None
+        offset = None
+        if "offset" in design.specials:
+            offset = float(logsumexp(matrix[:, width]) - np.log(len(matrix)))
         return cls(
             name,
             route,
             baseline,
             window,
-            part.design,
-            _whiten(matrix, part.design, times.counts.sum() / exposure),
-            events=float(times.counts.sum()),
-            at_risk=float(counts @ at_risk),
-            exposure=exposure,
+            design,
+            _whiten(matrix[:, :width], design, timing, times.counts.sum() / exposure),
+            float(times.counts.sum()),
+            float(counts @ at_risk),
+            exposure,
+            timing,
+            design.strata,
+            offset,
         )
 
     @cached_property
-    def hazard(self) -> Hazard:
+    def form(self) -> Hazard:
+        """The arithmetic of one stratum's baseline."""
         return self.baseline._hazard(self.window)
+
+    @cached_property
+    def hazard(self) -> Hazard:
+        """Its own parameters of the baseline."""
+        if self.source is not None:
+            return Borrowed(self.form)
+        return Stratified(self.form, self.strata) if self.strata else self.form
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all rows have one shape of hazard, with its own parameters."""
+        return not (self.strata or self.timing.terms or self.source)
+
+    @property
+    def breaks(self) -> Floats:
+        """The times at which a row's hazard may not be smooth."""
+        return np.union1d(self.form.breaks, self.timing.breaks)
+
+    @property
+    def singular(self) -> bool:
+        """Whether a row's hazard may behave as a power of time near 0."""
+        return self.form.singular or any(term.kind != "steps" for term in self.timing.terms)
 
     @property
     def has_jumps(self) -> bool:
@@ -116,21 +159,23 @@ class Transition(Equation):
         return [f"{self.name}.{name}" for name in self.hazard.names]
 
     def describe_baseline(self) -> str:
-        return self.baseline._describe()
-
-    def intensity(self, whitened: Floats) -> Proportional | Additive:
-        """The hazard of some rows, in working parameters."""
-        covariates, added = np.split(whitened, [len(self.ratio_names)])
-        if isinstance(self.hazard, Unspecified):
-            return RelativeRisk(self.hazard, covariates)
-        if not len(added):
-            return Proportional(self.hazard, covariates)
-        return Additive(self.hazard, covariates, added, self.rate)
+        if self.source is not None:
+            return f"proportional to that of {self.source[1]}"
+        strata = f", in {len(self.strata):,} strata" * bool(self.strata)
+        return self.baseline._describe() + strata
 
     def whitened(self, matrix: Floats) -> Floats:
-        """The working covariates, as columns x rows."""
+        """The working covariates, as columns x rows. Those that change with time are at 0."""
         centre, rotation = self.whitening[:2]
-        return rotation.T @ (matrix - centre).T
+        working = rotation.T @ (matrix[:, : len(centre)] - centre).T
+        working[self.timing.columns] = 0.0
+        return working
+
+    def offset_of(self, matrix: Floats) -> Floats | None:
+        return None if self.offset is None else matrix[:, len(self.whitening.centre)]
+
+    def stratum_of(self, matrix: Floats) -> Ints | None:
+        return np.nan_to_num(matrix[:, -1]).astype(int) if self.strata else None
 
     def state(self) -> Saved:
         return {
@@ -139,6 +184,7 @@ class Transition(Equation):
             "window": self.window._asdict(),
             "design": self.design.state(),
             "whitening": self.whitening._asdict(),
+            "timing": [tuple(term) for term in self.timing.terms],
         }
 
     @classmethod
@@ -148,25 +194,32 @@ class Transition(Equation):
             "window": Window(**state["window"]),
             "design": design_from_state(state["design"]),
             "whitening": Whitening(**state["whitening"]),
+            "timing": Timing.from_state(state.get("timing", [])),
         }
         return cls(**{**state, **rebuilt})
 
 
-def intensities_of(transitions: Sequence[Transition], matrices: list[Floats]) -> list[Intensity]:
-    """Transitions out of one state often have the same working covariates, and then share them."""
-    shared: dict[Hashable, Floats] = {}
-    intensities: list[Intensity] = []
-    for transition, matrix in zip(transitions, matrices, strict=True):
-        key = id(matrix), *(values.tobytes() for values in transition.whitening[:2])
-        if key not in shared:
-            shared[key] = transition.whitened(matrix)
-        intensities.append(transition.intensity(shared[key]))
-    return intensities
+def _observed(
+    name: str, seen: Sequence[tuple[Spells, Events]], counts: Floats
+) -> tuple[EventTimes, Window]:
+    own = [(events.time, counts[events.row]) for _, events in seen]
+    times = EventTimes(name, *map(np.concatenate, zip(*own, strict=True)))
+    typical = np.exp(np.log(times.times) @ times.counts / max(times.counts.sum(), 1))
+    last = max(spells.stop.max(initial=0.0) for spells, _ in seen)
+    first = min(spells.start.min(initial=last) for spells, _ in seen)
+    return times, Window(float(first), float(last), float(typical))
 
 
-def _whiten(matrix: Floats, design: AnyDesign, rate: float) -> Whitening:
+def _whiten(matrix: Floats, design: AnyDesign, timing: Timing, rate: float) -> Whitening:
     """Additive columns have no intercept to take their mean, and are scaled to a typical hazard."""
     n_added = design.n_added
+    if extra := len(timing.columns):
+        own = whiten_beside(matrix[:, :-extra], design.smooth_terms)
+        centre, rotation, constant, collinear = (np.pad(part, (0, extra)) for part in own)
+        for term in timing.terms:
+            centre[term.columns] = np.kron(term.centre, centre[term.main])
+        timing.complete(rotation)
+        return Whitening(centre, rotation, constant, collinear)
     if not n_added:
         return whiten_beside(matrix, design.smooth_terms)
     product, added = whiten_beside(matrix[:, :-n_added], design.smooth_terms), matrix[:, -n_added:]

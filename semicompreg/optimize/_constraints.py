@@ -35,6 +35,8 @@ class Constraints:
     limits: Floats
     names: tuple[str, ...]
     families: Sequence[Family] = ()
+    #: Rows and values that must be met with equality. The optimiser is told to keep them fixed.
+    equalities: tuple[Floats, Floats] | None = None
     #: The optimiser asks twice about each point.
     _last: dict[bytes, "Tangents"] = field(default_factory=dict, init=False, compare=False)
 
@@ -50,12 +52,21 @@ class Constraints:
         """The nearest feasible point to one that is just outside, if it can be found."""
         for _ in range(30):
             local = self.near(x)
-            slack = local.slack(x)
-            if not np.isfinite(slack).all() or not np.isfinite(local.rows).all():
+            slack, rows = local.slack(x), local.rows
+            if not np.isfinite(slack).all() or not np.isfinite(rows).all():
                 return None
+            if self.equalities is not None:
+                held, gap = self.equalities[0], self.equalities[0] @ x - self.equalities[1]
+                if slack.min(initial=0.0) >= -TIGHT / 10 and np.abs(gap).max() > TIGHT:
+                    x = x - np.linalg.lstsq(held, gap, rcond=None)[0]
+                    continue
+                slack, rows = (
+                    np.concatenate([slack, gap + TIGHT, TIGHT - gap]),
+                    np.vstack([rows, held, -held]),
+                )
             if slack.min(initial=0.0) >= -TIGHT / 10:
                 break
-            x = x + _least_move(local.rows, -slack)
+            x = x + _least_move(rows, -slack)
         else:
             return None
         for j in np.flatnonzero(self.rows @ x < self.limits):  # bounds must hold exactly

@@ -11,7 +11,7 @@ import numpy as np
 
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.fitting._jump_errors import bands_of
-from semicompreg.hazards._cox import Stepped, Steps, count_reached
+from semicompreg.hazards._cox import Steps, count_reached
 from semicompreg.prediction._curves import Curve
 
 #: A jump's own cell begins this share of its time before it.
@@ -39,7 +39,8 @@ class Cells(NamedTuple):
 
 
 def jump_times(curve: Curve) -> Floats:
-    return curve.hazard.steps.times if isinstance(curve.hazard, Stepped) else np.empty(0)
+    steps = curve.steps
+    return np.empty(0) if steps is None else steps.times
 
 
 def divide(
@@ -57,8 +58,8 @@ def divide(
     end = float(marks.max())
     jumps, masses, flowing, flows = [np.empty(0)], [np.empty(0)], [np.empty(0)], [np.empty(0)]
     for curve, zero in clocks:
-        if isinstance(curve.hazard, Stepped):
-            times, sizes = curve.hazard.steps
+        if (steps := curve.steps) is not None:
+            times, sizes = steps
             own = slice(*count_reached(times, np.array([start, end]) - zero))
             jumps.append(np.minimum(times[own] + zero, end))
             masses.append(_shares(sizes[own]))
@@ -66,9 +67,21 @@ def divide(
             shares = np.union1d(np.linspace(0, 1, 4 * size), np.geomspace(1e-9, 1, size))
             grid, anywhere = start + (end - start) * shares, True
             flowing.append(grid[1:])
-            flows.append(_shares(curve.cumulative(grid[:-1] - zero, grid[1:] - zero)[0]))
+            flows.append(
+                _shares(
+                    curve.cumulative(
+                        grid[:-1] - zero, grid[1:] - zero, zero if curve.period else None
+                    ).mean(axis=0)
+                )
+            )
     atoms, position = np.unique(np.concatenate(jumps), return_inverse=True)
-    mass, fixed = np.bincount(position, np.concatenate(masses)), np.append(start, marks)
+    changes = [
+        time for curve, _ in clocks for time in (curve.period or ())[:2] if start < time < end
+    ]
+    mass, fixed = (
+        np.bincount(position, np.concatenate(masses)),
+        np.concatenate([[start], marks, changes]),
+    )
     if len(atoms) <= size and not anywhere:
         edges = np.union1d(fixed, atoms)
         return Cells(edges, np.ones(len(edges) - 1, dtype=bool))

@@ -1,4 +1,4 @@
-"""A transition's hazard for many rows, as a few functions of time with a coefficient per row."""
+"""A transition's hazard for many rows, as a few functions of time with coefficients for each row."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,76 +8,172 @@ import numpy as np
 
 from semicompreg._types import Floats, Ints
 from semicompreg.hazards._base import Hazard
+from semicompreg.hazards._cox import Stepped, Steps
+from semicompreg.prediction._bundle import Bundle
+from semicompreg.prediction._onset import OnsetEffect
 
 #: Far past the data a hazard overflows. By then no one is left, so it is held here.
 _HUGE = 1e200
+Times = Floats | float
 
 
 @dataclass(frozen=True)
 class Curve:
-    """The hazard of row i at time t is ``coefficients[i] @ rate(t)``."""
+    """The hazard of row i at time t is ``coefficients[i] @ rate(t)``.
+
+    Times are on the transition's own clock. Where ``entered`` is given, it is when its state was.
+    """
 
     hazard: Hazard
+    #: Those of the hazard, and then any of ``onset()``.
     params: Floats
-    #: Rows x 1: the linear predictor.
+    #: Rows x 1: the linear predictor, at the usual onset.
     linear: Floats
     #: Rows x 1: the additive part. Rows x 0 where there is none.
     added: Floats
+    #: Rows x lanes, where the hazard has several.
+    mix: Floats | None = None
+    #: With each row's pattern in it.
+    onset: OnsetEffect | None = None
+    pattern: Ints | None = None
+    #: Whether each row has its own time of entering, so that ``ratio_at`` applies the onset.
+    by_row: bool = False
+    #: The times since the origin within which these covariates hold, and whether the clock resets.
+    period: tuple[float, float, bool] | None = None
+
+    @cached_property
+    def _patterns(self) -> tuple[Ints, Ints] | None:
+        if self.pattern is None or self.by_row:
+            return None
+        return np.unique(self.pattern, return_inverse=True)
 
     @property
     def coefficients(self) -> Floats:
-        return np.hstack([np.exp(self.linear), self.added])
+        own = np.exp(self.linear) * (1.0 if self.mix is None else self.mix)
+        if self._patterns is not None:
+            patterns, place = self._patterns
+            own = (np.eye(len(patterns))[place, :, None] * own[:, None]).reshape(len(own), -1)
+        return np.hstack([own, self.added])
 
-    def rate(self, times: Floats) -> Floats:
+    @property
+    def steps(self) -> Steps | None:
+        stepped = isinstance(self.hazard, Stepped | Bundle) and self.hazard.has_jumps
+        return self.hazard.steps if stepped else None  # type: ignore[attr-defined]
+
+    @property
+    def own_params(self) -> Floats:
+        return self.params[: len(self.hazard.level)]
+
+    def ratio_at(self, rows: Ints, entered: Floats) -> Floats:
+        """What these rows' hazards are multiplied by, if each entered the state at its own time."""
+        if self.onset is None or self.pattern is None:
+            return np.ones(len(rows))
+        changes = self.onset.of_each(self.pattern[rows], np.nan_to_num(entered))
+        return np.exp(changes @ self.params[len(self.hazard.level) :])
+
+    def factors(self, entered: Times | None, size: int) -> Floats | None:
+        """Patterns x times: the same for all the rows at each time."""
+        if self.onset is None or self._patterns is None:
+            return None
+        if entered is None:
+            return np.ones((len(self._patterns[0]), size))
+        changes = self.onset.of_all(self._patterns[0], np.atleast_1d(np.asarray(entered, float)))
+        log = np.minimum(changes @ self.params[len(self.hazard.level) :], 200)
+        return np.broadcast_to(np.exp(log), (len(log), size))
+
+    def _completed(self, lanes: Floats, entered: Times | None, unit: Floats) -> Floats:
+        factors = self.factors(entered, lanes.shape[1])
+        lanes = lanes if factors is None else (factors[:, None] * lanes).reshape(-1, lanes.shape[1])
+        return np.vstack([lanes, unit]) if self.added.shape[1] else lanes
+
+    def within(self, start: Times, stop: Times, entered: Times | None) -> list[Floats]:
+        """The part of each span that lies in the period."""
+        if self.period is not None:
+            zero = entered if self.period[2] and entered is not None else 0.0
+            start, stop = (
+                np.maximum(start, self.period[0] - zero),
+                np.minimum(stop, self.period[1] - zero),
+            )
+        ends = [np.atleast_1d(own) for own in (start, stop, 0.0 if entered is None else entered)]
+        return list(np.broadcast_arrays(*ends)[:2])
+
+    def rate(self, times: Floats, entered: Times | None = None) -> Floats:
         """At time 0, the limit from above."""
-        tiny = 1e-300
-        log_rate = self.hazard.at(np.maximum(times, tiny))(self.params).value
+        tiny, params = 1e-300, self.own_params
+        log_rate = self.hazard.log_rates(params, np.maximum(times, tiny))
         if (times <= 0).any():
-            near, nearer = self.hazard.at(np.array([1e-150, tiny]))(self.params).value
-            log_rate[times <= 0] += 0 if abs(nearer - near) < 1e-6 else (nearer - near) * np.inf
+            near, nearer = self.hazard.log_rates(params, np.array([1e-150, tiny])).T
+            change = np.nan_to_num(nearer - near)
+            log_rate[:, times <= 0] += np.where(
+                np.abs(change) < 1e-6, 0.0, np.copysign(np.inf, change)
+            )[:, None]
         rate = np.exp(log_rate)
-        return self._with_added(
-            np.where((times > 0) & ~(rate < _HUGE), _HUGE, rate), np.ones(len(times))
+        rate = np.where((times > 0) & ~(rate < _HUGE), _HUGE, rate)
+        if self.period is not None:
+            first, last = self.within(-np.inf, np.inf, entered)
+            rate = np.where((first < times) & (times <= last), rate, 0.0)
+        return self._completed(rate, entered, np.ones(len(times)))
+
+    def cumulative(self, start: Times, stop: Times, entered: Times | None = None) -> Floats:
+        start, stop = self.within(start, stop, entered)
+        total, some = (
+            np.zeros((1 if self.mix is None else self.mix.shape[1], len(stop))),
+            stop > start,
         )
-
-    def cumulative(self, start: Floats | float, stop: Floats | float) -> Floats:
-        start, stop = np.broadcast_arrays(np.atleast_1d(start), np.atleast_1d(stop))
-        total, some = np.zeros(len(stop)), stop > start
         if some.any():
-            values = self.hazard.integral(self.params, start[some], stop[some])
-            total[some] = np.where(values < _HUGE, np.maximum(values, 0.0), _HUGE)
-        return self._with_added(total, np.maximum(stop - start, 0.0))
-
-    def _with_added(self, baseline: Floats, unit: Floats) -> Floats:
-        return np.array([baseline, unit]) if self.added.shape[1] else baseline[None]
+            values = self.hazard.integrals(self.own_params, start[some], stop[some])
+            total[:, some] = np.where(values < _HUGE, np.maximum(values, 0.0), _HUGE)
+        return self._completed(total, entered, np.maximum(stop - start, 0.0))
 
     def take(self, rows: Ints | slice) -> Self:
-        return replace(self, linear=self.linear[rows], added=self.added[rows])
+        mix, pattern = (None if own is None else own[rows] for own in (self.mix, self.pattern))
+        return replace(
+            self, linear=self.linear[rows], added=self.added[rows], mix=mix, pattern=pattern
+        )
 
 
 class Doses:
-    """A curve's cumulative hazards over some spans, and their derivatives in its parameters."""
+    """A curve's cumulative hazards over some spans, and their derivatives in its baseline."""
 
-    def __init__(self, curve: Curve, start: Floats | float, stop: Floats | float) -> None:
-        self._curve, self.risk = curve, np.exp(curve.linear)
-        self._start, self._stop = np.broadcast_arrays(np.atleast_1d(start), np.atleast_1d(stop))
-        #: At a relative risk of 1.
-        self.baseline = curve.cumulative(self._start, self._stop)[0]
+    def __init__(
+        self, curve: Curve, start: Times, stop: Times, entered: Times | None = None
+    ) -> None:
+        self._curve, self._entered, self.coefficients = curve, entered, curve.coefficients
+        self._start, self._stop = curve.within(start, stop, entered)
+        #: Functions x spans.
+        self.basis = curve.cumulative(start, stop, entered)
 
     @cached_property
     def value(self) -> Floats:
         """Rows x spans."""
-        return self.risk * self.baseline
+        return np.maximum(self.coefficients @ self.basis, 0.0)
 
     @cached_property
-    def jacobian(self) -> Floats:
-        """Spans x parameters, at a relative risk of 1."""
-        hazard, params, some = self._curve.hazard, self._curve.params, self._stop > self._start
-        slopes = np.zeros((len(some), len(params)))
-        if some.any():
-            slopes[some] = hazard.over(self._start[some], self._stop[some])(params).jacobian.T
-        return slopes
+    def jacobians(self) -> list[tuple[int, slice, Floats]]:
+        """Each function, with some of the curve's parameters and its derivatives as spans x those."""
+        curve, some = self._curve, self._stop > self._start
+        if not some.any():
+            return []
+        factors = curve.factors(self._entered, len(some))
+        patterns = np.ones((1, 1)) if factors is None else factors
+        found, lanes = [], len(self.basis) // len(patterns)
+        for lane, place, own in curve.hazard.jacobians(
+            curve.own_params, self._start[some], self._stop[some]
+        ):
+            slopes = np.zeros((len(some), len(own)))
+            slopes[some] = own.T
+            found += [
+                (j * lanes + lane, place, slopes if factors is None else slopes * f[:, None])
+                for j, f in enumerate(patterns)
+            ]
+        return found
 
-    def pull(self, slopes: Floats) -> Floats:
-        """From derivatives in the first doses, as rows x spans, to rows x parameters."""
-        return self.risk * (slopes @ self.jacobian[: slopes.shape[1]])
+    def pull(self, slopes: Floats, coefficients: Floats | None = None) -> Floats:
+        """From derivatives in the first doses, as rows x ... x spans, to the curve's parameters."""
+        coefficients = self.coefficients if coefficients is None else coefficients
+        result = np.zeros((*slopes.shape[:-1], len(self._curve.params)))
+        for function, place, jacobian in self.jacobians:
+            rows = np.flatnonzero(coefficients[:, function])
+            part = slopes[rows] @ jacobian[: slopes.shape[-1]]
+            result[rows, ..., place] += (part.T * coefficients[rows, function]).T
+        return result

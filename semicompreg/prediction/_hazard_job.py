@@ -1,6 +1,6 @@
 """A request for predictions from a model of hazards."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -11,14 +11,19 @@ from semicompreg._exceptions import warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Ints
 from semicompreg.data.frames._rows import refuse_rows
-from semicompreg.hazards._cox import Stepped
+from semicompreg.hazards._base import Hazard
+from semicompreg.hazards._cox import Stepped, Steps, StepsKey
 from semicompreg.likelihood._transition import Transition
+from semicompreg.prediction._cells import runs_for
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._job import Job, Uncertainty
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._predictor import Block, Columns, Predictor
 from semicompreg.prediction._request import Question
+
+#: The most times at which a baseline's runs are cut for one request.
+_MARKS = 400
 
 
 def hazard_job(
@@ -34,7 +39,24 @@ def hazard_job(
     )
 
 
-def runs_of(predictor: Predictor) -> dict[int, Ints]:
+def in_runs(
+    steps: Mapping[StepsKey, Steps], transitions: Sequence[Transition], marks: Sequence[Floats]
+) -> dict[StepsKey, Hazard]:
+    """Each Cox baseline, in the runs that the ``marks`` of its transitions call for."""
+    found: dict[StepsKey, Hazard] = {}
+    for (k, stratum), own in steps.items():
+        users = [k, *(j for j, t in enumerate(transitions) if t.source and t.source[0] == k)]
+        times = np.concatenate([marks[j] for j in users])
+        some = (
+            times
+            if len(times) <= _MARKS
+            else np.quantile(times, np.linspace(0, 1, _MARKS), method="lower")
+        )
+        found[k, stratum] = Stepped(own, runs_for(own, some))
+    return found
+
+
+def runs_of(predictor: Predictor) -> dict[StepsKey, Ints]:
     return {k: own.runs for k, own in predictor.estimated.items() if isinstance(own, Stepped)}
 
 
@@ -42,7 +64,7 @@ def _refuse_negative(
     question: Question, index: pd.Index, predictor: Predictor, transitions: Sequence[Transition]
 ) -> None:
     for transition, curve, (low, high) in zip(
-        transitions, predictor.curves, question.ranges, strict=True
+        transitions, predictor.curves, question.ranges, strict=False
     ):
         if not curve.added.size or high <= low:
             continue
@@ -87,7 +109,7 @@ def conditional_hazard(
 
     def evaluate(curves: list[Curve], theta: float) -> Columns:
         own = curves[k]
-        basis = own.cumulative(0.0, times) if own.hazard.has_jumps else own.rate(times)
+        basis = own.cumulative(0.0, times) if transition.has_jumps else own.rate(times)
         return {"hazard": own.coefficients @ basis}
 
     with blockwise():

@@ -12,6 +12,7 @@ from semicompreg._exceptions import check_alpha
 from semicompreg._reference import Reference
 from semicompreg._types import Column, Floats, Ints
 from semicompreg.fitting._fit import Fit
+from semicompreg.hazards._cox import StepsKey
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction, interval, room, with_level
 from semicompreg.prediction._predictor import Block
@@ -62,7 +63,7 @@ class Job:
     #: The answers for the distinct rows at the distinct times, with the gradient or without.
     blocks: Callable[[bool], Iterator[Block]]
     #: For each Cox baseline, the runs of jumps whose derivatives end the gradient.
-    runs: Mapping[int, Ints] = field(default_factory=dict)
+    runs: Mapping[StepsKey, Ints] = field(default_factory=dict)
 
     @cached_property
     def _order(self) -> Ints:

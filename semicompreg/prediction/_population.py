@@ -8,9 +8,12 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Column, Floats, Frame, Rows
+from semicompreg.data.formula._new_data import as_table, changed
+from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.frames._columns import read_numbers
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._table import Table, is_frame
+from semicompreg.data.frames._text import Names
 from semicompreg.data.samples._roles import refuse_own_rows
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._setup import Setup
@@ -30,16 +33,35 @@ class Population(NamedTuple):
     sample: Sample | None = None
     rows: Rows = slice(None)
 
+    def has_column(self, name: str) -> bool:
+        if self.sample is not None:
+            return name in self.sample.table.columns or any(
+                name in p.frame for p in self.sample.parts
+            )
+        if isinstance(self.exog, Mapping | pd.Series):
+            return name in self.exog
+        return is_frame(self.exog) and name in Table(self.exog).columns
+
+    def column(self, given: Column, name: str) -> pd.Series:
+        """A value for each of its rows, by the name of a column or as an array."""
+        if self.sample is not None:
+            return self.sample.column(given, name).iloc[self.rows]
+        if (
+            isinstance(given, str)
+            and isinstance(self.exog, Mapping | pd.Series)
+            and given in self.exog
+        ):
+            own = self.exog[given]
+            given = own if np.ndim(own) else [own] * len(self.index)
+        if is_frame(self.exog) or isinstance(given, str):
+            return Table(self.exog).option(given, name)
+        return Table.without_columns(self.index, None, False).option(given, name)
+
     def weights(self, given: Column | None) -> Floats | None:
         """For a mean: those ``given``, or else any that the fit has for its own rows."""
         if given is None:
             return None if self.sample is None else self.sample.total_weights[self.rows]
-        if self.sample is not None:
-            column = self.sample.column(given, "agg_weights").iloc[self.rows]
-        elif is_frame(self.exog) or isinstance(given, str):
-            column = Table(self.exog).option(given, "agg_weights")
-        else:
-            column = Table.without_columns(self.index, None, False).option(given, "agg_weights")
+        column = self.column(given, "agg_weights")
         values = read_numbers(column, "agg_weights", [])
         wrong = ~((values >= 0) & (values < np.inf))
         refuse_rows(
@@ -61,11 +83,8 @@ def choose_population(
     rows = sample.first_rows
     records = sample.design_rows(rows)
     refuse_own_rows(setup.roles, changes)
-    if changes:
-        frames = {
-            n: p.frame.iloc[records[0]] for n, p in zip(setup.routes, sample.parts, strict=True)
-        }
-        matrices = code(frames, True, changes)[0]
+    if changes or any(transition.design.onsets for transition in setup.transitions):
+        matrices = code(_own_frames(setup), True, changes)[0]
     else:
         setup.refuse_lacking("Give exog= rows that have them.", rows)
         pairs = list(zip(sample.parts, records, strict=True))
@@ -74,10 +93,42 @@ def choose_population(
     return Population(matrices, sample.index[rows], None, sample, rows)
 
 
+def _own_frames(setup: Setup[Equation]) -> dict[str, pd.DataFrame]:
+    sample = setup.rows
+    records = sample.design_rows(sample.first_rows)[0]
+    return {
+        name: own.iloc[records] for name, own in zip(setup.routes, sample.recorded, strict=True)
+    }
+
+
+def onset_frames(
+    setup: Setup[Equation], exog: Frame, changes: Changes
+) -> list[pd.DataFrame | None]:
+    """The variables of the same rows, for each transition that has ``onset()``."""
+    frames: list[pd.DataFrame | None] = []
+    for t in setup.transitions:
+        frames.append(None)
+        if t.design.onsets:
+            apart = exog is None or (
+                isinstance(exog, Mapping) and t.name in exog.keys() - t.design.variables
+            )
+            source = (_own_frames(setup) if exog is None else exog)[t.name] if apart else exog
+            table = as_table(source, t.design, True)
+            if ONSET in table.columns or ONSET in changes:
+                raise ValueError("onset() is no column to set. Give onset= with the state.")
+            own = changed(
+                table,
+                t.design,
+                {Names(t.design.variables).as_given(k): v for k, v in changes.items()},
+            )
+            frames[-1] = pd.DataFrame({name: own[name].array for name in own.columns})
+    return frames
+
+
 def one_row(setup: Setup[Equation], exog: Frame, code: Coder) -> list[Floats]:
     """The designs of one person; by default with every covariate at 0."""
     if exog is None:
-        return [np.zeros((1, len(t.design.names))) for t in setup.transitions]
+        return [np.zeros((1, t.design.width)) for t in setup.transitions]
     matrices, index = code(exog, setup.source.formula is not None, {})
     if len(index) != 1:
         raise ValueError(f"exog must be one row; got {len(index)}.")

@@ -1,17 +1,23 @@
 """Running a forecast over many rows in blocks, and differentiating it."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Ints, Rows
+from semicompreg._types import Floats, Ints
 from semicompreg.hazards._base import Hazard
+from semicompreg.hazards._cox import StepsKey
+from semicompreg.likelihood._assembly import places_of, working_covariates
 from semicompreg.likelihood._coordinates import Coordinates
+from semicompreg.prediction._bundle import Bundle, lanes_of
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._onset import OnsetEffect, patterns_of
 
 #: Rows times times in one block.
 _CELLS = 50_000
@@ -22,7 +28,7 @@ _PROBES = 48
 Columns = dict[Hashable, Floats]
 #: From each transition's curve and the frailty variance to the quantities.
 Evaluate = Callable[[list[Curve], float], Columns]
-#: From the same to their derivatives in each curve's parameters, which make a last axis.
+#: From the same to their derivatives in each curve's baseline. Its parameters make a last axis.
 Differentiate = Callable[[list[Curve], float], list[Floats]]
 
 
@@ -35,6 +41,35 @@ class Block(NamedTuple):
     gradient: Floats | None
 
 
+class Rows(NamedTuple):
+    """The covariates of some rows, for each transition in each period in turn."""
+
+    matrices: list[Floats]
+    #: The variables, where a transition has ``onset()``; they need not have its column.
+    frames: Sequence[pd.DataFrame | None] = ()
+    #: The times at which the covariates change.
+    changes: Sequence[float] = ()
+
+    def take(self, rows: Ints) -> "Rows":
+        frames = [own if own is None else own.iloc[rows] for own in self.frames]
+        return Rows([own[rows] for own in self.matrices], frames, self.changes)
+
+
+class Links(NamedTuple):
+    """How a curve depends on the parameters of a gradient."""
+
+    #: Where the parameters of its hazard are, and how many of those are the baseline's.
+    places: Ints
+    baseline: int
+    #: The covariates of its linear predictor and of its additive part, as columns x rows.
+    design: Floats
+    added: Floats
+    static: Ints
+    rate: float
+    #: Where the transition's coefficients are, which those of ``onset()`` are combinations of.
+    coefficients: slice
+
+
 class Predictor:
     """The distinct rows of some designs, at one value of the working parameters."""
 
@@ -42,50 +77,96 @@ class Predictor:
         self,
         coordinates: Coordinates,
         working: Floats,
-        matrices: list[Floats],
-        estimated: Mapping[int, Hazard] | None = None,
+        rows: Rows,
+        estimated: Mapping[StepsKey, Hazard] | None = None,
+        resets: Collection[int] = (),
     ) -> None:
         """``estimated`` has a hazard in place of each unspecified baseline.
 
-        Their parameters are 0, and in a gradient they follow the working ones.
+        Their parameters are 0, and in a gradient they follow the working ones. The transitions
+        that count time from entering their state, ``resets``, are needed where covariates change.
         """
-        self._coordinates, self.estimated = coordinates, estimated or {}
-        first, self.inverse = _distinct(np.hstack(list({id(m): m for m in matrices}.values())))
-        self.size = len(first)
-        self._designs: list[tuple[Floats, Floats, float]] = []
+        self._coordinates, self.estimated, self._resets = coordinates, estimated or {}, resets
+        pairs = zip(cycle(coordinates.transitions), rows.frames)
+        self._patterns = {
+            j: patterns_of(t, own) for j, (t, own) in enumerate(pairs) if own is not None
+        }
+        columns = [*{id(m): m for m in rows.matrices}.values(), *self._patterns.values()]
+        first, self.inverse = _distinct(np.column_stack(columns))
+        self._patterns = {j: own[first] for j, own in self._patterns.items()}
+        ends = np.cumsum([len(working), *(len(own.level) for own in self.estimated.values())])
+        self._jumps = {key: np.arange(*ends[j : j + 2]) for j, key in enumerate(self.estimated)}
+        self.size, self._size = len(first), int(ends[-1])
+        self._links: list[Links] = []
         self.curves: list[Curve] = []
-        self._size = len(working)
-        self._place(working, [matrix[first] for matrix in matrices])
+        self._place(working, rows.take(first))
 
-    def _place(self, working: Floats, matrices: list[Floats]) -> None:
-        coordinates = self._coordinates
-        for k, (transition, where, matrix) in enumerate(
-            zip(coordinates.transitions, coordinates.slices, matrices, strict=True)
-        ):
-            own, split = working[where], len(transition.hazard.names)
-            design, added = np.split(transition.whitened(matrix), [len(transition.ratio_names)])
-            slopes, excess = np.split(own[split:], [len(design)])
-            self._designs.append((design, added, transition.rate))
-            excess = (excess @ added)[:, None][:, : len(added)]
-            hazard = self.estimated.get(k, transition.hazard)
-            params = 0 * hazard.level if k in self.estimated else own[:split]
-            self.curves.append(Curve(hazard, params, (slopes @ design)[:, None], excess))
+    def _place(self, working: Floats, rows: Rows) -> None:
+        coordinates, edges = self._coordinates, [-np.inf, *rows.changes, np.inf]
+        count, values = (
+            len(coordinates.transitions),
+            np.pad(working, (0, self._size - len(working))),
+        )
+        for j, matrix in enumerate(rows.matrices):
+            (period, k), frame = divmod(j, count), rows.frames[j] if rows.frames else None
+            curve, links = self._curve(k, matrix, values)
+            if frame is not None:
+                effect = OnsetEffect(coordinates.transitions[k], frame, self._patterns[j])
+                params = np.append(curve.params, effect.chain @ working[links.coefficients])
+                curve = replace(curve, params=params, onset=effect, pattern=self._patterns[j])
+            if rows.changes:
+                curve = replace(curve, period=(edges[period], edges[period + 1], k in self._resets))
+            self.curves.append(curve)
+            self._links.append(links)
         if any((np.abs(curve.linear) > 500).any() for curve in self.curves):
             raise DataError("A hazard ratio overflows for these covariates. Check their units.")
         theta = 0.0 if coordinates.frailty is None else float(np.expm1(working[-1]))
         self.theta: Any = theta if theta > 1e-20 else 0.0
 
-    def curves_of(self, rows: Rows) -> list[Curve]:
-        """For these of the rows that it was given."""
-        return [curve.take(self.inverse[rows]) for curve in self.curves]
+    def _curve(self, k: int, matrix: Floats, values: Floats) -> tuple[Curve, Links]:
+        transition, places = (
+            self._coordinates.transitions[k],
+            places_of(self._coordinates.transitions)[k],
+        )
+        covariates, offset = working_covariates(transition, matrix), transition.offset_of(matrix)
+        design, added = np.split(covariates, [len(covariates) - transition.design.n_added])
+        slopes, excess = np.split(values[places.static], [len(design)])
+        stratum, timed, mix = np.zeros(1, dtype=int), np.empty((1, 0)), None
+        if transition.strata or transition.timing.terms:
+            stratum, timed, mix = lanes_of(transition, matrix)
+        owner, size = transition.source[0] if transition.source else k, len(transition.form.names)
+        baselines, own = {}, [np.empty(0, dtype=int)]
+        for code in np.unique(stratum).tolist():
+            if not transition.has_jumps:
+                baselines[code] = transition.form
+                own.append(places.baseline[code * size : (code + 1) * size])
+            elif (owner, code) in self.estimated:
+                baselines[code] = self.estimated[owner, code]
+                own.append(self._jumps[owner, code])
+        hazard = baselines[0] if mix is None else Bundle(transition, stratum, timed, baselines)
+        where, stop = np.concatenate([*own, places.timed]), self._coordinates.slices[k].stop
+        linear = slopes @ design + (0.0 if offset is None else offset)
+        curve = Curve(
+            hazard, values[where], linear[:, None], (excess @ added)[:, None][:, : len(added)], mix
+        )
+        coefficients = slice(stop - len(transition.design.names), stop)
+        rest = design, added, places.static, transition.rate, coefficients
+        return curve, Links(where, len(where) - len(places.timed), *rest)
+
+    def curves_of(self, rows: Ints | slice) -> list[Curve]:
+        """For these of the rows that it was given, each to be followed at its own times."""
+        return [replace(curve.take(self.inverse[rows]), by_row=True) for curve in self.curves]
 
     def probes(self) -> list[Curve]:
         """Rows that stand for all: the most extreme, and one in each cell of a lattice of risks."""
         if self.size <= _PROBES:
             return self.curves
         linear = np.hstack([curve.linear for curve in self.curves])
-        added = [c.added / rate for c, (_, _, rate) in zip(self.curves, self._designs, strict=True)]
-        linear = np.hstack([linear, *(np.arcsinh(values) for values in added)])
+        added = [c.added / own.rate for c, own in zip(self.curves, self._links, strict=True)]
+        # Rows of other shapes must be told apart, however alike their risks.
+        shapes = [c.mix.argmax(axis=1) for c in self.curves if c.mix is not None]
+        shapes += [np.minimum(own, _PROBES) for own in self._patterns.values()]
+        linear = np.column_stack([linear, *map(np.arcsinh, added), *shapes])
         leaving = np.logaddexp.reduce(linear[:, :2], axis=1)
         scores = np.column_stack([linear, linear - np.roll(linear, 1, axis=1), leaving])
         width = 1.0
@@ -97,9 +178,9 @@ class Predictor:
     def blocks(
         self, evaluate: Evaluate, times: int, gradient: bool, exact: Differentiate | None = None
     ) -> Iterator[Block]:
-        width = self._size + sum(len(own.names) for own in self.estimated.values())
-        cells = _CELLS // (1 + width // 20 * gradient)
-        size = min(max(cells // times, 1), 2000 if exact is None else 100)
+        cells = _CELLS // (1 + self._size // 20 * gradient)
+        many = any(own.max() > _PROBES for own in self._patterns.values())
+        size = min(max(cells // times, 1), 100 if exact or many else 2000)
         for first in range(0, self.size, size):
             rows = slice(first, first + size)
             curves = [curve.take(rows) for curve in self.curves]
@@ -124,25 +205,38 @@ class Predictor:
         a shift of the baseline's level.
         """
         slope = partial(self._slope, evaluate, curves)
-        of_baselines = exact(curves, self.theta) if exact else []
-        slopes: list[Floats] = []
-        for k, (curve, (design, added, rate)) in enumerate(zip(curves, self._designs, strict=True)):
-            if exact is None:
-                units = np.eye(len(curve.params))
-                of_baselines.append(np.stack([slope(k, "params", own) for own in units], axis=-1))
-            level = np.flatnonzero(curve.hazard.level)
-            by_linear = of_baselines[k][..., level] @ curve.hazard.level[level]
-            slopes += [] if k in self.estimated else [of_baselines[k]]
-            slopes.append(by_linear[..., None] * design.T[rows, None, None])
-            if len(added):
-                slopes.append(slope(k, "added", rate)[..., None] / rate * added.T[rows, None, None])
+        known, total = exact(curves, self.theta) if exact else None, None
+        for k, (curve, links) in enumerate(zip(curves, self._links, strict=True)):
+            units, count = np.eye(len(curve.params)), len(links.places)
+            own = [
+                slope(k, "params", unit) for unit in units[0 if known is None else links.baseline :]
+            ]
+            if known is None and not own:  # a stratum without events has no hazard
+                continue
+            slopes = np.stack(own, axis=-1) if known is None else known[k]
+            if known is not None and own:
+                slopes[..., links.baseline :] = np.stack(own, axis=-1)
+            total = np.zeros((*slopes.shape[:-1], self._size)) if total is None else total
+            total[..., links.places] += slopes[..., :count]
+            level, split = np.flatnonzero(curve.hazard.level), len(links.design)
+            by_linear = slopes[..., level] @ curve.hazard.level[level]
+            total[..., links.static[:split]] += (
+                by_linear[..., None] * links.design.T[rows, None, None]
+            )
+            if len(links.added):
+                by_added = slope(k, "added", links.rate)[..., None] / links.rate
+                total[..., links.static[split:]] += by_added * links.added.T[rows, None, None]
+            if curve.onset is not None:
+                total[..., links.coefficients] += slopes[..., count:] @ curve.onset.chain
+        if total is None:
+            total = np.zeros((*stack(evaluate(curves, self.theta)).shape, self._size))
         if self._coordinates.frailty is not None:
             low, high = np.maximum(np.log1p(self.theta) + np.array([-STEP, STEP]), 0.0)
             down, up = (
                 stack(evaluate(curves, np.expm1(x) * (self.theta > 0))) for x in (low, high)
             )
-            slopes.append((up - down)[..., None] / (high - low))
-        return np.concatenate(slopes + [of_baselines[k] for k in self.estimated], axis=-1)
+            total[..., len(self._coordinates.names) - 1] = (up - down) / (high - low)
+        return total
 
 
 def stack(columns: Columns) -> Floats:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import suggest
-from semicompreg._types import Floats, Times
+from semicompreg._exceptions import read_flag, suggest
+from semicompreg._types import Column, Floats, Times
 from semicompreg.data.frames._columns import read_numbers
 from semicompreg.data.frames._rows import as_series
 from semicompreg.likelihood._transition import Transition
@@ -21,12 +21,24 @@ DURATIONS = ("time_in_state", "life_expectancy")
 RATES = ("hazard", "cumulative_hazard", "explanatory_hazard_ratio")
 
 
+#: A time for everyone; or each row's own, as the name of a column or its values.
+Moment = float | timedelta | Column
+#: For each variable, its value from each of some times on.
+Path = Mapping[str, Mapping[float, object]]
+
+
+class PathOnly(TypedDict, total=False):
+    path: Path | None
+
+
 class Conditions(TypedDict, total=False):
     """What a prediction from a model of hazards can also be given."""
 
-    onset: float | timedelta | None
+    onset: Moment | None
     frailty: float | None
-    entry: float | timedelta | None
+    entry: Moment | None
+    relative: bool
+    path: Path | None
 
 
 class Request(NamedTuple):
@@ -39,6 +51,27 @@ class Request(NamedTuple):
     onset: object = None
     frailty: object = None
     entry: object = None
+    relative: bool = False
+    path: Path | None = None
+
+    @property
+    def changes(self) -> list[float]:
+        """The times after 0 at which the path changes a covariate."""
+        return sorted(
+            {float(time) for own in (self.path or {}).values() for time in own if time > 0}
+        )
+
+    def settings(self, changes: Mapping[str, object]) -> list[dict[str, object]]:
+        """For each period of the path, the columns to set for everyone."""
+        return [
+            dict(changes)
+            | {
+                name: own[max(earlier)]
+                for name, own in (self.path or {}).items()
+                if (earlier := [time for time in own if time <= begins])
+            }
+            for begins in [0.0, *self.changes]
+        ]
 
 
 def read_request(asked: Mapping[str, Any], notes: Sequence[str]) -> Request:
@@ -56,7 +89,21 @@ def read_request(asked: Mapping[str, Any], notes: Sequence[str]) -> Request:
                 )
             days = (values / pd.Timedelta(days=1)).to_numpy()
             converted[name] = days if np.ndim(asked[name]) else days[0]
+    converted["relative"] = read_flag("relative", asked.get("relative", False))
+    check_path(asked.get("path"))
     return Request(**converted)
+
+
+def check_path(path: object) -> None:
+    if path is None:
+        return
+    if not (isinstance(path, Mapping) and all(isinstance(v, Mapping) and v for v in path.values())):
+        raise ValueError(
+            "A path gives each variable's value from each time on, as in "
+            f"path={{'smoker': {{0: 1, 60: 0}}}}; got {path!r}."
+        )
+    for time in (time for own in path.values() for time in own):
+        read_time(time, "Each time of a path")
 
 
 def read_entry(entry: object, start: float, from_origin: bool) -> float:

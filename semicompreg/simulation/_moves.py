@@ -45,9 +45,8 @@ def run(
             rows = who[own]
             zero = since[rows] * arrow.resets if arrow.resets else 0.0
             curve, dose = curves[arrow.curve], rng.exponential(size=len(own))
-            time = zero + _invert(
-                curve, weights[arrow.curve][rows], now[rows] - zero, when[own] - zero, dose
-            )
+            risks = weights[arrow.curve][rows] * curve.ratio_at(rows, since[rows])[:, None]
+            time = zero + _invert(curve, risks, now[rows] - zero, when[own] - zero, dose)
             moved = np.isfinite(time)
             # A very large hazard must not round a stay down to nothing.
             when[own[moved]] = np.maximum(time, now[rows] * (1 + 1e-9))[moved].clip(

@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from semicompreg._types import Floats, Ints, Mask, Rows
+from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.samples._sample import Sample
 from semicompreg.inference._lives import Arrow, FrailtyGiven
 from semicompreg.prediction._predictor import Predictor
@@ -37,7 +38,12 @@ def repeated(counts: Floats) -> Ints:
 
 
 def variables(sample: Sample, rows: Rows = slice(None)) -> dict[str, ArrayLike]:
-    return {name: c.array[rows] for part in sample.parts for name, c in part.frame.items()}
+    return {
+        name: c.array[rows]
+        for part in sample.parts
+        for name, c in part.frame.items()
+        if name != ONSET
+    }
 
 
 def as_replica(
@@ -91,6 +97,7 @@ class Entrants:
                 dose = np.einsum(
                     "ij,ji->i", curve.coefficients, curve.cumulative(start - zero, stop - zero)
                 )
+                dose *= curve.ratio_at(np.arange(len(rows)), start)
                 own = self.frailty.exposure(dose, stop - start)
                 exposure += np.where(state == arrow.source, own, 0.0)
         hazard = np.einsum("ij,ji->i", curves[0].coefficients, curves[0].rate(moved))

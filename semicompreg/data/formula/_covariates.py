@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import DataError, DataWarning, warn
 from semicompreg._types import Floats, Frame, Mask, Saved
-from semicompreg.data.formula._design import Design, encode
+from semicompreg.data.formula._design import Design, encode, with_specials
 from semicompreg.data.formula._engines import parse
 from semicompreg.data.formula._factors import Factors, Value
-from semicompreg.data.formula._rank import refuse_dependent
+from semicompreg.data.formula._rank import refuse_constant_within, refuse_dependent
+from semicompreg.data.formula._specials import ONSET, read_timing, specials_in, unwrap_tv
 from semicompreg.data.formula._variables import gather, missing_by_column, tidy_all
 from semicompreg.data.frames._columns import to_numpy_dtype
 from semicompreg.data.frames._rows import as_series, counted
@@ -41,13 +42,55 @@ class Covariates:
         self.notes: list[str] = []
         self.source = 0
         self._right, self._engine_name, self._index = right, engine, table.index
-        self._engine = parse(engine, right, table.columns)
+        self.specials = specials_in(right, namespace)
+        self._engine = parse(
+            engine, right, [*table.columns, *[ONSET] * ("onset" in self.specials)], self.specials
+        )
+        self._timed = self._read_timed(table, namespace) if "tv" in self.specials else {}
         expressions = self._engine.factors.values()
-        uses = [use for expression in expressions for use in expression.uses]
+        uses = [use for expression in expressions for use in expression.uses if use.name != ONSET]
         columns, self._context = gather(expressions, table, namespace, self._engine.provided)
+        #: When each row's state was entered, which the model supplies for ``onset()``.
+        self.onsets: Floats = np.full(len(table.index), np.nan)
         self._columns = tidy_all(columns, uses, self.notes)
         self._factors = Factors(self._engine, self._context.objects(), table.columns)
         self.missing = missing_by_column(self._columns, uses)
+
+    def _read_timed(self, table: Table, namespace: Mapping[str, object]) -> dict[str, Saved]:
+        timed, terms = {}, {frozenset(term): ":".join(term) for term in self._engine.terms}
+        for text, options in unwrap_tv(self._right).timed:
+            inner = parse(self._engine_name, text or "1", table.columns)
+            called = {name for own in inner.factors.values() for name in own.functions}
+            term = terms.get(frozenset(inner.terms[0])) if len(inner.terms) == 1 else None
+            if term is None or term in timed or called & {"s", *self.specials}:
+                raise DataError(
+                    f"tv({text}) must hold one plain term, which no other tv() has. It cannot hold "
+                    "s(), strata(), offset() or onset()."
+                )
+            timed[term] = read_timing(term, options, namespace)
+        return timed
+
+    def _learn_onsets(self, known: Mask) -> tuple[float, float, float]:
+        """Transforms learn from the rows that have an onset. The others then get a usual one."""
+        onsets = self.onsets[known]
+        seen = ~np.isnan(onsets)
+        if not seen.any():
+            raise DataError(
+                f"onset() has no value in {self._right!r}. It is the time of entering the state, so "
+                "it belongs only to transitions out of a state that people are seen to enter. Give "
+                "each transition its own part of the formula, as in 'x | x | x + onset()'."
+            )
+        using = [
+            n for n, own in self._engine.factors.items() if ONSET in (u.name for u in own.uses)
+        ]
+        self._kept[ONSET] = pd.Series(np.where(seen, onsets, np.median(onsets[seen])), self._rows)
+        columns = {name: column[seen] for name, column in self._kept.items()}
+        for name in using:
+            self._factors.evaluate(name, columns, self._rows[seen], self._memory[name], [])
+        # A B-spline has no value beyond its knots.
+        bounded = any("bs" in self._engine.factors[name].functions for name in using)
+        limits = (onsets[seen].min(), onsets[seen].max()) if bounded else (0.0, np.inf)
+        return float(np.median(onsets[seen])), float(limits[0]), float(limits[1])
 
     def evaluate(self, keep: Mask, known: Mask) -> dict[str, Mask]:
         """Evaluate the factors on the ``known`` rows, and say where among them each is missing.
@@ -63,6 +106,7 @@ class Covariates:
             for name, column in self._columns.items()
         }
         self._memory: dict[str, Saved] = {name: {} for name in self._engine.factors}
+        self._onsets = self._learn_onsets(known) if "onset" in self.specials else None
         self._values = {
             name: self._factors.evaluate(name, self._kept, self._rows, memory, self.notes)
             for name, memory in self._memory.items()
@@ -73,7 +117,8 @@ class Covariates:
         """The design on the rows last evaluated."""
         rows, values = len(self._rows), self._values
         self._check_size(rows)
-        matrix, names, terms = encode(self._engine, values, rows)
+        encoded = encode(self._engine, values, rows)
+        matrix, names, terms = with_specials(encoded, self._engine, values, self._timed)
         if len(set(names)) < len(names):
             raise DataError(f"Two columns of the design have one name: {names}. Rename a column.")
         levels = {name: v.levels for name, v in values.items() if v.levels is not None}
@@ -95,11 +140,18 @@ class Covariates:
             names,
             terms,
             codings,
+            self.specials,
+            self._timed,
+            self._onsets,
         )
-        refuse_dependent(matrix, names, design.smooth_terms)
+        refuse_dependent(encoded.matrix, encoded.names, design.smooth_terms)
+        if design.strata:
+            refuse_constant_within(encoded.matrix, encoded.names, matrix[:, -1].astype(int))
         columns, index, known = self._kept, self._rows, self._known[self._keep]
         if not known.all():
             columns = {name: to_numpy_dtype(c[self._keep]) for name, c in self._columns.items()}
+            if self._onsets:
+                columns[ONSET] = pd.Series(self.onsets[self._keep]).fillna(self._onsets[0])
             index, matrix = self._index[self._keep], matrix[np.cumsum(known) - 1]
             matrix[~known] = np.nan
         frame = pd.DataFrame({name: c.array for name, c in columns.items()}, index, copy=True)
@@ -117,7 +169,7 @@ class Covariates:
 
     def _check_size(self, rows: int) -> None:
         for name, value in self._values.items():
-            if value.levels is None:
+            if value.levels is None or name in self._engine.aside["strata"]:
                 continue
             if value.width == 1:
                 raise DataError(
@@ -166,6 +218,14 @@ class Covariates:
             ):
                 return True
         return False
+
+
+def supply_onsets(sides: Sequence[Covariates], onsets: Sequence[Floats | None]) -> None:
+    """Each transition's times of entering its state, or None where it cannot depend on them."""
+    for side in (side for side in sides if "onset" in side.specials):
+        own = [values for other, values in zip(sides, onsets, strict=True) if other is side]
+        if all(values is not None for values in own):
+            side.onsets = np.fmax.reduce(own)  # type: ignore[arg-type]
 
 
 class Grouping(Covariates):

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Self
 
@@ -15,6 +15,7 @@ from semicompreg.data.formula._context import Context
 from semicompreg.data.formula._engines import Encoded, Engine, parse
 from semicompreg.data.formula._factors import Factors, Value
 from semicompreg.data.formula._smooth import SMOOTH
+from semicompreg.data.formula._specials import ONSET, time_names
 from semicompreg.data.formula._variables import missing_by_column
 from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._rows import refuse_rows
@@ -41,6 +42,13 @@ class Design:
     terms: dict[str, list[int]]
     #: For each term that is one categorical factor: its columns' values at each level.
     codings: dict[str, Floats]
+    #: Which of ``strata()``, ``offset()``, ``tv()`` and ``onset()`` it has.
+    specials: tuple[str, ...] = ()
+    #: For each term in ``tv()``, its options. The term "tv(x)" has a copy of the columns of x for
+    #: each function of time. After all the named columns come any offset, and any stratum's code.
+    timed: dict[str, Saved] = field(default_factory=dict)
+    #: The value of ``onset()`` where none is given, and the range that it is held within.
+    onsets: tuple[float, float, float] | None = None
 
     @classmethod
     def empty(cls) -> Self:
@@ -51,12 +59,20 @@ class Design:
         """How many of the last columns enter the hazard additively."""
         return 0
 
+    def parsed(self) -> Engine:
+        return parse(self.engine, self.right, self.variables, self.specials)
+
+    @property
+    def strata(self) -> list[Hashable]:
+        """Their labels; none without strata."""
+        return self.levels[self.parsed().aside["strata"][0]] if "strata" in self.specials else []
+
     @cached_property
     def smooth_terms(self) -> dict[str, list[int]]:
         """For each term with ``s()``, those of its columns whose coefficients are penalised."""
         smooths = {name for name, learnt in self.memory.items() if SMOOTH in learnt}
         found = {}
-        for term in parse(self.engine, self.right, self.variables).terms if smooths else []:
+        for term in self.parsed().terms if smooths else []:
             text, own = ":".join(term), smooths.intersection(term)
             if len(own) > 1:
                 raise DataError(f"{text} has two smooth factors. Use bs() or cr() for one of them.")
@@ -66,7 +82,7 @@ class Design:
 
     def term_variables(self) -> dict[str, set[str]]:
         """The columns of the data that each term reads."""
-        engine = parse(self.engine, self.right, self.variables)
+        engine = self.parsed()
         return {
             ":".join(term): {u.name for f in term for u in engine.factors[f].uses}
             & self.variables.keys()
@@ -85,9 +101,9 @@ class Design:
                 "because its value in one row depends on the other rows. Refit with center(), "
                 "standardize() or fixed cut points, or store it as a column first."
             )
-        engine = parse(self.engine, self.right, self.variables)
+        engine = self.parsed()
         columns = {
-            name: tidy(table[name], name, "text" if labels else "computed", [])
+            name: tidy(self.column(table, name), name, "text" if labels else "computed", [])
             for name, labels in self.variables.items()
         }
         uses = [use for expression in engine.factors.values() for use in expression.uses]
@@ -108,12 +124,28 @@ class Design:
             if value.levels is not None and name not in self.levels:
                 raise DataError(f"{name} was a number in the fit, but now holds labels.")
         encoded = encode(engine, values, len(table.index))
-        if len(encoded.names) != len(self.names):
+        if len(encoded.names) != len(self.names) - len(self.time_columns):
             raise DataError(f"The new data give the columns {encoded.names}, not {self.names}.")
-        return encoded.matrix
+        return with_specials(encoded, engine, values, self.timed).matrix
+
+    def column(self, table: Table, name: str) -> pd.Series:
+        if name != ONSET or self.onsets is None:
+            return table[name]
+        usual, lowest, highest = self.onsets
+        own = table[name] if name in table.columns else pd.Series(usual, table.index)
+        return own.clip(lowest, highest)
+
+    @property
+    def width(self) -> int:
+        """Of its matrix."""
+        return len(self.names) + len({"offset", "strata"}.intersection(self.specials))
+
+    @property
+    def time_columns(self) -> list[int]:
+        return [j for term in self.timed for j in self.terms[f"tv({term})"]]
 
     def state(self) -> Saved:
-        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        state = {own.name: getattr(self, own.name) for own in fields(self)}
         memory = Context()  # a user's own transform may remember objects of any kind
         for name, learnt in self.memory.items():
             memory.add(name, learnt)
@@ -129,6 +161,21 @@ def _refuse_missing(missing: Mapping[str, Mask], index: pd.Index) -> None:
     for name, mask in missing.items():
         cure = "Fill in or drop these rows."
         refuse_rows(mask, index, f"{name} is missing", cure, IncompleteDataError)
+
+
+def with_specials(
+    encoded: Encoded, engine: Engine, values: Mapping[str, Value], timed: Mapping[str, Saved]
+) -> Encoded:
+    (matrix, names, terms), extra = encoded, []
+    for term, timing in timed.items():
+        copies = [(j, f"{names[j]}:{time}") for time in time_names(timing) for j in terms[term]]
+        terms = terms | {f"tv({term})": list(range(len(names), len(names) + len(copies)))}
+        names = names + [name for _, name in copies]
+        extra.append(matrix[:, [j for j, _ in copies]])
+    if engine.aside["offset"]:
+        extra.append(np.sum([values[name].numbers for name in engine.aside["offset"]], axis=0))
+    extra += [values[name].numbers for name in engine.aside["strata"]]
+    return Encoded(np.hstack([matrix, *extra]) if extra else matrix, names, terms)
 
 
 def encode(engine: Engine, values: Mapping[str, Value], rows: int) -> Encoded:

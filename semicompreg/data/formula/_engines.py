@@ -6,7 +6,7 @@ first, and so that what they learn from the data can be saved as plain values.
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import formulaic
@@ -23,7 +23,14 @@ from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Saved
 from semicompreg.data.formula._contrasts import for_formulaic, for_patsy
 from semicompreg.data.formula._expression import STRINGS_AND_BACKTICKS, Expression, quote_backticks
-from semicompreg.data.formula._smooth import misplaced_smooth
+from semicompreg.data.formula._smooth import is_call_of, misplaced_smooth
+from semicompreg.data.formula._specials import (
+    as_offset,
+    as_strata,
+    misplaced_onset,
+    misplaced_tv,
+    unwrap_tv,
+)
 from semicompreg.data.frames._rows import first_few
 from semicompreg.data.frames._text import Names
 
@@ -52,7 +59,13 @@ def _mark(
     return Marked(data, contrasts if contrast is None else contrast, levels)
 
 
-_OURS = {"C": _mark, "s": misplaced_smooth}
+_OURS: dict[str, object] = {
+    "C": _mark,
+    "s": misplaced_smooth,
+    "tv": misplaced_tv,
+    "onset": misplaced_onset,
+}
+_OURS |= {"strata": lambda *columns: Marked(as_strata(*columns)), "offset": as_offset}
 
 
 class Encoded(NamedTuple):
@@ -72,9 +85,27 @@ class Engine(ABC):
     factors: dict[str, Expression]
     #: The names of each term's factors.
     terms: list[list[str]]
+    #: By "strata" and "offset", the factors that are in no term.
+    aside: dict[str, list[str]]
 
     @abstractmethod
     def __init__(self, right: str, columns: Iterable[Hashable]) -> None: ...
+
+    def set_aside(self, specials: Collection[str]) -> None:
+        self.aside = {"strata": [], "offset": []}
+        for special in self.aside.keys() & specials:
+            for name in (n for n, own in self.factors.items() if special in own.functions):
+                alone = all(len(term) == 1 for term in self.terms if name in term)
+                if not (alone and is_call_of(special, self.factors[name].code)):
+                    raise DataError(
+                        f"{special}() must be a term of its own, as in 'age + {special}(x)'. For an "
+                        "effect that differs between strata, write 'age:C(x) + strata(x)'."
+                    )
+                self.aside[special].append(name)
+        if len(self.aside["strata"]) > 1:
+            raise DataError("Give one strata() term. It takes several columns, as in strata(a, b).")
+        extra = [[name] for names in self.aside.values() for name in names]
+        self.terms = [term for term in self.terms if term not in extra]
 
     @abstractmethod
     def evaluate(self, code: str, scope: dict[str, object], memory: Saved) -> object:
@@ -127,6 +158,7 @@ class Formulaic(Engine):
         terms = [
             Term(Factor(f.expr, eval_method="lookup") if f.expr in values else f for f in t.factors)
             for t in self._terms
+            if [f.expr for f in t.factors if f.expr in self.factors] in self.terms
         ]
         intercept = Term([Factor("1", eval_method="literal")])
         matrix = formulaic.Formula([intercept, *terms], _ordering="none").get_model_matrix(
@@ -187,7 +219,10 @@ class Patsy(Engine):
 ENGINES: dict[str, type[Engine]] = {"formulaic": Formulaic, "patsy": Patsy}
 
 
-def parse(engine: str, right: str, columns: Iterable[Hashable]) -> Engine:
+def parse(
+    engine: str, right: str, columns: Iterable[Hashable], specials: Collection[str] = ()
+) -> Engine:
+    """``specials`` are those of ours that it calls."""
     if _DOT.search(STRINGS_AND_BACKTICKS.sub("_", right)):
         raise DataError(
             f"In {right!r}, a dot cannot stand for all other columns, which may include outcomes "
@@ -195,7 +230,10 @@ def parse(engine: str, right: str, columns: Iterable[Hashable]) -> Engine:
             f"{first_few(list(columns), 40)}."
         )
     try:
-        return ENGINES[engine](right, Names.of(columns))
+        plain = unwrap_tv(right).right if "tv" in specials else right
+        parsed = ENGINES[engine](plain, Names.of(columns))
     except (formulaic.errors.FormulaicError, patsy.PatsyError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise DataError(f"{engine} cannot read the right-hand side {right!r}: {reason}") from None
+    parsed.set_aside(specials)
+    return parsed

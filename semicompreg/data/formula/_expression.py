@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, NamedTuple, cast
 
 from semicompreg._exceptions import DataError
@@ -105,7 +106,9 @@ class _Reader:
         self._clean_text(node)
         required = required and function not in _HANDLES_MISSING
         multiplied = multiplied or isinstance(getattr(node, "op", None), ast.Mult | ast.Pow)
-        textual = function == "C" or getattr(node, "attr", "") == "str" or _meets_text(node)
+        textual = (
+            function in ("C", "strata") or getattr(node, "attr", "") == "str" or _meets_text(node)
+        )
         inner: Reading = "text" if textual else "computed"
         for key, child in ast.iter_fields(node):
             if key == "func" and isinstance(child, ast.Name):
@@ -154,6 +157,8 @@ class _Reader:
                 return self._columns.get(name) or self._names.spelling(name)
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
                 return self._names.spelling(name)
+            case ast.Call(func=ast.Name(id="onset"), args=[], keywords=[]):
+                return self._columns.get("onset()")
             case ast.Attribute():  # R users have columns such as rec.s
                 return self._columns.get(ast.unparse(node))
         return None
@@ -178,3 +183,19 @@ def _constants(nodes: Iterable[ast.expr | None]) -> Iterator[ast.Constant]:
         if isinstance(node, ast.Constant):
             yield node
         yield from _constants(getattr(node, "elts", None) or getattr(node, "keys", []))
+
+
+def top_level(text: str) -> str:
+    """The text with each quote masked by underscores, and each bracket by hash signs."""
+    shown, depth = [], 0
+    for character in STRINGS_AND_BACKTICKS.sub(lambda found: "_" * len(found[0]), text):
+        depth += character in "([{"
+        shown.append("#" if depth else character)
+        depth -= character in ")]}"
+    return "".join(shown)
+
+
+def split_outside(text: str, separator: str) -> list[str]:
+    """Split at the separator wherever it is outside brackets and quotes."""
+    cuts = [-1, *(j for j, character in enumerate(top_level(text)) if character == separator)]
+    return [text[cut + 1 : end].strip() for cut, end in pairwise([*cuts, len(text)])]

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from semicompreg._types import Floats, Frame, Saved
 from semicompreg.data.formula._context import without_user_objects
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._design import Design
+from semicompreg.data.formula._specials import refuse_specials
 from semicompreg.data.frames._table import Table
 
 PREFIX = "add."
@@ -22,6 +24,13 @@ class AdditiveDesign:
 
     product: Design
     added: Design
+
+    # Special terms are refused beside additive effects.
+    specials = ()
+    onsets = None
+    strata: ClassVar[list[Hashable]] = []
+    timed: ClassVar[dict[str, Saved]] = {}
+    time_columns: ClassVar[list[int]] = []
 
     @property
     def right(self) -> str:
@@ -52,6 +61,16 @@ class AdditiveDesign:
     @property
     def smooth_terms(self) -> dict[str, list[int]]:
         return self.product.smooth_terms
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
+    def term_variables(self) -> dict[str, set[str]]:
+        return self.product.term_variables()
+
+    def column(self, table: Table, name: str) -> pd.Series:
+        return table[name]
 
     @property
     def levels(self) -> dict[str, list[Hashable]]:
@@ -88,7 +107,8 @@ def design_from_state(state: Saved) -> AnyDesign:
     return AdditiveDesign(Design.from_state(state["product"]), Design.from_state(state["added"]))
 
 
-def refuse_smooth_excess(design: AnyDesign) -> None:
+def refuse_special_excess(design: AnyDesign) -> None:
+    refuse_specials(design.specials, "additive effects")
     for term in design.smooth_terms:
         raise DataError(
             f"{term} is penalised, which an additive effect cannot be. Use a spline of a set size, "
@@ -97,9 +117,10 @@ def refuse_smooth_excess(design: AnyDesign) -> None:
 
 
 def join(product: Part, added: Part) -> Part:
-    if not added.design.names:
+    if not (added.design.names or added.design.specials):
         return product
-    refuse_smooth_excess(added.design)
+    refuse_special_excess(added.design)
+    refuse_specials(product.design.specials, "additive=")
     columns = {name: c.array for part in (added, product) for name, c in part.frame.items()}
     frame = pd.DataFrame(columns, product.frame.index)
     design = AdditiveDesign(product.design, added.design)

@@ -11,13 +11,14 @@ from semicompreg._exceptions import DataError, suggest
 from semicompreg._types import Floats, Frame
 from semicompreg.data.formula._covariates import frame_of
 from semicompreg.data.formula._joined_design import AnyDesign
+from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.frames._table import Table, is_frame
 from semicompreg.data.frames._text import Names, clean_label
 
 
 def as_table(exog: Frame, design: AnyDesign, formula: bool) -> Table:
     """A frame, a dict of columns or of single values, one row as a Series, or an array."""
-    names = list(design.variables)
+    names = [name for name in design.variables if name != ONSET]
     if (
         isinstance(exog, pd.Series)
         and exog.name not in Names(names)
@@ -79,10 +80,10 @@ def code_rows(
     return matrices, index
 
 
-def changed(table: Table, design: AnyDesign, changes: Mapping[str, ArrayLike]) -> Table:
+def changed(table: Table, design: AnyDesign, changes: Mapping[Any, Any]) -> Table:
     def column(name: str) -> ArrayLike:
         if name not in changes:
-            return table[name].array
+            return design.column(table, name).array
         value = changes[name]
         return table.option(value, name).array if np.ndim(value) else value
 

@@ -3,13 +3,18 @@
 import ast
 import re
 from collections.abc import Mapping
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataError
-from semicompreg.data.formula._expression import STRINGS_AND_BACKTICKS, Expression, parse_python
+from semicompreg.data.formula._expression import (
+    STRINGS_AND_BACKTICKS,
+    Expression,
+    parse_python,
+    split_outside,
+    top_level,
+)
 from semicompreg.data.formula._variables import (
     explain_failure,
     gather,
@@ -26,28 +31,12 @@ _UNUSUAL = re.compile(r"[^\w\x00-\x7f]")
 _PROVIDED = {"np": np, "pd": pd, "I": lambda x: x, "log": np.log, "exp": np.exp}
 
 
-def _top_level(text: str) -> str:
-    """The text with each quote masked by underscores, and each bracket by hash signs."""
-    shown, depth = [], 0
-    for character in STRINGS_AND_BACKTICKS.sub(lambda found: "_" * len(found[0]), text):
-        depth += character in "([{"
-        shown.append("#" if depth else character)
-        depth -= character in ")]}"
-    return "".join(shown)
-
-
-def _split(text: str, separator: str) -> list[str]:
-    """Split at the separator wherever it is outside brackets and quotes."""
-    cuts = [-1, *(j for j, character in enumerate(_top_level(text)) if character == separator)]
-    return [text[cut + 1 : end].strip() for cut, end in pairwise([*cuts, len(text)])]
-
-
 def split_formula(formula: object, response: type[Response]) -> tuple[str, str]:
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text; got {type(formula).__name__}.")
     pieces = STRINGS_AND_BACKTICKS.split(formula)
     pieces[::2] = [_UNUSUAL.sub(lambda found: even_spaces(found[0]), code) for code in pieces[::2]]
-    sides = _split("".join(pieces), "~")
+    sides = split_outside("".join(pieces), "~")
     if len(sides) != 2 or not sides[0]:
         raise DataError(
             f"A formula has the form '{response._usage} ~ covariates', with one ~ and balanced "
@@ -58,13 +47,13 @@ def split_formula(formula: object, response: type[Response]) -> tuple[str, str]:
 
 def split_parts(right: str, names: list[str]) -> list[str]:
     """A right-hand side for each of the names."""
-    parts = [part.replace("\n", " ") for part in _split(right, "|")]
+    parts = [part.replace("\n", " ") for part in split_outside(right, "|")]
     if len(parts) not in (1, len(names)) or not all(parts):
         raise DataError(
             f"Give one right-hand side for all transitions, or {len(names)} separated by | for "
             f"{', '.join(names)}, with 1 for no covariates; got {right!r}."
         )
-    power = re.search(r"[\w.]*\w *(\^|\*\*) *\d+", _top_level(right))
+    power = re.search(r"[\w.]*\w *(\^|\*\*) *\d+", top_level(right))
     if power:
         written = right[power.start() : power.end()]
         raise DataError(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Mask
+from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._rows import counted
 
 #: Columns are collinear if a unit combination of them, standardised, has less variance.
@@ -70,6 +70,17 @@ def refuse_dependent(
             f"{problem} in the {counted(len(matrix), 'row')} used. The baseline hazard is the "
             "intercept, so no constant is needed. Remove one of the columns named; if they are "
             "powers or products of one variable, centre it; give cr() constraints='center'."
+        )
+
+
+def refuse_constant_within(matrix: Floats, names: list[str], stratum: Ints) -> None:
+    """Each stratum has its own intercept."""
+    first = matrix[np.unique(stratum, return_index=True)[1]][stratum]
+    constant = (matrix == first).all(axis=0)
+    if constant.any():
+        raise DataError(
+            f"{_pick(names, constant)} is constant within each stratum, so the strata's baselines "
+            "already hold its effect. Remove it, or remove it from strata()."
         )
 
 

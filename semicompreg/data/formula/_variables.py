@@ -11,6 +11,7 @@ from semicompreg._types import Floats, Mask
 from semicompreg.data.formula._context import Context, is_builtin
 from semicompreg.data.formula._engines import builtin_name
 from semicompreg.data.formula._expression import AS_NUMBER, Expression, Use
+from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.frames._arrow import is_foreign_column
 from semicompreg.data.frames._columns import Reading, tidy, to_numpy_dtype
 from semicompreg.data.frames._table import Table, is_frame, no_column
@@ -57,7 +58,7 @@ def gather(
             elif name not in provided and not is_builtin(name):
                 hint = f" Write {_R_HABITS[name]}." if name in _R_HABITS else ""
                 raise DataError(f"The formula calls {name}(), which is not defined.{hint}")
-        for name in (use.name for use in expression.uses):
+        for name in (use.name for use in expression.uses if use.name != ONSET):
             if name in table.columns:
                 columns[name] = table[name]
             elif name in namespace and _is_column(namespace[name], name, table):

@@ -203,6 +203,8 @@ def refuse_own_rows(roles: Roles, given: Collection[str]) -> None:
             raise ValueError(
                 f"{name} {problem}. Give exog= the values to hold it at, or set it in each "
                 "scenario; aalen_johansen() and plot_fit() describe the subjects as they are."
+                + " For the time of entering a state, write onset() in the formula."
+                * (names is roles.onset)
             )
 
 
@@ -213,7 +215,7 @@ def refuse_future_onsets(roles: Roles, later: Collection[int], onset_given: bool
             raise ValueError(
                 f"{name} tells when a state was entered. A prediction cannot hold it at one value "
                 "while that time is still to come. Predict from that state, with state= and "
-                f"onset=, or refit without {name}."
+                f"onset=, or write onset() in place of {name}, which predictions integrate over."
             )
         if not onset_given:
             raise ValueError(
@@ -225,5 +227,6 @@ def refuse_to_redraw(roles: Roles) -> None:
     for name in [*roles.outcome, *roles.onset]:
         raise ValueError(
             f"New outcomes cannot be drawn while {name}, which depends on the outcome, keeps its "
-            "recorded value. For a bootstrap, use kind='resample'."
+            "recorded value. Write onset() for the time of entering a state. For a bootstrap, use "
+            "kind='resample'."
         )

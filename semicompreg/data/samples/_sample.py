@@ -11,6 +11,7 @@ from semicompreg._exceptions import IncompleteDataError
 from semicompreg._types import Column, Floats, Ints, Rows, Saved
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._joined_design import AnyDesign
+from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._rows import as_series, refuse_rows
 from semicompreg.data.frames._table import Table
@@ -96,6 +97,11 @@ class Sample:
     def matrices(self) -> list[Floats]:
         """Each part's design, with one row for each of these rows."""
         return [part.matrix for part in self.parts]
+
+    @property
+    def recorded(self) -> list[pd.DataFrame]:
+        """Each part's variables, less the one that stands for ``onset()``."""
+        return [p.frame.drop(columns=ONSET) if p.design.onsets else p.frame for p in self.parts]
 
     def take(self, rows: Ints, histories: object, **changes: Any) -> Self:
         """These rows, once each time that they are listed, with other histories."""

@@ -9,7 +9,7 @@ import numpy as np
 from semicompreg._exceptions import DataWarning, TieWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Mask
-from semicompreg.data.formula._covariates import Covariates
+from semicompreg.data.formula._covariates import Covariates, supply_onsets
 from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._rows import describe_rows
 from semicompreg.data.frames._table import Table
@@ -45,6 +45,13 @@ def prepare_sample(
         groups = tidy(table.option(groups, "groups"), "groups", "text", [])
     seen = response._histories
     seen = seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent)
+    supply_onsets(
+        covariates,
+        [
+            np.where(seen.ill, seen.as_if_exact().onset, np.nan) if k == 2 else None
+            for k in range(len(covariates))
+        ],
+    )
     costs = illness_death_costs(seen, len(covariates), past_enters)
     keep, parts, weights, counts, notes = select_rows(
         response, covariates, table, additive, labels=("groups", groups), costs=costs, **options

@@ -13,12 +13,13 @@ import numpy as np
 
 from semicompreg._types import Floats, Quadratic
 from semicompreg.frailties._base import LogMoment
-from semicompreg.hazards._cox import Steps
+from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._engine import BLOCK
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood._terms import Evaluated, Terms
 from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, Members
 from semicompreg.likelihood.cox._risk_sets import sum_by
+from semicompreg.likelihood.cox._risks import weighted_square
 from semicompreg.likelihood.cox._stack import Stack
 from semicompreg.optimize._conjugate import column_products, solve_conjugate
 
@@ -67,9 +68,7 @@ class _Jumps:
         self.stack = stack = block.stack
         self.params, self._frailty, self._scale = params, block.members.frailty, block.scale
         self.state = Evaluated(block.terms, params)
-        self.risks = [
-            np.exp(params[own.where] @ own.covariates) * own.copies for own in stack.baselines
-        ]
+        self.risks = [own.pool.risks(params[own.where]) for own in stack.baselines]
         self.exposure = stack.exposure(self.risks)
         self._others = np.bincount(stack.term, stack.copies * self.state.cumulative)
 
@@ -191,14 +190,14 @@ class FrailJumpBlock(JumpBlock):
             self._paths.add(slopes, jumps.state.cumulative_slopes() * stack.copies)
         cross = np.zeros((len(stack.mass), len(gradient)))
         for own, risk in zip(stack.baselines, jumps.risks, strict=True):
-            dose, weights = risk * own.sets.over_spells(here.sizes[own.jumps]), by_a[own.term]
-            for j, column in enumerate(own.covariates, own.where.start):
-                own.terms.add(slopes[j], column * dose)
-                cross[own.jumps, j] = own.sets.at_risk(column * risk * weights)
-            gradient[own.where] += own.covariates @ (dose * weights)
-            hessian[own.where, own.where] += _weighted_square(own.covariates, dose * weights)
+            sizes, weights = here.sizes[own.jumps], by_a[own.term] * own.copies
+            for j, doses in zip(own.where, risk.slopes_over(sizes), strict=True):
+                own.terms.add(slopes[j], doses * own.copies)
+                gradient[j] += doses @ weights
+            cross[own.jumps, own.where] = risk.slopes_at_risk(weights)
+            hessian[np.ix_(own.where, own.where)] += risk.curvature(weights, sizes)
         by_a_theta = stretch * stack.weights * moment.by_a_theta
-        hessian += _weighted_square(slopes, by_a_a)
+        hessian += weighted_square(slopes, by_a_a)
         hessian[-1] = slopes @ by_a_theta
         for j, slope in enumerate(slopes):
             cross[:, j] += jumps.exposure.at_jumps(
@@ -261,9 +260,10 @@ class FrailJumpBlock(JumpBlock):
         ]
         return moments
 
-    def steps(self, params: Floats) -> dict[int, Steps]:
+    def steps(self, params: Floats) -> dict[StepsKey, Steps]:
         sizes = self._exact(params)[1].sizes
-        return {b.transition: Steps(b.sets.times, sizes[b.jumps]) for b in self.stack.baselines}
+        parts = (b.pool.sets.steps(b.transition, sizes[b.jumps]) for b in self.stack.baselines)
+        return {key: own for part in parts for key, own in part.items()}
 
     def influence(self, params: Floats) -> JumpInfluence:
         jumps, here, start = self._exact(params)
@@ -277,9 +277,3 @@ class FrailJumpBlock(JumpBlock):
             lambda combinations: jumps.solve(here, combinations, 1e-13)[0],
             lambda combinations, moves: self._scores_of_jumps(jumps, here, moves),
         )
-
-
-def _weighted_square(columns: Floats, weights: Floats) -> Floats:
-    """In blocks, so that no copy of the columns is made."""
-    blocks = (slice(first, first + BLOCK) for first in range(0, len(weights) + 1, BLOCK))
-    return np.sum([(columns[:, own] * weights[own]) @ columns[:, own].T for own in blocks], axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from semicompreg._types import Floats, Ints, Mask, Quadratic
 from semicompreg.frailties._base import Frailty
-from semicompreg.hazards._cox import Steps
+from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._intensity import Intensity, RelativeRisk
 from semicompreg.likelihood._paths import Link, Paths
 
@@ -31,14 +31,17 @@ class Members:
     counts: Floats
 
     @property
-    def unspecified(self) -> dict[int, tuple[RelativeRisk, slice]]:
-        """Each transition that has a Cox baseline, with its place among the parameters."""
-        ends = np.cumsum([intensity.size for intensity in self.intensities])
-        return {
-            k: (own, slice(ends[k] - own.size, ends[k]))
-            for k, own in enumerate(self.intensities)
-            if isinstance(own, RelativeRisk)
-        }
+    def unspecified(self) -> dict[int, RelativeRisk]:
+        """The transitions that have Cox baselines."""
+        return {k: own for k, own in enumerate(self.intensities) if isinstance(own, RelativeRisk)}
+
+    @property
+    def pools(self) -> dict[int, dict[int, RelativeRisk]]:
+        """Those that share each such baseline, by the transition whose it is."""
+        pools: dict[int, dict[int, RelativeRisk]] = {}
+        for k, own in self.unspecified.items():
+            pools.setdefault(k if own.jumps.source is None else own.jumps.source, {})[k] = own
+        return pools
 
     def of_units(self, keep: Mask) -> "Members":
         if keep.all():
@@ -101,8 +104,8 @@ class JumpBlock(ABC):
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]: ...
 
     @abstractmethod
-    def steps(self, params: Floats) -> dict[int, Steps]:
-        """The best baselines at these parameters, by transition."""
+    def steps(self, params: Floats) -> dict[StepsKey, Steps]:
+        """The best baselines at these parameters."""
 
     @abstractmethod
     def influence(self, params: Floats) -> JumpInfluence: ...

@@ -5,20 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from semicompreg._types import Floats, Ints, Quadratic
-from semicompreg.hazards._cox import Steps
-from semicompreg.likelihood._paths import Events, Spells
+from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.likelihood._intensity import RelativeRisk
 from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, Members, Tally
-from semicompreg.likelihood.cox._risk_sets import RiskSets, sum_by
-
-
-class Rows(NamedTuple):
-    """The spells of a transition, or its events."""
-
-    #: Rows x columns.
-    covariates: Floats
-    weights: Floats
-    #: A known part of the log relative risk.
-    offset: Floats | float = 0.0
+from semicompreg.likelihood.cox._risk_sets import sum_by
+from semicompreg.likelihood.cox._risks import Pool, Risks, pool_of
 
 
 class Sums(NamedTuple):
@@ -26,8 +17,8 @@ class Sums(NamedTuple):
 
     #: The logarithm of the factor that was taken out of all the risks.
     shift: float
-    #: Of the spells and of the events: the relative risk, and then that times each covariate.
-    spells: Floats
+    spells: Risks
+    #: Events x (the relative risk, and then that times each covariate).
     events: Floats
     #: The same, weighted and summed over each risk set and over its events.
     at_risk: Floats
@@ -45,27 +36,29 @@ class Sums(NamedTuple):
 
 
 class PartialLikelihood:
-    """Of one transition. ``tied`` is the number of events that Efron's rule counts at each time."""
+    """Of one baseline. ``tied`` is the number of events that Efron's rule counts at each time."""
 
-    def __init__(self, sets: RiskSets, spells: Rows, events: Rows, tied: Ints | None) -> None:
-        self.sets, self.spells, self.events = sets, spells, events
-        self.mass = sets.at_events(events.weights)
-        self.observed = sets.at_events(events.covariates * events.weights[:, None])
+    def __init__(self, pool: Pool, of_spells: Floats, of_events: Floats, tied: Ints | None) -> None:
+        """With the weights of the spells and of the events."""
+        self.pool, self.sets, self.of_spells, self.of_events = pool, pool.sets, of_spells, of_events
+        self._x = pool.at_events.T
+        self.mass = self.sets.at_events(of_events)
+        self.observed = self.sets.at_events(self._x * of_events[:, None])
         tied = np.ones(len(self.mass), dtype=int) if tied is None else tied
         self._time = np.repeat(np.arange(len(tied)), tied)
         earlier = np.arange(len(self._time)) - (np.cumsum(tied) - tied)[self._time]
         self._removed, self._share = earlier / tied[self._time], (self.mass / tied)[self._time]
 
     def sums(self, beta: Floats) -> Sums:
-        both = self.spells, self.events
-        linear = [own.covariates @ beta + own.offset for own in both]
-        shift = float(max(own.max(initial=0.0) for own in linear))
-        spells, events = (np.empty((len(own), len(beta) + 1)) for own in linear)
-        for moments, own, log_risk in zip((spells, events), both, linear, strict=True):
-            moments[:, 0] = np.exp(log_risk - shift)
-            np.multiply(own.covariates, moments[:, :1], out=moments[:, 1:])
-        at_risk = self.sets.at_risk(spells * self.spells.weights[:, None])
-        at_events = self.sets.at_events(events * self.events.weights[:, None])
+        linear = self._x @ beta + self.pool.events.offset
+        shift = float(linear.max(initial=0.0))
+        spells, events = self.pool.risks(beta, shift), np.empty((len(linear), len(beta) + 1))
+        events[:, 0] = np.exp(linear - shift)
+        np.multiply(self._x, events[:, :1], out=events[:, 1:])
+        at_risk = np.column_stack(
+            [spells.at_risk(self.of_spells), spells.slopes_at_risk(self.of_spells)]
+        )
+        at_events = self.sets.at_events(events * self.of_events[:, None])
         f, share = self._removed, self._share
         left = at_risk[self._time, 0] - f * at_events[self._time, 0]
         once = share / left
@@ -78,11 +71,8 @@ class PartialLikelihood:
     def information(self, sums: Sums, g: Floats | float = 1.0) -> Floats:
         """The sum over event times of g times the covariates' variance in the risk set."""
         one, f, square, f_square, ff_square = sums.inverse * g
-        spells, events = self.spells, self.events
-        doses = spells.weights * self.sets.over_spells(one)
-        removed = events.weights * f[self.sets.slot]
-        second = (spells.covariates.T * doses) @ sums.spells[:, 1:]
-        second -= (events.covariates.T * removed) @ sums.events[:, 1:]
+        second = sums.spells.curvature(self.of_spells, one)
+        second -= (self._x.T * (self.of_events * f[self.sets.slot])) @ sums.events[:, 1:]
         at_risk, at_events = sums.at_risk[:, 1:], sums.at_events[:, 1:]
         cross = (at_risk.T * f_square) @ at_events
         means = (at_risk.T * square) @ at_risk + (at_events.T * ff_square) @ at_events
@@ -90,7 +80,7 @@ class PartialLikelihood:
 
     def objective(self, beta: Floats) -> Quadratic:
         sums, observed = self.sums(beta), self.observed.sum(axis=0)
-        known = np.sum(self.events.weights * (self.events.offset - sums.shift))
+        known = np.sum(self.of_events * (self.pool.events.offset - sums.shift))
         value = float(observed @ beta + known - sums.logs.sum())
         score = observed - sums.expected.sum(axis=0)
         return Quadratic(value, score, -self.information(sums), 1e-15 * abs(value))
@@ -98,17 +88,15 @@ class PartialLikelihood:
     def doses(self, sums: Sums) -> tuple[Floats, Floats]:
         """The events expected of each spell, and what Efron's rule takes off for each event."""
         one, f = sums.inverse[:2]
-        return sums.spells[:, 0] * self.sets.over_spells(one), sums.events[:, 0] * f[self.sets.slot]
+        return sums.spells.over(one), sums.events[:, 0] * f[self.sets.slot]
 
     def residuals(self, sums: Sums, g: Floats | float = 1.0) -> tuple[Floats, Floats]:
         """Each spell's part in the score of x * g, and each event's, for each unit of weight."""
         (one, f, square, f_square, ff_square), slot = (sums.inverse * g)[..., None], self.sets.slot
         at_risk, at_events = sums.at_risk[:, 1:], sums.at_events[:, 1:]
-        of_spells = sums.spells[:, :1] * self.sets.over_spells(
-            at_risk * square - at_events * f_square
-        )
-        of_spells -= sums.spells[:, 1:] * self.sets.over_spells(one)
-        of_events = self.events.covariates - (sums.expected / self.mass[:, None])[slot]
+        of_spells = sums.spells.over(at_risk * square - at_events * f_square)
+        of_spells -= sums.spells.slopes_over(one[:, 0]).T
+        of_events = self._x - (sums.expected / self.mass[:, None])[slot]
         of_events *= np.broadcast_to(g, len(self.mass))[slot, None]
         of_events += sums.events[:, 1:] * f[slot]
         of_events -= sums.events[:, :1] * (at_risk * f_square - at_events * ff_square)[slot]
@@ -127,7 +115,7 @@ class _Owners(NamedTuple):
 
 
 class _Part(NamedTuple):
-    where: slice
+    where: Ints
     likelihood: PartialLikelihood
     spells: _Owners
     events: _Owners
@@ -138,30 +126,34 @@ class PartialBlock(JumpBlock):
 
     def __init__(self, members: Members) -> None:
         super().__init__(members)
-        self._parts = {k: self._part(k) for k in members.unspecified}
+        self._parts = {k: self._part(group) for k, group in members.pools.items()}
 
-    def _part(self, k: int) -> _Part:
-        members, paths = self.members, self.members.observed
-        (intensity, where), sets = (
-            members.unspecified[k],
-            RiskSets(paths.spells[k], paths.events[k]),
+    def _part(self, group: dict[int, RelativeRisk]) -> _Part:
+        members, (pool, where) = self.members, pool_of(self.members.observed, group)
+        subjects = (members.observed.unit[own.path] for own in (pool.spells, pool.events))
+        spells, events = (
+            _Owners(members.unit[own], members.copies[own], len(members.weights))
+            for own in subjects
         )
+        of_spells, of_events = (members.weights[own.unit] * own.copies for own in (spells, events))
+        tied = pool.sets.at_events(members.counts[events.unit] * events.copies).astype(int)
+        efron = any(risk.jumps.efron for risk in group.values())
+        likelihood = PartialLikelihood(pool, of_spells, of_events, tied if efron else None)
+        return _Part(where, likelihood, spells, events)
 
-        def read(own: Spells | Events) -> tuple[Rows, _Owners]:
-            subject = paths.unit[own.path]
-            unit, copies = members.unit[subject], members.copies[subject]
-            rows = Rows(intensity.covariates_of(own.row).T, members.weights[unit] * copies)
-            return rows, _Owners(unit, copies, len(members.weights))
-
-        (spells, of_spells), (events, of_events) = read(paths.spells[k]), read(paths.events[k])
-        tied = sets.at_events(members.counts[of_events.unit] * of_events.copies).astype(int)
-        likelihood = PartialLikelihood(sets, spells, events, tied if intensity.efron else None)
-        return _Part(where, likelihood, of_spells, of_events)
+    def spared(self, params: Floats) -> dict[int, Floats]:
+        """What Efron's rule takes from the dose of each event's spell, by baseline."""
+        return {
+            k: own.doses(own.sums(params[where]))[1]
+            for k, (where, own, _, _) in self._parts.items()
+        }
 
     def whole(self, params: Floats, rough: bool) -> Quadratic:
         value, gradient, hessian = 0.0, np.zeros(len(params)), np.zeros((len(params), len(params)))
         for where, likelihood, _, _ in self._parts.values():
-            own, gradient[where], hessian[where, where], _ = likelihood.objective(params[where])
+            own, gradient[where], hessian[np.ix_(where, where)], _ = likelihood.objective(
+                params[where]
+            )
             value += own
         return Quadratic(value, gradient, hessian)
 
@@ -178,11 +170,11 @@ class PartialBlock(JumpBlock):
             scores[where] = (spells.sum(of_spells) + events.sum(of_events)).T
         return values, scores
 
-    def steps(self, params: Floats) -> dict[int, Steps]:
-        found = {}
+    def steps(self, params: Floats) -> dict[StepsKey, Steps]:
+        found: dict[StepsKey, Steps] = {}
         for k, (where, own, _, _) in self._parts.items():
             sums = own.sums(params[where])
-            found[k] = Steps(own.sets.times, sums.inverse[0] * np.exp(-sums.shift))
+            found |= own.sets.steps(k, sums.inverse[0] * np.exp(-sums.shift))
         return found
 
     def influence(self, params: Floats) -> JumpInfluence:
@@ -201,7 +193,7 @@ class PartialBlock(JumpBlock):
             for (_, own, spells, events), sums, place in zip(parts, all_sums, places, strict=True):
                 (one, _, square, f_square, _), slot = sums.inverse[..., None], own.sets.slot
                 weights = combinations[place]
-                lost = sums.spells[:, :1] * own.sets.over_spells(weights * square / one)
+                lost = sums.spells.over(weights * square / one)
                 gained = 1 / own.mass[slot, None] + sums.events[:, :1] * (f_square / one)[slot]
                 total += events.sum(weights[slot] * gained) - spells.sum(lost)
             return total

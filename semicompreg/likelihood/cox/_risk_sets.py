@@ -6,14 +6,20 @@ import numpy as np
 from scipy import sparse
 
 from semicompreg._types import Floats, Ints
-from semicompreg.hazards._cox import count_reached, with_rounding
+from semicompreg.hazards._cox import Steps, StepsKey, count_reached, with_rounding
 from semicompreg.likelihood._paths import Events, Spells
 
 
 class RiskSets:
-    """A spell is at risk at the distinct event times ``first <= j < last``."""
+    """A spell is at risk at the distinct event times ``first <= j < last``.
 
-    def __init__(self, spells: Spells, events: Events) -> None:
+    With strata, each has its own event times, and they follow one another.
+    """
+
+    def __init__(
+        self, spells: Spells, events: Events, strata: tuple[Ints, Ints] | None = None
+    ) -> None:
+        """``strata`` has those of the spells, and those of the events."""
         order = np.argsort(events.time)
         ordered = events.time[order]
         new = np.append(True, ordered[1:] > with_rounding(ordered[:-1], ordered))[: len(order)]
@@ -32,8 +38,26 @@ class RiskSets:
         ]
         self.first[brief] = np.minimum(self.first[brief], self.last[brief] - 1)
 
+        #: The stratum of each event time.
+        self.stratum: Ints = np.zeros(len(self.times), dtype=int)
+        if strata is not None:
+            width = len(self.times) + 1
+            keys, self.slot = np.unique(strata[1] * width + self.slot, return_inverse=True)
+            self.first, self.last = (
+                np.searchsorted(keys, strata[0] * width + own) for own in (self.first, self.last)
+            )
+            self.stratum, self.times = keys // width, self.times[keys % width]
+
+    def steps(self, transition: int, sizes: Floats) -> dict[StepsKey, Steps]:
+        """By transition and stratum. A stratum without events has none."""
+        codes, starts = np.unique(self.stratum, return_index=True)
+        parts = zip(
+            codes.tolist(), *(np.split(own, starts[1:]) for own in (self.times, sizes)), strict=True
+        )
+        return {(transition, code): Steps(times, own) for code, times, own in parts}
+
     @cached_property
-    def _ends(self) -> sparse.csc_array:
+    def ends(self) -> sparse.csc_array:
         """Times x spells, after a first row for the time before any event."""
         count, width = len(self.last), 1 + self.first.any()
         rows = np.column_stack([self.last, self.first][:width]).ravel()
@@ -47,7 +71,7 @@ class RiskSets:
             size = len(self.times) + 1
             change = np.bincount(self.last, values, size) - np.bincount(self.first, values, size)
         else:
-            change = self._ends @ values
+            change = self.ends @ values
         # From the end, so that the small late risk sets are not differences of large sums.
         return np.cumsum(change[:0:-1], axis=0)[::-1]
 

@@ -9,21 +9,24 @@ from scipy import sparse
 from semicompreg._types import Floats, Ints
 from semicompreg.likelihood._paths import Events, Link, Paths, Spells
 from semicompreg.likelihood.cox._jumps import Members, Tally
-from semicompreg.likelihood.cox._risk_sets import RiskSets
+from semicompreg.likelihood.cox._risks import Pool, Risks, pool_of
 
 
 class Baseline(NamedTuple):
     """One unspecified baseline: its parameters and its jumps, and the spells at risk of it."""
 
     transition: int
-    where: slice
+    where: Ints
     jumps: slice
-    sets: RiskSets
-    #: Columns x spells, and each spell's members and term.
-    covariates: Floats
+    pool: Pool
+    #: Each spell's members, and its term.
     copies: Floats
     term: Ints
     terms: Link
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(len(self.pool.functions))
 
 
 class Stack:
@@ -46,13 +49,14 @@ class Stack:
 
         self.baselines: list[Baseline] = []
         tallies, first = [], 0
-        for k, (intensity, where) in members.unspecified.items():
-            spells, events = paths.spells[k], paths.events[k]
-            own = RiskSets(spells, events)
-            term, jumps = self.term[spells.path], slice(first, first + len(own.times))
-            rest = intensity.covariates_of(spells.row), self.copies[spells.path], term, Link(term)
-            self.baselines.append(Baseline(k, where, jumps, own, *rest))
-            tallies.append((unit[events.path], self.copies[events.path], own.slot + first))
+        for k, group in members.pools.items():
+            pool, where = pool_of(paths, group)
+            spells, events, own = pool.spells.path, pool.events.path, pool.sets
+            term, jumps = self.term[spells], slice(first, first + len(own.times))
+            self.baselines.append(
+                Baseline(k, where, jumps, pool, self.copies[spells], term, Link(term))
+            )
+            tallies.append((unit[events], self.copies[events], own.slot + first))
             first = jumps.stop
         self.events = Tally(*map(np.concatenate, zip(*tallies, strict=True)))
         #: The weighted number of events at each jump.
@@ -63,12 +67,22 @@ class Stack:
         self.others = paths.without(members.unspecified, events=False)
         self._pattern = _pattern(self.baselines, len(self.unit))
 
-    def exposure(self, risks: Sequence[Floats]) -> "Exposure":
+    def exposure(self, risks: Sequence[Risks]) -> "Exposure":
         """At these relative risks of each baseline's spells."""
         spell, sign, columns, starts = self._pattern
-        entries = np.concatenate(risks)[spell] * sign, columns, starts
+        pairs = list(zip(self.baselines, risks, strict=True))
+        entries = (
+            np.concatenate([risk.fixed * own.copies for own, risk in pairs])[spell] * sign,
+            columns,
+            starts,
+        )
         matrix = sparse.csr_array(entries, shape=(len(self.unit), len(self.mass)))
-        return Exposure(matrix, matrix.T, [own.jumps for own in self.baselines])
+        return Exposure(
+            matrix,
+            matrix.T,
+            [own.jumps for own in self.baselines],
+            [p for p in pairs if p[0].is_timed],
+        )
 
 
 class Exposure(NamedTuple):
@@ -81,12 +95,17 @@ class Exposure(NamedTuple):
     ends: sparse.csr_array
     transposed: sparse.csc_array
     baselines: list[slice]
+    #: Where the risk changes with time, the matrix has no entries, and these stand in.
+    timed: list[tuple[Baseline, Risks]]
 
     def of_terms(self, jumps: Floats) -> Floats:
         running = np.empty_like(jumps)
         for own in self.baselines:
             np.add.accumulate(jumps[own], out=running[own])
-        return self.ends @ running
+        totals = self.ends @ running
+        for baseline, risks in self.timed:
+            baseline.terms.add(totals.T, risks.over(jumps[baseline.jumps]).T * baseline.copies)
+        return totals
 
     def at_jumps(self, values: Floats) -> Floats:
         """The transposed product: a sum over each risk set."""
@@ -94,6 +113,8 @@ class Exposure(NamedTuple):
         for own in self.baselines:
             backwards = totals[own][::-1]
             np.add.accumulate(backwards, out=backwards)
+        for baseline, risks in self.timed:
+            totals[baseline.jumps] = risks.at_risk((values[baseline.term].T * baseline.copies).T)
         return totals
 
 
@@ -115,8 +136,9 @@ def _pattern(baselines: Sequence[Baseline], terms: int) -> tuple[Ints, Floats, I
     """Each entry's spell, sign and column, in the order of the terms; and where those begin."""
     parts, before = [], 0
     for own in baselines:
-        for sign, reached in ((1, own.sets.last), (-1, own.sets.first)):
-            spell = np.flatnonzero((reached > 0) & (own.sets.last > own.sets.first))
+        sets = own.pool.sets
+        for sign, reached in ((1, sets.last), (-1, sets.first)):
+            spell = np.flatnonzero((reached > 0) & (sets.last > sets.first) & (not own.is_timed))
             columns = own.term[spell], spell + before, reached[spell] - 1 + own.jumps.start
             parts.append(
                 (*(c.astype(np.int32) for c in columns), np.full(len(spell), sign, np.int8))

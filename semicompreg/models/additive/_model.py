@@ -11,10 +11,11 @@ from semicompreg._types import Clock, Column, EngineName, FrailtyAt, Frame, Miss
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
-from semicompreg.data.formula._joined_design import refuse_smooth_excess
+from semicompreg.data.formula._joined_design import refuse_special_excess
+from semicompreg.data.formula._specials import refuse_specials
 from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
-from semicompreg.hazards._base import read_baselines
+from semicompreg.hazards._base import read_baselines, read_sources
 from semicompreg.hazards._exponential import Exponential
 from semicompreg.hazards._piecewise import Piecewise
 from semicompreg.models.additive._results import AdditiveIllnessDeathResults
@@ -87,14 +88,21 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
             frailty=frailty, frailty_at=frailty_at, clock=clock, interval_method="exact"
         )
         forms = read_baselines(baseline, list(ROUTES), structure.default_baseline)
+        for name, source in read_sources(baseline, list(ROUTES)).items():
+            raise ValueError(
+                f"In this model the baseline of {name} cannot be proportional to that of {source}, "
+                "since effects are added to it. Use fit_constrained() to make their rates equal."
+            )
         for form in forms.values():
             check_choice("In this model, a baseline", form._name, ["piecewise", "exponential"])
         inputs = read_inputs(endog, exog, (Surv3,), list(ROUTES), engine)
+        for side in inputs.covariates:
+            refuse_specials(side.specials, "additive effects")
         scale = AdditiveScale(None if mean is None else float(mean))
         rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         method = prepare_method(inputs, structure, scale, forms, tie_shift=tie_shift, **rows)
         for transition in method.setup.transitions:
-            refuse_smooth_excess(transition.design)
+            refuse_special_excess(transition.design)
         super().__init__(method)
 
     @classmethod

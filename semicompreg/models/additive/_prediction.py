@@ -11,7 +11,15 @@ from semicompreg.frailties._base import Frailty
 from semicompreg.models.additive._parameters import AdditiveCoordinates, Mixing
 from semicompreg.models.illness_death._process import Exposure, History, Process
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction._predictor import STEP, Differentiate, Evaluate, Predictor, stack
+from semicompreg.prediction._predictor import (
+    STEP,
+    Differentiate,
+    Evaluate,
+    Links,
+    Predictor,
+    Rows,
+    stack,
+)
 from semicompreg.prediction._quadrature import ByRows
 from semicompreg.prediction._request import read_frailty
 
@@ -20,10 +28,12 @@ from semicompreg.prediction._request import read_frailty
 class LinearCurve(Curve):
     """Its parameters are the rates themselves, and it always has an additive part."""
 
-    def rate(self, times: Floats) -> Floats:
+    def rate(self, times: Floats, entered: object = None) -> Floats:
         return np.array([self.hazard.at(times)(self.params).value, np.ones(len(times))])
 
-    def cumulative(self, start: Floats | float, stop: Floats | float) -> Floats:
+    def cumulative(
+        self, start: Floats | float, stop: Floats | float, entered: object = None
+    ) -> Floats:
         start, stop = np.broadcast_arrays(np.atleast_1d(start), np.atleast_1d(stop))
         pieces = self.hazard.over(start, stop)(0 * self.params).jacobian
         return np.array([self.params @ pieces, pieces.sum(axis=0)])
@@ -34,15 +44,15 @@ class AdditivePredictor(Predictor):
 
     _coordinates: AdditiveCoordinates
 
-    def _place(self, working: Floats, matrices: list[Floats]) -> None:
-        coordinates = self._coordinates
+    def _place(self, working: Floats, rows: Rows) -> None:
+        coordinates, none = self._coordinates, np.empty(0, dtype=int)
         for t, where, matrix in zip(
-            coordinates.transitions, coordinates.slices, matrices, strict=True
+            coordinates.transitions, coordinates.slices, rows.matrices, strict=True
         ):
             rates, slopes = np.split(t.rate * working[where], [len(t.baseline_names)])
             covariates = t.whitened(matrix)
             excess = (slopes @ covariates)[:, None]
-            self._designs.append((covariates[:0], covariates, t.rate))
+            self._links.append(Links(none, 0, covariates[:0], covariates, none, t.rate, where))
             self.curves.append(LinearCurve(t.hazard, rates, 0 * excess, excess))
         self.theta = coordinates.mixing(working)
 
@@ -50,10 +60,10 @@ class AdditivePredictor(Predictor):
         self, evaluate: Evaluate, curves: list[Curve], rows: slice, exact: Differentiate | None
     ) -> Floats:
         slopes = []
-        for k, (_, covariates, rate) in enumerate(self._designs):
-            moves = rate * np.eye(len(curves[k].params))
+        for k, links in enumerate(self._links):
+            moves = links.rate * np.eye(len(curves[k].params))
             own = [self._slope(evaluate, curves, k, "params", move) for move in moves]
-            slopes += own + [sum(own) * column[:, None, None] for column in covariates[:, rows]]
+            slopes += own + [sum(own) * column[:, None, None] for column in links.added[:, rows]]
         for move in np.eye(2)[2 - self._coordinates.extra :]:
             laws: list[Any] = [
                 self.theta and Mixing(*self.theta * np.exp(h * move)) for h in (STEP, -STEP)

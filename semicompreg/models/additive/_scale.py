@@ -18,7 +18,7 @@ from semicompreg.frailties._base import Frailty
 from semicompreg.inference._lives import FrailtyGiven
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
-from semicompreg.likelihood._paths import PathSets, Spells
+from semicompreg.likelihood._paths import PathSets
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.additive._marginal import marginal_layout
 from semicompreg.models.additive._parameters import (
@@ -161,18 +161,6 @@ class AdditiveScale(Scale):
     def typical_frailty(self, coordinates: Coordinates, working: Floats) -> float:
         law = cast(AdditiveCoordinates, coordinates).mixing(working)
         return 0.0 if law is None else float(law.mean)
-
-    def expected_events(
-        self,
-        transition: Transition,
-        matrix: Floats,
-        working: Floats,
-        spells: Spells,
-        frailty: Floats,
-    ) -> Floats:
-        _, row, start, stop = spells
-        integrals = cast(AdditiveTransition, transition).integrals(matrix[row], start, stop)
-        return integrals @ working + frailty * (stop - start)
 
     def why_not_nested(self, restricted: Self) -> str | None:
         same = self.frailty_mean in (None, restricted.frailty_mean)

@@ -8,6 +8,7 @@ import numpy as np
 from semicompreg._types import Floats
 from semicompreg.data.responses._histories import STATES
 from semicompreg.models.illness_death._process import Process
+from semicompreg.prediction._lifetime import limit_of
 from semicompreg.prediction._predictor import Columns
 from semicompreg.prediction._quadrature import ByRows, Nodes, Rule, fit_rule
 
@@ -53,7 +54,7 @@ class Forecast:
         columns = getattr(self, f"_{which}")(process)
         if not self._unlimited:
             return columns
-        limits = {name: _limit(*values[:, -3:].T) for name, values in columns.items()}
+        limits = {name: limit_of(*values[:, -3:].T) for name, values in columns.items()}
         if which in ("state_probabilities", "cumulative_incidence", "survival"):
             limits = {name: np.clip(values, 0.0, 1.0) for name, values in limits.items()}
         if which == "state_probabilities":
@@ -223,16 +224,3 @@ def _hazard(k: int) -> Integrand:
 
 def _occupancy(probability: Callable[[Process, Floats], Floats]) -> Integrand:
     return lambda process, nodes: probability(process, nodes.at).__getitem__
-
-
-def _limit(first: Floats, second: Floats, third: Floats) -> Floats:
-    """The limit of values at times in geometric progression.
-
-    A frailty gives survival a tail like a power of time, so the steps form a geometric series.
-    If they do not shrink, as for a life expectancy under a large frailty, the limit is infinite.
-    """
-    step = third - second
-    ratio = step / (second - first)
-    rest = np.where(ratio < 1 - 1e-6, step * ratio / (1 - ratio), np.sign(step) * np.inf)
-    moving = (np.abs(step) > 1e-7 * np.maximum(np.abs(third), 1e-6)) & (ratio > 0)
-    return third + np.where(moving, rest, 0.0)

@@ -12,9 +12,9 @@ import numpy as np
 from semicompreg._ranges import ranges
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
-from semicompreg.hazards._base import Hazard
 from semicompreg.likelihood._onsets import ORDER, Onsets, onset_rule
 from semicompreg.likelihood._paths import Events, Paths, PathSets, Spells
+from semicompreg.likelihood._transition import Transition
 
 
 class _Courses(NamedTuple):
@@ -35,9 +35,11 @@ class IllnessDeathPaths:
     markov: bool
     dropout: bool
     #: Needed, for their knots and singularities, only where some onset is unseen.
-    hazards: Sequence[Hazard] = ()
+    hazards: Sequence[Transition] = ()
     weighted: bool = False
     level: int = 0
+    #: Whether h3 has onset() among its covariates.
+    uses_onset: bool = False
 
     def known(self) -> Paths:
         """One path each from entry, where every onset is exact and no one falls ill unseen."""
@@ -50,7 +52,7 @@ class IllnessDeathPaths:
     def build(self, from_origin: bool) -> PathSets:
         """A known onset before entry is a factor of both sets, so it is only counted in m."""
         seen = self.seen
-        if self.markov and not from_origin:  # the time of an onset before entry is immaterial
+        if self.markov and not (from_origin or self.uses_onset):  # an earlier onset is immaterial
             seen = replace(
                 seen, last_healthy=np.where(seen.prevalent, seen.onset, seen.last_healthy)
             )
@@ -100,7 +102,7 @@ class IllnessDeathPaths:
         return _Courses(*(column[order] for column in columns))
 
     @property
-    def _on_time(self) -> list[Hazard]:
+    def _on_time(self) -> list[Transition]:
         return [hazard for k, hazard in enumerate(self.hazards) if k != 2 or self.markov]
 
     @property

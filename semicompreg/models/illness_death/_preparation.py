@@ -32,22 +32,24 @@ def prepare_method(
 ) -> HazardMethod:
     """``options`` are those that choose and weight the rows."""
     method, raw = structure.interval_method, inputs.response._histories
+    # Whether the time of an onset before entry has any bearing on h3.
+    remembers = not structure.markov or "onset" in inputs.covariates[2].specials
     sample = prepare_sample(
         *inputs[:4],
         impute=IMPUTED.get(method),
         ends_are_onsets=method == "weighted" and not structure.markov,
-        past_enters=structure.from_origin | (raw.vague & (not structure.markov)),
+        past_enters=structure.from_origin | (raw.vague & remembers),
         **options,
     )
     seen, counts = sample.histories, sample.counts
-    if structure.frailty and structure.frailty_at == "entry" and not structure.markov:
+    if structure.frailty and structure.frailty_at == "entry" and remembers:
         refuse_rows(
             seen.prevalent & seen.vague,
             sample.index,
             "The onset of an illness before entry is not known",
             "How long they have been ill then depends on their frailty before entry, which "
-            "frailty_at='entry' does not define. Use frailty_at='origin' or clock='markov', or "
-            "leave these rows out.",
+            "frailty_at='entry' does not define. Use frailty_at='origin' or clock='markov' "
+            "without onset(), or leave these rows out.",
         )
     late, last = int(counts @ (seen.entry > 0)), float(seen.exit.max())
     between = counts @ (raw.ill & raw.vague)[sample.rows]

@@ -87,7 +87,7 @@ class Process:
     def _ill(self, onset: Floats | float, since: Floats | float, until: Floats | float) -> Exposure:
         """Between two durations of illness."""
         shift = onset if self.markov else 0.0
-        return [(2, self.curves[2].cumulative(shift + since, shift + until))]
+        return [(2, self.curves[2].cumulative(shift + since, shift + until, onset))]
 
     def _total(self, exposure: Exposure) -> ByRows:
         coefficients = np.hstack([self._coefficients[k] for k, _ in exposure])
@@ -99,7 +99,10 @@ class Process:
         if self._law is None:
             return 0, np.zeros((self.rows, 1))
         count, spells = self.history._replace(ill=ill).past(self.markov, self.exits)
-        exposure = [(k, self.curves[k].cumulative(first, last)) for k, first, last in spells]
+        exposure = [
+            (k, self.curves[k].cumulative(first, last, self.history.onset))
+            for k, first, last in spells
+        ]
         return count, self._total(exposure)(slice(None))
 
     def _log_ratio(self, exposure: Exposure, events: int, ill: bool = False) -> ByRows:
@@ -145,7 +148,7 @@ class Process:
             clock = times if self.markov else np.maximum(times - onset, 0.0)
             exposure = self._ill(onset, max(start - onset, 0.0), times - onset)
         return self._marginal(
-            self._total([(k, self.curves[k].rate(clock))]), exposure, 0, ill=k == 2
+            self._total([(k, self.curves[k].rate(clock, onset))]), exposure, 0, ill=k == 2
         )
 
     def _marginal(self, rate: ByRows, exposure: Exposure, events: int, ill: bool) -> ByRows:

@@ -196,6 +196,6 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         """
         sample = self._fit.setup.rows
         if by is None:
-            frames = [part.frame for part in sample.parts]
+            frames = sample.recorded
             by = [name for f in frames for name, column in f.items() if column.nunique() <= 10]
         return outcome_table_of(sample, grouping_of(sample, by))

@@ -13,7 +13,6 @@ import numpy as np
 from semicompreg._types import Floats
 from semicompreg.data.responses._histories import STATES
 from semicompreg.frailties._base import Frailty
-from semicompreg.hazards._cox import Stepped
 from semicompreg.models.illness_death._process import History
 from semicompreg.prediction._cells import divide, jump_times, sums_of_jumps
 from semicompreg.prediction._curves import Curve, Doses
@@ -40,14 +39,15 @@ class _Stay:
         self._law = forecast.law if theta > 0 and history.frailty is None else None
         self._theta, self._frailty = theta, history.frailty or 1.0
         self._moves, spells = history.past(forecast.markov, (0, 1))
-        self._past = [(k, Doses(curves[k], *ends)) for k, *ends in spells if self._law]
+        self._past = [(k, Doses(curves[k], a, b, history.onset)) for k, a, b in spells if self._law]
         self._before = sum(
             (own.value for _, own in self._past), np.zeros((len(curves[0].linear), 1))
         )
         self.edges = forecast.edges[ill]
         clock = self.edges - history.onset * (ill and not forecast.markov)
         self._exits = {
-            k: Doses(curves[k], clock[:-1], clock[1:]) for k in ((2,) if ill else (0, 1))
+            k: Doses(curves[k], clock[:-1], clock[1:], history.onset)
+            for k in ((2,) if ill else (0, 1))
         }
         self._total = sum(own.value for own in self._exits.values())
         self._cumulative = np.pad(np.cumsum(self._total, axis=1), ((0, 0), (1, 0)))
@@ -213,7 +213,8 @@ class SteppedForecast:
     def _fallen_ill(self, stay: _Stay, after: Curve, time: float) -> tuple[Floats, Floats]:
         """The chances of being ill at a time, and of being dead after illness."""
         onsets = self._moves[0][: np.searchsorted(stay.edges, time)]
-        doses = Doses(after, onsets, time) if self.markov else Doses(after, 0.0, time - onsets)
+        zero = 0.0 if self.markov else onsets
+        doses = Doses(after, onsets - zero, time - zero, onsets)
         ill = stay.leaving(0, time, then=doses)
         return ill, _not_negative(stay.leaving(0, time) - ill)
 
@@ -249,9 +250,8 @@ class SteppedForecast:
 
 
 def _mean_times(curve: Curve, edges: Floats) -> Floats:
-    if isinstance(curve.hazard, Stepped):
-        return curve.hazard.mean_times(edges)
-    return (edges[1:] + edges[:-1]) / 2
+    steps = curve.steps
+    return (edges[1:] + edges[:-1]) / 2 if steps is None else steps.mean_times(edges)
 
 
 def _not_negative(result: Floats) -> Floats:

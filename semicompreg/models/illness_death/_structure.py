@@ -81,6 +81,15 @@ class IllnessDeathStructure(Structure):
     def clocks(self) -> dict[int, bool]:
         return {2: not self.markov}
 
+    @property
+    def state_labels(self) -> list[Hashable]:
+        return ["healthy", "ill"]
+
+    def read_row(self, request: Request) -> Request:
+        """A column may say true or 1 for the ill. The healthy have no onset yet, whatever it says."""
+        state = {0: "healthy", 1: "ill"}.get(request.state, request.state)  # type: ignore[arg-type]
+        return request._replace(state=state, onset=request.onset if state == "ill" else None)
+
     def plain_paths(self, sample: Sample) -> Paths:
         seen = sample.histories.as_if_exact()
         rows, dropout = np.arange(len(seen.entry)), self.has_losses
@@ -94,9 +103,10 @@ class IllnessDeathStructure(Structure):
             rows,
             self.markov,
             self.has_losses,
-            [transition.hazard for transition in setup.transitions],
+            setup.transitions,
             self.interval_method == "weighted",
             level,
+            bool(setup.transitions[2].design.onsets),
         )
 
     def paths(
@@ -145,7 +155,7 @@ class IllnessDeathStructure(Structure):
         return np.where(np.isnan(onset[path]), sample.histories.onset[row], onset[path])
 
     def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:
-        frames = [part.frame for part in sample.parts]
+        frames = sample.recorded
         return history_roles(frames, sample.histories, arguments, [2, 4][: len(frames) // 2])
 
     def warn_if_imputed(self, sample: Sample, what: str = "This method") -> None:
@@ -223,7 +233,9 @@ class IllnessDeathStructure(Structure):
                 f"add to. {instead}"
             )
         seen = sample.histories
-        immaterial = seen.prevalent & (self.markov and not self.from_origin)
+        immaterial = seen.prevalent & (
+            self.markov and not (self.from_origin or sample.parts[2].design.onsets)
+        )
         refuse_rows(
             seen.vague & ~immaterial,
             sample.index,

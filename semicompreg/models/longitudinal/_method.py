@@ -29,6 +29,7 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._setup import Setup
 from semicompreg.fitting._smoothing import Smoothing, choose_penalties
+from semicompreg.hazards._knots import NOISE
 from semicompreg.inference._likelihood_ratio import spanned
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._penalty import Penalty, penalties_of_terms
@@ -165,8 +166,9 @@ class DiscreteMethod(Method[Submodel]):
         sample, coordinates = self.sample, self.coordinates
         linear = predictors(coordinates, [part.matrix for part in sample.parts])
         arguments = sample.intervals, self.unseen, linear, coordinates
-        return Problem(
-            coordinates, Likelihood(layout(*arguments)), sample.unit_weights, ceilings(*arguments)
+        likelihood = Likelihood(layout(*arguments))
+        return self.holding(
+            Problem(coordinates, likelihood, sample.unit_weights, ceilings(*arguments))
         )
 
     @cached_property
@@ -285,8 +287,15 @@ class DiscreteMethod(Method[Submodel]):
         setup, asked = self.setup, read_steps(np.array(self.plan.partition), request)
         refuse_future_onsets(setup.roles, [] if asked.ill else [1], True)
         all_alike = setup.sample is None and setup.n_coefficients == 1
-        population = choose_population(setup, exog, changes, self.code, all_alike)
-        return Chain(self.coordinates, working, population, asked).job()
+        periods = [
+            choose_population(setup, exog, own, self.code, all_alike)
+            for own in request.settings(changes)
+        ]
+        # An interval has the covariates that hold at its start, as in the fit.
+        period = np.searchsorted(
+            request.changes, np.array(self.plan.partition) * (1 + NOISE), side="right"
+        )
+        return Chain(self.coordinates, working, periods, period, asked).job()
 
     def replica(self, params: Floats, rng: np.random.Generator) -> Replica:
         """A time-varying covariate's last value is carried forward."""

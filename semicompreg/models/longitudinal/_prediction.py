@@ -62,6 +62,9 @@ class _WithStatus:
     def source(self) -> int:
         return self.design.source
 
+    def column(self, table: Table, name: str) -> pd.Series:
+        return table[name]
+
     def apply(self, table: Table) -> Floats:
         return self.design.apply(changed(table, self.design, {self.name: self.ill}))
 
@@ -92,7 +95,11 @@ class Steps(NamedTuple):
 
 def read_steps(edges: Floats, request: Request) -> Steps:
     times, which, state = request.times, request.which, request.state
-    if others := [name for name in Request._fields[4:] if getattr(request, name) is not None]:
+    if others := [
+        name
+        for name in Request._fields[4:]
+        if name != "path" and getattr(request, name) not in (None, False)
+    ]:
         raise TypeError(f"Predictions in discrete time take no {' or '.join(others)}.")
     check_choice("which", which, _QUANTITIES)
     check_choice("state", state, ["healthy", "ill", None])
@@ -112,12 +119,19 @@ def read_steps(edges: Floats, request: Request) -> Steps:
 
 class Chain:
     def __init__(
-        self, coordinates: LinearCoordinates, working: Floats, population: Population, steps: Steps
+        self,
+        coordinates: LinearCoordinates,
+        working: Floats,
+        periods: Sequence[Population],
+        period: Ints,
+        steps: Steps,
     ) -> None:
+        """``periods`` has the rows with each set of covariates, and ``period`` each interval's."""
+        population, self._period = periods[0], period
         self._population, self._index, self._working = population, population.index, working
         self._times, self._first, self._steps, self._quantities, self._ill = steps
         self._inverse = np.arange(len(self._index))
-        self._linear = predictors(coordinates, population.matrices)
+        self._linear = [predictors(coordinates, own.matrices) for own in periods]
         self._links = [part.link.chance for part in coordinates.parts[:2]]
 
     def job(self) -> Job:
@@ -157,7 +171,8 @@ class Chain:
 
     def _moves(self, rows: Ints, interval: int, width: int) -> tuple[list[Floats], list[Floats]]:
         """The chances of the four outcomes for the healthy, and of the two for the ill."""
-        at, linear, (illness, death) = np.full(len(rows), interval), self._linear, self._links
+        at, (illness, death) = np.full(len(rows), interval), self._links
+        linear = self._linear[self._period[interval]]
         sources = [(own, rows) for own in linear] + [(linear[1], rows + len(self._index))]
         values = [own.value(self._working, at, record) for own, record in sources]
         one, two, last = illness(values[0]), death(values[1]), death(values[3])

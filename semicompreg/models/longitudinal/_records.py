@@ -12,6 +12,7 @@ from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates, Part
 from semicompreg.data.formula._engines import parse
+from semicompreg.data.formula._specials import refuse_specials
 from semicompreg.data.frames._columns import read_numbers, tidy
 from semicompreg.data.frames._rows import counted, first_few, refuse_rows
 from semicompreg.data.frames._table import Table
@@ -57,6 +58,7 @@ class Repeated:
     def __init__(self, side: Side, subject: Ints, columns: Mapping[str, ArrayLike]) -> None:
         records = Records(side.table, subject, columns)
         self._inner = Covariates(side.right, records, side.engine, side.namespace)
+        refuse_specials(self._inner.specials, "the model in discrete time")
         self._inner.source, self.notes = side.source, self._inner.notes
         self._subject, self._size = subject, len(side.table.index)
         self.missing = {n: self._any(subject[mask]) for n, mask in self._inner.missing.items()}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Never
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
@@ -22,6 +22,7 @@ from semicompreg.models.longitudinal._method import DiscreteMethod
 from semicompreg.models.longitudinal._options import Partition
 from semicompreg.models.longitudinal._partition import RULES, read_partition
 from semicompreg.models.longitudinal._wording import LongitudinalWording
+from semicompreg.prediction._request import PathOnly
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._hazard_plots import plot_trends
 from semicompreg.reporting._notebook import as_html
@@ -95,7 +96,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
         average: bool = False,
         agg_weights: Column | None = None,
         wide: bool = False,
-        **history: Never,
+        **history: Unpack[PathOnly],
     ) -> pd.DataFrame:
         """Absolute risks at points of the partition, from a known state.
 
@@ -116,6 +117,9 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
             Weights for that mean. The fit's own rows have the fit's weights by default.
         wide : bool
             Give a row for each row of `exog`, in its order, and columns by (quantity, time).
+        path : dict, optional
+            Covariates that change, as in ``{"smoker": {0: 1, 60: 0}}``: each variable's value from
+            each time on. An interval has the values that hold at its start.
 
         Returns
         -------
@@ -264,6 +268,8 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
             raise ValueError("The fit without this dependence did not converge.")
         llf = null.at.value * problem.scale + problem.penalty_at(null.x)
         taken = problem.shrinkage(null)
+        if self._method.setup.held:
+            raise ValueError("With constraints, use method='wald' or compare_lr_test().")
         df = len(set(names) - set(self._fit.undetermined)) + (taken - self._estimate.shrinkage)
         return test_held(self._fit, self.llf - llf, df, names)
 

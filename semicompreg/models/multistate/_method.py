@@ -26,7 +26,12 @@ from semicompreg.models.multistate._counts import read_counts
 from semicompreg.models.multistate._rates import closed_form, describe_empty_bands
 from semicompreg.models.multistate._sample import SpellSample
 from semicompreg.models.multistate._sequence import read_transitions
-from semicompreg.models.multistate._structure import SpellStructure, name_routes
+from semicompreg.models.multistate._structure import (
+    SpellStructure,
+    TransitionKey,
+    name_of,
+    name_routes,
+)
 
 
 class TalliedMethod(HazardMethod):
@@ -118,13 +123,13 @@ class TalliedMethod(HazardMethod):
             for t, spells, events in zip(
                 self.setup.transitions, paths.spells, paths.events, strict=True
             )
-            if t.hazard.stepwise
+            if t.hazard.stepwise and t.is_plain
         }
 
     @property
     def is_closed_form(self) -> bool:
-        plain = not (self.setup.n_coefficients or self.setup.law)
-        return plain and all(t.hazard.stepwise for t in self.setup.transitions)
+        plain = not (self.setup.n_coefficients or self.setup.law or self.setup.held)
+        return plain and all(t.hazard.stepwise and t.offset is None for t in self.setup.transitions)
 
     def closed_form(self) -> Estimate | None:
         if not self.is_closed_form:
@@ -143,9 +148,11 @@ class TalliedMethod(HazardMethod):
         if self.structure.size:
             return super().unpenalised
         block, coordinates = CellBlock(list(self.cells.values())), self.setup.coordinates
-        return Problem(
-            coordinates, Likelihood(lambda keep: [(1.0, block)]), np.ones(len(coordinates.names))
-        )
+        likelihood = Likelihood(lambda keep: [(1.0, block)])
+        return self.holding(Problem(coordinates, likelihood, np.ones(len(coordinates.names))))
+
+    def transition_named(self, key: object) -> str:
+        return name_of(cast(TransitionKey, key), self.setup.routes)
 
     def as_reported(self, estimate: Estimate) -> Floats:
         """A band without exposure has no estimate."""

@@ -132,9 +132,15 @@ class MultiState(HazardModel[MultiStateResults, Never]):
             size=len(sample.rows),
         )
         with naming_losses(sample.notes):
-            sample.check_entry(pairs, resets, structure.from_origin)
+            needs_onset = [
+                r or "onset" in side.specials for r, side in zip(resets, covariates, strict=True)
+            ]
+            sample.check_entry(pairs, needs_onset, structure.from_origin)
         if isinstance(baseline, Mapping):
-            baseline = {name_of(key, routes): value for key, value in baseline.items()}
+            baseline = {
+                name_of(key, routes): name_of(value, routes) if isinstance(value, tuple) else value
+                for key, value in baseline.items()
+            }
         method = TalliedMethod.place(sample, source, structure, Scale(), baseline)
         method.note_roles(response._names)
         super().__init__(method)

@@ -9,7 +9,7 @@ import numpy as np
 from semicompreg._exceptions import DataError, DataWarning, TieWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Column, Floats, Ints, Mask
-from semicompreg.data.formula._covariates import Covariates
+from semicompreg.data.formula._covariates import Covariates, supply_onsets
 from semicompreg.data.frames._columns import read_times, tidy
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
@@ -141,9 +141,10 @@ def prepare_spells(
         warn(moved, TieWarning)
     original = ~np.isin(range(len(states)), [target for _, target in pairs])
     finished = sequence.finished(since[placed], original).take(np.maximum(np.cumsum(placed) - 1, 0))
-    clocked = np.isin(
-        rows.source, [a for (a, _), reset in zip(pairs, resets, strict=True) if reset]
-    )
+    timed_by = [
+        reset or "onset" in side.specials for reset, side in zip(resets, covariates, strict=True)
+    ]
+    clocked = np.isin(rows.source, [a for (a, _), own in zip(pairs, timed_by, strict=True) if own])
     unknown = broken & clocked & np.isnan(finished.since)
     exclude.append((unknown, "a time in the state that an earlier gap leaves unknown"))
 
@@ -152,6 +153,10 @@ def prepare_spells(
         np.fmin.at(first, subject[gaps], np.fmin(rows.entry, rows.exit)[gaps])
         return rows.exit > first[subject] * (1 + response._noise)
 
+    at_risk = [np.where(rows.source == a, finished.since, np.nan) for a, _ in pairs]
+    supply_onsets(
+        covariates, [None if original[a] else t for (a, _), t in zip(pairs, at_risk, strict=True)]
+    )
     chosen = select_rows(
         response,
         covariates,

@@ -73,7 +73,7 @@ class SpellStructure(Structure):
     shown = ("frailty", "frailty_at", "states")
     sample_type = SpellSample
     default_baseline = "exponential"
-    allows_empty_cells = True
+    allows_empty_cells = allows_paths = True
 
     @property
     def transitions(self) -> dict[str, str]:
@@ -91,6 +91,14 @@ class SpellStructure(Structure):
     def clocks(self) -> dict[int, bool]:
         reached = [target for _, target in self.pairs]
         return {k: self.resets[k] for k, (source, _) in enumerate(self.pairs) if source in reached}
+
+    @property
+    def all_clocks(self) -> dict[int, bool]:
+        return dict(enumerate(self.resets))
+
+    @property
+    def state_labels(self) -> list[Hashable]:
+        return self.states
 
     def plain_paths(self, sample: Sample) -> Paths:
         rows = np.arange(len(sample.rows))
@@ -110,7 +118,7 @@ class SpellStructure(Structure):
 
     def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:
         seen = sample.histories
-        frames, reached = [part.frame for part in sample.parts], [b for _, b in self.pairs]
+        frames, reached = sample.recorded, [b for _, b in self.pairs]
         starts = {
             k: Start(np.where(seen.source == source, seen.since, np.nan))
             for k, (source, _) in enumerate(self.pairs)
@@ -143,7 +151,7 @@ class SpellStructure(Structure):
         return [k for k, (source, _) in enumerate(self.pairs) if source in reached]
 
     def all_alike(self, setup: Setup[Transition]) -> bool:
-        return not setup.n_coefficients
+        return not any(transition.design.variables for transition in setup.transitions)
 
     def default_start(self, setup: Setup[Transition]) -> float:
         """Later spells also begin after time 0, so a twentieth of the rows is enough."""

@@ -22,7 +22,7 @@ class Graph(NamedTuple):
         return [k for k, (source, _) in enumerate(self.pairs) if source == state]
 
     def sources(self, state: int) -> list[int]:
-        return [source for source, target in self.pairs if target == state]
+        return list(dict.fromkeys(source for source, target in self.pairs if target == state))
 
     def reachable(self, state: int, end: int | None = None) -> set[int]:
         """The state itself, and those that it leads to without passing through ``end``."""
@@ -49,6 +49,8 @@ class Course(NamedTuple):
     size: int
     state: int
     moves: tuple[Move, ...]
+    #: When that state was entered.
+    since: float = 0.0
 
     @classmethod
     def of(
@@ -63,7 +65,7 @@ class Course(NamedTuple):
             )
             if source in live
         )
-        return cls(graph.size, state, tuple(moves))
+        return cls(graph.size, state, tuple(moves), since)
 
     @property
     def entered(self) -> list[int]:

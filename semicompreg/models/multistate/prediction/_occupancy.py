@@ -1,5 +1,6 @@
 """State probabilities and expected times along one course, with the frailty integrated out."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,8 @@ class Person(NamedTuple):
         """Given the history apart from its route, for a prediction up to ``end``."""
         if self.law is None or self.frailty is not None or theta <= 0:
             return Mixture.at(self.frailty or 1.0, len(curves[0].linear))
-        ahead = np.sum([c.coefficients @ c.cumulative(0.0, end)[:, 0] for c in curves], axis=0)
+        whole = (replace(curve, period=None) for curve in curves)
+        ahead = np.sum([c.coefficients @ c.cumulative(0.0, end)[:, 0] for c in whole], axis=0)
         past = self.past.cumulative(curves)
         return frailty_nodes(self.law, theta, self.past.moves, past, ahead, fineness)
 

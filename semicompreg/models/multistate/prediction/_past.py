@@ -20,29 +20,30 @@ class Route(NamedTuple):
     state: int
     #: Whether the state is known to be entered at the end, and not just to be occupied then.
     arrives: bool
+    start: float
 
 
 class Past(NamedTuple):
     """Its likelihood is u**moves exp(-u cumulative), times that of the route if there is one."""
 
     moves: int = 0
-    #: Each a transition, and the ends of a time at risk of it, on its own clock.
-    spells: tuple[tuple[int, float, float], ...] = ()
+    #: Each a transition, the ends of a time at risk of it on its own clock, and when that began.
+    spells: tuple[tuple[int, float, float, float], ...] = ()
     route: Route | None = None
 
     def cumulative(self, curves: list[Curve]) -> Floats:
         total = np.zeros(len(curves[0].linear))
-        for k, start, stop in self.spells:
-            total += curves[k].coefficients @ curves[k].cumulative(start, stop)[:, 0]
+        for k, start, stop, entered in self.spells:
+            total += curves[k].coefficients @ curves[k].cumulative(start, stop, entered)[:, 0]
         return np.maximum(total, 0.0)
 
 
 def read_past(
     graph: Graph, states: list[Any], state: int, start: float, onset: float | None, entry: float
 ) -> Past:
-    def stay(where: int, since: float, until: float) -> tuple[tuple[int, float, float], ...]:
+    def stay(where: int, since: float, until: float) -> tuple[tuple[int, float, float, float], ...]:
         zeros = [(k, since * graph.resets[k]) for k in graph.exits(where)]
-        return tuple((k, max(since, entry) - zero, until - zero) for k, zero in zeros)
+        return tuple((k, max(since, entry) - zero, until - zero, since) for k, zero in zeros)
 
     sources, exits = graph.sources(state), graph.exits(state)
     if not exits:
@@ -65,5 +66,5 @@ def read_past(
             "Pass frailty=, such as frailty=1.0, to predict at one value of it."
         )
     arrives = onset is not None or any(graph.resets[k] for k in exits)
-    route = Route(Course.of(graph, origins[0], entry, 0.0), since - entry, state, arrives)
+    route = Route(Course.of(graph, origins[0], entry, 0.0), since - entry, state, arrives, entry)
     return Past(0, stay(state, since, start), route)

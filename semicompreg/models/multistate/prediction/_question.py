@@ -1,6 +1,7 @@
 """Predictions on any graph of states."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from itertools import cycle
 from typing import Literal, get_args
 
 import numpy as np
@@ -16,8 +17,10 @@ from semicompreg.models.multistate.prediction._occupancy import Occupancy, Perso
 from semicompreg.models.multistate.prediction._past import Past, read_past
 from semicompreg.models.multistate.prediction._stepped import SteppedOccupancy, roughly_continuous
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction._predictor import Columns
+from semicompreg.prediction._lifetime import limit_of
+from semicompreg.prediction._predictor import Columns, stack
 from semicompreg.prediction._request import (
+    DURATIONS,
     Answer,
     Question,
     Request,
@@ -31,47 +34,105 @@ from semicompreg.prediction._request import (
 )
 
 Quantity = Literal[
-    "state_probabilities", "cumulative_incidence", "time_in_state", "hazard", "cumulative_hazard"
+    "state_probabilities",
+    "cumulative_incidence",
+    "survival",
+    "time_in_state",
+    "life_expectancy",
+    "hazard",
+    "cumulative_hazard",
 ]
+#: An unlimited horizon is approached through these multiples of the end of the data.
+_LADDER = 4.0 ** np.arange(1, 9)
+#: For each column: a course, and the states on it that are summed.
+Sums = dict[Hashable, tuple[Course, list[int]]]
 
 
-def _rates(which: str, clocks: dict[str, float], spans: Floats, frailty: float) -> Answer:
+def _rates(
+    which: str, clocks: dict[str, float], spans: Floats, frailty: float, since: float
+) -> Answer:
     """``clocks`` has each transition's time at the start, from which ``spans`` count."""
 
     def evaluate(curves: list[Curve], theta: float) -> Columns:
         columns: Columns = {}
-        for (name, clock), curve in zip(clocks.items(), curves, strict=True):
+        for (name, clock), curve in zip(cycle(clocks.items()), curves):
             times = clock + spans
-            basis = curve.rate(times) if which == "hazard" else curve.cumulative(clock, times)
-            columns[name] = frailty * curve.coefficients @ basis
+            basis = (
+                curve.rate(times, since)
+                if which == "hazard"
+                else curve.cumulative(clock, times, since)
+            )
+            columns[name] = columns.get(name, 0.0) + frailty * curve.coefficients @ basis
         return columns
 
     return Answer(evaluate, lambda: 0.0)
 
 
-def _occupancies(
-    quantity: int, columns: dict[Hashable, tuple[Course, int]], fitted: dict[Course, Occupancy]
+def _sums(
+    which: str, states: list[Hashable], graph: Graph, history: tuple[int, float, float]
+) -> Sums:
+    """To have reached a state is to be in it, had it no exit. Life ends in a state that has none."""
+    if which == "cumulative_incidence":
+        others = [(j, label) for j, label in enumerate(states) if j != history[0]]
+        return {label: (Course.of(graph, *history, j), [j]) for j, label in others}
+    course, living = Course.of(graph, *history), [j for j in range(graph.size) if graph.exits(j)]
+    if which == "survival":
+        return {"alive": (course, living)}
+    if which == "life_expectancy":
+        total = "total" if "total" not in states else "total of all states"
+        return {states[j]: (course, [j]) for j in living} | {total: (course, living)}
+    return {label: (course, [j]) for j, label in enumerate(states)}
+
+
+def _over_a_lifetime(
+    answer_at: Callable[[Floats], Answer],
+    times: Floats,
+    reach: float,
+    probes: list[Curve],
+    theta: float,
 ) -> Answer:
-    """Probabilities (0) or expected times (1). Each column is one state on one course."""
+    """The last time is infinite. The horizon grows until the answers cease to change."""
+    finite, base = times[:-1], max(times[:-1].max(initial=0.0), reach)
+    for count in range(3, len(_LADDER) + 1):
+        answer = answer_at(np.append(finite, base * _LADDER[:count]))
+        last = stack(answer.evaluate(probes, theta))[:, -2:]
+        if np.allclose(last[:, 0], last[:, 1], rtol=1e-6, atol=1e-9):
+            break
+
+    def evaluate(curves: list[Curve], theta: float) -> Columns:
+        return {
+            name: np.column_stack([own[:, : len(finite)], limit_of(*own[:, -3:].T)])
+            for name, own in answer.evaluate(curves, theta).items()
+        }
+
+    return answer._replace(evaluate=evaluate)
+
+
+def _occupancies(quantity: int, columns: Sums, fitted: dict[Course, Occupancy]) -> Answer:
+    """Probabilities (0) or expected times (1)."""
 
     def evaluate(curves: list[Curve], theta: float) -> Columns:
         values = {course: own(curves, theta)[quantity] for course, own in fitted.items()}
-        return {label: values[course][..., j] for label, (course, j) in columns.items()}
+        return {
+            label: values[course][..., j].sum(axis=-1) for label, (course, j) in columns.items()
+        }
 
     return Answer(evaluate, lambda: max(float(own.errors[quantity]) for own in fitted.values()))
 
 
-def _stepped(
-    columns: dict[Hashable, tuple[Course, int]], fitted: dict[Course, SteppedOccupancy]
-) -> Answer:
+def _stepped(columns: Sums, fitted: dict[Course, SteppedOccupancy]) -> Answer:
     def evaluate(curves: list[Curve], theta: float) -> Columns:
         values = {course: own(curves, theta)[0] for course, own in fitted.items()}
-        return {label: values[course][..., j] for label, (course, j) in columns.items()}
+        return {
+            label: values[course][..., j].sum(axis=-1) for label, (course, j) in columns.items()
+        }
 
     def differentiate(curves: list[Curve], theta: float) -> list[Floats]:
         slopes = {course: own(curves, theta, True)[1] for course, own in fitted.items()}
         return [
-            np.stack([slopes[course][k][:, :, j] for course, j in columns.values()], axis=2)
+            np.stack(
+                [slopes[course][k][:, :, j].sum(axis=2) for course, j in columns.values()], axis=2
+            )
             for k in range(len(curves))
         ]
 
@@ -111,7 +172,13 @@ def multistate_question(
     transitions, law, (times, which, _, state) = setup.transitions, setup.law, request[:4]
     check_choice("which", which, get_args(Quantity))
     start, frailty = read_time(request.start, "start"), read_frailty(request.frailty)
-    grid, rates = read_grid(times, start, unlimited=False), "hazard" in which
+    times = np.inf if times is None and which == "life_expectancy" else times
+    rates, periods = "hazard" in which, len(request.changes) + 1
+    grid = read_grid(times, start, unlimited=not rates)
+    onsets = [k for k, transition in enumerate(transitions) if transition.design.onsets]
+    by_cells = setup.has_jumps or bool(onsets) or periods > 1
+    if by_cells and not setup.has_jumps and np.isinf(grid).any():
+        raise ValueError("With onset() or path=, a multi-state prediction needs finite times=.")
     refuse_of_steps(transitions, which, grid)
     # Hazards need no state, so they are given even where there is no default one.
     stateless = rates and state is None and _default_state(states, graph) is None
@@ -126,15 +193,15 @@ def multistate_question(
         raise ValueError(
             "With a frailty, intensities are given at one value of it. Pass frailty=1.0."
         )
-    # A constant hazard has no clock.
-    timed = graph._replace(
-        resets=[
-            resets and not (t.hazard.stepwise and not len(t.hazard.breaks))
-            for t, resets in zip(transitions, graph.resets, strict=True)
-        ]
-    )
+    # A constant hazard has no clock. Where covariates change, each period has its own transitions.
+    resets = [
+        own and not (t.is_plain and t.hazard.stepwise and not len(t.breaks) and periods == 1)
+        for t, own in zip(transitions, graph.resets, strict=True)
+    ]
+    timed = Graph(graph.size, graph.pairs * periods, resets * periods)
+    onset = since if set(onsets) & set(graph.exits(number)) else onset
     past = read_past(timed, states, number, start, onset, entry) if marginal else Past()
-    person, end = Person(frailty, law, past), float(grid.max())
+    person, end, history = Person(frailty, law, past), float(grid.max()), (number, start, since)
     ending = describe_missing_steps(transitions)
     warned = _warn(gaps_in_range(transitions, graph, start, end, last, rates), ending)
 
@@ -143,26 +210,26 @@ def multistate_question(
             clocks = {
                 t.name: start - since * r for t, r in zip(transitions, graph.resets, strict=True)
             }
-            return _rates(which, clocks, distinct - start, frailty or 1.0)
+            return _rates(which, clocks, distinct - start, frailty or 1.0, since)
         if not warned and end > start:
-            mixture, history = person.mixture(probes, theta, end), (number, start, since)
-            rough = list(map(roughly_continuous, probes))
+            mixture = person.mixture(probes, theta, end)
+            rough = list(map(roughly_continuous, probes[: len(transitions)]))
             _warn(gaps_on_the_way(transitions, graph, history, end, rough, mixture), ending)
-        # To have reached a state is to be in it, had it no exit.
-        ever = which == "cumulative_incidence"
-        columns = {
-            label: (Course.of(timed, number, start, since, j if ever else None), j)
-            for j, label in enumerate(states)
-            if not (ever and j == number)
-        }
+        columns, quantity = _sums(which, states, timed, history), int(which in DURATIONS)
         courses = dict.fromkeys(course for course, _ in columns.values())
-        quantity, rest = int(which == "time_in_state"), (person, start, distinct, probes, theta)
-        if setup.has_jumps:
-            return _stepped(columns, {c: SteppedOccupancy(c, *rest, quantity) for c in courses})
-        return _occupancies(quantity, columns, {c: Occupancy(c, *rest) for c in courses})
+
+        def answer_at(times: Floats) -> Answer:
+            rest = person, start, times, probes, theta
+            if by_cells:
+                return _stepped(columns, {c: SteppedOccupancy(c, *rest, quantity) for c in courses})
+            return _occupancies(quantity, columns, {c: Occupancy(c, *rest) for c in courses})
+
+        if np.isinf(end):
+            return _over_a_lifetime(answer_at, distinct, max(last, start), probes, theta)
+        return answer_at(distinct)
 
     known = np.concatenate([[start, entry, since], grid])
     durations = np.maximum(np.concatenate([[0.0], known - since, grid - start]), 0.0)
-    marks = [durations if resets else known for resets in graph.resets]
+    marks = [durations if own else known for own in graph.resets]
     ranges = [(start, start)] * len(transitions)
     return Question(grid, ceiling_of(which, grid, start), forecast, ranges, marks)

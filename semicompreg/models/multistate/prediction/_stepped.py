@@ -1,4 +1,7 @@
-"""State probabilities and expected times where a baseline has jumps."""
+"""State probabilities and expected times over cells of time.
+
+They serve where a baseline has jumps, a hazard depends on the onset, or the covariates change.
+"""
 
 from dataclasses import replace
 
@@ -6,11 +9,11 @@ import numpy as np
 
 from semicompreg._types import Floats
 from semicompreg.fitting._jump_errors import bands_of
-from semicompreg.hazards._cox import Stepped
 from semicompreg.hazards._piecewise import StepHazard
-from semicompreg.models.multistate.prediction._flows import Course
+from semicompreg.models.multistate.prediction._flows import Course, Graph
 from semicompreg.models.multistate.prediction._frailty_nodes import Mixture
 from semicompreg.models.multistate.prediction._occupancy import Person
+from semicompreg.models.multistate.prediction._past import Route
 from semicompreg.models.multistate.prediction._stepped_flows import (
     Flow,
     markov_steps,
@@ -32,7 +35,9 @@ class _Walk:
     ) -> None:
         self._course, self.is_exact = course, True
         clocks = [(curves[m.number], start - m.clock) for m in course.moves]
-        if course.is_markov or times[-1] == start:
+        remembers = any(curves[m.number].onset and m.source in course.entered for m in course.moves)
+        self._markov = course.is_markov and not remembers
+        if self._markov or times[-1] == start:
             self.cells = divide(start, times, clocks, _CELLS)
             return
         stays = [m for m in course.moves if m.resets and m.source in course.entered]
@@ -44,13 +49,16 @@ class _Walk:
         reached = None
         if all(curve.hazard.has_jumps for curve, _ in clocks):
             first = np.concatenate([jump_times(curve) + zero for curve, zero in known])
-            lengths = np.concatenate([jump_times(curves[m.number]) for m in stays])
+            lengths = np.concatenate([np.empty(0), *(jump_times(curves[m.number]) for m in stays)])
             reached = sums_of_jumps(first[first > start], lengths, times[-1], 2 * _RENEWAL_CELLS)
         if reached is None:
             self.cells = divide(start, times, known, int(share * _RENEWAL_CELLS), anywhere=True)
             self.is_exact = False
         else:
-            edges = np.unique(np.concatenate([[start], times, reached]))
+            changes = [
+                t for curve in curves for t in (curve.period or ())[:2] if start < t < times[-1]
+            ]
+            edges = np.unique(np.concatenate([[start], times, reached, changes]))
             self.cells = Cells(edges, np.ones(len(edges) - 1, dtype=bool))
 
     def chances(self, times: Floats) -> Floats:
@@ -68,13 +76,32 @@ class _Walk:
             return values, [np.zeros((*values.shape, len(c.params) * wanted)) for c in curves]
         rows, flow = (
             np.indices(shape)[0].ravel(),
-            markov_steps if course.is_markov else renewal_steps,
+            markov_steps if self._markov else renewal_steps,
         )
         values, slopes = flow(
             course, curves, rows, mixture.frailties.ravel(), self.cells, readout, wanted
         )
         whole = *shape, *values.shape[1:]
         return values.reshape(whole), [own.reshape(*whole, own.shape[-1]) for own in slopes]
+
+
+def _walk_of(route: Route, curves: list[Curve]) -> tuple[_Walk, Floats]:
+    """With the readout of its likelihood. An arrival is a rise in a state that no one leaves."""
+    course, times = route.course, np.array([route.start + route.duration])
+    if route.arrives:
+        graph = Graph(course.size, [(move.source, move.target) for move in course.moves], [])
+        returns = any(route.state in graph.reachable(m.target) for m in course.exits(route.state))
+        if returns or any(curves[m.number].steps for m in course.moves if m.target == route.state):
+            raise ValueError(
+                "The frailty cannot be updated by an arrival at one instant along an unknown way, "
+                "if it is under a Cox baseline or into a state that can be entered twice. Pass "
+                "frailty=, such as frailty=1.0."
+            )
+        course = course._replace(moves=tuple(m for m in course.moves if m.source != route.state))
+        times = times + route.duration / _RENEWAL_CELLS * np.array([-0.5, 0.5])
+    walk = _Walk(course, curves, route.start, times)
+    chances = walk.chances(times)
+    return walk, np.diff(chances, axis=0) if route.arrives else chances
 
 
 class SteppedOccupancy:
@@ -94,15 +121,7 @@ class SteppedOccupancy:
         self._walk = _Walk(course, probes, start, times)
         self._readout = self._walk.cells.durations(times) if quantity else self._walk.chances(times)
         if route is not None:
-            if route.arrives:
-                raise ValueError(
-                    "With a Cox baseline, the frailty cannot be updated by an arrival at one "
-                    "instant along an unknown way. Pass frailty=, such as frailty=1.0, or fit "
-                    "with baseline='smooth'."
-                )
-            ends = np.array([start])
-            self._route = _Walk(route.course, probes, start - route.duration, ends)
-            self._at_start = self._route.chances(ends)
+            self._route, self._at_end = _walk_of(route, probes)
         self.error = 0.0
         if not self._walk.is_exact:
             few = [
@@ -133,11 +152,10 @@ class SteppedOccupancy:
         mixture, past = self._person.mixture(curves, theta, self._end), self._person.past
         # Rows x nodes x parameters: the derivatives of the log weights, less a constant.
         tilts = [np.zeros((*mixture.weights.shape, len(c.params) * wanted)) for c in curves]
-        for k, first, last in past.spells if wanted else ():
-            own = Doses(curves[k], first, last)
-            tilts[k] -= (mixture.frailties * own.risk)[..., None] * own.jacobian[0]
+        for k, *spell in past.spells if wanted else ():
+            tilts[k] -= Doses(curves[k], *spell).pull(mixture.frailties[..., None])
         if past.route is not None and len(mixture.weights.T) > 1:
-            values, slopes = self._route(curves, mixture, self._at_start, wanted)
+            values, slopes = self._route(curves, mixture, self._at_end, wanted)
             chance = values[:, :, 0, past.route.state]
             if not ((chance * mixture.weights).sum(axis=1) > 1e-12).all():
                 raise ValueError(
@@ -158,12 +176,17 @@ class SteppedOccupancy:
 
 
 def roughly_continuous(curve: Curve) -> Curve:
-    """A piecewise constant hazard that is near enough to tell where a prediction goes."""
-    if not isinstance(curve.hazard, Stepped):
-        return curve
-    (times, sizes), bands = curve.hazard.steps, bands_of(len(curve.hazard.steps.times))
-    ends = np.union1d(bands[::4], bands[-1:])
-    cuts = times[ends[1:] - 1]
-    rates = np.add.reduceat(sizes, ends[:-1]) / np.diff(cuts, prepend=0.0)
+    """A hazard without jumps that is near enough to tell where a prediction goes."""
+    plain = replace(curve, params=curve.own_params, onset=None, pattern=None, period=None)
+    if (steps := curve.steps) is None:
+        return plain
+    if not len(steps.times):
+        return replace(
+            plain, hazard=StepHazard(np.empty(0), [""]), params=np.full(1, -50.0), mix=None
+        )
+    bands = bands_of(len(steps.times))
+    ends = np.union1d(bands[::8], bands[-1:])
+    cuts = steps.times[ends[1:] - 1]
+    rates = np.add.reduceat(steps.sizes, ends[:-1]) / np.diff(cuts, prepend=0.0)
     hazard = StepHazard(cuts[:-1], list(map(str, cuts)))
-    return replace(curve, hazard=hazard, params=np.log(rates))
+    return replace(plain, hazard=hazard, params=np.log(rates), mix=None)

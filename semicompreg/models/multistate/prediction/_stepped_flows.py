@@ -23,7 +23,8 @@ _STEP = 1e-6
 
 
 def _risks(curves: Sequence[Curve], rows: Floats, frailties: Floats) -> list[Floats]:
-    return [np.exp(curve.linear[rows, 0]) * frailties for curve in curves]
+    """Each curve's coefficients, as rows x functions."""
+    return [curve.coefficients[rows] * frailties[:, None] for curve in curves]
 
 
 def _no_slopes(curves: Sequence[Curve], values: Floats, wanted: bool) -> list[Floats]:
@@ -37,7 +38,7 @@ def _one_step(course: Course, doses: Floats, instant: Floats) -> Floats:
     """
     flows, unit = np.zeros((*doses.shape[:2], course.size, course.size)), np.eye(course.size)
     for j, move in enumerate(course.moves):
-        flows[..., move.source, move.target] = np.minimum(doses[..., j], 1e12)
+        flows[..., move.source, move.target] += np.clip(doses[..., j], 0.0, 1e12)
     total = flows.sum(axis=-1, keepdims=True)
     step = flows * exprel(-total) + unit * np.exp(-total)
     if not instant.all():
@@ -64,15 +65,18 @@ def markov_steps(
 ) -> Flow:
     """A product of one matrix for each cell. The derivatives come from a pass backwards."""
     spans, count = cells.edges - cells.edges[0], len(cells.instant)
-    own = [Doses(curves[m.number], m.clock + spans[:-1], m.clock + spans[1:]) for m in course.moves]
-    risks = np.transpose([_risks(curves, rows, frailties)[m.number] for m in course.moves])
-    baselines, outputs = np.transpose([d.baseline for d in own]), len(readout) * course.size
+    own = [
+        Doses(curves[m.number], m.clock + spans[:-1], m.clock + spans[1:], course.since)
+        for m in course.moves
+    ]
+    risks, outputs = _risks(curves, rows, frailties), len(readout) * course.size
+    risks = [risks[move.number] for move in course.moves]
     values = np.zeros((len(rows), len(readout), course.size))
     slopes = _no_slopes(curves, values, wanted)
     size = max(_ROOM // ((count + 1) * course.size * (course.size + outputs * wanted)), 1)
     for first in range(0, len(rows), size):
         part = slice(first, first + size)
-        doses = baselines[:, None] * risks[part]
+        doses = np.transpose([r[part] @ d.basis for r, d in zip(risks, own, strict=True)])
         step = _one_step(course, doses, cells.instant)
         reached = np.zeros((count + 1, doses.shape[1], 1, course.size))
         reached[0, ..., course.state] = 1.0
@@ -91,7 +95,7 @@ def markov_steps(
         for j, move in enumerate(course.moves):
             nudged = _one_step(course, doses + _STEP * np.eye(len(own))[j], cells.instant)
             by_dose = (reached[:-1] @ (nudged - step) @ worth)[:, :, 0] / _STEP
-            found = np.tensordot(by_dose, own[j].jacobian, (0, 0)) * risks[part, j, None, None]
+            found = own[j].pull(by_dose.transpose(1, 2, 0), risks[j][part])
             slopes[move.number][part] = found.reshape(*values[part].shape, -1)
     return values, slopes
 
@@ -102,25 +106,25 @@ class _Cohorts:
     Arrays are cohorts x cells. A cohort that enters in a cell meets only the rest of it.
     """
 
-    def __init__(
-        self, exits: Sequence[Move], curves: Sequence[Curve], cells: Cells, entered: bool
-    ) -> None:
-        start = cells.edges[0]
+    def __init__(self, course: Course, state: int, curves: Sequence[Curve], cells: Cells) -> None:
+        start, exits, entered = cells.edges[0], course.exits(state), state in course.entered
         since = np.append(start, cells.times if entered else [])[:, None]
+        began = np.append(course.since, since[1:])[:, None]
         self.exits, self._cumulative = exits, []
+        self._sizes = [len(curves[move.number].params) for move in exits]
         for move in exits:
             zero = np.where(move.resets, since, 0.0)
             zero[0] = start - move.clock
-            ends = np.broadcast_arrays(since - zero, cells.edges - zero)
+            ends = np.broadcast_arrays(since - zero, cells.edges - zero, began)
             self._cumulative.append(Doses(curves[move.number], *(end.ravel() for end in ends)))
         self._shape = len(since), len(cells.edges)
         self._present = np.arange(len(since))[:, None] <= np.arange(len(cells.edges))
 
-    def at(self, risks: Sequence[float]) -> tuple[Floats, list[Floats]]:
+    def at(self, risks: Sequence[Floats]) -> tuple[Floats, list[Floats]]:
         """The chance of being in the state at each edge, and of taking each exit in each cell."""
         self._risks = [risks[move.number] for move in self.exits]
         pairs = zip(self._risks, self._cumulative, strict=True)
-        cumulative = [risk * own.baseline.reshape(self._shape) for risk, own in pairs]
+        cumulative = [(risk @ own.basis).reshape(self._shape) for risk, own in pairs]
         self._doses = [np.diff(own, axis=1) for own in cumulative]
         self._total, self._staying = sum(self._doses), np.exp(-sum(cumulative))
         self._per_dose = self._staying[:, :-1] * exprel(-self._total)
@@ -128,8 +132,6 @@ class _Cohorts:
 
     def slopes(self, sizes: Floats, j: int) -> tuple[Floats, list[Floats]]:
         """The derivatives of that, summed over cohorts of these sizes, in one exit's parameters."""
-        jacobian = self._cumulative[j].jacobian.reshape(*self._shape, -1)
-        weights = self._risks[j] * sizes[:, None]
         total = np.maximum(self._total, 1e-5)
         bend = self._staying[:, :-1] * (np.exp(-total) - exprel(-total)) / total
         factors = [-self._staying * self._present]
@@ -137,7 +139,13 @@ class _Cohorts:
             at_end = self._per_dose * (k == j) + dose * bend
             factors += [np.pad(at_end, ((0, 0), (1, 0)))]
             factors += [np.pad(-dose * self._per_dose - at_end, ((0, 0), (0, 1)))]
-        stacked = (np.array(factors) * weights).transpose(2, 0, 1) @ jacobian.transpose(1, 0, 2)
+        weighted = (np.array(factors) * sizes[:, None]).transpose(2, 0, 1)
+        stacked = np.zeros((*weighted.shape[:2], self._sizes[j]))
+        for function, place, own in self._cumulative[j].jacobians:
+            if risk := self._risks[j][function]:
+                stacked[..., place] += risk * (
+                    weighted @ own.reshape(*self._shape, -1).swapaxes(0, 1)
+                )
         staying, *rest = stacked.transpose(1, 0, 2)
         return staying, [a[1:] + b[:-1] for a, b in zip(rest[::2], rest[1::2], strict=True)]
 
@@ -148,11 +156,11 @@ class _Renewal:
     def __init__(self, course: Course, curves: Sequence[Curve], cells: Cells) -> None:
         self._course, self._count, self._entered = course, len(cells.instant), course.entered
         self._cohorts = {
-            state: _Cohorts(course.exits(state), curves, cells, state in self._entered)
+            state: _Cohorts(course, state, curves, cells)
             for state in {move.source for move in course.moves}
         }
 
-    def at(self, risks: Sequence[float]) -> Floats:
+    def at(self, risks: Sequence[Floats]) -> Floats:
         """Edges x states."""
         self._laws = {state: own.at(risks) for state, own in self._cohorts.items()}
         count, width = self._count, len(self._entered)
@@ -169,12 +177,14 @@ class _Renewal:
         entries, (staying, leaving) = np.zeros_like(direct[1:]), self._laws[first]
         direct[:, first, 0] = staying[0]
         for move, own in zip(self._cohorts[first].exits, leaving, strict=True):
-            entries[:, move.target, 0] = own[0]
+            entries[:, move.target, 0] += own[0]
         occupancy, self._entries = self._follow(direct, entries)
         return occupancy[..., 0]
 
     def _follow(self, occupancy: Floats, entries: Floats) -> tuple[Floats, Floats]:
         """Add all that becomes of these entries. Arrays are times x states x columns."""
+        if not entries.shape[-1]:
+            return occupancy, entries
         known = self._within @ entries[:, self._entered]
         flat = known.reshape(-1, known.shape[-1])
         flat = solve_triangular(
@@ -200,7 +210,7 @@ class _Renewal:
         occupancy = np.zeros((self._count + 1, self._course.size, staying.shape[1]))
         entries, occupancy[:, state] = np.zeros_like(occupancy[1:]), staying
         for other, own in zip(cohorts.exits, leaving, strict=True):
-            entries[:, other.target] = own
+            entries[:, other.target] += own
         return self._follow(occupancy, entries)[0]
 
 

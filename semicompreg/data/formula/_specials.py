@@ -1,0 +1,111 @@
+"""The terms that are not plain covariates: ``strata()``, ``offset()``, ``tv()`` and ``onset()``."""
+
+import ast
+import re
+from collections.abc import Collection, Mapping
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Floats, Saved
+from semicompreg.data.formula._expression import split_outside, top_level
+
+SPECIALS = ("strata", "offset", "tv", "onset")
+#: The column that stands for ``onset()``.
+ONSET = "onset()"
+_MAX_TIME_TERMS = 50
+
+
+def specials_in(right: str, namespace: Mapping[str, object]) -> tuple[str, ...]:
+    """Those that it calls. A function of the user's with such a name stays the user's."""
+    called = (name for name in SPECIALS if re.search(rf"\b{name}\s*\(", right))
+    return tuple(name for name in called if not callable(namespace.get(name)))
+
+
+def as_strata(*columns: pd.Series) -> pd.Series:
+    """One label for each combination, and none where any is missing."""
+    if len(columns) == 1:
+        return columns[0]
+    frame = pd.DataFrame({j: np.asarray(own, dtype=object) for j, own in enumerate(columns)})
+    labels = frame[0].map(str).str.cat([frame[j].map(str) for j in frame.columns[1:]], sep=", ")
+    return labels.mask(frame.isna().any(axis=1))
+
+
+def as_offset(values: pd.Series) -> Floats:
+    try:
+        return np.asarray(values, dtype=float).reshape(len(values))
+    except (TypeError, ValueError):
+        raise ValueError("offset() takes one column of numbers") from None
+
+
+def misplaced_tv(*_: object, **__: object) -> None:
+    raise ValueError("tv() must be a term of its own, as in 'age + tv(sex)' or 'tv(age:sex)'")
+
+
+def misplaced_onset(*_: object) -> None:
+    raise ValueError(
+        "onset() takes no argument, and needs a model whose frailty and covariates multiply hazards"
+    )
+
+
+class Unwrapped(NamedTuple):
+    """A right-hand side with each ``tv(x, ...)`` as plain ``x``; and each x with its options."""
+
+    right: str
+    timed: list[tuple[str, str]]
+
+
+def unwrap_tv(right: str) -> Unwrapped:
+    plain, timed, done = "", [], 0
+    for found in re.finditer(r"(?:^|(?<=\+))\s*tv\s*(#+)(?=\s*(?:$|[+-]))", top_level(right)):
+        inner, *options = split_outside(right[found.start(1) + 1 : found.end(1) - 1], ",")
+        plain, done = f"{plain}{right[done : found.start()]} {inner}", found.end()
+        timed.append((inner, ", ".join(options)))
+    return Unwrapped(plain + right[done:], timed)
+
+
+def read_timing(term: str, options: str, namespace: Mapping[str, object]) -> Saved:
+    """``cuts`` or ``knots`` as a tuple, ``knots`` as a count, or nothing for log time."""
+    usage = f"Write tv({term}), tv({term}, cuts=[1, 3]) or tv({term}, knots=2)."
+    try:
+        call = ast.parse(f"_options({options})", mode="eval")
+        given = eval(compile(call, "tv", "eval"), {"np": np, **namespace, "_options": dict})
+        read = {
+            key: int(own) if isinstance(own, Integral) else tuple(np.asarray(own, float).tolist())
+            for key, own in given.items()
+        }
+    except Exception as error:
+        raise DataError(f"Cannot read the options of tv({term}): {error}. {usage}") from None
+    if len(read) > 1 or read.keys() - {"cuts", "knots"} or isinstance(read.get("cuts"), int):
+        raise DataError(f"tv() takes a list of cuts, or knots, or neither. {usage}")
+    for key, own in read.items():
+        steps = np.diff(own, prepend=0) if isinstance(own, tuple) else np.ones(max(own, 0))
+        if not (0 < len(steps) <= _MAX_TIME_TERMS and np.all((steps > 0) & np.isfinite(steps))):
+            raise DataError(
+                f"The {key} of tv({term}) must be from 1 to {_MAX_TIME_TERMS} increasing times "
+                f"above 0; got {given[key]!r}."
+            )
+    return read
+
+
+def time_names(timing: Saved) -> list[str]:
+    """What each of its functions of time is called."""
+    if "cuts" in timing:
+        return [f"[t > {cut:.10g}]" for cut in timing["cuts"]]
+    if "knots" in timing:
+        knots = timing["knots"]
+        return [
+            f"spline(t)[{j}]" for j in range(1 + (knots if np.ndim(knots) == 0 else len(knots)))
+        ]
+    return ["log(t)"]
+
+
+def refuse_specials(specials: Collection[str], where: str) -> None:
+    for name in specials:
+        raise DataError(
+            f"{name}() does not go with {where}. It is for the covariates that multiply a hazard in "
+            "continuous time, in a transition that has no others."
+        )

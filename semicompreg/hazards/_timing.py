@@ -1,0 +1,196 @@
+"""Effects that change with time: their functions of time, and the rows that stand for all.
+
+Rows with the same values of the covariates in ``tv()`` have hazards of the same shape, which is
+called a *lane*. An integral over time is needed once for each lane, and not for each row. Where a
+covariate has many values, the lanes are a grid of them, and a row is interpolated between its
+eight nearest. The hazard is an exponential in that covariate, so the error is near rounding.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Floats, Saved
+from semicompreg.data.formula._rank import whiten
+from semicompreg.hazards._base import EventTimes, Window
+from semicompreg.hazards._knots import NOISE, check_inside, event_quantiles
+
+_GRID, _STENCIL, _MOST_LANES = 32, 8, 2100
+
+
+class TimeTerm(NamedTuple):
+    """One ``tv()``, placed on a transition's events."""
+
+    #: "log", "steps" or "spline", with its cuts or all its knots.
+    kind: str
+    points: Floats
+    #: The design's columns of the main effect, and those that multiply the functions of time.
+    main: list[int]
+    columns: list[int]
+    #: The working functions are ``(g - centre) @ rotation``, and working covariates are z / scale.
+    centre: Floats
+    rotation: Floats
+    scale: Floats
+
+    @classmethod
+    def place(
+        cls,
+        timing: Saved,
+        main: list[int],
+        columns: list[int],
+        z: Floats,
+        events: EventTimes,
+        window: Window,
+    ) -> Self:
+        kind, points = "log", np.empty(0)
+        ends = float(events.times.min()), float(events.times.max())
+        if "cuts" in timing:
+            check_inside("the cuts of tv()", timing["cuts"], window[:2])
+            kind, points = "steps", np.array(timing["cuts"])
+        elif "knots" in timing:
+            knots = timing["knots"]
+            check_inside("the knots of tv()", knots, ends)
+            if isinstance(knots, int):
+                knots = event_quantiles(events, np.arange(1, knots + 1) / (knots + 1))
+            kind, points = "spline", np.concatenate([ends[:1], knots, ends[1:]])
+            if not (np.diff(points) > NOISE * points[1:]).all():
+                raise DataError("the events have too few distinct times for the knots of tv().")
+        bare = cls(kind, points, main, columns, *[np.empty(0)] * 3)
+        centre, rotation = whiten(bare.functions(events.times).T)[:2]
+        scale = np.sqrt(np.mean(z**2, axis=0))
+        return bare._replace(
+            centre=centre, rotation=rotation, scale=np.where(scale > 0, scale, 1.0)
+        )
+
+    def functions(self, times: Floats) -> Floats:
+        """Functions x times. The spline is a natural cubic one in log time, whose first is log t."""
+        if self.kind == "steps":
+            return 1.0 * (times > self.points[:, None] * (1 + NOISE))
+        logs = np.log(np.maximum(times, 1e-300))
+        if self.kind == "log":
+            return logs[None]
+        knots = np.log(self.points)[:, None]
+        inside, share = np.minimum(logs, knots[-1]), (knots[-1] - knots[1:-1]) / np.ptp(knots)
+        reach = np.maximum(inside - knots[:-1], 0.0)
+        cubics = reach**3 + 3 * reach**2 * (logs - inside)
+        return np.vstack([logs, (cubics[1:] - share * cubics[:1]) / np.ptp(knots) ** 2])
+
+
+class Timing(NamedTuple):
+    """All the ``tv()`` of a transition."""
+
+    terms: Sequence[TimeTerm] = ()
+
+    @classmethod
+    def from_state(cls, state: Sequence[Sequence[object]]) -> Self:
+        return cls([TimeTerm._make(own) for own in state])
+
+    @property
+    def columns(self) -> list[int]:
+        return [j for term in self.terms for j in term.columns]
+
+    @property
+    def breaks(self) -> Floats:
+        return np.concatenate([np.empty(0), *(term.points for term in self.terms)])
+
+    def functions(self, times: Floats) -> Floats:
+        """Columns x times: the working function of time that each multiplies."""
+        parts = [
+            np.repeat(t.rotation.T @ (t.functions(times) - t.centre[:, None]), len(t.main), axis=0)
+            for t in self.terms
+        ]
+        return np.vstack([np.empty((0, len(times))), *parts])
+
+    def covariates(self, matrix: Floats) -> Floats:
+        """Rows x columns: the working covariate that each multiplies."""
+        scales = [np.tile(term.scale, len(term.centre)) for term in self.terms]
+        return matrix[:, self.columns] / np.concatenate([np.empty(0), *scales])
+
+    def complete(self, rotation: Floats) -> None:
+        """Fill in how the user's coefficients follow from the working ones of these columns."""
+        for term in self.terms:
+            inverse = np.diag(1 / term.scale)
+            rotation[np.ix_(term.columns, term.columns)] = np.kron(term.rotation, inverse)
+            rotation[np.ix_(term.main, term.columns)] = -np.kron(
+                term.centre @ term.rotation, inverse
+            )
+
+
+def place_timing(
+    timed: Mapping[str, Saved],
+    terms: Mapping[str, list[int]],
+    matrix: Floats,
+    events: EventTimes,
+    window: Window,
+) -> Timing:
+    return Timing(
+        [
+            TimeTerm.place(
+                own, terms[name], terms[f"tv({name})"], matrix[:, terms[name]], events, window
+            )
+            for name, own in timed.items()
+        ]
+    )
+
+
+class Lanes(NamedTuple):
+    #: Lanes x columns.
+    covariates: Floats
+    #: Rows x lanes: each row's hazard as a combination of the lanes'.
+    mix: sparse.csr_array
+
+    @classmethod
+    def of(cls, covariates: Floats) -> Self:
+        """A row with a gap is never at risk, so it may go in any lane."""
+        covariates, size = np.nan_to_num(covariates), len(covariates)
+        first = [
+            next(i for i in range(j + 1) if np.array_equal(covariates[:, i], column))
+            for j, column in enumerate(covariates.T)
+        ]
+        distinct = sorted(set(first))
+        columns = [np.unique(covariates[:, j], return_inverse=True) for j in distinct]
+        exact = cls._combined(
+            [(v, place[:, None], np.ones((size, 1))) for v, place in columns], size
+        )
+        many = sum(len(values) > 2 * _GRID for values, _ in columns)
+        if 0 < many <= 2:
+            stencils = [
+                _stencil(v[place])
+                if len(v) > 2 * _GRID
+                else (v, place[:, None], np.ones((size, 1)))
+                for v, place in columns
+            ]
+            exact = min(exact, cls._combined(stencils, size), key=lambda own: len(own.covariates))
+        if len(exact.covariates) > _MOST_LANES:
+            raise DataError(
+                f"The covariates in tv() take more than {_MOST_LANES:,} combinations of values. At "
+                "most two of them can be measurements. Round the others, or group them."
+            )
+        return cls(exact.covariates[:, [distinct.index(j) for j in first]], exact.mix)
+
+    @classmethod
+    def _combined(cls, columns: Sequence[tuple[Floats, Floats, Floats]], size: int) -> Self:
+        """From each column's values, and for each row some positions among them with weights."""
+        lanes, lane, weights = np.empty((1, 0)), np.zeros((size, 1), dtype=int), np.ones((size, 1))
+        for values, places, own in columns:
+            keys = (lane[:, :, None] * len(values) + places[:, None]).reshape(size, -1)
+            weights = (weights[:, :, None] * own[:, None]).reshape(size, -1)
+            used, lane = np.unique(keys.ravel(), return_inverse=True)
+            lane = lane.reshape(size, -1)
+            lanes = np.column_stack([lanes[used // len(values)], values[used % len(values)]])
+        entries = weights.ravel(), lane.ravel(), lane.shape[1] * np.arange(size + 1)
+        return cls(lanes, sparse.csr_array(entries, shape=(size, len(lanes))))
+
+
+def _stencil(values: Floats) -> tuple[Floats, Floats, Floats]:
+    """An even grid, and for each value its nearest points with Lagrange's weights."""
+    place = (values - values.min()) / np.ptp(values) * (_GRID - 1)
+    first = np.clip(place.astype(int) - _STENCIL // 2 + 1, 0, _GRID - _STENCIL)
+    offsets, weights = np.arange(_STENCIL), np.ones((len(values), _STENCIL))
+    for j in offsets:
+        others = offsets != j
+        weights[:, others] *= (place - first - j)[:, None] / (offsets[others] - j)
+    return np.linspace(values.min(), values.max(), _GRID), first[:, None] + offsets, weights

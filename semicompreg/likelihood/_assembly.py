@@ -1,0 +1,139 @@
+"""From transitions and their designs to the intensities that the likelihood sums over."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._types import Floats, Ints
+from semicompreg.data.formula._specials import ONSET
+from semicompreg.hazards._cox import Unspecified
+from semicompreg.likelihood._intensity import (
+    Additive,
+    Common,
+    Intensity,
+    Jumps,
+    Proportional,
+    RelativeRisk,
+    RowBaseline,
+)
+from semicompreg.likelihood._paths import Paths, PathSets, Rows
+from semicompreg.likelihood._special import ByStratum, Timed
+from semicompreg.likelihood._transition import Transition
+
+#: When the source of a transition was entered, on some paths with these rows of the design.
+Entered = Callable[[int, Paths, Ints, Ints], Floats]
+
+
+class Places(NamedTuple):
+    """Where a transition's parameters are among all the working ones."""
+
+    baseline: Ints
+    timed: Ints
+    #: The coefficients of ``working_covariates``.
+    static: Ints
+
+
+def places_of(transitions: Sequence[Transition]) -> list[Places]:
+    firsts, found = np.cumsum([0, *(own.size for own in transitions)]), []
+    for k, own in enumerate(transitions):
+        source, size = k if own.source is None else own.source[0], len(own.hazard.names)
+        timed = firsts[k] + size + np.array(own.timing.columns, dtype=int)
+        static = np.setdiff1d(np.arange(firsts[k] + size * (source == k), firsts[k + 1]), timed)
+        baseline = firsts[source] + np.arange(len(transitions[source].hazard.names))
+        found.append(Places(baseline, timed, static))
+    return found
+
+
+def working_covariates(transition: Transition, matrix: Floats) -> Floats:
+    """Columns x rows: those that do not change with time, after a constant for any ``log_ratio``."""
+    working = transition.whitened(matrix)
+    if transition.timing.terms:
+        working = np.delete(working, transition.timing.columns, axis=0)
+    return working if transition.source is None else np.vstack([np.ones(len(matrix)), working])
+
+
+def intensities_of(
+    transitions: Sequence[Transition], matrices: Sequence[Floats]
+) -> list[Intensity]:
+    """Transitions out of one state often have the same working covariates, and then share them."""
+    shared: dict[Hashable, Floats] = {}
+    intensities = []
+    for transition, matrix, places in zip(
+        transitions, matrices, places_of(transitions), strict=True
+    ):
+        key = id(matrix), transition.source, *(own.tobytes() for own in transition.whitening[:2])
+        if key not in shared:
+            shared[key] = working_covariates(transition, matrix)
+        intensity, where = _intensity(transition, matrix, shared[key]), np.concatenate(places)
+        in_order = len(where) and (np.diff(where) == 1).all()
+        intensity.places = slice(where[0], where[-1] + 1) if in_order else where
+        intensities.append(intensity)
+    return intensities
+
+
+def _intensity(transition: Transition, matrix: Floats, covariates: Floats) -> Intensity:
+    form, timing = transition.form, transition.timing
+    if transition.design.n_added:
+        product, added = np.split(covariates, [len(transition.ratio_names)])
+        return Additive(form, product, added, transition.rate)
+    timed, stratum = timing.covariates(matrix), transition.stratum_of(matrix)
+    baseline: RowBaseline = (
+        Timed(form, transition.window, timing, timed) if timing.terms else Common(form)
+    )
+    if isinstance(form, Unspecified):
+        source = transition.source and transition.source[0]
+        jumps = Jumps(form.efron, source, stratum, timed, timing)  # type: ignore[arg-type]
+        return RelativeRisk(baseline, covariates, transition.offset_of(matrix), jumps)
+    if stratum is not None:
+        baseline = ByStratum(baseline, len(form.names), stratum, len(transition.strata))
+    return Proportional(baseline, covariates, transition.offset_of(matrix))
+
+
+def at_onsets(transition: Transition, frame: pd.DataFrame, rows: Ints, onsets: Floats) -> Floats:
+    """The design of these rows of its variables, with each one's value of ``onset()``."""
+    return transition.design.apply(frame.iloc[rows].assign(**{ONSET: onsets}))
+
+
+class Expanded(NamedTuple):
+    """Designs and paths in which each spell that depends on ``onset()`` has a row of its own."""
+
+    matrices: list[Floats]
+    paths: PathSets
+    entered: Entered
+
+
+def with_onsets(
+    transitions: Sequence[Transition],
+    matrices: Sequence[Floats],
+    frames: Sequence[pd.DataFrame],
+    paths: PathSets,
+    entered: Entered,
+) -> Expanded:
+    """An unseen onset differs between a subject's paths. The new rows follow the sample's own."""
+    matrices, sets = list(matrices), list(paths)
+    origins = [np.arange(len(matrix)) for matrix in matrices]
+    for k in (k for k, transition in enumerate(transitions) if transition.design.onsets):
+        blocks = [matrices[k]]
+
+        def renumbered(own: Paths, table: Rows, k: int = k, blocks: list[Floats] = blocks) -> Rows:
+            if not len(table.row):
+                return table
+            onsets, first = entered(k, own, table.path, table.row), len(origins[k])
+            blocks.append(at_onsets(transitions[k], frames[k], table.row, onsets))
+            origins[k] = np.append(origins[k], table.row)
+            return table._replace(row=np.arange(first, len(origins[k])))
+
+        for j, own in enumerate(sets):
+            if own is not None:
+                spells, events = list(own.spells), list(own.events)
+                spells[k], events[k] = renumbered(own, spells[k]), renumbered(own, events[k])
+                sets[j] = replace(own, spells=tuple(spells), events=tuple(events))
+        matrices[k] = np.vstack(blocks)
+    return Expanded(
+        matrices,
+        PathSets._make(sets),
+        lambda k, own, path, row: entered(k, own, path, origins[k][row]),
+    )

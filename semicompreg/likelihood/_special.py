@@ -1,0 +1,122 @@
+"""Baselines that differ between rows, by their strata or by effects that change with time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from semicompreg._types import Derivatives, Evaluator, Floats, Ints
+from semicompreg.hazards._base import Hazard, Window
+from semicompreg.hazards._log_grid import LogGrid
+from semicompreg.hazards._timing import Lanes, Timing
+from semicompreg.likelihood._intensity import RowBaseline
+
+
+def by_lane(mix: sparse.csr_array, spans: sparse.csr_array) -> sparse.csr_array:
+    """Each row of ``spans`` once for each of its lanes. Both have equally many entries in a row."""
+    size = mix.shape[0]
+    weights, lanes, data, columns = (
+        own.reshape(size, -1) for own in (mix.data, mix.indices, spans.data, spans.indices)
+    )
+    data = weights[:, :, None] * data[:, None]
+    columns = lanes[:, :, None].astype(np.int64) * spans.shape[1] + columns[:, None]
+    entries = data.ravel(), columns.ravel(), data[0].size * np.arange(size + 1)
+    return sparse.csr_array(entries, shape=(size, mix.shape[1] * spans.shape[1]))
+
+
+class Timed:
+    """h0(t) exp(sum of z c g(t)), with the baseline's parameters and then those c."""
+
+    def __init__(self, form: Hazard, window: Window, timing: Timing, covariates: Floats) -> None:
+        self._form, self._window, self._timing = form, window, timing
+        self._covariates, self._lanes = covariates, Lanes.of(covariates)
+        self.level, self._split = np.pad(form.level, (0, covariates.shape[1])), len(form.names)
+
+    def at(self, rows: Ints, times: Floats) -> Evaluator:
+        baseline, k = self._form.at(times), self._split
+        columns = self._covariates[rows].T * self._timing.functions(times)
+
+        def evaluate(params: Floats) -> Derivatives:
+            base = baseline(params[:k])
+            return Derivatives(
+                base.value + params[k:] @ columns,
+                np.concatenate([base.jacobian, columns]),
+                lambda weights: np.pad(base.curvature(weights), (0, len(columns))),
+            )
+
+        return evaluate
+
+    def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
+        """Derivatives are the same combination of the grid as the value, so they are exact for it."""
+        breaks, k = np.append(self._form.breaks, self._timing.breaks), self._split
+        grid, lanes = LogGrid.over(self._window, breaks, stop.max()), self._lanes.covariates
+        matrix = by_lane(self._lanes.mix[rows], grid.spans(start, stop))
+        baseline = self._form.at(grid.times)
+        columns = lanes[:, None] * self._timing.functions(grid.times).T
+
+        def evaluate(params: Floats) -> Derivatives:
+            base = baseline(params[:k])
+            hazard = np.exp(base.value + columns @ params[k:])
+            # Lanes x nodes x (1, and then the derivatives of the log hazard).
+            slopes = np.ones((*hazard.shape, 1 + len(params)))
+            slopes[..., 1 : k + 1], slopes[..., k + 1 :] = base.jacobian.T, columns
+            terms = np.where(
+                hazard[..., None] > 0, hazard[..., None] * slopes, 0.0 * hazard[..., None]
+            )
+            found = (matrix @ grid.table(terms).reshape(-1, slopes.shape[-1])).T
+
+            def curvature(weights: Floats) -> Floats:
+                mass = grid.on_nodes((matrix.T @ weights).reshape(len(lanes), -1)) * hazard
+                out = np.tensordot(
+                    slopes[..., 1:] * mass[..., None], slopes[..., 1:], ((0, 1), (0, 1))
+                )
+                out[:k, :k] += base.curvature(mass.sum(axis=0))
+                return out
+
+            return Derivatives(found[0], np.ascontiguousarray(found[1:]), curvature)
+
+        return evaluate
+
+
+class ByStratum:
+    """The first ``own`` parameters of a baseline, once for each stratum, and then any others."""
+
+    def __init__(self, inner: RowBaseline, own: int, stratum: Ints, count: int) -> None:
+        self._inner, self._stratum = inner, stratum
+        self.level = np.append(np.tile(inner.level[:own], count), inner.level[own:])
+        shared = np.arange(own * count, len(self.level))
+        self._places = [np.append(np.arange(own) + own * j, shared) for j in range(count)]
+
+    def _members(self, rows: Ints) -> list[tuple[Ints, Ints]]:
+        codes = self._stratum[rows]
+        return [(self._places[j], np.flatnonzero(codes == j)) for j in np.unique(codes)]
+
+    def at(self, rows: Ints, times: Floats) -> Evaluator:
+        members = self._members(rows)
+        return self._joined(members, [self._inner.at(rows[own], times[own]) for _, own in members])
+
+    def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
+        members = self._members(rows)
+        parts = [self._inner.over(rows[own], start[own], stop[own]) for _, own in members]
+        return self._joined(members, parts)
+
+    def _joined(
+        self, members: Sequence[tuple[Ints, Ints]], parts: Sequence[Evaluator]
+    ) -> Evaluator:
+        size = sum(len(own) for _, own in members)
+
+        def evaluate(params: Floats) -> Derivatives:
+            value, jacobian, bends = np.empty(size), np.zeros((len(params), size)), []
+            for (places, own), part in zip(members, parts, strict=True):
+                value[own], jacobian[np.ix_(places, own)], bend = part(params[places])
+                bends.append(bend)
+
+            def curvature(weights: Floats) -> Floats:
+                out = np.zeros((len(params), len(params)))
+                for (places, own), bend in zip(members, bends, strict=True):
+                    out[np.ix_(places, places)] += bend(weights[own])
+                return out
+
+            return Derivatives(value, jacobian, curvature)
+
+        return evaluate

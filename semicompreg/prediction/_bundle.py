@@ -1,0 +1,125 @@
+"""The shapes that a transition's hazard has among some rows, by their strata and their ``tv()``."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+
+import numpy as np
+
+from semicompreg._types import Evaluator, Floats, Ints
+from semicompreg.hazards._base import Hazard
+from semicompreg.hazards._cox import Spread, Stepped, Steps
+from semicompreg.hazards._log_grid import LogGrid
+from semicompreg.hazards._timing import Lanes
+from semicompreg.likelihood._transition import Transition
+
+
+def lanes_of(transition: Transition, matrix: Floats) -> tuple[Ints, Floats, Floats]:
+    """Each lane's stratum and its covariates in ``tv()``; and rows x lanes, the rows' shares."""
+    stratum = transition.stratum_of(matrix)
+    stratum = np.zeros(len(matrix), dtype=int) if stratum is None else stratum
+    covariates, mix = Lanes.of(transition.timing.covariates(matrix))
+    entries = mix.tocoo()
+    keys, lane = np.unique(
+        stratum[entries.row] * len(covariates) + entries.col, return_inverse=True
+    )
+    shares = np.zeros((len(matrix), len(keys)))
+    shares[entries.row, lane] = entries.data
+    return keys // len(covariates), covariates[keys % len(covariates)], shares
+
+
+class Bundle(Hazard):
+    """Its parameters are those of each stratum's baseline in turn, and then those of ``tv()``."""
+
+    def __init__(
+        self,
+        transition: Transition,
+        stratum: Ints,
+        covariates: Floats,
+        baselines: Mapping[int, Hazard],
+    ) -> None:
+        """A stratum that has no baseline had no events, and has no hazard."""
+        self._transition, self._covariates = transition, covariates
+        self.breaks, self.singular = transition.breaks, transition.singular
+        self.has_jumps = transition.has_jumps and not any(
+            isinstance(b, Spread) for b in baselines.values()
+        )
+        ends = np.cumsum([0, *(len(own.level) for own in baselines.values())])
+        self._parts = [
+            (own, slice(*ends[j : j + 2]), np.flatnonzero(stratum == code))
+            for j, (code, own) in enumerate(baselines.items())
+        ]
+        levels = [own.level for own in baselines.values()]
+        self.level, self._split = np.concatenate([*levels, np.zeros(covariates.shape[1])]), ends[-1]
+        self._stepped = lru_cache(maxsize=2)(self._lanes_of_steps)
+
+    @property
+    def steps(self) -> Steps:
+        """Those of all its strata together, at their mean size."""
+        own = [b.steps for b, _, _ in self._parts if isinstance(b, Stepped)]
+        times, sizes = (np.concatenate([np.empty(0), *(s[j] for s in own)]) for j in (0, 1))
+        distinct, place = np.unique(times, return_inverse=True)
+        return Steps(distinct, np.bincount(place, sizes, len(distinct)) / max(len(own), 1))
+
+    def at(self, times: Floats) -> Evaluator:
+        raise TypeError("A bundle has a value for each lane.")
+
+    def over(self, start: Floats, stop: Floats) -> Evaluator:
+        raise TypeError("A bundle has a value for each lane.")
+
+    def _tilts(self, timed: Floats, lanes: Ints, times: Floats) -> Floats:
+        return (self._covariates[lanes] * timed) @ self._transition.timing.functions(times)
+
+    def _lanes_of_steps(self, key: bytes) -> list[tuple[int, slice, Hazard]]:
+        """An effect that changes with time scales each jump."""
+        found: list[tuple[int, slice, Hazard]] = []
+        for own, place, lanes in self._parts:
+            assert isinstance(own, Stepped | Spread)
+            tilts = self._tilts(np.frombuffer(key), lanes, own.steps.times)
+            found += [(j, place, own.scaled(np.exp(t))) for j, t in zip(lanes, tilts, strict=True)]
+        return found
+
+    def _separate(self, params: Floats) -> list[tuple[int, slice, Hazard]] | None:
+        """Each lane as a hazard of its own, unless it needs quadrature."""
+        if not self._covariates.shape[1]:
+            return [(lanes[0], place, own) for own, place, lanes in self._parts]
+        return (
+            self._stepped(params[self._split :].tobytes()) if self._transition.has_jumps else None
+        )
+
+    def log_rates(self, params: Floats, times: Floats) -> Floats:
+        found, separate = (
+            np.full((len(self._covariates), len(times)), -np.inf),
+            self._separate(params),
+        )
+        for lane, place, own in separate or ():
+            found[lane] = own.at(times)(params[place]).value
+        for own, place, lanes in self._parts if separate is None else ():
+            found[lanes] = own.at(times)(params[place]).value
+            found[lanes] += self._tilts(params[self._split :], lanes, times)
+        return found
+
+    def integrals(self, params: Floats, start: Floats, stop: Floats) -> Floats:
+        separate = self._separate(params)
+        if separate is None:
+            grid = LogGrid.over(self._transition.window, self.breaks, stop.max())
+            table = grid.table(np.exp(np.minimum(self.log_rates(params, grid.times), 300)))
+            return (grid.spans(start, stop) @ table.T).T
+        found = np.zeros((len(self._covariates), len(stop)))
+        for lane, place, own in separate:
+            found[lane] = own.integral(params[place], start, stop)
+        return found
+
+    def jacobians(
+        self, params: Floats, start: Floats, stop: Floats
+    ) -> list[tuple[int, slice, Floats]]:
+        separate = self._separate(params)
+        if separate is not None:
+            return [(j, at, own.over(start, stop)(params[at]).jacobian) for j, at, own in separate]
+        grid = LogGrid.over(self._transition.window, self.breaks, stop.max())
+        rates, spans = np.exp(self.log_rates(params, grid.times)), grid.spans(start, stop)
+        found = []
+        for own, place, lanes in self._parts:
+            slopes = own.at(grid.times)(params[place]).jacobian.T
+            tables = grid.table(rates[lanes, :, None] * slopes)
+            found += [(j, place, (spans @ table).T) for j, table in zip(lanes, tables, strict=True)]
+        return found

@@ -1,0 +1,115 @@
+"""Predictions in which each row has its own start, state or onset.
+
+Rows with the same history are answered together, so the time grows with the number of histories.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import WarnOnce
+from semicompreg._types import Floats, Ints
+from semicompreg.data.frames._columns import read_times
+from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.prediction._job import Job
+from semicompreg.prediction._population import Population
+from semicompreg.prediction._predictor import Block
+from semicompreg.prediction._request import DURATIONS, Request, ceiling_of, read_grid
+
+
+class Group(NamedTuple):
+    rows: Ints
+    request: Request
+    #: Which of the distinct times it is asked for. Those before its start have no answer.
+    asked: Ints
+
+
+def _own_columns(
+    request: Request, population: Population, states: Sequence[Hashable]
+) -> pd.DataFrame:
+    columns = {}
+    for name in ("start", "onset", "entry"):
+        given = getattr(request, name)
+        if isinstance(given, str) or np.ndim(given):
+            columns[name] = read_times(population.column(given, name), name, [])
+    state = request.state
+    named = isinstance(state, str) and state not in states and population.has_column(state)
+    if named or (np.ndim(state) and not isinstance(state, tuple)):
+        columns["state"] = population.column(state, "state").to_numpy(object)  # type: ignore[arg-type]
+    for name in columns.keys() & {"start", "state"}:
+        refuse_rows(pd.isna(columns[name]), population.index, f"{name} is missing", "Fill it in.")
+    return pd.DataFrame(columns, range(len(population.index)))
+
+
+def group_rows(
+    request: Request,
+    population: Population,
+    states: Sequence[Hashable],
+    read: Callable[[Request], Request],
+) -> tuple[Floats, list[Group]] | None:
+    """The times, and the rows that share each history; None if one request serves them all.
+
+    ``read`` takes the values of one row's columns to those of a request.
+    """
+    columns = _own_columns(request, population, states)
+    if columns.columns.empty and not request.relative:
+        return None
+    unlimited = request.times is None and request.which == "life_expectancy"
+    times = read_grid(np.inf if unlimited else request.times, 0.0, unlimited=True)
+    distinct, groups = np.unique(times), []
+    codes = columns.assign(_all=0).groupby([*columns, "_all"], dropna=False, sort=False).ngroup()
+    for rows in codes.groupby(codes).indices.values():
+        values = {k: None if pd.isna(v) else v for k, v in columns.iloc[rows[0]].items()}
+        own = request._replace(**values)
+        own = read(own) if "state" in columns else own
+        start = float(own.start)  # type: ignore[arg-type]
+        absolute = distinct + start * request.relative
+        asked = np.flatnonzero(absolute >= start)
+        own = own._replace(times=absolute[asked] if len(asked) else start, relative=False)
+        groups.append(Group(rows, own, asked))
+    return times, groups
+
+
+def joined_job(
+    request: Request,
+    population: Population,
+    times: Floats,
+    groups: list[Group],
+    jobs: list[Job],
+    once: WarnOnce,
+) -> Job:
+    sizes = np.cumsum([0, *(job.inverse.max() + 1 for job in jobs)])
+    inverse, count = np.empty(len(population.index), dtype=int), len(np.unique(times))
+    for group, job, first in zip(groups, jobs, sizes, strict=False):
+        inverse[group.rows] = job.inverse + first
+
+    def blocks(gradient: bool) -> Iterator[Block]:
+        # What is predicted can depend on the state, as the hazards that apply do.
+        samples = {group.request.state: job for group, job in zip(groups, jobs, strict=True)}
+        with once:
+            found = (
+                [next(job.blocks(False)).names for job in samples.values()]
+                if len(samples) > 1
+                else []
+            )
+        names = list(dict.fromkeys(n for own in sorted(found, key=len, reverse=True) for n in own))
+        for group, job, first in zip(groups, jobs, sizes, strict=False):
+            with once:
+                parts = list(job.blocks(gradient))
+            for rows, own, *arrays in parts:
+                names = names or own
+                wide = []
+                for values in (a for a in arrays if a is not None):
+                    wide.append(
+                        np.full((len(values), count, len(names), *values.shape[3:]), np.nan)
+                    )
+                    place = np.s_[:, group.asked[:, None], [names.index(name) for name in own]]
+                    wide[-1][place] = values[:, : len(group.asked)]
+                own_rows = slice(first + rows.start, first + rows.start + len(wide[0]))
+                yield Block(own_rows, names, wide[0], wide[1] if gradient else None)
+
+    unbounded = request.which in DURATIONS and not request.relative
+    ceiling = np.full(len(times), np.inf) if unbounded else ceiling_of(request.which, times, 0.0)
+    return Job(population, inverse, times, ceiling, blocks, jobs[0].runs)

@@ -1,0 +1,57 @@
+"""How a transition's design changes with the time at which its state was entered."""
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._types import Floats, Ints
+from semicompreg.data.formula._specials import ONSET
+from semicompreg.likelihood._assembly import at_onsets
+from semicompreg.likelihood._transition import Transition
+
+#: How many numbers are kept, so that a prediction's many evaluations run the formula once.
+_KEPT = 20_000_000
+
+
+def patterns_of(transition: Transition, frame: pd.DataFrame) -> Ints:
+    """Rows have one pattern if they agree in every variable that ``onset()`` interacts with."""
+    terms = [own for own in transition.design.term_variables().values() if ONSET in own]
+    names = sorted(set().union(*terms) - {ONSET})
+    if not names:
+        return np.zeros(len(frame), dtype=int)
+    return frame.groupby(names, sort=False, observed=True, dropna=False).ngroup().to_numpy()
+
+
+class OnsetEffect:
+    """The columns that depend on it, less their values at the usual onset, over their spread."""
+
+    def __init__(self, transition: Transition, frame: pd.DataFrame, pattern: Ints) -> None:
+        design, rotation = transition.design, transition.whitening.rotation
+        terms = [term for term, own in design.term_variables().items() if ONSET in own]
+        self._columns = [j for term in terms for j in design.terms[term]]
+        self._transition = transition
+        self._frame = frame.iloc[np.unique(pattern, return_index=True)[1]]
+        self._spread = 1 / np.linalg.norm(rotation[self._columns], axis=1)
+        #: From the transition's working coefficients to those of these columns.
+        self.chain = rotation[self._columns] * self._spread[:, None]
+        self._usual = design.apply(self._frame.drop(columns=ONSET, errors="ignore"))[
+            :, self._columns
+        ]
+        self._kept: dict[tuple[bytes, bytes], Floats] = {}
+
+    def of_each(self, pattern: Ints, onsets: Floats) -> Floats:
+        """Rows x columns, for each pattern at its own onset."""
+        if not len(pattern):
+            return np.empty((0, len(self._columns)))
+        own = at_onsets(self._transition, self._frame, pattern, np.maximum(onsets, 1e-300))
+        return (own[:, self._columns] - self._usual[pattern]) / self._spread
+
+    def of_all(self, patterns: Ints, onsets: Floats) -> Floats:
+        """Patterns x onsets x columns."""
+        key = patterns.tobytes(), onsets.tobytes()
+        if key not in self._kept:
+            if sum(own.size for own in self._kept.values()) > _KEPT:
+                self._kept.clear()
+            distinct, place = np.unique(onsets, return_inverse=True)
+            own = self.of_each(np.repeat(patterns, len(distinct)), np.tile(distinct, len(patterns)))
+            self._kept[key] = own.reshape(len(patterns), len(distinct), -1)[:, place]
+        return self._kept[key]
