@@ -14,9 +14,11 @@ from semicompreg._types import Floats
 from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._usual import Usual, usual_values
 from semicompreg.data.frames._text import Names
+from semicompreg.hazards._timing import TimeTerm
+from semicompreg.prediction._request import read_time
 from semicompreg.reporting._effects import Effect, Measure, TermEffects, TransitionEffects
 from semicompreg.reporting._labels import Labels
-from semicompreg.reporting._terms import Factor, Term, coefficient_labels, contrasts
+from semicompreg.reporting._terms import Contrast, Factor, Term, coefficient_labels, contrasts
 
 #: From combinations of the parameters to rows of (estimate, lower, upper, p-value).
 Estimator = Callable[[Floats], Floats]
@@ -33,10 +35,17 @@ class Linear(NamedTuple):
     #: The names of its coefficients, and the rows that pick them out of the parameters.
     names: list[str]
     picking: Floats
+    #: By the text of each term in ``tv()``.
+    timed: Mapping[str, TimeTerm]
 
     @property
     def terms(self) -> list[Term]:
         return terms_of(self.design)
+
+    def picking_of(self, term: Term) -> Floats:
+        """The rows of a term's coefficients, and then those of any change with time."""
+        timed = self.timed.get(term.text)
+        return self.picking[self.design.terms[term.text] + (timed.columns if timed else [])]
 
 
 def terms_of(design: Design) -> list[Term]:
@@ -81,7 +90,11 @@ def transition_effects(
     """``joint`` gives the p-value of the test that some combinations are all 0."""
     terms = []
     for term in linear.terms:
-        own, lines = linear.picking[linear.design.terms[term.text]], contrasts(term, labels)
+        own, lines = linear.picking_of(term), contrasts(term, labels)
+        if term.text in linear.timed:
+            lines = [
+                found for line in lines for found in _at_moments(line, linear.timed[term.text])
+            ]
         found = estimate(np.reshape([line.weights for line in lines], (-1, len(own))) @ own)
         natural = np.column_stack([linear.measure.natural(found[:, :3]), found[:, 3]])
         effects = [
@@ -90,6 +103,19 @@ def transition_effects(
         ]
         terms.append(TermEffects(term, term.label(labels), joint(own), effects))
     return TransitionEffects(linear.caption, linear.measure, linear.events, terms)
+
+
+def _at_moments(line: Contrast, timed: TimeTerm) -> list[Contrast]:
+    """A reference stays one line."""
+    moments = timed.moments() if line.weights.any() else {"": 1.0}
+    rows = timed.weights(line.weights, np.array(list(moments.values())))
+    start = [(line.key, line.label)] * bool(line.key)
+    return [
+        Contrast(
+            *(", ".join(filter(None, own)) for own in zip(*start, [text] * 2, strict=True)), row
+        )
+        for text, row in zip(moments, rows, strict=True)
+    ]
 
 
 def find_usual(
@@ -116,6 +142,7 @@ def effect_curve(
     values: ArrayLike | None,
     reference: Hashable,
     at: Mapping[str, ArrayLike] | None,
+    time: float | None,
 ) -> pd.DataFrame:
     """The design at each value less that at the reference, with all else equal."""
     variable = known_variable(variable, usual)
@@ -125,6 +152,7 @@ def effect_curve(
     if pd.api.types.is_list_like(reference):
         raise ValueError(f"reference must be one value of {variable}; got {reference!r}.")
     linears = [linear for linear in linears if variable in linear.design.variables]
+    _check_curve(linears, variable, time)
     for term in (term for linear in linears for term in linear.terms):
         for name in term.variables if variable in term.variables else ():
             if name != variable:
@@ -141,7 +169,10 @@ def effect_curve(
         matrix = linear.design.apply(pd.concat([cases, pd.DataFrame(rest, cases.index)], axis=1))
         matrix = matrix.reshape(-1, len(grid) + 1, matrix.shape[1])
         rows = (matrix[:, :-1] - matrix[:, -1:]).reshape(len(shown), -1)
-        found = linear.measure.natural(estimate(rows @ linear.picking)[:, :3])
+        for timed in linear.timed.values() if time is not None else ():
+            rows[:, timed.columns] *= np.repeat(timed.functions(np.array([time])), len(timed.main))
+        rows = rows[:, : len(linear.names)] @ linear.picking
+        found = linear.measure.natural(estimate(rows)[:, :3])
         index = pd.MultiIndex.from_arrays(
             [[linear.transition] * len(shown), *(shown[name] for name in names)],
             names=["transition", *names],
@@ -149,6 +180,25 @@ def effect_curve(
         frame = pd.DataFrame(found, index, ["estimate", "ci_lower", "ci_upper"])
         frames.append(frame.assign(reference=reference, measure=linear.measure.name))
     return pd.concat(frames)
+
+
+def _check_curve(linears: Sequence[Linear], variable: str, time: float | None) -> None:
+    if time is not None and not read_time(time, "time"):
+        raise ValueError("time must be above 0.")
+    for linear in linears:
+        engine, where = linear.design.parsed(), linear.transition
+        for special, factors in engine.aside.items():
+            if any(use.name == variable for text in factors for use in engine.factors[text].uses):
+                raise ValueError(
+                    f"{variable} is in {special}() in {where}, so its coefficients do not give its "
+                    "effect. Compare predictions instead, with compare_scenarios()."
+                )
+        used = {name for t in linear.terms if t.text in linear.timed for name in t.variables}
+        if time is None and variable in used:
+            raise ValueError(
+                f"The effect of {variable} in {where} changes with time. Give time=, or use "
+                "effects_over_time()."
+            )
 
 
 def known_variable(name: str, usual: Mapping[str, Usual]) -> str:

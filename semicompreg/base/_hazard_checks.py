@@ -162,10 +162,8 @@ def _spared_by_efron(method: HazardMethod, working: Floats) -> dict[int, Floats]
         sample.total_weights,
         sample.counts,
     )
-    members, found = (
-        Members(paths, None, intensities_of(transitions, method.matrices), None, *rows),
-        {},
-    )
+    members = Members(paths, None, intensities_of(transitions, method.matrices), None, *rows)
+    found: dict[int, Floats] = {}
     for k, values in PartialBlock(members).spared(working).items():
         own = {j: paths.events[j].path for j in members.pools[k]}
         values = values[np.argsort(np.argsort(np.concatenate(list(own.values())), kind="stable"))]

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import BoundaryWarning, DataError, WarnOnce, warn
+from semicompreg._exceptions import BoundaryWarning, DataError, DataWarning, WarnOnce, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Frame, Params, Saved
 from semicompreg.base._method import Climb, FittedSteps, Method
@@ -22,6 +22,7 @@ from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._roles import Roles, refuse_future_onsets
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
+from semicompreg.fitting._cox_limits import coarse_ties, runaway_steps
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._failure import describe_failure, far_origin, few_events
 from semicompreg.fitting._limits import QUADRATURE_ERROR, can_refine, check_nodes, check_parameters
@@ -217,9 +218,16 @@ class HazardMethod(Method[Transition]):
     def report_boundaries(self, estimate: Estimate) -> list[str]:
         sentences = describe_boundaries(estimate, self.setup.transitions, self.empty_levels)
         alarming, ordinary = self.scale.frailty_boundaries(self.setup, estimate)
+        setup, ties = self.setup, []
+        if setup.has_jumps and setup.law:
+            alarming = alarming + runaway_steps(setup.transitions, estimate.steps or {})
+            counts = setup.rows.counts, setup.rows.unit_counts.sum()
+            ties = coarse_ties(setup.transitions, self.observed, *counts)
         if sentences + alarming:
             warn(" ".join(sentences + alarming), BoundaryWarning)
-        return sentences + alarming + ordinary + few_events(self.setup.transitions)
+        if ties:
+            warn(ties[0], DataWarning)
+        return sentences + alarming + ties + ordinary + few_events(self.setup.transitions)
 
     def explain_failure(self, found: Found) -> str:
         origin = far_origin(self.setup.transitions[0], self.structure.frailty_at)
@@ -393,8 +401,8 @@ def _borrowing(
     source = placed[sources[own.name]]
     if own.design.n_added or source.design.n_added or own.strata or source.strata:
         raise ValueError(
-            f"The baseline of {own.name} is proportional to that of {source.name}, which does not go "
-            "with strata() or additive= in either. Give each a baseline of its own."
+            f"The baseline of {own.name} is proportional to that of {source.name}, which does not "
+            "go with strata() or additive= in either. Give each a baseline of its own."
         )
     place = list(placed).index(source.name), source.name
     return replace(own, baseline=source.baseline, window=source.window, source=place)

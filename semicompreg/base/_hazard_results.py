@@ -1,14 +1,23 @@
 """What a fit in continuous time adds: hazard ratios, the frailty, residuals and their plots."""
 
+import warnings
 from collections.abc import Hashable, Sequence
-from typing import Any, Literal, TypeVar, cast, get_args, overload
+from numbers import Real
+from typing import Any, Literal, TypeVar, Unpack, cast, get_args, overload
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import check_alpha, check_choice
-from semicompreg._types import Floats, Frame
+from semicompreg._exceptions import ExtrapolationWarning, check_alpha, check_choice
+from semicompreg._types import Column, Floats, Frame
+from semicompreg.base._effects_over_time import (
+    Chosen,
+    effects_over_time,
+    plot_over_time,
+    test_constant,
+)
 from semicompreg.base._hazard_checks import (
     changing_effects,
     drifts,
@@ -27,11 +36,15 @@ from semicompreg.inference._refitting import critical_deviance, profile_limits, 
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, Transform
 from semicompreg.prediction._hazard_job import conditional_hazard, in_runs, runs_of
 from semicompreg.prediction._population import one_row
+from semicompreg.prediction._prediction import with_level
 from semicompreg.prediction._predictor import Rows
+from semicompreg.prediction._quantiles import read_shares, smooth_crossings, step_crossings
+from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure, is_one_axes
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._check_plots import plot_fit, plot_profile, plot_schoenfeld
 from semicompreg.reporting._hazard_plots import HazardCurve, plot_hazards
+from semicompreg.reporting._labels import LabelMap
 from semicompreg.reporting._over_time import plot_stacked
 
 H = TypeVar("H", bound=HazardModel[Any, Any])
@@ -48,7 +61,8 @@ class HazardResults(Results[H, Which]):
 
     def _findings(self, thorough: bool) -> list[Finding]:
         method, fit = self._method, self._fit
-        findings = misfits(method, fit, self._wording, thorough or 0 < self.theta < np.inf)
+        timed = any(transition.timing.terms for transition in method.setup.transitions)
+        findings = misfits(method, fit, self._wording, thorough or timed or 0 < self.theta < np.inf)
         return findings + changing_effects(method, fit) if thorough else findings
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -64,6 +78,102 @@ class HazardResults(Results[H, Which]):
             ``ci_upper`` and ``pvalue``.
         """
         return self._fit.ratios(alpha, "hazard_ratio")
+
+    def effects_over_time(
+        self, terms: Chosen = None, times: ArrayLike | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The hazard ratio of each effect in ``tv()`` over time, with pointwise intervals.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Terms (``"sex"``), transitions (``"h1"``) or both (``"h1.sex"``). By default all.
+        times : float or array_like, optional
+            On each transition's own clock. By default 100 over its follow-up, or the end of each
+            step.
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (transition, term, level, time), with ``hazard_ratio``, ``ci_lower`` and
+            ``ci_upper``. A level is compared with its factor's reference; for a number it is "".
+        """
+        return effects_over_time(self._presentation(), terms, times, alpha)
+
+    def plot_effects_over_time(
+        self,
+        terms: Chosen = None,
+        *,
+        labels: LabelMap | None = None,
+        alpha: float = 0.05,
+        ax: AxesLike = None,
+    ) -> Figure:
+        """``effects_over_time`` with its bands, in a panel for each term of each transition.
+
+        ``labels`` is as in ``effects_table``. ``ax`` is one Axes for each panel, or one for all.
+        """
+        return plot_over_time(self._presentation(labels), terms, alpha, ax)
+
+    def test_constant_effects(self) -> pd.DataFrame:
+        """For each term in ``tv()``, the Wald test that its effect does not change with time.
+
+        The columns are ``statistic``, ``df`` and ``pvalue``.
+        """
+        return test_constant(self._presentation())
+
+    def survival_quantiles(
+        self,
+        exog: Frame = None,
+        q: ArrayLike = 0.5,
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        alpha: float = 0.05,
+        **history: Unpack[Conditions],
+    ) -> pd.DataFrame:
+        """The time from ``start`` by which a share ``q`` have died; by default the median.
+
+        The limits are the times at which the band of the survival curve reaches 1 - q. With
+        ``average``, it is the quantile of the mean curve. Other arguments are those of ``predict``.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (row, q), or by q for a mean, with ``time``, ``ci_lower`` and ``ci_upper``.
+            A time that is not reached is NaN: within the data for a Cox baseline, and otherwise
+            within 64 times their span.
+        """
+        shares, method = read_shares(q), self._method
+        check_alpha(alpha)
+        if not history.pop("relative", True):
+            raise ValueError("Quantiles always count from start, so leave out relative=.")
+        request = {"which": "survival", "start": start, "state": state, "relative": True, **history}
+        rows = self._job(exog, {**request, "times": 0}, {}).population.index
+
+        def curves(times: Floats) -> Floats:
+            job = self._job(exog, {**request, "times": times}, {})
+            found = job.with_errors(average, agg_weights, self._uncertainty(job.runs))
+            return np.reshape([found.predicted, *found.conf_int(alpha)], (-1, len(times)))
+
+        begins, steps = float(start) if isinstance(start, Real) else 0.0, self._estimate.steps
+        span = method.structure.last_time
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ExtrapolationWarning)
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            if steps:
+                jumps = np.concatenate([own.times for own in steps.values()]) - begins
+                found = step_crossings(curves, 1 - shares, max(span - begins, 0.0), jumps)
+            else:
+                found = smooth_crossings(curves, 1 - shares, span)
+        found = found.reshape(3, -1).T
+        if not steps:  # for its warning, if the estimates lie beyond the data
+            self._job(exog, {**request, "times": np.nan_to_num(found[:, 0]).max()}, {})
+        index = pd.Index(shares, name="q") if average else with_level(rows, shares, "q")
+        return pd.DataFrame(found, index, ["time", "ci_lower", "ci_upper"])
 
     def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
         """Each additive effect, as extra events in ``per`` units of time at risk.

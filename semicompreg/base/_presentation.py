@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from semicompreg._exceptions import DataError, check_alpha, warn
 from semicompreg._types import Floats, Frame, Saved
 from semicompreg.base._effects import (
+    Estimator,
     Linear,
     effect_curve,
     find_usual,
@@ -30,6 +31,7 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.likelihood._equation import Equation
+from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._request import DURATIONS
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
@@ -82,8 +84,10 @@ class Presentation:
             if added:
                 parts = [*parts * bool(first.names), (excess, added[0], t.excess_names)]
             caption = self.wording.caption(t)
+            terms = t.timing.terms if isinstance(t, Transition) else ()
+            timed, picking = dict(zip(first.timed, terms, strict=True)), self.fit.picking
             linears += [
-                Linear(t.name, caption, measure, t.events, design, names, self.fit.picking(names))
+                Linear(t.name, caption, measure, t.events, design, names, picking(names), timed)
                 for measure, design, names in parts
             ]
         return linears
@@ -140,25 +144,32 @@ class Presentation:
         values: ArrayLike | None,
         reference: Hashable,
         at: Mapping[str, ArrayLike] | None,
+        time: float | None,
         alpha: float,
     ) -> pd.DataFrame:
-        check_alpha(alpha)
         if self._has_unnamed_arrays:
             raise ValueError(
                 "The transitions have arrays of their own, so x1 is not one variable. Fit with a "
                 "formula, or with frames whose columns have names."
             )
+        arguments = variable, values, reference, at, time
+        return effect_curve(self.linears, self.usual, self.estimator(alpha), *arguments)
+
+    def estimator(self, alpha: float) -> Estimator:
+        check_alpha(alpha)
         self._warn_unless_converged()
-        estimate = partial(self._estimate, alpha)
-        return effect_curve(self.linears, self.usual, estimate, variable, values, reference, at)
+        return partial(self._estimate, alpha)
 
     @property
     def _has_unnamed_arrays(self) -> bool:
         designs = [t.design for t in self.fit.setup.transitions]
         return len({own.source for own in designs if "x1" in own.variables}) > 1
 
-    def plot_effect(self, curve: pd.DataFrame, alpha: float, ax: AxesLike) -> Figure:
-        captions = {own.transition: own.caption for own in self.linears}
+    def plot_effect(
+        self, curve: pd.DataFrame, time: float | None, alpha: float, ax: AxesLike
+    ) -> Figure:
+        when = "" if time is None else f", at t = {time:g}"
+        captions = {own.transition: own.caption + when * bool(own.timed) for own in self.linears}
         measures = {own.measure.name: own.measure for own in self.linears}
         usual = self.usual[curve.index.names[-1]]
         # A number with few values is still drawn as a curve, if more are asked for.
@@ -186,6 +197,8 @@ class Presentation:
             )
         if any(t.ratio_names and t.excess_names for t in fit.setup.transitions):
             notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
+        if any(own.timed for own in self.linears):
+            notes.append("Where an effect changes with time, t is on its transition's own clock.")
         if fit.setup.held:
             notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
         if fit.setup.weighted:

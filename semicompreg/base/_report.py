@@ -11,10 +11,13 @@ from semicompreg.base._presentation import Presentation
 from semicompreg.base._wording import Wording
 from semicompreg.data.formula._design import Design
 from semicompreg.fitting._fit import Fit
+from semicompreg.hazards._cox import Cox
+from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._refitting import frailty_test_if_valid
 from semicompreg.inference._smooth_tests import smooth_table
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.likelihood._equation import Equation
+from semicompreg.likelihood._transition import Transition
 from semicompreg.reporting._labels import Labels
 from semicompreg.reporting._numbers import number, p_value, percent
 from semicompreg.reporting._tables import Block, Report
@@ -251,11 +254,17 @@ def _special_notes(fit: Fit) -> list[str]:
     ]
     if offsets:
         notes.append(f"Offsets, with a coefficient of 1: {'; '.join(offsets)}.")
+    timed = [t for t in fit.setup.transitions if isinstance(t, Transition)]
+    if any(t.design.timed and not isinstance(t.baseline, Cox | Smooth) for t in timed):
+        notes.append(
+            "Where a baseline is too rigid for the data, tv() takes up its misfit and shows a "
+            "change that is not there. Confirm a change under baseline='cox' or 'smooth'."
+        )
     if any(own.timed for _, own in designs):
         notes.append(
-            "An effect in tv() has rows for its change with time, which multiply the HR in its first "
-            "row. That HR is for the time before the first cut, or else for t = 1. Read the whole "
-            "effect from effects_over_time() or its plot."
+            "An effect in tv() has rows for its change with time, which multiply the HR in its "
+            "first row. That HR is for the time before the first cut, or else for t = 1. Read the "
+            "whole effect from effects_over_time() or its plot."
         )
     return notes
 

@@ -27,7 +27,13 @@ from semicompreg.data.samples._units import resampled_weights
 from semicompreg.fitting._covariance import Covariance, outer_product_inverse, sandwich
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
-from semicompreg.fitting._jump_errors import JumpErrors
+from semicompreg.fitting._jump_errors import (
+    MOST_RUNS,
+    ClusterErrors,
+    JumpErrors,
+    jump_errors,
+    read_jump_errors,
+)
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.inference._bootstrap import BootstrapResults, Replicate, run_bootstrap
 from semicompreg.inference._checks import STRONG, Finding, ModelCheck, advice, tabulate
@@ -594,6 +600,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         reference: Hashable = None,
         at: Mapping[str, ArrayLike] | None = None,
         *,
+        time: float | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """One variable's effect against a reference value, through its transforms and interactions.
@@ -610,6 +617,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             Values for the variables that it interacts with, such as ``{"sex": [0, 1]}``. There is
             a curve for each combination. By default they take each of their levels, or the median
             of a measurement.
+        time : float, optional
+            For a variable in ``tv()``, the time on its transition's clock.
         alpha : float
             One minus the coverage of the pointwise intervals.
 
@@ -620,7 +629,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             ``estimate``, ``ci_lower``, ``ci_upper``, ``reference`` and ``measure``, which says
             whether the estimate is a hazard ratio, an odds ratio or an excess risk.
         """
-        return self._presentation().effect_curve(variable, values, reference, at, alpha)
+        return self._presentation().effect_curve(variable, values, reference, at, time, alpha)
 
     def plot_effect(
         self,
@@ -629,6 +638,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         at: Mapping[str, ArrayLike] | None = None,
         *,
         values: ArrayLike | None = None,
+        time: float | None = None,
         labels: LabelMap | None = None,
         alpha: float = 0.05,
         ax: AxesLike = None,
@@ -638,9 +648,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         ``labels`` is as in ``effects_table``. ``ax`` is one Axes for each panel, or one for all.
         """
         shown = self._presentation(labels)
-        return shown.plot_effect(
-            shown.effect_curve(variable, values, reference, at, alpha), alpha, ax
-        )
+        curve = shown.effect_curve(variable, values, reference, at, time, alpha)
+        return shown.plot_effect(curve, time, alpha, ax)
 
     # Predictions
 
@@ -656,23 +665,25 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             method.working(self._estimate.params), exog, asked, changes, self._estimate.steps
         )
 
-    def _jump_errors(self) -> JumpErrors:
+    def _jump_errors(self) -> JumpErrors | ClusterErrors:
         if "jumps" not in self._kept:
             fit, working = self._fit, self._method.working(self._estimate.params)
             back = fit.setup.coordinates.pull_back(working)
-            rest = (
-                back.T @ fit.estimate.covariance @ back,
-                fit.covariance,
-                fit.setup.rows.unit_counts,
-            )
-            self._kept["jumps"] = tuple(JumpErrors.of(*self._method.problem_at(working), *rest))
-        return JumpErrors(*self._kept["jumps"])
+            bread, counts = back.T @ fit.estimate.covariance @ back, fit.setup.rows.unit_counts
+            problem, point = self._method.problem_at(working)
+            self._kept["jumps"] = tuple(jump_errors(problem, point, bread, fit.covariance, counts))
+        return read_jump_errors(self._kept["jumps"])
 
     def _uncertainty(self, runs: Mapping[StepsKey, Ints]) -> Uncertainty:
         """Of the working parameters, and of these runs of the jumps of any Cox baselines."""
         own = Uncertainty.of(self._fit)
         if not runs:
             return own
+        if sum(map(len, runs.values())) > MOST_RUNS:
+            raise ValueError(
+                "The errors of Cox baselines cannot be had at this many different times. Ask for "
+                "fewer times or rows at once, or round the times in start= and onset=."
+            )
         return own.with_jumps(partial(self._jump_errors().joined, self._estimate.steps, runs))
 
     def _predict(

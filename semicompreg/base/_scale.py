@@ -115,7 +115,8 @@ def _sum_over(
     if any(isinstance(own, RelativeRisk) for own in intensities):
         subjects = groups or (np.arange(len(sample.unit_counts)), np.ones(len(sample.unit_counts)))
         units = sample.unit_weights, sample.unit_counts
-        members = Members(paths.observed, paths.given, intensities, law, *subjects, *units)
+        unit, copies = subjects
+        members = Members(paths.observed, paths.given, intensities, law, unit, copies, *units)
         return Likelihood(with_jumps(members, groups))
     if law is None or (groups is None and paths.divisor is None):
         return Likelihood(independent(intensities, law, *paths, groups=groups))

@@ -162,7 +162,8 @@ class Estimate:
     @classmethod
     def from_state(cls, state: Saved) -> Self:
         steps = {k: Steps(*own) for k, own in state.get("steps", {}).items()}
-        return cls(**state | {"steps": steps})
+        fields: Saved = {**state, "steps": steps}
+        return cls(**fields)
 
 
 def _is_lost(whole: Floats, loose: Floats) -> Mask:

@@ -45,8 +45,9 @@ class Held(NamedTuple):
             frailty = {"log_theta", "log_frailty_mean"}.intersection(used)
             if frailty and (used != ["log_theta"] or not coordinates.can_hold_theta):
                 raise ValueError(
-                    f"{min(frailty)} cannot be constrained in that way. Only a frailty that multiplies "
-                    "the hazards can have its variance fixed, alone, as in 'log_theta = 0'."
+                    f"{min(frailty)} cannot be constrained in that way. Only a frailty that "
+                    "multiplies the hazards can have its variance fixed, alone, as in "
+                    "'log_theta = 0'."
                 )
             if frailty:
                 if not -20 < self.values[j] / row[-1] < 5:
@@ -56,9 +57,9 @@ class Held(NamedTuple):
                 rows[j], values[j] = np.sign(row) ** 2, np.logaddexp(0.0, self.values[j] / row[-1])
             elif np.abs(curvature(row)).max() > 1e-9 * np.abs(rows[j]).max():
                 raise ValueError(
-                    f"The constraint on {', '.join(used)} is not linear in the parameters that the fit "
-                    "uses. To give two transitions one baseline, make one proportional to the other, "
-                    "as in baseline={'h3': 'h2'}, and constrain its log_ratio."
+                    f"The constraint on {', '.join(used)} is not linear in the parameters that the "
+                    "fit uses. To give two transitions one baseline, make one proportional to the "
+                    "other, as in baseline={'h3': 'h2'}, and constrain its log_ratio."
                 )
         scale = np.linalg.norm(rows, axis=1)
         return Held(rows / scale[:, None], values / scale)

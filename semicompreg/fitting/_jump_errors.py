@@ -2,10 +2,11 @@
 
 The covariance of the log jumps is a diagonal, which is rough, plus a part that changes slowly with
 time. The diagonal is kept whole. The rest is kept exactly for a few dozen *bands* of consecutive
-jumps, and taken as even within each.
+jumps, and taken as even within each. The sandwich of a few clusters is rough everywhere, but has a
+low rank, so it is kept whole.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,13 +17,16 @@ from semicompreg._types import Floats, Ints
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._problem import Problem
 from semicompreg.hazards._cox import Steps, StepsKey
-from semicompreg.likelihood.cox._jumps import Tally
+from semicompreg.likelihood.cox._jumps import JumpInfluence, Tally
 from semicompreg.likelihood.cox._risk_sets import sum_by
 
 #: Where the jumps are few, more bands are needed and they cost little.
 _BANDS, _FEWER_BANDS, _FEW = 50, 20, 2000
 #: Jumps times bands that are worked on at once.
 _CELLS = 4_000_000
+_FEW_CLUSTERS = 300
+#: The covariance of the runs is dense.
+MOST_RUNS = 6000
 
 
 def bands_of(count: int) -> Ints:
@@ -41,6 +45,13 @@ def _means(steps: Mapping[StepsKey, Steps], runs: Mapping[StepsKey, Ints]) -> sp
     return sparse.csr_array((sizes / totals, np.arange(len(sizes)), starts))
 
 
+class _Sandwich(NamedTuple):
+    """Independent terms x units, and those terms' influences on the working parameters."""
+
+    totals: sparse.csc_array
+    on_params: Floats
+
+
 class JumpErrors(NamedTuple):
     """Each band's sum changes by ``slopes`` times the working parameters, and by its own error."""
 
@@ -52,35 +63,28 @@ class JumpErrors(NamedTuple):
     variances: Floats
 
     @classmethod
-    @blockwise()
     def of(
         cls,
-        problem: Problem,
-        working: Floats,
-        bread: Floats,
-        covariance: Covariance,
-        counts: Floats,
+        steps: Mapping[StepsKey, Steps],
+        own: JumpInfluence,
+        weights: Floats,
+        sandwich: _Sandwich | None,
     ) -> Self:
-        """``bread`` is the inverse information of the working parameters, and may have one more."""
-        block, pad = problem.likelihood.jumps, len(bread) - len(working)
-        assert block is not None
-        steps, own = block.steps(working), block.influence(working)
         means = _means(steps, {k: bands_of(len(s.times)) for k, s in steps.items()})
-        robust, width = covariance.kind != "nonrobust", max(_CELLS // means.shape[1], 1)
-        totals = _totals(problem.weights, counts, covariance)
-        parts = []
+        width, parts = max(_CELLS // means.shape[1], 1), []
         for first in range(0, means.shape[0], width):
             columns = means[first : first + width].T.toarray()
             moves = own.covariance(columns)
-            parts.append(totals @ own.by_unit(columns, moves) if robust else means @ moves)
+            parts.append(
+                sandwich.totals @ own.by_unit(columns, moves) if sandwich else means @ moves
+            )
         whole, variances = np.hstack(parts), own.variances
-        cross = np.zeros((means.shape[0], len(bread)))
-        if robust:
-            scores = problem.likelihood.by_unit(working, np.ones(len(counts)))[1]
-            cross = whole.T @ (totals @ scores) @ bread[: len(working)]
-            whole, variances = whole.T @ whole, _scatter(own.events, totals, problem.weights)
+        cross = np.zeros((means.shape[0], own.slopes.shape[1]))
+        if sandwich:
+            cross = whole.T @ sandwich.on_params
+            whole, variances = whole.T @ whole, _scatter(own.events, sandwich.totals, weights)
         smooth = (whole + whole.T) / 2 - np.diag(means.power(2) @ variances)
-        return cls(np.pad(means @ own.slopes, ((0, 0), (0, pad))), smooth, cross, variances)
+        return cls(means @ own.slopes, smooth, cross, variances)
 
     def joined(
         self, steps: Mapping[StepsKey, Steps], runs: Mapping[StepsKey, Ints], covariance: Floats
@@ -98,9 +102,60 @@ class JumpErrors(NamedTuple):
         slopes, cross = self.slopes[which], self.cross[which]
         own_errors = self.smooth[np.ix_(which, which)]
         own_errors += np.diag(_means(steps, runs).power(2) @ self.variances)
-        with_params = slopes @ covariance + cross
-        among = own_errors + with_params @ slopes.T + slopes @ cross.T
-        return np.block([[covariance, with_params.T], [with_params, among]]), slopes
+        return _joint(covariance, slopes, own_errors, cross), slopes
+
+
+class ClusterErrors(NamedTuple):
+    """The same, from each cluster's own influence."""
+
+    #: Jumps x parameters, jumps x clusters, and clusters x parameters.
+    slopes: Floats
+    on_jumps: Floats
+    on_params: Floats
+
+    @classmethod
+    def of(cls, own: JumpInfluence, sandwich: _Sandwich) -> Self:
+        totals = sandwich.totals.tocsr()
+        width = max(_CELLS // totals.shape[1], 1)
+        blocks = (totals[j : j + width].T.toarray() for j in range(0, totals.shape[0], width))
+        return cls(own.slopes, np.hstack(list(map(own.by_jump, blocks))), sandwich.on_params)
+
+    def joined(
+        self, steps: Mapping[StepsKey, Steps], runs: Mapping[StepsKey, Ints], covariance: Floats
+    ) -> tuple[Floats, Floats]:
+        means = _means(steps, runs)
+        slopes, own = means @ self.slopes, means @ self.on_jumps
+        return _joint(covariance, slopes, own @ own.T, own @ self.on_params), slopes
+
+
+def _joint(covariance: Floats, slopes: Floats, own_errors: Floats, cross: Floats) -> Floats:
+    with_params = slopes @ covariance + cross
+    among = own_errors + with_params @ slopes.T + slopes @ cross.T
+    return np.block([[covariance, with_params.T], [with_params, among]])
+
+
+@blockwise()
+def jump_errors(
+    problem: Problem, working: Floats, bread: Floats, covariance: Covariance, counts: Floats
+) -> JumpErrors | ClusterErrors:
+    """``bread`` is the inverse information of the working parameters, and may have one more."""
+    block, sandwich = problem.likelihood.jumps, None
+    assert block is not None
+    own = block.influence(working)
+    own = own._replace(slopes=np.pad(own.slopes, ((0, 0), (0, len(bread) - len(working)))))
+    if covariance.kind != "nonrobust":
+        totals = _totals(problem.weights, counts, covariance)
+        scores = problem.likelihood.by_unit(working, np.ones(len(counts)))[1]
+        sandwich = _Sandwich(totals, (totals @ scores) @ bread[: len(working)])
+        clusters = covariance.n_clusters or np.inf
+        if clusters <= _FEW_CLUSTERS and clusters * len(own.variances) <= _CELLS:
+            return ClusterErrors.of(own, sandwich)
+    return JumpErrors.of(block.steps(working), own, problem.weights, sandwich)
+
+
+def read_jump_errors(kept: Sequence[Floats]) -> JumpErrors | ClusterErrors:
+    """From the fields of either."""
+    return (JumpErrors if len(kept) == len(JumpErrors._fields) else ClusterErrors)._make(kept)
 
 
 def _totals(weights: Floats, counts: Floats, covariance: Covariance) -> sparse.csc_array:

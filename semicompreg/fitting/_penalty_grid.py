@@ -32,7 +32,8 @@ class PenaltySearch:
         """The penalties whose ``values`` are NaN are searched, and the others keep them."""
         self._problem, self._penalties, self._units = problem, penalties, units
         self._values, self._free = values, np.isnan(values)
-        self._grid, self._stride = (GRID, 2) if grid is None else (grid, 1)
+        self._grid: Floats = GRID if grid is None else grid
+        self._stride = 2 if grid is None else 1
         #: For each choice: log-likelihood, edf, AIC and convergence; and the maximum.
         self._rows: dict[Choice, tuple[float, float, float, bool]] = {}
         self._points: dict[Choice, Floats] = {}

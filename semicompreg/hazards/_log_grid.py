@@ -1,5 +1,6 @@
 """Integrals over many spans of a few hazards, from their values on one grid in log time."""
 
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -26,7 +27,7 @@ class LogGrid:
     @classmethod
     def over(cls, window: Window, breaks: Floats, end: float) -> Self:
         """The edges do not depend on the ``end``, which only says how many are needed."""
-        pairs = zip(_STRETCHES, _STRETCHES[1:], strict=False)
+        pairs = pairwise(_STRETCHES)
         steps = np.concatenate([np.arange(low, high, width) for (low, width), (high, _) in pairs])
         marks = np.append(np.linspace(window.first, window.last, 101)[1:], breaks[breaks > 0])
         edges = np.union1d(steps + np.log(window.last), np.log(marks))

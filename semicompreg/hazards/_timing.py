@@ -7,6 +7,7 @@ eight nearest. The hazard is an exponential in that covariate, so the error is n
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -34,6 +35,8 @@ class TimeTerm(NamedTuple):
     centre: Floats
     rotation: Floats
     scale: Floats
+    #: The quartiles of the event times, rounded, at which tables show a smooth effect.
+    quartiles: Floats
 
     @classmethod
     def place(
@@ -58,15 +61,32 @@ class TimeTerm(NamedTuple):
             kind, points = "spline", np.concatenate([ends[:1], knots, ends[1:]])
             if not (np.diff(points) > NOISE * points[1:]).all():
                 raise DataError("the events have too few distinct times for the knots of tv().")
-        bare = cls(kind, points, main, columns, *[np.empty(0)] * 3)
+        bare = cls(kind, points, main, columns, *[np.empty(0)] * 4)
         centre, rotation = whiten(bare.functions(events.times).T)[:2]
         scale = np.sqrt(np.mean(z**2, axis=0))
+        quartiles = event_quantiles(events, np.arange(1, 4) / 4)
+        digits = 2 + int(np.log10(quartiles[-1] / (np.ptp(quartiles) or quartiles[-1])))
         return bare._replace(
-            centre=centre, rotation=rotation, scale=np.where(scale > 0, scale, 1.0)
+            centre=centre,
+            rotation=rotation,
+            scale=np.where(scale > 0, scale, 1.0),
+            quartiles=np.unique([float(f"{time:.{digits}g}") for time in quartiles]),
         )
 
+    def moments(self) -> dict[str, float]:
+        """Times that stand for the whole effect, by the words for them."""
+        if self.kind != "steps":
+            return {f"at t = {time:.10g}": time for time in self.quartiles}
+        cuts = [f"{cut:.10g}" for cut in self.points]
+        words = [f"t up to {cuts[0]}", *(f"t from {a} to {b}" for a, b in pairwise(cuts))]
+        return dict(zip([*words, f"t after {cuts[-1]}"], [*self.points, np.inf], strict=True))
+
+    def weights(self, main: Floats, times: Floats) -> Floats:
+        """Times x its main and other columns: a combination of the main ones, as it is then."""
+        return np.kron(np.vstack([np.ones(len(times)), self.functions(times)]).T, main)
+
     def functions(self, times: Floats) -> Floats:
-        """Functions x times. The spline is a natural cubic one in log time, whose first is log t."""
+        """Functions x times. A spline is natural and cubic in log time, and begins with log t."""
         if self.kind == "steps":
             return 1.0 * (times > self.points[:, None] * (1 + NOISE))
         logs = np.log(np.maximum(times, 1e-300))

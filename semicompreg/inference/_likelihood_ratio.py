@@ -93,7 +93,8 @@ def why_not_nested(
         if matrices is not None:
             if small.offset is not None or big.offset is not None:
                 pair = [t.offset_of(m) for m, t in zip(matrices[j], (big, small), strict=True)]
-                gap = np.subtract(*(0.0 if own is None else own for own in pair))
+                larger, smaller = (0.0 if own is None else own for own in pair)
+                gap = np.subtract(larger, smaller)
                 static = matrices[j][0][:, : len(big.ratio_names) - len(big.timing.columns)]
                 if np.ptp(gap) and not (static.size and spanned(static, gap[:, None])[0]):
                     return f"their offsets differ in {big.name}"

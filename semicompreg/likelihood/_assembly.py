@@ -48,7 +48,7 @@ def places_of(transitions: Sequence[Transition]) -> list[Places]:
 
 
 def working_covariates(transition: Transition, matrix: Floats) -> Floats:
-    """Columns x rows: those that do not change with time, after a constant for any ``log_ratio``."""
+    """Columns x rows: those that stay as they are, after a constant for any ``log_ratio``."""
     working = transition.whitened(matrix)
     if transition.timing.terms:
         working = np.delete(working, transition.timing.columns, axis=0)

@@ -47,7 +47,7 @@ class Timed:
         return evaluate
 
     def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
-        """Derivatives are the same combination of the grid as the value, so they are exact for it."""
+        """Derivatives combine the grid as the value does, so they are exact for it."""
         breaks, k = np.append(self._form.breaks, self._timing.breaks), self._split
         grid, lanes = LogGrid.over(self._window, breaks, stop.max()), self._lanes.covariates
         matrix = by_lane(self._lanes.mix[rows], grid.spans(start, stop))

@@ -75,7 +75,8 @@ class Bundle(Hazard):
         for own, place, lanes in self._parts:
             assert isinstance(own, Stepped | Spread)
             tilts = self._tilts(np.frombuffer(key), lanes, own.steps.times)
-            found += [(j, place, own.scaled(np.exp(t))) for j, t in zip(lanes, tilts, strict=True)]
+            pairs = zip(lanes.tolist(), tilts, strict=True)
+            found += [(j, place, own.scaled(np.exp(tilt))) for j, tilt in pairs]
         return found
 
     def _separate(self, params: Floats) -> list[tuple[int, slice, Hazard]] | None:
@@ -121,5 +122,6 @@ class Bundle(Hazard):
         for own, place, lanes in self._parts:
             slopes = own.at(grid.times)(params[place]).jacobian.T
             tables = grid.table(rates[lanes, :, None] * slopes)
-            found += [(j, place, (spans @ table).T) for j, table in zip(lanes, tables, strict=True)]
+            pairs = zip(lanes.tolist(), tables, strict=True)
+            found += [(j, place, (spans @ table).T) for j, table in pairs]
         return found

@@ -1,4 +1,4 @@
-"""A transition's hazard for many rows, as a few functions of time with coefficients for each row."""
+"""A transition's hazard for many rows, as a few functions of time and each row's coefficients."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -83,7 +83,7 @@ class Curve:
 
     def _completed(self, lanes: Floats, entered: Times | None, unit: Floats) -> Floats:
         factors = self.factors(entered, lanes.shape[1])
-        lanes = lanes if factors is None else (factors[:, None] * lanes).reshape(-1, lanes.shape[1])
+        lanes = lanes if factors is None else np.concatenate(factors[:, None] * lanes)
         return np.vstack([lanes, unit]) if self.added.shape[1] else lanes
 
     def within(self, start: Times, stop: Times, entered: Times | None) -> list[Floats]:
@@ -150,7 +150,7 @@ class Doses:
 
     @cached_property
     def jacobians(self) -> list[tuple[int, slice, Floats]]:
-        """Each function, with some of the curve's parameters and its derivatives as spans x those."""
+        """Each function, some of the parameters, and its derivatives as spans x those."""
         curve, some = self._curve, self._stop > self._start
         if not some.any():
             return []

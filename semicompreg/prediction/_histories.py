@@ -4,13 +4,13 @@ Rows with the same history are answered together, so the time grows with the num
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import WarnOnce
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats, Ints, Saved
 from semicompreg.data.frames._columns import read_times
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.prediction._job import Job
@@ -34,10 +34,10 @@ def _own_columns(
         given = getattr(request, name)
         if isinstance(given, str) or np.ndim(given):
             columns[name] = read_times(population.column(given, name), name, [])
-    state = request.state
+    state: Any = request.state
     named = isinstance(state, str) and state not in states and population.has_column(state)
     if named or (np.ndim(state) and not isinstance(state, tuple)):
-        columns["state"] = population.column(state, "state").to_numpy(object)  # type: ignore[arg-type]
+        columns["state"] = population.column(state, "state").to_numpy(object)
     for name in columns.keys() & {"start", "state"}:
         refuse_rows(pd.isna(columns[name]), population.index, f"{name} is missing", "Fill it in.")
     return pd.DataFrame(columns, range(len(population.index)))
@@ -61,7 +61,9 @@ def group_rows(
     distinct, groups = np.unique(times), []
     codes = columns.assign(_all=0).groupby([*columns, "_all"], dropna=False, sort=False).ngroup()
     for rows in codes.groupby(codes).indices.values():
-        values = {k: None if pd.isna(v) else v for k, v in columns.iloc[rows[0]].items()}
+        values: Saved = {
+            str(k): None if pd.isna(v) else v for k, v in columns.iloc[rows[0]].items()
+        }
         own = request._replace(**values)
         own = read(own) if "state" in columns else own
         start = float(own.start)  # type: ignore[arg-type]

@@ -53,5 +53,7 @@ class OnsetEffect:
                 self._kept.clear()
             distinct, place = np.unique(onsets, return_inverse=True)
             own = self.of_each(np.repeat(patterns, len(distinct)), np.tile(distinct, len(patterns)))
-            self._kept[key] = own.reshape(len(patterns), len(distinct), -1)[:, place]
+            self._kept[key] = own.reshape(len(patterns), len(distinct), len(self._columns))[
+                :, place
+            ]
         return self._kept[key]

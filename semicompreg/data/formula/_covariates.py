@@ -76,9 +76,10 @@ class Covariates:
         seen = ~np.isnan(onsets)
         if not seen.any():
             raise DataError(
-                f"onset() has no value in {self._right!r}. It is the time of entering the state, so "
-                "it belongs only to transitions out of a state that people are seen to enter. Give "
-                "each transition its own part of the formula, as in 'x | x | x + onset()'."
+                f"onset() has no value in {self._right!r}. It is the time of entering the state, "
+                "so it belongs only to transitions out of a state that people are seen to "
+                "enter. Give each transition its own part of the formula, as in "
+                "'x | x | x + onset()'."
             )
         using = [
             n for n, own in self._engine.factors.items() if ONSET in (u.name for u in own.uses)

@@ -98,8 +98,8 @@ class Engine(ABC):
                 alone = all(len(term) == 1 for term in self.terms if name in term)
                 if not (alone and is_call_of(special, self.factors[name].code)):
                     raise DataError(
-                        f"{special}() must be a term of its own, as in 'age + {special}(x)'. For an "
-                        "effect that differs between strata, write 'age:C(x) + strata(x)'."
+                        f"{special}() must be a term of its own, as in 'age + {special}(x)'. For "
+                        "an effect that differs between strata, write 'age:C(x) + strata(x)'."
                     )
                 self.aside[special].append(name)
         if len(self.aside["strata"]) > 1:

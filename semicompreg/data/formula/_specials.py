@@ -106,6 +106,6 @@ def time_names(timing: Saved) -> list[str]:
 def refuse_specials(specials: Collection[str], where: str) -> None:
     for name in specials:
         raise DataError(
-            f"{name}() does not go with {where}. It is for the covariates that multiply a hazard in "
-            "continuous time, in a transition that has no others."
+            f"{name}() does not go with {where}. It is for the covariates that multiply a hazard "
+            "in continuous time, in a transition that has no others."
         )

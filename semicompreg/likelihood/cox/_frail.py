@@ -267,13 +267,20 @@ class FrailJumpBlock(JumpBlock):
 
     def influence(self, params: Floats) -> JumpInfluence:
         jumps, here, start = self._exact(params)
-        slopes = jumps.solve(here, self._derivatives(jumps, here).cross, _FOR_SCORES.share, start)[
-            0
-        ]
+        stack, cross = self.stack, self._derivatives(jumps, here).cross
+
+        def by_jump(changes: Floats) -> Floats:
+            terms = changes[stack.unit] * (stack.sign * here.moment.by_a)[:, None]
+            events = changes[stack.events.unit] * stack.events.copies[:, None]
+            scores = jumps.exposure.at_jumps(terms) * here.sizes[:, None]
+            scores += sum_by(stack.events.jump, events, len(stack.mass))
+            return jumps.solve(here, scores, 1e-13)[0]
+
         return JumpInfluence(
-            slopes,
+            jumps.solve(here, cross, _FOR_SCORES.share, start)[0],
             1 / self.stack.mass,
             self.stack.events,
             lambda combinations: jumps.solve(here, combinations, 1e-13)[0],
             lambda combinations, moves: self._scores_of_jumps(jumps, here, moves),
+            by_jump,
         )

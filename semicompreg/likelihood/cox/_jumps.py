@@ -72,6 +72,8 @@ class JumpInfluence(NamedTuple):
     covariance: Callable[[Floats], Floats]
     #: From the same and that result, to each combination's derivative in each unit's weight.
     by_unit: Callable[[Floats, Floats], Floats]
+    #: Its transpose: from changes in the units' weights as columns, to those in each log jump.
+    by_jump: Callable[[Floats], Floats]
 
 
 class JumpBlock(ABC):

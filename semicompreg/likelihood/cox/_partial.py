@@ -198,9 +198,21 @@ class PartialBlock(JumpBlock):
                 total += events.sum(weights[slot] * gained) - spells.sum(lost)
             return total
 
+        def by_jump(changes: Floats) -> Floats:
+            found = []
+            for (_, own, spells, events), sums in zip(parts, all_sums, strict=True):
+                (one, _, square, f_square, _), slot = sums.inverse[..., None], own.sets.slot
+                gained = 1 / own.mass[slot, None] + sums.events[:, :1] * (f_square / one)[slot]
+                at_risk, ending = (changes[m.unit] * m.copies[:, None] for m in (spells, events))
+                lost = sums.spells.at_risk(at_risk) * square / one
+                found.append(own.sets.at_events(ending * gained) - lost)
+            return np.vstack(found)
+
         tallies = [
             (part.events.unit, part.events.copies, part.likelihood.sets.slot + first)
             for part, first in zip(parts, ends, strict=False)
         ]
         events = Tally(*map(np.concatenate, zip(*tallies, strict=True)))
-        return JumpInfluence(slopes, variances, events, lambda c: variances[:, None] * c, by_unit)
+        return JumpInfluence(
+            slopes, variances, events, lambda c: variances[:, None] * c, by_unit, by_jump
+        )

@@ -1,6 +1,5 @@
 """The results of an illness-death model."""
 
-from datetime import timedelta
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -20,7 +19,7 @@ from semicompreg.nonparametric._by_group import (
     outcome_table_of,
 )
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._request import Conditions
+from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.simulation._observation import Visits
 
 Quantity = Literal[
@@ -65,8 +64,8 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         exog: Frame = None,
         times: Times | None = None,
         which: Quantity = "state_probabilities",
-        start: float | timedelta = 0,
-        state: Literal["healthy", "ill"] | None = None,
+        start: Moment = 0,
+        state: Column | None = None,
         *,
         average: bool = False,
         agg_weights: Column | None = None,
@@ -85,10 +84,12 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             "state_probabilities", "cumulative_incidence", "survival", "time_in_state",
             "life_expectancy" (for which `times` is optional), "hazard", "cumulative_hazard" or
             "explanatory_hazard_ratio".
-        start : float
-            The time up to which the history is known.
-        state : {"healthy", "ill"}, optional
-            The state at `start`; healthy by default.
+        start : float or str
+            The time up to which the history is known. It may name a column of `exog`, as may
+            `state`, `onset` and `entry`, so that each row has its own. A time before a row's own
+            start gives NaN.
+        state : {"healthy", "ill"} or str, optional
+            The state at `start`; healthy by default. In a column, 1 or true also means ill.
         average : bool
             Give the mean over the rows: a standardised risk.
         agg_weights : str or array_like, optional
@@ -104,6 +105,8 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         entry : float, optional
             With ``frailty_at="entry"``, the time at which the frailty has its stated distribution;
             by default `start`.
+        relative : bool
+            Count `times` from `start`, as in "the risk in the next five years".
 
         Returns
         -------

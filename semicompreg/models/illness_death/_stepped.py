@@ -114,7 +114,7 @@ class _Stay:
         upper, lower = (
             weights * share * np.exp(more - same * hazard) for same, more in zip(*logs, strict=True)
         )
-        both, total = lower - upper, self._total[:, :n]
+        both, total = lower - upper, np.asarray(self._total)[:, :n]
         summed = both.sum(axis=1, keepdims=True)
         common = lower + summed - np.cumsum(both, axis=1)
         per_dose = fall / np.where(total > 0, total, 1.0)

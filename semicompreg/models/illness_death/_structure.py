@@ -86,8 +86,9 @@ class IllnessDeathStructure(Structure):
         return ["healthy", "ill"]
 
     def read_row(self, request: Request) -> Request:
-        """A column may say true or 1 for the ill. The healthy have no onset yet, whatever it says."""
-        state = {0: "healthy", 1: "ill"}.get(request.state, request.state)  # type: ignore[arg-type]
+        """A column may say true or 1 for the ill. The onsets of the healthy are not used."""
+        codes: dict[object, str] = {0: "healthy", 1: "ill"}
+        state = codes.get(request.state, request.state)
         return request._replace(state=state, onset=request.onset if state == "ill" else None)
 
     def plain_paths(self, sample: Sample) -> Paths:

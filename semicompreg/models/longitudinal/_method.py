@@ -104,10 +104,7 @@ class DiscreteMethod(Method[Submodel]):
             state["options"],
             [Submodel.from_state(own) for own in state["transitions"]],
         )
-        plan = Plan(
-            *(options[key] for key in ("partition", "rule", "ill_name", "_given")),
-            options.get("_grid"),
-        )
+        plan = Plan._make(map(options.get, ("partition", "rule", "ill_name", "_given", "_grid")))
         planned = _planned(parts, plan.penalties, len(options["_cells"]))
         coordinates = _coordinates(parts, planned, state["nobs"])
         method = cls(

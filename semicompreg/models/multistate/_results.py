@@ -1,7 +1,6 @@
 """The results of a multi-state model."""
 
 from collections.abc import Hashable, Sequence
-from datetime import timedelta
 from typing import TYPE_CHECKING, Unpack, cast
 
 import numpy as np
@@ -21,7 +20,7 @@ from semicompreg.models.multistate.prediction._question import Quantity
 from semicompreg.nonparametric._by_group import By, grouping_of, state_occupation
 from semicompreg.nonparametric._estimators import Stays
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._request import Conditions
+from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._diagram import plot_states
 from semicompreg.reporting._hazard_plots import HazardCurve, plot_intensities
@@ -48,7 +47,7 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         exog: Frame = None,
         times: Times | None = None,
         which: Quantity = "state_probabilities",
-        start: float | timedelta = 0,
+        start: Moment = 0,
         state: Hashable = None,
         *,
         average: bool = False,
@@ -63,12 +62,16 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         exog : DataFrame, dict or array_like, optional
             The rows to predict for; by default each subject's first.
         times : float or array_like
-            Finite times since the origin.
+            Times since the origin. ``numpy.inf`` gives the probability of ever reaching a state, or
+            the whole time spent in it.
         which : str
-            "state_probabilities", "cumulative_incidence" (of ever reaching each state),
-            "time_in_state", "hazard" or "cumulative_hazard".
-        start : float
-            The time at which the state is known.
+            "state_probabilities", "cumulative_incidence" (of having reached each state),
+            "survival" (of being in a state that has an exit), "time_in_state", "life_expectancy"
+            (for which `times` is optional), "hazard" or "cumulative_hazard".
+        start : float or str
+            The time at which the state is known. It may name a column of `exog`, as may `state`,
+            `onset` and `entry`, so that each row has its own. A time before a row's own start
+            gives NaN.
         state : label, optional
             The state at `start`. By default it is the one that no transition leads into, or else
             the one called "healthy".
@@ -85,6 +88,11 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         entry : float, optional
             With ``frailty_at="entry"``, the time at which the frailty has its stated distribution;
             by default `start`.
+        relative : bool
+            Count `times` from `start`, as in "the risk in the next five years".
+        path : dict, optional
+            Covariates that change, as in ``{"smoker": {0: 1, 60: 0}}``: each variable's value from
+            each time on.
 
         Returns
         -------

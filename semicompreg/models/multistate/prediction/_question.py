@@ -71,7 +71,7 @@ def _rates(
 def _sums(
     which: str, states: list[Hashable], graph: Graph, history: tuple[int, float, float]
 ) -> Sums:
-    """To have reached a state is to be in it, had it no exit. Life ends in a state that has none."""
+    """To have reached a state is to be in it, had it no exit. Life ends in one that has none."""
     if which == "cumulative_incidence":
         others = [(j, label) for j, label in enumerate(states) if j != history[0]]
         return {label: (Course.of(graph, *history, j), [j]) for j, label in others}

@@ -166,9 +166,9 @@ class _Renewal:
         count, width = self._count, len(self._entered)
         system = np.zeros((count, width, count, width))
         for a, state in enumerate(self._entered):
-            for move, leaving in zip(self._cohorts[state].exits, self._laws[state][1], strict=True):
+            for move, flow in zip(self._cohorts[state].exits, self._laws[state][1], strict=True):
                 if move.target in self._entered:
-                    system[:, self._entered.index(move.target), :, a] -= leaving[1:].T
+                    system[:, self._entered.index(move.target), :, a] -= flow[1:].T
         self._within = np.linalg.inv(np.eye(width) + np.einsum("jbja->jba", system))
         system[np.arange(count), :, np.arange(count)] = 0.0
         self._system = (self._within @ system.reshape(count, width, -1)).reshape(count * width, -1)
@@ -204,7 +204,7 @@ class _Renewal:
     def slopes(self, move: Move) -> Floats:
         """Edges x states x the parameters of this move, at the last risks."""
         state, cohorts = move.source, self._cohorts[move.source]
-        later = self._entries[:, state, 0] if state in self._entered else []
+        later = self._entries[:, state, 0] if state in self._entered else np.empty(0)
         sizes = np.append(float(state == self._course.state), later)
         staying, leaving = cohorts.slopes(sizes, cohorts.exits.index(move))
         occupancy = np.zeros((self._count + 1, self._course.size, staying.shape[1]))

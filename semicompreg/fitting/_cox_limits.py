@@ -1,0 +1,49 @@
+"""Data on which a frailty beside Cox baselines misleads."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from semicompreg._types import Floats
+from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.likelihood._paths import Paths
+from semicompreg.likelihood._transition import Transition
+from semicompreg.likelihood.cox._risk_sets import RiskSets
+
+#: Ties shift theta's score by the order of the sum of d (d - 1) / n over the event times. This
+#: multiple of the root of the events shifted the estimate by about half its error in simulations.
+_TIES = 0.14
+#: With more events than this in each unit, a tie hides little of its frailty.
+_EVENTS_IN_A_UNIT = 5
+#: A first jump is near 1 / n, at average covariates.
+_RUN_OFF = 1e3
+
+
+def coarse_ties(
+    transitions: Sequence[Transition], paths: Paths, counts: Floats, units: float
+) -> list[str]:
+    """``counts`` are the frequencies of the sample's rows."""
+    shift = total = 0.0
+    for transition, spells, events in zip(transitions, paths.spells, paths.events, strict=True):
+        if transition.has_jumps and len(events.time):
+            sets = RiskSets(spells, events)
+            tied, at_risk = sets.at_events(counts[events.row]), sets.at_risk(counts[spells.row])
+            shift, total = shift + np.sum(tied * (tied - 1) / at_risk), total + tied.sum()
+    if shift <= _TIES * np.sqrt(total) or total > _EVENTS_IN_A_UNIT * units:
+        return []
+    return [
+        "So many event times are tied that theta is biased towards 0 under Cox baselines, and the "
+        "hazard ratios with it. Use finer times if you have them. Otherwise draw each time at "
+        "random within its unit of rounding, or use the model in discrete time."
+    ]
+
+
+def runaway_steps(transitions: Sequence[Transition], steps: Mapping[StepsKey, Steps]) -> list[str]:
+    """A frailty that is conditioned on late entry can leave the baselines' level unbounded."""
+    names = dict.fromkeys(
+        transitions[k].name for (k, _), own in steps.items() if own.sizes[0] > _RUN_OFF
+    )
+    return [
+        f"The Cox baseline of {', '.join(names)} runs to infinity, so theta and the predictions "
+        "describe a limit of the model. Try frailty_at='entry', or no frailty."
+    ] * bool(names)

@@ -1,0 +1,83 @@
+"""The times at which a survival curve and its limits fall to given levels."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import PchipInterpolator
+
+from semicompreg._types import Floats, Ints, Mask
+
+#: From increasing times to curves x times.
+Curves = Callable[[Floats], Floats]
+
+#: The times of the first pass, and the most in a later one: for smooth curves, and for steps.
+_FIRST, _SMOOTH, _STEPS = 12, 48, 1000
+#: How many times the span of the data a curve is followed for.
+_FURTHEST = 64
+
+
+def read_shares(q: ArrayLike) -> Floats:
+    shares = np.atleast_1d(q)
+    if shares.ndim > 1 or shares.dtype.kind != "f" or not np.all((shares > 0) & (shares < 1)):
+        raise ValueError(f"q must be one or more numbers between 0 and 1; got {q!r}.")
+    return shares
+
+
+class _Search:
+    """The curves at all the times that have been asked for."""
+
+    def __init__(self, curves: Curves, levels: Floats, span: float) -> None:
+        self._curves, self._levels = curves, levels
+        self.times = np.unique(span * np.linspace(0, 1, _FIRST) ** 2)
+        self._values = curves(self.times)
+
+    def include(self, times: Floats, most: int) -> None:
+        times = np.setdiff1d(times, self.times)
+        if len(times):
+            times = times[np.linspace(0, len(times) - 1, min(len(times), most)).round().astype(int)]
+            self.times, order = np.unique(np.append(self.times, times), return_index=True)
+            self._values = np.hstack([self._values, self._curves(times)])[:, order]
+
+    def brackets(self) -> tuple[Ints, Mask]:
+        """Curves x levels: the first time at or below the level, and whether there is one."""
+        below = self._values[:, None] <= self._levels[:, None]
+        return below.argmax(axis=2), below.any(axis=2)
+
+    def interpolated(self) -> Floats:
+        after, found = self.brackets()
+        before, rows = np.maximum(after - 1, 0), np.arange(len(after))[:, None]
+        spline = PchipInterpolator(self.times, np.nan_to_num(self._values, nan=1.0), axis=1)
+        cubics, low, high = spline.c[:, before, rows], 0.0 * after, np.diff(self.times)[before]
+        for _ in range(50):
+            middle = (low + high) / 2
+            above = np.polyval(cubics, middle) > self._levels
+            low, high = np.where(above, middle, low), np.where(above, high, middle)
+        return np.where(found, self.times[before] + low, np.nan)
+
+
+def smooth_crossings(curves: Curves, levels: Floats, span: float) -> Floats:
+    """Curves x levels: the time at which each falls to each, or NaN."""
+    search = _Search(curves, levels, span)
+    while not search.brackets()[1].all() and search.times[-1] < _FURTHEST * span:
+        search.include(search.times[-1] * np.geomspace(1, 4, 5), _SMOOTH)
+    found = search.interpolated()
+    for _ in range(6):
+        search.include(found[~np.isnan(found)], _SMOOTH)
+        found, earlier = search.interpolated(), found
+        if np.allclose(found, earlier, rtol=1e-5, atol=0, equal_nan=True):
+            break
+    return found
+
+
+def step_crossings(curves: Curves, levels: Floats, span: float, jumps: Floats) -> Floats:
+    """The same, within the ``span``, for curves that fall at the ``jumps`` and maybe between."""
+    search = _Search(curves, levels, span)
+    for _ in range(6):
+        after = np.setdiff1d(search.brackets()[0], 0)
+        parts = np.linspace(search.times[after - 1], search.times[after], 7)
+        search.include(parts.ravel(), _STEPS // 4)
+    after = np.setdiff1d(search.brackets()[0], 0)
+    search.include(jumps[np.isin(np.searchsorted(search.times, jumps), after)], _STEPS)
+    after, found = search.brackets()
+    return np.where(found, search.times[after], np.nan)
