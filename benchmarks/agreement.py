@@ -3,7 +3,7 @@
     python benchmarks/agreement.py [--only WORD ...] [--jobs N] [--verbose]
 
 A word picks the cases that have it, such as ``MultiState``, ``frailty=gamma`` or the ``#7`` of a
-model. The generator and the checks are in tests/agreement.
+model. Commas join alternatives. The generator and the checks are in tests/agreement.
 """
 
 import argparse
@@ -41,7 +41,8 @@ def main() -> int:
     parser.add_argument("--verbose", action="store_true", help="list each case with its times")
     arguments = parser.parse_args()
     named = {f"#{j} {case}": case for model in TABLES for j, case in enumerate(cases(model))}
-    named = {name: case for name, case in named.items() if set(arguments.only) <= set(name.split())}
+    wanted = [set(word.split(",")) for word in arguments.only]
+    named = {n: case for n, case in named.items() if all(own & set(n.split()) for own in wanted)}
     if not named:
         parser.error("No case has all the words in --only.")
     ledgers = Parallel(arguments.jobs, return_as="generator")(

@@ -145,7 +145,8 @@ class HazardResults(Results[H, Which]):
         DataFrame
             Indexed by (row, q), or by q for a mean, with ``time``, ``ci_lower`` and ``ci_upper``.
             A time that is not reached is NaN: within the data for a Cox baseline, and otherwise
-            within 64 times their span.
+            within 64 times their span. With Cox baselines and a clock that resets, or with many
+            rows, a time can be late by about a thousandth of that span.
         """
         shares, method = read_shares(q), self._method
         check_alpha(alpha)

@@ -75,7 +75,7 @@ def step_crossings(curves: Curves, levels: Floats, span: float, jumps: Floats) -
     search = _Search(curves, levels, span)
     for _ in range(6):
         after = np.setdiff1d(search.brackets()[0], 0)
-        parts = np.linspace(search.times[after - 1], search.times[after], 7)
+        parts = np.linspace(search.times[after - 1], search.times[after], 4)
         search.include(parts.ravel(), _STEPS // 4)
     after = np.setdiff1d(search.brackets()[0], 0)
     search.include(jumps[np.isin(np.searchsorted(search.times, jumps), after)], _STEPS)

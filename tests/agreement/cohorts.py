@@ -9,7 +9,7 @@ import semicompreg as sc
 
 from .lives import CHANGE, END, NO_MOVE, POINTS, draw_frailty, live
 from .options import PASSED_ON
-from .truth import ADDED_MEAN, LOST, baseline_given, terms_of
+from .truth import ADDED_MEAN, LOST, baseline_given, right_side, routes_of
 
 VISIT = 1.5
 #: One in so many of the units without illness is sampled, and has this weight.
@@ -210,6 +210,8 @@ def model_of(case, process, cohort, **changes):
     if case.model == "MultiState":
         data, response = _long_record(case, process, cohort), "Spell(start, stop, source, target)"
         options |= {"id": "id"} | ({"entered": "entered"} if case["clock"] != "markov" else {})
+        if case["term"] == "onset":
+            options |= {"entered": "entered", "transitions": routes_of(case)}
     else:
         data, entry = _wide_record(case, cohort), "L, " * is_late(case)
         response = f"Surv3({entry}Y1, d1, Y2, d2)"
@@ -221,8 +223,9 @@ def model_of(case, process, cohort, **changes):
             first = data[["id"]].assign(time=0.0, dose=data.first_dose)
             doses = pd.concat([first, first.assign(time=CHANGE, dose=data.dose)], ignore_index=True)
             data, options = data.drop(columns="dose"), options | {"id": "id", "time_varying": doses}
-    formula = f"{response} ~ {' + '.join(terms_of(case)) or 1}"
-    return getattr(sc, case.model).from_formula(formula, data, **options | changes)
+    formula = f"{response} ~ {right_side(case)}"
+    model = getattr(sc, case.model).from_formula(formula, data, **options | changes)
+    return model.fit_constrained(shared={"z": None}).model if case["term"] == "shared" else model
 
 
 def fit_options(case):

@@ -63,6 +63,11 @@ def onsets_are_seen(case):
     return case["onset"] in (None, "exact") and not case["lost"] and case["prevalent"] != "undated"
 
 
+def has_intensities(case):
+    plain = case["term"] not in ("strata", "proportional", "tv", "steps", "onset")
+    return case["baseline"] in ("exponential", "piecewise") and plain
+
+
 def histories(case):
     """What can be known of someone at the start of a prediction."""
     found = [{}, {"start": 2.0}, {"start": 6.0}]
@@ -134,7 +139,7 @@ def outcomes(process, lives, which, column, start, time):
     """Each life's own value of what a prediction gives the mean of."""
     if which == "survival":
         return ~np.isin(lives.at(time), codes(process, "dead"))
-    label = {"illness": "ill", "total": ("healthy", "ill")}.get(column)
+    label = {"illness": "ill", "total": ("healthy", "ill", "frail")}.get(column)
     states = codes(process, label or column.replace("death", "dead"))
     if which == "state_probabilities":
         return np.isin(lives.at(time), states)
@@ -160,7 +165,7 @@ def counted(process, lives, weight, which, start, times, columns):
 def kinds_of(case):
     kinds = ["state_probabilities", "cumulative_incidence"]
     if case.model != "LongitudinalBivariate":
-        kinds += ["time_in_state"] + ["survival", "life_expectancy"] * (case.model != "MultiState")
+        kinds += ["time_in_state", "survival", "life_expectancy"]
     return kinds
 
 
@@ -318,14 +323,14 @@ def intensities(study, ledger):
         if case["weights"] != "sampling":  # Those have no scale.
             ledger.same(f"{move.name}'s events", got.events, events)
             ledger.same(f"{move.name}'s exposure", got.exposure, exposure)
-        if not (case["frailty"] or case["covariates"]):
+        if not (case["frailty"] or case["covariates"] or case["term"]):
             ledger.same(f"{move.name}'s events over exposure", got.rate, events / exposure, 1e-5)
     first, second = "healthy_to_ill", "healthy_to_dead"
     got = study.fit.contrast(first, second)
     bands = got.drop(["overall", "adjusted"], errors="ignore") if len(edges) > 2 else got.head(1)
     right = rates[first] - rates[second]
     ledger.within("the contrast", bands.difference, right, study.limit * bands.difference_se)
-    if not (case["frailty"] or case["covariates"]):
+    if not (case["frailty"] or case["covariates"] or case["term"]):
         ledger.same(
             "the overall ratio", got.ratio["overall"], overall[first] / overall[second], 1e-5
         )
@@ -427,7 +432,5 @@ def checks_of(case):
     if onsets_are_seen(case) and not is_late(case) and not held(case):
         checks.append(aalen_johansen)
     if case.model == "MultiState":
-        checks += [transition_matrix] + [intensities] * (
-            case["baseline"] in ("exponential", "piecewise")
-        )
+        checks += [transition_matrix] + [intensities] * has_intensities(case)
     return checks

@@ -24,6 +24,8 @@ class Move:
     since_entered: bool
     log_ratios: dict
     excesses: dict
+    #: From the people, the time on its clock and that of entering, to a factor of at most 1.
+    fading: Callable = lambda people, clock, entered: 1.0
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ def _with_effects(process, move, baseline, people):
 
 def hazard(process, move, people, time, entered):
     clock = time - entered if move.since_entered else time
-    return _with_effects(process, move, move.baseline(clock), as_at(people, time))
+    baseline = move.baseline(clock) * move.fading(people, clock, entered)
+    return _with_effects(process, move, baseline, as_at(people, time))
 
 
 def _next_move(process, state, people, start, entered, rng):

@@ -13,14 +13,15 @@ PASSED_ON = ["engine", "frailty", "link", "rule", "local_dependence", "penalty"]
 FRAILTIES = ["gamma", "inverse-gaussian", "lognormal"]
 PARAMETRIC = ["exponential", "weibull", "gompertz", "piecewise", "bspline", "royston-parmar"]
 SAMPLE = {
-    # A special term in z.
-    "term": [None, "s"],
+    # A special term in z, or z with one effect for all transitions.
+    "term": [None, "s", "shared"],
     "weights": [None, "sampling", "frequency"],
     # Each unit twice in a cluster of its own; or twice in one of a few clusters, with use_t.
     "clusters": [None, "copies", "few"],
     "censoring": ["by time", "by follow-up"],
     "engine": ["formulaic", "patsy"],
 }
+SPECIALS = ["strata", "offset", "tv", "steps", "onset"]
 HAZARDS = {
     "baseline": [*PARAMETRIC, "smooth", "cox"],
     "frailty": [None, *FRAILTIES],
@@ -29,11 +30,14 @@ HAZARDS = {
     "prevalent": [None, "dated"],
     "covariates": [None, "fixed"],
     **SAMPLE,
+    # "onset" is in the hazards of the ill. With "proportional", their death borrows a baseline.
+    "term": [*SAMPLE["term"], *SPECIALS, "proportional"],
 }
 CLOCKS = ["markov", "semi-markov"]
 VISITS = {"groups": [None, 3], "additive": [None, "z"]}
 NOBODY_LATE = {"entry": [None, "at 0"], "prevalent": ["dated", "undated"]}
 COX = ("baseline='cox'", "baseline='smooth'")
+NOT_ADDED = Refusal({"additive": "z", "term": [*SPECIALS, "proportional"]}, ("additive=",))
 
 TABLES = {
     "IllnessDeath": Table(
@@ -50,6 +54,12 @@ TABLES = {
             ),
             Refusal({"baseline": "cox", "onset": ["visits", "unknown"]}, COX),
             Refusal({"baseline": "cox", "additive": "z"}, COX),
+            NOT_ADDED,
+            Refusal({"baseline": "cox", "prevalent": "undated", "term": "onset"}, COX),
+            Refusal(
+                {"prevalent": "undated", "term": "onset", "entry": "entry", "frailty": FRAILTIES},
+                ("onset", "frailty_at"),
+            ),
             Refusal({"baseline": "cox", "prevalent": "undated", "clock": "semi-markov"}, COX),
             Refusal(
                 {"baseline": "cox", "prevalent": "undated", "entry": "origin"}
@@ -64,7 +74,7 @@ TABLES = {
         # With "all found", an illness that no visit saw is found at death or censoring.
         | {"onset": ["exact", "all found", "visits"], "lost": ["column", "gap"]},
         meaningless=(NOBODY_LATE, {"onset": "visits", "lost": "gap"}),
-        refusals=(Refusal({"baseline": "cox"}, COX),),
+        refusals=(Refusal({"baseline": "cox"}, COX), NOT_ADDED),
     ),
     "AdditiveIllnessDeath": Table(
         HAZARDS
@@ -72,7 +82,11 @@ TABLES = {
         | {"frailty_mean": ["given", "estimated"], "onset": ["exact", "unknown"]}
         | {"method": ["newton", "em"]},
         meaningless=(NOBODY_LATE,),
-        refusals=(Refusal({"term": "s"}, ("s(z)", "additive")),),
+        refusals=(
+            Refusal({"term": "s"}, ("s(z)", "additive")),
+            Refusal({"term": SPECIALS}, ("additive",)),
+            Refusal({"term": "proportional"}, ("proportional", "fit_constrained")),
+        ),
     ),
     "MultiState": Table(
         HAZARDS
@@ -102,9 +116,13 @@ TABLES = {
             "covariates": [None, "fixed", "changing"],
             "onset": ["exact", "unknown"],
             **SAMPLE,
+            "term": [*SAMPLE["term"], *SPECIALS[:-1]],
         },
         meaningless=(NOBODY_LATE,),
-        refusals=(Refusal({"baseline": "constant", "penalty": 20.0}, ("penalty", "PSpline")),),
+        refusals=(
+            Refusal({"baseline": "constant", "penalty": 20.0}, ("penalty", "PSpline")),
+            Refusal({"term": SPECIALS[:-1]}, ("discrete time",)),
+        ),
     ),
 }
 

@@ -13,8 +13,17 @@ from scipy import stats
 import semicompreg as sc
 
 from .cohorts import codes, fit_options, model_of, repeated
-from .counts import held, histories, kinds_of, onsets_are_seen, person_for, way_is_open
+from .counts import (
+    has_intensities,
+    held,
+    histories,
+    kinds_of,
+    onsets_are_seen,
+    person_for,
+    way_is_open,
+)
 from .lives import END
+from .truth import process_of
 
 SMALL_CLUSTERS = 40
 
@@ -23,13 +32,16 @@ def covariance(study, ledger):
     """From the public score and Hessian, which a difference of log-likelihoods confirms."""
     case, fit, subjects = study.case, study.fit, study.cohort.subjects
     model, params = fit.model, fit.params.to_numpy()
-    scores, bread = (
-        np.asarray(model.score_obs(params)),
-        np.linalg.inv(-np.asarray(model.hessian(params))),
-    )
-    step = 0.1 * np.linalg.cholesky(bread) @ study.rng.normal(size=len(params))
+    # The directions in which the parameters may move.
+    shared = np.array([name.split(".")[1:] == ["z"] for name in fit.params.index], dtype=bool)
+    free = np.eye(len(params))
+    free = np.column_stack([free[:, ~shared], shared]) if case["term"] == "shared" else free
+    scores, information = np.asarray(model.score_obs(params)), -np.asarray(model.hessian(params))
+    inverse = np.linalg.inv(free.T @ information @ free)
+    bread = free @ inverse @ free.T
+    step = 0.1 * free @ np.linalg.cholesky(inverse) @ study.rng.normal(size=len(inverse))
     bend = model.loglike(params + step) + model.loglike(params - step) - 2 * model.loglike(params)
-    ledger.same("the curvature", -step @ np.linalg.solve(bread, step), bend, 0.02)
+    ledger.same("the curvature", -step @ information @ step, bend, 0.02)
     right = bread
     if case["clusters"] or case["weights"] == "sampling":
         sums = (
@@ -103,10 +115,12 @@ def outputs(case):
         "wald_test": lambda fit, a: _test(fit.wald_test(np.eye(len(fit.params))[1:2])),
         "get_prediction": lambda fit, a: fit.get_prediction(person, [8.0]).summary_frame(a),
     }
-    if case["baseline"] == "cox" and not (case["covariates"] or case["term"]):
+    if case["baseline"] == "cox" and len(process_of(case).params) < 2 + bool(case["frailty"]):
         found = {"get_prediction": found["get_prediction"]}
     if case["term"] == "s" or (has_priors(case) and not case["penalty"]):
         found["smooth_terms"] = lambda fit, a: fit.smooth_terms()[["edf"]]
+    if case["term"] in ("tv", "steps"):
+        found["effects_over_time"] = lambda fit, a: fit.effects_over_time(times=[2, 5], alpha=a)
     if not scenario:
         found["average"] = lambda fit, a: fit.get_prediction(
             times=[8.0], average=True
@@ -135,7 +149,7 @@ def outputs(case):
         found["smoothed_hazards"] = lambda fit, a: fit.smoothed_hazards(
             [4.0], bandwidth=2
         ).summary_frame(a)
-    elif case["baseline"] in ("exponential", "piecewise"):
+    elif has_intensities(case):
         found["intensities"] = lambda fit, a: fit.intensities(a).drop(
             columns=["events", "exposure"]
         )

@@ -33,6 +33,7 @@ SLICE = [
         clusters="few",
     ),
     case_with("IllnessDeath", baseline="cox", frailty="gamma", entry="origin", term="s"),
+    case_with("IllnessDeath", baseline="gompertz", frailty="gamma", term="onset"),
     case_with("DropoutIllnessDeath", entry="entry", onset="visits", covariates=None),
     case_with("AdditiveIllnessDeath", frailty="gamma", entry="entry", weights="frequency"),
     case_with(
@@ -71,6 +72,11 @@ def test_what_cannot_be_fitted_is_refused_by_name(model):
             assert (ledger.failures, ledger.refusals) == ([], ["refusal"]), str(case)
 
 
+def _stands_for(case, pair):
+    """A value that is refused by itself needs one case, and not one for each partner."""
+    return all(case[option] == pair[option] for option in case.refusal.when)
+
+
 @pytest.mark.parametrize("model", TABLES)
 def test_every_pair_of_values_is_fitted_or_refused(model):
     table = TABLES[model]
@@ -82,7 +88,7 @@ def test_every_pair_of_values_is_fitted_or_refused(model):
             pair = dict(zip(options, values, strict=True))
             assert (
                 any(pair.items() <= chosen.items() for chosen in fitted)
-                or any(holds(c.refusal.when, pair) and holds(pair, c.chosen) for c in refused)
+                or any(holds(c.refusal.when, pair) and _stands_for(c, pair) for c in refused)
                 or any(holds(bar, pair) for bar in table.meaningless)
             ), pair
 

@@ -33,6 +33,26 @@ BASELINES = {
 SMOOTH_KNOTS = np.array([0.3, 1.5, 4.0, END])
 #: The effect of z in a term of its own. Under s() it is a straight line, which no penalty biases.
 Z_EFFECT = 0.6
+#: For each term in z: how it is written, its parameters, and what multiplies exp(Z_EFFECT z).
+TERMS = {
+    "s": ("s(z)", {}, None),
+    "shared": ("z", {"z": Z_EFFECT}, None),
+    "strata": ("strata(z)", {}, None),
+    "offset": (f"offset({Z_EFFECT} * z)", {}, None),
+    "tv": (
+        "tv(z)",
+        {"z": Z_EFFECT - 0.3 * np.log(END), "z:log(t)": 0.3},
+        lambda people, clock, entered: (clock / END) ** (0.3 * people["z"]),
+    ),
+    "steps": (
+        "tv(z, cuts=[3])",
+        {"z": Z_EFFECT, "z:[t > 3]": -0.5},
+        lambda people, clock, entered: np.exp(-0.5 * people["z"] * (clock > 3)),
+    ),
+}
+ONSET_EFFECT, LOG_RATIO, SHARED_EXCESS = -0.1, 0.9, 0.04
+#: The death of the ill, and that of the healthy whose baseline it may borrow.
+DEATHS = {"h3": "h2", "ill_to_dead": "healthy_to_dead"}
 INVERSE_LINKS = {
     "logit": special.expit,
     "probit": special.ndtr,
@@ -49,15 +69,31 @@ def covariates_of(case):
     return {None: [], "fixed": ["x"], "changing": ["x", "dose"]}[case["covariates"]]
 
 
-def terms_of(case):
-    return covariates_of(case) + {None: [], "s": ["s(z)"]}[case["term"]]
+def right_side(case):
+    terms = covariates_of(case) + ([TERMS[case["term"]][0]] if case["term"] in TERMS else [])
+    common = " + ".join(terms) or "1"
+    if case["term"] != "onset":
+        return common
+    return " | ".join(common + " + onset()" * (name in DEATHS) for name in _graph(case)[1])
+
+
+def routes_of(case):
+    states, graph = _graph(case)
+    return [(states[a], states[b]) for (a, b), *_ in graph.values()]
 
 
 def uses_z(case):
-    return bool(case["additive"] or case["term"])
+    return bool(case["additive"] or case["term"] in TERMS)
 
 
 def baseline_given(case):
+    form = _form_given(case)
+    if case["term"] != "proportional":
+        return form
+    return {name: DEATHS.get(name, form) for name in _graph(case)[1]}
+
+
+def _form_given(case):
     """What the model is told. Efron's rule would take a copy in a cluster for a tie."""
     if case["baseline"] == "smooth" and case.model != "LongitudinalBivariate":
         return sc.Smooth(knots=SMOOTH_KNOTS)
@@ -118,11 +154,24 @@ def _graph(case):
     return [*FOUR_STATES, "healthy", "ill"], graph | {"h4": [(0, LOST)], "h5": [(LOST, 2)]}
 
 
+def _special_baseline(case, name, rate, trend):
+    form = case["baseline"]
+    if case["term"] == "proportional" and name in DEATHS:
+        return _scaled(baseline_of(form, *SIZES[1][:2])[0], np.exp(LOG_RATIO)), {
+            "log_ratio": LOG_RATIO
+        }
+    baseline, own = baseline_of(form, rate, trend)
+    if case["term"] == "strata":
+        both = own, baseline_of(form, rate * np.exp(Z_EFFECT), trend)[1]
+        own = {f"{key}[{z}]": value for z in (0, 1) for key, value in both[z].items()}
+    return baseline, own
+
+
 def _hazards(case):
     states, graph = _graph(case)
     moves, params, adds = [], {}, case.model == "AdditiveIllnessDeath"
     for (name, pairs), (rate, trend, x, dose, z) in zip(graph.items(), SIZES, strict=False):
-        baseline, own = baseline_of(case["baseline"], rate, trend)
+        baseline, own = _special_baseline(case, name, rate, trend)
         effects = {"x": z if adds else x, "dose": dose}
         effects = {column: effects[column] for column in covariates_of(case)}
         excesses = {"z": z} if case["additive"] else {}
@@ -132,10 +181,19 @@ def _hazards(case):
         if case["term"] == "s":  # which is centred
             own, effects = own | _smooth_effect(Z_EFFECT), effects | {"z": Z_EFFECT}
             baseline = _scaled(baseline, np.exp(-Z_EFFECT / 2))
+        fading = {}
+        if case["term"] in TERMS.keys() - {"s"}:
+            _, more, factor = TERMS[case["term"]]
+            more = {"z": SHARED_EXCESS} if adds else more
+            own, effects = own | more, effects | {"z": SHARED_EXCESS if adds else Z_EFFECT}
+            fading = {"fading": factor} if factor else {}
+        if case["term"] == "onset" and name in DEATHS:
+            own = own | {"onset()": ONSET_EFFECT}
+            fading = {"fading": lambda people, clock, entered: np.exp(ONSET_EFFECT * entered)}
         params |= {f"{name}.{term}": value for term, value in own.items()}
         since = case["clock"] == "semi-markov" or (case["clock"], name) == ("mixed", "ill_to_dead")
         terms = ({}, effects) if adds else (effects, excesses)
-        moves += [Move(name, a, b, baseline, since, *terms) for a, b in pairs]
+        moves += [Move(name, a, b, baseline, since, *terms, **fading) for a, b in pairs]
     theta = ADDED_THETA if adds else THETA
     if case["frailty"]:
         params["log_theta"] = np.log(theta)
@@ -166,7 +224,7 @@ def _intervals(case):
             "pspline": numbered("spline", level + slope * centres),
             "smooth": numbered("spline", level + slope * of_six),
         }[form] | {column: effects[column] for column in covariates_of(case)}
-        own |= _smooth_effect(0.0) if case["term"] else {}
+        own |= {"s": _smooth_effect(0.0), "shared": {"z": 0.0}}.get(case["term"], {})
         params |= {f"{name}.{term}": value for term, value in own.items()}
 
     def chances(k, people, ill):

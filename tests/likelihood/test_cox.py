@@ -75,8 +75,8 @@ def test_it_is_a_dense_likelihood_with_the_jumps_maximised_out(frailty, options)
     point[params.index] = params
     steps, constant = cox._method.steps(cox._method.working(params)), 0.0
     for k, t in enumerate(cox._method.setup.transitions):
-        names = [f"{t.name}.log_rate_{round(time - t.window.first)}" for time in steps[k].times]
-        point[names] = np.log(steps[k].sizes) - t.whitening.centre[0] * params[f"{t.name}.x"]
+        names = [f"{t.name}.log_rate_{round(time - t.window.first)}" for time in steps[k, 0].times]
+        point[names] = np.log(steps[k, 0].sizes) - t.whitening.centre[0] * params[f"{t.name}.x"]
         counts = np.unique(cox._method.observed.events[k].time, return_counts=True)[1]
         constant += counts @ (np.log(counts) - 1)
     jumps, own = (point > -40) & ~point.index.isin(params.index), point.index.isin(params.index)

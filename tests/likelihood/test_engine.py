@@ -9,7 +9,7 @@ from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Window
 from semicompreg.hazards._weibull import WeibullHazard
 from semicompreg.likelihood import _engine
-from semicompreg.likelihood._intensity import Proportional
+from semicompreg.likelihood._intensity import Common, Proportional
 from semicompreg.likelihood._paths import Events, Paths, Spells
 
 X = np.array([0.3, -1.0, 0.8, 0.1])
@@ -36,7 +36,7 @@ def test_sums_over_paths_rows_and_members(law, block, monkeypatch):
     paths = Paths(
         UNIT, np.array([1, 1, 1, 0, 2]), (Spells(*spells),), (Events(*events),), LOG_WEIGHT
     )
-    intensity = Proportional(WeibullHazard(Window(0, 4, 1)), X[None])
+    intensity = Proportional(Common(WeibullHazard(Window(0, 4, 1))), X[None])
     likelihood = _engine.Likelihood(_engine.independent([intensity], make_frailty(law), paths))
     alpha, kappa, beta, theta = 1.3, 0.4, 0.5, 0.7
     params = np.array([np.log(kappa * alpha), np.log(alpha), beta, np.log1p(theta)])[

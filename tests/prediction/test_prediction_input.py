@@ -94,7 +94,7 @@ def test_arrays(data, plain):
         ({"frailty": True}, "frailty must be"),
         ({"times": pd.Timedelta(days=3)}, "not a time difference"),
         ({"entry": 0}, "frailty_at='entry'"),
-        ({"start": [0, 1]}, "one finite time"),
+        ({"start": [0, 1]}, "start has 2 rows, not 1"),
         ({"agg_weights": [1]}, "average=True"),
         ({"strat": 1}, "strat"),
     ],

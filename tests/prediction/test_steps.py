@@ -95,7 +95,7 @@ def test_cycles_on_whole_times_agree_with_every_path_counted(clock):
         for (state, since), chance in before.items():
             now = time - since * (clock != "markov")
             exits = [(k, b) for k, (a, b) in enumerate(structure.pairs) if a == state]
-            doses = {b: 1.3 * steps[k].sizes[steps[k].times == now].sum() for k, b in exits}
+            doses = {b: 1.3 * steps[k, 0].sizes[steps[k, 0].times == now].sum() for k, b in exits}
             total = sum(doses.values())
             moves = {(b, time): -np.expm1(-total) * d / total for b, d in doses.items() if d}
             for key, share in (moves | {(state, since): np.exp(-total)}).items():
