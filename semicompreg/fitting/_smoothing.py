@@ -23,7 +23,7 @@ from semicompreg.optimize._newton import Maximum
 
 _ROUNDS = 30
 #: The penalties have settled once no effective number of parameters moves by more than this.
-_SETTLED = 0.005
+_SETTLED = 5e-4
 _TOLERANCE = 1e-5
 
 
@@ -76,7 +76,7 @@ class _Marginal:
             value, gradient = self.at(np.exp(point))[:2]
             return -value, -gradient
 
-        bounds, options = np.column_stack([lower, upper]), {"gtol": 1e-4, "ftol": 1e-13}
+        bounds, options = np.column_stack([lower, upper]), {"gtol": 1e-7, "ftol": 1e-15}
         return minimize(
             objective, logs, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         ).x

@@ -53,14 +53,25 @@ class Truth:
             raise ValueError(
                 f"params has {', '.join(unused)}, which is no parameter of this model and no "
                 "column of the covariates."
+                + " To draw with tv() or onset(), use a fit's simulate()."
+                * any(mark in name for name in unused for mark in ("(t)", "[t >", "onset()"))
             )
 
-    def curve(self, name: str, baseline: Baseline, data: pd.DataFrame, size: int) -> Curve:
+    def curve(
+        self,
+        name: str,
+        baseline: Baseline,
+        data: pd.DataFrame,
+        size: int,
+        source: str | None = None,
+    ) -> Curve:
+        """``source`` is the transition whose baseline it is proportional to."""
         hazard = listed_hazard(baseline)
-        own = hazard.to_working(self.take(f"{name}.", hazard.names))
+        own = hazard.to_working(self.take(f"{source or name}.", hazard.names))
         linear, added = (
             self.linear(f"{name}.{kind}", data, size)[:, None] for kind in ("", "add.")
         )
+        linear += self.take(f"{name}.", ["log_ratio"]) if source else 0.0
         return Curve(hazard, own, linear, added[:, : int(added.any())])
 
     def frailties(

@@ -30,7 +30,7 @@ def test_reference_case(name):
     data = data.query(case["query"]) if "query" in case else data
     with expected_warnings():
         model = eval(case["call"], {**vars(semicompreg), "data": data})
-        result = model.fit()
+        result = eval(case.get("fit", "model.fit()"), {"model": model})
     assert result.converged
     assert result.at_boundary == case.get("at_boundary", [])
     if "llf" in case:

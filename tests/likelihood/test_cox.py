@@ -216,3 +216,28 @@ def test_what_a_step_function_cannot_do_is_refused():
         fit(data, baseline="cox").predict(which="life_expectancy")
     with pytest.raises(ValueError, match="no parameters to draw from"):
         sc.simulate_illness_death(10, {}, baseline="cox", end=1)
+
+
+def test_a_frailty_on_coarsely_rounded_times_warns():
+    data = cohort(1500, late=False)
+    coarse = data.assign(Y1=np.ceil(data.Y1), Y2=np.ceil(data.Y1) + np.ceil(data.Y2 - data.Y1))
+    with pytest.warns(sc.DataWarning, match="theta is biased"):
+        found = fit(coarse, baseline="cox")
+    assert "theta is biased" in text(found)
+    assert found.theta < 0.5 * fit(data, baseline="cox").theta
+    assert "theta is biased" not in text(fit(coarse, baseline="cox", frailty=None))
+
+
+@pytest.mark.parametrize("frailty", [None, "gamma"])
+def test_a_predictions_error_with_few_clusters_is_that_of_refits(frailty):
+    data = cohort(300).assign(site=lambda own: own.index % 6)
+
+    def refit(weights, **options):
+        built = model(data.assign(w=weights), "tv(z)", baseline="cox", frailty=frailty, weights="w")
+        return built.fit(**options).get_prediction({"z": 1}, [2, 6])
+
+    found = refit(1.0, cov_type="cluster", cov_kwds={"groups": "site", "use_correction": False})
+    moved = [refit(1 + 1e-4 * (data.site == j)).predicted - found.predicted for j in range(6)]
+    np.testing.assert_allclose(
+        found.se, np.linalg.norm(moved, axis=0) / 1e-4, rtol=0.01
+    )  # as promised

@@ -7,7 +7,7 @@ import pandas as pd
 
 from semicompreg._machine import blockwise
 from semicompreg._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
-from semicompreg.hazards._base import Baseline, Baselines, read_baselines
+from semicompreg.hazards._base import Baseline, Baselines, read_baselines, read_sources
 from semicompreg.models.additive._prediction import LinearCurve
 from semicompreg.models.additive._scale import Adding
 from semicompreg.models.illness_death._generator import draw_lives
@@ -38,6 +38,8 @@ def simulate_additive(
     """
     cohort, truth = Cohort(n, covariates, entry, end, follow_up, rng), Truth(params)
     forms = read_baselines(baseline, ["h1", "h2", "h3"], "exponential")
+    if read_sources(baseline, list(forms)):
+        raise ValueError("In the additive model no baseline can be proportional to another.")
     mean = 0.0 if frailty is None else frailty_mean
     mean = np.exp(truth.take("", ["log_frailty_mean"])[0]) if mean is None else mean
 

@@ -10,7 +10,7 @@ from semicompreg._exceptions import check_choice
 from semicompreg._machine import blockwise
 from semicompreg._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.data.responses._histories import Histories
-from semicompreg.hazards._base import Baselines, read_baselines
+from semicompreg.hazards._base import Baselines, read_baselines, read_sources
 from semicompreg.inference._lives import Multiplying
 from semicompreg.models.illness_death._lives import illness_death_arrows
 from semicompreg.prediction._curves import Curve
@@ -44,10 +44,14 @@ def draw_cohort(
 ) -> pd.DataFrame:
     truth, rng, visits, groups = Truth(params), cohort.rng, options["visits"], options["groups"]
     forms = read_baselines(baseline, [f"h{k + 1}" for k in range(count)], "weibull")
+    sources = read_sources(baseline, list(forms))
     shared: dict[Hashable, float] = {}
 
     def batch(people: pd.DataFrame, entry: Floats, end: Floats) -> list[pd.DataFrame]:
-        curves = [truth.curve(name, form, people, len(end)) for name, form in forms.items()]
+        curves = [
+            truth.curve(name, form, people, len(end), sources.get(name))
+            for name, form in forms.items()
+        ]
         u = truth.frailties(frailty, len(end), rng)
         if groups is not None:
             check_choice("groups", groups, people.columns)

@@ -89,7 +89,8 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             `state`, `onset` and `entry`, so that each row has its own. A time before a row's own
             start gives NaN.
         state : {"healthy", "ill"} or str, optional
-            The state at `start`; healthy by default. In a column, 1 or true also means ill.
+            The state at `start`; healthy by default. In a column, 1 or true also means ill. A
+            state's own name always means that state, even if a column has it too.
         average : bool
             Give the mean over the rows: a standardised risk.
         agg_weights : str or array_like, optional

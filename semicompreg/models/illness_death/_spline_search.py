@@ -68,9 +68,11 @@ def search_splines(
             f"{criterion} is not valid with sampling weights, since it depends on their scale. "
             "Search without the weights, then refit with baseline=search.fit.model.baselines."
         )
-    names = list(self.baselines) if transitions is None else _listed(transitions)
+    # A baseline that is proportional to another follows that one.
+    owners = [name for name, form in self.baselines.items() if not isinstance(form, str)]
+    names = owners if transitions is None else _listed(transitions)
     for name in names:
-        check_choice("Each of transitions", name, self.baselines)
+        check_choice("Each of transitions", name, owners)
     shapes = list(product(_listed(knots), _listed(degree)))
     if not names or not shapes or not all(isinstance(n, Integral) for s in shapes for n in s):
         raise ValueError("knots and degree must list whole numbers, and transitions some names.")

@@ -298,6 +298,10 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
             The tuple (table, fits). It has no AIC, since the fits are of different data.
         """
         model = self.model
+        if self._fit.setup.held:
+            raise ValueError(
+                "Refits change the parameters, so they need a fit without constraints."
+            )
         if model._arguments is None:
             raise ValueError(
                 "Refits need the original data, which a saved fit does not keep whole."

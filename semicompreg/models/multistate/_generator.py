@@ -9,7 +9,7 @@ from semicompreg._exceptions import check_choice
 from semicompreg._machine import blockwise
 from semicompreg._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.data.frames._columns import read_increasing
-from semicompreg.hazards._base import Baselines, read_baselines
+from semicompreg.hazards._base import Baselines, read_baselines, read_sources
 from semicompreg.inference._lives import Arrow, Multiplying
 from semicompreg.models.multistate._sequence import read_transitions, transition_name
 from semicompreg.models.multistate._spell_builders import Transitions
@@ -72,6 +72,7 @@ def simulate_multistate(
         Arrow(*pairs[k], k, clocks.get(name) == "semi-markov") for k, name in enumerate(names)
     ]
     forms = read_baselines(baseline, names, "exponential")
+    sources = read_sources(baseline, names)
     final = ~np.isin(range(len(states)), [a for a, _ in pairs])
     edges = np.append(read_increasing([0, *changes], "changes"), np.inf)
 
@@ -81,7 +82,10 @@ def simulate_multistate(
         u, state, since = truth.frailties(frailty, size, cohort.rng), np.zeros(size, int), 0 * stop
         for j in range(len(edges) - 1):
             now = people.assign(**{name: values[:, j] for name, values in varying.items()})
-            curves = [truth.curve(name, form, now, size) for name, form in forms.items()]
+            curves = [
+                truth.curve(name, form, now, size, sources.get(name))
+                for name, form in forms.items()
+            ]
             truth.check_used()
             process = arrows, curves, Multiplying.coefficients(curves, u), state, since
             first, last = (

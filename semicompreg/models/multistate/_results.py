@@ -165,7 +165,9 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         names = (
             model.transitions if transition is None else [name_of(transition, model.transitions)]
         )
-        own = [t for t in method.setup.transitions if t.name in names]
+        own = [t for t in method.setup.transitions if t.name in names and not t.source]
+        if not own:
+            raise ValueError("That baseline is proportional to another. Test that one.")
         for t in own:
             if t.has_jumps or t.hazard.roughness is not None:
                 raise ValueError(
@@ -178,7 +180,7 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             raise ValueError("The intensities are constant already. Fit with another baseline.")
         if not method.is_closed_form:
             constant = model._with_baselines(
-                {**model.baselines, **dict.fromkeys(names, "exponential")}
+                {**model.baselines, **{t.name: "exponential" for t in own}}
             )
             return likelihood_ratio(self.llf - constant.fit().llf, df, tests_frailty=False)
         gain = 0.0
