@@ -47,6 +47,8 @@ class Hazard(ABC):
     breaks: Floats = np.empty(0)
     #: Whether it behaves as a power of time near 0.
     singular = False
+    #: Whether an integral takes so much longer than its lookup that predictions should keep it.
+    is_costly = False
     #: Whether it is constant between its breaks, with their log rates as its parameters.
     stepwise = False
     #: Whether its cumulative hazard is a step function, as in Cox's model.

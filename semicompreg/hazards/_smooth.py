@@ -89,7 +89,7 @@ class Smooth(Baseline):
 class SmoothHazard(Hazard):
     """In v = log(t / first knot), the hazard times dt/dv is again the exponential of a spline."""
 
-    singular = True
+    singular = is_costly = True
 
     def __init__(self, knots: Floats) -> None:
         self.breaks, self._knots = knots, np.log(knots / knots[0])

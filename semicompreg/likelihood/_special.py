@@ -11,6 +11,9 @@ from semicompreg.hazards._log_grid import LogGrid
 from semicompreg.hazards._timing import Lanes, Timing
 from semicompreg.likelihood._intensity import RowBaseline
 
+#: The log hazard is capped, so that nodes which no span reaches stay finite.
+_LARGEST = 600.0
+
 
 def by_lane(mix: sparse.csr_array, spans: sparse.csr_array) -> sparse.csr_array:
     """Each row of ``spans`` once for each of its lanes. Both have equally many entries in a row."""
@@ -56,7 +59,7 @@ class Timed:
 
         def evaluate(params: Floats) -> Derivatives:
             base = baseline(params[:k])
-            hazard = np.exp(base.value + columns @ params[k:])
+            hazard = np.exp(np.minimum(base.value + columns @ params[k:], _LARGEST))
             # Lanes x nodes x (1, and then the derivatives of the log hazard).
             slopes = np.ones((*hazard.shape, 1 + len(params)))
             slopes[..., 1 : k + 1], slopes[..., k + 1 :] = base.jacobian.T, columns

@@ -43,6 +43,9 @@ class Bundle(Hazard):
         self.has_jumps = transition.has_jumps and not any(
             isinstance(b, Spread) for b in baselines.values()
         )
+        self.is_costly = not transition.has_jumps and (
+            bool(covariates.shape[1]) or transition.form.is_costly
+        )
         ends = np.cumsum([0, *(len(own.level) for own in baselines.values())])
         self._parts = [
             (own, slice(*ends[j : j + 2]), np.flatnonzero(stratum == code))

@@ -17,6 +17,7 @@ from semicompreg.likelihood._assembly import places_of, working_covariates
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.prediction._bundle import Bundle, lanes_of
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._linearised import Linearised
 from semicompreg.prediction._onset import OnsetEffect, patterns_of
 
 #: Rows times times in one block.
@@ -204,6 +205,12 @@ class Predictor:
         All of a transition's coefficients act through its linear predictor, and a shift of that is
         a shift of the baseline's level.
         """
+        curves = [
+            replace(own, hazard=Linearised(own.hazard, own.own_params, links.baseline))
+            if own.hazard.is_costly and own.steps is None
+            else own
+            for own, links in zip(curves, self._links, strict=True)
+        ]
         slope = partial(self._slope, evaluate, curves)
         known, total = exact(curves, self.theta) if exact else None, None
         for k, (curve, links) in enumerate(zip(curves, self._links, strict=True)):

@@ -224,3 +224,17 @@ def test_a_search_leaves_a_proportional_baseline_so():
 def test_what_cannot_be_fitted_is_refused(right, options, message):
     with pytest.raises(ValueError, match=message):
         model(cohort(100), right, **options)
+
+
+def test_with_late_entry_a_hazard_need_not_be_integrable_from_0():
+    data = cohort(50).assign(**{time: lambda d, t=time: d[t] + 50 for time in ("L", "Y1", "Y2")})
+    built = model(data, "tv(z) | 1 | 1", baseline="exponential", frailty=None)
+    p = plausible(built)
+    p[["h1.z", "h1.z:log(t)"]] = 20.0, -5.0
+    h1, h2, h3 = np.exp(p[["h1.log_rate", "h2.log_rate", "h3.log_rate"]])
+    exposure = np.where(data.z, np.exp(20) * (data.L**-4 - data.Y1**-4) / 4, data.Y1 - data.L)
+    events = data.d1 * (np.log(h1) + data.z * (20 - 5 * np.log(data.Y1)))
+    events += data.d2 * np.log(np.where(data.d1, h3, h2))
+    expected = events - h1 * exposure - h2 * (data.Y1 - data.L) - h3 * (data.Y2 - data.Y1)
+    np.testing.assert_allclose(built.loglikeobs(p), expected, atol=1e-8)
+    assert np.isfinite(np.asarray(built.hessian(p))).all()

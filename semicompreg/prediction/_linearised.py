@@ -1,0 +1,63 @@
+"""A costly hazard near one value of its parameters, for the differences that give a gradient."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from semicompreg._types import Evaluator, Floats
+from semicompreg.hazards._base import Hazard
+
+T = TypeVar("T")
+#: The most numbers that are kept. Beyond that, what is not yet known is worked out each time.
+_KEPT = 8_000_000
+
+
+class Linearised(Hazard):
+    """Its integrals are linear in the first ``count`` parameters, with the true slopes.
+
+    The same spans recur for every parameter, so each is integrated once.
+    """
+
+    def __init__(self, hazard: Hazard, centre: Floats, count: int) -> None:
+        self._hazard, self._centre, self._count = hazard, centre, count
+        self.level, self.breaks, self.singular = hazard.level, hazard.breaks, hazard.singular
+        self._known: dict[tuple[object, ...], object] = {}
+        self._size = 0
+
+    def at(self, times: Floats) -> Evaluator:
+        return self._hazard.at(times)
+
+    def over(self, start: Floats, stop: Floats) -> Evaluator:
+        return self._hazard.over(start, stop)
+
+    def jacobians(
+        self, params: Floats, start: Floats, stop: Floats
+    ) -> list[tuple[int, slice, Floats]]:
+        return self._hazard.jacobians(params, start, stop)
+
+    def _recall(self, function: Callable[..., T], width: int, *times: Floats) -> T:
+        key = function.__name__, *(own.tobytes() for own in times)
+        if key in self._known:
+            return self._known[key]  # type: ignore[return-value]
+        found = function(self._centre, *times)
+        if self._size < _KEPT:
+            self._known[key] = found
+            self._size += (width * len(found) + len(times)) * len(times[0])  # type: ignore[arg-type]
+        return found
+
+    def log_rates(self, params: Floats, times: Floats) -> Floats:
+        if (params != self._centre).any():
+            return self._hazard.log_rates(params, times)
+        return self._recall(self._hazard.log_rates, 1, times).copy()
+
+    def integrals(self, params: Floats, start: Floats, stop: Floats) -> Floats:
+        move, hazard = params - self._centre, self._hazard
+        if move[self._count :].any() or (move.any() and self._size >= _KEPT):
+            return hazard.integrals(params, start, stop)
+        found = self._recall(hazard.integrals, 1, start, stop).copy()
+        slopes = self._recall(hazard.jacobians, self._count, start, stop) if move.any() else []
+        for lane, place, jacobian in slopes:
+            moved = np.flatnonzero(move[place])
+            found[lane] += move[place][moved] @ jacobian[moved]
+        return found
