@@ -22,10 +22,10 @@ from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._roles import Roles, refuse_future_onsets
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
-from semicompreg.fitting._cox_limits import coarse_ties, runaway_steps
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._failure import describe_failure, far_origin, few_events
 from semicompreg.fitting._limits import QUADRATURE_ERROR, can_refine, check_nodes, check_parameters
+from semicompreg.fitting._pitfalls import coarse_ties, rough_timing, runaway_steps
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._setup import Setup
@@ -210,7 +210,9 @@ class HazardMethod(Method[Transition]):
                 ]
             self.level, self.unpenalised = self.level + 1, finer
             found = run(top)
-        return found, []
+        transitions = self.setup.transitions
+        timed = any(t.timing.terms for t in transitions)
+        return found, rough_timing(transitions, self.matrices, found.best.x) if timed else []
 
     def estimate_from(self, problem: Problem, found: Found) -> Estimate:
         return self.with_priors(self.scale.estimate(problem, found), problem, found)

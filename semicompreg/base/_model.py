@@ -220,6 +220,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             cov_type or own.default_cov_type,
             cov_kwds,
             own.setup.sample if estimate or own.setup.held else own.setup.rows,
+            len(own.setup.held.rows) if own.setup.held else 0,
         )
         start = own.start(start_params)
 

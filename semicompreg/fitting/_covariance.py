@@ -43,9 +43,12 @@ Estimator = Callable[[Floats, Callable[[], Floats]], Covariance]
 
 
 def choose_estimator(
-    cov_type: str | None, cov_kwds: Mapping[str, Any] | None, sample: Sample | None
+    cov_type: str | None, cov_kwds: Mapping[str, Any] | None, sample: Sample | None, held: int = 0
 ) -> Estimator:
-    """Check the options before the fit. The result takes the inverse information and scores."""
+    """Check the options before the fit. The result takes the inverse information and scores.
+
+    ``held`` counts the constraints on the parameters.
+    """
     kind = cov_type or ("nonrobust" if sample is None or sample.weights is None else "HC0")
     kinds = {"nonrobust": "nonrobust", "hc0": "HC0", "cluster": "cluster"}
     kind = kinds.get(str(kind).lower(), kind)
@@ -73,8 +76,8 @@ def choose_estimator(
 
     def clustered(bread: Floats, scores: Callable[[], Floats]) -> Covariance:
         totals = np.array([np.bincount(clusters, column) for column in (scores() @ bread).T])
-        nobs = sample.nobs
-        factor = count / (count - 1) * (nobs - 1) / max(nobs - len(bread), 1) if corrected else 1.0
+        nobs, free = sample.nobs, len(bread) - held
+        factor = count / (count - 1) * (nobs - 1) / max(nobs - free, 1) if corrected else 1.0
         return Covariance(factor * totals @ totals.T, kind, clusters, count, corrected)
 
     return clustered

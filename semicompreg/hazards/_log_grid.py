@@ -12,7 +12,7 @@ from semicompreg.hazards._base import Window
 from semicompreg.hazards._bspline import NODES, ORDER, PARTIAL, WEIGHTS
 
 #: Where the panels' width changes, in log time from the end of the data, and that width.
-_STRETCHES = [(-200, 4), (-40, 1), (-16, 0.25), (-7, 0.04), (0.5, 0.1), (3, 0.5), (60, None)]
+_STRETCHES = [(-200, 4), (-40, 1), (-16, 0.25), (-7, 0.1), (3, 0.5), (60, None)]
 
 
 class LogGrid:
@@ -41,20 +41,22 @@ class LogGrid:
         return cls(edges, 0.9 * window.first + 0.1 * window.last)
 
     def table(self, values: Floats) -> Floats:
-        """From values that have the nodes on their second axis, and the same shape otherwise."""
-        values = values * self.times.reshape(-1, *[1] * (values.ndim - 2))
-        panels = values.reshape(len(values), *self._gauss.shape, *values.shape[2:])
-        whole = np.einsum("pq,lpq...->lp...", self._gauss, panels)
-        before, after = np.split(whole, [self._pivot], axis=1)
-        before = -np.cumsum(before[:, ::-1], axis=1)[:, ::-1]
-        return np.hstack([values, before, np.zeros_like(whole[:, :1]), np.cumsum(after, axis=1)])
+        """From values that have the nodes on their first axis, and the same shape otherwise."""
+        count, table = len(self.times), np.zeros((self.size, values[0].size))
+        np.multiply(values.reshape(count, -1), self.times[:, None], out=table[:count])
+        whole = (self._gauss[:, None] @ table[:count].reshape(*self._gauss.shape, -1))[:, 0]
+        totals, pivot = table[count:], self._pivot
+        np.cumsum(-whole[:pivot][::-1], axis=0, out=totals[:pivot][::-1])
+        np.cumsum(whole[pivot:], axis=0, out=totals[pivot + 1 :])
+        return table.reshape(-1, *values.shape[1:])
 
     def on_nodes(self, totals: Floats) -> Floats:
-        """The transposed map: from weights on hazards x the table, to weights on the nodes."""
-        before, _, after = np.split(totals[:, len(self.times) :], [self._pivot, self._pivot + 1], 1)
-        panels = np.hstack([-np.cumsum(before, axis=1), np.cumsum(after[:, ::-1], axis=1)[:, ::-1]])
-        whole = (self._gauss * panels[:, :, None]).reshape(len(totals), -1)
-        return (totals[:, : len(self.times)] + whole) * self.times
+        """The transposed map: from weights on the table x hazards, to weights on the nodes."""
+        count = len(self.times)
+        before, _, after = np.split(totals[count:], [self._pivot, self._pivot + 1])
+        panels = np.vstack([-np.cumsum(before, axis=0), np.cumsum(after[::-1], axis=0)[::-1]])
+        whole = (self._gauss[:, :, None] * panels[:, None]).reshape(count, -1)
+        return (totals[:count] + whole) * self.times[:, None]
 
     def spans(self, start: Floats, stop: Floats) -> sparse.csr_array:
         """Spans x the table. Each has the same number of entries."""

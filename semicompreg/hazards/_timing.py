@@ -3,7 +3,8 @@
 Rows with the same values of the covariates in ``tv()`` have hazards of the same shape, which is
 called a *lane*. An integral over time is needed once for each lane, and not for each row. Where a
 covariate has many values, the lanes are a grid of them, and a row is interpolated between its
-eight nearest. The hazard is an exponential in that covariate, so the error is near rounding.
+eight nearest. The hazard is an exponential in that covariate, so the error is small, unless the
+effect is extreme. ``Timing.error`` measures it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -11,15 +12,18 @@ from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Saved
+from semicompreg._types import Floats, Ints, Saved
 from semicompreg.data.formula._rank import whiten
 from semicompreg.hazards._base import EventTimes, Window
 from semicompreg.hazards._knots import NOISE, check_inside, event_quantiles
 
 _GRID, _STENCIL, _MOST_LANES = 32, 8, 2100
+#: For each measurement, by their number.
+_MOST_POINTS = {1: 400, 2: 45}
 
 
 class TimeTerm(NamedTuple):
@@ -129,6 +133,23 @@ class Timing(NamedTuple):
         scales = [np.tile(term.scale, len(term.centre)) for term in self.terms]
         return matrix[:, self.columns] / np.concatenate([np.empty(0), *scales])
 
+    def error(self, matrix: Floats, coefficients: Floats) -> float:
+        """The mean relative error of the rows' hazards, at the worst quartile of the events."""
+        covariates = np.nan_to_num(self.covariates(matrix))
+        lanes, mix = Lanes.of(covariates)
+        times = np.concatenate([term.quartiles for term in self.terms])
+        slopes = coefficients[:, None] * self.functions(times)
+        with np.errstate(all="ignore"):
+            ratios = mix @ np.exp(lanes @ slopes) / np.exp(covariates @ slopes)
+        return float(np.abs(np.nan_to_num(ratios, nan=1.0) - 1).mean(axis=0).max())
+
+    def steepness(self, matrix: Floats, coefficients: Floats) -> float:
+        """The highest power of time in any row's hazard ratio, at those quartiles."""
+        times = np.concatenate([term.quartiles for term in self.terms])
+        smooth = np.concatenate([[t.kind != "steps"] * len(t.columns) for t in self.terms])
+        slopes = (self.functions(times * np.exp(0.01)) - self.functions(times)) / 0.01
+        return float(np.nanmax(np.abs(self.covariates(matrix) * (coefficients * smooth) @ slopes)))
+
     def complete(self, rotation: Floats) -> None:
         """Fill in how the user's coefficients follow from the working ones of these columns."""
         for term in self.terms:
@@ -172,24 +193,23 @@ class Lanes(NamedTuple):
         ]
         distinct = sorted(set(first))
         columns = [np.unique(covariates[:, j], return_inverse=True) for j in distinct]
-        exact = cls._combined(
-            [(v, place[:, None], np.ones((size, 1))) for v, place in columns], size
-        )
-        many = sum(len(values) > 2 * _GRID for values, _ in columns)
-        if 0 < many <= 2:
-            stencils = [
-                _stencil(v[place])
-                if len(v) > 2 * _GRID
-                else (v, place[:, None], np.ones((size, 1)))
-                for v, place in columns
-            ]
-            exact = min(exact, cls._combined(stencils, size), key=lambda own: len(own.covariates))
-        if len(exact.covariates) > _MOST_LANES:
+        exact = [(values, place[:, None], np.ones((size, 1))) for values, place in columns]
+        many = [len(values) > 2 * _GRID for values, _ in columns]
+        choices = [exact] * all(len(values) <= _MOST_LANES for values, _ in columns)
+        if 0 < sum(many) <= 2:
+            most = _MOST_POINTS[sum(many)]
+            pairs = zip(distinct, many, exact, strict=True)
+            choices.append(
+                [_stencil(covariates[:, j], most) if wide else own for j, wide, own in pairs]
+            )
+        found = [cls._combined(own, size) for own in choices]
+        best = min(found, key=lambda own: len(own.covariates), default=None)
+        if best is None or len(best.covariates) > _MOST_LANES:
             raise DataError(
                 f"The covariates in tv() take more than {_MOST_LANES:,} combinations of values. At "
                 "most two of them can be measurements. Round the others, or group them."
             )
-        return cls(exact.covariates[:, [distinct.index(j) for j in first]], exact.mix)
+        return cls(best.covariates[:, [distinct.index(j) for j in first]], best.mix)
 
     @classmethod
     def _combined(cls, columns: Sequence[tuple[Floats, Floats, Floats]], size: int) -> Self:
@@ -198,19 +218,37 @@ class Lanes(NamedTuple):
         for values, places, own in columns:
             keys = (lane[:, :, None] * len(values) + places[:, None]).reshape(size, -1)
             weights = (weights[:, :, None] * own[:, None]).reshape(size, -1)
-            used, lane = np.unique(keys.ravel(), return_inverse=True)
+            lane, used = pd.factorize(keys.ravel(), sort=True)
             lane = lane.reshape(size, -1)
             lanes = np.column_stack([lanes[used // len(values)], values[used % len(values)]])
         entries = weights.ravel(), lane.ravel(), lane.shape[1] * np.arange(size + 1)
         return cls(lanes, sparse.csr_array(entries, shape=(size, len(lanes))))
 
 
-def _stencil(values: Floats) -> tuple[Floats, Floats, Floats]:
-    """An even grid, and for each value its nearest points with Lagrange's weights."""
-    place = (values - values.min()) / np.ptp(values) * (_GRID - 1)
-    first = np.clip(place.astype(int) - _STENCIL // 2 + 1, 0, _GRID - _STENCIL)
-    offsets, weights = np.arange(_STENCIL), np.ones((len(values), _STENCIL))
-    for j in offsets:
-        others = offsets != j
-        weights[:, others] *= (place - first - j)[:, None] / (offsets[others] - j)
-    return np.linspace(values.min(), values.max(), _GRID), first[:, None] + offsets, weights
+def _stencil(values: Floats, most: int) -> tuple[Floats, Ints, Floats]:
+    """At most so many points, and for each value its nearest ones with Lagrange's weights.
+
+    An even grid covers the bulk. In a long tail, where that would take more, each value is a point.
+    """
+    distinct, spread = np.unique(values), np.ptp(np.quantile(values, [0.25, 0.75]))
+    width = min(np.ptp(distinct), 6 * (spread or values.std())) / (_GRID - 1)
+    middle = np.searchsorted(distinct, np.median(values)).clip(1, len(distinct) - 1)
+    while True:
+        saving = distinct / width - np.arange(len(distinct))
+        low, high = saving[:middle].argmax(), middle + saving[middle:].argmin()
+        count = max(int(np.ceil((distinct[high] - distinct[low]) / width)) + 1, _STENCIL)
+        tails = np.append(distinct[:low], distinct[high + 1 :])
+        if count + len(tails) <= most:
+            break
+        width *= 1.2
+    grid = np.linspace(distinct[low], distinct[high], count)
+    place = (values.clip(grid[0], grid[-1]) - grid[0]) / (grid[1] - grid[0])
+    first = np.clip(place.astype(int) - _STENCIL // 2 + 1, 0, count - _STENCIL)
+    offsets = np.arange(_STENCIL)
+    gaps, spacing = place - first - offsets[:, None], offsets[:, None] - offsets + np.eye(_STENCIL)
+    products = [np.delete(gaps, j, axis=0).prod(axis=0) for j in offsets]
+    places, weights = first[:, None] + offsets, np.column_stack(products) / spacing.prod(axis=1)
+    outside = (values < grid[0]) | (values > grid[-1])
+    places[outside] = count + np.searchsorted(tails, values[outside])[:, None]
+    weights[outside] = offsets == 0
+    return np.append(grid, tails), places, weights

@@ -143,6 +143,8 @@ def frailty_test_if_valid(fit: Fit) -> LikelihoodRatioTest | None:
 def critical_deviance(fit: Fit, name: str, alpha: float) -> float:
     """The deviance at which the profile interval of this parameter ends."""
     check_alpha(alpha)
+    if not isinstance(name, str):
+        raise TypeError(f"A profile is of one parameter, so give one name; got {name!r}.")
     if name == "log_theta" and name not in fit.names:
         raise ValueError("This model has no frailty, so name another parameter.")
     if name not in fit.names:

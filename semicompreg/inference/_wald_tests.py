@@ -1,5 +1,6 @@
 """Wald tests of a fit's parameters, in the forms that statsmodels gives."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import nullcontext
@@ -61,8 +62,15 @@ def wald_test(
 def equal_effects(
     setup: Setup[Equation], term: str, transitions: Sequence[str] | None
 ) -> Hypothesis:
-    """That a term's coefficients are the same in these transitions, or in all that have it."""
-    found = {name: own for name, text, own in setup.terms() if text == term}
+    """That a term's coefficients are the same in these transitions, or in all that have it.
+
+    An effect is shared together with its change in time.
+    """
+    term = term[3:-1].split(",")[0].strip() if re.fullmatch(r"tv\(.*\)", term) else term
+    found: dict[str, list[str]] = {}
+    for name, text, own in setup.terms():
+        if text in (term, f"tv({term})"):
+            found[name] = found.get(name, []) + own
     chosen = list(found) if transitions is None else list(dict.fromkeys(transitions))
     for name in (name for name in chosen or setup.routes if name not in found):
         terms = [text for own, text, _ in setup.terms() if own == name]
@@ -77,7 +85,8 @@ def equal_effects(
     columns = [[own.removeprefix(name) for own in found[name]] for name in chosen]
     if any(own != listed[0] for listed in (columns, knots) for own in listed):
         raise ValueError(
-            f"{term} has other columns or knots in each transition, so it cannot be shared."
+            f"{term} has other columns or knots in each transition, so it cannot be shared. In "
+            "tv(), list the same cuts or knots for each."
         )
     names, unit = setup.coordinates.names, np.eye(len(setup.coordinates.names))
     first, *others = (unit[[names.index(own) for own in found[name]]] for name in chosen)

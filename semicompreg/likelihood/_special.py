@@ -15,16 +15,17 @@ from semicompreg.likelihood._intensity import RowBaseline
 _LARGEST = 600.0
 
 
-def by_lane(mix: sparse.csr_array, spans: sparse.csr_array) -> sparse.csr_array:
-    """Each row of ``spans`` once for each of its lanes. Both have equally many entries in a row."""
-    size = mix.shape[0]
-    weights, lanes, data, columns = (
-        own.reshape(size, -1) for own in (mix.data, mix.indices, spans.data, spans.indices)
+def row_products(outer: sparse.csr_array, inner: sparse.csr_array) -> sparse.csr_array:
+    """The Kronecker product of each pair of rows. All of a matrix's rows have as many entries."""
+    size, width = outer.shape[0], outer.shape[1] * inner.shape[1]
+    weights, blocks, data, columns = (
+        own.reshape(size, -1) for own in (outer.data, outer.indices, inner.data, inner.indices)
     )
-    data = weights[:, :, None] * data[:, None]
-    columns = lanes[:, :, None].astype(np.int64) * spans.shape[1] + columns[:, None]
-    entries = data.ravel(), columns.ravel(), data[0].size * np.arange(size + 1)
-    return sparse.csr_array(entries, shape=(size, mix.shape[1] * spans.shape[1]))
+    data = np.einsum("ij,ik->ijk", weights, data)
+    index = np.int32 if max(width, data.size) < 2**31 else np.int64
+    columns = (blocks.astype(index) * inner.shape[1])[:, :, None] + columns.astype(index)[:, None]
+    entries = data.ravel(), columns.ravel(), data[0].size * np.arange(size + 1, dtype=index)
+    return sparse.csr_array(entries, shape=(size, width))
 
 
 class Timed:
@@ -53,27 +54,32 @@ class Timed:
         """Derivatives combine the grid as the value does, so they are exact for it."""
         breaks, k = np.append(self._form.breaks, self._timing.breaks), self._split
         grid, lanes = LogGrid.over(self._window, breaks, stop.max()), self._lanes.covariates
-        matrix = by_lane(self._lanes.mix[rows], grid.spans(start, stop))
-        baseline = self._form.at(grid.times)
-        columns = lanes[:, None] * self._timing.functions(grid.times).T
+        matrix = row_products(grid.spans(start, stop), self._lanes.mix[rows])
+        baseline, functions = self._form.at(grid.times), self._timing.functions(grid.times).T
+        # Each derivative of the log hazard is a function of the node times one of the lane.
+        of_lane = np.hstack([np.ones((len(lanes), k)), lanes])
 
         def evaluate(params: Floats) -> Derivatives:
             base = baseline(params[:k])
-            hazard = np.exp(np.minimum(base.value + columns @ params[k:], _LARGEST))
-            # Lanes x nodes x (1, and then the derivatives of the log hazard).
-            slopes = np.ones((*hazard.shape, 1 + len(params)))
-            slopes[..., 1 : k + 1], slopes[..., k + 1 :] = base.jacobian.T, columns
-            terms = np.where(
-                hazard[..., None] > 0, hazard[..., None] * slopes, 0.0 * hazard[..., None]
-            )
-            found = (matrix @ grid.table(terms).reshape(-1, slopes.shape[-1])).T
+            logs = base.value[:, None] + functions * params[k:] @ lanes.T
+            hazard = np.exp(np.minimum(logs, _LARGEST))
+            of_node = np.hstack([base.jacobian.T, functions])
+            of_node[~hazard.any(axis=1)] = 0.0
+            terms = np.empty((*hazard.shape, 1 + len(params)))
+            terms[..., 0] = hazard
+            for j in range(len(params)):
+                terms[..., 1 + j] = hazard * np.outer(of_node[:, j], of_lane[:, j])
+            found = (matrix @ grid.table(terms).reshape(-1, terms.shape[-1])).T
 
             def curvature(weights: Floats) -> Floats:
-                mass = grid.on_nodes((matrix.T @ weights).reshape(len(lanes), -1)) * hazard
-                out = np.tensordot(
-                    slopes[..., 1:] * mass[..., None], slopes[..., 1:], ((0, 1), (0, 1))
+                mass = grid.on_nodes((matrix.T @ weights).reshape(-1, len(lanes))) * hazard
+                out = np.array(
+                    [
+                        node @ (mass @ (of_lane * lane[:, None]) * of_node)
+                        for node, lane in zip(of_node.T, of_lane.T, strict=True)
+                    ]
                 )
-                out[:k, :k] += base.curvature(mass.sum(axis=0))
+                out[:k, :k] += base.curvature(mass.sum(axis=1))
                 return out
 
             return Derivatives(found[0], np.ascontiguousarray(found[1:]), curvature)

@@ -106,8 +106,8 @@ class Bundle(Hazard):
         separate = self._separate(params)
         if separate is None:
             grid = LogGrid.over(self._transition.window, self.breaks, stop.max())
-            table = grid.table(np.exp(np.minimum(self.log_rates(params, grid.times), 300)))
-            return (grid.spans(start, stop) @ table.T).T
+            table = grid.table(np.exp(np.minimum(self.log_rates(params, grid.times), 300)).T)
+            return (grid.spans(start, stop) @ table).T
         found = np.zeros((len(self._covariates), len(stop)))
         for lane, place, own in separate:
             found[lane] = own.integral(params[place], start, stop)
@@ -120,11 +120,14 @@ class Bundle(Hazard):
         if separate is not None:
             return [(j, at, own.over(start, stop)(params[at]).jacobian) for j, at, own in separate]
         grid = LogGrid.over(self._transition.window, self.breaks, stop.max())
-        rates, spans = np.exp(self.log_rates(params, grid.times)), grid.spans(start, stop)
+        rates, spans = (
+            np.exp(np.minimum(self.log_rates(params, grid.times), 300)),
+            grid.spans(start, stop),
+        )
         found = []
         for own, place, lanes in self._parts:
             slopes = own.at(grid.times)(params[place]).jacobian.T
-            tables = grid.table(rates[lanes, :, None] * slopes)
+            tables = grid.table(rates[lanes].T[:, :, None] * slopes[:, None]).swapaxes(0, 1)
             pairs = zip(lanes.tolist(), tables, strict=True)
             found += [(j, place, (spans @ table).T) for j, table in pairs]
         return found

@@ -107,3 +107,20 @@ def test_the_constraints_outlive_saving_and_reach_the_bootstrap():
 def test_bad_constraints(arguments, error, message):
     with pytest.raises(error, match=message):
         model(DATA, "x").fit_constrained(**arguments)
+
+
+@pytest.mark.parametrize("key", ["x", "tv(x)"])
+def test_a_shared_effect_is_the_same_at_every_time(key):
+    held = model(DATA, "tv(x, knots=[2])", frailty=None)
+    with pytest.raises(ValueError, match="same cuts or knots"):
+        held.fit_constrained(shared={key: ["h2", "h3"]})
+    held = model(DATA, "tv(x)", frailty=None).fit_constrained(shared={key: ["h2", "h3"]})
+    ratios = held.effects_over_time(times=[0.5, 3])
+    np.testing.assert_allclose(ratios.loc["h2"], ratios.loc["h3"])
+
+
+def test_the_correction_for_clusters_counts_free_parameters():
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": DATA.index % 20}}
+    held = model(DATA, "x + z").fit_constrained("h1.z = 0", **options)
+    smaller = model(DATA, "x | x + z | x + z").fit(**options)
+    np.testing.assert_allclose(held.bse.drop("h1.z"), smaller.bse, rtol=1e-5)

@@ -22,8 +22,10 @@ from helpers import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import semicompreg as sc
+from semicompreg.hazards import _timing
 
 ALL = "tv(x) + strata(z) + offset(x / 4) | tv(z, cuts=[3]) + x | tv(z, knots=1) + x:np.log(onset())"
 
@@ -238,3 +240,35 @@ def test_with_late_entry_a_hazard_need_not_be_integrable_from_0():
     expected = events - h1 * exposure - h2 * (data.Y1 - data.L) - h3 * (data.Y2 - data.Y1)
     np.testing.assert_allclose(built.loglikeobs(p), expected, atol=1e-8)
     assert np.isfinite(np.asarray(built.hessian(p))).all()
+
+
+def skewed_cohort(spread=1.5):
+    """The hazard of illness is 0.05 t^(0.15 k), whose integral has a closed form."""
+    rng = np.random.default_rng(0)
+    k = rng.lognormal(0, spread, 1000)
+    power = 1 + 0.15 * k
+    onset = (rng.exponential(size=1000) * power / 0.05) ** (1 / power)
+    end = rng.uniform(1, 10, 1000)
+    data = pd.DataFrame({"k": k, "Y1": np.minimum(onset, end), "d1": 1 * (onset < end)})
+    return data.assign(Y2=data.Y1 + data.d1 * rng.exponential(size=1000), d2=data.index % 2)
+
+
+def test_a_long_tail_in_tv_loses_no_accuracy():
+    data = skewed_cohort()
+    found = fit(data, "tv(k) | 1 | 1", Y, baseline="exponential", frailty=None)
+    p = found.params
+    level, power = p["h1.log_rate"] + p["h1.k"] * data.k, 1 + p["h1.k:log(t)"] * data.k
+    exact = data.d1 * (level + (power - 1) * np.log(data.Y1))
+    exact -= np.exp(level) * data.Y1**power / power
+    plain = fit(data, "1", Y, baseline="exponential", frailty=None)
+    others = plain.llf - data.d1.sum() * (plain.params["h1.log_rate"] - 1)
+    assert found.llf - others == pytest.approx(exact.sum(), abs=1e-4)
+    assert abs(p["h1.k:log(t)"] - 0.15) < 3 * found.bse["h1.k:log(t)"]
+
+
+def test_too_coarse_a_grid_in_tv_warns(monkeypatch):
+    with pytest.warns(ConvergenceWarning, match="too long a tail"):
+        fit(skewed_cohort(2.2), "tv(k) | 1 | 1", Y, baseline="exponential", frailty=None)
+    monkeypatch.setitem(_timing._MOST_POINTS, 1, 10)
+    with pytest.warns(ConvergenceWarning, match="too long a tail"):
+        fit(skewed_cohort(), "tv(k) | 1 | 1", Y, baseline="exponential", frailty=None)

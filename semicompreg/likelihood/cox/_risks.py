@@ -11,7 +11,7 @@ from semicompreg.hazards._timing import Lanes
 from semicompreg.likelihood._engine import BLOCK
 from semicompreg.likelihood._intensity import RelativeRisk
 from semicompreg.likelihood._paths import Events, Paths, Spells
-from semicompreg.likelihood._special import by_lane
+from semicompreg.likelihood._special import row_products
 from semicompreg.likelihood.cox._risk_sets import RiskSets
 
 
@@ -38,7 +38,7 @@ class Pool:
         )
         if len(functions):
             self.lanes, mix = Lanes.of(spells.timed)
-            self.ends = by_lane(mix, sets.ends.T)
+            self.ends = row_products(mix, sets.ends.T)
 
     def risks(self, beta: Floats, shift: float = 0.0) -> "Risks":
         return (TimedRisks if len(self.functions) else Risks)(self, beta, shift)

@@ -1,4 +1,4 @@
-"""Data on which a frailty beside Cox baselines misleads."""
+"""Data on which a fit that has converged still misleads."""
 
 from collections.abc import Mapping, Sequence
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from semicompreg._types import Floats
 from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.likelihood._assembly import places_of
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._transition import Transition
 from semicompreg.likelihood.cox._risk_sets import RiskSets
@@ -17,6 +18,8 @@ _TIES = 0.14
 _EVENTS_IN_A_UNIT = 5
 #: A first jump is near 1 / n, at average covariates.
 _RUN_OFF = 1e3
+#: For tv(): the mean relative error of its lanes, and the power of time that its grid can follow.
+_INTERPOLATION, _POWER = 1e-4, 60.0
 
 
 def coarse_ties(
@@ -46,4 +49,22 @@ def runaway_steps(transitions: Sequence[Transition], steps: Mapping[StepsKey, St
     return [
         f"The Cox baseline of {', '.join(names)} runs to infinity, so theta and the predictions "
         "describe a limit of the model. Try frailty_at='entry', or no frailty."
+    ] * bool(names)
+
+
+def rough_timing(
+    transitions: Sequence[Transition], matrices: Sequence[Floats], working: Floats
+) -> list[str]:
+    names = [
+        t.name
+        for t, matrix, places in zip(transitions, matrices, places_of(transitions), strict=True)
+        if t.timing.terms
+        and (
+            t.timing.error(matrix, working[places.timed]) > _INTERPOLATION
+            or (not t.has_jumps and t.timing.steepness(matrix, working[places.timed]) > _POWER)
+        )
+    ]
+    return [
+        f"The estimates are inaccurate, because a covariate in tv() in {', '.join(names)} has too "
+        "long a tail for its effect. Take its logarithm, or cap it."
     ] * bool(names)
