@@ -109,11 +109,9 @@ def _at_moments(line: Contrast, timed: TimeTerm) -> list[Contrast]:
     """A reference stays one line."""
     moments = timed.moments() if line.weights.any() else {"": 1.0}
     rows = timed.weights(line.weights, np.array(list(moments.values())))
-    start = [(line.key, line.label)] * bool(line.key)
+    key, label = (line.key, line.label) if line.key else ("", "")
     return [
-        Contrast(
-            *(", ".join(filter(None, own)) for own in zip(*start, [text] * 2, strict=True)), row
-        )
+        Contrast(", ".join(filter(None, [key, text])), ", ".join(filter(None, [label, text])), row)
         for text, row in zip(moments, rows, strict=True)
     ]
 

@@ -42,7 +42,7 @@ class _Search:
     def brackets(self) -> tuple[Ints, Mask]:
         """Curves x levels: the first time at or below the level, and whether there is one."""
         below = self._values[:, None] <= self._levels[:, None]
-        return below.argmax(axis=2), below.any(axis=2)
+        return below.argmax(axis=2), np.asarray(below.any(axis=2))
 
     def interpolated(self) -> Floats:
         after, found = self.brackets()
