@@ -90,14 +90,14 @@ def nudged_weights(study, ledger):
     case, subjects, person = study.case, study.cohort.subjects, person_for(study.case)
     weighted = replace(case, chosen=case.chosen | {"weights": "sampling"})
 
-    def predict(cluster):
-        weight = subjects.weight * (1 + 1e-3 * (subjects.cluster == cluster))
+    def predict(cluster, change):
+        weight = subjects.weight * (1 + change * (subjects.cluster == cluster))
         cohort = replace(study.cohort, subjects=subjects.assign(weight=weight))
         fit = model_of(weighted, study.process, cohort).fit(study.fit.params)
         return fit.predict(person, [8.0]).to_numpy()
 
-    changes = np.array([predict(cluster) for cluster in range(SMALL_CLUSTERS)]) - predict(-1)
-    right = np.linalg.norm(changes, axis=0) / 1e-3
+    changes = [predict(cluster, 0.1) - predict(cluster, -0.1) for cluster in range(SMALL_CLUSTERS)]
+    right = np.linalg.norm(changes, axis=0) / 0.2
     ledger.same("the error", study.fit.get_prediction(person, [8.0]).se, right, 0.02, 1e-6)
 
 
