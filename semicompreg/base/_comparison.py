@@ -52,8 +52,8 @@ def compare_fits(
         )
     if len({_unspecified(fit) for fit in fits.values()} - {()}) > 1:
         warn(
-            "These fits differ in which baselines are Cox's, or in their clocks or rules for ties, "
-            "so their partial likelihoods and AIC cannot be compared.",
+            "These fits differ in which baselines are Cox's, or in their strata, clocks or rules "
+            "for ties, so their partial likelihoods and AIC cannot be compared.",
             DataWarning,
         )
     totals = {name: _totals(fit, alpha) for name, fit in fits.items()}
@@ -152,6 +152,11 @@ def _interval(lower: float, upper: float) -> str:
 def _effects(fit: AnyResults, alpha: float) -> Cells:
     table, tests, rows = fit._fit.table(alpha), fit.wald_test_terms().table.pvalue, {}
     added = {name for t in fit._fit.setup.transitions for name in t.excess_names}
+    when = {
+        (t.name, term): f", up to t = {own['cuts'][0]:g}" if "cuts" in own else ", at t = 1"
+        for t in fit._fit.setup.transitions
+        for term, own in t.design.timed.items()
+    }
     for transition, term, names in fit._fit.setup.terms():
         if len(names) > 1:
             rows[transition, f"{term} (joint test)"] = (
@@ -164,7 +169,7 @@ def _effects(fit: AnyResults, alpha: float) -> Cells:
             with np.errstate(over="ignore"):
                 value, lower, upper = 1000 * linear if name in added else np.exp(linear)
             cells = number(value, 2), _interval(lower, upper), p_value(table.pvalue[name])
-            rows[transition, name[len(transition) + 1 :]] = cells
+            rows[transition, name[len(transition) + 1 :] + when.get((transition, term), "")] = cells
     return rows
 
 

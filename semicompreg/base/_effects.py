@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from semicompreg._exceptions import DataError, suggest
 from semicompreg._types import Floats
 from semicompreg.data.formula._design import Design
+from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.formula._usual import Usual, usual_values
 from semicompreg.data.frames._text import Names
 from semicompreg.hazards._timing import TimeTerm
@@ -85,7 +86,11 @@ def parameter_labels(linears: Iterable[Linear], labels: Labels) -> dict[str, str
 
 
 def transition_effects(
-    linear: Linear, labels: Labels, estimate: Estimator, joint: Callable[[Floats], float]
+    linear: Linear,
+    labels: Labels,
+    estimate: Estimator,
+    joint: Callable[[Floats], float],
+    ranked: bool,
 ) -> TransitionEffects:
     """``joint`` gives the p-value of the test that some combinations are all 0."""
     terms = []
@@ -93,7 +98,9 @@ def transition_effects(
         own, lines = linear.picking_of(term), contrasts(term, labels)
         if term.text in linear.timed:
             lines = [
-                found for line in lines for found in _at_moments(line, linear.timed[term.text])
+                found
+                for line in lines
+                for found in _at_moments(line, linear.timed[term.text], ranked)
             ]
         found = estimate(np.reshape([line.weights for line in lines], (-1, len(own))) @ own)
         natural = np.column_stack([linear.measure.natural(found[:, :3]), found[:, 3]])
@@ -105,9 +112,9 @@ def transition_effects(
     return TransitionEffects(linear.caption, linear.measure, linear.events, terms)
 
 
-def _at_moments(line: Contrast, timed: TimeTerm) -> list[Contrast]:
+def _at_moments(line: Contrast, timed: TimeTerm, ranked: bool) -> list[Contrast]:
     """A reference stays one line."""
-    moments = timed.moments() if line.weights.any() else {"": 1.0}
+    moments = timed.moments(ranked) if line.weights.any() else {"": 1.0}
     rows = timed.weights(line.weights, np.array(list(moments.values())))
     key, label = (line.key, line.label) if line.key else ("", "")
     return [
@@ -117,7 +124,7 @@ def _at_moments(line: Contrast, timed: TimeTerm) -> list[Contrast]:
 
 
 def find_usual(
-    linears: Iterable[Linear], frames: Iterable[pd.DataFrame], counts: Floats
+    linears: Sequence[Linear], frames: Iterable[pd.DataFrame], counts: Floats
 ) -> dict[str, Usual]:
     """``counts`` are the frequencies of the frames' rows, where those are the sample's own."""
     levels: dict[str, list[Hashable]] = {}
@@ -126,9 +133,13 @@ def find_usual(
             if factor.levels is not None and (term.coding is not None or factor.name not in levels):
                 first = factor.levels[term.reference]
                 levels[factor.name] = list(dict.fromkeys([first, *factor.levels]))
+    columns = {name: column for frame in frames for name, column in frame.items()}
+    for onsets in (linear.design.onsets for linear in linears if linear.design.onsets):
+        # Those without an onset hold the usual one.
+        columns[ONSET] = columns[ONSET].mask(columns[ONSET] == onsets[0])
     return {
         name: usual_values(column, counts if len(counts) == len(column) else None, levels.get(name))
-        for name, column in {n: c for frame in frames for n, c in frame.items()}.items()
+        for name, column in columns.items()
     }
 
 

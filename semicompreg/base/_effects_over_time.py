@@ -46,11 +46,11 @@ class _Timed(NamedTuple):
         return [line for line in contrasts(self.term, shown.labels) if line.weights.any()]
 
     def grid(self) -> Floats:
-        """Over the follow-up; for steps, the end of each."""
-        first, last = self.window[:2]
-        if self.timing.kind != "steps":
-            return np.linspace(first, last, 101)[1:]
-        return np.append(self.timing.points, last)
+        """From the first event to the last; for steps, the end of each."""
+        if self.timing.kind == "steps":
+            return np.append(self.timing.points, self.window.last)
+        first, last = self.timing.ends
+        return (np.linspace(first, last, 100) * np.geomspace(first, last, 100)) ** 0.5
 
     def ratios(self, shown: Presentation, line: Contrast, times: Floats, alpha: float) -> Floats:
         rows = self.timing.weights(line.weights, times) @ self.linear.picking_of(self.term)
@@ -83,7 +83,7 @@ def effects_over_time(
         if not grid.all():
             raise ValueError("times must be above 0.")
         first, last = own.window[:2]
-        if grid.min() < first or grid.max() > last:
+        if times is not None and (grid.min() < first or grid.max() > last):
             warn(
                 f"{own.name} is extrapolated: its transition was seen from {first:g} to {last:g}.",
                 ExtrapolationWarning,
@@ -99,11 +99,12 @@ def plot_over_time(shown: Presentation, terms: Chosen, alpha: float, ax: AxesLik
     panels = []
     for own in _chosen(shown, terms):
         grid, stepped, curves = own.grid(), own.timing.kind == "steps", []
+        references = [c.label for c in contrasts(own.term, shown.labels) if not c.weights.any()]
         for j, line in enumerate(own.lines(shown)):
-            values = own.ratios(shown, line, np.append(grid, grid[-1:][:stepped]), alpha)
-            x = np.append([own.window.first] * stepped, grid)
-            curve = Curve(x, *values.T)._replace(label=line.label * bool(line.key), style=j)
-            curves.append(curve._replace(shape="step" if stepped else "line"))
+            values = np.repeat(own.ratios(shown, line, grid, alpha), 1 + stepped, axis=0)
+            x = np.append(own.window.first, np.repeat(grid, 2)[:-1]) if stepped else grid
+            label = " vs ".join([line.label, *references]) * bool(line.key)
+            curves.append(Curve(x, *values.T)._replace(label=label, style=j))
         title = f"{own.linear.caption}\n{own.term.label(shown.labels)}"
         axes = (
             shown.wording.captions.clock(own.linear.transition),

@@ -69,7 +69,8 @@ class HazardResults(Results[H, Which]):
         """exp(coefficient) for each covariate in each transition, with its Wald interval.
 
         With a frailty, these compare people of equal frailty. With an additive part, they multiply
-        the rest of the hazard.
+        the rest of the hazard. The rows of a spline mean nothing alone, and the first row of a
+        ``tv()`` is for one time only: use ``effect_curve`` and ``effects_over_time`` for those.
 
         Returns
         -------
@@ -89,8 +90,8 @@ class HazardResults(Results[H, Which]):
         terms : str or list of str, optional
             Terms (``"sex"``), transitions (``"h1"``) or both (``"h1.sex"``). By default all.
         times : float or array_like, optional
-            On each transition's own clock. By default 100 over its follow-up, or the end of each
-            step.
+            On each transition's own clock. By default 100 from its first event to its last, or
+            the end of each step.
         alpha : float
             One minus the intervals' coverage.
 
@@ -143,10 +144,10 @@ class HazardResults(Results[H, Which]):
         Returns
         -------
         DataFrame
-            Indexed by (row, q), or by q for a mean, with ``time``, ``ci_lower`` and ``ci_upper``.
-            A time that is not reached is NaN: within the data for a Cox baseline, and otherwise
-            within 64 times their span. With Cox baselines and a clock that resets, or with many
-            rows, a time can be late by about a thousandth of that span.
+            Indexed by (row, q), or by q for a mean, with ``duration``, ``ci_lower`` and
+            ``ci_upper``. It is NaN if not reached: within the data for a Cox baseline, and
+            otherwise within 64 times their span. With Cox baselines and a clock that resets, or
+            with many rows, it can be off by about a thousandth of that span.
         """
         shares, method = read_shares(q), self._method
         check_alpha(alpha)
@@ -174,7 +175,7 @@ class HazardResults(Results[H, Which]):
         if not steps:  # for its warning, if the estimates lie beyond the data
             self._job(exog, {**request, "times": np.nan_to_num(found[:, 0]).max()}, {})
         index = pd.Index(shares, name="q") if average else with_level(rows, shares, "q")
-        return pd.DataFrame(found, index, ["time", "ci_lower", "ci_upper"])
+        return pd.DataFrame(found, index, ["duration", "ci_lower", "ci_upper"])
 
     def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
         """Each additive effect, as extra events in ``per`` units of time at risk.
@@ -284,7 +285,9 @@ class HazardResults(Results[H, Which]):
     def _hazard_curve(self, k: int, exog: Frame, captions: Captions, alpha: float) -> HazardCurve:
         transition = self._method.setup.transitions[k]
         times = np.linspace(*transition.window[:2], 401)[1:]
-        times = times[1::2] if transition.has_jumps else times
+        if transition.has_jumps:  # which may nearly all be early
+            first, last = transition.window[:2]
+            times = np.union1d(times[3::4], first + (last - first) * np.geomspace(1e-4, 0.2, 100))
         values = self._hazard_values(k, times, exog, alpha)
         return HazardCurve.of(transition.name, times, values, captions, transition.has_jumps)
 
@@ -332,8 +335,10 @@ class HazardResults(Results[H, Which]):
         """
         grid, start = self._default_times(times, start)
         frame = self.predict(exog, grid, start=start, average=True, **history)
-        which = "state_probabilities"
-        return plot_stacked(frame, self._presentation().prediction_captions(which, exog, None), ax)
+        request = {"which": "state_probabilities", **history}
+        return plot_stacked(
+            frame, self._presentation().prediction_captions(request, exog, None), ax
+        )
 
     def plot_fit(
         self,

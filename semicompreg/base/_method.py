@@ -69,6 +69,13 @@ class Method(ABC, Generic[E]):
         held = Held.independent(
             np.vstack([own.rows for own in parts]), np.concatenate([own.values for own in parts])
         )
+        used = set(np.array(setup.coordinates.names)[held.rows.any(axis=0)])
+        for penalty in self.penalties:
+            if penalty.given != 0 and used.intersection(penalty.names):
+                raise ValueError(
+                    f"{penalty.name} is penalised, so its parameters cannot be constrained. Use a "
+                    "spline without a penalty, such as bs(x, df=4) or baseline='bspline'."
+                )
         held.in_working(setup.coordinates)  # refuses what cannot be held
         twin.setup = replace(setup, held=held)
         return twin

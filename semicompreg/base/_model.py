@@ -273,7 +273,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         constraints: Hypotheses | None = None,
         start_params: Params | None = None,
         *,
-        shared: Mapping[str, Sequence[object] | None] | None = None,
+        shared: Mapping[str, Sequence[object] | None] | Sequence[str] | None = None,
         **fit_options: Any,
     ) -> R:
         """Maximise the likelihood under linear constraints, such as equal or fixed coefficients.
@@ -285,9 +285,10 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         constraints : str, list of str, or (matrix, values), optional
             As in ``t_test``: ``"h2.sex = h3.sex"``, or ``"h1.age = 0, h3.log_ratio = 0"``.
         start_params : array_like or Series, optional
-        shared : dict, optional
+        shared : dict, str or list of str, optional
             From a term to the transitions in which all its coefficients are equal, as in
-            ``{"sex": ["h2", "h3"]}``. None stands for all that have the term.
+            ``{"sex": ["h2", "h3"]}``. None stands for all that have the term, and so does a term
+            that is given without a dict.
         **fit_options
             For ``fit``.
 
@@ -300,7 +301,9 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         own, parts = self._method, []
         if constraints is not None:
             parts.append(read_hypothesis(constraints, own.setup.coordinates.names))
-        for term, keys in (shared or {}).items():
+        if not isinstance(shared, Mapping):
+            shared = dict.fromkeys([shared] if isinstance(shared, str) else shared or [])
+        for term, keys in shared.items():
             parts.append(
                 equal_effects(
                     own.setup, term, None if keys is None else list(map(own.transition_named, keys))

@@ -119,12 +119,15 @@ class Presentation:
     def effects(self, alpha: float) -> list[TransitionEffects]:
         """For a plot, which has none of a table's notes on the fit."""
         self._warn_unless_converged()
-        return self._effects(alpha)
+        return self._effects(alpha, ranked=False)
 
-    def _effects(self, alpha: float) -> list[TransitionEffects]:
+    def _effects(self, alpha: float, ranked: bool) -> list[TransitionEffects]:
         check_alpha(alpha)
         estimate = partial(self._estimate, alpha)
-        return [transition_effects(own, self.labels, estimate, self._joint) for own in self.linears]
+        return [
+            transition_effects(own, self.labels, estimate, self._joint, ranked)
+            for own in self.linears
+        ]
 
     def _estimate(self, alpha: float, rows: Floats) -> Floats:
         (value, error), reference = self.fit.combinations(rows), self.fit.reference
@@ -178,6 +181,22 @@ class Presentation:
             curve, captions, measures, self.labels, categorical=categorical, alpha=alpha, ax=ax
         )
 
+    def _notes_on_terms(self) -> list[str]:
+        found: dict[str, list[str]] = {}
+        for own in self.linears:
+            smooth = [term.quartiles for term in own.timed.values() if term.kind != "steps"][:1]
+            times = [", ".join(f"{time:.10g}" for time in three) for three in smooth]
+            aside = own.design.parsed().aside if own.design.specials else {}
+            for opening, listed in (
+                ("Early, midway and late are the quartiles of the event times", times),
+                ("Separate baselines", aside.get("strata", [])),
+                ("Offsets", aside.get("offset", [])),
+            ):
+                found.setdefault(opening, []).extend(f"{text} for {own.caption}" for text in listed)
+        notes = [f"{opening}: {'; '.join(parts)}." for opening, parts in found.items() if parts]
+        timed = any(own.timed for own in self.linears)
+        return notes + ["Times are on each transition's own clock."] * timed
+
     def for_table(self, theta: ThetaInterval | None, digits: int, alpha: float) -> FitEffects:
         check_digits(digits)
         fit = self.fit
@@ -197,8 +216,7 @@ class Presentation:
             )
         if any(t.ratio_names and t.excess_names for t in fit.setup.transitions):
             notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
-        if any(own.timed for own in self.linears):
-            notes.append("Where an effect changes with time, t is on its transition's own clock.")
+        notes += self._notes_on_terms()
         if fit.setup.held:
             notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
         if fit.setup.weighted:
@@ -207,7 +225,7 @@ class Presentation:
             notes.append(f"Standard errors are {fit.covariance.description}.")
         if fit.reference.df is not None:
             notes.append(f"Intervals use Student's t on {fit.reference.df:g} degrees of freedom.")
-        return FitEffects(self._effects(alpha), notes)
+        return FitEffects(self._effects(alpha, ranked=True), notes)
 
     def person(self, exog: Frame, skip: Sequence[str] = ()) -> tuple[Frame, Captions]:
         """Whose hazards a plot shows, and captions that say so. None has every covariate at 0."""
@@ -243,9 +261,15 @@ class Presentation:
         settings = self._settings(row)
         return f"{opening} {settings}." if settings else ""
 
-    def prediction_captions(self, which: str, exog: Frame, rows: pd.Index | None) -> Captions:
+    def _asked(self, request: Mapping[str, object]) -> Captions:
+        which, relative = str(request["which"]), bool(request.get("relative"))
+        return replace(self.wording.captions, which=which, resets=(), relative=relative)
+
+    def prediction_captions(
+        self, request: Mapping[str, object], exog: Frame, rows: pd.Index | None
+    ) -> Captions:
         """Unnamed ``rows`` are told apart by the covariates in which they differ."""
-        captions = replace(self.wording.captions, which=which, resets=())
+        captions, which = self._asked(request), request["which"]
         designs = [t.design for t in self.fit.setup.transitions if t.design.variables]
         captions = replace(captions, note=self._sentence("At", exog))
         if self.fit.setup.has_jumps and which not in DURATIONS:
@@ -258,6 +282,8 @@ class Presentation:
         table = as_table(exog, designs[0], True) if designs else None
         if table is None:
             return captions
+        histories = [request.get(key) for key in ("start", "state", "onset", "entry")]
+        used |= dict.fromkeys(name for name in histories if isinstance(name, str))
         frame = pd.DataFrame({name: table[name].array for name in used if name in table.columns})
         varying = frame.loc[:, frame.nunique() > 1]
         if not 0 < varying.shape[1] <= 3:
@@ -265,7 +291,9 @@ class Presentation:
         note = self._sentence("At", frame.drop(columns=varying.columns).iloc[:1])
         return replace(captions, rows=varying, note=note)
 
-    def scenario_captions(self, which: str, scenario: Frame, reference: Frame) -> Captions:
+    def scenario_captions(
+        self, request: Mapping[str, object], scenario: Frame, reference: Frame
+    ) -> Captions:
         first, second = (
             self._settings(case) or "the data as they are" * (len(case) == 0)
             if isinstance(case, Mapping)
@@ -273,4 +301,4 @@ class Presentation:
             for case in (scenario, reference)
         )
         note = f"For {first}, compared with {second}." if first and second else ""
-        return replace(self.wording.captions, which=which, resets=(), note=note)
+        return replace(self._asked(request), note=note)

@@ -252,6 +252,19 @@ def _special_notes(fit: Fit) -> list[str]:
         if isinstance(own, Design) and own.specials
         for text in own.parsed().aside["offset"]
     ]
+    strata = [
+        f"{name} has {text}"
+        for name, own in designs
+        if isinstance(own, Design) and own.specials
+        for text in own.parsed().aside["strata"]
+    ]
+    if strata:
+        notes.append(f"Separate baselines: {'; '.join(strata)}.")
+    if any(name.endswith(".log_ratio") for name in fit.names):
+        notes.append(
+            "exp(log_ratio) is the ratio of two transitions' hazards with every covariate at 0, "
+            "each at the same time on its own clock."
+        )
     if offsets:
         notes.append(f"Offsets, with a coefficient of 1: {'; '.join(offsets)}.")
     timed = [t for t in fit.setup.transitions if isinstance(t, Transition)]

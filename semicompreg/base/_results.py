@@ -720,7 +720,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         job = self._job(exog, request, {})
         prediction = job.with_errors(average, agg_weights, self._uncertainty(job.runs))
         rows = None if average else job.population.index
-        prediction._captions = self._presentation().prediction_captions(which, exog, rows)
+        prediction._captions = self._presentation().prediction_captions(request, exog, rows)
         return prediction
 
     def compare_scenarios(
@@ -764,7 +764,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             for case in (scenario, reference)
         )
         table = compare((first, second), agg_weights, self._uncertainty(first.runs), alpha)
-        captions = self._presentation().scenario_captions(which, scenario, reference)
+        captions = self._presentation().scenario_captions(request, scenario, reference)
         return ScenarioComparison._of(table, captions, alpha)
 
     # Simulation and the bootstrap

@@ -84,7 +84,8 @@ def check_inside(option: str, knots: Knots, bounds: Bounds) -> None:
         raise DataError(
             f"{option} must lie strictly between {bounds[0]:.6g} and {bounds[1]:.6g}, but "
             f"{listing(outside)} do not. Check the unit of time, and give each transition its own "
-            "baseline with a dict if their clocks differ."
+            f"{'part of the formula' if 'tv()' in option else 'baseline with a dict'} if their "
+            "clocks differ."
         )
 
 

@@ -41,6 +41,8 @@ class TimeTerm(NamedTuple):
     scale: Floats
     #: The quartiles of the event times, rounded, at which tables show a smooth effect.
     quartiles: Floats
+    #: The first event and the last.
+    ends: Floats
 
     @classmethod
     def place(
@@ -65,7 +67,7 @@ class TimeTerm(NamedTuple):
             kind, points = "spline", np.concatenate([ends[:1], knots, ends[1:]])
             if not (np.diff(points) > NOISE * points[1:]).all():
                 raise DataError("the events have too few distinct times for the knots of tv().")
-        bare = cls(kind, points, main, columns, *[np.empty(0)] * 4)
+        bare = cls(kind, points, main, columns, *[np.empty(0)] * 5)
         centre, rotation = whiten(bare.functions(events.times).T)[:2]
         scale = np.sqrt(np.mean(z**2, axis=0))
         quartiles = event_quantiles(events, np.arange(1, 4) / 4)
@@ -74,11 +76,14 @@ class TimeTerm(NamedTuple):
             centre=centre,
             rotation=rotation,
             scale=np.where(scale > 0, scale, 1.0),
-            quartiles=np.unique([float(f"{time:.{digits}g}") for time in quartiles]),
+            ends=np.array(ends),
+            quartiles=np.array([float(f"{time:.{digits}g}") for time in quartiles]),
         )
 
-    def moments(self) -> dict[str, float]:
-        """Times that stand for the whole effect, by the words for them."""
+    def moments(self, ranked: bool) -> dict[str, float]:
+        """Times that stand for the whole effect. ``ranked`` names them alike for any events."""
+        if self.kind != "steps" and ranked:
+            return dict(zip(["early", "midway", "late"], self.quartiles, strict=True))
         if self.kind != "steps":
             return {f"at t = {time:.10g}": time for time in self.quartiles}
         cuts = [f"{cut:.10g}" for cut in self.points]

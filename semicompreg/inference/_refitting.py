@@ -89,7 +89,13 @@ def compare_nested(
         )
     reason = why_not_nested() or _why_not_held(fit, restricted)
     if reason:
-        raise ValueError(f"The models are not nested: {reason}. Compare their aic instead.")
+        instead = "Compare their aic instead."
+        if fit.setup.has_jumps or restricted.setup.has_jumps:
+            instead = (
+                "Partial likelihoods, and their aic, compare only under the same Cox baselines, "
+                "strata, clocks and rule for ties."
+            )
+        raise ValueError(f"The models are not nested: {reason}. {instead}")
     gain = fit.estimate.llf - restricted.estimate.llf
     if gain < -1e-4:
         raise ValueError(

@@ -71,6 +71,13 @@ def group_rows(
         asked = np.flatnonzero(absolute >= start)
         own = own._replace(times=absolute[asked] if len(asked) else start, relative=False)
         groups.append(Group(rows, own, asked))
+    if not request.relative:
+        answered = [len(group.asked) for group in groups]
+        if not max(answered):
+            raise ValueError(
+                "Every time is before every row's start. times count from the origin, unless you "
+                "give relative=True."
+            )
     return times, groups
 
 

@@ -63,9 +63,11 @@ def smooth_crossings(curves: Curves, levels: Floats, span: float) -> Floats:
         search.include(search.times[-1] * np.geomspace(1, 4, 5), _SMOOTH)
     found = search.interpolated()
     for _ in range(6):
-        search.include(found[~np.isnan(found)], _SMOOTH)
+        guesses = np.unique(found[~np.isnan(found)])
+        search.include(guesses, _SMOOTH)
         found, earlier = search.interpolated(), found
-        if np.allclose(found, earlier, rtol=1e-5, atol=0, equal_nan=True):
+        # Many guesses make a grid that is fine enough at once.
+        if len(guesses) > _SMOOTH or np.allclose(found, earlier, 1e-5, 0, equal_nan=True):
             break
     return found
 

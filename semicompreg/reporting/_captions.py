@@ -58,6 +58,8 @@ class Captions:
     rows: pd.DataFrame | None = None
     #: Who the estimates are for.
     note: str = ""
+    #: Whether the times count from each row's own start.
+    relative: bool = False
 
     @property
     def measure(self) -> str:
@@ -102,6 +104,8 @@ class Captions:
         return self.labels.state(quantity)
 
     def clock(self, quantity: Hashable) -> str:
+        if self.relative:
+            return self.labels.clock("the start")
         if quantity not in self.resets:
             return self.labels.clock()
         state = self.labels.state(self.routes[quantity][0])

@@ -47,6 +47,8 @@ class Effect(NamedTuple):
             return "not estimable"
         if np.isnan(self.lower):
             return f"{rounded(self.estimate, digits)} (no interval)"
+        if self.lower == self.upper and np.isnan(self.pvalue):
+            return f"{rounded(self.estimate, digits)} (fixed)"
         value, lower, upper = (rounded(v, digits) for v in (self.estimate, self.lower, self.upper))
         return f"{value} ({lower}, {upper})"
 

@@ -152,7 +152,7 @@ def plot_stacked(frame: pd.DataFrame, captions: Captions, ax: AxesLike) -> Figur
     layers = axis.stackplot(times, frame.to_numpy().T, colors=colours, edgecolor="white")
     for j, (layer, text) in enumerate(zip(layers, texts, strict=True)):
         layer.set(label=text, hatch=["", "//", "..", "xx", "\\\\"][j // 7 % 5], linewidth=0.5)
-    xlabel = plain(captions.labels.clock(), 60)
+    xlabel = plain(captions.clock(None), 60)
     axis.set(xlabel=xlabel, ylabel="Probability", xlim=times[[0, -1]], ylim=(0, 1))
     few_ticks(axis)
     add_legend([axis], reverse=True)

@@ -86,7 +86,10 @@ def delta_method(study, ledger):
 
 
 def nudged_weights(study, ledger):
-    """A prediction's cluster-robust error, from refits with each cluster's weight raised."""
+    """A prediction's cluster-robust error, from refits with each cluster's weight changed.
+
+    The change is large beside the rounding that comes of pooling the jumps.
+    """
     case, subjects, person = study.case, study.cohort.subjects, person_for(study.case)
     weighted = replace(case, chosen=case.chosen | {"weights": "sampling"})
 

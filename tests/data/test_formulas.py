@@ -159,3 +159,15 @@ class TestArrays:
             IllnessDeath(data[["Y1", "d1", "Y2", "d2"]])
         with pytest.raises(DataError, match="Y1 has 399 rows"):
             Surv3(data.Y1.to_numpy()[1:], *data[["d1", "Y2", "d2"]].to_numpy().T)
+
+
+@pytest.mark.parametrize(
+    "formula", ["Surv3(Y1, d1, Y2, d2) ~ x + class", "Surv3(from, d1, Y2, d2) ~ x"]
+)
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_column_named_like_a_keyword(formula, engine):
+    data = cohort(100).assign(**{"class": lambda d: d.z, "from": lambda d: d.Y1})
+    with pytest.raises(DataError, match="is a keyword of Python"):
+        IllnessDeath.from_formula(formula, data, engine=engine)
+    quoted = formula.replace("class", "`class`").replace("from", "`from`")
+    assert IllnessDeath.from_formula(quoted, data, engine=engine).nobs == 100

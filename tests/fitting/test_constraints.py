@@ -75,6 +75,7 @@ def test_a_fixed_coefficient_is_an_offset():
     np.testing.assert_allclose(held.params.drop("h1.z"), offset.params, atol=1e-6)
     np.testing.assert_allclose(held.bse.drop("h1.z"), offset.bse, rtol=1e-5)
     assert held.bse["h1.z"] == 0
+    assert "1.65 (fixed)" in str(held.effects_table())
     assert "h1.z = 0.5" in text(held)
     np.testing.assert_allclose(
         held.get_prediction(DATA[:2], 4).se, offset.get_prediction(DATA[:2], 4).se, rtol=1e-4
@@ -101,7 +102,7 @@ def test_the_constraints_outlive_saving_and_reach_the_bootstrap():
         ({"constraints": "h1.w = 0"}, ValueError, "h1.w"),
         ({"constraints": "h2.log_kappa = h3.log_kappa"}, ValueError, "proportional"),
         ({"constraints": "log_theta = h1.x"}, ValueError, "log_theta"),
-        ({"shared": {"w": None}}, ValueError, "w"),
+        ({"shared": "w"}, ValueError, "no term 'w'"),
     ],
 )
 def test_bad_constraints(arguments, error, message):
@@ -124,3 +125,8 @@ def test_the_correction_for_clusters_counts_free_parameters():
     held = model(DATA, "x + z").fit_constrained("h1.z = 0", **options)
     smaller = model(DATA, "x | x + z | x + z").fit(**options)
     np.testing.assert_allclose(held.bse.drop("h1.z"), smaller.bse, rtol=1e-5)
+
+
+def test_a_penalised_curve_cannot_be_constrained():
+    with pytest.raises(ValueError, match=r"h1\.s\(x\) is penalised"):
+        model(DATA, "s(x)").fit_constrained(shared="s(x)")

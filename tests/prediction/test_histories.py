@@ -90,7 +90,7 @@ def test_whole_lifetimes_are_the_closed_forms(constant):
 def test_the_quantiles_of_the_ill_are_exponential(constant):
     found = constant.survival_quantiles(PEOPLE, [0.5, 0.9], start="age", state="ill")
     expected = [-np.log([0.5, 0.1]) / generator(constant, z)[1, 2] for z in PEOPLE.z]
-    np.testing.assert_allclose(found.time, np.ravel(expected), rtol=1e-4)
+    np.testing.assert_allclose(found.duration, np.ravel(expected), rtol=1e-4)
 
 
 @pytest.mark.parametrize("average", [False, True])
@@ -107,7 +107,7 @@ def test_a_quantile_of_steps_is_the_first_jump_that_reaches_it():
     table = found.survival_quantiles({"z": 1}, [0.5, 0.99])
     deaths = np.sort(DATA.Y2[DATA.d2 == 1])
     curve = found.predict({"z": 1}, deaths, "survival").iloc[:, 0].to_numpy()
-    assert table.time.iloc[0] == pytest.approx(deaths[np.argmax(curve <= 0.5)], rel=1e-9)
+    assert table.duration.iloc[0] == pytest.approx(deaths[np.argmax(curve <= 0.5)], rel=1e-9)
     assert table.iloc[1].isna().all()
 
 
@@ -132,3 +132,17 @@ def test_special_terms_outlive_the_data(baseline):
     first, second = (own.get_prediction(PEOPLE, 4).summary_frame() for own in (found, loaded))
     pd.testing.assert_frame_equal(first, second)
     pd.testing.assert_frame_equal(found.effects_over_time(), loaded.effects_over_time())
+
+
+def test_slips_with_paths_and_starts_are_refused(constant):
+    with pytest.raises(sc.DataError, match="give path="):
+        constant.predict({"z": {0: 1, 3: 0}}, 5)
+    with pytest.raises(ValueError, match="relative=True"):
+        constant.predict(PEOPLE, 0.5, start="age")
+
+
+def test_a_plot_of_relative_times_says_so(constant):
+    found = constant.get_prediction(PEOPLE, [0, 1, 2], "survival", "age", relative=True)
+    axis = found.plot().axes[0]
+    assert "since the start" in axis.get_xlabel()
+    assert len({line.get_label() for line in axis.lines}) == 3

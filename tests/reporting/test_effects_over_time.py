@@ -39,14 +39,16 @@ def test_a_table_gives_no_single_ratio_for_it(timed):
     shown = " ".join(str(timed.effects_table(terms="g")).split())
     late = timed.effects_over_time("g", 6).loc["h1", "g", "c", 6.0].hazard_ratio
     assert f"c, t after 5 {late:.2f}" in shown
+    assert "midway" in str(timed.effects_table()) and "strata(z) for" in str(timed.effects_table())
+    assert ("h1", "x, at t = 1") in sc.compare_fits([timed]).index
     assert "too rigid" in text(timed)
 
 
 def test_the_plot_draws_the_frame(timed):
     steps, curve = timed.plot_effects_over_time("h1").axes
     frame = timed.effects_over_time("h1").hazard_ratio.sort_index()
-    np.testing.assert_allclose(steps.lines[0].get_xdata()[1:3], [2, 5])
-    np.testing.assert_allclose(steps.lines[0].get_ydata()[:3], frame["h1", "g", "b"])
+    np.testing.assert_allclose(steps.lines[0].get_xdata()[1:5], [2, 2, 5, 5])
+    np.testing.assert_allclose(steps.lines[0].get_ydata()[::2], frame["h1", "g", "b"])
     np.testing.assert_allclose(curve.lines[0].get_ydata(), frame["h1", "x", ""])
 
 

@@ -1,6 +1,7 @@
 """Which columns a piece of a formula uses, and how."""
 
 import ast
+import keyword
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Iterator
@@ -78,10 +79,12 @@ def parse_python(text: str) -> ast.expr:
     try:
         return ast.parse(f"({quote_backticks(text)})", mode="eval").body
     except SyntaxError as error:
-        raise DataError(
-            f"Cannot read {text.strip()!r}: {error.msg}. Put a column name that has spaces or "
-            "symbols between backticks."
-        ) from None
+        cure = "Put a column name that has spaces or symbols between backticks."
+        operand = r"(?:^|[(,+*/:-])\s*([A-Za-z]+)\s*(?=$|[),+*/:=<>-])"
+        for word in re.findall(operand, STRINGS_AND_BACKTICKS.sub("x", text)):
+            if keyword.iskeyword(word) and word not in ("True", "False", "None"):
+                cure = f"{word} is a keyword of Python. As a column's name, write it `{word}`."
+        raise DataError(f"Cannot read {text.strip()!r}: {error.msg}. {cure}") from None
 
 
 class _Reader:

@@ -19,6 +19,12 @@ from semicompreg.data.frames._text import Names, clean_label
 def as_table(exog: Frame, design: AnyDesign, formula: bool) -> Table:
     """A frame, a dict of columns or of single values, one row as a Series, or an array."""
     names = [name for name in design.variables if name != ONSET]
+    for name, value in exog.items() if isinstance(exog, Mapping) else ():
+        if isinstance(value, Mapping) and name in names and len(value) > 1:
+            raise DataError(
+                f"{name} is a dict in exog. For a covariate that changes, give path="
+                f"{{{name!r}: ...}}. For several rows, give a list."
+            )
     if (
         isinstance(exog, pd.Series)
         and exog.name not in Names(names)

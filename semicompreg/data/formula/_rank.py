@@ -70,6 +70,8 @@ def refuse_dependent(
             f"{problem} in the {counted(len(matrix), 'row')} used. The baseline hazard is the "
             "intercept, so no constant is needed. Remove one of the columns named; if they are "
             "powers or products of one variable, centre it; give cr() constraints='center'."
+            + " s(x) includes the straight line, so it needs no x beside it."
+            * bool(smooth_terms)
         )
 
 

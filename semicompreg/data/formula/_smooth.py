@@ -23,11 +23,16 @@ def misplaced_smooth(*_: object, **__: object) -> None:
     raise ValueError("s() must be outermost, as in s(np.log(x)) or s(x):sex")
 
 
-def smooth_basis(memory: Saved, x: ArrayLike, df: int = 9) -> Floats:
+def smooth_basis(memory: Saved, x: ArrayLike, df: int = 9, **others: object) -> Floats:
     """First the straight line. The penalty is the sum of the other coefficients' squares.
 
     Knots follow the distinct values, so repeating a row does not move them.
     """
+    if others or np.ndim(df):
+        raise ValueError(
+            "s() takes one column and df=, which is k - 1 in mgcv. For its by=, write "
+            "sex + s(x):sex"
+        )
     if not isinstance(df, Integral) or not 3 <= df <= MAX_DF:
         raise ValueError(f"df must be a whole number from 3 to {MAX_DF}; got {df!r}")
     try:

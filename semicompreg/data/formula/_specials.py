@@ -74,12 +74,14 @@ def read_timing(term: str, options: str, namespace: Mapping[str, object]) -> Sav
         call = ast.parse(f"_options({options})", mode="eval")
         given = eval(compile(call, "tv", "eval"), {"np": np, **namespace, "_options": dict})
         read = {
-            key: int(own) if isinstance(own, Integral) else tuple(np.asarray(own, float).tolist())
+            key: int(own)
+            if isinstance(own, Integral) and key == "knots"
+            else tuple(np.atleast_1d(np.asarray(own, float)).tolist())
             for key, own in given.items()
         }
     except Exception as error:
         raise DataError(f"Cannot read the options of tv({term}): {error}. {usage}") from None
-    if len(read) > 1 or read.keys() - {"cuts", "knots"} or isinstance(read.get("cuts"), int):
+    if len(read) > 1 or read.keys() - {"cuts", "knots"}:
         raise DataError(f"tv() takes a list of cuts, or knots, or neither. {usage}")
     for key, own in read.items():
         steps = np.diff(own, prepend=0) if isinstance(own, tuple) else np.ones(max(own, 0))
