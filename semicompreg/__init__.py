@@ -16,7 +16,11 @@ from semicompreg._version import __version__
 from semicompreg.base._comparison import compare_fits, effects_table
 from semicompreg.base._results import load
 from semicompreg.base._storage import _restore as _restore  # every saved fit names it here
+from semicompreg.data.registry._long import spells_from_tables, surv3_from_tables
+from semicompreg.data.registry._splitting import split_spells
+from semicompreg.data.registry._wide import spells_from_dates, spells_from_wide
 from semicompreg.data.responses._spell import Spell
+from semicompreg.data.responses._surv import Surv
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.hazards._bspline import BSpline
 from semicompreg.hazards._cox import Cox
@@ -46,9 +50,11 @@ from semicompreg.models.longitudinal.likelihood._trends import PSpline
 from semicompreg.models.multistate._generator import simulate_multistate
 from semicompreg.models.multistate._model import MultiState
 from semicompreg.models.multistate._results import MultiStateResults
-from semicompreg.models.multistate._spell_builders import spells_from_dates, spells_from_wide
 from semicompreg.nonparametric._from_formula import (
     aalen_johansen,
+    compare_groups,
+    gray_test,
+    logrank_test,
     nelson_aalen,
     outcome_table,
     smoothed_hazards,
@@ -89,6 +95,7 @@ __all__ = [
     "Spell",
     "SplineSearch",
     "StudyResults",
+    "Surv",
     "Surv3",
     "Surv3Interval",
     "TieWarning",
@@ -96,9 +103,12 @@ __all__ = [
     "__version__",
     "aalen_johansen",
     "compare_fits",
+    "compare_groups",
     "datasets",
     "effects_table",
+    "gray_test",
     "load",
+    "logrank_test",
     "nelson_aalen",
     "outcome_table",
     "run_study",
@@ -109,5 +119,8 @@ __all__ = [
     "simulate_multistate",
     "smoothed_hazards",
     "spells_from_dates",
+    "spells_from_tables",
     "spells_from_wide",
+    "split_spells",
+    "surv3_from_tables",
 ]

@@ -22,9 +22,11 @@ from semicompreg.inference._score_tests import Scores, Test
 from semicompreg.likelihood._assembly import intensities_of
 from semicompreg.likelihood.cox._jumps import Members
 from semicompreg.likelihood.cox._partial import PartialBlock
-from semicompreg.nonparametric._by_group import state_occupation
+from semicompreg.nonparametric._by_group import States
+from semicompreg.nonparametric._observed import Observed, certainly
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._predictor import Rows
+from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._check_plots import Residuals
 
 
@@ -183,9 +185,16 @@ def occupations(
 ) -> tuple[Prediction, pd.DataFrame]:
     """The Aalen-Johansen estimate at ``steps``, and the model's version of it at ``times``."""
     params, units = fit.estimate.params, fit.units
-    initial, lives = method.structure.state_number(state), method.lives(params)
-    nobody = pd.DataFrame(index=range(len(units.weights)))
-    observed = state_occupation(lives.stays, lives.names, initial, units, nobody, steps, start)
+    lives = method.lives(params)
+    initial = certainly(method.structure.state_or_mix(state), len(lives.names))
+    stays, nobody = lives.stays, pd.DataFrame(index=range(len(units.weights)))
+    transitions = {str(a): (lives.shown[a.source], lives.shown[a.target]) for a in lives.arrows}
+    seen = Observed(
+        stays, stays.start, lives.names, transitions, nobody, units, units.unit, Captions()
+    )
+    observed = States(seen, steps, start, initial).estimates()
+    if initial is None:
+        initial = States(seen, start, start, None).estimates().predicted.to_numpy()[0]
     predictor, frailty = method.subjects(params)
     members = units.counts / fit.setup.rows.unit_counts[units.own_unit]
     curves = predictor.curves_of(slice(None))

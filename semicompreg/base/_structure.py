@@ -18,6 +18,7 @@ from semicompreg.likelihood._assembly import Expanded, with_onsets
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
+from semicompreg.nonparametric._observed import MIX
 from semicompreg.optimize._constraints import Family
 from semicompreg.prediction._predictor import Predictor
 from semicompreg.prediction._request import Question, Request
@@ -146,6 +147,11 @@ class Structure(ABC):
         return with_onsets(
             setup.transitions, sample.matrices, frames, paths, partial(self.entered, sample)
         )
+
+    def state_or_mix(self, state: Hashable) -> int | None:
+        """Where an estimate without a model starts; None for the observed mix."""
+        mixed = state == MIX and MIX not in self.state_labels
+        return None if mixed else self.state_number(state)
 
     def check_unspecified(self, sample: Sample) -> None:  # noqa: B027
         """Refuse data that a Cox baseline cannot be fitted to."""

@@ -71,11 +71,11 @@ def fitted_occupation(
     frailty: FrailtyGiven,
     units: Units,
     members: Floats,
-    initial: int,
+    initial: Floats,
     start: float,
     times: Floats,
 ) -> Floats:
-    """Times x states, from ``initial`` at ``start``.
+    """Times x states, from the ``initial`` probabilities at ``start``.
 
     ``curves`` are by row, and so is the number of ``members`` of its unit that a row stands for.
     """
@@ -105,7 +105,7 @@ def fitted_occupation(
         np.concatenate([np.linspace(start, end, _STEPS), busy, times]).clip(start, end)
     )
     by_state = {a.source: np.flatnonzero(spells.source == a.source) for a in lives.arrows}
-    probabilities = [np.eye(size)[initial]]
+    probabilities = [initial]
     for low, high in pairwise(grid):
         expected, at_risk = np.zeros((size, size)), np.zeros(size)
         for state, stays in by_state.items():

@@ -10,7 +10,7 @@ from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.responses._spell import SpellRows
 from semicompreg.frailties._base import Frailty
 from semicompreg.frailties._sampling import draw_frailties
-from semicompreg.nonparametric._estimators import Stays
+from semicompreg.nonparametric._observed import Stays
 from semicompreg.prediction._curves import Curve
 
 

@@ -1,90 +1,61 @@
-"""Non-parametric estimates and counts, for a sample or for groups within it."""
+"""Estimates without a model, for a sample or for groups within it."""
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, check_choice, warn
-from semicompreg._reference import Reference
-from semicompreg._types import Floats, Mask, Times
-from semicompreg.data.frames._columns import tidy
-from semicompreg.data.frames._rows import counted
-from semicompreg.data.responses._histories import STATES, Histories
-from semicompreg.data.samples._sample import Sample
-from semicompreg.data.samples._units import Units
-from semicompreg.nonparametric._estimators import Increments, Stays, occupation, stays_of
+from semicompreg._exceptions import check_alpha, check_choice, read_flag
+from semicompreg._types import Floats, Times
+from semicompreg.data.frames._text import Names
+from semicompreg.nonparametric._increments import Increments
+from semicompreg.nonparametric._observed import Observed, Stays, groups_of
+from semicompreg.nonparametric._occupation import AtTime, Occupation
+from semicompreg.prediction._job import contrast_columns
 from semicompreg.prediction._prediction import Prediction, with_level
-from semicompreg.prediction._request import read_grid, read_time
-from semicompreg.reporting._captions import Captions, RiskSet, illness_captions
+from semicompreg.prediction._request import ceiling_of, read_grid, read_time
+from semicompreg.reporting._captions import Captions, RiskSet
 
 MAX_DEFAULT_TIMES = 500
-MAX_GROUPS = 100
-OUTCOMES = ["censored", "alive_with_illness", "dead_without_illness", "dead_after_illness"]
 
-#: From the stays of one group to the estimates and errors, as times x quantities.
-Estimator = Callable[[Stays], tuple[Floats, Floats]]
+Occupied = Literal["state_probabilities", "time_in_state"]
 
 
-#: The columns to group by.
-By = str | Sequence[str] | None
+class Group(NamedTuple):
+    """One group's estimates and errors, as times x quantities, and who is at risk of each."""
+
+    key: Hashable
+    values: Floats
+    errors: Floats
+    at_risk: Mapping[Hashable, RiskSet]
 
 
-def exact_times(sample: Sample, what: str = "This method") -> Histories:
-    """For the methods that need them. It warns where they have to be imputed."""
-    vague = sample.histories.vague
-    if vague.any():
-        warn(
-            f"{what} needs exact times, which {counted(vague.sum(), 'row')} lack. Onsets were "
-            "put at the middle of their intervals, and those never diagnosed were taken to be "
-            "healthy, so it understates illness.",
-            DataWarning,
-        )
-    return sample.histories.as_if_exact()
-
-
-def groups_of(by: pd.DataFrame) -> Iterator[tuple[Hashable, Mask]]:
-    """Each combination of the columns' values that occurs, in order, with its rows."""
-    if by.columns.empty:
-        yield None, np.ones(len(by), dtype=bool)
-        return
-    grouped = by.reset_index(drop=True).groupby(list(by), observed=True, dropna=False)
-    if grouped.ngroups > MAX_GROUPS:
-        raise DataError(
-            f"{', '.join(by)} would make {counted(grouped.ngroups, 'group')}; the limit is "
-            f"{MAX_GROUPS}. Group a measurement first, with pd.cut."
-        )
-    codes = grouped.ngroup().to_numpy()
-    for j, key in enumerate(grouped.size().index):
-        yield key, codes == j
-
-
-def _by_group(
-    stays: Stays,
-    by: pd.DataFrame,
-    estimator: Estimator,
-    times: Floats,
-    names: Sequence[Hashable],
-    ceiling: float,
-    reference: Reference,
-    captions: Captions,
-    at_risk: Callable[[Stays], Mapping[Hashable, RiskSet]],
+def _prediction(
+    seen: Observed, groups: Sequence[Group], times: Floats, ceiling: Floats, captions: Captions
 ) -> Prediction:
-    groups = [(key, stays.take(rows[stays.subject])) for key, rows in groups_of(by)]
     index = pd.Index(times, name="time")
-    if not by.columns.empty:
-        keys = [key if by.shape[1] > 1 else (key,) for key, _ in groups]
-        index = with_level(pd.MultiIndex.from_tuples(keys, names=list(by)), times, "time")
-    values, errors = map(np.vstack, zip(*(estimator(own) for _, own in groups), strict=True))
-    predicted = pd.DataFrame(values, index, names)
-    prediction = Prediction(predicted, errors, ceiling, reference.df)
-    prediction._captions = replace(captions, at_risk=[at_risk(own) for _, own in groups])
+    if not seen.by.columns.empty:
+        index = with_level(_keys(seen, [own.key for own in groups]), times, "time")
+    predicted = pd.DataFrame(np.vstack([g.values for g in groups]), index, list(groups[0].at_risk))
+    errors, df = np.vstack([own.errors for own in groups]), seen.units.reference.df
+    prediction = Prediction(predicted, errors, np.tile(ceiling, len(groups)), df)
+    prediction._captions = replace(captions, at_risk=[own.at_risk for own in groups])
     return prediction
 
 
-def _risk_set(stays: Stays, units: Units, origin: float) -> RiskSet:
-    return RiskSet(stays.start, stays.stop, units.counts[stays.subject], origin)
+def _keys(seen: Observed, keys: Sequence[Hashable]) -> pd.MultiIndex:
+    several = seen.by.shape[1] > 1
+    return pd.MultiIndex.from_tuples([k if several else (k,) for k in keys], names=list(seen.by))
+
+
+def _split(seen: Observed, stays: Stays) -> dict[Hashable, Stays]:
+    return {key: stays.take(rows[stays.subject]) for key, rows in groups_of(seen.by)}
+
+
+def _risk_set(seen: Observed, stays: Stays, origin: float) -> RiskSet:
+    return RiskSet(stays.start, stays.stop, seen.units.counts[stays.subject], origin)
 
 
 def _times_or_events(times: Times | None, stays: Stays, start: float) -> Floats:
@@ -94,124 +65,128 @@ def _times_or_events(times: Times | None, stays: Stays, start: float) -> Floats:
     return events[np.unique(np.linspace(0, len(events) - 1, MAX_DEFAULT_TIMES).round().astype(int))]
 
 
-def _from(stays: Stays, start: float) -> Stays:
-    later = stays.take(stays.stop > start)
-    if not len(later.stop):
-        raise ValueError(f"No one is at risk after start={start:g}.")
-    return later._replace(start=np.maximum(later.start, start))
+class States:
+    """A request for the states' probabilities or expected times, which has been checked."""
+
+    def __init__(
+        self,
+        seen: Observed,
+        times: Times | None,
+        start: float,
+        initial: Floats | None,
+        which: Occupied = "state_probabilities",
+        landmark: bool = False,
+    ) -> None:
+        check_choice("which", which, get_args(Occupied))
+        self._start, self._initial, self._which = read_time(start, "start"), initial, which
+        if read_flag("landmark", landmark):
+            stays, person = seen.stays, seen.person[seen.stays.subject]
+            there = (stays.start <= start) & (start < stays.stop)
+            there &= initial is None or initial[stays.source] > 0
+            seen = seen.take(np.isin(person, person[there]))
+        self._seen, self._stays = seen, seen.on_clocks([], self._start)
+        if not len(self._stays.stop):
+            there = " in that state" * (landmark and initial is not None)
+            raise ValueError(
+                f"No one is at risk{there} {'at' if landmark else 'after'} start={start:g}."
+            )
+        self._grid = _times_or_events(times, self._stays, self._start)
+        self._times, self._order = np.unique(self._grid, return_inverse=True)
+        self._ceiling = ceiling_of(which, self._grid, self._start)
+
+    def _estimate(self, stays: Stays) -> tuple[Occupation, Iterator[AtTime]]:
+        size, left = len(self._seen.states), [a for a, _ in self._seen.transitions.values()]
+        own = Occupation(stays, size, self._initial, self._start, self._seen.units)
+        durations = self._which == "time_in_state"
+        return own, own.at(self._times, durations, ~np.isin(range(size), left))
+
+    def estimates(self) -> Prediction:
+        seen, groups = self._seen, []
+        # Only those in a state that the curves can reach bear on them.
+        reached = set(
+            np.flatnonzero(np.ones(len(seen.states)) if self._initial is None else self._initial)
+        )
+        for _ in seen.states:
+            reached |= {b for a, b in seen.transitions.values() if a in reached}
+        for key, stays in _split(seen, self._stays).items():
+            found = np.array([(v, np.sqrt(_squares(u))) for v, u in self._estimate(stays)[1]])
+            risk = _risk_set(seen, stays.take(np.isin(stays.source, list(reached))), self._start)
+            values, errors = found[self._order].swapaxes(0, 1)
+            groups.append(Group(key, values, errors, dict.fromkeys(seen.states, risk)))
+        shape: Literal["line", "step"] = "line" if self._which == "time_in_state" else "step"
+        captions = replace(seen.captions, routes={}, which=self._which, shape=shape)
+        return _prediction(seen, groups, self._grid, self._ceiling, captions)
+
+    def contrasts(self, reference: Hashable, alpha: float) -> pd.DataFrame:
+        """Each group against the reference. A cluster may have members in both."""
+        check_alpha(alpha)
+        seen, groups = self._seen, _split(self._seen, self._stays)
+        if len(groups) < 2:
+            raise ValueError(
+                "There must be two groups or more. Put the arms on the right of the ~."
+            )
+        key = next(iter(groups)) if reference is None else Names(groups).as_given(reference)
+        if key not in groups:
+            raise ValueError(f"reference must be one of {list(groups)}; got {reference!r}.")
+        base, frames = groups.pop(key), []
+        for stays in groups.values():
+            (one, firsts), (other, seconds) = self._estimate(stays), self._estimate(base)
+            _, here, there = np.intersect1d(one.units, other.units, return_indices=True)
+            found = [
+                (a, b, _squares(u), _squares(v), (u[:, here] * v[:, there]).sum(axis=1))
+                for (a, u), (b, v) in zip(firsts, seconds, strict=True)
+            ]
+            a, b, of_a, of_b, both = np.array(found)[self._order].swapaxes(0, 1)
+            with np.errstate(all="ignore"):
+                variances = of_a + of_b - 2 * both, of_a / a**2 + of_b / b**2 - 2 * both / (a * b)
+            error, relative = np.sqrt(np.maximum(variances, 0.0))
+            columns = contrast_columns(
+                a, b, error, relative, self._ceiling, seen.units.reference, alpha
+            )
+            frames.append(pd.DataFrame({name: own.ravel() for name, own in columns.items()}))
+        index = with_level(_keys(seen, list(groups)), self._grid, "time")
+        index = with_level(index, pd.Index(seen.states, tupleize_cols=False), "quantity")
+        return pd.concat(frames).set_axis(index).rename(columns={"scenario": "estimate"})
 
 
-def state_occupation(
-    stays: Stays,
-    names: Sequence[Hashable],
-    initial: int,
-    units: Units,
-    by: pd.DataFrame,
+def _squares(influence: Floats) -> Floats:
+    return np.array([row @ row for row in influence])
+
+
+def hazards_of(
+    seen: Observed,
     times: Times | None,
-    start: float,
-) -> Prediction:
-    start = read_time(start, "start")
-    stays = _from(stays, start)
-    grid = _times_or_events(times, stays, start)
-    absorbing = ~np.isin(range(len(names)), stays.source)
-
-    def estimator(own: Stays) -> tuple[Floats, Floats]:
-        values, errors = occupation(own, len(names), initial, grid, units)
-        # Past the end of follow-up nothing is known, unless no one was left alive.
-        unknown = (grid > own.stop.max(initial=start) * (1 + 1e-12)) & (values @ ~absorbing > 1e-12)
-        values[unknown] = errors[unknown] = np.nan
-        return values, errors
-
-    def at_risk(own: Stays) -> dict[Hashable, RiskSet]:
-        """Only those in a state that the curves can reach bear on them."""
-        reached = np.array([initial])
-        for _ in names:
-            reached = np.union1d(reached, stays.target[np.isin(stays.source, reached)])
-        return dict.fromkeys(names, _risk_set(own.take(np.isin(own.source, reached)), units, start))
-
-    captions = Captions(which="state_probabilities", shape="step")
-    return _by_group(stays, by, estimator, grid, names, 1.0, units.reference, captions, at_risk)
-
-
-def aalen_johansen_of(
-    sample: Sample, units: Units, by: pd.DataFrame, times: Times | None, start: float, state: str
-) -> Prediction:
-    check_choice("state", state, STATES[:2])
-    stays = stays_of(exact_times(sample))
-    found = state_occupation(stays, STATES, STATES.index(state), units, by, times, start)
-    found._captions = replace(found._captions, of_illness=True)
-    return found
-
-
-def nelson_aalen_of(
-    sample: Sample,
-    units: Units,
-    by: pd.DataFrame,
-    times: Times | None,
-    clock: str,
+    resetting: Sequence[str],
     *,
     start: float = 0,
     smooth: bool = False,
     bandwidth: float | None = None,
 ) -> Prediction:
-    check_choice("clock", clock, ["semi-markov", "markov"])
+    """Nelson-Aalen estimates, or their jumps smoothed."""
     if bandwidth is not None and read_time(bandwidth, "bandwidth") == 0:
         raise ValueError("bandwidth must be above 0.")
-    start, scale = read_time(start, "start"), sample.histories.exit.max()
-    stays = stays_of(exact_times(sample), clock == "markov")
-    own_clock = (stays.source == 1) & (clock != "markov")
-    stays = stays._replace(start=np.where(own_clock, stays.start, np.maximum(stays.start, start)))
-    stays = stays.take(stays.stop > stays.start)
+    start, scale = read_time(start, "start"), seen.stays.stop.max()
+    clocks = {False: seen.on_clocks([], start), True: seen.on_clocks(resetting, start)}
     if smooth and times is None:
-        times = np.linspace(stays.start.min(), stays.stop.max(), 101)
-    grid = _times_or_events(times, stays, 0.0)
-
-    def estimator(own: Stays) -> tuple[Floats, Floats]:
+        times = np.linspace(clocks[True].start.min(), clocks[True].stop.max(), 101)
+    grid, groups = _times_or_events(times, clocks[True], 0.0), []
+    for key, rows in groups_of(seen.by):
         curves = []
-        for source, target in ((0, 1), (0, 2), (1, 3)):
-            jumps = Increments.of(own.take(own.source == source), target, units, scale)
+        at_risk: dict[tuple[int, bool], RiskSet] = {}
+        for name, (source, target) in seen.transitions.items():
+            stays = clocks[name in resetting]
+            stays = stays.take(rows[stays.subject] & (stays.source == source))
+            jumps = Increments.of(stays, target, seen.units, scale)
             curves.append(jumps.smoothed(grid, bandwidth) if smooth else jumps.cumulative(grid))
+            risk = _risk_set(seen, stays, 0.0 if name in resetting else start)
+            at_risk.setdefault((source, name in resetting), risk)
+        risks = {n: at_risk[a, n in resetting] for n, (a, _) in seen.transitions.items()}
         values, errors = np.transpose(curves, (1, 2, 0))
-        return values, errors
-
-    def at_risk(own: Stays) -> dict[Hashable, RiskSet]:
-        healthy = _risk_set(own.take(own.source == 0), units, start)
-        ill = _risk_set(own.take(own.source == 1), units, start if clock == "markov" else 0.0)
-        return {"h1": healthy, "h2": healthy, "h3": ill}
-
+        groups.append(Group(key, values, errors, risks))  # type: ignore[arg-type]
     captions = replace(
-        illness_captions(),
+        seen.captions,
         which="hazard" if smooth else "cumulative_hazard",
         shape="line" if smooth else "step",
-        resets=() if clock == "markov" else ("h3",),
+        resets=resetting,
     )
-    names = list(captions.routes)
-    return _by_group(stays, by, estimator, grid, names, np.inf, units.reference, captions, at_risk)
-
-
-def outcome_table_of(sample: Sample, by: pd.DataFrame) -> pd.DataFrame:
-    outcome = sample.histories.ill + 2 * sample.histories.dead
-    counts, weights = sample.counts, sample.total_weights
-    parts: list[tuple[str, Hashable, Mask]] = [("All", "", np.ones(len(counts), dtype=bool))]
-    parts += [(name, key, rows) for name in by for key, rows in groups_of(by[[name]])]
-    records = []
-    for _, _, rows in parts:
-        n, mass = (np.bincount(outcome[rows], values[rows], 4) for values in (counts, weights))
-        record = [int(n.sum()), 100 * mass.sum() / weights.sum()]
-        for j in range(4):
-            record += [int(n[j]), 100 * mass[j] / mass.sum()]
-        records.append(record)
-    index = pd.MultiIndex.from_tuples([part[:2] for part in parts], names=["variable", "level"])
-    return pd.DataFrame(
-        records, index, pd.MultiIndex.from_product([["total", *OUTCOMES], ["n", "%"]])
-    )
-
-
-def grouping_of(sample: Sample, by: By) -> pd.DataFrame:
-    """These columns on the sample's rows, as the formula read them if it did."""
-    coded = {name: column for part in sample.parts for name, column in part.frame.items()}
-    columns = {
-        name: coded[name] if name in coded else tidy(sample.column(name, name), name, "text", [])
-        for name in ([by] if isinstance(by, str) else by or [])
-    }
-    return pd.DataFrame({name: c.array for name, c in columns.items()}, np.arange(len(sample.rows)))
+    return _prediction(seen, groups, grid, np.full(len(grid), np.inf), captions)

@@ -1,62 +1,120 @@
 """Descriptions of the data that need no model."""
 
-from typing import Literal
+from collections.abc import Hashable, Sequence
+from typing import Any, TypedDict, Unpack, cast
 
+import numpy as np
 import pandas as pd
 
-from semicompreg._types import Clock, Column, EngineName, Frame, Missing, Subset, Times
+from semicompreg._exceptions import Default, suggest
+from semicompreg._types import Clock, Column, EngineName, Frame, Missing, Saved, Subset, Times
 from semicompreg.data.formula._context import caller_namespace
 from semicompreg.data.formula._covariates import Grouping
+from semicompreg.data.frames._columns import read_events
+from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._response import Response
+from semicompreg.data.responses._spell import Spell
+from semicompreg.data.responses._surv import Surv
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
-from semicompreg.data.samples._inputs import Formula, read_inputs
-from semicompreg.data.samples._sample import Sample
+from semicompreg.data.samples._inputs import Formula, Inputs, read_inputs
+from semicompreg.data.samples._sequence import Transitions, read_graph
+from semicompreg.data.samples._spell_sample import prepare_spells
 from semicompreg.data.samples._subject_sample import prepare_sample
 from semicompreg.data.samples._units import Units
-from semicompreg.nonparametric._by_group import aalen_johansen_of, nelson_aalen_of, outcome_table_of
+from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
+from semicompreg.nonparametric._observed import Observed, Start
+from semicompreg.nonparametric._outcomes import outcome_table_of
+from semicompreg.nonparametric._rank_tests import gray, logrank
 from semicompreg.prediction._prediction import Prediction
 
+AnyResponse = Surv3 | Surv3Interval | Spell
+_HEALTHY, _RESETS = Default("healthy"), cast(Clock, Default("semi-markov"))
 
-def _prepare(
-    response: str | Surv3 | Surv3Interval,
-    data: Frame,
-    subset: Subset | None,
-    weights: Column | None,
-    freq_weights: Column | None,
-    cluster: Column | None,
-    missing: Missing,
-    tie_shift: float | None,
-    engine: EngineName,
-) -> tuple[Sample, Units, pd.DataFrame]:
-    if not isinstance(response, str) and subset is not None:
-        raise TypeError("subset= needs a formula.")
-    endog: Formula | Response
-    if isinstance(response, str):
-        text = response if "~" in response else f"{response} ~ 1"
+
+class SpellOptions(TypedDict, total=False):
+    """For ``Spell`` and ``Surv``, as in the multi-state model."""
+
+    id: Column | None
+    censored: Hashable | Sequence[Hashable]
+    transitions: Transitions | None
+    entered: Column | None
+
+
+class RowOptions(SpellOptions, total=False):
+    subset: Subset | None
+    weights: Column | None
+    freq_weights: Column | None
+    cluster: Column | None
+    missing: Missing
+    tie_shift: float | None
+    engine: EngineName
+
+
+def _read(
+    formula: str | AnyResponse, data: Frame, options: Saved, kinds: tuple[type[Response], ...]
+) -> tuple[Inputs, Saved]:
+    """The inputs, and the options that choose and weight their rows."""
+    subset, endog = options.get("subset"), cast(Formula | Response, formula)
+    if isinstance(formula, str):
+        text = formula if "~" in formula else f"{formula} ~ 1"
         endog = Formula(text, Table(data, subset), caller_namespace(None))
+    elif subset is not None:
+        raise TypeError("subset= needs a formula.")
+    engine = options.get("engine", "formulaic")
+    rows = {name: options.get(name) for name in ("weights", "freq_weights", "tie_shift")}
+    # There is no summary to count the losses in, so any loss warns.
+    rows |= {"missing": options.get("missing", "drop"), "tolerated": 0.0}
+    return read_inputs(endog, data, kinds, ["all"], engine, reader=Grouping), rows
+
+
+def _observe(arguments: Saved) -> Observed:
+    """From a function's own arguments, among which ``options`` holds any further keywords."""
+    known, options = list(RowOptions.__annotations__), arguments | arguments["options"]
+    for name in arguments["options"].keys() - known:
+        raise TypeError(f"There is no argument {name!r}.{suggest(name, known)}")
+    kinds = Surv3, Surv3Interval, Spell, Surv
+    inputs, rows = _read(options["formula"], options["data"], options, kinds)
+    graph: list[Any] = []
+    if isinstance(inputs.response, Spell):
+        spells, *graph = read_graph(inputs.response, *map(options.get, ("transitions", "censored")))
+        if isinstance(spells, Surv) and options.get("id") is None and rows["tie_shift"] is None:
+            spells = spells._just_after_0()
+        sample: Any = prepare_spells(
+            spells._relabelled(inputs.table.index),
+            inputs.covariates * len(graph[1]),
+            inputs.table,
+            *graph,
+            id=options.get("id"),
+            entered=options.get("entered"),
+            resets=[False] * len(graph[1]),
+            has_frailty=False,
+            **rows,
+        )
     else:
-        endog = response
-    inputs = read_inputs(endog, data, (Surv3, Surv3Interval), ["all"], engine, reader=Grouping)
-    sample = prepare_sample(
-        *inputs[:4],
-        weights=weights,
-        freq_weights=freq_weights,
-        missing=missing,
-        tie_shift=tie_shift,
-        tolerated=0.0,  # there is no summary to count the losses in
-    )
-    clusters = None if cluster is None else sample.group_codes(cluster, "cluster")
-    return sample, Units.of_rows(sample, clusters), sample.parts[0].frame
+        for name in (
+            name for name in SpellOptions.__annotations__ if options.get(name) is not None
+        ):
+            hint = " For subjects who are not independent, give cluster=." * (name == "id")
+            raise TypeError(f"{name}= goes with Spell and Surv, and not with Surv3.{hint}")
+        sample = prepare_sample(*inputs[:4], **rows)
+    clusters = None
+    if options.get("cluster") is not None:
+        clusters = sample.group_codes(options["cluster"], "cluster")
+        clusters = sample.per_subject(clusters, "cluster") if graph else clusters
+    build: Any = Observed.of_spells if graph else Observed.of_histories
+    return build(sample, Units.of_rows(sample, clusters), sample.parts[0].frame, *graph)
 
 
 def aalen_johansen(
-    formula: str | Surv3 | Surv3Interval,
+    formula: str | AnyResponse,
     data: Frame = None,
     *,
     times: Times | None = None,
     start: float = 0,
-    state: Literal["healthy", "ill"] = "healthy",
+    state: Start = _HEALTHY,
+    which: Occupied = "state_probabilities",
+    landmark: bool = False,
     subset: Subset | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
@@ -64,43 +122,111 @@ def aalen_johansen(
     missing: Missing = "drop",
     tie_shift: float | None = None,
     engine: EngineName = "formulaic",
+    **options: Unpack[SpellOptions],
 ) -> Prediction:
     """The Aalen-Johansen estimate of the probability of each state, allowing for late entry.
 
     Parameters
     ----------
-    formula : str or Surv3
-        ``"Surv3(L, Y1, d1, Y2, d2) ~ 1"``, or with variables on the right for an estimate in each
+    formula : str, Surv3, Surv or Spell
+        Such as ``"Surv(time, event) ~ 1"``, or with variables on the right for an estimate in each
         of their combinations.
     data : data frame
-        With a ``Surv3`` in place of a formula, the optional grouping columns.
+        With a response in place of a formula, the optional grouping columns.
     times : array_like, optional
         By default the event times, thinned to at most 500. Past the end of follow-up the
         estimate is NaN.
     start : float
         Estimate for someone in `state` at this time.
-    state : {"healthy", "ill"}
+    state : label, optional
+        "mix" starts from each state in the share that is observed at `start`. That is the default,
+        but for ``Surv3``, whose default is "healthy". The errors allow for that mix being an
+        estimate. A dict gives each state's probability, which is then taken as known.
+    which : {"state_probabilities", "time_in_state"}
+        The second is the restricted mean time in each state, from `start` to each time.
+    landmark : bool
+        Use only those who are seen in `state` at `start`.
     subset, weights, freq_weights, missing, tie_shift, engine
         As for a model's ``from_formula``.
     cluster : str or array_like, optional
         The labels of subjects who are not independent.
+    id, censored, transitions, entered
+        For ``Spell`` and ``Surv``, as in the multi-state model. `weights` may change along a
+        subject's rows.
 
     Notes
     -----
-    Standard errors are by the infinitesimal jackknife. The estimate is valid for any process where
-    all are followed from `start` in `state`; otherwise it assumes a Markov process.
+    Standard errors are by the infinitesimal jackknife. The estimate is valid for any process from
+    the mix at time 0 without late entry, and in the `landmark` form. Otherwise it assumes a Markov
+    process.
     """
-    options = subset, weights, freq_weights, cluster, missing, tie_shift, engine
-    return aalen_johansen_of(*_prepare(formula, data, *options), times, start, state)
+    seen = _observe(locals())
+    return States(seen, times, start, seen.initial(state), which, landmark).estimates()
+
+
+def compare_groups(
+    formula: str | AnyResponse,
+    data: Frame = None,
+    *,
+    times: Times,
+    which: Occupied = "state_probabilities",
+    reference: Hashable = None,
+    start: float = 0,
+    state: Start = _HEALTHY,
+    landmark: bool = False,
+    alpha: float = 0.05,
+    **options: Unpack[RowOptions],
+) -> pd.DataFrame:
+    """Differences and ratios between groups, of Aalen-Johansen risks or of restricted mean times.
+
+    Each group on the right of the formula is compared with `reference`, by default the first. The
+    other arguments are those of ``aalen_johansen``.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (group, time, quantity), with ``estimate``, ``reference``, and the columns for
+        the difference and the ratio that ``compare_scenarios`` has.
+    """
+    seen = _observe(locals())
+    states = States(seen, times, start, seen.initial(state), which, landmark)
+    return states.contrasts(reference, alpha)
+
+
+def logrank_test(
+    formula: str | AnyResponse,
+    data: Frame = None,
+    *,
+    clock: Clock = _RESETS,
+    **options: Unpack[RowOptions],
+) -> pd.DataFrame:
+    """For each transition, the log-rank test that the groups on the right have equal hazards.
+
+    With `weights` or `cluster` it is the robust score test. The arguments are those of
+    ``nelson_aalen``, and the columns are ``statistic``, ``df`` and ``pvalue``.
+    """
+    seen = _observe(locals())
+    return logrank(seen, seen.resetting(clock))
+
+
+def gray_test(
+    formula: str | AnyResponse, data: Frame = None, **options: Unpack[RowOptions]
+) -> pd.DataFrame:
+    """For each first event, Gray's test that the groups have equal cumulative incidences.
+
+    Everyone must be followed from time 0 in one state, without `weights` or `cluster`. The
+    arguments are those of ``aalen_johansen``, and the columns are those of ``logrank_test``.
+    """
+    return gray(_observe(locals()))
 
 
 def nelson_aalen(
-    formula: str | Surv3 | Surv3Interval,
+    formula: str | AnyResponse,
     data: Frame = None,
     *,
     times: Times | None = None,
     start: float = 0,
-    clock: Clock = "semi-markov",
+    clock: Clock = _RESETS,
     subset: Subset | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
@@ -108,23 +234,25 @@ def nelson_aalen(
     missing: Missing = "drop",
     tie_shift: float | None = None,
     engine: EngineName = "formulaic",
+    **options: Unpack[SpellOptions],
 ) -> Prediction:
     """The Nelson-Aalen estimate of each transition's cumulative hazard, allowing for late entry.
 
-    With the semi-Markov `clock`, h3 is at `times` since illness, and `start` does not apply to
-    it. The other arguments are those of ``aalen_johansen``.
+    With the semi-Markov `clock`, the ways out of a state that people enter are at `times` since
+    entering it, and `start` does not apply to them. That is the default for ``Surv3`` alone. The
+    other arguments are those of ``aalen_johansen``.
     """
-    options = subset, weights, freq_weights, cluster, missing, tie_shift, engine
-    return nelson_aalen_of(*_prepare(formula, data, *options), times, clock, start=start)
+    seen = _observe(locals())
+    return hazards_of(seen, times, seen.resetting(clock), start=start)
 
 
 def smoothed_hazards(
-    formula: str | Surv3 | Surv3Interval,
+    formula: str | AnyResponse,
     data: Frame = None,
     *,
     times: Times | None = None,
     bandwidth: float | None = None,
-    clock: Clock = "semi-markov",
+    clock: Clock = _RESETS,
     subset: Subset | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
@@ -132,6 +260,7 @@ def smoothed_hazards(
     missing: Missing = "drop",
     tie_shift: float | None = None,
     engine: EngineName = "formulaic",
+    **options: Unpack[SpellOptions],
 ) -> Prediction:
     """Each transition's hazard, by smoothing the Nelson-Aalen jumps with Epanechnikov's kernel.
 
@@ -139,9 +268,8 @@ def smoothed_hazards(
     D events whose times have standard deviation s. The standard errors ignore the bias of
     smoothing. The other arguments are those of ``nelson_aalen``.
     """
-    options = subset, weights, freq_weights, cluster, missing, tie_shift, engine
-    prepared = _prepare(formula, data, *options)
-    return nelson_aalen_of(*prepared, times, clock, smooth=True, bandwidth=bandwidth)
+    seen = _observe(locals())
+    return hazards_of(seen, times, seen.resetting(clock), smooth=True, bandwidth=bandwidth)
 
 
 def outcome_table(
@@ -155,13 +283,25 @@ def outcome_table(
     missing: Missing = "drop",
     tie_shift: float | None = None,
     engine: EngineName = "formulaic",
+    lost: Column | None = None,
+    ages: bool = False,
 ) -> pd.DataFrame:
     """The four outcomes by each variable on the right of the formula, as in Lee et al.'s Table 2.
 
     The outcomes' percentages are of their row, and the total's are of all subjects. Sampling
-    weights enter the percentages only, and an illness counts only if it was seen. The arguments are
-    those of ``aalen_johansen``.
+    weights enter the percentages only, and an illness counts only if it was seen.
+
+    `lost` says who was lost to follow-up while healthy, and they are then counted apart. `ages`
+    adds the mean time and its standard deviation, as in Kim et al.'s Table 5: at entry for the
+    total, at diagnosis for the illness, and at the end of follow-up for each outcome. The other
+    arguments are those of ``aalen_johansen``.
     """
-    options = subset, weights, freq_weights, cluster, missing, tie_shift, engine
-    sample, _, by = _prepare(formula, data, *options)
-    return outcome_table_of(sample, by)
+    inputs, rows = _read(formula, data, locals(), (Surv3, Surv3Interval))
+    sample = prepare_sample(*inputs[:4], **rows)
+    if cluster is not None:  # it changes no count, but a wrong name is an error
+        sample.group_codes(cluster, "cluster")
+    gone = np.zeros(len(sample.rows))
+    if lost is not None:
+        gone = read_events(sample.column(lost, "lost"), "lost")
+        refuse_rows(np.isnan(gone), sample.index, "lost is missing", "Fill it in.")
+    return outcome_table_of(sample, sample.parts[0].frame, gone == 1, ages)

@@ -142,31 +142,45 @@ def compare(
         uncertainty.masked(own.to_numpy(), slope)
         for own, slope in ((frame, slope1), (other, slope2))
     )
-    z = uncertainty.reference.critical(alpha)
     with np.errstate(all="ignore"):
-        difference, ratio = first - second, first / second
         error = uncertainty.errors(slope1 - slope2, np.maximum(first, second))
         relative = uncertainty.errors(
-            slope1 / first[..., None] - slope2 / second[..., None], 1 + 0 * ratio
+            slope1 / first[..., None] - slope2 / second[..., None], 1 + 0 * first / second
         )
+    rest = error, relative, jobs[0].ceiling, uncertainty.reference, alpha
+    index = with_level(frame.index, frame.columns, "quantity")
+    columns = contrast_columns(first, second, *rest)
+    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+
+def contrast_columns(
+    first: Floats,
+    second: Floats,
+    error: Floats,
+    relative: Floats,
+    ceiling: Floats,
+    reference: Reference,
+    alpha: float,
+) -> dict[str, Floats]:
+    """All are times x quantities. The errors are those of the difference and of the log ratio."""
+    z, bound = reference.critical(alpha), ceiling[:, None]
+    with np.errstate(all="ignore"):
+        difference, ratio = first - second, first / second
         # Fisher's transform keeps a difference of bounded quantities within its bounds.
-        bound = jobs[0].ceiling[:, None]
         shifted = interval(difference + bound, z * error, 2 * bound)
         limits = [
             np.where(np.isfinite(bound), limit - bound, difference + sign * z * error)
             for limit, sign in zip(shifted, (-1, 1), strict=True)
         ]
-        columns = {
+        return {
             "scenario": first,
             "reference": second,
             "difference": difference,
             "difference_se": error,
             "difference_lower": limits[0],
             "difference_upper": limits[1],
-            "pvalue": uncertainty.reference.pvalue(difference / error),
+            "pvalue": reference.pvalue(difference / error),
             "ratio": ratio,
             "ratio_lower": ratio * np.exp(-z * relative),
             "ratio_upper": ratio * np.exp(z * relative),
         }
-    index = with_level(frame.index, frame.columns, "quantity")
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)

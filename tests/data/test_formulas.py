@@ -162,7 +162,7 @@ class TestArrays:
 
 
 @pytest.mark.parametrize(
-    "formula", ["Surv3(Y1, d1, Y2, d2) ~ x + class", "Surv3(from, d1, Y2, d2) ~ x"]
+    "formula", ["Surv3(Y1, d1, Y2, d2) ~ x + C(class)", "Surv3(from, d1, Y2, d2) ~ x"]
 )
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_column_named_like_a_keyword(formula, engine):

@@ -14,7 +14,7 @@ from semicompreg import (
     outcome_table,
     smoothed_hazards,
 )
-from semicompreg.nonparametric import _estimators as _nonparametric
+from semicompreg.nonparametric import _increments as _nonparametric
 
 
 def test_aalen_johansen_on_colon():

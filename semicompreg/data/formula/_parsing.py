@@ -70,12 +70,12 @@ def evaluate_response(
     name = ast.unparse(call.func).rpartition(".")[2] if isinstance(call, ast.Call) else None
     kind = next((kind for kind in kinds if kind.__name__ == name), None)
     if kind is None or not isinstance(call, ast.Call) or call.keywords:
-        hint = " Spell rows go to the multi-state model, whose fit has aalen_johansen()."
+        hint = f" {name} goes to the multi-state model."
         raise DataError(
             f"The left-hand side must be {' or '.join(kind._usage for kind in kinds)}, with its "
             f"arguments in that order and not named; got {left!r}."
             + hint
-            * (name == "Spell" and kind is None)
+            * (name in ("Spell", "Surv") and kind is None)
         )
     notes: list[str] = []
     arguments = [Expression.parse(ast.unparse(node), table.columns) for node in call.args]

@@ -1,5 +1,6 @@
 """The results of an illness-death model."""
 
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -11,13 +12,9 @@ from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
 from semicompreg.models.illness_death._wording import IllnessDeathWording
-from semicompreg.nonparametric._by_group import (
-    By,
-    aalen_johansen_of,
-    grouping_of,
-    nelson_aalen_of,
-    outcome_table_of,
-)
+from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
+from semicompreg.nonparametric._observed import By, Observed, grouping_of
+from semicompreg.nonparametric._outcomes import outcome_table_of
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.simulation._observation import Visits
@@ -163,38 +160,42 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         """
         return self._simulate(rng, visits=visits)
 
+    def _observed(self, by: By) -> Observed:
+        sample = self._fit.setup.rows
+        seen = Observed.of_histories(sample, self._fit.units, grouping_of(sample, by))
+        return replace(seen, captions=replace(seen.captions, labels=self._wording.labels))
+
     def aalen_johansen(
         self,
         times: Times | None = None,
         *,
         start: float = 0,
-        state: Literal["healthy", "ill"] = "healthy",
+        state: Literal["healthy", "ill", "mix"] = "healthy",
         by: By = None,
+        which: Occupied = "state_probabilities",
+        landmark: bool = False,
     ) -> Prediction:
         """``semicompreg.aalen_johansen`` on the rows of the fit, grouped by the columns ``by``."""
-        sample, units = self._fit.setup.rows, self._fit.units
-        found = aalen_johansen_of(sample, units, grouping_of(sample, by), times, start, state)
-        return found._labelled(self._wording.labels)
+        seen = self._observed(by)
+        return States(seen, times, start, seen.initial(state), which, landmark).estimates()
 
     def nelson_aalen(
         self, times: Times | None = None, *, start: float = 0, by: By = None
     ) -> Prediction:
         """``semicompreg.nelson_aalen`` on the rows of the fit, with its clock."""
-        sample, units, clock = self._fit.setup.rows, self._fit.units, self.model.clock
-        found = nelson_aalen_of(sample, units, grouping_of(sample, by), times, clock, start=start)
-        return found._labelled(self._wording.labels)
+        seen = self._observed(by)
+        return hazards_of(seen, times, seen.resetting(self.model.clock), start=start)
 
     def smoothed_hazards(
         self, times: Times | None = None, *, bandwidth: float | None = None, by: By = None
     ) -> Prediction:
         """``semicompreg.smoothed_hazards`` on the rows of the fit, with its clock."""
-        sample, clock = self._fit.setup.rows, self.model.clock
-        arguments = sample, self._fit.units, grouping_of(sample, by), times, clock
-        found = nelson_aalen_of(*arguments, smooth=True, bandwidth=bandwidth)
-        return found._labelled(self._wording.labels)
+        seen = self._observed(by)
+        resetting = seen.resetting(self.model.clock)
+        return hazards_of(seen, times, resetting, smooth=True, bandwidth=bandwidth)
 
-    def outcome_table(self, by: By = None) -> pd.DataFrame:
-        """``semicompreg.outcome_table`` on the rows of the fit.
+    def outcome_table(self, by: By = None, *, ages: bool = False) -> pd.DataFrame:
+        """``semicompreg.outcome_table`` on the rows of the fit, with any who were lost apart.
 
         By default it is by each of the model's variables that has at most ten values.
         """
@@ -202,4 +203,4 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         if by is None:
             frames = sample.recorded
             by = [name for f in frames for name, column in f.items() if column.nunique() <= 10]
-        return outcome_table_of(sample, grouping_of(sample, by))
+        return outcome_table_of(sample, grouping_of(sample, by), sample.histories.lost, ages)

@@ -30,7 +30,7 @@ from semicompreg.models.illness_death._nonnegative import NonNegative, NonNegati
 from semicompreg.models.illness_death._paths import IllnessDeathPaths
 from semicompreg.models.illness_death._process import Process
 from semicompreg.models.illness_death._question import illness_death_question
-from semicompreg.nonparametric._by_group import exact_times
+from semicompreg.nonparametric._observed import exact_times
 from semicompreg.optimize._constraints import Family
 from semicompreg.prediction._predictor import Predictor
 from semicompreg.prediction._request import Question, Request

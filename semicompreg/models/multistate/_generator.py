@@ -9,10 +9,9 @@ from semicompreg._exceptions import check_choice
 from semicompreg._machine import blockwise
 from semicompreg._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.data.frames._columns import read_increasing
+from semicompreg.data.samples._sequence import Transitions, read_transitions, transition_name
 from semicompreg.hazards._base import Baselines, read_baselines, read_sources
 from semicompreg.inference._lives import Arrow, Multiplying
-from semicompreg.models.multistate._sequence import read_transitions, transition_name
-from semicompreg.models.multistate._spell_builders import Transitions
 from semicompreg.simulation._moves import run
 from semicompreg.simulation._observation import spell_frame, spells_between
 from semicompreg.simulation._truth import (

@@ -15,6 +15,8 @@ from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._scale import Scale
 from semicompreg.data.responses._spell import means_censoring
 from semicompreg.data.samples._inputs import Source
+from semicompreg.data.samples._sequence import read_transitions
+from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._limits import check_parameters
 from semicompreg.fitting._problem import Problem
@@ -24,8 +26,6 @@ from semicompreg.likelihood._engine import Likelihood
 from semicompreg.models.multistate._cells import CellBlock, Cells
 from semicompreg.models.multistate._counts import read_counts
 from semicompreg.models.multistate._rates import closed_form, describe_empty_bands
-from semicompreg.models.multistate._sample import SpellSample
-from semicompreg.models.multistate._sequence import read_transitions
 from semicompreg.models.multistate._structure import (
     SpellStructure,
     TransitionKey,

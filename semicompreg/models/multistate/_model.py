@@ -20,15 +20,15 @@ from semicompreg.base._model import HazardModel
 from semicompreg.base._scale import Scale
 from semicompreg.base._storage import saved_as
 from semicompreg.data.responses._spell import Spell
+from semicompreg.data.responses._surv import Surv
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
 from semicompreg.data.samples._notes import naming_losses
+from semicompreg.data.samples._sequence import Transitions, read_graph
+from semicompreg.data.samples._spell_sample import prepare_spells
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.multistate._method import TalliedMethod
 from semicompreg.models.multistate._results import MultiStateResults
-from semicompreg.models.multistate._sample import prepare_spells
-from semicompreg.models.multistate._sequence import Pair, read_transitions, seen_transitions
-from semicompreg.models.multistate._spell_builders import Transitions
 from semicompreg.models.multistate._structure import SpellStructure, name_of, name_routes
 
 
@@ -99,10 +99,10 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         graphs = []
 
         def names(response: Spell) -> list[str]:
-            graphs.append(_read_graph(response, transitions, censored))
+            graphs.append(read_graph(response, transitions, censored))
             return list(name_routes(*graphs[0][1:]))
 
-        _, covariates, table, _, source = read_inputs(endog, exog, (Spell,), names, engine)
+        _, covariates, table, _, source = read_inputs(endog, exog, (Spell, Surv), names, engine)
         spells, states, pairs = graphs[0]
         response, routes = spells._relabelled(table.index), name_routes(states, pairs)
         several = len({side._right for side in covariates}) > 1
@@ -120,6 +120,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         sample = prepare_spells(
             response, covariates, table, states, pairs, id=id, entered=entered, **options
         )
+        sample.unit_weights  # noqa: B018
         structure = SpellStructure(
             frailty=frailty,
             frailty_at=frailty_at,
@@ -189,17 +190,3 @@ class MultiState(HazardModel[MultiStateResults, Never]):
     def transitions(self) -> list[str]:
         """The transitions' names, in the order of the parameters."""
         return list(self._method.setup.routes)
-
-
-def _read_graph(
-    response: Spell, transitions: Transitions | None, censored: Hashable | Sequence[Hashable]
-) -> tuple[Spell, list[Hashable], list[Pair]]:
-    """The response with its censoring read, its states, and each transition's two of them."""
-    states = list(response._states)
-    pairs = [] if transitions is None else read_transitions(transitions, states)
-    ends = [(states[source], states[target]) for source, target in pairs]
-    spells = response._censored(censored, [target for _, target in ends])
-    states = list(spells._states)
-    if transitions is None:
-        return spells, states, seen_transitions(spells._histories, len(states))
-    return spells, states, read_transitions(ends, states)

@@ -1,6 +1,7 @@
 """The results of a multi-state model."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Unpack, cast
 
 import numpy as np
@@ -9,16 +10,16 @@ import pandas as pd
 from semicompreg._types import Column, Frame, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._storage import saved_as
+from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
 from semicompreg.inference._refitting import check_likelihood
 from semicompreg.models.multistate._method import TalliedMethod
-from semicompreg.models.multistate._sample import SpellSample
 from semicompreg.models.multistate._structure import TransitionKey, name_of
 from semicompreg.models.multistate._tables import contrast_table, intensity_table
 from semicompreg.models.multistate._wording import MultiStateWording
 from semicompreg.models.multistate.prediction._question import Quantity
-from semicompreg.nonparametric._by_group import By, grouping_of, state_occupation
-from semicompreg.nonparametric._estimators import Stays
+from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
+from semicompreg.nonparametric._observed import By, Observed, certainly, grouping_of
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
@@ -204,22 +205,43 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         ]
         return pd.concat(rows).set_axis(pd.Index(states, name="from", tupleize_cols=False))
 
-    def aalen_johansen(
-        self, times: Times | None = None, *, start: float = 0, state: Hashable = None, by: By = None
-    ) -> Prediction:
-        """The Aalen-Johansen estimate of each state's probability, from ``state`` at ``start``.
+    def _observed(self, by: By) -> Observed:
+        structure, sample = self._method.structure, cast(SpellSample, self._fit.setup.rows)
+        graph = structure.states, structure.pairs
+        seen = Observed.of_spells(sample, self._fit.units, grouping_of(sample, by), *graph)
+        return replace(seen, captions=self._wording.captions)
 
+    def aalen_johansen(
+        self,
+        times: Times | None = None,
+        *,
+        start: float = 0,
+        state: Hashable = None,
+        by: By = None,
+        which: Occupied = "state_probabilities",
+        landmark: bool = False,
+    ) -> Prediction:
+        """``semicompreg.aalen_johansen`` on the rows of the fit.
+
+        ``state`` defaults to that of ``predict``, or where there is none to the observed mix.
         ``by`` names columns, constant within each subject, to estimate it in groups of.
         """
-        structure, sample = self._method.structure, cast(SpellSample, self._fit.setup.rows)
-        seen, grouping = sample.histories, grouping_of(sample, by)
-        for name, column in grouping.items():
-            sample.per_subject(pd.factorize(column)[0], name)
-        rows = np.arange(len(sample.rows))
-        stays = Stays(rows, seen.entry, seen.exit, seen.source, seen.target)
-        initial, units = structure.state_number(state), self._fit.units
-        found = state_occupation(stays, structure.states, initial, units, grouping, times, start)
-        return found._labelled(self._wording.labels)
+        initial = certainly(self._method.structure.state_or_mix(state), len(self.model.states))
+        return States(self._observed(by), times, start, initial, which, landmark).estimates()
+
+    def nelson_aalen(
+        self, times: Times | None = None, *, start: float = 0, by: By = None
+    ) -> Prediction:
+        """``semicompreg.nelson_aalen`` on the rows of the fit, with its clocks."""
+        seen = self._observed(by)
+        return hazards_of(seen, times, seen.captions.resets, start=start)
+
+    def smoothed_hazards(
+        self, times: Times | None = None, *, bandwidth: float | None = None, by: By = None
+    ) -> Prediction:
+        """``semicompreg.smoothed_hazards`` on the rows of the fit, with its clocks."""
+        seen = self._observed(by)
+        return hazards_of(seen, times, seen.captions.resets, smooth=True, bandwidth=bandwidth)
 
     def plot_intensities(
         self,

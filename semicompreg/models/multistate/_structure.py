@@ -22,16 +22,20 @@ from semicompreg.data.samples._roles import (
     varying_within,
 )
 from semicompreg.data.samples._sample import Sample
+from semicompreg.data.samples._sequence import Pair, transition_name
+from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.fitting._setup import Setup
 from semicompreg.hazards._base import Baseline
 from semicompreg.inference._lives import Arrow, FrailtyGiven, Lives, in_order
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.multistate._paths import spell_paths
-from semicompreg.models.multistate._sample import SpellSample
-from semicompreg.models.multistate._sequence import Pair, transition_name
 from semicompreg.models.multistate.prediction._flows import Graph
-from semicompreg.models.multistate.prediction._question import multistate_question, state_number
+from semicompreg.models.multistate.prediction._question import (
+    default_state,
+    multistate_question,
+    state_number,
+)
 from semicompreg.prediction._predictor import Predictor
 from semicompreg.prediction._request import Question, Request
 from semicompreg.simulation._observation import potential_ends, spell_frame, spells_between
@@ -141,6 +145,11 @@ class SpellStructure(Structure):
 
     def state_number(self, state: Hashable) -> int:
         return state_number(self.states, self.graph, state)
+
+    def state_or_mix(self, state: Hashable) -> int | None:
+        if state is None and default_state(self.states, self.graph) is None:
+            return None
+        return super().state_or_mix(state)
 
     def later_transitions(self, state: Hashable) -> list[int]:
         reached: set[int] = set()

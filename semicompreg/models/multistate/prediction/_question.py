@@ -146,7 +146,7 @@ def _warn(gaps: Iterator[str], ending: str) -> bool:
     return gap is not None
 
 
-def _default_state(states: list[Hashable], graph: Graph) -> int | None:
+def default_state(states: list[Hashable], graph: Graph) -> int | None:
     """The one state that no transition leads into, or else the one called healthy."""
     original = sorted({s for s, _ in graph.pairs} - {t for _, t in graph.pairs})
     if len(original) == 1:
@@ -155,7 +155,7 @@ def _default_state(states: list[Hashable], graph: Graph) -> int | None:
 
 
 def state_number(states: list[Hashable], graph: Graph, state: Hashable) -> int:
-    found = Names(states).positions(state) if state is not None else [_default_state(states, graph)]
+    found = Names(states).positions(state) if state is not None else [default_state(states, graph)]
     if len(found) != 1 or found[0] is None:
         raise ValueError(f"state must be one of {states}; got {state!r}.")
     return found[0]
@@ -181,7 +181,7 @@ def multistate_question(
         raise ValueError("With onset() or path=, a multi-state prediction needs finite times=.")
     refuse_of_steps(transitions, which, grid)
     # Hazards need no state, so they are given even where there is no default one.
-    stateless = rates and state is None and _default_state(states, graph) is None
+    stateless = rates and state is None and default_state(states, graph) is None
     number = graph.pairs[0][0] if stateless else state_number(states, graph, state)
     onset = None if request.onset is None else read_time(request.onset, "onset")
     since = onset if onset is not None else start if graph.sources(number) else 0.0

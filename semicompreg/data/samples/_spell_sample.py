@@ -20,7 +20,7 @@ from semicompreg.data.samples._groups import Groups
 from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._selection import select_rows
-from semicompreg.models.multistate._sequence import Pair, Sequence, in_time_order, subjects_of
+from semicompreg.data.samples._sequence import Pair, Sequence, in_time_order, subjects_of
 
 _PER_SUBJECT = "It belongs to the subject."
 
@@ -36,6 +36,10 @@ class SpellSample(Sample):
     @property
     def has_groups(self) -> bool:
         return False
+
+    @property
+    def subject_of_row(self) -> Ints:
+        return self.unit_of_row
 
     @property
     def first_rows(self) -> Ints:
@@ -182,7 +186,7 @@ def prepare_spells(
         else subjects_of(None if ids is None else ids[keep], table.index[keep]),
         chosen.notes + notes,
     )
-    sample.unit_weights  # noqa: B018 (checks that they are constant within each subject)
+    sample.unit_counts  # noqa: B018 (checks that they are constant within each subject)
     return sample
 
 

@@ -12,6 +12,7 @@ from semicompreg._types import Floats, Label
 from semicompreg.data.frames._cells import MISSING_CODE, clean_cells
 from semicompreg.data.frames._rows import refuse_rows
 
+DAYS_IN_YEAR = 365.25
 _OFFSET = re.compile(r"(?<=\d)(:\d\d(?:\.\d+)?) ?(?:Z|[-+]\d\d(?::?\d\d){0,2})$")
 
 

@@ -1,25 +1,26 @@
 """Building spells from one row for each subject."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from datetime import date
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, warn
 from semicompreg._types import Column, Floats, Frame, Label
-from semicompreg.data.frames._cells import clean_cells
 from semicompreg.data.frames._columns import read_events, read_times
-from semicompreg.data.frames._rows import describe_rows, refuse_rows
+from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._table import Table
-from semicompreg.models.multistate._dates import common_zone, in_order, last_moment, read_days
-from semicompreg.models.multistate._sequence import read_transitions
+from semicompreg.data.registry._dates import (
+    DAYS_IN_YEAR,
+    common_zone,
+    in_order,
+    last_moment,
+    read_days,
+)
+from semicompreg.data.registry._report import Report
+from semicompreg.data.registry._walk import People, allowed_moves, means_death, walk
+from semicompreg.data.samples._sequence import Transitions
 
-#: Pairs of states, names such as "a_to_b", or each state's target or targets.
-Transitions = Iterable[Iterable[Hashable]] | Mapping[Any, object]
-_COLUMNS = ["start", "stop", "from_state", "to_state", "entered"]
-_DAYS_IN_YEAR = 365.25
 _FILL = "Fill in or drop them."
 _CORRECT = "Correct these rows."
 
@@ -51,6 +52,7 @@ def spells_from_wide(
     transitions : optional
         The moves allowed, as for ``MultiState``. By default any to a worse state, so that a
         subject is in the worst state so far. Of two allowed at one time, the milder comes first.
+        Nothing follows a state whose name begins with "dead", "death" or "died".
     entry : str or array_like, optional
         When follow-up begins; by default at 0. Earlier events set the state at entry.
     end : str or array_like, optional
@@ -62,7 +64,8 @@ def spells_from_wide(
     -------
     DataFrame
         ``id``, ``start``, ``stop``, ``from_state``, ``to_state`` (missing for censoring),
-        ``entered`` (when the state was entered) and the other columns of `data`.
+        ``entered`` (when the state was entered) and the other columns of `data`. Its
+        ``attrs["report"]`` counts the events that were kept, moved and ignored.
     """
     table, status = Table(data), status or {}
     for state in status.keys() - times.keys():
@@ -85,7 +88,7 @@ def spells_from_wide(
     for state, values in reached.items():
         refuse_rows(values > last, table.index, f"{times[state]} is later than the end", _CORRECT)
     refuse_rows(first > last, table.index, "entry is later than the end", _CORRECT)
-    return _walk(table, reached, initial, transitions, first, last, id)
+    return _spells(table, reached, initial, transitions, first, last, id, Report())
 
 
 def spells_from_dates(
@@ -137,24 +140,25 @@ def spells_from_dates(
     refuse_rows(np.isnan(born), table.index, f"{birth} is missing", _FILL)
 
     def age(when: Floats) -> Floats:
-        return (when - born) / _DAYS_IN_YEAR
+        return (when - born) / DAYS_IN_YEAR
 
     ends = read_days(pd.Series(list(window), dtype=object), "window", zone)
     if len(ends) != 2 or not ends[0] < ends[1]:
         raise ValueError(f"window must be a first date and a later last one; got {window!r}.")
     opens, left = np.fmax(ends[0], days(entry)), days(exit)
     closes, limit = np.fmin(ends[1], left), np.fmin(last_moment(ends[1]), last_moment(left))
-    reached = {}
+    reached, report = {}, Report()
     for state, when in in_order({s: days(n) for s, n in dates.items()}, [born, opens]).items():
         refuse_rows(when < born, table.index, f"{dates[state]} is before {birth}", _CORRECT)
         inside = np.where(when > limit, np.nan, when)
+        report.ignored((when > limit).sum(), f"{state} after the end of follow-up")
         # Follow-up ends as the last day begins, or at an event later in that day.
         reached[state], closes = age(inside), np.fmax(closes, inside)
     first = np.maximum(age(opens), max(min_age, 0.0))
-    return _walk(table, reached, initial, transitions, first, age(closes), id)
+    return _spells(table, reached, initial, transitions, first, age(closes), id, report)
 
 
-def _walk(
+def _spells(
     table: Table,
     reached: Mapping[Label, Floats],
     initial: Hashable,
@@ -162,60 +166,11 @@ def _walk(
     first: Floats,
     last: Floats,
     id: str | None,
+    report: Report,
 ) -> pd.DataFrame:
-    """Follow everyone from state to state, by the earliest move that is allowed."""
-    states = [initial, *reached]
-    if initial in reached:
-        raise ValueError(f"{initial!r} is the initial state, so it has no time of its own.")
-    allowed = np.triu(np.ones((len(states), len(states)), dtype=bool), 1)
-    if transitions is not None:
-        pairs = read_transitions(transitions, states)
-        if len(states) > len(allowed):
-            raise ValueError(f"transitions names {states[len(allowed)]!r}, which has no time.")
-        allowed[:] = False
-        allowed[tuple(zip(*pairs, strict=True))] = True
+    people = People.of(table, id)
     refuse_rows(np.isnan(first + last), table.index, "The entry or the end is missing", _FILL)
-    ids = table.index.to_flat_index() if id is None else pd.Index(clean_cells(table[id], id, []))
-    repeated = ids.duplicated(keep=False)
-    refuse_rows(repeated, table.index, "The id is repeated", "Give each subject one row and label.")
-    id = None if id is None else table.columns.spelling(id)
-    clash = [name for name in ("id", *_COLUMNS) if name in table.columns and name != id]
-    if clash:
-        cure = "Rename it, or give id='id'." if clash == ["id"] and id is None else "Rename them."
-        raise DataError(f"The data already have the columns {clash}. {cure}")
-
-    when = np.nan_to_num(
-        np.column_stack([np.full(len(first), np.nan), *reached.values()]), nan=np.inf
-    )
-    who, state, since = np.arange(len(first)), np.zeros(len(first), dtype=int), np.zeros(len(first))
-    pieces = []
-    while len(who):
-        options = np.where(allowed[state] & (when[who] >= since[:, None]), when[who], np.inf)
-        target, time = options.argmin(axis=1), options.min(axis=1)
-        moves = np.isfinite(time)
-        start, stop = np.maximum(since, first[who]), np.where(moves, time, last[who])
-        seen = (stop > start) | (moves & (stop == start))
-        pieces.append(
-            [c[seen] for c in (who, start, stop, state, np.where(moves, target, -1), since)]
-        )
-        when[who[moves], target[moves]] = np.inf
-        goes_on = moves & allowed[target].any(axis=1)
-        who, state, since = who[goes_on], target[goes_on], time[goes_on]
-    columns = [np.concatenate(column) for column in zip(*pieces, strict=True)]
-    who, start, stop, source, target, since = (
-        c[np.argsort(columns[0], kind="stable")] for c in columns
-    )
-    unseen = np.bincount(who, minlength=len(first)) == 0
-    if unseen.any():
-        rows = describe_rows(unseen, table.index)
-        warn(f"Left out {rows} with no time at risk, as for a death before entry.", DataWarning)
-    source, target = (pd.Categorical.from_codes(codes, states) for codes in (source, target))
-    made: dict[Hashable, object] = dict(
-        zip(_COLUMNS, (start, stop, source, target, since), strict=True)
-    )
-    others = {
-        given: table[given].array.take(who)
-        for given, name in zip(table.columns.given, table.columns, strict=True)
-        if name != id
-    }
-    return pd.DataFrame({"id": ids.take(who), **made, **others})
+    states = [initial, *reached]
+    allowed = allowed_moves(states, transitions, list(filter(means_death, reached)))
+    walked = walk(list(reached.values()), allowed, (first, last), states, people, report)
+    return report.attached_to(people.beside(walked, states))

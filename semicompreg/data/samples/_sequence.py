@@ -12,11 +12,13 @@ from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._rows import counted, first_few
 from semicompreg.data.frames._text import Names, clean_label
 from semicompreg.data.responses._recording import recording_unit
-from semicompreg.data.responses._spell import SpellRows, state_label
+from semicompreg.data.responses._spell import Spell, SpellRows, state_label
 from semicompreg.data.responses._ties import describe_shift
 from semicompreg.data.samples._groups import Groups
 
 Pair = tuple[int, int]
+#: Pairs of states, names such as "a_to_b", or each state's target or targets.
+Transitions = Iterable[Iterable[Hashable]] | Mapping[Any, object]
 _DEATH = frozenset({"dead", "death", "died", "deceased"})
 
 
@@ -57,6 +59,20 @@ def seen_transitions(rows: SpellRows, size: int) -> list[Pair]:
     if not len(codes):
         raise DataError("No spell ends in a move to another state, so there is nothing to fit.")
     return [divmod(int(code), size) for code in codes]
+
+
+def read_graph(
+    response: Spell, transitions: Transitions | None, censored: object
+) -> tuple[Spell, list[Hashable], list[Pair]]:
+    """The response with its censoring read, its states, and each transition's two of them."""
+    states = list(response._states)
+    pairs = [] if transitions is None else read_transitions(transitions, states)
+    ends = [(states[source], states[target]) for source, target in pairs]
+    spells = response._censored(censored, [target for _, target in ends])
+    states = list(spells._states)
+    if transitions is None:
+        return spells, states, seen_transitions(spells._histories, len(states))
+    return spells, states, read_transitions(ends, states)
 
 
 def in_time_order(subject: Ints, entry: Floats, exit_: Floats) -> Ints:

@@ -1,0 +1,1 @@
+"""From the tables that registries keep to spells. Private."""

@@ -1,0 +1,37 @@
+"""The account that a builder gives of every record that it was handed."""
+
+import pandas as pd
+
+from semicompreg._exceptions import DataWarning, warn
+
+
+class Report:
+    def __init__(self) -> None:
+        self._lines: dict[str, list[tuple[int, str]]] = {"kept": [], "moved": [], "ignored": []}
+        self._surprises: list[str] = []
+
+    def kept(self, count: int, what: str) -> None:
+        self._lines["kept"].append((count, what))
+
+    def moved(self, count: int, what: str) -> None:
+        self._lines["moved"].append((count, what))
+
+    def ignored(self, count: int, what: str, surprising: bool = False) -> None:
+        """What is ``surprising`` may be a fault in the data, so it also warns."""
+        self._lines["ignored"].append((count, what))
+        self._surprises += [f"{what} ({count:,})"] * bool(surprising and count)
+
+    def attached_to(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """As text, which survives being copied, joined and saved with the frame."""
+        lines = [
+            (fate, f"{n:,}", what) for fate, own in self._lines.items() for n, what in own if n
+        ]
+        width = max((len(count) for _, count, _ in lines), default=0)
+        frame.attrs["report"] = "\n".join(f"{a:<7}  {n:>{width}}  {what}" for a, n, what in lines)
+        if self._surprises:
+            warn(
+                f"Some records were ignored: {'; '.join(self._surprises)}. The result's "
+                "attrs['report'] accounts for them all.",
+                DataWarning,
+            )
+        return frame

@@ -1,0 +1,79 @@
+"""Cutting spells at given times, on any scale."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Column, Frame
+from semicompreg.data.frames._columns import read_numbers, read_times
+from semicompreg.data.frames._rows import band_labels, refuse_rows
+from semicompreg.data.frames._table import Table
+from semicompreg.data.registry._report import Report
+from semicompreg.data.responses._response import NOISE
+
+
+def split_spells(
+    spells: Frame,
+    cuts: ArrayLike,
+    *,
+    origin: Column | float = 0.0,
+    name: str = "band",
+    start: str = "start",
+    stop: str = "stop",
+    to_state: str = "to_state",
+) -> pd.DataFrame:
+    """Cut each spell where it passes some times, and label each piece with its band.
+
+    Parameters
+    ----------
+    spells : data frame
+    cuts : array_like
+        Increasing times on the scale.
+    origin : float, str or array_like
+        The spells' own time at which that scale is 0. ``"entered"`` gives the time in the state.
+        For spells in years of age, minus the year of birth gives calendar time.
+    name : str
+        Of the new column, which is an ordered categorical.
+    start, stop, to_state : str
+        The columns of the spells. A piece that is not a spell's last has no `to_state`, or 0 where
+        that column holds only 0 and 1, as for ``Surv``.
+
+    Returns
+    -------
+    DataFrame
+        With all the columns of `spells`, and an account of the work in ``attrs["report"]``.
+    """
+    table, edges = Table(spells), np.atleast_1d(np.asarray(cuts, dtype=float))
+    if edges.ndim > 1 or not (len(edges) and np.isfinite(edges).all() and all(np.diff(edges) > 0)):
+        raise ValueError(f"cuts must be finite and increasing; got {cuts!r}.")
+    if name in table.columns:
+        raise DataError(f"The spells already have a column {name!r}. Give another name=.")
+    first, last = (read_times(table[own], own, []) for own in (start, stop))
+    zero = np.full(len(first), origin) if isinstance(origin, int | float) else None
+    zero = read_numbers(table.option(origin, "origin"), "origin", []) if zero is None else zero
+    refuse_rows(np.isnan(first + last + zero), table.index, "A time is missing", "Fill them in.")
+    refuse_rows(first > last, table.index, f"{start} is later than {stop}", "Correct these rows.")
+
+    # A cut within rounding of an end would leave a sliver.
+    noise = NOISE * (last + np.abs(zero))
+    high = np.searchsorted(edges, last - zero - noise)
+    low = np.minimum(np.searchsorted(edges, first - zero + noise, side="right"), high)
+    row = np.repeat(np.arange(len(first)), high - low + 1)
+    band = low[row] + np.arange(len(row)) - np.searchsorted(row, row)
+    opens, closes, bounds = band == low[row], band == high[row], np.r_[-np.inf, edges, np.inf]
+    found = pd.DataFrame({own: table[own].array.take(row) for own in table.columns.given})
+    given = dict(zip(table.columns, table.columns.given, strict=True))
+    start, stop, to_state = (given[table.columns.spelling(own)] for own in (start, stop, to_state))
+    found[start] = np.where(opens, first[row], bounds[band] + zero[row])
+    found[stop] = np.where(closes, last[row], bounds[band + 1] + zero[row])
+    ending = found[to_state]
+    if ending.dtype.kind in "biuf" and ending.isin([0, 1]).all():
+        found[to_state] = ending & closes if ending.dtype.kind == "b" else ending * closes
+    else:
+        found[to_state] = ending.where(closes)
+    found[name] = pd.Categorical.from_codes(band, band_labels(bounds), ordered=True)
+    report = Report()
+    report.kept((high == low).sum(), "spells as they were")
+    report.moved((high > low).sum(), f"spells, into {len(row) - (high == low).sum():,} pieces")
+    return report.attached_to(found)

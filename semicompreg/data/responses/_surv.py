@@ -1,0 +1,75 @@
+"""The response of plain survival and of competing risks: one spell, from one state."""
+
+import copy
+from collections.abc import Collection, Hashable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataWarning, warn
+from semicompreg.data.frames._rows import first_few
+from semicompreg.data.responses._spell import Spell
+
+EVENT_FREE = "event_free"
+
+
+class Surv(Spell):
+    """``Surv([entry,] exit, event)``: plain survival, or competing risks.
+
+    Everyone begins in the state ``"event_free"``.
+
+    Parameters
+    ----------
+    entry : array_like, optional
+        When follow-up begins; by default at 0.
+    exit : array_like
+        When it ends.
+    event : array_like
+        0 or false for censoring, and 1 or true for the state ``"event"``. With more codes or with
+        labels, each is a state of its own. 0, a word such as "censored", and any code that is given
+        as ``censored=`` mean censoring. A value that is missing is an unknown outcome.
+    """
+
+    _usage = "Surv([entry,] exit, event)"
+    _arguments = ("entry", "exit", "event")
+    _optional_entry = True
+
+    def _read(self, columns: list[pd.Series], names: list[str]) -> None:
+        entry, exit_, event = columns
+        if pd.api.types.infer_dtype(event) == "boolean":
+            event = event.astype("Int8")
+        self._names = [*names[:2], repr(EVENT_FREE), names[2]]
+        source = pd.Series(pd.Categorical.from_codes(np.zeros(len(event), int), [EVENT_FREE]))
+        super()._read([entry, exit_, source.set_axis(self._index), event], self._names)
+        self._missing[names[2]] = self._blank
+        self._histories = replace(self._histories, source=np.where(self._blank, -1, 0))
+        self._blank = np.zeros(len(event), dtype=bool)
+
+    def _censored(self, codes: Any, named: Collection[Hashable]) -> Self:
+        zero = codes is None and "0" in map(str, self._states) and "0" not in map(str, named)
+        twin = super()._censored(0 if zero else codes, named)
+        rows = twin._histories
+        if (
+            codes is None
+            and not named
+            and twin._states[2:]
+            and (rows.target[rows.source == 0] >= 0).all()
+        ):
+            twin._notes.append(
+                f"No one is censored, and each of {first_few(twin._states[1:])} was read as an "
+                f"event in {self._names[3]}. If one means censoring, name it with censored=. If "
+                "none does, give censored=[]."
+            )
+            warn(twin._notes[-1], DataWarning)
+        if len(twin._states) == 2 and str(twin._states[1]).isdigit():
+            twin._states = [EVENT_FREE, "event"]
+        return twin
+
+    def _just_after_0(self) -> Self:
+        """Without a model, an event at time 0 needs no time at risk, but only those at risk."""
+        twin, rows = copy.copy(self), self._histories
+        instant = 1e-6 * rows.exit[rows.exit > 0].min(initial=1.0)
+        twin._histories = replace(rows, exit=np.where(rows.exit == 0, instant, rows.exit))
+        return twin

@@ -1,0 +1,83 @@
+"""The jumps of the Nelson-Aalen estimate of one transition, and sums of them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints
+from semicompreg.data.samples._units import Units
+from semicompreg.nonparametric._observed import Stays
+from semicompreg.nonparametric._risk_sets import RiskSets
+
+_CELLS = 4_000_000
+
+
+class Increments(NamedTuple):
+    """The jumps of a Nelson-Aalen estimate, and the range of time at risk."""
+
+    sets: RiskSets
+    jump: Floats
+    at_risk: Floats
+    subject: Ints
+    units: Units
+    first: float
+    last: float
+
+    @classmethod
+    def of(cls, stays: Stays, target: int, units: Units, scale: float) -> "Increments":
+        """For stays in one state."""
+        sets = RiskSets(stays.start, stays.stop, stays.target == target, scale)
+        weight = units.weights[stays.subject]
+        at_risk = sets.at_risk(weight)
+        span = stays.start.min(initial=np.inf), stays.stop.max(initial=-np.inf)
+        return cls(sets, sets.at_events(weight) / at_risk, at_risk, stays.subject, units, *span)
+
+    def _sums(self, kernel: Callable[[slice], Floats], size: int) -> tuple[Floats, Floats]:
+        """Weighted sums of the jumps, with their errors. ``kernel`` gives event times x sums.
+
+        With weights or clusters the errors are the infinitesimal jackknife's. The usual ones
+        count only the events, and leave out the noise of a weighted risk set.
+        """
+        sets, (value, variance) = self.sets, np.zeros((2, size))
+        by_unit = self.units.totals(self.subject) if self.units.robust else None
+        chunk = max(_CELLS // max(len(self.subject), 1), 1)
+        for first in range(0, size, chunk):
+            own = slice(first, first + chunk)
+            weights = kernel(own)
+            value[own] = self.jump @ weights
+            if by_unit is None:
+                variance[own] = self.jump / self.at_risk @ weights**2
+                continue
+            weights = weights / self.at_risk[:, None]
+            influence = -sets.over_spells(weights * self.jump[:, None])
+            influence[sets.event] += weights[sets.slot]
+            variance[own] = ((by_unit @ influence) ** 2).sum(axis=0)
+        return value, np.sqrt(variance)
+
+    def cumulative(self, times: Floats) -> tuple[Floats, Floats]:
+        reached, events = self.sets.reached(times), np.arange(len(self.jump))[:, None]
+        value, error = self._sums(lambda own: 1.0 * (events < reached[own]), len(times))
+        beyond = times > self.last * (1 + 1e-12)
+        return np.where(beyond, np.nan, value), np.where(beyond, np.nan, error)
+
+    def smoothed(self, times: Floats, bandwidth: float | None) -> tuple[Floats, Floats]:
+        """By Epanechnikov's kernel, rescaled near the ends to the part that has data."""
+        events = self.sets.times
+        if bandwidth is None:
+            if len(events) < 2:
+                return np.full(len(times), np.nan), np.full(len(times), np.nan)
+            counts = self.sets.at_events(self.units.counts[self.subject])
+            spread = np.sqrt(np.cov(events, fweights=counts.astype(int)))
+            bandwidth = float(2.34 * spread * counts.sum() ** -0.2)
+        inside = (times >= self.first) & (times <= self.last)
+        at = times[inside]
+        ends = np.clip((np.array([[self.first], [self.last]]) - at) / bandwidth, -1, 1)
+        mass = bandwidth * np.diff(ends - ends**3 / 3, axis=0)[0]
+
+        def kernel(own: slice) -> Floats:
+            return np.maximum(1 - ((events[:, None] - at[own]) / bandwidth) ** 2, 0) / mass[own]
+
+        value, error = np.full((2, len(times)), np.nan)
+        value[inside], error[inside] = self._sums(kernel, len(at))
+        return value, error

@@ -1,0 +1,180 @@
+"""What was seen, in the one form that every estimate without a model reads."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError, DataWarning, Default, check_choice, warn
+from semicompreg._types import Floats, Ints, Mask
+from semicompreg.data.frames._columns import tidy
+from semicompreg.data.frames._rows import counted
+from semicompreg.data.frames._text import Names
+from semicompreg.data.responses._histories import STATES, Histories
+from semicompreg.data.samples._sample import Sample
+from semicompreg.data.samples._sequence import Pair, transition_name
+from semicompreg.data.samples._spell_sample import SpellSample
+from semicompreg.data.samples._units import Units
+from semicompreg.reporting._captions import Captions, illness_captions
+
+MAX_GROUPS = 100
+#: As a state to start from: each in the share that was observed.
+MIX = "mix"
+#: A state, that word, or each state's probability.
+Start = Hashable | Mapping[Any, float]
+#: The columns to group by.
+By = str | Sequence[str] | None
+
+
+class Stays(NamedTuple):
+    """Spells in a state. ``target`` is the state entered at the stop, or -1 for censoring."""
+
+    #: Its row of the sample.
+    subject: Ints
+    start: Floats
+    stop: Floats
+    source: Ints
+    target: Ints
+
+    def take(self, rows: Mask) -> "Stays":
+        return Stays(*(values[rows] for values in self))
+
+
+@dataclass(frozen=True)
+class Observed:
+    stays: Stays
+    #: For each stay, when its state was entered; NaN where that is not known.
+    since: Floats
+    states: Sequence[Hashable]
+    transitions: Mapping[str, Pair]
+    #: These three are by row of the sample: the groups' columns, the units, and the person.
+    by: pd.DataFrame
+    units: Units
+    person: Ints
+    captions: Captions
+
+    @classmethod
+    def of_histories(cls, sample: Sample, units: Units, by: pd.DataFrame) -> Self:
+        """The states are healthy, ill, dead without illness and dead after it."""
+        seen = exact_times(sample)
+        row = np.arange(len(seen.entry))
+        first = np.where(seen.ill, 1, np.where(seen.dead, 2, -1))
+        healthy = row, seen.entry, seen.onset, 0 * row, first
+        entry = np.maximum(seen.entry, seen.onset)
+        ill = row, entry, seen.exit, 0 * row + 1, np.where(seen.dead, 3, -1)
+        stays = Stays(*(np.concatenate(pair) for pair in zip(healthy, ill, strict=True)))
+        kept, since = stays.stop > stays.start, np.append(0.0 * row, seen.onset)
+        transitions, captions = {"h1": (0, 1), "h2": (0, 2), "h3": (1, 3)}, illness_captions()
+        return cls(stays.take(kept), since[kept], STATES, transitions, by, units, row, captions)
+
+    @classmethod
+    def of_spells(
+        cls,
+        sample: SpellSample,
+        units: Units,
+        by: pd.DataFrame,
+        states: Sequence[Hashable],
+        pairs: Sequence[Pair],
+    ) -> Self:
+        for name, column in by.items():
+            sample.per_subject(pd.factorize(column)[0], str(name))
+        seen = sample.histories
+        stays = Stays(np.arange(len(seen.entry)), seen.entry, seen.exit, seen.source, seen.target)
+        transitions = {transition_name(states[a], states[b]): (a, b) for a, b in pairs}
+        routes = {name: (states[a], states[b]) for name, (a, b) in transitions.items()}
+        rest = by, units, sample.subject_of_row, Captions(routes=routes)
+        return cls(stays, seen.since, states, transitions, *rest)
+
+    def take(self, stays: Mask) -> Self:
+        return replace(self, stays=self.stays.take(stays), since=self.since[stays])
+
+    def initial(self, state: Start) -> Floats | None:
+        """The probabilities to start from; None for the observed mix."""
+        if isinstance(state, Mapping):
+            numbers = [self._number(key) for key in state]
+            shares = np.array(list(state.values()), dtype=float)
+            if None in numbers or not (np.all(shares >= 0) and abs(shares.sum() - 1) < 1e-6):
+                raise ValueError(
+                    f"state must give states probabilities that sum to 1; got {state}."
+                )
+            return shares @ np.eye(len(self.states))[np.array(numbers)]
+        return certainly(self._number(state), len(self.states))
+
+    def _number(self, state: Hashable) -> int | None:
+        if self.captions.of_illness:
+            check_choice("state", state, [*STATES[:2], MIX])
+        elif state is None or isinstance(state, Default):
+            return None
+        found = Names(self.states).positions(state)
+        if len(found) != 1 and state != MIX:
+            raise ValueError(
+                f"state must be one of {list(self.states)}, or {MIX!r}; got {state!r}."
+            )
+        return found[0] if found else None
+
+    def resetting(self, clock: str) -> list[str]:
+        """The transitions whose time counts from entering the state."""
+        check_choice("clock", clock, ["semi-markov", "markov"])
+        if clock == "markov" or (isinstance(clock, Default) and not self.captions.of_illness):
+            return []
+        entered = {target for _, target in self.transitions.values()}
+        return [name for name, (source, _) in self.transitions.items() if source in entered]
+
+    def on_clocks(self, resetting: Sequence[str], start: float = 0.0) -> Stays:
+        """From ``start`` on, where time counts from the origin."""
+        stays = self.stays
+        resets = np.isin(stays.source, [self.transitions[name][0] for name in resetting])
+        if np.isnan(self.since[resets]).any():
+            raise DataError(
+                "The time since entering the state is not known for those who were in it when "
+                "follow-up began. Give that time with entered=, or use clock='markov'."
+            )
+        zero = np.where(resets, self.since, 0.0)
+        begins = np.where(resets, stays.start - zero, np.maximum(stays.start, start))
+        stays = stays._replace(start=begins, stop=stays.stop - zero)
+        return stays.take(stays.stop > stays.start)
+
+
+def certainly(state: int | None, states: int) -> Floats | None:
+    return None if state is None else np.eye(states)[state]
+
+
+def exact_times(sample: Sample, what: str = "This method") -> Histories:
+    """For the methods that need them. It warns where they have to be imputed."""
+    vague = sample.histories.vague
+    if vague.any():
+        warn(
+            f"{what} needs exact times, which {counted(vague.sum(), 'row')} lack. Onsets were "
+            "put at the middle of their intervals, and those never diagnosed were taken to be "
+            "healthy, so it understates illness.",
+            DataWarning,
+        )
+    return sample.histories.as_if_exact()
+
+
+def groups_of(by: pd.DataFrame) -> Iterator[tuple[Hashable, Mask]]:
+    """Each combination of the columns' values that occurs, in order, with its rows."""
+    if by.columns.empty:
+        yield None, np.ones(len(by), dtype=bool)
+        return
+    grouped = by.reset_index(drop=True).groupby(list(by), observed=True, dropna=False)
+    if grouped.ngroups > MAX_GROUPS:
+        raise DataError(
+            f"{', '.join(by)} would make {counted(grouped.ngroups, 'group')}; the limit is "
+            f"{MAX_GROUPS}. Group a measurement first, with pd.cut."
+        )
+    codes = grouped.ngroup().to_numpy()
+    for j, key in enumerate(grouped.size().index):
+        yield key, codes == j
+
+
+def grouping_of(sample: Sample, by: By) -> pd.DataFrame:
+    """These columns on the sample's rows, as the formula read them if it did."""
+    coded = {name: column for part in sample.parts for name, column in part.frame.items()}
+    columns = {
+        name: coded[name] if name in coded else tidy(sample.column(name, name), name, "text", [])
+        for name in ([by] if isinstance(by, str) else by or [])
+    }
+    return pd.DataFrame({name: c.array for name, c in columns.items()}, np.arange(len(sample.rows)))

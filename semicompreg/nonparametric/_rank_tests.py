@@ -1,0 +1,124 @@
+"""Tests that groups are alike: in each transition's hazard, or in each cumulative incidence."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from semicompreg._types import Floats, Ints
+from semicompreg.nonparametric._observed import Observed, Stays, groups_of
+from semicompreg.nonparametric._risk_sets import RiskSets
+
+
+def _group_of_row(seen: Observed) -> tuple[Ints, int]:
+    rows = np.array([rows for _, rows in groups_of(seen.by)])
+    if len(rows) < 2:
+        raise ValueError("There must be two groups or more. Put the arms on the right of the ~.")
+    return rows.argmax(axis=0), len(rows)
+
+
+def _table(scores: Mapping[str, tuple[Floats, Floats]], index: pd.Index) -> pd.DataFrame:
+    """From each score and its variance. A group that is never at risk has no degree of freedom."""
+    rows = []
+    for score, variance in scores.values():
+        values, axes = np.linalg.eigh(variance)
+        used = values > 1e-10 * max(values.max(), 1e-8)
+        statistic = np.sum((score @ axes[:, used]) ** 2 / values[used]) if used.any() else np.nan
+        rows.append((statistic, int(used.sum()), stats.chi2.sf(statistic, max(used.sum(), 1))))
+    return pd.DataFrame(rows, index, ["statistic", "df", "pvalue"])
+
+
+def _share(part: Floats, whole: Floats) -> Floats:
+    return part / np.where(whole > 0, whole, np.inf)
+
+
+def logrank(seen: Observed, resetting: Sequence[str]) -> pd.DataFrame:
+    """With sampling weights or clusters the variance is that of the units' own scores."""
+    (group, count), units, scores = _group_of_row(seen), seen.units, {}
+    stays = seen.on_clocks(resetting)
+    for name, (source, target) in seen.transitions.items():
+        own = stays.take(stays.source == source)
+        sets = RiskSets(own.start, own.stop, own.target == target, seen.stays.stop.max())
+        member, weight = np.eye(count)[group[own.subject]], units.weights[own.subject]
+        at_risk = np.column_stack([sets.at_risk(weight * column) for column in member.T])
+        events, total = sets.at_events(weight), at_risk.sum(axis=1)
+        means = at_risk / total[:, None]
+        score = (weight * sets.event) @ member - events @ means
+        if units.robust:
+            jumps = events / total
+            residuals = sets.over_spells(means * jumps[:, None])
+            residuals -= member * sets.over_spells(jumps)[:, None]
+            residuals[sets.event] += member[sets.event] - means[sets.slot]
+            terms = units.totals(own.subject) @ residuals
+            scores[name] = score, terms.T @ terms
+        else:
+            spread = events * _share(total - events, total - 1)
+            scores[name] = score, np.diag(spread @ means) - means.T * spread @ means
+    return _table(scores, pd.Index(list(scores), name="transition"))
+
+
+def gray(seen: Observed) -> pd.DataFrame:
+    """For each way out of the state in which everyone begins."""
+    (group, count), stays = _group_of_row(seen), _first_stays(seen)
+    weight = seen.units.weights[stays.subject]
+    sets = RiskSets(stays.start, stays.stop, stays.target >= 0)
+    members = [weight * (group[stays.subject] == g) for g in range(count)]
+
+    def events(of: Floats) -> Floats:
+        return np.column_stack([sets.at_events(own * of) for own in members])
+
+    at_risk, every = np.column_stack(list(map(sets.at_risk, members))), events(sets.event)
+    causes = [b for a, b in seen.transitions.values() if a == stays.source[0]]
+    scores = {str(b): _gray_score(at_risk, events(stays.target == b), every) for b in causes}
+    names = pd.Index([seen.states[b] for b in causes], name="state", tupleize_cols=False)
+    return _table(scores, names)
+
+
+def _first_stays(seen: Observed) -> Stays:
+    stays, person = seen.stays, seen.person[seen.stays.subject]
+    if seen.units.robust:
+        raise ValueError(
+            "Gray's test does not allow for weights= or cluster=. Use compare_groups() for the "
+            "risks at given times, or logrank_test() for the hazards."
+        )
+    order = np.lexsort((stays.start, person))
+    opening = order[np.diff(person[order], prepend=-1) > 0]
+    if stays.start[opening].any() or np.ptp(stays.source[opening]):
+        raise ValueError(
+            "Gray's test needs everyone to be followed from time 0, and from one state. With late "
+            "entry, use compare_groups() or logrank_test()."
+        )
+    first_move = np.full(person.max() + 1, np.inf)
+    np.minimum.at(first_move, person[stays.target >= 0], stays.stop[stays.target >= 0])
+    return stays.take(stays.stop <= first_move[person])
+
+
+def _gray_score(at_risk: Floats, events: Floats, every: Floats) -> tuple[Floats, Floats]:
+    """Equations 2.4 and 2.10 of Gray (1988). All are event times x groups."""
+
+    def before(values: Floats, first: float) -> Floats:
+        return np.concatenate([np.full_like(values[:1], first), values[:-1]])
+
+    free = np.cumprod(1 - _share(every, at_risk), axis=0)
+    was_free, total = before(free, 1.0), events.sum(axis=1)
+    incidence = np.cumsum(was_free * _share(events, at_risk), axis=0)
+    # Those who would be at risk if no one left by any event, and if only this one removed them.
+    followed = _share(at_risk, was_free)
+    exposed, everyone = followed * (1 - before(incidence, 0.0)), followed.sum(axis=1)
+    score = events.sum(axis=0) - total @ _share(exposed, exposed.sum(axis=1, keepdims=True))
+
+    common = total / everyone
+    spared = 1 - np.cumsum(common)
+    hazard, variance = _share(common, before(spared, 1.0)), np.zeros((len(score), len(score)))
+    for g, own in enumerate(np.eye(len(score))):
+        direct = followed * (own - (followed[:, g] / everyone)[:, None])
+        steps = direct * hazard[:, None]
+        later = steps.sum(axis=0) - np.cumsum(steps, axis=0)
+        ratio, rivals = _share(spared, free[:, g]), every[:, g] - events[:, g]
+        untied = 1 - _share(total - 1, everyone * was_free[:, g] - 1)
+        slopes = direct + np.where(free[:, g] > 0, 1 - ratio, 1.0)[:, None] * later
+        variance += slopes.T * _share(untied * common, followed[:, g]) @ slopes
+        untied = 1 - _share(rivals - 1, at_risk[:, g] - 1)
+        variance += later.T * _share(untied * rivals * ratio**2, followed[:, g] ** 2) @ later
+    return score[:-1], variance[:-1, :-1]
