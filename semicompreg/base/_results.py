@@ -24,7 +24,11 @@ from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._storage import File, kind_of, pack, read, reduce, unpack, write
 from semicompreg.base._wording import Wording
 from semicompreg.data.samples._units import resampled_weights
-from semicompreg.fitting._covariance import Covariance, outer_product_inverse, sandwich
+from semicompreg.fitting._covariance import (
+    Covariance,
+    choose_estimator,
+    outer_product_inverse,
+)
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import (
@@ -237,9 +241,9 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     def _sandwich(self) -> Floats:
         if self._covariance.kind == "HC0":
             return self._covariance.matrix
-        scores = self._method.estimating_scores(self._estimate.params)
-        matrix = sandwich(self._estimate.covariance, scores, self._fit.setup.rows.unit_counts)
-        return Covariance(matrix, "HC0").widened(self._estimate.prior_spread).matrix
+        scores = partial(self._method.estimating_scores, self._estimate.params)
+        robust = choose_estimator("HC0", None, self._fit.setup.rows)
+        return robust(self._estimate.covariance, scores).widened(self._estimate.prior_spread).matrix
 
     @property
     def covjhj(self) -> pd.DataFrame:

@@ -61,8 +61,11 @@ def choose_estimator(
         return lambda bread, scores: Covariance(bread, kind)
     if sample is None:
         raise ValueError("Robust errors need the subjects, and not only their counts.")
-    if kind == "HC0":
+    subjects = sample.dependent
+    if kind == "HC0" and subjects is None:
         return lambda bread, scores: Covariance(sandwich(bread, scores(), sample.unit_counts), kind)
+    if kind == "HC0" and subjects is not None:
+        options = {"groups": subjects.codes, "use_correction": False}
     if options.get("groups") is None:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
     clusters = sample.group_codes(options["groups"], "groups")
@@ -70,6 +73,8 @@ def choose_estimator(
         clusters = sample.groups.collapse(
             clusters, "The cluster", "Clusters must hold whole groups."
         )
+    if subjects is not None:
+        subjects.collapse(clusters, "The cluster", "Clusters must hold whole subjects.")
     count, corrected = int(clusters.max()) + 1, bool(options.get("use_correction", True))
     if count < 2:
         raise DataError("groups has one cluster. Cluster-robust errors need many.")
@@ -78,7 +83,7 @@ def choose_estimator(
         totals = np.array([np.bincount(clusters, column) for column in (scores() @ bread).T])
         nobs, free = sample.nobs, len(bread) - held
         factor = count / (count - 1) * (nobs - 1) / max(nobs - free, 1) if corrected else 1.0
-        return Covariance(factor * totals @ totals.T, kind, clusters, count, corrected)
+        return Covariance(factor * totals @ totals.T, "cluster", clusters, count, corrected)
 
     return clustered
 

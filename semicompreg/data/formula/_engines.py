@@ -22,7 +22,12 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Saved
 from semicompreg.data.formula._contrasts import for_formulaic, for_patsy
-from semicompreg.data.formula._expression import STRINGS_AND_BACKTICKS, Expression, quote_backticks
+from semicompreg.data.formula._expression import (
+    STRINGS_AND_BACKTICKS,
+    Expression,
+    keyword_hint,
+    quote_backticks,
+)
 from semicompreg.data.formula._smooth import is_call_of, misplaced_smooth
 from semicompreg.data.formula._specials import (
     as_offset,
@@ -233,7 +238,7 @@ def parse(
         plain = unwrap_tv(right).right if "tv" in specials else right
         parsed = ENGINES[engine](plain, Names.of(columns))
     except (formulaic.errors.FormulaicError, patsy.PatsyError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
+        reason = str(error).splitlines()[0] + keyword_hint(right)
         raise DataError(f"{engine} cannot read the right-hand side {right!r}: {reason}") from None
     parsed.set_aside(specials)
     return parsed

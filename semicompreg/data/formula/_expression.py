@@ -79,12 +79,19 @@ def parse_python(text: str) -> ast.expr:
     try:
         return ast.parse(f"({quote_backticks(text)})", mode="eval").body
     except SyntaxError as error:
-        cure = "Put a column name that has spaces or symbols between backticks."
-        operand = r"(?:^|[(,+*/:-])\s*([A-Za-z]+)\s*(?=$|[),+*/:=<>-])"
-        for word in re.findall(operand, STRINGS_AND_BACKTICKS.sub("x", text)):
-            if keyword.iskeyword(word) and word not in ("True", "False", "None"):
-                cure = f"{word} is a keyword of Python. As a column's name, write it `{word}`."
-        raise DataError(f"Cannot read {text.strip()!r}: {error.msg}. {cure}") from None
+        cure = (
+            keyword_hint(text) or " Put a column name that has spaces or symbols between backticks."
+        )
+        raise DataError(f"Cannot read {text.strip()!r}: {error.msg}.{cure}") from None
+
+
+def keyword_hint(text: str) -> str:
+    """A sentence, if a keyword stands where a column would."""
+    operand = r"(?:^|[(,+*/:-])\s*([A-Za-z]+)\s*(?=$|[),+*/:=<>-])"
+    for word in re.findall(operand, STRINGS_AND_BACKTICKS.sub("x", text)):
+        if keyword.iskeyword(word) and word not in ("True", "False", "None"):
+            return f" {word} is a keyword of Python. As a column's name, write it `{word}`."
+    return ""
 
 
 class _Reader:

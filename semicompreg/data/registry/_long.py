@@ -240,9 +240,10 @@ def surv3_from_tables(
 ) -> pd.DataFrame:
     """One row for each person, with the columns of ``Surv3(L, Y1, d1, Y2, d2)``.
 
-    `illness` is the kind of event, or several, whose first occurrence is the onset. One on or before
-    the day of entry makes a prevalent case. Deaths of every cause count alike. `ever` and `counts`
-    give covariates as they stood at entry. The other arguments are those of ``spells_from_tables``.
+    `illness` is the kind of event, or several, whose first occurrence is the onset. One on or
+    before the day of entry makes a prevalent case. Deaths of every cause count alike. `ever` and
+    `counts` give covariates as they stood at entry. The other arguments are those of
+    ``spells_from_tables``.
     """
     registry = Registry(people, id, time, entry, end, birth, age, unit)
     illness, ever, counts = map(_listed, (illness, ever, counts))

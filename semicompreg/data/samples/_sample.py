@@ -62,6 +62,15 @@ class Sample:
         return np.arange(len(self.rows)) if self.groups is None else self.groups.codes
 
     @property
+    def dependent(self) -> Groups | None:
+        """Where a subject's rows are each a unit, the subject of each."""
+        return None
+
+    @property
+    def subject_of_row(self) -> Ints:
+        return self.unit_of_row if self.dependent is None else self.dependent.codes
+
+    @property
     def members(self) -> tuple[Ints, tuple[Ints, Floats] | None]:
         """The rows in the order of their units; with groups, each one's group and frequency."""
         rows = np.argsort(self.unit_of_row, kind="stable")

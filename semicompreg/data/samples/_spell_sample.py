@@ -1,14 +1,14 @@
 """The sample of a multi-state model, whose units are subjects with several rows."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from semicompreg._exceptions import DataError, DataWarning, TieWarning, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Column, Floats, Ints, Mask
+from semicompreg._types import Column, Floats, Ints, Mask, Saved
 from semicompreg.data.formula._covariates import Covariates, supply_onsets
 from semicompreg.data.frames._columns import read_times, tidy
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
@@ -29,42 +29,72 @@ _PER_SUBJECT = "It belongs to the subject."
 class SpellSample(Sample):
     rows_type: ClassVar[type] = SpellRows
 
+    #: Where the weights change along a subject's rows, each row is a unit, and these are subjects.
+    subjects: Groups | None = None
+
+    @property
+    def dependent(self) -> Groups | None:
+        return self.subjects
+
+    @property
+    def _subjects(self) -> Groups:
+        assert self.groups is not None
+        return self.subjects or self.groups
+
     @property
     def nobs(self) -> int:
-        return int(self.unit_counts.sum())
+        return int(self.per_subject(self.counts, "freq_weights").sum())
 
     @property
     def has_groups(self) -> bool:
         return False
 
     @property
-    def subject_of_row(self) -> Ints:
-        return self.unit_of_row
-
-    @property
     def first_rows(self) -> Ints:
         order = np.argsort(self.histories.entry, kind="stable")
-        return order[np.unique(self.unit_of_row[order], return_index=True)[1]]
+        return order[np.unique(self.subject_of_row[order], return_index=True)[1]]
 
     def per_subject(self, values: Floats, name: str) -> Floats:
-        assert self.groups is not None
-        return self.groups.collapse(values, name, _PER_SUBJECT)
+        return self._subjects.collapse(values, name, _PER_SUBJECT)
 
     @property
     def unit_counts(self) -> Floats:
-        return self.per_subject(self.counts, "freq_weights")
+        return self.counts if self.subjects else self.per_subject(self.counts, "freq_weights")
 
     @property
     def unit_weights(self) -> Floats:
-        return self.per_subject(self.total_weights, "weights")
+        weights = self.total_weights
+        return weights if self.subjects else self.per_subject(weights, "weights")
 
     @property
     def enters_late(self) -> Mask:
         """The rows that open a subject's follow-up after time 0."""
-        assert self.groups is not None
-        entry, begins = self.histories.entry, np.full(len(self.groups.labels), np.inf)
-        np.minimum.at(begins, self.groups.codes, entry)
-        return (entry == begins[self.groups.codes]) & (entry > 0)
+        entry, (codes, labels) = self.histories.entry, self._subjects
+        begins = np.full(len(labels), np.inf)
+        np.minimum.at(begins, codes, entry)
+        return (entry == begins[codes]) & (entry > 0)
+
+    def for_likelihood(self, has_frailty: bool) -> Self:
+        """With units that each have one weight."""
+        if self.weights is None or np.array_equal(
+            self.weights, self.weights[self.first_rows][self.unit_of_row]
+        ):
+            return self
+        if has_frailty or self.freq_weights is not None:
+            raise DataError(
+                "weights must be constant within each subject, if there is a frailty or there are "
+                "freq_weights. Leave those out, for weights that change in time."
+            )
+        note = "The weights change along a subject's rows, and are taken as known."
+        rows = Groups(np.arange(len(self.rows)), self.index)
+        return replace(self, groups=rows, subjects=self.groups, notes=[*self.notes, note])
+
+    def state(self) -> Saved:
+        return super().state() | ({"subjects": tuple(self.subjects)} if self.subjects else {})
+
+    @classmethod
+    def own_fields(cls, state: Saved) -> Saved:
+        return {"subjects": Groups(*state["subjects"])} if "subjects" in state else {}
 
     def check_entry(self, pairs: list[Pair], resets: list[bool], from_origin: bool) -> None:
         """Refuse late entry where a clock that resets, or the frailty, needs the way there."""

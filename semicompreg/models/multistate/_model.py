@@ -120,7 +120,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         sample = prepare_spells(
             response, covariates, table, states, pairs, id=id, entered=entered, **options
         )
-        sample.unit_weights  # noqa: B018
+        sample = sample.for_likelihood(bool(frailty))
         structure = SpellStructure(
             frailty=frailty,
             frailty_at=frailty_at,

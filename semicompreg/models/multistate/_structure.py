@@ -133,7 +133,7 @@ class SpellStructure(Structure):
             start, stop, source, target = response_variables(arguments, variables_of(frames))
             named = (stop | target) - start - source
         roles = find_roles(frames, starts, [1.0 * (seen.target >= 0)], named, 0 * seen.entry)
-        return roles._replace(varying=varying_within(frames, sample.unit_of_row))
+        return roles._replace(varying=varying_within(frames, sample.subject_of_row))
 
     def lives(self, sample: Sample, loglike: Loglike) -> Lives:
         """A stay before entry is known only in a state that no move leads into."""
@@ -181,6 +181,11 @@ class SpellStructure(Structure):
     ) -> Replica:
         """Covariates change when they did in the data, and the last values are carried forward."""
         sample, seen, codes = setup.rows, setup.rows.histories, setup.rows.unit_of_row
+        if sample.dependent:
+            raise ValueError(
+                "The weights change along a subject's rows, and new histories would have none. "
+                "Use bootstrap(kind='resample')."
+            )
         order = np.lexsort((seen.entry, codes))
         opens = np.diff(codes[order], prepend=-1) > 0
         design = np.hstack(sample.matrices)[order]

@@ -372,7 +372,8 @@ def test_spells_from_dates_keep_the_worst_state_within_the_window():
         }
     )
     dates = {"stroke": "stroke", "dementia": "dementia", "dead": "died"}
-    with pytest.warns(DataWarning, match=r"1 row \(index 4\)"):
+    ignored = pytest.warns(DataWarning, match="stroke in a state from which it is not a move")
+    with ignored, pytest.warns(DataWarning, match=r"1 row \(index 4\)"):
         rows = spells_from_dates(people, "born", dates, ("2004-01-01", "2014-01-01"))
     found = (
         rows.astype(object)
