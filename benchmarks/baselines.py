@@ -31,7 +31,7 @@ ROWS = {
     "Cox, large": Row(250_000, PLAIN, "coxph", repeats=3),
     # coxph has the frailty at entry.
     "Cox, gamma": Row(5_000, FRAIL, "frailty"),
-    "Cox, gamma, colon": Row(None, FRAIL, "frailtyEM", "frailtyEM"),
+    "Cox, gamma, colon": Row(None, FRAIL, "frailtyEM", "frailtyEM", repeats=3),
     "Cox, gamma at the origin": Row(33_117, {"baseline": "cox"}),
     "Smooth": Row(33_117, {"baseline": "smooth", "frailty": None}, "survPen", "survPen"),
     "Smooth, gamma": Row(33_117, {"baseline": "smooth"}),
@@ -57,7 +57,7 @@ def fit(cohort: pd.DataFrame, options: dict[str, Any]) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", default=list(ROWS))
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=15)
     parser.add_argument("--alone", action="store_true", help="do not run the R packages")
     options, table = parser.parse_args(), {}
     for name in options.rows:

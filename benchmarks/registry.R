@@ -6,7 +6,7 @@ events <- read.csv(paths[2])
 of <- function(kind) events[events$event == kind, ]
 
 building <- system.time({
-  rows <- tmerge(people["id"], people, id = id, died = event(end, dead))
+  rows <- tmerge(people[c("id", "end")], people, id = id, died = event(end, dead))
   rows <- tmerge(rows, of("diabetes"), id = id, ill = tdc(time), onset = event(time))
   rows <- tmerge(rows, of("hypertension"), id = id, hypertension = tdc(time))
   rows <- tmerge(rows, of("infarct"), id = id, infarcts = cumtdc(time))

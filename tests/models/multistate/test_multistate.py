@@ -260,6 +260,7 @@ def test_probabilities_are_the_matrix_exponential():
         result.predict(times=3)
 
 
+@pytest.mark.filterwarnings("ignore:Some records were ignored")
 def test_ebmt_agrees_with_poisson_regression():
     names = {"rec": "rec", "ae": "ae", "recae": "recae", "rel": "rel", "dead": "srv"}
     wide = read("ebmt4")
