@@ -86,9 +86,9 @@ class States:
             seen = seen.take(np.isin(person, person[there]))
         self._seen, self._stays = seen, seen.on_clocks([], self._start)
         if not len(self._stays.stop):
-            there = " in that state" * (landmark and initial is not None)
+            where = " in that state" * (landmark and initial is not None)
             raise ValueError(
-                f"No one is at risk{there} {'at' if landmark else 'after'} start={start:g}."
+                f"No one is at risk{where} {'at' if landmark else 'after'} start={start:g}."
             )
         self._grid = _times_or_events(times, self._stays, self._start)
         self._times, self._order = np.unique(self._grid, return_inverse=True)
@@ -104,7 +104,9 @@ class States:
         seen, groups = self._seen, []
         # Only those in a state that the curves can reach bear on them.
         reached = set(
-            np.flatnonzero(np.ones(len(seen.states)) if self._initial is None else self._initial)
+            np.flatnonzero(
+                np.ones(len(seen.states)) if self._initial is None else self._initial
+            ).tolist()
         )
         for _ in seen.states:
             reached |= {b for a, b in seen.transitions.values() if a in reached}

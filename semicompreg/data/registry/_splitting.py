@@ -64,14 +64,14 @@ def split_spells(
     opens, closes, bounds = band == low[row], band == high[row], np.r_[-np.inf, edges, np.inf]
     found = pd.DataFrame({own: table[own].array.take(row) for own in table.columns.given})
     given = dict(zip(table.columns, table.columns.given, strict=True))
-    start, stop, to_state = (given[table.columns.spelling(own)] for own in (start, stop, to_state))
-    found[start] = np.where(opens, first[row], bounds[band] + zero[row])
-    found[stop] = np.where(closes, last[row], bounds[band + 1] + zero[row])
-    ending = found[to_state]
+    begins, ends, move = (given[table.columns.spelling(own)] for own in (start, stop, to_state))
+    found[begins] = np.where(opens, first[row], bounds[band] + zero[row])
+    found[ends] = np.where(closes, last[row], bounds[band + 1] + zero[row])
+    ending = found[move]
     if ending.dtype.kind in "biuf" and ending.isin([0, 1]).all():
-        found[to_state] = ending & closes if ending.dtype.kind == "b" else ending * closes
+        found[move] = ending & closes if ending.dtype.kind == "b" else ending * closes
     else:
-        found[to_state] = ending.where(closes)
+        found[move] = ending.where(closes)
     found[name] = pd.Categorical.from_codes(band, band_labels(bounds), ordered=True)
     report = Report()
     report.kept((high == low).sum(), "spells as they were")

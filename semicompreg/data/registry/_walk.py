@@ -58,7 +58,7 @@ class People(NamedTuple):
             for given, name in zip(names.given, names, strict=True)
             if name != self.column
         }
-        return pd.DataFrame({"id": self.ids.take(who), **made, **others})
+        return pd.DataFrame(dict([("id", self.ids.take(who)), *made.items(), *others.items()]))
 
     def beside(
         self, walked: Walked, states: Sequence[Hashable], more: Mapping[str, object] | None = None
@@ -110,7 +110,7 @@ def walk(
     when = np.column_stack([np.full(size, np.nan), *reached])
     when[np.isnan(when)] = np.inf
     # Of two moves at one time, that into a state without an exit comes last.
-    final = ~allowed.any(axis=1)
+    final = allowed.sum(axis=1) == 0
     rank, ended = np.argsort(final, kind="stable"), np.full(size, np.inf)
     who, state, since = np.arange(size), np.zeros(size, dtype=int), np.full(size, -np.inf)
     pieces, before = [], np.zeros(len(states), dtype=int)

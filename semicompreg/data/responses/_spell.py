@@ -4,7 +4,7 @@ import copy
 import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -86,7 +86,7 @@ class Spell(Response):
     """
 
     _usage = "Spell(start, stop, from_state, to_state)"
-    _arguments = ("start", "stop", "from_state", "to_state")
+    _arguments: ClassVar[tuple[str, ...]] = ("start", "stop", "from_state", "to_state")
     _optional_entry = False
 
     def _read(self, columns: list[pd.Series], names: list[str]) -> None:
