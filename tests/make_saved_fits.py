@@ -49,6 +49,14 @@ def fits():
     yield "longitudinal", LongitudinalBivariate.from_formula(formula, data, **options).fit()
     options = {"baseline": Piecewise([3]), "frailty_mean": None}
     yield "additive", AdditiveIllnessDeath.from_formula(f"{LY} ~ x + z", data, **options).fit()
+    formula = f"{LY} ~ tv(x, knots=1) + strata(z) | x + offset(z / 4) | tv(z, cuts=[1]) + onset()"
+    model = IllnessDeath.from_formula(formula, data, baseline="cox", frailty=None)
+    yield "cox-terms", model.fit(cov_type="cluster", cov_kwds={"groups": "site"})
+    options = {"baseline": {"h1": "cox", "h2": "smooth", "h3": "h2"}, "clock": "markov"}
+    model = IllnessDeath.from_formula(f"{LY} ~ s(x) | z | z", data, **options)
+    yield "smooth-shared", model.fit_constrained(shared="z")
+    options = {"id": "id", "baseline": "cox", "weights": 1 + rows.index % 3}
+    yield "changing-weights", MultiState.from_formula(f"{SPELL} ~ x", rows, **options).fit()
 
 
 def describe(result):

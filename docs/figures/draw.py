@@ -22,6 +22,6 @@ for label, treated in {"Without fluorouracil": False, "With fluorouracil": True}
     times = np.linspace(0, 7, 211)
     risks = fit.get_prediction(everyone, times, which="cumulative_incidence", average=True)
     risks.plot(["illness", "death"], ax=axes, label=label)
-axes[0].set_ylabel("Risk (95% CI)")
+axes[0].set(ylabel="Risk (95% CI)", ylim=(0, 0.65))
 axes[1].set_ylabel("")
 figure.savefig(Path(__file__).with_name("fit.png"), dpi=110)

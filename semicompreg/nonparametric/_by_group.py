@@ -178,7 +178,7 @@ def hazards_of(
         for name, (source, target) in seen.transitions.items():
             stays = clocks[name in resetting]
             stays = stays.take(rows[stays.subject] & (stays.source == source))
-            jumps = Increments.of(stays, target, seen.units, scale)
+            jumps = Increments.of(stays, target, seen.units_of_events, scale)
             curves.append(jumps.smoothed(grid, bandwidth) if smooth else jumps.cumulative(grid))
             risk = _risk_set(seen, stays, 0.0 if name in resetting else start)
             at_risk.setdefault((source, name in resetting), risk)

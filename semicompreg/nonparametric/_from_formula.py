@@ -202,8 +202,8 @@ def logrank_test(
 ) -> pd.DataFrame:
     """For each transition, the log-rank test that the groups on the right have equal hazards.
 
-    With `weights` or `cluster` it is the robust score test. The arguments are those of
-    ``nelson_aalen``, and the columns are ``statistic``, ``df`` and ``pvalue``.
+    With `weights`, `cluster` or moves that can recur, it is the robust score test. The arguments
+    are those of ``nelson_aalen``, and the columns are ``statistic``, ``df`` and ``pvalue``.
     """
     seen = _observe(locals())
     return logrank(seen, seen.resetting(clock))
@@ -241,6 +241,9 @@ def nelson_aalen(
     With the semi-Markov `clock`, the ways out of a state that people enter are at `times` since
     entering it, and `start` does not apply to them. That is the default for ``Surv3`` alone. The
     other arguments are those of ``aalen_johansen``.
+
+    The errors are Aalen's, or the infinitesimal jackknife's with `weights`, `cluster` or moves that
+    can recur.
     """
     seen = _observe(locals())
     return hazards_of(seen, times, seen.resetting(clock), start=start)

@@ -87,6 +87,14 @@ class Observed:
         rest = by, units, sample.subject_of_row, Captions(routes=routes)
         return cls(stays, seen.since, states, transitions, *rest)
 
+    @property
+    def units_of_events(self) -> Units:
+        """Where a move can recur, a subject's events are not independent of each other."""
+        moves = np.zeros((len(self.states), len(self.states)))
+        moves[tuple(zip(*self.transitions.values(), strict=True))] = 1
+        recurs = np.linalg.matrix_power(moves, len(moves)).any()
+        return self.units._replace(robust=self.units.robust or bool(recurs))
+
     def take(self, stays: Mask) -> Self:
         return replace(self, stays=self.stays.take(stays), since=self.since[stays])
 

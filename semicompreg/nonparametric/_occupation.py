@@ -60,7 +60,10 @@ class Occupation:
         self._steps[:, diagonal, diagonal] = np.maximum(1 - self._steps.sum(axis=2), 0.0)
 
     def at(self, times: Floats, durations: bool, absorbing: Mask) -> Iterator[AtTime]:
-        """At increasing times. Past the end of follow-up nothing is known, if anyone is left."""
+        """At increasing times. Past the end of follow-up nothing is known, if anyone is left.
+
+        Nor is anything known from a state in which no one was seen.
+        """
         size, stays, sets, moving = self._states, self._stays, self._sets, self._moving
         width, count = size * (1 + durations), len(self.units)
         # The influences, and then each unit's weight at risk in each state that can be left.
@@ -72,6 +75,7 @@ class Occupation:
         edges = np.append(0, sets.reached(times))
         opening, closing = (_by_interval(seen, own, edges) for own in (sets.first, sets.last - 1))
         values, last = np.pad(self._first, (0, width - size)), stays.stop.max(initial=self._start)
+        unseen = self._first @ (~absorbing & (np.bincount(stays.source, minlength=size) == 0)) > 0
         for k, time in enumerate(times):
             low, high = edges[k : k + 2]
             ahead = self._ahead(low, high, times[k - 1] if k else self._start, time, durations)
@@ -98,7 +102,7 @@ class Occupation:
             found = AtTime(
                 values[-size:] if durations else np.minimum(values, 1.0), held[width - size : width]
             )
-            if time > last * (1 + 1e-12) and values[:size] @ ~absorbing > 1e-12:
+            if unseen or (time > last * (1 + 1e-12) and values[:size] @ ~absorbing > 1e-12):
                 found = AtTime(found.values * np.nan, np.full((size, max(count, 1)), np.nan))
             yield found
 

@@ -34,8 +34,8 @@ def _share(part: Floats, whole: Floats) -> Floats:
 
 
 def logrank(seen: Observed, resetting: Sequence[str]) -> pd.DataFrame:
-    """With sampling weights or clusters the variance is that of the units' own scores."""
-    (group, count), units, scores = _group_of_row(seen), seen.units, {}
+    """With weights, clusters or recurrences the variance is that of the units' own scores."""
+    (group, count), units, scores = _group_of_row(seen), seen.units_of_events, {}
     stays = seen.on_clocks(resetting)
     for name, (source, target) in seen.transitions.items():
         own = stays.take(stays.source == source)
@@ -95,7 +95,7 @@ def _first_stays(seen: Observed) -> Stays:
 
 
 def _gray_score(at_risk: Floats, events: Floats, every: Floats) -> tuple[Floats, Floats]:
-    """Equations 2.4 and 2.10 of Gray (1988). All are event times x groups."""
+    """Gray's score with equal weights, and its variance. All are event times x groups."""
 
     def before(values: Floats, first: float) -> Floats:
         return np.concatenate([np.full_like(values[:1], first), values[:-1]])

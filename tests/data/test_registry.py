@@ -107,6 +107,7 @@ def test_dates_and_ages_give_the_same_histories():
         ({"age": "end"}, "give unit="),
         ({"expiry": 5}, "no covariate"),
         ({"measurements": pd.concat([BLOOD, BLOOD.assign(hb=1.0)])}, "different values"),
+        ({"people": PEOPLE.assign(cause=[1.5, None, 60.5])}, "belongs in end="),
         ({"events": EVENTS.assign(id=1)}, "Check their types"),
         ({"people": PEOPLE.assign(cause=[1, 2, 2])}, "that someone is alive"),
         ({"people": PEOPLE.assign(cause=[1, None, 0])}, "death is missing"),
@@ -145,7 +146,16 @@ def test_split_spells_have_the_exposure_of_each_band(origin):
 
 def test_split_rows_of_surv_keep_their_codes():
     rows = pd.DataFrame({"start": [0.0, 2], "stop": [3.0, 3], "died": [1, 1]})
-    assert sc.split_spells(rows, 2, to_state="died").died.tolist() == [0, 1, 1]
+    assert sc.split_spells(rows, 2, event="died").died.tolist() == [0, 1, 1]
+    assert sc.split_spells(rows, 2, to_state="died").died.isna().tolist() == [True, False, False]
+    waiting = sc.datasets.load_transplant().query("futime > 0").assign(start=0)
+    waiting = waiting.assign(id=waiting.index)
+    pieces = sc.split_spells(waiting, [30, 200], stop="futime", event="event")
+    whole, split = (
+        sc.aalen_johansen("Surv(start, futime, event)", own, id="id", times=365)
+        for own in (waiting, pieces)
+    )
+    pd.testing.assert_frame_equal(whole.summary_frame(), split.summary_frame())
 
 
 def test_weights_that_change_are_those_of_clustered_rows():

@@ -154,3 +154,16 @@ def test_the_outcome_table_shows_the_lost_and_the_ages():
     )
     assert row.xs("n", level=1).drop(["total", "illness"]).sum() == 200
     assert "illness" in fit(cohort(200)).outcome_table(ages=True)
+
+
+def test_nothing_is_known_from_a_state_that_a_group_never_had():
+    data = cohort(200).assign(spared=lambda d: (d.d1 == 0) & (d.z == 1))
+    found = sc.aalen_johansen(f"{LY} ~ spared", data, times=6, start=3, state="ill").predicted
+    assert found.isna().all(axis=1).tolist() == [False, True]
+
+
+def test_a_move_that_recurs_has_the_errors_of_its_subjects(sir):
+    plain, clustered = (
+        sc.nelson_aalen(SIR, sir, id="id", times=20, cluster=c) for c in (None, "id")
+    )
+    pd.testing.assert_frame_equal(plain.se, clustered.se)

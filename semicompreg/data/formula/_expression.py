@@ -88,9 +88,12 @@ def parse_python(text: str) -> ast.expr:
 def keyword_hint(text: str) -> str:
     """A sentence, if a keyword stands where a column would."""
     operand = r"(?:^|[(,+*/:-])\s*([A-Za-z]+)\s*(?=$|[),+*/:=<>-])"
-    for word in re.findall(operand, STRINGS_AND_BACKTICKS.sub("x", text)):
+    for word in re.findall(
+        operand, STRINGS_AND_BACKTICKS.sub("x", re.sub(r"`(\w+)`", r"\1", text))
+    ):
         if keyword.iskeyword(word) and word not in ("True", "False", "None"):
-            return f" {word} is a keyword of Python. As a column's name, write it `{word}`."
+            cure = f"Rename that column, or in the response write `{word}`."
+            return f" {word} is a keyword of Python. {cure}"
     return ""
 
 

@@ -1,6 +1,7 @@
 """Histories from a table of people and long tables of their events and measurements."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ def spells_from_tables(
         When each person's follow-up ends, and begins; by default at 0.
     death : str or array_like, optional
         Whether it ended in death: 0/1, or a cause, which is then a state of its own. The living
-        have 0, "alive", "censored" or, if none has such a code, a missing value.
+        have 0, "alive", "lost", "censored" or, if none has such a code, a missing value.
     states : label or list of labels
         The kinds of event whose first occurrence is a state, from mildest to worst.
     ever, counts : label or list of labels
@@ -181,7 +182,9 @@ def _by_name(delay: Delay, names: Sequence[str], option: str) -> Mapping[str, fl
             raise ValueError(
                 f"{option} names {name!r}, and not one of {list(names)}.{suggest(name, names)}"
             )
-        if not (value > 0 or (value == 0 and option == "lag")):
+        if not isinstance(value, Real):
+            raise TypeError(f"{option} must be a number, in the tables' unit or for dates in days.")
+        if not (float(value) > 0 or (value == 0 and option == "lag")):
             raise ValueError(f"{option} must be above 0; got {value!r}.")
     return given
 

@@ -1,6 +1,7 @@
 """A table of people, and long tables of what was recorded of them, on one clock."""
 
 from collections.abc import Hashable, Sequence
+from datetime import date
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ from semicompreg.data.registry._walk import People
 from semicompreg.data.responses._spell import means_censoring, state_label
 
 _FILL = "Fill in or drop them."
-_ALIVE = {"0", "false", "no", "alive", "living"}
+_ALIVE = {"0", "false", "no", "alive", "living", "lost", "emigrated"}
+_MOST_CAUSES = 20
 _DEAD = {"1", "true", "yes", "dead"}
 
 
@@ -96,6 +98,12 @@ class Registry:
         table = self.people.table
         codes, values = pd.factorize(tidy(table.option(column, "death"), "death", "text", []), True)
         labels = [state_label(value) for value in values]
+        timed = any(isinstance(label, float | date) for label in labels)
+        if timed or len(labels) > _MOST_CAUSES:
+            raise DataError(
+                f"death must be 0/1, or one of at most {_MOST_CAUSES} causes; it has "
+                f"{first_few(labels)}. The time of a death belongs in end=."
+            )
         words = [str(label).lower() for label in labels]
         alive = [w in _ALIVE or means_censoring(w) for w in words]
         causes = {label: k for k, label in enumerate(labels) if not alive[k]}
@@ -136,7 +144,9 @@ class Registry:
         used: Mask = np.zeros(len(rows), dtype=bool)
         for name in dict.fromkeys(wanted):
             if not (places := Names(labels).positions(name)):
-                hint = suggest(str(name), labels) or f" It has {first_few(labels, 10)}."
+                hint = (
+                    suggest(str(name), labels) or f" It has {first_few(labels, 10) or 'no values'}."
+                )
                 raise DataError(f"No {column} is {name!r}.{hint}")
             own, late = np.isin(codes, places), times > self.end[who]
             self.report.ignored((own & late).sum(), f"{name} after the end of follow-up")

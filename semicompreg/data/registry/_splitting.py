@@ -1,11 +1,13 @@
 """Cutting spells at given times, on any scale."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import DataError
-from semicompreg._types import Column, Frame
+from semicompreg._types import Column, Frame, Mask
 from semicompreg.data.frames._columns import read_numbers, read_times
 from semicompreg.data.frames._rows import band_labels, refuse_rows
 from semicompreg.data.frames._table import Table
@@ -22,6 +24,8 @@ def split_spells(
     start: str = "start",
     stop: str = "stop",
     to_state: str = "to_state",
+    event: str | None = None,
+    censored: Hashable = None,
 ) -> pd.DataFrame:
     """Cut each spell where it passes some times, and label each piece with its band.
 
@@ -36,8 +40,11 @@ def split_spells(
     name : str
         Of the new column, which is an ordered categorical.
     start, stop, to_state : str
-        The columns of the spells. A piece that is not a spell's last has no `to_state`, or 0 where
-        that column holds only 0 and 1, as for ``Surv``.
+        The columns of the spells. A piece that is not a spell's last has no `to_state`.
+    event : str, optional
+        For rows of ``Surv``, the column of the event, in place of `to_state`.
+    censored : label, optional
+        The `event` of a piece that is not the last. By default it is 0, false or "censored".
 
     Returns
     -------
@@ -49,6 +56,7 @@ def split_spells(
         raise ValueError(f"cuts must be finite and increasing; got {cuts!r}.")
     if name in table.columns:
         raise DataError(f"The spells already have a column {name!r}. Give another name=.")
+    table[event or to_state]  # refuses a wrong name
     first, last = (read_times(table[own], own, []) for own in (start, stop))
     zero = np.full(len(first), origin) if isinstance(origin, int | float) else None
     zero = read_numbers(table.option(origin, "origin"), "origin", []) if zero is None else zero
@@ -64,16 +72,25 @@ def split_spells(
     opens, closes, bounds = band == low[row], band == high[row], np.r_[-np.inf, edges, np.inf]
     found = pd.DataFrame({own: table[own].array.take(row) for own in table.columns.given})
     given = dict(zip(table.columns, table.columns.given, strict=True))
-    begins, ends, move = (given[table.columns.spelling(own)] for own in (start, stop, to_state))
+    begins, ends, move = (
+        given[table.columns.spelling(own)] for own in (start, stop, event or to_state)
+    )
     found[begins] = np.where(opens, first[row], bounds[band] + zero[row])
     found[ends] = np.where(closes, last[row], bounds[band + 1] + zero[row])
-    ending = found[move]
-    if ending.dtype.kind in "biuf" and ending.isin([0, 1]).all():
-        found[move] = ending & closes if ending.dtype.kind == "b" else ending * closes
-    else:
-        found[move] = ending.where(closes)
+    found[move] = (
+        found[move].where(closes) if event is None else _censor(found[move], closes, censored)
+    )
     found[name] = pd.Categorical.from_codes(band, band_labels(bounds), ordered=True)
     report = Report()
     report.kept((high == low).sum(), "spells as they were")
     report.moved((high > low).sum(), f"spells, into {len(row) - (high == low).sum():,} pieces")
     return report.attached_to(found)
+
+
+def _censor(events: pd.Series, kept: Mask, code: Hashable) -> pd.Series:
+    if code is None:
+        kind = pd.api.types.infer_dtype(events.dropna().unique().tolist())
+        code = {"boolean": False, "string": "censored"}.get(kind, 0)
+    if isinstance(events.dtype, pd.CategoricalDtype) and code not in events.cat.categories:
+        events = events.cat.add_categories([code])
+    return events.where(kept, code)

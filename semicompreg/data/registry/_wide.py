@@ -50,7 +50,7 @@ def spells_from_wide(
     initial : label
         The state in which everyone begins.
     transitions : optional
-        The moves allowed, as for ``MultiState``. By default any to a worse state, so that a
+        The moves allowed, as in a model. By default any to a worse state, so that a
         subject is in the worst state so far. Of two allowed at one time, the milder comes first.
         Nothing follows a state whose name begins with "dead", "death" or "died".
     entry : str or array_like, optional

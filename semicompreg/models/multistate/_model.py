@@ -38,7 +38,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
 
     Parameters
     ----------
-    endog : Spell
+    endog : Spell or Surv
     exog : array_like, DataFrame or dict, optional
         Covariates, which may change from one of a subject's rows to the next.
     id : str or array_like, optional
@@ -63,8 +63,8 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         state that no transition leads into, and carries each subject's first covariates back to
         time 0.
     weights, freq_weights, missing, tie_shift, engine
-        As in ``IllnessDeath``. Weights belong to subjects. A missing value costs the spell that it
-        is in; with a frailty, the subject's follow-up ends there.
+        As in ``IllnessDeath``. Without a frailty, `weights` may change along a subject's rows. A
+        missing value costs the spell that it is in; with a frailty, follow-up ends there.
 
     References
     ----------
