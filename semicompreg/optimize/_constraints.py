@@ -96,8 +96,7 @@ class Tangents:
     def multipliers(self, x: Floats, gradient: Floats, fixed: Floats) -> Floats:
         """How hard the gradient presses on each constraint; 0 for those that are not tight."""
         tight, multipliers = np.flatnonzero(self.slack(x) <= TIGHT), np.zeros(len(self.limits))
-        if len(tight):
-            free = free_directions(fixed)
+        if len(tight) and (free := free_directions(fixed)).size:
             matrix = free.T @ self.rows[tight].T
             multipliers[tight] = nnls(matrix, -gradient @ free, maxiter=100 + 10 * len(tight))[0]
         return multipliers

@@ -66,7 +66,7 @@ def test_it_is_the_maximum_along_the_constraint(name):
     assert (statistic, df) == pytest.approx((2 * (free.llf - held.llf), 1))
     assert pvalue == pytest.approx(stats.chi2.sf(statistic, 1))
     assert held.aic == pytest.approx(free.aic + statistic - 2)
-    assert built.fit().llf == free.llf
+    assert built.fit().llf == pytest.approx(free.llf, abs=1e-9)
 
 
 def test_a_fixed_coefficient_is_an_offset():

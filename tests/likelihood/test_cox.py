@@ -131,7 +131,9 @@ def test_frequencies_are_repeated_rows_and_split_spells_change_nothing(frailty):
     assert_same_fit(weighted, fit(repeated, **options), 1e-5)
     spells = as_spells(repeated.reset_index(drop=True))
     middle = (spells.start + spells.stop) / 2
-    halves = pd.concat([spells.assign(stop=middle, to_state=None), spells.assign(start=middle)])
+    halves = pd.concat(
+        [spells.assign(stop=middle, to_state=spells.from_state), spells.assign(start=middle)]
+    )
     other = sc.MultiState.from_formula(f"{SPELL} ~ x + z", halves, id="id", **options).fit()
     assert other.llf == pytest.approx(weighted.llf, abs=1e-6)
     np.testing.assert_allclose(sorted(other.bse), sorted(weighted.bse), rtol=1e-4)

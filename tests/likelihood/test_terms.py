@@ -132,7 +132,7 @@ def test_steps_are_rows_split_at_the_cut():
     data = cohort(300)
     spells = as_spells(data)
     crosses = (spells.start < 3) & (spells.stop > 3)
-    early = spells[crosses].assign(stop=3.0, to_state=None)
+    early = spells[crosses].assign(stop=3.0, to_state=lambda own: own.from_state)
     split = pd.concat([spells[~crosses], early, spells[crosses].assign(start=3.0)])
     options = {"id": "id", "baseline": "weibull", "frailty": "gamma"}
     with expected_warnings():

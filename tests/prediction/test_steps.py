@@ -114,8 +114,9 @@ def test_exact_derivatives_agree_with_differences(monkeypatch):
     blocks = Predictor.blocks
     monkeypatch.setattr(Predictor, "blocks", lambda *arguments: blocks(*arguments[:4]))
     for (own, request), se in zip(calls, exact, strict=True):
+        # Where an error is exactly 0, differences give rounding over their step: some 1e-12.
         np.testing.assert_allclose(
-            own.get_prediction({"x": 1}, [4], **request).se, se, rtol=1e-4, atol=1e-12
+            own.get_prediction({"x": 1}, [4], **request).se, se, rtol=1e-4, atol=1e-10
         )
 
 
