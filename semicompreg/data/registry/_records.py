@@ -13,7 +13,7 @@ from semicompreg.data.frames._cells import clean_cells
 from semicompreg.data.frames._columns import read_numbers, tidy
 from semicompreg.data.frames._rows import first_few, refuse_rows
 from semicompreg.data.frames._table import Table
-from semicompreg.data.frames._text import Names
+from semicompreg.data.frames._text import Names, look_alikes
 from semicompreg.data.registry._dates import DAYS_IN_YEAR, read_days
 from semicompreg.data.registry._report import Report
 from semicompreg.data.registry._timeline import Dated
@@ -107,6 +107,8 @@ class Registry:
         words = [str(label).lower() for label in labels]
         alive = [w in _ALIVE or means_censoring(w) for w in words]
         causes = {label: k for k, label in enumerate(labels) if not alive[k]}
+        if alike := look_alikes(causes):
+            raise DataError(f"death has both {alike[0]!r} and {alike[1]!r}. Give a cause one name.")
         if any(alive):
             cure = "Other rows have a code for the living, so fill in or drop these."
             refuse_rows(codes < 0, table.index, "death is missing", cure)
@@ -148,6 +150,12 @@ class Registry:
                     suggest(str(name), labels) or f" It has {first_few(labels, 10) or 'no values'}."
                 )
                 raise DataError(f"No {column} is {name!r}.{hint}")
+            for k, other in enumerate(labels):
+                if other not in wanted and look_alikes([labels[places[0]], other]):
+                    self.report.ignored(
+                        (codes == k).sum(), f"{other!r}, which is not {name!r}", True
+                    )
+                    used = used | (codes == k)
             own, late = np.isin(codes, places), times > self.end[who]
             self.report.ignored((own & late).sum(), f"{name} after the end of follow-up")
             found[name], used = Dated(who[own & ~late], times[own & ~late]), used | own
