@@ -185,7 +185,7 @@ def test_weights_that_change_are_those_of_clustered_rows():
 def test_a_diagnosis_spelt_another_way_is_not_lost_in_silence():
     events = EVENTS.assign(event=["Ill.", *EVENTS.event[1:]])
     with pytest.warns(sc.DataWarning, match=r"'Ill\.', which is not 'ill'"):
-        sc.spells_from_tables(PEOPLE, events, end="end", states="ill")
+        sc.spells_from_tables(PEOPLE, events, end="end", death="cause", states="ill")
     with pytest.raises(sc.DataError, match="one name"):
         sc.spells_from_tables(
             PEOPLE.assign(cause=["Heart", None, "heart"]), end="end", death="cause"
