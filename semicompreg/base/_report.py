@@ -245,19 +245,14 @@ def _notes(shown: Shown) -> list[str]:
 
 
 def _special_notes(fit: Fit) -> list[str]:
-    notes, designs = [], [(t.name, t.design) for t in fit.setup.transitions]
-    offsets = [
-        f"{name} has {text}"
-        for name, own in designs
-        if isinstance(own, Design) and own.specials
-        for text in own.parsed().aside["offset"]
-    ]
-    strata = [
-        f"{name} has {text}"
-        for name, own in designs
-        if isinstance(own, Design) and own.specials
-        for text in own.parsed().aside["strata"]
-    ]
+    notes = []
+    hazards = [t for t in fit.setup.transitions if isinstance(t, Transition)]
+    special = {t.name: t.design for t in hazards if isinstance(t.design, Design)}
+    aside = {name: own.parsed().aside for name, own in special.items() if own.specials}
+    strata, offsets = (
+        [f"{name} has {text}" for name, own in aside.items() for text in own[kind]]
+        for kind in ("strata", "offset")
+    )
     if strata:
         notes.append(f"Separate baselines: {'; '.join(strata)}.")
     if any(name.endswith(".log_ratio") for name in fit.names):
@@ -267,13 +262,13 @@ def _special_notes(fit: Fit) -> list[str]:
         )
     if offsets:
         notes.append(f"Offsets, with a coefficient of 1: {'; '.join(offsets)}.")
-    timed = [t for t in fit.setup.transitions if isinstance(t, Transition)]
-    if any(t.design.timed and not isinstance(t.baseline, Cox | Smooth) for t in timed):
+    timed = [t for t in hazards if t.design.timed]
+    if any(not isinstance(t.baseline, Cox | Smooth) for t in timed):
         notes.append(
             "Where a baseline is too rigid for the data, tv() takes up its misfit and shows a "
             "change that is not there. Confirm a change under baseline='cox' or 'smooth'."
         )
-    if any(own.timed for _, own in designs):
+    if timed:
         notes.append(
             "An effect in tv() has rows for its change with time, which multiply the HR in its "
             "first row. That HR is for the time before the first cut, or else for t = 1. Read the "
