@@ -27,6 +27,8 @@ HOPELESS = 30.0
 PILOT = 2500
 #: So are larger data, if the standard error of log(1 + theta) is above this.
 VAGUE = 0.06
+#: The longest move of the working parameters that is taken on trust.
+_TANGENT = 2.0
 #: How far from the usual start lie the others that sparse data get.
 SCATTER = (0.3, 1.0, 0.5, 1.0, 0.5, 2.0)
 
@@ -67,24 +69,29 @@ class Search:
         self, start: Floats | None = None, method: str = "newton", options: Any = None
     ) -> Found:
         problem, null, external = self._problem, None, None
-        automatic, peaks = self._pilot()
+        (automatic, peaks), scanned = self._pilot(), None
         if problem.without_frailty is not None:
             null = self._climb(automatic, problem.without_frailty)
             null = self._try_rivals(null, problem.without_frailty)
             automatic = np.append(null.x if _is_regular(null) else automatic, np.log1p(FIRST_THETA))
-        first = start if start is not None else peaks[0].point.x if peaks else automatic
+            if start is None and not peaks and self._maxiter > 0 and _is_regular(null):
+                scanned = self._scan(problem, automatic, null.at.value)
+        lone = _lone_peak(scanned or [], problem)
+        first = next(
+            x for x in (start, lone, *(p.point.x for p in peaks), automatic) if x is not None
+        )
         if method != "newton":
             first, external = self._run_external(first, method, options)
         best = self._climb(first, problem)
         if self._maxiter > 0:
-            if start is not None and not _is_regular(best):
+            if (start is not None or lone is not None) and not _is_regular(best):
                 # Far from the data a hazard underflows, and the likelihood only looks flat.
                 best = self._better(self._climb(automatic, problem), best)
             if null is not None:
                 best = self._try(peaks[start is None :], best)
                 if not peaks or not _is_sharp(best) or best.at.value < null.at.value - 1e-6:
                     top = max(best.at.value, null.at.value)
-                    best = self._try(self._scan(problem, automatic, top), best)
+                    best = self._try(scanned or self._scan(problem, automatic, top), best)
             best = self._try_scattered(self._try_rivals(best, problem), problem)
             if null is not None:
                 best = self._against_null(best, null)
@@ -206,7 +213,10 @@ class Search:
         points: list[Maximum] = []
         theta_row = np.eye(len(start))[-1:]
         for value in SCAN:
-            point = self._climb(np.append(start[:-1], value), problem, ROUGH, theta_row)
+            ahead = _along_profile(points[-1], value) if points else None
+            point = None if ahead is None else self._climb(ahead, problem, ROUGH, theta_row)
+            if point is None or not point.converged:
+                point = self._climb(np.append(start[:-1], value), problem, ROUGH, theta_row)
             if not is_finite(point.at):
                 continue
             points.append(point)
@@ -216,11 +226,23 @@ class Search:
         return find_peaks(points)
 
 
+def _best_move(point: Maximum, shift: float = 0.0) -> Floats:
+    """Of the other parameters, by the quadratic at this point, if the last is shifted."""
+    free, (gradient, hessian) = point.curved, point.at[1:3]
+    pull = free.T @ (gradient + shift * hessian[-1])
+    return free @ np.linalg.lstsq(-free.T @ hessian @ free, pull, rcond=1e-10)[0]
+
+
+def _along_profile(point: Maximum, value: float) -> Floats | None:
+    """A start at another log(1 + theta), on the profile's tangent. None where that runs off."""
+    move = _best_move(point, value - point.x[-1])
+    trusted = point.converged and np.linalg.norm(move) < _TANGENT
+    return np.append((point.x + move)[:-1], value) if trusted else None
+
+
 def profile_slope(point: Maximum) -> float:
     """Of the profile, allowing for the other parameters not being quite at their best."""
-    free, (gradient, hessian) = point.curved, point.at[1:3]
-    rest = free @ np.linalg.lstsq(-free.T @ hessian @ free, free.T @ gradient, rcond=1e-10)[0]
-    return float(gradient[-1] + hessian[-1] @ rest)
+    return float(point.at.gradient[-1] + point.at.hessian[-1] @ _best_move(point))
 
 
 def find_peaks(points: list[Maximum]) -> list[Peak]:
@@ -236,6 +258,14 @@ def find_peaks(points: list[Maximum]) -> list[Peak]:
     if rising[-1]:
         peaks.append(Peak(points[-1], points[-1].x[-1], np.inf))
     return peaks
+
+
+def _lone_peak(peaks: list[Peak], problem: Problem) -> Floats | None:
+    """The only peak of a scan, if it lies inside and the data leave no room for others."""
+    if len(peaks) != 1 or problem.coordinates.has_doubts(False):
+        return None
+    point, _, upper = peaks[0]
+    return point.x if point.converged and 0 < upper < np.inf else None
 
 
 def _is_regular(found: Maximum) -> bool:
