@@ -134,23 +134,24 @@ def _cure_for_drift(term: str, first: str, excess: bool, timed: bool) -> str:
 def martingale_residuals(method: HazardMethod, params: Floats) -> pd.DataFrame:
     setup, sample, paths = method.setup, method.setup.rows, method.observed
     method.structure.warn_if_imputed(sample)
+    person = sample.person_of_row
     frailty, working = (
         method.posterior_frailty(params)[0][sample.unit_of_row],
         method.working(params),
     )
     stepped = {key: Stepped(own) for key, own in method.steps(working).items()}
     predictor = method.predictor(working, Rows(method.matrices), stepped)
-    given, size, columns = method.scale.frailty_given(setup.law, predictor), len(sample.rows), {}
+    given, size, columns = method.scale.frailty_given(setup.law, predictor), person[-1] + 1, {}
     spared = _spared_by_efron(method, working)
     for k, transition in enumerate(setup.transitions):
         (_, row, start, stop), events = paths.spells[k], paths.events[k].row
         curve = predictor.curves[k].take(predictor.inverse[row])
         doses = np.einsum("ij,ji->i", curve.coefficients, curve.cumulative(start, stop))
-        expected = np.bincount(row, given.expected(doses, stop - start, frailty[row]), size)
+        expected = np.bincount(person[row], given.expected(doses, stop - start, frailty[row]), size)
         columns[transition.name] = (
-            np.bincount(events, spared.get(k, 0 * events) + 1.0, size) - expected
+            np.bincount(person[events], spared.get(k, 0 * events) + 1.0, size) - expected
         )
-    return pd.DataFrame(columns, sample.index)
+    return pd.DataFrame(columns, sample.people.index)
 
 
 def _spared_by_efron(method: HazardMethod, working: Floats) -> dict[int, Floats]:

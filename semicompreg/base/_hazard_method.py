@@ -79,6 +79,7 @@ class HazardMethod(Method[Transition]):
                     part,
                     *seen[name],
                     sample.counts,
+                    sample.person_of_row,
                     structure.allows_empty_cells and name not in sources,
                     structure.unseen_at_risk(sample, name),
                     [
@@ -149,14 +150,15 @@ class HazardMethod(Method[Transition]):
     @cached_property
     def grouping(self) -> tuple[int, str] | None:
         """The number of groups and a digest of who is in them; None without groups."""
-        sample = self.setup.sample
+        sample = self.setup.sample and self.setup.sample.people
         if sample is None or sample.groups is None or not (sample.has_groups or self.setup.law):
             return None
         return len(sample.groups.labels), sample.digest(pd.factorize(sample.groups.codes)[0])
 
     @cached_property
     def fingerprint(self) -> str:
-        return self.setup.rows.digest(self.setup.rows.total_weights)
+        people = self.setup.rows.people
+        return people.digest(people.total_weights)
 
     @cached_property
     def unpenalised(self) -> Problem:
@@ -272,8 +274,8 @@ class HazardMethod(Method[Transition]):
         setup, structure = self.setup, self.structure
         if request.path and not structure.allows_paths:
             raise ValueError(
-                "A path of covariates needs a model whose covariates may change: the multi-state "
-                "model, or the one in discrete time."
+                "A path of covariates needs a model whose covariates may change, and this one's "
+                "cannot."
             )
         exog = {} if exog is None and structure.all_alike(setup) else exog
         settings = request.settings(changes)

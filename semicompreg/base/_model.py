@@ -103,7 +103,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
     @property
     def row_labels(self) -> pd.Index:
         """The index labels of the rows used."""
-        return self._method.setup.rows.index
+        return self._method.setup.rows.people.index
 
     def set_labels(
         self, states: LabelMap | None = None, time: str | None = None, terms: LabelMap | None = None

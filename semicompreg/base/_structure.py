@@ -188,4 +188,4 @@ class Structure(ABC):
         """Where plots begin. With late entry, that is once a tenth of the rows have entered."""
         if setup.sample is None:
             return float(setup.transitions[0].window.first)
-        return float(np.quantile(setup.sample.histories.entry, 0.1))
+        return float(np.quantile(setup.sample.people.histories.entry, 0.1))

@@ -61,7 +61,7 @@ def choose_estimator(
         return lambda bread, scores: Covariance(bread, kind)
     if sample is None:
         raise ValueError("Robust errors need the subjects, and not only their counts.")
-    subjects = sample.dependent
+    sample, subjects = sample.people, sample.dependent
     if kind == "HC0" and subjects is None:
         return lambda bread, scores: Covariance(sandwich(bread, scores(), sample.unit_counts), kind)
     if kind == "HC0" and subjects is not None:

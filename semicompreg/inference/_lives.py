@@ -1,6 +1,7 @@
 """The subjects' stays in each state, and what their past tells of their frailty."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.responses._spell import SpellRows
+from semicompreg.data.samples._periods import Periods
 from semicompreg.frailties._base import Frailty
 from semicompreg.frailties._sampling import draw_frailties
 from semicompreg.nonparametric._observed import Stays
@@ -43,6 +45,17 @@ class Lives(NamedTuple):
         source, target = self.shown[own.source], np.append(self.shown, -1)[own.target]
         stays = Stays(self.row, own.entry, own.exit, source, np.where(target == source, -1, target))
         return stays.take(self.observed)
+
+    def in_periods(self, periods: Periods) -> "Lives":
+        """With each stay cut where the covariates change."""
+        stay, row, start, stop = periods.cut(self.subject, self.spells.entry, self.spells.exit)
+        own = self.spells.take(stay)
+        spells = replace(
+            own, entry=start, exit=stop, target=np.where(stop == own.exit, own.target, -1)
+        )
+        return self._replace(
+            subject=self.subject[stay], row=row, spells=spells, observed=self.observed[stay]
+        )
 
 
 def in_order(pieces: Sequence[tuple[ArrayLike, ...]]) -> tuple[Ints, Ints, SpellRows, Mask]:

@@ -82,6 +82,14 @@ class Paths:
         kept = emptied(self.events) if events else self.events
         return replace(self, spells=emptied(self.spells), events=kept)
 
+    def by_row(self, size: int) -> Self:
+        """With a path for each row of the design, which must come in order."""
+        count = np.bincount(np.concatenate([own.row for own in self.events]), minlength=size)
+        spells = tuple(own._replace(path=own.row) for own in self.spells)
+        return type(self)(
+            np.arange(size), count, spells, tuple(own._replace(path=own.row) for own in self.events)
+        )
+
     def joined(self, other: "Paths") -> Self:
         """The same paths, with the other's spells and events as well."""
 

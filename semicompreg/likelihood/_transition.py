@@ -52,12 +52,14 @@ class Transition(Equation):
         spells: Spells,
         events: Events,
         counts: Floats,
+        person: Ints,
         empty_cells: bool = False,
         unseen: Mask | bool = False,
         sharing: Sequence[tuple[Spells, Events]] = (),
     ) -> Self:
         """From the spells and events that were observed after entry.
 
+        Rows with one ``person`` count once among those at risk.
         ``empty_cells`` admits cuts beyond the data and, without covariates, no events at all.
         ``unseen`` marks further rows that may have been at risk. The baseline is placed on the
         spells and events of any transitions ``sharing`` it as well.
@@ -66,9 +68,12 @@ class Transition(Equation):
         banded = empty_cells and (
             baseline._name == "exponential" or isinstance(getattr(baseline, "cuts", 0), tuple)
         )
+        at_risk, people = np.zeros(len(counts), dtype=bool), np.zeros(len(counts))
+        at_risk[spells.row] = at_risk[events.row] = True
+        people[person[at_risk]] = counts[at_risk]
         if not len(events.time) and not (banded and not part.matrix.shape[1]):
             raise DataError(
-                f"{title} has no events among the {counts[np.unique(spells.row)].sum():,.0f} "
+                f"{title} has no events among the {people.sum():,.0f} "
                 "at risk, so its hazard cannot be estimated. Check how the events are coded; if it "
                 "never occurs, a model with fewer transitions fits these data."
             )
@@ -80,8 +85,6 @@ class Transition(Equation):
             baseline = baseline if banded else baseline._place(pooled, window)
         except DataError as error:
             raise DataError(f"In the baseline of {title}, {error}") from None
-        at_risk = np.zeros(len(counts), dtype=bool)
-        at_risk[spells.row] = at_risk[events.row] = True
         exposure = float(counts[spells.row] @ (spells.stop - spells.start))
         possible = at_risk | unseen
         matrix = part.matrix if possible.all() or not possible.any() else part.matrix[possible]
@@ -101,7 +104,7 @@ class Transition(Equation):
             design,
             _whiten(matrix[:, :width], design, timing, times.counts.sum() / exposure),
             float(times.counts.sum()),
-            float(counts @ at_risk),
+            float(people.sum()),
             exposure,
             timing,
             design.strata,

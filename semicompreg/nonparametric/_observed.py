@@ -179,10 +179,14 @@ def groups_of(by: pd.DataFrame) -> Iterator[tuple[Hashable, Mask]]:
 
 
 def grouping_of(sample: Sample, by: By) -> pd.DataFrame:
-    """These columns on the sample's rows, as the formula read them if it did."""
+    """These columns for the sample's people, as the formula read them if it did."""
+    names = [by] if isinstance(by, str) else by or []
+    for name in set(names) & set(sample.varying):
+        raise DataError(f"{name} changes in time, so it cannot divide the subjects into groups.")
+    sample = sample.people
     coded = {name: column for part in sample.parts for name, column in part.frame.items()}
     columns = {
         name: coded[name] if name in coded else tidy(sample.column(name, name), name, "text", [])
-        for name in ([by] if isinstance(by, str) else by or [])
+        for name in names
     }
     return pd.DataFrame({name: c.array for name, c in columns.items()}, np.arange(len(sample.rows)))

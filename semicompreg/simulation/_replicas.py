@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from semicompreg._types import Floats, Ints, Mask, Rows
 from semicompreg.data.formula._specials import ONSET
+from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._sample import Sample
 from semicompreg.inference._lives import Arrow, FrailtyGiven
 from semicompreg.prediction._predictor import Predictor
@@ -60,8 +61,9 @@ def as_replica(
         response, arguments = response.drop(columns="L"), arguments[1:]
     if len(set(names)) == len(arguments):
         response = response.rename(columns=dict(zip(arguments, names, strict=True)))
-    columns |= {} if sample.weights is None else {"weights": sample.weights}
-    return sample, response.set_axis(sample.index).assign(
+    people = sample.people
+    columns |= {} if people.weights is None else {"weights": people.weights}
+    return sample, response.set_axis(people.index).assign(
         **{k: v for k, v in columns.items() if k not in response}
     )
 
@@ -85,23 +87,30 @@ class Entrants:
         moved: Floats,
         from_origin: bool,
         rng: np.random.Generator,
+        periods: Periods | None = None,
     ) -> Floats:
         """Given a stay in the ``first`` state until they ``moved``, and one in their own to entry.
 
         Those of one ``unit`` share a frailty. The past bears on it only ``from_origin``.
+        ``rows`` has the covariates of each subject, or of each of their ``periods``.
         """
-        curves, exposure = self.predictor.curves_of(rows), np.zeros(len(rows))
-        for state, start, stop in ((first, 0 * moved, moved), (self.state, moved, entry)):
+        periods = periods or Periods.one_each(len(rows))
+        curves, exposure, who = self.predictor.curves_of(rows), np.zeros(len(rows)), periods.subject
+        for stay in ((first, 0 * moved, moved), (self.state, moved, entry)):
+            state, since, until = (own[who] for own in stay)
+            start = np.maximum(since, periods.begins)
+            stop = np.maximum(np.minimum(until, periods.ends), start)
             for arrow in (a for a in self.arrows if (stop > start)[state == a.source].any()):
-                zero, curve = start * arrow.resets, curves[arrow.curve]
+                zero, curve = since * arrow.resets, curves[arrow.curve]
                 dose = np.einsum(
                     "ij,ji->i", curve.coefficients, curve.cumulative(start - zero, stop - zero)
                 )
-                dose *= curve.ratio_at(np.arange(len(rows)), start)
+                dose *= curve.ratio_at(np.arange(len(rows)), since)
                 own = self.frailty.exposure(dose, stop - start)
                 exposure += np.where(state == arrow.source, own, 0.0)
-        hazard = np.einsum("ij,ji->i", curves[0].coefficients, curves[0].rate(moved))
-        moves, total = (from_origin * np.bincount(unit, v) for v in (self.state != first, exposure))
+        hazard = np.einsum("ij,ji->i", curves[0].coefficients, curves[0].rate(moved[who]))
+        past = self.state != first, np.bincount(who, exposure)
+        moves, total = (from_origin * np.bincount(unit, own) for own in past)
         return self.frailty.draw(moves, total, hazard, rng)[unit]
 
     def follow(
@@ -119,3 +128,20 @@ class Entrants:
         moves = run(self.arrows, curves, weights, *now, start, stop, rng)
         self.state[who], self.since[who] = now
         return moves
+
+    def follow_through(
+        self,
+        periods: Periods,
+        rows: Ints,
+        frailties: Floats,
+        start: Floats,
+        stop: Floats,
+        rng: np.random.Generator,
+    ) -> Moves:
+        """The same for everyone, at the covariates that ``rows`` has for each period."""
+        who, period, begins, ends = periods.cut(np.arange(len(start)), start, stop)
+        place, found = np.arange(len(who)) - np.searchsorted(who, who), []
+        for own in (place == j for j in range(place.max(initial=0) + 1)):
+            moves = self.follow(who[own], rows[period[own]], frailties, begins[own], ends[own], rng)
+            found.append(moves._replace(who=who[own][moves.who]))
+        return Moves(*map(np.concatenate, zip(*found, strict=True)))

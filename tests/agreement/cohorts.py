@@ -219,10 +219,10 @@ def model_of(case, process, cohort, **changes):
             response = f"Surv3Interval({entry}Y1, first_ill, d1, Y2, d2)"
     if process.chances:
         options["partition"] = POINTS
-        if case["covariates"] == "changing":
-            first = data[["id"]].assign(time=0.0, dose=data.first_dose)
-            doses = pd.concat([first, first.assign(time=CHANGE, dose=data.dose)], ignore_index=True)
-            data, options = data.drop(columns="dose"), options | {"id": "id", "time_varying": doses}
+    if case["covariates"] == "changing" and case.model != "MultiState":
+        first = data[["id"]].assign(time=0.0, dose=data.first_dose)
+        doses = pd.concat([first, first.assign(time=CHANGE, dose=data.dose)], ignore_index=True)
+        data, options = data.drop(columns="dose"), options | {"id": "id", "time_varying": doses}
     formula = f"{response} ~ {right_side(case)}"
     model = getattr(sc, case.model).from_formula(formula, data, **options | changes)
     return model.fit_constrained(shared={"z": None}).model if case["term"] == "shared" else model

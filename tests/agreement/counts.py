@@ -244,8 +244,11 @@ def cumulative_hazards(study, ledger):
         ledger.within(move.name, got.predicted[move.name], right, study.limit * got.se[move.name])
 
 
-def _population(study, scenario, history):
-    """The mean over the cohort's covariates of the chance of each state, each given the history."""
+def _population(study, scenario, history, which="state_probabilities", among=None):
+    """The mean over the cohort's covariates of the chance of each state, each given the history.
+
+    ``among`` picks some of the lives.
+    """
     subjects, process = study.cohort.subjects, study.process
     chance = subjects.weight / subjects.weight.sum()
     rows = study.rng.choice(len(subjects), POPULATION, p=chance)
@@ -254,8 +257,8 @@ def _population(study, scenario, history):
     # Survival to the start must not change the mix of covariates.
     kind = np.round(10 * people["x"] + 5 * people["z"]).astype(int)
     weight = weight * (np.bincount(kind) / np.maximum(np.bincount(kind, weight), 1))[kind]
-    states = list(dict.fromkeys(process.states))
-    found = counted(process, lives, weight, "state_probabilities", 0, [8.0], states)
+    states, weight = list(dict.fromkeys(process.states)), weight * (among(lives) if among else 1)
+    found = counted(process, lives, weight, which, 0, [8.0], states)
     return pd.DataFrame(found.T, states, ["mean", "error"])
 
 
@@ -347,10 +350,16 @@ def baseline_trends(study, ledger):
 
 def aalen_johansen(study, ledger):
     """Where all are followed from time 0, it estimates the share in each state, Markov or not."""
-    got = study.fit.aalen_johansen([8.0])
-    right = _population(study, {}, {}).loc[got.predicted.columns]
-    spread = np.hypot(LIMIT * right.error, study.limit * got.se.iloc[0])
-    ledger.within("the estimate", got.predicted.iloc[0], right["mean"], spread)
+    landmark = {"start": 3.0, "state": "ill", "landmark": True}
+    for asked, known in (
+        ({}, {}),
+        ({"which": "time_in_state"},) * 2,
+        (landmark, {"among": lambda lives: lives.at(3.0) == 1}),
+    ):
+        got = study.fit.aalen_johansen([8.0], **asked)
+        right = _population(study, {}, {}, **known).loc[got.predicted.columns]
+        spread = np.hypot(LIMIT * right.error, study.limit * got.se.iloc[0])
+        ledger.within(f"the estimate with {asked}", got.predicted.iloc[0], right["mean"], spread)
 
 
 def plot_fit(study, ledger):

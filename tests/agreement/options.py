@@ -44,7 +44,7 @@ TABLES = {
         HAZARDS
         | VISITS
         | {"clock": CLOCKS, "onset": ["exact", "visits", "unknown"]}
-        | {"prevalent": [None, "dated", "undated"]},
+        | {"prevalent": [None, "dated", "undated"], "covariates": [None, "fixed", "changing"]},
         meaningless=(NOBODY_LATE,),
         refusals=(
             Refusal(

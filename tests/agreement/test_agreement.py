@@ -33,7 +33,9 @@ SLICE = [
         clusters="few",
     ),
     case_with("IllnessDeath", baseline="cox", frailty="gamma", entry="origin", term="s"),
-    case_with("IllnessDeath", baseline="gompertz", frailty="gamma", term="onset"),
+    case_with(
+        "IllnessDeath", baseline="gompertz", frailty="gamma", term="onset", covariates="changing"
+    ),
     case_with("DropoutIllnessDeath", entry="entry", onset="visits", covariates=None),
     case_with("AdditiveIllnessDeath", frailty="gamma", entry="entry", weights="frequency"),
     case_with(

@@ -74,8 +74,10 @@ def test_a_path_in_discrete_time_joins_two_predictions():
 
 
 def test_a_path_is_refused_where_covariates_are_fixed():
+    with expected_warnings():
+        additive = sc.AdditiveIllnessDeath.from_formula(f"{LY} ~ z", DATA, frailty=None).fit()
     with pytest.raises(ValueError, match="path of covariates"):
-        fit(DATA, "z").predict({}, 5, path={"z": {0: 1, 3: 0}})
+        additive.predict({}, 5, path={"z": {0: 1, 3: 0}})
 
 
 def test_whole_lifetimes_are_the_closed_forms(constant):

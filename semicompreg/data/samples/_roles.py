@@ -34,8 +34,8 @@ class Roles(NamedTuple):
         return (
             f"The covariates include {', '.join(self.outcome)}, which the response is made of. "
             "That uses the future to explain the hazard, and finds effects where there are none. "
-            "Use only what was known at the time. A covariate that changes needs the multi-state "
-            "model."
+            "Use only what was known at the time. A covariate that changes needs time_varying=, "
+            "or the multi-state model."
         )
 
 

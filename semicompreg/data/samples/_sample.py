@@ -33,6 +33,8 @@ class Sample:
     rows: Ints
     groups: Groups | None = None
     notes: list[str] = field(default_factory=list)
+    #: The variables that come from a long table, and so may change in time.
+    varying: tuple[str, ...] = field(default=(), kw_only=True)
 
     @property
     def index(self) -> pd.Index:
@@ -57,9 +59,19 @@ class Sample:
         return self.groups is not None
 
     @property
+    def people(self) -> "Sample":
+        """Where the rows repeat a history for each period of the covariates, one row for each."""
+        return self
+
+    @property
+    def person_of_row(self) -> Ints:
+        """Each row's own in ``people``."""
+        return np.arange(len(self.rows))
+
+    @property
     def unit_of_row(self) -> Ints:
         """Each row's unit of the likelihood: itself, its subject or its group."""
-        return np.arange(len(self.rows)) if self.groups is None else self.groups.codes
+        return self.person_of_row if self.groups is None else self.groups.codes
 
     @property
     def dependent(self) -> Groups | None:
@@ -112,11 +124,14 @@ class Sample:
         """Each part's variables, less the one that stands for ``onset()``."""
         return [p.frame.drop(columns=ONSET) if p.design.onsets else p.frame for p in self.parts]
 
+    def parts_on(self, rows: Ints) -> list[Part]:
+        taken = {id(p): Part(p.design, p.frame.iloc[rows], p.matrix[rows]) for p in self.parts}
+        return [taken[id(part)] for part in self.parts]
+
     def take(self, rows: Ints, histories: object, **changes: Any) -> Self:
         """These rows, once each time that they are listed, with other histories."""
         if "parts" not in changes:
-            taken = {id(p): Part(p.design, p.frame.iloc[rows], p.matrix[rows]) for p in self.parts}
-            changes["parts"] = [taken[id(part)] for part in self.parts]
+            changes["parts"] = self.parts_on(rows)
         fields: Saved = {
             "weights": None if self.weights is None else self.weights[rows],
             "groups": self.groups and self.groups._replace(codes=self.groups.codes[rows]),

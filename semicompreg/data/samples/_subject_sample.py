@@ -1,6 +1,6 @@
 """The sample of a model that has one row for each subject."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +8,12 @@ import numpy as np
 
 from semicompreg._exceptions import DataWarning, TieWarning, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Mask
+from semicompreg._types import Mask, Rows
 from semicompreg.data.formula._covariates import Covariates, supply_onsets
 from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._rows import describe_rows
 from semicompreg.data.frames._table import Table
+from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import Response
 from semicompreg.data.responses._ties import check_tie_shift, separate_ties
 from semicompreg.data.samples._gaps import cut_short, illness_death_costs
@@ -20,6 +21,12 @@ from semicompreg.data.samples._groups import Groups
 from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._selection import select_rows
+
+
+def supply_illness_onsets(covariates: Sequence[Covariates], seen: Histories) -> None:
+    if any("onset" in side.specials for side in covariates):
+        onsets = np.where(seen.ill, seen.as_if_exact().onset, np.nan)
+        supply_onsets(covariates, [onsets if k == 2 else None for k in range(len(covariates))])
 
 
 @blockwise()
@@ -34,30 +41,26 @@ def prepare_sample(
     impute: float | None = None,
     ends_are_onsets: bool = False,
     past_enters: Mask | bool = True,
+    when_ill: Callable[[Mask], Rows] = lambda keep: slice(None),
     **options: Any,
 ) -> Sample:
     """``impute`` puts each onset after entry that share of the way through its interval.
 
-    ``past_enters`` is where the healthy time of a prevalent case bears on the likelihood.
+    ``past_enters`` is where the healthy time of a prevalent case bears on the likelihood. If
+    the designs have several rows for a subject, ``when_ill`` picks each kept one's first when ill.
     """
     check_tie_shift(tie_shift)
     if groups is not None:
         groups = tidy(table.option(groups, "groups"), "groups", "text", [])
     seen = response._histories
     seen = seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent)
-    supply_onsets(
-        covariates,
-        [
-            np.where(seen.ill, seen.as_if_exact().onset, np.nan) if k == 2 else None
-            for k in range(len(covariates))
-        ],
-    )
+    supply_illness_onsets(covariates, seen)
     costs = illness_death_costs(seen, len(covariates), past_enters)
     keep, parts, weights, counts, notes = select_rows(
         response, covariates, table, additive, labels=("groups", groups), costs=costs, **options
     )
     index = table.index[keep]
-    matrices = [part.matrix for part in parts]
+    matrices = [part.matrix[when_ill(keep)] for part in parts]
     seen, shortened = cut_short(seen.take(keep), [cost[keep] for cost in costs], matrices, index)
     notes += shortened
     with naming_losses(notes):

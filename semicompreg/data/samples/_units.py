@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from semicompreg._reference import Reference
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats, Ints, Rows, Saved
 from semicompreg.data.samples._sample import Sample
 
 
@@ -46,6 +46,10 @@ class Units(NamedTuple):
             True,
             clusters=int(clusters.max()) + 1,
         )
+
+    def take(self, rows: Rows) -> "Units":
+        arrays: Saved = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
+        return self._replace(**arrays)
 
     def totals(self, subject: Ints) -> sparse.csr_array:
         """From the influences of these subjects' items to terms whose squares sum to a variance."""

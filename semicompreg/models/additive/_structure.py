@@ -14,6 +14,7 @@ from semicompreg.simulation._replicas import refuse_to_redraw_unseen
 class AdditiveStructure(IllnessDeathStructure):
     title = "Additive illness-death model"
     process_type = AdditiveProcess
+    allows_paths = False
     default_baseline = "piecewise"
 
     def paths(

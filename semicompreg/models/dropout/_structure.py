@@ -16,6 +16,7 @@ class DropoutStructure(IllnessDeathStructure):
     shown = (*IllnessDeathStructure.shown, "unseen_illness")
     title = "Illness-death model with drop-out"
     process_type = DropoutProcess
+    allows_paths = False
 
     @property
     def transitions(self) -> dict[str, str]:

@@ -20,6 +20,7 @@ from semicompreg.base._scale import Scale
 from semicompreg.base._storage import saved_as
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
+from semicompreg.data.samples._varying import LongTable
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.illness_death._preparation import ORIGIN, prepare_method
 from semicompreg.models.illness_death._results import IllnessDeathResults
@@ -60,6 +61,12 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         every subject's hazards non-negative.
     interval_method : {"exact", "weighted", "right", "midpoint"}
         For an onset in an interval: integrate over it, use the weights of Kim et al., or impute.
+    id : str or array_like, optional
+        The subjects' labels, each of which must occur once.
+    time_varying : data frame, optional
+        Covariates by `id` and `time`. A value holds from just after its time until the next.
+    time : str
+        The column of `time_varying` with the times, on the scale of the response.
     weights : str or array_like, optional
         Sampling weights. They make the sandwich the default covariance.
     freq_weights : str or array_like, optional
@@ -113,6 +120,9 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         groups: Column | None = None,
         additive: str | Frame = None,
         interval_method: IntervalMethod = "exact",
+        id: Column | None = None,
+        time_varying: Frame = None,
+        time: str = "time",
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
@@ -123,11 +133,19 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         structure = IllnessDeathStructure(
             frailty=frailty, frailty_at=frailty_at, clock=clock, interval_method=interval_method
         )
-        inputs = read_inputs(endog, exog, (Surv3, Surv3Interval), list(ROUTES), engine, additive)
+        long, kinds = LongTable(id, time_varying, time), (Surv3, Surv3Interval)
+        inputs = read_inputs(endog, exog, kinds, list(ROUTES), engine, additive, long.reader(endog))
         rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         super().__init__(
             prepare_method(
-                inputs, structure, Scale(), baseline, groups=groups, tie_shift=tie_shift, **rows
+                inputs,
+                structure,
+                Scale(),
+                baseline,
+                long=long,
+                groups=groups,
+                tie_shift=tie_shift,
+                **rows,
             )
         )
 
@@ -146,6 +164,9 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         groups: Column | None = None,
         additive: str | Frame = None,
         interval_method: IntervalMethod = "exact",
+        id: Column | None = None,
+        time_varying: Frame = None,
+        time: str = "time",
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",

@@ -12,6 +12,7 @@ import numpy as np
 from semicompreg._ranges import ranges
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
+from semicompreg.data.samples._periods import Periods
 from semicompreg.likelihood._onsets import ORDER, Onsets, onset_rule
 from semicompreg.likelihood._paths import Events, Paths, PathSets, Spells
 from semicompreg.likelihood._transition import Transition
@@ -40,6 +41,8 @@ class IllnessDeathPaths:
     level: int = 0
     #: Whether h3 has onset() among its covariates.
     uses_onset: bool = False
+    #: Where covariates change, ``rows`` are the subjects of these, and the design has their rows.
+    periods: Periods | None = None
 
     def known(self) -> Paths:
         """One path each from entry, where every onset is exact and no one falls ill unseen."""
@@ -91,7 +94,8 @@ class IllnessDeathPaths:
             parts.append(points)
             vague[points.subject] = False
         which = np.flatnonzero(vague)
-        nodes = self._nodes(seen.last_healthy[subjects[which]], upper[which], end[which])
+        bounds = seen.last_healthy[subjects[which]], upper[which], end[which]
+        nodes = self._nodes(self.rows[subjects[which]], *bounds)
         parts.append(nodes._replace(subject=which[nodes.subject]))
         who, time, to_end, log_weight = (
             np.concatenate(column) for column in zip(*parts, strict=True)
@@ -116,16 +120,30 @@ class IllnessDeathPaths:
         panels = 1 + np.diff(np.searchsorted(self._breaks, ends), axis=0)
         if not self.markov:
             panels -= np.diff(np.searchsorted(self.hazards[2].breaks, seen.exit - ends), axis=0)
+        if self.periods is not None:
+            rows = self.rows[self.seen.vague]
+            panels += self.periods.at(rows, ends[1]) - self.periods.after(rows, ends[0])
         return ORDER * int(panels.sum())
 
-    def _nodes(self, lower: Floats, upper: Floats, end: Floats) -> Onsets:
-        after, on_time = self.hazards[2], self._on_time
-        breaks = np.tile(self._breaks, (len(lower), 1))
+    def _nodes(self, rows: Ints, lower: Floats, upper: Floats, end: Floats) -> Onsets:
+        """A change of the covariates is a break. To h3's own clock it is also like the end."""
+        if self.periods is None:
+            return self._rule(lower, upper, end[:, None])
+        owner, period, start, stop = self.periods.cut(rows, lower, upper)
+        piece, time, to_stop, weight = self._rule(
+            start, stop, self.periods.later_ends(period, end[owner])
+        )
+        return Onsets(owner[piece], time, (upper[owner] - stop)[piece] + to_stop, weight)
+
+    def _rule(self, lower: Floats, upper: Floats, ends: Floats) -> Onsets:
+        after, on_time, size = self.hazards[2], self._on_time, len(lower)
+        breaks = np.tile(self._breaks, (size, 1))
         if not self.markov:
-            breaks = np.hstack([breaks, end[:, None] - after.breaks])
+            breaks = np.hstack([breaks, *(end[:, None] - after.breaks for end in ends.T)])
         below = 0.0 if any(hazard.singular for hazard in on_time) else -np.inf
         above = 0.0 if after.singular and not self.markov else np.inf
-        return onset_rule(lower, upper, breaks, (np.full(len(end), below), end + above), self.level)
+        poles = np.full(size, below), ends[:, 0] + above
+        return onset_rule(lower, upper, breaks, poles, self.level)
 
     def _assemble(
         self, seen: Histories, courses: _Courses, start: Floats, end: Floats, complete: bool
@@ -137,22 +155,22 @@ class IllnessDeathPaths:
         dead, lost = own.dead & complete, own.lost & complete
         onset_known_before = (own.last_healthy == own.onset) & (own.onset <= own.entry)
         falls_ill = ill & ~onset_known_before
-        in_study = _spells(rows, start, np.where(lost, own.last_healthy, onset))
+        in_study = self._spells(rows, start, np.where(lost, own.last_healthy, onset))
         if self.markov:
-            unwell = _spells(rows, np.maximum(onset, start), end)
+            unwell = self._spells(rows, np.maximum(onset, start), end)
         else:
-            unwell = _spells(rows, np.maximum(start - onset, 0.0), duration)
-        spells = [_spells(rows, start, onset) if self.dropout else in_study, in_study, unwell]
+            unwell = self._spells(rows, np.maximum(start - onset, 0.0), duration, onset)
+        spells = [self._spells(rows, start, onset) if self.dropout else in_study, in_study, unwell]
         events = [
-            _events(rows, falls_ill, onset),
-            _events(rows, dead & ~ill & ~lost, end),
-            _events(rows, dead & ill, end if self.markov else duration),
+            self._events(rows, falls_ill, onset),
+            self._events(rows, dead & ~ill & ~lost, end),
+            self._events(rows, dead & ill, *([end] if self.markov else [duration, onset])),
         ]
         if self.dropout:
-            spells += [in_study, _spells(rows, np.where(lost, own.last_healthy, onset), onset)]
+            spells += [in_study, self._spells(rows, np.where(lost, own.last_healthy, onset), onset)]
             events += [
-                _events(rows, lost, own.last_healthy),
-                _events(rows, dead & ~ill & lost, end),
+                self._events(rows, lost, own.last_healthy),
+                self._events(rows, dead & ~ill & lost, end),
             ]
         counted = falls_ill | (ill & (start < own.entry))
         return Paths(
@@ -162,22 +180,34 @@ class IllnessDeathPaths:
     def _densities(self, subject: Ints, onset: Floats, chosen: Mask) -> Paths:
         """For the chosen paths: healthy from the last visit to the onset, and then ill."""
         rows, never = self.rows[subject], np.zeros(len(subject), dtype=bool)
-        healthy = _spells(rows, np.where(chosen, self.seen.last_healthy[subject], onset), onset)
-        idle = _spells(rows, onset, onset)
+        healthy = self._spells(
+            rows, np.where(chosen, self.seen.last_healthy[subject], onset), onset
+        )
+        idle = self._spells(rows, onset, onset)
         spells = (healthy, healthy, idle, healthy, idle)[: len(self.hazards)]
-        events = [_events(rows, never if k else chosen, onset) for k in range(len(spells))]
+        events = [self._events(rows, never if k else chosen, onset) for k in range(len(spells))]
         return Paths(subject, chosen.astype(int), spells, tuple(events))
 
+    def _spells(
+        self, rows: Ints, start: Floats, stop: Floats, zero: Floats | None = None
+    ) -> Spells:
+        """For each path whose stop is after its start. Those count from ``zero``."""
+        paths = np.flatnonzero(stop > start)
+        spells = rows[paths], start[paths], stop[paths]
+        if self.periods is None:
+            return Spells(paths, *spells)
+        owner, *pieces = self.periods.cut(*spells, None if zero is None else zero[paths])
+        return Spells(paths[owner], *pieces)
 
-def _spells(rows: Ints, start: Floats, stop: Floats) -> Spells:
-    """One for each path whose stop is after its start."""
-    paths = np.flatnonzero(stop > start)
-    return Spells(paths, rows[paths], start[paths], stop[paths])
-
-
-def _events(rows: Ints, occurred: Mask, times: Floats) -> Events:
-    paths = np.flatnonzero(occurred)
-    return Events(paths, rows[paths], times[paths])
+    def _events(
+        self, rows: Ints, occurred: Mask, times: Floats, zero: Floats | None = None
+    ) -> Events:
+        paths = np.flatnonzero(occurred)
+        rows, times = rows[paths], times[paths]
+        if self.periods is not None:
+            since = 0 * times if zero is None else zero[paths]
+            rows = np.maximum(self.periods.at(rows, since + times), self.periods.after(rows, since))
+        return Events(paths, rows, times)
 
 
 def support_points(lower: Floats, upper: Floats) -> Onsets:

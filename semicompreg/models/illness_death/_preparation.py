@@ -10,7 +10,7 @@ from semicompreg.base._scale import Scale
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.responses._histories import IMPUTED
 from semicompreg.data.samples._inputs import Inputs
-from semicompreg.data.samples._subject_sample import prepare_sample
+from semicompreg.data.samples._varying import LongTable, prepare_varying
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.illness_death._structure import IllnessDeathStructure
 
@@ -34,25 +34,28 @@ def prepare_method(
     method, raw = structure.interval_method, inputs.response._histories
     # Whether the time of an onset before entry has any bearing on h3.
     remembers = not structure.markov or "onset" in inputs.covariates[2].specials
-    sample = prepare_sample(
-        *inputs[:4],
+    sample = prepare_varying(
+        inputs,
+        options.pop("long", LongTable()),
         impute=IMPUTED.get(method),
         ends_are_onsets=method == "weighted" and not structure.markov,
-        past_enters=structure.from_origin | (raw.vague & remembers),
+        from_origin=structure.from_origin,
+        remembers=remembers,
         **options,
     )
-    seen, counts = sample.histories, sample.counts
+    people = sample.people
+    seen, counts = people.histories, people.counts
     if structure.frailty and structure.frailty_at == "entry" and remembers:
         refuse_rows(
             seen.prevalent & seen.vague,
-            sample.index,
+            people.index,
             "The onset of an illness before entry is not known",
             "How long they have been ill then depends on their frailty before entry, which "
             "frailty_at='entry' does not define. Use frailty_at='origin' or clock='markov' "
             "without onset(), or leave these rows out.",
         )
     late, last = int(counts @ (seen.entry > 0)), float(seen.exit.max())
-    between = counts @ (raw.ill & raw.vague)[sample.rows]
+    between = counts @ (raw.ill & raw.vague)[people.rows]
     unknown = counts @ (~seen.ill & seen.vague)
     if between:
         treatment = {

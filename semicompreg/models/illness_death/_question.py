@@ -6,12 +6,14 @@ import numpy as np
 
 from semicompreg._exceptions import ExtrapolationWarning, check_choice, warn
 from semicompreg._types import Floats
+from semicompreg.data.responses._histories import STATES
 from semicompreg.fitting._setup import Setup
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death._forecast import Forecast
 from semicompreg.models.illness_death._process import History, Process
 from semicompreg.models.illness_death._stepped import SteppedForecast
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._predictor import Columns, stack
 from semicompreg.prediction._request import (
     DURATIONS,
     PROBABILITIES,
@@ -26,6 +28,8 @@ from semicompreg.prediction._request import (
     read_time,
     refuse_of_steps,
 )
+from semicompreg.prediction.graph._flows import Graph
+from semicompreg.prediction.graph._question import multistate_question
 
 
 def read_history(request: Request, frailty: float | None, from_origin: bool) -> History:
@@ -110,3 +114,47 @@ def illness_death_question(
     marks = [np.concatenate([[history.start, history.entry, history.onset], grid])] * 3
     marks[2] = marks[2] if markov else np.maximum(marks[2] - history.onset, 0.0)
     return Question(grid, ceiling_of(which, grid, history.start), forecast, ranges, marks)
+
+
+#: Each cumulative incidence as a sum of the states.
+_INCIDENCES = {
+    "illness": [0, 1, 0, 1],
+    "death_without_illness": [0, 0, 1, 0],
+    "death_after_illness": [0, 0, 0, 1],
+    "death": [0, 0, 1, 1],
+}
+
+
+def question_on_a_path(
+    setup: Setup[Transition], request: Request, markov: bool, from_origin: bool, last: float
+) -> Question:
+    """Where covariates change, the four states are followed as any graph of states is."""
+    if request.which in RATES or any(t.excess_names for t in setup.transitions):
+        raise ValueError(
+            "path= gives probabilities and expected times, and does not go with additive=. For "
+            "hazards, hold each covariate at one value."
+        )
+    history = read_history(request, None, from_origin)
+    incidence = request.which == "cumulative_incidence"
+    request = request._replace(
+        which="state_probabilities" if incidence else request.which,
+        onset=history.onset if history.ill else None,
+    )
+    graph = Graph(len(STATES), [(0, 1), (0, 2), (1, 3)], [False, False, not markov])
+    question = multistate_question(setup, request, graph, [*STATES], from_origin, last)
+    sums = np.array(list(_INCIDENCES.values()), dtype=float)
+
+    def forecast(probes: list[Curve], theta: float, distinct: Floats) -> Answer:
+        states, error, slopes = question.forecast(probes, theta, distinct)
+
+        def evaluate(curves: list[Curve], theta: float) -> Columns:
+            values = np.minimum(stack(states(curves, theta)) @ sums.T, 1.0)
+            return dict(zip(_INCIDENCES, np.moveaxis(values, -1, 0), strict=True))
+
+        def differentiate(curves: list[Curve], theta: float) -> list[Floats]:
+            assert slopes is not None
+            return [sums @ own for own in slopes(curves, theta)]
+
+        return Answer(evaluate, error, differentiate)
+
+    return question._replace(forecast=forecast) if incidence else question

@@ -105,6 +105,9 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             by default `start`.
         relative : bool
             Count `times` from `start`, as in "the risk in the next five years".
+        path : dict, optional
+            For covariates that change, each one's value from each time on, as in
+            ``{"smoker": {0: 1, 60: 0}}``. It gives no hazards, and needs finite `times`.
 
         Returns
         -------
@@ -161,8 +164,9 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         return self._simulate(rng, visits=visits)
 
     def _observed(self, by: By) -> Observed:
-        sample = self._fit.setup.rows
-        seen = Observed.of_histories(sample, self._fit.units, grouping_of(sample, by))
+        rows, units = self._fit.setup.rows, self._fit.units
+        units = units.take(rows.first_rows)
+        seen = Observed.of_histories(rows.people, units, grouping_of(rows, by))
         return replace(seen, captions=replace(seen.captions, labels=self._wording.labels))
 
     def aalen_johansen(
@@ -199,8 +203,8 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
 
         By default it is by each of the model's variables that has at most ten values.
         """
-        sample = self._fit.setup.rows
+        rows, sample = self._fit.setup.rows, self._fit.setup.rows.people
         if by is None:
             frames = sample.recorded
             by = [name for f in frames for name, column in f.items() if column.nunique() <= 10]
-        return outcome_table_of(sample, grouping_of(sample, by), sample.histories.lost, ages)
+        return outcome_table_of(sample, grouping_of(rows, by), sample.histories.lost, ages)

@@ -11,7 +11,9 @@ from semicompreg._exceptions import DataWarning, check_choice, warn
 from semicompreg._types import Clock, Floats, FrailtyAt, Ints, Mask
 from semicompreg.base._structure import Loglike, Structure
 from semicompreg.data.frames._rows import counted, refuse_rows
-from semicompreg.data.responses._histories import IMPUTED, Histories
+from semicompreg.data.responses._histories import IMPUTED
+from semicompreg.data.samples._period_sample import PeriodSample
+from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._roles import Roles, history_roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._setup import Setup
@@ -29,7 +31,7 @@ from semicompreg.models.illness_death._lives import (
 from semicompreg.models.illness_death._nonnegative import NonNegative, NonNegativePast
 from semicompreg.models.illness_death._paths import IllnessDeathPaths
 from semicompreg.models.illness_death._process import Process
-from semicompreg.models.illness_death._question import illness_death_question
+from semicompreg.models.illness_death._question import illness_death_question, question_on_a_path
 from semicompreg.nonparametric._observed import exact_times
 from semicompreg.optimize._constraints import Family
 from semicompreg.prediction._predictor import Predictor
@@ -55,6 +57,8 @@ class IllnessDeathStructure(Structure):
     shown: ClassVar[tuple[str, ...]] = ("frailty", "frailty_at", "clock", "interval_method")
     title: ClassVar[str] = "Illness-death model"
     process_type: ClassVar[type[Process]] = Process
+    sample_type: ClassVar[type[Sample]] = PeriodSample
+    allows_paths: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         make_frailty(self.frailty)
@@ -92,13 +96,14 @@ class IllnessDeathStructure(Structure):
         return request._replace(state=state, onset=request.onset if state == "ill" else None)
 
     def plain_paths(self, sample: Sample) -> Paths:
-        seen = sample.histories.as_if_exact()
+        seen, periods = sample.people.histories.as_if_exact(), _periods(sample)
         rows, dropout = np.arange(len(seen.entry)), self.has_losses
         # The lost are taken to stay healthy, so only their last_healthy differs from their onset.
-        return IllnessDeathPaths(seen, rows, self.markov, dropout).known()
+        paths = IllnessDeathPaths(seen, rows, self.markov, dropout, periods=periods).known()
+        return paths if periods is None else paths.by_row(len(sample.rows))
 
     def builder(self, setup: Setup[Transition], rows: Ints, level: int) -> IllnessDeathPaths:
-        seen = setup.rows.histories
+        seen = setup.rows.people.histories
         return IllnessDeathPaths(
             seen if setup.rows.groups is None else seen.take(rows),
             rows,
@@ -108,6 +113,7 @@ class IllnessDeathStructure(Structure):
             self.interval_method == "weighted",
             level,
             bool(setup.transitions[2].design.onsets),
+            _periods(setup.rows),
         )
 
     def paths(
@@ -116,10 +122,11 @@ class IllnessDeathStructure(Structure):
         return self.builder(setup, rows, level).build(with_frailty and self.from_origin)
 
     def count_nodes(self, setup: Setup[Transition]) -> int:
-        return self.builder(setup, np.arange(len(setup.rows.rows)), 0).count_nodes()
+        return self.builder(setup, np.arange(len(setup.rows.people.rows)), 0).count_nodes()
 
     def unseen_at_risk(self, sample: Sample, transition: str) -> Mask | bool:
-        return transition == "h3" and sample.histories.vague
+        seen, periods = sample.histories, _periods(sample)
+        return transition == "h3" and seen.vague & (not periods or periods.ends > seen.last_healthy)
 
     def floors(self, setup: Setup[Transition], intensities: list[Intensity]) -> list[Family]:
         rows = zip(
@@ -129,7 +136,7 @@ class IllnessDeathStructure(Structure):
             Family(
                 f"{t.name}.hazard >= 0",
                 where,
-                NonNegative(own, part.matrix, *self._ranges(setup.rows.histories, k)).tightest,
+                NonNegative(own, part.matrix, *self._ranges(setup.rows, k)).tightest,
             )
             for k, (t, part, where, own) in enumerate(rows)
             if isinstance(own, Additive)
@@ -141,29 +148,34 @@ class IllnessDeathStructure(Structure):
         past = NonNegativePast(given, intensities).tightest
         return [Family("hazard before entry >= 0", slice(0, size), past)]
 
-    def _ranges(self, seen: Histories, transition: int) -> tuple[Floats, Floats]:
+    def _ranges(self, sample: Sample, transition: int) -> tuple[Floats, Floats]:
         """The whole follow-up, and for a prevalent case any time at which the onset is sought."""
+        seen, periods = sample.histories, _periods(sample) or Periods.one_each(len(sample.rows))
         if transition == 2 and not self.markov:
             return 0 * seen.entry, seen.exit - np.minimum(seen.last_healthy, seen.entry)
         sought = seen.prevalent & seen.vague & (self.from_origin or not self.markov)
-        return np.where(sought, seen.last_healthy, seen.entry), seen.exit
+        lower = np.where(sought, seen.last_healthy, seen.entry)
+        return np.maximum(lower, periods.begins), np.minimum(seen.exit, periods.ends)
 
     def entered(self, sample: Sample, k: int, paths: Paths, path: Ints, row: Ints) -> Floats:
         if k != 2:
             return np.zeros(len(path))
         onset = np.full(len(paths.unit), np.nan)
         onset[paths.events[0].path] = paths.events[0].time
-        return np.where(np.isnan(onset[path]), sample.histories.onset[row], onset[path])
+        return np.where(
+            np.isnan(onset[path]), sample.histories.as_if_exact().onset[row], onset[path]
+        )
 
     def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:
-        frames = sample.recorded
-        return history_roles(frames, sample.histories, arguments, [2, 4][: len(frames) // 2])
+        frames, seen = sample.people.recorded, sample.people.histories
+        roles = history_roles(frames, seen, arguments, [2, 4][: len(frames) // 2])
+        return roles._replace(varying=list(sample.varying))
 
     def warn_if_imputed(self, sample: Sample, what: str = "This method") -> None:
-        exact_times(sample, what)
+        exact_times(sample.people, what)
 
     def lives(self, sample: Sample, loglike: Loglike) -> Lives:
-        seen = sample.histories
+        seen, periods = sample.people.histories, _periods(sample)
         vague = np.flatnonzero(seen.vague & ~seen.prevalent)
         if len(vague):
             warn(
@@ -175,7 +187,8 @@ class IllnessDeathStructure(Structure):
             exact = replace(self, interval_method="exact")
             own = partial(sample.take, vague, weights=None, groups=None)
             seen = with_drawn_onsets(seen, vague, lambda histories: loglike(exact, own(histories)))
-        return illness_death_lives(seen, self.markov, self.has_losses, self.from_origin)
+        lives = illness_death_lives(seen, self.markov, self.has_losses, self.from_origin)
+        return lives if periods is None else lives.in_periods(periods)
 
     def state_number(self, state: Hashable) -> int:
         check_choice("state", state, [None, "healthy", "ill"])
@@ -186,6 +199,8 @@ class IllnessDeathStructure(Structure):
 
     def question(self, setup: Setup[Transition], request: Request) -> Question:
         settings = self.markov, self.law_holds_at_origin, self.last_time
+        if request.changes:
+            return question_on_a_path(setup, request, *settings)
         return illness_death_question(setup, self.process_type, request, *settings)
 
     def replica(
@@ -196,16 +211,19 @@ class IllnessDeathStructure(Structure):
         rng: np.random.Generator,
         visits: Visits = None,
     ) -> Replica:
-        sample, rows = setup.rows, repeated(setup.rows.counts)
-        original, everyone = sample.histories.take(rows), np.arange(len(rows))
+        sample, people = setup.rows, setup.rows.people
+        rows = repeated(people.counts)
+        original, everyone = people.histories.take(rows), np.arange(len(rows))
+        periods, records = (_periods(sample) or Periods.one_each(len(people.rows))).take(rows)
         seen, ill = original.as_if_exact(), original.prevalent
         onset = np.where(ill, np.minimum(seen.onset, seen.entry), seen.entry)
         arrows = illness_death_arrows(self.markov, self.has_losses)
         entrants = Entrants(arrows, predictor, frailty, ill.astype(int), onset.copy())
-        unit = sample.unit_of_row[rows] if sample.has_groups else everyone
-        u = entrants.draw_frailties(rows, unit, seen.entry, 0 * rows, onset, self.from_origin, rng)
+        unit = people.unit_of_row[rows] if people.has_groups else everyone
+        past = seen.entry, 0 * rows, onset, self.from_origin
+        u = entrants.draw_frailties(records, unit, *past, rng, periods)
         end = potential_ends(seen.entry, seen.exit, seen.dead, rng)
-        moves = entrants.follow(everyone, rows, u, seen.entry, end, rng)
+        moves = entrants.follow_through(periods, records, u, seen.entry, end, rng)
         times = [moves.first_into(len(rows), state) for state in (1, 2, 3)]
         new = observe(seen.entry, end, np.where(ill, 0.0, times[0]), *times[1:])
         new = new if visits is None else at_visits(new, visits, self.status_known_at_exit, rng)
@@ -215,8 +233,10 @@ class IllnessDeathStructure(Structure):
         }
         new, share = replace(new, **kept), IMPUTED.get(self.interval_method)
         drawn = sample.take(rows, new if share is None else new.imputed(share, new.ill & ~ill))
-        columns = variables(drawn) | ({"lost": new.lost.astype(int)} if self.has_losses else {})
-        columns |= {"group": drawn.groups.labels[drawn.groups.codes]} if drawn.groups else {}
+        columns, groups = variables(drawn.people), drawn.people.groups
+        columns |= {"lost": new.lost.astype(int)} if self.has_losses else {}
+        columns |= {"group": groups.labels[groups.codes]} if groups else {}
+        columns |= {drawn.ids.name: drawn.ids} if isinstance(drawn, PeriodSample) else {}
         written = setup.source.response
         interval = visits is not None or written.startswith("Surv3Interval")
         return as_replica(drawn, written, response_frame(new, interval), columns)
@@ -233,13 +253,13 @@ class IllnessDeathStructure(Structure):
                 "baseline='cox' does not go with additive=, since a step function has no hazard to "
                 f"add to. {instead}"
             )
-        seen = sample.histories
+        seen = sample.people.histories
         immaterial = seen.prevalent & (
             self.markov and not (self.from_origin or sample.parts[2].design.onsets)
         )
         refuse_rows(
             seen.vague & ~immaterial,
-            sample.index,
+            sample.people.index,
             "baseline='cox' needs exact times, but whether or when the illness began is unseen",
             f"{instead} It integrates over the unseen onsets.",
         )
@@ -261,3 +281,7 @@ class IllnessDeathStructure(Structure):
         if (self.interval_method == "weighted") != (restricted.interval_method == "weighted"):
             return "they differ in interval_method"
         return None
+
+
+def _periods(sample: Sample) -> Periods | None:
+    return sample.periods if isinstance(sample, PeriodSample) else None

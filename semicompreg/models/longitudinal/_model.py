@@ -13,6 +13,7 @@ from semicompreg.data.frames._rows import band_labels
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
+from semicompreg.data.samples._measurements import Side
 from semicompreg.models.longitudinal._method import DiscreteMethod, Plan
 from semicompreg.models.longitudinal._options import (
     Links,
@@ -24,7 +25,6 @@ from semicompreg.models.longitudinal._options import (
     read_penalties,
 )
 from semicompreg.models.longitudinal._partition import CELLS, read_partition, read_rules
-from semicompreg.models.longitudinal._records import Side
 from semicompreg.models.longitudinal._results import LongitudinalBivariateResults
 from semicompreg.models.longitudinal._sample import prepare_intervals
 from semicompreg.models.longitudinal.likelihood._parts import ROUTES, for_each, read_links

@@ -1,87 +1,13 @@
-"""Covariates with several records for each subject: over time, and by illness status."""
+"""Which record of the time-varying covariates each interval uses."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Ints, Mask
-from semicompreg.data.formula._covariates import Covariates, Part
-from semicompreg.data.formula._engines import parse
-from semicompreg.data.formula._specials import refuse_specials
-from semicompreg.data.frames._columns import read_numbers, tidy
-from semicompreg.data.frames._rows import counted, first_few, refuse_rows
-from semicompreg.data.frames._table import Table
-from semicompreg.data.frames._text import Names
+from semicompreg._types import Floats, Ints
+from semicompreg.data.samples._measurements import Measurements
 from semicompreg.models.longitudinal._partition import position
-
-
-@dataclass
-class Side:
-    """A right-hand side that waits for its rows."""
-
-    right: str
-    table: Table
-    engine: str
-    namespace: Mapping[str, object]
-    source: int = 0
-
-    def names(self, more: Iterable[Hashable]) -> set[str]:
-        factors = parse(self.engine, self.right, [*self.table.columns, *more]).factors
-        return {use.name for expression in factors.values() for use in expression.uses}
-
-
-class Records(Table):
-    """A table's rows repeated, with further columns that differ between the repeats."""
-
-    def __init__(self, table: Table, subject: Ints, columns: Mapping[str, ArrayLike]) -> None:
-        self._table, self._subject, self._own_columns = table, subject, columns
-        self.columns = Names([*(c for c in table.columns if c not in columns), *columns])
-        self.index, self.full_index = table.index[subject], table.full_index
-
-    def __getitem__(self, name: Hashable) -> pd.Series:
-        if isinstance(name, str) and name in self._own_columns:
-            return pd.Series(self._own_columns[name], self.index, name=name)
-        return self._table[name].iloc[self._subject]
-
-    def option(self, value: object, name: str) -> pd.Series:
-        return self._table.option(value, name).iloc[self._subject]
-
-
-class Repeated:
-    """``Covariates`` on records, which answer for whole subjects. One gap drops the subject."""
-
-    def __init__(self, side: Side, subject: Ints, columns: Mapping[str, ArrayLike]) -> None:
-        records = Records(side.table, subject, columns)
-        self._inner = Covariates(side.right, records, side.engine, side.namespace)
-        refuse_specials(self._inner.specials, "the model in discrete time")
-        self._inner.source, self.notes = side.source, self._inner.notes
-        self._subject, self._size = subject, len(side.table.index)
-        self.missing = {n: self._any(subject[mask]) for n, mask in self._inner.missing.items()}
-
-    def _any(self, subjects: Ints) -> Mask:
-        return np.bincount(subjects, minlength=self._size) > 0
-
-    def evaluate(self, keep: Mask, known: Mask) -> dict[str, Mask]:
-        own = known[self._subject]
-        gaps = self._inner.evaluate(keep[self._subject], own)
-        return {name: self._any(self._subject[own][mask])[known] for name, mask in gaps.items()}
-
-    def record_gaps(self) -> Mask:
-        """The records in which a transform has no value, though its variables have."""
-        known, gaps = np.ones(len(self._subject), dtype=bool), np.zeros(len(self._subject), bool)
-        for mask in self._inner.missing.values():
-            known &= ~mask
-        for mask in self._inner.evaluate(known, known).values() if known.any() else ():
-            gaps[known] |= mask
-        return gaps
-
-    def finish(self) -> Part:
-        return self._inner.finish()
 
 
 class Updates(NamedTuple):
@@ -91,6 +17,13 @@ class Updates(NamedTuple):
     #: The first interval at whose start the row is known.
     interval: Ints
     values: pd.DataFrame
+
+    @classmethod
+    def of(cls, measured: Measurements, edges: Floats, noise: float) -> Self:
+        subject, times, values = measured
+        known = values.notna().all(axis=1).to_numpy()
+        interval = np.ceil(position(edges, times, noise)).clip(0, len(edges) - 1).astype(np.intp)
+        return cls(subject[known], interval[known], values[known])
 
     def known_from(self, subjects: int, never: int) -> Ints:
         first = np.full(subjects, never)
@@ -102,52 +35,3 @@ class Updates(NamedTuple):
         width = max(self.interval.max(initial=0), interval.max(initial=0)) + 1
         keys = self.subject * width + self.interval
         return np.searchsorted(keys, subject * width + interval, side="right") - 1
-
-
-def read_updates(
-    long: Table,
-    names: list[str],
-    ids: pd.Series,
-    keys: tuple[str, str],
-    edges: Floats,
-    noise: float,
-    notes: list[str],
-) -> Updates:
-    """``keys`` name the columns of ids and times, and ``names`` those of the covariates."""
-    for key, option in zip(keys, ("id", "time"), strict=True):
-        if key not in long.columns:
-            raise DataError(f"time_varying has no column {key!r}. Name its column with {option}=.")
-    own = tidy(long[keys[0]], keys[0], "text", [])
-    times = read_numbers(long[keys[1]], keys[1], notes)
-    problem = f"{keys[0]} or {keys[1]} of time_varying is missing or infinite"
-    refuse_rows(own.isna().to_numpy() | ~np.isfinite(times), long.index, problem, "Correct them.")
-    present = np.flatnonzero(ids.notna())
-    subject = pd.Index(np.asarray(ids)[present]).get_indexer(np.asarray(own))
-    if (subject < 0).all():
-        raise DataError(
-            f"No {keys[0]} in time_varying ({first_few(own.unique(), 3)}) is in the data "
-            f"({first_few(ids, 3)}). Check that both have one type."
-        )
-    if (subject < 0).any():
-        notes.append(
-            f"time_varying has {counted((subject < 0).sum(), 'row')} for subjects who are not in "
-            "the data."
-        )
-    order = np.lexsort((times, subject))[(subject < 0).sum() :]
-    subject, times = present[subject[order]], times[order]
-    columns = {name: tidy(long[name], name, "text", []).array[order] for name in names}
-    values = pd.DataFrame(columns)
-    again = np.append(False, (np.diff(subject) == 0) & (np.diff(times) == 0))
-    if again.any():
-        clash = values.groupby(np.cumsum(~again)).transform("nunique").gt(1).any(axis=1)
-        problem = "time_varying gives one subject different values at one time"
-        refuse_rows(clash.to_numpy(), long.index[order], problem, "Keep one of them.")
-    gaps = values.isna().to_numpy().sum()
-    if gaps:
-        notes.append(
-            f"time_varying has {counted(gaps, 'empty cell')}, where the value before still holds."
-        )
-        values = values.groupby(subject).ffill()
-    known = values.notna().all(axis=1).to_numpy()
-    interval = np.ceil(position(edges, times, noise)).clip(0, len(edges) - 1).astype(np.intp)
-    return Updates(subject[known], interval[known], values[known])

@@ -10,13 +10,20 @@ import pandas as pd
 from semicompreg._exceptions import DataError, DataWarning, IncompleteDataError, TieWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Column, Floats, Frame, Ints, Mask, Rows, Saved
-from semicompreg.data.frames._columns import tidy
+from semicompreg.data.formula._specials import refuse_specials
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import Response
 from semicompreg.data.responses._ties import check_tie_shift
 from semicompreg.data.samples._gaps import Cost
+from semicompreg.data.samples._measurements import (
+    Repeated,
+    Side,
+    read_ids,
+    read_measurements,
+    varying_names,
+)
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._selection import select_rows
 from semicompreg.models.longitudinal._partition import (
@@ -26,7 +33,7 @@ from semicompreg.models.longitudinal._partition import (
     interval_ranges,
     position,
 )
-from semicompreg.models.longitudinal._records import Repeated, Side, Updates, read_updates
+from semicompreg.models.longitudinal._records import Updates
 
 
 @dataclass(frozen=True)
@@ -35,8 +42,6 @@ class IntervalSample(Sample):
 
     intervals: PersonIntervals = field(kw_only=True)
     ids: pd.Index | None = None
-    #: The variables that change in time.
-    varying: tuple[str, ...] = ()
 
     @cached_property
     def first_records(self) -> Ints:
@@ -104,13 +109,14 @@ def prepare_intervals(
     notes: list[str] = []
     seen = _without_ties(response._histories, table.index, tie_shift, notes)
     spans = Spans.of(seen, edges, rules, response._noise)
-    ids = None if id is None else _read_ids(table.option(id, "id"))
+    ids = None if id is None else read_ids(table.option(id, "id"))
     long = None if time_varying is None else Table(time_varying)
     varying = _check_names(sides, long, ill_name, id)
     exclude = [(spans.stop <= spans.first, "no interval that counts under the partition and rule")]
     updates = None
     if long is not None and ids is not None and varying:
-        updates = read_updates(long, varying, ids, (str(id), time), edges, response._noise, notes)
+        measured = read_measurements(long, varying, ids, (str(id), time), notes)
+        updates = Updates.of(measured, edges, response._noise)
         spans = _wait_for(updates, spans, table.index, options["missing"], notes)
         exclude.append((spans.stop <= spans.first, "no known value of a time-varying covariate"))
     elif long is not None:
@@ -187,24 +193,13 @@ def _without_ties(
     return replace(seen, last_healthy=healthy, onset=onset, exit=end)
 
 
-def _read_ids(column: pd.Series) -> pd.Series:
-    ids = tidy(column, "id", "text", [])
-    refuse_rows(
-        (ids.duplicated(keep=False) & ids.notna()).to_numpy(),
-        ids.index,
-        "id is repeated",
-        "The data need one row for each subject. Put repeated measurements in time_varying=.",
-    )
-    return ids
-
-
 def _check_names(
     sides: list[Side], long: Table | None, ill_name: str, id: Column | None
 ) -> list[str]:
     """The time-varying columns that the formula uses, once no name has two meanings."""
-    if long is not None and not isinstance(id, str):
-        raise ValueError("time_varying needs id=, the name of a column of it and of the data.")
-    more = [] if long is None else [name for name in long.columns if name != id]
+    for side in sides:
+        refuse_specials(side.specials, "the model in discrete time")
+    more = [] if long is None else list(long.columns)
     uses = [side.names([*more, ill_name]) for side in sides]
     for side, names in zip(sides, uses, strict=True):
         if ill_name in names and ill_name in (*side.table.columns, *more):
@@ -213,14 +208,12 @@ def _check_names(
                 "interval, but the data have a column of that name too. Rename the column, or "
                 "call the status something else, as with ill_name='was_ill'."
             )
-        for name in names & set(more) & set(side.table.columns):
-            raise DataError(f"{name} is in both the data and time_varying. Rename or drop one.")
     if ill_name in uses[0] | uses[2]:
         raise DataError(
             f"Only the part for death may use {ill_name}, as the others concern the healthy. "
             f"Write all three, as in 'x | {ill_name} * x | x'."
         )
-    return [name for name in more if any(name in names for names in uses)]
+    return varying_names(sides, long, id, [ill_name])
 
 
 def _wait_for(

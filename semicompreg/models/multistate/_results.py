@@ -17,11 +17,11 @@ from semicompreg.models.multistate._method import TalliedMethod
 from semicompreg.models.multistate._structure import TransitionKey, name_of
 from semicompreg.models.multistate._tables import contrast_table, intensity_table
 from semicompreg.models.multistate._wording import MultiStateWording
-from semicompreg.models.multistate.prediction._question import Quantity
 from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
 from semicompreg.nonparametric._observed import By, Observed, certainly, grouping_of
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
+from semicompreg.prediction.graph._question import Quantity
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._diagram import plot_states
 from semicompreg.reporting._hazard_plots import HazardCurve, plot_intensities

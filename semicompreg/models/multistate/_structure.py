@@ -30,14 +30,14 @@ from semicompreg.inference._lives import Arrow, FrailtyGiven, Lives, in_order
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.multistate._paths import spell_paths
-from semicompreg.models.multistate.prediction._flows import Graph
-from semicompreg.models.multistate.prediction._question import (
+from semicompreg.prediction._predictor import Predictor
+from semicompreg.prediction._request import Question, Request
+from semicompreg.prediction.graph._flows import Graph
+from semicompreg.prediction.graph._question import (
     default_state,
     multistate_question,
     state_number,
 )
-from semicompreg.prediction._predictor import Predictor
-from semicompreg.prediction._request import Question, Request
 from semicompreg.simulation._observation import potential_ends, spell_frame, spells_between
 from semicompreg.simulation._replicas import Entrants, Replica, as_replica, repeated, variables
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from semicompreg.likelihood._transition import Transition
-from semicompreg.models.multistate.prediction._flows import Course, Graph
-from semicompreg.models.multistate.prediction._frailty_nodes import Mixture
-from semicompreg.models.multistate.prediction._mesh import Solver, first_mesh
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction.graph._flows import Course, Graph
+from semicompreg.prediction.graph._frailty_nodes import Mixture
+from semicompreg.prediction.graph._mesh import Solver, first_mesh
 
 #: The share of a transition's window, and of the probability, that may lie outside in silence.
 MARGIN = 0.05

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from semicompreg._types import Floats
-from semicompreg.models.multistate.prediction._panels import INTEGRAL, ORDER, node_times
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction.graph._panels import INTEGRAL, ORDER, node_times
 
 
 class Graph(NamedTuple):

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from semicompreg._types import Floats
-from semicompreg.models.multistate.prediction._flows import Course, Graph
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction.graph._flows import Course, Graph
 
 
 class Route(NamedTuple):

@@ -10,17 +10,17 @@ import numpy as np
 from semicompreg._types import Floats
 from semicompreg.fitting._jump_errors import bands_of
 from semicompreg.hazards._piecewise import StepHazard
-from semicompreg.models.multistate.prediction._flows import Course, Graph
-from semicompreg.models.multistate.prediction._frailty_nodes import Mixture
-from semicompreg.models.multistate.prediction._occupancy import Person
-from semicompreg.models.multistate.prediction._past import Route
-from semicompreg.models.multistate.prediction._stepped_flows import (
+from semicompreg.prediction._cells import Cells, divide, jump_times, sums_of_jumps
+from semicompreg.prediction._curves import Curve, Doses
+from semicompreg.prediction.graph._flows import Course, Graph
+from semicompreg.prediction.graph._frailty_nodes import Mixture
+from semicompreg.prediction.graph._occupancy import Person
+from semicompreg.prediction.graph._past import Route
+from semicompreg.prediction.graph._stepped_flows import (
     Flow,
     markov_steps,
     renewal_steps,
 )
-from semicompreg.prediction._cells import Cells, divide, jump_times, sums_of_jumps
-from semicompreg.prediction._curves import Curve, Doses
 
 _CELLS, _RENEWAL_CELLS = 700, 200
 #: A probability that moves by more than this when the cells are halved gets a warning.

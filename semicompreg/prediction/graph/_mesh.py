@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from semicompreg._types import Floats
-from semicompreg.models.multistate.prediction._flows import Course, markov_flow, stepwise_flow
-from semicompreg.models.multistate.prediction._frailty_nodes import Mixture
-from semicompreg.models.multistate.prediction._panels import ORDER, read_off, roughness
-from semicompreg.models.multistate.prediction._renewal import (
+from semicompreg.prediction._curves import Curve
+from semicompreg.prediction.graph._flows import Course, markov_flow, stepwise_flow
+from semicompreg.prediction.graph._frailty_nodes import Mixture
+from semicompreg.prediction.graph._panels import ORDER, read_off, roughness
+from semicompreg.prediction.graph._renewal import (
     Kernel,
     cut_pieces,
     kernel_of,
     renewal_flow,
 )
-from semicompreg.prediction._curves import Curve
 
 #: The errors that are promised: absolute in a probability, and relative in an expected time.
 TARGETS = np.array([1e-4, 1e-3])

@@ -11,11 +11,6 @@ from semicompreg._types import Floats
 from semicompreg.data.frames._text import Names
 from semicompreg.fitting._setup import Setup
 from semicompreg.likelihood._transition import Transition
-from semicompreg.models.multistate.prediction._extrapolation import gaps_in_range, gaps_on_the_way
-from semicompreg.models.multistate.prediction._flows import Course, Graph
-from semicompreg.models.multistate.prediction._occupancy import Occupancy, Person
-from semicompreg.models.multistate.prediction._past import Past, read_past
-from semicompreg.models.multistate.prediction._stepped import SteppedOccupancy, roughly_continuous
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._lifetime import limit_of
 from semicompreg.prediction._predictor import Columns, stack
@@ -32,6 +27,11 @@ from semicompreg.prediction._request import (
     read_time,
     refuse_of_steps,
 )
+from semicompreg.prediction.graph._extrapolation import gaps_in_range, gaps_on_the_way
+from semicompreg.prediction.graph._flows import Course, Graph
+from semicompreg.prediction.graph._occupancy import Occupancy, Person
+from semicompreg.prediction.graph._past import Past, read_past
+from semicompreg.prediction.graph._stepped import SteppedOccupancy, roughly_continuous
 
 Quantity = Literal[
     "state_probabilities",

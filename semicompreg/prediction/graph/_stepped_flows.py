@@ -12,9 +12,9 @@ from scipy.linalg import solve_triangular
 from scipy.special import exprel
 
 from semicompreg._types import Floats
-from semicompreg.models.multistate.prediction._flows import Course, Move
 from semicompreg.prediction._cells import Cells
 from semicompreg.prediction._curves import Curve, Doses
+from semicompreg.prediction.graph._flows import Course, Move
 
 Flow = tuple[Floats, list[Floats]]
 #: The numbers held at once.

@@ -7,11 +7,11 @@ import numpy as np
 
 from semicompreg._types import Floats
 from semicompreg.frailties._base import Frailty
-from semicompreg.models.multistate.prediction._flows import Course
-from semicompreg.models.multistate.prediction._frailty_nodes import Mixture, frailty_nodes
-from semicompreg.models.multistate.prediction._mesh import Solver, allowance, fit_solver
-from semicompreg.models.multistate.prediction._past import Past, Route
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction.graph._flows import Course
+from semicompreg.prediction.graph._frailty_nodes import Mixture, frailty_nodes
+from semicompreg.prediction.graph._mesh import Solver, allowance, fit_solver
+from semicompreg.prediction.graph._past import Past, Route
 
 
 class Person(NamedTuple):

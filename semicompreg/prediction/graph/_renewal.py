@@ -16,8 +16,9 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from semicompreg._types import Floats, Ints
-from semicompreg.models.multistate.prediction._flows import Course, Move, solve_panel
-from semicompreg.models.multistate.prediction._panels import (
+from semicompreg.prediction._curves import Curve
+from semicompreg.prediction.graph._flows import Course, Move, solve_panel
+from semicompreg.prediction.graph._panels import (
     DERIVATIVE,
     INTEGRAL,
     NODES,
@@ -25,7 +26,6 @@ from semicompreg.models.multistate.prediction._panels import (
     basis,
     node_times,
 )
-from semicompreg.prediction._curves import Curve
 
 _GAUSS, _WEIGHTS = (np.array(legendre.leggauss(ORDER)) + np.array([[1], [0]])) / 2
 _POINTS = 100_000

@@ -1,0 +1,184 @@
+"""Covariates with several records for each subject, from a long table by id and time."""
+
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Column, Floats, Ints, Mask
+from semicompreg.data.formula._covariates import Covariates, Part
+from semicompreg.data.formula._engines import parse
+from semicompreg.data.formula._specials import ONSET, specials_in
+from semicompreg.data.frames._columns import read_numbers, tidy
+from semicompreg.data.frames._rows import counted, first_few, refuse_rows
+from semicompreg.data.frames._table import Table
+from semicompreg.data.frames._text import Names
+
+
+@dataclass
+class Side:
+    """A right-hand side that waits for its rows."""
+
+    right: str
+    table: Table
+    engine: str
+    namespace: Mapping[str, object]
+    source: int = 0
+
+    @property
+    def specials(self) -> tuple[str, ...]:
+        return specials_in(self.right, self.namespace)
+
+    def names(self, more: Iterable[Hashable]) -> set[str]:
+        columns = [*self.table.columns, *more, *[ONSET] * ("onset" in self.specials)]
+        factors = parse(self.engine, self.right, columns, self.specials).factors
+        return {use.name for expression in factors.values() for use in expression.uses}
+
+
+class Records(Table):
+    """A table's rows repeated, with further columns that differ between the repeats."""
+
+    def __init__(self, table: Table, subject: Ints, columns: Mapping[str, ArrayLike]) -> None:
+        self._table, self._subject, self._own_columns = table, subject, columns
+        self.columns = Names([*(c for c in table.columns if c not in columns), *columns])
+        self.index, self.full_index = table.index[subject], table.full_index
+
+    def __getitem__(self, name: Hashable) -> pd.Series:
+        if isinstance(name, str) and name in self._own_columns:
+            return pd.Series(self._own_columns[name], self.index, name=name)
+        return self._table[name].iloc[self._subject]
+
+    def option(self, value: object, name: str) -> pd.Series:
+        return self._table.option(value, name).iloc[self._subject]
+
+
+class Repeated:
+    """``Covariates`` on records, which answer for whole subjects.
+
+    One gap drops the subject, unless it is in one of the ``columns`` of a record not ``needed``.
+    """
+
+    def __init__(
+        self,
+        side: Side,
+        subject: Ints,
+        columns: Mapping[str, ArrayLike],
+        needed: Mask | bool = True,
+    ) -> None:
+        records = Records(side.table, subject, columns)
+        self._inner = inner = Covariates(side.right, records, side.engine, side.namespace)
+        inner.source, self.notes, self.specials = side.source, inner.notes, inner.specials
+        self._subject, self._size = subject, len(side.table.index)
+        self.missing = {
+            name: self._any(subject[mask & (needed if name in columns else True)])
+            for name, mask in inner.missing.items()
+        }
+        self._complete = np.ones(len(subject), dtype=bool)
+        for mask in inner.missing.values():
+            self._complete &= ~mask
+
+    def _any(self, subjects: Ints) -> Mask:
+        return np.bincount(subjects, minlength=self._size) > 0
+
+    @property
+    def onsets(self) -> Floats:
+        return self._inner.onsets[np.searchsorted(self._subject, np.arange(self._size))]
+
+    @onsets.setter
+    def onsets(self, values: Floats) -> None:
+        self._inner.onsets = values[self._subject]
+
+    def evaluate(self, keep: Mask, known: Mask) -> dict[str, Mask]:
+        own = known[self._subject] & self._complete
+        gaps = self._inner.evaluate(keep[self._subject], own)
+        return {name: self._any(self._subject[own][mask])[known] for name, mask in gaps.items()}
+
+    def record_gaps(self) -> Mask:
+        """The records in which a transform has no value, though its variables have."""
+        known, gaps = self._complete, np.zeros(len(self._subject), bool)
+        for mask in self._inner.evaluate(known, known).values() if known.any() else ():
+            gaps[known] |= mask
+        return gaps
+
+    def finish(self) -> Part:
+        return self._inner.finish()
+
+
+def read_ids(column: pd.Series) -> pd.Series:
+    ids = tidy(column, "id", "text", [])
+    refuse_rows(
+        (ids.duplicated(keep=False) & ids.notna()).to_numpy(),
+        ids.index,
+        "id is repeated",
+        "The data need one row for each subject. Put repeated measurements in time_varying=.",
+    )
+    return ids
+
+
+def varying_names(
+    sides: Sequence[Side], long: Table | None, id: Column | None, known: Collection[str] = ()
+) -> list[str]:
+    """The columns of the long table that the formula uses. It may also use the ``known`` names."""
+    if long is None:
+        return []
+    if not isinstance(id, str):
+        raise ValueError("time_varying needs id=, the name of a column of it and of the data.")
+    more, used = [name for name in long.columns if name != id], set()
+    for side in sides:
+        used |= (names := side.names([*more, *known]))
+        for name in names & set(more) & set(side.table.columns):
+            raise DataError(f"{name} is in both the data and time_varying. Rename or drop one.")
+    return [name for name in more if name in used]
+
+
+class Measurements(NamedTuple):
+    """Time-varying covariates as last known, in order of subject and time."""
+
+    subject: Ints
+    time: Floats
+    values: pd.DataFrame
+
+
+def read_measurements(
+    long: Table, names: list[str], ids: pd.Series, keys: tuple[str, str], notes: list[str]
+) -> Measurements:
+    """``keys`` name the columns of ids and times, and ``names`` those of the covariates."""
+    for key, option in zip(keys, ("id", "time"), strict=True):
+        if key not in long.columns:
+            raise DataError(f"time_varying has no column {key!r}. Name its column with {option}=.")
+    own = tidy(long[keys[0]], keys[0], "text", [])
+    times = read_numbers(long[keys[1]], keys[1], notes)
+    problem = f"{keys[0]} or {keys[1]} of time_varying is missing or infinite"
+    refuse_rows(own.isna().to_numpy() | ~np.isfinite(times), long.index, problem, "Correct them.")
+    present = np.flatnonzero(ids.notna())
+    subject = pd.Index(np.asarray(ids)[present]).get_indexer(np.asarray(own))
+    if (subject < 0).all():
+        raise DataError(
+            f"No {keys[0]} in time_varying ({first_few(own.unique(), 3)}) is in the data "
+            f"({first_few(ids, 3)}). Check that both have one type."
+        )
+    if (subject < 0).any():
+        notes.append(
+            f"time_varying has {counted((subject < 0).sum(), 'row')} for subjects who are not in "
+            "the data."
+        )
+    order = np.lexsort((times, subject))[(subject < 0).sum() :]
+    subject, times = present[subject[order]], times[order]
+    columns = {name: tidy(long[name], name, "text", []).array[order] for name in names}
+    values = pd.DataFrame(columns)
+    again = np.append(False, (np.diff(subject) == 0) & (np.diff(times) == 0))
+    if again.any():
+        clash = values.groupby(np.cumsum(~again)).transform("nunique").gt(1).any(axis=1)
+        problem = "time_varying gives one subject different values at one time"
+        refuse_rows(clash.to_numpy(), long.index[order], problem, "Keep one of them.")
+    gaps = values.isna().to_numpy().sum()
+    if gaps:
+        notes.append(
+            f"time_varying has {counted(gaps, 'empty cell')}, where the value before still holds."
+        )
+        values = values.groupby(subject).ffill()
+    return Measurements(subject, times, values)

@@ -1,0 +1,105 @@
+"""The sample of subjects with one history each, and covariates that change in time."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._types import Column, Floats, Ints, Saved
+from semicompreg.data.formula._covariates import Part
+from semicompreg.data.formula._joined_design import AnyDesign
+from semicompreg.data.samples._periods import Periods
+from semicompreg.data.samples._sample import Sample
+
+
+@dataclass(frozen=True)
+class PeriodSample(Sample):
+    """A row for each period of a subject's covariates. All else of the subject is repeated."""
+
+    periods: Periods = field(kw_only=True)
+    #: Each subject's id, under the name of its column.
+    ids: pd.Index = field(kw_only=True)
+
+    @classmethod
+    def of(cls, people: Sample, parts: list[Part], periods: Periods, **own: Any) -> Self:
+        """``parts`` have a row for each period."""
+        return cls(**vars(_repeated(people, periods.subject, parts)) | own, periods=periods)
+
+    @cached_property
+    def first_rows(self) -> Ints:
+        """The period of each subject's entry."""
+        opens = np.flatnonzero(np.diff(self.periods.subject, prepend=-1))
+        return self.periods.after(np.arange(len(opens)), self.histories.entry[opens])
+
+    @cached_property
+    def people(self) -> Sample:
+        rows = self.first_rows
+        taken = {
+            id(p): Part(
+                p.design,
+                p.frame.drop(columns=list(self.varying), errors="ignore").iloc[rows],
+                p.matrix[rows],
+            )
+            for p in self.parts
+        }
+        return _repeated(self, rows, [taken[id(part)] for part in self.parts])
+
+    @property
+    def nobs(self) -> int:
+        return self.people.nobs
+
+    @property
+    def person_of_row(self) -> Ints:
+        return self.periods.subject
+
+    @property
+    def members(self) -> tuple[Ints, tuple[Ints, Floats] | None]:
+        return self.people.members
+
+    @property
+    def unit_labels(self) -> pd.Index:
+        return self.people.unit_labels
+
+    @property
+    def unit_counts(self) -> Floats:
+        return self.people.unit_counts
+
+    @property
+    def unit_weights(self) -> Floats:
+        return self.people.unit_weights
+
+    def take(self, rows: Ints, histories: object, **changes: Any) -> Self:
+        """``rows`` are those of the people."""
+        periods, own = self.periods.take(rows)
+        people, parts = self.people.take(rows, histories, **changes), self.parts_on(own)
+        return self.of(people, parts, periods, varying=self.varying, ids=self.ids[rows])
+
+    def column(self, value: Column, name: str) -> pd.Series:
+        return self.people.column(value, name).iloc[self.periods.subject]
+
+    def state(self) -> Saved:
+        periods = self.periods.subject, self.periods.begins
+        return super().state() | {"periods": periods, "varying": self.varying, "ids": self.ids}
+
+    @classmethod
+    def from_state(cls, state: Saved, designs: list[AnyDesign]) -> Any:
+        """Without periods, the sample is a plain one."""
+        if "periods" not in state:
+            return Sample.from_state(state, designs)
+        return super().from_state(state, designs)
+
+    @classmethod
+    def own_fields(cls, state: Saved) -> Saved:
+        periods = Periods(*state["periods"])
+        return {"periods": periods, "varying": tuple(state["varying"]), "ids": state["ids"]}
+
+
+def _repeated(sample: Sample, rows: Ints, parts: list[Part]) -> Sample:
+    weights, counts = (w if w is None else w[rows] for w in (sample.weights, sample.freq_weights))
+    groups = sample.groups and sample.groups._replace(codes=sample.groups.codes[rows])
+    seen = sample.histories.take(rows)
+    return Sample(
+        seen, parts, weights, counts, sample.table, sample.rows[rows], groups, sample.notes
+    )
