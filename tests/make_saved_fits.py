@@ -57,10 +57,10 @@ def fits():
     yield "smooth-shared", model.fit_constrained(shared="z")
     options = {"id": "id", "baseline": "cox", "weights": 1 + rows.index % 3}
     yield "changing-weights", MultiState.from_formula(f"{SPELL} ~ x", rows, **options).fit()
-    people = data.drop(columns="x").assign(id=data.index)
-    long = {"id": [*data.index] * 2, "time": [0] * 150 + [2] * 150, "x": [*data.x, *data.z]}
+    people = data.drop(columns="z").assign(id=data.index)
+    long = {"id": [*data.index] * 2, "time": [0] * 150 + [2] * 150, "z": [*data.z, *data.z[::-1]]}
     options = {"id": "id", "time_varying": long, "baseline": "exponential"}
-    yield "time-varying", IllnessDeath.from_formula(f"{LY} ~ x + g", people, **options).fit()
+    yield "time-varying", IllnessDeath.from_formula(f"{LY} ~ x + z", people, **options).fit()
 
 
 def describe(result):

@@ -337,9 +337,15 @@ class HazardMethod(Method[Transition]):
         predictor = self.predictor(working, Rows(matrices, frames), spread)
         return predictor, self.scale.frailty_given(self.setup.law, predictor)
 
+    @cached_property
+    def _continued(self) -> Self | None:
+        longer = self.setup.rows.continued()
+        return None if longer is self.setup.rows else self.on(longer)
+
     def replica(self, params: Floats, rng: np.random.Generator, **options: object) -> Replica:
-        predictor, frailty = self.subjects(params)
-        return self.structure.replica(self.setup, predictor, frailty, rng, **options)
+        own = self._continued or self
+        predictor, frailty = own.subjects(params)
+        return self.structure.replica(own.setup, predictor, frailty, rng, **options)
 
     def check_parametric(self, **options: object) -> None:
         self.structure.check_parametric(self.setup.rows, **options)

@@ -14,7 +14,7 @@ from semicompreg.data.frames._rows import align, as_series, counted
 
 #: Two times this close, relative to their size, differ by rounding alone.
 NOISE = 1e-10
-_SINGLE_PRECISION_NOISE = 3e-7
+SINGLE_PRECISION_NOISE = 3e-7
 
 
 class Response(ABC):
@@ -63,7 +63,7 @@ class Response(ABC):
         #: For each argument, the rows that cannot be used without it.
         self._missing: dict[str, Mask] = {}
         single = any(str(column.dtype).lower().startswith("float32") for column in columns)
-        self._noise = _SINGLE_PRECISION_NOISE if single else NOISE
+        self._noise = SINGLE_PRECISION_NOISE if single else NOISE
         if len(columns) < len(self._arguments):
             columns, names = [pd.Series(0.0, index=self._index), *columns], ["0", *names]
         #: The text of each argument.

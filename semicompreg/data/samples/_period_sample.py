@@ -10,6 +10,7 @@ import pandas as pd
 from semicompreg._types import Column, Floats, Ints, Saved
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._joined_design import AnyDesign
+from semicompreg.data.samples._measurements import Measurements
 from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._sample import Sample
 
@@ -21,6 +22,8 @@ class PeriodSample(Sample):
     periods: Periods = field(kw_only=True)
     #: Each subject's id, under the name of its column.
     ids: pd.Index = field(kw_only=True)
+    #: The records from after each subject's exit.
+    later: Measurements | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, people: Sample, parts: list[Part], periods: Periods, **own: Any) -> Self:
@@ -76,12 +79,32 @@ class PeriodSample(Sample):
         people, parts = self.people.take(rows, histories, **changes), self.parts_on(own)
         return self.of(people, parts, periods, varying=self.varying, ids=self.ids[rows])
 
+    def continued(self) -> Self:
+        if self.later is None or not len(self.later.time):
+            return self
+        who, time, values = self.later
+        last, joined = self.periods.after(who, time), {}
+        subject, begins = np.append(self.periods.subject, who), np.append(self.periods.begins, time)
+        order = np.lexsort((begins, subject))
+        for design, frame, matrix in self.parts:
+            new = frame.iloc[last].assign(**{n: c.array for n, c in values.items() if n in frame})
+            matrices = matrix, design.apply(new) if design.variables else matrix[last]
+            joined[id(matrix)] = Part(
+                design, pd.concat([frame, new]).iloc[order], np.vstack(matrices)[order]
+            )
+        parts, periods = (
+            [joined[id(p.matrix)] for p in self.parts],
+            Periods(subject[order], begins[order]),
+        )
+        return self.of(self.people, parts, periods, varying=self.varying, ids=self.ids)
+
     def column(self, value: Column, name: str) -> pd.Series:
         return self.people.column(value, name).iloc[self.periods.subject]
 
     def state(self) -> Saved:
         periods = self.periods.subject, self.periods.begins
-        return super().state() | {"periods": periods, "varying": self.varying, "ids": self.ids}
+        own = {"varying": self.varying, "ids": self.ids, "later": self.later and tuple(self.later)}
+        return super().state() | own | {"periods": periods}
 
     @classmethod
     def from_state(cls, state: Saved, designs: list[AnyDesign]) -> Any:
@@ -93,7 +116,13 @@ class PeriodSample(Sample):
     @classmethod
     def own_fields(cls, state: Saved) -> Saved:
         periods = Periods(*state["periods"])
-        return {"periods": periods, "varying": tuple(state["varying"]), "ids": state["ids"]}
+        later = state.get("later") and Measurements(*state["later"])
+        return {
+            "periods": periods,
+            "varying": tuple(state["varying"]),
+            "ids": state["ids"],
+            "later": later,
+        }
 
 
 def _repeated(sample: Sample, rows: Ints, parts: list[Part]) -> Sample:

@@ -140,6 +140,10 @@ class Sample:
             self, histories=histories, rows=self.rows[rows], freq_weights=None, **fields | changes
         )
 
+    def continued(self) -> Self:
+        """With any covariates that are known from after the subjects' exits, for new outcomes."""
+        return self
+
     def digest(self, extra: Floats) -> str:
         """The same for the same responses with these further values, in any order of rows."""
         rows = np.column_stack([self.histories.as_array(), extra]) + 0.0

@@ -14,12 +14,12 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, DataWarning, IncompleteDataError, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Column, Floats, Frame, Mask
+from semicompreg._types import Column, Floats, Frame, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates
-from semicompreg.data.frames._rows import describe_rows, refuse_rows
+from semicompreg.data.frames._rows import describe_rows, first_few, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
-from semicompreg.data.responses._response import Response
+from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Formula, Inputs
 from semicompreg.data.samples._measurements import (
     Measurements,
@@ -31,6 +31,11 @@ from semicompreg.data.samples._measurements import (
 )
 from semicompreg.data.samples._period_sample import PeriodSample
 from semicompreg.data.samples._periods import ALWAYS, Periods
+from semicompreg.data.samples._record_times import (
+    describe_late_values,
+    describe_mismatches,
+    snapped,
+)
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._subject_sample import prepare_sample, supply_illness_onsets
 
@@ -75,12 +80,16 @@ def prepare_varying(
     sides = list({id(side): side for own in groups for side in own}.values())
     names = varying_names(sides, rows, long.id)
     if not names:
-        raise DataError("The formula uses no column of time_varying. Add one, or leave it out.")
+        raise DataError(
+            f"The formula uses no column of time_varying, which has {first_few(rows.columns, 8)}. "
+            "Check the spelling, or leave time_varying out."
+        )
     assert ids is not None
     measured = read_measurements(rows, names, ids, (str(long.id), long.time), notes)
     seen = response._histories
     seen = seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent)
-    measured = _snapped(measured, seen, response)
+    measured = snapped(measured, seen, response._noise)
+    notes += describe_mismatches(measured, seen)
     used = [
         [n for n in names if any(n in own[k].names(names) for own in groups if own)]
         for k in range(3)
@@ -96,6 +105,7 @@ def prepare_varying(
         "Give it a value from the last healthy visit on, such as 0 for a treatment not yet begun.",
     )
 
+    notes += describe_late_values(seen, ill, table.index)
     periods, values = _periods(measured, seen, past, table.index, notes)
     columns = {name: column.array for name, column in values.items()}
     ill_from = np.maximum(seen.entry, np.where(seen.ill | seen.vague, seen.last_healthy, np.inf))
@@ -124,24 +134,37 @@ def prepare_varying(
         when_ill=lambda keep: (np.cumsum(keep[periods.subject]) - 1)[first_ill[keep]],
         **options,
     )
-    kept = periods.take(people.rows)[0]
-    # A value recorded at a diagnosis moves with it, where a tie has put that earlier.
-    moved, onset = (own[kept.subject] for own in (people.histories.onset, seen.onset[people.rows]))
-    begins = np.where((moved < kept.begins) & (kept.begins <= onset), moved, kept.begins)
+    kept = _after_ties(periods.take(people.rows)[0], people, seen.onset[people.rows])
     people.notes.append(
-        f"{', '.join(names)} may change in time, with {len(begins):,} periods in all."
+        f"{', '.join(names)} may change in time, with {len(kept.begins):,} periods in all."
     )
-    own_ids = pd.Index(np.asarray(ids)[people.rows], name=long.id)
+    rest = {"varying": tuple(names), "ids": pd.Index(np.asarray(ids)[people.rows], name=long.id)}
     return PeriodSample.of(
-        people, people.parts, replace(kept, begins=begins), varying=tuple(names), ids=own_ids
+        people, people.parts, kept, later=_after_exit(measured, seen, people.rows), **rest
     )
 
 
-def _snapped(measured: Measurements, seen: Histories, response: Response) -> Measurements:
-    times = measured.time
-    for own in (seen.exit, seen.onset, seen.last_healthy, seen.entry):
-        times = response._snap(times, own[measured.subject])
-    return measured._replace(time=times)
+def _after_ties(periods: Periods, people: Sample, onset: Floats) -> Periods:
+    """Where a tie has put a diagnosis earlier, a record of that time comes just after the death.
+
+    But one that gives h3 its first values moves with the diagnosis.
+    """
+    moved, onset = people.histories.onset[periods.subject], onset[periods.subject]
+    tied = (moved < onset) & (periods.begins == onset)
+    first = np.roll(lacking(people.parts[_ILL].matrix), 1)
+    begins = np.where(tied, np.where(first, moved, onset * (1 + 1e-9)), periods.begins)
+    return replace(periods, begins=begins)
+
+
+def _after_exit(measured: Measurements, seen: Histories, kept: Ints) -> Measurements:
+    """The records that a longer life of these subjects would meet."""
+    who, time, values = measured
+    own = seen.take(who)
+    later = np.isin(who, kept) & (time >= own.exit) & ~(own.ill & (time <= own.onset))
+    later &= time < seen.exit[kept].max()
+    return Measurements(
+        np.searchsorted(kept, who[later]), time[later], values[later].reset_index(drop=True)
+    )
 
 
 def _known_from(measured: Measurements, names: Sequence[str], subjects: int) -> Floats:
@@ -158,7 +181,7 @@ def _delayed(
     """Each subject enters once their covariates are known; and who then has no follow-up."""
     early, never = known > seen.entry, (known >= seen.exit) & (known > seen.entry)
     problem = "A time-varying covariate is not yet known at entry"
-    cure = "If the first value held earlier, give it an earlier time."
+    cure = "Give each subject a record at or before entry, if the value then is known."
     if missing != "drop":
         refuse_rows(early, index, problem, cure, IncompleteDataError)
     waits = early & ~never

@@ -234,6 +234,40 @@ def test_a_covariate_of_the_ill_may_be_first_recorded_at_the_diagnosis():
         model(at_visits(DATA), "z | z | stage", VISITS, id="id", time_varying=long)
 
 
+def test_a_value_recorded_at_a_tied_death_does_not_explain_it():
+    data = DATA.copy()
+    tied = data.query("d1 == 1 and d2 == 1").index[:30]
+    data.loc[tied, "Y1"] = data.Y2
+    noisy = pd.concat([LONG, pd.DataFrame({"id": data.id[tied], "time": data.Y2[tied], "w": 9.0})])
+    with pytest.warns(sc.TieWarning):
+        assert_same_fit(*(model(data, "w", id="id", time_varying=t).fit() for t in (noisy, LONG)))
+
+
+def test_a_replica_meets_the_records_from_after_a_death():
+    """Once w is 1 it all but forbids any event, and it is for everyone from time 4."""
+    data = cohort(2000, late=False).assign(id=lambda d: d.index)
+    first = pd.DataFrame({"id": data.id, "time": 0.0, "w": 0})
+    long = pd.concat([first, first.assign(time=4.0, w=1)])
+    built = model(data, "w", id="id", time_varying=long, frailty=None)
+    drawn = built.fit_constrained("h1.w = -30, h2.w = -30, h3.w = -30").simulate(0)
+    assert drawn.d2.sum() > 300 and drawn.query("d2 == 1").Y2.max() <= 4
+
+
+def test_times_that_do_not_match_the_response_are_noticed():
+    ill = DATA.query("d1 == 1")
+    long = pd.concat([LONG, pd.DataFrame({"id": ill.id, "time": ill.Y1, "w": 3.0})])
+    build = partial(model, DATA, "w", id="id")
+    single = build(time_varying=long.astype({"time": "float32"})).fit()
+    assert_same_fit(single, build(time_varying=long).fit(), 1e-4)
+    with pytest.warns(sc.DataWarning, match="before an event, and so"):
+        build(time_varying=long.round(5))
+    with pytest.warns(sc.DataWarning, match="origin and the unit"):
+        build(time_varying=LONG.assign(time=LONG.time * 365))
+    later = pd.DataFrame({"id": ill.id, "time": ill.Y1 + 0.1 * (ill.z == 1), "w": ill.x})
+    with pytest.warns(sc.DataWarning, match="first recorded after the onset"):
+        model(DATA, "1 | 1 | w", id="id", time_varying=later)
+
+
 @pytest.mark.parametrize(
     ("right", "options", "message"),
     [

@@ -1,0 +1,69 @@
+"""Setting the times of a long table beside those of the response, and the signs of a mismatch."""
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataWarning, warn
+from semicompreg._types import Floats, Mask
+from semicompreg.data.frames._rows import counted, describe_rows
+from semicompreg.data.responses._histories import Histories
+from semicompreg.data.responses._response import SINGLE_PRECISION_NOISE
+from semicompreg.data.samples._measurements import Measurements
+
+#: A record this share of the longest follow-up before an event may have been meant to be at it.
+_HAIR = 2e-5
+#: The share of the events, or of the changes, that counts as next to none.
+_FEW = 0.02
+
+
+def snapped(measured: Measurements, seen: Histories, noise: float) -> Measurements:
+    """With a time that differs from one of the subject's own by rounding alone set equal to it."""
+    times = measured.time
+    if np.array_equal(times, times.astype(np.float32)):
+        noise = max(noise, SINGLE_PRECISION_NOISE)
+    for own in (seen.exit, seen.onset, seen.last_healthy, seen.entry):
+        theirs = own[measured.subject]
+        times = np.where(np.abs(times - theirs) <= noise * theirs, theirs, times)
+    return measured._replace(time=times)
+
+
+def describe_mismatches(measured: Measurements, seen: Histories) -> list[str]:
+    """Warn of changes a hair before events, and of changes that all miss follow-up."""
+    (who, time, values), found = measured, []
+    codes = np.column_stack([pd.factorize(column)[0] for _, column in values.items()])
+    changes = np.append(False, (np.diff(who) == 0) & (np.diff(codes, axis=0) != 0).any(axis=1))
+    own, hair = seen.take(who), _HAIR * np.nanmax(seen.exit)
+
+    def just_before(happened: Mask, when: Floats) -> Mask:
+        return changes & happened & (time < when) & (when - time < hair)
+
+    close = (just_before(own.ill, own.onset) | just_before(own.dead, own.exit)).sum()
+    if close > max(_FEW * (seen.ill.sum() + seen.dead.sum()), 4):
+        found.append(
+            f"In {counted(close, 'row')} of time_varying a value changes less than {hair:.1g} "
+            "before an event, and so is taken to explain it. If it was recorded at the event, "
+            "compute and round the times of both tables in the same way."
+        )
+    within = (changes & (own.entry < time) & (time < own.exit)).sum()
+    if changes.sum() >= 20 and within < _FEW * changes.sum():
+        found.append(
+            f"Only {within:,} of the {changes.sum():,} changes in time_varying fall within "
+            "follow-up. Check that its times have the origin and the unit of the response."
+        )
+    for sentence in found:
+        warn(sentence, DataWarning)
+    return found
+
+
+def describe_late_values(seen: Histories, known: Floats, index: pd.Index) -> list[str]:
+    """Warn where the covariates of h3 are ``known`` only some time into the illness."""
+    late = seen.ill & ~seen.prevalent & (seen.onset < known) & (known <= seen.exit)
+    if not late.any():
+        return []
+    sentence = (
+        "A time-varying covariate of h3 is first recorded after the onset in "
+        f"{describe_rows(late, index)}, so their time after it is not used. If the value held "
+        "from the onset, give it that time."
+    )
+    warn(sentence, DataWarning)
+    return [sentence]
