@@ -16,7 +16,7 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.hazards._cox import Cox, Stepped
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._fitted_occupation import fitted_occupation
-from semicompreg.inference._misfit import baseline_tests, clock_tests, drift_scores
+from semicompreg.inference._misfit import MOST_PATHS, baseline_tests, clock_tests, drift_scores
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, cox_check, tests_by_term
 from semicompreg.inference._score_tests import Scores, Test
 from semicompreg.likelihood._assembly import intensities_of
@@ -87,7 +87,7 @@ def misfits(
     if not (clocks or baselines):
         return []
     arguments = (
-        method.for_score_tests(fit.estimate),
+        method.for_score_tests(fit.estimate, MOST_PATHS),
         method.observed,
         fit.score_units,
         fit.estimate.binding,

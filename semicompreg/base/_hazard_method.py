@@ -8,14 +8,14 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import BoundaryWarning, DataError, DataWarning, WarnOnce, warn
+from semicompreg._exceptions import BoundaryWarning, DataWarning, WarnOnce, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Frame, Params, Saved
 from semicompreg.base._method import Climb, FittedSteps, Method
+from semicompreg.base._placement import place_transitions, read_forms, tally
 from semicompreg.base._scale import Scale
-from semicompreg.base._structure import Structure
+from semicompreg.base._structure import Level, Structure
 from semicompreg.data.formula._new_data import code_rows
-from semicompreg.data.formula._rank import describe_dependence
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._notes import naming_losses
@@ -24,13 +24,23 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._failure import describe_failure, far_origin, few_events
-from semicompreg.fitting._limits import QUADRATURE_ERROR, can_refine, check_nodes, check_parameters
-from semicompreg.fitting._pitfalls import coarse_ties, rough_timing, runaway_steps
+from semicompreg.fitting._limits import (
+    MAX_LEVEL,
+    MAX_NODES,
+    QUADRATURE_ERROR,
+    check_nodes,
+)
+from semicompreg.fitting._pitfalls import (
+    coarse_ties,
+    describe_rough_integrals,
+    rough_timing,
+    runaway_steps,
+)
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import make_frailty
-from semicompreg.hazards._base import Baselines, Hazard, read_baselines, read_sources
+from semicompreg.hazards._base import Baselines, Hazard
 from semicompreg.hazards._cox import Cox, Spread, Steps, StepsKey
 from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._likelihood_ratio import paired_designs, why_not_nested
@@ -48,14 +58,16 @@ from semicompreg.prediction._predictor import Predictor, Rows
 from semicompreg.prediction._request import Question, Request
 from semicompreg.simulation._replicas import Replica
 
+#: With more, the observed paths are built again when they are needed, which a fit does not do.
+_MANY_ROWS = 400_000
+
 
 class HazardMethod(Method[Transition]):
     def __init__(self, setup: Setup[Transition], structure: Structure, scale: Scale) -> None:
         super().__init__(setup)
         self.structure, self.scale = structure, scale
         self.search_type, self.optimizers = scale.search_type, scale.optimizers
-        #: How many times the quadrature has been made finer.
-        self.level = 0
+        self.level: Level = 0
 
     @classmethod
     def place(
@@ -63,40 +75,18 @@ class HazardMethod(Method[Transition]):
     ) -> Self:
         """Fit each baseline's knots and each design's scaling to the sample."""
         with blockwise(), naming_losses(sample.notes):
-            routes, paths = structure.transitions, structure.plain_paths(sample)
-            forms = read_baselines(baseline, list(routes), structure.default_baseline)
-            forms = {name: form._beside(structure.frailty) for name, form in forms.items()}
+            forms = read_forms(structure, baseline)
             if any(isinstance(form, Cox) for form in forms.values()):
                 structure.check_unspecified(sample)
-            sources = read_sources(baseline, list(routes))
-            seen = dict(zip(routes, zip(paths.spells, paths.events, strict=True), strict=True))
-            pools = {name: sources.get(name, name) for name in routes}
-            placed = {
-                name: scale.transition_type.place(
-                    name,
-                    routes[name],
-                    forms[name],
-                    part,
-                    *seen[name],
-                    sample.counts,
-                    sample.person_of_row,
-                    structure.allows_empty_cells and name not in sources,
-                    structure.unseen_at_risk(sample, name),
-                    [
-                        seen[other]
-                        for other in routes
-                        if other != name and pools[other] == pools[name]
-                    ],
-                )
-                for name, part in zip(routes, sample.parts, strict=True)
-            }
-            transitions = [_borrowing(own, placed, sources) for own in placed.values()]
-            check_parameters(transitions)
-            _refuse_dependent_at_risk(transitions)
+            paths, designs = structure.plain_paths(sample), [part.design for part in sample.parts]
+            tallies = tally(sample, structure, paths)
+            transitions = place_transitions(structure, scale, baseline, designs, tallies)
             coordinates = scale.coordinates(transitions, make_frailty(structure.frailty))
             method = cls(Setup.of(transitions, coordinates, sample, source), structure, scale)
-            method.observed = paths
-            check_nodes(structure.count_nodes(method.setup))
+            if len(sample.rows) < _MANY_ROWS:
+                method.observed = paths
+            if not structure.is_separable:
+                check_nodes(structure.count_nodes(method.setup))
         return method
 
     @classmethod
@@ -107,7 +97,7 @@ class HazardMethod(Method[Transition]):
         method = cls(
             Setup.from_state(state, transitions, coordinates, kind.sample_type), structure, scale
         )
-        method.grouping, method.level = state["grouping"], state["level"]
+        method.grouping, method.level = state["grouping"], state["level"] if state["sample"] else 0
         return method.keeping_penalties(state.get("smoothing"))
 
     def state(self) -> Saved:
@@ -194,27 +184,36 @@ class HazardMethod(Method[Transition]):
             failed += not found.best.converged
             if failed > 1:  # so the quadrature is not what it was climbing
                 break
-            finer = self.holding(self.scale.problem(self.setup, self.structure, self.level + 1))
             top = np.append(found.best.x, 0.0)[: len(self.setup.coordinates.names)]
-            before, after = (
-                own.likelihood.by_unit(point, own.weights / own.scale)[0]
-                for own, point in (self.scale.within(p, top) for p in (self.unpenalised, finer))
-            )
-            error = np.abs(before - after).sum()
-            units = self.setup.nobs if self.setup.rows.groups else len(finer.weights)
-            if not error > QUADRATURE_ERROR * max(units, 1000):
+            errors, people = self.quadrature_errors(top), self.setup.rows.people
+            units = self.setup.nobs if people.groups else len(errors)
+            error, allowed = errors.sum(), QUADRATURE_ERROR * max(units, 1000)
+            if not error > allowed:
                 break
-            if not can_refine(nodes, self.level):
-                return found, [
-                    f"The integrals over onset leave an error of about {error:.1g} in the "
-                    "log-likelihood, because a fitted hazard is extremely steep. Try a simpler "
-                    "baseline."
-                ]
-            self.level, self.unpenalised = self.level + 1, finer
+            # Those who are left as they are have at most half of what is allowed.
+            level = self.level + (errors > allowed / (2 * len(errors)))[people.unit_of_row]
+            held = (
+                0 if self.structure.is_separable else self.structure.count_nodes(self.setup, level)
+            )
+            if level.max() > MAX_LEVEL or held > MAX_NODES:
+                return found, [describe_rough_integrals(error)]
+            self.level = level
+            del self.unpenalised
             found = run(top)
         transitions = self.setup.transitions
         timed = any(t.timing.terms for t in transitions)
         return found, rough_timing(transitions, self.matrices, found.best.x) if timed else []
+
+    def quadrature_errors(self, working: Floats) -> Floats:
+        """For each unit, how far its log-likelihood moves under a rule with twice the nodes."""
+        values = []
+        for problem in (
+            self.unpenalised,
+            self.scale.problem(self.setup, self.structure, self.level + 1, 0),
+        ):
+            own, point = self.scale.within(problem, working)
+            values.append(own.likelihood.values(point, len(own.weights)) * own.weights / own.scale)
+        return np.abs(values[0] - values[1])
 
     def estimate_from(self, problem: Problem, found: Found) -> Estimate:
         return self.with_priors(self.scale.estimate(problem, found), problem, found)
@@ -368,24 +367,31 @@ class HazardMethod(Method[Transition]):
             return np.full(size, self.typical_frailty(params)), np.zeros(size)
         return problem.likelihood.posterior_frailty(own, size)
 
-    def for_score_tests(self, estimate: Estimate) -> Fitted:
+    def for_score_tests(self, estimate: Estimate, most_paths: float = np.inf) -> Fitted:
+        """Beyond ``most_paths`` it has a random share of the units."""
         if not estimate.converged:
             raise ValueError("A test inside the model needs a fit that converged.")
         problem, working = self.problem_at(self.working(estimate.params))
         sample, law = self.setup.rows, problem.coordinates.frailty
-        matrices, paths, entered = self.structure.expanded(self.setup, law is not None, self.level)
-        groups = sample.members[1]
+        size, nodes = len(problem.weights), self.structure.count_nodes(self.setup, self.level)
+        chance = most_paths / (max(size, len(sample.members[0]) * sample.has_groups) + nodes)
+        keep = np.random.default_rng(0).random(size) < chance if chance < 1 else None
+        check_nodes(int(min(nodes, most_paths)))
+        matrices, paths, entered = self.structure.expanded(
+            self.setup, law is not None, self.level, keep
+        )
         return Fitted(
             list(self.setup.transitions),
             matrices,
             paths,
-            np.arange(len(problem.weights)) if groups is None else groups[0],
+            keep,
             problem.weights,
             working,
             estimate.free_directions[: len(working)],
             entered,
             partial(self.scale.likelihood, sample, self.structure, law),
             self.share,
+            not self.structure.is_separable,
         )
 
     def why_not_nested(self, restricted: Self) -> str | None:
@@ -400,39 +406,3 @@ class HazardMethod(Method[Transition]):
             return "their frailties are shared by different groups"
         matrices = paired_designs(self.setup.sample, restricted.setup.sample)
         return why_not_nested(self.setup.transitions, restricted.setup.transitions, matrices)
-
-
-def _borrowing(
-    own: Transition, placed: dict[str, Transition], sources: dict[str, str]
-) -> Transition:
-    """With the baseline of its source, if it has one."""
-    if own.name not in sources:
-        return own
-    source = placed[sources[own.name]]
-    if own.design.n_added or source.design.n_added or own.strata or source.strata:
-        raise ValueError(
-            f"The baseline of {own.name} is proportional to that of {source.name}, which does not "
-            "go with strata() or additive= in either. Give each a baseline of its own."
-        )
-    place = list(placed).index(source.name), source.name
-    return replace(own, baseline=source.baseline, window=source.window, source=place)
-
-
-def _refuse_dependent_at_risk(transitions: list[Transition]) -> None:
-    """Refuse a column that is constant or collinear among those at risk of one transition.
-
-    A column of the first transition is let through. It marks people who never get that far, so
-    it is a level without events, which the fit reports as a boundary.
-    """
-    for transition in transitions[1:]:
-        own = np.array(
-            [name not in transitions[0].design.names for name in transition.design.names]
-        )
-        problem = describe_dependence(
-            transition.whitening, transition.coefficient_names, own.astype(bool)
-        )
-        if problem:
-            raise DataError(
-                f"{problem} among the {transition.at_risk:,.0f} subjects at risk of "
-                f"{transition.title}. Remove the term from that part of the formula."
-            )

@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from semicompreg._exceptions import check_choice, warn
 from semicompreg._machine import blockwise
 from semicompreg._progress import progress_bar
+from semicompreg._threads import limited_to
 from semicompreg._types import Floats, FrailtyAt, FrailtyName, Frame, Params, Saved
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._method import Method
@@ -167,6 +168,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         tol: float | None = None,
         warn_convergence: bool = True,
         progress: bool = False,
+        n_jobs: int | None = None,
         **options: object,
     ) -> R:
         """Maximise the likelihood.
@@ -203,6 +205,9 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             Whether a fit that does not converge warns.
         progress : bool
             Count the steps on a progress bar. Ctrl-C stops a fit, and leaves the model usable.
+        n_jobs : int, optional
+            The most threads to use. By default large data take every core, except inside a
+            parallel loop of joblib. The result is the same for any number.
         **options
             Passed to the statsmodels optimiser that ``method`` names. ``bounds`` are refused.
         """
@@ -222,7 +227,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             own.setup.sample if estimate or own.setup.held else own.setup.rows,
             len(own.setup.held.rows) if own.setup.held else 0,
         )
-        start = own.start(start_params)
+        with limited_to(n_jobs):
+            start = own.start(start_params)
 
         steps: list[Floats] = []
 
@@ -236,7 +242,10 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         retvals: Saved = {"iterations": 0, "fcalls": 0}
         doubts: list[str] = []
         if estimate is None:
-            with progress_bar(bool(progress), " steps", title="Fitting") as advance:
+            with (
+                progress_bar(bool(progress), " steps", title="Fitting") as advance,
+                limited_to(n_jobs),
+            ):
                 found, doubts = own.maximize(
                     lambda x: own.search_type(own.problem, maxiter, tol, report).run(
                         x, method, options
@@ -261,7 +270,10 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
                 warn(notes[0], ConvergenceWarning)
         if doubts and estimate.converged:
             warn(doubts[0], ConvergenceWarning)
-        covariance = estimator(estimate.covariance, lambda: own.estimating_scores(estimate.params))
+        with limited_to(n_jobs):
+            covariance = estimator(
+                estimate.covariance, lambda: own.estimating_scores(estimate.params)
+            )
         covariance = covariance.widened(estimate.prior_spread)
         settings = {"optimizer": method, "maxiter": int(maxiter), "tol": tol}
         return self.results_class(

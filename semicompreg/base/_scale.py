@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from typing import Self
 
-import numpy as np
-
 from semicompreg._types import Floats, Saved
-from semicompreg.base._structure import Structure
+from semicompreg.base._chunks import KEPT, in_chunks, whole
+from semicompreg.base._structure import Level, Structure
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_theta
 from semicompreg.fitting._estimate import Estimate
@@ -17,13 +16,9 @@ from semicompreg.frailties._base import Frailty
 from semicompreg.inference._lives import FrailtyGiven, Multiplying
 from semicompreg.likelihood._assembly import intensities_of
 from semicompreg.likelihood._coordinates import Coordinates
-from semicompreg.likelihood._engine import Likelihood, independent
-from semicompreg.likelihood._intensity import Intensity, RelativeRisk
+from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import PathSets
-from semicompreg.likelihood._shared import shared
 from semicompreg.likelihood._transition import Transition
-from semicompreg.likelihood.cox._jumps import Members
-from semicompreg.likelihood.cox._layout import with_jumps
 from semicompreg.prediction._predictor import Predictor
 
 
@@ -42,30 +37,31 @@ class Scale:
     def coordinates(self, transitions: Sequence[Transition], law: Frailty | None) -> Coordinates:
         return Coordinates(transitions, law)
 
-    def problem(self, setup: Setup[Transition], structure: Structure, level: int) -> Problem:
-        """``level`` is how many times the quadrature has been made finer."""
-        sample, law = setup.rows, setup.law
-        matrices, paths, _ = structure.expanded(setup, False, level)
-        intensities = intensities_of(setup.transitions, matrices)
-        families, likelihood = (
-            structure.floors(setup, intensities),
-            _sum_over(sample, intensities, paths, None),
-        )
-        null = Problem(
-            Coordinates(setup.transitions, None), likelihood, sample.unit_weights, families
-        )
+    def problem(
+        self, setup: Setup[Transition], structure: Structure, level: Level, kept: float = KEPT
+    ) -> Problem:
+        """About ``kept`` bytes of it stay in memory between passes."""
+        sample, law, transitions = setup.rows, setup.law, setup.transitions
+
+        def likelihood(own: Frailty | None) -> Likelihood:
+            if structure.is_separable and not setup.has_jumps:
+                # The model without its frailty takes few passes, so little of it is kept.
+                return in_chunks(setup, structure, own, level, kept if own is law else kept / 8)
+            matrices, paths, _ = structure.expanded(setup, own is not None, level)
+            return self.likelihood(sample, structure, own, transitions, matrices, paths)
+
+        adds = any(transition.design.n_added for transition in transitions)
+        intensities = intensities_of(transitions, sample.matrices) if adds else []
+        families = structure.floors(setup, intensities) if adds else []
+        plain = Coordinates(transitions, None)
+        null = Problem(plain, likelihood(None), sample.unit_weights, families)
         if law is None:
             return null
-        (matrices, paths, _), size = (
-            structure.expanded(setup, True, level),
-            len(null.coordinates.names),
-        )
-        if any(transition.design.onsets for transition in setup.transitions):
-            intensities = intensities_of(setup.transitions, matrices)
-        if families and paths.given is not None:
-            families = [*families, *structure.floors_before_entry(paths.given, intensities, size)]
-        likelihood = _sum_over(sample, intensities, paths, law)
-        return Problem(setup.coordinates, likelihood, null.weights, families, null)
+        if adds and (given := structure.paths(setup, sample.members[0], True, level).given):
+            families = families + structure.floors_before_entry(
+                given, intensities, len(plain.names)
+            )
+        return Problem(setup.coordinates, likelihood(law), null.weights, families, null)
 
     def likelihood(
         self,
@@ -77,7 +73,7 @@ class Scale:
         paths: PathSets,
     ) -> Likelihood:
         """With other designs than the model's own, for score tests."""
-        return _sum_over(sample, intensities_of(transitions, matrices), paths, law)
+        return whole(sample, intensities_of(transitions, matrices), paths, law)
 
     def within(self, problem: Problem, working: Floats) -> tuple[Problem, Floats]:
         """At theta = 0 the model without frailty has the same likelihood, with no cancellation."""
@@ -106,18 +102,3 @@ class Scale:
     def why_not_nested(self, restricted: Self) -> str | None:
         """For two models that both have a frailty."""
         return None
-
-
-def _sum_over(
-    sample: Sample, intensities: list[Intensity], paths: PathSets, law: Frailty | None
-) -> Likelihood:
-    rows, groups = sample.members
-    if any(isinstance(own, RelativeRisk) for own in intensities):
-        subjects = groups or (np.arange(len(sample.unit_counts)), np.ones(len(sample.unit_counts)))
-        units = sample.unit_weights, sample.unit_counts
-        unit, copies = subjects
-        members = Members(paths.observed, paths.given, intensities, law, unit, copies, *units)
-        return Likelihood(with_jumps(members, groups))
-    if law is None or (groups is None and paths.divisor is None):
-        return Likelihood(independent(intensities, law, *paths, groups=groups))
-    return Likelihood(shared(intensities, law, *paths, groups or (rows, np.ones(len(rows)))))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import ClassVar, Self
 
@@ -24,6 +24,8 @@ from semicompreg.prediction._predictor import Predictor
 from semicompreg.prediction._request import Question, Request
 from semicompreg.simulation._replicas import Replica
 
+#: How many times the quadrature has been made finer: for everyone, or for each of the people.
+Level = int | Ints
 #: Each unit's log-likelihood at the fit's parameters, under some structure and on some sample.
 Loglike = Callable[["Structure", Sample], Floats]
 
@@ -98,7 +100,7 @@ class Structure(ABC):
 
     @abstractmethod
     def paths(
-        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: int
+        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
         """The paths of the likelihood, with these rows as subjects 0, 1, ..."""
 
@@ -137,16 +139,32 @@ class Structure(ABC):
     def why_not_nested(self, restricted: Self, baselines: Sequence[Baseline]) -> str | None:
         """``baselines`` are those of the restricted model."""
 
-    def expanded(self, setup: Setup[Transition], with_frailty: bool, level: int) -> Expanded:
-        """The designs and the paths of the likelihood, with ``onset()`` at each path's own."""
-        sample = setup.rows
-        paths, frames = (
-            self.paths(setup, sample.members[0], with_frailty, level),
-            [p.frame for p in sample.parts],
-        )
-        return with_onsets(
-            setup.transitions, sample.matrices, frames, paths, partial(self.entered, sample)
-        )
+    @property
+    def is_separable(self) -> bool:
+        """Whether some units' paths can be built without the others'."""
+        return True
+
+    def expanded(
+        self, setup: Setup[Transition], with_frailty: bool, level: Level, keep: Mask | None = None
+    ) -> Expanded:
+        """The designs and the paths of the likelihood, with ``onset()`` at each path's own.
+
+        ``keep`` picks some of the units.
+        """
+        sample, (rows, groups) = setup.rows, setup.rows.members
+        kept = keep if keep is None or groups is None else keep[groups[0]]
+        if keep is None or kept is None:
+            paths = self.paths(setup, rows, with_frailty, level)
+        elif self.is_separable:
+            own = self.paths(
+                setup, rows[keep[sample.people.unit_of_row[rows]]], with_frailty, level
+            )
+            paths = PathSets._make(p and replace(p, unit=np.flatnonzero(kept)[p.unit]) for p in own)
+        else:
+            own = self.paths(setup, rows, with_frailty, level)
+            paths = PathSets._make(p and p.of_units(kept) for p in own)
+        frames, entered = [p.frame for p in sample.parts], partial(self.entered, sample)
+        return with_onsets(setup.transitions, sample.matrices, frames, paths, entered)
 
     def state_or_mix(self, state: Hashable) -> int | None:
         """Where an estimate without a model starts; None for the observed mix."""
@@ -172,9 +190,12 @@ class Structure(ABC):
         """The same for the past that a frailty is conditioned on, in ``size`` parameters."""
         return []
 
-    def count_nodes(self, setup: Setup[Transition]) -> int:
-        """How many of the paths are nodes of the first quadrature rule."""
-        return 0
+    def nodes_of(self, setup: Setup[Transition], rows: Ints, level: Level) -> Ints:
+        """Roughly how many quadrature nodes each of these people has."""
+        return np.zeros(len(rows), dtype=int)
+
+    def count_nodes(self, setup: Setup[Transition], level: Level = 0) -> int:
+        return int(self.nodes_of(setup, np.arange(len(setup.rows.people.rows)), level).sum())
 
     def unseen_at_risk(self, sample: Sample, transition: str) -> Mask | bool:
         """The rows that the plain paths do not put at risk of it, but other paths may."""

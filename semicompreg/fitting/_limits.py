@@ -6,10 +6,12 @@ from semicompreg._exceptions import DataError
 from semicompreg.likelihood._transition import Transition
 
 MAX_PARAMETERS = 10_000
+#: For the methods that hold all the quadrature nodes at once.
 MAX_NODES = 50_000_000
 #: The error allowed in the quadrature, for each subject on average.
 QUADRATURE_ERROR = 1e-7
-_MAX_LEVEL = 4
+#: How often a rule may be doubled.
+MAX_LEVEL = 4
 
 
 def check_parameters(transitions: Sequence[Transition]) -> None:
@@ -25,11 +27,6 @@ def check_nodes(count: int) -> None:
     if count > MAX_NODES:
         raise DataError(
             f"The integrals over unseen onsets need about {count:,} nodes, and the limit is "
-            f"{MAX_NODES:,}. Each knot or cut within an interval adds some. Use fewer, or "
-            "freq_weights=."
+            f"{MAX_NODES:,} for a method that holds them all at once. Each knot or cut within an "
+            "interval adds some. Use fewer, or freq_weights=."
         )
-
-
-def can_refine(nodes: int, level: int) -> bool:
-    """Whether a rule that began with this many nodes may be doubled once more."""
-    return level < _MAX_LEVEL and nodes * 2 ** (level + 1) <= MAX_NODES

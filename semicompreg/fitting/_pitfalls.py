@@ -68,3 +68,10 @@ def rough_timing(
         f"The estimates are inaccurate, because a covariate in tv() in {', '.join(names)} has too "
         "long a tail for its effect. Take its logarithm, or cap it."
     ] * bool(names)
+
+
+def describe_rough_integrals(error: float) -> str:
+    return (
+        f"The integrals over onset leave an error of about {error:.1g} in the log-likelihood, "
+        "because a fitted hazard is extremely steep. Try a simpler baseline."
+    )

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,12 @@ TOLERANCE = 1e-9
 ROUGH = 0.05
 
 
+class Behind(NamedTuple):
+    units: int
+    #: The same problem on a random sample that is in memory, without a penalty or constraints.
+    sample: "Problem"
+
+
 @dataclass(frozen=True)
 class Problem:
     coordinates: Coordinates
@@ -34,11 +41,18 @@ class Problem:
     share: Floats | None = None
     #: The user's constraints, in working parameters.
     held: Held | None = None
+    #: Where each of the ``weights`` is that of a whole partition, what lies behind them.
+    behind: "Behind | None" = None
+
+    @property
+    def size(self) -> int:
+        """The number of units."""
+        return len(self.weights) if self.behind is None else self.behind.units
 
     @cached_property
     def scale(self) -> float:
         """The objective is the log-likelihood over this, so the size of weights is immaterial."""
-        return float(self.weights.mean())
+        return float(self.weights.sum() / self.size)
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -93,10 +107,12 @@ class Problem:
             return 0 if share is None else np.nan
         rows = share[:, : len(found.x)] @ found.curved
         taken = np.linalg.solve(-found.curved.T @ found.at.hessian @ found.curved, rows.T)
-        return 2 * len(self.weights) * float(np.sum(rows.T * taken))
+        return 2 * self.size * float(np.sum(rows.T * taken))
 
     def subsample(self, size: int) -> "Problem":
         """The same problem on about this many units, drawn at random but always the same."""
+        if self.behind is not None:
+            return self.behind.sample.holding(self.held).penalised(self.share).subsample(size)
         keep = np.random.default_rng(0).random(len(self.weights)) < size / len(self.weights)
         null = self.without_frailty and self.without_frailty.subsample(size)
         return replace(self, likelihood=self.likelihood.restricted(keep), without_frailty=null)
@@ -111,6 +127,7 @@ class Problem:
         fixed: Floats | None = None,
         callback: Callable[[Floats], None] | None = None,
         polish: bool = True,
+        settled: float = 0.0,
     ) -> Maximum:
         if self.held is not None:
             start = np.append(start, 0.0)[: self.held.rows.shape[1]]
@@ -125,4 +142,5 @@ class Problem:
                 fixed=fixed,
                 callback=callback,
                 polish=polish,
+                settled=settled,
             )

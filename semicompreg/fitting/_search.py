@@ -27,6 +27,10 @@ HOPELESS = 30.0
 PILOT = 2500
 #: So are larger data, if the standard error of log(1 + theta) is above this.
 VAGUE = 0.06
+#: Data of more than this many times ``PILOT`` units are climbed on a share of them first.
+_SECOND = 12
+#: On large data, a last step this short saves a pass and moves an error by about that share.
+SETTLED = 2e-5
 #: The longest move of the working parameters that is taken on trust.
 _TANGENT = 2.0
 #: How far from the usual start lie the others that sparse data get.
@@ -64,6 +68,11 @@ class Search:
         self._tolerance = tolerance or TOLERANCE
         self._callback = callback
         self._iterations = self._evaluations = 0
+        self._large = problem.size >= 3 * PILOT
+        #: A tolerance that the user gives is met in full.
+        self._settled = SETTLED * (self._large and tolerance is None)
+        #: The error of a value is of the order of the units times the cube of the last step.
+        self._for_value = (3e-3 / problem.size) ** (1 / 3) / SETTLED
 
     def run(
         self, start: Floats | None = None, method: str = "newton", options: Any = None
@@ -71,7 +80,10 @@ class Search:
         problem, null, external = self._problem, None, None
         (automatic, peaks), scanned = self._pilot(), None
         if problem.without_frailty is not None:
-            null = self._climb(automatic, problem.without_frailty)
+            # Where the frailty is beyond doubt, only the value of this maximum is of use.
+            null = self._climb(
+                automatic, problem.without_frailty, slack=self._for_value if peaks else 1
+            )
             null = self._try_rivals(null, problem.without_frailty)
             automatic = np.append(null.x if _is_regular(null) else automatic, np.log1p(FIRST_THETA))
             if start is None and not peaks and self._maxiter > 0 and _is_regular(null):
@@ -94,6 +106,8 @@ class Search:
                     best = self._try(scanned or self._scan(problem, automatic, top), best)
             best = self._try_scattered(self._try_rivals(best, problem), problem)
             if null is not None:
+                if peaks and null.converged and not best.at.value > null.at.value + 1:
+                    null = self._climb(null.x, problem.without_frailty or problem)
                 best = self._against_null(best, null)
         return Found(best, null, self._iterations, self._evaluations, external)
 
@@ -116,22 +130,38 @@ class Search:
     def _pilot(self) -> tuple[Floats, list[Peak]]:
         """A start without frailty and the peaks with it, highest first, from a subsample."""
         crude = self._problem.coordinates.start()
-        if len(self._problem.weights) < 3 * PILOT or self._maxiter == 0:
+        if not self._large or self._maxiter == 0:
             return crude, []
         pilot = self._problem.subsample(PILOT)
-        null = self._climb(crude, pilot.without_frailty or pilot)
+        null = self._climb(crude, pilot.without_frailty or pilot, slack=500)
         if not _is_regular(null):  # a rare level, say, whose events the subsample missed
             return crude, []
-        if pilot.without_frailty is None:
-            return null.x, []
-        peaks = [
-            peak._replace(point=self._climb(peak.point.x, pilot, ROUGH))
-            for peak in self._scan(pilot, np.append(null.x, 0.0), null.at.value)
-        ]
-        return null.x, sorted(peaks, key=lambda peak: -peak.point.at.value)
+        peaks = []
+        if pilot.without_frailty is not None:
+            for peak in self._scan(pilot, np.append(null.x, 0.0), null.at.value):
+                peaks.append(peak._replace(point=self._climb(peak.point.x, pilot, ROUGH)))
+            peaks.sort(key=lambda peak: -peak.point.at.value)
+        if self._problem.size < 4 * _SECOND * PILOT:
+            return null.x, peaks
+        second = self._problem.subsample(self._problem.size // _SECOND)
+        start = self._nearer(null.x, second.without_frailty or second)
+        for j, peak in enumerate(peaks[:1]):
+            peaks[j] = peak._replace(
+                point=replace(peak.point, x=self._nearer(peak.point.x, second))
+            )
+        return start, peaks
+
+    def _nearer(self, start: Floats, problem: Problem) -> Floats:
+        found = self._climb(start, problem, slack=500)
+        return found.x if _is_regular(found) else start
 
     def _climb(
-        self, start: Floats, problem: Problem, tolerance: float = 0.0, fixed: Floats | None = None
+        self,
+        start: Floats,
+        problem: Problem,
+        tolerance: float = 0.0,
+        fixed: Floats | None = None,
+        slack: float = 1,
     ) -> Maximum:
         found = problem.climb(
             start,
@@ -140,6 +170,7 @@ class Search:
             fixed=fixed,
             callback=self._report,
             polish=not tolerance,
+            settled=slack * self._settled,
         )
         self._iterations += found.iterations
         self._evaluations += found.evaluations
@@ -163,7 +194,7 @@ class Search:
 
     def _try_scattered(self, best: Maximum, problem: Problem) -> Maximum:
         """A handful of events, or a frailty beside infinite estimates, can give several maxima."""
-        coordinates, small = problem.coordinates, len(problem.weights) < 3 * PILOT
+        coordinates, small = problem.coordinates, not self._large
         if not (best.converged and small and coordinates.has_doubts(best.flat.size > 0)):
             return best
         rng, usual = np.random.default_rng(0), coordinates.start()

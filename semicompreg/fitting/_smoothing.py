@@ -91,7 +91,7 @@ def choose_penalties(problem: Problem, penalties: Sequence[Penalty], sample: Sam
         return Smoothing(given)
     used = [own for own in penalties if own.given != 0]
     worth = information_in_weight(sample) * problem.scale
-    rows = [own.rows * np.sqrt(2 * worth * len(problem.weights) / units) for own in used]
+    rows = [own.rows * np.sqrt(2 * worth * problem.size / units) for own in used]
     # A value of this size gives each working parameter of its curve a precision of about 1.
     unit = np.array([len(own) / np.sum(own**2) for own in rows])
     fixed = given[given != 0]

@@ -1,7 +1,7 @@
 """Gamma frailty, with mean 1 and variance theta."""
 
 import numpy as np
-from numpy.polynomial.polynomial import Polynomial, polyvander
+from numpy.polynomial.polynomial import Polynomial
 from scipy.special import digamma, gammaln, polygamma
 
 from semicompreg._types import Floats, Ints
@@ -25,23 +25,30 @@ class Gamma(Frailty):
 
     def log_moment(self, count: Ints, cumulative: Floats, theta: float) -> LogMoment:
         x = theta * cumulative
-        shrink = 1 / (1 + x)
+        shrink = np.reciprocal(1 + x)
         shrink2 = shrink * shrink
-        ratio, ratio1, ratio2 = _log_ratio(x, shrink)
-        j = np.arange(count.max(initial=0))
-        slope = j / (1 + j * theta)
-        rising = np.zeros((3, len(j) + 1))
-        rising[:, 1:] = np.cumsum([np.log1p(j * theta), slope, -(slope**2)], axis=1)
-        rising0, rising1, rising2 = (row.take(count) for row in rising)
-        shape = 1 + theta * count
+        ratio, ratio1, ratio2 = _log_ratio(x, shrink, shrink2)
         squared = cumulative * cumulative
+        # First as if there were no events, which is all that a history up to entry may have.
+        ratio *= -cumulative
+        ratio1 *= squared
+        ratio2 *= cumulative
+        if not (most := count.max(initial=0)):
+            ratio2 *= squared
+            return LogMoment(
+                ratio, -shrink, theta * shrink2, -ratio1, cumulative * shrink2, -ratio2
+            )
+        j, events = np.arange(most), count.astype(float)
+        slope, rising = j / (1 + j * theta), np.zeros((3, most + 1))
+        rising[:, 1:] = np.cumsum([np.log1p(j * theta), slope, -(slope**2)], axis=1)
+        shape = 1 + theta * events
         return LogMoment(
-            value=rising0 - shape * cumulative * ratio,
+            value=rising[0].take(count) + shape * ratio,
             by_a=-shape * shrink,
             by_a_a=theta * shape * shrink2,
-            by_theta=rising1 - squared * ratio1 - count * cumulative * shrink,
-            by_a_theta=(cumulative - count) * shrink2,
-            by_theta_theta=rising2 + squared * (count * shrink2 - cumulative * ratio2),
+            by_theta=rising[1].take(count) - ratio1 - events * cumulative * shrink,
+            by_a_theta=(cumulative - events) * shrink2,
+            by_theta_theta=rising[2].take(count) + squared * (events * shrink2 - ratio2),
         )
 
     def log_value(self, count: int, cumulative: Floats, theta: float) -> Floats:
@@ -71,12 +78,16 @@ _K = np.arange(6)
 _SERIES = np.array([1 / (_K + 1), -(_K + 1) / (_K + 2), (_K + 1) * (_K + 2) / (_K + 3)])
 
 
-def _log_ratio(x: Floats, shrink: Floats) -> tuple[Floats, Floats, Floats]:
+def _log_ratio(x: Floats, shrink: Floats, shrink2: Floats) -> tuple[Floats, Floats, Floats]:
     """log(1 + x) / x and its first two derivatives, by series where they would cancel."""
-    inverse = 1 / np.maximum(x, 1e-3)
+    inverse = np.reciprocal(np.maximum(x, 1e-3))
     ratio = np.log1p(x) * inverse
     first = (shrink - ratio) * inverse
-    second = (-2 * first - shrink * shrink) * inverse
-    small = np.flatnonzero(x < 1e-3)
-    ratio[small], first[small], second[small] = _SERIES @ polyvander(-x[small], _K[-1]).T
+    second = (-2 * first - shrink2) * inverse
+    if len(small := np.flatnonzero(x < 1e-3)):
+        own, series = -x[small], np.repeat(_SERIES[:, -1:], len(small), axis=1)
+        for coefficients in _SERIES.T[-2::-1]:
+            series *= own
+            series += coefficients[:, None]
+        ratio[small], first[small], second[small] = series
     return ratio, first, second

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Ints, Saved
-from semicompreg.data.formula._rank import whiten
+from semicompreg.data.formula._rank import Moments, whiten
 from semicompreg.hazards._base import EventTimes, Window
 from semicompreg.hazards._knots import NOISE, check_inside, event_quantiles
 
@@ -50,7 +50,7 @@ class TimeTerm(NamedTuple):
         timing: Saved,
         main: list[int],
         columns: list[int],
-        z: Floats,
+        z: Moments,
         events: EventTimes,
         window: Window,
     ) -> Self:
@@ -69,7 +69,7 @@ class TimeTerm(NamedTuple):
                 raise DataError("the events have too few distinct times for the knots of tv().")
         bare = cls(kind, points, main, columns, *[np.empty(0)] * 5)
         centre, rotation = whiten(bare.functions(events.times).T)[:2]
-        scale = np.sqrt(np.mean(z**2, axis=0))
+        scale = np.hypot(z.centre, z.deviations)
         quartiles = event_quantiles(events, np.arange(1, 4) / 4)
         digits = 2 + int(np.log10(quartiles[-1] / (np.ptp(quartiles) or quartiles[-1])))
         return bare._replace(
@@ -168,14 +168,14 @@ class Timing(NamedTuple):
 def place_timing(
     timed: Mapping[str, Saved],
     terms: Mapping[str, list[int]],
-    matrix: Floats,
+    moments: Moments,
     events: EventTimes,
     window: Window,
 ) -> Timing:
     return Timing(
         [
             TimeTerm.place(
-                own, terms[name], terms[f"tv({name})"], matrix[:, terms[name]], events, window
+                own, terms[name], terms[f"tv({name})"], moments.take(terms[name]), events, window
             )
             for name, own in timed.items()
         ]

@@ -83,7 +83,9 @@ def power_integral(
     where no row is late.
     """
     alpha = np.exp(params[1])
-    at_upper = np.exp(alpha * upper + params[0])
+    at_upper = alpha * upper
+    at_upper += params[0]
+    np.exp(at_upper, out=at_upper)
     moment_upper = at_upper * upper
     jacobian = np.empty((2, len(upper)))
     value, by_shape = jacobian
@@ -93,16 +95,18 @@ def power_integral(
         np.subtract(moment_upper, value, out=by_shape)
     else:
         # expm1 keeps the difference of the two ends exact as alpha goes to 0.
-        drop = at_upper * np.where(late, np.expm1(alpha * (lower - upper)), -1.0)
+        drop = np.expm1(alpha * (lower - upper))
+        drop = at_upper * (drop if late.all() else np.where(late, drop, -1.0))
         at_lower = at_upper + drop
         np.multiply(drop, -1 / alpha, out=value)
-        np.subtract(moment_upper - at_lower * lower, value, out=by_shape)
+        moment_lower = at_lower * lower
+        np.subtract(moment_upper - moment_lower, value, out=by_shape)
 
     def curvature(weights: Floats) -> Floats:
         total, cross = jacobian @ weights
         second = (moment_upper * upper) @ weights
         if lower is not None:
-            second -= (at_lower * lower**2) @ weights
+            second -= (moment_lower * lower) @ weights
         return np.array([[total, cross], [cross, alpha * second - cross]])
 
     return PowerIntegral(Derivatives(value, jacobian, curvature), at_upper, at_lower)

@@ -14,7 +14,7 @@ from semicompreg.likelihood._paths import Paths
 #: A function of time is taken in this many steps, which costs about 1% of a test's information.
 _STEPS = 10
 #: The summary's tests use at most about this many paths, so that they stay cheap.
-_MOST_PATHS = 100_000
+MOST_PATHS = 100_000
 #: A transition with fewer events is not tested, since the chi-square tail would be far off.
 _FEWEST_EVENTS = 20
 
@@ -57,7 +57,7 @@ def _testable(fit: Fitted, binding: Sequence[str], fewest: int = _FEWEST_EVENTS)
 
 
 def _cautious(fit: Fitted, terms: Mapping[int, Term], units: Units) -> dict[int, Test]:
-    found = scores_of_terms(fit, terms, units, _MOST_PATHS)
+    found = scores_of_terms(fit, terms, units)
     return {k: scores.test(units, cautious=True) for k, scores in found.items()}
 
 

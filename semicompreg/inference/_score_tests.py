@@ -104,8 +104,8 @@ class Fitted(NamedTuple):
     transitions: Sequence[Transition]
     matrices: Sequence[Floats]
     paths: PathSets
-    #: Each path's subject belongs to this unit, which has this weight.
-    unit: Ints
+    #: The units that the paths are of, or None for all; and every unit's weight.
+    keep: Mask | None
     weights: Floats
     working: Floats
     #: Columns: the directions in which the data determine the working parameters.
@@ -115,24 +115,24 @@ class Fitted(NamedTuple):
     likelihood: Callable[[list[Transition], list[Floats], PathSets], Likelihood]
     #: The rows of one unit's share of any penalty.
     share: Floats | None
+    #: Whether the likelihood reads the sample's own rows of a design, and not only the paths'.
+    reads_rows: bool
 
 
 @blockwise()
-def scores_of_terms(
-    fit: Fitted, terms: Mapping[int, Term], units: Units, most_paths: float = np.inf
-) -> dict[int, Scores]:
-    """By transition. Beyond ``most_paths`` the test is on a random share of the units."""
+def scores_of_terms(fit: Fitted, terms: Mapping[int, Term], units: Units) -> dict[int, Scores]:
+    """By transition."""
     if not terms:
         return {}
-    chance = most_paths / len(fit.paths.observed.unit)
-    keep: Mask = np.random.default_rng(0).random(len(fit.weights)) < chance
-    sets = [p if p is None or keep.all() else p.of_units(keep[fit.unit]) for p in fit.paths]
+    sets = list(fit.paths)
     transitions, matrices, is_new = [], [], []
     for k, (transition, matrix) in enumerate(zip(fit.transitions, fit.matrices, strict=True)):
         new = np.zeros(transition.size, dtype=bool)
         if k in terms:
             sets, pieces = _cut(fit, k, terms[k], sets)
-            transition, matrix, new = _widened(transition, matrix, terms[k], *pieces)
+            transition, matrix, new = _widened(
+                transition, matrix, fit.reads_rows, terms[k], *pieces
+            )
         transitions.append(transition)
         matrices.append(matrix)
         is_new.append(np.where(new, k, -1))
@@ -146,7 +146,7 @@ def scores_of_terms(
         share = fit.share[:, : len(fit.working)] @ embed.T
         likelihood = with_penalty(likelihood, share, len(fit.weights))
     return efficient_scores(
-        likelihood if keep.all() else likelihood.restricted(keep),
+        likelihood if fit.keep is None else likelihood.restricted(fit.keep),
         embed @ fit.working,
         fit.weights,
         units,
@@ -158,14 +158,14 @@ def scores_of_terms(
 def _cut(
     fit: Fitted, k: int, term: Term, sets: list[Paths | None]
 ) -> tuple[list[Paths | None], list[Floats]]:
-    """Each piece of a spell, and each event, gets a row after those of the design.
+    """Each piece of a spell, and each event, gets a row, after any that are kept of the design.
 
     For these rows the result has the row that they came from, their step, and the time of entering.
     """
     pieces: list[tuple[Ints, Ints, Floats]] = []
 
     def numbered(*columns: Floats) -> Ints:
-        first = len(fit.matrices[k]) + sum(len(own[0]) for own in pieces)
+        first = len(fit.matrices[k]) * fit.reads_rows + sum(len(own[0]) for own in pieces)
         pieces.append((columns[0], columns[1], columns[2]))
         return first + np.arange(len(columns[0]))
 
@@ -192,19 +192,28 @@ def _cut(
 
 
 def _widened(
-    transition: Transition, matrix: Floats, term: Term, rows: Ints, step: Ints, since: Floats
+    transition: Transition,
+    matrix: Floats,
+    whole: bool,
+    term: Term,
+    rows: Ints,
+    step: Ints,
+    since: Floats,
 ) -> tuple[Transition, Floats, Mask]:
     """A transition whose design is its working covariates and the term; and which are new."""
-    working = transition.whitened(matrix).T
-    columns = term.values(working[rows], step, since)
+    if not (whole or len(rows)):  # no path is at risk of it, but a design needs a row
+        rows, step, since = np.zeros(1, dtype=int), np.zeros(1, dtype=int), np.zeros(1)
+    matrix = np.vstack([matrix, matrix[rows]]) if whole else matrix[rows]
+    working, first = transition.whitened(matrix).T, len(matrix) - len(rows)
+    columns = term.values(working[first:], step, since)
     old, n_added = working.shape[1], transition.design.n_added
     n_new = columns.shape[1] - term.n_added
     new = np.repeat([False, True, False, True], [old - n_added, n_new, n_added, term.n_added])
     # Special terms keep their own columns, and any offset and strata stay at the end.
     working[:, transition.timing.columns] = matrix[:, transition.timing.columns]
-    wide, hidden = np.zeros((len(working) + len(rows), len(new))), matrix[:, old:]
-    wide[:, ~new], wide[len(working) :, new] = np.vstack([working, working[rows]]), columns
-    wide = np.hstack([wide, np.vstack([hidden, hidden[rows]])]) if hidden.size else wide
+    wide, hidden = np.zeros((len(working), len(new))), matrix[:, old:]
+    wide[:, ~new], wide[first:, new] = working, columns
+    wide = np.hstack([wide, hidden]) if hidden.size else wide
     names, split = [str(j) for j in range(len(new))], old - n_added + n_new
     product, added = (replace(Design.empty(), names=own) for own in (names[:split], names[split:]))
     none = np.zeros(len(new), dtype=bool)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -137,3 +137,53 @@ def with_onsets(
         PathSets._make(sets),
         lambda k, own, path, row: entered(k, own, path, origins[k][row]),
     )
+
+
+def compact(
+    transitions: Sequence[Transition],
+    matrices: Sequence[Floats],
+    frames: Sequence[pd.DataFrame],
+    paths: PathSets,
+    entered: Entered,
+) -> tuple[list[Floats], PathSets]:
+    """Designs of only the rows that some paths use, and the paths with those numbered afresh."""
+    sets = {j: own for j, own in enumerate(paths) if own is not None}
+    tables: dict[int, list[list[Any]]] = {
+        j: [[*own.spells], [*own.events]] for j, own in sets.items()
+    }
+    found, shared = [], {}
+    for k, (transition, matrix) in enumerate(zip(transitions, matrices, strict=True)):
+        users = [(sets[j], own) for j, pair in tables.items() for own in pair if len(own[k].row)]
+        rows = np.concatenate([np.empty(0, dtype=int), *(own[k].row for _, own in users)])
+        if not len(rows):
+            found.append(np.zeros((1, matrix.shape[1])))
+            continue
+        if transition.design.onsets:
+            onsets = [entered(k, whose, *own[k][:2]) for whose, own in users]
+            design = at_onsets(transition, frames[k], rows, np.concatenate(onsets))
+            numbers = np.arange(len(rows))
+        else:
+            first, span = rows.min(), np.ptp(rows) + 1
+            used, numbers = _distinct(rows - first, span)
+            key, own_rows = (id(matrix), first, used.tobytes()), matrix[first : first + span]
+            if key not in shared:  # the same object, so that its working covariates are shared too
+                shared[key] = own_rows if span == len(used) else own_rows[used]
+            design = shared[key]
+        found.append(design)
+        ends = np.cumsum([len(own[k].row) for _, own in users])
+        for (_, own), new in zip(users, np.split(numbers, ends[:-1]), strict=True):
+            own[k] = own[k]._replace(row=new)
+    changed = {
+        j: replace(sets[j], spells=tuple(a), events=tuple(b)) for j, (a, b) in tables.items()
+    }
+    return found, PathSets._make(changed.get(j) for j in range(len(paths)))
+
+
+def _distinct(numbers: Ints, span: int) -> tuple[Ints, Ints]:
+    """``np.unique`` with its inverse, but without a sort where the numbers lie close together."""
+    if span > 8 * len(numbers):
+        return np.unique(numbers, return_inverse=True)
+    present = np.zeros(span, dtype=bool)
+    present[numbers] = True
+    used = np.flatnonzero(present)
+    return used, numbers if len(used) == span else (np.cumsum(present) - 1)[numbers]

@@ -1,11 +1,12 @@
 """The log-likelihood of a set of paths, with its exact score and Hessian in one pass."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Protocol, runtime_checkable
+from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
+from semicompreg._threads import in_threads
 from semicompreg._types import Floats, Ints, Mask, Quadratic
 from semicompreg.frailties._base import Frailty, LogMoment
 from semicompreg.likelihood._intensity import Intensity
@@ -15,6 +16,9 @@ from semicompreg.likelihood.cox._jumps import JumpBlock
 
 #: Paths in a block: few enough for the cache, and enough to hide the cost of a NumPy call.
 BLOCK = 17_000
+T = TypeVar("T")
+#: The frequency of a subject who is in no group.
+_ALONE = 1.0
 
 
 class Block(Protocol):
@@ -78,30 +82,55 @@ class Likelihood:
         """The block of the unspecified baselines, if there are any."""
         return next((block for _, block in self._blocks if isinstance(block, JumpBlock)), None)
 
+    def _each(self, function: Callable[[Block], T]) -> Iterator[tuple[float, Block, T]]:
+        """Only a chunk is large enough to keep a thread away from Python's lock for long."""
+        blocks = [block for _, block in self._blocks]
+        large = sum(isinstance(block, Chunk) for block in blocks) > 1
+        results = (in_threads if large else map)(function, blocks)
+        for result, (sign, block) in zip(results, self._blocks, strict=True):
+            yield sign, block, result
+
     def total(self, params: Floats, weights: Floats, rough: bool = False) -> Quadratic:
         """A ``rough`` value may be off by about 0.001, where that saves time."""
+
+        def of_block(block: Block) -> Quadratic:
+            total = block.roughly if rough and isinstance(block, JumpBlock) else block.total
+            return total(params, block.units.spread(weights))
+
         size = len(params)
-        value, magnitude, gradient, hessian = 0.0, 0.0, np.zeros(size), np.zeros((size, size))
+        value, noise, gradient, hessian = 0.0, 0.0, np.zeros(size), np.zeros((size, size))
         with np.errstate(all="ignore"):
-            for sign, block in self._blocks:
-                total = block.roughly if rough and isinstance(block, JumpBlock) else block.total
-                part = total(params, block.units.spread(weights))
+            for sign, _, part in self._each(of_block):
                 value += sign * part.value
-                magnitude += abs(part.value)
+                # Where few would survive to entry, the result is a small difference of large sums.
+                noise += max(1e-15 * abs(part.value), part.noise)
                 gradient += sign * part.gradient
                 hessian += sign * part.hessian
-            # Where few would survive to entry, the result is a small difference of large sums.
-            return Quadratic(value, gradient, (hessian + hessian.T) / 2, 1e-15 * magnitude)
+            return Quadratic(value, gradient, (hessian + hessian.T) / 2, noise)
 
     def by_unit(self, params: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Each unit's weighted log-likelihood, and its score as units x parameters."""
         values, scores = np.zeros(len(weights)), np.zeros((len(params), len(weights)))
         with np.errstate(all="ignore"):
-            for sign, block in self._blocks:
-                value, score = block.by_unit(params)
+            for sign, block, (value, score) in self._each(lambda own: own.by_unit(params)):
                 block.units.add(values, sign * value)
                 block.units.add(scores, sign * score)
-            return values * weights, (scores * weights).T
+            scores *= weights
+            return values * weights, scores.T
+
+    def values(self, params: Floats, units: int) -> Floats:
+        """Each unit's log-likelihood, without the work of its score where that can be spared."""
+
+        def of_block(block: Block) -> Floats:
+            if isinstance(block, Chunk | PathBlock):
+                return block.values(params)
+            return block.by_unit(params)[0]
+
+        values = np.zeros(units)
+        with np.errstate(all="ignore"):
+            for sign, block, own in self._each(of_block):
+                block.units.add(values, sign * own)
+        return values
 
     def posterior_frailty(self, params: Floats, units: int) -> tuple[Floats, Floats]:
         """The mean and the variance of each unit's frailty, given all that was observed."""
@@ -113,16 +142,47 @@ class Likelihood:
         return moments[0], np.maximum(moments[1] - moments[0] ** 2, 0.0)
 
 
+class Chunk:
+    """Some units with a likelihood of their own, which numbers them from 0 and may not be kept."""
+
+    def __init__(self, units: Ints, build: Callable[[], Likelihood], kept: bool) -> None:
+        distinct = units[np.append(True, units[1:] > units[:-1])]
+        self.units, self._size = Link(distinct), len(distinct)
+        self._build, self._kept = build, kept
+        self._built: Likelihood | None = None
+
+    def _likelihood(self) -> Likelihood:
+        built = self._built or self._build()
+        self._built = built if self._kept else None
+        return built
+
+    def total(self, params: Floats, weights: Floats) -> Quadratic:
+        return self._likelihood().total(params, weights)
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        values, scores = self._likelihood().by_unit(params, np.ones(self._size))
+        return values, scores.T
+
+    def values(self, params: Floats) -> Floats:
+        return self._likelihood().values(params, self._size)
+
+    def frailty_moments(self, params: Floats) -> Floats:
+        mean, variance = self._likelihood().posterior_frailty(params, self._size)
+        return np.array([mean, variance + mean**2])
+
+
 def independent(
     intensities: Sequence[Intensity],
     frailty: Frailty | None,
     observed: Paths,
     *divisors: Paths | None,
     groups: tuple[Ints, Floats] | None = None,
+    size: int | None = None,
 ) -> Layout:
     """Each subject has a frailty of its own, or none.
 
     ``groups`` has each subject's group, in order, and its frequency. They then make the units.
+    A block has about ``size`` paths.
     """
 
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
@@ -131,7 +191,7 @@ def independent(
             (1.0 if paths is observed else -1.0, PathBlock(block, intensities, frailty, groups))
             for paths in (observed, *divisors)
             if paths is not None
-            for block in (paths if keep is None else paths.of_units(keep)).split(BLOCK)
+            for block in (paths if keep is None else paths.of_units(keep)).split(size or BLOCK)
         ]
 
     return layout
@@ -149,13 +209,13 @@ class PathBlock:
         self._siblings = Siblings(paths.unit)
         subjects = self._siblings.units
         self.units = Link(subjects if groups is None else groups[0][subjects])
-        self._copies = 1.0 if groups is None else groups[1][subjects]
+        self._copies = _ALONE if groups is None else groups[1][subjects]
 
     def _state(self, params: Floats) -> tuple[Evaluated, LogMoment, float]:
         """With the derivative of theta in log(1 + theta), which is also the second."""
         state = Evaluated(self._terms, params)
         if self._frailty is None:
-            zero = np.zeros(len(state.cumulative))
+            zero = np.broadcast_to(0.0, len(state.cumulative))
             return state, LogMoment(-state.cumulative, zero - 1, *[zero] * 4), 1.0
         theta = np.expm1(params[-1])
         return (
@@ -179,6 +239,10 @@ class PathBlock:
         scores = self._path_scores(state, moment, stretch, state.cumulative_slopes())
         return values * self._copies, self._siblings.sum(scores * share) * self._copies
 
+    def values(self, params: Floats) -> Floats:
+        state, moment, _ = self._state(params)
+        return self._siblings.mix(state.log_w() + moment.value)[0] * self._copies
+
     def frailty_moments(self, params: Floats) -> Floats:
         state, moment, _ = self._state(params)
         share = self._siblings.mix(state.log_w() + moment.value)[1]
@@ -186,21 +250,26 @@ class PathBlock:
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         state, moment, stretch = self._state(params)
-        siblings, unit_weights = self._siblings, weights * self._copies
+        siblings, unit_weights = (
+            self._siblings,
+            weights if self._copies is _ALONE else weights * self._copies,
+        )
         weights = unit_weights
         if siblings.several:
             values, share = siblings.mix(state.log_w() + moment.value)
             weights = share * siblings.spread(unit_weights)
         value, gradient, hessian, _ = state.combine(weights, weights * moment.by_a)
         value += float(moment.value @ weights)
-        if self._frailty is not None or siblings.several:
-            slopes = state.cumulative_slopes()
+        slopes = state.cumulative_slopes() if siblings.several else None
         if self._frailty is not None:
-            hessian += (slopes * (weights * moment.by_a_a)) @ slopes.T
-            hessian[-1] = hessian[:, -1] = stretch * (slopes @ (weights * moment.by_a_theta))
+            square, cross = state.products_of_slopes(
+                weights * moment.by_a_a, weights * moment.by_a_theta
+            )
+            hessian += square
+            hessian[-1] = hessian[:, -1] = stretch * cross
             gradient[-1] = stretch * (moment.by_theta @ weights)
             hessian[-1, -1] = stretch**2 * (moment.by_theta_theta @ weights) + gradient[-1]
-        if siblings.several:
+        if slopes is not None:
             scores = self._path_scores(state, moment, stretch, slopes)
             hessian += siblings.scatter(scores, share, weights)
             value = float(values @ unit_weights)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from semicompreg._products import inner_products
 from semicompreg._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._timing import Timing
@@ -94,11 +95,13 @@ class Proportional:
 
         def evaluate(params: Floats) -> Derivatives:
             x = covariates()
-            linear = np.dot(params[k:], x) + offset
+            linear = params[k] * x[0] if len(x) == 1 else np.dot(params[k:], x)
+            if self._offset is not None:
+                linear += offset
             # Under separation the risks overflow as the baseline underflows. So it takes a share.
             shift = max(linear.max(initial=0.0) - 100, 0.0)
             base = baseline(params[:k] + shift * self._baseline.level)
-            risk = np.exp(linear - shift if shift else linear)
+            risk = np.exp(linear - shift if shift else linear, out=linear)
             value = risk * base.value
             jacobian = np.empty((self.size, len(value)))
             np.multiply(base.jacobian, risk, out=jacobian[:k])
@@ -107,7 +110,7 @@ class Proportional:
             def curvature(weights: Floats) -> Floats:
                 out = np.empty((self.size, self.size))
                 out[:k, :k] = base.curvature(weights * risk)
-                out[:, k:] = jacobian @ (x * weights).T
+                out[:, k:] = inner_products(jacobian, x * weights)
                 out[k:, :k] = out[:k, k:].T
                 return out
 

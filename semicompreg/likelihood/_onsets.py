@@ -49,18 +49,20 @@ def cut_into_panels(lower: Floats, upper: Floats, breaks: Floats) -> tuple[Ints,
 
 
 def onset_rule(
-    lower: Floats, upper: Floats, breaks: Floats, poles: tuple[Floats, Floats], level: int
+    lower: Floats, upper: Floats, breaks: Floats, poles: tuple[Floats, Floats], level: Ints
 ) -> Onsets:
     """``poles`` are the singular points below and above each interval; infinite where none is.
 
-    Each ``level`` doubles the nodes.
+    Each interval has its own ``level``, and each level doubles the nodes.
     """
     owner, left, right = cut_into_panels(lower, upper, breaks)
     room = np.minimum(left - poles[0][owner], poles[1][owner] - right)
     singular = room < _CLEARANCE * (right - left)
-    rules = unit_rule(ORDER * 2**level), unit_rule(4 + min(level, 2), 0.25 / 2**level)
-    parts = []
-    for chosen, (x, rest, weights) in zip((~singular, singular), rules, strict=True):
+    kinds, parts = 2 * level[owner] + singular, []
+    for kind in np.flatnonzero(np.bincount(kinds)).tolist() or [0]:
+        chosen, (finer, crowded) = kinds == kind, divmod(kind, 2)
+        rule = (4 + min(finer, 2), 0.25 / 2**finer) if crowded else (ORDER * 2**finer,)
+        x, rest, weights = unit_rule(*rule)
         subject, width = owner[chosen], (right - left)[chosen, None]
         time = np.minimum(left[chosen, None] + width * x, right[chosen, None])
         to_end = (upper[subject] - right[chosen])[:, None] + width * rest

@@ -52,6 +52,8 @@ class Paths:
     def split(self, size: int) -> list[Self]:
         """Blocks of about ``size`` paths, cut between units."""
         total = len(self.unit)
+        if 0 < total <= 1.25 * size:
+            return [self]
         even = np.linspace(0, total, -(-total // size) + 1).astype(int)[:-1]
         cuts = np.append(np.unique(np.searchsorted(self.unit, self.unit[even])), total)
         return [self._between(cuts[j], cuts[j + 1]) for j in range(len(cuts) - 1)]
@@ -145,6 +147,14 @@ class Link:
         if isinstance(self._owner, slice):
             return values[..., self._owner]
         return values.take(self._owner, axis=-1)
+
+    def totals(self, values: Floats, owners: int) -> Floats:
+        """Each owner's sum. Where each has one item, that is the same array."""
+        if self.starts is None and values.shape[-1] == owners:
+            return values
+        totals = np.zeros((*values.shape[:-1], owners))
+        self.add(totals, values)
+        return totals
 
     def add(self, totals: Floats, values: Floats) -> None:
         """Add the items' values to their owners' totals, along the last axis."""

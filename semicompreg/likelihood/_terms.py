@@ -1,13 +1,19 @@
 """The hazards at the events of some paths, and over their spells."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._products import inner_products
 from semicompreg._types import Derivatives, Evaluator, Floats, Ints, Quadratic
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Link, Paths
+
+#: Some parameters, and the derivatives in them on each path.
+_Slopes = tuple[slice | Ints, Floats]
+_FEW_PARTS = 5
 
 
 class _Term(NamedTuple):
@@ -20,7 +26,12 @@ class _Term(NamedTuple):
 
 def square(places: slice | Ints) -> tuple[slice | Ints, ...]:
     """The block of a Hessian that belongs to these parameters."""
-    return (places, places) if isinstance(places, slice) else np.ix_(places, places)
+    return _block(places, places)
+
+
+def _block(rows: slice | Ints, columns: slice | Ints) -> tuple[slice | Ints, ...]:
+    plain = isinstance(rows, slice) or isinstance(columns, slice)
+    return (rows, columns) if plain else np.ix_(rows, columns)  # type: ignore[arg-type]
 
 
 class Terms:
@@ -34,6 +45,15 @@ class Terms:
                 self.events.append(_Term(params, Link(events.path), intensity.at(*events[1:])))
             if len(spells.path):
                 self.spells.append(_Term(params, Link(spells.path), intensity.over(*spells[1:])))
+        self._paths = [spells.path for spells in paths.spells if len(spells.path)]
+
+    @cached_property
+    def rare(self) -> tuple[Ints, dict[int, Link]]:
+        """Some terms have spells on few paths: those paths, and each such term's link to them."""
+        terms = [j for j, own in enumerate(self._paths) if 2 * len(own) <= len(self.count)]
+        touched = np.concatenate([np.empty(0, dtype=int), *(self._paths[j] for j in terms)])
+        paths = np.flatnonzero(np.bincount(touched))
+        return paths, {j: Link(np.searchsorted(paths, self._paths[j])) for j in terms}
 
 
 class Evaluated:
@@ -43,6 +63,7 @@ class Evaluated:
         self._events = [(term, term.evaluate(params[term.params])) for term in terms.events]
         self._spells = [(term, term.evaluate(params[term.params])) for term in terms.spells]
         self._log_weight, self._shape = terms.log_weight, (len(params), len(terms.count))
+        self._terms = terms
         #: A.
         self.cumulative = self._values(self._spells)
 
@@ -70,6 +91,25 @@ class Evaluated:
     def cumulative_slopes(self) -> Floats:
         return self._slopes(self._spells)
 
+    def products_of_slopes(self, squares: Floats, crosses: Floats) -> tuple[Floats, Floats]:
+        """With S the gradients of A: S diag(squares) S', and S crosses.
+
+        Few people are ever ill, so much of S would be zeros. They are left out.
+        """
+        (size, count), (paths, links) = self._shape, self._terms.rare
+        product, cross, common, rare = np.zeros((size, size)), np.zeros(size), [], []
+        for j, (term, part) in enumerate(self._spells):
+            cross[term.params] += part.jacobian @ term.paths.spread(crosses)
+            if j in links:
+                rare.append((term.params, links[j].totals(part.jacobian, len(paths))))
+            else:
+                common.append((term.params, term.paths.totals(part.jacobian, count)))
+        _add_products(product, common, squares, [])
+        if rare:
+            others = [(places, slopes.take(paths, axis=1)) for places, slopes in common]
+            _add_products(product, rare, squares[paths], others)
+        return product, cross
+
     def combine(self, of_log_w: Floats, of_cumulative: Floats) -> Quadratic:
         """The derivatives of a weighted sum of log w and A. The value is that of log w alone."""
         size = self._shape[0]
@@ -82,6 +122,24 @@ class Evaluated:
                 gradient[term.params] += part.jacobian @ inner
                 hessian[square(term.params)] += part.curvature(inner)
         return Quadratic(float(value), gradient, hessian)
+
+
+def _add_products(
+    total: Floats, parts: list[_Slopes], weights: Floats, others: list[_Slopes]
+) -> None:
+    """Of each pair of the parts, and of each part with each of the others, both ways round."""
+    if len(parts) > _FEW_PARTS:  # a product for each pair would take longer than the copying
+        whole = np.zeros((len(total), len(weights)))
+        for places, slopes in parts:
+            whole[places] += slopes
+        parts = [(slice(0, len(total)), whole)]
+    for j, (places, slopes) in enumerate(parts):
+        weighted = slopes * weights
+        total[square(places)] += inner_products(weighted, slopes)
+        for theirs, other in [*parts[:j], *others]:
+            between = inner_products(weighted, other)
+            total[_block(places, theirs)] += between
+            total[_block(theirs, places)] += between.T
 
 
 class Siblings:
@@ -105,8 +163,7 @@ class Siblings:
         The Hessian of a log of a sum is the mean of the terms' Hessians, plus this.
         """
         scores -= self.spread(self.sum(scores * share))
-        scores *= np.sqrt(weights)
-        return scores @ scores.T
+        return inner_products(scores * weights, scores)
 
     def mix(self, values: Floats) -> tuple[Floats, Floats]:
         """The logarithm of each unit's sum of exp(values), and each path's share of that sum."""

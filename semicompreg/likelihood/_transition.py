@@ -7,18 +7,16 @@ from typing import Self
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import logsumexp
 
 from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Ints, Mask, Saved
-from semicompreg.data.formula._covariates import Part
+from semicompreg._types import Floats, Ints, Saved
 from semicompreg.data.formula._joined_design import AnyDesign, design_from_state
-from semicompreg.data.formula._rank import Whitening, whiten, whiten_beside
-from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, make_baseline
+from semicompreg.data.formula._rank import Moments, Whitening, whiten, whiten_beside
+from semicompreg.hazards._base import Baseline, Hazard, Window, make_baseline
 from semicompreg.hazards._stratified import Borrowed, Stratified
 from semicompreg.hazards._timing import Timing, place_timing
 from semicompreg.likelihood._equation import Equation
-from semicompreg.likelihood._paths import Events, Spells
+from semicompreg.likelihood._tally import Tally, observed
 
 
 @dataclass(frozen=True)
@@ -48,67 +46,49 @@ class Transition(Equation):
         name: str,
         route: str,
         baseline: Baseline,
-        part: Part,
-        spells: Spells,
-        events: Events,
-        counts: Floats,
-        person: Ints,
+        design: AnyDesign,
+        tally: Tally,
         empty_cells: bool = False,
-        unseen: Mask | bool = False,
-        sharing: Sequence[tuple[Spells, Events]] = (),
+        sharing: Sequence[Tally] = (),
     ) -> Self:
-        """From the spells and events that were observed after entry.
+        """``empty_cells`` admits cuts beyond the data and, without covariates, no events at all.
 
-        Rows with one ``person`` count once among those at risk.
-        ``empty_cells`` admits cuts beyond the data and, without covariates, no events at all.
-        ``unseen`` marks further rows that may have been at risk. The baseline is placed on the
-        spells and events of any transitions ``sharing`` it as well.
+        The baseline is placed on the events of any transitions ``sharing`` it as well.
         """
-        title = f"{name} ({route})"
+        title, moments = f"{name} ({route})", tally.moments
         banded = empty_cells and (
             baseline._name == "exponential" or isinstance(getattr(baseline, "cuts", 0), tuple)
         )
-        at_risk, people = np.zeros(len(counts), dtype=bool), np.zeros(len(counts))
-        at_risk[spells.row] = at_risk[events.row] = True
-        people[person[at_risk]] = counts[at_risk]
-        if not len(events.time) and not (banded and not part.matrix.shape[1]):
+        if not len(tally.times) and not (banded and not design.width):
             raise DataError(
-                f"{title} has no events among the {people.sum():,.0f} "
+                f"{title} has no events among the {tally.at_risk:,.0f} "
                 "at risk, so its hazard cannot be estimated. Check how the events are coded; if it "
                 "never occurs, a model with fewer transitions fits these data."
             )
-        times, window = _observed(name, [(spells, events)], counts)
-        pooled, window = (
-            _observed(name, [(spells, events), *sharing], counts) if sharing else (times, window)
-        )
+        times, window = observed(name, [tally])
+        pooled, window = observed(name, [tally, *sharing]) if sharing else (times, window)
         try:
             baseline = baseline if banded else baseline._place(pooled, window)
         except DataError as error:
             raise DataError(f"In the baseline of {title}, {error}") from None
-        exposure = float(counts[spells.row] @ (spells.stop - spells.start))
-        possible = at_risk | unseen
-        matrix = part.matrix if possible.all() or not possible.any() else part.matrix[possible]
-        design, width = part.design, len(part.design.names)
         try:
-            timing = place_timing(design.timed, design.terms, matrix, times, window)
+            timing = place_timing(design.timed, design.terms, moments, times, window)
         except DataError as error:
             raise DataError(f"In {title}, {error}") from None
-        offset = None
-        if "offset" in design.specials:
-            offset = float(logsumexp(matrix[:, width]) - np.log(len(matrix)))
+        events = float(tally.counts.sum())
         return cls(
             name,
             route,
             baseline,
             window,
             design,
-            _whiten(matrix[:, :width], design, timing, times.counts.sum() / exposure),
-            float(times.counts.sum()),
-            float(people.sum()),
-            exposure,
+            _whiten(moments, design, timing, events / (tally.exposure or 1.0)),
+            events,
+            tally.at_risk,
+            tally.exposure,
             timing,
             design.strata,
-            offset,
+            tally.offset - float(np.log(moments.rows)) if "offset" in design.specials else None,
         )
 
     @cached_property
@@ -170,7 +150,7 @@ class Transition(Equation):
     def whitened(self, matrix: Floats) -> Floats:
         """The working covariates, as columns x rows. Those that change with time are at 0."""
         centre, rotation = self.whitening[:2]
-        working = rotation.T @ (matrix[:, : len(centre)] - centre).T
+        working = rotation.T @ (matrix[:, : len(centre)].T - centre[:, None])
         working[self.timing.columns] = 0.0
         return working
 
@@ -202,31 +182,20 @@ class Transition(Equation):
         return cls(**{**state, **rebuilt})
 
 
-def _observed(
-    name: str, seen: Sequence[tuple[Spells, Events]], counts: Floats
-) -> tuple[EventTimes, Window]:
-    own = [(events.time, counts[events.row]) for _, events in seen]
-    times = EventTimes(name, *map(np.concatenate, zip(*own, strict=True)))
-    typical = np.exp(np.log(times.times) @ times.counts / max(times.counts.sum(), 1))
-    last = max(spells.stop.max(initial=0.0) for spells, _ in seen)
-    first = min(spells.start.min(initial=last) for spells, _ in seen)
-    return times, Window(float(first), float(last), float(typical))
-
-
-def _whiten(matrix: Floats, design: AnyDesign, timing: Timing, rate: float) -> Whitening:
+def _whiten(moments: Moments, design: AnyDesign, timing: Timing, rate: float) -> Whitening:
     """Additive columns have no intercept to take their mean, and are scaled to a typical hazard."""
-    n_added = design.n_added
+    n_added, columns = design.n_added, np.arange(len(moments.centre))
     if extra := len(timing.columns):
-        own = whiten_beside(matrix[:, :-extra], design.smooth_terms)
+        own = whiten_beside(moments.take(columns[:-extra]), design.smooth_terms)
         centre, rotation, constant, collinear = (np.pad(part, (0, extra)) for part in own)
         for term in timing.terms:
             centre[term.columns] = np.kron(term.centre, centre[term.main])
         timing.complete(rotation)
         return Whitening(centre, rotation, constant, collinear)
     if not n_added:
-        return whiten_beside(matrix, design.smooth_terms)
-    product, added = whiten_beside(matrix[:, :-n_added], design.smooth_terms), matrix[:, -n_added:]
-    about_zero = whiten(np.vstack([added, -added]))
+        return whiten_beside(moments, design.smooth_terms)
+    product = whiten_beside(moments.take(columns[:-n_added]), design.smooth_terms)
+    about_zero = whiten(moments.take(columns[-n_added:]).about_zero())
     return Whitening(
         np.append(product.centre, np.zeros(n_added)),
         block_diag(product.rotation, about_zero.rotation * rate),

@@ -138,6 +138,8 @@ def free_directions(held: Floats) -> Floats:
     """An orthonormal basis, as columns, of the moves that leave ``held @ x`` as it is."""
     if not len(held):
         return np.eye(held.shape[1])
+    if len(held) == 1 and np.count_nonzero(held) == 1:
+        return np.eye(held.shape[1])[:, held[0] == 0]
     return null_space(held / np.linalg.norm(held, axis=1, keepdims=True), _PARALLEL)
 
 

@@ -52,7 +52,8 @@ class _Point(NamedTuple):
 
 def is_finite(point: Quadratic) -> bool:
     """Whether the value has digits to trust, and there is room to square the derivatives."""
-    return point.noise < 1e-4 and all((np.abs(part) < 1e100).all() for part in point)
+    largest = (np.abs(part).max(initial=0.0) for part in point[1:3])
+    return bool(point.noise < 1e-4 and all(own < 1e100 for own in (abs(point.value), *largest)))
 
 
 def maximize(
@@ -65,12 +66,14 @@ def maximize(
     fixed: Floats | None = None,
     callback: Callable[[Floats], None] | None = None,
     polish: bool = True,
+    settled: float = 0.0,
 ) -> Maximum:
     """Maximise from a feasible start, keeping ``fixed @ x`` as it is.
 
     The search has converged when a full Newton step would gain less than ``tolerance``, or than
     rounding can hide, and the function curves upwards in no free direction. With ``polish`` it then
-    takes that step, and looks for flat directions.
+    takes that step, and looks for flat directions. It has also converged once that step is shorter
+    than ``settled``, and then takes it on trust: the error is of the order of its square.
     """
     fixed = np.empty((0, len(start))) if fixed is None else fixed
     iterations, evaluations, converged = 0, 0, False
@@ -98,7 +101,8 @@ def maximize(
         least = max(tolerance, 20 * here.at.noise)
         step = here.step(_MAX_RADIUS)
         gain = _gain(here.at, step)
-        if abs(gain) <= least:
+        short = np.linalg.norm(step) < settled
+        if abs(gain) <= least or short:
             escape = _escape(here, least)
             converged = escape is None
             if escape is not None:
@@ -108,9 +112,10 @@ def maximize(
         if np.linalg.norm(step) > radius or (gain < 0 and not converged):
             step = here.step(radius)
         gain, length = abs(_gain(here.at, step)), float(np.linalg.norm(step))
-        if length < (_NEGLIGIBLE_STEP if converged else 1e-300):
+        if length < (max(_NEGLIGIBLE_STEP, settled) if converged else 1e-300):
             last = here.local.follow(here.x + step, fixed)
-            previous = here = here if last is None else here._replace(x=last)
+            at = here.at._replace(value=here.at.value + _gain(here.at, step))
+            previous = here = here if last is None else here._replace(x=last, at=at)
             break
         trial = visit(here.local.follow(here.x + step, fixed))
         ratio = _ratio(here, trial, gain, least)

@@ -29,7 +29,8 @@ for request in (
         baseline=Piecewise(np.arange(1, 20)),
     ),
     lambda: IllnessDeath.from_formula(
-        "Surv3Interval(0 * a, a, g % 3 > 0, b, g % 2) ~ 1", data, baseline={"h1": Piecewise(200)}
+        "Surv3Interval(0 * a, a, g % 3 > 0, b, g % 2) ~ 1", data, baseline={"h1": Piecewise(200)},
+        interval_method="weighted",
     ),
 ):
     try:

@@ -14,7 +14,7 @@ from semicompreg._types import Floats, Frame, Mask, Saved
 from semicompreg.data.formula._design import Design, encode, with_specials
 from semicompreg.data.formula._engines import parse
 from semicompreg.data.formula._factors import Factors, Value
-from semicompreg.data.formula._rank import refuse_constant_within, refuse_dependent
+from semicompreg.data.formula._rank import Moments, refuse_constant_within, refuse_dependent
 from semicompreg.data.formula._specials import ONSET, read_timing, specials_in, unwrap_tv
 from semicompreg.data.formula._variables import gather, missing_by_column, tidy_all
 from semicompreg.data.frames._columns import to_numpy_dtype
@@ -23,6 +23,8 @@ from semicompreg.data.frames._table import Table, is_frame
 from semicompreg.data.frames._text import Names, look_alikes
 
 MAX_COLUMNS = 1000
+#: From version 3, pandas itself copies a shared column when the user writes to it.
+_COPIES = int(pd.__version__.partition(".")[0]) < 3
 
 
 class Part(NamedTuple):
@@ -145,7 +147,7 @@ class Covariates:
             self._timed,
             self._onsets,
         )
-        refuse_dependent(encoded.matrix, encoded.names, design.smooth_terms)
+        refuse_dependent(Moments.of(encoded.matrix), encoded.names, design.smooth_terms)
         if design.strata:
             refuse_constant_within(encoded.matrix, encoded.names, matrix[:, -1].astype(int))
         columns, index, known = self._kept, self._rows, self._known[self._keep]
@@ -155,7 +157,9 @@ class Covariates:
                 columns[ONSET] = pd.Series(self.onsets[self._keep]).fillna(self._onsets[0])
             index, matrix = self._index[self._keep], matrix[np.cumsum(known) - 1]
             matrix[~known] = np.nan
-        frame = pd.DataFrame({name: c.array for name, c in columns.items()}, index, copy=True)
+        frame = pd.DataFrame(
+            {n: c.set_axis(index) for n, c in columns.items()}, index, copy=_COPIES
+        )
         return Part(design, frame, matrix)
 
     def _warn_of_look_alikes(self) -> None:

@@ -154,6 +154,13 @@ class Formulaic(Engine):
         return np.column_stack([np.asarray(c, dtype=float) for c in as_columns(value).values()])
 
     def encode(self, values: Mapping[str, object], rows: int) -> Encoded:
+        names = [str(term) for term in self._terms]
+        vectors = [values.get(name) for name in names]
+        if len(names) == len(self.terms) and all(
+            type(own) is np.ndarray and own.ndim == 1 for own in vectors
+        ):
+            # Plain numbers need no coding, and are then copied once and not three times.
+            return Encoded(np.array(vectors).T, names, {name: [j] for j, name in enumerate(names)})
         context = dict(values)
         for name, value in values.items():
             if isinstance(value, Marked):

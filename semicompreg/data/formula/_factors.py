@@ -29,7 +29,9 @@ class Value(NamedTuple):
 
     @property
     def missing(self) -> Mask:
-        return np.isnan(self.numbers.sum(axis=1))
+        return np.isnan(
+            self.numbers[:, 0] if self.numbers.shape[1] == 1 else self.numbers.sum(axis=1)
+        )
 
     @property
     def width(self) -> int:
@@ -67,7 +69,8 @@ class Factors:
         series = as_series(data, name).set_axis(index)
         if levels is not None or isinstance(value, Marked) or self._is_categorical(series):
             return _categorical(marked._replace(data=series), name, levels)
-        numbers = _finite(read_numbers(series, name, notes)[:, None], name, index)
+        numbers = series.to_numpy() if series.dtype == float else read_numbers(series, name, notes)
+        numbers = _finite(numbers[:, None], name, index)
         return Value(numbers[:, 0], numbers, None)
 
     def _run(self, name: str, columns: Mapping[str, pd.Series], memory: Saved) -> object:
@@ -96,7 +99,8 @@ class Factors:
 
 def _finite(numbers: Floats, name: str, index: pd.Index) -> Floats:
     cure = "Correct these values, or choose a transform that is finite for them."
-    refuse_rows(np.isinf(numbers).sum(axis=1) > 0, index, f"{name} is infinite", cure)
+    if (infinite := np.isinf(numbers)).any():
+        refuse_rows(infinite.sum(axis=1) > 0, index, f"{name} is infinite", cure)
     return numbers
 
 

@@ -1,6 +1,6 @@
 """Finding constant and collinear columns, and making a design orthonormal."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from semicompreg.data.frames._rows import counted
 _COLLINEAR = 1e-12
 #: A column is constant if its spread is below this share of its size.
 _CONSTANT = 1e-13
+_ROWS = 20_000
 
 
 class Whitening(NamedTuple):
@@ -24,16 +25,87 @@ class Whitening(NamedTuple):
     collinear: Mask
 
 
-def whiten(matrix: Floats) -> Whitening:
-    columns = np.array(matrix.T, order="C")
-    centre = columns.mean(axis=1)
-    columns -= centre[:, None]
-    spread = np.abs(columns).max(axis=1, initial=0.0)
-    constant = spread <= _CONSTANT * np.abs(centre)
-    spread[constant] = np.where(centre == 0, 1.0, np.abs(centre))[constant]
-    columns /= spread[:, None]
-    columns[constant] = 0.0
-    covariance = columns @ columns.T / len(matrix)
+class Moments(NamedTuple):
+    """All that scaling a design, and finding its rank, need of its rows."""
+
+    rows: int
+    centre: Floats
+    lowest: Floats
+    highest: Floats
+    #: Products about the centre, with each column over its ``spread`` so that none overflows.
+    products: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats, rows: Mask | None = None) -> "Moments":
+        """Block by block, so that no copy of the design is made."""
+        parts = []
+        for first in range(0, len(matrix), _ROWS):
+            block = matrix[first : first + _ROWS]
+            columns = np.array(
+                (block if rows is None else block[rows[first : first + _ROWS]]).T, order="C"
+            )
+            if columns.shape[1]:
+                own = cls(
+                    columns.shape[1],
+                    columns.mean(axis=1),
+                    columns.min(axis=1),
+                    columns.max(axis=1),
+                    np.empty(0),
+                )
+                columns -= own.centre[:, None]
+                columns /= own.spread[:, None]
+                parts.append(own._replace(products=columns @ columns.T))
+        return cls.merged(parts, matrix.shape[1])
+
+    @classmethod
+    def merged(cls, parts: Sequence["Moments"], width: int) -> "Moments":
+        parts = [own for own in parts if own.rows]
+        if len(parts) < 2:
+            none = np.zeros(width)
+            return parts[0] if parts else cls(0, none, none, none, np.outer(none, none))
+        counts, centres, lows, highs, _ = (np.array(own) for own in zip(*parts, strict=True))
+        centre, products = counts / counts.sum() @ centres, np.zeros((width, width))
+        whole = cls(int(counts.sum()), centre, lows.min(axis=0), highs.max(axis=0), products)
+        for own in parts:
+            ratio, shift = own.spread / whole.spread, (own.centre - centre) / whole.spread
+            products += own.products * np.outer(ratio, ratio) + own.rows * np.outer(shift, shift)
+        return whole
+
+    @property
+    def reach(self) -> Floats:
+        return np.maximum(self.highest - self.centre, self.centre - self.lowest)
+
+    @property
+    def constant(self) -> Mask:
+        return self.highest - self.lowest <= 2 * _CONSTANT * np.abs(self.centre)
+
+    @property
+    def spread(self) -> Floats:
+        return np.where(
+            self.constant, np.where(self.centre == 0, 1.0, np.abs(self.centre)), self.reach
+        )
+
+    @property
+    def deviations(self) -> Floats:
+        return self.spread * np.sqrt(np.diag(self.products) / max(self.rows, 1))
+
+    def take(self, columns: Ints | Sequence[int]) -> "Moments":
+        own = np.asarray(columns, dtype=int)
+        ends = self.lowest[own], self.highest[own]
+        return Moments(self.rows, self.centre[own], *ends, self.products[np.ix_(own, own)])
+
+    def about_zero(self) -> "Moments":
+        """Those of the rows and of their negatives."""
+        mirrored = Moments(self.rows, -self.centre, -self.highest, -self.lowest, self.products)
+        return Moments.merged([self, mirrored], len(self.centre))
+
+
+def whiten(rows: Floats | Moments) -> Whitening:
+    moments = rows if isinstance(rows, Moments) else Moments.of(rows)
+    centre, constant, spread = moments.centre, moments.constant, moments.spread
+    covariance = np.where(
+        constant | constant[:, None], 0.0, moments.products / max(moments.rows, 1)
+    )
     covariance[constant, constant] = 1.0
     sd = np.sqrt(np.diag(covariance))
     variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
@@ -44,30 +116,31 @@ def whiten(matrix: Floats) -> Whitening:
     return Whitening(centre, rotation / (sd * spread)[:, None], constant, collinear)
 
 
-def whiten_beside(matrix: Floats, smooth_terms: Mapping[str, list[int]]) -> Whitening:
+def whiten_beside(moments: Moments, smooth_terms: Mapping[str, list[int]]) -> Whitening:
     """Penalised columns are only centred and scaled, since the penalty tells them apart."""
-    plain = np.setdiff1d(range(matrix.shape[1]), [j for own in smooth_terms.values() for j in own])
-    if len(plain) == matrix.shape[1]:
-        return whiten(matrix)
-    own, size = whiten(matrix[:, plain]), matrix.shape[1]
+    if not smooth_terms:
+        return whiten(moments)
+    size = len(moments.centre)
+    plain = np.setdiff1d(range(size), [j for own in smooth_terms.values() for j in own])
+    own = whiten(moments.take(plain))
     rotation, flags = np.zeros((size, size)), np.zeros((2, size), dtype=bool)
     rotation[np.ix_(plain, plain)], flags[:, plain] = own.rotation, own[2:]
     for columns in smooth_terms.values():
-        rotation[columns, columns] = 1 / (matrix[:, columns].std(axis=0).max() or 1.0)
-    return Whitening(matrix.mean(axis=0), rotation, *flags)
+        rotation[columns, columns] = 1 / (moments.deviations[columns].max() or 1.0)
+    return Whitening(moments.centre, rotation, *flags)
 
 
 def refuse_dependent(
-    matrix: Floats, names: list[str], smooth_terms: Mapping[str, list[int]]
+    moments: Moments, names: list[str], smooth_terms: Mapping[str, list[int]]
 ) -> None:
-    overflowed = ~np.isfinite(matrix.sum(axis=0))
+    overflowed = ~np.isfinite(moments.centre * moments.rows)
     if overflowed.any():
         raise DataError(f"{_pick(names, overflowed)} is too large to compute. Rescale it.")
-    whitening = whiten_beside(matrix, smooth_terms)
+    whitening = whiten_beside(moments, smooth_terms)
     problem = describe_dependence(whitening, names, np.ones(len(names), dtype=bool))
     if problem:
         raise DataError(
-            f"{problem} in the {counted(len(matrix), 'row')} used. The baseline hazard is the "
+            f"{problem} in the {counted(moments.rows, 'row')} used. The baseline hazard is the "
             "intercept, so no constant is needed. Remove one of the columns named; if they are "
             "powers or products of one variable, centre it; give cr() constraints='center'."
             + " s(x) includes the straight line, so it needs no x beside it."

@@ -51,7 +51,8 @@ def cut_short(
     """The histories with follow-up ended at the illness or the loss where it has to be."""
     ends = np.zeros(len(index), dtype=bool)
     for cost, matrix in zip(costs, matrices, strict=True):
-        ends |= (cost == Cost.LATER_TIME) & lacking(matrix)
+        if (cost == Cost.LATER_TIME).any():
+            ends |= (cost == Cost.LATER_TIME) & lacking(matrix)
     if not ends.any():
         return seen, []
     time = np.where(ends, seen.last_healthy, seen.exit)

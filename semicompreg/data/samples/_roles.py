@@ -115,18 +115,23 @@ def find_roles(
 
     A copy or a transform under another name is found by its values.
     """
-    first = [frame for k, frame in enumerate(frames) if k not in starts]
-    fixed = {name: values for frame in first for name, values in _numbers(frame)}
+    read = {key: dict(_numbers(frame)) for key, frame in {id(f): f for f in frames}.items()}
+    first = [read[id(frame)] for k, frame in enumerate(frames) if k not in starts]
+    fixed = {name: values for numbers in first for name, values in numbers.items()}
+    following: dict[int, bool] = {}
     outcome: dict[str, None] = {}
     onset: dict[str, list[int]] = {}
     for k, frame in enumerate(frames):
-        numbers = dict(_numbers(frame))
+        numbers = read[id(frame)]
         for name in frame:
             values, start = numbers.get(name), starts.get(k)
             others = [] if name in fixed else [entry, *fixed.values()]
             if start and (name in start.variables or _tells(values, start.time, others)):
                 onset.setdefault(name, []).append(k)
-            elif name in named or any(_follows(values, own) for own in outcomes):
+                continue
+            if id(values) not in following:
+                following[id(values)] = any(_follows(values, own) for own in outcomes)
+            if name in named or following[id(values)]:
                 outcome[name] = None
     return Roles(list(outcome), onset, [])
 
@@ -146,8 +151,14 @@ def _numbers(frame: pd.DataFrame) -> Iterator[tuple[str, Floats]]:
     """Numbers as they are, and labels by their order."""
     for name, column in frame.items():
         if pd.api.types.is_numeric_dtype(column.dtype):
-            values = column.to_numpy(dtype=float, na_value=np.nan)
-            yield name, np.where(np.isinf(values), np.nan, values)
+            plain = column.dtype == float
+            values = column.to_numpy() if plain else column.to_numpy(dtype=float, na_value=np.nan)
+            yield (
+                name,
+                np.where(infinite, np.nan, values)
+                if (infinite := np.isinf(values)).any()
+                else values,
+            )
         else:
             codes = pd.factorize(column, sort=True)[0]
             yield name, np.where(codes < 0, np.nan, codes)
@@ -173,7 +184,7 @@ def _tells(values: Floats | None, time: Floats, fixed: list[Floats]) -> bool:
     """Whether the values follow the time, or add it to fixed covariates as an age at onset does."""
     if values is None or _follows(values, time):
         return values is not None
-    rows = np.flatnonzero(~np.isnan(values + time))[:500]
+    rows = np.flatnonzero(~np.isnan(values + time))[:500] if fixed else np.arange(0)
     others = [own[rows] for own in fixed if not np.isnan(own[rows]).any()]
     if not others or len(rows) < len(others) + 12:
         return False

@@ -61,7 +61,9 @@ def prepare_sample(
     )
     index = table.index[keep]
     matrices = [part.matrix[when_ill(keep)] for part in parts]
-    seen, shortened = cut_short(seen.take(keep), [cost[keep] for cost in costs], matrices, index)
+    if not keep.all():
+        seen, costs = seen.take(keep), [cost[keep] for cost in costs]
+    seen, shortened = cut_short(seen, costs, matrices, index)
     notes += shortened
     with naming_losses(notes):
         grouping = None if groups is None else Groups.of(groups[keep])

@@ -8,7 +8,7 @@ import numpy as np
 
 from semicompreg._types import Floats, Ints, Saved
 from semicompreg.base._scale import Scale
-from semicompreg.base._structure import Structure
+from semicompreg.base._structure import Level, Structure
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
@@ -90,7 +90,9 @@ class AdditiveScale(Scale):
             cast(Sequence[AdditiveTransition], transitions), law, self.frailty_mean
         )
 
-    def problem(self, setup: Setup[Transition], structure: Structure, level: int) -> Problem:
+    def problem(
+        self, setup: Setup[Transition], structure: Structure, level: Level, kept: float = 0
+    ) -> Problem:
         sample, own = setup.rows, cast(AdditiveCoordinates, setup.coordinates)
         families = floors(own, sample.matrices)
         paths = structure.paths(setup, np.arange(len(sample.rows)), False, level).observed

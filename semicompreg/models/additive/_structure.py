@@ -1,6 +1,7 @@
 """The illness-death structure, where the frailty adds and the onsets are exact."""
 
 from semicompreg._types import Ints
+from semicompreg.base._structure import Level
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._setup import Setup
 from semicompreg.likelihood._paths import PathSets
@@ -17,8 +18,12 @@ class AdditiveStructure(IllnessDeathStructure):
     allows_paths = False
     default_baseline = "piecewise"
 
+    @property
+    def is_separable(self) -> bool:
+        return False
+
     def paths(
-        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: int
+        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
         """They run from entry. The frailty's part before then is in closed form."""
         return super().paths(setup, rows, False, level)

@@ -4,7 +4,7 @@ The transitions are h1, h2 and h3, and with drop-out h4 (healthy to lost) and h5
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +38,8 @@ class IllnessDeathPaths:
     #: Needed, for their knots and singularities, only where some onset is unseen.
     hazards: Sequence[Transition] = ()
     weighted: bool = False
-    level: int = 0
+    #: How many times each history's quadrature has been made finer.
+    level: Ints = field(default_factory=lambda: np.empty(0, dtype=int))
     #: Whether h3 has onset() among its covariates.
     uses_onset: bool = False
     #: Where covariates change, ``rows`` are the subjects of these, and the design has their rows.
@@ -95,7 +96,7 @@ class IllnessDeathPaths:
             vague[points.subject] = False
         which = np.flatnonzero(vague)
         bounds = seen.last_healthy[subjects[which]], upper[which], end[which]
-        nodes = self._nodes(self.rows[subjects[which]], *bounds)
+        nodes = self._nodes(subjects[which], *bounds)
         parts.append(nodes._replace(subject=which[nodes.subject]))
         who, time, to_end, log_weight = (
             np.concatenate(column) for column in zip(*parts, strict=True)
@@ -113,29 +114,33 @@ class IllnessDeathPaths:
     def _breaks(self) -> Floats:
         return np.unique(np.concatenate([hazard.breaks for hazard in self._on_time]))
 
-    def count_nodes(self) -> int:
-        """Roughly how many the first rule has, found without making them."""
-        seen = self.seen.take(self.seen.vague)
+    def count_nodes(self) -> Ints:
+        """Roughly how many each history has, found without making them. All must be vague."""
+        seen = self.seen
         ends = np.array([seen.last_healthy, seen.onset])
-        panels = 1 + np.diff(np.searchsorted(self._breaks, ends), axis=0)
+        panels = 1 + np.diff(np.searchsorted(self._breaks, ends), axis=0)[0]
         if not self.markov:
-            panels -= np.diff(np.searchsorted(self.hazards[2].breaks, seen.exit - ends), axis=0)
+            panels -= np.diff(np.searchsorted(self.hazards[2].breaks, seen.exit - ends), axis=0)[0]
         if self.periods is not None:
-            rows = self.rows[self.seen.vague]
-            panels += self.periods.at(rows, ends[1]) - self.periods.after(rows, ends[0])
-        return ORDER * int(panels.sum())
-
-    def _nodes(self, rows: Ints, lower: Floats, upper: Floats, end: Floats) -> Onsets:
-        """A change of the covariates is a break. To h3's own clock it is also like the end."""
-        if self.periods is None:
-            return self._rule(lower, upper, end[:, None])
-        owner, period, start, stop = self.periods.cut(rows, lower, upper)
-        piece, time, to_stop, weight = self._rule(
-            start, stop, self.periods.later_ends(period, end[owner])
+            panels += self.periods.at(self.rows, ends[1]) - self.periods.after(self.rows, ends[0])
+        # A rule that meets a singularity has more.
+        on_time, after = any(own.singular for own in self._on_time), self.hazards[2].singular
+        crowded = (on_time & (ends[0] == 0)) | (
+            (after and not self.markov) & (ends[1] == seen.exit)
         )
+        return ORDER * (panels + 2 * crowded) * 2**self.level
+
+    def _nodes(self, subjects: Ints, lower: Floats, upper: Floats, end: Floats) -> Onsets:
+        """A change of the covariates is a break. To h3's own clock it is also like the end."""
+        level = self.level[subjects]
+        if self.periods is None:
+            return self._rule(lower, upper, end[:, None], level)
+        owner, period, start, stop = self.periods.cut(self.rows[subjects], lower, upper)
+        ends = self.periods.later_ends(period, end[owner])
+        piece, time, to_stop, weight = self._rule(start, stop, ends, level[owner])
         return Onsets(owner[piece], time, (upper[owner] - stop)[piece] + to_stop, weight)
 
-    def _rule(self, lower: Floats, upper: Floats, ends: Floats) -> Onsets:
+    def _rule(self, lower: Floats, upper: Floats, ends: Floats, level: Ints) -> Onsets:
         after, on_time, size = self.hazards[2], self._on_time, len(lower)
         breaks = np.tile(self._breaks, (size, 1))
         if not self.markov:
@@ -143,7 +148,7 @@ class IllnessDeathPaths:
         below = 0.0 if any(hazard.singular for hazard in on_time) else -np.inf
         above = 0.0 if after.singular and not self.markov else np.inf
         poles = np.full(size, below), ends[:, 0] + above
-        return onset_rule(lower, upper, breaks, poles, self.level)
+        return onset_rule(lower, upper, breaks, poles, level)
 
     def _assemble(
         self, seen: Histories, courses: _Courses, start: Floats, end: Floats, complete: bool

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 from semicompreg._exceptions import DataWarning, Default, warn
+from semicompreg._machine import blockwise
 from semicompreg._types import FrailtyAt
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._scale import Scale
@@ -23,6 +24,7 @@ _GROUPS_AND_LATE_ENTRY = (
 )
 
 
+@blockwise()
 def prepare_method(
     inputs: Inputs,
     structure: IllnessDeathStructure,

@@ -9,7 +9,7 @@ import numpy as np
 
 from semicompreg._exceptions import DataWarning, check_choice, warn
 from semicompreg._types import Clock, Floats, FrailtyAt, Ints, Mask
-from semicompreg.base._structure import Loglike, Structure
+from semicompreg.base._structure import Level, Loglike, Structure
 from semicompreg.data.frames._rows import counted, refuse_rows
 from semicompreg.data.responses._histories import IMPUTED
 from semicompreg.data.samples._period_sample import PeriodSample
@@ -102,27 +102,35 @@ class IllnessDeathStructure(Structure):
         paths = IllnessDeathPaths(seen, rows, self.markov, dropout, periods=periods).known()
         return paths if periods is None else paths.by_row(len(sample.rows))
 
-    def builder(self, setup: Setup[Transition], rows: Ints, level: int) -> IllnessDeathPaths:
+    def builder(self, setup: Setup[Transition], rows: Ints, level: Level) -> IllnessDeathPaths:
         seen = setup.rows.people.histories
         return IllnessDeathPaths(
-            seen if setup.rows.groups is None else seen.take(rows),
+            seen.take(rows),
             rows,
             self.markov,
             self.has_losses,
             setup.transitions,
             self.interval_method == "weighted",
-            level,
+            np.full(len(rows), level) if isinstance(level, int) else level[rows],
             bool(setup.transitions[2].design.onsets),
             _periods(setup.rows),
         )
 
     def paths(
-        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: int
+        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
         return self.builder(setup, rows, level).build(with_frailty and self.from_origin)
 
-    def count_nodes(self, setup: Setup[Transition]) -> int:
-        return self.builder(setup, np.arange(len(setup.rows.people.rows)), 0).count_nodes()
+    @property
+    def is_separable(self) -> bool:
+        """The points of Kim et al. come from everyone's intervals."""
+        return self.interval_method != "weighted"
+
+    def nodes_of(self, setup: Setup[Transition], rows: Ints, level: Level) -> Ints:
+        nodes, vague = np.zeros(len(rows), dtype=int), setup.rows.people.histories.vague[rows]
+        if vague.any():
+            nodes[vague] = self.builder(setup, rows[vague], level).count_nodes()
+        return nodes
 
     def unseen_at_risk(self, sample: Sample, transition: str) -> Mask | bool:
         seen, periods = sample.histories, _periods(sample)
@@ -163,7 +171,7 @@ class IllnessDeathStructure(Structure):
         onset = np.full(len(paths.unit), np.nan)
         onset[paths.events[0].path] = paths.events[0].time
         return np.where(
-            np.isnan(onset[path]), sample.histories.as_if_exact().onset[row], onset[path]
+            np.isnan(onset[path]), sample.histories.take(row).as_if_exact().onset, onset[path]
         )
 
     def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from semicompreg._exceptions import suggest
 from semicompreg._types import Floats, Ints
-from semicompreg.base._structure import Loglike, Structure
+from semicompreg.base._structure import Level, Loglike, Structure
 from semicompreg.data.frames._text import Names, clean_label
 from semicompreg.data.responses._spell import SpellRows, state_label
 from semicompreg.data.samples._groups import Groups
@@ -109,12 +109,11 @@ class SpellStructure(Structure):
         return spell_paths(sample.histories, rows, rows, self.pairs, self.resets, False).observed
 
     def paths(
-        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: int
+        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
         sample, from_origin = setup.rows, with_frailty and self.from_origin
-        return spell_paths(
-            sample.histories, rows, sample.unit_of_row[rows], self.pairs, self.resets, from_origin
-        )
+        subject = np.cumsum(np.diff(sample.unit_of_row[rows], prepend=-1) > 0) - 1
+        return spell_paths(sample.histories, rows, subject, self.pairs, self.resets, from_origin)
 
     def entered(self, sample: Sample, k: int, paths: Paths, path: Ints, row: Ints) -> Floats:
         seen = sample.histories

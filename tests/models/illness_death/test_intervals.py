@@ -31,7 +31,7 @@ from semicompreg import (
     Surv3Interval,
     TieWarning,
 )
-from semicompreg.fitting import _limits
+from semicompreg.base import _hazard_method
 from semicompreg.likelihood import _onsets, _shared
 
 PAQUID = "Surv3Interval(e, l, r, dementia, t, death)"
@@ -197,7 +197,7 @@ def test_coarse_quadrature_is_refined_or_reported(monkeypatch):
     expected = build(clock="markov").fit()
     monkeypatch.setattr(_onsets, "ORDER", 1)
     assert_same_fit(build(clock="markov").fit(), expected, 1e-4)
-    monkeypatch.setattr(_limits, "_MAX_LEVEL", 0)
+    monkeypatch.setattr(_hazard_method, "MAX_LEVEL", 0)
     with pytest.warns(ConvergenceWarning, match="integrals over onset"):
         build(clock="markov").fit()
 

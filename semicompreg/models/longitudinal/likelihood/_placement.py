@@ -8,7 +8,7 @@ import pandas as pd
 from semicompreg._exceptions import DataError
 from semicompreg._plain import label
 from semicompreg._types import Floats, Ints
-from semicompreg.data.formula._rank import describe_dependence, whiten_beside
+from semicompreg.data.formula._rank import Moments, describe_dependence, whiten_beside
 from semicompreg.models.longitudinal._sample import IntervalSample
 from semicompreg.models.longitudinal.likelihood._links import LINKS
 from semicompreg.models.longitudinal.likelihood._parts import ROUTES
@@ -45,7 +45,7 @@ def place(
     parts = []
     for j, (name, route) in enumerate(ROUTES.items()):
         design, frame, matrix = sample.parts[j]
-        whitening = whiten_beside(matrix[records_of(sample, j)[0]], design.smooth_terms)
+        whitening = whiten_beside(Moments.of(matrix[records_of(sample, j)[0]]), design.smooth_terms)
         names = [f"{name}.{column}" for column in design.names]
         problem = describe_dependence(whitening, names, np.ones(len(names), dtype=bool))
         if problem:
