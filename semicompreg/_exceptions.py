@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
@@ -16,6 +16,14 @@ class DataError(ValueError):
 
 class IncompleteDataError(DataError, MissingDataError):
     """Values are missing where none may be; also caught as statsmodels' error for that."""
+
+
+class NoRowsError(DataError):
+    """Nothing is left to use. In one partition of many, that is no fault."""
+
+    def __init__(self, message: str, notes: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.notes = notes
 
 
 class DataWarning(UserWarning):
@@ -39,15 +47,30 @@ def warn(message: str, category: type[Warning]) -> None:
     if _QUIET.get() or category in (said := _SAID.get() or []):
         return
     said.append(category)
+    if (collected := _COLLECTED.get()) is not None:
+        return collected.append((message, category))
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
+#: A warning's message and category.
+Said = tuple[str, type[Warning]]
 _INSIDE = ("semicompreg", "contextlib", "functools")
 _QUIET = ContextVar("quiet", default=False)
 _SAID: ContextVar[list[type] | None] = ContextVar("said", default=None)
+_COLLECTED: ContextVar[list[Said] | None] = ContextVar("collected", default=None)
+
+
+def public_caller() -> str:
+    """The name of the function or property of ours that the user's code called."""
+    frame, name = inspect.currentframe(), "This"
+    while frame and (home := frame.f_globals.get("__name__", "").partition(".")[0]) in _INSIDE:
+        own = frame.f_code.co_name
+        name = own if home == "semicompreg" and own[0] not in "_<" else name
+        frame = frame.f_back
+    return name
 
 
 class WarnOnce:
@@ -71,6 +94,17 @@ def quietly() -> Iterator[None]:
         yield
     finally:
         _QUIET.reset(token)
+
+
+@contextmanager
+def collecting() -> Iterator[list[Said]]:
+    """Keep our own warnings in a list, for a worker to send back."""
+    said: list[Said] = []
+    token = _COLLECTED.set(said)
+    try:
+        yield said
+    finally:
+        _COLLECTED.reset(token)
 
 
 class Default(str):

@@ -7,7 +7,11 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress_bar(
-    shown: bool | None, unit: str, total: int | None = None, title: str | None = None
+    shown: bool | None,
+    unit: str,
+    total: int | None = None,
+    title: str | None = None,
+    leave: bool = True,
 ) -> Iterator[Callable[[int], object]]:
     """A function that advances the bar. With ``shown=None`` it appears only on a terminal."""
     if shown is not None and not shown:
@@ -21,5 +25,7 @@ def progress_bar(
         _lock = threading.RLock()
         monitor_interval = 0
 
-    with Bar(desc=title, total=total, unit=unit, disable=None if shown is None else False) as bar:
+    with Bar(
+        desc=title, total=total, unit=unit, leave=leave, disable=None if shown is None else False
+    ) as bar:
         yield bar.update

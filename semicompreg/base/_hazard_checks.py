@@ -52,7 +52,7 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
     }
     scores: dict[int, Scores] = {k: own.scores for k, own in checks.items()}
     special = excess or any(t.design.smooth_terms or t.timing.terms for t in transitions)
-    inside = bool(fit.setup.law or special or method.structure.count_nodes(method.setup))
+    inside = bool(fit.setup.law or special or method.structure.has_unseen(sample))
     if inside:
         units, scales = fit.score_units, {k: own.scale for k, own in checks.items()}
         scores = drift_scores(

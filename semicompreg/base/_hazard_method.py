@@ -15,13 +15,17 @@ from semicompreg.base._method import Climb, FittedSteps, Method
 from semicompreg.base._placement import place_transitions, read_forms, tally
 from semicompreg.base._scale import Scale
 from semicompreg.base._structure import Level, Structure
+from semicompreg.base.partitioned._predicting import partitioned_job
+from semicompreg.base.partitioned._remote import Remote
 from semicompreg.data.formula._new_data import code_rows
+from semicompreg.data.frames._lazy import is_dask
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._roles import Roles, refuse_future_onsets
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
+from semicompreg.fitting._covariance import Estimator
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._failure import describe_failure, far_origin, few_events
 from semicompreg.fitting._limits import (
@@ -68,6 +72,8 @@ class HazardMethod(Method[Transition]):
         self.structure, self.scale = structure, scale
         self.search_type, self.optimizers = scale.search_type, scale.optimizers
         self.level: Level = 0
+        #: Where the rows are, if they are in the partitions of a Dask frame.
+        self.remote: Remote | None = None
 
     @classmethod
     def place(
@@ -104,8 +110,28 @@ class HazardMethod(Method[Transition]):
         return {**super().state(), "grouping": self.grouping, "level": self.level}
 
     def on(self, sample: Sample) -> Self:
-        twin = type(self)(replace(self.setup, sample=sample), self.structure, self.scale)
+        twin = type(self)(
+            replace(self.setup, sample=sample, pilot=None), self.structure, self.scale
+        )
         return twin.keeping_penalties(self.smoothing)
+
+    def bare(self) -> Self:
+        """With no rows and no way to them, to be sent to a worker."""
+        twin = type(self)(replace(self.setup, sample=None, pilot=None), self.structure, self.scale)
+        twin.level = self.level if isinstance(self.level, int) else 0
+        return twin.keeping_penalties(vars(self).get("smoothing"))
+
+    def in_partition(self, sample: Sample) -> Self:
+        """A worker makes one for each pass, so it keeps nothing."""
+        twin = self.bare()
+        twin.setup = replace(twin.setup, sample=sample)
+        twin.unpenalised = self.scale.problem(twin.setup, self.structure, twin.level, 0)
+        return twin
+
+    def estimator(self, cov_type: str | None, cov_kwds: Mapping[str, object] | None) -> Estimator:
+        if self.remote:
+            return self.remote.estimator(self, cov_type, cov_kwds)
+        return super().estimator(cov_type, cov_kwds)
 
     def with_baselines(self, baselines: Baselines) -> Self:
         setup = self.setup
@@ -152,6 +178,8 @@ class HazardMethod(Method[Transition]):
 
     @cached_property
     def unpenalised(self) -> Problem:
+        if self.remote:
+            return self.holding(self.remote.problem(self))
         return self.holding(self.scale.problem(self.setup, self.structure, self.level))
 
     @cached_property
@@ -179,40 +207,57 @@ class HazardMethod(Method[Transition]):
 
     def maximize(self, run: Climb, start: Floats | None) -> tuple[Found, list[str]]:
         """Search, and again with finer quadrature for as long as that changes the likelihood."""
-        found, nodes, failed = run(start), self.structure.count_nodes(self.setup), 0
-        while nodes and np.isfinite(found.best.at.value):
+        found, failed, remote = run(start), 0, self.remote
+        sample = self.setup.sample  # which counts do not have
+        unseen = remote.has_unseen if remote else sample and self.structure.has_unseen(sample)
+        while unseen and np.isfinite(found.best.at.value):
             failed += not found.best.converged
             if failed > 1:  # so the quadrature is not what it was climbing
                 break
             top = np.append(found.best.x, 0.0)[: len(self.setup.coordinates.names)]
-            errors, people = self.quadrature_errors(top), self.setup.rows.people
-            units = self.setup.nobs if people.groups else len(errors)
-            error, allowed = errors.sum(), QUADRATURE_ERROR * max(units, 1000)
-            if not error > allowed:
+            error, level = self._finer(top)
+            if level is None:
                 break
-            # Those who are left as they are have at most half of what is allowed.
-            level = self.level + (errors > allowed / (2 * len(errors)))[people.unit_of_row]
-            held = (
-                0 if self.structure.is_separable else self.structure.count_nodes(self.setup, level)
-            )
-            if level.max() > MAX_LEVEL or held > MAX_NODES:
+            whole = not self.structure.is_separable
+            if np.max(level) > MAX_LEVEL or (
+                whole and self.structure.count_nodes(self.setup, level) > MAX_NODES
+            ):
                 return found, [describe_rough_integrals(error)]
             self.level = level
             del self.unpenalised
             found = run(top)
         transitions = self.setup.transitions
-        timed = any(t.timing.terms for t in transitions)
-        return found, rough_timing(transitions, self.matrices, found.best.x) if timed else []
+        if not any(t.timing.terms for t in transitions):
+            return found, []
+        return found, rough_timing(
+            transitions, (self.pilot if remote else self).matrices, found.best.x
+        )
+
+    def _finer(self, working: Floats) -> tuple[float, Level | None]:
+        """The error of the quadrature, and the levels to go on with if it is too large."""
+        size, scale = self.unpenalised.size, self.unpenalised.scale
+        allowed = QUADRATURE_ERROR * max(self.setup.nobs if self.grouping else size, 1000) * scale
+        if self.remote:
+            error = sum(
+                self.remote.each(
+                    self, lambda own: own.quadrature_errors(working).sum(), "Integrals"
+                )
+            )
+            return error / scale, self.level + 1 if error > allowed else None
+        errors = self.quadrature_errors(working)
+        # Those who are left as they are have at most half of what is allowed.
+        level = self.level + (errors > allowed / (2 * size))[self.setup.rows.people.unit_of_row]
+        return errors.sum() / scale, level if errors.sum() > allowed else None
 
     def quadrature_errors(self, working: Floats) -> Floats:
-        """For each unit, how far its log-likelihood moves under a rule with twice the nodes."""
+        """How far each unit's weighted log-likelihood moves under a rule with twice the nodes."""
         values = []
         for problem in (
             self.unpenalised,
             self.scale.problem(self.setup, self.structure, self.level + 1, 0),
         ):
             own, point = self.scale.within(problem, working)
-            values.append(own.likelihood.values(point, len(own.weights)) * own.weights / own.scale)
+            values.append(own.likelihood.values(point, len(own.weights)) * own.weights)
         return np.abs(values[0] - values[1])
 
     def estimate_from(self, problem: Problem, found: Found) -> Estimate:
@@ -241,6 +286,8 @@ class HazardMethod(Method[Transition]):
 
     def empty_levels(self, k: int) -> str | None:
         """Words for any levels without events in transition k."""
+        if self.remote:
+            return self.remote.empty_levels(self, k)
         matrix, rows = self.setup.rows.parts[k].matrix, self.observed.events[k].row
         return describe_empty_levels(self.setup.transitions[k], matrix, rows)
 
@@ -277,6 +324,15 @@ class HazardMethod(Method[Transition]):
                 "cannot."
             )
         exog = {} if exog is None and structure.all_alike(setup) else exog
+        if is_dask(exog) or (exog is None and self.remote):
+            return partitioned_job(
+                self,
+                exog,
+                working,
+                request,
+                changes,
+                self.steps(working) if steps is None else steps,
+            )
         settings = request.settings(changes)
         periods = [choose_population(setup, exog, own, self.code, False) for own in settings]
         frames = [frame for own in settings for frame in onset_frames(setup, exog, own)]

@@ -16,12 +16,13 @@ from semicompreg._exceptions import DataWarning, check_choice, warn
 from semicompreg._types import Floats, Frame, Params, Quadratic, Saved
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
+from semicompreg.fitting._covariance import Estimator, choose_estimator
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._held import Held
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
 from semicompreg.fitting._setup import E, Setup
-from semicompreg.fitting._smoothing import Smoothing, choose_penalties, information_in_weight
+from semicompreg.fitting._smoothing import Smoothing, choose_penalties
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._penalty import Penalty, share_of
 from semicompreg.prediction._job import Job
@@ -93,14 +94,14 @@ class Method(ABC, Generic[E]):
         """Found once, at the first fit. Replicates keep the values."""
         if not self.penalties:
             return Smoothing(np.empty(0))
-        return choose_penalties(self.unpenalised, self.penalties, self.setup.rows)
+        return choose_penalties(self.unpenalised, self.penalties, self.setup.census)
 
     @property
     def share(self) -> Floats | None:
         """The rows of one unit's share of the penalties."""
         if not self.penalties:
             return None
-        return share_of(self.penalties, self.smoothing.values, self.setup.rows.unit_counts.sum())
+        return share_of(self.penalties, self.smoothing.values, self.setup.census.units)
 
     @property
     def problem(self) -> Problem:
@@ -153,6 +154,12 @@ class Method(ABC, Generic[E]):
     def on(self, sample: Sample) -> Self:
         """The same method, with the same knots and coding, on a replica."""
 
+    @property
+    def pilot(self) -> Self:
+        """For a Dask frame, the same method on the random sample that is in memory."""
+        assert self.setup.pilot is not None
+        return self.on(self.setup.pilot)
+
     def note_roles(self, arguments: Sequence[str] | None) -> None:
         """Find the covariates that are not fixed at entry. With ``arguments``, warn of them."""
         if self.setup.n_coefficients and self.setup.sample is not None:
@@ -194,6 +201,10 @@ class Method(ABC, Generic[E]):
         pull = self.setup.coordinates.pull_back(working) @ (2 * share @ working @ share)
         return scores - np.outer(self.unpenalised.weights, pull)
 
+    def estimator(self, cov_type: str | None, cov_kwds: Mapping[str, object] | None) -> Estimator:
+        held = len(self.setup.held.rows) if self.setup.held else 0
+        return choose_estimator(cov_type, cov_kwds, self.setup.sample, self.estimating_scores, held)
+
     def closed_form(self) -> Estimate | None:
         """The estimate, where it needs no search."""
         return None
@@ -225,13 +236,13 @@ class Method(ABC, Generic[E]):
         ]
         if not pairs:
             return estimate
-        sample, back = (
-            self.setup.rows,
+        census, back = (
+            self.setup.census,
             self.setup.coordinates.pull_back(self.working(estimate.params)),
         )
         smooths, prior = {}, np.zeros_like(estimate.covariance)
         for penalty, value in pairs:
-            share = np.sqrt(value / sample.unit_counts.sum()) * penalty.rows
+            share = np.sqrt(value / census.units) * penalty.rows
             smooths[penalty.name] = (
                 float(value),
                 len(penalty.names) - problem.shrinkage(found.best, share),
@@ -239,7 +250,7 @@ class Method(ABC, Generic[E]):
             own = np.isin(self.setup.coordinates.names, penalty.names)
             rows = share @ back[own].T
             prior[np.ix_(own, own)] = 2 * problem.weights.sum() * rows.T @ rows
-        spread = estimate.covariance @ prior @ estimate.covariance / information_in_weight(sample)
+        spread = estimate.covariance @ prior @ estimate.covariance / census.worth
         return replace(estimate, smooths=smooths, prior=prior, prior_spread=spread)
 
     def refit(self, params: Floats, weights: Floats | None = None) -> Estimate:

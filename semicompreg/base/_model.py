@@ -1,7 +1,8 @@
 """statsmodels' interface to a likelihood, for every model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
@@ -20,9 +21,9 @@ from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._method import Method
 from semicompreg.base._presentation import check_labels
 from semicompreg.base._storage import reduce
+from semicompreg.data.partitions._store import SHOWN
 from semicompreg.data.samples._notes import without_labels
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitting._covariance import choose_estimator
 from semicompreg.fitting._failure import describe_early_stop
 from semicompreg.fitting._held import Held
 from semicompreg.hazards._base import Baseline, Baselines
@@ -76,7 +77,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             The response, and after ``~`` the covariates: ``a + b`` for every transition, or
             ``a + b | a | 1`` to give each its own.
         data : pandas, polars or Arrow data frame
-            It is not changed.
+            It is not changed. Of a polars LazyFrame or a DuckDB relation, only the columns that
+            are named are read. The illness-death and multi-state models also take a Dask frame.
         subset : array_like, optional
             A boolean mask, or index labels.
         eval_env : int or dict, optional
@@ -204,7 +206,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         warn_convergence : bool
             Whether a fit that does not converge warns.
         progress : bool
-            Count the steps on a progress bar. Ctrl-C stops a fit, and leaves the model usable.
+            Count the steps, and the partitions of a Dask frame, on a progress bar.
+            Ctrl-C stops a fit, and leaves the model usable.
         n_jobs : int, optional
             The most threads to use. By default large data take every core, except inside a
             parallel loop of joblib. The result is the same for any number.
@@ -221,13 +224,10 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         if tol is not None and not 0 < tol < np.inf:
             raise ValueError(f"tol must be above 0; got {tol!r}.")
         estimate = own.closed_form()
-        estimator = choose_estimator(
-            cov_type or own.default_cov_type,
-            cov_kwds,
-            own.setup.sample if estimate or own.setup.held else own.setup.rows,
-            len(own.setup.held.rows) if own.setup.held else 0,
-        )
-        with limited_to(n_jobs):
+        if not (estimate or own.setup.held or own.setup.has_data):
+            raise own.setup.without_rows()
+        estimator = own.estimator(cov_type or own.default_cov_type, cov_kwds)
+        with _running(n_jobs, progress):
             start = own.start(start_params)
 
         steps: list[Floats] = []
@@ -244,7 +244,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         if estimate is None:
             with (
                 progress_bar(bool(progress), " steps", title="Fitting") as advance,
-                limited_to(n_jobs),
+                _running(n_jobs, progress),
             ):
                 found, doubts = own.maximize(
                     lambda x: own.search_type(own.problem, maxiter, tol, report).run(
@@ -270,10 +270,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
                 warn(notes[0], ConvergenceWarning)
         if doubts and estimate.converged:
             warn(doubts[0], ConvergenceWarning)
-        with limited_to(n_jobs):
-            covariance = estimator(
-                estimate.covariance, lambda: own.estimating_scores(estimate.params)
-            )
+        with _running(n_jobs, progress):
+            covariance = estimator(estimate.covariance, estimate.params)
         covariance = covariance.widened(estimate.prior_spread)
         settings = {"optimizer": method, "maxiter": int(maxiter), "tol": tol}
         return self.results_class(
@@ -378,6 +376,16 @@ class HazardModel(Model[R, Own]):
 
     def _with_baselines(self, baselines: Baselines) -> Self:
         return self._of(self._method.with_baselines(baselines), self._labels)
+
+
+@contextmanager
+def _running(n_jobs: int | None, progress: bool) -> Iterator[None]:
+    token = SHOWN.set(bool(progress) or None)
+    try:
+        with limited_to(n_jobs):
+            yield
+    finally:
+        SHOWN.reset(token)
 
 
 def _arrays(sample: Sample | None) -> tuple[Floats, Floats | None]:

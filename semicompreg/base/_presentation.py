@@ -103,7 +103,8 @@ class Presentation:
             return {}
         if setup.sample is None and self.kept is not None:
             return {name: Usual(*own) for name, own in self.kept.items()}
-        return find_usual(self.linears, [p.frame for p in setup.rows.parts], setup.rows.counts)
+        rows = setup.pilot or setup.rows
+        return find_usual(self.linears, [part.frame for part in rows.parts], rows.counts)
 
     @property
     def to_keep(self) -> Saved | None:
@@ -235,7 +236,7 @@ class Presentation:
         if not any(transition.design.variables for transition in setup.transitions):
             return None, captions
         baseline = None, replace(captions, note="With every covariate at 0.")
-        if (setup.sample is None and self.kept is None) or self._has_unnamed_arrays:
+        if (not setup.has_data and self.kept is None) or self._has_unnamed_arrays:
             return baseline
         row = {name: own.baseline for name, own in self.usual.items()}
         try:

@@ -23,10 +23,10 @@ from semicompreg.base._presentation import Presentation, check_labels
 from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._storage import File, kind_of, pack, read, reduce, unpack, write
 from semicompreg.base._wording import Wording
+from semicompreg.base.partitioned._predicting import PartitionedJob
 from semicompreg.data.samples._units import resampled_weights
 from semicompreg.fitting._covariance import (
     Covariance,
-    choose_estimator,
     outer_product_inverse,
 )
 from semicompreg.fitting._estimate import Estimate
@@ -241,9 +241,12 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     def _sandwich(self) -> Floats:
         if self._covariance.kind == "HC0":
             return self._covariance.matrix
-        scores = partial(self._method.estimating_scores, self._estimate.params)
-        robust = choose_estimator("HC0", None, self._fit.setup.rows)
-        return robust(self._estimate.covariance, scores).widened(self._estimate.prior_spread).matrix
+        if not self._fit.setup.has_data:
+            raise self._fit.setup.without_rows()
+        robust = self._method.estimator("HC0", None)(
+            self._estimate.covariance, self._estimate.params
+        )
+        return robust.widened(self._estimate.prior_spread).matrix
 
     @property
     def covjhj(self) -> pd.DataFrame:
@@ -490,8 +493,12 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     def _notes_and_advice(self) -> list[str]:
         if "advice" not in self._kept:
-            possible = self.converged and self._fit.setup.sample is not None
-            self._kept["advice"] = advice(self._findings(thorough=False)) if possible else []
+            own, fit = self, self._fit
+            if fit.setup.pilot is not None and not fit.clustered:
+                own = self._copy()
+                own.model = self.model._of(self._method.pilot, self.model._labels)
+            possible = self.converged and own._fit.setup.sample is not None
+            self._kept["advice"] = advice(own._findings(thorough=False)) if possible else []
         return self._notes + self._kept["advice"]
 
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
@@ -696,6 +703,10 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         if read_flag("wide", wide) and average:
             raise ValueError("wide=True gives a row for each subject, so leave out average=True.")
         job = self._job(exog, request, {})
+        if isinstance(job, PartitionedJob) and not average:
+            if wide or weights is not None:
+                raise ValueError("For the rows of a Dask frame, leave out wide= and agg_weights=.")
+            return job.as_frame(self._uncertainty(job.runs) if self._fit.undetermined else None)
         if self._fit.undetermined:
             # Only the gradient shows which values rest on a parameter that is not determined.
             frame = job.with_errors(average, weights, self._uncertainty(job.runs)).predicted
@@ -867,7 +878,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         Summaries, tests and predictions for new rows keep working. Other fits of the same
         model keep their data.
         """
-        if self._fit.setup.sample is not None:
+        if self._fit.setup.has_data:
             # First keep what only the rows can give.
             self._shown(0.05)
             self._notes_and_advice()
@@ -883,9 +894,10 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
         With ``remove_data`` the file holds no rows of data, and this object keeps its own. It then
         leaves out your own functions and large constants too; ``load(context=)`` brings them back.
+        A fit to a Dask frame is always saved in that way.
         """
         saved = self._copy()
-        if remove_data:
+        if remove_data or self._fit.setup.whole is not None:
             saved.remove_data()
         write(saved, fname)
 

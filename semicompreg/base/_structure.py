@@ -190,6 +190,19 @@ class Structure(ABC):
         """The same for the past that a frailty is conditioned on, in ``size`` parameters."""
         return []
 
+    def merged(self, parts: Sequence[Self]) -> Self:
+        """With the counts of all the partitions, whose own these are."""
+        late, last = sum(own.late_entries for own in parts), max(own.last_time for own in parts)
+        return replace(self, late_entries=late, last_time=last)
+
+    def varying(self, sample: Sample) -> list[str]:
+        """The variables that change within a subject."""
+        return list(sample.varying)
+
+    def has_unseen(self, sample: Sample) -> bool:
+        """Whether the likelihood has integrals over unseen onsets."""
+        return False
+
     def nodes_of(self, setup: Setup[Transition], rows: Ints, level: Level) -> Ints:
         """Roughly how many quadrature nodes each of these people has."""
         return np.zeros(len(rows), dtype=int)
@@ -203,10 +216,10 @@ class Structure(ABC):
 
     def all_alike(self, setup: Setup[Transition]) -> bool:
         """Whether predictions are by default for one row without covariates."""
-        return setup.sample is None and not any(t.design.variables for t in setup.transitions)
+        return not setup.has_data and not any(t.design.variables for t in setup.transitions)
 
     def default_start(self, setup: Setup[Transition]) -> float:
         """Where plots begin. With late entry, that is once a tenth of the rows have entered."""
-        if setup.sample is None:
+        if (sample := setup.sample or setup.pilot) is None:
             return float(setup.transitions[0].window.first)
-        return float(np.quantile(setup.sample.people.histories.entry, 0.1))
+        return float(np.quantile(sample.people.histories.entry, 0.1))

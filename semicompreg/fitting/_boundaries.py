@@ -4,8 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from semicompreg._types import Floats, Ints
+from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.likelihood._transition import Transition
@@ -105,3 +107,12 @@ def levels_without_events(transition: Any, matrix: Floats, rows: Ints) -> list[s
             if not (at_events[:, columns] == code).all(axis=1).any()
         ]
     return empty
+
+
+def representative_rows(design: AnyDesign, matrix: Floats) -> Floats:
+    """A few that hold each level of a factor, and up to three values of any other column."""
+    matrix, rows = matrix[~lacking(matrix)], [np.empty(0, dtype=int)]
+    for term, columns in design.terms.items():
+        first = np.flatnonzero(~pd.DataFrame(matrix[:, columns]).duplicated())
+        rows.append(first if term in design.codings else first[:3])
+    return matrix[np.unique(np.concatenate(rows))]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from semicompreg._exceptions import DataError, check_choice
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats, Ints, Saved
 from semicompreg.data.samples._sample import Sample
 
 
@@ -39,17 +39,12 @@ class Covariance(NamedTuple):
         return "robust (sandwich)" if self.kind == "HC0" else "from the Hessian"
 
 
-Estimator = Callable[[Floats, Callable[[], Floats]], Covariance]
+#: From the inverse information and the estimates.
+Estimator = Callable[[Floats, Floats], Covariance]
 
 
-def choose_estimator(
-    cov_type: str | None, cov_kwds: Mapping[str, Any] | None, sample: Sample | None, held: int = 0
-) -> Estimator:
-    """Check the options before the fit. The result takes the inverse information and scores.
-
-    ``held`` counts the constraints on the parameters.
-    """
-    kind = cov_type or ("nonrobust" if sample is None or sample.weights is None else "HC0")
+def read_cov_options(cov_type: str | None, cov_kwds: Any, weighted: bool) -> tuple[str, Saved]:
+    kind = cov_type or ("HC0" if weighted else "nonrobust")
     kinds = {"nonrobust": "nonrobust", "hc0": "HC0", "cluster": "cluster"}
     kind = kinds.get(str(kind).lower(), kind)
     check_choice("cov_type", kind, kinds.values())
@@ -57,13 +52,35 @@ def choose_estimator(
     unknown = options.keys() - ({"groups", "use_correction"} if kind == "cluster" else set())
     if unknown:
         raise ValueError(f"cov_type={kind!r} takes no cov_kwds named {sorted(unknown)}.")
+    return kind, options
+
+
+def cluster_factor(count: int, nobs: int, free: int, corrected: bool) -> float:
+    if count < 2:
+        raise DataError("groups has one cluster. Cluster-robust errors need many.")
+    return count / (count - 1) * (nobs - 1) / max(nobs - free, 1) if corrected else 1.0
+
+
+def choose_estimator(
+    cov_type: str | None,
+    cov_kwds: Mapping[str, object] | None,
+    sample: Sample | None,
+    scores: Callable[[Floats], Floats],
+    held: int = 0,
+) -> Estimator:
+    """Check the options before the fit. ``held`` counts the constraints on the parameters."""
+    kind, options = read_cov_options(
+        cov_type, cov_kwds, sample is not None and sample.weights is not None
+    )
     if kind == "nonrobust":
-        return lambda bread, scores: Covariance(bread, kind)
+        return lambda bread, params: Covariance(bread, kind)
     if sample is None:
         raise ValueError("Robust errors need the subjects, and not only their counts.")
     sample, subjects = sample.people, sample.dependent
     if kind == "HC0" and subjects is None:
-        return lambda bread, scores: Covariance(sandwich(bread, scores(), sample.unit_counts), kind)
+        return lambda bread, params: Covariance(
+            sandwich(bread, scores(params), sample.unit_counts), kind
+        )
     if kind == "HC0" and subjects is not None:
         options = {"groups": subjects.codes, "use_correction": False}
     if options.get("groups") is None:
@@ -76,13 +93,11 @@ def choose_estimator(
     if subjects is not None:
         subjects.collapse(clusters, "The cluster", "Clusters must hold whole subjects.")
     count, corrected = int(clusters.max()) + 1, bool(options.get("use_correction", True))
-    if count < 2:
-        raise DataError("groups has one cluster. Cluster-robust errors need many.")
+    cluster_factor(count, sample.nobs, 0, corrected)
 
-    def clustered(bread: Floats, scores: Callable[[], Floats]) -> Covariance:
-        totals = np.array([np.bincount(clusters, column) for column in (scores() @ bread).T])
-        nobs, free = sample.nobs, len(bread) - held
-        factor = count / (count - 1) * (nobs - 1) / max(nobs - free, 1) if corrected else 1.0
+    def clustered(bread: Floats, params: Floats) -> Covariance:
+        totals = np.array([np.bincount(clusters, column) for column in (scores(params) @ bread).T])
+        factor = cluster_factor(count, sample.nobs, len(bread) - held, corrected)
         return Covariance(factor * totals @ totals.T, "cluster", clusters, count, corrected)
 
     return clustered

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, Self, TypeVar
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import IncompleteDataError
+from semicompreg._exceptions import IncompleteDataError, public_caller
 from semicompreg._types import Floats, Params, Rows, Saved
 from semicompreg.data.formula._joined_design import withholding_objects
 from semicompreg.data.frames._rows import refuse_rows
@@ -21,6 +21,21 @@ from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._equation import Equation
 
 E = TypeVar("E", bound=Equation, covariant=True)
+
+
+class Census(NamedTuple):
+    #: The number of units, with frequencies counted.
+    units: float
+    #: What a unit of weight is worth: 1, or with sampling weights Kish's factor.
+    worth: float
+    nobs: int
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Census":
+        weights, counts = sample.unit_weights, sample.unit_counts
+        return cls(
+            float(counts.sum()), float(weights.sum() / (weights**2 / counts).sum()), sample.nobs
+        )
 
 
 @dataclass(frozen=True)
@@ -38,6 +53,9 @@ class Setup(Generic[E]):
     roles: Roles = NO_ROLES
     #: The user's constraints, if the fit has any.
     held: Held | None = None
+    #: For a Dask frame: the size of it all, and a random sample that is in memory.
+    whole: Census | None = None
+    pilot: Sample | None = None
 
     @classmethod
     def of(
@@ -77,10 +95,27 @@ class Setup(Generic[E]):
     @property
     def rows(self) -> Sample:
         if self.sample is None:
-            raise ValueError(
+            raise self.without_rows()
+        return self.sample
+
+    def without_rows(self) -> ValueError:
+        if self.whole is None:
+            return ValueError(
                 "This needs the rows of data, which remove_data() or from_counts() leaves out."
             )
-        return self.sample
+        return ValueError(
+            f"{public_caller()} needs the rows of data in memory, so it does not go with a Dask "
+            "frame. Use it on a fit to a sample, such as data.sample(frac=0.01).compute()."
+        )
+
+    @property
+    def has_data(self) -> bool:
+        """Whether the likelihood can be computed from rows, here or in partitions."""
+        return self.sample is not None or self.whole is not None
+
+    @property
+    def census(self) -> Census:
+        return self.whole or Census.of(self.rows)
 
     @property
     def routes(self) -> dict[str, str]:

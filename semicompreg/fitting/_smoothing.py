@@ -15,9 +15,9 @@ from scipy.optimize import minimize
 
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats
-from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Search
+from semicompreg.fitting._setup import Census
 from semicompreg.likelihood._penalty import Penalty, share_of
 from semicompreg.optimize._newton import Maximum
 
@@ -32,12 +32,6 @@ class Smoothing(NamedTuple):
 
     values: Floats
     start: Floats | None = None
-
-
-def information_in_weight(sample: Sample) -> float:
-    """What a unit of weight is worth: 1, or with sampling weights Kish's factor."""
-    weights = sample.unit_weights
-    return float(weights.sum() / (weights**2 / sample.unit_counts).sum())
 
 
 class _Marginal:
@@ -83,20 +77,20 @@ class _Marginal:
 
 
 @blockwise()
-def choose_penalties(problem: Problem, penalties: Sequence[Penalty], sample: Sample) -> Smoothing:
+def choose_penalties(problem: Problem, penalties: Sequence[Penalty], census: Census) -> Smoothing:
     """Those that are given stay as they are. Where no maximum is found, so do the last tried."""
-    units, size = float(sample.unit_counts.sum()), len(problem.coordinates.names)
+    units, size = census.units, len(problem.coordinates.names)
     given = np.array([np.nan if own.given is None else own.given for own in penalties])
     if not np.isnan(given).any():
         return Smoothing(given)
     used = [own for own in penalties if own.given != 0]
-    worth = information_in_weight(sample) * problem.scale
+    worth = census.worth * problem.scale
     rows = [own.rows * np.sqrt(2 * worth * problem.size / units) for own in used]
     # A value of this size gives each working parameter of its curve a precision of about 1.
     unit = np.array([len(own) / np.sum(own**2) for own in rows])
     fixed = given[given != 0]
     lowest, highest = (
-        np.log(np.where(np.isnan(fixed), unit * end, fixed)) for end in (1e-2, 1e4 * sample.nobs)
+        np.log(np.where(np.isnan(fixed), unit * end, fixed)) for end in (1e-2, 1e4 * census.nobs)
     )
     logs, values = np.clip(np.log(10 * unit), lowest, highest), given.copy()
 

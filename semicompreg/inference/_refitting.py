@@ -187,7 +187,7 @@ def theta_interval(fit: Fit, problem: Callable[[], Problem], alpha: float) -> Th
     """What tables show: the profile interval, unless Wald's is the same or there is none."""
     wald = fit.table(alpha).loc["log_theta"]
     limits, method = (wald["ci_lower"], wald["ci_upper"]), "Wald"
-    possible = fit.estimate.converged and fit.setup.sample is not None and not fit.setup.weighted
+    possible = fit.estimate.converged and fit.setup.has_data and not fit.setup.weighted
     if fit.is_fixed("log_theta"):
         method = "fixed"
     elif possible and not wald["se"] < _SHARP:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
+from semicompreg._exceptions import NoRowsError
 from semicompreg._types import Column, Floats, Frame, Rows
 from semicompreg.data.formula._new_data import as_table, changed
 from semicompreg.data.formula._specials import ONSET
@@ -68,7 +68,7 @@ class Population(NamedTuple):
             wrong, column.index, "agg_weights is missing, negative or infinite", "Correct it."
         )
         if not values.any():
-            raise DataError("agg_weights is 0 in every row.")
+            raise NoRowsError("agg_weights is 0 in every row.")
         return values
 
 

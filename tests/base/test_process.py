@@ -42,11 +42,12 @@ def test_work_in_threads_leaves_no_trace():
     def analyse(data):
         return fit(data, "1", Y, frailty=None)
 
-    built = model(cohort(200), frailty=None)
+    # pandas' query, which cohort calls, changes the filters for a while.
+    built, small = model(cohort(200), frailty=None), cohort(100)
     with threadpoolctl.threadpool_limits(2):
         before = state()
         with joblib.parallel_config(backend="threading"):
-            scr.run_study(lambda rng: cohort(100), analyse, {"h1.log_alpha": 0.3}, 24, n_jobs=4)
+            scr.run_study(lambda rng: small, analyse, {"h1.log_alpha": 0.3}, 24, n_jobs=4)
         with ThreadPoolExecutor(4) as pool:
             list(pool.map(lambda _: built.fit().predict(times=[2], average=True), range(12)))
         assert state() == before

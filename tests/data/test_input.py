@@ -354,7 +354,5 @@ def test_transition_without_events(data):
 def test_data_must_be_a_frame(data):
     with pytest.raises(TypeError, match="read_csv"):
         model("data.csv")
-    with pytest.raises(TypeError, match="collect"):
-        model(pl.from_pandas(data).lazy())
     with pytest.raises(DataError, match="several columns named 'x'"):
         model(pd.concat([data, data.x], axis=1))

@@ -2,7 +2,6 @@
 
 import io
 
-import dask.dataframe as dd
 import duckdb
 import numpy as np
 import pandas as pd
@@ -208,9 +207,6 @@ def test_events_on_the_first_and_last_day_are_inside_the_window():
 @pytest.mark.parametrize(
     ("make", "call"),
     [
-        (lambda d: duckdb.from_arrow(pa.table(d)), "df"),
-        (lambda d: dd.from_pandas(d, npartitions=2), "compute"),
-        (lambda d: pl.from_pandas(d).lazy(), "collect"),
         (lambda d: pa.table(d).to_reader(), "read_all"),
         (lambda d: pyarrow.dataset.dataset(pa.table(d)), "to_table"),
     ],
@@ -220,6 +216,27 @@ def test_the_advice_for_a_lazy_frame_works(data, plain, make, call):
         with pytest.raises(TypeError, match=rf"Call its {call}\(\) first"):
             use(make(data))
     assert_same_model(model(getattr(make(data), call)()), model(data))
+
+
+@pytest.mark.parametrize("library", ["polars", "duckdb"])
+def test_a_query_is_read_for_the_columns_that_are_named(data, library):
+    """Its column bad cannot be computed."""
+    data = data.assign(site=data.index % 30, k=1 + data.index % 2)
+    if library == "polars":
+        query = pl.from_pandas(data).lazy().with_columns(bad=pl.col("g").cast(pl.Int64))
+    else:
+        query = duckdb.from_arrow(pa.table(data)).select("*, CAST(g AS INTEGER) AS bad")
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    found, expected = (model(own, "x + g", weights="k").fit(**options) for own in (query, data))
+    np.testing.assert_allclose(found.bse, expected.bse, rtol=1e-8)
+    with pytest.raises(DataError, match="Did you mean 'site'"):
+        model(query, "sight")
+
+
+def test_a_query_whose_order_changes_is_not_read_twice(data):
+    shuffled = pl.from_pandas(data).lazy().sort(pl.int_range(pl.len()).shuffle())
+    with pytest.raises(DataError, match="in another order"):
+        model(shuffled, "x").fit(cov_type="cluster", cov_kwds={"groups": "g"})
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -1,8 +1,10 @@
 """From a right-hand side and the data to a checked design."""
 
+import ast
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from semicompreg.data.formula._design import Design, encode, with_specials
 from semicompreg.data.formula._engines import parse
 from semicompreg.data.formula._factors import Factors, Value
 from semicompreg.data.formula._rank import Moments, refuse_constant_within, refuse_dependent
+from semicompreg.data.formula._smooth import misplaced_smooth
 from semicompreg.data.formula._specials import ONSET, read_timing, specials_in, unwrap_tv
 from semicompreg.data.formula._variables import gather, missing_by_column, tidy_all
 from semicompreg.data.frames._columns import to_numpy_dtype
@@ -108,13 +111,28 @@ class Covariates:
             name: to_numpy_dtype(column if everything else column[known])
             for name, column in self._columns.items()
         }
+        self._learn(known)
+        self._values = {name: self._value(name) for name in self._memory}
+        return {name: value.missing for name, value in self._values.items()}
+
+    def _learn(self, known: Mask) -> None:
+        """A transform fills its empty memory when it is first evaluated."""
         self._memory: dict[str, Saved] = {name: {} for name in self._engine.factors}
         self._onsets = self._learn_onsets(known) if "onset" in self.specials else None
-        self._values = {
-            name: self._factors.evaluate(name, self._kept, self._rows, memory, self.notes)
-            for name, memory in self._memory.items()
-        }
-        return {name: value.missing for name, value in self._values.items()}
+
+    def _value(self, name: str) -> Value:
+        return self._factors.evaluate(name, self._kept, self._rows, self._memory[name], self.notes)
+
+    @cached_property
+    def learners(self) -> list[str]:
+        """The factors that learn from the data, as ``center(x)`` and ``s(x)`` do."""
+        scope = {**self._engine.provided, **self._context.objects()}
+        return [
+            name
+            for name, own in self._engine.factors.items()
+            if ONSET in (use.name for use in own.uses)
+            or (not own.is_name and _calls_a_learner(own.code, scope))
+        ]
 
     def finish(self) -> Part:
         """The design on the rows last evaluated."""
@@ -147,9 +165,17 @@ class Covariates:
             self._timed,
             self._onsets,
         )
-        refuse_dependent(Moments.of(encoded.matrix), encoded.names, design.smooth_terms)
+        self._check_rank(design, matrix)
+        return self._part(design, matrix)
+
+    def _check_rank(self, design: Design, matrix: Floats) -> None:
+        names = design.names[: len(design.names) - len(design.time_columns)]
+        refuse_dependent(Moments.of(matrix[:, : len(names)]), names, design.smooth_terms)
         if design.strata:
-            refuse_constant_within(encoded.matrix, encoded.names, matrix[:, -1].astype(int))
+            refuse_constant_within(matrix[:, : len(names)], names, matrix[:, -1].astype(int))
+
+    def _part(self, design: Design, matrix: Floats) -> Part:
+        """On all the rows that are kept."""
         columns, index, known = self._kept, self._rows, self._known[self._keep]
         if not known.all():
             columns = {name: to_numpy_dtype(c[self._keep]) for name, c in self._columns.items()}
@@ -223,6 +249,21 @@ class Covariates:
             ):
                 return True
         return False
+
+
+def _calls_a_learner(code: str, scope: Mapping[str, object]) -> bool:
+    def resolved(node: ast.expr) -> object:
+        if isinstance(node, ast.Attribute):
+            return getattr(resolved(node.value), node.attr, None)
+        return scope.get(node.id) if isinstance(node, ast.Name) else None
+
+    called = [
+        resolved(node.func) for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call)
+    ]
+    marks = "__is_stateful_transform__", "__patsy_stateful_transform__"
+    return any(
+        own is misplaced_smooth or any(hasattr(own, mark) for mark in marks) for own in called
+    )
 
 
 def supply_onsets(sides: Sequence[Covariates], onsets: Sequence[Floats | None]) -> None:

@@ -1,6 +1,7 @@
 """Splitting a formula, and evaluating its response."""
 
 import ast
+import math
 import re
 from collections.abc import Mapping
 
@@ -23,7 +24,7 @@ from semicompreg.data.formula._variables import (
     tidy_all,
 )
 from semicompreg.data.frames._table import Table
-from semicompreg.data.frames._text import even_spaces
+from semicompreg.data.frames._text import Names, even_spaces
 from semicompreg.data.responses._response import Response
 
 #: What may be a space that Python does not accept, as in text copied from a page.
@@ -101,3 +102,31 @@ def _evaluate(
     result = table.option(value, expression.text)
     unknown = np.any(list(missing_by_column(columns, expression.uses).values()), axis=0)
     return (result.mask(unknown) if unknown.any() else result).rename(None)
+
+
+def refuse_entangled_response(
+    formula: str, frame: pd.DataFrame, namespace: Mapping[str, object]
+) -> None:
+    """An argument such as ``t - t.min()`` would have another meaning in each partition."""
+    call = parse_python(split_outside(formula, "~")[0])
+    for node in call.args if isinstance(call, ast.Call) else []:
+        argument = Expression.parse(ast.unparse(node), Names(frame.columns))
+        if argument.is_name:
+            continue
+        together = _evaluate(argument, Table(frame, partial=True), namespace, [])
+        for row in np.unique(np.linspace(0, len(frame) - 1, 6).astype(int)):
+            alone = _evaluate(argument, Table(frame.iloc[[row]], partial=True), namespace, []).iloc[
+                0
+            ]
+            own = together.iloc[row]
+            if pd.isna(alone) != pd.isna(own) or not (
+                pd.isna(own) or alone == own or _close(alone, own)
+            ):
+                raise DataError(
+                    f"{argument.text} does not go with a Dask frame, because its value in one row "
+                    "depends on the other rows. Store it as a column first."
+                )
+
+
+def _close(first: object, second: object) -> bool:
+    return isinstance(first, float) and isinstance(second, float) and math.isclose(first, second)

@@ -65,7 +65,9 @@ def gather(
         for name in (use.name for use in expression.uses if use.name != ONSET):
             if name in table.columns:
                 columns[name] = table[name]
-            elif name in namespace and _is_column(namespace[name], name, table):
+            elif (
+                name in namespace and not table.partial and _is_column(namespace[name], name, table)
+            ):
                 columns[name] = table.option(namespace[name], name)
             elif expression.is_name and not np.isscalar(namespace.get(name)):
                 raise no_column(name, table.columns)

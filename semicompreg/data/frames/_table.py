@@ -1,6 +1,6 @@
 """The user's data frame, whichever library made it."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import narwhals as nw
 import numpy as np
@@ -14,8 +14,10 @@ from semicompreg.data.frames._arrow import (
     library_of,
     without_arrow,
 )
+from semicompreg.data.frames._lazy import Query, is_query
 from semicompreg.data.frames._rows import align, as_series, counted, first_few
 from semicompreg.data.frames._text import Names
+from semicompreg.data.responses._recording import FindUnit, own_unit
 
 #: For each library, the methods that turn its queries and streams into frames.
 _LOADERS = {
@@ -33,13 +35,27 @@ _LOADERS = {
 class Table:
     """Some rows of a frame. Columns are fetched when needed, and the frame is never changed."""
 
-    def __init__(self, data: Frame, subset: Subset | None = None) -> None:
-        self._frame = _open(data)
+    #: Whether these rows are one partition of many. What must be that of the whole data is then
+    #: set from outside: the unit that separates ties, and the counts that decide a warning.
+    partial = False
+    find_unit: FindUnit = staticmethod(own_unit)
+
+    def __init__(
+        self,
+        data: Frame,
+        subset: Subset | None = None,
+        texts: Sequence[object] = (),
+        partial: bool = False,
+    ) -> None:
+        """Of a query, the columns that the ``texts`` name are read at once."""
+        self._frame = frame = _open(data, texts)
+        self.partial = partial
+        self.losses: dict[str, tuple[int, int]] = {}
         self.columns = Names(self._frame.columns)
         pandas = isinstance(self._frame, pd.DataFrame)
         #: Whether the index is the user's, so that a Series can be paired with it by label.
         self.labelled = pandas
-        self.full_index = self._frame.index if pandas else pd.RangeIndex(len(self._frame))
+        self.full_index = frame.index if pandas else pd.RangeIndex(len(frame))
         self.positions = None if subset is None else _select(self.full_index, self._own(subset))
         self.index = self.full_index if subset is None else self.full_index[self.positions]
 
@@ -110,7 +126,9 @@ def is_frame(data: Frame) -> bool:
     return isinstance(nw.from_native(data, pass_through=True), nw.DataFrame | nw.LazyFrame)
 
 
-def _open(data: Frame) -> Frame:
+def _open(data: Frame, texts: Sequence[object]) -> Frame:
+    if texts and is_query(data):
+        return Query(data, texts)
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)  # so that sorting the original later does not reach us
     if isinstance(data, Mapping):

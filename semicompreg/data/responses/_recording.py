@@ -4,7 +4,7 @@ Ages at entry may be exact while the time since entry is in whole months. The un
 longest period in the durations, found among the peaks of their Fourier transform.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ _ODD = 0.1
 _HEAP = 0.05
 #: The greatest probability of finding a unit by chance.
 _CHANCE = 1e-3
-_MOST_DURATIONS = 5000
+MOST_DURATIONS = 5000
 _MONTH = 365.25 / 12
 
 
@@ -39,6 +39,16 @@ class Unit(NamedTuple):
         return np.clip(room, self.finest, self.length) / 2
 
 
+#: The arguments of ``recording_unit``.
+Recorded = tuple[Floats, list[Floats], float]
+#: From what gives those, and whether there are ties, to the unit; None to leave any as they are.
+FindUnit = Callable[[Callable[[], Recorded], bool], Unit | None]
+
+
+def own_unit(recorded: Callable[[], Recorded], tied: bool) -> Unit | None:
+    return recording_unit(*recorded()) if tied else None
+
+
 def recording_unit(times: Floats, durations: Iterable[Floats], noise: float) -> Unit:
     """From all ``times``, and the first of the sets of ``durations`` that has a unit."""
     times = np.unique(np.append(times, 0.0))
@@ -51,7 +61,7 @@ def recording_unit(times: Floats, durations: Iterable[Floats], noise: float) -> 
     sets = [np.sort(values[values > 4 * error]) for values in durations]
     sets = [values for values in sets if len(values)]
     for values in sets[:1] if grid else sets:
-        thinned = values[:: -(-len(values) // _MOST_DURATIONS)]
+        thinned = values[:: -(-len(values) // MOST_DURATIONS)]
         length = _period(thinned, grid, error, _SINGLE * times[-1])
         if length:
             length = length if length > 1.01 * finest else finest

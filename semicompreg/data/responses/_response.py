@@ -68,14 +68,20 @@ class Response(ABC):
             columns, names = [pd.Series(0.0, index=self._index), *columns], ["0", *names]
         #: The text of each argument.
         self._names = names
+        #: The arguments as they were given, with their text.
+        self._given, self._given_names = columns, names
         self._read(columns, names)
 
     @abstractmethod
     def _read(self, columns: list[pd.Series], names: list[str]) -> None:
         """Set ``_histories`` and ``_missing``."""
 
-    def _warn_of_undated(self) -> None:  # noqa: B027 (only some responses date an illness)
-        """Called once the rows with missing values have been left out."""
+    def _warn_of_undated(self, partial: bool) -> list[str]:
+        """Called once the rows with missing values have been left out.
+
+        A ``partial`` response cannot judge their share, so it warns of any, and returns the note.
+        """
+        return []
 
     def _relabelled(self, index: pd.Index) -> Self:
         twin = copy.copy(self)

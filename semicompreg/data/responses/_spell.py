@@ -116,6 +116,14 @@ class Spell(Response):
         target[target == source] = -1
         self._histories = SpellRows(start, stop, source, target, np.full(len(start), np.nan))
 
+    def _recoded(self, states: list[Hashable], source: Ints, target: Ints) -> Self:
+        twin = copy.copy(self)
+        twin._states, twin._histories = (
+            states,
+            replace(self._histories, source=source, target=target),
+        )
+        return twin
+
     def _censored(self, codes: Any, named: Collection[Hashable]) -> Self:
         """With these values of ``to_state``, and words for censoring, read as no move.
 

@@ -72,16 +72,18 @@ class HistoryResponse(Response):
         nobody = np.zeros(len(ill), dtype=bool)
         self._histories = Histories(entry, healthy, onset, ill == 1, exit_, dead == 1, nobody)
 
-    def _warn_of_undated(self) -> None:
+    def _warn_of_undated(self, partial: bool) -> list[str]:
         seen = self._histories
         undated = seen.ill & np.isnan(seen.onset)
-        if undated.sum() > _UNDATED * seen.ill.sum():
-            warn(
-                f"The illness has no time in {describe_rows(undated, self._index)}. Leaving out "
-                "only the ill understates illness. To keep them, use a model that takes "
-                "Surv3Interval, with an interval from entry to exit.",
-                DataWarning,
-            )
+        if not undated.sum() > _UNDATED * seen.ill.sum() * (not partial):
+            return []
+        message = (
+            f"The illness has no time in {describe_rows(undated, self._index)}. Leaving out "
+            "only the ill understates illness. To keep them, use a model that takes "
+            "Surv3Interval, with an interval from entry to exit."
+        )
+        warn(message, DataWarning)
+        return [message] * partial
 
     def _with_losses(self, lost: Floats, name: str, unseen_illness: bool) -> Self:
         """Without ``unseen_illness``, those neither ill nor lost are healthy to the end."""

@@ -1,6 +1,7 @@
 """Separating times that coincide, which a model in continuous time gives no probability."""
 
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from semicompreg._types import Floats
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.responses._histories import Histories
-from semicompreg.data.responses._recording import recording_unit
+from semicompreg.data.responses._recording import FindUnit, Recorded
 
 
 def check_tie_shift(shift: object) -> None:
@@ -18,14 +19,14 @@ def check_tie_shift(shift: object) -> None:
         raise ValueError(f"tie_shift must be None, or a time of 0 or more; got {shift!r}.")
 
 
-def _default_shifts(seen: Histories, noise: float) -> tuple[Floats, float, str]:
-    """Each row's shift, the usual one, and what that is in words."""
+def _steps(seen: Histories) -> tuple[Floats, Floats]:
     times = np.array([seen.entry, seen.last_healthy, seen.onset, seen.exit])
-    steps = np.diff(np.maximum(times, seen.entry), axis=0)
-    after_entry = times[1:][steps > 0]
-    unit = recording_unit(times.ravel(), [steps.ravel(), after_entry, steps[2]], noise)
-    room = np.where(steps > 0, steps, np.inf).min(axis=0)
-    return unit.shifts(room), unit.length / 2, unit.source
+    return times, np.diff(np.maximum(times, seen.entry), axis=0)
+
+
+def _recorded(seen: Histories, noise: float) -> Recorded:
+    times, steps = _steps(seen)
+    return times.ravel(), [steps.ravel(), times[1:][steps > 0], steps[2]], noise
 
 
 def describe_shift(source: str, shifts: Floats, usual: float) -> str:
@@ -34,9 +35,14 @@ def describe_shift(source: str, shifts: Floats, usual: float) -> str:
 
 
 def separate_ties(
-    seen: Histories, index: pd.Index, shift: float | None, noise: float, ends_too: bool
-) -> tuple[Histories, str | None]:
-    """The histories without ties, and a sentence that says what was moved.
+    seen: Histories,
+    index: pd.Index,
+    shift: float | None,
+    noise: float,
+    ends_too: bool,
+    find_unit: FindUnit,
+) -> tuple[Histories, list[str]]:
+    """The histories without ties, and sentences that say what was moved.
 
     The end of an interval of onset is no tie, unless ``ends_too`` because it serves as an onset.
     """
@@ -46,15 +52,18 @@ def separate_ties(
     lost_at_zero = seen.lost & (seen.last_healthy == 0)
     at_entry = ill_at_entry | dead_at_entry | lost_at_zero
     together = seen.ill & seen.dead & (seen.onset == seen.exit) & ~at_entry & (exact | ends_too)
-    if not (at_entry.any() or together.any()):
-        return seen, None
+    tied = bool(at_entry.any() or together.any())
+    unit = find_unit(partial(_recorded, seen, noise), tied) if shift is None else None
+    if not tied or (shift is None and unit is None):
+        return seen, []
     if shift == 0:
         cure = "tie_shift=0 refuses ties. Correct the times, or leave tie_shift out."
         refuse_rows(together, index, "Illness and death are at the same time", cure)
         refuse_rows(at_entry, index, "An event is at entry or at time 0", cure)
-    if shift is None:
-        shifts, shift, source = _default_shifts(seen, noise)
-        source = describe_shift(source, shifts[at_entry | together], shift)
+    if unit is not None:
+        steps = _steps(seen)[1]
+        shifts, shift = unit.shifts(np.where(steps > 0, steps, np.inf).min(axis=0)), unit.length / 2
+        source = describe_shift(unit.source, shifts[at_entry | together], shift)
     else:
         shifts, source = np.full(len(index), shift), "tie_shift"
 
@@ -79,5 +88,5 @@ def separate_ties(
     if at_entry.any():
         rows = describe_rows(at_entry, index)
         moves.append(f"An event is at entry or at time 0 in {rows}: it was moved later")
-    message = f" by {shift:g}. ".join(moves) + f" by {shift:g} ({source})."
-    return replace(seen, last_healthy=healthy, onset=onset, exit=exit_), message
+    moves = [f"{move} by {shift:g} ({source})." for move in moves]
+    return replace(seen, last_healthy=healthy, onset=onset, exit=exit_), moves

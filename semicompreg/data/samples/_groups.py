@@ -17,9 +17,9 @@ class Groups(NamedTuple):
     labels: pd.Index
 
     @classmethod
-    def of(cls, column: pd.Series) -> Self:
+    def of(cls, column: pd.Series, fewest: int) -> Self:
         codes, labels = pd.factorize(column, sort=True)
-        if len(labels) < 2:
+        if len(labels) < fewest:
             raise DataError("groups has only one group, and their variation needs many.")
         return cls(codes, pd.Index(np.asarray(labels), name="group"))
 

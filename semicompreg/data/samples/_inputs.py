@@ -12,6 +12,7 @@ from semicompreg.data.formula._context import caller_namespace
 from semicompreg.data.formula._covariates import Covariates, frame_of, right_side_of
 from semicompreg.data.formula._engines import ENGINES
 from semicompreg.data.formula._parsing import evaluate_response, split_formula, split_parts
+from semicompreg.data.frames._lazy import is_dask
 from semicompreg.data.frames._rows import align
 from semicompreg.data.frames._table import Table, is_frame
 from semicompreg.data.responses._response import Response
@@ -26,14 +27,33 @@ class Formula(NamedTuple):
     text: str
     table: Table
     namespace: Mapping[str, object]
+    #: For one partition of many: what reads each right-hand side.
+    reader: Callable[..., Covariates] | None = None
+
+
+class Partitioned(NamedTuple):
+    """The same for a Dask frame."""
+
+    text: str
+    frame: Frame
+    namespace: Mapping[str, object]
 
 
 def with_formula(arguments: Mapping[str, Any]) -> Saved:
     """The arguments of a ``from_formula``, as those of its constructor."""
     own = {name: value for name, value in arguments.items() if name != "cls"}
-    table = Table(own.pop("data"), own.pop("subset"))
-    endog = Formula(own.pop("formula"), table, caller_namespace(own.pop("eval_env")))
-    return {"endog": endog, **own}
+    text, data, subset = (own.pop(name) for name in ("formula", "data", "subset"))
+    namespace = caller_namespace(own.pop("eval_env"))
+    if not is_dask(data):
+        return {
+            "endog": Formula(text, Table(data, subset, [text, *own.values()]), namespace),
+            **own,
+        }
+    if subset is not None:
+        raise TypeError(
+            "subset= does not go with a Dask frame. Filter it, as in data[data.age > 65]."
+        )
+    return {"endog": Partitioned(text, data, namespace), **own}
 
 
 class Source(NamedTuple):
@@ -53,7 +73,7 @@ class Inputs(NamedTuple):
 
 
 def read_inputs(
-    endog: Response | Formula,
+    endog: Response | Formula | Partitioned,
     exog: Frame,
     kinds: tuple[type[Response], ...],
     naming: list[str] | Callable[[Any], list[str]],
@@ -63,8 +83,13 @@ def read_inputs(
 ) -> Inputs:
     """The response, and the covariates of each transition. Their names may follow from it."""
     check_choice("engine", engine, ENGINES)
+    if isinstance(endog, Partitioned):
+        raise TypeError(
+            "This model does not take a Dask frame, as the illness-death and multi-state models "
+            "do. Call its compute() first."
+        )
     if isinstance(endog, Formula):
-        table, namespace = endog.table, endog.namespace
+        table, namespace, reader = endog.table, endog.namespace, endog.reader or reader
 
         def read(right: object) -> list[Covariates]:
             if not isinstance(right, str):

@@ -10,6 +10,7 @@ from semicompreg._exceptions import (
     DataError,
     DataWarning,
     IncompleteDataError,
+    NoRowsError,
     check_choice,
     warn,
 )
@@ -63,6 +64,7 @@ def select_rows(
     given = {"weights": weights, "freq_weights": freq_weights}
     read = {name: _read_weights(option, name, table, notes) for name, option in given.items()}
     weighted = {name: values for name, values in read.items() if values is not None}
+    table.losses = {"subjects" if subjects is None else "rows": (len(table.index), 0)}
     rows = _Selection(table.index, missing != "drop", after_gap)
 
     sides: dict[int, _Side] = {}
@@ -96,8 +98,10 @@ def select_rows(
         pairs = [(id(one), id(other)) for one, other in zip(covariates, additive, strict=True)]
         joined = {pair: join(parts[pair[0]], parts[pair[1]]) for pair in set(pairs)}
         chosen = [joined[pair] for pair in pairs]
-    _warn_of_losses(rows, unwanted, subjects, tolerated)
-    response._warn_of_undated()
+    table.losses = _losses(rows.keep, unwanted, subjects)
+    if not table.partial:
+        warn_of_losses(rows.notes, table.losses, tolerated)
+    notes += response._warn_of_undated(table.partial)
     if table.positions is not None:
         notes.append(f"subset chose {len(table.index):,} of {len(table.full_index):,} rows.")
     notes += [note for side in sides.values() for note in side.covariates.notes] + rows.notes
@@ -148,18 +152,23 @@ def _costly(
     return gaps
 
 
-def _warn_of_losses(
-    rows: "_Selection", unwanted: Mask, subjects: Ints | None, tolerated: float
+def _losses(keep: Mask, unwanted: Mask, subjects: Ints | None) -> dict[str, tuple[int, int]]:
+    """How many subjects, and any rows of theirs, were wanted; and how many are kept."""
+    wanted = keep | ~unwanted
+    counts = int(wanted.sum()), int(keep.sum())
+    if subjects is None:
+        return {"subjects": counts}
+    before, after = (np.count_nonzero(np.bincount(subjects[own] + 1)) for own in (wanted, keep))
+    return {"subjects": (int(before), int(after)), "rows": counts}
+
+
+def warn_of_losses(
+    notes: Sequence[str], losses: Mapping[str, tuple[int, int]], tolerated: float = TOLERATED
 ) -> None:
-    wanted = rows.keep | ~unwanted
-    shares = {"subjects" if subjects is None else "rows": 1 - rows.keep.sum() / wanted.sum()}
-    if subjects is not None and shares["rows"]:
-        before, after = (len(np.unique(subjects[mask])) for mask in (wanted, rows.keep))
-        shares = {"subjects": 1 - after / before} | shares
-    for what, share in shares.items():
-        if share > tolerated + 1e-12:
+    for what, (before, after) in losses.items():
+        if (share := 1 - after / before) > tolerated + 1e-12:
             warn(
-                f"{' '.join(rows.notes)} That is {share:.0%} of the {what}, and the results are "
+                f"{' '.join(notes)} That is {share:.0%} of the {what}, and the results are "
                 "for those that remain. If that is as meant, choose the rows with subset=.",
                 DataWarning,
             )
@@ -200,7 +209,7 @@ class _Selection:
             self.notes.append(f"Left out {describe_rows(mask, self._index)} with {reason}.")
             self.keep = self.keep & ~mask
         if not self.keep.any():
-            raise DataError(f"No rows remain. {' '.join(self.notes)}")
+            raise NoRowsError(f"No rows remain. {' '.join(self.notes)}", self.notes)
 
     def drop_missing(self, gaps: dict[str, Mask], refuse: bool = False) -> None:
         gaps = {name: mask for name, mask in gaps.items() if mask.any()}

@@ -11,7 +11,7 @@ from semicompreg._exceptions import DataError, suggest
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._rows import counted, first_few
 from semicompreg.data.frames._text import Names, clean_label
-from semicompreg.data.responses._recording import recording_unit
+from semicompreg.data.responses._recording import FindUnit, Recorded
 from semicompreg.data.responses._spell import Spell, SpellRows, state_label
 from semicompreg.data.responses._ties import describe_shift
 from semicompreg.data.samples._groups import Groups
@@ -174,11 +174,12 @@ class Sequence:
     def gaps(self) -> Mask:
         return self.follows & (self.rows.entry > np.roll(self.rows.exit, 1))
 
-    def separate_ties(self, shift: float | None) -> str | None:
+    def separate_ties(self, shift: float | None, find_unit: FindUnit) -> str | None:
         """Give each move at the time of the last, or of entry, a spell of its own."""
         rows = self.rows
         instant = rows.exit == rows.entry
-        if not instant.any():
+        unit = find_unit(self._recorded, bool(instant.any())) if shift is None else None
+        if not instant.any() or (shift is None and unit is None):
             return None
         if shift == 0:
             cure = "tie_shift=0 refuses ties. Correct the times, or leave tie_shift out."
@@ -189,9 +190,9 @@ class Sequence:
         head = np.flatnonzero(~(instant & joined))[chain]
         size, place = np.bincount(chain)[chain], np.arange(len(chain)) - head
         last = ~np.append(joined[1:], False)[head + size - 1]
-        if shift is None:
-            shifts, shift, source = self._default_shifts(head, head + size)
-            source = describe_shift(source, shifts[instant], shift)
+        if unit is not None:
+            shifts, shift = unit.shifts(self._room(head, head + size)), unit.length / 2
+            source = describe_shift(unit.source, shifts[instant], shift)
             # Months differ in length, so two moves may all but meet.
             margin = np.where(instant, 0.0, shifts / 2)[1:]
         else:
@@ -215,11 +216,7 @@ class Sequence:
             f"were separated by up to {shift:g} ({source})."
         )
 
-    def _default_shifts(self, head: Ints, after: Ints) -> tuple[Floats, float, str]:
-        """Each row's shift, the usual one, and what that is in words.
-
-        ``head`` is the first row of each row's chain, and ``after`` the row that follows the chain.
-        """
+    def _recorded(self) -> Recorded:
         rows, first = self.rows, ~self.follows
         # A row that is cut only to let a covariate change says nothing of the unit.
         ends = np.flatnonzero((rows.target >= 0) | np.append(first[1:], True))
@@ -227,12 +224,15 @@ class Sequence:
         entry = rows.entry[first][np.cumsum(first) - 1]
         stays = rows.exit[ends] - np.where(again, np.roll(rows.exit[ends], 1), entry[ends])
         durations = [stays, rows.exit[ends][stays > 0], stays[again]]
-        unit = recording_unit(np.append(rows.entry, rows.exit), durations, self._noise)
+        return np.append(rows.entry, rows.exit), durations, self._noise
+
+    def _room(self, head: Ints, after: Ints) -> Floats:
+        """``head`` is the first row of each row's chain, and ``after`` the row that follows it."""
+        rows, first = self.rows, ~self.follows
         length = rows.exit - rows.entry
         free = np.where(self.gaps, (rows.entry - np.roll(rows.exit, 1)) / 2, length)
         ahead = np.append(np.where(first, np.inf, free), np.inf)[after]
-        room = np.where(length[head] > 0, length[head], ahead)
-        return unit.shifts(room), unit.length / 2, unit.source
+        return np.where(length[head] > 0, length[head], ahead)
 
     def finished(self, entered: Floats, original: Mask) -> SpellRows:
         """The rows in the order they came in, with when each state was entered.

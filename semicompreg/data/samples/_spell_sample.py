@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from semicompreg._exceptions import DataError, DataWarning, TieWarning, warn
+from semicompreg._exceptions import DataError, DataWarning, NoRowsError, TieWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Column, Floats, Ints, Mask, Saved
 from semicompreg.data.formula._covariates import Covariates, supply_onsets
 from semicompreg.data.frames._columns import read_times, tidy
-from semicompreg.data.frames._rows import describe_rows, refuse_rows
+from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._spell import Spell, SpellRows
 from semicompreg.data.responses._ties import check_tie_shift
@@ -157,7 +157,11 @@ def prepare_spells(
         codes, labels = codes.ravel(), labels[pieces[0]]
     unplaced = [f"Left out {describe_rows(~timed, table.index)} with no time, state or id."]
     if not placed.any():
-        raise DataError(f"No row has a time at risk or a move. {unplaced[0] * (not timed.all())}")
+        table.losses = {"rows": (len(placed), 0)}
+        lost = [f"Left out {counted(len(placed), 'row')} with no time at risk and no event."]
+        raise NoRowsError(
+            f"No row has a time at risk or a move. {unplaced[0] * (not timed.all())}", lost
+        )
     with naming_losses(unplaced * (not timed.all())):
         sequence = Sequence(rows.take(placed), Groups(codes, labels), states, response._noise)
         sequence.check(pairs)
@@ -169,7 +173,7 @@ def prepare_spells(
         warn(notes[-1], DataWarning)
     if has_frailty:
         exclude.append((stretch > 0, "an earlier gap in follow-up"))
-    moved = sequence.separate_ties(tie_shift)
+    moved = sequence.separate_ties(tie_shift, table.find_unit)
     if moved:
         notes.append(moved)
         warn(moved, TieWarning)

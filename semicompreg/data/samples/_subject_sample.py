@@ -66,13 +66,15 @@ def prepare_sample(
     seen, shortened = cut_short(seen, costs, matrices, index)
     notes += shortened
     with naming_losses(notes):
-        grouping = None if groups is None else Groups.of(groups[keep])
+        grouping = None if groups is None else Groups.of(groups[keep], 1 if table.partial else 2)
     sample = Sample(seen, parts, weights, counts, table, np.flatnonzero(keep), grouping)
     sample.unit_weights  # noqa: B018 (checks them against the groups)
-    histories, moved = separate_ties(seen, index, tie_shift, response._noise, ends_are_onsets)
+    histories, moved = separate_ties(
+        seen, index, tie_shift, response._noise, ends_are_onsets, table.find_unit
+    )
     if moved:
-        notes.append(moved)
-        warn(moved, TieWarning)
+        notes += moved
+        warn(" ".join(moved), TieWarning)
     if histories.prevalent.any():
         notes.append(
             f"Illness came before entry in {describe_rows(histories.prevalent, index)}. "

@@ -19,10 +19,20 @@ from semicompreg.base._model import HazardModel
 from semicompreg.base._scale import Scale
 from semicompreg.base._storage import saved_as
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
-from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
+from semicompreg.data.samples._inputs import (
+    Environment,
+    Formula,
+    Partitioned,
+    read_inputs,
+    with_formula,
+)
 from semicompreg.data.samples._varying import LongTable
 from semicompreg.hazards._base import Baselines
-from semicompreg.models.illness_death._preparation import ORIGIN, prepare_method
+from semicompreg.models.illness_death._preparation import (
+    ORIGIN,
+    prepare_method,
+    prepare_partitioned,
+)
 from semicompreg.models.illness_death._results import IllnessDeathResults
 from semicompreg.models.illness_death._spline_search import search_splines
 from semicompreg.models.illness_death._structure import (
@@ -110,7 +120,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
 
     def __init__(
         self,
-        endog: Surv3 | Surv3Interval | Formula,
+        endog: Surv3 | Surv3Interval | Formula | Partitioned,
         exog: Frame = None,
         *,
         baseline: Baselines = "weibull",
@@ -134,20 +144,16 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
             frailty=frailty, frailty_at=frailty_at, clock=clock, interval_method=interval_method
         )
         long, kinds = LongTable(id, time_varying, time), (Surv3, Surv3Interval)
-        inputs = read_inputs(endog, exog, kinds, list(ROUTES), engine, additive, long.reader(endog))
-        rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        super().__init__(
-            prepare_method(
-                inputs,
-                structure,
-                Scale(),
-                baseline,
-                long=long,
-                groups=groups,
-                tie_shift=tie_shift,
-                **rows,
+        rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
+        rows |= {"long": long, "groups": groups, "tie_shift": tie_shift}
+        if isinstance(endog, Partitioned):
+            method = prepare_partitioned(endog, structure, baseline, engine, additive, **rows)
+        else:
+            inputs = read_inputs(
+                endog, exog, kinds, list(ROUTES), engine, additive, long.reader(endog)
             )
-        )
+            method = prepare_method(inputs, structure, Scale(), baseline, **rows)
+        super().__init__(method)
 
     @classmethod
     def from_formula(

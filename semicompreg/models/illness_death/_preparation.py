@@ -1,19 +1,25 @@
 """From the inputs of an illness-death model to its method, with notes on what they hold."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 from semicompreg._exceptions import DataWarning, Default, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import FrailtyAt
+from semicompreg._types import FrailtyAt, Saved
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._scale import Scale
+from semicompreg.base.partitioned._building import place_on_partitions, refuse_cox
+from semicompreg.base.partitioned._remote import Prepared
 from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.partitions._reading import Source
 from semicompreg.data.responses._histories import IMPUTED
-from semicompreg.data.samples._inputs import Inputs
+from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
+from semicompreg.data.samples._inputs import Formula, Inputs, Partitioned, read_inputs
 from semicompreg.data.samples._varying import LongTable, prepare_varying
 from semicompreg.hazards._base import Baselines
-from semicompreg.models.illness_death._structure import IllnessDeathStructure
+from semicompreg.models.illness_death._structure import ROUTES, IllnessDeathStructure
 
 ORIGIN = cast(FrailtyAt, Default("origin"))
 _GROUPS_AND_LATE_ENTRY = (
@@ -24,7 +30,6 @@ _GROUPS_AND_LATE_ENTRY = (
 )
 
 
-@blockwise()
 def prepare_method(
     inputs: Inputs,
     structure: IllnessDeathStructure,
@@ -32,6 +37,59 @@ def prepare_method(
     baseline: Baselines,
     **options: Any,
 ) -> HazardMethod:
+    sample, placed, source, arguments = prepare_rows(inputs, structure, **options)
+    return _noted(HazardMethod.place(sample, source, placed, scale, baseline), structure, arguments)
+
+
+def prepare_partitioned(
+    given: Partitioned,
+    structure: IllnessDeathStructure,
+    baseline: Baselines,
+    engine: str,
+    additive: object,
+    **options: Any,
+) -> HazardMethod:
+    refuse_cox(baseline)
+    spells = "Give covariates that change as spells, to MultiState."
+    for name, used, cure in (
+        ("additive=", additive is not None, "Leave it out, or call compute() first."),
+        ("interval_method='weighted'", not structure.is_separable, "Use 'exact'."),
+        ("time_varying=", options["long"].table is not None, spells),
+        ("id=", options["long"].id is not None, "Only time_varying= needs it, so leave it out."),
+    ):
+        if used:
+            raise ValueError(f"{name} does not go with a Dask frame. {cure}")
+    columns = {name: options[name] for name in ("groups", "weights", "freq_weights")}
+    source, prepare = (
+        Source(given, columns, options["groups"]),
+        partial(_read, structure, engine, options),
+    )
+    method, arguments = place_on_partitions(
+        HazardMethod, source, source.frames(), prepare, engine, baseline
+    )
+    return _noted(method, structure, arguments)
+
+
+def _read(
+    structure: IllnessDeathStructure, engine: str, options: Saved, formula: Formula
+) -> Prepared:
+    inputs = read_inputs(formula, None, (Surv3, Surv3Interval), list(ROUTES), engine)
+    return prepare_rows(inputs, structure, **options)
+
+
+def _noted(
+    method: HazardMethod, asked: IllnessDeathStructure, arguments: Sequence[str]
+) -> HazardMethod:
+    method.note_roles(arguments)
+    grouped = (method.setup.pilot or method.setup.rows).groups
+    if asked.frailty_at is ORIGIN and asked.frailty and grouped and method.structure.late_entries:
+        method.setup.notes.append(_GROUPS_AND_LATE_ENTRY)
+        warn(_GROUPS_AND_LATE_ENTRY, DataWarning)
+    return method
+
+
+@blockwise()
+def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: Any) -> Prepared:
     """``options`` are those that choose and weight the rows."""
     method, raw = structure.interval_method, inputs.response._histories
     # Whether the time of an onset before entry has any bearing on h3.
@@ -81,9 +139,4 @@ def prepare_method(
         late_entries=late,
         last_time=last,
     )
-    built = HazardMethod.place(sample, inputs.source, placed, scale, baseline)
-    built.note_roles(inputs.response._names)
-    if structure.frailty_at is ORIGIN and structure.frailty and sample.groups and late:
-        built.setup.notes.append(_GROUPS_AND_LATE_ENTRY)
-        warn(_GROUPS_AND_LATE_ENTRY, DataWarning)
-    return built
+    return Prepared(sample, placed, inputs.source, inputs.response._names)

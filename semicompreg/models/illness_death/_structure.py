@@ -126,6 +126,9 @@ class IllnessDeathStructure(Structure):
         """The points of Kim et al. come from everyone's intervals."""
         return self.interval_method != "weighted"
 
+    def has_unseen(self, sample: Sample) -> bool:
+        return bool(sample.histories.vague.any())
+
     def nodes_of(self, setup: Setup[Transition], rows: Ints, level: Level) -> Ints:
         nodes, vague = np.zeros(len(rows), dtype=int), setup.rows.people.histories.vague[rows]
         if vague.any():
@@ -177,7 +180,7 @@ class IllnessDeathStructure(Structure):
     def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:
         frames, seen = sample.people.recorded, sample.people.histories
         roles = history_roles(frames, seen, arguments, [2, 4][: len(frames) // 2])
-        return roles._replace(varying=list(sample.varying))
+        return roles._replace(varying=self.varying(sample))
 
     def warn_if_imputed(self, sample: Sample, what: str = "This method") -> None:
         exact_times(sample.people, what)

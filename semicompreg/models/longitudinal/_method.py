@@ -196,7 +196,7 @@ class DiscreteMethod(Method[Submodel]):
         """The AIC's search as a table, with a column for each penalty; and the best parameters."""
         penalties, values = self.penalties, np.zeros(len(self.penalties))
         if len(penalties) > 3:
-            values = choose_penalties(self.unpenalised, penalties, self.sample).values
+            values = choose_penalties(self.unpenalised, penalties, self.setup.census).values
         values[:3] = [np.nan if own.given is None else 0.0 for own in penalties[:3]]
         search = PenaltySearch(self.unpenalised, penalties, values, self.setup.nobs, self.plan.grid)
         tried, table, start = search.run()

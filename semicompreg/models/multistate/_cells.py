@@ -45,6 +45,11 @@ class Cells(NamedTuple):
         band = np.searchsorted(cuts * (1 + NOISE), events.time)
         return cls(edges, np.bincount(band, weights[events.row], size), exposure)
 
+    @classmethod
+    def merged(cls, parts: list["Cells"]) -> "Cells":
+        edges, events, exposure = zip(*parts, strict=True)
+        return cls(edges[0], np.sum(events, axis=0), np.sum(exposure, axis=0))
+
     def transition(self, name: str, route: str) -> Transition:
         """The one that these counts alone describe."""
         return Transition(

@@ -94,14 +94,14 @@ class TalliedMethod(HazardMethod):
     @cached_property
     def cells(self) -> dict[str, Cells]:
         """Of the transitions whose baselines are constant in bands, with frequencies counted."""
-        return self._count(self.setup.rows.counts)
+        return self._count(False)
 
     @cached_property
     def weighted_exposure(self) -> dict[str, Floats] | None:
         """None in a weighted fit that was saved in format 1 without its data."""
-        if self.setup.sample is None:
+        if not self.setup.has_data:
             return None
-        return {name: c.exposure for name, c in self._count(self.setup.rows.total_weights).items()}
+        return {name: c.exposure for name, c in self._count(True).items()}
 
     def exposure(self, name: str) -> Floats:
         """Each band's time at risk in the population that the sample stands for."""
@@ -116,8 +116,18 @@ class TalliedMethod(HazardMethod):
         k, pairs = list(self.structure.routes).index(name), self.structure.pairs
         return self.structure.resets[k] and any(target == pairs[k][0] for _, target in pairs)
 
-    def _count(self, weights: Floats) -> dict[str, Cells]:
-        paths = self.observed
+    def _count(self, weighted: bool) -> dict[str, Cells]:
+        if not any(t.hazard.stepwise and t.is_plain for t in self.setup.transitions):
+            return {}
+        if self.remote:
+            parts = self.remote.each(
+                self, lambda own: cast(TalliedMethod, own)._count(weighted), "Counting"
+            )
+            return {name: Cells.merged([own[name] for own in parts]) for name in parts[0]}
+        paths, weights = (
+            self.observed,
+            self.setup.rows.total_weights if weighted else self.setup.rows.counts,
+        )
         return {
             t.name: Cells.tally(t.hazard.breaks, spells, events, weights)
             for t, spells, events in zip(
@@ -134,8 +144,8 @@ class TalliedMethod(HazardMethod):
     def closed_form(self) -> Estimate | None:
         if not self.is_closed_form:
             return None
-        weighted = self.setup.weighted and self.setup.sample is not None
-        cells = self._count(self.setup.rows.total_weights) if weighted else self.cells
+        weighted = self.setup.weighted and self.setup.has_data
+        cells = self._count(True) if weighted else self.cells
         return closed_form(list(cells.values()), self.setup.coordinates.names)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:

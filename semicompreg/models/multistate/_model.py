@@ -17,19 +17,15 @@ from semicompreg._types import (
 )
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
-from semicompreg.base._scale import Scale
 from semicompreg.base._storage import saved_as
 from semicompreg.data.responses._spell import Spell
-from semicompreg.data.responses._surv import Surv
-from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
-from semicompreg.data.samples._notes import naming_losses
-from semicompreg.data.samples._sequence import Transitions, read_graph
-from semicompreg.data.samples._spell_sample import prepare_spells
+from semicompreg.data.samples._inputs import Environment, Formula, Partitioned, with_formula
+from semicompreg.data.samples._sequence import Transitions
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.multistate._method import TalliedMethod
+from semicompreg.models.multistate._preparation import Plan, prepare_method
 from semicompreg.models.multistate._results import MultiStateResults
-from semicompreg.models.multistate._structure import SpellStructure, name_of, name_routes
 
 
 @saved_as("MultiState")
@@ -77,7 +73,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
 
     def __init__(
         self,
-        endog: Spell | Formula,
+        endog: Spell | Formula | Partitioned,
         exog: Frame = None,
         *,
         id: Column | None = None,
@@ -96,55 +92,10 @@ class MultiState(HazardModel[MultiStateResults, Never]):
     ) -> None:
         make_frailty(frailty)
         check_choice("frailty_at", frailty_at, ["entry", "origin"])
-        graphs = []
-
-        def names(response: Spell) -> list[str]:
-            graphs.append(read_graph(response, transitions, censored))
-            return list(name_routes(*graphs[0][1:]))
-
-        _, covariates, table, _, source = read_inputs(endog, exog, (Spell, Surv), names, engine)
-        spells, states, pairs = graphs[0]
-        response, routes = spells._relabelled(table.index), name_routes(states, pairs)
-        several = len({side._right for side in covariates}) > 1
-        if several and transitions is None and not isinstance(exog, Mapping):
-            raise ValueError(
-                "A right-hand side for each transition needs transitions=, to fix their order."
-            )
-        given = clock if isinstance(clock, Mapping) else dict.fromkeys(routes, clock)
-        clocks = {name_of(key, routes): value for key, value in given.items()}
-        for value in clocks.values():
-            check_choice("clock", value, ["markov", "semi-markov"])
-        resets = [clocks.get(name) == "semi-markov" for name in routes]
-        options: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        options |= {"tie_shift": tie_shift, "resets": resets, "has_frailty": bool(frailty)}
-        sample = prepare_spells(
-            response, covariates, table, states, pairs, id=id, entered=entered, **options
-        )
-        sample = sample.for_likelihood(bool(frailty))
-        structure = SpellStructure(
-            frailty=frailty,
-            frailty_at=frailty_at,
-            late_entries=int(sample.counts @ sample.enters_late),
-            last_time=float(sample.histories.exit.max()),
-            states=states,
-            pairs=pairs,
-            routes=routes,
-            resets=resets,
-            size=len(sample.rows),
-        )
-        with naming_losses(sample.notes):
-            needs_onset = [
-                r or "onset" in side.specials for r, side in zip(resets, covariates, strict=True)
-            ]
-            sample.check_entry(pairs, needs_onset, structure.from_origin)
-        if isinstance(baseline, Mapping):
-            baseline = {
-                name_of(key, routes): name_of(value, routes) if isinstance(value, tuple) else value
-                for key, value in baseline.items()
-            }
-        method = TalliedMethod.place(sample, source, structure, Scale(), baseline)
-        method.note_roles(response._names)
-        super().__init__(method)
+        rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
+        rows |= {"id": id, "entered": entered, "tie_shift": tie_shift}
+        plan = Plan(transitions, censored, frailty, frailty_at, clock, engine, rows)
+        super().__init__(prepare_method(endog, exog, plan, baseline))
 
     @classmethod
     def from_formula(

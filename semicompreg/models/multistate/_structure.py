@@ -1,7 +1,7 @@
 """Any graph of states, observed in start/stop rows."""
 
 from collections.abc import Collection, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self, cast
 
 import numpy as np
@@ -132,7 +132,13 @@ class SpellStructure(Structure):
             start, stop, source, target = response_variables(arguments, variables_of(frames))
             named = (stop | target) - start - source
         roles = find_roles(frames, starts, [1.0 * (seen.target >= 0)], named, 0 * seen.entry)
-        return roles._replace(varying=varying_within(frames, sample.subject_of_row))
+        return roles._replace(varying=self.varying(sample))
+
+    def varying(self, sample: Sample) -> list[str]:
+        return varying_within(sample.recorded, sample.subject_of_row)
+
+    def merged(self, parts: Sequence[Self]) -> Self:
+        return replace(super().merged(parts), size=sum(own.size for own in parts))
 
     def lives(self, sample: Sample, loglike: Loglike) -> Lives:
         """A stay before entry is known only in a state that no move leads into."""
@@ -163,9 +169,9 @@ class SpellStructure(Structure):
 
     def default_start(self, setup: Setup[Transition]) -> float:
         """Later spells also begin after time 0, so a twentieth of the rows is enough."""
-        if setup.sample is None:
+        if (sample := setup.sample or setup.pilot) is None:
             return float(min(transition.window.first for transition in setup.transitions))
-        return float(np.quantile(setup.sample.histories.entry, 0.05))
+        return float(np.quantile(sample.histories.entry, 0.05))
 
     def question(self, setup: Setup[Transition], request: Request) -> Question:
         settings = self.graph, self.states, self.law_holds_at_origin, self.last_time

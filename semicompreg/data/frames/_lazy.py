@@ -1,0 +1,57 @@
+"""Frames that are only a plan to read some data, of which just the formula's columns are read."""
+
+import re
+from collections.abc import Hashable, Iterable, Sequence
+
+import narwhals as nw
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Frame
+from semicompreg.data.frames._arrow import library_of
+from semicompreg.data.frames._text import clean_label, even_spaces
+
+
+def is_dask(data: object) -> bool:
+    return library_of(data) in ("dask", "dask_expr") and hasattr(type(data), "columns")
+
+
+def is_query(data: object) -> bool:
+    """A polars LazyFrame or a DuckDB relation."""
+    known = library_of(data) in ("polars", "duckdb")
+    return known and isinstance(nw.from_native(data, pass_through=True), nw.LazyFrame)
+
+
+def mentioned(columns: Iterable[Hashable], texts: Iterable[object]) -> list[Hashable]:
+    """The columns whose names stand in any of the texts. A few too many do no harm."""
+    text = even_spaces("\n".join(own for own in texts if isinstance(own, str)))
+    patterns = {own: rf"(?<!\w){re.escape(str(clean_label(own)))}(?!\w)" for own in columns}
+    return [own for own, pattern in patterns.items() if re.search(pattern, text)]
+
+
+class Query:
+    """Some columns of a query, which are read together since its rows may come in any order."""
+
+    def __init__(self, data: Frame, texts: Sequence[object]) -> None:
+        self._query = nw.from_native(data)
+        self.columns = self._query.collect_schema().names()
+        self._frame = self._read(mentioned(self.columns, texts) or self.columns[:1])
+
+    def _read(self, names: Sequence[Hashable]) -> Frame:
+        chosen = self._query.select([nw.nth(self.columns.index(name)) for name in names])
+        return chosen.collect(backend="pandas" if chosen.implementation.is_duckdb() else None)
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def __getitem__(self, name: Hashable) -> object:
+        if name not in self._frame.columns:
+            known = self._frame.columns
+            wider = self._read([*known, name])
+            if not wider.select(known).to_native().equals(self._frame.to_native()):
+                raise DataError(
+                    f"{name} had to be read after the other columns, and the query then gave its "
+                    "rows in another order. Sort the query, or load it into a data frame first."
+                )
+            self._frame = wider
+        column = self._frame[name]
+        return column.to_native() if column.implementation.is_pandas() else column

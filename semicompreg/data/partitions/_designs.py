@@ -1,0 +1,189 @@
+"""One design for all the partitions, with the levels and the transforms of the whole data.
+
+Each partition is first ``Surveyed``. It sends a few witnesses, which are rows that hold every level
+that it has, and whole columns only for a transform that learns from them. The design is made from
+those, and is then ``Applied`` to every partition.
+"""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Floats, Mask, Saved
+from semicompreg.data.formula._covariates import MAX_COLUMNS, Covariates, Part
+from semicompreg.data.formula._design import Design, encode, with_specials
+from semicompreg.data.formula._factors import Value
+from semicompreg.data.formula._specials import ONSET
+from semicompreg.data.frames._table import Table
+
+#: Rows that a partition sends beside those of its levels.
+_WITNESSES = 12
+
+
+class Survey(NamedTuple):
+    witnesses: pd.DataFrame
+    #: For the factors that learn, their variables in every row.
+    columns: pd.DataFrame
+
+
+def joined(frames: Sequence[pd.DataFrame], any_kind: bool = False) -> pd.DataFrame:
+    """As Dask joins them: categories that differ between the frames come in order of appearance."""
+    columns = {}
+    for name in frames[0]:
+        own = [frame[name] for frame in frames]
+        if all(isinstance(column.dtype, pd.CategoricalDtype) for column in own):
+            levels = list(dict.fromkeys(level for c in own for level in c.cat.categories))
+            own = [column.cat.set_categories(pd.Index(levels)) for column in own]
+        known = [column for column in own if column.notna().any()] or own
+        if (
+            not any_kind
+            and len({pd.api.types.infer_dtype(column) == "string" for column in known}) > 1
+        ):
+            raise DataError(
+                f"{name} holds numbers in some partitions and words in others. Correct the words, "
+                f"or for a factor write C({name})."
+            )
+        like = [c if c.notna().any() else c.astype(object).astype(_nullable(known[0])) for c in own]
+        columns[name] = pd.concat(like, ignore_index=True)
+    return pd.DataFrame(columns, pd.RangeIndex(sum(map(len, frames))))
+
+
+def _nullable(column: pd.Series) -> object:
+    plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"
+    return float if plain else column.dtype
+
+
+class _InPartition(Covariates):
+    """A partition may well have no row with all the values, such as those of the ill."""
+
+    def evaluate(self, keep: Mask, known: Mask) -> dict[str, Mask]:
+        self._keep, self._known = keep, known
+        return super().evaluate(keep, known) if known.any() else {}
+
+    def _without_rows(self, design: Design) -> Part:
+        columns = {name: column[self._keep].array for name, column in self._columns.items()}
+        frame = pd.DataFrame(columns, self._index[self._keep])
+        frame = frame.assign(**{ONSET: 0.0}) if design.onsets else frame
+        return Part(design, frame, np.full((len(frame), max(design.width, 1)), np.nan))
+
+
+class Surveyed(_InPartition):
+    """Its part has no columns, and says only which rows lack a value."""
+
+    survey: Survey | None = None
+
+    def _learn(self, known: Mask) -> None:
+        self._memory = {name: {} for name in self._engine.factors if name not in self.learners}
+        self._onsets = None
+
+    def finish(self) -> Part:
+        if not self._known.any():
+            return self._without_rows(Design.empty())
+        frame = pd.DataFrame(
+            {name: c.array for name, c in self._kept.items()}, range(len(self._rows))
+        )
+        if "onset" in self.specials:
+            frame[ONSET] = self.onsets[self._known]
+        rows = [np.linspace(0, len(frame) - 1, _WITNESSES).astype(int)]
+        for value in self._values.values():
+            numbers = value.numbers[:, 0]
+            if value.levels is None:
+                rows.append(np.array([numbers.argmin(), numbers.argmax()]))
+            else:  # with more, the design is refused whichever they are
+                rows.append(np.unique(numbers, return_index=True)[1][: 10 * MAX_COLUMNS])
+        learnt = {use.name for name in self.learners for use in self._engine.factors[name].uses}
+        whole = frame[[name for name in frame if name in learnt]]
+        self.survey = Survey(
+            frame.iloc[np.unique(np.concatenate(rows))], whole if learnt else whole[:0]
+        )
+        lacks = np.where(self._known[self._keep], 0.0, np.nan)[:, None]
+        return Part(Design.empty(), pd.DataFrame(index=self._index[self._keep]), lacks)
+
+
+class _Combined(Covariates):
+    """On the witnesses, with what was learnt from the whole columns."""
+
+    whole: pd.DataFrame
+    size: int
+
+    def _learn(self, known: Mask) -> None:
+        witnesses = self._kept, self._rows, self.onsets
+        self._kept, self._rows = (
+            dict(self.whole.drop(columns=ONSET, errors="ignore").items()),
+            self.whole.index,
+        )
+        self.onsets = self.whole[ONSET].to_numpy() if ONSET in self.whole else self.onsets
+        super()._learn(np.ones(len(self.onsets), dtype=bool))
+        for name in self.learners:
+            value = self._factors.evaluate(name, self._kept, self._rows, self._memory[name], [])
+            if value.levels is not None or value.missing.any():
+                raise DataError(
+                    f"{name} learns from all the rows, and then makes a factor or leaves gaps. "
+                    "That does not go with a Dask frame. Store it as a column first."
+                )
+        self._kept, self._rows, self.onsets = witnesses
+        if self._onsets:
+            self._kept[ONSET] = pd.Series(self.onsets).fillna(self._onsets[0])
+
+    def _check_size(self, rows: int) -> None:
+        super()._check_size(self.size)
+
+    def _check_rank(self, design: Design, matrix: Floats) -> None:
+        """That needs the moments of every partition."""
+
+
+def combined_design(
+    right: str, surveys: Sequence[Survey], size: int, engine: str, namespace: Mapping[str, object]
+) -> tuple[Design, list[str]]:
+    """With the notes on it. The data have ``size`` rows."""
+    if not surveys:
+        raise DataError(f"No row that is used has all the values for {right}.")
+    witnesses = joined([own.witnesses for own in surveys])
+    side = _Combined(
+        right,
+        Table(witnesses.drop(columns=ONSET, errors="ignore"), partial=True),
+        engine,
+        namespace,
+    )
+    side.whole, side.size = joined([own.columns for own in surveys]), size
+    if ONSET in witnesses:
+        side.onsets = witnesses[ONSET].to_numpy()
+    everyone = np.ones(len(witnesses), dtype=bool)
+    side.evaluate(everyone, everyone)
+    design = side.finish().design
+    for name in design.entangled:
+        raise DataError(
+            f"{name} does not go with a Dask frame, because its value in one row depends on the "
+            "other rows. Use center(), standardize() or fixed cut points, or store it as a column."
+        )
+    return design, side.notes
+
+
+class Applied(_InPartition):
+    """Coded as a design says."""
+
+    def __init__(
+        self, designs: Mapping[str, Design], right: str, table: Table, engine: str, namespace: Saved
+    ) -> None:
+        self._design = designs[right]
+        super().__init__(right, table, engine, namespace)
+
+    def _learn(self, known: Mask) -> None:
+        self._memory, self._onsets = copy.deepcopy(self._design.memory), self._design.onsets
+        if self._onsets:
+            self._kept[ONSET] = pd.Series(self.onsets[known], self._rows).fillna(self._onsets[0])
+
+    def _value(self, name: str) -> Value:
+        memory, levels = self._memory[name], self._design.levels.get(name)
+        return self._factors.evaluate(name, self._kept, self._rows, memory, self.notes, levels)
+
+    def finish(self) -> Part:
+        if not self._known.any():
+            return self._without_rows(self._design)
+        encoded = encode(self._engine, self._values, len(self._rows))
+        matrix = with_specials(encoded, self._engine, self._values, self._timed).matrix
+        return self._part(self._design, matrix)

@@ -1,0 +1,186 @@
+"""From a Dask frame and a formula to the sample of each partition."""
+
+import re
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError, NoRowsError, warn
+from semicompreg._types import Saved
+from semicompreg.data.formula._covariates import Covariates
+from semicompreg.data.formula._design import Design
+from semicompreg.data.formula._parsing import refuse_entangled_response
+from semicompreg.data.frames._lazy import mentioned
+from semicompreg.data.frames._table import Table, no_column
+from semicompreg.data.frames._text import Names
+from semicompreg.data.partitions._designs import Applied, Survey, Surveyed, combined_design
+from semicompreg.data.partitions._notes import merged_notes
+from semicompreg.data.partitions._store import Store
+from semicompreg.data.partitions._ties import Times, whole_unit
+from semicompreg.data.responses._recording import Recorded, Unit
+from semicompreg.data.samples._inputs import Formula, Partitioned
+from semicompreg.data.samples._selection import warn_of_losses
+
+T = TypeVar("T")
+
+
+class _Surveyed(NamedTuple):
+    #: By right-hand side; None where no row has its values.
+    surveys: dict[str, Survey | None]
+    rows: int
+    tied: bool
+    times: Times | None
+    #: Of the rows, and of any subjects: how many were wanted, and how many are kept.
+    losses: Mapping[str, tuple[int, int]]
+    #: Those of a partition that has no row left.
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Reading(Generic[T]):
+    """All that a worker needs to ``prepare`` its rows as if it had seen the whole data."""
+
+    text: str
+    namespace: Saved
+    engine: str
+    prepare: Callable[[Formula], T]
+    designs: dict[str, Design] = field(default_factory=dict)
+    unit: Unit | None = None
+
+    def formula(
+        self, frame: pd.DataFrame, reader: Callable[..., Covariates] | None = None
+    ) -> Formula:
+        table = Table(frame, partial=True)
+        table.find_unit = lambda recorded, tied: self.unit
+        return Formula(self.text, table, self.namespace, reader or partial(Applied, self.designs))
+
+    def read(self, frame: pd.DataFrame) -> T | None:
+        try:
+            return self.prepare(self.formula(frame))
+        except NoRowsError:
+            return None
+
+    def survey(self, with_times: bool, frame: pd.DataFrame) -> _Surveyed:
+        sides: dict[str, Surveyed] = {}
+        ties: list[tuple[bool, Times | None]] = []
+
+        def reader(right: str, *rest: object) -> Surveyed:
+            return sides.setdefault(right, Surveyed(right, *rest))  # type: ignore[arg-type]
+
+        def find_unit(recorded: Callable[[], Recorded], tied: bool) -> Unit | None:
+            ties.append((tied, Times.of(recorded()) if with_times else None))
+            return self.unit
+
+        formula = self.formula(frame, reader)
+        formula.table.find_unit = find_unit
+        refuse_entangled_response(self.text, frame, self.namespace)
+        try:
+            self.prepare(formula)
+        except NoRowsError as error:
+            return _Surveyed({}, 0, False, None, formula.table.losses, error.notes)
+        surveys = {right: side.survey for right, side in sides.items()}
+        return _Surveyed(surveys, len(frame), *(ties or [(False, None)])[0], formula.table.losses)
+
+
+class Source:
+    """The Dask frame, of which only the columns that are named are ever read."""
+
+    def __init__(self, given: Partitioned, options: Mapping[str, object], together: object) -> None:
+        """The rows with one value of the option ``together`` must be in one partition."""
+        for name, value in options.items():
+            if not (value is None or isinstance(value, str)):
+                raise TypeError(f"With a Dask frame, {name}= must be the name of a column.")
+        self._frame, self.text, self.columns = given.frame, given.text, Names(given.frame.columns)
+        self._texts = [given.text, *options.values()]
+        self.empty = Table(given.frame._meta)
+        for value in filter(None, options.values()):
+            self.empty[value]
+        self.together = None if together is None else self.columns.as_given(together)
+        names = set(re.findall(r"[^\W\d]\w*", given.text))
+        self.namespace = {n: given.namespace[n] for n in names if n in given.namespace}
+        self.namespace = {
+            n: own for n, own in self.namespace.items() if n not in self.columns or callable(own)
+        }
+
+    def frames(self) -> Store[pd.DataFrame]:
+        """They are read several times, so a shuffle is kept."""
+        return self.store() if self.together is None else self.store().kept()
+
+    def store(self, more: Sequence[object] = ()) -> Store[pd.DataFrame]:
+        wanted: list[Hashable] = mentioned(self.columns.given, [*self._texts, *more])
+        return Store.of(self._frame[wanted or self.columns.given], self.together)  # type: ignore[arg-type]
+
+    @contextmanager
+    def naming_columns(self) -> Iterator[None]:
+        """A partition has few of the columns, so it cannot offer the nearest to a misspelt one."""
+        try:
+            yield
+        except DataError as error:
+            if found := re.match(r"The data have no column '(.*?)'\.", str(error)):
+                raise no_column(found[1], self.columns) from None
+            raise
+
+    def sampled(self, chance: float, frame: pd.DataFrame) -> pd.DataFrame:
+        """Some whole units, drawn by their values so that they are the same in every run."""
+        keys = frame if self.together is None else frame[self.together].astype(str)
+        draws = pd.util.hash_pandas_object(keys, index=self.together is None).to_numpy()
+        return frame[draws / 2.0**64 < chance]
+
+    def __getstate__(self) -> Saved:
+        return {"together": self.together}
+
+
+class Learnt(NamedTuple, Generic[T]):
+    reading: Reading[T]
+    rows: int
+    notes: list[str]
+    losses: dict[str, tuple[int, int]]
+
+
+def learn(frames: Store[pd.DataFrame], reading: Reading[T]) -> Learnt[T]:
+    """The designs, and the unit that separates ties, from one pass or with ties from three."""
+    found = frames.values(partial(reading.survey, False), "Reading")
+    if any(own.tied for own in found):
+        timed = frames.values(partial(reading.survey, True), "Finding ties")
+        reading = replace(reading, unit=whole_unit([own.times for own in timed if own.times]))
+        if "onset" in reading.text:  # which a tie can move
+            found = frames.values(partial(reading.survey, False), "Reading")
+    notes, rows = [note for own in found for note in own.notes], sum(own.rows for own in found)
+    if not rows:
+        raise DataError(
+            f"No rows remain. {' '.join(merged_notes(notes))}"
+            if notes
+            else "The data have no rows."
+        )
+    designs = {}
+    for right in dict.fromkeys(right for own in found for right in own.surveys):
+        surveys = [survey for own in found if (survey := own.surveys.get(right))]
+        designs[right], more = combined_design(
+            right, surveys, rows, reading.engine, reading.namespace
+        )
+        notes += [note for note in more if "taken as different" in note]
+    kinds = dict.fromkeys(kind for own in found for kind in own.losses)
+    sums = {k: np.sum([own.losses[k] for own in found if k in own.losses], axis=0) for k in kinds}
+    return Learnt(
+        replace(reading, designs=designs), rows, notes, {k: (a, b) for k, (a, b) in sums.items()}
+    )
+
+
+def announce(
+    notes: Sequence[str],
+    warnings: Sequence[tuple[str, type[Warning]]],
+    losses: Mapping[str, tuple[int, int]],
+) -> list[str]:
+    """The notes of the whole data. Those that were warnings in a partition are given as such."""
+    merged = merged_notes(notes)
+    for category in dict.fromkeys(category for _, category in warnings):
+        said = [message for message, own in warnings if own is category]
+        for note in merged_notes(note for note in notes if any(note in own for own in said)):
+            warn(note, category)
+    warn_of_losses([note for note in merged if note.startswith("Left out")], losses)
+    return merged

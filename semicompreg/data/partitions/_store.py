@@ -1,0 +1,187 @@
+"""Running a function on every partition, on a cluster or on Dask's local scheduler.
+
+Dask is imported only here, and only once it is in use.
+"""
+
+import pickle
+import shutil
+import tempfile
+import uuid
+import weakref
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from functools import partial
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import cloudpickle
+import pandas as pd
+
+from semicompreg._exceptions import DataError, collecting
+from semicompreg._machine import blockwise
+from semicompreg._progress import progress_bar
+from semicompreg._threads import limited_to
+from semicompreg._types import Frame
+from semicompreg.data.frames._columns import tidy
+from semicompreg.data.partitions._notes import merged_error
+
+T = TypeVar("T")
+U = TypeVar("U")
+#: Whether each pass has a progress bar. None means on a terminal.
+SHOWN: ContextVar[bool | None] = ContextVar("shown", default=None)
+_KEY = "_semicompreg_key"
+
+
+class Answer(NamedTuple, Generic[T]):
+    value: T
+    #: The warnings that the work would have given.
+    warnings: list[tuple[str, type[Warning]]]
+
+
+class _Task:
+    """A function in a form that Dask does not look into. None stands for a partition of no use."""
+
+    def __init__(self, function: Callable[..., object]) -> None:
+        self._function = function
+
+    def __call__(self, item: object) -> object:
+        if item is None or isinstance(item, DataError):
+            return item
+        try:
+            with blockwise(), limited_to(1), collecting() as said:
+                return Answer(
+                    self._function(item.value if isinstance(item, Answer) else item), said
+                )
+        except DataError as error:
+            return error
+
+
+class _Folder:
+    """It is removed with its last user, or when Python ends."""
+
+    def __init__(self, parent: str | None) -> None:
+        self.name = tempfile.mkdtemp(prefix="semicompreg-", dir=parent)
+        weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
+
+
+def _unless_empty(frame: pd.DataFrame) -> pd.DataFrame | None:
+    return frame.drop(columns=_KEY, errors="ignore") if len(frame) else None
+
+
+def _client() -> Any:
+    """The cluster that Dask would use, if there is one."""
+    from dask.base import get_scheduler
+
+    return getattr(get_scheduler(), "__self__", None)
+
+
+class Store(Generic[T]):
+    """A value for each partition that has rows, which is computed when it is needed."""
+
+    def __init__(self, items: Sequence[Any], folder: object = None) -> None:
+        #: Any files live as long as a store that reads them.
+        self._items, self._folder = items, folder
+
+    @classmethod
+    def of(cls, frame: Frame, together: str | None = None) -> "Store[pd.DataFrame]":
+        """Rows with one value in the column ``together`` are brought into one partition."""
+        from dask import delayed
+
+        if together is not None and frame.npartitions > 1:
+            keys = frame[together]
+            if not pd.api.types.is_numeric_dtype(keys.dtype):
+                keys = keys.map_partitions(_clean_keys, meta=(together, "uint64"))
+            frame = frame.assign(**{_KEY: keys}).shuffle(_KEY)
+        return Store([delayed(_unless_empty)(own) for own in frame.to_delayed()])
+
+    def then(self, function: Callable[[T], U | None]) -> "Store[U]":
+        """Where the function gives None, the partition is left out from then on."""
+        return Store(self._apply(partial(_step, _Task(function))), self._folder)
+
+    def _apply(self, function: Callable[..., object]) -> list[Any]:
+        from dask import delayed
+
+        task = delayed(function, name=f"semicompreg-{uuid.uuid4().hex}", traverse=False)
+        return [task(item) for item in self._items]
+
+    def kept(self) -> "Store[T]":
+        """Computed once. A cluster's workers hold the values, and without one files do."""
+        import dask
+
+        if _client() is not None:
+            return Store(dask.persist(*self._items))
+        folder = _Folder(dask.config.get("temporary-directory", None))
+        paths = _compute(self._apply(partial(_write, folder.name)), "Reading")
+        return Store([dask.delayed(_read)(path) for path in paths], folder)
+
+    def each(self, function: Callable[[T], U], title: str) -> list[Answer[U]]:
+        """In order. An error is raised with its count over all the partitions."""
+        found = _compute(self._apply(_Task(function)), title)
+        if errors := [own for own in found if isinstance(own, DataError)]:
+            raise merged_error(errors)
+        return [own for own in found if own is not None]
+
+    def values(self, function: Callable[[T], U], title: str) -> list[U]:
+        return [own.value for own in self.each(function, title)]
+
+    def as_frame(self, function: Callable[[T], pd.DataFrame], like: pd.DataFrame) -> Frame:
+        import dask.dataframe
+
+        parts = self._apply(partial(_frame_or_raise, _Task(function), like.iloc[:0], self._folder))
+        return dask.dataframe.from_delayed(parts, like.iloc[:0], verify_meta=False)
+
+
+def _step(task: _Task, item: object) -> object:
+    found = task(item)
+    return found.value if isinstance(found, Answer) else found
+
+
+def _frame_or_raise(task: _Task, empty: pd.DataFrame, folder: object, item: object) -> pd.DataFrame:
+    found = _step(task, item)
+    if isinstance(found, DataError):
+        raise found
+    return empty if found is None else found
+
+
+def _clean_keys(column: pd.Series) -> pd.Series:
+    """Labels that differ only in their spaces are one."""
+    labels = tidy(column, str(column.name), "text", []).astype(object)
+    return pd.util.hash_pandas_object(labels.map(str), index=False)
+
+
+def _write(folder: str, item: object) -> str:
+    path = Path(folder, uuid.uuid4().hex)
+    with path.open("wb") as file:
+        cloudpickle.dump(item, file, protocol=5)
+    return str(path)
+
+
+def _read(path: str) -> object:
+    with open(path, "rb") as file:
+        return pickle.load(file)
+
+
+def _compute(tasks: list[Any], title: str) -> list[Any]:
+    import dask
+    from dask.callbacks import Callback
+
+    with progress_bar(SHOWN.get(), " partitions", len(tasks), title, leave=False) as advance:
+        if (client := _client()) is None:
+            keys = {task.key for task in tasks}
+            count = Callback(posttask=lambda key, *_: advance(key in keys))
+            with blockwise():
+                return list(dask.compute(*tasks, callbacks=[count._callback]))
+        from distributed import as_completed
+
+        futures = client.compute(tasks)
+        for _ in as_completed(futures, loop=client.loop):
+            advance(1)
+        return client.gather(futures)
+
+
+def first_rows(frame: Frame, count: int = 1) -> pd.DataFrame:
+    """From the first partition that has any."""
+    for j in range(frame.npartitions):
+        if len(found := frame.partitions[j].map_partitions(pd.DataFrame.head, count).compute()):
+            return found
+    raise DataError("The Dask frame has no rows.")

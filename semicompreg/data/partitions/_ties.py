@@ -1,0 +1,42 @@
+"""The unit in which the times of all the partitions were recorded."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats
+from semicompreg.data.responses._recording import MOST_DURATIONS, Recorded, Unit, recording_unit
+
+
+class Times(NamedTuple):
+    """The distinct times, and for each set of durations its distinct values and their counts."""
+
+    times: Floats
+    durations: list[tuple[Floats, Floats]]
+    noise: float
+
+    @classmethod
+    def of(cls, recorded: Recorded) -> "Times":
+        times, durations, noise = recorded
+        return cls(
+            np.unique(times), [np.unique(own, return_counts=True) for own in durations], noise
+        )
+
+
+def whole_unit(parts: Sequence[Times]) -> Unit:
+    """Each set is thinned here just as it would be from the sorted durations of the whole data."""
+    times, noise = (
+        np.unique(np.concatenate([own.times for own in parts])),
+        max(own.noise for own in parts),
+    )
+    sets = []
+    for pieces in zip(*(own.durations for own in parts), strict=True):
+        values, counts = map(np.concatenate, zip(*pieces, strict=True))
+        order = np.argsort(values)
+        order = order[values[order] > 4 * noise * times[-1]]
+        ends = np.cumsum(counts[order])
+        total = int(ends[-1]) if len(ends) else 0
+        ranks = np.arange(0, total, max(-(-total // MOST_DURATIONS), 1))
+        sets.append(values[order][np.searchsorted(ends, ranks, side="right")])
+    return recording_unit(times, sets, noise)

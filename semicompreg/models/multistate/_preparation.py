@@ -1,0 +1,140 @@
+"""From the inputs of a multi-state model to its method."""
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from semicompreg._exceptions import check_choice, collecting, warn
+from semicompreg._machine import blockwise
+from semicompreg._types import Clock, FrailtyAt, FrailtyName, Frame, Saved
+from semicompreg.base._scale import Scale
+from semicompreg.base.partitioned._building import place_on_partitions, refuse_cox
+from semicompreg.base.partitioned._remote import Prepared
+from semicompreg.data.formula._parsing import evaluate_response, split_formula
+from semicompreg.data.frames._table import Table
+from semicompreg.data.partitions._notes import without_counts
+from semicompreg.data.partitions._reading import Source
+from semicompreg.data.partitions._states import Labels, WholeGraph
+from semicompreg.data.responses._spell import Spell
+from semicompreg.data.responses._surv import Surv
+from semicompreg.data.samples._inputs import Formula, Partitioned, read_inputs
+from semicompreg.data.samples._notes import naming_losses
+from semicompreg.data.samples._sequence import Pair, Transitions, read_graph
+from semicompreg.data.samples._spell_sample import prepare_spells
+from semicompreg.hazards._base import Baselines
+from semicompreg.models.multistate._method import TalliedMethod
+from semicompreg.models.multistate._structure import SpellStructure, name_of, name_routes
+
+
+class Plan(NamedTuple):
+    """The model's options."""
+
+    transitions: Transitions | None
+    censored: object
+    frailty: FrailtyName | None
+    frailty_at: FrailtyAt
+    clock: Clock | Mapping[Any, Clock]
+    engine: str
+    #: Those that choose, join and weight the rows.
+    rows: Saved
+
+
+def prepare_method(
+    endog: Spell | Formula | Partitioned, exog: Frame, plan: Plan, baseline: Baselines
+) -> TalliedMethod:
+    if isinstance(endog, Partitioned):
+        return _on_partitions(endog, plan, baseline)
+    sample, structure, source, arguments = _prepare_rows(plan, None, endog, exog)
+    method = TalliedMethod.place(
+        sample, source, structure, Scale(), _by_name(baseline, structure.transitions)
+    )
+    method.note_roles(arguments)
+    return method
+
+
+def _by_name(baseline: Baselines, routes: Mapping[str, str]) -> Baselines:
+    if not isinstance(baseline, Mapping):
+        return baseline
+    return {
+        name_of(key, routes): name_of(value, routes) if isinstance(value, tuple) else value
+        for key, value in baseline.items()
+    }
+
+
+def _on_partitions(given: Partitioned, plan: Plan, baseline: Baselines) -> TalliedMethod:
+    refuse_cox(baseline)
+    columns = {name: plan.rows[name] for name in ("id", "entered", "weights", "freq_weights")}
+    source = Source(given, columns, plan.rows["id"])
+    frames = source.frames()
+    with source.naming_columns():
+        labels = frames.values(partial(_labels, given.text, source.namespace), "Finding the states")
+    with collecting() as said:
+        graph = WholeGraph.of(labels, plan.transitions, plan.censored)
+    for message, category in said:
+        warn(without_counts(message), category)
+    baseline, prepare = (
+        _by_name(baseline, name_routes(graph.states, graph.pairs)),
+        partial(_prepare_rows, plan, graph),
+    )
+    notes = list(map(without_counts, graph.notes))
+    method, arguments = place_on_partitions(
+        TalliedMethod, source, frames, prepare, plan.engine, baseline, notes
+    )
+    method.note_roles(arguments)
+    return method
+
+
+def _labels(text: str, namespace: Saved, frame: pd.DataFrame) -> Labels:
+    left, table = split_formula(text, Spell)[0], Table(frame, partial=True)
+    response = evaluate_response(left, (Spell, Surv), table, namespace)
+    assert isinstance(response, Spell)
+    return Labels.of(response)
+
+
+@blockwise()
+def _prepare_rows(
+    plan: Plan, whole: WholeGraph | None, endog: Spell | Formula, exog: Frame = None
+) -> Prepared:
+    graphs: list[tuple[Spell, list[Hashable], list[Pair]]] = []
+
+    def names(response: Spell) -> list[str]:
+        graphs.append(
+            whole.read(response) if whole else read_graph(response, plan.transitions, plan.censored)
+        )
+        return list(name_routes(*graphs[0][1:]))
+
+    _, covariates, table, _, source = read_inputs(endog, exog, (Spell, Surv), names, plan.engine)
+    spells, states, pairs = graphs[0]
+    response, routes = spells._relabelled(table.index), name_routes(states, pairs)
+    several = len({side._right for side in covariates}) > 1
+    if several and plan.transitions is None and not isinstance(exog, Mapping):
+        raise ValueError(
+            "A right-hand side for each transition needs transitions=, to fix their order."
+        )
+    given = plan.clock if isinstance(plan.clock, Mapping) else dict.fromkeys(routes, plan.clock)
+    clocks = {name_of(key, routes): value for key, value in given.items()}
+    for value in clocks.values():
+        check_choice("clock", value, ["markov", "semi-markov"])
+    resets, frail = [clocks.get(name) == "semi-markov" for name in routes], bool(plan.frailty)
+    sample = prepare_spells(
+        response, covariates, table, states, pairs, resets=resets, has_frailty=frail, **plan.rows
+    ).for_likelihood(frail)
+    structure = SpellStructure(
+        frailty=plan.frailty,
+        frailty_at=plan.frailty_at,
+        late_entries=int(sample.counts @ sample.enters_late),
+        last_time=float(sample.histories.exit.max()),
+        states=states,
+        pairs=pairs,
+        routes=routes,
+        resets=resets,
+        size=len(sample.rows),
+    )
+    with naming_losses(sample.notes):
+        needs_onset = [
+            r or "onset" in side.specials for r, side in zip(resets, covariates, strict=True)
+        ]
+        sample.check_entry(pairs, needs_onset, structure.from_origin)
+    return Prepared(sample, structure, source, response._names)

@@ -1,0 +1,72 @@
+"""Large data in chunks, on any number of threads."""
+
+import threading
+
+import joblib
+import numpy as np
+import pytest
+from helpers import VISITS, assert_same_fit, at_visits, cohort, expected_warnings, fit, model
+
+from semicompreg import _threads
+from semicompreg.base import _chunks
+from semicompreg.likelihood import _engine, _onsets
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(_engine, "BLOCK", 50)
+
+
+@pytest.mark.parametrize("options", [{}, {"groups": "site", "frailty_at": "entry"}])
+def test_the_result_is_the_same_for_any_number_of_threads(options, small_chunks):
+    data, before = cohort(700).assign(site=lambda d: d.index % 70), threading.active_count()
+    one, three = (model(data, **options).fit(n_jobs=n, cov_type="HC0") for n in (1, 3))
+    np.testing.assert_array_equal(one.params, three.params)
+    np.testing.assert_array_equal(one.bse, three.bse)
+    assert threading.active_count() == before
+
+
+def test_chunks_that_are_built_again_give_the_fit_in_one_piece(monkeypatch):
+    data = at_visits(cohort(200, prevalent=True))
+    with expected_warnings():
+        expected = fit(data, "x | x | x + onset()", VISITS, clock="markov")
+        monkeypatch.setattr(_engine, "BLOCK", 200)
+        monkeypatch.setattr(_chunks, "_bytes_of_a_path", lambda setup: 1e5)
+        found = fit(data, "x | x | x + onset()", VISITS, clock="markov")
+    assert {block._kept for _, block in found._method.problem.likelihood._blocks} == {True, False}
+    assert_same_fit(found, expected)
+    np.testing.assert_allclose(found.predict_frailty(), expected.predict_frailty(), rtol=1e-6)
+
+
+def test_only_the_subjects_who_need_it_get_a_finer_rule(monkeypatch):
+    data = at_visits(cohort(300), gap=3)
+    expected = fit(data, "x", VISITS, clock="markov", frailty=None)
+    monkeypatch.setattr(_onsets, "ORDER", 2)
+    found = fit(data, "x", VISITS, clock="markov", frailty=None)
+    assert found._method.level.max() > 0 and (found._method.level == 0).sum() > 20
+    assert_same_fit(found, expected, 1e-4)
+
+
+def test_the_last_step_of_a_large_fit_may_be_taken_on_trust():
+    built = model(cohort(8000))
+    quick, exact = built.fit(), built.fit(tol=1e-9)
+    assert quick.mle_retvals["fcalls"] < exact.mle_retvals["fcalls"]
+    np.testing.assert_array_less(np.abs(quick.params - exact.params), 1e-6 * exact.bse)
+    np.testing.assert_allclose(quick.bse, exact.bse, rtol=5e-5)
+    assert quick.test_frailty().statistic == pytest.approx(exact.test_frailty().statistic, abs=5e-3)
+
+
+def test_a_parallel_loop_or_a_setting_limits_the_threads(monkeypatch):
+    monkeypatch.setattr(_threads, "_cores", lambda: 8)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    count = joblib.delayed(_threads.thread_count)
+    assert _threads.thread_count() == 8
+    assert joblib.Parallel(2, backend="threading")(count() for _ in range(2)) == [1, 1]
+    with joblib.parallel_config(n_jobs=3):
+        assert _threads.thread_count() == 3
+        with _threads.limited_to(-2):
+            assert _threads.thread_count() == 7
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    assert _threads.thread_count() == 2
+    with pytest.raises(ValueError, match="n_jobs"):
+        model(cohort(50)).fit(n_jobs=0)
