@@ -28,7 +28,7 @@ CASES = {
     "Cox": (1_000_000, 1),
     "Cox, ten covariates": (1_000_000, 10),
     "B-spline": (300_000, 3),
-    "visits": (100_000, 3),
+    "visits": (500_000, 3),
     "drop-out": (100_000, 3),
     "additive": (300_000, 3),
     "multi-state": (300_000, 3),
@@ -72,11 +72,11 @@ def measure(name: str, n: int) -> None:
     rng, terms = np.random.default_rng(2), [f"z{j}" for j in range(CASES[name][1])]
     for term in terms:
         data[term] = rng.normal(size=len(data))
-    start = time.process_time()
+    start = time.perf_counter()
     fit = model.from_formula(f"{response} ~ {' + '.join(terms)}", data, **options).fit()
     if not (fit.converged and fit.bse.notna().any()):
         raise SystemExit(f"{name} did not converge.")
-    print(time.process_time() - start, peak_memory(), peak_memory() - libraries)
+    print(time.perf_counter() - start, peak_memory(), peak_memory() - libraries)
 
 
 def in_own_process(name: str, n: int) -> Any:
@@ -93,7 +93,7 @@ def main() -> None:
     options = parser.parse_args()
     if options.n:
         return measure(options.cases[0], options.n)
-    print(f"Processor time, and peak memory; {machine()}")
+    print(f"Time, and peak memory; {machine()}")
     for name in options.cases:
         n = CASES[name][0]
         small, large = in_own_process(name, n // 10), in_own_process(name, n)

@@ -1,6 +1,9 @@
 """Settings of the whole process, which are changed for a while and then put back."""
 
+import ctypes
 import multiprocessing
+import os
+import platform
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -43,6 +46,25 @@ def _prepare() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+@contextmanager
+def _untrimmed() -> Iterator[None]:
+    """Dask's workers tell glibc to hand back every freed array, which makes a pass much slower."""
+    given = [os.environ.get(f"MALLOC_{name}_THRESHOLD_", "") for name in ("TRIM", "MMAP")]
+    if not given[0].isdigit() or platform.libc_ver()[0] != "glibc":
+        yield
+        return
+    libc, options = ctypes.CDLL(None), (-1, -3)  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
+    for option, value in zip(options, (256 << 20, 32 << 20), strict=True):
+        libc.mallopt(option, value)
+    try:
+        yield
+    finally:
+        for option, text in zip(options, given, strict=True):
+            libc.mallopt(option, int(text) if text.isdigit() else 128 << 10)
+        libc.malloc_trim(0)
+
+
+KEEPING_MEMORY = _Shared(_untrimmed)
 _ONE_THREAD = _Shared(lambda: _prepare().limit(limits=1, user_api="blas"))
 #: For running the user's own functions, whose warnings may come from any library.
 NO_WARNINGS = _Shared(lambda: warnings.catch_warnings(action="ignore"))

@@ -406,7 +406,12 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         LikelihoodRatioTest
             The tuple (statistic, pvalue, df).
         """
+        self._fit_without_frailty()
         return test_frailty(self._fit)
+
+    def _fit_without_frailty(self) -> None:
+        if self._estimate.null_start is not None and self._fit.setup.has_data:
+            self._estimate = self._estimate.with_null(self._method.problem)
 
     def profile_conf_int(self, name: str, alpha: float = 0.05) -> tuple[float, float]:
         """The values of one parameter that a likelihood-ratio test would not reject.
@@ -484,7 +489,9 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         wording.labelled(wording.labels.updated(terms=labels))
         return Presentation(self._fit, wording, self._kept.get("usual"))
 
-    def _shown(self, alpha: float) -> Shown:
+    def _shown(self, alpha: float, tested: bool = False) -> Shown:
+        if tested:
+            self._fit_without_frailty()
         fit, key = self._fit, f"theta {float(alpha)!r}"
         if "log_theta" in fit.names and key not in self._kept:
             self._kept[key] = tuple(theta_interval(fit, lambda: self._method.problem, alpha))
@@ -533,7 +540,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             One minus the intervals' coverage.
         """
         return Summary(
-            build_report(self._shown(alpha), self._notes_and_advice(), yname, xname, title)
+            build_report(self._shown(alpha, True), self._notes_and_advice(), yname, xname, title)
         )
 
     def summary2(
@@ -545,7 +552,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         float_format: str | None = None,
     ) -> Summary2:
         """As ``summary``, but its ``tables`` are frames, and ``float_format`` sets the digits."""
-        shown, notes = self._shown(alpha), self._notes_and_advice()
+        shown, notes = self._shown(alpha, True), self._notes_and_advice()
         return Summary2(build_report(shown, notes, yname, xname, title, float_format))
 
     def effects_table(
@@ -880,7 +887,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         """
         if self._fit.setup.has_data:
             # First keep what only the rows can give.
-            self._shown(0.05)
+            self._shown(0.05, True)
             self._notes_and_advice()
             self._kept["usual"] = self._presentation().to_keep
             self._sandwich = self._sandwich

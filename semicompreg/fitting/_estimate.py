@@ -1,7 +1,7 @@
 """A maximum in the user's terms: estimates, their covariance, and what is on a boundary."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Self
 
 import numpy as np
@@ -9,10 +9,10 @@ import numpy as np
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Ints, Mask, Saved
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import Found
+from semicompreg.fitting._search import Found, Search
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.optimize._constraints import free_directions
-from semicompreg.optimize._newton import is_finite
+from semicompreg.optimize._newton import Maximum, is_finite
 
 #: A combination is lost if more than this share of it lies along the loose directions.
 _LOOSE = 1e-4
@@ -49,6 +49,8 @@ class Estimate:
     prior_spread: Floats | None = None
     #: Each Cox baseline, by its transition and stratum.
     steps: dict[StepsKey, Steps] = field(default_factory=dict)
+    #: Where the fit without frailty is still to be made, its start. ``null_llf`` is NaN till then.
+    null_start: Floats | None = None
 
     @classmethod
     def from_search(cls, problem: Problem, found: Found) -> Self:
@@ -100,7 +102,7 @@ class Estimate:
         return cls(
             params,
             float(best.at.value * problem.scale) + problem.penalty_at(best.x),
-            None if null is None else null.at.value * problem.scale if null.converged else np.nan,
+            None if null is None and found.null_start is None else _value(null, problem),
             bool(best.converged),
             covariance,
             metric,
@@ -110,7 +112,13 @@ class Estimate:
             problem.shrinkage(best) + len(held),
             problem.penalty_at(best.x),
             steps=steps,
+            null_start=found.null_start,
         )
+
+    def with_null(self, problem: Problem) -> Self:
+        assert self.null_start is not None
+        null = Search(problem, 200).without_frailty(self.null_start)
+        return replace(self, null_llf=_value(null, problem), null_start=None)
 
     @property
     def objective(self) -> float:
@@ -164,6 +172,10 @@ class Estimate:
         steps = {k: Steps(*own) for k, own in state.get("steps", {}).items()}
         fields: Saved = {**state, "steps": steps}
         return cls(**fields)
+
+
+def _value(null: Maximum | None, problem: Problem) -> float:
+    return null.at.value * problem.scale if null and null.converged else np.nan
 
 
 def _is_lost(whole: Floats, loose: Floats) -> Mask:

@@ -31,6 +31,8 @@ VAGUE = 0.06
 _SECOND = 12
 #: On large data, a last step this short saves a pass and moves an error by about that share.
 SETTLED = 2e-5
+#: With theta this many errors above 0, only a test needs the fit without it.
+_CERTAIN = 6.0
 #: The longest move of the working parameters that is taken on trust.
 _TANGENT = 2.0
 #: How far from the usual start lie the others that sparse data get.
@@ -45,6 +47,8 @@ class Found(NamedTuple):
     iterations: int
     evaluations: int
     external: dict[str, Any] | None
+    #: Where the maximum without frailty can be sought, if that was left until it is needed.
+    null_start: Floats | None = None
 
 
 class Peak(NamedTuple):
@@ -71,20 +75,19 @@ class Search:
         self._large = problem.size >= 3 * PILOT
         #: A tolerance that the user gives is met in full.
         self._settled = SETTLED * (self._large and tolerance is None)
-        #: The error of a value is of the order of the units times the cube of the last step.
-        self._for_value = (3e-3 / problem.size) ** (1 / 3) / SETTLED
 
     def run(
         self, start: Floats | None = None, method: str = "newton", options: Any = None
     ) -> Found:
-        problem, null, external = self._problem, None, None
+        problem, null, external, best = self._problem, None, None, None
         (automatic, peaks), scanned = self._pilot(), None
+        if len(peaks) == 1 and method == "newton" and self._settled:
+            best = self._climb(peaks[0].point.x if start is None else start, problem)
+            if _is_sharp(best) and best.x[-1] > _CERTAIN * _error_of_theta(best):
+                best = self._try_rivals(self._try(peaks[start is None :], best), problem)
+                return Found(best, None, self._iterations, self._evaluations, None, automatic)
         if problem.without_frailty is not None:
-            # Where the frailty is beyond doubt, only the value of this maximum is of use.
-            null = self._climb(
-                automatic, problem.without_frailty, slack=self._for_value if peaks else 1
-            )
-            null = self._try_rivals(null, problem.without_frailty)
+            null = self.without_frailty(automatic)
             automatic = np.append(null.x if _is_regular(null) else automatic, np.log1p(FIRST_THETA))
             if start is None and not peaks and self._maxiter > 0 and _is_regular(null):
                 scanned = self._scan(problem, automatic, null.at.value)
@@ -94,7 +97,7 @@ class Search:
         )
         if method != "newton":
             first, external = self._run_external(first, method, options)
-        best = self._climb(first, problem)
+        best = best or self._climb(first, problem)
         if self._maxiter > 0:
             if (start is not None or lone is not None) and not _is_regular(best):
                 # Far from the data a hazard underflows, and the likelihood only looks flat.
@@ -106,10 +109,12 @@ class Search:
                     best = self._try(scanned or self._scan(problem, automatic, top), best)
             best = self._try_scattered(self._try_rivals(best, problem), problem)
             if null is not None:
-                if peaks and null.converged and not best.at.value > null.at.value + 1:
-                    null = self._climb(null.x, problem.without_frailty or problem)
                 best = self._against_null(best, null)
         return Found(best, null, self._iterations, self._evaluations, external)
+
+    def without_frailty(self, start: Floats) -> Maximum:
+        plain = self._problem.without_frailty or self._problem
+        return self._try_rivals(self._climb(start, plain), plain)
 
     def _run_external(self, start: Floats, method: str, options: Any) -> tuple[Floats, Any]:
         problem = self._problem
@@ -144,7 +149,7 @@ class Search:
         if self._problem.size < 4 * _SECOND * PILOT:
             return null.x, peaks
         second = self._problem.subsample(self._problem.size // _SECOND)
-        start = self._nearer(null.x, second.without_frailty or second)
+        start = self._nearer(null.x, second) if pilot.without_frailty is None else null.x
         for j, peak in enumerate(peaks[:1]):
             peaks[j] = peak._replace(
                 point=replace(peak.point, x=self._nearer(peak.point.x, second))
@@ -304,8 +309,12 @@ def _is_regular(found: Maximum) -> bool:
 
 
 def _is_sharp(best: Maximum) -> bool:
-    if not _is_regular(best):
-        return False
+    return _is_regular(best) and _error_of_theta(best) < VAGUE
+
+
+def _error_of_theta(best: Maximum) -> float:
+    """That of log(1 + theta)."""
     axes = best.curved
-    variance = axes[-1] ** 2 @ (-1 / np.einsum("ij,ik,kj->j", axes, best.at.hessian, axes))
-    return bool(variance < VAGUE**2)
+    return float(
+        np.sqrt(axes[-1] ** 2 @ (-1 / np.einsum("ij,ik,kj->j", axes, best.at.hessian, axes)))
+    )

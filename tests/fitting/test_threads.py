@@ -1,12 +1,14 @@
 """Large data in chunks, on any number of threads."""
 
+import io
 import threading
 
 import joblib
 import numpy as np
 import pytest
-from helpers import VISITS, assert_same_fit, at_visits, cohort, expected_warnings, fit, model
+from helpers import VISITS, assert_same_fit, at_visits, cohort, expected_warnings, fit, model, text
 
+import semicompreg as sc
 from semicompreg import _threads
 from semicompreg.base import _chunks
 from semicompreg.likelihood import _engine, _onsets
@@ -54,6 +56,19 @@ def test_the_last_step_of_a_large_fit_may_be_taken_on_trust():
     np.testing.assert_array_less(np.abs(quick.params - exact.params), 1e-6 * exact.bse)
     np.testing.assert_allclose(quick.bse, exact.bse, rtol=5e-5)
     assert quick.test_frailty().statistic == pytest.approx(exact.test_frailty().statistic, abs=5e-3)
+
+
+def test_the_fit_without_frailty_waits_until_a_test_needs_it():
+    data = cohort(8000)
+    found = fit(data)
+    assert found._estimate.null_start is not None
+    gain = found.llf - fit(data, frailty=None).llf
+    for remove_data in (False, True):
+        found.save(file := io.BytesIO(), remove_data)
+        loaded = sc.load(io.BytesIO(file.getvalue()))
+        assert loaded.test_frailty().statistic == pytest.approx(2 * gain, abs=1e-5)
+    assert f"statistic {2 * gain:.2f}" in text(found)
+    assert fit(cohort(8000, theta=0))._estimate.null_start is None
 
 
 def test_a_parallel_loop_or_a_setting_limits_the_threads(monkeypatch):

@@ -18,7 +18,7 @@ import cloudpickle
 import pandas as pd
 
 from semicompreg._exceptions import DataError, collecting
-from semicompreg._machine import blockwise
+from semicompreg._machine import KEEPING_MEMORY, blockwise
 from semicompreg._progress import progress_bar
 from semicompreg._threads import limited_to
 from semicompreg._types import Frame
@@ -48,7 +48,7 @@ class _Task:
         if item is None or isinstance(item, DataError):
             return item
         try:
-            with blockwise(), limited_to(1), collecting() as said:
+            with blockwise(), KEEPING_MEMORY, limited_to(1), collecting() as said:
                 return Answer(
                     self._function(item.value if isinstance(item, Answer) else item), said
                 )
