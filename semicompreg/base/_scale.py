@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Self
 
 from semicompreg._types import Floats, Saved
-from semicompreg.base._chunks import KEPT, in_chunks, whole
+from semicompreg.base._chunks import KEPT, in_chunks, sum_of_paths, whole
 from semicompreg.base._structure import Level, Structure
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_theta
@@ -54,14 +54,24 @@ class Scale:
         intensities = intensities_of(transitions, sample.matrices) if adds else []
         families = structure.floors(setup, intensities) if adds else []
         plain = Coordinates(transitions, None)
-        null = Problem(plain, likelihood(None), sample.unit_weights, families)
+
+        def imputed() -> Problem:
+            paths = PathSets(structure.plain_paths(sample))
+            own = sum_of_paths(intensities_of(transitions, sample.matrices), paths, None, None)
+            return Problem(plain, own, sample.total_weights)
+
+        simple = not adds and not any(t.design.onsets for t in transitions)
+        sketch = imputed if simple and structure.has_unseen(sample) else None
+        null = Problem(plain, likelihood(None), sample.unit_weights, families, sketch=sketch)
         if law is None:
             return null
         if adds and (given := structure.paths(setup, sample.members[0], True, level).given):
             families = families + structure.floors_before_entry(
                 given, intensities, len(plain.names)
             )
-        return Problem(setup.coordinates, likelihood(law), null.weights, families, null)
+        return Problem(
+            setup.coordinates, likelihood(law), null.weights, families, null, sketch=sketch
+        )
 
     def likelihood(
         self,

@@ -43,6 +43,8 @@ class Problem:
     held: Held | None = None
     #: Where each of the ``weights`` is that of a whole partition, what lies behind them.
     behind: "Behind | None" = None
+    #: A much cheaper problem without frailty, whose maximum is a good start.
+    sketch: "Callable[[], Problem] | None" = None
 
     @property
     def size(self) -> int:
@@ -82,14 +84,14 @@ class Problem:
                 if held.rows[:, size:].any()
                 else null.holding(held._replace(rows=held.rows[:, :size]))
             )
-        return replace(self, without_frailty=null, held=held)
+        return replace(self, without_frailty=null, held=held, sketch=None)
 
     def penalised(self, share: Floats | None) -> "Problem":
         if share is None:
             return self
         likelihood = with_penalty(self.likelihood, share, len(self.weights))
         null = self.without_frailty and self.without_frailty.penalised(share)
-        return replace(self, likelihood=likelihood, without_frailty=null, share=share)
+        return replace(self, likelihood=likelihood, without_frailty=null, share=share, sketch=None)
 
     def penalty_at(self, working: Floats) -> float:
         """What the penalty takes from the log-likelihood."""

@@ -16,6 +16,7 @@ import numpy as np
 
 from semicompreg._types import Floats
 from semicompreg.fitting._problem import ROUGH, TOLERANCE, Problem
+from semicompreg.fitting._shortcut import Shortcut, guess_near
 from semicompreg.optimize._external import run_external
 from semicompreg.optimize._newton import Maximum, is_finite
 
@@ -32,7 +33,7 @@ _SECOND = 12
 #: On large data, a last step this short saves a pass and moves an error by about that share.
 SETTLED = 2e-5
 #: With theta this many errors above 0, only a test needs the fit without it.
-_CERTAIN = 6.0
+_CERTAIN = 3.0
 #: The longest move of the working parameters that is taken on trust.
 _TANGENT = 2.0
 #: How far from the usual start lie the others that sparse data get.
@@ -75,6 +76,8 @@ class Search:
         self._large = problem.size >= 3 * PILOT
         #: A tolerance that the user gives is met in full.
         self._settled = SETTLED * (self._large and tolerance is None)
+        #: The largest subsample that has shown a regular maximum.
+        self._guide: Problem | None = None
 
     def run(
         self, start: Floats | None = None, method: str = "newton", options: Any = None
@@ -135,13 +138,16 @@ class Search:
     def _pilot(self) -> tuple[Floats, list[Peak]]:
         """A start without frailty and the peaks with it, highest first, from a subsample."""
         crude = self._problem.coordinates.start()
-        if not self._large or self._maxiter == 0:
+        if self._maxiter == 0:
             return crude, []
+        if not self._large:
+            sketch = self._problem.sketch
+            return self._nearer(crude, sketch(), 1e-3) if sketch else crude, []
         pilot = self._problem.subsample(PILOT)
-        null = self._climb(crude, pilot.without_frailty or pilot, slack=500)
+        null = self._climb(crude, pilot.without_frailty or pilot, settled=500 * self._settled)
         if not _is_regular(null):  # a rare level, say, whose events the subsample missed
             return crude, []
-        peaks = []
+        peaks, self._guide = [], pilot
         if pilot.without_frailty is not None:
             for peak in self._scan(pilot, np.append(null.x, 0.0), null.at.value):
                 peaks.append(peak._replace(point=self._climb(peak.point.x, pilot, ROUGH)))
@@ -149,6 +155,7 @@ class Search:
         if self._problem.size < 4 * _SECOND * PILOT:
             return null.x, peaks
         second = self._problem.subsample(self._problem.size // _SECOND)
+        self._guide = second
         start = self._nearer(null.x, second) if pilot.without_frailty is None else null.x
         for j, peak in enumerate(peaks[:1]):
             peaks[j] = peak._replace(
@@ -156,8 +163,8 @@ class Search:
             )
         return start, peaks
 
-    def _nearer(self, start: Floats, problem: Problem) -> Floats:
-        found = self._climb(start, problem, slack=500)
+    def _nearer(self, start: Floats, problem: Problem, settled: float = 0.0) -> Floats:
+        found = self._climb(start, problem, settled=settled or 500 * self._settled)
         return found.x if _is_regular(found) else start
 
     def _climb(
@@ -166,16 +173,24 @@ class Search:
         problem: Problem,
         tolerance: float = 0.0,
         fixed: Floats | None = None,
-        slack: float = 1,
+        settled: float | None = None,
     ) -> Maximum:
+        objective, guide = None, self._guide
+        if problem is self._problem and guide and self._settled and not problem.likelihood.jumps:
+            objective = Shortcut(problem.objective, guide.objective, problem.size, SETTLED)
+            if problem.size >= 4 * _SECOND * PILOT and is_finite(exact := objective(start)):
+                guess = guess_near(start, exact, guide.objective)[0]
+                ahead = problem.climb(start, 4, objective=guess, settled=100 * SETTLED)
+                start = ahead.x if _is_regular(ahead) else start
         found = problem.climb(
             start,
             min(self._maxiter, 50) if tolerance else self._maxiter,
+            objective=objective,
             tolerance=max(tolerance, self._tolerance),
             fixed=fixed,
             callback=self._report,
             polish=not tolerance,
-            settled=slack * self._settled,
+            settled=self._settled if settled is None else settled,
         )
         self._iterations += found.iterations
         self._evaluations += found.evaluations

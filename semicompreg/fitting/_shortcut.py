@@ -1,0 +1,53 @@
+"""Saving a pass over large data, with the help of a subsample."""
+
+import numpy as np
+
+from semicompreg._types import Floats, Objective, Quadratic
+
+
+def guess_near(origin: Floats, exact: Quadratic, part: Objective) -> tuple[Objective, float]:
+    """The quadratic at a point, plus the departure from a quadratic that a subsample shows.
+
+    It comes with the number of units in the whole for each one in the subsample.
+    """
+    before = part(origin)
+    ratio = float(np.trace(exact.hessian) / np.trace(before.hessian))
+
+    def guess(x: Floats) -> Quadratic:
+        step = x - origin
+        now = part(x) if step.any() else before
+        parts = zip(_moved(exact, step)[:3], now, _moved(before, step), strict=False)
+        value, gradient, hessian = (own + ratio * (a - b) for own, a, b in parts)
+        return Quadratic(value, gradient, hessian, exact.noise)
+
+    return guess, ratio
+
+
+class Shortcut:
+    """An objective that is exact, except very near the last point at which it was computed.
+
+    A subsample of m units shows the change to about 1 / sqrt(m) of itself. So within a distance
+    of ``error`` * sqrt(m) / 8, the Hessian is off by a share of about ``error``. The 8 allows for
+    rare levels, of which the subsample has few events.
+    """
+
+    def __init__(self, whole: Objective, part: Objective, size: int, error: float) -> None:
+        self._whole, self._part, self._size, self._error = whole, part, size, error
+        self._last: tuple[Floats, Quadratic] | None = None
+
+    def __call__(self, x: Floats) -> Quadratic:
+        if self._last is not None:
+            needed = (8 * np.linalg.norm(x - self._last[0]) / self._error) ** 2
+            if needed < self._size / 10:
+                guess, ratio = guess_near(*self._last, self._part)
+                if 0 < needed * ratio < self._size:
+                    return guess(x)
+        self._last = x, self._whole(x)
+        return self._last[1]
+
+
+def _moved(at: Quadratic, step: Floats) -> Quadratic:
+    slope = at.hessian @ step
+    return at._replace(
+        value=at.value + step @ (at.gradient + slope / 2), gradient=at.gradient + slope
+    )
