@@ -16,6 +16,11 @@ from semicompreg._version import __version__
 from semicompreg.base._comparison import compare_fits, effects_table
 from semicompreg.base._results import load
 from semicompreg.base._storage import _restore as _restore  # every saved fit names it here
+from semicompreg.base.assessment._assessment import Assessment
+from semicompreg.base.assessment._cross_validation import cross_validate
+from semicompreg.base.imputation._fit_imputed import fit_imputed
+from semicompreg.base.imputation._pooled import PooledResults, pool
+from semicompreg.base.selection._results import RegularizedResults
 from semicompreg.data.registry._long import spells_from_tables, surv3_from_tables
 from semicompreg.data.registry._splitting import split_spells
 from semicompreg.data.registry._wide import spells_from_dates, spells_from_wide
@@ -66,6 +71,7 @@ from semicompreg.simulation._study import StudyResults, run_study
 __all__ = [
     "AdditiveIllnessDeath",
     "AdditiveIllnessDeathResults",
+    "Assessment",
     "BSpline",
     "BootstrapResults",
     "BoundaryWarning",
@@ -87,8 +93,10 @@ __all__ = [
     "MultiStateResults",
     "PSpline",
     "Piecewise",
+    "PooledResults",
     "Prediction",
     "ProportionalHazardsTest",
+    "RegularizedResults",
     "RoystonParmar",
     "Sensitivity",
     "Smooth",
@@ -104,13 +112,16 @@ __all__ = [
     "aalen_johansen",
     "compare_fits",
     "compare_groups",
+    "cross_validate",
     "datasets",
     "effects_table",
+    "fit_imputed",
     "gray_test",
     "load",
     "logrank_test",
     "nelson_aalen",
     "outcome_table",
+    "pool",
     "run_study",
     "simulate_additive",
     "simulate_dropout",

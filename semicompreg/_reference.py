@@ -1,6 +1,6 @@
 """The distribution to which tests and intervals refer."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +12,13 @@ from semicompreg._types import Floats
 class Reference(NamedTuple):
     """The distribution of an estimate over its standard error: normal, or Student's t."""
 
-    df: float | None = None
+    #: It may be an array, with one for each estimate.
+    df: Any = None
 
-    def critical(self, alpha: float) -> float:
+    def critical(self, alpha: float) -> Any:
         """How many standard errors a two-sided interval reaches to each side."""
         tail = alpha / 2
-        return float(stats.norm.isf(tail) if self.df is None else stats.t.isf(tail, self.df))
+        return stats.norm.isf(tail) if self.df is None else stats.t.isf(tail, self.df)
 
     def pvalue(self, statistic: ArrayLike) -> Floats:
         size = np.abs(statistic)

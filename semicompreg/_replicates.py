@@ -1,8 +1,9 @@
 """Running seeded replicates through joblib, with a progress bar."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
@@ -12,6 +13,7 @@ from semicompreg._machine import blockwise, open_start_method
 from semicompreg._progress import progress_bar
 from semicompreg._types import Seed
 
+T = TypeVar("T")
 Task = Callable[[np.random.Generator], Any]
 
 
@@ -34,6 +36,18 @@ def replicate(
         for batch in _run(task, seed, batches, n_jobs):
             advance(len(batch))
             yield from batch
+
+
+def replicate_each(
+    task: Callable[[Any], T], items: Sequence[object], n_jobs: int | None, progress: bool | None
+) -> list[T]:
+    """For work that is not random, such as the folds of a cross-validation."""
+    numbered = replicate(partial(_on_item, task, items), 0, range(len(items)), n_jobs, progress)
+    return [own for _, own in numbered]
+
+
+def _on_item(task: Callable[[Any], T], items: Sequence[object], rng: np.random.Generator) -> T:
+    return task(items[rng.bit_generator.seed_seq.spawn_key[0]])  # type: ignore[attr-defined]
 
 
 def _run(

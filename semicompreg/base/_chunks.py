@@ -21,7 +21,7 @@ from semicompreg.likelihood.cox._jumps import Members
 from semicompreg.likelihood.cox._layout import with_jumps
 
 #: The bytes of chunks that are kept between passes. The others are built again for each.
-KEPT = 80e6
+KEPT = 50e6
 
 
 def in_chunks(

@@ -2,6 +2,7 @@
 
 from collections import ChainMap
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,14 @@ from semicompreg._exceptions import DataWarning, warn
 from semicompreg._types import Label
 from semicompreg.base._presentation import term_names
 from semicompreg.base._results import AnyResults, Results
+from semicompreg.base.imputation._pooled import PooledResults
 from semicompreg.inference._refitting import frailty_test_if_valid
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
 from semicompreg.reporting._labels import LabelMap, check_terms
 from semicompreg.reporting._numbers import number, p_value
 
+Tabulated = AnyResults | PooledResults
+F = TypeVar("F", bound=Tabulated)
 _COLUMNS = ["estimate", "interval", "p"]
 #: The text of those columns, by (transition, term).
 Cells = dict[tuple[str, str], tuple[str, str, str]]
@@ -79,7 +83,7 @@ def _measures(fit: AnyResults) -> str:
 
 
 def effects_table(
-    fits: AnyResults | Mapping[str, AnyResults] | Sequence[AnyResults],
+    fits: Tabulated | Mapping[str, Tabulated] | Sequence[Tabulated],
     labels: LabelMap | None = None,
     terms: str | Sequence[str] | None = None,
     digits: int = 2,
@@ -92,9 +96,9 @@ def effects_table(
     The keys of a dict of fits head their columns. The other arguments are those of a fit's
     ``effects_table``. Where fits label a term differently, the first label is used.
     """
-    if isinstance(fits, Results):
+    if isinstance(fits, Results | PooledResults):
         return fits.effects_table(labels, terms, digits, alpha, pvalues=pvalues)
-    fits = _named(fits)
+    fits = _named(fits, (Results, PooledResults))
     if len(set(map(str, fits))) < len(fits):
         raise ValueError(f"The fits' names must differ as text; got {list(fits)}.")
     shared = ChainMap(*(dict(fit._wording.labels.terms) for fit in fits.values()))
@@ -108,14 +112,17 @@ def effects_table(
     return tabulate_effects(found, terms, digits, alpha, pvalues)
 
 
-def _named(fits: Mapping[str, AnyResults] | Sequence[AnyResults]) -> Mapping[str, AnyResults]:
+def _named(
+    fits: Mapping[str, F] | Sequence[F], kinds: tuple[type, ...] = (Results,)
+) -> Mapping[str, F]:
     if not isinstance(fits, Mapping):
         fits = {f"fit {j + 1}": fit for j, fit in enumerate(fits)}
     if not fits:
         raise ValueError("fits is empty.")
     for name, fit in fits.items():
-        if not isinstance(fit, Results):
-            raise TypeError(f"{name} is a {type(fit).__name__}, and not the result of fit().")
+        if not isinstance(fit, kinds):
+            hint = " Use effects_table(), since it has no AIC." * isinstance(fit, PooledResults)
+            raise TypeError(f"{name} is a {type(fit).__name__}, and not the result of fit().{hint}")
     return fits
 
 

@@ -1,6 +1,6 @@
 """The method of every model of hazards. A ``Structure`` and a ``Scale`` make it one of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
@@ -10,7 +10,7 @@ import pandas as pd
 
 from semicompreg._exceptions import BoundaryWarning, DataWarning, WarnOnce, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Frame, Params, Saved
+from semicompreg._types import Floats, Frame, Ints, Params, Saved
 from semicompreg.base._method import Climb, FittedSteps, Method
 from semicompreg.base._placement import place_transitions, read_forms, tally
 from semicompreg.base._scale import Scale
@@ -22,6 +22,7 @@ from semicompreg.data.frames._lazy import is_dask
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._notes import naming_losses
+from semicompreg.data.samples._period_sample import PeriodSample
 from semicompreg.data.samples._roles import Roles, refuse_future_onsets
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
@@ -44,8 +45,9 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import make_frailty
-from semicompreg.hazards._base import Baselines, Hazard
+from semicompreg.hazards._base import Baseline, Baselines, Hazard
 from semicompreg.hazards._cox import Cox, Spread, Steps, StepsKey
+from semicompreg.hazards._piecewise import Piecewise
 from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._likelihood_ratio import paired_designs, why_not_nested
 from semicompreg.inference._lives import FrailtyGiven, Lives
@@ -57,7 +59,13 @@ from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._hazard_job import hazard_job, in_runs
 from semicompreg.prediction._histories import group_rows, joined_job
 from semicompreg.prediction._job import Job
-from semicompreg.prediction._population import Changes, Population, choose_population, onset_frames
+from semicompreg.prediction._population import (
+    Changes,
+    Population,
+    as_exog,
+    choose_population,
+    onset_frames,
+)
 from semicompreg.prediction._predictor import Predictor, Rows
 from semicompreg.prediction._request import Question, Request
 from semicompreg.simulation._replicas import Replica
@@ -109,11 +117,22 @@ class HazardMethod(Method[Transition]):
     def state(self) -> Saved:
         return {**super().state(), "grouping": self.grouping, "level": self.level}
 
-    def on(self, sample: Sample) -> Self:
-        twin = type(self)(
+    def afresh(self, sample: Sample) -> Self:
+        return type(self)(
             replace(self.setup, sample=sample, pilot=None), self.structure, self.scale
         )
-        return twin.keeping_penalties(self.smoothing)
+
+    def with_own_terms(self) -> Self:
+        """Each Cox baseline becomes constant in up to 20 bands, of about 15 events or more."""
+        if not self.setup.has_jumps:
+            return self
+        forms: dict[str, Baseline | str] = {}
+        for t, events in zip(self.setup.transitions, self.observed.events, strict=True):
+            count = int(np.clip(len(events.time) // (15 * max(len(t.strata), 1)), 1, 20))
+            cuts = np.unique(np.quantile(events.time, np.arange(1, count) / count, method="lower"))
+            banded = Piecewise(cuts[cuts < events.time.max()].tolist())
+            forms[t.name] = t.source[1] if t.source else banded if t.has_jumps else t.baseline
+        return self.with_baselines(forms)
 
     def bare(self) -> Self:
         """With no rows and no way to them, to be sent to a worker."""
@@ -296,7 +315,6 @@ class HazardMethod(Method[Transition]):
 
     @blockwise()
     def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
-        """The best Cox baselines at these parameters."""
         if not self.setup.has_jumps:
             return {}
         problem, own = self.problem_at(working)
@@ -369,6 +387,19 @@ class HazardMethod(Method[Transition]):
             later = self.structure.later_transitions(request.state)
             refuse_future_onsets(roles, later, request.onset is not None)
         return question
+
+    def first_state(self, state: Hashable) -> Hashable:
+        return self.structure.state_labels[self.structure.state_number(state)]
+
+    @property
+    def remembers(self) -> bool:
+        onsets = any(t.design.onsets for t in self.setup.transitions)
+        return onsets or any(self.structure.clocks.values()) or self.setup.law is not None
+
+    def variables_at(self, rows: Ints, times: Floats) -> Frame:
+        sample = self.setup.rows
+        own = sample.periods.after(rows, times) if isinstance(sample, PeriodSample) else rows
+        return as_exog(self.setup, [frame.iloc[own] for frame in sample.recorded])
 
     def subjects(self, params: Floats) -> tuple[Predictor, FrailtyGiven]:
         """The hazards of the fit's rows, and how a past tells of the frailty."""

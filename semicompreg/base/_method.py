@@ -5,7 +5,7 @@ A ``Model`` is statsmodels' interface, and has one of these to do the work.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Generic, Self
@@ -13,9 +13,10 @@ from typing import Generic, Self
 import numpy as np
 
 from semicompreg._exceptions import DataWarning, check_choice, warn
-from semicompreg._types import Floats, Frame, Params, Quadratic, Saved
+from semicompreg._types import Floats, Frame, Ints, Params, Quadratic, Saved
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
+from semicompreg.data.samples._units import Units
 from semicompreg.fitting._covariance import Estimator, choose_estimator
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._held import Held
@@ -25,6 +26,7 @@ from semicompreg.fitting._setup import E, Setup
 from semicompreg.fitting._smoothing import Smoothing, choose_penalties
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._penalty import Penalty, share_of
+from semicompreg.nonparametric._observed import By, Observed, grouping_of
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import Request
@@ -63,9 +65,7 @@ class Method(ABC, Generic[E]):
 
     def constrained(self, held: Held) -> Self:
         """The same method under these further constraints, with its penalties still to choose."""
-        twin, setup = copy.copy(self), self.setup
-        for name in ("unpenalised", "smoothing", "search"):
-            vars(twin).pop(name, None)
+        setup = self.setup
         parts = [own for own in (setup.held, held) if own]
         held = Held.independent(
             np.vstack([own.rows for own in parts]), np.concatenate([own.values for own in parts])
@@ -78,8 +78,18 @@ class Method(ABC, Generic[E]):
                     "spline without a penalty, such as bs(x, df=4) or baseline='bspline'."
                 )
         held.in_working(setup.coordinates)  # refuses what cannot be held
-        twin.setup = replace(setup, held=held)
+        return self.holding_only(held)
+
+    def holding_only(self, held: Held) -> Self:
+        twin = copy.copy(self)
+        for name in ("unpenalised", "smoothing", "search"):
+            vars(twin).pop(name, None)
+        twin.setup = replace(self.setup, held=held)
         return twin
+
+    def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
+        """The best Cox baselines at these parameters."""
+        return {}
 
     def transition_named(self, key: object) -> str:
         check_choice("A transition", key, self.setup.routes)
@@ -147,12 +157,45 @@ class Method(ABC, Generic[E]):
     def replica(self, params: Floats, rng: np.random.Generator) -> Replica:
         """New outcomes for the same subjects."""
 
+    def observed_stays(self, units: Units, by: By) -> Observed:
+        """The rows, as the estimates without a model read them."""
+        rows = self.setup.rows
+        return Observed.of_histories(
+            rows.people, units.take(rows.first_rows), grouping_of(rows, by)
+        )
+
+    def first_state(self, state: Hashable) -> Hashable:
+        """The label of the state that a prediction starts from."""
+        check_choice("state", state, [None, "healthy", "ill"])
+        return state or "healthy"
+
+    @property
+    def remembers(self) -> bool:
+        """Whether a prediction depends on when its state was entered."""
+        return False
+
+    @abstractmethod
+    def variables_at(self, rows: Ints, times: Floats) -> Frame:
+        """For those rows of ``observed_stays``: what a prediction from these times is given."""
+
+    def times_to_score(self, origins: Floats, length: float) -> Floats:
+        """Times since the origins, up to ``length``, over which a score is integrated."""
+        return np.linspace(0, length, 25)[1:]
+
     def check_parametric(self) -> None:
         """Refuse a parametric bootstrap whose replicas would not be observed as the data were."""
 
     @abstractmethod
+    def afresh(self, sample: Sample) -> Self:
+        """The same method, with the same knots and coding, on other rows."""
+
     def on(self, sample: Sample) -> Self:
-        """The same method, with the same knots and coding, on a replica."""
+        """The same with the same penalties too, as for a replica."""
+        return self.afresh(sample).keeping_penalties(self.smoothing)
+
+    def with_own_terms(self) -> Self:
+        """Itself, or a close stand-in, whose likelihood has a term for each unit."""
+        return self
 
     @property
     def pilot(self) -> Self:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -16,11 +17,14 @@ from semicompreg._exceptions import check_choice, warn
 from semicompreg._machine import blockwise
 from semicompreg._progress import progress_bar
 from semicompreg._threads import limited_to
-from semicompreg._types import Floats, FrailtyAt, FrailtyName, Frame, Params, Saved
+from semicompreg._types import Column, Floats, FrailtyAt, FrailtyName, Frame, Params, Saved, Seed
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._method import Method
 from semicompreg.base._presentation import check_labels
 from semicompreg.base._storage import reduce
+from semicompreg.base.selection._fit import Criterion, Plan, fit_path
+from semicompreg.base.selection._groups import PenaltyName
+from semicompreg.base.selection._results import RegularizedResults
 from semicompreg.data.partitions._store import SHOWN
 from semicompreg.data.samples._notes import without_labels
 from semicompreg.data.samples._sample import Sample
@@ -327,6 +331,69 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         twin = self._of(own.constrained(held), self._labels)
         return twin.fit(start_params, **fit_options)
 
+    def fit_regularized(
+        self,
+        alpha: ArrayLike | None = None,
+        L1_wt: float = 1.0,
+        *,
+        penalty: PenaltyName = "elastic_net",
+        fusion: ArrayLike = 0.0,
+        fuse: Sequence[object] | None = None,
+        exempt: str | Sequence[str] = (),
+        criterion: Criterion = "bic",
+        n_alphas: int = 50,
+        folds: int = 5,
+        groups: Column | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> RegularizedResults:
+        """Choose among many covariates with the lasso, the elastic net or SCAD.
+
+        Parameters
+        ----------
+        alpha : float or list of float, optional
+            The penalty, or the penalties to choose from. By default a path runs down from the
+            least that leaves out every term. It ends early once a transition has as many effects
+            as events.
+        L1_wt : float
+            The share of the penalty that selects: 1 for the lasso, and 0 for a ridge.
+        penalty : {"elastic_net", "scad"}
+            SCAD levels off, and so does not shrink large effects.
+        fusion : float or list of float
+            The penalty on the difference between a term's effects in two transitions, as a
+            multiple of `alpha`. With a list, the criterion chooses.
+        fuse : list of transitions, optional
+            Those to fuse; by default all.
+        exempt : str or list of str
+            What is not penalised: terms (``"age"``), transitions (``"h3"``) or both (``"h1.age"``).
+        criterion : {"bic", "aic", "cv", "cv_1se"}
+            "cv" is the cross-validated likelihood, and "cv_1se" takes the smallest model that is
+            within one standard error of its best.
+        n_alphas : int
+            The length of the default path.
+        folds, groups, rng
+            For cross-validation: the number of folds, a column of labels whose subjects stay
+            together, and the seed. A subject's rows, and a group with a frailty, always do.
+        n_jobs, progress
+            For the folds, as in ``bootstrap``.
+
+        Notes
+        -----
+        It minimises -llf / nobs + alpha * P. Write b for a term's k coefficients in one transition,
+        after its columns are standardised and made uncorrelated over all the subjects. Then P sums
+
+            L1_wt * sqrt(k) * |b| + (1 - L1_wt) * |b|^2 / 2
+
+        over the terms and transitions, and fusion * sqrt(k) * |b - b'| over the pairs of them. So a
+        factor enters or leaves whole. The baselines and theta are not penalised.
+
+        References
+        ----------
+        Reeder, Lu and Haneuse (2023), on penalised estimation of illness-death models.
+        """
+        return fit_path(self, Plan(**{k: v for k, v in locals().items() if k != "self"}))
+
     @classmethod
     def _of(cls, method: Method[Equation], labels: Labels | None = None) -> Self:
         model = object.__new__(cls)
@@ -376,6 +443,17 @@ class HazardModel(Model[R, Own]):
 
     def _with_baselines(self, baselines: Baselines) -> Self:
         return self._of(self._method.with_baselines(baselines), self._labels)
+
+
+AnyModel = Model[Any, Any]
+
+
+def check_model_class(model_class: object) -> None:
+    if not (isinstance(model_class, type) and issubclass(model_class, Model)):
+        raise TypeError(
+            "model_class must be the class of one of the package's models, and not a model that "
+            f"was built or fitted; got {model_class!r}."
+        )
 
 
 @contextmanager

@@ -131,7 +131,7 @@ class Presentation:
         ]
 
     def _estimate(self, alpha: float, rows: Floats) -> Floats:
-        (value, error), reference = self.fit.combinations(rows), self.fit.reference
+        (value, error), reference = self.fit.combinations(rows), self.fit.reference_of(rows)
         margin = reference.critical(alpha) * error
         with np.errstate(all="ignore"):
             pvalue = reference.pvalue(value / np.where(error > 0, error, np.nan))
@@ -140,7 +140,7 @@ class Presentation:
     def _joint(self, rows: Floats) -> float:
         fit = self.fit
         statistic, rank = joint_test(fit, rows)
-        return fit.reference.joint_pvalue(statistic, rank) if rank else np.nan
+        return fit.jointly(rows)[1].joint_pvalue(statistic, rank) if rank else np.nan
 
     def effect_curve(
         self,
@@ -224,7 +224,11 @@ class Presentation:
             notes.append("The estimates are weighted, and the counts are not.")
         if fit.covariance.kind != "nonrobust":
             notes.append(f"Standard errors are {fit.covariance.description}.")
-        if fit.reference.df is not None:
+        if fit.between is not None:
+            notes.append(
+                f"The estimates are pooled over {fit.between.count} imputations by Rubin's rules."
+            )
+        elif fit.reference.df is not None:
             notes.append(f"Intervals use Student's t on {fit.reference.df:g} degrees of freedom.")
         return FitEffects(self._effects(alpha, ranked=True), notes)
 

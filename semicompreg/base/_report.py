@@ -92,6 +92,8 @@ def build_report(
         ("Parameters", f"{round(fit.n_parameters, 2):g}"),
         ("Converged", "yes" if converged else "NO"),
     ]
+    if fit.between is not None:
+        facts[-5:-2] = [("Imputations", str(fit.between.count))]
     tables = [blocks.transition(t) for t in setup.transitions if t.is_modelled]
     tables += blocks.smooths() + blocks.additive()
     tables += [] if shown.theta is None else [blocks.frailty(shown.theta)]
@@ -112,6 +114,8 @@ class _Blocks:
             natural = np.where(self._table.index.isin(added)[:, None], 1000 * plain, np.exp(plain))
         self._table[["ratio", "ci_lower", "ci_upper"]] = natural
         self._table = self._table[[*self._table.columns[:4], "ratio", "ci_lower", "ci_upper"]]
+        if fit.between is not None:
+            self._table["fmi"] = fit.missing_information
         self._labels = dict(zip(fit.names, fit.names if xname is None else xname, strict=True))
         self._labelled = Presentation(fit, self._wording).parameter_labels if xname is None else {}
         self._labels |= self._labelled
@@ -127,7 +131,9 @@ class _Blocks:
         for name, columns in shown.items():
             for column in columns:
                 text.loc[name, column] = self._cell(column, rows.loc[name, column])
-        header = ["coef", "std err", self._statistic, "p", ratio, *self._interval]
+        header = ["coef", "std err", self._statistic, "p", ratio, *self._interval, "FMI"][
+            : rows.shape[1]
+        ]
         labels = [str(self._labels.get(name, name)) for name in rows.index]
         numbers, text = (
             frame.set_axis(header, axis=1).set_axis(labels)
@@ -140,7 +146,7 @@ class _Blocks:
             return self._format % value
         if column == "pvalue":
             return p_value(value)
-        if column == "statistic":
+        if column in ("statistic", "fmi"):
             return "NaN" if np.isnan(value) else f"{value:.2f}"
         return number(value, 4 if column in ("estimate", "se") or abs(value) < 0.1 else 3)
 
@@ -200,7 +206,7 @@ class _Blocks:
 
     def frailty(self, interval: ThetaInterval) -> Block:
         names = [name for name in ("log_frailty_mean", "log_theta") if name in self._table.index]
-        shown = dict.fromkeys(names, ("estimate", "se", "ratio", "ci_lower", "ci_upper"))
+        shown = dict.fromkeys(names, self._table.columns.drop(["statistic", "pvalue"]))
         title, ratio = self._wording.frailty_heading(), "value" if names[1:] else "theta"
         method = interval.method
         kind = "profile-likelihood" if method == "profile" else method
@@ -211,6 +217,12 @@ class _Blocks:
 def _notes(shown: Shown) -> list[str]:
     fit, wording, alpha, _ = shown
     notes = wording.legend(percent(alpha), fit.theta)
+    if fit.between is not None:
+        notes = [text.replace("The last two columns", "The next two columns") for text in notes]
+        notes.append(
+            "The estimates are pooled by Rubin's rules, and FMI is the fraction of missing "
+            "information." + " theta is pooled as log(1 + theta)." * bool(fit.theta)
+        )
     references = _reference_levels(Presentation(fit, wording).linears, wording.labels)
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
@@ -221,7 +233,7 @@ def _notes(shown: Shown) -> list[str]:
     if fit.setup.held:
         notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
     notes += _special_notes(fit)
-    if fit.setup.has_jumps:
+    if fit.setup.has_jumps and fit.between is None:
         notes.append(
             "With a Cox baseline the likelihood is partial. Its AIC can be set only beside those "
             "of fits with the same Cox baselines and clocks."

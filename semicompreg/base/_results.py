@@ -23,6 +23,9 @@ from semicompreg.base._presentation import Presentation, check_labels
 from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._storage import File, kind_of, pack, read, reduce, unpack, write
 from semicompreg.base._wording import Wording
+from semicompreg.base.assessment._assess import Target, assess
+from semicompreg.base.assessment._assessment import Assessment
+from semicompreg.base.assessment._outcomes import Start
 from semicompreg.base.partitioned._predicting import PartitionedJob
 from semicompreg.data.samples._units import resampled_weights
 from semicompreg.fitting._covariance import (
@@ -54,7 +57,9 @@ from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.inference._wald import Hypotheses
 from semicompreg.inference._wald_tests import t_test, test_pairs, test_terms, wald_test
 from semicompreg.likelihood._equation import Equation
-from semicompreg.prediction._job import Job, Uncertainty, compare
+from semicompreg.nonparametric._from_formula import RowOptions
+from semicompreg.nonparametric._observed import By, Observed
+from semicompreg.prediction._job import Contrast, Job, Uncertainty, compare
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment, read_request
@@ -104,6 +109,11 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     @property
     def _method(self) -> Method[Equation]:
         return self.model._method
+
+    @property
+    def _results(self) -> Self:
+        """statsmodels' MICE looks for a fit inside a wrapper, which ours do not have."""
+        return self
 
     @property
     def _fit(self) -> Fit:
@@ -779,15 +789,77 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             ``plot(quantities=None, measure="difference")`` draws the differences or the ratios.
         """
         request = {"times": times, "which": which, "start": start, "state": state, **history}
+        check_alpha(alpha)
+        found = self._contrast(scenario, reference, exog, agg_weights, request)
+        captions = self._presentation().scenario_captions(request, scenario, reference)
+        return ScenarioComparison._of(found.table(self._fit.reference, alpha), captions, alpha)
+
+    def _contrast(
+        self, scenario: Frame, reference: Frame, exog: Frame, weights: Column | None, request: Saved
+    ) -> Contrast:
         first, second = (
             self._job(exog, request, case)
             if isinstance(case, Mapping)
             else self._job(case, request, {})
             for case in (scenario, reference)
         )
-        table = compare((first, second), agg_weights, self._uncertainty(first.runs), alpha)
-        captions = self._presentation().scenario_captions(request, scenario, reference)
-        return ScenarioComparison._of(table, captions, alpha)
+        return compare((first, second), weights, self._uncertainty(first.runs))
+
+    def _observed(self, by: By) -> Observed:
+        seen, own = self._method.observed_stays(self._fit.units, by), self._wording.captions
+        return replace(
+            seen, captions=replace(seen.captions, labels=own.labels) if own.of_illness else own
+        )
+
+    def assess(
+        self,
+        data: Frame = None,
+        *,
+        times: Times,
+        event: Hashable = None,
+        start: Start = 0,
+        state: Hashable = None,
+        ever: bool = False,
+        by: By = None,
+        **options: Unpack[RowOptions],
+    ) -> Assessment:
+        """How good the predicted risks are: the Brier score, AUC, concordance and calibration.
+
+        Subjects are weighted for censoring and for late entry. Scores on the fit's own data are
+        too good where it has many parameters, so give new `data`, or use ``cross_validate``.
+
+        Parameters
+        ----------
+        data : data frame, optional
+            With the columns of the response and the covariates. By default the rows of the fit.
+        times : float or array_like
+            When the outcome is judged.
+        event : label, optional
+            "illness" (the default), "death", or a state, for being in it at that time. With any
+            set of states, "death" is being in one that no one leaves.
+        start : float or "entry"
+            A landmark. Those in `state` then are predicted for, from their history and covariates
+            at that time. With "entry", `times` count from each subject's own entry.
+        state : label, optional
+            As in ``predict``.
+        ever : bool
+            With any set of states, judge having reached the state and not being in it.
+        by : str or list of str, optional
+            Columns that censoring or entry depend on. The weights are found within their groups.
+        **options
+            For new data, as in ``aalen_johansen``: ``id``, ``weights``, ``cluster`` and the rest.
+
+        Returns
+        -------
+        Assessment
+            A frame by time, whose methods give intervals, calibration and differences.
+        """
+        return assess(
+            self,
+            data,
+            Target(times, event, start, state, read_flag("ever", ever), by),
+            dict(options),
+        )
 
     # Simulation and the bootstrap
 
@@ -922,9 +994,12 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         results = read(fname)
         if not isinstance(results, cls):
             raise TypeError(f"The file holds a {type(results).__name__}, not a fit of this kind.")
-        for transition in results._fit.setup.transitions:
-            transition.design.supply(context or {})
+        results._supply(context or {})
         return results
+
+    def _supply(self, context: Mapping[str, object]) -> None:
+        for transition in self._fit.setup.transitions:
+            transition.design.supply(context)
 
     def __getstate__(self) -> Saved:
         return {
@@ -959,4 +1034,8 @@ def load(fname: File, context: Mapping[str, object] | None = None) -> Any:
 
     ``context`` supplies functions that the formula calls, where the saved ones cannot be run.
     """
-    return Results.load(fname, context)
+    results = read(fname)
+    if not hasattr(results, "_supply"):
+        raise TypeError(f"The file holds a {type(results).__name__}, not a fit of this kind.")
+    results._supply(context or {})
+    return results

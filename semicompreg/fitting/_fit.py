@@ -14,6 +14,7 @@ from semicompreg._types import Floats
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._rubin import Between
 from semicompreg.fitting._setup import Setup
 from semicompreg.likelihood._equation import Equation
 
@@ -26,6 +27,8 @@ class Fit:
     use_t: bool
     #: Whether what was maximised has a penalty that does not stand for a prior.
     penalised: bool = False
+    #: For the fits to several imputations, once they are pooled.
+    between: Between | None = None
 
     @property
     def names(self) -> list[str]:
@@ -44,6 +47,26 @@ class Fit:
     @property
     def reference(self) -> Reference:
         return Reference(self.df if self.use_t else None)
+
+    def reference_of(self, rows: Floats) -> Reference:
+        """For each of these combinations of the parameters."""
+        if self.between is None:
+            return self.reference
+        return Reference(self.between.df(self.between.shares(rows, self.covariance.matrix)))
+
+    def jointly(self, rows: Floats) -> tuple[Floats, Reference]:
+        """The covariance and the distribution for testing these combinations together."""
+        covariance = self.covariance_of(rows)
+        if self.between is None:
+            return covariance, self.reference
+        steadier, df = self.between.jointly(rows, self.covariance.matrix)
+        return np.where(np.abs(covariance) > 0, steadier, covariance), Reference(df)
+
+    @property
+    def missing_information(self) -> Floats:
+        assert self.between is not None
+        shares = self.between.shares(np.eye(len(self.names)), self.covariance.matrix)
+        return self.between.missing_information(shares)
 
     @property
     def units(self) -> Units:
@@ -148,13 +171,14 @@ class Fit:
             self.estimate.params,
             np.sqrt(np.diag(self.labelled(self.covariance.matrix))),
         )
-        margin = self.reference.critical(alpha) * errors
+        reference = self.reference_of(np.eye(len(params)))
+        margin = reference.critical(alpha) * errors
         with np.errstate(all="ignore"):
             statistic = params / np.where(errors > 0, errors, np.nan)  # it is 0 where one is fixed
         columns = {"estimate": self.limits, "se": errors, "statistic": statistic}
         limits = {"ci_lower": params - margin, "ci_upper": params + margin}
         return pd.DataFrame(
-            {**columns, "pvalue": self.reference.pvalue(statistic), **limits}, self.names
+            {**columns, "pvalue": reference.pvalue(statistic), **limits}, self.names
         )
 
     def ratios(self, alpha: float, name: str) -> pd.DataFrame:

@@ -40,6 +40,7 @@ class Held(NamedTuple):
         params, jacobian, curvature = coordinates.to_user(point)
         rows, values = self.rows @ jacobian.T, self.values - self.rows @ params
         values += rows @ point
+        baselines = np.isin(names, [n for t in coordinates.transitions for n in t.baseline_names])
         for j, row in enumerate(self.rows):
             used = [name for name, weight in zip(names, row, strict=True) if weight]
             frailty = {"log_theta", "log_frailty_mean"}.intersection(used)
@@ -55,7 +56,9 @@ class Held(NamedTuple):
                         "A fixed log_theta must lie between -20 and 5. For 0, use frailty=None."
                     )
                 rows[j], values[j] = np.sign(row) ** 2, np.logaddexp(0.0, self.values[j] / row[-1])
-            elif np.abs(curvature(row)).max() > 1e-9 * np.abs(rows[j]).max():
+            elif (
+                row[baselines].any() and np.abs(curvature(row)).max() > 1e-9 * np.abs(rows[j]).max()
+            ):
                 raise ValueError(
                     f"The constraint on {', '.join(used)} is not linear in the parameters that the "
                     "fit uses. To give two transitions one baseline, make one proportional to the "

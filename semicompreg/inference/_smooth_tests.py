@@ -37,7 +37,7 @@ def joint_test(fit: Fit, rows: Floats) -> tuple[float, float]:
     (2013) proposes. The rest are held near 0 whatever the data, and would only dilute the test.
     """
     if not is_penalised(fit, rows):
-        return quadratic_form(rows @ fit.estimate.params, fit.covariance_of(rows))
+        return quadratic_form(rows @ fit.estimate.params, fit.jointly(rows)[0])
     found = _axes(fit, rows)
     if found is None:
         return np.nan, np.nan
@@ -45,7 +45,7 @@ def joint_test(fit: Fit, rows: Floats) -> tuple[float, float]:
     df = float(np.sum(1 - shares**2))
     counts = np.clip([np.floor(df), np.floor(df) + 1], 1, len(axes)).astype(int)
     low, high = (
-        quadratic_form(axes[:count] @ fit.estimate.params, fit.covariance_of(axes[:count]))[0]
+        quadratic_form(axes[:count] @ fit.estimate.params, fit.jointly(axes[:count])[0])[0]
         for count in counts
     )
     return low + (high - low) * (df % 1), df
@@ -77,7 +77,7 @@ def smooth_table(fit: Fit) -> pd.DataFrame:
             rows[f"{t.name}.{term}"] |= {
                 "statistic": statistic,
                 "df": df,
-                "pvalue": fit.reference.joint_pvalue(statistic, df),
+                "pvalue": fit.jointly(whole)[1].joint_pvalue(statistic, df),
                 "pvalue_linear": _pvalue_linear(fit, penalised),
             }
     columns_shown = ["edf", "penalty", "statistic", "df", "pvalue", "pvalue_linear"]

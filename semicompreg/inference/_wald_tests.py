@@ -34,7 +34,9 @@ def t_test(fit: Fit, hypotheses: Hypotheses, cov_p: ArrayLike | None = None) -> 
         sd = np.sqrt(np.diag(fit.covariance_of(rows, cov_p=cov_p)))
         statistic = (effect - values) / np.where(sd > 0, sd, np.nan)
     if fit.use_t:
-        return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=fit.df)
+        return ContrastResults(
+            effect=effect, t=statistic, sd=sd, df_denom=fit.reference_of(rows).df
+        )
     return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
 
 
@@ -49,13 +51,15 @@ def wald_test(
 ) -> ContrastResults:
     rows, values = read_hypothesis(hypotheses, fit.names)
     distance = rows @ fit.estimate.params - values
+    covariance, reference = fit.jointly(rows)
     if invcov is None:
-        statistic, rank = quadratic_form(distance, fit.covariance_of(rows, cov_p=cov_p))
+        covariance = covariance if cov_p is None else fit.covariance_of(rows, cov_p=cov_p)
+        statistic, rank = quadratic_form(distance, covariance)
     else:
         statistic, rank = float(distance @ np.asarray(invcov) @ distance), len(rows)
     shaped, rank = statistic if scalar else np.array([[statistic]]), df or rank
     if fit.use_t:
-        return ContrastResults(F=shaped / rank, df_denom=fit.df, df_num=rank)
+        return ContrastResults(F=shaped / rank, df_denom=reference.df, df_num=rank)
     return ContrastResults(df_denom=rank, statistic=shaped, distribution="chi2")
 
 
@@ -118,17 +122,17 @@ def test_terms(
         if j < len(tests) and is_penalised(fit, tests[j][1]):
             statistic, df = joint_test(fit, tests[j][1])
             shown = statistic / df if fit.use_t else statistic
-            records.append((shown, fit.reference.joint_pvalue(statistic, df), df))
+            reference = fit.jointly(tests[j][1])[1]
+            records.append((shown, reference.joint_pvalue(statistic, df), df, reference.df))
             continue
         with quietly() if fit.setup.held else nullcontext():  # equal effects repeat each other
             test = wald_test(fit, hypothesis)
         rank = test.df_num if fit.use_t else test.df_denom
-        records.append((test.statistic, float(test.pvalue), rank))
+        records.append((test.statistic, float(test.pvalue), rank, test.df_denom))
     table = pd.DataFrame(
-        records, [name for name, _ in every], ["statistic", "pvalue", "df_constraint"]
+        records, [name for name, _ in every], ["statistic", "pvalue", "df_constraint", "df_denom"]
     )
-    if fit.use_t:
-        table["df_denom"] = fit.df
+    table = table if fit.use_t else table.drop(columns="df_denom")
     return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
 
 

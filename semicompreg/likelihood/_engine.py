@@ -108,6 +108,21 @@ class Likelihood:
                 hessian += sign * part.hessian
             return Quadratic(value, gradient, (hessian + hessian.T) / 2, noise)
 
+    def slope(self, params: Floats, weights: Floats) -> tuple[float, Floats]:
+        """The value and the gradient, without the work of the Hessian where that can be spared."""
+
+        def of_block(block: Block) -> tuple[float, Floats]:
+            own = block.units.spread(weights)
+            return (
+                block.slope(params, own)
+                if isinstance(block, Chunk | PathBlock)
+                else block.total(params, own)[:2]
+            )
+
+        with np.errstate(all="ignore"):
+            parts = [(sign * own[0], sign * own[1]) for sign, _, own in self._each(of_block)]
+        return sum(own[0] for own in parts), np.sum([own[1] for own in parts], axis=0)
+
     def by_unit(self, params: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Each unit's weighted log-likelihood, and its score as units x parameters."""
         values, scores = np.zeros(len(weights)), np.zeros((len(params), len(weights)))
@@ -158,6 +173,9 @@ class Chunk:
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         return self._likelihood().total(params, weights)
+
+    def slope(self, params: Floats, weights: Floats) -> tuple[float, Floats]:
+        return self._likelihood().slope(params, weights)
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         values, scores = self._likelihood().by_unit(params, np.ones(self._size))
@@ -242,6 +260,16 @@ class PathBlock:
     def values(self, params: Floats) -> Floats:
         state, moment, _ = self._state(params)
         return self._siblings.mix(state.log_w() + moment.value)[0] * self._copies
+
+    def slope(self, params: Floats, weights: Floats) -> tuple[float, Floats]:
+        state, moment, stretch = self._state(params)
+        values, share = self._siblings.mix(state.log_w() + moment.value)
+        weights = weights * self._copies
+        by_path = share * self._siblings.spread(weights)
+        gradient = state.gradient(by_path, by_path * moment.by_a)
+        if self._frailty is not None:
+            gradient[-1] = stretch * (moment.by_theta @ by_path)
+        return float(values @ weights), gradient
 
     def frailty_moments(self, params: Floats) -> Floats:
         state, moment, _ = self._state(params)

@@ -110,6 +110,14 @@ class Evaluated:
             _add_products(product, rare, squares[paths], others)
         return product, cross
 
+    def gradient(self, of_log_w: Floats, of_cumulative: Floats) -> Floats:
+        """Of a weighted sum of log w and A."""
+        gradient = np.zeros(self._shape[0])
+        for parts, outer in ((self._events, of_log_w), (self._spells, of_cumulative)):
+            for term, part in parts:
+                gradient[term.params] += part.jacobian @ term.paths.spread(outer)
+        return gradient
+
     def combine(self, of_log_w: Floats, of_cumulative: Floats) -> Quadratic:
         """The derivatives of a weighted sum of log w and A. The value is that of log w alone."""
         size = self._shape[0]

@@ -18,6 +18,7 @@ from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import Formula, Inputs, read_inputs
+from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._sequence import Transitions, read_graph
 from semicompreg.data.samples._spell_sample import prepare_spells
 from semicompreg.data.samples._subject_sample import prepare_sample
@@ -69,6 +70,10 @@ def _read(
 
 
 def _observe(arguments: Saved) -> Observed:
+    return observe_sample(arguments)[1]
+
+
+def observe_sample(arguments: Saved) -> tuple[Sample, Observed]:
     """From a function's own arguments, among which ``options`` holds any further keywords."""
     known, options = list(RowOptions.__annotations__), arguments | arguments["options"]
     for name in arguments["options"].keys() - known:
@@ -103,7 +108,7 @@ def _observe(arguments: Saved) -> Observed:
         clusters = sample.group_codes(options["cluster"], "cluster")
         clusters = sample.per_subject(clusters, "cluster") if graph else clusters
     build: Any = Observed.of_spells if graph else Observed.of_histories
-    return build(sample, Units.of_rows(sample, clusters), sample.parts[0].frame, *graph)
+    return sample, build(sample, Units.of_rows(sample, clusters), sample.parts[0].frame, *graph)
 
 
 def aalen_johansen(

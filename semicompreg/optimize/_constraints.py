@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +69,11 @@ class Constraints:
             x = x + _least_move(rows, -slack)
         else:
             return None
-        for j in np.flatnonzero(self.rows @ x < self.limits):  # bounds must hold exactly
+        return self.inside(x)
+
+    def inside(self, x: Floats) -> Floats:
+        """A point that misses some bounds by rounding, moved so that they hold exactly."""
+        for j in np.flatnonzero(self.rows @ x < self.limits):
             row = self.rows[j]
             x = x + (self.limits[j] - row @ x) * row / (row @ row)
         return x
@@ -140,6 +144,13 @@ def free_directions(held: Floats) -> Floats:
         return np.eye(held.shape[1])
     if len(held) == 1 and np.count_nonzero(held) == 1:
         return np.eye(held.shape[1])[:, held[0] == 0]
+    return _null_space(np.asarray(held, dtype=float).tobytes(), held.shape[1]).copy()
+
+
+@lru_cache(maxsize=3)
+def _null_space(rows: bytes, size: int) -> Floats:
+    """The optimiser asks about the same rows at every step."""
+    held = np.frombuffer(rows).reshape(-1, size)
     return null_space(held / np.linalg.norm(held, axis=1, keepdims=True), _PARALLEL)
 
 

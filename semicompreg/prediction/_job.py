@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_alpha
 from semicompreg._reference import Reference
 from semicompreg._types import Column, Floats, Ints
 from semicompreg.fitting._fit import Fit
@@ -132,11 +131,23 @@ def check_average(average: bool, weights: Column | None) -> None:
         raise ValueError("agg_weights weights a mean, so it needs average=True.")
 
 
-def compare(
-    jobs: tuple[Job, Job], weights: Column | None, uncertainty: Uncertainty, alpha: float
-) -> pd.DataFrame:
-    """The difference and the ratio of two standardised predictions."""
-    check_alpha(alpha)
+class Contrast(NamedTuple):
+    """Two standardised predictions, as times x quantities."""
+
+    first: Floats
+    second: Floats
+    #: The standard errors of their difference, and of the logarithm of their ratio.
+    error: Floats
+    relative: Floats
+    ceiling: Floats
+    labels: pd.MultiIndex
+
+    def table(self, reference: Reference, alpha: float) -> pd.DataFrame:
+        columns = contrast_columns(*self[:5], reference, alpha)
+        return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, self.labels)
+
+
+def compare(jobs: tuple[Job, Job], weights: Column | None, uncertainty: Uncertainty) -> Contrast:
     (frame, slope1), (other, slope2) = (job.mean(weights, gradient=True) for job in jobs)
     first, second = (
         uncertainty.masked(own.to_numpy(), slope)
@@ -147,10 +158,8 @@ def compare(
         relative = uncertainty.errors(
             slope1 / first[..., None] - slope2 / second[..., None], 1 + 0 * first / second
         )
-    rest = error, relative, jobs[0].ceiling, uncertainty.reference, alpha
-    index = with_level(frame.index, frame.columns, "quantity")
-    columns = contrast_columns(first, second, *rest)
-    return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+    labels = with_level(frame.index, frame.columns, "quantity")
+    return Contrast(first, second, error, relative, jobs[0].ceiling, labels)
 
 
 def contrast_columns(

@@ -101,6 +101,15 @@ def _own_frames(setup: Setup[Equation]) -> dict[str, pd.DataFrame]:
     }
 
 
+def as_exog(setup: Setup[Equation], frames: list[pd.DataFrame]) -> Frame:
+    """Each transition's variables for the same rows, as a user would give them."""
+    if setup.source.formula is None and any(t.design.variables for t in setup.transitions):
+        return dict(zip(setup.routes, frames, strict=True))
+    return pd.DataFrame(
+        {name: own.array for frame in frames for name, own in frame.items()}, frames[0].index
+    )
+
+
 def onset_frames(
     setup: Setup[Equation], exog: Frame, changes: Changes
 ) -> list[pd.DataFrame | None]:

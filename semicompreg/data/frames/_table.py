@@ -1,5 +1,6 @@
 """The user's data frame, whichever library made it."""
 
+import copy
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import narwhals as nw
@@ -14,7 +15,7 @@ from semicompreg.data.frames._arrow import (
     library_of,
     without_arrow,
 )
-from semicompreg.data.frames._lazy import Query, is_query
+from semicompreg.data.frames._lazy import Query, is_query, mentioned
 from semicompreg.data.frames._rows import align, as_series, counted, first_few
 from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._recording import FindUnit, own_unit
@@ -69,6 +70,12 @@ class Table:
         table.index = index if positions is None else index[positions]
         return table
 
+    def of_same_rows(self, frame: pd.DataFrame) -> "Table":
+        """The same choice of rows, from a frame with other values."""
+        twin = copy.copy(self)
+        twin._frame = frame
+        return twin
+
     def __getitem__(self, name: Hashable) -> pd.Series:
         found = [self.columns.given[j] for j in self.columns.positions(name)]
         if not found:
@@ -101,6 +108,16 @@ class Table:
         if len(series) == len(self.full_index):
             return self._subset(series.set_axis(self.full_index))
         return align(series.array, self.index, name)
+
+
+def in_pandas(data: Frame, texts: Sequence[object]) -> pd.DataFrame:
+    """A pandas frame as it is. Of any other, the columns that the ``texts`` name."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    table = Table(data, None, texts)
+    return pd.DataFrame(
+        {name: table[name] for name in mentioned(table.columns.given, texts)}, table.index
+    )
 
 
 def no_column(name: Hashable, known: Iterable[Hashable]) -> DataError:

@@ -1,6 +1,5 @@
 """The results of an illness-death model."""
 
-from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -13,7 +12,7 @@ from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
 from semicompreg.models.illness_death._wording import IllnessDeathWording
 from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
-from semicompreg.nonparametric._observed import By, Observed, grouping_of
+from semicompreg.nonparametric._observed import By, grouping_of
 from semicompreg.nonparametric._outcomes import outcome_table_of
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
@@ -162,12 +161,6 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             and any ``lost``, ``group`` and ``weights``.
         """
         return self._simulate(rng, visits=visits)
-
-    def _observed(self, by: By) -> Observed:
-        rows, units = self._fit.setup.rows, self._fit.units
-        units = units.take(rows.first_rows)
-        seen = Observed.of_histories(rows.people, units, grouping_of(rows, by))
-        return replace(seen, captions=replace(seen.captions, labels=self._wording.labels))
 
     def aalen_johansen(
         self,

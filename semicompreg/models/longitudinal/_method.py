@@ -11,7 +11,7 @@ import pandas as pd
 from semicompreg._exceptions import BoundaryWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._ranges import ranges
-from semicompreg._types import Floats, Frame, Saved
+from semicompreg._types import Floats, Frame, Ints, Saved
 from semicompreg.base._method import FittedSteps, Method
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.data.samples._inputs import Source
@@ -47,7 +47,7 @@ from semicompreg.models.longitudinal.likelihood._placement import place
 from semicompreg.models.longitudinal.likelihood._submodel import LinearCoordinates, Submodel
 from semicompreg.models.longitudinal.likelihood._trends import Trend
 from semicompreg.prediction._job import Job
-from semicompreg.prediction._population import Changes, choose_population
+from semicompreg.prediction._population import Changes, as_exog, choose_population
 from semicompreg.prediction._request import Request
 from semicompreg.simulation._observation import observe, potential_ends, response_frame
 from semicompreg.simulation._replicas import (
@@ -117,10 +117,9 @@ class DiscreteMethod(Method[Submodel]):
     def state(self) -> Saved:
         return {**super().state(), "search": vars(self).get("search")}
 
-    def on(self, sample: Sample) -> Self:
+    def afresh(self, sample: Sample) -> Self:
         cells = cast(IntervalSample, sample).intervals.cells(sample.counts, len(self.cells))
-        twin = type(self)(replace(self.setup, sample=sample), self.plan, cells)
-        return twin.keeping_penalties(self.smoothing)
+        return type(self)(replace(self.setup, sample=sample), self.plan, cells)
 
     @property
     def attributes(self) -> Saved:
@@ -272,6 +271,29 @@ class DiscreteMethod(Method[Submodel]):
 
     def code(self, exog: Frame, formula: bool, changes: Changes) -> tuple[list[Floats], pd.Index]:
         return code_parts(self.setup.transitions, self.plan.ill_name, exog, formula, changes)
+
+    def variables_at(self, rows: Ints, times: Floats) -> Frame:
+        known, edges = self.sample.intervals, np.array(self.plan.partition)
+        interval = np.searchsorted(edges, times * (1 + NOISE), side="right") - 1
+        found = np.searchsorted(
+            known.subject * len(edges) + known.interval, rows * len(edges) + interval
+        )
+        records = known.record[
+            found.clip(*(np.searchsorted(known.subject, [rows, rows + 1]) - [[0], [1]]))
+        ]
+        frames = [
+            part.frame.iloc[records].drop(columns=self.plan.ill_name, errors="ignore")
+            for part in self.sample.parts
+        ]
+        return as_exog(self.setup, frames)
+
+    def times_to_score(self, origins: Floats, length: float) -> Floats:
+        if np.ptp(origins):
+            raise ValueError(
+                "In discrete time, start must be one point of the partition for everyone."
+            )
+        points = np.array(self.plan.partition) - origins[0]
+        return points[(points > 0) & (points < length * (1 - NOISE))]
 
     def job(
         self,

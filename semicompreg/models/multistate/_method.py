@@ -17,6 +17,7 @@ from semicompreg.data.responses._spell import means_censoring
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._sequence import read_transitions
 from semicompreg.data.samples._spell_sample import SpellSample
+from semicompreg.data.samples._units import Units
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._limits import check_parameters
 from semicompreg.fitting._problem import Problem
@@ -32,6 +33,7 @@ from semicompreg.models.multistate._structure import (
     name_of,
     name_routes,
 )
+from semicompreg.nonparametric._observed import By, Observed, grouping_of
 
 
 class TalliedMethod(HazardMethod):
@@ -160,6 +162,13 @@ class TalliedMethod(HazardMethod):
         block, coordinates = CellBlock(list(self.cells.values())), self.setup.coordinates
         likelihood = Likelihood(lambda keep: [(1.0, block)])
         return self.holding(Problem(coordinates, likelihood, np.ones(len(coordinates.names))))
+
+    def observed_stays(self, units: Units, by: By) -> Observed:
+        sample, graph = (
+            cast(SpellSample, self.setup.rows),
+            (self.structure.states, self.structure.pairs),
+        )
+        return Observed.of_spells(sample, units, grouping_of(sample, by), *graph)
 
     def transition_named(self, key: object) -> str:
         return name_of(cast(TransitionKey, key), self.setup.routes)

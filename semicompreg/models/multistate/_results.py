@@ -1,8 +1,7 @@
 """The results of a multi-state model."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Unpack, cast
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,6 @@ import pandas as pd
 from semicompreg._types import Column, Frame, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._storage import saved_as
-from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
 from semicompreg.inference._refitting import check_likelihood
 from semicompreg.models.multistate._method import TalliedMethod
@@ -18,7 +16,7 @@ from semicompreg.models.multistate._structure import TransitionKey, name_of
 from semicompreg.models.multistate._tables import contrast_table, intensity_table
 from semicompreg.models.multistate._wording import MultiStateWording
 from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
-from semicompreg.nonparametric._observed import By, Observed, certainly, grouping_of
+from semicompreg.nonparametric._observed import By, certainly
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.prediction.graph._question import Quantity
@@ -204,12 +202,6 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             self.predict(exog, stop, start=start, state=s, average=True, **history) for s in states
         ]
         return pd.concat(rows).set_axis(pd.Index(states, name="from", tupleize_cols=False))
-
-    def _observed(self, by: By) -> Observed:
-        structure, sample = self._method.structure, cast(SpellSample, self._fit.setup.rows)
-        graph = structure.states, structure.pairs
-        seen = Observed.of_spells(sample, self._fit.units, grouping_of(sample, by), *graph)
-        return replace(seen, captions=self._wording.captions)
 
     def aalen_johansen(
         self,

@@ -1,0 +1,1 @@
+"""Scoring a fit's predictions against what happened. Private."""

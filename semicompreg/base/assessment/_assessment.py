@@ -1,0 +1,151 @@
+"""The frame of scores, with their intervals, calibration and plots."""
+
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import check_alpha
+from semicompreg._machine import blockwise
+from semicompreg._replicates import check_nrep
+from semicompreg._types import Floats, Seed
+from semicompreg.base.assessment._scorer import SCORES, Scorer
+from semicompreg.prediction._prediction import interval, with_level
+from semicompreg.reporting._canvas import AxesLike, Figure
+from semicompreg.reporting._captions import Captions
+from semicompreg.reporting._score_plots import plot_calibration, plot_scores
+
+
+class Assessment(pd.DataFrame):
+    """A DataFrame of scores by time, from ``assess`` or ``cross_validate``. A part of it is plain.
+
+    ``observed`` and ``predicted`` are the share with the event and the mean predicted risk.
+    ``brier`` is the mean squared error of the risks, and ``integrated_brier`` its mean from the
+    start. ``scaled_brier`` is the share of it that is saved over giving everyone the observed
+    risk. ``auc`` is the chance that someone with the event has a higher risk than someone without
+    it, who may have died. ``concordance`` also counts the pairs of events in their order, and is
+    NaN for a state that can be left.
+
+    Intervals come from the Bayesian bootstrap of the subjects or clusters, with the predictions
+    held fixed. ``nrep`` is the number of replicates, and ``rng`` their seed.
+    """
+
+    _metadata = ["_scorer", "_captions", "_event"]  # noqa: RUF012
+
+    @classmethod
+    @blockwise()
+    def _of(cls, scorer: Scorer, times: Floats, captions: Captions, event: str) -> Self:
+        frame = cls(
+            scorer.scores(scorer.outcomes.units.weights), pd.Index(times, name="time"), SCORES
+        )
+        frame._scorer, frame._captions, frame._event = scorer, captions, event
+        return frame
+
+    def _replicates(
+        self, nrep: int, rng: np.random.Generator, other: Scorer | None = None
+    ) -> Floats:
+        check_nrep(nrep)
+        own = self._scorer
+        return np.array(
+            [own.scores(w) - (other.scores(w) if other else 0) for w in own.resamples(nrep, rng)]
+        )
+
+    def _errors(self, replicates: Floats) -> Floats:
+        return replicates.std(axis=0, ddof=1) * np.sqrt(self._scorer.outcomes.units.correction)
+
+    def _critical(self, alpha: float) -> float:
+        check_alpha(alpha)
+        return self._scorer.outcomes.units.reference.critical(alpha)
+
+    def _long(self, columns: dict[str, Floats]) -> pd.DataFrame:
+        index = with_level(self.index, SCORES, "score")
+        return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, index)
+
+    @blockwise()
+    def summary_frame(self, alpha: float = 0.05, *, nrep: int = 300, rng: Seed = 0) -> pd.DataFrame:
+        """By (time, score): ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``."""
+        critical, value = self._critical(alpha), self[SCORES].to_numpy()
+        error = self._errors(self._replicates(nrep, np.random.default_rng(rng)))
+        lower, upper = interval(value, critical * error, np.ones(1))
+        j = SCORES.index("scaled_brier")  # which can be negative
+        lower[:, j], upper[:, j] = value[:, j] + np.outer([-1, 1], critical * error[:, j])
+        return self._long({"estimate": value, "se": error, "ci_lower": lower, "ci_upper": upper})
+
+    @blockwise()
+    def difference(
+        self, other: "Assessment", alpha: float = 0.05, *, nrep: int = 300, rng: Seed = 0
+    ) -> pd.DataFrame:
+        """These scores less another model's on the same subjects, with paired intervals and tests.
+
+        Two fits that are scored on their own data favour the larger, so use new data or
+        ``cross_validate`` for that.
+        """
+        if not isinstance(other, Assessment):
+            raise TypeError(f"other must be the result of assess(); got a {type(other).__name__}.")
+        mine, theirs = (
+            [
+                *own.outcomes.followed.state().values(),
+                *own.outcomes.stretches,
+                *own.outcomes.units[:5],
+                own.grid[own.asked],
+            ]
+            for own in (self._scorer, other._scorer)
+        )
+        if not all(map(np.array_equal, mine, theirs)):
+            raise ValueError(
+                "A difference needs the same subjects, weights, event and times in both. If one "
+                "model left out rows with missing values, assess both on data without those rows."
+            )
+        critical, value = self._critical(alpha), self[SCORES].to_numpy() - other[SCORES].to_numpy()
+        error = self._errors(self._replicates(nrep, np.random.default_rng(rng), other._scorer))
+        columns = {"difference": value, "se": error, "ci_lower": value - critical * error}
+        columns["ci_upper"] = value + critical * error
+        columns["pvalue"] = self._scorer.outcomes.units.reference.pvalue(value / error)
+        return self._long(columns).drop("observed", level="score")
+
+    @blockwise()
+    def calibration(
+        self, groups: int = 10, alpha: float = 0.05, *, nrep: int = 300, rng: Seed = 0
+    ) -> pd.DataFrame:
+        """The observed risk beside the predicted, in groups of equal size by predicted risk.
+
+        Returns
+        -------
+        DataFrame
+            By (time, group): ``subjects``, ``predicted``, ``observed``, and the ``ci_lower`` and
+            ``ci_upper`` of that. It is NaN where no one in the group is followed so far, and has
+            no interval where all or none had the event.
+        """
+        if not isinstance(groups, int | np.integer) or not 1 <= groups <= 100:
+            raise ValueError(f"groups must be a whole number from 1 to 100; got {groups!r}.")
+        check_nrep(nrep)
+        scorer, critical, frames = self._scorer, self._critical(alpha), {}
+        units = scorer.outcomes.units
+        for time, j in zip(self.index, scorer.asked, strict=True):
+            group = scorer.groups(j, groups)
+            found = scorer.calibration(
+                j, group, [units.weights, *scorer.resamples(nrep, np.random.default_rng(rng))]
+            )
+            (predicted, observed), error = found[0].T, self._errors(found[1:, :, 1])
+            lower, upper = interval(
+                observed, critical * np.where(error > 1e-12, error, np.nan), np.ones(1)
+            )
+            columns = {
+                "subjects": np.bincount(group, units.counts).astype(int),
+                "predicted": predicted,
+            }
+            columns |= {"observed": observed, "ci_lower": lower, "ci_upper": upper}
+            frames[time] = pd.DataFrame(columns, np.arange(len(observed)) + 1)
+        return pd.concat(frames, names=["time", "group"])
+
+    def plot_calibration(
+        self, groups: int = 10, *, alpha: float = 0.05, ax: AxesLike = None
+    ) -> Figure:
+        """``calibration`` in a panel for each time. A calibrated model lies on the diagonal."""
+        return plot_calibration(
+            self.calibration(groups, alpha), self._event, self._captions, alpha, ax
+        )
+
+    def plot_scores(self, *, alpha: float = 0.05, label: str = "", ax: AxesLike = None) -> Figure:
+        """The Brier score and the AUC over time. To compare models, give each the same two Axes."""
+        return plot_scores(self.summary_frame(alpha), self._event, self._captions, alpha, label, ax)

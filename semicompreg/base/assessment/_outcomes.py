@@ -1,0 +1,148 @@
+"""Who is scored from a start, and what happened to them."""
+
+from collections.abc import Hashable
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Floats, Ints, Mask
+from semicompreg.data.frames._text import Names
+from semicompreg.data.samples._units import Units
+from semicompreg.nonparametric._horizons import Followed
+from semicompreg.nonparametric._observed import Observed, Stays, groups_of
+
+#: A time for everyone, or each subject's own entry.
+Start = float | Literal["entry"]
+_OF_ILLNESS = {
+    "illness": [1, 3],
+    "death": [2, 3],
+    "death_without_illness": [2],
+    "death_after_illness": [3],
+}
+
+
+class Event(NamedTuple):
+    """Being in one of some states, or with ``ever`` having reached the one."""
+
+    name: Hashable
+    states: list[Hashable]
+    ever: bool
+
+
+class Outcomes(NamedTuple):
+    followed: Followed
+    #: For each subject: the row of their first stay that counts, and when its state was entered.
+    rows: Ints
+    since: Floats
+    #: The time from which theirs count.
+    origin: Floats
+    units: Units
+    #: The stretches [start, stop) of time in which each subject has the event.
+    stretches: Stays
+    #: Whether it can be undone.
+    reversible: bool
+
+    def at(self, time: float) -> Mask:
+        own, time = self.stretches, time * (1 + 1e-12)
+        return (
+            np.bincount(
+                own.subject[(own.start <= time) & (time < own.stop)], minlength=len(self.rows)
+            )
+            > 0
+        )
+
+
+def _reach(seen: Observed) -> Mask:
+    """From each state, those that can follow it, itself included."""
+    moves = np.eye(len(seen.states))
+    moves[tuple(zip(*seen.transitions.values(), strict=True))] = 1
+    return np.linalg.matrix_power(moves, len(moves)) > 0
+
+
+def read_event(seen: Observed, event: Hashable, ever: bool) -> Event:
+    final = _reach(seen).sum(axis=1) == 1
+    named = (
+        dict(_OF_ILLNESS) if seen.captions.of_illness else {"death": np.flatnonzero(final).tolist()}
+    )
+    if event is None:
+        event = (
+            "illness"
+            if seen.captions.of_illness
+            else seen.states[1]
+            if len(seen.states) == 2
+            else None
+        )
+    found = Names(seen.states).positions(event) or named.get(str(event))
+    if not found:
+        choices = ", ".join(map(repr, dict.fromkeys([*named, *seen.states])))
+        raise ValueError(f"event must be one of {choices}; got {event!r}.")
+    if ever and seen.captions.of_illness:
+        raise ValueError(
+            "ever= is for any set of states. For having fallen ill, use event='illness'."
+        )
+    return Event(event, [seen.states[j] for j in found], ever and not final[found].all())
+
+
+def follow(
+    seen: Observed, event: Event, start: Start, state: Hashable, last: float, fixed: bool
+) -> Outcomes:
+    """Late entrants count if their state at the start is certain, and the covariates ``fixed``."""
+    source, reach = list(seen.states).index(state), _reach(seen)
+    order = np.lexsort((seen.stays.start, seen.person[seen.stays.subject]))
+    stays, since = Stays(*(own[order] for own in seen.stays)), seen.since[order]
+    opens = np.diff(seen.person[stays.subject], prepend=-1) != 0
+    origin = stays.start if start == "entry" else np.full(len(opens), float(start))
+    chosen = opens if start == "entry" else (stays.start <= origin) & (origin < stays.stop)
+    if fixed and start != "entry" and reach[:, source].sum() == 1:
+        chosen = chosen | (opens & (origin < stays.start) & (stays.start < origin + last))
+    first = np.flatnonzero(chosen & (stays.source == source))
+    if not len(first):
+        raise DataError(f"No one is followed in the state {state!r} from start={start!r}.")
+
+    # Each subject's stays from that one on, up to any gap in follow-up.
+    run = np.cumsum(opens | (stays.start > np.roll(stays.stop, 1) * (1 + 1e-9)))
+    owner = np.searchsorted(first, np.arange(len(run)), side="right") - 1
+    kept = np.flatnonzero((owner >= 0) & (run == run[first][owner]))
+    who, target = owner[kept], stays.target[kept]
+    begin, stop = (np.maximum(own[kept] - origin[first][who], 0.0) for own in stays[1:3])
+    opening, closing = (np.diff(who, **{side: -1}) != 0 for side in ("prepend", "append"))
+
+    inside = np.array([own in event.states for own in seen.states])
+    always, never = (
+        (inside if event.ever else (reach <= inside).all(axis=1)),
+        ~(reach & inside).any(axis=1),
+    )
+    if always[source] or never[source]:
+        raise ValueError(
+            f"For someone in the state {state!r}, the event {event.name!r} is certain or "
+            "impossible."
+        )
+
+    def first_into(states: Mask) -> Floats:
+        times = np.full(len(first), np.inf)
+        np.minimum.at(times, who, np.where(np.append(states, False)[target], stop, np.inf))
+        return times
+
+    lasting, within = first_into(always), inside[stays.source[kept]] & (not event.ever)
+    # Whoever is last seen in the state, or moving into it, is in it at that instant.
+    ends_in = inside[np.where(target < 0, stays.source[kept], target)] & closing & (not event.ever)
+    pieces = [
+        (np.arange(len(first)), lasting, np.full(len(first), np.inf)),
+        (who[within], begin[within], stop[within]),
+        (who[ends_in], stop[ends_in], np.full(ends_in.sum(), np.inf)),
+    ]
+    subject, low, high = map(np.concatenate, zip(*pieces, strict=True))
+    stratum = np.zeros(len(seen.by), dtype=int)
+    for code, (_, rows) in enumerate(groups_of(seen.by)):
+        stratum[rows] = code
+    rows, final = stays.subject[first], np.append(reach.sum(axis=1) == 1, False)
+    times = first_into(np.ones(len(inside), dtype=bool)), first_into(always | never)
+    followed = Followed(
+        begin[opening], *times, stop[closing], ~final[target[closing]], stratum[rows]
+    )
+    reversible = not event.ever and bool((inside != always).any())
+    stretches = Stays(subject, low, high, subject, subject)
+    return Outcomes(
+        followed, rows, since[first], origin[first], seen.units.take(rows), stretches, reversible
+    )

@@ -1,0 +1,1 @@
+"""Multiple imputation: drawing the missing covariates, and pooling the fits. Private."""

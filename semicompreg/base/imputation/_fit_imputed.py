@@ -1,0 +1,268 @@
+"""From incomplete data to a pooled fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from semicompreg._exceptions import DataError, quietly, suggest, warn
+from semicompreg._machine import blockwise
+from semicompreg._replicates import replicate, root_seed
+from semicompreg._types import Floats, Frame, Saved, Seed
+from semicompreg.base._method import Method
+from semicompreg.base._model import AnyModel, check_model_class
+from semicompreg.base._results import AnyResults
+from semicompreg.base.imputation._chain import Chain, State, person_of_rows
+from semicompreg.base.imputation._covariate_models import (
+    Distribution,
+    Variable,
+    as_predictors,
+    standardised,
+)
+from semicompreg.base.imputation._gaps import Filled, fill_gaps
+from semicompreg.base.imputation._pooled import PooledResults, checked_pool
+from semicompreg.data.formula._joined_design import AdditiveDesign
+from semicompreg.data.frames._columns import tidy
+from semicompreg.data.frames._rows import counted
+from semicompreg.data.frames._table import Table
+from semicompreg.data.responses._histories import Histories
+from semicompreg.data.samples._sample import Sample
+from semicompreg.likelihood._equation import Equation
+
+
+def fit_imputed(
+    model_class: type[AnyModel],
+    formula: str,
+    data: Frame,
+    m: int = 20,
+    *,
+    rng: Seed = None,
+    auxiliary: str | Sequence[str] = (),
+    distributions: Mapping[str, Distribution] | None = None,
+    iterations: int = 10,
+    fit_options: Mapping[str, object] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> PooledResults:
+    """Impute the missing covariates compatibly with the model, fit it to each imputation, and pool.
+
+    A missing value is drawn from its regression on the other covariates, times the subject's own
+    likelihood under the model. So the imputations respect late entry, the frailty, and every
+    transform and interaction in the formula. The values must be missing at random.
+
+    Parameters
+    ----------
+    model_class : a model, such as the illness-death model
+    formula, data
+        As in ``from_formula``.
+    m : int
+        The number of imputations. Each comes from a chain of its own.
+    rng : int or numpy.random.Generator, optional
+        The seed. The result does not depend on `n_jobs`.
+    auxiliary : str or list of str
+        Further columns that predict the missing values, but not the outcome once the covariates
+        are known. They may have gaps too.
+    distributions : dict, optional
+        For a variable, "normal", "lognormal" or "categorical". By default a factor or a column
+        with two values is categorical, and a number takes whichever of the others fits it better.
+    iterations : int
+        The length of each chain, after a common start of the same length.
+    fit_options : dict, optional
+        For ``fit``, such as ``cov_type``.
+    n_jobs : int, optional
+        The number of processes, as in joblib.
+    progress : bool, optional
+        Whether to show a progress bar; by default, on a terminal.
+    **options
+        For ``from_formula``.
+
+    References
+    ----------
+    Bartlett et al. (2015), on imputation that is compatible with the substantive model.
+    """
+    check_model_class(model_class)
+    for name, value, least in (("m", m, 2), ("iterations", iterations, 1)):
+        if not isinstance(value, Integral) or value < least:
+            raise ValueError(f"{name} must be a whole number of {least} or more; got {value!r}.")
+    generator = np.random.default_rng(root_seed(rng))
+    fitting: Saved = dict(fit_options or {})
+    auxiliary = [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
+    clusters = dict(fitting.get("cov_kwds") or {}).values()
+    filled = fill_gaps(formula, data, auxiliary, options, clusters, generator)
+    model = model_class.from_formula(formula, filled.frame, **options)
+    with quietly(), blockwise():
+        chain, state = _begin(model, filled, auxiliary, dict(distributions or {}), fitting)
+        state = chain.run(state, iterations, generator)[0]
+    task = partial(_impute_and_fit, type(model), model._method, chain, state, iterations, fitting)
+    done = [own for _, own in replicate(task, root_seed(generator), range(m), n_jobs, progress)]
+    pooled = checked_pool(
+        [_rebuilt(model, filled, chain, own) for own in done],
+        notes=[_describe(chain, auxiliary, model._method.setup.has_jumps)],
+        imputed={own.name: _values(model._method.setup.rows, own, done) for own in chain.variables},
+        trace=pd.concat(dict(enumerate(own.trace for own in done)), names=["imputation"]),
+    )
+    if (most := pooled.fmi.max()) ** iterations > 0.2:
+        warn(
+            f"Up to {most:.0%} of the information is missing, and then chains of {iterations} "
+            "iterations may not forget their common start. Look at plot_trace(), and raise "
+            "iterations=.",
+            ConvergenceWarning,
+        )
+    return pooled
+
+
+class _Done(NamedTuple):
+    values: Mapping[str, Floats]
+    trace: pd.DataFrame
+    #: The arguments of the results, after their model; and what the fit settled in its method.
+    results: tuple[Any, ...]
+    settled: Saved
+
+
+def _begin(
+    model: AnyModel,
+    filled: Filled,
+    auxiliary: list[str],
+    distributions: dict[str, Distribution],
+    fitting: Saved,
+) -> tuple[Chain, State]:
+    setup, sample = model._method.setup, model._method.setup.rows
+    _refuse_weights(sample)
+    table, first = Table(filled.frame), _first_rows(sample)
+    rows = first if sample.table.positions is None else sample.table.positions[first]
+    columns = {name: tidy(table[name], name, "either", []).iloc[rows] for name in auxiliary}
+    for part in sample.parts:
+        own = part.frame[~part.frame.index.duplicated()].loc[table.index[rows]]
+        columns |= {name: column for name, column in own.items() if name in table.columns}
+    designs, variables, values = [t.design for t in setup.transitions], [], {}
+    for name in [name for name in columns if name in filled.gaps and filled.gaps[name][rows].any()]:
+        _refuse_additive(name, setup.transitions)
+        own = [
+            design.product if isinstance(design, AdditiveDesign) else design for design in designs
+        ]
+        factors = [(d, text, e) for d in own for text, e in d.parsed().factors.items()]
+        uses = [(d, text, e) for d, text, e in factors if name in (use.name for use in e.uses)]
+        factor = any(
+            text in (name, f"strata({name})") or text.startswith(f"C({name}")
+            for d, text, _ in uses
+            if text in d.levels
+        )
+        bounded = not all(expression.is_name for *_, expression in uses)
+        found = Variable.of(
+            columns.pop(name),
+            filled.gaps[name][rows],
+            distributions.pop(name, None),
+            factor,
+            bounded,
+        )
+        variables.append(found[0])
+        values[name] = found[1]
+    if not variables:
+        raise DataError(
+            "No covariate has a missing value, so there is nothing to impute. Use fit()."
+        )
+    for name in distributions:
+        raise ValueError(
+            f"{name!r} is in distributions=, but is not imputed.{suggest(name, values)}"
+        )
+    later = {*setup.roles.outcome, *setup.roles.onset}
+    complete = [as_predictors(column) for name, column in columns.items() if name not in later]
+    stand_in = model._of(model._method.with_own_terms())
+    start = stand_in.fit(**fitting | {"start_params": None, "warn_convergence": False})
+    predictors = np.hstack([np.ones((len(rows), 1)), _entry(sample), *complete])
+    chain = Chain(stand_in._method, variables, predictors, start._covariance.clusters)
+    return chain, State(values, sample, stand_in._method.working(start._estimate.params))
+
+
+def _first_rows(sample: Sample) -> np.ndarray:
+    """Each person's first row of the table."""
+    return sample.rows[sample.first_rows]
+
+
+def _entry(sample: Sample) -> Floats:
+    """The likelihood is conditional on the history up to entry, so the covariate models are too."""
+    seen = sample.histories.take(np.arange(len(sample.rows))[sample.first_rows])
+    state = 1 * seen.prevalent if isinstance(seen, Histories) else seen.source
+    late = standardised(seen.entry[:, None])
+    return np.hstack([late, standardised(late**2), as_predictors(pd.Series(state, dtype=object))])
+
+
+def _refuse_weights(sample: Sample) -> None:
+    if sample.freq_weights is not None:
+        raise ValueError(
+            "fit_imputed does not go with freq_weights=, since each of a row's subjects needs a "
+            "value of their own. Repeat the rows."
+        )
+    if sample.dependent is not None:
+        raise ValueError("fit_imputed does not go with weights that change along a subject's rows.")
+
+
+def _refuse_additive(name: str, transitions: Sequence[Equation]) -> None:
+    for own in (own for own in transitions if own.excess_names):
+        added = own.design.added if isinstance(own.design, AdditiveDesign) else own.design
+        if name in added.variables:
+            raise ValueError(
+                f"{name} has an additive effect, and an imputed value could make a hazard "
+                "negative. Impute it in another way, and give the fits to pool()."
+            )
+
+
+def _impute_and_fit(
+    model_class: type[AnyModel],
+    method: Method[Equation],
+    chain: Chain,
+    start: State,
+    iterations: int,
+    fitting: Saved,
+    rng: np.random.Generator,
+) -> _Done:
+    with quietly():
+        state, trace = chain.run(start, iterations, rng)
+        fit = model_class._of(method.afresh(state.sample)).fit(**fitting)
+    parts = fit._estimate, fit._covariance, fit.use_t, fit._notes, fit.mle_retvals, fit.mle_settings
+    settled = {k: v for k, v in vars(fit._method).items() if k in ("smoothing", "level", "search")}
+    return _Done(state.values, trace, parts, settled)
+
+
+def _rebuilt(model: AnyModel, filled: Filled, chain: Chain, done: _Done) -> AnyResults:
+    """A worker sends back only the values and the estimates, which are here put with their rows."""
+    sample, frame = model._method.setup.rows, filled.frame.copy(deep=False)
+    table = sample.table
+    rows = sample.rows if table.positions is None else table.positions[sample.rows]
+    source = (
+        pd.Series(person_of_rows(sample), rows)
+        .groupby(level=0)
+        .first()
+        .reindex(range(len(frame)), fill_value=-1)
+    )
+    for variable in chain.variables:
+        values = done.values[variable.name]
+        sample = chain.changed(sample, variable, values, np.flatnonzero(variable.missing))
+        column = pd.api.extensions.take(variable.shown(values), source.to_numpy(), allow_fill=True)
+        frame[table.columns.as_given(variable.name)] = column
+    method = model._method.afresh(replace(sample, table=table.of_same_rows(frame)))
+    vars(method).update(done.settled)
+    return model.results_class(model._of(method), *done.results)
+
+
+def _values(sample: Sample, variable: Variable, done: Sequence[_Done]) -> pd.DataFrame:
+    labels = sample.table.index[_first_rows(sample)][variable.missing]
+    columns = [variable.shown(own.values[variable.name][variable.missing]) for own in done]
+    return pd.DataFrame(dict(enumerate(columns)), labels).rename_axis(columns="imputation")
+
+
+def _describe(chain: Chain, auxiliary: Sequence[str], has_jumps: bool) -> str:
+    each = [
+        f"{own.name} for {counted(own.missing.sum(), 'subject')} ({own.missing.mean():.0%}), as "
+        f"{own.distribution}"
+        for own in chain.variables
+    ]
+    text = f"Imputed compatibly with this model: {'; '.join(each)}."
+    text += f" Auxiliary columns: {', '.join(auxiliary)}." * bool(auxiliary)
+    return text + " In the imputations, each Cox baseline was constant in short bands." * has_jumps

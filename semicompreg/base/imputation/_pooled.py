@@ -1,0 +1,368 @@
+"""The results of multiple imputation."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from semicompreg._exceptions import BoundaryWarning, WarnOnce, check_alpha, warn
+from semicompreg._types import Column, Frame, Saved, Times
+from semicompreg.base._presentation import Presentation
+from semicompreg.base._report import Shown, build_report, tidy_table
+from semicompreg.base._results import AnyResults, Results
+from semicompreg.base._storage import File, kind_of, pack, reduce, saved_as, unpack, write
+from semicompreg.base._wording import Wording
+from semicompreg.base.imputation._predictions import pool_contrasts, pool_predictions
+from semicompreg.fitting._boundaries import NO_FRAILTY, fate
+from semicompreg.fitting._pooling import pooled_fit, why_not_alike, without_frailty
+from semicompreg.inference._theta_profile import ThetaInterval
+from semicompreg.inference._wald import Hypotheses
+from semicompreg.inference._wald_tests import t_test, test_terms, wald_test
+from semicompreg.prediction._prediction import Prediction
+from semicompreg.reporting._canvas import AxesLike, Figure
+from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
+from semicompreg.reporting._forest import plot_forest
+from semicompreg.reporting._labels import LabelMap
+from semicompreg.reporting._scenarios import ScenarioComparison
+from semicompreg.reporting._tables import Summary
+from semicompreg.reporting._traces import plot_chains
+
+
+@saved_as("PooledResults")
+class PooledResults:
+    """Fits to several imputations, combined by Rubin's rules. ``pool`` and ``fit_imputed`` make it.
+
+    Its methods take the arguments of a single fit's. Tests and intervals use Student's t.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    fmi : Series
+        The fraction of each parameter's information that is missing.
+    df : Series
+        Barnard and Rubin's degrees of freedom.
+    theta : float
+    fits : list of results
+        One for each imputation.
+    imputed : dict of DataFrame
+        From ``fit_imputed``: each variable's imputed values, as rows x imputations.
+    trace : DataFrame or None
+        From ``fit_imputed``: what ``plot_trace`` draws, by (imputation, iteration).
+    """
+
+    def __init__(
+        self,
+        fits: Sequence[AnyResults],
+        notes: Sequence[str] = (),
+        imputed: Mapping[str, pd.DataFrame] | None = None,
+        trace: pd.DataFrame | None = None,
+    ) -> None:
+        self.fits, self.imputed, self.trace = list(fits), dict(imputed or {}), trace
+        self._notes, self._fit = list(notes), pooled_fit([own._fit for own in fits])
+        self.nobs, self.at_boundary, self.theta = (
+            fits[0].nobs,
+            self._fit.at_boundary,
+            self._fit.theta,
+        )
+        table = self._fit.table(0.05)
+        self.params = pd.Series(self._fit.estimate.params, self._fit.names)
+        self.bse, self.tvalues, self.pvalues = (
+            table[c].rename(None) for c in ("se", "statistic", "pvalue")
+        )
+        self.fmi = pd.Series(self._fit.missing_information, table.index).where(self.bse > 0)
+        self.df = pd.Series(self._fit.reference_of(np.eye(len(table))).df, table.index).where(
+            self.bse > 0
+        )
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance within the imputations, plus (1 + 1 / m) times that between them."""
+        return self._fit.labelled(self._fit.covariance.matrix)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals in columns 0 and 1."""
+        return self._shown(alpha).table[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """exp(coefficient) with its interval, p-value and fraction of missing information."""
+        if not hasattr(self.fits[0], "hazard_ratios"):
+            raise ValueError("This model has no hazard ratios. Use tidy(exponentiate=True).")
+        return self._fit.ratios(alpha, "hazard_ratio").join(self.fmi.rename("fmi"))
+
+    def t_test(self, r_matrix: Hypotheses) -> ContrastResults:
+        """Test each linear hypothesis on its own."""
+        return t_test(self._fit, r_matrix)
+
+    def wald_test(self, r_matrix: Hypotheses) -> ContrastResults:
+        """Test linear hypotheses jointly, by the F test of Li, Raghunathan and Rubin (D1)."""
+        return wald_test(self._fit, r_matrix)
+
+    def wald_test_terms(self, skip_single: bool = False) -> WaldTestResults:
+        """That test for each term, in each transition and in all that have it."""
+        return test_terms(self._fit, skip_single)
+
+    # Tables and plots
+
+    def set_labels(
+        self, states: LabelMap | None = None, time: str | None = None, terms: LabelMap | None = None
+    ) -> Self:
+        """Name things for summaries, tables and plots, here and in each of the ``fits``."""
+        for fit in self.fits:
+            fit.set_labels(states, time, terms)
+        return self
+
+    @property
+    def _wording(self) -> Wording[Any]:
+        return self.fits[0]._wording
+
+    def _presentation(self, labels: LabelMap | None = None, check: bool = True) -> Presentation:
+        own = self.fits[0]._presentation(labels, check)
+        return Presentation(self._fit, own.wording, own.kept)
+
+    def _shown(self, alpha: float) -> Shown:
+        return Shown(self._fit, self._wording, alpha, self._theta_interval(alpha))
+
+    def _theta_interval(self, alpha: float) -> ThetaInterval | None:
+        fit = self._fit
+        if "log_theta" not in fit.names:
+            return None
+        if without_frailty(fit) or fit.is_fixed("log_theta"):
+            each = [own._shown(alpha).theta for own in self.fits]
+            lower, upper = np.expm1(np.log1p([own[:2] for own in each if own]).mean(axis=0))
+            return ThetaInterval(lower, upper, each[0].method if each[0] else "Wald")
+        margin = np.ptp(fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]].to_numpy()) / 2
+        with np.errstate(all="ignore"):
+            limits = np.log1p(fit.theta) + np.array([-1, 1]) * margin * fit.theta / (1 + fit.theta)
+            return ThetaInterval(*np.expm1(limits.clip(0)), "Wald")
+
+    def _boundaries(self) -> tuple[list[str], list[str]]:
+        """Sentences to warn with, and those for the summary alone."""
+        fits, notes = [own._fit for own in self.fits], []
+        lost = {
+            n: v for n, v in self._fit.estimate.limits.items() if (n, v) != ("log_theta", -np.inf)
+        }
+        alarming = [
+            f"{name} {fate(limit)} in {sum(name in own.estimate.limits for own in fits)} of the "
+            f"{len(fits)} imputations, so it has no pooled estimate. The summaries of the fits say "
+            "why."
+            for name, limit in lost.items()
+        ]
+        if (zeros := sum(map(without_frailty, fits))) == len(fits):
+            notes.append(
+                f"In every imputation: {NO_FRAILTY} Its upper limit is the mean of theirs."
+            )
+        elif zeros:
+            notes.append(
+                f"theta is 0, its lower limit, in {zeros} of the {len(fits)} imputations. They "
+                "count in its mean, and its variance within imputations comes from the others."
+            )
+        if binding := sum(bool(own.estimate.binding) for own in fits):
+            notes.append(
+                f"A hazard touches 0 in {binding} imputations, whose errors take that as known."
+            )
+        return alarming, notes
+
+    def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Every parameter as one row of a flat frame, with ``fmi`` and ``df`` too."""
+        return tidy_table(self._shown(alpha), exponentiate).assign(fmi=self.fmi, df=self.df)
+
+    def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
+        """A table for each transition, with the fraction of missing information (FMI)."""
+        alarming, notes = self._boundaries()
+        advice = dict.fromkeys(self.fits[0]._notes_and_advice()[len(self.fits[0]._notes) :])
+        notes += [*self._notes, *(f"In the first imputation: {text}" for text in advice)]
+        if (most := self.fmi.max()) > len(self.fits) / 100 + 0.1:
+            notes.append(
+                f"Up to {most:.0%} of the information is missing. About "
+                f"{round(100 * most, -1):.0f} imputations would make the standard errors steadier "
+                "from one seed to another."
+            )
+        return Summary(build_report(self._shown(alpha), alarming + notes, None, None, title))
+
+    def effects_table(
+        self,
+        labels: LabelMap | None = None,
+        terms: str | Sequence[str] | None = None,
+        digits: int = 2,
+        alpha: float = 0.05,
+        *,
+        pvalues: bool = False,
+    ) -> EffectsTable:
+        """A table for a paper. ``semicompreg.effects_table`` sets it beside other fits."""
+        own = self._presentation(labels).for_table(self._theta_interval(alpha), digits, alpha)
+        return tabulate_effects({"": own}, terms, digits, alpha, pvalues)
+
+    def _repr_html_(self) -> str:
+        return self.effects_table()._repr_html_()
+
+    def __repr__(self) -> str:
+        return f"<PooledResults of {len(self.fits)} imputations of {self.nobs:,} subjects>"
+
+    def plot_forest(
+        self,
+        labels: LabelMap | None = None,
+        terms: str | Sequence[str] | None = None,
+        *,
+        digits: int = 2,
+        alpha: float = 0.05,
+        ax: AxesLike = None,
+    ) -> Figure:
+        """The rows of ``effects_table`` as a forest plot."""
+        return plot_forest(self._presentation(labels).effects(alpha), terms, digits, alpha, ax)
+
+    def effect_curve(
+        self,
+        variable: str,
+        values: ArrayLike | None = None,
+        reference: Hashable = None,
+        at: Mapping[str, ArrayLike] | None = None,
+        *,
+        time: float | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """One variable's effect against a reference, through its transforms and interactions."""
+        return self._presentation().effect_curve(variable, values, reference, at, time, alpha)
+
+    def plot_effect(
+        self,
+        variable: str,
+        reference: Hashable = None,
+        at: Mapping[str, ArrayLike] | None = None,
+        *,
+        values: ArrayLike | None = None,
+        time: float | None = None,
+        alpha: float = 0.05,
+        ax: AxesLike = None,
+    ) -> Figure:
+        """``effect_curve`` with its band."""
+        curve = self.effect_curve(variable, values, reference, at, time=time, alpha=alpha)
+        return self._presentation().plot_effect(curve, time, alpha, ax)
+
+    def plot_trace(self, *, ax: AxesLike = None) -> Figure:
+        """The imputed values and their effects by iteration. The chains should show no trend."""
+        if self.trace is None:
+            raise ValueError("Only fit_imputed() has chains to plot.")
+        return plot_chains(self.trace, "Iteration", ax)
+
+    # Predictions
+
+    def predict(
+        self, exog: Frame = None, times: Times | None = None, **request: Any
+    ) -> pd.DataFrame:
+        """The mean of the fits' predictions, by default each for its own completed rows."""
+        with WarnOnce():
+            first, *others = (fit.predict(exog, times, **request) for fit in self.fits)
+        if any(not own.index.equals(first.index) for own in others):
+            raise ValueError("The fits have different rows, so give exog= or average=True.")
+        return sum(others, first) / len(self.fits)
+
+    def get_prediction(
+        self, exog: Frame = None, times: Times | None = None, **request: Any
+    ) -> Prediction:
+        """Predictions with errors, each pooled by Rubin's rules."""
+        with WarnOnce():
+            each = [fit.get_prediction(exog, times, **request) for fit in self.fits]
+        return pool_predictions(each, self._fit.df)
+
+    def compare_scenarios(
+        self,
+        scenario: Frame,
+        reference: Frame,
+        exog: Frame = None,
+        *,
+        agg_weights: Column | None = None,
+        alpha: float = 0.05,
+        **request: Any,
+    ) -> ScenarioComparison:
+        """The difference and the ratio of standardised predictions, pooled by Rubin's rules."""
+        check_alpha(alpha)
+        request = {"which": "state_probabilities", **request}
+        with WarnOnce():
+            each = [
+                fit._contrast(scenario, reference, exog, agg_weights, request) for fit in self.fits
+            ]
+        captions = self._presentation().scenario_captions(request, scenario, reference)
+        return ScenarioComparison._of(pool_contrasts(each, self._fit.df, alpha), captions, alpha)
+
+    # Saving
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Write it for ``semicompreg.load``. ``remove_data`` leaves out the imputed values too."""
+        fits = [fit._copy() for fit in self.fits]
+        for fit in fits * remove_data:
+            fit.remove_data()
+        write(
+            PooledResults(fits, self._notes, None if remove_data else self.imputed, self.trace),
+            fname,
+        )
+
+    def _supply(self, context: Mapping[str, object]) -> None:
+        for fit in self.fits:
+            fit._supply(context)
+
+    def __getstate__(self) -> Saved:
+        fits = [pack(fit) for fit in self.fits]
+        return {"fits": fits, "notes": self._notes, "imputed": self.imputed, "trace": self.trace}
+
+    def __setstate__(self, state: Saved) -> None:
+        PooledResults.__init__(self, **state | {"fits": list(map(unpack, state["fits"]))})
+
+    __reduce__ = reduce
+
+
+def pool(fits: Iterable[AnyResults]) -> PooledResults:
+    """Combine the fits of one model to several imputations of the data, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : list of results
+        Two or more. The result of statsmodels' ``MICE.fit()`` may stand for its fits.
+
+    Raises
+    ------
+    ValueError
+        If a fit did not converge, or if the parameters do not mean the same in all of them. That
+        is so where a transform such as ``bs(x, df=4)`` has placed its knots on imputed values.
+    """
+    own: Any = getattr(getattr(fits, "model", None), "results_list", fits)
+    if not isinstance(own, Iterable) or isinstance(own, Mapping):
+        raise TypeError("fits must be a list with the result of fit() for each imputation.")
+    return checked_pool(list(own))
+
+
+def checked_pool(fits: list[AnyResults], **own: Any) -> PooledResults:
+    for fit in (fit for fit in fits if not isinstance(fit, Results)):
+        raise TypeError(f"fits must be the results of fit(); got a {type(fit).__name__}.")
+    if len(fits) < 2:
+        raise ValueError(f"Pooling needs the fits to two imputations or more; got {len(fits)}.")
+    if failed := [j for j, fit in enumerate(fits) if not fit.converged]:
+        raise ValueError(
+            f"The fits at positions {failed} did not converge, and leaving them out would bias the "
+            f"rest. {fits[failed[0]]._notes[0]}"
+        )
+    for j, fit in enumerate(fits[1:], 1):
+        if reason := _why_not_alike(fits[0], fit):
+            raise ValueError(f"The fits at positions 0 and {j} cannot be pooled. {reason}")
+    pooled = PooledResults(fits, **own)
+    if alarming := pooled._boundaries()[0]:
+        warn(" ".join(alarming), BoundaryWarning)
+    return pooled
+
+
+def _why_not_alike(first: AnyResults, other: AnyResults) -> str | None:
+    if kind_of(first.model) != kind_of(other.model):
+        return "They are of different models."
+    mine, theirs = (
+        {k: v for k, v in own._method.attributes.items() if k[0] != "_" or k == "_resets"}
+        for own in (first, other)
+    )
+    for name in (name for name in mine if mine[name] != theirs[name]):
+        return f"They differ in {name.replace('_resets', 'clock')}."
+    if first.nobs != other.nobs:
+        return (
+            f"They have {first.nobs:,} and {other.nobs:,} subjects. Imputations differ only in the "
+            "values that were missing."
+        )
+    return why_not_alike(first._fit, other._fit)

@@ -1,0 +1,1 @@
+"""Choosing among many covariates with a penalty. Private."""

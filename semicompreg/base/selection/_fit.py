@@ -1,0 +1,239 @@
+"""From a model and the options of ``fit_regularized`` to its results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Literal, get_args
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from semicompreg._exceptions import BoundaryWarning, check_choice, collecting, warn
+from semicompreg._machine import blockwise
+from semicompreg._replicates import replicate_each
+from semicompreg._types import Column, Floats, Seed
+from semicompreg.base._method import Method
+from semicompreg.base.selection._groups import Penalties, PenaltyName, penalised_groups
+from semicompreg.base.selection._path import Path, Point, fold_weights
+from semicompreg.base.selection._results import RegularizedResults
+from semicompreg.fitting._held import Held
+from semicompreg.likelihood._equation import Equation
+
+if TYPE_CHECKING:
+    from semicompreg.base._model import AnyModel
+
+Criterion = Literal["bic", "aic", "cv", "cv_1se"]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The arguments of ``fit_regularized``."""
+
+    alpha: ArrayLike | None
+    L1_wt: float
+    penalty: PenaltyName
+    fusion: ArrayLike
+    fuse: Sequence[object] | None
+    exempt: str | Sequence[str]
+    criterion: Criterion
+    n_alphas: int
+    folds: int
+    groups: Column | None
+    rng: Seed
+    n_jobs: int | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        check_choice("penalty", self.penalty, get_args(PenaltyName))
+        check_choice("criterion", self.criterion, get_args(Criterion))
+        if not 0 <= self.L1_wt <= 1:
+            raise ValueError(f"L1_wt must lie between 0 and 1; got {self.L1_wt!r}.")
+        if not isinstance(self.n_alphas, int | np.integer) or self.n_alphas < 2:
+            raise ValueError(
+                f"n_alphas must be a whole number of 2 or more; got {self.n_alphas!r}."
+            )
+        if self.groups is not None and not self.criterion.startswith("cv"):
+            raise ValueError(
+                "groups= keeps groups together in the folds, so it needs criterion='cv'."
+            )
+        if self.fuse is not None and not np.any(self.fusion):
+            raise ValueError(
+                "fuse= names the transitions for fusion=, so give that a value above 0."
+            )
+
+
+def _grid(values: ArrayLike, name: str) -> Floats:
+    own = np.asarray(values)
+    if (
+        own.dtype.kind not in "iuf"
+        or own.ndim > 1
+        or not own.size
+        or not ((own >= 0) & (own < np.inf)).all()
+    ):
+        raise ValueError(
+            f"{name} must be a number of 0 or more, or a list of them; got {values!r}."
+        )
+    return np.unique(own.astype(float))[::-1]
+
+
+@blockwise()
+def fit_path(model: "AnyModel", plan: Plan) -> RegularizedResults:
+    path, null_notes = _prepare(model, plan)
+    method, setup = path.method, path.method.setup
+    scarce = any(len(t.design.names) >= t.events for t in setup.transitions)
+    if plan.alpha is None:
+        smallest = (0.05 if scarce else 0.01) * (1 if plan.L1_wt else 0.01)
+        alphas = path.largest_alpha * np.geomspace(1, smallest, plan.n_alphas)
+    else:
+        alphas = _grid(plan.alpha, "alpha")
+    if (
+        setup.weighted
+        and not plan.criterion.startswith("cv")
+        and len(alphas) * np.size(plan.fusion) > 1
+    ):
+        raise ValueError("With sampling weights, AIC and BIC cannot choose. Use criterion='cv'.")
+    points: dict[tuple[float, float], Point] = {}
+    for fusion in _grid(plan.fusion, "fusion")[::-1].tolist():
+        # A lone alpha is reached along a path too, which decides between the peaks that SCAD has.
+        lead = (
+            []
+            if plan.alpha is None
+            else [a for a in path.largest_alpha * 0.6 ** np.arange(10) if a > alphas[0]]
+        )
+        steps = [*lead, *alphas.tolist()]
+        for alpha, found in zip(steps, path.follow(steps, fusion), strict=True):
+            if alpha in alphas:
+                points[fusion, alpha] = point = path.point(found, alpha)
+                if plan.alpha is None and (
+                    not point.converged or _is_saturated(method, point, plan)
+                ):
+                    break
+    table = _table(points, path)
+    if plan.criterion.startswith("cv"):
+        table = table.join(_cross_validate(path, table, plan))
+    chosen, notes = _choose(table, plan)
+    settings = {
+        "penalty": plan.penalty,
+        "L1_wt": plan.L1_wt,
+        "criterion": plan.criterion,
+        "folds": plan.folds,
+    }
+    params = pd.DataFrame([own.params for own in points.values()], columns=setup.coordinates.names)
+    groups = [tuple(own) for own in path.penalties.groups]
+    return RegularizedResults._of(
+        model._of(method, model._labels),
+        table,
+        params,
+        chosen,
+        groups,
+        settings,
+        null_notes + notes,
+    )
+
+
+def _prepare(model: "AnyModel", plan: Plan) -> tuple[Path, list[str]]:
+    """Any smoothness is chosen in the fit without the penalised terms, where the path begins."""
+    method, setup = model._method, model._method.setup
+    if setup.held:
+        raise ValueError(
+            "fit_regularized does not go with constraints. Use fusion= to share effects."
+        )
+    groups = penalised_groups(setup, [plan.exempt] if isinstance(plan.exempt, str) else plan.exempt)
+    if method.unpenalised.families:
+        raise ValueError("fit_regularized does not go with link='log', which bounds the effects.")
+    named = setup.routes if plan.fuse is None else map(method.transition_named, plan.fuse)
+    fused = list(named) if np.any(_grid(plan.fusion, "fusion")) else []
+    penalties = Penalties.of(setup, groups, fused, plan.penalty, plan.L1_wt)
+    rows = np.eye(len(setup.coordinates.names))[[place for own in groups for place in own.places]]
+    without = model._of(method.holding_only(Held(rows, np.zeros(len(rows)))))
+    with collecting():
+        null = without.fit(cov_type="nonrobust")
+    if not null.converged:
+        raise ValueError(
+            f"The path begins at the fit without the penalised terms. {null._notes[0]}"
+        )
+    notes = []
+    if stuck := [name for name in null.at_boundary if name != "log_theta" or null.theta > 0]:
+        notes.append(
+            f"Without the penalised terms, these are on a boundary: {', '.join(stuck)}. No penalty "
+            "holds them, so they may be at every point of the path."
+        )
+        warn(notes[0], BoundaryWarning)
+    own = method.afresh(setup.rows).keeping_penalties(null._method.smoothing)
+    vars(own).update({k: v for k, v in vars(null._method).items() if k == "level"})
+    return Path(own, own.problem, penalties, own.working(null._estimate.params)), notes
+
+
+def _is_saturated(method: Method[Equation], point: Point, plan: Plan) -> bool:
+    """Whether a transition has as many effects as events, which only a ridge could bear."""
+    values = dict(zip(method.setup.coordinates.names, point.params, strict=True))
+    return plan.L1_wt == 1 and any(
+        np.count_nonzero([values[name] for name in t.coefficient_names]) >= max(t.events, 1)
+        for t in method.setup.transitions
+    )
+
+
+def _table(points: dict[tuple[float, float], Point], path: Path) -> pd.DataFrame:
+    table = pd.DataFrame(list(points), columns=["fusion", "alpha"])[["alpha", "fusion"]]
+    firsts = [own.places for own in path.penalties.groups]
+    table["terms"] = [sum(point.params[own].any() for own in firsts) for point in points.values()]
+    table[["llf", "df"]] = [(own.llf, own.df) for own in points.values()]
+    for name, cost in (("aic", 2), ("bic", np.log(path.method.setup.nobs))):
+        table[name] = np.nan if path.method.setup.weighted else cost * table.df - 2 * table.llf
+    return table.assign(converged=[own.converged for own in points.values()])
+
+
+def _cross_validate(path: Path, table: pd.DataFrame, plan: Plan) -> pd.DataFrame:
+    """Minus twice the folds' log-likelihood, and the error of its difference from the best."""
+    sample, clusters = path.method.setup.rows.people, None
+    if plan.groups is not None:
+        clusters = sample.group_codes(plan.groups, "groups")
+        cure = "A fold must hold whole subjects, and whole groups that share a frailty."
+        if sample.dependent is not None:
+            sample.dependent.collapse(clusters, "groups", cure)
+        elif sample.groups is not None:
+            clusters = sample.groups.collapse(clusters, "groups", cure)
+    elif sample.dependent is not None:
+        clusters = sample.dependent.codes
+    tests = fold_weights(
+        sample.unit_weights,
+        sample.unit_counts,
+        clusters,
+        plan.folds,
+        np.random.default_rng(plan.rng),
+    )
+    grids = {fusion: own.alpha.tolist() for fusion, own in table.groupby("fusion", sort=False)}
+    losses = -2 * np.array(
+        replicate_each(partial(_one_fold, path, grids), list(tests), plan.n_jobs, plan.progress)
+    )
+    total = losses.sum(axis=0)
+    best = np.argmin(np.nan_to_num(total, nan=np.inf))
+    error = np.sqrt(len(losses)) * np.std(losses - losses[:, [best]], axis=0, ddof=1)
+    return pd.DataFrame({"cv": total, "cv_se": error})
+
+
+def _one_fold(path: Path, grids: dict[float, list[float]], test: Floats) -> Floats:
+    return np.concatenate([path.held_out(test, alphas, fusion) for fusion, alphas in grids.items()])
+
+
+def _choose(table: pd.DataFrame, plan: Plan) -> tuple[int, list[str]]:
+    if len(table) == 1:
+        chosen = 0
+    else:
+        scores = table[plan.criterion.removesuffix("_1se")].where(table.converged)
+        if scores.isna().all():
+            raise ValueError(
+                "No point of the path converged. Try larger penalties, or a simpler model."
+            )
+        chosen = int(scores.idxmin())
+        if plan.criterion == "cv_1se":
+            chosen = int(table.df[scores - scores.min() <= table.cv_se].round(6).idxmin())
+    notes, own = [], table[table.fusion == table.fusion[chosen]]
+    if not table.converged[chosen]:
+        notes.append("The fit did not converge, so do not report its numbers. Try a larger alpha.")
+        warn(notes[0], ConvergenceWarning)
+    elif len(own) > 1 and chosen == own.index[own.converged][-1]:
+        notes.append("The smallest penalty of the path was chosen, so a smaller one may do better.")
+    return chosen, notes

@@ -1,0 +1,178 @@
+"""The fits along a path of penalties, and their cross-validation."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints, Quadratic
+from semicompreg.base._method import Method
+from semicompreg.base.selection._groups import Penalties
+from semicompreg.fitting._problem import Problem
+from semicompreg.likelihood._equation import Equation
+from semicompreg.optimize._constraints import free_directions
+from semicompreg.optimize._proximal import Solution, Sparse, maximize_less_norms
+
+
+class Point(NamedTuple):
+    params: Floats
+    llf: float
+    #: The effective number of parameters.
+    df: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Path:
+    method: Method[Equation]
+    problem: Problem
+    penalties: Penalties
+    #: The working parameters of the fit with every penalised term left out.
+    null: Floats
+
+    @cached_property
+    def _subjects(self) -> float:
+        """What the log-likelihood is divided by: the subjects, at their mean weight."""
+        sample = self.method.setup.rows
+        return sample.nobs * float(self.problem.weights.sum() / sample.unit_counts.sum())
+
+    def _ridge(self, alpha: float) -> Floats:
+        """Its curvature in each of the solver's variables."""
+        own = np.arange(len(self.null)) < self.penalties.count
+        return alpha * (1 - self.penalties.l1_weight) * own
+
+    def _sparse(self, alpha: float, fusion: float) -> Sparse:
+        """The mean log-likelihood less the ridge, in the solver's variables."""
+        problem, basis, ridge = self.problem, self.penalties.basis, self._ridge(alpha)
+        weights = problem.weights / self._subjects
+
+        def objective(x: Floats) -> Quadratic:
+            value, gradient, hessian, _ = problem.likelihood.total(
+                problem.constraints.inside(basis @ x), weights
+            )
+            return Quadratic(
+                value - ridge @ x**2 / 2,
+                gradient @ basis - ridge * x,
+                basis.T @ hessian @ basis - np.diag(ridge),
+            )
+
+        def slope(x: Floats) -> tuple[float, Floats]:
+            value, gradient = problem.likelihood.slope(
+                problem.constraints.inside(basis @ x), weights
+            )
+            return value - ridge @ x**2 / 2, gradient @ basis - ridge * x
+
+        rows, limits = problem.constraints.rows @ basis, problem.constraints.limits
+        rows[:, : self.penalties.count] = 0.0  # they bound the baselines and theta alone
+        return Sparse(
+            objective,
+            slope,
+            self.penalties.norms(alpha, fusion),
+            self.penalties.family,
+            rows,
+            limits,
+        )
+
+    @cached_property
+    def _start(self) -> Solution:
+        x, penalties = np.linalg.solve(self.penalties.basis, self.null), self.penalties
+        x[: penalties.count] = 0.0
+        value, gradient, hessian, _ = self._sparse(0.0, 0.0).objective(x)
+        dual = np.zeros(len(penalties.rows) + len(self.problem.constraints.rows))
+        return Solution(
+            x, value, gradient, -hessian, np.ones(len(penalties.sizes), dtype=bool), dual
+        )
+
+    @property
+    def largest_alpha(self) -> float:
+        """The least that leaves out every penalised term, where nothing is fused."""
+        sizes = self.penalties.sizes[: len(self.penalties.groups)]
+        squares = np.add.reduceat(
+            self._start.gradient[: sizes.sum()] ** 2, np.cumsum(sizes) - sizes
+        )
+        return 1.0001 * float(np.sqrt(squares / sizes).max()) / max(self.penalties.l1_weight, 1e-3)
+
+    def follow(self, alphas: Sequence[float], fusion: float) -> Iterator[Solution]:
+        """From the largest down, each from the one before."""
+        here, last = self._start, 0.0
+        for alpha in alphas:
+            more, last = self._ridge(alpha - last), alpha
+            moved = (
+                here.value - more @ here.x**2 / 2,
+                here.gradient - more * here.x,
+                here.information + np.diag(more),
+            )
+            here = maximize_less_norms(
+                self._sparse(alpha, fusion), Solution(here.x, *moved, here.zero, here.dual)
+            )
+            yield here
+
+    def working(self, found: Solution) -> Floats:
+        return self.problem.constraints.inside(self.penalties.basis @ found.x)
+
+    def loglike(self, found: Solution, alpha: float) -> float:
+        mean = found.value + self._ridge(alpha) @ found.x**2 / 2
+        return float(mean * self._subjects + self.problem.penalty_at(self.working(found)))
+
+    def point(self, found: Solution, alpha: float) -> Point:
+        problem, penalties = self.problem, self.penalties
+        params = self.method.setup.coordinates.to_user(self.working(found)).value
+        held = penalties.rows[np.repeat(found.zero, penalties.sizes)]
+        df = float(
+            len(params)
+            - (np.linalg.matrix_rank(held) if penalties.pairs and len(held) else len(held))
+        )
+        if found.converged and (penalties.l1_weight < 1 or problem.share is not None):
+            taken, free = np.diag(self._ridge(alpha)), free_directions(held)
+            if problem.share is not None:
+                rough = problem.share @ penalties.basis
+                taken += 2 * problem.weights.sum() / self._subjects * rough.T @ rough
+            information = -free.T @ self._sparse(alpha, 0.0).objective(found.x).hessian @ free
+            df -= np.trace(np.linalg.lstsq(information, free.T @ taken @ free, None)[0])
+        return Point(
+            penalties.snapped(params, found.zero), self.loglike(found, alpha), df, found.converged
+        )
+
+    def held_out(self, test: Floats, alphas: Sequence[float], fusion: float) -> Floats:
+        """The log-likelihood of the units with these weights, at each fit to the others.
+
+        With a Cox baseline it is what they add to the partial likelihood (Verweij and van
+        Houwelingen 1993).
+        """
+        whole = self.method.unpenalised
+        train = replace(
+            self, problem=self.problem.reweighted(np.maximum(whole.weights - test, 0.0))
+        )
+        others, values = whole.likelihood.restricted(test > 0), []
+        for alpha, found in zip(alphas, train.follow(alphas, fusion), strict=True):
+            if whole.likelihood.jumps is None:
+                value = float(others.values(self.working(found), len(test)) @ test)
+            else:
+                value = whole.objective(self.working(found)).value * whole.scale - train.loglike(
+                    found, alpha
+                )
+            values.append(value if found.converged else np.nan)
+        return np.array(values)
+
+
+def fold_weights(
+    weights: Floats, counts: Floats, clusters: Ints | None, folds: int, rng: np.random.Generator
+) -> Floats:
+    """Folds x units: the weight that each holds out. A row's frequency is shared among them."""
+    if clusters is None and (counts > 1).any():
+        return weights * rng.multinomial(counts.astype(int), np.full(folds, 1 / folds)).T / counts
+    clusters = np.arange(len(weights)) if clusters is None else clusters
+    return weights * (
+        assign_folds(int(clusters.max()) + 1, folds, rng)[clusters] == np.arange(folds)[:, None]
+    )
+
+
+def assign_folds(count: int, folds: int, rng: np.random.Generator) -> Ints:
+    if not isinstance(folds, int | np.integer) or not 2 <= folds <= count:
+        raise ValueError(
+            f"folds must be a whole number from 2 to {count:,}, the number of independent units; "
+            f"got {folds!r}."
+        )
+    return rng.permutation(count) % folds

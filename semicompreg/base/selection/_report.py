@@ -1,0 +1,70 @@
+"""The summary of a regularised fit, which has estimates and no tests."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._types import Saved
+from semicompreg.base._presentation import Presentation
+from semicompreg.base.selection._groups import Group
+from semicompreg.reporting._numbers import number
+from semicompreg.reporting._tables import Block, Report
+
+_CRITERIA = {
+    "bic": "BIC",
+    "aic": "AIC",
+    "cv": "cross-validation",
+    "cv_1se": "cross-validation, less one error",
+}
+
+
+def selection_report(
+    shown: Presentation,
+    groups: Sequence[Group],
+    row: pd.Series,
+    tried: int,
+    settings: Saved,
+    notes: list[str],
+    title: str | None,
+) -> Report:
+    fit, wording, weight = shown.fit, shown.wording, settings["L1_wt"]
+    kind = (
+        "SCAD"
+        if settings["penalty"] == "scad"
+        else {1: "lasso", 0: "ridge"}.get(weight, "elastic net")
+    )
+    how = _CRITERIA[settings["criterion"]] if tried > 1 and settings["criterion"] else "you"
+    facts = [
+        *wording.facts(),
+        ("Penalty", kind + f", L1_wt = {weight:g}" * (0 < weight < 1)),
+        ("alpha", f"{row.alpha:.4g}" + f", with fusion = {row.fusion:g}" * bool(row.fusion)),
+        ("Chosen by", how),
+        ("Penalised terms in", f"{row.terms} of {len(groups)}"),
+        ("Parameters", f"{round(row.df, 2):g}"),
+        ("Converged", "yes" if row.converged else "NO"),
+    ]
+    params, labels = pd.Series(fit.estimate.params, fit.names), shown.parameter_labels
+    penalised = {fit.names[place] for own in groups for place in own.places}
+    blocks = []
+    for t in (t for t in fit.setup.transitions if t.is_modelled):
+        smooth = {
+            t.coefficient_names[j] for term in t.design.smooth_terms for j in t.design.terms[term]
+        }
+        own = params[[name for name in t.coefficient_names if params[name] and name not in smooth]]
+        numbers = pd.DataFrame({"coef": own, wording.ratio_label(t.name): np.exp(own)}).rename(
+            labels
+        )
+        text = numbers.map(lambda value: number(value, 4))
+        text[" "] = ["exempt" * (name not in penalised) for name in own.index]
+        none = ". No term is in" * own.empty
+        blocks.append(Block(f"{wording.heading(t)}{none}", numbers, text))
+    notes = [
+        *notes,
+        "The penalty shrinks the effects, and the data chose the terms. So the usual standard "
+        "errors and p-values do not hold, and none are given.",
+        *[f"The frailty variance, theta, is {fit.theta:.4g}."] * ("log_theta" in fit.names),
+        *fit.setup.notes,
+    ]
+    heading = f"{wording.title}, regularised: {fit.setup.source.response}"
+    return Report(title or "NOT CONVERGED. " * (not row.converged) + heading, facts, blocks, notes)

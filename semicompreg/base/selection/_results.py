@@ -1,0 +1,212 @@
+"""The results of a regularised fit."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import quietly
+from semicompreg._types import Frame, Saved, Times
+from semicompreg.base._storage import File, pack, reduce, saved_as, unpack, write
+from semicompreg.base.selection._groups import Group
+from semicompreg.base.selection._report import selection_report
+from semicompreg.fitting._covariance import Covariance
+from semicompreg.fitting._estimate import Estimate
+from semicompreg.reporting._canvas import AxesLike, Figure
+from semicompreg.reporting._labels import LabelMap
+from semicompreg.reporting._path_plot import plot_path
+from semicompreg.reporting._tables import Summary
+
+if TYPE_CHECKING:
+    from semicompreg.base._model import AnyModel
+    from semicompreg.base._results import AnyResults
+    from semicompreg.base.assessment._assessment import Assessment
+
+_SPOILT = (
+    *("bse", "tvalues", "pvalues", "conf_int", "cov_params", "get_prediction", "effects_table"),
+    *("t_test", "wald_test", "wald_test_terms", "compare_scenarios", "bootstrap", "plot_forest"),
+)
+
+
+@saved_as("RegularizedResults")
+class RegularizedResults:
+    """What ``fit_regularized`` gives: the chosen fit, and the path that it was chosen from.
+
+    It has no standard errors or p-values, since the usual ones do not hold after selection.
+
+    Attributes
+    ----------
+    params : Series
+        In the units of the data. Those of a term that was left out are exactly 0.
+    alpha, fusion : float
+        The chosen penalty.
+    theta, llf, edf : float
+        The frailty variance, the log-likelihood and the effective number of parameters.
+    path : DataFrame
+        A row for each penalty, with the number of penalised ``terms`` that are in, and the
+        criteria. ``cv`` is minus twice the held-out log-likelihood, and ``cv_se`` is the standard
+        error of its difference from the least.
+    path_params : DataFrame
+        The parameters at each of those rows.
+    """
+
+    def __init__(
+        self,
+        fit: "AnyResults",
+        path: pd.DataFrame,
+        path_params: pd.DataFrame,
+        chosen: int,
+        groups: Sequence[tuple[Any, ...]],
+        settings: Saved,
+        notes: Sequence[str],
+    ) -> None:
+        self._point, self.path, self.path_params, self._chosen = fit, path, path_params, chosen
+        self._groups, self._settings, self._notes = (
+            [Group(*own) for own in groups],
+            settings,
+            list(notes),
+        )
+        self.model, self.nobs, self.converged = fit.model, fit.nobs, fit.converged
+        self.params: pd.Series = fit.params
+        self.theta: float = fit.theta
+        self.alpha, self.fusion, self.llf, self.edf = (
+            float(path[name][chosen]) for name in ("alpha", "fusion", "llf", "df")
+        )
+
+    @classmethod
+    def _of(
+        cls, model: "AnyModel", path: pd.DataFrame, params: pd.DataFrame, chosen: int, *rest: Any
+    ) -> Self:
+        method, own = model._method, params.iloc[chosen].to_numpy()
+        working, nothing = method.working(own), np.zeros((len(own), len(own)))
+        vanished = "log_theta" in params and working[-1] < 1e-9
+        estimate = Estimate(
+            own,
+            float(path.llf[chosen]),
+            None,
+            bool(path.converged[chosen]),
+            nothing,
+            method.setup.coordinates.to_user(working).jacobian.T,
+            nothing[:, :0],
+            {"log_theta": -np.inf} if vanished else {},
+            [],
+            steps=dict(method.steps(working)),
+        )
+        fit = model.results_class(
+            model, estimate, Covariance(nothing, "nonrobust"), False, [], {}, {}
+        )
+        return cls(fit, path, params, chosen, *rest)
+
+    def at(self, alpha: float, fusion: float | None = None) -> Self:
+        """The fit at the nearest penalty on the path. ``fusion`` is by default the chosen one."""
+        path = self.path[self.path.fusion == (self.fusion if fusion is None else fusion)]
+        if path.empty:
+            raise ValueError(f"fusion must be one of {self.path.fusion.unique().tolist()}.")
+        if self._point._fit.setup.has_jumps:
+            self._point._fit.setup.rows  # noqa: B018 (the jumps are found from them)
+        rest = self._groups, self._settings | {"criterion": None}, []
+        twin = self._of(
+            self.model, self.path, self.path_params, int((path.alpha - alpha).abs().idxmin()), *rest
+        )
+        twin._point._labels = self._point._labels
+        return twin
+
+    @property
+    def selected(self) -> pd.DataFrame:
+        """For each penalised term and transition, whether the term is in the fit."""
+        kept = {
+            (own.term, own.transition): self.params.iloc[own.places].any() for own in self._groups
+        }
+        terms, names = (list(dict.fromkeys(own)) for own in zip(*kept, strict=True))
+        cells = [[bool(kept.get((term, name))) for name in names] for term in terms]
+        return pd.DataFrame(cells, pd.Index(terms, name="term"), names)
+
+    def hazard_ratios(self) -> pd.Series:
+        """exp(coefficient), for those that are not 0. The penalty draws them towards 1."""
+        if not hasattr(self._point, "hazard_ratios"):
+            raise ValueError("This model has no hazard ratios. Use params.")
+        own = self.params[
+            [name for t in self._point._fit.setup.transitions for name in t.ratio_names]
+        ]
+        return np.exp(own[own != 0]).rename("hazard_ratio")
+
+    def predict(
+        self, exog: Frame = None, times: Times | None = None, **request: Any
+    ) -> pd.DataFrame:
+        """As the ``predict`` of the model's usual results."""
+        return self._point.predict(exog, times, **request)
+
+    def assess(self, data: Frame = None, **options: Any) -> "Assessment":
+        """As the ``assess`` of the model's usual results."""
+        return self._point.assess(data, **options)
+
+    def set_labels(
+        self, states: LabelMap | None = None, time: str | None = None, terms: LabelMap | None = None
+    ) -> Self:
+        """Name things for the summary and the plot."""
+        self._point.set_labels(states, time, terms)
+        return self
+
+    def summary(self, title: str | None = None) -> Summary:
+        """The terms that are in, by transition, and how the penalty was chosen."""
+        row, shown = self.path.iloc[self._chosen], self._point._presentation()
+        return Summary(
+            selection_report(
+                shown, self._groups, row, len(self.path), self._settings, self._notes, title
+            )
+        )
+
+    def plot_path(self, *, ax: AxesLike = None) -> Figure:
+        """Each transition's standardised coefficients against the penalty, and the criterion.
+
+        A term with several columns shows the length of their vector. ``ax`` has an Axes for each
+        transition that has a penalised term, and one more.
+        """
+        path, shown = self.path[self.path.fusion == self.fusion], self._point._presentation()
+        if len(path := path[path.alpha > 0]) < 2:
+            raise ValueError("A plot needs a path. Leave out alpha=, or give several values.")
+        params, curves = self.path_params.loc[path.index].to_numpy(), {}
+        captions = {own.transition: own.caption for own in shown.linears}
+        for own in self._groups:
+            values = params[:, own.places] @ own.scale
+            size = values[:, 0] if len(own.places) == 1 else np.linalg.norm(values, axis=1)
+            curves[captions[own.transition], shown.labels.terms.get(own.term, own.term)] = size
+        criterion = (self._settings["criterion"] or ("cv" if "cv" in path else "bic")).removesuffix(
+            "_1se"
+        )
+        return plot_path(pd.DataFrame(curves, path.index), path, criterion, self._chosen, ax)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in _SPOILT:
+            raise AttributeError(
+                f"A regularised fit has no {name}, since the usual errors and tests do not hold "
+                "once the data have chosen the terms. To test them, fit them to other data."
+            )
+        raise AttributeError(f"'RegularizedResults' object has no attribute {name!r}")
+
+    def __repr__(self) -> str:
+        terms = f"{self.selected.to_numpy().sum()} of {len(self._groups)} terms"
+        return f"<RegularizedResults at alpha = {self.alpha:.4g}, with {terms}>"
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Write it for ``semicompreg.load``, with its rows of data or without."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self) | {"_point": self._point._copy()})
+        if remove_data:
+            with quietly():
+                twin._point.model = self.model._without_data()
+        write(twin, fname)
+
+    def _supply(self, context: Mapping[str, object]) -> None:
+        self._point._supply(context)
+
+    def __getstate__(self) -> Saved:
+        own = {"path": self.path, "path_params": self.path_params, "chosen": self._chosen}
+        own |= {"groups": [tuple(group) for group in self._groups], "settings": self._settings}
+        return own | {"fit": pack(self._point), "notes": self._notes}
+
+    def __setstate__(self, state: Saved) -> None:
+        RegularizedResults.__init__(self, **state | {"fit": unpack(state["fit"])})
+
+    __reduce__ = reduce

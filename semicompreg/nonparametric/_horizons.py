@@ -1,0 +1,151 @@
+"""Weights that make those whose outcome is known at some time stand for the whole cohort.
+
+They are the jumps of a Kaplan-Meier estimate. Without late entry those are the usual inverse
+probabilities of being uncensored. With it they allow for late entry too, however that is related
+to censoring.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints, Mask
+from semicompreg.data.responses._arrays import RowArrays
+from semicompreg.nonparametric._risk_sets import RiskSets
+
+_ROUNDING = 1e-12
+_BANDS = 12
+
+
+@dataclass(frozen=True)
+class Followed(RowArrays):
+    """Subjects from a common start, in time since then. What is not seen to happen is infinite."""
+
+    entry: Floats
+    #: When they left their first state, and when their outcome could no longer change.
+    leaves: Floats
+    settles: Floats
+    end: Floats
+    censored: Mask
+    stratum: Ints
+
+    @property
+    def has_late_entry(self) -> bool:
+        return bool(self.entry.any())
+
+
+def _survival(sets: RiskSets, weights: Floats) -> tuple[Floats, Floats]:
+    """Before each event time and after the last, and the sum of the weights at risk at each."""
+    at_risk = sets.at_risk(weights)
+    return np.append(1.0, np.cumprod(1 - np.minimum(sets.at_events(weights) / at_risk, 1))), at_risk
+
+
+class _Stratum:
+    """A late entrant is seen only while in the first state, so leaving it is weighted first.
+
+    Censoring after that is estimated among those who were in that state at about the same time,
+    since they entered as early.
+    """
+
+    def __init__(self, seen: Followed, times: Floats, late: bool) -> None:
+        self._seen, self._times = seen, times
+        self._first = seen.leaves if late else seen.settles
+        self.sets = RiskSets(
+            seen.entry, np.minimum(self._first, seen.end), np.isfinite(self._first)
+        )
+        self._later, self._bands = (seen.settles > self._first) & (self._first <= times.max()), []
+        edges = (
+            np.quantile(self._first[self._later], np.linspace(0, 1, _BANDS + 1))
+            if self._later.any()
+            else []
+        )
+        for low, high in pairwise([*np.unique(edges)[:-1], *edges[-1:], np.inf]):
+            own = np.flatnonzero(self._later & (low <= self._first) & (self._first < high))
+            last = self._first[own].max(initial=low)
+            peers = np.flatnonzero((seen.entry < last) & (self._first >= low) & (seen.end >= low))
+            entry = np.maximum(seen.entry[peers], low * (1 - 1e-9))
+            self._bands.append((own, peers, RiskSets(entry, seen.end[peers], seen.censored[peers])))
+
+    @cached_property
+    def _groups(self) -> list[tuple[Mask, Mask, Mask]]:
+        """At each time: the settled, those between, and those still in their first state."""
+        seen, found = self._seen, []
+        for time in self._times:
+            left, settled = (own <= time * (1 + _ROUNDING) for own in (self._first, seen.settles))
+            followed = (seen.entry < time) & (seen.end >= time * (1 - _ROUNDING))
+            found.append((settled, left & ~settled & followed, ~left & followed))
+        return found
+
+    def at_entry(self, weights: Floats) -> Floats:
+        """One over each subject's chance of reaching their entry."""
+        return weights / _survival(self.sets, weights)[0][self.sets.reached(self._seen.entry)]
+
+    def shares(self, weights: Floats) -> Iterator[Floats]:
+        """At each time. They sum to 1, or are NaN if no one is followed that far."""
+        seen, (survival, at_risk) = self._seen, _survival(self.sets, weights)
+        jump = np.zeros(len(weights))
+        jump[self.sets.event] = (survival[:-1] / at_risk)[self.sets.slot] * weights[self.sets.event]
+        final, band, later = (
+            jump.copy(),
+            np.zeros(len(jump), dtype=int),
+            np.ones((len(self._bands) + 1, len(self._times))),
+        )
+        for j, (own, peers, sets) in enumerate(self._bands, 1):
+            staying = _survival(sets, weights[peers])[0]
+            before = [
+                staying[np.searchsorted(sets.times, t * (1 - _ROUNDING))]
+                for t in (self._first[own], seen.settles[own], self._times)
+            ]
+            jump[own] *= before[0]
+            final[own], band[own], later[j] = jump[own] / before[1], j, before[2]
+        for j, (settled, between, waiting) in enumerate(self._groups):
+            remaining, stayed = survival[self.sets.reached(self._times[j])], weights @ waiting
+            own = weights * waiting * (remaining / stayed if remaining > 1e-12 else 0.0)
+            own[settled] = final[settled]
+            own[between] = jump[between] / later[band[between], j]
+            yield own / own.sum()
+
+
+class Horizons:
+    def __init__(self, seen: Followed, times: Floats) -> None:
+        self.seen, self.times = seen, times
+        self._rows = [np.flatnonzero(seen.stratum == code) for code in np.unique(seen.stratum)]
+        self._strata = [_Stratum(seen.take(own), times, seen.has_late_entry) for own in self._rows]
+
+    @property
+    def fewest_at_risk(self) -> float:
+        """At an exit from the first state, while more have yet to enter than are there."""
+        fewest = np.inf
+        for rows, own in zip(self._rows, self._strata, strict=True):
+            at_risk, entries = own.sets.at_risk(np.ones(len(rows))), np.sort(self.seen.entry[rows])
+            to_come = len(rows) - np.searchsorted(entries, own.sets.times)
+            fewest = min(fewest, at_risk[to_come > at_risk].min(initial=np.inf))
+        return fewest
+
+    def at_start(self, weights: Floats) -> Floats:
+        """Each subject's weight in the cohort as it was at the start."""
+        if not self.seen.has_late_entry:
+            return weights
+        found = np.empty(len(weights))
+        for rows, own in zip(self._rows, self._strata, strict=True):
+            found[rows] = own.at_entry(weights[rows])
+        return found
+
+    def shares(self, weights: Floats) -> Iterator[Floats]:
+        """Each subject's share of the cohort at each time. It is 0 if their outcome is unknown."""
+        if len(self._strata) == 1:
+            yield from self._strata[0].shares(weights)
+            return
+        start = self.at_start(weights)
+        each = [
+            own.shares(weights[rows]) for rows, own in zip(self._rows, self._strata, strict=True)
+        ]
+        sizes = [start[rows].sum() / start.sum() for rows in self._rows]
+        for parts in zip(*each, strict=True):
+            found = np.empty(len(weights))
+            for rows, size, part in zip(self._rows, sizes, parts, strict=True):
+                found[rows] = size * part
+            yield found

@@ -1,0 +1,126 @@
+"""Maximisation less a sum of norms, as the lasso has, by a proximal quasi-Newton method.
+
+Each step maximises a quadratic less the penalty itself, over only the variables that are not 0 or
+are about to leave it. Between steps the quadratic learns from the gradients, as in BFGS, and the
+true Hessian is computed again only where that makes slow progress.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats, Mask, Objective
+from semicompreg.optimize._alternating import Norms, maximize_quadratic
+
+#: The most by which a slope may miss the conditions for a maximum.
+ACCURACY = 1e-7
+_LONGEST = 3.0
+
+
+class Sparse(NamedTuple):
+    """The first variables are penalised: they are the first of ``norms.rows @ x``."""
+
+    objective: Objective
+    #: The value and the gradient alone.
+    slope: Callable[[Floats], tuple[float, Floats]]
+    norms: Norms
+    #: For each group of variables, a label that it shares with those that a norm ties it to.
+    family: np.ndarray
+    #: ``rows @ x >= limits``.
+    rows: Floats
+    limits: Floats
+
+
+class Solution(NamedTuple):
+    x: Floats
+    value: float
+    gradient: Floats
+    #: Roughly minus the Hessian.
+    information: Floats
+    #: The groups whose norms are 0, and the multipliers of their rows and of the constraints.
+    zero: Mask
+    dual: Floats
+    converged: bool = False
+
+
+def maximize_less_norms(problem: Sparse, here: Solution, maxiter: int = 300) -> Solution:
+    norms, missed, fresh = problem.norms, np.inf, False
+    for _ in range(maxiter):
+        free = _working_set(problem, here)
+        goal, error = _target(
+            problem, here, free, float(np.clip(missed / 300, ACCURACY / 10, 1e-5))
+        )
+        step, penalty = goal.x - here.x, norms.at(here.x)
+        gain = step @ here.gradient + penalty - norms.at(goal.x)
+        shares = min(1.0, _LONGEST / max(np.abs(step).max(), 1e-300)) / 2 ** np.arange(
+            30 if fresh else 1
+        )
+        for share in shares:
+            x = goal.x if share == 1 else here.x + share * step
+            value, gradient = problem.slope(x)
+            rise = value - norms.at(x) - here.value + penalty
+            if np.isfinite(gradient).all() and rise >= 1e-4 * share * gain - 1e-10:
+                break
+        else:
+            if fresh:
+                return here._replace(converged=False)
+            here, fresh = here._replace(information=-problem.objective(here.x).hessian), True
+            continue
+        # The quadratic's slope meets the conditions at its maximum, so this is what is missed.
+        last, missed = missed, np.abs((gradient - goal.gradient)[free]).max(initial=0.0)
+        information = _learnt(here.information, x - here.x, here.gradient - gradient)
+        here = goal._replace(x=x, value=value, gradient=gradient, information=information)
+        if (
+            share == 1
+            and max(missed, error) < ACCURACY
+            and (_working_set(problem, here) <= free).all()
+        ):
+            return here._replace(converged=True)
+        fresh = bool(share < 1 or missed > max(0.6 * last, ACCURACY))
+        if fresh:
+            here = here._replace(information=-problem.objective(x).hessian)
+    return here._replace(converged=False)
+
+
+def _working_set(problem: Sparse, here: Solution) -> Mask:
+    norms, count = problem.norms, len(problem.family)
+    group = norms.group[norms.group < count]
+    pull, size = (
+        np.sqrt(np.bincount(group, own[: len(group)] ** 2)) for own in (here.gradient, here.x)
+    )
+    level = norms.shape(np.zeros(norms.group[-1] + 1))[1][:count]
+    wanted = np.bincount(problem.family, (size > 0) | (pull > level))[problem.family] > 0
+    return np.append(wanted[group], np.ones(len(here.x) - len(group), dtype=bool))
+
+
+def _target(problem: Sparse, here: Solution, free: Mask, accuracy: float) -> tuple[Solution, float]:
+    """The maximum of the quadratic less the norms, with the quadratic's gradient there."""
+    norms, (information, pull) = (
+        problem.norms,
+        (here.information[np.ix_(free, free)], here.gradient[free]),
+    )
+    rows = np.vstack([norms.rows[:, free], problem.rows[:, free]])
+    used = rows.any(axis=1)
+    own = norms.among(used[: len(norms.group)], rows[: len(norms.group)])
+    bounds = rows[len(norms.group) :], problem.limits
+    found = maximize_quadratic(
+        information, pull, here.x[free], own.norms, *bounds, here.dual[used], accuracy
+    )
+    x, gradient, dual = here.x.copy(), here.gradient.copy(), np.zeros(len(used))
+    x[free], gradient[free], dual[used] = found.x, found.gradient, found.dual
+    zero = np.ones(len(here.zero), dtype=bool)
+    zero[own.groups] = found.zero
+    group = norms.group[norms.group < len(problem.family)]
+    x[: len(group)][zero[group]] = 0.0
+    for row, limit in zip(problem.rows, problem.limits, strict=True):  # which must hold exactly
+        x += max(limit - row @ x, 0.0) * row / (row @ row)
+    return here._replace(x=x, gradient=gradient, zero=zero, dual=dual), found.error
+
+
+def _learnt(information: Floats, step: Floats, change: Floats) -> Floats:
+    expected = information @ step
+    seen, curved = step @ change, step @ expected
+    if not 0 < 0.2 * curved < seen or np.abs(step).max() < 1e-9:
+        return information
+    return information + np.outer(change, change / seen) - np.outer(expected, expected / curved)

@@ -1,0 +1,54 @@
+"""Plots of how good predictions are."""
+
+import numpy as np
+import pandas as pd
+
+from semicompreg.reporting._canvas import GREY, AxesLike, Figure, is_one_axes, lines_drawn
+from semicompreg.reporting._captions import Captions
+from semicompreg.reporting._curves import Curve, Panel, draw_panels
+from semicompreg.reporting._numbers import percent
+
+
+def plot_calibration(
+    table: pd.DataFrame, event: str, captions: Captions, alpha: float, ax: AxesLike
+) -> Figure:
+    panels = []
+    for time, own in table.groupby("time", sort=False):
+        top = min(1.05 * np.nanmax(own[["predicted", "observed", "ci_upper"]].to_numpy()), 1.0)
+        ends, none = np.array([0.0, top]), np.full(2, np.nan)
+        points = Curve(*own[["predicted", "observed", "ci_lower", "ci_upper"]].to_numpy().T)
+        diagonal = Curve(
+            ends, ends, none, none, options={"color": GREY, "linewidth": 0.8, "zorder": 1}
+        )
+        # The middle one of three is not moved sideways.
+        curves = [diagonal, points._replace(shape="points"), diagonal]
+        title = f"{captions.clock(None)}: {time:g}"
+        panels.append(
+            Panel(
+                title,
+                "Predicted risk",
+                f"Observed risk ({percent(alpha)} CI)",
+                curves,
+                ylim=(0, top),
+            )
+        )
+    if is_one_axes(ax) and len(panels) > 1:
+        raise ValueError(f"ax must be {len(panels)} Axes, one for each time; got 1.")
+    return draw_panels(panels, ax, note=f"The event is {event}.")
+
+
+def plot_scores(
+    table: pd.DataFrame, event: str, captions: Captions, alpha: float, label: str, ax: AxesLike
+) -> Figure:
+    if is_one_axes(ax):
+        raise ValueError("ax must be 2 Axes; got 1.")
+    panels = []
+    for score, title in (("brier", "Brier score"), ("auc", "AUC")):
+        own = table.xs(score, level="score").sort_index()
+        times, (value, lower, upper) = (
+            own.index.to_numpy(),
+            own[["estimate", "ci_lower", "ci_upper"]].to_numpy().T,
+        )
+        curve = Curve(times, value, lower, upper, label, lines_drawn(ax), "dots")
+        panels.append(Panel("", captions.clock(None), f"{title} ({percent(alpha)} CI)", [curve]))
+    return draw_panels(panels, ax, note=f"The event is {event}." * (not lines_drawn(ax)))
