@@ -1,4 +1,4 @@
-# Times SemiCompRisksFreq's lasso path, and prints the seconds and the objective at each penalty.
+# Times SemiCompRisksFreq's lasso path, and prints the seconds and each penalty's estimates.
 suppressMessages(library(SemiCompRisksFreq))
 arguments <- commandArgs(trailingOnly = TRUE)
 data <- read.csv(arguments[1])
@@ -9,5 +9,4 @@ seconds <- system.time(
   fit <- FreqID_HReg_Rpath(formula, data, hazard = "weibull", model = "semi-markov",
                            penalty = "lasso", a = 3.7, lambda_path = penalties, penalty_fusedcoef = "none")
 )[["elapsed"]]
-str(fit, max.level = 1); print(head(fit$info)); print(tail(fit$info,3))
-cat("\n", seconds, "\n")
+cat("\n", seconds, format(t(as.matrix(fit$ests)), digits = 10), "\n")

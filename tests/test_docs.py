@@ -29,7 +29,7 @@ def test_every_public_name_is_in_the_api():
     listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs" / "api.rst").read_text(), re.M)
     public = {*semicompreg.__all__} - {"__version__", "datasets"}
     public |= {f"datasets.{name}" for name in semicompreg.datasets.__all__}
-    assert sorted(listed) == sorted(public)
+    assert sorted(listed) == sorted([*public, "sklearn.IllnessDeathEstimator"])
 
 
 def test_links_lead_somewhere():

@@ -20,7 +20,7 @@ BUILDS_ON = {"dropout": "illness_death", "additive": "illness_death"}
 SOURCES = {
     path.relative_to(PACKAGE).parts: path.read_text()
     for path in PACKAGE.rglob("*.py")
-    if path != PACKAGE / "__init__.py"
+    if path not in (PACKAGE / "__init__.py", PACKAGE / "sklearn.py")
 }
 
 
@@ -86,7 +86,6 @@ def test_the_architecture_page_names_files_that_exist():
 
 
 def test_importing_the_package_loads_no_optional_dependency():
-    code = (
-        "import sys, semicompreg; print({'matplotlib', 'dask', 'distributed'} & set(sys.modules))"
-    )
+    optional = {"matplotlib", "dask", "distributed", "sklearn"}
+    code = f"import sys, semicompreg; print({optional} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -226,7 +226,8 @@ class Presentation:
             notes.append(f"Standard errors are {fit.covariance.description}.")
         if fit.between is not None:
             notes.append(
-                f"The estimates are pooled over {fit.between.count} imputations by Rubin's rules."
+                f"The estimates are pooled over {fit.between.imputations} imputations by Rubin's "
+                "rules."
             )
         elif fit.reference.df is not None:
             notes.append(f"Intervals use Student's t on {fit.reference.df:g} degrees of freedom.")

@@ -93,7 +93,7 @@ def build_report(
         ("Converged", "yes" if converged else "NO"),
     ]
     if fit.between is not None:
-        facts[-5:-2] = [("Imputations", str(fit.between.count))]
+        facts[-5:-2] = [("Imputations", str(fit.between.imputations))]
     tables = [blocks.transition(t) for t in setup.transitions if t.is_modelled]
     tables += blocks.smooths() + blocks.additive()
     tables += [] if shown.theta is None else [blocks.frailty(shown.theta)]

@@ -12,7 +12,7 @@ class Between(NamedTuple):
     """What the imputations' differences add to a pooled covariance."""
 
     matrix: Floats
-    count: int
+    imputations: int
     #: The degrees of freedom that complete data would have.
     complete: float
 
@@ -20,7 +20,7 @@ class Between(NamedTuple):
         """Of estimates with this share of their variance from the imputations."""
         observed = (self.complete + 1) / (self.complete + 3) * self.complete * (1 - share)
         with np.errstate(divide="ignore"):
-            return 1 / (share**2 / (self.count - 1) + 1 / observed)
+            return 1 / (share**2 / (self.imputations - 1) + 1 / observed)
 
     def missing_information(self, share: Floats) -> Floats:
         return share + (1 - share) * 2 / (self.df(share) + 3) * (share > 0)
@@ -42,7 +42,7 @@ class Between(NamedTuple):
         if not (np.isfinite(unit).all() and (rank := np.linalg.matrix_rank(unit, 1e-10))):
             return within, np.nan
         rise = max(float(np.trace(np.linalg.pinv(unit, 1e-10, hermitian=True) @ other)) / rank, 0.0)
-        share, t = np.array(rise / (1 + rise)), rank * (self.count - 1)
+        share, t = np.array(rise / (1 + rise)), rank * (self.imputations - 1)
         if rank == 1 or rise < 1e-12:
             return (1 + rise) * within, float(self.df(share))
         large = (
@@ -50,7 +50,7 @@ class Between(NamedTuple):
             if t > 4
             else t * (1 + 1 / rank) / 2 / share**2
         )
-        observed = self._replace(count=2**60).df(share)
+        observed = self._replace(imputations=2**60).df(share)
         return (1 + rise) * within, float(1 / (1 / large + 1 / observed))
 
 

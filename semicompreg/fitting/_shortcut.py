@@ -16,8 +16,8 @@ def guess_near(origin: Floats, exact: Quadratic, part: Objective) -> tuple[Objec
     def guess(x: Floats) -> Quadratic:
         step = x - origin
         now = part(x) if step.any() else before
-        parts = zip(_moved(exact, step)[:3], now, _moved(before, step), strict=False)
-        value, gradient, hessian = (own + ratio * (a - b) for own, a, b in parts)
+        parts = zip(_moved(exact, step)[:3], now[:3], _moved(before, step)[:3], strict=True)
+        value, gradient, hessian = (own + ratio * np.subtract(a, b) for own, a, b in parts)
         return Quadratic(value, gradient, hessian, exact.noise)
 
     return guess, ratio

@@ -79,9 +79,11 @@ class _Stratum:
             found.append((settled, left & ~settled & followed, ~left & followed))
         return found
 
-    def at_entry(self, weights: Floats) -> Floats:
-        """One over each subject's chance of reaching their entry."""
-        return weights / _survival(self.sets, weights)[0][self.sets.reached(self._seen.entry)]
+    def size(self, weights: Floats) -> float:
+        """At the start, with those who did not reach their entry."""
+        return np.sum(
+            weights / _survival(self.sets, weights)[0][self.sets.reached(self._seen.entry)]
+        )
 
     def shares(self, weights: Floats) -> Iterator[Floats]:
         """At each time. They sum to 1, or are NaN if no one is followed that far."""
@@ -125,25 +127,18 @@ class Horizons:
             fewest = min(fewest, at_risk[to_come > at_risk].min(initial=np.inf))
         return fewest
 
-    def at_start(self, weights: Floats) -> Floats:
-        """Each subject's weight in the cohort as it was at the start."""
-        if not self.seen.has_late_entry:
-            return weights
-        found = np.empty(len(weights))
-        for rows, own in zip(self._rows, self._strata, strict=True):
-            found[rows] = own.at_entry(weights[rows])
-        return found
-
     def shares(self, weights: Floats) -> Iterator[Floats]:
         """Each subject's share of the cohort at each time. It is 0 if their outcome is unknown."""
         if len(self._strata) == 1:
             yield from self._strata[0].shares(weights)
             return
-        start = self.at_start(weights)
         each = [
             own.shares(weights[rows]) for rows, own in zip(self._rows, self._strata, strict=True)
         ]
-        sizes = [start[rows].sum() / start.sum() for rows in self._rows]
+        sizes = np.array(
+            [own.size(weights[rows]) for rows, own in zip(self._rows, self._strata, strict=True)]
+        )
+        sizes /= sizes.sum()
         for parts in zip(*each, strict=True):
             found = np.empty(len(weights))
             for rows, size, part in zip(self._rows, sizes, parts, strict=True):

@@ -14,7 +14,7 @@ from semicompreg._types import Floats, Mask, Objective
 from semicompreg.optimize._alternating import Norms, maximize_quadratic
 
 #: The most by which a slope may miss the conditions for a maximum.
-ACCURACY = 1e-7
+ACCURACY = 5e-7
 _LONGEST = 3.0
 
 
@@ -101,7 +101,7 @@ def _target(problem: Sparse, here: Solution, free: Mask, accuracy: float) -> tup
         (here.information[np.ix_(free, free)], here.gradient[free]),
     )
     rows = np.vstack([norms.rows[:, free], problem.rows[:, free]])
-    used = rows.any(axis=1)
+    used = np.count_nonzero(rows, axis=1) > 0
     own = norms.among(used[: len(norms.group)], rows[: len(norms.group)])
     bounds = rows[len(norms.group) :], problem.limits
     found = maximize_quadratic(

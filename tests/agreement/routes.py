@@ -313,14 +313,62 @@ def jackknife(study, ledger):
         )
 
 
+def assessment(study, ledger):
+    """A true model is calibrated, and its Brier score is what its own risks foretell."""
+    case, fit = study.case, study.fit
+    asked = {"times": [6.0], "event": "death", "start": 4.0 if held(case) else 2.0}
+    if case["onset"] not in (None, "exact") or case["lost"]:
+        return ledger.refuses(lambda: fit.assess(**asked), ["exact times"])
+    # With a frailty, those at a landmark differ by when they entered or last moved.
+    alike = not (
+        case["frailty"] and (case["entry"] in ("entry", "at 0") or case["states"] == "recovery")
+    )
+    table = fit.assess(**asked).summary_frame(nrep=30).loc[6.0]
+    spread = 1.3 * study.limit * np.hypot(table.se["observed"], table.se["predicted"])
+    if alike:
+        ledger.within(
+            "the mean risk", table.estimate["predicted"], table.estimate["observed"], spread
+        )
+    ledger.require(table.estimate["scaled_brier"] > -spread, "the risks do worse than none")
+
+
+def penalty_of_nothing(study, ledger):
+    """At alpha = 0 the regularised fit is the usual one, with the same predictions."""
+    case, fit = study.case, study.fit
+    exempt = {"s": "z", "tv": "z", "steps": "z", "onset": "onset()"}.get(case["term"], [])
+    refused = {"additive": case["additive"] or case["frailty_mean"], "link": case["link"] == "log"}
+    refused = {"constraints": case["term"] == "shared"} | refused
+    for word in (word for word, applies in refused.items() if applies):
+        return ledger.refuses(lambda: fit.model.fit_regularized(0, exempt=exempt), [word])
+    found = fit.model.fit_regularized(0, exempt=exempt)
+    if not (has_priors(case) or set(fit.at_boundary) - {"log_theta"}):
+        got, right = (own.predict(person_for(case), [8.0]) for own in (found, fit))
+        ledger.same("the prediction", got, right, 0, 1e-3)
+
+
+def pooled_copies(study, ledger):
+    """Fits that do not differ pool to the fit itself."""
+    fit, person = study.fit, person_for(study.case)
+    pooled = sc.pool([fit, _saved(fit, True)])
+    own = fit.params.index.difference(fit.at_boundary)
+    if len(own):
+        ledger.same("the standard error", pooled.bse[own], fit.bse[own])
+    ledger.same(
+        "a prediction's", *(each.get_prediction(person, [8.0]).se for each in (pooled, fit))
+    )
+
+
 def large_checks_of(case):
     some = case["baseline"] != "cox" or any(case[o] for o in ("covariates", "term", "frailty"))
-    return [delta_method] + [covariance] * bool(some and not (case["penalty"] or has_priors(case)))
+    return [delta_method, assessment] + [covariance] * bool(
+        some and not (case["penalty"] or has_priors(case))
+    )
 
 
 def small_checks_of(case):
     checks = (
-        [saving]
+        [saving, pooled_copies]
+        + [penalty_of_nothing] * bool(case["covariates"])
         + [copies_in_clusters] * bool(case["clusters"] and not has_priors(case))
         + [student] * (case["clusters"] == "few")
     )

@@ -109,10 +109,8 @@ def follow(
     opening, closing = (np.diff(who, **{side: -1}) != 0 for side in ("prepend", "append"))
 
     inside = np.array([own in event.states for own in seen.states])
-    always, never = (
-        (inside if event.ever else (reach <= inside).all(axis=1)),
-        ~(reach & inside).any(axis=1),
-    )
+    always = np.where(event.ever, inside, (reach <= inside).all(axis=1))
+    never = (reach & inside).sum(axis=1) == 0
     if always[source] or never[source]:
         raise ValueError(
             f"For someone in the state {state!r}, the event {event.name!r} is certain or "

@@ -49,14 +49,20 @@ class Scorer:
         times = None if self.outcomes.reversible else self.outcomes.followed.settles
         return {j: Ranking(self.risks[j], self._events[j], times) for j in self.asked.tolist()}
 
+    def _mean(self, risks: Floats, weights: Floats, shares: Floats) -> float:
+        """Late entrants have lower risks than the cohort had, which only the shares allow for."""
+        return np.average(
+            risks, weights=shares if self.outcomes.followed.has_late_entry else weights
+        )
+
     def scores(self, weights: Floats) -> Floats:
         """Times x ``SCORES``."""
-        table, start = np.zeros((len(self.grid), len(SCORES))), self.horizons.at_start(weights)
+        table = np.zeros((len(self.grid), len(SCORES)))
         for j, shares in enumerate(self.horizons.shares(weights)):
             table[j, 2] = brier = shares @ self._losses[j]
             if j in self._rankings:
                 observed = shares @ self._events[j]
-                table[j, :2] = observed, start @ self.risks[j] / start.sum()
+                table[j, :2] = observed, self._mean(self.risks[j], weights, shares)
                 table[j, 3] = (
                     1 - brier / (observed * (1 - observed)) if 0 < observed < 1 else np.nan
                 )
@@ -77,7 +83,7 @@ class Scorer:
         """By the quantiles of the risk at one time. Equal risks stay together."""
         risks, weights = (
             self.risks[j].round(12),
-            self.horizons.at_start(self.outcomes.units.weights),
+            self.outcomes.units.weights,
         )
         rank = np.unique(risks, return_inverse=True)[1]
         mass = np.bincount(rank, weights) / weights.sum()
@@ -92,13 +98,6 @@ class Scorer:
             rows = np.flatnonzero(group == code)
             own = Horizons(followed.take(rows), self.grid[[j]])
             risks, events = self.risks[j, rows], self._events[j][rows]
-            found.append(
-                [
-                    (
-                        np.average(risks, weights=own.at_start(w[rows])),
-                        next(own.shares(w[rows])) @ events,
-                    )
-                    for w in weights
-                ]
-            )
-        return np.swapaxes(found, 0, 1)
+            each = [(w[rows], next(own.shares(w[rows]))) for w in weights]
+            found.append([(self._mean(risks, w, shares), shares @ events) for w, shares in each])
+        return np.array(found).swapaxes(0, 1)

@@ -136,33 +136,21 @@ def _begin(
     _refuse_weights(sample)
     table, first = Table(filled.frame), _first_rows(sample)
     rows = first if sample.table.positions is None else sample.table.positions[first]
-    columns = {name: tidy(table[name], name, "either", []).iloc[rows] for name in auxiliary}
+    columns = {
+        str(table[name].name): tidy(table[name], name, "either", []).iloc[rows]
+        for name in auxiliary
+    }
     for part in sample.parts:
         own = part.frame[~part.frame.index.duplicated()].loc[table.index[rows]]
         columns |= {name: column for name, column in own.items() if name in table.columns}
-    designs, variables, values = [t.design for t in setup.transitions], [], {}
-    for name in [name for name in columns if name in filled.gaps and filled.gaps[name][rows].any()]:
-        _refuse_additive(name, setup.transitions)
-        own = [
-            design.product if isinstance(design, AdditiveDesign) else design for design in designs
-        ]
-        factors = [(d, text, e) for d in own for text, e in d.parsed().factors.items()]
-        uses = [(d, text, e) for d, text, e in factors if name in (use.name for use in e.uses)]
-        factor = any(
-            text in (name, f"strata({name})") or text.startswith(f"C({name}")
-            for d, text, _ in uses
-            if text in d.levels
-        )
-        bounded = not all(expression.is_name for *_, expression in uses)
-        found = Variable.of(
-            columns.pop(name),
-            filled.gaps[name][rows],
-            distributions.pop(name, None),
-            factor,
-            bounded,
-        )
-        variables.append(found[0])
-        values[name] = found[1]
+    variables, values = [], {}
+    for name in list(columns):
+        gaps = filled.gaps.get(table.columns.as_given(name))
+        if gaps is not None and gaps[rows].any():
+            _refuse_additive(name, setup.transitions)
+            given = columns.pop(name).rename(name), gaps[rows], distributions.pop(name, None)
+            variable, values[name] = Variable.of(*given, *_uses(name, setup.transitions))
+            variables.append(variable)
     if not variables:
         raise DataError(
             "No covariate has a missing value, so there is nothing to impute. Use fit()."
@@ -174,10 +162,23 @@ def _begin(
     later = {*setup.roles.outcome, *setup.roles.onset}
     complete = [as_predictors(column) for name, column in columns.items() if name not in later]
     stand_in = model._of(model._method.with_own_terms())
-    start = stand_in.fit(**fitting | {"start_params": None, "warn_convergence": False})
+    start = stand_in.fit(**{key: own for key, own in fitting.items() if key.startswith("cov_")})
     predictors = np.hstack([np.ones((len(rows), 1)), _entry(sample), *complete])
     chain = Chain(stand_in._method, variables, predictors, start._covariance.clusters)
     return chain, State(values, sample, stand_in._method.working(start._estimate.params))
+
+
+def _uses(name: str, transitions: Sequence[Equation]) -> tuple[bool, bool]:
+    """Whether the variable is a factor, and whether it is inside a transform."""
+    factor = transformed = False
+    for design in (own.design for own in transitions):
+        design = design.product if isinstance(design, AdditiveDesign) else design
+        for text, expression in design.parsed().factors.items():
+            if name in (use.name for use in expression.uses):
+                whole = expression.is_name or set(expression.functions) & {"C", "strata"}
+                factor |= bool(whole) and text in design.levels
+                transformed |= not expression.is_name
+    return factor, transformed
 
 
 def _first_rows(sample: Sample) -> np.ndarray:

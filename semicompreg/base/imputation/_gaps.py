@@ -20,7 +20,7 @@ _COLUMN_OPTIONS = "id", "groups", "weights", "freq_weights", "lost", "entered"
 class Filled(NamedTuple):
     frame: pd.DataFrame
     #: For each column that had gaps, the rows of the frame where they were.
-    gaps: Mapping[str, Mask]
+    gaps: Mapping[Hashable, Mask]
 
 
 def fill_gaps(
@@ -34,14 +34,14 @@ def fill_gaps(
     """Each gap takes the value of a subject drawn at random.
 
     A column that the response or an option needs is left as it is, so its gaps cost their rows.
-    ``more`` may name further columns to keep.
+    ``more`` may name further such columns.
     """
     frame = in_pandas(data, [formula, *auxiliary, *options.values(), *more])
     frame = frame.copy(deep=False) if frame.index.is_unique else frame.reset_index(drop=True)
     table, whole = Table(frame, options.get("subset")), Table(frame)
     rows = np.arange(len(frame)) if table.positions is None else table.positions
     left, *right = split_outside(formula, "~")
-    needed = mentioned(table.columns.given, [left, *map(options.get, _COLUMN_OPTIONS)])
+    needed = mentioned(table.columns.given, [left, *more, *map(options.get, _COLUMN_OPTIONS)])
     wanted = mentioned(table.columns.given, [*right, options.get("additive")])
     ids = options.get("id")
     subject = np.arange(len(rows)) if ids is None else pd.factorize(table.option(ids, "id"))[0] + 1
@@ -55,7 +55,7 @@ def fill_gaps(
         donors, source = rng.choice(rows[~missing], subject.max() + 1), np.arange(len(frame))
         source[rows[missing]] = donors[subject[missing]]
         frame[name] = whole[name].array.take(source)
-        gaps[str(column.name)] = source != np.arange(len(frame))
+        gaps[name] = source != np.arange(len(frame))
     return Filled(frame, gaps)
 
 

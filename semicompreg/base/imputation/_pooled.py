@@ -135,7 +135,8 @@ class PooledResults:
         margin = np.ptp(fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]].to_numpy()) / 2
         with np.errstate(all="ignore"):
             limits = np.log1p(fit.theta) + np.array([-1, 1]) * margin * fit.theta / (1 + fit.theta)
-            return ThetaInterval(*np.expm1(limits.clip(0)), "Wald")
+            lower, upper = np.expm1(limits.clip(0))
+        return ThetaInterval(lower, upper, "Wald")
 
     def _boundaries(self) -> tuple[list[str], list[str]]:
         """Sentences to warn with, and those for the summary alone."""
@@ -307,7 +308,8 @@ class PooledResults:
         return {"fits": fits, "notes": self._notes, "imputed": self.imputed, "trace": self.trace}
 
     def __setstate__(self, state: Saved) -> None:
-        PooledResults.__init__(self, **state | {"fits": list(map(unpack, state["fits"]))})
+        fits = [unpack(own) for own in state["fits"]]
+        PooledResults.__init__(self, fits, state["notes"], state["imputed"], state["trace"])
 
     __reduce__ = reduce
 

@@ -106,8 +106,11 @@ def fit_path(model: "AnyModel", plan: Plan) -> RegularizedResults:
         for alpha, found in zip(steps, path.follow(steps, fusion), strict=True):
             if alpha in alphas:
                 points[fusion, alpha] = point = path.point(found, alpha)
-                if plan.alpha is None and (
-                    not point.converged or _is_saturated(method, point, plan)
+                begun = any(own.converged for (its, _), own in points.items() if its == fusion)
+                if (
+                    plan.alpha is None
+                    and begun
+                    and (not point.converged or _is_saturated(method, point, plan))
                 ):
                     break
     table = _table(points, path)
@@ -146,14 +149,19 @@ def _prepare(model: "AnyModel", plan: Plan) -> tuple[Path, list[str]]:
     named = setup.routes if plan.fuse is None else map(method.transition_named, plan.fuse)
     fused = list(named) if np.any(_grid(plan.fusion, "fusion")) else []
     penalties = Penalties.of(setup, groups, fused, plan.penalty, plan.L1_wt)
-    rows = np.eye(len(setup.coordinates.names))[[place for own in groups for place in own.places]]
+    rows = np.eye(len(setup.coordinates.names))[penalties.places]
     without = model._of(method.holding_only(Held(rows, np.zeros(len(rows)))))
     with collecting():
         null = without.fit(cov_type="nonrobust")
+    start, plain = method.working(null._estimate.params), null._method.problem.without_frailty
     if not null.converged:
-        raise ValueError(
-            f"The path begins at the fit without the penalised terms. {null._notes[0]}"
-        )
+        # The frailty may run off only while it has to stand in for the covariates.
+        found = plain and plain.climb(plain.coordinates.start(), 200)
+        if not (found and found.converged):
+            raise ValueError(
+                f"The path begins at the fit without the penalised terms. {null._notes[0]}"
+            )
+        start = np.append(found.x, 0.0)
     notes = []
     if stuck := [name for name in null.at_boundary if name != "log_theta" or null.theta > 0]:
         notes.append(
@@ -163,22 +171,21 @@ def _prepare(model: "AnyModel", plan: Plan) -> tuple[Path, list[str]]:
         warn(notes[0], BoundaryWarning)
     own = method.afresh(setup.rows).keeping_penalties(null._method.smoothing)
     vars(own).update({k: v for k, v in vars(null._method).items() if k == "level"})
-    return Path(own, own.problem, penalties, own.working(null._estimate.params)), notes
+    return Path(own, own.problem, penalties, start), notes
 
 
 def _is_saturated(method: Method[Equation], point: Point, plan: Plan) -> bool:
     """Whether a transition has as many effects as events, which only a ridge could bear."""
-    values = dict(zip(method.setup.coordinates.names, point.params, strict=True))
+    coordinates = method.setup.coordinates
     return plan.L1_wt == 1 and any(
-        np.count_nonzero([values[name] for name in t.coefficient_names]) >= max(t.events, 1)
-        for t in method.setup.transitions
+        np.count_nonzero(point.params[own][len(t.baseline_names) :]) >= max(t.events, 1)
+        for t, own in zip(method.setup.transitions, coordinates.slices, strict=True)
     )
 
 
 def _table(points: dict[tuple[float, float], Point], path: Path) -> pd.DataFrame:
     table = pd.DataFrame(list(points), columns=["fusion", "alpha"])[["alpha", "fusion"]]
-    firsts = [own.places for own in path.penalties.groups]
-    table["terms"] = [sum(point.params[own].any() for own in firsts) for point in points.values()]
+    table["terms"] = [own.terms for own in points.values()]
     table[["llf", "df"]] = [(own.llf, own.df) for own in points.values()]
     for name, cost in (("aic", 2), ("bic", np.log(path.method.setup.nobs))):
         table[name] = np.nan if path.method.setup.weighted else cost * table.df - 2 * table.llf

@@ -1,6 +1,8 @@
 """Which coefficients a penalty acts on, and on what scale."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import Literal, NamedTuple, Self
 
@@ -8,8 +10,9 @@ import numpy as np
 from scipy.linalg import null_space
 
 from semicompreg._exceptions import suggest
-from semicompreg._types import Floats
+from semicompreg._types import Floats, Ints, Mask
 from semicompreg.base._effects import terms_of
+from semicompreg.data.formula._joined_design import AdditiveDesign
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._sample import Sample
@@ -36,7 +39,7 @@ def penalised_groups(setup: Setup[Equation], exempt: Sequence[str]) -> list[Grou
     """A term's columns are made uncorrelated, so that its penalty does not depend on its coding."""
     groups, known, names = [], set(), setup.coordinates.names
     for t, part in zip(setup.transitions, setup.rows.parts, strict=True):
-        if t.excess_names:
+        if t.excess_names or isinstance(t.design, AdditiveDesign):
             raise ValueError(
                 "fit_regularized does not go with additive effects, which must keep every hazard "
                 "above 0. Use a model in which all the effects multiply the hazard."
@@ -76,7 +79,8 @@ def _weights(sample: Sample, matrix: Floats) -> Floats:
     return sample.total_weights / np.bincount(subject)[subject] * ~lacking(matrix)
 
 
-class Penalties(NamedTuple):
+@dataclass(frozen=True)
+class Penalties:
     """The groups, and the pairs of them whose difference is penalised."""
 
     groups: list[Group]
@@ -99,7 +103,8 @@ class Penalties(NamedTuple):
     ) -> Self:
         names = setup.coordinates.names
         jacobian = setup.coordinates.to_user(np.ones(len(names))).jacobian.T
-        rows, alike = [own.scale @ jacobian[own.places] for own in groups], {}
+        rows = [own.scale @ jacobian[own.places] for own in groups]
+        alike: dict[tuple[str, ...], list[int]] = {}
         for j, own in enumerate(groups):
             if own.transition in fused:
                 columns = tuple(names[place].removeprefix(own.transition) for place in own.places)
@@ -116,18 +121,22 @@ class Penalties(NamedTuple):
         picking[:count] = np.eye(len(basis))[:count]
         return cls(groups, pairs, basis, picking * (np.abs(picking) > 1e-9), kind, l1_weight)
 
-    @property
-    def sizes(self) -> np.ndarray:
+    @cached_property
+    def sizes(self) -> Ints:
         own = [len(group.places) for group in self.groups]
         return np.array(own + [own[a] for a, _ in self.pairs])
 
-    @property
-    def count(self) -> int:
-        """Of the penalised coefficients."""
-        return sum(len(group.places) for group in self.groups)
+    @cached_property
+    def places(self) -> Ints:
+        """Of the penalised coefficients among the parameters."""
+        return np.concatenate([group.places for group in self.groups])
 
     @property
-    def family(self) -> np.ndarray:
+    def count(self) -> int:
+        return len(self.places)
+
+    @cached_property
+    def family(self) -> Ints:
         """For each group, the first of those that it may be fused with."""
         first = np.arange(len(self.groups))
         for a, b in self.pairs:
@@ -147,14 +156,11 @@ class Penalties(NamedTuple):
 
         return Norms(self.rows, np.repeat(np.arange(len(sizes)), sizes), shape)
 
-    def snapped(self, params: Floats, zero: np.ndarray) -> Floats:
+    def snapped(self, params: Floats, zero: Mask) -> Floats:
         """With exactly 0 for the terms that are left out, and equal values for those fused."""
         params, count = params.copy(), len(self.groups)
-        leader = np.arange(count)
-        for (a, b), fused in zip(self.pairs, zero[count:], strict=True):
-            leader[leader == leader[b]] = leader[a] if fused else leader[b]
-        for first in np.unique(leader):
-            members = np.flatnonzero(leader == first)
-            places = np.array([self.groups[j].places for j in members])
-            params[places] = 0.0 if zero[members].any() else params[places].mean(axis=0)
+        for j in np.flatnonzero(zero[count:]):  # in order, so a third follows the first two
+            first, second = (self.groups[own].places for own in self.pairs[j])
+            params[second] = params[first]
+        params[self.places[np.repeat(zero[:count], self.sizes[:count])]] = 0.0
         return params

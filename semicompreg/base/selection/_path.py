@@ -21,6 +21,8 @@ class Point(NamedTuple):
     llf: float
     #: The effective number of parameters.
     df: float
+    #: How many of the penalised terms are in.
+    terms: int
     converged: bool
 
 
@@ -98,16 +100,13 @@ class Path:
         """From the largest down, each from the one before."""
         here, last = self._start, 0.0
         for alpha in alphas:
-            more, last = self._ridge(alpha - last), alpha
-            moved = (
-                here.value - more @ here.x**2 / 2,
-                here.gradient - more * here.x,
-                here.information + np.diag(more),
+            more = self._ridge(alpha - last)
+            value, gradient = here.value - more @ here.x**2 / 2, here.gradient - more * here.x
+            start = Solution(
+                here.x, value, gradient, here.information + np.diag(more), here.zero, here.dual
             )
-            here = maximize_less_norms(
-                self._sparse(alpha, fusion), Solution(here.x, *moved, here.zero, here.dual)
-            )
-            yield here
+            yield (found := maximize_less_norms(self._sparse(alpha, fusion), start))
+            here, last = (found, alpha) if found.converged else (here, last)
 
     def working(self, found: Solution) -> Floats:
         return self.problem.constraints.inside(self.penalties.basis @ found.x)
@@ -131,9 +130,8 @@ class Path:
                 taken += 2 * problem.weights.sum() / self._subjects * rough.T @ rough
             information = -free.T @ self._sparse(alpha, 0.0).objective(found.x).hessian @ free
             df -= np.trace(np.linalg.lstsq(information, free.T @ taken @ free, None)[0])
-        return Point(
-            penalties.snapped(params, found.zero), self.loglike(found, alpha), df, found.converged
-        )
+        terms, llf = int((~found.zero[: len(penalties.groups)]).sum()), self.loglike(found, alpha)
+        return Point(penalties.snapped(params, found.zero), llf, df, terms, found.converged)
 
     def held_out(self, test: Floats, alphas: Sequence[float], fusion: float) -> Floats:
         """The log-likelihood of the units with these weights, at each fit to the others.

@@ -105,7 +105,7 @@ class RegularizedResults:
             raise ValueError(f"fusion must be one of {self.path.fusion.unique().tolist()}.")
         if self._point._fit.setup.has_jumps:
             self._point._fit.setup.rows  # noqa: B018 (the jumps are found from them)
-        rest = self._groups, self._settings | {"criterion": None}, []
+        rest = self._groups, self._settings | {"criterion": None}, ()
         twin = self._of(
             self.model, self.path, self.path_params, int((path.alpha - alpha).abs().idxmin()), *rest
         )

@@ -1,0 +1,254 @@
+"""Scores against counts in cohorts that are neither censored nor truncated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import LY, SPELL, VISITS, as_spells, at_visits, cohort, expected_warnings, fit, read
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import semicompreg as sc
+from semicompreg.sklearn import IllnessDeathEstimator
+
+
+def lives(n, seed=0):
+    """Each one's time of illness, which may be infinite, and of death."""
+    rng = np.random.default_rng(seed)
+    x, z, u = rng.normal(size=n).round(1), rng.binomial(1, 0.5, n), rng.gamma(1, 1, n)
+    ill, dead, stay = (
+        s * rng.exponential(size=n) / (u * np.exp(b * x)) for s, b in ((5, 0.8), (9, 0.4), (2, 0.5))
+    )
+    return pd.DataFrame(
+        {
+            "x": x,
+            "z": z,
+            "ill": np.where(ill < dead, ill, np.inf),
+            "dead": np.where(ill < dead, ill + stay, dead),
+        }
+    )
+
+
+def observed(people, entry=0.0, end=1e3):
+    last = np.minimum(people.dead, end)
+    data = people.assign(
+        L=entry,
+        Y1=np.minimum(people.ill, last),
+        d1=1 * (people.ill < last),
+        Y2=last,
+        d2=1 * (people.dead < end),
+    )
+    return data.query("L < Y2").drop(columns=["ill", "dead"])
+
+
+def outcome(people, event, time):
+    ill, dead = people.ill <= time, people.dead <= time
+    return {
+        "illness": ill,
+        "death": dead,
+        "ill": ill & ~dead,
+        "healthy": ~ill & ~dead,
+        "death_after_illness": ill & dead,
+    }[event].to_numpy()
+
+
+def risks(fitted, people, event, time, **history):
+    which = "state_probabilities" if event in ("ill", "healthy") else "cumulative_incidence"
+    return fitted.predict(people, time, which, **history)[event].to_numpy()
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return fit(observed(lives(800, 9), end=12))
+
+
+@pytest.mark.parametrize("event", ["illness", "death", "ill", "healthy", "death_after_illness"])
+def test_complete_data_by_hand(fitted, event):
+    people = lives(300)
+    people[["ill", "dead"]] = np.ceil(people[["ill", "dead"]] * 4) / 4 + [0, 0.01]
+    got = fitted.assess(observed(people), times=4, event=event).loc[4]
+    y, risk = outcome(people, event, 4), risks(fitted, people, event, 4)
+    assert got.brier == pytest.approx(np.mean((y - risk) ** 2))
+    assert got.scaled_brier == pytest.approx(1 - got.brier / y.var())
+    assert (got.observed, got.predicted) == pytest.approx((y.mean(), risk.mean()))
+    right = (np.sign(risk[:, None] - risk) + 1) / 2
+    assert got.auc == pytest.approx(right[y][:, ~y].mean())
+    when = np.where(y, people.ill if event == "illness" else people.dead, np.inf)
+    if event in ("ill", "healthy"):
+        assert np.isnan(got.concordance)
+    else:
+        assert got.concordance == pytest.approx(right[when[:, None] < when].mean())
+    grid = np.linspace(0, 4, 25)[1:]
+    each = [
+        np.mean((outcome(people, event, t) - risks(fitted, people, event, t)) ** 2) for t in grid
+    ]
+    assert got.integrated_brier == pytest.approx(np.mean(each) - each[-1] / 48)
+
+
+def test_the_values_of_riskregression():
+    data = read("colon_years")
+    found = fit(
+        data, "lev5fu + node4 + age", "Surv3(Y1, d1, Y2, d2)", baseline="exponential", frailty=None
+    ).assess(times=[2, 5])
+    np.testing.assert_allclose(found.brier, [0.23312296, 0.22855275], atol=2e-6)
+    np.testing.assert_allclose(found.auc, [0.67340512, 0.66007253], atol=2e-6)
+    np.testing.assert_allclose(
+        found.observed, [0.174497 + 0.211022, 0.079905 + 0.406076], atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("event", ["illness", "death", "ill"])
+@pytest.mark.parametrize("start", [0, 1])
+def test_late_entry_and_censoring_give_the_scores_of_the_whole_cohort(fitted, event, start):
+    people, rng = lives(30_000), np.random.default_rng(1)
+    entry = np.maximum(rng.uniform(-1, 4, len(people)), 0)
+    seen = observed(people, entry, entry + rng.uniform(1, 6, len(people)))
+    asked = {"times": [3, 6], "event": event, "start": start}
+    got = fitted.assess(seen, **asked).summary_frame(nrep=12)
+    right = fitted.assess(observed(people), **asked).stack()
+    assert len(seen) < 0.9 * len(people)
+    assert ((got.estimate - right.rename_axis(got.index.names)) / got.se).abs().max() < 4.5
+    assert got.se.max() < 0.025
+
+
+def test_censoring_that_depends_on_a_covariate(fitted):
+    people = lives(20_000).assign(high=lambda d: d.x > 0)
+    seen = observed(people, end=np.random.default_rng(1).exponential(np.where(people.high, 3, 30)))
+    right = fitted.assess(observed(people), times=4).observed[4]
+    assert fitted.assess(seen, times=4, by="high").observed[4] == pytest.approx(right, abs=0.012)
+    assert fitted.assess(seen, times=4).observed[4] < right - 0.02
+
+
+def test_a_landmark_among_the_ill_and_each_subjects_own_entry(fitted):
+    people = lives(200)
+    there = people.query("ill <= 2 < dead")
+    risk = risks(fitted, there, "death", 5, start=2, state="ill", onset="ill")
+    got = fitted.assess(observed(people), times=5, event="death", start=2, state="ill")
+    assert got.brier[5] == pytest.approx(np.mean((risk - (there.dead <= 5)) ** 2))
+    there = people.assign(L=1.0 * people.z).query("L < ill and L < dead")
+    risk = risks(fitted, there, "illness", 3, start="L", relative=True)
+    got = fitted.assess(observed(people, 1.0 * people.z), times=3, start="entry")
+    assert got.brier[3] == pytest.approx(np.mean((risk - (there.ill <= there.L + 3)) ** 2))
+
+
+def test_errors_and_differences(fitted):
+    people = lives(1500)
+    data, other = observed(people), fit(observed(lives(500), end=12), "z")
+    first, second = (own.assess(data, times=4) for own in (fitted, other))
+    losses = [
+        (outcome(people, "illness", 4) - risks(own, people, "illness", 4)) ** 2
+        for own in (fitted, other)
+    ]
+    error = first.summary_frame().se[4, "brier"]
+    assert error == pytest.approx(losses[0].std() / np.sqrt(1500), rel=0.12)
+    row = first.difference(second).loc[4, "brier"]
+    assert row.difference == pytest.approx(np.mean(losses[0] - losses[1]))
+    assert row.se == pytest.approx(np.std(losses[0] - losses[1]) / np.sqrt(1500), rel=0.12)
+    copies = pd.concat([data] * 4).reset_index()
+    assert fitted.assess(copies, times=4, cluster="index").summary_frame().se[
+        4, "brier"
+    ] == pytest.approx(error, rel=0.01)
+    counted = (
+        fitted.assess(data.assign(n=4), times=4, freq_weights="n").summary_frame().se[4, "brier"]
+    )
+    assert counted == pytest.approx(error / 2, rel=0.15)
+    with pytest.raises(ValueError, match="same subjects"):
+        first.difference(other.assess(data[1:], times=4))
+
+
+def test_calibration_is_aalen_johansen_within_groups(fitted):
+    data = observed(lives(1000), end=np.random.default_rng(0).uniform(0, 12, 1000))
+    found = fitted.assess(data, times=[2, 4])
+    table = found.calibration(3, nrep=100).loc[4]
+    risk = risks(fitted, data, "illness", 4)
+    top = data.iloc[np.argsort(-risk)[: table.subjects[3]]]
+    right = sc.aalen_johansen(LY, top, times=4).predicted
+    assert table.observed[3] == pytest.approx((right.ill + right.dead_after_illness).item())
+    assert table.predicted[3] == pytest.approx(np.sort(risk)[-len(top) :].mean())
+    assert ((table.ci_lower < table.observed) & (table.observed < table.ci_upper)).all()
+    assert len(found.plot_calibration(3).axes) == len(found.plot_scores().axes) == 2
+
+
+def test_other_models_agree_with_the_illness_death_model():
+    data = cohort(600).assign(L=lambda d: np.maximum(d.L - 1, 0))
+    plain, spells = fit(data, frailty=None, clock="markov"), as_spells(data)
+    states = sc.MultiState.from_formula(
+        f"{SPELL} ~ x + z", spells, id="id", baseline="weibull"
+    ).fit()
+    for event, other in [
+        ("death", {"event": "dead"}),
+        ("ill", {"event": "ill"}),
+        ("illness", {"event": "ill", "ever": True}),
+    ]:
+        for start in (0, 2):
+            right = plain.assess(times=[3, 5], event=event, start=start)
+            np.testing.assert_allclose(
+                plain.assess(data, times=[3, 5], event=event, start=start), right
+            )
+            for new in ({}, {"data": spells[::-1], "id": "id"}):
+                np.testing.assert_allclose(
+                    states.assess(times=[3, 5], start=start, **other | new), right, atol=2e-4
+                )
+    with pytest.raises(TypeError, match="id="):
+        states.assess(spells, times=3, event="dead")
+    discrete = sc.LongitudinalBivariate.from_formula(f"{LY} ~ x + z", data, partition=[0, 2, 4, 6])
+    with expected_warnings():
+        got = discrete.fit().assess(data, times=4)
+    np.testing.assert_allclose(
+        got[["brier", "auc"]], plain.assess(times=4)[["brier", "auc"]], atol=0.01
+    )
+
+
+def test_cross_validation_by_hand():
+    people = lives(400).assign(half=np.arange(400) % 2)
+    data = observed(people, end=20)
+    got = sc.cross_validate(
+        sc.IllnessDeath, f"{LY} ~ center(x)", data, times=4, folds=2, cluster="half", frailty=None
+    )
+    losses = []
+    for half, test in people.groupby("half"):
+        train = fit(data[data.half != half], "x", frailty=None)
+        losses += list((risks(train, test, "illness", 4) - outcome(test, "illness", 4)) ** 2)
+    assert got.brier[4] == pytest.approx(np.mean(losses))
+
+
+def test_cross_validation_sees_through_overfitting():
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 15))).add_prefix("n")
+    spells = as_spells(pd.concat([observed(lives(300), end=10), noise], axis=1))
+    formula, asked = f"{SPELL} ~ {' + '.join(noise)}", {"times": 4, "event": "death"}
+    apparent = sc.MultiState.from_formula(formula, spells, id="id").fit().assess(**asked)
+    honest = sc.cross_validate(sc.MultiState, formula, spells, id="id", rng=0, **asked)
+    assert honest.auc[4] < 0.56 < 0.6 < apparent.auc[4]
+    assert honest.difference(apparent, nrep=20).ci_upper[4, "auc"] < 0
+
+
+def test_refusals(fitted):
+    data = observed(lives(200), end=6)
+    visits = fit(at_visits(cohort(200)), "x", baseline="exponential", response=VISITS, frailty=None)
+    assert 0 < visits.assess(times=3, event="death", start="entry").brier[3] < 0.25
+    for call, message in [
+        (lambda: fitted.assess(data, times=8), "No one is still followed at time"),
+        (lambda: fitted.assess(data, times=0), "after start"),
+        (lambda: fitted.assess(data, times=3, event="Ill "), "event must be one of"),
+        (lambda: fitted.assess(data, times=3, start=1, state="ill"), "certain or impossible"),
+        (
+            lambda: fitted.assess(observed(lives(200), 2.0), times=4),
+            "No one is followed before time 2",
+        ),
+        (lambda: visits.assess(times=3, start="entry"), "exact times"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            call()
+
+
+def test_scikit_learn():
+    data = observed(lives(400), end=12)
+    X, y = data[["x", "z"]], data[["Y1", "d1", "Y2", "d2"]]
+    own, right = IllnessDeathEstimator(4, frailty=None).fit(X, y), fit(data, frailty=None)
+    np.testing.assert_allclose(own.predict(X), risks(right, data, "illness", 4))
+    assert own.score(X, y.to_numpy()) == pytest.approx(-right.assess(times=4).brier[4])
+    grid = {"illnessdeathestimator__alpha": [0.01, 1.0]}
+    search = GridSearchCV(
+        make_pipeline(StandardScaler(), own), grid, cv=2, error_score="raise"
+    ).fit(X, y)
+    assert search.best_params_ == {"illnessdeathestimator__alpha": 0.01}
