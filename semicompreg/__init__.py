@@ -24,6 +24,7 @@ from semicompreg.base.selection._results import RegularizedResults
 from semicompreg.data.registry._long import spells_from_tables, surv3_from_tables
 from semicompreg.data.registry._splitting import split_spells
 from semicompreg.data.registry._wide import spells_from_dates, spells_from_wide
+from semicompreg.data.responses._panel import Panel
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
@@ -92,6 +93,7 @@ __all__ = [
     "MultiState",
     "MultiStateResults",
     "PSpline",
+    "Panel",
     "Piecewise",
     "PooledResults",
     "Prediction",

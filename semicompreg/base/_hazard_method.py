@@ -227,8 +227,7 @@ class HazardMethod(Method[Transition]):
     def maximize(self, run: Climb, start: Floats | None) -> tuple[Found, list[str]]:
         """Search, and again with finer quadrature for as long as that changes the likelihood."""
         found, failed, remote = run(start), 0, self.remote
-        sample = self.setup.sample  # which counts do not have
-        unseen = remote.has_unseen if remote else sample and self.structure.has_unseen(sample)
+        unseen = remote.has_unseen if remote else self.structure.is_approximate(self.setup)
         while unseen and np.isfinite(found.best.at.value):
             failed += not found.best.converged
             if failed > 1:  # so the quadrature is not what it was climbing
@@ -441,6 +440,7 @@ class HazardMethod(Method[Transition]):
             twin = HazardMethod(replace(self.setup, sample=sample), structure, self.scale)
             return twin.by_unit(params)[0]
 
+        self.structure.require_paths()
         return self.structure.lives(self.setup.rows, loglike)
 
     def typical_frailty(self, params: Floats) -> float:
@@ -456,6 +456,7 @@ class HazardMethod(Method[Transition]):
 
     def for_score_tests(self, estimate: Estimate, most_paths: float = np.inf) -> Fitted:
         """Beyond ``most_paths`` it has a random share of the units."""
+        self.structure.require_paths()
         if not estimate.converged:
             raise ValueError("A test inside the model needs a fit that converged.")
         problem, working = self.problem_at(self.working(estimate.params))

@@ -61,6 +61,8 @@ class HazardResults(Results[H, Which]):
 
     def _findings(self, thorough: bool) -> list[Finding]:
         method, fit = self._method, self._fit
+        if not (thorough or method.structure.has_paths):
+            return []
         timed = any(transition.timing.terms for transition in method.setup.transitions)
         findings = misfits(method, fit, self._wording, thorough or timed or 0 < self.theta < np.inf)
         return findings + changing_effects(method, fit) if thorough else findings

@@ -47,6 +47,8 @@ class Structure(ABC):
     allows_empty_cells: ClassVar[bool] = False
     #: Whether covariates may change in a prediction.
     allows_paths: ClassVar[bool] = False
+    #: Whether the likelihood is a sum over ``paths``, which score tests and residuals work from.
+    has_paths: ClassVar[bool] = True
 
     @property
     def options(self) -> Saved:
@@ -177,6 +179,9 @@ class Structure(ABC):
     def check_parametric(self, sample: Sample) -> None:  # noqa: B027
         """Refuse a parametric bootstrap whose replicas would not be observed as the data were."""
 
+    def require_paths(self) -> None:  # noqa: B027
+        """Refuse the method that calls this, unless the structure ``has_paths``."""
+
     def warn_if_imputed(self, sample: Sample, what: str = "This method") -> None:  # noqa: B027
         """Called by the methods that use the plain paths as if they were the data."""
 
@@ -202,6 +207,10 @@ class Structure(ABC):
     def has_unseen(self, sample: Sample) -> bool:
         """Whether the likelihood has integrals over unseen onsets."""
         return False
+
+    def is_approximate(self, setup: Setup[Transition]) -> bool:
+        """Whether a higher level makes the likelihood more accurate."""
+        return setup.sample is not None and self.has_unseen(setup.sample)
 
     def nodes_of(self, setup: Setup[Transition], rows: Ints, level: Level) -> Ints:
         """Roughly how many quadrature nodes each of these people has."""

@@ -72,6 +72,6 @@ def rough_timing(
 
 def describe_rough_integrals(error: float) -> str:
     return (
-        f"The integrals over onset leave an error of about {error:.1g} in the log-likelihood, "
-        "because a fitted hazard is extremely steep. Try a simpler baseline."
+        f"The integrals over unseen times leave an error of about {error:.1g} in the "
+        "log-likelihood, because a fitted hazard is extremely steep. Try a simpler baseline."
     )

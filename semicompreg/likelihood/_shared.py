@@ -5,8 +5,8 @@ frequency, or minus it for a divisor. Multiplied out it has too many paths, so t
 taken by a trapezoid rule in log u, which is centred, scaled, extended and refined for the data.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import logsumexp
@@ -26,6 +26,18 @@ _DEPTH = 30.0
 _AGREEMENT = 3e-4
 
 
+class Factor(Protocol):
+    """Of some units' likelihoods given z = log u. Arrays over the frailty are nodes x units."""
+
+    def log_value(self, z: Floats) -> Floats: ...
+
+    def expected(self, z: Floats) -> Floats:
+        """Each unit's expected m and A, at one value of its frailty."""
+
+    def derivatives(self, z: Floats, mass: Floats) -> tuple[Floats, Floats]:
+        """The scores as nodes x parameters x units, and the Hessians summed with ``mass``."""
+
+
 def shared(
     intensities: Sequence[Intensity],
     frailty: Frailty,
@@ -43,9 +55,8 @@ def shared(
         made: list[Block] = []
         for first, last in zip(cuts, [*cuts[1:], len(group)], strict=False):
             parts = [(sign, paths.of_unit_range(first, last)) for sign, paths in sets]
-            made.append(
-                _GroupBlock([p for p in parts if len(p[1].unit)], intensities, frailty, groups)
-            )
+            parts = [own for own in parts if len(own[1].unit)]
+            made.append(_of_groups(parts, intensities, frailty, groups))
         return made
 
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
@@ -72,7 +83,7 @@ class _Members:
 
 
 class _Factor:
-    """Members at one value of the parameters. Arrays over the frailty are nodes x groups."""
+    """Members at one value of the parameters."""
 
     def __init__(self, members: _Members, params: Floats, groups: int) -> None:
         self._members, self._groups = members, groups
@@ -100,13 +111,11 @@ class _Factor:
         return self._by_group(self._mix(z)[0])
 
     def expected(self, z: Floats) -> Floats:
-        """Each group's expected m and A, at one value of its frailty."""
         if self._merged is not None:
             return self._merged[1:]
         return self._by_group(self._members.siblings.sum(self._paths[1:] * self._mix(z)[1]))
 
     def derivatives(self, z: Floats, mass: Floats) -> tuple[Floats, Floats]:
-        """The scores as nodes x parameters x groups, and the Hessians summed with ``mass``."""
         members, u = self._members, np.exp(z)
         events, slopes = self.state.log_w_slopes(), self.state.cumulative_slopes()
         if self._merged is not None:
@@ -131,29 +140,39 @@ class _Factor:
         return scores, hessian
 
 
+def _of_groups(
+    sets: list[tuple[float, Paths]],
+    intensities: Sequence[Intensity],
+    frailty: Frailty,
+    groups: tuple[Ints, Floats],
+) -> Block:
+    present = np.unique(groups[0][sets[0][1].unit])
+    local = np.searchsorted(present, groups[0])
+    members = [_Members(paths, intensities, local, sign * groups[1]) for sign, paths in sets]
+    return IntegratedBlock(
+        present, frailty, lambda params: [_Factor(own, params, len(present)) for own in members]
+    )
+
+
 class _Posterior(NamedTuple):
-    factors: list[_Factor]
+    factors: Sequence[Factor]
     theta: float
     z: Floats
     mass: Floats
     value: Floats
 
 
-class _GroupBlock:
+class IntegratedBlock:
+    """The units that are ``present``, whose likelihoods given the frailty have these factors."""
+
     def __init__(
-        self,
-        sets: list[tuple[float, Paths]],
-        intensities: Sequence[Intensity],
-        frailty: Frailty,
-        groups: tuple[Ints, Floats],
+        self, present: Ints, frailty: Frailty, factors: Callable[[Floats], Sequence[Factor]]
     ) -> None:
-        present = np.unique(groups[0][sets[0][1].unit])
-        local = np.searchsorted(present, groups[0])
-        self.units, self._size, self._frailty = Link(present), len(present), frailty
-        self._members = [_Members(p, intensities, local, sign * groups[1]) for sign, p in sets]
+        self.units, self._size = Link(present), len(present)
+        self._frailty, self._factors = frailty, factors
 
     def _posterior(self, params: Floats) -> _Posterior:
-        factors = [_Factor(members, params, self._size) for members in self._members]
+        factors = self._factors(params)
         mode = np.zeros(self._size)
         # A density's derivatives in theta cancel as it narrows. So where theta is negligible
         # beside the groups' counts and hazards, the result is taken from a larger one.
@@ -237,7 +256,7 @@ class _GroupBlock:
         return 1 + (moments - 1) * np.expm1(params[-1]) / posterior.theta
 
 
-def _summed(factors: list[_Factor], z: Floats, mass: Floats) -> tuple[Floats, Floats]:
+def _summed(factors: Sequence[Factor], z: Floats, mass: Floats) -> tuple[Floats, Floats]:
     scores, hessians = zip(*(factor.derivatives(z, mass) for factor in factors), strict=True)
     return np.sum(scores, axis=0), np.sum(hessians, axis=0)
 

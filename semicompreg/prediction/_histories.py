@@ -16,7 +16,7 @@ from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._predictor import Block
-from semicompreg.prediction._request import DURATIONS, Request, ceiling_of, read_grid
+from semicompreg.prediction._request import DURATIONS, LIFELONG, Request, ceiling_of, read_grid
 
 
 class Group(NamedTuple):
@@ -56,7 +56,7 @@ def group_rows(
     columns = _own_columns(request, population, states)
     if columns.columns.empty and not request.relative:
         return None
-    unlimited = request.times is None and request.which == "life_expectancy"
+    unlimited = request.times is None and request.which in LIFELONG
     times = read_grid(np.inf if unlimited else request.times, 0.0, unlimited=True)
     distinct, groups = np.unique(times), []
     codes = columns.assign(_all=0).groupby([*columns, "_all"], dropna=False, sort=False).ngroup()

@@ -17,7 +17,9 @@ from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import Differentiate, Evaluate
 
 PROBABILITIES = ("state_probabilities", "cumulative_incidence", "survival")
-DURATIONS = ("time_in_state", "life_expectancy")
+#: The expected times, and those of them whose horizon is unlimited by default.
+DURATIONS = ("time_in_state", "life_expectancy", "stay")
+LIFELONG = DURATIONS[1:]
 RATES = ("hazard", "cumulative_hazard", "explanatory_hazard_ratio")
 
 

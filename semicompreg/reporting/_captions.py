@@ -14,9 +14,10 @@ _MEASURES = {
     "state_probabilities": "Probability",
     "survival": "Probability",
     "time_in_state": "Expected time",
+    "stay": "Expected stay",
     "explanatory_hazard_ratio": "Hazard ratio",
 }
-_DURATIONS = ("time_in_state", "life_expectancy")
+_DURATIONS = ("time_in_state", "life_expectancy", "stay")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """Plots that set a fit against its data."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,31 @@ def plot_fit(
         return draw_panels(panels, ax)
     whole = panels[0]._replace(title="", curves=[own for p in panels for own in p.curves])
     return draw_panels([whole], ax, note=f"Dashes are fitted, and steps are {estimate}.")
+
+
+def plot_prevalence(
+    table: pd.DataFrame, final: Sequence[Hashable], captions: Captions, alpha: float, ax: AxesLike
+) -> Figure:
+    """The table is by time and state, and has each share as observed and as expected."""
+    together, panels = is_one_axes(ax), []
+    for j, (state, own) in enumerate(table.groupby(level="state", sort=False)):
+        times, name = own.index.get_level_values("time").to_numpy(), captions.name(state)
+        seen, *expected = own[["observed_share", "expected_share", "lower", "upper"]].to_numpy().T
+        texts = ("", name) if together else ("Observed", f"Expected ({percent(alpha)} range)")
+        thin = {"color": colour(j) if together else GREY, "linestyle": "-", "linewidth": 1}
+        bold = {"color": colour(j * together), "linestyle": "--", "linewidth": 2}
+        none = np.full(len(times), np.nan)
+        curves = [
+            Curve(times, seen, none, none, texts[0], options=thin),
+            Curve(times, expected[0], expected[1], expected[2], texts[1], options=bold),
+        ]
+        share = "Share of all who entered" if state in final else "Share of those still followed"
+        panels.append(Panel(name, captions.labels.clock(), share, curves, ylim=(0, None)))
+    if not together:
+        return draw_panels(panels, ax)
+    curves = [own for panel in panels for own in panel.curves]
+    whole = panels[0]._replace(title="", ylabel="Share", curves=curves)
+    return draw_panels([whole], ax, note="Dashes are expected, and thin lines are observed.")
 
 
 class Residuals(NamedTuple):

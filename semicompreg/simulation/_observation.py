@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from semicompreg._types import Draw, Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._spell import SpellRows
 from semicompreg.simulation._moves import Moves
+from semicompreg.simulation._visits import times_since_entry
 
 #: The gap between visits, or a function that draws each subject's times since entry.
 Visits = Draw | None
@@ -28,17 +28,13 @@ def observe(
 def at_visits(seen: Histories, visits: Draw, at_exit: bool, rng: np.random.Generator) -> Histories:
     """The illness as seen at entry, at each visit and, if ``at_exit``, when follow-up ends."""
     onset = seen.onset - seen.entry
+    times = times_since_entry(visits, 0.0, len(onset), rng)
     if callable(visits):
-        times = np.sort(np.asarray(visits(rng, len(onset)), dtype=float), axis=-1)
-        if times.ndim != 2 or len(times) != len(onset) or not (times > 0).all():
-            raise ValueError("visits(rng, size) must give size rows of times after entry, above 0.")
         before = np.where(times < onset[:, None], times, 0.0).max(axis=1)
         after = np.where(times >= onset[:, None], times, np.inf).min(axis=1)
-    elif isinstance(visits, Real) and 0 < float(visits) < np.inf:
+    else:
         after = np.ceil(onset / visits) * visits
         before = after - visits
-    else:
-        raise ValueError(f"visits must be a gap above 0, or a function; got {visits!r}.")
     before, after = seen.entry + before, seen.entry + after
     after = np.minimum(after, seen.exit) if at_exit else after
     ill = seen.ill & (seen.prevalent | (after <= seen.exit))

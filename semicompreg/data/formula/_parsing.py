@@ -76,7 +76,7 @@ def evaluate_response(
             f"The left-hand side must be {' or '.join(kind._usage for kind in kinds)}, with its "
             f"arguments in that order and not named; got {left!r}."
             + hint
-            * (name in ("Spell", "Surv") and kind is None)
+            * (name in ("Spell", "Surv", "Panel") and kind is None)
         )
     notes: list[str] = []
     arguments = [Expression.parse(ast.unparse(node), table.columns) for node in call.args]

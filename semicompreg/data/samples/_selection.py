@@ -26,6 +26,7 @@ from semicompreg.data.samples._notes import naming_losses
 
 #: Losing more than this share of the subjects warns.
 TOLERATED = 0.1
+ENDS_AT_GAP = "an earlier gap, at which a subject's follow-up ends if there is a frailty"
 
 
 class Chosen(NamedTuple):
@@ -49,7 +50,9 @@ def select_rows(
     costs: Sequence[Ints] | None = None,
     exclude: Sequence[tuple[Mask, str]] = (),
     after_gap: Callable[[Mask], Mask] | None = None,
+    gap_reason: str = ENDS_AT_GAP,
     subjects: Ints | None = None,
+    idle: Mask | None = None,
     tolerated: float = TOLERATED,
 ) -> Chosen:
     """``labels`` are those of groups or subjects.
@@ -57,7 +60,7 @@ def select_rows(
     ``costs`` says what it costs each row to lack each transition's covariates; by default the
     row. ``exclude`` has further rows to leave out, each with its reason, and ``after_gap`` gives
     the rows that go with some that have gaps. Losing more than the ``tolerated`` share of the
-    rows, or of their ``subjects``, warns.
+    rows, or of their ``subjects``, warns. ``idle`` rows were never needed, and so are no loss.
     """
     check_choice("missing", missing, ["drop", "raise", "none"])
     notes = list(response._notes)
@@ -65,7 +68,9 @@ def select_rows(
     read = {name: _read_weights(option, name, table, notes) for name, option in given.items()}
     weighted = {name: values for name, values in read.items() if values is not None}
     table.losses = {"subjects" if subjects is None else "rows": (len(table.index), 0)}
-    rows = _Selection(table.index, missing != "drop", after_gap)
+    rows = _Selection(table.index, missing != "drop", after_gap, gap_reason)
+    idle = ~rows.keep if idle is None else idle
+    rows.keep &= ~idle
 
     sides: dict[int, _Side] = {}
     for own in (covariates, additive):
@@ -75,7 +80,7 @@ def select_rows(
             side.cost = np.maximum(side.cost, cost)
     name, column = labels
     gaps = dict(response._missing) | ({} if column is None else {name: column.isna().to_numpy()})
-    gaps |= {name: np.isnan(values) for name, values in weighted.items()}
+    gaps |= {name: np.isnan(values) & ~idle for name, values in weighted.items()}
     rows.drop_missing(
         _costly(gaps, {key: s.covariates.missing for key, s in sides.items()}, sides, rows)
     )
@@ -98,7 +103,7 @@ def select_rows(
         pairs = [(id(one), id(other)) for one, other in zip(covariates, additive, strict=True)]
         joined = {pair: join(parts[pair[0]], parts[pair[1]]) for pair in set(pairs)}
         chosen = [joined[pair] for pair in pairs]
-    table.losses = _losses(rows.keep, unwanted, subjects)
+    table.losses = _losses(rows.keep, unwanted | idle, subjects)
     if not table.partial:
         warn_of_losses(rows.notes, table.losses, tolerated)
     notes += response._warn_of_undated(table.partial)
@@ -194,13 +199,17 @@ class _Selection:
     """The rows still kept, and a sentence for each reason that removed some."""
 
     def __init__(
-        self, index: pd.Index, refuses_missing: bool, after_gap: Callable[[Mask], Mask] | None
+        self,
+        index: pd.Index,
+        refuses_missing: bool,
+        after_gap: Callable[[Mask], Mask] | None,
+        gap_reason: str,
     ) -> None:
         if not len(index):
             raise DataError("The data have no rows, or subset chose none.")
         self.keep = np.ones(len(index), dtype=bool)
         self.notes: list[str] = []
-        self._index = index
+        self._index, self._gap_reason = index, gap_reason
         self.refuses_missing, self._after_gap = refuses_missing, after_gap
 
     def drop(self, mask: Mask, reason: str) -> None:
@@ -224,5 +233,4 @@ class _Selection:
             mask = np.any(list(gaps.values()), axis=0)
             self.drop(mask, f"missing values: {where}")
             if self._after_gap is not None:
-                reason = "an earlier gap, at which a subject's follow-up ends if there is a frailty"
-                self.drop(self._after_gap(mask), reason)
+                self.drop(self._after_gap(mask), self._gap_reason)

@@ -10,9 +10,10 @@ from semicompreg._machine import blockwise
 from semicompreg._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.data.frames._columns import read_increasing
 from semicompreg.data.samples._sequence import Transitions, read_transitions, transition_name
+from semicompreg.data.samples._visit_graph import read_exact
 from semicompreg.hazards._base import Baselines, read_baselines, read_sources
 from semicompreg.inference._lives import Arrow, Multiplying
-from semicompreg.simulation._moves import run
+from semicompreg.simulation._moves import Moves, run
 from semicompreg.simulation._observation import spell_frame, spells_between
 from semicompreg.simulation._truth import (
     Changing,
@@ -22,6 +23,7 @@ from semicompreg.simulation._truth import (
     beside,
     changing_covariates,
 )
+from semicompreg.simulation._visits import at_visits, schedule, visit_frame
 
 
 @blockwise()
@@ -39,9 +41,11 @@ def simulate_multistate(
     follow_up: Draw | None = None,
     changes: Sequence[float] | Floats = (),
     time_varying: Changing = None,
+    visits: Draw | None = None,
+    exact: Hashable | Sequence[Hashable] = None,
     rng: Seed = None,
 ) -> pd.DataFrame:
-    """Spells for ``MultiState``, with the arguments of ``simulate_illness_death``.
+    """Spells or visits for ``MultiState``, with the arguments of ``simulate_illness_death``.
 
     Everyone begins at the origin in the first state named, and enters in any state.
 
@@ -53,11 +57,18 @@ def simulate_multistate(
         The times at which covariates change.
     time_varying : function, optional
         Of (rng, size). It gives a dict of arrays, with a column for time 0 and for each change.
+    visits : float or function, optional
+        Give the states at visits, for ``Panel``. It is the gap between visits, or a function of
+        (rng, size) that gives each subject's row of times since entry. There is also a visit at
+        entry, and one when follow-up ends.
+    exact : label or list of labels, optional
+        With `visits`, the states whose times of entry are recorded, as in ``MultiState``.
 
     Returns
     -------
     DataFrame
-        ``id``, ``start``, ``stop``, ``from_state``, ``to_state``, ``entered`` and the covariates.
+        ``id``, ``start``, ``stop``, ``from_state``, ``to_state``, ``entered`` and the covariates;
+        or with `visits`, ``id``, ``time``, ``state`` and the covariates.
     """
     cohort, truth = Cohort(n, covariates, entry, end, follow_up, rng), Truth(params)
     states: list[Hashable] = []
@@ -75,8 +86,12 @@ def simulate_multistate(
     final = ~np.isin(range(len(states)), [a for a, _ in pairs])
     edges = np.append(read_increasing([0, *changes], "changes"), np.inf)
 
+    if visits is None and exact is not None:
+        raise ValueError("exact= goes with visits=.")
+    dated = np.isin(range(len(states)), [] if visits is None else read_exact(exact, states, pairs))
+
     def batch(people: pd.DataFrame, start: Floats, stop: Floats) -> list[pd.DataFrame]:
-        size, frames = len(stop), []
+        size, frames, moves, first_state = len(stop), [], [], np.zeros(len(stop), int)
         varying = changing_covariates(time_varying, size, len(edges) - 1, cohort.rng)
         u, state, since = truth.frailties(frailty, size, cohort.rng), np.zeros(size, int), 0 * stop
         for j in range(len(edges) - 1):
@@ -92,10 +107,19 @@ def simulate_multistate(
             )
             run(*process, np.full(size, edges[j]), first, cohort.rng)
             before = state.copy(), since.copy()
-            who, rows = spells_between(
-                run(*process, first, last, cohort.rng), *before, first, last, final
-            )
+            first_state = np.where(edges[j] <= start, state, first_state)
+            moves.append(run(*process, first, last, cohort.rng))
+            who, rows = spells_between(moves[-1], *before, first, last, final)
             frames.append(beside(spell_frame(who, rows, states), now.iloc[who]))
-        return [pd.concat(frames).sort_values("id", kind="stable")]
+        if visits is None:
+            return [pd.concat(frames).sort_values("id", kind="stable")]
+        lives = Moves(*map(np.concatenate, zip(*moves, strict=True)))
+        plan = schedule(visits, start, np.maximum(start, stop), cohort.rng)
+        seen = at_visits(lives, first_state, *plan, dated, final)
+        entered = (~final[first_state] & (stop > start))[seen.who]
+        who, times, codes = (own[entered] for own in seen[:3])
+        period = np.searchsorted(edges, times, side="right") - 1
+        then = people.iloc[who].assign(**{k: own[who, period] for k, own in varying.items()})
+        return [beside(visit_frame(who, times, codes, states), then)]
 
     return cohort.gather(batch)[0]

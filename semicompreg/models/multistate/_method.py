@@ -10,9 +10,11 @@ from typing import Self, cast
 
 import numpy as np
 
+from semicompreg._exceptions import BoundaryWarning, warn
 from semicompreg._types import Floats, Frame, Params, Saved
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._scale import Scale
+from semicompreg.base._structure import Structure
 from semicompreg.data.responses._spell import means_censoring
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._sequence import read_transitions
@@ -33,7 +35,14 @@ from semicompreg.models.multistate._structure import (
     name_of,
     name_routes,
 )
+from semicompreg.models.multistate.visits._identification import describe_unidentified
+from semicompreg.models.multistate.visits._scale import VisitScale
+from semicompreg.models.multistate.visits._structure import VisitStructure
 from semicompreg.nonparametric._observed import By, Observed, grouping_of
+
+
+def scale_of(kind: type[Structure]) -> Scale:
+    return Scale() if kind.has_paths else VisitScale()
 
 
 class TalliedMethod(HazardMethod):
@@ -77,7 +86,9 @@ class TalliedMethod(HazardMethod):
 
     @classmethod
     def load(cls, state: Saved) -> Self:
-        method, options = cls.from_state(state, SpellStructure, Scale()), state["options"]
+        options = state["options"]
+        kind = VisitStructure if "_exact" in options else SpellStructure
+        method = cls.from_state(state, kind, scale_of(kind))
         bands = zip(options["_routes"], options["_bands"], strict=True)
         method.cells = {name: Cells(*own) for name, own in bands if own}
         if state.get("exposure") is not None:
@@ -140,6 +151,10 @@ class TalliedMethod(HazardMethod):
 
     @property
     def is_closed_form(self) -> bool:
+        return self.has_only_rates and self.structure.has_paths
+
+    @property
+    def has_only_rates(self) -> bool:
         plain = not (self.setup.n_coefficients or self.setup.law or self.setup.held)
         return plain and all(t.hazard.stepwise and t.offset is None for t in self.setup.transitions)
 
@@ -151,6 +166,11 @@ class TalliedMethod(HazardMethod):
         return closed_form(list(cells.values()), self.setup.coordinates.names)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
+        if isinstance(self.structure, VisitStructure):
+            sentences, rest = describe_unidentified(estimate, self.setup.transitions)
+            if sentences:
+                warn(" ".join(sentences), BoundaryWarning)
+            return sentences + super().report_boundaries(rest)
         if not self.is_closed_form:
             return super().report_boundaries(estimate)
         return describe_empty_bands(estimate)
@@ -164,6 +184,7 @@ class TalliedMethod(HazardMethod):
         return self.holding(Problem(coordinates, likelihood, np.ones(len(coordinates.names))))
 
     def observed_stays(self, units: Units, by: By) -> Observed:
+        self.structure.require_paths()
         sample, graph = (
             cast(SpellSample, self.setup.rows),
             (self.structure.states, self.structure.pairs),

@@ -18,6 +18,7 @@ from semicompreg._types import (
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
+from semicompreg.data.responses._panel import Panel
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.samples._inputs import Environment, Formula, Partitioned, with_formula
 from semicompreg.data.samples._sequence import Transitions
@@ -34,7 +35,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
 
     Parameters
     ----------
-    endog : Spell or Surv
+    endog : Spell, Surv or Panel
     exog : array_like, DataFrame or dict, optional
         Covariates, which may change from one of a subject's rows to the next.
     id : str or array_like, optional
@@ -42,10 +43,16 @@ class MultiState(HazardModel[MultiStateResults, Never]):
     transitions : optional
         Those allowed: a list of pairs such as ``("healthy", "stroke")`` or of names such as
         ``"healthy_to_stroke"``, or a dict from each state to its targets. By default those seen.
-        A formula with a right-hand side for each needs it, to fix their order.
-    censored : label or list of labels, optional
+        A formula with a right-hand side for each needs it, to fix their order, and so does
+        ``Panel``.
+    censored : label, list of labels or dict, optional
         The values of ``to_state`` that mean no move, such as the code 0. Words such as "censored"
         are read so in any case, unless `transitions` has a move into them.
+        With ``Panel``, the codes of a state that is only known to be one of several, as in
+        ``{"alive": [1, 2, 3]}``. A code that is given alone means any state that has an exit.
+    exact : label or list of labels, optional
+        With ``Panel``, the states whose times of entry are known, such as death. It must be given,
+        if only as ``[]``, where there is a state that no one leaves.
     baseline : str, baseline object or dict
         As in ``IllnessDeath``, but exponential by default. Cuts may lie beyond the data.
     frailty : {None, "gamma", "inverse-gaussian", "lognormal"}
@@ -73,12 +80,13 @@ class MultiState(HazardModel[MultiStateResults, Never]):
 
     def __init__(
         self,
-        endog: Spell | Formula | Partitioned,
+        endog: Spell | Panel | Formula | Partitioned,
         exog: Frame = None,
         *,
         id: Column | None = None,
         transitions: Transitions | None = None,
-        censored: Hashable | Sequence[Hashable] = None,
+        censored: Hashable | Sequence[Hashable] | Mapping[Any, Sequence[Hashable]] = None,
+        exact: Hashable | Sequence[Hashable] = None,
         baseline: Baselines = "exponential",
         frailty: FrailtyName | None = None,
         clock: Clock | Mapping[Any, Clock] = "markov",
@@ -94,7 +102,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         check_choice("frailty_at", frailty_at, ["entry", "origin"])
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         rows |= {"id": id, "entered": entered, "tie_shift": tie_shift}
-        plan = Plan(transitions, censored, frailty, frailty_at, clock, engine, rows)
+        plan = Plan(transitions, censored, exact, frailty, frailty_at, clock, engine, rows)
         super().__init__(prepare_method(endog, exog, plan, baseline))
 
     @classmethod
@@ -107,7 +115,8 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         eval_env: Environment = None,
         id: Column | None = None,
         transitions: Transitions | None = None,
-        censored: Hashable | Sequence[Hashable] = None,
+        censored: Hashable | Sequence[Hashable] | Mapping[Any, Sequence[Hashable]] = None,
+        exact: Hashable | Sequence[Hashable] = None,
         baseline: Baselines = "exponential",
         frailty: FrailtyName | None = None,
         clock: Clock | Mapping[Any, Clock] = "markov",

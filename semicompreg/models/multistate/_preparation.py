@@ -1,5 +1,6 @@
 """From the inputs of a multi-state model to its method."""
 
+import re
 from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,8 +9,7 @@ import pandas as pd
 
 from semicompreg._exceptions import check_choice, collecting, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Clock, FrailtyAt, FrailtyName, Frame, Saved
-from semicompreg.base._scale import Scale
+from semicompreg._types import Clock, FrailtyAt, FrailtyName, Frame, Ints, Saved
 from semicompreg.base.partitioned._building import place_on_partitions, refuse_cox
 from semicompreg.base.partitioned._remote import Prepared
 from semicompreg.data.formula._parsing import evaluate_response, split_formula
@@ -17,15 +17,18 @@ from semicompreg.data.frames._table import Table
 from semicompreg.data.partitions._notes import without_counts
 from semicompreg.data.partitions._reading import Source
 from semicompreg.data.partitions._states import Labels, WholeGraph
+from semicompreg.data.responses._panel import Panel
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.samples._inputs import Formula, Partitioned, read_inputs
 from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._sequence import Pair, Transitions, read_graph
 from semicompreg.data.samples._spell_sample import prepare_spells
+from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.hazards._base import Baselines
-from semicompreg.models.multistate._method import TalliedMethod
+from semicompreg.models.multistate._method import TalliedMethod, scale_of
 from semicompreg.models.multistate._structure import SpellStructure, name_of, name_routes
+from semicompreg.models.multistate.visits._preparation import prepare_panel
 
 
 class Plan(NamedTuple):
@@ -33,6 +36,7 @@ class Plan(NamedTuple):
 
     transitions: Transitions | None
     censored: object
+    exact: object
     frailty: FrailtyName | None
     frailty_at: FrailtyAt
     clock: Clock | Mapping[Any, Clock]
@@ -42,13 +46,17 @@ class Plan(NamedTuple):
 
 
 def prepare_method(
-    endog: Spell | Formula | Partitioned, exog: Frame, plan: Plan, baseline: Baselines
+    endog: Spell | Panel | Formula | Partitioned, exog: Frame, plan: Plan, baseline: Baselines
 ) -> TalliedMethod:
     if isinstance(endog, Partitioned):
         return _on_partitions(endog, plan, baseline)
     sample, structure, source, arguments = _prepare_rows(plan, None, endog, exog)
     method = TalliedMethod.place(
-        sample, source, structure, Scale(), _by_name(baseline, structure.transitions)
+        sample,
+        source,
+        structure,
+        scale_of(type(structure)),
+        _by_name(baseline, structure.transitions),
     )
     method.note_roles(arguments)
     return method
@@ -65,6 +73,8 @@ def _by_name(baseline: Baselines, routes: Mapping[str, str]) -> Baselines:
 
 def _on_partitions(given: Partitioned, plan: Plan, baseline: Baselines) -> TalliedMethod:
     refuse_cox(baseline)
+    if re.match(r"\s*([\w.]+\.)?Panel\b", str(given.text)):
+        raise TypeError("Panel does not go with a Dask frame. Call its compute() first.")
     columns = {name: plan.rows[name] for name in ("id", "entered", "weights", "freq_weights")}
     source = Source(given, columns, plan.rows["id"])
     frames = source.frames()
@@ -95,19 +105,30 @@ def _labels(text: str, namespace: Saved, frame: pd.DataFrame) -> Labels:
 
 @blockwise()
 def _prepare_rows(
-    plan: Plan, whole: WholeGraph | None, endog: Spell | Formula, exog: Frame = None
+    plan: Plan, whole: WholeGraph | None, endog: Spell | Panel | Formula, exog: Frame = None
 ) -> Prepared:
     graphs: list[tuple[Spell, list[Hashable], list[Pair]]] = []
+    panels: list[tuple[VisitGraph, Ints]] = []
+    routes: dict[str, str] = {}
 
-    def names(response: Spell) -> list[str]:
+    def names(response: Spell | Panel) -> list[str]:
+        if isinstance(response, Panel):
+            panels.append(VisitGraph.read(response, plan.transitions, plan.exact, plan.censored))
+            routes.update(name_routes(panels[0][0].states, panels[0][0].pairs))
+            return list(routes)
+        if plan.exact is not None or isinstance(plan.censored, Mapping):
+            raise ValueError(
+                "exact=, and a dict in censored=, go with Panel(time, state). In a spell every "
+                "state and every time is known."
+            )
         graphs.append(
             whole.read(response) if whole else read_graph(response, plan.transitions, plan.censored)
         )
-        return list(name_routes(*graphs[0][1:]))
+        routes.update(name_routes(*graphs[0][1:]))
+        return list(routes)
 
-    _, covariates, table, _, source = read_inputs(endog, exog, (Spell, Surv), names, plan.engine)
-    spells, states, pairs = graphs[0]
-    response, routes = spells._relabelled(table.index), name_routes(states, pairs)
+    inputs = read_inputs(endog, exog, (Spell, Surv, Panel), names, plan.engine)
+    _, covariates, table, _, source = inputs
     several = len({side._right for side in covariates}) > 1
     if several and plan.transitions is None and not isinstance(exog, Mapping):
         raise ValueError(
@@ -117,6 +138,11 @@ def _prepare_rows(
     clocks = {name_of(key, routes): value for key, value in given.items()}
     for value in clocks.values():
         check_choice("clock", value, ["markov", "semi-markov"])
+    if panels:
+        both = prepare_panel(inputs, *panels[0], plan.frailty, plan.frailty_at, clocks, plan.rows)
+        return Prepared(*both, source, inputs.response._names)
+    spells, states, pairs = graphs[0]
+    response = spells._relabelled(table.index)
     resets, frail = [clocks.get(name) == "semi-markov" for name in routes], bool(plan.frailty)
     sample = prepare_spells(
         response, covariates, table, states, pairs, resets=resets, has_frailty=frail, **plan.rows

@@ -1,26 +1,36 @@
 """The results of a multi-state model."""
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import stats
 
-from semicompreg._types import Column, Frame, Times
+from semicompreg._exceptions import WarnOnce, check_alpha
+from semicompreg._machine import blockwise
+from semicompreg._replicates import check_nrep
+from semicompreg._types import Column, Draw, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._storage import saved_as
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
 from semicompreg.inference._refitting import check_likelihood
 from semicompreg.models.multistate._method import TalliedMethod
 from semicompreg.models.multistate._structure import TransitionKey, name_of
-from semicompreg.models.multistate._tables import contrast_table, intensity_table
+from semicompreg.models.multistate._tables import contrast_table, intensity_table, pair_table
 from semicompreg.models.multistate._wording import MultiStateWording
+from semicompreg.models.multistate.visits._prevalence import prevalence_table
+from semicompreg.models.multistate.visits._replica import Redrawing
+from semicompreg.models.multistate.visits._structure import VisitStructure
 from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
 from semicompreg.nonparametric._observed import By, certainly
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._request import Conditions, Moment
+from semicompreg.prediction._request import Conditions, Moment, read_grid
 from semicompreg.prediction.graph._question import Quantity
 from semicompreg.reporting._canvas import AxesLike, Figure
+from semicompreg.reporting._check_plots import plot_prevalence
 from semicompreg.reporting._diagram import plot_states
 from semicompreg.reporting._hazard_plots import HazardCurve, plot_intensities
 
@@ -66,7 +76,8 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         which : str
             "state_probabilities", "cumulative_incidence" (of having reached each state),
             "survival" (of being in a state that has an exit), "time_in_state", "life_expectancy"
-            (for which `times` is optional), "hazard" or "cumulative_hazard".
+            or "stay" (the time still to be spent in `state` before leaving it; for these two
+            `times` is optional), "hazard" or "cumulative_hazard".
         start : float or str
             The time at which the state is known. It may name a column of `exog`, as may `state`,
             `onset` and `entry`, so that each row has its own. A time before a row's own start
@@ -110,7 +121,8 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         without events has rate 0, with the exact Poisson upper limit if there are no other
         terms, sampling weights or clusters.
 
-        Sampling weights enter the rate, but not the counts of events and exposure.
+        Sampling weights enter the rate, but not the counts of events and exposure. Visits do not
+        show those counts, so with ``Panel`` the table has neither.
 
         Parameters
         ----------
@@ -145,7 +157,8 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             the same bands there is a row for each, and a row ``adjusted`` that averages both over
             one distribution of time, with Mantel and Haenszel's weights. A gap between
             ``overall`` and ``adjusted`` is Simpson's paradox. Where a crude rate is 0, the
-            tests and intervals are exact; any other rate of 0 has none.
+            tests and intervals are exact; any other rate of 0 has none. With ``Panel``, the
+            exposures that weight the bands put each change of state halfway between its visits.
         """
         names = [name_of(own, self._fit.setup.routes) for own in (first, second)]
         return contrast_table(self._method, self._fit, names, alpha)
@@ -202,6 +215,129 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             self.predict(exog, stop, start=start, state=s, average=True, **history) for s in states
         ]
         return pd.concat(rows).set_axis(pd.Index(states, name="from", tupleize_cols=False))
+
+    def mean_stays(
+        self,
+        exog: Frame = None,
+        *,
+        start: float = 0,
+        alpha: float = 0.05,
+        **history: Unpack[Conditions],
+    ) -> pd.DataFrame:
+        """The expected length of a stay that begins at ``start``, in each state with an exit.
+
+        It is the mean over the rows of ``exog``, and is ``predict``'s "stay" from each state.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by state, with ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``.
+        """
+        own, rows = self._method.structure, []
+        states = [state for j, state in enumerate(own.states) if own.graph.exits(j)]
+        with WarnOnce():
+            for state in states:
+                request = {"which": "stay", "start": start, "state": state, **history}
+                rows.append(self.get_prediction(exog, average=True, **request).summary_frame(alpha))
+        return pd.concat(rows).set_axis(pd.Index(states, name="state", tupleize_cols=False))
+
+    def observed_pairs(self) -> pd.DataFrame:
+        """How often each state (rows) is followed by each state (columns), in the rows of the fit.
+
+        With ``Panel`` these are pairs of visits. A spell that ends in no move is on the diagonal.
+        """
+        return pair_table(self._method)
+
+    def prevalence(
+        self, times: ArrayLike | None = None, *, alpha: float = 0.05, nrep: int = 50, rng: Seed = 0
+    ) -> pd.DataFrame:
+        """For ``Panel``: how many subjects are in each state over time, observed and expected.
+
+        A subject counts in the state of their latest visit, until their last. That lags behind
+        their true state, so the expected numbers are counted in the same way, in cohorts that
+        ``simulate`` draws. Sampling weights enter both.
+
+        Parameters
+        ----------
+        times : array_like, optional
+            By default 11, over the span of the data.
+        alpha : float
+            One minus the share of the drawn cohorts that the limits hold.
+        nrep, rng
+            The number of cohorts, and the seed.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (time, state). ``observed`` and ``expected`` are counts. ``observed_share``
+            is of those ``among``: the subjects still followed, or for a final state all who have
+            entered. ``expected_share``, ``lower`` and ``upper`` say where it should lie.
+        """
+        own, fit = self._method.structure, self._fit
+        if not isinstance(own, VisitStructure):
+            raise ValueError("prevalence() is for Panel. With exact times, use plot_fit().")
+        check_alpha(alpha)
+        check_nrep(nrep)
+        fit.setup.check_redraw()
+        first = min(t.window.first for t in fit.setup.transitions)
+        grid = np.linspace(first, own.last_time, 11) if times is None else read_grid(times, 0.0)
+        with blockwise():
+            hazards = self._method.subjects(self._estimate.params)
+            redrawing = Redrawing(fit.setup.rows, own.visit_graph, *hazards, own.from_origin)
+            draw = partial(redrawing.draw, visits=None, rng=np.random.default_rng(rng))
+            critical = float(stats.norm.isf(alpha / 2))
+            return prevalence_table(
+                fit.setup.rows, own.visit_graph, draw, np.unique(grid), nrep, critical
+            )
+
+    def plot_fit(
+        self,
+        times: ArrayLike | None = None,
+        *,
+        start: float | None = None,
+        state: Hashable = None,
+        alpha: float = 0.05,
+        ax: AxesLike = None,
+    ) -> Figure:
+        """The Aalen-Johansen estimate of each state's probability, and the model's version of it.
+
+        That version takes, at each time, the mean fitted hazard of those then at risk. ``ax`` is
+        one Axes for each state, or one for all. With ``Panel`` it draws ``prevalence``, which is
+        of all the subjects and so takes no ``state``.
+        """
+        if self._method.structure.has_paths:
+            return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax)
+        if state is not None:
+            raise ValueError("With Panel the plot is of all the subjects, so leave out state=.")
+        table = self.prevalence(self._default_times(times, start)[0], alpha=alpha)
+        final = [
+            s for j, s in enumerate(self.model.states) if not self._method.structure.graph.exits(j)
+        ]
+        return plot_prevalence(table, final, self._wording.captions, alpha, ax)
+
+    def simulate(self, rng: Seed = None, *, visits: Draw | None = None) -> pd.DataFrame:
+        """New outcomes for the fit's subjects, given their covariates and history at entry.
+
+        Those who were censored are censored at the same time again. For the others that time is
+        drawn from the Kaplan-Meier estimate of censoring. Frequency weights become repeated rows.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+        visits : float or function, optional
+            With ``Panel``, a schedule as in ``simulate_multistate``. By default subjects keep their
+            visits, and those who died get more, with gaps drawn from those in the data.
+
+        Returns
+        -------
+        DataFrame
+            The response, under the formula's names if it has plain ones; the formula's variables;
+            and any ``id``, ``entered`` and ``weights``.
+        """
+        if visits is None:
+            return self._simulate(rng)
+        self._method.check_parametric(visits=visits)
+        return self._simulate(rng, visits=visits)
 
     def aalen_johansen(
         self,

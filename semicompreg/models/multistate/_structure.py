@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import suggest
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Draw, Floats, Ints
 from semicompreg.base._structure import Level, Loglike, Structure
 from semicompreg.data.frames._text import Names, clean_label
 from semicompreg.data.responses._spell import SpellRows, state_label
@@ -225,6 +225,13 @@ class SpellStructure(Structure):
         response = spell_frame(labels[who], spells, self.states)
         frame = as_replica(drawn, setup.source.response, response, variables(drawn))[1]
         return drawn, frame.reset_index(drop=True)
+
+    def check_parametric(self, sample: Sample, visits: Draw | None = None) -> None:
+        if visits is not None:
+            raise ValueError(
+                "visits= needs a fit to Panel(time, state). To see spells at visits, give it to "
+                "simulate_multistate."
+            )
 
     def why_not_nested(self, restricted: Self, baselines: Sequence[Baseline]) -> str | None:
         if self.routes != restricted.routes:

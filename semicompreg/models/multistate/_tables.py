@@ -10,6 +10,7 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.models.multistate._cells import Cells
 from semicompreg.models.multistate._method import TalliedMethod
 from semicompreg.models.multistate._rates import Rates, contrast, errors, exact_contrast
+from semicompreg.models.multistate.visits._structure import VisitStructure
 
 
 def _has_poisson_counts(method: TalliedMethod, fit: Fit) -> bool:
@@ -49,7 +50,18 @@ def intensity_table(method: TalliedMethod, fit: Fit, alpha: float, per: float) -
             ci_lower=per * lower,
             ci_upper=per * upper,
         )
-    return pd.concat(frames, names=["transition", "band"])
+    table = pd.concat(frames, names=["transition", "band"])
+    return table if method.structure.has_paths else table.drop(columns=["events", "exposure"])
+
+
+def pair_table(method: TalliedMethod) -> pd.DataFrame:
+    own, sample = method.structure, method.setup.rows
+    labels = own.visit_graph.labels if isinstance(own, VisitStructure) else own.states
+    seen, counts = sample.histories, np.zeros((len(labels), len(labels)), dtype=int)
+    target = np.where(seen.target < 0, seen.source, seen.target)
+    np.add.at(counts, (seen.source, target), sample.counts.astype(int))
+    rows, columns = (pd.Index(labels, name=name, tupleize_cols=False) for name in ("from", "to"))
+    return pd.DataFrame(counts, rows, columns).loc[counts.any(axis=1)]
 
 
 def contrast_table(method: TalliedMethod, fit: Fit, names: list[str], alpha: float) -> pd.DataFrame:

@@ -4,6 +4,7 @@ from semicompreg.base._wording import HazardWording
 from semicompreg.data.frames._rows import band_labels, counted
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.multistate._method import TalliedMethod
+from semicompreg.models.multistate.visits._structure import VisitStructure
 from semicompreg.reporting._captions import Captions
 
 
@@ -17,19 +18,39 @@ class MultiStateWording(HazardWording):
     def facts(self) -> list[tuple[str, str]]:
         own, law, resets = self._method.structure, self.setup.law, self._resets
         size = "Events", f"{self.setup.nobs:,}"
-        if own.size:
+        if not own.has_paths:
+            size = "Subjects", f"{self.setup.nobs:,}, in {counted(own.size, 'pair')} of visits"
+        elif own.size:
             size = "Subjects", f"{self.setup.nobs:,}, in {counted(own.size, 'row')}"
         frailty = "none" if law is None else f"{law.title}, at {own.frailty_at}"
         clock = "in the state" if all(resets) else "mixed" if any(resets) else "since the origin"
         return [size, ("States", str(len(own.states))), ("Frailty", frailty), ("Time", clock)]
 
     def heading(self, transition: Transition) -> str:
+        if not self._method.structure.has_paths:
+            pairs = counted(transition.events, "pair")
+            return f"From {self.caption(transition)}: {pairs} of visits in these states"
         events = counted(transition.events, "event")
         time = " ".join(filter(None, [f"{transition.exposure:,.6g}", self.labels.unit]))
         return f"From {self.caption(transition)}: {events} in a time at risk of {time}"
 
     def bands(self, name: str) -> list[str] | None:
-        return band_labels(self._method.cells[name].edges) if self._method.is_closed_form else None
+        return band_labels(self._method.cells[name].edges) if self._method.has_only_rates else None
+
+    def legend(self, level: str, theta: float) -> list[str]:
+        notes, own = super().legend(level, theta), self._method.structure
+        if not isinstance(own, VisitStructure):
+            return notes
+        exact = ", ".join(self.labels.state(own.states[j]) for j in own.exact)
+        notes.append(
+            "States are seen at visits, and moves between them may go unseen."
+            + f" The time of entry is exact for: {exact}." * bool(exact)
+        )
+        return notes + [
+            f"{label!r} stands for one of: "
+            f"{', '.join(self.labels.state(own.states[j]) for j in among)}."
+            for label, among in own.sets
+        ]
 
     def other_clock(self, transition: int, resets: bool) -> str:
         name, other = self.setup.transitions[transition].name, "markov" if resets else "semi-markov"

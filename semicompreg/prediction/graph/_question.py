@@ -16,6 +16,7 @@ from semicompreg.prediction._lifetime import limit_of
 from semicompreg.prediction._predictor import Columns, stack
 from semicompreg.prediction._request import (
     DURATIONS,
+    LIFELONG,
     Answer,
     Question,
     Request,
@@ -39,6 +40,7 @@ Quantity = Literal[
     "survival",
     "time_in_state",
     "life_expectancy",
+    "stay",
     "hazard",
     "cumulative_hazard",
 ]
@@ -76,6 +78,8 @@ def _sums(
         others = [(j, label) for j, label in enumerate(states) if j != history[0]]
         return {label: (Course.of(graph, *history, j), [j]) for j, label in others}
     course, living = Course.of(graph, *history), [j for j in range(graph.size) if graph.exits(j)]
+    if which == "stay":
+        return {"stay": (course._replace(moves=tuple(course.exits(history[0]))), [history[0]])}
     if which == "survival":
         return {"alive": (course, living)}
     if which == "life_expectancy":
@@ -172,7 +176,7 @@ def multistate_question(
     transitions, law, (times, which, _, state) = setup.transitions, setup.law, request[:4]
     check_choice("which", which, get_args(Quantity))
     start, frailty = read_time(request.start, "start"), read_frailty(request.frailty)
-    times = np.inf if times is None and which == "life_expectancy" else times
+    times = np.inf if times is None and which in LIFELONG else times
     rates, periods = "hazard" in which, len(request.changes) + 1
     grid = read_grid(times, start, unlimited=not rates)
     onsets = [k for k, transition in enumerate(transitions) if transition.design.onsets]

@@ -198,7 +198,7 @@ def test_coarse_quadrature_is_refined_or_reported(monkeypatch):
     monkeypatch.setattr(_onsets, "ORDER", 1)
     assert_same_fit(build(clock="markov").fit(), expected, 1e-4)
     monkeypatch.setattr(_hazard_method, "MAX_LEVEL", 0)
-    with pytest.warns(ConvergenceWarning, match="integrals over onset"):
+    with pytest.warns(ConvergenceWarning, match="integrals over unseen times"):
         build(clock="markov").fit()
 
 

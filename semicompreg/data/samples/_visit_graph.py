@@ -1,0 +1,140 @@
+"""The states of a model of visits, what each row may say of them, and how they can be reached."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError, DataWarning, warn
+from semicompreg._types import Ints, Mask
+from semicompreg.data.frames._rows import first_few
+from semicompreg.data.frames._text import Names, clean_label
+from semicompreg.data.responses._panel import Panel
+from semicompreg.data.responses._spell import state_label
+from semicompreg.data.samples._sequence import Pair, Transitions, read_transitions
+
+
+@dataclass(frozen=True)
+class VisitGraph:
+    """A *code* is what a row says: the number of a state or, beyond those, of a set of states."""
+
+    states: list[Hashable]
+    pairs: list[Pair]
+    #: The states whose times of entry are known.
+    exact: list[int]
+    #: Each set's label, and its states.
+    sets: list[tuple[Hashable, list[int]]]
+
+    @classmethod
+    def read(
+        cls, response: Panel, transitions: Transitions | None, exact: object, censored: object
+    ) -> tuple[Self, Ints]:
+        """With each row's code, or -1."""
+        if transitions is None:
+            raise ValueError(
+                "Panel needs transitions=, the moves that can happen in an instant. Two visits do "
+                "not show the way from one state to the other."
+            )
+        vague = censored if isinstance(censored, Mapping) else dict.fromkeys(_listed(censored))
+        texts = {_text(label): label for label in vague}
+        found = [label for label in response._labels if _text(label) not in texts]
+        ends = [(found[a], found[b]) for a, b in read_transitions(transitions, found)]
+        states = list(dict.fromkeys([*(a for a, _ in ends), *(b for _, b in ends)]))
+        if all(isinstance(state, int) for state in states):
+            states.sort(key=lambda state: int(str(state)))
+        for state in (state for state in states if _text(state) in texts):
+            raise ValueError(f"{state!r} is in censored=, and also a state in transitions=.")
+        if unknown := [label for label in found if label not in states]:
+            raise DataError(
+                f"{response._names[1]} has {first_few(unknown)}, which transitions= does not name. "
+                f"If it stands for one of several states, give censored={{{unknown[0]!r}: [...]}}."
+            )
+        pairs = read_transitions(ends, states)
+        living = sorted({source for source, _ in pairs})
+        sets = [
+            (state_label(label), living if own is None else numbers_of(own, states, "censored"))
+            for label, own in vague.items()
+        ]
+        known = {_text(label): j for j, label in enumerate([*states, *vague])}
+        if absent := texts.keys() - set(map(_text, response._labels)):
+            warn(
+                f"No {response._names[1]} is {', '.join(sorted(absent))}, so that part of "
+                f"censored= has no effect. Its values are {first_few(response._labels, 10)}.",
+                DataWarning,
+            )
+        if not all(own for _, own in sets):
+            raise ValueError("Each code in censored= must stand for at least one state.")
+        codes = np.array([*(known[_text(label)] for label in response._labels), -1])
+        return cls(states, pairs, read_exact(exact, states, pairs), sets), codes[response._codes]
+
+    @property
+    def labels(self) -> list[Hashable]:
+        """Of each code."""
+        return [*self.states, *(label for label, _ in self.sets)]
+
+    @cached_property
+    def members(self) -> Mask:
+        """Codes x states."""
+        every = np.arange(len(self.states))
+        return np.vstack([every[:, None] == every, *(np.isin(every, own) for _, own in self.sets)])
+
+    @cached_property
+    def moves(self) -> Mask:
+        """States x states: the transitions."""
+        found = np.zeros((len(self.states),) * 2, dtype=bool)
+        found[tuple(zip(*self.pairs, strict=True))] = True
+        return found
+
+    @property
+    def final(self) -> Mask:
+        return ~self.moves.any(axis=1)
+
+    @property
+    def is_exact(self) -> Mask:
+        return np.isin(range(len(self.states)), self.exact)
+
+    @cached_property
+    def unseen_reach(self) -> Mask:
+        """States x states: where one can be later, with no exact entry on the way."""
+        return _closure(self.moves & ~self.is_exact)
+
+    def last_states(self, target: Ints, enters: Mask) -> Mask:
+        """Pairs of visits x states: where each can be just before its end."""
+        before = self.members @ self.moves.T
+        return np.where(enters[:, None], before[target], self.members[target])
+
+
+def _closure(moves: Mask) -> Mask:
+    return np.linalg.matrix_power(moves | np.eye(len(moves), dtype=bool), len(moves))
+
+
+def _text(label: object) -> str:
+    return str(clean_label(state_label(label)))
+
+
+def _listed(given: Any) -> Iterable[Any]:
+    return given if pd.api.types.is_list_like(given) else [given] * (given is not None)
+
+
+def numbers_of(given: object, states: list[Hashable], option: str) -> list[int]:
+    texts, found = list(map(_text, states)), set()
+    for state in _listed(given):
+        text = _text(Names(states).as_given(state_label(state)))
+        if text not in texts:
+            raise ValueError(f"{option}= has {state!r}, which is none of the states {states}.")
+        found.add(texts.index(text))
+    return sorted(found)
+
+
+def read_exact(exact: object, states: list[Hashable], pairs: list[Pair]) -> list[int]:
+    final = [state for j, state in enumerate(states) if all(source != j for source, _ in pairs)]
+    if exact is None and final:
+        raise ValueError(
+            f"Say whether the time of entering {first_few(final)} is known, since the answer "
+            f"depends on it. Give exact={final} if it is, as for a date of death, or exact=[] if "
+            "it is only found at a visit."
+        )
+    return numbers_of(exact, states, "exact")

@@ -1,0 +1,217 @@
+"""The sample of a model of visits. A row is a pair of visits, with the first one's covariates."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError, NoRowsError
+from semicompreg._machine import blockwise
+from semicompreg._types import Column, Floats, Ints, Mask
+from semicompreg.data.formula._covariates import Covariates
+from semicompreg.data.frames._columns import tidy
+from semicompreg.data.frames._rows import counted, first_few
+from semicompreg.data.frames._table import Table
+from semicompreg.data.responses._panel import Panel, VisitRows
+from semicompreg.data.samples._gaps import Cost
+from semicompreg.data.samples._groups import Groups
+from semicompreg.data.samples._selection import ENDS_AT_GAP, select_rows
+from semicompreg.data.samples._sequence import subjects_of
+from semicompreg.data.samples._spell_sample import SpellSample
+from semicompreg.data.samples._visit_graph import VisitGraph
+
+
+@dataclass(frozen=True)
+class VisitSample(SpellSample):
+    rows_type: ClassVar[type] = VisitRows
+
+    @property
+    def members(self) -> tuple[Ints, None]:
+        """Each subject's pairs in order of time."""
+        return np.lexsort((self.histories.exit, self.histories.entry, self.unit_of_row)), None
+
+
+def last_known(code: Ints, states: int) -> Ints:
+    """For rows in order, of which each subject's first names a state: the latest row that does."""
+    return np.maximum.accumulate(np.where(code < states, np.arange(len(code)), 0))
+
+
+class _Visits:
+    """The rows that have a subject, a time and a code, by subject and time."""
+
+    def __init__(
+        self, time: Floats, code: Ints, subjects: Groups, graph: VisitGraph, noise: float
+    ) -> None:
+        self._graph, self._labels, self._noise = graph, subjects.labels, noise
+        self._size, rows = len(code), np.flatnonzero(~np.isnan(time) & (code >= 0))
+        rows = rows[subjects.codes[rows] >= 0]
+        rows = rows[np.lexsort((time[rows], subjects.codes[rows]))]
+        # An exact entry on the day of a visit comes after it.
+        apart = np.diff(time[rows], prepend=-1.0) > noise * time[rows]
+        moment = np.cumsum(apart | (np.diff(subjects.codes[rows], prepend=-1) != 0))
+        at = time[rows][np.searchsorted(moment, moment)]
+        exact = np.append(graph.is_exact * (1 + graph.final), np.zeros(len(graph.sets), dtype=int))
+        self.rows = rows = rows[np.lexsort((exact[code[rows]], moment))]
+        self.time, self.code, self.subject = at, code[rows], subjects.codes[rows]
+
+    @property
+    def follows(self) -> Mask:
+        return np.diff(self.subject, prepend=-1) == 0
+
+    def keep(self, mask: Mask) -> None:
+        for name in ("rows", "time", "code", "subject"):
+            setattr(self, name, getattr(self, name)[mask])
+
+    def among_all(self, mask: Mask) -> Mask:
+        return np.bincount(self.rows[mask], minlength=self._size) > 0
+
+    def since(self, marked: Mask) -> Mask:
+        """The marked rows, and their subjects' later ones."""
+        latest = np.maximum.accumulate(np.where(marked, self.subject, -1))
+        return latest == self.subject
+
+    def describe(self, mask: Mask) -> str:
+        who = np.unique(self.subject[mask])
+        return f"{counted(len(who), 'subject')} ({first_few(self._labels[who])})"
+
+    def _refuse(self, mask: Mask, problem: str, cure: str) -> None:
+        if mask.any():
+            raise DataError(f"{problem} for {self.describe(mask)}. {cure}")
+
+    @property
+    def enters(self) -> Mask:
+        """The rows that are exact entries. Another row in the same state is a visit."""
+        graph = self._graph
+        before = np.roll(self.code[last_known(self.code, len(graph.states))], 1)
+        return self.follows & np.isin(self.code, graph.exact) & (self.code != before)
+
+    def settle(self) -> list[str]:
+        """Leave out the rows that can tell nothing, and refuse those that cannot be."""
+        graph, notes = self._graph, []
+        early = ~self.since(self.code < len(graph.states))
+        if early.any():
+            notes.append(
+                f"Left out {counted(early.sum(), 'visit')} of {self.describe(early)} before the "
+                "first at which their state is known."
+            )
+        self.keep(~early)
+        final = np.isin(self.code, np.flatnonzero(graph.final))
+        after = self.follows & np.roll(self.since(final), 1)
+        again = after & (self.code == np.roll(self.code, 1)) & ~np.isin(self.code, graph.exact)
+        if (wrong := after & ~again).any():
+            state = graph.labels[self.code[wrong.argmax() - 1]]
+            self._refuse(
+                wrong,
+                f"There is a visit after {state!r}, a state that no one leaves,",
+                "Correct the times, or list a transition out of it in transitions=.",
+            )
+        self.keep(~again)
+        self._refuse(
+            self.follows & (self.time == np.roll(self.time, 1)) & ~self.enters,
+            "Two visits are at the same time",
+            "Check for repeated rows.",
+        )
+        cure = "Correct the time, or use an earlier origin."
+        self._refuse(self.enters & (self.time == 0), "A state is entered at time 0", cure)
+        self._check_ways()
+        alone = ~self.follows & ~np.append(self.follows[1:], False)
+        if alone.any():
+            notes.append(f"Left out {self.describe(alone)} with only one visit.")
+        return notes
+
+    def _check_ways(self) -> None:
+        graph, follows, enters = self._graph, self.follows, self.enters
+        possible = graph.members[self.code]
+        place = np.arange(len(follows)) - np.roll(last_known(self.code, len(graph.states)), 1)
+        for step in range(1, int(place[follows].max(initial=0)) + 1):
+            rows = np.flatnonzero(follows & (place == step))
+            passes = (self.time[rows] > self.time[rows - 1])[:, None]
+            ahead = np.where(passes, possible[rows - 1] @ graph.unseen_reach, possible[rows - 1])
+            ahead = np.where(enters[rows, None], ahead @ graph.moves, ahead) & possible[rows]
+            if (stuck := rows[~ahead.any(axis=1)]).size:
+                first, second = (graph.labels[self.code[stuck[0] - j]] for j in (1, 0))
+                self._refuse(
+                    np.isin(range(len(follows)), stuck),
+                    f"Two visits have states that the model cannot join, such as {first!r} at "
+                    f"{self.time[stuck[0] - 1]:g} and {second!r} at {self.time[stuck[0]]:g},",
+                    "Add the way between them to transitions=, or correct these rows."
+                    + " A state in exact= needs a row for each entry into it."
+                    * bool((graph.is_exact & ~graph.final).any()),
+                )
+            vague = self.code[rows] >= len(graph.states)
+            possible[rows[vague]] = ahead[vague]
+
+    def pairs(self) -> tuple[VisitRows, Mask]:
+        """For each row of the table the pair that it begins, and whether there is one."""
+        begins = np.roll(self.follows, -1)
+        later = [np.roll(own, -1) for own in (self.time, self.code, self.enters)]
+        columns = []
+        for own in (self.time, later[0], self.code, *later[1:]):
+            columns.append(np.zeros(self._size, dtype=own.dtype))
+            columns[-1][self.rows[begins]] = own[begins]
+        return VisitRows(*columns), self.among_all(begins)
+
+    def after_gap(self, gaps: Mask, has_frailty: bool) -> Mask:
+        """A pair that begins in a set of states needs the pairs back to the last known one."""
+        own = gaps[self.rows]
+        if has_frailty:
+            return self.among_all(self.since(own))
+        latest = np.maximum.accumulate(np.where(own, np.arange(len(own)), -1))
+        return self.among_all(latest >= last_known(self.code, len(self._graph.states)))
+
+
+@blockwise()
+def prepare_visits(
+    response: Panel,
+    codes: Ints,
+    covariates: list[Covariates],
+    table: Table,
+    graph: VisitGraph,
+    *,
+    id: Column,
+    has_frailty: bool,
+    **options: Any,
+) -> VisitSample:
+    """A visit without its time or state is passed over. A gap in a covariate costs its pair.
+
+    That pair is lost whatever its second visit shows, so that the loss does not bias the rest.
+    """
+    ids: pd.Series = tidy(table.option(id, "id"), "id", "text", [])
+    everyone = subjects_of(ids, table.index)
+    visits = _Visits(response._times, codes, everyone, graph, response._noise)
+    placed = visits.among_all(np.ones(len(visits.rows), dtype=bool))
+    notes = visits.settle()
+    pairs, begins = visits.pairs()
+    if not begins.any():
+        raise NoRowsError("No subject has two visits. Check id=.", notes)
+    paired = copy.copy(response)
+    paired._histories = pairs
+    ahead = graph.members @ graph.unseen_reach
+    chosen = select_rows(
+        paired,
+        covariates,
+        table,
+        (),
+        labels=("id", ids),
+        costs=[Cost.ROW * (begins & ahead[pairs.source, source]) for source, _ in graph.pairs],
+        after_gap=lambda gaps: visits.after_gap(gaps, has_frailty),
+        gap_reason=ENDS_AT_GAP if has_frailty else "a gap since the last known state",
+        subjects=everyone.codes,
+        idle=placed & ~begins,
+        **options,
+    )
+    keep = chosen.keep
+    sample = VisitSample(
+        pairs.take(keep),
+        chosen.parts,
+        chosen.weights,
+        chosen.freq_weights,
+        table,
+        np.flatnonzero(keep),
+        subjects_of(ids[keep], table.index[keep]),
+        notes + chosen.notes,
+    )
+    sample.unit_weights  # noqa: B018 (checks that they are constant within each subject)
+    return sample

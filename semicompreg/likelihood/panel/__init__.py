@@ -1,0 +1,1 @@
+"""The likelihood of states that are seen only at visits. Private."""

@@ -1,0 +1,96 @@
+"""The likelihood of some subjects' chains, with a frailty for each subject or with none."""
+
+from functools import reduce
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints, Quadratic
+from semicompreg.frailties._base import Frailty
+from semicompreg.likelihood._engine import Block
+from semicompreg.likelihood._paths import Link
+from semicompreg.likelihood._shared import IntegratedBlock
+from semicompreg.likelihood.panel._chains import Chains, Curvature, Products
+
+#: A value of the frailty with less than this share of a subject's posterior has no derivatives.
+_NEGLIGIBLE = 1e-12
+#: The step in log u from which the centre and the width of the rule are found.
+_STEP = 0.02
+
+
+def block_of(chains: Chains, subject: Ints, frailty: Frailty | None) -> Block:
+    """``subject`` has each chain's, in order."""
+    subjects = _Subjects(chains, subject)
+    if frailty is None:
+        return subjects
+    return IntegratedBlock(subjects.present, frailty, lambda params: [_Given(subjects, params)])
+
+
+class _Subjects:
+    def __init__(self, chains: Chains, subject: Ints) -> None:
+        self.chains = chains
+        self.present, local = np.unique(subject, return_inverse=True)
+        self.units, self._link = Link(self.present), Link(local)
+        self.of_chain, self._back = local[chains.order], np.argsort(chains.order)
+
+    def summed(self, values: Floats) -> Floats:
+        """From chains to subjects."""
+        return self._link.totals(values.take(self._back, axis=-1), len(self.present))
+
+    def placing(self, size: int) -> Floats:
+        """From the intensities' parameters to the model's, of which they may share some."""
+        return np.eye(size)[:, self.chains.where]
+
+    def values(self, params: Floats) -> Floats:
+        return self.summed(Products(self.chains, self.chains.doses(params)).values)
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        products = Products(self.chains, self.chains.doses(params))
+        scores = products.derivatives(np.zeros(len(self.of_chain)))[0]
+        return self.summed(products.values), self.placing(len(params)) @ self.summed(scores)
+
+    def total(self, params: Floats, weights: Floats) -> Quadratic:
+        doses, weights = self.chains.doses(params), weights[self.of_chain]
+        products, placing = Products(self.chains, doses), self.placing(len(params))
+        scores, curvature = products.derivatives(weights)
+        hessian = placing @ curvature.hessian(self.chains, doses) @ placing.T
+        return Quadratic(float(products.values @ weights), placing @ (scores @ weights), hessian)
+
+
+class _Given:
+    """The subjects' likelihoods as functions of z = log u, at one value of the parameters."""
+
+    def __init__(self, subjects: _Subjects, params: Floats) -> None:
+        self._subjects, self._doses = subjects, subjects.chains.doses(params)
+        self._placing = subjects.placing(len(params))
+
+    def _at(self, z: Floats) -> Products:
+        return Products(self._subjects.chains, self._doses, np.exp(z)[self._subjects.of_chain])
+
+    def log_value(self, z: Floats) -> Floats:
+        """Far in the tails a probability may underflow, or the doses be too large to have one."""
+        values = np.array([self._subjects.summed(self._at(own).values) for own in np.atleast_2d(z)])
+        return np.where(np.isnan(values), -np.inf, values).reshape(z.shape)
+
+    def expected(self, z: Floats) -> Floats:
+        """The m and the A of the u^m exp(-u A) that has the same slope and bend here."""
+        below, here, above = self.log_value(z + _STEP * np.arange(-1.0, 2.0)[:, None])
+        load = np.maximum(2 * here - below - above, 0.0) / _STEP**2
+        count = (above - below) / (2 * _STEP) + load
+        lost = ~np.isfinite(count)  # as if under a large hazard, which sends the search down
+        return np.array([np.where(lost, 0.0, count), np.where(lost, 700.0, load) * np.exp(-z)])
+
+    def derivatives(self, z: Floats, mass: Floats) -> tuple[Floats, Floats]:
+        subjects, counts = self._subjects, mass > _NEGLIGIBLE * mass.sum(axis=0)
+        counts[mass.argmax(axis=0), np.arange(z.shape[1])] = True
+        safe = np.take_along_axis(z, mass.argmax(axis=0)[None], axis=0)[0]
+        scores = np.zeros((len(z), len(self._placing), z.shape[1]))
+
+        def at(node: int) -> Curvature:
+            products = self._at(np.where(counts[node], z[node], safe))
+            own, curvature = products.derivatives((mass[node] * counts[node])[subjects.of_chain])
+            scores[node] = self._placing @ subjects.summed(own)
+            return curvature
+
+        curvature = reduce(Curvature.plus, map(at, np.flatnonzero(counts.any(axis=1))))
+        hessian = curvature.hessian(subjects.chains, self._doses)
+        return scores, self._placing @ hessian @ self._placing.T

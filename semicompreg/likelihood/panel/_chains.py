@@ -1,0 +1,197 @@
+"""Products of transition matrices from one known state to the next, with their derivatives.
+
+A *chain* begins at a visit whose state is known, and ends at the next such visit or at the
+subject's last. Each of its steps is a matrix exponential over some time, or else an exact entry
+into a state, whose matrix holds the intensities into it. A visit on the way, or at the end, keeps
+only the states that fit what was seen.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Derivatives, Evaluator, Floats, Ints, Mask
+from semicompreg.likelihood._intensity import Intensity
+from semicompreg.likelihood.panel._exponential import Exponentials, Moves, Slopes
+
+#: Two exponentials, of 7/6 of one half's doses less 1/6 of the other's, have an error of order 4.
+_BLEND = 1 / 6
+
+
+class Steps(NamedTuple):
+    """In the order of their chains, and of time."""
+
+    chain: Ints
+    #: The row of the designs.
+    row: Ints
+    start: Floats
+    stop: Floats
+    #: Whether it is an exact entry, at ``stop``.
+    enters: Mask
+    #: For each half of a stretch in which the intensities change, the other half. Else itself.
+    partner: Ints
+    #: Transitions x steps: those that bear on its chain.
+    used: Mask
+    #: States x steps: those that fit what was seen at its end.
+    fits: Mask
+
+
+class Chains:
+    """The steps are kept by their place in a chain, with the longest chains first."""
+
+    def __init__(
+        self,
+        steps: Steps,
+        first: Ints,
+        moves: Moves,
+        targets: Ints,
+        intensities: Sequence[Intensity],
+    ) -> None:
+        """``first`` has each chain's first state, and ``targets`` where an exact entry leads."""
+        self.moves, self.targets, length = moves, targets, np.bincount(steps.chain)
+        #: The chains as they were numbered, in the order in which they are kept.
+        self.order = np.argsort(-length, kind="stable")
+        place = np.arange(len(steps.chain)) - (np.cumsum(length) - length)[steps.chain]
+        rank = np.argsort(self.order)[steps.chain]
+        order = np.lexsort((rank, place))
+        own = Steps(*(column[..., order] for column in steps))
+        self.places = [slice(*ends) for ends in pairwise([0, *np.cumsum(np.bincount(place))])]
+        self.chain, self.fits = rank[order], own.fits.astype(float)
+        self.first = np.eye(moves.size)[first[self.order]].T
+        self.flows, self.entries = np.flatnonzero(~own.enters), np.flatnonzero(own.enters)
+        self.later_flows = bool((place[order][self.flows] > 0).any())
+        partner = np.argsort(order)[own.partner]
+        self._partner = None if (partner == np.arange(len(order))).all() else partner
+
+        self._terms: list[tuple[slice, Ints, bool, Evaluator]] = []
+        ends = np.cumsum([0, *(intensity.size for intensity in intensities)])
+        self.blocks = [slice(*pair) for pair in pairwise(ends)]
+        #: The intensities' parameters side by side: whose each is, and its place among them all.
+        self.owner = np.repeat(np.arange(len(intensities)), np.diff(ends))
+        self.where = np.concatenate([np.r_[intensity.places] for intensity in intensities])
+        for intensity, block, used in zip(intensities, self.blocks, own.used, strict=True):
+            if len(at := np.flatnonzero(used & ~own.enters)):
+                over = intensity.over(own.row[at], own.start[at], own.stop[at])
+                self._terms.append((block, at, False, over))
+            if len(at := np.flatnonzero(used & own.enters)):
+                self._terms.append((block, at, True, intensity.at(own.row[at], own.stop[at])))
+
+    def blended(self, values: Floats) -> Floats:
+        if self._partner is None:
+            return values
+        return values + _BLEND * (values - values.take(self._partner, axis=-1))
+
+    def doses(self, params: Floats) -> Derivatives:
+        """The values are transitions x steps, and so are the weights of the curvature."""
+        value = np.zeros((len(self.blocks), len(self.chain)))
+        jacobian, parts = np.zeros((len(self.owner), len(self.chain))), []
+        for block, at, is_log, evaluate in self._terms:
+            parts.append(part := evaluate(params[self.where[block]]))
+            dose = np.exp(part.value) if is_log else part.value
+            value[self.owner[block.start], at] = dose
+            jacobian[block, at] = part.jacobian * dose if is_log else part.jacobian
+
+        def curvature(weights: Floats) -> Floats:
+            weights, total = self.blended(weights), np.zeros((len(self.owner), len(self.owner)))
+            for (block, at, is_log, _), part in zip(self._terms, parts, strict=True):
+                own = weights[self.owner[block.start], at]
+                if is_log:
+                    own = own * np.exp(part.value)
+                    total[block, block] += (part.jacobian * own) @ part.jacobian.T
+                total[block, block] += part.curvature(own)
+            return total
+
+        return Derivatives(self.blended(value), self.blended(jacobian), curvature)
+
+
+class Curvature(NamedTuple):
+    """A weighted sum of the chains' Hessians, in pieces that add up over values of a frailty."""
+
+    #: In the doses: transitions x steps, and transitions x transitions x steps.
+    first: Floats
+    second: Floats
+    #: In the parameters, what joins two steps.
+    across: Floats
+
+    def plus(self, other: "Curvature") -> "Curvature":
+        return Curvature(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+    def hessian(self, chains: Chains, doses: Derivatives) -> Floats:
+        total, slopes = self.across + doses.curvature(self.first), doses.jacobian
+        for k, block in enumerate(chains.blocks):
+            total[block] += slopes[block] @ (slopes * self.second[k].take(chains.owner, axis=0)).T
+        return total
+
+
+class Products:
+    """The chains at one value of the parameters, and of each one's frailty."""
+
+    def __init__(self, chains: Chains, doses: Derivatives, frailty: Floats | None = None) -> None:
+        self._chains, self._jacobian, moves = chains, doses.jacobian, chains.moves
+        self._u = np.ones(len(chains.chain)) if frailty is None else frailty[chains.chain]
+        amounts = doses.value * self._u
+        self._exponentials = Exponentials(moves, amounts.take(chains.flows, axis=1))
+        self._matrices = np.zeros((moves.size, moves.size, len(chains.chain)))
+        self._matrices[..., chains.flows] = self._exponentials.matrices
+        for amount, source, target in zip(amounts, moves.source, chains.targets, strict=True):
+            self._matrices[source, target, chains.entries] += amount[chains.entries]
+
+        #: The states' probabilities before each step, given the chain so far.
+        self._before, self._scaled = np.empty_like(chains.fits), np.empty_like(chains.fits)
+        #: Each chain's log-likelihood.
+        self.values, now = np.zeros(len(chains.order)), chains.first
+        for place in chains.places:
+            self._before[:, place] = now = now[:, : place.stop - place.start]
+            now = np.einsum("sn,stn->tn", now, self._matrices[..., place]) * chains.fits[:, place]
+            mass = now.sum(axis=0)
+            self._scaled[:, place], now = chains.fits[:, place] / mass, now / mass
+            self.values[: len(mass)] += np.log(mass)
+
+    def _after(self) -> Floats:
+        """The likelihood of the rest of the chain from each state, over that of the chain."""
+        after, ahead = self._scaled.copy(), np.empty((self._chains.moves.size, 0))
+        for place in reversed(self._chains.places):
+            after[:, place][:, : ahead.shape[1]] *= ahead
+            ahead = np.einsum("stn,tn->sn", self._matrices[..., place], after[:, place])
+        return after
+
+    def _slopes(self, after: Floats) -> tuple[Floats, Floats, Floats]:
+        """As ``Slopes``, for every step and in the doses at a frailty of 1."""
+        chains, moves = self._chains, self._chains.moves
+        count, flows, entries = len(moves.source), chains.flows, chains.entries
+        ends = self._before.take(flows, axis=1), after.take(flows, axis=1)
+        own: Slopes = self._exponentials.slopes(*ends, chains.later_flows)
+        forward, backward = np.zeros((2, count, *after.shape))
+        second = np.zeros((count, count, after.shape[1]))
+        forward[..., flows], second[..., flows] = own.forward, own.second
+        if own.backward is not None:
+            backward[..., flows] = own.backward
+        for k, (source, target) in enumerate(zip(moves.source, chains.targets, strict=True)):
+            forward[k, target, entries] = self._before[source, entries]
+            backward[k, source, entries] = after[target, entries]
+        return forward * self._u, backward * self._u, second * self._u**2
+
+    def derivatives(self, weights: Floats) -> tuple[Floats, Curvature]:
+        """The scores as parameters x chains, and the chains' Hessians under these weights."""
+        chains, after = self._chains, self._after()
+        forward, backward, second = self._slopes(after)
+        first, owner = np.einsum("ksn,sn->kn", forward, after), chains.owner
+        by_step = self._jacobian * first.take(owner, axis=0)
+        scores, across = np.zeros((len(owner), len(weights))), np.zeros((len(owner), len(owner)))
+        # The derivatives of ``_before`` in the parameters, for the chains that go on.
+        tangent, counts = None, [place.stop - place.start for place in chains.places]
+        for place, count, more in zip(chains.places, counts, [*counts[1:], 0], strict=True):
+            scores[:, :count] += by_step[:, place]
+            on = slice(place.start, place.start + more)
+            moved = self._jacobian[:, None, on] * forward[..., on].take(owner, axis=0)
+            if tangent is not None:
+                slopes = (self._jacobian[:, place] * weights[:count])[:, None]
+                slopes = slopes * backward[..., place].take(owner, axis=0)
+                across += tangent.reshape(len(owner), -1) @ slopes.reshape(len(owner), -1).T
+                moved += np.einsum("psn,stn->ptn", tangent[..., :more], self._matrices[..., on])
+            tangent = moved * self._scaled[:, on]
+        across = across + across.T - (scores * weights) @ scores.T
+        weights = weights[chains.chain]
+        return scores, Curvature(first * weights, second * weights, across)

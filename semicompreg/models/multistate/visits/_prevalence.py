@@ -1,0 +1,75 @@
+"""The states that visits show over time, in the data and in cohorts drawn from the fit."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._types import Floats, Ints
+from semicompreg.data.samples._sample import Sample
+from semicompreg.data.samples._visit_graph import VisitGraph
+from semicompreg.data.samples._visit_sample import last_known
+from semicompreg.models.multistate.visits._replica import Record, record_of
+from semicompreg.simulation._replicas import repeated
+
+#: The most subjects that are drawn at once.
+_BATCH = 50_000
+
+
+def _counts(
+    record: Record, graph: VisitGraph, times: Floats, weights: Floats, cohort: Ints
+) -> Floats:
+    """Cohorts x times x states. A state holds from its visit to the next, or if final for ever."""
+    size, state = len(graph.states), record.code[last_known(record.code, len(graph.states))]
+    begins = np.searchsorted(times, record.time * (1 - 1e-12))
+    ends, last = np.roll(begins, -1), record.closes
+    followed = np.searchsorted(times, record.time[last] * (1 + 1e-12), side="right")
+    ends[last] = np.where(graph.final[state[last]], len(times), followed)
+    change = np.zeros((cohort.max() + 1, len(times) + 1, size))
+    for sign, place in ((1, begins), (-1, ends)):
+        np.add.at(change, (cohort[record.who], place, state), sign * weights[record.who])
+    return np.cumsum(change, axis=1)[:, :-1].round(9)
+
+
+def prevalence_table(
+    sample: Sample,
+    graph: VisitGraph,
+    draw: Callable[[Ints], Record],
+    times: Floats,
+    nrep: int,
+    critical: float,
+) -> pd.DataFrame:
+    subjects, record = repeated(sample.unit_counts), record_of(sample)
+    weights = sample.unit_weights
+    observed = _counts(record, graph, times, weights, np.zeros(len(weights), dtype=int))[0]
+    entered = weights @ (record.time[record.opens, None] <= times * (1 + 1e-12))
+    each, drawn = (weights / sample.unit_counts)[subjects], []
+    batch = max(_BATCH // len(subjects), 1)
+    for count in np.diff([*range(0, nrep, batch), nrep]):
+        cohort = np.repeat(np.arange(count), len(subjects))
+        new = draw(np.tile(subjects, count))
+        drawn.append(_counts(new, graph, times, np.tile(each, count), cohort))
+    expected = np.concatenate(drawn)
+
+    def among(counts: Floats) -> Floats:
+        living = counts[..., ~graph.final].sum(axis=-1, keepdims=True)
+        return np.where(graph.final, entered[:, None], living)
+
+    with np.errstate(invalid="ignore", divide="ignore"):
+        seen, shares = observed / among(observed), expected / among(expected)
+    table = pd.DataFrame(shares.reshape(nrep, -1))
+    mean, margin = (
+        table.mean().to_numpy(),
+        critical * table.std().to_numpy() * np.sqrt(1 + 1 / nrep),
+    )
+    columns = {
+        "observed": observed.ravel(),
+        "expected": expected.mean(axis=0).ravel(),
+        "among": among(observed).ravel(),
+        "observed_share": seen.ravel(),
+        "expected_share": mean,
+        "lower": np.maximum(mean - margin, 0.0),
+        "upper": np.minimum(mean + margin, 1.0),
+    }
+    index = pd.MultiIndex.from_product([times, graph.states], names=["time", "state"])
+    return pd.DataFrame(columns, index)

@@ -1,0 +1,159 @@
+"""New states for a fit's own subjects, at the visits that they had or would have had."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._types import Draw, Floats, Ints
+from semicompreg.data.responses._panel import VisitRows
+from semicompreg.data.samples._groups import Groups
+from semicompreg.data.samples._sample import Sample
+from semicompreg.data.samples._visit_graph import VisitGraph
+from semicompreg.inference._lives import Arrow, FrailtyGiven
+from semicompreg.prediction._predictor import Predictor
+from semicompreg.simulation._moves import Moves
+from semicompreg.simulation._observation import potential_ends
+from semicompreg.simulation._replicas import Entrants, Replica, as_replica, repeated, variables
+from semicompreg.simulation._visits import at_visits, schedule, visit_frame
+
+
+class Record(NamedTuple):
+    """Visits and exact entries, by subject and time."""
+
+    who: Ints
+    time: Floats
+    code: Ints
+    #: The sample's row whose covariates hold from then on.
+    row: Ints
+    enters: Ints
+
+    def take(self, chosen: Ints) -> "Record":
+        return Record(*(own[chosen] for own in self))
+
+    def joined(self, *others: "Record") -> "Record":
+        whole = Record(*map(np.concatenate, zip(self, *others, strict=True)))
+        return whole.take(np.lexsort((whole.enters, whole.time, whole.who)))
+
+    def of_subjects(self, subjects: Ints) -> "Record":
+        """Numbered afresh, once each time that they are listed."""
+        counts = np.bincount(self.who)[subjects]
+        who = np.repeat(np.arange(len(subjects)), counts)
+        place = np.arange(len(who)) - (np.cumsum(counts) - counts)[who]
+        return self.take(np.searchsorted(self.who, subjects)[who] + place)._replace(who=who)
+
+    @property
+    def opens(self) -> Ints:
+        return np.flatnonzero(np.diff(self.who, prepend=-1))
+
+    @property
+    def closes(self) -> Ints:
+        return np.flatnonzero(np.diff(self.who, append=-1))
+
+
+def record_of(sample: Sample) -> Record:
+    """Where a pair was left out, the covariates of the one before it go on."""
+    rows = sample.members[0]
+    seen, who = sample.histories.take(rows), sample.unit_of_row[rows]
+    joins = (np.diff(who, prepend=-1) == 0) & (seen.entry == np.roll(seen.exit, 1))
+    ends = Record(
+        who,
+        seen.exit,
+        seen.target,
+        np.where(np.roll(joins, -1), np.roll(rows, -1), rows),
+        1 * seen.enters,
+    )
+    return ends.joined(
+        Record(who, seen.entry, seen.source, rows, 0 * who).take(np.flatnonzero(~joins))
+    )
+
+
+class Redrawing:
+    def __init__(
+        self,
+        sample: Sample,
+        graph: VisitGraph,
+        predictor: Predictor,
+        frailty: FrailtyGiven,
+        from_origin: bool,
+    ) -> None:
+        self._sample, self._graph, self._from_origin = sample, graph, from_origin
+        self._predictor, self._frailty, self._record = predictor, frailty, record_of(sample)
+
+    def _plan(self, subjects: Ints, visits: Draw | None, rng: np.random.Generator) -> Record:
+        """The visits that each would have, if they never reached a final state."""
+        own, final = self._record.of_subjects(subjects), np.flatnonzero(self._graph.final)
+        first, last = own.take(own.opens), own.take(own.closes)
+        ended = np.isin(last.code, final)
+        end = potential_ends(first.time, last.time, ended, rng)
+        if visits is not None:
+            who, times = schedule(visits, first.time, end, rng)
+            latest = np.searchsorted(own.who + 1j * own.time, who + 1j * times, side="right") - 1
+            return Record(who, times, 0 * who, own.row[latest], 0 * who)
+        made = own.take(np.flatnonzero(own.enters == 0))
+        # Those who died get further visits, with gaps and kinds drawn from the data's own.
+        inner = np.diff(made.who, prepend=-1) == 0
+        gaps, kinds = np.diff(made.time, prepend=0.0)[inner], made.code[inner]
+        closing = np.append(last.code[~ended], [0] * ended.all()).astype(int)
+        usual = np.isin(np.flatnonzero(inner), made.closes, invert=True) | (
+            kinds < len(self._graph.states)
+        )
+        gaps, kinds = gaps[usual], kinds[usual]
+        who, now, more = np.arange(len(end)), made.time[made.closes], []
+        while len(who := who[now[who] < end[who]]):
+            drawn = rng.integers(max(len(gaps), 1), size=len(who))
+            ahead = now[who] + np.append(gaps, np.inf)[drawn]
+            # No visit came before their death, or it would be in the data.
+            now[who] = np.minimum(np.where(ahead > last.time[who], ahead, last.time[who]), end[who])
+            code = np.where(
+                now[who] < end[who], np.append(kinds, 0)[drawn], rng.choice(closing, len(who))
+            )
+            more.append(Record(who, now[who], code, last.row[who], 0 * who))
+        return made.joined(*more)
+
+    def draw(self, subjects: Ints, visits: Draw | None, rng: np.random.Generator) -> Record:
+        """A visit that named a set of states does so again, if the new state is in it."""
+        graph, plan = self._graph, self._plan(subjects, visits, rng)
+        first = self._record.take(self._record.opens[subjects])
+        arrows = [Arrow(a, b, k, False) for k, (a, b) in enumerate(graph.pairs)]
+        entrants = Entrants(
+            arrows, self._predictor, self._frailty, first.code.copy(), 0 * first.time
+        )
+        past = first.time, first.code, first.time, self._from_origin
+        u = entrants.draw_frailties(first.row, np.arange(len(subjects)), *past, rng)
+
+        design = np.hstack(self._sample.matrices)[plan.row]
+        changes = np.append(True, (design[1:] != design[:-1]).any(axis=1))
+        periods = plan.take(np.union1d(np.flatnonzero(changes), plan.opens))
+        stop = np.roll(periods.time, -1)
+        stop[periods.closes] = plan.time[plan.closes]
+        place, found = np.arange(len(stop)) - periods.opens[periods.who], []
+        for own in (place == j for j in range(place.max() + 1)):
+            who = periods.who[own]
+            moves = entrants.follow(who, periods.row[own], u, periods.time[own], stop[own], rng)
+            found.append(moves._replace(who=who[moves.who]))
+        moves = Moves(*map(np.concatenate, zip(*found, strict=True)))
+
+        seen = at_visits(moves, first.code, plan.who, plan.time, graph.is_exact, graph.final)
+        latest = np.maximum.accumulate(seen.visit)
+        vague = (seen.visit >= 0) & (plan.code[latest] >= len(graph.states))
+        vague &= graph.members[plan.code[latest], seen.state]
+        code = np.where(vague, plan.code[latest], seen.state)
+        return Record(seen.who, seen.time, code, plan.row[latest], 1 * (seen.visit < 0))
+
+    def replica(self, response: str, visits: Draw | None, rng: np.random.Generator) -> Replica:
+        sample, subjects = self._sample, repeated(self._sample.unit_counts)
+        new = self.draw(subjects, visits, rng)
+        labels = sample.unit_labels if sample.freq_weights is None else pd.RangeIndex(len(subjects))
+        begins = np.flatnonzero(np.diff(new.who, append=-1) == 0)
+        first, second = new.take(begins), new.take(begins + 1)
+        # An entry into the state that was last known reads as a visit, as it would in the data.
+        known = np.maximum.accumulate(
+            np.where(new.code < len(self._graph.states), np.arange(len(new.who)), 0)
+        )
+        enters = (second.enters == 1) & (second.code != new.code[known[begins]])
+        pairs = VisitRows(first.time, second.time, first.code, second.code, enters)
+        drawn = sample.take(first.row, pairs, groups=Groups(first.who, labels))
+        shown = sample.take(new.row, None, groups=None)
+        frame = visit_frame(labels[new.who], new.time, new.code, self._graph.labels)
+        return drawn, as_replica(shown, response, frame, variables(shown))[1].reset_index(drop=True)

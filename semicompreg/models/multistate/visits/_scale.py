@@ -1,0 +1,96 @@
+"""The likelihood of pairs of visits, in chunks of subjects."""
+
+from functools import partial
+from itertools import pairwise
+from typing import cast
+
+import numpy as np
+
+from semicompreg._types import Ints, Mask
+from semicompreg.base._chunks import KEPT
+from semicompreg.base._scale import Scale
+from semicompreg.base._structure import Level, Structure
+from semicompreg.data.responses._panel import VisitRows
+from semicompreg.fitting._problem import Problem
+from semicompreg.fitting._setup import Setup
+from semicompreg.frailties._base import Frailty
+from semicompreg.likelihood._assembly import intensities_of
+from semicompreg.likelihood._coordinates import Coordinates
+from semicompreg.likelihood._engine import Block, Chunk, Likelihood
+from semicompreg.likelihood._transition import Transition
+from semicompreg.likelihood.panel._blocks import block_of
+from semicompreg.likelihood.panel._chains import Chains
+from semicompreg.models.multistate.visits._steps import Mesh, moves_of, steps_of
+from semicompreg.models.multistate.visits._structure import VisitStructure
+
+#: The second derivatives in a chunk, of which each step has one for every two transitions.
+_SECONDS = 200_000
+
+
+class VisitScale(Scale):
+    """The frailty multiplies the hazards, but the likelihood has matrices in place of paths."""
+
+    def problem(
+        self, setup: Setup[Transition], structure: Structure, level: Level, kept: float = KEPT
+    ) -> Problem:
+        rest, weights = (
+            (setup, cast(VisitStructure, structure), level, kept),
+            setup.rows.unit_weights,
+        )
+        null = Problem(Coordinates(setup.transitions, None), _likelihood(None, *rest), weights)
+        if setup.law is None:
+            return null
+        return Problem(setup.coordinates, _likelihood(setup.law, *rest), weights, (), null)
+
+
+def _likelihood(
+    law: Frailty | None,
+    setup: Setup[Transition],
+    structure: VisitStructure,
+    level: Level,
+    kept: float,
+) -> Likelihood:
+    sample, transitions, graph = setup.rows, setup.transitions, structure.visit_graph
+    mesh, (moves, number, targets) = Mesh.of(transitions), moves_of(graph)
+    levels = np.broadcast_to(level, len(sample.rows))
+
+    def build(rows: Ints) -> Likelihood:
+        taken = {
+            id(matrix): matrix[rows] for matrix in {id(m): m for m in sample.matrices}.values()
+        }
+        intensities = intensities_of(transitions, [taken[id(m)] for m in sample.matrices])
+        subject = np.unique(sample.unit_of_row[rows], return_inverse=True)[1]
+        seen, own = sample.histories.take(rows), np.arange(len(rows))
+
+        def block(pairs: VisitRows, own: Ints) -> Block:
+            steps = steps_of(graph, mesh, pairs, own, levels[rows[own]])
+            opens = pairs.source < len(graph.states)
+            chains = Chains(steps, number[pairs.source[opens]], moves, targets, intensities)
+            return block_of(chains, subject[own[opens]], law)
+
+        late = np.flatnonzero((np.diff(subject, prepend=-1) > 0) & (seen.entry > 0))
+        if law is None or not structure.from_origin or not len(late):
+            return Likelihood(lambda keep: [(1.0, block(seen, own))])
+        # The stay from the origin to entry tells of the frailty, and is then conditioned on.
+        entry, state = seen.entry[late], seen.source[late]
+        past = VisitRows(0 * entry, entry, state, state, np.zeros(len(late), dtype=bool))
+        columns = zip(seen.state().values(), past.state().values(), strict=True)
+        whole = VisitRows(*(np.insert(mine, late, added) for mine, added in columns))
+        blocks = [(1.0, block(whole, np.insert(own, late, late))), (-1.0, block(past, late))]
+        return Likelihood(lambda keep: blocks)
+
+    def layout(keep: Mask | None) -> list[tuple[float, Block]]:
+        rows = sample.members[0]
+        rows = rows if keep is None else rows[keep[sample.unit_of_row[rows]]]
+        units = sample.unit_of_row[rows]
+        total = np.cumsum(mesh.count(sample.histories.take(rows), levels[rows]))
+        size = max(_SECONDS // len(transitions) ** 2, 500)
+        even = np.linspace(0, total[-1], -(-int(total[-1]) // size) + 1)[:-1]
+        cuts = np.unique(np.searchsorted(units, units[np.searchsorted(total, even, "right")]))
+        most = kept / (100 + sum(40 + 150 * (len(t.breaks) > 0) for t in transitions))
+        return [
+            (1.0, Chunk(units[a:b], partial(build, rows[a:b]), total[b - 1] <= most))
+            for a, b in pairwise([*cuts, len(rows)])
+        ]
+
+    return Likelihood(layout)

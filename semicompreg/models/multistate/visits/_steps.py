@@ -1,0 +1,145 @@
+"""From pairs of visits to the steps of the likelihood's chains."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints, Mask
+from semicompreg.data.responses._panel import VisitRows
+from semicompreg.data.samples._visit_graph import VisitGraph
+from semicompreg.likelihood._transition import Transition
+from semicompreg.likelihood.panel._chains import Steps
+from semicompreg.likelihood.panel._exponential import Moves
+
+#: Where intensities change, the first mesh has this many stretches over the span of the data.
+_STRETCHES = 24
+#: Near 0 a hazard may be a power of time, so the stretches are then even in this root of it.
+_ROOT = 4.0
+
+
+def changes_smoothly(transitions: Sequence[Transition]) -> bool:
+    """If not, every intensity is constant between its breaks, and the steps are exact."""
+    return any(
+        not t.form.stepwise or any(term.kind != "steps" for term in t.timing.terms)
+        for t in transitions
+    )
+
+
+def passable(graph: VisitGraph, pairs: VisitRows) -> Mask:
+    """Pairs x states: those that the subject may be in at some time between the two visits."""
+    reach = graph.unseen_reach
+    last = graph.last_states(pairs.target, pairs.enters)
+    return (graph.members @ reach)[pairs.source] & (last @ reach.T)
+
+
+def _live(graph: VisitGraph) -> Mask:
+    """No one is found in a final state whose entry is exact, so the matrices leave it out."""
+    return ~(graph.final & graph.is_exact)
+
+
+def moves_of(graph: VisitGraph) -> tuple[Moves, Ints, Ints]:
+    """With each state's number in the matrices, and each transition's target in an exact entry.
+
+    An entry that would have been recorded cannot happen between visits.
+    """
+    live, (source, target) = _live(graph), np.array(graph.pairs).T
+    number = (np.cumsum(live) - 1) * live
+    leaves = np.where(graph.is_exact[target], live.sum(), number[target])
+    return Moves(int(live.sum()), number[source], leaves), number, number[target]
+
+
+class Mesh(NamedTuple):
+    """Where pairs of visits are cut."""
+
+    breaks: Floats
+    #: The span of the data, or None where intensities are constant between the breaks.
+    span: tuple[float, float] | None
+    root: float
+
+    @classmethod
+    def of(cls, transitions: Sequence[Transition]) -> "Mesh":
+        breaks = np.unique(np.concatenate([t.breaks for t in transitions]))
+        first, last = (end(t.window[j] for t in transitions) for j, end in enumerate((min, max)))
+        span = (first, last) if changes_smoothly(transitions) else None
+        return cls(breaks, span, _ROOT if any(t.singular for t in transitions) else 1.0)
+
+    def _stretches(self, start: Floats, stop: Floats, level: Ints) -> Ints:
+        assert self.span is not None
+        shares = [
+            (stop**power - start**power) / (self.span[1] ** power - self.span[0] ** power)
+            for power in (1.0, 1 / self.root)
+        ]
+        return (
+            np.ceil(_STRETCHES * np.maximum(*shares)).clip(1, 4 * _STRETCHES).astype(int) << level
+        )
+
+    def count(self, pairs: VisitRows, level: Ints) -> Ints:
+        """Roughly how many steps each pair has."""
+        cuts = np.searchsorted(self.breaks, pairs.exit) - np.searchsorted(self.breaks, pairs.entry)
+        if self.span is None:
+            return 1 + cuts
+        return 2 * (self._stretches(pairs.entry, pairs.exit, level) + (cuts << level))
+
+    def cut(
+        self, start: Floats, stop: Floats, level: Ints, mixes: Mask
+    ) -> tuple[Ints, Floats, Floats, Ints]:
+        """Each step's pair, its two ends, and how far on its other half is, if it has one.
+
+        Only a pair that ``mixes`` several states needs to be cut.
+        """
+        first = np.searchsorted(self.breaks, start, side="right")
+        cuts = np.maximum(np.searchsorted(self.breaks, stop) - first, 0) * mixes
+        pair, place = _spread((cuts + 1) * (stop > start))
+        edges, at = np.append(self.breaks, 0.0), first[pair] + place
+        low = np.where(place == 0, start[pair], edges[at - 1])
+        high = np.where(place == cuts[pair], stop[pair], edges[at])
+        if self.span is None:
+            return pair, low, high, 0 * pair
+        count = np.where(mixes[pair], self._stretches(low, high, level[pair]), 1)
+        piece, place = _spread(count)
+        roots, ends = [own[piece] ** (1 / self.root) for own in (low, high)], []
+        for own, whole, is_end in ((place, low, place == 0), (place + 1, high, None)):
+            inner = (roots[0] + (roots[1] - roots[0]) * own / count[piece]) ** self.root
+            ends.append(
+                np.where(own == count[piece] if is_end is None else is_end, whole[piece], inner)
+            )
+        halved = mixes[pair[piece]]
+        stretch, half = _spread(1 + halved)
+        low, high, halved = ends[0][stretch], ends[1][stretch], halved[stretch]
+        middle = (low + high) / 2
+        low, high = np.where(half == 1, middle, low), np.where(halved & (half == 0), middle, high)
+        return pair[piece[stretch]], low, high, halved * (1 - 2 * half)
+
+
+def _spread(counts: Ints) -> tuple[Ints, Ints]:
+    """For items that come so many to an owner: each one's owner, and its place among theirs."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+def steps_of(graph: VisitGraph, mesh: Mesh, pairs: VisitRows, rows: Ints, level: Ints) -> Steps:
+    """The pairs are in order of subject and time, and ``rows`` has their rows of the designs."""
+    live, (source, target), passed = _live(graph), np.array(graph.pairs).T, passable(graph, pairs)
+    pair, low, high, other = mesh.cut(pairs.entry, pairs.exit, level, passed.sum(axis=1) > 1)
+    entries = np.flatnonzero(pairs.enters)
+    order = np.argsort(np.append(pair, entries), kind="stable")
+    times = pairs.exit[entries]
+    pair, low, high, other, enters = (
+        np.append(*both)[order]
+        for both in (
+            (pair, entries),
+            (low, times),
+            (high, times),
+            (other, 0 * entries),
+            (np.zeros(len(pair), dtype=bool), np.ones(len(entries), dtype=bool)),
+        )
+    )
+    closes = (np.diff(pair, append=-1) != 0) & ~enters
+    fits = np.where(
+        closes[:, None], graph.members[pairs.target[pair]], passed[pair] | enters[:, None]
+    )
+    used = passed[pair][:, source] & (~enters[:, None] | (target == pairs.target[pair, None]))
+    chain = np.cumsum(pairs.source < len(graph.states)) - 1
+    partner = np.arange(len(pair)) + other
+    return Steps(chain[pair], rows[pair], low, high, enters, partner, used.T, fits[:, live].T)

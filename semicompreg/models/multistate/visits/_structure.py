@@ -1,0 +1,118 @@
+"""Any graph of states, observed at visits."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from semicompreg._exceptions import public_caller
+from semicompreg._types import Draw, Mask
+from semicompreg.data.samples._roles import Roles
+from semicompreg.data.samples._sample import Sample
+from semicompreg.data.samples._visit_graph import VisitGraph
+from semicompreg.data.samples._visit_sample import VisitSample, last_known
+from semicompreg.fitting._setup import Setup
+from semicompreg.hazards._base import Baseline
+from semicompreg.inference._lives import FrailtyGiven
+from semicompreg.likelihood._paths import Events, Paths, Spells
+from semicompreg.likelihood._transition import Transition
+from semicompreg.models.multistate._structure import SpellStructure
+from semicompreg.models.multistate.visits._replica import Redrawing
+from semicompreg.models.multistate.visits._steps import changes_smoothly, passable
+from semicompreg.prediction._predictor import Predictor
+from semicompreg.simulation._replicas import Replica
+
+
+@dataclass(frozen=True, kw_only=True)
+class VisitStructure(SpellStructure):
+    #: As in ``VisitGraph``.
+    exact: list[int]
+    sets: list[tuple[Hashable, list[int]]]
+
+    sample_type = VisitSample
+    has_paths = False
+
+    @property
+    def visit_graph(self) -> VisitGraph:
+        return VisitGraph(self.states, [(a, b) for a, b in self.pairs], self.exact, self.sets)
+
+    def plain_paths(self, sample: Sample) -> Paths:
+        """A move is counted where it joins two known states, and is put halfway unless exact.
+
+        Two stays of no length stretch each window over all the time in which the likelihood
+        needs that hazard.
+        """
+        rows, size = sample.members[0], len(self.states)
+        seen = sample.histories.take(rows)
+        source, passed = (
+            seen.source[last_known(seen.source, size)],
+            passable(self.visit_graph, seen),
+        )
+        moved = (seen.target != source) & (seen.target < size)
+        time = np.where(moved & ~seen.enters, (seen.entry + seen.exit) / 2, seen.exit)
+        spells, events = [], []
+        for a, b in self.pairs:
+            before, after, ever = (
+                source == a,
+                moved & (seen.target == a),
+                np.flatnonzero(passed[:, a]),
+            )
+            stays = [(rows[before], seen.entry[before], time[before])]
+            stays.append((rows[after], time[after], seen.exit[after]))
+            for times, pick in ((seen.entry, np.argmin), (seen.exit, np.argmax)):
+                at = ever[[pick(times[ever])]] if len(ever) else ever
+                stays.append((rows[at], times[at], times[at]))
+            row, start, stop = map(np.concatenate, zip(*stays, strict=True))
+            known = ~np.isnan(sample.matrices[len(spells)][row].sum(axis=1))
+            spells.append(Spells(row[known], row[known], start[known], stop[known]))
+            direct = before & (seen.target == b)
+            events.append(Events(rows[direct], rows[direct], time[direct]))
+        count = np.bincount(rows[moved], minlength=len(rows))
+        return Paths(np.arange(len(rows)), count, tuple(spells), tuple(events))
+
+    def unseen_at_risk(self, sample: Sample, transition: str) -> Mask:
+        source = self.pairs[list(self.routes).index(transition)][0]
+        return passable(self.visit_graph, sample.histories)[:, source]
+
+    def is_approximate(self, setup: Setup[Transition]) -> bool:
+        return changes_smoothly(setup.transitions)
+
+    def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:
+        """The time and the state of a visit are known from it on, so they may be covariates."""
+        return Roles([], {}, self.varying(sample))
+
+    def check_unspecified(self, sample: Sample) -> None:
+        raise ValueError(
+            "A Cox baseline needs the time of each move, which visits do not give. Use "
+            "baseline='smooth' or Piecewise(cuts)."
+        )
+
+    def require_paths(self) -> None:
+        raise ValueError(
+            f"{public_caller()} needs the time of each move, so it does not go with Panel. To "
+            "check the fit, use prevalence() and plot_fit(), or compare_lr_test() with a richer "
+            "model."
+        )
+
+    def warn_if_imputed(self, sample: Sample, what: str = "This method") -> None:
+        self.require_paths()
+
+    def check_parametric(self, sample: Sample, visits: Draw | None = None) -> None:
+        """The replicas have the visits of the data, or those given."""
+
+    def replica(
+        self,
+        setup: Setup[Transition],
+        predictor: Predictor,
+        frailty: FrailtyGiven,
+        rng: np.random.Generator,
+        visits: Draw | None = None,
+    ) -> Replica:
+        redrawing = Redrawing(setup.rows, self.visit_graph, predictor, frailty, self.from_origin)
+        return redrawing.replica(setup.source.response, visits, rng)
+
+    def why_not_nested(self, restricted: Self, baselines: Sequence[Baseline]) -> str | None:
+        if (self.exact, self.sets) != (restricted.exact, restricted.sets):
+            return "they differ in exact= or censored="
+        return super().why_not_nested(restricted, baselines)

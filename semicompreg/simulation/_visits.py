@@ -1,0 +1,70 @@
+"""What visits show of whole lives in any set of states."""
+
+from collections.abc import Hashable, Sequence
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._types import Draw, Floats, Ints, Mask
+from semicompreg.simulation._moves import Moves
+
+
+class Seen(NamedTuple):
+    """Visits and exact entries, by subject and time."""
+
+    who: Ints
+    time: Floats
+    state: Ints
+    #: The visit's place in the schedule; -1 for an exact entry.
+    visit: Ints
+
+
+def times_since_entry(visits: Draw, longest: float, size: int, rng: np.random.Generator) -> Floats:
+    """A sorted row for each subject."""
+    if callable(visits):
+        times = np.sort(np.asarray(visits(rng, size), dtype=float), axis=-1)
+        if times.ndim != 2 or len(times) != size or not (times > 0).all():
+            raise ValueError("visits(rng, size) must give size rows of times after entry, above 0.")
+        return times
+    if not (isinstance(visits, Real) and 0 < float(visits) < np.inf):
+        raise ValueError(f"visits must be a gap above 0, or a function; got {visits!r}.")
+    count = int(longest / float(visits))
+    return np.broadcast_to(float(visits) * np.arange(1, count + 1), (size, count))
+
+
+def schedule(
+    visits: Draw, entry: Floats, end: Floats, rng: np.random.Generator
+) -> tuple[Ints, Floats]:
+    """Whose each visit is, and its time. There is one at entry and one at the end."""
+    between = entry[:, None] + times_since_entry(visits, (end - entry).max(), len(entry), rng)
+    times = np.column_stack([entry, between, end])
+    kept = (times < end[:, None] * (1 - 1e-9)) & (np.diff(times, prepend=-1.0) > 0)
+    kept[:, -1] = True
+    return np.nonzero(kept)[0], times[kept]
+
+
+def at_visits(
+    moves: Moves, first: Ints, who: Ints, times: Floats, exact: Mask, final: Mask
+) -> Seen:
+    """From each subject's ``first`` state, their moves after the first visit, and the visits."""
+    visit = np.append(np.full(len(moves.who), -1), np.arange(len(who)))
+    who, times = np.append(moves.who, who), np.append(moves.time, times)
+    order = np.lexsort((visit, times, who))
+    who, times, visit = who[order], times[order], visit[order]
+    state = np.where(visit < 0, np.append(moves.target, 0)[order.clip(max=len(moves.who))], -1)
+    opens = np.diff(who, prepend=-1) != 0
+    state[opens] = first[who[opens]]
+    state = state[np.maximum.accumulate(np.where(state >= 0, np.arange(len(who)), 0))]
+    seen = Seen(*(own[(visit >= 0) | exact[state]] for own in (who, times, state, visit)))
+    follows = np.diff(seen.who, prepend=-1) == 0
+    over = np.roll(final[seen.state], 1) | (seen.time == np.roll(seen.time, 1))
+    return Seen(*(own[~(follows & over)] for own in seen))
+
+
+def visit_frame(
+    who: Ints | pd.Index, times: Floats, codes: Ints, labels: Sequence[Hashable]
+) -> pd.DataFrame:
+    states = pd.Series(labels, dtype=object).iloc[codes].infer_objects().to_numpy()
+    return pd.DataFrame({"id": who, "time": times, "state": states})
