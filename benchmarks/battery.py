@@ -1,7 +1,7 @@
 """Fits the hard cases, and checks how each fit ends. The exit status is 1 if any ends badly.
 
-The cases from --first 10000 on have Cox or smooth baselines. With R, the peers that are installed
-get the cases that they support.
+The cases from --first 10000 on have Cox or smooth baselines, and those from 20000 on are states
+seen at visits. With R, the peers that are installed get the cases that they support.
 """
 
 import argparse
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from battery_peers import compare
-from hard_cases import MODELS, make
+from hard_cases import make, name_of
 from joblib import Parallel, delayed
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from tqdm import tqdm
@@ -86,7 +86,7 @@ def main() -> int:
     seeds = range(options.first, options.first + options.cases)
     verdicts = Parallel(options.jobs, return_as="generator")(map(delayed(judge), seeds))
     ends = pd.DataFrame(list(tqdm(verdicts, total=len(seeds), disable=None)), seeds)
-    ends["model"] = [MODELS[seed % len(MODELS)] for seed in seeds]
+    ends["model"] = list(map(name_of, seeds))
     print(pd.crosstab(ends.end, ends.model, margins=True).to_string())
     faults = ends[~ends.end.isin(SOUND)]
     print(f"Faults, by seed:\n{faults.to_string()}" if len(faults) else "No faults.", flush=True)

@@ -11,6 +11,15 @@ import semicompreg as scr
 MODELS = ["exact", "visits", "drop-out", "additive", "multi-state", "discrete", "exact", "exact"]
 #: Cases from this seed on have Cox or smooth baselines, and some have a smooth effect.
 FLEXIBLE = 10_000
+#: From this seed on they are states seen at visits.
+PANEL = 20_000
+GRAPHS = [
+    {1: [2, 4], 2: [4]},
+    {1: [2, 4], 2: [1, 4]},
+    {1: [2, 4], 2: [1, 3, 4], 3: [2, 4]},
+    {1: [2], 2: [3], 3: [4]},
+    {1: [2], 2: [3], 3: [1]},
+]
 TIMES = ["L", "Y1", "Y2", "last_healthy", "first_ill"]
 EXACT = "Surv3(L, Y1, d1, Y2, d2)"
 VISITS = "Surv3Interval(L, last_healthy, first_ill, d1, Y2, d2)"
@@ -118,7 +127,56 @@ def with_flexible_baseline(name: str, options: dict[str, Any], seed: int) -> dic
     return options | {"baseline": baseline} | ({"penalty": 0} if name == "discrete" else {})
 
 
+def _panel(seed: int) -> Case:
+    """Some rates are 20 times as low or 10 times as high, and some models have a move too many."""
+    draws, truth = _Draws(seed), {}
+    pick, rng = draws.pick, draws.rng
+    graph, theta = pick(*GRAPHS), pick(0, 0, 0.5, 2)
+    moves = [(a, b) for a, targets in graph.items() for b in targets]
+    exact = [4] * pick(1, 1, 0) * any(b == 4 for _, b in moves)
+    for a, b in moves:
+        truth[f"{a}_to_{b}.log_rate"] = np.log(pick(0.1, 0.2, 0.2, 0.2, 0.4, 0.4, 0.01, 2))
+        truth[f"{a}_to_{b}.x"] = pick(0, 0.4)
+    n, end = pick(30, 60, 150, 150, 400), pick(2, 6, 6)
+    data = scr.simulate_multistate(
+        n,
+        truth | ({"log_theta": np.log(theta)} if theta else {}),
+        moves,
+        lambda rng, size: {"x": rng.normal(size=size), "z": rng.binomial(1, 0.2, size)},
+        frailty="gamma" if theta else None,
+        entry=pick(0, lambda rng, size: rng.uniform(0, 3, size)),
+        follow_up=end,
+        visits=pick(end / 4, end, lambda rng, size: rng.uniform(0, end, (size, 4))),
+        exact=exact,
+        rng=rng,
+    )
+    options = {
+        "id": "id",
+        "transitions": moves + pick([], [], [(1, 3)] * (3 in graph)),
+        "exact": exact,
+    }
+    if pick(0, 0, 1):
+        data.loc[
+            data.duplicated("id") & (data.state != 4) & (rng.random(len(data)) < 0.3), "state"
+        ] = 99
+        options["censored"] = 99
+    data["time"] = (data.time + draws.origin) * draws.unit
+    data["x"] = pick(data.x, data.x, 1e6 * data.x + 1e7)
+    baseline = pick(*["exponential"] * 5, "gompertz", "weibull", scr.Piecewise(1))
+    frailty = pick(None, None, None, *FRAILTIES) if baseline == "exponential" else None
+    formula = f"Panel(time, state) ~ {pick('1', '1', 'x', 'x + z')}"
+    return Case(
+        "panel", scr.MultiState, formula, data, options | {"baseline": baseline, "frailty": frailty}
+    )
+
+
+def name_of(seed: int) -> str:
+    return "panel" if seed >= PANEL else MODELS[seed % len(MODELS)]
+
+
 def make(seed: int) -> Case:
+    if seed >= PANEL:
+        return _panel(seed)
     draws = _Draws(seed)
     data = draws.spoil(draws.cohort())
     options, response = draws.options(data), EXACT if draws.exact else VISITS

@@ -84,7 +84,7 @@ def on_nafld() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["time", "study"])
-    parser.add_argument("--cohorts", type=int, default=500)
+    parser.add_argument("--cohorts", type=int, default=400)
     parser.add_argument("--n", type=int, default=1000)
     parser.add_argument("--m", type=int, default=8)
     parser.add_argument("--jobs", type=int, default=-1)

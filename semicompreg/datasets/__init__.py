@@ -1,10 +1,10 @@
-"""Four public data sets from the R package survival (LGPL 2 or later; see NOTICE here)."""
+"""Five public data sets from the R package survival (LGPL 2 or later; see NOTICE here)."""
 
 from importlib import resources
 
 import pandas as pd
 
-__all__ = ["load_colon", "load_mgus2", "load_nafld", "load_transplant"]
+__all__ = ["load_colon", "load_mgus2", "load_nafld", "load_pbc", "load_transplant"]
 
 
 def load_colon() -> pd.DataFrame:
@@ -75,6 +75,27 @@ def load_nafld() -> tuple[pd.DataFrame, pd.DataFrame]:
     """
     people = _read("nafld1.csv.gz").rename(columns={"case.id": "case_id"})
     return people, _read("nafld3.csv.gz")
+
+
+def load_pbc() -> pd.DataFrame:
+    """1,945 visits of the 312 patients in a trial of D-penicillamine for primary biliary cirrhosis.
+
+    Returns
+    -------
+    DataFrame
+        One row for each visit, on ``day`` days after enrolment. ``edema`` is 0 for none, 0.5 if it
+        is untreated or yields to diuretics, and 1 if it does not. Each visit also has bilirubin
+        ``bili`` and ``albumin``, ``ascites`` (with missing values) and the histologic ``stage``.
+        The rest belong to the patient ``id``: ``futime``, the days to the end of follow-up;
+        ``status`` then (0 alive, 1 transplanted, 2 dead); ``trt`` (1 for the drug, 0 for placebo);
+        ``age`` at enrolment; and ``sex`` (f or m).
+
+    Notes
+    -----
+    The data are those of Murtaugh et al. (1994). They are some columns of ``pbcseq`` in the R
+    package survival, under the LGPL, version 2 or later.
+    """
+    return _read("pbc.csv.gz")
 
 
 def load_transplant() -> pd.DataFrame:

@@ -138,3 +138,26 @@ def _same(first: object, second: object) -> bool:
     if hasattr(first, "__dict__") and type(first) is type(second) and not hasattr(first, "shape"):
         return _same(vars(first), vars(second))
     return bool(np.array_equal(first, second))  # type: ignore[arg-type]
+
+
+def why_coded_apart(first: Fit, other: Fit) -> str | None:
+    """A term such as ``I(x - x.mean())`` gives the same values another code in each fit."""
+    if first.setup.sample is None or other.setup.sample is None:
+        return None
+    for t, mine, theirs in zip(
+        first.setup.transitions, first.setup.rows.parts, other.setup.rows.parts, strict=True
+    ):
+        if not mine.frame.index.equals(theirs.frame.index) or len(mine.frame) != len(mine.matrix):
+            continue
+        same = np.ones(len(mine.frame), dtype=bool)
+        for name, column in mine.frame.items():
+            same &= column.to_numpy(object, na_value=None) == theirs.frame[name].to_numpy(
+                object, na_value=None
+            )
+        moved = ~np.isclose(mine.matrix[same], theirs.matrix[same], equal_nan=True).all(axis=0)
+        for term in (term for term, columns in t.design.terms.items() if moved[columns].any()):
+            return (
+                f"{term} depends on the other rows, imputed ones among them, so its coefficients "
+                "mean something else in each. Spell out the numbers in it."
+            )
+    return None

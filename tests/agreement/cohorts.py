@@ -184,6 +184,31 @@ def _long_record(case, process, cohort):
     return data.assign(source=source, target=np.where(data.to == NO_MOVE, no_move, labels[data.to]))
 
 
+def dated_states(case):
+    return {"no dates": [], "both dated": ["ill", "dead"]}.get(case["visits"], ["dead"])
+
+
+def visit_record(case, process, cohort):
+    """A row for each visit, which one at CHANGE is among, and for each move that has a date."""
+    subjects, stays, labels = cohort.subjects, cohort.stays, np.array(process.states, object)
+    times = np.add.outer(subjects.L.to_numpy(), np.arange(0, END, VISIT))
+    times = np.column_stack([times, np.maximum(subjects.L, CHANGE), subjects.end])
+    visits = pd.DataFrame({"id": subjects.id.repeat(times.shape[1]), "time": times.ravel()})
+    visits = visits[(times <= subjects.end.to_numpy()[:, None]).ravel()].drop_duplicates()
+    moves = stays[stays.to != NO_MOVE]
+    moves = pd.DataFrame({"id": moves.id, "time": moves.stop, "state": labels[moves.to]})
+    first = pd.DataFrame(
+        {"id": subjects.id, "time": subjects.L, "state": labels[subjects.first_state]}
+    )
+    changes = pd.concat([first, moves]).sort_values("time")
+    rows = pd.merge_asof(visits.sort_values("time"), changes, on="time", by="id")
+    rows = pd.concat([rows, moves[moves.state.isin(dated_states(case))]]).sort_values("time")
+    rows = rows[(rows.state != "dead") | ~rows.duplicated(["id", "state"])].merge(subjects, on="id")
+    if case["visits"] == "alive":
+        rows.loc[(rows.time == rows.end) & (rows.state != "dead"), "state"] = "alive"
+    return rows.assign(dose=rows.dose.where(rows.time >= CHANGE, rows.first_dose))
+
+
 def model_of(case, process, cohort, **changes):
     options = {name: case[name] for name in PASSED_ON if name in case.chosen}
     options["baseline"] = baseline_given(case)
@@ -207,7 +232,11 @@ def model_of(case, process, cohort, **changes):
     if case["no_move"] == "code":
         options["censored"] = "code"
 
-    if case.model == "MultiState":
+    if case["visits"]:
+        data, response = visit_record(case, process, cohort), "Panel(time, state)"
+        options |= {"id": "id", "transitions": routes_of(case), "exact": dated_states(case)}
+        options |= {"censored": "alive"} if case["visits"] == "alive" else {}
+    elif case.model == "MultiState":
         data, response = _long_record(case, process, cohort), "Spell(start, stop, source, target)"
         options |= {"id": "id"} | ({"entered": "entered"} if case["clock"] != "markov" else {})
         if case["term"] == "onset":

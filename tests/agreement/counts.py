@@ -11,7 +11,15 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from .cohorts import THINNING, Cohort, codes, exact_record, frailty_is_at_entry, is_late
+from .cohorts import (
+    THINNING,
+    Cohort,
+    codes,
+    exact_record,
+    frailty_is_at_entry,
+    is_late,
+    visit_record,
+)
 from .cover import Case
 from .ledger import LIMIT
 from .lives import CHANGE, END, NO_MOVE, POINTS, Process, draw_frailty, hazard, live, take
@@ -60,7 +68,8 @@ def held(case):
 
 
 def onsets_are_seen(case):
-    return case["onset"] in (None, "exact") and not case["lost"] and case["prevalent"] != "undated"
+    hidden = case["lost"] or case["visits"] or case["prevalent"] == "undated"
+    return case["onset"] in (None, "exact") and not hidden
 
 
 def has_intensities(case):
@@ -323,6 +332,8 @@ def intensities(study, ledger):
         )
         spread = study.limit * got.se / got.rate
         ledger.within(f"{move.name}'s log rate", np.log(got.rate), np.log(rates[move.name]), spread)
+        if case["visits"]:
+            continue
         if case["weights"] != "sampling":  # Those have no scale.
             ledger.same(f"{move.name}'s events", got.events, events)
             ledger.same(f"{move.name}'s exposure", got.exposure, exposure)
@@ -333,7 +344,7 @@ def intensities(study, ledger):
     bands = got.drop(["overall", "adjusted"], errors="ignore") if len(edges) > 2 else got.head(1)
     right = rates[first] - rates[second]
     ledger.within("the contrast", bands.difference, right, study.limit * bands.difference_se)
-    if not (case["frailty"] or case["covariates"] or case["term"]):
+    if not (case["frailty"] or case["covariates"] or case["term"] or case["visits"]):
         ledger.same(
             "the overall ratio", got.ratio["overall"], overall[first] / overall[second], 1e-5
         )
@@ -432,9 +443,34 @@ def simulate(study, ledger):
         )
 
 
+def prevalence(study, ledger):
+    """What is observed is a count of the record, and a true model's range holds it."""
+    case, times = study.case, [2.0, 3.7] if held(study.case) else [2.0, 4.7]
+    got = study.fit.prevalence(times, alpha=2 * stats.norm.sf(1), nrep=20)
+    rows = visit_record(case, study.process, study.cohort).sort_values("time")
+    followed = rows.groupby("id").time.transform("max")
+    for time in times:
+        known = rows[(rows.time <= time) & (rows.state != "alive")].drop_duplicates(
+            "id", keep="last"
+        )
+        known = known[(known.state == "dead") | (followed[known.index] >= time)]
+        own = got.loc[time]
+        ledger.same("the count", own.observed, known.groupby("state").weight.sum()[own.index])
+        copies = np.sqrt(2 if case["clusters"] == "copies" else 1)
+        spread = 1.2 * study.limit * copies * (own.upper - own.expected_share)
+        ledger.within(f"the share at {time}", own.observed_share, own.expected_share, spread)
+    ledger.refuses(lambda: study.fit.aalen_johansen([8.0]), ["Panel"])
+    ledger.refuses(study.fit.check, ["Panel"])
+
+
 def checks_of(case):
     """The checks of this file that apply to a case."""
-    checks = [parameters, predictions, averages, simulate] + [scenarios] * bool(case["covariates"])
+    checks = [parameters, predictions, averages] + [scenarios] * bool(case["covariates"])
+    if case["visits"]:
+        return [*checks, prevalence, hazards, transition_matrix] + [intensities] * has_intensities(
+            case
+        )
+    checks.append(simulate)
     if case.model == "LongitudinalBivariate":
         return [*checks, baseline_trends]
     checks += [cumulative_hazards if case["baseline"] == "cox" else hazards, plot_fit]

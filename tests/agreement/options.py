@@ -38,6 +38,10 @@ VISITS = {"groups": [None, 3], "additive": [None, "z"]}
 NOBODY_LATE = {"entry": [None, "at 0"], "prevalent": ["dated", "undated"]}
 COX = ("baseline='cox'", "baseline='smooth'")
 NOT_ADDED = Refusal({"additive": "z", "term": [*SPECIALS, "proportional"]}, ("additive=",))
+LATE_IN_A_LATER_STATE = tuple(
+    Refusal({"entry": "origin", **way, "frailty": FRAILTIES}, ("frailty_at", "Late entry", "state"))
+    for way in ({"prevalent": "dated"}, {"states": "recovery"})
+)
 
 TABLES = {
     "IllnessDeath": Table(
@@ -93,15 +97,21 @@ TABLES = {
         | {"clock": [*CLOCKS, "mixed"], "covariates": [None, "fixed", "changing"]}
         | {"states": ["three", "recovery", "four"], "no_move": [None, "same", "Censored", "code"]},
         meaningless=(NOBODY_LATE,),
+        refusals=LATE_IN_A_LATER_STATE,
+    ),
+    # MultiState at visits. The dates are those of death, of nothing, or of illness and death.
+    # With "alive", the last row of a survivor says only that.
+    "Panel": Table(
+        HAZARDS
+        | {"visits": ["deaths", "no dates", "both dated", "alive"], "clock": CLOCKS}
+        | {"covariates": [None, "fixed", "changing"], "states": ["three", "recovery", "four"]},
+        # Two rows of the ill would not say whether they had recovered in between.
+        meaningless=(NOBODY_LATE, {"visits": "both dated", "states": "recovery"}),
         refusals=(
-            Refusal(
-                {"entry": "origin", "prevalent": "dated", "frailty": FRAILTIES},
-                ("frailty_at", "Late entry", "state"),
-            ),
-            Refusal(
-                {"entry": "origin", "states": "recovery", "frailty": FRAILTIES},
-                ("frailty_at", "Late entry", "state"),
-            ),
+            Refusal({"baseline": "cox"}, ("Cox", "baseline='smooth'")),
+            Refusal({"clock": "semi-markov"}, ("semi-markov", "Panel")),
+            Refusal({"term": "onset"}, ("onset()", "Panel")),
+            *LATE_IN_A_LATER_STATE,
         ),
     ),
     "LongitudinalBivariate": Table(
@@ -127,6 +137,10 @@ TABLES = {
 }
 
 
+def class_of(model):
+    return "MultiState" if model == "Panel" else model
+
+
 @cache
 def cases(model):
-    return cover(model, TABLES[model])
+    return cover(class_of(model), TABLES[model])

@@ -138,7 +138,8 @@ def outputs(case):
         found["baseline_trends"] = lambda fit, a: fit.baseline_trends(person, a)
         found["test_global_dependence"] = lambda fit, a: _test(fit.test_global_dependence())
         return found
-    found["aalen_johansen"] = lambda fit, a: fit.aalen_johansen([4.0, 8.0]).summary_frame(a)
+    if not case["visits"]:
+        found["aalen_johansen"] = lambda fit, a: fit.aalen_johansen([4.0, 8.0]).summary_frame(a)
     if case["additive"] or (case["frailty_mean"] and case["covariates"]):
         found["excess_risks"] = lambda fit, a: fit.excess_risks(alpha=a)
     if case["covariates"] and not case["frailty_mean"]:
@@ -154,7 +155,7 @@ def outputs(case):
         ).summary_frame(a)
     elif has_intensities(case):
         found["intensities"] = lambda fit, a: fit.intensities(a).drop(
-            columns=["events", "exposure"]
+            columns=["events", "exposure"], errors="ignore"
         )
         found["contrast"] = lambda fit, a: fit.contrast("healthy_to_ill", "healthy_to_dead", a)
     return found
@@ -317,6 +318,8 @@ def assessment(study, ledger):
     """A true model is calibrated, and its Brier score is what its own risks foretell."""
     case, fit = study.case, study.fit
     asked = {"times": [6.0], "event": "death", "start": 4.0 if held(case) else 2.0}
+    if case["visits"]:
+        return ledger.refuses(lambda: fit.assess(**asked), ["Panel"])
     if case["onset"] not in (None, "exact") or case["lost"]:
         return ledger.refuses(lambda: fit.assess(**asked), ["exact times"])
     # With a frailty, those at a landmark differ by when they entered or last moved.

@@ -10,7 +10,7 @@ from . import counts, routes
 from .cover import Case, Refusal, Table, cover, holds
 from .ledger import Ledger
 from .lives import END, live
-from .options import TABLES, cases
+from .options import TABLES, cases, class_of
 from .run import large_study, run_case, small_study
 from .truth import process_of
 
@@ -18,7 +18,7 @@ from .truth import process_of
 def case_with(model, **chosen):
     """Every other option has its first value."""
     first = {option: values[0] for option, values in TABLES[model].options.items()}
-    return Case(model, first | {"covariates": "fixed"} | chosen)
+    return Case(class_of(model), first | {"covariates": "fixed"} | chosen)
 
 
 SLICE = [
@@ -47,6 +47,7 @@ SLICE = [
         clusters="copies",
         no_move="Censored",
     ),
+    case_with("Panel", visits="alive", states="recovery", entry="entry", weights="frequency"),
     case_with(
         "LongitudinalBivariate",
         link="cloglog",

@@ -168,6 +168,24 @@ def assess(fit: "AnyResults", data: Frame, target: Target, options: Saved) -> As
         task = own_task(method, seen, target)
         exog = method.variables_at(task.outcomes.rows, task.outcomes.origin)
         return task.scored(task.risks(fit, exog, slice(None)), captions)
+    if method.setup.source.response.startswith("Panel("):
+        fit._observed(None)  # refuses, as it does for the fit's own rows
+    if (
+        captions.of_illness
+        and method.setup.roles.varying
+        and options.keys() & {"id", "time_varying"}
+    ):
+        raise TypeError(
+            "New data take no id= or time_varying= here. A prediction holds each covariate as it "
+            f"is at the start, so give {', '.join(method.setup.roles.varying)} as at that time in "
+            "a column of the data."
+        )
+    if method.setup.weighted and "weights" not in options:
+        warn(
+            "The fit has sampling weights, and the new data are scored without any. Give weights= "
+            "if they are a weighted sample too, or weights=None if they are not.",
+            DataWarning,
+        )
     setup, by = method.setup, [target.by] if isinstance(target.by, str) else target.by or []
     formula = f"{setup.source.response} ~ {' + '.join(f'`{name}`' for name in by) or 1}"
     if not captions.of_illness:

@@ -13,6 +13,10 @@ from semicompreg._types import Floats, Ints, Mask
 
 Distribution = Literal["normal", "lognormal", "categorical"]
 MAX_LEVELS = 50
+#: Inside a transform, whole numbers with at most this many values are taken as levels.
+_FEW_VALUES = 10
+#: There, one value that this share of the subjects have is drawn apart from the others.
+_HEAP = 0.1
 #: The precision of a normal prior on each standardised coefficient of a logistic model. It keeps
 #: them finite where a level never meets another.
 _RIDGE = 0.1
@@ -52,6 +56,9 @@ class Variable:
     levels: pd.Series | None
     #: The range that values must keep to.
     bounds: tuple[float, float]
+    #: A transform such as ``x > 0`` needs values that can occur: whole ones, and any heap.
+    whole: bool = False
+    heap: float = np.nan
 
     @classmethod
     def of(
@@ -70,7 +77,9 @@ class Variable:
         if asked is not None:
             allowed = ["normal", "lognormal"] * (not discrete) + ["categorical"]
             check_choice(f"The distribution of {name}", asked, allowed)
-        if discrete or asked == "categorical" or (asked is None and len(distinct) <= 2):
+        whole = bounded and not discrete and bool((column % 1 == 0).all())
+        few = len(distinct) <= (_FEW_VALUES if whole else 2)
+        if discrete or asked == "categorical" or (asked is None and few):
             if len(distinct) > MAX_LEVELS:
                 raise DataError(
                     f"{name} has {len(distinct):,} levels, and at most {MAX_LEVELS} can be imputed."
@@ -79,20 +88,26 @@ class Variable:
             return cls(name, "categorical", missing, levels, (-np.inf, np.inf)), codes
         values = column.to_numpy(dtype=float)
         seen = values[~missing]
+        bounds = (seen.min(), seen.max()) if bounded else (-np.inf, np.inf)
+        common, counts = np.unique(seen, return_counts=True)
+        heaped = bounded and len(common) > _FEW_VALUES and counts.max() > max(_HEAP * len(seen), 10)
+        heap = float(common[counts.argmax()]) if heaped else np.nan
+        seen = seen[seen != heap]
         if asked == "lognormal" and seen.min() <= 0:
             raise DataError(f"{name} has values of 0 or less, so it cannot be lognormal.")
-        bounds = (seen.min(), seen.max()) if bounded else (-np.inf, np.inf)
-        return cls(name, asked or _better_scale(seen), missing, None, bounds), values
+        return cls(name, asked or _better_scale(seen), missing, None, bounds, whole, heap), values
 
     def shown(self, values: Floats) -> pd.api.extensions.ExtensionArray | Floats:
         return values if self.levels is None else self.levels.array.take(values)
 
     def _scaled(self, values: Floats) -> Floats:
+        """NaN at the heap."""
+        values = np.where(values == self.heap, np.nan, values)
         return np.log(values) if self.distribution == "lognormal" else values
 
     def as_predictors(self, values: Floats) -> Floats:
         if self.levels is None:
-            return standardised(self._scaled(values)[:, None])
+            return standardised(np.column_stack([self._scaled(values), values == self.heap]))
         return standardised(1.0 * (values[:, None] == np.arange(1, len(self.levels))))
 
     def describe(self, values: Floats) -> dict[str, float]:
@@ -115,14 +130,28 @@ class Variable:
                 :, :-1
             ]
             return lambda who, rng: (chances[who] < rng.random((len(who), 1))).sum(axis=1)
-        own, weighted = self._scaled(values), predictors.T * weights
+        apart, heaped = values != self.heap, None
+        if not apart.all():
+            heaped = _logistic(1 * apart, 2, predictors, weights)[:, 0]
+        own, weights = np.nan_to_num(self._scaled(values)), weights * apart
+        weighted = predictors.T * weights
         mean = predictors @ np.linalg.lstsq(weighted @ predictors, weighted @ own, rcond=1e-10)[0]
-        spare = max(1 - 2 * predictors.shape[1] / len(own), 0.2)  # random weights fit twice over
+        spare = max(1 - 2 * predictors.shape[1] / apart.sum(), 0.2)  # random weights fit twice over
         spread = np.sqrt(np.average((own - mean) ** 2, weights=weights) / spare)
 
-        def propose(who: Ints, rng: np.random.Generator) -> Floats:
+        def draw(who: Ints, rng: np.random.Generator) -> Floats:
             drawn = rng.normal(mean[who], spread)
-            return np.exp(drawn) if self.distribution == "lognormal" else drawn
+            drawn = np.exp(drawn) if self.distribution == "lognormal" else drawn
+            return np.round(drawn) if self.whole else drawn
+
+        def propose(who: Ints, rng: np.random.Generator) -> Floats:
+            drawn = draw(who, rng)
+            if heaped is None:
+                return drawn
+            for _ in range(10):  # or the heap would gain the share that is out of bounds
+                wrong = (drawn < self.bounds[0]) | (drawn > self.bounds[1]) | (drawn == self.heap)
+                drawn[wrong] = draw(who[wrong], rng)
+            return np.where(rng.random(len(who)) < heaped[who], self.heap, drawn)
 
         return propose
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import DataError, quietly, suggest, warn
+from semicompreg._exceptions import DataError, DataWarning, quietly, suggest, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import replicate, root_seed
 from semicompreg._types import Floats, Frame, Saved, Seed
@@ -99,11 +99,14 @@ def fit_imputed(
     with quietly(), blockwise():
         chain, state = _begin(model, filled, auxiliary, dict(distributions or {}), fitting)
         state = chain.run(state, iterations, generator)[0]
+    doubts = _describe_changes(model._method.setup.roles.varying, chain)
+    for doubt in doubts:
+        warn(doubt, DataWarning)
     task = partial(_impute_and_fit, type(model), model._method, chain, state, iterations, fitting)
     done = [own for _, own in replicate(task, root_seed(generator), range(m), n_jobs, progress)]
     pooled = checked_pool(
         [_rebuilt(model, filled, chain, own) for own in done],
-        notes=[_describe(chain, auxiliary, model._method.setup.has_jumps)],
+        notes=[_describe(chain, auxiliary, model._method.setup.has_jumps), *doubts],
         imputed={own.name: _values(model._method.setup.rows, own, done) for own in chain.variables},
         trace=pd.concat(dict(enumerate(own.trace for own in done)), names=["imputation"]),
     )
@@ -143,6 +146,10 @@ def _begin(
     for part in sample.parts:
         own = part.frame[~part.frame.index.duplicated()].loc[table.index[rows]]
         columns |= {name: column for name, column in own.items() if name in table.columns}
+    for frame, own_rows in zip(sample.recorded, sample.design_rows(sample.first_rows), strict=True):
+        columns |= {
+            name: frame[name].iloc[own_rows] for name in setup.roles.varying if name in frame
+        }
     variables, values = [], {}
     for name in list(columns):
         gaps = filled.gaps.get(table.columns.as_given(name))
@@ -258,10 +265,20 @@ def _values(sample: Sample, variable: Variable, done: Sequence[_Done]) -> pd.Dat
     return pd.DataFrame(dict(enumerate(columns)), labels).rename_axis(columns="imputation")
 
 
+def _describe_changes(varying: Sequence[str], chain: Chain) -> list[str]:
+    """Later values exist only for those who are still followed, so they cannot be predictors."""
+    imputed = ", ".join(own.name for own in chain.variables)
+    return [
+        f"The imputations use {', '.join(varying)} only as at entry. If later changes depend on "
+        f"{imputed}, the pooled effects keep some of that confounding. Compare them with those of "
+        "the complete cases."
+    ] * bool(varying)
+
+
 def _describe(chain: Chain, auxiliary: Sequence[str], has_jumps: bool) -> str:
     each = [
         f"{own.name} for {counted(own.missing.sum(), 'subject')} ({own.missing.mean():.0%}), as "
-        f"{own.distribution}"
+        f"{own.distribution}" + f" apart from a heap at {own.heap:g}" * (not np.isnan(own.heap))
         for own in chain.variables
     ]
     text = f"Imputed compatibly with this model: {'; '.join(each)}."

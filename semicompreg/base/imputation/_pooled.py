@@ -17,7 +17,7 @@ from semicompreg.base._storage import File, kind_of, pack, reduce, saved_as, unp
 from semicompreg.base._wording import Wording
 from semicompreg.base.imputation._predictions import pool_contrasts, pool_predictions
 from semicompreg.fitting._boundaries import NO_FRAILTY, fate
-from semicompreg.fitting._pooling import pooled_fit, why_not_alike, without_frailty
+from semicompreg.fitting._pooling import pooled_fit, why_coded_apart, why_not_alike, without_frailty
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.inference._wald import Hypotheses
 from semicompreg.inference._wald_tests import t_test, test_terms, wald_test
@@ -367,4 +367,4 @@ def _why_not_alike(first: AnyResults, other: AnyResults) -> str | None:
             f"They have {first.nobs:,} and {other.nobs:,} subjects. Imputations differ only in the "
             "values that were missing."
         )
-    return why_not_alike(first._fit, other._fit)
+    return why_not_alike(first._fit, other._fit) or why_coded_apart(first._fit, other._fit)

@@ -156,6 +156,13 @@ class Penalties:
 
         return Norms(self.rows, np.repeat(np.arange(len(sizes)), sizes), shape)
 
+    def zeros(self, x: Floats, marked: Mask) -> Mask:
+        """Fusion can hold a term at 0 by way of another's, which the solver does not mark."""
+        if not self.pairs:
+            return marked
+        squares = np.add.reduceat((self.rows @ x) ** 2, np.cumsum(self.sizes) - self.sizes)
+        return marked | (squares < 4e-12)
+
     def snapped(self, params: Floats, zero: Mask) -> Floats:
         """With exactly 0 for the terms that are left out, and equal values for those fused."""
         params, count = params.copy(), len(self.groups)

@@ -118,7 +118,8 @@ class Path:
     def point(self, found: Solution, alpha: float) -> Point:
         problem, penalties = self.problem, self.penalties
         params = self.method.setup.coordinates.to_user(self.working(found)).value
-        held = penalties.rows[np.repeat(found.zero, penalties.sizes)]
+        zero = penalties.zeros(found.x, found.zero)
+        held = penalties.rows[np.repeat(zero, penalties.sizes)]
         df = float(
             len(params)
             - (np.linalg.matrix_rank(held) if penalties.pairs and len(held) else len(held))
@@ -130,8 +131,8 @@ class Path:
                 taken += 2 * problem.weights.sum() / self._subjects * rough.T @ rough
             information = -free.T @ self._sparse(alpha, 0.0).objective(found.x).hessian @ free
             df -= np.trace(np.linalg.lstsq(information, free.T @ taken @ free, None)[0])
-        terms, llf = int((~found.zero[: len(penalties.groups)]).sum()), self.loglike(found, alpha)
-        return Point(penalties.snapped(params, found.zero), llf, df, terms, found.converged)
+        terms, llf = int((~zero[: len(penalties.groups)]).sum()), self.loglike(found, alpha)
+        return Point(penalties.snapped(params, zero), llf, df, terms, found.converged)
 
     def held_out(self, test: Floats, alphas: Sequence[float], fusion: float) -> Floats:
         """The log-likelihood of the units with these weights, at each fit to the others.

@@ -7,7 +7,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, suggest
+from semicompreg._exceptions import DataError, public_caller, suggest
 from semicompreg._types import Frame, Ints, Subset
 from semicompreg.data.frames._arrow import (
     from_foreign,
@@ -15,7 +15,7 @@ from semicompreg.data.frames._arrow import (
     library_of,
     without_arrow,
 )
-from semicompreg.data.frames._lazy import Query, is_query, mentioned
+from semicompreg.data.frames._lazy import Query, is_dask, is_query, mentioned
 from semicompreg.data.frames._rows import align, as_series, counted, first_few
 from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._recording import FindUnit, own_unit
@@ -114,6 +114,11 @@ def in_pandas(data: Frame, texts: Sequence[object]) -> pd.DataFrame:
     """A pandas frame as it is. Of any other, the columns that the ``texts`` name."""
     if isinstance(data, pd.DataFrame):
         return data
+    if is_dask(data):
+        raise TypeError(
+            f"{public_caller()} does not take a Dask frame. Give it a sample in memory, such as "
+            "data.sample(frac=0.01).compute()."
+        )
     table = Table(data, None, texts)
     return pd.DataFrame(
         {name: table[name] for name in mentioned(table.columns.given, texts)}, table.index

@@ -63,7 +63,8 @@ class Surv(Spell):
                 "none does, give censored=[]."
             )
             warn(twin._notes[-1], DataWarning)
-        if len(twin._states) == 2 and str(twin._states[1]).isdigit():
+        binary = len(twin._states) == 2 and str(twin._states[1]).isdigit()
+        if binary and str(twin._states[1]) not in map(str, named):
             twin._states = [EVENT_FREE, "event"]
         return twin
 

@@ -280,7 +280,9 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         check_nrep(nrep)
         fit.setup.check_redraw()
         first = min(t.window.first for t in fit.setup.transitions)
-        grid = np.linspace(first, own.last_time, 11) if times is None else read_grid(times, 0.0)
+        grid = (
+            np.linspace(first, own.last_time, 11) if times is None else read_grid(times, 0.0, False)
+        )
         with blockwise():
             hazards = self._method.subjects(self._estimate.params)
             redrawing = Redrawing(fit.setup.rows, own.visit_graph, *hazards, own.from_origin)

@@ -91,23 +91,19 @@ class Redrawing:
             latest = np.searchsorted(own.who + 1j * own.time, who + 1j * times, side="right") - 1
             return Record(who, times, 0 * who, own.row[latest], 0 * who)
         made = own.take(np.flatnonzero(own.enters == 0))
-        # Those who died get further visits, with gaps and kinds drawn from the data's own.
-        inner = np.diff(made.who, prepend=-1) == 0
-        gaps, kinds = np.diff(made.time, prepend=0.0)[inner], made.code[inner]
-        closing = np.append(last.code[~ended], [0] * ended.all()).astype(int)
-        usual = np.isin(np.flatnonzero(inner), made.closes, invert=True) | (
-            kinds < len(self._graph.states)
-        )
-        gaps, kinds = gaps[usual], kinds[usual]
+        # Those who died get further visits, with gaps and codes drawn from the data's own.
+        usual = np.diff(made.who, prepend=-1) == 0
+        usual[made.closes] &= made.code[made.closes] < len(self._graph.states)
+        order = np.flatnonzero(usual)[np.argsort(np.diff(made.time, prepend=0.0)[usual])]
+        gaps, codes = made.time[order] - made.time[order - 1], np.append(made.code[order], 0)
+        closing = last.code[:1] * 0 if ended.all() else last.code[~ended]
         who, now, more = np.arange(len(end)), made.time[made.closes], []
         while len(who := who[now[who] < end[who]]):
-            drawn = rng.integers(max(len(gaps), 1), size=len(who))
-            ahead = now[who] + np.append(gaps, np.inf)[drawn]
             # No visit came before their death, or it would be in the data.
-            now[who] = np.minimum(np.where(ahead > last.time[who], ahead, last.time[who]), end[who])
-            code = np.where(
-                now[who] < end[who], np.append(kinds, 0)[drawn], rng.choice(closing, len(who))
-            )
+            shortest = np.searchsorted(gaps, last.time[who] - now[who])
+            drawn = shortest + (rng.random(len(who)) * (len(gaps) - shortest)).astype(int)
+            now[who] = np.minimum(now[who] + np.append(gaps, np.inf)[drawn], end[who])
+            code = np.where(now[who] < end[who], codes[drawn], rng.choice(closing, len(who)))
             more.append(Record(who, now[who], code, last.row[who], 0 * who))
         return made.joined(*more)
 
