@@ -17,20 +17,21 @@ _NEGLIGIBLE = 1e-12
 _STEP = 0.02
 
 
-def block_of(chains: Chains, subject: Ints, frailty: Frailty | None) -> Block:
-    """``subject`` has each chain's, in order."""
-    subjects = _Subjects(chains, subject)
+def block_of(chains: Chains, subject: Ints, chain: Ints, frailty: Frailty | None) -> Block:
+    """Each ``subject``, in order, with a ``chain`` of theirs. Without a frailty, they may share."""
+    subjects = _Subjects(chains, subject, chain)
     if frailty is None:
         return subjects
     return IntegratedBlock(subjects.present, frailty, lambda params: [_Given(subjects, params)])
 
 
 class _Subjects:
-    def __init__(self, chains: Chains, subject: Ints) -> None:
+    def __init__(self, chains: Chains, subject: Ints, chain: Ints) -> None:
         self.chains = chains
         self.present, local = np.unique(subject, return_inverse=True)
         self.units, self._link = Link(self.present), Link(local)
-        self.of_chain, self._back = local[chains.order], np.argsort(chains.order)
+        self._back, self.of_chain = np.argsort(chains.order)[chain], 0 * chains.order
+        self.of_chain[self._back] = local
 
     def summed(self, values: Floats) -> Floats:
         """From chains to subjects."""
@@ -49,7 +50,10 @@ class _Subjects:
         return self.summed(products.values), self.placing(len(params)) @ self.summed(scores)
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
-        doses, weights = self.chains.doses(params), weights[self.of_chain]
+        doses, weights = (
+            self.chains.doses(params),
+            np.bincount(self._back, self._link.spread(weights)),
+        )
         products, placing = Products(self.chains, doses), self.placing(len(params))
         scores, curvature = products.derivatives(weights)
         hessian = placing @ curvature.hessian(self.chains, doses) @ placing.T

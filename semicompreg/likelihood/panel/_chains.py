@@ -14,7 +14,7 @@ import numpy as np
 
 from semicompreg._types import Derivatives, Evaluator, Floats, Ints, Mask
 from semicompreg.likelihood._intensity import Intensity
-from semicompreg.likelihood.panel._exponential import Exponentials, Moves, Slopes
+from semicompreg.likelihood.panel._exponential import Exponentials, Moves
 
 #: Two exponentials, of 7/6 of one half's doses less 1/6 of the other's, have an error of order 4.
 _BLEND = 1 / 6
@@ -61,6 +61,8 @@ class Chains:
         self.chain, self.fits = rank[order], own.fits.astype(float)
         self.first = np.eye(moves.size)[first[self.order]].T
         self.flows, self.entries = np.flatnonzero(~own.enters), np.flatnonzero(own.enters)
+        mixed = np.argsort(np.append(self.flows, self.entries))
+        self._mixed = None if (np.diff(mixed) == 1).all() else mixed
         self.later_flows = bool((place[order][self.flows] > 0).any())
         partner = np.argsort(order)[own.partner]
         self._partner = None if (partner == np.arange(len(order))).all() else partner
@@ -77,6 +79,11 @@ class Chains:
                 self._terms.append((block, at, False, over))
             if len(at := np.flatnonzero(used & own.enters)):
                 self._terms.append((block, at, True, intensity.at(own.row[at], own.stop[at])))
+
+    def merged(self, flows: Floats, entries: Floats) -> Floats:
+        """From the values of each kind of step to those of them all."""
+        whole = np.concatenate([flows, entries], axis=-1) if entries.size else flows
+        return whole if self._mixed is None else whole.take(self._mixed, axis=-1)
 
     def blended(self, values: Floats) -> Floats:
         if self._partner is None:
@@ -130,13 +137,13 @@ class Products:
 
     def __init__(self, chains: Chains, doses: Derivatives, frailty: Floats | None = None) -> None:
         self._chains, self._jacobian, moves = chains, doses.jacobian, chains.moves
-        self._u = np.ones(len(chains.chain)) if frailty is None else frailty[chains.chain]
-        amounts = doses.value * self._u
+        self._u = None if frailty is None else frailty[chains.chain]
+        amounts = doses.value if self._u is None else doses.value * self._u
         self._exponentials = Exponentials(moves, amounts.take(chains.flows, axis=1))
-        self._matrices = np.zeros((moves.size, moves.size, len(chains.chain)))
-        self._matrices[..., chains.flows] = self._exponentials.matrices
+        jumps = np.zeros((moves.size, moves.size, len(chains.entries)))
         for amount, source, target in zip(amounts, moves.source, chains.targets, strict=True):
-            self._matrices[source, target, chains.entries] += amount[chains.entries]
+            jumps[source, target] += amount[chains.entries]
+        self._matrices = chains.merged(self._exponentials.matrices, jumps)
 
         #: The states' probabilities before each step, given the chain so far.
         self._before, self._scaled = np.empty_like(chains.fits), np.empty_like(chains.fits)
@@ -157,27 +164,34 @@ class Products:
             ahead = np.einsum("stn,tn->sn", self._matrices[..., place], after[:, place])
         return after
 
-    def _slopes(self, after: Floats) -> tuple[Floats, Floats, Floats]:
+    def _slopes(self, after: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """As ``Slopes``, for every step and in the doses at a frailty of 1."""
         chains, moves = self._chains, self._chains.moves
         count, flows, entries = len(moves.source), chains.flows, chains.entries
         ends = self._before.take(flows, axis=1), after.take(flows, axis=1)
-        own: Slopes = self._exponentials.slopes(*ends, chains.later_flows)
-        forward, backward = np.zeros((2, count, *after.shape))
-        second = np.zeros((count, count, after.shape[1]))
-        forward[..., flows], second[..., flows] = own.forward, own.second
-        if own.backward is not None:
-            backward[..., flows] = own.backward
-        for k, (source, target) in enumerate(zip(moves.source, chains.targets, strict=True)):
-            forward[k, target, entries] = self._before[source, entries]
-            backward[k, source, entries] = after[target, entries]
-        return forward * self._u, backward * self._u, second * self._u**2
+        own = self._exponentials.slopes(*ends, chains.later_flows)
+        forward, backward = np.zeros((2, count, moves.size, len(entries)))
+        forward[range(count), chains.targets] = self._before[:, entries][moves.source]
+        backward[range(count), moves.source] = after[:, entries][chains.targets]
+        first, none = (
+            np.einsum("ksn,sn->kn", forward, after[:, entries]),
+            np.zeros((count, count, len(entries))),
+        )
+        pairs = [
+            (own.forward, forward),
+            (0 * own.forward if own.backward is None else own.backward, backward),
+            (own.first, first),
+            (own.second, none),
+        ]
+        forward, backward, first, second = (chains.merged(*pair) for pair in pairs)
+        if self._u is None:
+            return forward, backward, first, second
+        return forward * self._u, backward * self._u, first * self._u, second * self._u**2
 
     def derivatives(self, weights: Floats) -> tuple[Floats, Curvature]:
         """The scores as parameters x chains, and the chains' Hessians under these weights."""
         chains, after = self._chains, self._after()
-        forward, backward, second = self._slopes(after)
-        first, owner = np.einsum("ksn,sn->kn", forward, after), chains.owner
+        (forward, backward, first, second), owner = self._slopes(after), chains.owner
         by_step = self._jacobian * first.take(owner, axis=0)
         scores, across = np.zeros((len(owner), len(weights))), np.zeros((len(owner), len(owner)))
         # The derivatives of ``_before`` in the parameters, for the chains that go on.

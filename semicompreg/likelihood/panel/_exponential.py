@@ -9,16 +9,21 @@ The last axis of every array is that of the steps.
 """
 
 from functools import cache
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import factorial, gammaincinv
 
 from semicompreg._types import Floats, Ints
 
 #: Squaring starts from a total dose of at most ``_SMALL``. Derivatives use it only above
 #: ``_LARGE``.
 _SMALL, _LARGE = 0.5, 8.0
+#: The terms that take a total dose of ``_SMALL`` to full precision.
+_TERMS = 13
+#: The relative errors of the series for a gradient, and for a Hessian.
+_FINE, _COARSE = 1e-13, 1e-8
 #: Beyond this total dose a step has no value, so a fit cannot end there.
 _ABSURD = 1e15
 
@@ -43,7 +48,8 @@ class Slopes(NamedTuple):
     #: Transitions x states x steps.
     forward: Floats
     backward: Floats | None
-    #: Transitions x transitions x steps.
+    #: Transitions x steps, and transitions x transitions x steps.
+    first: Floats
     second: Floats
 
 
@@ -74,13 +80,15 @@ class Exponentials:
     def _squared(self, shifted: Floats) -> Floats:
         """The rows sum to 1, and setting them so keeps rounding from doubling at each squaring."""
         size = self._moves.size
-        counts = _counts(self._total * 0.5**self._halvings, size, 1e-15)
-        found = np.zeros_like(shifted)
-        diagonal = np.einsum("iin->in", found)
-        diagonal += 1
-        for n in range(len(counts), 0, -1):
-            found[:] = _times(found, shifted / n)
-            diagonal += 1
+        # Paterson and Stockmeyer's scheme: Horner's rule in the fourth power.
+        powers = np.empty((4, *shifted.shape))
+        powers[0], powers[1] = np.eye(size + 1)[..., None], shifted
+        powers[2] = _times(shifted, shifted)
+        powers[3], fourth = _times(powers[2], shifted), _times(powers[2], powers[2])
+        orders = np.arange(4 * -(-(_TERMS + size) // 4)).reshape(-1, 4)
+        *parts, found = np.tensordot(1 / factorial(orders), powers, 1)
+        for part in reversed(parts):
+            found = part + _times(found, fourth)
         found /= found.sum(axis=1, keepdims=True)
         for j in range(int(self._halvings.max(initial=0))):
             own = found[..., : np.count_nonzero(self._halvings > j)]
@@ -94,18 +102,18 @@ class Exponentials:
         v, b = (own.take(self._order, axis=1) for own in (rows, columns))
         large, (left, right) = np.count_nonzero(self._total > _LARGE), self._moves.sides
         shifted, total, rest = self._shifted[..., large:], self._total[large:], slice(large, None)
-        forward, second = _series(shifted, total, left, right, v[:, rest], b[:, rest])
+        forward, *both = _series(shifted, total, left, right, v[:, rest], b[:, rest])
         back = None
         if backward:
             back = _series(shifted.transpose(1, 0, 2), total, right, left, b[:, rest], None)[0]
-        found = Slopes(forward, back, second)
+        found = Slopes(forward, back, *both)
         if large:
             first = self._by_squaring(v[:, :large], b[:, :large])
             found = Slopes._make(
-                None if own is None else np.concatenate([other, own], axis=2)
+                None if own is None else np.concatenate([other, own], axis=-1)
                 for other, own in zip(first, found, strict=True)
             )
-        return Slopes._make(None if own is None else own.take(self._back, axis=2) for own in found)
+        return Slopes._make(None if own is None else own.take(self._back, axis=-1) for own in found)
 
     def _by_squaring(self, v: Floats, b: Floats) -> Slopes:
         """For the first steps. ``pull`` is the derivative of v E b in the matrix at each stage."""
@@ -117,7 +125,7 @@ class Exponentials:
             pulls.append(own.copy())
             own[:] = _times(own, turned) + _times(turned, own)
         scale = 0.5 ** self._halvings[:count]
-        slope, second = _series(
+        slope, first, second = _series(
             np.tile(self._shifted[..., :count] * scale, size),
             np.full(size * count, _SMALL),
             *self._moves.sides,
@@ -134,7 +142,8 @@ class Exponentials:
             own[:] = np.einsum("krsn,stn->krtn", own, root) + np.einsum("rsn,kstn->krtn", root, own)
         slope *= scale
         ends = np.einsum("rn,krsn->ksn", v, slope), np.einsum("krsn,sn->krn", slope, b)
-        return Slopes(*ends, second * scale**2)
+        first = first.reshape(-1, size, count).sum(axis=1)
+        return Slopes(*ends, first * scale, second * scale**2)
 
 
 def _times(first: Floats, second: Floats) -> Floats:
@@ -143,14 +152,13 @@ def _times(first: Floats, second: Floats) -> Floats:
 
 @cache
 def _reach(error: float) -> Floats:
-    """For n = 1, 2, ...: the total dose at which the series' term n comes to this error."""
-    n = np.arange(1, 100)
-    return np.exp((np.log(error) + gammaln(n + 1)) / n)
+    """For n = 1, 2, ...: the total dose at which n terms leave this share of the series out."""
+    return gammaincinv(np.arange(1, 100), error)
 
 
 def _counts(total: Floats, depth: int, error: float) -> list[int]:
     """How many of the steps need each term. A way through many states begins at a late one."""
-    needed = [len(total)] * depth + np.searchsorted(-np.sort(total)[::-1], -_reach(error)).tolist()
+    needed = [len(total)] * depth + np.searchsorted(-total, -_reach(error)).tolist()
     return [count for count in needed if count]
 
 
@@ -162,34 +170,39 @@ def _series(
     v: Floats,
     b: Floats | None,
     total: Floats | None = None,
-) -> tuple[Floats, Floats]:
-    """The first derivatives of v E and, given b, the second of v E b.
+) -> tuple[Floats, Floats, Floats]:
+    """The first derivatives of v E and, given b, the first and second of v E b.
 
     ``bound`` falls from step to step, and is at least the ``total`` dose, which it is by default.
+    Each term is kept without its factorial.
     """
     moves, size = left.shape
-    counts, ahead = _counts(bound, size, 1e-12), []
+    fine, coarse = (_counts(bound, size, error) for error in (_FINE, _COARSE))
+    counts, ahead = coarse if b is None else fine, []
+    inverse = 1 / factorial(np.arange(len(counts) + 1))
     if b is not None:  # what each term goes on to add, by Horner's rule
-        h = b.copy()
-        for n in range(len(counts), 1, -1):
-            own = slice(counts[n - 1])
-            scaled = h[:, own] / n
-            ahead.append(right @ scaled)
-            h[:, own] = b[:, own] + np.einsum("rsn,sn->rn", shifted[..., own], scaled)
-    source, right = left.argmax(axis=1), right[:, :, None]
+        h = np.zeros_like(b)
+        for n, count in reversed(list(enumerate(counts, 1))):
+            h[:, :count] = np.einsum("rsn,sn->rn", shifted[..., :count], h[:, :count])
+            h[:, :count] += inverse[n] * b[:, :count]
+            ahead.append(right @ h[:, :count])
+    source, both = left.argmax(axis=1), np.einsum("kr,ks->ksr", left, right).reshape(-1, size)
+    first, forward = np.zeros((moves, len(bound))), np.zeros((moves, size, len(bound)))
     second = np.zeros((moves, moves, len(bound) * (b is not None)))
-    term, slope = v * np.exp(-(bound if total is None else total)), np.zeros((moves, size, 0))
-    forward = np.zeros((moves, size, len(bound)))
-    for n, count in enumerate(counts, 1):
-        matrix, term = shifted[..., :count] / n, term[:, :count]
-        new = (left @ term / n)[:, None] * right
-        if n > 1:
-            slope = slope[..., :count]
-            if ahead:
-                paired = slope.take(source, axis=1)
-                paired *= ahead.pop()
-                second[..., :count] += paired
-            new += np.einsum("ksn,stn->ktn", slope, matrix)
-        forward[..., :count] += new
-        term, slope = np.einsum("sn,stn->tn", term, matrix), new
-    return forward, second + second.transpose(1, 0, 2)
+    term, slope = v * np.exp(-(bound if total is None else total)), None
+    for n, (count, fewer) in enumerate(zip_longest(counts, coarse, fillvalue=0), 1):
+        term, pull = term[:, :count], ahead.pop() if ahead else None
+        if pull is not None:
+            first[:, :count] += pull * (left @ term)
+        if fewer:
+            new = (both @ term[:, :fewer]).reshape(moves, size, fewer)
+            if slope is not None:
+                if pull is not None:
+                    paired = slope[..., :fewer].take(source, axis=1)
+                    paired *= pull[:, :fewer]
+                    second[..., :fewer] += paired
+                new += np.einsum("ksn,stn->ktn", slope[..., :fewer], shifted[..., :fewer])
+            forward[..., :fewer] += inverse[n] * new
+            slope = new
+        term = np.einsum("sn,stn->tn", term, shifted[..., :count])
+    return forward, first, second + second.transpose(1, 0, 2)

@@ -20,7 +20,7 @@ from semicompreg.likelihood._engine import Block, Chunk, Likelihood
 from semicompreg.likelihood._transition import Transition
 from semicompreg.likelihood.panel._blocks import block_of
 from semicompreg.likelihood.panel._chains import Chains
-from semicompreg.models.multistate.visits._steps import Mesh, moves_of, steps_of
+from semicompreg.models.multistate.visits._steps import Mesh, first_alike, moves_of, steps_of
 from semicompreg.models.multistate.visits._structure import VisitStructure
 
 #: The second derivatives in a chunk, of which each step has one for every two transitions.
@@ -63,10 +63,14 @@ def _likelihood(
         seen, own = sample.histories.take(rows), np.arange(len(rows))
 
         def block(pairs: VisitRows, own: Ints) -> Block:
-            steps = steps_of(graph, mesh, pairs, own, levels[rows[own]])
-            opens = pairs.source < len(graph.states)
-            chains = Chains(steps, number[pairs.source[opens]], moves, targets, intensities)
-            return block_of(chains, subject[own[opens]], law)
+            opens, twin = pairs.source < len(graph.states), np.arange(len(own))
+            if law is None:
+                twin = first_alike(pairs, opens, mesh, [*taken.values(), levels[rows, None]])
+            new = twin == np.arange(len(own))
+            steps = steps_of(graph, mesh, pairs.take(new), own[new], levels[rows[own[new]]])
+            chains = Chains(steps, number[pairs.source[opens & new]], moves, targets, intensities)
+            chain = (np.cumsum(opens & new) - 1)[twin[opens]]
+            return block_of(chains, subject[own[opens]], chain, law)
 
         late = np.flatnonzero((np.diff(subject, prepend=-1) > 0) & (seen.entry > 0))
         if law is None or not structure.from_origin or not len(late):

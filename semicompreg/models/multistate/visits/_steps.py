@@ -118,6 +118,19 @@ def _spread(counts: Ints) -> tuple[Ints, Ints]:
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
+def first_alike(pairs: VisitRows, opens: Mask, mesh: Mesh, columns: Sequence[Floats]) -> Ints:
+    """For each pair that is a whole chain, the first with the same likelihood. Else itself."""
+    constant = mesh.span is None and not len(mesh.breaks)
+    # Two gaps that differ by rounding alone should match.
+    mantissa, exponent = np.frexp(pairs.exit - pairs.entry)
+    own = np.where(opens & np.append(opens[1:], True), -1, np.arange(len(opens)))
+    seen = pairs.source, pairs.target, pairs.enters, pairs.entry * (not constant)
+    keys = np.column_stack([own, mantissa.round(12), exponent, *seen, *columns])
+    as_bytes = np.ascontiguousarray(keys).view(f"V{keys.itemsize * keys.shape[1]}").ravel()
+    first, kind = np.unique(as_bytes, return_index=True, return_inverse=True)[1:]
+    return first[kind]
+
+
 def steps_of(graph: VisitGraph, mesh: Mesh, pairs: VisitRows, rows: Ints, level: Ints) -> Steps:
     """The pairs are in order of subject and time, and ``rows`` has their rows of the designs."""
     live, (source, target), passed = _live(graph), np.array(graph.pairs).T, passable(graph, pairs)
