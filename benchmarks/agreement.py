@@ -56,7 +56,7 @@ def main() -> int:
             print(name, *lines, sep="\n    ", flush=True)
         rows.append(
             {
-                "model": ledger.case.model,
+                "model": "Panel" if ledger.case["visits"] else ledger.case.model,
                 "cases": 1,
                 "comparisons": ledger.comparisons,
                 "refusals": len(ledger.refusals),

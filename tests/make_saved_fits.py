@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 from helpers import DATA, LY, SPELL, VISITS, as_spells, at_visits, cohort, expected_warnings
 
 from semicompreg import (
@@ -61,6 +62,16 @@ def fits():
     long = {"id": [*data.index] * 2, "time": [0] * 150 + [2] * 150, "z": [*data.z, *data.z[::-1]]}
     options = {"id": "id", "time_varying": long, "baseline": "exponential"}
     yield "time-varying", IllnessDeath.from_formula(f"{LY} ~ x + z", people, **options).fit()
+    seen = [
+        (data.L, "healthy"),
+        (data.Y2, np.select([data.d2 == 1, data.d1 == 1], ["dead", "ill"], "alive")),
+    ]
+    long = pd.concat([people.assign(time=t, state=s) for t, s in seen], ignore_index=True)
+    options = {"transitions": {"healthy": ["ill", "dead"], "ill": "dead"}, "censored": "alive"}
+    model = MultiState.from_formula(
+        "Panel(time, state) ~ x", long, id="id", exact="dead", **options
+    )
+    yield "panel", model.fit()
 
 
 def describe(result):

@@ -22,6 +22,8 @@ def test_each_nafld_diagnosis_belongs_to_a_person():
 
 
 def test_transplant_has_every_outcome():
+    visits = datasets.load_pbc()
+    assert (len(visits), visits.drop_duplicates("id").status.eq(2).sum()) == (1945, 140)
     counts = datasets.load_transplant().event.value_counts().to_dict()
     assert counts == {"ltx": 636, "censored": 76, "death": 66, "withdraw": 37}
 

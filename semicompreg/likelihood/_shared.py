@@ -166,8 +166,14 @@ class IntegratedBlock:
     """The units that are ``present``, whose likelihoods given the frailty have these factors."""
 
     def __init__(
-        self, present: Ints, frailty: Frailty, factors: Callable[[Floats], Sequence[Factor]]
+        self,
+        present: Ints,
+        frailty: Frailty,
+        factors: Callable[[Floats], Sequence[Factor]],
+        noise: Callable[[Floats, Floats], float] = lambda params, weights: 0.0,
     ) -> None:
+        """``noise`` gives the factors' rounding, at some parameters and weights."""
+        self._noise = noise
         self.units, self._size = Link(present), len(present)
         self._frailty, self._factors = frailty, factors
 
@@ -245,7 +251,9 @@ class IntegratedBlock:
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         values, scores, hessian = self._derivatives(params, weights)
-        return Quadratic(float(values @ weights), scores @ weights, hessian)
+        return Quadratic(
+            float(values @ weights), scores @ weights, hessian, self._noise(params, weights)
+        )
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         return self._derivatives(params, np.ones(self._size))[:2]

@@ -44,11 +44,15 @@ def plot_fit(
 def plot_prevalence(
     table: pd.DataFrame, final: Sequence[Hashable], captions: Captions, alpha: float, ax: AxesLike
 ) -> Figure:
-    """The table is by time and state, and has each share as observed and as expected."""
+    """The table is by time and state, and has each share as observed and as expected.
+
+    A share is not drawn where hardly anyone is followed.
+    """
     together, panels = is_one_axes(ax), []
     for j, (state, own) in enumerate(table.groupby(level="state", sort=False)):
         times, name = own.index.get_level_values("time").to_numpy(), captions.name(state)
-        seen, *expected = own[["observed_share", "expected_share", "lower", "upper"]].to_numpy().T
+        shares = own[["observed_share", "expected_share", "lower", "upper"]].to_numpy().T
+        seen, *expected = np.where(own.among >= 0.03 * own.among.max(), shares, np.nan)
         texts = ("", name) if together else ("Observed", f"Expected ({percent(alpha)} range)")
         thin = {"color": colour(j) if together else GREY, "linestyle": "-", "linewidth": 1}
         bold = {"color": colour(j * together), "linestyle": "--", "linewidth": 2}

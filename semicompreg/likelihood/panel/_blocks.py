@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Quadratic
+from semicompreg._types import Derivatives, Floats, Ints, Quadratic
 from semicompreg.frailties._base import Frailty
 from semicompreg.likelihood._engine import Block
 from semicompreg.likelihood._paths import Link
@@ -12,7 +12,9 @@ from semicompreg.likelihood._shared import IntegratedBlock
 from semicompreg.likelihood.panel._chains import Chains, Curvature, Products
 
 #: A value of the frailty with less than this share of a subject's posterior has no derivatives.
-_NEGLIGIBLE = 1e-12
+_NEGLIGIBLE = 1e-11
+#: Values of the frailty are taken together, until they have about this many steps.
+_TOGETHER = 5000
 #: The step in log u from which the centre and the width of the rule are found.
 _STEP = 0.02
 
@@ -22,7 +24,9 @@ def block_of(chains: Chains, subject: Ints, chain: Ints, frailty: Frailty | None
     subjects = _Subjects(chains, subject, chain)
     if frailty is None:
         return subjects
-    return IntegratedBlock(subjects.present, frailty, lambda params: [_Given(subjects, params)])
+    return IntegratedBlock(
+        subjects.present, frailty, lambda params: [_Given(subjects, params)], subjects.noise
+    )
 
 
 class _Subjects:
@@ -57,7 +61,13 @@ class _Subjects:
         products, placing = Products(self.chains, doses), self.placing(len(params))
         scores, curvature = products.derivatives(weights)
         hessian = placing @ curvature.hessian(self.chains, doses) @ placing.T
-        return Quadratic(float(products.values @ weights), placing @ (scores @ weights), hessian)
+        value, noise = (
+            float(own @ weights) for own in (products.values, self.chains.rounding(doses.value))
+        )
+        return Quadratic(value, placing @ (scores @ weights), hessian, noise)
+
+    def noise(self, params: Floats, weights: Floats) -> float:
+        return float(self.summed(self.chains.rounding(self.chains.doses(params).value)) @ weights)
 
 
 class _Given:
@@ -67,12 +77,35 @@ class _Given:
         self._subjects, self._doses = subjects, subjects.chains.doses(params)
         self._placing = subjects.placing(len(params))
 
-    def _at(self, z: Floats) -> Products:
-        return Products(self._subjects.chains, self._doses, np.exp(z)[self._subjects.of_chain])
+    def _batches(self, nodes: Ints) -> list[Ints]:
+        steps = len(nodes) * len(self._subjects.chains.chain)
+        return np.array_split(nodes, min(-(-steps // _TOGETHER), len(nodes)))
+
+    def _spread(self, values: Floats) -> Floats:
+        """From nodes x subjects to the chains, each repeated for the nodes."""
+        return values.T[self._subjects.of_chain].ravel()
+
+    def _summed(self, values: Floats, nodes: int) -> Floats:
+        """And back, with the nodes first."""
+        return self._subjects.summed(
+            np.moveaxis(values.reshape(*values.shape[:-1], -1, nodes), -1, 0)
+        )
+
+    def _at(self, z: Floats, slopes: bool) -> Products:
+        value, jacobian, curvature = self._doses
+        jacobian = np.repeat(jacobian, len(z), axis=1) if slopes else jacobian
+        doses = Derivatives(np.repeat(value, len(z), axis=1), jacobian, curvature)
+        return Products(self._subjects.chains.repeated(len(z)), doses, self._spread(np.exp(z)))
 
     def log_value(self, z: Floats) -> Floats:
         """Far in the tails a probability may underflow, or the doses be too large to have one."""
-        values = np.array([self._subjects.summed(self._at(own).values) for own in np.atleast_2d(z)])
+        rows = np.atleast_2d(z)
+        values = np.concatenate(
+            [
+                self._summed(self._at(rows[own], False).values, len(own))
+                for own in self._batches(np.arange(len(rows)))
+            ]
+        )
         return np.where(np.isnan(values), -np.inf, values).reshape(z.shape)
 
     def expected(self, z: Floats) -> Floats:
@@ -89,12 +122,16 @@ class _Given:
         safe = np.take_along_axis(z, mass.argmax(axis=0)[None], axis=0)[0]
         scores = np.zeros((len(z), len(self._placing), z.shape[1]))
 
-        def at(node: int) -> Curvature:
-            products = self._at(np.where(counts[node], z[node], safe))
-            own, curvature = products.derivatives((mass[node] * counts[node])[subjects.of_chain])
-            scores[node] = self._placing @ subjects.summed(own)
-            return curvature
+        def at(nodes: Ints) -> Curvature:
+            products = self._at(np.where(counts[nodes], z[nodes], safe), True)
+            own, found = products.derivatives(self._spread(mass[nodes] * counts[nodes]))
+            scores[nodes] = self._placing @ self._summed(own, len(nodes))
+            first, second = (
+                own.reshape(*own.shape[:-1], -1, len(nodes)) @ np.ones(len(nodes))
+                for own in found[:2]
+            )
+            return Curvature(first, second, found.across)
 
-        curvature = reduce(Curvature.plus, map(at, np.flatnonzero(counts.any(axis=1))))
-        hessian = curvature.hessian(subjects.chains, self._doses)
+        batches = self._batches(np.flatnonzero(counts.any(axis=1)))
+        hessian = reduce(Curvature.plus, map(at, batches)).hessian(subjects.chains, self._doses)
         return scores, self._placing @ hessian @ self._placing.T

@@ -6,9 +6,10 @@ into a state, whose matrix holds the intensities into it. A visit on the way, or
 only the states that fit what was seen.
 """
 
+import copy
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -79,6 +80,26 @@ class Chains:
                 self._terms.append((block, at, False, over))
             if len(at := np.flatnonzero(used & own.enters)):
                 self._terms.append((block, at, True, intensity.at(own.row[at], own.stop[at])))
+
+    def repeated(self, copies: int) -> Self:
+        """With each chain so many times in a row, to be taken at as many frailties at once."""
+
+        def spread(numbers: Ints) -> Ints:
+            return (copies * numbers[:, None] + np.arange(copies)).ravel()
+
+        twin = copy.copy(self)
+        twin.order, twin.chain, twin.flows, twin.entries = map(
+            spread, (self.order, self.chain, self.flows, self.entries)
+        )
+        twin._mixed = None if self._mixed is None else spread(self._mixed)
+        twin.first, twin.fits = (np.repeat(own, copies, axis=1) for own in (self.first, self.fits))
+        twin.places = [slice(copies * own.start, copies * own.stop) for own in self.places]
+        return twin
+
+    def rounding(self, doses: Floats) -> Floats:
+        """For each chain. Fast moves both ways between two states cost digits in its score."""
+        exits = np.sort(self.moves.sides[0].T @ doses[:, self.flows], axis=0)[-2:-1].sum(axis=0)
+        return 1e-17 * np.bincount(self.chain[self.flows], np.abs(exits), len(self.order))
 
     def merged(self, flows: Floats, entries: Floats) -> Floats:
         """From the values of each kind of step to those of them all."""

@@ -174,10 +174,12 @@ def _series(
     """The first derivatives of v E and, given b, the first and second of v E b.
 
     ``bound`` falls from step to step, and is at least the ``total`` dose, which it is by default.
-    Each term is kept without its factorial.
+    That is given where squaring follows, which would magnify any error. Each term is kept without
+    its factorial.
     """
     moves, size = left.shape
-    fine, coarse = (_counts(bound, size, error) for error in (_FINE, _COARSE))
+    errors = (_FINE, _COARSE) if total is None else (1e-16, 1e-16)
+    fine, coarse = (_counts(bound, size, error) for error in errors)
     counts, ahead = coarse if b is None else fine, []
     inverse = 1 / factorial(np.arange(len(counts) + 1))
     if b is not None:  # what each term goes on to add, by Horner's rule

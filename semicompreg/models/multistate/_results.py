@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from semicompreg._exceptions import WarnOnce, check_alpha
+from semicompreg._exceptions import ExtrapolationWarning, check_alpha, collecting, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
 from semicompreg._types import Column, Draw, Frame, Seed, Times
@@ -231,14 +231,20 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         Returns
         -------
         DataFrame
-            Indexed by state, with ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``.
+            Indexed by state, with ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
         """
         own, rows = self._method.structure, []
         states = [state for j, state in enumerate(own.states) if own.graph.exits(j)]
-        with WarnOnce():
+        with collecting() as said:
             for state in states:
                 request = {"which": "stay", "start": start, "state": state, **history}
                 rows.append(self.get_prediction(exog, average=True, **request).summary_frame(alpha))
+        constant = all(
+            t.baseline._name == "exponential" and t.is_plain for t in self._fit.setup.transitions
+        )
+        for message, category in dict.fromkeys(said):
+            if not (constant and category is ExtrapolationWarning):
+                warn(message, category)
         return pd.concat(rows).set_axis(pd.Index(states, name="state", tupleize_cols=False))
 
     def observed_pairs(self) -> pd.DataFrame:
