@@ -20,6 +20,7 @@ from semicompreg.base.assessment._assessment import Assessment
 from semicompreg.base.assessment._cross_validation import cross_validate
 from semicompreg.base.imputation._fit_imputed import fit_imputed
 from semicompreg.base.imputation._pooled import PooledResults, pool
+from semicompreg.base.posterior._results import PosteriorResults
 from semicompreg.base.selection._results import RegularizedResults
 from semicompreg.data.registry._long import spells_from_tables, surv3_from_tables
 from semicompreg.data.registry._splitting import split_spells
@@ -96,6 +97,7 @@ __all__ = [
     "Panel",
     "Piecewise",
     "PooledResults",
+    "PosteriorResults",
     "Prediction",
     "ProportionalHazardsTest",
     "RegularizedResults",

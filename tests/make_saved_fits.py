@@ -64,6 +64,7 @@ def fits():
     yield "time-varying", IllnessDeath.from_formula(f"{LY} ~ x + z", people, **options).fit()
     seen = [
         (data.L, "healthy"),
+        (((data.Y1 + data.Y2) / 2).where((data.d1 == 1) & (data.Y1 > data.L)), "ill"),
         (data.Y2, np.select([data.d2 == 1, data.d1 == 1], ["dead", "ill"], "alive")),
     ]
     long = pd.concat([people.assign(time=t, state=s) for t, s in seen], ignore_index=True)

@@ -10,14 +10,14 @@ import pandas as pd
 from semicompreg._exceptions import DataWarning, warn
 from semicompreg._types import Label
 from semicompreg.base._presentation import term_names
+from semicompreg.base._presented import Presented
 from semicompreg.base._results import AnyResults, Results
-from semicompreg.base.imputation._pooled import PooledResults
 from semicompreg.inference._refitting import frailty_test_if_valid
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
 from semicompreg.reporting._labels import LabelMap, check_terms
 from semicompreg.reporting._numbers import number, p_value
 
-Tabulated = AnyResults | PooledResults
+Tabulated = AnyResults | Presented
 F = TypeVar("F", bound=Tabulated)
 _COLUMNS = ["estimate", "interval", "p"]
 #: The text of those columns, by (transition, term).
@@ -96,9 +96,9 @@ def effects_table(
     The keys of a dict of fits head their columns. The other arguments are those of a fit's
     ``effects_table``. Where fits label a term differently, the first label is used.
     """
-    if isinstance(fits, Results | PooledResults):
+    if isinstance(fits, Results | Presented):
         return fits.effects_table(labels, terms, digits, alpha, pvalues=pvalues)
-    fits = _named(fits, (Results, PooledResults))
+    fits = _named(fits, (Results, Presented))
     if len(set(map(str, fits))) < len(fits):
         raise ValueError(f"The fits' names must differ as text; got {list(fits)}.")
     shared = ChainMap(*(dict(fit._wording.labels.terms) for fit in fits.values()))
@@ -121,7 +121,7 @@ def _named(
         raise ValueError("fits is empty.")
     for name, fit in fits.items():
         if not isinstance(fit, kinds):
-            hint = " Use effects_table(), since it has no AIC." * isinstance(fit, PooledResults)
+            hint = " Use effects_table(), since it has no AIC." * isinstance(fit, Presented)
             raise TypeError(f"{name} is a {type(fit).__name__}, and not the result of fit().{hint}")
     return fits
 

@@ -289,6 +289,9 @@ class HazardMethod(Method[Transition]):
             alarming = alarming + runaway_steps(setup.transitions, estimate.steps or {})
             counts = setup.rows.counts, setup.rows.unit_counts.sum()
             ties = coarse_ties(setup.transitions, self.observed, *counts)
+        lost = {name: own for name, own in estimate.limits.items() if not np.isfinite(own)}
+        if lost.keys() - {"log_theta", "log_frailty_mean"} or lost.get("log_theta") == np.inf:
+            alarming = alarming + self.offer_priors()
         if sentences + alarming:
             warn(" ".join(sentences + alarming), BoundaryWarning)
         if ties:

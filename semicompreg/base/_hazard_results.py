@@ -30,6 +30,7 @@ from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._results import Results, Which
 from semicompreg.base._wording import HazardWording
+from semicompreg.base.posterior._predictions import at_draws
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._dependence import kendall_tau
 from semicompreg.inference._refitting import critical_deviance, profile_limits, profile_of
@@ -275,6 +276,9 @@ class HazardResults(Results[H, Which]):
 
     def _hazard_values(self, k: int, times: Floats, exog: Frame, alpha: float) -> Floats:
         """The estimate and its two limits, as rows."""
+        if self._estimate.draws is not None:
+            each = at_draws(self, 400, lambda own: own._hazard_values(k, times, exog, alpha)[0])
+            return np.quantile(each, [0.5, alpha / 2, 1 - alpha / 2], axis=0)
         method = self._method
         matrices = one_row(method.setup, exog, method.code)
         marks = [np.append(0.0, times) * (j == k) for j in range(len(matrices))]

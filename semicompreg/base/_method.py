@@ -138,6 +138,11 @@ class Method(ABC, Generic[E]):
     def report_boundaries(self, estimate: Estimate) -> list[str]:
         """Warn of what is on a boundary, and return notes for the summary."""
 
+    def offer_priors(self) -> list[str]:
+        """For a fit that has no finite maximum, where priors are possible."""
+        possible = self.setup.sample is not None and not self.setup.weighted
+        return ["Or use fit_map(), whose weak priors keep every estimate finite."] * possible
+
     @abstractmethod
     def explain_failure(self, found: Found) -> str:
         """The likely reason that a fit did not converge."""

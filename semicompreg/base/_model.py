@@ -22,6 +22,9 @@ from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._method import Method
 from semicompreg.base._presentation import check_labels
 from semicompreg.base._storage import reduce
+from semicompreg.base.posterior._fit import fit_draws, fit_mode
+from semicompreg.base.posterior._priors import PriorMap
+from semicompreg.base.posterior._results import PosteriorResults
 from semicompreg.base.selection._fit import Criterion, Plan, fit_path
 from semicompreg.base.selection._groups import PenaltyName
 from semicompreg.base.selection._results import RegularizedResults
@@ -268,7 +271,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         notes = own.report_boundaries(estimate) if estimate.converged else []
         if not estimate.converged:
             reason = describe_early_stop(coordinates, found, maxiter)
-            reason = reason or own.explain_failure(found)
+            reason = reason or " ".join([own.explain_failure(found), *own.offer_priors()])
             notes = [f"The fit did not converge, so do not report its numbers. {reason}"]
             if warn_convergence:
                 warn(notes[0], ConvergenceWarning)
@@ -393,6 +396,61 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         Reeder, Lu and Haneuse (2023), on penalised estimation of illness-death models.
         """
         return fit_path(self, Plan(**{k: v for k, v in locals().items() if k != "self"}))
+
+    @blockwise()
+    def fit_map(self, prior: PriorMap | None = None, *, maxiter: int = 200) -> PosteriorResults:
+        """The mode of the posterior under weak priors, which is finite where ``fit``'s is not.
+
+        Parameters
+        ----------
+        prior : dict, optional
+            For any name in ``exog_names``: (mean, standard deviation) of a normal prior, a frozen
+            distribution of SciPy, or None for a flat prior. It is in the units of the parameter.
+        maxiter : int
+
+        Notes
+        -----
+        The default priors are normal, and do not depend on units or origins. An effect has a
+        standard deviation of 1 for one standard deviation of its covariate, given the others. A
+        baseline is centred on the crude rate, within a factor of about 130. Theta is centred on
+        0.5, within a factor of about 20. The mode is that of log theta.
+        """
+        return fit_mode(self, prior, maxiter)
+
+    @blockwise()
+    def fit_mcmc(
+        self,
+        prior: PriorMap | None = None,
+        *,
+        rng: Seed = None,
+        draws: int = 1000,
+        tune: int = 300,
+        chains: int = 4,
+        target_accept: float = 0.85,
+        n_jobs: int | None = -1,
+        progress: bool | None = None,
+    ) -> PosteriorResults:
+        """Draws from the posterior, with the frailties integrated out. It needs the extra ``bayes``.
+
+        It warns if R-hat is above 1.01, an effective size is below 100 for each chain, or any draw
+        diverged.
+
+        Parameters
+        ----------
+        prior : dict, optional
+            As in ``fit_map``.
+        rng : int or numpy.random.Generator, optional
+            The seed. The draws do not depend on `n_jobs`.
+        draws, tune, chains : int
+            Each chain keeps `draws` draws, after `tune` in which the sampler adapts.
+        target_accept : float
+            Nearer to 1, the sampler takes shorter steps, and diverges less often.
+        n_jobs : int, optional
+            The number of processes, as in joblib; by default one for each core.
+        progress : bool, optional
+            Whether to count the chains on a progress bar; by default, on a terminal.
+        """
+        return fit_draws(self, prior, rng, draws, tune, chains, target_accept, n_jobs, progress)
 
     @classmethod
     def _of(cls, method: Method[Equation], labels: Labels | None = None) -> Self:

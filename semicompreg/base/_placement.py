@@ -44,9 +44,13 @@ def place_transitions(
     pools, placed = {name: sources.get(name, name) for name in routes}, {}
     for (name, route), design in zip(routes.items(), designs, strict=True):
         sharing = [seen[other] for other in routes if other != name and pools[other] == pools[name]]
-        empty_cells = structure.allows_empty_cells and name not in sources
+        form = forms[name]
+        banded = form._name == "exponential" or isinstance(getattr(form, "cuts", 0), tuple)
+        banded = banded and structure.allows_empty_cells and name not in sources
+        if not len(seen[name].times) and (design.width or not banded):
+            raise DataError(structure.without_events(f"{name} ({route})", seen[name].at_risk))
         placed[name] = scale.transition_type.place(
-            name, route, forms[name], design, seen[name], empty_cells, sharing
+            name, route, form, design, seen[name], banded, sharing
         )
     transitions = [_borrowing(own, placed, sources) for own in placed.values()]
     check_parameters(transitions)

@@ -56,6 +56,12 @@ def check_labels(wording: Wording[Any], states: LabelMap | None, terms: LabelMap
     check_terms(terms, term_names(wording))
 
 
+def describe_posterior(fit: Fit) -> str:
+    if fit.estimate.draws is None:
+        return "The estimates are the posterior's mode, and the intervals are by Laplace's method."
+    return f"The estimates are the medians of {len(fit.estimate.draws):,} draws from the posterior."
+
+
 def _designs(transition: Equation) -> list[Design]:
     design = transition.design
     return [design.product, design.added] if isinstance(design, AdditiveDesign) else [design]
@@ -131,14 +137,18 @@ class Presentation:
         ]
 
     def _estimate(self, alpha: float, rows: Floats) -> Floats:
+        if self.fit.estimate.draws is not None:
+            return np.column_stack([*self.fit.quantiles(rows, alpha), np.full(len(rows), np.nan)])
         (value, error), reference = self.fit.combinations(rows), self.fit.reference_of(rows)
         margin = reference.critical(alpha) * error
         with np.errstate(all="ignore"):
             pvalue = reference.pvalue(value / np.where(error > 0, error, np.nan))
+        pvalue = np.nan * value if self.fit.estimate.posterior else pvalue
         return np.column_stack([value, value - margin, value + margin, pvalue])
 
     def _joint(self, rows: Floats) -> float:
-        fit = self.fit
+        if (fit := self.fit).estimate.posterior:
+            return np.nan
         statistic, rank = joint_test(fit, rows)
         return fit.jointly(rows)[1].joint_pvalue(statistic, rank) if rank else np.nan
 
@@ -210,7 +220,9 @@ class Presentation:
             elif theta is not None and not np.isnan(theta[:2]).any():
                 lower, upper = (rounded(limit, digits) for limit in theta[:2])
                 kind = "profile-likelihood" if theta.method == "profile" else theta.method
-                interval = f" ({percent(alpha)} {kind} CI {lower} to {upper})"
+                interval = f" ({percent(alpha)} {kind} CI {lower} to {upper})".replace(
+                    "credible ", ""
+                )
             notes.append(
                 f"Effects compare people of equal frailty; theta is "
                 f"{rounded(fit.theta, digits)}{interval}."
@@ -224,7 +236,9 @@ class Presentation:
             notes.append("The estimates are weighted, and the counts are not.")
         if fit.covariance.kind != "nonrobust":
             notes.append(f"Standard errors are {fit.covariance.description}.")
-        if fit.between is not None:
+        if fit.estimate.posterior:
+            notes.append(describe_posterior(fit) + " CI is a credible interval.")
+        elif fit.between is not None:
             notes.append(
                 f"The estimates are pooled over {fit.between.imputations} imputations by Rubin's "
                 "rules."

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg.base._effects import Linear
-from semicompreg.base._presentation import Presentation
+from semicompreg.base._presentation import Presentation, describe_posterior
 from semicompreg.base._wording import Wording
 from semicompreg.data.formula._design import Design
 from semicompreg.fitting._fit import Fit
@@ -94,6 +94,9 @@ def build_report(
     ]
     if fit.between is not None:
         facts[-5:-2] = [("Imputations", str(fit.between.imputations))]
+    if fit.estimate.posterior:
+        facts[-6:-2] = [("Posterior", "its mode" if fit.estimate.draws is None else "draws")]
+        facts = facts if fit.estimate.draws is None else facts[:-1]
     tables = [blocks.transition(t) for t in setup.transitions if t.is_modelled]
     tables += blocks.smooths() + blocks.additive()
     tables += [] if shown.theta is None else [blocks.frailty(shown.theta)]
@@ -116,6 +119,9 @@ class _Blocks:
         self._table = self._table[[*self._table.columns[:4], "ratio", "ci_lower", "ci_upper"]]
         if fit.between is not None:
             self._table["fmi"] = fit.missing_information
+        if fit.estimate.posterior:
+            self._table = self._table.drop(columns="statistic").assign(pvalue=fit.positive)
+            self._table = self._table.rename(columns={"pvalue": "positive"})
         self._labels = dict(zip(fit.names, fit.names if xname is None else xname, strict=True))
         self._labelled = Presentation(fit, self._wording).parameter_labels if xname is None else {}
         self._labels |= self._labelled
@@ -131,9 +137,10 @@ class _Blocks:
         for name, columns in shown.items():
             for column in columns:
                 text.loc[name, column] = self._cell(column, rows.loc[name, column])
-        header = ["coef", "std err", self._statistic, "p", ratio, *self._interval, "FMI"][
-            : rows.shape[1]
-        ]
+        words = {"estimate": "coef", "se": "sd" if "positive" in rows else "std err"}
+        words |= {"statistic": self._statistic, "pvalue": "p", "positive": "P(>0)", "fmi": "FMI"}
+        words |= {"ratio": ratio, "ci_lower": self._interval[0], "ci_upper": self._interval[1]}
+        header = [words[column] for column in rows]
         labels = [str(self._labels.get(name, name)) for name in rows.index]
         numbers, text = (
             frame.set_axis(header, axis=1).set_axis(labels)
@@ -146,6 +153,8 @@ class _Blocks:
             return self._format % value
         if column == "pvalue":
             return p_value(value)
+        if column == "positive":
+            return ">0.999" if value > 0.999 else p_value(value)
         if column in ("statistic", "fmi"):
             return "NaN" if np.isnan(value) else f"{value:.2f}"
         return number(value, 4 if column in ("estimate", "se") or abs(value) < 0.1 else 3)
@@ -180,7 +189,7 @@ class _Blocks:
 
     def smooths(self) -> list[Block]:
         terms = [f"{t.name}.{term}" for t in self._transitions for term in t.design.smooth_terms]
-        if not terms:
+        if not terms or self._fit.estimate.posterior:
             return []
         numbers = smooth_table(self._fit).loc[terms].drop(columns="penalty")
         numbers = numbers.set_axis(["edf", "chi2", "df", "p", "p linear"], axis=1)
@@ -206,7 +215,9 @@ class _Blocks:
 
     def frailty(self, interval: ThetaInterval) -> Block:
         names = [name for name in ("log_frailty_mean", "log_theta") if name in self._table.index]
-        shown = dict.fromkeys(names, self._table.columns.drop(["statistic", "pvalue"]))
+        shown = dict.fromkeys(
+            names, self._table.columns.drop(["statistic", "pvalue", "positive"], errors="ignore")
+        )
         title, ratio = self._wording.frailty_heading(), "value" if names[1:] else "theta"
         method = interval.method
         kind = "profile-likelihood" if method == "profile" else method
@@ -217,6 +228,15 @@ class _Blocks:
 def _notes(shown: Shown) -> list[str]:
     fit, wording, alpha, _ = shown
     notes = wording.legend(percent(alpha), fit.theta)
+    if fit.estimate.posterior:
+        notes = [text.replace("confidence", "credible") for text in notes]
+        notes.append(
+            describe_posterior(fit)
+            + " P(>0) is the probability of a positive coef." * bool(fit.setup.n_coefficients)
+        )
+        notes += ["For the effect of a term in s(), use plot_effect()."] * any(
+            t.design.smooth_terms for t in fit.setup.transitions
+        )
     if fit.between is not None:
         notes = [text.replace("The last two columns", "The next two columns") for text in notes]
         notes.append(
@@ -233,7 +253,7 @@ def _notes(shown: Shown) -> list[str]:
     if fit.setup.held:
         notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
     notes += _special_notes(fit)
-    if fit.setup.has_jumps and fit.between is None:
+    if fit.setup.has_jumps and fit.between is None and not fit.estimate.posterior:
         notes.append(
             "With a Cox baseline the likelihood is partial. Its AIC can be set only beside those "
             "of fits with the same Cox baselines and clocks."

@@ -797,13 +797,18 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     def _contrast(
         self, scenario: Frame, reference: Frame, exog: Frame, weights: Column | None, request: Saved
     ) -> Contrast:
-        first, second = (
+        first, second = self._scenario_jobs(scenario, reference, exog, request)
+        return compare((first, second), weights, self._uncertainty(first.runs))
+
+    def _scenario_jobs(
+        self, scenario: Frame, reference: Frame, exog: Frame, request: Saved
+    ) -> list[Job]:
+        return [
             self._job(exog, request, case)
             if isinstance(case, Mapping)
             else self._job(case, request, {})
             for case in (scenario, reference)
-        )
-        return compare((first, second), weights, self._uncertainty(first.runs))
+        ]
 
     def _observed(self, by: By) -> Observed:
         seen, own = self._method.observed_stays(self._fit.units, by), self._wording.captions
@@ -961,12 +966,15 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             # First keep what only the rows can give.
             self._shown(0.05, True)
             self._notes_and_advice()
-            self._kept["usual"] = self._presentation().to_keep
             self._sandwich = self._sandwich
-            if self._estimate.steps:
-                self._jump_errors()
-            self.model = self.model._without_data()
-            self._covariance = self._covariance._replace(clusters=None)
+            self._drop_rows()
+
+    def _drop_rows(self) -> None:
+        self._kept = self._kept | {"usual": self._presentation().to_keep}
+        if self._estimate.steps:
+            self._jump_errors()
+        self.model = self.model._without_data()
+        self._covariance = self._covariance._replace(clusters=None)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit to a path or a binary file, in a form that later versions can load.

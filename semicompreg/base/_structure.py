@@ -173,6 +173,14 @@ class Structure(ABC):
         mixed = state == MIX and MIX not in self.state_labels
         return None if mixed else self.state_number(state)
 
+    def without_events(self, title: str, at_risk: float) -> str:
+        """Why a transition whose plain paths have no events cannot be fitted."""
+        return (
+            f"{title} has no events among the {at_risk:,.0f} at risk, so its hazard cannot be "
+            "estimated. Check how the events are coded; if it never occurs, a model with fewer "
+            "transitions fits these data."
+        )
+
     def check_unspecified(self, sample: Sample) -> None:  # noqa: B027
         """Refuse data that a Cox baseline cannot be fitted to."""
 

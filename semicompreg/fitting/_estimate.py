@@ -51,6 +51,9 @@ class Estimate:
     steps: dict[StepsKey, Steps] = field(default_factory=dict)
     #: Where the fit without frailty is still to be made, its start. ``null_llf`` is NaN till then.
     null_start: Floats | None = None
+    #: For a Bayesian fit, "mode" or "draws"; and any draws, with a column for each parameter.
+    posterior: str | None = None
+    draws: Floats | None = None
 
     @classmethod
     def from_search(cls, problem: Problem, found: Found) -> Self:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from semicompreg._exceptions import check_alpha
 from semicompreg._machine import blockwise
@@ -164,6 +165,18 @@ class Fit:
             estimate.estimable(rows), error, np.nan
         )
 
+    def quantiles(self, rows: Floats, alpha: float) -> Floats:
+        """The median and the two limits of these combinations, over the posterior's draws."""
+        assert self.estimate.draws is not None
+        return np.quantile(rows @ self.estimate.draws.T, [0.5, alpha / 2, 1 - alpha / 2], axis=1)
+
+    @property
+    def positive(self) -> pd.Series:
+        """For a Bayesian fit, the probability that each parameter is above 0."""
+        if self.estimate.draws is not None:
+            return pd.Series((self.estimate.draws > 0).mean(axis=0), self.names)
+        return pd.Series(ndtr(self.table(0.05).statistic.to_numpy()), self.names)
+
     def table(self, alpha: float) -> pd.DataFrame:
         """Each parameter's estimate, Wald test and interval. One on a boundary shows its limit."""
         check_alpha(alpha)
@@ -177,6 +190,8 @@ class Fit:
             statistic = params / np.where(errors > 0, errors, np.nan)  # it is 0 where one is fixed
         columns = {"estimate": self.limits, "se": errors, "statistic": statistic}
         limits = {"ci_lower": params - margin, "ci_upper": params + margin}
+        if self.estimate.draws is not None:
+            limits = dict(zip(limits, self.quantiles(np.eye(len(params)), alpha)[1:], strict=True))
         return pd.DataFrame(
             {**columns, "pvalue": reference.pvalue(statistic), **limits}, self.names
         )

@@ -48,23 +48,14 @@ class Transition(Equation):
         baseline: Baseline,
         design: AnyDesign,
         tally: Tally,
-        empty_cells: bool = False,
+        banded: bool = False,
         sharing: Sequence[Tally] = (),
     ) -> Self:
-        """``empty_cells`` admits cuts beyond the data and, without covariates, no events at all.
+        """A ``banded`` baseline is taken as it is, even with cuts beyond the data.
 
         The baseline is placed on the events of any transitions ``sharing`` it as well.
         """
         title, moments = f"{name} ({route})", tally.moments
-        banded = empty_cells and (
-            baseline._name == "exponential" or isinstance(getattr(baseline, "cuts", 0), tuple)
-        )
-        if not len(tally.times) and not (banded and not design.width):
-            raise DataError(
-                f"{title} has no events among the {tally.at_risk:,.0f} "
-                "at risk, so its hazard cannot be estimated. Check how the events are coded; if it "
-                "never occurs, a model with fewer transitions fits these data."
-            )
         times, window = observed(name, [tally])
         pooled, window = observed(name, [tally, *sharing]) if sharing else (times, window)
         try:

@@ -1,5 +1,6 @@
 """Estimates with their errors, and intervals that stay in range."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Self
 
@@ -30,6 +31,8 @@ class Prediction:
     """
 
     _captions = Captions()
+    #: For a posterior: draws x rows x quantities.
+    _draws: Floats | None = None
 
     def __init__(
         self, predicted: pd.DataFrame, se: ArrayLike, ceiling: ArrayLike, df: float | None = None
@@ -46,9 +49,11 @@ class Prediction:
             self.predicted.to_numpy(),
             self.se.to_numpy() * self._reference.critical(alpha),
         )
+        limits: Iterable[Floats] = interval(value, margin, self._ceiling)
+        if self._draws is not None:
+            limits = np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0)
         lower, upper = (
-            pd.DataFrame(limit, self.predicted.index, self.predicted.columns)
-            for limit in interval(value, margin, self._ceiling)
+            pd.DataFrame(limit, self.predicted.index, self.predicted.columns) for limit in limits
         )
         return lower, upper
 
@@ -108,6 +113,11 @@ class Prediction:
             label=label,
             options=line_options,
         )
+
+    def _from_draws(self, draws: Floats) -> Self:
+        self.predicted[:], self.se[:] = np.median(draws, axis=0), draws.std(axis=0, ddof=1)
+        self._draws = draws
+        return self
 
     def _labelled(self, labels: Labels) -> Self:
         self._captions = replace(self._captions, labels=labels)

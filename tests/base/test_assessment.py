@@ -252,3 +252,15 @@ def test_scikit_learn():
         make_pipeline(StandardScaler(), own), grid, cv=2, error_score="raise"
     ).fit(X, y)
     assert search.best_params_ == {"illnessdeathestimator__alpha": 0.01}
+
+
+def test_new_data_may_lack_one_of_the_causes():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"time": rng.exponential(5, 400), "cause": rng.integers(3, size=400)})
+    data["x"] = rng.normal(size=400)
+    fit, some = (
+        sc.MultiState.from_formula("Surv(time, cause) ~ x", data).fit(),
+        data[data.cause != 2],
+    )
+    right = sc.aalen_johansen("Surv(time, cause) ~ 1", some, times=3).predicted["event"]
+    assert fit.assess(some, times=3, event=1).observed.to_numpy() == pytest.approx(right.to_numpy())

@@ -284,3 +284,55 @@ def test_what_cannot_be_imputed_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def _ill_by(effect, rng, **columns):
+    onset, end = rng.exponential(8 * np.exp(-effect)), rng.uniform(2, 10, len(effect))
+    return pd.DataFrame({"time": np.minimum(onset, end), "event": onset < end, **columns})
+
+
+@pytest.mark.parametrize("kind", ["count", "heap"])
+def test_a_comparison_gets_values_that_can_occur(kind):
+    rng = np.random.default_rng(1)
+    x = rng.poisson(0.8, 1500) * (1 if kind == "count" else rng.lognormal(2, 0.5, 1500))
+    data = _ill_by(1.0 * (x > 0), rng, x=np.where(rng.random(1500) < 0.4, np.nan, x))
+    pooled = sc.fit_imputed(
+        sc.MultiState, "Surv(time, event) ~ I(x > 0)", data, 4, rng=1, iterations=5
+    )
+    assert (pooled.imputed["x"] == 0).to_numpy().mean() == pytest.approx(np.exp(-0.8), abs=0.05)
+    assert pooled.params.iloc[1] == pytest.approx(1, abs=3 * pooled.bse.iloc[1])
+
+
+def test_a_covariate_that_changes_informs_the_imputations_from_entry():
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=1200)
+    data = _ill_by(0.7 * x, rng, x=np.where(rng.random(1200) < 0.4, np.nan, x), id=range(1200))
+    data["end"], data["dead"] = data.time + data.event * rng.random(1200), rng.random(1200) < 0.3
+    values = [data[["id"]].assign(time=t, v=x + rng.normal(0, 0.5, 1200)) for t in (0, 1.5)]
+    options = {
+        "id": "id",
+        "time_varying": pd.concat(values),
+        "frailty": None,
+        "baseline": "exponential",
+    }
+    with pytest.warns(sc.DataWarning, match="use v only as at entry"):
+        pooled = sc.fit_imputed(
+            sc.IllnessDeath,
+            "Surv3(time, event, end, dead) ~ x + v | 1 | 1",
+            data,
+            3,
+            rng=1,
+            **options,
+        )
+    assert abs(pooled.params["h1.v"]) < 3 * pooled.bse["h1.v"]
+
+
+def test_a_term_that_looks_at_imputed_rows_is_not_pooled():
+    rng = np.random.default_rng(3)
+    data = _ill_by(np.zeros(200), rng, x=rng.normal(size=200))
+    sets = [data.assign(x=data.x.mask(data.index < 20, value)) for value in (0, 1)]
+    fits = [
+        sc.MultiState.from_formula("Surv(time, event) ~ I(x / x.std())", own).fit() for own in sets
+    ]
+    with pytest.raises(ValueError, match="depends on the other rows"):
+        sc.pool(fits)

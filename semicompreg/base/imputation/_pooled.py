@@ -1,16 +1,16 @@
 """The results of multiple imputation."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from semicompreg._exceptions import BoundaryWarning, WarnOnce, check_alpha, warn
 from semicompreg._types import Column, Frame, Saved, Times
 from semicompreg.base._presentation import Presentation
+from semicompreg.base._presented import Presented
 from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._results import AnyResults, Results
 from semicompreg.base._storage import File, kind_of, pack, reduce, saved_as, unpack, write
@@ -23,8 +23,6 @@ from semicompreg.inference._wald import Hypotheses
 from semicompreg.inference._wald_tests import t_test, test_terms, wald_test
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.reporting._canvas import AxesLike, Figure
-from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
-from semicompreg.reporting._forest import plot_forest
 from semicompreg.reporting._labels import LabelMap
 from semicompreg.reporting._scenarios import ScenarioComparison
 from semicompreg.reporting._tables import Summary
@@ -32,7 +30,7 @@ from semicompreg.reporting._traces import plot_chains
 
 
 @saved_as("PooledResults")
-class PooledResults:
+class PooledResults(Presented):
     """Fits to several imputations, combined by Rubin's rules. ``pool`` and ``fit_imputed`` make it.
 
     Its methods take the arguments of a single fit's. Tests and intervals use Student's t.
@@ -182,64 +180,8 @@ class PooledResults:
             )
         return Summary(build_report(self._shown(alpha), alarming + notes, None, None, title))
 
-    def effects_table(
-        self,
-        labels: LabelMap | None = None,
-        terms: str | Sequence[str] | None = None,
-        digits: int = 2,
-        alpha: float = 0.05,
-        *,
-        pvalues: bool = False,
-    ) -> EffectsTable:
-        """A table for a paper. ``semicompreg.effects_table`` sets it beside other fits."""
-        own = self._presentation(labels).for_table(self._theta_interval(alpha), digits, alpha)
-        return tabulate_effects({"": own}, terms, digits, alpha, pvalues)
-
-    def _repr_html_(self) -> str:
-        return self.effects_table()._repr_html_()
-
     def __repr__(self) -> str:
         return f"<PooledResults of {len(self.fits)} imputations of {self.nobs:,} subjects>"
-
-    def plot_forest(
-        self,
-        labels: LabelMap | None = None,
-        terms: str | Sequence[str] | None = None,
-        *,
-        digits: int = 2,
-        alpha: float = 0.05,
-        ax: AxesLike = None,
-    ) -> Figure:
-        """The rows of ``effects_table`` as a forest plot."""
-        return plot_forest(self._presentation(labels).effects(alpha), terms, digits, alpha, ax)
-
-    def effect_curve(
-        self,
-        variable: str,
-        values: ArrayLike | None = None,
-        reference: Hashable = None,
-        at: Mapping[str, ArrayLike] | None = None,
-        *,
-        time: float | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """One variable's effect against a reference, through its transforms and interactions."""
-        return self._presentation().effect_curve(variable, values, reference, at, time, alpha)
-
-    def plot_effect(
-        self,
-        variable: str,
-        reference: Hashable = None,
-        at: Mapping[str, ArrayLike] | None = None,
-        *,
-        values: ArrayLike | None = None,
-        time: float | None = None,
-        alpha: float = 0.05,
-        ax: AxesLike = None,
-    ) -> Figure:
-        """``effect_curve`` with its band."""
-        curve = self.effect_curve(variable, values, reference, at, time=time, alpha=alpha)
-        return self._presentation().plot_effect(curve, time, alpha, ax)
 
     def plot_trace(self, *, ax: AxesLike = None) -> Figure:
         """The imputed values and their effects by iteration. The chains should show no trend."""

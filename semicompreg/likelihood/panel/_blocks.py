@@ -99,6 +99,8 @@ class _Given:
 
     def log_value(self, z: Floats) -> Floats:
         """Far in the tails a probability may underflow, or the doses be too large to have one."""
+        if np.isnan(self._doses.value).any():
+            return np.full(z.shape, np.nan)
         rows = np.atleast_2d(z)
         values = np.concatenate(
             [

@@ -19,6 +19,8 @@ from semicompreg.likelihood.panel._exponential import Exponentials, Moves
 
 #: Two exponentials, of 7/6 of one half's doses less 1/6 of the other's, have an error of order 4.
 _BLEND = 1 / 6
+#: Beyond this a dose has no value, so a fit cannot end there. It leaves room for a frailty.
+_LARGEST = 1e16
 
 
 class Steps(NamedTuple):
@@ -131,6 +133,7 @@ class Chains:
                 total[block, block] += part.curvature(own)
             return total
 
+        value[~(value < _LARGEST)] = np.nan
         return Derivatives(self.blended(value), self.blended(jacobian), curvature)
 
 

@@ -24,8 +24,8 @@ _SMALL, _LARGE = 0.5, 8.0
 _TERMS = 13
 #: The relative errors of the series for a gradient, and for a Hessian.
 _FINE, _COARSE = 1e-13, 1e-8
-#: Beyond this total dose a step has no value, so a fit cannot end there.
-_ABSURD = 1e15
+#: Beyond this total dose a step has no value.
+_ABSURD = 1e40
 
 
 class Moves(NamedTuple):

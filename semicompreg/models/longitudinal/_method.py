@@ -228,6 +228,7 @@ class DiscreteMethod(Method[Submodel]):
             band_labels(self.plan.partition),
         )
         if sentences:
+            sentences += self.offer_priors()
             warn(" ".join(sentences), BoundaryWarning)
         return sentences
 

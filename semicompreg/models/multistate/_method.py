@@ -169,6 +169,7 @@ class TalliedMethod(HazardMethod):
         if isinstance(self.structure, VisitStructure):
             sentences, rest = describe_unidentified(estimate, self.setup.transitions)
             if sentences:
+                sentences += self.offer_priors() * (rest.limits.keys() <= {"log_theta"})
                 warn(" ".join(sentences), BoundaryWarning)
             return sentences + super().report_boundaries(rest)
         if not self.is_closed_form:

@@ -82,6 +82,13 @@ class VisitStructure(SpellStructure):
         """The time and the state of a visit are known from it on, so they may be covariates."""
         return Roles([], {}, self.varying(sample))
 
+    def without_events(self, title: str, at_risk: float) -> str:
+        return (
+            f"No pair of visits has the two states of {title}, so the visits can identify at most "
+            "a constant rate for it. Leave it out of transitions=, or give it the exponential "
+            "baseline and 1 for its covariates."
+        )
+
     def check_unspecified(self, sample: Sample) -> None:
         raise ValueError(
             "A Cox baseline needs the time of each move, which visits do not give. Use "

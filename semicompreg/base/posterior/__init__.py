@@ -1,0 +1,1 @@
+"""Priors, the posterior's mode, and draws from it. Private."""

@@ -1,0 +1,78 @@
+"""The posterior's mode, and the normal distribution that approximates it there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from semicompreg._types import Floats
+from semicompreg.base._method import Method
+from semicompreg.base.posterior._priors import PriorBlock, Priors
+from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._problem import Problem
+from semicompreg.fitting._search import Found
+from semicompreg.likelihood._equation import Equation
+from semicompreg.optimize._constraints import free_directions
+from semicompreg.optimize._newton import Maximum
+
+#: The likelihood can have several peaks along theta, so the search starts from each of these.
+_THETAS = (0.5, 4.0)
+
+
+def refuse_unless_likelihood(method: Method[Equation], caller: str) -> None:
+    if method.setup.whole is not None:
+        raise ValueError(f"{caller} does not go with a Dask frame. With so many rows, use fit().")
+    if method.setup.weighted:
+        raise ValueError(
+            f"{caller} does not go with sampling weights, which make the likelihood a "
+            "pseudo-likelihood. For counts of identical subjects, use freq_weights=."
+        )
+    method.setup.rows  # noqa: B018 (refuses if the data are gone)
+
+
+def _with_priors(problem: Problem, priors: Priors) -> Problem:
+    block = PriorBlock(priors, np.arange(len(problem.weights)), float(problem.weights.sum()))
+    likelihood = problem.likelihood.extended(lambda keep: [(1.0, block)])
+    return replace(problem, likelihood=likelihood, without_frailty=None)
+
+
+def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> tuple[Estimate, list[str]]:
+    """With any doubts about it."""
+    coordinates = method.setup.coordinates
+
+    def run(start: Floats | None) -> Found:
+        problem, starts = (
+            _with_priors(method.problem, priors),
+            [priors.centre if start is None else start],
+        )
+        if start is None and "log_theta" in coordinates.names:
+            last = np.log1p(_THETAS) if coordinates.can_hold_theta else np.log(_THETAS)
+            starts = [np.append(priors.centre[:-1], own) for own in last]
+        each = [problem.climb(own, maxiter) for own in starts]
+        best = max(each, key=lambda own: (own.converged, np.nan_to_num(own.at.value, nan=-np.inf)))
+        return Found(best, None, best.iterations, best.evaluations, None)
+
+    found, doubts = method.maximize(run, None)
+    problem, best = _with_priors(method.problem, priors), found.best
+    if best.converged and best.binding and (released := _released(problem, best)):
+        doubts.append(
+            f"The mode lies where {' and '.join(best.binding)} only just holds. The intervals "
+            "ignore that limit, so they are too wide on one side."
+        )
+        best = released
+    estimate = Estimate.from_search(problem, found._replace(best=best))
+    llf = estimate.llf - priors.at(best.x).value
+    return replace(estimate, llf=llf, posterior="mode"), doubts
+
+
+def _released(problem: Problem, best: Maximum) -> Maximum | None:
+    """With the curvature in every direction. Across a limit it need not be that of a peak."""
+    free = free_directions(
+        np.empty((0, len(best.x))) if problem.held is None else problem.held.rows
+    )
+    at = problem.objective(best.x)
+    curvatures, axes = np.linalg.eigh(-free.T @ at.hessian @ free)
+    if not np.abs(curvatures).min() > 0:
+        return None
+    axes = free @ axes
+    at = at._replace(hessian=-(axes * np.abs(curvatures)) @ axes.T)
+    return replace(best, at=at, binding=[], curved=free, flat=free[:, :0])

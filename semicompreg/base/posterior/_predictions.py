@@ -1,0 +1,41 @@
+"""Predictions and contrasts at the posterior's draws."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import quietly
+from semicompreg._types import Floats
+
+if TYPE_CHECKING:
+    from semicompreg.base._results import AnyResults
+
+
+def at_draws(fit: "AnyResults", nrep: int, quantity: Callable[["AnyResults"], object]) -> Floats:
+    """At ``nrep`` evenly spaced draws. The caller has had any warnings from the fit itself."""
+    if not isinstance(nrep, Integral) or nrep < 2:
+        raise ValueError(f"nrep must be a whole number of 2 or more; got {nrep!r}.")
+    draws, twin, found = fit._estimate.draws, fit._copy(), []
+    assert draws is not None
+    with quietly():
+        for params in draws[np.unique(np.linspace(0, len(draws) - 1, nrep).astype(int))]:
+            twin._estimate = replace(fit._estimate, params=params, draws=None)
+            found.append(np.asarray(quantity(twin), dtype=float))
+    return np.array(found)
+
+
+def contrast_table(first: Floats, second: Floats, labels: pd.Index, alpha: float) -> pd.DataFrame:
+    """From draws x cells."""
+    levels = [0.5, alpha / 2, 1 - alpha / 2]
+    with np.errstate(all="ignore"):
+        difference, ratio = first - second, first / second
+        columns = {"scenario": np.median(first, axis=0), "reference": np.median(second, axis=0)}
+        for name, own in (("difference", difference), ("ratio", ratio)):
+            columns[name], lower, upper = np.quantile(own, levels, axis=0)
+            columns |= {"difference_se": own.std(axis=0, ddof=1)} if own is difference else {}
+            columns |= {f"{name}_lower": lower, f"{name}_upper": upper}
+    return pd.DataFrame(columns | {"p_positive": (difference > 0).mean(axis=0)}, labels)

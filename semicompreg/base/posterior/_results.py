@@ -1,0 +1,258 @@
+"""The results of a Bayesian fit."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from semicompreg._exceptions import check_alpha, check_choice
+from semicompreg._machine import blockwise
+from semicompreg._types import Column, Floats, Frame, Saved, Times
+from semicompreg.base._presentation import Presentation
+from semicompreg.base._presented import Presented
+from semicompreg.base._report import Shown, build_report, tidy_table
+from semicompreg.base._storage import File, pack, reduce, saved_as, unpack, write
+from semicompreg.base.posterior._predictions import at_draws, contrast_table
+from semicompreg.base.posterior._sampling import optional
+from semicompreg.inference._theta_profile import ThetaInterval
+from semicompreg.prediction._prediction import Prediction
+from semicompreg.reporting._canvas import AxesLike, Figure
+from semicompreg.reporting._labels import LabelMap
+from semicompreg.reporting._scenarios import ScenarioComparison
+from semicompreg.reporting._tables import Summary
+from semicompreg.reporting._traces import plot_chains
+
+if TYPE_CHECKING:
+    from semicompreg.base._results import AnyResults
+
+_OF_LIKELIHOOD = (
+    *("tvalues", "pvalues", "t_test", "wald_test", "wald_test_terms", "compare_lr_test", "llf"),
+    *("aic", "bic", "test_frailty", "profile_conf_int", "check", "bootstrap"),
+)
+
+
+@saved_as("PosteriorResults")
+class PosteriorResults(Presented):
+    """What ``fit_map`` and ``fit_mcmc`` give. Its methods take the arguments of a usual fit's.
+
+    Intervals are credible intervals with equal tails: by Laplace's method, or from the draws.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The mode or the median of the posterior, and its standard deviation.
+    theta : float
+    converged : bool
+        Whether the mode was found. For the chains, see `diagnostics`.
+    diagnostics : DataFrame or None
+        From ``fit_mcmc``: each parameter's ``r_hat``, ``ess_bulk`` and ``ess_tail``.
+    divergences : int
+    """
+
+    def __init__(
+        self,
+        fit: "AnyResults",
+        diagnostics: pd.DataFrame | None = None,
+        diverging: Floats | None = None,
+    ) -> None:
+        self._point, self.diagnostics, self._diverging = fit, diagnostics, diverging
+        self.model, self.nobs, self.converged = fit.model, fit.nobs, fit.converged
+        self.params: pd.Series = pd.Series(fit._estimate.params, fit._fit.names)
+        self.bse: pd.Series = fit.bse
+        self.theta: float = fit.theta
+        self.divergences = 0 if diverging is None else int(diverging.sum())
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """From ``fit_mcmc``: indexed by (chain, draw), with the columns of ``params``."""
+        if self._diverging is None:
+            raise ValueError("fit_map() finds only the mode. For draws, use fit_mcmc().")
+        index = pd.MultiIndex.from_product(
+            map(range, self._diverging.shape), names=["chain", "draw"]
+        )
+        return pd.DataFrame(self._point._estimate.draws, index, self.params.index, copy=True)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The posterior's covariance."""
+        return self._point.cov_params()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Credible intervals in columns 0 and 1."""
+        return self._shown(alpha).table[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """exp(coefficient) with its interval. ``p_positive`` is the probability that it exceeds 1."""
+        if not hasattr(self._point, "hazard_ratios"):
+            raise ValueError("This model has no hazard ratios. Use tidy(exponentiate=True).")
+        ratios = self._point._fit.ratios(alpha, "hazard_ratio").drop(columns="pvalue")
+        return ratios.join(self._point._fit.positive.rename("p_positive"))
+
+    # Tables and plots
+
+    def set_labels(
+        self, states: LabelMap | None = None, time: str | None = None, terms: LabelMap | None = None
+    ) -> Self:
+        """Name things for summaries, tables and plots."""
+        self._point.set_labels(states, time, terms)
+        return self
+
+    def _presentation(self, labels: LabelMap | None = None, check: bool = True) -> Presentation:
+        return self._point._presentation(labels, check)
+
+    def _shown(self, alpha: float) -> Shown:
+        fit, theta = self._point._fit, None
+        if "log_theta" in fit.names:
+            limits = np.exp(fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]])
+            theta = ThetaInterval(*limits, "fixed" if fit.is_fixed("log_theta") else "credible")
+        return Shown(fit, self._point._wording, alpha, theta)
+
+    def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Every parameter as one row of a flat frame, with any ``diagnostics``."""
+        table = tidy_table(self._shown(alpha), exponentiate)
+        positive = self._point._fit.positive.where(table.kind == "coefficient")
+        table = table.drop(columns=["statistic", "pvalue", "at_boundary", "interval"])
+        return pd.concat([table.assign(p_positive=positive), self.diagnostics], axis=1)
+
+    def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
+        """A table for each transition, with the priors and any diagnostics of the chains."""
+        report = build_report(self._shown(alpha), self._point._notes, None, None, title)
+        if (table := self.diagnostics) is not None and self._diverging is not None:
+            report.facts.extend(
+                [
+                    ("Chains", "{:,} of {:,} draws".format(*self._diverging.shape)),
+                    ("Largest R-hat", f"{table.r_hat.max():.3f}"),
+                    ("Least effective size", f"{table.iloc[:, 1:].min(axis=None):,.0f}"),
+                    ("Divergences", f"{self.divergences:,}"),
+                ]
+            )
+        return Summary(report)
+
+    def plot_trace(
+        self, names: str | Sequence[str] | None = None, *, ax: AxesLike = None
+    ) -> Figure:
+        """The draws of these parameters, or of all, chain by chain. They should show no trend."""
+        chosen = [names] if isinstance(names, str) else list(names or self.params.index)
+        for name in chosen:
+            check_choice("A name", name, self.params.index)
+        return plot_chains(self.draws[chosen], "Draw", ax)
+
+    def plot_hazards(self, exog: Frame = None, **options: Any) -> Figure:
+        """As that of the model's usual results, with credible bands."""
+        if not hasattr(self._point, "plot_hazards"):
+            raise ValueError("This model has no hazards to plot.")
+        return self._point.plot_hazards(exog, **options)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's ``InferenceData``, with each subject's log-likelihood for ``loo``.
+
+        With ``groups=``, the unit that is left out is the group.
+        """
+        draws, method = self.draws, self._point._method
+        counts, problem = method.setup.rows.unit_counts.astype(int), method.unpenalised
+        with blockwise():
+            each = [
+                problem.likelihood.values(method.working(own), len(counts))
+                for own in draws.to_numpy()
+            ]
+        shape, labels = draws.index.levshape, method.setup.rows.unit_labels.to_flat_index()
+        labels = (
+            labels.to_numpy() if labels.is_unique and counts.max() == 1 else np.arange(counts.sum())
+        )
+        return optional("arviz").from_dict(
+            posterior={name: own.to_numpy().reshape(shape) for name, own in draws.items()},
+            log_likelihood={"outcome": np.repeat(each, counts, axis=1).reshape(*shape, -1)},
+            sample_stats={"diverging": self._diverging},
+            coords={"unit": labels},
+            dims={"outcome": ["unit"]},
+        )
+
+    # Predictions
+
+    def predict(
+        self, exog: Frame = None, times: Times | None = None, *, nrep: int = 400, **request: Any
+    ) -> pd.DataFrame:
+        """At the mode, or else the median over ``nrep`` of the draws."""
+        frame = self._point.predict(exog, times, **request)
+        if self._diverging is not None:
+            each = at_draws(self._point, nrep, lambda own: own.predict(exog, times, **request))
+            frame[:] = np.median(each, axis=0)
+        return frame
+
+    def get_prediction(
+        self, exog: Frame = None, times: Times | None = None, *, nrep: int = 400, **request: Any
+    ) -> Prediction:
+        """The same with credible intervals. ``se`` is the posterior's standard deviation."""
+        found = self._point.get_prediction(exog, times, **request)
+        if self._diverging is None:
+            return found
+        return found._from_draws(
+            at_draws(self._point, nrep, lambda own: own.predict(exog, times, **request))
+        )
+
+    def compare_scenarios(
+        self,
+        scenario: Frame,
+        reference: Frame,
+        exog: Frame = None,
+        *,
+        agg_weights: Column | None = None,
+        alpha: float = 0.05,
+        nrep: int = 400,
+        **request: Any,
+    ) -> ScenarioComparison:
+        """The difference and the ratio of standardised predictions, with credible intervals.
+
+        ``p_positive`` is the probability that the difference is above 0.
+        """
+        check_alpha(alpha)
+        point, request = self._point, {"which": "state_probabilities", **request}
+        found = point._contrast(scenario, reference, exog, agg_weights, request)
+        if self._diverging is None:
+            table = found.table(point._fit.reference, alpha).drop(columns="pvalue")
+            with np.errstate(all="ignore"):
+                table["p_positive"] = stats.norm.cdf(table.difference / table.difference_se)
+        else:
+
+            def both(own: "AnyResults") -> list[Floats]:
+                jobs = own._scenario_jobs(scenario, reference, exog, request)
+                return [job.values(True, agg_weights).to_numpy().ravel() for job in jobs]
+
+            each = at_draws(point, nrep, both)
+            table = contrast_table(each[:, 0], each[:, 1], found.labels, alpha)
+        captions = self._presentation().scenario_captions(request, scenario, reference)
+        return ScenarioComparison._of(table, captions, alpha)
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in _OF_LIKELIHOOD:
+            raise AttributeError(
+                f"A Bayesian fit has no {name}, which belongs to fit(). Use its credible "
+                "intervals, or to compare models arviz.loo(fit.to_arviz())."
+            )
+        raise AttributeError(f"'PosteriorResults' object has no attribute {name!r}")
+
+    def __repr__(self) -> str:
+        what = "the mode" if self._diverging is None else f"{self._diverging.size:,} draws"
+        return f"<PosteriorResults: {what}, for {self.nobs:,} subjects>"
+
+    # Saving
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Write it for ``semicompreg.load``, with its rows of data or without."""
+        point = self._point._copy()
+        if remove_data and point._fit.setup.has_data:
+            point._drop_rows()
+        write(PosteriorResults(point, self.diagnostics, self._diverging), fname)
+
+    def _supply(self, context: Mapping[str, object]) -> None:
+        self._point._supply(context)
+
+    def __getstate__(self) -> Saved:
+        own = {"diagnostics": self.diagnostics, "diverging": self._diverging}
+        return own | {"fit": pack(self._point)}
+
+    def __setstate__(self, state: Saved) -> None:
+        PosteriorResults.__init__(self, **state | {"fit": unpack(state["fit"])})
+
+    __reduce__ = reduce
