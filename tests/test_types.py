@@ -63,4 +63,4 @@ def test_the_help_of_predict_offers_what_the_model_predicts(results):
         set(get_args(get_type_hints(kind.predict)["which"]))
         for kind in (scr.IllnessDeathResults, results)
     )
-    assert every & set(re.findall(r'"(\w+)"', inspect.getdoc(results.predict))) == own
+    assert (every | own) & set(re.findall(r'"(\w+)"', inspect.getdoc(results.predict))) == own

@@ -101,12 +101,13 @@ def effects_table(
     fits = _named(fits, (Results, Presented))
     if len(set(map(str, fits))) < len(fits):
         raise ValueError(f"The fits' names must differ as text; got {list(fits)}.")
-    shared = ChainMap(*(dict(fit._wording.labels.terms) for fit in fits.values()))
+    wordings = {name: fit._presentation().wording for name, fit in fits.items()}
+    shared = ChainMap(*(dict(own.labels.terms) for own in wordings.values()))
     if labels is not None:
-        check_terms(labels, [name for fit in fits.values() for name in term_names(fit._wording)])
+        check_terms(labels, [name for own in wordings.values() for name in term_names(own)])
     found = {}
     for name, fit in fits.items():
-        own = {k: text for k, text in shared.items() if k not in fit._fit.setup.routes}
+        own = {k: text for k, text in shared.items() if k not in wordings[name].setup.routes}
         shown = fit._presentation({**own, **(labels or {})}, check=False)
         found[str(name)] = shown.for_table(fit._shown(alpha).theta, digits, alpha)
     return tabulate_effects(found, terms, digits, alpha, pvalues)

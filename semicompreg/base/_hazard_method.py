@@ -199,7 +199,8 @@ class HazardMethod(Method[Transition]):
     def unpenalised(self) -> Problem:
         if self.remote:
             return self.holding(self.remote.problem(self))
-        return self.holding(self.scale.problem(self.setup, self.structure, self.level))
+        problem = self.scale.problem(self.setup, self.structure, self.level)
+        return self.holding(replace(problem, refined=bool(np.any(self.level))))
 
     @cached_property
     def penalties(self) -> list[Penalty]:

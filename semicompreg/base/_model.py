@@ -430,10 +430,10 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         n_jobs: int | None = -1,
         progress: bool | None = None,
     ) -> PosteriorResults:
-        """Draws from the posterior, with the frailties integrated out. It needs the extra ``bayes``.
+        """Draws from the posterior, with the frailties integrated out.
 
-        It warns if R-hat is above 1.01, an effective size is below 100 for each chain, or any draw
-        diverged.
+        It needs the extra ``bayes``. It warns if R-hat is above 1.01, an effective size is below
+        100 for each chain, or any draw diverged.
 
         Parameters
         ----------

@@ -245,7 +245,7 @@ class Presentation:
             )
         elif fit.reference.df is not None:
             notes.append(f"Intervals use Student's t on {fit.reference.df:g} degrees of freedom.")
-        return FitEffects(self._effects(alpha, ranked=True), notes)
+        return FitEffects(self._effects(alpha, ranked=True), notes, self.wording.counted)
 
     def person(self, exog: Frame, skip: Sequence[str] = ()) -> tuple[Frame, Captions]:
         """Whose hazards a plot shows, and captions that say so. None has every covariate at 0."""

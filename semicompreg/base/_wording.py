@@ -18,6 +18,8 @@ E = TypeVar("E", bound=Equation)
 class Wording(ABC, Generic[E]):
     title: str
     labels = Labels()
+    #: What a transition's ``events`` are.
+    counted = "events"
 
     def __init__(self, method: Method[E]) -> None:
         self.setup = method.setup

@@ -154,7 +154,7 @@ def why_coded_apart(first: Fit, other: Fit) -> str | None:
             same &= column.to_numpy(object, na_value=None) == theirs.frame[name].to_numpy(
                 object, na_value=None
             )
-        moved = ~np.isclose(mine.matrix[same], theirs.matrix[same], equal_nan=True).all(axis=0)
+        moved = (~np.isclose(mine.matrix[same], theirs.matrix[same], equal_nan=True)).sum(axis=0)
         for term in (term for term, columns in t.design.terms.items() if moved[columns].any()):
             return (
                 f"{term} depends on the other rows, imputed ones among them, so its coefficients "

@@ -110,7 +110,8 @@ class Search:
                 if not peaks or not _is_sharp(best) or best.at.value < null.at.value - 1e-6:
                     top = max(best.at.value, null.at.value)
                     best = self._try(scanned or self._scan(problem, automatic, top), best)
-            best = self._try_scattered(self._try_rivals(best, problem), problem)
+            if start is None or not problem.refined:
+                best = self._try_scattered(self._try_rivals(best, problem), problem)
             if null is not None:
                 best = self._against_null(best, null)
         return Found(best, null, self._iterations, self._evaluations, external)

@@ -16,9 +16,13 @@ def guess_near(origin: Floats, exact: Quadratic, part: Objective) -> tuple[Objec
     def guess(x: Floats) -> Quadratic:
         step = x - origin
         now = part(x) if step.any() else before
-        parts = zip(_moved(exact, step)[:3], now[:3], _moved(before, step)[:3], strict=True)
-        value, gradient, hessian = (own + ratio * np.subtract(a, b) for own, a, b in parts)
-        return Quadratic(value, gradient, hessian, exact.noise)
+        whole, then = _moved(exact, step), _moved(before, step)
+        return Quadratic(
+            whole.value + ratio * (now.value - then.value),
+            whole.gradient + ratio * (now.gradient - then.gradient),
+            whole.hessian + ratio * (now.hessian - then.hessian),
+            exact.noise,
+        )
 
     return guess, ratio
 

@@ -52,7 +52,10 @@ def plot_prevalence(
     for j, (state, own) in enumerate(table.groupby(level="state", sort=False)):
         times, name = own.index.get_level_values("time").to_numpy(), captions.name(state)
         shares = own[["observed_share", "expected_share", "lower", "upper"]].to_numpy().T
+        counts = state in final and not together  # a share of all who entered falls as more do
         seen, *expected = np.where(own.among >= 0.03 * own.among.max(), shares, np.nan)
+        if counts:
+            seen, *expected = shares * own.among.to_numpy()
         texts = ("", name) if together else ("Observed", f"Expected ({percent(alpha)} range)")
         thin = {"color": colour(j) if together else GREY, "linestyle": "-", "linewidth": 1}
         bold = {"color": colour(j * together), "linestyle": "--", "linewidth": 2}
@@ -61,7 +64,7 @@ def plot_prevalence(
             Curve(times, seen, none, none, texts[0], options=thin),
             Curve(times, expected[0], expected[1], expected[2], texts[1], options=bold),
         ]
-        share = "Share of all who entered" if state in final else "Share of those still followed"
+        share = "Number who have reached it" if counts else "Share of those still followed"
         panels.append(Panel(name, captions.labels.clock(), share, curves, ylim=(0, None)))
     if not together:
         return draw_panels(panels, ax)

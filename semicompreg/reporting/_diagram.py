@@ -24,7 +24,7 @@ _ALONG = np.linspace(0, 1, 101)
 
 
 def plot_states(
-    states: Sequence[str], pairs: Pairs, counts: Sequence[float], ax: AxesLike
+    states: Sequence[str], pairs: Pairs, counts: Sequence[float], counted: str, ax: AxesLike
 ) -> Figure:
     names, texts = [plain(name, 18) for name in states], [f"{n:,.0f}" for n in counts]
     boxes, tags = _half_sizes(names, 0.7), _half_sizes(texts, 0.2)
@@ -55,7 +55,7 @@ def plot_states(
         backing = {"boxstyle": "round,pad=0.15", "facecolor": "white", "edgecolor": "none"}
         axis.text(x, y, text, ha="center", va="center", bbox=backing, zorder=4)
     axis.set(xlim=(-extent[0], extent[0]), ylim=(-extent[1], extent[1]))
-    axis.set_title("States, and the number of each transition", fontsize="medium")
+    axis.set_title(f"States, and the number of {counted} on each arrow", fontsize="medium")
     axis.set_axis_off()
     return figure
 

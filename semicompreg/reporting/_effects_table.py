@@ -95,6 +95,7 @@ class FitEffects(NamedTuple):
     transitions: list[TransitionEffects]
     #: What a reader must know of this fit.
     notes: list[str]
+    counted: str = "events"
 
 
 def tabulate_effects(
@@ -133,7 +134,8 @@ def tabulate_effects(
         hidden = dict.fromkeys(own.label for own in all_own if own.term.name not in shown)
         adjusted = [f"Effects are also adjusted for {'; '.join(hidden)}."] * bool(hidden)
         notes.append(f"{name}: " * bool(name) + " ".join([*fit.notes, *adjusted]))
-    return EffectsTable(Grid(columns, body, [Row("Events", "", counts)], notes))
+    counted = " or ".join(dict.fromkeys(fit.counted for fit in fits.values())).capitalize()
+    return EffectsTable(Grid(columns, body, [Row(counted, "", counts)], notes))
 
 
 def _abbreviations(named: Sequence[tuple[str, TransitionEffects]]) -> list[str]:

@@ -2,6 +2,7 @@ import copy
 import io
 import json
 import pickle
+import re
 import subprocess
 import sys
 import threading
@@ -36,7 +37,7 @@ def test_fits_of_every_format_load_whole(path):
     for key, values in describe(result).items():
         if key in expected:
             assert values == pytest.approx(expected[key], rel=1e-6, nan_ok=True), key
-    assert "with missing values: x in" in text(result)
+    assert re.search("with missing values: (time in .*)?x in", text(result))
     if "bare" not in path.name:
         assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-7)
         with expected_warnings():

@@ -34,7 +34,7 @@ def test_chunks_that_are_built_again_give_the_fit_in_one_piece(monkeypatch):
     with expected_warnings():
         expected = fit(data, "x | x | x + onset()", VISITS, clock="markov")
         monkeypatch.setattr(_engine, "BLOCK", 200)
-        monkeypatch.setattr(_chunks, "_bytes_of_a_path", lambda setup: 1e5)
+        monkeypatch.setattr(_chunks, "_bytes_of_a_path", lambda setup: _chunks.KEPT / 1100)
         found = fit(data, "x | x | x + onset()", VISITS, clock="markov")
     assert {block._kept for _, block in found._method.problem.likelihood._blocks} == {True, False}
     assert_same_fit(found, expected)

@@ -252,8 +252,8 @@ def _rebuilt(model: AnyModel, filled: Filled, chain: Chain, done: _Done) -> AnyR
     for variable in chain.variables:
         values = done.values[variable.name]
         sample = chain.changed(sample, variable, values, np.flatnonzero(variable.missing))
-        column = pd.api.extensions.take(variable.shown(values), source.to_numpy(), allow_fill=True)
-        frame[table.columns.as_given(variable.name)] = column
+        column = pd.Series(variable.shown(values)).reindex(source.to_numpy())
+        frame[table.columns.as_given(variable.name)] = column.set_axis(frame.index)
     method = model._method.afresh(replace(sample, table=table.of_same_rows(frame)))
     vars(method).update(done.settled)
     return model.results_class(model._of(method), *done.results)

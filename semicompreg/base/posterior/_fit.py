@@ -94,9 +94,12 @@ def fit_draws(
         own for _, own in replicate(target.run, root_seed(rng), range(chains), n_jobs, progress)
     ]
     params, diverging = (np.array(own) for own in zip(*each, strict=True))
-    table, flat = diagnose(params, method.setup.coordinates.names), np.vstack(params)
+    table, flat = (
+        diagnose(params, method.setup.coordinates.names),
+        params.reshape(-1, params.shape[-1]),
+    )
     fixed = np.diag(mode.covariance) == 0
-    params[..., fixed] = flat[:, fixed] = mode.params[fixed]
+    flat[:, fixed] = mode.params[fixed]
     covariance = np.atleast_2d(np.cov(flat.T)) * np.outer(~fixed, ~fixed)
     middle = np.median(flat, axis=0)
     estimate = replace(mode, params=middle, covariance=covariance, posterior="draws", draws=flat)

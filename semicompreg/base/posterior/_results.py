@@ -83,7 +83,7 @@ class PosteriorResults(Presented):
         return self._shown(alpha).table[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(coefficient) with its interval. ``p_positive`` is the probability that it exceeds 1."""
+        """exp(coefficient), its interval, and in ``p_positive`` its probability of exceeding 1."""
         if not hasattr(self._point, "hazard_ratios"):
             raise ValueError("This model has no hazard ratios. Use tidy(exponentiate=True).")
         ratios = self._point._fit.ratios(alpha, "hazard_ratio").drop(columns="pvalue")
@@ -104,8 +104,10 @@ class PosteriorResults(Presented):
     def _shown(self, alpha: float) -> Shown:
         fit, theta = self._point._fit, None
         if "log_theta" in fit.names:
-            limits = np.exp(fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]])
-            theta = ThetaInterval(*limits, "fixed" if fit.is_fixed("log_theta") else "credible")
+            lower, upper = np.exp(fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]])
+            theta = ThetaInterval(
+                lower, upper, "fixed" if fit.is_fixed("log_theta") else "credible"
+            )
         return Shown(fit, self._point._wording, alpha, theta)
 
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:

@@ -103,7 +103,7 @@ class Target:
 
     def _start(self, seed: int) -> Floats:
         """Wider than the posterior, so that R-hat can tell if the chains have not met."""
-        y = 1.5 * np.random.default_rng(seed).normal(size=self._frame[1].shape[1])
+        y: Floats = 1.5 * np.random.default_rng(seed).standard_normal((self._frame[1].shape[1],))
         return next((s * y for s in (1, 0.3, 0.1) if self._density(s * y)[0] > -np.inf), 0 * y)
 
     @blockwise()

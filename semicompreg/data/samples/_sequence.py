@@ -45,7 +45,10 @@ def read_transitions(transitions: Iterable[Any], states: list[Hashable]) -> list
         by_text = {str(state): state for state in states}
         ends = [by_text.get(str(end), Names(states).as_given(end)) for end in ends]
         if len(ends) != 2 or ends[0] == ends[1]:
-            raise ValueError(f"A transition is a pair of different states; got {item!r}.")
+            raise ValueError(
+                f"A transition is a pair of different states; got {item!r}. Give pairs, or each "
+                "state's targets as in {1: [2, 3], 2: [3]}, and not a matrix."
+            )
         states += [end for end in ends if end not in states]
         pairs.append((states.index(ends[0]), states.index(ends[1])))
     if not pairs or len(set(pairs)) < len(pairs):

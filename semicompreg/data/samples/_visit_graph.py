@@ -40,7 +40,19 @@ class VisitGraph:
             )
         vague = censored if isinstance(censored, Mapping) else dict.fromkeys(_listed(censored))
         texts = {_text(label): label for label in vague}
-        found = [label for label in response._labels if _text(label) not in texts]
+        transitions = transitions if isinstance(transitions, Mapping) else list(transitions)
+        # A code such as "alive" turns a column of numbered states into text. They stay numbers.
+        named: list[Hashable] = []
+        if isinstance(transitions, Mapping) or not any(
+            isinstance(t, str | bytes) for t in transitions
+        ):
+            read_transitions(transitions, named)
+        numbers = {str(state): state for state in named if isinstance(state, int)}
+        numbers |= {f"{text}.0": state for text, state in numbers.items()}
+        labels = [
+            numbers.get(own, own) if isinstance(own, str) else own for own in response._labels
+        ]
+        found = [label for label in dict.fromkeys(labels) if _text(label) not in texts]
         ends = [(found[a], found[b]) for a, b in read_transitions(transitions, found)]
         states = list(dict.fromkeys([*(a for a, _ in ends), *(b for _, b in ends)]))
         if all(isinstance(state, int) for state in states):
@@ -67,8 +79,20 @@ class VisitGraph:
             )
         if not all(own for _, own in sets):
             raise ValueError("Each code in censored= must stand for at least one state.")
-        codes = np.array([*(known[_text(label)] for label in response._labels), -1])
-        return cls(states, pairs, read_exact(exact, states, pairs), sets), codes[response._codes]
+        codes = np.array([*(known[_text(label)] for label in labels), -1])
+        graph = cls(states, pairs, read_exact(exact, states, pairs), sets)
+        graph._refuse_unseen_returns()
+        return graph, codes[response._codes]
+
+    def _refuse_unseen_returns(self) -> None:
+        """Two rows in a row in such a state could be an entry and a visit, or two entries."""
+        returns = (self.moves & ~self.is_exact) @ self.unseen_reach @ self.moves
+        for state in np.flatnonzero(np.diag(returns) & self.is_exact):
+            raise ValueError(
+                f"{self.states[state]!r} is in exact=, but it can be left unseen and entered "
+                "again, so a row in it could be a visit or a new entry. Put the states that follow "
+                "it in exact= too, or leave it out, or make each episode a state of its own."
+            )
 
     @property
     def labels(self) -> list[Hashable]:
@@ -90,7 +114,7 @@ class VisitGraph:
 
     @property
     def final(self) -> Mask:
-        return ~self.moves.any(axis=1)
+        return self.moves.sum(axis=1) == 0
 
     @property
     def is_exact(self) -> Mask:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, NoRowsError
+from semicompreg._exceptions import DataError, DataWarning, NoRowsError, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Column, Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates
@@ -105,9 +105,11 @@ class _Visits:
             self._refuse(
                 wrong,
                 f"There is a visit after {state!r}, a state that no one leaves,",
-                "Correct the times, or list a transition out of it in transitions=.",
+                "Check for repeated rows and wrong times, or list a transition out of it in "
+                "transitions=.",
             )
         self.keep(~again)
+        notes += self._drop_sets_at_visits()
         self._refuse(
             self.follows & (self.time == np.roll(self.time, 1)) & ~self.enters,
             "Two visits are at the same time",
@@ -120,6 +122,18 @@ class _Visits:
         if alone.any():
             notes.append(f"Left out {self.describe(alone)} with only one visit.")
         return notes
+
+    def _drop_sets_at_visits(self) -> list[str]:
+        """A row such as "alive" adds nothing to a visit on the same day that agrees with it."""
+        size, idle = len(self._graph.states), np.zeros(len(self.code), dtype=bool)
+        tied = self.follows & (self.time == np.roll(self.time, 1))
+        for shift, together in ((1, tied), (-1, np.roll(tied, -1))):
+            other = np.roll(self.code, shift)
+            agrees = self._graph.members[self.code, np.minimum(other, size - 1)] & (other < size)
+            idle |= together & (self.code >= size) & agrees
+        note = f"Left out {counted(idle.sum(), 'row')} that only repeat a visit on the same day."
+        self.keep(~idle)
+        return [note] * bool(idle.any())
 
     def _check_ways(self) -> None:
         graph, follows, enters = self._graph, self.follows, self.enters
@@ -183,6 +197,14 @@ def prepare_visits(
     visits = _Visits(response._times, codes, everyone, graph, response._noise)
     placed = visits.among_all(np.ones(len(visits.rows), dtype=bool))
     notes = visits.settle()
+    dated = np.isin(codes, np.flatnonzero(graph.is_exact | graph.final))
+    if (undated := dated & np.isnan(response._times)).any() and options["missing"] == "drop":
+        notes.append(
+            f"The time is missing in {counted(undated.sum(), 'row')} "
+            f"({first_few(table.index[undated])}) whose state is final or exact. Leaving out such "
+            "events makes their rates too low, so give each a time."
+        )
+        warn(notes[-1], DataWarning)
     pairs, begins = visits.pairs()
     if not begins.any():
         raise NoRowsError("No subject has two visits. Check id=.", notes)

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import stats
 
-from semicompreg._exceptions import ExtrapolationWarning, check_alpha, collecting, warn
+from semicompreg._exceptions import DataWarning, ExtrapolationWarning, check_alpha, collecting, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
 from semicompreg._types import Column, Draw, Frame, Seed, Times
@@ -237,10 +237,12 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         states = [state for j, state in enumerate(own.states) if own.graph.exits(j)]
         with collecting() as said:
             for state in states:
-                request = {"which": "stay", "start": start, "state": state, **history}
-                rows.append(self.get_prediction(exog, average=True, **request).summary_frame(alpha))
+                stay = self.get_prediction(
+                    exog, None, "stay", start, state, average=True, **history
+                )
+                rows.append(stay.summary_frame(alpha))
         constant = all(
-            t.baseline._name == "exponential" and t.is_plain for t in self._fit.setup.transitions
+            t.baseline._name == "exponential" and t.is_plain for t in self._method.setup.transitions
         )
         for message, category in dict.fromkeys(said):
             if not (constant and category is ExtrapolationWarning):
@@ -285,7 +287,14 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         check_alpha(alpha)
         check_nrep(nrep)
         fit.setup.check_redraw()
-        first = min(t.window.first for t in fit.setup.transitions)
+        if varying := fit.setup.roles.varying:
+            warn(
+                f"{', '.join(varying)} changes between visits. The drawn cohorts keep its recorded "
+                "values, and hold the last one after a death. If it follows the illness, the "
+                "expected numbers can miss the observed ones even though the model is right.",
+                DataWarning,
+            )
+        first = min(t.window.first for t in self._method.setup.transitions)
         grid = (
             np.linspace(first, own.last_time, 11) if times is None else read_grid(times, 0.0, False)
         )
@@ -420,7 +429,7 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         return plot_intensities(curves, captions, alpha, ax)
 
     def plot_states(self, *, ax: AxesLike = None) -> Figure:
-        """A diagram of the states, with the number of each transition on its arrow."""
+        """A diagram of the states, with the number of each transition, or pair of visits."""
         counts = [transition.events for transition in self._fit.setup.transitions]
         states = [self._wording.labels.state(state) for state in self.model.states]
-        return plot_states(states, self._method.structure.pairs, counts, ax)
+        return plot_states(states, self._method.structure.pairs, counts, self._wording.counted, ax)

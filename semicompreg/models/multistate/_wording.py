@@ -14,6 +14,7 @@ class MultiStateWording(HazardWording):
     def __init__(self, method: TalliedMethod) -> None:
         super().__init__(method)
         self._method, self._resets = method, method.structure.resets
+        self.counted = "events" if method.structure.has_paths else "pairs of visits"
 
     def facts(self) -> list[tuple[str, str]]:
         own, law, resets = self._method.structure, self.setup.law, self._resets

@@ -438,3 +438,40 @@ def test_a_saved_fit_keeps_its_visits():
     assert str(back.summary()) == str(fit.summary())
     assert back.model.loglike(fit.params) == pytest.approx(fit.llf)
     pd.testing.assert_frame_equal(back.simulate(rng=1), fit.simulate(rng=1))
+
+
+def test_an_exact_state_that_can_recur_unseen_is_refused(data):
+    with pytest.raises(ValueError, match="3 is in exact=, but it can be left unseen"):
+        model_of(data, exact=[3, 4])
+
+
+def test_a_word_among_numbered_states_leaves_them_numbers(data, fit):
+    last = data[data.state < 4].drop_duplicates("id", keep="last").query("time > 0")
+    mixed = pd.concat([data.astype({"state": float}), last.assign(state="alive")])
+    found = model_of(mixed.astype({"state": str}), "x", censored="alive").fit()
+    assert found.model.states == [1, 2, 3, 4]
+    assert found.llf == pytest.approx(fit.llf)
+    assert "only repeat a visit" in str(found.summary())
+
+
+def test_a_death_without_a_date_warns(data):
+    undated = data.assign(time=data.time.mask(data.index == data.index[data.state == 4][0]))
+    with pytest.warns(sc.DataWarning, match="1 row .* final or exact"):
+        model_of(undated)
+
+
+def test_cohorts_are_drawn_without_bias_after_a_pair_is_left_out():
+    whole = cohort(3000, THREE, visits=1)
+    lost = np.random.default_rng(0).random(len(whole)) < 0.3
+    with pytest.warns(sc.DataWarning):
+        fit = model_of(whole.assign(x=whole.x.mask(lost)), "x", transitions=THREE).fit()
+    dead = fit.prevalence([6], nrep=10).loc[6, 4]
+    assert dead.expected == pytest.approx(dead.observed, rel=0.04)
+    assert (fit.simulate(0).state == 4).sum() == pytest.approx(dead.observed, rel=0.1)
+
+
+def test_tables_count_pairs_of_visits_and_prevalence_warns_of_changing_covariates(data, fit):
+    assert "Pairs of visits" in str(fit.effects_table())
+    changing = model_of(data.assign(x=np.arange(len(data)) % 2), "x").fit()
+    with pytest.warns(sc.DataWarning, match="x changes between visits"):
+        changing.prevalence(nrep=2)

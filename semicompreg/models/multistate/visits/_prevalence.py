@@ -39,11 +39,12 @@ def prevalence_table(
     nrep: int,
     critical: float,
 ) -> pd.DataFrame:
-    subjects, record = repeated(sample.unit_counts), record_of(sample)
-    weights = sample.unit_weights
+    record, owner = record_of(sample)
+    weights, counts = sample.unit_weights[owner], sample.unit_counts[owner]
+    subjects = repeated(counts)
     observed = _counts(record, graph, times, weights, np.zeros(len(weights), dtype=int))[0]
     entered = weights @ (record.time[record.opens, None] <= times * (1 + 1e-12))
-    each, drawn = (weights / sample.unit_counts)[subjects], []
+    each, drawn = (weights / counts)[subjects], []
     batch = max(_BATCH // len(subjects), 1)
     for count in np.diff([*range(0, nrep, batch), nrep]):
         cohort = np.repeat(np.arange(count), len(subjects))

@@ -51,21 +51,20 @@ class Record(NamedTuple):
         return np.flatnonzero(np.diff(self.who, append=-1))
 
 
-def record_of(sample: Sample) -> Record:
-    """Where a pair was left out, the covariates of the one before it go on."""
+def record_of(sample: Sample) -> tuple[Record, Ints]:
+    """Of each unbroken run of pairs, and the subject of each run.
+
+    Whoever is seen after a pair that was left out is known to have survived it. So each run is
+    followed afresh from its own first visit, as the likelihood does.
+    """
     rows = sample.members[0]
-    seen, who = sample.histories.take(rows), sample.unit_of_row[rows]
-    joins = (np.diff(who, prepend=-1) == 0) & (seen.entry == np.roll(seen.exit, 1))
-    ends = Record(
-        who,
-        seen.exit,
-        seen.target,
-        np.where(np.roll(joins, -1), np.roll(rows, -1), rows),
-        1 * seen.enters,
-    )
-    return ends.joined(
-        Record(who, seen.entry, seen.source, rows, 0 * who).take(np.flatnonzero(~joins))
-    )
+    seen, subject = sample.histories.take(rows), sample.unit_of_row[rows]
+    joins = (np.diff(subject, prepend=-1) == 0) & (seen.entry == np.roll(seen.exit, 1))
+    who, later = np.cumsum(~joins) - 1, np.where(np.roll(joins, -1), np.roll(rows, -1), rows)
+    firsts = Record(who, seen.entry, seen.source, rows, 0 * who).take(np.flatnonzero(~joins))
+    return Record(who, seen.exit, seen.target, later, 1 * seen.enters).joined(firsts), subject[
+        ~joins
+    ]
 
 
 class Redrawing:
@@ -78,7 +77,8 @@ class Redrawing:
         from_origin: bool,
     ) -> None:
         self._sample, self._graph, self._from_origin = sample, graph, from_origin
-        self._predictor, self._frailty, self._record = predictor, frailty, record_of(sample)
+        self._predictor, self._frailty = predictor, frailty
+        self._record, self._owner = record_of(sample)
 
     def _plan(self, subjects: Ints, visits: Draw | None, rng: np.random.Generator) -> Record:
         """The visits that each would have, if they never reached a final state."""
@@ -138,9 +138,10 @@ class Redrawing:
         return Record(seen.who, seen.time, code, plan.row[latest], 1 * (seen.visit < 0))
 
     def replica(self, response: str, visits: Draw | None, rng: np.random.Generator) -> Replica:
-        sample, subjects = self._sample, repeated(self._sample.unit_counts)
+        sample, subjects = self._sample, repeated(self._sample.unit_counts[self._owner])
         new = self.draw(subjects, visits, rng)
-        labels = sample.unit_labels if sample.freq_weights is None else pd.RangeIndex(len(subjects))
+        same = len(subjects) == len(sample.unit_labels)
+        labels = sample.unit_labels if same else pd.RangeIndex(len(subjects))
         begins = np.flatnonzero(np.diff(new.who, append=-1) == 0)
         first, second = new.take(begins), new.take(begins + 1)
         # An entry into the state that was last known reads as a visit, as it would in the data.

@@ -87,7 +87,7 @@ def _likelihood(
         rows = sample.members[0]
         rows = rows if keep is None else rows[keep[sample.unit_of_row[rows]]]
         units = sample.unit_of_row[rows]
-        total = np.cumsum(mesh.count(sample.histories.take(rows), levels[rows]))
+        total = np.cumsum(mesh.count_steps(sample.histories.take(rows), levels[rows]))
         size = max(_SECONDS // len(transitions) ** 2, 500)
         even = np.linspace(0, total[-1], -(-int(total[-1]) // size) + 1)[:-1]
         cuts = np.unique(np.searchsorted(units, units[np.searchsorted(total, even, "right")]))

@@ -74,7 +74,7 @@ class Mesh(NamedTuple):
             np.ceil(_STRETCHES * np.maximum(*shares)).clip(1, 4 * _STRETCHES).astype(int) << level
         )
 
-    def count(self, pairs: VisitRows, level: Ints) -> Ints:
+    def count_steps(self, pairs: VisitRows, level: Ints) -> Ints:
         """Roughly how many steps each pair has."""
         cuts = np.searchsorted(self.breaks, pairs.exit) - np.searchsorted(self.breaks, pairs.entry)
         if self.span is None:

@@ -51,7 +51,8 @@ class VisitStructure(SpellStructure):
         )
         moved = (seen.target != source) & (seen.target < size)
         time = np.where(moved & ~seen.enters, (seen.entry + seen.exit) / 2, seen.exit)
-        spells, events = [], []
+        spells: list[Spells] = []
+        events = []
         for a, b in self.pairs:
             before, after, ever = (
                 source == a,
