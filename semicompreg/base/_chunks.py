@@ -1,5 +1,6 @@
 """A sample's likelihood in chunks of units, each of which builds its own paths and bases."""
 
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 
@@ -15,17 +16,24 @@ from semicompreg.likelihood._assembly import compact, intensities_of
 from semicompreg.likelihood._engine import Block, Chunk, Likelihood, independent
 from semicompreg.likelihood._intensity import Intensity, RelativeRisk
 from semicompreg.likelihood._paths import PathSets
-from semicompreg.likelihood._shared import shared
+from semicompreg.likelihood._shared import Action, multiplying, shared
 from semicompreg.likelihood._transition import Transition
 from semicompreg.likelihood.cox._jumps import Members
 from semicompreg.likelihood.cox._layout import with_jumps
 
 #: The bytes of chunks that are kept between passes. The others are built again for each.
 KEPT = 50e6
+#: ``sum_of_paths`` for one frailty.
+Sum = Callable[[list[Intensity], PathSets, tuple[Ints, Floats] | None, int | None], Likelihood]
 
 
 def in_chunks(
-    setup: Setup[Transition], structure: Structure, law: Frailty | None, level: Level, kept: float
+    setup: Setup[Transition],
+    structure: Structure,
+    frail: bool,
+    summed: Sum,
+    level: Level,
+    kept: float,
 ) -> Likelihood:
     sample, transitions = setup.rows, setup.transitions
     rows, groups = sample.members
@@ -35,10 +43,10 @@ def in_chunks(
     size = int(_engine.BLOCK * np.clip(160 / max(len(setup.coordinates.names), 1), 0.5, 4))
 
     def build(own: Ints | slice) -> Likelihood:
-        paths = structure.paths(setup, rows[own], law is not None, level)
+        paths = structure.paths(setup, rows[own], frail, level)
         matrices, paths = compact(transitions, sample.matrices, frames, paths, entered)
         members = groups and (np.unique(unit[own], return_inverse=True)[1], groups[1][own])
-        return sum_of_paths(intensities_of(transitions, matrices), paths, law, members, 2 * size)
+        return summed(intensities_of(transitions, matrices), paths, members, 2 * size)
 
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
         chosen = None if keep is None else np.flatnonzero(keep[unit])
@@ -70,19 +78,19 @@ def _bytes_of_a_row(setup: Setup[Transition]) -> float:
 
 
 def sum_of_paths(
+    law: Frailty | None,
     intensities: list[Intensity],
     paths: PathSets,
-    law: Frailty | None,
     groups: tuple[Ints, Floats] | None,
     size: int | None = None,
+    action: Action | None = None,
 ) -> Likelihood:
     """``groups`` has each subject's group, in order, and its frequency."""
-    if law is None or (groups is None and paths.divisor is None):
+    if law is None or (groups is None and paths.divisor is None and action is None):
         return Likelihood(independent(intensities, law, *paths, groups=groups, size=size))
     subjects = np.arange(paths.observed.unit[-1] + 1)
-    return Likelihood(
-        shared(intensities, law, *paths, groups or (subjects, np.ones(len(subjects))))
-    )
+    groups = groups or (subjects, np.ones(len(subjects)))
+    return Likelihood(shared(intensities, law, *paths, groups, action or multiplying))
 
 
 def whole(
@@ -91,7 +99,7 @@ def whole(
     """From paths that were built at once. A Cox baseline ties them all together."""
     groups = sample.members[1]
     if not any(isinstance(own, RelativeRisk) for own in intensities):
-        return sum_of_paths(intensities, paths, law, groups)
+        return sum_of_paths(law, intensities, paths, groups)
     weights, counts = sample.unit_weights, sample.unit_counts
     unit, copies = groups or (np.arange(len(counts)), np.ones(len(counts)))
     members = Members(paths.observed, paths.given, intensities, law, unit, copies, weights, counts)

@@ -188,6 +188,8 @@ def _totals(fit: AnyResults, alpha: float) -> Cells:
         p = "" if test is None else p_value(test.pvalue)
         rows["frailty", "theta"] = number(fit.theta, 2), _interval(*limits[:2]), p
         rows["frailty", "interval"] = "", limits.method, ""
+        for name, (value, lower, upper) in fit._fit.companions(alpha).items():
+            rows["frailty", name] = number(value, 2), _interval(lower, upper), ""
     partial = "partial " * fit._fit.setup.has_jumps
     facts = {
         "subjects": f"{fit.nobs:,}",

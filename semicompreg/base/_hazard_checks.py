@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import suggest
+from semicompreg._exceptions import quietly, suggest
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Ints
 from semicompreg.base._hazard_method import HazardMethod
@@ -13,9 +13,11 @@ from semicompreg.base._presentation import Presentation
 from semicompreg.base._wording import HazardWording
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._fit import Fit
+from semicompreg.frailties._compound import Compound
 from semicompreg.hazards._cox import Cox, Stepped
 from semicompreg.inference._checks import Finding
-from semicompreg.inference._fitted_occupation import fitted_occupation
+from semicompreg.inference._fitted_occupation import fitted_occupation, totals_by_transition
+from semicompreg.inference._lives import Multiplying
 from semicompreg.inference._misfit import MOST_PATHS, baseline_tests, clock_tests, drift_scores
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, cox_check, tests_by_term
 from semicompreg.inference._score_tests import Scores, Test
@@ -30,13 +32,26 @@ from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._check_plots import Residuals
 
 
+def _frailties(method: HazardMethod, params: Floats) -> Floats:
+    """Transitions x rows: the mean of the frailty in each hazard, given the data."""
+    sample = method.setup.rows
+    if not method.setup.coordinates.companions:
+        mean = method.posterior_frailty(params)[0][sample.unit_of_row]
+        return np.broadcast_to(mean, (len(method.setup.transitions), len(mean)))
+    with quietly():
+        lives, (predictor, compound) = method.lives(params), method.subjects(params)
+    people, histories = sample.people, totals_by_transition(lives, predictor.curves_of(slice(None)))
+    copies = people.counts / people.unit_counts[people.unit_of_row]
+    return compound.means(*histories, people.unit_of_row, copies)[:, sample.person_of_row]
+
+
 def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHazardsTest:
     sample, units = fit.setup.rows, fit.units
     plain, transitions = method.observed, method.setup.transitions
-    frailty = np.ones(len(sample.rows))
+    frailty = np.ones((len(transitions), len(sample.rows)))
     excess = any(transition.excess_names for transition in transitions)
-    if fit.theta and any(transition.ratio_names for transition in transitions):
-        frailty = method.posterior_frailty(fit.estimate.params)[0][units.own_unit]
+    if (fit.theta or fit.setup.coordinates.companions) and any(t.ratio_names for t in transitions):
+        frailty = _frailties(method, fit.estimate.params)
     checks = {
         k: cox_check(
             t,
@@ -44,7 +59,7 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
             plain.spells[k],
             plain.events[k],
             units,
-            frailty,
+            frailty[k],
             transform,
         )
         for k, t in enumerate(transitions)
@@ -135,19 +150,19 @@ def martingale_residuals(method: HazardMethod, params: Floats) -> pd.DataFrame:
     setup, sample, paths = method.setup, method.setup.rows, method.observed
     method.structure.warn_if_imputed(sample)
     person = sample.person_of_row
-    frailty, working = (
-        method.posterior_frailty(params)[0][sample.unit_of_row],
-        method.working(params),
-    )
+    frailty, working = _frailties(method, params), method.working(params)
     stepped = {key: Stepped(own) for key, own in method.steps(working).items()}
     predictor = method.predictor(working, Rows(method.matrices), stepped)
     given, size, columns = method.scale.frailty_given(setup.law, predictor), person[-1] + 1, {}
+    given = Multiplying(None, 0.0) if isinstance(given, Compound) else given
     spared = _spared_by_efron(method, working)
     for k, transition in enumerate(setup.transitions):
         (_, row, start, stop), events = paths.spells[k], paths.events[k].row
         curve = predictor.curves[k].take(predictor.inverse[row])
         doses = np.einsum("ij,ji->i", curve.coefficients, curve.cumulative(start, stop))
-        expected = np.bincount(person[row], given.expected(doses, stop - start, frailty[row]), size)
+        expected = np.bincount(
+            person[row], given.expected(doses, stop - start, frailty[k, row]), size
+        )
         columns[transition.name] = (
             np.bincount(person[events], spared.get(k, 0 * events) + 1.0, size) - expected
         )
@@ -185,6 +200,9 @@ def occupations(
     times: Floats,
 ) -> tuple[Prediction, pd.DataFrame]:
     """The Aalen-Johansen estimate at ``steps``, and the model's version of it at ``times``."""
+    fit.setup.refuse_companions(
+        "plot_fit", "Use check(), or set aalen_johansen() beside predict(average=True)."
+    )
     params, units = fit.estimate.params, fit.units
     lives = method.lives(params)
     initial = certainly(method.structure.state_or_mix(state), len(lives.names))

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -50,7 +50,7 @@ from semicompreg.hazards._cox import Cox, Spread, Steps, StepsKey
 from semicompreg.hazards._piecewise import Piecewise
 from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._likelihood_ratio import paired_designs, why_not_nested
-from semicompreg.inference._lives import FrailtyGiven, Lives
+from semicompreg.inference._lives import Lives
 from semicompreg.inference._score_tests import Fitted
 from semicompreg.likelihood._assembly import at_onsets
 from semicompreg.likelihood._paths import Paths
@@ -291,6 +291,7 @@ class HazardMethod(Method[Transition]):
             counts = setup.rows.counts, setup.rows.unit_counts.sum()
             ties = coarse_ties(setup.transitions, self.observed, *counts)
         lost = {name: own for name, own in estimate.limits.items() if not np.isfinite(own)}
+        lost = {name: own for name, own in lost.items() if name not in estimate.vanished}
         if lost.keys() - {"log_theta", "log_frailty_mean"} or lost.get("log_theta") == np.inf:
             alarming = alarming + self.offer_priors()
         if sentences + alarming:
@@ -404,8 +405,8 @@ class HazardMethod(Method[Transition]):
         own = sample.periods.after(rows, times) if isinstance(sample, PeriodSample) else rows
         return as_exog(self.setup, [frame.iloc[own] for frame in sample.recorded])
 
-    def subjects(self, params: Floats) -> tuple[Predictor, FrailtyGiven]:
-        """The hazards of the fit's rows, and how a past tells of the frailty."""
+    def subjects(self, params: Floats) -> tuple[Predictor, Any]:
+        """The hazards of the fit's rows, and the scale's ``frailty_given``."""
         working, transitions, sample = self.working(params), self.setup.transitions, self.setup.rows
         spread = {
             key: Spread(own, transitions[key[0]].window.first)
@@ -470,7 +471,7 @@ class HazardMethod(Method[Transition]):
         keep = np.random.default_rng(0).random(size) < chance if chance < 1 else None
         check_nodes(int(min(nodes, most_paths)))
         matrices, paths, entered = self.structure.expanded(
-            self.setup, law is not None, self.level, keep
+            self.setup, self.scale.is_frail(law), self.level, keep
         )
         return Fitted(
             list(self.setup.transitions),
@@ -490,6 +491,8 @@ class HazardMethod(Method[Transition]):
         full, small = self.structure, restricted.structure
         baselines = [t.baseline for t in restricted.setup.transitions]
         reason = self.scale.why_not_nested(restricted.scale) if small.frailty else None
+        if self.setup.coordinates.loadings and not small.frailty:
+            return "loadings mean nothing without a frailty, so the test has no known distribution"
         if reason := reason or full.why_not_nested(small, baselines):
             return reason
         if small.frailty not in (None, full.frailty):

@@ -65,7 +65,9 @@ class HazardResults(Results[H, Which]):
         if not (thorough or method.structure.has_paths):
             return []
         timed = any(transition.timing.terms for transition in method.setup.transitions)
-        findings = misfits(method, fit, self._wording, thorough or timed or 0 < self.theta < np.inf)
+        findings = misfits(
+            method, fit, self._wording, thorough or timed or 0 < fit.frailest < np.inf
+        )
         return findings + changing_effects(method, fit) if thorough else findings
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -236,6 +238,7 @@ class HazardResults(Results[H, Which]):
         law = self._fit.setup.law
         if law is None:
             raise ValueError("Kendall's tau is that of the frailty, and this model has none.")
+        self._fit.setup.refuse_companions("kendall_tau", "It is no function of theta alone there.")
         if method == "wald":
             limits = np.exp(self.conf_int(alpha).loc["log_theta"])
         else:

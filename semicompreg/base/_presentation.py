@@ -213,7 +213,7 @@ class Presentation:
         fit = self.fit
         notes = ["The fit did NOT CONVERGE, so do not report its numbers."]
         notes = notes * (not fit.estimate.converged) + [self.wording.size()]
-        if 0 < fit.theta < np.inf:
+        if 0 < fit.frailest < np.inf:
             interval = ""
             if theta is not None and theta.method == "fixed":
                 interval = " (fixed)"
@@ -223,9 +223,15 @@ class Presentation:
                 interval = f" ({percent(alpha)} {kind} CI {lower} to {upper})".replace(
                     "credible ", ""
                 )
+            others = "".join(
+                f"; {name} is {rounded(own[0], digits)}"
+                + f" ({percent(alpha)} CI {rounded(own[1], digits)} to {rounded(own[2], digits)})"
+                * bool(own[1] < own[2])
+                for name, own in fit.companions(alpha).items()
+            )
             notes.append(
                 f"Effects compare people of equal frailty; theta is "
-                f"{rounded(fit.theta, digits)}{interval}."
+                f"{rounded(fit.theta, digits)}{interval}{others}."
             )
         if any(t.ratio_names and t.excess_names for t in fit.setup.transitions):
             notes.append("An HR multiplies the baseline hazard, and not the additive effects.")

@@ -16,6 +16,7 @@ from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._refitting import frailty_test_if_valid
 from semicompreg.inference._smooth_tests import smooth_table
 from semicompreg.inference._theta_profile import ThetaInterval
+from semicompreg.likelihood._coordinates import SUBJECT
 from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._transition import Transition
 from semicompreg.reporting._labels import Labels
@@ -115,7 +116,8 @@ class _Blocks:
         plain = self._table[["estimate", "ci_lower", "ci_upper"]].to_numpy()
         with np.errstate(over="ignore"):
             natural = np.where(self._table.index.isin(added)[:, None], 1000 * plain, np.exp(plain))
-        self._table[["ratio", "ci_lower", "ci_upper"]] = natural
+        loadings = self._table.index.isin(fit.setup.coordinates.loadings)[:, None]
+        self._table[["ratio", "ci_lower", "ci_upper"]] = np.where(loadings, plain, natural)
         self._table = self._table[[*self._table.columns[:4], "ratio", "ci_lower", "ci_upper"]]
         if fit.between is not None:
             self._table["fmi"] = fit.missing_information
@@ -215,6 +217,8 @@ class _Blocks:
 
     def frailty(self, interval: ThetaInterval) -> Block:
         names = [name for name in ("log_frailty_mean", "log_theta") if name in self._table.index]
+        companions = [own.name for own in self._fit.setup.coordinates.companions]
+        names += companions
         shown = dict.fromkeys(
             names, self._table.columns.drop(["statistic", "pvalue", "positive"], errors="ignore")
         )
@@ -222,12 +226,15 @@ class _Blocks:
         method = interval.method
         kind = "profile-likelihood" if method == "profile" else method
         title += ", which is fixed" if method == "fixed" else f", with its {kind} interval"
+        if companions:
+            title += f". {self._wording.describe_companions()}"
+            title += ", with Wald intervals" * (not self._fit.estimate.posterior and kind != "Wald")
         return self._block(title, self._table.loc[names], ratio, shown)
 
 
 def _notes(shown: Shown) -> list[str]:
     fit, wording, alpha, _ = shown
-    notes = wording.legend(percent(alpha), fit.theta)
+    notes = wording.legend(percent(alpha), fit.frailest)
     if fit.estimate.posterior:
         notes = [text.replace("confidence", "credible") for text in notes]
         notes.append(
@@ -248,8 +255,11 @@ def _notes(shown: Shown) -> list[str]:
         notes.append(f"Reference levels: {', '.join(references)}.")
     test = frailty_test_if_valid(fit)
     if test is not None and "log_theta" not in fit.at_boundary:
+        whose = " of groups" * (SUBJECT in fit.names)
         p = "< 0.001" if test.pvalue < 0.001 else f"= {test.pvalue:.3f}"
-        notes.append(f"Likelihood-ratio test of no frailty: statistic {test.statistic:.2f}, p {p}.")
+        notes.append(
+            f"Likelihood-ratio test of no frailty{whose}: statistic {test.statistic:.2f}, p {p}."
+        )
     if fit.setup.held:
         notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
     notes += _special_notes(fit)

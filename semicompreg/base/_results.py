@@ -461,7 +461,11 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         check_alpha(alpha)
         self._fit.setup.rows  # noqa: B018 (refuses if the data are gone)
         findings = self._findings(thorough=True) if self.converged else []
-        alarming = not self.converged or set(self.at_boundary) - {"log_theta"} or self.theta > 1e11
+        alarming = (
+            not self.converged
+            or set(self.at_boundary) - self._estimate.vanished - {"log_theta"}
+            or self.theta > 1e11
+        )
         roles = self._fit.setup.roles
         traps = [roles.outcome_warning()] * bool(roles.outcome)
         notes = self._notes if alarming else []

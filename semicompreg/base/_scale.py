@@ -1,10 +1,11 @@
 """The part of a model of hazards that says how the frailty and the covariates act on them."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Self
 
 from semicompreg._types import Floats, Saved
-from semicompreg.base._chunks import KEPT, in_chunks, sum_of_paths, whole
+from semicompreg.base._chunks import KEPT, Sum, in_chunks, sum_of_paths, whole
 from semicompreg.base._structure import Level, Structure
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_theta
@@ -13,6 +14,7 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import Frailty
+from semicompreg.frailties._compound import Compound
 from semicompreg.inference._lives import FrailtyGiven, Multiplying
 from semicompreg.likelihood._assembly import intensities_of
 from semicompreg.likelihood._coordinates import Coordinates
@@ -37,6 +39,13 @@ class Scale:
     def coordinates(self, transitions: Sequence[Transition], law: Frailty | None) -> Coordinates:
         return Coordinates(transitions, law)
 
+    def is_frail(self, law: Frailty | None) -> bool:
+        """Whether the model has any frailty, with this one or at theta = 0."""
+        return law is not None
+
+    def summed(self, law: Frailty | None) -> Sum:
+        return partial(sum_of_paths, law)
+
     def problem(
         self, setup: Setup[Transition], structure: Structure, level: Level, kept: float = KEPT
     ) -> Problem:
@@ -46,21 +55,24 @@ class Scale:
         def likelihood(own: Frailty | None) -> Likelihood:
             if structure.is_separable and not setup.has_jumps:
                 # The model without its frailty takes few passes, so little of it is kept.
-                return in_chunks(setup, structure, own, level, kept if own is law else kept / 8)
-            matrices, paths, _ = structure.expanded(setup, own is not None, level)
+                room = kept if own is law else kept / 8
+                return in_chunks(
+                    setup, structure, self.is_frail(own), self.summed(own), level, room
+                )
+            matrices, paths, _ = structure.expanded(setup, self.is_frail(own), level)
             return self.likelihood(sample, structure, own, transitions, matrices, paths)
 
         adds = any(transition.design.n_added for transition in transitions)
         intensities = intensities_of(transitions, sample.matrices) if adds else []
         families = structure.floors(setup, intensities) if adds else []
-        plain = Coordinates(transitions, None)
+        plain = self.coordinates(transitions, None)
 
         def imputed() -> Problem:
             paths = PathSets(structure.plain_paths(sample))
-            own = sum_of_paths(intensities_of(transitions, sample.matrices), paths, None, None)
+            own = sum_of_paths(None, intensities_of(transitions, sample.matrices), paths, None)
             return Problem(plain, own, sample.total_weights)
 
-        simple = not adds and not any(t.design.onsets for t in transitions)
+        simple = not (adds or plain.companions) and not any(t.design.onsets for t in transitions)
         sketch = imputed if simple and structure.has_unseen(sample) else None
         null = Problem(plain, likelihood(None), sample.unit_weights, families, sketch=sketch)
         if law is None:
@@ -103,7 +115,7 @@ class Scale:
         """Sentences to warn with, and those for the summary alone."""
         return describe_theta(estimate)
 
-    def frailty_given(self, law: Frailty | None, predictor: Predictor) -> FrailtyGiven:
+    def frailty_given(self, law: Frailty | None, predictor: Predictor) -> FrailtyGiven | Compound:
         return Multiplying(law, predictor.theta)
 
     def typical_frailty(self, coordinates: Coordinates, working: Floats) -> float:
@@ -111,4 +123,4 @@ class Scale:
 
     def why_not_nested(self, restricted: Self) -> str | None:
         """For two models that both have a frailty."""
-        return None
+        return None if type(restricted) is type(self) else "the full one has a simpler frailty"

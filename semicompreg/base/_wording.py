@@ -72,6 +72,11 @@ class Wording(ABC, Generic[E]):
         assert law is not None
         return f"Frailty: {law.title}. theta is the {law.meaning}"
 
+    def describe_companions(self) -> str:
+        if (law := self.setup.coordinates.companions[0].law) is None:
+            return "A loading is the power of the frailty in that hazard"
+        return f"That is the groups' frailty. The subjects' own is {law.title}"
+
     def frailty_notes(self) -> list[str]:
         """What the summary adds when theta is above 0."""
         return []

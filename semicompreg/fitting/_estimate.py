@@ -11,6 +11,7 @@ from semicompreg._types import Floats, Ints, Mask, Saved
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
 from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.likelihood._coordinates import SUBJECT
 from semicompreg.optimize._constraints import free_directions
 from semicompreg.optimize._newton import Maximum, is_finite
 
@@ -86,6 +87,12 @@ class Estimate:
         if pad or "log_theta" in binding:
             limits["log_theta"] = np.inf if working[-1] > 1 else -np.inf
             flat = np.column_stack([flat, np.eye(size)[-1]])
+        for j, name in enumerate(coordinates.names):
+            if j in coordinates.variances[:-1] and name in limits:
+                limits[name] = np.inf if working[j] > _HUGE else np.nan
+            if name in binding and any(name == own.name for own in coordinates.companions):
+                limits[name] = np.inf if working[j] > 1 else -np.inf
+                flat = np.column_stack([flat, np.eye(size)[j]])
         held = np.empty((0, size)) if problem.held is None else problem.held.rows
         fixed = np.linalg.norm(metric @ free_directions(held), axis=1) < 1e-9 * np.linalg.norm(
             metric, axis=1
@@ -127,6 +134,12 @@ class Estimate:
     def objective(self) -> float:
         """What was maximised."""
         return self.llf - self.penalty
+
+    @property
+    def vanished(self) -> set[str]:
+        """The variances that are 0, and the loadings that then have no meaning."""
+        found = {name for name in ("log_theta", SUBJECT) if self.limits.get(name) == -np.inf}
+        return found | {n for n in self.limits if n.endswith(".loading") and "log_theta" in found}
 
     @property
     def unbounded(self) -> Floats:

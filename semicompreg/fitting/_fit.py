@@ -17,6 +17,7 @@ from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._rubin import Between
 from semicompreg.fitting._setup import Setup
+from semicompreg.likelihood._coordinates import SUBJECT
 from semicompreg.likelihood._equation import Equation
 
 
@@ -104,6 +105,12 @@ class Fit:
     @property
     def theta(self) -> float:
         return float(np.exp(self.limits[-1])) if "log_theta" in self.names else 0.0
+
+    @property
+    def frailest(self) -> float:
+        """The larger variance, where subjects have a frailty beside their group's."""
+        own = np.exp(self.limits[-2]) if SUBJECT in self.names else 0.0
+        return max(self.theta, float(own))
 
     @property
     def limits(self) -> list[float]:
@@ -195,6 +202,17 @@ class Fit:
         return pd.DataFrame(
             {**columns, "pvalue": reference.pvalue(statistic), **limits}, self.names
         )
+
+    def companions(self, alpha: float) -> dict[str, Floats]:
+        """Each loading, or the subjects' theta, with its two limits."""
+        names = [own.name for own in self.setup.coordinates.companions]
+        rows = self.table(alpha).loc[names, ["estimate", "ci_lower", "ci_upper"]].to_numpy()
+        with np.errstate(over="ignore"):
+            return (
+                {"theta of subjects": np.exp(rows[0])}
+                if SUBJECT in names
+                else dict(zip(names, rows, strict=True))
+            )
 
     def ratios(self, alpha: float, name: str) -> pd.DataFrame:
         """exp(coefficient) in a column of this name, with its interval and p-value."""

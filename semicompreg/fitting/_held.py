@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from semicompreg._types import Floats
-from semicompreg.likelihood._coordinates import Coordinates
+from semicompreg.likelihood._coordinates import SUBJECT, Coordinates
 
 
 class Held(NamedTuple):
@@ -43,19 +43,22 @@ class Held(NamedTuple):
         baselines = np.isin(names, [n for t in coordinates.transitions for n in t.baseline_names])
         for j, row in enumerate(self.rows):
             used = [name for name, weight in zip(names, row, strict=True) if weight]
-            frailty = {"log_theta", "log_frailty_mean"}.intersection(used)
-            if frailty and (used != ["log_theta"] or not coordinates.can_hold_theta):
+            frailty = {"log_theta", "log_frailty_mean", SUBJECT}.intersection(used)
+            if frailty and (len(used) > 1 or not coordinates.can_hold_theta):
                 raise ValueError(
                     f"{min(frailty)} cannot be constrained in that way. Only a frailty that "
                     "multiplies the hazards can have its variance fixed, alone, as in "
                     "'log_theta = 0'."
                 )
             if frailty:
-                if not -20 < self.values[j] / row[-1] < 5:
+                if not -20 < self.values[j] / row.sum() < 5:
                     raise ValueError(
                         "A fixed log_theta must lie between -20 and 5. For 0, use frailty=None."
                     )
-                rows[j], values[j] = np.sign(row) ** 2, np.logaddexp(0.0, self.values[j] / row[-1])
+                rows[j], values[j] = (
+                    np.sign(row) ** 2,
+                    np.logaddexp(0.0, self.values[j] / row.sum()),
+                )
             elif (
                 row[baselines].any() and np.abs(curvature(row)).max() > 1e-9 * np.abs(rows[j]).max()
             ):

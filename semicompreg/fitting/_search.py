@@ -91,8 +91,10 @@ class Search:
                 return Found(best, None, self._iterations, self._evaluations, None, automatic)
         if problem.without_frailty is not None:
             null = self.without_frailty(automatic)
-            automatic = np.append(null.x if _is_regular(null) else automatic, np.log1p(FIRST_THETA))
-            if start is None and not peaks and self._maxiter > 0 and _is_regular(null):
+            automatic = np.append(
+                null.x if self._is_sound(null) else automatic, np.log1p(FIRST_THETA)
+            )
+            if start is None and not peaks and self._maxiter > 0 and self._is_sound(null):
                 scanned = self._scan(problem, automatic, null.at.value)
         lone = _lone_peak(scanned or [], problem)
         first = next(
@@ -120,6 +122,10 @@ class Search:
         plain = self._problem.without_frailty or self._problem
         return self._try_rivals(self._climb(start, plain), plain)
 
+    def _is_sound(self, null: Maximum) -> bool:
+        """Without the frailty, its loadings are bound to be flat."""
+        return null.converged and null.flat.shape[1] <= len(self._problem.coordinates.loadings)
+
     def _run_external(self, start: Floats, method: str, options: Any) -> tuple[Floats, Any]:
         problem = self._problem
         return run_external(
@@ -146,7 +152,7 @@ class Search:
             return self._nearer(crude, sketch(), 1e-3) if sketch else crude, []
         pilot = self._problem.subsample(PILOT)
         null = self._climb(crude, pilot.without_frailty or pilot, settled=500 * self._settled)
-        if not _is_regular(null):  # a rare level, say, whose events the subsample missed
+        if not self._is_sound(null):  # a rare level, say, whose events the subsample missed
             return crude, []
         peaks, self._guide = [], pilot
         if pilot.without_frailty is not None:
@@ -255,7 +261,7 @@ class Search:
 
     def _against_null(self, best: Maximum, null: Maximum) -> Maximum:
         """Where theta = 0 is best, the fit is exactly the one without frailty."""
-        if not best.converged and _is_regular(null):
+        if not best.converged and self._is_sound(null):
             # theta = 0 must be a maximum, and not merely the best point that was reached.
             falls = self._problem.objective(np.append(null.x, 0.0)).gradient[-1] <= 0
             return self._better(replace(null, converged=bool(falls)), best)

@@ -167,6 +167,11 @@ class Setup(Generic[E]):
             problem = f"{', '.join(names) or 'A term'}, which {transition.title} needs, is missing"
             refuse_rows(unknown, frame.index, problem, cure, IncompleteDataError)
 
+    def refuse_companions(self, what: str, cure: str) -> None:
+        if self.coordinates.companions:
+            option = "loadings=True" if self.coordinates.loadings else "subject_frailty="
+            raise ValueError(f"{what} does not go with {option}. {cure}")
+
     def check_redraw(self) -> None:
         refuse_to_redraw(self.roles)
         self.refuse_lacking("New outcomes could need it there, so none can be drawn.")

@@ -105,6 +105,6 @@ def _laws() -> dict[str, type[Frailty]]:
     return named_subclasses(Frailty, __package__)
 
 
-def make_frailty(name: str | None) -> Frailty | None:
-    check_choice("frailty", name, [None, *sorted(_laws())])
+def make_frailty(name: str | None, option: str = "frailty") -> Frailty | None:
+    check_choice(option, name, [None, *sorted(_laws())])
     return None if name is None else _laws()[name]()

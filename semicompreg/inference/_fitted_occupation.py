@@ -52,6 +52,18 @@ class _Hazards:
         return self._summed(arrow, stays, basis[:, position])
 
 
+def totals_by_transition(lives: Lives, curves: Sequence[Curve]) -> tuple[Ints, Floats]:
+    """Each subject's moves and cumulative hazards, as transitions x subjects."""
+    spells, hazards = lives.spells, _Hazards(lives, curves)
+    moves, doses = np.zeros((2, len(curves), lives.subject.max() + 1))
+    for arrow in lives.arrows:
+        own = np.flatnonzero(spells.source == arrow.source)
+        dose = hazards.over(arrow, own, spells.entry[own], spells.exit[own])
+        np.add.at(doses[arrow.curve], lives.subject[own], dose)
+        np.add.at(moves[arrow.curve], lives.subject[own], spells.target[own] == arrow.target)
+    return moves.astype(int), doses
+
+
 def _earlier(values: Floats, subject: Ints) -> Floats:
     """For each stay, the sum over that subject's stays before it."""
     totals, place = (

@@ -112,4 +112,6 @@ class Multiplying(NamedTuple):
 
     @staticmethod
     def coefficients(curves: Sequence[Curve], frailty: Floats) -> list[Floats]:
-        return [curve.coefficients * frailty[:, None] for curve in curves]
+        """``frailty`` may have a column for each curve."""
+        each = np.broadcast_to(frailty.T, (len(curves), len(frailty)))
+        return [curve.coefficients * own[:, None] for curve, own in zip(curves, each, strict=True)]

@@ -40,7 +40,8 @@ class Profile:
         self._index = j = problem.coordinates.names.index(name)
         working = problem.coordinates.to_working(estimate.params) if peak is None else peak.working
         self._centre, gradient = self._pulled(working)[:2]
-        self._points = {0.0: Point(self._centre, peak.deviance if peak else 0.0, working, True)}
+        value = problem.coordinates.to_user(working).value[j]
+        self._points = {0.0: Point(value, peak.deviance if peak else 0.0, working, True)}
         # The length of a stride: the standard error, where there is one and it is moderate.
         self._stride = float(np.linalg.norm(gradient))
         if name not in estimate.limits:
@@ -48,9 +49,11 @@ class Profile:
             self._stride *= min(relative, 1.0)
 
     def _pulled(self, working: Floats) -> Quadratic:
-        """The parameter that the spring acts on."""
-        value, jacobian, curvature = self._problem.coordinates.to_user(working)
+        """The parameter that the spring acts on. For a variance, that is log(1 + theta)."""
         unit = np.eye(len(working))[self._index]
+        if self._index in self._problem.coordinates.variances:
+            return Quadratic(working[self._index], unit, 0 * np.diag(unit))
+        value, jacobian, curvature = self._problem.coordinates.to_user(working)
         return Quadratic(value[self._index], jacobian[:, self._index], curvature(unit))
 
     def at(self, strides: float) -> Point:

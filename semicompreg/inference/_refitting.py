@@ -19,6 +19,7 @@ from semicompreg.inference._likelihood_ratio import (
 )
 from semicompreg.inference._profile import Profile
 from semicompreg.inference._theta_profile import ThetaInterval, ThetaProfile
+from semicompreg.likelihood._coordinates import SUBJECT
 
 #: With a standard error of log theta below this, the two intervals agree to about 0.2%.
 _SHARP = 0.03
@@ -108,7 +109,7 @@ def compare_nested(
             "With clusters, the restricted model's parameters must be some of the full "
             "model's. Write the hypothesis for wald_test() instead."
         )
-    return test_held(fit, gain, df, dropped, type(fit.setup.law) is not type(restricted.setup.law))
+    return test_held(fit, gain, df, dropped, bool({"log_theta", SUBJECT} & set(dropped)))
 
 
 def _why_not_held(fit: Fit, restricted: Fit) -> str | None:
@@ -133,6 +134,11 @@ def test_frailty(fit: Fit) -> LikelihoodRatioTest:
         raise ValueError("The frailty variance is fixed in this fit, so it cannot be tested.")
     if fit.estimate.null_llf is None:
         raise ValueError("This model has no frailty to test. Fit it with frailty='gamma'.")
+    if _has_free_loadings(fit):
+        raise ValueError(
+            "test_frailty does not go with loadings=True, since loadings mean nothing without a "
+            "frailty. Test it in the fit without loadings."
+        )
     check_likelihood(fit, "The test of frailty")
     if np.isnan(fit.estimate.null_llf):
         raise ValueError("The fit without frailty did not converge. Raise maxiter.")
@@ -140,10 +146,14 @@ def test_frailty(fit: Fit) -> LikelihoodRatioTest:
     return test_held(fit, fit.estimate.objective - fit.estimate.null_llf, len(names), names, True)
 
 
+def _has_free_loadings(fit: Fit) -> bool:
+    return not all(map(fit.is_fixed, fit.setup.coordinates.loadings))
+
+
 def frailty_test_if_valid(fit: Fit) -> LikelihoodRatioTest | None:
     valid = fit.estimate.converged and not fit.setup.weighted and not fit.clustered
     known = fit.estimate.null_llf is not None and np.isfinite(fit.estimate.null_llf)
-    return test_frailty(fit) if valid and known else None
+    return test_frailty(fit) if valid and known and not _has_free_loadings(fit) else None
 
 
 def critical_deviance(fit: Fit, name: str, alpha: float) -> float:

@@ -61,11 +61,13 @@ class ThetaProfile:
         """In order of theta."""
         centre = float(self._top[-1])
         scanned = [self._at(centre)]
+        # With loadings the profile levels off, at values of theta that are slow to integrate.
+        worst = HOPELESS * (1 if self._problem.coordinates.loadings else 2)
         for side in (-1, 1):
             for value in self._grid[side * (self._grid - centre) > 1e-9][::side]:
                 found = self._at(value)
                 scanned.append(found)
-                hopeless = self._point(found).deviance > 2 * HOPELESS
+                hopeless = self._point(found).deviance > worst
                 if not is_finite(found.at) or (hopeless and side * profile_slope(found) < 0):
                     break
         return sorted(scanned, key=lambda found: found.x[-1])
@@ -111,6 +113,8 @@ class ThetaProfile:
         if excess(inner) <= 0 < excess(outer):
             root = brentq(excess, inner, outer, xtol=1e-9, rtol=1e-7)
             point = self._point(self._at(root))
+            if side < 0 and set(self._problem.coordinates.loadings) & set(self._at(root).binding):
+                return -np.inf  # theta could go on falling if the loadings could go on growing
             if point.converged and abs(point.deviance - critical) < 1e-2:
                 return float(point.value)
         return warn_of_lost_limit("theta", side)

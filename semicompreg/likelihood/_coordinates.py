@@ -6,6 +6,7 @@ unit of time, the origin of a covariate and its scale have no bearing on the sea
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,15 +18,44 @@ from semicompreg.likelihood._transition import Transition
 
 #: ``log_theta`` where theta is 0. It is finite so that products with the parameters stay finite.
 LOG_ZERO = -50.0
+SUBJECT = "log_theta_subject"
+
+
+class Companion(NamedTuple):
+    """A further parameter of the frailty: a loading, or a second variance."""
+
+    name: str
+    #: In working terms. For a variance those are log(1 + theta).
+    start: float
+    lower: float
+    upper: float
+    #: For a variance, whose it is.
+    law: Frailty | None = None
+
+    @classmethod
+    def loading(cls, transition: str) -> "Companion":
+        """The fit stops at either bound, and reports the loading as infinite."""
+        return cls(f"{transition}.loading", 1.0, -10.0, 10.0)
+
+    @classmethod
+    def of_subjects(cls, law: Frailty) -> "Companion":
+        return cls(SUBJECT, float(np.log1p(0.5)), 0.0, float(np.log1p(law.max_theta)), law)
 
 
 class Coordinates:
     #: Whether the last working parameter is log(1 + theta).
     can_hold_theta = True
+    #: They come just before theta, and stay in the model at theta = 0.
+    companions: Sequence[Companion] = ()
 
-    def __init__(self, transitions: Sequence[Transition], frailty: Frailty | None) -> None:
+    def __init__(
+        self,
+        transitions: Sequence[Transition],
+        frailty: Frailty | None,
+        companions: Sequence[Companion] = (),
+    ) -> None:
         self.transitions = transitions
-        self.frailty = frailty
+        self.frailty, self.companions = frailty, companions
         self.names: list[str] = []
         #: Each transition's parameters, and the baseline's among them.
         self.slices: list[slice] = []
@@ -40,8 +70,8 @@ class Coordinates:
             block = block_diag(np.eye(size), rotation)
             block[:size, size:] = -np.outer(transition.hazard.level, centre @ rotation)
             blocks.append(block)
-        if frailty is not None:
-            self.names.append("log_theta")
+        for name in [own.name for own in companions] + ["log_theta"] * (frailty is not None):
+            self.names.append(name)
             blocks.append(np.eye(1))
         #: From working parameters to the baselines' at covariates of 0, and the coefficients.
         self._uncentre = block_diag(*blocks)
@@ -59,6 +89,16 @@ class Coordinates:
             if count > 1:
                 raise DataError(f"{name} names both a baseline parameter and a column. Rename it.")
 
+    @property
+    def variances(self) -> list[int]:
+        """The places of the working parameters that are log(1 + theta)."""
+        names = ("log_theta", SUBJECT) if self.can_hold_theta else ()
+        return [j for j, name in enumerate(self.names) if name in names]
+
+    @property
+    def loadings(self) -> list[str]:
+        return [own.name for own in self.companions if own.law is None]
+
     def to_user(self, working: Floats) -> Derivatives:
         values = self._uncentre @ working
         jacobian = np.eye(len(values))
@@ -66,8 +106,7 @@ class Coordinates:
             (where, transition.hazard.to_user(values[where]))
             for transition, where in zip(self.transitions, self._baselines, strict=True)
         ]
-        if self.frailty is not None:
-            pieces.append((slice(-1, None), _log_theta(values[-1])))
+        pieces += [(slice(j, j + 1), _log_theta(values[j])) for j in self.variances]
         for where, piece in pieces:
             values[where], jacobian[where, where] = piece.value, piece.jacobian
 
@@ -93,8 +132,7 @@ class Coordinates:
                     k = transition.source[0]
                     theirs = np.asarray(params)[self._baselines[k].stop : self.slices[k].stop]
                     working[base] -= self.transitions[k].whitening.centre @ theirs
-            if self.frailty is not None:
-                working[-1] = np.logaddexp(0.0, working[-1])
+            working[self.variances] = np.logaddexp(0.0, working[self.variances])
         return working
 
     def pull_back(self, working: Floats) -> Floats:
@@ -108,8 +146,8 @@ class Coordinates:
         return Quadratic(point.value, gradient, (hessian + hessian.T) / 2)
 
     def start(self) -> Floats:
-        """Constant hazards at the crude rates, without the frailty's parameter."""
-        working = np.zeros(self.slices[-1].stop)
+        """Constant hazards at the crude rates, without theta."""
+        working = np.append(np.zeros(self.slices[-1].stop), [own.start for own in self.companions])
         for transition, where in zip(self.transitions, self._baselines, strict=True):
             rate = _usual_rate(transition)
             if transition.source is not None:
@@ -136,12 +174,20 @@ class Coordinates:
         return sparse or (infinite and self.frailty is not None)
 
     def rivals(self, working: Floats, which: int) -> list[Floats]:
-        """The point with one transition's baseline changed to each of its rival starts."""
+        """The point with one transition's baseline changed to each of its rival starts.
+
+        The first transition also has those of the companions, which can have several peaks too.
+        """
         where = self._baselines[which]
-        return [
+        found = [
             np.concatenate([working[: where.start], rival, working[where.stop :]])
             for rival in self.transitions[which].hazard.rivals(working[where])
         ]
+        for j, own in enumerate(self.companions if which == 0 else (), self.slices[-1].stop):
+            if own.law or self.frailty:
+                found.append(working.copy())
+                found[-1][j] = np.log1p(5) if own.law else -np.sign(working[j])
+        return found
 
     def added(self, which: int) -> slice:
         """The working parameters of one transition's additive effects. They are 0 together."""
@@ -157,6 +203,10 @@ class Coordinates:
             rows.append(np.pad(own_rows, ((0, 0), (where.start, size - where.stop))))
             limits.append(own_limits)
             names += [f"{transition.name}.hazard >= 0"] * len(own_limits)
+        for j, own in enumerate(self.companions, self.slices[-1].stop):
+            rows.append(np.outer([1.0, -1.0], np.eye(size)[j]))
+            limits.append(np.array([own.lower, -own.upper]))
+            names += [own.name] * 2
         if self.frailty is not None:
             rows.append(np.outer([1.0, -1.0], np.eye(size)[-1]))
             limits.append(np.array([0.0, -np.log1p(self.frailty.max_theta)]))

@@ -156,6 +156,17 @@ class Likelihood:
                     block.units.add(moments, block.frailty_moments(params))
         return moments[0], np.maximum(moments[1] - moments[0] ** 2, 0.0)
 
+    def frailty_quantiles(self, params: Floats, shares: Floats) -> Floats:
+        """Of the log of each group's frailty, at its own column of ``shares``."""
+        found = np.zeros(shares.shape)
+        with np.errstate(all="ignore"):
+            for sign, block in self._blocks:
+                if sign > 0 and hasattr(block, "frailty_quantiles"):
+                    block.units.add(
+                        found, block.frailty_quantiles(params, block.units.spread(shares))
+                    )
+        return found
+
 
 class Chunk:
     """Some units with a likelihood of their own, which numbers them from 0 and may not be kept."""
@@ -187,6 +198,9 @@ class Chunk:
     def frailty_moments(self, params: Floats) -> Floats:
         mean, variance = self._likelihood().posterior_frailty(params, self._size)
         return np.array([mean, variance + mean**2])
+
+    def frailty_quantiles(self, params: Floats, shares: Floats) -> Floats:
+        return self._likelihood().frailty_quantiles(params, shares)
 
 
 def independent(

@@ -6,9 +6,12 @@ taken by a trapezoid rule in log u, which is centred, scaled, extended and refin
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp
 
 from semicompreg._types import Floats, Ints, Mask, Quadratic
@@ -38,6 +41,31 @@ class Factor(Protocol):
         """The scores as nodes x parameters x units, and the Hessians summed with ``mass``."""
 
 
+class Members:
+    """Whose one set of paths are, with their groups numbered within the block."""
+
+    def __init__(self, paths: Paths, group: Ints, power: Floats, groups: int) -> None:
+        self.siblings, self.groups = Siblings(paths.unit), groups
+        self.power = power[self.siblings.units]
+        self.to_group = Link(group[self.siblings.units])
+        self.of_path = Link(group[paths.unit])
+
+    def by_group(self, values: Floats) -> Floats:
+        totals = np.zeros((*values.shape[:-1], self.groups))
+        self.to_group.add(totals, values * self.power)
+        return totals
+
+
+#: How the frailty acts: from some paths to their factor, as a function of the parameters.
+Action = Callable[[Paths, Sequence[Intensity], Members], Callable[[Floats], Factor]]
+
+
+def multiplying(
+    paths: Paths, intensities: Sequence[Intensity], members: Members
+) -> Callable[[Floats], Factor]:
+    return partial(_Factor, members, Terms(paths, intensities))
+
+
 def shared(
     intensities: Sequence[Intensity],
     frailty: Frailty,
@@ -45,6 +73,7 @@ def shared(
     given: Paths | None,
     divisor: Paths | None,
     groups: tuple[Ints, Floats],
+    action: Action = multiplying,
 ) -> Layout:
     """``groups`` has each subject's group, in order, and its frequency."""
     group = groups[0]
@@ -56,7 +85,7 @@ def shared(
         for first, last in zip(cuts, [*cuts[1:], len(group)], strict=False):
             parts = [(sign, paths.of_unit_range(first, last)) for sign, paths in sets]
             parts = [own for own in parts if len(own[1].unit)]
-            made.append(_of_groups(parts, intensities, frailty, groups))
+            made.append(_of_groups(parts, intensities, frailty, groups, action))
         return made
 
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
@@ -70,33 +99,16 @@ def shared(
     return layout
 
 
-class _Members:
-    """One set of paths in a block, with its subjects' groups numbered within the block."""
-
-    def __init__(
-        self, paths: Paths, intensities: Sequence[Intensity], group: Ints, power: Floats
-    ) -> None:
-        self.terms, self.siblings = Terms(paths, intensities), Siblings(paths.unit)
-        self.power = power[self.siblings.units]
-        self.to_group = Link(group[self.siblings.units])
-        self.of_path = Link(group[paths.unit])
-
-
 class _Factor:
     """Members at one value of the parameters."""
 
-    def __init__(self, members: _Members, params: Floats, groups: int) -> None:
-        self._members, self._groups = members, groups
-        self.state = Evaluated(members.terms, params)
+    def __init__(self, members: Members, terms: Terms, params: Floats) -> None:
+        self._members, self._by_group = members, members.by_group
+        self.state = Evaluated(terms, params)
         self._power = members.siblings.spread(members.power)
-        self._paths = np.array([self.state.log_w(), members.terms.count, self.state.cumulative])
+        self._paths = np.array([self.state.log_w(), terms.count, self.state.cumulative])
         # With one path each, the members multiply out to one path for the group.
         self._merged = None if members.siblings.several else self._by_group(self._paths)
-
-    def _by_group(self, values: Floats) -> Floats:
-        totals = np.zeros((*values.shape[:-1], self._groups))
-        self._members.to_group.add(totals, values * self._members.power)
-        return totals
 
     def _mix(self, z: Floats) -> tuple[Floats, Floats]:
         log_w, count, cumulative = self._paths
@@ -131,7 +143,7 @@ class _Factor:
         # Add the covariance of each member's path scores, events - u * slopes.
         cross = (events * once) @ slopes.T
         hessian += (events * plain) @ events.T - cross - cross.T + (slopes * twice) @ slopes.T
-        scores = np.zeros((len(z), len(events), self._groups))
+        scores = np.zeros((len(z), len(events), members.groups))
         member_mass = members.to_group.spread(mass) * members.power
         for q in range(len(z)):
             mean = members.siblings.sum((events - path_u[q] * slopes) * share[q])
@@ -145,13 +157,15 @@ def _of_groups(
     intensities: Sequence[Intensity],
     frailty: Frailty,
     groups: tuple[Ints, Floats],
+    action: Action,
 ) -> Block:
     present = np.unique(groups[0][sets[0][1].unit])
     local = np.searchsorted(present, groups[0])
-    members = [_Members(paths, intensities, local, sign * groups[1]) for sign, paths in sets]
-    return IntegratedBlock(
-        present, frailty, lambda params: [_Factor(own, params, len(present)) for own in members]
-    )
+    factors = [
+        action(paths, intensities, Members(paths, local, sign * groups[1], len(present)))
+        for sign, paths in sets
+    ]
+    return IntegratedBlock(present, frailty, lambda params: [own(params) for own in factors])
 
 
 class _Posterior(NamedTuple):
@@ -262,6 +276,16 @@ class IntegratedBlock:
         posterior = self._posterior(params)
         moments = np.array([(np.exp(k * posterior.z) * posterior.mass).sum(axis=0) for k in (1, 2)])
         return 1 + (moments - 1) * np.expm1(params[-1]) / posterior.theta
+
+    def frailty_quantiles(self, params: Floats, shares: Floats) -> Floats:
+        """Of each unit's log frailty, at its own column of ``shares``."""
+        _, theta, z, mass, _ = self._posterior(params)
+        nodes = np.arange(len(z))
+        fine = np.linspace(0, nodes[-1], 8 * nodes[-1] + 1)
+        z, log = (CubicSpline(nodes, own)(fine) for own in (z, np.log(np.maximum(mass, 1e-30))))
+        below = cumulative_trapezoid(np.exp(log), axis=0, initial=0)
+        each = [np.interp(*own) for own in zip(shares.T, (below / below[-1]).T, z.T, strict=True)]
+        return np.transpose(each) * np.sqrt(np.expm1(params[-1]) / theta)
 
 
 def _summed(factors: Sequence[Factor], z: Floats, mass: Floats) -> tuple[Floats, Floats]:

@@ -28,7 +28,7 @@ _PROBES = 48
 #: Each quantity, as rows x times.
 Columns = dict[Hashable, Floats]
 #: From each transition's curve and the frailty variance to the quantities.
-Evaluate = Callable[[list[Curve], float], Columns]
+Evaluate = Callable[[list[Curve], Any], Columns]
 #: From the same to their derivatives in each curve's baseline. Its parameters make a last axis.
 Differentiate = Callable[[list[Curve], float], list[Floats]]
 
@@ -238,12 +238,13 @@ class Predictor:
         if total is None:
             total = np.zeros((*stack(evaluate(curves, self.theta)).shape, self._size))
         if self._coordinates.frailty is not None:
-            low, high = np.maximum(np.log1p(self.theta) + np.array([-STEP, STEP]), 0.0)
-            down, up = (
-                stack(evaluate(curves, np.expm1(x) * (self.theta > 0))) for x in (low, high)
-            )
-            total[..., len(self._coordinates.names) - 1] = (up - down) / (high - low)
+            self._by_frailty(evaluate, curves, total)
         return total
+
+    def _by_frailty(self, evaluate: Evaluate, curves: list[Curve], total: Floats) -> None:
+        low, high = np.maximum(np.log1p(self.theta) + np.array([-STEP, STEP]), 0.0)
+        down, up = (stack(evaluate(curves, np.expm1(x) * (self.theta > 0))) for x in (low, high))
+        total[..., len(self._coordinates.names) - 1] = (up - down) / (high - low)
 
 
 def stack(columns: Columns) -> Floats:

@@ -18,7 +18,8 @@ from semicompreg._types import Floats, Ints, Mask, Rows
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._sample import Sample
-from semicompreg.inference._lives import Arrow, FrailtyGiven
+from semicompreg.frailties._compound import Compound
+from semicompreg.inference._lives import Arrow, FrailtyGiven, Multiplying
 from semicompreg.prediction._predictor import Predictor
 from semicompreg.simulation._moves import Moves, run
 
@@ -74,7 +75,7 @@ class Entrants:
 
     arrows: Sequence[Arrow]
     predictor: Predictor
-    frailty: FrailtyGiven
+    frailty: FrailtyGiven | Compound
     state: Ints
     since: Floats
 
@@ -95,7 +96,8 @@ class Entrants:
         ``rows`` has the covariates of each subject, or of each of their ``periods``.
         """
         periods = periods or Periods.one_each(len(rows))
-        curves, exposure, who = self.predictor.curves_of(rows), np.zeros(len(rows)), periods.subject
+        curves, who, given = self.predictor.curves_of(rows), periods.subject, self.frailty
+        exposure = np.zeros((len(curves), len(rows)))
         for stay in ((first, 0 * moved, moved), (self.state, moved, entry)):
             state, since, until = (own[who] for own in stay)
             start = np.maximum(since, periods.begins)
@@ -106,12 +108,16 @@ class Entrants:
                     "ij,ji->i", curve.coefficients, curve.cumulative(start - zero, stop - zero)
                 )
                 dose *= curve.ratio_at(np.arange(len(rows)), since)
-                own = self.frailty.exposure(dose, stop - start)
-                exposure += np.where(state == arrow.source, own, 0.0)
+                own = dose if isinstance(given, Compound) else given.exposure(dose, stop - start)
+                exposure[arrow.curve] += np.where(state == arrow.source, own, 0.0)
+        if isinstance(given, Compound):
+            doses = np.array([np.bincount(who, own) for own in exposure]) * from_origin
+            onsets = np.outer(np.arange(len(curves)) == 0, (self.state != first) * int(from_origin))
+            return given.draw(onsets, doses, unit, rng)
         hazard = np.einsum("ij,ji->i", curves[0].coefficients, curves[0].rate(moved[who]))
-        past = self.state != first, np.bincount(who, exposure)
+        past = self.state != first, np.bincount(who, exposure.sum(axis=0))
         moves, total = (from_origin * np.bincount(unit, own) for own in past)
-        return self.frailty.draw(moves, total, hazard, rng)[unit]
+        return given.draw(moves, total, hazard, rng)[unit]
 
     def follow(
         self,
@@ -124,7 +130,8 @@ class Entrants:
     ) -> Moves:
         """The moves of these subjects in (start, stop], at the covariates of these rows."""
         curves, now = self.predictor.curves_of(rows), (self.state[who], self.since[who])
-        weights = self.frailty.coefficients(curves, frailties[who])
+        given = Multiplying if isinstance(self.frailty, Compound) else self.frailty
+        weights = given.coefficients(curves, frailties[who])
         moves = run(self.arrows, curves, weights, *now, start, stop, rng)
         self.state[who], self.since[who] = now
         return moves

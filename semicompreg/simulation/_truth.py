@@ -75,12 +75,16 @@ class Truth:
         return Curve(hazard, own, linear, added[:, : int(added.any())])
 
     def frailties(
-        self, frailty: str | Sampler | None, size: int, rng: np.random.Generator
+        self,
+        frailty: str | Sampler | None,
+        size: int,
+        rng: np.random.Generator,
+        name: str = "log_theta",
     ) -> Floats:
         if callable(frailty):
             return draw(frailty, "frailty", size, rng)
         law = make_frailty(frailty)
-        theta = 0.0 if law is None else np.exp(self.take("", ["log_theta"])[0])
+        theta = 0.0 if law is None else np.exp(self.take("", [name])[0])
         return draw_frailties(law, theta, np.zeros(size), np.zeros(size), rng)
 
 

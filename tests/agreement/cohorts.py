@@ -7,7 +7,7 @@ import pandas as pd
 
 import semicompreg as sc
 
-from .lives import CHANGE, END, NO_MOVE, POINTS, draw_frailty, live
+from .lives import CHANGE, END, NO_MOVE, POINTS, draw_frailty, live, subjects_own
 from .options import PASSED_ON
 from .truth import ADDED_MEAN, LOST, baseline_given, right_side, routes_of
 
@@ -54,6 +54,7 @@ def recruit(case, process, size, rng):
     people |= {"z": rng.integers(6, size=size) / 5} if case["term"] == "s" else {}
     people |= {"first_dose": rng.binomial(1, 0.2, size)}
     people["u"] = draw_frailty(process, size, rng)[unit]
+    people |= subjects_own(process, size, rng)
     entry, end = _follow_up(case, size, rng)
     if frailty_is_at_entry(case):
         state = 1 * (rng.random(size) < 0.2) * (entry > 0) * bool(case["prevalent"])
@@ -222,6 +223,9 @@ def model_of(case, process, cohort, **changes):
         )
     if case["groups"]:
         options["groups"] = "unit"
+    options |= {"loadings": {"loadings": True}, "nested": {"subject_frailty": "gamma"}}.get(
+        case["richer"], {}
+    )
     if case["additive"]:
         options["additive"] = case["additive"]
     if case["frailty_mean"]:

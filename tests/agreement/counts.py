@@ -22,7 +22,18 @@ from .cohorts import (
 )
 from .cover import Case
 from .ledger import LIMIT
-from .lives import CHANGE, END, NO_MOVE, POINTS, Process, draw_frailty, hazard, live, take
+from .lives import (
+    CHANGE,
+    END,
+    NO_MOVE,
+    POINTS,
+    Process,
+    draw_frailty,
+    hazard,
+    live,
+    subjects_own,
+    take,
+)
 from .truth import CUTS, covariates_of, uses_z
 
 #: How many lives each count is of.
@@ -115,10 +126,11 @@ def lives_given(study, people, history):
     # The stay begins at the start, unless it can only have begun at the origin.
     onset = history.get("onset", start if state or case["states"] == "recovery" else 0.0)
     people = people | {"u": draw_frailty(process, POPULATION, rng), "first_dose": people["dose"]}
+    people |= subjects_own(process, POPULATION, rng)
     since = history.get("entry", start) if frailty_is_at_entry(case) else 0.0
     if "frailty" in history:
         people["u"] = np.full(POPULATION, history["frailty"])
-    if "frailty" in history or not case["frailty"]:
+    if ("frailty" in history and not process.theta_subject) or not case["frailty"]:
         since = start
     weight = np.ones(POPULATION)
     if since < onset:
@@ -374,6 +386,8 @@ def aalen_johansen(study, ledger):
 
 
 def plot_fit(study, ledger):
+    if study.case["richer"]:
+        return ledger.refuses(study.fit.plot_fit, ["plot_fit", "check()"])
     times = np.array([3.0, 5.0, 8.0])
     for start in (0.0, 2.0):
         one_for_each = Figure().subplots(1, len(set(study.process.states)))

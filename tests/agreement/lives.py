@@ -26,6 +26,8 @@ class Move:
     excesses: dict
     #: From the people, the time on its clock and that of entering, to a factor of at most 1.
     fading: Callable = lambda people, clock, entered: 1.0
+    #: The power of the frailty in its hazard.
+    loading: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ class Process:
     added_mean: float | None = None
     #: In discrete time, the chances of illness and death and their odds ratio.
     chances: Callable | None = None
+    #: The variance of each subject's own gamma frailty, v, beside their group's u.
+    theta_subject: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -87,6 +91,11 @@ def draw_frailty(process, size, rng):
     return rng.lognormal(0, np.sqrt(theta), size)
 
 
+def subjects_own(process, size, rng):
+    theta = process.theta_subject
+    return {"v": rng.gamma(1 / theta, theta, size)} if theta else {}
+
+
 def as_at(people, time):
     return people | {"dose": np.where(time < CHANGE, people["first_dose"], people["dose"])}
 
@@ -94,7 +103,9 @@ def as_at(people, time):
 def _with_effects(process, move, baseline, people):
     rate = baseline * np.exp(sum(b * people[name] for name, b in move.log_ratios.items()))
     rate = rate + sum(a * people[name] for name, a in move.excesses.items())
-    return rate * people["u"] if process.added_mean is None else rate + people["u"]
+    if process.added_mean is not None:
+        return rate + people["u"]
+    return rate * people["u"] ** move.loading * people.get("v", 1.0)
 
 
 def hazard(process, move, people, time, entered):

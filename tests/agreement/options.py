@@ -48,9 +48,16 @@ TABLES = {
         HAZARDS
         | VISITS
         | {"clock": CLOCKS, "onset": ["exact", "visits", "unknown"]}
-        | {"prevalent": [None, "dated", "undated"], "covariates": [None, "fixed", "changing"]},
+        | {"prevalent": [None, "dated", "undated"], "covariates": [None, "fixed", "changing"]}
+        | {"richer": [None, "loadings", "nested"]},
         meaningless=(NOBODY_LATE,),
         refusals=(
+            *(
+                Refusal({"richer": richer, option: value}, (word, f"{option}="))
+                for richer, word in (("loadings", "loadings="), ("nested", "subject_frailty="))
+                for option, value in (("frailty", None), ("baseline", "cox"), ("additive", "z"))
+            ),
+            Refusal({"richer": "nested", "groups": None}, ("subject_frailty=", "groups=")),
             Refusal(
                 {"prevalent": "undated", "clock": "semi-markov", "entry": "entry"}
                 | {"frailty": FRAILTIES},

@@ -17,6 +17,8 @@ def size_of(case):
     """An unseen onset costs an integral for each subject, so those cohorts are smaller."""
     if case["visits"]:
         return 1_500 if case["frailty"] else 5_000
+    if case["richer"]:
+        return 6_000 if case["onset"] == "exact" else 1_800
     unseen = case["onset"] in ("visits", "all found", "unknown") or case["lost"]
     if case.model == "LongitudinalBivariate" or case["frailty_mean"] or not unseen:
         return 20_000

@@ -36,6 +36,7 @@ SLICE = [
     case_with(
         "IllnessDeath", baseline="gompertz", frailty="gamma", term="onset", covariates="changing"
     ),
+    case_with("IllnessDeath", frailty="gamma", groups=3, richer="nested", entry="origin"),
     case_with("DropoutIllnessDeath", entry="entry", onset="visits", covariates=None),
     case_with("AdditiveIllnessDeath", frailty="gamma", entry="entry", weights="frequency"),
     case_with(

@@ -8,7 +8,8 @@ import semicompreg as sc
 from .lives import END, POINTS, Move, Process
 
 CUTS = [2.5, 5.5]
-THETA = 0.7
+THETA, THETA_SUBJECT = 0.7, 0.8
+LOADINGS = {"h2": -0.4, "h3": 1.4}
 #: An added frailty is told from the baseline only by its skewness, so it has much of that.
 ADDED_MEAN, ADDED_THETA = 0.15, 3.0
 FOUR_STATES = ["healthy", "ill", "dead_without_illness", "dead_after_illness"]
@@ -170,6 +171,8 @@ def _special_baseline(case, name, rate, trend):
 def _hazards(case):
     states, graph = _graph(case)
     moves, params, adds = [], {}, case.model == "AdditiveIllnessDeath"
+    loadings = LOADINGS if case["richer"] == "loadings" else {}
+    params |= {f"{name}.loading": value for name, value in loadings.items()}
     for (name, pairs), (rate, trend, x, dose, z) in zip(graph.items(), SIZES, strict=False):
         baseline, own = _special_baseline(case, name, rate, trend)
         effects = {"x": z if adds else x, "dose": dose}
@@ -193,13 +196,19 @@ def _hazards(case):
         params |= {f"{name}.{term}": value for term, value in own.items()}
         since = case["clock"] == "semi-markov" or (case["clock"], name) == ("mixed", "ill_to_dead")
         terms = ({}, effects) if adds else (effects, excesses)
-        moves += [Move(name, a, b, baseline, since, *terms, **fading) for a, b in pairs]
+        moves += [
+            Move(name, a, b, baseline, since, *terms, **fading, loading=loadings.get(name, 1.0))
+            for a, b in pairs
+        ]
     theta = ADDED_THETA if adds else THETA
     if case["frailty"]:
         params["log_theta"] = np.log(theta)
         if case["frailty_mean"] == "estimated":
             params["log_frailty_mean"] = np.log(ADDED_MEAN)
-    return Process(states, moves, params, case["frailty"], theta, ADDED_MEAN if adds else None)
+    own = THETA_SUBJECT * (case["richer"] == "nested")
+    params |= {"log_theta_subject": np.log(own)} if own else {}
+    mean = ADDED_MEAN if adds else None
+    return Process(states, moves, params, case["frailty"], theta, mean, theta_subject=own)
 
 
 def _intervals(case):

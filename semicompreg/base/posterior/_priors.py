@@ -13,6 +13,7 @@ from scipy.linalg import solve_triangular
 from semicompreg._exceptions import suggest
 from semicompreg._types import Floats, Ints, Quadratic
 from semicompreg.fitting._setup import Setup
+from semicompreg.likelihood._coordinates import SUBJECT
 from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood._transition import Transition
@@ -26,7 +27,7 @@ class Distribution(Protocol):
 PriorMap = Mapping[str, tuple[float, float] | Distribution | None]
 #: The standard deviations of a baseline's overall level, and of each of its working parameters.
 _LEVEL, _SHAPE = 2.0, 1.5
-_THETA = float(np.log(0.5)), 1.5
+_THETA, _LOADING = (float(np.log(0.5)), 1.5), (1.0, 1.0)
 _STEP = 1e-4
 
 
@@ -83,8 +84,15 @@ class Priors:
         for name in (name for name in given if name not in names):
             raise ValueError(f"There is no parameter {name!r}.{suggest(str(name), names)}")
         self._named = [_read(names.index(name), name, own) for name, own in given.items()]
-        if "log_theta" in names and "log_theta" not in given:
-            self._named.append(_normal(names.index("log_theta"), *_THETA))
+        self._has_given = bool(given)
+        usual = dict.fromkeys(["log_theta", SUBJECT], _THETA) | dict.fromkeys(
+            coordinates.loadings, _LOADING
+        )
+        self._named += [
+            _normal(names.index(name), *own)
+            for name, own in usual.items()
+            if name in names and name not in given
+        ]
         #: The usual start, at which the default priors are centred.
         self.centre = np.append(coordinates.start(), np.log(1.5))[: len(names)]
         free = ~np.isin(range(len(names)), [own.place for own in self._named])
@@ -126,7 +134,7 @@ class Priors:
 
     def describe(self) -> list[str]:
         names, sentences = self._coordinates.names, []
-        other = "other " * any(names[own.place] != "log_theta" for own in self._named)
+        other = "other " * self._has_given
         if self._kinds["coefficient"]:
             sentences.append(
                 f"the {other}coefficients are normal, with mean 0 and sd 1 for one standard "

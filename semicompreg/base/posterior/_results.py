@@ -142,9 +142,22 @@ class PosteriorResults(Presented):
 
     def plot_hazards(self, exog: Frame = None, **options: Any) -> Figure:
         """As that of the model's usual results, with credible bands."""
-        if not hasattr(self._point, "plot_hazards"):
-            raise ValueError("This model has no hazards to plot.")
-        return self._point.plot_hazards(exog, **options)
+        return self._usual("plot_hazards")(exog, **options)
+
+    def compare_groups(
+        self, time: float | None = None, exog: Frame = None, **options: Any
+    ) -> pd.DataFrame:
+        """As that of ``IllnessDeathResults``, with parameters drawn from the posterior."""
+        return self._usual("compare_groups")(time, exog, **options)
+
+    def plot_groups(self, time: float | None = None, **options: Any) -> Figure:
+        """``compare_groups`` with the groups in order."""
+        return self._usual("plot_groups")(time, **options)
+
+    def _usual(self, name: str) -> Any:
+        if not hasattr(self._point, name):
+            raise ValueError(f"A fit of {type(self.model).__name__} has no {name}.")
+        return getattr(self._point, name)
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's ``InferenceData``, with each subject's log-likelihood for ``loo``.

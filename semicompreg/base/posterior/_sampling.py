@@ -62,17 +62,17 @@ class Target:
     draws: int
     target_accept: float
 
-    @property
-    def _has_theta(self) -> bool:
-        return "log_theta" in self.method.setup.coordinates.names
+    @cached_property
+    def _variances(self) -> list[int]:
+        return self.method.setup.coordinates.variances
 
     @cached_property
     def _frame(self) -> tuple[Floats, Floats]:
         """The centre and the axes, with log theta in place of log(1 + theta)."""
         centre = self.method.working(self.mode.params)
         back = self.method.setup.coordinates.pull_back(centre)
-        if self._has_theta:
-            centre[-1], back[:, -1] = self.mode.params[-1], np.eye(len(centre))[-1]
+        for j in self._variances:
+            centre[j], back[:, j] = self.mode.params[j], np.eye(len(centre))[j]
         variances, axes = np.linalg.eigh(back.T @ self.mode.covariance @ back)
         held = self.method.setup.held
         free = slice(len(held.rows) if held else 0, None)
@@ -80,8 +80,8 @@ class Target:
 
     def _working(self, y: Floats) -> Floats:
         working = self._frame[0] + self._frame[1] @ y
-        if self._has_theta:
-            working[-1] = np.logaddexp(0.0, working[-1])
+        for j in self._variances:
+            working[j] = np.logaddexp(0.0, working[j])
         return working
 
     def _density(self, y: Floats) -> tuple[float, Floats]:
@@ -90,8 +90,8 @@ class Target:
             value, gradient = problem.likelihood.slope(working, problem.weights)
             prior = self.priors.at(working, bend=False)
             value, gradient = value + prior.value, gradient + prior.gradient
-            if self._has_theta:
-                gradient[-1] *= -np.expm1(-working[-1])
+            for j in self._variances:
+                gradient[j] *= -np.expm1(-working[j])
             rows, limits = problem.constraints.rows, problem.constraints.limits
             if not np.isfinite(value + gradient.sum()) or (rows @ working < limits).any():
                 return -np.inf, 0 * y

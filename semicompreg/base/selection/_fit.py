@@ -163,7 +163,7 @@ def _prepare(model: "AnyModel", plan: Plan) -> tuple[Path, list[str]]:
             )
         start = np.append(found.x, 0.0)
     notes = []
-    if stuck := [name for name in null.at_boundary if name != "log_theta" or null.theta > 0]:
+    if stuck := [name for name in null.at_boundary if name not in null._estimate.vanished]:
         notes.append(
             f"Without the penalised terms, these are on a boundary: {', '.join(stuck)}. No penalty "
             "holds them, so they may be at every point of the path."

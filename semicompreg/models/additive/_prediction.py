@@ -126,11 +126,13 @@ class AdditiveProcess(Process):
         return lambda rows: frail(rows) - total(rows).clip(0)
 
     def _density(self, k: int, times: Floats, exposure: Exposure) -> ByRows:
-        hazard = self._marginal(self._total([(k, self.curves[k].rate(times))]), exposure, 0, False)
+        hazard = self._marginal(
+            k, self._total([(k, self.curves[k].rate(times))]), exposure, 0, False
+        )
         log_ratio = self._log_ratio(exposure, 0)
         return lambda rows: hazard(rows) * np.exp(log_ratio(rows))
 
-    def _marginal(self, rate: ByRows, exposure: Exposure, events: int, ill: bool) -> ByRows:
+    def _marginal(self, k: int, rate: ByRows, exposure: Exposure, events: int, ill: bool) -> ByRows:
         mean = self._frailty(exposure, ill)[1]
         return lambda rows: (rate(rows) + mean(rows)).clip(0)
 

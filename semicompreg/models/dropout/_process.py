@@ -90,5 +90,5 @@ class DropoutProcess(Process):
         # Of someone who is lost at the start.
         exposure = [(j, self.curves[j].cumulative(self.history.start, times)) for j in (0, 4)]
         return self._marginal(
-            self._total([(4, self.curves[4].rate(times))]), exposure, 1, ill=False
+            k, self._total([(4, self.curves[4].rate(times))]), exposure, 1, ill=False
         )

@@ -12,6 +12,7 @@ from semicompreg._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.data.responses._histories import Histories
 from semicompreg.hazards._base import Baselines, read_baselines, read_sources
 from semicompreg.inference._lives import Multiplying
+from semicompreg.likelihood._coordinates import SUBJECT
 from semicompreg.models.illness_death._lives import illness_death_arrows
 from semicompreg.prediction._curves import Curve
 from semicompreg.simulation._moves import run
@@ -56,6 +57,22 @@ def draw_cohort(
         if groups is not None:
             check_choice("groups", groups, people.columns)
             u = np.array([shared.setdefault(*pair) for pair in zip(people[groups], u, strict=True)])
+        if options.get("subject_frailty") is not None:
+            if groups is None:
+                raise ValueError("subject_frailty= needs groups=. Without groups, use frailty=.")
+            own = truth.frailties(options["subject_frailty"], len(end), rng, SUBJECT)
+        else:
+            own = np.ones(len(end))
+        named = [
+            count == 3 and frailty is not None and f"{name}.loading" in params for name in forms
+        ]
+        loadings = [
+            truth.take(f"{name}.", ["loading"])[0]
+            if is_named and name != "h1" and "loading" not in people
+            else 1.0
+            for name, is_named in zip(forms, named, strict=True)
+        ]
+        u = own[:, None] * np.maximum(u, 1e-30)[:, None] ** loadings if any(named) else own * u
         truth.check_used()
         exact = draw_lives(
             curves, Multiplying.coefficients(curves, u), options["clock"], entry, end, rng
@@ -77,6 +94,7 @@ def simulate_illness_death(
     frailty: FrailtyName | Sampler | None = "gamma",
     clock: Clock = "semi-markov",
     groups: str | None = None,
+    subject_frailty: FrailtyName | Sampler | None = None,
     entry: Draw = 0.0,
     end: Draw | None = None,
     follow_up: Draw | None = None,
@@ -92,7 +110,7 @@ def simulate_illness_death(
         The number who enter.
     params : dict or Series
         Named as in a fit: ``h1.log_kappa``, ``h1.x``, ``h1.x:z``, ``h1.g[T.b]``, ``h2.add.z``,
-        ``log_theta``. A coefficient that is left out is 0.
+        ``log_theta``, ``h2.loading``. A coefficient that is left out is 0, and a loading 1.
     covariates : function or DataFrame, optional
         A function of (rng, size) that gives a dict of columns, or rows to sample with replacement.
     baseline, clock
@@ -102,6 +120,8 @@ def simulate_illness_death(
         frailties.
     groups : str, optional
         A covariate whose values label those who share a frailty.
+    subject_frailty : str or function, optional
+        Beside `groups`: each subject's own frailty, with ``log_theta_subject``.
     entry, end, follow_up : float, or function of (rng, size)
         Subjects are censored at ``end``, or ``follow_up`` after entry, whichever is first.
     prevalent : bool
@@ -119,4 +139,5 @@ def simulate_illness_death(
     """
     cohort = Cohort(n, covariates, entry, end, follow_up, rng)
     options = {"clock": clock, "groups": groups, "prevalent": prevalent, "visits": visits}
+    options["subject_frailty"] = subject_frailty
     return draw_cohort(cohort, params, 3, baseline, frailty, at_exit=False, **options)

@@ -16,7 +16,6 @@ from semicompreg._types import (
 )
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
-from semicompreg.base._scale import Scale
 from semicompreg.base._storage import saved_as
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import (
@@ -40,6 +39,7 @@ from semicompreg.models.illness_death._structure import (
     IllnessDeathStructure,
     IntervalMethod,
 )
+from semicompreg.models.illness_death.frailties._scale import choose_scale, saved_scale
 
 
 @saved_as("IllnessDeath")
@@ -66,6 +66,11 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
     groups : str or array_like, optional
         Labels of groups whose members share one frailty. The groups are then the independent
         units of scores, the sandwich and the bootstrap.
+    subject_frailty : {"gamma", "inverse-gaussian", "lognormal"}, optional
+        Beside `groups`: a second frailty, of each subject, which multiplies the group's. Its
+        variance is ``log_theta_subject``, and `frailty_at` holds for both.
+    loadings : bool
+        Let the frailty u enter h2 and h3 as u to the powers ``h2.loading`` and ``h3.loading``.
     additive : str, or as `exog`, optional
         Covariates that add to the hazard: a right-hand side in ``from_formula``. The fit keeps
         every subject's hazards non-negative.
@@ -117,6 +122,8 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
     results_class = IllnessDeathResults
     clock: Clock
     interval_method: IntervalMethod
+    subject_frailty: FrailtyName | None = None
+    loadings: bool = False
 
     def __init__(
         self,
@@ -128,6 +135,8 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         clock: Clock = "semi-markov",
         frailty_at: FrailtyAt = ORIGIN,
         groups: Column | None = None,
+        subject_frailty: FrailtyName | None = None,
+        loadings: bool = False,
         additive: str | Frame = None,
         interval_method: IntervalMethod = "exact",
         id: Column | None = None,
@@ -146,13 +155,16 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         long, kinds = LongTable(id, time_varying, time), (Surv3, Surv3Interval)
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         rows |= {"long": long, "groups": groups, "tie_shift": tie_shift}
+        given = {"groups": groups, "additive": additive, "interval_method": interval_method}
+        partitioned = isinstance(endog, Partitioned)
+        scale = choose_scale(loadings, subject_frailty, frailty, partitioned=partitioned, **given)
         if isinstance(endog, Partitioned):
             method = prepare_partitioned(endog, structure, baseline, engine, additive, **rows)
         else:
             inputs = read_inputs(
                 endog, exog, kinds, list(ROUTES), engine, additive, long.reader(endog)
             )
-            method = prepare_method(inputs, structure, Scale(), baseline, **rows)
+            method = prepare_method(inputs, structure, scale, baseline, **rows)
         super().__init__(method)
 
     @classmethod
@@ -168,6 +180,8 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         clock: Clock = "semi-markov",
         frailty_at: FrailtyAt = ORIGIN,
         groups: Column | None = None,
+        subject_frailty: FrailtyName | None = None,
+        loadings: bool = False,
         additive: str | Frame = None,
         interval_method: IntervalMethod = "exact",
         id: Column | None = None,
@@ -183,6 +197,6 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
 
     @classmethod
     def _load(cls, state: Saved) -> HazardMethod:
-        return HazardMethod.from_state(state, IllnessDeathStructure, Scale())
+        return HazardMethod.from_state(state, IllnessDeathStructure, saved_scale(state["options"]))
 
     search_splines = search_splines

@@ -148,10 +148,10 @@ class Process:
             clock = times if self.markov else np.maximum(times - onset, 0.0)
             exposure = self._ill(onset, max(start - onset, 0.0), times - onset)
         return self._marginal(
-            self._total([(k, self.curves[k].rate(clock, onset))]), exposure, 0, ill=k == 2
+            k, self._total([(k, self.curves[k].rate(clock, onset))]), exposure, 0, ill=k == 2
         )
 
-    def _marginal(self, rate: ByRows, exposure: Exposure, events: int, ill: bool) -> ByRows:
+    def _marginal(self, k: int, rate: ByRows, exposure: Exposure, events: int, ill: bool) -> ByRows:
         if self._law is None:
             return lambda rows: rate(rows) * (self.history.frailty or 1.0)
         more, same = (self._log_ratio(exposure, count, ill) for count in (events + 1, events))

@@ -8,10 +8,12 @@ from semicompreg._exceptions import ExtrapolationWarning, check_choice, warn
 from semicompreg._types import Floats
 from semicompreg.data.responses._histories import STATES
 from semicompreg.fitting._setup import Setup
+from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death._forecast import Forecast
 from semicompreg.models.illness_death._process import History, Process
 from semicompreg.models.illness_death._stepped import SteppedForecast
+from semicompreg.models.illness_death.frailties._prediction import CompoundProcess
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import Columns, stack
 from semicompreg.prediction._request import (
@@ -94,7 +96,9 @@ def illness_death_question(
     refuse_of_steps(transitions, which, grid)
     warn_of_extrapolation(transitions, markov, history, grid, last)
 
-    def process(curves: list[Curve], theta: float) -> Process:
+    def process(curves: list[Curve], theta: float | Compound) -> Process:
+        if isinstance(theta, Compound):
+            return CompoundProcess(curves, theta, markov, history, last)
         return process_type(curves, setup.law, theta, markov, history, last)
 
     def forecast(probes: list[Curve], theta: float, distinct: Floats) -> Answer:
@@ -134,6 +138,7 @@ def question_on_a_path(
             "path= gives probabilities and expected times, and does not go with additive=. For "
             "hazards, hold each covariate at one value."
         )
+    setup.refuse_companions("path=", "Hold each covariate at one value.")
     history = read_history(request, None, from_origin)
     incidence = request.which == "cumulative_incidence"
     request = request._replace(

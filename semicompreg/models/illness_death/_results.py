@@ -1,21 +1,30 @@
 """The results of an illness-death model."""
 
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from semicompreg._machine import blockwise
 from semicompreg._types import Column, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
+from semicompreg.fitting._held import Held
+from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
+from semicompreg.inference._refitting import check_likelihood, test_held
+from semicompreg.likelihood._coordinates import LOG_ZERO, SUBJECT
 from semicompreg.models.illness_death._wording import IllnessDeathWording
+from semicompreg.models.illness_death.frailties._groups import RISKS, compare_groups
 from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
 from semicompreg.nonparametric._observed import By, grouping_of
 from semicompreg.nonparametric._outcomes import outcome_table_of
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
+from semicompreg.reporting._canvas import AxesLike, Figure
+from semicompreg.reporting._ranking import plot_ranking
 from semicompreg.simulation._observation import Visits
 
 Quantity = Literal[
@@ -98,7 +107,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             onset that h3 is given for.
         frailty : float, optional
             Condition on this frailty. By default it is integrated out, with its distribution
-            updated by the history.
+            updated by the history. Beside a ``subject_frailty`` it is the group's.
         entry : float, optional
             With ``frailty_at="entry"``, the time at which the frailty has its stated distribution;
             by default `start`.
@@ -139,7 +148,78 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             "start": min(first, np.min(times), first if onset is None else onset),
             **options,
         }
-        return self.get_prediction(exog, times, "explanatory_hazard_ratio", onset=onset, **options)
+        own = self._copy()
+        if SUBJECT in self._fit.names and options["frailty"] is not None:  # equal in both frailties
+            params = np.where(self.params.index == SUBJECT, LOG_ZERO, self._estimate.params)
+            own._estimate = replace(self._estimate, params=params)
+        return own.get_prediction(exog, times, "explanatory_hazard_ratio", onset=onset, **options)
+
+    def test_loadings(self) -> LikelihoodRatioTest:
+        """The likelihood-ratio test that the loadings are all equal, and so all 1.
+
+        It presumes that there is a frailty. With sampling weights, give ``wald_test`` the
+        hypothesis "h2.loading = 1, h3.loading = 1".
+        """
+        fit, method = self._fit, self._method
+        names = [name for name in fit.setup.coordinates.loadings if not fit.is_fixed(name)]
+        if not names:
+            raise ValueError("This model has no free loadings. Fit it with loadings=True.")
+        check_likelihood(fit, "The test of loadings")
+        equal = method.constrained(Held(fit.picking(names), np.ones(len(names))))
+        start = np.where(np.isin(fit.names, names), 1.0, self._estimate.params)
+        with blockwise():
+            restricted = equal.keeping_penalties(method.smoothing).refit(start)
+        if not restricted.converged:
+            raise ValueError("The fit with equal loadings did not converge, so there is no test.")
+        return test_held(fit, self._estimate.objective - restricted.objective, len(names), names)
+
+    def compare_groups(
+        self,
+        time: float | None = None,
+        exog: Frame = None,
+        *,
+        start: float = 0,
+        agg_weights: Column | None = None,
+        alpha: float = 0.05,
+        nrep: int = 200,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """Each group's frailty and rank, and the risks if everyone had that group's frailty.
+
+        Parameters
+        ----------
+        time : float, optional
+            When the risks are for. Without it, there are none.
+        exog, start, agg_weights
+            The people whose mean risk is taken, as in ``predict``; by default those of the fit.
+        alpha : float
+            One minus the intervals' coverage.
+        nrep, rng
+            The number of draws of the parameters, and the seed.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by group, with ``subjects``, ``frailty``, ``rank``, ``illness`` and ``death``.
+            The last four are means given the data, and have a ``_lower`` and an ``_upper`` limit.
+            Rank 1 is the least frail.
+        """
+        request = {"times": time, "which": "cumulative_incidence", "start": start}
+        return compare_groups(self, exog, agg_weights, request, alpha, nrep, rng)
+
+    def plot_groups(
+        self, time: float | None = None, *, alpha: float = 0.05, ax: AxesLike = None, **options: Any
+    ) -> Figure:
+        """The groups of ``compare_groups`` in order: their frailties, or at ``time`` their risks.
+
+        ``ax`` is one Axes for the frailties, or two for the risks.
+        """
+        table, captions = self.compare_groups(time, alpha=alpha, **options), self._wording.captions
+        if time is None:
+            return plot_ranking(table, {"frailty": "Frailty"}, alpha, ax)
+        when = " ".join(filter(None, [f"{time:g}", captions.labels.unit]))
+        titles = {name: f"Risk of {captions.name(name)} by {when}" for name in RISKS}
+        return plot_ranking(table, titles, alpha, ax)
 
     def simulate(self, rng: Seed = None, *, visits: Visits = None) -> pd.DataFrame:
         """New outcomes for the fit's subjects, given their covariates and history at entry.

@@ -21,6 +21,8 @@ class IllnessDeathWording(HazardWording):
     def facts(self) -> list[tuple[str, str]]:
         law, late = self.setup.law, self._structure.late_entries
         frailty = "none" if law is None else law.title
+        for own in self.setup.coordinates.companions[:1]:
+            frailty += f"; subjects' {own.law.title}" if own.law else ", with loadings"
         if law is not None and late:
             frailty += ", at the origin" if self._structure.from_origin else ", at entry"
         markov, illness = self._structure.markov, self.captions.name("illness")

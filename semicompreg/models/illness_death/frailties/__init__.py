@@ -1,0 +1,1 @@
+"""Loadings, a frailty of subjects within groups, and the comparison of the groups."""

@@ -1,0 +1,142 @@
+"""Each group's frailty, rank and standardised risks.
+
+The intervals allow for the estimates' own error. Parameters are drawn, and at each draw the
+groups' frailties are drawn given their data. A risk is computed at a few frailties, where its
+logit is taken as linear in the parameters, and is interpolated between them.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+from scipy.special import expit, logit
+from scipy.stats import rankdata
+
+from semicompreg._exceptions import WarnOnce, check_alpha
+from semicompreg._machine import blockwise
+from semicompreg._replicates import check_nrep
+from semicompreg._types import Column, Floats, Frame, Saved, Seed
+from semicompreg.base._hazard_method import HazardMethod
+from semicompreg.fitting._fit import Fit
+from semicompreg.prediction._job import Uncertainty
+
+if TYPE_CHECKING:
+    from semicompreg.models.illness_death._results import IllnessDeathResults
+
+#: The draws of each frailty at one draw of the parameters, and the values that risks are found at.
+_EACH, _VALUES = 20, 7
+RISKS = ("illness", "death")
+
+
+def _refuse(fit: Fit) -> None:
+    setup = fit.setup
+    if setup.law is None or not setup.rows.has_groups:
+        raise ValueError("Comparing groups needs a model with groups= and a frailty.")
+    if setup.has_jumps:
+        raise ValueError(
+            "Comparing groups does not go with baseline='cox'. Use baseline='smooth', or "
+            "predict_frailty(std=True) for the frailties alone."
+        )
+    if not fit.estimate.converged or "log_theta" in fit.at_boundary:
+        raise ValueError(
+            "The groups' frailty variance has no standard error in this fit, so the intervals "
+            "would be too narrow. Use fit_map(), which keeps it above 0."
+        )
+
+
+def _parameter_draws(fit: Fit, nrep: int, rng: np.random.Generator) -> Floats:
+    """In working terms: from the posterior, or else normal and in pairs about the estimate."""
+    setup, draws = fit.setup, fit.estimate.draws
+    if draws is not None:
+        return np.array(
+            [setup.working(draws[j]) for j in np.linspace(0, len(draws) - 1, nrep, dtype=int)]
+        )
+    variances, axes = np.linalg.eigh(Uncertainty.of(fit).covariance)
+    moves = rng.standard_normal((-(-nrep // 2), len(axes))) @ (axes * np.sqrt(variances.clip(0))).T
+    centre, moves = setup.working(fit.estimate.params), np.vstack([moves, -moves])
+    drawn = centre + moves
+    for j in setup.coordinates.variances:
+        if fit.estimate.posterior:  # whose normal approximation is for log theta
+            drawn[:, j] = np.logaddexp(
+                0, fit.estimate.params[j] - moves[:, j] / np.expm1(-centre[j])
+            )
+        drawn[:, j] = drawn[:, j].clip(0)
+    return drawn
+
+
+def _log_frailties(method: HazardMethod, working: Floats, shares: Floats) -> Floats:
+    problem, point = method.problem_at(working)
+    if problem.coordinates.frailty is None:
+        return 0 * shares
+    return problem.likelihood.frailty_quantiles(point, shares)
+
+
+def _risks(
+    results: "IllnessDeathResults", z: Floats, exog: Frame, weights: Column | None, request: Saved
+) -> tuple[Floats, Floats]:
+    """Their logits as values x risks, and the gradients of those."""
+    values, slopes = [], []
+    with WarnOnce():
+        for frailty in np.exp(z):
+            job = results._job(exog, request | {"frailty": frailty}, {})
+            frame, gradient = job.mean(weights, gradient=True)
+            risks = frame[list(RISKS)].to_numpy()[0].clip(1e-12, 1 - 1e-12)
+            values.append(logit(risks))
+            slopes.append(
+                gradient[0, frame.columns.get_indexer(RISKS)] / (risks * (1 - risks))[:, None]
+            )
+    return np.array(values), np.array(slopes)
+
+
+@blockwise()
+def compare_groups(
+    results: "IllnessDeathResults",
+    exog: Frame,
+    weights: Column | None,
+    request: Saved,
+    alpha: float,
+    nrep: int,
+    seed: Seed,
+) -> pd.DataFrame:
+    fit, method, rng = results._fit, results._method, np.random.default_rng(seed)
+    check_alpha(alpha)
+    check_nrep(nrep)
+    _refuse(fit)
+    if np.ndim(request["times"]):
+        raise ValueError("Groups are compared at one time, so give time= one number.")
+    people, centre = fit.setup.rows.people, method.working(fit.estimate.params)
+    size, drawn = len(people.unit_labels), _parameter_draws(fit, nrep, rng)
+    strata = np.tile(np.arange(_EACH)[:, None], size)
+    z = np.array(
+        [
+            _log_frailties(
+                method, own, (rng.permuted(strata, axis=0) + rng.random(strata.shape)) / _EACH
+            )
+            for own in drawn
+        ]
+    )
+    valid = np.isfinite(z).all(axis=(1, 2))
+    if valid.mean() < 0.9:
+        raise ValueError(
+            "The estimates are too uncertain to compare the groups: many draws of them give no "
+            "valid hazards. Use a simpler model, or fit_map()."
+        )
+    z, drawn = z[valid], drawn[valid]
+    draws = {"frailty": np.exp(z), "rank": rankdata(z, axis=2)}
+    points = {name: own.mean(axis=(0, 1)) for name, own in draws.items()}
+    if fit.estimate.draws is None:
+        points["frailty"] = results.predict_frailty().to_numpy()
+    if request["times"] is not None:
+        ends = np.clip(np.quantile(z, [1e-4, 1 - 1e-4]) + np.array([-0.05, 0.05]), -30, 30)
+        grid = np.sinh(np.linspace(*np.arcsinh(ends), _VALUES))
+        values, slopes = _risks(results, grid, exog, weights, request)
+        moved = values + np.moveaxis(slopes @ (drawn - centre).T, -1, 0)
+        each = [CubicSpline(grid, own)(at.clip(*ends)) for own, at in zip(moved, z, strict=True)]
+        draws |= dict(zip(RISKS, np.moveaxis(expit(np.array(each)), -1, 0), strict=True))
+        points |= {name: draws[name].mean(axis=(0, 1)) for name in RISKS}
+    columns = {"subjects": np.bincount(people.unit_of_row, people.counts).astype(int)}
+    for name, own in draws.items():
+        limits = np.quantile(own, [alpha / 2, 1 - alpha / 2], axis=(0, 1), method="nearest")
+        columns |= {name: points[name], f"{name}_lower": limits[0], f"{name}_upper": limits[1]}
+    return pd.DataFrame(columns, people.unit_labels)

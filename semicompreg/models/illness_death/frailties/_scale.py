@@ -1,0 +1,156 @@
+"""The scale on which the frailty has loadings, or a subject's own frailty beside it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from semicompreg._exceptions import read_flag
+from semicompreg._types import Floats, FrailtyName, Saved
+from semicompreg.base._chunks import Sum, sum_of_paths
+from semicompreg.base._scale import Scale
+from semicompreg.base._structure import Structure
+from semicompreg.data.samples._sample import Sample
+from semicompreg.fitting._boundaries import describe_theta, fate
+from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._setup import Setup
+from semicompreg.frailties._base import Frailty, make_frailty
+from semicompreg.frailties._compound import Compound
+from semicompreg.likelihood._actions import beside_subjects, with_loadings
+from semicompreg.likelihood._assembly import intensities_of
+from semicompreg.likelihood._coordinates import SUBJECT, Companion, Coordinates
+from semicompreg.likelihood._engine import Likelihood, independent
+from semicompreg.likelihood._paths import PathSets
+from semicompreg.likelihood._transition import Transition
+from semicompreg.models.illness_death.frailties._prediction import CompoundPredictor
+from semicompreg.prediction._predictor import Predictor
+
+#: A loading is weakly determined if its standard error is above this share of its size, or of 1.
+_WEAK = 0.25
+
+
+@dataclass(frozen=True)
+class CompoundScale(Scale):
+    """It has loadings unless it has a ``subject_frailty``."""
+
+    subject_frailty: FrailtyName | None
+
+    predictor_type = CompoundPredictor
+
+    @property
+    def option(self) -> str:
+        return "subject_frailty=" if self.subject_frailty else "loadings=True"
+
+    @property
+    def options(self) -> Saved:
+        return {"loadings": not self.subject_frailty, "subject_frailty": self.subject_frailty}
+
+    def coordinates(self, transitions: Sequence[Transition], law: Frailty | None) -> Coordinates:
+        if any(t.has_jumps for t in transitions):
+            raise ValueError(
+                f"{self.option} does not go with baseline='cox'. Use baseline='smooth', which also "
+                "has no shape to guess."
+            )
+        if own := make_frailty(self.subject_frailty):
+            return Coordinates(transitions, law, [Companion.of_subjects(own)])
+        return Coordinates(transitions, law, [Companion.loading(t.name) for t in transitions[1:]])
+
+    def is_frail(self, law: Frailty | None) -> bool:
+        return bool(law or self.subject_frailty)
+
+    def summed(self, law: Frailty | None) -> Sum:
+        own = make_frailty(self.subject_frailty)
+        if law is not None:
+            return partial(sum_of_paths, law, action=beside_subjects(own) if own else with_loadings)
+        return lambda intensities, paths, groups, size: Likelihood(
+            independent(intensities, own, *paths, groups=groups, size=size)
+        )
+
+    def likelihood(
+        self,
+        sample: Sample,
+        structure: Structure,
+        law: Frailty | None,
+        transitions: Sequence[Transition],
+        matrices: list[Floats],
+        paths: PathSets,
+    ) -> Likelihood:
+        return self.summed(law)(
+            intensities_of(transitions, matrices), paths, sample.members[1], None
+        )
+
+    def frailty_boundaries(
+        self, setup: Setup[Transition], estimate: Estimate
+    ) -> tuple[list[str], list[str]]:
+        alarming, ordinary = describe_theta(estimate)
+        if self.subject_frailty:
+            own = estimate.limits.get(SUBJECT, 0.0)
+            ordinary = [
+                f"The variance of the {whose} frailty is 0, its lower limit, and the other "
+                "estimates are those of the model without that frailty."
+                for whose, vanishes in (("groups'", ordinary), ("subjects'", own == -np.inf))
+                if vanishes
+            ]
+            if not own <= 0:
+                alarming.append(f"{SUBJECT} {fate(own)}. Try a more flexible baseline.")
+            return alarming, ordinary
+        if ordinary:
+            return alarming, [f"{ordinary[0]} Without a frailty the loadings have no meaning."]
+        names = setup.coordinates.loadings
+        for name in (name for name in names if name in estimate.limits):
+            alarming.append(
+                f"{name} {fate(estimate.limits[name])}: the data suggest a frailty that hardly "
+                "acts on h1, against which the loadings are measured. Do not report it or theta."
+            )
+        errors = np.sqrt(np.diag(estimate.covariance))[-3:-1] / np.abs(estimate.params[-3:-1]).clip(
+            1
+        )
+        weak = [
+            n
+            for n, se in zip(names, errors, strict=True)
+            if se > _WEAK and n not in estimate.limits
+        ]
+        note = (
+            f"Weakly determined: {' and '.join(weak)}. The data then say little about how the "
+            "dependence differs by transition, and much rests on the shapes of the baselines. Use "
+            "profile_conf_int() for intervals, and test_loadings() to see if they are needed."
+        )
+        return alarming, [note] * bool(weak)
+
+    def frailty_given(self, law: Frailty | None, predictor: Predictor) -> Compound:
+        return predictor.theta
+
+    def why_not_nested(self, restricted: Self) -> str | None:
+        return None if type(restricted) is Scale or restricted == self else "their frailties differ"
+
+
+def choose_scale(
+    loadings: bool,
+    subject_frailty: FrailtyName | None,
+    frailty: FrailtyName | None,
+    **given: object,
+) -> Scale:
+    """``given`` has ``groups``, ``additive``, ``interval_method`` and ``partitioned``."""
+    loadings = read_flag("loadings", loadings)
+    make_frailty(subject_frailty, "subject_frailty")
+    if not (loadings or subject_frailty):
+        return Scale()
+    scale, nested = CompoundScale(subject_frailty), subject_frailty is not None
+    for clash, found, cure in (
+        ("loadings=True", loadings and nested, "Choose one of them."),
+        ("frailty=None", frailty is None, "Name a distribution, such as frailty='lognormal'."),
+        ("groups=None", nested and given["groups"] is None, "Without groups, use frailty=."),
+        ("additive=", given["additive"] is not None, "Give those terms as hazard ratios."),
+        ("interval_method='weighted'", given["interval_method"] == "weighted", "Use 'exact'."),
+        ("a Dask frame", given["partitioned"], "Call compute() on it, or on a sample, first."),
+    ):
+        if found:
+            raise ValueError(f"{scale.option} does not go with {clash}. {cure}")
+    return scale
+
+
+def saved_scale(options: Saved) -> Scale:
+    own = options.get("subject_frailty")
+    return CompoundScale(own) if own or options.get("loadings") else Scale()

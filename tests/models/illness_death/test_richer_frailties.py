@@ -1,0 +1,243 @@
+"""Loadings and nested frailties, against adaptive quadrature and numerical differences."""
+
+import io
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import text
+from scipy import integrate, special, stats
+
+import semicompreg as sc
+
+RATES = {"h1.log_rate": -1.6, "h2.log_rate": -2.2, "h3.log_rate": -1.2, "h1.x": 0.5}
+LOADED = RATES | {"h2.loading": -0.6, "h3.loading": 1.5, "log_theta": -0.3}
+NESTED = RATES | {"log_theta_subject": -0.2, "log_theta": -0.7}
+KINDS = {
+    "loadings": (LOADED, {"loadings": True}),
+    "loadings of groups": (LOADED, {"loadings": True, "groups": "team"}),
+    "nested": (NESTED, {"subject_frailty": "gamma", "groups": "team"}),
+}
+LAWS = {
+    "gamma": lambda theta: stats.gamma(1 / theta, scale=theta),
+    "lognormal": lambda theta: stats.lognorm(np.sqrt(theta)),
+    "inverse-gaussian": lambda theta: stats.invgauss(theta, scale=1 / theta),
+}
+
+
+def cohort(kind, n, teams=4, frailty="lognormal", rng=0, truth=None, **options):
+    params, own = KINDS[kind]
+    return sc.simulate_illness_death(
+        n,
+        truth or params,
+        lambda rng, size: {"x": rng.integers(2, size=size), "team": rng.integers(teams, size=size)},
+        baseline="exponential",
+        frailty=frailty,
+        end=8,
+        rng=rng,
+        **{key: value for key, value in own.items() if key != "loadings"} | options,
+    )
+
+
+def model_of(kind, data, response="Surv3(L, Y1, d1, Y2, d2)", **options):
+    usual = {"baseline": "exponential", "frailty": "lognormal", "frailty_at": "origin"}
+    formula = f"{response} ~ x | 1 | 1"
+    return sc.IllnessDeath.from_formula(formula, data, **usual | KINDS[kind][1] | options)
+
+
+@cache
+def fitted(kind):
+    return model_of(kind, cohort(kind, 600, teams=30)).fit()
+
+
+def expectation(function, law, theta):
+    z = np.linspace(-45, 8, 2651)
+    return integrate.trapezoid(function(np.exp(z)) * LAWS[law](theta).pdf(np.exp(z)) * np.exp(z), z)
+
+
+def given_u(params, x, moves, times):
+    """A history's likelihood as a function of u. ``times`` are those spent healthy and ill."""
+    rates = np.exp([params[f"h{k}.log_rate"] + params["h1.x"] * x * (k == 1) for k in (1, 2, 3)])
+    powers = np.array([params.get(f"h{k}.loading", 1.0) for k in (1, 2, 3)])
+    shape = np.exp(-params.get("log_theta_subject", np.nan))
+
+    def likelihood(u):
+        hazards = rates * np.asarray(u)[..., None] ** powers
+        dose, events = hazards @ [times[0], *times], (hazards**moves).prod(axis=-1)
+        if np.isnan(shape):
+            return events * np.exp(-dose)
+        count = sum(moves)
+        return (
+            events
+            * special.poch(shape, count)
+            / shape**count
+            / (1 + dose / shape) ** (shape + count)
+        )
+
+    return likelihood
+
+
+def of_group(params, rows, at_entry=False):
+    each = []
+    for row in rows.itertuples():
+        early = row.d1 * (row.Y1 <= row.L)
+        moves = [row.d1, row.d2 * (1 - row.d1), row.d2 * row.d1]
+        moves, end = ([early, 0, 0], row.L) if at_entry else (moves, row.Y2)
+        each.append(
+            given_u(params, row.x, np.array(moves), (min(row.Y1, end), max(end - row.Y1, 0)))
+        )
+    return lambda u: np.prod([own(u) for own in each], axis=0)
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_likelihood_is_the_integral_with_late_entry(kind, law):
+    entry = {"entry": lambda rng, size: rng.uniform(0, 2, size), "prevalent": True}
+    data, params = cohort(kind, 30, frailty=law, **entry), KINDS[kind][0]
+    theta, expected = np.exp(params["log_theta"]), []
+    for _, rows in data.groupby(KINDS[kind][1].get("groups", "id")):
+        whole, past = (
+            expectation(of_group(params, rows, own), law, theta) for own in (False, True)
+        )
+        expected.append(np.log(whole / past))
+    with pytest.warns(sc.DataWarning, match="prevalent"):
+        model = model_of(kind, data, frailty=law)
+    np.testing.assert_allclose(model.loglikeobs(params), expected, atol=2e-7)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_derivatives_are_exact_with_unseen_onsets(kind):
+    data = cohort(kind, 60, visits=1.5, entry=lambda rng, size: rng.uniform(0, 1, size))
+    response = "Surv3Interval(L, last_healthy, first_ill, d1, Y2, d2)"
+    model = model_of(
+        kind, data, response, baseline={"h1": "weibull", "h2": "exponential", "h3": "h2"}
+    )
+    point = np.linspace(-1, 0.4, len(model.exog_names))
+    steps = 1e-5 * np.eye(len(point))
+    for function, slope in ((model.loglike, model.score), (model.score, model.hessian)):
+        numeric = [(function(point + step) - function(point - step)) / 2e-5 for step in steps]
+        np.testing.assert_allclose(slope(point), numeric, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(model.score_obs(point).sum(axis=0), model.score(point), rtol=1e-9)
+
+
+@pytest.mark.parametrize("law", ["gamma", "lognormal"])
+@pytest.mark.parametrize("kind", ["loadings", "nested"])
+def test_predictions_are_the_integrals(kind, law):
+    model, params = model_of(kind, cohort(kind, 200), frailty=law), KINDS[kind][0]
+    theta = np.exp(params["log_theta"])
+
+    def mean(moves, *times):
+        return expectation(given_u(params, 1, np.array(moves), times), law, theta)
+
+    found = model.predict(params, {"x": 1}, times=5, start=1).iloc[0]
+    onsets, weights = special.roots_sh_legendre(12)
+    ill = 4 * weights @ [mean([1, 0, 0], t, 5 - t) for t in 1 + 4 * onsets]
+    dead = 4 * weights @ [mean([0, 1, 0], t, 0) for t in 1 + 4 * onsets]
+    expected = np.array([mean([0, 0, 0], 5, 0), ill, dead]) / mean([0, 0, 0], 1, 0)
+    np.testing.assert_allclose(found.iloc[:3], expected, atol=2e-6)
+    history = {"start": 3, "state": "ill", "onset": 2}
+    hazard = model.predict(params, {"x": 1}, times=5, which="hazard", **history).h3
+    np.testing.assert_allclose(hazard, mean([1, 0, 1], 2, 3) / mean([1, 0, 0], 2, 3), rtol=1e-6)
+    known = model.predict(params, {"x": 1}, times=5, frailty=2.0).healthy
+    np.testing.assert_allclose(known, given_u(params, 1, np.zeros(3), (5, 0))(2.0))
+
+
+@pytest.mark.parametrize("kind", ["loadings of groups", "nested"])
+def test_a_fit_finds_the_truth_and_is_saved_whole(kind):
+    fit, file = fitted(kind), io.BytesIO()
+    assert ((fit.params - pd.Series(KINDS[kind][0])) / fit.bse).abs().max() < 3.5
+    assert fit.resid_martingale.sum().abs().max() < 1e-4  # which is the score of each level
+    fit.save(file, remove_data=True)
+    loaded = sc.load(io.BytesIO(file.getvalue()))
+    assert text(loaded) == text(fit)
+    assert (loaded.model.loadings, loaded.model.subject_frailty) == (
+        kind != "nested",
+        "gamma" if kind == "nested" else None,
+    )
+    pd.testing.assert_frame_equal(*(own.predict({"x": 1}, 3) for own in (loaded, fit)))
+    assert fit.params.index[-2].removeprefix("log_theta_") in str(fit.effects_table())
+
+
+def test_equal_loadings_are_the_usual_model():
+    fit = fitted("loadings of groups")
+    usual = model_of(
+        "loadings of groups", cohort("loadings of groups", 600, 30), loadings=False
+    ).fit()
+    assert fit.test_loadings() == pytest.approx(fit.compare_lr_test(usual))
+    assert fit.test_loadings().pvalue < 1e-6
+    assert "Weakly" not in text(fit)
+    with pytest.raises(ValueError, match="no free loadings"):
+        usual.test_loadings()
+
+
+def test_loadings_that_are_weak_or_meaningless_are_said_to_be():
+    fit = model_of("loadings", cohort("loadings", 300, rng=2)).fit()
+    assert "Weakly determined" in " ".join(fit._notes)
+    with pytest.raises(ValueError, match="without loadings"):
+        fit.test_frailty()
+    twins = pd.concat(
+        [cohort("loadings", 40, frailty=None, truth=RATES).assign(team=j) for j in range(5)]
+    )
+    fit = model_of("loadings of groups", twins.reset_index()).fit()
+    assert fit.theta == 0 and fit.at_boundary == ["h2.loading", "h3.loading", "log_theta"]
+    assert "no meaning" in text(fit) and fit.get_prediction({"x": 1}, 3).se.notna().all(axis=None)
+
+
+def test_each_variance_has_its_test_and_its_profile():
+    fit, data = fitted("nested"), cohort("nested", 600, teams=30)
+    subjects = model_of("nested", data, frailty="gamma", subject_frailty=None, groups=None).fit()
+    assert fit.test_frailty().statistic == pytest.approx(2 * (fit.llf - subjects.llf))
+    test = fit.compare_lr_test(model_of("nested", data, subject_frailty=None).fit())
+    assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
+    limit = fit.profile_conf_int("log_theta_subject")[1]
+    held = fit.model.fit_constrained(f"log_theta_subject = {limit}")
+    assert 2 * (fit.llf - held.llf) == pytest.approx(3.8415, abs=0.01)
+    ratio = fit.explanatory_hazard_ratio({"x": 0}, 4, onset=1).predicted
+    np.testing.assert_allclose(ratio, np.exp(fit.params["h3.log_rate"] - fit.params["h2.log_rate"]))
+
+
+def test_a_subject_variance_of_0_is_the_model_of_groups():
+    truth = NESTED | {"log_theta_subject": -30}
+    data = cohort("nested", 300, teams=15, truth=truth, rng=3)
+    fit, usual = (model_of("nested", data, subject_frailty=own).fit() for own in ("gamma", None))
+    assert fit.at_boundary == ["log_theta_subject"] and "subjects' frailty is 0" in text(fit)
+    found, expected = (own.get_prediction({"x": 1}, 3).summary_frame() for own in (fit, usual))
+    pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
+    lower, upper = fit.profile_conf_int("log_theta_subject")
+    assert lower == -np.inf and -4 < upper < 0
+
+
+def test_groups_have_the_quantiles_and_risks_of_their_posterior():
+    """With every parameter fixed, only each group's own uncertainty is left."""
+    data, theta = cohort("nested", 60), np.exp(NESTED["log_theta"])
+    fit = model_of("nested", data).fit_constrained([f"{k} = {v}" for k, v in NESTED.items()])
+    table = fit.compare_groups(4, nrep=100)
+    likelihood, own = of_group(NESTED, data[data.team == 2]), table.loc[2]
+    total = expectation(likelihood, "lognormal", theta)
+    mean = expectation(lambda u: u * likelihood(u), "lognormal", theta) / total
+    assert own.frailty == pytest.approx(mean)
+    below = expectation(lambda u: (u < own.frailty_upper) * likelihood(u), "lognormal", theta)
+    assert below / total == pytest.approx(0.975, abs=0.01)
+    risks = fit.predict(None, 4, "cumulative_incidence", average=True, frailty=own.frailty_upper)
+    assert own.death_upper == pytest.approx(risks.death.iloc[0], abs=1e-3)
+    assert table["rank"].sum() == pytest.approx(10) and table.subjects.sum() == 60
+    names = [label.get_text() for label in fit.plot_groups(nrep=20).axes[0].get_yticklabels()]
+    assert names == list(table.sort_values("rank").index.astype(str))
+
+
+@pytest.mark.parametrize("kind", ["loadings of groups", "nested"])
+def test_what_is_not_defined_is_refused_by_name(kind):
+    fit, option = fitted(kind), next(iter(KINDS[kind][1]))
+    data = cohort(kind, 100)
+    for call in (
+        fit.kendall_tau,
+        fit.plot_fit,
+        lambda: fit.predict({}, 3, path={"x": {0: 0, 1: 1}}),
+        lambda: model_of(kind, data, interval_method="weighted"),
+        lambda: model_of(kind, data, loadings=True, subject_frailty="gamma"),
+    ):
+        with pytest.raises(ValueError, match=option):
+            call()
+    with pytest.raises(ValueError, match="needs a model with groups="):
+        model_of("loadings", data, loadings=False).fit().compare_groups()
