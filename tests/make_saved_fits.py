@@ -1,10 +1,11 @@
 """Writes the fits of the current format to tests/data/saved. Existing files are never replaced."""
 
 import json
+import warnings
 
 import numpy as np
 import pandas as pd
-from helpers import DATA, LY, SPELL, VISITS, as_spells, at_visits, cohort, expected_warnings
+from helpers import DATA, LY, SPELL, VISITS, as_spells, at_visits, cohort
 
 from semicompreg import (
     AdditiveIllnessDeath,
@@ -16,6 +17,7 @@ from semicompreg import (
     Piecewise,
     PSpline,
     RoystonParmar,
+    fit_imputed,
 )
 from semicompreg.base._storage import FORMAT
 
@@ -73,6 +75,25 @@ def fits():
         "Panel(time, state) ~ x", long, id="id", exact="dead", **options
     )
     yield "panel", model.fit()
+    options = {"groups": "site", "frailty_at": "entry", "baseline": "exponential"}
+    model = IllnessDeath.from_formula(f"{LY} ~ x", data, subject_frailty="gamma", **options)
+    yield "nested", model.fit_constrained("log_theta = -2")
+    model = IllnessDeath.from_formula(f"{LY} ~ x", data, loadings=True, **options)
+    yield "loadings", model.fit_constrained("log_theta = -2")
+
+
+def derived_fits():
+    """The results that are not those of ``fit``."""
+    data, formula = sample(), f"{LY} ~ x + z"
+    model = IllnessDeath.from_formula(formula, data, baseline="exponential")
+    yield "mode", model.fit_map()
+    yield "draws", model.fit_mcmc(rng=0, chains=2, draws=20, n_jobs=1)
+    yield "regularized", model.fit_regularized(n_alphas=5)
+    yield "pooled", fit_imputed(IllnessDeath, formula, data, 2, rng=0, baseline="exponential")
+
+
+def describe_derived(result):
+    return {"params": result.params.to_dict(), "risks": result.predict(ROW, [4]).stack().tolist()}
 
 
 def describe(result):
@@ -87,12 +108,17 @@ def describe(result):
     }
 
 
+def write(folder, results, description):
+    folder.mkdir(exist_ok=True)
+    for name, result in results:
+        stem = folder / f"format{FORMAT}-{name}"
+        if not stem.with_suffix(".json").exists():
+            stem.with_suffix(".json").write_text(json.dumps(description(result), indent=1))
+            result.save(f"{stem}.pickle")
+            result.save(f"{stem}.bare.pickle", remove_data=True)
+
+
 if __name__ == "__main__":
-    SAVED.mkdir(exist_ok=True)
-    with expected_warnings():
-        for name, result in fits():
-            stem = SAVED / f"format{FORMAT}-{name}"
-            if not stem.with_suffix(".json").exists():
-                stem.with_suffix(".json").write_text(json.dumps(describe(result), indent=1))
-                result.save(f"{stem}.pickle")
-                result.save(f"{stem}.bare.pickle", remove_data=True)
+    with warnings.catch_warnings(action="ignore"):
+        write(SAVED, fits(), describe)
+        write(SAVED / "derived", derived_fits(), describe_derived)

@@ -426,7 +426,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         draws: int = 1000,
         tune: int = 300,
         chains: int = 4,
-        target_accept: float = 0.85,
+        target_accept: float = 0.9,
         n_jobs: int | None = -1,
         progress: bool | None = None,
     ) -> PosteriorResults:

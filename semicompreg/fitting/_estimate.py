@@ -87,12 +87,14 @@ class Estimate:
         if pad or "log_theta" in binding:
             limits["log_theta"] = np.inf if working[-1] > 1 else -np.inf
             flat = np.column_stack([flat, np.eye(size)[-1]])
-        for j, name in enumerate(coordinates.names):
-            if j in coordinates.variances[:-1] and name in limits:
-                limits[name] = np.inf if working[j] > _HUGE else np.nan
-            if name in binding and any(name == own.name for own in coordinates.companions):
-                limits[name] = np.inf if working[j] > 1 else -np.inf
-                flat = np.column_stack([flat, np.eye(size)[j]])
+        for place, (name, *_, law) in enumerate(
+            coordinates.companions, size - 1 - len(coordinates.companions)
+        ):
+            if law and name in limits:
+                limits[name] = np.inf if working[place] > _HUGE else np.nan
+            if name in binding:
+                limits[name] = np.inf if working[place] > 1 else -np.inf
+                flat = np.column_stack([flat, np.eye(size)[place]])
         held = np.empty((0, size)) if problem.held is None else problem.held.rows
         fixed = np.linalg.norm(metric @ free_directions(held), axis=1) < 1e-9 * np.linalg.norm(
             metric, axis=1

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import ENGINES, assert_same_fit, expected_warnings, fit, text
-from make_saved_fits import SAVED, describe
+from make_saved_fits import SAVED, describe, describe_derived
 
 import semicompreg
 from semicompreg import DataError, IllnessDeath, IllnessDeathResults, Surv3
@@ -42,6 +42,15 @@ def test_fits_of_every_format_load_whole(path):
         assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-7)
         with expected_warnings():
             assert result.model.fit().llf == pytest.approx(result.llf, abs=1e-6)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("derived/*.pickle")), ids=lambda path: path.name)
+def test_pooled_regularized_and_bayesian_fits_load_too(path):
+    result = semicompreg.load(path)
+    expected = json.loads(path.with_name(f"{path.name.split('.')[0]}.json").read_text())
+    for key, values in describe_derived(result).items():
+        assert values == pytest.approx(expected[key], rel=1e-6), key
+    assert "h3" in text(result)
 
 
 def test_the_current_format_has_its_fixtures():

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import warn
+from semicompreg._exceptions import BoundaryWarning, warn
 from semicompreg._replicates import replicate, root_seed
 from semicompreg._types import Seed
 from semicompreg.base.posterior._mode import find_mode, refuse_unless_likelihood
@@ -63,8 +63,12 @@ def fit_mode(model: "AnyModel", prior: PriorMap | None, maxiter: int) -> Posteri
     _check_counts(maxiter=(maxiter, 1))
     refuse_unless_likelihood(model._method, "fit_map")
     priors = Priors(model._method.setup, prior)
-    estimate, doubts = find_mode(model._method, priors, maxiter)
-    return PosteriorResults(_as_fit(model, estimate, _failure(estimate) + doubts, priors))
+    estimate, doubts, limits = find_mode(model._method, priors, maxiter)
+    fit = _as_fit(model, estimate, _failure(estimate) + doubts, priors)
+    for sentence in limits:
+        warn(sentence, BoundaryWarning)
+        fit._notes.insert(0, sentence)
+    return PosteriorResults(fit)
 
 
 def fit_draws(
@@ -86,7 +90,7 @@ def fit_draws(
     refuse_to_sample(method)
     optional("nutpie")
     priors = Priors(method.setup, prior)
-    mode, doubts = find_mode(method, priors, 200)
+    mode, doubts, _ = find_mode(method, priors, 200)
     if failure := _failure(mode):
         raise ValueError(f"The sampler starts from the posterior's mode. {failure[0]}")
     target = Target(method, priors, mode, tune, draws, target_accept)

@@ -1,6 +1,7 @@
 """The posterior's mode, and the normal distribution that approximates it there."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from semicompreg.optimize._newton import Maximum
 
 #: The likelihood can have several peaks along theta, so the search starts from each of these.
 _THETAS = (0.5, 4.0)
+
+
+class Mode(NamedTuple):
+    estimate: Estimate
+    #: Sentences on its accuracy, and on any limit that Laplace's method ignores.
+    doubts: list[str]
+    limits: list[str]
 
 
 def refuse_unless_likelihood(method: Method[Equation], caller: str) -> None:
@@ -35,8 +43,7 @@ def _with_priors(problem: Problem, priors: Priors) -> Problem:
     return replace(problem, likelihood=likelihood, without_frailty=None)
 
 
-def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> tuple[Estimate, list[str]]:
-    """With any doubts about it."""
+def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> Mode:
     coordinates = method.setup.coordinates
 
     def run(start: Floats | None) -> Found:
@@ -53,15 +60,16 @@ def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> tuple[E
 
     found, doubts = method.maximize(run, None)
     problem, best = _with_priors(method.problem, priors), found.best
+    limits = []
     if best.converged and best.binding and (released := _released(problem, best)):
-        doubts.append(
+        limits.append(
             f"The mode lies where {' and '.join(best.binding)} only just holds. The intervals "
             "ignore that limit, so they are too wide on one side."
         )
         best = released
     estimate = Estimate.from_search(problem, found._replace(best=best))
     llf = estimate.llf - priors.at(best.x).value
-    return replace(estimate, llf=llf, posterior="mode"), doubts
+    return Mode(replace(estimate, llf=llf, posterior="mode"), doubts, limits)
 
 
 def _released(problem: Problem, best: Maximum) -> Maximum | None:

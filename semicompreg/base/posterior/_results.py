@@ -144,14 +144,14 @@ class PosteriorResults(Presented):
         """As that of the model's usual results, with credible bands."""
         return self._usual("plot_hazards")(exog, **options)
 
-    def compare_groups(
+    def rank_groups(
         self, time: float | None = None, exog: Frame = None, **options: Any
     ) -> pd.DataFrame:
         """As that of ``IllnessDeathResults``, with parameters drawn from the posterior."""
-        return self._usual("compare_groups")(time, exog, **options)
+        return self._usual("rank_groups")(time, exog, **options)
 
     def plot_groups(self, time: float | None = None, **options: Any) -> Figure:
-        """``compare_groups`` with the groups in order."""
+        """``rank_groups`` with the groups in order."""
         return self._usual("plot_groups")(time, **options)
 
     def _usual(self, name: str) -> Any:

@@ -17,7 +17,7 @@ from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._refitting import check_likelihood, test_held
 from semicompreg.likelihood._coordinates import LOG_ZERO, SUBJECT
 from semicompreg.models.illness_death._wording import IllnessDeathWording
-from semicompreg.models.illness_death.frailties._groups import RISKS, compare_groups
+from semicompreg.models.illness_death.frailties._groups import RISKS, rank_groups
 from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
 from semicompreg.nonparametric._observed import By, grouping_of
 from semicompreg.nonparametric._outcomes import outcome_table_of
@@ -173,7 +173,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             raise ValueError("The fit with equal loadings did not converge, so there is no test.")
         return test_held(fit, self._estimate.objective - restricted.objective, len(names), names)
 
-    def compare_groups(
+    def rank_groups(
         self,
         time: float | None = None,
         exog: Frame = None,
@@ -205,16 +205,16 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             Rank 1 is the least frail.
         """
         request = {"times": time, "which": "cumulative_incidence", "start": start}
-        return compare_groups(self, exog, agg_weights, request, alpha, nrep, rng)
+        return rank_groups(self, exog, agg_weights, request, alpha, nrep, rng)
 
     def plot_groups(
         self, time: float | None = None, *, alpha: float = 0.05, ax: AxesLike = None, **options: Any
     ) -> Figure:
-        """The groups of ``compare_groups`` in order: their frailties, or at ``time`` their risks.
+        """The groups of ``rank_groups`` in order: their frailties, or at ``time`` their risks.
 
         ``ax`` is one Axes for the frailties, or two for the risks.
         """
-        table, captions = self.compare_groups(time, alpha=alpha, **options), self._wording.captions
+        table, captions = self.rank_groups(time, alpha=alpha, **options), self._wording.captions
         if time is None:
             return plot_ranking(table, {"frailty": "Frailty"}, alpha, ax)
         when = " ".join(filter(None, [f"{time:g}", captions.labels.unit]))

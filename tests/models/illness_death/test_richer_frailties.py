@@ -212,7 +212,7 @@ def test_groups_have_the_quantiles_and_risks_of_their_posterior():
     """With every parameter fixed, only each group's own uncertainty is left."""
     data, theta = cohort("nested", 60), np.exp(NESTED["log_theta"])
     fit = model_of("nested", data).fit_constrained([f"{k} = {v}" for k, v in NESTED.items()])
-    table = fit.compare_groups(4, nrep=100)
+    table = fit.rank_groups(4, nrep=100)
     likelihood, own = of_group(NESTED, data[data.team == 2]), table.loc[2]
     total = expectation(likelihood, "lognormal", theta)
     mean = expectation(lambda u: u * likelihood(u), "lognormal", theta) / total
@@ -240,4 +240,4 @@ def test_what_is_not_defined_is_refused_by_name(kind):
         with pytest.raises(ValueError, match=option):
             call()
     with pytest.raises(ValueError, match="needs a model with groups="):
-        model_of("loadings", data, loadings=False).fit().compare_groups()
+        model_of("loadings", data, loadings=False).fit().rank_groups()

@@ -32,10 +32,10 @@ RISKS = ("illness", "death")
 def _refuse(fit: Fit) -> None:
     setup = fit.setup
     if setup.law is None or not setup.rows.has_groups:
-        raise ValueError("Comparing groups needs a model with groups= and a frailty.")
+        raise ValueError("Ranking groups needs a model with groups= and a frailty.")
     if setup.has_jumps:
         raise ValueError(
-            "Comparing groups does not go with baseline='cox'. Use baseline='smooth', or "
+            "Ranking groups does not go with baseline='cox'. Use baseline='smooth', or "
             "predict_frailty(std=True) for the frailties alone."
         )
     if not fit.estimate.converged or "log_theta" in fit.at_boundary:
@@ -90,7 +90,7 @@ def _risks(
 
 
 @blockwise()
-def compare_groups(
+def rank_groups(
     results: "IllnessDeathResults",
     exog: Frame,
     weights: Column | None,
@@ -123,13 +123,14 @@ def compare_groups(
             "valid hazards. Use a simpler model, or fit_map()."
         )
     z, drawn = z[valid], drawn[valid]
-    draws = {"frailty": np.exp(z), "rank": rankdata(z, axis=2)}
+    ties_broken = z + 1e-12 * rng.random(z.shape)  # at a theta of 0, all ranks are alike
+    draws = {"frailty": np.exp(z), "rank": rankdata(ties_broken, "ordinal", axis=2)}
     points = {name: own.mean(axis=(0, 1)) for name, own in draws.items()}
     if fit.estimate.draws is None:
         points["frailty"] = results.predict_frailty().to_numpy()
     if request["times"] is not None:
         ends = np.clip(np.quantile(z, [1e-4, 1 - 1e-4]) + np.array([-0.05, 0.05]), -30, 30)
-        grid = np.sinh(np.linspace(*np.arcsinh(ends), _VALUES))
+        grid = np.sinh(np.linspace(np.arcsinh(ends[0]), np.arcsinh(ends[1]), _VALUES))
         values, slopes = _risks(results, grid, exog, weights, request)
         moved = values + np.moveaxis(slopes @ (drawn - centre).T, -1, 0)
         each = [CubicSpline(grid, own)(at.clip(*ends)) for own, at in zip(moved, z, strict=True)]

@@ -62,7 +62,7 @@ class CompoundProcess(Process):
     def _log_chance(self, exposure: Exposure, events: Sequence[int], ill: bool) -> ByRows:
         """With a further event in each of these transitions."""
         count, spells = self.history._replace(ill=ill).past(self.markov, self.exits)
-        earlier = [(k, self.curves[k].cumulative(*ends, self.history.onset)) for k, *ends in spells]
+        earlier = [(k, self.curves[k].cumulative(a, b, self.history.onset)) for k, a, b in spells]
         moves, past = np.array([count, 0, 0]), self._doses(earlier, slice(None))
         known = self._compound.log_moment(moves, past)
         moves = moves + np.bincount(np.array(events, dtype=int), minlength=3)

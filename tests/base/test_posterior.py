@@ -1,0 +1,155 @@
+"""The posterior against closed forms and quadrature, its invariance, and what it refuses."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import as_spells, cohort, expected_warnings, model, text
+from scipy import special, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+import semicompreg as sc
+from semicompreg.base.posterior._sampling import optional
+
+PLAIN = {"baseline": "exponential", "frailty": None}
+NAMES = ["h1.log_rate", "h2.log_rate", "h3.log_rate"]
+#: A gamma prior for each rate, with shape 2 and rate 3.
+GAMMA = dict.fromkeys(NAMES, stats.loggamma(2, loc=-np.log(3)))
+ONE = {"n_jobs": 1, "tune": 150, "rng": 0}
+pytestmark = pytest.mark.filterwarnings("ignore:The (chains|draws)|.* of the draws diverged")
+
+
+@pytest.fixture(scope="module")
+def small():
+    return cohort(25)
+
+
+@pytest.fixture(scope="module")
+def exact(small):
+    """The shapes and the rates of the gamma posteriors."""
+    events = [small.d1.sum(), small.d2 @ (1 - small.d1), small.d2 @ small.d1]
+    well, ill = (small.Y1 - small.L).sum(), (small.Y2 - small.Y1).sum()
+    return 2 + np.array(events), 3 + np.array([well, well, ill])
+
+
+@pytest.fixture(scope="module")
+def drawn(small):
+    return model(small, "1", **PLAIN).fit_mcmc(GAMMA, draws=600, chains=2, **ONE)
+
+
+def test_the_mode_and_its_curvature_have_a_closed_form(small, exact):
+    mode, (shape, rate) = model(small, "1", **PLAIN).fit_map(GAMMA), exact
+    np.testing.assert_allclose(mode.params, np.log(shape / rate), atol=1e-6)
+    np.testing.assert_allclose(mode.bse, shape**-0.5, rtol=1e-5)
+    assert "h1.log_rate is loggamma(2, loc=-1.1)" in text(mode)
+
+
+def test_the_draws_and_predictions_have_a_closed_form(drawn, exact):
+    shape, rate = exact
+    assert list(drawn.draws) == NAMES and drawn.diagnostics.ess_bulk.min() > 500
+    for name, own in zip(NAMES, zip(shape, rate, strict=True), strict=True):
+        shares = stats.gamma.cdf(np.exp(drawn.draws[name][::3]) * own[1], own[0])
+        assert stats.kstest(shares, "uniform").pvalue > 0.005
+    # The two rates of leaving sum to a gamma variable.
+    found = drawn.get_prediction({}, 2, nrep=300).summary_frame(0.2).xs("healthy", level=-1)
+    expected = np.exp(-2 * stats.gamma.isf([0.5, 0.1, 0.9], shape[:2].sum()) / rate[0])
+    np.testing.assert_allclose(
+        found[["predicted", "ci_lower", "ci_upper"]].iloc[0], expected, atol=0.015
+    )
+    np.testing.assert_allclose(drawn.conf_int(0.2), drawn.draws.quantile([0.1, 0.9]).T)
+
+
+def test_the_draws_of_theta_follow_its_posterior_by_quadrature(small):
+    with expected_warnings():
+        held = model(small, "1", baseline="exponential").fit_constrained(
+            [f"{n} = -1.5" for n in NAMES]
+        )
+    fit = held.model.fit_mcmc({"log_theta": (0, 1)}, draws=800, chains=1, **ONE)
+    grid = np.linspace(-5, 4, 91)
+    mass = special.softmax([held.model.loglike([-1.5] * 3 + [x]) - x**2 / 2 for x in grid])
+    assert fit.draws.log_theta.mean() == pytest.approx(mass @ grid, abs=0.12)
+    assert fit.bse.log_theta == pytest.approx(np.sqrt(mass @ (grid - mass @ grid) ** 2), rel=0.15)
+    assert (fit.draws[NAMES[0]] == fit.params[NAMES[0]]).all()
+
+
+def test_the_defaults_do_not_depend_on_units_and_tame_an_infinite_estimate(small):
+    data = small.assign(z=small.z * (small.d2 <= small.d1))
+    with pytest.warns(sc.BoundaryWarning, match=r"h2\.z runs to minus infinity.*fit_map"):
+        model(data).fit()
+    other = data.assign(
+        x=1e4 * data.x + 7, **{name: 365 * data[name] for name in ("L", "Y1", "Y2")}
+    )
+    first, second = (model(own).fit_map() for own in (data, other))
+    assert np.isfinite(first.conf_int()).all(axis=None)
+    for name, factor in (("h1.x", 1e4), ("h2.z", 1), ("h3.log_alpha", 1), ("log_theta", 1)):
+        np.testing.assert_allclose(
+            first.conf_int().loc[name], factor * second.conf_int().loc[name], 1e-5
+        )
+
+
+def test_flat_priors_give_the_usual_fit():
+    built = model(cohort(300), baseline="cox")
+    mode, usual = built.fit_map(dict.fromkeys(built.exog_names)), built.fit()
+    np.testing.assert_allclose([mode.params, mode.bse], [usual.params, usual.bse], rtol=1e-4)
+    found, expected = (own.get_prediction({"x": 0, "z": 1}, 4, start=1).se for own in (mode, usual))
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda data, call: sc.AdditiveIllnessDeath.from_formula(call, data, frailty_mean=None),
+        lambda data, call: sc.LongitudinalBivariate.from_formula(
+            call, data, partition=range(0, 13, 3)
+        ),
+        lambda data, call: sc.IllnessDeath.from_formula(call, data, loadings=True),
+        lambda data, call: sc.MultiState.from_formula(
+            "Spell(start, stop, from_state, to_state) ~ z", as_spells(data), id="id"
+        ),
+    ],
+)
+def test_every_model_has_a_mode_with_tables_and_contrasts(build):
+    with expected_warnings():
+        mode = build(cohort(120), "Surv3(L, Y1, d1, Y2, d2) ~ z").fit_map()
+    assert mode.converged and np.isfinite(mode.conf_int()).all(axis=None)
+    assert "Priors:" in text(mode) and "credible" in str(sc.effects_table({"a": mode, "b": mode}))
+    contrast = mode.compare_scenarios({"z": 1}, {"z": 0}, times=6)
+    assert ((contrast.p_positive > 0.5) == (contrast.difference > 0)).all()
+
+
+def test_chains_are_seeded_saved_and_exported(small, drawn):
+    built = model(small, "z", **PLAIN)
+    with pytest.warns(ConvergenceWarning, match="worth only"):
+        first, second = (built.fit_mcmc(draws=30, chains=2, **ONE) for _ in range(2))
+    pd.testing.assert_frame_equal(first.draws, second.draws)
+    assert not np.allclose(first.draws.loc[0], first.draws.loc[1])
+    file = io.BytesIO()
+    first.save(file, remove_data=True)
+    loaded = sc.load(io.BytesIO(file.getvalue()))
+    assert text(loaded) == text(first)
+    risks = [
+        own.compare_scenarios({"z": 1}, {"z": 0}, {}, times=2, nrep=10) for own in (loaded, first)
+    ]
+    pd.testing.assert_frame_equal(*risks)
+    exported = drawn.to_arviz()
+    each = exported.log_likelihood["outcome"][1, 5]
+    np.testing.assert_allclose(each, drawn.model.loglikeobs(drawn.draws.loc[1, 5]))
+    assert optional("arviz").loo(exported).p_loo == pytest.approx(len(NAMES), abs=1.5)
+    assert len(first.plot_trace().axes) == 6
+
+
+def test_what_has_no_posterior_is_refused_by_name(small):
+    for words, call in {
+        "Cox baseline": model(small, baseline="cox").fit_mcmc,
+        "additive": model(small, "x", additive="z").fit_mcmc,
+        "sampling weights": model(small.assign(w=2.0), weights="w").fit_map,
+        "no parameter 'h1.y'": lambda: model(small).fit_map({"h1.y": (0, 1)}),
+        "sd above 0": lambda: model(small).fit_map({"h1.x": (0, 0)}),
+        "every real value": lambda: model(small).fit_map({"log_theta": stats.gamma(2)}),
+        "use fit_mcmc": lambda: model(small).fit_map().draws,
+    }.items():
+        with pytest.raises(ValueError, match=words):
+            call()
+    with pytest.raises(AttributeError, match="Bayesian fit has no aic"):
+        model(small).fit_map().aic  # noqa: B018
