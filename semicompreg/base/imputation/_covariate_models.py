@@ -15,7 +15,7 @@ Distribution = Literal["normal", "lognormal", "categorical"]
 MAX_LEVELS = 50
 #: Inside a transform, whole numbers with at most this many values are taken as levels.
 _FEW_VALUES = 10
-#: There, one value that this share of the subjects have is drawn apart from the others.
+#: There, one value that this share of the subjects have has a probability of its own.
 _HEAP = 0.1
 #: The precision of a normal prior on each standardised coefficient of a logistic model. It keeps
 #: them finite where a level never meets another.

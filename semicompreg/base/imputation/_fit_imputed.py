@@ -278,7 +278,7 @@ def _describe_changes(varying: Sequence[str], chain: Chain) -> list[str]:
 def _describe(chain: Chain, auxiliary: Sequence[str], has_jumps: bool) -> str:
     each = [
         f"{own.name} for {counted(own.missing.sum(), 'subject')} ({own.missing.mean():.0%}), as "
-        f"{own.distribution}" + f" apart from a heap at {own.heap:g}" * (not np.isnan(own.heap))
+        f"{own.distribution}" + f" or else exactly {own.heap:g}" * (not np.isnan(own.heap))
         for own in chain.variables
     ]
     text = f"Imputed compatibly with this model: {'; '.join(each)}."

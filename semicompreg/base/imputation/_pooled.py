@@ -139,9 +139,8 @@ class PooledResults(Presented):
     def _boundaries(self) -> tuple[list[str], list[str]]:
         """Sentences to warn with, and those for the summary alone."""
         fits, notes = [own._fit for own in self.fits], []
-        lost = {
-            n: v for n, v in self._fit.estimate.limits.items() if (n, v) != ("log_theta", -np.inf)
-        }
+        estimate = self._fit.estimate
+        lost = {name: own for name, own in estimate.limits.items() if name not in estimate.vanished}
         alarming = [
             f"{name} {fate(limit)} in {sum(name in own.estimate.limits for own in fits)} of the "
             f"{len(fits)} imputations, so it has no pooled estimate. The summaries of the fits say "
@@ -171,7 +170,10 @@ class PooledResults(Presented):
         """A table for each transition, with the fraction of missing information (FMI)."""
         alarming, notes = self._boundaries()
         advice = dict.fromkeys(self.fits[0]._notes_and_advice()[len(self.fits[0]._notes) :])
-        notes += [*self._notes, *(f"In the first imputation: {text}" for text in advice)]
+        cures = (
+            text.replace("compare the AIC", "compare each imputation's AIC") for text in advice
+        )
+        notes += [*self._notes, *(f"In the first imputation: {text}" for text in cures)]
         if (most := self.fmi.max()) > len(self.fits) / 100 + 0.1:
             notes.append(
                 f"Up to {most:.0%} of the information is missing. About "
