@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from hard_cases import make
 from helpers import as_spells, cohort, expected_warnings, model, text
 from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -153,3 +154,10 @@ def test_what_has_no_posterior_is_refused_by_name(small):
             call()
     with pytest.raises(AttributeError, match="Bayesian fit has no aic"):
         model(small).fit_map().aic  # noqa: B018
+
+
+def test_a_step_onto_a_theta_of_0_is_not_taken():
+    """In this large cohort, the first step from either start gains more than the prior loses."""
+    with expected_warnings():
+        mode = make(454).model().fit_map()
+    assert mode.converged and mode.theta > 0

@@ -55,6 +55,11 @@ def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> Mode:
             last = np.log1p(_THETAS) if coordinates.can_hold_theta else np.log(_THETAS)
             starts = [np.append(priors.centre[:-1], own) for own in last]
         each = [problem.climb(own, maxiter) for own in starts]
+        if maxiter > 1 and not any(own.converged for own in each):
+            usual = method.search_type(method.problem, maxiter).run().best.x
+            usual = np.append(usual, 0.0)[: len(priors.centre)]
+            usual[coordinates.variances] = usual[coordinates.variances].clip(0.05, 3)
+            each.append(problem.climb(usual, maxiter))
         best = max(each, key=lambda own: (own.converged, np.nan_to_num(own.at.value, nan=-np.inf)))
         return Found(best, None, best.iterations, best.evaluations, None)
 

@@ -28,7 +28,7 @@ PriorMap = Mapping[str, tuple[float, float] | Distribution | None]
 #: The standard deviations of a baseline's overall level, and of each of its working parameters.
 _LEVEL, _SHAPE = 2.0, 1.5
 _THETA, _LOADING = (float(np.log(0.5)), 1.5), (1.0, 1.0)
-_STEP = 1e-4
+_STEP, _TINY = 1e-4, -25.0
 
 
 class _Named(NamedTuple):
@@ -84,7 +84,7 @@ class Priors:
         for name in (name for name in given if name not in names):
             raise ValueError(f"There is no parameter {name!r}.{suggest(str(name), names)}")
         self._named = [_read(names.index(name), name, own) for name, own in given.items()]
-        self._has_given = bool(given)
+        self._has_given, self._variances = bool(given), coordinates.variances
         usual = dict.fromkeys(["log_theta", SUBJECT], _THETA) | dict.fromkeys(
             coordinates.loadings, _LOADING
         )
@@ -128,6 +128,9 @@ class Priors:
             for place, density, _ in self._named:
                 own[:, place] = density(params[place])
             value, gradient = value + own[0].sum(), gradient + jacobian @ own[1]
+            # A step may land on theta = 0, where the density is 0 but its logarithm is cut short.
+            if any(params[j] < _TINY and own[1, j] > 0 for j in self._variances):
+                value = -np.inf
             if bend:
                 hessian = hessian + (jacobian * own[2]) @ jacobian.T + curvature(own[1])
         return Quadratic(float(value), gradient, hessian)
