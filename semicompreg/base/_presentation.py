@@ -243,7 +243,7 @@ class Presentation:
         if fit.covariance.kind != "nonrobust":
             notes.append(f"Standard errors are {fit.covariance.description}.")
         if fit.estimate.posterior:
-            notes.append(describe_posterior(fit) + " CI is a credible interval.")
+            notes.append(describe_posterior(fit))
         elif fit.between is not None:
             notes.append(
                 f"The estimates are pooled over {fit.between.imputations} imputations by Rubin's "
@@ -251,7 +251,8 @@ class Presentation:
             )
         elif fit.reference.df is not None:
             notes.append(f"Intervals use Student's t on {fit.reference.df:g} degrees of freedom.")
-        return FitEffects(self._effects(alpha, ranked=True), notes, self.wording.counted)
+        kind = "credible" if fit.estimate.posterior else "confidence"
+        return FitEffects(self._effects(alpha, ranked=True), notes, self.wording.counted, kind)
 
     def person(self, exog: Frame, skip: Sequence[str] = ()) -> tuple[Frame, Captions]:
         """Whose hazards a plot shows, and captions that say so. None has every covariate at 0."""

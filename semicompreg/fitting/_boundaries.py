@@ -10,6 +10,7 @@ from semicompreg._types import Floats, Ints
 from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.fitting._estimate import Estimate
+from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._transition import Transition
 
 _MANY_EVENTS = 20
@@ -116,3 +117,19 @@ def representative_rows(design: AnyDesign, matrix: Floats) -> Floats:
         first = np.flatnonzero(~pd.DataFrame(matrix[:, columns]).duplicated())
         rows.append(first if term in design.codings else first[:3])
     return matrix[np.unique(np.concatenate(rows))]
+
+
+def describe_peaks(estimate: Estimate, coordinates: Coordinates) -> list[str]:
+    """Any other peak that is at least a twentieth as high."""
+    for params, deviance in (own for own in estimate.peaks[:1] if own[1] < 6):
+        where = " and ".join(
+            f"{own.name} = {params[coordinates.names.index(own.name)]:.2f}"
+            for own in coordinates.companions
+        )
+        cure = "Use profile_conf_int(), which spans both."
+        cure = "Use priors that choose between them." if estimate.posterior else cure
+        return [
+            f"There is a second peak, at {where}, whose logarithm is only {deviance / 2:.2f} "
+            f"lower. The standard errors, intervals and predictions ignore it. {cure}"
+        ]
+    return []

@@ -55,6 +55,8 @@ class Estimate:
     #: For a Bayesian fit, "mode" or "draws"; and any draws, with a column for each parameter.
     posterior: str | None = None
     draws: Floats | None = None
+    #: For a frailty with companions: the parameters and the deviance of each other peak.
+    peaks: list[tuple[Floats, float]] = field(default_factory=list)
 
     @classmethod
     def from_search(cls, problem: Problem, found: Found) -> Self:
@@ -125,6 +127,7 @@ class Estimate:
             problem.penalty_at(best.x),
             steps=steps,
             null_start=found.null_start,
+            peaks=_other_peaks(problem, found) if coordinates.companions and not pad else [],
         )
 
     def with_null(self, problem: Problem) -> Self:
@@ -190,6 +193,24 @@ class Estimate:
         steps = {k: Steps(*own) for k, own in state.get("steps", {}).items()}
         fields: Saved = {**state, "steps": steps}
         return cls(**fields)
+
+
+def _other_peaks(problem: Problem, found: Found) -> list[tuple[Floats, float]]:
+    """Highest first. A peak is another's if it lies well above the quadratic around that one."""
+    kept, usable = [found.best], [own for own in found.others if own.converged]
+    for other in sorted(usable, key=lambda own: -own.at.value):
+        guesses = [
+            own.at.value + (own.x - other.x) @ own.at.hessian @ (own.x - other.x) / 2
+            for own in kept
+        ]
+        kept += [other] * bool(other.at.value > max(guesses) + 2)
+    return [
+        (
+            problem.coordinates.to_user(own.x).value,
+            2 * problem.scale * (found.best.at.value - own.at.value),
+        )
+        for own in kept[1:]
+    ]
 
 
 def _value(null: Maximum | None, problem: Problem) -> float:

@@ -7,7 +7,7 @@ profile likelihood of theta is scanned, and each of its peaks is climbed. Large 
 on a subsample, whose peaks also make good starts. Sparse data also get some scattered starts.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -50,6 +50,8 @@ class Found(NamedTuple):
     external: dict[str, Any] | None
     #: Where the maximum without frailty can be sought, if that was left until it is needed.
     null_start: Floats | None = None
+    #: The maxima that rival starts led to, among which may be the best.
+    others: Sequence[Maximum] = ()
 
 
 class Peak(NamedTuple):
@@ -78,6 +80,7 @@ class Search:
         self._settled = SETTLED * (self._large and tolerance is None)
         #: The largest subsample that has shown a regular maximum.
         self._guide: Problem | None = None
+        self._others: list[Maximum] = []
 
     def run(
         self, start: Floats | None = None, method: str = "newton", options: Any = None
@@ -88,7 +91,9 @@ class Search:
             best = self._climb(peaks[0].point.x if start is None else start, problem)
             if _is_sharp(best) and best.x[-1] > _CERTAIN * _error_of_theta(best):
                 best = self._try_rivals(self._try(peaks[start is None :], best), problem)
-                return Found(best, None, self._iterations, self._evaluations, None, automatic)
+                return Found(
+                    best, None, self._iterations, self._evaluations, None, automatic, self._others
+                )
         if problem.without_frailty is not None:
             null = self.without_frailty(automatic)
             automatic = np.append(
@@ -116,7 +121,7 @@ class Search:
                 best = self._try_scattered(self._try_rivals(best, problem), problem)
             if null is not None:
                 best = self._against_null(best, null)
-        return Found(best, null, self._iterations, self._evaluations, external)
+        return Found(best, null, self._iterations, self._evaluations, external, None, self._others)
 
     def without_frailty(self, start: Floats) -> Maximum:
         plain = self._problem.without_frailty or self._problem
@@ -214,6 +219,7 @@ class Search:
         for which in range(len(problem.coordinates.transitions)):
             for start in problem.coordinates.rivals(best.x, which) if best.converged else []:
                 rough = self._climb(start, problem, ROUGH)
+                self._others += [best, rough] if problem is self._problem else []
                 if rough.converged and rough.at.value > best.at.value - 2 * ROUGH:
                     best = self._better(best, self._climb(rough.x, problem))
             best = self._try_without_added(best, problem, which)

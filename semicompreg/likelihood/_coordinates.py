@@ -6,6 +6,7 @@ unit of time, the origin of a covariate and its scale have no bearing on the sea
 
 from collections import Counter
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -183,11 +184,15 @@ class Coordinates:
             np.concatenate([working[: where.start], rival, working[where.stop :]])
             for rival in self.transitions[which].hazard.rivals(working[where])
         ]
-        for j, own in enumerate(self.companions if which == 0 else (), self.slices[-1].stop):
-            if own.law or self.frailty:
-                found.append(working.copy())
-                found[-1][j] = np.log1p(5) if own.law else -np.sign(working[j])
-        return found
+        if which or not self.companions:
+            return found
+        first = self.slices[-1].stop
+        if not self.loadings:
+            return [*found, np.concatenate([working[:first], [np.log1p(5)], working[first + 1 :]])]
+        signs = np.where(working[first:-1] < 0, -1, 1)
+        others = [own for own in product((1, -1), repeat=len(signs)) if (own != signs).any()]
+        theta = max(working[-1], np.log1p(0.2))
+        return found + [np.r_[working[:first], own, theta] for own in others if self.frailty]
 
     def added(self, which: int) -> slice:
         """The working parameters of one transition's additive effects. They are 0 together."""

@@ -96,6 +96,8 @@ class FitEffects(NamedTuple):
     #: What a reader must know of this fit.
     notes: list[str]
     counted: str = "events"
+    #: The kind of its intervals.
+    interval: str = "confidence"
 
 
 def tabulate_effects(
@@ -126,7 +128,10 @@ def tabulate_effects(
             cells.append([found.get(key, ("", ""))[j] for key in lines])
             counts.append("" if j else f"{transition.events:,.0f}")
     body = [Row(*stub, [own[j] for own in cells]) for j, stub in enumerate(lines.values())]
-    notes = [f"{'; '.join(_abbreviations(named))}; CI, confidence interval."]
+    kinds = " or ".join(dict.fromkeys(fit.interval for fit in fits.values()))
+    if pvalues and "credible" in kinds:
+        raise ValueError("A Bayesian fit has no p-values, so leave out pvalues=True.")
+    notes = [f"{'; '.join(_abbreviations(named))}; CI, {kinds} interval."]
     notes += _explanations([own for own in terms if own.term.name in shown], pvalues)
     notes += interaction_note((own.term for own in terms), shown)
     for name, fit in fits.items():

@@ -25,7 +25,7 @@ def plot_ranking(
     table: pd.DataFrame, titles: Mapping[str, str], alpha: float, ax: AxesLike
 ) -> Figure:
     """A panel for each column in ``titles``. The table also has its ``_lower`` and ``_upper``."""
-    table, named = table.sort_values("rank"), len(table) <= _NAMED
+    table, named = table.sort_values("frailty"), len(table) <= _NAMED
     height = max(1.3 + 0.19 * len(table), 2.6) if named else 6.0
     figure, axes = canvas(ax, len(titles), (3.3 if len(titles) > 1 else 5.5, height), overlay=False)
     place = np.arange(1, len(table) + 1)

@@ -148,6 +148,8 @@ def test_what_has_no_posterior_is_refused_by_name(small):
         "no parameter 'h1.y'": lambda: model(small).fit_map({"h1.y": (0, 1)}),
         "sd above 0": lambda: model(small).fit_map({"h1.x": (0, 0)}),
         "every real value": lambda: model(small).fit_map({"log_theta": stats.gamma(2)}),
+        "kink of its prior": lambda: model(small).fit_map({"h1.z": stats.laplace(0, 0.1)}),
+        "no p-values": lambda: model(small).fit_map().effects_table(pvalues=True),
         "use fit_mcmc": lambda: model(small).fit_map().draws,
     }.items():
         with pytest.raises(ValueError, match=words):

@@ -64,6 +64,7 @@ def fit_mode(model: "AnyModel", prior: PriorMap | None, maxiter: int) -> Posteri
     refuse_unless_likelihood(model._method, "fit_map")
     priors = Priors(model._method.setup, prior)
     estimate, doubts, limits = find_mode(model._method, priors, maxiter)
+    priors.refuse_kinks(estimate.params)
     fit = _as_fit(model, estimate, _failure(estimate) + doubts, priors)
     for sentence in limits:
         warn(sentence, BoundaryWarning)

@@ -8,6 +8,7 @@ import numpy as np
 from semicompreg._types import Floats
 from semicompreg.base._method import Method
 from semicompreg.base.posterior._priors import PriorBlock, Priors
+from semicompreg.fitting._boundaries import describe_peaks
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
@@ -43,6 +44,10 @@ def _with_priors(problem: Problem, priors: Priors) -> Problem:
     return replace(problem, likelihood=likelihood, without_frailty=None)
 
 
+def _best(found: list[Maximum]) -> Maximum:
+    return max(found, key=lambda own: (own.converged, np.nan_to_num(own.at.value, nan=-np.inf)))
+
+
 def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> Mode:
     coordinates = method.setup.coordinates
 
@@ -60,13 +65,20 @@ def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> Mode:
             usual = np.append(usual, 0.0)[: len(priors.centre)]
             usual[coordinates.variances] = usual[coordinates.variances].clip(0.05, 3)
             each.append(problem.climb(usual, maxiter))
-        best = max(each, key=lambda own: (own.converged, np.nan_to_num(own.at.value, nan=-np.inf)))
-        return Found(best, None, best.iterations, best.evaluations, None)
+        for k in (
+            range(len(coordinates.transitions))
+            if _best(each).converged and coordinates.can_hold_theta
+            else ()
+        ):
+            each += [problem.climb(own, maxiter) for own in coordinates.rivals(_best(each).x, k)]
+        best = _best(each)
+        return Found(best, None, best.iterations, best.evaluations, None, None, each)
 
     found, doubts = method.maximize(run, None)
     problem, best = _with_priors(method.problem, priors), found.best
     limits = []
-    if best.converged and best.binding and (released := _released(problem, best)):
+    of_hazards = best.binding and set(best.binding).isdisjoint(coordinates.names)
+    if best.converged and of_hazards and (released := _released(problem, best)):
         limits.append(
             f"The mode lies where {' and '.join(best.binding)} only just holds. The intervals "
             "ignore that limit, so they are too wide on one side."
@@ -74,7 +86,8 @@ def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> Mode:
         best = released
     estimate = Estimate.from_search(problem, found._replace(best=best))
     llf = estimate.llf - priors.at(best.x).value
-    return Mode(replace(estimate, llf=llf, posterior="mode"), doubts, limits)
+    estimate = replace(estimate, llf=llf, posterior="mode")
+    return Mode(estimate, doubts + describe_peaks(estimate, coordinates), limits)
 
 
 def _released(problem: Problem, best: Maximum) -> Maximum | None:

@@ -59,8 +59,8 @@ def _read(place: int, name: str, given: Any) -> _Named:
         )
     if np.isfinite(given.support()).any():
         raise ValueError(
-            f"The prior of {name} must allow every real value. It is for the parameter as named, "
-            "so a gamma prior for a rate is scipy.stats.loggamma for its logarithm."
+            f"The prior of {name} must allow every real value, as a normal or Student's t does."
+            + " For a gamma prior, give its logarithm scipy.stats.loggamma." * ("log_" in name)
         )
     step = _STEP * float(np.diff(given.interval(0.5))[0])
 
@@ -82,7 +82,9 @@ class Priors:
         if not isinstance(given, Mapping):
             raise TypeError("prior must be a dict by parameter, as in {'h1.sex': (0, 0.5)}.")
         for name in (name for name in given if name not in names):
-            raise ValueError(f"There is no parameter {name!r}.{suggest(str(name), names)}")
+            each = [own for own in names if own.partition(".")[2] == name]
+            hint = f" Name each of {', '.join(each)}." if each else suggest(str(name), names)
+            raise ValueError(f"There is no parameter {name!r}.{hint}")
         self._named = [_read(names.index(name), name, own) for name, own in given.items()]
         self._has_given, self._variances = bool(given), coordinates.variances
         usual = dict.fromkeys(["log_theta", SUBJECT], _THETA) | dict.fromkeys(
@@ -134,6 +136,19 @@ class Priors:
             if bend:
                 hessian = hessian + (jacobian * own[2]) @ jacobian.T + curvature(own[1])
         return Quadratic(float(value), gradient, hessian)
+
+    def refuse_kinks(self, params: Floats) -> None:
+        for place, density, text in self._named:
+            # At a kink the bend comes from the differences, and is gone a little way off.
+            here = params[place]
+            if (bend := -density(here)[2]) <= 0:
+                continue
+            if bend > 100 * max(abs(density(here + way / np.sqrt(bend))[2]) for way in (-1, 1)):
+                raise ValueError(
+                    f"The mode of {self._coordinates.names[place]} lies on a kink of its prior, "
+                    f"{text}, where a normal approximation is far too narrow. Use fit_mcmc(), or a "
+                    "smooth prior such as Student's t."
+                )
 
     def describe(self) -> list[str]:
         names, sentences = self._coordinates.names, []

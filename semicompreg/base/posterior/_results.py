@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 _OF_LIKELIHOOD = (
     *("tvalues", "pvalues", "t_test", "wald_test", "wald_test_terms", "compare_lr_test", "llf"),
-    *("aic", "bic", "test_frailty", "profile_conf_int", "check", "bootstrap"),
+    *("aic", "bic", "test_frailty", "profile_conf_int", "bootstrap"),
 )
 
 
@@ -134,8 +134,13 @@ class PosteriorResults(Presented):
     def plot_trace(
         self, names: str | Sequence[str] | None = None, *, ax: AxesLike = None
     ) -> Figure:
-        """The draws of these parameters, or of all, chain by chain. They should show no trend."""
-        chosen = [names] if isinstance(names, str) else list(names or self.params.index)
+        """The draws chain by chain, which should show no trend. By default the worst come first."""
+        worst = (
+            self.draws.columns
+            if self.diagnostics is None
+            else self.diagnostics.r_hat.sort_values(ascending=False).index
+        )
+        chosen = [names] if isinstance(names, str) else list(names or worst)
         for name in chosen:
             check_choice("A name", name, self.params.index)
         return plot_chains(self.draws[chosen], "Draw", ax)
@@ -245,6 +250,8 @@ class PosteriorResults(Presented):
                 f"A Bayesian fit has no {name}, which belongs to fit(). Use its credible "
                 "intervals, or to compare models arviz.loo(fit.to_arviz())."
             )
+        if not name.startswith("_") and hasattr(type(vars(self).get("_point")), name):
+            raise AttributeError(f"A Bayesian fit has no {name}. Use that of the model's fit().")
         raise AttributeError(f"'PosteriorResults' object has no attribute {name!r}")
 
     def __repr__(self) -> str:

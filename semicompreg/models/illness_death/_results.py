@@ -201,8 +201,8 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         -------
         DataFrame
             Indexed by group, with ``subjects``, ``frailty``, ``rank``, ``illness`` and ``death``.
-            The last four are means given the data, and have a ``_lower`` and an ``_upper`` limit.
-            Rank 1 is the least frail.
+            The last four have a ``_lower`` and an ``_upper`` limit. The rank is a median given the
+            data, with 1 for the least frail, and the others are means.
         """
         request = {"times": time, "which": "cumulative_incidence", "start": start}
         return rank_groups(self, exog, agg_weights, request, alpha, nrep, rng)

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import text
+from helpers import read, text
 from scipy import integrate, special, stats
 
 import semicompreg as sc
@@ -221,9 +221,9 @@ def test_groups_have_the_quantiles_and_risks_of_their_posterior():
     assert below / total == pytest.approx(0.975, abs=0.01)
     risks = fit.predict(None, 4, "cumulative_incidence", average=True, frailty=own.frailty_upper)
     assert own.death_upper == pytest.approx(risks.death.iloc[0], abs=1e-3)
-    assert table["rank"].sum() == pytest.approx(10) and table.subjects.sum() == 60
+    assert table["rank"][table.frailty.idxmax()] == 4 and table.subjects.sum() == 60
     names = [label.get_text() for label in fit.plot_groups(nrep=20).axes[0].get_yticklabels()]
-    assert names == list(table.sort_values("rank").index.astype(str))
+    assert names == list(table.sort_values("frailty").index.astype(str))
 
 
 @pytest.mark.parametrize("kind", ["loadings of groups", "nested"])
@@ -241,3 +241,19 @@ def test_what_is_not_defined_is_refused_by_name(kind):
             call()
     with pytest.raises(ValueError, match="needs a model with groups="):
         model_of("loadings", data, loadings=False).fit().rank_groups()
+
+
+def test_a_second_peak_is_found_named_and_spanned():
+    """These centres differ in each transition apart, so either sign of a loading fits as well."""
+    formula, data = "Surv3(time1, event1, time2, event2) ~ x1 + x2 + x3", read("scr")
+    options = {"frailty": "lognormal", "groups": "cluster"}
+    model = sc.IllnessDeath.from_formula(formula, data[data.cluster > 25], loadings=True, **options)
+    with pytest.warns(sc.BoundaryWarning, match="second peak, at h2.loading = 0.6"):
+        fit = model.fit()
+    lower, upper = fit.profile_conf_int("h2.loading")
+    assert lower < fit.params["h2.loading"] < 0 and upper > 0.65
+    few = data[data.cluster <= 8]
+    mode = sc.IllnessDeath.from_formula(formula, few, loadings=True, **options).fit_map()
+    assert mode.params["h2.loading"] < -0.5
+    with pytest.warns(sc.DataWarning, match="their frailty does not capture"):
+        sc.IllnessDeath.from_formula(formula, few, **options).fit().rank_groups(nrep=10)

@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
-from scipy.stats import rankdata
+from scipy.stats import chi2, rankdata
 
-from semicompreg._exceptions import WarnOnce, check_alpha
+from semicompreg._exceptions import DataWarning, WarnOnce, check_alpha, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
 from semicompreg._types import Column, Floats, Frame, Saved, Seed
+from semicompreg.base._hazard_checks import martingale_residuals
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.fitting._fit import Fit
 from semicompreg.prediction._job import Uncertainty
@@ -38,11 +39,38 @@ def _refuse(fit: Fit) -> None:
             "Ranking groups does not go with baseline='cox'. Use baseline='smooth', or "
             "predict_frailty(std=True) for the frailties alone."
         )
-    if not fit.estimate.converged or "log_theta" in fit.at_boundary:
+    if not fit.estimate.converged:
+        raise ValueError("Ranking groups needs a fit that converged.")
+    if not (fit.estimate.posterior or fit.table(0.05).se["log_theta"] < 1):
         raise ValueError(
-            "The groups' frailty variance has no standard error in this fit, so the intervals "
-            "would be too narrow. Use fit_map(), which keeps it above 0."
+            "The groups' frailty variance is too close to 0 to be well estimated, so the intervals "
+            "would be too narrow. Use rank_groups on fit_map(), whose prior keeps it above 0."
         )
+
+
+def _warn_of_misfit(fit: Fit, method: HazardMethod) -> None:
+    """A group may be high in one transition and low in another, which its frailty cannot show.
+
+    The residuals are at each group's own frailty, so their variance is below the expected count.
+    """
+    sample, people = fit.setup.rows, fit.setup.rows.people
+    if method.structure.has_unseen(sample):
+        return
+    residuals, size = martingale_residuals(method, fit.estimate.params), len(people.unit_labels)
+    for transition, events in zip(method.setup.transitions, method.observed.events, strict=True):
+        seen = np.bincount(sample.unit_of_row[events.row], sample.counts[events.row], size)
+        excess = np.bincount(people.unit_of_row, people.counts * residuals[transition.name])
+        squares = excess**2 / (seen - excess + 1)
+        if chi2.sf(squares.sum(), size) < 1e-3:
+            worst = squares.argmax()
+            cure = "Try loadings=True, or give" if not fit.setup.coordinates.loadings else "Give"
+            return warn(
+                f"The groups differ in {transition.title} in a way that their frailty does not "
+                f"capture: group {people.unit_labels[worst]} has {seen[worst]:.0f} events where "
+                f"{seen[worst] - excess[worst]:.1f} are expected. So their standardised risks "
+                f"can be far off. {cure} the group as a factor in the formula, in place of groups=.",
+                DataWarning,
+            )
 
 
 def _parameter_draws(fit: Fit, nrep: int, rng: np.random.Generator) -> Floats:
@@ -57,7 +85,7 @@ def _parameter_draws(fit: Fit, nrep: int, rng: np.random.Generator) -> Floats:
     centre, moves = setup.working(fit.estimate.params), np.vstack([moves, -moves])
     drawn = centre + moves
     for j in setup.coordinates.variances:
-        if fit.estimate.posterior:  # whose normal approximation is for log theta
+        if fit.estimate.posterior or fit.table(0.05).se.iloc[j] < 1:  # then on the log scale
             drawn[:, j] = np.logaddexp(
                 0, fit.estimate.params[j] - moves[:, j] / np.expm1(-centre[j])
             )
@@ -103,8 +131,9 @@ def rank_groups(
     check_alpha(alpha)
     check_nrep(nrep)
     _refuse(fit)
-    if np.ndim(request["times"]):
-        raise ValueError("Groups are compared at one time, so give time= one number.")
+    if (time := request["times"]) is not None and (np.ndim(time) or not time > request["start"]):
+        raise ValueError(f"time must be one number, after start; got {time!r}.")
+    _warn_of_misfit(fit, method)
     people, centre = fit.setup.rows.people, method.working(fit.estimate.params)
     size, drawn = len(people.unit_labels), _parameter_draws(fit, nrep, rng)
     strata = np.tile(np.arange(_EACH)[:, None], size)
@@ -125,7 +154,8 @@ def rank_groups(
     z, drawn = z[valid], drawn[valid]
     ties_broken = z + 1e-12 * rng.random(z.shape)  # at a theta of 0, all ranks are alike
     draws = {"frailty": np.exp(z), "rank": rankdata(ties_broken, "ordinal", axis=2)}
-    points = {name: own.mean(axis=(0, 1)) for name, own in draws.items()}
+    middle = np.quantile(draws["rank"], 0.5, axis=(0, 1), method="nearest")
+    points = {"frailty": draws["frailty"].mean(axis=(0, 1)), "rank": middle}
     if fit.estimate.draws is None:
         points["frailty"] = results.predict_frailty().to_numpy()
     if request["times"] is not None:

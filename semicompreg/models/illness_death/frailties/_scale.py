@@ -13,7 +13,7 @@ from semicompreg.base._chunks import Sum, sum_of_paths
 from semicompreg.base._scale import Scale
 from semicompreg.base._structure import Structure
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitting._boundaries import describe_theta, fate
+from semicompreg.fitting._boundaries import describe_peaks, describe_theta, fate
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import Frailty, make_frailty
@@ -85,6 +85,7 @@ class CompoundScale(Scale):
         self, setup: Setup[Transition], estimate: Estimate
     ) -> tuple[list[str], list[str]]:
         alarming, ordinary = describe_theta(estimate)
+        alarming += describe_peaks(estimate, setup.coordinates)
         if self.subject_frailty:
             own = estimate.limits.get(SUBJECT, 0.0)
             ordinary = [
