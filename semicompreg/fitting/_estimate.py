@@ -94,7 +94,9 @@ class Estimate:
         ):
             if law and name in limits:
                 limits[name] = np.inf if working[place] > _HUGE else np.nan
-            if name in binding:
+            # As theta falls to 0, the loadings that are not about 0 grow together.
+            follows = abs(working[place]) > 2 and not set(coordinates.loadings).isdisjoint(binding)
+            if name in binding or follows:
                 limits[name] = np.inf if working[place] > 1 else -np.inf
                 flat = np.column_stack([flat, np.eye(size)[place]])
         held = np.empty((0, size)) if problem.held is None else problem.held.rows

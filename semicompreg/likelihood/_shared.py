@@ -280,6 +280,8 @@ class IntegratedBlock:
     def frailty_quantiles(self, params: Floats, shares: Floats) -> Floats:
         """Of each unit's log frailty, at its own column of ``shares``."""
         _, theta, z, mass, _ = self._posterior(params)
+        if not np.isfinite(z + mass).all():
+            return np.nan * shares
         nodes = np.arange(len(z))
         fine = np.linspace(0, nodes[-1], 8 * nodes[-1] + 1)
         z, log = (CubicSpline(nodes, own)(fine) for own in (z, np.log(np.maximum(mass, 1e-30))))

@@ -7,17 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from semicompreg._machine import blockwise
 from semicompreg._types import Column, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
-from semicompreg.fitting._held import Held
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
-from semicompreg.inference._refitting import check_likelihood, test_held
 from semicompreg.likelihood._coordinates import LOG_ZERO, SUBJECT
 from semicompreg.models.illness_death._wording import IllnessDeathWording
 from semicompreg.models.illness_death.frailties._groups import RISKS, rank_groups
+from semicompreg.models.illness_death.frailties._loadings import test_loadings
 from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
 from semicompreg.nonparametric._observed import By, grouping_of
 from semicompreg.nonparametric._outcomes import outcome_table_of
@@ -160,18 +158,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         It presumes that there is a frailty. With sampling weights, give ``wald_test`` the
         hypothesis "h2.loading = 1, h3.loading = 1".
         """
-        fit, method = self._fit, self._method
-        names = [name for name in fit.setup.coordinates.loadings if not fit.is_fixed(name)]
-        if not names:
-            raise ValueError("This model has no free loadings. Fit it with loadings=True.")
-        check_likelihood(fit, "The test of loadings")
-        equal = method.constrained(Held(fit.picking(names), np.ones(len(names))))
-        start = np.where(np.isin(fit.names, names), 1.0, self._estimate.params)
-        with blockwise():
-            restricted = equal.keeping_penalties(method.smoothing).refit(start)
-        if not restricted.converged:
-            raise ValueError("The fit with equal loadings did not converge, so there is no test.")
-        return test_held(fit, self._estimate.objective - restricted.objective, len(names), names)
+        return test_loadings(self._fit, self._method)
 
     def rank_groups(
         self,

@@ -167,6 +167,9 @@ def test_equal_loadings_are_the_usual_model():
     assert fit.test_loadings() == pytest.approx(fit.compare_lr_test(usual))
     assert fit.test_loadings().pvalue < 1e-6
     assert "Weakly" not in text(fit)
+    assert fit.model.fit_constrained("h2.loading = h3.loading").test_loadings().df == 1
+    with pytest.raises(ValueError, match="rule out equal"):
+        fit.model.fit_constrained("h3.loading = 0").test_loadings()
     with pytest.raises(ValueError, match="no free loadings"):
         usual.test_loadings()
 
@@ -257,3 +260,24 @@ def test_a_second_peak_is_found_named_and_spanned():
     assert mode.params["h2.loading"] < -0.5
     with pytest.warns(sc.DataWarning, match="their frailty does not capture"):
         sc.IllnessDeath.from_formula(formula, few, **options).fit().rank_groups(nrep=10)
+
+
+@pytest.mark.parametrize("rng", range(3))
+def test_loadings_that_are_both_negative_are_found(rng):
+    """From loadings of 1, the way to these leads through infinity."""
+    truth = RATES | {"h2.loading": -2, "h3.loading": -1.5, "log_theta": -2}
+    model = model_of(
+        "loadings of groups", cohort("loadings of groups", 800, 20, rng=rng, truth=truth)
+    )
+    for fit in (model.fit(), model.fit_map()):
+        assert (fit.params[["h2.loading", "h3.loading"]] < 0).all()
+
+
+def test_a_frailty_that_spares_the_illness_has_infinite_loadings():
+    truth = RATES | {"h2.loading": 50, "h3.loading": 50, "log_theta": -8}
+    model = model_of("loadings of groups", cohort("loadings of groups", 600, 20, truth=truth))
+    with pytest.warns(sc.BoundaryWarning, match="hardly acts on h1"):
+        fit = model.fit()
+    assert fit.at_boundary == ["h2.loading", "h3.loading"]
+    with pytest.raises(ValueError, match="fit_map"):
+        fit.rank_groups()

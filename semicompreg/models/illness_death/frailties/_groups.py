@@ -41,10 +41,12 @@ def _refuse(fit: Fit) -> None:
         )
     if not fit.estimate.converged:
         raise ValueError("Ranking groups needs a fit that converged.")
-    if not (fit.estimate.posterior or fit.table(0.05).se["log_theta"] < 1):
+    if set(setup.coordinates.loadings) & set(fit.at_boundary) or not (
+        fit.estimate.posterior or fit.table(0.05).se["log_theta"] < 1
+    ):
         raise ValueError(
-            "The groups' frailty variance is too close to 0 to be well estimated, so the intervals "
-            "would be too narrow. Use rank_groups on fit_map(), whose prior keeps it above 0."
+            "The groups' frailty is too poorly determined in this fit for honest intervals. Use "
+            "rank_groups on fit_map(), whose priors keep its variance above 0 and finite."
         )
 
 
@@ -68,7 +70,7 @@ def _warn_of_misfit(fit: Fit, method: HazardMethod) -> None:
                 f"The groups differ in {transition.title} in a way that their frailty does not "
                 f"capture: group {people.unit_labels[worst]} has {seen[worst]:.0f} events where "
                 f"{seen[worst] - excess[worst]:.1f} are expected. So their standardised risks "
-                f"can be far off. {cure} the group as a factor in the formula, in place of groups=.",
+                f"can be far off. {cure} the group as a factor in the formula, without groups=.",
                 DataWarning,
             )
 

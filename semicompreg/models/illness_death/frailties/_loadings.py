@@ -1,0 +1,30 @@
+"""The test of equal loadings."""
+
+import numpy as np
+
+from semicompreg._machine import blockwise
+from semicompreg.base._hazard_method import HazardMethod
+from semicompreg.fitting._fit import Fit
+from semicompreg.fitting._held import Held
+from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
+from semicompreg.inference._refitting import check_likelihood, test_held
+
+
+@blockwise()
+def test_loadings(fit: Fit, method: HazardMethod) -> LikelihoodRatioTest:
+    names, held = fit.setup.coordinates.loadings, fit.setup.held
+    if all(map(fit.is_fixed, names)):
+        raise ValueError("This model has no free loadings. Fit it with loadings=True.")
+    ones, df = Held(fit.picking(names), np.ones(len(names))), len(names)
+    if held is not None:
+        used = (held.rows @ ones.rows.T).any(axis=1)
+        if not ones.implies(Held(held.rows[used], held.values[used])):
+            raise ValueError("The constraints rule out equal loadings. Use compare_lr_test().")
+        df -= int(used.sum())
+    check_likelihood(fit, "The test of loadings")
+    equal = method.constrained(ones).keeping_penalties(method.smoothing)
+    restricted = equal.refit(np.where(np.isin(fit.names, names), 1.0, fit.estimate.params))
+    if not restricted.converged:
+        raise ValueError("The fit with equal loadings did not converge, so there is no test.")
+    free = [name for name in names if not fit.is_fixed(name)]
+    return test_held(fit, fit.estimate.objective - restricted.objective, df, free)
