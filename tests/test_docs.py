@@ -46,6 +46,7 @@ def test_public_classes_are_documented(name):
         assert doctest.DocTestRunner().run(test).failed == 0
 
 
+@pytest.mark.slow
 def test_quickstart_prints_both_fits_and_no_warning():
     command = [sys.executable, "-W", "default", ROOT / "docs" / "quickstart.py"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -53,12 +54,14 @@ def test_quickstart_prints_both_fits_and_no_warning():
     assert len(re.findall(r"Converged: +yes", done.stdout)) == 2
 
 
+@pytest.mark.slow
 def test_benchmark_runs_without_r():
     script = ROOT / "benchmarks" / "illness_death.py"
     command = [sys.executable, script, "--n", "1000", "--repeats", "1"]
     assert "no comparison" in subprocess.check_output(command, text=True, env={"PATH": ""})
 
 
+@pytest.mark.slow
 def test_the_studies_run_and_resume(tmp_path):
     command = [sys.executable, ROOT / "benchmarks" / "studies.py", "--only", "additive-0.8"]
     command += ["--jobs", "1", "--folder", tmp_path, "--page", tmp_path / "page.md", "--share"]

@@ -42,6 +42,7 @@ steps.predict(onset=2)  # error
 """
 
 
+@pytest.mark.slow
 def test_mypy_follows_a_users_script(tmp_path):
     pytest.importorskip("mypy")
     script = tmp_path / "script.py"

@@ -60,6 +60,9 @@ def delta_method(study, ledger):
     steps = (vectors * np.sqrt(np.maximum(values, 0))).T
 
     def error_of(quantity):
+        if case["baseline"] == "cox":  # whose cells move with the jumps, which swamps a short step
+            moves = [quantity(fit.params + s / 10) - quantity(fit.params - s / 10) for s in steps]
+            return 5 * np.sqrt(sum(own**2 for own in moves))
         centre = quantity(fit.params)
         return np.sqrt(sum(((quantity(fit.params + 1e-3 * s) - centre) / 1e-3) ** 2 for s in steps))
 

@@ -61,7 +61,13 @@ SLICE = [
 ]
 
 
-@pytest.mark.parametrize("case", SLICE, ids=lambda case: case.model)
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(case, marks=[pytest.mark.slow] * bool(j and case["frailty"]), id=case.model)
+        for j, case in enumerate(SLICE)
+    ],
+)
 def test_every_output_agrees(case):
     ledger = run_case(case, size=5_000)
     assert not ledger.failures, "\n".join(ledger.failures)

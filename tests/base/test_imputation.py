@@ -167,6 +167,7 @@ def test_statsmodels_imputations_work():
     assert "h1.x" in str(found.summary())
 
 
+@pytest.mark.slow
 def test_values_are_drawn_from_the_prior_times_the_likelihood():
     """With few gaps the parameters are all but known, and the posterior is a sum over a grid."""
     data = cohort(1500, late=False)
@@ -185,6 +186,7 @@ def test_values_are_drawn_from_the_prior_times_the_likelihood():
         )
 
 
+@pytest.mark.slow
 def test_it_recovers_what_complete_cases_lose():
     data = cohort(2000, 2)
     gaps = with_gaps(data, "x", "z", "g")
@@ -222,6 +224,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_every_kind_of_model(name):
     options = {"right": "x + z", "response": LY, "kind": sc.IllnessDeath} | CASES[name]
     data = cohort(500).assign(team=np.arange(500) // 2, w=lambda d: 1 + d.d1)
@@ -250,6 +253,7 @@ def test_an_auxiliary_column_sharpens_the_imputations():
     assert len(pooled.imputed["near"]) == 10
 
 
+@pytest.mark.slow
 def test_it_is_seeded_and_saved_and_leaves_the_data_alone():
     data = with_gaps(cohort(200).set_axis(np.arange(200)[::-1] * 2), "x")
     before, first = data.copy(), impute(data, subset=data.g != "a", frailty=None)

@@ -85,6 +85,7 @@ def test_illness_and_death(right, options):
     assert notes(spread) == notes(memory)
 
 
+@pytest.mark.slow
 def test_the_summary_tests_and_profiles_are_those_in_memory():
     memory, spread = both(f"{LY} ~ x + g", DATA, baseline="exponential", frailty="lognormal")
     tables = [text(own).partition("* Left out")[0] for own in (spread, memory)]
@@ -248,6 +249,7 @@ def test_parquet_on_the_local_scheduler_shows_its_progress(tmp_path, capsys):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_a_worker_is_killed_during_the_fit(tmp_path):
     from distributed import Client, LocalCluster
 

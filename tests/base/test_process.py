@@ -29,6 +29,7 @@ multiprocessing.set_start_method("spawn")
 """
 
 
+@pytest.mark.slow
 def test_the_start_method_threads_filters_and_random_state():
     subprocess.run([sys.executable, "-c", SCRIPT], check=True, capture_output=True)
 

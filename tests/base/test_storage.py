@@ -40,8 +40,14 @@ def test_fits_of_every_format_load_whole(path):
     assert re.search("with missing values: (time in .*)?x in", text(result))
     if "bare" not in path.name:
         assert result.model.loglike(result.params) == pytest.approx(result.llf, abs=1e-7)
-        with expected_warnings():
-            assert result.model.fit().llf == pytest.approx(result.llf, abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.json")), ids=lambda path: path.stem)
+def test_the_model_of_a_saved_fit_can_be_fitted_again(path):
+    result = semicompreg.load(path.with_suffix(".pickle"))
+    with expected_warnings():
+        assert result.model.fit().llf == pytest.approx(result.llf, abs=1e-6)
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("derived/*.pickle")), ids=lambda path: path.name)

@@ -59,6 +59,7 @@ def test_a_small_registry_by_hand():
 
 @settings(max_examples=25, deadline=None, derandomize=True)
 @given(st.integers(0, 10_000), st.integers(0, 3), st.integers(1, 8))
+@pytest.mark.slow
 def test_every_day_has_the_values_that_a_plain_search_finds(seed, lag, expiry):
     rng = np.random.default_rng(seed)
     people = pd.DataFrame({"id": range(4), "entry": rng.integers(0, 4, 4), "dead": [0, 1, 1, 0]})

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
 
 
 @pytest.mark.parametrize("seed", [*range(8, 22), *(FLEXIBLE + j for j in (8, 9, 11, 12, 13, 14))])
+@pytest.mark.slow
 def test_a_slice_ends_soundly(seed):
     assert battery.judge(seed).end in battery.SOUND
 

@@ -41,6 +41,7 @@ for request in (
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
+@pytest.mark.slow
 def test_refusals_under_a_cap_on_memory():
     lines = subprocess.check_output([sys.executable, "-c", SCRIPT], text=True).splitlines()
     words = ["levels", "1,000", "200", "200", "50", "500", "50,000,000", "10,000", "nodes"]

@@ -141,6 +141,7 @@ def test_a_smooth_effect_finds_a_curve_a_line_and_nothing(engine):
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_penalties(remove_data):
     result, file = fit(cohort(300), "s(x):C(z) + z", baseline="smooth"), io.BytesIO()
     result.save(file, remove_data=remove_data)

@@ -257,6 +257,7 @@ def test_bootstrap_resamples_subjects_or_clusters():
     np.testing.assert_allclose(counted.bse, single.bsejhj / 2, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_bootstrap_is_the_same_in_any_number_of_processes():
     result = fit(cohort(200, theta=0.1), "1", baseline="exponential")
     serial, parallel = (result.bootstrap(12, rng=3, n_jobs=jobs) for jobs in (1, 2))

@@ -58,6 +58,7 @@ def test_the_statistic_is_the_score_test_of_a_changing_covariate():
     )
 
 
+@pytest.mark.slow
 def test_true_models_with_frailty_are_rarely_rejected_and_false_ones_often():
     def pvalues(fade, count):
         fits = (

@@ -52,6 +52,7 @@ def test_it_is_a_step_function_whose_integral_is_the_time_in_each_state():
 
 @pytest.mark.parametrize("clock", ["markov", "semi-markov"])
 @pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.slow
 def test_the_two_models_agree(clock, mixed):
     """They share no code beyond the cells of time."""
     data, options = cohort(250), {"clock": clock, "frailty": "gamma", "frailty_at": "origin"}

@@ -241,6 +241,7 @@ def models():
 
 @pytest.mark.parametrize("kind", ["resample", "parametric"])
 @pytest.mark.parametrize("name", models())
+@pytest.mark.slow
 def test_bootstraps_agree_with_the_analytic_errors(name, kind):
     with expected_warnings():
         result = models()[name]()

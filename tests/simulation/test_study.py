@@ -38,6 +38,7 @@ def real_study(**options):
     )
 
 
+@pytest.mark.slow
 def test_the_table_of_a_normal_mean_is_known():
     row = scr.run_study(normal, z_interval, {"mu": 0.5}, 1500, rng=0).table.loc["mu"]
     power = stats.norm.sf(1.96 - 2)
@@ -105,6 +106,7 @@ def test_workers_change_nothing_and_progress_shows(capsys):
     )
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_changes_nothing():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Dask's own, about its ports and dependencies

@@ -152,7 +152,7 @@ class PosteriorResults(Presented):
     def rank_groups(
         self, time: float | None = None, exog: Frame = None, **options: Any
     ) -> pd.DataFrame:
-        """As that of ``IllnessDeathResults``, with parameters drawn from the posterior."""
+        """As that of an illness-death fit, with parameters drawn from the posterior."""
         return self._usual("rank_groups")(time, exog, **options)
 
     def plot_groups(self, time: float | None = None, **options: Any) -> Figure:

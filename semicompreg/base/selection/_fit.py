@@ -154,14 +154,15 @@ def _prepare(model: "AnyModel", plan: Plan) -> tuple[Path, list[str]]:
     with collecting():
         null = without.fit(cov_type="nonrobust")
     start, plain = method.working(null._estimate.params), null._method.problem.without_frailty
+    found = plain and plain.climb(plain.coordinates.start(), 200)
+    at_zero = np.append(found.x, 0.0) if found and found.converged else None
     if not null.converged:
         # The frailty may run off only while it has to stand in for the covariates.
-        found = plain and plain.climb(plain.coordinates.start(), 200)
-        if not (found and found.converged):
+        if at_zero is None:
             raise ValueError(
                 f"The path begins at the fit without the penalised terms. {null._notes[0]}"
             )
-        start = np.append(found.x, 0.0)
+        start = at_zero
     notes = []
     if stuck := [name for name in null.at_boundary if name not in null._estimate.vanished]:
         notes.append(
@@ -171,7 +172,7 @@ def _prepare(model: "AnyModel", plan: Plan) -> tuple[Path, list[str]]:
         warn(notes[0], BoundaryWarning)
     own = method.afresh(setup.rows).keeping_penalties(null._method.smoothing)
     vars(own).update({k: v for k, v in vars(null._method).items() if k == "level"})
-    return Path(own, own.problem, penalties, start), notes
+    return Path(own, own.problem, penalties, start, at_zero), notes
 
 
 def _is_saturated(method: Method[Equation], point: Point, plan: Plan) -> bool:

@@ -15,6 +15,9 @@ from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._constraints import free_directions
 from semicompreg.optimize._proximal import Solution, Sparse, maximize_less_norms
 
+#: Beyond this log(1 + theta), the path may have followed a peak that the covariates make a low one.
+_LARGE = 2.4
+
 
 class Point(NamedTuple):
     params: Floats
@@ -33,6 +36,8 @@ class Path:
     penalties: Penalties
     #: The working parameters of the fit with every penalised term left out.
     null: Floats
+    #: The same at theta = 0, where the model has a frailty.
+    plain: Floats | None = None
 
     @cached_property
     def _subjects(self) -> float:
@@ -105,7 +110,12 @@ class Path:
             start = Solution(
                 here.x, value, gradient, here.information + np.diag(more), here.zero, here.dual
             )
-            yield (found := maximize_less_norms(self._sparse(alpha, fusion), start))
+            sparse = self._sparse(alpha, fusion)
+            found = maximize_less_norms(sparse, start)
+            if self.plain is not None and self.working(found)[-1] > _LARGE:
+                other = next(replace(self, null=self.plain, plain=None).follow([alpha], fusion))
+                found = max(found, other, key=lambda own: own.value - sparse.norms.at(own.x))
+            yield found
             here, last = (found, alpha) if found.converged else (here, last)
 
     def working(self, found: Solution) -> Floats:

@@ -49,6 +49,7 @@ def test_exponential_with_one_binary_effect_is_the_difference_of_rates(data):
 
 @pytest.mark.parametrize("law", [None, "gamma"])
 @pytest.mark.parametrize("baseline", BASELINES[1:])
+@pytest.mark.slow
 def test_hazards_stay_non_negative_and_touch_zero(baseline, law):
     data = protected()
     with pytest.warns(BoundaryWarning, match="h1.hazard >= 0 binds"):

@@ -246,6 +246,7 @@ def test_what_is_not_defined_is_refused_by_name(kind):
         model_of("loadings", data, loadings=False).fit().rank_groups()
 
 
+@pytest.mark.slow
 def test_a_second_peak_is_found_named_and_spanned():
     """These centres differ in each transition apart, so either sign of a loading fits as well."""
     formula, data = "Surv3(time1, event1, time2, event2) ~ x1 + x2 + x3", read("scr")
@@ -263,6 +264,7 @@ def test_a_second_peak_is_found_named_and_spanned():
 
 
 @pytest.mark.parametrize("rng", range(3))
+@pytest.mark.slow
 def test_loadings_that_are_both_negative_are_found(rng):
     """From loadings of 1, the way to these leads through infinity."""
     truth = RATES | {"h2.loading": -2, "h3.loading": -1.5, "log_theta": -2}

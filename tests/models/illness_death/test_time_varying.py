@@ -112,6 +112,7 @@ def by_quadrature(row, long, params, markov):
 
 
 @pytest.mark.parametrize("clock", ["markov", "semi-markov"])
+@pytest.mark.slow
 def test_an_unseen_onset_and_the_time_before_entry_have_the_values_of_their_time(clock):
     data = at_visits(cohort(60, prevalent=True), gap=2.5).assign(id=lambda d: d.index)
     long = measured(data, gap=1.0)

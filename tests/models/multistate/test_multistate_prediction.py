@@ -102,6 +102,7 @@ def test_constant_rates_give_the_matrix_exponential_on_any_clock(clock, stays):
 
 @pytest.mark.parametrize("stay", [0.1, 1e-6])
 @pytest.mark.parametrize("shapes", [(0.3, 0.3), (1.3, 8), (8, 0.5)])
+@pytest.mark.slow
 def test_readmissions_agree_with_laplace_inversion_whatever_else_is_asked(stay, shapes):
     hazards = [(0.3, shapes[0]), (stay, shapes[1]), (2, 1.5), (20 * stay, 0.7)]
     truth, expected = Truth(hazards, clock="semi-markov"), by_laplace(hazards, [0.05, 1])
@@ -160,6 +161,7 @@ def test_mixed_clocks_agree_with_simulated_lives():
     assert (np.abs(gap) < 4 * stats.sem(spent, axis=1)).all()
 
 
+@pytest.mark.slow
 def test_the_warnings_bound_holds_where_the_targets_are_missed():
     hazards = [(0.01, 25), (0.005, 25), (2, 1.5), (1, 1)]
     with pytest.warns(ConvergenceWarning, match="off by") as caught:

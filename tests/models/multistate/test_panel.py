@@ -200,6 +200,7 @@ def test_a_tiny_probability_keeps_its_digits():
         ("gompertz", "gamma", "entry"),
     ],
 )
+@pytest.mark.slow
 def test_three_states_are_the_illness_death_model(baseline, frailty, frailty_at):
     truth = {f"h{k}.log_kappa": own for k, own in ((1, -2), (2, -3), (3, -1.5))}
     truth |= {f"h{k}.log_alpha": 0.2 for k in "123"} | {"log_theta": 0.3, "h1.x": 0.5}
