@@ -146,7 +146,8 @@ class Estimate:
     def vanished(self) -> set[str]:
         """The variances that are 0, and the loadings that then have no meaning."""
         found = {name for name in ("log_theta", SUBJECT) if self.limits.get(name) == -np.inf}
-        return found | {n for n in self.limits if n.endswith(".loading") and "log_theta" in found}
+        idle = {n for n, own in self.limits.items() if n.endswith(".loading") and np.isnan(own)}
+        return found | idle if "log_theta" in found else found
 
     @property
     def unbounded(self) -> Floats:

@@ -34,6 +34,25 @@ def draw_lives(
     return observe(entry, end, *(moves.first_into(size, state) for state in (1, 2, 3)))
 
 
+def _with_companions(
+    u: Floats,
+    truth: Truth,
+    params: Mapping[str, float],
+    people: pd.DataFrame,
+    subject_frailty: FrailtyName | Sampler | None,
+    rng: np.random.Generator,
+) -> Floats:
+    """With any loadings, each transition has a column. A covariate may be called loading too."""
+    own = 1.0 if subject_frailty is None else truth.frailties(subject_frailty, len(u), rng, SUBJECT)
+    named = [name for name in ("h2", "h3") if f"{name}.loading" in params]
+    if not named or "loading" in people:
+        return own * u
+    powers = {name: truth.take(f"{name}.", ["loading"])[0] for name in named}
+    return np.column_stack(
+        [own * u.clip(1e-30) ** powers.get(name, 1) for name in ("h1", "h2", "h3")]
+    )
+
+
 @blockwise()
 def draw_cohort(
     cohort: Cohort,
@@ -57,22 +76,8 @@ def draw_cohort(
         if groups is not None:
             check_choice("groups", groups, people.columns)
             u = np.array([shared.setdefault(*pair) for pair in zip(people[groups], u, strict=True)])
-        if options.get("subject_frailty") is not None:
-            if groups is None:
-                raise ValueError("subject_frailty= needs groups=. Without groups, use frailty=.")
-            own = truth.frailties(options["subject_frailty"], len(end), rng, SUBJECT)
-        else:
-            own = np.ones(len(end))
-        named = [
-            count == 3 and frailty is not None and f"{name}.loading" in params for name in forms
-        ]
-        loadings = [
-            truth.take(f"{name}.", ["loading"])[0]
-            if is_named and name != "h1" and "loading" not in people
-            else 1.0
-            for name, is_named in zip(forms, named, strict=True)
-        ]
-        u = own[:, None] * np.maximum(u, 1e-30)[:, None] ** loadings if any(named) else own * u
+        if count == 3 and frailty is not None:
+            u = _with_companions(u, truth, params, people, options["subject_frailty"], rng)
         truth.check_used()
         exact = draw_lives(
             curves, Multiplying.coefficients(curves, u), options["clock"], entry, end, rng
@@ -139,5 +144,7 @@ def simulate_illness_death(
     """
     cohort = Cohort(n, covariates, entry, end, follow_up, rng)
     options = {"clock": clock, "groups": groups, "prevalent": prevalent, "visits": visits}
+    if subject_frailty is not None and (groups is None or frailty is None):
+        raise ValueError("subject_frailty= needs groups= and their frailty. Without, use frailty=.")
     options["subject_frailty"] = subject_frailty
     return draw_cohort(cohort, params, 3, baseline, frailty, at_exit=False, **options)
