@@ -189,8 +189,8 @@ class Coordinates:
         first = self.slices[-1].stop
         if not self.loadings:
             return [*found, np.concatenate([working[:first], [np.log1p(5)], working[first + 1 :]])]
-        signs = np.where(working[first:-1] < 0, -1, 1)
-        others = [own for own in product((1, -1), repeat=len(signs)) if (own != signs).any()]
+        signs = tuple(-1 if own < 0 else 1 for own in working[first:-1])
+        others = [own for own in product((1, -1), repeat=len(signs)) if own != signs]
         theta = max(working[-1], np.log1p(0.2))
         return found + [np.r_[working[:first], own, theta] for own in others if self.frailty]
 
