@@ -7,11 +7,12 @@ import warnings
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib_inline.backend_inline import set_matplotlib_formats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 
 def show_warning(message, category, *location):
     """Print the package's warnings without a file's path, and stop at any other warning."""
-    if not category.__module__.startswith("semicompreg"):
+    if not category.__module__.startswith("semicompreg") and category is not ConvergenceWarning:
         raise message
     print(textwrap.fill(f"{category.__name__}: {message}", 84), file=sys.stderr)
 

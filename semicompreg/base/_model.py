@@ -384,12 +384,12 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         Notes
         -----
         It minimises -llf / nobs + alpha * P. Write b for a term's k coefficients in one transition,
-        after its columns are standardised and made uncorrelated over all the subjects. Then P sums
+        after its columns are standardised and made uncorrelated over all the subjects. Then P sums::
 
             L1_wt * sqrt(k) * |b| + (1 - L1_wt) * |b|^2 / 2
 
-        over the terms and transitions, and fusion * sqrt(k) * |b - b'| over the pairs of them. So a
-        factor enters or leaves whole. The baselines and theta are not penalised.
+        over the terms and transitions, and ``fusion * sqrt(k) * |b - b'|`` over the pairs of them.
+        So a factor enters or leaves whole. The baselines and theta are not penalised.
 
         References
         ----------
