@@ -388,7 +388,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
 
             L1_wt * sqrt(k) * |b| + (1 - L1_wt) * |b|^2 / 2
 
-        over the terms and transitions, and ``fusion * sqrt(k) * |b - b'|`` over the pairs of them.
+        over the terms and transitions, and ``fusion * sqrt(k) * |b - b'|`` over the pairs.
         So a factor enters or leaves whole. The baselines and theta are not penalised.
 
         References

@@ -28,7 +28,7 @@ def optional(name: str) -> ModuleType:
             return importlib.import_module(name)
     except ImportError as error:
         raise ImportError(
-            f"fit_mcmc needs {name}. Install the package's extra 'bayes', or: pip install nutpie 'arviz<1'"
+            f"fit_mcmc needs {name}. Install the extra 'bayes', or: pip install nutpie 'arviz<1'"
         ) from error
 
 
