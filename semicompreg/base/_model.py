@@ -384,7 +384,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         Notes
         -----
         It minimises -llf / nobs + alpha * P. Write b for a term's k coefficients in one transition,
-        after its columns are standardised and made uncorrelated over all the subjects. Then P sums::
+        after its columns are standardised and made uncorrelated over all the subjects. P sums::
 
             L1_wt * sqrt(k) * |b| + (1 - L1_wt) * |b|^2 / 2
 

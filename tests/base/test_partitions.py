@@ -77,6 +77,7 @@ def doubled(x):
         ("x", {"weights": "k", "baseline": "royston-parmar", "frailty": None}),
     ],
 )
+@pytest.mark.slow
 def test_illness_and_death(right, options):
     memory, spread = both(f"{LY} ~ {right}", DATA, **options)
     assert list(spread.params.index) == list(memory.params.index)

@@ -119,6 +119,7 @@ def test_every_model_has_a_mode_with_tables_and_contrasts(build):
     assert ((contrast.p_positive > 0.5) == (contrast.difference > 0)).all()
 
 
+@pytest.mark.slow
 def test_chains_are_seeded_saved_and_exported(small, drawn):
     built = model(small, "z", **PLAIN)
     with pytest.warns(ConvergenceWarning, match="worth only"):

@@ -96,6 +96,7 @@ def test_fusion(fusion):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_with_other_options(options):
     data = noisy().assign(team=np.arange(400) // 4)
     data = data.assign(w=1 + data.d1) if "w" in options.values() else data
@@ -121,6 +122,7 @@ def test_other_models():
     assert_optimal(discrete, found, data)
 
 
+@pytest.mark.slow
 def test_more_covariates_than_events():
     data = noisy(100, 60)
     built = model(data, "x + " + " + ".join(f"n{j}" for j in range(60)), frailty=None)

@@ -231,6 +231,7 @@ def test_a_frailty_on_coarsely_rounded_times_warns():
 
 
 @pytest.mark.parametrize("frailty", [None, "gamma"])
+@pytest.mark.slow
 def test_a_predictions_error_with_few_clusters_is_that_of_refits(frailty):
     data = cohort(300).assign(site=lambda own: own.index % 6)
 

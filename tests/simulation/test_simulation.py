@@ -252,6 +252,7 @@ def test_bootstraps_agree_with_the_analytic_errors(name, kind):
     assert (np.abs(draws.mean - result.params) / result.bse).max() < 1.2
 
 
+@pytest.mark.slow
 def test_bootstrap_intervals_for_predictions():
     result, row = fit(cohort(400, seed=1), "x", frailty=None), {"x": 1}
     table = result.bootstrap(200, rng=0).predict(row, [4], start=1)

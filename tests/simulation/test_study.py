@@ -98,6 +98,7 @@ def test_a_study_resumes_from_its_checkpoint(tmp_path):
         study(10, checkpoint=path, rng=1)
 
 
+@pytest.mark.slow
 def test_workers_change_nothing_and_progress_shows(capsys):
     alone = real_study(progress=True)
     assert "8/8" in capsys.readouterr().err

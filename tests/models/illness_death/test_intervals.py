@@ -127,6 +127,7 @@ def test_fit_tends_to_the_exact_one_as_intervals_shrink(data, clock):
     assert gaps[0] > 3 * gaps[1] > 30 * gaps[2] and gaps[2] < 1e-3
 
 
+@pytest.mark.slow
 def test_recovers_the_truth_where_imputation_does_not():
     seen = at_visits(cohort(2500, seed=1), gap=2.5)
     truth = pd.Series(

@@ -191,6 +191,7 @@ def test_a_path_is_a_product_of_matrix_exponentials():
 
 @pytest.mark.parametrize("which", ["cumulative_incidence", "life_expectancy", "time_in_state"])
 @pytest.mark.parametrize("history", [{"start": 2}, {"start": 3, "state": "ill", "onset": 1}])
+@pytest.mark.slow
 def test_a_path_that_stays_level_is_the_plain_prediction(found, which, history):
     along = found.get_prediction({"x": 1}, [5, 8], which, path={"w": {0: 1, 4: 1}}, **history)
     plain = found.get_prediction({"x": 1, "w": 1}, [5, 8], which, **history)

@@ -90,6 +90,7 @@ def gamma_nodes(theta):
 
 @pytest.mark.parametrize("clock", ["markov", "semi-markov", {"ward_to_healthy": "semi-markov"}])
 @pytest.mark.parametrize("stays", [(0.3, 1e-3), (0.3, 1e-6), (1e-6, 2e-6)])
+@pytest.mark.slow
 def test_constant_rates_give_the_matrix_exponential_on_any_clock(clock, stays):
     scales, times = [*stays, 2, 0.3], np.array([1e-6, 1e-3, 0.4, 0.4 + 1e-9, 1])
     truth, matrix = Truth([(s, 1) for s in scales], clock=clock), generator(1 / np.array(scales))
