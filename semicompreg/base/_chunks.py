@@ -94,12 +94,12 @@ def sum_of_paths(
 
 
 def whole(
-    sample: Sample, intensities: list[Intensity], paths: PathSets, law: Frailty | None
+    sample: Sample, intensities: list[Intensity], paths: PathSets, law: Frailty | None, summed: Sum
 ) -> Likelihood:
     """From paths that were built at once. A Cox baseline ties them all together."""
     groups = sample.members[1]
     if not any(isinstance(own, RelativeRisk) for own in intensities):
-        return sum_of_paths(law, intensities, paths, groups)
+        return summed(intensities, paths, groups, None)
     weights, counts = sample.unit_weights, sample.unit_counts
     unit, copies = groups or (np.arange(len(counts)), np.ones(len(counts)))
     members = Members(paths.observed, paths.given, intensities, law, unit, copies, weights, counts)

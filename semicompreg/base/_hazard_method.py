@@ -290,9 +290,9 @@ class HazardMethod(Method[Transition]):
             alarming = alarming + runaway_steps(setup.transitions, estimate.steps or {})
             counts = setup.rows.counts, setup.rows.unit_counts.sum()
             ties = coarse_ties(setup.transitions, self.observed, *counts)
-        lost = {name: own for name, own in estimate.limits.items() if not np.isfinite(own)}
-        lost = {name: own for name, own in lost.items() if name not in estimate.vanished}
-        if lost.keys() - {"log_theta", "log_frailty_mean"} or lost.get("log_theta") == np.inf:
+        lost = {name for name, own in estimate.limits.items() if not np.isfinite(own)}
+        lost -= estimate.vanished | {"log_theta", "log_frailty_mean"}
+        if lost or estimate.limits.get("log_theta") == np.inf:
             alarming = alarming + self.offer_priors()
         if sentences + alarming:
             warn(" ".join(sentences + alarming), BoundaryWarning)

@@ -95,7 +95,7 @@ class Scale:
         paths: PathSets,
     ) -> Likelihood:
         """With other designs than the model's own, for score tests."""
-        return whole(sample, intensities_of(transitions, matrices), paths, law)
+        return whole(sample, intensities_of(transitions, matrices), paths, law, self.summed(law))
 
     def within(self, problem: Problem, working: Floats) -> tuple[Problem, Floats]:
         """At theta = 0 the model without frailty has the same likelihood, with no cancellation."""

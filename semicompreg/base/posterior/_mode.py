@@ -65,12 +65,10 @@ def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> Mode:
             usual = np.append(usual, 0.0)[: len(priors.centre)]
             usual[coordinates.variances] = usual[coordinates.variances].clip(0.05, 3)
             each.append(problem.climb(usual, maxiter))
-        for k in (
-            range(len(coordinates.transitions))
-            if _best(each).converged and coordinates.can_hold_theta
-            else ()
-        ):
-            each += [problem.climb(own, maxiter) for own in coordinates.rivals(_best(each).x, k)]
+        if _best(each).converged and coordinates.can_hold_theta:
+            for k in range(len(coordinates.transitions)):
+                rivals = coordinates.rivals(_best(each).x, k)
+                each += [problem.climb(own, maxiter) for own in rivals]
         best = _best(each)
         return Found(best, None, best.iterations, best.evaluations, None, None, each)
 

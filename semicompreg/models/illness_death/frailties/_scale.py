@@ -8,21 +8,17 @@ from typing import Self
 import numpy as np
 
 from semicompreg._exceptions import read_flag
-from semicompreg._types import Floats, FrailtyName, Saved
+from semicompreg._types import FrailtyName, Saved
 from semicompreg.base._chunks import Sum, sum_of_paths
 from semicompreg.base._scale import Scale
-from semicompreg.base._structure import Structure
-from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_peaks, describe_theta, fate
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import Frailty, make_frailty
 from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._actions import beside_subjects, with_loadings
-from semicompreg.likelihood._assembly import intensities_of
 from semicompreg.likelihood._coordinates import SUBJECT, Companion, Coordinates
 from semicompreg.likelihood._engine import Likelihood, independent
-from semicompreg.likelihood._paths import PathSets
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death.frailties._prediction import CompoundPredictor
 from semicompreg.prediction._predictor import Predictor
@@ -66,19 +62,6 @@ class CompoundScale(Scale):
             return partial(sum_of_paths, law, action=beside_subjects(own) if own else with_loadings)
         return lambda intensities, paths, groups, size: Likelihood(
             independent(intensities, own, *paths, groups=groups, size=size)
-        )
-
-    def likelihood(
-        self,
-        sample: Sample,
-        structure: Structure,
-        law: Frailty | None,
-        transitions: Sequence[Transition],
-        matrices: list[Floats],
-        paths: PathSets,
-    ) -> Likelihood:
-        return self.summed(law)(
-            intensities_of(transitions, matrices), paths, sample.members[1], None
         )
 
     def frailty_boundaries(
