@@ -199,8 +199,7 @@ class HazardMethod(Method[Transition]):
     def unpenalised(self) -> Problem:
         if self.remote:
             return self.holding(self.remote.problem(self))
-        problem = self.scale.problem(self.setup, self.structure, self.level)
-        return self.holding(replace(problem, refined=bool(np.any(self.level))))
+        return self.holding(self.scale.problem(self.setup, self.structure, self.level))
 
     @cached_property
     def penalties(self) -> list[Penalty]:
@@ -227,7 +226,7 @@ class HazardMethod(Method[Transition]):
 
     def maximize(self, run: Climb, start: Floats | None) -> tuple[Found, list[str]]:
         """Search, and again with finer quadrature for as long as that changes the likelihood."""
-        found, failed, remote = run(start), 0, self.remote
+        found, failed, remote = run(start, None), 0, self.remote
         unseen = remote.has_unseen if remote else self.structure.is_approximate(self.setup)
         while unseen and np.isfinite(found.best.at.value):
             failed += not found.best.converged
@@ -244,7 +243,7 @@ class HazardMethod(Method[Transition]):
                 return found, [describe_rough_integrals(error)]
             self.level = level
             del self.unpenalised
-            found = run(top)
+            found = run(top, found)
         transitions = self.setup.transitions
         if not any(t.timing.terms for t in transitions):
             return found, []

@@ -32,8 +32,8 @@ from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import Request
 from semicompreg.simulation._replicas import Replica
 
-#: From a start, or None for the automatic one, to the maximum.
-Climb = Callable[[Floats | None], Found]
+#: From a start (None for the automatic one) and any search with coarser integrals, to the maximum.
+Climb = Callable[[Floats | None, Found | None], Found]
 #: The estimates of the Cox baselines, by transition.
 FittedSteps = Mapping[StepsKey, Steps] | None
 
@@ -272,7 +272,7 @@ class Method(ABC, Generic[E]):
 
     def maximize(self, run: Climb, start: Floats | None) -> tuple[Found, list[str]]:
         """The maximum, and any doubts about its accuracy."""
-        return run(start), []
+        return run(start, None), []
 
     def estimate_from(self, problem: Problem, found: Found) -> Estimate:
         return self.with_priors(Estimate.from_search(problem, found), problem, found)

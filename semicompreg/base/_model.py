@@ -254,9 +254,9 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
                 _running(n_jobs, progress),
             ):
                 found, doubts = own.maximize(
-                    lambda x: own.search_type(own.problem, maxiter, tol, report).run(
-                        x, method, options
-                    ),
+                    lambda x, earlier: own.search_type(
+                        own.problem, maxiter, tol, report, earlier
+                    ).run(x, method, options),
                     start,
                 )
             estimate = own.estimate_from(own.problem, found)

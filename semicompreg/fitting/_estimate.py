@@ -199,20 +199,12 @@ class Estimate:
 
 
 def _other_peaks(problem: Problem, found: Found) -> list[tuple[Floats, float]]:
-    """Highest first. A peak is another's if it lies well above the quadratic around that one."""
-    kept, usable = [found.best], [own for own in found.others if own.converged]
-    for other in sorted(usable, key=lambda own: -own.at.value):
-        guesses = [
-            own.at.value + (own.x - other.x) @ own.at.hessian @ (own.x - other.x) / 2
-            for own in kept
-        ]
-        kept += [other] * bool(other.at.value > max(guesses) + 2)
     return [
         (
             problem.coordinates.to_user(own.x).value,
             2 * problem.scale * (found.best.at.value - own.at.value),
         )
-        for own in kept[1:]
+        for own in found.lower_peaks
     ]
 
 

@@ -45,8 +45,6 @@ class Problem:
     behind: "Behind | None" = None
     #: A much cheaper problem without frailty, whose maximum is a good start.
     sketch: "Callable[[], Problem] | None" = None
-    #: Whether it only has finer integrals than a problem that has been searched.
-    refined: bool = False
 
     @property
     def size(self) -> int:

@@ -53,6 +53,18 @@ class Found(NamedTuple):
     #: The maxima that rival starts led to, among which may be the best.
     others: Sequence[Maximum] = ()
 
+    @property
+    def lower_peaks(self) -> list[Maximum]:
+        """Highest first. Each lies well above the quadratic around any higher one."""
+        kept, usable = [self.best], [own for own in self.others if own.converged]
+        for other in sorted(usable, key=lambda own: -own.at.value):
+            guesses = [
+                own.at.value + (own.x - other.x) @ own.at.hessian @ (own.x - other.x) / 2
+                for own in kept
+            ]
+            kept += [other] * bool(other.at.value > max(guesses) + 2)
+        return kept[1:]
+
 
 class Peak(NamedTuple):
     """A point of the scan, and the range of log(1 + theta) that holds the maximum near it."""
@@ -69,8 +81,10 @@ class Search:
         maxiter: int,
         tolerance: float | None = None,
         callback: Callable[[Floats], None] | None = None,
+        earlier: Found | None = None,
     ) -> None:
-        self._problem = problem
+        """``earlier`` is any search of the same problem with coarser integrals."""
+        self._problem, self._earlier = problem, earlier
         self._maxiter = maxiter
         self._tolerance = tolerance or TOLERANCE
         self._callback = callback
@@ -90,7 +104,7 @@ class Search:
         if len(peaks) == 1 and method == "newton" and self._settled:
             best = self._climb(peaks[0].point.x if start is None else start, problem)
             if _is_sharp(best) and best.x[-1] > _CERTAIN * _error_of_theta(best):
-                best = self._try_rivals(self._try(peaks[start is None :], best), problem)
+                best = self._try_others(self._try(peaks[start is None :], best))
                 return Found(
                     best, None, self._iterations, self._evaluations, None, automatic, self._others
                 )
@@ -117,8 +131,7 @@ class Search:
                 if not peaks or not _is_sharp(best) or best.at.value < null.at.value - 1e-6:
                     top = max(best.at.value, null.at.value)
                     best = self._try(scanned or self._scan(problem, automatic, top), best)
-            if start is None or not problem.refined:
-                best = self._try_scattered(self._try_rivals(best, problem), problem)
+            best = self._try_others(best)
             if null is not None:
                 best = self._against_null(best, null)
         return Found(best, null, self._iterations, self._evaluations, external, None, self._others)
@@ -215,14 +228,27 @@ class Search:
                 best = self._better(best, self._climb(point.x, self._problem))
         return best
 
+    def _try_others(self, best: Maximum) -> Maximum:
+        """Finer integrals move the peaks a little, so those that are known need not be sought."""
+        problem = self._problem
+        if self._earlier is None or not self._earlier.best.converged:
+            return self._try_scattered(self._try_rivals(best, problem), problem)
+        for peak in self._earlier.lower_peaks:
+            best = self._try_rival(best, peak.x, problem)
+        return best
+
     def _try_rivals(self, best: Maximum, problem: Problem) -> Maximum:
         for which in range(len(problem.coordinates.transitions)):
             for start in problem.coordinates.rivals(best.x, which) if best.converged else []:
-                rough = self._climb(start, problem, ROUGH)
-                self._others += [best, rough] if problem is self._problem else []
-                if rough.converged and rough.at.value > best.at.value - 2 * ROUGH:
-                    best = self._better(best, self._climb(rough.x, problem))
+                best = self._try_rival(best, start, problem)
             best = self._try_without_added(best, problem, which)
+        return best
+
+    def _try_rival(self, best: Maximum, start: Floats, problem: Problem) -> Maximum:
+        rough = self._climb(start, problem, ROUGH)
+        self._others += [best, rough] if problem is self._problem else []
+        if rough.converged and rough.at.value > best.at.value - 2 * ROUGH:
+            return self._better(best, self._climb(rough.x, problem))
         return best
 
     def _try_scattered(self, best: Maximum, problem: Problem) -> Maximum:

@@ -51,7 +51,7 @@ def _best(found: list[Maximum]) -> Maximum:
 def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> Mode:
     coordinates = method.setup.coordinates
 
-    def run(start: Floats | None) -> Found:
+    def run(start: Floats | None, earlier: Found | None) -> Found:
         problem, starts = (
             _with_priors(method.problem, priors),
             [priors.centre if start is None else start],

@@ -263,6 +263,21 @@ def test_a_second_peak_is_found_named_and_spanned():
         sc.IllnessDeath.from_formula(formula, few, **options).fit().rank_groups(nrep=10)
 
 
+@pytest.mark.slow
+def test_a_second_peak_outlasts_finer_integrals_and_is_sought_by_a_later_fit(monkeypatch):
+    formula, data = "Surv3(time1, event1, time2, event2) ~ x1 + x2 + x3", read("scr")
+    options = {"frailty": "lognormal", "groups": "cluster", "loadings": True}
+    model = sc.IllnessDeath.from_formula(formula, data[data.cluster > 25], **options)
+    method = model._method
+    monkeypatch.setattr(type(method.structure), "is_approximate", lambda *_: True)
+    monkeypatch.setattr(method, "_finer", lambda top: (1.0, None if method.level else 1))
+    start = None
+    for _ in range(2):
+        with pytest.warns(sc.BoundaryWarning, match="second peak, at h2.loading = 0.6"):
+            start = model.fit(start).params
+        assert method.level == 1
+
+
 @pytest.mark.parametrize("rng", range(3))
 @pytest.mark.slow
 def test_loadings_that_are_both_negative_are_found(rng):
