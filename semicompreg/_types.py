@@ -36,6 +36,12 @@ class Quadratic(NamedTuple):
     #: The rounding error of the value.
     noise: float = 0.0
 
+    def moved(self, step: Floats) -> "Quadratic":
+        """What it predicts after a step."""
+        slope = self.hessian @ step
+        value = self.value + step @ (self.gradient + slope / 2)
+        return self._replace(value=value, gradient=self.gradient + slope)
+
 
 Objective = Callable[[Floats], Quadratic]
 

@@ -211,13 +211,13 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         by_name = np.asarray(column).dtype.kind in "UO"
         return (frame.loc if by_name else frame.iloc)[column, column]
 
-    def _errors(self, covariance: pd.DataFrame) -> pd.Series:
-        return self._series(np.sqrt(np.diag(covariance)))
+    def _errors(self, covariance: ArrayLike) -> pd.Series:
+        return self._series(np.sqrt(np.where(self._fit.lost, np.nan, np.diag(covariance))))
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors; NaN for a parameter on a boundary."""
-        return self._errors(self.cov_params())
+        return self._errors(self._covariance.matrix)
 
     @property
     def tvalues(self) -> pd.Series:

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from semicompreg._exceptions import check_alpha
 from semicompreg._machine import blockwise
 from semicompreg._reference import Reference
-from semicompreg._types import Floats
+from semicompreg._types import Floats, Mask
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate
@@ -128,10 +128,14 @@ class Fit:
         """Rows that pick out these parameters."""
         return np.eye(len(self.names))[[self.names.index(name) for name in names]]
 
+    @property
+    def lost(self) -> Mask:
+        """Which parameters are on a boundary."""
+        return np.array([name in self.estimate.limits for name in self.names], dtype=bool)
+
     def labelled(self, matrix: Floats) -> pd.DataFrame:
         """A covariance of the parameters, with NaN for those on a boundary."""
-        lost = np.array([name in self.estimate.limits for name in self.names])
-        masked = np.where(lost | lost[:, None], np.nan, matrix)
+        masked = np.where(self.lost | self.lost[:, None], np.nan, matrix)
         return pd.DataFrame(masked, index=self.names, columns=self.names)
 
     def in_order(self, cov_p: ArrayLike) -> Floats:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._types import Floats, Objective, Quadratic
 from semicompreg.fitting._problem import ROUGH, TOLERANCE, Problem
 from semicompreg.fitting._shortcut import Shortcut, guess_near
 from semicompreg.optimize._external import run_external
@@ -32,6 +32,8 @@ VAGUE = 0.06
 _SECOND = 12
 #: On large data, a last step this short saves a pass and moves an error by about that share.
 SETTLED = 2e-5
+#: A last step that the scan of the subsample takes on trust. Its estimates are off by more.
+_GLANCE = 0.1
 #: With theta this many errors above 0, only a test needs the fit without it.
 _CERTAIN = 3.0
 #: The longest move of the working parameters that is taken on trust.
@@ -174,8 +176,11 @@ class Search:
             return crude, []
         peaks, self._guide = [], pilot
         if pilot.without_frailty is not None:
-            for peak in self._scan(pilot, np.append(null.x, 0.0), null.at.value):
-                peaks.append(peak._replace(point=self._climb(peak.point.x, pilot, ROUGH)))
+            scanned = self._scan(pilot, np.append(null.x, 0.0), null.at.value, _GLANCE)
+            settled = 3 * _GLANCE * (len(scanned) == 1)  # a lone peak needs no rank
+            for peak in scanned:
+                point = self._climb(peak.point.x, pilot, ROUGH, None, settled, peak.point.at)
+                peaks.append(peak._replace(point=point))
             peaks.sort(key=lambda peak: -peak.point.at.value)
         if self._problem.size < 4 * _SECOND * PILOT:
             return null.x, peaks
@@ -199,8 +204,13 @@ class Search:
         tolerance: float = 0.0,
         fixed: Floats | None = None,
         settled: float | None = None,
+        known: Quadratic | None = None,
     ) -> Maximum:
-        objective, guide = None, self._guide
+        """``known`` is the objective at the start, or near enough."""
+        objective: Objective | None = None
+        if known is not None:
+            objective = lambda x: known if x is start else problem.objective(x, True)  # noqa: E731
+        guide = self._guide
         if problem is self._problem and guide and self._settled and not problem.likelihood.jumps:
             objective = Shortcut(problem.objective, guide.objective, problem.size, SETTLED)
             if problem.size >= 4 * _SECOND * PILOT and is_finite(exact := objective(start)):
@@ -299,14 +309,16 @@ class Search:
             return self._better(replace(null, converged=bool(falls)), best)
         return self._better(null, best) if best.converged or null.converged else best
 
-    def _scan(self, problem: Problem, start: Floats, top: float) -> list[Peak]:
+    def _scan(
+        self, problem: Problem, start: Floats, top: float, settled: float = 0.0
+    ) -> list[Peak]:
         points: list[Maximum] = []
-        theta_row = np.eye(len(start))[-1:]
+        held = problem, ROUGH, np.eye(len(start))[-1:], settled
         for value in SCAN:
             ahead = _along_profile(points[-1], value) if points else None
-            point = None if ahead is None else self._climb(ahead, problem, ROUGH, theta_row)
+            point = None if ahead is None else self._climb(ahead, *held)
             if point is None or not point.converged:
-                point = self._climb(np.append(start[:-1], value), problem, ROUGH, theta_row)
+                point = self._climb(np.append(start[:-1], value), *held)
             if not is_finite(point.at):
                 continue
             points.append(point)

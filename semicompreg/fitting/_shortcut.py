@@ -16,7 +16,7 @@ def guess_near(origin: Floats, exact: Quadratic, part: Objective) -> tuple[Objec
     def guess(x: Floats) -> Quadratic:
         step = x - origin
         now = part(x) if step.any() else before
-        whole, then = _moved(exact, step), _moved(before, step)
+        whole, then = exact.moved(step), before.moved(step)
         return Quadratic(
             whole.value + ratio * (now.value - then.value),
             whole.gradient + ratio * (now.gradient - then.gradient),
@@ -48,10 +48,3 @@ class Shortcut:
                     return guess(x)
         self._last = x, self._whole(x)
         return self._last[1]
-
-
-def _moved(at: Quadratic, step: Floats) -> Quadratic:
-    slope = at.hessian @ step
-    return at._replace(
-        value=at.value + step @ (at.gradient + slope / 2), gradient=at.gradient + slope
-    )

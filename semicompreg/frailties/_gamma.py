@@ -24,32 +24,30 @@ class Gamma(Frailty):
         )
 
     def log_moment(self, count: Ints, cumulative: Floats, theta: float) -> LogMoment:
-        x = theta * cumulative
-        shrink = np.reciprocal(1 + x)
-        shrink2 = shrink * shrink
-        ratio, ratio1, ratio2 = _log_ratio(x, shrink, shrink2)
-        squared = cumulative * cumulative
+        x, k = theta * cumulative, 1 / max(theta, 1e-50)
+        log, shrink = np.log1p(x), np.reciprocal(x + 1)
+        share = cumulative * shrink
+        square = share * share
         # First as if there were no events, which is all that a history up to entry may have.
-        ratio *= -cumulative
-        ratio1 *= squared
-        ratio2 *= cumulative
-        if not (most := count.max(initial=0)):
-            ratio2 *= squared
-            return LogMoment(
-                ratio, -shrink, theta * shrink2, -ratio1, cumulative * shrink2, -ratio2
-            )
-        j, events = np.arange(most), count.astype(float)
-        slope, rising = j / (1 + j * theta), np.zeros((3, most + 1))
-        rising[:, 1:] = np.cumsum([np.log1p(j * theta), slope, -(slope**2)], axis=1)
-        shape = 1 + theta * events
-        return LogMoment(
-            value=rising[0].take(count) + shape * ratio,
-            by_a=-shape * shrink,
-            by_a_a=theta * shape * shrink2,
-            by_theta=rising[1].take(count) - ratio1 - events * cumulative * shrink,
-            by_a_theta=(cumulative - events) * shrink2,
-            by_theta_theta=rising[2].take(count) + squared * (events * shrink2 - ratio2),
-        )
+        value = log * -k
+        first = (value + share) * -k
+        second = (first * -2 + square) * k
+        # Those cancel where x is small. That loses up to 1e-16 k**2 A, which only a large k shows.
+        if k > 100 and len(small := np.flatnonzero(x < 1e-3)):
+            value[small], first[small], second[small] = _by_series(x[small], cumulative[small])
+        by_a, by_a_theta = -shrink, share
+        if most := count.max(initial=0):
+            j, events = np.arange(most), count.astype(float)
+            slope, rising = j / (1 + j * theta), np.zeros((3, most + 1))
+            np.cumsum([np.log1p(j * theta), slope, -(slope**2)], axis=1, out=rising[:, 1:])
+            value += rising[0].take(count) - events * log
+            first += rising[1].take(count) - events * share
+            second += rising[2].take(count) + events * square
+            events *= shrink
+            by_a, by_a_theta = by_a - theta * events, share - events
+        by_a_theta *= shrink
+        shrink *= -theta
+        return LogMoment(value, by_a, by_a * shrink, first, by_a_theta, second)
 
     def log_value(self, count: int, cumulative: Floats, theta: float) -> Floats:
         value = theta * cumulative
@@ -78,16 +76,10 @@ _K = np.arange(6)
 _SERIES = np.array([1 / (_K + 1), -(_K + 1) / (_K + 2), (_K + 1) * (_K + 2) / (_K + 3)])
 
 
-def _log_ratio(x: Floats, shrink: Floats, shrink2: Floats) -> tuple[Floats, Floats, Floats]:
-    """log(1 + x) / x and its first two derivatives, by series where they would cancel."""
-    inverse = np.reciprocal(np.maximum(x, 1e-3))
-    ratio = np.log1p(x) * inverse
-    first = (shrink - ratio) * inverse
-    second = (-2 * first - shrink2) * inverse
-    if len(small := np.flatnonzero(x < 1e-3)):
-        own, series = -x[small], np.repeat(_SERIES[:, -1:], len(small), axis=1)
-        for coefficients in _SERIES.T[-2::-1]:
-            series *= own
-            series += coefficients[:, None]
-        ratio[small], first[small], second[small] = series
-    return ratio, first, second
+def _by_series(x: Floats, cumulative: Floats) -> Floats:
+    """-A log(1 + x) / x and its first two derivatives in theta, for a small x = theta A."""
+    series = np.repeat(_SERIES[:, -1:], len(x), axis=1)
+    for coefficients in _SERIES.T[-2::-1]:
+        series *= -x
+        series += coefficients[:, None]
+    return series * -np.cumprod([cumulative] * 3, axis=0)

@@ -8,6 +8,8 @@ import numpy as np
 from semicompreg._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, Hazard, Window
 
+_SHAPE = np.diag([0.0, 1.0])
+
 
 @dataclass(frozen=True)
 class Weibull(Baseline):
@@ -54,10 +56,11 @@ class WeibullHazard(Hazard):
         v = log_times - self._origin
 
         def evaluate(params: Floats) -> Derivatives:
-            jacobian = np.ones((2, len(v)))
-            tilt = np.multiply(v, np.exp(params[1]), out=jacobian[1])
-            value = tilt - log_times + params[0]
-            return Derivatives(value, jacobian, lambda weights: np.diag([0.0, tilt @ weights]))
+            jacobian = np.empty((2, len(v)))
+            jacobian[0], tilt = 1.0, np.multiply(v, np.exp(params[1]), out=jacobian[1])
+            value = tilt - log_times
+            value += params[0]
+            return Derivatives(value, jacobian, lambda weights: _SHAPE * (tilt @ weights))
 
         return evaluate
 
@@ -65,7 +68,20 @@ class WeibullHazard(Hazard):
         upper = np.log(stop) - self._origin
         late = start > 0
         lower = np.log(np.where(late, start, stop)) - self._origin if late.any() else None
-        return lambda params: power_integral(params, lower, upper, late).derivatives
+        return Powers(lower, upper, late)
+
+
+class Powers(NamedTuple):
+    """An evaluator of ``power_integral``, whose exponent can take each row's log risk as well."""
+
+    lower: Floats | None
+    upper: Floats
+    late: Floats
+
+    def __call__(
+        self, params: Floats, log_risk: Floats | None = None, out: Floats | None = None
+    ) -> Derivatives:
+        return power_integral(params, *self, log_risk, out).derivatives
 
 
 class PowerIntegral(NamedTuple):
@@ -75,19 +91,26 @@ class PowerIntegral(NamedTuple):
 
 
 def power_integral(
-    params: Floats, lower: Floats | None, upper: Floats, late: Floats
+    params: Floats,
+    lower: Floats | None,
+    upper: Floats,
+    late: Floats,
+    log_risk: Floats | None = None,
+    out: Floats | None = None,
 ) -> PowerIntegral:
     """The integral of exp(a + alpha v) dv and its derivatives in (a, log alpha).
 
     It runs from ``lower`` where ``late`` and from minus infinity elsewhere; ``lower`` is None
-    where no row is late.
+    where no row is late. ``log_risk`` is added to a, and the Jacobian is written to ``out``.
     """
     alpha = np.exp(params[1])
     at_upper = alpha * upper
     at_upper += params[0]
+    if log_risk is not None:
+        at_upper += log_risk
     np.exp(at_upper, out=at_upper)
     moment_upper = at_upper * upper
-    jacobian = np.empty((2, len(upper)))
+    jacobian = np.empty((2, len(upper))) if out is None else out
     value, by_shape = jacobian
     at_lower = None
     if lower is None:

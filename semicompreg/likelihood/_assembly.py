@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from semicompreg._ranges import as_run
 from semicompreg._types import Floats, Ints
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.hazards._cox import Unspecified
@@ -41,7 +42,8 @@ def places_of(transitions: Sequence[Transition]) -> list[Places]:
     for k, own in enumerate(transitions):
         source, size = k if own.source is None else own.source[0], len(own.hazard.names)
         timed = firsts[k] + size + np.array(own.timing.columns, dtype=int)
-        static = np.setdiff1d(np.arange(firsts[k] + size * (source == k), firsts[k + 1]), timed)
+        static = np.arange(firsts[k] + size * (source == k), firsts[k + 1])
+        static = np.setdiff1d(static, timed) if len(timed) else static
         baseline = firsts[source] + np.arange(len(transitions[source].hazard.names))
         found.append(Places(baseline, timed, static))
     return found
@@ -67,9 +69,8 @@ def intensities_of(
         key = id(matrix), transition.source, *(own.tobytes() for own in transition.whitening[:2])
         if key not in shared:
             shared[key] = working_covariates(transition, matrix)
-        intensity, where = _intensity(transition, matrix, shared[key]), np.concatenate(places)
-        in_order = len(where) and (np.diff(where) == 1).all()
-        intensity.places = slice(where[0], where[-1] + 1) if in_order else where
+        intensity = _intensity(transition, matrix, shared[key])
+        intensity.places = as_run(np.concatenate(places))
         intensities.append(intensity)
     return intensities
 
@@ -154,24 +155,22 @@ def compact(
     found, shared = [], {}
     for k, (transition, matrix) in enumerate(zip(transitions, matrices, strict=True)):
         users = [(sets[j], own) for j, pair in tables.items() for own in pair if len(own[k].row)]
-        rows = np.concatenate([np.empty(0, dtype=int), *(own[k].row for _, own in users)])
-        if not len(rows):
+        rows = [own[k].row for _, own in users]
+        if not rows:
             found.append(np.zeros((1, matrix.shape[1])))
             continue
         if transition.design.onsets:
             onsets = [entered(k, whose, *own[k][:2]) for whose, own in users]
-            design = at_onsets(transition, frames[k], rows, np.concatenate(onsets))
-            numbers = np.arange(len(rows))
+            found.append(at_onsets(transition, frames[k], *map(np.concatenate, (rows, onsets))))
+            ends = np.cumsum([0, *map(len, rows)])
+            numbers = list(map(np.arange, ends[:-1], ends[1:]))
         else:
-            first, span = rows.min(), np.ptp(rows) + 1
-            used, numbers = _distinct(rows - first, span)
-            key, own_rows = (id(matrix), first, used.tobytes()), matrix[first : first + span]
+            used, numbers = _distinct(rows)
+            key = id(matrix), (used.start, used.stop) if isinstance(used, slice) else used.tobytes()
             if key not in shared:  # the same object, so that its working covariates are shared too
-                shared[key] = own_rows if span == len(used) else own_rows[used]
-            design = shared[key]
-        found.append(design)
-        ends = np.cumsum([len(own[k].row) for _, own in users])
-        for (_, own), new in zip(users, np.split(numbers, ends[:-1]), strict=True):
+                shared[key] = matrix[used]
+            found.append(shared[key])
+        for (_, own), new in zip(users, numbers, strict=True):
             own[k] = own[k]._replace(row=new)
     changed = {
         j: replace(sets[j], spells=tuple(a), events=tuple(b)) for j, (a, b) in tables.items()
@@ -179,11 +178,15 @@ def compact(
     return found, PathSets._make(changed.get(j) for j in range(len(paths)))
 
 
-def _distinct(numbers: Ints, span: int) -> tuple[Ints, Ints]:
-    """``np.unique`` with its inverse, but without a sort where the numbers lie close together."""
-    if span > 8 * len(numbers):
-        return np.unique(numbers, return_inverse=True)
-    present = np.zeros(span, dtype=bool)
-    present[numbers] = True
+def _distinct(parts: list[Ints]) -> tuple[Ints | slice, list[Ints]]:
+    """The numbers that occur, in order, and the places of each part's among them."""
+    first, last = min(own.min() for own in parts), max(own.max() for own in parts)
+    parts = [own - first for own in parts] if first else parts
+    if len(parts[0]) > last - first and isinstance(as_run(parts[0]), slice):
+        return slice(first, last + 1), parts
+    present, place = np.zeros(last - first + 1, dtype=bool), np.empty(last - first + 1, dtype=int)
+    for own in parts:
+        present[own] = True
     used = np.flatnonzero(present)
-    return used, numbers if len(used) == span else (np.cumsum(present) - 1)[numbers]
+    place[used] = np.arange(len(used))
+    return as_run(used + first), [place[own] for own in parts]

@@ -10,7 +10,6 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Derivatives, Floats, Quadratic
@@ -61,21 +60,19 @@ class Coordinates:
         #: Each transition's parameters, and the baseline's among them.
         self.slices: list[slice] = []
         self._baselines: list[slice] = []
-        blocks = []
+        extra = [own.name for own in companions] + ["log_theta"] * (frailty is not None)
+        #: From working parameters to the baselines' at covariates of 0, and the coefficients.
+        self._uncentre = np.eye(sum(own.size for own in transitions) + len(extra))
         for transition in transitions:
             first, size = len(self.names), len(transition.hazard.names)
             self.names += transition.baseline_names + transition.coefficient_names
             self.slices.append(slice(first, len(self.names)))
             self._baselines.append(slice(first, first + size))
             centre, rotation = transition.whitening[:2]
-            block = block_diag(np.eye(size), rotation)
+            block = self._uncentre[self.slices[-1], self.slices[-1]]
+            block[size:, size:] = rotation
             block[:size, size:] = -np.outer(transition.hazard.level, centre @ rotation)
-            blocks.append(block)
-        for name in [own.name for own in companions] + ["log_theta"] * (frailty is not None):
-            self.names.append(name)
-            blocks.append(np.eye(1))
-        #: From working parameters to the baselines' at covariates of 0, and the coefficients.
-        self._uncentre = block_diag(*blocks)
+        self.names += extra
         for transition, own in zip(transitions, self._baselines, strict=True):
             if transition.source is not None:  # its ratio is at covariates of 0 in both
                 k = transition.source[0]
@@ -205,7 +202,7 @@ class Coordinates:
         rows, limits, names = [], [], []
         for transition, where in zip(self.transitions, self._baselines, strict=True):
             own_rows, own_limits = transition.hazard.constraints()
-            rows.append(np.pad(own_rows, ((0, 0), (where.start, size - where.stop))))
+            rows.append(own_rows @ np.eye(size)[where])
             limits.append(own_limits)
             names += [f"{transition.name}.hazard >= 0"] * len(own_limits)
         for j, own in enumerate(self.companions, self.slices[-1].stop):

@@ -1,14 +1,17 @@
 """A transition's hazard at frailty 1, as a function of time and covariates."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from semicompreg._products import inner_products
+from semicompreg._ranges import as_run
 from semicompreg._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._timing import Timing
+from semicompreg.hazards._weibull import Powers
 
 
 class Intensity(Protocol):
@@ -64,8 +67,8 @@ class Proportional:
 
     def _of(self, rows: Ints) -> Callable[[], Floats]:
         """Gathering the covariates for each evaluation is as quick as keeping a copy."""
-        if len(rows) and (np.diff(rows) == 1).all():
-            return lambda: self._covariates[:, rows[0] : rows[-1] + 1]
+        if isinstance(run := as_run(rows), slice):
+            return lambda: self._covariates[:, run]
         return lambda: self._covariates.take(rows, axis=1)
 
     def at(self, rows: Ints, times: Floats) -> Evaluator:
@@ -80,36 +83,37 @@ class Proportional:
                 out[:k, :k] = base.curvature(weights)
                 return out
 
-            value = base.value + np.dot(params[k:], x) + offset
+            value = _linear(params[k:], x, offset)
+            value += base.value
             return Derivatives(value, np.concatenate([base.jacobian, x]), curvature)
 
         return evaluate
 
+    def _times_risk(
+        self, baseline: Evaluator, params: Floats, log_risk: Floats, out: Floats
+    ) -> Derivatives:
+        # Under separation the risks overflow as the baseline underflows. So it takes a share.
+        shift = max(log_risk.max(initial=0.0) - 100, 0.0)
+        base = baseline(params + shift * self._baseline.level)
+        risk = np.exp(log_risk - shift if shift else log_risk, out=log_risk)
+        jacobian = np.multiply(base.jacobian, risk, out=out)
+        return Derivatives(risk * base.value, jacobian, lambda own: base.curvature(own * risk))
+
     def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
-        baseline, covariates, k = (
-            self._baseline.over(rows, start, stop),
-            self._of(rows),
-            self._split,
-        )
-        offset = self.offset_of(rows)
+        baseline, k = self._baseline.over(rows, start, stop), self._split
+        covariates, offset = self._of(rows), self.offset_of(rows)
+        at_risk = baseline if isinstance(baseline, Powers) else partial(self._times_risk, baseline)
 
         def evaluate(params: Floats) -> Derivatives:
             x = covariates()
-            linear = params[k] * x[0] if len(x) == 1 else np.dot(params[k:], x)
-            if self._offset is not None:
-                linear += offset
-            # Under separation the risks overflow as the baseline underflows. So it takes a share.
-            shift = max(linear.max(initial=0.0) - 100, 0.0)
-            base = baseline(params[:k] + shift * self._baseline.level)
-            risk = np.exp(linear - shift if shift else linear, out=linear)
-            value = risk * base.value
-            jacobian = np.empty((self.size, len(value)))
-            np.multiply(base.jacobian, risk, out=jacobian[:k])
+            linear = _linear(params[k:], x, offset)
+            jacobian = np.empty((self.size, len(linear)))
+            value, _, bend = at_risk(params[:k], linear, jacobian[:k])
             np.multiply(x, value, out=jacobian[k:])
 
             def curvature(weights: Floats) -> Floats:
                 out = np.empty((self.size, self.size))
-                out[:k, :k] = base.curvature(weights * risk)
+                out[:k, :k] = bend(weights)
                 out[:, k:] = inner_products(jacobian, x * weights)
                 out[k:, :k] = out[:k, k:].T
                 return out
@@ -117,6 +121,11 @@ class Proportional:
             return Derivatives(value, jacobian, curvature)
 
         return evaluate
+
+
+def _linear(slopes: Floats, covariates: Floats, offset: Floats | float) -> Floats:
+    total = slopes[0] * covariates[0] if len(slopes) == 1 else np.dot(slopes, covariates)
+    return total + offset if isinstance(offset, np.ndarray) else total
 
 
 class Jumps(NamedTuple):

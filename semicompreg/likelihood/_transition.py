@@ -99,7 +99,7 @@ class Transition(Equation):
         """Whether all rows have one shape of hazard, with its own parameters."""
         return not (self.strata or self.timing.terms or self.source)
 
-    @property
+    @cached_property
     def breaks(self) -> Floats:
         """The times at which a row's hazard may not be smooth."""
         return np.union1d(self.form.breaks, self.timing.breaks)

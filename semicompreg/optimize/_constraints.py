@@ -92,7 +92,7 @@ class Tangents:
             rows.append(np.pad(part.jacobian.T, ((0, 0), (where.start, len(x) - where.stop))))
             limits.append(rows[-1] @ x - part.value)
             self.names += [family.name] * len(part.value)
-        self.rows, self.limits = np.vstack(rows), np.concatenate(limits)
+        self.rows, self.limits = np.concatenate(rows), np.concatenate(limits)
 
     def slack(self, x: Floats) -> Floats:
         return self.rows @ x - self.limits

@@ -52,8 +52,8 @@ class _Point(NamedTuple):
 
 def is_finite(point: Quadratic) -> bool:
     """Whether the value has digits to trust, and there is room to square the derivatives."""
-    largest = (np.abs(part).max(initial=0.0) for part in point[1:3])
-    return bool(point.noise < 1e-4 and all(own < 1e100 for own in (abs(point.value), *largest)))
+    size = abs(point.value) + abs(point.gradient).sum() + abs(point.hessian).sum()
+    return bool(point.noise < 1e-4 and size < 1e100)
 
 
 def maximize(
@@ -107,15 +107,16 @@ def maximize(
             converged = escape is None
             if escape is not None:
                 step = escape * min(radius, 1.0)
-        if iterations >= maxiter or radius < 1e-10 or (converged and not polish):
+        if iterations >= maxiter or radius < 1e-10 or (converged and not (polish or short)):
             break
         if np.linalg.norm(step) > radius or (gain < 0 and not converged):
             step = here.step(radius)
         gain, length = abs(_gain(here.at, step)), float(np.linalg.norm(step))
         if length < (max(_NEGLIGIBLE_STEP, settled) if converged else 1e-300):
             last = here.local.follow(here.x + step, fixed)
-            at = here.at._replace(value=here.at.value + _gain(here.at, step))
-            previous = here = here if last is None else here._replace(x=last, at=at)
+            previous = here = (
+                here if last is None else here._replace(x=last, at=here.at.moved(step))
+            )
             break
         trial = visit(here.local.follow(here.x + step, fixed))
         ratio = _ratio(here, trial, gain, least)

@@ -20,7 +20,8 @@ def newton_step(
     """
     step, active, tried = np.zeros(len(x)), set(pressed.tolist()), set()
     for _ in range(4 * len(x) + 20):
-        free = free_directions(np.vstack([fixed, constraints.rows[sorted(active)]]))
+        held = np.vstack([fixed, constraints.rows[sorted(active)]]) if active else fixed
+        free = free_directions(held)
         gradient = free.T @ (here.gradient + here.hessian @ step)
         move = (
             free @ _climb(gradient, -free.T @ here.hessian @ free, radius) if free.size else 0 * x
@@ -58,8 +59,8 @@ def _climb(gradient: Floats, information: Floats, radius: float) -> Floats:
 
     if radius <= 0:
         return np.zeros(len(gradient))
-    least = np.log(curvatures.min()) - 40
-    if excess(least) > 0:
+    newton = slopes / curvatures
+    if newton @ newton > radius**2 and excess(least := np.log(curvatures.min()) - 40) > 0:
         enough = np.log(2 * np.linalg.norm(slopes) / radius)
-        curvatures = curvatures + np.exp(brentq(excess, least, enough, xtol=0.01))
-    return axes @ (slopes / curvatures)
+        newton = slopes / (curvatures + np.exp(brentq(excess, least, enough, xtol=0.01)))
+    return axes @ newton

@@ -13,7 +13,7 @@ from semicompreg.data.frames._rows import counted
 _COLLINEAR = 1e-12
 #: A column is constant if its spread is below this share of its size.
 _CONSTANT = 1e-13
-_ROWS = 20_000
+_CELLS = 200_000
 
 
 class Whitening(NamedTuple):
@@ -38,12 +38,11 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, matrix: Floats, rows: Mask | None = None) -> "Moments":
         """Block by block, so that no copy of the design is made."""
-        parts = []
-        for first in range(0, len(matrix), _ROWS):
-            block = matrix[first : first + _ROWS]
-            columns = np.array(
-                (block if rows is None else block[rows[first : first + _ROWS]]).T, order="C"
-            )
+        parts, size = [], max(_CELLS // max(matrix.shape[1], 1), 10_000)
+        for first in range(0, len(matrix), size):
+            block = matrix[first : first + size]
+            block = block if rows is None else block.compress(rows[first : first + size], axis=0)
+            columns = np.array(block.T, order="C")
             if columns.shape[1]:
                 own = cls(
                     columns.shape[1],

@@ -136,8 +136,14 @@ def to_numpy_dtype(column: pd.Series) -> pd.Series:
     return column.astype(float if column.hasnans else column.dtype.numpy_dtype)
 
 
+def _is_plain(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+
+
 def read_numbers(column: pd.Series, name: str, notes: list[str]) -> Floats:
     """Floats, with NaN where missing. Time differences are read as days."""
+    if _is_plain(column):
+        return column.to_numpy().astype(float)
     column = tidy(column, name, "number", notes)
     if types.is_datetime64_any_dtype(column.dtype):
         rows = describe_rows(column.notna().to_numpy(), column.index)
@@ -164,7 +170,7 @@ def read_events(column: pd.Series, name: str) -> Floats:
     """1, 0 or NaN."""
     column = clean_cells(column, name, [])
     if types.is_numeric_dtype(column.dtype):
-        events = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        events = read_numbers(column, name, [])
         wrong = (events != 0) & (events != 1) & ~np.isnan(events)
         if wrong.any():
             _refuse_events(wrong, column, name, np.unique(events[~np.isnan(events)]).tolist())

@@ -8,7 +8,7 @@ from semicompreg._types import Ints, Mask, Saved
 
 @dataclass(frozen=True)
 class RowArrays:
-    def take(self, rows: Ints | Mask) -> Self:
+    def take(self, rows: Ints | Mask | slice) -> Self:
         return type(self)(*(column[rows] for column in self.state().values()))
 
     def state(self) -> Saved:

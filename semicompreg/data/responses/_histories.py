@@ -1,6 +1,7 @@
 """What was seen of each subject, as arrays."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -36,12 +37,12 @@ class Histories(RowArrays):
             [v for name, v in self.state().items() if not idle.get(name)], dtype=float
         ).T
 
-    @property
+    @cached_property
     def vague(self) -> Mask:
         """With a stretch of time in which they may have fallen ill."""
         return self.last_healthy < self.onset
 
-    @property
+    @cached_property
     def prevalent(self) -> Mask:
         """Already ill at entry."""
         return self.ill & (self.last_healthy < self.entry)

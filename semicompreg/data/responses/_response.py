@@ -89,7 +89,9 @@ class Response(ABC):
         return twin
 
     def _snap(self, times: Floats, to: Floats) -> Floats:
-        return np.where(np.abs(times - to) <= self._noise * to, to, times)
+        gap = np.abs(times - to)
+        near = (gap <= self._noise * to) & (gap > 0)
+        return np.where(near, to, times) if near.any() else times
 
     def __len__(self) -> int:
         return len(self._index)

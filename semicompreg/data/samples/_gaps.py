@@ -30,14 +30,16 @@ class Cost(IntEnum):
 
 def illness_death_costs(seen: Histories, count: int, past_enters: Mask | bool) -> list[Ints]:
     """For each of ``count`` transitions. ``past_enters`` where a prevalent case's past counts."""
-    healthy = np.where(~seen.prevalent | past_enters, Cost.ROW, Cost.NOTHING)
+    healthy = np.int8(Cost.ROW) * (~seen.prevalent | past_enters)
     cases = {
         Cost.ROW: seen.prevalent,
         Cost.ALL_ALIKE: seen.vague & ~seen.lost,
         Cost.LATER_TIME: seen.lost | (seen.ill & (seen.dead | (seen.exit > seen.onset))),
     }
-    ill = np.select(list(cases.values()), list(cases), Cost.NOTHING)
-    return [healthy, healthy, ill, healthy, Cost.LATER_TIME * seen.lost][:count]
+    ill = np.zeros_like(healthy)
+    for cost, rows in reversed(cases.items()):  # the first that applies counts
+        ill += rows * (np.int8(cost) - ill)
+    return [healthy, healthy, ill, healthy, np.int8(Cost.LATER_TIME) * seen.lost][:count]
 
 
 def lacking(matrix: Floats) -> Mask:

@@ -75,7 +75,7 @@ def select_rows(
     sides: dict[int, _Side] = {}
     for own in (covariates, additive):
         for k, part in enumerate(own):
-            cost = np.full(len(table.index), Cost.ROW) if costs is None else costs[k]
+            cost = np.full(len(table.index), Cost.ROW, np.int8) if costs is None else costs[k]
             side = sides.setdefault(id(part), _Side(part, cost))
             side.cost = np.maximum(side.cost, cost)
     name, column = labels

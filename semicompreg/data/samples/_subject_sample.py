@@ -59,7 +59,7 @@ def prepare_sample(
     keep, parts, weights, counts, notes = select_rows(
         response, covariates, table, additive, labels=("groups", groups), costs=costs, **options
     )
-    index = table.index[keep]
+    index = table.index if keep.all() else table.index[keep]
     matrices = [part.matrix[when_ill(keep)] for part in parts]
     if not keep.all():
         seen, costs = seen.take(keep), [cost[keep] for cost in costs]

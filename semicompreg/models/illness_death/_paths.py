@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._ranges import ranges
+from semicompreg._ranges import as_run, ranges
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._periods import Periods
@@ -84,9 +84,10 @@ class IllnessDeathPaths:
         self, seen: Histories, subjects: Ints, ill: Mask, end: Floats, points: Onsets | None
     ) -> _Courses:
         """One for each known course, for "never ill" where that is possible, and for each node."""
-        ill, end = ill[subjects], end[subjects]
-        upper = np.where(ill, seen.onset[subjects], end)
-        vague = seen.last_healthy[subjects] < upper
+        run = as_run(subjects)
+        ill, end = ill[run], end[run]
+        upper = np.where(ill, seen.onset[run], end)
+        vague = seen.last_healthy[run] < upper
         if not vague.any():
             return _Courses(subjects, ill, upper, end - upper, None)
         known = np.flatnonzero(~(vague & ill))
@@ -155,8 +156,8 @@ class IllnessDeathPaths:
     ) -> Paths:
         """``complete`` histories end in what was seen at the exit; the others end at entry."""
         subject, ill, onset, duration, log_weight = courses
-        own = seen if log_weight is None and complete else seen.take(subject)
-        rows, start, end = self.rows[subject], start[subject], end[subject]
+        run = as_run(subject)
+        own, rows, start, end = seen.take(run), self.rows[run], start[run], end[run]
         dead, lost = own.dead & complete, own.lost & complete
         onset_known_before = (own.last_healthy == own.onset) & (own.onset <= own.entry)
         falls_ill = ill & ~onset_known_before
@@ -198,7 +199,8 @@ class IllnessDeathPaths:
     ) -> Spells:
         """For each path whose stop is after its start. Those count from ``zero``."""
         paths = np.flatnonzero(stop > start)
-        spells = rows[paths], start[paths], stop[paths]
+        own = slice(None) if len(paths) == len(rows) else paths
+        spells = rows[own], start[own], stop[own]
         if self.periods is None:
             return Spells(paths, *spells)
         owner, *pieces = self.periods.cut(*spells, None if zero is None else zero[paths])

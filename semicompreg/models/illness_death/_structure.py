@@ -8,6 +8,7 @@ from typing import ClassVar, Literal, Self, get_args
 import numpy as np
 
 from semicompreg._exceptions import DataWarning, check_choice, warn
+from semicompreg._ranges import as_run
 from semicompreg._types import Clock, Floats, FrailtyAt, Ints, Mask
 from semicompreg.base._structure import Level, Loglike, Structure
 from semicompreg.data.frames._rows import counted, refuse_rows
@@ -105,7 +106,7 @@ class IllnessDeathStructure(Structure):
     def builder(self, setup: Setup[Transition], rows: Ints, level: Level) -> IllnessDeathPaths:
         seen = setup.rows.people.histories
         return IllnessDeathPaths(
-            seen.take(rows),
+            seen.take(as_run(rows)),
             rows,
             self.markov,
             self.has_losses,
