@@ -52,13 +52,13 @@ def in_chunks(
         chosen = None if keep is None else np.flatnonzero(keep[unit])
         units, people = (own if chosen is None else own[chosen] for own in (unit, rows))
         paths = 1 + structure.nodes_of(setup, people, level)
-        sizes = np.cumsum(paths * _bytes_of_a_path(setup) + _bytes_of_a_row(setup))
         total, blocks = np.cumsum(paths), []
         even = np.linspace(0, total[-1], -(-int(total[-1]) // size) + 1)[:-1]
         cuts = np.unique(np.searchsorted(units, units[np.searchsorted(total, even, "right")]))
         for first, last in pairwise([*cuts, len(units)]):
             own = slice(first, last) if chosen is None else chosen[first:last]
-            blocks.append(Chunk(units[first:last], partial(build, own), sizes[last - 1] <= kept))
+            so_far = total[last - 1] * _bytes_of_a_path(setup) + last * _bytes_of_a_row(setup)
+            blocks.append(Chunk(units[first:last], partial(build, own), so_far <= kept))
         return [(1.0, block) for block in blocks]
 
     return Likelihood(layout)

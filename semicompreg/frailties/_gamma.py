@@ -25,13 +25,16 @@ class Gamma(Frailty):
 
     def log_moment(self, count: Ints, cumulative: Floats, theta: float) -> LogMoment:
         x, k = theta * cumulative, 1 / max(theta, 1e-50)
-        log, shrink = np.log1p(x), np.reciprocal(x + 1)
+        log, shrink = np.log1p(x), x + 1
+        np.reciprocal(shrink, out=shrink)
         share = cumulative * shrink
         square = share * share
         # First as if there were no events, which is all that a history up to entry may have.
         value = log * -k
-        first = (value + share) * -k
-        second = (first * -2 + square) * k
+        first = value + share
+        first *= -k
+        second = square - 2 * first
+        second *= k
         # Those cancel where x is small. That loses up to 1e-16 k**2 A, which only a large k shows.
         if k > 100 and len(small := np.flatnonzero(x < 1e-3)):
             value[small], first[small], second[small] = _by_series(x[small], cumulative[small])

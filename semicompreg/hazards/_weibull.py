@@ -71,7 +71,8 @@ class WeibullHazard(Hazard):
         return Powers(lower, upper, late)
 
 
-class Powers(NamedTuple):
+@dataclass(frozen=True)
+class Powers:
     """An evaluator of ``power_integral``, whose exponent can take each row's log risk as well."""
 
     lower: Floats | None
@@ -81,7 +82,20 @@ class Powers(NamedTuple):
     def __call__(
         self, params: Floats, log_risk: Floats | None = None, out: Floats | None = None
     ) -> Derivatives:
-        return power_integral(params, *self, log_risk, out).derivatives
+        if self.lower is not None:
+            return power_integral(params, self.lower, self.upper, self.late, log_risk, out)[0]
+        # From time 0 the integral is itself an exponential, which takes fewer operations.
+        tilt = np.exp(params[1]) * self.upper
+        value, by_shape = jacobian = np.empty((2, len(tilt))) if out is None else out
+        np.add(tilt, params[0] - params[1], out=value)
+        np.exp(value if log_risk is None else np.add(value, log_risk, out=value), out=value)
+        np.multiply(value, np.subtract(tilt, 1.0, out=tilt), out=by_shape)
+
+        def curvature(weights: Floats) -> Floats:
+            total, (cross, second) = value @ weights, jacobian @ (tilt * weights)
+            return np.array([[total, cross], [cross, second + cross + total]])
+
+        return Derivatives(value, jacobian, curvature)
 
 
 class PowerIntegral(NamedTuple):

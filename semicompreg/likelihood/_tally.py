@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
+from semicompreg._ranges import as_run
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._rank import Moments
@@ -41,11 +42,12 @@ class Tally(NamedTuple):
         Rows of one ``person`` count once among those at risk.
         """
         at_risk = np.zeros(len(counts), dtype=bool)
-        at_risk[spells.row] = at_risk[events.row] = True
-        once = np.flatnonzero(at_risk)
-        once = (
-            once if person[-1] + 1 == len(person) else once[np.diff(person[once], prepend=-1) > 0]
-        )
+        rows = as_run(spells.row)
+        at_risk[rows] = at_risk[events.row] = True
+        once = at_risk
+        if person[-1] + 1 < len(person):
+            once = np.flatnonzero(at_risk)
+            once = once[np.diff(person[once], prepend=-1) > 0]
         possible, width, offset = at_risk | unseen, len(part.design.names), -np.inf
         if "offset" in part.design.specials and possible.any():
             offset = float(logsumexp(part.matrix[possible, width]))
@@ -54,7 +56,7 @@ class Tally(NamedTuple):
             counts[events.row],
             float(spells.start.min(initial=np.inf)),
             float(spells.stop.max(initial=0.0)),
-            float(counts[spells.row] @ (spells.stop - spells.start)),
+            float(counts[rows] @ (spells.stop - spells.start)),
             float(counts[once].sum()),
             Moments.of(part.matrix[:, :width], None if possible.all() else possible),
             offset,

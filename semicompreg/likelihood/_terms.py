@@ -97,18 +97,17 @@ class Evaluated:
         Few people are ever ill, so much of S would be zeros. They are left out.
         """
         (size, count), (paths, links) = self._shape, self._terms.rare
-        product, cross, common, rare = np.zeros((size, size)), np.zeros(size), [], []
+        totals, common, rare = (np.zeros((size, size)), np.zeros(size)), [], []
         for j, (term, part) in enumerate(self._spells):
-            cross[term.params] += part.jacobian @ term.paths.spread(crosses)
             if j in links:
                 rare.append((term.params, links[j].totals(part.jacobian, len(paths))))
             else:
                 common.append((term.params, term.paths.totals(part.jacobian, count)))
-        _add_products(product, common, squares, [])
+        _add_products(*totals, common, squares, crosses, [])
         if rare:
             others = [(places, slopes.take(paths, axis=1)) for places, slopes in common]
-            _add_products(product, rare, squares[paths], others)
-        return product, cross
+            _add_products(*totals, rare, squares[paths], crosses[paths], others)
+        return totals
 
     def gradient(self, of_log_w: Floats, of_cumulative: Floats) -> Floats:
         """Of a weighted sum of log w and A."""
@@ -133,7 +132,12 @@ class Evaluated:
 
 
 def _add_products(
-    total: Floats, parts: list[_Slopes], weights: Floats, others: list[_Slopes]
+    total: Floats,
+    cross: Floats,
+    parts: list[_Slopes],
+    weights: Floats,
+    crosses: Floats,
+    others: list[_Slopes],
 ) -> None:
     """Of each pair of the parts, and of each part with each of the others, both ways round."""
     if len(parts) > _FEW_PARTS:  # a product for each pair would take longer than the copying
@@ -141,9 +145,14 @@ def _add_products(
         for places, slopes in parts:
             whole[places] += slopes
         parts = [(slice(0, len(total)), whole)]
+    # One array serves every part, so it stays in the cache.
+    rows = np.empty((1 + max((len(own) for _, own in parts), default=0), len(weights)))
+    rows[0] = crosses
     for j, (places, slopes) in enumerate(parts):
-        weighted = slopes * weights
-        total[square(places)] += inner_products(weighted, slopes)
+        weighted = np.multiply(slopes, weights, out=rows[1 : 1 + len(slopes)])
+        own = inner_products(rows[: 1 + len(slopes)], slopes)
+        cross[places] += own[0]
+        total[square(places)] += own[1:]
         for theirs, other in [*parts[:j], *others]:
             between = inner_products(weighted, other)
             total[_block(places, theirs)] += between

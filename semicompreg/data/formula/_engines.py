@@ -7,6 +7,7 @@ first, and so that what they learn from the data can be saved as plain values.
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple
 
 import formulaic
@@ -125,12 +126,18 @@ class Engine(ABC):
         return np.asarray(value, dtype=float)
 
 
+@lru_cache(maxsize=64)
+def _terms_of(right: str) -> tuple[Any, ...]:
+    """Studies and imputations parse the same text many times."""
+    return tuple(term for term in formulaic.Formula(right) if term.degree)
+
+
 class Formulaic(Engine):
     provided: ClassVar = {**TRANSFORMS, **_OURS, "Sum": patsy.Sum}  # which can omit any level
     codes_booleans = False
 
     def __init__(self, right: str, columns: Iterable[Hashable]) -> None:
-        self._terms = [term for term in formulaic.Formula(right) if term.degree]
+        self._terms = list(_terms_of(right))
         self.factors = {
             factor.expr: Expression.of_name(factor.expr, columns)
             if factor.eval_method is Factor.EvalMethod.LOOKUP

@@ -89,8 +89,10 @@ class Response(ABC):
         return twin
 
     def _snap(self, times: Floats, to: Floats) -> Floats:
-        gap = np.abs(times - to)
-        near = (gap <= self._noise * to) & (gap > 0)
+        gap = times - to
+        np.abs(gap, out=gap)
+        gap /= self._noise
+        near = (gap <= to) & (gap > 0)
         return np.where(near, to, times) if near.any() else times
 
     def __len__(self) -> int:

@@ -28,10 +28,11 @@ class HistoryResponse(Response):
         )
         entry = self._snap(entry, exit_)
         onset = np.where(ill == 0, exit_, self._snap(self._snap(onset, exit_), entry))
-        blank = np.where(ill == 0, exit_, np.where(onset <= entry, 0.0, entry))
         healthy = self._snap(self._snap(healthy, entry), onset)
         empty = np.isnan(healthy) & (names[1] != names[2] or ill == 0)
-        healthy = np.where(empty, blank, healthy)
+        if empty.any():
+            blank = np.where(ill == 0, exit_, np.where(onset <= entry, 0.0, entry))
+            healthy = np.where(empty, blank, healthy)
         first_visit = empty & (ill == 1) & (onset > entry)
         if first_visit.any():
             self._notes.append(

@@ -76,7 +76,7 @@ def history_roles(
         Start(np.where(seen.ill & exact, seen.onset, np.nan), dates if exact else ()),
         Start(np.where(seen.lost, seen.last_healthy, np.nan), dates),
     ]
-    outcomes = [seen.exit, seen.onset, *(1.0 * flag for flag in (seen.ill, seen.dead, seen.lost))]
+    outcomes = [seen.exit, seen.onset, seen.ill, seen.dead, seen.lost]
     return find_roles(frames, dict(zip(after, starts, strict=False)), outcomes, named, seen.entry)
 
 
@@ -169,12 +169,13 @@ def _follows(values: Floats | None, other: Floats) -> bool:
     if values is None:
         return False
     for rows in (slice(200), slice(None)):  # nearly always the first few rows settle it
-        known = ~np.isnan(values[rows] + other[rows])
-        order = np.argsort(other[rows][known], kind="stable")
-        own, by = values[rows][known][order], other[rows][known][order]
-        slack = 1e-9 * np.abs(own).max(initial=0.0)
-        steps = np.where(np.abs(np.diff(own)) > slack, np.diff(own), 0.0)
-        if steps[np.diff(by) == 0].any() or ((steps > 0).any() and (steps < 0).any()):
+        own, by = values[rows], other[rows]
+        known = np.flatnonzero(~np.isnan(own + by))
+        order = known[by[known].argsort(kind="stable")]
+        own, by = own[order], by[order]
+        steps = own[1:] - own[:-1]
+        steps[~(np.abs(steps) > 1e-9 * np.abs(own).max(initial=0.0))] = 0.0
+        if steps[by[1:] == by[:-1]].any() or ((steps > 0).any() and (steps < 0).any()):
             return False
     ties = np.diff(np.flatnonzero(np.concatenate([[1], steps, [1]])))
     return bool(gammaln(len(own) + 1) - gammaln(ties + 1).sum() > _SURPRISE)
