@@ -12,7 +12,7 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._coordinates import SUBJECT
-from semicompreg.optimize._constraints import free_directions
+from semicompreg.optimize._constraints import TIGHT, free_directions
 from semicompreg.optimize._newton import Maximum, is_finite
 
 #: A combination is lost if more than this share of it lies along the loose directions.
@@ -64,6 +64,8 @@ class Estimate:
         size = len(coordinates.names)
         pad = size - len(best.x)  # 1 where the best is the fit without frailty
         working = np.pad(best.x, (0, pad))
+        # Rounding can leave a variance just inside its bound of 0.
+        working[coordinates.variances] *= working[coordinates.variances] > TIGHT
         curved, flat = (np.pad(axes, ((0, pad), (0, 0))) for axes in (best.curved, best.flat))
         with np.errstate(all="ignore"):
             params, jacobian, _ = coordinates.to_user(working)

@@ -205,6 +205,7 @@ def test_a_subject_variance_of_0_is_the_model_of_groups():
     data = cohort("nested", 300, teams=15, truth=truth, rng=3)
     fit, usual = (model_of("nested", data, subject_frailty=own).fit() for own in ("gamma", None))
     assert fit.at_boundary == ["log_theta_subject"] and "subjects' frailty is 0" in text(fit)
+    assert fit.params["log_theta_subject"] == -50
     found, expected = (own.get_prediction({"x": 1}, 3).summary_frame() for own in (fit, usual))
     pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
     lower, upper = fit.profile_conf_int("log_theta_subject")
