@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
+from numbers import Integral
 
 from statsmodels.tools.sm_exceptions import MissingDataError
 
@@ -116,6 +117,13 @@ def check_choice(option: str, value: object, choices: Iterable[str | None]) -> N
     choices = list(choices)
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise ValueError(f"{option} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_whole(option: str, value: object, least: int, most: int | None = None) -> None:
+    """Refuse anything but a whole number in the range."""
+    if not isinstance(value, Integral) or int(value) < least or int(value) > (most or int(value)):
+        allowed = f"of {least} or more" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{option} must be a whole number {allowed}; got {value!r}.")
 
 
 def read_flag(option: str, value: object) -> bool:

@@ -5,7 +5,7 @@ import numpy as np
 from semicompreg._types import Ints
 
 
-def ranges(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
+def ranges(first: Ints | int, stop: Ints) -> tuple[Ints, Ints]:
     """The whole numbers from each ``first`` up to its ``stop``: whose they are, and the numbers."""
     lengths = np.maximum(stop - first, 0)
     owner = np.repeat(np.arange(len(lengths)), lengths)

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
 from joblib.parallel import get_active_backend
 
+from semicompreg._exceptions import check_whole
 from semicompreg._machine import blockwise, open_start_method
 from semicompreg._progress import progress_bar
 from semicompreg._types import Seed
@@ -18,8 +18,7 @@ Task = Callable[[np.random.Generator], Any]
 
 
 def check_nrep(nrep: object) -> None:
-    if not isinstance(nrep, Integral) or int(nrep) < 2:
-        raise ValueError(f"nrep must be a whole number of 2 or more; got {nrep!r}.")
+    check_whole("nrep", nrep, 2)
 
 
 def root_seed(rng: Seed) -> int:

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
 
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import check_choice, warn
+from semicompreg._exceptions import check_choice, check_whole, warn
 from semicompreg._machine import blockwise
 from semicompreg._progress import progress_bar
 from semicompreg._threads import limited_to
@@ -226,8 +225,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         if method in own.optimizers and options:
             raise TypeError(f"fit() got unexpected keyword arguments {sorted(options)}.")
         refuse_restrictions(options)
-        if not isinstance(maxiter, Integral) or maxiter < 0:
-            raise ValueError(f"maxiter must be a whole number of 0 or more; got {maxiter!r}.")
+        check_whole("maxiter", maxiter, 0)
         if tol is not None and not 0 < tol < np.inf:
             raise ValueError(f"tol must be above 0; got {tol!r}.")
         estimate = own.closed_form()

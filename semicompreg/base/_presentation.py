@@ -22,15 +22,13 @@ from semicompreg.base._effects import (
     transition_effects,
 )
 from semicompreg.base._wording import Wording
-from semicompreg.data.formula._design import Design
-from semicompreg.data.formula._joined_design import AdditiveDesign
+from semicompreg.data.formula._joined_design import plain_designs
 from semicompreg.data.formula._new_data import as_table
 from semicompreg.data.formula._usual import Usual
 from semicompreg.data.frames._table import is_frame
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.inference._theta_profile import ThetaInterval
-from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._request import DURATIONS
 from semicompreg.reporting._canvas import AxesLike, Figure
@@ -46,7 +44,7 @@ from semicompreg.reporting._over_time import MAX_CURVES
 def term_names(wording: Wording[Any]) -> list[Hashable]:
     """All that may be given the label of a term. A column of the data may serve for groups."""
     setup = wording.setup
-    designs = [own for t in setup.transitions for own in _designs(t)]
+    designs = [own for t in setup.transitions for own in plain_designs(t.design)]
     columns = [] if setup.sample is None else list(setup.sample.table.columns)
     return [*labelled_names(designs), *setup.routes, *columns]
 
@@ -60,11 +58,6 @@ def describe_posterior(fit: Fit) -> str:
     if fit.estimate.draws is None:
         return "The estimates are the posterior's mode, and the intervals are by Laplace's method."
     return f"The estimates are the medians of {len(fit.estimate.draws):,} draws from the posterior."
-
-
-def _designs(transition: Equation) -> list[Design]:
-    design = transition.design
-    return [design.product, design.added] if isinstance(design, AdditiveDesign) else [design]
 
 
 @dataclass(frozen=True)
@@ -85,7 +78,7 @@ class Presentation:
         for t in self.fit.setup.transitions:
             if not t.is_modelled:
                 continue
-            (first, *added), measure = _designs(t), self.wording.measure(t) or excess
+            (first, *added), measure = plain_designs(t.design), self.wording.measure(t) or excess
             parts = [(measure, first, t.coefficient_names[: len(first.names)])]
             if added:
                 parts = [*parts * bool(first.names), (excess, added[0], t.excess_names)]

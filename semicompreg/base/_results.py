@@ -17,6 +17,7 @@ from semicompreg._exceptions import check_alpha, check_choice, read_flag, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
 from semicompreg._types import Column, Floats, Frame, Ints, Saved, Seed, Times
+from semicompreg.base import _presented
 from semicompreg.base._method import Method
 from semicompreg.base._model import Model
 from semicompreg.base._presentation import Presentation, check_labels
@@ -63,9 +64,7 @@ from semicompreg.prediction._job import Contrast, Job, Uncertainty, compare
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment, read_request
-from semicompreg.reporting._canvas import AxesLike, Figure
-from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
-from semicompreg.reporting._forest import plot_forest
+from semicompreg.reporting._effects_table import tabulate_effects
 from semicompreg.reporting._labels import LabelMap, Labels
 from semicompreg.reporting._scenarios import ScenarioComparison
 from semicompreg.reporting._tables import Summary, Summary2
@@ -569,119 +568,16 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         shown, notes = self._shown(alpha, True), self._notes_and_advice()
         return Summary2(build_report(shown, notes, yname, xname, title, float_format))
 
-    def effects_table(
-        self,
-        labels: LabelMap | None = None,
-        terms: str | Sequence[str] | None = None,
-        digits: int = 2,
-        alpha: float = 0.05,
-        *,
-        pvalues: bool = False,
-    ) -> EffectsTable:
-        """A table for a paper, with a column of effects and intervals for each transition.
-
-        A factor has a heading, and each level is compared with its reference, or with the first
-        under a coding that has none. A spline has one row, with the Wald test of the whole term.
-
-        Parameters
-        ----------
-        labels : dict, optional
-            Names for this table alone, as for ``terms`` in ``set_labels``.
-        terms : str or list of str, optional
-            What to show, in order. A variable stands for every term that uses it.
-        digits : int
-            The number of decimals.
-        alpha : float
-            One minus the intervals' coverage.
-        pvalues : bool
-            Add a column of Wald tests. That of a whole factor stands beside its heading.
-
-        Returns
-        -------
-        EffectsTable
-            It prints as text, and has ``to_frame``, ``to_html``, ``to_latex`` and ``to_csv``.
-        """
-        own = self._presentation(labels).for_table(self._shown(alpha).theta, digits, alpha)
-        return tabulate_effects({"": own}, terms, digits, alpha, pvalues)
+    # Pooled and Bayesian results have the same four.
+    effects_table = _presented.effects_table
+    plot_forest = _presented.plot_forest
+    effect_curve = _presented.effect_curve
+    plot_effect = _presented.plot_effect
 
     def _repr_html_(self) -> str:
         # Theta's interval is left to the summary, since it takes further fits.
         own = self._presentation().for_table(None, 2, 0.05)
         return tabulate_effects({self._wording.title: own}, None, 2, 0.05, False)._repr_html_()
-
-    def plot_forest(
-        self,
-        labels: LabelMap | None = None,
-        terms: str | Sequence[str] | None = None,
-        *,
-        digits: int = 2,
-        alpha: float = 0.05,
-        ax: AxesLike = None,
-    ) -> Figure:
-        """The rows of ``effects_table`` as a forest plot, with the numbers beside it.
-
-        Splines are left out; ``plot_effect`` draws them. Additive effects get a second Axes. A
-        long plot is set in up to three columns, unless ``ax`` is given.
-        """
-        return plot_forest(self._presentation(labels).effects(alpha), terms, digits, alpha, ax)
-
-    def effect_curve(
-        self,
-        variable: str,
-        values: ArrayLike | None = None,
-        reference: Hashable = None,
-        at: Mapping[str, ArrayLike] | None = None,
-        *,
-        time: float | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """One variable's effect against a reference value, through its transforms and interactions.
-
-        Parameters
-        ----------
-        variable : str
-            A column of the data, such as ``"age"``.
-        values : array_like, optional
-            By default its levels, or 101 points over the central 95% of a measurement.
-        reference : optional
-            By default its reference level, or the median of a measurement, rounded.
-        at : dict, optional
-            Values for the variables that it interacts with, such as ``{"sex": [0, 1]}``. There is
-            a curve for each combination. By default they take each of their levels, or the median
-            of a measurement.
-        time : float, optional
-            For a variable in ``tv()``, the time on its transition's clock.
-        alpha : float
-            One minus the coverage of the pointwise intervals.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by the transition, the variables that are set and `variable`. The columns are
-            ``estimate``, ``ci_lower``, ``ci_upper``, ``reference`` and ``measure``, which says
-            whether the estimate is a hazard ratio, an odds ratio or an excess risk.
-        """
-        return self._presentation().effect_curve(variable, values, reference, at, time, alpha)
-
-    def plot_effect(
-        self,
-        variable: str,
-        reference: Hashable = None,
-        at: Mapping[str, ArrayLike] | None = None,
-        *,
-        values: ArrayLike | None = None,
-        time: float | None = None,
-        labels: LabelMap | None = None,
-        alpha: float = 0.05,
-        ax: AxesLike = None,
-    ) -> Figure:
-        """``effect_curve`` with its band, in a panel for each transition that has the variable.
-
-        ``labels`` is as in ``effects_table``. ``ax`` is one Axes for each panel, or one for all.
-        """
-        shown = self._presentation(labels)
-        curve = shown.effect_curve(variable, values, reference, at, time, alpha)
-        return shown.plot_effect(curve, time, alpha, ax)
 
     # Predictions
 

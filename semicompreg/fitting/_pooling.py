@@ -6,12 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from semicompreg._types import Floats
-from semicompreg.data.formula._design import Design
-from semicompreg.data.formula._joined_design import AdditiveDesign
+from semicompreg.data.formula._joined_design import plain_designs
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._rubin import Between
 from semicompreg.likelihood._coordinates import LOG_ZERO
-from semicompreg.likelihood._equation import Equation
 
 
 def without_frailty(fit: Fit) -> bool:
@@ -111,7 +109,7 @@ def why_not_alike(first: Fit, other: Fit) -> str | None:
     for mine, theirs in zip(first.setup.transitions, other.setup.transitions, strict=True):
         if mine.describe_baseline() != theirs.describe_baseline():
             return f"The baselines of {mine.name} differ. Give them the same knots and bounds."
-        for a, b in zip(_designs(mine), _designs(theirs), strict=True):
+        for a, b in zip(plain_designs(mine.design), plain_designs(theirs.design), strict=True):
             for name, learnt in a.memory.items():
                 if not _same(learnt, b.memory.get(name)) or a.levels.get(name) != b.levels.get(
                     name
@@ -123,11 +121,6 @@ def why_not_alike(first: Fit, other: Fit) -> str | None:
                         "use fit_imputed(), which keeps them."
                     )
     return None
-
-
-def _designs(equation: Equation) -> list[Design]:
-    design = equation.design
-    return [design.product, design.added] if isinstance(design, AdditiveDesign) else [design]
 
 
 def _same(first: object, second: object) -> bool:

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from numbers import Integral
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 from scipy import interpolate, sparse
 
+from semicompreg._exceptions import check_whole
 from semicompreg._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
 from semicompreg.hazards._knots import (
@@ -50,10 +50,7 @@ class BSpline(Baseline):
     _name = "bspline"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.degree, Integral) or not 0 <= int(self.degree) <= MAX_DEGREE:
-            raise ValueError(
-                f"degree must be a whole number from 0 to {MAX_DEGREE}; got {self.degree!r}."
-            )
+        check_whole("degree", self.degree, 0, MAX_DEGREE)
         object.__setattr__(self, "degree", int(self.degree))
         object.__setattr__(self, "knots", read_knots("knots", self.knots))
         object.__setattr__(self, "bounds", read_bounds(self.bounds))

@@ -1,11 +1,12 @@
 """The baseline whose logarithm is a penalised spline in log time."""
 
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Self
 
 import numpy as np
 
+from semicompreg._exceptions import check_whole
 from semicompreg._splines import extended_basis, second_differences, straight_line
 from semicompreg._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
@@ -51,8 +52,7 @@ class Smooth(Baseline):
                 raise ValueError(f"knots must list two times or more; got {self.knots!r}.")
             object.__setattr__(self, "knots", knots)
             object.__setattr__(self, "df", len(knots) + 2)
-        if not isinstance(self.df, Integral) or not 4 <= int(self.df) <= MAX_DF:
-            raise ValueError(f"df must be a whole number from 4 to {MAX_DF}; got {self.df!r}.")
+        check_whole("df", self.df, 4, MAX_DF)
         given = self.penalty
         if given is not None and not (isinstance(given, Real) and 0 < given <= 1e9):
             raise ValueError(f"penalty must be None, or above 0 and at most 1e9; got {given!r}.")

@@ -1,12 +1,11 @@
 """The effects of one transition, as tables and forest plots take them."""
 
 from collections.abc import Iterable, Sequence
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._exceptions import suggest
+from semicompreg._exceptions import check_whole, suggest
 from semicompreg._types import Floats
 from semicompreg.reporting._numbers import rounded
 from semicompreg.reporting._terms import TIMES, Term
@@ -93,8 +92,7 @@ def chosen_terms(terms: Iterable[Term], wanted: str | Sequence[str] | None) -> l
 
 
 def check_digits(digits: int) -> None:
-    if not isinstance(digits, Integral) or not 0 <= digits <= 15:
-        raise ValueError(f"digits must be a whole number from 0 to 15; got {digits!r}.")
+    check_whole("digits", digits, 0, 15)
 
 
 def interaction_note(terms: Iterable[Term], shown: Sequence[str]) -> list[str]:

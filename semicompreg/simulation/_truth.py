@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from semicompreg._exceptions import DataWarning, suggest, warn
+from semicompreg._exceptions import DataWarning, check_whole, suggest, warn
 from semicompreg._types import Draw, Floats, Frame, Sampler, Seed
 from semicompreg.data.responses._histories import Histories
 from semicompreg.frailties._base import make_frailty
@@ -145,8 +145,7 @@ class Cohort:
         follow_up: Draw | None,
         rng: Seed,
     ) -> None:
-        if not isinstance(n, int | np.integer) or n < 1:
-            raise ValueError(f"n must be a whole number of 1 or more; got {n!r}.")
+        check_whole("n", n, 1)
         if end is None and follow_up is None:
             raise ValueError("Give end= or follow_up=, to say when subjects are censored.")
         self._n, self._covariates, self._times = int(n), covariates, (entry, end, follow_up)

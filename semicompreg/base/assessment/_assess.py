@@ -203,6 +203,5 @@ def assess(fit: "AnyResults", data: Frame, target: Target, options: Saved) -> As
         if not message.startswith(("Illness came before entry", "This method needs exact")):
             warn(message, category)
     task = Task.of(method, sample, seen, target, not setup.roles.varying)
-    rows = sample.rows[task.outcomes.rows]
-    exog = frame.iloc[rows if sample.table.positions is None else sample.table.positions[rows]]
+    exog = frame.iloc[sample.table.in_frame(sample.rows[task.outcomes.rows])]
     return task.scored(task.risks(fit, exog, slice(None)), captions)

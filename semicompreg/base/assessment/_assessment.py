@@ -5,7 +5,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_alpha
+from semicompreg._exceptions import check_alpha, check_whole
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
 from semicompreg._types import Floats, Seed
@@ -116,8 +116,7 @@ class Assessment(pd.DataFrame):
             ``ci_upper`` of that. It is NaN where no one in the group is followed so far, and has
             no interval where all or none had the event.
         """
-        if not isinstance(groups, int | np.integer) or not 1 <= groups <= 100:
-            raise ValueError(f"groups must be a whole number from 1 to 100; got {groups!r}.")
+        check_whole("groups", groups, 1, 100)
         check_nrep(nrep)
         scorer, critical, frames = self._scorer, self._critical(alpha), {}
         units = scorer.outcomes.units

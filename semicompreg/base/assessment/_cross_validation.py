@@ -90,7 +90,7 @@ def cross_validate(
         seen = method.observed_stays(units, by)
     task = own_task(method, seen, Target(times, event, start, state, ever, by))
     fold = assign_folds(int(labels.max()) + 1, folds, np.random.default_rng(rng))
-    rows = sample.rows if sample.table.positions is None else sample.table.positions[sample.rows]
+    rows = sample.table.in_frame(sample.rows)
     held, items = fold[task.outcomes.units.unit], []
     for j in range(folds):
         train, test = np.zeros(len(frame), dtype=bool), np.flatnonzero(held == j)

@@ -8,18 +8,13 @@ import numpy as np
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._text import Names
+from semicompreg.data.responses._histories import INCIDENCES
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._horizons import Followed
 from semicompreg.nonparametric._observed import Observed, Stays, groups_of
 
 #: A time for everyone, or each subject's own entry.
 Start = float | Literal["entry"]
-_OF_ILLNESS = {
-    "illness": [1, 3],
-    "death": [2, 3],
-    "death_without_illness": [2],
-    "death_after_illness": [3],
-}
 
 
 class Event(NamedTuple):
@@ -63,7 +58,7 @@ def _reach(seen: Observed) -> Mask:
 def read_event(seen: Observed, event: Hashable, ever: bool) -> Event:
     final = _reach(seen).sum(axis=1) == 1
     named = (
-        dict(_OF_ILLNESS) if seen.captions.of_illness else {"death": np.flatnonzero(final).tolist()}
+        dict(INCIDENCES) if seen.captions.of_illness else {"death": np.flatnonzero(final).tolist()}
     )
     if event is None:
         event = (

@@ -3,14 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import DataError, DataWarning, quietly, suggest, warn
+from semicompreg._exceptions import DataError, DataWarning, check_whole, quietly, suggest, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import replicate, root_seed
 from semicompreg._types import Floats, Frame, Saved, Seed
@@ -26,7 +25,7 @@ from semicompreg.base.imputation._covariate_models import (
 )
 from semicompreg.base.imputation._gaps import Filled, fill_gaps
 from semicompreg.base.imputation._pooled import PooledResults, checked_pool
-from semicompreg.data.formula._joined_design import AdditiveDesign
+from semicompreg.data.formula._joined_design import plain_designs
 from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._table import Table
@@ -87,9 +86,8 @@ def fit_imputed(
     Bartlett et al. (2015), on imputation that is compatible with the substantive model.
     """
     check_model_class(model_class)
-    for name, value, least in (("m", m, 2), ("iterations", iterations, 1)):
-        if not isinstance(value, Integral) or value < least:
-            raise ValueError(f"{name} must be a whole number of {least} or more; got {value!r}.")
+    check_whole("m", m, 2)
+    check_whole("iterations", iterations, 1)
     generator = np.random.default_rng(root_seed(rng))
     fitting: Saved = dict(fit_options or {})
     auxiliary = [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
@@ -138,7 +136,7 @@ def _begin(
     setup, sample = model._method.setup, model._method.setup.rows
     _refuse_weights(sample)
     table, first = Table(filled.frame), _first_rows(sample)
-    rows = first if sample.table.positions is None else sample.table.positions[first]
+    rows = sample.table.in_frame(first)
     columns = {
         str(table[name].name): tidy(table[name], name, "either", []).iloc[rows]
         for name in auxiliary
@@ -178,8 +176,7 @@ def _begin(
 def _uses(name: str, transitions: Sequence[Equation]) -> tuple[bool, bool]:
     """Whether the variable is a factor, and whether it is inside a transform."""
     factor = transformed = False
-    for design in (own.design for own in transitions):
-        design = design.product if isinstance(design, AdditiveDesign) else design
+    for design in (plain_designs(own.design)[0] for own in transitions):
         for text, expression in design.parsed().factors.items():
             if name in (use.name for use in expression.uses):
                 whole = expression.is_name or set(expression.functions) & {"C", "strata"}
@@ -213,8 +210,7 @@ def _refuse_weights(sample: Sample) -> None:
 
 def _refuse_additive(name: str, transitions: Sequence[Equation]) -> None:
     for own in (own for own in transitions if own.excess_names):
-        added = own.design.added if isinstance(own.design, AdditiveDesign) else own.design
-        if name in added.variables:
+        if name in plain_designs(own.design)[-1].variables:
             raise ValueError(
                 f"{name} has an additive effect, and an imputed value could make a hazard "
                 "negative. Impute it in another way, and give the fits to pool()."
@@ -241,8 +237,7 @@ def _impute_and_fit(
 def _rebuilt(model: AnyModel, filled: Filled, chain: Chain, done: _Done) -> AnyResults:
     """A worker sends back only the values and the estimates, which are here put with their rows."""
     sample, frame = model._method.setup.rows, filled.frame.copy(deep=False)
-    table = sample.table
-    rows = sample.rows if table.positions is None else table.positions[sample.rows]
+    table, rows = sample.table, sample.table.in_frame(sample.rows)
     source = (
         pd.Series(person_of_rows(sample), rows)
         .groupby(level=0)

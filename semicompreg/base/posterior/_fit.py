@@ -1,13 +1,12 @@
 """From a model to its posterior."""
 
 from dataclasses import replace
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import BoundaryWarning, warn
+from semicompreg._exceptions import BoundaryWarning, check_whole, warn
 from semicompreg._replicates import replicate, root_seed
 from semicompreg._types import Seed
 from semicompreg.base.posterior._mode import find_mode, refuse_unless_likelihood
@@ -33,8 +32,7 @@ _CURE = "Give narrower priors, or use a simpler model."
 
 def _check_counts(**counts: tuple[object, int]) -> None:
     for name, (value, least) in counts.items():
-        if not isinstance(value, Integral) or int(value) < least:
-            raise ValueError(f"{name} must be a whole number of {least} or more; got {value!r}.")
+        check_whole(name, value, least)
 
 
 def _as_fit(

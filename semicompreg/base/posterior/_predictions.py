@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import quietly
+from semicompreg._replicates import check_nrep
 from semicompreg._types import Floats
 
 if TYPE_CHECKING:
@@ -17,8 +17,7 @@ if TYPE_CHECKING:
 
 def at_draws(fit: "AnyResults", nrep: int, quantity: Callable[["AnyResults"], object]) -> Floats:
     """At ``nrep`` evenly spaced draws. The caller has had any warnings from the fit itself."""
-    if not isinstance(nrep, Integral) or nrep < 2:
-        raise ValueError(f"nrep must be a whole number of 2 or more; got {nrep!r}.")
+    check_nrep(nrep)
     draws, twin, found = fit._estimate.draws, fit._copy(), []
     assert draws is not None
     with quietly():

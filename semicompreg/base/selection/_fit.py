@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import BoundaryWarning, check_choice, collecting, warn
+from semicompreg._exceptions import BoundaryWarning, check_choice, check_whole, collecting, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import replicate_each
 from semicompreg._types import Column, Floats, Seed
@@ -50,10 +50,7 @@ class Plan:
         check_choice("criterion", self.criterion, get_args(Criterion))
         if not 0 <= self.L1_wt <= 1:
             raise ValueError(f"L1_wt must lie between 0 and 1; got {self.L1_wt!r}.")
-        if not isinstance(self.n_alphas, int | np.integer) or self.n_alphas < 2:
-            raise ValueError(
-                f"n_alphas must be a whole number of 2 or more; got {self.n_alphas!r}."
-            )
+        check_whole("n_alphas", self.n_alphas, 2)
         if self.groups is not None and not self.criterion.startswith("cv"):
             raise ValueError(
                 "groups= keeps groups together in the folds, so it needs criterion='cv'."

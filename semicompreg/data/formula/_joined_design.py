@@ -94,6 +94,11 @@ class AdditiveDesign:
 AnyDesign = Design | AdditiveDesign
 
 
+def plain_designs(design: AnyDesign) -> list[Design]:
+    """The one design, or that of the multiplicative terms and then that of the additive ones."""
+    return [design.product, design.added] if isinstance(design, AdditiveDesign) else [design]
+
+
 def withholding_objects(state: Saved) -> Saved:
     """A design's state for a fit without its data."""
     if "added" in state:

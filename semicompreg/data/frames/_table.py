@@ -70,6 +70,10 @@ class Table:
         table.index = index if positions is None else index[positions]
         return table
 
+    def in_frame(self, rows: Ints) -> Ints:
+        """From positions in the subset to those in the whole frame."""
+        return rows if self.positions is None else self.positions[rows]
+
     def of_same_rows(self, frame: pd.DataFrame) -> "Table":
         """The same choice of rows, from a frame with other values."""
         twin = copy.copy(self)

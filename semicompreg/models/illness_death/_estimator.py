@@ -12,6 +12,7 @@ from semicompreg._exceptions import check_choice
 from semicompreg._types import Clock, Floats, FrailtyAt, FrailtyName, Frame
 from semicompreg.base.selection._groups import PenaltyName
 from semicompreg.data.formula._covariates import right_side_of
+from semicompreg.data.responses._histories import INCIDENCES
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.illness_death._model import IllnessDeath
 
@@ -93,7 +94,7 @@ class IllnessDeathEstimator(BaseEstimator):
         check_choice(
             "event",
             self.event,
-            ["illness", "death", "death_without_illness", "death_after_illness"],
+            INCIDENCES,
         )
         frame = self._frame(X, reset=True)
         model = IllnessDeath.from_formula(

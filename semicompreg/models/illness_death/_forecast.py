@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from semicompreg._types import Floats
-from semicompreg.data.responses._histories import STATES
+from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.models.illness_death._process import Process
 from semicompreg.prediction._lifetime import limit_of
 from semicompreg.prediction._predictor import Columns
@@ -133,13 +133,8 @@ class Forecast:
         return {name: np.minimum(p, 1.0) for name, p in zip(STATES, values, strict=True)}
 
     def _cumulative_incidence(self, process: Process) -> Columns:
-        _, ill, without, after = self._state_probabilities(process).values()
-        return {
-            "illness": np.minimum(ill + after, 1.0),
-            "death_without_illness": without,
-            "death_after_illness": after,
-            "death": np.minimum(without + after, 1.0),
-        }
+        states = np.array(list(self._state_probabilities(process).values()))
+        return {name: np.minimum(states[own].sum(axis=0), 1.0) for name, own in INCIDENCES.items()}
 
     def _survival(self, process: Process) -> Columns:
         healthy = self._healthy(process, self._times)

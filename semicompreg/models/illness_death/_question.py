@@ -6,7 +6,7 @@ import numpy as np
 
 from semicompreg._exceptions import ExtrapolationWarning, check_choice, warn
 from semicompreg._types import Floats
-from semicompreg.data.responses._histories import STATES
+from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._transition import Transition
@@ -120,15 +120,6 @@ def illness_death_question(
     return Question(grid, ceiling_of(which, grid, history.start), forecast, ranges, marks)
 
 
-#: Each cumulative incidence as a sum of the states.
-_INCIDENCES = {
-    "illness": [0, 1, 0, 1],
-    "death_without_illness": [0, 0, 1, 0],
-    "death_after_illness": [0, 0, 0, 1],
-    "death": [0, 0, 1, 1],
-}
-
-
 def question_on_a_path(
     setup: Setup[Transition], request: Request, markov: bool, from_origin: bool, last: float
 ) -> Question:
@@ -147,14 +138,14 @@ def question_on_a_path(
     )
     graph = Graph(len(STATES), [(0, 1), (0, 2), (1, 3)], [False, False, not markov])
     question = multistate_question(setup, request, graph, [*STATES], from_origin, last)
-    sums = np.array(list(_INCIDENCES.values()), dtype=float)
+    sums = np.array([np.isin(range(4), own) for own in INCIDENCES.values()], dtype=float)
 
     def forecast(probes: list[Curve], theta: float, distinct: Floats) -> Answer:
         states, error, slopes = question.forecast(probes, theta, distinct)
 
         def evaluate(curves: list[Curve], theta: float) -> Columns:
             values = np.minimum(stack(states(curves, theta)) @ sums.T, 1.0)
-            return dict(zip(_INCIDENCES, np.moveaxis(values, -1, 0), strict=True))
+            return dict(zip(INCIDENCES, np.moveaxis(values, -1, 0), strict=True))
 
         def differentiate(curves: list[Curve], theta: float) -> list[Floats]:
             assert slopes is not None

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from semicompreg._types import Floats
-from semicompreg.data.responses._histories import STATES
+from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.frailties._base import Frailty
 from semicompreg.models.illness_death._process import History
 from semicompreg.prediction._cells import divide, jump_times, sums_of_jumps
@@ -188,15 +188,13 @@ class SteppedForecast:
             ill = stay if self.history.ill else _Stay(self, curves, theta, True, slopes)
             return self._cumulative_hazards(stay, ill), stay
         states = self._durations if which in DURATIONS else self._chances
-        healthy, ill_, without, after = np.stack(states(stay, curves[2]), axis=2)
+        values = np.stack(states(stay, curves[2]), axis=2)
+        healthy, ill_ = values[:2]
         return {
-            "state_probabilities": dict(zip(STATES, (healthy, ill_, without, after), strict=True)),
-            "time_in_state": dict(zip(STATES, (healthy, ill_, without, after), strict=True)),
+            "state_probabilities": dict(zip(STATES, values, strict=True)),
+            "time_in_state": dict(zip(STATES, values, strict=True)),
             "cumulative_incidence": {
-                "illness": ill_ + after,
-                "death_without_illness": without,
-                "death_after_illness": after,
-                "death": without + after,
+                name: values[own].sum(axis=0) for name, own in INCIDENCES.items()
             },
             "survival": {"alive": healthy + ill_},
             "life_expectancy": {"healthy": healthy, "ill": ill_, "total": healthy + ill_},

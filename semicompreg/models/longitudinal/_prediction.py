@@ -14,6 +14,7 @@ from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._new_data import changed, code_rows
 from semicompreg.data.frames._rows import first_few, refuse_rows
 from semicompreg.data.frames._table import Table
+from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.data.responses._response import NOISE
 from semicompreg.models.longitudinal._partition import position
 from semicompreg.models.longitudinal.likelihood._blocks import predictors
@@ -26,18 +27,9 @@ from semicompreg.prediction._request import Request, read_grid, read_time
 
 #: Each quantity, as a sum of the four states.
 _QUANTITIES: dict[str, dict[str, Sequence[float]]] = {
-    "state_probabilities": dict(
-        zip(
-            ["healthy", "ill", "dead_without_illness", "dead_after_illness"],
-            np.eye(4).tolist(),
-            strict=True,
-        )
-    ),
+    "state_probabilities": dict(zip(STATES, np.eye(4).tolist(), strict=True)),
     "cumulative_incidence": {
-        "illness": (0, 1, 0, 1),
-        "death_without_illness": (0, 0, 1, 0),
-        "death_after_illness": (0, 0, 0, 1),
-        "death": (0, 0, 1, 1),
+        name: np.eye(4)[own].sum(axis=0).tolist() for name, own in INCIDENCES.items()
     },
 }
 

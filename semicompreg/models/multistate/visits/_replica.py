@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from semicompreg._ranges import ranges
 from semicompreg._types import Draw, Floats, Ints
 from semicompreg.data.responses._panel import VisitRows
 from semicompreg.data.samples._groups import Groups
@@ -37,10 +38,10 @@ class Record(NamedTuple):
 
     def of_subjects(self, subjects: Ints) -> "Record":
         """Numbered afresh, once each time that they are listed."""
-        counts = np.bincount(self.who)[subjects]
-        who = np.repeat(np.arange(len(subjects)), counts)
-        place = np.arange(len(who)) - (np.cumsum(counts) - counts)[who]
-        return self.take(np.searchsorted(self.who, subjects)[who] + place)._replace(who=who)
+        who, rows = ranges(
+            np.searchsorted(self.who, subjects), np.searchsorted(self.who, subjects, "right")
+        )
+        return self.take(rows)._replace(who=who)
 
     @property
     def opens(self) -> Ints:

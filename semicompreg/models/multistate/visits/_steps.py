@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._ranges import ranges
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.responses._panel import VisitRows
 from semicompreg.data.samples._visit_graph import VisitGraph
@@ -90,14 +91,14 @@ class Mesh(NamedTuple):
         """
         first = np.searchsorted(self.breaks, start, side="right")
         cuts = np.maximum(np.searchsorted(self.breaks, stop) - first, 0) * mixes
-        pair, place = _spread((cuts + 1) * (stop > start))
+        pair, place = ranges(0, (cuts + 1) * (stop > start))
         edges, at = np.append(self.breaks, 0.0), first[pair] + place
         low = np.where(place == 0, start[pair], edges[at - 1])
         high = np.where(place == cuts[pair], stop[pair], edges[at])
         if self.span is None:
             return pair, low, high, 0 * pair
         count = np.where(mixes[pair], self._stretches(low, high, level[pair]), 1)
-        piece, place = _spread(count)
+        piece, place = ranges(0, count)
         roots, ends = [own[piece] ** (1 / self.root) for own in (low, high)], []
         for own, whole, is_end in ((place, low, place == 0), (place + 1, high, None)):
             inner = (roots[0] + (roots[1] - roots[0]) * own / count[piece]) ** self.root
@@ -105,17 +106,11 @@ class Mesh(NamedTuple):
                 np.where(own == count[piece] if is_end is None else is_end, whole[piece], inner)
             )
         halved = mixes[pair[piece]]
-        stretch, half = _spread(1 + halved)
+        stretch, half = ranges(0, 1 + halved)
         low, high, halved = ends[0][stretch], ends[1][stretch], halved[stretch]
         middle = (low + high) / 2
         low, high = np.where(half == 1, middle, low), np.where(halved & (half == 0), middle, high)
         return pair[piece[stretch]], low, high, halved * (1 - 2 * half)
-
-
-def _spread(counts: Ints) -> tuple[Ints, Ints]:
-    """For items that come so many to an owner: each one's owner, and its place among theirs."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
 def first_alike(pairs: VisitRows, opens: Mask, mesh: Mesh, columns: Sequence[Floats]) -> Ints:
