@@ -100,9 +100,7 @@ def plot_schoenfeld(residuals: Sequence[Residuals], alpha: float, ax: AxesLike) 
             ]
         tested = "" if np.isnan(own.pvalue) else f"\nTest of the term: {p_statement(own.pvalue)}"
         panels.append(Panel(own.title + tested, own.clock, "Log hazard ratio", curves))
-    if is_one_axes(ax) and len(panels) > 1:
-        raise ValueError(f"ax must be {len(panels)} Axes; got 1.")
-    return draw_panels(panels, ax)
+    return draw_panels(panels, ax, overlay=False)
 
 
 def plot_profile(

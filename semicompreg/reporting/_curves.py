@@ -69,9 +69,10 @@ def draw_panels(
     legend: str = "",
     note: str = "",
     legend_each: bool = False,
+    overlay: bool = True,
 ) -> Figure:
     """Each panel on its own Axes, or all on the caller's one. ``legend`` is the legend's title."""
-    if is_one_axes(ax) and len(panels) > 1:
+    if overlay and is_one_axes(ax) and len(panels) > 1:
         panels, legend = [_merged(panels)], ""
     labels = list(dict.fromkeys(plain(c.label, 40) for p in panels for c in p.curves if c.label))
     counted = max(len(_counted(panel)) for panel in panels)
@@ -87,7 +88,7 @@ def draw_panels(
     size = size[0], size[1] + max(map(_extra_height, panels))
     margin = margin[0], margin[1] + 0.25 * bool(note)
     columns = grid_columns(len(panels), 2 if legend_each else 3)
-    figure, axes = canvas(ax, len(panels), size, columns=columns, margin=margin)
+    figure, axes = canvas(ax, len(panels), size, overlay=overlay, columns=columns, margin=margin)
     counts = [[curve.at_risk for curve in panel.curves] for panel in panels]
     for j, (panel, axis) in enumerate(zip(panels, axes, strict=True)):
         _draw_panel(axis, panel, 60 if len(panels) == 1 else 36)

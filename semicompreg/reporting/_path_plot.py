@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from semicompreg.reporting._canvas import GREY, AxesLike, Figure, is_one_axes, ratio_scale
+from semicompreg.reporting._canvas import GREY, AxesLike, Figure, ratio_scale
 from semicompreg.reporting._curves import Curve, Panel, draw_panels
 
 _NAMED = 10
@@ -31,9 +31,9 @@ def plot_path(
     name = "Cross-validated deviance" if criterion == "cv" else criterion.upper()
     curve = Curve(alphas, score, score - error, score + error, options={"color": "black"})
     panels.append(Panel(name, axis, "Excess over the least", [curve]))
-    if is_one_axes(ax):
-        raise ValueError(f"ax must be {len(panels)} Axes; got 1.")
-    figure = draw_panels(panels, ax, note="The dotted line marks the chosen penalty.")
+    figure = draw_panels(
+        panels, ax, note="The dotted line marks the chosen penalty.", overlay=False
+    )
     for own in figure.axes if ax is None else np.ravel(np.asarray(ax, dtype=object)):
         ratio_scale(own, "x")
         own.axvline(path.alpha[chosen], color="black", linestyle=":", linewidth=1)

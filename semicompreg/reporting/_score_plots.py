@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from semicompreg.reporting._canvas import GREY, AxesLike, Figure, is_one_axes, lines_drawn
+from semicompreg.reporting._canvas import GREY, AxesLike, Figure, lines_drawn
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._curves import Curve, Panel, draw_panels
 from semicompreg.reporting._numbers import percent
@@ -32,16 +32,12 @@ def plot_calibration(
                 ylim=(0, top),
             )
         )
-    if is_one_axes(ax) and len(panels) > 1:
-        raise ValueError(f"ax must be {len(panels)} Axes, one for each time; got 1.")
-    return draw_panels(panels, ax, note=f"The event is {event}.")
+    return draw_panels(panels, ax, note=f"The event is {event}.", overlay=False)
 
 
 def plot_scores(
     table: pd.DataFrame, event: str, captions: Captions, alpha: float, label: str, ax: AxesLike
 ) -> Figure:
-    if is_one_axes(ax):
-        raise ValueError("ax must be 2 Axes; got 1.")
     panels = []
     for score, title in (("brier", "Brier score"), ("auc", "AUC")):
         own = table.xs(score, level="score").sort_index()
@@ -51,4 +47,6 @@ def plot_scores(
         )
         curve = Curve(times, value, lower, upper, label, lines_drawn(ax), "dots")
         panels.append(Panel("", captions.clock(None), f"{title} ({percent(alpha)} CI)", [curve]))
-    return draw_panels(panels, ax, note=f"The event is {event}." * (not lines_drawn(ax)))
+    return draw_panels(
+        panels, ax, note=f"The event is {event}." * (not lines_drawn(ax)), overlay=False
+    )

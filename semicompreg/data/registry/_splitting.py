@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import DataError
+from semicompreg._ranges import ranges
 from semicompreg._types import Column, Frame, Mask
 from semicompreg.data.frames._columns import read_numbers, read_times
 from semicompreg.data.frames._rows import band_labels, refuse_rows
@@ -67,8 +68,7 @@ def split_spells(
     noise = NOISE * (last + np.abs(zero))
     high = np.searchsorted(edges, last - zero - noise)
     low = np.minimum(np.searchsorted(edges, first - zero + noise, side="right"), high)
-    row = np.repeat(np.arange(len(first)), high - low + 1)
-    band = low[row] + np.arange(len(row)) - np.searchsorted(row, row)
+    row, band = ranges(low, high + 1)
     opens, closes, bounds = band == low[row], band == high[row], np.r_[-np.inf, edges, np.inf]
     found = pd.DataFrame({own: table[own].array.take(row) for own in table.columns.given})
     given = dict(zip(table.columns, table.columns.given, strict=True))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Ints
-from semicompreg.data.frames._rows import first_few
+from semicompreg.data.frames._rows import counted, first_few
 
 
 class Groups(NamedTuple):
@@ -22,6 +22,11 @@ class Groups(NamedTuple):
         if len(labels) < fewest:
             raise DataError("groups has only one group, and their variation needs many.")
         return cls(codes, pd.Index(np.asarray(labels), name="group"))
+
+    def describe(self, codes: Ints) -> str:
+        """Such as "2 subjects (4, 17)"."""
+        who = np.unique(codes)
+        return f"{counted(len(who), 'subject')} ({first_few(self.labels[who])})"
 
     def collapse(self, values: Floats, name: str, cure: str) -> Any:
         """The one value that each group has."""

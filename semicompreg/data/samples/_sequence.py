@@ -9,7 +9,6 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, suggest
 from semicompreg._types import Floats, Ints, Mask
-from semicompreg.data.frames._rows import counted, first_few
 from semicompreg.data.frames._text import Names, clean_label
 from semicompreg.data.responses._recording import FindUnit, Recorded
 from semicompreg.data.responses._spell import Spell, SpellRows, state_label
@@ -130,8 +129,7 @@ class Sequence:
         return np.where(self.rows.target < 0, self.rows.source, self.rows.target)
 
     def describe(self, mask: Mask) -> str:
-        who = np.unique(self.subject[mask])
-        return f"{counted(len(who), 'subject')} ({first_few(self._subjects.labels[who])})"
+        return self._subjects.describe(self.subject[mask])
 
     def refuse(self, mask: Mask, problem: str, cure: str) -> None:
         if mask.any():

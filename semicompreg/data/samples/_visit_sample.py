@@ -44,7 +44,7 @@ class _Visits:
     def __init__(
         self, time: Floats, code: Ints, subjects: Groups, graph: VisitGraph, noise: float
     ) -> None:
-        self._graph, self._labels, self._noise = graph, subjects.labels, noise
+        self._graph, self._subjects, self._noise = graph, subjects, noise
         self._size, rows = len(code), np.flatnonzero(~np.isnan(time) & (code >= 0))
         rows = rows[subjects.codes[rows] >= 0]
         rows = rows[np.lexsort((time[rows], subjects.codes[rows]))]
@@ -73,8 +73,7 @@ class _Visits:
         return latest == self.subject
 
     def describe(self, mask: Mask) -> str:
-        who = np.unique(self.subject[mask])
-        return f"{counted(len(who), 'subject')} ({first_few(self._labels[who])})"
+        return self._subjects.describe(self.subject[mask])
 
     def _refuse(self, mask: Mask, problem: str, cure: str) -> None:
         if mask.any():

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._ranges import ranges
 from semicompreg._types import Floats, Ints, Quadratic
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._intensity import RelativeRisk
@@ -45,8 +46,7 @@ class PartialLikelihood:
         self.mass = self.sets.at_events(of_events)
         self.observed = self.sets.at_events(self._x * of_events[:, None])
         tied = np.ones(len(self.mass), dtype=int) if tied is None else tied
-        self._time = np.repeat(np.arange(len(tied)), tied)
-        earlier = np.arange(len(self._time)) - (np.cumsum(tied) - tied)[self._time]
+        self._time, earlier = ranges(0, tied)
         self._removed, self._share = earlier / tied[self._time], (self.mass / tied)[self._time]
 
     def sums(self, beta: Floats) -> Sums:

@@ -13,6 +13,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from semicompreg._ranges import ranges
 from semicompreg._types import Derivatives, Evaluator, Floats, Ints, Mask
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood.panel._exponential import Exponentials, Moves
@@ -56,7 +57,7 @@ class Chains:
         self.moves, self.targets, length = moves, targets, np.bincount(steps.chain)
         #: The chains as they were numbered, in the order in which they are kept.
         self.order = np.argsort(-length, kind="stable")
-        place = np.arange(len(steps.chain)) - (np.cumsum(length) - length)[steps.chain]
+        place = ranges(0, length)[1]
         rank = np.argsort(self.order)[steps.chain]
         order = np.lexsort((rank, place))
         own = Steps(*(column[..., order] for column in steps))
