@@ -40,6 +40,7 @@ from semicompreg.fitting._pitfalls import (
     describe_rough_integrals,
     rough_timing,
     runaway_steps,
+    thin_risk_sets,
 )
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
@@ -287,8 +288,11 @@ class HazardMethod(Method[Transition]):
         setup, ties = self.setup, []
         if setup.has_jumps and setup.law:
             alarming = alarming + runaway_steps(setup.transitions, estimate.steps or {})
-            counts = setup.rows.counts, setup.rows.unit_counts.sum()
-            ties = coarse_ties(setup.transitions, self.observed, *counts)
+            counts, units = setup.rows.counts, setup.rows.unit_counts.sum()
+            ties = coarse_ties(setup.transitions, self.observed, counts, units)
+            events = sum(counts[own.row].sum() for own in self.observed.events)
+            clocks = self.structure.clocks
+            ordinary = ordinary + thin_risk_sets(setup.transitions, clocks, events, units)
         lost = {name for name, own in estimate.limits.items() if not np.isfinite(own)}
         lost -= estimate.vanished | {"log_theta", "log_frailty_mean"}
         if lost or estimate.limits.get("log_theta") == np.inf:

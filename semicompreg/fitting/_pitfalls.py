@@ -14,7 +14,7 @@ from semicompreg.likelihood.cox._risk_sets import RiskSets
 #: Ties shift theta's score by the order of the sum of d (d - 1) / n over the event times. This
 #: multiple of the root of the events shifted the estimate by about half its error in simulations.
 _TIES = 0.14
-#: With more events than this in each unit, a tie hides little of its frailty.
+#: With more events than this in each unit, neither a tie nor a thin risk set hides its frailty.
 _EVENTS_IN_A_UNIT = 5
 #: A first jump is near 1 / n, at average covariates.
 _RUN_OFF = 1e3
@@ -39,6 +39,23 @@ def coarse_ties(
         "hazard ratios with it. Use finer times if you have them. Otherwise draw each time at "
         "random within its unit of rounding, or use the model in discrete time."
     ]
+
+
+def thin_risk_sets(
+    transitions: Sequence[Transition], resets: Mapping[int, bool], events: float, units: float
+) -> list[str]:
+    """On the Markov clock a later state starts empty, and its first jumps each rest on few people.
+
+    ``resets`` has the transitions out of such states. How large the bias is depends on the true
+    hazards, and not on the size of the cohort alone.
+    """
+    names = [
+        transitions[k].name for k, own in resets.items() if transitions[k].has_jumps and not own
+    ]
+    return [
+        f"With a Cox baseline on the Markov clock in {', '.join(names)}, theta and the effects can "
+        "be biased towards 0, even with thousands of subjects. Compare with baseline='smooth'."
+    ] * bool(names and events <= _EVENTS_IN_A_UNIT * units)
 
 
 def runaway_steps(transitions: Sequence[Transition], steps: Mapping[StepsKey, Steps]) -> list[str]:

@@ -230,6 +230,30 @@ def test_a_frailty_on_coarsely_rounded_times_warns():
     assert "theta is biased" not in text(fit(coarse, baseline="cox", frailty=None))
 
 
+@pytest.mark.parametrize(
+    ("options", "noted"),
+    [
+        ({}, True),
+        ({"clock": "semi-markov"}, False),
+        ({"frailty": None}, False),
+        ({"baseline": {"h1": "cox", "h2": "cox", "h3": "weibull"}}, False),
+        ({"groups": "site"}, False),
+    ],
+)
+def test_the_summary_says_when_the_markov_clock_can_bias_theta(options, noted):
+    data = cohort(300, late=False).assign(site=lambda own: own.index % 10)
+    found = fit(data, **{"baseline": "cox", "clock": "markov"} | options)
+    assert ("Markov clock in h3, theta" in text(found)) == noted
+
+
+def test_the_note_on_the_markov_clock_names_the_later_transitions_of_any_states():
+    spells = as_spells(cohort(300, late=False))
+    options = {"id": "id", "baseline": "cox", "frailty": "gamma", "clock": "markov"}
+    found = sc.MultiState.from_formula(f"{SPELL} ~ x", spells, **options).fit()
+    last = found.params.index[-2].removesuffix(".x")
+    assert f"Markov clock in {last}, theta" in text(found)
+
+
 @pytest.mark.parametrize("frailty", [None, "gamma"])
 @pytest.mark.slow
 def test_a_predictions_error_with_few_clusters_is_that_of_refits(frailty):
