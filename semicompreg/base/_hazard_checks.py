@@ -240,10 +240,8 @@ def drifts(
     ratios = [name for t in fit.setup.transitions for name in t.ratio_names]
     found, units = [], fit.units
     for name in chosen:
-        residuals, rows = (
-            test.residuals[known[name]][name].droplevel("row"),
-            test._rows[known[name]],
-        )
+        residuals = test.residuals[known[name]][name].droplevel("row")
+        rows = test._rows[known[name]]
         times, values, trend = residuals.index.to_numpy(), residuals.to_numpy(), None
         if np.isfinite(values).all():
             smooth, error = _trend(times, values, rows, units)

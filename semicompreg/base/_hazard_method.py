@@ -361,14 +361,10 @@ class HazardMethod(Method[Transition]):
         settings = request.settings(changes)
         periods = [choose_population(setup, exog, own, self.code, False) for own in settings]
         frames = [frame for own in settings for frame in onset_frames(setup, exog, own)]
-        population, rows = (
-            periods[0],
-            Rows([m for own in periods for m in own.matrices], frames, request.changes),
-        )
-        grouped, once = (
-            group_rows(request, population, structure.state_labels, structure.read_row),
-            WarnOnce(),
-        )
+        population = periods[0]
+        rows = Rows([m for own in periods for m in own.matrices], frames, request.changes)
+        grouped = group_rows(request, population, structure.state_labels, structure.read_row)
+        once = WarnOnce()
         with once:
             requests = [request] if grouped is None else [group.request for group in grouped[1]]
             questions = [self._question(own) for own in requests]

@@ -394,10 +394,8 @@ class HazardResults(Results[H, Which]):
             One for each coefficient.
         """
         check_alpha(alpha)
-        test, chosen = (
-            self.test_proportional_hazards(transform),
-            [names] if isinstance(names, str) else names,
-        )
+        test = self.test_proportional_hazards(transform)
+        chosen = [names] if isinstance(names, str) else names
         found = drifts(test, self._presentation(), chosen, alpha)
         return plot_schoenfeld(found[:1] if names is None and is_one_axes(ax) else found, alpha, ax)
 

@@ -284,10 +284,8 @@ class Method(ABC, Generic[E]):
         ]
         if not pairs:
             return estimate
-        census, back = (
-            self.setup.census,
-            self.setup.coordinates.pull_back(self.working(estimate.params)),
-        )
+        census = self.setup.census
+        back = self.setup.coordinates.pull_back(self.working(estimate.params))
         smooths, prior = {}, np.zeros_like(estimate.covariance)
         for penalty, value in pairs:
             share = np.sqrt(value / census.units) * penalty.rows

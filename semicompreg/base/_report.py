@@ -107,11 +107,9 @@ def build_report(
 class _Blocks:
     def __init__(self, shown: Shown, xname: Sequence[str] | None, float_format: str | None) -> None:
         fit, self._wording, alpha, _ = shown
-        self._transitions, self._table, self._format = (
-            fit.setup.transitions,
-            shown.table,
-            float_format,
-        )
+        self._transitions = fit.setup.transitions
+        self._table = shown.table
+        self._format = float_format
         added = [name for t in self._transitions for name in t.excess_names]
         plain = self._table[["estimate", "ci_lower", "ci_upper"]].to_numpy()
         with np.errstate(over="ignore"):
@@ -172,10 +170,8 @@ class _Blocks:
                 transition.baseline_names, ("estimate", "se", "ratio", "ci_lower", "ci_upper")
             )
         # A smooth curve's coefficients mean nothing alone, so it has a row in a table of its own.
-        design, smooth = (
-            transition.design,
-            self._fit.estimate.smooths.get(f"{transition.name}.baseline"),
-        )
+        design = transition.design
+        smooth = self._fit.estimate.smooths.get(f"{transition.name}.baseline")
         hidden = [names[j] for term in design.smooth_terms for j in design.terms[term]]
         hidden += transition.baseline_names * bool(smooth)
         shown = {name: columns for name, columns in shown.items() if name not in hidden}

@@ -191,10 +191,8 @@ class Fit:
     def table(self, alpha: float) -> pd.DataFrame:
         """Each parameter's estimate, Wald test and interval. One on a boundary shows its limit."""
         check_alpha(alpha)
-        params, errors = (
-            self.estimate.params,
-            np.sqrt(np.diag(self.labelled(self.covariance.matrix))),
-        )
+        params = self.estimate.params
+        errors = np.sqrt(np.diag(self.labelled(self.covariance.matrix)))
         reference = self.reference_of(np.eye(len(params)))
         margin = reference.critical(alpha) * errors
         with np.errstate(all="ignore"):

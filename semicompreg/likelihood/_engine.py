@@ -292,10 +292,8 @@ class PathBlock:
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         state, moment, stretch = self._state(params)
-        siblings, unit_weights = (
-            self._siblings,
-            weights if self._copies is _ALONE else weights * self._copies,
-        )
+        siblings = self._siblings
+        unit_weights = weights if self._copies is _ALONE else weights * self._copies
         weights = unit_weights
         if siblings.several:
             values, share = siblings.mix(state.log_w() + moment.value)

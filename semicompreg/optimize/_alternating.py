@@ -81,12 +81,10 @@ def maximize_quadratic(
     accuracy: float,
 ) -> Found:
     """With ``bounds @ x >= limits``. A concave penalty is replaced by its tangents in turn."""
-    information, rows, group, count = (
-        _positive(information),
-        np.vstack([norms.rows, bounds]),
-        norms.group,
-        len(norms.group),
-    )
+    information = _positive(information)
+    rows = np.vstack([norms.rows, bounds])
+    group = norms.group
+    count = len(norms.group)
     if not len(rows):
         return Found(
             start + np.linalg.solve(information, gradient),

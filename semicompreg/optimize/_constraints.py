@@ -60,10 +60,8 @@ class Constraints:
                 if slack.min(initial=0.0) >= -TIGHT / 10 and np.abs(gap).max() > TIGHT:
                     x = x - np.linalg.lstsq(held, gap, rcond=None)[0]
                     continue
-                slack, rows = (
-                    np.concatenate([slack, gap + TIGHT, TIGHT - gap]),
-                    np.vstack([rows, held, -held]),
-                )
+                slack = np.concatenate([slack, gap + TIGHT, TIGHT - gap])
+                rows = np.vstack([rows, held, -held])
             if slack.min(initial=0.0) >= -TIGHT / 10:
                 break
             x = x + _least_move(rows, -slack)

@@ -96,10 +96,8 @@ def _working_set(problem: Sparse, here: Solution) -> Mask:
 
 def _target(problem: Sparse, here: Solution, free: Mask, accuracy: float) -> tuple[Solution, float]:
     """The maximum of the quadratic less the norms, with the quadratic's gradient there."""
-    norms, (information, pull) = (
-        problem.norms,
-        (here.information[np.ix_(free, free)], here.gradient[free]),
-    )
+    norms = problem.norms
+    information, pull = here.information[np.ix_(free, free)], here.gradient[free]
     rows = np.vstack([norms.rows[:, free], problem.rows[:, free]])
     used = np.count_nonzero(rows, axis=1) > 0
     own = norms.among(used[: len(norms.group)], rows[: len(norms.group)])

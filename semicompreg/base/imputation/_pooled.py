@@ -60,11 +60,9 @@ class PooledResults(Presented):
     ) -> None:
         self.fits, self.imputed, self.trace = list(fits), dict(imputed or {}), trace
         self._notes, self._fit = list(notes), pooled_fit([own._fit for own in fits])
-        self.nobs, self.at_boundary, self.theta = (
-            fits[0].nobs,
-            self._fit.at_boundary,
-            self._fit.theta,
-        )
+        self.nobs = fits[0].nobs
+        self.at_boundary = self._fit.at_boundary
+        self.theta = self._fit.theta
         table = self._fit.table(0.05)
         self.params = pd.Series(self._fit.estimate.params, self._fit.names)
         self.bse, self.tvalues, self.pvalues = (

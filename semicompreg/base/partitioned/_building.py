@@ -53,10 +53,8 @@ class _Told(NamedTuple):
 
 def _tell(baseline: Baselines, kept: Kept) -> _Told:
     sample, structure = kept.sample, kept.structure
-    forms, designs = (
-        read_forms(structure, baseline).values(),
-        [part.design for part in sample.parts],
-    )
+    forms = read_forms(structure, baseline).values()
+    designs = [part.design for part in sample.parts]
     tallies = tally(sample, structure, structure.plain_paths(sample))
     timed = [
         own.timed or type(form)._place is not Baseline._place
@@ -107,10 +105,8 @@ def place_on_partitions(
     said = [warning for own in told for warning in own.warnings]
     notes = announce([*notes, *(note for own in told for note in own.notes), *lost], said, losses)
     pilot = draw_pilot(source, frames, reading, PILOT_ROWS / rows)
-    structure, designs = (
-        pilot.structure.merged([own.structure for own in told]),
-        [p.design for p in pilot.sample.parts],
-    )
+    structure = pilot.structure.merged([own.structure for own in told])
+    designs = [p.design for p in pilot.sample.parts]
     nobs, units, counted = np.sum([own.sizes for own in told], axis=0)
     with naming_losses(notes):
         if pilot.sample.has_groups and units < 2:

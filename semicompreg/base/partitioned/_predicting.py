@@ -84,10 +84,8 @@ def partitioned_job(
     for name, value in (histories | dict(changes)).items():
         if pd.api.types.is_list_like(value):
             raise TypeError(f"With a Dask frame, {name} must be one value, and not an array.")
-    job_of, remote = (
-        partial(_job_of, method.bare(), working, request, changes, steps),
-        method.remote,
-    )
+    job_of = partial(_job_of, method.bare(), working, request, changes, steps)
+    remote = method.remote
 
     def store(more: list[object]) -> Store[Any]:
         return (

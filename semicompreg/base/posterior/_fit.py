@@ -43,10 +43,8 @@ def _as_fit(
     chosen = ["Each penalty is held at the value that the data chose."] * bool(
         model._method.penalties
     )
-    covariance, notes = (
-        Covariance(estimate.covariance, "nonrobust"),
-        doubts + priors.describe() + chosen,
-    )
+    covariance = Covariance(estimate.covariance, "nonrobust")
+    notes = doubts + priors.describe() + chosen
     return model.results_class(model, estimate, covariance, False, notes, {}, {})
 
 
@@ -97,10 +95,8 @@ def fit_draws(
         own for _, own in replicate(target.run, root_seed(rng), range(chains), n_jobs, progress)
     ]
     params, diverging = (np.array(own) for own in zip(*each, strict=True))
-    table, flat = (
-        diagnose(params, method.setup.coordinates.names),
-        params.reshape(-1, params.shape[-1]),
-    )
+    table = diagnose(params, method.setup.coordinates.names)
+    flat = params.reshape(-1, params.shape[-1])
     fixed = np.diag(mode.covariance) == 0
     flat[:, fixed] = mode.params[fixed]
     covariance = np.atleast_2d(np.cov(flat.T)) * np.outer(~fixed, ~fixed)

@@ -52,10 +52,8 @@ def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> Mode:
     coordinates = method.setup.coordinates
 
     def run(start: Floats | None, earlier: Found | None) -> Found:
-        problem, starts = (
-            _with_priors(method.problem, priors),
-            [priors.centre if start is None else start],
-        )
+        problem = _with_priors(method.problem, priors)
+        starts = [priors.centre if start is None else start]
         if start is None and "log_theta" in coordinates.names:
             last = np.log1p(_THETAS) if coordinates.can_hold_theta else np.log(_THETAS)
             starts = [np.append(priors.centre[:-1], own) for own in last]

@@ -157,10 +157,8 @@ class FrailJumpBlock(JumpBlock):
     def __init__(self, members: Members) -> None:
         super().__init__(members)
         self.stack = Stack(members)
-        self.terms, self._paths = (
-            Terms(self.stack.others, members.intensities),
-            Link(self.stack.term),
-        )
+        self.terms = Terms(self.stack.others, members.intensities)
+        self._paths = Link(self.stack.term)
         self.scale = float(np.abs(self.stack.weights).mean())
         self._known: list[_Known] = []
 
@@ -238,10 +236,8 @@ class FrailJumpBlock(JumpBlock):
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         (jumps, here, start), stack = self._exact(params), self.stack
         _, slopes, cross = self._derivatives(jumps, here)
-        moves, size = (
-            jumps.solve(here, cross, _FOR_SCORES.share, start)[0],
-            len(self.members.weights),
-        )
+        moves = jumps.solve(here, cross, _FOR_SCORES.share, start)[0]
+        size = len(self.members.weights)
         values, scores = here.moment.value.copy(), slopes * here.moment.by_a
         self._paths.add(values, jumps.state.log_w() * stack.copies)
         self._paths.add(scores, jumps.state.log_w_slopes() * stack.copies)

@@ -158,10 +158,8 @@ class PartialBlock(JumpBlock):
         return Quadratic(value, gradient, hessian)
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
-        values, scores = (
-            np.zeros(len(self.members.weights)),
-            0 * np.outer(params, self.members.counts),
-        )
+        values = np.zeros(len(self.members.weights))
+        scores = 0 * np.outer(params, self.members.counts)
         for where, own, spells, events in self._parts.values():
             sums = own.sums(params[where])
             (doses, removed), (of_spells, of_events) = own.doses(sums), own.residuals(sums)

@@ -63,10 +63,8 @@ def pool_of(paths: Paths, group: dict[int, RelativeRisk]) -> tuple[Pool, Ints]:
         )
         return merged, Rows(merged[0], timed[order], covariates[order].T, offset[order]), None
 
-    (spells, at_risk, of_spells), (events, at_events, of_events) = (
-        read(paths.spells),
-        read(paths.events),
-    )
+    spells, at_risk, of_spells = read(paths.spells)
+    events, at_events, of_events = read(paths.events)
     strata = None if of_spells is None or of_events is None else (of_spells, of_events)
     sets = RiskSets(Spells(*spells), Events(*events), strata)
     functions = np.vstack([risk.jumps.timing.functions(sets.times) for risk in group.values()])

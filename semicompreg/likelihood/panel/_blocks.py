@@ -54,10 +54,8 @@ class _Subjects:
         return self.summed(products.values), self.placing(len(params)) @ self.summed(scores)
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
-        doses, weights = (
-            self.chains.doses(params),
-            np.bincount(self._back, self._link.spread(weights)),
-        )
+        doses = self.chains.doses(params)
+        weights = np.bincount(self._back, self._link.spread(weights))
         products, placing = Products(self.chains, doses), self.placing(len(params))
         scores, curvature = products.derivatives(weights)
         hessian = placing @ curvature.hessian(self.chains, doses) @ placing.T

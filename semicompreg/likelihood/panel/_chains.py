@@ -198,10 +198,8 @@ class Products:
         forward, backward = np.zeros((2, count, moves.size, len(entries)))
         forward[range(count), chains.targets] = self._before[:, entries][moves.source]
         backward[range(count), moves.source] = after[:, entries][chains.targets]
-        first, none = (
-            np.einsum("ksn,sn->kn", forward, after[:, entries]),
-            np.zeros((count, count, len(entries))),
-        )
+        first = np.einsum("ksn,sn->kn", forward, after[:, entries])
+        none = np.zeros((count, count, len(entries)))
         pairs = [
             (own.forward, forward),
             (0 * own.forward if own.backward is None else own.backward, backward),
