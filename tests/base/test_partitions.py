@@ -109,6 +109,14 @@ def test_a_cluster_may_span_partitions(options):
     assert spread.n_groups == 25
 
 
+def test_a_cluster_is_one_whatever_labels_share_its_partitions():
+    data = DATA.assign(clinic=np.where(DATA.index < 50, 2**60 + DATA.index % 2, DATA.index % 25))
+    fitting = {"cov_type": "cluster", "cov_kwds": {"groups": "clinic"}}
+    memory, spread = both(f"{LY} ~ x", data, fitting=fitting, frailty=None)
+    assert_same_fit(spread, memory)
+    assert spread.n_groups == 27
+
+
 def test_unseen_onsets():
     memory, spread = both(f"{VISITS} ~ x", at_visits(cohort(300)), clock="markov", parts=2)
     assert_same_fit(spread, memory)

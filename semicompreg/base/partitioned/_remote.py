@@ -226,9 +226,12 @@ def _totals(
     cure = "Fill them in, or drop these rows before building the model."
     problem = f"{name}, given as groups, is missing"
     refuse_rows(labels.isna().to_numpy(), sample.index, problem, cure, IncompleteDataError)
-    numeric = pd.api.types.is_numeric_dtype(labels) and (labels.abs() < 2**53).all()
-    keys = labels.astype(float) if numeric else labels.astype(object).map(str)
-    clusters = pd.util.hash_pandas_object(keys, index=False).to_numpy()
+    # A label has one key, whichever others are in its partition and whatever type they give it.
+    codes, distinct = pd.factorize(labels)
+    words = [
+        str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in distinct.tolist()
+    ]
+    clusters = pd.util.hash_array(np.array(words, dtype=object), categorize=False)[codes]
     if sample.dependent is not None:
         sample.dependent.collapse(clusters, "The cluster", "Clusters must hold whole subjects.")
     elif sample.groups is not None:
