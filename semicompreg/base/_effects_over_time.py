@@ -14,6 +14,7 @@ from semicompreg.base._presentation import Presentation
 from semicompreg.hazards._base import Window
 from semicompreg.hazards._timing import TimeTerm
 from semicompreg.inference._smooth_tests import joint_test
+from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._request import read_grid
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._curves import Curve, Panel, draw_panels, log_limits
@@ -58,7 +59,7 @@ class _Timed(NamedTuple):
 
 
 def _chosen(shown: Presentation, terms: Chosen) -> list[_Timed]:
-    windows = {t.name: t.window for t in shown.fit.setup.transitions}  # type: ignore[attr-defined]
+    windows = {t.name: t.window for t in shown.fit.setup.transitions if isinstance(t, Transition)}
     timed = [
         _Timed(linear, term, linear.timed[term.text], windows[linear.transition])
         for linear in shown.linears
@@ -74,7 +75,7 @@ def _chosen(shown: Presentation, terms: Chosen) -> list[_Timed]:
     return [own for own in timed if not wanted or set(wanted).intersection(own.aliases)]
 
 
-def effects_over_time(
+def tabulate_over_time(
     shown: Presentation, terms: Chosen, times: ArrayLike | None, alpha: float
 ) -> pd.DataFrame:
     frames = {}

@@ -1,6 +1,5 @@
 """What a fit in continuous time adds: hazard ratios, the frailty, residuals and their plots."""
 
-import warnings
 from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any, Literal, TypeVar, Unpack, cast, get_args, overload
@@ -8,16 +7,11 @@ from typing import Any, Literal, TypeVar, Unpack, cast, get_args, overload
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import ExtrapolationWarning, check_alpha, check_choice
+from semicompreg._exceptions import check_alpha, check_choice, quietly
 from semicompreg._types import Column, Floats, Frame
-from semicompreg.base._effects_over_time import (
-    Chosen,
-    effects_over_time,
-    plot_over_time,
-    test_constant,
-)
+from semicompreg.base import _presented
+from semicompreg.base._effects_over_time import test_constant
 from semicompreg.base._hazard_checks import (
     changing_effects,
     drifts,
@@ -30,7 +24,7 @@ from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._results import Results, Which
 from semicompreg.base._wording import HazardWording
-from semicompreg.base.posterior._predictions import at_draws
+from semicompreg.base.posterior._predictions import at_draws, with_draws
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._dependence import kendall_tau
 from semicompreg.inference._refitting import critical_deviance, profile_limits, profile_of
@@ -45,7 +39,6 @@ from semicompreg.reporting._canvas import AxesLike, Figure, is_one_axes
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._check_plots import plot_fit, plot_profile, plot_schoenfeld
 from semicompreg.reporting._hazard_plots import HazardCurve, plot_hazards
-from semicompreg.reporting._labels import LabelMap
 from semicompreg.reporting._over_time import plot_stacked
 
 H = TypeVar("H", bound=HazardModel[Any, Any])
@@ -85,42 +78,8 @@ class HazardResults(Results[H, Which]):
         """
         return self._fit.ratios(alpha, "hazard_ratio")
 
-    def effects_over_time(
-        self, terms: Chosen = None, times: ArrayLike | None = None, *, alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """The hazard ratio of each effect in ``tv()`` over time, with pointwise intervals.
-
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            Terms (``"sex"``), transitions (``"h1"``) or both (``"h1.sex"``). By default all.
-        times : float or array_like, optional
-            On each transition's own clock. By default 100 from its first event to its last, or
-            the end of each step.
-        alpha : float
-            One minus the intervals' coverage.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by (transition, term, level, time), with ``hazard_ratio``, ``ci_lower`` and
-            ``ci_upper``. A level is compared with its factor's reference; for a number it is "".
-        """
-        return effects_over_time(self._presentation(), terms, times, alpha)
-
-    def plot_effects_over_time(
-        self,
-        terms: Chosen = None,
-        *,
-        labels: LabelMap | None = None,
-        alpha: float = 0.05,
-        ax: AxesLike = None,
-    ) -> Figure:
-        """``effects_over_time`` with its bands, in a panel for each term of each transition.
-
-        ``labels`` is as in ``effects_table``. ``ax`` is one Axes for each panel, or one for all.
-        """
-        return plot_over_time(self._presentation(labels), terms, alpha, ax)
+    effects_over_time = _presented.effects_over_time
+    plot_effects_over_time = _presented.plot_effects_over_time
 
     def test_constant_effects(self) -> pd.DataFrame:
         """For each term in ``tv()``, the Wald test that its effect does not change with time.
@@ -162,15 +121,17 @@ class HazardResults(Results[H, Which]):
         rows = self._job(exog, {**request, "times": 0}, {}).population.index
 
         def curves(times: Floats) -> Floats:
-            job = self._job(exog, {**request, "times": times}, {})
+            asked = {**request, "times": times}
+            job = self._job(exog, asked, {})
             found = job.with_errors(average, agg_weights, self._uncertainty(job.runs))
+            found = with_draws(
+                self, found, lambda own: own._job(exog, asked, {}).values(average, agg_weights)
+            )
             return np.reshape([found.predicted, *found.conf_int(alpha)], (-1, len(times)))
 
         begins, steps = float(start) if isinstance(start, Real) else 0.0, self._estimate.steps
         span = method.structure.last_time
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ExtrapolationWarning)
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with quietly():
             if steps:
                 jumps = np.concatenate([own.times for own in steps.values()]) - begins
                 found = step_crossings(curves, 1 - shares, max(span - begins, 0.0), jumps)
@@ -240,7 +201,7 @@ class HazardResults(Results[H, Which]):
             raise ValueError("Kendall's tau is that of the frailty, and this model has none.")
         self._fit.setup.refuse_companions("kendall_tau", "It is no function of theta alone there.")
         if method == "wald":
-            limits = np.exp(self.conf_int(alpha).loc["log_theta"])
+            limits = np.exp(self._fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]])
         else:
             limits = self.profile_conf_int("theta", alpha)
         values = [kendall_tau(law, theta) for theta in (self.theta, *limits)]
@@ -280,7 +241,7 @@ class HazardResults(Results[H, Which]):
     def _hazard_values(self, k: int, times: Floats, exog: Frame, alpha: float) -> Floats:
         """The estimate and its two limits, as rows."""
         if self._estimate.draws is not None:
-            each = at_draws(self, 400, lambda own: own._hazard_values(k, times, exog, alpha)[0])
+            each = at_draws(self, lambda own: own._hazard_values(k, times, exog, alpha)[0])
             return np.quantile(each, [0.5, alpha / 2, 1 - alpha / 2], axis=0)
         method = self._method
         matrices = one_row(method.setup, exog, method.code)

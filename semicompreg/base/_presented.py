@@ -7,6 +7,7 @@ from typing import Protocol
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from semicompreg.base._effects_over_time import Chosen, plot_over_time, tabulate_over_time
 from semicompreg.base._presentation import Presentation
 from semicompreg.base._report import Shown
 from semicompreg.reporting import _forest
@@ -134,6 +135,45 @@ def plot_effect(
     return shown.plot_effect(curve, time, alpha, ax)
 
 
+def effects_over_time(
+    self: _Shows, terms: Chosen = None, times: ArrayLike | None = None, *, alpha: float = 0.05
+) -> pd.DataFrame:
+    """The hazard ratio of each effect in ``tv()`` over time, with pointwise intervals.
+
+    Parameters
+    ----------
+    terms : str or list of str, optional
+        Terms (``"sex"``), transitions (``"h1"``) or both (``"h1.sex"``). By default all.
+    times : float or array_like, optional
+        On each transition's own clock. By default 100 from its first event to its last, or
+        the end of each step.
+    alpha : float
+        One minus the intervals' coverage.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by (transition, term, level, time), with ``hazard_ratio``, ``ci_lower`` and
+        ``ci_upper``. A level is compared with its factor's reference; for a number it is "".
+    """
+    return tabulate_over_time(self._presentation(), terms, times, alpha)
+
+
+def plot_effects_over_time(
+    self: _Shows,
+    terms: Chosen = None,
+    *,
+    labels: LabelMap | None = None,
+    alpha: float = 0.05,
+    ax: AxesLike = None,
+) -> Figure:
+    """``effects_over_time`` with its bands, in a panel for each term of each transition.
+
+    ``labels`` is as in ``effects_table``. ``ax`` is one Axes for each panel, or one for all.
+    """
+    return plot_over_time(self._presentation(labels), terms, alpha, ax)
+
+
 class Presented(ABC):
     """Results that are built on one or several usual fits."""
 
@@ -147,6 +187,12 @@ class Presented(ABC):
     plot_forest = plot_forest
     effect_curve = effect_curve
     plot_effect = plot_effect
+    effects_over_time = effects_over_time
+    plot_effects_over_time = plot_effects_over_time
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The intervals, in columns 0 and 1."""
+        return self._shown(alpha).table[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
     def _repr_html_(self) -> str:
         return self.effects_table()._repr_html_()

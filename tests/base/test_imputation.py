@@ -96,6 +96,14 @@ def test_predictions_are_pooled(fits):
     )
 
 
+def test_an_effect_that_changes_is_pooled():
+    pooled = sc.pool(fit(own, "tv(x) | 1 | 1", frailty=None) for own in jittered(cohort(300), 3))
+    level, slope = (1.0 * (pooled.params.index == name) for name in pooled.hazard_ratios().index)
+    test = pooled.t_test(level + np.log(3) * slope)
+    expected = np.exp([*test.effect, *test.conf_int()[0]])
+    np.testing.assert_allclose(pooled.effects_over_time(times=3).iloc[0], expected)
+
+
 def test_theta_on_its_boundary_in_some_imputations():
     found = [fit(cohort(300, seed, theta=0)) for seed in range(6)]
     zeros = sum(own.theta == 0 for own in found)

@@ -61,6 +61,15 @@ def test_the_draws_and_predictions_have_a_closed_form(drawn, exact):
     np.testing.assert_allclose(drawn.conf_int(0.2), drawn.draws.quantile([0.1, 0.9]).T)
 
 
+def test_median_survival_and_the_ratio_of_hazards_have_a_closed_form(drawn, exact):
+    (shape, rate), tails = exact, [0.5, 0.1, 0.9]
+    found = drawn.survival_quantiles({}, state="ill", alpha=0.2).iloc[0]
+    np.testing.assert_allclose(found, np.log(2) * rate[2] / stats.gamma.isf(tails, shape[2]), 0.06)
+    found = drawn.explanatory_hazard_ratio({}, 3, onset=1, nrep=150).summary_frame(0.2).iloc[0]
+    expected = stats.betaprime.ppf(tails, shape[2], shape[1]) * rate[1] / rate[2]
+    np.testing.assert_allclose(found[["predicted", "ci_lower", "ci_upper"]], expected, 0.12)
+
+
 def test_the_draws_of_theta_follow_its_posterior_by_quadrature(small):
     with expected_warnings():
         held = model(small, "1", baseline="exponential").fit_constrained(
@@ -72,6 +81,28 @@ def test_the_draws_of_theta_follow_its_posterior_by_quadrature(small):
     assert fit.draws.log_theta.mean() == pytest.approx(mass @ grid, abs=0.12)
     assert fit.bse.log_theta == pytest.approx(np.sqrt(mass @ (grid - mass @ grid) ** 2), rel=0.15)
     assert (fit.draws[NAMES[0]] == fit.params[NAMES[0]]).all()
+    # Given theta, a frailty is gamma, and Kendall's tau is theta / (theta + 2).
+    theta = np.exp(fit.draws.log_theta.to_numpy())
+    tau = np.quantile(theta / (theta + 2), [0.5, 0.025, 0.975])
+    np.testing.assert_allclose(fit.kendall_tau(), tau, 1e-3)
+    shape = np.add.outer(1 / theta, (small.d1 + small.d2).to_numpy())
+    rate = np.add.outer(1 / theta, np.exp(-1.5) * (small.Y1 + small.Y2).to_numpy())
+    mean, square = (shape / rate).mean(axis=0), (shape * (shape + 1) / rate**2).mean(axis=0)
+    found = fit.predict_frailty(std=True, nrep=800)
+    np.testing.assert_allclose(found.T, [mean, np.sqrt(square - mean**2)], 1e-6)
+
+
+def test_effects_that_change_or_add_have_credible_intervals(small):
+    fit = model(small, "tv(z) | 1 | 1", **PLAIN).fit_mcmc(draws=60, chains=1, **ONE)
+    level, slope = fit.draws.filter(like="z").to_numpy().T
+    expected = np.exp(np.quantile(level + slope * np.log(3), [0.5, 0.025, 0.975]))
+    np.testing.assert_allclose(fit.effects_over_time(times=3).iloc[0], expected)
+    assert fit.plot_effects_over_time().axes and fit.plot_state_probabilities().axes
+    with expected_warnings():
+        mode = model(cohort(200), "x", additive="z", **PLAIN).fit_map()
+    risks = mode.excess_risks(per=1)
+    np.testing.assert_allclose(risks[["ci_lower", "ci_upper"]], mode.conf_int().loc[risks.index])
+    assert ((risks.p_positive > 0.5) == (risks.excess_risk > 0)).all()
 
 
 def test_the_defaults_do_not_depend_on_units_and_tame_an_infinite_estimate(small):

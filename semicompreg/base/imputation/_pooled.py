@@ -77,10 +77,6 @@ class PooledResults(Presented):
         """The covariance within the imputations, plus (1 + 1 / m) times that between them."""
         return self._fit.labelled(self._fit.covariance.matrix)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals in columns 0 and 1."""
-        return self._shown(alpha).table[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
-
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """exp(coefficient) with its interval, p-value and fraction of missing information."""
         if not hasattr(self.fits[0], "hazard_ratios"):

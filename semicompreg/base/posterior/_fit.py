@@ -30,11 +30,6 @@ if TYPE_CHECKING:
 _CURE = "Give narrower priors, or use a simpler model."
 
 
-def _check_counts(**counts: tuple[object, int]) -> None:
-    for name, (value, least) in counts.items():
-        check_whole(name, value, least)
-
-
 def _as_fit(
     model: "AnyModel", estimate: Estimate, doubts: list[str], priors: Priors
 ) -> "AnyResults":
@@ -56,7 +51,7 @@ def _failure(estimate: Estimate) -> list[str]:
 
 
 def fit_mode(model: "AnyModel", prior: PriorMap | None, maxiter: int) -> PosteriorResults:
-    _check_counts(maxiter=(maxiter, 1))
+    check_whole("maxiter", maxiter, 1)
     refuse_unless_likelihood(model._method, "fit_map")
     priors = Priors(model._method.setup, prior)
     estimate, doubts, limits = find_mode(model._method, priors, maxiter)
@@ -79,7 +74,9 @@ def fit_draws(
     n_jobs: int | None,
     progress: bool | None,
 ) -> PosteriorResults:
-    _check_counts(draws=(draws, 10), tune=(tune, 10), chains=(chains, 1))
+    check_whole("draws", draws, 10)
+    check_whole("tune", tune, 10)
+    check_whole("chains", chains, 1)
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must be between 0 and 1; got {target_accept!r}.")
     method = model._method

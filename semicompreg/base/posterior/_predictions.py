@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,16 @@ import pandas as pd
 from semicompreg._exceptions import quietly
 from semicompreg._replicates import check_nrep
 from semicompreg._types import Floats
+from semicompreg.prediction._prediction import Prediction
 
 if TYPE_CHECKING:
     from semicompreg.base._results import AnyResults
 
 
-def at_draws(fit: "AnyResults", nrep: int, quantity: Callable[["AnyResults"], object]) -> Floats:
+Quantity = Callable[[Any], object]
+
+
+def at_draws(fit: "AnyResults", quantity: Quantity, nrep: int = 400) -> Floats:
     """At ``nrep`` evenly spaced draws. The caller has had any warnings from the fit itself."""
     check_nrep(nrep)
     draws, twin, found = fit._estimate.draws, fit._copy(), []
@@ -25,6 +29,15 @@ def at_draws(fit: "AnyResults", nrep: int, quantity: Callable[["AnyResults"], ob
             twin._estimate = replace(fit._estimate, params=params, draws=None)
             found.append(np.asarray(quantity(twin), dtype=float))
     return np.array(found)
+
+
+def with_draws(
+    fit: "AnyResults", found: Prediction, quantity: Quantity, nrep: int = 400
+) -> Prediction:
+    """What the delta method ``found``, or in its place the same ``quantity`` from any draws."""
+    return (
+        found if fit._estimate.draws is None else found._from_draws(at_draws(fit, quantity, nrep))
+    )
 
 
 def contrast_table(first: Floats, second: Floats, labels: pd.Index, alpha: float) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from semicompreg._exceptions import check_alpha, check_choice
@@ -14,7 +15,7 @@ from semicompreg.base._presentation import Presentation
 from semicompreg.base._presented import Presented
 from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._storage import File, pack, reduce, saved_as, unpack, write
-from semicompreg.base.posterior._predictions import at_draws, contrast_table
+from semicompreg.base.posterior._predictions import at_draws, contrast_table, with_draws
 from semicompreg.base.posterior._sampling import optional
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.prediction._prediction import Prediction
@@ -78,16 +79,21 @@ class PosteriorResults(Presented):
         """The posterior's covariance."""
         return self._point.cov_params()
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Credible intervals in columns 0 and 1."""
-        return self._shown(alpha).table[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
-
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """exp(coefficient), its interval, and in ``p_positive`` its probability of exceeding 1."""
         if not hasattr(self._point, "hazard_ratios"):
             raise ValueError("This model has no hazard ratios. Use tidy(exponentiate=True).")
         ratios = self._point._fit.ratios(alpha, "hazard_ratio").drop(columns="pvalue")
         return ratios.join(self._point._fit.positive.rename("p_positive"))
+
+    def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
+        """Each additive effect in ``per`` units of time, with ``p_positive`` for the p-value."""
+        risks = self._usual("excess_risks")(per, alpha).drop(columns="pvalue")
+        return risks.join(self._point._fit.positive.rename("p_positive"))
+
+    def kendall_tau(self, alpha: float = 0.05) -> pd.Series:
+        """Kendall's tau of two times that share the frailty, with its credible interval."""
+        return self._usual("kendall_tau")(alpha)
 
     # Tables and plots
 
@@ -149,6 +155,12 @@ class PosteriorResults(Presented):
         """As that of the model's usual results, with credible bands."""
         return self._usual("plot_hazards")(exog, **options)
 
+    def plot_state_probabilities(
+        self, exog: Frame = None, times: ArrayLike | None = None, **options: Any
+    ) -> Figure:
+        """The states' probabilities at ``params``, stacked. For bands, plot ``get_prediction``."""
+        return self._usual("plot_state_probabilities")(exog, times, **options)
+
     def rank_groups(
         self, time: float | None = None, exog: Frame = None, **options: Any
     ) -> pd.DataFrame:
@@ -196,7 +208,7 @@ class PosteriorResults(Presented):
         """At the mode, or else the median over ``nrep`` of the draws."""
         frame = self._point.predict(exog, times, **request)
         if self._diverging is not None:
-            each = at_draws(self._point, nrep, lambda own: own.predict(exog, times, **request))
+            each = at_draws(self._point, lambda own: own.predict(exog, times, **request), nrep)
             frame[:] = np.median(each, axis=0)
         return frame
 
@@ -205,11 +217,33 @@ class PosteriorResults(Presented):
     ) -> Prediction:
         """The same with credible intervals. ``se`` is the posterior's standard deviation."""
         found = self._point.get_prediction(exog, times, **request)
-        if self._diverging is None:
-            return found
-        return found._from_draws(
-            at_draws(self._point, nrep, lambda own: own.predict(exog, times, **request))
-        )
+        return with_draws(self._point, found, lambda own: own.predict(exog, times, **request), nrep)
+
+    def survival_quantiles(
+        self, exog: Frame = None, q: ArrayLike = 0.5, **request: Any
+    ) -> pd.DataFrame:
+        """The time by which a share ``q`` have died, with its credible interval."""
+        return self._usual("survival_quantiles")(exog, q, **request)
+
+    def explanatory_hazard_ratio(
+        self, exog: Frame = None, times: ArrayLike | None = None, *, nrep: int = 400, **options: Any
+    ) -> Prediction:
+        """h3 / h2 at equal frailty, with credible intervals."""
+
+        def ratio(own: Any) -> pd.DataFrame:
+            return own.explanatory_hazard_ratio(exog, times, **options).predicted
+
+        found = self._usual("explanatory_hazard_ratio")(exog, times, **options)
+        return with_draws(self._point, found, ratio, nrep)
+
+    def predict_frailty(self, std: bool = False, *, nrep: int = 400) -> pd.Series | pd.DataFrame:
+        """Each frailty's mean, and with ``std`` its spread: at the mode, or else over the draws."""
+        frame = self._usual("predict_frailty")(True)
+        if self._diverging is not None:
+            means, spreads = at_draws(self._point, lambda own: own.predict_frailty(True), nrep).T
+            variance = means.var(axis=1) + np.mean(spreads**2, axis=1)
+            frame = frame.assign(frailty=means.mean(axis=1), std=np.sqrt(variance))
+        return frame if std else frame["frailty"]
 
     def compare_scenarios(
         self,
@@ -239,7 +273,7 @@ class PosteriorResults(Presented):
                 jobs = own._scenario_jobs(scenario, reference, exog, request)
                 return [job.values(True, agg_weights).to_numpy().ravel() for job in jobs]
 
-            each = at_draws(point, nrep, both)
+            each = at_draws(point, both, nrep)
             table = contrast_table(each[:, 0], each[:, 1], found.labels, alpha)
         captions = self._presentation().scenario_captions(request, scenario, reference)
         return ScenarioComparison._of(table, captions, alpha)
