@@ -29,10 +29,7 @@ from semicompreg.base.assessment._assessment import Assessment
 from semicompreg.base.assessment._outcomes import Start
 from semicompreg.base.partitioned._predicting import PartitionedJob
 from semicompreg.data.samples._units import resampled_weights
-from semicompreg.fitting._covariance import (
-    Covariance,
-    outer_product_inverse,
-)
+from semicompreg.fitting._covariance import Covariance, outer_product_inverse
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import (
@@ -568,7 +565,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         shown, notes = self._shown(alpha, True), self._notes_and_advice()
         return Summary2(build_report(shown, notes, yname, xname, title, float_format))
 
-    # Pooled and Bayesian results have the same four.
+    # Pooled and Bayesian results have these too.
     effects_table = _presented.effects_table
     plot_forest = _presented.plot_forest
     effect_curve = _presented.effect_curve
@@ -899,10 +896,9 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             Functions that the formula calls, by name, where the saved ones cannot be run or
             ``remove_data`` left them out. They are needed only to predict for new data.
         """
-        results = read(fname)
+        results = load(fname, context)
         if not isinstance(results, cls):
             raise TypeError(f"The file holds a {type(results).__name__}, not a fit of this kind.")
-        results._supply(context or {})
         return results
 
     def _supply(self, context: Mapping[str, object]) -> None:

@@ -15,6 +15,7 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from semicompreg._ranges import as_run
 from semicompreg._types import Floats, Ints, Mask
 
 
@@ -139,8 +140,8 @@ class Link:
         np.greater(owner[1:], owner[:-1], out=new[1:])
         #: Where each owner's items start; None where no owner has two.
         self.starts = None if new.all() else np.flatnonzero(new)
-        self._owner = _as_slice(owner) if self.starts is None else owner
-        self._distinct = self._owner if self.starts is None else _as_slice(owner[new])
+        self._owner = as_run(owner) if self.starts is None else owner
+        self._distinct = self._owner if self.starts is None else as_run(owner[new])
 
     def spread(self, values: Floats) -> Floats:
         """Each item's copy of its owner's value, along the last axis."""
@@ -165,9 +166,3 @@ class Link:
         else:  # one row at a time is several times faster than a two-dimensional index
             for total, row in zip(np.atleast_2d(totals), np.atleast_2d(values), strict=True):
                 total[self._distinct] += row
-
-
-def _as_slice(distinct: Ints) -> Ints | slice:
-    if len(distinct) and distinct[-1] - distinct[0] == len(distinct) - 1:
-        return slice(distinct[0], distinct[-1] + 1)
-    return distinct

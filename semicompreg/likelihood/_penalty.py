@@ -1,11 +1,12 @@
-"""Penalties on roughness, as one more block of the likelihood."""
+"""Penalties on roughness, and priors, as one more block of the likelihood."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask, Quadratic
+from semicompreg._types import Floats, Ints, Mask, Objective, Quadratic
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Block, Likelihood
 from semicompreg.likelihood._equation import Equation
@@ -51,30 +52,32 @@ def share_of(penalties: Sequence[Penalty], values: Floats, units: float) -> Floa
     return np.vstack(rows) if rows else None
 
 
-class PenaltyBlock:
-    def __init__(self, units: Ints, share: Floats) -> None:
-        self.units, self._size, self._share = Link(units), len(units), share
+class _SharedOut:
+    def __init__(self, units: Ints, term: Objective) -> None:
+        self.units, self._size, self._term = Link(units), len(units), term
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
-        share, weight = self._share[:, : len(params)], float(weights.sum())
-        rough = share @ params
-        return Quadratic(
-            -weight * rough @ rough, -2 * weight * rough @ share, -2 * weight * share.T @ share
-        )
+        return Quadratic(*(float(weights.sum()) * own for own in self._term(params)[:3]))
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
-        value, gradient = self.total(params, np.ones(1))[:2]
+        value, gradient = self._term(params)[:2]
         return np.full(self._size, value), np.repeat(gradient[:, None], self._size, axis=1)
 
 
-def with_penalty(likelihood: Likelihood, share: Floats | None, units: int) -> Likelihood:
-    """Each unit carries a share, so that subsamples, resamples and scores all include it."""
-    if share is None:
-        return likelihood
+def with_term(likelihood: Likelihood, term: Objective, units: int) -> Likelihood:
+    """Each unit of weight carries the term, so that subsamples, resamples and scores include it."""
 
     def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
-        return [
-            (1.0, PenaltyBlock(np.arange(units) if keep is None else np.flatnonzero(keep), share))
-        ]
+        return [(1.0, _SharedOut(np.arange(units) if keep is None else np.flatnonzero(keep), term))]
 
     return likelihood.extended(blocks)
+
+
+def with_penalty(likelihood: Likelihood, share: Floats | None, units: int) -> Likelihood:
+    return likelihood if share is None else with_term(likelihood, partial(_penalty, share), units)
+
+
+def _penalty(share: Floats, params: Floats) -> Quadratic:
+    rows = share[:, : len(params)]
+    rough = rows @ params
+    return Quadratic(-rough @ rough, -2 * rough @ rows, -2 * rows.T @ rows)

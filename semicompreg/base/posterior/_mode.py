@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._types import Floats, Quadratic
 from semicompreg.base._method import Method
-from semicompreg.base.posterior._priors import PriorBlock, Priors
+from semicompreg.base.posterior._priors import Priors
 from semicompreg.fitting._boundaries import describe_peaks
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
 from semicompreg.likelihood._equation import Equation
+from semicompreg.likelihood._penalty import with_term
 from semicompreg.optimize._constraints import free_directions
 from semicompreg.optimize._newton import Maximum
 
@@ -39,8 +40,11 @@ def refuse_unless_likelihood(method: Method[Equation], caller: str) -> None:
 
 
 def _with_priors(problem: Problem, priors: Priors) -> Problem:
-    block = PriorBlock(priors, np.arange(len(problem.weights)), float(problem.weights.sum()))
-    likelihood = problem.likelihood.extended(lambda keep: [(1.0, block)])
+    def share(working: Floats) -> Quadratic:
+        return Quadratic(*(own / weight for own in priors.at(working)[:3]))
+
+    weight = float(problem.weights.sum())
+    likelihood = with_term(problem.likelihood, share, len(problem.weights))
     return replace(problem, likelihood=likelihood, without_frailty=None)
 
 

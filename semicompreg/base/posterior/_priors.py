@@ -11,11 +11,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from semicompreg._exceptions import suggest
-from semicompreg._types import Floats, Ints, Quadratic
+from semicompreg._types import Floats, Quadratic
 from semicompreg.fitting._setup import Setup
 from semicompreg.likelihood._coordinates import SUBJECT
 from semicompreg.likelihood._equation import Equation
-from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood._transition import Transition
 
 
@@ -169,20 +168,3 @@ class Priors:
             )
         named = [f"{names[own.place]} is {own.text}" for own in self._named]
         return [f"Priors: {'; '.join(named + sentences)}."]
-
-
-class PriorBlock:
-    """Each unit carries a share, so that the prior keeps its weight whatever theirs are."""
-
-    def __init__(self, priors: Priors, units: Ints, weight: float) -> None:
-        self.units, self._size = Link(units), len(units)
-        self._priors, self._weight = priors, weight
-
-    def total(self, params: Floats, weights: Floats) -> Quadratic:
-        value, gradient, hessian, _ = self._priors.at(params)
-        share = float(weights.sum()) / self._weight
-        return Quadratic(share * value, share * gradient, share * hessian)
-
-    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
-        value, gradient = self.total(params, np.ones(1))[:2]
-        return np.full(self._size, value), np.repeat(gradient[:, None], self._size, axis=1)
