@@ -61,6 +61,7 @@ def test_the_draws_and_predictions_have_a_closed_form(drawn, exact):
     np.testing.assert_allclose(drawn.conf_int(0.2), drawn.draws.quantile([0.1, 0.9]).T)
 
 
+@pytest.mark.slow
 def test_median_survival_and_the_ratio_of_hazards_have_a_closed_form(drawn, exact):
     (shape, rate), tails = exact, [0.5, 0.1, 0.9]
     found = drawn.survival_quantiles({}, state="ill", alpha=0.2).iloc[0]
