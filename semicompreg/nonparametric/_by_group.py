@@ -11,7 +11,7 @@ from semicompreg._exceptions import check_alpha, check_choice, read_flag
 from semicompreg._types import Floats, Times
 from semicompreg.data.frames._text import Names
 from semicompreg.nonparametric._increments import Increments
-from semicompreg.nonparametric._observed import Observed, Stays, groups_of
+from semicompreg.nonparametric._observed import Observed, Stays, check_several, groups_of
 from semicompreg.nonparametric._occupation import AtTime, Occupation
 from semicompreg.prediction._job import contrast_columns
 from semicompreg.prediction._prediction import Prediction, with_level
@@ -95,24 +95,19 @@ class States:
         self._ceiling = ceiling_of(which, self._grid, self._start)
 
     def _estimate(self, stays: Stays) -> tuple[Occupation, Iterator[AtTime]]:
-        size, left = len(self._seen.states), [a for a, _ in self._seen.transitions.values()]
-        own = Occupation(stays, size, self._initial, self._start, self._seen.units)
-        durations = self._which == "time_in_state"
-        return own, own.at(self._times, durations, ~np.isin(range(size), left))
+        seen = self._seen
+        own = Occupation(stays, len(seen.states), self._initial, self._start, seen.units)
+        return own, own.at(self._times, self._which == "time_in_state", seen.moves.sum(axis=1) == 0)
 
     def estimates(self) -> Prediction:
         seen, groups = self._seen, []
         # Only those in a state that the curves can reach bear on them.
-        reached = set(
-            np.flatnonzero(
-                np.ones(len(seen.states)) if self._initial is None else self._initial
-            ).tolist()
-        )
+        reached = np.ones(len(seen.states), bool) if self._initial is None else self._initial > 0
         for _ in seen.states:
-            reached |= {b for a, b in seen.transitions.values() if a in reached}
+            reached = reached | reached @ seen.moves
         for key, stays in _split(seen, self._stays).items():
             found = np.array([(v, np.sqrt(_squares(u))) for v, u in self._estimate(stays)[1]])
-            risk = _risk_set(seen, stays.take(np.isin(stays.source, list(reached))), self._start)
+            risk = _risk_set(seen, stays.take(reached[stays.source]), self._start)
             values, errors = found[self._order].swapaxes(0, 1)
             groups.append(Group(key, values, errors, dict.fromkeys(seen.states, risk)))
         shape: Literal["line", "step"] = "line" if self._which == "time_in_state" else "step"
@@ -123,10 +118,7 @@ class States:
         """Each group against the reference. A cluster may have members in both."""
         check_alpha(alpha)
         seen, groups = self._seen, _split(self._seen, self._stays)
-        if len(groups) < 2:
-            raise ValueError(
-                "There must be two groups or more. Put the arms on the right of the ~."
-            )
+        check_several(len(groups))
         key = next(iter(groups)) if reference is None else Names(groups).as_given(reference)
         if key not in groups:
             raise ValueError(f"reference must be one of {list(groups)}; got {reference!r}.")
@@ -178,7 +170,7 @@ def hazards_of(
         for name, (source, target) in seen.transitions.items():
             stays = clocks[name in resetting]
             stays = stays.take(rows[stays.subject] & (stays.source == source))
-            jumps = Increments.of(stays, target, seen.units_of_events, scale)
+            jumps = Increments(stays, target, seen.units_of_events, scale)
             curves.append(jumps.smoothed(grid, bandwidth) if smooth else jumps.cumulative(grid))
             risk = _risk_set(seen, stays, 0.0 if name in resetting else start)
             at_risk.setdefault((source, name in resetting), risk)

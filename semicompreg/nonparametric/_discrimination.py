@@ -22,20 +22,17 @@ class Ranking:
             keys = block + self._rank[who]
             by_key = np.argsort(keys[later])
             marks = np.array([block, keys, keys + 1, block + size])[:, ~later]
-            self._levels.append(
-                (who[~later], who[later][by_key], np.searchsorted(keys[later][by_key], marks))
-            )
+            places = np.searchsorted(keys[later][by_key], marks)
+            self._levels.append((who[~later], who[later][by_key], places))
 
     def scores(self, weights: Floats) -> tuple[float, float]:
         """The AUC compares cases with the rest. Concordance also compares them with later cases."""
-        cases, others = (
-            np.bincount(self._rank, weights * own) for own in (self._cases, ~self._cases)
-        )
+        cases = np.bincount(self._rank, weights * self._cases)
+        others = np.bincount(self._rank, weights * ~self._cases)
         right, pairs = cases @ (np.cumsum(others) - others / 2), cases.sum() * others.sum()
         auc = right / pairs
         for earlier, later, marks in self._levels or []:
-            first, below, tied, last = (
-                np.append(0.0, np.cumsum(weights[later]))[marks] @ weights[earlier]
-            )
+            running = np.append(0.0, np.cumsum(weights[later]))
+            first, below, tied, last = running[marks] @ weights[earlier]
             right, pairs = right + (below + tied) / 2 - first, pairs + last - first
         return auc, np.nan if self._levels is None else right / pairs

@@ -97,11 +97,10 @@ def observe_sample(arguments: Saved) -> tuple[Sample, Observed]:
             **rows,
         )
     else:
-        for name in (
-            name for name in SpellOptions.__annotations__ if options.get(name) is not None
-        ):
-            hint = " For subjects who are not independent, give cluster=." * (name == "id")
-            raise TypeError(f"{name}= goes with Spell and Surv, and not with Surv3.{hint}")
+        for name in SpellOptions.__annotations__:
+            if options.get(name) is not None:
+                hint = " For subjects who are not independent, give cluster=." * (name == "id")
+                raise TypeError(f"{name}= goes with Spell and Surv, and not with Surv3.{hint}")
         sample = prepare_sample(*inputs[:4], **rows)
     clusters = None
     if options.get("cluster") is not None:

@@ -53,17 +53,15 @@ class _Stratum:
     def __init__(self, seen: Followed, times: Floats, late: bool) -> None:
         self._seen, self._times = seen, times
         self._first = seen.leaves if late else seen.settles
-        self.sets = RiskSets(
-            seen.entry, np.minimum(self._first, seen.end), np.isfinite(self._first)
-        )
-        self._later, self._bands = (seen.settles > self._first) & (self._first <= times.max()), []
-        edges = (
-            np.quantile(self._first[self._later], np.linspace(0, 1, _BANDS + 1))
-            if self._later.any()
-            else []
-        )
-        for low, high in pairwise([*np.unique(edges)[:-1], *edges[-1:], np.inf]):
-            own = np.flatnonzero(self._later & (low <= self._first) & (self._first < high))
+        stop = np.minimum(self._first, seen.end)
+        self.sets = RiskSets(seen.entry, stop, np.isfinite(self._first))
+        later = (seen.settles > self._first) & (self._first <= times.max())
+        self._bands: list[tuple[Ints, Ints, RiskSets]] = []
+        if not later.any():
+            return
+        edges = np.unique(np.quantile(self._first[later], np.linspace(0, 1, _BANDS + 1)))
+        for low, high in pairwise([*edges, np.inf]):
+            own = np.flatnonzero(later & (low <= self._first) & (self._first < high))
             last = self._first[own].max(initial=low)
             peers = np.flatnonzero((seen.entry < last) & (self._first >= low) & (seen.end >= low))
             entry = np.maximum(seen.entry[peers], low * (1 - 1e-9))
@@ -81,20 +79,16 @@ class _Stratum:
 
     def size(self, weights: Floats) -> float:
         """At the start, with those who did not reach their entry."""
-        return np.sum(
-            weights / _survival(self.sets, weights)[0][self.sets.reached(self._seen.entry)]
-        )
+        survival = _survival(self.sets, weights)[0]
+        return np.sum(weights / survival[self.sets.reached(self._seen.entry)])
 
     def shares(self, weights: Floats) -> Iterator[Floats]:
         """At each time. They sum to 1, or are NaN if no one is followed that far."""
         seen, (survival, at_risk) = self._seen, _survival(self.sets, weights)
         jump = np.zeros(len(weights))
         jump[self.sets.event] = (survival[:-1] / at_risk)[self.sets.slot] * weights[self.sets.event]
-        final, band, later = (
-            jump.copy(),
-            np.zeros(len(jump), dtype=int),
-            np.ones((len(self._bands) + 1, len(self._times))),
-        )
+        final, band = jump.copy(), np.zeros(len(jump), dtype=int)
+        later = np.ones((len(self._bands) + 1, len(self._times)))
         for j, (own, peers, sets) in enumerate(self._bands, 1):
             staying = _survival(sets, weights[peers])[0]
             before = [
@@ -132,12 +126,9 @@ class Horizons:
         if len(self._strata) == 1:
             yield from self._strata[0].shares(weights)
             return
-        each = [
-            own.shares(weights[rows]) for rows, own in zip(self._rows, self._strata, strict=True)
-        ]
-        sizes = np.array(
-            [own.size(weights[rows]) for rows, own in zip(self._rows, self._strata, strict=True)]
-        )
+        strata = list(zip(self._rows, self._strata, strict=True))
+        each = [own.shares(weights[rows]) for rows, own in strata]
+        sizes = np.array([own.size(weights[rows]) for rows, own in strata])
         sizes /= sizes.sum()
         for parts in zip(*each, strict=True):
             found = np.empty(len(weights))

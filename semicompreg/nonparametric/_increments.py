@@ -1,11 +1,10 @@
 """The jumps of the Nelson-Aalen estimate of one transition, and sums of them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._observed import Stays
 from semicompreg.nonparametric._risk_sets import RiskSets
@@ -13,25 +12,16 @@ from semicompreg.nonparametric._risk_sets import RiskSets
 _CELLS = 4_000_000
 
 
-class Increments(NamedTuple):
-    """The jumps of a Nelson-Aalen estimate, and the range of time at risk."""
+class Increments:
+    """The jumps of a Nelson-Aalen estimate for stays in one state, and their range of time."""
 
-    sets: RiskSets
-    jump: Floats
-    at_risk: Floats
-    subject: Ints
-    units: Units
-    first: float
-    last: float
-
-    @classmethod
-    def of(cls, stays: Stays, target: int, units: Units, scale: float) -> "Increments":
-        """For stays in one state."""
-        sets = RiskSets(stays.start, stays.stop, stays.target == target, scale)
+    def __init__(self, stays: Stays, target: int, units: Units, scale: float) -> None:
+        self.subject, self.units = stays.subject, units
+        self.sets = RiskSets(stays.start, stays.stop, stays.target == target, scale)
         weight = units.weights[stays.subject]
-        at_risk = sets.at_risk(weight)
-        span = stays.start.min(initial=np.inf), stays.stop.max(initial=-np.inf)
-        return cls(sets, sets.at_events(weight) / at_risk, at_risk, stays.subject, units, *span)
+        self.at_risk = self.sets.at_risk(weight)
+        self.jump = self.sets.at_events(weight) / self.at_risk
+        self.first, self.last = stays.start.min(initial=np.inf), stays.stop.max(initial=-np.inf)
 
     def _sums(self, kernel: Callable[[slice], Floats], size: int) -> tuple[Floats, Floats]:
         """Weighted sums of the jumps, with their errors. ``kernel`` gives event times x sums.

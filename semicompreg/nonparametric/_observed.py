@@ -14,7 +14,7 @@ from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._histories import STATES, Histories
 from semicompreg.data.samples._sample import Sample
-from semicompreg.data.samples._sequence import Pair, transition_name
+from semicompreg.data.samples._sequence import Pair, move_matrix, transition_name
 from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.data.samples._units import Units
 from semicompreg.reporting._captions import Captions, illness_captions
@@ -88,11 +88,13 @@ class Observed:
         return cls(stays, seen.since, states, transitions, *rest)
 
     @property
+    def moves(self) -> Mask:
+        return move_matrix(self.transitions.values(), len(self.states))
+
+    @property
     def units_of_events(self) -> Units:
         """Where a move can recur, a subject's events are not independent of each other."""
-        moves = np.zeros((len(self.states), len(self.states)))
-        moves[tuple(zip(*self.transitions.values(), strict=True))] = 1
-        recurs = np.linalg.matrix_power(moves, len(moves)).any()
+        recurs = np.linalg.matrix_power(self.moves, len(self.states)).any()
         return self.units._replace(robust=self.units.robust or bool(recurs))
 
     def take(self, stays: Mask) -> Self:
@@ -176,6 +178,11 @@ def groups_of(by: pd.DataFrame) -> Iterator[tuple[Hashable, Mask]]:
     codes = grouped.ngroup().to_numpy()
     for j, key in enumerate(grouped.size().index):
         yield key, codes == j
+
+
+def check_several(groups: int) -> None:
+    if groups < 2:
+        raise ValueError("There must be two groups or more. Put the arms on the right of the ~.")
 
 
 def grouping_of(sample: Sample, by: By) -> pd.DataFrame:

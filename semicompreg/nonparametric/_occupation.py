@@ -88,23 +88,19 @@ class Occupation:
             values = values @ carry
 
             own, sources = opening[k], stays.source[opening[k]]
-            self._add(
-                held,
-                own,
-                np.hstack([-onward[sets.first[own] - low, sources], sources[:, None] == moving]),
-            )
+            change = -onward[sets.first[own] - low, sources]
+            self._add(held, own, np.hstack([change, sources[:, None] == moving]))
             own, sources = closing[k], stays.source[closing[k]]
             after, targets = sets.last[own] - low, stays.target[own]
             jumps = ahead[after, np.where(targets < 0, sources, targets)] - ahead[after, sources]
             change = onward[after, sources] + leverage[after - 1, sources, None] * jumps
             self._add(held, own, np.hstack([change, -1.0 * (sources[:, None] == moving)]))
 
-            found = AtTime(
-                values[-size:] if durations else np.minimum(values, 1.0), held[width - size : width]
-            )
+            found = values[-size:] if durations else np.minimum(values, 1.0)
             if unseen or (time > last * (1 + 1e-12) and values[:size] @ ~absorbing > 1e-12):
-                found = AtTime(found.values * np.nan, np.full((size, max(count, 1)), np.nan))
-            yield found
+                yield AtTime(found * np.nan, np.full((size, max(count, 1)), np.nan))
+            else:
+                yield AtTime(found, held[width - size : width])
 
     def _add(self, held: Floats, stays: Ints, changes: Floats) -> None:
         units, changes = self._unit[stays], changes.T * self._scaled[stays]
@@ -125,10 +121,8 @@ class Occupation:
         found[-1, :, :size] = np.eye(size)
         if durations:
             found[:, :, size:] = spans[:, None, None] * np.eye(size)
-        backwards = found[::-1]
-        for later, step, now in zip(
-            backwards, self._steps[low:high][::-1], backwards[1:], strict=False
-        ):
+        backwards, steps = found[::-1], self._steps[low:high][::-1]
+        for later, step, now in zip(backwards, steps, backwards[1:], strict=False):
             now += np.dot(step, later)
         return found
 

@@ -1,27 +1,26 @@
 """Tests that groups are alike: in each transition's hazard, or in each cumulative incidence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from semicompreg._types import Floats, Ints
-from semicompreg.nonparametric._observed import Observed, Stays, groups_of
+from semicompreg.nonparametric._observed import Observed, Stays, check_several, groups_of
 from semicompreg.nonparametric._risk_sets import RiskSets
 
 
 def _group_of_row(seen: Observed) -> tuple[Ints, int]:
     rows = np.array([rows for _, rows in groups_of(seen.by)])
-    if len(rows) < 2:
-        raise ValueError("There must be two groups or more. Put the arms on the right of the ~.")
+    check_several(len(rows))
     return rows.argmax(axis=0), len(rows)
 
 
-def _table(scores: Mapping[str, tuple[Floats, Floats]], index: pd.Index) -> pd.DataFrame:
+def _table(scores: Iterable[tuple[Floats, Floats]], index: pd.Index) -> pd.DataFrame:
     """From each score and its variance. A group that is never at risk has no degree of freedom."""
     rows = []
-    for score, variance in scores.values():
+    for score, variance in scores:
         values, axes = np.linalg.eigh(variance)
         used = values > 1e-10 * max(values.max(), 1e-8)
         statistic = np.sum((score @ axes[:, used]) ** 2 / values[used]) if used.any() else np.nan
@@ -55,7 +54,7 @@ def logrank(seen: Observed, resetting: Sequence[str]) -> pd.DataFrame:
         else:
             spread = events * _share(total - events, total - 1)
             scores[name] = score, np.diag(spread @ means) - means.T * spread @ means
-    return _table(scores, pd.Index(list(scores), name="transition"))
+    return _table(scores.values(), pd.Index(list(scores), name="transition"))
 
 
 def gray(seen: Observed) -> pd.DataFrame:
@@ -70,7 +69,7 @@ def gray(seen: Observed) -> pd.DataFrame:
 
     at_risk, every = np.column_stack(list(map(sets.at_risk, members))), events(sets.event)
     causes = [b for a, b in seen.transitions.values() if a == stays.source[0]]
-    scores = {str(b): _gray_score(at_risk, events(stays.target == b), every) for b in causes}
+    scores = [_gray_score(at_risk, events(stays.target == b), every) for b in causes]
     names = pd.Index([seen.states[b] for b in causes], name="state", tupleize_cols=False)
     return _table(scores, names)
 

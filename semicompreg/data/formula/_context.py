@@ -1,6 +1,5 @@
 """The caller's own functions and constants that a formula uses."""
 
-import builtins
 import copy
 import inspect
 import pickle
@@ -18,7 +17,7 @@ from semicompreg._exceptions import DataError
 from semicompreg._plain import to_plain
 from semicompreg._types import Saved
 
-#: A constant with more values than this counts as data.
+#: A constant with more values than this is data, and not a few knots or levels.
 _SMALL = 30
 
 
@@ -36,10 +35,6 @@ def caller_namespace(eval_env: Any) -> Mapping[str, object]:
     for _ in range(eval_env or 0):
         frame = frame and frame.f_back
     return ChainMap(frame.f_locals, frame.f_globals) if frame else {}
-
-
-def is_builtin(name: str) -> bool:
-    return hasattr(builtins, name)
 
 
 class Context:
@@ -116,25 +111,17 @@ def without_user_objects(state: Saved) -> Saved:
 
     A script's function takes along every variable that it reads, which may be the whole frame.
     """
-    constants = {name: value for name, value in state["constants"].items() if _is_small(value)}
-    withheld = {name: {"withheld": True} for name in [*state["constants"], *state["objects"]]}
-    harmless = {
-        name: sealed
-        for name, sealed in state["objects"].items()
-        if "module" in sealed or sealed.get("by_name")
-    }
-    objects = {name: own for name, own in (withheld | harmless).items() if name not in constants}
+    constants = {name: own for name, own in state["constants"].items() if _count(own) <= _SMALL}
+    objects = {name: {"withheld": True} for name in state["constants"] if name not in constants}
+    for name, sealed in state["objects"].items():
+        harmless = "module" in sealed or sealed.get("by_name")
+        objects[name] = sealed if harmless else {"withheld": True}
     return {"constants": constants, "objects": objects}
 
 
-def _is_small(value: object) -> bool:
-    """A few knots or levels, and not a column or a table to look subjects up in."""
-
-    def count(item: Any) -> int:
-        items = list(item.values()) if isinstance(item, dict) else item
-        return sum(map(count, items)) if isinstance(items, list | tuple) else int(np.size(item))
-
-    return count(value) <= _SMALL
+def _count(item: Any) -> int:
+    items = list(item.values()) if isinstance(item, dict) else item
+    return sum(map(_count, items)) if isinstance(items, list | tuple) else int(np.size(item))
 
 
 def _unseal(name: str, sealed: Saved) -> object:

@@ -48,22 +48,20 @@ class Covariates:
         self.source = 0
         self._right, self._engine_name, self._index = right, engine, table.index
         self.specials = specials_in(right, namespace)
-        self._engine = parse(
-            engine, right, [*table.columns, *[ONSET] * ("onset" in self.specials)], self.specials
-        )
+        names = [*table.columns, *[ONSET] * ("onset" in self.specials)]
+        self._engine = parse(engine, right, names, self.specials)
         self._timed = self._read_timed(table, namespace) if "tv" in self.specials else {}
         expressions = self._engine.factors.values()
-        uses = [use for expression in expressions for use in expression.uses if use.name != ONSET]
         columns, self._context = gather(expressions, table, namespace, self._engine.provided)
         #: When each row's state was entered, which the model supplies for ``onset()``.
         self.onsets: Floats = np.full(len(table.index), np.nan)
-        self._columns = tidy_all(columns, uses, self.notes)
+        self._columns = tidy_all(columns, self._engine.uses, self.notes)
         self._factors = Factors(self._engine, self._context.objects(), table.columns)
-        self.missing = missing_by_column(self._columns, uses)
+        self.missing = missing_by_column(self._columns, self._engine.uses)
 
     def _read_timed(self, table: Table, namespace: Mapping[str, object]) -> dict[str, Saved]:
         timed, terms = {}, {frozenset(term): ":".join(term) for term in self._engine.terms}
-        for text, options in unwrap_tv(self._right).timed:
+        for text, options in unwrap_tv(self._right)[1]:
             inner = parse(self._engine_name, text or "1", table.columns)
             called = {name for own in inner.factors.values() for name in own.functions}
             term = terms.get(frozenset(inner.terms[0])) if len(inner.terms) == 1 else None
@@ -86,17 +84,16 @@ class Covariates:
                 "enter. Give each transition its own part of the formula, as in "
                 "'x | x | x + onset()'."
             )
-        using = [
-            n for n, own in self._engine.factors.items() if ONSET in (u.name for u in own.uses)
-        ]
-        self._kept[ONSET] = pd.Series(np.where(seen, onsets, np.median(onsets[seen])), self._rows)
+        using = [name for name, own in self._engine.factors.items() if ONSET in own.names]
+        usual = float(np.median(onsets[seen]))
+        self._kept[ONSET] = pd.Series(np.where(seen, onsets, usual), self._rows)
         columns = {name: column[seen] for name, column in self._kept.items()}
         for name in using:
             self._factors.evaluate(name, columns, self._rows[seen], self._memory[name], [])
         # A B-spline has no value beyond its knots.
         bounded = any("bs" in self._engine.factors[name].functions for name in using)
         limits = (onsets[seen].min(), onsets[seen].max()) if bounded else (0.0, np.inf)
-        return float(np.median(onsets[seen])), float(limits[0]), float(limits[1])
+        return usual, float(limits[0]), float(limits[1])
 
     def evaluate(self, keep: Mask, known: Mask) -> dict[str, Mask]:
         """Evaluate the factors on the ``known`` rows, and say where among them each is missing.
@@ -130,8 +127,7 @@ class Covariates:
         return [
             name
             for name, own in self._engine.factors.items()
-            if ONSET in (use.name for use in own.uses)
-            or (not own.is_name and _calls_a_learner(own.code, scope))
+            if ONSET in own.names or _calls_a_learner(own.code, scope)
         ]
 
     def finish(self) -> Part:
@@ -183,10 +179,8 @@ class Covariates:
                 columns[ONSET] = pd.Series(self.onsets[self._keep]).fillna(self._onsets[0])
             index, matrix = self._index[self._keep], matrix[np.cumsum(known) - 1]
             matrix[~known] = np.nan
-        frame = pd.DataFrame(
-            {n: c.set_axis(index) for n, c in columns.items()}, index, copy=_COPIES
-        )
-        return Part(design, frame, matrix)
+        columns = {name: column.set_axis(index) for name, column in columns.items()}
+        return Part(design, pd.DataFrame(columns, index, copy=_COPIES), matrix)
 
     def _warn_of_look_alikes(self) -> None:
         for name, column in self._kept.items():
@@ -218,7 +212,8 @@ class Covariates:
             for term in self._engine.terms
         }
         widest = max(widths, key=lambda term: widths[term], default="")
-        if widths and (widths[widest] > min(rows, MAX_COLUMNS) or _too_many(widths)):
+        total = sum(max(width - 1, 1) for width in widths.values())
+        if widths.get(widest, 0) > min(rows, MAX_COLUMNS) or total > MAX_COLUMNS:
             raise DataError(
                 f"The design is too wide for {counted(rows, 'row')} and a limit of "
                 f"{MAX_COLUMNS:,} columns: {widest} alone has {widths[widest]:,} levels or "
@@ -229,24 +224,19 @@ class Covariates:
         """Whether a few rows on their own give other values than they did among all rows."""
         if self._engine.factors[name].is_name:
             return False
-        numbers = value.numbers
+        numbers, levels = value.numbers, value.levels
         order = np.argsort(numbers[:, 0], kind="stable")
-        gaps = [
-            np.flatnonzero(column.isna())[:1] for column in self._kept.values() if column.hasnans
-        ]
+        gaps = [np.flatnonzero(own.isna())[:1] for own in self._kept.values() if own.hasnans]
+        slack = 1e-9 * np.abs(numbers).max()
         for rows in (order[:3], order[:-4:-1], order[len(order) // 2 :][:1], *gaps):
             columns = {key: column.iloc[rows] for key, column in self._kept.items()}
             memory = copy.deepcopy(self._memory[name])
+            index, among = self._rows[rows], numbers[rows]
             try:
-                alone = self._factors.evaluate(
-                    name, columns, self._rows[rows], memory, [], value.levels
-                ).numbers
+                alone = self._factors.evaluate(name, columns, index, memory, [], levels).numbers
             except DataError:
                 return True
-            slack = 1e-9 * np.abs(numbers).max()
-            if alone.shape != numbers[rows].shape or not np.allclose(
-                alone, numbers[rows], 0, slack
-            ):
+            if alone.shape != among.shape or not np.allclose(alone, among, 0, slack):
                 return True
         return False
 
@@ -257,13 +247,9 @@ def _calls_a_learner(code: str, scope: Mapping[str, object]) -> bool:
             return getattr(resolved(node.value), node.attr, None)
         return scope.get(node.id) if isinstance(node, ast.Name) else None
 
-    called = [
-        resolved(node.func) for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call)
-    ]
+    called = [resolved(own.func) for own in ast.walk(ast.parse(code)) if isinstance(own, ast.Call)]
     marks = "__is_stateful_transform__", "__patsy_stateful_transform__"
-    return any(
-        own is misplaced_smooth or any(hasattr(own, mark) for mark in marks) for own in called
-    )
+    return any(own is misplaced_smooth or hasattr(own, mark) for own in called for mark in marks)
 
 
 def supply_onsets(sides: Sequence[Covariates], onsets: Sequence[Floats | None]) -> None:
@@ -285,16 +271,10 @@ class Grouping(Covariates):
                 raise DataError(f"{name} has several columns, so it cannot define groups.")
             numbers = value.numbers[:, 0]
             whole = value.levels is None and (numbers == np.round(numbers)).all()
-            columns[name] = (
-                value.for_engine.data if value.levels else numbers.astype(int if whole else float)
-            )
-        return Part(
-            Design.empty(), pd.DataFrame(columns, self._rows), np.empty((len(self._rows), 0))
-        )
-
-
-def _too_many(widths: dict[str, int]) -> bool:
-    return sum(max(width - 1, 1) for width in widths.values()) > MAX_COLUMNS
+            dtype = int if whole else float
+            columns[name] = value.for_engine.data if value.levels else numbers.astype(dtype)
+        frame = pd.DataFrame(columns, self._rows)
+        return Part(Design.empty(), frame, np.empty((len(frame), 0)))
 
 
 def _holds_labels(column: pd.Series) -> bool:

@@ -50,14 +50,12 @@ class Design:
     #: The value of ``onset()`` where none is given, and the range that it is held within.
     onsets: tuple[float, float, float] | None = None
 
+    #: How many of the last columns enter the hazard additively.
+    n_added = 0
+
     @classmethod
     def empty(cls) -> Self:
         return cls("1", "formulaic", 0, {}, Context(), {}, {}, [], [], {}, {})
-
-    @property
-    def n_added(self) -> int:
-        """How many of the last columns enter the hazard additively."""
-        return 0
 
     def parsed(self) -> Engine:
         return parse(self.engine, self.right, self.variables, self.specials)
@@ -106,15 +104,12 @@ class Design:
             name: tidy(self.column(table, name), name, "text" if labels else "computed", [])
             for name, labels in self.variables.items()
         }
-        uses = [use for expression in engine.factors.values() for use in expression.uses]
-        _refuse_missing(missing_by_column(columns, uses), table.index)
+        _refuse_missing(missing_by_column(columns, engine.uses), table.index)
         factors = Factors(engine, self.context.objects(), table.columns)
         values = {}
         for name, learnt in self.memory.items():
-            memory = copy.deepcopy(learnt)
-            values[name] = factors.evaluate(
-                name, columns, table.index, memory, [], self.levels.get(name)
-            )
+            memory, levels = copy.deepcopy(learnt), self.levels.get(name)
+            values[name] = factors.evaluate(name, columns, table.index, memory, [], levels)
             if memory.keys() != learnt.keys():
                 raise DataError(
                     f"This version of {self.engine} cannot read what {name} learnt. Refit."

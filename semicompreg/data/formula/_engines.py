@@ -26,6 +26,7 @@ from semicompreg.data.formula._contrasts import for_formulaic, for_patsy
 from semicompreg.data.formula._expression import (
     STRINGS_AND_BACKTICKS,
     Expression,
+    Use,
     keyword_hint,
     quote_backticks,
 )
@@ -70,8 +71,9 @@ _OURS: dict[str, object] = {
     "s": misplaced_smooth,
     "tv": misplaced_tv,
     "onset": misplaced_onset,
+    "strata": lambda *columns: Marked(as_strata(*columns)),
+    "offset": as_offset,
 }
-_OURS |= {"strata": lambda *columns: Marked(as_strata(*columns)), "offset": as_offset}
 
 
 class Encoded(NamedTuple):
@@ -113,6 +115,10 @@ class Engine(ABC):
         extra = [[name] for names in self.aside.values() for name in names]
         self.terms = [term for term in self.terms if term not in extra]
 
+    @property
+    def uses(self) -> list[Use]:
+        return [use for expression in self.factors.values() for use in expression.uses]
+
     @abstractmethod
     def evaluate(self, code: str, scope: dict[str, object], memory: Saved) -> object:
         """Run the code. Transforms such as ``center`` fill an empty memory, or else use it."""
@@ -137,7 +143,7 @@ class Formulaic(Engine):
     codes_booleans = False
 
     def __init__(self, right: str, columns: Iterable[Hashable]) -> None:
-        self._terms = list(_terms_of(right))
+        self._terms = _terms_of(right)
         self.factors = {
             factor.expr: Expression.of_name(factor.expr, columns)
             if factor.eval_method is Factor.EvalMethod.LOOKUP
@@ -163,9 +169,8 @@ class Formulaic(Engine):
     def encode(self, values: Mapping[str, object], rows: int) -> Encoded:
         names = [str(term) for term in self._terms]
         vectors = [values.get(name) for name in names]
-        if len(names) == len(self.terms) and all(
-            type(own) is np.ndarray and own.ndim == 1 for own in vectors
-        ):
+        plain = all(type(own) is np.ndarray and own.ndim == 1 for own in vectors)
+        if plain and len(names) == len(self.terms):
             # Plain numbers need no coding, and are then copied once and not three times.
             return Encoded(np.array(vectors).T, names, {name: [j] for j, name in enumerate(names)})
         context = dict(values)
@@ -249,7 +254,7 @@ def parse(
             f"{first_few(list(columns), 40)}."
         )
     try:
-        plain = unwrap_tv(right).right if "tv" in specials else right
+        plain = unwrap_tv(right)[0] if "tv" in specials else right
         parsed = ENGINES[engine](plain, Names.of(columns))
     except (formulaic.errors.FormulaicError, patsy.PatsyError, SyntaxError) as error:
         reason = str(error).splitlines()[0] + keyword_hint(right)

@@ -53,6 +53,10 @@ class Expression:
     def is_name(self) -> bool:
         return self.code.isidentifier() and bool(self.uses)
 
+    @property
+    def names(self) -> set[str]:
+        return {use.name for use in self.uses}
+
     @classmethod
     def of_name(cls, name: str, columns: Iterable[Hashable]) -> "Expression":
         name = Names.of(columns).spelling(name)
@@ -79,18 +83,16 @@ def parse_python(text: str) -> ast.expr:
     try:
         return ast.parse(f"({quote_backticks(text)})", mode="eval").body
     except SyntaxError as error:
-        cure = (
-            keyword_hint(text) or " Put a column name that has spaces or symbols between backticks."
-        )
+        quote = " Put a column name that has spaces or symbols between backticks."
+        cure = keyword_hint(text) or quote
         raise DataError(f"Cannot read {text.strip()!r}: {error.msg}.{cure}") from None
 
 
 def keyword_hint(text: str) -> str:
     """A sentence, if a keyword stands where a column would."""
     operand = r"(?:^|[(,+*/:-])\s*([A-Za-z]+)\s*(?=$|[),+*/:=<>-])"
-    for word in re.findall(
-        operand, STRINGS_AND_BACKTICKS.sub("x", re.sub(r"`(\w+)`", r"\1", text))
-    ):
+    code = STRINGS_AND_BACKTICKS.sub("x", re.sub(r"`(\w+)`", r"\1", text))
+    for word in re.findall(operand, code):
         if keyword.iskeyword(word) and word not in ("True", "False", "None"):
             cure = f"Rename that column, or in the response write `{word}`."
             return f" {word} is a keyword of Python. {cure}"
@@ -119,10 +121,8 @@ class _Reader:
         self._clean_text(node)
         required = required and function not in _HANDLES_MISSING
         multiplied = multiplied or isinstance(getattr(node, "op", None), ast.Mult | ast.Pow)
-        textual = (
-            function in ("C", "strata") or getattr(node, "attr", "") == "str" or _meets_text(node)
-        )
-        inner: Reading = "text" if textual else "computed"
+        textual = function in ("C", "strata") or getattr(node, "attr", "") == "str"
+        inner: Reading = "text" if textual or _meets_text(node) else "computed"
         for key, child in ast.iter_fields(node):
             if key == "func" and isinstance(child, ast.Name):
                 self._expression.functions.add(child.id)

@@ -29,24 +29,21 @@ class Value(NamedTuple):
 
     @property
     def missing(self) -> Mask:
-        return np.isnan(
-            self.numbers[:, 0] if self.numbers.shape[1] == 1 else self.numbers.sum(axis=1)
-        )
+        numbers = self.numbers
+        return np.isnan(numbers[:, 0] if numbers.shape[1] == 1 else numbers.sum(axis=1))
 
     @property
     def width(self) -> int:
         return self.numbers.shape[1] if self.levels is None else len(self.levels)
 
 
-class Factors:
+class Factors(NamedTuple):
     """The factors of one right-hand side, with the objects that they need."""
 
-    def __init__(
-        self, engine: Engine, objects: Mapping[str, object], known: Iterable[Hashable]
-    ) -> None:
-        self._engine = engine
-        self._objects = objects
-        self._known = known
+    engine: Engine
+    objects: Mapping[str, object]
+    #: The data's columns, from which an error suggests one.
+    known: Iterable[Hashable]
 
     def evaluate(
         self,
@@ -61,7 +58,7 @@ class Factors:
         value = self._run(name, columns, memory)
         marked = value if isinstance(value, Marked) else Marked(value)
         several = isinstance(value, dict) or np.ndim(marked.data) == 2
-        data = self._engine.as_matrix(value) if several else marked.data
+        data = self.engine.as_matrix(value) if several else marked.data
         if np.ndim(data) == 0 or len(data) != len(index):
             raise DataError(f"{name} must have one value for each row of the data.")
         if several:
@@ -74,26 +71,26 @@ class Factors:
         return Value(numbers[:, 0], numbers, None)
 
     def _run(self, name: str, columns: Mapping[str, pd.Series], memory: Saved) -> object:
-        expression = self._engine.factors[name]
-        scope = scope_of(expression, self._objects, columns)
+        expression = self.engine.factors[name]
+        scope = scope_of(expression, self.objects, columns)
         if expression.is_name:
             return scope.get(expression.code, np.nan)
         code = expression.code
-        if "s" not in self._objects and is_call_of("s", code):
+        if "s" not in self.objects and is_call_of("s", code):
             # Under another name, since a column may be called s too.
             code, scope["_smooth"] = f"_smooth{code[1:]}", partial(smooth_basis, memory)
         try:
             with np.errstate(all="ignore"):
-                return self._engine.evaluate(code, scope, memory)
+                return self.engine.evaluate(code, scope, memory)
         except Exception as error:
-            raise explain_failure(expression, error, self._known) from error
+            raise explain_failure(expression, error, self.known) from error
 
     def _is_categorical(self, series: pd.Series) -> bool:
         if isinstance(series.dtype, pd.CategoricalDtype):
             return True
         kind = types.infer_dtype(series)
         if kind == "boolean":
-            return self._engine.codes_booleans
+            return self.engine.codes_booleans
         return kind in ("string", "mixed", "mixed-integer", "interval")
 
 
@@ -125,15 +122,12 @@ def _categorical(marked: Marked, name: str, levels: list[Hashable] | None) -> Va
     series = marked.data
     codes, distinct = pd.factorize(series, sort=True)
     seen = [label(level) for level in distinct]
-    cure = "The fit knows only "
+    cure, known = "The fit knows only ", levels or []
     if levels is None:
-        cure = "Add it to levels=, which lists "
+        cure, present = "Add it to levels=, which lists ", set(seen)
         order = seen if marked.levels is None else [label(level) for level in marked.levels]
-        present = set(seen)
-        order = list(dict.fromkeys(v if v in present else clean_label(v) for v in order))
-        levels, known = [level for level in order if level in present], order
-    else:
-        known = levels
+        known = list(dict.fromkeys(v if v in present else clean_label(v) for v in order))
+        levels = [level for level in known if level in present]
     position = _positions(levels, seen, name)
     unseen = [level for level in seen if level not in position]
     recoded = np.array([position.get(level, -2) for level in seen] + [-1])[codes]

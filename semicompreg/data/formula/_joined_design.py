@@ -1,7 +1,6 @@
 """A transition's design when it has an additive part as well."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -18,12 +17,8 @@ from semicompreg.data.frames._table import Table
 PREFIX = "add."
 
 
-@dataclass(frozen=True)
 class AdditiveDesign:
     """Two designs side by side, which look like one. The second's names begin with ``add.``."""
-
-    product: Design
-    added: Design
 
     # Special terms are refused beside additive effects.
     specials = ()
@@ -32,53 +27,28 @@ class AdditiveDesign:
     timed: ClassVar[dict[str, Saved]] = {}
     time_columns: ClassVar[list[int]] = []
 
-    @property
-    def right(self) -> str:
-        return f"{self.product.right} | {self.added.right}"
-
-    @property
-    def source(self) -> int:
-        return self.product.source
-
-    @property
-    def variables(self) -> dict[str, bool]:
-        return {**self.product.variables, **self.added.variables}
-
-    @property
-    def names(self) -> list[str]:
-        return self.product.names + [PREFIX + name for name in self.added.names]
-
-    @property
-    def n_added(self) -> int:
-        return len(self.added.names)
-
-    @property
-    def terms(self) -> dict[str, list[int]]:
-        shift = len(self.product.names)
-        second = {PREFIX + term: [j + shift for j in js] for term, js in self.added.terms.items()}
-        return {**self.product.terms, **second}
+    def __init__(self, product: Design, added: Design) -> None:
+        self.product, self.added = product, added
+        self.right = f"{product.right} | {added.right}"
+        self.source = product.source
+        self.variables = product.variables | added.variables
+        self.names = product.names + [PREFIX + name for name in added.names]
+        self.n_added, self.width = len(added.names), len(self.names)
+        shift = len(product.names)
+        second = {PREFIX + term: [j + shift for j in js] for term, js in added.terms.items()}
+        self.terms = product.terms | second
+        self.levels = product.levels | {PREFIX + k: own for k, own in added.levels.items()}
+        self.codings = product.codings | {PREFIX + k: own for k, own in added.codings.items()}
 
     @property
     def smooth_terms(self) -> dict[str, list[int]]:
         return self.product.smooth_terms
-
-    @property
-    def width(self) -> int:
-        return len(self.names)
 
     def term_variables(self) -> dict[str, set[str]]:
         return self.product.term_variables()
 
     def column(self, table: Table, name: str) -> pd.Series:
         return table[name]
-
-    @property
-    def levels(self) -> dict[str, list[Hashable]]:
-        return self.product.levels | {PREFIX + k: own for k, own in self.added.levels.items()}
-
-    @property
-    def codings(self) -> dict[str, Floats]:
-        return self.product.codings | {PREFIX + k: own for k, own in self.added.codings.items()}
 
     def supply(self, objects: Mapping[str, object]) -> None:
         self.product.supply(objects)

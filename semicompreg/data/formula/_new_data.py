@@ -25,11 +25,8 @@ def as_table(exog: Frame, design: AnyDesign, formula: bool) -> Table:
                 f"{name} is a dict in exog. For a covariate that changes, give path="
                 f"{{{name!r}: ...}}. For several rows, give a list."
             )
-    if (
-        isinstance(exog, pd.Series)
-        and exog.name not in Names(names)
-        and exog.index.inferred_type in ("string", "bytes")
-    ):
+    by_name = isinstance(exog, pd.Series) and exog.index.inferred_type in ("string", "bytes")
+    if by_name and exog.name not in Names(names):
         exog = pd.DataFrame([exog.to_dict()], index=[0 if exog.name is None else exog.name])
     elif isinstance(exog, Mapping) and not any(np.ndim(value) for value in exog.values()):
         exog = pd.DataFrame(dict(exog), index=[0])

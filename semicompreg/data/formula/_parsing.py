@@ -71,12 +71,11 @@ def evaluate_response(
     name = ast.unparse(call.func).rpartition(".")[2] if isinstance(call, ast.Call) else None
     kind = next((kind for kind in kinds if kind.__name__ == name), None)
     if kind is None or not isinstance(call, ast.Call) or call.keywords:
-        hint = f" {name} goes to the multi-state model."
+        elsewhere = name in ("Spell", "Surv", "Panel") and kind is None
+        hint = f" {name} goes to the multi-state model." if elsewhere else ""
         raise DataError(
             f"The left-hand side must be {' or '.join(kind._usage for kind in kinds)}, with its "
-            f"arguments in that order and not named; got {left!r}."
-            + hint
-            * (name in ("Spell", "Surv", "Panel") and kind is None)
+            f"arguments in that order and not named; got {left!r}.{hint}"
         )
     notes: list[str] = []
     arguments = [Expression.parse(ast.unparse(node), table.columns) for node in call.args]
@@ -115,18 +114,17 @@ def refuse_entangled_response(
             continue
         together = _evaluate(argument, Table(frame, partial=True), namespace, [])
         for row in np.unique(np.linspace(0, len(frame) - 1, 6).astype(int)):
-            alone = _evaluate(argument, Table(frame.iloc[[row]], partial=True), namespace, []).iloc[
-                0
-            ]
-            own = together.iloc[row]
-            if pd.isna(alone) != pd.isna(own) or not (
-                pd.isna(own) or alone == own or _close(alone, own)
-            ):
+            alone = _evaluate(argument, Table(frame.iloc[[row]], partial=True), namespace, [])
+            if not _same(alone.iloc[0], together.iloc[row]):
                 raise DataError(
                     f"{argument.text} does not go with a Dask frame, because its value in one row "
                     "depends on the other rows. Store it as a column first."
                 )
 
 
-def _close(first: object, second: object) -> bool:
-    return isinstance(first, float) and isinstance(second, float) and math.isclose(first, second)
+def _same(first: object, second: object) -> bool:
+    if pd.isna(first) or pd.isna(second):
+        return pd.isna(first) and pd.isna(second)
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second)
+    return first == second

@@ -44,13 +44,8 @@ class Moments(NamedTuple):
             block = block if rows is None else block.compress(rows[first : first + size], axis=0)
             columns = np.array(block.T, order="C")
             if columns.shape[1]:
-                own = cls(
-                    columns.shape[1],
-                    columns.mean(axis=1),
-                    columns.min(axis=1),
-                    columns.max(axis=1),
-                    np.empty(0),
-                )
+                ends = columns.min(axis=1), columns.max(axis=1)
+                own = cls(columns.shape[1], columns.mean(axis=1), *ends, np.empty(0))
                 columns -= own.centre[:, None]
                 columns /= own.spread[:, None]
                 parts.append(own._replace(products=columns @ columns.T))
@@ -80,9 +75,8 @@ class Moments(NamedTuple):
 
     @property
     def spread(self) -> Floats:
-        return np.where(
-            self.constant, np.where(self.centre == 0, 1.0, np.abs(self.centre)), self.reach
-        )
+        size = np.where(self.centre == 0, 1.0, np.abs(self.centre))
+        return np.where(self.constant, size, self.reach)
 
     @property
     def deviations(self) -> Floats:
@@ -102,9 +96,7 @@ class Moments(NamedTuple):
 def whiten(rows: Floats | Moments) -> Whitening:
     moments = rows if isinstance(rows, Moments) else Moments.of(rows)
     centre, constant, spread = moments.centre, moments.constant, moments.spread
-    covariance = np.where(
-        constant | constant[:, None], 0.0, moments.products / max(moments.rows, 1)
-    )
+    covariance = np.where(constant | constant[:, None], 0, moments.products / max(moments.rows, 1))
     covariance[constant, constant] = 1.0
     sd = np.sqrt(np.diag(covariance))
     variances, axes = np.linalg.eigh(covariance / np.outer(sd, sd))
@@ -160,8 +152,7 @@ def refuse_constant_within(matrix: Floats, names: list[str], stratum: Ints) -> N
 
 def describe_dependence(whitening: Whitening, names: list[str], among: Mask) -> str | None:
     """Name the columns that are constant or collinear, if any of ``among`` is."""
-    if (whitening.constant & among).any():
-        which = whitening.constant & among
+    if (which := whitening.constant & among).any():
         return f"{_pick(names, which)} {'is' if which.sum() == 1 else 'are'} constant"
     if (whitening.collinear & among).any():
         return f"{_pick(names, whitening.collinear)} are collinear"

@@ -4,7 +4,6 @@ import ast
 import re
 from collections.abc import Collection, Mapping
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -51,20 +50,14 @@ def misplaced_onset(*_: object) -> None:
     )
 
 
-class Unwrapped(NamedTuple):
-    """A right-hand side with each ``tv(x, ...)`` as plain ``x``; and each x with its options."""
-
-    right: str
-    timed: list[tuple[str, str]]
-
-
-def unwrap_tv(right: str) -> Unwrapped:
+def unwrap_tv(right: str) -> tuple[str, list[tuple[str, str]]]:
+    """The right-hand side with each ``tv(x, ...)`` as plain ``x``; and each x with its options."""
     plain, timed, done = "", [], 0
     for found in re.finditer(r"(?:^|(?<=\+))\s*tv\s*(#+)(?=\s*(?:$|[+-]))", top_level(right)):
         inner, *options = split_outside(right[found.start(1) + 1 : found.end(1) - 1], ",")
         plain, done = f"{plain}{right[done : found.start()]} {inner}", found.end()
         timed.append((inner, ", ".join(options)))
-    return Unwrapped(plain + right[done:], timed)
+    return plain + right[done:], timed
 
 
 def read_timing(term: str, options: str, namespace: Mapping[str, object]) -> Saved:
@@ -99,9 +92,8 @@ def time_names(timing: Saved) -> list[str]:
         return [f"[t > {cut:.10g}]" for cut in timing["cuts"]]
     if "knots" in timing:
         knots = timing["knots"]
-        return [
-            f"spline(t)[{j}]" for j in range(1 + (knots if np.ndim(knots) == 0 else len(knots)))
-        ]
+        count = knots if np.ndim(knots) == 0 else len(knots)
+        return [f"spline(t)[{j}]" for j in range(count + 1)]
     return ["log(t)"]
 
 

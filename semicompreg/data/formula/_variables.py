@@ -1,5 +1,6 @@
 """Gathering what some expressions need from the data and from the caller."""
 
+import builtins
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Mask
-from semicompreg.data.formula._context import Context, is_builtin
+from semicompreg.data.formula._context import Context
 from semicompreg.data.formula._engines import builtin_name
 from semicompreg.data.formula._expression import AS_NUMBER, Expression, Use
 from semicompreg.data.formula._specials import ONSET
@@ -59,15 +60,13 @@ def gather(
         for name in sorted(expression.functions - {"C"}):
             if name in namespace and callable(namespace[name]):
                 keep(name)
-            elif name not in provided and not is_builtin(name):
+            elif name not in provided and not hasattr(builtins, name):
                 hint = f" Write {_R_HABITS[name]}." if name in _R_HABITS else ""
                 raise DataError(f"The formula calls {name}(), which is not defined.{hint}")
         for name in (use.name for use in expression.uses if use.name != ONSET):
             if name in table.columns:
                 columns[name] = table[name]
-            elif (
-                name in namespace and not table.partial and _is_column(namespace[name], name, table)
-            ):
+            elif not table.partial and _is_column(namespace.get(name), name, table):
                 columns[name] = table.option(namespace[name], name)
             elif expression.is_name and not np.isscalar(namespace.get(name)):
                 raise no_column(name, table.columns)
@@ -109,30 +108,23 @@ def scope_of(
 ) -> dict[str, object]:
     """All that the expression's code needs, beside what the engine provides."""
     labels = {name: _clean_labels(objects[name]) for name in expression.compared & objects.keys()}
-    return {AS_NUMBER: _as_number, **objects, **labels, **_bind(expression, columns)}
+    bound: dict[str, pd.Series] = {}
+    for use in expression.uses:
+        if use.name in columns:
+            column = bound.get(use.identifier, to_numpy_dtype(columns[use.name]))
+            # 64-bit integers overflow in silence, as in income**3.
+            overflows = use.multiplied and column.dtype.kind == "i"
+            bound[use.identifier] = column.astype(float) if overflows else column
+    return {AS_NUMBER: _as_number, **objects, **labels, **bound}
 
 
 def _clean_labels(value: object) -> object:
     if type(value) is dict:
         return {clean_label(key): item for key, item in value.items()}
     if isinstance(value, list | tuple | set | frozenset | np.ndarray | pd.Index):
-        text = getattr(value, "ndim", 1) == 1 and any(
-            isinstance(item, str | bytes) for item in value
-        )
+        text = getattr(value, "ndim", 1) == 1 and any(isinstance(v, str | bytes) for v in value)
         return [clean_label(item) for item in value] if text else value
     return clean_label(value) if isinstance(value, Hashable) else value
-
-
-def _bind(expression: Expression, columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
-    """The expression's columns, under the identifiers that its code has for them."""
-    bound: dict[str, pd.Series] = {}
-    for use in expression.uses:
-        if use.name in columns:
-            column = bound.get(use.identifier, to_numpy_dtype(columns[use.name]))
-            # 64-bit integers overflow in silence, as in income**3.
-            overflows = use.multiplied and getattr(column.dtype, "kind", "") == "i"
-            bound[use.identifier] = column.astype(float) if overflows else column
-    return bound
 
 
 def explain_failure(

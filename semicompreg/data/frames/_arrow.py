@@ -72,10 +72,8 @@ def _from_dictionary(array: "ChunkedArray") -> pd.Series:
     # The longest comes first, since it knows most about the order.
     values = pd.concat(sorted(filter(len, dictionaries), key=len, reverse=True))
     levels = pd.Index(values.dropna().drop_duplicates().tolist())
-    codes = [
-        np.append(levels.get_indexer(own), -1)[
-            np.asarray(chunk.indices.cast("int64").fill_null(-1))
-        ]
-        for own, chunk in zip(dictionaries, array.chunks, strict=True)
-    ]
+    codes = []
+    for own, chunk in zip(dictionaries, array.chunks, strict=True):
+        indices = np.asarray(chunk.indices.cast("int64").fill_null(-1))
+        codes.append(np.append(levels.get_indexer(own), -1)[indices])
     return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), levels, array.type.ordered))

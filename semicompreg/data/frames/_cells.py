@@ -58,9 +58,8 @@ def clean_cells(column: pd.Series, name: str, notes: list[str]) -> pd.Series:
         notes.append(f"Spaces around {name} or within it, or its accents, were tidied in {rows}.")
     gone = rows_of(coded) | ((codes < 0) & column.notna().to_numpy())
     if gone.any():
-        notes.append(
-            f"{name} has codes such as . or .a for missing in {counted(gone.sum(), 'row')}."
-        )
+        rows = counted(gone.sum(), "row")
+        notes.append(f"{name} has codes such as . or .a for missing in {rows}.")
     values = [None if code or v == "" else v for v, code in zip(values, coded, strict=True)]
     if values == given and not gone.any():
         return column

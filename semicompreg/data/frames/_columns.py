@@ -32,9 +32,7 @@ def tidy(column: pd.Series, name: str, reading: Reading, notes: list[str]) -> pd
     column = clean_cells(column, name, notes)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        if reading == "number":
-            return tidy(column.astype(object), name, reading, notes)
-        return column
+        return tidy(column.astype(object), name, reading, notes) if reading == "number" else column
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         # Narrow types overflow in silence, and unsigned ones wrap around below 0.
         return column.astype({"i": np.int64, "u": np.int64, "f": float}.get(dtype.kind, dtype))
@@ -47,37 +45,29 @@ def tidy(column: pd.Series, name: str, reading: Reading, notes: list[str]) -> pd
     if types.is_float_dtype(dtype):
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), index=column.index)
     codes, distinct = pd.factorize(column)
-    values = _tidy_distinct(np.asarray(distinct, dtype=object), codes, column, name, reading, notes)
-    return pd.Series(
-        pd.api.extensions.take(values, codes, allow_fill=True), column.index, dtype=values.dtype
-    )
+    values = _tidy_distinct(np.asarray(distinct, object), codes, column.index, name, reading, notes)
+    cells = pd.api.extensions.take(values, codes, allow_fill=True)
+    return pd.Series(cells, column.index, dtype=values.dtype)
 
 
 def _tidy_distinct(
-    distinct: np.ndarray,
-    codes: Ints,
-    column: pd.Series,
-    name: str,
-    reading: Reading,
-    notes: list[str],
+    cells: np.ndarray, codes: Ints, index: pd.Index, name: str, reading: Reading, notes: list[str]
 ) -> np.ndarray | pd.api.extensions.ExtensionArray:
     """Tidy each distinct value of a column of objects once."""
-    kind = types.infer_dtype(distinct)
+    kind = types.infer_dtype(cells)
     if kind in ("boolean", "integer"):
-        return pd.array(distinct, dtype="boolean" if kind == "boolean" else "Int64")
+        return pd.array(cells, dtype="boolean" if kind == "boolean" else "Int64")
     if kind in ("floating", "mixed-integer-float", "decimal", "empty"):
-        return distinct.astype(float)
+        return cells.astype(float)
     if kind in ("timedelta", "timedelta64"):
-        return pd.to_timedelta(distinct).array
+        return pd.to_timedelta(cells).array
     if kind in ("date", "datetime", "datetime64"):
-        return pd.to_datetime(distinct).array
-    words = np.array([str(value) for value in distinct], dtype=object)
-    if reading != "text":
-        numbers = _parse_numbers(words, codes, column.index, name, reading)
-        if numbers is not None:
-            notes.append(f"{name} holds numbers as text, which were read as numbers.")
-            return numbers
-    return words
+        return pd.to_datetime(cells).array
+    words = np.array([str(value) for value in cells], dtype=object)
+    if reading == "text" or (numbers := _parse_numbers(words, codes, index, name, reading)) is None:
+        return words
+    notes.append(f"{name} holds numbers as text, which were read as numbers.")
+    return numbers
 
 
 def tidy_states(columns: list[pd.Series], names: list[str], notes: list[str]) -> list[pd.Series]:
@@ -136,13 +126,9 @@ def to_numpy_dtype(column: pd.Series) -> pd.Series:
     return column.astype(float if column.hasnans else column.dtype.numpy_dtype)
 
 
-def _is_plain(column: pd.Series) -> bool:
-    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
-
-
 def read_numbers(column: pd.Series, name: str, notes: list[str]) -> Floats:
     """Floats, with NaN where missing. Time differences are read as days."""
-    if _is_plain(column):
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return column.to_numpy().astype(float)
     column = tidy(column, name, "number", notes)
     if types.is_datetime64_any_dtype(column.dtype):

@@ -1,6 +1,7 @@
 """Naming rows in messages, and lining arrays up with rows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,11 @@ from semicompreg.data.frames._arrow import from_foreign, is_foreign_column, with
 
 def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(given: Any) -> list[Hashable]:
+    """An option that takes one label, several or None."""
+    return list(given) if pd.api.types.is_list_like(given) else [given] * (given is not None)
 
 
 def first_few(values: Iterable[object], limit: int = 5) -> str:
@@ -44,10 +50,8 @@ def as_series(values: object, name: str) -> pd.Series:
         return from_foreign(values)
     if isinstance(values, pd.Index) and values.nlevels == 1:
         values = values.array
-    if isinstance(values, np.ma.MaskedArray | list | tuple | pd.api.extensions.ExtensionArray):
-        array = values
-    else:
-        array = np.asarray(values)
+    kept = np.ma.MaskedArray | list | tuple | pd.api.extensions.ExtensionArray
+    array: Any = values if isinstance(values, kept) else np.asarray(values)
     shape = np.shape(array)
     if len(shape) == 2 and shape[1] == 1:
         return pd.Series(np.asarray(array)[:, 0])
@@ -75,6 +79,4 @@ def align(values: Any, index: pd.Index, name: str) -> pd.Series | pd.DataFrame:
 
 
 def band_labels(edges: Floats | Sequence[float]) -> list[str]:
-    return [
-        f"({edges[j]:g}, {edges[j + 1]:g}]".replace("inf]", "inf)") for j in range(len(edges) - 1)
-    ]
+    return [f"({low:g}, {high:g}]".replace("inf]", "inf)") for low, high in pairwise(edges)]

@@ -9,12 +9,7 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, public_caller, suggest
 from semicompreg._types import Frame, Ints, Subset
-from semicompreg.data.frames._arrow import (
-    from_foreign,
-    is_foreign_column,
-    library_of,
-    without_arrow,
-)
+from semicompreg.data.frames._arrow import from_foreign, is_foreign_column, library_of
 from semicompreg.data.frames._lazy import Query, is_dask, is_query, mentioned
 from semicompreg.data.frames._rows import align, as_series, counted, first_few
 from semicompreg.data.frames._text import Names
@@ -52,11 +47,10 @@ class Table:
         self._frame = frame = _open(data, texts)
         self.partial = partial
         self.losses: dict[str, tuple[int, int]] = {}
-        self.columns = Names(self._frame.columns)
-        pandas = isinstance(self._frame, pd.DataFrame)
+        self.columns = Names(frame.columns)
         #: Whether the index is the user's, so that a Series can be paired with it by label.
-        self.labelled = pandas
-        self.full_index = frame.index if pandas else pd.RangeIndex(len(frame))
+        self.labelled = isinstance(frame, pd.DataFrame)
+        self.full_index = frame.index if self.labelled else pd.RangeIndex(len(frame))
         self.positions = None if subset is None else _select(self.full_index, self._own(subset))
         self.index = self.full_index if subset is None else self.full_index[self.positions]
 
@@ -89,11 +83,8 @@ class Table:
                 f"The data have several columns named {name!r} ({first_few(found)}). "
                 "Rename all but one."
             )
-        column = self._frame[found[0]]
-        if not isinstance(column, pd.Series):
-            column = from_foreign(column)
         shown = self.columns.spelling(name) if isinstance(name, str) else name
-        return self._subset(without_arrow(column)).rename(shown)
+        return self._subset(as_series(self._frame[found[0]], str(name))).rename(shown)
 
     def _own(self, value: object) -> object:
         return value.array if isinstance(value, pd.Series) and not self.labelled else value
@@ -124,9 +115,8 @@ def in_pandas(data: Frame, texts: Sequence[object]) -> pd.DataFrame:
             "data.sample(frac=0.01).compute()."
         )
     table = Table(data, None, texts)
-    return pd.DataFrame(
-        {name: table[name] for name in mentioned(table.columns.given, texts)}, table.index
-    )
+    names = mentioned(table.columns.given, texts)
+    return pd.DataFrame({name: table[name] for name in names}, table.index)
 
 
 def no_column(name: Hashable, known: Iterable[Hashable]) -> DataError:

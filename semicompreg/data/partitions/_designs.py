@@ -39,10 +39,7 @@ def joined(frames: Sequence[pd.DataFrame], any_kind: bool = False) -> pd.DataFra
             levels = list(dict.fromkeys(level for c in own for level in c.cat.categories))
             own = [column.cat.set_categories(pd.Index(levels)) for column in own]
         known = [column for column in own if column.notna().any()] or own
-        if (
-            not any_kind
-            and len({pd.api.types.infer_dtype(column) == "string" for column in known}) > 1
-        ):
+        if not any_kind and len({pd.api.types.infer_dtype(c) == "string" for c in known}) > 1:
             raise DataError(
                 f"{name} holds numbers in some partitions and words in others. Correct the words, "
                 f"or for a factor write C({name})."
@@ -83,9 +80,7 @@ class Surveyed(_InPartition):
     def finish(self) -> Part:
         if not self._known.any():
             return self._without_rows(Design.empty())
-        frame = pd.DataFrame(
-            {name: c.array for name, c in self._kept.items()}, range(len(self._rows))
-        )
+        frame = pd.DataFrame({n: c.array for n, c in self._kept.items()}, range(len(self._rows)))
         if "onset" in self.specials:
             frame[ONSET] = self.onsets[self._known]
         rows = [np.linspace(0, len(frame) - 1, _WITNESSES).astype(int)]
@@ -97,9 +92,8 @@ class Surveyed(_InPartition):
                 rows.append(np.unique(numbers, return_index=True)[1][: 10 * MAX_COLUMNS])
         learnt = {use.name for name in self.learners for use in self._engine.factors[name].uses}
         whole = frame[[name for name in frame if name in learnt]]
-        self.survey = Survey(
-            frame.iloc[np.unique(np.concatenate(rows))], whole if learnt else whole[:0]
-        )
+        witnesses = frame.iloc[np.unique(np.concatenate(rows))]
+        self.survey = Survey(witnesses, whole if learnt else whole[:0])
         lacks = np.where(self._known[self._keep], 0.0, np.nan)[:, None]
         return Part(Design.empty(), pd.DataFrame(index=self._index[self._keep]), lacks)
 
@@ -112,10 +106,8 @@ class _Combined(Covariates):
 
     def _learn(self, known: Mask) -> None:
         witnesses = self._kept, self._rows, self.onsets
-        self._kept, self._rows = (
-            dict(self.whole.drop(columns=ONSET, errors="ignore").items()),
-            self.whole.index,
-        )
+        self._kept = dict(self.whole.drop(columns=ONSET, errors="ignore").items())
+        self._rows = self.whole.index
         self.onsets = self.whole[ONSET].to_numpy() if ONSET in self.whole else self.onsets
         super()._learn(np.ones(len(self.onsets), dtype=bool))
         for name in self.learners:
@@ -143,12 +135,8 @@ def combined_design(
     if not surveys:
         raise DataError(f"No row that is used has all the values for {right}.")
     witnesses = joined([own.witnesses for own in surveys])
-    side = _Combined(
-        right,
-        Table(witnesses.drop(columns=ONSET, errors="ignore"), partial=True),
-        engine,
-        namespace,
-    )
+    table = Table(witnesses.drop(columns=ONSET, errors="ignore"), partial=True)
+    side = _Combined(right, table, engine, namespace)
     side.whole, side.size = joined([own.columns for own in surveys]), size
     if ONSET in witnesses:
         side.onsets = witnesses[ONSET].to_numpy()

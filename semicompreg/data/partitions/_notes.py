@@ -26,17 +26,15 @@ def _summed(notes: Sequence[str]) -> str:
     """Of one kind. The longest has every aside that any has."""
     gaps: Counter[str] = Counter()
     if _GAPS.fullmatch(notes[0]):
-        for name, count in (
-            pair for note in notes for pair in _GAP.findall(_GAPS.sub(r"\2", note))
-        ):
-            gaps[name] += _number(count)
+        for note in notes:
+            for name, count in _GAP.findall(_GAPS.sub(r"\2", note)):
+                gaps[name] += _number(count)
         notes = [_GAPS.sub(r"\1", note) for note in notes]
     counts = [[_number(count) for count, _ in _COUNT.findall(note)] for note in notes]
     totals = iter([sum(own) for own in zip(*counts, strict=False)])
     text = _COUNT.sub(lambda found: counted(next(totals), found[2]), max(notes, key=len))
-    return text + (", ".join(f"{n} in {counted(c, 'row')}" for n, c in gaps.items()) + ".") * bool(
-        gaps
-    )
+    where = ", ".join(f"{name} in {counted(count, 'row')}" for name, count in gaps.items())
+    return f"{text}{where}." if gaps else text
 
 
 def merged_notes(notes: Iterable[str]) -> list[str]:
@@ -49,10 +47,8 @@ def merged_notes(notes: Iterable[str]) -> list[str]:
 
 def merged_error(errors: Sequence[DataError]) -> DataError:
     """The first, with the count of all that are like it, and the labels from one partition."""
-    messages = [str(error) for error in errors]
-    alike = [
-        own for own in messages if _kind(without_labels(own)) == _kind(without_labels(messages[0]))
-    ]
+    kind = _kind(without_labels(str(errors[0])))
+    alike = [own for own in map(str, errors) if _kind(without_labels(own)) == kind]
     return type(errors[0])(_summed(alike))
 
 

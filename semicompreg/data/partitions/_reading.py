@@ -7,10 +7,9 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
-import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, NoRowsError, warn
+from semicompreg._exceptions import DataError, NoRowsError, Said, warn
 from semicompreg._types import Saved
 from semicompreg.data.formula._covariates import Covariates
 from semicompreg.data.formula._design import Design
@@ -24,6 +23,7 @@ from semicompreg.data.partitions._store import Store
 from semicompreg.data.partitions._ties import Times, whole_unit
 from semicompreg.data.responses._recording import Recorded, Unit
 from semicompreg.data.samples._inputs import Formula, Partitioned
+from semicompreg.data.samples._notes import LEFT_OUT
 from semicompreg.data.samples._selection import warn_of_losses
 
 T = TypeVar("T")
@@ -102,10 +102,8 @@ class Source:
             self.empty[value]
         self.together = None if together is None else self.columns.as_given(together)
         names = set(re.findall(r"[^\W\d]\w*", given.text))
-        self.namespace = {n: given.namespace[n] for n in names if n in given.namespace}
-        self.namespace = {
-            n: own for n, own in self.namespace.items() if n not in self.columns or callable(own)
-        }
+        found = {n: given.namespace[n] for n in names if n in given.namespace}
+        self.namespace = {n: v for n, v in found.items() if n not in self.columns or callable(v)}
 
     def frames(self) -> Store[pd.DataFrame]:
         """They are read several times, so a shuffle is kept."""
@@ -152,11 +150,8 @@ def learn(frames: Store[pd.DataFrame], reading: Reading[T]) -> Learnt[T]:
             found = frames.values(partial(reading.survey, False), "Reading")
     notes, rows = [note for own in found for note in own.notes], sum(own.rows for own in found)
     if not rows:
-        raise DataError(
-            f"No rows remain. {' '.join(merged_notes(notes))}"
-            if notes
-            else "The data have no rows."
-        )
+        reasons = " ".join(merged_notes(notes))
+        raise DataError(f"No rows remain. {reasons}" if notes else "The data have no rows.")
     designs = {}
     for right in dict.fromkeys(right for own in found for right in own.surveys):
         surveys = [survey for own in found if (survey := own.surveys.get(right))]
@@ -164,17 +159,16 @@ def learn(frames: Store[pd.DataFrame], reading: Reading[T]) -> Learnt[T]:
             right, surveys, rows, reading.engine, reading.namespace
         )
         notes += [note for note in more if "taken as different" in note]
-    kinds = dict.fromkeys(kind for own in found for kind in own.losses)
-    sums = {k: np.sum([own.losses[k] for own in found if k in own.losses], axis=0) for k in kinds}
-    return Learnt(
-        replace(reading, designs=designs), rows, notes, {k: (a, b) for k, (a, b) in sums.items()}
-    )
+    losses: dict[str, tuple[int, int]] = {}
+    for own in found:
+        for kind, (wanted, kept) in own.losses.items():
+            before, after = losses.get(kind, (0, 0))
+            losses[kind] = before + wanted, after + kept
+    return Learnt(replace(reading, designs=designs), rows, notes, losses)
 
 
 def announce(
-    notes: Sequence[str],
-    warnings: Sequence[tuple[str, type[Warning]]],
-    losses: Mapping[str, tuple[int, int]],
+    notes: Sequence[str], warnings: Sequence[Said], losses: Mapping[str, tuple[int, int]]
 ) -> list[str]:
     """The notes of the whole data. Those that were warnings in a partition are given as such."""
     merged = merged_notes(notes)
@@ -182,5 +176,5 @@ def announce(
         said = [message for message, own in warnings if own is category]
         for note in merged_notes(note for note in notes if any(note in own for own in said)):
             warn(note, category)
-    warn_of_losses([note for note in merged if note.startswith("Left out")], losses)
+    warn_of_losses([note for note in merged if note.startswith(LEFT_OUT)], losses)
     return merged

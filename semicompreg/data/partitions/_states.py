@@ -24,10 +24,8 @@ def _distinct(response: Spell) -> tuple[Ints, pd.DataFrame]:
 
 
 def _keys(labels: pd.DataFrame) -> list[tuple[Hashable, ...]]:
-    return [
-        tuple(None if pd.isna(own) else own for own in row)
-        for row in labels.astype(object).to_numpy()
-    ]
+    rows = labels.astype(object).to_numpy()
+    return [tuple(None if pd.isna(own) else own for own in row) for row in rows]
 
 
 class Labels(NamedTuple):
@@ -59,9 +57,8 @@ class WholeGraph(NamedTuple):
             raise DataError("The data have no rows.")
         labels = joined([own.distinct for own in parts], any_kind=True)
         times = [pd.Series(time, labels.index) for time in (0.0, 1.0)]
-        response = parts[0].kind._from_columns(
-            [*times, *(c for _, c in labels.items())], parts[0].names, []
-        )
+        columns = [*times, *(column for _, column in labels.items())]
+        response = parts[0].kind._from_columns(columns, parts[0].names, [])
         spells, states, pairs = read_graph(response, transitions, censored)
         rows = spells._histories
         codes = dict(zip(_keys(labels), zip(rows.source, rows.target, strict=True), strict=True))

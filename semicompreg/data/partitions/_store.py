@@ -17,7 +17,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import cloudpickle
 import pandas as pd
 
-from semicompreg._exceptions import DataError, collecting
+from semicompreg._exceptions import DataError, Said, collecting
 from semicompreg._machine import KEEPING_MEMORY, blockwise
 from semicompreg._progress import progress_bar
 from semicompreg._threads import limited_to
@@ -35,7 +35,7 @@ _KEY = "_semicompreg_key"
 class Answer(NamedTuple, Generic[T]):
     value: T
     #: The warnings that the work would have given.
-    warnings: list[tuple[str, type[Warning]]]
+    warnings: list[Said]
 
 
 class _Task:
@@ -49,9 +49,7 @@ class _Task:
             return item
         try:
             with blockwise(), KEEPING_MEMORY, limited_to(1), collecting() as said:
-                return Answer(
-                    self._function(item.value if isinstance(item, Answer) else item), said
-                )
+                return Answer(self._function(item), said)
         except DataError as error:
             return error
 

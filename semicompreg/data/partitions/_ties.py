@@ -19,17 +19,14 @@ class Times(NamedTuple):
     @classmethod
     def of(cls, recorded: Recorded) -> "Times":
         times, durations, noise = recorded
-        return cls(
-            np.unique(times), [np.unique(own, return_counts=True) for own in durations], noise
-        )
+        counted = [np.unique(own, return_counts=True) for own in durations]
+        return cls(np.unique(times), counted, noise)
 
 
 def whole_unit(parts: Sequence[Times]) -> Unit:
     """Each set is thinned here just as it would be from the sorted durations of the whole data."""
-    times, noise = (
-        np.unique(np.concatenate([own.times for own in parts])),
-        max(own.noise for own in parts),
-    )
+    times = np.unique(np.concatenate([own.times for own in parts]))
+    noise = max(own.noise for own in parts)
     sets = []
     for pieces in zip(*(own.durations for own in parts), strict=True):
         values, counts = map(np.concatenate, zip(*pieces, strict=True))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, suggest
 from semicompreg._types import Column, Floats, Frame
-from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.frames._rows import listed, refuse_rows
 from semicompreg.data.frames._table import is_frame
 from semicompreg.data.registry._records import Registry
 from semicompreg.data.registry._timeline import Dated, Timeline
@@ -97,11 +97,9 @@ def spells_from_tables(
         counts the records that were kept, moved and ignored.
     """
     registry = Registry(people, id, time, entry, end, birth, age, unit)
-    states, ever, counts = map(_listed, (states, ever, counts))
-    found, deaths = (
-        registry.events(events, event, [*states, *ever, *counts]),
-        registry.deaths(death),
-    )
+    states, ever, counts = map(listed, (states, ever, counts))
+    found = registry.events(events, event, [*states, *ever, *counts])
+    deaths = registry.deaths(death)
     first = {kind: registry.first(found[kind], kind, kind in counts) for kind in [*states, *ever]}
     names = [initial, *states, *deaths]
     if len(set(names[1:])) < len(names) - 1 or len(names) < 2:
@@ -125,10 +123,8 @@ def spells_from_tables(
     for name in (name for name in columns if columns.count(name) > 1):
         raise DataError(f"Two of the new columns would be called {name!r}. Rename one.")
     measured = [own.name for own in changing[len(ever) + len(counts) :]]
-    lags, lives = (
-        _by_name(lag, columns[len(COLUMNS) :], "lag"),
-        _by_name(expiry, measured, "expiry"),
-    )
+    lags = _by_name(lag, columns[len(COLUMNS) :], "lag")
+    lives = _by_name(expiry, measured, "expiry")
     changing = [
         _delayed(registry, own, lags.get(own.name, 0.0), lives.get(own.name, np.inf))
         for own in changing
@@ -137,10 +133,6 @@ def spells_from_tables(
     start, stop, since = (registry.on_scale(walked[j], walked.who) for j in (1, 2, 5))
     walked = walked._replace(start=start, stop=stop, since=since)
     return registry.report.attached_to(registry.people.beside(walked, names, values))
-
-
-def _listed(kinds: Kinds) -> list[Hashable]:
-    return list(kinds) if pd.api.types.is_list_like(kinds) else [kinds]  # type: ignore[arg-type]
 
 
 def _where_known(times: Floats) -> Dated:
@@ -156,9 +148,7 @@ def _measured(registry: Registry, frame: Frame, keys: Sequence[str]) -> list[_Ch
         column = table[name].iloc[rows]
         known = column.notna().to_numpy()
         registry.report.ignored((~known).sum(), f"{name} without a value")
-        records = pd.DataFrame({"who": who, "time": times, "value": column.array}, column.index)[
-            known
-        ]
+        records = pd.DataFrame({"who": who, "time": times, "value": column})[known]
         tied = records[records.duplicated(["who", "time"], keep=False)].drop_duplicates()
         refuse_rows(
             tied.duplicated(["who", "time"], keep=False).to_numpy(),
@@ -166,7 +156,6 @@ def _measured(registry: Registry, frame: Frame, keys: Sequence[str]) -> list[_Ch
             f"{name} has different values for one person at one time",
             "Keep one of them, or their mean.",
         )
-
         found.append(_Changing(str(name), Dated(who[known], times[known]), records["value"]))
     return found
 
@@ -249,7 +238,7 @@ def surv3_from_tables(
     ``spells_from_tables``.
     """
     registry = Registry(people, id, time, entry, end, birth, age, unit)
-    illness, ever, counts = map(_listed, (illness, ever, counts))
+    illness, ever, counts = map(listed, (illness, ever, counts))
     found, report = registry.events(events, event, [*illness, *ever, *counts]), registry.report
     diagnoses = Dated(*map(np.concatenate, zip(*(found[kind] for kind in illness), strict=True)))
     onset, everyone = registry.first(diagnoses, "illness"), np.arange(len(registry.end))

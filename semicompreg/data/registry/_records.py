@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from datetime import date
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,14 +23,6 @@ _FILL = "Fill in or drop them."
 _ALIVE = {"0", "false", "no", "alive", "living", "lost", "emigrated"}
 _MOST_CAUSES = 20
 _DEAD = {"1", "true", "yes", "dead"}
-
-
-class Long(NamedTuple):
-    """The usable rows of a long table."""
-
-    table: Table
-    rows: Ints
-    dated: Dated
 
 
 class Registry:
@@ -117,11 +108,12 @@ class Registry:
                 f"No value of death says that someone is alive; it has {first_few(labels)}. Mark "
                 "the living with 0, 'alive' or a missing value."
             )
-        if set(words) <= _ALIVE | _DEAD | {w for w, a in zip(words, alive, strict=True) if a}:
+        if all(words[k] in _DEAD for k in causes.values()):
             return {"dead": np.where(np.isin(codes, list(causes.values())), self.end, np.nan)}
         return {cause: np.where(codes == k, self.end, np.nan) for cause, k in causes.items()}
 
-    def long(self, frame: Frame, what: str) -> Long:
+    def long(self, frame: Frame, what: str) -> tuple[Table, Ints, Dated]:
+        """The table, its usable rows, and whose and when they are."""
         table = Table(frame)
         who = self.people.ids.get_indexer(clean_cells(table[self._id], self._id, []))
         if len(who) and (who < 0).all():
@@ -130,7 +122,7 @@ class Registry:
         self.report.ignored((who < 0).sum(), f"{what} of no one among the people")
         self.report.ignored(((who >= 0) & np.isnan(times)).sum(), f"{what} without a time", True)
         rows = np.flatnonzero((who >= 0) & ~np.isnan(times))
-        return Long(table, rows, Dated(who[rows], times[rows]))
+        return table, rows, Dated(who[rows], times[rows])
 
     def events(
         self, frame: Frame, column: str, wanted: Sequence[Hashable]
@@ -146,16 +138,13 @@ class Registry:
         used: Mask = np.zeros(len(rows), dtype=bool)
         for name in dict.fromkeys(wanted):
             if not (places := Names(labels).positions(name)):
-                hint = (
-                    suggest(str(name), labels) or f" It has {first_few(labels, 10) or 'no values'}."
-                )
-                raise DataError(f"No {column} is {name!r}.{hint}")
+                known = f" It has {first_few(labels, 10) or 'no values'}."
+                raise DataError(f"No {column} is {name!r}.{suggest(str(name), labels) or known}")
             for k, other in enumerate(labels):
                 if other not in wanted and look_alikes([labels[places[0]], other]):
-                    self.report.ignored(
-                        (codes == k).sum(), f"{other!r}, which is not {name!r}", True
-                    )
-                    used = used | (codes == k)
+                    alike = codes == k
+                    self.report.ignored(alike.sum(), f"{other!r}, which is not {name!r}", True)
+                    used = used | alike
             own, late = np.isin(codes, places), times > self.end[who]
             self.report.ignored((own & late).sum(), f"{name} after the end of follow-up")
             found[name], used = Dated(who[own & ~late], times[own & ~late]), used | own

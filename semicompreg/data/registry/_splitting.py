@@ -71,15 +71,11 @@ def split_spells(
     row, band = ranges(low, high + 1)
     opens, closes, bounds = band == low[row], band == high[row], np.r_[-np.inf, edges, np.inf]
     found = pd.DataFrame({own: table[own].array.take(row) for own in table.columns.given})
-    given = dict(zip(table.columns, table.columns.given, strict=True))
-    begins, ends, move = (
-        given[table.columns.spelling(own)] for own in (start, stop, event or to_state)
-    )
+    begins, ends, move = map(table.columns.as_given, (start, stop, event or to_state))
     found[begins] = np.where(opens, first[row], bounds[band] + zero[row])
     found[ends] = np.where(closes, last[row], bounds[band + 1] + zero[row])
-    found[move] = (
-        found[move].where(closes) if event is None else _censor(found[move], closes, censored)
-    )
+    moves = found[move]
+    found[move] = moves.where(closes) if event is None else _censor(moves, closes, censored)
     found[name] = pd.Categorical.from_codes(band, band_labels(bounds), ordered=True)
     report = Report()
     report.kept((high == low).sum(), "spells as they were")

@@ -13,7 +13,7 @@ from semicompreg.data.frames._cells import clean_cells
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.registry._report import Report
-from semicompreg.data.samples._sequence import Transitions, read_transitions
+from semicompreg.data.samples._sequence import Transitions, move_matrix, read_transitions
 
 COLUMNS = ["start", "stop", "from_state", "to_state", "entered"]
 
@@ -37,9 +37,8 @@ class People(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, id: str | None) -> Self:
-        ids = (
-            table.index.to_flat_index() if id is None else pd.Index(clean_cells(table[id], id, []))
-        )
+        ids = table.index if id is None else pd.Index(clean_cells(table[id], id, []))
+        ids = ids.to_flat_index()
         if not ids.is_unique:
             cure = "Give each subject one row and label."
             refuse_rows(ids.duplicated(keep=False), table.index, "The id is repeated", cure)
@@ -65,9 +64,8 @@ class People(NamedTuple):
     ) -> pd.DataFrame:
         source, target = (pd.Categorical.from_codes(codes, states) for codes in walked[3:5])
         values = walked.start, walked.stop, source, target, walked.since
-        return self.with_columns(
-            walked.who, dict(zip(COLUMNS, values, strict=True)) | dict(more or {})
-        )
+        made = dict(zip(COLUMNS, values, strict=True))
+        return self.with_columns(walked.who, {**made, **(more or {})})
 
 
 def means_death(state: Hashable) -> bool:
@@ -80,16 +78,14 @@ def allowed_moves(
     """By default to any later state or to a death, and never out of a death."""
     if states[0] in states[1:]:
         raise ValueError(f"{states[0]!r} is the initial state, so it has no time of its own.")
-    dead = np.array([state in deaths for state in states])
-    allowed = (np.triu(np.ones((len(states), len(states)), dtype=bool), 1) | dead) & ~dead[:, None]
-    if transitions is not None:
-        named = list(states)
-        pairs = read_transitions(transitions, named)
-        if len(named) > len(states):
-            raise ValueError(f"transitions names {named[len(states)]!r}, which has no time.")
-        allowed[:] = False
-        allowed[tuple(zip(*pairs, strict=True))] = True
-    return allowed
+    if transitions is None:
+        dead = np.array([state in deaths for state in states])
+        return (~np.tri(len(states), dtype=bool) | dead) & ~dead[:, None]
+    named = list(states)
+    pairs = read_transitions(transitions, named)
+    if len(named) > len(states):
+        raise ValueError(f"transitions names {named[len(states)]!r}, which has no time.")
+    return move_matrix(pairs, len(states))
 
 
 def walk(

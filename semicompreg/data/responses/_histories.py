@@ -40,9 +40,8 @@ class Histories(RowArrays):
     def as_array(self) -> Floats:
         """The columns in order, less ``last_healthy`` and ``lost`` where they add nothing."""
         idle = {"last_healthy": not self.vague.any(), "lost": not self.lost.any()}
-        return np.array(
-            [v for name, v in self.state().items() if not idle.get(name)], dtype=float
-        ).T
+        columns = [own for name, own in self.state().items() if not idle.get(name)]
+        return np.array(columns, dtype=float).T
 
     @cached_property
     def vague(self) -> Mask:

@@ -83,10 +83,14 @@ class Response(ABC):
         """
         return []
 
-    def _relabelled(self, index: pd.Index) -> Self:
+    def _with(self, **changes: object) -> Self:
+        """A copy in which these attributes have other values."""
         twin = copy.copy(self)
-        twin._index = index
+        vars(twin).update(changes)
         return twin
+
+    def _relabelled(self, index: pd.Index) -> Self:
+        return self._with(_index=index)
 
     def _snap(self, times: Floats, to: Floats) -> Floats:
         gap = times - to

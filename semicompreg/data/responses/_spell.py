@@ -1,10 +1,9 @@
 """The response of a multi-state model: rows of time spent in a state."""
 
-import copy
 import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ from semicompreg._plain import label
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._cells import to_number
 from semicompreg.data.frames._columns import read_times, tidy_states
-from semicompreg.data.frames._rows import describe_rows, first_few, refuse_rows
+from semicompreg.data.frames._rows import describe_rows, first_few, listed, refuse_rows
 from semicompreg.data.frames._text import clean_label
 from semicompreg.data.responses._arrays import RowArrays
 from semicompreg.data.responses._response import Response
@@ -51,6 +50,11 @@ def state_label(value: object) -> Hashable:
     """A column with gaps holds 2 as 2.0, which must name the same state."""
     value = label(value)
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def state_text(value: object) -> str:
+    """The form in which an option's label is matched with the data's."""
+    return str(clean_label(state_label(value)))
 
 
 def means_censoring(state: object) -> bool:
@@ -96,8 +100,7 @@ class Spell(Response):
         refuse_rows(start > stop, self._index, f"{names[0]} is later than {names[1]}", cure)
         tidied = tidy_states(columns[2:], names[2:], self._notes)
         coded = [pd.factorize(column, sort=True) for column in tidied]
-        labels = [[state_label(value) for value in distinct] for _, distinct in coded]
-        labels = _as_one_type(labels)
+        labels = _as_one_type([list(map(state_label, distinct)) for _, distinct in coded])
         self._states = list(dict.fromkeys(labels[0] + labels[1]))
         if len(self._states) > MAX_STATES:
             raise DataError(
@@ -117,29 +120,23 @@ class Spell(Response):
         self._histories = SpellRows(start, stop, source, target, np.full(len(start), np.nan))
 
     def _recoded(self, states: list[Hashable], source: Ints, target: Ints) -> Self:
-        twin = copy.copy(self)
-        twin._states, twin._histories = (
-            states,
-            replace(self._histories, source=source, target=target),
-        )
-        return twin
+        rows = replace(self._histories, source=source, target=target)
+        return self._with(_states=states, _histories=rows)
 
-    def _censored(self, codes: Any, named: Collection[Hashable]) -> Self:
+    def _censored(self, codes: object, named: Collection[Hashable]) -> Self:
         """With these values of ``to_state``, and words for censoring, read as no move.
 
         A state that is ``named`` as the target of a transition stays one.
         """
         rows, states = self._histories, self._states
-        listed = list(codes) if pd.api.types.is_list_like(codes) else [codes] * (codes is not None)
-        given = {str(clean_label(state_label(code))) for code in listed}
+        given = set(map(state_text, listed(codes)))
         for code in given & set(map(str, named)):
             raise ValueError(f"{code} is in censored=, and also a target in transitions=.")
         sources, targets = (np.isin(range(len(states)), own) for own in (rows.source, rows.target))
         coded = np.array([str(state) in given for state in states], dtype=bool)
         words = np.array([means_censoring(s) and s not in named for s in states], dtype=bool)
         words &= ~coded & ~sources
-        twin = copy.copy(self)
-        twin._notes = [*self._notes]
+        notes = [*self._notes]
         if given and not coded.any():
             warn(
                 f"No {self._names[3]} is {', '.join(sorted(given))}, so censored= has no effect. "
@@ -147,27 +144,26 @@ class Spell(Response):
                 DataWarning,
             )
         if words.any():
-            twin._notes.append(
+            notes.append(
                 f"In {self._names[3]}, {first_few(np.array(states, dtype=object)[words])} was read "
                 "as censoring. To make it a state, list a move into it in transitions=."
             )
         ends = coded | words
         if ends.any() and self._blank.any():
-            twin._notes.append(
+            notes.append(
                 f"{self._names[3]} has its own code for censoring, but is empty in "
                 f"{describe_rows(self._blank, self._index)}. They were read as no move. If their "
                 "outcome is unknown, that makes the rates too low."
             )
         zero = np.array([str(state) == "0" and state not in named for state in states], dtype=bool)
         if (zero & ~sources).any() and not ends.any() and (rows.target >= 0).all():
-            twin._notes.append(
+            notes.append(
                 f"No spell is censored, and 0 in {self._names[3]} was read as a state. If it means "
                 "censoring, give censored=0. If it is a state, list the moves in transitions=."
             )
-            warn(twin._notes[-1], DataWarning)
+            warn(notes[-1], DataWarning)
         kept = sources | ~ends
         number = np.append(np.cumsum(kept) - 1, -1)
         target = np.where(np.append(ends, True)[rows.target], -1, number[rows.target])
-        twin._states = [state for state, stays in zip(states, kept, strict=True) if stays]
-        twin._histories = replace(rows, source=number[rows.source], target=target)
-        return twin
+        states = [state for state, stays in zip(states, kept, strict=True) if stays]
+        return self._with(_notes=notes)._recoded(states, number[rows.source], target)

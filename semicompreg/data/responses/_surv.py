@@ -1,9 +1,8 @@
 """The response of plain survival and of competing risks: one spell, from one state."""
 
-import copy
 from collections.abc import Collection, Hashable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -47,16 +46,12 @@ class Surv(Spell):
         self._histories = replace(self._histories, source=np.where(self._blank, -1, 0))
         self._blank = np.zeros(len(event), dtype=bool)
 
-    def _censored(self, codes: Any, named: Collection[Hashable]) -> Self:
+    def _censored(self, codes: object, named: Collection[Hashable]) -> Self:
         zero = codes is None and "0" in map(str, self._states) and "0" not in map(str, named)
         twin = super()._censored(0 if zero else codes, named)
         rows = twin._histories
-        if (
-            codes is None
-            and not named
-            and twin._states[2:]
-            and (rows.target[rows.source == 0] >= 0).all()
-        ):
+        uncensored = (rows.target[rows.source == 0] >= 0).all()
+        if codes is None and not named and twin._states[2:] and uncensored:
             twin._notes.append(
                 f"No one is censored, and each of {first_few(twin._states[1:])} was read as an "
                 f"event in {self._names[3]}. If one means censoring, name it with censored=. If "
@@ -70,7 +65,7 @@ class Surv(Spell):
 
     def _just_after_0(self) -> Self:
         """Without a model, an event at time 0 needs no time at risk, but only those at risk."""
-        twin, rows = copy.copy(self), self._histories
+        rows = self._histories
         instant = 1e-6 * rows.exit[rows.exit > 0].min(initial=1.0)
-        twin._histories = replace(rows, exit=np.where(rows.exit == 0, instant, rows.exit))
-        return twin
+        exit_ = np.where(rows.exit == 0, instant, rows.exit)
+        return self._with(_histories=replace(rows, exit=exit_))

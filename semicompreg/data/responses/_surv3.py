@@ -1,6 +1,5 @@
 """The response of an illness and a death, and its checks."""
 
-import copy
 from dataclasses import replace
 from typing import Self
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataWarning, warn
-from semicompreg._types import Floats
+from semicompreg._types import Floats, Mask
 from semicompreg.data.frames._columns import read_events, read_times
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.responses._histories import Histories
@@ -23,9 +22,8 @@ class HistoryResponse(Response):
         """From L, last_healthy, first_ill, d1, Y2 and d2."""
         ill, dead = (read_events(columns[j], names[j]) for j in (3, 5))
         entry, healthy, exit_ = (read_times(columns[j], names[j], self._notes) for j in (0, 1, 4))
-        onset = (
-            healthy if columns[2] is columns[1] else read_times(columns[2], names[2], self._notes)
-        )
+        same = columns[2] is columns[1]
+        onset = healthy if same else read_times(columns[2], names[2], self._notes)
         entry = self._snap(entry, exit_)
         onset = np.where(ill == 0, exit_, self._snap(self._snap(onset, exit_), entry))
         healthy = self._snap(self._snap(healthy, entry), onset)
@@ -45,31 +43,22 @@ class HistoryResponse(Response):
 
         late, last, first, _, end, _ = names
         order = f"Check their origin and unit, and that the order is {self._usage}."
-        for wrong, problem, cure in (
-            (
-                (onset > exit_) | ((healthy > exit_) & (first == last)),
-                f"{first} is later than {end}",
-                f"Illness cannot follow the exit. {order}",
-            ),
-            (
-                healthy > exit_,
-                f"{last} is later than {end}",
-                f"A visit cannot follow the exit. {order}",
-            ),
-            (
-                entry > exit_,
-                f"{late} is later than {end}",
-                f"On the age scale both are ages. {order}",
-            ),
-            (healthy > onset, f"{last} is later than {first}", "These visits are out of order."),
-            (
-                (healthy < entry) & ((onset > entry) | (ill == 0)),
-                f"{last} is earlier than {late}, with no diagnosis by then,",
-                "So it is not known whether they entered healthy or ill, and no valid likelihood "
-                f"conditions on that. If they were healthy at entry, set {last} to {late}.",
-            ),
-        ):
-            refuse_rows(wrong, self._index, problem, cure)
+
+        def refuse_later(wrong: Mask, one: str, other: str, cure: str) -> None:
+            refuse_rows(wrong, self._index, f"{one} is later than {other}", cure)
+
+        beyond = (onset > exit_) | ((healthy > exit_) & (first == last))
+        refuse_later(beyond, first, end, f"Illness cannot follow the exit. {order}")
+        refuse_later(healthy > exit_, last, end, f"A visit cannot follow the exit. {order}")
+        refuse_later(entry > exit_, late, end, f"On the age scale both are ages. {order}")
+        refuse_later(healthy > onset, last, first, "These visits are out of order.")
+        refuse_rows(
+            (healthy < entry) & ((onset > entry) | (ill == 0)),
+            self._index,
+            f"{last} is earlier than {late}, with no diagnosis by then,",
+            "So it is not known whether they entered healthy or ill, and no valid likelihood "
+            f"conditions on that. If they were healthy at entry, set {last} to {late}.",
+        )
         nobody = np.zeros(len(ill), dtype=bool)
         self._histories = Histories(entry, healthy, onset, ill == 1, exit_, dead == 1, nobody)
 
@@ -97,11 +86,9 @@ class HistoryResponse(Response):
             f"{name} is true for someone seen healthy at their death",
             "The lost leave at their last healthy visit, which must be earlier.",
         )
-        twin = copy.copy(self)
         healthy = np.where(seen.ill | gone | unseen_illness, seen.last_healthy, seen.exit)
-        twin._histories = replace(seen, last_healthy=healthy, lost=gone)
-        twin._missing = {**self._missing, name: np.isnan(lost)}
-        return twin
+        seen = replace(seen, last_healthy=healthy, lost=gone)
+        return self._with(_histories=seen, _missing={**self._missing, name: np.isnan(lost)})
 
 
 class Surv3(HistoryResponse):
@@ -130,9 +117,7 @@ class Surv3(HistoryResponse):
     _arguments = ("L", "Y1", "d1", "Y2", "d2")
 
     def _read(self, columns: list[pd.Series], names: list[str]) -> None:
-        self._read_histories(
-            [columns[0], columns[1], *columns[1:]], [names[0], names[1], *names[1:]]
-        )
+        self._read_histories(columns[:2] + columns[1:], names[:2] + names[1:])
 
 
 class Surv3Interval(HistoryResponse):

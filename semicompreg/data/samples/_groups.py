@@ -17,11 +17,9 @@ class Groups(NamedTuple):
     labels: pd.Index
 
     @classmethod
-    def of(cls, column: pd.Series, fewest: int) -> Self:
+    def of(cls, column: pd.Series, name: str) -> Self:
         codes, labels = pd.factorize(column, sort=True)
-        if len(labels) < fewest:
-            raise DataError("groups has only one group, and their variation needs many.")
-        return cls(codes, pd.Index(np.asarray(labels), name="group"))
+        return cls(codes, pd.Index(np.asarray(labels), name=name))
 
     def describe(self, codes: Ints) -> str:
         """Such as "2 subjects (4, 17)"."""

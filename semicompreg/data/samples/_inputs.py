@@ -45,10 +45,8 @@ def with_formula(arguments: Mapping[str, Any]) -> Saved:
     text, data, subset = (own.pop(name) for name in ("formula", "data", "subset"))
     namespace = caller_namespace(own.pop("eval_env"))
     if not is_dask(data):
-        return {
-            "endog": Formula(text, Table(data, subset, [text, *own.values()]), namespace),
-            **own,
-        }
+        table = Table(data, subset, [text, *own.values()])
+        return {"endog": Formula(text, table, namespace), **own}
     if subset is not None:
         raise TypeError(
             "subset= does not go with a Dask frame. Filter it, as in data[data.age > 65]."
@@ -114,18 +112,10 @@ def read_inputs(
     if labelled and not endog._labelled and len(labelled[0]) == len(endog):
         endog = endog._relabelled(labelled[0].index)
     index, known = endog._index, endog._labelled or bool(labelled)
-    added = (
-        []
-        if additive is None
-        else _from_arrays(_by_transition(additive, names), index, reader, "z")
-    )
-    return Inputs(
-        endog,
-        _from_arrays(parts, index, reader, "x"),
-        Table.without_columns(index, labelled=known),
-        added,
-        Source(None, engine, endog._text),
-    )
+    extra = [] if additive is None else _by_transition(additive, names)
+    added, sides = _from_arrays(extra, index, reader, "z"), _from_arrays(parts, index, reader, "x")
+    table = Table.without_columns(index, labelled=known)
+    return Inputs(endog, sides, table, added, Source(None, engine, endog._text))
 
 
 def _by_transition(exog: Frame, names: list[str]) -> list[Frame]:

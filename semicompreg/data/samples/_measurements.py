@@ -35,8 +35,7 @@ class Side:
 
     def names(self, more: Iterable[Hashable]) -> set[str]:
         columns = [*self.table.columns, *more, *[ONSET] * ("onset" in self.specials)]
-        factors = parse(self.engine, self.right, columns, self.specials).factors
-        return {use.name for expression in factors.values() for use in expression.uses}
+        return {use.name for use in parse(self.engine, self.right, columns, self.specials).uses}
 
 
 class Records(Table):

@@ -39,15 +39,7 @@ class PeriodSample(Sample):
     @cached_property
     def people(self) -> Sample:
         rows = self.first_rows
-        taken = {
-            id(p): Part(
-                p.design,
-                p.frame.drop(columns=list(self.varying), errors="ignore").iloc[rows],
-                p.matrix[rows],
-            )
-            for p in self.parts
-        }
-        return _repeated(self, rows, [taken[id(part)] for part in self.parts])
+        return _repeated(self, rows, self.parts_on(rows, without=self.varying))
 
     @property
     def nobs(self) -> int:
@@ -89,13 +81,10 @@ class PeriodSample(Sample):
         for design, frame, matrix in self.parts:
             new = frame.iloc[last].assign(**{n: c.array for n, c in values.items() if n in frame})
             matrices = matrix, design.apply(new) if design.variables else matrix[last]
-            joined[id(matrix)] = Part(
-                design, pd.concat([frame, new]).iloc[order], np.vstack(matrices)[order]
-            )
-        parts, periods = (
-            [joined[id(p.matrix)] for p in self.parts],
-            Periods(subject[order], begins[order]),
-        )
+            frame = pd.concat([frame, new]).iloc[order]
+            joined[id(matrix)] = Part(design, frame, np.vstack(matrices)[order])
+        parts = [joined[id(part.matrix)] for part in self.parts]
+        periods = Periods(subject[order], begins[order])
         return self.of(self.people, parts, periods, varying=self.varying, ids=self.ids)
 
     def column(self, value: Column, name: str) -> pd.Series:
@@ -115,20 +104,16 @@ class PeriodSample(Sample):
 
     @classmethod
     def own_fields(cls, state: Saved) -> Saved:
-        periods = Periods(*state["periods"])
-        later = state.get("later") and Measurements(*state["later"])
         return {
-            "periods": periods,
+            "periods": Periods(*state["periods"]),
             "varying": tuple(state["varying"]),
             "ids": state["ids"],
-            "later": later,
+            "later": state.get("later") and Measurements(*state["later"]),
         }
 
 
 def _repeated(sample: Sample, rows: Ints, parts: list[Part]) -> Sample:
     weights, counts = (w if w is None else w[rows] for w in (sample.weights, sample.freq_weights))
     groups = sample.groups and sample.groups._replace(codes=sample.groups.codes[rows])
-    seen = sample.histories.take(rows)
-    return Sample(
-        seen, parts, weights, counts, sample.table, sample.rows[rows], groups, sample.notes
-    )
+    seen, positions = sample.histories.take(rows), sample.rows[rows]
+    return Sample(seen, parts, weights, counts, sample.table, positions, groups, sample.notes)

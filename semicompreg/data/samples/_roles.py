@@ -86,7 +86,7 @@ def response_variables(arguments: Sequence[str], known: Collection[str]) -> list
     for text in arguments:
         names = {text}
         with suppress(DataError):
-            names |= {use.name for use in Expression.parse(text, known).uses}
+            names |= Expression.parse(text, known).names
         found.append(names & set(known))
     return found
 
@@ -153,12 +153,8 @@ def _numbers(frame: pd.DataFrame) -> Iterator[tuple[str, Floats]]:
         if pd.api.types.is_numeric_dtype(column.dtype):
             plain = column.dtype == float
             values = column.to_numpy() if plain else column.to_numpy(dtype=float, na_value=np.nan)
-            yield (
-                name,
-                np.where(infinite, np.nan, values)
-                if (infinite := np.isinf(values)).any()
-                else values,
-            )
+            infinite = np.isinf(values)
+            yield name, np.where(infinite, np.nan, values) if infinite.any() else values
         else:
             codes = pd.factorize(column, sort=True)[0]
             yield name, np.where(codes < 0, np.nan, codes)
@@ -195,21 +191,17 @@ def _tells(values: Floats | None, time: Floats, fixed: list[Floats]) -> bool:
         matrix /= np.maximum(np.abs(matrix).max(axis=0), 1e-300)
         return float(np.std(values[rows] - matrix @ np.linalg.lstsq(matrix, values[rows], None)[0]))
 
-    without = unexplained(*others)
-    return (
-        without > 1e-6 * np.std(values[rows]) and unexplained(*others, time[rows]) < 0.02 * without
-    )
+    without, floor = unexplained(*others), 1e-6 * np.std(values[rows])
+    return without > floor and unexplained(*others, time[rows]) < 0.02 * without
 
 
 def refuse_own_rows(roles: Roles, given: Collection[str]) -> None:
     """Before predicting for the fit's rows, with the ``given`` variables set by the user."""
+    unknown = "which is not known when a prediction begins"
     for names, problem in (
         (roles.varying, "changes in time, so no one value of it describes a subject of the fit"),
-        (roles.outcome, "is part of the outcome, which is not known when a prediction begins"),
-        (
-            roles.onset,
-            "tells when a state was entered, which is not known when a prediction begins",
-        ),
+        (roles.outcome, f"is part of the outcome, {unknown}"),
+        (roles.onset, f"tells when a state was entered, {unknown}"),
     ):
         for name in (name for name in names if name not in given):
             raise ValueError(

@@ -1,6 +1,7 @@
 """The rows that a model uses."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -124,8 +125,11 @@ class Sample:
         """Each part's variables, less the one that stands for ``onset()``."""
         return [p.frame.drop(columns=ONSET) if p.design.onsets else p.frame for p in self.parts]
 
-    def parts_on(self, rows: Ints) -> list[Part]:
-        taken = {id(p): Part(p.design, p.frame.iloc[rows], p.matrix[rows]) for p in self.parts}
+    def parts_on(self, rows: Ints, without: Sequence[str] = ()) -> list[Part]:
+        taken = {}
+        for key, (design, frame, matrix) in {id(part): part for part in self.parts}.items():
+            frame = frame.drop(columns=list(without), errors="ignore") if without else frame
+            taken[key] = Part(design, frame.iloc[rows], matrix[rows])
         return [taken[id(part)] for part in self.parts]
 
     def take(self, rows: Ints, histories: object, **changes: Any) -> Self:

@@ -1,6 +1,7 @@
 """Settling which rows are used, and recording all that was left out or changed."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ from semicompreg.data.samples._notes import naming_losses
 #: Losing more than this share of the subjects warns.
 TOLERATED = 0.1
 ENDS_AT_GAP = "an earlier gap, at which a subject's follow-up ends if there is a frailty"
+#: For each column or factor, the rows in which it is missing.
+Gaps = dict[str, Mask]
 
 
 class Chosen(NamedTuple):
@@ -81,9 +84,8 @@ def select_rows(
     name, column = labels
     gaps = dict(response._missing) | ({} if column is None else {name: column.isna().to_numpy()})
     gaps |= {name: np.isnan(values) & ~idle for name, values in weighted.items()}
-    rows.drop_missing(
-        _costly(gaps, {key: s.covariates.missing for key, s in sides.items()}, sides, rows)
-    )
+    found = {side: side.covariates.missing for side in sides.values()}
+    rows.drop_missing(_costly(gaps, found, rows))
     unwanted = np.any([values == 0 for values in weighted.values()], axis=0) & rows.keep
     rows.drop(unwanted, "a weight of 0")
     rows.drop(response._histories.uninformative, "no time at risk and no event")
@@ -93,10 +95,10 @@ def select_rows(
     with naming_losses(rows.notes):
         # A transform such as a logarithm can leave further gaps. It learns again without them.
         for last in (False, True):
-            found = {key: side.evaluate(rows.keep) for key, side in sides.items()}
+            found = {side: side.evaluate(rows.keep) for side in sides.values()}
             if not any(mask.any() for own in found.values() for mask in own.values()):
                 break
-            rows.drop_missing(_costly({}, found, sides, rows, last), refuse=last)
+            rows.drop_missing(_costly({}, found, rows, last), refuse=last)
         parts = {key: side.covariates.finish() for key, side in sides.items()}
     chosen = [parts[id(part)] for part in covariates]
     if additive:
@@ -121,7 +123,7 @@ class _Side:
         self.covariates, self.cost = covariates, cost
         self.lacking = np.zeros(len(cost), dtype=bool)
 
-    def evaluate(self, keep: Mask) -> dict[str, Mask]:
+    def evaluate(self, keep: Mask) -> Gaps:
         """Where each factor is missing, among all the rows."""
         try:
             found = self.covariates.evaluate(keep, keep & ~self.lacking)
@@ -138,15 +140,10 @@ class _Side:
 
 
 def _costly(
-    gaps: dict[str, Mask],
-    found: Mapping[int, Mapping[str, Mask]],
-    sides: Mapping[int, _Side],
-    rows: "_Selection",
-    final: bool = False,
-) -> dict[str, Mask]:
+    gaps: Gaps, found: Mapping[_Side, Gaps], rows: "_Selection", final: bool = False
+) -> Gaps:
     """``gaps``, and those ``found`` in each side that cost their rows or have to be refused."""
-    for key, own in found.items():
-        side = sides[key]
+    for side, own in found.items():
         for mask in own.values():
             side.lacking |= mask
         least = Cost.LATER_TIME if rows.refuses_missing else Cost.ROW
@@ -195,42 +192,39 @@ def _read_weights(option: Any, name: str, table: Table, notes: list[str]) -> Flo
     return values
 
 
+@dataclass
 class _Selection:
     """The rows still kept, and a sentence for each reason that removed some."""
 
-    def __init__(
-        self,
-        index: pd.Index,
-        refuses_missing: bool,
-        after_gap: Callable[[Mask], Mask] | None,
-        gap_reason: str,
-    ) -> None:
-        if not len(index):
+    index: pd.Index
+    refuses_missing: bool
+    after_gap: Callable[[Mask], Mask] | None
+    gap_reason: str
+
+    def __post_init__(self) -> None:
+        if not len(self.index):
             raise DataError("The data have no rows, or subset chose none.")
-        self.keep = np.ones(len(index), dtype=bool)
+        self.keep = np.ones(len(self.index), dtype=bool)
         self.notes: list[str] = []
-        self._index, self._gap_reason = index, gap_reason
-        self.refuses_missing, self._after_gap = refuses_missing, after_gap
 
     def drop(self, mask: Mask, reason: str) -> None:
         mask = mask & self.keep
         if mask.any():
-            self.notes.append(f"Left out {describe_rows(mask, self._index)} with {reason}.")
+            self.notes.append(f"Left out {describe_rows(mask, self.index)} with {reason}.")
             self.keep = self.keep & ~mask
         if not self.keep.any():
             raise NoRowsError(f"No rows remain. {' '.join(self.notes)}", self.notes)
 
-    def drop_missing(self, gaps: dict[str, Mask], refuse: bool = False) -> None:
+    def drop_missing(self, gaps: Gaps, refuse: bool = False) -> None:
         gaps = {name: mask for name, mask in gaps.items() if mask.any()}
         if refuse or self.refuses_missing:
-            cure = "Fill them in" + (
-                "." if refuse else ", or use missing='drop' to leave them out."
-            )
+            other = "" if refuse else ", or use missing='drop' to leave them out"
+            cure = f"Fill them in{other}."
             for name, mask in gaps.items():
-                refuse_rows(mask, self._index, f"{name} is missing", cure, IncompleteDataError)
+                refuse_rows(mask, self.index, f"{name} is missing", cure, IncompleteDataError)
         if gaps:
             where = ", ".join(f"{name} in {counted(m.sum(), 'row')}" for name, m in gaps.items())
             mask = np.any(list(gaps.values()), axis=0)
             self.drop(mask, f"missing values: {where}")
-            if self._after_gap is not None:
-                self.drop(self._after_gap(mask), self._gap_reason)
+            if self.after_gap is not None:
+                self.drop(self.after_gap(mask), self.gap_reason)

@@ -55,6 +55,13 @@ def read_transitions(transitions: Iterable[Any], states: list[Hashable]) -> list
     return pairs
 
 
+def move_matrix(pairs: Iterable[Pair], size: int) -> Mask:
+    """States x states: the transitions."""
+    moves = np.zeros((size, size), dtype=bool)
+    moves[tuple(zip(*pairs, strict=True))] = True
+    return moves
+
+
 def seen_transitions(rows: SpellRows, size: int) -> list[Pair]:
     moved = (rows.target >= 0) & (rows.source >= 0)
     codes = np.flatnonzero(np.bincount(rows.source[moved] * size + rows.target[moved]))
@@ -106,9 +113,8 @@ class Sequence:
         """Several moves at one time can be put in order only by their states."""
         rows = self.rows
         instant = rows.exit == rows.entry
-        runs_on = (
-            instant & np.roll(instant, 1) & self.follows & (rows.entry == np.roll(rows.entry, 1))
-        )
+        same_time = self.follows & (rows.entry == np.roll(rows.entry, 1))
+        runs_on = instant & np.roll(instant, 1) & same_time
         shuffle = np.arange(len(instant))
         for first in np.flatnonzero(np.roll(runs_on, -1) & ~runs_on):
             left = [first]
@@ -137,17 +143,15 @@ class Sequence:
 
     def check(self, pairs: list[Pair]) -> None:
         rows, states = self.rows, self._states
-        allowed = np.zeros((len(states), len(states) + 1), dtype=bool)
-        allowed[tuple(zip(*pairs, strict=True))] = True
+        allowed = move_matrix(pairs, len(states))
         final = ~allowed.any(axis=1) | np.array([str(s).lower() in _DEATH for s in states])
-        allowed[:, -1] = True
         previous = np.roll(self._ends_in(), 1)
         self.refuse(
             self.follows & (rows.entry < np.roll(rows.exit, 1)),
             "Spells overlap",
             "Each must start at or after the stop of the one before. Check for repeated rows.",
         )
-        banned = ~allowed[rows.source, rows.target]
+        banned = (rows.target >= 0) & ~allowed[rows.source, rows.target]
         if banned.any():
             j = banned.argmax()
             name = transition_name(states[rows.source[j]], states[rows.target[j]])
@@ -252,7 +256,4 @@ class Sequence:
 
 
 def subjects_of(ids: pd.Series | None, index: pd.Index) -> Groups:
-    if ids is None:
-        return Groups(np.arange(len(index)), index)
-    codes, labels = pd.factorize(ids, sort=True)
-    return Groups(codes, pd.Index(np.asarray(labels), name="id"))
+    return Groups(np.arange(len(index)), index) if ids is None else Groups.of(ids, "id")

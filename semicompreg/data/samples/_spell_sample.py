@@ -76,9 +76,8 @@ class SpellSample(Sample):
 
     def for_likelihood(self, has_frailty: bool) -> Self:
         """With units that each have one weight."""
-        if self.weights is None or np.array_equal(
-            self.weights, self.weights[self.first_rows][self.unit_of_row]
-        ):
+        weights = self.weights
+        if weights is None or np.array_equal(weights, weights[self.first_rows][self.unit_of_row]):
             return self
         if has_frailty or self.freq_weights is not None:
             raise DataError(
@@ -179,11 +178,10 @@ def prepare_spells(
         warn(moved, TieWarning)
     original = ~np.isin(range(len(states)), [target for _, target in pairs])
     finished = sequence.finished(since[placed], original).take(np.maximum(np.cumsum(placed) - 1, 0))
-    timed_by = [
-        reset or "onset" in side.specials for reset, side in zip(resets, covariates, strict=True)
-    ]
-    clocked = np.isin(rows.source, [a for (a, _), own in zip(pairs, timed_by, strict=True) if own])
-    unknown = broken & clocked & np.isnan(finished.since)
+    clocked = np.zeros(len(states) + 1, dtype=bool)
+    for (source, _), reset, side in zip(pairs, resets, covariates, strict=True):
+        clocked[source] |= reset or "onset" in side.specials
+    unknown = broken & clocked[rows.source] & np.isnan(finished.since)
     exclude.append((unknown, "a time in the state that an earlier gap leaves unknown"))
 
     def after_gap(gaps: Mask) -> Mask:
@@ -195,7 +193,7 @@ def prepare_spells(
     supply_onsets(
         covariates, [None if original[a] else t for (a, _), t in zip(pairs, at_risk, strict=True)]
     )
-    chosen = select_rows(
+    keep, parts, weights, counts, losses = select_rows(
         response,
         covariates,
         table,
@@ -207,19 +205,11 @@ def prepare_spells(
         subjects=None if ids is None else subject,
         **options,
     )
-    keep = chosen.keep
-    sample = SpellSample(
-        finished.take(keep),
-        chosen.parts,
-        chosen.weights,
-        chosen.freq_weights,
-        table,
-        np.flatnonzero(keep),
-        everyone
-        if keep.all()
-        else subjects_of(None if ids is None else ids[keep], table.index[keep]),
-        chosen.notes + notes,
-    )
+    kept, seen = np.flatnonzero(keep), finished.take(keep)
+    subjects = everyone
+    if not keep.all():
+        subjects = subjects_of(None if ids is None else ids[keep], table.index[keep])
+    sample = SpellSample(seen, parts, weights, counts, table, kept, subjects, losses + notes)
     sample.unit_counts  # noqa: B018 (checks that they are constant within each subject)
     return sample
 

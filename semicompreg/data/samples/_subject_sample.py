@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from semicompreg._exceptions import DataWarning, TieWarning, warn
+from semicompreg._exceptions import DataError, DataWarning, TieWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Mask, Rows
 from semicompreg.data.formula._covariates import Covariates, supply_onsets
@@ -66,7 +66,9 @@ def prepare_sample(
     seen, shortened = cut_short(seen, costs, matrices, index)
     notes += shortened
     with naming_losses(notes):
-        grouping = None if groups is None else Groups.of(groups[keep], 1 if table.partial else 2)
+        grouping = None if groups is None else Groups.of(groups[keep], "group")
+        if grouping and len(grouping.labels) < 2 and not table.partial:
+            raise DataError("groups has only one group, and their variation needs many.")
     sample = Sample(seen, parts, weights, counts, table, np.flatnonzero(keep), grouping)
     sample.unit_weights  # noqa: B018 (checks them against the groups)
     histories, moved = separate_ties(

@@ -37,15 +37,8 @@ class Units(NamedTuple):
         if clusters is None:
             robust = sample.weights is not None or sample.has_groups
             return cls(weights, counts, unit, unit, sample.unit_counts[unit], robust)
-        return cls(
-            weights,
-            counts,
-            unit,
-            clusters[unit],
-            np.ones(len(unit)),
-            True,
-            clusters=int(clusters.max()) + 1,
-        )
+        copies, count = np.ones(len(unit)), int(clusters.max()) + 1
+        return cls(weights, counts, unit, clusters[unit], copies, robust=True, clusters=count)
 
     def take(self, rows: Rows) -> "Units":
         arrays: Saved = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
@@ -68,8 +61,7 @@ def resampled_weights(sample: Sample, clusters: Ints | None, rng: np.random.Gene
     """A resample of the units, or of their clusters, is the same rows with new frequencies."""
     counts = sample.unit_counts
     if clusters is None:
-        return sample.unit_weights * (
-            rng.multinomial(int(counts.sum()), counts / counts.sum()) / counts
-        )
+        drawn = rng.multinomial(int(counts.sum()), counts / counts.sum())
+        return sample.unit_weights * (drawn / counts)
     size = int(clusters.max()) + 1
     return sample.unit_weights * rng.multinomial(size, np.full(size, 1 / size))[clusters]

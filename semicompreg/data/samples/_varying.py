@@ -4,7 +4,6 @@ A value holds from just after its time until the next. It is needed only where i
 likelihood, so one that belongs to death after illness may first be recorded at the diagnosis.
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
@@ -115,17 +114,13 @@ def prepare_varying(
     made = {
         id(s): Repeated(s, periods.subject, columns, when_ill | (id(s) in early)) for s in sides
     }
-    covariates, additive = (
-        cast(list[Covariates], [made[id(side)] for side in own]) for own in groups
-    )
+    covariates, additive = (cast(list[Covariates], [made[id(s)] for s in own]) for own in groups)
     supply_illness_onsets(covariates, seen)
     for own in made.values():
         _refuse_later_gaps(own.record_gaps(), periods, table.index)
-    response = copy.copy(response)
-    response._histories, response._notes = seen, [*response._notes, *notes]
-    response._missing = {**response._missing, str(long.id): ids.isna().to_numpy()}
+    missing = {**response._missing, str(long.id): ids.isna().to_numpy()}
     people = prepare_sample(
-        response,
+        response._with(_histories=seen, _notes=[*response._notes, *notes], _missing=missing),
         covariates,
         table,
         additive,
@@ -139,9 +134,8 @@ def prepare_varying(
         f"{', '.join(names)} may change in time, with {len(kept.begins):,} periods in all."
     )
     rest = {"varying": tuple(names), "ids": pd.Index(np.asarray(ids)[people.rows], name=long.id)}
-    return PeriodSample.of(
-        people, people.parts, kept, later=_after_exit(measured, seen, people.rows), **rest
-    )
+    later = _after_exit(measured, seen, people.rows)
+    return PeriodSample.of(people, people.parts, kept, later=later, **rest)
 
 
 def _after_ties(periods: Periods, people: Sample, onset: Floats) -> Periods:
@@ -162,9 +156,8 @@ def _after_exit(measured: Measurements, seen: Histories, kept: Ints) -> Measurem
     own = seen.take(who)
     later = np.isin(who, kept) & (time >= own.exit) & ~(own.ill & (time <= own.onset))
     later &= time < seen.exit[kept].max()
-    return Measurements(
-        np.searchsorted(kept, who[later]), time[later], values[later].reset_index(drop=True)
-    )
+    subject = np.searchsorted(kept, who[later])
+    return Measurements(subject, time[later], values[later].reset_index(drop=True))
 
 
 def _known_from(measured: Measurements, names: Sequence[str], subjects: int) -> Floats:
@@ -205,12 +198,9 @@ def _periods(
     """The records that bear on follow-up, or on a ``past`` that counts, less any that repeat."""
     size, (who, time, _) = len(index), measured
     # Everyone begins with a record that has no values, which the first real one may replace.
-    order = np.argsort(np.append(np.arange(size), who), kind="stable")
-    source = np.append(np.full(size, -1), np.arange(len(who)))[order]
-    who, time = (
-        np.append(np.arange(size), who)[order],
-        np.append(np.full(size, -np.inf), time)[order],
-    )
+    first = np.searchsorted(who, np.arange(size))
+    source = np.insert(np.arange(len(who)), first, -1)
+    who, time = np.insert(who, first, np.arange(size)), np.insert(time, first, -np.inf)
     ends, own = Periods(who, time).ends, seen.take(who)
     keep = (ends > np.where(past[who], 0.0, np.nan_to_num(own.entry))) & (ends > time)
     keep &= (time < own.exit) | (own.ill & (time <= own.onset)) | ~(time > own.entry)
@@ -218,8 +208,7 @@ def _periods(
     values = pd.DataFrame(
         {n: c.array.take(source[keep], allow_fill=True) for n, c in measured.values.items()}
     )
-    before = np.flatnonzero(ends[keep] <= entry)
-    if len(before):
+    if (ends[keep] <= entry).any():
         upto = np.flatnonzero(time <= entry)
         filled = values.iloc[upto].groupby(who[upto]).bfill()
         carried = (filled.notna() & values.iloc[upto].isna()).any(axis=1).to_numpy()

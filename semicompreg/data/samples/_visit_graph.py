@@ -1,20 +1,19 @@
 """The states of a model of visits, what each row may say of them, and how they can be reached."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from semicompreg._exceptions import DataError, DataWarning, warn
 from semicompreg._types import Ints, Mask
-from semicompreg.data.frames._rows import first_few
-from semicompreg.data.frames._text import Names, clean_label
+from semicompreg.data.frames._rows import first_few, listed
+from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._panel import Panel
-from semicompreg.data.responses._spell import state_label
-from semicompreg.data.samples._sequence import Pair, Transitions, read_transitions
+from semicompreg.data.responses._spell import state_label, state_text
+from semicompreg.data.samples._sequence import Pair, Transitions, move_matrix, read_transitions
 
 
 @dataclass(frozen=True)
@@ -38,26 +37,23 @@ class VisitGraph:
                 "Panel needs transitions=, the moves that can happen in an instant. Two visits do "
                 "not show the way from one state to the other."
             )
-        vague = censored if isinstance(censored, Mapping) else dict.fromkeys(_listed(censored))
-        texts = {_text(label): label for label in vague}
+        vague = censored if isinstance(censored, Mapping) else dict.fromkeys(listed(censored))
+        texts = {state_text(label): label for label in vague}
         transitions = transitions if isinstance(transitions, Mapping) else list(transitions)
         # A code such as "alive" turns a column of numbered states into text. They stay numbers.
         named: list[Hashable] = []
-        if isinstance(transitions, Mapping) or not any(
-            isinstance(t, str | bytes) for t in transitions
-        ):
+        by_name = any(isinstance(own, str | bytes) for own in transitions)
+        if isinstance(transitions, Mapping) or not by_name:
             read_transitions(transitions, named)
-        numbers = {str(state): state for state in named if isinstance(state, int)}
+        numbers: dict[Hashable, int] = {str(s): s for s in named if isinstance(s, int)}
         numbers |= {f"{text}.0": state for text, state in numbers.items()}
-        labels = [
-            numbers.get(own, own) if isinstance(own, str) else own for own in response._labels
-        ]
-        found = [label for label in dict.fromkeys(labels) if _text(label) not in texts]
+        labels = [numbers.get(own, own) for own in response._labels]
+        found = [label for label in dict.fromkeys(labels) if state_text(label) not in texts]
         ends = [(found[a], found[b]) for a, b in read_transitions(transitions, found)]
         states = list(dict.fromkeys([*(a for a, _ in ends), *(b for _, b in ends)]))
         if all(isinstance(state, int) for state in states):
             states.sort(key=lambda state: int(str(state)))
-        for state in (state for state in states if _text(state) in texts):
+        for state in (state for state in states if state_text(state) in texts):
             raise ValueError(f"{state!r} is in censored=, and also a state in transitions=.")
         if unknown := [label for label in found if label not in states]:
             raise DataError(
@@ -70,8 +66,8 @@ class VisitGraph:
             (state_label(label), living if own is None else numbers_of(own, states, "censored"))
             for label, own in vague.items()
         ]
-        known = {_text(label): j for j, label in enumerate([*states, *vague])}
-        if absent := texts.keys() - set(map(_text, response._labels)):
+        known = {state_text(label): j for j, label in enumerate([*states, *vague])}
+        if absent := texts.keys() - set(map(state_text, response._labels)):
             warn(
                 f"No {response._names[1]} is {', '.join(sorted(absent))}, so that part of "
                 f"censored= has no effect. Its values are {first_few(response._labels, 10)}.",
@@ -79,7 +75,7 @@ class VisitGraph:
             )
         if not all(own for _, own in sets):
             raise ValueError("Each code in censored= must stand for at least one state.")
-        codes = np.array([*(known[_text(label)] for label in labels), -1])
+        codes = np.array([*(known[state_text(label)] for label in labels), -1])
         graph = cls(states, pairs, read_exact(exact, states, pairs), sets)
         graph._refuse_unseen_returns()
         return graph, codes[response._codes]
@@ -107,10 +103,7 @@ class VisitGraph:
 
     @cached_property
     def moves(self) -> Mask:
-        """States x states: the transitions."""
-        found = np.zeros((len(self.states),) * 2, dtype=bool)
-        found[tuple(zip(*self.pairs, strict=True))] = True
-        return found
+        return move_matrix(self.pairs, len(self.states))
 
     @property
     def final(self) -> Mask:
@@ -123,7 +116,8 @@ class VisitGraph:
     @cached_property
     def unseen_reach(self) -> Mask:
         """States x states: where one can be later, with no exact entry on the way."""
-        return _closure(self.moves & ~self.is_exact)
+        size = len(self.states)
+        return np.linalg.matrix_power(self.moves & ~self.is_exact | np.eye(size, dtype=bool), size)
 
     def last_states(self, target: Ints, enters: Mask) -> Mask:
         """Pairs of visits x states: where each can be just before its end."""
@@ -131,22 +125,10 @@ class VisitGraph:
         return np.where(enters[:, None], before[target], self.members[target])
 
 
-def _closure(moves: Mask) -> Mask:
-    return np.linalg.matrix_power(moves | np.eye(len(moves), dtype=bool), len(moves))
-
-
-def _text(label: object) -> str:
-    return str(clean_label(state_label(label)))
-
-
-def _listed(given: Any) -> Iterable[Any]:
-    return given if pd.api.types.is_list_like(given) else [given] * (given is not None)
-
-
 def numbers_of(given: object, states: list[Hashable], option: str) -> list[int]:
-    texts, found = list(map(_text, states)), set()
-    for state in _listed(given):
-        text = _text(Names(states).as_given(state_label(state)))
+    texts, found = list(map(state_text, states)), set()
+    for state in listed(given):
+        text = state_text(Names(states).as_given(state_label(state)))
         if text not in texts:
             raise ValueError(f"{option}= has {state!r}, which is none of the states {states}.")
         found.add(texts.index(text))

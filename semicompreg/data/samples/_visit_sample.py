@@ -1,6 +1,5 @@
 """The sample of a model of visits. A row is a pair of visits, with the first one's covariates."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -207,11 +206,9 @@ def prepare_visits(
     pairs, begins = visits.pairs()
     if not begins.any():
         raise NoRowsError("No subject has two visits. Check id=.", notes)
-    paired = copy.copy(response)
-    paired._histories = pairs
     ahead = graph.members @ graph.unseen_reach
-    chosen = select_rows(
-        paired,
+    keep, parts, weights, counts, losses = select_rows(
+        response._with(_histories=pairs),
         covariates,
         table,
         (),
@@ -223,16 +220,8 @@ def prepare_visits(
         idle=placed & ~begins,
         **options,
     )
-    keep = chosen.keep
-    sample = VisitSample(
-        pairs.take(keep),
-        chosen.parts,
-        chosen.weights,
-        chosen.freq_weights,
-        table,
-        np.flatnonzero(keep),
-        subjects_of(ids[keep], table.index[keep]),
-        notes + chosen.notes,
-    )
+    rows, notes = np.flatnonzero(keep), notes + losses
+    subjects = subjects_of(ids[keep], table.index[keep])
+    sample = VisitSample(pairs.take(keep), parts, weights, counts, table, rows, subjects, notes)
     sample.unit_weights  # noqa: B018 (checks that they are constant within each subject)
     return sample
