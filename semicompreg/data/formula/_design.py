@@ -81,11 +81,8 @@ class Design:
     def term_variables(self) -> dict[str, set[str]]:
         """The columns of the data that each term reads."""
         engine = self.parsed()
-        return {
-            ":".join(term): {u.name for f in term for u in engine.factors[f].uses}
-            & self.variables.keys()
-            for term in engine.terms
-        }
+        read = {name: own.names & self.variables.keys() for name, own in engine.factors.items()}
+        return {":".join(term): {v for name in term for v in read[name]} for term in engine.terms}
 
     def supply(self, objects: Mapping[str, object]) -> None:
         self.context.supply(objects)

@@ -90,7 +90,7 @@ class Surveyed(_InPartition):
                 rows.append(np.array([numbers.argmin(), numbers.argmax()]))
             else:  # with more, the design is refused whichever they are
                 rows.append(np.unique(numbers, return_index=True)[1][: 10 * MAX_COLUMNS])
-        learnt = {use.name for name in self.learners for use in self._engine.factors[name].uses}
+        learnt = {own for name in self.learners for own in self._engine.factors[name].names}
         whole = frame[[name for name in frame if name in learnt]]
         witnesses = frame.iloc[np.unique(np.concatenate(rows))]
         self.survey = Survey(witnesses, whole if learnt else whole[:0])

@@ -177,9 +177,9 @@ def _compute(tasks: list[Any], title: str) -> list[Any]:
         return client.gather(futures)
 
 
-def first_rows(frame: Frame, count: int = 1) -> pd.DataFrame:
+def first_rows(frame: Frame) -> pd.DataFrame:
     """From the first partition that has any."""
     for j in range(frame.npartitions):
-        if len(found := frame.partitions[j].map_partitions(pd.DataFrame.head, count).compute()):
+        if len(found := frame.partitions[j].map_partitions(pd.DataFrame.head, 1).compute()):
             return found
     raise DataError("The Dask frame has no rows.")

@@ -12,9 +12,8 @@ from scipy.special import bdtrc
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats
+from semicompreg.data.responses._response import SINGLE_PRECISION_NOISE
 
-#: Times may have been stored in single precision before they reached us.
-_SINGLE = 3e-7
 #: The share of durations that may miss the unit's multiples.
 _ODD = 0.1
 #: The most weight that durations at one multiple have, so that a common end decides nothing.
@@ -62,7 +61,7 @@ def recording_unit(times: Floats, durations: Iterable[Floats], noise: float) -> 
     sets = [values for values in sets if len(values)]
     for values in sets[:1] if grid else sets:
         thinned = values[:: -(-len(values) // MOST_DURATIONS)]
-        length = _period(thinned, grid, error, _SINGLE * times[-1])
+        length = _period(thinned, grid, error, SINGLE_PRECISION_NOISE * times[-1])
         if length:
             length = length if length > 1.01 * finest else finest
             return Unit(length, finest, "half the unit in which durations were recorded")

@@ -14,6 +14,7 @@ from semicompreg.data.frames._rows import align, as_series, counted
 
 #: Two times this close, relative to their size, differ by rounding alone.
 NOISE = 1e-10
+#: Times may have been stored in single precision before they reached us.
 SINGLE_PRECISION_NOISE = 3e-7
 
 

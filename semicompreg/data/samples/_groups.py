@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._rows import counted, first_few
 
 
@@ -21,11 +21,6 @@ class Groups(NamedTuple):
         codes, labels = pd.factorize(column, sort=True)
         return cls(codes, pd.Index(np.asarray(labels), name=name))
 
-    def describe(self, codes: Ints) -> str:
-        """Such as "2 subjects (4, 17)"."""
-        who = np.unique(codes)
-        return f"{counted(len(who), 'subject')} ({first_few(self.labels[who])})"
-
     def collapse(self, values: Floats, name: str, cure: str) -> Any:
         """The one value that each group has."""
         own = np.empty(len(self.labels), dtype=values.dtype)
@@ -37,3 +32,19 @@ class Groups(NamedTuple):
                 f"({first_few(self.labels[mixed])}). {cure}"
             )
         return own
+
+
+class BySubject:
+    """Rows that a message names by their subjects."""
+
+    subject: Ints
+    _subjects: Groups
+
+    def describe(self, mask: Mask) -> str:
+        """Such as "2 subjects (4, 17)"."""
+        who = np.unique(self.subject[mask])
+        return f"{counted(len(who), 'subject')} ({first_few(self._subjects.labels[who])})"
+
+    def refuse(self, mask: Mask, problem: str, cure: str) -> None:
+        if mask.any():
+            raise DataError(f"{problem} for {self.describe(mask)}. {cure}")

@@ -13,7 +13,7 @@ from semicompreg.data.frames._text import Names, clean_label
 from semicompreg.data.responses._recording import FindUnit, Recorded
 from semicompreg.data.responses._spell import Spell, SpellRows, state_label
 from semicompreg.data.responses._ties import describe_shift
-from semicompreg.data.samples._groups import Groups
+from semicompreg.data.samples._groups import BySubject, Groups
 
 Pair = tuple[int, int]
 #: Pairs of states, names such as "a_to_b", or each state's target or targets.
@@ -92,7 +92,7 @@ def in_time_order(subject: Ints, entry: Floats, exit_: Floats) -> Ints:
     return np.lexsort((exit_, entry, subject))
 
 
-class Sequence:
+class Sequence(BySubject):
     """The rows of all subjects, each subject's in order of time."""
 
     def __init__(
@@ -133,13 +133,6 @@ class Sequence:
 
     def _ends_in(self) -> Ints:
         return np.where(self.rows.target < 0, self.rows.source, self.rows.target)
-
-    def describe(self, mask: Mask) -> str:
-        return self._subjects.describe(self.subject[mask])
-
-    def refuse(self, mask: Mask, problem: str, cure: str) -> None:
-        if mask.any():
-            raise DataError(f"{problem} for {self.describe(mask)}. {cure}")
 
     def check(self, pairs: list[Pair]) -> None:
         rows, states = self.rows, self._states

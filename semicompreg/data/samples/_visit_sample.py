@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, NoRowsError, warn
+from semicompreg._exceptions import DataWarning, NoRowsError, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Column, Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates
@@ -15,7 +15,7 @@ from semicompreg.data.frames._rows import counted, first_few
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._panel import Panel, VisitRows
 from semicompreg.data.samples._gaps import Cost
-from semicompreg.data.samples._groups import Groups
+from semicompreg.data.samples._groups import BySubject, Groups
 from semicompreg.data.samples._selection import ENDS_AT_GAP, select_rows
 from semicompreg.data.samples._sequence import subjects_of
 from semicompreg.data.samples._spell_sample import SpellSample
@@ -37,7 +37,7 @@ def last_known(code: Ints, states: int) -> Ints:
     return np.maximum.accumulate(np.where(code < states, np.arange(len(code)), 0))
 
 
-class _Visits:
+class _Visits(BySubject):
     """The rows that have a subject, a time and a code, by subject and time."""
 
     def __init__(
@@ -71,13 +71,6 @@ class _Visits:
         latest = np.maximum.accumulate(np.where(marked, self.subject, -1))
         return latest == self.subject
 
-    def describe(self, mask: Mask) -> str:
-        return self._subjects.describe(self.subject[mask])
-
-    def _refuse(self, mask: Mask, problem: str, cure: str) -> None:
-        if mask.any():
-            raise DataError(f"{problem} for {self.describe(mask)}. {cure}")
-
     @property
     def enters(self) -> Mask:
         """The rows that are exact entries. Another row in the same state is a visit."""
@@ -100,7 +93,7 @@ class _Visits:
         again = after & (self.code == np.roll(self.code, 1)) & ~np.isin(self.code, graph.exact)
         if (wrong := after & ~again).any():
             state = graph.labels[self.code[wrong.argmax() - 1]]
-            self._refuse(
+            self.refuse(
                 wrong,
                 f"There is a visit after {state!r}, a state that no one leaves,",
                 "Check for repeated rows and wrong times, or list a transition out of it in "
@@ -108,13 +101,13 @@ class _Visits:
             )
         self.keep(~again)
         notes += self._drop_sets_at_visits()
-        self._refuse(
+        self.refuse(
             self.follows & (self.time == np.roll(self.time, 1)) & ~self.enters,
             "Two visits are at the same time",
             "Check for repeated rows.",
         )
         cure = "Correct the time, or use an earlier origin."
-        self._refuse(self.enters & (self.time == 0), "A state is entered at time 0", cure)
+        self.refuse(self.enters & (self.time == 0), "A state is entered at time 0", cure)
         self._check_ways()
         alone = ~self.follows & ~np.append(self.follows[1:], False)
         if alone.any():
@@ -144,7 +137,7 @@ class _Visits:
             ahead = np.where(enters[rows, None], ahead @ graph.moves, ahead) & possible[rows]
             if (stuck := rows[~ahead.any(axis=1)]).size:
                 first, second = (graph.labels[self.code[stuck[0] - j]] for j in (1, 0))
-                self._refuse(
+                self.refuse(
                     np.isin(range(len(follows)), stuck),
                     f"Two visits have states that the model cannot join, such as {first!r} at "
                     f"{self.time[stuck[0] - 1]:g} and {second!r} at {self.time[stuck[0]]:g},",
