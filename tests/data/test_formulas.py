@@ -171,3 +171,24 @@ def test_a_column_named_like_a_keyword(formula, engine):
         IllnessDeath.from_formula(formula, data, engine=engine)
     quoted = "Surv3(`from`, d1, Y2, d2) ~ x"
     assert IllnessDeath.from_formula(quoted, data, engine=engine).nobs == 100
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize(
+    ("right", "new"),
+    [
+        ("I(stage >= 'mid')", {"stage": ["high"]}),
+        ("I(stage.cat.codes)", {"stage": pd.Categorical(["high"])}),
+        ("I(~flag)", {"flag": [1]}),
+        ("I(~coded)", {"coded": [True]}),
+    ],
+)
+def test_new_data_are_read_with_the_types_of_the_fit(data, tmp_path, engine, right, new):
+    codes = pd.factorize(data.g, sort=True)[0]
+    stage = pd.Categorical.from_codes(codes, ["low", "mid", "high"], ordered=True)
+    data = data.assign(stage=stage, flag=codes == 2, coded=1 * (codes == 2))
+    found = fit(data, right, engine=engine, frailty=None)
+    expected = found.get_prediction(data[codes == 2].head(1), times=1).predicted
+    found.save(tmp_path / "fit")
+    for own in (found, type(found).load(tmp_path / "fit")):
+        np.testing.assert_allclose(own.get_prediction(new, times=1).predicted, expected)

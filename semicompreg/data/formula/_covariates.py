@@ -113,8 +113,8 @@ class Covariates:
         return {name: value.missing for name, value in self._values.items()}
 
     def _learn(self, known: Mask) -> None:
-        """A transform fills its empty memory when it is first evaluated."""
-        self._memory: dict[str, Saved] = {name: {} for name in self._engine.factors}
+        """A transform fills its memory when it is first evaluated."""
+        self._memory = {n: self._factors.new_memory(n, self._columns) for n in self._engine.factors}
         self._onsets = self._learn_onsets(known) if "onset" in self.specials else None
 
     def _value(self, name: str) -> Value:

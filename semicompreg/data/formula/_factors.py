@@ -1,5 +1,6 @@
 """Evaluating the factors of a right-hand side."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,9 +15,13 @@ from semicompreg._types import Floats, Mask, Saved
 from semicompreg.data.formula._engines import Engine, Marked
 from semicompreg.data.formula._smooth import is_call_of, smooth_basis
 from semicompreg.data.formula._variables import explain_failure, scope_of
-from semicompreg.data.frames._columns import read_numbers
+from semicompreg.data.frames._columns import read_events, read_numbers
 from semicompreg.data.frames._rows import as_series, first_few, refuse_rows
 from semicompreg.data.frames._text import clean_label
+
+#: The key of a factor's memory for the columns whose type it depends on: levels, or a dtype's name.
+_TYPES = "column types"
+_COMPARES = re.compile(r"[<>]|\.(between|clip|[gl][et])\(")
 
 
 class Value(NamedTuple):
@@ -45,6 +50,22 @@ class Factors(NamedTuple):
     #: The data's columns, from which an error suggests one.
     known: Iterable[Hashable]
 
+    def new_memory(self, name: str, columns: Mapping[str, pd.Series]) -> Saved:
+        """What ``stage > 'mild'`` and ``~smoker`` mean depends on the types of their columns.
+
+        New data may hold the same values as plain text or as 0 and 1, so the types are kept.
+        """
+        expression, code = self.engine.factors[name], self.engine.factors[name].code
+        kept: Saved = {}
+        for key in sorted(expression.names & columns.keys()):
+            dtype = columns[key].dtype
+            if isinstance(dtype, pd.CategoricalDtype):
+                if ".cat." in code or (dtype.ordered and _COMPARES.search(code)):
+                    kept[key] = [label(level) for level in dtype.categories]
+            elif "~" in code and dtype.kind in "bi":
+                kept[key] = "boolean" if dtype.kind == "b" else "Int64"
+        return {_TYPES: kept} if kept else {}
+
     def evaluate(
         self,
         name: str,
@@ -72,7 +93,8 @@ class Factors(NamedTuple):
 
     def _run(self, name: str, columns: Mapping[str, pd.Series], memory: Saved) -> object:
         expression = self.engine.factors[name]
-        scope = scope_of(expression, self.objects, columns)
+        typed = {k: _as_in_fit(columns[k], k, own) for k, own in memory.get(_TYPES, {}).items()}
+        scope = scope_of(expression, self.objects, {**columns, **typed})
         if expression.is_name:
             return scope.get(expression.code, np.nan)
         code = expression.code
@@ -92,6 +114,16 @@ class Factors(NamedTuple):
         if kind == "boolean":
             return self.engine.codes_booleans
         return kind in ("string", "mixed", "mixed-integer", "interval")
+
+
+def _as_in_fit(column: pd.Series, name: str, kind: list[Hashable] | str) -> pd.Series:
+    if kind == "boolean" and column.dtype.kind != "b":
+        return pd.Series(read_events(column, name), column.index).astype(kind)
+    if isinstance(kind, str):
+        return column.astype(kind) if column.dtype.kind == "b" else column
+    if column.dtype != "category" or list(map(label, column.cat.categories)) != kind:
+        column = pd.Series(_categorical(Marked(column), name, kind).for_engine.data, column.index)
+    return column.cat.as_ordered()
 
 
 def _finite(numbers: Floats, name: str, index: pd.Index) -> Floats:
