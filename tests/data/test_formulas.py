@@ -192,3 +192,11 @@ def test_new_data_are_read_with_the_types_of_the_fit(data, tmp_path, engine, rig
     found.save(tmp_path / "fit")
     for own in (found, type(found).load(tmp_path / "fit")):
         np.testing.assert_allclose(own.get_prediction(new, times=1).predicted, expected)
+
+
+def test_arrays_with_the_same_names_keep_their_own_coding(data):
+    one, other = (pd.DataFrame({"g": pd.Categorical(data.g, list(own))}) for own in ("abc", "cba"))
+    response = Surv3(data.L, data.Y1, data.d1, data.Y2, data.d2)
+    fits = (IllnessDeath(response, {"h1": one, "h2": own}).fit() for own in (one, other))
+    first, second = (own.get_prediction({"g": "a"}, times=1).predicted for own in fits)
+    np.testing.assert_allclose(first, second, atol=1e-6)

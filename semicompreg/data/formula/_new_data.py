@@ -75,7 +75,8 @@ def code_rows(
         raise DataError("The entries of exog differ in their number of rows.")
     matrices = []
     for name, design in designs.items():
-        key = name if apart else design.right
+        # Two arrays may have the same column names and code them differently.
+        key = name if apart else design.right if formula else id(design)
         if key not in made:
             table = tables.get(name) or Table.without_columns(index)
             made[key] = design.apply(changed(table, design, changes) if changes else table)
