@@ -12,6 +12,11 @@ from semicompreg.nonparametric._risk_sets import RiskSets
 
 
 def _group_of_row(seen: Observed) -> tuple[Ints, int]:
+    for name in (name for name in seen.by if name.startswith(("strata(", "offset("))):
+        raise ValueError(
+            f"{name} does not go with this test, which compares every combination of the variables "
+            "on the right. For an adjusted comparison, fit a model with Cox baselines."
+        )
     rows = np.array([rows for _, rows in groups_of(seen.by)])
     check_several(len(rows))
     return rows.argmax(axis=0), len(rows)

@@ -200,3 +200,9 @@ def test_arrays_with_the_same_names_keep_their_own_coding(data):
     fits = (IllnessDeath(response, {"h1": one, "h2": own}).fit() for own in (one, other))
     first, second = (own.get_prediction({"g": "a"}, times=1).predicted for own in fits)
     np.testing.assert_allclose(first, second, atol=1e-6)
+
+
+def test_strata_whose_labels_would_merge_are_refused(data):
+    data = data.assign(a=np.where(data.x > 0, "p, q", "p"), b=np.where(data.x > 0, "r", "q, r"))
+    with pytest.raises(DataError, match="two combinations would have one label"):
+        model(data, "z + strata(a, b)")

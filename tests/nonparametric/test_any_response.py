@@ -167,3 +167,10 @@ def test_a_move_that_recurs_has_the_errors_of_its_subjects(sir):
         sc.nelson_aalen(SIR, sir, id="id", times=20, cluster=c) for c in (None, "id")
     )
     pd.testing.assert_frame_equal(plain.se, clustered.se)
+
+
+@pytest.mark.parametrize("test", [sc.logrank_test, sc.gray_test])
+@pytest.mark.parametrize("term", ["strata(abo)", "offset(year)"])
+def test_a_rank_test_does_not_take_strata_for_further_groups(test, term):
+    with pytest.raises(ValueError, match="does not go with this test"):
+        test(f"{SURV} ~ sex + {term}", WAITING)

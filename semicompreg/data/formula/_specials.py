@@ -30,7 +30,10 @@ def as_strata(*columns: pd.Series) -> pd.Series:
         return columns[0]
     frame = pd.DataFrame({j: np.asarray(own, dtype=object) for j, own in enumerate(columns)})
     labels = frame[0].map(str).str.cat([frame[j].map(str) for j in frame.columns[1:]], sep=", ")
-    return labels.mask(frame.isna().any(axis=1))
+    labels = labels.mask(frame.isna().any(axis=1))
+    if labels.nunique() < len(frame.dropna().drop_duplicates()):
+        raise ValueError("two combinations would have one label. Remove the commas from the values")
+    return labels
 
 
 def as_offset(values: pd.Series) -> Floats:
