@@ -174,3 +174,12 @@ def test_a_move_that_recurs_has_the_errors_of_its_subjects(sir):
 def test_a_rank_test_does_not_take_strata_for_further_groups(test, term):
     with pytest.raises(ValueError, match="does not go with this test"):
         test(f"{SURV} ~ sex + {term}", WAITING)
+
+
+def test_a_further_code_for_censoring_does_not_make_0_an_event_in_silence():
+    data = {"t": [1, 2, 3, 4], "e": [0, 1, 9, 1]}
+    with pytest.warns(sc.DataWarning, match="0 in e was read as an event"):
+        sc.aalen_johansen("Surv(t, e)", data, censored=9)
+    for censored, risk in [([0, 9], 1 / 3), ([1, 9], 1 / 4)]:
+        found = sc.aalen_johansen("Surv(t, e)", data, censored=censored, times=2)
+        assert found.predicted.event.item() == pytest.approx(risk)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataWarning, warn
-from semicompreg.data.frames._rows import first_few
+from semicompreg.data.frames._rows import first_few, listed
 from semicompreg.data.responses._spell import Spell
 
 EVENT_FREE = "event_free"
@@ -27,8 +27,8 @@ class Surv(Spell):
         When it ends.
     event : array_like
         0 or false for censoring, and 1 or true for the state ``"event"``. With more codes or with
-        labels, each is a state of its own. 0, a word such as "censored", and any code that is given
-        as ``censored=`` mean censoring. A value that is missing is an unknown outcome.
+        labels, each is a state of its own. A word such as "censored" means censoring, and so do the
+        codes in ``censored=``, by default 0. A value that is missing is an unknown outcome.
     """
 
     _usage = "Surv([entry,] exit, event)"
@@ -56,6 +56,13 @@ class Surv(Spell):
                 f"No one is censored, and each of {first_few(twin._states[1:])} was read as an "
                 f"event in {self._names[3]}. If one means censoring, name it with censored=. If "
                 "none does, give censored=[]."
+            )
+            warn(twin._notes[-1], DataWarning)
+        unnamed = {*map(str, twin._states)} - {*map(str, named)}
+        if listed(codes) and twin._states[2:] and "0" in unnamed:
+            twin._notes.append(
+                f"0 in {self._names[3]} was read as an event, since censored= does not list it. If "
+                "it means censoring, add it. If it is an event, list the moves in transitions=."
             )
             warn(twin._notes[-1], DataWarning)
         binary = len(twin._states) == 2 and str(twin._states[1]).isdigit()
