@@ -191,3 +191,33 @@ def test_a_diagnosis_spelt_another_way_is_not_lost_in_silence():
         sc.spells_from_tables(
             PEOPLE.assign(cause=["Heart", None, "heart"]), end="end", death="cause"
         )
+
+
+def test_a_diagnosis_with_a_time_of_day_belongs_to_the_day_of_entry_or_of_the_end():
+    people = pd.DataFrame({"id": [1, 2], "born": "1950-01-01", "in": "2000-01-01", "dead": 1})
+    people["out"] = "2005-01-01"
+    days = pd.DataFrame({"id": [1, 2], "time": ["2000-01-01", "2005-01-01"], "event": "ill"})
+    options = {"birth": "born", "entry": "in", "end": "out", "death": "dead"}
+    for build, kind in [(sc.surv3_from_tables, "illness"), (sc.spells_from_tables, "states")]:
+        plain, timed = (
+            build(people, events, **options, **{kind: "ill"})
+            for events in (days, days.assign(time=days.time + " 09:30"))
+        )
+        pd.testing.assert_frame_equal(plain, timed)
+
+
+def test_the_living_are_not_counted_as_dead_in_silence():
+    def build(cause):
+        people = PEOPLE.assign(cause=cause)
+        return sc.surv3_from_tables(people, EVENTS, illness="ill", death="cause", end="end")
+
+    assert build(["Y", "N", "Y"]).d2.tolist() == build(["T", "F", "T"]).d2.tolist() == [1, 0, 1]
+    with pytest.raises(sc.DataError, match="death is missing"):
+        build(["Y", "N", None])
+    assert "1  deaths coded 'moved'" in build(["dead", "alive", "moved"]).attrs["report"]
+
+
+def test_a_measurement_is_carried_past_a_blank():
+    blood = {"id": ["a"] * 3, "time": [0, 30, 50], "hb": ["13.5", ".", " "]}
+    spells = sc.spells_from_tables(PEOPLE[:1], None, blood, end="end", death="cause")
+    assert spells.hb.tolist() == ["13.5"]

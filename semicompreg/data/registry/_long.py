@@ -9,6 +9,7 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, suggest
 from semicompreg._types import Column, Floats, Frame
+from semicompreg.data.frames._cells import clean_cells
 from semicompreg.data.frames._rows import listed, refuse_rows
 from semicompreg.data.frames._table import is_frame
 from semicompreg.data.registry._records import Registry
@@ -146,7 +147,7 @@ def _measured(registry: Registry, frame: Frame, keys: Sequence[str]) -> list[_Ch
         if name in map(table.columns.spelling, keys):
             continue
         column = table[name].iloc[rows]
-        known = column.notna().to_numpy()
+        known = clean_cells(column, str(name), []).notna().to_numpy()
         registry.report.ignored((~known).sum(), f"{name} without a value")
         records = pd.DataFrame({"who": who, "time": times, "value": column})[known]
         tied = records[records.duplicated(["who", "time"], keep=False)].drop_duplicates()
@@ -253,7 +254,10 @@ def surv3_from_tables(
     report.kept((onset < registry.entry).sum(), "onsets before entry, as prevalent cases")
     at_entry, ill = onset == registry.entry, ~np.isnan(onset)
     report.moved(at_entry.sum(), "onsets at entry, to just before it, as prevalent cases")
-    dead = np.any([~np.isnan(times) for times in registry.deaths(death).values()], axis=0)
+    causes = {cause: ~np.isnan(times) for cause, times in registry.deaths(death).items()}
+    for cause, died in causes.items():
+        report.kept(died.sum(), "deaths" if cause == "dead" else f"deaths coded {cause!r}")
+    dead = np.any(list(causes.values()), axis=0)
     first, last = (registry.on_scale(times, everyone) for times in (registry.entry, registry.end))
     onset = np.where(at_entry, first * (1 - 1e-8), registry.on_scale(onset, everyone))
     made = {"L": first, "Y1": np.where(ill, onset, last), "d1": 1 * ill, "Y2": last, "d2": 1 * dead}

@@ -96,6 +96,8 @@ class Registry:
                 f"{first_few(labels)}. The time of a death belongs in end=."
             )
         words = [str(label).lower() for label in labels]
+        if set(words) <= {"y", "n"} or set(words) <= {"t", "f"}:  # among others, they are causes
+            words = ["yes" if word in "yt" else "no" for word in words]
         alive = [w in _ALIVE or means_censoring(w) for w in words]
         causes = {label: k for k, label in enumerate(labels) if not alive[k]}
         if alike := look_alikes(causes):
@@ -133,6 +135,9 @@ class Registry:
                 raise TypeError(f"Give the table of events that has {first_few(wanted)}.")
             return {}
         table, rows, (who, times) = self.long(frame, "events")
+        if self._dates:  # an entry or an end without a time of day takes in its whole day
+            for day in (self.end[who], self.entry[who]):
+                times = np.where(np.floor(times) == day, day, times)
         codes, values = pd.factorize(tidy(table[column], column, "text", []))
         labels, codes, found = [state_label(value) for value in values], codes[rows], {}
         used: Mask = np.zeros(len(rows), dtype=bool)
