@@ -237,3 +237,13 @@ def test_doubtful_codes_for_censoring_are_pointed_out():
     assert len(named.transitions) == 3
     blank = rows.assign(end=rows.end.mask(rows.t < 3))
     assert "is empty in 2 rows" in text(MultiState.from_formula(formula, blank, censored=0).fit())
+
+
+def test_na_among_numbers_held_as_text_is_an_empty_cell_of_time_varying(data):
+    data = data.assign(id=range(len(data)))
+    first = pd.DataFrame({"id": data.id, "time": 0.0, "v": data.z.round(2).astype(str)})
+    long = pd.concat([first, first[::4].assign(time=2.0, v="NA")])
+    options = {"id": "id", "time_varying": long, "frailty": None}
+    found = IllnessDeath.from_formula(f"{LY} ~ v", data, **options)
+    assert found.nobs == len(data)
+    assert "100 empty cells" in " ".join(text(found.fit()).split())

@@ -12,7 +12,9 @@ from semicompreg._exceptions import DataError
 from semicompreg._types import Column, Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates, Part
 from semicompreg.data.formula._engines import parse
+from semicompreg.data.formula._expression import Use
 from semicompreg.data.formula._specials import ONSET, specials_in
+from semicompreg.data.formula._variables import reading_of
 from semicompreg.data.frames._columns import read_numbers, tidy
 from semicompreg.data.frames._rows import counted, first_few, refuse_rows
 from semicompreg.data.frames._table import Table
@@ -33,9 +35,12 @@ class Side:
     def specials(self) -> tuple[str, ...]:
         return specials_in(self.right, self.namespace)
 
-    def names(self, more: Iterable[Hashable]) -> set[str]:
+    def uses(self, more: Iterable[Hashable]) -> list[Use]:
         columns = [*self.table.columns, *more, *[ONSET] * ("onset" in self.specials)]
-        return {use.name for use in parse(self.engine, self.right, columns, self.specials).uses}
+        return parse(self.engine, self.right, columns, self.specials).uses
+
+    def names(self, more: Iterable[Hashable]) -> set[str]:
+        return {use.name for use in self.uses(more)}
 
 
 class Records(Table):
@@ -143,9 +148,17 @@ class Measurements(NamedTuple):
 
 
 def read_measurements(
-    long: Table, names: list[str], ids: pd.Series, keys: tuple[str, str], notes: list[str]
+    long: Table,
+    names: list[str],
+    ids: pd.Series,
+    keys: tuple[str, str],
+    notes: list[str],
+    sides: Sequence[Side] = (),
 ) -> Measurements:
-    """``keys`` name the columns of ids and times, and ``names`` those of the covariates."""
+    """``keys`` name the columns of ids and times, and ``names`` those of the covariates.
+
+    Text is read as the ``sides`` read it, so that NA among numbers is an empty cell.
+    """
     for key, option in zip(keys, ("id", "time"), strict=True):
         if key not in long.columns:
             raise DataError(f"time_varying has no column {key!r}. Name its column with {option}=.")
@@ -167,7 +180,9 @@ def read_measurements(
         )
     order = np.lexsort((times, subject))[(subject < 0).sum() :]
     subject, times = present[subject[order]], times[order]
-    columns = {name: tidy(long[name], name, "text", []).array[order] for name in names}
+    uses = [use for side in sides for use in side.uses(names)]
+    readings = {name: reading_of(name, uses) if uses else "text" for name in names}
+    columns = {n: tidy(long[n].iloc[order], n, readings[n], notes).array for n in names}
     values = pd.DataFrame(columns)
     again = np.append(False, (np.diff(subject) == 0) & (np.diff(times) == 0))
     if again.any():
