@@ -244,6 +244,6 @@ def test_na_among_numbers_held_as_text_is_an_empty_cell_of_time_varying(data):
     first = pd.DataFrame({"id": data.id, "time": 0.0, "v": data.z.round(2).astype(str)})
     long = pd.concat([first, first[::4].assign(time=2.0, v="NA")])
     options = {"id": "id", "time_varying": long, "frailty": None}
-    found = IllnessDeath.from_formula(f"{LY} ~ v", data, **options)
+    found = model(data, "v", **options)
     assert found.nobs == len(data)
     assert "100 empty cells" in " ".join(text(found.fit()).split())

@@ -209,7 +209,7 @@ def test_a_diagnosis_with_a_time_of_day_belongs_to_the_day_of_entry_or_of_the_en
 def test_the_living_are_not_counted_as_dead_in_silence():
     def build(cause):
         people = PEOPLE.assign(cause=cause)
-        return sc.surv3_from_tables(people, EVENTS, illness="ill", death="cause", end="end")
+        return sc.surv3_from_tables(people, EVENTS, illness="fall", death="cause", end="end")
 
     assert build(["Y", "N", "Y"]).d2.tolist() == build(["T", "F", "T"]).d2.tolist() == [1, 0, 1]
     with pytest.raises(sc.DataError, match="death is missing"):
