@@ -4,7 +4,6 @@ import ast
 import re
 from collections.abc import Collection, Mapping
 from numbers import Integral
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,7 +30,10 @@ def as_strata(*columns: pd.Series) -> pd.Series:
         return columns[0]
     frame = pd.DataFrame({j: np.asarray(own, dtype=object) for j, own in enumerate(columns)})
     labels = frame[0].map(str).str.cat([frame[j].map(str) for j in frame.columns[1:]], sep=", ")
-    return labels.mask(frame.isna().any(axis=1))
+    labels = labels.mask(frame.isna().any(axis=1))
+    if labels.nunique() < len(frame.dropna().drop_duplicates()):
+        raise ValueError("two combinations would have one label. Remove the commas from the values")
+    return labels
 
 
 def as_offset(values: pd.Series) -> Floats:
@@ -51,20 +53,14 @@ def misplaced_onset(*_: object) -> None:
     )
 
 
-class Unwrapped(NamedTuple):
-    """A right-hand side with each ``tv(x, ...)`` as plain ``x``; and each x with its options."""
-
-    right: str
-    timed: list[tuple[str, str]]
-
-
-def unwrap_tv(right: str) -> Unwrapped:
+def unwrap_tv(right: str) -> tuple[str, list[tuple[str, str]]]:
+    """The right-hand side with each ``tv(x, ...)`` as plain ``x``; and each x with its options."""
     plain, timed, done = "", [], 0
     for found in re.finditer(r"(?:^|(?<=\+))\s*tv\s*(#+)(?=\s*(?:$|[+-]))", top_level(right)):
         inner, *options = split_outside(right[found.start(1) + 1 : found.end(1) - 1], ",")
         plain, done = f"{plain}{right[done : found.start()]} {inner}", found.end()
         timed.append((inner, ", ".join(options)))
-    return Unwrapped(plain + right[done:], timed)
+    return plain + right[done:], timed
 
 
 def read_timing(term: str, options: str, namespace: Mapping[str, object]) -> Saved:
@@ -99,9 +95,8 @@ def time_names(timing: Saved) -> list[str]:
         return [f"[t > {cut:.10g}]" for cut in timing["cuts"]]
     if "knots" in timing:
         knots = timing["knots"]
-        return [
-            f"spline(t)[{j}]" for j in range(1 + (knots if np.ndim(knots) == 0 else len(knots)))
-        ]
+        count = knots if np.ndim(knots) == 0 else len(knots)
+        return [f"spline(t)[{j}]" for j in range(count + 1)]
     return ["log(t)"]
 
 

@@ -14,6 +14,7 @@ from semicompreg.data.frames._rows import align, as_series, counted
 
 #: Two times this close, relative to their size, differ by rounding alone.
 NOISE = 1e-10
+#: Times may have been stored in single precision before they reached us.
 SINGLE_PRECISION_NOISE = 3e-7
 
 
@@ -83,10 +84,14 @@ class Response(ABC):
         """
         return []
 
-    def _relabelled(self, index: pd.Index) -> Self:
+    def _with(self, **changes: object) -> Self:
+        """A copy in which these attributes have other values."""
         twin = copy.copy(self)
-        twin._index = index
+        vars(twin).update(changes)
         return twin
+
+    def _relabelled(self, index: pd.Index) -> Self:
+        return self._with(_index=index)
 
     def _snap(self, times: Floats, to: Floats) -> Floats:
         gap = times - to
