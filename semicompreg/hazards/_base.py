@@ -33,7 +33,7 @@ class EventTimes(NamedTuple):
     counts: Floats
 
 
-class Hazard(ABC):
+class Hazard:
     """A baseline hazard as a function of *working* parameters.
 
     Working parameters are on the scale of a log hazard near the data, whatever the unit of
@@ -56,13 +56,13 @@ class Hazard(ABC):
     #: Rows: the combinations of its parameters whose squares a penalty sums. None without one.
     roughness: Floats | None = None
 
-    @abstractmethod
     def at(self, times: Floats) -> Evaluator:
         """The log hazard at the times. Whatever depends on the times alone is computed once."""
+        raise TypeError(f"{type(self).__name__} has no single value at each time.")
 
-    @abstractmethod
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         """The integral of the hazard over each (start, stop], where stop > start."""
+        raise TypeError(f"{type(self).__name__} has no single integral over each span.")
 
     def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
         """The value of ``over`` alone."""

@@ -80,9 +80,8 @@ class BSpline(Baseline):
 ORDER = 5
 NODES, WEIGHTS = legendre.leggauss(ORDER)
 #: Row j: the polynomial in x that gives the mean of node j's Lagrange polynomial over (0, x).
-PARTIAL = np.linalg.inv(polynomial.polyvander((NODES + 1) / 2, ORDER - 1)).T / (
-    np.arange(ORDER) + 1
-)
+PARTIAL = np.linalg.inv(polynomial.polyvander((NODES + 1) / 2, ORDER - 1)).T
+PARTIAL /= np.arange(1, ORDER + 1)
 #: Panels in each knot interval. The first that is fine enough for the coefficients is used.
 _PANELS = (64, 256, 1024, 2048)
 #: The most that the log hazard may change across a panel, for a relative error near 1e-10.

@@ -61,9 +61,6 @@ class Unspecified(Hazard):
         """0, so that an intensity gives the log relative risk."""
         return linear(np.empty((0, len(times))))
 
-    def over(self, start: Floats, stop: Floats) -> Evaluator:
-        raise TypeError("An unspecified baseline has no integral until its jumps are estimated.")
-
 
 def count_reached(event_times: Floats, times: Floats) -> Ints:
     """How many of the sorted event times are at or before each time, allowing for rounding."""
@@ -102,7 +99,7 @@ StepsKey = tuple[int, int]
 
 
 class Stepped(Hazard):
-    """The steps as they are, in runs of consecutive jumps.
+    """The steps as they are, in runs of consecutive jumps. They have only a cumulative hazard.
 
     There is a parameter for each run, which is 0 at the estimate and adds to the logarithms of its
     jumps. A prediction's derivatives in these carry the baseline's uncertainty.
@@ -129,9 +126,6 @@ class Stepped(Hazard):
 
     def _ends(self, running: Floats, start: Floats, stop: Floats) -> Floats:
         return running[count_reached(self.steps.times, np.array([start, stop]))]
-
-    def at(self, times: Floats) -> Evaluator:
-        raise TypeError("A step function has no hazard, but only a cumulative hazard.")
 
     def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
         lower, upper = self._ends(self._running(params), start, stop)

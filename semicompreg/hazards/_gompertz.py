@@ -40,10 +40,8 @@ class GompertzHazard(Hazard):
         return linear(np.stack([np.ones(len(times)), (times - self._centre) / self._scale]))
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
-        length = stop - start
-        return log_linear_integral(
-            (start - self._centre) / self._scale, length / self._scale, length
-        )
+        lower, length = (start - self._centre) / self._scale, stop - start
+        return log_linear_integral(lower, length / self._scale, length)
 
 
 def log_linear_integral(lower: Floats, width: Floats, length: Floats) -> Evaluator:

@@ -142,14 +142,12 @@ class RoystonParmarHazard(Hazard):
         # need quite different splines. Each kind can have its own maximum.
         if not self._truncated or len(working) == 2:
             return []
-        log_typical = working[0] - working[1]
-        values = np.exp(working[1]) * (
-            self._knots - self._origin + working[2:] @ self._bends(self._knots)
-        )
+        alpha, log_typical = np.exp(working[1]), working[0] - working[1]
+        values = alpha * (self._knots - self._origin + working[2:] @ self._bends(self._knots))
         starts = [np.append(working[:2], np.zeros(len(working) - 2))]
         # Far from the origin, a spline that hardly rises has no pull towards one that does.
         for rise in (1.0, 5.0):
-            if np.exp(working[1]) * self._span < rise / 2:
+            if alpha * self._span < rise / 2:
                 starts.append(np.append([working[0], np.log(rise / self._span)], 0 * working[2:]))
         for constant in (0.05, 0.5, 5.0):
             start = self._through(np.logaddexp(values, np.log(constant)), log_typical)

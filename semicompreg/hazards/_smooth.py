@@ -137,11 +137,8 @@ class SmoothHazard(Hazard):
             def curvature(weights: Floats) -> Floats:
                 shared = np.bincount(position, weights[early], len(first))
                 flat = self._ends.T * [shared @ low, weights[late] @ high] @ self._ends
-                return (
-                    inner.curvature(weights)
-                    + self._line.T @ tail.curvature(shared) @ self._line
-                    + flat
-                )
+                sloping = self._line.T @ tail.curvature(shared) @ self._line
+                return inner.curvature(weights) + sloping + flat
 
             return Derivatives(value, jacobian, curvature)
 

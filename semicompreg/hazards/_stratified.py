@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from semicompreg._types import Derivatives, Evaluator, Floats
+from semicompreg._types import Derivatives, Floats
 from semicompreg.hazards._base import Hazard
 
 
@@ -15,12 +15,6 @@ class _Parameters(Hazard):
     def __init__(self, form: Hazard) -> None:
         self.form, self.breaks = form, form.breaks
         self.singular, self.has_jumps = form.singular, form.has_jumps
-
-    def at(self, times: Floats) -> Evaluator:
-        raise TypeError("This baseline has values only for given rows.")
-
-    def over(self, start: Floats, stop: Floats) -> Evaluator:
-        raise TypeError("This baseline has values only for given rows.")
 
 
 class Stratified(_Parameters):

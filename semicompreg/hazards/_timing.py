@@ -158,11 +158,9 @@ class Timing(NamedTuple):
     def complete(self, rotation: Floats) -> None:
         """Fill in how the user's coefficients follow from the working ones of these columns."""
         for term in self.terms:
-            inverse = np.diag(1 / term.scale)
+            inverse, centre = np.diag(1 / term.scale), term.centre @ term.rotation
             rotation[np.ix_(term.columns, term.columns)] = np.kron(term.rotation, inverse)
-            rotation[np.ix_(term.main, term.columns)] = -np.kron(
-                term.centre @ term.rotation, inverse
-            )
+            rotation[np.ix_(term.main, term.columns)] = -np.kron(centre, inverse)
 
 
 def place_timing(
@@ -172,14 +170,11 @@ def place_timing(
     events: EventTimes,
     window: Window,
 ) -> Timing:
-    return Timing(
-        [
-            TimeTerm.place(
-                own, terms[name], terms[f"tv({name})"], moments.take(terms[name]), events, window
-            )
-            for name, own in timed.items()
-        ]
-    )
+    placed = []
+    for name, own in timed.items():
+        main, columns = terms[name], terms[f"tv({name})"]
+        placed.append(TimeTerm.place(own, main, columns, moments.take(main), events, window))
+    return Timing(placed)
 
 
 class Lanes(NamedTuple):

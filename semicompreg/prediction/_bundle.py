@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from semicompreg._types import Evaluator, Floats, Ints
+from semicompreg._types import Floats, Ints
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Spread, Stepped, Steps
 from semicompreg.hazards._log_grid import LogGrid
@@ -19,9 +19,8 @@ def lanes_of(transition: Transition, matrix: Floats) -> tuple[Ints, Floats, Floa
     stratum = np.zeros(len(matrix), dtype=int) if stratum is None else stratum
     covariates, mix = Lanes.of(transition.timing.covariates(matrix))
     entries = mix.tocoo()
-    keys, lane = np.unique(
-        stratum[entries.row] * len(covariates) + entries.col, return_inverse=True
-    )
+    combined = stratum[entries.row] * len(covariates) + entries.col
+    keys, lane = np.unique(combined, return_inverse=True)
     shares = np.zeros((len(matrix), len(keys)))
     shares[entries.row, lane] = entries.data
     return keys // len(covariates), covariates[keys % len(covariates)], shares
@@ -40,12 +39,10 @@ class Bundle(Hazard):
         """A stratum that has no baseline had no events, and has no hazard."""
         self._transition, self._covariates = transition, covariates
         self.breaks, self.singular = transition.breaks, transition.singular
-        self.has_jumps = transition.has_jumps and not any(
-            isinstance(b, Spread) for b in baselines.values()
-        )
-        self.is_costly = not transition.has_jumps and (
-            bool(covariates.shape[1]) or transition.form.is_costly
-        )
+        spread = any(isinstance(own, Spread) for own in baselines.values())
+        costly = bool(covariates.shape[1]) or transition.form.is_costly
+        self.has_jumps = transition.has_jumps and not spread
+        self.is_costly = costly and not transition.has_jumps
         ends = np.cumsum([0, *(len(own.level) for own in baselines.values())])
         self._parts = [
             (own, slice(*ends[j : j + 2]), np.flatnonzero(stratum == code))
@@ -62,12 +59,6 @@ class Bundle(Hazard):
         times, sizes = (np.concatenate([np.empty(0), *(s[j] for s in own)]) for j in (0, 1))
         distinct, place = np.unique(times, return_inverse=True)
         return Steps(distinct, np.bincount(place, sizes, len(distinct)) / max(len(own), 1))
-
-    def at(self, times: Floats) -> Evaluator:
-        raise TypeError("A bundle has a value for each lane.")
-
-    def over(self, start: Floats, stop: Floats) -> Evaluator:
-        raise TypeError("A bundle has a value for each lane.")
 
     def _tilts(self, timed: Floats, lanes: Ints, times: Floats) -> Floats:
         return (self._covariates[lanes] * timed) @ self._transition.timing.functions(times)
@@ -86,15 +77,17 @@ class Bundle(Hazard):
         """Each lane as a hazard of its own, unless it needs quadrature."""
         if not self._covariates.shape[1]:
             return [(lanes[0], place, own) for own, place, lanes in self._parts]
-        return (
-            self._stepped(params[self._split :].tobytes()) if self._transition.has_jumps else None
-        )
+        timed = params[self._split :]
+        return self._stepped(timed.tobytes()) if self._transition.has_jumps else None
+
+    def _on_grid(self, params: Floats, end: float) -> tuple[LogGrid, Floats]:
+        """A grid that reaches the ``end``, and the hazards as nodes x lanes."""
+        grid = LogGrid.over(self._transition.window, self.breaks, end)
+        return grid, np.exp(np.minimum(self.log_rates(params, grid.times), 300)).T
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
-        found, separate = (
-            np.full((len(self._covariates), len(times)), -np.inf),
-            self._separate(params),
-        )
+        found = np.full((len(self._covariates), len(times)), -np.inf)
+        separate = self._separate(params)
         for lane, place, own in separate or ():
             found[lane] = own.at(times)(params[place]).value
         for own, place, lanes in self._parts if separate is None else ():
@@ -105,9 +98,8 @@ class Bundle(Hazard):
     def integrals(self, params: Floats, start: Floats, stop: Floats) -> Floats:
         separate = self._separate(params)
         if separate is None:
-            grid = LogGrid.over(self._transition.window, self.breaks, stop.max())
-            table = grid.table(np.exp(np.minimum(self.log_rates(params, grid.times), 300)).T)
-            return (grid.spans(start, stop) @ table).T
+            grid, rates = self._on_grid(params, stop.max())
+            return (grid.spans(start, stop) @ grid.table(rates)).T
         found = np.zeros((len(self._covariates), len(stop)))
         for lane, place, own in separate:
             found[lane] = own.integral(params[place], start, stop)
@@ -119,15 +111,11 @@ class Bundle(Hazard):
         separate = self._separate(params)
         if separate is not None:
             return [(j, at, own.over(start, stop)(params[at]).jacobian) for j, at, own in separate]
-        grid = LogGrid.over(self._transition.window, self.breaks, stop.max())
-        rates, spans = (
-            np.exp(np.minimum(self.log_rates(params, grid.times), 300)),
-            grid.spans(start, stop),
-        )
-        found = []
+        grid, rates = self._on_grid(params, stop.max())
+        spans, found = grid.spans(start, stop), []
         for own, place, lanes in self._parts:
             slopes = own.at(grid.times)(params[place]).jacobian.T
-            tables = grid.table(rates[lanes].T[:, :, None] * slopes[:, None]).swapaxes(0, 1)
+            tables = grid.table(rates[:, lanes, None] * slopes[:, None]).swapaxes(0, 1)
             pairs = zip(lanes.tolist(), tables, strict=True)
             found += [(j, place, (spans @ table).T) for j, table in pairs]
         return found

@@ -4,7 +4,7 @@ Where the jumps are few, each has a cell to itself and the prediction is exact. 
 holds a small share of the hazard, and the error is of the order of that share squared.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,11 @@ class Cells(NamedTuple):
     #: Whether all that can happen in a cell happens at its end.
     instant: Mask
 
+    @classmethod
+    def of_instants(cls, fixed: Floats, jumps: Floats) -> "Cells":
+        edges = np.union1d(fixed, jumps)
+        return cls(edges, np.ones(len(edges) - 1, dtype=bool))
+
     @property
     def times(self) -> Floats:
         """When a move within each is taken to occur."""
@@ -31,16 +36,20 @@ class Cells(NamedTuple):
     def durations(self, times: Floats) -> Floats:
         """Times x edges: from the probabilities at the edges to their integrals up to each time."""
         inside = np.arange(len(self.instant)) < np.searchsorted(self.edges, times)[:, None]
-        before, after = (
-            inside * (self.times - self.edges[:-1]),
-            inside * (self.edges[1:] - self.times),
-        )
+        before = inside * (self.times - self.edges[:-1])
+        after = inside * (self.edges[1:] - self.times)
         return np.pad(before, ((0, 0), (0, 1))) + np.pad(after, ((0, 0), (1, 0)))
 
 
 def jump_times(curve: Curve) -> Floats:
     steps = curve.steps
     return np.empty(0) if steps is None else steps.times
+
+
+def fixed_edges(start: float, marks: Floats, curves: Iterable[Curve]) -> Floats:
+    """The start, the marks, and the times between at which the covariates change."""
+    changes = [t for curve in curves for t in (curve.period or ())[:2] if start < t < marks.max()]
+    return np.concatenate([[start], marks, changes])
 
 
 def divide(
@@ -67,24 +76,14 @@ def divide(
             shares = np.union1d(np.linspace(0, 1, 4 * size), np.geomspace(1e-9, 1, size))
             grid, anywhere = start + (end - start) * shares, True
             flowing.append(grid[1:])
-            flows.append(
-                _shares(
-                    curve.cumulative(
-                        grid[:-1] - zero, grid[1:] - zero, zero if curve.period else None
-                    ).mean(axis=0)
-                )
-            )
+            entered = zero if curve.period else None
+            doses = curve.cumulative(grid[:-1] - zero, grid[1:] - zero, entered)
+            flows.append(_shares(doses.mean(axis=0)))
     atoms, position = np.unique(np.concatenate(jumps), return_inverse=True)
-    changes = [
-        time for curve, _ in clocks for time in (curve.period or ())[:2] if start < time < end
-    ]
-    mass, fixed = (
-        np.bincount(position, np.concatenate(masses)),
-        np.concatenate([[start], marks, changes]),
-    )
+    mass = np.bincount(position, np.concatenate(masses))
+    fixed = fixed_edges(start, marks, (curve for curve, _ in clocks))
     if len(atoms) <= size and not anywhere:
-        edges = np.union1d(fixed, atoms)
-        return Cells(edges, np.ones(len(edges) - 1, dtype=bool))
+        return Cells.of_instants(fixed, atoms)
     times, weights = np.concatenate([atoms, *flowing]), np.concatenate([mass, *flows])
     order, total = np.argsort(times), weights.sum()
     cuts = np.interp(

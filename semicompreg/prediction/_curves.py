@@ -90,10 +90,8 @@ class Curve:
         """The part of each span that lies in the period."""
         if self.period is not None:
             zero = entered if self.period[2] and entered is not None else 0.0
-            start, stop = (
-                np.maximum(start, self.period[0] - zero),
-                np.minimum(stop, self.period[1] - zero),
-            )
+            start = np.maximum(start, self.period[0] - zero)
+            stop = np.minimum(stop, self.period[1] - zero)
         ends = [np.atleast_1d(own) for own in (start, stop, 0.0 if entered is None else entered)]
         return list(np.broadcast_arrays(*ends)[:2])
 
@@ -104,9 +102,8 @@ class Curve:
         if (times <= 0).any():
             near, nearer = self.hazard.log_rates(params, np.array([1e-150, tiny])).T
             change = np.nan_to_num(nearer - near)
-            log_rate[:, times <= 0] += np.where(
-                np.abs(change) < 1e-6, 0.0, np.copysign(np.inf, change)
-            )[:, None]
+            limit = np.where(np.abs(change) < 1e-6, 0.0, np.copysign(np.inf, change))
+            log_rate[:, times <= 0] += limit[:, None]
         rate = np.exp(log_rate)
         rate = np.where((times > 0) & ~(rate < _HUGE), _HUGE, rate)
         if self.period is not None:
@@ -116,20 +113,16 @@ class Curve:
 
     def cumulative(self, start: Times, stop: Times, entered: Times | None = None) -> Floats:
         start, stop = self.within(start, stop, entered)
-        total, some = (
-            np.zeros((1 if self.mix is None else self.mix.shape[1], len(stop))),
-            stop > start,
-        )
-        if some.any():
+        total = np.zeros((1 if self.mix is None else self.mix.shape[1], len(stop)))
+        if (some := stop > start).any():
             values = self.hazard.integrals(self.own_params, start[some], stop[some])
             total[:, some] = np.where(values < _HUGE, np.maximum(values, 0.0), _HUGE)
         return self._completed(total, entered, np.maximum(stop - start, 0.0))
 
     def take(self, rows: Ints | slice) -> Self:
         mix, pattern = (None if own is None else own[rows] for own in (self.mix, self.pattern))
-        return replace(
-            self, linear=self.linear[rows], added=self.added[rows], mix=mix, pattern=pattern
-        )
+        linear, added = self.linear[rows], self.added[rows]
+        return replace(self, linear=linear, added=added, mix=mix, pattern=pattern)
 
 
 class Doses:
@@ -157,9 +150,8 @@ class Doses:
         factors = curve.factors(self._entered, len(some))
         patterns = np.ones((1, 1)) if factors is None else factors
         found, lanes = [], len(self.basis) // len(patterns)
-        for lane, place, own in curve.hazard.jacobians(
-            curve.own_params, self._start[some], self._stop[some]
-        ):
+        start, stop = self._start[some], self._stop[some]
+        for lane, place, own in curve.hazard.jacobians(curve.own_params, start, stop):
             slopes = np.zeros((len(some), len(own)))
             slopes[some] = own.T
             found += [

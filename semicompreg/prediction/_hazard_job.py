@@ -33,10 +33,8 @@ def hazard_job(
     transitions: Sequence[Transition],
 ) -> Job:
     _refuse_negative(question, population.index, predictor, transitions)
-    blocks = partial(_blocks, question, predictor)
-    return Job(
-        population, predictor.inverse, question.times, question.ceiling, blocks, runs_of(predictor)
-    )
+    blocks, runs = partial(_blocks, question, predictor), runs_of(predictor)
+    return Job(population, predictor.inverse, question.times, question.ceiling, blocks, runs)
 
 
 def in_runs(
@@ -47,12 +45,9 @@ def in_runs(
     for (k, stratum), own in steps.items():
         users = [k, *(j for j, t in enumerate(transitions) if t.source and t.source[0] == k)]
         times = np.concatenate([marks[j] for j in users])
-        some = (
-            times
-            if len(times) <= _MARKS
-            else np.quantile(times, np.linspace(0, 1, _MARKS), method="lower")
-        )
-        found[k, stratum] = Stepped(own, runs_for(own, some))
+        if len(times) > _MARKS:
+            times = np.quantile(times, np.linspace(0, 1, _MARKS), method="lower")
+        found[k, stratum] = Stepped(own, runs_for(own, times))
     return found
 
 
@@ -121,6 +116,5 @@ def conditional_hazard(
             "which lie outside the data. Give exog= a row like those of the fit."
         )
     errors = uncertainty.errors(block.gradient[0], block.values[0])
-    return Prediction(
-        pd.DataFrame(block.values[0], times, block.names), errors, np.inf, uncertainty.reference.df
-    )
+    frame = pd.DataFrame(block.values[0], times, block.names)
+    return Prediction(frame, errors, np.inf, uncertainty.reference.df)

@@ -61,9 +61,8 @@ def group_rows(
     distinct, groups = np.unique(times), []
     codes = columns.assign(_all=0).groupby([*columns, "_all"], dropna=False, sort=False).ngroup()
     for rows in codes.groupby(codes).indices.values():
-        values: Saved = {
-            str(k): None if pd.isna(v) else v for k, v in columns.iloc[rows[0]].items()
-        }
+        first = columns.iloc[rows[0]]
+        values: Saved = {str(k): None if pd.isna(v) else v for k, v in first.items()}
         own = request._replace(**values)
         own = read(own) if "state" in columns else own
         start = float(own.start)  # type: ignore[arg-type]
@@ -71,13 +70,11 @@ def group_rows(
         asked = np.flatnonzero(absolute >= start)
         own = own._replace(times=absolute[asked] if len(asked) else start, relative=False)
         groups.append(Group(rows, own, asked))
-    if not request.relative:
-        answered = [len(group.asked) for group in groups]
-        if not max(answered):
-            raise ValueError(
-                "Every time is before every row's start. times count from the origin, unless you "
-                "give relative=True."
-            )
+    if not any(len(group.asked) for group in groups):
+        raise ValueError(
+            "Every time is before every row's start. times count from the origin, unless you "
+            "give relative=True."
+        )
     return times, groups
 
 
@@ -98,24 +95,17 @@ def joined_job(
         # What is predicted can depend on the state, as the hazards that apply do.
         samples = {group.request.state: job for group, job in zip(groups, jobs, strict=True)}
         with once:
-            found = (
-                [next(job.blocks(False)).names for job in samples.values()]
-                if len(samples) > 1
-                else []
-            )
+            found = [next(job.blocks(False)).names for job in samples.values() if len(samples) > 1]
         names = list(dict.fromkeys(n for own in sorted(found, key=len, reverse=True) for n in own))
         for group, job, first in zip(groups, jobs, sizes, strict=False):
             with once:
                 parts = list(job.blocks(gradient))
             for rows, own, *arrays in parts:
                 names = names or own
-                wide = []
-                for values in (a for a in arrays if a is not None):
-                    wide.append(
-                        np.full((len(values), count, len(names), *values.shape[3:]), np.nan)
-                    )
-                    place = np.s_[:, group.asked[:, None], [names.index(name) for name in own]]
-                    wide[-1][place] = values[:, : len(group.asked)]
+                wide, place = [], np.s_[:, group.asked[:, None], [names.index(n) for n in own]]
+                for part in (a for a in arrays if a is not None):
+                    wide.append(np.full((len(part), count, len(names), *part.shape[3:]), np.nan))
+                    wide[-1][place] = part[:, : len(group.asked)]
                 own_rows = slice(first + rows.start, first + rows.start + len(wide[0]))
                 yield Block(own_rows, names, wide[0], wide[1] if gradient else None)
 

@@ -27,16 +27,14 @@ class Uncertainty(NamedTuple):
     @classmethod
     def of(cls, fit: Fit) -> Self:
         back = fit.setup.coordinates.pull_back(fit.setup.working(fit.estimate.params))
-        return cls(
-            back.T @ fit.covariance.matrix @ back, back.T @ fit.estimate.unbounded, fit.reference
-        )
+        covariance = back.T @ fit.covariance.matrix @ back
+        return cls(covariance, back.T @ fit.estimate.unbounded, fit.reference)
 
     def with_jumps(self, joined: Callable[[Floats], tuple[Floats, Floats]]) -> Self:
         """Followed by runs of jumps. ``joined`` gives their joint covariance, and their slopes."""
         covariance, slopes = joined(self.covariance)
-        return self._replace(
-            covariance=covariance, loose=np.vstack([self.loose, slopes @ self.loose])
-        )
+        loose = np.vstack([self.loose, slopes @ self.loose])
+        return self._replace(covariance=covariance, loose=loose)
 
     def masked(self, values: Floats, gradient: Floats) -> Floats:
         """NaN where a value would change along a loose direction, and not merely near its limit."""
@@ -83,9 +81,8 @@ class Job:
         frame, gradient = self.mean(weights, gradient=True)
         size = room(frame.to_numpy(), self.ceiling[:, None])
         frame[:] = uncertainty.masked(frame.to_numpy(), gradient)
-        return Prediction(
-            frame, uncertainty.errors(gradient, size), self.ceiling, uncertainty.reference.df
-        )
+        se = uncertainty.errors(gradient, size)
+        return Prediction(frame, se, self.ceiling, uncertainty.reference.df)
 
     def _by_row(self, uncertainty: Uncertainty | None) -> tuple[pd.DataFrame, list[Floats]]:
         inverse = self.inverse
@@ -98,9 +95,8 @@ class Job:
                 slopes = block.gradient[:, self._order]
                 parts = [uncertainty.masked(parts[0], slopes), uncertainty.errors(slopes, size)]
             outputs = outputs or [np.empty((len(inverse), *part.shape[1:])) for part in parts]
-            rows = order[
-                slice(*np.searchsorted(inverse, [block.rows.start, block.rows.stop], sorter=order))
-            ]
+            ends = np.searchsorted(inverse, [block.rows.start, block.rows.stop], sorter=order)
+            rows = order[slice(*ends)]
             for output, part in zip(outputs, parts, strict=True):
                 output[rows] = part[inverse[rows] - block.rows.start]
         index = with_level(self.population.index.to_flat_index().rename("row"), self.times, "time")
@@ -114,16 +110,11 @@ class Job:
         total, slopes = 0.0, np.zeros(1)
         for block in self.blocks(gradient):
             used = np.flatnonzero(shares[block.rows])
-            total += np.tensordot(
-                shares[block.rows][used], block.values[used, :][:, self._order], 1
-            )
+            own = shares[block.rows][used]
+            total += np.tensordot(own, block.values[used][:, self._order], 1)
             if block.gradient is not None:
-                slopes = (
-                    slopes
-                    + np.tensordot(shares[block.rows][used], block.gradient[used], 1)[self._order]
-                )
-        index = pd.Index(self.times, name="time")
-        return pd.DataFrame(total, index, block.names), slopes
+                slopes = slopes + np.tensordot(own, block.gradient[used], 1)[self._order]
+        return pd.DataFrame(total, pd.Index(self.times, name="time"), block.names), slopes
 
 
 def check_average(average: bool, weights: Column | None) -> None:
@@ -149,15 +140,12 @@ class Contrast(NamedTuple):
 
 def compare(jobs: tuple[Job, Job], weights: Column | None, uncertainty: Uncertainty) -> Contrast:
     (frame, slope1), (other, slope2) = (job.mean(weights, gradient=True) for job in jobs)
-    first, second = (
-        uncertainty.masked(own.to_numpy(), slope)
-        for own, slope in ((frame, slope1), (other, slope2))
-    )
+    first = uncertainty.masked(frame.to_numpy(), slope1)
+    second = uncertainty.masked(other.to_numpy(), slope2)
     with np.errstate(all="ignore"):
         error = uncertainty.errors(slope1 - slope2, np.maximum(first, second))
-        relative = uncertainty.errors(
-            slope1 / first[..., None] - slope2 / second[..., None], 1 + 0 * first / second
-        )
+        by_log = slope1 / first[..., None] - slope2 / second[..., None]
+        relative = uncertainty.errors(by_log, 1 + 0 * first / second)
     labels = with_level(frame.index, frame.columns, "quantity")
     return Contrast(first, second, error, relative, jobs[0].ceiling, labels)
 

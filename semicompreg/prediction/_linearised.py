@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from semicompreg._types import Evaluator, Floats
+from semicompreg._types import Floats
 from semicompreg.hazards._base import Hazard
 
 T = TypeVar("T")
@@ -24,12 +24,6 @@ class Linearised(Hazard):
         self.level, self.breaks, self.singular = hazard.level, hazard.breaks, hazard.singular
         self._known: dict[tuple[object, ...], object] = {}
         self._size = 0
-
-    def at(self, times: Floats) -> Evaluator:
-        return self._hazard.at(times)
-
-    def over(self, start: Floats, stop: Floats) -> Evaluator:
-        return self._hazard.over(start, stop)
 
     def jacobians(
         self, params: Floats, start: Floats, stop: Floats

@@ -33,9 +33,8 @@ class OnsetEffect:
         self._spread = 1 / np.linalg.norm(rotation[self._columns], axis=1)
         #: From the transition's working coefficients to those of these columns.
         self.chain = rotation[self._columns] * self._spread[:, None]
-        self._usual = design.apply(self._frame.drop(columns=ONSET, errors="ignore"))[
-            :, self._columns
-        ]
+        usual = design.apply(self._frame.drop(columns=ONSET, errors="ignore"))
+        self._usual = usual[:, self._columns]
         self._kept: dict[tuple[bytes, bytes], Floats] = {}
 
     def of_each(self, pattern: Ints, onsets: Floats) -> Floats:
@@ -53,7 +52,5 @@ class OnsetEffect:
                 self._kept.clear()
             distinct, place = np.unique(onsets, return_inverse=True)
             own = self.of_each(np.repeat(patterns, len(distinct)), np.tile(distinct, len(patterns)))
-            self._kept[key] = own.reshape(len(patterns), len(distinct), len(self._columns))[
-                :, place
-            ]
+            self._kept[key] = own.reshape(len(patterns), len(distinct), own.shape[1])[:, place]
         return self._kept[key]

@@ -35,9 +35,8 @@ class Population(NamedTuple):
 
     def has_column(self, name: str) -> bool:
         if self.sample is not None:
-            return name in self.sample.table.columns or any(
-                name in p.frame for p in self.sample.parts
-            )
+            in_designs = any(name in part.frame for part in self.sample.parts)
+            return name in self.sample.table.columns or in_designs
         if isinstance(self.exog, Mapping | pd.Series):
             return name in self.exog
         return is_frame(self.exog) and name in Table(self.exog).columns
@@ -46,11 +45,8 @@ class Population(NamedTuple):
         """A value for each of its rows, by the name of a column or as an array."""
         if self.sample is not None:
             return self.sample.column(given, name).iloc[self.rows]
-        if (
-            isinstance(given, str)
-            and isinstance(self.exog, Mapping | pd.Series)
-            and given in self.exog
-        ):
+        by_name = isinstance(self.exog, Mapping | pd.Series)
+        if by_name and isinstance(given, str) and given in self.exog:
             own = self.exog[given]
             given = own if np.ndim(own) else [own] * len(self.index)
         if is_frame(self.exog) or isinstance(given, str):
@@ -96,42 +92,34 @@ def choose_population(
 def _own_frames(setup: Setup[Equation]) -> dict[str, pd.DataFrame]:
     sample = setup.rows
     records = sample.design_rows(sample.first_rows)[0]
-    return {
-        name: own.iloc[records] for name, own in zip(setup.routes, sample.recorded, strict=True)
-    }
+    pairs = zip(setup.routes, sample.recorded, strict=True)
+    return {name: own.iloc[records] for name, own in pairs}
 
 
 def as_exog(setup: Setup[Equation], frames: list[pd.DataFrame]) -> Frame:
     """Each transition's variables for the same rows, as a user would give them."""
     if setup.source.formula is None and any(t.design.variables for t in setup.transitions):
         return dict(zip(setup.routes, frames, strict=True))
-    return pd.DataFrame(
-        {name: own.array for frame in frames for name, own in frame.items()}, frames[0].index
-    )
+    columns = {name: own.array for frame in frames for name, own in frame.items()}
+    return pd.DataFrame(columns, frames[0].index)
 
 
 def onset_frames(
     setup: Setup[Equation], exog: Frame, changes: Changes
 ) -> list[pd.DataFrame | None]:
     """The variables of the same rows, for each transition that has ``onset()``."""
-    frames: list[pd.DataFrame | None] = []
-    for t in setup.transitions:
-        frames.append(None)
-        if t.design.onsets:
-            apart = exog is None or (
-                isinstance(exog, Mapping) and t.name in exog.keys() - t.design.variables
-            )
-            source = (_own_frames(setup) if exog is None else exog)[t.name] if apart else exog
-            table = as_table(source, t.design, True)
-            if ONSET in table.columns or ONSET in changes:
-                raise ValueError("onset() is no column to set. Give onset= with the state.")
-            own = changed(
-                table,
-                t.design,
-                {Names(t.design.variables).as_given(k): v for k, v in changes.items()},
-            )
-            frames[-1] = pd.DataFrame({name: own[name].array for name in own.columns})
-    return frames
+
+    def frame_of(t: Equation) -> pd.DataFrame:
+        given = _own_frames(setup)[t.name] if exog is None else exog
+        if isinstance(exog, Mapping) and t.name in exog.keys() - t.design.variables:
+            given = exog[t.name]
+        table, names = as_table(given, t.design, True), Names(t.design.variables)
+        if ONSET in table.columns or ONSET in changes:
+            raise ValueError("onset() is no column to set. Give onset= with the state.")
+        own = changed(table, t.design, {names.as_given(k): v for k, v in changes.items()})
+        return pd.DataFrame({name: own[name].array for name in own.columns})
+
+    return [frame_of(t) if t.design.onsets else None for t in setup.transitions]
 
 
 def one_row(setup: Setup[Equation], exog: Frame, code: Coder) -> list[Floats]:

@@ -45,16 +45,12 @@ class Prediction:
     def conf_int(self, alpha: float = 0.05) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The lower and the upper limits, each shaped like ``predicted``."""
         check_alpha(alpha)
-        value, margin = (
-            self.predicted.to_numpy(),
-            self.se.to_numpy() * self._reference.critical(alpha),
-        )
-        limits: Iterable[Floats] = interval(value, margin, self._ceiling)
-        if self._draws is not None:
+        frame, margin = self.predicted, self.se.to_numpy() * self._reference.critical(alpha)
+        if self._draws is None:
+            limits: Iterable[Floats] = interval(frame.to_numpy(), margin, self._ceiling)
+        else:
             limits = np.quantile(self._draws, [alpha / 2, 1 - alpha / 2], axis=0)
-        lower, upper = (
-            pd.DataFrame(limit, self.predicted.index, self.predicted.columns) for limit in limits
-        )
+        lower, upper = (pd.DataFrame(limit, frame.index, frame.columns) for limit in limits)
         return lower, upper
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -62,9 +58,8 @@ class Prediction:
         frames = self.predicted, self.se, *self.conf_int(alpha)
         names = ["predicted", "se", "ci_lower", "ci_upper"]
         columns = {name: f.to_numpy().ravel() for name, f in zip(names, frames, strict=True)}
-        return pd.DataFrame(
-            columns, with_level(self.predicted.index, self.predicted.columns, "quantity")
-        )
+        index = with_level(self.predicted.index, self.predicted.columns, "quantity")
+        return pd.DataFrame(columns, index)
 
     def plot(
         self,
@@ -103,16 +98,9 @@ class Prediction:
         **line_options
             For matplotlib's lines, such as ``color`` or ``linestyle``.
         """
-        return plot_estimates(
-            (self.predicted, *self.conf_int(alpha)),
-            self._captions.relabelled(labels, time),
-            quantities,
-            alpha=alpha,
-            ax=ax,
-            at_risk=at_risk,
-            label=label,
-            options=line_options,
-        )
+        frames = self.predicted, *self.conf_int(alpha)
+        captions = self._captions.relabelled(labels, time)
+        return plot_estimates(frames, captions, quantities, alpha, ax, at_risk, label, line_options)
 
     def _from_draws(self, draws: Floats) -> Self:
         self.predicted[:], self.se[:] = np.median(draws, axis=0), draws.std(axis=0, ddof=1)
@@ -136,15 +124,9 @@ def with_level(index: pd.Index, values: ArrayLike, name: str) -> pd.MultiIndex:
     """Each label of the index, followed by each of the values."""
     outer = index if isinstance(index, pd.MultiIndex) else pd.MultiIndex.from_arrays([index])
     inner = pd.MultiIndex.from_arrays([values])
-    return pd.MultiIndex(
-        [*outer.levels, *inner.levels],
-        [
-            *(np.repeat(codes, len(inner)) for codes in outer.codes),
-            np.tile(inner.codes[0], len(outer)),
-        ],
-        names=[*outer.names, name],
-        verify_integrity=False,
-    )
+    codes = [*(own.repeat(len(inner)) for own in outer.codes), np.tile(inner.codes[0], len(outer))]
+    levels, names = [*outer.levels, *inner.levels], [*outer.names, name]
+    return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
 
 
 def room(value: Floats, ceiling: Floats) -> Floats:

@@ -88,13 +88,11 @@ class Predictor:
         that count time from entering their state, ``resets``, are needed where covariates change.
         """
         self._coordinates, self.estimated, self._resets = coordinates, estimated or {}, resets
-        pairs = zip(cycle(coordinates.transitions), rows.frames)
-        self._patterns = {
-            j: patterns_of(t, own) for j, (t, own) in enumerate(pairs) if own is not None
-        }
-        columns = [*{id(m): m for m in rows.matrices}.values(), *self._patterns.values()]
+        pairs = enumerate(zip(cycle(coordinates.transitions), rows.frames))
+        patterns = {j: patterns_of(t, own) for j, (t, own) in pairs if own is not None}
+        columns = [*{id(m): m for m in rows.matrices}.values(), *patterns.values()]
         first, self.inverse = _distinct(np.column_stack(columns))
-        self._patterns = {j: own[first] for j, own in self._patterns.items()}
+        self._patterns = {j: own[first] for j, own in patterns.items()}
         ends = np.cumsum([len(working), *(len(own.level) for own in self.estimated.values())])
         self._jumps = {key: np.arange(*ends[j : j + 2]) for j, key in enumerate(self.estimated)}
         self.size, self._size = len(first), int(ends[-1])
@@ -104,14 +102,11 @@ class Predictor:
 
     def _place(self, working: Floats, rows: Rows) -> None:
         coordinates, edges = self._coordinates, [-np.inf, *rows.changes, np.inf]
-        count, values = (
-            len(coordinates.transitions),
-            np.pad(working, (0, self._size - len(working))),
-        )
+        values = np.pad(working, (0, self._size - len(working)))
         for j, matrix in enumerate(rows.matrices):
-            (period, k), frame = divmod(j, count), rows.frames[j] if rows.frames else None
+            period, k = divmod(j, len(coordinates.transitions))
             curve, links = self._curve(k, matrix, values)
-            if frame is not None:
+            if rows.frames and (frame := rows.frames[j]) is not None:
                 effect = OnsetEffect(coordinates.transitions[k], frame, self._patterns[j])
                 params = np.append(curve.params, effect.chain @ working[links.coefficients])
                 curve = replace(curve, params=params, onset=effect, pattern=self._patterns[j])
@@ -125,10 +120,8 @@ class Predictor:
         self.theta: Any = theta if theta > 1e-20 else 0.0
 
     def _curve(self, k: int, matrix: Floats, values: Floats) -> tuple[Curve, Links]:
-        transition, places = (
-            self._coordinates.transitions[k],
-            places_of(self._coordinates.transitions)[k],
-        )
+        transition = self._coordinates.transitions[k]
+        places = places_of(self._coordinates.transitions)[k]
         covariates, offset = working_covariates(transition, matrix), transition.offset_of(matrix)
         design, added = np.split(covariates, [len(covariates) - transition.design.n_added])
         slopes, excess = np.split(values[places.static], [len(design)])
@@ -147,9 +140,8 @@ class Predictor:
         hazard = baselines[0] if mix is None else Bundle(transition, stratum, timed, baselines)
         where, stop = np.concatenate([*own, places.timed]), self._coordinates.slices[k].stop
         linear = slopes @ design + (0.0 if offset is None else offset)
-        curve = Curve(
-            hazard, values[where], linear[:, None], (excess @ added)[:, None][:, : len(added)], mix
-        )
+        additive = (excess @ added)[:, None][:, : len(added)]
+        curve = Curve(hazard, values[where], linear[:, None], additive, mix)
         coefficients = slice(stop - len(transition.design.names), stop)
         rest = design, added, places.static, transition.rate, coefficients
         return curve, Links(where, len(where) - len(places.timed), *rest)
@@ -215,21 +207,18 @@ class Predictor:
         known, total = exact(curves, self.theta) if exact else None, None
         for k, (curve, links) in enumerate(zip(curves, self._links, strict=True)):
             units, count = np.eye(len(curve.params)), len(links.places)
-            own = [
-                slope(k, "params", unit) for unit in units[0 if known is None else links.baseline :]
-            ]
+            first = 0 if known is None else links.baseline
+            own = [slope(k, "params", unit) for unit in units[first:]]
             if known is None and not own:  # a stratum without events has no hazard
                 continue
             slopes = np.stack(own, axis=-1) if known is None else known[k]
             if known is not None and own:
-                slopes[..., links.baseline :] = np.stack(own, axis=-1)
+                slopes[..., first:] = np.stack(own, axis=-1)
             total = np.zeros((*slopes.shape[:-1], self._size)) if total is None else total
             total[..., links.places] += slopes[..., :count]
             level, split = np.flatnonzero(curve.hazard.level), len(links.design)
-            by_linear = slopes[..., level] @ curve.hazard.level[level]
-            total[..., links.static[:split]] += (
-                by_linear[..., None] * links.design.T[rows, None, None]
-            )
+            by_linear = (slopes[..., level] @ curve.hazard.level[level])[..., None]
+            total[..., links.static[:split]] += by_linear * links.design.T[rows, None, None]
             if len(links.added):
                 by_added = slope(k, "added", links.rate)[..., None] / links.rate
                 total[..., links.static[split:]] += by_added * links.added.T[rows, None, None]

@@ -44,9 +44,8 @@ class Rule(NamedTuple):
         chunk = _CELLS // max(len(self.nodes.at), 1) + 1
         for first in range(0, rows if len(present) else 0, chunk):
             part = slice(first, first + chunk)
-            out[part, present] = np.add.reduceat(
-                integrand(part) * self.nodes.weight, starts, axis=1
-            )
+            terms = integrand(part) * self.nodes.weight
+            out[part, present] = np.add.reduceat(terms, starts, axis=1)
         return out
 
 

@@ -59,21 +59,18 @@ class Request(NamedTuple):
     @property
     def changes(self) -> list[float]:
         """The times after 0 at which the path changes a covariate."""
-        return sorted(
-            {float(time) for own in (self.path or {}).values() for time in own if time > 0}
-        )
+        times = {float(time) for own in (self.path or {}).values() for time in own}
+        return sorted(times - {0.0})
 
     def settings(self, changes: Mapping[str, object]) -> list[dict[str, object]]:
         """For each period of the path, the columns to set for everyone."""
-        return [
-            dict(changes)
-            | {
-                name: own[max(earlier)]
-                for name, own in (self.path or {}).items()
-                if (earlier := [time for time in own if time <= begins])
-            }
-            for begins in [0.0, *self.changes]
-        ]
+        path = self.path or {}
+
+        def reached(begins: float) -> dict[str, object]:
+            earlier = {name: [t for t in own if t <= begins] for name, own in path.items()}
+            return {name: path[name][max(times)] for name, times in earlier.items() if times}
+
+        return [dict(changes) | reached(begins) for begins in [0.0, *self.changes]]
 
 
 def read_request(asked: Mapping[str, Any], notes: Sequence[str]) -> Request:
@@ -148,13 +145,13 @@ def ceiling_of(which: str, times: Floats, start: float) -> Floats:
 
 
 def read_frailty(frailty: object) -> float | None:
-    if frailty is not None and (
-        isinstance(frailty, bool) or not (isinstance(frailty, Real) and 0 < float(frailty) < np.inf)
-    ):
+    if frailty is None:
+        return None
+    if isinstance(frailty, bool) or not (isinstance(frailty, Real) and 0 < float(frailty) < np.inf):
         raise ValueError(
             f"frailty must be None, to integrate it out, or a number above 0; got {frailty!r}."
         )
-    return None if frailty is None else float(frailty)
+    return float(frailty)
 
 
 class Answer(NamedTuple):

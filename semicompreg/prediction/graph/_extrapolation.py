@@ -52,22 +52,19 @@ def gaps_on_the_way(
     for k, source, _, resets, clock in course.moves:
         name, (first, last, _) = transitions[k].name, transitions[k].window
         margin = MARGIN * (last - first)
+        early, late = first - margin - clock, last + margin - start
         if resets and source != state:
             if first > margin and reaching(source, end) > MARGIN:
                 yield f"no one is at risk of {name} in the first {first:g} of a stay"
-        elif (early := first - margin - clock) > 0 and reaching(
-            source, min(start + early, end)
-        ) > MARGIN:
+        elif early > 0 and reaching(source, min(start + early, end)) > MARGIN:
             yield (
                 f"no one is at risk of {name} before {first:g}{' in the state' * resets}, and the "
                 f"prediction has start={start:g}"
             )
         if not resets:
-            late = last + margin - start
-            if (
-                end - start > late
-                and (chance(course, source, late) if late > 0 else reaching(source, end)) > MARGIN
-            ):
+            if end - start <= late:
+                continue
+            if (chance(course, source, late) if late > 0 else reaching(source, end)) > MARGIN:
                 yield (
                     f"no one is at risk of {name} after {last:g}, and the prediction runs to "
                     f"{end:g}"
@@ -98,14 +95,8 @@ def gaps_in_range(
 ) -> Iterator[str]:
     """Those that need no parameters. ``rates`` says that every transition's hazard is reported."""
     own = zip(transitions, graph.pairs, graph.resets, strict=True)
-    first = min(
-        (
-            t.window.first
-            for t, (source, _), resets in own
-            if not (resets and graph.sources(source))
-        ),
-        default=0.0,
-    )
+    on_time = [t for t, (source, _), resets in own if not (resets and graph.sources(source))]
+    first = min((t.window.first for t in on_time), default=0.0)
     if end > last * (1 + 1e-9) or (rates and first - start > MARGIN * (last - first)):
         yield (
             f"the data run from {first:g} to {last:g}, and the prediction from start={start:g} "

@@ -59,10 +59,8 @@ class Course(NamedTuple):
         """The state was entered at ``since``. No one leaves the state ``end``."""
         live = graph.reachable(state, end) - {end}
         moves = (
-            Move(k, source, target, resets, start - since * resets)
-            for k, ((source, target), resets) in enumerate(
-                zip(graph.pairs, graph.resets, strict=True)
-            )
+            Move(k, source, target, graph.resets[k], start - since * graph.resets[k])
+            for k, (source, target) in enumerate(graph.pairs)
             if source in live
         )
         return cls(graph.size, state, tuple(moves), since)
@@ -129,9 +127,7 @@ def markov_flow(
     values = np.zeros((len(widths), ORDER + 1, rows, course.size))
     now = np.tile(np.eye(course.size)[course.state], (rows, 1))
     for j in range(len(widths)):
-        amounts = [
-            risks[m.number] @ rate[:, j] for m, rate in zip(course.moves, rates, strict=True)
-        ]
+        amounts = [risks[m.number] @ own[:, j] for m, own in zip(course.moves, rates, strict=True)]
         system = np.zeros((rows, len(live), ORDER, len(live), ORDER))
         for move, amount in zip(course.moves, amounts, strict=True):
             block, source = INTEGRAL * amount[:, None], live.index(move.source)

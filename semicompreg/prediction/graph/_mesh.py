@@ -10,12 +10,7 @@ from semicompreg.prediction._curves import Curve
 from semicompreg.prediction.graph._flows import Course, markov_flow, stepwise_flow
 from semicompreg.prediction.graph._frailty_nodes import Mixture
 from semicompreg.prediction.graph._panels import ORDER, read_off, roughness
-from semicompreg.prediction.graph._renewal import (
-    Kernel,
-    cut_pieces,
-    kernel_of,
-    renewal_flow,
-)
+from semicompreg.prediction.graph._renewal import Kernel, cut_pieces, kernel_of, renewal_flow
 
 #: The errors that are promised: absolute in a probability, and relative in an expected time.
 TARGETS = np.array([1e-4, 1e-3])
@@ -84,9 +79,8 @@ class Solver:
                     else markov_flow(*arguments, self.mesh)
                 )
                 last[0, part] = values[-1, -1]
-                rough[:, owners] += np.add.reduceat(
-                    roughness(values) * weights[part, None], starts, 1
-                )
+                weighted = roughness(values) * weights[part, None]
+                rough[:, owners] += np.add.reduceat(weighted, starts, 1)
             total[:, :, owners] += np.add.reduceat(values * weights[part, None], starts, 2)
         found = total.transpose(0, 2, 1, 3) if exact else read_off(self.mesh, total, self.times)
         return Flow(found, rough, last.reshape(2, rows, nodes, size))
@@ -163,9 +157,8 @@ def fit_solver(
         widths = np.diff(mesh)
         # The highest term is about ten times the error, which is the first term that is left out.
         excess = flow.roughness / np.minimum(allowed[0], allowed[1] / widths[:, None, None]) / 10
-        excess = np.nan_to_num(excess.max(axis=(1, 2))) * (
-            widths > 1e-10 * mesh[1:] + 1e-60 * mesh[-1]
-        )
+        divisible = widths > 1e-10 * mesh[1:] + 1e-60 * mesh[-1]
+        excess = np.nan_to_num(excess.max(axis=(1, 2))) * divisible
         if excess.max() <= 1 or len(mesh) >= most:
             break
         mesh = _split(mesh, excess >= max(np.sort(excess)[::-1][: most - len(mesh)][-1], 1.0))

@@ -94,8 +94,7 @@ def _given(route: Route, solver: Solver, curves: list[Curve], mixture: Mixture) 
 def _fit_route(route: Route, probes: list[Curve], mixture: Mixture) -> tuple[Solver, Floats]:
     """A solver for the route's likelihood, and the weights that a coarser one gives."""
     times = np.array([route.duration])
-    coarse, flow, _ = fit_solver(route.course, times, probes, mixture)
-    chance = flow.values[0, :, 0, route.state]
+    chance = fit_solver(route.course, times, probes, mixture)[1].values[0, :, 0, route.state]
     if not (chance > 1e-12).all():
         raise ValueError(
             "The fitted model gives almost no chance of being in this state at start, so the "

@@ -40,12 +40,9 @@ def read_off(mesh: Floats, values: Floats, times: Floats) -> Floats:
     widths = np.diff(mesh)
     panel = np.searchsorted(mesh[1:-1], times)
     place = 2 * (times - mesh[panel]) / widths[panel] - 1
-    weights = np.array(
-        [
-            legendre.legvander(place, ORDER) @ _FROM_ALL,
-            legendre.legvander(place, ORDER + 1) @ _AREA * widths[panel, None],
-        ]
-    )
+    for_value = legendre.legvander(place, ORDER) @ _FROM_ALL
+    for_area = legendre.legvander(place, ORDER + 1) @ _AREA * widths[panel, None]
+    weights = np.array([for_value, for_area])
     weights[:, times == 0] = np.eye(2, 1)[..., None] * np.eye(1, ORDER + 1)
     result = np.einsum("ktp,tprs->ktrs", weights, values[panel])
     areas = np.tensordot(INTEGRAL[-1], values[:, 1:], (0, 1)) * widths[:, None, None]

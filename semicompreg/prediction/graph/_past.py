@@ -56,9 +56,8 @@ def read_past(
     if since <= entry:
         return Past(0, stay(state, since, start))
     before = [s for s in range(graph.size) if state in graph.reachable(s)]
-    origins = [s for s in before if not graph.sources(s)] or [
-        s for s in before if states[s] == "healthy" and not entry
-    ]
+    healthy = [s for s in before if states[s] == "healthy" and not entry]
+    origins = [s for s in before if not graph.sources(s)] or healthy
     if len(origins) != 1:
         raise ValueError(
             f"The distribution of the frailty in {states[state]!r} at start={start:g} depends on "

@@ -58,12 +58,10 @@ def _rates(
     def evaluate(curves: list[Curve], theta: float) -> Columns:
         columns: Columns = {}
         for (name, clock), curve in zip(cycle(clocks.items()), curves):
-            times = clock + spans
-            basis = (
-                curve.rate(times, since)
-                if which == "hazard"
-                else curve.cumulative(clock, times, since)
-            )
+            if which == "hazard":
+                basis = curve.rate(clock + spans, since)
+            else:
+                basis = curve.cumulative(clock, clock + spans, since)
             columns[name] = columns.get(name, 0.0) + frailty * curve.coefficients @ basis
         return columns
 
@@ -112,33 +110,28 @@ def _over_a_lifetime(
     return answer._replace(evaluate=evaluate)
 
 
+def _summed(columns: Sums, values: dict[Course, Floats]) -> Columns:
+    """From each course's values, which have the states on their third axis."""
+    return {label: values[course][:, :, j].sum(axis=2) for label, (course, j) in columns.items()}
+
+
 def _occupancies(quantity: int, columns: Sums, fitted: dict[Course, Occupancy]) -> Answer:
     """Probabilities (0) or expected times (1)."""
 
     def evaluate(curves: list[Curve], theta: float) -> Columns:
-        values = {course: own(curves, theta)[quantity] for course, own in fitted.items()}
-        return {
-            label: values[course][..., j].sum(axis=-1) for label, (course, j) in columns.items()
-        }
+        return _summed(columns, {c: own(curves, theta)[quantity] for c, own in fitted.items()})
 
     return Answer(evaluate, lambda: max(float(own.errors[quantity]) for own in fitted.values()))
 
 
 def _stepped(columns: Sums, fitted: dict[Course, SteppedOccupancy]) -> Answer:
     def evaluate(curves: list[Curve], theta: float) -> Columns:
-        values = {course: own(curves, theta)[0] for course, own in fitted.items()}
-        return {
-            label: values[course][..., j].sum(axis=-1) for label, (course, j) in columns.items()
-        }
+        return _summed(columns, {c: own(curves, theta)[0] for c, own in fitted.items()})
 
     def differentiate(curves: list[Curve], theta: float) -> list[Floats]:
-        slopes = {course: own(curves, theta, True)[1] for course, own in fitted.items()}
-        return [
-            np.stack(
-                [slopes[course][k][:, :, j].sum(axis=2) for course, j in columns.values()], axis=2
-            )
-            for k in range(len(curves))
-        ]
+        slopes = {c: own(curves, theta, True)[1] for c, own in fitted.items()}
+        by_curve = ({c: own[k] for c, own in slopes.items()} for k in range(len(curves)))
+        return [np.stack(list(_summed(columns, own).values()), axis=2) for own in by_curve]
 
     return Answer(evaluate, lambda: max(own.error for own in fitted.values()), differentiate)
 
@@ -211,9 +204,7 @@ def multistate_question(
 
     def forecast(probes: list[Curve], theta: float, distinct: Floats) -> Answer:
         if rates:
-            clocks = {
-                t.name: start - since * r for t, r in zip(transitions, graph.resets, strict=True)
-            }
+            clocks = {t.name: start - since * graph.resets[k] for k, t in enumerate(transitions)}
             return _rates(which, clocks, distinct - start, frailty or 1.0, since)
         if not warned and end > start:
             mixture = person.mixture(probes, theta, end)

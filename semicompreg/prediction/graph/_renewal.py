@@ -103,20 +103,13 @@ def cut_pieces(
     node, now, low, high, is_recent = map(np.concatenate, zip(*parts, strict=True))
     time, points = node_times(mesh)[now, node], low[:, None] + (high - low)[:, None] * _GAUSS
     panel = np.where(is_recent, now, np.searchsorted(mesh, low, side="right") - 1)
-    by_stay, rest, width = is_recent[:, None], time[:, None] - points, widths[panel, None]
+    by_stay, width = is_recent[:, None], widths[panel, None]
     place = np.where(
         by_stay, NODES[node, None] - points / width, (points - mesh[panel, None]) / width
     )
-    return Pieces(
-        np.array(limits),
-        node,
-        time,
-        panel,
-        np.where(by_stay, points, rest),
-        (high - low)[:, None] * _WEIGHTS,
-        basis(place),
-        np.flatnonzero(is_recent & (low == 0)),
-    )
+    stay = np.where(by_stay, points, time[:, None] - points)
+    weight, from_zero = (high - low)[:, None] * _WEIGHTS, np.flatnonzero(is_recent & (low == 0))
+    return Pieces(np.array(limits), node, time, panel, stay, weight, basis(place), from_zero)
 
 
 def _over_stays(move: Move, curve: Curve, end: Floats, stay: Floats) -> tuple[Floats, Floats]:
@@ -153,18 +146,14 @@ def _first_stay(
 ) -> tuple[Floats, Floats]:
     """The chance that it goes on, as rows x panels x nodes, and the rate of each exit from it."""
     times = node_times(mesh)
-    shape, clocks = (
-        (-1, *times.shape),
-        [(m.number, m.clock, m.clock + times.ravel()) for m in exits],
-    )
+    shape = -1, *times.shape
+    clocks = [(m.number, m.clock, m.clock + times.ravel()) for m in exits]
     total = np.sum([risks[k] @ curves[k].cumulative(a, b) for k, a, b in clocks], axis=0)
     total = total.reshape(shape)
     before = np.concatenate([0 * total[:, :1, -1:], total[:, :-1, -1:]], axis=1)
     gone = -np.exp(-before) * np.expm1(np.minimum(before - total, 0.0))
-    shares = _shares(
-        np.array([(risks[k] @ curves[k].rate(b)).reshape(shape) for k, _, b in clocks])
-    )
-    return np.exp(-total), shares * (gone @ DERIVATIVE.T / np.diff(mesh)[:, None])
+    rates = np.array([(risks[k] @ curves[k].rate(b)).reshape(shape) for k, _, b in clocks])
+    return np.exp(-total), _shares(rates) * (gone @ DERIVATIVE.T / np.diff(mesh)[:, None])
 
 
 def _integrals(
@@ -198,10 +187,8 @@ def _integrals(
     gone = -integrate(lost, slice(1))[0]
     if len(risks) == 1:
         return integrate(staying, slice(1))[0], gone, 0 * gone[None], np.ones((1, ORDER, rows))
-    found, exits = (
-        integrate(staying, slice(None)),
-        np.cumsum([0] + [r.shape[1] for r in risks[:-1]]),
-    )
+    found = integrate(staying, slice(None))
+    exits = np.cumsum([0] + [r.shape[1] for r in risks[:-1]])
     # If no one survives even the shortest stay in the rule, the hazards alone give the shares.
     usual = np.tensordot(weights[1:], staying, 1) + 1e-250 * weights[1:].sum(axis=2)[..., None]
     usual = np.add.reduceat(usual * risk[:, None], exits)
@@ -229,18 +216,12 @@ def renewal_flow(
         totals, onward = [], []
         for i, state in enumerate(live):
             numbers = [move.number for move in course.exits(state)]
-            present, gone, rates, shares = _integrals(
-                pieces[state],
-                j,
-                [kernels[k] for k in numbers],
-                [risks[k] for k in numbers],
-                inflow[state],
-            )
+            own = [kernels[k] for k in numbers], [risks[k] for k in numbers]
+            present, gone, rates, shares = _integrals(pieces[state], j, *own, inflow[state])
             totals.append((present, gone[-1].copy()))
             gone[:, -1] -= left[state]
-            rates += shares[:, :, None] * (
-                np.tensordot(DERIVATIVE / width, gone, 1) - rates.sum(axis=0)
-            )
+            missed = np.tensordot(DERIVATIVE / width, gone, 1) - rates.sum(axis=0)
+            rates += shares[:, :, None] * missed
             for move, rate in zip(course.exits(state), rates, strict=True):
                 inflow[move.target, j] += rate[:, -1]
                 if move.target in live:
@@ -252,10 +233,9 @@ def renewal_flow(
             inflow[move.target, j] += (rate * inflow[move.source, j]).sum(axis=1)
         values[j, 1:] = values[j - 1, -1] + (width * INTEGRAL @ inflow[:, j]).transpose(1, 2, 0)
         for state, (present, gone) in zip(live, totals, strict=True):
-            values[j, 1:, :, state] = (present[:, :-1] * inflow[state, j]).sum(axis=1) + present[
-                :, -1
-            ]
-            left[state] = (gone[:-1] * inflow[state, j]).sum(axis=0) + gone[-1]
+            entering = inflow[state, j]
+            values[j, 1:, :, state] = (present[:, :-1] * entering).sum(axis=1) + present[:, -1]
+            left[state] = (gone[:-1] * entering).sum(axis=0) + gone[-1]
     values[:, 1:, :, course.state] += staying.transpose(1, 2, 0)
     values[0, 0, :, course.state], values[1:, 0] = 1.0, values[:-1, -1]
     return values, inflow[:, -1, -1].T

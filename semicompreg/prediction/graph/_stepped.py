@@ -10,17 +10,13 @@ import numpy as np
 from semicompreg._types import Floats
 from semicompreg.fitting._jump_errors import bands_of
 from semicompreg.hazards._piecewise import StepHazard
-from semicompreg.prediction._cells import Cells, divide, jump_times, sums_of_jumps
+from semicompreg.prediction._cells import Cells, divide, fixed_edges, jump_times, sums_of_jumps
 from semicompreg.prediction._curves import Curve, Doses
 from semicompreg.prediction.graph._flows import Course, Graph
 from semicompreg.prediction.graph._frailty_nodes import Mixture
 from semicompreg.prediction.graph._occupancy import Person
 from semicompreg.prediction.graph._past import Route
-from semicompreg.prediction.graph._stepped_flows import (
-    Flow,
-    markov_steps,
-    renewal_steps,
-)
+from semicompreg.prediction.graph._stepped_flows import Flow, markov_steps, no_slopes, renewal_steps
 
 _CELLS, _RENEWAL_CELLS = 700, 200
 #: A probability that moves by more than this when the cells are halved gets a warning.
@@ -41,11 +37,8 @@ class _Walk:
             self.cells = divide(start, times, clocks, _CELLS)
             return
         stays = [m for m in course.moves if m.resets and m.source in course.entered]
-        known = [
-            own
-            for m, own in zip(course.moves, clocks, strict=True)
-            if m not in stays or m.source == course.state
-        ]
+        pairs = zip(course.moves, clocks, strict=True)
+        known = [own for m, own in pairs if m not in stays or m.source == course.state]
         reached = None
         if all(curve.hazard.has_jumps for curve, _ in clocks):
             first = np.concatenate([jump_times(curve) + zero for curve, zero in known])
@@ -55,11 +48,7 @@ class _Walk:
             self.cells = divide(start, times, known, int(share * _RENEWAL_CELLS), anywhere=True)
             self.is_exact = False
         else:
-            changes = [
-                t for curve in curves for t in (curve.period or ())[:2] if start < t < times[-1]
-            ]
-            edges = np.unique(np.concatenate([[start], times, reached, changes]))
-            self.cells = Cells(edges, np.ones(len(edges) - 1, dtype=bool))
+            self.cells = Cells.of_instants(fixed_edges(start, times, curves), reached)
 
     def chances(self, times: Floats) -> Floats:
         """The readout of the probabilities at these times."""
@@ -73,14 +62,9 @@ class _Walk:
         if not course.moves or not len(self.cells.instant):
             values = np.outer(readout.sum(axis=1), np.eye(course.size)[course.state])
             values = np.tile(values, (*shape, 1, 1))
-            return values, [np.zeros((*values.shape, len(c.params) * wanted)) for c in curves]
-        rows, flow = (
-            np.indices(shape)[0].ravel(),
-            markov_steps if self._markov else renewal_steps,
-        )
-        values, slopes = flow(
-            course, curves, rows, mixture.frailties.ravel(), self.cells, readout, wanted
-        )
+            return values, no_slopes(curves, values, wanted)
+        flow = markov_steps if self._markov else renewal_steps
+        values, slopes = flow(course, curves, mixture.risks(curves), self.cells, readout, wanted)
         whole = *shape, *values.shape[1:]
         return values.reshape(whole), [own.reshape(*whole, own.shape[-1]) for own in slopes]
 
@@ -124,17 +108,11 @@ class SteppedOccupancy:
             self._route, self._at_end = _walk_of(route, probes)
         self.error = 0.0
         if not self._walk.is_exact:
-            few = [
-                curve.take(np.linspace(0, len(curve.linear) - 1, 2, dtype=int)) for curve in probes
-            ]
+            few = [curve.take(np.array([0, -1])) for curve in probes]
             mixture = person.mixture(few, theta, self._end)
-            fine, coarse = (
-                np.einsum(
-                    "rn,rnts->rts", mixture.weights, own(few, mixture, own.chances(times), False)[0]
-                )
-                for own in (self._walk, _Walk(course, probes, start, times, 0.5))
-            )
-            change = float(np.abs(fine - coarse).max())
+            walks = self._walk, _Walk(course, probes, start, times, 0.5)
+            fine, coarse = (own(few, mixture, own.chances(times), False)[0] for own in walks)
+            change = float(np.abs(np.einsum("rn,rnts->rts", mixture.weights, fine - coarse)).max())
             self.error = change * (change > _ALLOWED) * (self._end - start) ** quantity
 
     def __call__(self, curves: list[Curve], theta: float, wanted: bool = False) -> Flow:
@@ -151,7 +129,7 @@ class SteppedOccupancy:
     def _averaged(self, curves: list[Curve], theta: float, wanted: bool) -> Flow:
         mixture, past = self._person.mixture(curves, theta, self._end), self._person.past
         # Rows x nodes x parameters: the derivatives of the log weights, less a constant.
-        tilts = [np.zeros((*mixture.weights.shape, len(c.params) * wanted)) for c in curves]
+        tilts = no_slopes(curves, mixture.weights, wanted)
         for k, *spell in past.spells if wanted else ():
             tilts[k] -= Doses(curves[k], *spell).pull(mixture.frailties[..., None])
         if past.route is not None and len(mixture.weights.T) > 1:
@@ -181,9 +159,8 @@ def roughly_continuous(curve: Curve) -> Curve:
     if (steps := curve.steps) is None:
         return plain
     if not len(steps.times):
-        return replace(
-            plain, hazard=StepHazard(np.empty(0), [""]), params=np.full(1, -50.0), mix=None
-        )
+        nothing = StepHazard(np.empty(0), [""])
+        return replace(plain, hazard=nothing, params=np.full(1, -50.0), mix=None)
     bands = bands_of(len(steps.times))
     ends = np.union1d(bands[::8], bands[-1:])
     cuts = steps.times[ends[1:] - 1]

@@ -1,6 +1,6 @@
 """The flow of probability through a graph of states over cells of time, with its derivatives.
 
-Each row of ``frailties`` goes with that row of the curves. A ``readout`` is outputs x edges, and
+``risks`` has each curve's coefficients at a frailty. A ``readout`` is outputs x edges, and
 combines the probabilities at the edges. The flows return rows x outputs x states, and for each
 transition the derivatives of that in its curve's parameters, on a further axis.
 """
@@ -22,12 +22,7 @@ _ROOM = 4_000_000
 _STEP = 1e-6
 
 
-def _risks(curves: Sequence[Curve], rows: Floats, frailties: Floats) -> list[Floats]:
-    """Each curve's coefficients, as rows x functions."""
-    return [curve.coefficients[rows] * frailties[:, None] for curve in curves]
-
-
-def _no_slopes(curves: Sequence[Curve], values: Floats, wanted: bool) -> list[Floats]:
+def no_slopes(curves: Sequence[Curve], values: Floats, wanted: bool) -> list[Floats]:
     return [np.zeros((*values.shape, len(curve.params) * wanted)) for curve in curves]
 
 
@@ -45,9 +40,8 @@ def _one_step(course: Course, doses: Floats, instant: Floats) -> Floats:
         generator = (flows - unit * total)[~instant]
         halvings = max(int(np.ceil(np.log2(total[~instant].max() + 1e-300))) + 5, 0)
         generator /= 2.0**halvings
-        change = generator @ (
-            unit + generator @ (unit + generator @ (unit + generator / 4) / 3) / 2
-        )
+        series = unit + generator @ (unit + generator @ (unit + generator / 4) / 3) / 2
+        change = generator @ series
         for _ in range(halvings):
             change = 2 * change + change @ change
         step[~instant] = unit + change
@@ -57,8 +51,7 @@ def _one_step(course: Course, doses: Floats, instant: Floats) -> Floats:
 def markov_steps(
     course: Course,
     curves: Sequence[Curve],
-    rows: Floats,
-    frailties: Floats,
+    risks: list[Floats],
     cells: Cells,
     readout: Floats,
     wanted: bool,
@@ -69,12 +62,11 @@ def markov_steps(
         Doses(curves[m.number], m.clock + spans[:-1], m.clock + spans[1:], course.since)
         for m in course.moves
     ]
-    risks, outputs = _risks(curves, rows, frailties), len(readout) * course.size
-    risks = [risks[move.number] for move in course.moves]
-    values = np.zeros((len(rows), len(readout), course.size))
-    slopes = _no_slopes(curves, values, wanted)
+    risks, outputs = [risks[move.number] for move in course.moves], len(readout) * course.size
+    values = np.zeros((len(risks[0]), len(readout), course.size))
+    slopes = no_slopes(curves, values, wanted)
     size = max(_ROOM // ((count + 1) * course.size * (course.size + outputs * wanted)), 1)
-    for first in range(0, len(rows), size):
+    for first in range(0, len(values), size):
         part = slice(first, first + size)
         doses = np.transpose([r[part] @ d.basis for r, d in zip(risks, own, strict=True)])
         step = _one_step(course, doses, cells.instant)
@@ -143,9 +135,8 @@ class _Cohorts:
         stacked = np.zeros((*weighted.shape[:2], self._sizes[j]))
         for function, place, own in self._cumulative[j].jacobians:
             if risk := self._risks[j][function]:
-                stacked[..., place] += risk * (
-                    weighted @ own.reshape(*self._shape, -1).swapaxes(0, 1)
-                )
+                by_edge = own.reshape(*self._shape, -1).swapaxes(0, 1)
+                stacked[..., place] += risk * (weighted @ by_edge)
         staying, *rest = stacked.transpose(1, 0, 2)
         return staying, [a[1:] + b[:-1] for a, b in zip(rest[::2], rest[1::2], strict=True)]
 
@@ -155,10 +146,8 @@ class _Renewal:
 
     def __init__(self, course: Course, curves: Sequence[Curve], cells: Cells) -> None:
         self._course, self._count, self._entered = course, len(cells.instant), course.entered
-        self._cohorts = {
-            state: _Cohorts(course, state, curves, cells)
-            for state in {move.source for move in course.moves}
-        }
+        sources = {move.source for move in course.moves}
+        self._cohorts = {state: _Cohorts(course, state, curves, cells) for state in sources}
 
     def at(self, risks: Sequence[Floats]) -> Floats:
         """Edges x states."""
@@ -217,20 +206,17 @@ class _Renewal:
 def renewal_steps(
     course: Course,
     curves: Sequence[Curve],
-    rows: Floats,
-    frailties: Floats,
+    risks: list[Floats],
     cells: Cells,
     readout: Floats,
     wanted: bool,
 ) -> Flow:
     """Where some clocks are reset on the way. Its cost grows as the square of the cells."""
-    renewal, values = (
-        _Renewal(course, curves, cells),
-        np.zeros((len(rows), len(readout), course.size)),
-    )
-    slopes = _no_slopes(curves, values, wanted)
-    for j, risks in enumerate(zip(*_risks(curves, rows, frailties), strict=True)):
-        values[j] = readout @ renewal.at(risks)
+    renewal = _Renewal(course, curves, cells)
+    values = np.zeros((len(risks[0]), len(readout), course.size))
+    slopes = no_slopes(curves, values, wanted)
+    for j, own in enumerate(zip(*risks, strict=True)):
+        values[j] = readout @ renewal.at(own)
         for move in course.moves if wanted else ():
             slopes[move.number][j] = np.tensordot(readout, renewal.slopes(move), 1)
     return values, slopes
