@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,7 +50,7 @@ def canvas(
     ``size`` is that of each panel, and ``margin`` is added to the whole, both in inches.
     """
     if ax is not None:
-        axes = list(np.ravel(np.asarray(ax, dtype=object)))
+        axes: list[Any] = given_axes(ax)
         if len(axes) != count and not (overlay and len(axes) == 1):
             raise ValueError(f"ax must be {'one Axes or ' * overlay}{count} Axes; got {len(axes)}.")
         return axes[0].figure, axes * (count // len(axes))
@@ -72,13 +72,17 @@ def grid_columns(count: int, most: int) -> int:
     return 2 if count == 4 and most == 3 else min(count, most)
 
 
+def given_axes(ax: AxesLike) -> list[Axes]:
+    return [] if ax is None else list(np.ravel(np.asarray(ax, dtype=object)))
+
+
 def is_one_axes(ax: AxesLike) -> bool:
-    return ax is not None and np.asarray(ax, dtype=object).size == 1
+    return len(given_axes(ax)) == 1
 
 
 def lines_drawn(ax: AxesLike) -> int:
     """On the first of the caller's axes. Further curves take the styles after theirs."""
-    return 0 if ax is None else len(np.ravel(np.asarray(ax, dtype=object))[0].lines)
+    return 0 if ax is None else len(given_axes(ax)[0].lines)
 
 
 def require_matplotlib() -> None:
@@ -116,6 +120,13 @@ def text_width(texts: Iterable[str], size: str = "medium", weight: str = "normal
     lines = {line for text in texts for line in text.replace(r"\$", "$").split("\n")}
     widths = (text_to_path.get_text_width_height_descent(s, font, False)[0] for s in lines if s)
     return 1.04 * max(widths, default=0.0)  # hinting widens text on a screen
+
+
+def write_outside(
+    axis: Axes, text: str, at: tuple[float, float], shift: tuple[float, float], **options: Any
+) -> None:
+    """Text that is moved by ``shift`` points from a place on an edge of the Axes."""
+    axis.annotate(text, at, shift, textcoords="offset points", annotation_clip=False, **options)
 
 
 def ratio_scale(axis: Axes, which: Literal["x", "y"]) -> None:
@@ -165,11 +176,8 @@ def add_legend(axes: Sequence[Axes], title: str = "", *, reverse: bool = False) 
         legend = axes[-1].legend(*content, loc="upper left", bbox_to_anchor=(1, 1), ncols=columns)
     else:
         legend = axes[-1].legend(*content, loc="best", fontsize="small")
-    legend.set(
-        frame_on=False,
-        title=plain(title, 30 if legend.axes else 70),
-        alignment="left" if len(axes) == 1 else "center",
-    )
+    title = plain(title, 30 if legend.axes else 70)
+    legend.set(frame_on=False, title=title, alignment="left" if len(axes) == 1 else "center")
     for slot, text in zip(legend.get_texts(), texts, strict=True):
         slot.set_text(text)
 
@@ -195,6 +203,5 @@ def add_note(axes: Sequence[Axes], note: str, own_figure: bool, pad: float | Non
     elif note:
         inches = axes[0].get_position().width * figure.get_figwidth()
         text = plain(note, max(int(inches * 130 / font_points()), 20))
-        axes[0].set_title(
-            "\n".join(filter(None, [text, axes[0].get_title()])), fontsize="small", pad=pad
-        )
+        title = "\n".join(filter(None, [text, axes[0].get_title()]))
+        axes[0].set_title(title, fontsize="small", pad=pad)

@@ -33,12 +33,8 @@ class RiskSet:
     def __call__(self, times: Floats) -> Floats:
         """How many are at risk at each time."""
         entered = np.where(times == self.origin, times, np.nextafter(times, -np.inf))
-        return np.array(
-            [
-                self.counts @ ((self.start <= before) & (self.stop >= time))
-                for before, time in zip(entered, times, strict=True)
-            ]
-        )
+        pairs = zip(entered, times, strict=True)
+        return np.array([self.counts @ ((self.start <= a) & (self.stop >= b)) for a, b in pairs])
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,9 +89,8 @@ class Captions:
     def states(self) -> list[Hashable]:
         """All that may be given the label of a state."""
         ends = [state for route in self.routes.values() for state in route]
-        return list(
-            dict.fromkeys([*["healthy", "ill", "dead"] * self.of_illness, *ends, *self.words])
-        )
+        usual = ["healthy", "ill", "dead"] * self.of_illness
+        return list(dict.fromkeys([*usual, *ends, *self.words]))
 
     def name(self, quantity: Hashable) -> str:
         if quantity in self.routes:

@@ -13,6 +13,26 @@ from semicompreg.reporting._curves import Curve, Panel, draw_panels
 from semicompreg.reporting._numbers import p_statement, percent
 
 
+def _draw_pairs(panels: Sequence[Panel], ax: AxesLike, ylabel: str, note: str) -> Figure:
+    """Each panel has what was seen of a state, and then what the model gives.
+
+    On one Axes they are told apart by colour, and need the ``ylabel`` and the ``note``.
+    """
+    together, styled = is_one_axes(ax), []
+    for j, panel in enumerate(panels):
+        seen, fitted = panel.curves
+        if together:
+            seen, fitted = seen._replace(label=""), fitted._replace(label=panel.title)
+        thin = {"color": colour(j) if together else GREY, "linestyle": "-", "linewidth": 1}
+        bold = {"color": colour(j * together), "linestyle": "--", "linewidth": 2}
+        curves = [seen._replace(options=thin), fitted._replace(options=bold)]
+        styled.append(panel._replace(curves=curves, ylim=(0, None)))
+    if not together:
+        return draw_panels(styled, ax)
+    curves = [own for panel in styled for own in panel.curves]
+    return draw_panels([styled[0]._replace(title="", ylabel=ylabel, curves=curves)], ax, note=note)
+
+
 def plot_fit(
     observed: tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame],
     fitted: pd.DataFrame,
@@ -21,24 +41,13 @@ def plot_fit(
     ax: AxesLike,
 ) -> Figure:
     """``observed`` is the Aalen-Johansen estimate and its limits. All have a column for a state."""
-    together, panels = is_one_axes(ax), []
-    at, times = observed[0].index.to_numpy(), fitted.index.to_numpy()
-    estimate, none = f"Aalen-Johansen ({percent(alpha)} CI)", np.full(len(times), np.nan)
-    for j, name in enumerate(fitted):
+    estimate, panels = f"Aalen-Johansen ({percent(alpha)} CI)", []
+    for name in fitted:
         value, lower, upper = (frame[name].to_numpy() for frame in observed)
-        thin = {"color": colour(j) if together else GREY, "linestyle": "-", "linewidth": 1}
-        bold = {"color": colour(j * together), "linestyle": "--", "linewidth": 2}
-        texts = ("", captions.name(name)) if together else (estimate, "Fitted")
-        curves = [
-            Curve(at, value, lower, upper, texts[0], shape="step", options=thin),
-            Curve(times, fitted[name].to_numpy(), none, none, texts[1], options=bold),
-        ]
-        clock = captions.labels.clock()
-        panels.append(Panel(captions.name(name), clock, "Probability", curves, ylim=(0, None)))
-    if not together:
-        return draw_panels(panels, ax)
-    whole = panels[0]._replace(title="", curves=[own for p in panels for own in p.curves])
-    return draw_panels([whole], ax, note=f"Dashes are fitted, and steps are {estimate}.")
+        seen = Curve(observed[0].index.to_numpy(), value, lower, upper, estimate, shape="step")
+        curves = [seen, Curve(fitted.index.to_numpy(), fitted[name].to_numpy(), label="Fitted")]
+        panels.append(Panel(captions.name(name), captions.labels.clock(), "Probability", curves))
+    return _draw_pairs(panels, ax, "Probability", f"Dashes are fitted, and steps are {estimate}.")
 
 
 def plot_prevalence(
@@ -48,29 +57,19 @@ def plot_prevalence(
 
     A share is not drawn where hardly anyone is followed.
     """
-    together, panels = is_one_axes(ax), []
-    for j, (state, own) in enumerate(table.groupby(level="state", sort=False)):
-        times, name = own.index.get_level_values("time").to_numpy(), captions.name(state)
+    expected, panels = f"Expected ({percent(alpha)} range)", []
+    for state, own in table.groupby(level="state", sort=False):
+        times, among = own.index.get_level_values("time").to_numpy(), own.among.to_numpy()
         shares = own[["observed_share", "expected_share", "lower", "upper"]].to_numpy().T
-        counts = state in final and not together  # a share of all who entered falls as more do
-        seen, *expected = np.where(own.among >= 0.03 * own.among.max(), shares, np.nan)
-        if counts:
-            seen, *expected = shares * own.among.to_numpy()
-        texts = ("", name) if together else ("Observed", f"Expected ({percent(alpha)} range)")
-        thin = {"color": colour(j) if together else GREY, "linestyle": "-", "linewidth": 1}
-        bold = {"color": colour(j * together), "linestyle": "--", "linewidth": 2}
-        none = np.full(len(times), np.nan)
-        curves = [
-            Curve(times, seen, none, none, texts[0], options=thin),
-            Curve(times, expected[0], expected[1], expected[2], texts[1], options=bold),
-        ]
-        share = "Number who have reached it" if counts else "Share of those still followed"
-        panels.append(Panel(name, captions.labels.clock(), share, curves, ylim=(0, None)))
-    if not together:
-        return draw_panels(panels, ax)
-    curves = [own for panel in panels for own in panel.curves]
-    whole = panels[0]._replace(title="", ylabel="Share", curves=curves)
-    return draw_panels([whole], ax, note="Dashes are expected, and thin lines are observed.")
+        if state in final and not is_one_axes(ax):  # a share of all who entered falls as more do
+            ylabel, values = "Number who have reached it", shares * among
+        else:
+            ylabel = "Share of those still followed"
+            values = np.where(among >= 0.03 * among.max(), shares, np.nan)
+        seen, mean, lower, upper = values
+        curves = [Curve(times, seen, label="Observed"), Curve(times, mean, lower, upper, expected)]
+        panels.append(Panel(captions.name(state), captions.labels.clock(), ylabel, curves))
+    return _draw_pairs(panels, ax, "Share", "Dashes are expected, and thin lines are observed.")
 
 
 class Residuals(NamedTuple):
@@ -89,14 +88,13 @@ class Residuals(NamedTuple):
 def plot_schoenfeld(residuals: Sequence[Residuals], alpha: float, ax: AxesLike) -> Figure:
     panels = []
     for own in residuals:
-        none = np.full(len(own.times), np.nan)
-        curves = [Curve(own.times, own.values, none, none, shape="scatter")]
+        curves = [Curve(own.times, own.values, shape="scatter")]
         if own.trend is not None:
             trend, margin, mean = own.trend
             text, flat = f"Trend ({percent(alpha)} CI)", np.full(len(trend), mean)
             curves += [
                 Curve(own.times, trend, trend - margin, trend + margin, text),
-                Curve(own.times, flat, none, none, "Constant effect", 3, options={"ls": "--"}),
+                Curve(own.times, flat, label="Constant effect", style=3, options={"ls": "--"}),
             ]
         tested = "" if np.isnan(own.pvalue) else f"\nTest of the term: {p_statement(own.pvalue)}"
         panels.append(Panel(own.title + tested, own.clock, "Log hazard ratio", curves))
@@ -112,8 +110,7 @@ def plot_profile(
     alpha: float,
     ax: AxesLike,
 ) -> Figure:
-    cut, none = -critical / 2, np.full(len(values), np.nan)
+    cut, curves = -critical / 2, [Curve(values, -deviances / 2)]
     title = f"{percent(alpha)} interval: {limits[0]:.3g} to {limits[1]:.3g}"
-    curves = [Curve(values, -deviances / 2, none, none)]
     ylabel = "Profile log-likelihood, minus its maximum"
     return draw_panels([Panel(title, name, ylabel, curves, cut, ylim=(2.2 * cut, -0.1 * cut))], ax)

@@ -1,6 +1,7 @@
 """Panels of curves with their bands, which most of the plots are made of."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from semicompreg.reporting._canvas import (
     plain,
     ratio_scale,
     text_width,
+    write_outside,
 )
 
 #: "dots" are joined by a line and have a band; "points" stand alone, with error bars.
@@ -34,8 +36,9 @@ Shape = Literal["line", "step", "dots", "points", "scatter"]
 class Curve(NamedTuple):
     x: Floats
     value: Floats
-    lower: Floats
-    upper: Floats
+    #: By default it has no band.
+    lower: Floats = np.array([np.nan])
+    upper: Floats = np.array([np.nan])
     label: str = ""
     #: Its place among the colours and dashes.
     style: int = 0
@@ -140,14 +143,12 @@ def _draw_panel(axis: Axes, panel: Panel, width: int) -> None:
         ratio_scale(axis, "y")
     count = len(panel.curves)
     for j, curve in enumerate(panel.curves):
-        _draw_curve(
-            axis, curve, 0.2 if count < 4 else 0.12, min(7, 30 / count) * (j - count / 2 + 0.5)
-        )
+        shift = min(7, 30 / count) * (j - count / 2 + 0.5)
+        _draw_curve(axis, curve, 0.2 if count < 4 else 0.12, shift)
     if panel.null is not None:
         axis.axhline(panel.null, color=GREY, linewidth=0.8, zorder=0)
-    axis.set(
-        xlabel=plain(panel.xlabel, width + 4), ylabel=plain(panel.ylabel, 44 if width > 40 else 30)
-    )
+    axis.set_xlabel(plain(panel.xlabel, width + 4))
+    axis.set_ylabel(plain(panel.ylabel, 44 if width > 40 else 30))
     if panel.title:
         axis.set_title(plain(panel.title, width), fontsize="medium")
     if panel.ylim is not None:
@@ -213,25 +214,14 @@ def _numbers_at_risk(axis: Axes, curves: Sequence[Curve], heading: str) -> None:
     top = -(2.5 + 1.2 * len(axis.get_xlabel().split("\n"))) * font_points()
     gap = text_width([row[0] for row in rows if row], "small") / 2 + 2
 
-    def write(text: str, x: float | None, row: int, shift: float = 0, **options: Any) -> None:
-        axis.annotate(
-            text,
-            (0 if x is None else x, 0),
-            (shift, top - step * row),
-            xycoords=("axes fraction" if x is None else "data", "axes fraction"),
-            textcoords="offset points",
-            annotation_clip=False,
-            fontsize="small",
-            va="top",
-            **options,
-        )
-
-    write(heading, None, 0, fontweight="bold")
+    write = partial(write_outside, axis, xycoords="axes fraction", fontsize="small", va="top")
+    write(heading, (0, 0), (0, top), fontweight="bold")
     for j, (curve, row) in enumerate(zip(curves, rows, strict=True), start=1):
+        down = top - step * j
         if curve.label:
-            write(plain(curve.label), None, j, -gap, ha="right")
+            write(plain(curve.label), (0, 0), (-gap, down), ha="right")
         for tick, count in zip(ticks, row, strict=True):
-            write(count, tick, j, ha="center")
+            write(count, (tick, 0), (0, down), xycoords=("data", "axes fraction"), ha="center")
 
 
 def log_limits(curves: Sequence[Curve], null: float | None = None) -> tuple[float, float] | None:

@@ -29,9 +29,8 @@ def plot_effect(
     names = [labels.level(variable, value) for value in values] if categorical else None
     shape: Shape = "points" if categorical or len(x) == 1 else "line"
     panels = []
-    for (transition, name), own in frame.groupby(
-        [frame.index.get_level_values(0), frame["measure"].to_numpy()], sort=False
-    ):
+    keys = [frame.index.get_level_values(0), frame["measure"].to_numpy()]
+    for (transition, name), own in frame.groupby(keys, sort=False):
         blocks = own[["estimate", "ci_lower", "ci_upper"]].to_numpy().reshape(-1, len(x), 3)
         alike = len(blocks) > 1 and np.allclose(blocks, blocks[0], equal_nan=True)
         curves = []

@@ -75,13 +75,13 @@ class TransitionEffects(NamedTuple):
 def chosen_terms(terms: Iterable[Term], wanted: str | Sequence[str] | None) -> list[str]:
     """The names of the terms to show, in order. A variable stands for the terms that use it."""
     terms = list(terms)
+    known = list(dict.fromkeys(term.name for term in terms))
     if wanted is None:
-        return list(dict.fromkeys(term.name for term in terms))
+        return known
     chosen = []
     for name in [wanted] if isinstance(wanted, str) else wanted:
         found = [term.name for term in terms if name in (term.name, term.text, *term.variables)]
         if not found:
-            known = list(dict.fromkeys(term.name for term in terms))
             raise ValueError(
                 f"There is no term {name!r}. The terms are {known}.{suggest(str(name), known)}"
             )

@@ -1,6 +1,7 @@
 """The forest plot: labels on the left, intervals in the middle, and their numbers on the right."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from semicompreg.reporting._canvas import (
     plain,
     ratio_scale,
     text_width,
+    write_outside,
 )
 from semicompreg.reporting._effects import (
     Effect,
@@ -173,10 +175,12 @@ def _draw(
     axis.yaxis.remove_overlapping_locs = False
     axis.spines[["left", "top", "right"]].set_visible(False)
     interval = f"({percent(alpha)} CI)"
-    _beside(axis, f"{measure.short} {interval}", 1, "axes fraction", va="bottom", weight="bold")
+    write = partial(write_outside, axis, shift=(10, 0), xycoords=("axes fraction", "data"))
+    heading = f"{measure.short} {interval}"
+    write(heading, (1, 1), xycoords="axes fraction", va="bottom", weight="bold")
     for y, line in placed:
         if line.effect:
-            _beside(axis, line.effect.text(digits), y, "data", va="center", weight="normal")
+            write(line.effect.text(digits), (1, y), va="center", weight="normal")
     _heading(axis, margin)
     if measure.null:
         ratio_scale(axis, "x")
@@ -190,12 +194,9 @@ def _draw_intervals(
     axis: Axes, rows: Sequence[tuple[float, Effect]], block: _Block, limits: tuple[float, float]
 ) -> None:
     tint, marker = colour(block.style), MARKERS[block.style % len(MARKERS)]
-    known = [
-        (y, e.estimate, e.lower, e.upper)
-        for y, e in rows
-        if not (e.is_reference or np.isnan(e.lower))
-    ]
-    y, value, lower, upper = np.array(known).reshape(-1, 4).T
+    known = [(y, e.estimate, e.lower, e.upper) for y, e in rows if not e.is_reference]
+    table = np.reshape(known, (-1, 4))
+    y, value, lower, upper = table[~np.isnan(table[:, 2])].T
     reach = np.array([value - lower.clip(min=limits[0]), upper.clip(max=limits[1]) - value])
     axis.errorbar(value, y, xerr=reach.clip(min=0), fmt=marker, color=tint, markersize=5)
     references = [y for y, effect in rows if effect.is_reference]
@@ -205,19 +206,6 @@ def _draw_intervals(
     for cut, edge, head in ((lower < limits[0], limits[0], 8), (upper > limits[1], limits[1], 9)):
         if cut.any():  # an arrowhead, where the interval runs off the axis
             axis.plot([edge] * cut.sum(), y[cut], ls="", marker=head, color=tint, clip_on=False)
-
-
-def _beside(axis: Axes, text: str, y: float, coordinates: str, va: str, weight: str) -> None:
-    axis.annotate(
-        text,
-        (1, y),
-        (10, 0),
-        xycoords=("axes fraction", coordinates),
-        textcoords="offset points",
-        annotation_clip=False,
-        va=va,
-        weight=weight,
-    )
 
 
 def _heading(axis: Axes, margin: float) -> None:

@@ -4,7 +4,7 @@ import html
 import re
 import textwrap
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from semicompreg.reporting._escaping import latex
@@ -59,7 +59,7 @@ def _parts(grid: Grid, most: int) -> list[Grid]:
         else:
             runs += [run[j : j + most] for j in range(0, len(run), most)]
     edges = [*(run[0] for run in runs), len(grid.columns)]
-    return [grid.take(range(edges[j], edges[j + 1])) for j in range(len(runs))]
+    return [grid.take(range(*ends)) for ends in pairwise(edges)]
 
 
 def as_text(grid: Grid) -> str:
@@ -76,19 +76,16 @@ def _text_lines(grid: Grid) -> list[str]:
     rows = [*grid.body, *grid.footer]
     stubs = [f"  {row.level}" if row.level else row.term for row in rows]
     widths = [max(map(len, column)) for column in zip(*(row.cells for row in rows), strict=True)]
-    headings: list[list[str]] = []
     for depth in reversed(grid.depths):
         first = 0
         for text, span in grid.spans(depth):
             widths[first] += max(len(text) - sum(widths[first : first + span]) - 3 * span + 3, 0)
             first += span
+    margin, head = max(map(len, stubs)), []
     for depth in grid.depths:
         left = iter(widths)
-        headings.append(
-            [t.ljust(sum(next(left) + 3 for _ in range(n)) - 3) for t, n in grid.spans(depth)]
-        )
-    margin = max(map(len, stubs))
-    head = ["   ".join([" " * margin, *cells]).rstrip() for cells in headings]
+        cells = [t.ljust(sum(next(left) + 3 for _ in range(n)) - 3) for t, n in grid.spans(depth)]
+        head.append("   ".join([" " * margin, *cells]).rstrip())
     lines = [
         "   ".join([stub.ljust(margin), *map(str.ljust, row.cells, widths)]).rstrip()
         for stub, row in zip(stubs, rows, strict=True)
@@ -113,10 +110,7 @@ def _html_table(grid: Grid) -> str:
         style = f"padding: 2pt 6pt 2pt {indent}pt; text-align: {style}"
         return f'<{tag}{wide} style="{style}">{html.escape(text)}</{tag}>'
 
-    lines = [
-        '<table style="border-collapse: collapse; font-size: 10pt">',
-        "<thead>",
-    ]
+    lines = ['<table style="border-collapse: collapse; font-size: 10pt">', "<thead>"]
     for depth in grid.depths:
         style = "center" + above * (depth == 0) + below * (depth == grid.depths[-1])
         cells = [cell("th", text, style, span) for text, span in [("", 1), *grid.spans(depth)]]

@@ -9,7 +9,7 @@ import pandas as pd
 from semicompreg._types import Floats, Mask
 from semicompreg.reporting._canvas import AxesLike, Figure, lines_drawn
 from semicompreg.reporting._captions import Captions
-from semicompreg.reporting._curves import Curve, Panel, draw_panels, log_limits
+from semicompreg.reporting._curves import Curve, Panel, Shape, draw_panels, log_limits
 from semicompreg.reporting._numbers import percent
 from semicompreg.reporting._over_time import linear_top
 
@@ -32,8 +32,8 @@ class HazardCurve(NamedTuple):
         """The rows of ``values`` are the estimate and its two limits."""
         value, lower, upper = values
         source = captions.labels.state(captions.routes[name][0])
-        curve = Curve(times, value, lower, upper, captions.name(name))
-        curve = curve._replace(shape="step") if cumulative else curve
+        shape: Shape = "step" if cumulative else "line"
+        curve = Curve(times, value, lower, upper, captions.name(name), shape=shape)
         return cls(curve, captions.clock(name), source, cumulative)
 
 
@@ -45,9 +45,8 @@ def plot_hazards(
     for j, (curve, clock, _, cumulative) in enumerate(hazards):
         measure = "Cumulative hazard" if cumulative else captions.with_unit("Hazard")
         ylabel = f"{measure} ({percent(alpha)} CI)"
-        curves = [
-            curve._replace(label="", style=j, options={"linestyle": "-"} if ax is None else {})
-        ]
+        options = {"linestyle": "-"} if ax is None else {}
+        curves = [curve._replace(label="", style=j, options=options)]
         top = linear_top(curves, hazards=not cumulative)
         panels.append(Panel(curve.label, clock, ylabel, curves, ylim=(0, top)))
     return draw_panels(panels, ax, note=captions.note)
@@ -64,17 +63,14 @@ def plot_intensities(
         note = f"{note} A hazard at or near 0 is below the axis.".strip()
     curves = [_where(own, (own.value > 1e-6 * floor) | (own.upper > floor)) for own in curves]
     crowded = ax is None and len(hazards) > _CROWD
-    panels = []
+    ylabel, panels = f"{captions.with_unit('Intensity')} ({percent(alpha)} CI)", []
     for source in dict.fromkeys(own.source * crowded for own in hazards):
         chosen = [j for j, own in enumerate(hazards) if own.source * crowded == source]
         clock, shown = hazards[chosen[0]].clock, []
         for j in chosen:
             aside = f" ({hazards[j].clock})" * (hazards[j].clock != clock)
             shown.append(curves[j]._replace(label=curves[j].label + aside))
-        title, ylabel = (
-            f"From {source}" * crowded,
-            f"{captions.with_unit('Intensity')} ({percent(alpha)} CI)",
-        )
+        title = f"From {source}" * crowded
         panels.append(Panel(title, clock, ylabel, shown, log=True, ylim=limits))
     return draw_panels(panels, ax, note=note, legend_each=True)
 

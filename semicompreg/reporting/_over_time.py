@@ -83,7 +83,6 @@ def plot_estimates(
     frames: tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame],
     captions: Captions,
     quantities: Quantities,
-    *,
     alpha: float,
     ax: AxesLike,
     at_risk: bool,
@@ -111,9 +110,8 @@ def plot_estimates(
         return own._replace(risk_heading=captions.risk_heading)
 
     apart = ax is not None and not is_one_axes(ax)
-    kinds = {
-        (captions.clock(q), captions.at_risk[0][q] if captions.at_risk else None) for q in chosen
-    }
+    counted = captions.at_risk[0] if captions.at_risk else {}
+    kinds = {(captions.clock(own), counted.get(own)) for own in chosen}
     alike = len(kinds) == 1 and 1 < len(chosen) <= 6
     if len(groups) == 1 and alike and not apart:
         curves = [curve(0, own, captions.name(own), j) for j, own in enumerate(chosen)]
@@ -134,14 +132,12 @@ def plot_estimates(
 def linear_top(curves: Sequence[Curve], hazards: bool) -> float | None:
     """A band flares where the data run out, and a hazard may at 0. That would flatten the rest."""
     known = [own.value[np.isfinite(own.value)] for own in curves]
-    level = max(
-        (np.quantile(own, 0.98 if hazards else 1) for own in known if len(own)), default=0.0
-    )
+    share = 0.98 if hazards else 1
+    level = max((np.quantile(own, share) for own in known if len(own)), default=0.0)
     if not level > 0:
         return None
-    return float(
-        1.05 * min(np.nanmax(np.concatenate([*known, *(c.upper for c in curves)])), 3 * level)
-    )
+    highest = np.nanmax(np.concatenate([*known, *(own.upper for own in curves)]))
+    return float(1.05 * min(highest, 3 * level))
 
 
 def plot_stacked(frame: pd.DataFrame, captions: Captions, ax: AxesLike) -> Figure:

@@ -12,26 +12,16 @@ from semicompreg.reporting._numbers import percent
 def plot_calibration(
     table: pd.DataFrame, event: str, captions: Captions, alpha: float, ax: AxesLike
 ) -> Figure:
-    panels = []
+    ylabel, panels = f"Observed risk ({percent(alpha)} CI)", []
     for time, own in table.groupby("time", sort=False):
         top = min(1.05 * np.nanmax(own[["predicted", "observed", "ci_upper"]].to_numpy()), 1.0)
-        ends, none = np.array([0.0, top]), np.full(2, np.nan)
+        ends = np.array([0.0, top])
         points = Curve(*own[["predicted", "observed", "ci_lower", "ci_upper"]].to_numpy().T)
-        diagonal = Curve(
-            ends, ends, none, none, options={"color": GREY, "linewidth": 0.8, "zorder": 1}
-        )
+        diagonal = Curve(ends, ends, options={"color": GREY, "linewidth": 0.8, "zorder": 1})
         # The middle one of three is not moved sideways.
         curves = [diagonal, points._replace(shape="points"), diagonal]
         title = f"{captions.clock(None)}: {time:g}"
-        panels.append(
-            Panel(
-                title,
-                "Predicted risk",
-                f"Observed risk ({percent(alpha)} CI)",
-                curves,
-                ylim=(0, top),
-            )
-        )
+        panels.append(Panel(title, "Predicted risk", ylabel, curves, ylim=(0, top)))
     return draw_panels(panels, ax, note=f"The event is {event}.", overlay=False)
 
 
@@ -41,12 +31,8 @@ def plot_scores(
     panels = []
     for score, title in (("brier", "Brier score"), ("auc", "AUC")):
         own = table.xs(score, level="score").sort_index()
-        times, (value, lower, upper) = (
-            own.index.to_numpy(),
-            own[["estimate", "ci_lower", "ci_upper"]].to_numpy().T,
-        )
-        curve = Curve(times, value, lower, upper, label, lines_drawn(ax), "dots")
+        value, lower, upper = own[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
+        curve = Curve(own.index.to_numpy(), value, lower, upper, label, lines_drawn(ax), "dots")
         panels.append(Panel("", captions.clock(None), f"{title} ({percent(alpha)} CI)", [curve]))
-    return draw_panels(
-        panels, ax, note=f"The event is {event}." * (not lines_drawn(ax)), overlay=False
-    )
+    note = "" if lines_drawn(ax) else f"The event is {event}."
+    return draw_panels(panels, ax, note=note, overlay=False)

@@ -123,6 +123,11 @@ def _lined_up(overview: Table, blocks: list[Table]) -> list[Table]:
     return [overview, *blocks]
 
 
+def bullets(notes: list[str], width: int) -> list[str]:
+    wrapper = textwrap.TextWrapper(width, "* ", "  ", break_on_hyphens=False)
+    return [wrapper.fill(note) for note in notes]
+
+
 class _Rendered(ABC):
     @abstractmethod
     def _content(self) -> tuple[list[Any], list[str]]:
@@ -132,13 +137,7 @@ class _Rendered(ABC):
         tables, notes = self._content()
         text = "\n\n".join(table.as_text() for table in tables)
         width = max(map(len, text.splitlines()))
-        wrapped = [
-            textwrap.fill(
-                note, width, initial_indent="* ", subsequent_indent="  ", break_on_hyphens=False
-            )
-            for note in notes
-        ]
-        return "\n".join([text, "=" * width, *wrapped])
+        return "\n".join([text, "=" * width, *bullets(notes, width)])
 
     def as_csv(self) -> str:
         tables, notes = self._content()
@@ -211,9 +210,8 @@ class Summary2(_Rendered, summary2.Summary):
         """The block that a frame came from: by its labels or numbers, and else by its place."""
         numbers = set(frame.select_dtypes("number").to_numpy().ravel().tolist()) - {0.0}
         for block in self._blocks:
-            if block.numbers.index.isin(frame.index).any() and (
-                block.numbers.columns.isin(frame.columns).any()
-            ):
+            own = block.numbers
+            if own.index.isin(frame.index).any() and own.columns.isin(frame.columns).any():
                 return block
         for block in self._blocks:
             if block.numbers.isin(numbers).any(axis=None):
@@ -224,9 +222,8 @@ class Summary2(_Rendered, summary2.Summary):
 
 def _as_shown(frame: pd.DataFrame, block: Block) -> pd.DataFrame:
     """A number that is still the fit's keeps its format, and any other is shown as it is."""
-    formats = dict(
-        zip(block.numbers.to_numpy().ravel().tolist(), block.text.to_numpy().ravel(), strict=True)
-    )
+    numbers, texts = (own.to_numpy().ravel().tolist() for own in (block.numbers, block.text))
+    formats = dict(zip(numbers, texts, strict=True))
 
     def cell(row: object, column: object, value: object) -> str:
         if row in block.text.index and column in block.text.columns:

@@ -74,9 +74,7 @@ class Term(NamedTuple):
         def has(ending: str) -> bool:
             return any(f":{factor.text}[{ending}" in f":{name}" for name in self.columns)
 
-        if all(has(f"{level}]") for level in factor.levels):
-            return False
-        return not has("T.")
+        return not (has("T.") or all(has(f"{level}]") for level in factor.levels))
 
     def label(self, labels: Labels) -> str:
         def part(factor: Factor) -> str:
@@ -104,7 +102,7 @@ class Contrast(NamedTuple):
 
 def contrasts(term: Term, labels: Labels) -> list[Contrast]:
     """A factor's levels against its reference, under any coding; else the term's coefficients."""
-    (first, *others), unit = term.factors, np.eye(len(term.columns))
+    first, unit = term.factors[0], np.eye(len(term.columns))
     if term.is_curve:
         return []
     if term.coding is not None and first.levels is not None:
@@ -114,7 +112,7 @@ def contrasts(term: Term, labels: Labels) -> list[Contrast]:
             label = labels.terms.get(f"{first.text}[T.{level}]", labels.level(first.name, level))
             lines.append(Contrast(str(level), label, term.coding[j] - term.coding[base]))
         return lines
-    if len(term.columns) == 1 and all(own.levels is None for own in (first, *others)):
+    if len(term.columns) == 1 and all(own.levels is None for own in term.factors):
         return [Contrast("", term.label(labels), unit[0])]
     known = _column_labels(term, labels)
     return [

@@ -1,6 +1,5 @@
 """Plots of the chains of a sampler."""
 
-import numpy as np
 import pandas as pd
 
 from semicompreg.reporting._canvas import AxesLike, Figure, colour
@@ -15,9 +14,9 @@ def plot_chains(trace: pd.DataFrame, xlabel: str, ax: AxesLike) -> Figure:
     for name, column in trace.iloc[:, :_MOST_PANELS].items():
         curves = []
         for j, (_, own) in enumerate(column.groupby(level=0)):
-            none, steps = np.full(len(own), np.nan), own.index.get_level_values(1).to_numpy()
+            steps = own.index.get_level_values(1).to_numpy()
             style = {"color": colour(j), "linewidth": 0.7, "alpha": 0.8}
-            curves.append(Curve(steps, own.to_numpy(), none, none, options=style))
+            curves.append(Curve(steps, own.to_numpy(), options=style))
         panels.append(Panel(str(name), xlabel, "", curves))
     if len(panels) < trace.shape[1]:
         note += f" These are the first {len(panels)} of {trace.shape[1]} quantities."
