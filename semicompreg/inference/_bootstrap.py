@@ -130,18 +130,15 @@ def run_bootstrap(
     n_jobs: int | None,
     progress: bool | None,
 ) -> BootstrapResults:
-    replicates = replicate(
-        partial(_one, refit, names), root_seed(rng), range(nrep), n_jobs, progress
-    )
-    found = {j: own for j, own in replicates if own}
+    task, seed = partial(_one, refit, names), root_seed(rng)
+    found = {j: own for j, own in replicate(task, seed, range(nrep), n_jobs, progress) if own}
     if len(found) < 2:
         raise ValueError(f"Only {len(found)} of {nrep} replicates converged.")
     if len(found) < nrep:
         warn(f"{nrep - len(found)} of {nrep} replicates did not converge.", ConvergenceWarning)
     draws, points = zip(*found.values(), strict=True)
-    return BootstrapResults(
-        pd.DataFrame(draws, list(found), names), nrep - len(found), results, points
-    )
+    frame = pd.DataFrame(draws, list(found), names)
+    return BootstrapResults(frame, nrep - len(found), results, points)
 
 
 def _one(

@@ -1,6 +1,5 @@
 """What the checks of a model found, and what to try."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -11,6 +10,7 @@ import pandas as pd
 
 from semicompreg.inference._score_tests import Test
 from semicompreg.reporting._notebook import as_html
+from semicompreg.reporting._tables import bullets
 
 #: Advice needs a p-value below this, once it is multiplied by the number of tests of its kind.
 STRONG = 0.001
@@ -75,11 +75,5 @@ class ModelCheck:
         return as_html("Checks of the model", self.table, self._sentences, whole=True)
 
     def __repr__(self) -> str:
-        text = [
-            textwrap.fill(
-                line, 100, initial_indent="* ", subsequent_indent="  ", break_on_hyphens=False
-            )
-            for line in self._sentences
-        ]
         shown = self.table.to_string(float_format="{:.3g}".format) if len(self.table) else ""
-        return "\n".join([*text, "", shown]).rstrip()
+        return "\n".join([*bullets(self._sentences, 100), "", shown]).rstrip()

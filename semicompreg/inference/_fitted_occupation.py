@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import expm
 
 from semicompreg._machine import blockwise
@@ -66,14 +67,8 @@ def totals_by_transition(lives: Lives, curves: Sequence[Curve]) -> tuple[Ints, F
 
 def _earlier(values: Floats, subject: Ints) -> Floats:
     """For each stay, the sum over that subject's stays before it."""
-    totals, place = (
-        np.zeros_like(values),
-        np.arange(len(subject)) - np.searchsorted(subject, subject),
-    )
-    for step in range(1, place.max() + 1):
-        own = np.flatnonzero(place == step)
-        totals[own] = totals[own - 1] + values[own - 1]
-    return totals
+    previous = pd.Series(values).groupby(subject).shift(fill_value=0)
+    return previous.groupby(subject).cumsum(skipna=False).to_numpy(copy=True)
 
 
 @blockwise()
@@ -104,18 +99,19 @@ def fitted_occupation(
     moves, at_move = (_earlier(own, lives.subject) for own in (1 * (spells.target >= 0), at_move))
     # A group that enters whole is as frail as all its members' pasts say, and not only one's own.
     unit, member = units.own_unit[lives.row], members[lives.row]
-    for total, values in ((exposure, whole), (moves, spells.target >= 0)):
+
+    def of_others(values: Floats) -> Floats:
         past = values * ~lives.observed
-        others = (
-            np.bincount(unit, past * member)[unit] - np.bincount(lives.subject, past)[lives.subject]
-        )
-        total += np.round(others).astype(int) if total is moves else others
+        own = np.bincount(lives.subject, past)[lives.subject]
+        return np.bincount(unit, past * member)[unit] - own
+
+    exposure += of_others(whole)
+    moves += np.round(of_others(spells.target >= 0)).astype(int)
 
     end, moved_at = min(times.max(), spells.exit.max()), spells.exit[spells.target >= 0]
     busy = np.quantile(moved_at, np.linspace(0, 1, _STEPS))
-    grid = np.unique(
-        np.concatenate([np.linspace(start, end, _STEPS), busy, times]).clip(start, end)
-    )
+    even = np.linspace(start, end, _STEPS)
+    grid = np.unique(np.concatenate([even, busy, times]).clip(start, end))
     by_state = {a.source: np.flatnonzero(spells.source == a.source) for a in lives.arrows}
     probabilities = [initial]
     for low, high in pairwise(grid):
@@ -123,9 +119,8 @@ def fitted_occupation(
         for state, stays in by_state.items():
             own = stays[(spells.entry[stays] < high) & (spells.exit[stays] > low)]
             first, last = np.maximum(spells.entry[own], low), np.minimum(spells.exit[own], high)
-            doses = {
-                a: hazards.over(a, own, first, last) for a in lives.arrows if a.source == state
-            }
+            exits = [arrow for arrow in lives.arrows if arrow.source == state]
+            doses = {arrow: hazards.over(arrow, own, first, last) for arrow in exits}
             added = sum(frailty.exposure(dose, last - first) for dose in doses.values())
             mean = frailty.mean(moves[own], exposure[own] + added / 2, at_move[own])
             exposure[own] += added
@@ -135,8 +130,7 @@ def fitted_occupation(
                 events = weight @ frailty.expected(dose, last - first, mean)
                 expected[source, lives.shown[arrow.target]] += events
         rates = expected / np.maximum(at_risk, 1e-300)[:, None]
-        probabilities.append(
-            probabilities[-1] @ expm((rates - np.diag(rates.sum(axis=1))) * (high - low))
-        )
+        generator = rates - np.diag(rates.sum(axis=1))
+        probabilities.append(probabilities[-1] @ expm(generator * (high - low)))
     result = np.array(probabilities)[np.searchsorted(grid, times.clip(start, end))]
     return np.where((times > end * (1 + 1e-12))[:, None], np.nan, result)

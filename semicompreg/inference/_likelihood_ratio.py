@@ -46,9 +46,9 @@ def likelihood_ratio(
         spread = float((effects**2).mean() / effects.mean() ** 2)
 
     def tail(count: float) -> float:
-        return (
-            reference.joint_pvalue(statistic / spread, count / spread) if count else statistic == 0
-        )
+        if not count:
+            return statistic == 0
+        return reference.joint_pvalue(statistic / spread, count / spread)
 
     pvalue = (tail(df) + tail(df - 1)) / 2 if tests_frailty else tail(df)
     return LikelihoodRatioTest(statistic, float(pvalue), df)
@@ -61,10 +61,7 @@ def design_effects(rows: Floats, estimate: Estimate, robust: Floats) -> Floats:
     """
     usable = rows[estimate.estimable(rows)]
     if not len(usable):
-        everything = np.eye(len(robust))
-        return design_effects(everything[estimate.estimable(everything)], estimate, robust).mean()[
-            None
-        ]
+        return design_effects(np.eye(len(robust)), estimate, robust).mean(keepdims=True)
     usable = usable / np.sqrt(np.diag(usable @ estimate.covariance @ usable.T))[:, None]
     variances, axes = np.linalg.eigh(usable @ estimate.covariance @ usable.T)
     kept = variances > 1e-12 * variances.max()
@@ -117,12 +114,10 @@ def _why_not_as_special(big: Transition, small: Transition) -> str | None:
         return f"the partial likelihoods of {big.name} have other risk sets"
     if big.source not in (None, small.source):
         return f"only the full model has the baseline of {big.name} proportional to another"
+    others = dict(zip(big.design.timed, big.timing.terms, strict=True))
     for term, own in zip(small.design.timed, small.timing.terms, strict=True):
-        other = dict(zip(big.design.timed, big.timing.terms, strict=True)).get(term)
-        same = other is not None and (
-            other.kind == own.kind or (other.kind, own.kind) == ("spline", "log")
-        )
-        if other is None or not (same and among(own.points, other.points)):  # type: ignore[arg-type]
+        other, kinds = others.get(term), ("log", "spline") if own.kind == "log" else (own.kind,)
+        if not (other and other.kind in kinds and among(own.points, other.points)):  # type: ignore[arg-type]
             return f"the full model does not contain tv({term}) as {small.name} has it"
     return None
 

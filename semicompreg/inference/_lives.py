@@ -50,12 +50,10 @@ class Lives(NamedTuple):
         """With each stay cut where the covariates change."""
         stay, row, start, stop = periods.cut(self.subject, self.spells.entry, self.spells.exit)
         own = self.spells.take(stay)
-        spells = replace(
-            own, entry=start, exit=stop, target=np.where(stop == own.exit, own.target, -1)
-        )
-        return self._replace(
-            subject=self.subject[stay], row=row, spells=spells, observed=self.observed[stay]
-        )
+        target = np.where(stop == own.exit, own.target, -1)
+        spells = replace(own, entry=start, exit=stop, target=target)
+        subject, observed = self.subject[stay], self.observed[stay]
+        return self._replace(subject=subject, row=row, spells=spells, observed=observed)
 
 
 def in_order(pieces: Sequence[tuple[ArrayLike, ...]]) -> tuple[Ints, Ints, SpellRows, Mask]:

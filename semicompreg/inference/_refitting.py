@@ -18,7 +18,7 @@ from semicompreg.inference._likelihood_ratio import (
     likelihood_ratio,
 )
 from semicompreg.inference._profile import Point, Profile
-from semicompreg.inference._theta_profile import ThetaInterval, ThetaProfile
+from semicompreg.inference._theta_profile import ThetaInterval, ThetaProfile, keeps_null
 from semicompreg.likelihood._coordinates import SUBJECT
 
 #: With a standard error of log theta below this, the two intervals agree to about 0.2%.
@@ -120,13 +120,12 @@ def _why_not_held(fit: Fit, restricted: Fit) -> str | None:
     shared = [name for name in restricted.names if name in fit.names]
     coefficients = {name for _, _, names in fit.setup.terms() for name in names}
     rows = fit.picking(sorted(coefficients - set(shared)))
-    known = Held(rows, np.zeros(len(rows)))
+    values = np.zeros(len(rows))
     if theirs is not None and shared == restricted.names:
-        known = Held(
-            np.vstack([rows, theirs.rows @ fit.picking(shared)]),
-            np.append(known.values, theirs.values),
-        )
-    return None if known.implies(held) else "the restricted one lacks the full one's constraints"
+        rows = np.vstack([rows, theirs.rows @ fit.picking(shared)])
+        values = np.append(values, theirs.values)
+    implied = Held(rows, values).implies(held)
+    return None if implied else "the restricted one lacks the full one's constraints"
 
 
 def test_frailty(fit: Fit) -> LikelihoodRatioTest:
@@ -179,12 +178,7 @@ def profile_of(fit: Fit, problem: Problem, name: str) -> Profile | ThetaProfile:
 
 
 def profile_limits(fit: Fit, problem: Problem, name: str, critical: float) -> tuple[float, float]:
-    null = fit.estimate.null_llf
-    if (
-        name == "log_frailty_mean"
-        and null is not None
-        and 2 * (fit.estimate.objective - null) <= critical
-    ):
+    if name == "log_frailty_mean" and keeps_null(fit.estimate, critical):
         return -np.inf, np.inf  # at any mean, the frailty vanishes as theta grows
     limits = [profile_of(fit, problem, name).interval(critical)]
     if name != "log_theta" and "log_theta" in fit.names and not fit.is_fixed("log_theta"):

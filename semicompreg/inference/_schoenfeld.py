@@ -135,15 +135,9 @@ def cox_check(
     lost |= not top.converged
     raw = at_events.covariates - (sums.expected.T / cox.mass)[:, sets.slot]
     scaled = (rotation @ (top.x[:, None] + cox.mass.sum() * inverse @ raw)).T
-    order = np.argsort(sets.times[sets.slot], kind="stable")
-    return CoxCheck(
-        Scores(score, variance, scatter, 1e-3),
-        lost,
-        scale,
-        events.row[order],
-        sets.times[sets.slot][order],
-        np.where(lost, np.nan, scaled)[order],
-    )
+    times, residuals = sets.times[sets.slot], np.where(lost, np.nan, scaled)
+    order, scores = np.argsort(times, kind="stable"), Scores(score, variance, scatter, 1e-3)
+    return CoxCheck(scores, lost, scale, events.row[order], times[order], residuals[order])
 
 
 def tests_by_term(

@@ -130,9 +130,7 @@ def scores_of_terms(fit: Fitted, terms: Mapping[int, Term], units: Units) -> dic
         new = np.zeros(transition.size, dtype=bool)
         if k in terms:
             sets, pieces = _cut(fit, k, terms[k], sets)
-            transition, matrix, new = _widened(
-                transition, matrix, fit.reads_rows, terms[k], *pieces
-            )
+            transition, matrix, new = _widened(fit, k, terms[k], *pieces)
         transitions.append(transition)
         matrices.append(matrix)
         is_new.append(np.where(new, k, -1))
@@ -145,14 +143,10 @@ def scores_of_terms(fit: Fitted, terms: Mapping[int, Term], units: Units) -> dic
     if fit.share is not None:
         share = fit.share[:, : len(fit.working)] @ embed.T
         likelihood = with_penalty(likelihood, share, len(fit.weights))
-    return efficient_scores(
-        likelihood if fit.keep is None else likelihood.restricted(fit.keep),
-        embed @ fit.working,
-        fit.weights,
-        units,
-        embed @ fit.free,
-        {k: np.flatnonzero(owner == k) for k in terms},
-    )
+    if fit.keep is not None:
+        likelihood = likelihood.restricted(fit.keep)
+    point, added = embed @ fit.working, {k: np.flatnonzero(owner == k) for k in terms}
+    return efficient_scores(likelihood, point, fit.weights, units, embed @ fit.free, added)
 
 
 def _cut(
@@ -164,10 +158,10 @@ def _cut(
     """
     pieces: list[tuple[Ints, Ints, Floats]] = []
 
-    def numbered(*columns: Floats) -> Ints:
+    def numbered(rows: Ints, step: Ints, since: Floats) -> Ints:
         first = len(fit.matrices[k]) * fit.reads_rows + sum(len(own[0]) for own in pieces)
-        pieces.append((columns[0], columns[1], columns[2]))
-        return first + np.arange(len(columns[0]))
+        pieces.append((rows, step, since))
+        return first + np.arange(len(rows))
 
     def cut(paths: Paths) -> Paths:
         spells, events = paths.spells[k], paths.events[k]
@@ -192,15 +186,10 @@ def _cut(
 
 
 def _widened(
-    transition: Transition,
-    matrix: Floats,
-    whole: bool,
-    term: Term,
-    rows: Ints,
-    step: Ints,
-    since: Floats,
+    fit: Fitted, k: int, term: Term, rows: Ints, step: Ints, since: Floats
 ) -> tuple[Transition, Floats, Mask]:
     """A transition whose design is its working covariates and the term; and which are new."""
+    transition, matrix, whole = fit.transitions[k], fit.matrices[k], fit.reads_rows
     if not (whole or len(rows)):  # no path is at risk of it, but a design needs a row
         rows, step, since = np.zeros(1, dtype=int), np.zeros(1, dtype=int), np.zeros(1)
     matrix = np.vstack([matrix, matrix[rows]]) if whole else matrix[rows]
@@ -217,9 +206,6 @@ def _widened(
     names, split = [str(j) for j in range(len(new))], old - n_added + n_new
     product, added = (replace(Design.empty(), names=own) for own in (names[:split], names[split:]))
     none = np.zeros(len(new), dtype=bool)
-    widened = replace(
-        transition,
-        design=AdditiveDesign(product, added),
-        whitening=Whitening(np.zeros(len(new)), np.eye(len(new)), none, none),
-    )
+    whitening = Whitening(np.zeros(len(new)), np.eye(len(new)), none, none)
+    widened = replace(transition, design=AdditiveDesign(product, added), whitening=whitening)
     return widened, wide, np.append(np.zeros(len(transition.hazard.names), dtype=bool), new)

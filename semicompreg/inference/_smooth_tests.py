@@ -64,15 +64,12 @@ def _pvalue_linear(fit: Fit, penalised: Floats) -> float:
 
 
 def smooth_table(fit: Fit) -> pd.DataFrame:
-    rows = {
-        name: {"edf": edf, "penalty": value} for name, (value, edf) in fit.estimate.smooths.items()
-    }
+    smooths = fit.estimate.smooths
+    rows = {name: {"edf": edf, "penalty": value} for name, (value, edf) in smooths.items()}
     for t in fit.setup.transitions:
         for term, columns in t.design.smooth_terms.items():
-            whole, penalised = (
-                fit.picking([t.coefficient_names[j] for j in own])
-                for own in (t.design.terms[term], columns)
-            )
+            unit = fit.picking(t.coefficient_names)
+            whole, penalised = unit[t.design.terms[term]], unit[columns]
             statistic, df = joint_test(fit, whole)
             rows[f"{t.name}.{term}"] |= {
                 "statistic": statistic,

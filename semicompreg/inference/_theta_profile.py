@@ -1,6 +1,6 @@
 """The profile likelihood of the frailty variance, which can have several peaks."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,12 @@ class ThetaInterval(NamedTuple):
     method: str
 
 
+def keeps_null(estimate: Estimate, critical: float) -> bool:
+    """Whether the deviance of the fit without frailty is at most ``critical``."""
+    null = estimate.null_llf
+    return null is not None and 2 * (estimate.objective - null) <= critical
+
+
 class ThetaProfile:
     """theta is the last working parameter, so it is held fixed while the rest climb.
 
@@ -35,19 +41,15 @@ class ThetaProfile:
         self._grid = problem.coordinates.theta_grid
         self._top = problem.coordinates.to_working(estimate.params)
         self._top[-1] = self._top[-1].clip(*self._grid[[0, -1]])
+        self._climb = partial(problem.climb, tolerance=_TOLERANCE, polish=False)
         self._found: dict[float, Maximum] = {}
 
     def _at(self, value: float) -> Maximum:
         if value not in self._found:
             usable = [own.x for own in self._found.values() if own.converged]
-            start = min([self._top, *usable], key=lambda x: abs(x[-1] - value))
-            self._found[value] = self._problem.climb(
-                np.append(start[:-1], value),
-                _MAXITER,
-                tolerance=_TOLERANCE,
-                fixed=np.eye(len(start))[-1:],
-                polish=False,
-            )
+            nearest = min([self._top, *usable], key=lambda x: abs(x[-1] - value))
+            start, fixed = np.append(nearest[:-1], value), np.eye(len(nearest))[-1:]
+            self._found[value] = self._climb(start, _MAXITER, fixed=fixed)
         return self._found[value]
 
     def _point(self, found: Maximum) -> Point:
@@ -78,16 +80,14 @@ class ThetaProfile:
         for found, lower, upper in find_peaks(usable):
             inside = lower - 1e-9 <= self._top[-1] <= upper + 1e-9
             if not inside and self._point(found).deviance < critical + 10:
-                peak = self._problem.climb(found.x, _MAXITER, tolerance=_TOLERANCE, polish=False)
+                peak = self._climb(found.x, _MAXITER)
                 rivals += [self._point(peak)] * bool(abs(peak.x[-1] - self._top[-1]) > 1e-3)
         return [point for point in rivals if point.deviance <= critical]
 
     def interval(self, critical: float) -> tuple[float, float]:
         """The least and the greatest log theta whose deviance is at most ``critical``."""
-        null, ends = self._estimate.null_llf, self._problem.coordinates.null_ends
-        open_ends = (
-            ends if null is not None and 2 * (self._estimate.objective - null) <= critical else ()
-        )
+        ends = self._problem.coordinates.null_ends
+        open_ends = ends if keeps_null(self._estimate, critical) else ()
         if len(open_ends) == 2 or np.isnan(self._estimate.limits.get("log_theta", 0.0)):
             return -np.inf, np.inf
         points = [*map(self._point, self._scanned), *self.rivals(critical)]

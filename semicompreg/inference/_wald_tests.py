@@ -34,9 +34,8 @@ def t_test(fit: Fit, hypotheses: Hypotheses, cov_p: ArrayLike | None = None) -> 
         sd = np.sqrt(np.diag(fit.covariance_of(rows, cov_p=cov_p)))
         statistic = (effect - values) / np.where(sd > 0, sd, np.nan)
     if fit.use_t:
-        return ContrastResults(
-            effect=effect, t=statistic, sd=sd, df_denom=fit.reference_of(rows).df
-        )
+        df = fit.reference_of(rows).df
+        return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df)
     return ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
 
 
@@ -129,9 +128,8 @@ def test_terms(
             test = wald_test(fit, hypothesis)
         rank = test.df_num if fit.use_t else test.df_denom
         records.append((test.statistic, float(test.pvalue), rank, test.df_denom))
-    table = pd.DataFrame(
-        records, [name for name, _ in every], ["statistic", "pvalue", "df_constraint", "df_denom"]
-    )
+    columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
+    table = pd.DataFrame(records, [name for name, _ in every], columns)
     table = table if fit.use_t else table.drop(columns="df_denom")
     return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
 
@@ -164,11 +162,10 @@ def test_pairs(
             labels.append(f"{prefix}{names[high]}-{names[low]}")
     test = t_test(fit, np.array(contrasts))
     pvalues = np.atleast_1d(test.pvalue)
-    columns = ["coef", "std err", *(["t", "P>|t|"] if fit.use_t else ["z", "P>|z|"])]
+    letter = "t" if fit.use_t else "z"
+    columns = ["coef", "std err", letter, f"P>|{letter}|", "Conf. Int. Low", "Conf. Int. Upp."]
     values = [test.effect, test.sd, test.statistic, pvalues, test.conf_int(alpha)]
-    frame = pd.DataFrame(
-        np.column_stack(values), labels, [*columns, "Conf. Int. Low", "Conf. Int. Upp."]
-    )
+    frame = pd.DataFrame(np.column_stack(values), labels, columns)
     for name in [method] if isinstance(method, str) else method:
         # A comparison without a p-value still counts towards the size of the family.
         with np.errstate(divide="ignore"):

@@ -59,9 +59,7 @@ class Task:
     own: Saved
 
     @classmethod
-    def of(
-        cls, method: Method[Equation], sample: Sample, seen: Observed, target: Target, fixed: bool
-    ) -> "Task":
+    def of(cls, method: Method[Equation], sample: Sample, seen: Observed, target: Target) -> "Task":
         setup, relative = method.setup, isinstance(target.start, str) and target.start == "entry"
         if setup.roles.outcome:
             raise ValueError(
@@ -70,24 +68,21 @@ class Task:
             )
         if target.times is None:
             raise TypeError("times= is required: the times at which to score the predictions.")
-        asked = read_request(
-            {"times": target.times, "start": 0 if relative else target.start}, setup.notes
-        )
+        given = {"times": target.times, "start": 0 if relative else target.start}
+        asked = read_request(given, setup.notes)
         origin = read_time(asked.start, "start")
         times = read_grid(asked.times, origin, unlimited=False)
         if times.min() == origin or len(np.unique(times)) < len(times):
             raise ValueError(f"times must differ, and be after start={origin:g}.")
         event, state = read_event(seen, target.event, target.ever), method.first_state(target.state)
         start: Start = "entry" if relative else origin
-        outcomes = follow(seen, event, start, state, times.max() - origin, fixed)
-        _refuse_unseen(sample, seen, event, outcomes)
-        grid = np.union1d(
-            times - origin, method.times_to_score(outcomes.origin, times.max() - origin)
-        )
+        spans = times - origin
+        outcomes = follow(seen, event, start, state, spans.max(), not setup.roles.varying)
+        _refuse_unseen(sample, event, outcomes)
+        grid = np.union1d(spans, method.times_to_score(outcomes.origin, spans.max()))
         which = "cumulative_incidence" if event.ever else "state_probabilities"
-        request: Saved = {"which": which, "state": state} | (
-            {"relative": True} if relative else {"start": origin}
-        )
+        request: Saved = {"which": which, "state": state}
+        request |= {"relative": True} if relative else {"start": origin}
         own = {"start": outcomes.origin} if relative else {}
         entered = any(seen.states[to] == state for _, to in seen.transitions.values())
         own |= {"onset": outcomes.since} if entered and method.remembers else {}
@@ -95,11 +90,8 @@ class Task:
 
     def risks(self, fit: Predicts, exog: Frame, rows: Ints | slice) -> Floats:
         """Times x subjects, for these of the subjects, whose covariates ``exog`` has."""
-        origin, own = (
-            self.request.get("start", 0.0),
-            {name: values[rows] for name, values in self.own.items()},
-        )
-        frame = fit.predict(exog, origin + self.grid, **self.request | own)
+        own = {name: values[rows] for name, values in self.own.items()}
+        frame = fit.predict(exog, self.request.get("start", 0.0) + self.grid, **self.request | own)
         risks = frame[self.event.states].to_numpy().sum(axis=1).reshape(-1, len(self.grid)).T
         return np.broadcast_to(risks, (len(self.grid), len(self.outcomes.rows[rows])))
 
@@ -137,7 +129,7 @@ class Task:
         return found
 
 
-def _refuse_unseen(sample: Sample, seen: Observed, event: Event, outcomes: Outcomes) -> None:
+def _refuse_unseen(sample: Sample, event: Event, outcomes: Outcomes) -> None:
     """Who was healthy at a later start, and who fell ill, would be told from later visits."""
     people = sample.people
     if not isinstance(people.histories, Histories):
@@ -154,46 +146,36 @@ def _refuse_unseen(sample: Sample, seen: Observed, event: Event, outcomes: Outco
     )
 
 
-def own_task(method: Method[Equation], seen: Observed, target: Target) -> Task:
-    return Task.of(method, method.setup.rows, seen, target, not method.setup.roles.varying)
-
-
 def assess(fit: "AnyResults", data: Frame, target: Target, options: Saved) -> Assessment:
-    method, captions = fit._method, fit._wording.captions
+    method, setup, captions = fit._method, fit._method.setup, fit._wording.captions
     if data is None:
         if options:
             raise TypeError(f"{min(options)}= describes new data, so it needs data=.")
         with quietly():
             seen = fit._observed(target.by)
-        task = own_task(method, seen, target)
+        task = Task.of(method, setup.rows, seen, target)
         exog = method.variables_at(task.outcomes.rows, task.outcomes.origin)
         return task.scored(task.risks(fit, exog, slice(None)), captions)
-    if method.setup.source.response.startswith("Panel("):
+    if setup.source.response.startswith("Panel("):
         fit._observed(None)  # refuses, as it does for the fit's own rows
-    if (
-        captions.of_illness
-        and method.setup.roles.varying
-        and options.keys() & {"id", "time_varying"}
-    ):
+    if captions.of_illness and setup.roles.varying and options.keys() & {"id", "time_varying"}:
         raise TypeError(
             "New data take no id= or time_varying= here. A prediction holds each covariate as it "
-            f"is at the start, so give {', '.join(method.setup.roles.varying)} as at that time in "
-            "a column of the data."
+            f"is at the start, so give {', '.join(setup.roles.varying)} as at that time in a "
+            "column of the data."
         )
-    if method.setup.weighted and "weights" not in options:
+    if setup.weighted and "weights" not in options:
         warn(
             "The fit has sampling weights, and the new data are scored without any. Give weights= "
             "if they are a weighted sample too, or weights=None if they are not.",
             DataWarning,
         )
-    setup, by = method.setup, [target.by] if isinstance(target.by, str) else target.by or []
+    by = [target.by] if isinstance(target.by, str) else target.by or []
     formula = f"{setup.source.response} ~ {' + '.join(f'`{name}`' for name in by) or 1}"
     if not captions.of_illness:
         options = {"transitions": list(captions.routes.values()), **options}
-        if (
-            options.get("id") is None
-            and len({source for source, _ in captions.routes.values()}) > 1
-        ):
+        sources = {source for source, _ in captions.routes.values()}
+        if options.get("id") is None and len(sources) > 1:
             raise TypeError("New spells need id=, to say whose each row is.")
     variables = [str(name) for t in setup.transitions for name in t.design.variables]
     frame = in_pandas(data, [formula, *variables, *options.values()])
@@ -202,6 +184,6 @@ def assess(fit: "AnyResults", data: Frame, target: Target, options: Saved) -> As
     for message, category in said:
         if not message.startswith(("Illness came before entry", "This method needs exact")):
             warn(message, category)
-    task = Task.of(method, sample, seen, target, not setup.roles.varying)
+    task = Task.of(method, sample, seen, target)
     exog = frame.iloc[sample.table.in_frame(sample.rows[task.outcomes.rows])]
     return task.scored(task.risks(fit, exog, slice(None)), captions)

@@ -7,7 +7,6 @@ import pandas as pd
 
 from semicompreg._exceptions import check_alpha, check_whole
 from semicompreg._machine import blockwise
-from semicompreg._replicates import check_nrep
 from semicompreg._types import Floats, Seed
 from semicompreg.base.assessment._scorer import SCORES, Scorer
 from semicompreg.prediction._prediction import interval, with_level
@@ -35,20 +34,14 @@ class Assessment(pd.DataFrame):
     @classmethod
     @blockwise()
     def _of(cls, scorer: Scorer, times: Floats, captions: Captions, event: str) -> Self:
-        frame = cls(
-            scorer.scores(scorer.outcomes.units.weights), pd.Index(times, name="time"), SCORES
-        )
+        scores = scorer.scores(scorer.outcomes.units.weights)
+        frame = cls(scores, pd.Index(times, name="time"), SCORES)
         frame._scorer, frame._captions, frame._event = scorer, captions, event
         return frame
 
-    def _replicates(
-        self, nrep: int, rng: np.random.Generator, other: Scorer | None = None
-    ) -> Floats:
-        check_nrep(nrep)
-        own = self._scorer
-        return np.array(
-            [own.scores(w) - (other.scores(w) if other else 0) for w in own.resamples(nrep, rng)]
-        )
+    def _replicates(self, nrep: int, rng: Seed, other: Scorer | None = None) -> Floats:
+        own, resamples = self._scorer, self._scorer.resamples(nrep, rng)
+        return np.array([own.scores(w) - (other.scores(w) if other else 0) for w in resamples])
 
     def _errors(self, replicates: Floats) -> Floats:
         return replicates.std(axis=0, ddof=1) * np.sqrt(self._scorer.outcomes.units.correction)
@@ -65,7 +58,7 @@ class Assessment(pd.DataFrame):
     def summary_frame(self, alpha: float = 0.05, *, nrep: int = 300, rng: Seed = 0) -> pd.DataFrame:
         """By (time, score): ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``."""
         critical, value = self._critical(alpha), self[SCORES].to_numpy()
-        error = self._errors(self._replicates(nrep, np.random.default_rng(rng)))
+        error = self._errors(self._replicates(nrep, rng))
         lower, upper = interval(value, critical * error, np.ones(1))
         j = SCORES.index("scaled_brier")  # which can be negative
         lower[:, j], upper[:, j] = value[:, j] + np.outer([-1, 1], critical * error[:, j])
@@ -97,7 +90,7 @@ class Assessment(pd.DataFrame):
                 "model left out rows with missing values, assess both on data without those rows."
             )
         critical, value = self._critical(alpha), self[SCORES].to_numpy() - other[SCORES].to_numpy()
-        error = self._errors(self._replicates(nrep, np.random.default_rng(rng), other._scorer))
+        error = self._errors(self._replicates(nrep, rng, other._scorer))
         columns = {"difference": value, "se": error, "ci_lower": value - critical * error}
         columns["ci_upper"] = value + critical * error
         columns["pvalue"] = self._scorer.outcomes.units.reference.pvalue(value / error)
@@ -117,23 +110,17 @@ class Assessment(pd.DataFrame):
             no interval where all or none had the event.
         """
         check_whole("groups", groups, 1, 100)
-        check_nrep(nrep)
         scorer, critical, frames = self._scorer, self._critical(alpha), {}
         units = scorer.outcomes.units
         for time, j in zip(self.index, scorer.asked, strict=True):
             group = scorer.groups(j, groups)
-            found = scorer.calibration(
-                j, group, [units.weights, *scorer.resamples(nrep, np.random.default_rng(rng))]
-            )
+            found = scorer.calibration(j, group, [units.weights, *scorer.resamples(nrep, rng)])
             (predicted, observed), error = found[0].T, self._errors(found[1:, :, 1])
-            lower, upper = interval(
-                observed, critical * np.where(error > 1e-12, error, np.nan), np.ones(1)
-            )
-            columns = {
-                "subjects": np.bincount(group, units.counts).astype(int),
-                "predicted": predicted,
-            }
-            columns |= {"observed": observed, "ci_lower": lower, "ci_upper": upper}
+            margin = critical * np.where(error > 1e-12, error, np.nan)
+            lower, upper = interval(observed, margin, np.ones(1))
+            subjects = np.bincount(group, units.counts).astype(int)
+            columns = {"subjects": subjects, "predicted": predicted, "observed": observed}
+            columns |= {"ci_lower": lower, "ci_upper": upper}
             frames[time] = pd.DataFrame(columns, np.arange(len(observed)) + 1)
         return pd.concat(frames, names=["time", "group"])
 
@@ -141,9 +128,8 @@ class Assessment(pd.DataFrame):
         self, groups: int = 10, *, alpha: float = 0.05, ax: AxesLike = None
     ) -> Figure:
         """``calibration`` in a panel for each time. A calibrated model lies on the diagonal."""
-        return plot_calibration(
-            self.calibration(groups, alpha), self._event, self._captions, alpha, ax
-        )
+        table = self.calibration(groups, alpha)
+        return plot_calibration(table, self._event, self._captions, alpha, ax)
 
     def plot_scores(self, *, alpha: float = 0.05, label: str = "", ax: AxesLike = None) -> Figure:
         """The Brier score and the AUC over time. To compare models, give each the same two Axes."""

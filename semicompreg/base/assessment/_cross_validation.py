@@ -10,7 +10,7 @@ from semicompreg._exceptions import DataError, Said, collecting, quietly, warn
 from semicompreg._replicates import replicate_each
 from semicompreg._types import Column, Floats, Frame, Ints, Mask, Saved, Seed, Times
 from semicompreg.base._model import AnyModel, check_model_class
-from semicompreg.base.assessment._assess import Predicts, Target, Task, own_task
+from semicompreg.base.assessment._assess import Predicts, Target, Task
 from semicompreg.base.assessment._assessment import Assessment
 from semicompreg.base.assessment._outcomes import Start
 from semicompreg.base.selection._path import assign_folds
@@ -77,32 +77,21 @@ def cross_validate(
         raise ValueError("cross_validate does not go with freq_weights=. Repeat the rows.")
     labels = sample.subject_of_row
     if cluster is not None:
-        codes, cure = (
-            sample.group_codes(cluster, "cluster"),
-            "A fold must hold whole subjects and groups.",
-        )
-        Groups(labels, sample.index[np.unique(labels, return_index=True)[1]]).collapse(
-            codes, "cluster", cure
-        )
-        labels = codes
+        subjects = Groups(labels, sample.index[np.unique(labels, return_index=True)[1]])
+        labels = sample.group_codes(cluster, "cluster")
+        subjects.collapse(labels, "cluster", "A fold must hold whole subjects and groups.")
     units = Units.of_rows(sample)._replace(unit=labels, copies=np.ones(len(labels)))
     with quietly():
         seen = method.observed_stays(units, by)
-    task = own_task(method, seen, Target(times, event, start, state, ever, by))
+    task = Task.of(method, sample, seen, Target(times, event, start, state, ever, by))
     fold = assign_folds(int(labels.max()) + 1, folds, np.random.default_rng(rng))
     rows = sample.table.in_frame(sample.rows)
     held, items = fold[task.outcomes.units.unit], []
-    for j in range(folds):
+    for j in np.unique(held):
         train, test = np.zeros(len(frame), dtype=bool), np.flatnonzero(held == j)
         train[rows[fold[labels] != j]] = True
-        if len(test):
-            items.append(
-                (
-                    train,
-                    test,
-                    method.variables_at(task.outcomes.rows[test], task.outcomes.origin[test]),
-                )
-            )
+        exog = method.variables_at(task.outcomes.rows[test], task.outcomes.origin[test])
+        items.append((train, test, exog))
     build = partial(_build, model_class, formula, frame, options)
     found = replicate_each(partial(_one_fold, build, fit, task), items, n_jobs, progress)
     risks = np.empty((len(task.grid), len(held)))

@@ -40,12 +40,8 @@ class Outcomes(NamedTuple):
 
     def at(self, time: float) -> Mask:
         own, time = self.stretches, time * (1 + 1e-12)
-        return (
-            np.bincount(
-                own.subject[(own.start <= time) & (time < own.stop)], minlength=len(self.rows)
-            )
-            > 0
-        )
+        having = own.subject[(own.start <= time) & (time < own.stop)]
+        return np.bincount(having, minlength=len(self.rows)) > 0
 
 
 def _reach(seen: Observed) -> Mask:
@@ -57,17 +53,13 @@ def _reach(seen: Observed) -> Mask:
 
 def read_event(seen: Observed, event: Hashable, ever: bool) -> Event:
     final = _reach(seen).sum(axis=1) == 1
-    named = (
-        dict(INCIDENCES) if seen.captions.of_illness else {"death": np.flatnonzero(final).tolist()}
-    )
-    if event is None:
-        event = (
-            "illness"
-            if seen.captions.of_illness
-            else seen.states[1]
-            if len(seen.states) == 2
-            else None
-        )
+    default: Hashable
+    if seen.captions.of_illness:
+        named, default = dict(INCIDENCES), "illness"
+    else:
+        named = {"death": np.flatnonzero(final).tolist()}
+        default = seen.states[1] if len(seen.states) == 2 else None
+    event = default if event is None else event
     found = Names(seen.states).positions(event) or named.get(str(event))
     if not found:
         choices = ", ".join(map(repr, dict.fromkeys([*named, *seen.states])))
@@ -131,11 +123,8 @@ def follow(
         stratum[rows] = code
     rows, final = stays.subject[first], np.append(reach.sum(axis=1) == 1, False)
     times = first_into(np.ones(len(inside), dtype=bool)), first_into(always | never)
-    followed = Followed(
-        begin[opening], *times, stop[closing], ~final[target[closing]], stratum[rows]
-    )
+    censored = ~final[target[closing]]
+    followed = Followed(begin[opening], *times, stop[closing], censored, stratum[rows])
     reversible = not event.ever and bool((inside != always).any())
-    stretches = Stays(subject, low, high, subject, subject)
-    return Outcomes(
-        followed, rows, since[first], origin[first], seen.units.take(rows), stretches, reversible
-    )
+    stretches, units = Stays(subject, low, high, subject, subject), seen.units.take(rows)
+    return Outcomes(followed, rows, since[first], origin[first], units, stretches, reversible)

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._replicates import check_nrep
+from semicompreg._types import Floats, Ints, Mask, Seed
 from semicompreg.base.assessment._outcomes import Outcomes
 from semicompreg.nonparametric._discrimination import Ranking
 from semicompreg.nonparametric._horizons import Horizons
@@ -51,9 +52,8 @@ class Scorer:
 
     def _mean(self, risks: Floats, weights: Floats, shares: Floats) -> float:
         """Late entrants have lower risks than the cohort had, which only the shares allow for."""
-        return np.average(
-            risks, weights=shares if self.outcomes.followed.has_late_entry else weights
-        )
+        late = self.outcomes.followed.has_late_entry
+        return np.average(risks, weights=shares if late else weights)
 
     def scores(self, weights: Floats) -> Floats:
         """Times x ``SCORES``."""
@@ -63,33 +63,27 @@ class Scorer:
             if j in self._rankings:
                 observed = shares @ self._events[j]
                 table[j, :2] = observed, self._mean(self.risks[j], weights, shares)
-                table[j, 3] = (
-                    1 - brier / (observed * (1 - observed)) if 0 < observed < 1 else np.nan
-                )
+                variance = observed * (1 - observed)
+                table[j, 3] = 1 - brier / variance if variance > 0 else np.nan
                 table[j, 5:] = self._rankings[j].scores(shares)
-        table[:, 4] = (
-            cumulative_trapezoid(np.append(0.0, table[:, 2]), np.append(0.0, self.grid)) / self.grid
-        )
+        areas = cumulative_trapezoid(np.append(0.0, table[:, 2]), np.append(0.0, self.grid))
+        table[:, 4] = areas / self.grid
         return table[self.asked]
 
-    def resamples(self, nrep: int, rng: np.random.Generator) -> Iterator[Floats]:
+    def resamples(self, nrep: int, seed: Seed) -> Iterator[Floats]:
         """The weights of the Bayesian bootstrap, in which no one is left out."""
-        units = self.outcomes.units
+        check_nrep(nrep)
+        units, rng = self.outcomes.units, np.random.default_rng(seed)
         _, first, unit = np.unique(units.unit, return_index=True, return_inverse=True)
         for _ in range(nrep):
             yield units.weights * (rng.gamma(units.copies[first]) / units.copies[first])[unit]
 
     def groups(self, j: int, count: int) -> Ints:
         """By the quantiles of the risk at one time. Equal risks stay together."""
-        risks, weights = (
-            self.risks[j].round(12),
-            self.outcomes.units.weights,
-        )
-        rank = np.unique(risks, return_inverse=True)[1]
-        mass = np.bincount(rank, weights) / weights.sum()
-        return np.unique((count * (np.cumsum(mass) - mass / 2)).astype(int), return_inverse=True)[
-            1
-        ][rank]
+        rank = np.unique(self.risks[j].round(12), return_inverse=True)[1]
+        mass = np.bincount(rank, self.outcomes.units.weights) / self.outcomes.units.weights.sum()
+        group = (count * (np.cumsum(mass) - mass / 2)).astype(int)
+        return np.unique(group, return_inverse=True)[1][rank]
 
     def calibration(self, j: int, group: Ints, weights: list[Floats]) -> Floats:
         """Weights x groups x (predicted, observed). Each group's censoring is estimated apart."""

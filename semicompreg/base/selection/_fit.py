@@ -51,7 +51,7 @@ class Plan:
         if not 0 <= self.L1_wt <= 1:
             raise ValueError(f"L1_wt must lie between 0 and 1; got {self.L1_wt!r}.")
         check_whole("n_alphas", self.n_alphas, 2)
-        if self.groups is not None and not self.criterion.startswith("cv"):
+        if self.groups is not None and not self.by_folds:
             raise ValueError(
                 "groups= keeps groups together in the folds, so it needs criterion='cv'."
             )
@@ -60,15 +60,15 @@ class Plan:
                 "fuse= names the transitions for fusion=, so give that a value above 0."
             )
 
+    @property
+    def by_folds(self) -> bool:
+        return self.criterion.startswith("cv")
+
 
 def _grid(values: ArrayLike, name: str) -> Floats:
     own = np.asarray(values)
-    if (
-        own.dtype.kind not in "iuf"
-        or own.ndim > 1
-        or not own.size
-        or not ((own >= 0) & (own < np.inf)).all()
-    ):
+    numbers = own.dtype.kind in "iuf" and own.ndim <= 1 and own.size
+    if not (numbers and ((own >= 0) & (own < np.inf)).all()):
         raise ValueError(
             f"{name} must be a number of 0 or more, or a list of them; got {values!r}."
         )
@@ -82,55 +82,31 @@ def fit_path(model: "AnyModel", plan: Plan) -> RegularizedResults:
     scarce = any(len(t.design.names) >= t.events for t in setup.transitions)
     if plan.alpha is None:
         smallest = (0.05 if scarce else 0.01) * (1 if plan.L1_wt else 0.01)
-        alphas = path.largest_alpha * np.geomspace(1, smallest, plan.n_alphas)
+        alphas, lead = path.largest_alpha * np.geomspace(1, smallest, plan.n_alphas), []
     else:
         alphas = _grid(plan.alpha, "alpha")
-    if (
-        setup.weighted
-        and not plan.criterion.startswith("cv")
-        and len(alphas) * np.size(plan.fusion) > 1
-    ):
+        # A lone alpha is reached along a path too, which decides between the peaks that SCAD has.
+        lead = [a for a in path.largest_alpha * 0.6 ** np.arange(10) if a > alphas[0]]
+    if setup.weighted and not plan.by_folds and len(alphas) * np.size(plan.fusion) > 1:
         raise ValueError("With sampling weights, AIC and BIC cannot choose. Use criterion='cv'.")
     points: dict[tuple[float, float], Point] = {}
     for fusion in _grid(plan.fusion, "fusion")[::-1].tolist():
-        # A lone alpha is reached along a path too, which decides between the peaks that SCAD has.
-        lead = (
-            []
-            if plan.alpha is None
-            else [a for a in path.largest_alpha * 0.6 ** np.arange(10) if a > alphas[0]]
-        )
-        steps = [*lead, *alphas.tolist()]
+        steps, begun = [*lead, *alphas.tolist()], False
         for alpha, found in zip(steps, path.follow(steps, fusion), strict=True):
             if alpha in alphas:
                 points[fusion, alpha] = point = path.point(found, alpha)
-                begun = any(own.converged for (its, _), own in points.items() if its == fusion)
-                if (
-                    plan.alpha is None
-                    and begun
-                    and (not point.converged or _is_saturated(method, point, plan))
-                ):
+                begun = begun or point.converged
+                spent = not point.converged or _is_saturated(method, point, plan)
+                if plan.alpha is None and begun and spent:
                     break
     table = _table(points, path)
-    if plan.criterion.startswith("cv"):
+    if plan.by_folds:
         table = table.join(_cross_validate(path, table, plan))
     chosen, notes = _choose(table, plan)
-    settings = {
-        "penalty": plan.penalty,
-        "L1_wt": plan.L1_wt,
-        "criterion": plan.criterion,
-        "folds": plan.folds,
-    }
+    settings = {name: getattr(plan, name) for name in ("penalty", "L1_wt", "criterion", "folds")}
     params = pd.DataFrame([own.params for own in points.values()], columns=setup.coordinates.names)
-    groups = [tuple(own) for own in path.penalties.groups]
-    return RegularizedResults._of(
-        model._of(method, model._labels),
-        table,
-        params,
-        chosen,
-        groups,
-        settings,
-        null_notes + notes,
-    )
+    rest = path.penalties.groups, settings, null_notes + notes
+    return RegularizedResults._of(model._of(method, model._labels), table, params, chosen, *rest)
 
 
 def _prepare(model: "AnyModel", plan: Plan) -> tuple[Path, list[str]]:
@@ -202,17 +178,11 @@ def _cross_validate(path: Path, table: pd.DataFrame, plan: Plan) -> pd.DataFrame
             clusters = sample.groups.collapse(clusters, "groups", cure)
     elif sample.dependent is not None:
         clusters = sample.dependent.codes
-    tests = fold_weights(
-        sample.unit_weights,
-        sample.unit_counts,
-        clusters,
-        plan.folds,
-        np.random.default_rng(plan.rng),
-    )
+    rng = np.random.default_rng(plan.rng)
+    tests = fold_weights(sample.unit_weights, sample.unit_counts, clusters, plan.folds, rng)
     grids = {fusion: own.alpha.tolist() for fusion, own in table.groupby("fusion", sort=False)}
-    losses = -2 * np.array(
-        replicate_each(partial(_one_fold, path, grids), list(tests), plan.n_jobs, plan.progress)
-    )
+    found = replicate_each(partial(_one_fold, path, grids), list(tests), plan.n_jobs, plan.progress)
+    losses = -2 * np.array(found)
     total = losses.sum(axis=0)
     best = np.argmin(np.nan_to_num(total, nan=np.inf))
     error = np.sqrt(len(losses)) * np.std(losses - losses[:, [best]], axis=0, ddof=1)
@@ -224,9 +194,8 @@ def _one_fold(path: Path, grids: dict[float, list[float]], test: Floats) -> Floa
 
 
 def _choose(table: pd.DataFrame, plan: Plan) -> tuple[int, list[str]]:
-    if len(table) == 1:
-        chosen = 0
-    else:
+    chosen = 0
+    if len(table) > 1:
         scores = table[plan.criterion.removesuffix("_1se")].where(table.converged)
         if scores.isna().all():
             raise ValueError(

@@ -53,34 +53,20 @@ class Path:
     def _sparse(self, alpha: float, fusion: float) -> Sparse:
         """The mean log-likelihood less the ridge, in the solver's variables."""
         problem, basis, ridge = self.problem, self.penalties.basis, self._ridge(alpha)
-        weights = problem.weights / self._subjects
-
-        def objective(x: Floats) -> Quadratic:
-            value, gradient, hessian, _ = problem.likelihood.total(
-                problem.constraints.inside(basis @ x), weights
-            )
-            return Quadratic(
-                value - ridge @ x**2 / 2,
-                gradient @ basis - ridge * x,
-                basis.T @ hessian @ basis - np.diag(ridge),
-            )
+        weights, constraints = problem.weights / self._subjects, problem.constraints
 
         def slope(x: Floats) -> tuple[float, Floats]:
-            value, gradient = problem.likelihood.slope(
-                problem.constraints.inside(basis @ x), weights
-            )
+            value, gradient = problem.likelihood.slope(constraints.inside(basis @ x), weights)
             return value - ridge @ x**2 / 2, gradient @ basis - ridge * x
 
-        rows, limits = problem.constraints.rows @ basis, problem.constraints.limits
+        def objective(x: Floats) -> Quadratic:
+            own = problem.likelihood.total(constraints.inside(basis @ x), weights)
+            value, gradient = own.value - ridge @ x**2 / 2, own.gradient @ basis - ridge * x
+            return Quadratic(value, gradient, basis.T @ own.hessian @ basis - np.diag(ridge))
+
+        rows, norms = constraints.rows @ basis, self.penalties.norms(alpha, fusion)
         rows[:, : self.penalties.count] = 0.0  # they bound the baselines and theta alone
-        return Sparse(
-            objective,
-            slope,
-            self.penalties.norms(alpha, fusion),
-            self.penalties.family,
-            rows,
-            limits,
-        )
+        return Sparse(objective, slope, norms, self.penalties.family, rows, constraints.limits)
 
     @cached_property
     def _start(self) -> Solution:
@@ -88,17 +74,15 @@ class Path:
         x[: penalties.count] = 0.0
         value, gradient, hessian, _ = self._sparse(0.0, 0.0).objective(x)
         dual = np.zeros(len(penalties.rows) + len(self.problem.constraints.rows))
-        return Solution(
-            x, value, gradient, -hessian, np.ones(len(penalties.sizes), dtype=bool), dual
-        )
+        zero = np.ones(len(penalties.sizes), dtype=bool)
+        return Solution(x, value, gradient, -hessian, zero, dual)
 
     @property
     def largest_alpha(self) -> float:
         """The least that leaves out every penalised term, where nothing is fused."""
         sizes = self.penalties.sizes[: len(self.penalties.groups)]
-        squares = np.add.reduceat(
-            self._start.gradient[: sizes.sum()] ** 2, np.cumsum(sizes) - sizes
-        )
+        slopes = self._start.gradient[: self.penalties.count]
+        squares = np.add.reduceat(slopes**2, np.cumsum(sizes) - sizes)
         return 1.0001 * float(np.sqrt(squares / sizes).max()) / max(self.penalties.l1_weight, 1e-3)
 
     def follow(self, alphas: Sequence[float], fusion: float) -> Iterator[Solution]:
@@ -107,9 +91,8 @@ class Path:
         for alpha in alphas:
             more = self._ridge(alpha - last)
             value, gradient = here.value - more @ here.x**2 / 2, here.gradient - more * here.x
-            start = Solution(
-                here.x, value, gradient, here.information + np.diag(more), here.zero, here.dual
-            )
+            information = here.information + np.diag(more)
+            start = Solution(here.x, value, gradient, information, here.zero, here.dual)
             sparse = self._sparse(alpha, fusion)
             found = maximize_less_norms(sparse, start)
             if self.plain is not None and self.working(found)[-1] > _LARGE:
@@ -130,10 +113,8 @@ class Path:
         params = self.method.setup.coordinates.to_user(self.working(found)).value
         zero = penalties.zeros(found.x, found.zero)
         held = penalties.rows[np.repeat(zero, penalties.sizes)]
-        df = float(
-            len(params)
-            - (np.linalg.matrix_rank(held) if penalties.pairs and len(held) else len(held))
-        )
+        rank = np.linalg.matrix_rank(held) if penalties.pairs and len(held) else len(held)
+        df = float(len(params) - rank)
         if found.converged and (penalties.l1_weight < 1 or problem.share is not None):
             taken, free = np.diag(self._ridge(alpha)), free_directions(held)
             if problem.share is not None:
@@ -151,17 +132,15 @@ class Path:
         Houwelingen 1993).
         """
         whole = self.method.unpenalised
-        train = replace(
-            self, problem=self.problem.reweighted(np.maximum(whole.weights - test, 0.0))
-        )
+        weights = np.maximum(whole.weights - test, 0.0)
+        train = replace(self, problem=self.problem.reweighted(weights))
         others, values = whole.likelihood.restricted(test > 0), []
         for alpha, found in zip(alphas, train.follow(alphas, fusion), strict=True):
+            working = self.working(found)
             if whole.likelihood.jumps is None:
-                value = float(others.values(self.working(found), len(test)) @ test)
+                value = float(others.values(working, len(test)) @ test)
             else:
-                value = whole.objective(self.working(found)).value * whole.scale - train.loglike(
-                    found, alpha
-                )
+                value = whole.objective(working).value * whole.scale - train.loglike(found, alpha)
             values.append(value if found.converged else np.nan)
         return np.array(values)
 
@@ -173,9 +152,8 @@ def fold_weights(
     if clusters is None and (counts > 1).any():
         return weights * rng.multinomial(counts.astype(int), np.full(folds, 1 / folds)).T / counts
     clusters = np.arange(len(weights)) if clusters is None else clusters
-    return weights * (
-        assign_folds(int(clusters.max()) + 1, folds, rng)[clusters] == np.arange(folds)[:, None]
-    )
+    fold = assign_folds(int(clusters.max()) + 1, folds, rng)[clusters]
+    return weights * (fold == np.arange(folds)[:, None])
 
 
 def assign_folds(count: int, folds: int, rng: np.random.Generator) -> Ints:

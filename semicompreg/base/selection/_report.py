@@ -29,11 +29,8 @@ def selection_report(
     title: str | None,
 ) -> Report:
     fit, wording, weight = shown.fit, shown.wording, settings["L1_wt"]
-    kind = (
-        "SCAD"
-        if settings["penalty"] == "scad"
-        else {1: "lasso", 0: "ridge"}.get(weight, "elastic net")
-    )
+    kind = {1: "lasso", 0: "ridge"}.get(weight, "elastic net")
+    kind = "SCAD" if settings["penalty"] == "scad" else kind
     how = _CRITERIA[settings["criterion"]] if tried > 1 and settings["criterion"] else "you"
     facts = [
         *wording.facts(),
@@ -48,13 +45,11 @@ def selection_report(
     penalised = {fit.names[place] for own in groups for place in own.places}
     blocks = []
     for t in (t for t in fit.setup.transitions if t.is_modelled):
-        smooth = {
-            t.coefficient_names[j] for term in t.design.smooth_terms for j in t.design.terms[term]
-        }
-        own = params[[name for name in t.coefficient_names if params[name] and name not in smooth]]
-        numbers = pd.DataFrame({"coef": own, wording.ratio_label(t.name): np.exp(own)}).rename(
-            labels
-        )
+        names, design = t.coefficient_names, t.design
+        smooth = {names[j] for term in design.smooth_terms for j in design.terms[term]}
+        own = params[[name for name in names if params[name] and name not in smooth]]
+        numbers = pd.DataFrame({"coef": own, wording.ratio_label(t.name): np.exp(own)})
+        numbers = numbers.rename(labels)
         text = numbers.map(lambda value: number(value, 4))
         text[" "] = ["exempt" * (name not in penalised) for name in own.index]
         none = ". No term is in" * own.empty

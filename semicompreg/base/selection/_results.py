@@ -62,11 +62,8 @@ class RegularizedResults:
         notes: Sequence[str],
     ) -> None:
         self._point, self.path, self.path_params, self._chosen = fit, path, path_params, chosen
-        self._groups, self._settings, self._notes = (
-            [Group(*own) for own in groups],
-            settings,
-            list(notes),
-        )
+        self._groups = [Group(*own) for own in groups]
+        self._settings, self._notes = settings, list(notes)
         self.model, self.nobs, self.converged = fit.model, fit.nobs, fit.converged
         self.params: pd.Series = fit.params
         self.theta: float = fit.theta
@@ -93,9 +90,8 @@ class RegularizedResults:
             [],
             steps=dict(method.steps(working)),
         )
-        fit = model.results_class(
-            model, estimate, Covariance(nothing, "nonrobust"), False, [], {}, {}
-        )
+        covariance = Covariance(nothing, "nonrobust")
+        fit = model.results_class(model, estimate, covariance, False, [], {}, {})
         return cls(fit, path, params, chosen, *rest)
 
     def at(self, alpha: float, fusion: float | None = None) -> Self:
@@ -106,18 +102,15 @@ class RegularizedResults:
         if self._point._fit.setup.has_jumps:
             self._point._fit.setup.rows  # noqa: B018 (the jumps are found from them)
         rest = self._groups, self._settings | {"criterion": None}, ()
-        twin = self._of(
-            self.model, self.path, self.path_params, int((path.alpha - alpha).abs().idxmin()), *rest
-        )
+        nearest = int((path.alpha - alpha).abs().idxmin())
+        twin = self._of(self.model, self.path, self.path_params, nearest, *rest)
         twin._point._labels = self._point._labels
         return twin
 
     @property
     def selected(self) -> pd.DataFrame:
         """For each penalised term and transition, whether the term is in the fit."""
-        kept = {
-            (own.term, own.transition): self.params.iloc[own.places].any() for own in self._groups
-        }
+        kept = {(g.term, g.transition): self.params.iloc[g.places].any() for g in self._groups}
         terms, names = (list(dict.fromkeys(own)) for own in zip(*kept, strict=True))
         cells = [[bool(kept.get((term, name))) for name in names] for term in terms]
         return pd.DataFrame(cells, pd.Index(terms, name="term"), names)
@@ -126,9 +119,8 @@ class RegularizedResults:
         """exp(coefficient), for those that are not 0. The penalty draws them towards 1."""
         if not hasattr(self._point, "hazard_ratios"):
             raise ValueError("This model has no hazard ratios. Use params.")
-        own = self.params[
-            [name for t in self._point._fit.setup.transitions for name in t.ratio_names]
-        ]
+        transitions = self._point._fit.setup.transitions
+        own = self.params[[name for t in transitions for name in t.ratio_names]]
         return np.exp(own[own != 0]).rename("hazard_ratio")
 
     def predict(
@@ -151,11 +143,8 @@ class RegularizedResults:
     def summary(self, title: str | None = None) -> Summary:
         """The terms that are in, by transition, and how the penalty was chosen."""
         row, shown = self.path.iloc[self._chosen], self._point._presentation()
-        return Summary(
-            selection_report(
-                shown, self._groups, row, len(self.path), self._settings, self._notes, title
-            )
-        )
+        about = len(self.path), self._settings, self._notes
+        return Summary(selection_report(shown, self._groups, row, *about, title))
 
     def plot_path(self, *, ax: AxesLike = None) -> Figure:
         """Each transition's standardised coefficients against the penalty, and the criterion.
@@ -172,9 +161,7 @@ class RegularizedResults:
             values = params[:, own.places] @ own.scale
             size = values[:, 0] if len(own.places) == 1 else np.linalg.norm(values, axis=1)
             curves[captions[own.transition], shown.labels.terms.get(own.term, own.term)] = size
-        criterion = (self._settings["criterion"] or ("cv" if "cv" in path else "bic")).removesuffix(
-            "_1se"
-        )
+        criterion = "cv" if "cv" in path else self._settings["criterion"] or "bic"
         return plot_path(pd.DataFrame(curves, path.index), path, criterion, self._chosen, ax)
 
     def __getattr__(self, name: str) -> NoReturn:
