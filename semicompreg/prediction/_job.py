@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from semicompreg._exceptions import read_flag
 from semicompreg._reference import Reference
 from semicompreg._types import Column, Floats, Ints
 from semicompreg.fitting._fit import Fit
@@ -118,7 +119,7 @@ class Job:
 
 
 def check_average(average: bool, weights: Column | None) -> None:
-    if weights is not None and not average:
+    if not read_flag("average", average) and weights is not None:
         raise ValueError("agg_weights weights a mean, so it needs average=True.")
 
 

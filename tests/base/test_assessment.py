@@ -264,3 +264,8 @@ def test_new_data_may_lack_one_of_the_causes():
     )
     right = sc.aalen_johansen("Surv(time, cause) ~ 1", some, times=3).predicted["event"]
     assert fit.assess(some, times=3, event=1).observed.to_numpy() == pytest.approx(right.to_numpy())
+
+
+def test_text_does_not_pass_for_true_in_cross_validation(data):
+    with pytest.raises(ValueError, match="ever must be True or False"):
+        sc.cross_validate(sc.IllnessDeath, f"{LY} ~ x", data, times=3, ever="no")

@@ -113,3 +113,9 @@ def test_extrapolation_warns(plain):
     with pytest.warns(ExtrapolationWarning, match="after illness"):
         aged.predict({"male": 1}, 95, start=60, state="ill")
     assert aged.get_prediction({"male": 1}, 80, start=60).se.gt(0).all(axis=None)
+
+
+def test_text_does_not_pass_for_true_in_average(plain):
+    for ask in (plain.predict, plain.get_prediction):
+        with pytest.raises(ValueError, match="average must be True or False"):
+            ask(times=3, average="no")

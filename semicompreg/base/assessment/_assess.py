@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, collecting, quietly, warn
+from semicompreg._exceptions import DataError, DataWarning, collecting, quietly, read_flag, warn
 from semicompreg._types import Floats, Frame, Ints, Saved, Times
 from semicompreg.base._method import Method
 from semicompreg.base.assessment._assessment import Assessment
@@ -74,7 +74,8 @@ class Task:
         times = read_grid(asked.times, origin, unlimited=False)
         if times.min() == origin or len(np.unique(times)) < len(times):
             raise ValueError(f"times must differ, and be after start={origin:g}.")
-        event, state = read_event(seen, target.event, target.ever), method.first_state(target.state)
+        event = read_event(seen, target.event, read_flag("ever", target.ever))
+        state = method.first_state(target.state)
         start: Start = "entry" if relative else origin
         spans = times - origin
         outcomes = follow(seen, event, start, state, spans.max(), not setup.roles.varying)
