@@ -216,3 +216,21 @@ def test_refusals():
     ]:
         with pytest.raises(ValueError, match=message), expected_warnings():
             call()
+
+
+@pytest.mark.parametrize("folds", [0, 1, 2.5])
+def test_folds_are_checked_where_rows_have_frequencies(data, folds):
+    built = model(data.assign(n=1 + data.z), frailty=None, freq_weights="n")
+    with pytest.raises(ValueError, match="folds must be a whole number from 2"):
+        built.fit_regularized(criterion="cv", folds=folds, n_alphas=2)
+
+
+def test_fusion_of_no_transitions_is_refused(data):
+    with pytest.raises(ValueError, match="fuse is empty"):
+        model(data).fit_regularized(0.01, fusion=5, fuse=[])
+
+
+def test_a_path_is_drawn_where_no_penalty_is_chosen(data):
+    figure = model(data, frailty=None).fit_regularized([0.1, 0.01, 0]).at(0).plot_path()
+    assert figure.get_suptitle() == "The chosen penalty is 0."
+    assert figure.axes[0].get_xlim() == (0.1, 0.01)

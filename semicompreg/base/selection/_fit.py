@@ -55,6 +55,8 @@ class Plan:
             raise ValueError(
                 "groups= keeps groups together in the folds, so it needs criterion='cv'."
             )
+        if self.fuse is not None and not len(self.fuse):
+            raise ValueError("fuse is empty. Leave it out to fuse every transition.")
         if self.fuse is not None and not np.any(self.fusion):
             raise ValueError(
                 "fuse= names the transitions for fusion=, so give that a value above 0."

@@ -150,6 +150,7 @@ def fold_weights(
 ) -> Floats:
     """Folds x units: the weight that each holds out. A row's frequency is shared among them."""
     if clusters is None and (counts > 1).any():
+        _check_folds(folds, int(counts.sum()))
         return weights * rng.multinomial(counts.astype(int), np.full(folds, 1 / folds)).T / counts
     clusters = np.arange(len(weights)) if clusters is None else clusters
     fold = assign_folds(int(clusters.max()) + 1, folds, rng)[clusters]
@@ -157,9 +158,13 @@ def fold_weights(
 
 
 def assign_folds(count: int, folds: int, rng: np.random.Generator) -> Ints:
+    _check_folds(folds, count)
+    return rng.permutation(count) % folds
+
+
+def _check_folds(folds: int, count: int) -> None:
     if not isinstance(folds, int | np.integer) or not 2 <= folds <= count:
         raise ValueError(
             f"folds must be a whole number from 2 to {count:,}, the number of independent units; "
             f"got {folds!r}."
         )
-    return rng.permutation(count) % folds
