@@ -110,7 +110,7 @@ def test_terms(
     tests = list(single.items())
     tests += [(term, np.vstack(rows)) for term, rows in shared.items() if len(rows) > 1]
     tests = [(name, rows) for name, rows in tests if len(rows) > int(skip_single)]
-    for text in combine_terms or []:
+    for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
         matching = [rows for name, rows in single.items() if text in name]
         if not matching:
             raise ValueError(f"No term contains {text!r}. The terms are {', '.join(single)}.")

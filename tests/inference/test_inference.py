@@ -264,3 +264,8 @@ def test_bootstrap_is_the_same_in_any_number_of_processes():
     pd.testing.assert_frame_equal(serial.draws, parallel.draws, check_exact=True)
     assert serial.conf_int().loc["log_theta", 0] == -np.inf and np.isnan(serial.bse["log_theta"])
     assert "12 replicates, 0 failed" in repr(serial)
+
+
+def test_one_name_of_terms_to_combine_is_not_split_into_letters(plain):
+    alone, listed = (plain.wald_test_terms(combine_terms=own).table for own in ("h1", ["h1"]))
+    assert alone.index[-1] == "h1" and alone.equals(listed)
