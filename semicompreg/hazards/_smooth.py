@@ -50,6 +50,8 @@ class Smooth(Baseline):
             knots = read_knots("knots", self.knots)
             if isinstance(knots, int) or len(knots) < 2:
                 raise ValueError(f"knots must list two times or more; got {self.knots!r}.")
+            if self.df not in (Smooth.df, len(knots) + 2):
+                raise ValueError(f"{len(knots)} knots give df={len(knots) + 2}, so leave out df=.")
             object.__setattr__(self, "knots", knots)
             object.__setattr__(self, "df", len(knots) + 2)
         check_whole("df", self.df, 4, MAX_DF)
@@ -74,7 +76,7 @@ class Smooth(Baseline):
         position = [0.6, 0.2, 0.2] @ (scales / np.maximum(scales[:, -1:], 1e-300))
         count = min(self.df, max(len(times) // 2, 4)) - 2
         knots = np.interp(np.linspace(0, position[-1], count), position, grid)
-        return replace(self, knots=tuple(knots.tolist()))
+        return replace(self, df=count + 2, knots=tuple(knots.tolist()))
 
     def _hazard(self, window: Window) -> Hazard:
         return SmoothHazard(points_of(self.knots))

@@ -196,3 +196,9 @@ def test_fits_with_penalties_of_their_own_have_no_likelihood_ratio():
     data = cohort(200)
     with pytest.raises(ValueError, match="penalty chosen for each fit"):
         fit(data, baseline="smooth").compare_lr_test(fit(data, "x", baseline="smooth"))
+
+
+def test_df_that_the_knots_contradict_is_refused():
+    assert Smooth(knots=[1, 2, 3]) == Smooth(df=5, knots=[1, 2, 3])
+    with pytest.raises(ValueError, match="3 knots give df=5"):
+        Smooth(df=20, knots=[1, 2, 3])
