@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.stats import chi2
 
 from semicompreg._exceptions import quietly, suggest
 from semicompreg._machine import blockwise
@@ -113,6 +114,32 @@ def misfits(
     for k, test in baseline_tests(*arguments).items() if baselines else ():
         name, words = method.setup.transitions[k].name, wording.rigid_baseline(k, fit.theta)
         findings.append(Finding("baseline", name, test, *words))
+    return findings
+
+
+def unlike_groups(method: HazardMethod, fit: Fit) -> list[Finding]:
+    """A group may be high in one transition and low in another, which its frailty cannot show.
+
+    The residuals are at each group's own frailty, so their variance is below the expected count,
+    and the test is cautious.
+    """
+    sample, people = fit.setup.rows, fit.setup.rows.people
+    if not (fit.setup.law and sample.has_groups) or method.structure.has_unseen(sample):
+        return []
+    residuals, size = martingale_residuals(method, fit.estimate.params), len(people.unit_labels)
+    findings = []
+    for transition, events in zip(method.setup.transitions, method.observed.events, strict=True):
+        seen = np.bincount(sample.unit_of_row[events.row], sample.counts[events.row], size)
+        excess = np.bincount(people.unit_of_row, people.counts * residuals[transition.name])
+        squares = excess**2 / (seen - excess + 1)
+        worst, test = squares.argmax(), Test(squares.sum(), size, chi2.sf(squares.sum(), size))
+        problem = f"The groups differ in {transition.title} in a way that their frailty does not"
+        cure = (
+            f"Group {people.unit_labels[worst]} has {seen[worst]:.0f} events where "
+            f"{seen[worst] - excess[worst]:.1f} are expected. The effects and the groups' risks "
+            "can be far off. Give the group as a factor in the formula, without groups=."
+        )
+        findings.append(Finding("groups", transition.name, test, f"{problem} capture", cure))
     return findings
 
 

@@ -19,6 +19,7 @@ from semicompreg.base._hazard_checks import (
     misfits,
     occupations,
     test_drift,
+    unlike_groups,
 )
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
@@ -58,9 +59,8 @@ class HazardResults(Results[H, Which]):
         if not (thorough or method.structure.has_paths):
             return []
         timed = any(transition.timing.terms for transition in method.setup.transitions)
-        findings = misfits(
-            method, fit, self._wording, thorough or timed or 0 < fit.frailest < np.inf
-        )
+        baselines = thorough or timed or 0 < fit.frailest < np.inf
+        findings = misfits(method, fit, self._wording, baselines) + unlike_groups(method, fit)
         return findings + changing_effects(method, fit) if thorough else findings
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:

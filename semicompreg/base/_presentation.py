@@ -237,6 +237,8 @@ class Presentation:
             notes.append(f"Standard errors are {fit.covariance.description}.")
         if fit.estimate.posterior:
             notes.append(describe_posterior(fit))
+            if fit.estimate.poor_chains:
+                notes.insert(0, "The chains FAILED a diagnostic. The summary says which, and why.")
         elif fit.between is not None:
             notes.append(
                 f"The estimates are pooled over {fit.between.imputations} imputations by Rubin's "

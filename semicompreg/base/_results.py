@@ -318,7 +318,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         self,
         skip_single: bool = False,
         extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
-        combine_terms: Sequence[str] | None = None,
+        combine_terms: str | Sequence[str] | None = None,
         scalar: bool | None = True,
     ) -> WaldTestResults:
         """Test each term: a factor with k levels gets one test on k - 1 degrees of freedom.
@@ -332,7 +332,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             Leave out the tests on one degree of freedom.
         extra_constraints : list of (name, hypothesis), optional
             Further rows.
-        combine_terms : list of str, optional
+        combine_terms : str or list of str, optional
             For each, a row that tests every term whose name contains it.
         scalar : bool
             As in statsmodels. The table holds plain numbers either way.
@@ -446,8 +446,9 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         """What in the model the data contradict, each with what to try.
 
         Score tests ask whether a hazard depends on a time that its clock leaves out, whether a
-        baseline is too rigid, and whether an effect changes with time. The advice also repeats
-        any estimate that is infinite, and any covariate that is part of the outcome.
+        baseline is too rigid, whether an effect changes with time, and whether groups differ by
+        more than their frailty. The advice also repeats any estimate that is infinite, and any
+        covariate that is part of the outcome.
 
         Parameters
         ----------
@@ -508,7 +509,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         theta = ThetaInterval(*self._kept[key]) if key in self._kept else None
         return Shown(fit, self._wording, alpha, theta)
 
-    def _notes_and_advice(self) -> list[str]:
+    def _advice(self, judge: str = "the AIC") -> list[str]:
+        """``judge`` is what the user can compare models by."""
         if "advice" not in self._kept:
             own, fit = self, self._fit
             if fit.setup.pilot is not None and not fit.clustered:
@@ -516,7 +518,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
                 own.model = self.model._of(self._method.pilot, self.model._labels)
             possible = self.converged and own._fit.setup.sample is not None
             self._kept["advice"] = advice(own._findings(thorough=False)) if possible else []
-        return self._notes + self._kept["advice"]
+        return [text.replace("the AIC", judge) for text in self._kept["advice"]]
 
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Every parameter as one row of a flat frame.
@@ -549,9 +551,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         alpha : float
             One minus the intervals' coverage.
         """
-        return Summary(
-            build_report(self._shown(alpha, True), self._notes_and_advice(), yname, xname, title)
-        )
+        shown, notes = self._shown(alpha, True), self._notes + self._advice()
+        return Summary(build_report(shown, notes, yname, xname, title))
 
     def summary2(
         self,
@@ -562,7 +563,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         float_format: str | None = None,
     ) -> Summary2:
         """As ``summary``, but its ``tables`` are frames, and ``float_format`` sets the digits."""
-        shown, notes = self._shown(alpha, True), self._notes_and_advice()
+        shown, notes = self._shown(alpha, True), self._notes + self._advice()
         return Summary2(build_report(shown, notes, yname, xname, title, float_format))
 
     # Pooled and Bayesian results have these too.
@@ -756,12 +757,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         Assessment
             A frame by time, whose methods give intervals, calibration and differences.
         """
-        return assess(
-            self,
-            data,
-            Target(times, event, start, state, read_flag("ever", ever), by),
-            dict(options),
-        )
+        return assess(self, data, Target(times, event, start, state, ever, by), dict(options))
 
     # Simulation and the bootstrap
 
@@ -862,11 +858,11 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         if self._fit.setup.has_data:
             # First keep what only the rows can give.
             self._shown(0.05, True)
-            self._notes_and_advice()
             self._sandwich = self._sandwich
             self._drop_rows()
 
     def _drop_rows(self) -> None:
+        self._advice()
         self._kept = self._kept | {"usual": self._presentation().to_keep}
         if self._estimate.steps:
             self._jump_errors()

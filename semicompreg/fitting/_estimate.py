@@ -55,6 +55,8 @@ class Estimate:
     #: For a Bayesian fit, "mode" or "draws"; and any draws, with a column for each parameter.
     posterior: str | None = None
     draws: Floats | None = None
+    #: Whether the chains failed any of their diagnostics.
+    poor_chains: bool = False
     #: For a frailty with companions: the parameters and the deviance of each other peak.
     peaks: list[tuple[Floats, float]] = field(default_factory=list)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from semicompreg._exceptions import IncompleteDataError, public_caller
 from semicompreg._types import Floats, Params, Rows, Saved
 from semicompreg.data.formula._joined_design import withholding_objects
+from semicompreg.data.frames._lazy import IN_MEMORY
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Source
@@ -101,11 +102,12 @@ class Setup(Generic[E]):
     def without_rows(self) -> ValueError:
         if self.whole is None:
             return ValueError(
-                "This needs the rows of data, which remove_data() or from_counts() leaves out."
+                "This needs the rows of data. A model has none after remove_data(), from_counts(), "
+                "or saving a fit to a Dask frame."
             )
         return ValueError(
             f"{public_caller()} needs the rows of data in memory, so it does not go with a Dask "
-            "frame. Use it on a fit to a sample, such as data.sample(frac=0.01).compute()."
+            f"frame. Use it on a fit to {IN_MEMORY}"
         )
 
     @property

@@ -8,9 +8,9 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import read_flag
+from semicompreg._exceptions import BoundaryWarning, read_flag, warn
 from semicompreg._reference import Reference
-from semicompreg._types import Column, Floats, Ints
+from semicompreg._types import Column, Floats, Ints, Mask
 from semicompreg.fitting._fit import Fit
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.prediction._population import Population
@@ -41,6 +41,11 @@ class Uncertainty(NamedTuple):
         """NaN where a value would change along a loose direction, and not merely near its limit."""
         drift = np.linalg.norm(gradient @ self.loose, axis=-1)
         return np.where(drift > 1e-4 * np.maximum(np.abs(values), 0.1), np.nan, values)
+
+    def vanishes(self, values: Floats, gradient: Floats) -> Mask:
+        """Where a value is on its way to 0 along a loose direction."""
+        drift = np.linalg.norm(gradient @ self.loose, axis=-1)
+        return (values > 0) & (values < 1e-6) & (drift > 1e-3 * values)
 
     def errors(self, gradient: Floats, size: Floats) -> Floats:
         """NaN for a quantity that moves along a loose direction, by a share of its ``size``."""
@@ -119,7 +124,7 @@ class Job:
 
 
 def check_average(average: bool, weights: Column | None) -> None:
-    if not read_flag("average", average) and weights is not None:
+    if not read_flag("average", average or False) and weights is not None:
         raise ValueError("agg_weights weights a mean, so it needs average=True.")
 
 
@@ -147,6 +152,15 @@ def compare(jobs: tuple[Job, Job], weights: Column | None, uncertainty: Uncertai
         error = uncertainty.errors(slope1 - slope2, np.maximum(first, second))
         by_log = slope1 / first[..., None] - slope2 / second[..., None]
         relative = uncertainty.errors(by_log, 1 + 0 * first / second)
+    lost = uncertainty.vanishes(first, slope1), uncertainty.vanishes(second, slope2)
+    if np.any(lost):
+        first[lost[0]], second[lost[1]] = 0.0, 0.0
+        names = ", ".join(map(str, frame.columns[np.any(lost, axis=(0, 1))]))
+        warn(
+            f"An infinite estimate makes {names} 0 in a scenario. The intervals and tests take "
+            "that as known, so they are too narrow. Merge levels, or use fit_map().",
+            BoundaryWarning,
+        )
     labels = with_level(frame.index, frame.columns, "quantity")
     return Contrast(first, second, error, relative, jobs[0].ceiling, labels)
 

@@ -75,7 +75,8 @@ def choose_population(
     exog = {} if exog is None and all_alike else exog
     if exog is not None:
         return Population(*code(exog, setup.source.formula is not None, changes), exog)
-    sample = setup.rows
+    if (sample := setup.sample) is None:
+        raise ValueError(f"{setup.without_rows()} Give the rows to predict for, as exog=.")
     rows = sample.first_rows
     records = sample.design_rows(rows)
     refuse_own_rows(setup.roles, changes)

@@ -121,6 +121,23 @@ def test_the_defaults_do_not_depend_on_units_and_tame_an_infinite_estimate(small
         )
 
 
+def test_a_contrast_with_a_risk_of_0_is_infinite_and_warns(small):
+    with expected_warnings():
+        built = model(small.assign(z=small.z * (small.d2 <= small.d1)), "z", **PLAIN)
+        fit = built.fit()
+    with pytest.warns(sc.BoundaryWarning, match="dead_without_illness 0 in a scenario"):
+        found = fit.compare_scenarios({"z": 0}, {"z": 1}, times=3).ratio[3]
+    assert np.isinf(found).tolist() == [False, False, True, False]
+    assert np.isfinite(built.fit_map().compare_scenarios({"z": 0}, {"z": 1}, times=3).ratio).all()
+
+
+def test_the_summary_advises_on_a_wrong_model_only():
+    colon = sc.datasets.load_colon().query("rtime < dtime or recur == 0")
+    mode = sc.IllnessDeath.from_formula("Surv3(rtime, recur, dtime, death) ~ 1", colon).fit_map()
+    assert "is too rigid" in text(mode) and "AIC" not in text(mode)
+    assert "score test" not in text(model(cohort(400)).fit_map())
+
+
 def test_flat_priors_give_the_usual_fit():
     built = model(cohort(300), baseline="cox")
     mode, usual = built.fit_map(dict.fromkeys(built.exog_names)), built.fit()
@@ -161,7 +178,7 @@ def test_chains_are_seeded_saved_and_exported(small, drawn):
     file = io.BytesIO()
     first.save(file, remove_data=True)
     loaded = sc.load(io.BytesIO(file.getvalue()))
-    assert text(loaded) == text(first)
+    assert text(loaded) == text(first) and "chains FAILED" in str(loaded.effects_table())
     risks = [
         own.compare_scenarios({"z": 1}, {"z": 0}, {}, times=2, nrep=10) for own in (loaded, first)
     ]
@@ -179,6 +196,7 @@ def test_what_has_no_posterior_is_refused_by_name(small):
         "additive": model(small, "x", additive="z").fit_mcmc,
         "sampling weights": model(small.assign(w=2.0), weights="w").fit_map,
         "no parameter 'h1.y'": lambda: model(small).fit_map({"h1.y": (0, 1)}),
+        r"Name each of h1.g\[T.b\]": lambda: model(small, "g").fit_map({"h1.g": (0, 1)}),
         "sd above 0": lambda: model(small).fit_map({"h1.x": (0, 0)}),
         "every real value": lambda: model(small).fit_map({"log_theta": stats.gamma(2)}),
         "kink of its prior": lambda: model(small).fit_map({"h1.z": stats.laplace(0, 0.1)}),

@@ -163,10 +163,7 @@ class PooledResults(Presented):
     def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
         """A table for each transition, with the fraction of missing information (FMI)."""
         alarming, notes = self._boundaries()
-        advice = dict.fromkeys(self.fits[0]._notes_and_advice()[len(self.fits[0]._notes) :])
-        cures = (
-            text.replace("compare the AIC", "compare each imputation's AIC") for text in advice
-        )
+        cures = dict.fromkeys(self.fits[0]._advice("each imputation's AIC"))
         notes += [*self._notes, *(f"In the first imputation: {text}" for text in cures)]
         if (most := self.fmi.max()) > len(self.fits) / 100 + 0.1:
             notes.append(

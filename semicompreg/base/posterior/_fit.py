@@ -99,5 +99,6 @@ def fit_draws(
     covariance = np.atleast_2d(np.cov(flat.T)) * np.outer(~fixed, ~fixed)
     middle = np.median(flat, axis=0)
     estimate = replace(mode, params=middle, covariance=covariance, posterior="draws", draws=flat)
-    doubts = describe_problems(table, chains, int(diverging.sum())) + doubts
-    return PosteriorResults(_as_fit(model, estimate, doubts, priors), table, diverging)
+    problems = describe_problems(table, chains, int(diverging.sum()))
+    fit = _as_fit(model, replace(estimate, poor_chains=bool(problems)), problems + doubts, priors)
+    return PosteriorResults(fit, table, diverging)

@@ -82,6 +82,7 @@ class Priors:
             raise TypeError("prior must be a dict by parameter, as in {'h1.sex': (0, 0.5)}.")
         for name in (name for name in given if name not in names):
             each = [own for own in names if own.partition(".")[2] == name]
+            each = each or [own for own in names if own.startswith(f"{name}[")]
             hint = f" Name each of {', '.join(each)}." if each else suggest(str(name), names)
             raise ValueError(f"There is no parameter {name!r}.{hint}")
         self._named = [_read(names.index(name), name, own) for name, own in given.items()]

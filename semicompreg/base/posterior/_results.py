@@ -125,7 +125,8 @@ class PosteriorResults(Presented):
 
     def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
         """A table for each transition, with the priors and any diagnostics of the chains."""
-        report = build_report(self._shown(alpha), self._point._notes, None, None, title)
+        notes = self._point._notes + self._point._advice("the two fits")
+        report = build_report(self._shown(alpha), notes, None, None, title)
         if (table := self.diagnostics) is not None and self._diverging is not None:
             report.facts.extend(
                 [

@@ -10,6 +10,9 @@ from semicompreg._types import Frame
 from semicompreg.data.frames._arrow import library_of
 from semicompreg.data.frames._text import clean_label, even_spaces
 
+#: A sample of rows would break up the subjects of a table of spells.
+IN_MEMORY = "a sample of whole subjects or groups, such as data[data.id % 100 == 0].compute()."
+
 
 def is_dask(data: object) -> bool:
     return library_of(data) in ("dask", "dask_expr") and hasattr(type(data), "columns")

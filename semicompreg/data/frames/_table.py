@@ -10,7 +10,7 @@ import pandas as pd
 from semicompreg._exceptions import DataError, public_caller, suggest
 from semicompreg._types import Frame, Ints, Subset
 from semicompreg.data.frames._arrow import from_foreign, is_foreign_column, library_of
-from semicompreg.data.frames._lazy import Query, is_dask, is_query, mentioned
+from semicompreg.data.frames._lazy import IN_MEMORY, Query, is_dask, is_query, mentioned
 from semicompreg.data.frames._rows import align, as_series, counted, first_few
 from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._recording import FindUnit, own_unit
@@ -110,10 +110,7 @@ def in_pandas(data: Frame, texts: Sequence[object]) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if is_dask(data):
-        raise TypeError(
-            f"{public_caller()} does not take a Dask frame. Give it a sample in memory, such as "
-            "data.sample(frac=0.01).compute()."
-        )
+        raise TypeError(f"{public_caller()} does not take a Dask frame. Give it {IN_MEMORY}")
     table = Table(data, None, texts)
     names = mentioned(table.columns.given, texts)
     return pd.DataFrame({name: table[name] for name in names}, table.index)
@@ -158,8 +155,9 @@ def _open(data: Frame, texts: Sequence[object]) -> Frame:
     if isinstance(frame, nw.DataFrame):
         return frame
     cure = "Read files with pandas.read_csv, and convert anything else with pandas.DataFrame."
+    kind = "a Dask frame" if is_dask(data) else type(data).__name__
     raise TypeError(
-        f"data must be a pandas, polars or Arrow data frame in memory; got {type(data).__name__}. "
+        f"data must be a pandas, polars or Arrow data frame in memory; got {kind}. "
         + (f"Call its {loader}() first." if loader else cure)
     )
 

@@ -137,7 +137,7 @@ def _step(task: _Task, item: object) -> object:
 def _frame_or_raise(task: _Task, empty: pd.DataFrame, folder: object, item: object) -> pd.DataFrame:
     found = _step(task, item)
     if isinstance(found, DataError):
-        raise found
+        raise type(found)(f"In one partition: {found}")
     return empty if found is None else found
 
 

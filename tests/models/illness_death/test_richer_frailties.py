@@ -260,8 +260,18 @@ def test_a_second_peak_is_found_named_and_spanned():
     few = data[data.cluster <= 8]
     mode = sc.IllnessDeath.from_formula(formula, few, loadings=True, **options).fit_map()
     assert mode.params["h2.loading"] < -0.5
-    with pytest.warns(sc.DataWarning, match="their frailty does not capture"):
-        sc.IllnessDeath.from_formula(formula, few, **options).fit().rank_groups(nrep=10)
+
+
+def test_groups_that_differ_in_each_transition_apart_are_reported_everywhere():
+    formula, data = "Surv3(time1, event1, time2, event2) ~ x1 + x2 + x3", read("scr")
+    options, words = {"frailty": "lognormal", "groups": "cluster"}, "frailty does not capture"
+    model = sc.IllnessDeath.from_formula(formula, data[data.cluster <= 8], **options)
+    fit = model.fit()
+    assert words in text(fit) and words in text(model.fit_map())
+    assert fit.check().table.adjusted["groups"].min() < 1e-3
+    with pytest.warns(sc.DataWarning, match=words):
+        fit.rank_groups(nrep=10)
+    assert fitted("nested").check().table.pvalue["groups"].min() > 0.05
 
 
 @pytest.mark.slow

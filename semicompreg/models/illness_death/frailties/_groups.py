@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
-from scipy.stats import chi2, rankdata
+from scipy.stats import rankdata
 
 from semicompreg._exceptions import DataWarning, WarnOnce, check_alpha, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
 from semicompreg._types import Column, Floats, Frame, Saved, Seed
-from semicompreg.base._hazard_checks import martingale_residuals
+from semicompreg.base._hazard_checks import unlike_groups
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.fitting._fit import Fit
+from semicompreg.inference._checks import advice
 from semicompreg.prediction._job import Uncertainty
 
 if TYPE_CHECKING:
@@ -48,31 +49,6 @@ def _refuse(fit: Fit) -> None:
             "The groups' frailty is too poorly determined in this fit for honest intervals. Use "
             "rank_groups on fit_map(), whose priors keep its variance above 0 and finite."
         )
-
-
-def _warn_of_misfit(fit: Fit, method: HazardMethod) -> None:
-    """A group may be high in one transition and low in another, which its frailty cannot show.
-
-    The residuals are at each group's own frailty, so their variance is below the expected count.
-    """
-    sample, people = fit.setup.rows, fit.setup.rows.people
-    if method.structure.has_unseen(sample):
-        return
-    residuals, size = martingale_residuals(method, fit.estimate.params), len(people.unit_labels)
-    for transition, events in zip(method.setup.transitions, method.observed.events, strict=True):
-        seen = np.bincount(sample.unit_of_row[events.row], sample.counts[events.row], size)
-        excess = np.bincount(people.unit_of_row, people.counts * residuals[transition.name])
-        squares = excess**2 / (seen - excess + 1)
-        if chi2.sf(squares.sum(), size) < 1e-3:
-            worst = squares.argmax()
-            cure = "Try loadings=True, or give" if not fit.setup.coordinates.loadings else "Give"
-            return warn(
-                f"The groups differ in {transition.title} in a way that their frailty does not "
-                f"capture: group {people.unit_labels[worst]} has {seen[worst]:.0f} events where "
-                f"{seen[worst] - excess[worst]:.1f} are expected. So their standardised risks "
-                f"can be far off. {cure} the group as a factor in the formula, without groups=.",
-                DataWarning,
-            )
 
 
 def _parameter_draws(fit: Fit, nrep: int, rng: np.random.Generator) -> Floats:
@@ -135,7 +111,8 @@ def rank_groups(
     _refuse(fit)
     if (time := request["times"]) is not None and (np.ndim(time) or not time > request["start"]):
         raise ValueError(f"time must be one number, after start; got {time!r}.")
-    _warn_of_misfit(fit, method)
+    for sentence in advice(unlike_groups(method, fit))[:1]:
+        warn(sentence, DataWarning)
     people, centre = fit.setup.rows.people, method.working(fit.estimate.params)
     size, drawn = len(people.unit_labels), _parameter_draws(fit, nrep, rng)
     strata = np.tile(np.arange(_EACH)[:, None], size)
