@@ -105,9 +105,8 @@ missing, tie_shift, engine
             interval_method=interval_method,
             unseen_illness=read_flag("unseen_illness", unseen_illness),
         )
-        inputs = read_inputs(
-            endog, exog, (Surv3Interval, Surv3), list(structure.transitions), engine, additive
-        )
+        names = list(structure.transitions)
+        inputs = read_inputs(endog, exog, (Surv3Interval, Surv3), names, engine, additive)
         name, seen = lost if isinstance(lost, str) else "lost", inputs.response._histories
         if lost is None:
             gap = read_time(lost_after, "lost_after") + inputs.response._noise * seen.exit
@@ -116,10 +115,9 @@ missing, tie_shift, engine
             gone = read_events(inputs.table.option(lost, "lost"), name)
         assumed = ~seen.ill & seen.vague & (gone == 0) & (not unseen_illness)
         inputs = inputs._replace(response=inputs.response._with_losses(gone, name, unseen_illness))
-        rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        method = prepare_method(
-            inputs, structure, Scale(), baseline, groups=groups, tie_shift=tie_shift, **rows
-        )
+        rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
+        rows |= {"groups": groups, "tie_shift": tie_shift}
+        method = prepare_method(inputs, structure, Scale(), baseline, **rows)
         sample, seen = method.setup.rows, method.setup.rows.histories
         route = seen.dead + 2 * seen.ill + 4 * seen.lost
         counts = np.bincount(route, sample.counts, 6).astype(int).tolist()
@@ -127,8 +125,7 @@ missing, tie_shift, engine
         super().__init__(method)
         routes = ", ".join(f"{name} {count:,}" for name, count in self.route_counts.items())
         method.setup.notes.insert(0, f"Subjects by how follow-up ended: {routes}.")
-        gaps = sample.counts @ assumed[sample.rows]
-        if gaps:
+        if gaps := sample.counts @ assumed[sample.rows]:
             method.setup.notes.insert(
                 1,
                 f"The model assumes that {counted(gaps, 'subject')}, neither diagnosed nor lost, "

@@ -27,16 +27,13 @@ class DropoutProcess(Process):
         start = self.history.start
         breaks = np.concatenate([self.curves[k].hazard.breaks for k in (0, 1, 3, 4)])
         far = self.reach * 8.0 ** np.arange(1, 14)
-        edges = np.unique(
-            np.append(start, np.append(breaks, far).clip(start, times.max(initial=start)))
-        )
+        edges = np.union1d([start], np.append(breaks, far).clip(start, times.max(initial=start)))
         for j, (low, high) in enumerate(zip(edges, [*edges[1:], np.inf], strict=True)):
             width = np.clip(times, low, high) - low
             short = j > 0 and high <= self.reach  # between knots, where all is smooth and slow
             x, rest, weights = unit_rule(12) if short else unit_rule(5, 1 / 6)
-            for k in np.flatnonzero(
-                (x > (1e-60 if low == 0 else 1e-12)) & (rest > 1e-12) & width.any()
-            ):
+            inside = (x > (1e-60 if low == 0 else 1e-12)) & (rest > 1e-12)
+            for k in np.flatnonzero(inside & width.any()):
                 yield np.maximum(low + width * x[k], 1e-300), width * weights[k]
 
     def _via_loss(self, times: Floats, then: int | None, after: Exposure) -> ByRows:
@@ -57,7 +54,7 @@ class DropoutProcess(Process):
                 yield rate, self._log_ratio(exposure, 1 if then is None else 2)
 
         kept = list(terms()) if 500 * len(times) < _KEPT else None
-        last = None if then is None else self._total([(then, self.curves[then].rate(times))])
+        last = None if then is None else self._rate(then, times)
 
         def total(rows: slice) -> Floats:
             out = np.zeros((len(range(self.rows)[rows]), len(times)))
@@ -89,6 +86,4 @@ class DropoutProcess(Process):
             return super().hazard(k, times)
         # Of someone who is lost at the start.
         exposure = [(j, self.curves[j].cumulative(self.history.start, times)) for j in (0, 4)]
-        return self._marginal(
-            k, self._total([(4, self.curves[4].rate(times))]), exposure, 1, ill=False
-        )
+        return self._marginal(k, self._rate(k, times), exposure, 1, ill=False)

@@ -59,12 +59,8 @@ class IllnessDeathEstimator(BaseEstimator):
     ) -> None:
         self.time, self.event, self.start = time, event, start
         self.alpha, self.L1_wt, self.penalty, self.fusion = alpha, L1_wt, penalty, fusion
-        self.baseline, self.frailty, self.clock, self.frailty_at = (
-            baseline,
-            frailty,
-            clock,
-            frailty_at,
-        )
+        self.baseline, self.clock = baseline, clock
+        self.frailty, self.frailty_at = frailty, frailty_at
 
     def _frame(self, X: Frame, reset: bool) -> pd.DataFrame:
         values = validate_data(self, X, reset=reset, dtype=float)
@@ -81,21 +77,14 @@ class IllnessDeathEstimator(BaseEstimator):
                 f"d1, Y2, d2; got the shape {own.shape}."
             )
         own = own.set_axis(_RESPONSE[-own.shape[1] :], axis=1).set_axis(frame.index)
-        more = {
-            "_L": own.get("_L", 0.0),
-            "_weight": 1.0 if weights is None else np.asarray(weights),
-        }
-        return pd.concat([frame, own.assign(**more)], axis=1)
+        weights = 1.0 if weights is None else np.asarray(weights)
+        return pd.concat([frame, own.assign(_L=own.get("_L", 0.0), _weight=weights)], axis=1)
 
     def fit(self, X: Frame, y: Frame, sample_weight: ArrayLike | None = None) -> Self:
         """``sample_weight`` has sampling weights."""
         if self.time is None:
             raise TypeError("time= is required: the time by which the risk is predicted.")
-        check_choice(
-            "event",
-            self.event,
-            INCIDENCES,
-        )
+        check_choice("event", self.event, INCIDENCES)
         frame = self._frame(X, reset=True)
         model = IllnessDeath.from_formula(
             f"Surv3({', '.join(_RESPONSE)}) ~ {right_side_of(frame)}",
@@ -118,10 +107,9 @@ class IllnessDeathEstimator(BaseEstimator):
     def predict(self, X: Frame) -> Floats:
         """Each row's risk of the event by ``time``."""
         check_is_fitted(self)
-        request = {"which": "cumulative_incidence", "start": self.start}
-        return self.results_.predict(self._frame(X, False), self.time, **request)[
-            self.event
-        ].to_numpy()
+        rows = self._frame(X, False)
+        risks = self.results_.predict(rows, self.time, "cumulative_incidence", self.start)
+        return risks[self.event].to_numpy()
 
     def score(self, X: Frame, y: Frame, sample_weight: ArrayLike | None = None) -> float:
         """Minus the Brier score at ``time``, with weights for censoring and late entry."""

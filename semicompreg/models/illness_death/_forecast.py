@@ -36,9 +36,8 @@ class Forecast:
         self._asked = len(self._times)
         self._reach = probe.reach
         far = self._reach * _LADDER
-        self._healthy_breaks = np.concatenate(
-            [*(c.hazard.breaks for k, c in enumerate(probe.curves) if k != 2), far]
-        )
+        breaks = [curve.hazard.breaks for k, curve in enumerate(probe.curves) if k != 2]
+        self._healthy_breaks = np.concatenate([*breaks, far])
         self._ill_breaks = np.append(probe.curves[2].hazard.breaks, far)
         if self._unlimited:
             ladder = self._times.max(initial=self._reach) * _LADDER
@@ -76,15 +75,12 @@ class Forecast:
         self, name: str, process: Process, integrand: Integrand, breaks: Floats
     ) -> Floats:
         """The integral from each time to the next."""
-        return self._integrals(
-            name,
-            process,
-            integrand,
-            self._times,
-            lower=np.append(self._start, self._times[:-1]),
-            breaks=np.unique(breaks),
-            floor=lambda parts: np.cumsum(parts, axis=1) + 1e-6 * parts.sum(axis=1, keepdims=True),
-        )
+
+        def floor(parts: Floats) -> Floats:
+            return np.cumsum(parts, axis=1) + 1e-6 * parts.sum(axis=1, keepdims=True)
+
+        layout = {"lower": np.append(self._start, self._times[:-1]), "breaks": np.unique(breaks)}
+        return self._integrals(name, process, integrand, self._times, floor=floor, **layout)
 
     def _healthy(self, process: Process, times: Floats) -> Floats:
         if self._from_ill:
@@ -97,6 +93,7 @@ class Forecast:
         fixed = np.append(self._healthy_breaks, self._ill_breaks if process.markov else [])
         moving = self._reach * _LADDER if process.markov else self._ill_breaks
         fixed, moving = (np.unique(b[b < times.max(initial=0.0)]) for b in (fixed, moving))
+        least = 1e-6 * (self._reach / np.maximum(times, self._reach)) ** 2
         return self._integrals(
             "ill",
             process,
@@ -104,9 +101,7 @@ class Forecast:
             times,
             lower=np.full(len(times), self._start),
             breaks=np.hstack([np.tile(fixed, (len(times), 1)), times[:, None] - moving]),
-            floor=lambda totals: (
-                totals + 1e-6 * (self._reach / np.maximum(times, self._reach)) ** 2
-            ),
+            floor=lambda totals: totals + least,
         )
 
     def _left(self, process: Process) -> tuple[Floats, Floats]:
@@ -141,23 +136,16 @@ class Forecast:
         return {"alive": np.minimum(healthy + self._ill(process, self._times), 1.0)}
 
     def _life_expectancy(self, process: Process) -> Columns:
-        breaks, history = self._healthy_breaks, process.history
-        kinks = self._ill_breaks
+        breaks, kinks = self._healthy_breaks, self._ill_breaks
         if not process.markov:  # a kink of h3 echoes at that distance from each earlier one
-            onsets = (
-                [history.onset]
-                if self._from_ill
-                else np.append(breaks[: -len(_LADDER)], self._start)
-            )
+            earlier = np.append(breaks[: -len(_LADDER)], self._start)
+            onsets = [process.history.onset] if self._from_ill else earlier
             echoes = np.add.outer(onsets, kinks[: -len(_LADDER)]).ravel()
             kinks = echoes if len(echoes) <= 200 else echoes[-len(kinks) :]
-        healthy, ill = (
-            np.cumsum(self._between_times(f"time {name}", process, _occupancy(f), where), axis=1)
-            for name, f, where in (
-                ("healthy", self._healthy, breaks),
-                ("ill", self._ill, np.append(breaks, kinks)),
-            )
-        )
+        both = np.append(breaks, kinks)
+        healthy = self._between_times("time healthy", process, _occupancy(self._healthy), breaks)
+        ill = self._between_times("time ill", process, _occupancy(self._ill), both)
+        healthy, ill = healthy.cumsum(axis=1), ill.cumsum(axis=1)
         return {"healthy": healthy, "ill": ill, "total": healthy + ill}
 
     def _time_in_state(self, process: Process) -> Columns:
@@ -191,16 +179,13 @@ class Forecast:
         columns: Columns = {}
         for k in self._transitions(process):
             if k == 2:
-                total = self._before_onset_is_nan(
-                    process, 0.0 - process.log_staying(self._times, ill=True)(_ALL)
-                )
+                staying = process.log_staying(self._times, ill=True)(_ALL)
+                total = self._before_onset_is_nan(process, 0.0 - staying)
             elif process.is_conditional:
                 total = process.conditional_cumulative(k, self._times)
             else:
-                parts = self._between_times(
-                    f"hazard {k}", process, _hazard(k), self._healthy_breaks
-                )
-                total = np.cumsum(parts, axis=1)
+                breaks = self._healthy_breaks
+                total = self._between_times(f"hazard {k}", process, _hazard(k), breaks).cumsum(1)
             columns[f"h{k + 1}"] = total
         return columns
 

@@ -48,9 +48,7 @@ def _with_companions(
     if not named or "loading" in people:
         return own * u
     powers = {name: truth.take(f"{name}.", ["loading"])[0] for name in named}
-    return np.column_stack(
-        [own * u.clip(1e-30) ** powers.get(name, 1) for name in ("h1", "h2", "h3")]
-    )
+    return np.column_stack([own * u.clip(1e-30) ** powers.get(f"h{k}", 1) for k in (1, 2, 3)])
 
 
 @blockwise()
@@ -68,20 +66,17 @@ def draw_cohort(
     shared: dict[Hashable, float] = {}
 
     def batch(people: pd.DataFrame, entry: Floats, end: Floats) -> list[pd.DataFrame]:
-        curves = [
-            truth.curve(name, form, people, len(end), sources.get(name))
-            for name, form in forms.items()
-        ]
-        u = truth.frailties(frailty, len(end), rng)
+        size = len(end)
+        curves = [truth.curve(k, form, people, size, sources.get(k)) for k, form in forms.items()]
+        u = truth.frailties(frailty, size, rng)
         if groups is not None:
             check_choice("groups", groups, people.columns)
             u = np.array([shared.setdefault(*pair) for pair in zip(people[groups], u, strict=True)])
         if count == 3 and frailty is not None:
             u = _with_companions(u, truth, params, people, options["subject_frailty"], rng)
         truth.check_used()
-        exact = draw_lives(
-            curves, Multiplying.coefficients(curves, u), options["clock"], entry, end, rng
-        )
+        weights = Multiplying.coefficients(curves, u)
+        exact = draw_lives(curves, weights, options["clock"], entry, end, rng)
         seen = exact if visits is None else at_visits(exact, visits, options["at_exit"], rng)
         response = response_frame(seen, visits is not None or count > 3)
         response = response.assign(lost=seen.lost.astype(int)) if count > 3 else response

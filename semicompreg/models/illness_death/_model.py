@@ -161,9 +161,8 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         if isinstance(endog, Partitioned):
             method = prepare_partitioned(endog, structure, baseline, engine, additive, **rows)
         else:
-            inputs = read_inputs(
-                endog, exog, kinds, list(ROUTES), engine, additive, long.reader(endog)
-            )
+            reader = long.reader(endog)
+            inputs = read_inputs(endog, exog, kinds, list(ROUTES), engine, additive, reader)
             method = prepare_method(inputs, structure, scale, baseline, **rows)
         super().__init__(method)
 

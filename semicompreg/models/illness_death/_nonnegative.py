@@ -38,16 +38,13 @@ class NonNegative:
         # Without an additive term the hazard is positive, however near 0 it comes.
         rows = np.flatnonzero((lower <= upper) & intensity.added.any(axis=0) & ~lacking(matrix))
         self._rows, self._lower, self._upper = _merged(rows, matrix, lower, upper)
-        self._features = (
-            intensity.covariates[:, self._rows],
-            intensity.added[:, self._rows] / intensity.rate,
-        )
+        self._covariates = intensity.covariates[:, self._rows]
+        self._added = intensity.added[:, self._rows] / intensity.rate
         baseline = intensity.baseline
         self._at_ends = [baseline.at(ends) for ends in (self._lower, self._upper)]
         grid = np.linspace(lower.min(), upper.max(), _GRID)
-        self._grid = np.union1d(
-            grid, np.geomspace(max(grid[0], 1e-6 * grid[-1]), grid[-1], _GRID // 4)
-        )
+        early = np.geomspace(max(grid[0], 1e-6 * grid[-1]), grid[-1], _GRID // 4)
+        self._grid = np.union1d(grid, early)
         self._on_grid = baseline.at(self._grid)
 
     def _dips(self, params: Floats) -> Floats:
@@ -64,22 +61,18 @@ class NonNegative:
             centre, cell = times[best, np.arange(len(cells))], (high - low) / 40
             low, high = centre - cell, centre + cell
         dips = (low + high) / 2
-        return dips[
-            np.abs(dips[:, None] / baseline.breaks.clip(1e-300) - 1).min(axis=1) > 2 * _SPREAD
-        ]
+        to_break = np.abs(dips[:, None] / baseline.breaks.clip(1e-300) - 1).min(axis=1)
+        return dips[to_break > 2 * _SPREAD]
 
     def _lowest(self, which: Ints, when: Floats, product: Floats, hazard: Floats) -> Ints:
         """The rows with the least hazard, here and at some nearby parameters."""
         near = np.flatnonzero(~(hazard > min(hazard.min(initial=np.inf) + 0.5, 1e3)))
         if len(near) <= _SHOWN:
             return near
-        covariates, added = self._features[0][:, which[near]], self._features[1][:, which[near]]
-        features = np.vstack(
-            [covariates * product[near], when[near] / self._grid[-1] * product[near], added]
-        )
-        return near[
-            np.union1d(lowest(hazard[near], features), np.argpartition(hazard[near], 4)[:4])
-        ]
+        rows, product, hazard = which[near], product[near], hazard[near]
+        scaled = np.vstack([self._covariates[:, rows], when[near] / self._grid[-1]]) * product
+        features = np.vstack([scaled, self._added[:, rows]])
+        return near[np.union1d(lowest(hazard, features), np.argpartition(hazard, 4)[:4])]
 
     def tightest(self, params: Floats) -> Evaluator:
         """The hazards that are nearest to 0 at these parameters, as functions of the parameters."""
@@ -92,15 +85,12 @@ class NonNegative:
             (everyone, ends, at(own).value, 0.0)
             for ends, at in zip((self._lower, self._upper), self._at_ends, strict=True)
         ]
-        for inner, spread in (
-            (baseline.breaks[baseline.breaks > 0], 0.0),
-            (self._dips(own), _SPREAD),
-        ):
+        cuts = baseline.breaks[baseline.breaks > 0]
+        for inner, spread in ((cuts, 0.0), (self._dips(own), _SPREAD)):
             for time, value in zip(inner, baseline.at(inner)(own).value, strict=True):
                 within = everyone[(self._lower < time) & (time < self._upper)]
-                candidates.append(
-                    (within, np.full(len(within), time), np.full(len(within), value), spread)
-                )
+                ones = np.ones(len(within))
+                candidates.append((within, time * ones, value * ones, spread))
         shown, rate = [], self._intensity.rate
         for which, when, log_baseline, spread in candidates:
             product = np.exp(log_baseline + risk[which])

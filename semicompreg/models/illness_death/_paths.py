@@ -47,19 +47,16 @@ class IllnessDeathPaths:
 
     def known(self) -> Paths:
         """One path each from entry, where every onset is exact and no one falls ill unseen."""
-        seen = self.seen
-        courses = _Courses(
-            np.arange(len(self.rows)), seen.ill, seen.onset, seen.exit - seen.onset, None
-        )
+        seen, everyone = self.seen, np.arange(len(self.rows))
+        courses = _Courses(everyone, seen.ill, seen.onset, seen.exit - seen.onset, None)
         return self._assemble(seen, courses, seen.entry, seen.exit, complete=True)
 
     def build(self, from_origin: bool) -> PathSets:
         """A known onset before entry is a factor of both sets, so it is only counted in m."""
         seen = self.seen
         if self.markov and not (from_origin or self.uses_onset):  # an earlier onset is immaterial
-            seen = replace(
-                seen, last_healthy=np.where(seen.prevalent, seen.onset, seen.last_healthy)
-            )
+            healthy = np.where(seen.prevalent, seen.onset, seen.last_healthy)
+            seen = replace(seen, last_healthy=healthy)
         vague = seen.last_healthy < seen.onset
         start = np.where(vague & seen.prevalent, seen.last_healthy, seen.entry) * (not from_origin)
         everyone, late = np.arange(len(start)), np.flatnonzero(start < seen.entry)
@@ -99,9 +96,7 @@ class IllnessDeathPaths:
         bounds = seen.last_healthy[subjects[which]], upper[which], end[which]
         nodes = self._nodes(subjects[which], *bounds)
         parts.append(nodes._replace(subject=which[nodes.subject]))
-        who, time, to_end, log_weight = (
-            np.concatenate(column) for column in zip(*parts, strict=True)
-        )
+        who, time, to_end, log_weight = map(np.concatenate, zip(*parts, strict=True))
         falls_ill = np.append(ill[known], np.ones(len(who) - len(known), dtype=bool))
         order = np.argsort(who, kind="stable")
         columns = subjects[who], falls_ill, time, (end - upper)[who] + to_end, log_weight
@@ -115,6 +110,12 @@ class IllnessDeathPaths:
     def _breaks(self) -> Floats:
         return np.unique(np.concatenate([hazard.breaks for hazard in self._on_time]))
 
+    @property
+    def _singular(self) -> tuple[bool, bool]:
+        """Whether a hazard may behave as a power of time at the origin, and at the onset."""
+        at_zero = any(hazard.singular for hazard in self._on_time)
+        return at_zero, self.hazards[2].singular and not self.markov
+
     def count_nodes(self) -> Ints:
         """Roughly how many each history has, found without making them. All must be vague."""
         seen = self.seen
@@ -125,10 +126,8 @@ class IllnessDeathPaths:
         if self.periods is not None:
             panels += self.periods.at(self.rows, ends[1]) - self.periods.after(self.rows, ends[0])
         # A rule that meets a singularity has more.
-        on_time, after = any(own.singular for own in self._on_time), self.hazards[2].singular
-        crowded = (on_time & (ends[0] == 0)) | (
-            (after and not self.markov) & (ends[1] == seen.exit)
-        )
+        at_zero, at_onset = self._singular
+        crowded = (at_zero & (ends[0] == 0)) | (at_onset & (ends[1] == seen.exit))
         return ORDER * (panels + 2 * crowded) * 2**self.level
 
     def _nodes(self, subjects: Ints, lower: Floats, upper: Floats, end: Floats) -> Onsets:
@@ -142,13 +141,11 @@ class IllnessDeathPaths:
         return Onsets(owner[piece], time, (upper[owner] - stop)[piece] + to_stop, weight)
 
     def _rule(self, lower: Floats, upper: Floats, ends: Floats, level: Ints) -> Onsets:
-        after, on_time, size = self.hazards[2], self._on_time, len(lower)
+        after, (at_zero, at_onset), size = self.hazards[2], self._singular, len(lower)
         breaks = np.tile(self._breaks, (size, 1))
         if not self.markov:
             breaks = np.hstack([breaks, *(end[:, None] - after.breaks for end in ends.T)])
-        below = 0.0 if any(hazard.singular for hazard in on_time) else -np.inf
-        above = 0.0 if after.singular and not self.markov else np.inf
-        poles = np.full(size, below), ends[:, 0] + above
+        poles = np.full(size, 0.0 if at_zero else -np.inf), ends[:, 0] + (0 if at_onset else np.inf)
         return onset_rule(lower, upper, breaks, poles, level)
 
     def _assemble(
@@ -161,7 +158,8 @@ class IllnessDeathPaths:
         dead, lost = own.dead & complete, own.lost & complete
         onset_known_before = (own.last_healthy == own.onset) & (own.onset <= own.entry)
         falls_ill = ill & ~onset_known_before
-        in_study = self._spells(rows, start, np.where(lost, own.last_healthy, onset))
+        leaves = np.where(lost, own.last_healthy, onset)
+        in_study = self._spells(rows, start, leaves)
         if self.markov:
             unwell = self._spells(rows, np.maximum(onset, start), end)
         else:
@@ -173,23 +171,17 @@ class IllnessDeathPaths:
             self._events(rows, dead & ill, *([end] if self.markov else [duration, onset])),
         ]
         if self.dropout:
-            spells += [in_study, self._spells(rows, np.where(lost, own.last_healthy, onset), onset)]
-            events += [
-                self._events(rows, lost, own.last_healthy),
-                self._events(rows, dead & ~ill & lost, end),
-            ]
-        counted = falls_ill | (ill & (start < own.entry))
-        return Paths(
-            subject, counted.astype(int) + dead + lost, tuple(spells), tuple(events), log_weight
-        )
+            spells += [in_study, self._spells(rows, leaves, onset)]
+            events.append(self._events(rows, lost, own.last_healthy))
+            events.append(self._events(rows, dead & ~ill & lost, end))
+        count = (falls_ill | (ill & (start < own.entry))).astype(int) + dead + lost
+        return Paths(subject, count, tuple(spells), tuple(events), log_weight)
 
     def _densities(self, subject: Ints, onset: Floats, chosen: Mask) -> Paths:
         """For the chosen paths: healthy from the last visit to the onset, and then ill."""
         rows, never = self.rows[subject], np.zeros(len(subject), dtype=bool)
-        healthy = self._spells(
-            rows, np.where(chosen, self.seen.last_healthy[subject], onset), onset
-        )
-        idle = self._spells(rows, onset, onset)
+        start = np.where(chosen, self.seen.last_healthy[subject], onset)
+        healthy, idle = self._spells(rows, start, onset), self._spells(rows, onset, onset)
         spells = (healthy, healthy, idle, healthy, idle)[: len(self.hazards)]
         events = [self._events(rows, never if k else chosen, onset) for k in range(len(spells))]
         return Paths(subject, chosen.astype(int), spells, tuple(events))

@@ -60,10 +60,8 @@ def prepare_partitioned(
         if used:
             raise ValueError(f"{name} does not go with a Dask frame. {cure}")
     columns = {name: options[name] for name in ("groups", "weights", "freq_weights")}
-    source, prepare = (
-        Source(given, columns, options["groups"]),
-        partial(_read, structure, engine, options),
-    )
+    source = Source(given, columns, options["groups"])
+    prepare = partial(_read, structure, engine, options)
     method, arguments = place_on_partitions(
         HazardMethod, source, source.frames(), prepare, engine, baseline
     )
@@ -133,10 +131,6 @@ def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: An
             f"{unknown:,.0f} subjects may have fallen ill unseen after last being found well, "
             "which the likelihood allows for. The counts of events take them as never ill."
         )
-    placed = replace(
-        structure,
-        frailty_at=cast(FrailtyAt, str(structure.frailty_at)),
-        late_entries=late,
-        last_time=last,
-    )
+    plain = cast(FrailtyAt, str(structure.frailty_at))  # the default is a subclass of str
+    placed = replace(structure, frailty_at=plain, late_entries=late, last_time=last)
     return Prepared(sample, placed, inputs.source, inputs.response._names)

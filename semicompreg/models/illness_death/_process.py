@@ -59,7 +59,7 @@ class Process:
         self.curves, self.markov, self.history = curves, markov, history
         self.rows = len(curves[0].linear)
         self._coefficients = [curve.coefficients for curve in curves]
-        self._law = law if theta > 0 and history.frailty is None else None
+        self._law = law if theta and history.frailty is None else None
         self._theta = theta
         #: The end of the data, or the start if that is later.
         self.reach = max(reach, history.start)
@@ -94,15 +94,16 @@ class Process:
         basis = np.vstack([values for _, values in exposure])
         return lambda rows: coefficients[rows] @ basis
 
+    def _rate(self, k: int, times: Floats) -> ByRows:
+        """The hazard of a transition other than h3, without the frailty."""
+        return self._total([(k, self.curves[k].rate(times))])
+
     def _past(self, ill: bool) -> tuple[int, Floats]:
         """(m0, A0) of someone healthy at the start, or ill at the later of it and the onset."""
         if self._law is None:
             return 0, np.zeros((self.rows, 1))
         count, spells = self.history._replace(ill=ill).past(self.markov, self.exits)
-        exposure = [
-            (k, self.curves[k].cumulative(first, last, self.history.onset))
-            for k, first, last in spells
-        ]
+        exposure = [(k, self.curves[k].cumulative(a, b, self.history.onset)) for k, a, b in spells]
         return count, self._total(exposure)(slice(None))
 
     def _log_ratio(self, exposure: Exposure, events: int, ill: bool = False) -> ByRows:
@@ -117,18 +118,18 @@ class Process:
         return lambda rows: self._log_moment(count + events, total(rows) + past[rows]) - known[rows]
 
     def _density(self, k: int, times: Floats, exposure: Exposure) -> ByRows:
-        rate = self._total([(k, self.curves[k].rate(times))])
-        log_ratio = self._log_ratio(exposure, 1)
+        rate, log_ratio = self._rate(k, times), self._log_ratio(exposure, 1)
         return lambda rows: rate(rows) * np.exp(log_ratio(rows))
+
+    def _staying(self, times: Floats, ill: bool) -> Exposure:
+        start, onset = self.history.start, self.history.onset
+        if not ill:
+            return self._healthy(start, times)
+        return self._ill(onset, max(start - onset, 0.0), times - onset)
 
     def log_staying(self, times: Floats, ill: bool) -> ByRows:
         """The log probability of no transition from the healthy state, or from the ill one."""
-        start, onset = self.history.start, self.history.onset
-        if not ill:
-            return self._log_ratio(self._healthy(start, times), 0)
-        return self._log_ratio(
-            self._ill(onset, max(start - onset, 0.0), times - onset), 0, ill=True
-        )
+        return self._log_ratio(self._staying(times, ill), 0, ill)
 
     def leaving(self, k: int, times: Floats) -> ByRows:
         """The density of leaving the healthy state by transition k."""
@@ -141,15 +142,10 @@ class Process:
 
     def hazard(self, k: int, times: Floats) -> ByRows:
         """Among those still at risk: the hazard at frailty 1 times their mean frailty."""
-        start, onset = self.history.start, self.history.onset
-        if k != 2:
-            clock, exposure = times, self._healthy(start, times)
-        else:
-            clock = times if self.markov else np.maximum(times - onset, 0.0)
-            exposure = self._ill(onset, max(start - onset, 0.0), times - onset)
-        return self._marginal(
-            k, self._total([(k, self.curves[k].rate(clock, onset))]), exposure, 0, ill=k == 2
-        )
+        onset, ill = self.history.onset, k == 2
+        clock = np.maximum(times - onset, 0.0) if ill and not self.markov else times
+        rate = self._total([(k, self.curves[k].rate(clock, onset))])
+        return self._marginal(k, rate, self._staying(times, ill), 0, ill)
 
     def _marginal(self, k: int, rate: ByRows, exposure: Exposure, events: int, ill: bool) -> ByRows:
         if self._law is None:

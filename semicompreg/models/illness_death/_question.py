@@ -53,6 +53,7 @@ def warn_of_extrapolation(
     transitions: Sequence[Transition], markov: bool, history: History, times: Floats, last: float
 ) -> None:
     latest, healthy, ill = times.max(), transitions[0].window, transitions[2].window
+    start = history.start
     first = ill.first if history.ill and markov else 0.0 if history.ill else healthy.first
     if latest > last * (1 + 1e-9):
         reach = f"follow-up ends at {last:g}, and the prediction runs to {latest:g}"
@@ -61,10 +62,8 @@ def warn_of_extrapolation(
             f"no one was followed for more than {ill.last:g} after illness, and the prediction "
             f"runs to {latest - history.onset:g}"
         )
-    elif first - history.start > 0.05 * (last - first):
-        reach = (
-            f"no one is at risk before {first:g}, and the prediction has start={history.start:g}"
-        )
+    elif first - start > 0.05 * (last - first):
+        reach = f"no one is at risk before {first:g}, and the prediction has start={start:g}"
     else:
         return
     steps = describe_missing_steps(transitions)

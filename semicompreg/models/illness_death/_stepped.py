@@ -40,15 +40,12 @@ class _Stay:
         self._theta, self._frailty = theta, history.frailty or 1.0
         self._moves, spells = history.past(forecast.markov, (0, 1))
         self._past = [(k, Doses(curves[k], a, b, history.onset)) for k, a, b in spells if self._law]
-        self._before = sum(
-            (own.value for _, own in self._past), np.zeros((len(curves[0].linear), 1))
-        )
+        none = np.zeros((len(curves[0].linear), 1))
+        self._before = sum((own.value for _, own in self._past), none)
         self.edges = forecast.edges[ill]
         clock = self.edges - history.onset * (ill and not forecast.markov)
-        self._exits = {
-            k: Doses(curves[k], clock[:-1], clock[1:], history.onset)
-            for k in ((2,) if ill else (0, 1))
-        }
+        exits = (2,) if ill else (0, 1)
+        self._exits = {k: Doses(curves[k], clock[:-1], clock[1:], history.onset) for k in exits}
         self._total = sum(own.value for own in self._exits.values())
         self._cumulative = np.pad(np.cumsum(self._total, axis=1), ((0, 0), (1, 0)))
         ends = np.cumsum([1, *(len(curve.params) * slopes for curve in curves)])
@@ -63,10 +60,8 @@ class _Stay:
         if self._law is None:
             return events * np.log(self._frailty) - self._frailty * cumulative
         known = self._law.log_value(self._moves, self._before.copy(), self._theta)
-        return (
-            self._law.log_value(self._moves + events, self._before + cumulative, self._theta)
-            - known
-        )
+        total = self._before + cumulative
+        return self._law.log_value(self._moves + events, total, self._theta) - known
 
     @cached_property
     def _plain(self) -> list[Floats]:
@@ -80,11 +75,11 @@ class _Stay:
 
     def staying(self, time: float) -> Floats:
         """W itself keeps its digits where it is small, as one less the falls does not."""
-        result = (
-            -sum(self.leaving(k, time) for k in self._exits) if self._slopes else self.constant(0)
-        )
-        result[:, 0] = np.exp(self._plain[0][:, np.searchsorted(self.edges, time)])  # type: ignore[index]
-        return result  # type: ignore[return-value]
+        result = self.constant(0.0)
+        for k in self._exits if self._slopes else ():
+            result -= self.leaving(k, time)
+        result[:, 0] = np.exp(self._plain[0][:, np.searchsorted(self.edges, time)])
+        return result
 
     def leaving(
         self,
@@ -149,25 +144,20 @@ class SteppedForecast:
         if which in DURATIONS and not ill:
             self._bounds = np.union1d(self._bounds, self._steps_of_deaths(probes))
         self._points = (self._bounds[1:] + self._bounds[:-1]) / 2
-        since, self._zero = max(start, onset), 0.0 if markov else onset
+        since, zero = max(start, onset), 0.0 if markov else onset
         marks = np.append(times, self._points) if which in DURATIONS else times
         self.edges = {
             False: divide(start, marks, [(own, 0.0) for own in probes[:2]], _CELLS).edges,
-            True: divide(since, np.maximum(times, since), [(probes[2], self._zero)], _CELLS).edges,
+            True: divide(since, np.maximum(times, since), [(probes[2], zero)], _CELLS).edges,
         }
         #: For each transition, when it is taken to occur in each cell.
-        self._moves = [
-            _mean_times(own, self.edges[k == 2] - self._zero * (k == 2)) + self._zero * (k == 2)
-            for k, own in enumerate(probes)
-        ]
+        self._moves = [_mean_times(own, self.edges[False]) for own in probes[:2]]
+        self._moves.append(_mean_times(probes[2], self.edges[True] - zero) + zero)
 
     def _steps_of_deaths(self, probes: Sequence[Curve]) -> Floats:
         """The times at which deaths after illness can occur, or an even grid if they are many."""
-        start, end, (onsets, _, deaths) = (
-            self.history.start,
-            self._times[-1],
-            map(jump_times, probes),
-        )
+        start, end = self.history.start, self._times[-1]
+        onsets, _, deaths = map(jump_times, probes)
         first, stays = (deaths, np.empty(0)) if self.markov else (onsets, deaths)
         known = sums_of_jumps(first[first > start], stays, end, 4 * _POINTS, 1)
         if known is None or not (len(deaths) and len(first)):
@@ -189,16 +179,13 @@ class SteppedForecast:
             return self._cumulative_hazards(stay, ill), stay
         states = self._durations if which in DURATIONS else self._chances
         values = np.stack(states(stay, curves[2]), axis=2)
-        healthy, ill_ = values[:2]
-        return {
-            "state_probabilities": dict(zip(STATES, values, strict=True)),
-            "time_in_state": dict(zip(STATES, values, strict=True)),
-            "cumulative_incidence": {
-                name: values[own].sum(axis=0) for name, own in INCIDENCES.items()
-            },
-            "survival": {"alive": healthy + ill_},
-            "life_expectancy": {"healthy": healthy, "ill": ill_, "total": healthy + ill_},
-        }[which], stay  # type: ignore[return-value]
+        if which == "cumulative_incidence":
+            return {name: values[own].sum(axis=0) for name, own in INCIDENCES.items()}, stay
+        if which == "survival":
+            return {"alive": values[0] + values[1]}, stay
+        if which == "life_expectancy":
+            return {"healthy": values[0], "ill": values[1], "total": values[0] + values[1]}, stay
+        return dict(zip(STATES, values, strict=True)), stay
 
     def _cumulative_hazards(self, healthy: _Stay, ill: _Stay) -> Columns:
         columns: Columns = {}

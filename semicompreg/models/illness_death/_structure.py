@@ -141,18 +141,13 @@ class IllnessDeathStructure(Structure):
         return transition == "h3" and seen.vague & (not periods or periods.ends > seen.last_healthy)
 
     def floors(self, setup: Setup[Transition], intensities: list[Intensity]) -> list[Family]:
-        rows = zip(
-            setup.transitions, setup.rows.parts, setup.coordinates.slices, intensities, strict=True
-        )
-        return [
-            Family(
-                f"{t.name}.hazard >= 0",
-                where,
-                NonNegative(own, part.matrix, *self._ranges(setup.rows, k)).tightest,
-            )
-            for k, (t, part, where, own) in enumerate(rows)
-            if isinstance(own, Additive)
-        ]
+        families, sample = [], setup.rows
+        for k, own in enumerate(intensities):
+            if isinstance(own, Additive):
+                floor = NonNegative(own, sample.parts[k].matrix, *self._ranges(sample, k))
+                name = f"{setup.transitions[k].name}.hazard >= 0"
+                families.append(Family(name, setup.coordinates.slices[k], floor.tightest))
+        return families
 
     def floors_before_entry(
         self, given: Paths, intensities: list[Intensity], size: int
@@ -174,9 +169,8 @@ class IllnessDeathStructure(Structure):
             return np.zeros(len(path))
         onset = np.full(len(paths.unit), np.nan)
         onset[paths.events[0].path] = paths.events[0].time
-        return np.where(
-            np.isnan(onset[path]), sample.histories.take(row).as_if_exact().onset, onset[path]
-        )
+        earlier = sample.histories.take(row).as_if_exact().onset
+        return np.where(np.isnan(onset[path]), earlier, onset[path])
 
     def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:
         frames, seen = sample.people.recorded, sample.people.histories
@@ -239,11 +233,9 @@ class IllnessDeathStructure(Structure):
         times = [moves.first_into(len(rows), state) for state in (1, 2, 3)]
         new = observe(seen.entry, end, np.where(ill, 0.0, times[0]), *times[1:])
         new = new if visits is None else at_visits(new, visits, self.status_known_at_exit, rng)
-        kept = {
-            name: np.where(ill, getattr(original, name), getattr(new, name))
-            for name in ("last_healthy", "onset")
-        }
-        new, share = replace(new, **kept), IMPUTED.get(self.interval_method)
+        healthy = np.where(ill, original.last_healthy, new.last_healthy)
+        new = replace(new, last_healthy=healthy, onset=np.where(ill, original.onset, new.onset))
+        share = IMPUTED.get(self.interval_method)
         drawn = sample.take(rows, new if share is None else new.imputed(share, new.ill & ~ill))
         columns, groups = variables(drawn.people), drawn.people.groups
         columns |= {"lost": new.lost.astype(int)} if self.has_losses else {}
@@ -266,11 +258,9 @@ class IllnessDeathStructure(Structure):
                 f"add to. {instead}"
             )
         seen = sample.people.histories
-        immaterial = seen.prevalent & (
-            self.markov and not (self.from_origin or sample.parts[2].design.onsets)
-        )
+        forgets = self.markov and not (self.from_origin or sample.parts[2].design.onsets)
         refuse_rows(
-            seen.vague & ~immaterial,
+            seen.vague & ~(seen.prevalent & forgets),
             sample.people.index,
             "baseline='cox' needs exact times, but whether or when the illness began is unseen",
             f"{instead} It integrates over the unseen onsets.",

@@ -25,16 +25,13 @@ class IllnessDeathWording(HazardWording):
             frailty += f"; subjects' {own.law.title}" if own.law else ", with loadings"
         if law is not None and late:
             frailty += ", at the origin" if self._structure.from_origin else ", at entry"
-        markov, illness = self._structure.markov, self.captions.name("illness")
+        clock = f"since {self.captions.name('illness')} (semi-Markov)"
         return [
             ("Subjects", f"{self.setup.nobs:,}"),
             *([("Groups", f"{self._grouping[0]:,}")] if self._grouping else []),
             ("Late entry", f"{late:,} subjects" if late else "none"),
             ("Frailty", frailty),
-            (
-                "Time in h3",
-                "since the origin (Markov)" if markov else f"since {illness} (semi-Markov)",
-            ),
+            ("Time in h3", "since the origin (Markov)" if self._structure.markov else clock),
         ]
 
     def other_clock(self, transition: int, resets: bool) -> str:
