@@ -30,12 +30,12 @@ def expected_layout(
 
 def louis_layout(subjects: Subjects, coordinates: AdditiveCoordinates) -> Layout:
     marginal = partial(MarginalBlock, coordinates=coordinates)
-    louis = partial(LouisBlock, coordinates=coordinates)
-    return subjects.layout(louis, marginal, lambda courses: courses.mixture(louis))
+    return subjects.layout(partial(LouisBlock, coordinates=coordinates), marginal)
 
 
-def _expected(hazards: list[Floats], law: Mixing, posterior: Posterior) -> LogTerm:
+def _expected(hazards: list[Floats], law: Mixing | None, posterior: Posterior) -> LogTerm:
     """The mean over the posterior of the complete log-likelihood, less its constant terms."""
+    assert law is not None
     k, a = 1 / law.theta, len(hazards)
     ratio = posterior.mean(posterior.nodes) / law.mean
     excess = posterior.mean(posterior.log) - np.log(law.mean) - ratio
@@ -55,18 +55,7 @@ def _expected(hazards: list[Floats], law: Mixing, posterior: Posterior) -> LogTe
     return LogTerm(value, [*first, k * (ratio - 1), -k * by_shape], second)
 
 
-class _CompleteBlock(MarginalBlock):
-    def _at(self, params: Floats) -> tuple[list[Floats], Mixing]:
-        law = self._coordinates.mixing(params)
-        assert law is not None
-        return self._hazards(params), law
-
-    def _posterior(self, params: Floats) -> Posterior:
-        hazards, law = self._at(params)
-        return Posterior.of(hazards, self._subjects.time, law)
-
-
-class ExpectedBlock(_CompleteBlock):
+class ExpectedBlock(MarginalBlock):
     """With the E step taken at ``current``."""
 
     def __init__(self, subjects: Alike, coordinates: AdditiveCoordinates, current: Floats) -> None:
@@ -74,14 +63,16 @@ class ExpectedBlock(_CompleteBlock):
         self._fixed = self._posterior(current)
 
     def _term(self, params: Floats) -> LogTerm:
-        return _expected(*self._at(params), self._fixed)
+        return _expected(self._hazards(params), self._coordinates.mixing(params), self._fixed)
 
 
-class LouisBlock(_CompleteBlock):
+class LouisBlock(MarginalBlock):
     """The observed Hessian is the mean of the complete one plus the variance of its score."""
 
     def _term(self, params: Floats) -> LogTerm:
-        (hazards, law), posterior = self._at(params), self._posterior(params)
+        hazards, law = self._hazards(params), self._coordinates.mixing(params)
+        assert law is not None
+        posterior = self._posterior(params)
         _, first, second = _expected(hazards, law, posterior)
         k, ratio = 1 / law.theta, posterior.nodes / law.mean
         scores = [1 / (g + posterior.nodes) for g in hazards]

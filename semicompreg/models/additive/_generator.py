@@ -46,9 +46,8 @@ def simulate_additive(
     def batch(people: pd.DataFrame, start: Floats, stop: Floats) -> list[pd.DataFrame]:
         size = len(stop)
         curves = [_linear_curve(truth, name, form, people, size) for name, form in forms.items()]
-        u = draw(mean, "frailty_mean", size, cohort.rng) * truth.frailties(
-            frailty, size, cohort.rng
-        )
+        u = draw(mean, "frailty_mean", size, cohort.rng)
+        u *= truth.frailties(frailty, size, cohort.rng)
         truth.check_used()
         seen = draw_lives(curves, Adding.coefficients(curves, u), clock, start, stop, cohort.rng)
         return [recorded(seen, prevalent, response_frame(seen, False), people)]

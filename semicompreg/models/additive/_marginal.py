@@ -21,7 +21,7 @@ from semicompreg.models.additive._subjects import Alike, Feature, Subjects
 
 def marginal_layout(subjects: Subjects, coordinates: AdditiveCoordinates) -> Layout:
     make = partial(MarginalBlock, coordinates=coordinates)
-    return subjects.layout(make, make, lambda courses: courses.mixture(make))
+    return subjects.layout(make, make)
 
 
 def marginal(hazards: list[Floats], time: Floats, law: Mixing | None) -> LogTerm:
@@ -79,6 +79,11 @@ class MarginalBlock:
         unit = self._coordinates.unit
         return [np.where(g > -1e-7 * unit, np.maximum(g, 1e-10 * unit), g) for g in hazards]
 
+    def _posterior(self, params: Floats) -> Posterior:
+        law = self._coordinates.mixing(params)
+        assert law is not None
+        return Posterior.of(self._hazards(params), self._subjects.time, law)
+
     def _term(self, params: Floats) -> LogTerm:
         law = self._coordinates.mixing(params)
         return marginal(self._hazards(params), self._subjects.time, law)
@@ -114,7 +119,5 @@ class MarginalBlock:
         return value, scores
 
     def frailty_moments(self, params: Floats) -> Floats:
-        law = self._coordinates.mixing(params)
-        assert law is not None
-        posterior = Posterior.of(self._hazards(params), self._subjects.time, law)
+        posterior = self._posterior(params)
         return np.array([posterior.mean(posterior.nodes**power) for power in (1, 2)])

@@ -128,6 +128,5 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
 
     @classmethod
     def _load(cls, state: Saved) -> HazardMethod:
-        return HazardMethod.from_state(
-            state, AdditiveStructure, AdditiveScale(state["options"]["frailty_mean"])
-        )
+        scale = AdditiveScale(state["options"]["frailty_mean"])
+        return HazardMethod.from_state(state, AdditiveStructure, scale)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,12 +49,6 @@ class Mixing(NamedTuple):
 
     mean: float
     theta: float
-
-    def draw(self, time: Floats, ill: Floats, hazard: Floats, rng: np.random.Generator) -> Floats:
-        """Given S and, where ``ill`` is 1, an onset at this g. That mixes two gammas."""
-        scale = 1 / (1 / (self.theta * self.mean) + time)
-        by_frailty = rng.random(len(time)) * (hazard + scale / self.theta) > hazard
-        return rng.gamma(1 / self.theta + ill * by_frailty, scale)
 
 
 class AdditiveCoordinates(AffineCoordinates):
@@ -120,29 +115,23 @@ class AdditiveCoordinates(AffineCoordinates):
 
 def floors(coordinates: AdditiveCoordinates, matrices: list[Floats]) -> list[Family]:
     """Each hazard less the frailty is at least 0, for every subject in every interval."""
-    return [
-        Family(
-            f"{t.name}.hazard >= 0", where, _Floor(t.whitened(matrix[~lacking(matrix)])).tightest
-        )
-        for t, where, matrix in zip(
-            coordinates.transitions, coordinates.slices, matrices, strict=True
-        )
-    ]
-
-
-class _Floor:
-    def __init__(self, covariates: Floats) -> None:
+    families = []
+    for t, where, matrix in zip(coordinates.transitions, coordinates.slices, matrices, strict=True):
+        covariates = t.whitened(matrix[~lacking(matrix)])
         if len(covariates) < 2:
-            self._covariates = np.column_stack([covariates.min(axis=1), covariates.max(axis=1)])
+            covariates = np.column_stack([covariates.min(axis=1), covariates.max(axis=1)])
         else:
-            self._covariates = covariates.compress(~pd.DataFrame(covariates.T).duplicated(), axis=1)
+            covariates = covariates.compress(~pd.DataFrame(covariates.T).duplicated(), axis=1)
+        families.append(Family(f"{t.name}.hazard >= 0", where, partial(_lowest, covariates)))
+    return families
 
-    def tightest(self, working: Floats) -> Evaluator:
-        rates, slopes = np.split(working, [len(working) - len(self._covariates)])
-        excess = slopes @ self._covariates
-        near = ~(excess > excess.min() + 0.5)
-        covariates = self._covariates.compress(near, axis=1)
-        shown = covariates[:, lowest(excess[near], covariates)]
-        pieces = np.repeat(np.eye(len(rates)), shown.shape[1], axis=1)
-        rows = np.vstack([pieces, np.tile(shown, len(rates))])
-        return linear(rows)
+
+def _lowest(covariates: Floats, working: Floats) -> Evaluator:
+    """The hazards that are nearest to 0 at these parameters."""
+    rates, slopes = np.split(working, [len(working) - len(covariates)])
+    excess = slopes @ covariates
+    near = ~(excess > excess.min() + 0.5)
+    covariates = covariates.compress(near, axis=1)
+    shown = covariates[:, lowest(excess[near], covariates)]
+    pieces = np.repeat(np.eye(len(rates)), shown.shape[1], axis=1)
+    return linear(np.vstack([pieces, np.tile(shown, len(rates))]))

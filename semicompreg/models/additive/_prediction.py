@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from semicompreg._types import Floats
 from semicompreg.frailties._base import Frailty
 from semicompreg.models.additive._parameters import AdditiveCoordinates, Mixing
-from semicompreg.models.illness_death._process import Exposure, History, Process
+from semicompreg.models.illness_death._process import Exposure, Process
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import (
     STEP,
@@ -46,11 +46,9 @@ class AdditivePredictor(Predictor):
 
     def _place(self, working: Floats, rows: Rows) -> None:
         coordinates, none = self._coordinates, np.empty(0, dtype=int)
-        for t, where, matrix in zip(
-            coordinates.transitions, coordinates.slices, rows.matrices, strict=True
-        ):
+        for k, t in enumerate(coordinates.transitions):
+            where, covariates = coordinates.slices[k], t.whitened(rows.matrices[k])
             rates, slopes = np.split(t.rate * working[where], [len(t.baseline_names)])
-            covariates = t.whitened(matrix)
             excess = (slopes @ covariates)[:, None]
             self._links.append(Links(none, 0, covariates[:0], covariates, none, t.rate, where))
             self.curves.append(LinearCurve(t.hazard, rates, 0 * excess, excess))
@@ -74,20 +72,10 @@ class AdditivePredictor(Predictor):
 
 
 class AdditiveProcess(Process):
-    """The frailty's law depends on the history through the time at risk and the illness."""
+    """The frailty's law depends on the history through the time at risk and the illness.
 
-    def __init__(
-        self,
-        curves: list[Curve],
-        law: Frailty | None,
-        theta: Any,
-        markov: bool,
-        history: History,
-        reach: float,
-    ) -> None:
-        """``theta`` is that of ``AdditivePredictor``."""
-        super().__init__(curves, None, 0.0, markov, history, reach)
-        self._mixing: Mixing | None = theta if history.frailty is None else None
+    Its ``theta`` is that of ``AdditivePredictor``.
+    """
 
     @staticmethod
     def read_frailty(frailty: object, law: Frailty | None) -> float | None:
@@ -97,14 +85,10 @@ class AdditiveProcess(Process):
             raise ValueError("frailty= is added to every hazard, and this model has no frailty.")
         return read_frailty(frailty)
 
-    @property
-    def is_conditional(self) -> bool:
-        return self._mixing is None
-
     def _frailty(self, exposure: Exposure, ill: bool) -> tuple[ByRows, ByRows]:
         """The log of E[exp(-u S)] given the history, and the mean of u among the survivors."""
-        time, law = _time(exposure), self._mixing
-        if law is None:
+        time, law = _time(exposure), cast(Mixing, self._theta)
+        if self.is_conditional:
             u = np.full(1, self.history.frailty or 0.0)
             return lambda rows: -u * time, lambda rows: u
         start, _, onset, entry, _ = self.history
@@ -115,7 +99,7 @@ class AdditiveProcess(Process):
         after = before / (1 + law.theta * before * time)
         if not (ill and onset >= entry):
             return lambda rows: log_ratio, lambda rows: after
-        at_onset = self._total([(0, self.curves[0].rate(np.array([onset])))])(slice(None)).clip(0)
+        at_onset = self._rate(0, np.array([onset]))(slice(None)).clip(0)
         return (
             lambda rows: log_ratio + np.log((at_onset[rows] + after) / (at_onset[rows] + before)),
             lambda rows: after + law.theta * after**2 / (at_onset[rows] + after),
@@ -126,9 +110,7 @@ class AdditiveProcess(Process):
         return lambda rows: frail(rows) - total(rows).clip(0)
 
     def _density(self, k: int, times: Floats, exposure: Exposure) -> ByRows:
-        hazard = self._marginal(
-            k, self._total([(k, self.curves[k].rate(times))]), exposure, 0, False
-        )
+        hazard = self._marginal(k, self._rate(k, times), exposure, 0, False)
         log_ratio = self._log_ratio(exposure, 0)
         return lambda rows: hazard(rows) * np.exp(log_ratio(rows))
 

@@ -48,12 +48,7 @@ class AdditiveIllnessDeathResults(IllnessDeathResults):
         names = list(dict.fromkeys(name for t in exits for name in t.design.names))
         if not names:
             raise ValueError("Neither h1 nor h2 has covariates.")
-        rows = [
-            self._fit.picking([f"{t.name}.{name}" for t in exits if name in t.design.names]).sum(
-                axis=0
-            )
-            for name in names
-        ]
-        test = self.t_test(np.array(rows))
+        pairs = [[f"{t.name}.{name}" for t in exits if name in t.design.names] for name in names]
+        test = self.t_test(np.array([self._fit.picking(pair).sum(axis=0) for pair in pairs]))
         risks = per * np.column_stack([test.effect, test.sd, test.conf_int(alpha)])
         return pd.DataFrame(np.column_stack([risks, np.atleast_1d(test.pvalue)]), names, columns)

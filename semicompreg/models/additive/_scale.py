@@ -62,7 +62,13 @@ class Adding(NamedTuple):
     def draw(
         self, moves: Floats, exposure: Floats, hazard: Floats, rng: np.random.Generator
     ) -> Floats:
-        return 0 * exposure if self.law is None else self.law.draw(exposure, moves, hazard, rng)
+        """After an onset, the frailty is a mixture of two gammas."""
+        if self.law is None:
+            return 0 * exposure
+        mean, theta = self.law
+        scale = 1 / (1 / (theta * mean) + exposure)
+        by_frailty = rng.random(len(exposure)) * (hazard + scale / theta) > hazard
+        return rng.gamma(1 / theta + moves * by_frailty, scale)
 
     @staticmethod
     def coefficients(curves: Sequence[Curve], frailty: Floats) -> list[Floats]:
@@ -86,9 +92,8 @@ class AdditiveScale(Scale):
     def coordinates(
         self, transitions: Sequence[Transition], law: Frailty | None
     ) -> AdditiveCoordinates:
-        return AdditiveCoordinates(
-            cast(Sequence[AdditiveTransition], transitions), law, self.frailty_mean
-        )
+        own = cast(Sequence[AdditiveTransition], transitions)
+        return AdditiveCoordinates(own, law, self.frailty_mean)
 
     def problem(
         self, setup: Setup[Transition], structure: Structure, level: Level, kept: float = 0
@@ -98,8 +103,7 @@ class AdditiveScale(Scale):
         paths = structure.paths(setup, np.arange(len(sample.rows)), False, level).observed
 
         def build(coordinates: AdditiveCoordinates, null: Problem | None) -> Problem:
-            from_origin = null is not None and structure.from_origin
-            subjects = Subjects.sort(sample, paths, coordinates, from_origin)
+            subjects = Subjects.sort(sample, paths, coordinates, structure.from_origin)
             likelihood = Likelihood(marginal_layout(subjects, coordinates))
             return AdditiveProblem(
                 coordinates, likelihood, sample.unit_weights, families, null, subjects=subjects
@@ -118,10 +122,8 @@ class AdditiveScale(Scale):
         paths: PathSets,
     ) -> Likelihood:
         parts = [p._replace(matrix=m) for p, m in zip(sample.parts, matrices, strict=True)]
-        coordinates = self.coordinates(transitions, law)
-        from_origin = law is not None and structure.from_origin
-        sample = replace(sample, parts=parts)
-        subjects = Subjects.sort(sample, paths.observed, coordinates, from_origin)
+        sample, coordinates = replace(sample, parts=parts), self.coordinates(transitions, law)
+        subjects = Subjects.sort(sample, paths.observed, coordinates, structure.from_origin)
         return Likelihood(marginal_layout(subjects, coordinates))
 
     def within(self, problem: Problem, working: Floats) -> tuple[Problem, Floats]:

@@ -47,8 +47,8 @@ class AdditiveSearch(Search):
     ) -> Found:
         problem, external = self._problem, None
         plain = problem.without_frailty or problem
-        if start is not None and problem.coordinates.mixing(start) is None:
-            start = start if plain is problem else None
+        if start is not None and plain is not problem and not problem.coordinates.mixing(start):
+            start = None
         given = start
         if method not in ("newton", "em"):
             first = problem.coordinates.start() if start is None else start

@@ -66,7 +66,7 @@ class Subjects(NamedTuple):
         cls, sample: Sample, paths: Paths, coordinates: AdditiveCoordinates, from_origin: bool
     ) -> Self:
         """``paths`` run from entry, with a unit for each row of the sample."""
-        seen = sample.histories
+        seen, from_origin = sample.histories, from_origin and coordinates.frailty is not None
         before = from_origin * (seen.entry + np.minimum(seen.entry, seen.onset))
         earlier = np.where(seen.prevalent & from_origin, seen.onset, np.nan)
 
@@ -91,7 +91,11 @@ class Subjects(NamedTuple):
         others = [courses.kinds[0] for courses in self.unseen]
         return float(np.concatenate([own.time for own in self.known + others]).mean())
 
-    def layout(self, observed: Make, given: Make, mix: Callable[[Courses], Block]) -> Layout:
+    def layout(
+        self, observed: Make, given: Make, mix: Callable[[Courses], Block] | None = None
+    ) -> Layout:
+        mix = mix or (lambda courses: courses.mixture(observed))
+
         def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
             made = []
             for sign, kinds, make in ((1.0, self.known, observed), (-1.0, self.given, given)):
