@@ -25,15 +25,10 @@ def odds_ratio_table(
     effect, error = fit.combinations(contrasts @ fit.picking(part.coefficient_names))
     margin = fit.reference.critical(alpha) * error
     with np.errstate(all="ignore"):
-        columns = dict(
-            zip(
-                ["odds_ratio", "ci_lower", "ci_upper"],
-                np.exp([effect, effect - margin, effect + margin]),
-                strict=True,
-            )
-        )
-        columns["pvalue"] = fit.reference.pvalue(effect / error)
-    return pd.DataFrame(columns, frame.set_index(list(frame.columns)).index)
+        ratios = np.exp([effect, effect - margin, effect + margin])
+        table = np.column_stack([*ratios, fit.reference.pvalue(effect / error)])
+    index = frame.set_index(list(frame.columns)).index
+    return pd.DataFrame(table, index, ["odds_ratio", "ci_lower", "ci_upper", "pvalue"])
 
 
 def trend_table(method: DiscreteMethod, fit: Fit, exog: Frame, alpha: float) -> pd.DataFrame:
@@ -41,9 +36,8 @@ def trend_table(method: DiscreteMethod, fit: Fit, exog: Frame, alpha: float) -> 
     edges, matrices, frames = method.plan.partition, one_row(method.setup, exog, method.code), {}
     for part, matrix in zip(method.setup.transitions, matrices, strict=True):
         rows = np.hstack([part.baseline.basis, np.tile(matrix[0], (len(edges) - 1, 1))])
-        value, error = fit.combinations(
-            rows @ fit.picking(part.baseline_names + part.coefficient_names)
-        )
+        names = part.baseline_names + part.coefficient_names
+        value, error = fit.combinations(rows @ fit.picking(names))
         linear = value + np.outer([0, -1, 1], fit.reference.critical(alpha) * error)
         linear[0] = value
         if part.link_name == "log":
@@ -51,9 +45,8 @@ def trend_table(method: DiscreteMethod, fit: Fit, exog: Frame, alpha: float) -> 
         with np.errstate(all="ignore"):
             natural = np.exp(linear) if part.name == "local" else part.link.chance(linear).yes
         columns = ["start", "stop", "estimate", "ci_lower", "ci_upper"]
-        frames[part.name] = pd.DataFrame(
-            np.column_stack([edges[:-1], edges[1:], *natural]), band_labels(edges), columns
-        )
+        table = np.column_stack([edges[:-1], edges[1:], *natural])
+        frames[part.name] = pd.DataFrame(table, band_labels(edges), columns)
     return pd.concat(frames, names=["part", "interval"])
 
 
@@ -72,9 +65,8 @@ def _contrasts(part: Submodel, frame: pd.DataFrame, reference: Mapping[str, obje
     reference = {str(known.as_given(name)): value for name, value in reference.items()}
     given = set(frame.columns)
     for name in (given | reference.keys()) - design.variables.keys():
-        raise DataError(
-            f"{part.title} does not use {name!r}.{suggest(str(name), design.variables)}"
-        )
+        hint = suggest(str(name), design.variables)
+        raise DataError(f"{part.title} does not use {name!r}.{hint}")
     for name in reference.keys() - given:
         raise DataError(f"reference sets {name}, so the combinations must too.")
     for term, variables in design.term_variables().items():

@@ -8,10 +8,10 @@ import pandas as pd
 
 from semicompreg._machine import blockwise
 from semicompreg._types import Draw, Floats, Seed
-from semicompreg.models.longitudinal._options import Links, Partition, Trends
+from semicompreg.models.longitudinal._options import Links, Partition, Trends, for_each, read_links
 from semicompreg.models.longitudinal._partition import read_partition
 from semicompreg.models.longitudinal._simulation import draw_intervals, within
-from semicompreg.models.longitudinal.likelihood._parts import ROUTES, for_each, read_links
+from semicompreg.models.longitudinal.likelihood._submodel import ROUTES
 from semicompreg.models.longitudinal.likelihood._trends import make_trend
 from semicompreg.simulation._observation import observe, response_frame
 from semicompreg.simulation._truth import (
@@ -50,29 +50,23 @@ def simulate_longitudinal(
     edges, links, truth = read_partition(partition), read_links(link), Truth(params)
     cohort = Cohort(n, covariates, entry, edges[-1] if end is None else end, follow_up, rng)
     trends = [make_trend(form, edges) for form in for_each("baseline", baseline, "unstructured")]
-    levels = [
-        t.basis @ truth.take(f"{name}.", t.names) for name, t in zip(ROUTES, trends, strict=True)
-    ]
+    parts = zip(ROUTES, trends, strict=True)
+    levels = {name: t.basis @ truth.take(f"{name}.", t.names) for name, t in parts}
 
     def batch(people: pd.DataFrame, start: Floats, stop: Floats) -> list[pd.DataFrame]:
-        size, count = len(stop), len(edges) - 1
+        size, count, rng = len(stop), len(edges) - 1, cohort.rng
         subject, interval = np.divmod(np.arange(size * count), count)
-        varying = {
-            k: v.ravel()
-            for k, v in changing_covariates(time_varying, size, count, cohort.rng).items()
-        }
+        changing = changing_covariates(time_varying, size, count, rng)
+        varying = {name: values.ravel() for name, values in changing.items()}
         beside(pd.DataFrame(columns=["ill", "time", *varying], index=people.index), people)
         columns = {name: column.to_numpy()[subject] for name, column in people.items()} | varying
         predictors = [
-            levels[j][interval]
-            + truth.linear(f"{list(ROUTES)[j]}.", columns | status, len(subject))
-            for j, status in ((0, {}), (1, {"ill": 0.0}), (2, {}), (1, {"ill": 1.0}))
+            levels[name][interval] + truth.linear(f"{name}.", columns | ill, len(subject))
+            for name, ill in (("p1", {}), ("p2", {"ill": 0}), ("local", {}), ("p2", {"ill": 1}))
         ]
         truth.check_used()
-        drawn = draw_intervals(
-            subject, interval, predictors, links, np.zeros(size, bool), cohort.rng
-        )
-        times = within(edges, 0 * start, *drawn, cohort.rng)
+        drawn = draw_intervals(subject, interval, predictors, links, np.zeros(size, bool), rng)
+        times = within(edges, 0 * start, *drawn, rng)
         seen = observe(start, np.minimum(stop, edges[-1]), *times)
         long = pd.DataFrame({"id": subject, "time": edges[interval], **varying})
         return [recorded(seen, prevalent, response_frame(seen, False), people), long]

@@ -42,7 +42,7 @@ from semicompreg.models.longitudinal._partition import PersonIntervals
 from semicompreg.models.longitudinal._prediction import Chain, code_parts, read_steps
 from semicompreg.models.longitudinal._sample import IntervalSample
 from semicompreg.models.longitudinal._simulation import draw_intervals, within
-from semicompreg.models.longitudinal.likelihood._blocks import ceilings, layout, predictors
+from semicompreg.models.longitudinal.likelihood._blocks import Linear, ceilings, layout, predictors
 from semicompreg.models.longitudinal.likelihood._placement import place
 from semicompreg.models.longitudinal.likelihood._submodel import LinearCoordinates, Submodel
 from semicompreg.models.longitudinal.likelihood._trends import Trend
@@ -68,14 +68,18 @@ class Plan(NamedTuple):
     ill_name: str
     #: Each part's, or NaN where the marginal likelihood chooses it. None where the AIC chooses all.
     penalties: Floats | None
-    grid: Floats | None = None
+    grid: Floats | None
+
+
+#: The names under which a plan's fields are saved. The model shows those without an underscore.
+_SAVED = ("partition", "rule", "ill_name", "_given", "_grid")
 
 
 class DiscreteMethod(Method[Submodel]):
     def __init__(self, setup: Setup[Submodel], plan: Plan, cells: Floats) -> None:
         """``cells`` has each interval's table of counts."""
         super().__init__(setup)
-        self.plan, self.cells = plan, cells
+        self.plan, self.cells, self.edges = plan, cells, np.array(plan.partition)
         self.coordinates = cast(LinearCoordinates, setup.coordinates)
         self.penalised = plan.penalties is None or bool((plan.penalties > 0).any())
         self.default_cov_type = "HC0" if self.penalised else None
@@ -94,22 +98,18 @@ class DiscreteMethod(Method[Submodel]):
             parts = place(sample, cells, trends, [*links, "logit"])
             planned = _planned(parts, plan.penalties, len(cells))
             setup = Setup.of(parts, _coordinates(parts, planned, sample.nobs), sample, source)
-        return cls(
-            setup, plan if plan.penalties is None else plan._replace(penalties=planned), cells
-        )
+        plan = plan if plan.penalties is None else plan._replace(penalties=planned)
+        return cls(setup, plan, cells)
 
     @classmethod
     def load(cls, state: Saved) -> Self:
-        options, parts = (
-            state["options"],
-            [Submodel.from_state(own) for own in state["transitions"]],
-        )
-        plan = Plan._make(map(options.get, ("partition", "rule", "ill_name", "_given", "_grid")))
+        options = state["options"]
+        parts = [Submodel.from_state(own) for own in state["transitions"]]
+        plan = Plan._make(map(options.get, _SAVED))
         planned = _planned(parts, plan.penalties, len(options["_cells"]))
         coordinates = _coordinates(parts, planned, state["nobs"])
-        method = cls(
-            Setup.from_state(state, parts, coordinates, IntervalSample), plan, options["_cells"]
-        )
+        setup = Setup.from_state(state, parts, coordinates, IntervalSample)
+        method = cls(setup, plan, options["_cells"])
         if state["search"] is not None:
             method.search = state["search"]
         return method.keeping_penalties(state.get("smoothing"))
@@ -123,12 +123,7 @@ class DiscreteMethod(Method[Submodel]):
 
     @property
     def attributes(self) -> Saved:
-        partition, rule, ill_name, given, grid = self.plan
-        return {"partition": partition, "rule": rule, "ill_name": ill_name} | {
-            "_cells": self.cells,
-            "_given": given,
-            "_grid": grid,
-        }
+        return {**dict(zip(_SAVED, self.plan, strict=True)), "_cells": self.cells}
 
     @property
     def sample(self) -> IntervalSample:
@@ -154,18 +149,17 @@ class DiscreteMethod(Method[Submodel]):
 
     @property
     def unseen(self) -> Floats:
-        sample = self.sample
-        return sample.intervals.unseen(sample.histories, np.array(self.plan.partition))
+        return self.sample.intervals.unseen(self.sample.histories, self.edges)
+
+    @property
+    def linear(self) -> list[Linear]:
+        return predictors(self.coordinates, [part.matrix for part in self.sample.parts])
 
     @cached_property
     def unpenalised(self) -> Problem:
-        sample, coordinates = self.sample, self.coordinates
-        linear = predictors(coordinates, [part.matrix for part in sample.parts])
-        arguments = sample.intervals, self.unseen, linear, coordinates
-        likelihood = Likelihood(layout(*arguments))
-        return self.holding(
-            Problem(coordinates, likelihood, sample.unit_weights, ceilings(*arguments))
-        )
+        arguments = self.sample.intervals, self.unseen, self.linear, self.coordinates
+        likelihood, weights = Likelihood(layout(*arguments)), self.sample.unit_weights
+        return self.holding(Problem(self.coordinates, likelihood, weights, ceilings(*arguments)))
 
     @cached_property
     def penalties(self) -> list[Penalty]:
@@ -175,19 +169,11 @@ class DiscreteMethod(Method[Submodel]):
         for j, (part, rough) in enumerate(zip(parts, coordinates.roughness, strict=True)):
             rows = np.zeros((len(rough), len(coordinates.names)))
             rows[:, coordinates.slices[j]] = np.diag(np.sqrt(rough))
-            chosen = given is not None and bool(np.isnan(given[j]))
-            value = (
-                None
-                if chosen or (given is None and rough.any())
-                else 0
-                if given is None
-                else given[j]
-            )
-            found.append(
-                Penalty(
-                    f"{part.name}.baseline", part.baseline_names, rows[rough > 0], value, chosen
-                )
-            )
+            own = 0.0 if given is None else given[j]
+            chosen = bool(np.isnan(own))
+            value = None if chosen or (given is None and rough.any()) else own
+            name = f"{part.name}.baseline"
+            found.append(Penalty(name, part.baseline_names, rows[rough > 0], value, chosen))
         return found + [own for part in parts for own in penalties_of_terms(part, coordinates)]
 
     @cached_property
@@ -220,13 +206,8 @@ class DiscreteMethod(Method[Submodel]):
         return replace(estimate, limits=limits)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
-        sentences = describe_empty_cells(
-            estimate,
-            self.setup.transitions,
-            self.sample,
-            self.cells,
-            band_labels(self.plan.partition),
-        )
+        parts, labels = self.setup.transitions, band_labels(self.edges)
+        sentences = describe_empty_cells(estimate, parts, self.sample, self.cells, labels)
         if sentences:
             sentences += self.offer_priors()
             warn(" ".join(sentences), BoundaryWarning)
@@ -237,21 +218,16 @@ class DiscreteMethod(Method[Submodel]):
 
     @cached_property
     def fingerprint(self) -> str:
-        sample = self.sample
-        lengths = np.bincount(sample.intervals.subject)
-        return sample.digest(np.column_stack([sample.total_weights, lengths])) + str(
-            self.plan.partition
-        )
+        extra = self.sample.total_weights, np.bincount(self.sample.intervals.subject)
+        return self.sample.digest(np.column_stack(extra)) + str(self.plan.partition)
 
     def why_not_nested(self, restricted: Self) -> str | None:
         if restricted.smoothing.values.any():
             return "the restricted fit is penalised"
-        responses = [
-            s.histories.as_array() for s in (self.setup.sample, restricted.setup.sample) if s
-        ]
-        for j, (big, small) in enumerate(
-            zip(self.setup.transitions, restricted.setup.transitions, strict=True)
-        ):
+        samples = self.setup.sample, restricted.setup.sample
+        responses = [own.histories.as_array() for own in samples if own]
+        for j, big in enumerate(self.setup.transitions):
+            small = restricted.setup.transitions[j]
             if big.link_name != small.link_name:
                 return "their links differ"
             if not all(spanned(big.baseline.basis[:, 1:], small.baseline.basis[:, 1:])):
@@ -266,22 +242,17 @@ class DiscreteMethod(Method[Submodel]):
 
     def by_person_interval(self, which: int) -> Floats:
         rows, parts = self.sample.intervals, self.sample.parts
-        return parts[which].matrix[
-            rows.design_rows(len(parts[0].matrix)) if which == 1 else rows.record
-        ]
+        records = rows.design_rows(len(parts[0].matrix)) if which == 1 else rows.record
+        return parts[which].matrix[records]
 
     def code(self, exog: Frame, formula: bool, changes: Changes) -> tuple[list[Floats], pd.Index]:
         return code_parts(self.setup.transitions, self.plan.ill_name, exog, formula, changes)
 
     def variables_at(self, rows: Ints, times: Floats) -> Frame:
-        known, edges = self.sample.intervals, np.array(self.plan.partition)
-        interval = np.searchsorted(edges, times * (1 + NOISE), side="right") - 1
-        found = np.searchsorted(
-            known.subject * len(edges) + known.interval, rows * len(edges) + interval
-        )
-        records = known.record[
-            found.clip(*(np.searchsorted(known.subject, [rows, rows + 1]) - [[0], [1]]))
-        ]
+        known = self.sample.intervals
+        interval = np.searchsorted(self.edges, times * (1 + NOISE), side="right") - 1
+        first, stop = np.searchsorted(known.subject, [rows, rows + 1])
+        records = known.record[np.clip(first + interval - known.interval[first], first, stop - 1)]
         frames = [
             part.frame.iloc[records].drop(columns=self.plan.ill_name, errors="ignore")
             for part in self.sample.parts
@@ -293,7 +264,7 @@ class DiscreteMethod(Method[Submodel]):
             raise ValueError(
                 "In discrete time, start must be one point of the partition for everyone."
             )
-        points = np.array(self.plan.partition) - origins[0]
+        points = self.edges - origins[0]
         return points[(points > 0) & (points < length * (1 - NOISE))]
 
     def job(
@@ -304,37 +275,31 @@ class DiscreteMethod(Method[Submodel]):
         changes: Changes,
         steps: FittedSteps = None,
     ) -> Job:
-        setup, asked = self.setup, read_steps(np.array(self.plan.partition), request)
+        setup, asked = self.setup, read_steps(self.edges, request)
         refuse_future_onsets(setup.roles, [] if asked.ill else [1], True)
         all_alike = setup.sample is None and setup.n_coefficients == 1
-        periods = [
-            choose_population(setup, exog, own, self.code, all_alike)
-            for own in request.settings(changes)
-        ]
+        settings = request.settings(changes)
+        periods = [choose_population(setup, exog, own, self.code, all_alike) for own in settings]
+        linear = [predictors(self.coordinates, own.matrices) for own in periods]
         # An interval has the covariates that hold at its start, as in the fit.
-        period = np.searchsorted(
-            request.changes, np.array(self.plan.partition) * (1 + NOISE), side="right"
-        )
-        return Chain(self.coordinates, working, periods, period, asked).job()
+        period = np.searchsorted(request.changes, self.edges * (1 + NOISE), side="right")
+        index, times = periods[0].index, asked.times
+        chain = Chain(setup.transitions, [linear[j] for j in period], working, index, asked)
+        return Job(periods[0], np.arange(len(index)), times, np.ones(len(times)), chain.blocks)
 
     def replica(self, params: Floats, rng: np.random.Generator) -> Replica:
         """A time-varying covariate's last value is carried forward."""
-        sample, edges, known = self.sample, np.array(self.plan.partition), self.sample.intervals
-        rows = repeated(sample.counts)
-        opening = np.flatnonzero(np.diff(known.subject, prepend=-1))
+        sample, edges, known = self.sample, self.edges, self.sample.intervals
+        rows, opening = repeated(sample.counts), known.opens
         closing = np.append(opening[1:], len(known.subject))[rows] - 1
         opening, seen = opening[rows], sample.histories.take(rows)
         first, ill = known.interval[opening], known.ill[opening]
-        stop = potential_ends(first, known.interval[closing] + 1, known.death[closing], rng).astype(
-            int
-        )
+        stop = potential_ends(first, known.interval[closing] + 1, known.death[closing], rng)
+        stop = stop.astype(int)
         subject, interval = ranges(first, stop)
-        record = known.record[
-            np.minimum(opening[subject] + interval - first[subject], closing[subject])
-        ]
+        record = known.record[np.minimum((opening - first)[subject] + interval, closing[subject])]
 
-        linear = predictors(self.coordinates, [p.matrix for p in sample.parts])
-        working = self.working(params)
+        linear, working = self.linear, self.working(params)
         values = [own.value(working, interval, record) for own in linear]
         values.append(linear[1].value(working, interval, record + len(linear[0].covariates)))
         links = [part.link_name for part in self.setup.transitions[:2]]
@@ -342,15 +307,13 @@ class DiscreteMethod(Method[Submodel]):
         times = within(edges, seen.entry, onset, death, rng)
         new = observe(seen.entry, edges[stop], np.where(ill, seen.onset, times[0]), times[1])
         events = onset[subject] < interval, onset[subject] == interval, death[subject] == interval
-        intervals = PersonIntervals(subject, interval, record, *events).take(
-            interval <= death[subject]
-        )
+        alive = interval <= death[subject]
+        intervals = PersonIntervals(subject, interval, record, *events).take(alive)
         ids = None if sample.ids is None else sample.ids[rows]
         drawn = sample.take(rows, new, parts=sample.parts, intervals=intervals, ids=ids)
+        changing = self.plan.ill_name, *sample.varying
         columns = variables(sample, drawn.first_records)
-        columns = {
-            k: v for k, v in columns.items() if k not in (self.plan.ill_name, *sample.varying)
-        }
+        columns = {name: own for name, own in columns.items() if name not in changing}
         columns |= {} if ids is None else {"id": ids.array}
         return as_replica(drawn, self.setup.source.response, response_frame(new, False), columns)
 

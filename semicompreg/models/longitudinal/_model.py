@@ -14,6 +14,7 @@ from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
 from semicompreg.data.samples._measurements import Side
+from semicompreg.data.samples._varying import LongTable
 from semicompreg.models.longitudinal._method import DiscreteMethod, Plan
 from semicompreg.models.longitudinal._options import (
     Links,
@@ -21,13 +22,16 @@ from semicompreg.models.longitudinal._options import (
     Penalties,
     Rules,
     Trends,
+    for_each,
     read_grid,
+    read_links,
     read_penalties,
+    read_rules,
 )
-from semicompreg.models.longitudinal._partition import CELLS, read_partition, read_rules
+from semicompreg.models.longitudinal._partition import CELLS, read_partition
 from semicompreg.models.longitudinal._results import LongitudinalBivariateResults
 from semicompreg.models.longitudinal._sample import prepare_intervals
-from semicompreg.models.longitudinal.likelihood._parts import ROUTES, for_each, read_links
+from semicompreg.models.longitudinal.likelihood._submodel import ROUTES
 from semicompreg.models.longitudinal.likelihood._trends import make_trend
 
 
@@ -129,29 +133,15 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
             given[(given == 0) & [form == "smooth" for form in forms]] = np.nan
         elif weights is not None:
             raise ValueError("With sampling weights the AIC is not valid. Give the penalty.")
-
         grid = read_grid(penalty_grid, given is None)
-
         inputs = read_inputs(endog, exog, (Surv3,), list(ROUTES), engine, reader=Side)
         sides = cast(list[Side], inputs.covariates)
         if not local_dependence:
             sides[2] = Side("1", Table.without_columns(inputs.table.index), engine, {})
             trends[2] = make_trend(None, edges)
-        sample = prepare_intervals(
-            inputs.response,
-            sides,
-            inputs.table,
-            edges,
-            rules,
-            ill_name=ill_name,
-            id=id,
-            time_varying=time_varying,
-            time=time,
-            tie_shift=tie_shift,
-            weights=weights,
-            freq_weights=freq_weights,
-            missing=missing,
-        )
+        long = LongTable(id, time_varying, time)
+        rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
+        sample = prepare_intervals(inputs, long, edges, rules, ill_name, tie_shift, **rows)
         plan = Plan(tuple(edges.tolist()), rules, ill_name, given, grid)
         method = DiscreteMethod.place(sample, inputs.source, plan, trends, links)
         method.note_roles(inputs.response._names)
@@ -195,9 +185,8 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         within it; the first two are NaN where they are not known. The formula's variables and any
         ``id`` follow.
         """
-        return self._method.sample.frame(
-            np.array(self.partition), self._method.unseen > 0, self.ill_name
-        )
+        method = self._method
+        return method.sample.frame(method.edges, method.unseen > 0, self.ill_name)
 
     def interval_tables(self) -> pd.DataFrame:
         """Each interval's 2x2 table of the healthy as a row, and then the fates of the ill.

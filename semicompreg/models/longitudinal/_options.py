@@ -2,11 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
+import pandas as pd
 
+from semicompreg._exceptions import check_choice
 from semicompreg._types import Floats
+from semicompreg.models.longitudinal.likelihood._links import LINKS
+from semicompreg.models.longitudinal.likelihood._submodel import ROUTES
 from semicompreg.models.longitudinal.likelihood._trends import PSpline
 
 Partition = Sequence[float] | Floats
@@ -17,6 +21,35 @@ Rule = Literal["nearest", "conservative", "anticonservative"]
 Rules = Rule | Mapping[str, Rule]
 LinkName = Literal["logit", "cloglog", "probit", "log"]
 Links = LinkName | Sequence[LinkName] | Mapping[str, LinkName]
+
+RULES = get_args(Rule)
+
+
+def for_each(option: str, value: Any, default: object, names: Sequence[str] = (*ROUTES,)) -> list:
+    if isinstance(value, Mapping):
+        for key in value:
+            check_choice(f"A key of {option}", key, names)
+        return [value.get(name, default) for name in names]
+    if isinstance(value, pd.Series) and set(value.index) == set(names):
+        return [value[name] for name in names]
+    values = list(value) if np.ndim(value) else [value] * len(names)
+    if len(values) != len(names):
+        raise ValueError(f"{option} must be one value, or one each for {', '.join(names)}.")
+    return values
+
+
+def read_links(link: Links) -> list[str]:
+    links = for_each("link", link, "logit", ["p1", "p2"])
+    for name in links:
+        check_choice("link", name, LINKS)
+    return links
+
+
+def read_rules(rule: Rules) -> tuple[str, str]:
+    entry, censoring = for_each("rule", rule, "nearest", ["entry", "censoring"])
+    for name in (entry, censoring):
+        check_choice("rule", name, RULES)
+    return entry, censoring
 
 
 def read_penalties(values: Sequence[object], option: str = "penalty") -> Floats:

@@ -1,18 +1,17 @@
 """A partition of time, and the rules for the intervals that were seen only in part."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self, cast
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._exceptions import DataError, check_choice
+from semicompreg._exceptions import DataError
 from semicompreg._ranges import ranges
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._columns import read_increasing
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import NOISE
 
-RULES = ("nearest", "conservative", "anticonservative")
 MAX_INTERVALS = 500
 MAX_PERSON_INTERVALS = 50_000_000
 
@@ -30,18 +29,6 @@ def read_partition(partition: Sequence[float] | Floats) -> Floats:
             "such fine ones, use IllnessDeath in continuous time."
         )
     return edges
-
-
-def read_rules(rule: str | Sequence[str] | Mapping[str, str]) -> tuple[str, str]:
-    """For entry, and for censoring."""
-    if isinstance(rule, Mapping):
-        for key in rule:
-            check_choice("A key of rule", key, ["entry", "censoring"])
-        rule = rule.get("entry", "nearest"), rule.get("censoring", "nearest")
-    entry, censoring = rule if isinstance(rule, list | tuple) and len(rule) == 2 else (rule, rule)
-    for name in (entry, censoring):
-        check_choice("rule", name, RULES)
-    return cast(str, entry), cast(str, censoring)
 
 
 def position(edges: Floats, times: Floats, noise: float) -> Floats:
@@ -77,16 +64,13 @@ class Spans(NamedTuple):
             np.nan_to_num(position(edges, times, noise)).clip(-1, count + 1)
             for times in (seen.entry, seen.onset, seen.exit)
         )
-        first = {
-            "conservative": np.ceil(entry),
-            "nearest": np.floor(entry + 0.5),
-            "anticonservative": np.floor(entry),
-        }[rules[0]]
-        stop = {
-            "conservative": np.floor(end),
-            "nearest": np.floor(end + 0.5),
-            "anticonservative": np.ceil(end),
-        }[rules[1]]
+        # How each rule rounds an entry, and a time of censoring.
+        rounding: dict[str, tuple[Callable[[Floats], Floats], ...]] = {
+            "conservative": (np.ceil, np.floor),
+            "nearest": (lambda times: np.floor(times + 0.5),) * 2,
+            "anticonservative": (np.floor, np.ceil),
+        }
+        first, stop = rounding[rules[0]][0](entry), rounding[rules[1]][1](end)
         # An event at entry is just after it, and so in the interval that may begin there.
         illness, death = (np.maximum(np.ceil(t) - 1, np.floor(entry)) for t in (onset, end))
         columns = (
@@ -97,11 +81,10 @@ class Spans(NamedTuple):
         )
         return cls(*(column.astype(np.intp) for column in columns))
 
-
-def interval_ranges(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
-    """``ranges``, once it is known that so many person-intervals will fit."""
-    check_size(np.maximum(stop - first, 0).sum())
-    return ranges(first, stop)
+    def expanded(self) -> tuple[Ints, Ints]:
+        """The subject and the interval of each person-interval."""
+        check_size(np.maximum(self.stop - self.first, 0).sum())
+        return ranges(self.first, self.stop)
 
 
 class PersonIntervals(NamedTuple):
@@ -113,6 +96,11 @@ class PersonIntervals(NamedTuple):
     ill: Mask
     illness: Mask
     death: Mask
+
+    @property
+    def opens(self) -> Ints:
+        """Each subject's first."""
+        return np.flatnonzero(np.diff(self.subject, prepend=-1))
 
     def take(self, rows: Ints | Mask) -> Self:
         return type(self)(*(column[rows] for column in self))
@@ -139,11 +127,8 @@ class PersonIntervals(NamedTuple):
         weight[onset < length[owner]] = shares
         course, step = ranges(0 * owner, length[owner])
         rows, onset = self.take(first[owner[course]] + step), onset[course]
-        return (
-            subjects[owner],
-            weight,
-            rows._replace(subject=course, ill=onset < step, illness=onset == step),
-        )
+        rows = rows._replace(subject=course, ill=onset < step, illness=onset == step)
+        return subjects[owner], weight, rows
 
     def design_rows(self, records: int) -> Ints:
         """Each one's row in the design for death, which has all the records again for the ill."""

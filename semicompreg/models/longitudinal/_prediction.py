@@ -17,20 +17,17 @@ from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.data.responses._response import NOISE
 from semicompreg.models.longitudinal._partition import position
-from semicompreg.models.longitudinal.likelihood._blocks import predictors
+from semicompreg.models.longitudinal.likelihood._blocks import Linear
 from semicompreg.models.longitudinal.likelihood._cell import pair
-from semicompreg.models.longitudinal.likelihood._submodel import LinearCoordinates, Submodel
-from semicompreg.prediction._job import Job
-from semicompreg.prediction._population import Changes, Population
+from semicompreg.models.longitudinal.likelihood._submodel import Submodel
+from semicompreg.prediction._population import Changes
 from semicompreg.prediction._predictor import Block
 from semicompreg.prediction._request import Request, read_grid, read_time
 
-#: Each quantity, as a sum of the four states.
-_QUANTITIES: dict[str, dict[str, Sequence[float]]] = {
-    "state_probabilities": dict(zip(STATES, np.eye(4).tolist(), strict=True)),
-    "cumulative_incidence": {
-        name: np.eye(4)[own].sum(axis=0).tolist() for name, own in INCIDENCES.items()
-    },
+#: The states that count towards each quantity.
+_QUANTITIES = {
+    "state_probabilities": {name: [j] for j, name in enumerate(STATES)},
+    "cumulative_incidence": INCIDENCES,
 }
 
 
@@ -81,7 +78,7 @@ class Steps(NamedTuple):
     #: The positions in the partition of the start, and of each distinct time.
     first: int
     ends: list[int]
-    quantities: dict[str, Sequence[float]]
+    quantities: dict[str, list[int]]
     ill: bool
 
 
@@ -109,45 +106,31 @@ def read_steps(edges: Floats, request: Request) -> Steps:
     return Steps(times, first, ends, _QUANTITIES[which], state == "ill")
 
 
-class Chain:
-    def __init__(
-        self,
-        coordinates: LinearCoordinates,
-        working: Floats,
-        periods: Sequence[Population],
-        period: Ints,
-        steps: Steps,
-    ) -> None:
-        """``periods`` has the rows with each set of covariates, and ``period`` each interval's."""
-        population, self._period = periods[0], period
-        self._population, self._index, self._working = population, population.index, working
-        self._times, self._first, self._steps, self._quantities, self._ill = steps
-        self._inverse = np.arange(len(self._index))
-        self._linear = [predictors(coordinates, own.matrices) for own in periods]
-        self._links = [part.link.chance for part in coordinates.parts[:2]]
+class Chain(NamedTuple):
+    parts: Sequence[Submodel]
+    #: For each interval, the parts' predictors at the covariates that hold then.
+    linear: Sequence[list[Linear]]
+    working: Floats
+    labels: pd.Index
+    steps: Steps
 
-    def job(self) -> Job:
-        return Job(
-            self._population, self._inverse, self._times, np.ones(len(self._times)), self._blocks
-        )
-
-    def _blocks(self, gradient: bool) -> Iterator[Block]:
-        width = 1 + gradient * len(self._working)
-        size = max(min(2_000_000 // (4 * width * len(self._steps)), 5000), 1)
-        sums = np.array(list(self._quantities.values()), dtype=float)
-        for first in range(0, len(self._index), size):
-            rows = slice(first, min(first + size, len(self._index)))
+    def blocks(self, gradient: bool) -> Iterator[Block]:
+        width, quantities = 1 + gradient * len(self.working), self.steps.quantities
+        size = max(min(2_000_000 // (4 * width * len(self.steps.ends)), 5000), 1)
+        sums = np.array([np.isin(range(4), own) for own in quantities.values()], dtype=float)
+        for first in range(0, len(self.labels), size):
+            stop = min(first + size, len(self.labels))
             with blockwise():
-                chain = sums @ self._chain(self._inverse[rows], width)
+                chain = sums @ self._chain(np.arange(first, stop), width)
             slopes = chain[..., 1:] if gradient else None
-            yield Block(rows, list(self._quantities), chain[..., 0].clip(0, 1), slopes)
+            yield Block(slice(first, stop), list(quantities), chain[..., 0].clip(0, 1), slopes)
 
     def _chain(self, rows: Ints, width: int) -> Floats:
         """Rows x times x states x (the probability, and then its gradient)."""
-        states = np.zeros((4, len(rows), width))
-        states[int(self._ill), :, 0] = 1
-        kept = [states] if self._first in self._steps else []
-        for interval in range(self._first, self._steps[-1]):
+        states, first, ends = np.zeros((4, len(rows), width)), self.steps.first, self.steps.ends
+        states[int(self.steps.ill), :, 0] = 1
+        kept = [states] if first in ends else []
+        for interval in range(first, ends[-1]):
             healthy, ill, without, after = states
             (stay, sicken, die, both), (live, end) = self._moves(rows, interval, width)
             states = np.array(
@@ -158,19 +141,19 @@ class Chain:
                     _times(healthy, both) + _times(ill, end) + after,
                 ]
             )
-            kept += [states] * self._steps.count(interval + 1)
+            kept += [states] * ends.count(interval + 1)
         return np.array(kept).transpose(2, 0, 1, 3)
 
     def _moves(self, rows: Ints, interval: int, width: int) -> tuple[list[Floats], list[Floats]]:
         """The chances of the four outcomes for the healthy, and of the two for the ill."""
-        at, (illness, death) = np.full(len(rows), interval), self._links
-        linear = self._linear[self._period[interval]]
-        sources = [(own, rows) for own in linear] + [(linear[1], rows + len(self._index))]
-        values = [own.value(self._working, at, record) for own, record in sources]
+        at, linear = np.full(len(rows), interval), self.linear[interval]
+        illness, death = (part.link.chance for part in self.parts[:2])
+        sources = [(own, rows) for own in linear] + [(linear[1], rows + len(self.labels))]
+        values = [own.value(self.working, at, record) for own, record in sources]
         one, two, last = illness(values[0]), death(values[1]), death(values[3])
         refuse_rows(
-            np.isnan(last.yes if self._ill else one.yes + two.yes + last.yes),
-            self._index[rows],
+            np.isnan(last.yes if self.steps.ill else one.yes + two.yes + last.yes),
+            self.labels[rows],
             f"The log link gives a probability above 1 in interval {interval + 1}",
             "It is valid only near the covariates and intervals seen. Use the logit link.",
         )
@@ -187,9 +170,8 @@ class Chain:
         for fell_ill, died in ((False, False), (True, False), (False, True), (True, True)):
             term = pair(one, two, values[2], np.array(fell_ill), np.array(died))
             chance = np.nan_to_num(np.exp(term.value))
-            outcomes.append(
-                move(chance, {j: np.nan_to_num(chance * term.first[j]) for j in range(3)})
-            )
+            slopes = {j: np.nan_to_num(chance * term.first[j]) for j in range(3)}
+            outcomes.append(move(chance, slopes))
         return outcomes, [move(last.no, {3: -last.slope}), move(last.yes, {3: last.slope})]
 
 

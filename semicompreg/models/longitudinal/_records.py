@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats, Ints, Saved
 from semicompreg.data.samples._measurements import Measurements
 from semicompreg.models.longitudinal._partition import position
 
@@ -30,8 +30,10 @@ class Updates(NamedTuple):
         np.minimum.at(first, self.subject, self.interval)
         return first
 
-    def latest(self, subject: Ints, interval: Ints) -> Ints:
-        """For each person-interval, the last row that is known at its start."""
+    def records(self, subject: Ints, interval: Ints) -> tuple[Ints, Ints, Saved]:
+        """The last record known as each person-interval starts; each record's owner and values."""
         width = max(self.interval.max(initial=0), interval.max(initial=0)) + 1
         keys = self.subject * width + self.interval
-        return np.searchsorted(keys, subject * width + interval, side="right") - 1
+        latest = np.searchsorted(keys, subject * width + interval, side="right") - 1
+        used, record = np.unique(latest, return_inverse=True)
+        return record, self.subject[used], {k: own.array[used] for k, own in self.values.items()}

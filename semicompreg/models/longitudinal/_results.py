@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
+from itertools import product
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 
 import pandas as pd
@@ -19,8 +20,8 @@ from semicompreg.inference._refitting import check_likelihood, test_held
 from semicompreg.models.longitudinal._checks import discrete_findings
 from semicompreg.models.longitudinal._effects import odds_ratio_table, trend_table
 from semicompreg.models.longitudinal._method import DiscreteMethod
-from semicompreg.models.longitudinal._options import Partition
-from semicompreg.models.longitudinal._partition import RULES, read_partition
+from semicompreg.models.longitudinal._options import RULES, Partition
+from semicompreg.models.longitudinal._partition import read_partition
 from semicompreg.models.longitudinal._wording import LongitudinalWording
 from semicompreg.prediction._request import PathOnly
 from semicompreg.reporting._canvas import AxesLike, Figure
@@ -59,14 +60,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
     def _findings(self, thorough: bool) -> list[Finding]:
         if not thorough:
             return []
-        method, sample = self._method, self._method.sample
-        data = (
-            [part.matrix for part in sample.parts],
-            sample.intervals,
-            method.unseen,
-            method.share,
-        )
-        return discrete_findings(method.coordinates, *data, self._estimate, self._fit.score_units)
+        return discrete_findings(self._method, self._estimate, self._fit.score_units)
 
     @property
     def person_intervals(self) -> int:
@@ -76,9 +70,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
     @property
     def penalty(self) -> pd.Series:
         """Each part's penalty, as given or as chosen."""
-        return pd.Series(
-            self._method.smoothing.values[:3], list(self._method.setup.routes), copy=True
-        )
+        return pd.Series(self._method.smoothing.values[:3], list(self._fit.setup.routes), copy=True)
 
     @property
     def penalty_table(self) -> pd.DataFrame | None:
@@ -236,9 +228,8 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
             Both have a ``statistic`` and a ``pvalue``.
         """
         part = self._method.setup.transitions[1]
-        terms = [
-            t for t, used in part.design.term_variables().items() if self.model.ill_name in used
-        ]
+        variables = part.design.term_variables()
+        terms = [term for term, used in variables.items() if self.model.ill_name in used]
         names = [part.coefficient_names[j] for term in terms for j in part.design.terms[term]]
         return self._test_zero(names, method)
 
@@ -255,11 +246,12 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
         self, names: list[str], method: str | None
     ) -> LikelihoodRatioTest | ContrastResults:
         check_choice("method", method, ["lr", "wald", None])
-        if method == "wald" or (
-            not method and (self._method.setup.weighted or self.cov_type == "cluster")
-        ):
+        robust = self._fit.setup.weighted or self._fit.clustered
+        if method == "wald" or (robust and not method):
             return self.wald_test(self._fit.picking(names))
         check_likelihood(replace(self._fit, penalised=False), "The likelihood-ratio test")
+        if self._fit.setup.held:
+            raise ValueError("With constraints, use method='wald' or compare_lr_test().")
         problem = self._method.problem
         start = problem.coordinates.start()  # at which every coefficient is 0
         start[problem.coordinates.slices[2]] = 0.0
@@ -268,8 +260,6 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
             raise ValueError("The fit without this dependence did not converge.")
         llf = null.at.value * problem.scale + problem.penalty_at(null.x)
         taken = problem.shrinkage(null)
-        if self._method.setup.held:
-            raise ValueError("With constraints, use method='wald' or compare_lr_test().")
         df = len(set(names) - set(self._fit.undetermined)) + (taken - self._estimate.shrinkage)
         return test_held(self._fit, self.llf - llf, df, names)
 
@@ -310,28 +300,20 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
             raise ValueError("Give cov_type and cov_kwds again, as the refits may use other rows.")
         fit_options = {"cov_type": self.cov_type, "use_t": self.use_t, **fit_options}
         if not isinstance(partitions, Mapping):
-            listed = [
-                read_partition(p) for p in ([model.partition] if partitions is None else partitions)
-            ]
+            given = [model.partition] if partitions is None else partitions
+            listed = [read_partition(own) for own in given]
             names = [f"{len(edges) - 1} intervals" for edges in listed]
             if len(set(names)) < len(names):
                 names = [f"partition {j + 1}" for j in range(len(names))]
             partitions = dict(zip(names, listed, strict=True))
-        fits = {
-            (name, rule): type(model)(**{**model._arguments, "partition": edges, "rule": rule}).fit(
-                **fit_options
-            )
-            for name, edges in partitions.items()
-            for rule in ([rules] if isinstance(rules, str) else rules)
-        }
-        for fit in fits.values():
+        fits, totals = {}, {}
+        for name, rule in product(partitions, [rules] if isinstance(rules, str) else rules):
+            arguments = {**model._arguments, "partition": partitions[name], "rule": rule}
+            fit = fits[name, rule] = type(model)(**arguments).fit(**fit_options)
             fit._labels = self._wording.labels
-        totals = {
-            key: {
+            totals[name, rule] = {
                 ("fit", "subjects"): (f"{fit.nobs:,}", "", ""),
                 ("fit", "person-intervals"): (f"{fit.person_intervals:,}", "", ""),
                 ("fit", "converged"): ("yes" if fit.converged else "NO", "", ""),
             }
-            for key, fit in fits.items()
-        }
         return Sensitivity(side_by_side(fits, totals, alpha), fits)

@@ -2,21 +2,21 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataError, DataWarning, IncompleteDataError, TieWarning, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Column, Floats, Frame, Ints, Mask, Rows, Saved
+from semicompreg._types import Column, Floats, Ints, Mask, Rows, Saved
 from semicompreg.data.formula._specials import refuse_specials
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
-from semicompreg.data.responses._response import Response
 from semicompreg.data.responses._ties import check_tie_shift
 from semicompreg.data.samples._gaps import Cost
+from semicompreg.data.samples._inputs import Inputs
 from semicompreg.data.samples._measurements import (
     Repeated,
     Side,
@@ -26,13 +26,8 @@ from semicompreg.data.samples._measurements import (
 )
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._selection import select_rows
-from semicompreg.models.longitudinal._partition import (
-    PersonIntervals,
-    Spans,
-    check_size,
-    interval_ranges,
-    position,
-)
+from semicompreg.data.samples._varying import LongTable
+from semicompreg.models.longitudinal._partition import PersonIntervals, Spans, check_size, position
 from semicompreg.models.longitudinal._records import Updates
 
 
@@ -45,7 +40,7 @@ class IntervalSample(Sample):
 
     @cached_property
     def first_records(self) -> Ints:
-        return self.intervals.record[np.flatnonzero(np.diff(self.intervals.subject, prepend=-1))]
+        return self.intervals.record[self.intervals.opens]
 
     @property
     def matrices(self) -> list[Floats]:
@@ -78,12 +73,8 @@ class IntervalSample(Sample):
         return pd.DataFrame(columns, self.index[rows.subject])
 
     def state(self) -> Saved:
-        return {
-            **super().state(),
-            "intervals": self.intervals._asdict(),
-            "ids": self.ids,
-            "varying": self.varying,
-        }
+        own = {"intervals": self.intervals._asdict(), "ids": self.ids, "varying": self.varying}
+        return super().state() | own
 
     @classmethod
     def own_fields(cls, state: Saved) -> Saved:
@@ -93,19 +84,17 @@ class IntervalSample(Sample):
 
 @blockwise()
 def prepare_intervals(
-    response: Response,
-    sides: list[Side],
-    table: Table,
+    inputs: Inputs,
+    long_table: LongTable,
     edges: Floats,
     rules: tuple[str, str],
-    *,
     ill_name: str,
-    id: Column | None,
-    time_varying: Frame,
-    time: str,
     tie_shift: float | None,
     **options: Any,
 ) -> IntervalSample:
+    """``options`` are those that choose and weight the rows."""
+    response, sides, table = inputs.response, cast(list[Side], inputs.covariates), inputs.table
+    id, time_varying, time = long_table
     notes: list[str] = []
     seen = _without_ties(response._histories, table.index, tie_shift, notes)
     spans = Spans.of(seen, edges, rules, response._noise)
@@ -128,12 +117,9 @@ def prepare_intervals(
     exclude.append((unknown, "an illness status that is unknown when their first interval begins"))
     if updates is not None:
         spans = _until_gap(sides, updates, spans, ill_name, options["missing"], notes)
-    subject, interval = interval_ranges(spans.first, spans.stop)
-    owner, record, columns = np.arange(len(table.index)), subject, {}
-    if updates is not None:
-        used, record = np.unique(updates.latest(subject, interval), return_inverse=True)
-        owner = updates.subject[used]
-        columns = {name: column.array[used] for name, column in updates.values.items()}
+    subject, interval = spans.expanded()
+    fixed: tuple[Ints, Ints, Saved] = subject, np.arange(len(table.index)), {}
+    record, owner, columns = fixed if updates is None else updates.records(subject, interval)
     chosen = select_rows(
         response,
         _on_records(sides, owner, columns, ill_name),
@@ -145,14 +131,9 @@ def prepare_intervals(
         **options,
     )
     keep, onset = chosen.keep, spans.illness[subject]
-    intervals = PersonIntervals(
-        (np.cumsum(keep) - 1)[subject],
-        interval,
-        (np.cumsum(keep[owner]) - 1)[record],
-        onset < interval,
-        onset == interval,
-        spans.death[subject] == interval,
-    )
+    events = onset < interval, onset == interval, spans.death[subject] == interval
+    record = (np.cumsum(keep[owner]) - 1)[record]
+    intervals = PersonIntervals((np.cumsum(keep) - 1)[subject], interval, record, *events)
     notes = chosen.notes + notes + _describe_losses(seen, spans, keep, table.index, edges)
     seen, intervals = seen.take(keep), intervals.take(keep[subject])
     notes += _describe_unseen(intervals, intervals.unseen(seen, edges) > 0, table.index[keep])
@@ -244,11 +225,10 @@ def _until_gap(
     """
     if missing != "drop":
         return spans
-    subject, interval = interval_ranges(spans.first, spans.stop)
-    used, record = np.unique(updates.latest(subject, interval), return_inverse=True)
-    columns = {name: column.array[used] for name, column in updates.values.items()}
-    covariates = _on_records(sides, updates.subject[used], columns, ill_name)
-    gaps = np.any([own.record_gaps().reshape(-1, len(used)).any(axis=0) for own in covariates], 0)
+    subject, interval = spans.expanded()
+    record, owner, columns = updates.records(subject, interval)
+    covariates = _on_records(sides, owner, columns, ill_name)
+    gaps = np.any([own.record_gaps().reshape(-1, len(owner)).any(axis=0) for own in covariates], 0)
     stop = spans.stop.copy()
     np.minimum.at(stop, subject[gaps[record]], interval[gaps[record]])
     # A gap from the start is an ordinary missing value.
@@ -282,7 +262,7 @@ def _describe_unseen(intervals: PersonIntervals, unseen: Mask, index: pd.Index) 
 
 
 def _describe_losses(
-    seen: Histories, spans: Spans, keep: Any, index: pd.Index, edges: Floats
+    seen: Histories, spans: Spans, keep: Mask, index: pd.Index, edges: Floats
 ) -> list[str]:
     """Sentences on the follow-up and the events, of the subjects kept, that no interval holds."""
     notes, prevalent = [], keep & seen.prevalent
@@ -295,17 +275,12 @@ def _describe_losses(
     beyond = keep & (seen.exit > edges[-1] * (1 + 1e-9))
     deaths = (beyond & seen.dead).sum()
     incident = keep & seen.ill & ~seen.prevalent
+    early, late = incident & (spans.illness < spans.first), incident & (spans.illness >= spans.stop)
     for mask, sentence in (
         (keep & (seen.entry < edges[0]), f"Follow-up before {edges[0]:g} is not used in {{}}."),
         (beyond, f"Follow-up is censored at {edges[-1]:g} in {{}}, of which {deaths:,} die later."),
-        (
-            incident & (spans.illness < spans.first),
-            "Illness precedes the first interval that counts in {}, who start as ill.",
-        ),
-        (
-            incident & (spans.illness >= spans.stop),
-            "Illness follows the last interval that counts in {}, and is not an event.",
-        ),
+        (early, "Illness precedes the first interval that counts in {}, who start as ill."),
+        (late, "Illness follows the last interval that counts in {}, and is not an event."),
     ):
         if mask.any():
             notes.append(sentence.format(describe_rows(mask, index)))

@@ -41,15 +41,13 @@ class LongitudinalWording(Wording[Submodel]):
 
     def facts(self) -> list[tuple[str, str]]:
         edges, (entry, censoring) = self._method.plan[:2]
+        links = dict.fromkeys(part.link_name for part in self.setup.transitions[:2])
         return [
             ("Subjects", f"{self.setup.nobs:,}"),
             ("Person-intervals", f"{self._method.cells.sum():,.0f}"),
             ("Intervals", f"{len(edges) - 1}, from {edges[0]:g} to {edges[-1]:g}"),
             ("Rule", entry if entry == censoring else f"{entry} entry, {censoring} censoring"),
-            (
-                "Link",
-                ", ".join(dict.fromkeys(part.link_name for part in self.setup.transitions[:2])),
-            ),
+            ("Link", ", ".join(links)),
         ]
 
     def heading(self, transition: Submodel) -> str:

@@ -1,5 +1,6 @@
 """The sums over person-intervals, the penalty, and the constraints of the log link."""
 
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -38,10 +39,12 @@ class Linear(NamedTuple):
 
 
 def predictors(coordinates: LinearCoordinates, matrices: list[Floats]) -> list[Linear]:
-    return [
-        Linear(coordinates.slices[j], coordinates.bases[j], coordinates.whitened(j, matrix))
-        for j, matrix in enumerate(matrices)
-    ]
+    found = []
+    for j, matrix in enumerate(matrices):
+        centre, rotation = coordinates.parts[j].whitening[:2]
+        whitened = (matrix - centre) @ rotation
+        found.append(Linear(coordinates.slices[j], coordinates.bases[j], whitened))
+    return found
 
 
 class IntervalBlock:
@@ -136,23 +139,18 @@ def ceilings(
             pairs = zip(rows.take(getattr(rows, event)), possible, strict=True)
             at = PersonIntervals(*map(np.concatenate, pairs))
             record = at.design_rows(len(linear[0].covariates))
-            tightest = _Ceiling(own, at.interval, record).tightest
+            tightest = partial(_highest, own._replace(where=slice(None)), at.interval, record)
             families.append(Family(f"{part.name} <= 1", own.where, tightest))
     return families
 
 
-class _Ceiling(NamedTuple):
-    linear: Linear
-    interval: Ints
-    record: Ints
-
-    def tightest(self, working: Floats) -> Evaluator:
-        """In each interval, the rows with the highest probability here and nearby."""
-        values = self.linear._replace(where=slice(None)).value(working, self.interval, self.record)
-        near, shown = values > min(values.max(), 0) - 1, [np.array([values.argmax()])]
-        for interval in np.unique(self.interval[near]):
-            own = np.flatnonzero(near & (self.interval == interval))
-            shown.append(own[lowest(-values[own], self.linear.covariates[self.record[own]].T)])
-        chosen = np.concatenate(shown)
-        rows = np.unique(self.linear.rows(self.interval[chosen], self.record[chosen]), axis=0)
-        return lambda x: Derivatives(-_MARGIN - rows @ x, -rows.T, no_curvature(len(x)))
+def _highest(linear: Linear, interval: Ints, record: Ints, working: Floats) -> Evaluator:
+    """In each interval, the rows with the highest probability here and nearby."""
+    values = linear.value(working, interval, record)
+    near, shown = values > min(values.max(), 0) - 1, [np.array([values.argmax()])]
+    for k in np.unique(interval[near]):
+        own = np.flatnonzero(near & (interval == k))
+        shown.append(own[lowest(-values[own], linear.covariates[record[own]].T)])
+    chosen = np.concatenate(shown)
+    rows = np.unique(linear.rows(interval[chosen], record[chosen]), axis=0)
+    return lambda x: Derivatives(-_MARGIN - rows @ x, -rows.T, no_curvature(len(x)))

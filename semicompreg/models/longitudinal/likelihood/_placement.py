@@ -11,8 +11,7 @@ from semicompreg._types import Floats, Ints
 from semicompreg.data.formula._rank import Moments, describe_dependence, whiten_beside
 from semicompreg.models.longitudinal._sample import IntervalSample
 from semicompreg.models.longitudinal.likelihood._links import LINKS
-from semicompreg.models.longitudinal.likelihood._parts import ROUTES
-from semicompreg.models.longitudinal.likelihood._submodel import Submodel
+from semicompreg.models.longitudinal.likelihood._submodel import ROUTES, Submodel
 from semicompreg.models.longitudinal.likelihood._trends import Trend
 
 
@@ -42,32 +41,25 @@ def place(
             "No one is ill at the start of an interval, so the effect of illness on death cannot "
             "be estimated. Use a finer partition."
         )
+    neither, illness, death, both = cells[:, :4].T
+    share = 1 / np.maximum(healthy, 1)
+    odds = ((neither * both) @ share + 1) / ((illness * death) @ share + 1)  # Mantel and Haenszel's
     parts = []
     for j, (name, route) in enumerate(ROUTES.items()):
-        design, frame, matrix = sample.parts[j]
+        (design, frame, matrix), trend = sample.parts[j], trends[j]
         whitening = whiten_beside(Moments.of(matrix[records_of(sample, j)[0]]), design.smooth_terms)
         names = [f"{name}.{column}" for column in design.names]
-        problem = describe_dependence(whitening, names, np.ones(len(names), dtype=bool))
-        if problem:
+        if problem := describe_dependence(whitening, names, np.ones(len(names), dtype=bool)):
             raise DataError(
                 f"{problem} in the person-intervals at risk of {name} ({route}). Remove the term "
                 "from that part of the formula."
             )
-        neither, illness, death, both = cells[:, :4].T
-        odds = [
-            ((a * b) @ (1 / np.maximum(healthy, 1)) + 1)
-            for a, b in ((neither, both), (illness, death))
-        ]
-        start = np.full(len(trends[j].names), np.log(odds[0] / odds[1]))
-        if j < 2:
-            basis = trends[j].basis
-            start = LINKS[links[j]].of_probability(
-                (events[j] @ basis + 0.5) / (at_risk[j] @ basis + 1)
-            )
+        chance = (events[j] @ trend.basis + 0.5) / (at_risk[j] @ trend.basis + 1)
+        start = LINKS[links[j]].of_probability(chance) if j < 2 else np.log(odds) + 0 * chance
         counts = float(events[j].sum()), float(at_risk[j].sum())
         typical = {variable: _typical(column) for variable, column in frame.items()}
         parts.append(
-            Submodel(name, route, links[j], trends[j], design, whitening, *counts, start, typical)
+            Submodel(name, route, links[j], trend, design, whitening, *counts, start, typical)
         )
     return parts
 

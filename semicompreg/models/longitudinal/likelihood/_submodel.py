@@ -15,6 +15,8 @@ from semicompreg.likelihood._equation import Equation
 from semicompreg.models.longitudinal.likelihood._links import LINKS, Link
 from semicompreg.models.longitudinal.likelihood._trends import Trend
 
+ROUTES = {"p1": "illness", "p2": "death", "local": "both in one interval"}
+
 
 @dataclass(frozen=True)
 class Submodel(Equation):
@@ -43,7 +45,7 @@ class Submodel(Equation):
         return [f"{self.name}.{name}" for name in self.baseline.names]
 
     def describe_baseline(self) -> str:
-        return self.baseline._describe()
+        return self.baseline.title
 
     def state(self) -> Saved:
         return {
@@ -99,10 +101,6 @@ class LinearCoordinates(AffineCoordinates):
         local = self.parts[2]
         names = local.baseline_names * infinite + local.coefficient_names
         return local.events < len(names)
-
-    def whitened(self, which: int, matrix: Floats) -> Floats:
-        centre, rotation = self.parts[which].whitening[:2]
-        return (matrix - centre) @ rotation
 
 
 def _axes(differences: Floats, stiffness: float) -> tuple[Floats, Floats]:

@@ -46,9 +46,6 @@ class Trend(NamedTuple):
     #: The differences that a penalty squares, as rows.
     differences: Floats
 
-    def _describe(self) -> str:
-        return self.title
-
 
 def make_trend(form: str | PSpline | None, edges: Floats) -> Trend:
     """``form`` None is a baseline held at 0."""
