@@ -7,10 +7,13 @@ import numpy as np
 from semicompreg._types import Floats, Quadratic
 from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._rank import whiten
+from semicompreg.data.frames._rows import counted
+from semicompreg.fitting._estimate import Estimate
 from semicompreg.hazards._base import Window
 from semicompreg.hazards._exponential import Exponential
 from semicompreg.hazards._knots import NOISE
 from semicompreg.hazards._piecewise import Piecewise
+from semicompreg.likelihood._coordinates import LOG_ZERO
 from semicompreg.likelihood._paths import Events, Link, Spells
 from semicompreg.likelihood._transition import Transition
 
@@ -30,16 +33,14 @@ class Cells(NamedTuple):
         last = np.maximum(np.searchsorted(cuts * (1 + NOISE), spells.stop), first)
         across = last > first
         # The part in the first band, the part in the last, and the whole bands between them.
-        exposure = np.bincount(
-            first, weight * (np.where(across, edges[first + 1], spells.stop) - spells.start), size
-        )
+        opening = np.where(across, edges[first + 1], spells.stop) - spells.start
+        exposure = np.bincount(first, weight * opening, size)
         first, last, weight = first[across], last[across], weight[across]
         exposure += np.bincount(last, weight * (spells.stop[across] - edges[last]), size)
 
         def passing(values: Floats | None) -> Floats:
-            return np.cumsum(
-                np.bincount(first + 1, values, size) - np.bincount(last, values, size)
-            )[:-1]
+            change = np.bincount(first + 1, values, size) - np.bincount(last, values, size)
+            return np.cumsum(change)[:-1]
 
         exposure[:-1] += np.where(passing(None) > 0, passing(weight), 0.0) * np.diff(edges[:-1])
         band = np.searchsorted(cuts * (1 + NOISE), events.time)
@@ -69,8 +70,7 @@ class CellBlock:
     """The likelihood of counts that come without their subjects. Each cell is a unit."""
 
     def __init__(self, cells: list[Cells]) -> None:
-        self._events = np.concatenate([own.events for own in cells])
-        self._exposure = np.concatenate([own.exposure for own in cells])
+        _, self._events, self._exposure = map(np.concatenate, zip(*cells, strict=True))
         self.units = Link(np.arange(len(self._events)))
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
@@ -82,5 +82,28 @@ class CellBlock:
         hessian = np.diag(-weights * np.exp(params) * self._exposure)
         return Quadratic(float(values @ weights), scores @ weights, hessian)
 
-    def frailty_moments(self, params: Floats) -> Floats:
-        return np.ones((2, len(params)))
+
+def closed_form(cells: list[Cells], names: list[str]) -> Estimate:
+    """rate = events / exposure, and the variance of its logarithm is 1 / events."""
+    _, events, exposure = map(np.concatenate, zip(*cells, strict=True))
+    seen, unit = events > 0, np.eye(len(names))
+    # A band without exposure gets an ordinary rate, so that predictions show that they rest on it.
+    crude = [max(own.events.sum(), 0.5) / (own.exposure.sum() or 1.0) for own in cells]
+    pooled = np.repeat(crude, [len(own.events) for own in cells])
+    params = np.where(exposure > 0, LOG_ZERO, np.log(pooled))
+    params[seen] = np.log(events[seen] / exposure[seen])
+    limits = {names[j]: -np.inf if exposure[j] > 0 else np.nan for j in np.flatnonzero(~seen)}
+    covariance = np.diag(np.divide(1.0, events, out=np.zeros(len(names)), where=seen))
+    llf = float(events @ (params - 1))
+    return Estimate(params, llf, None, True, covariance, unit, unit[:, ~seen], limits, [])
+
+
+def describe_empty_bands(estimate: Estimate) -> list[str]:
+    """They are routine in a table of rates, so they get a note and no warning."""
+    unknown = sum(np.isnan(limit) for limit in estimate.limits.values())
+    empty = len(estimate.limits) - unknown
+    kinds = {
+        "are no events: the rate is 0, and intensities() has its upper limit": empty,
+        "is no exposure, and so no estimate": unknown,
+    }
+    return [f"In {counted(count, 'band')} there {text}." for text, count in kinds.items() if count]

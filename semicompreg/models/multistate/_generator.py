@@ -5,14 +5,14 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_choice
 from semicompreg._machine import blockwise
 from semicompreg._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.data.frames._columns import read_increasing
-from semicompreg.data.samples._sequence import Transitions, read_transitions, transition_name
+from semicompreg.data.samples._sequence import Transitions, read_transitions
 from semicompreg.data.samples._visit_graph import read_exact
 from semicompreg.hazards._base import Baselines, read_baselines, read_sources
 from semicompreg.inference._lives import Arrow, Multiplying
+from semicompreg.models.multistate._structure import name_routes, read_resets
 from semicompreg.simulation._moves import Moves, run
 from semicompreg.simulation._observation import spell_frame, spells_between
 from semicompreg.simulation._truth import (
@@ -73,14 +73,8 @@ def simulate_multistate(
     cohort, truth = Cohort(n, covariates, entry, end, follow_up, rng), Truth(params)
     states: list[Hashable] = []
     pairs = read_transitions(transitions, states)
-    names = [transition_name(states[a], states[b]) for a, b in pairs]
-    clocks = clock if isinstance(clock, Mapping) else dict.fromkeys(names, clock)
-    for name, value in clocks.items():
-        check_choice("A key of clock", name, names)
-        check_choice("clock", value, ["markov", "semi-markov"])
-    arrows = [
-        Arrow(*pairs[k], k, clocks.get(name) == "semi-markov") for k, name in enumerate(names)
-    ]
+    names = list(name_routes(states, pairs))
+    arrows = [Arrow(*pairs[k], k, resets) for k, resets in enumerate(read_resets(clock, names))]
     forms = read_baselines(baseline, names, "exponential")
     sources = read_sources(baseline, names)
     final = ~np.isin(range(len(states)), [a for a, _ in pairs])
@@ -96,15 +90,10 @@ def simulate_multistate(
         u, state, since = truth.frailties(frailty, size, cohort.rng), np.zeros(size, int), 0 * stop
         for j in range(len(edges) - 1):
             now = people.assign(**{name: values[:, j] for name, values in varying.items()})
-            curves = [
-                truth.curve(name, form, now, size, sources.get(name))
-                for name, form in forms.items()
-            ]
+            curves = [truth.curve(k, form, now, size, sources.get(k)) for k, form in forms.items()]
             truth.check_used()
             process = arrows, curves, Multiplying.coefficients(curves, u), state, since
-            first, last = (
-                np.clip(time, edges[j], edges[j + 1]) for time in (start, np.maximum(start, stop))
-            )
+            first, last = np.clip([start, np.maximum(start, stop)], edges[j], edges[j + 1])
             run(*process, np.full(size, edges[j]), first, cohort.rng)
             before = state.copy(), since.copy()
             first_state = np.where(edges[j] <= start, state, first_state)

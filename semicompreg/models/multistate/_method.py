@@ -26,9 +26,8 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._setup import Setup
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
-from semicompreg.models.multistate._cells import CellBlock, Cells
+from semicompreg.models.multistate._cells import CellBlock, Cells, closed_form, describe_empty_bands
 from semicompreg.models.multistate._counts import read_counts
-from semicompreg.models.multistate._rates import closed_form, describe_empty_bands
 from semicompreg.models.multistate._structure import (
     SpellStructure,
     TransitionKey,
@@ -52,33 +51,28 @@ class TalliedMethod(HazardMethod):
     def of_counts(cls, table: Frame) -> Self:
         counts = read_counts(table)
         sources = {source for source, _ in counts}
-        ends = [pair for pair in counts if means_censoring(pair[1]) and pair[1] not in sources]
-        counts = {pair: bands for pair, bands in counts.items() if pair not in ends}
-        notes = [f"The counts of {end!r} were read as censoring, and left out." for _, end in ends]
+        ends = dict.fromkeys(b for _, b in counts if means_censoring(b) and b not in sources)
+        counts = {pair: bands for pair, bands in counts.items() if pair[1] not in ends}
+        notes = [f"The counts of {end!r} were read as censoring, and left out." for end in ends]
         states = list(dict.fromkeys(state for pair in counts for state in pair))
         pairs = read_transitions(counts.keys(), states)
+        routes = name_routes(states, pairs)
         structure = SpellStructure(
             frailty=None,
             frailty_at="entry",
             last_time=max(edges[-1] for edges, _, _ in counts.values()),
             states=states,
             pairs=pairs,
-            routes=name_routes(states, pairs),
+            routes=routes,
             resets=[False] * len(pairs),
             size=0,
         )
-        cells = {
-            name: Cells(*own) for name, own in zip(structure.routes, counts.values(), strict=True)
-        }
-        transitions = [
-            cells[name].transition(name, route) for name, route in structure.routes.items()
-        ]
+        cells = {name: Cells(*own) for name, own in zip(routes, counts.values(), strict=True)}
+        transitions = [cells[name].transition(name, route) for name, route in routes.items()]
         check_parameters(transitions)
         total = int(sum(transition.events for transition in transitions))
-        facts = Source("counts", "formulaic", "events and exposure"), total, False
-        setup = Setup(
-            transitions, Coordinates(transitions, None), None, *facts, list(dict.fromkeys(notes))
-        )
+        facts = Source("counts", "formulaic", "events and exposure"), total, False, notes
+        setup = Setup(transitions, Coordinates(transitions, None), None, *facts)
         method = cls(setup, structure, Scale())
         totals = [(pair, e.sum(), round(x.sum(), 6)) for pair, (_, e, x) in counts.items()]
         method.cells, method.fingerprint = cells, repr(totals)
@@ -126,27 +120,23 @@ class TalliedMethod(HazardMethod):
 
     def counts_time_in_state(self, name: str) -> bool:
         """In a state that no move leads into, that is the time since the origin."""
-        k, pairs = list(self.structure.routes).index(name), self.structure.pairs
-        return self.structure.resets[k] and any(target == pairs[k][0] for _, target in pairs)
+        return self.structure.clocks.get(list(self.structure.routes).index(name), False)
 
     def _count(self, weighted: bool) -> dict[str, Cells]:
-        if not any(t.hazard.stepwise and t.is_plain for t in self.setup.transitions):
+        transitions = enumerate(self.setup.transitions)
+        banded = {k: t for k, t in transitions if t.hazard.stepwise and t.is_plain}
+        if not banded:
             return {}
         if self.remote:
             parts = self.remote.each(
                 self, lambda own: cast(TalliedMethod, own)._count(weighted), "Counting"
             )
             return {name: Cells.merged([own[name] for own in parts]) for name in parts[0]}
-        paths, weights = (
-            self.observed,
-            self.setup.rows.total_weights if weighted else self.setup.rows.counts,
-        )
+        paths, sample = self.observed, self.setup.rows
+        weights = sample.total_weights if weighted else sample.counts
         return {
-            t.name: Cells.tally(t.hazard.breaks, spells, events, weights)
-            for t, spells, events in zip(
-                self.setup.transitions, paths.spells, paths.events, strict=True
-            )
-            if t.hazard.stepwise and t.is_plain
+            t.name: Cells.tally(t.hazard.breaks, paths.spells[k], paths.events[k], weights)
+            for k, t in banded.items()
         }
 
     @property
@@ -186,11 +176,8 @@ class TalliedMethod(HazardMethod):
 
     def observed_stays(self, units: Units, by: By) -> Observed:
         self.structure.require_paths()
-        sample, graph = (
-            cast(SpellSample, self.setup.rows),
-            (self.structure.states, self.structure.pairs),
-        )
-        return Observed.of_spells(sample, units, grouping_of(sample, by), *graph)
+        sample, own = cast(SpellSample, self.setup.rows), self.structure
+        return Observed.of_spells(sample, units, grouping_of(sample, by), own.states, own.pairs)
 
     def transition_named(self, key: object) -> str:
         return name_of(cast(TransitionKey, key), self.setup.routes)

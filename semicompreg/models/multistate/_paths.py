@@ -30,15 +30,12 @@ def spell_paths(
         for (source, destination), reset in zip(pairs, resets, strict=True):
             at = np.flatnonzero((own.source == source) & (stop > start))
             zero = own.since[at] if reset else 0.0
-            spells.append(
-                Spells(subject[at], rows[at], np.maximum(start[at] - zero, 0.0), stop[at] - zero)
-            )
+            begins = np.maximum(start[at] - zero, 0.0)
+            spells.append(Spells(subject[at], rows[at], begins, stop[at] - zero))
             moved = target[at] == destination
             events.append(Events(subject[at][moved], rows[at][moved], spells[-1].stop[moved]))
         count = np.bincount(subject[target >= 0], minlength=size)
         return Paths(np.arange(size), count, tuple(spells), tuple(events))
 
-    late = (start < own.entry).any()
-    return PathSets(
-        paths(own.exit, own.target), paths(own.entry, 0 * own.target - 1) if late else None
-    )
+    given = paths(own.entry, 0 * own.target - 1) if (start < own.entry).any() else None
+    return PathSets(paths(own.exit, own.target), given)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from semicompreg._exceptions import check_choice, collecting, warn
+from semicompreg._exceptions import collecting, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Clock, FrailtyAt, FrailtyName, Frame, Ints, Saved
 from semicompreg.base.partitioned._building import place_on_partitions, refuse_cox
@@ -27,7 +27,12 @@ from semicompreg.data.samples._spell_sample import prepare_spells
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.multistate._method import TalliedMethod, scale_of
-from semicompreg.models.multistate._structure import SpellStructure, name_of, name_routes
+from semicompreg.models.multistate._structure import (
+    SpellStructure,
+    name_of,
+    name_routes,
+    read_resets,
+)
 from semicompreg.models.multistate.visits._preparation import prepare_panel
 
 
@@ -51,13 +56,8 @@ def prepare_method(
     if isinstance(endog, Partitioned):
         return _on_partitions(endog, plan, baseline)
     sample, structure, source, arguments = _prepare_rows(plan, None, endog, exog)
-    method = TalliedMethod.place(
-        sample,
-        source,
-        structure,
-        scale_of(type(structure)),
-        _by_name(baseline, structure.transitions),
-    )
+    scale, baseline = scale_of(type(structure)), _by_name(baseline, structure.transitions)
+    method = TalliedMethod.place(sample, source, structure, scale, baseline)
     method.note_roles(arguments)
     return method
 
@@ -84,10 +84,8 @@ def _on_partitions(given: Partitioned, plan: Plan, baseline: Baselines) -> Talli
         graph = WholeGraph.of(labels, plan.transitions, plan.censored)
     for message, category in said:
         warn(without_counts(message), category)
-    baseline, prepare = (
-        _by_name(baseline, name_routes(graph.states, graph.pairs)),
-        partial(_prepare_rows, plan, graph),
-    )
+    baseline = _by_name(baseline, name_routes(graph.states, graph.pairs))
+    prepare = partial(_prepare_rows, plan, graph)
     notes = list(map(without_counts, graph.notes))
     method, arguments = place_on_partitions(
         TalliedMethod, source, frames, prepare, plan.engine, baseline, notes
@@ -134,16 +132,12 @@ def _prepare_rows(
         raise ValueError(
             "A right-hand side for each transition needs transitions=, to fix their order."
         )
-    given = plan.clock if isinstance(plan.clock, Mapping) else dict.fromkeys(routes, plan.clock)
-    clocks = {name_of(key, routes): value for key, value in given.items()}
-    for value in clocks.values():
-        check_choice("clock", value, ["markov", "semi-markov"])
+    resets, frail = read_resets(plan.clock, routes), bool(plan.frailty)
     if panels:
-        both = prepare_panel(inputs, *panels[0], plan.frailty, plan.frailty_at, clocks, plan.rows)
+        both = prepare_panel(inputs, *panels[0], plan.frailty, plan.frailty_at, resets, plan.rows)
         return Prepared(*both, source, inputs.response._names)
     spells, states, pairs = graphs[0]
     response = spells._relabelled(table.index)
-    resets, frail = [clocks.get(name) == "semi-markov" for name in routes], bool(plan.frailty)
     sample = prepare_spells(
         response, covariates, table, states, pairs, resets=resets, has_frailty=frail, **plan.rows
     ).for_likelihood(frail)
@@ -159,8 +153,6 @@ def _prepare_rows(
         size=len(sample.rows),
     )
     with naming_losses(sample.notes):
-        needs_onset = [
-            r or "onset" in side.specials for r, side in zip(resets, covariates, strict=True)
-        ]
+        needs_onset = [resets[k] or "onset" in side.specials for k, side in enumerate(covariates)]
         sample.check_entry(pairs, needs_onset, structure.from_origin)
     return Prepared(sample, structure, source, response._names)

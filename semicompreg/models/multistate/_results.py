@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from semicompreg._exceptions import DataWarning, ExtrapolationWarning, check_alpha, collecting, warn
 from semicompreg._machine import blockwise
@@ -174,9 +174,8 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
                 "the baseline's parameters with wald_test()."
             )
         model, method = self.model, self._method
-        names = (
-            model.transitions if transition is None else [name_of(transition, model.transitions)]
-        )
+        routes = model.transitions
+        names = routes if transition is None else [name_of(transition, routes)]
         own = [t for t in method.setup.transitions if t.name in names and not t.source]
         if not own:
             raise ValueError("That baseline is proportional to another. Test that one.")
@@ -191,16 +190,13 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         if not df:
             raise ValueError("The intensities are constant already. Fit with another baseline.")
         if not method.is_closed_form:
-            constant = model._with_baselines(
-                {**model.baselines, **{t.name: "exponential" for t in own}}
-            )
+            constant = model._with_baselines(model.baselines | {t.name: "exponential" for t in own})
             return likelihood_ratio(self.llf - constant.fit().llf, df, tests_frailty=False)
         gain = 0.0
         for _, events, exposure in (method.cells[name] for name in names):
             seen = events > 0
-            gain += events[seen] @ np.log(
-                events[seen] * exposure.sum() / (exposure[seen] * events.sum())
-            )
+            ratios = events[seen] * exposure.sum() / (exposure[seen] * events.sum())
+            gain += events[seen] @ np.log(ratios)
         return likelihood_ratio(gain, df, tests_frailty=False)
 
     def transition_matrix(
@@ -233,14 +229,10 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         DataFrame
             Indexed by state, with ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
         """
-        own, rows = self._method.structure, []
-        states = [state for j, state in enumerate(own.states) if own.graph.exits(j)]
+        states = list(compress(self.model.states, ~self._method.structure.final))
+        stay = partial(self.get_prediction, exog, None, "stay", start, average=True, **history)
         with collecting() as said:
-            for state in states:
-                stay = self.get_prediction(
-                    exog, None, "stay", start, state, average=True, **history
-                )
-                rows.append(stay.summary_frame(alpha))
+            rows = [stay(state).summary_frame(alpha) for state in states]
         constant = all(
             t.baseline._name == "exponential" and t.is_plain for t in self._method.setup.transitions
         )
@@ -295,17 +287,12 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
                 DataWarning,
             )
         first = min(t.window.first for t in self._method.setup.transitions)
-        grid = (
-            np.linspace(first, own.last_time, 11) if times is None else read_grid(times, 0.0, False)
-        )
+        times = np.linspace(first, own.last_time, 11) if times is None else times
+        grid = np.unique(read_grid(times, 0.0, False))
         with blockwise():
             hazards = self._method.subjects(self._estimate.params)
             redrawing = Redrawing(fit.setup.rows, own.visit_graph, *hazards, own.from_origin)
-            draw = partial(redrawing.draw, visits=None, rng=np.random.default_rng(rng))
-            critical = float(stats.norm.isf(alpha / 2))
-            return prevalence_table(
-                fit.setup.rows, own.visit_graph, draw, np.unique(grid), nrep, critical
-            )
+            return prevalence_table(redrawing, grid, alpha, nrep, np.random.default_rng(rng))
 
     def plot_fit(
         self,
@@ -327,9 +314,7 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         if state is not None:
             raise ValueError("With Panel the plot is of all the subjects, so leave out state=.")
         table = self.prevalence(self._default_times(times, start)[0], alpha=alpha)
-        final = [
-            s for j, s in enumerate(self.model.states) if not self._method.structure.graph.exits(j)
-        ]
+        final = list(compress(self.model.states, self._method.structure.final))
         return plot_prevalence(table, final, self._wording.captions, alpha, ax)
 
     def simulate(self, rng: Seed = None, *, visits: Draw | None = None) -> pd.DataFrame:
@@ -406,7 +391,8 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         for key in [transitions] if isinstance(transitions, str) else transitions or routes:
             name = name_of(key, routes)
             k = list(routes).index(name)
-            if self._method.setup.transitions[k].has_jumps:
+            transition = self._method.setup.transitions[k]
+            if transition.has_jumps:
                 raise ValueError(
                     f"The Cox baseline of {name} has only jumps, and no intensity to draw. Use "
                     "plot_hazards(), which shows their sum, or fit with baseline='smooth'."
@@ -414,18 +400,13 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             if name not in self._method.cells:
                 curves.append(self._hazard_curve(k, exog, captions, alpha))
                 continue
-            table, window = (
-                self.intensities(alpha).loc[name],
-                self._method.setup.transitions[k].window,
-            )
-            edges = table[["start", "stop"]].to_numpy().clip(*window[:2])
+            table = self.intensities(alpha).loc[name]
+            edges = table[["start", "stop"]].to_numpy().clip(*transition.window[:2])
             rates = table[["rate", "ci_lower", "ci_upper"]].to_numpy().T
             if exog is not None:
                 own = self._hazard_values(k, edges.mean(axis=1), exog, alpha)
                 rates = np.where(table.rate > 0, own, rates[0])
-            curves.append(
-                HazardCurve.of(name, edges.ravel(), np.repeat(rates, 2, axis=1), captions)
-            )
+            curves.append(HazardCurve.of(name, edges.ravel(), rates.repeat(2, axis=1), captions))
         return plot_intensities(curves, captions, alpha, ax)
 
     def plot_states(self, *, ax: AxesLike = None) -> Figure:

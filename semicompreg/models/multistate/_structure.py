@@ -1,18 +1,19 @@
 """Any graph of states, observed in start/stop rows."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self, cast
+from typing import Any, Self, cast, get_args
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import suggest
-from semicompreg._types import Draw, Floats, Ints
+from semicompreg._exceptions import check_choice, suggest
+from semicompreg._types import Clock, Draw, Floats, Ints, Mask
 from semicompreg.base._structure import Level, Loglike, Structure
 from semicompreg.data.frames._text import Names, clean_label
-from semicompreg.data.responses._spell import SpellRows, state_label
+from semicompreg.data.responses._spell import state_label
 from semicompreg.data.samples._groups import Groups
+from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._roles import (
     Roles,
     Start,
@@ -64,6 +65,15 @@ def name_of(transition: TransitionKey, routes: Collection[str]) -> str:
     return name
 
 
+def read_resets(clock: Clock | Mapping[Any, Clock], names: Collection[str]) -> list[bool]:
+    """For each transition, whether its time is that in the state."""
+    given = clock if isinstance(clock, Mapping) else dict.fromkeys(names, clock)
+    clocks = {name_of(key, names): value for key, value in given.items()}
+    for value in clocks.values():
+        check_choice("clock", value, get_args(Clock))
+    return [clocks.get(name) == "semi-markov" for name in names]
+
+
 @dataclass(frozen=True, kw_only=True)
 class SpellStructure(Structure):
     states: list[Hashable]
@@ -86,6 +96,11 @@ class SpellStructure(Structure):
     @property
     def graph(self) -> Graph:
         return Graph(len(self.states), [(a, b) for a, b in self.pairs], self.resets)
+
+    @property
+    def final(self) -> Mask:
+        """The states that no one leaves."""
+        return ~np.isin(range(len(self.states)), [source for source, _ in self.pairs])
 
     @property
     def arrows(self) -> list[Arrow]:
@@ -120,13 +135,9 @@ class SpellStructure(Structure):
         return np.where(np.isnan(seen.since[row]), seen.entry[row], seen.since[row])
 
     def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:
-        seen = sample.histories
-        frames, reached = sample.recorded, [b for _, b in self.pairs]
-        starts = {
-            k: Start(np.where(seen.source == source, seen.since, np.nan))
-            for k, (source, _) in enumerate(self.pairs)
-            if source in reached
-        }
+        seen, frames = sample.histories, sample.recorded
+        at_risk = {k: seen.source == self.pairs[k][0] for k in self.clocks}
+        starts = {k: Start(np.where(own, seen.since, np.nan)) for k, own in at_risk.items()}
         named: set[str] = set()
         if arguments is not None:
             start, stop, source, target = response_variables(arguments, variables_of(frames))
@@ -157,11 +168,8 @@ class SpellStructure(Structure):
         return super().state_or_mix(state)
 
     def later_transitions(self, state: Hashable) -> list[int]:
-        reached: set[int] = set()
-        ahead = {self.state_number(state)}
-        while ahead:
-            ahead = {target for source, target in self.pairs if source in ahead} - reached
-            reached |= ahead
+        graph, now = self.graph, self.state_number(state)
+        reached = {j for a, b in self.pairs if a == now for j in graph.reachable(b)}
         return [k for k, (source, _) in enumerate(self.pairs) if source in reached]
 
     def all_alike(self, setup: Setup[Transition]) -> bool:
@@ -196,32 +204,24 @@ class SpellStructure(Structure):
         design = np.hstack(sample.matrices)[order]
         changes = opens | np.append(True, (design[1:] != design[:-1]).any(axis=1))
         subject, segments = repeated(sample.unit_counts), order[changes]
-        first = np.flatnonzero(opens[changes])[subject]
-        number = np.bincount(codes[segments])[subject]
-        closing, opening = order[np.roll(opens, -1)][subject], seen.take(segments[first])
-        final = ~np.isin(range(len(self.states)), [source for source, _ in self.pairs])
-        ended = (seen.target[closing] >= 0) & final[seen.target[closing]]
-        end = potential_ends(opening.entry, seen.exit[closing], ended, rng)
+        periods, taken = Periods(codes[segments], seen.entry[segments]).take(subject)
+        rows = segments[taken]
+        first, last = order[opens][subject], order[np.roll(opens, -1)][subject]
+        entry, state, since = seen.entry[first], seen.source[first], seen.since[first]
+        ended = (seen.target[last] >= 0) & self.final[seen.target[last]]
+        end = potential_ends(entry, seen.exit[last], ended, rng)
 
-        entrants = Entrants(
-            self.arrows, predictor, frailty, opening.source.copy(), opening.since.copy()
-        )
-        past = opening.entry, opening.source, opening.entry, self.from_origin
-        u, pieces = entrants.draw_frailties(segments[first], np.arange(len(end)), *past, rng), []
-        for j in range(number.max()):
-            own = np.flatnonzero(number > j)
-            rows = segments[first[own] + j]
-            following = segments[(first[own] + j + 1).clip(max=len(segments) - 1)]
-            start, before = seen.entry[rows], (entrants.state[own], entrants.since[own])
-            stop = np.where(number[own] > j + 1, seen.entry[following], end[own])
-            moves = entrants.follow(own, rows, u, start, stop, rng)
-            who, spells = spells_between(moves, *before, start, stop, final)
-            pieces.append((own[who], rows[who], *spells.state().values()))
-        who, rows, *columns = (np.concatenate(column) for column in zip(*pieces, strict=True))
-        order = np.argsort(who, kind="stable")
-        who, spells = who[order], SpellRows(*columns).take(order)
+        entrants = Entrants(self.arrows, predictor, frailty, state.copy(), since.copy())
+        past = entry, state, entry, self.from_origin
+        u = entrants.draw_frailties(first, np.arange(len(end)), *past, rng)
+        moves = entrants.follow_through(periods, rows, u, entry, end, rng)
+        who, stays = spells_between(moves, state, since, entry, end, self.final)
+        stay, period, start, stop = periods.cut(who, stays.entry, stays.exit)
+        who, stays = who[stay], stays.take(stay)
+        target = np.where(stop == stays.exit, stays.target, -1)
+        spells = replace(stays, entry=start, exit=stop, target=target)
         labels = sample.unit_labels if sample.freq_weights is None else pd.RangeIndex(len(subject))
-        drawn = sample.take(rows[order], spells, groups=Groups(who, labels))
+        drawn = sample.take(rows[period], spells, groups=Groups(who, labels))
         response = spell_frame(labels[who], spells, self.states)
         frame = as_replica(drawn, setup.source.response, response, variables(drawn))[1]
         return drawn, frame.reset_index(drop=True)

@@ -1,7 +1,5 @@
 """From the inputs of a model of visits to its sample and its structure."""
 
-from collections.abc import Hashable, Mapping
-
 import numpy as np
 
 from semicompreg._exceptions import DataError
@@ -20,13 +18,13 @@ def prepare_panel(
     codes: Ints,
     frailty: FrailtyName | None,
     frailty_at: FrailtyAt,
-    clocks: Mapping[str, Hashable],
+    resets: list[bool],
     rows: Saved,
 ) -> tuple[VisitSample, VisitStructure]:
     """``rows`` has the options that choose, join and weight the rows."""
     rows = dict(rows)
     timed = {
-        "clock='semi-markov'": "semi-markov" in clocks.values(),
+        "clock='semi-markov'": any(resets),
         "onset()": any("onset" in side.specials for side in inputs.covariates),
         "entered=": rows.pop("entered") is not None,
         "tie_shift=": rows.pop("tie_shift") is not None,
@@ -51,7 +49,7 @@ def prepare_panel(
         states=graph.states,
         pairs=graph.pairs,
         routes=name_routes(graph.states, graph.pairs),
-        resets=[False] * len(graph.pairs),
+        resets=resets,
         size=len(sample.rows),
         exact=graph.exact,
         sets=graph.sets,

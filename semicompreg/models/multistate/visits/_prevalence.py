@@ -1,15 +1,13 @@
 """The states that visits show over time, in the data and in cohorts drawn from the fit."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pandas as pd
 
+from semicompreg._reference import Reference
 from semicompreg._types import Floats, Ints
-from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.data.samples._visit_sample import last_known
-from semicompreg.models.multistate.visits._replica import Record, record_of
+from semicompreg.models.multistate.visits._replica import Record, Redrawing
 from semicompreg.simulation._replicas import repeated
 
 #: The most subjects that are drawn at once.
@@ -32,14 +30,9 @@ def _counts(
 
 
 def prevalence_table(
-    sample: Sample,
-    graph: VisitGraph,
-    draw: Callable[[Ints], Record],
-    times: Floats,
-    nrep: int,
-    critical: float,
+    redrawing: Redrawing, times: Floats, alpha: float, nrep: int, rng: np.random.Generator
 ) -> pd.DataFrame:
-    record, owner = record_of(sample)
+    sample, graph, (record, owner) = redrawing.sample, redrawing.graph, redrawing.runs
     weights, counts = sample.unit_weights[owner], sample.unit_counts[owner]
     subjects = repeated(counts)
     observed = _counts(record, graph, times, weights, np.zeros(len(weights), dtype=int))[0]
@@ -48,7 +41,7 @@ def prevalence_table(
     batch = max(_BATCH // len(subjects), 1)
     for count in np.diff([*range(0, nrep, batch), nrep]):
         cohort = np.repeat(np.arange(count), len(subjects))
-        new = draw(np.tile(subjects, count))
+        new = redrawing.draw(np.tile(subjects, count), None, rng)
         drawn.append(_counts(new, graph, times, np.tile(each, count), cohort))
     expected = np.concatenate(drawn)
 
@@ -59,10 +52,8 @@ def prevalence_table(
     with np.errstate(invalid="ignore", divide="ignore"):
         seen, shares = observed / among(observed), expected / among(expected)
     table = pd.DataFrame(shares.reshape(nrep, -1))
-    mean, margin = (
-        table.mean().to_numpy(),
-        critical * table.std().to_numpy() * np.sqrt(1 + 1 / nrep),
-    )
+    mean, spread = table.mean().to_numpy(), table.std().to_numpy()
+    margin = Reference().critical(alpha) * spread * np.sqrt(1 + 1 / nrep)
     columns = {
         "observed": observed.ravel(),
         "expected": expected.mean(axis=0).ravel(),

@@ -1,5 +1,7 @@
 """New states for a fit's own subjects, at the visits that they had or would have had."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +11,12 @@ from semicompreg._ranges import ranges
 from semicompreg._types import Draw, Floats, Ints
 from semicompreg.data.responses._panel import VisitRows
 from semicompreg.data.samples._groups import Groups
+from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._visit_graph import VisitGraph
+from semicompreg.data.samples._visit_sample import last_known
 from semicompreg.inference._lives import Arrow, FrailtyGiven
 from semicompreg.prediction._predictor import Predictor
-from semicompreg.simulation._moves import Moves
 from semicompreg.simulation._observation import potential_ends
 from semicompreg.simulation._replicas import Entrants, Replica, as_replica, repeated, variables
 from semicompreg.simulation._visits import at_visits, schedule, visit_frame
@@ -38,9 +41,7 @@ class Record(NamedTuple):
 
     def of_subjects(self, subjects: Ints) -> "Record":
         """Numbered afresh, once each time that they are listed."""
-        who, rows = ranges(
-            np.searchsorted(self.who, subjects), np.searchsorted(self.who, subjects, "right")
-        )
+        who, rows = ranges(*np.searchsorted(self.who, [subjects, subjects + 1]))
         return self.take(rows)._replace(who=who)
 
     @property
@@ -52,38 +53,32 @@ class Record(NamedTuple):
         return np.flatnonzero(np.diff(self.who, append=-1))
 
 
-def record_of(sample: Sample) -> tuple[Record, Ints]:
-    """Of each unbroken run of pairs, and the subject of each run.
-
-    Whoever is seen after a pair that was left out is known to have survived it. So each run is
-    followed afresh from its own first visit, as the likelihood does.
-    """
-    rows = sample.members[0]
-    seen, subject = sample.histories.take(rows), sample.unit_of_row[rows]
-    joins = (np.diff(subject, prepend=-1) == 0) & (seen.entry == np.roll(seen.exit, 1))
-    who, later = np.cumsum(~joins) - 1, np.where(np.roll(joins, -1), np.roll(rows, -1), rows)
-    firsts = Record(who, seen.entry, seen.source, rows, 0 * who).take(np.flatnonzero(~joins))
-    return Record(who, seen.exit, seen.target, later, 1 * seen.enters).joined(firsts), subject[
-        ~joins
-    ]
-
-
+@dataclass(frozen=True)
 class Redrawing:
-    def __init__(
-        self,
-        sample: Sample,
-        graph: VisitGraph,
-        predictor: Predictor,
-        frailty: FrailtyGiven,
-        from_origin: bool,
-    ) -> None:
-        self._sample, self._graph, self._from_origin = sample, graph, from_origin
-        self._predictor, self._frailty = predictor, frailty
-        self._record, self._owner = record_of(sample)
+    sample: Sample
+    graph: VisitGraph
+    predictor: Predictor
+    frailty: FrailtyGiven
+    from_origin: bool
+
+    @cached_property
+    def runs(self) -> tuple[Record, Ints]:
+        """The record of each unbroken run of pairs, and the subject of each run.
+
+        Whoever is seen after a pair that was left out is known to have survived it. So each run is
+        followed afresh from its own first visit, as the likelihood does.
+        """
+        rows = self.sample.members[0]
+        seen, subject = self.sample.histories.take(rows), self.sample.unit_of_row[rows]
+        joins = (np.diff(subject, prepend=-1) == 0) & (seen.entry == np.roll(seen.exit, 1))
+        who, later = np.cumsum(~joins) - 1, np.where(np.roll(joins, -1), np.roll(rows, -1), rows)
+        firsts = Record(who, seen.entry, seen.source, rows, 0 * who).take(np.flatnonzero(~joins))
+        seconds = Record(who, seen.exit, seen.target, later, 1 * seen.enters)
+        return seconds.joined(firsts), subject[~joins]
 
     def _plan(self, subjects: Ints, visits: Draw | None, rng: np.random.Generator) -> Record:
         """The visits that each would have, if they never reached a final state."""
-        own, final = self._record.of_subjects(subjects), np.flatnonzero(self._graph.final)
+        own, final = self.runs[0].of_subjects(subjects), np.flatnonzero(self.graph.final)
         first, last = own.take(own.opens), own.take(own.closes)
         ended = np.isin(last.code, final)
         end = potential_ends(first.time, last.time, ended, rng)
@@ -94,7 +89,7 @@ class Redrawing:
         made = own.take(np.flatnonzero(own.enters == 0))
         # Those who died get further visits, with gaps and codes drawn from the data's own.
         usual = np.diff(made.who, prepend=-1) == 0
-        usual[made.closes] &= made.code[made.closes] < len(self._graph.states)
+        usual[made.closes] &= made.code[made.closes] < len(self.graph.states)
         order = np.flatnonzero(usual)[np.argsort(np.diff(made.time, prepend=0.0)[usual])]
         gaps, codes = made.time[order] - made.time[order - 1], np.append(made.code[order], 0)
         closing = last.code[:1] * 0 if ended.all() else last.code[~ended]
@@ -110,26 +105,18 @@ class Redrawing:
 
     def draw(self, subjects: Ints, visits: Draw | None, rng: np.random.Generator) -> Record:
         """A visit that named a set of states does so again, if the new state is in it."""
-        graph, plan = self._graph, self._plan(subjects, visits, rng)
-        first = self._record.take(self._record.opens[subjects])
+        graph, plan, record = self.graph, self._plan(subjects, visits, rng), self.runs[0]
+        first = record.take(record.opens[subjects])
         arrows = [Arrow(a, b, k, False) for k, (a, b) in enumerate(graph.pairs)]
-        entrants = Entrants(
-            arrows, self._predictor, self._frailty, first.code.copy(), 0 * first.time
-        )
-        past = first.time, first.code, first.time, self._from_origin
+        entrants = Entrants(arrows, self.predictor, self.frailty, first.code.copy(), 0 * first.time)
+        past = first.time, first.code, first.time, self.from_origin
         u = entrants.draw_frailties(first.row, np.arange(len(subjects)), *past, rng)
 
-        design = np.hstack(self._sample.matrices)[plan.row]
+        design = np.hstack(self.sample.matrices)[plan.row]
         changes = np.append(True, (design[1:] != design[:-1]).any(axis=1))
-        periods = plan.take(np.union1d(np.flatnonzero(changes), plan.opens))
-        stop = np.roll(periods.time, -1)
-        stop[periods.closes] = plan.time[plan.closes]
-        place, found = np.arange(len(stop)) - periods.opens[periods.who], []
-        for own in (place == j for j in range(place.max() + 1)):
-            who = periods.who[own]
-            moves = entrants.follow(who, periods.row[own], u, periods.time[own], stop[own], rng)
-            found.append(moves._replace(who=who[moves.who]))
-        moves = Moves(*map(np.concatenate, zip(*found, strict=True)))
+        own = plan.take(np.union1d(np.flatnonzero(changes), plan.opens))
+        start, stop = plan.time[plan.opens], plan.time[plan.closes]
+        moves = entrants.follow_through(Periods(own.who, own.time), own.row, u, start, stop, rng)
 
         seen = at_visits(moves, first.code, plan.who, plan.time, graph.is_exact, graph.final)
         latest = np.maximum.accumulate(seen.visit)
@@ -139,19 +126,17 @@ class Redrawing:
         return Record(seen.who, seen.time, code, plan.row[latest], 1 * (seen.visit < 0))
 
     def replica(self, response: str, visits: Draw | None, rng: np.random.Generator) -> Replica:
-        sample, subjects = self._sample, repeated(self._sample.unit_counts[self._owner])
+        sample, subjects = self.sample, repeated(self.sample.unit_counts[self.runs[1]])
         new = self.draw(subjects, visits, rng)
         same = len(subjects) == len(sample.unit_labels)
         labels = sample.unit_labels if same else pd.RangeIndex(len(subjects))
         begins = np.flatnonzero(np.diff(new.who, append=-1) == 0)
         first, second = new.take(begins), new.take(begins + 1)
         # An entry into the state that was last known reads as a visit, as it would in the data.
-        known = np.maximum.accumulate(
-            np.where(new.code < len(self._graph.states), np.arange(len(new.who)), 0)
-        )
+        known = last_known(new.code, len(self.graph.states))
         enters = (second.enters == 1) & (second.code != new.code[known[begins]])
         pairs = VisitRows(first.time, second.time, first.code, second.code, enters)
         drawn = sample.take(first.row, pairs, groups=Groups(first.who, labels))
         shown = sample.take(new.row, None, groups=None)
-        frame = visit_frame(labels[new.who], new.time, new.code, self._graph.labels)
+        frame = visit_frame(labels[new.who], new.time, new.code, self.graph.labels)
         return drawn, as_replica(shown, response, frame, variables(shown))[1].reset_index(drop=True)

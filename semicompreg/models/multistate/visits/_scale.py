@@ -33,10 +33,8 @@ class VisitScale(Scale):
     def problem(
         self, setup: Setup[Transition], structure: Structure, level: Level, kept: float = KEPT
     ) -> Problem:
-        rest, weights = (
-            (setup, cast(VisitStructure, structure), level, kept),
-            setup.rows.unit_weights,
-        )
+        rest = setup, cast(VisitStructure, structure), level, kept
+        weights = setup.rows.unit_weights
         null = Problem(Coordinates(setup.transitions, None), _likelihood(None, *rest), weights)
         if setup.law is None:
             return null
@@ -55,9 +53,8 @@ def _likelihood(
     levels = np.broadcast_to(level, len(sample.rows))
 
     def build(rows: Ints) -> Likelihood:
-        taken = {
-            id(matrix): matrix[rows] for matrix in {id(m): m for m in sample.matrices}.values()
-        }
+        distinct = {id(matrix): matrix for matrix in sample.matrices}
+        taken = {key: matrix[rows] for key, matrix in distinct.items()}
         intensities = intensities_of(transitions, [taken[id(m)] for m in sample.matrices])
         subject = np.unique(sample.unit_of_row[rows], return_inverse=True)[1]
         seen, own = sample.histories.take(rows), np.arange(len(rows))

@@ -71,9 +71,8 @@ class Mesh(NamedTuple):
             (stop**power - start**power) / (self.span[1] ** power - self.span[0] ** power)
             for power in (1.0, 1 / self.root)
         ]
-        return (
-            np.ceil(_STRETCHES * np.maximum(*shares)).clip(1, 4 * _STRETCHES).astype(int) << level
-        )
+        count = np.ceil(_STRETCHES * np.maximum(*shares)).clip(1, 4 * _STRETCHES)
+        return count.astype(int) << level
 
     def count_steps(self, pairs: VisitRows, level: Ints) -> Ints:
         """Roughly how many steps each pair has."""
@@ -99,15 +98,13 @@ class Mesh(NamedTuple):
             return pair, low, high, 0 * pair
         count = np.where(mixes[pair], self._stretches(low, high, level[pair]), 1)
         piece, place = ranges(0, count)
-        roots, ends = [own[piece] ** (1 / self.root) for own in (low, high)], []
-        for own, whole, is_end in ((place, low, place == 0), (place + 1, high, None)):
-            inner = (roots[0] + (roots[1] - roots[0]) * own / count[piece]) ** self.root
-            ends.append(
-                np.where(own == count[piece] if is_end is None else is_end, whole[piece], inner)
-            )
+        low, high, count = low[piece], high[piece], count[piece]
+        a, b = low ** (1 / self.root), high ** (1 / self.root)
+        left, right = ((a + (b - a) * own / count) ** self.root for own in (place, place + 1))
+        low, high = np.where(place == 0, low, left), np.where(place + 1 == count, high, right)
         halved = mixes[pair[piece]]
         stretch, half = ranges(0, 1 + halved)
-        low, high, halved = ends[0][stretch], ends[1][stretch], halved[stretch]
+        low, high, halved = low[stretch], high[stretch], halved[stretch]
         middle = (low + high) / 2
         low, high = np.where(half == 1, middle, low), np.where(halved & (half == 0), middle, high)
         return pair[piece[stretch]], low, high, halved * (1 - 2 * half)
@@ -132,21 +129,12 @@ def steps_of(graph: VisitGraph, mesh: Mesh, pairs: VisitRows, rows: Ints, level:
     pair, low, high, other = mesh.cut(pairs.entry, pairs.exit, level, passed.sum(axis=1) > 1)
     entries = np.flatnonzero(pairs.enters)
     order = np.argsort(np.append(pair, entries), kind="stable")
-    times = pairs.exit[entries]
-    pair, low, high, other, enters = (
-        np.append(*both)[order]
-        for both in (
-            (pair, entries),
-            (low, times),
-            (high, times),
-            (other, 0 * entries),
-            (np.zeros(len(pair), dtype=bool), np.ones(len(entries), dtype=bool)),
-        )
-    )
+    enters, times = order >= len(pair), pairs.exit[entries]
+    columns = (pair, entries), (low, times), (high, times), (other, 0 * entries)
+    pair, low, high, other = (np.append(*both)[order] for both in columns)
     closes = (np.diff(pair, append=-1) != 0) & ~enters
-    fits = np.where(
-        closes[:, None], graph.members[pairs.target[pair]], passed[pair] | enters[:, None]
-    )
+    seen = graph.members[pairs.target[pair]]
+    fits = np.where(closes[:, None], seen, passed[pair] | enters[:, None])
     used = passed[pair][:, source] & (~enters[:, None] | (target == pairs.target[pair, None]))
     chain = np.cumsum(pairs.source < len(graph.states)) - 1
     partner = np.arange(len(pair)) + other

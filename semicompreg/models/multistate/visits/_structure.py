@@ -45,27 +45,21 @@ class VisitStructure(SpellStructure):
         """
         rows, size = sample.members[0], len(self.states)
         seen = sample.histories.take(rows)
-        source, passed = (
-            seen.source[last_known(seen.source, size)],
-            passable(self.visit_graph, seen),
-        )
+        source = seen.source[last_known(seen.source, size)]
+        passed = passable(self.visit_graph, seen)
         moved = (seen.target != source) & (seen.target < size)
         time = np.where(moved & ~seen.enters, (seen.entry + seen.exit) / 2, seen.exit)
-        spells: list[Spells] = []
-        events = []
-        for a, b in self.pairs:
-            before, after, ever = (
-                source == a,
-                moved & (seen.target == a),
-                np.flatnonzero(passed[:, a]),
-            )
+        spells, events = [], []
+        for (a, b), matrix in zip(self.pairs, sample.matrices, strict=True):
+            before, after = source == a, moved & (seen.target == a)
+            ever = np.flatnonzero(passed[:, a])
             stays = [(rows[before], seen.entry[before], time[before])]
             stays.append((rows[after], time[after], seen.exit[after]))
             for times, pick in ((seen.entry, np.argmin), (seen.exit, np.argmax)):
                 at = ever[[pick(times[ever])]] if len(ever) else ever
                 stays.append((rows[at], times[at], times[at]))
             row, start, stop = map(np.concatenate, zip(*stays, strict=True))
-            known = ~np.isnan(sample.matrices[len(spells)][row].sum(axis=1))
+            known = ~np.isnan(matrix[row].sum(axis=1))
             spells.append(Spells(row[known], row[known], start[known], stop[known]))
             direct = before & (seen.target == b)
             events.append(Events(rows[direct], rows[direct], time[direct]))
