@@ -3,6 +3,7 @@
 Without covariates or a frailty those counts give the estimates in closed form, and need no rows.
 """
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -149,10 +150,10 @@ class TalliedMethod(HazardMethod):
         return plain and all(t.hazard.stepwise and t.offset is None for t in self.setup.transitions)
 
     def closed_form(self) -> Estimate | None:
-        if not self.is_closed_form:
+        """The counts that outlive the rows have no sampling weights."""
+        if not self.is_closed_form or (self.setup.weighted and not self.setup.has_data):
             return None
-        weighted = self.setup.weighted and self.setup.has_data
-        cells = self._count(True) if weighted else self.cells
+        cells = self._count(True) if self.setup.weighted else self.cells
         return closed_form(list(cells.values()), self.setup.coordinates.names)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
@@ -178,6 +179,18 @@ class TalliedMethod(HazardMethod):
         self.structure.require_paths()
         sample, own = cast(SpellSample, self.setup.rows), self.structure
         return Observed.of_spells(sample, units, grouping_of(sample, by), own.states, own.pairs)
+
+    def why_not_nested(self, restricted: Self) -> str | None:
+        """Transitions are compared by position, so the restricted model's are put in this order."""
+        setup, own, names = restricted.setup, restricted.structure, list(restricted.setup.routes)
+        if set(names) == set(self.setup.routes):
+            order = [names.index(name) for name in self.setup.routes]
+            rows = setup.sample
+            rows = rows and replace(rows, parts=[rows.parts[k] for k in order])
+            transitions, restricted = [setup.transitions[k] for k in order], copy.copy(restricted)
+            restricted.setup = replace(setup, transitions=transitions, sample=rows)
+            restricted.structure = replace(own, resets=[own.resets[k] for k in order])
+        return super().why_not_nested(restricted)
 
     def transition_named(self, key: object) -> str:
         return name_of(cast(TransitionKey, key), self.setup.routes)

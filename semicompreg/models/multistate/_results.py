@@ -186,7 +186,9 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
                     "parameters to test. Fit with baseline=Piecewise(cuts) or 'bspline' for that."
                 )
         unknown = set(self._fit.undetermined)
-        df = sum(max(len(set(t.baseline_names) - unknown) - 1, 0) for t in own)
+        # Each stratum keeps one rate of its own.
+        strata = [row for t in own for row in np.reshape(t.baseline_names, (-1, len(t.form.names)))]
+        df = sum(max(len(set(row) - unknown) - 1, 0) for row in strata)
         if not df:
             raise ValueError("The intensities are constant already. Fit with another baseline.")
         if not method.is_closed_form:

@@ -36,6 +36,8 @@ def _errors(gradient: Floats, fit: Fit) -> Floats:
 
 def intensity_table(method: TalliedMethod, fit: Fit, alpha: float, per: float) -> pd.DataFrame:
     check_alpha(alpha)
+    if not 0 < per < np.inf:
+        raise ValueError(f"per must be above 0; got {per!r}.")
     frames, crude = {}, _has_poisson_counts(method, fit)
     for name in list(method.cells) or list(fit.setup.routes):
         rate, picking, cells = _rates(method, fit, name)

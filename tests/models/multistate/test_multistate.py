@@ -235,6 +235,37 @@ def test_closed_form_is_the_maximum_of_the_likelihood():
     assert adjusted.test_constant_intensities("1_to_2").df == 2
 
 
+def test_each_stratum_keeps_a_rate_in_the_test_of_constant_intensities():
+    rows = as_spells(cohort())
+    banded = build(rows, "strata(z)", baseline=Piecewise([4])).fit()
+    constant = build(rows, "strata(z)").fit()
+    assert banded.test_constant_intensities().df == 6
+    assert banded.test_constant_intensities() == pytest.approx(banded.compare_lr_test(constant))
+    with pytest.raises(ValueError, match="constant already"):
+        constant.test_constant_intensities()
+
+
+def test_weighted_rates_are_not_refitted_from_the_unweighted_counts():
+    result = build(recovering().assign(w=lambda d: 1 + d.id % 3), weights="w").fit()
+    result.remove_data()
+    with pytest.raises(ValueError, match="needs the rows of data"):
+        result.model.fit()
+
+
+def test_rates_are_per_a_positive_time():
+    with pytest.raises(ValueError, match="per must be above 0"):
+        build(recovering()).fit().intensities(per=-1)
+
+
+def test_nested_models_may_list_their_transitions_in_any_order():
+    rows, names = as_spells(cohort()), ["healthy_to_ill", "healthy_to_dead", "ill_to_dead"]
+    full = build(rows, "x + z | x | z", transitions=names).fit()
+    other = {"transitions": [names[0], names[2], names[1]]}
+    assert full.compare_lr_test(build(rows, "x | z | x", **other).fit()).df == 1
+    with pytest.raises(ValueError, match=r"does not contain ill_to_dead\.x"):
+        full.compare_lr_test(build(rows, "x | x | 1", **other).fit())
+
+
 def test_probabilities_are_the_matrix_exponential():
     result = build(recovering(), baseline=Piecewise([4])).fit()
     rates = result.intensities().rate
