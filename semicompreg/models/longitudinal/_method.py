@@ -8,7 +8,7 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import BoundaryWarning, warn
+from semicompreg._exceptions import BoundaryWarning, DataWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._ranges import ranges
 from semicompreg._types import Floats, Frame, Ints, Saved
@@ -47,7 +47,7 @@ from semicompreg.models.longitudinal.likelihood._placement import place
 from semicompreg.models.longitudinal.likelihood._submodel import LinearCoordinates, Submodel
 from semicompreg.models.longitudinal.likelihood._trends import Trend
 from semicompreg.prediction._job import Job
-from semicompreg.prediction._population import Changes, as_exog, choose_population
+from semicompreg.prediction._population import Changes, Population, as_exog, choose_population
 from semicompreg.prediction._request import Request
 from semicompreg.simulation._observation import observe, potential_ends, response_frame
 from semicompreg.simulation._replicas import (
@@ -230,7 +230,8 @@ class DiscreteMethod(Method[Submodel]):
             small = restricted.setup.transitions[j]
             if big.link_name != small.link_name:
                 return "their links differ"
-            if not all(spanned(big.baseline.basis[:, 1:], small.baseline.basis[:, 1:])):
+            within = spanned(big.baseline.basis[:, 1:], small.baseline.basis[:, 1:])
+            if not all(within) or (small.is_modelled and not big.is_modelled):
                 return f"the baseline of {big.name} is no special case of the full model's"
             inside = [name in big.design.names for name in small.design.names]
             if len(responses) == 2 and np.array_equal(*responses):
@@ -246,7 +247,16 @@ class DiscreteMethod(Method[Submodel]):
         return parts[which].matrix[records]
 
     def code(self, exog: Frame, formula: bool, changes: Changes) -> tuple[list[Floats], pd.Index]:
-        return code_parts(self.setup.transitions, self.plan.ill_name, exog, formula, changes)
+        name, sample = self.plan.ill_name, self.setup.sample
+        coded = code_parts(self.setup.transitions, name, exog, formula, changes)
+        # The fit's own data may have a column of that name, with another meaning.
+        usual = sample is not None and name in sample.table.columns
+        if Population(*coded, exog).has_column(name) and not usual:
+            warn(
+                f"The column {name} of exog is not used. To predict for the ill, give state='ill'.",
+                DataWarning,
+            )
+        return coded
 
     def variables_at(self, rows: Ints, times: Floats) -> Frame:
         known = self.sample.intervals

@@ -6,6 +6,7 @@ from typing import Never, Self, cast
 import numpy as np
 import pandas as pd
 
+from semicompreg._exceptions import read_flag
 from semicompreg._types import Column, EngineName, Floats, Frame, Missing, Saved, Subset
 from semicompreg.base._model import Model
 from semicompreg.base._storage import saved_as
@@ -136,7 +137,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         grid = read_grid(penalty_grid, given is None)
         inputs = read_inputs(endog, exog, (Surv3,), list(ROUTES), engine, reader=Side)
         sides = cast(list[Side], inputs.covariates)
-        if not local_dependence:
+        if not read_flag("local_dependence", local_dependence):
             sides[2] = Side("1", Table.without_columns(inputs.table.index), engine, {})
             trends[2] = make_trend(None, edges)
         long = LongTable(id, time_varying, time)

@@ -84,11 +84,8 @@ class Steps(NamedTuple):
 
 def read_steps(edges: Floats, request: Request) -> Steps:
     times, which, state = request.times, request.which, request.state
-    if others := [
-        name
-        for name in Request._fields[4:]
-        if name != "path" and getattr(request, name) not in (None, False)
-    ]:
+    others = [name for name in ("onset", "frailty", "entry") if getattr(request, name) is not None]
+    if others := others + ["relative"] * request.relative:
         raise TypeError(f"Predictions in discrete time take no {' or '.join(others)}.")
     check_choice("which", which, _QUANTITIES)
     check_choice("state", state, ["healthy", "ill", None])

@@ -87,6 +87,7 @@ def test_follow_up_outside_the_partition_is_counted():
         ({"partition": [100, 200]}, "No rows remain"),
         ({"partition": [0, 20]}, "finer partition"),
         ({"rule": "closest"}, "rule must be one of"),
+        ({"local_dependence": "no"}, "True or False"),
         ({"link": "identity"}, "link must be one of"),
         ({"baseline": "weibull"}, "or a PSpline"),
         ({"baseline": PSpline(8)}, "more terms than the 5 intervals"),
@@ -103,6 +104,24 @@ def test_follow_up_outside_the_partition_is_counted():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         build(PEOPLE, **options)
+
+
+def test_a_constant_odds_ratio_is_no_special_case_of_independence():
+    full = build(PEOPLE, "x + z", local_dependence=False, baseline="constant").fit()
+    with pytest.raises(ValueError, match="baseline of local is no special case"):
+        full.compare_lr_test(build(PEOPLE, "1", baseline="constant").fit())
+
+
+def test_nothing_that_a_prediction_is_given_is_ignored_in_silence():
+    result = build(PEOPLE, "x", baseline="constant").fit()
+    for name in ("onset", "frailty", "entry"):
+        with pytest.raises(TypeError, match=f"take no {name}"):
+            result.predict({"x": 0}, **{name: 0})
+    for method in (result.predict, result.baseline_trends):
+        with pytest.warns(DataWarning, match="give state='ill'"):
+            method({"x": 0, "ill": 1})
+    data = PEOPLE.assign(ill=PEOPLE.d1)
+    build(data, "x", baseline="constant").fit().predict(data)
 
 
 def test_a_column_named_ill_has_a_way_out():
