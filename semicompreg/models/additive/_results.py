@@ -48,6 +48,15 @@ class AdditiveIllnessDeathResults(IllnessDeathResults):
         names = list(dict.fromkeys(name for t in exits for name in t.design.names))
         if not names:
             raise ValueError("Neither h1 nor h2 has covariates.")
+        sample = self._fit.setup.sample
+        if sample is not None and self.model.formula is None:  # each array names its columns x1, x2
+            first, second = (part.frame for part in sample.parts[:2])
+            for name in first.columns.intersection(second.columns):
+                if not np.array_equal(first[name].dropna(), second[name].dropna()):
+                    raise ValueError(
+                        f"{name} has other values in h1 than in h2, so its effects cannot be "
+                        "added. Give exog as data frames whose columns have their own names."
+                    )
         pairs = [[f"{t.name}.{name}" for t in exits if name in t.design.names] for name in names]
         test = self.t_test(np.array([self._fit.picking(pair).sum(axis=0) for pair in pairs]))
         risks = per * np.column_stack([test.effect, test.sd, test.conf_int(alpha)])

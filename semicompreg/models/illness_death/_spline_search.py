@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Never, cast
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_choice, quietly
+from semicompreg._exceptions import check_choice, quietly, read_flag
 from semicompreg._types import Saved
 from semicompreg.base._model import HazardModel
 from semicompreg.hazards._bspline import BSpline
@@ -63,6 +63,7 @@ def search_splines(
         The tuple (fit, table). The fit's standard errors do not allow for its having been chosen.
     """
     check_choice("criterion", criterion, ["aic", "bic", "llf"])
+    common = read_flag("common", common)
     if self._method.setup.weighted and criterion != "llf":
         raise ValueError(
             f"{criterion} is not valid with sampling weights, since it depends on their scale. "

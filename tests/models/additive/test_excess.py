@@ -20,7 +20,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
-from semicompreg import AdditiveIllnessDeath, BoundaryWarning, DataError, Piecewise, compare_fits
+from semicompreg import (
+    AdditiveIllnessDeath,
+    BoundaryWarning,
+    DataError,
+    Piecewise,
+    Surv3,
+    compare_fits,
+)
 
 CUT = 0.5
 RATES = np.array([[0.6, 0.9], [0.5, 0.5], [1.0, 0.7]])
@@ -358,3 +365,15 @@ def test_a_coefficient_has_a_profile_where_the_frailty_vanishes(mean):
     np.testing.assert_allclose(
         result.profile_conf_int("h1.x"), without.profile_conf_int("h1.x"), atol=1e-5
     )
+
+
+def test_effects_of_different_columns_with_one_name_are_not_added():
+    data = cohort(600)
+    response, x = Surv3(data.L, data.Y1, data.d1, data.Y2, data.d2), data[["z"]].to_numpy()
+    options = {"frailty": None, "baseline": "exponential"}
+    same = AdditiveIllnessDeath(response, {"h1": x, "h2": x.copy()}, **options).fit()
+    total = same.excess_risks().excess_risk.sum()
+    assert same.combined_excess_risks().excess_risk["x1"] == pytest.approx(total)
+    other = AdditiveIllnessDeath(response, {"h1": x, "h2": 1 - x}, **options).fit()
+    with pytest.raises(ValueError, match="x1 has other values"):
+        other.combined_excess_risks()
