@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import stats
 
-from semicompreg._types import Floats
+from semicompreg._types import ArrayLike, Floats
 
 
 class Reference(NamedTuple):

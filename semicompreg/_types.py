@@ -2,10 +2,15 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from datetime import timedelta
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike as ArrayLike
+else:  # help() would spell out NumPy's own over several lines, in every signature
+    ArrayLike = type("ArrayLike", (), {"__module__": "numpy.typing"})
 
 Floats = NDArray[Any]
 Ints = NDArray[Any]
@@ -35,6 +40,9 @@ class Quadratic(NamedTuple):
     hessian: Floats
     #: The rounding error of the value.
     noise: float = 0.0
+
+    def times(self, factor: float) -> "Quadratic":
+        return Quadratic(factor * self.value, factor * self.gradient, factor * self.hessian)
 
     def moved(self, step: Floats) -> "Quadratic":
         """What it predicts after a step."""

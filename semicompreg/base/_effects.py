@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import DataError, suggest
-from semicompreg._types import Floats
+from semicompreg._types import ArrayLike, Floats
 from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.formula._usual import Usual, usual_values

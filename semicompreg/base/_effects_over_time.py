@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import ExtrapolationWarning, suggest, warn
-from semicompreg._types import Floats
+from semicompreg._types import ArrayLike, Floats
 from semicompreg.base._effects import Linear
 from semicompreg.base._presentation import Presentation
 from semicompreg.hazards._base import Window

@@ -488,15 +488,16 @@ class HazardMethod(Method[Transition]):
 
     def why_not_nested(self, restricted: Self) -> str | None:
         full, small = self.structure, restricted.structure
-        baselines = [t.baseline for t in restricted.setup.transitions]
+        own = restricted.setup.transitions
+        constant = [t.baseline._name == "exponential" and not t.timing.terms for t in own]
         reason = self.scale.why_not_nested(restricted.scale) if small.frailty else None
         if self.setup.coordinates.loadings and not small.frailty:
             return "loadings mean nothing without a frailty, so the test has no known distribution"
-        if reason := reason or full.why_not_nested(small, baselines):
+        if reason := reason or full.why_not_nested(small, constant):
             return reason
         if small.frailty not in (None, full.frailty):
             return f"their frailties are {full.frailty} and {small.frailty}"
         if small.frailty and restricted.grouping != self.grouping:
             return "their frailties are shared by different groups"
         matrices = paired_designs(self.setup.sample, restricted.setup.sample)
-        return why_not_nested(self.setup.transitions, restricted.setup.transitions, matrices)
+        return why_not_nested(self.setup.transitions, own, matrices)

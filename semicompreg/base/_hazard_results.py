@@ -6,10 +6,9 @@ from typing import Any, Literal, TypeVar, Unpack, cast, get_args, overload
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import check_alpha, check_choice, quietly
-from semicompreg._types import Column, Floats, Frame
+from semicompreg._types import ArrayLike, Column, Floats, Frame
 from semicompreg.base import _presented
 from semicompreg.base._effects_over_time import test_constant
 from semicompreg.base._hazard_checks import (

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -16,7 +15,17 @@ from semicompreg._exceptions import check_choice, check_whole, warn
 from semicompreg._machine import blockwise
 from semicompreg._progress import progress_bar
 from semicompreg._threads import limited_to
-from semicompreg._types import Column, Floats, FrailtyAt, FrailtyName, Frame, Params, Saved, Seed
+from semicompreg._types import (
+    ArrayLike,
+    Column,
+    Floats,
+    FrailtyAt,
+    FrailtyName,
+    Frame,
+    Params,
+    Saved,
+    Seed,
+)
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._method import Method
 from semicompreg.base._presentation import check_labels

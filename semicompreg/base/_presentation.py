@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg._exceptions import DataError, check_alpha, warn
-from semicompreg._types import Floats, Frame, Saved
+from semicompreg._types import ArrayLike, Floats, Frame, Saved
 from semicompreg.base._effects import (
     Estimator,
     Linear,

@@ -5,8 +5,8 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Protocol
 
 import pandas as pd
-from numpy.typing import ArrayLike
 
+from semicompreg._types import ArrayLike
 from semicompreg.base._effects_over_time import Chosen, plot_over_time, tabulate_over_time
 from semicompreg.base._presentation import Presentation
 from semicompreg.base._report import Shown

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -16,7 +15,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from semicompreg._exceptions import check_alpha, check_choice, read_flag, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
-from semicompreg._types import Column, Floats, Frame, Ints, Saved, Seed, Times
+from semicompreg._types import ArrayLike, Column, Floats, Frame, Ints, Saved, Seed, Times
 from semicompreg.base import _presented
 from semicompreg.base._method import Method
 from semicompreg.base._model import Model

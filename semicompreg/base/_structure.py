@@ -12,7 +12,6 @@ from semicompreg._types import Floats, FrailtyAt, FrailtyName, Ints, Mask, Saved
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._setup import Setup
-from semicompreg.hazards._base import Baseline
 from semicompreg.inference._lives import FrailtyGiven, Lives
 from semicompreg.likelihood._assembly import Expanded, with_onsets
 from semicompreg.likelihood._intensity import Intensity
@@ -138,8 +137,8 @@ class Structure(ABC):
     ) -> Replica: ...
 
     @abstractmethod
-    def why_not_nested(self, restricted: Self, baselines: Sequence[Baseline]) -> str | None:
-        """``baselines`` are those of the restricted model."""
+    def why_not_nested(self, restricted: Self, constant: Sequence[bool]) -> str | None:
+        """The restricted model's ``constant`` hazards are the same on either clock."""
 
     @property
     def is_separable(self) -> bool:

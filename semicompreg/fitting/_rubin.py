@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from semicompreg._types import Floats
+from semicompreg._types import ArrayLike, Floats
 
 
 class Between(NamedTuple):

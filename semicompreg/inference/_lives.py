@@ -5,9 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._types import ArrayLike, Floats, Ints, Mask
 from semicompreg.data.responses._spell import SpellRows
 from semicompreg.data.samples._periods import Periods
 from semicompreg.frailties._base import Frailty

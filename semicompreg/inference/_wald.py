@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import patsy
-from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from semicompreg._exceptions import warn
-from semicompreg._types import Floats
+from semicompreg._types import ArrayLike, Floats
 
 #: Text such as "h1.sex = h2.sex", a matrix, or a matrix with its right-hand sides.
 Hypotheses = ArrayLike | Mapping[str, float] | tuple[ArrayLike, ArrayLike]

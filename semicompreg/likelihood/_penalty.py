@@ -57,7 +57,7 @@ class _SharedOut:
         self.units, self._size, self._term = Link(units), len(units), term
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
-        return Quadratic(*(float(weights.sum()) * own for own in self._term(params)[:3]))
+        return self._term(params).times(float(weights.sum()))
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         value, gradient = self._term(params)[:2]

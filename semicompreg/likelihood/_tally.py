@@ -50,7 +50,7 @@ class Tally(NamedTuple):
             once = once[np.diff(person[once], prepend=-1) > 0]
         possible, width, offset = at_risk | unseen, len(part.design.names), -np.inf
         if "offset" in part.design.specials and possible.any():
-            offset = float(logsumexp(part.matrix[possible, width]))
+            offset = float(logsumexp(part.matrix[possible, width], b=counts[possible]))
         return cls(
             events.time,
             counts[events.row],
@@ -58,7 +58,7 @@ class Tally(NamedTuple):
             float(spells.stop.max(initial=0.0)),
             float(counts[rows] @ (spells.stop - spells.start)),
             float(counts[once].sum()),
-            Moments.of(part.matrix[:, :width], None if possible.all() else possible),
+            Moments.of(part.matrix[:, :width], None if possible.all() else possible, counts),
             offset,
         )
 

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._types import ArrayLike, Floats, Ints, Mask
 
 #: From increasing times to curves x times.
 Curves = Callable[[Floats], Floats]

@@ -5,10 +5,9 @@ from numbers import Real
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import DataWarning, check_whole, suggest, warn
-from semicompreg._types import Draw, Floats, Frame, Sampler, Seed
+from semicompreg._types import ArrayLike, Draw, Floats, Frame, Sampler, Seed
 from semicompreg.data.responses._histories import Histories
 from semicompreg.frailties._base import make_frailty
 from semicompreg.frailties._sampling import draw_frailties

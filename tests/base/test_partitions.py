@@ -6,7 +6,17 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LY, SPELL, VISITS, as_spells, assert_same_fit, at_visits, cohort, text
+from helpers import (
+    LY,
+    SPELL,
+    VISITS,
+    as_spells,
+    assert_same_fit,
+    at_visits,
+    cohort,
+    expected_warnings,
+    text,
+)
 
 import semicompreg as sc
 from semicompreg.base.partitioned import _building
@@ -115,6 +125,45 @@ def test_a_cluster_is_one_whatever_labels_share_its_partitions():
     memory, spread = both(f"{LY} ~ x", data, fitting=fitting, frailty=None)
     assert_same_fit(spread, memory)
     assert spread.n_groups == 27
+
+
+@pytest.mark.parametrize("kind", [float, str, "category"])
+def test_a_label_is_one_whatever_type_each_partition_gives_it(kind):
+    """As when the files of a folder were written by different programs."""
+    first, second = DATA.iloc[::2], DATA.iloc[1::2].astype({"site": kind})
+    parts = [dask.delayed(own.astype({"site": object})) for own in (first, second)]
+    mixed = dd.from_delayed(parts, DATA.astype({"site": object})[:0], verify_meta=False)
+    options = {"groups": "site", "frailty_at": "entry", "baseline": "exponential"}
+    fitting = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    for given in (options, options | {"groups": None, "frailty": None}):
+        with expected_warnings():
+            models = [sc.IllnessDeath.from_formula(f"{LY} ~ z", d, **given) for d in (mixed, DATA)]
+            assert_same_fit(*(own.fit(**fitting) for own in models))
+
+
+def test_a_gap_costs_its_row_in_every_partition_if_it_does_in_one():
+    """Only the dead may have had an unseen illness here, and the first partitions have none."""
+    data = cohort(600).sort_values(["d2", "d1"], ignore_index=True)
+    data = data.assign(Y1=data.Y1.mask(data.d2 > data.d1, (data.L + data.Y2) / 2))
+    data["x"] = data.x.mask(data.index % 3 == 0)
+    memory, spread = both(f"{LY} ~ 1 | 1 | x", data, baseline="exponential", frailty=None)
+    assert spread.nobs == memory.nobs == 400
+    assert_same_fit(spread, memory)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        f"{LY} ~ x.fillna(x.mean())",
+        f"{LY} ~ I(center(k) * x.fillna(x.mean()))",
+        f"{LY} ~ I(site.map(site.value_counts()) > 11)",
+        "Surv3(L, Y1, d1 == d1.max(), Y2, d2) ~ 1",
+    ],
+)
+def test_an_expression_that_looks_at_other_rows_is_refused_however_few_show_it(formula):
+    parts = dd.concat([split(own, 1) for _, own in DATA.groupby("d1")])
+    with pytest.raises(sc.DataError, match="depends on the other rows"):
+        sc.IllnessDeath.from_formula(formula, parts)
 
 
 def test_unseen_onsets():

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hard_cases import make
-from helpers import as_spells, cohort, expected_warnings, model, text
+from helpers import LY, as_spells, cohort, expected_warnings, model, text
 from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -121,6 +121,24 @@ def test_the_defaults_do_not_depend_on_units_and_tame_an_infinite_estimate(small
         )
 
 
+@pytest.mark.parametrize(
+    ("kind", "right", "options"),
+    [
+        (sc.IllnessDeath, "x + z", {}),
+        (sc.IllnessDeath, "tv(x) + offset(z / 2)", {"frailty": None, "baseline": "gompertz"}),
+        (sc.AdditiveIllnessDeath, "z", {}),
+        (sc.LongitudinalBivariate, "x + z", {"partition": range(0, 13, 4)}),
+    ],
+)
+def test_the_defaults_count_frequencies_as_repeated_rows(kind, right, options):
+    data = cohort(90)
+    data["n"], formula = 1 + 9 * data.z * (data.x > 0), f"{LY} ~ {right}"
+    with expected_warnings():
+        counted = kind.from_formula(formula, data, freq_weights="n", **options).fit_map()
+        rows = kind.from_formula(formula, data.loc[data.index.repeat(data.n)], **options).fit_map()
+    np.testing.assert_allclose(counted.conf_int(), rows.conf_int(), 1e-5, 1e-6)
+
+
 def test_a_contrast_with_a_risk_of_0_is_infinite_and_warns(small):
     with expected_warnings():
         built = model(small.assign(z=small.z * (small.d2 <= small.d1)), "z", **PLAIN)
@@ -197,6 +215,7 @@ def test_what_has_no_posterior_is_refused_by_name(small):
         "sampling weights": model(small.assign(w=2.0), weights="w").fit_map,
         "no parameter 'h1.y'": lambda: model(small).fit_map({"h1.y": (0, 1)}),
         r"Name each of h1.g\[T.b\]": lambda: model(small, "g").fit_map({"h1.g": (0, 1)}),
+        "flat prior for log_theta": lambda: model(small).fit_mcmc({"log_theta": None}),
         "sd above 0": lambda: model(small).fit_map({"h1.x": (0, 0)}),
         "every real value": lambda: model(small).fit_map({"log_theta": stats.gamma(2)}),
         "kink of its prior": lambda: model(small).fit_map({"h1.z": stats.laplace(0, 0.1)}),

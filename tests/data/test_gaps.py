@@ -247,3 +247,10 @@ def test_na_among_numbers_held_as_text_is_an_empty_cell_of_time_varying(data):
     found = model(data, "v", **options)
     assert found.nobs == len(data)
     assert "100 empty cells" in " ".join(text(found.fit()).split())
+    options = {"id": "id", "partition": range(0, 13, 3)}
+    with expected_warnings():
+        gaps, whole = (
+            scr.LongitudinalBivariate.from_formula(f"{LY} ~ v", data, time_varying=own, **options)
+            for own in (long, first)
+        )
+    assert gaps.nobs == whole.nobs

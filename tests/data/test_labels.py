@@ -3,12 +3,13 @@
 import csv
 import io
 import pickle
+from decimal import Decimal
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SPELL, as_spells, expected_warnings, fit, model
+from helpers import SPELL, as_spells, cohort, expected_warnings, fit, model
 
 import semicompreg as scr
 
@@ -123,3 +124,14 @@ def test_a_bare_fit_names_no_subject_in_its_notes(data):
     assert str(result.summary()).count("PATIENT") >= 2
     result.remove_data()
     assert b"PATIENT" not in pickle.dumps(result) and "gap for 2 subjects" in str(result.summary())
+
+
+@pytest.mark.parametrize("kind", [Decimal, int])
+def test_labels_too_long_for_a_float_stay_apart(kind):
+    data = cohort(200).assign(site=lambda own: own.index % 20)
+    long = data.assign(site=pd.Series([kind(10**20 + own) for own in data.site], dtype=object))
+    fitting = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    expected, found = (model(own, frailty=None).fit(**fitting) for own in (data, long))
+    pd.testing.assert_series_equal(found.bse, expected.bse)
+    with pytest.warns(scr.DataWarning, match="may have become equal"):
+        model(data.assign(site=1e17 + 3.0 * data.site), frailty=None).fit(**fitting)

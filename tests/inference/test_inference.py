@@ -269,3 +269,11 @@ def test_bootstrap_is_the_same_in_any_number_of_processes():
 def test_one_name_of_terms_to_combine_is_not_split_into_letters(plain):
     alone, listed = (plain.wald_test_terms(combine_terms=own).table for own in ("h1", ["h1"]))
     assert alone.index[-1] == "h1" and alone.equals(listed)
+
+
+def test_an_effect_that_changes_on_another_clock_is_not_nested():
+    data, options = cohort(300), {"frailty": None, "clock": "markov", "baseline": "exponential"}
+    full = fit(data, "tv(x) + z", frailty=None)
+    assert full.compare_lr_test(fit(data, "x", **options)).df == 9
+    with pytest.raises(ValueError, match="clocks differ"):
+        full.compare_lr_test(fit(data, "tv(x)", **options))

@@ -12,12 +12,12 @@ from semicompreg._exceptions import IncompleteDataError, Said, quietly
 from semicompreg._types import Floats, Quadratic
 from semicompreg.base._structure import Structure
 from semicompreg.data.formula._covariates import Part
-from semicompreg.data.frames._columns import tidy
+from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.partitions._designs import joined
 from semicompreg.data.partitions._reading import Reading, Source
-from semicompreg.data.partitions._store import Store
+from semicompreg.data.partitions._store import Store, label_keys
 from semicompreg.data.samples._inputs import Source as Given
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_empty_levels, representative_rows
@@ -222,16 +222,11 @@ def _totals(
     bare: "HazardMethod", bread: Floats, params: Floats, name: str, prepared: Prepared
 ) -> pd.DataFrame:
     sample = prepared.sample
-    labels = tidy(sample.column(name, "groups"), name, "text", [])
+    labels = read_labels(sample.column(name, "groups"), name)
     cure = "Fill them in, or drop these rows before building the model."
     problem = f"{name}, given as groups, is missing"
     refuse_rows(labels.isna().to_numpy(), sample.index, problem, cure, IncompleteDataError)
-    # A label has one key, whichever others are in its partition and whatever type they give it.
-    codes, distinct = pd.factorize(labels)
-    words = [
-        str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in distinct.tolist()
-    ]
-    clusters = pd.util.hash_array(np.array(words, dtype=object), categorize=False)[codes]
+    clusters = label_keys(labels).to_numpy()
     if sample.dependent is not None:
         sample.dependent.collapse(clusters, "The cluster", "Clusters must hold whole subjects.")
     elif sample.groups is not None:

@@ -81,9 +81,9 @@ def fit_draws(
         raise ValueError(f"target_accept must be between 0 and 1; got {target_accept!r}.")
     method = model._method
     refuse_unless_likelihood(method, "fit_mcmc")
-    refuse_to_sample(method)
-    optional("nutpie")
     priors = Priors(method.setup, prior)
+    refuse_to_sample(method, priors)
+    optional("nutpie")
     mode, doubts, _ = find_mode(method, priors, 200)
     if failure := _failure(mode):
         raise ValueError(f"The sampler starts from the posterior's mode. {failure[0]}")

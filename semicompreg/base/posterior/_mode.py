@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Quadratic
+from semicompreg._types import Floats
 from semicompreg.base._method import Method
 from semicompreg.base.posterior._priors import Priors
 from semicompreg.fitting._boundaries import describe_peaks
@@ -40,11 +40,8 @@ def refuse_unless_likelihood(method: Method[Equation], caller: str) -> None:
 
 
 def _with_priors(problem: Problem, priors: Priors) -> Problem:
-    def share(working: Floats) -> Quadratic:
-        return Quadratic(*(own / weight for own in priors.at(working)[:3]))
-
-    weight = float(problem.weights.sum())
-    likelihood = with_term(problem.likelihood, share, len(problem.weights))
+    share, units = 1 / float(problem.weights.sum()), len(problem.weights)
+    likelihood = with_term(problem.likelihood, lambda x: priors.at(x).times(share), units)
     return replace(problem, likelihood=likelihood, without_frailty=None)
 
 

@@ -86,6 +86,7 @@ class Priors:
             hint = f" Name each of {', '.join(each)}." if each else suggest(str(name), names)
             raise ValueError(f"There is no parameter {name!r}.{hint}")
         self._named = [_read(names.index(name), name, own) for name, own in given.items()]
+        self.flat = {name for name, own in given.items() if own is None}
         self._has_given, self._variances = bool(given), coordinates.variances
         usual = dict.fromkeys(["log_theta", SUBJECT], _THETA) | dict.fromkeys(
             coordinates.loadings, _LOADING

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import stats
 
 from semicompreg._exceptions import check_alpha, check_choice
 from semicompreg._machine import blockwise
-from semicompreg._types import Column, Floats, Frame, Saved, Times
+from semicompreg._types import ArrayLike, Column, Floats, Frame, Saved, Times
 from semicompreg.base._presentation import Presentation
 from semicompreg.base._presented import Presented
 from semicompreg.base._report import Shown, build_report, tidy_table

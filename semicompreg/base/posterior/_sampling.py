@@ -16,6 +16,7 @@ from semicompreg.base._method import Method
 from semicompreg.base.posterior._priors import Priors
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
+from semicompreg.likelihood._coordinates import SUBJECT
 from semicompreg.likelihood._equation import Equation
 
 #: The limits of Vehtari et al. (2021): the most R-hat, and the least effective size for each chain.
@@ -32,7 +33,12 @@ def optional(name: str) -> ModuleType:
         ) from error
 
 
-def refuse_to_sample(method: Method[Equation]) -> None:
+def refuse_to_sample(method: Method[Equation], priors: Priors) -> None:
+    for name in priors.flat & {"log_theta", SUBJECT}:
+        raise ValueError(
+            f"fit_mcmc does not go with a flat prior for {name}. The likelihood stays above 0 as "
+            "that variance falls to 0, so there is no posterior to draw from. Give it (mean, sd)."
+        )
     if method.setup.has_jumps:
         raise ValueError(
             "fit_mcmc does not go with a Cox baseline, whose jumps have no prior. Use "

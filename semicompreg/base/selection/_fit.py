@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg._exceptions import BoundaryWarning, check_choice, check_whole, collecting, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import replicate_each
-from semicompreg._types import Column, Floats, Seed
+from semicompreg._types import ArrayLike, Column, Floats, Seed
 from semicompreg.base._method import Method
 from semicompreg.base.selection._groups import Penalties, PenaltyName, penalised_groups
 from semicompreg.base.selection._path import Path, Point, fold_weights

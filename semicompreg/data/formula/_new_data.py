@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import DataError, suggest
-from semicompreg._types import Floats, Frame
+from semicompreg._types import ArrayLike, Floats, Frame
 from semicompreg.data.formula._covariates import frame_of
 from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.formula._specials import ONSET

@@ -105,21 +105,28 @@ def _evaluate(
 
 def refuse_entangled_response(
     formula: str, frame: pd.DataFrame, namespace: Mapping[str, object]
-) -> None:
-    """An argument such as ``t - t.min()`` would have another meaning in each partition."""
-    call = parse_python(split_outside(formula, "~")[0])
+) -> pd.DataFrame:
+    """An argument such as ``t - t.min()`` would have another meaning in each partition.
+
+    It gives the rows that it tried, to be tried again beside those of other partitions.
+    """
+    call, tried = parse_python(split_outside(formula, "~")[0]), set()
     for node in call.args if isinstance(call, ast.Call) else []:
         argument = Expression.parse(ast.unparse(node), Names(frame.columns))
         if argument.is_name:
             continue
         together = _evaluate(argument, Table(frame, partial=True), namespace, [])
-        for row in np.unique(np.linspace(0, len(frame) - 1, 6).astype(int)):
+        rows = {*np.linspace(0, len(frame) - 1, 6).astype(int), *frame.isna().to_numpy().argmax(0)}
+        rows.add(np.argmax(pd.factorize(together)[0] > 0))
+        tried |= rows
+        for row in rows:
             alone = _evaluate(argument, Table(frame.iloc[[row]], partial=True), namespace, [])
             if not _same(alone.iloc[0], together.iloc[row]):
                 raise DataError(
                     f"{argument.text} does not go with a Dask frame, because its value in one row "
                     "depends on the other rows. Store it as a column first."
                 )
+    return frame.iloc[sorted(tried)]
 
 
 def _same(first: object, second: object) -> bool:

@@ -36,19 +36,26 @@ class Moments(NamedTuple):
     products: Floats
 
     @classmethod
-    def of(cls, matrix: Floats, rows: Mask | None = None) -> "Moments":
-        """Block by block, so that no copy of the design is made."""
+    def of(
+        cls, matrix: Floats, rows: Mask | None = None, counts: Floats | None = None
+    ) -> "Moments":
+        """Block by block, so that no copy of the design is made. A row may stand for several."""
         parts, size = [], max(_CELLS // max(matrix.shape[1], 1), 10_000)
+        counts = None if counts is None or (counts == 1).all() else counts
         for first in range(0, len(matrix), size):
-            block = matrix[first : first + size]
-            block = block if rows is None else block.compress(rows[first : first + size], axis=0)
+            own = slice(first, first + size)
+            block = matrix[own] if rows is None else matrix[own].compress(rows[own], axis=0)
+            if not len(block):
+                continue
+            weights = None if counts is None else counts[own][... if rows is None else rows[own]]
             columns = np.array(block.T, order="C")
-            if columns.shape[1]:
-                ends = columns.min(axis=1), columns.max(axis=1)
-                own = cls(columns.shape[1], columns.mean(axis=1), *ends, np.empty(0))
-                columns -= own.centre[:, None]
-                columns /= own.spread[:, None]
-                parts.append(own._replace(products=columns @ columns.T))
+            total = len(block) if weights is None else int(weights.sum())
+            centre = columns.mean(axis=1) if weights is None else columns @ weights / total
+            part = cls(total, centre, columns.min(axis=1), columns.max(axis=1), np.empty(0))
+            columns -= centre[:, None]
+            columns /= part.spread[:, None]
+            weighted = columns if weights is None else columns * weights
+            parts.append(part._replace(products=weighted @ columns.T))
         return cls.merged(parts, matrix.shape[1])
 
     @classmethod

@@ -4,10 +4,9 @@ import ast
 from numbers import Integral
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from semicompreg._splines import extended_basis, second_differences, straight_line
-from semicompreg._types import Floats, Saved
+from semicompreg._types import ArrayLike, Floats, Saved
 
 #: The key of a factor's memory under which its knots are kept.
 SMOOTH = "smooth"

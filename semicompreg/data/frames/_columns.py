@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from typing import Literal
+from decimal import Decimal
+from math import isfinite
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from semicompreg._exceptions import DataError
+from semicompreg._exceptions import DataError, DataWarning, warn
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._arrow import without_arrow
 from semicompreg.data.frames._cells import MISSING_CODE, clean_cells, to_number
@@ -25,6 +27,8 @@ _DATE = re.compile(r"\d{1,4}[-/.]\w{1,9}[-/.]\d{1,4}([ T].*)?")
 _DATE_CURE = "Subtract the origin, as in (diagnosis - birth), after pandas.to_datetime."
 #: Text with this many distinct numbers, and fewer words, is a measurement with mistakes in it.
 _MEASUREMENT = 10
+#: From here on, a floating-point number cannot tell neighbouring whole numbers apart.
+_EXACT = 2**53
 
 
 def tidy(column: pd.Series, name: str, reading: Reading, notes: list[str]) -> pd.Series:
@@ -55,10 +59,13 @@ def _tidy_distinct(
 ) -> np.ndarray | pd.api.extensions.ExtensionArray:
     """Tidy each distinct value of a column of objects once."""
     kind = types.infer_dtype(cells)
-    if kind in ("boolean", "integer"):
+    if kind == "boolean" or (kind == "integer" and np.abs(cells).max() < 2**63):
         return pd.array(cells, dtype="boolean" if kind == "boolean" else "Int64")
-    if kind in ("floating", "mixed-integer-float", "decimal", "empty"):
-        return cells.astype(float)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        rounded = cells.astype(float)
+        if reading == "text" and kind != "floating" and (np.abs(rounded) >= _EXACT).any():
+            return np.array([as_word(value) for value in cells], dtype=object)
+        return rounded
     if kind in ("timedelta", "timedelta64"):
         return pd.to_timedelta(cells).array
     if kind in ("date", "datetime", "datetime64"):
@@ -68,6 +75,24 @@ def _tidy_distinct(
         return words
     notes.append(f"{name} holds numbers as text, which were read as numbers.")
     return numbers
+
+
+def as_word(label: Any) -> str:
+    """The same text for a whole number of any type."""
+    whole = isinstance(label, float | Decimal) and isfinite(label) and label == int(label)
+    return str(int(label) if whole else label)
+
+
+def read_labels(column: pd.Series, name: str) -> pd.Series:
+    """Those of subjects, groups or clusters."""
+    labels = tidy(column, name, "text", [])
+    if labels.dtype.kind == "f" and (labels.abs() >= _EXACT).any():
+        warn(
+            f"{name} has labels of 16 digits or more that are held as floating-point numbers, so "
+            "different ones may have become equal. Read that column as text or as integers.",
+            DataWarning,
+        )
+    return labels
 
 
 def tidy_states(columns: list[pd.Series], names: list[str], notes: list[str]) -> list[pd.Series]:

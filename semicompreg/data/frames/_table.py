@@ -35,6 +35,9 @@ class Table:
     #: set from outside: the unit that separates ties, and the counts that decide a warning.
     partial = False
     find_unit: FindUnit = staticmethod(own_unit)
+    #: The (stage, right-hand side) at which a gap costs its row whether or not that row needs it.
+    #: One row can decide that for all, so it too is set from outside.
+    all_alike: frozenset[tuple[int, int]] = frozenset()
 
     def __init__(
         self,

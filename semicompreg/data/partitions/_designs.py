@@ -84,7 +84,10 @@ class Surveyed(_InPartition):
         if "onset" in self.specials:
             frame[ONSET] = self.onsets[self._known]
         rows = [np.linspace(0, len(frame) - 1, _WITNESSES).astype(int)]
-        for value in self._values.values():
+        rows += [np.flatnonzero(own.isna())[:1] for own in self._kept.values() if own.hasnans]
+        for name, value in self._values.items():
+            if self._is_entangled(name, value):
+                raise _entangled(name)
             numbers = value.numbers[:, 0]
             if value.levels is None:
                 rows.append(np.array([numbers.argmin(), numbers.argmax()]))
@@ -144,11 +147,15 @@ def combined_design(
     side.evaluate(everyone, everyone)
     design = side.finish().design
     for name in design.entangled:
-        raise DataError(
-            f"{name} does not go with a Dask frame, because its value in one row depends on the "
-            "other rows. Use center(), standardize() or fixed cut points, or store it as a column."
-        )
+        raise _entangled(name)
     return design, side.notes
+
+
+def _entangled(name: str) -> DataError:
+    return DataError(
+        f"{name} does not go with a Dask frame, because its value in one row depends on the other "
+        "rows. Use center(), standardize() or fixed cut points, or store it as a column."
+    )
 
 
 class Applied(_InPartition):

@@ -17,7 +17,7 @@ from semicompreg.data.formula._parsing import refuse_entangled_response
 from semicompreg.data.frames._lazy import mentioned
 from semicompreg.data.frames._table import Table, no_column
 from semicompreg.data.frames._text import Names
-from semicompreg.data.partitions._designs import Applied, Survey, Surveyed, combined_design
+from semicompreg.data.partitions._designs import Applied, Survey, Surveyed, combined_design, joined
 from semicompreg.data.partitions._notes import merged_notes
 from semicompreg.data.partitions._store import Store
 from semicompreg.data.partitions._ties import Times, whole_unit
@@ -37,6 +37,9 @@ class _Surveyed(NamedTuple):
     times: Times | None
     #: Of the rows, and of any subjects: how many were wanted, and how many are kept.
     losses: Mapping[str, tuple[int, int]]
+    all_alike: frozenset[tuple[int, int]]
+    #: A few rows, if the response is computed from them.
+    witnesses: pd.DataFrame
     #: Those of a partition that has no row left.
     notes: Sequence[str] = ()
 
@@ -51,12 +54,13 @@ class Reading(Generic[T]):
     prepare: Callable[[Formula], T]
     designs: dict[str, Design] = field(default_factory=dict)
     unit: Unit | None = None
+    all_alike: frozenset[tuple[int, int]] = frozenset()
 
     def formula(
         self, frame: pd.DataFrame, reader: Callable[..., Covariates] | None = None
     ) -> Formula:
         table = Table(frame, partial=True)
-        table.find_unit = lambda recorded, tied: self.unit
+        table.find_unit, table.all_alike = lambda recorded, tied: self.unit, self.all_alike
         return Formula(self.text, table, self.namespace, reader or partial(Applied, self.designs))
 
     def read(self, frame: pd.DataFrame) -> T | None:
@@ -77,14 +81,18 @@ class Reading(Generic[T]):
             return self.unit
 
         formula = self.formula(frame, reader)
-        formula.table.find_unit = find_unit
-        refuse_entangled_response(self.text, frame, self.namespace)
+        table = formula.table
+        table.find_unit = find_unit
+        witnesses = refuse_entangled_response(self.text, frame, self.namespace)
         try:
             self.prepare(formula)
         except NoRowsError as error:
-            return _Surveyed({}, 0, False, None, formula.table.losses, error.notes)
+            return _Surveyed(
+                {}, 0, False, None, table.losses, table.all_alike, witnesses, error.notes
+            )
         surveys = {right: side.survey for right, side in sides.items()}
-        return _Surveyed(surveys, len(frame), *(ties or [(False, None)])[0], formula.table.losses)
+        tied, times = (ties or [(False, None)])[0]
+        return _Surveyed(surveys, len(frame), tied, times, table.losses, table.all_alike, witnesses)
 
 
 class Source:
@@ -141,8 +149,13 @@ class Learnt(NamedTuple, Generic[T]):
 
 
 def learn(frames: Store[pd.DataFrame], reading: Reading[T]) -> Learnt[T]:
-    """The designs, and the unit that separates ties, from one pass or with ties from three."""
+    """The designs, and the unit that separates ties, mostly from one pass."""
     found = frames.values(partial(reading.survey, False), "Reading")
+    if few := [own.witnesses for own in found if len(own.witnesses)]:
+        refuse_entangled_response(reading.text, joined(few, any_kind=True), reading.namespace)
+    while len(rules := {own.all_alike for own in found}) > 1:
+        reading = replace(reading, all_alike=frozenset().union(*rules))
+        found = frames.values(partial(reading.survey, False), "Reading")
     if any(own.tied for own in found):
         timed = frames.values(partial(reading.survey, True), "Finding ties")
         reading = replace(reading, unit=whole_unit([own.times for own in timed if own.times]))

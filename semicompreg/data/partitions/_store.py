@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import cloudpickle
+import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataError, Said, collecting
@@ -22,7 +23,7 @@ from semicompreg._machine import KEEPING_MEMORY, blockwise
 from semicompreg._progress import progress_bar
 from semicompreg._threads import limited_to
 from semicompreg._types import Frame
-from semicompreg.data.frames._columns import tidy
+from semicompreg.data.frames._columns import as_word, tidy
 from semicompreg.data.partitions._notes import merged_error
 
 T = TypeVar("T")
@@ -88,7 +89,7 @@ class Store(Generic[T]):
         if together is not None and frame.npartitions > 1:
             keys = frame[together]
             if not pd.api.types.is_numeric_dtype(keys.dtype):
-                keys = keys.map_partitions(_clean_keys, meta=(together, "uint64"))
+                keys = keys.map_partitions(label_keys, meta=(together, "uint64"))
             frame = frame.assign(**{_KEY: keys}).shuffle(_KEY)
         return Store([delayed(_unless_empty)(own) for own in frame.to_delayed()])
 
@@ -141,10 +142,11 @@ def _frame_or_raise(task: _Task, empty: pd.DataFrame, folder: object, item: obje
     return empty if found is None else found
 
 
-def _clean_keys(column: pd.Series) -> pd.Series:
-    """Labels that differ only in their spaces are one."""
-    labels = tidy(column, str(column.name), "text", []).astype(object)
-    return pd.util.hash_pandas_object(labels.map(str), index=False)
+def label_keys(column: pd.Series) -> pd.Series:
+    """A number for each label, whichever others are in its partition and whatever their type."""
+    codes, distinct = pd.factorize(tidy(column, str(column.name), "text", []))
+    words = np.array([*map(as_word, distinct.tolist()), ""], dtype=object)
+    return pd.Series(pd.util.hash_array(words, categorize=False)[codes], column.index)
 
 
 def _write(folder: str, item: object) -> str:

@@ -4,11 +4,10 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import DataError
 from semicompreg._ranges import ranges
-from semicompreg._types import Column, Frame, Mask
+from semicompreg._types import ArrayLike, Column, Frame, Mask
 from semicompreg.data.frames._columns import read_numbers, read_times
 from semicompreg.data.frames._rows import band_labels, refuse_rows
 from semicompreg.data.frames._table import Table

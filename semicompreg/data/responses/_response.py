@@ -6,10 +6,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Mask
+from semicompreg._types import ArrayLike, Floats, Mask
 from semicompreg.data.frames._rows import align, as_series, counted
 
 #: Two times this close, relative to their size, differ by rounding alone.

@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import DataError
-from semicompreg._types import Column, Floats, Ints, Mask
+from semicompreg._types import ArrayLike, Column, Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates, Part
 from semicompreg.data.formula._engines import parse
 from semicompreg.data.formula._expression import Use
 from semicompreg.data.formula._specials import ONSET, specials_in
 from semicompreg.data.formula._variables import reading_of
-from semicompreg.data.frames._columns import read_numbers, tidy
+from semicompreg.data.frames._columns import read_labels, read_numbers, tidy
 from semicompreg.data.frames._rows import counted, first_few, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.frames._text import Names
@@ -113,7 +112,7 @@ class Repeated:
 
 
 def read_ids(column: pd.Series) -> pd.Series:
-    ids = tidy(column, "id", "text", [])
+    ids = read_labels(column, "id")
     refuse_rows(
         (ids.duplicated(keep=False) & ids.notna()).to_numpy(),
         ids.index,

@@ -13,7 +13,7 @@ from semicompreg._types import Column, Floats, Ints, Rows, Saved
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.formula._specials import ONSET
-from semicompreg.data.frames._columns import tidy
+from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import as_series, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
@@ -165,7 +165,7 @@ class Sample:
 
     def group_codes(self, groups: Column, name: str) -> Ints:
         column = self.column(groups, name)
-        codes, _ = pd.factorize(tidy(column, name, "text", []))
+        codes, _ = pd.factorize(read_labels(column, name))
         cure = "Fill them in, or drop these rows before building the model."
         label = f"{groups}, given as {name}," if isinstance(groups, str) else name
         refuse_rows(codes < 0, self.index, f"{label} is missing", cure, IncompleteDataError)

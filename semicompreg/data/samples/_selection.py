@@ -30,6 +30,8 @@ TOLERATED = 0.1
 ENDS_AT_GAP = "an earlier gap, at which a subject's follow-up ends if there is a frailty"
 #: For each column or factor, the rows in which it is missing.
 Gaps = dict[str, Mask]
+#: Gaps are sought in the columns, then in the factors, and then in those once more.
+_LAST = 2
 
 
 class Chosen(NamedTuple):
@@ -85,7 +87,7 @@ def select_rows(
     gaps = dict(response._missing) | ({} if column is None else {name: column.isna().to_numpy()})
     gaps |= {name: np.isnan(values) & ~idle for name, values in weighted.items()}
     found = {side: side.covariates.missing for side in sides.values()}
-    rows.drop_missing(_costly(gaps, found, rows))
+    rows.drop_missing(_costly(gaps, found, rows, table, 0))
     unwanted = np.any([values == 0 for values in weighted.values()], axis=0) & rows.keep
     rows.drop(unwanted, "a weight of 0")
     rows.drop(response._histories.uninformative, "no time at risk and no event")
@@ -94,11 +96,11 @@ def select_rows(
 
     with naming_losses(rows.notes):
         # A transform such as a logarithm can leave further gaps. It learns again without them.
-        for last in (False, True):
+        for stage in (1, _LAST):
             found = {side: side.evaluate(rows.keep) for side in sides.values()}
             if not any(mask.any() for own in found.values() for mask in own.values()):
                 break
-            rows.drop_missing(_costly({}, found, rows, last), refuse=last)
+            rows.drop_missing(_costly({}, found, rows, table, stage), refuse=stage == _LAST)
         parts = {key: side.covariates.finish() for key, side in sides.items()}
     chosen = [parts[id(part)] for part in covariates]
     if additive:
@@ -140,15 +142,17 @@ class _Side:
 
 
 def _costly(
-    gaps: Gaps, found: Mapping[_Side, Gaps], rows: "_Selection", final: bool = False
+    gaps: Gaps, found: Mapping[_Side, Gaps], rows: "_Selection", table: Table, stage: int
 ) -> Gaps:
     """``gaps``, and those ``found`` in each side that cost their rows or have to be refused."""
-    for side, own in found.items():
+    for j, (side, own) in enumerate(found.items()):
         for mask in own.values():
             side.lacking |= mask
+        if (side.lacking & rows.keep & (side.cost == Cost.ALL_ALIKE)).any():
+            table.all_alike |= {(stage, j)}
         least = Cost.LATER_TIME if rows.refuses_missing else Cost.ROW
-        if final or (side.lacking & rows.keep & (side.cost == Cost.ALL_ALIKE)).any():
-            least = least if rows.refuses_missing and not final else Cost.NOTHING
+        if stage == _LAST or ((stage, j) in table.all_alike and not rows.refuses_missing):
+            least = Cost.NOTHING
         for name, mask in own.items():
             gaps[name] = gaps.get(name, False) | (mask & (side.cost >= least))
     return gaps

@@ -10,7 +10,7 @@ from semicompreg._exceptions import DataError, DataWarning, NoRowsError, TieWarn
 from semicompreg._machine import blockwise
 from semicompreg._types import Column, Floats, Ints, Mask, Saved
 from semicompreg.data.formula._covariates import Covariates, supply_onsets
-from semicompreg.data.frames._columns import read_times, tidy
+from semicompreg.data.frames._columns import read_labels, read_times
 from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._spell import Spell, SpellRows
@@ -136,7 +136,7 @@ def prepare_spells(
     Getting through a gap tells of the frailty, and what the subject was exposed to is not known.
     """
     check_tie_shift(tie_shift)
-    ids = None if id is None else tidy(table.option(id, "id"), "id", "text", [])
+    ids = None if id is None else read_labels(table.option(id, "id"), "id")
     rows = response._histories
     notes: list[str] = []
     everyone = subjects_of(ids, table.index)

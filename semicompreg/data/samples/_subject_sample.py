@@ -10,7 +10,7 @@ from semicompreg._exceptions import DataError, DataWarning, TieWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Mask, Rows
 from semicompreg.data.formula._covariates import Covariates, supply_onsets
-from semicompreg.data.frames._columns import tidy
+from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import describe_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
@@ -51,7 +51,7 @@ def prepare_sample(
     """
     check_tie_shift(tie_shift)
     if groups is not None:
-        groups = tidy(table.option(groups, "groups"), "groups", "text", [])
+        groups = read_labels(table.option(groups, "groups"), "groups")
     seen = response._histories
     seen = seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent)
     supply_illness_onsets(covariates, seen)

@@ -10,7 +10,7 @@ from semicompreg._exceptions import DataWarning, NoRowsError, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Column, Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates
-from semicompreg.data.frames._columns import tidy
+from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import counted, first_few
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._panel import Panel, VisitRows
@@ -183,7 +183,7 @@ def prepare_visits(
 
     That pair is lost whatever its second visit shows, so that the loss does not bias the rest.
     """
-    ids: pd.Series = tidy(table.option(id, "id"), "id", "text", [])
+    ids: pd.Series = read_labels(table.option(id, "id"), "id")
     everyone = subjects_of(ids, table.index)
     visits = _Visits(response._times, codes, everyone, graph, response._noise)
     placed = visits.among_all(np.ones(len(visits.rows), dtype=bool))

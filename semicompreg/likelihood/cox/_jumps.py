@@ -95,9 +95,7 @@ class JumpBlock(ABC):
         return self.total(params, weights, rough=True)
 
     def total(self, params: Floats, weights: Floats, rough: bool = False) -> Quadratic:
-        ratio = float(weights.sum() / self.members.weights.sum())
-        value, gradient, hessian, _ = self.whole(params, rough)
-        return Quadratic(ratio * value, ratio * gradient, ratio * hessian)
+        return self.whole(params, rough).times(float(weights.sum() / self.members.weights.sum()))
 
     @abstractmethod
     def whole(self, params: Floats, rough: bool) -> Quadratic: ...

@@ -4,12 +4,11 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from semicompreg._exceptions import check_choice
-from semicompreg._types import Clock, Floats, FrailtyAt, FrailtyName, Frame
+from semicompreg._types import ArrayLike, Clock, Floats, FrailtyAt, FrailtyName, Frame
 from semicompreg.base.selection._groups import PenaltyName
 from semicompreg.data.formula._covariates import right_side_of
 from semicompreg.data.responses._histories import INCIDENCES

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._types import ArrayLike, Floats, Ints, Mask
 from semicompreg.data.responses._histories import STATES, Histories
 from semicompreg.inference._lives import Arrow, Lives, in_order
 

@@ -5,9 +5,8 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from semicompreg._types import Column, Frame, Seed, Times
+from semicompreg._types import ArrayLike, Column, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
@@ -204,7 +203,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         table, captions = self.rank_groups(time, alpha=alpha, **options), self._wording.captions
         if time is None:
             return plot_ranking(table, {"frailty": "Frailty"}, alpha, ax)
-        when = " ".join(filter(None, [f"{time:g}", captions.labels.unit]))
+        when = f"{time:g} {captions.labels.unit}" if captions.labels.unit else f"time {time:g}"
         titles = {name: f"Risk of {captions.name(name)} by {when}" for name in RISKS}
         return plot_ranking(table, titles, alpha, ax)
 

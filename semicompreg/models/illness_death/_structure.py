@@ -19,7 +19,6 @@ from semicompreg.data.samples._roles import Roles, history_roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import make_frailty
-from semicompreg.hazards._base import Baseline
 from semicompreg.inference._lives import FrailtyGiven, Lives
 from semicompreg.likelihood._intensity import Additive, Intensity
 from semicompreg.likelihood._paths import Paths, PathSets
@@ -275,8 +274,8 @@ class IllnessDeathStructure(Structure):
                 "bootstrap needs. Give it with visits=, or resample subjects."
             )
 
-    def why_not_nested(self, restricted: Self, baselines: Sequence[Baseline]) -> str | None:
-        if self.clock != restricted.clock and baselines[2]._name != "exponential":
+    def why_not_nested(self, restricted: Self, constant: Sequence[bool]) -> str | None:
+        if self.clock != restricted.clock and not constant[2]:
             return "their clocks differ"
         if restricted.frailty and self.late_entries and self.frailty_at != restricted.frailty_at:
             return "they differ in frailty_at"

@@ -50,7 +50,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         The increasing ends of the intervals. Follow-up outside them is not used.
     baseline : "unstructured", "constant", "smooth", PSpline, or one for each part
         An option for each part is a list in their order, or a dict by their names.
-        "smooth" is a PSpline whose penalty, unless given, maximises the marginal likelihood.
+        "smooth" is a PSpline whose penalty, unless above 0, maximises the marginal likelihood.
     penalty : float, one for each part, or "aic"
         The weight of the squared differences of a baseline's parameters, which are of the second
         order for an unstructured one.

@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from semicompreg._exceptions import DataWarning, ExtrapolationWarning, check_alpha, collecting, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
-from semicompreg._types import Column, Draw, Frame, Seed, Times
+from semicompreg._types import ArrayLike, Column, Draw, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._storage import saved_as
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio

@@ -26,7 +26,6 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._sequence import Pair, transition_name
 from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.fitting._setup import Setup
-from semicompreg.hazards._base import Baseline
 from semicompreg.inference._lives import Arrow, FrailtyGiven, Lives, in_order
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
@@ -233,11 +232,11 @@ class SpellStructure(Structure):
                 "simulate_multistate."
             )
 
-    def why_not_nested(self, restricted: Self, baselines: Sequence[Baseline]) -> str | None:
+    def why_not_nested(self, restricted: Self, constant: Sequence[bool]) -> str | None:
         if self.routes != restricted.routes:
             return "their transitions differ"
-        for mine, theirs, form in zip(self.resets, restricted.resets, baselines, strict=True):
-            if mine != theirs and form._name != "exponential":
+        for mine, theirs, either in zip(self.resets, restricted.resets, constant, strict=True):
+            if mine != theirs and not either:
                 return "their clocks differ"
         if restricted.frailty and self.frailty_at != restricted.frailty_at:
             return "they differ in frailty_at"

@@ -75,8 +75,7 @@ class CompoundProcess(Process):
         return self._log_chance(exposure, [0] * events, ill)
 
     def _density(self, k: int, times: Floats, exposure: Exposure) -> ByRows:
-        rate = self._total([(k, self.curves[k].rate(times))])
-        log_chance = self._log_chance(exposure, [k], False)
+        rate, log_chance = self._rate(k, times), self._log_chance(exposure, [k], False)
         return lambda rows: rate(rows) * np.exp(log_chance(rows))
 
     def _marginal(self, k: int, rate: ByRows, exposure: Exposure, events: int, ill: bool) -> ByRows:

@@ -15,13 +15,15 @@ from semicompreg.models.longitudinal.likelihood._submodel import ROUTES, Submode
 from semicompreg.models.longitudinal.likelihood._trends import Trend
 
 
-def records_of(sample: IntervalSample, which: int) -> tuple[Ints, Ints]:
-    """The rows of one part's design that are at risk, and those with its event."""
+def records_of(sample: IntervalSample, which: int) -> tuple[Floats, Ints]:
+    """How many subjects each row of one part's design puts at risk; and the rows with its event."""
     rows = sample.intervals
     record = rows.design_rows(len(sample.parts[0].matrix))
     events = (rows.illness, rows.death, rows.illness & rows.death)[which]
-    used = np.bincount(record if which == 1 else record[~rows.ill])
-    return np.flatnonzero(used), record[events]
+    used = slice(None) if which == 1 else ~rows.ill
+    counts = np.zeros(len(sample.parts[which].matrix))
+    counts[record[used]] = sample.counts[rows.subject[used]]
+    return counts, record[events]
 
 
 def place(
@@ -47,7 +49,8 @@ def place(
     parts = []
     for j, (name, route) in enumerate(ROUTES.items()):
         (design, frame, matrix), trend = sample.parts[j], trends[j]
-        whitening = whiten_beside(Moments.of(matrix[records_of(sample, j)[0]]), design.smooth_terms)
+        copies = records_of(sample, j)[0]
+        whitening = whiten_beside(Moments.of(matrix, copies > 0, copies), design.smooth_terms)
         names = [f"{name}.{column}" for column in design.names]
         if problem := describe_dependence(whitening, names, np.ones(len(names), dtype=bool)):
             raise DataError(

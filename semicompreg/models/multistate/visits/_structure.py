@@ -13,7 +13,6 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.data.samples._visit_sample import VisitSample, last_known
 from semicompreg.fitting._setup import Setup
-from semicompreg.hazards._base import Baseline
 from semicompreg.inference._lives import FrailtyGiven
 from semicompreg.likelihood._paths import Events, Paths, Spells
 from semicompreg.likelihood._transition import Transition
@@ -114,7 +113,7 @@ class VisitStructure(SpellStructure):
         redrawing = Redrawing(setup.rows, self.visit_graph, predictor, frailty, self.from_origin)
         return redrawing.replica(setup.source.response, visits, rng)
 
-    def why_not_nested(self, restricted: Self, baselines: Sequence[Baseline]) -> str | None:
+    def why_not_nested(self, restricted: Self, constant: Sequence[bool]) -> str | None:
         if (self.exact, self.sets) != (restricted.exact, restricted.sets):
             return "they differ in exact= or censored="
-        return super().why_not_nested(restricted, baselines)
+        return super().why_not_nested(restricted, constant)
