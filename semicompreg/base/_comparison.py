@@ -137,14 +137,10 @@ def side_by_side(
     order = sorted(seen, key=lambda row: transitions.index(row[0]))
     order += sorted({row for rows in totals.values() for row in rows}, key=_position(totals))
     index = pd.MultiIndex.from_tuples(order, names=["transition", "term"])
-    frames = {
-        name: pd.DataFrame(
-            [(effects[name] | totals[name]).get(row, ("", "", "")) for row in order],
-            index,
-            _COLUMNS,
-        )
-        for name in fits
-    }
+    frames = {}
+    for name in fits:
+        cells = [(effects[name] | totals[name]).get(row, ("", "", "")) for row in order]
+        frames[name] = pd.DataFrame(cells, index, _COLUMNS)
     return pd.concat(frames, axis=1)
 
 
@@ -167,11 +163,8 @@ def _effects(fit: AnyResults, alpha: float) -> Cells:
     }
     for transition, term, names in fit._fit.setup.terms():
         if len(names) > 1:
-            rows[transition, f"{term} (joint test)"] = (
-                "",
-                "",
-                p_value(tests[f"{transition}.{term}"]),
-            )
+            joint = p_value(tests[f"{transition}.{term}"])
+            rows[transition, f"{term} (joint test)"] = "", "", joint
         for name in [] if f"{transition}.{term}" in fit._estimate.smooths else names:
             linear = table.loc[name, ["estimate", "ci_lower", "ci_upper"]].to_numpy()
             with np.errstate(over="ignore"):

@@ -50,14 +50,10 @@ class Linear(NamedTuple):
 
 def terms_of(design: Design) -> list[Term]:
     engine = design.parsed()
-    factors = {
-        text: Factor(
-            text,
-            list(dict.fromkeys(use.name for use in own.uses if use.name in design.variables)),
-            design.levels.get(text),
-        )
-        for text, own in engine.factors.items()
-    }
+    factors = {}
+    for text, own in engine.factors.items():
+        used = dict.fromkeys(use.name for use in own.uses if use.name in design.variables)
+        factors[text] = Factor(text, list(used), design.levels.get(text))
     parts = {":".join(term): [factors[text] for text in term] for term in engine.terms}
     terms = [
         Term(text, parts[text], [design.names[j] for j in columns], design.codings.get(text))
@@ -220,11 +216,8 @@ def known_variable(name: str, usual: Mapping[str, Usual]) -> str:
 
 
 def _listed(values: Any, name: str) -> list[Hashable]:
-    listed = (
-        list(dict.fromkeys(values))
-        if np.ndim(values) or pd.api.types.is_list_like(values)
-        else [values]
-    )
+    several = np.ndim(values) or pd.api.types.is_list_like(values)
+    listed = list(dict.fromkeys(values)) if several else [values]
     if not listed:
         raise ValueError(f"{name} must have at least one value.")
     return listed

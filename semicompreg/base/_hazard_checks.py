@@ -53,16 +53,9 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
     excess = any(transition.excess_names for transition in transitions)
     if (fit.theta or fit.setup.coordinates.companions) and any(t.ratio_names for t in transitions):
         frailty = _frailties(method, fit.estimate.params)
+    matrices, spells, events = method.matrices, plain.spells, plain.events
     checks = {
-        k: cox_check(
-            t,
-            method.matrices[k],
-            plain.spells[k],
-            plain.events[k],
-            units,
-            frailty[k],
-            transform,
-        )
+        k: cox_check(t, matrices[k], spells[k], events[k], units, frailty[k], transform)
         for k, t in enumerate(transitions)
         if t.design.names
     }
@@ -102,12 +95,8 @@ def misfits(
     }
     if not (clocks or baselines):
         return []
-    arguments = (
-        method.for_score_tests(fit.estimate, MOST_PATHS),
-        method.observed,
-        fit.score_units,
-        fit.estimate.binding,
-    )
+    fitted = method.for_score_tests(fit.estimate, MOST_PATHS)
+    arguments = fitted, method.observed, fit.score_units, fit.estimate.binding
     for k, test in clock_tests(*arguments, clocks).items():
         name = method.setup.transitions[k].name
         findings.append(Finding("clock", name, test, *wording.wrong_clock(k, clocks[k])))
@@ -201,12 +190,8 @@ def _spared_by_efron(method: HazardMethod, working: Floats) -> dict[int, Floats]
     sample, paths, transitions = method.setup.rows, method.observed, method.setup.transitions
     if not any(t.baseline == Cox("efron") for t in transitions):
         return {}
-    rows = (
-        np.arange(len(sample.rows)),
-        np.ones(len(sample.rows)),
-        sample.total_weights,
-        sample.counts,
-    )
+    size = len(sample.rows)
+    rows = np.arange(size), np.ones(size), sample.total_weights, sample.counts
     members = Members(paths, None, intensities_of(transitions, method.matrices), None, *rows)
     found: dict[int, Floats] = {}
     for k, values in PartialBlock(members).spared(working).items():

@@ -257,11 +257,10 @@ class HazardMethod(Method[Transition]):
         size, scale = self.unpenalised.size, self.unpenalised.scale
         allowed = QUADRATURE_ERROR * max(self.setup.nobs if self.grouping else size, 1000) * scale
         if self.remote:
-            error = sum(
-                self.remote.each(
-                    self, lambda own: own.quadrature_errors(working).sum(), "Integrals"
-                )
+            each = self.remote.each(
+                self, lambda own: own.quadrature_errors(working).sum(), "Integrals"
             )
+            error = sum(each)
             return error / scale, self.level + 1 if error > allowed else None
         errors = self.quadrature_errors(working)
         # Those who are left as they are have at most half of what is allowed.
@@ -271,10 +270,8 @@ class HazardMethod(Method[Transition]):
     def quadrature_errors(self, working: Floats) -> Floats:
         """How far each unit's weighted log-likelihood moves under a rule with twice the nodes."""
         values = []
-        for problem in (
-            self.unpenalised,
-            self.scale.problem(self.setup, self.structure, self.level + 1, 0),
-        ):
+        finer = self.scale.problem(self.setup, self.structure, self.level + 1, 0)
+        for problem in (self.unpenalised, finer):
             own, point = self.scale.within(problem, working)
             values.append(own.likelihood.values(point, len(own.weights)) * own.weights)
         return np.abs(values[0] - values[1])
@@ -349,15 +346,9 @@ class HazardMethod(Method[Transition]):
                 "cannot."
             )
         exog = {} if exog is None and structure.all_alike(setup) else exog
+        steps = self.steps(working) if steps is None else steps
         if is_dask(exog) or (exog is None and self.remote):
-            return partitioned_job(
-                self,
-                exog,
-                working,
-                request,
-                changes,
-                self.steps(working) if steps is None else steps,
-            )
+            return partitioned_job(self, exog, working, request, changes, steps)
         settings = request.settings(changes)
         periods = [choose_population(setup, exog, own, self.code, False) for own in settings]
         frames = [frame for own in settings for frame in onset_frames(setup, exog, own)]
@@ -369,7 +360,7 @@ class HazardMethod(Method[Transition]):
             requests = [request] if grouped is None else [group.request for group in grouped[1]]
             questions = [self._question(own) for own in requests]
         marks = [np.concatenate(own) for own in zip(*(q.marks for q in questions), strict=True)]
-        stepped = in_runs(self.steps(working) if steps is None else steps, setup.transitions, marks)
+        stepped = in_runs(steps, setup.transitions, marks)
 
         def job_of(question: Question, own: Population, its_rows: Rows) -> Job:
             return hazard_job(

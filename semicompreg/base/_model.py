@@ -41,6 +41,7 @@ from semicompreg.data.samples._notes import without_labels
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._failure import describe_early_stop
 from semicompreg.fitting._held import Held
+from semicompreg.fitting._search import Found
 from semicompreg.hazards._base import Baseline, Baselines
 from semicompreg.inference._wald import Hypotheses, read_hypothesis
 from semicompreg.inference._wald_tests import equal_effects
@@ -163,9 +164,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         """Predictions at any parameters. The keywords are those of the results' ``predict``."""
         average, weights = request.pop("average", False), request.pop("agg_weights", None)
         asked = read_request(request, self._method.setup.notes)
-        return self._method.job(self._method.working(params), exog, asked, {}).values(
-            average, weights
-        )
+        job = self._method.job(self._method.working(params), exog, asked, {})
+        return job.values(average, weights)
 
     @blockwise()
     def fit(
@@ -253,6 +253,10 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             if callback is not None:
                 callback(coordinates.to_user(working).value)
 
+        def search(first: Floats | None, earlier: Found | None) -> Found:
+            searching = own.search_type(own.problem, maxiter, tol, report, earlier)
+            return searching.run(first, method, options)
+
         retvals: Saved = {"iterations": 0, "fcalls": 0}
         doubts: list[str] = []
         if estimate is None:
@@ -260,12 +264,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
                 progress_bar(bool(progress), " steps", title="Fitting") as advance,
                 _running(n_jobs, progress),
             ):
-                found, doubts = own.maximize(
-                    lambda x, earlier: own.search_type(
-                        own.problem, maxiter, tol, report, earlier
-                    ).run(x, method, options),
-                    start,
-                )
+                found, doubts = own.maximize(search, start)
             estimate = own.estimate_from(own.problem, found)
             retvals = {"iterations": found.iterations, "fcalls": found.evaluations}
             retvals |= {} if found.external is None else {method: found.external}
@@ -328,11 +327,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         if not isinstance(shared, Mapping):
             shared = dict.fromkeys([shared] if isinstance(shared, str) else shared or [])
         for term, keys in shared.items():
-            parts.append(
-                equal_effects(
-                    own.setup, term, None if keys is None else list(map(own.transition_named, keys))
-                )
-            )
+            names = None if keys is None else list(map(own.transition_named, keys))
+            parts.append(equal_effects(own.setup, term, names))
         if not parts:
             raise TypeError("Give constraints, such as 'h2.sex = h3.sex', or shared=.")
         if fit_options.get("method", "newton") != "newton":

@@ -211,10 +211,9 @@ class Presentation:
                 interval = " (fixed)"
             elif theta is not None and not np.isnan(theta[:2]).any():
                 lower, upper = (rounded(limit, digits) for limit in theta[:2])
-                kind = "profile-likelihood" if theta.method == "profile" else theta.method
-                interval = f" ({percent(alpha)} {kind} CI {lower} to {upper})".replace(
-                    "credible ", ""
-                )
+                kinds = {"profile": "profile-likelihood ", "credible": ""}
+                kind = kinds.get(theta.method, f"{theta.method} ")
+                interval = f" ({percent(alpha)} {kind}CI {lower} to {upper})"
             others = "".join(
                 f"; {name} is {rounded(own[0], digits)}"
                 + f" ({percent(alpha)} CI {rounded(own[1], digits)} to {rounded(own[2], digits)})"

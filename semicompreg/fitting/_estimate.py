@@ -104,12 +104,11 @@ class Estimate:
                 limits[name] = np.inf if working[place] > 1 else -np.inf
                 flat = np.column_stack([flat, np.eye(size)[place]])
         held = np.empty((0, size)) if problem.held is None else problem.held.rows
-        fixed = np.linalg.norm(metric @ free_directions(held), axis=1) < 1e-9 * np.linalg.norm(
-            metric, axis=1
-        )
+        lengths = np.linalg.norm(metric, axis=1)
+        fixed = np.linalg.norm(metric @ free_directions(held), axis=1) < 1e-9 * lengths
         covariance[fixed], covariance[:, fixed] = 0.0, 0.0
         reach = np.linalg.norm(metric @ np.hstack([curved, flat, held.T]), axis=1)
-        for j in np.flatnonzero(reach < 1e-6 * np.linalg.norm(metric, axis=1)):
+        for j in np.flatnonzero(reach < 1e-6 * lengths):
             # Constraints hold it in place, as they do an additive effect that cannot be negative.
             limits[coordinates.names[j]] = (
                 0.0 if abs(params[j]) < 1e-6 * abs(metric[j]).max() else float(params[j])

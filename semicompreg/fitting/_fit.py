@@ -171,9 +171,8 @@ class Fit:
             limit = np.where(rows != 0, rows * limits, 0.0).sum(axis=1)
             error = np.sqrt(np.einsum("ij,ij->i", rows @ self.covariance.matrix, rows))
         limit = np.where(np.isinf(limit), limit, np.nan)
-        return np.where(estimate.is_finite(rows), value, limit), np.where(
-            estimate.estimable(rows), error, np.nan
-        )
+        error = np.where(estimate.estimable(rows), error, np.nan)
+        return np.where(estimate.is_finite(rows), value, limit), error
 
     def quantiles(self, rows: Floats, alpha: float) -> Floats:
         """The median and the two limits of these combinations, over the posterior's draws."""
@@ -209,11 +208,9 @@ class Fit:
         names = [own.name for own in self.setup.coordinates.companions]
         rows = self.table(alpha).loc[names, ["estimate", "ci_lower", "ci_upper"]].to_numpy()
         with np.errstate(over="ignore"):
-            return (
-                {"theta of subjects": np.exp(rows[0])}
-                if SUBJECT in names
-                else dict(zip(names, rows, strict=True))
-            )
+            if SUBJECT in names:
+                return {"theta of subjects": np.exp(rows[0])}
+        return dict(zip(names, rows, strict=True))
 
     def ratios(self, alpha: float, name: str) -> pd.DataFrame:
         """exp(coefficient) in a column of this name, with its interval and p-value."""

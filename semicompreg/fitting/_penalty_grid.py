@@ -79,11 +79,8 @@ class PenaltySearch:
             problem.coordinates.start() if near is None else self._points[near], 200
         )
         llf = found.at.value * problem.scale + problem.penalty_at(found.x)
-        edf = (
-            len(found.x)
-            - problem.shrinkage(found)
-            - (len(problem.held.rows) if problem.held else 0)
-        )
+        held = len(problem.held.rows) if problem.held else 0
+        edf = len(found.x) - problem.shrinkage(found) - held
         self._rows[choice] = llf, edf, 2 * (edf - llf), found.converged
         if found.converged and not found.flat.size:  # a point near infinity is a poor start
             self._points[choice] = found.x

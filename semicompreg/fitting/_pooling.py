@@ -111,9 +111,8 @@ def why_not_alike(first: Fit, other: Fit) -> str | None:
             return f"The baselines of {mine.name} differ. Give them the same knots and bounds."
         for a, b in zip(plain_designs(mine.design), plain_designs(theirs.design), strict=True):
             for name, learnt in a.memory.items():
-                if not _same(learnt, b.memory.get(name)) or a.levels.get(name) != b.levels.get(
-                    name
-                ):
+                same_levels = a.levels.get(name) == b.levels.get(name)
+                if not (same_levels and _same(learnt, b.memory.get(name))):
                     return (
                         f"{name} learnt its centre, knots or levels anew from each imputation, so "
                         "its coefficients do not mean the same. Spell those out in the formula, as "
@@ -147,9 +146,8 @@ def why_coded_apart(first: Fit, other: Fit) -> str | None:
             continue
         same = np.ones(len(mine.frame), dtype=bool)
         for name, column in mine.frame.items():
-            same &= column.to_numpy(object, na_value=None) == theirs.frame[name].to_numpy(
-                object, na_value=None
-            )
+            values = theirs.frame[name].to_numpy(object, na_value=None)
+            same &= column.to_numpy(object, na_value=None) == values
         moved = (~np.isclose(mine.matrix[same], theirs.matrix[same], equal_nan=True)).sum(axis=0)
         for term in (term for term, columns in t.design.terms.items() if moved[columns].any()):
             return (

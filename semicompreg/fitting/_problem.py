@@ -79,11 +79,8 @@ class Problem:
         null = self.without_frailty
         if null is not None:
             size = len(null.coordinates.names)
-            null = (
-                None
-                if held.rows[:, size:].any()
-                else null.holding(held._replace(rows=held.rows[:, :size]))
-            )
+            own = held._replace(rows=held.rows[:, :size])
+            null = None if held.rows[:, size:].any() else null.holding(own)
         return replace(self, without_frailty=null, held=held, sketch=None)
 
     def penalised(self, share: Floats | None) -> "Problem":

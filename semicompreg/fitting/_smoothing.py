@@ -45,9 +45,8 @@ class _Marginal:
         self._squares = np.array([own.T @ own for own in self._rows])
         self._pulls = np.array([r @ own for r, own in zip(self._rough, self._rows, strict=True)])
         self._gradient = worth * found.at.gradient @ free + values @ self._pulls
-        information = -worth * free.T @ found.at.hessian @ free - np.tensordot(
-            values, self._squares, 1
-        )
+        penalised = -worth * free.T @ found.at.hessian @ free
+        information = penalised - np.tensordot(values, self._squares, 1)
         # Only the penalised information need be positive at a maximum.
         curvatures, axes = np.linalg.eigh(information)
         self._information = axes * np.maximum(curvatures, 1e-7) @ axes.T

@@ -68,9 +68,8 @@ class TimeTerm(NamedTuple):
             if not (np.diff(points) > NOISE * points[1:]).all():
                 raise DataError("the events have too few distinct times for the knots of tv().")
         bare = cls(kind, points, main, columns, *[np.empty(0)] * 5)
-        centre, rotation = whiten(Moments.of(bare.functions(events.times).T, None, events.counts))[
-            :2
-        ]
+        at_events = Moments.of(bare.functions(events.times).T, counts=events.counts)
+        centre, rotation = whiten(at_events)[:2]
         scale = np.hypot(z.centre, z.deviations)
         quartiles = event_quantiles(events, np.arange(1, 4) / 4)
         digits = 2 + int(np.log10(quartiles[-1] / (np.ptp(quartiles) or quartiles[-1])))

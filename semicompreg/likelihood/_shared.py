@@ -133,9 +133,8 @@ class _Factor:
         if self._merged is not None:
             scores = self._by_group(events) - u[:, None] * self._by_group(slopes)
             weights = members.of_path.spread(np.array([mass.sum(axis=0), (mass * u).sum(axis=0)]))
-            return scores, self.state.combine(weights[0] * self._power, -weights[1] * self._power)[
-                2
-            ]
+            whole = self.state.combine(weights[0] * self._power, -weights[1] * self._power)
+            return scores, whole.hessian
         share, path_u = self._mix(z)[1], members.of_path.spread(u)
         weighted = share * members.of_path.spread(mass) * self._power
         plain, once, twice = ((weighted * path_u**k).sum(axis=0) for k in range(3))

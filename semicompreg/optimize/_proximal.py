@@ -53,10 +53,8 @@ def maximize_less_norms(problem: Sparse, here: Solution, maxiter: int = 300) -> 
         )
         step, penalty = goal.x - here.x, norms.at(here.x)
         gain = step @ here.gradient + penalty - norms.at(goal.x)
-        shares = min(1.0, _LONGEST / max(np.abs(step).max(), 1e-300)) / 2 ** np.arange(
-            30 if fresh else 1
-        )
-        for share in shares:
+        most = min(1.0, _LONGEST / max(np.abs(step).max(), 1e-300))
+        for share in most / 2 ** np.arange(30 if fresh else 1):
             x = goal.x if share == 1 else here.x + share * step
             value, gradient = problem.slope(x)
             rise = value - norms.at(x) - here.value + penalty

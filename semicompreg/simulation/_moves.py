@@ -49,9 +49,8 @@ def run(
             time = zero + _invert(curve, risks, now[rows] - zero, when[own] - zero, dose)
             moved = np.isfinite(time)
             # A very large hazard must not round a stay down to nothing.
-            when[own[moved]] = np.maximum(time, now[rows] * (1 + 1e-9))[moved].clip(
-                max=end[rows[moved]]
-            )
+            later = np.maximum(time, now[rows] * (1 + 1e-9))
+            when[own[moved]] = later[moved].clip(max=end[rows[moved]])
             target[own[moved]] = arrow.target
         who, when, target = (values[target >= 0] for values in (who, when, target))
         if not len(who):

@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_bool_dtype, is_numeric_dtype
 from scipy.special import softmax
 
 from semicompreg._exceptions import DataError, check_choice
@@ -25,9 +26,7 @@ Proposer = Callable[[Ints, np.random.Generator], Floats]
 
 
 def is_number(column: pd.Series) -> bool:
-    return pd.api.types.is_numeric_dtype(column.dtype) and not pd.api.types.is_bool_dtype(
-        column.dtype
-    )
+    return is_numeric_dtype(column.dtype) and not is_bool_dtype(column.dtype)
 
 
 def standardised(columns: Floats) -> Floats:
@@ -116,19 +115,14 @@ class Variable:
         if self.levels is None:
             return {f"Mean of the imputed {self.name}": float(own.mean())}
         order = np.argsort([str(level) for level in self.levels])[1:4]
-        return {
-            f"Share of the imputed {self.name} that is {self.levels.iloc[j]}": float(
-                np.mean(own == j)
-            )
-            for j in order
-        }
+        opening = f"Share of the imputed {self.name} that is"
+        return {f"{opening} {self.levels.iloc[j]}": float(np.mean(own == j)) for j in order}
 
     def fitted(self, values: Floats, predictors: Floats, weights: Floats) -> Proposer:
         """A linear or a multinomial logistic regression on predictors that include a constant."""
         if self.levels is not None:
-            chances = _logistic(values, len(self.levels), predictors, weights).cumsum(axis=1)[
-                :, :-1
-            ]
+            chances = _logistic(values, len(self.levels), predictors, weights)
+            chances = chances.cumsum(axis=1)[:, :-1]
             return lambda who, rng: (chances[who] < rng.random((len(who), 1))).sum(axis=1)
         apart, heaped = values != self.heap, None
         if not apart.all():

@@ -69,9 +69,8 @@ class PooledResults(Presented):
             table[c].rename(None) for c in ("se", "statistic", "pvalue")
         )
         self.fmi = pd.Series(self._fit.missing_information, table.index).where(self.bse > 0)
-        self.df = pd.Series(self._fit.reference_of(np.eye(len(table))).df, table.index).where(
-            self.bse > 0
-        )
+        df = self._fit.reference_of(np.eye(len(table))).df
+        self.df = pd.Series(df, table.index).where(self.bse > 0)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance within the imputations, plus (1 + 1 / m) times that between them."""
@@ -229,10 +228,8 @@ class PooledResults(Presented):
         fits = [fit._copy() for fit in self.fits]
         for fit in fits * remove_data:
             fit.remove_data()
-        write(
-            PooledResults(fits, self._notes, None if remove_data else self.imputed, self.trace),
-            fname,
-        )
+        imputed = None if remove_data else self.imputed
+        write(PooledResults(fits, self._notes, imputed, self.trace), fname)
 
     def _supply(self, context: Mapping[str, object]) -> None:
         for fit in self.fits:

@@ -88,11 +88,9 @@ def partitioned_job(
     remote = method.remote
 
     def store(more: list[object]) -> Store[Any]:
-        return (
-            remote.afresh([*histories.values(), *more])
-            if exog is None and remote
-            else Store.of(exog)
-        )
+        if exog is None and remote:
+            return remote.afresh([*histories.values(), *more])
+        return Store.of(exog)
 
     with collecting() as said:
         few = job_of(

@@ -35,11 +35,9 @@ def _as_fit(
 ) -> "AnyResults":
     if doubts:
         warn(" ".join(doubts), ConvergenceWarning)
-    chosen = ["Each penalty is held at the value that the data chose."] * bool(
-        model._method.penalties
-    )
-    covariance = Covariance(estimate.covariance, "nonrobust")
-    notes = doubts + priors.describe() + chosen
+    covariance, notes = Covariance(estimate.covariance, "nonrobust"), doubts + priors.describe()
+    if model._method.penalties:
+        notes.append("Each penalty is held at the value that the data chose.")
     return model.results_class(model, estimate, covariance, False, notes, {}, {})
 
 

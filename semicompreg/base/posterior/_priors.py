@@ -88,9 +88,8 @@ class Priors:
         self._named = [_read(names.index(name), name, own) for name, own in given.items()]
         self.flat = {name for name, own in given.items() if own is None}
         self._has_given, self._variances = bool(given), coordinates.variances
-        usual = dict.fromkeys(["log_theta", SUBJECT], _THETA) | dict.fromkeys(
-            coordinates.loadings, _LOADING
-        )
+        usual = {"log_theta": _THETA, SUBJECT: _THETA}
+        usual |= dict.fromkeys(coordinates.loadings, _LOADING)
         self._named += [
             _normal(names.index(name), *own)
             for name, own in usual.items()
@@ -107,9 +106,8 @@ class Priors:
             own = np.array([names.index(name) for name in t.baseline_names], dtype=int)
             level = t.hazard.level if isinstance(t, Transition) else np.ones(len(own))
             rows[own] = np.eye(len(names))[own]
-            spread[np.ix_(own, own)] = _SHAPE**2 * np.eye(len(own)) + _LEVEL**2 * np.outer(
-                level, level
-            )
+            together = _LEVEL**2 * np.outer(level, level)
+            spread[np.ix_(own, own)] = _SHAPE**2 * np.eye(len(own)) + together
             self._kinds["baseline"] += [name for name in t.baseline_names if name not in given]
             self._kinds["coefficient"] += [
                 name for name in t.coefficient_names if name not in given

@@ -141,15 +141,12 @@ class PosteriorResults(Presented):
         self, names: str | Sequence[str] | None = None, *, ax: AxesLike = None
     ) -> Figure:
         """The draws chain by chain, which should show no trend. By default the worst come first."""
-        worst = (
-            self.draws.columns
-            if self.diagnostics is None
-            else self.diagnostics.r_hat.sort_values(ascending=False).index
-        )
+        draws, table = self.draws, self.diagnostics
+        worst = draws if table is None else table.r_hat.sort_values(ascending=False).index
         chosen = [names] if isinstance(names, str) else list(names or worst)
         for name in chosen:
             check_choice("A name", name, self.params.index)
-        return plot_chains(self.draws[chosen], "Draw", ax)
+        return plot_chains(draws[chosen], "Draw", ax)
 
     def plot_hazards(self, exog: Frame = None, **options: Any) -> Figure:
         """As that of the model's usual results, with credible bands."""

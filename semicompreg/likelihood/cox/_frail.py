@@ -251,9 +251,8 @@ class FrailJumpBlock(JumpBlock):
     def frailty_moments(self, params: Floats) -> Floats:
         moment, stack = self._exact(params)[1].moment, self.stack
         moments, own = np.zeros((2, len(self.members.weights))), stack.sign > 0
-        moments[:, stack.unit[own]] = np.array([-moment.by_a, moment.by_a_a + moment.by_a**2])[
-            :, own
-        ]
+        mean = -moment.by_a[own]
+        moments[:, stack.unit[own]] = mean, moment.by_a_a[own] + mean**2
         return moments
 
     def steps(self, params: Floats) -> dict[StepsKey, Steps]:

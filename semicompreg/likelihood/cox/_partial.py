@@ -151,10 +151,9 @@ class PartialBlock(JumpBlock):
     def whole(self, params: Floats, rough: bool) -> Quadratic:
         value, gradient, hessian = 0.0, np.zeros(len(params)), np.zeros((len(params), len(params)))
         for where, likelihood, _, _ in self._parts.values():
-            own, gradient[where], hessian[np.ix_(where, where)], _ = likelihood.objective(
-                params[where]
-            )
-            value += own
+            own = likelihood.objective(params[where])
+            gradient[where], hessian[np.ix_(where, where)] = own.gradient, own.hessian
+            value += own.value
         return Quadratic(value, gradient, hessian)
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:

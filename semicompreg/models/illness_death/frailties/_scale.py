@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -88,14 +89,8 @@ class CompoundScale(Scale):
                 f"{name} {fate(estimate.limits[name])}: the data suggest a frailty that hardly "
                 "acts on h1, against which the loadings are measured. Do not report it or theta."
             )
-        errors = np.sqrt(np.diag(estimate.covariance))[-3:-1] / np.abs(estimate.params[-3:-1]).clip(
-            1
-        )
-        weak = [
-            n
-            for n, se in zip(names, errors, strict=True)
-            if se > _WEAK and n not in estimate.limits
-        ]
+        shares = np.sqrt(np.diag(estimate.covariance)) / np.abs(estimate.params).clip(1)
+        weak = [n for n in compress(names, shares[-3:-1] > _WEAK) if n not in estimate.limits]
         note = (
             f"Weakly determined: {' and '.join(weak)}. The data then say little about how the "
             "dependence differs by transition, and much rests on the shapes of the baselines. Use "
