@@ -66,6 +66,15 @@ def clustered(theta: float) -> Any:
     return fit
 
 
+def hospitals(rng: np.random.Generator) -> Any:
+    def patients(rng: np.random.Generator, size: int) -> dict[str, Any]:
+        return covariates(rng, size) | {"site": rng.choice(25, size, p=np.linspace(1, 3, 25) / 50)}
+
+    truth = WEIBULL | {"log_theta": np.log(0.3)}
+    data = scr.simulate_illness_death(1000, truth, patients, groups="site", end=20, rng=rng)
+    return scr.IllnessDeath.from_formula(EXACT, data, groups="site").fit()
+
+
 def weighted(rng: np.random.Generator) -> Any:
     data = scr.simulate_illness_death(4000, WEIBULL, covariates, frailty=None, end=20, rng=rng)
     data["w"] = np.where(data.d1, 1.0, 4.0)
@@ -102,6 +111,7 @@ SETTINGS = {
     ),
     "50 clusters": Setting(clustered(0.0)),
     "50 clusters, theta = 1": Setting(clustered(1.0)),
+    "a frailty shared by 25 groups": Setting(hospitals, 0.5),
     "sampling weights": Setting(weighted),
     "additive": Setting(additive, 0.5),
     "recurrent illness": Setting(recurrent, 0.5),
@@ -140,8 +150,8 @@ def main() -> int:
     parser.add_argument("--only", nargs="*", default=[""], help="the settings that begin so")
     parser.add_argument("--jobs", type=int, default=-1)
     options, failed = parser.parse_args(), False
-    print("setting, cohorts, and the % with: a term rejected, a transition rejected, advice on the")
-    print("clock or the baseline, any advice from check()")
+    print("setting, cohorts, and the % with: a term rejected, a transition rejected, advice in the")
+    print("summary, any advice from check()")
     for name, setting in SETTINGS.items():
         if not name.startswith(tuple(options.only)):
             continue
