@@ -78,7 +78,7 @@ class WarnOnce:
     """Within it, however often it is entered, each kind of warning of ours is given once."""
 
     def __init__(self) -> None:
-        self._said: list[type] = [WarnOnce]
+        self._said: list[type] = _SAID.get() or [WarnOnce]  # one inside another shares its list
 
     def __enter__(self) -> None:
         self._token = _SAID.set(self._said)

@@ -96,6 +96,12 @@ def test_predictions_are_pooled(fits):
     )
 
 
+def test_a_pooled_prediction_warns_once(fits):
+    with pytest.warns(sc.ExtrapolationWarning) as said:
+        sc.pool(fits).predict({"x": 0, "g": "a"}, times=100)
+    assert len(said) == 1
+
+
 def test_an_effect_that_changes_is_pooled():
     pooled = sc.pool(fit(own, "tv(x) | 1 | 1", frailty=None) for own in jittered(cohort(300), 3))
     level, slope = (1.0 * (pooled.params.index == name) for name in pooled.hazard_ratios().index)
