@@ -105,7 +105,8 @@ def joined_job(
                 wide, place = [], np.s_[:, group.asked[:, None], [names.index(n) for n in own]]
                 for part in (a for a in arrays if a is not None):
                     wide.append(np.full((len(part), count, len(names), *part.shape[3:]), np.nan))
-                    wide[-1][place] = part[:, : len(group.asked)]
+                    # Times that differ by rounding may have become one when the start was added.
+                    wide[-1][place] = part[:, job.time_order[: len(group.asked)]]
                 own_rows = slice(first + rows.start, first + rows.start + len(wide[0]))
                 yield Block(own_rows, names, wide[0], wide[1] if gradient else None)
 

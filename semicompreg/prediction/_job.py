@@ -69,7 +69,8 @@ class Job:
     runs: Mapping[StepsKey, Ints] = field(default_factory=dict)
 
     @cached_property
-    def _order(self) -> Ints:
+    def time_order(self) -> Ints:
+        """The position of each time among the distinct ones."""
         return np.unique(self.times, return_inverse=True)[1]
 
     def values(self, average: bool, weights: Column | None) -> pd.DataFrame:
@@ -95,10 +96,10 @@ class Job:
         outputs: list[Floats] = []
         order = np.argsort(inverse, kind="stable")
         for block in self.blocks(uncertainty is not None):
-            parts = [block.values[:, self._order]]
+            parts = [block.values[:, self.time_order]]
             if uncertainty is not None and block.gradient is not None:
                 size = room(parts[0], self.ceiling[:, None])
-                slopes = block.gradient[:, self._order]
+                slopes = block.gradient[:, self.time_order]
                 parts = [uncertainty.masked(parts[0], slopes), uncertainty.errors(slopes, size)]
             outputs = outputs or [np.empty((len(inverse), *part.shape[1:])) for part in parts]
             ends = np.searchsorted(inverse, [block.rows.start, block.rows.stop], sorter=order)
@@ -117,9 +118,9 @@ class Job:
         for block in self.blocks(gradient):
             used = np.flatnonzero(shares[block.rows])
             own = shares[block.rows][used]
-            total += np.tensordot(own, block.values[used][:, self._order], 1)
+            total += np.tensordot(own, block.values[used][:, self.time_order], 1)
             if block.gradient is not None:
-                slopes = slopes + np.tensordot(own, block.gradient[used], 1)[self._order]
+                slopes = slopes + np.tensordot(own, block.gradient[used], 1)[self.time_order]
         return pd.DataFrame(total, pd.Index(self.times, name="time"), block.names), slopes
 
 

@@ -95,6 +95,13 @@ def test_the_quantiles_of_the_ill_are_exponential(constant):
     np.testing.assert_allclose(found.duration, np.ravel(expected), rtol=1e-4)
 
 
+def test_times_from_the_start_may_differ_by_rounding_alone(constant):
+    times = [0.3, 0.1 + 0.2, 2]
+    found = constant.predict(PEOPLE, times, "survival", "age", "ill", relative=True)
+    expected = [np.exp(-np.multiply(times, generator(constant, z)[1, 2])) for z in PEOPLE.z]
+    np.testing.assert_allclose(found.iloc[:, 0], np.ravel(expected), rtol=1e-5)
+
+
 @pytest.mark.parametrize("average", [False, True])
 def test_quantiles_invert_the_curve_and_its_band(average):
     found, rows = fit(DATA, "x + z"), PEOPLE if average else PEOPLE[:1]
