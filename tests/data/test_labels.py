@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from helpers import SPELL, as_spells, cohort, expected_warnings, fit, model
 
@@ -135,3 +136,19 @@ def test_labels_too_long_for_a_float_stay_apart(kind):
     pd.testing.assert_series_equal(found.bse, expected.bse)
     with pytest.warns(scr.DataWarning, match="may have become equal"):
         model(data.assign(site=1e17 + 3.0 * data.site), frailty=None).fit(**fitting)
+
+
+@pytest.mark.parametrize("first", [0, 10**20])
+def test_integers_of_128_bits_serve_as_labels_and_as_numbers(first):
+    data = cohort(200).assign(site=lambda own: own.index % 20, dose=lambda own: own.index % 3.0)
+    data.loc[5, "dose"] = np.nan
+    numbers = {name: data[name].to_numpy() for name in data.select_dtypes("number")}
+    wide = pl.DataFrame(numbers, nan_to_null=True).with_columns(
+        pl.col("dose").cast(pl.Int128),
+        site=pl.Series([first + own for own in data.site], dtype=pl.Int128),
+    )
+    fitting = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    with expected_warnings():
+        expected, found = (model(own, "dose", frailty=None).fit(**fitting) for own in (data, wide))
+    assert found.nobs == 199
+    pd.testing.assert_series_equal(found.bse, expected.bse)

@@ -25,6 +25,10 @@ def from_foreign(values: object) -> pd.Series:
     column = nw.from_native(_chunked(values), series_only=True)
     if column.implementation.is_pyarrow():
         return _from_arrow(column.to_native())
+    if column.dtype in (nw.Int128, nw.UInt128):  # NumPy has no such type
+        if not column.drop_nulls().is_between(-(2**63), 2**63 - 1).all():
+            return pd.Series(column.to_list(), dtype=object)
+        column = column.cast(nw.Int64)
     # By way of NumPy, since polars' own conversion needs pyarrow.
     if column.dtype.is_integer() and column.null_count():  # floats would round long identifiers
         missing = column.is_null().to_numpy()
