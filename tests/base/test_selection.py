@@ -234,3 +234,9 @@ def test_a_path_is_drawn_where_no_penalty_is_chosen(data):
     figure = model(data, frailty=None).fit_regularized([0.1, 0.01, 0]).at(0).plot_path()
     assert figure.get_suptitle() == "The chosen penalty is 0."
     assert figure.axes[0].get_xlim() == (0.1, 0.01)
+
+
+def test_another_point_of_a_path_keeps_its_criterion(data):
+    found = model(data, frailty=None).fit_regularized([0.1, 0.01], criterion="aic").at(0.1)
+    assert found.plot_path().axes[-1].get_title() == "AIC"
+    assert "Chosen by: you" in " ".join(text(found).split())

@@ -31,7 +31,8 @@ def selection_report(
     fit, wording, weight = shown.fit, shown.wording, settings["L1_wt"]
     kind = {1: "lasso", 0: "ridge"}.get(weight, "elastic net")
     kind = "SCAD" if settings["penalty"] == "scad" else kind
-    how = _CRITERIA[settings["criterion"]] if tried > 1 and settings["criterion"] else "you"
+    by_user = tried == 1 or settings.get("by_user")
+    how = "you" if by_user else _CRITERIA[settings["criterion"]]
     facts = [
         *wording.facts(),
         ("Penalty", kind + f", L1_wt = {weight:g}" * (0 < weight < 1)),

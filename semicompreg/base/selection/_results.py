@@ -101,7 +101,7 @@ class RegularizedResults:
             raise ValueError(f"fusion must be one of {self.path.fusion.unique().tolist()}.")
         if self._point._fit.setup.has_jumps:
             self._point._fit.setup.rows  # noqa: B018 (the jumps are found from them)
-        rest = self._groups, self._settings | {"criterion": None}, ()
+        rest = self._groups, self._settings | {"by_user": True}, ()
         nearest = int((path.alpha - alpha).abs().idxmin())
         twin = self._of(self.model, self.path, self.path_params, nearest, *rest)
         twin._point._labels = self._point._labels
@@ -161,7 +161,7 @@ class RegularizedResults:
             values = params[:, own.places] @ own.scale
             size = values[:, 0] if len(own.places) == 1 else np.linalg.norm(values, axis=1)
             curves[captions[own.transition], shown.labels.terms.get(own.term, own.term)] = size
-        criterion = "cv" if "cv" in path else self._settings["criterion"] or "bic"
+        criterion = "cv" if "cv" in path else self._settings["criterion"]
         return plot_path(pd.DataFrame(curves, path.index), path, criterion, self._chosen, ax)
 
     def __getattr__(self, name: str) -> NoReturn:
