@@ -5,12 +5,14 @@ These are identities, so all but the first three run on a small cohort.
 
 import io
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import semicompreg as sc
+from semicompreg.prediction._cells import divide
 
 from .cohorts import codes, fit_options, model_of, repeated
 from .counts import (
@@ -91,7 +93,8 @@ def delta_method(study, ledger):
 def nudged_weights(study, ledger):
     """A prediction's cluster-robust error, from refits with each cluster's weight changed.
 
-    The change is large beside the rounding that comes of pooling the jumps.
+    The change is large beside the rounding that comes of pooling the jumps. A graph's cells of
+    time are held still, since they follow the jumps and their moves would be taken for a slope.
     """
     case, subjects, person = study.case, study.cohort.subjects, person_for(study.case)
     weighted = replace(case, chosen=case.chosen | {"weights": "sampling"})
@@ -102,9 +105,16 @@ def nudged_weights(study, ledger):
         fit = model_of(weighted, study.process, cohort).fit(study.fit.params)
         return fit.predict(person, [8.0]).to_numpy()
 
-    changes = [predict(cluster, 0.1) - predict(cluster, -0.1) for cluster in range(SMALL_CLUSTERS)]
-    right = np.linalg.norm(changes, axis=0) / 0.2
-    ledger.same("the error", study.fit.get_prediction(person, [8.0]).se, right, 0.02, 1e-6)
+    first = {}
+
+    def held_still(start, marks, clocks, size, **options):
+        cells = divide(start, marks, clocks, size, **options)
+        return first.setdefault((start, *marks, size), cells)
+
+    with mock.patch("semicompreg.prediction.graph._stepped.divide", held_still):
+        got = study.fit.get_prediction(person, [8.0]).se
+        changes = [predict(j, 0.1) - predict(j, -0.1) for j in range(SMALL_CLUSTERS)]
+    ledger.same("the error", got, np.linalg.norm(changes, axis=0) / 0.2, 0.02, 1e-6)
 
 
 def has_priors(case):
@@ -259,7 +269,7 @@ def student(study, ledger):
 
 
 def _jumps(stays, source, target, start, stop, since_entered=False):
-    """Times, and Nelson-Aalen jumps: first as they are, then with each cluster's weight raised."""
+    """Times, moves and those at risk: first as they are, then with each cluster's weight raised."""
     own = stays[stays.state == source]
     left, right = (
         (own[end] - own.entered * since_entered).to_numpy()[:, None] for end in ("start", "stop")
@@ -271,7 +281,7 @@ def _jumps(stays, source, target, start, stop, since_entered=False):
         by_cluster = np.zeros((stays.cluster.max() + 2, len(times)))
         np.add.at(by_cluster, own.cluster + 1, marks * own.weight.to_numpy()[:, None])
         sums.append(by_cluster.sum(axis=0) + NUDGE * by_cluster)
-    return times, sums[0] / sums[1]
+    return times, *sums
 
 
 NUDGE = 1e-6
@@ -293,8 +303,8 @@ def jackknife(study, ledger):
         jumps = [
             (time, move.source, move.target, sizes)
             for move in process.moves
-            for times, table in [_jumps(stays, move.source, move.target, start, 7.0)]
-            for time, sizes in zip(times, table.T, strict=True)
+            for times, moved, at_risk in [_jumps(stays, move.source, move.target, start, 7.0)]
+            for time, sizes in zip(times, (moved / at_risk).T, strict=True)
         ]
         for _, source, target, sizes in sorted(jumps, key=lambda jump: jump[0]):
             shares[:, [source, target]] += np.outer(shares[:, source] * sizes, [-1, 1])
@@ -304,17 +314,14 @@ def jackknife(study, ledger):
         ledger.same(f"its error from {state} at {start}", got.se, error, 0.02, 1e-6)
     if case.model != "MultiState":
         got = fit.nelson_aalen([5.0])
-        sums = [
-            _jumps(stays, m.source, m.target, 0, 5.0, m.since_entered)[1].sum(axis=1)
-            for m in process.moves
+        tallies = [
+            _jumps(stays, m.source, m.target, 0, 5.0, m.since_entered) for m in process.moves
         ]
-        right, error = _with_error(np.transpose(sums))
+        right, error = _with_error(np.transpose([(d / y).sum(axis=1) for _, d, y in tallies]))
         ledger.same("Nelson-Aalen", got.predicted, right)
-        # Independent subjects may have Aalen's variance, which the jackknife's only approaches.
-        plain = not (case["clusters"] or case["groups"] or case["weights"] == "sampling")
-        ledger.same(
-            "its error", got.se.iloc[:, : 2 if plain else 3], error[: 2 if plain else 3], 0.02
-        )
+        if not (case["clusters"] or case["groups"] or case["weights"] == "sampling"):
+            error = np.sqrt([(d[0] / y[0] ** 2).sum() for _, d, y in tallies])  # Aalen's
+        ledger.same("its error", got.se, error, 1e-4)
 
 
 def assessment(study, ledger):
