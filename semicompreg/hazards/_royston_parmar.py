@@ -187,7 +187,9 @@ class RoystonParmarHazard(Hazard):
         def evaluate(params: Floats) -> Derivatives:
             alpha = np.exp(params[1])
             tilt = alpha * (x - self._origin + params[2:] @ bends)
-            slope = np.maximum(1 + params[2:] @ slopes, 0.0)
+            slope = 1 + params[2:] @ slopes
+            # A course whose hazard is held at 0 has no share in a sum, yet adds to its gradient.
+            slope = np.where(slope > -1e-7, np.maximum(slope, 1e-12), 0.0)
             relative = slopes / slope
 
             def curvature(weights: Floats) -> Floats:

@@ -8,12 +8,15 @@ from helpers import (
     BASELINES,
     FRAILTIES,
     TIMES,
+    VISITS,
     Y,
     assert_same_fit,
+    at_visits,
     cohort,
     expected_warnings,
     fit,
     model,
+    plausible,
     read,
     text,
 )
@@ -339,6 +342,23 @@ def test_royston_parmar_hazard_stays_positive_across_a_gap():
         constraints={"type": "ineq", "fun": lambda z: hazard(start + scale @ z)},
     )
     assert -other.fun == pytest.approx(result.llf, abs=0.05)
+    with expected_warnings():
+        built = model(data, "x", baseline={"h1": form}, frailty=None)
+        assert built.fit_regularized(0).llf == pytest.approx(built.fit().llf, abs=1e-3)
+
+
+def test_a_course_without_hazard_still_pulls_on_the_score():
+    """Before the first knot h3 is 0, so an early death can only have come without the illness."""
+    data = at_visits(cohort(100)).query("d1 == 0 or Y2 > 3")
+    assert ((data.Y2 < 3) & (data.d2 == 1)).any()
+    baseline = {"h3": RoystonParmar([5.0], (3.0, 9.0))}
+    with expected_warnings():
+        built = model(data, "1", VISITS, baseline=baseline, clock="markov")
+    params = plausible(built)
+    params[["h3.spline_1", "h3.spline_2", "h3.spline_3"]] = [-1.0, -1e-13, -0.5]
+    inside = params + 1e-7 * (params.index == "h3.spline_2")
+    assert np.isfinite(built.loglike(params))
+    np.testing.assert_allclose(built.score(params), built.score(inside), rtol=1e-3)
 
 
 def test_default_knots_are_quantiles_on_each_transitions_clock(data):
