@@ -97,12 +97,19 @@ def _target(problem: Sparse, here: Solution, free: Mask, accuracy: float) -> tup
     norms = problem.norms
     information, pull = here.information[np.ix_(free, free)], here.gradient[free]
     rows = np.vstack([norms.rows[:, free], problem.rows[:, free]])
-    used = np.count_nonzero(rows, axis=1) > 0
-    own = norms.among(used[: len(norms.group)], rows[: len(norms.group)])
-    bounds = rows[len(norms.group) :], problem.limits
-    found = maximize_quadratic(
-        information, pull, here.x[free], own.norms, *bounds, here.dual[used], accuracy
-    )
+    count = len(norms.group)
+    # Slack bounds slow the solver, and a spline has hundreds. So each joins once it is broken.
+    used = np.append(np.count_nonzero(rows[:count], axis=1) > 0, here.dual[count:] != 0)
+    own = norms.among(used[:count], rows[:count])
+    while True:
+        bounds = rows[count:][used[count:]], problem.limits[used[count:]]
+        found = maximize_quadratic(
+            information, pull, here.x[free], own.norms, *bounds, here.dual[used], accuracy
+        )
+        excess = np.where(used[count:], 0.0, problem.limits - rows[count:] @ found.x)
+        if not excess.max(initial=0.0) > 0:
+            break
+        used[count + excess.argmax()] = True
     x, gradient, dual = here.x.copy(), here.gradient.copy(), np.zeros(len(used))
     x[free], gradient[free], dual[used] = found.x, found.gradient, found.dual
     zero = np.ones(len(here.zero), dtype=bool)
