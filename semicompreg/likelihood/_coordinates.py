@@ -191,6 +191,13 @@ class Coordinates:
         theta = max(working[-1], np.log1p(0.2))
         return found + [np.r_[working[:first], own, theta] for own in others if self.frailty]
 
+    def run_off(self, working: Floats) -> list[str]:
+        """The frailty's parameters that stand at a bound which takes the place of infinity."""
+        ends = {own.name: own.upper for own in self.companions}
+        if self.can_hold_theta and self.frailty is not None:
+            ends["log_theta"] = np.log1p(self.frailty.max_theta)
+        return [n for n, end in ends.items() if abs(working[self.names.index(n)]) > end - 1e-4]
+
     def added(self, which: int) -> slice:
         """The working parameters of one transition's additive effects. They are 0 together."""
         stop = self.slices[which].stop

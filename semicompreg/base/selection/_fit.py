@@ -1,6 +1,6 @@
 """From a model and the options of ``fit_regularized`` to its results."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Literal, get_args
@@ -19,6 +19,7 @@ from semicompreg.base.selection._path import Path, Point, fold_weights
 from semicompreg.base.selection._results import RegularizedResults
 from semicompreg.fitting._held import Held
 from semicompreg.likelihood._equation import Equation
+from semicompreg.optimize._proximal import Solution
 
 if TYPE_CHECKING:
     from semicompreg.base._model import AnyModel
@@ -92,14 +93,13 @@ def fit_path(model: "AnyModel", plan: Plan) -> RegularizedResults:
         raise ValueError("With sampling weights, AIC and BIC cannot choose. Use criterion='cv'.")
     points: dict[tuple[float, float], Point] = {}
     for fusion in _grid(plan.fusion, "fusion")[::-1].tolist():
-        steps, begun = [*lead, *alphas.tolist()], False
-        for alpha, found in zip(steps, path.follow(steps, fusion), strict=True):
+        steps = [*lead, *alphas.tolist()]
+        followed = path.follow(steps, fusion)
+        if plan.alpha is None:
+            followed = _until_spent(path, followed, plan)
+        for alpha, found in zip(steps, path.revised(steps, fusion, followed), strict=False):
             if alpha in alphas:
-                points[fusion, alpha] = point = path.point(found, alpha)
-                begun = begun or point.converged
-                spent = not point.converged or _is_saturated(method, point, plan)
-                if plan.alpha is None and begun and spent:
-                    break
+                points[fusion, alpha] = path.point(found, alpha)
     table = _table(points, path)
     if plan.by_folds:
         table = table.join(_cross_validate(path, table, plan))
@@ -149,12 +149,22 @@ def _prepare(model: "AnyModel", plan: Plan) -> tuple[Path, list[str]]:
     return Path(own, own.problem, penalties, start, at_zero), notes
 
 
-def _is_saturated(method: Method[Equation], point: Point, plan: Plan) -> bool:
-    """Whether a transition has as many effects as events, which only a ridge could bear."""
-    coordinates = method.setup.coordinates
-    return plan.L1_wt == 1 and any(
-        np.count_nonzero(point.params[own][len(t.baseline_names) :]) >= max(t.events, 1)
-        for t, own in zip(method.setup.transitions, coordinates.slices, strict=True)
+def _until_spent(path: Path, followed: Iterator[Solution], plan: Plan) -> Iterator[Solution]:
+    """A path ends where it fails, or has more effects than anything but a ridge could bear."""
+    begun = False
+    for found in followed:
+        yield found
+        begun = begun or found.converged
+        saturated = plan.L1_wt == 1 and _is_saturated(path.method, path.params(found))
+        if begun and (saturated or not found.converged):
+            return
+
+
+def _is_saturated(method: Method[Equation], params: Floats) -> bool:
+    """Whether a transition has as many effects as events."""
+    return any(
+        np.count_nonzero(params[own][len(t.baseline_names) :]) >= max(t.events, 1)
+        for t, own in zip(method.setup.transitions, method.setup.coordinates.slices, strict=True)
     )
 
 

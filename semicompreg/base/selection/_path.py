@@ -1,6 +1,6 @@
 """The fits along a path of penalties, and their cross-validation."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,6 +17,8 @@ from semicompreg.optimize._proximal import Solution, Sparse, maximize_less_norms
 
 #: Beyond this log(1 + theta), the path may have followed a peak that the covariates make a low one.
 _LARGE = 2.4
+#: A peak gives way only to one whose log-likelihood, less the penalty, is higher by this.
+_HIGHER = 1e-3
 
 
 class Point(NamedTuple):
@@ -68,14 +70,18 @@ class Path:
         rows[:, : self.penalties.count] = 0.0  # they bound the baselines and theta alone
         return Sparse(objective, slope, norms, self.penalties.family, rows, constraints.limits)
 
+    def _at(self, x: Floats) -> Solution:
+        """A start for the solver, without the ridge."""
+        value, gradient, hessian, _ = self._sparse(0.0, 0.0).objective(x)
+        dual = np.zeros(len(self.penalties.rows) + len(self.problem.constraints.rows))
+        zero = np.ones(len(self.penalties.sizes), dtype=bool)
+        return Solution(x, value, gradient, -hessian, zero, dual)
+
     @cached_property
     def _start(self) -> Solution:
-        x, penalties = np.linalg.solve(self.penalties.basis, self.null), self.penalties
-        x[: penalties.count] = 0.0
-        value, gradient, hessian, _ = self._sparse(0.0, 0.0).objective(x)
-        dual = np.zeros(len(penalties.rows) + len(self.problem.constraints.rows))
-        zero = np.ones(len(penalties.sizes), dtype=bool)
-        return Solution(x, value, gradient, -hessian, zero, dual)
+        x = np.linalg.solve(self.penalties.basis, self.null)
+        x[: self.penalties.count] = 0.0
+        return self._at(x)
 
     @property
     def largest_alpha(self) -> float:
@@ -85,21 +91,57 @@ class Path:
         squares = np.add.reduceat(slopes**2, np.cumsum(sizes) - sizes)
         return 1.0001 * float(np.sqrt(squares / sizes).max()) / max(self.penalties.l1_weight, 1e-3)
 
+    def _moved(self, here: Solution, last: float, alpha: float, fusion: float) -> Solution:
+        """The fit at ``alpha``, from a point that has the ridge of ``last``."""
+        more = self._ridge(alpha - last)
+        value, gradient = here.value - more @ here.x**2 / 2, here.gradient - more * here.x
+        information = here.information + np.diag(more)
+        start = Solution(here.x, value, gradient, information, here.zero, here.dual)
+        return maximize_less_norms(self._sparse(alpha, fusion), start)
+
+    def _height(self, found: Solution, alpha: float, fusion: float) -> float:
+        return found.value - self.penalties.norms(alpha, fusion).at(found.x)
+
+    def _beats(self, one: Solution, other: Solution, alpha: float, fusion: float) -> bool:
+        gain = self._height(one, alpha, fusion) - self._height(other, alpha, fusion)
+        return one.converged and (not other.converged or gain * self._subjects > _HIGHER)
+
     def follow(self, alphas: Sequence[float], fusion: float) -> Iterator[Solution]:
         """From the largest down, each from the one before."""
         here, last = self._start, 0.0
         for alpha in alphas:
-            more = self._ridge(alpha - last)
-            value, gradient = here.value - more @ here.x**2 / 2, here.gradient - more * here.x
-            information = here.information + np.diag(more)
-            start = Solution(here.x, value, gradient, information, here.zero, here.dual)
-            sparse = self._sparse(alpha, fusion)
-            found = maximize_less_norms(sparse, start)
+            found = self._moved(here, last, alpha, fusion)
             if self.plain is not None and self.working(found)[-1] > _LARGE:
                 other = next(replace(self, null=self.plain, plain=None).follow([alpha], fusion))
-                found = max(found, other, key=lambda own: own.value - sparse.norms.at(own.x))
+                found = max(found, other, key=lambda own: self._height(own, alpha, fusion))
             yield found
             here, last = (found, alpha) if found.converged else (here, last)
+
+    def revised(
+        self, alphas: Sequence[float], fusion: float, followed: Iterable[Solution]
+    ) -> list[Solution]:
+        """The covariates can raise another peak above the one that the path set out on.
+
+        So the rival starts are tried at its end, and a higher peak is followed back.
+        """
+        found, coordinates = list(followed), self.problem.coordinates
+        end = max((j for j, own in enumerate(found) if own.converged), default=None)
+        if end is None:
+            return found
+        best = found[end]
+        for which in range(len(coordinates.transitions)):
+            for start in coordinates.rivals(self.working(best), which):
+                x = np.linalg.solve(self.penalties.basis, start)
+                x[: self.penalties.count] = best.x[: self.penalties.count]
+                if np.isfinite((here := self._at(x)).information).all():
+                    other = self._moved(here, 0.0, alphas[end], fusion)
+                    best = other if self._beats(other, best, alphas[end], fusion) else best
+        while self._beats(best, found[end], alphas[end], fusion):
+            found[end] = best
+            if (end := end - 1) < 0:
+                break
+            best = self._moved(best, alphas[end + 1], alphas[end], fusion)
+        return found
 
     def working(self, found: Solution) -> Floats:
         return self.problem.constraints.inside(self.penalties.basis @ found.x)
@@ -108,9 +150,13 @@ class Path:
         mean = found.value + self._ridge(alpha) @ found.x**2 / 2
         return float(mean * self._subjects + self.problem.penalty_at(self.working(found)))
 
-    def point(self, found: Solution, alpha: float) -> Point:
-        problem, penalties = self.problem, self.penalties
+    def params(self, found: Solution) -> Floats:
+        """In the user's terms, with exact zeros."""
         params = self.method.setup.coordinates.to_user(self.working(found)).value
+        return self.penalties.snapped(params, self.penalties.zeros(found.x, found.zero))
+
+    def point(self, found: Solution, alpha: float) -> Point:
+        problem, penalties, params = self.problem, self.penalties, self.params(found)
         zero = penalties.zeros(found.x, found.zero)
         held = penalties.rows[np.repeat(zero, penalties.sizes)]
         rank = np.linalg.matrix_rank(held) if penalties.pairs and len(held) else len(held)
@@ -123,7 +169,7 @@ class Path:
             information = -free.T @ self._sparse(alpha, 0.0).objective(found.x).hessian @ free
             df -= np.trace(np.linalg.lstsq(information, free.T @ taken @ free, None)[0])
         terms, llf = int((~zero[: len(penalties.groups)]).sum()), self.loglike(found, alpha)
-        return Point(penalties.snapped(params, zero), llf, df, terms, found.converged)
+        return Point(params, llf, df, terms, found.converged)
 
     def held_out(self, test: Floats, alphas: Sequence[float], fusion: float) -> Floats:
         """The log-likelihood of the units with these weights, at each fit to the others.
@@ -135,7 +181,8 @@ class Path:
         weights = np.maximum(whole.weights - test, 0.0)
         train = replace(self, problem=self.problem.reweighted(weights))
         others, values = whole.likelihood.restricted(test > 0), []
-        for alpha, found in zip(alphas, train.follow(alphas, fusion), strict=True):
+        fits = train.revised(alphas, fusion, train.follow(alphas, fusion))
+        for alpha, found in zip(alphas, fits, strict=True):
             working = self.working(found)
             if whole.likelihood.jumps is None:
                 value = float(others.values(working, len(test)) @ test)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import quietly
+from semicompreg._exceptions import BoundaryWarning, quietly, warn
 from semicompreg._types import Frame, Saved, Times
 from semicompreg.base._storage import File, pack, reduce, saved_as, unpack, write
 from semicompreg.base.selection._groups import Group
@@ -73,7 +73,14 @@ class RegularizedResults:
 
     @classmethod
     def _of(
-        cls, model: "AnyModel", path: pd.DataFrame, params: pd.DataFrame, chosen: int, *rest: Any
+        cls,
+        model: "AnyModel",
+        path: pd.DataFrame,
+        params: pd.DataFrame,
+        chosen: int,
+        groups: Sequence[tuple[Any, ...]],
+        settings: Saved,
+        notes: Sequence[str] = (),
     ) -> Self:
         method, own = model._method, params.iloc[chosen].to_numpy()
         working, nothing = method.working(own), np.zeros((len(own), len(own)))
@@ -92,7 +99,15 @@ class RegularizedResults:
         )
         covariance = Covariance(nothing, "nonrobust")
         fit = model.results_class(model, estimate, covariance, False, [], {}, {})
-        return cls(fit, path, params, chosen, *rest)
+        if stopped := method.setup.coordinates.run_off(working):
+            notes = [
+                *notes,
+                f"At this penalty, these run to infinity: {', '.join(stopped)}. The fit stopped "
+                "them at the values shown, which are no estimates, and its other results describe "
+                "a limit of the model. Try a simpler frailty.",
+            ]
+            warn(notes[-1], BoundaryWarning)
+        return cls(fit, path, params, chosen, groups, settings, notes)
 
     def at(self, alpha: float, fusion: float | None = None) -> Self:
         """The fit at the nearest penalty on the path. ``fusion`` is by default the chosen one."""
@@ -101,7 +116,7 @@ class RegularizedResults:
             raise ValueError(f"fusion must be one of {self.path.fusion.unique().tolist()}.")
         if self._point._fit.setup.has_jumps:
             self._point._fit.setup.rows  # noqa: B018 (the jumps are found from them)
-        rest = self._groups, self._settings | {"by_user": True}, ()
+        rest = self._groups, self._settings | {"by_user": True}
         nearest = int((path.alpha - alpha).abs().idxmin())
         twin = self._of(self.model, self.path, self.path_params, nearest, *rest)
         twin._point._labels = self._point._labels

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import read, text
+from helpers import expected_warnings, read, text
 from scipy import integrate, special, stats
 
 import semicompreg as sc
@@ -309,3 +309,26 @@ def test_a_frailty_that_spares_the_illness_has_infinite_loadings():
     assert fit.at_boundary == ["h2.loading", "h3.loading"]
     with pytest.raises(ValueError, match="fit_map"):
         fit.rank_groups()
+    with expected_warnings():
+        path = model.fit_regularized([0, 1e-3])
+    assert "run to infinity: h2.loading" in text(path)
+    with pytest.warns(sc.BoundaryWarning, match="run to infinity: h2.loading"):
+        assert "which are no estimates" in text(path.at(1e-3))
+
+
+def test_a_path_changes_to_the_peak_that_its_covariates_raise():
+    """Without w, which says how often a team falls ill, the loadings have other signs."""
+    truth = RATES | {"h2.loading": -2, "h3.loading": 1.5, "log_theta": -2}
+    data = cohort("loadings of groups", 300, 15, rng=4, truth=truth)
+    model = sc.IllnessDeath.from_formula(
+        "Surv3(Y1, d1, Y2, d2) ~ x + w | 1 | 1",
+        data.assign(w=data.groupby("team").d1.transform("mean")),
+        baseline="exponential",
+        frailty="lognormal",
+        groups="team",
+        loadings=True,
+    )
+    with expected_warnings():
+        fit, path = model.fit(), model.fit_regularized([1e-3, 1e-4, 0])
+    assert path.at(0).llf == pytest.approx(fit.llf, abs=1e-5)
+    np.testing.assert_allclose(path.path_params, np.tile(fit.params, (3, 1)), atol=0.5)
