@@ -10,8 +10,10 @@ from semicompreg._types import Floats, Ints
 from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._search import NEAR_PEAK
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._transition import Transition
+from semicompreg.optimize._constraints import TIGHT
 
 _MANY_EVENTS = 20
 NO_FRAILTY = (
@@ -121,11 +123,13 @@ def representative_rows(design: AnyDesign, matrix: Floats) -> Floats:
 
 def describe_peaks(estimate: Estimate, coordinates: Coordinates) -> list[str]:
     """Any other peak that is at least a twentieth as high."""
-    for params, deviance in (own for own in estimate.peaks[:1] if own[1] < 6):
+    for params, deviance in (own for own in estimate.peaks[:1] if own[1] < 2 * NEAR_PEAK):
         where = " and ".join(
             f"{own.name} = {params[coordinates.names.index(own.name)]:.2f}"
             for own in coordinates.companions
         )
+        if coordinates.loadings and params[-1] < np.log(TIGHT):  # where they mean nothing
+            where = "theta = 0"
         cure = "Use profile_conf_int(), which spans both."
         cure = "Use priors that choose between them." if estimate.posterior else cure
         return [

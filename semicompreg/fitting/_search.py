@@ -38,6 +38,8 @@ _GLANCE = 0.1
 _CERTAIN = 3.0
 #: The longest move of the working parameters that is taken on trust.
 _TANGENT = 2.0
+#: Another peak is worth a warning if its logarithm is within this of the highest.
+NEAR_PEAK = 3.0
 #: How far from the usual start lie the others that sparse data get.
 SCATTER = (0.3, 1.0, 0.5, 1.0, 0.5, 2.0)
 
@@ -255,11 +257,13 @@ class Search:
         return best
 
     def _try_rival(self, best: Maximum, start: Floats, problem: Problem) -> Maximum:
-        rough = self._climb(start, problem, ROUGH)
-        self._others += [best, rough] if problem is self._problem else []
-        if rough.converged and rough.at.value > best.at.value - 2 * ROUGH:
-            return self._better(best, self._climb(rough.x, problem))
-        return best
+        rival, whole = self._climb(start, problem, ROUGH), problem is self._problem
+        # A rough climb can halt on a curved ridge, so a peak that may be reported is confirmed.
+        reach = NEAR_PEAK if whole and problem.coordinates.companions else 2 * ROUGH
+        if near := rival.converged and rival.at.value > best.at.value - reach:
+            rival = self._climb(rival.x, problem)
+        self._others += [best, rival] * whole
+        return self._better(best, rival) if near else best
 
     def _try_scattered(self, best: Maximum, problem: Problem) -> Maximum:
         """A handful of events, or a frailty beside infinite estimates, can give several maxima."""

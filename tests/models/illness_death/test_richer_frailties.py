@@ -262,6 +262,21 @@ def test_a_second_peak_is_found_named_and_spanned():
     assert mode.params["h2.loading"] < -0.5
 
 
+@pytest.mark.slow
+def test_a_ridge_is_no_second_peak_and_one_without_frailty_has_no_loadings():
+    ridge, plain = (
+        model_of(
+            "loadings",
+            cohort("loadings", 300, rng=rng, truth=LOADED | {"log_theta": -1.5}),
+            baseline="weibull",
+        )
+        for rng in (20, 1)
+    )
+    assert "second peak" not in text(ridge.fit())
+    with pytest.warns(sc.BoundaryWarning, match="second peak, at theta = 0, whose"):
+        plain.fit()
+
+
 def test_groups_that_differ_in_each_transition_apart_are_reported_everywhere():
     formula, data = "Surv3(time1, event1, time2, event2) ~ x1 + x2 + x3", read("scr")
     options, words = {"frailty": "lognormal", "groups": "cluster"}, "frailty does not capture"
