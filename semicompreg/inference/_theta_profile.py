@@ -49,6 +49,10 @@ class ThetaProfile:
             usable = [own.x for own in self._found.values() if own.converged]
             nearest = min([self._top, *usable], key=lambda x: abs(x[-1] - value))
             start, fixed = np.append(nearest[:-1], value), np.eye(len(nearest))[-1:]
+            if (count := len(self._problem.coordinates.loadings)) and value > self._grid[-2]:
+                # The range of log u grows with log theta. Loadings that do not shrink to match
+                # give integrals that will not settle.
+                start[-1 - count : -1] *= min(nearest[-1] / value, 1.0)
             self._found[value] = self._climb(start, _MAXITER, fixed=fixed)
         return self._found[value]
 
