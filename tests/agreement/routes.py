@@ -41,7 +41,9 @@ def covariance(study, ledger):
     scores, information = np.asarray(model.score_obs(params)), -np.asarray(model.hessian(params))
     inverse = np.linalg.inv(free.T @ information @ free)
     bread = free @ inverse @ free.T
-    step = 0.1 * free @ np.linalg.cholesky(inverse) @ study.rng.normal(size=len(inverse))
+    # Loadings lie on a curved ridge, where a longer step measures the fourth derivative too.
+    length = 0.01 if case["richer"] == "loadings" else 0.1
+    step = length * free @ np.linalg.cholesky(inverse) @ study.rng.normal(size=len(inverse))
     bend = model.loglike(params + step) + model.loglike(params - step) - 2 * model.loglike(params)
     ledger.same("the curvature", -step @ information @ step, bend, 0.02)
     right = bread
