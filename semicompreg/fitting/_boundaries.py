@@ -122,18 +122,27 @@ def representative_rows(design: AnyDesign, matrix: Floats) -> Floats:
 
 
 def describe_peaks(estimate: Estimate, coordinates: Coordinates) -> list[str]:
-    """Any other peak that is at least a twentieth as high."""
-    for params, deviance in (own for own in estimate.peaks[:1] if own[1] < 2 * NEAR_PEAK):
-        where = " and ".join(
-            f"{own.name} = {params[coordinates.names.index(own.name)]:.2f}"
-            for own in coordinates.companions
-        )
-        if coordinates.loadings and params[-1] < np.log(TIGHT):  # where they mean nothing
-            where = "theta = 0"
-        cure = "Use profile_conf_int(), which spans both."
-        cure = "Use priors that choose between them." if estimate.posterior else cure
-        return [
-            f"There is a second peak, at {where}, whose logarithm is only {deviance / 2:.2f} "
-            f"lower. The standard errors, intervals and predictions ignore it. {cure}"
-        ]
-    return []
+    """Any other peaks that are at least a twentieth as high."""
+    near = [
+        f"at {_place_of(params, coordinates)}, whose logarithm is only {deviance / 2:.2f} lower"
+        for params, deviance in estimate.peaks
+        if deviance < 2 * NEAR_PEAK
+    ]
+    if not near:
+        return []
+    them, every = ("it", "both") if len(near) == 1 else ("them", "all")
+    cure = f"Use profile_conf_int(), which spans {every}."
+    cure = "Use priors that choose between them." if estimate.posterior else cure
+    return [
+        f"There is a second peak, {'. Another is '.join(near)}. The standard errors, intervals and "
+        f"predictions ignore {them}. {cure}"
+    ]
+
+
+def _place_of(params: Floats, coordinates: Coordinates) -> str:
+    if coordinates.loadings and params[-1] < np.log(TIGHT):  # where they mean nothing
+        return "theta = 0"
+    return " and ".join(
+        f"{own.name} = {params[coordinates.names.index(own.name)]:.2f}"
+        for own in coordinates.companions
+    )

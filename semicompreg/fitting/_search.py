@@ -317,12 +317,15 @@ class Search:
         self, problem: Problem, start: Floats, top: float, settled: float = 0.0
     ) -> list[Peak]:
         points: list[Maximum] = []
-        held = problem, ROUGH, np.eye(len(start))[-1:], settled
+        held, first = (problem, ROUGH, np.eye(len(start))[-1:], settled), start
         for value in SCAN:
             ahead = _along_profile(points[-1], value) if points else None
             point = None if ahead is None else self._climb(ahead, *held)
             if point is None or not point.converged:
                 point = self._climb(np.append(start[:-1], value), *held)
+            if not is_finite(point.at) and problem.coordinates.loadings:
+                # Loadings that suit a small theta can be too large to integrate at a larger one.
+                point = self._climb(np.append(first[:-1], value), *held)
             if not is_finite(point.at):
                 continue
             points.append(point)

@@ -263,18 +263,18 @@ def test_a_second_peak_is_found_named_and_spanned():
 
 
 @pytest.mark.slow
-def test_a_ridge_is_no_second_peak_and_one_without_frailty_has_no_loadings():
-    ridge, plain = (
+def test_each_true_peak_is_named_and_a_ridge_is_not():
+    ridge, three = (
         model_of(
             "loadings",
             cohort("loadings", 300, rng=rng, truth=LOADED | {"log_theta": -1.5}),
             baseline="weibull",
         )
-        for rng in (20, 1)
+        for rng in (20, 12)
     )
     assert "second peak" not in text(ridge.fit())
-    with pytest.warns(sc.BoundaryWarning, match="second peak, at theta = 0, whose"):
-        plain.fit()
+    with pytest.warns(sc.BoundaryWarning, match="h2.loading = 1.3.* Another is at theta = 0, "):
+        three.fit()
 
 
 def test_groups_that_differ_in_each_transition_apart_are_reported_everywhere():
