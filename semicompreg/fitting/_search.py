@@ -323,7 +323,7 @@ class Search:
             point = None if ahead is None else self._climb(ahead, *held)
             if point is None or not point.converged:
                 point = self._climb(np.append(start[:-1], value), *held)
-            if not is_finite(point.at) and problem.coordinates.loadings:
+            if not is_finite(point.at) and problem.coordinates.loadings and start is not first:
                 # Loadings that suit a small theta can be too large to integrate at a larger one.
                 point = self._climb(np.append(first[:-1], value), *held)
             if not is_finite(point.at):

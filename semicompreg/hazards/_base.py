@@ -179,3 +179,11 @@ def read_baselines(
         check_choice("A key of baseline", name, names)
     sources = read_sources(baseline, names)
     return {name: make_baseline(baseline.get(sources.get(name, name), default)) for name in names}
+
+
+def off_zero(values: Floats, negative: float) -> Floats:
+    """A hazard that touches 0 is lifted just above it, and one well below 0 becomes ``negative``.
+
+    A path through such a point has no weight in a sum, but that weight still has a slope.
+    """
+    return np.where(values > -1e-7, np.maximum(values, 1e-12), negative)

@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Derivatives, Evaluator, Floats
-from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window
+from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, off_zero
 from semicompreg.hazards._knots import (
     NOISE,
     Bounds,
@@ -187,9 +187,7 @@ class RoystonParmarHazard(Hazard):
         def evaluate(params: Floats) -> Derivatives:
             alpha = np.exp(params[1])
             tilt = alpha * (x - self._origin + params[2:] @ bends)
-            slope = 1 + params[2:] @ slopes
-            # A course whose hazard is held at 0 has no share in a sum, yet adds to its gradient.
-            slope = np.where(slope > -1e-7, np.maximum(slope, 1e-12), 0.0)
+            slope = off_zero(1 + params[2:] @ slopes, 0.0)
             relative = slopes / slope
 
             def curvature(weights: Floats) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from semicompreg._products import inner_products
 from semicompreg._ranges import as_run
 from semicompreg._types import Derivatives, Evaluator, Floats, Ints
-from semicompreg.hazards._base import Hazard
+from semicompreg.hazards._base import Hazard, off_zero
 from semicompreg.hazards._timing import Timing
 from semicompreg.hazards._weibull import Powers
 
@@ -202,9 +202,7 @@ class Additive:
 
         def evaluate(params: Floats) -> Derivatives:
             value, jacobian, bend = hazard(params)
-            # A quadrature node may sit where the hazard touches 0. Its path then has no weight,
-            # but that weight still has a slope.
-            value = np.where(value > -1e-7, np.maximum(value, 1e-12), np.nan)
+            value = off_zero(value, np.nan)
             relative = jacobian / value
 
             def curvature(weights: Floats) -> Floats:
