@@ -165,6 +165,13 @@ def read_numbers(column: pd.Series, name: str, notes: list[str]) -> Floats:
     return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
+def holds_time_differences(column: pd.Series) -> bool:
+    """Whether ``read_numbers`` reads the column as days."""
+    column = without_arrow(column)
+    values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    return types.infer_dtype(values) in ("timedelta", "timedelta64")
+
+
 def read_times(column: pd.Series, name: str, notes: list[str]) -> Floats:
     column = without_arrow(column)
     if types.infer_dtype(column) == "boolean":

@@ -9,6 +9,7 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import ArrayLike, Floats, Mask
+from semicompreg.data.frames._columns import holds_time_differences
 from semicompreg.data.frames._rows import align, as_series, counted
 
 #: Two times this close, relative to their size, differ by rounding alone.
@@ -64,6 +65,8 @@ class Response(ABC):
         self._missing: dict[str, Mask] = {}
         single = any(str(column.dtype).lower().startswith("float32") for column in columns)
         self._noise = SINGLE_PRECISION_NOISE if single else NOISE
+        #: "days" if the response's own times were time differences. Numbers have no known unit.
+        self._time_unit = "days" if any(map(holds_time_differences, columns)) else None
         if len(columns) < len(self._arguments):
             columns, names = [pd.Series(0.0, index=self._index), *columns], ["0", *names]
         #: The text of each argument.

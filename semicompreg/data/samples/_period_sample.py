@@ -116,4 +116,14 @@ def _repeated(sample: Sample, rows: Ints, parts: list[Part]) -> Sample:
     weights, counts = (w if w is None else w[rows] for w in (sample.weights, sample.freq_weights))
     groups = sample.groups and sample.groups._replace(codes=sample.groups.codes[rows])
     seen, positions = sample.histories.take(rows), sample.rows[rows]
-    return Sample(seen, parts, weights, counts, sample.table, positions, groups, sample.notes)
+    return Sample(
+        histories=seen,
+        parts=parts,
+        weights=weights,
+        freq_weights=counts,
+        table=sample.table,
+        rows=positions,
+        groups=groups,
+        notes=sample.notes,
+        time_unit=sample.time_unit,
+    )

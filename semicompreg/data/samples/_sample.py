@@ -36,6 +36,8 @@ class Sample:
     notes: list[str] = field(default_factory=list)
     #: The variables that come from a long table, and so may change in time.
     varying: tuple[str, ...] = field(default=(), kw_only=True)
+    #: "days" if the response's times were time differences; None if they were numbers.
+    time_unit: str | None = field(default=None, kw_only=True)
 
     @property
     def index(self) -> pd.Index:

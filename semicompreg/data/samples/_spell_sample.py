@@ -211,7 +211,7 @@ def prepare_spells(
         subjects = subjects_of(None if ids is None else ids[keep], table.index[keep])
     sample = SpellSample(seen, parts, weights, counts, table, kept, subjects, losses + notes)
     sample.unit_counts  # noqa: B018 (checks that they are constant within each subject)
-    return sample
+    return replace(sample, time_unit=response._time_unit)
 
 
 def _stretches(rows: SpellRows, subject: Ints, placed: Mask, noise: float) -> Ints:

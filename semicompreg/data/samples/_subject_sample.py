@@ -83,4 +83,4 @@ def prepare_sample(
             "These prevalent cases are kept, conditional on their history up to entry."
         )
         warn(notes[-1], DataWarning)
-    return replace(sample, histories=histories, notes=notes)
+    return replace(sample, histories=histories, notes=notes, time_unit=response._time_unit)

@@ -149,6 +149,7 @@ def prepare_intervals(
         intervals=intervals,
         ids=None if ids is None else pd.Index(ids[keep], name="id"),
         varying=tuple(columns),
+        time_unit=response._time_unit,
     )
 
 

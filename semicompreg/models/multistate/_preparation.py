@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -134,8 +135,11 @@ def _prepare_rows(
         )
     resets, frail = read_resets(plan.clock, routes), bool(plan.frailty)
     if panels:
-        both = prepare_panel(inputs, *panels[0], plan.frailty, plan.frailty_at, resets, plan.rows)
-        return Prepared(*both, source, inputs.response._names)
+        visits, of_visits = prepare_panel(
+            inputs, *panels[0], plan.frailty, plan.frailty_at, resets, plan.rows
+        )
+        visits = replace(visits, time_unit=inputs.response._time_unit)
+        return Prepared(visits, of_visits, source, inputs.response._names)
     spells, states, pairs = graphs[0]
     response = spells._relabelled(table.index)
     sample = prepare_spells(
