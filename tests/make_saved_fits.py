@@ -98,13 +98,14 @@ def describe_derived(result):
 
 def describe(result):
     """What a loaded fit must reproduce."""
+    criteria = () if result._fit.setup.weighted else ("aic", "bic")
     return {
         "params": result.params.to_dict(),
         "bse": result.bse.to_dict(),
         "bsejhj": result.bsejhj.to_dict(),
         "terms": result.wald_test_terms().table.statistic.to_dict(),
         "risks": result.get_prediction(ROW, [4]).summary_frame().stack().tolist(),
-        "totals": {key: getattr(result, key) for key in ("llf", "aic", "bic", "nobs", "theta")},
+        "totals": {key: getattr(result, key) for key in ("llf", *criteria, "nobs", "theta")},
     }
 
 

@@ -6,6 +6,8 @@ import pytest
 from public_interface import RECORDS, describe
 
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+#: These take a usual fit's arguments in its order, so the recorded ones must be given by name.
+REORDERED = {(f"{kind}Results", "summary") for kind in ("Pooled", "Regularized", "Posterior")}
 
 
 def breaks(old, new):
@@ -45,7 +47,8 @@ def test_nothing_recorded_has_changed(path, now):
             assert not breaks(old, now["calls"][name]), name
     for name, members in record["members"].items():
         for member, old in members.items():
-            assert not breaks(old, now["members"][name][member]), (name, member)
+            allowed = {"the order has changed"} if (name, member) in REORDERED else set()
+            assert set(breaks(old, now["members"][name][member])) <= allowed, (name, member)
     for section in ("bases", "attributes"):
         for name, old in record[section].items():
             assert not set(old) - set(now[section][name]), (section, name)

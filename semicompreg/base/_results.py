@@ -9,14 +9,13 @@ from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from semicompreg._exceptions import check_alpha, check_choice, read_flag, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
 from semicompreg._types import ArrayLike, Column, Floats, Frame, Ints, Saved, Seed, Times
-from semicompreg.base import _presented
+from semicompreg.base import _presented, _wald_methods
 from semicompreg.base._method import Method
 from semicompreg.base._model import Model
 from semicompreg.base._presentation import Presentation, check_labels
@@ -51,8 +50,7 @@ from semicompreg.inference._refitting import (
 )
 from semicompreg.inference._smooth_tests import smooth_table
 from semicompreg.inference._theta_profile import ThetaInterval
-from semicompreg.inference._wald import Hypotheses
-from semicompreg.inference._wald_tests import t_test, test_pairs, test_terms, wald_test
+from semicompreg.inference._wald import pick_parameters
 from semicompreg.likelihood._equation import Equation
 from semicompreg.nonparametric._from_formula import RowOptions
 from semicompreg.nonparametric._observed import By, Observed
@@ -157,13 +155,23 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     @property
     def aic(self) -> float:
-        """-2 llf + 2 k, for k parameters."""
-        return self._fit.information_criterion(2)
+        """-2 llf + 2 k, for k parameters. It is NaN with sampling weights."""
+        return self._information_criterion("AIC", cost=2)
 
     @property
     def bic(self) -> float:
-        """-2 llf + k log(nobs), for k parameters."""
-        return self._fit.information_criterion(np.log(self.nobs))
+        """-2 llf + k log(nobs), for k parameters. It is NaN with sampling weights."""
+        return self._information_criterion("BIC", cost=np.log(self.nobs))
+
+    def _information_criterion(self, name: str, cost: float) -> float:
+        if self._fit.setup.weighted:
+            warn(
+                f"With sampling weights there is no {name}, since it would depend on their scale. "
+                "Compare models by wald_test() or cross_validate().",
+                ValueWarning,
+            )
+            return np.nan
+        return self._fit.information_criterion(cost)
 
     @property
     def theta(self) -> float:
@@ -175,36 +183,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         """The inverse of the observed information, whatever ``cov_type`` is."""
         return self._fit.labelled(self._estimate.covariance)
 
-    def cov_params(
-        self,
-        r_matrix: ArrayLike | None = None,
-        column: ArrayLike | None = None,
-        scale: float | None = None,
-        cov_p: ArrayLike | None = None,
-        other: ArrayLike | None = None,
-    ) -> pd.DataFrame:
-        """The covariance of the estimates, or of the combinations in the rows of ``r_matrix``.
-
-        The arguments are those of statsmodels, and ``column`` also takes names.
-        """
-        if r_matrix is None and other is not None:
-            raise ValueError("other can only be given with r_matrix.")
-        if r_matrix is not None and column is not None:
-            raise ValueError("Give r_matrix or column, not both.")
-        factor = 1.0 if scale is None else scale
-        if r_matrix is not None:
-            rows, others = (
-                np.asarray(r, float) for r in (r_matrix, r_matrix if other is None else other)
-            )
-            result = self._fit.covariance_of(np.atleast_2d(rows), np.atleast_2d(others), cov_p)
-            return factor * result.reshape(rows.shape[:-1] + others.shape[:-1])
-        frame = factor * self._fit.labelled(
-            self._covariance.matrix if cov_p is None else self._fit.in_order(cov_p)
-        )
-        if column is None:
-            return frame
-        by_name = np.asarray(column).dtype.kind in "UO"
-        return (frame.loc if by_name else frame.iloc)[column, column]
+    cov_params = _wald_methods.cov_params
 
     def _errors(self, covariance: ArrayLike) -> pd.Series:
         return self._series(np.sqrt(np.where(self._fit.lost, np.nan, np.diag(covariance))))
@@ -229,10 +208,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         check_alpha(alpha)
         margin = self._fit.reference.critical(alpha) * self.bse
         limits = pd.DataFrame({0: self.params - margin, 1: self.params + margin})
-        if cols is None:
-            return limits
-        cols = np.atleast_1d(cols)
-        return limits.loc[cols] if cols.dtype.kind in "UO" else limits.iloc[cols]
+        return pick_parameters(limits, cols)
 
     @property
     def score_obsv(self) -> Floats:
@@ -265,7 +241,12 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     @property
     def covjac(self) -> pd.DataFrame:
-        """The inverse of the outer product of the scores."""
+        """The inverse of the outer product of the scores. Sampling weights rule it out."""
+        if self._fit.setup.weighted:
+            raise ValueError(
+                "covjac and bsejac do not go with sampling weights, since they would depend on the "
+                "weights' scale. Use the sandwich: covjhj and bsejhj."
+            )
         return self._fit.labelled(outer_product_inverse(self._estimate.covariance, self._sandwich))
 
     @property
@@ -275,68 +256,11 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     # Tests and intervals
 
-    def _using_t(self, use_t: bool | None) -> Fit:
-        return self._fit if use_t is None else replace(self._fit, use_t=use_t)
-
-    def t_test(
-        self, r_matrix: Hypotheses, cov_p: ArrayLike | None = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """Test each linear hypothesis on its own.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in statsmodels: ``"h1.sex = h2.sex"``, ``"h1.a:b = 0, h1.a = 0"``, a matrix, or a
-            matrix with its right-hand sides.
-        cov_p : array_like, optional
-            A covariance to use instead of the fit's.
-        use_t : bool, optional
-            Use Student's t instead of the normal distribution.
-
-        Returns
-        -------
-        ContrastResults
-            The standard error and p-value are NaN for a combination that is on a boundary.
-        """
-        return t_test(self._using_t(use_t), r_matrix, cov_p)
-
-    def wald_test(
-        self,
-        r_matrix: Hypotheses,
-        cov_p: ArrayLike | None = None,
-        invcov: ArrayLike | None = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool | None = True,
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly. The arguments are those of ``t_test`` and statsmodels."""
-        fit = self._using_t(use_f)
-        return wald_test(fit, r_matrix, cov_p, invcov, df_constraints, scalar is not False)
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
-        combine_terms: str | Sequence[str] | None = None,
-        scalar: bool | None = True,
-    ) -> WaldTestResults:
-        """Test each term: a factor with k levels gets one test on k - 1 degrees of freedom.
-
-        The row ``h1.rx`` tests the term in one transition. The row ``rx`` tests it in all that
-        have it, and appears where several do.
-
-        Parameters
-        ----------
-        skip_single : bool
-            Leave out the tests on one degree of freedom.
-        extra_constraints : list of (name, hypothesis), optional
-            Further rows.
-        combine_terms : str or list of str, optional
-            For each, a row that tests every term whose name contains it.
-        scalar : bool
-            As in statsmodels. The table holds plain numbers either way.
-        """
-        return test_terms(self._fit, skip_single, extra_constraints, combine_terms)
+    # Pooled results have these too.
+    t_test = _wald_methods.t_test
+    wald_test = _wald_methods.wald_test
+    wald_test_terms = _wald_methods.wald_test_terms
+    t_test_pairwise = _wald_methods.t_test_pairwise
 
     def smooth_terms(self) -> pd.DataFrame:
         """Each smooth baseline and each ``s()``: how far it bends, and tests of the effects.
@@ -352,29 +276,6 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         if not self._estimate.smooths:
             raise ValueError("The model has no smooth terms. Use baseline='smooth', or s(x).")
         return smooth_table(self._fit)
-
-    def t_test_pairwise(
-        self,
-        term_name: str,
-        method: str | list[str] = "hs",
-        alpha: float = 0.05,
-        factor_labels: Sequence[str] | None = None,
-    ) -> MultiCompResult:
-        """Compare each pair of a factor's levels, on the scale of the coefficients.
-
-        Parameters
-        ----------
-        term_name : str
-            ``"h1.rx"`` for one transition, or ``"rx"`` for all that have the factor.
-        method : str or list of str
-            Corrections for multiple testing, as in ``statsmodels.stats.multitest.multipletests``.
-            They cover all the rows returned.
-        alpha : float
-            The level of the corrected tests and of the (uncorrected) intervals.
-        factor_labels : list of str, optional
-            Names for the levels.
-        """
-        return test_pairs(self._fit, term_name, method, alpha, factor_labels)
 
     def compare_lr_test(self, restricted: Self) -> LikelihoodRatioTest:
         """Test a smaller model, fitted to the same rows, against this one.

@@ -1,6 +1,6 @@
 """The bootstrap: resampling subjects or clusters, or drawing new outcomes from the fit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, Protocol, Self
@@ -11,10 +11,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg._exceptions import DataError, check_alpha, quietly, warn
 from semicompreg._replicates import replicate, root_seed
-from semicompreg._types import Floats, Frame, Seed, Times
+from semicompreg._types import ArrayLike, Floats, Frame, Seed, Times
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.inference._wald import pick_parameters
 from semicompreg.prediction._prediction import with_level
+from semicompreg.prediction._request import Moment
 from semicompreg.reporting._notebook import as_html
 
 
@@ -63,16 +65,19 @@ class BootstrapResults:
         """Standard errors; NaN for a parameter that any replicate has on a boundary."""
         return self.draws.where(np.isfinite(self.draws)).std(skipna=False)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+    def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:
         """Percentile intervals, which stay valid where some replicates are infinite."""
         check_alpha(alpha)
         limits = percentile_interval(self.draws.to_numpy(), alpha)
-        return pd.DataFrame(limits.T, index=self.draws.columns)
+        return pick_parameters(pd.DataFrame(limits.T, index=self.draws.columns), cols)
 
     def predict(
         self,
         exog: Frame = None,
         times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
         *,
         alpha: float = 0.05,
         **request: object,
@@ -84,6 +89,7 @@ class BootstrapResults:
         """
         check_alpha(alpha)
         assert self._results is not None
+        request |= {"which": which, "start": start, "state": state}
         predicted, draws = self._results.predict(exog, times, **request), []
         with quietly(), np.errstate(all="ignore"):  # the call above has warned once
             for point in self._points:

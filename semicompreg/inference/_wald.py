@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import patsy
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -20,6 +21,14 @@ class Hypothesis(NamedTuple):
 
     rows: Floats
     values: Floats
+
+
+def pick_parameters(table: pd.DataFrame, cols: ArrayLike | None) -> pd.DataFrame:
+    """The rows that statsmodels' ``cols=`` asks for, by name or by position."""
+    if cols is None:
+        return table
+    cols = np.atleast_1d(cols)
+    return table.loc[cols] if cols.dtype.kind in "UO" else table.iloc[cols]
 
 
 def read_hypothesis(hypothesis: Any, names: list[str]) -> Hypothesis:

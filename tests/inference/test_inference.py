@@ -40,13 +40,17 @@ def test_hazard_ratios(rich):
         rich.hazard_ratios(95)
 
 
+def test_the_outer_product_of_the_scores(plain):
+    scores = plain.model.score_obs(plain.params)
+    np.testing.assert_allclose(plain.covjac, np.linalg.inv(scores.T @ scores), atol=1e-7)
+
+
 def test_sandwiches_agree_with_statsmodels(data):
     built, groups = model(data, weights=data.z + 1.0), np.arange(400) % 25
     result = built.fit()
     scores, bread = built.score_obs(result.params), np.linalg.inv(built.hessian(result.params))
     np.testing.assert_allclose(result.cov_params(), bread @ scores.T @ scores @ bread, atol=1e-8)
     np.testing.assert_allclose(built.fit(cov_type="nonrobust").cov_params(), -bread, atol=1e-8)
-    np.testing.assert_allclose(result.covjac, np.linalg.inv(scores.T @ scores), atol=1e-7)
     for correct in (True, False):
         found = built.fit(
             cov_type="cluster", cov_kwds={"groups": groups, "use_correction": correct}

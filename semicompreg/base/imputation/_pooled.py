@@ -1,14 +1,15 @@
 """The results of multiple imputation."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from semicompreg._exceptions import BoundaryWarning, WarnOnce, check_alpha, warn
 from semicompreg._types import Column, Frame, Saved, Times
+from semicompreg.base import _wald_methods
+from semicompreg.base._model import AnyModel
 from semicompreg.base._presentation import Presentation
 from semicompreg.base._presented import Presented
 from semicompreg.base._report import Shown, build_report, tidy_table
@@ -19,9 +20,8 @@ from semicompreg.base.imputation._predictions import pool_contrasts, pool_predic
 from semicompreg.fitting._boundaries import NO_FRAILTY, fate
 from semicompreg.fitting._pooling import pooled_fit, why_coded_apart, why_not_alike, without_frailty
 from semicompreg.inference._theta_profile import ThetaInterval
-from semicompreg.inference._wald import Hypotheses
-from semicompreg.inference._wald_tests import t_test, test_terms, wald_test
 from semicompreg.prediction._prediction import Prediction
+from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._labels import LabelMap
 from semicompreg.reporting._scenarios import ScenarioComparison
@@ -34,6 +34,7 @@ class PooledResults(Presented):
     """Fits to several imputations, combined by Rubin's rules. ``pool`` and ``fit_imputed`` make it.
 
     Its methods take the arguments of a single fit's. Tests and intervals use Student's t.
+    The covariance is that within the imputations, plus (1 + 1 / m) times that between them.
 
     Attributes
     ----------
@@ -72,9 +73,10 @@ class PooledResults(Presented):
         df = self._fit.reference_of(np.eye(len(table))).df
         self.df = pd.Series(df, table.index).where(self.bse > 0)
 
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance within the imputations, plus (1 + 1 / m) times that between them."""
-        return self._fit.labelled(self._fit.covariance.matrix)
+    @property
+    def model(self) -> AnyModel:
+        """The model of the first imputation, where statsmodels' tables look for the names."""
+        return self.fits[0].model
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """exp(coefficient) with its interval, p-value and fraction of missing information."""
@@ -82,17 +84,12 @@ class PooledResults(Presented):
             raise ValueError("This model has no hazard ratios. Use tidy(exponentiate=True).")
         return self._fit.ratios(alpha, "hazard_ratio").join(self.fmi.rename("fmi"))
 
-    def t_test(self, r_matrix: Hypotheses) -> ContrastResults:
-        """Test each linear hypothesis on its own."""
-        return t_test(self._fit, r_matrix)
-
-    def wald_test(self, r_matrix: Hypotheses) -> ContrastResults:
-        """Test linear hypotheses jointly, by the F test of Li, Raghunathan and Rubin (D1)."""
-        return wald_test(self._fit, r_matrix)
-
-    def wald_test_terms(self, skip_single: bool = False) -> WaldTestResults:
-        """That test for each term, in each transition and in all that have it."""
-        return test_terms(self._fit, skip_single)
+    cov_params = _wald_methods.cov_params
+    conf_int = _wald_methods.conf_int
+    t_test = _wald_methods.t_test
+    wald_test = _wald_methods.wald_test
+    wald_test_terms = _wald_methods.wald_test_terms
+    t_test_pairwise = _wald_methods.t_test_pairwise
 
     # Tables and plots
 
@@ -159,7 +156,13 @@ class PooledResults(Presented):
         """Every parameter as one row of a flat frame, with ``fmi`` and ``df`` too."""
         return tidy_table(self._shown(alpha), exponentiate).assign(fmi=self.fmi, df=self.df)
 
-    def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
         """A table for each transition, with the fraction of missing information (FMI)."""
         alarming, notes = self._boundaries()
         cures = dict.fromkeys(self.fits[0]._advice("each imputation's AIC"))
@@ -170,7 +173,7 @@ class PooledResults(Presented):
                 f"{round(100 * most, -1):.0f} imputations would make the standard errors steadier "
                 "from one seed to another."
             )
-        return Summary(build_report(self._shown(alpha), alarming + notes, None, None, title))
+        return Summary(build_report(self._shown(alpha), alarming + notes, yname, xname, title))
 
     def __repr__(self) -> str:
         return f"<PooledResults of {len(self.fits)} imputations of {self.nobs:,} subjects>"
@@ -184,21 +187,65 @@ class PooledResults(Presented):
     # Predictions
 
     def predict(
-        self, exog: Frame = None, times: Times | None = None, **request: Any
+        self,
+        exog: Frame = None,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        wide: bool = False,
+        **history: Unpack[Conditions],
     ) -> pd.DataFrame:
         """The mean of the fits' predictions, by default each for its own completed rows."""
         with WarnOnce():
-            first, *others = (fit.predict(exog, times, **request) for fit in self.fits)
+            first, *others = (
+                fit.predict(
+                    exog,
+                    times,
+                    which,
+                    start,
+                    state,
+                    average=average,
+                    agg_weights=agg_weights,
+                    wide=wide,
+                    **history,
+                )
+                for fit in self.fits
+            )
         if any(not own.index.equals(first.index) for own in others):
             raise ValueError("The fits have different rows, so give exog= or average=True.")
         return sum(others, first) / len(self.fits)
 
     def get_prediction(
-        self, exog: Frame = None, times: Times | None = None, **request: Any
+        self,
+        exog: Frame = None,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        **history: Unpack[Conditions],
     ) -> Prediction:
         """Predictions with errors, each pooled by Rubin's rules."""
         with WarnOnce():
-            each = [fit.get_prediction(exog, times, **request) for fit in self.fits]
+            each = [
+                fit.get_prediction(
+                    exog,
+                    times,
+                    which,
+                    start,
+                    state,
+                    average=average,
+                    agg_weights=agg_weights,
+                    **history,
+                )
+                for fit in self.fits
+            ]
         return pool_predictions(each, self._fit.df)
 
     def compare_scenarios(
@@ -207,13 +254,17 @@ class PooledResults(Presented):
         reference: Frame,
         exog: Frame = None,
         *,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
         agg_weights: Column | None = None,
         alpha: float = 0.05,
-        **request: Any,
+        **history: Unpack[Conditions],
     ) -> ScenarioComparison:
         """The difference and the ratio of standardised predictions, pooled by Rubin's rules."""
         check_alpha(alpha)
-        request = {"which": "state_probabilities", **request}
+        request = {"times": times, "which": which, "start": start, "state": state, **history}
         with WarnOnce():
             each = [
                 fit._contrast(scenario, reference, exog, agg_weights, request) for fit in self.fits

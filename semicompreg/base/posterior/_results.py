@@ -1,7 +1,7 @@
 """The results of a Bayesian fit."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -9,15 +9,18 @@ from scipy import stats
 
 from semicompreg._exceptions import check_alpha, check_choice
 from semicompreg._machine import blockwise
-from semicompreg._types import ArrayLike, Column, Floats, Frame, Saved, Times
+from semicompreg._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
+from semicompreg.base import _wald_methods
 from semicompreg.base._presentation import Presentation
 from semicompreg.base._presented import Presented
 from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._storage import File, pack, reduce, saved_as, unpack, write
 from semicompreg.base.posterior._predictions import at_draws, contrast_table, with_draws
 from semicompreg.base.posterior._sampling import optional
+from semicompreg.fitting._fit import Fit
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.prediction._prediction import Prediction
+from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._labels import LabelMap
 from semicompreg.reporting._scenarios import ScenarioComparison
@@ -74,9 +77,12 @@ class PosteriorResults(Presented):
         )
         return pd.DataFrame(self._point._estimate.draws, index, self.params.index, copy=True)
 
-    def cov_params(self) -> pd.DataFrame:
-        """The posterior's covariance."""
-        return self._point.cov_params()
+    @property
+    def _fit(self) -> Fit:
+        return self._point._fit
+
+    cov_params = _wald_methods.cov_params
+    conf_int = _wald_methods.conf_int
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """exp(coefficient), its interval, and in ``p_positive`` its probability of exceeding 1."""
@@ -90,9 +96,15 @@ class PosteriorResults(Presented):
         risks = self._usual("excess_risks")(per, alpha).drop(columns="pvalue")
         return risks.join(self._point._fit.positive.rename("p_positive"))
 
-    def kendall_tau(self, alpha: float = 0.05) -> pd.Series:
+    def kendall_tau(
+        self, alpha: float = 0.05, method: Literal["wald", "profile"] = "wald"
+    ) -> pd.Series:
         """Kendall's tau of two times that share the frailty, with its credible interval."""
-        return self._usual("kendall_tau")(alpha)
+        if method == "profile":
+            raise ValueError(
+                "method='profile' belongs to fit(). Leave it out for the credible interval."
+            )
+        return self._usual("kendall_tau")(alpha, method)
 
     # Tables and plots
 
@@ -122,10 +134,16 @@ class PosteriorResults(Presented):
         table = table.drop(columns=["statistic", "pvalue", "at_boundary", "interval"])
         return pd.concat([table.assign(p_positive=positive), self.diagnostics], axis=1)
 
-    def summary(self, title: str | None = None, alpha: float = 0.05) -> Summary:
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
         """A table for each transition, with the priors and any diagnostics of the chains."""
         notes = self._point._notes + self._point._advice("the two fits")
-        report = build_report(self._shown(alpha), notes, None, None, title)
+        report = build_report(self._shown(alpha), notes, yname, xname, title)
         if (table := self.diagnostics) is not None and self._diverging is not None:
             report.facts.extend(
                 [
@@ -148,25 +166,50 @@ class PosteriorResults(Presented):
             check_choice("A name", name, self.params.index)
         return plot_chains(draws[chosen], "Draw", ax)
 
-    def plot_hazards(self, exog: Frame = None, **options: Any) -> Figure:
+    def plot_hazards(
+        self, exog: Frame = None, *, alpha: float = 0.05, ax: AxesLike = None
+    ) -> Figure:
         """As that of the model's usual results, with credible bands."""
-        return self._usual("plot_hazards")(exog, **options)
+        return self._usual("plot_hazards")(exog, alpha=alpha, ax=ax)
 
     def plot_state_probabilities(
-        self, exog: Frame = None, times: ArrayLike | None = None, **options: Any
+        self,
+        exog: Frame = None,
+        times: ArrayLike | None = None,
+        *,
+        start: float | None = None,
+        ax: AxesLike = None,
+        **history: object,
     ) -> Figure:
         """The states' probabilities at ``params``, stacked. For bands, plot ``get_prediction``."""
-        return self._usual("plot_state_probabilities")(exog, times, **options)
+        return self._usual("plot_state_probabilities")(exog, times, start=start, ax=ax, **history)
 
     def rank_groups(
-        self, time: float | None = None, exog: Frame = None, **options: Any
+        self,
+        time: float | None = None,
+        exog: Frame = None,
+        *,
+        start: float = 0,
+        agg_weights: Column | None = None,
+        alpha: float = 0.05,
+        nrep: int = 200,
+        rng: Seed = 0,
     ) -> pd.DataFrame:
         """As that of an illness-death fit, with parameters drawn from the posterior."""
-        return self._usual("rank_groups")(time, exog, **options)
+        return self._usual("rank_groups")(
+            time, exog, start=start, agg_weights=agg_weights, alpha=alpha, nrep=nrep, rng=rng
+        )
 
-    def plot_groups(self, time: float | None = None, **options: Any) -> Figure:
+    def plot_groups(
+        self,
+        time: float | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: AxesLike = None,
+        **options: object,
+    ) -> Figure:
         """``rank_groups`` with the groups in order."""
-        return self._usual("plot_groups")(time, **options)
+        return self._usual("plot_groups")(time, alpha=alpha, ax=ax, **options)
 
     def _usual(self, name: str) -> Any:
         if not hasattr(self._point, name):
@@ -200,37 +243,103 @@ class PosteriorResults(Presented):
     # Predictions
 
     def predict(
-        self, exog: Frame = None, times: Times | None = None, *, nrep: int = 400, **request: Any
+        self,
+        exog: Frame = None,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        wide: bool = False,
+        nrep: int = 400,
+        **history: Unpack[Conditions],
     ) -> pd.DataFrame:
         """At the mode, or else the median over ``nrep`` of the draws."""
-        frame = self._point.predict(exog, times, **request)
+
+        def predicted(fit: "AnyResults") -> pd.DataFrame:
+            return fit.predict(
+                exog,
+                times,
+                which,
+                start,
+                state,
+                average=average,
+                agg_weights=agg_weights,
+                wide=wide,
+                **history,
+            )
+
+        frame = predicted(self._point)
         if self._diverging is not None:
-            each = at_draws(self._point, lambda own: own.predict(exog, times, **request), nrep)
-            frame[:] = np.median(each, axis=0)
+            frame[:] = np.median(at_draws(self._point, predicted, nrep), axis=0)
         return frame
 
     def get_prediction(
-        self, exog: Frame = None, times: Times | None = None, *, nrep: int = 400, **request: Any
+        self,
+        exog: Frame = None,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        nrep: int = 400,
+        **history: Unpack[Conditions],
     ) -> Prediction:
         """The same with credible intervals. ``se`` is the posterior's standard deviation."""
-        found = self._point.get_prediction(exog, times, **request)
-        return with_draws(self._point, found, lambda own: own.predict(exog, times, **request), nrep)
+
+        def predicted(fit: "AnyResults") -> pd.DataFrame:
+            return fit.predict(
+                exog,
+                times,
+                which,
+                start,
+                state,
+                average=average,
+                agg_weights=agg_weights,
+                **history,
+            )
+
+        found = self._point.get_prediction(
+            exog, times, which, start, state, average=average, agg_weights=agg_weights, **history
+        )
+        return with_draws(self._point, found, predicted, nrep)
 
     def survival_quantiles(
-        self, exog: Frame = None, q: ArrayLike = 0.5, **request: Any
+        self,
+        exog: Frame = None,
+        q: ArrayLike = 0.5,
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        alpha: float = 0.05,
+        **history: Unpack[Conditions],
     ) -> pd.DataFrame:
         """The time by which a share ``q`` have died, with its credible interval."""
-        return self._usual("survival_quantiles")(exog, q, **request)
+        return self._usual("survival_quantiles")(
+            exog, q, start, state, average=average, agg_weights=agg_weights, alpha=alpha, **history
+        )
 
     def explanatory_hazard_ratio(
-        self, exog: Frame = None, times: ArrayLike | None = None, *, nrep: int = 400, **options: Any
+        self,
+        exog: Frame = None,
+        times: ArrayLike | None = None,
+        *,
+        onset: float | None = None,
+        nrep: int = 400,
+        **options: object,
     ) -> Prediction:
         """h3 / h2 at equal frailty, with credible intervals."""
 
-        def ratio(own: Any) -> pd.DataFrame:
-            return own.explanatory_hazard_ratio(exog, times, **options).predicted
+        def ratio(fit: Any) -> pd.DataFrame:
+            return fit.explanatory_hazard_ratio(exog, times, onset=onset, **options).predicted
 
-        found = self._usual("explanatory_hazard_ratio")(exog, times, **options)
+        found = self._usual("explanatory_hazard_ratio")(exog, times, onset=onset, **options)
         return with_draws(self._point, found, ratio, nrep)
 
     def predict_frailty(self, std: bool = False, *, nrep: int = 400) -> pd.Series | pd.DataFrame:
@@ -248,17 +357,22 @@ class PosteriorResults(Presented):
         reference: Frame,
         exog: Frame = None,
         *,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
         agg_weights: Column | None = None,
         alpha: float = 0.05,
         nrep: int = 400,
-        **request: Any,
+        **history: Unpack[Conditions],
     ) -> ScenarioComparison:
         """The difference and the ratio of standardised predictions, with credible intervals.
 
         ``p_positive`` is the probability that the difference is above 0.
         """
         check_alpha(alpha)
-        point, request = self._point, {"which": "state_probabilities", **request}
+        point = self._point
+        request = {"times": times, "which": which, "start": start, "state": state, **history}
         found = point._contrast(scenario, reference, exog, agg_weights, request)
         if self._diverging is None:
             table = found.table(point._fit.reference, alpha).drop(columns="pvalue")

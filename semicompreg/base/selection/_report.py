@@ -26,6 +26,8 @@ def selection_report(
     tried: int,
     settings: Saved,
     notes: list[str],
+    yname: str | None,
+    xname: Sequence[str] | None,
     title: str | None,
 ) -> Report:
     fit, wording, weight = shown.fit, shown.wording, settings["L1_wt"]
@@ -43,6 +45,10 @@ def selection_report(
         ("Converged", "yes" if row.converged else "NO"),
     ]
     params, labels = pd.Series(fit.estimate.params, fit.names), shown.parameter_labels
+    if xname is not None:
+        if len(xname) != len(fit.names):
+            raise ValueError(f"xname must have {len(fit.names)} names; got {len(xname)}.")
+        labels = dict(zip(fit.names, xname, strict=True))
     penalised = {fit.names[place] for own in groups for place in own.places}
     blocks = []
     for t in (t for t in fit.setup.transitions if t.is_modelled):
@@ -63,5 +69,5 @@ def selection_report(
         *(f"{name} is {own[0]:.4g}." for name, own in fit.companions(0.05).items()),
         *fit.setup.notes,
     ]
-    heading = f"{wording.title}, regularised: {fit.setup.source.response}"
+    heading = f"{wording.title}, regularised: {yname or fit.setup.source.response}"
     return Report(title or "NOT CONVERGED. " * (not row.converged) + heading, facts, blocks, notes)

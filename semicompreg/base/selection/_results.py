@@ -1,18 +1,22 @@
 """The results of a regularised fit."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn, Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NoReturn, Self, Unpack
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import BoundaryWarning, quietly, warn
-from semicompreg._types import Frame, Saved, Times
+from semicompreg._exceptions import BoundaryWarning, check_alpha, quietly, warn
+from semicompreg._types import Column, Frame, Saved, Times
 from semicompreg.base._storage import File, pack, reduce, saved_as, unpack, write
+from semicompreg.base.assessment._outcomes import Start
 from semicompreg.base.selection._groups import Group
 from semicompreg.base.selection._report import selection_report
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate
+from semicompreg.nonparametric._from_formula import RowOptions
+from semicompreg.nonparametric._observed import By
+from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._labels import LabelMap
 from semicompreg.reporting._path_plot import plot_path
@@ -130,8 +134,12 @@ class RegularizedResults:
         cells = [[bool(kept.get((term, name))) for name in names] for term in terms]
         return pd.DataFrame(cells, pd.Index(terms, name="term"), names)
 
-    def hazard_ratios(self) -> pd.Series:
-        """exp(coefficient), for those that are not 0. The penalty draws them towards 1."""
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.Series:
+        """exp(coefficient), for those that are not 0. The penalty draws them towards 1.
+
+        ``alpha`` is a usual fit's level for intervals, and not the penalty. There are none here.
+        """
+        check_alpha(alpha)
         if not hasattr(self._point, "hazard_ratios"):
             raise ValueError("This model has no hazard ratios. Use params.")
         transitions = self._point._fit.setup.transitions
@@ -139,14 +147,47 @@ class RegularizedResults:
         return np.exp(own[own != 0]).rename("hazard_ratio")
 
     def predict(
-        self, exog: Frame = None, times: Times | None = None, **request: Any
+        self,
+        exog: Frame = None,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        wide: bool = False,
+        **history: Unpack[Conditions],
     ) -> pd.DataFrame:
         """As the ``predict`` of the model's usual results."""
-        return self._point.predict(exog, times, **request)
+        return self._point.predict(
+            exog,
+            times,
+            which,
+            start,
+            state,
+            average=average,
+            agg_weights=agg_weights,
+            wide=wide,
+            **history,
+        )
 
-    def assess(self, data: Frame = None, **options: Any) -> "Assessment":
+    def assess(
+        self,
+        data: Frame = None,
+        *,
+        times: Times,
+        event: Hashable = None,
+        start: Start = 0,
+        state: Hashable = None,
+        ever: bool = False,
+        by: By = None,
+        **options: Unpack[RowOptions],
+    ) -> "Assessment":
         """As the ``assess`` of the model's usual results."""
-        return self._point.assess(data, **options)
+        return self._point.assess(
+            data, times=times, event=event, start=start, state=state, ever=ever, by=by, **options
+        )
 
     def set_labels(
         self, states: LabelMap | None = None, time: str | None = None, terms: LabelMap | None = None
@@ -155,11 +196,30 @@ class RegularizedResults:
         self._point.set_labels(states, time, terms)
         return self
 
-    def summary(self, title: str | None = None) -> Summary:
-        """The terms that are in, by transition, and how the penalty was chosen."""
-        row, shown = self.path.iloc[self._chosen], self._point._presentation()
-        about = len(self.path), self._settings, self._notes
-        return Summary(selection_report(shown, self._groups, row, *about, title))
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """The terms that are in, by transition, and how the penalty was chosen.
+
+        The arguments are a usual fit's. There are no intervals for ``alpha`` to act on.
+        """
+        check_alpha(alpha)
+        report = selection_report(
+            self._point._presentation(),
+            self._groups,
+            self.path.iloc[self._chosen],
+            tried=len(self.path),
+            settings=self._settings,
+            notes=self._notes,
+            yname=yname,
+            xname=xname,
+            title=title,
+        )
+        return Summary(report)
 
     def plot_path(self, *, ax: AxesLike = None) -> Figure:
         """Each transition's standardised coefficients against the penalty, and the criterion.

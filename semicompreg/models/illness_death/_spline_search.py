@@ -117,11 +117,12 @@ def _row(fit: IllnessDeathResults, names: list[str]) -> Saved:
     for name in names:
         spline = cast(BSpline, fit.model.baselines[name])
         row |= {f"{name}_knots": np.size(spline.knots), f"{name}_degree": spline.degree}
+    with quietly():  # with sampling weights they are NaN, and the search does not use them
+        criteria = {"aic": fit.aic, "bic": fit.bic}
     return row | {
         "n_params": len(fit.params),
         "llf": fit.llf,
-        "aic": fit.aic,
-        "bic": fit.bic,
+        **criteria,
         "theta": fit.theta,
         "converged": fit.converged,
         "at_boundary": ", ".join(fit.at_boundary),
