@@ -135,6 +135,8 @@ class HazardWording(Wording[Transition]):
     def rigid_baseline(self, transition: int, theta: float) -> tuple[str, str]:
         own = self.setup.transitions[transition]
         blame = "theta may be making up for it, which also moves the effects. " * bool(theta)
+        if own.source is not None:
+            return self._not_proportional(own, self.setup.transitions[own.source[0]], blame)
         flexible = len(own.hazard.breaks) > 0
         cure = f"Try baseline={{{own.name!r}: {self.flexible_baseline}}}"
         # A dict gives the default to each transition that it leaves out.
@@ -143,3 +145,13 @@ class HazardWording(Wording[Transition]):
             cure = f"Give {own.name} {self.flexible_baseline} in baseline=, keep the others,"
         cure = "Give it more knots or cuts in baseline=" if flexible else cure
         return f"The baseline of {own.title} is too rigid", f"{blame}{cure} and compare the AIC."
+
+    def _not_proportional(
+        self, transition: Transition, source: Transition, blame: str
+    ) -> tuple[str, str]:
+        """That a baseline is no multiple of the one that it shares, and what to try."""
+        problem = f"The hazard of {transition.title} is not proportional to that of {source.title}"
+        if not source.has_jumps and source.hazard.roughness is None:
+            problem += ", or the shape that they share is too rigid"
+        cure = f"Their ratio is then an average. Give {transition.name} a baseline of its own."
+        return problem, blame + cure

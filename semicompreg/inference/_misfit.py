@@ -10,9 +10,12 @@ from semicompreg._types import Floats
 from semicompreg.data.samples._units import Units
 from semicompreg.inference._score_tests import Fitted, Scores, Term, Test, scores_of_terms
 from semicompreg.likelihood._paths import Paths
+from semicompreg.likelihood._transition import Transition
 
 #: A function of time is taken in this many steps, which costs about 1% of a test's information.
 _STEPS = 10
+#: The most bands in which a baseline is set free while a clock is tested.
+_MOST_BANDS = 25
 #: The summary's tests use at most about this many paths, so that they stay cheap.
 MOST_PATHS = 100_000
 #: A transition with fewer events is not tested, since the chi-square tail would be far off.
@@ -26,10 +29,10 @@ class Steps(NamedTuple):
     middles: Floats
 
     @classmethod
-    def of(cls, times: Floats, counts: Floats) -> "Steps":
+    def of(cls, times: Floats, counts: Floats, number: int = _STEPS) -> "Steps":
         distinct, position = np.unique(times, return_inverse=True)
         shares = np.cumsum(np.bincount(position, counts)) / counts.sum()
-        marks = np.searchsorted(shares, np.arange(1, _STEPS) / _STEPS - 1e-12)
+        marks = np.searchsorted(shares, np.arange(1, number) / number - 1e-12)
         # A cut lies between two events, so that no event is drawn to one side of it.
         gaps = np.flatnonzero(np.diff(distinct) > 1e-9 * distinct[1:])
         marks = np.unique(gaps[np.searchsorted(gaps, marks[marks <= gaps.max(initial=-1)])])
@@ -61,6 +64,13 @@ def _cautious(fit: Fitted, terms: Mapping[int, Term], units: Units) -> dict[int,
     return {k: scores.test(units, cautious=True) for k, scores in found.items()}
 
 
+def _has_set_shape(transition: Transition) -> bool:
+    """Whether its baseline cannot follow its events, being parametric or another's multiple."""
+    if transition.source is not None:
+        return True
+    return not transition.hazard.has_jumps and transition.hazard.roughness is None
+
+
 def baseline_tests(
     fit: Fitted, plain: Paths, units: Units, binding: Sequence[str]
 ) -> dict[int, Test]:
@@ -71,8 +81,7 @@ def baseline_tests(
     terms = {}
     for k in _testable(fit, binding):
         steps = _steps(plain, k, units.counts)
-        hazard = fit.transitions[k].hazard
-        if len(steps.cuts) and not hazard.has_jumps and hazard.roughness is None:
+        if len(steps.cuts) and _has_set_shape(fit.transitions[k]):
             basis = legvander(steps.ranks, min(len(steps.cuts), 3))[:, 1:]
             terms[k] = Term(lambda x, step, since, basis=basis: basis[step], steps.cuts)  # type: ignore[misc]
     return _cautious(fit, terms, units)
@@ -84,14 +93,22 @@ def clock_tests(
     """Of the time that each clock leaves out: when the state was entered, or how long ago.
 
     ``resets`` has the transitions to test, and whether their time is that in the state.
+    The two times go together, so a baseline of the wrong shape would pass for a wrong clock. Such
+    a baseline is therefore free to take another level in each band of its own time.
     """
     terms = {}
     for k in set(resets) & set(_testable(fit, binding)):
         events = plain.events[k]
         since = fit.entered(k, plain, events.path, events.row)
         steps = Steps.of(since if resets[k] else events.time - since, units.counts[events.row])
-        if len(steps.cuts):
-            terms[k] = _of_entering(steps) if resets[k] else _of_duration(steps)
+        if not len(steps.cuts):
+            continue
+        terms[k] = _of_entering(steps) if resets[k] else _of_duration(steps)
+        if _has_set_shape(fit.transitions[k]):
+            # More events can detect the smaller misfit that is left within narrower bands.
+            counts = units.counts[events.row]
+            number = int(np.clip(np.sqrt(counts.sum()) / 2, 3, _MOST_BANDS))
+            terms[k] = terms[k]._replace(bands=Steps.of(events.time, counts, number).cuts)
     return _cautious(fit, terms, units)
 
 

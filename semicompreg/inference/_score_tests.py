@@ -96,6 +96,20 @@ class Term(NamedTuple):
     since_entering: bool = False
     #: How many of the last columns go with the additive effects.
     n_added: int = 0
+    #: Cuts on the hazard's own clock. The baseline's level in each band that they make becomes a
+    #: nuisance parameter, so that the term is not blamed for a baseline that does not fit.
+    bands: Floats = np.empty(0)
+
+
+class Pieces(NamedTuple):
+    """The rows of a design, once spells have been cut at a term's steps and bands."""
+
+    #: The row that each came from.
+    rows: Ints
+    step: Ints
+    band: Ints
+    #: When the state was entered.
+    since: Floats
 
 
 class Fitted(NamedTuple):
@@ -125,12 +139,16 @@ def scores_of_terms(fit: Fitted, terms: Mapping[int, Term], units: Units) -> dic
     if not terms:
         return {}
     sets = list(fit.paths)
-    transitions, matrices, is_new = [], [], []
+    transitions, matrices, is_new, is_band = [], [], [], []
     for k, (transition, matrix) in enumerate(zip(fit.transitions, fit.matrices, strict=True)):
         new = np.zeros(transition.size, dtype=bool)
         if k in terms:
             sets, pieces = _cut(fit, k, terms[k], sets)
-            transition, matrix, new = _widened(fit, k, terms[k], *pieces)
+            transition, matrix, new = _widened(fit, k, terms[k], pieces)
+        band = np.zeros(len(new), dtype=bool)
+        if k in terms:
+            band[np.flatnonzero(new)[: len(terms[k].bands)]] = True
+        is_band.append(band)
         transitions.append(transition)
         matrices.append(matrix)
         is_new.append(np.where(new, k, -1))
@@ -145,56 +163,68 @@ def scores_of_terms(fit: Fitted, terms: Mapping[int, Term], units: Units) -> dic
         likelihood = with_penalty(likelihood, share, len(fit.weights))
     if fit.keep is not None:
         likelihood = likelihood.restricted(fit.keep)
-    point, added = embed @ fit.working, {k: np.flatnonzero(owner == k) for k in terms}
-    return efficient_scores(likelihood, point, fit.weights, units, embed @ fit.free, added)
+    bands = np.concatenate([*is_band, np.zeros(rest, dtype=bool)])
+    added = {k: np.flatnonzero((owner == k) & ~bands) for k in terms}
+    free = np.hstack([embed @ fit.free, np.eye(len(owner))[:, bands]])
+    return efficient_scores(likelihood, embed @ fit.working, fit.weights, units, free, added)
+
+
+def _split(spells: Spells, cuts: Floats, zero: Floats) -> tuple[Spells, Ints, Ints]:
+    """Spells cut at times that count from ``zero``, the spell that each came from, and its step."""
+    first = np.searchsorted(cuts, spells.start - zero, side="right")
+    last = np.maximum(np.searchsorted(cuts, spells.stop - zero), first)
+    owner, step = ranges(first, last + 1)
+    edges = np.concatenate([[-np.inf], cuts, [np.inf]])
+    start = np.maximum(spells.start[owner], edges[step] + zero[owner])
+    stop = np.minimum(spells.stop[owner], edges[step + 1] + zero[owner])
+    owner, step, start, stop = (values[stop > start] for values in (owner, step, start, stop))
+    return Spells(spells.path[owner], spells.row[owner], start, stop), owner, step
 
 
 def _cut(
     fit: Fitted, k: int, term: Term, sets: list[Paths | None]
-) -> tuple[list[Paths | None], list[Floats]]:
-    """Each piece of a spell, and each event, gets a row, after any that are kept of the design.
+) -> tuple[list[Paths | None], Pieces]:
+    """Each piece of a spell, and each event, gets a row, after any that are kept of the design."""
+    pieces: list[Pieces] = []
 
-    For these rows the result has the row that they came from, their step, and the time of entering.
-    """
-    pieces: list[tuple[Ints, Ints, Floats]] = []
-
-    def numbered(rows: Ints, step: Ints, since: Floats) -> Ints:
-        first = len(fit.matrices[k]) * fit.reads_rows + sum(len(own[0]) for own in pieces)
-        pieces.append((rows, step, since))
-        return first + np.arange(len(rows))
+    def numbered(new: Pieces) -> Ints:
+        first = len(fit.matrices[k]) * fit.reads_rows + sum(len(part.rows) for part in pieces)
+        pieces.append(new)
+        return first + np.arange(len(new.rows))
 
     def cut(paths: Paths) -> Paths:
         spells, events = paths.spells[k], paths.events[k]
         since, before = (fit.entered(k, paths, own.path, own.row) for own in (spells, events))
-        zero = since * term.since_entering
-        first = np.searchsorted(term.cuts, spells.start - zero, side="right")
-        last = np.maximum(np.searchsorted(term.cuts, spells.stop - zero), first)
-        owner, step = ranges(first, last + 1)
-        edges = np.concatenate([[-np.inf], term.cuts, [np.inf]])
-        start = np.maximum(spells.start[owner], edges[step] + zero[owner])
-        stop = np.minimum(spells.stop[owner], edges[step + 1] + zero[owner])
-        owner, step, start, stop = (own[stop > start] for own in (owner, step, start, stop))
-        rows = numbered(spells.row[owner], step, since[owner])
-        at = np.searchsorted(term.cuts, events.time - before * term.since_entering)
+        spells, owner, band = _split(spells, term.bands, np.zeros(len(since)))
+        since = since[owner]
+        spells, owner, step = _split(spells, term.cuts, since * term.since_entering)
+        spell_rows = numbered(Pieces(spells.row, step, band[owner], since[owner]))
+        step = np.searchsorted(term.cuts, events.time - before * term.since_entering)
+        band = np.searchsorted(term.bands, events.time)
+        event_rows = numbered(Pieces(events.row, step, band, before))
         all_spells, all_events = list(paths.spells), list(paths.events)
-        all_spells[k] = Spells(spells.path[owner], rows, start, stop)
-        all_events[k] = Events(events.path, numbered(events.row, at, before), events.time)
+        all_spells[k] = spells._replace(row=spell_rows)
+        all_events[k] = Events(events.path, event_rows, events.time)
         return replace(paths, spells=tuple(all_spells), events=tuple(all_events))
 
     changed = [None if paths is None else cut(paths) for paths in sets]
-    return changed, [np.concatenate(column) for column in zip(*pieces, strict=True)]
+    return changed, Pieces(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
 
 
-def _widened(
-    fit: Fitted, k: int, term: Term, rows: Ints, step: Ints, since: Floats
-) -> tuple[Transition, Floats, Mask]:
-    """A transition whose design is its working covariates and the term; and which are new."""
+def _widened(fit: Fitted, k: int, term: Term, pieces: Pieces) -> tuple[Transition, Floats, Mask]:
+    """A transition whose design is its working covariates, the term's bands and the term.
+
+    The mask says which of its parameters are new.
+    """
+    rows, step, band, since = pieces
     transition, matrix, whole = fit.transitions[k], fit.matrices[k], fit.reads_rows
     if not (whole or len(rows)):  # no path is at risk of it, but a design needs a row
-        rows, step, since = np.zeros(1, dtype=int), np.zeros(1, dtype=int), np.zeros(1)
+        rows = step = band = np.zeros(1, dtype=int)
+        since = np.zeros(1)
     matrix = np.vstack([matrix, matrix[rows]]) if whole else matrix[rows]
     working, first = transition.whitened(matrix).T, len(matrix) - len(rows)
-    columns = term.values(working[first:], step, since)
+    later_bands = band[:, None] == np.arange(1, len(term.bands) + 1)
+    columns = np.hstack([later_bands, term.values(working[first:], step, since)])
     old, n_added = working.shape[1], transition.design.n_added
     n_new = columns.shape[1] - term.n_added
     new = np.repeat([False, True, False, True], [old - n_added, n_new, n_added, term.n_added])
