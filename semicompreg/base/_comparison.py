@@ -11,6 +11,7 @@ from semicompreg._exceptions import DataWarning, warn
 from semicompreg._types import Label
 from semicompreg.base._presentation import term_names
 from semicompreg.base._presented import Presented
+from semicompreg.base._ratios import all_ratios, baseline_ratio, exponentiated, log_ratio_table
 from semicompreg.base._results import AnyResults, Results
 from semicompreg.inference._refitting import frailty_test_if_valid
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
@@ -41,7 +42,8 @@ def compare_fits(
     DataFrame
         Formatted text, for printing or for ``to_latex`` and ``to_html``. ``p`` is the Wald test
         of its own row, and a term with several coefficients has a further row for their joint
-        test. Terms that begin with ``add.``, and all those of an additive model, are excess risks
+        test. An effect in ``tv()`` is shown at the times that ``hazard_ratios`` takes.
+        Terms that begin with ``add.``, and all those of an additive model, are excess risks
         per 1,000. Where the fits differ in what their effects measure, a last row names that. The
         partial likelihood and AIC of a Cox model have rows of their own, since they cannot be set
         beside the others. For numbers, use each fit's ``tidy()``, and for a table with labels use
@@ -153,24 +155,36 @@ def _interval(lower: float, upper: float) -> str:
     return "" if np.isnan(lower) else f"({number(lower, 2)}, {number(upper, 2)})"
 
 
-def _effects(fit: AnyResults, alpha: float) -> Cells:
-    table, tests, rows = fit._fit.table(alpha), fit.wald_test_terms().table.pvalue, {}
-    added = {name for t in fit._fit.setup.transitions for name in t.excess_names}
-    when = {
-        (t.name, term): f", up to t = {own['cuts'][0]:g}" if "cuts" in own else ", at t = 1"
-        for t in fit._fit.setup.transitions
-        for term, own in t.design.timed.items()
+def _effects(results: AnyResults, alpha: float) -> Cells:
+    fit, tests, rows = results._fit, results.wald_test_terms().table.pvalue, {}
+    ratios, limits = all_ratios(fit), ["estimate", "ci_lower", "ci_upper"]
+    added = [name for t in fit.setup.transitions for name in t.excess_names]
+    excess = fit.table(alpha).loc[added]
+    excess[limits] *= 1000
+    natural = exponentiated(log_ratio_table(fit, ratios, alpha))
+    cells = {
+        row.Index: (
+            number(row.estimate, 2),
+            _interval(row.ci_lower, row.ci_upper),
+            p_value(row.pvalue),
+        )
+        for table in (natural, excess)
+        for row in table.itertuples()
     }
-    for transition, term, names in fit._fit.setup.terms():
-        if len(names) > 1:
+    for transition, term, names in fit.setup.terms():
+        # The change of a tv() has no ratio of its own, but its test says whether there is one.
+        if len(names) > 1 or names[0] not in cells:
             joint = p_value(tests[f"{transition}.{term}"])
             rows[transition, f"{term} (joint test)"] = "", "", joint
-        for name in [] if f"{transition}.{term}" in fit._estimate.smooths else names:
-            linear = table.loc[name, ["estimate", "ci_lower", "ci_upper"]].to_numpy()
-            with np.errstate(over="ignore"):
-                value, lower, upper = 1000 * linear if name in added else np.exp(linear)
-            cells = number(value, 2), _interval(lower, upper), p_value(table.pvalue[name])
-            rows[transition, name[len(transition) + 1 :] + when.get((transition, term), "")] = cells
+        if f"{transition}.{term}" in fit.estimate.smooths:
+            continue
+        for ratio in (ratio for ratio in ratios if ratio.parameter in names):
+            rows[transition, ratio.term] = cells[ratio.name]
+        for name in (name for name in names if name in added):
+            rows[transition, name[len(transition) + 1 :]] = cells[name]
+    for equation in fit.setup.transitions:
+        if shared := baseline_ratio(fit, equation):
+            rows[equation.name, shared.term] = cells[shared.name]
     return rows
 
 

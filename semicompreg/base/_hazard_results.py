@@ -22,6 +22,7 @@ from semicompreg.base._hazard_checks import (
 )
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
+from semicompreg.base._ratios import hazard_ratio_table
 from semicompreg.base._results import Results, Which
 from semicompreg.base._wording import HazardWording
 from semicompreg.base.posterior._predictions import at_draws, with_draws
@@ -58,24 +59,26 @@ class HazardResults(Results[H, Which]):
         if not (thorough or method.structure.has_paths):
             return []
         timed = any(transition.timing.terms for transition in method.setup.transitions)
-        baselines = thorough or timed or 0 < fit.frailest < np.inf
+        shared = any(transition.source for transition in method.setup.transitions)
+        baselines = thorough or timed or shared or 0 < fit.frailest < np.inf
         findings = misfits(method, fit, self._wording, baselines) + unlike_groups(method, fit)
         return findings + changing_effects(method, fit) if thorough else findings
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(coefficient) for each covariate in each transition, with its Wald interval.
+        """The hazard ratio of each covariate in each transition, with its Wald interval.
 
         With a frailty, these compare people of equal frailty. With an additive part, they multiply
-        the rest of the hazard. The rows of a spline mean nothing alone, and the first row of a
-        ``tv()`` is for one time only: use ``effect_curve`` and ``effects_over_time`` for those.
+        the rest of the hazard. The rows of a spline mean nothing alone: use ``effect_curve``.
 
         Returns
         -------
         DataFrame
             Indexed by parameter name, with the columns ``hazard_ratio``, ``ci_lower``,
-            ``ci_upper`` and ``pvalue``.
+            ``ci_upper`` and ``pvalue``. An effect in ``tv()`` has a row for each step, or for each
+            quartile of the event times, such as ``"h1.sex, at t = 75"``. A baseline that is a
+            multiple of another has a row for that ratio.
         """
-        return self._fit.ratios(alpha, "hazard_ratio")
+        return hazard_ratio_table(self._fit, alpha)
 
     effects_over_time = _presented.effects_over_time
     plot_effects_over_time = _presented.plot_effects_over_time

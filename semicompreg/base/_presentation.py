@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import DataError, check_alpha, warn
+from semicompreg._exceptions import DataError, ExtrapolationWarning, check_alpha, warn
 from semicompreg._types import ArrayLike, Floats, Frame, Saved
 from semicompreg.base._effects import (
     Estimator,
@@ -20,6 +20,7 @@ from semicompreg.base._effects import (
     parameter_labels,
     transition_effects,
 )
+from semicompreg.base._ratios import baseline_ratio
 from semicompreg.base._wording import Wording
 from semicompreg.data.formula._joined_design import plain_designs
 from semicompreg.data.formula._new_data import as_table
@@ -33,11 +34,18 @@ from semicompreg.prediction._request import DURATIONS
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._effect_plot import plot_effect
-from semicompreg.reporting._effects import Measure, TransitionEffects, check_digits
+from semicompreg.reporting._effects import (
+    Effect,
+    Measure,
+    TermEffects,
+    TransitionEffects,
+    check_digits,
+)
 from semicompreg.reporting._effects_table import FitEffects
 from semicompreg.reporting._labels import LabelMap, Labels, check_states, check_terms
 from semicompreg.reporting._numbers import percent, rounded
 from semicompreg.reporting._over_time import MAX_CURVES
+from semicompreg.reporting._terms import Factor, Term
 
 
 def term_names(wording: Wording[Any]) -> list[Hashable]:
@@ -123,10 +131,33 @@ class Presentation:
     def _effects(self, alpha: float, ranked: bool) -> list[TransitionEffects]:
         check_alpha(alpha)
         estimate = partial(self._estimate, alpha)
-        return [
-            transition_effects(own, self.labels, estimate, self._joint, ranked)
-            for own in self.linears
-        ]
+        found = []
+        for linear in self.linears:
+            effects = transition_effects(linear, self.labels, estimate, self._joint, ranked)
+            if linear.measure.per is None:
+                effects.terms.extend(self._baseline_ratios(linear, estimate))
+            found.append(effects)
+        return found
+
+    def _baseline_ratios(self, linear: Linear, estimate: Estimator) -> list[TermEffects]:
+        """The line for a baseline that is a multiple of another; none for any other baseline."""
+        transitions = self.fit.setup.transitions
+        transition = next(t for t in transitions if t.name == linear.transition)
+        ratio = baseline_ratio(self.fit, transition)
+        if ratio is None:
+            return []
+        assert isinstance(transition, Transition) and transition.source is not None
+        source = transitions[transition.source[0]]
+        label = f"Compared with {self.wording.caption(source)}"
+        level = ""
+        if transition.design.variables or source.design.variables:
+            level = "every covariate at 0"
+        *logarithms, pvalue = estimate(ratio.weights[None])[0]
+        value, lower, upper = linear.measure.natural(np.array(logarithms))
+        effect = Effect(level, level or label, False, value, lower, upper, pvalue)
+        name = f"ratio to {source.name}"
+        term = Term(name, [Factor(name, variables=[], levels=None)], [name], coding=None)
+        return [TermEffects(term, label, pvalue, [effect], is_covariate=False)]
 
     def _estimate(self, alpha: float, rows: Floats) -> Floats:
         if self.fit.estimate.draws is not None:
@@ -159,7 +190,27 @@ class Presentation:
                 "formula, or with frames whose columns have names."
             )
         arguments = variable, values, reference, at, time
-        return effect_curve(self.linears, self.usual, self.estimator(alpha), *arguments)
+        curve = effect_curve(self.linears, self.usual, self.estimator(alpha), *arguments)
+        if time is not None:
+            self._warn_if_unseen(curve.index.names[-1], time)
+        return curve
+
+    def _warn_if_unseen(self, variable: str, time: float) -> None:
+        """Warn if the variable is in a ``tv()`` whose transition was not followed at that time."""
+        windows = {
+            t.name: t.window for t in self.fit.setup.transitions if isinstance(t, Transition)
+        }
+        for linear in self.linears:
+            if any(
+                term.text in linear.timed and variable in term.variables for term in linear.terms
+            ):
+                first, last = windows[linear.transition][:2]
+                if not first <= time <= last:
+                    warn(
+                        f"The effect of {variable} in {linear.transition} is extrapolated to "
+                        f"time={time:g}: that transition was seen from {first:g} to {last:g}.",
+                        ExtrapolationWarning,
+                    )
 
     def estimator(self, alpha: float) -> Estimator:
         check_alpha(alpha)
@@ -197,8 +248,11 @@ class Presentation:
             ):
                 found.setdefault(opening, []).extend(f"{text} for {own.caption}" for text in listed)
         notes = [f"{opening}: {'; '.join(parts)}." for opening, parts in found.items() if parts]
-        timed = any(own.timed for own in self.linears)
-        return notes + ["Times are on each transition's own clock."] * timed
+        if any(linear.timed for linear in self.linears):
+            notes.append("Times are on each transition's own clock.")
+        if any(baseline_ratio(self.fit, t) for t in self.fit.setup.transitions):
+            notes.append("Two transitions are compared at the same time, each on its own clock.")
+        return notes
 
     def for_table(self, theta: ThetaInterval | None, digits: int, alpha: float) -> FitEffects:
         check_digits(digits)

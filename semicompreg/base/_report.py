@@ -8,6 +8,16 @@ import pandas as pd
 
 from semicompreg.base._effects import Linear
 from semicompreg.base._presentation import Presentation, describe_posterior
+from semicompreg.base._ratios import (
+    all_ratios,
+    baseline_ratio,
+    exponentiated,
+    log_ratio_table,
+    parameter_table,
+    ratio_label,
+    ratios_at_times,
+    timed_parameters,
+)
 from semicompreg.base._wording import Wording
 from semicompreg.data.formula._design import Design
 from semicompreg.fitting._fit import Fit
@@ -35,7 +45,7 @@ class Shown(NamedTuple):
 
     @property
     def table(self) -> pd.DataFrame:
-        table = self.fit.table(self.alpha)
+        table = parameter_table(self.fit, self.alpha)
         if self.theta is not None:
             with np.errstate(divide="ignore"):
                 table.loc["log_theta", ["ci_lower", "ci_upper"]] = np.log(self.theta[:2])
@@ -43,27 +53,46 @@ class Shown(NamedTuple):
 
 
 def tidy_table(shown: Shown, exponentiate: bool) -> pd.DataFrame:
+    """A row for each parameter; or with ``exponentiate``, the ratios in place of coefficients."""
     fit, table = shown.fit, shown.table
     coefficients = [name for _, _, names in fit.setup.terms() for name in names]
     labels = {name: ("", name, "frailty") for name in table.index}
     for t in fit.setup.transitions:
+        first, changes = timed_parameters(t)
         for kind, names in (
             ("baseline", t.baseline_names),
             ("coefficient", t.coefficient_names),
+            ("tv", [*first, *changes]),
         ):
             labels |= {name: (t.name, name[len(t.name) + 1 :], kind) for name in names}
     # Zero is not a value worth testing for a baseline's parameter or for log theta.
-    table.loc[~table.index.isin(coefficients), ["statistic", "pvalue"]] = np.nan
-    if exponentiate:
-        ratios = [name for t in fit.setup.transitions for name in t.ratio_names]
-        with np.errstate(over="ignore"):
-            cells = ratios, ["estimate", "ci_lower", "ci_upper"]
-            table.loc[cells] = np.exp(table.loc[cells])
+    tests = table.columns.intersection(["statistic", "pvalue", "p_positive"])
+    table.loc[~table.index.isin(coefficients), tests] = np.nan
     front = pd.DataFrame(list(labels.values()), table.index, ["transition", "term", "kind"])
     table = front.join(table).assign(at_boundary=table.index.isin(fit.at_boundary), interval="Wald")
     if shown.theta is not None:
         table.loc["log_theta", "interval"] = shown.theta.method
-    return table
+    if exponentiate:
+        table = _with_ratios(table, shown)
+    last = table.columns.intersection(["fmi", "df", "p_positive"], sort=False)
+    return table[[*table.columns.drop(last), *last]]
+
+
+def _with_ratios(table: pd.DataFrame, shown: Shown) -> pd.DataFrame:
+    """The tidy table, with each ratio in the place of the coefficients that it comes from."""
+    fit, ratios = shown.fit, all_ratios(shown.fit)
+    if not ratios:
+        return table
+    rows = exponentiated(log_ratio_table(fit, ratios, shown.alpha)).assign(
+        transition=[ratio.transition for ratio in ratios],
+        term=[ratio.term for ratio in ratios],
+        kind="coefficient",
+        interval="Wald",
+    )
+    rows["at_boundary"] = rows.index.isin(fit.at_boundary) | rows.se.isna()
+    kept = table.drop([name for t in fit.setup.transitions for name in t.ratio_names])
+    places = table.index.get_indexer([*kept.index, *(ratio.parameter for ratio in ratios)])
+    return pd.concat([kept, rows]).iloc[np.argsort(places, kind="stable")]
 
 
 def build_report(
@@ -108,23 +137,26 @@ class _Blocks:
     def __init__(self, shown: Shown, xname: Sequence[str] | None, float_format: str | None) -> None:
         fit, self._wording, alpha, _ = shown
         self._transitions = fit.setup.transitions
-        self._table = shown.table
         self._format = float_format
+        at_times = [ratio for t in self._transitions for ratio in ratios_at_times(fit, t)]
+        table = shown.table
+        if at_times:
+            table = pd.concat([table, log_ratio_table(fit, at_times, alpha)])
         added = [name for t in self._transitions for name in t.excess_names]
-        plain = self._table[["estimate", "ci_lower", "ci_upper"]].to_numpy()
+        plain = table[["estimate", "ci_lower", "ci_upper"]].to_numpy()
         with np.errstate(over="ignore"):
-            natural = np.where(self._table.index.isin(added)[:, None], 1000 * plain, np.exp(plain))
-        loadings = self._table.index.isin(fit.setup.coordinates.loadings)[:, None]
-        self._table[["ratio", "ci_lower", "ci_upper"]] = np.where(loadings, plain, natural)
-        self._table = self._table[[*self._table.columns[:4], "ratio", "ci_lower", "ci_upper"]]
+            natural = np.where(table.index.isin(added)[:, None], 1000 * plain, np.exp(plain))
+        loadings = table.index.isin(fit.setup.coordinates.loadings)[:, None]
+        table[["ratio", "ci_lower", "ci_upper"]] = np.where(loadings, plain, natural)
+        self._tests = ["p_positive"] if fit.estimate.posterior else ["statistic", "pvalue"]
+        columns = ["estimate", "se", *self._tests, "ratio", "ci_lower", "ci_upper"]
         if fit.between is not None:
-            self._table["fmi"] = fit.missing_information
-        if fit.estimate.posterior:
-            self._table = self._table.drop(columns="statistic").assign(pvalue=fit.positive)
-            self._table = self._table.rename(columns={"pvalue": "positive"})
+            columns.append("fmi")
+        self._table = table[columns]
         self._labels = dict(zip(fit.names, fit.names if xname is None else xname, strict=True))
         self._labelled = Presentation(fit, self._wording).parameter_labels if xname is None else {}
         self._labels |= self._labelled
+        self._labels |= {ratio.name: ratio_label(ratio, self._labels) for ratio in at_times}
         self._fit = fit
         self._statistic = "t" if fit.use_t else "z"
         self._interval = [f"[{100 * alpha / 2:g}%", f"{100 - 100 * alpha / 2:g}%]"]
@@ -137,8 +169,8 @@ class _Blocks:
         for name, columns in shown.items():
             for column in columns:
                 text.loc[name, column] = self._cell(column, rows.loc[name, column])
-        words = {"estimate": "coef", "se": "sd" if "positive" in rows else "std err"}
-        words |= {"statistic": self._statistic, "pvalue": "p", "positive": "P(>0)", "fmi": "FMI"}
+        words = {"estimate": "coef", "se": "sd" if "p_positive" in rows else "std err"}
+        words |= {"statistic": self._statistic, "pvalue": "p", "p_positive": "P(>0)", "fmi": "FMI"}
         words |= {"ratio": ratio, "ci_lower": self._interval[0], "ci_upper": self._interval[1]}
         header = [words[column] for column in rows]
         labels = [str(self._labels.get(name, name)) for name in rows.index]
@@ -153,17 +185,35 @@ class _Blocks:
             return self._format % value
         if column == "pvalue":
             return p_value(value)
-        if column == "positive":
+        if column == "p_positive":
             return ">0.999" if value > 0.999 else p_value(value)
         if column in ("statistic", "fmi"):
             return "NaN" if np.isnan(value) else f"{value:.2f}"
         return number(value, 4 if column in ("estimate", "se") or abs(value) < 0.1 else 3)
 
+    def _coefficient_rows(
+        self, transition: Equation, names: Sequence[str]
+    ) -> dict[str, Iterable[str]]:
+        """The columns to show in each row. A ``tv()`` has its ratios first, and its terms last."""
+        first, changes = timed_parameters(transition)
+        at_times, columns = ratios_at_times(self._fit, transition), self._table.columns
+        rows: dict[str, Iterable[str]] = {}
+        for name in names:
+            if name in first:
+                rows |= {ratio.name: columns for ratio in at_times if ratio.parameter == name}
+            elif name not in changes:
+                rows[name] = columns
+        without_ratio = columns.drop(["ratio", "ci_lower", "ci_upper"])
+        rows |= dict.fromkeys(first, without_ratio.drop(self._tests))
+        return rows | dict.fromkeys(changes, without_ratio)
+
     def transition(self, transition: Equation) -> Block:
         added = self._wording.ratio_label(transition.name) == "excess"
         names = transition.coefficient_names if added else transition.ratio_names
-        shown = dict.fromkeys(names, self._table.columns)
+        shown = self._coefficient_rows(transition, names)
         shown |= dict.fromkeys(transition.baseline_names, ("estimate", "se"))
+        if shared := baseline_ratio(self._fit, transition):
+            shown[shared.parameter] = self._table.columns
         bands = self._wording.bands(transition.name)
         if bands:
             shown |= dict.fromkeys(
@@ -215,9 +265,7 @@ class _Blocks:
         names = [name for name in ("log_frailty_mean", "log_theta") if name in self._table.index]
         companions = [own.name for own in self._fit.setup.coordinates.companions]
         names += companions
-        shown = dict.fromkeys(
-            names, self._table.columns.drop(["statistic", "pvalue", "positive"], errors="ignore")
-        )
+        shown = dict.fromkeys(names, self._table.columns.drop(self._tests))
         title, ratio = self._wording.frailty_heading(), "value" if names[1:] else "theta"
         method = interval.method
         kind = "profile-likelihood" if method == "profile" else method
@@ -295,8 +343,8 @@ def _special_notes(fit: Fit) -> list[str]:
         notes.append(f"Separate baselines: {'; '.join(strata)}.")
     if any(name.endswith(".log_ratio") for name in fit.names):
         notes.append(
-            "exp(log_ratio) is the ratio of two transitions' hazards with every covariate at 0, "
-            "each at the same time on its own clock."
+            "The HR of log_ratio is the ratio of two transitions' hazards with every covariate at "
+            "0, each at the same time on its own clock."
         )
     if offsets:
         notes.append(f"Offsets, with a coefficient of 1: {'; '.join(offsets)}.")
@@ -308,9 +356,9 @@ def _special_notes(fit: Fit) -> list[str]:
         )
     if timed:
         notes.append(
-            "An effect in tv() has rows for its change with time, which multiply the HR in its "
-            "first row. That HR is for the time before the first cut, or else for t = 1. Read the "
-            "whole effect from effects_over_time() or its plot."
+            "An effect in tv() has an HR for each step, or at each quartile of the event times, on "
+            "its transition's own clock. Its coefficients follow, without an HR, since none is the "
+            "effect by itself. For other times use effects_over_time() or its plot."
         )
     return notes
 

@@ -59,6 +59,8 @@ class TermEffects(NamedTuple):
     pvalue: float
     #: Empty for a curve.
     effects: list[Effect]
+    #: False for the ratio of two baselines, which the other effects are not "adjusted for".
+    is_covariate: bool = True
 
     @property
     def has_heading(self) -> bool:

@@ -135,8 +135,8 @@ def tabulate_effects(
     notes += _explanations([own for own in terms if own.term.name in shown], pvalues)
     notes += interaction_note((own.term for own in terms), shown)
     for name, fit in fits.items():
-        all_own = (own for transition in fit.transitions for own in transition.terms)
-        hidden = dict.fromkeys(own.label for own in all_own if own.term.name not in shown)
+        covariates = [term for t in fit.transitions for term in t.terms if term.is_covariate]
+        hidden = dict.fromkeys(term.label for term in covariates if term.term.name not in shown)
         adjusted = [f"Effects are also adjusted for {'; '.join(hidden)}."] * bool(hidden)
         notes.append(f"{name}: " * bool(name) + " ".join([*fit.notes, *adjusted]))
     counted = " or ".join(dict.fromkeys(fit.counted for fit in fits.values())).capitalize()

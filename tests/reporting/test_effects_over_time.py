@@ -40,7 +40,6 @@ def test_a_table_gives_no_single_ratio_for_it(timed):
     late = timed.effects_over_time("g", 6).loc["h1", "g", "c", 6.0].hazard_ratio
     assert f"c, t after 5 {late:.2f}" in shown
     assert "midway" in str(timed.effects_table()) and "strata(z) for" in str(timed.effects_table())
-    assert ("h1", "x, at t = 1") in sc.compare_fits([timed]).index
     assert "too rigid" in text(timed)
 
 
