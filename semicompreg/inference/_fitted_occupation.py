@@ -81,10 +81,12 @@ def fitted_occupation(
     initial: Floats,
     start: float,
     times: Floats,
+    stay_weights: Floats | float = 1.0,
 ) -> Floats:
     """Times x states, from the ``initial`` probabilities at ``start``.
 
     ``curves`` are by row, and so is the number of ``members`` of its unit that a row stands for.
+    ``stay_weights`` are any that the estimate gives to the stays, beyond those of their rows.
     """
     spells, hazards, size = lives.spells, _Hazards(lives, curves), len(lives.names)
     whole, so_far, at_move = np.zeros((3, len(lives.row)))
@@ -113,6 +115,7 @@ def fitted_occupation(
     even = np.linspace(start, end, _STEPS)
     grid = np.unique(np.concatenate([even, busy, times]).clip(start, end))
     by_state = {a.source: np.flatnonzero(spells.source == a.source) for a in lives.arrows}
+    weights = units.weights[lives.row] * lives.observed * stay_weights
     probabilities = [initial]
     for low, high in pairwise(grid):
         expected, at_risk = np.zeros((size, size)), np.zeros(size)
@@ -124,7 +127,7 @@ def fitted_occupation(
             added = sum(frailty.exposure(dose, last - first) for dose in doses.values())
             mean = frailty.mean(moves[own], exposure[own] + added / 2, at_move[own])
             exposure[own] += added
-            weight, source = units.weights[lives.row[own]] * lives.observed[own], lives.shown[state]
+            weight, source = weights[own], lives.shown[state]
             at_risk[source] += weight @ (last - first)
             for arrow, dose in doses.items():
                 events = weight @ frailty.expected(dose, last - first, mean)

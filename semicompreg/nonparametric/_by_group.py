@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from operator import length_hint
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -9,16 +10,20 @@ import pandas as pd
 
 from semicompreg._exceptions import check_alpha, check_choice, read_flag
 from semicompreg._types import Floats, Times
+from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._text import Names
 from semicompreg.nonparametric._increments import Increments
 from semicompreg.nonparametric._observed import Observed, Stays, check_several, groups_of
 from semicompreg.nonparametric._occupation import AtTime, Occupation
+from semicompreg.nonparametric._unseen import refuse_unknown_mix, while_known, with_onset_weights
 from semicompreg.prediction._job import contrast_columns
 from semicompreg.prediction._prediction import Prediction, with_level
 from semicompreg.prediction._request import ceiling_of, read_grid, read_time
 from semicompreg.reporting._captions import Captions, RiskSet
 
 MAX_DEFAULT_TIMES = 500
+#: The most rows of a result, which has one for each time in each group.
+MAX_ROWS = 100_000
 
 Occupied = Literal["state_probabilities", "time_in_state"]
 
@@ -58,11 +63,25 @@ def _risk_set(seen: Observed, stays: Stays, origin: float) -> RiskSet:
     return RiskSet(stays.start, stays.stop, seen.units.counts[stays.subject], origin)
 
 
-def _times_or_events(times: Times | None, stays: Stays, start: float) -> Floats:
+def _times_or_events(times: Times | None, seen: Observed, stays: Stays, start: float) -> Floats:
+    """By default the start, the events, and the end of follow-up in each state of each group."""
+    groups = _split(seen, stays)
     if times is not None:
+        count = length_hint(times)
+        if count * len(groups) > MAX_ROWS:
+            raise ValueError(
+                f"times has {count:,} values, for {counted(len(groups), 'group')}; the limit is "
+                f"{MAX_ROWS:,} in all groups together. Give fewer, or leave times out."
+            )
         return read_grid(times, start, unlimited=False)
     events = np.unique(np.append(stays.stop[stays.target >= 0], start))
-    return events[np.unique(np.linspace(0, len(events) - 1, MAX_DEFAULT_TIMES).round().astype(int))]
+    kept = np.linspace(0, len(events) - 1, MAX_DEFAULT_TIMES).round().astype(int)
+    ends = [
+        group.stop[group.source == state].max()
+        for group in groups.values()
+        for state in np.unique(group.source)
+    ]
+    return np.union1d(events[kept], ends)
 
 
 class States:
@@ -79,6 +98,11 @@ class States:
     ) -> None:
         check_choice("which", which, get_args(Occupied))
         self._start, self._initial, self._which = read_time(start, "start"), initial, which
+        seen.require_fixed_groups()
+        seen = while_known(seen)
+        if initial is None:
+            refuse_unknown_mix(seen, self._start)
+        seen = with_onset_weights(seen)
         if read_flag("landmark", landmark):
             stays, person = seen.stays, seen.person[seen.stays.subject]
             there = (stays.start <= start) & (start < stays.stop)
@@ -90,14 +114,14 @@ class States:
             raise ValueError(
                 f"No one is at risk{where} {'at' if landmark else 'after'} start={start:g}."
             )
-        self._grid = _times_or_events(times, self._stays, self._start)
+        self._grid = _times_or_events(times, seen, self._stays, self._start)
         self._times, self._order = np.unique(self._grid, return_inverse=True)
         self._ceiling = ceiling_of(which, self._grid, self._start)
 
     def _estimate(self, stays: Stays) -> tuple[Occupation, Iterator[AtTime]]:
         seen = self._seen
         own = Occupation(stays, len(seen.states), self._initial, self._start, seen.units)
-        return own, own.at(self._times, self._which == "time_in_state", seen.moves.sum(axis=1) == 0)
+        return own, own.at(self._times, self._which == "time_in_state", seen.moves)
 
     def estimates(self) -> Prediction:
         seen, groups = self._seen, []
@@ -159,11 +183,12 @@ def hazards_of(
     """Nelson-Aalen estimates, or their jumps smoothed."""
     if bandwidth is not None and read_time(bandwidth, "bandwidth") == 0:
         raise ValueError("bandwidth must be above 0.")
+    seen = while_known(seen)
     start, scale = read_time(start, "start"), seen.stays.stop.max()
     clocks = {False: seen.on_clocks([], start), True: seen.on_clocks(resetting, start)}
     if smooth and times is None:
         times = np.linspace(clocks[True].start.min(), clocks[True].stop.max(), 101)
-    grid, groups = _times_or_events(times, clocks[True], 0.0), []
+    grid, groups = _times_or_events(times, seen, clocks[True], 0.0), []
     for key, rows in groups_of(seen.by):
         curves = []
         at_risk: dict[tuple[int, bool], RiskSet] = {}

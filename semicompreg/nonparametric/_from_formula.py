@@ -1,6 +1,7 @@
 """Descriptions of the data that need no model."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, TypedDict, Unpack, cast
 
 import numpy as np
@@ -138,8 +139,8 @@ def aalen_johansen(
     data : data frame
         With a response in place of a formula, the optional grouping columns.
     times : array_like, optional
-        By default the event times, thinned to at most 500. Past the end of follow-up the
-        estimate is NaN.
+        By default the event times, thinned to at most 500, and the ends of follow-up. Past the
+        end of follow-up, or that of the healthy, the estimate is NaN.
     start : float
         Estimate for someone in `state` at this time.
     state : label, optional
@@ -163,6 +164,10 @@ def aalen_johansen(
     Standard errors are by the infinitesimal jackknife. The estimate is valid for any process from
     the mix at time 0 without late entry, and in the `landmark` form. Otherwise it assumes a Markov
     process.
+
+    Someone whose follow-up for the illness ends before their exit is censored then, even if they
+    are known to have died later. The ill are then weighted for that censoring, and the errors take
+    the weights as known. An illness that is seen only at visits is refused.
     """
     seen = _observe(locals())
     return States(seen, times, start, seen.initial(state), which, landmark).estimates()
@@ -206,7 +211,8 @@ def logrank_test(
 ) -> pd.DataFrame:
     """For each transition, the log-rank test that the groups on the right have equal hazards.
 
-    With `weights`, `cluster` or moves that can recur, it is the robust score test. The arguments
+    With `weights`, `cluster` or moves that can recur, it is the robust score test. A subject's
+    group may change from one of their spells to the next (Mantel and Byar's test). The arguments
     are those of ``nelson_aalen``, and the columns are ``statistic``, ``df`` and ``pvalue``.
     """
     seen = _observe(locals())
@@ -296,7 +302,8 @@ def outcome_table(
     """The four outcomes by each variable on the right of the formula, as in Lee et al.'s Table 2.
 
     The outcomes' percentages are of their row, and the total's are of all subjects. Sampling
-    weights enter the percentages only, and an illness counts only if it was seen.
+    weights enter the percentages only. Those never seen ill whose follow-up for the illness ended
+    before their exit are counted apart, as ``alive_illness_unknown`` or ``dead_illness_unknown``.
 
     `lost` says who was lost to follow-up while healthy, and they are then counted apart. `ages`
     adds the mean time and its standard deviation, as in Kim et al.'s Table 5: at entry for the
@@ -307,8 +314,9 @@ def outcome_table(
     sample = prepare_sample(*inputs[:4], **rows)
     if cluster is not None:  # it changes no count, but a wrong name is an error
         sample.group_codes(cluster, "cluster")
-    gone = np.zeros(len(sample.rows))
+    seen = sample.histories
     if lost is not None:
         gone = read_events(sample.column(lost, "lost"), "lost")
         refuse_rows(np.isnan(gone), sample.index, "lost is missing", "Fill it in.")
-    return outcome_table_of(sample, sample.parts[0].frame, gone == 1, ages)
+        seen = replace(seen, lost=gone == 1)
+    return outcome_table_of(sample, seen, sample.parts[0].frame, ages)

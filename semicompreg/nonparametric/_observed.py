@@ -1,16 +1,16 @@
 """What was seen, in the one form that every estimate without a model reads."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataError, DataWarning, Default, check_choice, warn
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._types import Column, Floats, Ints, Mask
 from semicompreg.data.frames._columns import tidy
-from semicompreg.data.frames._rows import counted
+from semicompreg.data.frames._rows import counted, first_few
 from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._histories import STATES, Histories
 from semicompreg.data.samples._sample import Sample
@@ -20,12 +20,13 @@ from semicompreg.data.samples._units import Units
 from semicompreg.reporting._captions import Captions, illness_captions
 
 MAX_GROUPS = 100
+HEALTHY, ILL = 0, 1
 #: As a state to start from: each in the share that was observed.
 MIX = "mix"
 #: A state, that word, or each state's probability.
 Start = Hashable | Mapping[Any, float]
-#: The columns to group by.
-By = str | Sequence[str] | None
+#: The columns to group by, each by its name or its values.
+By = Column | Sequence[Column] | None
 
 
 class Stays(NamedTuple):
@@ -54,20 +55,32 @@ class Observed:
     units: Units
     person: Ints
     captions: Captions
+    #: Of an illness and a death: what was seen of each row, and the rows' labels.
+    histories: Histories | None = None
+    index: pd.Index = field(default_factory=lambda: pd.RangeIndex(0))
+    #: The columns of ``by`` that change along some subjects' rows, with those subjects' labels.
+    changing: Mapping[str, pd.Index] = field(default_factory=dict)
 
     @classmethod
     def of_histories(cls, sample: Sample, units: Units, by: pd.DataFrame) -> Self:
-        """The states are healthy, ill, dead without illness and dead after it."""
-        seen = exact_times(sample)
-        row = np.arange(len(seen.entry))
-        first = np.where(seen.ill, 1, np.where(seen.dead, 2, -1))
-        healthy = row, seen.entry, seen.onset, 0 * row, first
-        entry = np.maximum(seen.entry, seen.onset)
-        ill = row, entry, seen.exit, 0 * row + 1, np.where(seen.dead, 3, -1)
-        stays = Stays(*(np.concatenate(pair) for pair in zip(healthy, ill, strict=True)))
-        kept, since = stays.stop > stays.start, np.append(0.0 * row, seen.onset)
-        transitions, captions = {"h1": (0, 1), "h2": (0, 2), "h3": (1, 3)}, illness_captions()
-        return cls(stays.take(kept), since[kept], STATES, transitions, by, units, row, captions)
+        """The states are healthy, ill, dead without illness and dead after it.
+
+        The stays are as recorded: up to a diagnosis or the exit, everyone counts as healthy. An
+        estimate that is about the illness itself takes them through ``while_known``.
+        """
+        stays, since = stays_of(sample.histories)
+        return cls(
+            stays=stays,
+            since=since,
+            states=STATES,
+            transitions={"h1": (0, 1), "h2": (0, 2), "h3": (1, 3)},
+            by=by,
+            units=units,
+            person=np.arange(len(sample.rows)),
+            captions=illness_captions(),
+            histories=sample.histories,
+            index=sample.index,
+        )
 
     @classmethod
     def of_spells(
@@ -78,14 +91,28 @@ class Observed:
         states: Sequence[Hashable],
         pairs: Sequence[Pair],
     ) -> Self:
+        subjects, changing = sample.dependent or sample.groups, {}
+        assert subjects is not None
         for name, column in by.items():
-            sample.per_subject(pd.factorize(column)[0], str(name))
+            codes = pd.factorize(column)[0]
+            differs = codes != codes[sample.first_rows][subjects.codes]
+            if differs.any():
+                changing[str(name)] = subjects.labels[np.unique(subjects.codes[differs])]
         seen = sample.histories
         stays = Stays(np.arange(len(seen.entry)), seen.entry, seen.exit, seen.source, seen.target)
         transitions = {transition_name(states[a], states[b]): (a, b) for a, b in pairs}
         routes = {name: (states[a], states[b]) for name, (a, b) in transitions.items()}
         rest = by, units, sample.subject_of_row, Captions(routes=routes)
-        return cls(stays, seen.since, states, transitions, *rest)
+        return cls(stays, seen.since, states, transitions, *rest, changing=changing)
+
+    def require_fixed_groups(self) -> None:
+        """A hazard can be that of a current group, but a risk is of those who start in one."""
+        for name, subjects in self.changing.items():
+            raise DataError(
+                f"{name} must be constant within each subject, but varies in "
+                f"{counted(len(subjects), 'subject')} ({first_few(subjects)}). Group them by its "
+                "value at the start, or compare hazards by nelson_aalen() or logrank_test()."
+            )
 
     @property
     def moves(self) -> Mask:
@@ -137,14 +164,38 @@ class Observed:
         stays = self.stays
         resets = np.isin(stays.source, [self.transitions[name][0] for name in resetting])
         if np.isnan(self.since[resets]).any():
+            cure = "Leave them out" if self.captions.of_illness else "Give that time with entered="
             raise DataError(
                 "The time since entering the state is not known for those who were in it when "
-                "follow-up began. Give that time with entered=, or use clock='markov'."
+                f"follow-up began. {cure}, or use clock='markov'."
             )
         zero = np.where(resets, self.since, 0.0)
         begins = np.where(resets, stays.start - zero, np.maximum(stays.start, start))
         stays = stays._replace(start=begins, stop=stays.stop - zero)
         return stays.take(stays.stop > stays.start)
+
+
+def stays_of(seen: Histories) -> tuple[Stays, Floats]:
+    """The stays before and after each diagnosis, and when the state of each was entered."""
+    row = np.arange(len(seen.entry))
+    healthy = Stays(
+        subject=row,
+        start=seen.entry,
+        stop=seen.onset,
+        source=np.full(len(row), HEALTHY),
+        target=np.where(seen.ill, ILL, np.where(seen.dead, 2, -1)),
+    )
+    ill = Stays(
+        subject=row,
+        start=np.maximum(seen.entry, seen.onset),
+        stop=seen.exit,
+        source=np.full(len(row), ILL),
+        target=np.where(seen.dead, 3, -1),
+    )
+    stays = Stays(*(np.concatenate(pair) for pair in zip(healthy, ill, strict=True)))
+    onset = np.where(seen.prevalent & seen.vague, np.nan, seen.onset)
+    kept = stays.stop > stays.start
+    return stays.take(kept), np.append(np.zeros(len(row)), onset)[kept]
 
 
 def certainly(state: int | None, states: int) -> Floats | None:
@@ -185,15 +236,45 @@ def check_several(groups: int) -> None:
         raise ValueError("There must be two groups or more. Put the arms on the right of the ~.")
 
 
+def grouping_columns(by: By, sample: Sample) -> dict[str, Column]:
+    """Each column of ``by=``, under its own name or else as group, group 2 and so on."""
+    if by is None:
+        return {}
+    columns: list[Any] = [by]
+    if isinstance(by, pd.DataFrame):
+        columns = [column for _, column in by.items()]
+    elif isinstance(by, list | tuple | pd.Index):
+        # A list as long as the data holds the values of one column, unless they are all names.
+        sizes = len(sample.people.rows), len(sample.table.index), len(sample.table.full_index)
+        names = all(isinstance(item, str) and item in sample.table.columns for item in by)
+        if names or len(by) not in sizes:
+            columns = list(by)
+    found: dict[str, Column] = {}
+    for column in columns:
+        if isinstance(column, str):
+            found[column] = column
+            continue
+        name = getattr(column, "name", None)
+        if not (isinstance(name, str) and name) or name in found:
+            name = f"group {len(found) + 1}" if found else "group"
+        found[name] = column
+    return found
+
+
 def grouping_of(sample: Sample, by: By) -> pd.DataFrame:
     """These columns for the sample's people, as the formula read them if it did."""
-    names = [by] if isinstance(by, str) else by or []
-    for name in set(names) & set(sample.varying):
+    given = grouping_columns(by, sample)
+    for name in {column for column in given.values() if isinstance(column, str)} & set(
+        sample.varying
+    ):
         raise DataError(f"{name} changes in time, so it cannot divide the subjects into groups.")
     sample = sample.people
     coded = {name: column for part in sample.parts for name, column in part.frame.items()}
-    columns = {
-        name: coded[name] if name in coded else tidy(sample.column(name, name), name, "text", [])
-        for name in names
-    }
+    columns = {}
+    for name, column in given.items():
+        if isinstance(column, str) and name in coded:
+            columns[name] = coded[name]
+        else:
+            label = name if isinstance(column, str) else "by"
+            columns[name] = tidy(sample.column(column, label), name, "text", [])
     return pd.DataFrame({name: c.array for name, c in columns.items()}, np.arange(len(sample.rows)))

@@ -59,11 +59,24 @@ class Occupation:
         np.add.at(self._steps, (sets.slot, source, target), flows)
         self._steps[:, diagonal, diagonal] = np.maximum(1 - self._steps.sum(axis=2), 0.0)
 
-    def at(self, times: Floats, durations: bool, absorbing: Mask) -> Iterator[AtTime]:
+    def _ends(self, moves: Mask) -> Floats:
+        """For each state, the time after which nothing is known of those who are in it.
+
+        That is the end of all follow-up, since a state can be empty for a while by chance. But one
+        that cannot be entered has its own end, and a final state has none.
+        """
+        stays, ends = self._stays, np.full(self._states, self._start)
+        np.maximum.at(ends, stays.source, stays.stop)
+        ends[moves.any(axis=0)] = ends.max()
+        return np.where(moves.any(axis=1), ends, np.inf)
+
+    def at(self, times: Floats, durations: bool, moves: Mask) -> Iterator[AtTime]:
         """At increasing times. Past the end of follow-up nothing is known, if anyone is left.
 
-        Nor is anything known from a state in which no one was seen.
+        Nor is anything known from a state in which no one was seen. ``moves`` says which states
+        lead to which.
         """
+        absorbing, ends = ~moves.any(axis=1), self._ends(moves)
         size, stays, sets, moving = self._states, self._stays, self._sets, self._moving
         width, count = size * (1 + durations), len(self.units)
         # The influences, and then each unit's weight at risk in each state that can be left.
@@ -74,7 +87,7 @@ class Occupation:
         seen = np.flatnonzero((sets.last > sets.first) & np.isin(stays.source, moving))
         edges = np.append(0, sets.reached(times))
         opening, closing = (_by_interval(seen, own, edges) for own in (sets.first, sets.last - 1))
-        values, last = np.pad(self._first, (0, width - size)), stays.stop.max(initial=self._start)
+        values = np.pad(self._first, (0, width - size))
         unseen = self._first @ (~absorbing & (np.bincount(stays.source, minlength=size) == 0)) > 0
         for k, time in enumerate(times):
             low, high = edges[k : k + 2]
@@ -97,7 +110,7 @@ class Occupation:
             self._add(held, own, np.hstack([change, -1.0 * (sources[:, None] == moving)]))
 
             found = values[-size:] if durations else np.minimum(values, 1.0)
-            if unseen or (time > last * (1 + 1e-12) and values[:size] @ ~absorbing > 1e-12):
+            if unseen or values[:size] @ (time > ends * (1 + 1e-12)) > 1e-12:
                 yield AtTime(found * np.nan, np.full((size, max(count, 1)), np.nan))
             else:
                 yield AtTime(found, held[width - size : width])

@@ -7,21 +7,35 @@ import pandas as pd
 
 from semicompreg._exceptions import read_flag
 from semicompreg._types import Floats, Mask
+from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._sample import Sample
 from semicompreg.nonparametric._observed import groups_of
+from semicompreg.nonparametric._unseen import ends_early
 
 OUTCOMES = ["censored", "alive_with_illness", "dead_without_illness", "dead_after_illness"]
 LOSSES = ["lost_and_alive", "dead_after_loss"]
+UNKNOWN = ["alive_illness_unknown", "dead_illness_unknown"]
 
 
-def outcome_table_of(sample: Sample, by: pd.DataFrame, lost: Mask, ages: bool) -> pd.DataFrame:
-    seen, everyone = sample.histories, np.ones(len(lost), dtype=bool)
-    outcome = np.where(lost & ~seen.ill, 4 + seen.dead, seen.ill + 2 * seen.dead)
+def _outcomes(seen: Histories) -> dict[str, Mask]:
+    """Who has each outcome. The lost and those whose illness is unknown appear if there are any."""
+    lost = seen.lost & ~seen.ill
+    unknown = ends_early(seen) & ~lost
+    outcome = np.where(lost | unknown, -1, seen.ill + 2 * seen.dead)
+    found = {name: outcome == j for j, name in enumerate(OUTCOMES)}
+    for (alive, dead), rows in ((LOSSES, lost), (UNKNOWN, unknown)):
+        if rows.any():
+            found |= {alive: rows & ~seen.dead, dead: rows & seen.dead}
+    return found
+
+
+def outcome_table_of(sample: Sample, seen: Histories, by: pd.DataFrame, ages: bool) -> pd.DataFrame:
+    """The counts and shares of each outcome, for everyone and at each level of each column."""
+    everyone = np.ones(len(seen.entry), dtype=bool)
     kinds = {"total": (everyone, seen.entry)}
     if read_flag("ages", ages):
         kinds["illness"] = seen.ill, seen.onset
-    names = OUTCOMES + LOSSES * bool(lost.any())
-    kinds |= {name: (outcome == j, seen.exit) for j, name in enumerate(names)}
+    kinds |= {name: (rows, seen.exit) for name, rows in _outcomes(seen).items()}
     parts: list[tuple[str, Hashable, Mask]] = [("All", "", everyone)]
     parts += [(name, key, rows) for name in by for key, rows in groups_of(by[[name]])]
     counts, weights, records = sample.counts, sample.total_weights, []

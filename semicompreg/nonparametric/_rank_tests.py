@@ -9,6 +9,7 @@ from scipy import stats
 from semicompreg._types import Floats, Ints
 from semicompreg.nonparametric._observed import Observed, Stays, check_several, groups_of
 from semicompreg.nonparametric._risk_sets import RiskSets
+from semicompreg.nonparametric._unseen import while_known
 
 
 def _group_of_row(seen: Observed) -> tuple[Ints, int]:
@@ -39,6 +40,7 @@ def _share(part: Floats, whole: Floats) -> Floats:
 
 def logrank(seen: Observed, resetting: Sequence[str]) -> pd.DataFrame:
     """With weights, clusters or recurrences the variance is that of the units' own scores."""
+    seen = while_known(seen)
     (group, count), units, scores = _group_of_row(seen), seen.units_of_events, {}
     stays = seen.on_clocks(resetting)
     for name, (source, target) in seen.transitions.items():
@@ -64,6 +66,8 @@ def logrank(seen: Observed, resetting: Sequence[str]) -> pd.DataFrame:
 
 def gray(seen: Observed) -> pd.DataFrame:
     """For each way out of the state in which everyone begins."""
+    seen = while_known(seen)
+    seen.require_fixed_groups()
     (group, count), stays = _group_of_row(seen), _first_stays(seen)
     weight = seen.units.weights[stays.subject]
     sets = RiskSets(stays.start, stays.stop, stays.target >= 0)

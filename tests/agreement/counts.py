@@ -13,6 +13,7 @@ from scipy import stats
 
 from .cohorts import (
     THINNING,
+    VISIT,
     Cohort,
     codes,
     exact_record,
@@ -81,6 +82,11 @@ def held(case):
 def onsets_are_seen(case):
     hidden = case["lost"] or case["visits"] or case["prevalent"] == "undated"
     return case["onset"] in (None, "exact") and not hidden
+
+
+def is_at_visits(case):
+    """Whether an illness is dated only to the interval between two visits."""
+    return case["onset"] in ("visits", "all found")
 
 
 def has_intensities(case):
@@ -388,6 +394,11 @@ def aalen_johansen(study, ledger):
 def plot_fit(study, ledger):
     if study.case["richer"]:
         return ledger.refuses(study.fit.plot_fit, ["plot_fit", "check()"])
+    if is_at_visits(study.case):
+        ledger.refuses(study.fit.aalen_johansen, ["interval", "predict(average=True)"])
+        ledger.refuses(study.fit.plot_fit, ["interval", "visits="])
+    if is_at_visits(study.case) or study.case["lost"]:
+        return plot_of_diagnoses(study, ledger)
     times = np.array([3.0, 5.0, 8.0])
     for start in (0.0, 2.0):
         one_for_each = Figure().subplots(1, len(set(study.process.states)))
@@ -396,10 +407,22 @@ def plot_fit(study, ledger):
         for axes, state in zip(figure.axes, observed.predicted, strict=True):
             steps, fitted = (np.interp(times, *line.get_data()) for line in axes.lines[:2])
             se = observed.se[state].to_numpy()
-            if onsets_are_seen(study.case):
-                right = observed.predicted[state]
-                ledger.within(f"the steps of {state} from {start}", steps, right, se / 2)
+            right = observed.predicted[state]
+            ledger.within(f"the steps of {state} from {start}", steps, right, se / 2)
             ledger.within(f"the curve of {state} from {start}", fitted, steps, study.limit * se)
+
+
+def plot_of_diagnoses(study, ledger):
+    """The diagnoses and deaths that the model expects lie near the band of those recorded."""
+    if study.case["lost"] == "gap":  # then the records do not say who was truly lost
+        return
+    visits = VISIT if is_at_visits(study.case) else None
+    figure = study.fit.plot_fit([3.1, 5.1, 7.9], start=2.0, visits=visits)
+    for axes in figure.axes:
+        recorded, expected = (line.get_ydata() for line in axes.lines[:2])
+        band = axes.collections[0].get_paths()[0].vertices[:, 1]
+        se = max(band.max() - recorded.max(), recorded.min() - band.min()) / 2
+        ledger.within(f"the curve {axes.get_title()}", expected, recorded, study.limit * se)
 
 
 def _tallies(case, data, until):
@@ -488,7 +511,11 @@ def checks_of(case):
     if case.model == "LongitudinalBivariate":
         return [*checks, baseline_trends]
     checks += [cumulative_hazards if case["baseline"] == "cox" else hazards, plot_fit]
-    if onsets_are_seen(case) and not is_late(case) and not held(case):
+    if (
+        (onsets_are_seen(case) or case["onset"] == "unknown")
+        and not is_late(case)
+        and not held(case)
+    ):
         checks.append(aalen_johansen)
     if case.model == "MultiState":
         checks += [transition_matrix] + [intensities] * has_intensities(case)

@@ -19,6 +19,7 @@ from .counts import (
     has_intensities,
     held,
     histories,
+    is_at_visits,
     kinds_of,
     onsets_are_seen,
     person_for,
@@ -153,7 +154,7 @@ def outputs(case):
         found["baseline_trends"] = lambda fit, a: fit.baseline_trends(person, a)
         found["test_global_dependence"] = lambda fit, a: _test(fit.test_global_dependence())
         return found
-    if not case["visits"]:
+    if not (case["visits"] or is_at_visits(case) or case["lost"]):
         found["aalen_johansen"] = lambda fit, a: fit.aalen_johansen([4.0, 8.0]).summary_frame(a)
     if case["additive"] or (case["frailty_mean"] and case["covariates"]):
         found["excess_risks"] = lambda fit, a: fit.excess_risks(alpha=a)
@@ -163,12 +164,12 @@ def outputs(case):
         found["test_proportional_hazards"] = lambda fit, a: (
             fit.test_proportional_hazards().table.loc[["h1.x"], ["pvalue"]]
         )
-    if case.model != "MultiState":
+    if case.model != "MultiState" and not (is_at_visits(case) or case["lost"]):
         found["nelson_aalen"] = lambda fit, a: fit.nelson_aalen([4.0]).summary_frame(a)
         found["smoothed_hazards"] = lambda fit, a: fit.smoothed_hazards(
             [4.0], bandwidth=2
         ).summary_frame(a)
-    elif has_intensities(case):
+    if case.model == "MultiState" and has_intensities(case):
         found["intensities"] = lambda fit, a: fit.intensities(a).drop(
             columns=["events", "exposure"], errors="ignore"
         )

@@ -60,12 +60,11 @@ def changing():
     "build",
     [
         lambda: illness_death(prevalent=True),
-        lambda: illness_death(visits=2.5),
         dropout,
         additive,
         changing,
     ],
-    ids=["prevalent", "visits", "dropout", "additive", "changing"],
+    ids=["prevalent", "dropout", "additive", "changing"],
 )
 def test_the_curves_agree(build):
     with expected_warnings():

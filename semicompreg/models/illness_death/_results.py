@@ -1,26 +1,38 @@
 """The results of an illness-death model."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
+from semicompreg._exceptions import public_caller
 from semicompreg._types import ArrayLike, Column, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
+from semicompreg.data.responses._histories import IMPUTED
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.likelihood._coordinates import LOG_ZERO, SUBJECT
+from semicompreg.models.illness_death._fit_plots import (
+    RECORDED_STATES,
+    Curves,
+    as_recorded,
+    while_followed,
+)
+from semicompreg.models.illness_death._structure import IllnessDeathStructure
 from semicompreg.models.illness_death._wording import IllnessDeathWording
 from semicompreg.models.illness_death.frailties._groups import RISKS, rank_groups
 from semicompreg.models.illness_death.frailties._loadings import test_loadings
 from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
-from semicompreg.nonparametric._observed import By, grouping_of
+from semicompreg.nonparametric._observed import By, Observed, certainly, grouping_of
 from semicompreg.nonparametric._outcomes import outcome_table_of
+from semicompreg.nonparametric._unseen import AT_VISITS
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
+from semicompreg.reporting._check_plots import plot_fit
 from semicompreg.reporting._ranking import plot_ranking
 from semicompreg.simulation._observation import Visits
 
@@ -228,6 +240,73 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         """
         return self._simulate(rng, visits=visits)
 
+    def plot_fit(
+        self,
+        times: ArrayLike | None = None,
+        *,
+        start: float | None = None,
+        state: Hashable = None,
+        alpha: float = 0.05,
+        ax: AxesLike = None,
+        visits: Visits = None,
+    ) -> Figure:
+        """The Aalen-Johansen estimate of each state's probability, and the model's version of it.
+
+        That version takes, at each time, the mean fitted hazard of those then at risk, given their
+        own past. So a true model lies on the estimate, also with late entry or changing covariates.
+        Both leave out the time after follow-up for the illness has ended.
+
+        Parameters
+        ----------
+        times, start, state
+            As in ``plot_state_probabilities``.
+        alpha : float
+            One minus the coverage of the estimate's band.
+        ax : Axes or a sequence of them, optional
+            One for each state, or one for all.
+        visits : float or function, optional
+            For an illness seen at visits, their schedule, as in ``simulate``. The plot is then of
+            diagnosis and death, in the data and in cohorts that are drawn from the fit. So it is
+            in the model of drop-out.
+        """
+        method, fit = self._method, self._fit
+        histories = fit.setup.rows.histories
+        unseen = histories.vague & ~histories.prevalent
+        if visits is None and not unseen.any() and not self._imputes_onsets:
+            return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax)
+        fit.setup.refuse_companions("plot_fit", "Use check().")
+        grid, start = self._default_times(times, start)
+        asked = Curves(
+            initial=certainly(method.structure.state_or_mix(state), len(RECORDED_STATES)),
+            start=start,
+            steps=None if times is None else grid,
+            times=grid,
+        )
+        captions = self._wording.captions
+        only_the_lost = histories.lost[unseen].all() and not self._imputes_onsets
+        if visits is not None or only_the_lost:
+            observed, fitted = as_recorded(method, fit, self._observed(None), asked, visits)
+            captions = captions.relabelled(RECORDED_STATES, None)
+        else:
+            observed, fitted = while_followed(method, fit, self._not_imputed(None), asked)
+        frames = observed.predicted, *observed.conf_int(alpha)
+        return plot_fit(frames, fitted, captions, alpha, ax)
+
+    @property
+    def _imputes_onsets(self) -> bool:
+        at_visits = self._fit.setup.source.response.startswith("Surv3Interval")
+        structure = cast(IllnessDeathStructure, self._method.structure)
+        return at_visits and structure.interval_method in IMPUTED
+
+    def _not_imputed(self, by: By) -> Observed:
+        """The fit's rows for an estimate without a model, which imputed onsets would bias."""
+        if self._imputes_onsets:
+            raise ValueError(
+                f"{public_caller()} needs the time of each onset, which this fit's "
+                f"interval_method= only imputes. {AT_VISITS}"
+            )
+        return self._observed(by)
+
     def aalen_johansen(
         self,
         times: Times | None = None,
@@ -238,22 +317,25 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         which: Occupied = "state_probabilities",
         landmark: bool = False,
     ) -> Prediction:
-        """``semicompreg.aalen_johansen`` on the rows of the fit, grouped by the columns ``by``."""
-        seen = self._observed(by)
+        """``semicompreg.aalen_johansen`` on the rows of the fit, grouped by the columns ``by``.
+
+        Each of those is a name, or an array with a value for each row.
+        """
+        seen = self._not_imputed(by)
         return States(seen, times, start, seen.initial(state), which, landmark).estimates()
 
     def nelson_aalen(
         self, times: Times | None = None, *, start: float = 0, by: By = None
     ) -> Prediction:
         """``semicompreg.nelson_aalen`` on the rows of the fit, with its clock."""
-        seen = self._observed(by)
+        seen = self._not_imputed(by)
         return hazards_of(seen, times, seen.resetting(self.model.clock), start=start)
 
     def smoothed_hazards(
         self, times: Times | None = None, *, bandwidth: float | None = None, by: By = None
     ) -> Prediction:
         """``semicompreg.smoothed_hazards`` on the rows of the fit, with its clock."""
-        seen = self._observed(by)
+        seen = self._not_imputed(by)
         resetting = seen.resetting(self.model.clock)
         return hazards_of(seen, times, resetting, smooth=True, bandwidth=bandwidth)
 
@@ -266,4 +348,4 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         if by is None:
             frames = sample.recorded
             by = [name for f in frames for name, column in f.items() if column.nunique() <= 10]
-        return outcome_table_of(sample, grouping_of(rows, by), sample.histories.lost, ages)
+        return outcome_table_of(sample, sample.histories, grouping_of(rows, by), ages)

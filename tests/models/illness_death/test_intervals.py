@@ -207,7 +207,6 @@ def test_methods_that_need_exact_times_say_so():
     result = build().fit()
     for call in (
         result.test_proportional_hazards,
-        result.aalen_johansen,
         lambda: result.resid_martingale,
     ):
         with pytest.warns(DataWarning, match="needs exact times"):

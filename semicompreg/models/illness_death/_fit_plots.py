@@ -1,0 +1,101 @@
+"""The curves of ``plot_fit`` where the illness may have begun unseen."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import quietly
+from semicompreg._types import Floats
+from semicompreg.base._hazard_method import HazardMethod
+from semicompreg.data.responses._histories import Histories
+from semicompreg.data.samples._units import Units
+from semicompreg.fitting._fit import Fit
+from semicompreg.inference._fitted_occupation import fitted_occupation
+from semicompreg.nonparametric._by_group import States
+from semicompreg.nonparametric._observed import ILL, Observed, stays_of
+from semicompreg.nonparametric._unseen import onset_weights, until_unknown
+from semicompreg.prediction._prediction import Prediction
+from semicompreg.simulation._observation import Visits
+
+#: The states are those of the records, and not of the subjects themselves.
+RECORDED_STATES = {
+    "healthy": "alive without a diagnosis",
+    "ill": "alive with a diagnosis",
+    "dead_without_illness": "dead without a diagnosis",
+    "dead_after_illness": "dead after a diagnosis",
+}
+#: The number of cohorts that are drawn. Their noise adds 5% to the variance of the comparison.
+_COHORTS = 20
+
+
+class Curves(NamedTuple):
+    """What to compare: the probabilities to start from (None for the mix), and when."""
+
+    initial: Floats | None
+    start: float
+    #: The times of the estimate; None for its own steps.
+    steps: Floats | None
+    #: The times of the model's curves.
+    times: Floats
+
+
+def while_followed(
+    method: HazardMethod, fit: Fit, seen: Observed, asked: Curves
+) -> tuple[Prediction, pd.DataFrame]:
+    """The Aalen-Johansen estimate and the model's version, from the time with known states."""
+    observed = States(seen, asked.steps, asked.start, asked.initial).estimates()
+    initial = asked.initial
+    if initial is None:
+        initial = States(seen, asked.start, asked.start, None).estimates().predicted.to_numpy()[0]
+    sample, params, units = fit.setup.rows, fit.estimate.params, fit.units
+    known = replace(sample, histories=until_unknown(sample.histories))
+    censored = HazardMethod(replace(method.setup, sample=known), method.structure, method.scale)
+    lives = censored.lives(params)
+    predictor, frailty = method.subjects(params)
+    fitted = fitted_occupation(
+        lives,
+        predictor.curves_of(slice(None)),
+        frailty,
+        units,
+        members=units.counts / sample.unit_counts[units.own_unit],
+        initial=initial,
+        start=asked.start,
+        times=asked.times,
+        stay_weights=np.where(lives.spells.source == ILL, onset_weights(seen)[lives.subject], 1.0),
+    )
+    return observed, pd.DataFrame(fitted, asked.times, observed.predicted.columns)
+
+
+def as_recorded(
+    method: HazardMethod, fit: Fit, seen: Observed, asked: Curves, visits: Visits
+) -> tuple[Prediction, pd.DataFrame]:
+    """The Aalen-Johansen estimate for diagnosis and death, in the data and in drawn cohorts.
+
+    The times of diagnosis are known exactly, so nothing is imputed on either side.
+    """
+    fit.setup.check_redraw()
+    method.check_parametric(visits=visits)
+    recorded = replace(seen, histories=None)
+    observed = States(recorded, asked.steps, asked.start, asked.initial).estimates()
+
+    rng, params = np.random.default_rng(0), fit.estimate.params
+    cohorts = [method.replica(params, rng, visits=visits)[0].people for _ in range(_COHORTS)]
+    columns = zip(*(cohort.histories.state().values() for cohort in cohorts), strict=True)
+    stays, since = stays_of(Histories(*map(np.concatenate, columns)))
+    weights = np.concatenate([cohort.total_weights for cohort in cohorts])
+    person, ones = np.arange(len(weights)), np.ones(len(weights))
+    # They make one unit, since their errors are not needed.
+    units = Units(weights=weights, counts=ones, own_unit=person, unit=0 * person, copies=ones)
+    drawn = replace(
+        recorded,
+        stays=stays,
+        since=since,
+        by=pd.DataFrame(index=person),
+        units=units,
+        person=person,
+    )
+    with quietly():
+        expected = States(drawn, observed.predicted.index, asked.start, asked.initial).estimates()
+    return observed, expected.predicted
