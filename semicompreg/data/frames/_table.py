@@ -38,6 +38,9 @@ class Table:
     #: The (stage, right-hand side) at which a gap costs its row whether or not that row needs it.
     #: One row can decide that for all, so it too is set from outside.
     all_alike: frozenset[tuple[int, int]] = frozenset()
+    #: Whether any row has an event at its time of entry, which decides the fate of those who are
+    #: censored at entry. One partition can decide that for all.
+    events_at_entry = False
 
     def __init__(
         self,

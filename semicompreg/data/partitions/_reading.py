@@ -40,6 +40,7 @@ class _Surveyed(NamedTuple):
     all_alike: frozenset[tuple[int, int]]
     #: A few rows, if the response is computed from them.
     witnesses: pd.DataFrame
+    events_at_entry: bool
     #: Those of a partition that has no row left.
     notes: Sequence[str] = ()
 
@@ -55,12 +56,14 @@ class Reading(Generic[T]):
     designs: dict[str, Design] = field(default_factory=dict)
     unit: Unit | None = None
     all_alike: frozenset[tuple[int, int]] = frozenset()
+    events_at_entry: bool = False
 
     def formula(
         self, frame: pd.DataFrame, reader: Callable[..., Covariates] | None = None
     ) -> Formula:
         table = Table(frame, partial=True)
         table.find_unit, table.all_alike = lambda recorded, tied: self.unit, self.all_alike
+        table.events_at_entry = self.events_at_entry
         return Formula(self.text, table, self.namespace, reader or partial(Applied, self.designs))
 
     def read(self, frame: pd.DataFrame) -> T | None:
@@ -88,11 +91,28 @@ class Reading(Generic[T]):
             self.prepare(formula)
         except NoRowsError as error:
             return _Surveyed(
-                {}, 0, False, None, table.losses, table.all_alike, witnesses, error.notes
+                surveys={},
+                rows=0,
+                tied=False,
+                times=None,
+                losses=table.losses,
+                all_alike=table.all_alike,
+                witnesses=witnesses,
+                events_at_entry=table.events_at_entry,
+                notes=error.notes,
             )
         surveys = {right: side.survey for right, side in sides.items()}
         tied, times = (ties or [(False, None)])[0]
-        return _Surveyed(surveys, len(frame), tied, times, table.losses, table.all_alike, witnesses)
+        return _Surveyed(
+            surveys=surveys,
+            rows=len(frame),
+            tied=tied,
+            times=times,
+            losses=table.losses,
+            all_alike=table.all_alike,
+            witnesses=witnesses,
+            events_at_entry=table.events_at_entry,
+        )
 
 
 class Source:
@@ -153,6 +173,9 @@ def learn(frames: Store[pd.DataFrame], reading: Reading[T]) -> Learnt[T]:
     found = frames.values(partial(reading.survey, False), "Reading")
     if few := [own.witnesses for own in found if len(own.witnesses)]:
         refuse_entangled_response(reading.text, joined(few, any_kind=True), reading.namespace)
+    if len({own.events_at_entry for own in found}) > 1:
+        reading = replace(reading, events_at_entry=True)
+        found = frames.values(partial(reading.survey, False), "Reading")
     while len(rules := {own.all_alike for own in found}) > 1:
         reading = replace(reading, all_alike=frozenset().union(*rules))
         found = frames.values(partial(reading.survey, False), "Reading")

@@ -34,10 +34,13 @@ class Labels(NamedTuple):
     kind: type[Spell]
     names: list[str]
     distinct: pd.DataFrame
+    #: The number of rows that have each pair.
+    counts: Ints
 
     @classmethod
     def of(cls, response: Spell) -> "Labels":
-        return cls(type(response), response._given_names, _distinct(response)[1])
+        codes, distinct = _distinct(response)
+        return cls(type(response), response._given_names, distinct, np.bincount(codes))
 
 
 class WholeGraph(NamedTuple):
@@ -59,6 +62,7 @@ class WholeGraph(NamedTuple):
         times = [pd.Series(time, labels.index) for time in (0.0, 1.0)]
         columns = [*times, *(column for _, column in labels.items())]
         response = parts[0].kind._from_columns(columns, parts[0].names, [])
+        response = response._with(_row_counts=np.concatenate([part.counts for part in parts]))
         spells, states, pairs = read_graph(response, transitions, censored)
         rows = spells._histories
         codes = dict(zip(_keys(labels), zip(rows.source, rows.target, strict=True), strict=True))
