@@ -230,8 +230,8 @@ def test_the_drop_out_model_can_allow_for_unseen_illness():
 def test_doubtful_codes_for_censoring_are_pointed_out():
     rows = pd.DataFrame({"t": np.arange(1.0, 31), "end": [0, 1, 2] * 10})
     formula = "Spell(0, t, 'waiting', end) ~ 1"
-    with pytest.warns(DataWarning, match="give censored=0"):
-        assert len(MultiState.from_formula(formula, rows).transitions) == 3
+    with pytest.raises(DataError, match=r"end has 0 in 10 rows.*censored=\[0\]"):
+        MultiState.from_formula(formula, rows)
     assert len(MultiState.from_formula(formula, rows, censored=0).transitions) == 2
     named = MultiState.from_formula(formula, rows, transitions={"waiting": [0, 1, 2]})
     assert len(named.transitions) == 3

@@ -95,6 +95,10 @@ def change(column, value, rows=(5, 9)):
     return apply
 
 
+def ill_after_the_exit(data):
+    data.loc[[5, 9], ["Y1", "d1"]] = [99, 1]
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -106,7 +110,7 @@ def change(column, value, rows=(5, 9)):
         (change("L", -1), "L is negative"),
         (change("Y2", np.inf), "Y2 is infinite"),
         (change("x", -np.inf), "x is infinite"),
-        (change("Y1", 99), "Y1 is later than Y2"),
+        (ill_after_the_exit, "Y1 is later than Y2"),
         (change("L", 99), "L is later than Y2"),
         (change("d1", 0.5), "d1 must be 0/1"),
         (change("w", -1), r"weights \(w\) is negative"),

@@ -109,9 +109,9 @@ def test_dates_and_ages_give_the_same_histories():
         ({"expiry": 5}, "no covariate"),
         ({"measurements": pd.concat([BLOOD, BLOOD.assign(hb=1.0)])}, "different values"),
         ({"people": PEOPLE.assign(cause=[1.5, None, 60.5])}, "belongs in end="),
-        ({"events": EVENTS.assign(id=1)}, "Check their types"),
-        ({"people": PEOPLE.assign(cause=[1, 2, 2])}, "that someone is alive"),
-        ({"people": PEOPLE.assign(cause=[1, None, 0])}, "death is missing"),
+        ({"events": EVENTS.assign(id=1)}, "the same identifiers"),
+        ({"people": PEOPLE.assign(cause=[1, 2, 2])}, "no code such as 0"),
+        ({"people": PEOPLE.assign(cause=[1, None, 0])}, "cause is missing"),
         ({"events": EVENTS.assign(time=pd.Timestamp("2010-01-01"))}, "give birth="),
     ],
 )
@@ -185,7 +185,7 @@ def test_weights_that_change_are_those_of_clustered_rows():
 
 def test_a_diagnosis_spelt_another_way_is_not_lost_in_silence():
     events = EVENTS.assign(event=["Ill.", *EVENTS.event[1:]])
-    with pytest.warns(sc.DataWarning, match=r"'Ill\.', which is not 'ill'"):
+    with pytest.raises(sc.DataError, match=r"'Ill\.', which looks like 'ill'"):
         sc.spells_from_tables(PEOPLE, events, end="end", death="cause", states="ill")
     with pytest.raises(sc.DataError, match="one name"):
         sc.spells_from_tables(
@@ -212,12 +212,14 @@ def test_the_living_are_not_counted_as_dead_in_silence():
         return sc.surv3_from_tables(people, EVENTS, illness="fall", death="cause", end="end")
 
     assert build(["Y", "N", "Y"]).d2.tolist() == build(["T", "F", "T"]).d2.tolist() == [1, 0, 1]
-    with pytest.raises(sc.DataError, match="death is missing"):
+    with pytest.raises(sc.DataError, match="cause is missing"):
         build(["Y", "N", None])
-    assert "1  deaths coded 'moved'" in build(["dead", "alive", "moved"]).attrs["report"]
+    with pytest.raises(sc.DataError, match="'moved' in 1 row, beside a word for death"):
+        build(["dead", "alive", "moved"])
 
 
 def test_a_measurement_is_carried_past_a_blank():
-    blood = {"id": ["a"] * 3, "time": [0, 30, 50], "hb": ["13.5", ".", " "]}
-    spells = sc.spells_from_tables(PEOPLE[:1], None, blood, end="end", death="cause")
+    blood = {"id": ["a"] * 4, "time": [0, 30, 50, 70], "hb": ["13.5", ".", " ", "NA"]}
+    options = {"end": "end", "death": "cause", "causes": "cancer"}
+    spells = sc.spells_from_tables(PEOPLE[:1], None, blood, **options)
     assert spells.hb.tolist() == ["13.5"]

@@ -1,27 +1,27 @@
 """Reading one column as numbers, times, events or labels."""
 
 import re
-from collections.abc import Sequence
-from decimal import Decimal
-from math import isfinite
-from typing import Any, Literal
+from collections.abc import Hashable, Sequence
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from semicompreg._exceptions import DataError, DataWarning, warn
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._types import Floats, Ints
 from semicompreg.data.frames._arrow import without_arrow
-from semicompreg.data.frames._cells import MISSING_CODE, clean_cells, to_number
+from semicompreg.data.frames._cells import clean_cells, to_number
+from semicompreg.data.frames._ids import as_word as as_word
+from semicompreg.data.frames._ids import refuse_two_paddings
 from semicompreg.data.frames._rows import as_series, describe_rows, first_few, refuse_rows
+from semicompreg.data.frames._status import is_blank, state_label
+from semicompreg.data.frames._status import read_events as read_events
 
 #: How to treat text: keep it, insist on numbers, take numbers if any value is one, or take
 #: numbers if the column looks more like a measurement than a factor.
 Reading = Literal["text", "number", "computed", "either"]
 
-_BLANKS = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none"})
-_EVENT_WORDS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 _COMMAS = re.compile(r"[-+]?[\d. ]*,[\d.,]+([eE][-+]?\d+)?")
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,9}[-/.]\d{1,4}([ T].*)?")
 _DATE_CURE = "Subtract the origin, as in (diagnosis - birth), after pandas.to_datetime."
@@ -70,21 +70,15 @@ def _tidy_distinct(
         return pd.to_timedelta(cells).array
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(cells).array
-    words = np.array([str(value) for value in cells], dtype=object)
+    words = np.array([as_word(value) for value in cells], dtype=object)
     if reading == "text" or (numbers := _parse_numbers(words, codes, index, name, reading)) is None:
         return words
     notes.append(f"{name} holds numbers as text, which were read as numbers.")
     return numbers
 
 
-def as_word(label: Any) -> str:
-    """The same text for a whole number of any type."""
-    whole = isinstance(label, float | Decimal) and isfinite(label) and label == int(label)
-    return str(int(label) if whole else label)
-
-
 def read_labels(column: pd.Series, name: str) -> pd.Series:
-    """Those of subjects, groups or clusters."""
+    """The labels of subjects, groups or clusters, in which 7 and "7" are the same."""
     labels = tidy(column, name, "text", [])
     if labels.dtype.kind == "f" and (labels.abs() >= _EXACT).any():
         warn(
@@ -92,7 +86,19 @@ def read_labels(column: pd.Series, name: str) -> pd.Series:
             "different ones may have become equal. Read that column as text or as integers.",
             DataWarning,
         )
+    if labels.dtype.kind == "O":
+        refuse_two_paddings(labels, name)
     return labels
+
+
+def count_labels(column: pd.Series, name: str) -> tuple[Ints, dict[Hashable, int]]:
+    """Each row's label by its position, or -1 if it is empty; and how many rows have each."""
+    codes, distinct = pd.factorize(tidy(column, name, "text", []), sort=True)
+    written = np.array([not is_blank(str(label)) for label in distinct], dtype=bool)
+    codes = np.append(np.where(written, np.cumsum(written) - 1, -1), -1)[codes]
+    labels = [state_label(label) for label in distinct[written]]
+    counts = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
+    return codes, dict(zip(labels, counts.tolist(), strict=True))
 
 
 def tidy_states(columns: list[pd.Series], names: list[str], notes: list[str]) -> list[pd.Series]:
@@ -109,7 +115,8 @@ def tidy_states(columns: list[pd.Series], names: list[str], notes: list[str]) ->
 
 
 def _is_blank(word: str) -> bool:
-    return word.lower() in _BLANKS or bool(MISSING_CODE.fullmatch(word))
+    """Among numbers, Python's None is an empty cell too."""
+    return is_blank(word) or word.lower() == "none"
 
 
 def _quoted(name: str) -> str:
@@ -182,42 +189,6 @@ def read_times(column: pd.Series, name: str, notes: list[str]) -> Floats:
     cure = "Times count from the origin. Correct them, or make codes such as -99 missing."
     refuse_rows(times < 0, column.index, f"{name} is negative", cure)
     return times
-
-
-def read_events(column: pd.Series, name: str) -> Floats:
-    """1, 0 or NaN."""
-    column = clean_cells(column, name, [])
-    if types.is_numeric_dtype(column.dtype):
-        events = read_numbers(column, name, [])
-        wrong = (events != 0) & (events != 1) & ~np.isnan(events)
-        if wrong.any():
-            _refuse_events(wrong, column, name, np.unique(events[~np.isnan(events)]).tolist())
-        return events
-    codes, distinct = pd.factorize(column)
-    words = [str(value) for value in distinct]
-    blank = np.array([_is_blank(word) and word.lower() != "none" for word in words] + [True])
-    events = np.array([_EVENT_WORDS.get(w.lower(), to_number(w)) for w in words] + [np.nan])
-    wrong = (events != 0) & (events != 1) & ~blank
-    if wrong.any():
-        seen = np.flatnonzero(~blank)
-        numeric = not np.isnan(events[seen]).any()
-        found = np.unique(events[seen]).tolist() if numeric else sorted({words[j] for j in seen})
-        _refuse_events(wrong[codes], column, name, found)
-    return events[codes]
-
-
-_NO_EVENT = re.compile(r"alive|living|cens|healthy|free|^(n|f|0|no.*)$", re.IGNORECASE)
-
-
-def _refuse_events(wrong: Mask, column: pd.Series, name: str, found: Sequence[float | str]) -> None:
-    found = [int(v) if isinstance(v, float) and v.is_integer() else v for v in found]
-    event = ([v for v in found if not _NO_EVENT.search(str(v))] or found)[-1]
-    quoted = _quoted(name) if name.isidentifier() or name == column.name else f"({name})"
-    cure = f"If {event!r} marks the event, write {quoted} == {event!r} in its place."
-    if len(found) > _MEASUREMENT:
-        cure = "If it is a time, check the order of the arguments."
-    problem = f"{name} must be 0/1, true/false or yes/no, but is something else"
-    refuse_rows(wrong, column.index, problem, f"Its values are {first_few(found)}. {cure}")
 
 
 def read_increasing(values: Sequence[float] | Floats, name: str) -> Floats:

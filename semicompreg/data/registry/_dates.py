@@ -2,18 +2,27 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from datetime import date, tzinfo
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Label
-from semicompreg.data.frames._cells import MISSING_CODE, clean_cells
-from semicompreg.data.frames._rows import refuse_rows
+from semicompreg._types import Floats, Ints, Label, Mask
+from semicompreg.data.frames._cells import clean_cells
+from semicompreg.data.frames._rows import first_few, refuse_rows
+from semicompreg.data.frames._status import is_blank
 
 DAYS_IN_YEAR = 365.25
+#: An age in years that no one has reached.
+OLDEST = 125
 _OFFSET = re.compile(r"(?<=\d)(:\d\d(?:\.\d+)?) ?(?:Z|[-+]\d\d(?::?\d\d){0,2})$")
+#: A year, or a year and a month.
+_PARTIAL = r"\d{4}([-/. ]?\d\d?)?"
+#: What spreadsheets and databases write for a date that is not known or has not yet come.
+_PLACEHOLDERS = ("1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "2099-12-31")
 
 
 def common_zone(window: Iterable[object], columns: Iterable[pd.Series]) -> tzinfo | None:
@@ -26,36 +35,117 @@ def common_zone(window: Iterable[object], columns: Iterable[pd.Series]) -> tzinf
     return next((zone for zone in zones if zone is not None), None)
 
 
-def read_days(column: pd.Series, name: str, zone: tzinfo | None = None) -> Floats:
-    """Times that have a zone are read in ``zone``. Without one, all are read as written."""
-    column = clean_cells(column, name, [])
-    if pd.api.types.is_numeric_dtype(column.dtype) and column.notna().any():
-        raise DataError(
-            f"{name} holds numbers, not dates. For times, use spells_from_wide. Convert the days "
-            "of SAS and Stata with pandas.to_datetime(..., unit='D', origin='1960-01-01')."
-        )
-    if column.dtype.kind == "M":
-        written = _days(column)
-        zoned = np.full(len(column), isinstance(column.dtype, pd.DatetimeTZDtype))
-    else:
-        codes, distinct = pd.factorize(column)
-        text = [_as_text(value) for value in distinct] + [None]
-        local = pd.Series([t and _OFFSET.sub(r"\1", t) for t in text], dtype=object)
-        written = _days(pd.to_datetime(local, format="ISO8601", errors="coerce"))[codes]
-        refuse_rows(
-            np.isnan(written) & local.notna().to_numpy()[codes],
-            column.index,
-            f"{name} is not a date in the form 2004-12-31",
-            "Convert it with pandas.to_datetime and its format=, so day and month are not guessed.",
-        )
-        zoned = np.array([_has_offset(t) for t in text])[codes]
-        column = pd.Series(text, dtype=object).iloc[codes]
-    # A column of midnights holds dates, whatever zone it was stored in.
-    if zone is None or not _has_times(written[zoned]):
-        return written
-    instants = pd.to_datetime(column[zoned], format="ISO8601", utc=True)
-    written[zoned] = _days(instants.dt.tz_convert(zone))
-    return written
+@dataclass(frozen=True)
+class Dates:
+    """A column of dates, of which some may have a time of day and a zone."""
+
+    #: The days as they were written, whatever their zone.
+    written: Floats
+    zoned: Mask
+    #: The values that have a zone.
+    instants: pd.Series
+
+    @classmethod
+    def parse(
+        cls, column: pd.Series, name: str, open_ended: bool = False, are_bounds: bool = False
+    ) -> Self:
+        """In an ``open_ended`` column, a date such as 9999-12-31 rightly says "not yet".
+
+        Dates that ``are_bounds``, as those of a window are, may be as early or late as need be.
+        """
+        column = clean_cells(column, name, [])
+        if pd.api.types.is_numeric_dtype(column.dtype) and column.notna().any():
+            raise DataError(
+                f"{name} holds numbers, not dates. For times, use spells_from_wide. Convert "
+                "20041231 with pandas.to_datetime(..., format='%Y%m%d'), and the days of SAS and "
+                "Stata with pandas.to_datetime(..., unit='D', origin='1960-01-01')."
+            )
+        if column.dtype.kind == "M":
+            written = _days(column)
+            zoned = isinstance(column.dtype, pd.DatetimeTZDtype) & ~np.isnan(written)
+        else:
+            codes, distinct = pd.factorize(column)
+            text = [_as_text(value) for value in distinct] + [None]
+            written = _parse_text(text, codes, column.index, name)
+            zoned = np.array([_has_offset(value) for value in text])[codes]
+            column = pd.Series(text, dtype=object).iloc[codes].set_axis(column.index)
+        if not are_bounds:
+            _refuse_placeholders(written, column.index, name, open_ended)
+        # A column of midnights holds dates, whatever zone it was stored in.
+        zoned &= _has_times(written[zoned])
+        return cls(written=written, zoned=zoned, instants=column[zoned])
+
+    @property
+    def first_instant(self) -> pd.Timestamp | None:
+        return pd.Timestamp(self.instants.iloc[0]) if len(self.instants) else None
+
+    @property
+    def zone(self) -> tzinfo | None:
+        return None if self.first_instant is None else self.first_instant.tzinfo
+
+    @property
+    def has_times(self) -> bool:
+        return _has_times(self.written)
+
+    @property
+    def has_local_times(self) -> bool:
+        """Whether some have a time of day, but no zone."""
+        return _has_times(self.written[~self.zoned])
+
+    def days_in(self, zone: tzinfo | None) -> Floats:
+        """Times that have a zone are read in ``zone``. Without one, all are read as written."""
+        days = self.written.copy()
+        if zone is not None and self.zoned.any():
+            instants = pd.to_datetime(self.instants, format="ISO8601", utc=True)
+            days[self.zoned] = _days(instants.dt.tz_convert(zone))
+        return days
+
+
+def _parse_text(text: list[str | None], codes: Ints, index: pd.Index, name: str) -> Floats:
+    """Each row's day as it was written. ``text`` has the distinct values."""
+    local = pd.Series([value and _OFFSET.sub(r"\1", value) for value in text], dtype=object)
+
+    def refuse(wrong: Mask, problem: str, cure: str) -> None:
+        refuse_rows(wrong[codes], index, f"{name} {problem} ({first_few(local[wrong], 3)})", cure)
+
+    refuse(
+        local.str.fullmatch(_PARTIAL, na=False).to_numpy(dtype=bool),
+        "has a date without its day",
+        "Complete such dates first, as with the middle of the month or of the year.",
+    )
+    # Before version 3, pandas cannot hold the first and the last year of the calendar.
+    for year, stand_in in {"0001-": "1753-01-01", "9999-": "2262-01-01"}.items():
+        local = local.mask(local.str.startswith(year, na=False), stand_in)
+    days = _days(pd.to_datetime(local, format="ISO8601", errors="coerce"))
+    refuse(
+        np.isnan(days) & local.notna().to_numpy(),
+        "is not a date in the form 2004-12-31",
+        "Convert it with pandas.to_datetime and its format=, so day and month are not guessed.",
+    )
+    return days[codes]
+
+
+def _refuse_placeholders(days: Floats, index: pd.Index, name: str, open_ended: bool) -> None:
+    whole = np.floor(days)
+    stands_in = (whole < _day("1678-01-01")) | (whole >= _day("2262-01-01"))
+    for placeholder in map(_day, _PLACEHOLDERS):
+        marked = whole == placeholder
+        # It is a real date if there are others around it, as among those born in 1900.
+        if marked.any() and not (np.abs(whole[~marked] - placeholder) < DAYS_IN_YEAR).any():
+            stands_in |= marked
+    if open_ended:
+        stands_in &= whole < 0
+    refuse_rows(
+        stands_in,
+        index,
+        f"{name} has a placeholder, such as 1900-01-01 or 9999-12-31,",
+        "Give the real date. For an end of follow-up that is still open, give the last date that "
+        "the data cover. For an event that did not happen, leave the date or the row out.",
+    )
+
+
+def _day(text: str) -> float:
+    return float(np.datetime64(text, "D").astype(int))
 
 
 def last_moment(days: Floats) -> Floats:
@@ -76,7 +166,7 @@ def in_order(events: Mapping[Label, Floats], starts: list[Floats]) -> dict[Label
 
 def _as_text(value: object) -> str | None:
     text = value.isoformat() if isinstance(value, date) else str(value)
-    return None if MISSING_CODE.fullmatch(text) else text
+    return None if is_blank(text) or text in ("NaT", "None") else text
 
 
 def _has_offset(value: object) -> bool:

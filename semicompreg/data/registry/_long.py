@@ -1,25 +1,36 @@
 """Histories from a table of people and long tables of their events and measurements."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from numbers import Real
+from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataError, suggest
-from semicompreg._types import Column, Floats, Frame
-from semicompreg.data.frames._cells import clean_cells
+from semicompreg._types import Column, Floats, Frame, Label, Mask
+from semicompreg.data.frames._cells import clean_cells, to_number
 from semicompreg.data.frames._rows import listed, refuse_rows
+from semicompreg.data.frames._status import is_blank
 from semicompreg.data.frames._table import is_frame
+from semicompreg.data.registry._clock import read_duration
+from semicompreg.data.registry._limits import check_new_rows, check_states
 from semicompreg.data.registry._records import Registry
 from semicompreg.data.registry._timeline import Dated, Timeline
-from semicompreg.data.registry._walk import COLUMNS, Walked, allowed_moves, walk
+from semicompreg.data.registry._walk import (
+    COLUMNS,
+    FollowedUntil,
+    Walked,
+    allowed_moves,
+    check_followed,
+    walk,
+    while_followed,
+)
 from semicompreg.data.samples._sequence import Transitions
 
 Kinds = Hashable | Sequence[Hashable]
 #: For all the covariates that change, or for some by name.
-Delay = float | Mapping[str, float] | None
+Delay = float | timedelta | Mapping[str, float | timedelta] | None
 
 
 class _Changing(NamedTuple):
@@ -52,6 +63,9 @@ def spells_from_tables(
     unit: float | None = None,
     initial: Hashable = "healthy",
     transitions: Transitions | None = None,
+    censored: Kinds = None,
+    causes: Kinds = None,
+    followed_until: Mapping[Label, Column] | None = None,
 ) -> pd.DataFrame:
     """Spells from a table of people and long tables of what happened to them.
 
@@ -74,11 +88,15 @@ def spells_from_tables(
     death : str or array_like, optional
         Whether it ended in death: 0/1, or a cause, which is then a state of its own. The living
         have 0, "alive", "lost", "censored" or, if none has such a code, a missing value.
+    censored, causes : label or list of labels, optional
+        The values of `death` that mean alive at the end, and those that are deaths. They are
+        needed only where the labels leave that in doubt, which is then an error.
     states : label or list of labels
         The kinds of event whose first occurrence is a state, from mildest to worst.
     ever, counts : label or list of labels
         Kinds of event that become covariates: 1 once it has occurred, under its own name; or the
-        number so far, under the name ``n_<kind>``.
+        number so far, under the name ``n_<kind>``. A row that repeats another in every column is
+        counted once, with a warning.
     lag, expiry : float, or dict by covariate
         How long after its time a record takes effect, and for how long a measurement then holds
         before it is missing again. They are in the tables' unit, which for dates is days.
@@ -88,6 +106,9 @@ def spells_from_tables(
         Where times are numbers, each person's age at time 0, for a result on the scale of age.
     unit : float, optional
         Times are divided by this, such as 365.25 to turn days into years.
+    followed_until : dict, optional
+        For a state whose records end before `end`, the column of the last time that they cover;
+        missing for those followed to the end. Follow-up ends then for whoever could still reach it.
     initial, transitions
         As in ``spells_from_wide``.
 
@@ -99,19 +120,29 @@ def spells_from_tables(
     """
     registry = Registry(people, id, time, entry, end, birth, age, unit)
     states, ever, counts = map(listed, (states, ever, counts))
-    found = registry.events(events, event, [*states, *ever, *counts])
-    deaths = registry.deaths(death)
+    check_states(len(states) + 1)
+    found = registry.events(events, event, [*states, *ever, *counts], counts)
+    deaths = registry.deaths(death, censored, causes)
     first = {kind: registry.first(found[kind], kind, kind in counts) for kind in [*states, *ever]}
     names = [initial, *states, *deaths]
     if len(set(names[1:])) < len(names) - 1 or len(names) < 2:
         raise ValueError(f"Give states= or death=, and no state twice; got {names[1:]}.")
+    allowed = allowed_moves(names, transitions, deaths)
+    check_followed(followed_until, states)
+    until: dict[Hashable, Floats] = {}
+    for kind, column in (followed_until or {}).items():
+        until[kind] = registry.times_of(column, "followed_until")
+        first[kind] = while_followed(
+            first[kind], registry.through(until[kind]), kind, registry.report
+        )
     walked = walk(
         [*(first[kind] for kind in states), *deaths.values()],
-        allowed_moves(names, transitions, deaths),
+        allowed,
         (registry.entry, registry.end),
         names,
         registry.people,
         registry.report,
+        FollowedUntil(until),
         registry.origin,
         prevalent_at_entry=True,
     )
@@ -124,13 +155,13 @@ def spells_from_tables(
     for name in (name for name in columns if columns.count(name) > 1):
         raise DataError(f"Two of the new columns would be called {name!r}. Rename one.")
     measured = [own.name for own in changing[len(ever) + len(counts) :]]
-    lags = _by_name(lag, columns[len(COLUMNS) :], "lag")
-    lives = _by_name(expiry, measured, "expiry")
+    lags = _by_name(lag, columns[len(COLUMNS) :], "lag", registry.clock.counts_days)
+    lives = _by_name(expiry, measured, "expiry", registry.clock.counts_days)
     changing = [
         _delayed(registry, own, lags.get(own.name, 0.0), lives.get(own.name, np.inf))
         for own in changing
     ]
-    walked, values = _cut(walked, changing)
+    walked, values = _cut(walked, changing, len(columns) + len(registry.people.table.columns))
     start, stop, since = (registry.on_scale(walked[j], walked.who) for j in (1, 2, 5))
     walked = walked._replace(start=start, stop=stop, since=since)
     return registry.report.attached_to(registry.people.beside(walked, names, values))
@@ -147,7 +178,7 @@ def _measured(registry: Registry, frame: Frame, keys: Sequence[str]) -> list[_Ch
         if name in map(table.columns.spelling, keys):
             continue
         column = table[name].iloc[rows]
-        known = clean_cells(column, str(name), []).notna().to_numpy()
+        known = _has_value(column, str(name))
         registry.report.ignored((~known).sum(), f"{name} without a value")
         records = pd.DataFrame({"who": who, "time": times, "value": column})[known]
         tied = records[records.duplicated(["who", "time"], keep=False)].drop_duplicates()
@@ -161,22 +192,34 @@ def _measured(registry: Registry, frame: Frame, keys: Sequence[str]) -> list[_Ch
     return found
 
 
-def _by_name(delay: Delay, names: Sequence[str], option: str) -> Mapping[str, float]:
+def _has_value(column: pd.Series, name: str) -> Mask:
+    """Text such as NA is an empty cell among numbers. Among words it may be a label."""
+    codes, values = pd.factorize(clean_cells(column, name, []))
+    blank = np.zeros(len(values), dtype=bool)
+    if values.dtype.kind == "O":
+        blank[:] = [is_blank(str(value)) for value in values]
+        blank &= not any(np.isnan(to_number(str(value))) for value in values[~blank])
+    return np.append(~blank, False)[codes]
+
+
+def _by_name(
+    delay: Delay, names: Sequence[str], option: str, counts_days: bool
+) -> Mapping[str, float]:
     if delay is None:
         return {}
     if not names:
         raise ValueError(f"There is no covariate that {option}= could apply to.")
     given = delay if isinstance(delay, Mapping) else dict.fromkeys(names, delay)
+    delays = {}
     for name, value in given.items():
         if name not in names:
             raise ValueError(
                 f"{option} names {name!r}, and not one of {list(names)}.{suggest(name, names)}"
             )
-        if not isinstance(value, Real):
-            raise TypeError(f"{option} must be a number, in the tables' unit or for dates in days.")
-        if not (float(value) > 0 or (value == 0 and option == "lag")):
+        delays[name] = read_duration(value, option, counts_days)
+        if not (delays[name] > 0 or (delays[name] == 0 and option == "lag")):
             raise ValueError(f"{option} must be above 0; got {value!r}.")
-    return given
+    return delays
 
 
 def _delayed(registry: Registry, own: _Changing, lag: float, expiry: float) -> _Changing:
@@ -188,11 +231,15 @@ def _delayed(registry: Registry, own: _Changing, lag: float, expiry: float) -> _
     return own._replace(records=Dated(who, times), expiry=expiry)
 
 
-def _cut(walked: Walked, changing: Sequence[_Changing]) -> tuple[Walked, dict[str, object]]:
+def _cut(
+    walked: Walked, changing: Sequence[_Changing], width: int
+) -> tuple[Walked, dict[str, object]]:
     if not changing:
         return walked, {}
     lapses = [_lapses(own) for own in changing if own.expiry < np.inf]
     line = Timeline(*walked[:3], [*(own.records for own in changing), *lapses])
+    cure = "Use fewer covariates, or build the spells of some of the people at a time."
+    check_new_rows(len(line.spell) - len(walked.who), width, cure)
     values: dict[str, object] = {}
     for k, own in enumerate(changing):
         latest, so_far = line.latest(k)
@@ -230,19 +277,40 @@ def surv3_from_tables(
     birth: Column | None = None,
     age: Column | None = None,
     unit: float | None = None,
+    censored: Kinds = None,
+    causes: Kinds = None,
+    followed_until: Column | None = None,
 ) -> pd.DataFrame:
     """One row for each person, with the columns of ``Surv3(L, Y1, d1, Y2, d2)``.
 
     `illness` is the kind of event, or several, whose first occurrence is the onset. One on or
     before the day of entry makes a prevalent case. Deaths of every cause count alike. `ever` and
-    `counts` give covariates as they stood at entry. The other arguments are those of
+    `counts` give covariates as they stood at entry. `followed_until` is the last time that the
+    records of the illness cover, where that is before `end`. For those not ill by then it becomes
+    `Y1`, after which the illness is unknown. The other arguments are those of
     ``spells_from_tables``.
     """
     registry = Registry(people, id, time, entry, end, birth, age, unit)
     illness, ever, counts = map(listed, (illness, ever, counts))
-    found, report = registry.events(events, event, [*illness, *ever, *counts]), registry.report
+    if not illness:
+        raise ValueError("illness must name at least one kind of event.")
+    found = registry.events(events, event, [*illness, *ever, *counts], counts)
+    report = registry.report
     diagnoses = Dated(*map(np.concatenate, zip(*(found[kind] for kind in illness), strict=True)))
     onset, everyone = registry.first(diagnoses, "illness"), np.arange(len(registry.end))
+    last_healthy = registry.end
+    if followed_until is not None:
+        until = registry.times_of(followed_until, "followed_until")
+        onset = while_followed(onset, registry.through(until), "illness", report)
+        refuse_rows(
+            np.isnan(onset) & (until < registry.entry),
+            registry.people.table.index,
+            "Follow-up for the illness ends before entry",
+            "It is not known whether they entered healthy, so leave them out.",
+        )
+        last_healthy = np.fmin(until, registry.end)
+        early = np.isnan(onset) & (last_healthy < registry.end)
+        report.kept(early.sum(), "people whose illness is unknown after follow-up for it ended")
     refuse_rows(
         onset <= registry.origin,
         registry.people.table.index,
@@ -254,13 +322,15 @@ def surv3_from_tables(
     report.kept((onset < registry.entry).sum(), "onsets before entry, as prevalent cases")
     at_entry, ill = onset == registry.entry, ~np.isnan(onset)
     report.moved(at_entry.sum(), "onsets at entry, to just before it, as prevalent cases")
-    causes = {cause: ~np.isnan(times) for cause, times in registry.deaths(death).items()}
-    for cause, died in causes.items():
+    dead = np.zeros(len(everyone), dtype=bool)
+    for cause, times in registry.deaths(death, censored, causes).items():
+        died = ~np.isnan(times)
         report.kept(died.sum(), "deaths" if cause == "dead" else f"deaths coded {cause!r}")
-    dead = np.any(list(causes.values()), axis=0)
+        dead |= died
     first, last = (registry.on_scale(times, everyone) for times in (registry.entry, registry.end))
     onset = np.where(at_entry, first * (1 - 1e-8), registry.on_scale(onset, everyone))
-    made = {"L": first, "Y1": np.where(ill, onset, last), "d1": 1 * ill, "Y2": last, "d2": 1 * dead}
+    onset = np.where(ill, onset, registry.on_scale(last_healthy, everyone))
+    made = {"L": first, "Y1": onset, "d1": 1 * ill, "Y2": last, "d2": 1 * dead}
     for kind in dict.fromkeys([*ever, *counts]):
         who, times = found[kind]
         number = np.bincount(who[times <= registry.entry[who]], minlength=len(everyone))

@@ -1,28 +1,28 @@
 """A table of people, and long tables of what was recorded of them, on one clock."""
 
-from collections.abc import Hashable, Sequence
-from datetime import date
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataError, suggest
 from semicompreg._types import Column, Floats, Frame, Ints, Mask
-from semicompreg.data.frames._cells import clean_cells
-from semicompreg.data.frames._columns import read_numbers, tidy
+from semicompreg.data.frames._columns import holds_time_differences, read_labels, read_numbers, tidy
+from semicompreg.data.frames._ids import match_ids
 from semicompreg.data.frames._rows import first_few, refuse_rows
+from semicompreg.data.frames._status import state_label
 from semicompreg.data.frames._table import Table
 from semicompreg.data.frames._text import Names, look_alikes
-from semicompreg.data.registry._dates import DAYS_IN_YEAR, read_days
+from semicompreg.data.registry._clock import DateClock, NumberClock, parse_dates, read_unit
+from semicompreg.data.registry._dates import DAYS_IN_YEAR, OLDEST, last_moment
+from semicompreg.data.registry._deaths import read_deaths
 from semicompreg.data.registry._report import Report
 from semicompreg.data.registry._timeline import Dated
 from semicompreg.data.registry._walk import People
-from semicompreg.data.responses._spell import means_censoring, state_label
 
 _FILL = "Fill in or drop them."
-_ALIVE = {"0", "false", "no", "alive", "living", "lost", "emigrated"}
-_MOST_CAUSES = 20
-_DEAD = {"1", "true", "yes", "dead"}
+#: If most people enter this long after ``birth=``, it is their birth, and no date of admission.
+_CHILDHOOD = 10 * DAYS_IN_YEAR
 
 
 class Registry:
@@ -41,118 +41,153 @@ class Registry:
     ) -> None:
         table = Table(people)
         self.people, self.report, self._id, self._time = People.of(table, id), Report(), id, time
-        refuse_rows(pd.isna(self.people.ids), table.index, f"{id} is missing", _FILL)
         self._dates = birth is not None
         if self._dates and (age is not None or entry is None):
             raise TypeError("With birth=, times are dates. Give entry= too, and leave out age=.")
         if unit is None and age is not None:
             raise TypeError("With age=, give unit=: 365.25 if times are in days, or 1 if in years.")
-        self._unit = (DAYS_IN_YEAR if self._dates else 1.0) if unit is None else unit
-        if not 0 < self._unit < np.inf:
-            raise ValueError(f"unit must be above 0; got {unit!r}.")
+        self._unit = read_unit(unit, for_dates=self._dates)
+
+        options = {"end": end, "entry": entry, "birth": birth, "age": age}
+        names = {option: _name_of(given, option) for option, given in options.items()}
+        columns = {
+            option: table.option(given, option)
+            for option, given in options.items()
+            if given is not None
+        }
+        self.clock: DateClock | NumberClock
+        self._entry_is_a_day = False
+        if self._dates:
+            dates = {names[key]: parse_dates(column, names[key]) for key, column in columns.items()}
+            self.clock = clock = DateClock(dates, birth=names["birth"])
+            times = {key: clock.days(dates[names[key]], names[key]) for key in columns}
+            self._entry_is_a_day = not dates[names["entry"]].has_times
+        else:
+            self.clock = NumberClock(columns["end"], self._unit)
+            readers = {"end": self.clock.read, "entry": self.clock.read, "age": self._read_ages}
+            times = {key: readers[key](column, names[key]) for key, column in columns.items()}
+        for option, values in times.items():
+            refuse_rows(np.isnan(values), table.index, f"{names[option]} is missing", _FILL)
         nothing = np.zeros(len(table.index))
-        self._born, self._age, self.entry, self.end = (
-            nothing if column is None else self._known(column, name)
-            for name, column in {"birth": birth, "age": age, "entry": entry, "end": end}.items()
-        )
+        self.end, self.entry, self._born, self._age = (times.get(key, nothing) for key in options)
         #: The time at which the scale of the result is 0.
         self.origin = self._born - self._age * self._unit
+        #: The time before which nothing can have been recorded of each person.
+        self._earliest = np.full(len(nothing), -np.inf)
+
         cure = "Correct these rows."
         refuse_rows(self.entry > self.end, table.index, "entry is later than the end", cure)
         refuse_rows(self.entry < self.origin, table.index, "entry is before time 0", cure)
-
-    def _read(self, column: pd.Series, name: str) -> Floats:
         if self._dates:
-            if pd.api.types.is_numeric_dtype(column.dtype) and column.notna().any():
-                raise DataError(f"{name} holds numbers, but with birth= every time is a date.")
-            return read_days(column, name)
-        if column.dtype.kind == "M" or pd.api.types.infer_dtype(column) in ("date", "datetime"):
-            raise DataError(f"{name} holds dates, so give birth=, the date that time counts from.")
-        times = read_numbers(column, name, [])
-        refuse_rows(np.isinf(times), column.index, f"{name} is infinite", "Correct these rows.")
-        return times
+            refuse_rows(
+                self.end - self._born > OLDEST * DAYS_IN_YEAR,
+                table.index,
+                f"{names['end']} is over {OLDEST} years after {names['birth']}",
+                "If one is a placeholder, give the real date, or the last that the data cover.",
+            )
+            self._earliest = self.end - OLDEST * DAYS_IN_YEAR
+            if (self.entry - self._born > _CHILDHOOD).sum() > len(nothing) / 2:
+                self._earliest = np.floor(self._born)
+        elif age is not None:
+            self._earliest = self.origin - self._unit  # An age may have been rounded down.
 
-    def _known(self, column: Column, option: str) -> Floats:
-        table, name = self.people.table, column if isinstance(column, str) else option
-        times = self._read(table.option(column, option), name)
-        refuse_rows(np.isnan(times), table.index, f"{name} is missing", _FILL)
-        return times
+    def _read_ages(self, column: pd.Series, name: str) -> Floats:
+        """In the unit of the result."""
+        ages = read_numbers(column, name, [])
+        refuse_rows(np.isinf(ages), column.index, f"{name} is infinite", "Correct these rows.")
+        if not holds_time_differences(column):
+            return ages
+        if not self.clock.counts_days:
+            raise DataError(
+                f"{name} is a time difference, but the other times are numbers of an unknown unit. "
+                "Give it as a number, such as (entry - birth).dt.days / 365.25 for years."
+            )
+        return ages / self._unit
+
+    def times_of(self, column: Column, option: str) -> Floats:
+        """A further time for each person, which may be missing."""
+        return self.clock.read(self.people.table.option(column, option), _name_of(column, option))
+
+    def through(self, times: Floats) -> Floats:
+        """The last moment that these times take in, which for a date is the end of its day."""
+        return last_moment(times) if self._dates else times
 
     def on_scale(self, times: Floats, who: Ints) -> Floats:
         scaled = (times - self._born[who]) / self._unit + self._age[who]
         return np.where(times == self.origin[who], 0.0, scaled)
 
-    def deaths(self, column: Column | None) -> dict[Hashable, Floats]:
-        """For each cause, who died of it and when."""
+    def deaths(
+        self, column: Column | None, censored: object, causes: object
+    ) -> dict[Hashable, Floats]:
+        """For each cause, when each person died of it, or NaN."""
         if column is None:
+            if censored is not None or causes is not None:
+                raise TypeError("censored= and causes= describe death=, so give that too.")
             return {}
-        table = self.people.table
-        codes, values = pd.factorize(tidy(table.option(column, "death"), "death", "text", []), True)
-        labels = [state_label(value) for value in values]
-        timed = any(isinstance(label, float | date) for label in labels)
-        if timed or len(labels) > _MOST_CAUSES:
-            raise DataError(
-                f"death must be 0/1, or one of at most {_MOST_CAUSES} causes; it has "
-                f"{first_few(labels)}. The time of a death belongs in end=."
-            )
-        words = [str(label).lower() for label in labels]
-        if set(words) <= {"y", "n"} or set(words) <= {"t", "f"}:  # among others, they are causes
-            words = ["yes" if word in "yt" else "no" for word in words]
-        alive = [w in _ALIVE or means_censoring(w) for w in words]
-        causes = {label: k for k, label in enumerate(labels) if not alive[k]}
-        if alike := look_alikes(causes):
-            raise DataError(f"death has both {alike[0]!r} and {alike[1]!r}. Give a cause one name.")
-        if any(alive):
-            cure = "Other rows have a code for the living, so fill in or drop these."
-            refuse_rows(codes < 0, table.index, "death is missing", cure)
-        elif len(causes) > 1 and (codes >= 0).all():
-            raise DataError(
-                f"No value of death says that someone is alive; it has {first_few(labels)}. Mark "
-                "the living with 0, 'alive' or a missing value."
-            )
-        if all(words[k] in _DEAD for k in causes.values()):
-            return {"dead": np.where(np.isin(codes, list(causes.values())), self.end, np.nan)}
-        return {cause: np.where(codes == k, self.end, np.nan) for cause, k in causes.items()}
+        values = self.people.table.option(column, "death")
+        died = read_deaths(values, _name_of(column, "death"), censored, causes)
+        return {cause: np.where(who, self.end, np.nan) for cause, who in died.items()}
 
     def long(self, frame: Frame, what: str) -> tuple[Table, Ints, Dated]:
         """The table, its usable rows, and whose and when they are."""
         table = Table(frame)
-        who = self.people.ids.get_indexer(clean_cells(table[self._id], self._id, []))
-        if len(who) and (who < 0).all():
-            raise DataError(f"No {self._id} of the {what} is among the people. Check their types.")
-        times = self._read(table[self._time], self._time)
-        self.report.ignored((who < 0).sum(), f"{what} of no one among the people")
+        ids = read_labels(table[self._id], self._id)
+        who = match_ids(self.people.labels, ids, self._id, ("the people", f"the {what}"))
+        times = self.clock.read(table[self._time], self._time)
+        nameless = ids.isna().to_numpy()
+        self.report.ignored(nameless.sum(), f"{what} whose {self._id} is missing", True)
+        self.report.ignored(((who < 0) & ~nameless).sum(), f"{what} of no one among the people")
         self.report.ignored(((who >= 0) & np.isnan(times)).sum(), f"{what} without a time", True)
+        refuse_rows(
+            times < np.append(self._earliest, -np.inf)[who],
+            table.index,
+            f"{self._time} of the {what} is before the person's birth",
+            "It may be a placeholder. Give the real time, or one before entry if that is known.",
+        )
         rows = np.flatnonzero((who >= 0) & ~np.isnan(times))
         return table, rows, Dated(who[rows], times[rows])
 
     def events(
-        self, frame: Frame, column: str, wanted: Sequence[Hashable]
+        self, frame: Frame, column: str, wanted: Sequence[Hashable], counts: Sequence[Hashable]
     ) -> dict[Hashable, Dated]:
-        """Those of each kind that is wanted, up to the end of follow-up."""
+        """Those of each kind that is wanted, up to the end of follow-up.
+
+        Of the kinds in ``counts``, a row that repeats another in every column is left out.
+        """
         if frame is None:
             if wanted:
                 raise TypeError(f"Give the table of events that has {first_few(wanted)}.")
             return {}
         table, rows, (who, times) = self.long(frame, "events")
-        if self._dates:  # an entry or an end without a time of day takes in its whole day
-            for day in (self.end[who], self.entry[who]):
-                times = np.where(np.floor(times) == day, day, times)
         codes, values = pd.factorize(tidy(table[column], column, "text", []))
         labels, codes, found = [state_label(value) for value in values], codes[rows], {}
-        used: Mask = np.zeros(len(rows), dtype=bool)
+        repeated = np.zeros(len(rows), dtype=bool)
+        if counts:
+            keys = {self._id: who, self._time: times, column: codes}
+            repeated = _repeated(table, rows, keys)
+        if self._dates:  # an entry or an end without a time of day takes in its whole day
+            times = np.where(np.floor(times) == self.end[who], self.end[who], times)
+        if self._entry_is_a_day:
+            times = np.where(np.floor(times) == self.entry[who], self.entry[who], times)
+        used: Mask = codes < 0
+        self.report.ignored(used.sum(), f"events whose {column} is missing", True)
         for name in dict.fromkeys(wanted):
             if not (places := Names(labels).positions(name)):
                 known = f" It has {first_few(labels, 10) or 'no values'}."
                 raise DataError(f"No {column} is {name!r}.{suggest(str(name), labels) or known}")
             for k, other in enumerate(labels):
                 if other not in wanted and look_alikes([labels[places[0]], other]):
-                    alike = codes == k
-                    self.report.ignored(alike.sum(), f"{other!r}, which is not {name!r}", True)
-                    used = used | alike
-            own, late = np.isin(codes, places), times > self.end[who]
-            self.report.ignored((own & late).sum(), f"{name} after the end of follow-up")
-            found[name], used = Dated(who[own & ~late], times[own & ~late]), used | own
+                    problem = f"{column} is {other!r}, which looks like {name!r},"
+                    refuse_rows(codes == k, table.index[rows], problem, "Give each kind one name.")
+            chosen = np.isin(codes, places)
+            used = used | chosen
+            if name in counts:
+                again = f"{name} in rows that repeat another in every column"
+                self.report.ignored((chosen & repeated).sum(), again, True)
+                chosen &= ~repeated
+            late = times > self.end[who]
+            self.report.ignored((chosen & late).sum(), f"{name} after the end of follow-up")
+            found[name] = Dated(who[chosen & ~late], times[chosen & ~late])
         self.report.ignored((~used).sum(), "events of other kinds")
         return found
 
@@ -163,3 +198,25 @@ class Registry:
         repeats = len(events.who) - np.isfinite(times).sum()
         self.report.ignored(repeats * (not counted_too), f"{name} after a person's first")
         return np.where(np.isfinite(times), times, np.nan)
+
+
+def _name_of(column: Column | None, option: str) -> str:
+    return column if isinstance(column, str) else option
+
+
+def _repeated(table: Table, rows: Ints, keys: Mapping[str, Floats | Ints]) -> Mask:
+    """Which of the rows repeat an earlier one. ``keys`` has the columns that were already read."""
+    records = pd.DataFrame(keys)
+    repeated = np.zeros(len(rows), dtype=bool)
+    tied = np.flatnonzero(records.duplicated(keep=False))
+    if len(tied):
+        records = records.iloc[tied]
+        read = set(map(table.columns.spelling, keys))
+        others = {
+            name: table[name].iloc[rows[tied]].astype(str).to_numpy()
+            for name in table.columns
+            if name not in read
+        }
+        records = pd.concat([records, pd.DataFrame(others, index=records.index)], axis=1)
+        repeated[tied] = records.duplicated()
+    return repeated

@@ -1,18 +1,29 @@
 """Cutting spells at given times, on any scale."""
 
 from collections.abc import Hashable
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataError
 from semicompreg._ranges import ranges
-from semicompreg._types import ArrayLike, Column, Frame, Mask
-from semicompreg.data.frames._columns import read_numbers, read_times
-from semicompreg.data.frames._rows import band_labels, refuse_rows
+from semicompreg._types import ArrayLike, Column, Floats, Frame, Mask
+from semicompreg.data.frames._columns import (
+    count_labels,
+    holds_time_differences,
+    read_numbers,
+    read_times,
+)
+from semicompreg.data.frames._rows import as_series, band_labels, first_few, refuse_rows
+from semicompreg.data.frames._status import Meaning, StatusColumn, meaning_of, refuse_blanks_for_no
 from semicompreg.data.frames._table import Table
+from semicompreg.data.registry._clock import read_duration
+from semicompreg.data.registry._limits import MAX_CUTS, check_new_rows
 from semicompreg.data.registry._report import Report
 from semicompreg.data.responses._response import NOISE
+from semicompreg.data.responses._spell import FEW_BLANKS
 
 
 def split_spells(
@@ -33,7 +44,8 @@ def split_spells(
     ----------
     spells : data frame
     cuts : array_like
-        Increasing times on the scale.
+        Increasing times on the scale, at most 10,000. They may be time differences if the spells'
+        times are.
     origin : float, str or array_like
         The spells' own time at which that scale is 0. ``"entered"`` gives the time in the state.
         For spells in years of age, minus the year of birth gives calendar time.
@@ -44,22 +56,26 @@ def split_spells(
     event : str, optional
         For rows of ``Surv``, the column of the event, in place of `to_state`.
     censored : label, optional
-        The `event` of a piece that is not the last. By default it is 0, false or "censored".
+        The `event` or `to_state` of a piece that is not the last. By default an `event` has the
+        column's own code for censoring, and a `to_state` is missing. It is needed where the
+        column does not show which of its labels are events, as for the codes 1 and 2.
 
     Returns
     -------
     DataFrame
         With all the columns of `spells`, and an account of the work in ``attrs["report"]``.
     """
-    table, edges = Table(spells), np.atleast_1d(np.asarray(cuts, dtype=float))
-    if edges.ndim > 1 or not (len(edges) and np.isfinite(edges).all() and all(np.diff(edges) > 0)):
-        raise ValueError(f"cuts must be finite and increasing; got {cuts!r}.")
+    table = Table(spells)
+    counts_days = holds_time_differences(table[stop])
+    edges = _read_cuts(cuts, counts_days)
     if name in table.columns:
         raise DataError(f"The spells already have a column {name!r}. Give another name=.")
-    table[event or to_state]  # refuses a wrong name
-    first, last = (read_times(table[own], own, []) for own in (start, stop))
-    zero = np.full(len(first), origin) if isinstance(origin, int | float) else None
-    zero = read_numbers(table.option(origin, "origin"), "origin", []) if zero is None else zero
+    if censored is None and event is not None:
+        censored = _code_for_censoring(table[event], event)
+    elif censored is None:
+        _check_endings(table, to_state)
+    first, last = (read_times(table[column], column, []) for column in (start, stop))
+    zero = _read_origin(origin, table, counts_days)
     refuse_rows(np.isnan(first + last + zero), table.index, "A time is missing", "Fill them in.")
     refuse_rows(first > last, table.index, f"{start} is later than {stop}", "Correct these rows.")
 
@@ -67,6 +83,8 @@ def split_spells(
     noise = NOISE * (last + np.abs(zero))
     high = np.searchsorted(edges, last - zero - noise)
     low = np.minimum(np.searchsorted(edges, first - zero + noise, side="right"), high)
+    cure = "Give fewer cuts, keep fewer columns, or split some of the spells at a time."
+    check_new_rows(int((high - low).sum()), len(table.columns) + 1, cure)
     row, band = ranges(low, high + 1)
     opens, closes, bounds = band == low[row], band == high[row], np.r_[-np.inf, edges, np.inf]
     found = pd.DataFrame({own: table[own].array.take(row) for own in table.columns.given})
@@ -74,18 +92,93 @@ def split_spells(
     found[begins] = np.where(opens, first[row], bounds[band] + zero[row])
     found[ends] = np.where(closes, last[row], bounds[band + 1] + zero[row])
     moves = found[move]
-    found[move] = moves.where(closes) if event is None else _censor(moves, closes, censored)
-    found[name] = pd.Categorical.from_codes(band, band_labels(bounds), ordered=True)
+    found[move] = moves.where(closes) if censored is None else _censor(moves, closes, censored)
+    found[name] = pd.Categorical.from_codes(band, _band_names(bounds), ordered=True)
     report = Report()
     report.kept((high == low).sum(), "spells as they were")
     report.moved((high > low).sum(), f"spells, into {len(row) - (high == low).sum():,} pieces")
     return report.attached_to(found)
 
 
+def _read_cuts(cuts: ArrayLike, counts_days: bool) -> Floats:
+    count = len(cuts) if isinstance(cuts, range) else np.size(cuts)  # A range may be vast.
+    if count > MAX_CUTS:
+        raise ValueError(f"There are {count:,} cuts; the limit is {MAX_CUTS:,}. Use wider bands.")
+    edges = _read_on_scale(
+        as_series(cuts if np.ndim(cuts) else [cuts], "cuts"), "cuts", counts_days
+    )
+    if not (len(edges) and np.isfinite(edges).all() and (np.diff(edges) > 0).all()):
+        raise ValueError(f"cuts must be finite and increasing; got [{first_few(edges, 10)}].")
+    return edges
+
+
+def _read_origin(origin: Column | float, table: Table, counts_days: bool) -> Floats:
+    if pd.api.types.is_scalar(origin) and not isinstance(origin, str | bytes):
+        return np.full(len(table.index), read_duration(origin, "origin", counts_days))
+    return _read_on_scale(table.option(origin, "origin"), "origin", counts_days)
+
+
+def _read_on_scale(values: pd.Series, name: str, counts_days: bool) -> Floats:
+    if holds_time_differences(values) and not counts_days:
+        raise TypeError(
+            f"{name} holds time differences, but the spells' times are numbers of an unknown "
+            "unit. Give numbers in that unit."
+        )
+    return read_numbers(values, name, [])
+
+
+def _band_names(bounds: Floats) -> list[str]:
+    """With more digits if the usual ones do not tell the bands apart."""
+    names = band_labels(bounds)
+    if len(set(names)) == len(names):
+        return names
+    return [f"({low}, {high}]".replace("inf]", "inf)") for low, high in pairwise(bounds)]
+
+
+def _status_column(column: pd.Series, name: str) -> StatusColumn:
+    return StatusColumn(
+        name=name,
+        counts=count_labels(column, name)[1],
+        censored=None,
+        named=[],
+        how_to_name="give censored='censored'",
+        takes_one_code=True,
+    )
+
+
+def _code_for_censoring(events: pd.Series, name: str) -> Hashable:
+    """The label for the new pieces. The column is read first, as that would vouch for it."""
+    column = _status_column(events, name)
+    status = column.read()
+    if not status.no_event:
+        given = sum(column.counts.values())
+        refuse_blanks_for_no(name, blanks=len(events) - given, events=given)
+    for label in status.no_event:
+        if meaning_of(label) is not Meaning.LEFT:
+            return label
+    kind = pd.api.types.infer_dtype(events.dropna().unique().tolist())
+    return {"boolean": False, "string": "censored"}.get(kind, 0)
+
+
+def _check_endings(table: Table, to_state: str) -> None:
+    """Refuse endings that a model would, since the new pieces would pass for their censoring."""
+    column = _status_column(table[to_state], to_state)
+    if len(table.index) - sum(column.counts.values()) >= FEW_BLANKS * len(table.index):
+        return
+    # A state that someone is in is no code. Where the spells do not show those, none is known.
+    living = (
+        count_labels(table["from_state"], "from_state")[1] if "from_state" in table.columns else {}
+    )
+    if living and (table["from_state"].astype(str) == table[to_state].astype(str)).any():
+        return
+    endings = {label: count for label, count in column.counts.items() if label not in living}
+    if len(endings) > 1:
+        replace(column, counts=endings, are_states=True).read()
+
+
 def _censor(events: pd.Series, kept: Mask, code: Hashable) -> pd.Series:
-    if code is None:
-        kind = pd.api.types.infer_dtype(events.dropna().unique().tolist())
-        code = {"boolean": False, "string": "censored"}.get(kind, 0)
     if isinstance(events.dtype, pd.CategoricalDtype) and code not in events.cat.categories:
         events = events.cat.add_categories([code])
+    elif isinstance(code, str) != (pd.api.types.infer_dtype(events) == "string"):
+        events = events if isinstance(events.dtype, pd.CategoricalDtype) else events.astype(object)
     return events.where(kept, code)

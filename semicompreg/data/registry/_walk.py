@@ -1,6 +1,5 @@
 """Following people from state to state, given when each first reached each."""
 
-import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import NamedTuple, Self
 
@@ -10,9 +9,11 @@ import pandas as pd
 from semicompreg._exceptions import DataError, DataWarning, warn
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._cells import clean_cells
+from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.registry._report import Report
+from semicompreg.data.responses._response import NOISE
 from semicompreg.data.samples._sequence import Transitions, move_matrix, read_transitions
 
 COLUMNS = ["start", "stop", "from_state", "to_state", "entered"]
@@ -32,17 +33,29 @@ class Walked(NamedTuple):
 class People(NamedTuple):
     table: Table
     ids: pd.Index
+    #: The ids in the form in which they are matched.
+    labels: pd.Series
     #: The column of the ids; None for the index.
     column: Hashable
 
     @classmethod
     def of(cls, table: Table, id: str | None) -> Self:
-        ids = table.index if id is None else pd.Index(clean_cells(table[id], id, []))
-        ids = ids.to_flat_index()
-        if not ids.is_unique:
-            cure = "Give each subject one row and label."
-            refuse_rows(ids.duplicated(keep=False), table.index, "The id is repeated", cure)
-        return cls(table, ids, None if id is None else table.columns.spelling(id))
+        if id is None:
+            ids = table.index.to_flat_index()
+            labels = pd.Series(ids, index=table.index)
+        else:
+            ids = pd.Index(clean_cells(table[id], id, [])).to_flat_index()
+            labels = read_labels(table[id], id)
+            missing = labels.isna().to_numpy()
+            refuse_rows(missing, table.index, f"{id} is missing", "Fill in or drop them.")
+        refuse_rows(
+            labels.duplicated(keep=False).to_numpy(),
+            table.index,
+            "The id is repeated",
+            "Give each subject one row and label. Remove copies with drop_duplicates().",
+        )
+        column = None if id is None else table.columns.spelling(id)
+        return cls(table=table, ids=ids, labels=labels, column=column)
 
     def with_columns(self, who: Ints, made: Mapping[str, object]) -> pd.DataFrame:
         """The id, these new columns, and all that the people had."""
@@ -68,10 +81,6 @@ class People(NamedTuple):
         return self.with_columns(walked.who, {**made, **(more or {})})
 
 
-def means_death(state: Hashable) -> bool:
-    return bool(re.match(r"(dead|death|died|deceased)(?![a-z])", str(state), re.IGNORECASE))
-
-
 def allowed_moves(
     states: Sequence[Hashable], transitions: Transitions | None, deaths: Collection[Hashable]
 ) -> Mask:
@@ -88,6 +97,29 @@ def allowed_moves(
     return move_matrix(pairs, len(states))
 
 
+class FollowedUntil(NamedTuple):
+    """For some states, when each person was last looked at for them. NaN means to the end."""
+
+    times: Mapping[Hashable, Floats]
+    #: What to advise if someone is still at risk after that. Without it, their follow-up ends.
+    refusal: str | None = None
+
+
+def check_followed(followed_until: object, states: Collection[Hashable]) -> None:
+    if followed_until is None:
+        return
+    if not isinstance(followed_until, Mapping) or not followed_until.keys() <= set(states):
+        raise ValueError(
+            f"followed_until must be a dict from some of the states {list(states)} to columns."
+        )
+
+
+def while_followed(reached: Floats, until: Floats, name: Hashable, report: Report) -> Floats:
+    """The times of a state, less any that were recorded after follow-up for it had ended."""
+    report.ignored((reached > until).sum(), f"{name} after the end of follow-up for it")
+    return np.where(reached > until, np.nan, reached)
+
+
 def walk(
     reached: Sequence[Floats],
     allowed: Mask,
@@ -95,12 +127,15 @@ def walk(
     states: Sequence[Hashable],
     people: People,
     report: Report,
+    followed: FollowedUntil,
     origin: Floats | float = 0.0,
     prevalent_at_entry: bool = False,
 ) -> Walked:
     """By the earliest move that is allowed. ``reached`` is NaN where a state never was.
 
     An event at entry is a move, unless ``prevalent_at_entry`` makes it part of the past.
+    Follow-up ends once someone could make a move that is no longer ``followed``, since their state
+    is not known from then on.
     """
     (first, last), size = span, len(people.ids)
     when = np.column_stack([np.full(size, np.nan), *reached])
@@ -110,14 +145,24 @@ def walk(
     rank, ended = np.argsort(final, kind="stable"), np.full(size, np.inf)
     who, state, since = np.arange(size), np.zeros(size, dtype=int), np.full(size, -np.inf)
     pieces, before = [], np.zeros(len(states), dtype=int)
+    until = {
+        states.index(name): np.where(np.isfinite(when[:, states.index(name)]), np.nan, times)
+        for name, times in followed.times.items()
+    }
+    shortened = np.zeros((size, len(states)), dtype=bool)
     while len(who):
         options = np.where(allowed[state] & (when[who] >= since[:, None]), when[who], np.inf)
         target = rank[options[:, rank].argmin(axis=1)]
         time = options[np.arange(len(who)), target]
         moves = np.isfinite(time)
         start, stop = np.maximum(since, first[who]), np.where(moves, time, last[who])
+        for k, times in until.items():
+            hidden = allowed[state, k] & (stop - np.maximum(times[who], since) > NOISE * abs(stop))
+            shortened[who[hidden], k] = True
+            stop, moves = np.where(hidden, np.maximum(times[who], since), stop), moves & ~hidden
         past = prevalent_at_entry & (stop == first[who]) & ~final[target]
         seen = (stop > start) | (moves & (stop == start) & ~past)
+        seen |= ~moves & (stop == start) & (first[who] == last[who])
         entered = np.where(state > 0, since, np.broadcast_to(origin, size)[who])
         own = who, start, stop, state, np.where(moves, target, -1), entered
         pieces.append([column[seen] for column in own])
@@ -128,7 +173,13 @@ def walk(
         who, state, since = who[goes_on], target[goes_on], time[goes_on]
     columns = [np.concatenate(column) for column in zip(*pieces, strict=True)]
     order = np.argsort(columns[0], kind="stable")
-    walked = Walked(*(column[order] for column in columns))
+    walked = _without_idle_rows(Walked(*(column[order] for column in columns)), first)
+    for k in until:
+        problem = f"Follow-up for {states[k]!r} ends while they are still at risk of it"
+        if followed.refusal is not None:
+            refuse_rows(shortened[:, k], people.table.index, problem, followed.refusal)
+        what = f"ends of follow-up, to where that for {states[k]} ended"
+        report.moved(shortened[:, k].sum(), what)
 
     unseen = np.bincount(walked.who, minlength=size) == 0
     report.kept(size - unseen.sum(), "people")
@@ -137,6 +188,9 @@ def walk(
         report.kept((walked.target == k).sum(), f"moves to {name}")
         report.moved(before[k] * ~final[k], f"{name} by entry, which sets the state at entry")
         left = np.isfinite(when[:, k])
+        unknown = left & shortened.any(axis=1)
+        report.ignored(unknown.sum(), f"{name} after follow-up for another state had ended")
+        left &= ~unknown
         late = left & (when[:, k] >= ended)
         report.ignored(late.sum(), f"{name} at or after a state that has no exit", True)
         report.ignored((left & ~late).sum(), f"{name} in a state from which it is not a move", True)
@@ -144,3 +198,15 @@ def walk(
         rows = describe_rows(unseen, people.table.index)
         warn(f"Left out {rows} with no time at risk, as for a death before entry.", DataWarning)
     return walked
+
+
+def _without_idle_rows(walked: Walked, entry: Floats) -> Walked:
+    """Those censored at entry keep their row only if others have a move at entry.
+
+    They were then at risk of such a move, and leaving them out would depend on the outcome.
+    """
+    instant = walked.stop == walked.start
+    idle = instant & (walked.target < 0)
+    if (instant & ~idle & (walked.start == entry[walked.who])).any():
+        idle &= np.bincount(walked.who)[walked.who] > 1
+    return Walked(*(column[~idle] for column in walked))

@@ -8,9 +8,10 @@ import pandas as pd
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._columns import read_times, tidy_states
+from semicompreg.data.frames._status import state_label
 from semicompreg.data.responses._arrays import RowArrays
 from semicompreg.data.responses._response import Response
-from semicompreg.data.responses._spell import MAX_STATES, state_label
+from semicompreg.data.responses._spell import MAX_STATES
 
 
 @dataclass(frozen=True)

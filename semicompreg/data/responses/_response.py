@@ -79,6 +79,9 @@ class Response(ABC):
     def _read(self, columns: list[pd.Series], names: list[str]) -> None:
         """Set ``_histories`` and ``_missing``."""
 
+    def _check_all_rows(self) -> None:  # noqa: B027 (most responses have nothing to check)
+        """Refuse what is wrong only of the whole data, and not of a part of them."""
+
     def _warn_of_undated(self, partial: bool) -> list[str]:
         """Called once the rows with missing values have been left out.
 

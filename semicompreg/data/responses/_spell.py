@@ -1,6 +1,5 @@
 """The response of a multi-state model: rows of time spent in a state."""
 
-import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -9,22 +8,21 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataError, DataWarning, warn
-from semicompreg._plain import label
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._cells import to_number
 from semicompreg.data.frames._columns import read_times, tidy_states
-from semicompreg.data.frames._rows import describe_rows, first_few, listed, refuse_rows
-from semicompreg.data.frames._text import clean_label
+from semicompreg.data.frames._rows import counted, first_few, listed, refuse_rows
+from semicompreg.data.frames._status import Status, StatusColumn, is_blank, meaning_of
+from semicompreg.data.frames._status import means_censoring as means_censoring
+from semicompreg.data.frames._status import state_label as state_label
+from semicompreg.data.frames._status import state_text as state_text
 from semicompreg.data.responses._arrays import RowArrays
 from semicompreg.data.responses._response import Response
 
 MAX_STATES = 50
-#: Without spaces or punctuation, and in lower case.
-_CENSORING = re.compile(
-    r"(right|admin|administrative|administratively|alive|aliveor)?(cens|cnsr|censor(ed|ing)?)"
-    r"(alive)?|(lost|loss)tofollowup|ltfu|endof(study|followup|observation)|(study|followup)end"
-    r"|no(event|transition|change)|none|nan|null|na"
-)
+#: Spells count as marking their censoring if this share of them ends in no move.
+#: Fewer may be cells that were left empty by mistake.
+FEW_BLANKS = 0.02
 
 
 @dataclass(frozen=True)
@@ -46,29 +44,12 @@ class SpellRows(RowArrays):
         return (self.exit == self.entry) & (self.target < 0)
 
 
-def state_label(value: object) -> Hashable:
-    """A column with gaps holds 2 as 2.0, which must name the same state."""
-    value = label(value)
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def state_text(value: object) -> str:
-    """The form in which an option's label is matched with the data's."""
-    return str(clean_label(state_label(value)))
-
-
-def means_censoring(state: object) -> bool:
-    """Whether the label plainly says that there was no move, and so is not a state."""
-    words = re.findall(r"[a-z0-9]+", state.lower()) if isinstance(state, str) else []
-    return bool(_CENSORING.fullmatch("".join(words)))
-
-
 def _as_one_type(labels: list[list[Hashable]]) -> list[list[Hashable]]:
     """A word such as "cens" turns a column of numbered states into text. They stay numbers."""
     every = [state for own in labels for state in own]
     texts: dict[Hashable, float] = {s: to_number(s) for s in every if isinstance(s, str)}
     numbers = {text: state_label(own) for text, own in texts.items() if not np.isnan(own)}
-    shared = set(numbers.values()) & set(every) or any(map(means_censoring, texts))
+    shared = set(numbers.values()) & set(every) or any(map(meaning_of, texts))
     if len(texts) in (len(set(every)), len(numbers)) or not shared:
         return labels
     return [[numbers.get(state, state) for state in own] for own in labels]
@@ -86,12 +67,14 @@ class Spell(Response):
     to_state : array_like
         The state entered at `stop`. A value that is missing, or equal to `from_state`, means that
         the spell ended without a move: by censoring, or to let a covariate change. So does a word
-        such as "censored", and any code that is given as ``censored=`` to the model.
+        such as "censored" or "alive", and any code that is given as ``censored=`` to the model.
     """
 
     _usage = "Spell(start, stop, from_state, to_state)"
     _arguments: ClassVar[tuple[str, ...]] = ("start", "stop", "from_state", "to_state")
     _optional_entry = False
+    #: Where each row stands for several, as those that are sent by Dask partitions do: how many.
+    _row_counts: Ints | None = None
 
     def _read(self, columns: list[pd.Series], names: list[str]) -> None:
         start, stop = (read_times(columns[j], names[j], self._notes) for j in (0, 1))
@@ -101,7 +84,9 @@ class Spell(Response):
         tidied = tidy_states(columns[2:], names[2:], self._notes)
         coded = [pd.factorize(column, sort=True) for column in tidied]
         labels = _as_one_type([list(map(state_label, distinct)) for _, distinct in coded])
-        self._states = list(dict.fromkeys(labels[0] + labels[1]))
+        # Text such as NA is an empty cell, unless it is a state that someone is in.
+        targets = [x for x in labels[1] if x in labels[0] or not is_blank(str(x))]
+        self._states = list(dict.fromkeys(labels[0] + targets))
         if len(self._states) > MAX_STATES:
             raise DataError(
                 f"There are {len(self._states):,} states; the limit is {MAX_STATES}. {cure}"
@@ -110,59 +95,96 @@ class Spell(Response):
             raise DataError(
                 f"Some of the states {self._states} differ only in type. Convert the columns."
             )
+        numbers = {state: j for j, state in enumerate(self._states)}
         source, target = (
-            np.array([*map(self._states.index, own), -1])[codes]
-            for (codes, _), own in zip(coded, labels, strict=True)
+            np.array([*(numbers.get(state, -1) for state in states), -1])[codes]
+            for (codes, _), states in zip(coded, labels, strict=True)
         )
         self._missing = {names[0]: np.isnan(start), names[1]: np.isnan(stop), names[2]: source < 0}
         self._blank = target < 0
-        target[target == source] = -1
+        self._stays = (target == source) & ~self._blank
+        target[self._stays] = -1
         self._histories = SpellRows(start, stop, source, target, np.full(len(start), np.nan))
 
     def _recoded(self, states: list[Hashable], source: Ints, target: Ints) -> Self:
         rows = replace(self._histories, source=source, target=target)
         return self._with(_states=states, _histories=rows)
 
+    def _count(self, rows: Mask) -> int:
+        """How many rows of the data these stand for."""
+        return int(rows.sum() if self._row_counts is None else self._row_counts[rows].sum())
+
+    def _status_column(self, codes: object, named: Collection[Hashable]) -> StatusColumn:
+        """The labels of ``to_state`` that may be no states, since no spell is spent in them."""
+        rows = self._histories
+        sources = np.flatnonzero(np.bincount(rows.source + 1)[1:])
+        counts = np.bincount(rows.target + 1, self._row_counts, len(self._states) + 1)
+        endings = {
+            state: int(counts[j + 1])
+            for j, state in enumerate(self._states)
+            if counts[j + 1] and j not in sources
+        }
+        return StatusColumn(
+            name=self._names[3],
+            counts=endings,
+            censored=None if codes is None else listed(codes),
+            named=named,
+            how_to_name="list the moves into them in transitions=",
+            has_unlabelled_censoring=counts[0] >= FEW_BLANKS * counts.sum(),
+            are_states=True,
+        )
+
+    def _read_status(self, codes: object, named: Collection[Hashable]) -> Status:
+        """What the labels of ``to_state`` mean, given ``censored=`` and the ``named`` targets."""
+        column = self._status_column(codes, named)
+        # States may be numbered from 0, and the user may have meant this 0 as one.
+        zeros = [state for state in column.counts if state_text(state) == "0"]
+        if zeros and codes is None and "0" not in map(state_text, named):
+            column.refuse(zeros, "which may be a state or a code for censoring")
+        if len(column.counts) == 1:  # Were the only ending no move, there would be nothing to fit.
+            column = replace(column, has_unlabelled_censoring=True)
+        return column.read()
+
     def _censored(self, codes: object, named: Collection[Hashable]) -> Self:
         """With these values of ``to_state``, and words for censoring, read as no move.
 
         A state that is ``named`` as the target of a transition stays one.
         """
+        return self._without(self._read_status(codes, named).no_event, codes)
+
+    def _without(self, no_event: Collection[Hashable], codes: object) -> Self:
+        """With no move where ``to_state`` has one of these labels, or one of the user's codes."""
         rows, states = self._histories, self._states
         given = set(map(state_text, listed(codes)))
-        for code in given & set(map(str, named)):
-            raise ValueError(f"{code} is in censored=, and also a target in transitions=.")
-        sources, targets = (np.isin(range(len(states)), own) for own in (rows.source, rows.target))
-        coded = np.array([str(state) in given for state in states], dtype=bool)
-        words = np.array([means_censoring(s) and s not in named for s in states], dtype=bool)
-        words &= ~coded & ~sources
+        ends = np.array([state in no_event or str(state) in given for state in states], dtype=bool)
+        found = [state for state, is_end in zip(states, ends, strict=True) if is_end]
+        words = [state for state in found if means_censoring(state) and str(state) not in given]
         notes = [*self._notes]
-        if given and not coded.any():
+        if given and len(found) == len(words):
+            targets = [states[j] for j in np.unique(rows.target) if j >= 0]
             warn(
                 f"No {self._names[3]} is {', '.join(sorted(given))}, so censored= has no effect. "
-                f"Its values are {first_few(np.array(states, dtype=object)[targets], 10)}.",
+                f"Its values are {first_few(targets, 10)}.",
                 DataWarning,
             )
-        if words.any():
+        if words:
             notes.append(
-                f"In {self._names[3]}, {first_few(np.array(states, dtype=object)[words])} was read "
-                "as censoring. To make it a state, list a move into it in transitions=."
+                f"In {self._names[3]}, {first_few(words)} was read as censoring. To make it a "
+                "state, list a move into it in transitions=."
             )
-        ends = coded | words
-        if ends.any() and self._blank.any():
+        if found and self._blank.any():
             notes.append(
                 f"{self._names[3]} has its own code for censoring, but is empty in "
-                f"{describe_rows(self._blank, self._index)}. They were read as no move. If their "
+                f"{counted(self._count(self._blank), 'row')}. They were read as no move. If their "
                 "outcome is unknown, that makes the rates too low."
             )
-        zero = np.array([str(state) == "0" and state not in named for state in states], dtype=bool)
-        if (zero & ~sources).any() and not ends.any() and (rows.target >= 0).all():
+        if self._stays.any() and (found or self._blank.any()):
             notes.append(
-                f"No spell is censored, and 0 in {self._names[3]} was read as a state. If it means "
-                "censoring, give censored=0. If it is a state, list the moves in transitions=."
+                f"{self._names[3]} equals {self._names[2]} in "
+                f"{counted(self._count(self._stays), 'row')}. They were read as no move. If they "
+                "are events that recur, give each recurrence a state of its own."
             )
-            warn(notes[-1], DataWarning)
-        kept = sources | ~ends
+        kept = np.isin(range(len(states)), rows.source) | ~ends
         number = np.append(np.cumsum(kept) - 1, -1)
         target = np.where(np.append(ends, True)[rows.target], -1, number[rows.target])
         states = [state for state, stays in zip(states, kept, strict=True) if stays]

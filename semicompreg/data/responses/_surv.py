@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataWarning, warn
-from semicompreg.data.frames._rows import first_few, listed
+from semicompreg.data.frames._status import Status, refuse_blanks_for_no
 from semicompreg.data.responses._spell import Spell
 
 EVENT_FREE = "event_free"
@@ -26,9 +25,10 @@ class Surv(Spell):
     exit : array_like
         When it ends.
     event : array_like
-        0 or false for censoring, and 1 or true for the state ``"event"``. With more codes or with
-        labels, each is a state of its own. A word such as "censored" means censoring, and so do the
-        codes in ``censored=``, by default 0. A value that is missing is an unknown outcome.
+        0, false or no for censoring, and 1, true or yes for the state ``"event"``. With more codes
+        or with labels, each is a state of its own. A word such as "censored" or "alive" means
+        censoring, and so do the codes in ``censored=``. A label whose meaning is not certain is
+        refused. A value that is missing is an unknown outcome.
     """
 
     _usage = "Surv([entry,] exit, event)"
@@ -46,29 +46,31 @@ class Surv(Spell):
         self._histories = replace(self._histories, source=np.where(self._blank, -1, 0))
         self._blank = np.zeros(len(event), dtype=bool)
 
+    def _read_status(self, codes: object, named: Collection[Hashable]) -> Status:
+        # An empty cell is an unknown outcome here, and no sign of censoring.
+        column = replace(
+            self._status_column(codes, named),
+            has_unlabelled_censoring=bool(self._stays.any()),
+            are_states=False,
+        )
+        status = column.read()
+        if codes is None and not status.no_event and not self._stays.any():
+            refuse_blanks_for_no(
+                self._names[3],
+                blanks=self._count(self._histories.source < 0),
+                events=sum(column.counts.values()),
+            )
+        return status
+
     def _censored(self, codes: object, named: Collection[Hashable]) -> Self:
-        zero = codes is None and "0" in map(str, self._states) and "0" not in map(str, named)
-        twin = super()._censored(0 if zero else codes, named)
+        status = self._read_status(codes, named)
+        twin = self._without(status.no_event, codes)
+        one_code = len(status.events) == 1 and str(status.events[0]).isdigit()
+        is_named = not set(map(str, status.events)).isdisjoint(map(str, named))
+        if not status.events or is_named or not (status.is_indicator or one_code):
+            return twin
         rows = twin._histories
-        uncensored = (rows.target[rows.source == 0] >= 0).all()
-        if codes is None and not named and twin._states[2:] and uncensored:
-            twin._notes.append(
-                f"No one is censored, and each of {first_few(twin._states[1:])} was read as an "
-                f"event in {self._names[3]}. If one means censoring, name it with censored=. If "
-                "none does, give censored=[]."
-            )
-            warn(twin._notes[-1], DataWarning)
-        unnamed = {*map(str, twin._states)} - {*map(str, named)}
-        if listed(codes) and twin._states[2:] and "0" in unnamed:
-            twin._notes.append(
-                f"0 in {self._names[3]} was read as an event, since censored= does not list it. If "
-                "it means censoring, add it. If it is an event, list the moves in transitions=."
-            )
-            warn(twin._notes[-1], DataWarning)
-        binary = len(twin._states) == 2 and str(twin._states[1]).isdigit()
-        if binary and str(twin._states[1]) not in map(str, named):
-            twin._states = [EVENT_FREE, "event"]
-        return twin
+        return twin._recoded([EVENT_FREE, "event"], rows.source, np.minimum(rows.target, 1))
 
     def _just_after_0(self) -> Self:
         """Without a model, an event at time 0 needs no time at risk, but only those at risk."""

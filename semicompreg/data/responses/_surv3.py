@@ -8,8 +8,9 @@ import pandas as pd
 
 from semicompreg._exceptions import DataWarning, warn
 from semicompreg._types import Floats, Mask
-from semicompreg.data.frames._columns import read_events, read_times
+from semicompreg.data.frames._columns import read_times
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
+from semicompreg.data.frames._status import read_events, refuse_blanks_for_no
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import Response
 
@@ -25,6 +26,14 @@ class HistoryResponse(Response):
         same = columns[2] is columns[1]
         onset = healthy if same else read_times(columns[2], names[2], self._notes)
         entry = self._snap(entry, exit_)
+        if same:
+            healthy = self._no_later_than_exit(healthy, exit_, ill == 0, (names[1], names[4]))
+        #: For each indicator that is never 0: how often it is empty, and how often 1.
+        self._never_zero = {
+            names[j]: (int(np.isnan(events).sum()), int((events == 1).sum()))
+            for j, events in ((3, ill), (5, dead))
+            if not (events == 0).any()
+        }
         onset = np.where(ill == 0, exit_, self._snap(self._snap(onset, exit_), entry))
         healthy = self._snap(self._snap(healthy, entry), onset)
         empty = np.isnan(healthy) & (names[1] != names[2] or ill == 0)
@@ -61,6 +70,22 @@ class HistoryResponse(Response):
         )
         nobody = np.zeros(len(ill), dtype=bool)
         self._histories = Histories(entry, healthy, onset, ill == 1, exit_, dead == 1, nobody)
+
+    def _no_later_than_exit(
+        self, healthy: Floats, exit_: Floats, never_ill: Mask, names: tuple[str, str]
+    ) -> Floats:
+        """Someone who was free of the illness until after their exit was so at the exit."""
+        beyond = never_ill & (self._snap(healthy, exit_) > exit_)
+        if beyond.any():
+            self._notes.append(
+                f"{names[0]} is later than {names[1]} in {describe_rows(beyond, self._index)} "
+                f"without the illness. It was read as {names[1]}."
+            )
+        return np.where(beyond, exit_, healthy)
+
+    def _check_all_rows(self) -> None:
+        for name, (blanks, events) in self._never_zero.items():
+            refuse_blanks_for_no(name, blanks=blanks, events=events)
 
     def _warn_of_undated(self, partial: bool) -> list[str]:
         seen = self._histories
@@ -100,7 +125,8 @@ class Surv3(HistoryResponse):
         Time of entry, where the data are left-truncated.
     Y1 : array_like
         Time of illness. For someone who was never ill it equals `Y2`, or is left empty. If `d1` is
-        0 and it is earlier than `Y2`, the illness may have begun unseen after it.
+        0 and it is earlier than `Y2`, the illness may have begun unseen after it. If `d1` is 0
+        and it is later, it is read as `Y2`.
     d1 : array_like
         Whether the illness was seen: 0/1, true/false or yes/no.
     Y2 : array_like

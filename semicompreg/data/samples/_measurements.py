@@ -14,8 +14,9 @@ from semicompreg.data.formula._engines import parse
 from semicompreg.data.formula._expression import Use
 from semicompreg.data.formula._specials import ONSET, specials_in
 from semicompreg.data.formula._variables import reading_of
-from semicompreg.data.frames._columns import read_labels, read_numbers, tidy
-from semicompreg.data.frames._rows import counted, first_few, refuse_rows
+from semicompreg.data.frames._columns import holds_time_differences, read_labels, read_numbers, tidy
+from semicompreg.data.frames._ids import match_ids
+from semicompreg.data.frames._rows import counted, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.frames._text import Names
 
@@ -153,32 +154,34 @@ def read_measurements(
     keys: tuple[str, str],
     notes: list[str],
     sides: Sequence[Side] = (),
+    *,
+    time_unit: str | None,
 ) -> Measurements:
     """``keys`` name the columns of ids and times, and ``names`` those of the covariates.
 
     Text is read as the ``sides`` read it, so that NA among numbers is an empty cell.
+    ``time_unit`` is that of the response.
     """
     for key, option in zip(keys, ("id", "time"), strict=True):
         if key not in long.columns:
             raise DataError(f"time_varying has no column {key!r}. Name its column with {option}=.")
-    own = tidy(long[keys[0]], keys[0], "text", [])
+    own = read_labels(long[keys[0]], keys[0])
+    if holds_time_differences(long[keys[1]]) and time_unit is None:
+        raise DataError(
+            f"{keys[1]} of time_varying holds time differences, but the times of the response are "
+            "numbers of an unknown unit. Give it in that unit, as with .dt.days for days."
+        )
     times = read_numbers(long[keys[1]], keys[1], notes)
     problem = f"{keys[0]} or {keys[1]} of time_varying is missing or infinite"
     refuse_rows(own.isna().to_numpy() | ~np.isfinite(times), long.index, problem, "Correct them.")
-    present = np.flatnonzero(ids.notna())
-    subject = pd.Index(np.asarray(ids)[present]).get_indexer(np.asarray(own))
-    if (subject < 0).all():
-        raise DataError(
-            f"No {keys[0]} in time_varying ({first_few(own.unique(), 3)}) is in the data "
-            f"({first_few(ids, 3)}). Check that both have one type."
-        )
+    subject = match_ids(ids, own, keys[0], ("the data", "time_varying"))
     if (subject < 0).any():
         notes.append(
             f"time_varying has {counted((subject < 0).sum(), 'row')} for subjects who are not in "
             "the data."
         )
     order = np.lexsort((times, subject))[(subject < 0).sum() :]
-    subject, times = present[subject[order]], times[order]
+    subject, times = subject[order], times[order]
     uses = [use for side in sides for use in side.uses(names)]
     readings = {name: reading_of(name, uses) if uses else "text" for name in names}
     columns = {n: tidy(long[n].iloc[order], n, readings[n], notes).array for n in names}

@@ -68,6 +68,8 @@ def select_rows(
     rows, or of their ``subjects``, warns. ``idle`` rows were never needed, and so are no loss.
     """
     check_choice("missing", missing, ["drop", "raise", "none"])
+    if not table.partial:
+        response._check_all_rows()
     notes = list(response._notes)
     given = {"weights": weights, "freq_weights": freq_weights}
     read = {name: _read_weights(option, name, table, notes) for name, option in given.items()}

@@ -9,16 +9,16 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, suggest
 from semicompreg._types import Floats, Ints, Mask
+from semicompreg.data.frames._status import Meaning, meaning_of, state_label
 from semicompreg.data.frames._text import Names, clean_label
 from semicompreg.data.responses._recording import FindUnit, Recorded
-from semicompreg.data.responses._spell import Spell, SpellRows, state_label
+from semicompreg.data.responses._spell import Spell, SpellRows
 from semicompreg.data.responses._ties import describe_shift
 from semicompreg.data.samples._groups import BySubject, Groups
 
 Pair = tuple[int, int]
 #: Pairs of states, names such as "a_to_b", or each state's target or targets.
 Transitions = Iterable[Iterable[Hashable]] | Mapping[Any, object]
-_DEATH = frozenset({"dead", "death", "died", "deceased"})
 
 
 def transition_name(source: Hashable, target: Hashable) -> str:
@@ -137,7 +137,7 @@ class Sequence(BySubject):
     def check(self, pairs: list[Pair]) -> None:
         rows, states = self.rows, self._states
         allowed = move_matrix(pairs, len(states))
-        final = ~allowed.any(axis=1) | np.array([str(s).lower() in _DEATH for s in states])
+        final = ~allowed.any(axis=1) | np.array([meaning_of(s) is Meaning.DEAD for s in states])
         previous = np.roll(self._ends_in(), 1)
         self.refuse(
             self.follows & (rows.entry < np.roll(rows.exit, 1)),

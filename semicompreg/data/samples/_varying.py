@@ -84,7 +84,9 @@ def prepare_varying(
             "Check the spelling, or leave time_varying out."
         )
     assert ids is not None
-    measured = read_measurements(rows, names, ids, (str(long.id), long.time), notes, sides)
+    measured = read_measurements(
+        rows, names, ids, (str(long.id), long.time), notes, sides, time_unit=response._time_unit
+    )
     seen = response._histories
     seen = seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent)
     measured = snapped(measured, seen, response._noise)

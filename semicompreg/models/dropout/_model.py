@@ -22,8 +22,8 @@ from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._scale import Scale
 from semicompreg.base._storage import saved_as
-from semicompreg.data.frames._columns import read_events
 from semicompreg.data.frames._rows import counted
+from semicompreg.data.frames._status import read_events
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
 from semicompreg.hazards._base import Baselines

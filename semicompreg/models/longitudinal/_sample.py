@@ -104,7 +104,9 @@ def prepare_intervals(
     exclude = [(spans.stop <= spans.first, "no interval that counts under the partition and rule")]
     updates = None
     if long is not None and ids is not None and varying:
-        measured = read_measurements(long, varying, ids, (str(id), time), notes, sides)
+        measured = read_measurements(
+            long, varying, ids, (str(id), time), notes, sides, time_unit=response._time_unit
+        )
         updates = Updates.of(measured, edges, response._noise)
         spans = _wait_for(updates, spans, table.index, options["missing"], notes)
         exclude.append((spans.stop <= spans.first, "no known value of a time-varying covariate"))

@@ -141,6 +141,8 @@ def _prepare_rows(
         visits = replace(visits, time_unit=inputs.response._time_unit)
         return Prepared(visits, of_visits, source, inputs.response._names)
     spells, states, pairs = graphs[0]
+    if frail and plan.rows["id"] is None:
+        _refuse_frailty_of_rows(states, pairs)
     response = spells._relabelled(table.index)
     sample = prepare_spells(
         response, covariates, table, states, pairs, resets=resets, has_frailty=frail, **plan.rows
@@ -160,3 +162,14 @@ def _prepare_rows(
         needs_onset = [resets[k] or "onset" in side.specials for k, side in enumerate(covariates)]
         sample.check_entry(pairs, needs_onset, structure.from_origin)
     return Prepared(sample, structure, source, response._names)
+
+
+def _refuse_frailty_of_rows(states: list[Hashable], pairs: list[Pair]) -> None:
+    """Without ``id=`` each row is a subject, which is unlikely if a state is entered and left."""
+    passed = sorted({source for source, _ in pairs} & {target for _, target in pairs})
+    if passed:
+        raise ValueError(
+            f"frailty= needs id=, since a subject who passes through {states[passed[0]]!r} has "
+            "several rows, which share one frailty. If each row really is another subject, give "
+            "id= a column that numbers the rows."
+        )

@@ -1,0 +1,331 @@
+"""What the labels of a status column mean. Every response and every builder asks here.
+
+A word in ``WORDS`` has one meaning wherever it stands. Any other label may be a kind of event, such
+as a cause of death, or a way of being alive that we do not know. It is taken as an event only if
+the rest of the column shows that it lists kinds of event. All else is refused, with the argument
+that settles it. docs/data.md shows these words and rules.
+"""
+
+import re
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError
+from semicompreg._plain import label as plain_label
+from semicompreg._types import Floats
+from semicompreg.data.frames._cells import MISSING_CODE, clean_cells, to_number
+from semicompreg.data.frames._rows import counted, first_few, refuse_rows
+from semicompreg.data.frames._text import clean_label, look_alikes
+
+
+class Meaning(Enum):
+    YES = auto()
+    NO = auto()
+    DEAD = auto()
+    ALIVE = auto()
+    #: Censored for whatever reason, so that the column's other labels are events.
+    CENSORED = auto()
+    #: Censored for one reason, so that other labels may be other reasons.
+    LEFT = auto()
+    UNKNOWN = auto()
+    BLANK = auto()
+
+
+#: Case, spaces and punctuation do not count.
+WORDS = {
+    Meaning.YES: ("yes", "true"),
+    Meaning.NO: ("no", "false"),
+    Meaning.DEAD: ("dead", "death", "died", "deceased"),
+    Meaning.ALIVE: ("alive", "living"),
+    Meaning.CENSORED: (
+        "censored",
+        "censor",
+        "censoring",
+        "cens",
+        "right censored",
+        "no event",
+        "event free",
+        "none",
+    ),
+    Meaning.LEFT: (
+        "lost",
+        "lost to follow-up",
+        "ltfu",
+        "emigrated",
+        "end of study",
+        "end of follow-up",
+    ),
+    Meaning.UNKNOWN: ("unknown", "unk", "missing", "?"),
+    Meaning.BLANK: ("NA", "N/A", "NaN", "null"),
+}
+_NO_EVENT = (Meaning.NO, Meaning.ALIVE, Meaning.CENSORED, Meaning.LEFT)
+#: The initials of yes and no, and of true and false.
+_INITIALS = ({"y": Meaning.YES, "n": Meaning.NO}, {"t": Meaning.YES, "f": Meaning.NO})
+#: A longer label with one of these in it, such as "alive with disease", may well be no event.
+_DOUBTFUL = re.compile(
+    r"\b(no|not|alive|living|surviv\w*|cens|censor\w*|cnsr|lost|unknown|missing)\b"
+    r"|\b(study|follow ?up|observation)\b"
+)
+_MOST_VALUES = 10
+#: If this share of a column is empty, that may be how it says that nothing happened.
+MANY_BLANKS = 0.2
+
+
+def _words(label: Hashable) -> list[str]:
+    return re.findall(r"[^\W_]+|\?", str(label).casefold())
+
+
+_MEANINGS = {"".join(_words(word)): meaning for meaning, words in WORDS.items() for word in words}
+
+
+def state_label(value: object) -> Hashable:
+    """The label as a built-in value. A column with gaps holds 2 as 2.0, which is the same label."""
+    value = plain_label(value)
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def state_text(value: object) -> str:
+    """The form in which an option's label is matched with the data's."""
+    return str(clean_label(state_label(value)))
+
+
+def meaning_of(label: Hashable) -> Meaning | None:
+    """The meaning of a word in the list, or of true or false. Any other label has None."""
+    if not isinstance(label, str | bool):
+        return None
+    if isinstance(label, str) and MISSING_CODE.fullmatch(label):
+        return Meaning.BLANK
+    return _MEANINGS.get("".join(_words(label)))
+
+
+def is_blank(word: str) -> bool:
+    """Whether the text is how some program writes an empty cell."""
+    return not word or meaning_of(word) is Meaning.BLANK
+
+
+def means_censoring(label: Hashable) -> bool:
+    """Whether the label is a word that says that there was no event."""
+    return meaning_of(label) in _NO_EVENT
+
+
+def means_death(label: Hashable) -> bool:
+    """Whether the label begins with a word for death, as "died of cancer" does."""
+    first = re.match(r"[^\W\d_]+", str(label))
+    return first is not None and meaning_of(first[0]) is Meaning.DEAD
+
+
+def _number(label: Hashable) -> float:
+    """The label's value if it is a number or the text of one, and otherwise NaN."""
+    return to_number(str(label))
+
+
+# Columns that only say whether something happened.
+
+
+def read_events(column: pd.Series, name: str) -> Floats:
+    """1 where the event happened, 0 where it did not, and NaN where the cell is empty."""
+    column = clean_cells(column, name, [])
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        events = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        wrong = (events != 0) & (events != 1) & ~np.isnan(events)
+    else:
+        codes, labels = pd.factorize(column)
+        events = np.array([*map(_as_indicator, labels), np.nan])[codes]
+        blank = np.array([*(is_blank(str(label)) for label in labels), True])[codes]
+        wrong = (events != 0) & (events != 1) & ~blank
+    if wrong.any():
+        problem = f"{name} must be 0/1, true/false or yes/no, but is something else"
+        refuse_rows(wrong, column.index, problem, _how_to_recode(column, name))
+    return events
+
+
+def refuse_blanks_for_no(name: str, blanks: int, events: int) -> None:
+    """For a column with no code for "no event". If many cells are empty, they may be that code."""
+    if events and blanks > 1 and blanks >= MANY_BLANKS * (blanks + events):
+        raise DataError(
+            f"{name} is empty in {counted(blanks, 'row')}, and an event in all the others. If an "
+            "empty cell means no event, fill it with 0. If the outcome is unknown, leave these "
+            "rows out."
+        )
+
+
+def _as_indicator(label: Hashable) -> float:
+    text = str(label).casefold()
+    meaning = meaning_of(text) or (_INITIALS[0] | _INITIALS[1]).get(text)
+    if meaning in (Meaning.YES, Meaning.NO):
+        return float(meaning is Meaning.YES)
+    return _number(label)
+
+
+def _how_to_recode(column: pd.Series, name: str) -> str:
+    labels = [state_label(value) for value in column.dropna().unique() if not is_blank(str(value))]
+    if not np.isnan([_number(label) for label in labels]).any():
+        labels = sorted({state_label(_number(label)) for label in labels}, key=_number)
+    else:
+        labels.sort(key=str)
+    values = f"Its values are {first_few(labels)}."
+    if len(labels) > _MOST_VALUES:
+        return f"{values} If it is a time, check the order of the arguments."
+    if {0.0, 1.0} <= set(map(_as_indicator, labels)):
+        values += " Make any that mean an unknown outcome missing."
+    plain = [x for x in labels if means_death(x) or meaning_of(x) is Meaning.YES]
+    event = (plain or [label for label in labels if not means_censoring(label)] or labels)[-1]
+    written = name
+    if not name.isidentifier():
+        written = f"`{name}`" if name == column.name else f"({name})"
+    return f"{values} If {event!r} marks the event, write {written} == {event!r} in its place."
+
+
+# Columns that say which of several things happened.
+
+
+@dataclass(frozen=True)
+class Status:
+    """The labels of a column, by what they were found to mean."""
+
+    no_event: list[Hashable]
+    events: list[Hashable]
+    #: Whether the events say no more than "yes", so that they are all one.
+    is_indicator: bool
+
+
+@dataclass(frozen=True)
+class StatusColumn:
+    """A column's labels, and how its caller can be told what they mean."""
+
+    name: str
+    #: The number of rows that have each label.
+    counts: Mapping[Hashable, int]
+    #: The labels in ``censored=``, or None if that was not given.
+    censored: Sequence[Hashable] | None
+    #: The labels that the user has named as events, and the words that ask for that.
+    named: Collection[Hashable]
+    how_to_name: str
+    #: Whether censoring is marked in a way that has no label, such as by empty cells.
+    has_unlabelled_censoring: bool = False
+    #: Whether the labels are meant as states, among which Y and N are no words.
+    are_states: bool = False
+    #: Whether every event must be a death.
+    of_deaths: bool = False
+    #: Whether the caller's ``censored=`` takes one label, and no list.
+    takes_one_code: bool = False
+
+    def read(self) -> Status:
+        """Which labels are events. Raises a ``DataError`` if that is not certain of them all."""
+        censored = set(map(state_text, self.censored or []))
+        named = set(map(state_text, self.named))
+        if both := censored & named:
+            raise ValueError(f"{min(both)} is in censored=, and also a target or a cause.")
+        meanings = self._meanings()
+        settled = censored | named
+        open_labels = [label for label in self.counts if not self._is_among(label, settled)]
+        no_event = [label for label in self.counts if self._is_among(label, censored)]
+        zeros = [label for label in open_labels if self._is_zero(label)]
+        if self.censored is not None and zeros:
+            # In a column such as CNSR, 1 means censored, and so 0 is the event.
+            if zeros != open_labels or 1 not in map(_as_indicator, self.censored):
+                self.refuse(zeros, "which censored= does not list")
+            events = [label for label in self.counts if label not in no_event]
+            return Status(no_event=no_event, events=events, is_indicator=events == zeros)
+
+        no_event += [x for x in open_labels if x in zeros or meanings[x] in _NO_EVENT]
+        others = [label for label in open_labels if label not in no_event]
+        self._refuse_doubtful(others, meanings)
+        events = [label for label in self.counts if label not in no_event]
+        affirming = [x for x in events if meanings[x] is Meaning.YES or _number(x) == 1]
+        if named and others and self.of_deaths:
+            self.refuse(others, "which the causes that were given do not include")
+        if self.censored is None and not named:
+            self._refuse_unless_kinds_of_event(others, meanings)
+        if others and (alike := look_alikes(events)):
+            raise DataError(
+                f"{self.name} has both {alike[0]!r} and {alike[1]!r}. Give each event one name. "
+                f"If they are different events, {self.how_to_name}."
+            )
+        return Status(no_event=no_event, events=events, is_indicator=events == affirming)
+
+    @staticmethod
+    def _is_among(label: Hashable, texts: Collection[str]) -> bool:
+        """A code matches as a number or as text, and true and false match 1 and 0."""
+        number = float(label) if isinstance(label, bool) else _number(label)
+        forms = {state_text(label)} if np.isnan(number) else {state_text(label), state_text(number)}
+        if number in (0, 1):
+            forms.add(str(bool(number)))
+        return not forms.isdisjoint(texts)
+
+    def _meanings(self) -> dict[Hashable, Meaning | None]:
+        """Initials may also be those of causes, so they count only alone or as a pair."""
+        meanings = {label: meaning_of(label) for label in self.counts}
+        if self.are_states:
+            return meanings
+        texts = {label: str(label).casefold() for label in self.counts}
+        for pair in _INITIALS:
+            present = set(texts.values())
+            if present >= pair.keys() or present <= pair.keys():
+                meanings |= {label: pair[text] for label, text in texts.items() if text in pair}
+        return meanings
+
+    def _refuse_doubtful(
+        self, labels: list[Hashable], meanings: Mapping[Hashable, Meaning | None]
+    ) -> None:
+        """These are no events, whatever stands beside them, until the user names them so."""
+        numbers = {_number(label) for label in self.counts}
+        doubtful = []
+        for label in labels:
+            number = _number(label)
+            if np.isnan(number):
+                hints = _DOUBTFUL.search(" ".join(_words(label))) and not means_death(label)
+                is_doubtful = bool(hints) or meanings[label] is Meaning.UNKNOWN
+            else:
+                all_nines = number in (9, 99, 999, 9999) and number - 1 not in numbers
+                is_doubtful = number < 0 or all_nines
+            if is_doubtful:
+                doubtful.append(label)
+        if doubtful:
+            self.refuse(doubtful, "which may mean censoring or an unknown outcome")
+
+    def _refuse_unless_kinds_of_event(
+        self, labels: list[Hashable], meanings: Mapping[Hashable, Meaning | None]
+    ) -> None:
+        """Labels that we do not know are events only in a column that lists kinds of event."""
+        present = set(meanings.values())
+        numbers = {_number(label) for label in self.counts}
+        unknown = [
+            label
+            for label in labels
+            if meanings[label] is not Meaning.YES
+            and Meaning.DEAD not in map(meaning_of, _words(label))
+        ]
+        # A 1 means yes, unless it is one of several codes.
+        if all(_number(label) == 1 for label in unknown):
+            return
+        if present & {Meaning.YES, Meaning.NO}:
+            self.refuse(unknown, "beside words for yes or no")
+        is_coded = Meaning.CENSORED in present or 0 in numbers or self.has_unlabelled_censoring
+        if any(map(means_death, labels)) and (self.of_deaths or not is_coded):
+            self.refuse(unknown, "beside a word for death")
+        if not is_coded and Meaning.ALIVE not in present:
+            self.refuse(unknown, "and no code such as 0, 'censored' or 'alive'")
+
+    def refuse(self, labels: list[Hashable], why: str) -> NoReturn:
+        """Raise the error that names these labels, and the arguments that settle them."""
+        rows = counted(sum(self.counts[label] for label in labels), "row")
+        codes = [*(self.censored or []), labels[0]]
+        codes += [label for label in self.counts if self._is_zero(label) and label not in codes]
+        advice = f"List all that mean no event, as in censored={codes}."
+        if self.takes_one_code:
+            advice = f"Name one that means no event, as in censored={labels[0]!r}."
+        raise DataError(
+            f"{self.name} has {first_few(labels)} in {rows}, {why}, so it is not certain which "
+            f"rows are events. Its values are {first_few(list(self.counts), _MOST_VALUES)}. "
+            f"{advice} If these are events, {self.how_to_name}. If the outcome is unknown, leave "
+            "these rows out."
+        )
+
+    def _is_zero(self, label: Hashable) -> bool:
+        return _number(label) == 0 or self._meanings()[label] is Meaning.NO

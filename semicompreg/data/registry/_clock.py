@@ -1,0 +1,99 @@
+"""The one clock on which all the times of a registry's tables are read."""
+
+from collections.abc import Mapping
+from datetime import timedelta, timezone, tzinfo
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Floats
+from semicompreg.data.frames._columns import holds_time_differences, read_numbers
+from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.registry._dates import DAYS_IN_YEAR, Dates
+
+
+class NumberClock:
+    """Times are numbers in the user's unit, or time differences, which are read as days."""
+
+    def __init__(self, end: pd.Series, unit: float) -> None:
+        self._end_is_difference = holds_time_differences(end)
+        self._numbers_are_days = 365 <= unit <= 366
+        self.counts_days = self._end_is_difference or self._numbers_are_days
+
+    def read(self, column: pd.Series, name: str) -> Floats:
+        if column.dtype.kind == "M" or pd.api.types.infer_dtype(column) in ("date", "datetime"):
+            raise DataError(f"{name} holds dates, so give birth=, the date that time counts from.")
+        times = read_numbers(column, name, [])
+        refuse_rows(np.isinf(times), column.index, f"{name} is infinite", "Correct these rows.")
+        self.check_unit(column, times, name)
+        return times
+
+    def check_unit(self, column: pd.Series, times: Floats, name: str) -> None:
+        """Refuse time differences beside numbers that may not be days."""
+        mixed = holds_time_differences(column) != self._end_is_difference
+        if mixed and not self._numbers_are_days and np.nan_to_num(times).any():
+            raise DataError(
+                f"Of {name} and the end of follow-up, one holds time differences, and the other "
+                "numbers of an unknown unit. Convert one, as with .dt.days."
+            )
+
+
+class DateClock:
+    """Times are dates, which are read as days. An instant is the same in every zone."""
+
+    counts_days = True
+
+    def __init__(self, people: Mapping[str, Dates], birth: str) -> None:
+        """``people`` has the dates of the table of people, among which is that of ``birth``."""
+        zones = (dates.zone for dates in people.values())
+        self._zone: tzinfo | None = next((zone for zone in zones if zone is not None), None)
+        if (instant := people[birth].first_instant) is not None:
+            # Time counts from an instant, so a change to summer time must not add an hour.
+            self._zone = timezone(instant.utcoffset())
+        #: A column with times of day that have no zone.
+        self._local = next((name for name, dates in people.items() if dates.has_local_times), None)
+
+    def read(self, column: pd.Series, name: str) -> Floats:
+        return self.days(parse_dates(column, name), name)
+
+    def days(self, dates: Dates, name: str) -> Floats:
+        local = name if dates.has_local_times else self._local
+        if local is not None and (dates.zone or self._zone) is not None:
+            raise DataError(
+                f"{local} has times of day without a time zone, and other times have one, so "
+                "their order is not known. Give it its zone, with .dt.tz_localize()."
+            )
+        return dates.days_in(self._zone)
+
+
+def parse_dates(column: pd.Series, name: str) -> Dates:
+    if pd.api.types.is_numeric_dtype(column.dtype) and column.notna().any():
+        raise DataError(f"{name} holds numbers, but with birth= every time is a date.")
+    return Dates.parse(column, name)
+
+
+def read_unit(unit: float | None, for_dates: bool) -> float:
+    """The number that times are divided by."""
+    if unit is None:
+        return DAYS_IN_YEAR if for_dates else 1.0
+    if isinstance(unit, np.timedelta64) or not isinstance(unit, Real):
+        raise TypeError(f"unit must be a number, such as 365.25 for days to years; got {unit!r}.")
+    if not 0 < float(unit) < np.inf:
+        raise ValueError(f"unit must be above 0; got {unit!r}.")
+    return float(unit)
+
+
+def read_duration(value: object, name: str, counts_days: bool) -> float:
+    """A number as it is, and a time difference as days if the other times are known to be so."""
+    if isinstance(value, timedelta | np.timedelta64):
+        if not counts_days:
+            raise TypeError(
+                f"{name} is a time difference, but the other times are numbers of an unknown "
+                "unit. Give it as a number in that unit."
+            )
+        return float(pd.Timedelta(value) / pd.Timedelta(days=1))
+    if not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, in the tables' unit or for dates in days.")
+    return float(value)

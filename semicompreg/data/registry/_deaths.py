@@ -1,0 +1,45 @@
+"""Who died, and of what, from a column of a table of people."""
+
+from collections.abc import Hashable
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._exceptions import DataError
+from semicompreg._types import Mask
+from semicompreg.data.frames._columns import count_labels
+from semicompreg.data.frames._rows import first_few, listed, refuse_rows
+from semicompreg.data.frames._status import MANY_BLANKS, Meaning, StatusColumn, meaning_of
+
+_MOST_CAUSES = 20
+
+
+def read_deaths(
+    column: pd.Series, name: str, censored: object, causes: object
+) -> dict[Hashable, Mask]:
+    """For each cause of death, or for "dead" if the column gives none, who died of it."""
+    codes, counts = count_labels(column, name)
+    labels, blank = list(counts), codes < 0
+    if any(isinstance(label, float | date) for label in labels) or len(labels) > _MOST_CAUSES:
+        raise DataError(
+            f"death must be 0/1, or one of at most {_MOST_CAUSES} causes; it has "
+            f"{first_few(labels)}. The time of a death belongs in end=."
+        )
+    # A pair such as 1/2 or A/D is far more often a status than two causes.
+    two_codes = len(labels) == 2 and all(len(str(label)) == 1 for label in labels)
+    status = StatusColumn(
+        name=name,
+        counts=counts,
+        censored=None if censored is None else listed(censored),
+        named=listed(causes),
+        how_to_name="list them in causes=",
+        has_unlabelled_censoring=blank.sum() >= MANY_BLANKS * len(blank) and not two_codes,
+        of_deaths=True,
+    ).read()
+    if status.no_event:
+        cure = "Other rows have a code for the living, so fill in or drop these."
+        refuse_rows(blank, column.index, f"{name} is missing", cure)
+    if status.is_indicator or all(meaning_of(cause) is Meaning.DEAD for cause in status.events):
+        return {"dead": np.isin(codes, [labels.index(cause) for cause in status.events])}
+    return {cause: codes == labels.index(cause) for cause in status.events}

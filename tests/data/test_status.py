@@ -1,0 +1,194 @@
+"""What the labels of a status column mean, in every response and builder."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, Y, assert_same_fit, cohort, fit, text
+
+import semicompreg as sc
+from semicompreg.data.frames._status import WORDS
+
+
+def followed(labels, each=10):
+    """So many people for each label, who are followed for 1, 2, 3, ... days."""
+    status = pd.Series(labels * each, dtype=object).infer_objects()
+    size = len(status)
+    return pd.DataFrame({"id": range(size), "t": np.arange(1.0, size + 1), "status": status})
+
+
+def events_in(model):
+    """The rows that the model takes to end in an event."""
+    return np.flatnonzero(model.endog[:, 3] >= 0)
+
+
+def by_surv(people, **options):
+    return events_in(sc.MultiState.from_formula("Surv(t, status) ~ 1", people, **options))
+
+
+def by_spell(people, **options):
+    formula = "Spell(0, t, 'waiting', status) ~ 1"
+    return events_in(sc.MultiState.from_formula(formula, people, **options))
+
+
+def by_split_surv(people):
+    pieces = sc.split_spells(people.assign(start=0.0), [0.5, 7.5], stop="t", event="status")
+    model = sc.MultiState.from_formula("Surv(start, t, status) ~ 1", pieces, id="id")
+    return pieces.id.to_numpy()[events_in(model)]
+
+
+def by_split_spell(people):
+    pieces = sc.split_spells(people.assign(start=0.0), [0.5, 7.5], stop="t", to_state="status")
+    model = sc.MultiState.from_formula("Spell(start, t, 'waiting', status) ~ 1", pieces, id="id")
+    return pieces.id.to_numpy()[events_in(model)]
+
+
+def by_spells_from_tables(people, **options):
+    spells = sc.spells_from_tables(people, end="t", death="status", **options)
+    return np.flatnonzero(spells.to_state.notna())
+
+
+def by_surv3_from_tables(people, **options):
+    events = pd.DataFrame({"id": [3], "time": 0.5, "event": "ill"})
+    made = sc.surv3_from_tables(people, events, illness="ill", end="t", death="status", **options)
+    return np.flatnonzero(made.d2)
+
+
+BUILDERS = [by_spells_from_tables, by_surv3_from_tables]
+READERS = [by_surv, by_spell, by_split_surv, by_split_spell, *BUILDERS]
+#: The labels for no event, and those of events.
+CLEAR = [
+    (["no"], ["Yes"]),
+    ([False], [True]),
+    (["Alive", "Lost to follow-up"], ["Dead"]),
+    (["living", "emigrated"], ["cancer", "heart", "sudden death"]),
+    (["ALIVE"], ["Died of melanoma", "died of other causes"]),
+    (["Censored"], ["relapse", "transplant"]),
+]
+DOUBTFUL = [
+    [1, 2],
+    ["A", "D"],
+    ["Survived", "Died"],
+    ["Active", "Dead"],
+    ["Vivant", "Mort"],
+    ["Lost", "Ongoing", "cancer"],
+    ["Y", "N", "U"],
+    ["yes", "no", "unknown"],
+    ["yes", "no", "perhaps"],
+    ["Alive", "Dead", "Moved away"],
+    ["censored", "dead", "Alive with disease"],
+    ["0:LIVING", "1:DECEASED"],
+    ["censored", "Dead", "dead"],
+    [0, 1, -1],
+    [0, 1, 9],
+    [0, 1, 2, 99],
+]
+
+
+@pytest.mark.parametrize("read", READERS)
+def test_clear_labels_mean_the_same_everywhere(read):
+    for no_event, events in CLEAR:
+        people = followed(no_event + events)
+        np.testing.assert_array_equal(read(people), np.flatnonzero(people.status.isin(events)))
+
+
+@pytest.mark.parametrize("read", READERS)
+def test_doubtful_labels_are_refused_everywhere_even_beside_a_blank(read):
+    for labels in DOUBTFUL:
+        people = followed(labels, each=40)
+        for status in (people.status, people.status.mask(people.id == 5)):
+            with pytest.raises(sc.DataError, match=r"status has .*(censored=|one name)"):
+                read(people.assign(status=status))
+
+
+@pytest.mark.parametrize("read", [by_surv, by_split_surv, *BUILDERS])
+@pytest.mark.parametrize("labels", [[0, 1], [0, 1, 2], ["N", "Y"], ["f", "t"], ["0", "1.0"]])
+def test_codes_and_initials(read, labels):
+    people = followed(labels)
+    np.testing.assert_array_equal(read(people), np.flatnonzero(people.status != labels[0]))
+
+
+@pytest.mark.parametrize("read", [by_surv, by_spell, *BUILDERS])
+@pytest.mark.parametrize(
+    ("labels", "censored", "events"),
+    [
+        ([1, 2], 1, [2]),
+        (["A", "D"], [], ["A", "D"]),
+        (["Alive", "Dead", "Moved"], "Moved", ["Dead"]),
+        ([0, 1, -1], [0, -1], [1]),
+        ([0, 1, 2], [1, 2], [0]),
+    ],
+)
+def test_censored_settles_the_doubt(read, labels, censored, events):
+    people = followed(labels)
+    expected = np.flatnonzero(people.status.isin(events))
+    np.testing.assert_array_equal(read(people, censored=censored), expected)
+
+
+def test_one_code_in_censored_does_not_settle_the_others():
+    with pytest.raises(sc.DataError, match=r"0 in 10 rows.*censored=\[9, 0\]"):
+        by_surv(followed([0, 1, 9]), censored=9)
+    with pytest.raises(sc.DataError, match="'unknown' in 10 rows"):
+        by_surv(followed(["moved", "dead", "unknown"]), censored="moved")
+    with pytest.raises(sc.DataError, match="'A' in 10 rows"):
+        by_spells_from_tables(followed(["A", "cancer"]), causes="cancer")
+
+
+def test_a_doubtful_label_is_an_event_once_it_is_named():
+    people, causes = followed(["alive", "cancer", "unknown"]), ["cancer", "unknown"]
+    expected = np.flatnonzero(people.status != "alive")
+    np.testing.assert_array_equal(by_surv(people, transitions={"event_free": causes}), expected)
+    np.testing.assert_array_equal(by_surv3_from_tables(people, causes=causes), expected)
+
+
+def test_a_split_with_a_code_for_censoring_keeps_that_code():
+    people = followed([1, 2]).assign(start=0.0)
+    pieces = sc.split_spells(people, 7.5, stop="t", event="status", censored=1)
+    assert pieces.status.value_counts().to_dict() == {1: 10 + 13, 2: 10}
+
+
+def test_empty_cells_may_be_the_living_in_a_table_but_not_in_a_response():
+    people = followed([None, "cancer", "NA", "heart"])
+    np.testing.assert_array_equal(by_spells_from_tables(people), np.arange(1, 40, 2))
+    np.testing.assert_array_equal(by_spell(people), np.arange(1, 40, 2))
+    with pytest.raises(sc.DataError, match="no code such as 0"):
+        by_surv(people)
+    for read in (by_surv, by_split_surv):
+        with pytest.raises(sc.DataError, match="empty in 10 rows, and an event in all the others"):
+            read(followed([None, 1]))
+    data = cohort(100, late=False)
+    with pytest.raises(sc.DataError, match=r"d1 is empty in .* fill it with 0"):
+        fit(data.assign(d1=data.d1.where(data.d1 == 1)), response=Y)
+
+
+def test_partitions_read_the_labels_as_the_whole_data_do():
+    people = followed(["alive", "cancer", "heart"], each=30).sort_values("status")
+    for formula in ("Surv(t, status) ~ 1", "Spell(0, t, 'waiting', status) ~ 1"):
+        whole, spread = (
+            sc.MultiState.from_formula(formula, data).fit()
+            for data in (people, dd.from_pandas(people, 3, sort=False))
+        )
+        assert_same_fit(spread, whole)
+    coded = followed(["A", "D"], each=50)
+    coded = dd.from_pandas(coded.assign(status=coded.status.mask(coded.id == 5)), 2)
+    with pytest.raises(sc.DataError, match="'A', 'D' in 99 rows"):
+        sc.MultiState.from_formula("Spell(0, t, 'waiting', status) ~ 1", coded)
+
+
+def test_an_indicator_takes_initials_and_its_error_picks_the_event():
+    data = cohort(100, late=False)
+    lettered = data.assign(d1=data.d1.map({0: "N", 1: "y"}))
+    assert_same_fit(*(fit(rows, "1", Y, frailty=None) for rows in (lettered, data)))
+    with pytest.raises(sc.DataError, match="write d2 == 'Died'"):
+        fit(data.assign(d2=data.d2.map({0: "Survived", 1: "Died"})), response=Y)
+
+
+def test_returns_to_the_same_state_are_counted():
+    people = followed(["home", "dead", None])
+    result = sc.MultiState.from_formula("Spell(0, t, 'home', status) ~ 1", people).fit()
+    assert "status equals 'home' in 10 rows" in text(result)
+
+
+def test_the_manual_lists_every_word():
+    page = (ROOT / "docs" / "data.md").read_text()
+    assert not [word for words in WORDS.values() for word in words if f"`{word}`" not in page]
