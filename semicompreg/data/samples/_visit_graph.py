@@ -110,6 +110,17 @@ class VisitGraph:
         return self.moves.sum(axis=1) == 0
 
     @property
+    def says_alive(self) -> Mask:
+        """Of each code: whether it is a set of all the states that have an exit."""
+        is_set = np.arange(len(self.members)) >= len(self.states)
+        return is_set & self.members[:, ~self.final].all(axis=1)
+
+    @property
+    def names_some(self) -> Mask:
+        """Of each code: whether it is any other set, and so says something of the state."""
+        return (np.arange(len(self.members)) >= len(self.states)) & ~self.says_alive
+
+    @property
     def is_exact(self) -> Mask:
         return np.isin(range(len(self.states)), self.exact)
 

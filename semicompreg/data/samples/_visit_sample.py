@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataWarning, NoRowsError, warn
+from semicompreg._exceptions import DataError, DataWarning, NoRowsError, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Column, Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates
@@ -19,7 +19,14 @@ from semicompreg.data.samples._groups import BySubject, Groups
 from semicompreg.data.samples._selection import ENDS_AT_GAP, select_rows
 from semicompreg.data.samples._sequence import subjects_of
 from semicompreg.data.samples._spell_sample import SpellSample
+from semicompreg.data.samples._visit_ends import entries_after_all_visits, late_entries
 from semicompreg.data.samples._visit_graph import VisitGraph
+
+#: If fewer of the subjects than this are last seen at a visit, their later survival hardly matters.
+_OPEN_ENDED = 0.05
+#: How many times as many late deaths as expected get a note, and an error. Where the sick come less
+#: often, there can be several times as many in data that are complete.
+_NOTED, _REFUSED = 2.0, 8.0
 
 
 @dataclass(frozen=True)
@@ -100,6 +107,7 @@ class _Visits(BySubject):
                 "transitions=.",
             )
         self.keep(~again)
+        open_ended = self._open_ended()
         notes += self._drop_sets_at_visits()
         self.refuse(
             self.follows & (self.time == np.roll(self.time, 1)) & ~self.enters,
@@ -109,10 +117,51 @@ class _Visits(BySubject):
         cure = "Correct the time, or use an earlier origin."
         self.refuse(self.enters & (self.time == 0), "A state is entered at time 0", cure)
         self._check_ways()
+        if open_ended > _OPEN_ENDED * len(self._subjects.labels):
+            notes += self._check_late_entries(open_ended)
         alone = ~self.follows & ~np.append(self.follows[1:], False)
         if alone.any():
             notes.append(f"Left out {self.describe(alone)} with only one visit.")
         return notes
+
+    def _open_ended(self) -> int:
+        """How many survivors have no row such as "alive" on their last day."""
+        graph = self._graph
+        closes = graph.says_alive[self.code] | np.isin(self.code, np.flatnonzero(graph.final))
+        last_row = np.searchsorted(self.subject, self.subject, side="right") - 1
+        closing = closes & (self.time == self.time[last_row])
+        return len(np.unique(self.subject)) - len(np.unique(self.subject[closing]))
+
+    def _check_late_entries(self, open_ended: int) -> list[str]:
+        """Refuse deaths that were plainly recorded for longer than survival. Note a lesser sign."""
+        pairs, begins = self.pairs()
+        pairs = pairs.take(self.rows[begins[self.rows]])
+        late, beyond = late_entries(pairs), entries_after_all_visits(pairs)
+        rows = np.zeros(len(self.rows), dtype=bool)
+        if beyond.any():
+            rows[self.follows] = beyond
+            when = f"after the last visit that anyone had for {self.describe(rows)}"
+        elif late.exceed(_NOTED):
+            rows[self.follows] = late.pairs
+            when = (
+                f"more than {late.gap:.3g} after the last visit for {self.describe(rows)}, where "
+                f"the gaps between visits would explain {late.expected:,.0f}"
+            )
+        else:
+            return []
+        states = first_few([self._graph.labels[code] for code in np.unique(self.code[rows])])
+        finding = (
+            f"Entry into {states} is dated {when}. But the rows of "
+            f"{counted(open_ended, 'survivor')} end at a visit. If events count after the last "
+            "visit and survival does not, their rates are too high."
+        )
+        if not (beyond.any() or late.exceed(_REFUSED)):
+            return [finding]
+        raise DataError(
+            f"{finding} Up to when were they recorded? Give each survivor a last row at that time, "
+            "with a code such as 'alive', and give censored='alive'. Or end everyone's follow-up "
+            "at a visit that they had or were due, and leave out later events."
+        )
 
     def _drop_sets_at_visits(self) -> list[str]:
         """A row such as "alive" adds nothing to a visit on the same day that agrees with it."""

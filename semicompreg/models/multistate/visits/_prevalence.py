@@ -1,42 +1,62 @@
 """The states that visits show over time, in the data and in cohorts drawn from the fit."""
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 
 from semicompreg._reference import Reference
-from semicompreg._types import Floats, Ints
+from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.samples._visit_graph import VisitGraph
-from semicompreg.data.samples._visit_sample import last_known
 from semicompreg.models.multistate.visits._replica import Record, Redrawing
 from semicompreg.simulation._replicas import repeated
 
 #: The most subjects that are drawn at once.
 _BATCH = 50_000
+#: The most counts that are kept, one for each cohort, time and state.
+MAX_COUNTS = 10_000_000
+
+
+def _final_codes(graph: VisitGraph) -> Mask:
+    return np.append(graph.final, np.zeros(len(graph.sets), dtype=bool))
 
 
 def _counts(
     record: Record, graph: VisitGraph, times: Floats, weights: Floats, cohort: Ints
 ) -> Floats:
-    """Cohorts x times x states. A state holds from its visit to the next, or if final for ever."""
-    size, state = len(graph.states), record.code[last_known(record.code, len(graph.states))]
+    """Cohorts x times x codes. A code holds from its visit to the next, or if final for ever.
+
+    A row that says only "alive" leaves the code as it was.
+    """
+    tells = np.where(graph.says_alive[record.code], 0, np.arange(len(record.code)))
+    size, state = len(graph.labels), record.code[np.maximum.accumulate(tells)]
     begins = np.searchsorted(times, record.time * (1 - 1e-12))
     ends, last = np.roll(begins, -1), record.closes
     followed = np.searchsorted(times, record.time[last] * (1 + 1e-12), side="right")
-    ends[last] = np.where(graph.final[state[last]], len(times), followed)
+    ends[last] = np.where(_final_codes(graph)[state[last]], len(times), followed)
     change = np.zeros((cohort.max() + 1, len(times) + 1, size))
     for sign, place in ((1, begins), (-1, ends)):
         np.add.at(change, (cohort[record.who], place, state), sign * weights[record.who])
-    return np.cumsum(change, axis=1)[:, :-1].round(9)
+    return np.cumsum(change, axis=1)[:, :-1, ~graph.says_alive].round(9)
 
 
 def prevalence_table(
     redrawing: Redrawing, times: Floats, alpha: float, nrep: int, rng: np.random.Generator
 ) -> pd.DataFrame:
+    """By time and state. A code that names some of the living states is counted as one more."""
     sample, graph, (record, owner) = redrawing.sample, redrawing.graph, redrawing.runs
+    labels = list(compress(graph.labels, ~graph.says_alive))
+    if nrep * len(times) * len(labels) > MAX_COUNTS:
+        raise ValueError(
+            f"nrep={nrep:,} cohorts at {len(times):,} times in {len(labels)} states would be more "
+            f"than the limit of {MAX_COUNTS:,} counts. Give fewer times or a smaller nrep."
+        )
+    final = _final_codes(graph)[~graph.says_alive]
     weights, counts = sample.unit_weights[owner], sample.unit_counts[owner]
     subjects = repeated(counts)
     observed = _counts(record, graph, times, weights, np.zeros(len(weights), dtype=int))[0]
-    entered = weights @ (record.time[record.opens, None] <= times * (1 + 1e-12))
+    first_time = np.searchsorted(times * (1 + 1e-12), record.time[record.opens])
+    entered = np.cumsum(np.bincount(first_time, weights, len(times) + 1))[:-1]
     each, drawn = (weights / counts)[subjects], []
     batch = max(_BATCH // len(subjects), 1)
     for count in np.diff([*range(0, nrep, batch), nrep]):
@@ -46,8 +66,8 @@ def prevalence_table(
     expected = np.concatenate(drawn)
 
     def among(counts: Floats) -> Floats:
-        living = counts[..., ~graph.final].sum(axis=-1, keepdims=True)
-        return np.where(graph.final, entered[:, None], living)
+        living = counts[..., ~final].sum(axis=-1, keepdims=True)
+        return np.where(final, entered[:, None], living)
 
     with np.errstate(invalid="ignore", divide="ignore"):
         seen, shares = observed / among(observed), expected / among(expected)
@@ -63,5 +83,5 @@ def prevalence_table(
         "lower": np.maximum(mean - margin, 0.0),
         "upper": np.minimum(mean + margin, 1.0),
     }
-    index = pd.MultiIndex.from_product([times, graph.states], names=["time", "state"])
+    index = pd.MultiIndex.from_product([times, labels], names=["time", "state"])
     return pd.DataFrame(columns, index)

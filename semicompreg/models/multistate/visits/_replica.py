@@ -16,6 +16,7 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.data.samples._visit_sample import last_known
 from semicompreg.inference._lives import Arrow, FrailtyGiven
+from semicompreg.models.multistate.visits._grading import Grading
 from semicompreg.prediction._predictor import Predictor
 from semicompreg.simulation._observation import potential_ends
 from semicompreg.simulation._replicas import Entrants, Replica, as_replica, repeated, variables
@@ -76,6 +77,15 @@ class Redrawing:
         seconds = Record(who, seen.exit, seen.target, later, 1 * seen.enters)
         return seconds.joined(firsts), subject[~joins]
 
+    @cached_property
+    def _grading(self) -> Grading:
+        record = self.runs[0]
+        is_last = np.isin(np.arange(len(record.who)), record.closes)
+        is_last &= ~np.isin(record.code, np.flatnonzero(self.graph.final))
+        later = record.enters == 0
+        later[record.opens] = False
+        return Grading.of(self.graph, record.time[later], record.code[later], is_last[later])
+
     def _plan(self, subjects: Ints, visits: Draw | None, rng: np.random.Generator) -> Record:
         """The visits that each would have, if they never reached a final state."""
         own, final = self.runs[0].of_subjects(subjects), np.flatnonzero(self.graph.final)
@@ -104,7 +114,7 @@ class Redrawing:
         return made.joined(*more)
 
     def draw(self, subjects: Ints, visits: Draw | None, rng: np.random.Generator) -> Record:
-        """A visit that named a set of states does so again, if the new state is in it."""
+        """A row that said only "alive" does so again. Other sets are drawn as ``Grading`` says."""
         graph, plan, record = self.graph, self._plan(subjects, visits, rng), self.runs[0]
         first = record.take(record.opens[subjects])
         arrows = [Arrow(a, b, k, False) for k, (a, b) in enumerate(graph.pairs)]
@@ -120,9 +130,13 @@ class Redrawing:
 
         seen = at_visits(moves, first.code, plan.who, plan.time, graph.is_exact, graph.final)
         latest = np.maximum.accumulate(seen.visit)
-        vague = (seen.visit >= 0) & (plan.code[latest] >= len(graph.states))
+        vague = (seen.visit >= 0) & graph.says_alive[plan.code[latest]]
         vague &= graph.members[plan.code[latest], seen.state]
         code = np.where(vague, plan.code[latest], seen.state)
+        if visits is None and graph.names_some.any():
+            later = (seen.visit >= 0) & ~vague & ~np.isin(seen.visit, plan.opens)
+            is_last = np.isin(seen.visit[later], plan.closes)
+            code[later] = self._grading.draw(seen.time[later], seen.state[later], is_last, rng)
         return Record(seen.who, seen.time, code, plan.row[latest], 1 * (seen.visit < 0))
 
     def replica(self, response: str, visits: Draw | None, rng: np.random.Generator) -> Replica:
