@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar, Unpack, cast, get_args, overload
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_alpha, check_choice, quietly
+from semicompreg._exceptions import ExtrapolationWarning, check_alpha, check_choice, quietly, warn
 from semicompreg._types import ArrayLike, Column, Floats, Frame
 from semicompreg.base import _presented
 from semicompreg.base._effects_over_time import test_constant
@@ -289,7 +289,24 @@ class HazardResults(Results[H, Which]):
         structure = self._method.structure
         start = structure.default_start(self._method.setup) if start is None else start
         times = np.linspace(start, structure.last_time, 101) if times is None else times
-        return np.sort(np.asarray(times, dtype=float)), start
+        return np.sort(np.array(times, dtype=float, ndmin=1)), start
+
+    def _observed_times(self, times: ArrayLike | None, start: float | None) -> tuple[Floats, float]:
+        """As ``_default_times``, for a plot against the data, which stops where they do."""
+        grid, start = self._default_times(times, start)
+        last = self._method.structure.last_time
+        if grid[-1] <= last:
+            return grid, start
+        cure = "For the model alone, use plot_state_probabilities(times=) or get_prediction()."
+        if grid[0] > last:
+            raise ValueError(f"All the times are after the end of follow-up, at {last:g}. {cure}")
+        if grid[-1] - last > 0.01 * (last - grid[0]):
+            warn(
+                f"times go to {grid[-1]:g}, but plot_fit sets the model against the data, so it "
+                f"stops where follow-up ends, at {last:g}. {cure}",
+                ExtrapolationWarning,
+            )
+        return np.append(grid[grid < last], last), start
 
     def plot_state_probabilities(
         self,
@@ -307,7 +324,7 @@ class HazardResults(Results[H, Which]):
         """
         grid, start = self._default_times(times, start)
         frame = self.predict(exog, grid, start=start, average=True, **history)
-        request = {"which": "state_probabilities", **history}
+        request = {"which": "state_probabilities", "start": start, **history}
         return plot_stacked(
             frame, self._presentation().prediction_captions(request, exog, None), ax
         )
@@ -326,9 +343,10 @@ class HazardResults(Results[H, Which]):
         That version takes, at each time, the mean fitted hazard of those then at risk, given their
         own past. So a true model lies on the estimate, also with late entry or changing covariates.
         ``ax`` is one Axes for each state, or one for all. ``start`` and ``state`` are as in
-        ``plot_state_probabilities``.
+        ``plot_state_probabilities``. The plot stops where follow-up ends, and warns if ``times``
+        go further.
         """
-        grid, start = self._default_times(times, start)
+        grid, start = self._observed_times(times, start)
         steps = None if times is None else grid
         observed, fitted = occupations(self._method, self._fit, state, start, steps, grid)
         frames = observed.predicted, *observed.conf_int(alpha)

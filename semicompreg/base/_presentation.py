@@ -21,6 +21,7 @@ from semicompreg.base._effects import (
     transition_effects,
 )
 from semicompreg.base._ratios import baseline_ratio
+from semicompreg.base._settings import Settings, describe_history, describe_scenarios, sentence
 from semicompreg.base._wording import Wording
 from semicompreg.data.formula._joined_design import plain_designs
 from semicompreg.data.formula._new_data import as_table
@@ -305,47 +306,65 @@ class Presentation:
         """Whose hazards a plot shows, and captions that say so. None has every covariate at 0."""
         captions, setup = replace(self.wording.captions, which="hazard"), self.fit.setup
         if exog is not None:
-            return exog, replace(captions, note=self._sentence("At", exog))
+            return exog, replace(captions, note=self._at(exog))
         if not any(transition.design.variables for transition in setup.transitions):
             return None, captions
         baseline = None, replace(captions, note="With every covariate at 0.")
         if (not setup.has_data and self.kept is None) or self._has_unnamed_arrays:
             return baseline
-        row = {name: own.baseline for name, own in self.usual.items()}
+        at_zero = {name: usual.baseline for name, usual in self.usual.items()}
+        # A skewed measurement may come close to 0 and yet have no logarithm there.
+        at_centre = {name: usual.centre for name, usual in self.usual.items()}
+        for row in filter(self._can_code, (at_zero, at_centre)):
+            row = {name: value for name, value in row.items() if name not in skip}
+            return row, replace(captions, note=self._at(row))
+        return baseline
+
+    def never_zero(self, transitions: Sequence[str]) -> list[str]:
+        """The variables that enter these transitions as they are, and have no 0 in their range."""
+        if not self.fit.setup.has_data and self.kept is None:
+            return []
+        names = [
+            term.name
+            for linear in self.linears
+            if linear.transition in transitions
+            for term in linear.terms
+            if term.variables == [term.name] and term.factors[0].levels is None
+        ]
+        return [name for name in dict.fromkeys(names) if self.usual[name].baseline != 0]
+
+    def _can_code(self, row: Mapping[str, Hashable]) -> bool:
+        """Whether the formula can be applied to these values."""
         try:
-            for transition in setup.transitions:
+            for transition in self.fit.setup.transitions:
                 transition.design.apply(pd.DataFrame(row, index=[0]))
-        except DataError:  # the formula cannot be applied to new rows
-            return baseline
-        row = {name: value for name, value in row.items() if name not in skip}
-        return row, replace(captions, note=self._sentence("At", row))
+        except DataError:
+            return False
+        return True
 
-    def _settings(self, row: Frame) -> str:
-        if isinstance(row, pd.DataFrame) and len(row) == 1:
-            row = {name: column.iloc[0] for name, column in row.items()}
-        if not isinstance(row, Mapping | pd.Series):
-            return ""
-        used = {name for t in self.fit.setup.transitions for name in t.design.variables}
-        own = {name: value for name, value in row.items() if name in used}
-        if any(np.ndim(value) for value in own.values()):
-            return ""
-        return "; ".join(self.labels.setting(name, value) for name, value in own.items())
+    @property
+    def _used(self) -> list[str]:
+        designs = (transition.design for transition in self.fit.setup.transitions)
+        return list(dict.fromkeys(name for design in designs for name in design.variables))
 
-    def _sentence(self, opening: str, row: Frame) -> str:
-        settings = self._settings(row)
-        return f"{opening} {settings}." if settings else ""
+    def _at(self, row: Frame, request: Mapping[str, Any] | None = None) -> str:
+        """Sentences on the values that hold for everyone, under the request's path and history."""
+        request = request or {}
+        settings = Settings.of(row, request.get("path"), self._used)
+        history = describe_history(request, self.wording.captions)
+        return f"{sentence('At', settings.text(self.labels))} {history}".strip()
 
     def _asked(self, request: Mapping[str, object]) -> Captions:
         which, relative = str(request["which"]), bool(request.get("relative"))
         return replace(self.wording.captions, which=which, resets=(), relative=relative)
 
     def prediction_captions(
-        self, request: Mapping[str, object], exog: Frame, rows: pd.Index | None
+        self, request: Mapping[str, Any], exog: Frame, rows: pd.Index | None
     ) -> Captions:
         """Unnamed ``rows`` are told apart by the covariates in which they differ."""
         captions, which = self._asked(request), request["which"]
         designs = [t.design for t in self.fit.setup.transitions if t.design.variables]
-        captions = replace(captions, note=self._sentence("At", exog))
+        captions = replace(captions, note=self._at(exog, request))
         if self.fit.setup.has_jumps and which not in DURATIONS:
             captions = replace(captions, shape="step")
         if rows is None or not 1 < len(rows) <= MAX_CURVES or rows.dtype.kind != "i" or rows.name:
@@ -359,20 +378,20 @@ class Presentation:
         histories = [request.get(key) for key in ("start", "state", "onset", "entry")]
         used |= dict.fromkeys(name for name in histories if isinstance(name, str))
         frame = pd.DataFrame({name: table[name].array for name in used if name in table.columns})
+        # A path that starts at time 0 leaves nothing of the rows' own values.
+        paths = Settings.of(None, request.get("path"), used).paths
+        frame = frame.drop(columns=[name for name in frame if 0 in paths.get(name, ())])
         varying = frame.loc[:, frame.nunique() > 1]
         if not 0 < varying.shape[1] <= 3:
             return captions
-        note = self._sentence("At", frame.drop(columns=varying.columns).iloc[:1])
+        note = self._at(frame.drop(columns=varying.columns).iloc[:1], request)
         return replace(captions, rows=varying, note=note)
 
     def scenario_captions(
-        self, request: Mapping[str, object], scenario: Frame, reference: Frame
+        self, request: Mapping[str, Any], scenario: Frame, reference: Frame, exog: Frame = None
     ) -> Captions:
-        first, second = (
-            self._settings(case) or "the data as they are" * (len(case) == 0)
-            if isinstance(case, Mapping)
-            else ""
-            for case in (scenario, reference)
-        )
-        note = f"For {first}, compared with {second}." if first and second else ""
-        return replace(self._asked(request), note=note)
+        """Captions that say what is compared with what, for the population ``exog``."""
+        shared = Settings.of(exog, request.get("path"), self._used)
+        compared = describe_scenarios(shared, scenario, reference, self._used, self.labels)
+        history = describe_history(request, self.wording.captions)
+        return replace(self._asked(request), note=f"{compared} {history}".strip())

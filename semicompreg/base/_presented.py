@@ -190,9 +190,5 @@ class Presented(ABC):
     effects_over_time = effects_over_time
     plot_effects_over_time = plot_effects_over_time
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The intervals, in columns 0 and 1."""
-        return self._shown(alpha).table[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
-
     def _repr_html_(self) -> str:
         return self.effects_table()._repr_html_()

@@ -110,27 +110,40 @@ def build_report(
     blocks, converged = _Blocks(shown, xname, float_format), fit.estimate.converged
     heading = f"{shown.wording.title}: {yname or setup.source.response}"
     heading = heading if converged else f"NOT CONVERGED. {heading}"
-    partial = "Partial " * setup.has_jumps
-    likelihood = "Partial log-lik." if partial else "Log-likelihood"
-    facts = [
-        *shown.wording.facts(),
-        *([("Time scale", shown.wording.labels.time)] if shown.wording.labels.time else []),
-        ("Standard errors", fit.covariance.description),
-        ("Pseudo-log-lik." if setup.weighted else likelihood, f"{fit.estimate.llf:.2f}"),
-        (f"{partial}AIC", f"{fit.information_criterion(2):.2f}"),
-        (f"{partial}BIC", f"{fit.information_criterion(np.log(setup.nobs)):.2f}"),
-        ("Parameters", f"{round(fit.n_parameters, 2):g}"),
-        ("Converged", "yes" if converged else "NO"),
-    ]
-    if fit.between is not None:
-        facts[-5:-2] = [("Imputations", str(fit.between.imputations))]
-    if fit.estimate.posterior:
-        facts[-6:-2] = [("Posterior", "its mode" if fit.estimate.draws is None else "draws")]
-        facts = facts if fit.estimate.draws is None else facts[:-1]
     tables = [blocks.transition(t) for t in setup.transitions if t.is_modelled]
     tables += blocks.smooths() + blocks.additive()
     tables += [] if shown.theta is None else [blocks.frailty(shown.theta)]
-    return Report(title or heading, facts, tables, notes + _notes(shown))
+    return Report(title or heading, _facts(shown), tables, notes + _notes(shown))
+
+
+def _facts(shown: Shown) -> list[tuple[str, str]]:
+    """The lines at the head of the summary."""
+    fit, facts = shown.fit, shown.wording.facts()
+    if shown.wording.labels.time:
+        facts.append(("Time scale", shown.wording.labels.time))
+    if fit.estimate.posterior:
+        facts.append(("Posterior", "its mode" if fit.estimate.draws is None else "draws"))
+    else:
+        facts.append(("Standard errors", fit.covariance.description))
+        facts += _likelihood_facts(fit)
+    facts.append(("Parameters", f"{round(fit.n_parameters, 2):g}"))
+    if fit.estimate.draws is None:
+        facts.append(("Converged", "yes" if fit.estimate.converged else "NO"))
+    return facts
+
+
+def _likelihood_facts(fit: Fit) -> list[tuple[str, str]]:
+    """The log-likelihood, AIC and BIC, as far as this fit has them."""
+    if fit.between is not None:
+        return [("Imputations", str(fit.between.imputations))]
+    if fit.setup.weighted:
+        return [("Pseudo-log-lik.", f"{fit.estimate.llf:.2f}")]
+    partial = "Partial " if fit.setup.has_jumps else ""
+    return [
+        ("Partial log-lik." if partial else "Log-likelihood", f"{fit.estimate.llf:.2f}"),
+        (f"{partial}AIC", f"{fit.information_criterion(2):.2f}"),
+        (f"{partial}BIC", f"{fit.information_criterion(np.log(fit.setup.nobs)):.2f}"),
+    ]
 
 
 class _Blocks:
@@ -307,7 +320,8 @@ def _notes(shown: Shown) -> list[str]:
     if fit.setup.held:
         notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
     notes += _special_notes(fit)
-    if fit.setup.has_jumps and fit.between is None and not fit.estimate.posterior:
+    has_aic = not (fit.between or fit.estimate.posterior or fit.setup.weighted)
+    if fit.setup.has_jumps and has_aic:
         notes.append(
             "With a Cox baseline the likelihood is partial. Its AIC can be set only beside those "
             "of fits with the same Cox baselines and clocks."
@@ -320,8 +334,8 @@ def _notes(shown: Shown) -> list[str]:
         )
     if fit.setup.weighted:
         notes.append(
-            "With sampling weights, AIC and BIC depend on the weights' scale and cannot choose "
-            "between models. The counts of subjects and events are unweighted."
+            "With sampling weights there is no AIC or BIC, since they would depend on the weights' "
+            "scale. The counts of subjects and events are unweighted."
         )
     if (fit.covariance.n_clusters or np.inf) <= max(len(fit.names), 20):
         notes.append("With so few clusters the standard errors tend to be too small.")

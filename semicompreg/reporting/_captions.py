@@ -49,6 +49,8 @@ class Captions:
     #: The transitions whose times count from entering the state.
     resets: Sequence[str] = ()
     shape: Literal["line", "step", "dots"] = "line"
+    #: Whether the times hold every step of the estimate, so that even a few make a curve.
+    every_step: bool = False
     #: For each group, by quantity.
     at_risk: Sequence[Mapping[Any, RiskSet]] = ()
     #: The covariates that tell the rows of a prediction apart.

@@ -100,7 +100,7 @@ def plot_estimates(
         value, lower, upper = (frame[quantity].to_numpy()[rows] for frame in frames)
         risk = captions.at_risk[group][quantity] if at_risk and captions.at_risk else None
         text = ": ".join(filter(None, [label, text]))
-        shape = shape_for(rows, captions.shape)
+        shape = captions.shape if captions.every_step else shape_for(rows, captions.shape)
         return Curve(times[rows], value, lower, upper, text, drawn + style, shape, risk, options)
 
     def panel(quantity: Hashable, title: str, curves: list[Curve]) -> Panel:

@@ -232,7 +232,9 @@ def test_intensities_in_bands_are_for_the_person_named():
         f"{SPELL} ~ age", spells, id="id", baseline=scr.Piecewise([3])
     ).fit()
     drawn = result.plot_intensities("ill_to_dead", exog={"age": 70}).axes[0].lines[0].get_ydata()
-    rates = result.intensities().rate["ill_to_dead"] * np.exp(70 * result.params["ill_to_dead.age"])
+    with pytest.warns(scr.ExtrapolationWarning, match="age = 0"):
+        rates = result.intensities().rate["ill_to_dead"]
+    rates *= np.exp(70 * result.params["ill_to_dead.age"])
     np.testing.assert_allclose(drawn, np.repeat(rates, 2))
 
 

@@ -27,6 +27,7 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._setup import Setup
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
+from semicompreg.likelihood._paths import Events, Spells
 from semicompreg.models.multistate._cells import CellBlock, Cells, closed_form, describe_empty_bands
 from semicompreg.models.multistate._counts import read_counts
 from semicompreg.models.multistate._structure import (
@@ -139,6 +140,31 @@ class TalliedMethod(HazardMethod):
             t.name: Cells.tally(t.hazard.breaks, paths.spells[k], paths.events[k], weights)
             for k, t in banded.items()
         }
+
+    def cells_by_stratum(self, k: int, weighted: bool) -> list[Cells]:
+        """The counts of transition ``k`` in each of its strata, or in all if it has none.
+
+        Unlike ``cells`` they are not saved, since a stratum may be very small. So they need rows.
+        """
+        if self.remote:
+            parts = self.remote.each(
+                self,
+                lambda part: cast(TalliedMethod, part).cells_by_stratum(k, weighted),
+                "Counting",
+            )
+            return [Cells.merged(list(stratum)) for stratum in zip(*parts, strict=True)]
+        sample, transition = self.setup.rows, self.setup.transitions[k]
+        weights = sample.total_weights if weighted else sample.counts
+        spells, events = self.observed.spells[k], self.observed.events[k]
+        codes = transition.stratum_of(self.matrices[k])
+        if codes is None:
+            return [Cells.tally(transition.form.breaks, spells, events, weights)]
+        found = []
+        for code in range(len(transition.strata)):
+            in_stratum = Spells(*(column[codes[spells.row] == code] for column in spells))
+            ended = Events(*(column[codes[events.row] == code] for column in events))
+            found.append(Cells.tally(transition.form.breaks, in_stratum, ended, weights))
+        return found
 
     @property
     def is_closed_form(self) -> bool:

@@ -11,20 +11,27 @@ import pandas as pd
 from semicompreg._exceptions import DataWarning, ExtrapolationWarning, check_alpha, collecting, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
-from semicompreg._types import ArrayLike, Column, Draw, Frame, Seed, Times
+from semicompreg._types import ArrayLike, Column, Draw, Floats, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._storage import saved_as
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
 from semicompreg.inference._refitting import check_likelihood
 from semicompreg.models.multistate._method import TalliedMethod
+from semicompreg.models.multistate._rates import banded_transitions, rates_by_stratum
 from semicompreg.models.multistate._structure import TransitionKey, name_of
-from semicompreg.models.multistate._tables import contrast_table, intensity_table, pair_table
+from semicompreg.models.multistate._tables import (
+    band_table,
+    contrast_table,
+    intensity_table,
+    pair_table,
+)
 from semicompreg.models.multistate._wording import MultiStateWording
 from semicompreg.models.multistate.visits._prevalence import prevalence_table
 from semicompreg.models.multistate.visits._replica import Redrawing
 from semicompreg.models.multistate.visits._structure import VisitStructure
 from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
 from semicompreg.nonparametric._observed import By, certainly
+from semicompreg.prediction._population import one_row
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment, read_grid
 from semicompreg.prediction.graph._question import Quantity
@@ -112,16 +119,18 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         request = {"times": times, "which": which, "start": start, "state": state, **history}
         return self._predict(exog, average, agg_weights, wide, **request)
 
-    def intensities(self, alpha: float = 0.05, per: float = 1) -> pd.DataFrame:
-        """Events, exposure and rate for each transition and band.
+    def intensities(
+        self, alpha: float = 0.05, per: float = 1, *, exog: Frame = None
+    ) -> pd.DataFrame:
+        """The rate of each transition whose baseline is constant in bands, band by band.
 
-        With covariates or a frailty, the rate is the baseline's, with every covariate at 0 and
-        the frailty at 1. Intervals are on the log scale. A band without exposure has no rate. One
-        without events has rate 0, with the exact Poisson upper limit if there are no other
-        terms, sampling weights or clusters.
+        Any frailty is at 1. Intervals are on the log scale. A band without exposure has no rate.
+        One without events has rate 0, with the exact Poisson upper limit if it is a crude rate
+        and there are no sampling weights or clusters.
 
-        Sampling weights enter the rate, but not the counts of events and exposure. Visits do not
-        show those counts, so with ``Panel`` the table has neither.
+        Only a crude rate has ``events`` and ``exposure`` beside it. With covariates, an offset, a
+        frailty, a shared baseline, a constraint or ``Panel``, the rate is not their ratio, and they
+        are left out. Sampling weights enter a crude rate, but not those counts.
 
         Parameters
         ----------
@@ -129,17 +138,38 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             One minus the intervals' coverage.
         per : float
             Give rates per this much time at risk.
+        exog : dict or one-row DataFrame, optional
+            Whose rates. By default every covariate is at 0 or at its reference level.
 
         Returns
         -------
         DataFrame
-            Indexed by (transition, band), with ``start``, ``stop``, ``events``, ``exposure``,
-            ``rate``, ``se``, ``ci_lower`` and ``ci_upper``.
+            Indexed by (transition, band), or with ``strata()`` by (transition, stratum, band). The
+            columns are ``start``, ``stop``, ``events``, ``exposure``, ``rate``, ``se``,
+            ``ci_lower`` and ``ci_upper``.
         """
-        return intensity_table(self._method, self._fit, alpha, per)
+        person = self._whose_rates(exog, banded_transitions(self._method))
+        return intensity_table(self._method, self._fit, person, alpha, per)
+
+    def _whose_rates(self, exog: Frame, transitions: Sequence[str]) -> list[Floats] | None:
+        """One person's row of each design, or None for every covariate at 0."""
+        if exog is not None:
+            return one_row(self._method.setup, exog, self._method.code)
+        if unseen := self._presentation().never_zero(transitions):
+            warn(
+                f"These rates are at {' and '.join(f'{name} = 0' for name in unseen)}, which is "
+                "outside the data. Say whose rates you want with exog=.",
+                ExtrapolationWarning,
+            )
+        return None
 
     def contrast(
-        self, first: TransitionKey, second: TransitionKey, alpha: float = 0.05
+        self,
+        first: TransitionKey,
+        second: TransitionKey,
+        alpha: float = 0.05,
+        *,
+        exog: Frame = None,
     ) -> pd.DataFrame:
         """The difference and the ratio of two transitions' rates, with Wald tests.
 
@@ -148,6 +178,8 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         first, second : str or (state, state)
         alpha : float
             One minus the intervals' coverage.
+        exog : dict or one-row DataFrame, optional
+            Whose rates, as in ``intensities``.
 
         Returns
         -------
@@ -158,9 +190,10 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             ``overall`` and ``adjusted`` is Simpson's paradox. Where a crude rate is 0, the
             tests and intervals are exact; any other rate of 0 has none. With ``Panel``, the
             exposures that weight the bands put each change of state halfway between its visits.
+            With ``strata()`` and no `exog`, each stratum has these rows.
         """
-        names = [name_of(own, self._fit.setup.routes) for own in (first, second)]
-        return contrast_table(self._method, self._fit, names, alpha)
+        names = [name_of(key, self._fit.setup.routes) for key in (first, second)]
+        return contrast_table(self._method, self._fit, names, self._whose_rates(exog, names), alpha)
 
     def test_constant_intensities(
         self, transition: TransitionKey | None = None
@@ -314,7 +347,7 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax)
         if state is not None:
             raise ValueError("With Panel the plot is of all the subjects, so leave out state=.")
-        table = self.prevalence(self._default_times(times, start)[0], alpha=alpha)
+        table = self.prevalence(self._observed_times(times, start)[0], alpha=alpha)
         final = list(compress(self.model.states, self._method.structure.final))
         return plot_prevalence(table, final, self._wording.captions, alpha, ax)
 
@@ -388,6 +421,7 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         state that they leave, unless ``ax`` is given.
         """
         (exog, captions), routes = self._presentation().person(exog), self._fit.setup.routes
+        check_alpha(alpha)
         curves = []
         for key in [transitions] if isinstance(transitions, str) else transitions or routes:
             name = name_of(key, routes)
@@ -401,7 +435,8 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             if name not in self._method.cells:
                 curves.append(self._hazard_curve(k, exog, captions, alpha))
                 continue
-            table = self.intensities(alpha).loc[name]
+            (baseline,) = rates_by_stratum(self._method, self._fit, name, None).values()
+            table = band_table(baseline, self._fit, alpha)
             edges = table[["start", "stop"]].to_numpy().clip(*transition.window[:2])
             rates = table[["rate", "ci_lower", "ci_upper"]].to_numpy().T
             if exog is not None:

@@ -1,5 +1,8 @@
 """Tables of a fit's intensities, band by band, and contrasts between two of them."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -10,23 +13,18 @@ from semicompreg.data.frames._rows import band_labels
 from semicompreg.fitting._fit import Fit
 from semicompreg.models.multistate._cells import Cells
 from semicompreg.models.multistate._method import TalliedMethod
+from semicompreg.models.multistate._rates import (
+    Rates,
+    banded_transitions,
+    exposure_by_stratum,
+    rates_by_stratum,
+)
 from semicompreg.models.multistate.visits._structure import VisitStructure
 
 
-def _has_poisson_counts(method: TalliedMethod, fit: Fit) -> bool:
-    return method.is_closed_form and not fit.setup.weighted and not fit.clustered
-
-
-def _rates(method: TalliedMethod, fit: Fit, name: str) -> tuple[Floats, Floats, Cells]:
-    """One transition's rate in each band, rows that pick their logarithms, and the counts."""
-    if name not in method.cells:
-        raise ValueError(
-            f"{name} has no bands, as its baseline is not piecewise constant. Use predict(), or "
-            "fit with baseline=Piecewise(cuts)."
-        )
-    names = method.setup.transitions[list(fit.setup.routes).index(name)].baseline_names
-    rates = np.exp(pd.Series(fit.limits, fit.names)[names].to_numpy())
-    return rates, fit.picking(names), method.cells[name]
+def _poisson_counts(rates: Rates, fit: Fit) -> Cells | None:
+    """The counts behind these rates, if they are independent Poisson counts."""
+    return None if fit.setup.weighted or fit.clustered else rates.counts
 
 
 def _errors(gradient: Floats, fit: Fit) -> Floats:
@@ -34,25 +32,52 @@ def _errors(gradient: Floats, fit: Fit) -> Floats:
     return np.sqrt(np.maximum(variances, 0.0))
 
 
-def intensity_table(method: TalliedMethod, fit: Fit, alpha: float, per: float) -> pd.DataFrame:
+def _stacked(frames: Mapping[Any, pd.DataFrame], names: list[str]) -> pd.DataFrame:
+    """Frames by band, under their keys. The index counts as sorted in the order that they have."""
+    keys = [(*key, band) for key, frame in frames.items() for band in frame.index]
+    parts = [pd.factorize(pd.Series(level, dtype=object)) for level in zip(*keys, strict=True)]
+    levels = [pd.Index(list(labels), tupleize_cols=False) for _, labels in parts]
+    index = pd.MultiIndex(levels, [codes for codes, _ in parts], names=[*names, "band"])
+    return pd.concat(frames.values()).set_axis(index)
+
+
+def intensity_table(
+    method: TalliedMethod, fit: Fit, person: Sequence[Floats] | None, alpha: float, per: float
+) -> pd.DataFrame:
+    """What ``intensities`` returns. ``person`` has a row of each transition's design."""
     check_alpha(alpha)
     if not 0 < per < np.inf:
         raise ValueError(f"per must be above 0; got {per!r}.")
-    frames, crude = {}, _has_poisson_counts(method, fit)
-    for name in list(method.cells) or list(fit.setup.routes):
-        rate, picking, cells = _rates(method, fit, name)
-        with np.errstate(all="ignore"):
-            error = _errors(rate[:, None] * picking, fit)
-            spread = np.exp(fit.reference.critical(alpha) * error / rate)
-            exact = stats.gamma.isf(alpha / 2, 1) / cells.exposure if crude else np.nan
-            lower = np.where(rate == 0, 0.0, rate / spread)
-            upper = np.where(rate == 0, exact, rate * spread)
-        counts = {"start": cells.edges[:-1], "stop": cells.edges[1:], "events": cells.events}
-        rates = {"rate": rate, "se": error, "ci_lower": lower, "ci_upper": upper}
-        columns = counts | {"exposure": cells.exposure} | {k: per * v for k, v in rates.items()}
-        frames[name] = pd.DataFrame(columns, band_labels(cells.edges))
-    table = pd.concat(frames, names=["transition", "band"])
-    return table if method.structure.has_paths else table.drop(columns=["events", "exposure"])
+    names = banded_transitions(method) or list(fit.setup.routes)
+    frames = {
+        (name, stratum): band_table(rates, fit, alpha, per)
+        for name in names
+        for stratum, rates in rates_by_stratum(method, fit, name, person).items()
+    }
+    table = _stacked(frames, ["transition", "stratum"])
+    if not any(t.strata for t in method.setup.transitions if t.name in names):
+        table = table.droplevel("stratum")
+    return table.drop(columns=["events", "exposure"]) if table.events.isna().all() else table
+
+
+def band_table(rates: Rates, fit: Fit, alpha: float, per: float = 1) -> pd.DataFrame:
+    """The rows of ``intensities`` for one transition in one stratum."""
+    rate, poisson = rates.values, _poisson_counts(rates, fit)
+    with np.errstate(all="ignore"):
+        error = _errors(rate[:, None] * rates.combinations, fit)
+        spread = np.exp(fit.reference.critical(alpha) * error / rate)
+        exact = np.nan if poisson is None else stats.gamma.isf(alpha / 2, 1) / poisson.exposure
+        columns = {
+            "start": rates.edges[:-1],
+            "stop": rates.edges[1:],
+            "events": np.nan if rates.counts is None else rates.counts.events,
+            "exposure": np.nan if rates.counts is None else rates.counts.exposure,
+            "rate": per * rate,
+            "se": per * error,
+            "ci_lower": per * np.where(rate == 0, 0.0, rate / spread),
+            "ci_upper": per * np.where(rate == 0, exact, rate * spread),
+        }
+    return pd.DataFrame(columns, band_labels(rates.edges))
 
 
 def pair_table(method: TalliedMethod) -> pd.DataFrame:
@@ -65,13 +90,23 @@ def pair_table(method: TalliedMethod) -> pd.DataFrame:
     return pd.DataFrame(counts, rows, columns).loc[counts.any(axis=1)]
 
 
-def contrast_table(method: TalliedMethod, fit: Fit, names: list[str], alpha: float) -> pd.DataFrame:
+def contrast_table(
+    method: TalliedMethod,
+    fit: Fit,
+    names: list[str],
+    person: Sequence[Floats] | None,
+    alpha: float,
+) -> pd.DataFrame:
+    """What ``contrast`` returns. ``person`` has a row of each transition's design."""
     check_alpha(alpha)
-    (*one, cells), (*two, others) = (_rates(method, fit, name) for name in names)
-    mine, theirs = (method.exposure(name) for name in names)
-    weights = {"overall": (mine, theirs)}
-    counts = {"overall": np.array([[c.events.sum(), c.exposure.sum()] for c in (cells, others)])}
-    banded = len(cells.events) > 1 and np.array_equal(cells.edges, others.edges)
+    first, second = (rates_by_stratum(method, fit, name, person) for name in names)
+    if person is None and list(first) != list(second):
+        raise ValueError(
+            f"{names[0]} and {names[1]} do not have the same strata(), so their rates do not pair "
+            "off. Say whose rates to compare with exog=."
+        )
+    edges = [next(iter(rates.values())).edges for rates in (first, second)]
+    banded = len(edges[0]) > 2 and np.array_equal(edges[0], edges[1])
     if banded and len(set(map(method.counts_time_in_state, names))) > 1:
         banded = False
         warn(
@@ -80,28 +115,50 @@ def contrast_table(method: TalliedMethod, fit: Fit, names: list[str], alpha: flo
             "clock='markov'.",
             DataWarning,
         )
+    first_exposure, second_exposure = (exposure_by_stratum(method, name) for name in names)
+    frames = {}
+    for one, other in zip(first, second, strict=True):
+        exposures = first_exposure[one], second_exposure[other]
+        frames[one,] = _contrast((first[one], second[other]), exposures, banded, fit, alpha)
+    return _stacked(frames, ["stratum"]) if len(frames) > 1 else next(iter(frames.values()))
+
+
+def _contrast(
+    rates: tuple[Rates, Rates],
+    exposures: tuple[Floats, Floats],
+    banded: bool,
+    fit: Fit,
+    alpha: float,
+) -> pd.DataFrame:
+    """The rows of ``contrast`` for one stratum."""
+    mine, theirs = exposures
+    weights, bands = {"overall": exposures}, {"overall": slice(None)}
     if banded:
         shared = mine * theirs / np.maximum(mine + theirs, 1e-300)
         weights["adjusted"], alone = (shared, shared), np.eye(len(shared))
-        for j, label in enumerate(band_labels(cells.edges)):
-            weights[label] = alone[j], alone[j]
-            counts[label] = np.array([[c.events[j], c.exposure[j]] for c in (cells, others)])
+        for j, label in enumerate(band_labels(rates[0].edges)):
+            weights[label], bands[label] = (alone[j], alone[j]), slice(j, j + 1)
     first, second = map(np.array, zip(*weights.values(), strict=True))
     with np.errstate(all="ignore"):
-        columns = _wald(*_pooled(first, *one), *_pooled(second, *two), fit, alpha)
+        columns = _wald(*_pooled(first, rates[0]), *_pooled(second, rates[1]), fit, alpha)
     table = pd.DataFrame(columns, pd.Index(list(weights), name="band"))
-    for label, (events, exposure) in ((key, own.T) for key, own in counts.items()):
-        if _has_poisson_counts(method, fit) and exposure.all() and not events.all():
+    counts = [cells for side in rates if (cells := _poisson_counts(side, fit)) is not None]
+    if len(counts) < 2:
+        return table
+    for label, band in bands.items():
+        events = np.array([cells.events[band].sum() for cells in counts])
+        exposure = np.array([cells.exposure[band].sum() for cells in counts])
+        if exposure.all() and not events.all():
             exact = _exact(events, exposure, alpha)
             table.loc[label, list(exact)] = list(exact.values())
     return table
 
 
-def _pooled(weights: Floats, rates: Floats, picking: Floats) -> tuple[Floats, Floats]:
+def _pooled(weights: Floats, rates: Rates) -> tuple[Floats, Floats]:
     """The mean rate under each row of weights, and its gradient. A band left out may be NaN."""
     shares = weights / weights.sum(axis=1, keepdims=True)
-    terms = np.where(shares == 0, 0.0, shares * rates)
-    return terms.sum(axis=1), terms @ picking
+    terms = np.where(shares == 0, 0.0, shares * rates.values)
+    return terms.sum(axis=1), terms @ rates.combinations
 
 
 def _wald(

@@ -1,0 +1,103 @@
+"""The fitted rates of a transition whose baseline is constant in bands."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats
+from semicompreg.fitting._fit import Fit
+from semicompreg.models.multistate._cells import Cells
+from semicompreg.models.multistate._method import TalliedMethod
+
+#: The label of the one stratum of a transition that has no ``strata()``.
+EVERYONE = "all"
+
+
+class Rates(NamedTuple):
+    """One transition's rate in each band, in one stratum."""
+
+    edges: Floats
+    values: Floats
+    #: Bands x parameters: the combinations that give the rates' logarithms.
+    combinations: Floats
+    #: The events and exposure, if each rate is their ratio; otherwise None.
+    counts: Cells | None
+
+
+def banded_transitions(method: TalliedMethod) -> list[str]:
+    """The names of the transitions whose baselines are constant in bands."""
+    return [t.name for t in method.setup.transitions if t.form.stepwise]
+
+
+def rates_by_stratum(
+    method: TalliedMethod, fit: Fit, name: str, person: Sequence[Floats] | None
+) -> dict[Hashable, Rates]:
+    """The rates in each stratum with every covariate at 0, or for one person in their own.
+
+    ``person`` has a row of each transition's design.
+    """
+    k = list(fit.setup.routes).index(name)
+    transition = method.setup.transitions[k]
+    if not transition.form.stepwise:
+        raise ValueError(
+            f"{name} has no bands, as its baseline is not piecewise constant. Use predict(), or "
+            "fit with baseline=Piecewise(cuts)."
+        )
+    baseline = fit.picking(transition.baseline_names)
+    if transition.source is not None:
+        source = method.setup.transitions[transition.source[0]]
+        baseline = baseline + fit.picking(source.baseline_names)
+    strata = list(transition.strata) or [EVERYONE]
+    chosen, offset = list(range(len(strata))), 0.0
+    if person is not None:
+        if transition.timing.terms or transition.design.onsets:
+            raise ValueError(
+                f"With tv() or onset(), a person's rate of {name} is not that of a band, so exog= "
+                "does not go with them. Use predict(which='hazard')."
+            )
+        row, coefficients = person[k], fit.picking(transition.coefficient_names)
+        baseline = baseline + row[0, : len(coefficients)] @ coefficients
+        if (codes := transition.stratum_of(row)) is not None:
+            chosen = codes.tolist()
+        if (offsets := transition.offset_of(row)) is not None:
+            offset = offsets[0]
+    edges = np.concatenate([[0.0], transition.form.breaks, [np.inf]])
+    if name in method.cells:  # a table of counts may have other ends
+        edges = method.cells[name].edges
+    counts, by_stratum = _crude_counts(method, fit, k), np.split(baseline, len(strata))
+    return {
+        strata[j]: Rates(
+            edges,
+            values=np.exp(fit.combinations(by_stratum[j])[0] + offset),
+            combinations=by_stratum[j],
+            counts=None if counts is None else counts[j],
+        )
+        for j in chosen
+    }
+
+
+def _crude_counts(method: TalliedMethod, fit: Fit, k: int) -> list[Cells] | None:
+    """The counts in each stratum, if they alone give the rates and are still known."""
+    setup, transition = method.setup, method.setup.transitions[k]
+    if not method.structure.has_paths or setup.law is not None:
+        return None
+    if transition.design.names or transition.offset is not None:
+        return None
+    if transition.source or any(t.source and t.source[0] == k for t in setup.transitions):
+        return None
+    if setup.held and (setup.held.rows @ fit.picking(transition.baseline_names).T).any():
+        return None
+    if transition.name in method.cells:
+        return [method.cells[transition.name]]
+    return method.cells_by_stratum(k, weighted=False) if setup.has_data else None
+
+
+def exposure_by_stratum(method: TalliedMethod, name: str) -> dict[Hashable, Floats]:
+    """Each band's time at risk, in the population that the sample stands for."""
+    if name in method.cells:
+        return {EVERYONE: method.exposure(name)}
+    k = list(method.setup.routes).index(name)
+    strata = list(method.setup.transitions[k].strata) or [EVERYONE]
+    cells = method.cells_by_stratum(k, weighted=method.setup.weighted)
+    return {stratum: counts.exposure for stratum, counts in zip(strata, cells, strict=True)}
