@@ -286,7 +286,7 @@ def test_it_is_seeded_and_saved_and_leaves_the_data_alone():
 def test_what_cannot_be_imputed_is_refused():
     data = with_gaps(cohort(200).assign(n=2), "x")
     spells = as_spells(cohort(200))
-    spells.loc[spells.from_state == "ill", "x"] = np.nan
+    spells.loc[(spells.from_state == "ill") & (spells.z == 1), "x"] = np.nan
     for call, message in [
         (lambda: impute(cohort(200)), "nothing to impute"),
         (lambda: impute(data, freq_weights="n"), "freq_weights"),
@@ -333,15 +333,8 @@ def test_a_covariate_that_changes_informs_the_imputations_from_entry():
         "frailty": None,
         "baseline": "exponential",
     }
-    with pytest.warns(sc.DataWarning, match="use v only as at entry"):
-        pooled = sc.fit_imputed(
-            sc.IllnessDeath,
-            "Surv3(time, event, end, dead) ~ x + v | 1 | 1",
-            data,
-            3,
-            rng=1,
-            **options,
-        )
+    formula = "Surv3(time, event, end, dead) ~ x + v | 1 | 1"
+    pooled = sc.fit_imputed(sc.IllnessDeath, formula, data, 3, rng=1, **options)
     assert abs(pooled.params["h1.v"]) < 3 * pooled.bse["h1.v"]
 
 

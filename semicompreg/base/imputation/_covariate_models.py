@@ -1,16 +1,21 @@
 """The distribution of an incomplete variable given the others, from which values are proposed."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, Self
+from functools import cached_property
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
-from scipy.special import softmax
 
 from semicompreg._exceptions import DataError, check_choice
 from semicompreg._types import Floats, Ints, Mask
+from semicompreg.base.imputation._regressions import (
+    fit_linear,
+    fit_logistic,
+    log_chances,
+    normal_log_density,
+)
 
 Distribution = Literal["normal", "lognormal", "categorical"]
 MAX_LEVELS = 50
@@ -18,11 +23,6 @@ MAX_LEVELS = 50
 _FEW_VALUES = 10
 #: There, one value that this share of the subjects have has a probability of its own.
 _HEAP = 0.1
-#: The precision of a normal prior on each standardised coefficient of a logistic model. It keeps
-#: them finite where a level never meets another.
-_RIDGE = 0.1
-#: From some people to a value for each.
-Proposer = Callable[[Ints, np.random.Generator], Floats]
 
 
 def is_number(column: pd.Series) -> bool:
@@ -47,11 +47,19 @@ def as_predictors(column: pd.Series) -> Floats:
 
 @dataclass(frozen=True)
 class Variable:
-    """Its values are numbers, or else positions among its ``levels``. Arrays are by person."""
+    """An incomplete variable. Its values are numbers, or else positions among its ``levels``.
+
+    There is a value for each *owner*: a person, or a cluster if the variable describes clusters.
+    """
 
     name: str
     distribution: Distribution
+    #: By owner: the values to start from, and which of them are to be imputed.
+    start: Floats
     missing: Mask
+    #: By person: whose value they have, and whether the data lack it.
+    owner: Ints
+    gaps: Mask
     levels: pd.Series | None
     #: The range that values must keep to.
     bounds: tuple[float, float]
@@ -63,12 +71,17 @@ class Variable:
     def of(
         cls,
         column: pd.Series,
-        missing: Mask,
+        gaps: Mask,
+        owner: Ints,
+        *,
         asked: Distribution | None,
         factor: bool,
         bounded: bool,
-    ) -> tuple[Self, Floats]:
-        """With the column's values, in which the gaps have been filled in some way."""
+    ) -> Self:
+        """From a column by person, in which the gaps have been filled in some way."""
+        known_first = np.argsort(gaps, kind="stable")
+        chosen = known_first[np.unique(owner[known_first], return_index=True)[1]]
+        column, missing = column.iloc[chosen], gaps[chosen]
         name, (codes, distinct) = str(column.name), pd.factorize(column)
         if column.dtype.kind in "mM":
             raise DataError(f"{name} holds dates, which cannot be imputed. Convert it to numbers.")
@@ -84,7 +97,7 @@ class Variable:
                     f"{name} has {len(distinct):,} levels, and at most {MAX_LEVELS} can be imputed."
                 )
             levels = column.iloc[np.unique(codes, return_index=True)[1]]
-            return cls(name, "categorical", missing, levels, (-np.inf, np.inf)), codes
+            return cls(name, "categorical", codes, missing, owner, gaps, levels, (-np.inf, np.inf))
         values = column.to_numpy(dtype=float)
         seen = values[~missing]
         bounds = (seen.min(), seen.max()) if bounded else (-np.inf, np.inf)
@@ -94,60 +107,121 @@ class Variable:
         seen = seen[seen != heap]
         if asked == "lognormal" and seen.min() <= 0:
             raise DataError(f"{name} has values of 0 or less, so it cannot be lognormal.")
-        return cls(name, asked or _better_scale(seen), missing, None, bounds, whole, heap), values
+        distribution = asked or _better_scale(seen)
+        return cls(name, distribution, values, missing, owner, gaps, None, bounds, whole, heap)
+
+    @property
+    def describes_clusters(self) -> bool:
+        return len(self.missing) < len(self.owner)
 
     def shown(self, values: Floats) -> pd.api.extensions.ExtensionArray | Floats:
+        """Each person's value, as the data would have it."""
+        values = values[self.owner]
         return values if self.levels is None else self.levels.array.take(values)
 
-    def _scaled(self, values: Floats) -> Floats:
-        """NaN at the heap."""
+    def scaled(self, values: Floats) -> Floats:
+        """Numbers on the scale of their regression, and NaN at the heap."""
         values = np.where(values == self.heap, np.nan, values)
         return np.log(values) if self.distribution == "lognormal" else values
 
+    def _columns(self, values: Floats) -> Floats:
+        if self.levels is not None:
+            return 1.0 * (values[:, None] == np.arange(1, len(self.levels)))
+        if np.isnan(self.heap):
+            return self.scaled(values)[:, None]
+        return np.column_stack([self.scaled(values), values == self.heap])
+
+    @cached_property
+    def _centre_and_spread(self) -> tuple[Floats, Floats]:
+        columns = self._columns(self.start)
+        return np.nanmean(columns, axis=0), np.nanstd(columns, axis=0)
+
     def as_predictors(self, values: Floats) -> Floats:
-        if self.levels is None:
-            return standardised(np.column_stack([self._scaled(values), values == self.heap]))
-        return standardised(1.0 * (values[:, None] == np.arange(1, len(self.levels))))
+        """Standardised columns by person, in a coding that does not depend on these values."""
+        centre, spread = self._centre_and_spread
+        return np.nan_to_num((self._columns(values) - centre) / spread)[self.owner]
 
     def describe(self, values: Floats) -> dict[str, float]:
         """What the trace follows of the imputed values."""
-        own = values[self.missing]
+        imputed = values[self.owner[self.gaps]]
         if self.levels is None:
-            return {f"Mean of the imputed {self.name}": float(own.mean())}
+            return {f"Mean of the imputed {self.name}": float(imputed.mean())}
         order = np.argsort([str(level) for level in self.levels])[1:4]
         opening = f"Share of the imputed {self.name} that is"
-        return {f"{opening} {self.levels.iloc[j]}": float(np.mean(own == j)) for j in order}
+        return {f"{opening} {self.levels.iloc[j]}": float(np.mean(imputed == j)) for j in order}
 
-    def fitted(self, values: Floats, predictors: Floats, weights: Floats) -> Proposer:
-        """A linear or a multinomial logistic regression on predictors that include a constant."""
+    def fitted(self, values: Floats, predictors: Floats, weights: Floats) -> "Regression":
+        """Its regression on predictors that include a constant. They and the weights are by person.
+
+        A cluster counts once, with the means of its members who have any weight.
+        """
+        if self.describes_clusters:
+            members = 1.0 * (weights > 0)
+            sizes = np.maximum(np.bincount(self.owner, members), 1)
+            totals = [np.bincount(self.owner, members * column) for column in predictors.T]
+            predictors = np.column_stack(totals) / sizes[:, None]
+            weights = np.bincount(self.owner, weights) / sizes
         if self.levels is not None:
-            chances = _logistic(values, len(self.levels), predictors, weights)
-            chances = chances.cumsum(axis=1)[:, :-1]
-            return lambda who, rng: (chances[who] < rng.random((len(who), 1))).sum(axis=1)
-        apart, heaped = values != self.heap, None
+            slopes = fit_logistic(values, len(self.levels), predictors, weights)
+            return Categorical(log_chances(predictors @ slopes))
+        apart, heap_chances = values != self.heap, None
         if not apart.all():
-            heaped = _logistic(1 * apart, 2, predictors, weights)[:, 0]
-        own, weights = np.nan_to_num(self._scaled(values)), weights * apart
-        weighted = predictors.T * weights
-        mean = predictors @ np.linalg.lstsq(weighted @ predictors, weighted @ own, rcond=1e-10)[0]
-        spare = max(1 - 2 * predictors.shape[1] / apart.sum(), 0.2)  # random weights fit twice over
-        spread = np.sqrt(np.average((own - mean) ** 2, weights=weights) / spare)
+            heap_chances = log_chances(predictors @ fit_logistic(1 * apart, 2, predictors, weights))
+        scaled = np.nan_to_num(self.scaled(values))
+        slopes, spread = fit_linear(scaled, predictors, weights * apart)
+        least = 1e-6 * self._centre_and_spread[1][0]  # the predictors may determine the values
+        return Continuous(self, predictors @ slopes, max(spread, least), heap_chances)
 
-        def draw(who: Ints, rng: np.random.Generator) -> Floats:
-            drawn = rng.normal(mean[who], spread)
-            drawn = np.exp(drawn) if self.distribution == "lognormal" else drawn
-            return np.round(drawn) if self.whole else drawn
 
-        def propose(who: Ints, rng: np.random.Generator) -> Floats:
-            drawn = draw(who, rng)
-            if heaped is None:
-                return drawn
-            for _ in range(10):  # or the heap would gain the share that is out of bounds
-                wrong = (drawn < self.bounds[0]) | (drawn > self.bounds[1]) | (drawn == self.heap)
-                drawn[wrong] = draw(who[wrong], rng)
-            return np.where(rng.random(len(who)) < heaped[who], self.heap, drawn)
+class Categorical(NamedTuple):
+    """A multinomial logistic regression."""
 
-        return propose
+    #: Owners x levels.
+    log_chances: Floats
+
+    def draw(self, who: Ints, rng: np.random.Generator) -> Floats:
+        cumulative = np.exp(self.log_chances[who]).cumsum(axis=1)[:, :-1]
+        return (cumulative < rng.random((len(who), 1))).sum(axis=1)
+
+    def log_density(self, values: Floats, who: Ints) -> Floats:
+        return self.log_chances[who, values]
+
+
+class Continuous(NamedTuple):
+    """A linear regression, with a logistic one for any heap."""
+
+    variable: Variable
+    mean: Floats
+    spread: float
+    #: Owners x (at the heap, apart from it).
+    log_heap_chances: Floats | None
+
+    def _draw_apart(self, who: Ints, rng: np.random.Generator) -> Floats:
+        drawn = rng.normal(self.mean[who], self.spread)
+        drawn = np.exp(drawn) if self.variable.distribution == "lognormal" else drawn
+        return np.round(drawn) if self.variable.whole else drawn
+
+    def draw(self, who: Ints, rng: np.random.Generator) -> Floats:
+        drawn = self._draw_apart(who, rng)
+        if self.log_heap_chances is None:
+            return drawn
+        heap, (lowest, highest) = self.variable.heap, self.variable.bounds
+        for _ in range(10):  # or the heap would gain the share that is out of bounds
+            wrong = (drawn < lowest) | (drawn > highest) | (drawn == heap)
+            drawn[wrong] = self._draw_apart(who[wrong], rng)
+        return np.where(rng.random(len(who)) < np.exp(self.log_heap_chances[who, 0]), heap, drawn)
+
+    def log_density(self, values: Floats, who: Ints) -> Floats:
+        """On the regression's scale, which cancels in a ratio of two for the same variable."""
+        density = normal_log_density(self.variable.scaled(values), self.mean[who], self.spread)
+        density -= np.log(self.spread)
+        if self.log_heap_chances is None:
+            return density
+        at_heap, apart = self.log_heap_chances[who].T
+        return np.where(values == self.variable.heap, at_heap, apart + density)
+
+
+Regression = Categorical | Continuous
 
 
 def _better_scale(seen: Floats) -> Distribution:
@@ -156,27 +230,3 @@ def _better_scale(seen: Floats) -> Distribution:
         return "normal"
     gain = len(seen) * (np.log(seen.std() / np.log(seen).std()) - np.log(seen).mean())
     return "lognormal" if gain > 2 else "normal"
-
-
-def _logistic(codes: Ints, count: int, predictors: Floats, weights: Floats) -> Floats:
-    """Each person's chance of each level."""
-    size, seen = predictors.shape[1], codes[:, None] == np.arange(1, count)
-    slopes, weights = np.zeros((count - 1, size)), weights / weights.mean()
-    for _ in range(50):
-        chances = softmax(np.pad(predictors @ slopes.T, ((0, 0), (1, 0))), axis=1)
-        own = chances[:, 1:]
-        gradient = ((seen - own).T * weights) @ predictors - _RIDGE * slopes
-        information = np.block(
-            [
-                [
-                    (predictors.T * (weights * a * ((j == k) - b))) @ predictors
-                    for k, b in enumerate(own.T)
-                ]
-                for j, a in enumerate(own.T)
-            ]
-        )
-        step = np.linalg.solve(information + _RIDGE * np.eye(slopes.size), gradient.ravel())
-        if np.abs(step).max() < 1e-3:
-            break
-        slopes += step.reshape(slopes.shape) / max(np.abs(step).max() / 2, 1)
-    return chances

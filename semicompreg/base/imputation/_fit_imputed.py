@@ -9,22 +9,26 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import DataError, DataWarning, check_whole, quietly, suggest, warn
+from semicompreg._exceptions import DataError, check_whole, collecting, quietly, suggest, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import replicate, root_seed
 from semicompreg._types import Floats, Frame, Saved, Seed
 from semicompreg.base._method import Method
 from semicompreg.base._model import AnyModel, check_model_class
 from semicompreg.base._results import AnyResults
-from semicompreg.base.imputation._chain import Chain, State, person_of_rows
+from semicompreg.base.imputation._chain import Chain, State, people_of_parts, unit_of_people
+from semicompreg.base.imputation._changes import plan_changes, read_records
+from semicompreg.base.imputation._clusters import owners_of
+from semicompreg.base.imputation._courses import Courses, person_of_rows, states_using
 from semicompreg.base.imputation._covariate_models import (
     Distribution,
     Variable,
     as_predictors,
     standardised,
 )
-from semicompreg.base.imputation._gaps import Filled, fill_gaps
+from semicompreg.base.imputation._gaps import Filled, fill_gaps, refuse_needed_gaps
 from semicompreg.base.imputation._pooled import PooledResults, checked_pool
+from semicompreg.base.imputation._stages import plan_stages, refuse_too_few
 from semicompreg.data.formula._joined_design import plain_designs
 from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._rows import counted
@@ -55,6 +59,9 @@ def fit_imputed(
     likelihood under the model. So the imputations respect late entry, the frailty, and every
     transform and interaction in the formula. The values must be missing at random.
 
+    A covariate that describes the ``groups``, or the clusters of ``fit_options``, gets one value
+    for each.
+
     Parameters
     ----------
     model_class : a model, such as the illness-death model
@@ -65,8 +72,8 @@ def fit_imputed(
     rng : int or numpy.random.Generator, optional
         The seed. The result does not depend on `n_jobs`.
     auxiliary : str or list of str
-        Further columns that predict the missing values, but not the outcome once the covariates
-        are known. They may have gaps too.
+        Further columns that predict the missing values, or who lacks them. They may predict the
+        outcome, and may have gaps too.
     distributions : dict, optional
         For a variable, "normal", "lognormal" or "categorical". By default a factor or a column
         with two values is categorical, and a number takes whichever of the others fits it better.
@@ -93,18 +100,19 @@ def fit_imputed(
     auxiliary = [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
     clusters = dict(fitting.get("cov_kwds") or {}).values()
     filled = fill_gaps(formula, data, auxiliary, options, clusters, generator)
-    model = model_class.from_formula(formula, filled.frame, **options)
+    with collecting() as said:
+        model = model_class.from_formula(formula, filled.frame, **options)
+    refuse_needed_gaps(filled, model._method.setup.rows)
+    for message, category in said:
+        warn(message, category)
     with quietly(), blockwise():
         chain, state = _begin(model, filled, auxiliary, dict(distributions or {}), fitting)
         state = chain.run(state, iterations, generator)[0]
-    doubts = _describe_changes(model._method.setup.roles.varying, chain)
-    for doubt in doubts:
-        warn(doubt, DataWarning)
     task = partial(_impute_and_fit, type(model), model._method, chain, state, iterations, fitting)
     done = [own for _, own in replicate(task, root_seed(generator), range(m), n_jobs, progress)]
     pooled = checked_pool(
         [_rebuilt(model, filled, chain, own) for own in done],
-        notes=[_describe(chain, auxiliary, model._method.setup.has_jumps), *doubts],
+        notes=[_describe(chain, auxiliary, model._method.setup.has_jumps)],
         imputed={own.name: _values(model._method.setup.rows, own, done) for own in chain.variables},
         trace=pd.concat(dict(enumerate(own.trace for own in done)), names=["imputation"]),
     )
@@ -133,44 +141,71 @@ def _begin(
     distributions: dict[str, Distribution],
     fitting: Saved,
 ) -> tuple[Chain, State]:
-    setup, sample = model._method.setup, model._method.setup.rows
+    """The chain, and its state with the gaps filled crudely."""
+    method, setup, sample = model._method, model._method.setup, model._method.setup.rows
     _refuse_weights(sample)
-    table, first = Table(filled.frame), _first_rows(sample)
-    rows = sample.table.in_frame(first)
+    table, rows = Table(filled.frame), sample.table.in_frame(_first_rows(sample))
+    covariates = _covariates(method, table)
     columns = {
         str(table[name].name): tidy(table[name], name, "either", []).iloc[rows]
         for name in auxiliary
     }
-    for part in sample.parts:
-        own = part.frame[~part.frame.index.duplicated()].loc[table.index[rows]]
-        columns |= {name: column for name, column in own.items() if name in table.columns}
-    for frame, own_rows in zip(sample.recorded, sample.design_rows(sample.first_rows), strict=True):
-        columns |= {
-            name: frame[name].iloc[own_rows] for name in setup.roles.varying if name in frame
-        }
-    variables, values = [], {}
-    for name in list(columns):
-        gaps = filled.gaps.get(table.columns.as_given(name))
-        if gaps is not None and gaps[rows].any():
+    has_auxiliary = bool(columns.keys() - covariates.keys())
+    columns |= covariates
+    gaps = {}
+    for name in columns:
+        lacking = filled.gaps.get(table.columns.as_given(name))
+        if lacking is not None and lacking[rows].any():
             _refuse_additive(name, setup.transitions)
-            given = columns.pop(name).rename(name), gaps[rows], distributions.pop(name, None)
-            variable, values[name] = Variable.of(*given, *_uses(name, setup.transitions))
-            variables.append(variable)
-    if not variables:
+            gaps[name] = lacking[rows]
+    if not gaps:
         raise DataError(
             "No covariate has a missing value, so there is nothing to impute. Use fit()."
         )
-    for name in distributions:
-        raise ValueError(
-            f"{name!r} is in distributions=, but is not imputed.{suggest(name, values)}"
-        )
-    later = {*setup.roles.outcome, *setup.roles.onset}
-    complete = [as_predictors(column) for name, column in columns.items() if name not in later]
-    stand_in = model._of(model._method.with_own_terms())
+    for name in distributions.keys() - gaps.keys():
+        raise ValueError(f"{name!r} is in distributions=, but is not imputed.{suggest(name, gaps)}")
+
+    stand_in = model._of(method.with_own_terms())
     start = stand_in.fit(**{key: own for key, own in fitting.items() if key.startswith("cov_")})
-    predictors = np.hstack([np.ones((len(rows), 1)), _entry(sample), *complete])
-    chain = Chain(stand_in._method, variables, predictors, start._covariance.clusters)
-    return chain, State(values, sample, stand_in._method.working(start._estimate.params))
+    clusters, units = start._covariance.clusters, unit_of_people(sample)
+    clusterings = [units] if clusters is None else [clusters[units], units]
+    variables = {}
+    for name, lacking in gaps.items():
+        column, (factor, bounded) = columns.pop(name).rename(name), _uses(name, setup.transitions)
+        owner, asked = owners_of(column, lacking, clusterings), distributions.get(name)
+        variables[name] = Variable.of(
+            column, lacking, owner, asked=asked, factor=factor, bounded=bounded
+        )
+
+    for name in setup.roles.outcome:  # the model has warned that these use the future
+        columns.pop(name, None)
+    states = {n: states_using(n, method) for n in covariates if n in columns or n in variables}
+    courses = Courses.of(sample)
+    records = read_records(method, courses)
+    for name in setup.roles.varying:  # their columns have the values at entry
+        states[name] = frozenset(courses.state)
+    stages = plan_stages(courses, _entry(sample), columns, variables, states, records.last_values())
+    refuse_too_few(stages, has_auxiliary)
+    changes = plan_changes(courses, records)
+    chain = Chain(stand_in._method, list(variables.values()), stages, changes, clusters)
+    values = {name: variable.start for name, variable in variables.items()}
+    working = stand_in._method.working(start._estimate.params)
+    return chain, State(values, chain.completed(sample, values), working)
+
+
+def _covariates(method: Method[Equation], table: Table) -> dict[str, pd.Series]:
+    """Each person's value of each variable in the formula. For one that changes, that at entry."""
+    sample, columns = method.setup.rows, {}
+    for frame, person in zip(sample.recorded, people_of_parts(sample), strict=True):
+        for name in frame.columns.intersection([*table.columns, *sample.varying]):
+            # Spells may have a covariate of the ill only in the rows that need it.
+            known_first = np.argsort(frame[name].isna().to_numpy(), kind="stable")
+            chosen = known_first[np.unique(person[known_first], return_index=True)[1]]
+            columns[name] = frame[name].iloc[chosen]
+    for frame, rows in zip(sample.recorded, sample.design_rows(sample.first_rows), strict=True):
+        for name in frame.columns.intersection(method.setup.roles.varying):
+            columns[name] = frame[name].iloc[rows][: len(_first_rows(sample))]
+    return columns
 
 
 def _uses(name: str, transitions: Sequence[Equation]) -> tuple[bool, bool]:
@@ -244,10 +279,9 @@ def _rebuilt(model: AnyModel, filled: Filled, chain: Chain, done: _Done) -> AnyR
         .first()
         .reindex(range(len(frame)), fill_value=-1)
     )
+    sample = chain.completed(sample, done.values)
     for variable in chain.variables:
-        values = done.values[variable.name]
-        sample = chain.changed(sample, variable, values, np.flatnonzero(variable.missing))
-        column = pd.Series(variable.shown(values)).reindex(source.to_numpy())
+        column = pd.Series(variable.shown(done.values[variable.name])).reindex(source.to_numpy())
         frame[table.columns.as_given(variable.name)] = column.set_axis(frame.index)
     method = model._method.afresh(replace(sample, table=table.of_same_rows(frame)))
     vars(method).update(done.settled)
@@ -255,27 +289,30 @@ def _rebuilt(model: AnyModel, filled: Filled, chain: Chain, done: _Done) -> AnyR
 
 
 def _values(sample: Sample, variable: Variable, done: Sequence[_Done]) -> pd.DataFrame:
-    labels = sample.table.index[_first_rows(sample)][variable.missing]
-    columns = [variable.shown(own.values[variable.name][variable.missing]) for own in done]
+    labels = sample.table.index[_first_rows(sample)][variable.gaps]
+    columns = [variable.shown(own.values[variable.name])[variable.gaps] for own in done]
     return pd.DataFrame(dict(enumerate(columns)), labels).rename_axis(columns="imputation")
 
 
-def _describe_changes(varying: Sequence[str], chain: Chain) -> list[str]:
-    """Later values exist only for those who are still followed, so they cannot be predictors."""
-    imputed = ", ".join(own.name for own in chain.variables)
-    return [
-        f"The imputations use {', '.join(varying)} only as at entry. If later changes depend on "
-        f"{imputed}, the pooled effects keep some of that confounding. Compare them with those of "
-        "the complete cases."
-    ] * bool(varying)
-
-
 def _describe(chain: Chain, auxiliary: Sequence[str], has_jumps: bool) -> str:
-    each = [
-        f"{own.name} for {counted(own.missing.sum(), 'subject')} ({own.missing.mean():.0%}), as "
-        f"{own.distribution}" + f" or else exactly {own.heap:g}" * (not np.isnan(own.heap))
-        for own in chain.variables
-    ]
-    text = f"Imputed compatibly with this model: {'; '.join(each)}."
-    text += f" Auxiliary columns: {', '.join(auxiliary)}." * bool(auxiliary)
-    return text + " In the imputations, each Cox baseline was constant in short bands." * has_jumps
+    each = []
+    for variable in chain.variables:
+        gaps = variable.gaps
+        text = f"{variable.name} for {counted(gaps.sum(), 'subject')} ({gaps.mean():.0%})"
+        text += f", as {variable.distribution}"
+        if not np.isnan(variable.heap):
+            text += f" or else exactly {variable.heap:g}"
+        if variable.describes_clusters:
+            text += f", once for each of {counted(variable.missing.sum(), 'cluster')}"
+            if (gaps & ~variable.missing[variable.owner]).any():
+                text += " and otherwise copied from the rest of the cluster"
+        each.append(text)
+    sentences = [f"Imputed compatibly with this model: {'; '.join(each)}."]
+    if auxiliary:
+        sentences.append(f"Auxiliary columns: {', '.join(auxiliary)}.")
+    if chain.changes:
+        varying = ", ".join(chain.method.setup.roles.varying)
+        sentences.append(f"The imputations allow for how the changes in {varying} depend on these.")
+    if has_jumps:
+        sentences.append("In the imputations, each Cox baseline was constant in short bands.")
+    return " ".join(sentences)

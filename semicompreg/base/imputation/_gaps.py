@@ -13,6 +13,7 @@ from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._lazy import mentioned
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._table import Table, in_pandas
+from semicompreg.data.samples._sample import Sample
 
 _COLUMN_OPTIONS = "id", "groups", "weights", "freq_weights", "lost", "entered"
 
@@ -21,6 +22,8 @@ class Filled(NamedTuple):
     frame: pd.DataFrame
     #: For each column that had gaps, the rows of the frame where they were.
     gaps: Mapping[Hashable, Mask]
+    #: The same for the columns that differ between a subject's rows, whose gaps are still there.
+    unfilled: Mapping[Hashable, Mask]
 
 
 def fill_gaps(
@@ -45,28 +48,33 @@ def fill_gaps(
     wanted = mentioned(table.columns.given, [*right, options.get("additive")])
     ids = options.get("id")
     subject = np.arange(len(rows)) if ids is None else pd.factorize(table.option(ids, "id"))[0] + 1
-    gaps = {}
+    gaps, unfilled = {}, {}
     for name in dict.fromkeys([*wanted, *(table.columns.as_given(own) for own in auxiliary)]):
         column = tidy(table[name], str(name), "either", [])
         missing = column.isna().to_numpy()
         if name in needed or not missing.any():
             continue
-        _check(name, column, missing, subject)
+        if column.nunique() < 2:
+            raise DataError(f"{name} has fewer than two different values, so it cannot be imputed.")
+        if pd.Series(pd.factorize(column)[0]).groupby(subject).nunique().max() > 1:
+            unfilled[name] = np.isin(np.arange(len(frame)), rows[missing])
+            continue
         donors, source = rng.choice(rows[~missing], subject.max() + 1), np.arange(len(frame))
         source[rows[missing]] = donors[subject[missing]]
         frame[name] = whole[name].array.take(source)
         gaps[name] = source != np.arange(len(frame))
-    return Filled(frame, gaps)
+    return Filled(frame, gaps, unfilled)
 
 
-def _check(name: Hashable, column: pd.Series, missing: Mask, subject: np.ndarray) -> None:
-    if column.nunique() < 2:
-        raise DataError(f"{name} has fewer than two different values, so it cannot be imputed.")
-    kinds = pd.Series(pd.factorize(column)[0]).groupby(subject).transform("nunique")
-    refuse_rows(
-        kinds.to_numpy() > 1,
-        column.index,
-        f"{name} has gaps, and is not the same in all of a subject's rows,",
-        "Only a covariate that is fixed for each subject can be imputed. Where some of a subject's "
-        "rows have it, copy it to the others.",
-    )
+def refuse_needed_gaps(filled: Filled, sample: Sample) -> None:
+    """A gap that could not be filled is harmless only in a row that the model has kept."""
+    left_out = np.ones(len(filled.frame), dtype=bool)
+    left_out[sample.table.in_frame(sample.rows)] = False
+    for name, gaps in filled.unfilled.items():
+        refuse_rows(
+            gaps & left_out,
+            filled.frame.index,
+            f"{name} is not the same in all of a subject's rows, and has gaps",
+            "Only a covariate that is fixed for each subject can be imputed. Where some of a "
+            "subject's rows have it, copy it to the others.",
+        )
