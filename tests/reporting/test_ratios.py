@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from helpers import LY, TIMES, Y, cohort, fit, text
+from helpers import LY, TIMES, Y, cohort, fit, model, text
 
 import semicompreg as sc
 
@@ -111,3 +111,42 @@ def test_with_covariates_that_ratio_says_whom_it_is_for():
     result = fit(cohort(300, theta=0), "1 | x | 1", LY, baseline={"h3": "h2"}, frailty=None)
     assert "h3.ratio to h2, with every covariate at 0" in result.hazard_ratios().index
     assert "every covariate at 0" in str(result.effects_table())
+
+
+def test_pooled_fits_show_them_too(ages, timed):
+    rng = np.random.default_rng(0)
+    copies = [ages.assign(z=ages.z.mask(rng.random(500) < 0.1, 1 - ages.z)) for _ in range(3)]
+    fits = [fit(data, RIGHT, **OPTIONS) for data in copies]
+    pooled = sc.pool(fits)
+    ratios = pooled.hazard_ratios()
+    mean = np.mean([np.log(each.hazard_ratios().hazard_ratio) for each in fits], axis=0)
+    np.testing.assert_allclose(np.log(ratios.hazard_ratio), mean)
+    shown = ratios.filter(like="h1.z", axis=0)
+    np.testing.assert_allclose(
+        shown.iloc[:, :3], pooled.effects_over_time("h1", times_in(shown.index))
+    )
+    assert shown.fmi.between(0.01, 1).all()
+    np.testing.assert_allclose(pooled.tidy(exponentiate=True).fmi[ratios.index], ratios.fmi)
+    assert shown.index[0] in text(pooled)
+
+
+def test_bayesian_fits_show_them_too(ages, timed):
+    posterior = model(ages, RIGHT, **OPTIONS).fit_map()
+    ratios = posterior.hazard_ratios()
+    assert list(ratios.index) == list(timed.hazard_ratios().index)
+    shown = ratios.filter(like="h1.z", axis=0)
+    np.testing.assert_allclose(
+        shown.iloc[:, :3], posterior.effects_over_time("h1", times_in(shown.index))
+    )
+    assert (shown.p_positive > 0.5).tolist() == (shown.hazard_ratio > 1).tolist()
+    tidy = posterior.tidy(exponentiate=True)
+    np.testing.assert_allclose(tidy.p_positive[ratios.index], ratios.p_positive)
+    assert shown.index[0] in text(posterior)
+
+
+def test_regularised_fits_show_them_too(ages, timed):
+    chosen = model(ages, RIGHT, **OPTIONS).fit_regularized(alpha=1e-9, exempt=["z", "g"])
+    expected = timed.hazard_ratios().hazard_ratio
+    assert chosen.hazard_ratios().to_dict() == pytest.approx(expected.to_dict(), rel=1e-3)
+    assert expected.index[0] in text(chosen)
+    assert f"{np.exp(chosen.params['h1.z']):.2e}" not in text(chosen)

@@ -12,6 +12,7 @@ from semicompreg.base import _wald_methods
 from semicompreg.base._model import AnyModel
 from semicompreg.base._presentation import Presentation
 from semicompreg.base._presented import Presented
+from semicompreg.base._ratios import hazard_ratio_table
 from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._results import AnyResults, Results
 from semicompreg.base._storage import File, kind_of, pack, reduce, saved_as, unpack, write
@@ -79,10 +80,10 @@ class PooledResults(Presented):
         return self.fits[0].model
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(coefficient) with its interval, p-value and fraction of missing information."""
+        """Each hazard ratio with its interval, p-value and fraction of missing information."""
         if not hasattr(self.fits[0], "hazard_ratios"):
             raise ValueError("This model has no hazard ratios. Use tidy(exponentiate=True).")
-        return self._fit.ratios(alpha, "hazard_ratio").join(self.fmi.rename("fmi"))
+        return hazard_ratio_table(self._fit, alpha)
 
     cov_params = _wald_methods.cov_params
     conf_int = _wald_methods.conf_int
@@ -154,7 +155,7 @@ class PooledResults(Presented):
 
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Every parameter as one row of a flat frame, with ``fmi`` and ``df`` too."""
-        return tidy_table(self._shown(alpha), exponentiate).assign(fmi=self.fmi, df=self.df)
+        return tidy_table(self._shown(alpha), exponentiate)
 
     def summary(
         self,

@@ -13,6 +13,7 @@ from semicompreg._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Ti
 from semicompreg.base import _wald_methods
 from semicompreg.base._presentation import Presentation
 from semicompreg.base._presented import Presented
+from semicompreg.base._ratios import hazard_ratio_table
 from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._storage import File, pack, reduce, saved_as, unpack, write
 from semicompreg.base.posterior._predictions import at_draws, contrast_table, with_draws
@@ -85,11 +86,10 @@ class PosteriorResults(Presented):
     conf_int = _wald_methods.conf_int
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """exp(coefficient), its interval, and in ``p_positive`` its probability of exceeding 1."""
+        """Each hazard ratio, its interval, and in ``p_positive`` its probability of exceeding 1."""
         if not hasattr(self._point, "hazard_ratios"):
             raise ValueError("This model has no hazard ratios. Use tidy(exponentiate=True).")
-        ratios = self._point._fit.ratios(alpha, "hazard_ratio").drop(columns="pvalue")
-        return ratios.join(self._point._fit.positive.rename("p_positive"))
+        return hazard_ratio_table(self._fit, alpha)
 
     def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
         """Each additive effect in ``per`` units of time, with ``p_positive`` for the p-value."""
@@ -130,9 +130,8 @@ class PosteriorResults(Presented):
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Every parameter as one row of a flat frame, with any ``diagnostics``."""
         table = tidy_table(self._shown(alpha), exponentiate)
-        positive = self._point._fit.positive.where(table.kind == "coefficient")
         table = table.drop(columns=["statistic", "pvalue", "at_boundary", "interval"])
-        return pd.concat([table.assign(p_positive=positive), self.diagnostics], axis=1)
+        return table if self.diagnostics is None else table.join(self.diagnostics)
 
     def summary(
         self,

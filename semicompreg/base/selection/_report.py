@@ -7,6 +7,7 @@ import pandas as pd
 
 from semicompreg._types import Saved
 from semicompreg.base._presentation import Presentation
+from semicompreg.base._ratios import log_ratios, ratio_label, ratios_of
 from semicompreg.base.selection._groups import Group
 from semicompreg.reporting._numbers import number
 from semicompreg.reporting._tables import Block, Report
@@ -54,12 +55,13 @@ def selection_report(
     for t in (t for t in fit.setup.transitions if t.is_modelled):
         names, design = t.coefficient_names, t.design
         smooth = {names[j] for term in design.smooth_terms for j in design.terms[term]}
-        own = params[[name for name in names if params[name] and name not in smooth]]
-        numbers = pd.DataFrame({"coef": own, wording.ratio_label(t.name): np.exp(own)})
-        numbers = numbers.rename(labels)
+        ratios = [r for r in ratios_of(fit, t) if params[r.parameter] and r.parameter not in smooth]
+        coef = log_ratios(fit, ratios)
+        numbers = pd.DataFrame({"coef": coef, wording.ratio_label(t.name): np.exp(coef)})
+        numbers = numbers.set_axis([ratio_label(ratio, labels) for ratio in ratios])
         text = numbers.map(lambda value: number(value, 4))
-        text[" "] = ["exempt" * (name not in penalised) for name in own.index]
-        none = ". No term is in" * own.empty
+        text[" "] = ["" if ratio.parameter in penalised else "exempt" for ratio in ratios]
+        none = "" if ratios else ". No term is in"
         blocks.append(Block(f"{wording.heading(t)}{none}", numbers, text))
     notes = [
         *notes,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from semicompreg._exceptions import BoundaryWarning, check_alpha, quietly, warn
 from semicompreg._types import Column, Frame, Saved, Times
+from semicompreg.base._ratios import all_ratios, log_ratios
 from semicompreg.base._storage import File, pack, reduce, saved_as, unpack, write
 from semicompreg.base.assessment._outcomes import Start
 from semicompreg.base.selection._groups import Group
@@ -135,16 +136,15 @@ class RegularizedResults:
         return pd.DataFrame(cells, pd.Index(terms, name="term"), names)
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.Series:
-        """exp(coefficient), for those that are not 0. The penalty draws them towards 1.
+        """The hazard ratios of the terms that are in. The penalty draws them towards 1.
 
         ``alpha`` is a usual fit's level for intervals, and not the penalty. There are none here.
         """
         check_alpha(alpha)
         if not hasattr(self._point, "hazard_ratios"):
             raise ValueError("This model has no hazard ratios. Use params.")
-        transitions = self._point._fit.setup.transitions
-        own = self.params[[name for t in transitions for name in t.ratio_names]]
-        return np.exp(own[own != 0]).rename("hazard_ratio")
+        logarithms = log_ratios(self._point._fit, all_ratios(self._point._fit))
+        return np.exp(logarithms[logarithms != 0]).rename("hazard_ratio")
 
     def predict(
         self,
