@@ -119,7 +119,7 @@ def test_surv_fits_as_its_spells_do():
 
 def test_codes_of_surv():
     data = pd.DataFrame({"t": [1.0, 2, 3, 4], "e": [1, 2, 2, 1], "gap": [0, 1, None, 1]})
-    with pytest.warns(sc.DataWarning, match="No one is censored"):
+    with pytest.raises(sc.DataError, match="no code such as 0"):
         sc.aalen_johansen("Surv(t, e)", data)
     assert sc.aalen_johansen(
         "Surv(t, e)", data, censored=1, times=2
@@ -178,7 +178,7 @@ def test_a_rank_test_does_not_take_strata_for_further_groups(test, term):
 
 def test_a_further_code_for_censoring_does_not_make_0_an_event_in_silence():
     data = {"t": [1, 2, 3, 4], "e": [0, 1, 9, 1]}
-    with pytest.warns(sc.DataWarning, match="0 in e was read as an event"):
+    with pytest.raises(sc.DataError, match="which censored= does not list"):
         sc.aalen_johansen("Surv(t, e)", data, censored=9)
     for censored, risk in [([0, 9], 1 / 3), ([1, 9], 1 / 4)]:
         found = sc.aalen_johansen("Surv(t, e)", data, censored=censored, times=2)

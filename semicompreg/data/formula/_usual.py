@@ -12,6 +12,8 @@ from semicompreg._types import Floats
 #: Up to so many values of a variable are taken one by one.
 _FEW = 6
 _MOST_LEVELS = 50
+#: Rounding may carry an end of the range, or the median, past at most this share of the rows.
+_PAST_END, _PAST_MEDIAN = 0.01, 0.05
 
 
 class Usual(NamedTuple):
@@ -38,7 +40,8 @@ class Usual(NamedTuple):
             return list(dict.fromkeys([*self.values, reference]))
         low, high, own = np.array([*self.values, reference], dtype=float)
         spaced = np.linspace(min(low, own), max(high, own), 101)
-        spaced[np.abs(spaced - own).argmin()] = own
+        if spaced[0] < own < spaced[-1]:  # it takes the place of a point, but never of an end
+            spaced[1 + np.abs(spaced[1:-1] - own).argmin()] = own
         return spaced.tolist()
 
 
@@ -67,9 +70,27 @@ def usual_values(
     low, median, high = numbers[positions]
     low, high = (low, high) if low < high else numbers[[0, -1]]
     digits = int(1 - np.floor(np.log10(high - low)))
+    weights = totals.to_numpy(float)
     # Inwards, since a spline may be undefined beyond the data.
-    ends = np.ceil(low * 10.0**digits), np.floor(high * 10.0**digits)
-    first, last = (round(float(end) / 10.0**digits, digits) for end in ends)
-    centre = min(max(round(float(median), digits), first), last)
+    first = _rounded(low, digits, +1, numbers, weights)
+    last = _rounded(high, digits, -1, numbers, weights)
+    centre = min(max(_rounded(median, digits, 0, numbers, weights), first), last)
     slack = (high - low) / 200  # a sample falls just short of a bound at 0
     return Usual(centre, [first, last], True, bool(numbers[0] - slack <= 0 <= numbers[-1] + slack))
+
+
+def _rounded(value: float, digits: int, direction: int, numbers: Floats, counts: Floats) -> float:
+    """A quantile rounded up (+1), down (-1) or to the nearest (0), to ``digits`` decimals or more.
+
+    A skewed measurement has most of its rows in a small part of its range. It gets further decimals
+    until the rounding passes over only a small share of the rows, or three of them.
+    """
+    allowed = max((_PAST_END if direction else _PAST_MEDIAN) * counts.sum(), 3)
+    for decimals in range(digits, digits + 15):
+        rounded = round(float(value), decimals)
+        if direction * (rounded - value) < 0:
+            rounded = round(rounded + direction * 10.0**-decimals, decimals)
+        passed = (numbers >= min(value, rounded)) & (numbers <= max(value, rounded))
+        if counts[passed & ~np.isclose(numbers, rounded, rtol=1e-6, atol=0)].sum() <= allowed:
+            break
+    return rounded
