@@ -11,8 +11,8 @@ from semicompreg._exceptions import Default, suggest
 from semicompreg._types import Clock, Column, EngineName, Frame, Missing, Saved, Subset, Times
 from semicompreg.data.formula._context import caller_namespace
 from semicompreg.data.formula._covariates import Grouping
-from semicompreg.data.frames._columns import read_events
 from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.frames._status import read_events
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._response import Response
 from semicompreg.data.responses._spell import Spell

@@ -15,16 +15,21 @@ from semicompreg._types import ArrayLike, Floats, Frame, Mask, Saved
 from semicompreg.data.formula._design import Design, encode, with_specials
 from semicompreg.data.formula._engines import parse
 from semicompreg.data.formula._factors import Factors, Value
-from semicompreg.data.formula._rank import Moments, refuse_constant_within, refuse_dependent
+from semicompreg.data.formula._rank import Moments, refuse_dependent, refuse_dependent_within
+from semicompreg.data.formula._sizes import (
+    MAX_COLUMNS,
+    function_of,
+    planned_width,
+    refuse_wide_plan,
+)
 from semicompreg.data.formula._smooth import misplaced_smooth
 from semicompreg.data.formula._specials import ONSET, read_timing, specials_in, unwrap_tv
-from semicompreg.data.formula._variables import gather, missing_by_column, tidy_all
+from semicompreg.data.formula._variables import gather, missing_by_column, scope_of, tidy_all
 from semicompreg.data.frames._columns import to_numpy_dtype
 from semicompreg.data.frames._rows import as_series, counted
 from semicompreg.data.frames._table import Table, is_frame
 from semicompreg.data.frames._text import Names, look_alikes
 
-MAX_COLUMNS = 1000
 #: From version 3, pandas itself copies a shared column when the user writes to it.
 _COPIES = int(pd.__version__.partition(".")[0]) < 3
 
@@ -107,9 +112,21 @@ class Covariates:
             name: to_numpy_dtype(column if everything else column[known])
             for name, column in self._columns.items()
         }
+        self._check_plan()
         self._learn(known)
         self._values = {name: self._value(name) for name in self._memory}
         return {name: value.missing for name, value in self._values.items()}
+
+    def _check_plan(self) -> None:
+        """Check each spline's size from its arguments, since building it could fill the memory."""
+        widths = dict.fromkeys(self._engine.factors, 1)
+        for name, expression in self._engine.factors.items():
+            if not expression.is_name:
+                scope = scope_of(expression, self._context.objects(), self._kept)
+                widths[name] = planned_width(
+                    name, expression.code, {**self._engine.provided, **scope}
+                )
+        refuse_wide_plan(self._engine.terms, widths)
 
     def _learn(self, known: Mask) -> None:
         """A transform fills its memory when it is first evaluated."""
@@ -167,7 +184,8 @@ class Covariates:
         names = design.names[: len(design.names) - len(design.time_columns)]
         refuse_dependent(Moments.of(matrix[:, : len(names)]), names, design.smooth_terms)
         if design.strata:
-            refuse_constant_within(matrix[:, : len(names)], names, matrix[:, -1].astype(int))
+            stratum = matrix[:, -1].astype(int)
+            refuse_dependent_within(matrix[:, : len(names)], names, stratum, design.smooth_terms)
 
     def _part(self, design: Design, matrix: Floats) -> Part:
         """On all the rows that are kept."""
@@ -241,12 +259,8 @@ class Covariates:
 
 
 def _calls_a_learner(code: str, scope: Mapping[str, object]) -> bool:
-    def resolved(node: ast.expr) -> object:
-        if isinstance(node, ast.Attribute):
-            return getattr(resolved(node.value), node.attr, None)
-        return scope.get(node.id) if isinstance(node, ast.Name) else None
-
-    called = [resolved(own.func) for own in ast.walk(ast.parse(code)) if isinstance(own, ast.Call)]
+    calls = [node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call)]
+    called = [function_of(call.func, scope) for call in calls]
     marks = "__is_stateful_transform__", "__patsy_stateful_transform__"
     return any(own is misplaced_smooth or hasattr(own, mark) for own in called for mark in marks)
 

@@ -4,11 +4,12 @@ Factors are evaluated before the engine builds a matrix from them, so that they 
 first, and so that what they learn from the data can be saved as plain values.
 """
 
+import ast
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import formulaic
 import numpy as np
@@ -115,6 +116,32 @@ class Engine(ABC):
         extra = [[name] for names in self.aside.values() for name in names]
         self.terms = [term for term in self.terms if term not in extra]
 
+    def absorbed(self, values: Mapping[str, object]) -> list[list[str]]:
+        """The terms that the strata's baselines hold, and that interactions of factors build on.
+
+        In ``arm:C(site) + strata(site)`` that is ``C(site)``. With it coded first and then left
+        out, the interaction has one effect of arm in each site, as it would have for a number.
+        """
+        if not self.aside["strata"]:
+            return []
+        strata = self.factors[self.aside["strata"][0]]
+        arguments = cast(ast.Call, ast.parse(strata.code, mode="eval").body).args
+        plain = {ast.unparse(argument) for argument in arguments}
+        fixed = {
+            use.name
+            for use in strata.uses
+            if use.identifier in plain or f"C({use.identifier})" in plain
+        }
+        found: dict[frozenset[str], list[str]] = {}
+        for term in self.terms:
+            factors = [name for name in term if isinstance(values[name], Marked)]
+            held = [name for name in factors if self.factors[name].names <= fixed]
+            if 0 < len(held) < len(factors) == len(term):
+                found[frozenset(held)] = held
+        for term in self.terms:
+            found.pop(frozenset(term), None)
+        return sorted(found.values(), key=len)
+
     @property
     def uses(self) -> list[Use]:
         return [use for expression in self.factors.values() for use in expression.uses]
@@ -185,14 +212,21 @@ class Formulaic(Engine):
             if [f.expr for f in t.factors if f.expr in self.factors] in self.terms
         ]
         intercept = Term([Factor("1", eval_method="literal")])
-        matrix = formulaic.Formula([intercept, *terms], _ordering="none").get_model_matrix(
+        unused = [intercept]
+        for term in self.absorbed(values):
+            unused.append(Term(Factor(name, eval_method="lookup") for name in term))
+        matrix = formulaic.Formula([*unused, *terms], _ordering="none").get_model_matrix(
             pd.DataFrame(index=range(rows)), context=context, na_action="ignore", output="numpy"
         )
-        indices = list(matrix.model_spec.term_indices.items())[1:]
+        indices = list(matrix.model_spec.term_indices.items())
+        first = sum(len(js) for _, js in indices[: len(unused)])
         return Encoded(
-            np.asarray(matrix, dtype=float)[:, 1:],
-            list(matrix.model_spec.column_names[1:]),
-            {":".join(f.expr for f in t.factors): [j - 1 for j in js] for t, js in indices},
+            np.asarray(matrix, dtype=float)[:, first:],
+            list(matrix.model_spec.column_names[first:]),
+            {
+                ":".join(f.expr for f in term.factors): [j - first for j in js]
+                for term, js in indices[len(unused) :]
+            },
         )
 
 
@@ -229,14 +263,21 @@ class Patsy(Engine):
                 data[name].contrast = for_patsy(value.contrast, list(value.data.categories))
             else:
                 data[name] = np.asarray(value, dtype=float)
-        terms = [patsy.Term([patsy.LookupFactor(name) for name in term]) for term in self.terms]
-        description = patsy.ModelDesc([], [patsy.INTERCEPT, *terms])
+        unused, terms = (
+            [patsy.Term([patsy.LookupFactor(name) for name in term]) for term in listed]
+            for listed in ([[], *self.absorbed(values)], self.terms)
+        )
+        description = patsy.ModelDesc([], [*unused, *terms])
         matrix = patsy.dmatrix(description, data, NA_action=patsy.NAAction(NA_types=[]))
-        slices = list(matrix.design_info.term_name_slices.items())[1:]
+        slices = list(matrix.design_info.term_name_slices.items())
+        first = slices[len(unused) - 1][1].stop
         return Encoded(
-            np.asarray(matrix)[:, 1:],
-            matrix.design_info.column_names[1:],
-            {name: list(range(part.start - 1, part.stop - 1)) for name, part in slices},
+            np.asarray(matrix)[:, first:],
+            matrix.design_info.column_names[first:],
+            {
+                name: list(range(part.start - first, part.stop - first))
+                for name, part in slices[len(unused) :]
+            },
         )
 
 

@@ -15,8 +15,10 @@ from semicompreg._types import Floats, Mask, Saved
 from semicompreg.data.formula._engines import Engine, Marked
 from semicompreg.data.formula._smooth import is_call_of, smooth_basis
 from semicompreg.data.formula._variables import explain_failure, scope_of
-from semicompreg.data.frames._columns import read_events, read_numbers
+from semicompreg.data.frames._columns import read_numbers
+from semicompreg.data.frames._precision import widened_constant
 from semicompreg.data.frames._rows import as_series, first_few, refuse_rows
+from semicompreg.data.frames._status import read_events
 from semicompreg.data.frames._text import clean_label
 
 #: The key of a factor's memory for the columns whose type it depends on: levels, or a dtype's name.
@@ -147,7 +149,13 @@ def _positions(levels: list[Hashable], seen: list[Hashable], name: str) -> dict[
             )
     # Release 0.1.0 named a level of bytes by its representation.
     written = {level: repr(level.encode()) for level in seen if isinstance(level, str)}
-    return {level: exact[text] for level, text in written.items() if text in exact} | position
+    position = {level: exact[text] for level, text in written.items() if text in exact} | position
+    # A level of single precision is the same one, whether or not it has been widened as written.
+    short = {widened_constant(level): j for level, j in exact.items() if isinstance(level, float)}
+    for level in seen if short else []:
+        if level not in position and widened_constant(level) in short:
+            position[level] = short[widened_constant(level)]
+    return position
 
 
 def _categorical(marked: Marked, name: str, levels: list[Hashable] | None) -> Value:

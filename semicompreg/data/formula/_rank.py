@@ -146,14 +146,23 @@ def refuse_dependent(
         )
 
 
-def refuse_constant_within(matrix: Floats, names: list[str], stratum: Ints) -> None:
-    """Each stratum has its own intercept."""
+def refuse_dependent_within(
+    matrix: Floats, names: list[str], stratum: Ints, smooth_terms: Mapping[str, list[int]]
+) -> None:
+    """Each stratum has its own intercept, so only differences within it count."""
     first = matrix[np.unique(stratum, return_index=True)[1]][stratum]
     constant = (matrix == first).all(axis=0)
     if constant.any():
         raise DataError(
             f"{_pick(names, constant)} is constant within each stratum, so the strata's baselines "
             "already hold its effect. Remove it, or remove it from strata()."
+        )
+    differences = np.subtract(matrix, first, out=first)
+    collinear = whiten_beside(Moments.of(differences), smooth_terms).collinear
+    if collinear.any():
+        raise DataError(
+            f"{_pick(names, collinear)} are collinear within each stratum, so the strata's "
+            "baselines already hold part of their effects. Remove one, or change strata()."
         )
 
 

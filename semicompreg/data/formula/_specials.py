@@ -2,8 +2,11 @@
 
 import ast
 import re
+import reprlib
 from collections.abc import Collection, Mapping
 from numbers import Integral
+from operator import length_hint
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -70,9 +73,7 @@ def read_timing(term: str, options: str, namespace: Mapping[str, object]) -> Sav
         call = ast.parse(f"_options({options})", mode="eval")
         given = eval(compile(call, "tv", "eval"), {"np": np, **namespace, "_options": dict})
         read = {
-            key: int(own)
-            if isinstance(own, Integral) and key == "knots"
-            else tuple(np.atleast_1d(np.asarray(own, float)).tolist())
+            key: int(own) if isinstance(own, Integral) and key == "knots" else _first_times(own)
             for key, own in given.items()
         }
     except Exception as error:
@@ -80,13 +81,22 @@ def read_timing(term: str, options: str, namespace: Mapping[str, object]) -> Sav
     if len(read) > 1 or read.keys() - {"cuts", "knots"}:
         raise DataError(f"tv() takes a list of cuts, or knots, or neither. {usage}")
     for key, own in read.items():
-        steps = np.diff(own, prepend=0) if isinstance(own, tuple) else np.ones(max(own, 0))
+        if isinstance(own, tuple):
+            steps = np.diff(own, prepend=0)
+        else:
+            steps = np.ones(min(max(own, 0), _MAX_TIME_TERMS + 1))
         if not (0 < len(steps) <= _MAX_TIME_TERMS and np.all((steps > 0) & np.isfinite(steps))):
             raise DataError(
                 f"The {key} of tv({term}) must be from 1 to {_MAX_TIME_TERMS} increasing times "
-                f"above 0; got {given[key]!r}."
+                f"above 0; got {reprlib.repr(given[key])}."
             )
     return read
+
+
+def _first_times(given: Any) -> tuple[float, ...]:
+    """The times as floats. Of too many, only enough are read to show that."""
+    few = given[: _MAX_TIME_TERMS + 1] if length_hint(given) > _MAX_TIME_TERMS else given
+    return tuple(np.atleast_1d(np.asarray(few, float)).tolist())
 
 
 def time_names(timing: Saved) -> list[str]:

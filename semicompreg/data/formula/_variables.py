@@ -15,6 +15,7 @@ from semicompreg.data.formula._expression import AS_NUMBER, Expression, Use
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.frames._arrow import is_foreign_column
 from semicompreg.data.frames._columns import Reading, tidy, to_numpy_dtype
+from semicompreg.data.frames._precision import has_long_tails, widened_constant
 from semicompreg.data.frames._table import Table, is_frame, no_column
 from semicompreg.data.frames._text import clean_label
 
@@ -57,6 +58,7 @@ def gather(
             context.add(name, provided[builtin])
 
     for expression in expressions:
+        constants = set()
         for name in sorted(expression.functions - {"C"}):
             if name in namespace and callable(namespace[name]):
                 keep(name)
@@ -72,6 +74,12 @@ def gather(
                 raise no_column(name, table.columns)
             elif name in namespace:
                 keep(name)
+                constants.add(name)
+        beside = [columns[name] for name in expression.names & columns.keys()]
+        for name in constants:
+            value = widened_constant(namespace[name])
+            if value is not namespace[name] and not any(map(has_long_tails, beside)):
+                context.add(name, value)
     return columns, context
 
 

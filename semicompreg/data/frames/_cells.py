@@ -1,4 +1,4 @@
-"""Cells as other programs leave them: bytes, stray spaces and Stata's missing values."""
+"""Cells as other programs leave them: bytes, stray spaces, float32 and Stata's missing values."""
 
 import re
 from collections.abc import Iterable
@@ -10,6 +10,7 @@ from pandas.io.stata import StataMissingValue
 
 from semicompreg._types import Mask
 from semicompreg.data.frames._arrow import without_arrow
+from semicompreg.data.frames._precision import widened
 from semicompreg.data.frames._rows import counted, first_few, refuse_rows
 from semicompreg.data.frames._text import clean_label
 
@@ -26,7 +27,7 @@ def to_number(word: str) -> float:
 
 def clean_cells(column: pd.Series, name: str, notes: list[str]) -> pd.Series:
     """The column with its text clean, and with blanks and Stata's missing values missing."""
-    column = without_arrow(column)
+    column = widened(without_arrow(column))
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if categorical:
         codes, distinct = column.cat.codes.to_numpy(), column.cat.categories

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Hashable, Iterable, Sequence
+from decimal import Decimal
 
 import narwhals as nw
+import pandas as pd
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Frame
@@ -31,6 +33,18 @@ def mentioned(columns: Iterable[Hashable], texts: Iterable[object]) -> list[Hash
     return [own for own, pattern in patterns.items() if re.search(pattern, text)]
 
 
+def joined_categories(parts: Sequence[pd.Index]) -> pd.Index:
+    """The categories of a column, from those of its partitions.
+
+    If each has sorted its own, as ``astype("category")`` does, so would the whole column have. Any
+    other order was chosen, and is kept.
+    """
+    levels = pd.Index(list(dict.fromkeys(level for part in parts for level in part)))
+    if all(part.is_monotonic_increasing for part in parts):
+        return pd.factorize(levels, sort=True)[1]
+    return levels
+
+
 class Query:
     """Some columns of a query, which are read together since its rows may come in any order."""
 
@@ -41,7 +55,17 @@ class Query:
 
     def _read(self, names: Sequence[Hashable]) -> Frame:
         chosen = self._query.select([nw.nth(self.columns.index(name)) for name in names])
-        return chosen.collect(backend="pandas" if chosen.implementation.is_duckdb() else None)
+        if not chosen.implementation.is_duckdb():
+            return chosen.collect()
+        # On the way to pandas DuckDB makes floats of these, which would merge long identifiers.
+        schema = chosen.collect_schema()
+        wide = [name for name in names if schema[name] in (nw.Decimal, nw.Int128, nw.UInt128)]
+        as_text = [nw.nth(j).cast(nw.String) for j, name in enumerate(names) if name in wide]
+        frame = chosen.with_columns(*as_text) if wide else chosen
+        read = frame.collect(backend="pandas").to_native()
+        for name in wide:
+            read[name] = read[name].astype(object).map(Decimal, na_action="ignore")
+        return nw.from_native(read, eager_only=True)
 
     def __len__(self) -> int:
         return len(self._frame)

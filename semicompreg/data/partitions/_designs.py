@@ -14,10 +14,12 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Mask, Saved
-from semicompreg.data.formula._covariates import MAX_COLUMNS, Covariates, Part
+from semicompreg.data.formula._covariates import Covariates, Part
 from semicompreg.data.formula._design import Design, encode, with_specials
 from semicompreg.data.formula._factors import Value
+from semicompreg.data.formula._sizes import MAX_COLUMNS
 from semicompreg.data.formula._specials import ONSET
+from semicompreg.data.frames._lazy import joined_categories
 from semicompreg.data.frames._table import Table
 
 #: Rows that a partition sends beside those of its levels.
@@ -31,13 +33,13 @@ class Survey(NamedTuple):
 
 
 def joined(frames: Sequence[pd.DataFrame], any_kind: bool = False) -> pd.DataFrame:
-    """As Dask joins them: categories that differ between the frames come in order of appearance."""
+    """The frames one after another, with the same kind of values and categories in each column."""
     columns = {}
     for name in frames[0]:
         own = [frame[name] for frame in frames]
         if all(isinstance(column.dtype, pd.CategoricalDtype) for column in own):
-            levels = list(dict.fromkeys(level for c in own for level in c.cat.categories))
-            own = [column.cat.set_categories(pd.Index(levels)) for column in own]
+            levels = joined_categories([column.cat.categories for column in own])
+            own = [column.cat.set_categories(levels) for column in own]
         known = [column for column in own if column.notna().any()] or own
         if not any_kind and len({pd.api.types.infer_dtype(c) == "string" for c in known}) > 1:
             raise DataError(

@@ -23,7 +23,9 @@ from semicompreg._machine import KEEPING_MEMORY, blockwise
 from semicompreg._progress import progress_bar
 from semicompreg._threads import limited_to
 from semicompreg._types import Frame
-from semicompreg.data.frames._columns import as_word, tidy
+from semicompreg.data.frames._columns import tidy
+from semicompreg.data.frames._ids import as_word
+from semicompreg.data.frames._lazy import joined_categories
 from semicompreg.data.partitions._notes import merged_error
 
 T = TypeVar("T")
@@ -63,6 +65,21 @@ class _Folder:
         weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
 
 
+def _with_known_categories(frame: Frame) -> Frame:
+    """A shuffle would put the categories that Dask does not know in order of appearance."""
+    import dask
+
+    names = [name for name, dtype in frame.dtypes.items() if dtype == "category"]
+    unknown = [name for name in names if not frame[name].cat.known]
+    if not unknown:
+        return frame
+    heads = dask.compute(*(part.head(0) for part in frame[unknown].to_delayed()))
+    for name in unknown:
+        levels = joined_categories([head[name].cat.categories for head in heads])
+        frame = frame.assign(**{name: frame[name].cat.set_categories(levels)})
+    return frame
+
+
 def _unless_empty(frame: pd.DataFrame) -> pd.DataFrame | None:
     return frame.drop(columns=_KEY, errors="ignore") if len(frame) else None
 
@@ -87,6 +104,7 @@ class Store(Generic[T]):
         from dask import delayed
 
         if together is not None and frame.npartitions > 1:
+            frame = _with_known_categories(frame)
             keys = frame[together]
             if not pd.api.types.is_numeric_dtype(keys.dtype):
                 keys = keys.map_partitions(label_keys, meta=(together, "uint64"))

@@ -10,9 +10,9 @@ import numpy as np
 from semicompreg._exceptions import DataError, DataWarning, warn
 from semicompreg._types import Ints, Mask
 from semicompreg.data.frames._rows import first_few, listed
+from semicompreg.data.frames._status import state_label, state_text
 from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._panel import Panel
-from semicompreg.data.responses._spell import state_label, state_text
 from semicompreg.data.samples._sequence import Pair, Transitions, move_matrix, read_transitions
 
 

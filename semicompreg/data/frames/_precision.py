@@ -1,0 +1,61 @@
+"""Numbers in single precision, as Stata and some databases store them.
+
+The nearest such number to 7.1 is 7.0999999. Widened as it is, it would fail ``x >= 7.1`` and be a
+level that no one can type. So it is read as the short decimal that it stands for.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._types import Floats
+
+#: The largest power of ten that a double holds exactly.
+_EXACT_POWER = 22
+
+
+def as_written(values: Floats) -> Floats:
+    """Doubles, in which each number of single precision is a decimal of 6 or 7 digits if it can be.
+
+    That decimal has the same value in single precision, so the order of the values is kept.
+    """
+    exact = np.asarray(values, dtype=float)
+    found = exact
+    with np.errstate(all="ignore"):
+        magnitude = np.floor(np.log10(np.abs(exact)))
+        for digits in (7, 6):
+            scale = 10.0 ** np.clip(digits - 1 - magnitude, 0, _EXACT_POWER)
+            decimal = np.round(exact * scale) / scale
+            found = np.where(decimal.astype(np.float32) == exact, decimal, found)
+    return found
+
+
+def widened(column: pd.Series) -> pd.Series:
+    """A column of single precision ``as_written``, and any other as it is."""
+    if str(column.dtype).lower() != "float32":
+        return column
+    values = as_written(column.to_numpy(dtype=float, na_value=np.nan))
+    return pd.Series(values, column.index, name=column.name)
+
+
+def has_long_tails(column: pd.Series) -> bool:
+    """Whether the user has widened it already, so that it holds such values as 7.0999999."""
+    return column.dtype == float and widened_constant(column) is not column
+
+
+def widened_constant(value: Any) -> Any:
+    """Cut-offs from such a column, such as its median, ``as_written``; or else the same object."""
+    if type(value) in (list, tuple):
+        items = [widened_constant(item) for item in value]
+        same = all(new is old for new, old in zip(items, value, strict=True))
+        return value if same else type(value)(items)
+    is_array = isinstance(value, np.ndarray | pd.Series) and value.dtype in (np.float32, float)
+    if not (is_array or isinstance(value, float | np.floating)):
+        return value
+    found = as_written(value)
+    if np.array_equal(found, np.asarray(value, dtype=float), equal_nan=True):
+        return value
+    if isinstance(value, pd.Series):
+        return pd.Series(found, value.index, name=value.name)
+    return found if is_array else float(found)
