@@ -17,6 +17,7 @@ from semicompreg.inference._refitting import frailty_test_if_valid
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
 from semicompreg.reporting._labels import LabelMap, check_terms
 from semicompreg.reporting._numbers import number, p_value
+from semicompreg.reporting._text_frame import TextFrame
 
 Tabulated = AnyResults | Presented
 F = TypeVar("F", bound=Tabulated)
@@ -143,7 +144,7 @@ def side_by_side(
     for name in fits:
         cells = [(effects[name] | totals[name]).get(row, ("", "", "")) for row in order]
         frames[name] = pd.DataFrame(cells, index, _COLUMNS)
-    return pd.concat(frames, axis=1)
+    return TextFrame(pd.concat(frames, axis=1))
 
 
 def _position(totals: Mapping[Label, Cells]) -> Callable[[tuple[str, str]], tuple[bool, bool, int]]:

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from semicompreg.reporting._escaping import latex
+from semicompreg.reporting._latex import compact, latex, latex_label, with_definitions
 
 _TEXT_WIDTH = 110
+#: A table that is more characters wide than this is set in smaller type.
+_LATEX_WIDTH = 76
 #: The most columns of estimates that fit across a page.
 _HTML_COLUMNS, _LATEX_COLUMNS = 6, 3
 
@@ -129,7 +131,7 @@ def as_latex(grid: Grid) -> str:
     """It needs no package."""
     tables = "\n\\par\\medskip\n".join(map(_tabular, _parts(grid, _LATEX_COLUMNS)))
     notes = " ".join(map(latex, grid.notes))
-    return f"{tables}\n\\par\\smallskip\n{{\\footnotesize {notes}\\par}}\n"
+    return with_definitions(f"{tables}\n\\par\\smallskip\n{{\\footnotesize {notes}\\par}}\n")
 
 
 def _tabular(grid: Grid) -> str:
@@ -139,7 +141,7 @@ def _tabular(grid: Grid) -> str:
         return rf"\multicolumn{{{span}}}{{c}}{{{stacked}}}" if span > 1 else stacked
 
     def line(row: Row) -> str:
-        stub = rf"\quad {latex(row.level)}" if row.level else latex(row.term)
+        stub = rf"\quad {latex_label(row.level)}" if row.level else latex_label(row.term)
         cells = [re.sub(r"(?<!\w)-(?=\d|inf)", "$-$", latex(cell)) for cell in row.cells]
         return " & ".join([stub, *cells]) + r" \\"
 
@@ -148,4 +150,5 @@ def _tabular(grid: Grid) -> str:
         lines.append(" & ".join(["", *(heading(*own) for own in grid.spans(depth))]) + r" \\")
     for rows in filter(None, (grid.body, grid.footer)):
         lines += [r"\hline", *map(line, rows)]
-    return "\n".join([*lines, r"\hline", r"\end{tabular}"])
+    tabular = "\n".join([*lines, r"\hline", r"\end{tabular}"])
+    return compact(tabular) if len(_text_lines(grid)[0]) > _LATEX_WIDTH else tabular

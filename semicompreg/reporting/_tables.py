@@ -10,7 +10,8 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-from semicompreg.reporting._escaping import latex, spreadsheet
+from semicompreg.reporting._escaping import spreadsheet
+from semicompreg.reporting._latex import compact, latex, latex_label, with_definitions
 
 
 class Block(NamedTuple):
@@ -88,13 +89,19 @@ class Table(SimpleTable):
         return "\n".join([*lines, *(line(row, "td") for row in self._rows), "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
-        def line(cells: list[str]) -> str:
-            return " & ".join(map(latex, cells)) + r" \\"
+        return with_definitions(self._latex(center))
 
-        lines = [rf"\textbf{{{latex(self.title)}}}\par\nopagebreak\smallskip"]
-        lines += [rf"\begin{{tabular}}{{{self._aligns}}}", r"\hline"]
+    def _latex(self, center: bool = True) -> str:
+        def line(cells: list[str]) -> str:
+            pairs = zip(cells, self._aligns, strict=True)
+            texts = [latex_label(cell) if align == "l" else latex(cell) for cell, align in pairs]
+            return " & ".join(texts) + r" \\"
+
+        lines = [rf"\begin{{tabular}}{{{self._aligns}}}", r"\hline"]
         lines += [line(self._header), r"\hline"] if self._header else []
         lines += [*map(line, self._rows), r"\hline", r"\end{tabular}"]
+        title = rf"{{\samepage\textbf{{{latex(self.title)}}}\par}}\nopagebreak\smallskip"
+        lines = [title, compact("\n".join(lines))]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
 
@@ -153,7 +160,11 @@ class _Rendered(ABC):
         tables, notes = self._content()
         anchor = [rf"\label{{{label}}}"] if label else []
         paragraphs = [rf"\noindent {latex(note)}\par" for note in notes]
-        return "\n".join([*anchor, *(table.as_latex_tabular() for table in tables), *paragraphs])
+        tabulars = [
+            table._latex() if isinstance(table, Table) else table.as_latex_tabular()
+            for table in tables
+        ]
+        return with_definitions("\n".join([*anchor, *tabulars, *paragraphs]))
 
 
 class Summary(_Rendered, summary.Summary):
