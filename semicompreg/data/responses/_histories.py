@@ -58,6 +58,13 @@ class Histories(RowArrays):
         """No time at risk and no event."""
         return (self.exit == self.entry) & ~self.dead & ~self.lost & ~(self.ill & ~self.prevalent)
 
+    @property
+    def event_at_entry(self) -> Mask:
+        """An illness, a death or a loss that left no time at risk of it."""
+        ill = self.ill & ~self.vague & (self.onset == self.entry)
+        dead = self.dead & (self.exit == self.entry)
+        return ill | dead | (self.lost & (self.last_healthy == 0))
+
     def imputed(self, share: float, among: Mask) -> Self:
         """With each chosen onset put this share of the way through its interval."""
         moved = np.where(

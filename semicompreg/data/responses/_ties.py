@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats
+from semicompreg._types import Floats, Mask
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._recording import FindUnit, Recorded
@@ -34,6 +34,13 @@ def describe_shift(source: str, shifts: Floats, usual: float) -> str:
     return f"{source}{less}; set tie_shift= to change it"
 
 
+def describe_censored_at_entry(who: str) -> str:
+    return (
+        f"Follow-up ends at entry {who}. It was moved later as the events at entry were, since "
+        "they were at risk of those."
+    )
+
+
 def separate_ties(
     seen: Histories,
     index: pd.Index,
@@ -41,18 +48,20 @@ def separate_ties(
     noise: float,
     ends_too: bool,
     find_unit: FindUnit,
+    censored_at_entry: Mask,
 ) -> tuple[Histories, list[str]]:
     """The histories without ties, and sentences that say what was moved.
 
     The end of an interval of onset is no tie, unless ``ends_too`` because it serves as an onset.
+    Follow-up that is ``censored_at_entry``, for the illness or altogether, moves with the events.
     """
     exact = ~seen.vague
     ill_at_entry = seen.ill & exact & (seen.onset == seen.entry)
     dead_at_entry = seen.dead & (seen.exit == seen.entry)
     lost_at_zero = seen.lost & (seen.last_healthy == 0)
-    at_entry = ill_at_entry | dead_at_entry | lost_at_zero
+    at_entry = seen.event_at_entry
     together = seen.ill & seen.dead & (seen.onset == seen.exit) & ~at_entry & (exact | ends_too)
-    tied = bool(at_entry.any() or together.any())
+    tied = bool(at_entry.any() or together.any() or censored_at_entry.any())
     unit = find_unit(partial(_recorded, seen, noise), tied) if shift is None else None
     if not tied or (shift is None and unit is None):
         return seen, []
@@ -70,9 +79,12 @@ def separate_ties(
     onset = seen.onset + shifts * ill_at_entry - shifts * together
     # Where follow-up also ends at entry, its end moves with the event, and a death beyond it.
     exit_ = seen.exit + shifts * ((ill_at_entry | lost_at_zero) & (seen.exit == seen.entry))
-    exit_ = exit_ + shifts * dead_at_entry
+    exit_ = exit_ + shifts * (dead_at_entry | (censored_at_entry & seen.uninformative))
     onset = np.where(seen.ill, onset, exit_)
     healthy = np.where(exact, onset, seen.last_healthy + shifts * lost_at_zero)
+    healthy = np.where(
+        censored_at_entry & ~exact & ~seen.ill, np.minimum(healthy + shifts, exit_), healthy
+    )
     disordered = (onset > exit_) | (seen.ill & seen.dead & (onset == exit_))
     disordered |= (~seen.prevalent & (onset <= seen.entry)) | (~exact & (healthy >= onset))
     refuse_rows(
@@ -89,4 +101,6 @@ def separate_ties(
         rows = describe_rows(at_entry, index)
         moves.append(f"An event is at entry or at time 0 in {rows}: it was moved later")
     moves = [f"{move} by {shift:g} ({source})." for move in moves]
+    if censored_at_entry.any():
+        moves.append(describe_censored_at_entry(f"in {describe_rows(censored_at_entry, index)}"))
     return replace(seen, last_healthy=healthy, onset=onset, exit=exit_), moves

@@ -58,6 +58,7 @@ def select_rows(
     gap_reason: str = ENDS_AT_GAP,
     subjects: Ints | None = None,
     idle: Mask | None = None,
+    uninformative: Mask | None = None,
     tolerated: float = TOLERATED,
 ) -> Chosen:
     """``labels`` are those of groups or subjects.
@@ -66,6 +67,7 @@ def select_rows(
     row. ``exclude`` has further rows to leave out, each with its reason, and ``after_gap`` gives
     the rows that go with some that have gaps. Losing more than the ``tolerated`` share of the
     rows, or of their ``subjects``, warns. ``idle`` rows were never needed, and so are no loss.
+    ``uninformative`` rows are left out; by default all with no time at risk and no event.
     """
     check_choice("missing", missing, ["drop", "raise", "none"])
     if not table.partial:
@@ -92,7 +94,9 @@ def select_rows(
     rows.drop_missing(_costly(gaps, found, rows, table, 0))
     unwanted = np.any([values == 0 for values in weighted.values()], axis=0) & rows.keep
     rows.drop(unwanted, "a weight of 0")
-    rows.drop(response._histories.uninformative, "no time at risk and no event")
+    if uninformative is None:
+        uninformative = response._histories.uninformative
+    rows.drop(uninformative, "no time at risk and no event")
     for mask, reason in exclude:
         rows.drop(mask, reason)
 

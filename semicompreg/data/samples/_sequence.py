@@ -13,7 +13,7 @@ from semicompreg.data.frames._status import Meaning, meaning_of, state_label
 from semicompreg.data.frames._text import Names, clean_label
 from semicompreg.data.responses._recording import FindUnit, Recorded
 from semicompreg.data.responses._spell import Spell, SpellRows
-from semicompreg.data.responses._ties import describe_shift
+from semicompreg.data.responses._ties import describe_censored_at_entry, describe_shift
 from semicompreg.data.samples._groups import BySubject, Groups
 
 Pair = tuple[int, int]
@@ -172,13 +172,13 @@ class Sequence(BySubject):
     def gaps(self) -> Mask:
         return self.follows & (self.rows.entry > np.roll(self.rows.exit, 1))
 
-    def separate_ties(self, shift: float | None, find_unit: FindUnit) -> str | None:
-        """Give each move at the time of the last, or of entry, a spell of its own."""
+    def separate_ties(self, shift: float | None, find_unit: FindUnit) -> list[str]:
+        """Give each move at the time of the last, or of entry, a spell; and say what was moved."""
         rows = self.rows
         instant = rows.exit == rows.entry
         unit = find_unit(self._recorded, bool(instant.any())) if shift is None else None
         if not instant.any() or (shift is None and unit is None):
-            return None
+            return []
         if shift == 0:
             cure = "tie_shift=0 refuses ties. Correct the times, or leave tie_shift out."
             self.refuse(instant, "A move is at entry, or at the time of another,", cure)
@@ -209,10 +209,15 @@ class Sequence(BySubject):
             "Give a smaller tie_shift, or leave it out.",
         )
         self.rows = replace(rows, entry=entry, exit=exit_)
-        return (
-            f"A move is at entry, or at the time of another, for {self.describe(instant)}. They "
-            f"were separated by up to {shift:g} ({source})."
-        )
+        sentences = []
+        if (moves := instant & (rows.target >= 0)).any():
+            sentences.append(
+                f"A move is at entry, or at the time of another, for {self.describe(moves)}. They "
+                f"were separated by up to {shift:g} ({source})."
+            )
+        if (censored := instant & (rows.target < 0)).any():
+            sentences.append(describe_censored_at_entry(f"for {self.describe(censored)}"))
+        return sentences
 
     def _recorded(self) -> Recorded:
         rows, first = self.rows, ~self.follows

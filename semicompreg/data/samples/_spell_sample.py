@@ -142,7 +142,10 @@ def prepare_spells(
     everyone = subjects_of(ids, table.index)
     subject = everyone.codes
     timed = ~np.isnan(rows.entry + rows.exit) & (rows.source >= 0) & (subject >= 0)
-    placed = timed & ~rows.uninformative
+    uninformative = rows.uninformative
+    if tie_shift != 0:
+        uninformative &= ~_censored_at_entry(rows, subject, timed, pairs, table)
+    placed = timed & ~uninformative
     stretch = _stretches(rows, subject, placed, response._noise)
     since = np.full(len(placed), np.nan)
     if entered is not None:
@@ -174,8 +177,8 @@ def prepare_spells(
         exclude.append((stretch > 0, "an earlier gap in follow-up"))
     moved = sequence.separate_ties(tie_shift, table.find_unit)
     if moved:
-        notes.append(moved)
-        warn(moved, TieWarning)
+        notes += moved
+        warn(" ".join(moved), TieWarning)
     original = ~np.isin(range(len(states)), [target for _, target in pairs])
     finished = sequence.finished(since[placed], original).take(np.maximum(np.cumsum(placed) - 1, 0))
     clocked = np.zeros(len(states) + 1, dtype=bool)
@@ -201,6 +204,7 @@ def prepare_spells(
         labels=("id", ids),
         costs=[Cost.ROW * (rows.source == source) for source, _ in pairs],
         exclude=exclude,
+        uninformative=uninformative,
         after_gap=after_gap if has_frailty else None,
         subjects=None if ids is None else subject,
         **options,
@@ -212,6 +216,26 @@ def prepare_spells(
     sample = SpellSample(seen, parts, weights, counts, table, kept, subjects, losses + notes)
     sample.unit_counts  # noqa: B018 (checks that they are constant within each subject)
     return replace(sample, time_unit=response._time_unit)
+
+
+def _censored_at_entry(
+    rows: SpellRows, subject: Ints, timed: Mask, pairs: list[Pair], table: Table
+) -> Mask:
+    """The rows of subjects whose follow-up ends at entry, if others have a move at entry.
+
+    They were at risk of such a move, so leaving out only them would depend on the outcome.
+    """
+    instant = timed & (rows.exit == rows.entry)
+    if not instant.any():
+        return instant
+    entry = np.full(subject.max() + 1, np.inf)
+    np.minimum.at(entry, subject[timed], rows.entry[timed])
+    table.events_at_entry |= bool(
+        (instant & (rows.target >= 0) & (rows.entry == entry[subject])).any()
+    )
+    only_row = np.bincount(subject[timed], minlength=len(entry))[subject] == 1
+    at_risk = np.isin(rows.source, [source for source, _ in pairs])
+    return instant & (rows.target < 0) & only_row & at_risk & table.events_at_entry
 
 
 def _stretches(rows: SpellRows, subject: Ints, placed: Mask, noise: float) -> Ints:

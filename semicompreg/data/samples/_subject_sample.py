@@ -15,6 +15,7 @@ from semicompreg.data.frames._rows import describe_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import Response
+from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.data.responses._ties import check_tie_shift, separate_ties
 from semicompreg.data.samples._gaps import cut_short, illness_death_costs
 from semicompreg.data.samples._groups import Groups
@@ -27,6 +28,21 @@ def supply_illness_onsets(covariates: Sequence[Covariates], seen: Histories) -> 
     if any("onset" in side.specials for side in covariates):
         onsets = np.where(seen.ill, seen.as_if_exact().onset, np.nan)
         supply_onsets(covariates, [onsets if k == 2 else None for k in range(len(covariates))])
+
+
+def _censored_at_entry(
+    response: Response, seen: Histories, table: Table, tie_shift: float | None
+) -> Mask:
+    """Those whose follow-up ends at entry, if others have an event then.
+
+    They were at risk of such an event, so leaving out only them would depend on the outcome.
+    """
+    table.events_at_entry |= bool(seen.event_at_entry.any())
+    if not table.events_at_entry or tie_shift == 0:
+        return np.zeros(len(seen.entry), dtype=bool)
+    # Where the illness is seen only at visits, a look at entry is no end of follow-up for it.
+    for_illness = isinstance(response, Surv3) & ~seen.ill & ~seen.lost & seen.vague
+    return seen.uninformative | (for_illness & (seen.last_healthy == seen.entry))
 
 
 @blockwise()
@@ -56,8 +72,16 @@ def prepare_sample(
     seen = seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent)
     supply_illness_onsets(covariates, seen)
     costs = illness_death_costs(seen, len(covariates), past_enters)
+    censored_at_entry = _censored_at_entry(response, seen, table, tie_shift)
     keep, parts, weights, counts, notes = select_rows(
-        response, covariates, table, additive, labels=("groups", groups), costs=costs, **options
+        response,
+        covariates,
+        table,
+        additive,
+        labels=("groups", groups),
+        costs=costs,
+        uninformative=seen.uninformative & ~censored_at_entry,
+        **options,
     )
     index = table.index if keep.all() else table.index[keep]
     matrices = [part.matrix[when_ill(keep)] for part in parts]
@@ -72,7 +96,13 @@ def prepare_sample(
     sample = Sample(seen, parts, weights, counts, table, np.flatnonzero(keep), grouping)
     sample.unit_weights  # noqa: B018 (checks them against the groups)
     histories, moved = separate_ties(
-        seen, index, tie_shift, response._noise, ends_are_onsets, table.find_unit
+        seen,
+        index,
+        tie_shift,
+        response._noise,
+        ends_are_onsets,
+        table.find_unit,
+        censored_at_entry[keep],
     )
     if moved:
         notes += moved
