@@ -102,6 +102,22 @@ def test_a_repeated_row_is_counted_once_unless_something_tells_it_apart():
     np.testing.assert_array_equal(times_of(to_spells(events=twice)), times_of(to_spells()))
 
 
+@pytest.mark.parametrize("build", [to_spells, to_surv3, from_dates])
+def test_a_table_without_people_is_refused(build):
+    with pytest.raises(sc.DataError, match="no rows"):
+        build(PEOPLE[:0])
+
+
+def test_a_kind_that_may_be_a_slip_is_not_passed_over():
+    many = pd.concat([EVENTS] * 20, ignore_index=True)
+    with pytest.raises(sc.DataError, match=r"'\*ill\*', which looks like 'ill'"):
+        to_spells(events=many.assign(event=["*ill*", *many.event[1:]]))
+    with pytest.warns(sc.DataWarning, match=r"'ill \(see notes\)', which is not 'ill' \(1\)"):
+        to_spells(events=many.assign(event=["ill (see notes)", *many.event[1:]]))
+    common = to_spells(events=many.assign(event=["ill", "mentally ill"] * 20))
+    assert "20  events of other kinds" in common.attrs["report"]
+
+
 # Dates
 
 
@@ -196,6 +212,9 @@ def test_a_long_table_in_days_needs_a_response_in_days():
     doses = pd.DataFrame({"id": data.id, "time": days(0), "dose": data.x})
     with pytest.raises(sc.DataError, match="time of time_varying holds time differences"):
         model(data, "dose", id="id", time_varying=doses)
+    spells = as_spells(data.drop(columns="id"))
+    with pytest.raises(sc.DataError, match="entered holds time differences"):
+        sc.MultiState.from_formula(f"{SPELL} ~ 1", spells, id="id", entered=days(spells.entered))
 
 
 # Follow-up for the illness that ends early

@@ -179,6 +179,15 @@ def holds_time_differences(column: pd.Series) -> bool:
     return types.infer_dtype(values) in ("timedelta", "timedelta64")
 
 
+def refuse_days_among_numbers(column: pd.Series, name: str, time_unit: str | None) -> None:
+    """Refuse time differences beside a response whose ``time_unit`` is not known."""
+    if time_unit is None and holds_time_differences(column):
+        raise DataError(
+            f"{name} holds time differences, but the times of the response are numbers of an "
+            "unknown unit. Give it in that unit, as with .dt.days for days."
+        )
+
+
 def read_times(column: pd.Series, name: str, notes: list[str]) -> Floats:
     column = without_arrow(column)
     if types.infer_dtype(column) == "boolean":

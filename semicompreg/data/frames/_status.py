@@ -7,6 +7,7 @@ that settles it. docs/data.md shows these words and rules.
 """
 
 import re
+import unicodedata
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -77,7 +78,7 @@ MANY_BLANKS = 0.2
 
 
 def _words(label: Hashable) -> list[str]:
-    return re.findall(r"[^\W_]+|\?", str(label).casefold())
+    return re.findall(r"[^\W_]+|\?", unicodedata.normalize("NFKC", str(label)).casefold())
 
 
 _MEANINGS = {"".join(_words(word)): meaning for meaning, words in WORDS.items() for word in words}
@@ -308,16 +309,20 @@ class StatusColumn:
             self.refuse(unknown, "beside words for yes or no")
         is_coded = Meaning.CENSORED in present or 0 in numbers or self.has_unlabelled_censoring
         if any(map(means_death, labels)) and (self.of_deaths or not is_coded):
-            self.refuse(unknown, "beside a word for death")
+            self.refuse(unknown, "beside a word for death", may_be_all_events=True)
         if not is_coded and Meaning.ALIVE not in present:
-            self.refuse(unknown, "and no code such as 0, 'censored' or 'alive'")
+            self.refuse(
+                unknown, "and no code such as 0, 'censored' or 'alive'", may_be_all_events=True
+            )
 
-    def refuse(self, labels: list[Hashable], why: str) -> NoReturn:
+    def refuse(self, labels: list[Hashable], why: str, may_be_all_events: bool = False) -> NoReturn:
         """Raise the error that names these labels, and the arguments that settle them."""
         rows = counted(sum(self.counts[label] for label in labels), "row")
         codes = [*(self.censored or []), labels[0]]
         codes += [label for label in self.counts if self._is_zero(label) and label not in codes]
         advice = f"List all that mean no event, as in censored={codes}."
+        if may_be_all_events:
+            advice += " If there are no others, give censored=[]."
         if self.takes_one_code:
             advice = f"Name one that means no event, as in censored={labels[0]!r}."
         raise DataError(

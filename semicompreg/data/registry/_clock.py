@@ -11,7 +11,7 @@ from semicompreg._exceptions import DataError
 from semicompreg._types import Floats
 from semicompreg.data.frames._columns import holds_time_differences, read_numbers
 from semicompreg.data.frames._rows import refuse_rows
-from semicompreg.data.registry._dates import DAYS_IN_YEAR, Dates
+from semicompreg.data.registry._dates import DAYS_IN_YEAR, NUMBERS_TO_DATES, Dates
 
 
 class NumberClock:
@@ -70,7 +70,9 @@ class DateClock:
 
 def parse_dates(column: pd.Series, name: str) -> Dates:
     if pd.api.types.is_numeric_dtype(column.dtype) and column.notna().any():
-        raise DataError(f"{name} holds numbers, but with birth= every time is a date.")
+        raise DataError(
+            f"{name} holds numbers, but with birth= every time is a date. {NUMBERS_TO_DATES}"
+        )
     return Dates.parse(column, name)
 
 

@@ -19,6 +19,10 @@ DAYS_IN_YEAR = 365.25
 #: An age in years that no one has reached.
 OLDEST = 125
 _OFFSET = re.compile(r"(?<=\d)(:\d\d(?:\.\d+)?) ?(?:Z|[-+]\d\d(?::?\d\d){0,2})$")
+NUMBERS_TO_DATES = (
+    "Convert them with pandas.to_datetime: 20041231 with format='%Y%m%d', and a count of days with "
+    "unit='D' and origin='1960-01-01' from SAS and Stata, or origin='1899-12-30' from Excel."
+)
 #: A year, or a year and a month.
 _PARTIAL = r"\d{4}([-/. ]?\d\d?)?"
 #: What spreadsheets and databases write for a date that is not known or has not yet come.
@@ -56,9 +60,8 @@ class Dates:
         column = clean_cells(column, name, [])
         if pd.api.types.is_numeric_dtype(column.dtype) and column.notna().any():
             raise DataError(
-                f"{name} holds numbers, not dates. For times, use spells_from_wide. Convert "
-                "20041231 with pandas.to_datetime(..., format='%Y%m%d'), and the days of SAS and "
-                "Stata with pandas.to_datetime(..., unit='D', origin='1960-01-01')."
+                f"{name} holds numbers, not dates. For times, use spells_from_wide. "
+                f"{NUMBERS_TO_DATES}"
             )
         if column.dtype.kind == "M":
             written = _days(column)

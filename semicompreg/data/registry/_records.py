@@ -1,5 +1,7 @@
 """A table of people, and long tables of what was recorded of them, on one clock."""
 
+import re
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
@@ -12,7 +14,7 @@ from semicompreg.data.frames._ids import match_ids
 from semicompreg.data.frames._rows import first_few, refuse_rows
 from semicompreg.data.frames._status import state_label
 from semicompreg.data.frames._table import Table
-from semicompreg.data.frames._text import Names, look_alikes
+from semicompreg.data.frames._text import Names
 from semicompreg.data.registry._clock import DateClock, NumberClock, parse_dates, read_unit
 from semicompreg.data.registry._dates import DAYS_IN_YEAR, OLDEST, last_moment
 from semicompreg.data.registry._deaths import read_deaths
@@ -23,6 +25,8 @@ from semicompreg.data.registry._walk import People
 _FILL = "Fill in or drop them."
 #: If most people enter this long after ``birth=``, it is their birth, and no date of admission.
 _CHILDHOOD = 10 * DAYS_IN_YEAR
+#: A kind that holds the name of a wanted one, and is this much rarer, may be a slip for it.
+_STRAY = 0.05
 
 
 class Registry:
@@ -169,6 +173,7 @@ class Registry:
             times = np.where(np.floor(times) == self.end[who], self.end[who], times)
         if self._entry_is_a_day:
             times = np.where(np.floor(times) == self.entry[who], self.entry[who], times)
+        sizes = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
         used: Mask = codes < 0
         self.report.ignored(used.sum(), f"events whose {column} is missing", True)
         for name in dict.fromkeys(wanted):
@@ -176,9 +181,15 @@ class Registry:
                 known = f" It has {first_few(labels, 10) or 'no values'}."
                 raise DataError(f"No {column} is {name!r}.{suggest(str(name), labels) or known}")
             for k, other in enumerate(labels):
-                if other not in wanted and look_alikes([labels[places[0]], other]):
+                if other in wanted or not isinstance(name, str) or not isinstance(other, str):
+                    continue
+                if _plain(other) == _plain(name):
                     problem = f"{column} is {other!r}, which looks like {name!r},"
                     refuse_rows(codes == k, table.index[rows], problem, "Give each kind one name.")
+                elif _contains(other, name) and sizes[k] < _STRAY * sizes[places].sum():
+                    stray = (codes == k) & ~used
+                    self.report.ignored(stray.sum(), f"{other!r}, which is not {name!r}", True)
+                    used = used | stray
             chosen = np.isin(codes, places)
             used = used | chosen
             if name in counts:
@@ -198,6 +209,16 @@ class Registry:
         repeats = len(events.who) - np.isfinite(times).sum()
         self.report.ignored(repeats * (not counted_too), f"{name} after a person's first")
         return np.where(np.isfinite(times), times, np.nan)
+
+
+def _plain(kind: str) -> str:
+    """The name without its case, its spaces, a final stop, or marks that only join or stress."""
+    text = unicodedata.normalize("NFKC", kind).casefold().rstrip(".")
+    return re.sub(r"[\s_*]|(?<=\w)-(?=\w)", "", text)
+
+
+def _contains(text: str, name: str) -> bool:
+    return re.search(rf"\b{re.escape(name)}\b", text, re.IGNORECASE) is not None
 
 
 def _name_of(column: Column | None, option: str) -> str:

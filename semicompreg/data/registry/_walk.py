@@ -40,6 +40,8 @@ class People(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, id: str | None) -> Self:
+        if not len(table.index):
+            raise DataError("The table of people has no rows.")
         if id is None:
             ids = table.index.to_flat_index()
             labels = pd.Series(ids, index=table.index)

@@ -202,14 +202,14 @@ def spells_from_dates(
         min_age = read_duration(min_age, "min_age", counts_days=True) / DAYS_IN_YEAR
     span = np.maximum(age(opens), max(min_age, 0.0)), age(closes)
     followed = FollowedUntil({state: age(when) for state, when in until.items()})
-    deaths = [times for state, times in reached.items() if means_death(state)]
+    spells = _spells(table, reached, initial, transitions, span, followed, id, report)
     refuse_rows(
-        np.fmin.reduce([span[1], *deaths]) > OLDEST,
-        table.index,
+        (spells.stop > OLDEST).to_numpy(),
+        pd.Index(spells.id),
         f"Follow-up lasts beyond the age of {OLDEST}",
         f"Check {birth} and the window for placeholders, and for deaths that were not recorded.",
     )
-    return _spells(table, reached, initial, transitions, span, followed, id, report)
+    return spells
 
 
 def _spells(

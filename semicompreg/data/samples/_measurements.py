@@ -14,7 +14,12 @@ from semicompreg.data.formula._engines import parse
 from semicompreg.data.formula._expression import Use
 from semicompreg.data.formula._specials import ONSET, specials_in
 from semicompreg.data.formula._variables import reading_of
-from semicompreg.data.frames._columns import holds_time_differences, read_labels, read_numbers, tidy
+from semicompreg.data.frames._columns import (
+    read_labels,
+    read_numbers,
+    refuse_days_among_numbers,
+    tidy,
+)
 from semicompreg.data.frames._ids import match_ids
 from semicompreg.data.frames._rows import counted, refuse_rows
 from semicompreg.data.frames._table import Table
@@ -166,11 +171,7 @@ def read_measurements(
         if key not in long.columns:
             raise DataError(f"time_varying has no column {key!r}. Name its column with {option}=.")
     own = read_labels(long[keys[0]], keys[0])
-    if holds_time_differences(long[keys[1]]) and time_unit is None:
-        raise DataError(
-            f"{keys[1]} of time_varying holds time differences, but the times of the response are "
-            "numbers of an unknown unit. Give it in that unit, as with .dt.days for days."
-        )
+    refuse_days_among_numbers(long[keys[1]], f"{keys[1]} of time_varying", time_unit)
     times = read_numbers(long[keys[1]], keys[1], notes)
     problem = f"{keys[0]} or {keys[1]} of time_varying is missing or infinite"
     refuse_rows(own.isna().to_numpy() | ~np.isfinite(times), long.index, problem, "Correct them.")

@@ -10,7 +10,7 @@ from semicompreg._exceptions import DataError, DataWarning, NoRowsError, TieWarn
 from semicompreg._machine import blockwise
 from semicompreg._types import Column, Floats, Ints, Mask, Saved
 from semicompreg.data.formula._covariates import Covariates, supply_onsets
-from semicompreg.data.frames._columns import read_labels, read_times
+from semicompreg.data.frames._columns import read_labels, read_times, refuse_days_among_numbers
 from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._spell import Spell, SpellRows
@@ -149,7 +149,9 @@ def prepare_spells(
     stretch = _stretches(rows, subject, placed, response._noise)
     since = np.full(len(placed), np.nan)
     if entered is not None:
-        since = read_times(table.option(entered, "entered"), "entered", notes)
+        column = table.option(entered, "entered")
+        refuse_days_among_numbers(column, "entered", response._time_unit)
+        since = read_times(column, "entered", notes)
 
     # After a row that cannot be placed, the subject may be in any state, since an unknown time.
     broken = np.isin(subject, subject[~timed]) if not timed.all() else ~timed
