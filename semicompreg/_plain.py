@@ -1,6 +1,8 @@
 """Arrays and pandas objects as built-in Python values, which every future version can read."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,18 @@ import pandas as pd
 from semicompreg._types import Saved
 
 _TAG = "@"
+#: Whether what is being made plain goes only to a copy or to a worker, and never to a file.
+IN_MEMORY_ONLY = ContextVar("in memory only", default=False)
+
+
+@contextmanager
+def staying_in_memory() -> Iterator[None]:
+    """Within it, a model's state has all the user's functions, even those that read the data."""
+    token = IN_MEMORY_ONLY.set(True)
+    try:
+        yield
+    finally:
+        IN_MEMORY_ONLY.reset(token)
 
 
 def to_plain(value: Any) -> Any:
@@ -66,8 +80,23 @@ def _values(values: pd.Series | pd.Index) -> Saved:
         }
     if isinstance(values.dtype, pd.DatetimeTZDtype):
         utc = pd.DatetimeIndex(values).tz_convert(None).to_numpy()
-        return {_TAG: "instants", "utc": _array(utc), "zone": str(values.dtype.tz)}
+        return {_TAG: "instants", "utc": _array(utc), "zone": _zone_name(values.dtype)}
     return _array(values.to_numpy())
+
+
+def _zone_name(dtype: pd.DatetimeTZDtype) -> str:
+    """A name that pandas reads anywhere. A zone without one becomes UTC, at equal instants."""
+    # A zone of dateutil knows only the path of its file.
+    name = str(getattr(dtype.tz, "_filename", dtype.tz)).rpartition("zoneinfo/")[2]
+    return name if _is_zone(name) else "UTC"
+
+
+def _is_zone(name: str) -> bool:
+    try:
+        pd.DatetimeTZDtype(tz=name)
+    except (KeyError, TypeError, ValueError):
+        return False
+    return True
 
 
 def from_plain(value: object) -> Any:
@@ -87,7 +116,8 @@ def from_plain(value: object) -> Any:
         case "categorical":
             return pd.Categorical.from_codes(fields["codes"], fields["levels"], fields["ordered"])
         case "instants":
-            return pd.DatetimeIndex(fields["utc"], tz="UTC").tz_convert(fields["zone"])
+            zone = fields["zone"] if _is_zone(fields["zone"]) else "UTC"
+            return pd.DatetimeIndex(fields["utc"], tz="UTC").tz_convert(zone)
         case "range":
             return pd.RangeIndex(*fields["range"], name=fields["name"])
         case "levels":

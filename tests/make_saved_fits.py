@@ -18,6 +18,7 @@ from semicompreg import (
     PSpline,
     RoystonParmar,
     fit_imputed,
+    load,
 )
 from semicompreg.base._storage import FORMAT
 
@@ -114,9 +115,11 @@ def write(folder, results, description):
     for name, result in results:
         stem = folder / f"format{FORMAT}-{name}"
         if not stem.with_suffix(".json").exists():
-            stem.with_suffix(".json").write_text(json.dumps(description(result), indent=1))
             result.save(f"{stem}.pickle")
             result.save(f"{stem}.bare.pickle", remove_data=True)
+            # Joining the steps of a Cox baseline moves the risks.
+            bare = {"bare risks": description(load(f"{stem}.bare.pickle"))["risks"]}
+            stem.with_suffix(".json").write_text(json.dumps(description(result) | bare, indent=1))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """The method of every model of hazards. A ``Structure`` and a ``Scale`` make it one of them."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -8,9 +8,17 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import BoundaryWarning, DataWarning, WarnOnce, warn
+from semicompreg._exceptions import BoundaryWarning, DataWarning, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Frame, Ints, Params, Saved
+from semicompreg.base._anonymous import (
+    choose_runs,
+    coarsened,
+    events_of_jumps,
+    rounded_out,
+    with_few_at_risk,
+)
+from semicompreg.base._hazard_jobs import Predicting, job_in_memory
 from semicompreg.base._method import Climb, FittedSteps, Method
 from semicompreg.base._placement import place_transitions, read_forms, tally
 from semicompreg.base._scale import Scale
@@ -23,12 +31,14 @@ from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._period_sample import PeriodSample
-from semicompreg.data.samples._roles import Roles, refuse_future_onsets
+from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
 from semicompreg.fitting._covariance import Estimator
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._failure import describe_failure, far_origin, few_events
+from semicompreg.fitting._joined_jumps import JumpEvents
+from semicompreg.fitting._jump_errors import Edges
 from semicompreg.fitting._limits import (
     MAX_LEVEL,
     MAX_NODES,
@@ -48,6 +58,7 @@ from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baseline, Baselines, Hazard
 from semicompreg.hazards._cox import Cox, Spread, Steps, StepsKey
+from semicompreg.hazards._follow_up import joined_follow_up
 from semicompreg.hazards._piecewise import Piecewise
 from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._likelihood_ratio import paired_designs, why_not_nested
@@ -57,18 +68,13 @@ from semicompreg.likelihood._assembly import at_onsets
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._penalty import Penalty, penalties_of_terms, penalty_on
 from semicompreg.likelihood._transition import Transition
-from semicompreg.prediction._hazard_job import hazard_job, in_runs
-from semicompreg.prediction._histories import group_rows, joined_job
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import (
     Changes,
-    Population,
     as_exog,
-    choose_population,
-    onset_frames,
 )
 from semicompreg.prediction._predictor import Predictor, Rows
-from semicompreg.prediction._request import Question, Request
+from semicompreg.prediction._request import Request
 from semicompreg.simulation._replicas import Replica
 
 #: With more, the observed paths are built again when they are needed, which a fit does not do.
@@ -113,7 +119,44 @@ class HazardMethod(Method[Transition]):
             Setup.from_state(state, transitions, coordinates, kind.sample_type), structure, scale
         )
         method.grouping, method.level = state["grouping"], state["level"] if state["sample"] else 0
+        if state["sample"] and transitions[0].followed is None:
+            method._find_follow_up()
         return method.keeping_penalties(state.get("smoothing"))
+
+    def _find_follow_up(self) -> None:
+        """For a saved model that has its rows, and was saved without it."""
+        sample, transitions = self.setup.rows, self.setup.transitions
+        tallies = tally(sample, self.structure, self.observed)
+        owners = [transition.owner(k) for k, transition in enumerate(transitions)]
+        found = []
+        for transition, owner in zip(transitions, owners, strict=True):
+            sharing = [part.followed for j, part in enumerate(tallies) if owners[j] == owner]
+            found.append(replace(transition, followed=joined_follow_up(sharing)))
+        self._use_transitions(found)
+
+    def _use_transitions(self, transitions: Sequence[Transition]) -> None:
+        coordinates = self.scale.coordinates(transitions, self.setup.law)
+        self.setup = replace(self.setup, transitions=transitions, coordinates=coordinates)
+
+    def runs_to_keep(self, steps: Mapping[StepsKey, Steps]) -> tuple[Edges, set[StepsKey]]:
+        transitions, sample = self.setup.transitions, self.setup.sample
+        if not steps:
+            return {}, set()
+        if sample is None:
+            events = {key: JumpEvents.one_at_each(len(each.times)) for key, each in steps.items()}
+            thin = set()
+        else:
+            events = events_of_jumps(transitions, steps, sample, self.observed)
+            thin = with_few_at_risk(transitions, sample, self.observed)
+        runs = choose_runs(transitions, events)
+        return runs, thin | (steps.keys() - runs.keys())
+
+    def coarsen(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> None:
+        windows, last = [t.window for t in self.setup.transitions], self.structure.last_time
+        span = max(window.last - window.first for window in windows) or last
+        self._use_transitions(coarsened(self.setup.transitions, kept, hidden))
+        later = float(rounded_out(np.array(last), np.array(last), span)[1])
+        self.structure = replace(self.structure, last_time=later)
 
     def state(self) -> Saved:
         return {**super().state(), "grouping": self.grouping, "level": self.level}
@@ -147,6 +190,14 @@ class HazardMethod(Method[Transition]):
         twin.setup = replace(twin.setup, sample=sample)
         twin.unpenalised = self.scale.problem(twin.setup, self.structure, twin.level, 0)
         return twin
+
+    def read_what_is_saved(self) -> None:
+        """Ask a Dask frame's partitions for all that a file holds, since a cluster may close."""
+        self.state()
+
+    @property
+    def can_read_rows(self) -> bool:
+        return self.setup.has_data and not (self.remote and self.remote.is_closed)
 
     def estimator(self, cov_type: str | None, cov_kwds: Mapping[str, object] | None) -> Estimator:
         if self.remote:
@@ -349,38 +400,11 @@ class HazardMethod(Method[Transition]):
         steps = self.steps(working) if steps is None else steps
         if is_dask(exog) or (exog is None and self.remote):
             return partitioned_job(self, exog, working, request, changes, steps)
-        settings = request.settings(changes)
-        periods = [choose_population(setup, exog, own, self.code, False) for own in settings]
-        frames = [frame for own in settings for frame in onset_frames(setup, exog, own)]
-        population = periods[0]
-        rows = Rows([m for own in periods for m in own.matrices], frames, request.changes)
-        grouped = group_rows(request, population, structure.state_labels, structure.read_row)
-        once = WarnOnce()
-        with once:
-            requests = [request] if grouped is None else [group.request for group in grouped[1]]
-            questions = [self._question(own) for own in requests]
-        marks = [np.concatenate(own) for own in zip(*(q.marks for q in questions), strict=True)]
-        stepped = in_runs(steps, setup.transitions, marks)
+        return job_in_memory(self.predicting, working, exog, request, changes, steps)
 
-        def job_of(question: Question, own: Population, its_rows: Rows) -> Job:
-            return hazard_job(
-                question, own, self.predictor(working, its_rows, stepped), setup.transitions
-            )
-
-        if grouped is None:
-            return job_of(questions[0], population, rows)
-        jobs = [
-            job_of(question, Population([], population.index[group.rows]), rows.take(group.rows))
-            for question, group in zip(questions, grouped[1], strict=True)
-        ]
-        return joined_job(request, population, *grouped, jobs, once)
-
-    def _question(self, request: Request) -> Question:
-        question, roles = self.structure.question(self.setup, request), self.setup.roles
-        if roles.onset and "hazard" not in request.which:
-            later = self.structure.later_transitions(request.state)
-            refuse_future_onsets(roles, later, request.onset is not None)
-        return question
+    @property
+    def predicting(self) -> Predicting:
+        return Predicting(self.setup, self.structure, self.code, self.predictor)
 
     def first_state(self, state: Hashable) -> Hashable:
         return self.structure.state_labels[self.structure.state_number(state)]

@@ -5,7 +5,7 @@ A ``Model`` is statsmodels' interface, and has one of these to do the work.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Generic, Self
@@ -20,6 +20,7 @@ from semicompreg.data.samples._units import Units
 from semicompreg.fitting._covariance import Estimator, choose_estimator
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._held import Held
+from semicompreg.fitting._jump_errors import Edges
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
 from semicompreg.fitting._setup import E, Setup
@@ -90,6 +91,18 @@ class Method(ABC, Generic[E]):
     def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
         """The best Cox baselines at these parameters."""
         return {}
+
+    @property
+    def can_read_rows(self) -> bool:
+        """Whether the likelihood can be computed now."""
+        return self.setup.has_data
+
+    def runs_to_keep(self, steps: Mapping[StepsKey, Steps]) -> tuple[Edges, set[StepsKey]]:
+        """Without rows: the runs of jumps that become steps, and the baselines to hide."""
+        return {}, set()
+
+    def coarsen(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> None:
+        """Blur what tells of single people, in a method that no longer has its rows."""
 
     def transition_named(self, key: object) -> str:
         check_choice("A transition", key, self.setup.routes)

@@ -1,7 +1,7 @@
 """statsmodels' interface to a likelihood, for every model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
@@ -29,7 +29,7 @@ from semicompreg._types import (
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._method import Method
 from semicompreg.base._presentation import check_labels
-from semicompreg.base._storage import reduce
+from semicompreg.base._storage import duplicate, reduce
 from semicompreg.base.posterior._fit import fit_draws, fit_mode
 from semicompreg.base.posterior._priors import PriorMap
 from semicompreg.base.posterior._results import PosteriorResults
@@ -43,6 +43,7 @@ from semicompreg.fitting._failure import describe_early_stop
 from semicompreg.fitting._held import Held
 from semicompreg.fitting._search import Found
 from semicompreg.hazards._base import Baseline, Baselines
+from semicompreg.hazards._cox import StepsKey
 from semicompreg.inference._wald import Hypotheses, read_hypothesis
 from semicompreg.inference._wald_tests import equal_effects
 from semicompreg.likelihood._equation import Equation
@@ -163,7 +164,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
     def predict(self, params: Params, exog: Frame = None, **request: Any) -> pd.DataFrame:
         """Predictions at any parameters. The keywords are those of the results' ``predict``."""
         average, weights = request.pop("average", False), request.pop("agg_weights", None)
-        asked = read_request(request, self._method.setup.notes)
+        asked = read_request(request, self._method.setup.time_unit)
         job = self._method.job(self._method.working(params), exog, asked, {})
         return job.values(average, weights)
 
@@ -467,12 +468,14 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
     def _load(cls, state: Saved) -> Method[Equation]:
         """The method whose ``state`` this is."""
 
-    def _without_data(self) -> Self:
+    def _without_data(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> Self:
+        """The same model without its rows. The arguments are the Cox baselines of each kind."""
         state = self._method.state()
         bare = self._load(state | {"sample": None, "notes": map(without_labels, state["notes"])})
         # These still have the formula's functions.
         bare.setup = replace(bare.setup, transitions=self._method.setup.transitions)
         bare.fingerprint = state["fingerprint"]
+        bare.coarsen(kept, hidden)
         return self._of(bare, self._labels)
 
     def __getstate__(self) -> Saved:
@@ -487,6 +490,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         self._labels = Labels(**state.get("labels", {}))
 
     __reduce__ = reduce
+    __copy__ = __deepcopy__ = duplicate
 
 
 class HazardModel(Model[R, Own]):

@@ -1,7 +1,7 @@
 """What every fit offers, under statsmodels' names. Each method hands a ``Fit`` to a function."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
@@ -14,13 +14,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from semicompreg._exceptions import check_alpha, check_choice, read_flag, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
-from semicompreg._types import ArrayLike, Column, Floats, Frame, Ints, Saved, Seed, Times
+from semicompreg._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
 from semicompreg.base import _presented, _wald_methods
 from semicompreg.base._method import Method
 from semicompreg.base._model import Model
 from semicompreg.base._presentation import Presentation, check_labels
 from semicompreg.base._report import Shown, build_report, tidy_table
-from semicompreg.base._storage import File, kind_of, pack, read, reduce, unpack, write
+from semicompreg.base._storage import File, duplicate, kind_of, pack, read, reduce, unpack, write
 from semicompreg.base._wording import Wording
 from semicompreg.base.assessment._assess import Target, assess
 from semicompreg.base.assessment._assessment import Assessment
@@ -30,13 +30,19 @@ from semicompreg.data.samples._units import resampled_weights
 from semicompreg.fitting._covariance import Covariance, outer_product_inverse
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
+from semicompreg.fitting._joined_jumps import joined_steps
 from semicompreg.fitting._jump_errors import (
     MOST_RUNS,
-    ClusterErrors,
+    BandErrors,
+    Edges,
     JumpErrors,
-    jump_errors,
+    common_runs,
+    count_runs,
+    joined_errors,
     read_jump_errors,
 )
+from semicompreg.fitting._jump_influence import JumpInfluences
+from semicompreg.fitting._setup import Setup
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.inference._bootstrap import BootstrapResults, Replicate, run_bootstrap
 from semicompreg.inference._checks import STRONG, Finding, ModelCheck, advice, tabulate
@@ -316,7 +322,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         return test_frailty(self._fit)
 
     def _fit_without_frailty(self) -> None:
-        if self._estimate.null_start is not None and self._fit.setup.has_data:
+        if self._estimate.null_start is not None and self._method.can_read_rows:
             self._estimate = self._estimate.with_null(self._method.problem)
 
     def profile_conf_int(self, name: str, alpha: float = 0.05) -> tuple[float, float]:
@@ -405,7 +411,12 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             self._fit_without_frailty()
         fit, key = self._fit, f"theta {float(alpha)!r}"
         if "log_theta" in fit.names and key not in self._kept:
-            self._kept[key] = tuple(theta_interval(fit, lambda: self._method.problem, alpha))
+            # Without a way to the rows, as when a Dask cluster has closed, the interval is Wald's.
+            setup = fit.setup if self._method.can_read_rows else replace(fit.setup, whole=None)
+            interval = theta_interval(
+                replace(fit, setup=setup), lambda: self._method.problem, alpha
+            )
+            self._kept[key] = tuple(interval)
         theta = ThetaInterval(*self._kept[key]) if key in self._kept else None
         return Shown(fit, self._wording, alpha, theta)
 
@@ -423,10 +434,11 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Every parameter as one row of a flat frame.
 
-        The columns are ``transition``, ``term``, ``kind`` ("coefficient", "baseline" or
+        The columns are ``transition``, ``term``, ``kind`` ("coefficient", "tv", "baseline" or
         "frailty"), ``estimate``, ``se``, ``statistic``, ``pvalue``, ``ci_lower``, ``ci_upper``,
         ``at_boundary`` and ``interval``, which is "Wald" or, for theta, usually "profile".
-        ``exponentiate`` turns the coefficients' estimates and limits into ratios.
+        ``exponentiate`` puts the rows of ``hazard_ratios`` in place of the coefficients, so an
+        effect in ``tv()`` is then shown at stated times. ``se`` stays on the log scale.
         """
         return tidy_table(self._shown(alpha), exponentiate)
 
@@ -484,33 +496,39 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         if paths := {name: own for name, own in changes.items() if isinstance(own, Mapping)}:
             request = {**request, "path": {**(request.get("path") or {}), **paths}}  # type: ignore[dict-item]
             changes = {name: own for name, own in changes.items() if name not in paths}
-        asked = read_request(request, method.setup.notes)
+        asked = read_request(request, method.setup.time_unit)
         if not self.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
         return method.job(
             method.working(self._estimate.params), exog, asked, changes, self._estimate.steps
         )
 
-    def _jump_errors(self) -> JumpErrors | ClusterErrors:
-        if "jumps" not in self._kept:
-            fit, working = self._fit, self._method.working(self._estimate.params)
-            back = fit.setup.coordinates.pull_back(working)
-            bread, counts = back.T @ fit.estimate.covariance @ back, fit.setup.rows.unit_counts
-            problem, point = self._method.problem_at(working)
-            self._kept["jumps"] = tuple(jump_errors(problem, point, bread, fit.covariance, counts))
-        return read_jump_errors(self._kept["jumps"])
+    def _jump_influences(self) -> JumpInfluences:
+        working = self._method.working(self._estimate.params)
+        return JumpInfluences(self._fit, *self._method.problem_at(working))
 
-    def _uncertainty(self, runs: Mapping[StepsKey, Ints]) -> Uncertainty:
-        """Of the working parameters, and of these runs of the jumps of any Cox baselines."""
-        own = Uncertainty.of(self._fit)
+    def _jump_errors(self, keys: Collection[StepsKey]) -> JumpErrors:
+        """Those of at least these Cox baselines."""
+        if "jump errors" in self._kept:
+            return read_jump_errors(self._kept["jump errors"])
+        known = self._cache.setdefault("jump errors", [])
+        for errors in known:
+            if errors.slopes.keys() >= set(keys):
+                return errors
+        known.append(self._jump_influences().for_predictions(keys))
+        return known[-1]
+
+    def _uncertainty(self, *all_runs: Edges) -> Uncertainty:
+        """Of the working parameters, and of runs of any Cox baselines that divide all of these."""
+        uncertainty, runs = Uncertainty.of(self._fit), common_runs(all_runs)
         if not runs:
-            return own
-        if sum(map(len, runs.values())) > MOST_RUNS:
+            return uncertainty
+        if count_runs(runs) > MOST_RUNS:
             raise ValueError(
-                "The errors of Cox baselines cannot be had at this many different times. Ask for "
-                "fewer times or rows at once, or round the times in start= and onset=."
+                "The errors of Cox baselines cannot be had for this many strata and times at once. "
+                "Ask for fewer times or strata, or round the times in start= and onset=."
             )
-        return own.with_jumps(partial(self._jump_errors().joined, self._estimate.steps, runs))
+        return uncertainty.with_jumps(self._estimate.steps, runs, self._jump_errors(runs.keys()))
 
     def _predict(
         self, exog: Frame, average: bool, weights: Column | None, wide: bool, **request: object
@@ -596,7 +614,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         self, scenario: Frame, reference: Frame, exog: Frame, weights: Column | None, request: Saved
     ) -> Contrast:
         first, second = self._scenario_jobs(scenario, reference, exog, request)
-        return compare((first, second), weights, self._uncertainty(first.runs))
+        return compare((first, second), weights, self._uncertainty(first.runs, second.runs))
 
     def _scenario_jobs(
         self, scenario: Frame, reference: Frame, exog: Frame, request: Saved
@@ -750,31 +768,54 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         return twin
 
     def remove_data(self) -> None:
-        """Drop every row of data, and the index labels quoted in the summary's notes.
+        """Drop every row of data, and all else that is at the resolution of one person.
 
-        Summaries, tests and predictions for new rows keep working. Other fits of the same
-        model keep their data.
+        Each step of a Cox baseline then pools at least five events. Summaries, tests and
+        predictions for new rows keep working. Other fits of the same model keep their data.
         """
-        if self._fit.setup.has_data:
+        if self._method.can_read_rows:
             # First keep what only the rows can give.
             self._shown(0.05, True)
             self._sandwich = self._sandwich
-            self._drop_rows()
+        self._drop_rows()
 
-    def _drop_rows(self) -> None:
-        self._advice()
-        self._kept = self._kept | {"usual": self._presentation().to_keep}
-        if self._estimate.steps:
-            self._jump_errors()
-        self.model = self.model._without_data()
+    def _drop_rows(self, with_errors: bool = True) -> None:
+        """``with_errors`` is false for a fit that has no standard errors, and gives no advice."""
+        setup, steps = self._fit.setup, self._estimate.steps
+        if not setup.has_data and (not steps or self._kept.get("steps are joined")):
+            return
+        if with_errors:
+            self._advice()
+        kept = dict(self._kept)
+        if setup.has_data:
+            kept["usual"] = self._presentation().to_keep
+        runs, hidden = self._method.runs_to_keep(steps)
+        bare = self.model._without_data(runs.keys(), hidden)
+        if _strata(bare._method.setup) != _strata(setup):
+            kept["usual"] = None  # it would list the labels that were withheld
+        kept.pop("jump errors", None)
+        if runs and with_errors:
+            change = _change_of_working(setup, bare._method.setup, self._estimate.params)
+            kept["jump errors"] = self._errors_of_joined(runs).in_other_parameters(change)._asdict()
+        if steps:
+            kept["steps are joined"] = True
+        joined = {key: joined_steps(steps[key], edges) for key, edges in runs.items()}
+        self.model, self._estimate = bare, replace(self._estimate, steps=joined)
         self._covariance = self._covariance._replace(clusters=None)
+        self._kept, self._cache = kept, {}
+
+    def _errors_of_joined(self, runs: Edges) -> BandErrors:
+        if self._fit.setup.has_data:
+            return self._jump_influences().for_saving(runs)
+        return joined_errors(self._jump_errors(runs.keys()), self._estimate.steps, runs)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit to a path or a binary file, in a form that later versions can load.
 
-        With ``remove_data`` the file holds no rows of data, and this object keeps its own. It then
-        leaves out your own functions and large constants too; ``load(context=)`` brings them back.
-        A fit to a Dask frame is always saved in that way.
+        With ``remove_data`` the file is that of a copy on which ``remove_data()`` was called. It
+        then leaves out your own functions and large constants too; ``load(context=)`` brings them
+        back. A fit to a Dask frame is always saved in that way. If saving fails, any earlier file
+        at that path stays whole.
         """
         saved = self._copy()
         if remove_data or self._fit.setup.whole is not None:
@@ -783,7 +824,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     @classmethod
     def load(cls, fname: File, context: Mapping[str, object] | None = None) -> Self:
-        """Read a saved fit. The file is a pickle, so load only what you trust.
+        """Read a saved fit. This runs no code, but predicting runs the file's formula.
 
         Parameters
         ----------
@@ -824,13 +865,33 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             self._sandwich = state["sandwich"]
 
     __reduce__ = reduce
+    __copy__ = __deepcopy__ = duplicate
 
 
 AnyResults = Results[Any, Any]
 
 
+def _strata(setup: Setup[Equation]) -> list[list[Hashable]]:
+    return [list(transition.design.strata) for transition in setup.transitions]
+
+
+def _change_of_working(before: Setup[Equation], after: Setup[Equation], params: Floats) -> Floats:
+    """The derivatives of the earlier working parameters in the later. Theta's is the same in both.
+
+    They differ where a baseline is scaled by its window, which was rounded.
+    """
+    size = before.coordinates.slices[-1].stop
+    earlier, later = (
+        setup.coordinates.pull_back(setup.working(params))[:size, :size]
+        for setup in (before, after)
+    )
+    change = np.eye(len(params))
+    change[:size, :size] = np.linalg.solve(later, earlier).T
+    return change
+
+
 def load(fname: File, context: Mapping[str, object] | None = None) -> Any:
-    """Read a fit that ``save`` wrote. The file is a pickle, so load only what you trust.
+    """Read a fit that ``save`` wrote. This runs no code, but predicting runs the file's formula.
 
     ``context`` supplies functions that the formula calls, where the saved ones cannot be run.
     """

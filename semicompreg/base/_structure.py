@@ -20,6 +20,7 @@ from semicompreg.likelihood._transition import Transition
 from semicompreg.nonparametric._observed import MIX
 from semicompreg.optimize._constraints import Family
 from semicompreg.prediction._predictor import Predictor
+from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Question, Request
 from semicompreg.simulation._replicas import Replica
 
@@ -124,7 +125,9 @@ class Structure(ABC):
         """Those that someone in this state can make after another move."""
 
     @abstractmethod
-    def question(self, setup: Setup[Transition], request: Request) -> Question:
+    def question(
+        self, setup: Setup[Transition], request: Request, reach: Sequence[Reach]
+    ) -> Question:
         """Check a request for predictions, and say how to answer it."""
 
     @abstractmethod

@@ -161,6 +161,8 @@ class Estimate:
     @property
     def free_directions(self) -> Floats:
         """Columns: the directions in which the data determine the working parameters."""
+        if not self.metric.size:
+            return self.metric
         back = np.linalg.inv(self.metric / np.abs(self.metric).max(axis=1, keepdims=True))
         back = back / np.abs(self.metric).max(axis=1)
         variances, axes = np.linalg.eigh(back @ self.covariance @ back.T)

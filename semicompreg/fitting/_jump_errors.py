@@ -4,6 +4,9 @@ The covariance of the log jumps is a diagonal, which is rough, plus a part that 
 time. The diagonal is kept whole. The rest is kept exactly for a few dozen *bands* of consecutive
 jumps, and taken as even within each. The sandwich of a few clusters is rough everywhere, but has a
 low rank, so it is kept whole.
+
+A prediction depends on *runs* of consecutive jumps, which divide the bands. Runs and bands are both
+given by their edges: the position of the first jump of each, and then the number of jumps.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,163 +15,191 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Ints
-from semicompreg.fitting._covariance import Covariance
-from semicompreg.fitting._problem import Problem
+from semicompreg._types import Floats, Ints, Saved
 from semicompreg.hazards._cox import Steps, StepsKey
-from semicompreg.likelihood.cox._jumps import JumpInfluence, Tally
-from semicompreg.likelihood.cox._risk_sets import sum_by
 
 #: Where the jumps are few, more bands are needed and they cost little.
 _BANDS, _FEWER_BANDS, _FEW = 50, 20, 2000
-#: Jumps times bands that are worked on at once.
-_CELLS = 4_000_000
-_FEW_CLUSTERS = 300
 #: The covariance of the runs is dense.
 MOST_RUNS = 6000
 
+Edges = Mapping[StepsKey, Ints]
+ByBaseline = dict[StepsKey, Floats]
+#: Two baselines, the lower key first.
+Pair = tuple[StepsKey, StepsKey]
+
 
 def bands_of(count: int) -> Ints:
-    """Where each band of so many jumps begins. They are short at the ends, where few are seen."""
+    """The edges of the bands of so many jumps. They are short at the ends, where few are seen."""
     bands = _BANDS if count < _FEW else _FEWER_BANDS
     ends = 2 ** np.arange(int(np.log2(max(count / bands, 1))) + 1)
     even = np.linspace(0, count, bands + 1).round().astype(int)
     return np.unique(np.concatenate([even, ends, count - ends]))
 
 
-def _means(steps: Mapping[StepsKey, Steps], runs: Mapping[StepsKey, Ints]) -> sparse.csr_array:
+def mean_within(sizes: Floats, edges: Ints) -> sparse.csr_array:
     """Runs x jumps: from changes in the log jumps to the relative change in each run's sum."""
-    sizes = np.concatenate([own.sizes for own in steps.values()])
-    starts = np.append(0, np.cumsum(np.concatenate([np.diff(runs[k]) for k in steps])))
-    totals = np.repeat(np.add.reduceat(sizes, starts[:-1]), np.diff(starts))
-    return sparse.csr_array((sizes / totals, np.arange(len(sizes)), starts))
+    totals = np.repeat(np.add.reduceat(sizes, edges[:-1]), np.diff(edges))
+    return sparse.csr_array((sizes / totals, np.arange(len(sizes)), edges))
 
 
-class _Sandwich(NamedTuple):
-    """Independent terms x units, and those terms' influences on the working parameters."""
+def places_of_runs(runs: Edges) -> dict[StepsKey, slice]:
+    """Where each baseline's runs are, when those of all the baselines follow one another."""
+    ends = np.cumsum([0, *(len(edges) - 1 for edges in runs.values())])
+    return {key: slice(ends[j], ends[j + 1]) for j, key in enumerate(runs)}
 
-    totals: sparse.csc_array
-    on_params: Floats
+
+def common_runs(all_runs: Sequence[Edges]) -> dict[StepsKey, Ints]:
+    """Runs that divide each of these."""
+    keys = dict.fromkeys(key for runs in all_runs for key in runs)
+    return {
+        key: np.unique(np.concatenate([runs[key] for runs in all_runs if key in runs]))
+        for key in keys
+    }
 
 
-class JumpErrors(NamedTuple):
-    """Each band's sum changes by ``slopes`` times the working parameters, and by its own error."""
+def shares_of_runs(steps: Mapping[StepsKey, Steps], coarse: Edges, fine: Edges) -> sparse.csr_array:
+    """Coarse runs x the fine runs that divide them: the share that each has of the hazard."""
+    rows, columns = places_of_runs(coarse), places_of_runs(fine)
+    shares = sparse.lil_array((count_runs(coarse), count_runs(fine)))
+    for key, edges in coarse.items():
+        sizes = np.add.reduceat(steps[key].sizes, fine[key][:-1])
+        shares[rows[key], columns[key]] = mean_within(sizes, np.searchsorted(fine[key], edges))
+    return shares.tocsr()
+
+
+def count_runs(runs: Edges) -> int:
+    return sum(len(edges) - 1 for edges in runs.values())
+
+
+class RunErrors(NamedTuple):
+    """Each run's log sum changes by ``slopes`` times the working parameters, and by an error."""
 
     slopes: Floats
-    #: Of those own errors: among themselves less the diagonal's part, and with the parameters.
-    smooth: Floats
+    #: The covariance of those errors: among themselves, and with the working parameters. It is
+    #: NaN between two baselines for which it was not kept.
+    among: Floats
     cross: Floats
-    #: The diagonal, for each log jump.
-    variances: Floats
 
-    @classmethod
-    def of(
-        cls,
-        steps: Mapping[StepsKey, Steps],
-        own: JumpInfluence,
-        weights: Floats,
-        sandwich: _Sandwich | None,
-    ) -> Self:
-        means = _means(steps, {k: bands_of(len(s.times)) for k, s in steps.items()})
-        width, parts = max(_CELLS // means.shape[1], 1), []
-        for first in range(0, means.shape[0], width):
-            columns = means[first : first + width].T.toarray()
-            moves = own.covariance(columns)
-            parts.append(
-                sandwich.totals @ own.by_unit(columns, moves) if sandwich else means @ moves
-            )
-        whole, variances = np.hstack(parts), own.variances
-        cross = np.zeros((means.shape[0], own.slopes.shape[1]))
-        if sandwich:
-            cross = whole.T @ sandwich.on_params
-            whole, variances = whole.T @ whole, _scatter(own.events, sandwich.totals, weights)
-        smooth = (whole + whole.T) / 2 - np.diag(means.power(2) @ variances)
-        return cls(means @ own.slopes, smooth, cross, variances)
+    def joint(self, covariance: Floats) -> Floats:
+        """The covariance of the working parameters, which is given, followed by the runs."""
+        with_params = self.slopes @ covariance + self.cross
+        among = self.among + with_params @ self.slopes.T + self.slopes @ self.cross.T
+        return np.block([[covariance, with_params.T], [with_params, among]])
 
-    def joined(
-        self, steps: Mapping[StepsKey, Steps], runs: Mapping[StepsKey, Ints], covariance: Floats
-    ) -> tuple[Floats, Floats]:
-        """The joint covariance of the working parameters and of runs that divide the bands.
 
-        It also gives the runs' slopes in the parameters.
-        """
-        band, before = [], 0
-        for k, own in steps.items():
-            bands = bands_of(len(own.times))
-            band.append(before + np.searchsorted(bands, runs[k][:-1], side="right") - 1)
-            before += len(bands) - 1
-        which = np.concatenate(band)
-        slopes, cross = self.slopes[which], self.cross[which]
-        own_errors = self.smooth[np.ix_(which, which)]
-        own_errors += np.diag(_means(steps, runs).power(2) @ self.variances)
-        return _joint(covariance, slopes, own_errors, cross), slopes
+class BandErrors(NamedTuple):
+    """The fields of ``RunErrors`` for the bands, by baseline."""
+
+    slopes: ByBaseline
+    cross: ByBaseline
+    #: The diagonal for each log jump, and the covariance of two baselines' bands less that.
+    variances: ByBaseline
+    smooth: dict[Pair, Floats]
+    #: A number for each baseline. Those that differ in it have independent errors.
+    family: dict[StepsKey, int]
+
+    def of_runs(self, steps: Mapping[StepsKey, Steps], runs: Edges) -> RunErrors:
+        places = places_of_runs(runs)
+        band = {
+            key: np.searchsorted(bands_of(len(steps[key].times)), edges[:-1], side="right") - 1
+            for key, edges in runs.items()
+        }
+        family = np.concatenate([np.full(len(band[key]), self.family[key]) for key in runs])
+        among = np.where(family[:, None] == family, np.nan, 0.0)
+        for (first, second), covariance in self.smooth.items():
+            if first in runs and second in runs:
+                block = covariance[np.ix_(band[first], band[second])]
+                among[places[first], places[second]] = block
+                among[places[second], places[first]] = block.T
+        rough = [
+            mean_within(steps[key].sizes, edges).power(2) @ self.variances[key]
+            for key, edges in runs.items()
+        ]
+        among[np.diag_indices_from(among)] += np.concatenate(rough)
+        return RunErrors(
+            slopes=np.vstack([self.slopes[key][band[key]] for key in runs]),
+            among=among,
+            cross=np.vstack([self.cross[key][band[key]] for key in runs]),
+        )
+
+    def in_other_parameters(self, change: Floats) -> Self:
+        """For working parameters w such that the present ones move by ``change @ w``."""
+        back = np.linalg.inv(change).T
+        return self._replace(
+            slopes={key: slopes @ change for key, slopes in self.slopes.items()},
+            cross={key: cross @ back for key, cross in self.cross.items()},
+        )
 
 
 class ClusterErrors(NamedTuple):
-    """The same, from each cluster's own influence."""
+    """Each cluster's own influence on each jump, from which single rows can be worked out."""
 
     #: Jumps x parameters, jumps x clusters, and clusters x parameters.
-    slopes: Floats
-    on_jumps: Floats
+    slopes: ByBaseline
+    on_jumps: ByBaseline
     on_params: Floats
 
-    @classmethod
-    def of(cls, own: JumpInfluence, sandwich: _Sandwich) -> Self:
-        totals = sandwich.totals.tocsr()
-        width = max(_CELLS // totals.shape[1], 1)
-        blocks = (totals[j : j + width].T.toarray() for j in range(0, totals.shape[0], width))
-        return cls(own.slopes, np.hstack(list(map(own.by_jump, blocks))), sandwich.on_params)
+    @property
+    def variances(self) -> ByBaseline:
+        return {key: (moves**2).sum(axis=1) for key, moves in self.on_jumps.items()}
 
-    def joined(
-        self, steps: Mapping[StepsKey, Steps], runs: Mapping[StepsKey, Ints], covariance: Floats
-    ) -> tuple[Floats, Floats]:
-        means = _means(steps, runs)
-        slopes, own = means @ self.slopes, means @ self.on_jumps
-        return _joint(covariance, slopes, own @ own.T, own @ self.on_params), slopes
-
-
-def _joint(covariance: Floats, slopes: Floats, own_errors: Floats, cross: Floats) -> Floats:
-    with_params = slopes @ covariance + cross
-    among = own_errors + with_params @ slopes.T + slopes @ cross.T
-    return np.block([[covariance, with_params.T], [with_params, among]])
+    def of_runs(self, steps: Mapping[StepsKey, Steps], runs: Edges) -> RunErrors:
+        means = {key: mean_within(steps[key].sizes, edges) for key, edges in runs.items()}
+        moves = np.vstack([means[key] @ self.on_jumps[key] for key in runs])
+        return RunErrors(
+            slopes=np.vstack([means[key] @ self.slopes[key] for key in runs]),
+            among=moves @ moves.T,
+            cross=moves @ self.on_params,
+        )
 
 
-@blockwise()
-def jump_errors(
-    problem: Problem, working: Floats, bread: Floats, covariance: Covariance, counts: Floats
-) -> JumpErrors | ClusterErrors:
-    """``bread`` is the inverse information of the working parameters, and may have one more."""
-    block, sandwich = problem.likelihood.jumps, None
-    assert block is not None
-    own = block.influence(working)
-    own = own._replace(slopes=np.pad(own.slopes, ((0, 0), (0, len(bread) - len(working)))))
-    if covariance.kind != "nonrobust":
-        totals = _totals(problem.weights, counts, covariance)
-        scores = problem.likelihood.by_unit(working, np.ones(len(counts)))[1]
-        sandwich = _Sandwich(totals, (totals @ scores) @ bread[: len(working)])
-        clusters = covariance.n_clusters or np.inf
-        if clusters <= _FEW_CLUSTERS and clusters * len(own.variances) <= _CELLS:
-            return ClusterErrors.of(own, sandwich)
-    return JumpErrors.of(block.steps(working), own, problem.weights, sandwich)
+JumpErrors = BandErrors | ClusterErrors
 
 
-def read_jump_errors(kept: Sequence[Floats]) -> JumpErrors | ClusterErrors:
-    """From the fields of either."""
-    return (JumpErrors if len(kept) == len(JumpErrors._fields) else ClusterErrors)._make(kept)
+def read_jump_errors(kept: Saved) -> JumpErrors:
+    """From the fields of either kind."""
+    return ClusterErrors(**kept) if "on_jumps" in kept else BandErrors(**kept)
 
 
-def _totals(weights: Floats, counts: Floats, covariance: Covariance) -> sparse.csc_array:
-    """From the units' influences to independent terms whose squares sum to a variance."""
-    clusters, each = covariance.clusters, np.arange(len(weights) + 1)
-    if clusters is None:
-        return sparse.csc_array((weights / np.sqrt(counts), each[:-1], each))
-    return sparse.csc_array((weights * np.sqrt(covariance.correction), clusters, each))
+class BandMoments(NamedTuple):
+    """For any bands: the same as ``BandErrors``, but with the diagonal still in ``covariance``."""
+
+    slopes: ByBaseline
+    cross: ByBaseline
+    variances: ByBaseline
+    covariance: dict[Pair, Floats]
+    family: dict[StepsKey, int]
+
+    def as_errors(self, steps: Mapping[StepsKey, Steps], joined: Edges) -> BandErrors:
+        """For baselines in which each run of ``joined`` is one jump."""
+        variances, smooth = {}, dict(self.covariance)
+        for key, bands in bands_of_joined(joined).items():
+            sizes, rough = steps[key].sizes, self.variances[key]
+            variances[key] = mean_within(sizes, joined[key]).power(2) @ rough
+            within = smooth[key, key]
+            diagonal = mean_within(sizes, bands).power(2) @ rough
+            smooth[key, key] = (within + within.T) / 2 - np.diag(diagonal)
+        return BandErrors(self.slopes, self.cross, variances, smooth, self.family)
 
 
-def _scatter(events: Tally, totals: sparse.csc_array, weights: Floats) -> Floats:
-    """The robust variance of each log jump, from the events at it."""
-    size = int(events.jump.max()) + 1
-    counts = sparse.csc_array((events.copies, (events.unit, events.jump)), (len(weights), size))
-    mass = sum_by(events.jump, events.copies * weights[events.unit], size)
-    return (totals @ counts).power(2).sum(axis=0) / mass**2
+def bands_of_joined(joined: Edges) -> dict[StepsKey, Ints]:
+    """The bands of baselines in which each of these runs is one jump, among the original jumps."""
+    return {key: edges[bands_of(len(edges) - 1)] for key, edges in joined.items()}
+
+
+def joined_errors(errors: JumpErrors, steps: Mapping[StepsKey, Steps], joined: Edges) -> BandErrors:
+    """The same errors for baselines in which each run of ``joined`` is one jump."""
+    bands = bands_of_joined(joined)
+    fine = common_runs([bands, {key: bands_of(len(steps[key].times)) for key in bands}])
+    found, shares = errors.of_runs(steps, fine), shares_of_runs(steps, bands, fine)
+    slopes, cross = shares @ found.slopes, shares @ found.cross
+    among, places = shares @ (shares @ found.among).T, places_of_runs(bands)
+    moments = BandMoments(
+        slopes={key: slopes[place] for key, place in places.items()},
+        cross={key: cross[place] for key, place in places.items()},
+        variances=errors.variances,
+        covariance={(a, b): among[places[a], places[b]] for a in bands for b in bands if a <= b},
+        family=dict.fromkeys(bands, 0),
+    )
+    return moments.as_errors(steps, joined)

@@ -1,7 +1,7 @@
 """A model before it is fitted, as the layers below the models see it."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -57,13 +57,23 @@ class Setup(Generic[E]):
     #: For a Dask frame: the size of it all, and a random sample that is in memory.
     whole: Census | None = None
     pilot: Sample | None = None
+    #: "days" if the response's times were time differences. Numbers have no known unit.
+    time_unit: str | None = None
 
     @classmethod
     def of(
         cls, transitions: Sequence[E], coordinates: Coordinates, sample: Sample, source: Source
     ) -> Self:
-        counts = sample.nobs, sample.weights is not None
-        return cls(transitions, coordinates, sample, source, *counts, list(sample.notes))
+        return cls(
+            transitions,
+            coordinates,
+            sample,
+            source,
+            nobs=sample.nobs,
+            weighted=sample.weights is not None,
+            notes=list(sample.notes),
+            time_unit=sample.time_unit,
+        )
 
     @classmethod
     def from_state(
@@ -73,10 +83,19 @@ class Setup(Generic[E]):
             state["sample"], [t.design for t in transitions]
         )
         source = Source(state["options"]["formula"], state["options"]["engine"], state["response"])
-        rest = state["nobs"], state["weighted"], list(state["notes"])
         held = state.get("held")
-        roles = NO_ROLES if state["roles"] is None else Roles(**state["roles"])
-        return cls(transitions, coordinates, sample, source, *rest, roles, held and Held(*held))
+        return cls(
+            transitions,
+            coordinates,
+            sample and replace(sample, time_unit=state["time_unit"]),
+            source,
+            nobs=state["nobs"],
+            weighted=state["weighted"],
+            notes=list(state["notes"]),
+            roles=NO_ROLES if state["roles"] is None else Roles(**state["roles"]),
+            held=held and Held(*held),
+            time_unit=state["time_unit"],
+        )
 
     def state(self) -> Saved:
         transitions = [transition.state() for transition in self.transitions]
@@ -89,6 +108,7 @@ class Setup(Generic[E]):
             "nobs": self.nobs,
             "weighted": self.weighted,
             "notes": self.notes,
+            "time_unit": self.time_unit,
             "roles": self.roles._asdict(),
             "held": self.held and tuple(self.held),
         }

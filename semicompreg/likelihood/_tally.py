@@ -11,6 +11,7 @@ from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._rank import Moments
 from semicompreg.hazards._base import EventTimes, Window
+from semicompreg.hazards._follow_up import Followed, follow_up_by_stratum, joined_follow_up
 from semicompreg.likelihood._paths import Events, Spells
 
 
@@ -26,6 +27,7 @@ class Tally(NamedTuple):
     #: Of the design's rows that may be at risk, and the logarithm of their sum of exp(offset).
     moments: Moments
     offset: float
+    followed: Followed
 
     @classmethod
     def of(
@@ -51,6 +53,9 @@ class Tally(NamedTuple):
         possible, width, offset = at_risk | unseen, len(part.design.names), -np.inf
         if "offset" in part.design.specials and possible.any():
             offset = float(logsumexp(part.matrix[possible, width], b=counts[possible]))
+        strata = None
+        if part.design.strata:
+            strata = np.nan_to_num(part.matrix[spells.row, -1]).astype(int)
         return cls(
             events.time,
             counts[events.row],
@@ -60,11 +65,14 @@ class Tally(NamedTuple):
             float(counts[once].sum()),
             Moments.of(part.matrix[:, :width], None if possible.all() else possible, counts),
             offset,
+            follow_up_by_stratum(spells.start, spells.stop, strata),
         )
 
     @classmethod
     def merged(cls, parts: Sequence["Tally"]) -> "Tally":
-        times, counts, first, last, exposure, at_risk, moments, offset = zip(*parts, strict=True)
+        times, counts, first, last, exposure, at_risk, moments, offset, followed = zip(
+            *parts, strict=True
+        )
         return cls(
             np.concatenate(times),
             np.concatenate(counts),
@@ -74,6 +82,7 @@ class Tally(NamedTuple):
             sum(at_risk),
             Moments.merged(moments, len(moments[0].centre)),
             float(np.logaddexp.reduce(offset)),
+            joined_follow_up(followed),
         )
 
     def in_brief(self, with_times: bool) -> "Tally":

@@ -13,6 +13,7 @@ from semicompreg._types import Floats, Ints, Saved
 from semicompreg.data.formula._joined_design import AnyDesign, design_from_state
 from semicompreg.data.formula._rank import Moments, Whitening, whiten, whiten_beside
 from semicompreg.hazards._base import Baseline, Hazard, Window, make_baseline
+from semicompreg.hazards._follow_up import Followed, FollowUp, joined_follow_up
 from semicompreg.hazards._stratified import Borrowed, Stratified
 from semicompreg.hazards._timing import Timing, place_timing
 from semicompreg.likelihood._equation import Equation
@@ -39,6 +40,8 @@ class Transition(Equation):
     offset: float | None = None
     #: The number and the name of the transition whose baseline this one's is a multiple of.
     source: tuple[int, str] | None = None
+    #: When anyone was at risk of its baseline. Counts have only the window, and leave this out.
+    followed: Followed | None = None
 
     @classmethod
     def place(
@@ -80,7 +83,22 @@ class Transition(Equation):
             timing,
             design.strata,
             tally.offset - float(np.log(moments.rows)) if "offset" in design.specials else None,
+            followed=joined_follow_up([part.followed for part in (tally, *sharing)]),
         )
+
+    @property
+    def follow_up(self) -> Followed:
+        if self.followed is None:
+            return {0: FollowUp(np.array([self.window.first]), np.array([self.window.last]))}
+        return self.followed
+
+    def owner(self, number: int) -> int:
+        """The number of the transition whose baseline it has, given its own."""
+        return self.source[0] if self.source else number
+
+    def describe_stratum(self, stratum: int) -> str:
+        """Its name, with that stratum's label if it has strata."""
+        return f"{self.name} in the stratum {self.strata[stratum]!r}" if self.strata else self.name
 
     @cached_property
     def form(self) -> Hazard:
@@ -151,6 +169,11 @@ class Transition(Equation):
     def stratum_of(self, matrix: Floats) -> Ints | None:
         return np.nan_to_num(matrix[:, -1]).astype(int) if self.strata else None
 
+    def strata_of_rows(self, matrix: Floats) -> Ints:
+        """The same, with 0 for every row where there are no strata."""
+        strata = self.stratum_of(matrix)
+        return np.zeros(len(matrix), dtype=int) if strata is None else strata
+
     def state(self) -> Saved:
         return {
             **{field.name: getattr(self, field.name) for field in fields(self)},
@@ -159,11 +182,14 @@ class Transition(Equation):
             "design": self.design.state(),
             "whitening": self.whitening._asdict(),
             "timing": [tuple(term) for term in self.timing.terms],
+            "followed": self.followed and {s: tuple(times) for s, times in self.followed.items()},
         }
 
     @classmethod
     def from_state(cls, state: Saved) -> Self:
+        followed = state["followed"]
         rebuilt = {
+            "followed": followed and {s: FollowUp(*times) for s, times in followed.items()},
             "baseline": make_baseline(**state["baseline"]),
             "window": Window(**state["window"]),
             "design": design_from_state(state["design"]),

@@ -57,7 +57,7 @@ def while_known(seen: Observed) -> Observed:
         f"{public_caller()} needs the time of each onset, but it is known only to an interval",
         AT_VISITS,
     )
-    if _ends_with_death(seen, histories):
+    if ends_with_death(seen, histories):
         rows = describe_rows(ends_early(histories) & histories.dead, seen.index)
         raise DataError(
             f"Death follows the last time known to be healthy in {rows}, and much sooner than by "
@@ -148,7 +148,7 @@ class _Endings(NamedTuple):
     expected: float
 
 
-def _ends_with_death(seen: Observed, histories: Histories) -> bool:
+def ends_with_death(seen: Observed, histories: Histories) -> bool:
     """Whether follow-up for the illness ends because the subject is about to die.
 
     Deaths are known for everyone. So at each time at which it ends for someone, they can be

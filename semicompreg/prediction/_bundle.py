@@ -15,8 +15,7 @@ from semicompreg.likelihood._transition import Transition
 
 def lanes_of(transition: Transition, matrix: Floats) -> tuple[Ints, Floats, Floats]:
     """Each lane's stratum and its covariates in ``tv()``; and rows x lanes, the rows' shares."""
-    stratum = transition.stratum_of(matrix)
-    stratum = np.zeros(len(matrix), dtype=int) if stratum is None else stratum
+    stratum = transition.strata_of_rows(matrix)
     covariates, mix = Lanes.of(transition.timing.covariates(matrix))
     entries = mix.tocoo()
     combined = stratum[entries.row] * len(covariates) + entries.col

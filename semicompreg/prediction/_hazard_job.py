@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import warn
+from semicompreg._exceptions import quietly, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Floats, Ints
 from semicompreg.data.frames._rows import refuse_rows
@@ -19,11 +20,22 @@ from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._job import Job, Uncertainty
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._predictor import Block, Columns, Predictor
+from semicompreg.prediction._predictor import Block, Columns, Predictor, stack
 from semicompreg.prediction._request import Question
+from semicompreg.prediction._unobserved import excess_change
 
 #: The most times at which a baseline's runs are cut for one request.
 _MARKS = 400
+
+
+class GapTrial(NamedTuple):
+    """The same rows with an ordinary hazard in the gaps of their Cox baselines."""
+
+    predictor: Predictor
+    warning: str
+    #: The end of all follow-up, and the number of subjects.
+    last_time: float
+    nobs: int
 
 
 def hazard_job(
@@ -31,10 +43,18 @@ def hazard_job(
     population: Population,
     predictor: Predictor,
     transitions: Sequence[Transition],
+    trial: GapTrial | None,
 ) -> Job:
     _refuse_negative(question, population.index, predictor, transitions)
-    blocks, runs = partial(_blocks, question, predictor), runs_of(predictor)
-    return Job(population, predictor.inverse, question.times, question.ceiling, blocks, runs)
+    return Job(
+        population,
+        predictor.inverse,
+        question.times,
+        question.ceiling,
+        blocks=partial(_blocks, question, predictor, trial),
+        runs=runs_of(predictor),
+        gap_warning=trial.warning if trial else "",
+    )
 
 
 def in_runs(
@@ -79,11 +99,14 @@ def _refuse_negative(
         )
 
 
-def _blocks(question: Question, predictor: Predictor, gradient: bool) -> Iterator[Block]:
+def _blocks(
+    question: Question, predictor: Predictor, trial: GapTrial | None, gradient: bool
+) -> Iterator[Block]:
     grid = np.unique(question.times)
     with blockwise():
         forecast = question.forecast(predictor.probes(), predictor.theta, grid)
-        yield from predictor.blocks(forecast.evaluate, len(grid), gradient, forecast.differentiate)
+        blocks = predictor.blocks(forecast.evaluate, len(grid), gradient, forecast.differentiate)
+        yield from blocks if trial is None else _marking_unfounded(blocks, question, trial)
     if error := forecast.error():
         digit = 10.0 ** np.floor(np.log10(error))
         warn(
@@ -92,6 +115,22 @@ def _blocks(question: Question, predictor: Predictor, gradient: bool) -> Iterato
             "or the stays very regular.",
             ConvergenceWarning,
         )
+
+
+def _marking_unfounded(
+    blocks: Iterator[Block], question: Question, trial: GapTrial
+) -> Iterator[Block]:
+    grid, first = np.unique(question.times, return_index=True)
+    filled, after_the_data = trial.predictor, grid > trial.last_time * (1 + 1e-9)
+    with quietly():
+        forecast = question.forecast(filled.probes(), filled.theta, grid)
+    for block in blocks:
+        curves = [curve.take(block.rows) for curve in filled.curves]
+        moved = stack(forecast.evaluate(curves, filled.theta))
+        excess = excess_change(
+            block.values, moved, question.ceiling[first], after_the_data, trial.nobs
+        )
+        yield block._replace(unfounded=excess)
 
 
 def conditional_hazard(

@@ -4,6 +4,7 @@ Rows with the same history are answered together, so the time grows with the num
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,16 +101,30 @@ def joined_job(
         for group, job, first in zip(groups, jobs, sizes, strict=False):
             with once:
                 parts = list(job.blocks(gradient))
-            for rows, own, *arrays in parts:
-                names = names or own
-                wide, place = [], np.s_[:, group.asked[:, None], [names.index(n) for n in own]]
-                for part in (a for a in arrays if a is not None):
-                    wide.append(np.full((len(part), count, len(names), *part.shape[3:]), np.nan))
-                    # Times that differ by rounding may have become one when the start was added.
-                    wide[-1][place] = part[:, job.time_order[: len(group.asked)]]
-                own_rows = slice(first + rows.start, first + rows.start + len(wide[0]))
-                yield Block(own_rows, names, wide[0], wide[1] if gradient else None)
+            for block in parts:
+                names = names or block.names
+                columns = [names.index(name) for name in block.names]
+                widen = partial(_widened, group, job, (count, len(names)), columns)
+                start = first + block.rows.start
+                yield Block(
+                    rows=slice(start, start + len(block.values)),
+                    names=names,
+                    values=widen(block.values),
+                    gradient=None if block.gradient is None else widen(block.gradient),
+                    unfounded=None if block.unfounded is None else widen(block.unfounded),
+                )
 
     unbounded = request.which in DURATIONS and not request.relative
     ceiling = np.full(len(times), np.inf) if unbounded else ceiling_of(request.which, times, 0.0)
-    return Job(population, inverse, times, ceiling, blocks, jobs[0].runs)
+    warning = next((job.gap_warning for job in jobs if job.gap_warning), "")
+    return Job(population, inverse, times, ceiling, blocks, jobs[0].runs, warning)
+
+
+def _widened(
+    group: Group, job: Job, shape: tuple[int, int], columns: list[int], part: Floats
+) -> Floats:
+    """A group's answers among all the times and quantities, with NaN where it has none."""
+    wide = np.full((len(part), *shape, *part.shape[3:]), np.nan)
+    # Times that differ by rounding may have become one when the start was added.
+    wide[:, group.asked[:, None], columns] = part[:, job.time_order[: len(group.asked)]]
+    return wide

@@ -3,16 +3,25 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import MappingProxyType
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import BoundaryWarning, read_flag, warn
+from semicompreg._exceptions import (
+    BoundaryWarning,
+    DataWarning,
+    ExtrapolationWarning,
+    WarnOnce,
+    read_flag,
+    warn,
+)
 from semicompreg._reference import Reference
 from semicompreg._types import Column, Floats, Ints, Mask
 from semicompreg.fitting._fit import Fit
-from semicompreg.hazards._cox import StepsKey
+from semicompreg.fitting._jump_errors import Edges, JumpErrors, shares_of_runs
+from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction, interval, room, with_level
 from semicompreg.prediction._predictor import Block
@@ -24,6 +33,11 @@ class Uncertainty(NamedTuple):
     covariance: Floats
     loose: Floats
     reference: Reference
+    #: Any Cox baselines, and the runs of their jumps that follow the working parameters.
+    steps: Mapping[StepsKey, Steps] = MappingProxyType({})
+    runs: Edges = MappingProxyType({})
+    #: Where the covariance was not kept, if anywhere. It holds 0 there.
+    unknown: Floats | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
@@ -31,11 +45,28 @@ class Uncertainty(NamedTuple):
         covariance = back.T @ fit.covariance.matrix @ back
         return cls(covariance, back.T @ fit.estimate.unbounded, fit.reference)
 
-    def with_jumps(self, joined: Callable[[Floats], tuple[Floats, Floats]]) -> Self:
-        """Followed by runs of jumps. ``joined`` gives their joint covariance, and their slopes."""
-        covariance, slopes = joined(self.covariance)
-        loose = np.vstack([self.loose, slopes @ self.loose])
-        return self._replace(covariance=covariance, loose=loose)
+    def with_jumps(self, steps: Mapping[StepsKey, Steps], runs: Edges, errors: JumpErrors) -> Self:
+        """Followed by these runs of jumps."""
+        of_runs = errors.of_runs(steps, runs)
+        unknown = None
+        if np.isnan(of_runs.among).any():
+            unknown = np.pad(1.0 * np.isnan(of_runs.among), (len(self.covariance), 0))
+            of_runs = of_runs._replace(among=np.nan_to_num(of_runs.among))
+        return self._replace(
+            covariance=of_runs.joint(self.covariance),
+            loose=np.vstack([self.loose, of_runs.slopes @ self.loose]),
+            steps=steps,
+            runs=runs,
+            unknown=unknown,
+        )
+
+    def in_its_runs(self, gradient: Floats, runs: Edges) -> Floats:
+        """A gradient that ends in other runs, which those of this object divide."""
+        if not self.runs:
+            return gradient
+        shares = shares_of_runs(self.steps, runs, self.runs)
+        by_params, by_runs = np.split(gradient, [gradient.shape[-1] - shares.shape[0]], axis=-1)
+        return np.concatenate([by_params, by_runs @ shares.toarray()], axis=-1)
 
     def masked(self, values: Floats, gradient: Floats) -> Floats:
         """NaN where a value would change along a loose direction, and not merely near its limit."""
@@ -52,7 +83,21 @@ class Uncertainty(NamedTuple):
         variance = np.einsum("...i,...i->...", gradient @ self.covariance, gradient)
         drift = np.linalg.norm(gradient @ self.loose, axis=-1)
         errors = np.where(drift > 1e-3 * size + 1e-300, np.nan, np.sqrt(np.maximum(variance, 0.0)))
-        return np.where(np.isfinite(size), errors, np.nan)
+        return np.where(np.isfinite(size) & ~self._needs_unknown(gradient), errors, np.nan)
+
+    def _needs_unknown(self, gradient: Floats) -> Mask:
+        if self.unknown is None:
+            return np.zeros(gradient.shape[:-1], dtype=bool)
+        used = 1.0 * (np.abs(gradient) > 0)
+        needed = np.einsum("...i,...i->...", used @ self.unknown, used) > 0
+        if needed.any():
+            warn(
+                "Some standard errors are NaN. They need the covariance of different strata's "
+                "Cox baselines, which a fit with so many strata does not keep without its rows. "
+                "Use the fit that has its rows, or predict within one stratum.",
+                DataWarning,
+            )
+        return needed
 
 
 @dataclass(frozen=True)
@@ -66,7 +111,9 @@ class Job:
     #: The answers for the distinct rows at the distinct times, with the gradient or without.
     blocks: Callable[[bool], Iterator[Block]]
     #: For each Cox baseline, the runs of jumps whose derivatives end the gradient.
-    runs: Mapping[StepsKey, Ints] = field(default_factory=dict)
+    runs: Edges = field(default_factory=dict)
+    #: What to say if an answer is NaN because no one was at risk.
+    gap_warning: str = ""
 
     @cached_property
     def time_order(self) -> Ints:
@@ -95,32 +142,46 @@ class Job:
         inverse = self.inverse
         outputs: list[Floats] = []
         order = np.argsort(inverse, kind="stable")
+        once = WarnOnce()
         for block in self.blocks(uncertainty is not None):
-            parts = [block.values[:, self.time_order]]
+            with once:
+                parts = [self._founded(block.values, block.unfounded)[:, self.time_order]]
             if uncertainty is not None and block.gradient is not None:
                 size = room(parts[0], self.ceiling[:, None])
                 slopes = block.gradient[:, self.time_order]
-                parts = [uncertainty.masked(parts[0], slopes), uncertainty.errors(slopes, size)]
+                with once:
+                    errors = uncertainty.errors(slopes, size)
+                parts = [uncertainty.masked(parts[0], slopes), errors]
             outputs = outputs or [np.empty((len(inverse), *part.shape[1:])) for part in parts]
             ends = np.searchsorted(inverse, [block.rows.start, block.rows.stop], sorter=order)
             rows = order[slice(*ends)]
             for output, part in zip(outputs, parts, strict=True):
                 output[rows] = part[inverse[rows] - block.rows.start]
         index = with_level(self.population.index.to_flat_index().rename("row"), self.times, "time")
-        values, *errors = (output.reshape(len(index), -1) for output in outputs)
-        return pd.DataFrame(values, index, block.names, copy=False), errors
+        values, *others = (output.reshape(len(index), -1) for output in outputs)
+        return pd.DataFrame(values, index, block.names, copy=False), others
+
+    def _founded(self, values: Floats, unfounded: Floats | None) -> Floats:
+        """The values, with NaN for those that rest on time at which no one was at risk."""
+        if unfounded is None or not (unfounded > 0).any():
+            return values
+        warn(self.gap_warning, ExtrapolationWarning)
+        return np.where(unfounded > 0, np.nan, values)
 
     def mean(self, weights: Column | None, gradient: bool) -> tuple[pd.DataFrame, Floats]:
         """The weighted mean over the rows, and its gradient as times x quantities x parameters."""
         shares = np.bincount(self.inverse, self.population.weights(weights))
         shares = shares / shares.sum()
-        total, slopes = 0.0, np.zeros(1)
+        total, unfounded, slopes = np.zeros(1), np.zeros(1), np.zeros(1)
         for block in self.blocks(gradient):
             used = np.flatnonzero(shares[block.rows])
             own = shares[block.rows][used]
-            total += np.tensordot(own, block.values[used][:, self.time_order], 1)
+            total = total + np.tensordot(own, block.values[used], 1)
+            if block.unfounded is not None:
+                unfounded = unfounded + np.tensordot(own, block.unfounded[used], 1)
             if block.gradient is not None:
                 slopes = slopes + np.tensordot(own, block.gradient[used], 1)[self.time_order]
+        total = self._founded(total, unfounded)[self.time_order]
         return pd.DataFrame(total, pd.Index(self.times, name="time"), block.names), slopes
 
 
@@ -146,10 +207,13 @@ class Contrast(NamedTuple):
 
 
 def compare(jobs: tuple[Job, Job], weights: Column | None, uncertainty: Uncertainty) -> Contrast:
-    (frame, slope1), (other, slope2) = (job.mean(weights, gradient=True) for job in jobs)
+    with WarnOnce():
+        (frame, slope1), (other, slope2) = (job.mean(weights, gradient=True) for job in jobs)
+    slope1 = uncertainty.in_its_runs(slope1, jobs[0].runs)
+    slope2 = uncertainty.in_its_runs(slope2, jobs[1].runs)
     first = uncertainty.masked(frame.to_numpy(), slope1)
     second = uncertainty.masked(other.to_numpy(), slope2)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), WarnOnce():
         error = uncertainty.errors(slope1 - slope2, np.maximum(first, second))
         by_log = slope1 / first[..., None] - slope2 / second[..., None]
         relative = uncertainty.errors(by_log, 1 + 0 * first / second)

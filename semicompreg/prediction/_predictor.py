@@ -40,6 +40,8 @@ class Block(NamedTuple):
     names: list[Hashable]
     values: Floats
     gradient: Floats | None
+    #: Like the values: above 0 where one rests on time at which no one was at risk.
+    unfounded: Floats | None = None
 
 
 class Rows(NamedTuple):
@@ -126,9 +128,10 @@ class Predictor:
         design, added = np.split(covariates, [len(covariates) - transition.design.n_added])
         slopes, excess = np.split(values[places.static], [len(design)])
         stratum, timed, mix = np.zeros(1, dtype=int), np.empty((1, 0)), None
-        if transition.strata or transition.timing.terms:
+        owner, size = transition.owner(k), len(transition.form.names)
+        no_steps = transition.has_jumps and (owner, 0) not in self.estimated
+        if transition.strata or transition.timing.terms or no_steps:
             stratum, timed, mix = lanes_of(transition, matrix)
-        owner, size = transition.source[0] if transition.source else k, len(transition.form.names)
         baselines, own = {}, [np.empty(0, dtype=int)]
         for code in np.unique(stratum).tolist():
             if not transition.has_jumps:

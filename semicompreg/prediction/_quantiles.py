@@ -29,24 +29,24 @@ class _Search:
     def __init__(self, curves: Curves, levels: Floats, span: float) -> None:
         self._curves, self._levels = curves, levels
         self.times = np.unique(span * np.linspace(0, 1, _FIRST) ** 2)
-        self._values = curves(self.times)
+        self.values = curves(self.times)
 
     def include(self, times: Floats, most: int) -> None:
         times = np.setdiff1d(times, self.times)
         if len(times):
             times = times[np.linspace(0, len(times) - 1, min(len(times), most)).round().astype(int)]
             self.times, order = np.unique(np.append(self.times, times), return_index=True)
-            self._values = np.hstack([self._values, self._curves(times)])[:, order]
+            self.values = np.hstack([self.values, self._curves(times)])[:, order]
 
     def brackets(self) -> tuple[Ints, Mask]:
         """Curves x levels: the first time at or below the level, and whether there is one."""
-        below = self._values[:, None] <= self._levels[:, None]
+        below = self.values[:, None] <= self._levels[:, None]
         return below.argmax(axis=2), np.asarray(below.any(axis=2))
 
     def interpolated(self) -> Floats:
         after, found = self.brackets()
         before, rows = np.maximum(after - 1, 0), np.arange(len(after))[:, None]
-        spline = PchipInterpolator(self.times, np.nan_to_num(self._values, nan=1.0), axis=1)
+        spline = PchipInterpolator(self.times, np.nan_to_num(self.values, nan=1.0), axis=1)
         cubics, low, high = spline.c[:, before, rows], 0.0 * after, np.diff(self.times)[before]
         for _ in range(50):
             middle = (low + high) / 2
@@ -73,7 +73,8 @@ def smooth_crossings(curves: Curves, levels: Floats, span: float) -> Floats:
 
 def step_crossings(curves: Curves, levels: Floats, span: float, jumps: Floats) -> Floats:
     """The same, within the ``span``, for curves that fall at the ``jumps`` and maybe between."""
-    search = _Search(curves, levels, span)
+    # A curve ends where its follow-up does. That is sought as a fall, and then ruled out.
+    search = _Search(lambda times: np.nan_to_num(curves(times), nan=-1.0), levels, span)
     for _ in range(6):
         after = np.setdiff1d(search.brackets()[0], 0)
         parts = np.linspace(search.times[after - 1], search.times[after], 4)
@@ -81,4 +82,5 @@ def step_crossings(curves: Curves, levels: Floats, span: float, jumps: Floats) -
     after = np.setdiff1d(search.brackets()[0], 0)
     search.include(jumps[np.isin(np.searchsorted(search.times, jumps), after)], _STEPS)
     after, found = search.brackets()
-    return np.where(found, search.times[after], np.nan)
+    known = np.take_along_axis(search.values, after, axis=1) >= 0
+    return np.where(found & known, search.times[after], np.nan)

@@ -73,8 +73,8 @@ class Request(NamedTuple):
         return [dict(changes) | reached(begins) for begins in [0.0, *self.changes]]
 
 
-def read_request(asked: Mapping[str, Any], notes: Sequence[str]) -> Request:
-    """Time differences become numbers, if the fit's ``notes`` say that its own times did."""
+def read_request(asked: Mapping[str, Any], time_unit: str | None) -> Request:
+    """Time differences become numbers, if the fit's times have a known unit."""
     for name in asked.keys() - Request._fields:
         hint = suggest(name, [*Request._fields, "average"])
         raise TypeError(f"Predictions take no argument {name!r}.{hint}")
@@ -82,12 +82,12 @@ def read_request(asked: Mapping[str, Any], notes: Sequence[str]) -> Request:
     for name in asked.keys() & {"times", "start", "onset", "entry"}:
         values = pd.Series(list(asked[name]) if np.ndim(asked[name]) else [asked[name]])
         if values.dtype.kind == "m":
-            if not any("time difference" in note for note in notes):
+            if time_unit is None:
                 raise TypeError(
                     f"{name} must be a number in the data's unit, not a time difference."
                 )
-            days = (values / pd.Timedelta(days=1)).to_numpy()
-            converted[name] = days if np.ndim(asked[name]) else days[0]
+            numbers = (values / pd.Timedelta(1, time_unit)).to_numpy()
+            converted[name] = numbers if np.ndim(asked[name]) else numbers[0]
     converted["relative"] = read_flag("relative", asked.get("relative", False))
     check_path(asked.get("path"))
     return Request(**converted)
@@ -164,6 +164,7 @@ class Answer(NamedTuple):
 class Question(NamedTuple):
     """A request that has been checked."""
 
+    start: float
     times: Floats
     ceiling: Floats
     #: From the curves of some extreme rows, theta and the distinct times, to what answers it.
@@ -187,9 +188,3 @@ def refuse_of_steps(transitions: Sequence[Transition], which: str, times: object
             f"The Cox baseline of {names} ends with the data, so it gives nothing over a whole "
             "lifetime. Give finite times=, for a restricted mean or risk."
         )
-
-
-def describe_missing_steps(transitions: Sequence[Transition]) -> str:
-    """The end of a warning of extrapolation."""
-    stepped = any(transition.has_jumps for transition in transitions)
-    return " A Cox baseline has no hazard there, so the risks are too low." * stepped

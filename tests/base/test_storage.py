@@ -36,6 +36,8 @@ def test_fits_of_every_format_load_whole(path):
     expected = json.loads((SAVED / f"{path.name.split('.')[0]}.json").read_text())
     if result._fit.setup.weighted:  # what was recorded depended on the weights' scale
         expected["totals"] = {key: expected["totals"][key] for key in ("llf", "nobs", "theta")}
+    if "bare" in path.name:
+        expected["risks"] = expected.get("bare risks", expected["risks"])
     for key, values in describe(result).items():
         if key in expected:
             assert values == pytest.approx(expected[key], rel=1e-6, nan_ok=True), key
@@ -164,7 +166,7 @@ def test_newer_formats_are_refused_and_older_ones_migrated(plain, monkeypatch):
             saved["state"]["notes"].append("Migrated.")
             return saved
 
-        patch.setitem(_storage._MIGRATIONS, now, step)
+        patch.setitem(_storage.MIGRATIONS, now, step)
         assert "Migrated." in text(pickle.loads(before))
         after = pickle.dumps(plain)
     with pytest.raises(ValueError, match="upgrade"):

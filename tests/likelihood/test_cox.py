@@ -1,6 +1,7 @@
 """Cox baselines: the likelihood maximised over the jumps, against the same done densely."""
 
 import io
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -185,25 +186,62 @@ def test_a_level_without_events_is_a_boundary():
     assert result.get_prediction({"x": 0, "z": 0}, [4]).se.gt(0).all(axis=None)
 
 
-@pytest.mark.parametrize("remove_data", [False, True])
-def test_a_saved_fit_keeps_its_baselines_and_their_errors(remove_data):
+def test_a_saved_fit_keeps_its_baselines_and_their_errors():
     built, file = (
         model(cohort(200).assign(site=lambda d: d.index % 25), baseline="cox"),
         io.BytesIO(),
     )
     result = built.fit(cov_type="cluster", cov_kwds={"groups": "site"})
-    result.save(file, remove_data=remove_data)
+    result.save(file)
     loaded, row = sc.load(io.BytesIO(file.getvalue())), {"x": 1, "z": 0}
     pd.testing.assert_frame_equal(
         *(f.get_prediction(row, [2, 6]).summary_frame() for f in (loaded, result))
     )
 
 
+def scans_stop(size, seed=0):
+    """Scans stop at random, sooner where z = 0, and deaths are followed on."""
+    data = cohort(size, seed, late=False)
+    last = np.random.default_rng(seed + 1).exponential(np.where(data.z, 12, 4))
+    return data.assign(Y1=np.minimum(data.Y1, last), d1=data.d1 * (last >= data.Y1))
+
+
+@pytest.mark.parametrize("options", [{}, {"frailty": None, "clock": "markov"}])
+def test_time_after_the_last_scan_is_unknown(options):
+    data = scans_stop(400).assign(stage=lambda d: d.x.where(d.d1 == 1))
+    data.loc[data.index[data.d1 == 0][:3], "Y1"] = 0.0
+    early = (data.d1 == 0) & (data.Y1 < data.Y2)
+    by_hand = data.assign(Y2=data.Y2.mask(early, data.Y1), d2=data.d2.mask(early, 0))
+    result, right = (
+        fit(each, "x + z | z | stage", baseline="cox", **options) for each in (data, by_hand)
+    )
+    np.testing.assert_allclose(result.params, right.params, atol=1e-6)
+    np.testing.assert_allclose(result.bse, right.bse, rtol=1e-5)
+    assert f"Their {data.d2[early].sum()} later deaths are not counted" in text(result)
+    person = {"x": 0, "z": 1, "stage": 0}
+    found = [each.get_prediction(person, 3) for each in (pickle.loads(pickle.dumps(result)), right)]
+    pd.testing.assert_frame_equal(*(each.summary_frame() for each in found), atol=1e-6)
+    tests = [each.test_proportional_hazards().table for each in (result, right)]
+    pd.testing.assert_frame_equal(*tests, rtol=1e-4)
+
+
+def test_scans_that_stop_early_leave_the_effects_and_theta_unbiased():
+    result = fit(scans_stop(12_000), "x + z + g", baseline="cox")
+    truth = pd.Series({"h1.z": -0.4, "h2.z": 0.3, "h3.z": 0, "h1.x": 0.5, "log_theta": 0})
+    assert (np.abs(result.params - truth) / result.bse).max() < 3
+
+
+def test_deaths_that_follow_the_last_visit_are_refused():
+    data = cohort(400, late=False)
+    last_visit = np.where(data.index % 4, np.floor(data.Y1 * 2) / 2, data.Y1)
+    with pytest.raises(sc.DataError, match="much sooner than by chance"):
+        model(data.assign(Y1=data.Y1.where(data.d1 == 1, last_visit)), baseline="cox")
+
+
 def test_what_a_step_function_cannot_do_is_refused():
     data = cohort(150)
     for call in (
         lambda: model(at_visits(data), response=VISITS, baseline="cox"),
-        lambda: model(data.assign(Y1=data.Y1.where(data.d1 == 1, data.L)), baseline={"h2": "cox"}),
         lambda: model(data, "x", additive="z", baseline="cox"),
         lambda: sc.DropoutIllnessDeath.from_formula(
             f"{LY} ~ x", data, lost_after=1, baseline="cox"

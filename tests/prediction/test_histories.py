@@ -139,8 +139,11 @@ def test_special_terms_outlive_the_data(baseline):
     found.save(file, remove_data=True)
     loaded = sc.load(io.BytesIO(file.getvalue()))
     first, second = (own.get_prediction(PEOPLE, 4).summary_frame() for own in (found, loaded))
-    pd.testing.assert_frame_equal(first, second)
-    pd.testing.assert_frame_equal(found.effects_over_time(), loaded.effects_over_time())
+    # A Cox baseline is saved in steps of five events, which tests/base/test_privacy.py measures.
+    moved = np.abs(first - second).max(axis=1) / first.se
+    assert moved.max() < (0.5 if baseline == "cox" else 1e-6)
+    effects = (each.effects_over_time(times=[1, 4]) for each in (found, loaded))
+    pd.testing.assert_frame_equal(*effects)
 
 
 def test_slips_with_paths_and_starts_are_refused(constant):

@@ -143,11 +143,6 @@ def test_cells_of_many_jumps_give_the_values_of_single_jumps(monkeypatch):
     np.testing.assert_allclose(thinned, result.predict(ROW, [1, 4, 9]), atol=5e-5)
 
 
-def test_a_prediction_past_the_data_says_that_the_hazard_stops():
-    with pytest.warns(sc.ExtrapolationWarning, match="no hazard there"):
-        fit(cohort(100), baseline="cox").predict(ROW, [50])
-
-
 def test_plots_show_the_cumulative_hazard():
     result = fit(cohort(150), baseline={"h1": "cox"})
     labels = [axes.get_ylabel() for axes in result.plot_hazards(ROW).axes]

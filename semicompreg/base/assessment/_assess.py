@@ -69,7 +69,7 @@ class Task:
         if target.times is None:
             raise TypeError("times= is required: the times at which to score the predictions.")
         given = {"times": target.times, "start": 0 if relative else target.start}
-        asked = read_request(given, setup.notes)
+        asked = read_request(given, setup.time_unit)
         origin = read_time(asked.start, "start")
         times = read_grid(asked.times, origin, unlimited=False)
         if times.min() == origin or len(np.unique(times)) < len(times):

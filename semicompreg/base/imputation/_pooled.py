@@ -15,7 +15,16 @@ from semicompreg.base._presented import Presented
 from semicompreg.base._ratios import hazard_ratio_table
 from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._results import AnyResults, Results
-from semicompreg.base._storage import File, kind_of, pack, reduce, saved_as, unpack, write
+from semicompreg.base._storage import (
+    File,
+    duplicate,
+    kind_of,
+    pack,
+    reduce,
+    saved_as,
+    unpack,
+    write,
+)
 from semicompreg.base._wording import Wording
 from semicompreg.base.imputation._predictions import pool_contrasts, pool_predictions
 from semicompreg.fitting._boundaries import NO_FRAILTY, fate
@@ -278,8 +287,10 @@ class PooledResults(Presented):
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write it for ``semicompreg.load``. ``remove_data`` leaves out the imputed values too."""
         fits = [fit._copy() for fit in self.fits]
-        for fit in fits * remove_data:
-            fit.remove_data()
+        if remove_data:
+            with WarnOnce():
+                for fit in fits:
+                    fit.remove_data()
         imputed = None if remove_data else self.imputed
         write(PooledResults(fits, self._notes, imputed, self.trace), fname)
 
@@ -296,6 +307,7 @@ class PooledResults(Presented):
         PooledResults.__init__(self, fits, state["notes"], state["imputed"], state["trace"])
 
     __reduce__ = reduce
+    __copy__ = __deepcopy__ = duplicate
 
 
 def pool(fits: Iterable[AnyResults]) -> PooledResults:

@@ -139,6 +139,7 @@ def place_on_partitions(
     method.fingerprint = str(sum(own.digest for own in told) % 2**64)
     shares = pilot.sample.groups is not None and (pilot.sample.has_groups or setup.law)
     method.grouping = (int(units), str(source.together)) if shares else None
+    method.read_what_is_saved()
     return method, pilot.arguments
 
 

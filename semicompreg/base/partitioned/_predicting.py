@@ -10,6 +10,7 @@ import pandas as pd
 
 from semicompreg._exceptions import NoRowsError, Said, collecting, warn
 from semicompreg._types import Column, Floats, Frame
+from semicompreg.base._hazard_jobs import job_in_memory
 from semicompreg.base._method import FittedSteps
 from semicompreg.base.partitioned._remote import Prepared
 from semicompreg.data.partitions._store import Store, first_rows
@@ -114,7 +115,10 @@ def _job_of(
     own, exog = (
         (bare.in_partition(item.sample), None) if isinstance(item, Prepared) else (bare, item)
     )
-    return own.job(working, exog, request, changes, steps)
+    # The partitions' gradients are added up, so each needs the same baselines.
+    return job_in_memory(
+        own.predicting, working, exog, request, changes, steps or {}, every_stratum=True
+    )
 
 
 def _flat(frame: pd.DataFrame) -> pd.DataFrame:

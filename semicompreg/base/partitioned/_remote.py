@@ -1,14 +1,14 @@
 """The sums over rows that a fit needs, each asked of every partition and added up."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import IncompleteDataError, Said, quietly
+from semicompreg._exceptions import IncompleteDataError, Said, public_caller, quietly
 from semicompreg._types import Floats, Quadratic
 from semicompreg.base._structure import Structure
 from semicompreg.data.formula._covariates import Part
@@ -17,7 +17,7 @@ from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.partitions._designs import joined
 from semicompreg.data.partitions._reading import Reading, Source
-from semicompreg.data.partitions._store import Store, label_keys
+from semicompreg.data.partitions._store import Store, current_client, label_keys
 from semicompreg.data.samples._inputs import Source as Given
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_empty_levels, representative_rows
@@ -79,11 +79,22 @@ class Remote:
     units: int
     has_unseen: bool
     pilot: Prepared
+    #: The client of the cluster whose workers hold the rows, if there is one.
+    client: Any = field(default_factory=current_client)
+
+    @property
+    def is_closed(self) -> bool:
+        return self.client is not None and self.client.status != "running"
 
     def each(
         self, method: "HazardMethod", function: Callable[["HazardMethod"], T], title: str
     ) -> list[T]:
         """The function's value for the method on the rows of each partition."""
+        if self.is_closed:
+            raise ValueError(
+                f"{public_caller()} needs the rows, which were held by a Dask cluster that has "
+                "closed. Call it while the cluster is open, or build the model again."
+            )
         return self.kept.values(partial(_on_kept, method.bare(), function), title)
 
     def afresh(self, columns: Sequence[object]) -> Store[Prepared]:

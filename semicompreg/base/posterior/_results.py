@@ -15,7 +15,7 @@ from semicompreg.base._presentation import Presentation
 from semicompreg.base._presented import Presented
 from semicompreg.base._ratios import hazard_ratio_table
 from semicompreg.base._report import Shown, build_report, tidy_table
-from semicompreg.base._storage import File, pack, reduce, saved_as, unpack, write
+from semicompreg.base._storage import File, duplicate, pack, reduce, saved_as, unpack, write
 from semicompreg.base.posterior._predictions import at_draws, contrast_table, with_draws
 from semicompreg.base.posterior._sampling import optional
 from semicompreg.fitting._fit import Fit
@@ -407,7 +407,7 @@ class PosteriorResults(Presented):
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write it for ``semicompreg.load``, with its rows of data or without."""
         point = self._point._copy()
-        if remove_data and point._fit.setup.has_data:
+        if remove_data:
             point._drop_rows()
         write(PosteriorResults(point, self.diagnostics, self._diverging), fname)
 
@@ -422,3 +422,4 @@ class PosteriorResults(Presented):
         PosteriorResults.__init__(self, **state | {"fit": unpack(state["fit"])})
 
     __reduce__ = reduce
+    __copy__ = __deepcopy__ = duplicate

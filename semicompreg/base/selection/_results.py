@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NoReturn, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import BoundaryWarning, check_alpha, quietly, warn
+from semicompreg._exceptions import BoundaryWarning, check_alpha, warn
 from semicompreg._types import Column, Frame, Saved, Times
 from semicompreg.base._ratios import all_ratios, log_ratios
-from semicompreg.base._storage import File, pack, reduce, saved_as, unpack, write
+from semicompreg.base._storage import File, duplicate, pack, reduce, saved_as, unpack, write
 from semicompreg.base.assessment._outcomes import Start
 from semicompreg.base.selection._groups import Group
 from semicompreg.base.selection._report import selection_report
@@ -256,8 +256,7 @@ class RegularizedResults:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self) | {"_point": self._point._copy()})
         if remove_data:
-            with quietly():
-                twin._point.model = self.model._without_data()
+            twin._point._drop_rows(with_errors=False)
         write(twin, fname)
 
     def _supply(self, context: Mapping[str, object]) -> None:
@@ -272,3 +271,4 @@ class RegularizedResults:
         RegularizedResults.__init__(self, **state | {"fit": unpack(state["fit"])})
 
     __reduce__ = reduce
+    __copy__ = __deepcopy__ = duplicate

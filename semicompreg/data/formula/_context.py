@@ -2,23 +2,31 @@
 
 import copy
 import inspect
+import io
 import pickle
 import sys
 from collections import ChainMap
-from collections.abc import Mapping
+from collections.abc import Mapping, ValuesView
 from contextlib import suppress
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any, Self
 
 import cloudpickle
 import numpy as np
+import pandas as pd
 
 from semicompreg._exceptions import DataError
-from semicompreg._plain import to_plain
+from semicompreg._plain import IN_MEMORY_ONLY, to_plain
 from semicompreg._types import Saved
 
 #: A constant with more values than this is data, and not a few knots or levels.
 _SMALL = 30
+#: Text that is longer is data too, and not a function's help.
+_LONG_TEXT = 10_000
+#: The key under which a factor's memory holds what cannot be opened without running code.
+SEALED = "sealed"
+#: How formulaic and patsy mark a transform that learns from the data.
+_MARKS_OF_LEARNING = "__is_stateful_transform__", "__patsy_stateful_transform__"
 
 
 def caller_namespace(eval_env: Any) -> Mapping[str, object]:
@@ -42,7 +50,8 @@ class Context:
 
     Constants are saved as plain data and library functions by name. A script's own functions are
     saved as bytecode, which only the same version of Python may run. None of this is opened until
-    a formula is evaluated, so a fit always loads.
+    a formula is evaluated, so a fit always loads. An object that would bring other columns of the
+    data with it is not saved.
     """
 
     def __init__(self) -> None:
@@ -75,11 +84,14 @@ class Context:
     def state(self) -> Saved:
         constants, sealed = {}, dict(self._sealed)
         for name, value in self._objects.items():
-            try:
-                to_plain(value)
+            if not IN_MEMORY_ONLY.get() and not _is_one_column(value) and _reaches_data(value):
+                sealed[name] = {"withheld": True}
+            elif _is_plain(value):
                 constants[name] = value
-            except TypeError:
+            else:
                 sealed[name] = _seal(value)
+            if any(hasattr(value, mark) for mark in _MARKS_OF_LEARNING):
+                sealed[name]["learns"] = True
         return {"constants": constants, "objects": sealed}
 
     @classmethod
@@ -87,6 +99,80 @@ class Context:
         context = cls()
         context._objects, context._sealed = state["constants"], state["objects"]
         return context
+
+
+def memory_state(memory: Mapping[str, Saved]) -> Saved:
+    """What the factors' transforms learnt. A user's own may remember objects of any kind."""
+    constants = {name: learnt for name, learnt in memory.items() if _is_plain(learnt)}
+    objects = {name: _seal(learnt) for name, learnt in memory.items() if name not in constants}
+    return {"constants": constants, "objects": objects}
+
+
+def memory_from_state(state: Saved) -> dict[str, Saved]:
+    return state["constants"] | {
+        name: {SEALED: sealed} for name, sealed in state["objects"].items()
+    }
+
+
+def opened_memory(name: str, learnt: Saved) -> Any:
+    """A copy of one factor's memory, for its transforms to use."""
+    if SEALED not in learnt:
+        return copy.deepcopy(learnt)
+    if "withheld" in learnt[SEALED]:
+        raise DataError(
+            f"What {name} learnt could hold rows of data, so remove_data left it out. Use the fit "
+            "that has its rows."
+        )
+    return _unseal(name, learnt[SEALED])
+
+
+def _is_plain(value: object) -> bool:
+    try:
+        to_plain(value)
+    except TypeError:
+        return False
+    return True
+
+
+def _is_one_column(value: object) -> bool:
+    """Whether it is a flat list of values or a flat lookup, as a formula may name."""
+    if isinstance(value, np.ndarray):
+        return value.ndim == 1 and value.dtype.names is None
+    if isinstance(value, pd.Series | pd.Index | pd.Categorical):
+        return True
+    items = value.values() if isinstance(value, dict) else value
+    return isinstance(items, list | tuple | set | ValuesView) and all(
+        map(pd.api.types.is_scalar, items)
+    )
+
+
+class _DataFinder(cloudpickle.Pickler):
+    """It visits all that would be saved with an object, but for code and what it finds."""
+
+    found = False
+
+    def persistent_id(self, item: object) -> bool | None:
+        is_data = _is_data(item)
+        self.found |= is_data
+        return True if is_data or isinstance(item, CodeType) else None
+
+
+def _is_data(item: object) -> bool:
+    if isinstance(item, np.ndarray):
+        return item.size > _SMALL
+    if isinstance(item, str | bytes):
+        return len(item) > _LONG_TEXT
+    if isinstance(item, list | tuple | dict | set | frozenset):
+        return len(item) > _SMALL
+    return isinstance(item, pd.DataFrame | pd.Series) or hasattr(type(item), "__arrow_c_stream__")
+
+
+def _reaches_data(value: object) -> bool:
+    """Whether it holds a table or many values, or is a function that reads such a variable."""
+    finder = _DataFinder(io.BytesIO(), protocol=4)
+    with suppress(Exception):  # what cannot be pickled is not saved either
+        finder.dump(value)
+    return finder.found
 
 
 def _python() -> str:
@@ -119,6 +205,18 @@ def without_user_objects(state: Saved) -> Saved:
     return {"constants": constants, "objects": objects}
 
 
+def without_learnt_data(memory: Saved, context: Saved) -> Saved:
+    """The state of a design's memory, less what a user's own transform kept of the rows."""
+    learners = [name for name, sealed in context["objects"].items() if sealed.get("learns")]
+    constants, objects = dict(memory["constants"]), dict(memory["objects"])
+    for factor, learnt in (constants | objects).items():
+        is_small = factor in constants and SEALED not in learnt and _count(learnt) <= _SMALL
+        if any(f"{name}(" in factor for name in learners) and not is_small:
+            constants.pop(factor, None)
+            objects[factor] = {"withheld": True}
+    return {"constants": constants, "objects": objects}
+
+
 def _count(item: Any) -> int:
     items = list(item.values()) if isinstance(item, dict) else item
     return sum(map(_count, items)) if isinstance(items, list | tuple) else int(np.size(item))
@@ -130,7 +228,7 @@ def _unseal(name: str, sealed: Saved) -> object:
         if "module" in sealed:
             return __import__(sealed["module"], fromlist=["_"])
         if "withheld" in sealed:
-            reason = "remove_data left it out, since it could hold rows of data"
+            reason = "it was left out of the file, since it could hold rows of data"
         elif sealed.get("python") not in (None, _python()):
             reason = f"it was saved by Python {sealed['python']}"
         elif sealed:

@@ -1,6 +1,5 @@
 """A right-hand side that has been fitted to data, and can be applied to new data."""
 
-import copy
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -11,7 +10,12 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, IncompleteDataError
 from semicompreg._types import Floats, Frame, Mask, Saved
-from semicompreg.data.formula._context import Context
+from semicompreg.data.formula._context import (
+    Context,
+    memory_from_state,
+    memory_state,
+    opened_memory,
+)
 from semicompreg.data.formula._engines import Encoded, Engine, parse
 from semicompreg.data.formula._factors import Factors, Value
 from semicompreg.data.formula._smooth import SMOOTH
@@ -105,9 +109,10 @@ class Design:
         factors = Factors(engine, self.context.objects(), table.columns)
         values = {}
         for name, learnt in self.memory.items():
-            memory, levels = copy.deepcopy(learnt), self.levels.get(name)
+            memory, levels = opened_memory(name, learnt), self.levels.get(name)
+            known = set(memory)
             values[name] = factors.evaluate(name, columns, table.index, memory, [], levels)
-            if memory.keys() != learnt.keys():
+            if memory.keys() != known:
                 raise DataError(
                     f"This version of {self.engine} cannot read what {name} learnt. Refit."
                 )
@@ -138,15 +143,12 @@ class Design:
 
     def state(self) -> Saved:
         state = {own.name: getattr(self, own.name) for own in fields(self)}
-        memory = Context()  # a user's own transform may remember objects of any kind
-        for name, learnt in self.memory.items():
-            memory.add(name, learnt)
-        return {**state, "context": self.context.state(), "memory": memory.state()}
+        return {**state, "context": self.context.state(), "memory": memory_state(self.memory)}
 
     @classmethod
     def from_state(cls, state: Saved) -> Self:
-        context, memory = (Context.from_state(state[key]) for key in ("context", "memory"))
-        return cls(**{**state, "context": context, "memory": memory.objects()})
+        context, memory = Context.from_state(state["context"]), memory_from_state(state["memory"])
+        return cls(**{**state, "context": context, "memory": memory})
 
 
 def _refuse_missing(missing: Mapping[str, Mask], index: pd.Index) -> None:

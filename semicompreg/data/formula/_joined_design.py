@@ -8,7 +8,7 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Frame, Saved
-from semicompreg.data.formula._context import without_user_objects
+from semicompreg.data.formula._context import without_learnt_data, without_user_objects
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._specials import refuse_specials
@@ -73,7 +73,10 @@ def withholding_objects(state: Saved) -> Saved:
     """A design's state for a fit without its data."""
     if "added" in state:
         return {key: withholding_objects(own) for key, own in state.items()}
-    return {**state, "context": without_user_objects(state["context"])}
+    return state | {
+        "context": without_user_objects(state["context"]),
+        "memory": without_learnt_data(state["memory"], state["context"]),
+    }
 
 
 def design_from_state(state: Saved) -> AnyDesign:

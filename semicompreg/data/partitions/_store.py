@@ -84,7 +84,7 @@ def _unless_empty(frame: pd.DataFrame) -> pd.DataFrame | None:
     return frame.drop(columns=_KEY, errors="ignore") if len(frame) else None
 
 
-def _client() -> Any:
+def current_client() -> Any:
     """The cluster that Dask would use, if there is one."""
     from dask.base import get_scheduler
 
@@ -125,7 +125,7 @@ class Store(Generic[T]):
         """Computed once. A cluster's workers hold the values, and without one files do."""
         import dask
 
-        if _client() is not None:
+        if current_client() is not None:
             return Store(dask.persist(*self._items))
         folder = _Folder(dask.config.get("temporary-directory", None))
         paths = _compute(self._apply(partial(_write, folder.name)), "Reading")
@@ -184,7 +184,7 @@ def _compute(tasks: list[Any], title: str) -> list[Any]:
     from dask.callbacks import Callback
 
     with progress_bar(SHOWN.get(), " partitions", len(tasks), title, leave=False) as advance:
-        if (client := _client()) is None:
+        if (client := current_client()) is None:
             keys = {task.key for task in tasks}
             count = Callback(posttask=lambda key, *_: advance(key in keys))
             with blockwise():

@@ -58,12 +58,14 @@ def prepare_sample(
     ends_are_onsets: bool = False,
     past_enters: Mask | bool = True,
     when_ill: Callable[[Mask], Rows] = lambda keep: slice(None),
+    as_modelled: Callable[[Histories], Histories] = lambda seen: seen,
     **options: Any,
 ) -> Sample:
     """``impute`` puts each onset after entry that share of the way through its interval.
 
     ``past_enters`` is where the healthy time of a prevalent case bears on the likelihood. If
     the designs have several rows for a subject, ``when_ill`` picks each kept one's first when ill.
+    ``as_modelled`` gives the part of the histories that the likelihood uses.
     """
     check_tie_shift(tie_shift)
     if groups is not None:
@@ -71,7 +73,7 @@ def prepare_sample(
     seen = response._histories
     seen = seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent)
     supply_illness_onsets(covariates, seen)
-    costs = illness_death_costs(seen, len(covariates), past_enters)
+    costs = illness_death_costs(as_modelled(seen), len(covariates), past_enters)
     censored_at_entry = _censored_at_entry(response, seen, table, tie_shift)
     keep, parts, weights, counts, notes = select_rows(
         response,

@@ -9,6 +9,7 @@ from semicompreg._exceptions import DataWarning, Default, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import FrailtyAt, Saved
 from semicompreg.base._hazard_method import HazardMethod
+from semicompreg.base._placement import read_forms
 from semicompreg.base._scale import Scale
 from semicompreg.base.partitioned._building import place_on_partitions, refuse_cox
 from semicompreg.base.partitioned._remote import Prepared
@@ -19,6 +20,7 @@ from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import Formula, Inputs, Partitioned, read_inputs
 from semicompreg.data.samples._varying import LongTable, prepare_varying
 from semicompreg.hazards._base import Baselines
+from semicompreg.hazards._cox import Cox
 from semicompreg.models.illness_death._structure import ROUTES, IllnessDeathStructure
 
 ORIGIN = cast(FrailtyAt, Default("origin"))
@@ -37,6 +39,8 @@ def prepare_method(
     baseline: Baselines,
     **options: Any,
 ) -> HazardMethod:
+    if any(isinstance(form, Cox) for form in read_forms(structure, baseline).values()):
+        structure = replace(structure, censors_unknown=True)
     sample, placed, source, arguments = prepare_rows(inputs, structure, **options)
     return _noted(HazardMethod.place(sample, source, placed, scale, baseline), structure, arguments)
 
@@ -99,6 +103,7 @@ def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: An
         ends_are_onsets=method == "weighted" and not structure.markov,
         from_origin=structure.from_origin,
         remembers=remembers,
+        as_modelled=structure.as_modelled,
         **options,
     )
     people = sample.people
@@ -126,7 +131,14 @@ def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: An
         sample.notes.append(
             f"The onset is known only to an interval for {between:,.0f} subjects. {treatment}"
         )
-    if unknown:
+    if unknown and structure.censors_unknown:
+        deaths = counts @ (~seen.ill & seen.vague & seen.dead)
+        sample.notes.append(
+            f"Follow-up for the illness ends early for {unknown:,.0f} subjects, who are censored "
+            f"then. Their {deaths:,.0f} later deaths are not counted, since they may have followed "
+            "an unseen illness. baseline='smooth' uses those deaths too."
+        )
+    elif unknown:
         sample.notes.append(
             f"{unknown:,.0f} subjects may have fallen ill unseen after last being found well, "
             "which the likelihood allows for. The counts of events take them as never ill."

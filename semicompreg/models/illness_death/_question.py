@@ -1,10 +1,10 @@
 """Checking what a prediction of illness and death asks for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from semicompreg._exceptions import ExtrapolationWarning, check_choice, warn
+from semicompreg._exceptions import check_choice
 from semicompreg._types import Floats
 from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.fitting._setup import Setup
@@ -16,6 +16,7 @@ from semicompreg.models.illness_death._stepped import SteppedForecast
 from semicompreg.models.illness_death.frailties._prediction import CompoundProcess
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import Columns, stack
+from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import (
     DURATIONS,
     PROBABILITIES,
@@ -24,14 +25,22 @@ from semicompreg.prediction._request import (
     Question,
     Request,
     ceiling_of,
-    describe_missing_steps,
     read_entry,
     read_grid,
     read_time,
     refuse_of_steps,
 )
+from semicompreg.prediction.graph._extrapolation import (
+    MARGIN,
+    gaps_of_rates,
+    gaps_on_the_way,
+    warn_of_gaps,
+)
 from semicompreg.prediction.graph._flows import Graph
+from semicompreg.prediction.graph._occupancy import Person
+from semicompreg.prediction.graph._past import Past
 from semicompreg.prediction.graph._question import multistate_question
+from semicompreg.prediction.graph._stepped import roughly_continuous
 
 
 def read_history(request: Request, frailty: float | None, from_origin: bool) -> History:
@@ -49,25 +58,50 @@ def read_history(request: Request, frailty: float | None, from_origin: bool) -> 
     return History(start, ill, onset, read_entry(request.entry, start, from_origin), frailty)
 
 
-def warn_of_extrapolation(
-    transitions: Sequence[Transition], markov: bool, history: History, times: Floats, last: float
-) -> None:
-    latest, healthy, ill = times.max(), transitions[0].window, transitions[2].window
-    start = history.start
+def _graph(markov: bool) -> Graph:
+    return Graph(len(STATES), [(0, 1), (0, 2), (1, 3)], [False, False, not markov])
+
+
+def _certain_gaps(
+    reach: Sequence[Reach], markov: bool, history: History, latest: float, last: float
+) -> Iterator[str]:
+    """The extrapolations that do not depend on the parameters, in words."""
+    healthy, ill, start = reach[0], reach[2], history.start
     first = ill.first if history.ill and markov else 0.0 if history.ill else healthy.first
-    if latest > last * (1 + 1e-9):
-        reach = f"follow-up ends at {last:g}, and the prediction runs to {latest:g}"
-    elif history.ill and not markov and latest - history.onset > ill.last * (1 + 1e-9):
-        reach = (
-            f"no one was followed for more than {ill.last:g} after illness, and the prediction "
-            f"runs to {latest - history.onset:g}"
+    if latest > last * (1 + 1e-9) and any(np.isfinite(each.last) for each in reach):
+        yield f"follow-up ends at {last:g}, and the prediction runs to {latest:g}"
+    if history.ill and not markov and latest - history.onset > ill.last * (1 + 1e-9):
+        yield (
+            f"no one at risk of {ill.name} was followed for more than {ill.last:g} after illness, "
+            f"and the prediction runs to {latest - history.onset:g}"
         )
-    elif first - start > 0.05 * (last - first):
-        reach = f"no one is at risk before {first:g}, and the prediction has start={start:g}"
-    else:
+    if first - start > MARGIN * (last - first):
+        yield f"no one is at risk before {first:g}, and the prediction has start={start:g}"
+
+
+def _likely_gaps(
+    reach: Sequence[Reach],
+    markov: bool,
+    history: History,
+    latest: float,
+    probes: list[Curve],
+    person: Person,
+    theta: float,
+) -> Iterator[str]:
+    """Those in which enough people outlast the follow-up of a transition or of a stratum."""
+    since = history.onset if history.ill else 0.0
+    ends = [latest, latest, latest if markov else latest - (since or history.start)]
+    if all(end <= each.last for end, each in zip(ends, reach, strict=False)):
         return
-    steps = describe_missing_steps(transitions)
-    warn(f"This extrapolates the baseline hazards: {reach}.{steps}", ExtrapolationWarning)
+    curves = [roughly_continuous(curve) for curve in probes[:3]]
+    yield from gaps_on_the_way(
+        [each._replace(first=0.0) for each in reach],
+        _graph(markov),
+        (int(history.ill), history.start, since),
+        latest,
+        curves,
+        person.mixture(curves, theta, latest),
+    )
 
 
 def illness_death_question(
@@ -77,6 +111,7 @@ def illness_death_question(
     markov: bool,
     from_origin: bool,
     last: float,
+    reach: Sequence[Reach],
 ) -> Question:
     transitions, times, which = setup.transitions, request.times, request.which
     frailty = process_type.read_frailty(request.frailty, setup.law)
@@ -93,7 +128,12 @@ def illness_death_question(
         times = np.inf
     grid = read_grid(times, history.start, unlimited=which not in RATES)
     refuse_of_steps(transitions, which, grid)
-    warn_of_extrapolation(transitions, markov, history, grid, last)
+    latest = float(grid.max())
+    warned = warn_of_gaps(_certain_gaps(reach, markov, history, latest, last))
+    if which in RATES and not warned:
+        healthy = 0.0 if history.ill else latest
+        ends = [healthy, healthy, latest if markov else latest - history.onset]
+        warned = warn_of_gaps(gaps_of_rates(reach, ends))
 
     def process(curves: list[Curve], theta: float | Compound) -> Process:
         if isinstance(theta, Compound):
@@ -101,6 +141,11 @@ def illness_death_question(
         return process_type(curves, setup.law, theta, markov, history, last)
 
     def forecast(probes: list[Curve], theta: float, distinct: Floats) -> Answer:
+        if which not in RATES and not warned:
+            # A rough chance will do, so a frailty that does not simply multiply is left out.
+            multiplies = process_type is Process and not isinstance(theta, Compound)
+            person = Person(frailty, setup.law, Past()) if multiplies else Person(1.0, None, Past())
+            warn_of_gaps(_likely_gaps(reach, markov, history, latest, probes, person, theta))
         if setup.has_jumps:
             steps = SteppedForecast(which, probes, setup.law, markov, history, distinct)
             return Answer(steps.evaluate, lambda: 0.0, steps.differentiate)
@@ -116,11 +161,18 @@ def illness_death_question(
     ranges[2] = (history.start, end) if markov else (waited, end - history.start + waited)
     marks = [np.concatenate([[history.start, history.entry, history.onset], grid])] * 3
     marks[2] = marks[2] if markov else np.maximum(marks[2] - history.onset, 0.0)
-    return Question(grid, ceiling_of(which, grid, history.start), forecast, ranges, marks)
+    return Question(
+        history.start, grid, ceiling_of(which, grid, history.start), forecast, ranges, marks
+    )
 
 
 def question_on_a_path(
-    setup: Setup[Transition], request: Request, markov: bool, from_origin: bool, last: float
+    setup: Setup[Transition],
+    request: Request,
+    markov: bool,
+    from_origin: bool,
+    last: float,
+    reach: Sequence[Reach],
 ) -> Question:
     """Where covariates change, the four states are followed as any graph of states is."""
     if request.which in RATES or any(t.excess_names for t in setup.transitions):
@@ -135,8 +187,9 @@ def question_on_a_path(
         which="state_probabilities" if incidence else request.which,
         onset=history.onset if history.ill else None,
     )
-    graph = Graph(len(STATES), [(0, 1), (0, 2), (1, 3)], [False, False, not markov])
-    question = multistate_question(setup, request, graph, [*STATES], from_origin, last)
+    question = multistate_question(
+        setup, request, _graph(markov), [*STATES], from_origin, last, reach
+    )
     sums = np.array([np.isin(range(4), own) for own in INCIDENCES.values()], dtype=float)
 
     def forecast(probes: list[Curve], theta: float, distinct: Floats) -> Answer:

@@ -7,16 +7,17 @@ from typing import ClassVar, Literal, Self, get_args
 
 import numpy as np
 
-from semicompreg._exceptions import DataWarning, check_choice, warn
+from semicompreg._exceptions import DataError, DataWarning, check_choice, warn
 from semicompreg._ranges import as_run
 from semicompreg._types import Clock, Floats, FrailtyAt, Ints, Mask
 from semicompreg.base._structure import Level, Loglike, Structure
-from semicompreg.data.frames._rows import counted, refuse_rows
-from semicompreg.data.responses._histories import IMPUTED
+from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows
+from semicompreg.data.responses._histories import IMPUTED, Histories
 from semicompreg.data.samples._period_sample import PeriodSample
 from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._roles import Roles, history_roles
 from semicompreg.data.samples._sample import Sample
+from semicompreg.data.samples._units import Units
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import make_frailty
 from semicompreg.inference._lives import FrailtyGiven, Lives
@@ -32,9 +33,11 @@ from semicompreg.models.illness_death._nonnegative import NonNegative, NonNegati
 from semicompreg.models.illness_death._paths import IllnessDeathPaths
 from semicompreg.models.illness_death._process import Process
 from semicompreg.models.illness_death._question import illness_death_question, question_on_a_path
-from semicompreg.nonparametric._observed import exact_times
+from semicompreg.nonparametric._observed import Observed, exact_times, grouping_of
+from semicompreg.nonparametric._unseen import ends_early, ends_with_death, until_unknown
 from semicompreg.optimize._constraints import Family
 from semicompreg.prediction._predictor import Predictor
+from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Question, Request
 from semicompreg.simulation._observation import (
     Visits,
@@ -53,6 +56,9 @@ ROUTES = {"h1": "healthy to ill", "h2": "healthy to dead", "h3": "ill to dead"}
 class IllnessDeathStructure(Structure):
     clock: Clock
     interval_method: IntervalMethod
+    #: Whether the healthy are censored when their follow-up for the illness ends. A Cox baseline
+    #: needs that, since it cannot integrate over the onsets that may have followed.
+    censors_unknown: bool = False
 
     shown: ClassVar[tuple[str, ...]] = ("frailty", "frailty_at", "clock", "interval_method")
     title: ClassVar[str] = "Illness-death model"
@@ -95,15 +101,19 @@ class IllnessDeathStructure(Structure):
         state = codes.get(request.state, request.state)
         return request._replace(state=state, onset=request.onset if state == "ill" else None)
 
+    def as_modelled(self, seen: Histories) -> Histories:
+        """The part of the histories that the likelihood uses."""
+        return until_unknown(seen) if self.censors_unknown and seen.vague.any() else seen
+
     def plain_paths(self, sample: Sample) -> Paths:
-        seen, periods = sample.people.histories.as_if_exact(), _periods(sample)
+        seen, periods = self.as_modelled(sample.people.histories).as_if_exact(), _periods(sample)
         rows, dropout = np.arange(len(seen.entry)), self.has_losses
         # The lost are taken to stay healthy, so only their last_healthy differs from their onset.
         paths = IllnessDeathPaths(seen, rows, self.markov, dropout, periods=periods).known()
         return paths if periods is None else paths.by_row(len(sample.rows))
 
     def builder(self, setup: Setup[Transition], rows: Ints, level: Level) -> IllnessDeathPaths:
-        seen = setup.rows.people.histories
+        seen = self.as_modelled(setup.rows.people.histories)
         return IllnessDeathPaths(
             seen.take(as_run(rows)),
             rows,
@@ -127,16 +137,17 @@ class IllnessDeathStructure(Structure):
         return self.interval_method != "weighted"
 
     def has_unseen(self, sample: Sample) -> bool:
-        return bool(sample.histories.vague.any())
+        return bool(self.as_modelled(sample.histories).vague.any())
 
     def nodes_of(self, setup: Setup[Transition], rows: Ints, level: Level) -> Ints:
-        nodes, vague = np.zeros(len(rows), dtype=int), setup.rows.people.histories.vague[rows]
+        nodes = np.zeros(len(rows), dtype=int)
+        vague = self.as_modelled(setup.rows.people.histories).vague[rows]
         if vague.any():
             nodes[vague] = self.builder(setup, rows[vague], level).count_nodes()
         return nodes
 
     def unseen_at_risk(self, sample: Sample, transition: str) -> Mask | bool:
-        seen, periods = sample.histories, _periods(sample)
+        seen, periods = self.as_modelled(sample.histories), _periods(sample)
         return transition == "h3" and seen.vague & (not periods or periods.ends > seen.last_healthy)
 
     def floors(self, setup: Setup[Transition], intensities: list[Intensity]) -> list[Family]:
@@ -177,10 +188,11 @@ class IllnessDeathStructure(Structure):
         return roles._replace(varying=self.varying(sample))
 
     def warn_if_imputed(self, sample: Sample, what: str = "This method") -> None:
-        exact_times(sample.people, what)
+        people = sample.people
+        exact_times(replace(people, histories=self.as_modelled(people.histories)), what)
 
     def lives(self, sample: Sample, loglike: Loglike) -> Lives:
-        seen, periods = sample.people.histories, _periods(sample)
+        seen, periods = self.as_modelled(sample.people.histories), _periods(sample)
         vague = np.flatnonzero(seen.vague & ~seen.prevalent)
         if len(vague):
             warn(
@@ -202,8 +214,10 @@ class IllnessDeathStructure(Structure):
     def later_transitions(self, state: Hashable) -> list[int]:
         return [] if state == "ill" else [2, 4]
 
-    def question(self, setup: Setup[Transition], request: Request) -> Question:
-        settings = self.markov, self.law_holds_at_origin, self.last_time
+    def question(
+        self, setup: Setup[Transition], request: Request, reach: Sequence[Reach]
+    ) -> Question:
+        settings = self.markov, self.law_holds_at_origin, self.last_time, reach
         if request.changes:
             return question_on_a_path(setup, request, *settings)
         return illness_death_question(setup, self.process_type, request, *settings)
@@ -256,7 +270,7 @@ class IllnessDeathStructure(Structure):
                 "baseline='cox' does not go with additive=, since a step function has no hazard to "
                 f"add to. {instead}"
             )
-        seen = sample.people.histories
+        seen = self.as_modelled(sample.people.histories)
         forgets = self.markov and not (self.from_origin or sample.parts[2].design.onsets)
         refuse_rows(
             seen.vague & ~(seen.prevalent & forgets),
@@ -264,6 +278,18 @@ class IllnessDeathStructure(Structure):
             "baseline='cox' needs exact times, but whether or when the illness began is unseen",
             f"{instead} It integrates over the unseen onsets.",
         )
+        people = sample.people
+        everyone = Observed.of_histories(
+            people, Units.of_rows(people, None), grouping_of(people, None)
+        )
+        if ends_with_death(everyone, people.histories):
+            rows = describe_rows(ends_early(people.histories) & people.histories.dead, people.index)
+            raise DataError(
+                f"Death follows the last time known to be healthy in {rows}, and much sooner than "
+                "by chance, as it does if that time is the last visit. baseline='cox' would censor "
+                "them then, and lose those deaths. If they count as deaths without the illness, "
+                f"set that time to the time of death. {instead}"
+            )
 
     def check_parametric(self, sample: Sample, visits: Visits = None) -> None:
         seen = sample.histories

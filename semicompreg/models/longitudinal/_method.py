@@ -1,6 +1,6 @@
 """The likelihood in discrete time, with its penalty, its predictions and its replicas."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self, cast
@@ -29,6 +29,7 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._setup import Setup
 from semicompreg.fitting._smoothing import Smoothing, choose_penalties
+from semicompreg.hazards._cox import StepsKey
 from semicompreg.hazards._knots import NOISE
 from semicompreg.inference._likelihood_ratio import spanned
 from semicompreg.likelihood._engine import Likelihood
@@ -116,6 +117,19 @@ class DiscreteMethod(Method[Submodel]):
 
     def state(self) -> Saved:
         return {**super().state(), "search": vars(self).get("search")}
+
+    def coarsen(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> None:
+        """Text that a formula only computes with may be a name, so no example of it is kept."""
+        parts = []
+        for part in self.setup.transitions:
+            levels = {level for factor in part.design.levels.values() for level in factor}
+            typical = {
+                name: value
+                for name, value in part.typical.items()
+                if value in levels or not isinstance(value, str)
+            }
+            parts.append(replace(part, typical=typical))
+        self.setup = replace(self.setup, transitions=parts)
 
     def afresh(self, sample: Sample) -> Self:
         cells = cast(IntervalSample, sample).intervals.cells(sample.counts, len(self.cells))

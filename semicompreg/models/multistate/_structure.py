@@ -31,6 +31,7 @@ from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.multistate._paths import spell_paths
 from semicompreg.prediction._predictor import Predictor
+from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Question, Request
 from semicompreg.prediction.graph._flows import Graph
 from semicompreg.prediction.graph._question import (
@@ -180,9 +181,12 @@ class SpellStructure(Structure):
             return float(min(transition.window.first for transition in setup.transitions))
         return float(np.quantile(sample.histories.entry, 0.05))
 
-    def question(self, setup: Setup[Transition], request: Request) -> Question:
-        settings = self.graph, self.states, self.law_holds_at_origin, self.last_time
-        return multistate_question(setup, request, *settings)
+    def question(
+        self, setup: Setup[Transition], request: Request, reach: Sequence[Reach]
+    ) -> Question:
+        return multistate_question(
+            setup, request, self.graph, self.states, self.law_holds_at_origin, self.last_time, reach
+        )
 
     def replica(
         self,

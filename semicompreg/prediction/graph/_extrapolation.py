@@ -1,11 +1,12 @@
-"""Whether a prediction on a graph of states uses a hazard where no one was at risk of it."""
+"""Whether a prediction uses a parametric hazard where no one was at risk of it."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from semicompreg.likelihood._transition import Transition
+from semicompreg._exceptions import ExtrapolationWarning, warn
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._reach import Reach
 from semicompreg.prediction.graph._flows import Course, Graph
 from semicompreg.prediction.graph._frailty_nodes import Mixture
 from semicompreg.prediction.graph._mesh import Solver, first_mesh
@@ -15,7 +16,7 @@ MARGIN = 0.05
 
 
 def gaps_on_the_way(
-    transitions: Sequence[Transition],
+    reach: Sequence[Reach],
     graph: Graph,
     history: tuple[int, float, float],
     end: float,
@@ -50,8 +51,8 @@ def gaps_on_the_way(
 
     course = Course.of(graph, state, start, since)
     for k, source, _, resets, clock in course.moves:
-        name, (first, last, _) = transitions[k].name, transitions[k].window
-        margin = MARGIN * (last - first)
+        name, first, last = reach[k]
+        margin = MARGIN * abs(last - first)
         early, late = first - margin - clock, last + margin - start
         if resets and source != state:
             if first > margin and reaching(source, end) > MARGIN:
@@ -86,19 +87,33 @@ def gaps_on_the_way(
 
 
 def gaps_in_range(
-    transitions: Sequence[Transition],
-    graph: Graph,
-    start: float,
-    end: float,
-    last: float,
-    rates: bool,
+    reach: Sequence[Reach], graph: Graph, start: float, end: float, last: float, rates: bool
 ) -> Iterator[str]:
     """Those that need no parameters. ``rates`` says that every transition's hazard is reported."""
-    own = zip(transitions, graph.pairs, graph.resets, strict=True)
-    on_time = [t for t, (source, _), resets in own if not (resets and graph.sources(source))]
-    first = min((t.window.first for t in on_time), default=0.0)
+    if all(np.isinf(each.last) for each in reach):
+        return
+    moves = zip(reach, graph.pairs, graph.resets, strict=True)
+    on_time = [
+        each for each, (source, _), resets in moves if not (resets and graph.sources(source))
+    ]
+    first = min((each.first for each in on_time), default=0.0)
     if end > last * (1 + 1e-9) or (rates and first - start > MARGIN * (last - first)):
         yield (
             f"the data run from {first:g} to {last:g}, and the prediction from start={start:g} "
             f"to {end:g}"
         )
+
+
+def gaps_of_rates(reach: Sequence[Reach], ends: Sequence[float]) -> Iterator[str]:
+    """Where each transition's own hazard is reported up to one of these times on its clock."""
+    for (name, first, last), end in zip(reach, ends, strict=False):
+        if end > last + MARGIN * (last - first):
+            yield f"no one is at risk of {name} after {last:g}, and its hazard is given to {end:g}"
+
+
+def warn_of_gaps(gaps: Iterator[str]) -> bool:
+    """Warn of the first, and return whether there is one."""
+    gap = next(gaps, None)
+    if gap is not None:
+        warn(f"This extrapolates the baseline hazards: {gap}.", ExtrapolationWarning)
+    return gap is not None

@@ -1,12 +1,12 @@
 """Predictions on any graph of states."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Sequence
 from itertools import cycle
 from typing import Literal, get_args
 
 import numpy as np
 
-from semicompreg._exceptions import ExtrapolationWarning, check_choice, warn
+from semicompreg._exceptions import check_choice
 from semicompreg._types import Floats
 from semicompreg.data.frames._text import Names
 from semicompreg.fitting._setup import Setup
@@ -14,6 +14,7 @@ from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._lifetime import limit_of
 from semicompreg.prediction._predictor import Columns, stack
+from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import (
     DURATIONS,
     LIFELONG,
@@ -21,14 +22,18 @@ from semicompreg.prediction._request import (
     Question,
     Request,
     ceiling_of,
-    describe_missing_steps,
     read_entry,
     read_frailty,
     read_grid,
     read_time,
     refuse_of_steps,
 )
-from semicompreg.prediction.graph._extrapolation import gaps_in_range, gaps_on_the_way
+from semicompreg.prediction.graph._extrapolation import (
+    gaps_in_range,
+    gaps_of_rates,
+    gaps_on_the_way,
+    warn_of_gaps,
+)
 from semicompreg.prediction.graph._flows import Course, Graph
 from semicompreg.prediction.graph._occupancy import Occupancy, Person
 from semicompreg.prediction.graph._past import Past, read_past
@@ -136,13 +141,6 @@ def _stepped(columns: Sums, fitted: dict[Course, SteppedOccupancy]) -> Answer:
     return Answer(evaluate, lambda: max(own.error for own in fitted.values()), differentiate)
 
 
-def _warn(gaps: Iterator[str], ending: str) -> bool:
-    """Of the first gap, if there is one."""
-    if gap := next(gaps, None):
-        warn(f"This extrapolates the intensities: {gap}.{ending}", ExtrapolationWarning)
-    return gap is not None
-
-
 def default_state(states: list[Hashable], graph: Graph) -> int | None:
     """The one state that no transition leads into, or else the one called healthy."""
     original = sorted({s for s, _ in graph.pairs} - {t for _, t in graph.pairs})
@@ -165,6 +163,7 @@ def multistate_question(
     states: list[Hashable],
     from_origin: bool,
     last: float,
+    reach: Sequence[Reach],
 ) -> Question:
     transitions, law, (times, which, _, state) = setup.transitions, setup.law, request[:4]
     check_choice("which", which, get_args(Quantity))
@@ -199,17 +198,18 @@ def multistate_question(
     onset = since if set(onsets) & set(graph.exits(number)) else onset
     past = read_past(timed, states, number, start, onset, entry) if marginal else Past()
     person, end, history = Person(frailty, law, past), float(grid.max()), (number, start, since)
-    ending = describe_missing_steps(transitions)
-    warned = _warn(gaps_in_range(transitions, graph, start, end, last, rates), ending)
+    warned = warn_of_gaps(gaps_in_range(reach, graph, start, end, last, rates))
+    if rates and not warned:
+        warn_of_gaps(gaps_of_rates(reach, [end - since * reset for reset in graph.resets]))
 
     def forecast(probes: list[Curve], theta: float, distinct: Floats) -> Answer:
         if rates:
             clocks = {t.name: start - since * graph.resets[k] for k, t in enumerate(transitions)}
             return _rates(which, clocks, distinct - start, frailty or 1.0, since)
-        if not warned and end > start:
+        if not warned and end > start and not all(t.has_jumps for t in transitions):
             mixture = person.mixture(probes, theta, end)
             rough = list(map(roughly_continuous, probes[: len(transitions)]))
-            _warn(gaps_on_the_way(transitions, graph, history, end, rough, mixture), ending)
+            warn_of_gaps(gaps_on_the_way(reach, graph, history, end, rough, mixture))
         columns, quantity = _sums(which, states, timed, history), int(which in DURATIONS)
         courses = dict.fromkeys(course for course, _ in columns.values())
 
@@ -227,4 +227,4 @@ def multistate_question(
     durations = np.maximum(np.concatenate([[0.0], known - since, grid - start]), 0.0)
     marks = [durations if own else known for own in graph.resets]
     ranges = [(start, start)] * len(transitions)
-    return Question(grid, ceiling_of(which, grid, start), forecast, ranges, marks)
+    return Question(start, grid, ceiling_of(which, grid, start), forecast, ranges, marks)

@@ -1,6 +1,6 @@
 """Fitting each part's baseline and design to the person-intervals at risk."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from semicompreg._exceptions import DataError
 from semicompreg._plain import label
 from semicompreg._types import Floats, Ints
 from semicompreg.data.formula._rank import Moments, describe_dependence, whiten_beside
+from semicompreg.data.formula._usual import usual_values
 from semicompreg.models.longitudinal._sample import IntervalSample
 from semicompreg.models.longitudinal.likelihood._links import LINKS
 from semicompreg.models.longitudinal.likelihood._submodel import ROUTES, Submodel
@@ -60,15 +61,20 @@ def place(
         chance = (events[j] @ trend.basis + 0.5) / (at_risk[j] @ trend.basis + 1)
         start = LINKS[links[j]].of_probability(chance) if j < 2 else np.log(odds) + 0 * chance
         counts = float(events[j].sum()), float(at_risk[j].sum())
-        typical = {variable: _typical(column) for variable, column in frame.items()}
+        levels = {level for factor in design.levels.values() for level in factor}
+        typical = {variable: _typical(column, levels) for variable, column in frame.items()}
         parts.append(
             Submodel(name, route, links[j], trend, design, whitening, *counts, start, typical)
         )
     return parts
 
 
-def _typical(column: pd.Series) -> Hashable:
+def _typical(column: pd.Series, levels: Collection[Hashable]) -> Hashable:
+    """A value that the design can code. A measurement's is rounded, so that it is no one's own."""
     known = column.dropna().iloc[:1000]
-    if getattr(known.dtype, "kind", "") in ("i", "f") and len(known):
-        return label(np.sort(known.to_numpy())[len(known) // 2])
-    return label(known.value_counts().index[0]) if len(known) else None
+    if not len(known):
+        return None
+    common = label(known.value_counts().index[0])
+    if common in levels or getattr(known.dtype, "kind", "") not in ("i", "f"):
+        return common
+    return usual_values(known, None, None).centre

@@ -1,0 +1,97 @@
+"""From each released format of saved fits to the next. Only this file knows the old ones."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from semicompreg._types import Floats, Saved
+from semicompreg.fitting._jump_errors import bands_of
+from semicompreg.hazards._cox import StepsKey
+
+
+def _from_format_1(packed: Saved) -> Saved:
+    """A model works out from the rows what was not saved then, where the file has them."""
+    model = packed["state"].get("model", packed)
+    if model is not packed:
+        packed["state"]["kept"] = {}
+    model["state"]["roles"] = None
+    return packed
+
+
+def _from_format_2(packed: Saved) -> Saved:
+    """Format 3 has the unit of time and the follow-up as values, and Cox errors by baseline."""
+    for model, fit in _models_and_fits(packed["state"]):
+        model["time_unit"] = _time_unit(model)
+        steps = fit["estimate"].get("steps", {}) if fit else {}
+        for k, transition in enumerate(model["transitions"]):
+            if "window" in transition:
+                # With the rows, the model finds it from them.
+                known = model["sample"] is None
+                transition["followed"] = _follow_up(k, transition, steps) if known else None
+        if fit:
+            errors = fit["kept"].pop("jumps", None)
+            if errors is not None and model["sample"] is None:
+                fit["kept"]["jump errors"] = _by_baseline(errors, steps)
+    return packed
+
+
+def _models_and_fits(state: Saved) -> Iterator[tuple[Saved, Saved | None]]:
+    """The state of each model in a file of any kind, with that of its fit if it has one."""
+    if "fits" in state or "fit" in state:
+        for inner in state.get("fits") or [state["fit"]]:
+            yield from _models_and_fits(inner["state"])
+    elif "model" in state:
+        yield state["model"]["state"], state
+    else:
+        yield state, None
+
+
+def _time_unit(model: Saved) -> str | None:
+    """Only a note recorded it. A covariate that was a time difference wrote the same words."""
+    designs = [transition["design"] for transition in model["transitions"]]
+    designs += [design[part] for design in designs if "added" in design for part in design]
+    covariates = {name for design in designs for name in design.get("variables", ())}
+    for note in model["notes"]:
+        name, found, _ = note.partition(" is a time difference")
+        if found and (name not in covariates or name in model["response"]):
+            return "days"
+    return None
+
+
+def _follow_up(k: int, transition: Saved, steps: dict[StepsKey, tuple[Floats, Floats]]) -> Saved:
+    """Without the rows, a Cox stratum is known to have been followed up to its last event."""
+    first, last = transition["window"]["first"], transition["window"]["last"]
+    strata = transition.get("strata", ())
+    ends = dict.fromkeys(range(max(len(strata), 1)), last)
+    if strata and transition["baseline"]["name"] == "cox":
+        ends = {stratum: times[-1] for (j, stratum), (times, _) in steps.items() if j == k}
+    return {stratum: (np.array([first]), np.array([end])) for stratum, end in ends.items()}
+
+
+def _by_baseline(errors: list[Floats], steps: dict[StepsKey, tuple[Floats, Floats]]) -> Saved:
+    """Format 2 had one matrix for the jumps, or for the bands, of all the baselines in turn."""
+
+    def places(counts: list[int]) -> dict[StepsKey, slice]:
+        ends = np.cumsum([0, *counts])
+        return {key: slice(ends[j], ends[j + 1]) for j, key in enumerate(steps)}
+
+    jumps = places([len(times) for times, _ in steps.values()])
+    if len(errors) == 3:
+        slopes, on_jumps, on_params = errors
+        return {
+            "slopes": {key: slopes[place] for key, place in jumps.items()},
+            "on_jumps": {key: on_jumps[place] for key, place in jumps.items()},
+            "on_params": on_params,
+        }
+    slopes, smooth, cross, variances = errors
+    bands = places([len(bands_of(len(times))) - 1 for times, _ in steps.values()])
+    return {
+        "slopes": {key: slopes[place] for key, place in bands.items()},
+        "cross": {key: cross[place] for key, place in bands.items()},
+        "variances": {key: variances[place] for key, place in jumps.items()},
+        "smooth": {(a, b): smooth[bands[a], bands[b]] for a in steps for b in steps if a <= b},
+        "family": dict.fromkeys(steps, 0),
+    }
+
+
+MIGRATIONS: dict[int, Callable[[Saved], Saved]] = {1: _from_format_1, 2: _from_format_2}

@@ -1,0 +1,207 @@
+"""Finding the errors of a fit's Cox baselines from its rows.
+
+Baselines that no independent unit links, such as those of different strata, are in different
+*families*. Their errors are independent, so one solve serves a band of every family at once.
+"""
+
+from collections.abc import Collection
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from semicompreg._machine import blockwise
+from semicompreg._types import Floats, Ints
+from semicompreg.fitting._covariance import Covariance
+from semicompreg.fitting._fit import Fit
+from semicompreg.fitting._jump_errors import (
+    BandErrors,
+    BandMoments,
+    ByBaseline,
+    ClusterErrors,
+    Edges,
+    JumpErrors,
+    Pair,
+    bands_of_joined,
+    count_runs,
+    mean_within,
+    places_of_runs,
+)
+from semicompreg.fitting._problem import Problem
+from semicompreg.hazards._cox import StepsKey
+from semicompreg.likelihood._transition import Transition
+from semicompreg.likelihood.cox._risk_sets import sum_by
+
+#: Jumps times bands that are worked on at once.
+_CELLS = 4_000_000
+_FEW_CLUSTERS = 300
+#: In a family with more bands than this, a file keeps the covariance only of the baselines that
+#: one row can have together. That of them all would grow as the data squared.
+_MOST_SAVED_BANDS = 800
+
+
+class JumpInfluences:
+    """How the jumps respond to the data, at the estimates."""
+
+    @blockwise()
+    def __init__(self, fit: Fit, problem: Problem, point: Floats) -> None:
+        """``point`` is the estimate in ``problem``, which leaves out theta where that is 0."""
+        self._fit, self._steps, block = fit, fit.estimate.steps, problem.likelihood.jumps
+        assert block is not None
+        self._every_jump = {
+            key: np.arange(len(steps.times) + 1) for key, steps in self._steps.items()
+        }
+        self._places = places_of_runs(self._every_jump)
+        back = fit.setup.coordinates.pull_back(fit.setup.working(fit.estimate.params))
+        self._influence, self._weights = block.influence(point), problem.weights
+        self._slopes = np.pad(self._influence.slopes, ((0, 0), (0, len(back) - len(point))))
+        #: For a sandwich: independent terms x units, and those terms' influences on the parameters.
+        self._totals: sparse.csc_array | None = None
+        if fit.covariance.kind != "nonrobust":
+            counts = fit.setup.rows.unit_counts
+            self._totals = _independent_terms(problem.weights, counts, fit.covariance)
+            scores = problem.likelihood.by_unit(point, np.ones(len(counts)))[1]
+            bread = back.T @ fit.estimate.covariance @ back
+            self._on_params = (self._totals @ scores) @ bread[: len(point)]
+
+    @blockwise()
+    def for_predictions(self, keys: Collection[StepsKey]) -> JumpErrors:
+        """The errors of at least these baselines."""
+        clusters = self._fit.covariance.n_clusters or np.inf
+        if clusters <= _FEW_CLUSTERS and clusters * len(self._slopes) <= _CELLS:
+            return self._by_cluster()
+        every_jump = {key: self._every_jump[key] for key in keys}
+        return self._in_bands(every_jump, most_bands=np.inf)
+
+    @blockwise()
+    def for_saving(self, joined: Edges) -> BandErrors:
+        """The errors of baselines in which each run of ``joined`` is one jump."""
+        return self._in_bands(joined, most_bands=_MOST_SAVED_BANDS)
+
+    def _split(self, values: Floats) -> ByBaseline:
+        return {key: values[place] for key, place in self._places.items()}
+
+    def _by_cluster(self) -> ClusterErrors:
+        assert self._totals is not None
+        totals = self._totals.tocsr()
+        width = max(_CELLS // totals.shape[1], 1)
+        blocks = (totals[j : j + width].T.toarray() for j in range(0, totals.shape[0], width))
+        on_jumps = np.hstack(list(map(self._influence.by_jump, blocks)))
+        return ClusterErrors(self._split(self._slopes), self._split(on_jumps), self._on_params)
+
+    def _in_bands(self, joined: Edges, most_bands: float) -> BandErrors:
+        bands = bands_of_joined(joined)
+        means = {key: mean_within(self._steps[key].sizes, edges) for key, edges in bands.items()}
+        family, family_of_term = self._families()
+        members: dict[int, dict[StepsKey, Ints]] = {}
+        for key in sorted(bands):
+            members.setdefault(family[key], {})[key] = bands[key]
+        # The column of each band. Every family begins at the first.
+        columns = {key: at for kin in members.values() for key, at in places_of_runs(kin).items()}
+        responses = self._responses(means, columns)
+
+        covariance: dict[Pair, Floats] = {}
+        cross = {key: np.zeros((means[key].shape[0], self._slopes.shape[1])) for key in bands}
+        together = self._pairs_in_rows() if np.isfinite(most_bands) else set()
+        for number, kin in members.items():
+            pairs = list(combinations_with_replacement(kin, 2))
+            if count_runs(kin) > most_bands:
+                pairs = [pair for pair in pairs if pair in together]
+            if self._totals is None:
+                rows = places_of_runs(bands)
+                covariance |= {(a, b): responses[rows[a], columns[b]].copy() for a, b in pairs}
+            else:
+                terms = np.flatnonzero(family_of_term == number)
+                moves = {key: responses[terms, columns[key]] for key in kin}
+                covariance |= {(a, b): moves[a].T @ moves[b] for a, b in pairs}
+                cross |= {key: moves[key].T @ self._on_params[terms] for key in kin}
+        moments = BandMoments(
+            slopes={key: means[key] @ self._slopes[self._places[key]] for key in bands},
+            cross=cross,
+            variances=self._split(self._variances()),
+            covariance=covariance,
+            family={key: family[key] for key in bands},
+        )
+        return moments.as_errors(self._steps, joined)
+
+    def _responses(
+        self, means: dict[StepsKey, sparse.csr_array], columns: dict[StepsKey, slice]
+    ) -> Floats:
+        """For each column: its covariance with each band, or else each independent term's part."""
+        count = max(column.stop for column in columns.values())
+        # Jumps x columns, which has one entry for each jump that is wanted.
+        jumps = np.concatenate([np.r_[self._places[key]] for key in means])
+        entries = [means[key].tocoo() for key in means]
+        column = np.concatenate(
+            [e.row + columns[k].start for k, e in zip(means, entries, strict=True)]
+        )
+        shares = np.concatenate([entry.data for entry in entries])
+        wanted = sparse.csc_array((shares, (jumps, column)), shape=(len(self._slopes), count))
+
+        width, parts = max(_CELLS // max(len(self._slopes), len(self._weights)), 1), []
+        for first in range(0, count, width):
+            combinations = wanted[:, first : first + width].toarray()
+            moves = self._influence.covariance(combinations)
+            if self._totals is None:
+                parts.append(np.vstack([means[key] @ moves[self._places[key]] for key in means]))
+            else:
+                parts.append(self._totals @ self._influence.by_unit(combinations, moves))
+        return np.hstack(parts)
+
+    def _variances(self) -> Floats:
+        """The variance of each log jump, were it alone unknown; for a sandwich, from its events."""
+        if self._totals is None:
+            return self._influence.variances
+        events, size = self._influence.events, len(self._slopes)
+        counts = sparse.csc_array(
+            (events.copies, (events.unit, events.jump)), shape=(len(self._weights), size)
+        )
+        mass = sum_by(events.jump, events.copies * self._weights[events.unit], size)
+        return (self._totals @ counts).power(2).sum(axis=0) / mass**2
+
+    def _baselines_of_rows(self) -> Ints:
+        """Rows x Cox transitions: the position of the baseline that each has, or -1 for none."""
+        setup, found = self._fit.setup, []
+        position = {key: j for j, key in enumerate(self._steps)}
+        for k, (transition, matrix) in enumerate(
+            zip(setup.transitions, setup.rows.matrices, strict=True)
+        ):
+            if isinstance(transition, Transition) and transition.has_jumps:
+                strata = range(max(len(transition.strata), 1))
+                owner = transition.owner(k)
+                of_stratum = np.array([position.get((owner, code), -1) for code in strata])
+                found.append(of_stratum[transition.strata_of_rows(matrix)])
+        return np.column_stack(found)
+
+    def _pairs_in_rows(self) -> set[Pair]:
+        keys = list(self._steps)
+        return {
+            pair
+            for row in np.unique(self._baselines_of_rows(), axis=0)
+            for pair in combinations_with_replacement(sorted(keys[j] for j in row if j >= 0), 2)
+        }
+
+    def _families(self) -> tuple[dict[StepsKey, int], Ints]:
+        """The family of each baseline, and of each independent term."""
+        setup, count = self._fit.setup, len(self._steps)
+        if self._totals is None and setup.law is None:
+            return {key: j for j, key in enumerate(self._steps)}, np.empty(0, dtype=int)
+        term, clusters = setup.rows.unit_of_row, self._fit.covariance.clusters
+        if clusters is not None:
+            term = clusters[term]
+        baselines = self._baselines_of_rows()
+        row, transition = np.nonzero(baselines >= 0)
+        size = count + int(term.max()) + 1
+        ends = baselines[row, transition], count + term[row]
+        links = sparse.coo_array((np.ones(len(row)), ends), shape=(size, size))
+        labels = connected_components(links, directed=False)[1]
+        return dict(zip(self._steps, labels[:count].tolist(), strict=True)), labels[count:]
+
+
+def _independent_terms(weights: Floats, counts: Floats, covariance: Covariance) -> sparse.csc_array:
+    """From the units' influences to independent terms whose squares sum to a variance."""
+    clusters, each = covariance.clusters, np.arange(len(weights) + 1)
+    if clusters is None:
+        return sparse.csc_array((weights / np.sqrt(counts), each[:-1], each))
+    return sparse.csc_array((weights * np.sqrt(covariance.correction), clusters, each))
