@@ -115,6 +115,7 @@ class States:
                 f"No one is at risk{where} {'at' if landmark else 'after'} start={start:g}."
             )
         self._grid = _times_or_events(times, seen, self._stays, self._start)
+        self._every_step = times is None
         self._times, self._order = np.unique(self._grid, return_inverse=True)
         self._ceiling = ceiling_of(which, self._grid, self._start)
 
@@ -135,7 +136,9 @@ class States:
             values, errors = found[self._order].swapaxes(0, 1)
             groups.append(Group(key, values, errors, dict.fromkeys(seen.states, risk)))
         shape: Literal["line", "step"] = "line" if self._which == "time_in_state" else "step"
-        captions = replace(seen.captions, routes={}, which=self._which, shape=shape)
+        captions = replace(
+            seen.captions, routes={}, which=self._which, shape=shape, every_step=self._every_step
+        )
         return _prediction(seen, groups, self._grid, self._ceiling, captions)
 
     def contrasts(self, reference: Hashable, alpha: float) -> pd.DataFrame:
@@ -207,5 +210,6 @@ def hazards_of(
         which="hazard" if smooth else "cumulative_hazard",
         shape="line" if smooth else "step",
         resets=resetting,
+        every_step=times is None,
     )
     return _prediction(seen, groups, grid, np.full(len(grid), np.inf), captions)

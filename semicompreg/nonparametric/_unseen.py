@@ -181,4 +181,4 @@ def _endings(histories: Histories, counts: Floats, soon: float) -> _Endings:
     dying_from = np.maximum(histories.entry, histories.exit - soon)
     dying = histories.dead & (dying_from <= healthy_until)
     share = healthy(dying_from, counts * dying) / healthy(histories.entry, counts)
-    return _Endings(observed=counts @ (early & dying), expected=counts[early] @ share)
+    return _Endings(observed=float(counts @ (early & dying)), expected=float(counts[early] @ share))

@@ -350,13 +350,12 @@ def intensities(study, ledger):
         )
         spread = study.limit * got.se / got.rate
         ledger.within(f"{move.name}'s log rate", np.log(got.rate), np.log(rates[move.name]), spread)
-        if case["visits"]:
+        if case["visits"] or "events" not in got or got.events.isna().all():
             continue
         if case["weights"] != "sampling":  # Those have no scale.
             ledger.same(f"{move.name}'s events", got.events, events)
             ledger.same(f"{move.name}'s exposure", got.exposure, exposure)
-        if not (case["frailty"] or case["covariates"] or case["term"]):
-            ledger.same(f"{move.name}'s events over exposure", got.rate, events / exposure, 1e-5)
+        ledger.same(f"{move.name}'s events over exposure", got.rate, events / exposure, 1e-5)
     first, second = "healthy_to_ill", "healthy_to_dead"
     got = study.fit.contrast(first, second)
     bands = got.drop(["overall", "adjusted"], errors="ignore") if len(edges) > 2 else got.head(1)

@@ -73,3 +73,8 @@ def test_categories_that_dask_does_not_know_are_ordered_as_in_memory(order, grou
         model(frame, "g | 1 | 1", Y, groups=groups, **PLAIN) for frame in (lazy, data.astype(types))
     )
     assert found.exog_names == right.exog_names
+
+
+def test_values_in_place_of_a_name_are_refused_in_words():
+    with pytest.raises(TypeError, match="name of a column is needed"):
+        sc.spells_from_wide(DATA, {"ill": DATA.Y1, "dead": "Y2"}, {"ill": "d1", "dead": "d2"})

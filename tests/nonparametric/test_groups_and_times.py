@@ -64,3 +64,10 @@ def test_each_curve_runs_to_the_end_of_its_own_follow_up(estimate):
     curves = estimate("Surv(time, event) ~ arm", {"time": time, "event": ~cured, "arm": arm})
     lines = curves.plot(curves.predicted.columns[0]).axes[0].lines
     assert [line.get_xdata()[np.isfinite(line.get_ydata())].max() for line in lines] == [6, 10]
+
+
+@pytest.mark.parametrize("estimate", [sc.aalen_johansen, sc.nelson_aalen])
+def test_a_curve_of_few_events_is_still_drawn_as_steps(estimate):
+    curves = estimate("Surv(time, event)", {"time": [1, 2, 3, 8], "event": [1, 1, 0, 0]})
+    line = curves.plot().axes[0].lines[0]
+    assert (line.get_drawstyle(), list(line.get_xdata())) == ("steps-post", [0, 1, 2, 8])

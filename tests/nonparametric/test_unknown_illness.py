@@ -161,6 +161,12 @@ def test_the_plot_of_diagnoses_tells_a_true_model_from_a_wrong_one():
     assert misses["weibull"] < 0.02 < 0.04 < misses["exponential"]
 
 
+def test_exact_onsets_take_no_schedule():
+    exact = trial(LIVES.head(200).assign(last_scan=np.inf))
+    with pytest.raises(ValueError, match="leave out visits="):
+        fit(exact, "1", Y, frailty=None).plot_fit(visits=1)
+
+
 def test_an_undated_illness_before_entry_needs_the_markov_clock():
     data = SMALL.assign(L=0.5).query("Y2 > L and (d1 == 1 or Y1 > L)")
     early = data.Y1 < data.L

@@ -81,6 +81,11 @@ class Table:
         return twin
 
     def __getitem__(self, name: Hashable) -> pd.Series:
+        if not isinstance(name, Hashable):
+            raise TypeError(
+                f"The name of a column is needed here, but its values were given, as a "
+                f"{type(name).__name__}. Put them in the data, and give that column's name."
+            )
         found = [self.columns.given[j] for j in self.columns.positions(name)]
         if not found:
             raise no_column(name, self.columns)

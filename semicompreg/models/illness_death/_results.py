@@ -272,10 +272,12 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         method, fit = self._method, self._fit
         histories = fit.setup.rows.histories
         unseen = histories.vague & ~histories.prevalent
-        if visits is None and not unseen.any() and not self._imputes_onsets:
+        if not unseen.any() and not self._imputes_onsets:
+            if visits is not None:
+                raise ValueError("Every onset in these data is exact, so leave out visits=.")
             return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax)
         fit.setup.refuse_companions("plot_fit", "Use check().")
-        grid, start = self._default_times(times, start)
+        grid, start = self._observed_times(times, start)
         asked = Curves(
             initial=certainly(method.structure.state_or_mix(state), len(RECORDED_STATES)),
             start=start,
