@@ -607,7 +607,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         request = {"times": times, "which": which, "start": start, "state": state, **history}
         check_alpha(alpha)
         found = self._contrast(scenario, reference, exog, agg_weights, request)
-        captions = self._presentation().scenario_captions(request, scenario, reference)
+        captions = self._presentation().scenario_captions(request, scenario, reference, exog)
         return ScenarioComparison._of(found.table(self._fit.reference, alpha), captions, alpha)
 
     def _contrast(
