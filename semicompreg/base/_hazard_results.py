@@ -20,12 +20,14 @@ from semicompreg.base._hazard_checks import (
     test_drift,
     unlike_groups,
 )
+from semicompreg.base._hazard_jobs import steps_of_rows
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._ratios import hazard_ratio_table
 from semicompreg.base._results import Results, Which
 from semicompreg.base._wording import HazardWording
 from semicompreg.base.posterior._predictions import at_draws, with_draws
+from semicompreg.hazards._follow_up import NEVER
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._dependence import kendall_tau
 from semicompreg.inference._refitting import critical_deviance, profile_limits, profile_of
@@ -248,7 +250,8 @@ class HazardResults(Results[H, Which]):
         method = self._method
         matrices = one_row(method.setup, exog, method.code)
         marks = [np.append(0.0, times) * (j == k) for j in range(len(matrices))]
-        stepped = in_runs(self._estimate.steps, method.setup.transitions, marks)
+        steps = steps_of_rows(self._estimate.steps, method.setup.transitions, matrices)
+        stepped = in_runs(steps, method.setup.transitions, marks)
         predictor = method.predictor(method.working(self._estimate.params), Rows(matrices), stepped)
         transition, uncertainty = method.setup.transitions[k], self._uncertainty(runs_of(predictor))
         curve = conditional_hazard(predictor, k, transition, times, uncertainty)
@@ -256,10 +259,23 @@ class HazardResults(Results[H, Which]):
 
     def _hazard_curve(self, k: int, exog: Frame, captions: Captions, alpha: float) -> HazardCurve:
         transition = self._method.setup.transitions[k]
-        times = np.linspace(*transition.window[:2], 401)[1:]
-        if transition.has_jumps:  # which may nearly all be early
-            first, last = transition.window[:2]
-            times = np.union1d(times[3::4], first + (last - first) * np.geomspace(1e-4, 0.2, 100))
+        first, last = transition.window[:2]
+        times = np.linspace(first, last, 401)[1:]
+        if transition.has_jumps:
+            codes = transition.stratum_of(one_row(self._method.setup, exog, self._method.code)[k])
+            stratum = 0 if codes is None else int(codes[0])
+            stops = transition.follow_up.get(stratum, NEVER).stops
+            if not len(stops):
+                warn(
+                    f"{transition.describe_stratum(stratum)} has no baseline to draw, as too few "
+                    "or none were at risk of it.",
+                    ExtrapolationWarning,
+                )
+                nothing = np.full((3, len(times)), np.nan)
+                return HazardCurve.of(transition.name, times, nothing, captions, cumulative=True)
+            # The jumps may nearly all be early.
+            shares = np.union1d(np.linspace(0, 1, 101)[1:], np.geomspace(1e-4, 0.2, 100))
+            times = first + (stops[-1] - first) * shares
         values = self._hazard_values(k, times, exog, alpha)
         return HazardCurve.of(transition.name, times, values, captions, transition.has_jumps)
 
@@ -268,7 +284,8 @@ class HazardResults(Results[H, Which]):
     ) -> Figure:
         """Each transition's hazard without the frailty, on its own clock, with a pointwise band.
 
-        A Cox baseline has only jumps, so its panel shows the cumulative hazard.
+        A Cox baseline has only jumps, so its panel shows the cumulative hazard, as far as that
+        person's stratum was followed.
 
         Parameters
         ----------

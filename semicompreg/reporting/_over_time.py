@@ -141,7 +141,9 @@ def linear_top(curves: Sequence[Curve], hazards: bool) -> float | None:
 
 
 def plot_stacked(frame: pd.DataFrame, captions: Captions, ax: AxesLike) -> Figure:
-    """Probabilities that sum to 1, by time."""
+    """Probabilities that sum to 1, by time. A time at which any is unknown is left blank."""
+    frame = frame[np.isfinite(frame.index)]
+    frame = frame.mask(frame.isna().any(axis=1), axis=0)
     times, texts = frame.index.to_numpy(), [plain(captions.name(own), 40) for own in frame]
     figure, (axis,) = canvas(ax, 1, (5.4, 4), margin=(legend_width(texts), 0))
     colours = [colour(j) for j in range(len(texts))]

@@ -99,3 +99,32 @@ def test_plot_fit_says_that_it_stops_where_follow_up_ends(result):
     result.plot_fit(np.linspace(0, last * 1.001, 5))
     with pytest.raises(ValueError, match="All the times are after the end of follow-up"):
         result.plot_fit([50, 60])
+
+
+@pytest.fixture(scope="module")
+def short_stratum():
+    """A Cox fit in which those with z = 1 are followed only to time 3."""
+    data = cohort(400, theta=0, late=False)
+    cut = data.assign(d1=data.d1 * (data.Y1 < 3), d2=data.d2 * (data.Y2 < 3))
+    cut[["Y1", "Y2"]] = cut[["Y1", "Y2"]].clip(upper=3)
+    return fit(data.mask(data.z == 1, cut), "x + strata(z)", Y, baseline="cox", frailty=None)
+
+
+def test_a_cox_hazard_is_drawn_as_far_as_its_stratum_was_followed(short_stratum):
+    ends = [
+        short_stratum.plot_hazards({"x": 0, "z": z}).axes[0].lines[0].get_xdata().max()
+        for z in (0, 1)
+    ]
+    assert ends[0] > 8 and ends[1] == pytest.approx(3)
+
+
+def test_figures_leave_blank_what_a_cox_fit_cannot_predict(short_stratum):
+    person, times = {"x": 0, "z": 1}, np.linspace(0, 8, 33)
+    with pytest.warns(sc.ExtrapolationWarning):
+        stacked = short_stratum.plot_state_probabilities(person, times).axes[0]
+        curve = short_stratum.get_prediction(person, times).plot("healthy").axes[0].lines[0]
+        short_stratum.get_prediction(person, times[-13:]).plot()
+        short_stratum.compare_scenarios({"z": 1}, {"z": 0}, times=times[-13:]).plot(None, "ratio")
+    drawn = [path.vertices[:, 0].max() for area in stacked.collections for path in area.get_paths()]
+    assert np.ptp(drawn) == 0 and 3 <= drawn[0] < 3.5
+    assert 3 <= curve.get_xdata()[np.isfinite(curve.get_ydata())].max() < 3.5
