@@ -217,6 +217,19 @@ def test_a_long_table_in_days_needs_a_response_in_days():
         sc.MultiState.from_formula(f"{SPELL} ~ 1", spells, id="id", entered=days(spells.entered))
 
 
+def test_the_time_of_a_long_table_is_given_by_name():
+    data = cohort(50).assign(id=range(50))
+    doses = pd.DataFrame({"id": data.id, "time": 0, "dose": data.x})
+    with pytest.raises(TypeError, match="time= must be the name of a column"):
+        model(data, "dose", id="id", time_varying=doses, time=doses.time)
+
+
+def test_a_time_in_single_precision_is_the_decimal_that_it_stands_for():
+    rows = pd.DataFrame({"start": 0, "stop": np.float32([0.3, 0.7]), "died": [1, 0]})
+    assert sc.aalen_johansen("Surv(stop, died)", rows, times=0.3).predicted.event.item() == 0.5
+    assert sc.split_spells(rows, np.array(0.3), event="died").stop.tolist() == [0.3, 0.3, 0.7]
+
+
 # Follow-up for the illness that ends early
 
 WIDE = {"times": {"ill": "Y1", "dead": "Y2"}, "status": {"ill": "d1", "dead": "d2"}}

@@ -79,6 +79,7 @@ DOUBTFUL = [
     ["censored", "dead", "Alive with disease"],
     ["0:LIVING", "1:DECEASED"],
     ["censored", "Dead", "dead"],
+    ["alive", "cancer", "-"],
     [0, 1, -1],
     [0, 1, 9],
     [0, 1, 2, 99],
@@ -145,6 +146,12 @@ def test_a_split_with_a_code_for_censoring_keeps_that_code():
     people = followed([1, 2]).assign(start=0.0)
     pieces = sc.split_spells(people, 7.5, stop="t", event="status", censored=1)
     assert pieces.status.value_counts().to_dict() == {1: 10 + 13, 2: 10}
+
+
+def test_an_unknown_outcome_is_unknown_in_every_piece():
+    people = followed([0, 1, None]).assign(start=0.0)
+    pieces = sc.split_spells(people, [0.5, 7.5], stop="t", event="status")
+    assert pieces.status.isna().tolist() == (pieces.id % 3 == 2).tolist()
 
 
 def test_empty_cells_may_be_the_living_in_a_table_but_not_in_a_response():

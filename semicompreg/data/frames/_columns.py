@@ -12,11 +12,10 @@ from semicompreg._exceptions import DataError, DataWarning, warn
 from semicompreg._types import Floats, Ints
 from semicompreg.data.frames._arrow import without_arrow
 from semicompreg.data.frames._cells import clean_cells, to_number
-from semicompreg.data.frames._ids import as_word as as_word
-from semicompreg.data.frames._ids import refuse_two_paddings
+from semicompreg.data.frames._ids import as_word, refuse_two_paddings
+from semicompreg.data.frames._precision import widened
 from semicompreg.data.frames._rows import as_series, describe_rows, first_few, refuse_rows
 from semicompreg.data.frames._status import is_blank, state_label
-from semicompreg.data.frames._status import read_events as read_events
 
 #: How to treat text: keep it, insist on numbers, take numbers if any value is one, or take
 #: numbers if the column looks more like a measurement than a factor.
@@ -161,7 +160,7 @@ def to_numpy_dtype(column: pd.Series) -> pd.Series:
 def read_numbers(column: pd.Series, name: str, notes: list[str]) -> Floats:
     """Floats, with NaN where missing. Time differences are read as days."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        return column.to_numpy().astype(float)
+        return widened(column).to_numpy().astype(float)
     column = tidy(column, name, "number", notes)
     if types.is_datetime64_any_dtype(column.dtype):
         rows = describe_rows(column.notna().to_numpy(), column.index)

@@ -1,6 +1,5 @@
 """Identifiers, which one table may hold as numbers and another as text."""
 
-import re
 from decimal import Decimal
 from math import isfinite
 from typing import Any
@@ -12,8 +11,6 @@ from semicompreg._exceptions import DataError
 from semicompreg._types import Ints
 from semicompreg.data.frames._rows import first_few, refuse_rows
 
-#: A whole number as text, with what a spreadsheet or a conversion to numbers adds or removes.
-_PADDED = re.compile(r"0*(\d+)(?:\.0+)?")
 _SAME_FORM = "Write them in one form, as with dtype=str in pandas.read_csv, or with .str.zfill()."
 
 
@@ -24,8 +21,9 @@ def as_word(label: Any) -> str:
 
 
 def _unpadded(word: str) -> str:
-    found = _PADDED.fullmatch(word)
-    return found[1] if found else word
+    """A whole number without the leading zeros or the ".0" that conversions add and remove."""
+    digits = word.removesuffix(".0")
+    return (digits.lstrip("0") or "0") if digits.isdigit() else word
 
 
 def refuse_two_paddings(labels: pd.Series, name: str) -> None:

@@ -280,11 +280,12 @@ class StatusColumn:
         for label in labels:
             number = _number(label)
             if np.isnan(number):
-                hints = _DOUBTFUL.search(" ".join(_words(label))) and not means_death(label)
-                is_doubtful = bool(hints) or meanings[label] is Meaning.UNKNOWN
+                words = " ".join(_words(label))  # A dash alone has none.
+                hints = _DOUBTFUL.search(words) and not means_death(label)
+                is_doubtful = bool(hints) or not words or meanings[label] is Meaning.UNKNOWN
             else:
                 all_nines = number in (9, 99, 999, 9999) and number - 1 not in numbers
-                is_doubtful = number < 0 or all_nines
+                is_doubtful = number < 0 or not number.is_integer() or all_nines
             if is_doubtful:
                 doubtful.append(label)
         if doubtful:

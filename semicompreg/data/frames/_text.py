@@ -17,6 +17,8 @@ def even_spaces(text: str) -> str:
 
 
 def clean(text: str) -> str:
+    if text.isascii() and text.isalnum():  # As most of a million identifiers are.
+        return text
     return even_spaces(text).strip()
 
 

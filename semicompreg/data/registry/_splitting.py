@@ -92,6 +92,8 @@ def split_spells(
     found[begins] = np.where(opens, first[row], bounds[band] + zero[row])
     found[ends] = np.where(closes, last[row], bounds[band + 1] + zero[row])
     moves = found[move]
+    if event is not None:  # An outcome that is unknown stays so in every piece.
+        closes |= (count_labels(table[event], event)[0] < 0)[row]
     found[move] = moves.where(closes) if censored is None else _censor(moves, closes, censored)
     found[name] = pd.Categorical.from_codes(band, _band_names(bounds), ordered=True)
     report = Report()
@@ -105,7 +107,7 @@ def _read_cuts(cuts: ArrayLike, counts_days: bool) -> Floats:
     if count > MAX_CUTS:
         raise ValueError(f"There are {count:,} cuts; the limit is {MAX_CUTS:,}. Use wider bands.")
     edges = _read_on_scale(
-        as_series(cuts if np.ndim(cuts) else [cuts], "cuts"), "cuts", counts_days
+        as_series(cuts if np.ndim(cuts) else np.atleast_1d(cuts), "cuts"), "cuts", counts_days
     )
     if not (len(edges) and np.isfinite(edges).all() and (np.diff(edges) > 0).all()):
         raise ValueError(f"cuts must be finite and increasing; got [{first_few(edges, 10)}].")

@@ -168,6 +168,8 @@ def read_measurements(
     ``time_unit`` is that of the response.
     """
     for key, option in zip(keys, ("id", "time"), strict=True):
+        if not isinstance(key, Hashable):
+            raise TypeError(f"{option}= must be the name of a column of time_varying.")
         if key not in long.columns:
             raise DataError(f"time_varying has no column {key!r}. Name its column with {option}=.")
     own = read_labels(long[keys[0]], keys[0])

@@ -5,6 +5,7 @@ import pandas as pd
 
 from semicompreg._exceptions import DataWarning, warn
 from semicompreg._types import Floats, Mask
+from semicompreg.data.frames._precision import as_written
 from semicompreg.data.frames._rows import counted, describe_rows
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import SINGLE_PRECISION_NOISE
@@ -19,7 +20,8 @@ _FEW = 0.02
 def snapped(measured: Measurements, seen: Histories, noise: float) -> Measurements:
     """With a time that differs from one of the subject's own by rounding alone set equal to it."""
     times = measured.time
-    if np.array_equal(times, times.astype(np.float32)):
+    single = times.astype(np.float32)
+    if np.array_equal(times, single) or np.array_equal(times, as_written(single)):
         noise = max(noise, SINGLE_PRECISION_NOISE)
     for own in (seen.exit, seen.onset, seen.last_healthy, seen.entry):
         theirs = own[measured.subject]

@@ -9,8 +9,8 @@ from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Frame
 from semicompreg.data.frames._columns import read_numbers, read_times, tidy_states
 from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.frames._status import state_label
 from semicompreg.data.frames._table import Table
-from semicompreg.data.responses._spell import state_label
 
 
 def read_counts(data: Frame) -> dict[tuple[Hashable, Hashable], tuple[Floats, Floats, Floats]]:

@@ -8,14 +8,12 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from semicompreg._exceptions import collecting, warn
 from semicompreg._machine import blockwise
 from semicompreg._types import Clock, FrailtyAt, FrailtyName, Frame, Ints, Saved
 from semicompreg.base.partitioned._building import place_on_partitions, refuse_cox
 from semicompreg.base.partitioned._remote import Prepared
 from semicompreg.data.formula._parsing import evaluate_response, split_formula
 from semicompreg.data.frames._table import Table
-from semicompreg.data.partitions._notes import without_counts
 from semicompreg.data.partitions._reading import Source
 from semicompreg.data.partitions._states import Labels, WholeGraph
 from semicompreg.data.responses._panel import Panel
@@ -81,15 +79,11 @@ def _on_partitions(given: Partitioned, plan: Plan, baseline: Baselines) -> Talli
     frames = source.frames()
     with source.naming_columns():
         labels = frames.values(partial(_labels, given.text, source.namespace), "Finding the states")
-    with collecting() as said:
-        graph = WholeGraph.of(labels, plan.transitions, plan.censored)
-    for message, category in said:
-        warn(without_counts(message), category)
+    graph = WholeGraph.of(labels, plan.transitions, plan.censored)
     baseline = _by_name(baseline, name_routes(graph.states, graph.pairs))
     prepare = partial(_prepare_rows, plan, graph)
-    notes = list(map(without_counts, graph.notes))
     method, arguments = place_on_partitions(
-        TalliedMethod, source, frames, prepare, plan.engine, baseline, notes
+        TalliedMethod, source, frames, prepare, plan.engine, baseline, graph.notes
     )
     method.note_roles(arguments)
     return method
