@@ -62,10 +62,10 @@ def test_long_identifiers_from_duckdb_stay_apart(kind):
 
 
 @pytest.mark.parametrize("groups", [None, "family"], ids=["as they lie", "shuffled"])
-@pytest.mark.parametrize("order", [None, ["c", "a", "b"]], ids=["sorted", "chosen"])
+@pytest.mark.parametrize("order", [None, [3, 1, 2]], ids=["sorted", "chosen"])
 def test_categories_that_dask_does_not_know_are_ordered_as_in_memory(order, groups):
     dd = pytest.importorskip("dask.dataframe")
-    data = DATA.assign(g=np.repeat(["c", "b", "a"], 100), family=DATA.index % 30)
+    data = DATA.assign(g=np.repeat([3, 2, 1], 100), family=DATA.index % 30)
     types = {"g": pd.CategoricalDtype(order) if order else "category"}
     lazy = dd.from_pandas(data, 3).astype(types)
     lazy["g"] = lazy.g.cat.as_unknown()

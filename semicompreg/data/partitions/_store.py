@@ -66,7 +66,7 @@ class _Folder:
 
 
 def _with_known_categories(frame: Frame) -> Frame:
-    """A shuffle would put the categories that Dask does not know in order of appearance."""
+    """A shuffle can drop categories that Dask does not know, and so make a factor a number."""
     import dask
 
     names = [name for name, dtype in frame.dtypes.items() if dtype == "category"]
