@@ -50,8 +50,3 @@ def merged_error(errors: Sequence[DataError]) -> DataError:
     kind = _kind(without_labels(str(errors[0])))
     alike = [own for own in map(str, errors) if _kind(without_labels(own)) == kind]
     return type(errors[0])(_summed(alike))
-
-
-def without_counts(note: str) -> str:
-    """For one that was written from a few rows that stand for many."""
-    return _COUNT.sub(r"some \2s", without_labels(note))
