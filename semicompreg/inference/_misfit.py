@@ -16,6 +16,8 @@ from semicompreg.likelihood._transition import Transition
 _STEPS = 10
 #: The most bands in which a baseline is set free while a clock is tested.
 _MOST_BANDS = 25
+#: That costs much more, so it is done only for a clock whose p-value is below this.
+_DOUBTFUL = 0.05
 #: The summary's tests use at most about this many paths, so that they stay cheap.
 MOST_PATHS = 100_000
 #: A transition with fewer events is not tested, since the chi-square tail would be far off.
@@ -93,23 +95,34 @@ def clock_tests(
     """Of the time that each clock leaves out: when the state was entered, or how long ago.
 
     ``resets`` has the transitions to test, and whether their time is that in the state.
-    The two times go together, so a baseline of the wrong shape would pass for a wrong clock. Such
-    a baseline is therefore free to take another level in each band of its own time.
+    The two times go together, so a baseline of the wrong shape would pass for a wrong clock. A
+    clock that looks wrong is therefore tested again with such a baseline set free in bands of its
+    own time, and the weaker of the two results counts.
     """
     terms = {}
     for k in set(resets) & set(_testable(fit, binding)):
         events = plain.events[k]
         since = fit.entered(k, plain, events.path, events.row)
         steps = Steps.of(since if resets[k] else events.time - since, units.counts[events.row])
-        if not len(steps.cuts):
-            continue
-        terms[k] = _of_entering(steps) if resets[k] else _of_duration(steps)
-        if _has_set_shape(fit.transitions[k]):
-            # More events can detect the smaller misfit that is left within narrower bands.
-            counts = units.counts[events.row]
-            number = int(np.clip(np.sqrt(counts.sum()) / 2, 3, _MOST_BANDS))
-            terms[k] = terms[k]._replace(bands=Steps.of(events.time, counts, number).cuts)
-    return _cautious(fit, terms, units)
+        if len(steps.cuts):
+            terms[k] = _of_entering(steps) if resets[k] else _of_duration(steps)
+    tests = _cautious(fit, terms, units)
+    doubtful = {
+        k: terms[k]._replace(bands=_bands(plain, k, units.counts))
+        for k, test in tests.items()
+        if test.pvalue < _DOUBTFUL and _has_set_shape(fit.transitions[k])
+    }
+    for k, second in _cautious(fit, doubtful, units).items():
+        if second.pvalue > tests[k].pvalue:
+            tests[k] = second
+    return tests
+
+
+def _bands(plain: Paths, k: int, counts: Floats) -> Floats:
+    """The cuts of bands in which to free a baseline. More events call for narrower ones."""
+    events = plain.events[k]
+    number = int(np.clip(np.sqrt(counts[events.row].sum()) / 2, 3, _MOST_BANDS))
+    return Steps.of(events.time, counts[events.row], number).cuts
 
 
 def _of_entering(steps: Steps) -> Term:
