@@ -1,11 +1,13 @@
 """Seeded data sets that are hard to fit, each with a model for it."""
 
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
 import semicompreg as scr
+from semicompreg.simulation._truth import Cohort
 
 #: Cases take these in turn.
 MODELS = ["exact", "visits", "drop-out", "additive", "multi-state", "discrete", "exact", "exact"]
@@ -174,6 +176,17 @@ def name_of(seed: int) -> str:
     return "panel" if seed >= PANEL else MODELS[seed % len(MODELS)]
 
 
+#: A decorator for data that were picked by seed. It fixes the batches in which they are drawn.
+fixed_batches = patch.multiple(
+    Cohort,
+    _batch_size=lambda _, wanted, drawn, entered: (
+        int(1.1 * wanted * (drawn + 1) / (entered + 1)) + 20
+    ),
+    _some_of=lambda _, entrants, wanted: np.sort(entrants)[:wanted],
+)
+
+
+@fixed_batches
 def make(seed: int) -> Case:
     if seed >= PANEL:
         return _panel(seed)

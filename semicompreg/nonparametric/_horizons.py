@@ -31,10 +31,18 @@ class Followed(RowArrays):
     end: Floats
     censored: Mask
     stratum: Ints
+    #: Until when leaving the first state would have been seen. It is ``end``, unless follow-up for
+    #: an illness stops before that for death.
+    watched: Floats
 
     @property
     def has_late_entry(self) -> bool:
         return bool(self.entry.any())
+
+    @property
+    def in_two_steps(self) -> bool:
+        """Whether the chance of being seen depends on when the first state was left."""
+        return self.has_late_entry or bool((self.watched < self.end).any())
 
 
 def _survival(sets: RiskSets, weights: Floats) -> tuple[Floats, Floats]:
@@ -47,13 +55,13 @@ class _Stratum:
     """A late entrant is seen only while in the first state, so leaving it is weighted first.
 
     Censoring after that is estimated among those who were in that state at about the same time,
-    since they entered as early.
+    since they entered as early. The same serves where the first state is watched for less long.
     """
 
-    def __init__(self, seen: Followed, times: Floats, late: bool) -> None:
+    def __init__(self, seen: Followed, times: Floats, in_two_steps: bool) -> None:
         self._seen, self._times = seen, times
-        self._first = seen.leaves if late else seen.settles
-        stop = np.minimum(self._first, seen.end)
+        self._first = seen.leaves if in_two_steps else seen.settles
+        stop = np.minimum(self._first, seen.watched)
         self.sets = RiskSets(seen.entry, stop, np.isfinite(self._first))
         later = (seen.settles > self._first) & (self._first <= times.max())
         self._bands: list[tuple[Ints, Ints, RiskSets]] = []
@@ -63,7 +71,8 @@ class _Stratum:
         for low, high in pairwise([*edges, np.inf]):
             own = np.flatnonzero(later & (low <= self._first) & (self._first < high))
             last = self._first[own].max(initial=low)
-            peers = np.flatnonzero((seen.entry < last) & (self._first >= low) & (seen.end >= low))
+            there = (self._first >= low) & (seen.watched >= low)
+            peers = np.flatnonzero((seen.entry < last) & there)
             entry = np.maximum(seen.entry[peers], low * (1 - 1e-9))
             self._bands.append((own, peers, RiskSets(entry, seen.end[peers], seen.censored[peers])))
 
@@ -74,7 +83,8 @@ class _Stratum:
         for time in self._times:
             left, settled = (own <= time * (1 + _ROUNDING) for own in (self._first, seen.settles))
             followed = (seen.entry < time) & (seen.end >= time * (1 - _ROUNDING))
-            found.append((settled, left & ~settled & followed, ~left & followed))
+            watched = followed & (seen.watched >= time * (1 - _ROUNDING))
+            found.append((settled, left & ~settled & followed, ~left & watched))
         return found
 
     def size(self, weights: Floats) -> float:
@@ -109,7 +119,7 @@ class Horizons:
     def __init__(self, seen: Followed, times: Floats) -> None:
         self.seen, self.times = seen, times
         self._rows = [np.flatnonzero(seen.stratum == code) for code in np.unique(seen.stratum)]
-        self._strata = [_Stratum(seen.take(own), times, seen.has_late_entry) for own in self._rows]
+        self._strata = [_Stratum(seen.take(own), times, seen.in_two_steps) for own in self._rows]
 
     @property
     def fewest_at_risk(self) -> float:

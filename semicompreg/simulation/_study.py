@@ -17,6 +17,12 @@ from semicompreg._types import Seed
 from semicompreg.reporting._notebook import as_html
 
 _COLUMNS = ["estimate", "se", "ci_lower", "ci_upper"]
+#: What is kept of each parameter in each fit.
+_KEPT = [*_COLUMNS, "pvalue"]
+_WANTED = (
+    "It must return a fit that has standard errors, or a frame with a row for each name in truth. "
+    "That needs the columns estimate, se, ci_lower and ci_upper, or for a test the column pvalue."
+)
 Data = TypeVar("Data")
 #: One fit's rows of numbers, or the reason that it failed.
 Outcome = list[list[float]] | str
@@ -40,12 +46,12 @@ class StudyResults:
     table : DataFrame
         For each parameter, and each method if there are several: ``truth``, ``mean``, ``bias``,
         ``empirical_se``, ``mean_se``, ``coverage``, ``power`` (the share of intervals that exclude
-        0) and ``converged``, each followed by its Monte Carlo error in ``..._mcse``. Fits that did
-        not converge are left out of the rest, and ``boundary`` is the share of the others in which
-        the parameter had no finite estimate with a standard error. Those count for coverage and
-        power only if they have an interval.
+        0, or of p-values below alpha) and ``converged``, each followed by its Monte Carlo error in
+        ``..._mcse``. Fits that did not converge are left out of the rest, and ``boundary`` is the
+        share of the others in which the parameter had no finite estimate with a standard error.
+        Those count for coverage and power only if they have an interval.
     replicates : DataFrame
-        Every estimate, standard error and interval.
+        Every estimate, standard error and interval, and any p-value that ``fit`` gave in a frame.
     failures : Series
         By (replicate, method), why each fit that failed did so.
     """
@@ -89,6 +95,7 @@ def run_study(
     fit : function, or a dict of them by method
         From a data set to a fitted model. For other quantities or intervals, it may return a frame
         with the columns ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``, or None for a failure.
+        A frame with the column ``pvalue``, such as that of ``logrank_test``, gives a test's power.
         Its warnings are silenced. A ``DataError`` counts as a failure, and other errors are raised.
     truth : dict or Series
         The true value of each parameter to report.
@@ -123,17 +130,17 @@ def run_study(
     )
     if len(failures) == len(outcomes):
         raise ValueError(f"Every fit failed. The first: {failures.iloc[0]}")
-    blank = np.full((len(known), len(_COLUMNS)), np.nan)
+    numbers = np.full((len(outcomes), len(known), len(_KEPT)), np.nan)
+    for block, outcome in zip(numbers, outcomes.values(), strict=True):
+        if not isinstance(outcome, str):
+            block[:, : len(outcome[0])] = outcome  # a checkpoint may have no p-values
     levels = {"replicate": range(nrep), "method": list(methods), "parameter": known.index}
-    draws = pd.DataFrame(
-        np.vstack([blank if isinstance(own, str) else own for own in outcomes.values()]),
-        pd.MultiIndex.from_product(levels.values(), names=levels),
-        _COLUMNS,
-    ).assign(
-        converged=np.repeat([not isinstance(own, str) for own in outcomes.values()], len(known))
-    )
+    index = pd.MultiIndex.from_product(levels.values(), names=levels)
+    draws = pd.DataFrame(numbers.reshape(len(index), -1), index, _KEPT)
+    converged = [not isinstance(own, str) for own in outcomes.values()]
+    draws["converged"] = np.repeat(converged, len(known))
     groups = draws.groupby(["method", "parameter"], sort=False)
-    table = pd.DataFrame({key: _summarise(own, known[key[1]]) for key, own in groups}).T
+    table = pd.DataFrame({key: _summarise(own, known[key[1]], alpha) for key, own in groups}).T
     table = table.rename_axis(["method", "parameter"])
     if not isinstance(fit, Mapping):
         table, draws = table.droplevel("method"), draws.droplevel("method")
@@ -159,28 +166,44 @@ def _one(
 
 def _numbers(result: Fitted | pd.DataFrame | None, names: list[str], alpha: float) -> Outcome:
     if isinstance(result, pd.DataFrame):
-        table: pd.DataFrame = result
+        table = _columns_of(result)
+    elif result is not None and not hasattr(result, "tidy"):
+        raise TypeError(f"fit returned a {type(result).__name__}. {_WANTED}")
     elif result is None or not result.converged:
         return "The fit did not converge."
     else:
-        table = result.tidy(alpha)
+        table = result.tidy(alpha)[_COLUMNS]
     for name in set(names) - set(table.index):
         raise ValueError(f"truth has {name}, and the fit does not.{suggest(name, table.index)}")
-    return table.loc[names, _COLUMNS].to_numpy(dtype=float).tolist()
+    if len(chosen := table.loc[names]) != len(names):
+        raise ValueError("fit returned several rows for one name in truth. Give each its own.")
+    return chosen.reindex(columns=_KEPT).to_numpy(dtype=float).tolist()
 
 
-def _summarise(draws: pd.DataFrame, truth: float) -> dict[str, float]:
+def _columns_of(frame: pd.DataFrame) -> pd.DataFrame:
+    """The estimates with their errors and intervals, the p-values, or both."""
+    columns = _COLUMNS if set(_COLUMNS) <= set(frame.columns) else []
+    if "pvalue" in frame:
+        columns = [*columns, "pvalue"]
+    if not columns:
+        raise ValueError(f"fit returned a frame with the columns {list(frame.columns)}. {_WANTED}")
+    return frame[columns]
+
+
+def _summarise(draws: pd.DataFrame, truth: float, alpha: float) -> dict[str, float]:
     fitted = draws[draws.converged]
     regular = np.isfinite(fitted.estimate) & fitted.se.notna()
     estimate, se = fitted.estimate[regular], fitted.se[regular]
     lower, upper = fitted[["ci_lower", "ci_upper"]].dropna().to_numpy().T
+    pvalues = fitted.pvalue.dropna()
+    rejected = pvalues < alpha if len(pvalues) else pd.Series((lower > 0) | (upper < 0))
     row = {"truth": truth, "mean": estimate.mean()}
     for name, values in (
         ("bias", estimate - truth),
         ("empirical_se", None),
         ("mean_se", se),
         ("coverage", pd.Series((lower <= truth) & (truth <= upper))),
-        ("power", pd.Series((lower > 0) | (upper < 0))),
+        ("power", rejected),
         ("converged", draws.converged),
     ):
         if values is None:
@@ -188,7 +211,8 @@ def _summarise(draws: pd.DataFrame, truth: float) -> dict[str, float]:
         else:
             pair = values.mean(), values.astype(float).sem()
         row[name], row[f"{name}_mcse"] = pair
-    return row | {"boundary": 1 - regular.mean()}
+    only_tests = len(pvalues) > 0 and fitted.estimate.isna().all()
+    return row | {"boundary": np.nan if only_tests else 1 - regular.mean()}
 
 
 class _Checkpoint:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import DataWarning, check_whole, suggest, warn
-from semicompreg._types import ArrayLike, Draw, Floats, Frame, Sampler, Seed
+from semicompreg._types import ArrayLike, Draw, Floats, Frame, Ints, Sampler, Seed
 from semicompreg.data.responses._histories import Histories
 from semicompreg.frailties._base import make_frailty
 from semicompreg.frailties._sampling import draw_frailties
@@ -18,6 +18,9 @@ from semicompreg.prediction._curves import Curve
 People = Frame | Callable[[np.random.Generator, int], Frame]
 #: A function of (rng, size) that gives a dict of arrays, with a column for each period.
 Changing = Callable[[np.random.Generator, int], Mapping[str, ArrayLike]] | None
+MAX_SUBJECTS, MAX_ROWS = 10_000_000, 50_000_000
+#: The most people who are drawn at once.
+_BATCH = 200_000
 
 
 class Truth:
@@ -144,11 +147,19 @@ class Cohort:
         follow_up: Draw | None,
         rng: Seed,
     ) -> None:
-        check_whole("n", n, 1)
+        check_whole("n", n, 1, MAX_SUBJECTS)
         if end is None and follow_up is None:
             raise ValueError("Give end= or follow_up=, to say when subjects are censored.")
         self._n, self._covariates, self._times = int(n), covariates, (entry, end, follow_up)
         self.rng = np.random.default_rng(rng)
+
+    def check_rows(self, each: float) -> None:
+        """Refuse a cohort that would be too large with this many rows for each subject."""
+        if self._n * each > MAX_ROWS:
+            raise ValueError(
+                f"n={self._n:,} subjects with {each:,.0f} rows or periods each are more than the "
+                f"limit of {MAX_ROWS:,}. Lower n, or use fewer visits or intervals."
+            )
 
     def _people(self, size: int) -> tuple[pd.DataFrame, Floats, Floats]:
         source, (entry, end, follow_up) = self._covariates, self._times
@@ -168,6 +179,16 @@ class Cohort:
             stop = np.minimum(stop, start + draw(follow_up, "follow_up", size, self.rng))
         return frame, start, stop
 
+    def _batch_size(self, wanted: int, drawn: int, entered: int) -> int:
+        """No more than are wanted while all enter, so that a design such as equal arms holds."""
+        if drawn == entered:
+            return wanted
+        return int(1.1 * wanted * (drawn + 1) / (entered + 1)) + 20
+
+    def _some_of(self, entrants: Ints, wanted: int) -> Ints:
+        """At random, since the covariates may come in order."""
+        return self.rng.choice(entrants, wanted, replace=False)
+
     def gather(
         self, batch: Callable[[pd.DataFrame, Floats, Floats], list[pd.DataFrame]]
     ) -> list[pd.DataFrame]:
@@ -175,17 +196,17 @@ class Cohort:
         batches: list[list[pd.DataFrame]] = []
         entered: list[int] = []
         drawn = 0
-        while len(entered) < self._n:
+        while (wanted := self._n - len(entered)) > 0:
             if drawn > 1000 * (len(entered) + 100):
                 raise ValueError("Almost no one is still at risk at entry. Check the times' unit.")
-            size = min(
-                int(1.1 * (self._n - len(entered)) * (drawn + 1) / (len(entered) + 1)) + 20, 200_000
-            )
+            size = min(self._batch_size(wanted, drawn, len(entered)), _BATCH)
             frames = batch(*self._people(size))
             batches.append([frame.assign(id=frame["id"] + drawn) for frame in frames])
-            entered += batches[-1][0]["id"].unique().tolist()
+            new = batches[-1][0]["id"].unique()
+            self.check_rows(len(frames[0]) / max(len(new), 1))
+            entered += (new if len(new) <= wanted else self._some_of(new, wanted)).tolist()
             drawn += size
-        chosen, results = pd.Index(sorted(entered)[: self._n]), []
+        chosen, results = pd.Index(sorted(entered)), []
         for frame in map(pd.concat, zip(*batches, strict=True)):
             number = chosen.get_indexer(frame["id"])
             results.append(frame.assign(id=number)[number >= 0].reset_index(drop=True))

@@ -10,6 +10,9 @@ import pandas as pd
 from semicompreg._types import Draw, Floats, Ints, Mask
 from semicompreg.simulation._moves import Moves
 
+#: The most visits that are laid out at once.
+MAX_VISITS = 20_000_000
+
 
 class Seen(NamedTuple):
     """Visits and exact entries, by subject and time."""
@@ -30,7 +33,13 @@ def times_since_entry(visits: Draw, longest: float, size: int, rng: np.random.Ge
         return times
     if not (isinstance(visits, Real) and 0 < float(visits) < np.inf):
         raise ValueError(f"visits must be a gap above 0, or a function; got {visits!r}.")
-    count = int(longest / float(visits))
+    most = longest / float(visits)
+    if size * most > MAX_VISITS:
+        raise ValueError(
+            f"visits={visits:g} gives each of {size:,} subjects up to {most:.3g} visits, and the "
+            f"limit is {MAX_VISITS:,} in all. It is the gap between visits, in the times' unit."
+        )
+    count = int(most)
     return np.broadcast_to(float(visits) * np.arange(1, count + 1), (size, count))
 
 

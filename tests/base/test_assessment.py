@@ -1,15 +1,31 @@
 """Scores against counts in cohorts that are neither censored nor truncated."""
 
+import warnings
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LY, SPELL, VISITS, as_spells, at_visits, cohort, expected_warnings, fit, read
+from helpers import (
+    ENGINES,
+    LY,
+    SPELL,
+    VISITS,
+    as_spells,
+    at_visits,
+    cohort,
+    expected_warnings,
+    fit,
+    read,
+)
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import semicompreg as sc
 from semicompreg.sklearn import IllnessDeathEstimator
+
+PLAIN = {"frailty": None, "baseline": "exponential"}
 
 
 def lives(n, seed=0):
@@ -269,3 +285,100 @@ def test_new_data_may_lack_one_of_the_causes():
 def test_text_does_not_pass_for_true_in_cross_validation(data):
     with pytest.raises(ValueError, match="ever must be True or False"):
         sc.cross_validate(sc.IllnessDeath, f"{LY} ~ x", data, times=3, ever="no")
+
+
+def test_groups_of_censoring_may_be_values(fitted):
+    data = observed(lives(300), end=np.random.default_rng(1).uniform(0, 12, 300))
+    crossed = partial(sc.cross_validate, sc.IllnessDeath, f"{LY} ~ x", folds=2, rng=1, **PLAIN)
+    for score in (fitted.assess, crossed):
+        by_name, by_values, plain = (score(data, times=4, by=by) for by in ("z", data.z, None))
+        assert by_name.brier[4] == by_values.brier[4] != plain.brier[4]
+
+
+def scans_stop(people, rng, entry=0.0):
+    """Death is followed for 3 to 12 years, and the illness for a time that is often shorter."""
+    data = observed(people, entry, entry + rng.uniform(3, 12, len(people)))
+    last_scan = data.L + rng.uniform(0, 7, len(data))
+    return data.assign(Y1=np.minimum(data.Y1, last_scan), d1=data.d1 * (last_scan >= data.Y1))
+
+
+@pytest.mark.parametrize(
+    ("event", "start", "late"),
+    [
+        ("illness", 0, False),
+        ("ill", 0, False),
+        ("death", 1, False),
+        pytest.param("death_after_illness", 0, False, marks=pytest.mark.slow),
+        pytest.param("death", 0, True, marks=pytest.mark.slow),
+    ],
+)
+def test_time_after_the_last_scan_is_unknown(fitted, event, start, late):
+    people, rng = lives(20_000), np.random.default_rng(1)
+    entry = np.maximum(rng.uniform(-1, 2, len(people)), 0) * late
+    asked, scores = {"times": 4, "event": event, "start": start}, ["observed", "brier", "auc"]
+    with expected_warnings():
+        got = fitted.assess(scans_stop(people, rng, entry), **asked)[scores]
+    np.testing.assert_allclose(got, fitted.assess(observed(people), **asked)[scores], atol=0.015)
+
+
+def test_cross_validation_when_scans_stop():
+    people = lives(3000)
+    data, options = scans_stop(people, np.random.default_rng(1)), {"folds": 2, "rng": 1, **PLAIN}
+    got = sc.cross_validate(sc.IllnessDeath, f"{LY} ~ x", data, times=4, **options)
+    assert got.observed[4] == pytest.approx((people.ill <= 4).mean(), abs=0.025)
+
+
+def test_a_last_visit_is_not_taken_for_the_end_of_scans(fitted):
+    data = observed(lives(2000), end=8)
+    data["Y1"] = data.Y1.where(data.d1 == 1, np.floor(data.Y2))
+    with pytest.raises(sc.DataError, match="last visit"):
+        fitted.assess(data, times=4)
+
+
+def test_a_risk_that_is_unknown_is_not_scored():
+    data = observed(lives(400), end=np.where(lives(400).z, 2.0, 12.0))
+    stepped = fit(data, "x + strata(z)", baseline="cox", frailty=None)
+    with (
+        pytest.warns(sc.ExtrapolationWarning),
+        pytest.raises(sc.DataError, match=f"no risk for {data.z.sum()} subjects"),
+    ):
+        stepped.assess(times=8)
+
+
+def test_an_integrated_score_does_not_depend_on_later_times(fitted):
+    data = observed(lives(300) ** [1, 1, 3, 3])
+    with warnings.catch_warnings(action="ignore", category=sc.ExtrapolationWarning):
+        alone, beside = (fitted.assess(data, times=times) for times in (1, [1, 30]))
+    assert beside.integrated_brier[1] == pytest.approx(alone.integrated_brier[1], rel=0.005)
+
+
+def held_out_brier(data, right, **options):
+    options = {"times": 4, "folds": 2, "rng": 1, **PLAIN, **options}
+    return sc.cross_validate(sc.IllnessDeath, f"{LY} ~ {right} | 1 | 1", data, **options).brier[4]
+
+
+@pytest.mark.parametrize("engine", ENGINES)
+def test_a_spline_is_scored_beyond_the_range_of_a_fold(engine):
+    data = observed(lives(400), end=12).assign(x=lambda d: d.x + d.index / 1e4)
+    bounded = f"bs(x, df=3, lower_bound={data.x.min()}, upper_bound={data.x.max()})"
+    right = held_out_brier(data, bounded)
+    assert held_out_brier(data, "bs(x, df=3)", engine=engine) == pytest.approx(right, abs=0.001)
+
+
+@pytest.mark.parametrize("term", ["rare", "`is rare`", "x:rare", "C(rare)", "site"])
+def test_what_only_one_subject_has_hardly_moves_the_score(term):
+    data = observed(lives(300), end=12).assign(rare=lambda d: 1 * (d.index == 7))
+    data = data.assign(site=np.where(data.rare, "c", np.where(data.z, "a", "b")))
+    data["is rare"] = data.rare
+    lasso = {"fit": lambda model: model.fit_regularized(alpha=0.03)}
+    with pytest.warns(sc.DataWarning, match="only one value of|only in 1 held-out subject"):
+        got = held_out_brier(data, f"x + {term}", **lasso)
+    assert got == pytest.approx(held_out_brier(data, "x", **lasso), abs=0.003)
+
+
+def test_the_estimator_gives_a_constant_column_no_effect_under_a_penalty():
+    data = observed(lives(200), end=12).assign(flag=0)
+    estimator, y = IllnessDeathEstimator(4, alpha=0.02, **PLAIN), data[["Y1", "d1", "Y2", "d2"]]
+    right = estimator.fit(data[["x"]], y).predict(data[["x"]])
+    got = estimator.fit(data[["x", "flag"]], y).predict(data[["x", "flag"]].assign(flag=1))
+    np.testing.assert_allclose(got, right)

@@ -304,6 +304,20 @@ def test_what_cannot_be_imputed_is_refused():
             call()
 
 
+@pytest.mark.slow
+def test_workers_get_a_function_that_reads_the_frame():
+    data = with_gaps(cohort(200), "x")
+    options = {"frailty": None, "eval_env": {"centred": lambda x: x - data.x.mean()}}
+    alone, shared = (impute(data, "centred(x)", n_jobs=jobs, **options) for jobs in (None, 2))
+    pd.testing.assert_frame_equal(shared.predict({"x": 1}, 3), alone.predict({"x": 1}, 3))
+
+
+def test_auxiliary_values_are_refused_by_name():
+    data = with_gaps(cohort(200), "x")
+    with pytest.raises(TypeError, match="auxiliary= takes the names"):
+        impute(data, auxiliary=data.L)
+
+
 def _ill_by(effect, rng, **columns):
     onset, end = rng.exponential(8 * np.exp(-effect)), rng.uniform(2, 10, len(effect))
     return pd.DataFrame({"time": np.minimum(onset, end), "event": onset < end, **columns})

@@ -204,7 +204,10 @@ def test_chains_are_seeded_saved_and_exported(small, drawn):
     exported = drawn.to_arviz()
     each = exported.log_likelihood["outcome"][1, 5]
     np.testing.assert_allclose(each, drawn.model.loglikeobs(drawn.draws.loc[1, 5]))
-    assert optional("arviz").loo(exported).p_loo == pytest.approx(len(NAMES), abs=1.5)
+    loo = optional("arviz").loo(exported)
+    effective = loo.p if hasattr(loo, "p") else loo.p_loo  # ArviZ 1 renamed it
+    assert effective == pytest.approx(len(NAMES), abs=1.5)
+    np.testing.assert_array_equal(exported.posterior[NAMES[0]][1], drawn.draws.loc[1][NAMES[0]])
     assert len(first.plot_trace().axes) == 6
 
 
@@ -233,3 +236,9 @@ def test_a_step_onto_a_theta_of_0_is_not_taken():
     with expected_warnings():
         mode = make(454).model().fit_map()
     assert mode.converged and mode.theta > 0
+
+
+def test_too_many_log_likelihoods_are_not_exported(drawn, monkeypatch):
+    monkeypatch.setattr("semicompreg.base.posterior._results.MAX_EXPORTED", 1000)
+    with pytest.raises(ValueError, match="limit of 1,000 log-likelihoods"):
+        drawn.to_arviz()

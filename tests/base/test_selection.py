@@ -240,3 +240,22 @@ def test_another_point_of_a_path_keeps_its_criterion(data):
     found = model(data, frailty=None).fit_regularized([0.1, 0.01], criterion="aic").at(0.1)
     assert found.plot_path().axes[-1].get_title() == "AIC"
     assert "Chosen by: you" in " ".join(text(found).split())
+
+
+def test_a_penalty_for_each_parameter_is_not_searched(data):
+    built = model(data, frailty=None, baseline="exponential")
+    names = built.exog_names
+    for alpha in (
+        [10.0 * name.endswith(".z") for name in names],
+        np.linspace(0, 1, len(names)),
+        [0, 1, 0, 1, 0, 1],
+        pd.Series({"h1.x": 0.0, "h1.z": 1.0}),
+    ):
+        with pytest.raises(ValueError, match="a penalty for each parameter"):
+            built.fit_regularized(alpha)
+
+
+def test_a_penalty_does_not_depend_on_the_scale_of_the_weights(data):
+    options = {"frailty": None, "baseline": "exponential"}
+    models = [model(data, weights=scale * (1 + data.z), **options) for scale in (1.0, 100.0)]
+    np.testing.assert_allclose(*(each.fit_regularized(0.03).params for each in models), atol=1e-5)

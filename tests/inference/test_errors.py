@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from hard_cases import fixed_batches
 from helpers import LY, SPELL, Y, as_spells, cohort, expected_warnings, fit, model, text
 from scipy import stats
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
@@ -152,6 +153,7 @@ def test_tables_show_the_profile_interval_of_theta_and_say_so():
     assert "its Wald interval" in text(fit(cohort(300).assign(w=2.0), weights="w"))
 
 
+@fixed_batches
 def test_a_profile_spans_all_that_the_test_keeps():
     truth = {f"h{k}.{name}": 1.0 for k in (1, 2, 3) for name in ("rate_1", "x")} | {
         "log_theta": -1.2

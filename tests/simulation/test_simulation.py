@@ -304,3 +304,24 @@ def test_a_misspelt_level_warns():
     truth, levels = RATES | {"h1.g[T.B]": 1}, pd.DataFrame({"g": ["a", "b"]})
     with pytest.warns(scr.DataWarning, match=r"g\[T.B\]"):
         scr.simulate_illness_death(9, truth, levels, baseline="exponential", frailty=None, end=1)
+
+
+def first_half_treated(rng, size):
+    return {"arm": 1 * (np.arange(size) < size / 2)}
+
+
+def test_a_design_is_kept_where_everyone_enters():
+    rates = {f"h{k}.log_rate": -1.0 for k in (1, 2, 3)}
+    options = {"baseline": "exponential", "frailty": None, "end": 3, "rng": 1}
+    assert scr.simulate_illness_death(300, rates, first_half_treated, **options).arm.sum() == 150
+    spells = scr.simulate_multistate(
+        300, {"a_to_b.log_rate": -1.0}, [("a", "b")], first_half_treated, **options
+    )
+    assert spells.arm.sum() == 150
+
+
+def test_late_entry_does_not_favour_those_who_are_listed_first():
+    rates = {f"h{k}.log_rate": -2.0 for k in (1, 2, 3)}
+    options = {"baseline": "exponential", "frailty": None, "entry": 1, "end": 3, "rng": 1}
+    data = scr.simulate_illness_death(5000, rates, first_half_treated, **options)
+    assert len(data) == 5000 and data.arm.mean() == pytest.approx(0.5, abs=0.012)

@@ -119,3 +119,45 @@ def test_a_dask_cluster_changes_nothing():
                 spread = real_study(n_jobs=2)
             assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
     pd.testing.assert_frame_equal(spread.replicates, real_study().replicates, check_exact=True)
+
+
+def two_arms(rng, effect=0.0):
+    truth = {"h1.log_rate": -1, "h2.log_rate": -2, "h3.log_rate": -1, "h1.arm": effect}
+    return scr.simulate_illness_death(
+        100,
+        truth,
+        lambda rng, size: {"arm": np.arange(size) % 2},
+        baseline="exponential",
+        frailty=None,
+        end=3,
+        rng=rng,
+    )
+
+
+def logrank(data):
+    return scr.logrank_test("Surv3(Y1, d1, Y2, d2) ~ arm", data)
+
+
+def test_the_power_of_a_test():
+    study = scr.run_study(lambda rng: two_arms(rng, 1.5), logrank, {"h1": 0, "h3": 0}, 8, rng=1)
+    pvalues = study.replicates.pvalue.unstack()
+    assert study.table.power.to_dict() == (pvalues < 0.05).mean().to_dict()
+    assert study.table.power["h1"] == 1 and study.table.power["h3"] < 0.5
+    assert study.table[["mean", "coverage", "boundary"]].isna().all(axis=None)
+
+
+def test_a_pooled_fit_can_be_studied():
+    def pooled(data):
+        formula, options = "Surv3(Y1, d1, Y2, d2) ~ arm | 1 | 1", {"baseline": "exponential"}
+        return scr.pool([scr.IllnessDeath.from_formula(formula, data, **options).fit()] * 2)
+
+    assert scr.run_study(two_arms, pooled, {"h1.arm": 0}, 2, rng=1).table.converged.item() == 1
+
+
+@pytest.mark.parametrize(
+    ("result", "error"),
+    [(lambda data: logrank(data)[["statistic"]], ValueError), (lambda data: 0.03, TypeError)],
+)
+def test_other_results_are_refused_in_words(result, error):
+    with pytest.raises(error, match="for a test the column pvalue"):
+        scr.run_study(two_arms, result, {"h1": 0}, 2, rng=1)

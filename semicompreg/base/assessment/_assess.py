@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
@@ -11,15 +12,21 @@ from semicompreg._exceptions import DataError, DataWarning, collecting, quietly,
 from semicompreg._types import Floats, Frame, Ints, Saved, Times
 from semicompreg.base._method import Method
 from semicompreg.base.assessment._assessment import Assessment
-from semicompreg.base.assessment._outcomes import Event, Outcomes, Start, follow, read_event
+from semicompreg.base.assessment._outcomes import (
+    Event,
+    Outcomes,
+    Start,
+    follow,
+    follow_while_known,
+    read_event,
+)
 from semicompreg.base.assessment._scorer import Scorer
-from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._table import in_pandas
-from semicompreg.data.responses._histories import Histories
-from semicompreg.data.samples._sample import Sample
+from semicompreg.data.responses._histories import INCIDENCES
 from semicompreg.likelihood._equation import Equation
 from semicompreg.nonparametric._from_formula import observe_sample
-from semicompreg.nonparametric._observed import By, Observed
+from semicompreg.nonparametric._observed import By, Observed, grouping_of
 from semicompreg.prediction._request import read_grid, read_request, read_time
 from semicompreg.reporting._captions import Captions
 
@@ -57,9 +64,11 @@ class Task:
     request: Saved
     #: The parts of the request that differ by subject.
     own: Saved
+    #: The columns of a prediction whose sum is the risk.
+    columns: list[Hashable]
 
     @classmethod
-    def of(cls, method: Method[Equation], sample: Sample, seen: Observed, target: Target) -> "Task":
+    def of(cls, method: Method[Equation], seen: Observed, target: Target) -> "Task":
         setup, relative = method.setup, isinstance(target.start, str) and target.start == "entry"
         if setup.roles.outcome:
             raise ValueError(
@@ -78,30 +87,44 @@ class Task:
         state = method.first_state(target.state)
         start: Start = "entry" if relative else origin
         spans = times - origin
-        outcomes = follow(seen, event, start, state, spans.max(), not setup.roles.varying)
-        _refuse_unseen(sample, event, outcomes)
-        grid = np.union1d(spans, method.times_to_score(outcomes.origin, spans.max()))
-        which = "cumulative_incidence" if event.ever else "state_probabilities"
+        follow_stays = partial(
+            follow,
+            event=event,
+            start=start,
+            state=state,
+            last=spans.max(),
+            fixed=not setup.roles.varying,
+        )
+        has_losses = seen.captions.of_illness and len(setup.transitions) > len(seen.transitions)
+        outcomes = follow_while_known(follow_stays, seen, event, has_losses)
+        grid = _times_to_score(method, outcomes.origin, spans)
+        # The risk of illness does not depend on h3, which may be unknown where its two parts are.
+        named = seen.captions.of_illness and event.name in INCIDENCES
+        which = "cumulative_incidence" if event.ever or named else "state_probabilities"
         request: Saved = {"which": which, "state": state}
         request |= {"relative": True} if relative else {"start": origin}
         own = {"start": outcomes.origin} if relative else {}
         entered = any(seen.states[to] == state for _, to in seen.transitions.values())
         own |= {"onset": outcomes.since} if entered and method.remembers else {}
-        return cls(outcomes, event, times, grid, request, own)
+        columns = [event.name] if named else event.states
+        return cls(outcomes, event, times, grid, request, own, columns)
 
     def risks(self, fit: Predicts, exog: Frame, rows: Ints | slice) -> Floats:
         """Times x subjects, for these of the subjects, whose covariates ``exog`` has."""
         own = {name: values[rows] for name, values in self.own.items()}
         frame = fit.predict(exog, self.request.get("start", 0.0) + self.grid, **self.request | own)
-        risks = frame[self.event.states].to_numpy().sum(axis=1).reshape(-1, len(self.grid)).T
+        risks = frame[self.columns].to_numpy().sum(axis=1).reshape(-1, len(self.grid)).T
         return np.broadcast_to(risks, (len(self.grid), len(self.outcomes.rows[rows])))
 
     def scored(self, risks: Floats, captions: Captions) -> Assessment:
         origin, followed = self.request.get("start", 0.0), self.outcomes.followed
-        if np.isnan(risks).any():
-            raise ValueError(
-                "Some predictions rest on a parameter that is not determined. See the fit's "
-                "summary."
+        if (unknown := np.isnan(risks)).any():
+            raise DataError(
+                f"The fit gives no risk for {counted(unknown.any(axis=0).sum(), 'subject')}, first "
+                f"at time {origin + self.grid[unknown.any(axis=1)][0]:.4g}, and scores without "
+                "them would mislead. A Cox baseline says nothing where its own stratum or "
+                "transition had no one at risk: give earlier times=, or fit a smooth baseline. "
+                "Otherwise a parameter is not determined, and the fit's summary says which."
             )
         asked = np.searchsorted(self.grid, self.times - origin)
         scorer = Scorer(self.outcomes, self.grid, asked, np.ascontiguousarray(risks))
@@ -130,21 +153,18 @@ class Task:
         return found
 
 
-def _refuse_unseen(sample: Sample, event: Event, outcomes: Outcomes) -> None:
-    """Who was healthy at a later start, and who fell ill, would be told from later visits."""
-    people = sample.people
-    if not isinstance(people.histories, Histories):
-        return
-    known = event.name == "death" and not outcomes.followed.has_late_entry
-    unknown = people.histories.vague & ~people.histories.prevalent
-    if known and np.array_equal(outcomes.origin, people.histories.entry[outcomes.rows]):
-        return
-    refuse_rows(
-        unknown,
-        people.index,
-        "Scores need exact times, but whether or when the illness began is unseen",
-        "Only event='death' with start='entry' can be scored on such data.",
-    )
+def _times_to_score(method: Method[Equation], origins: Floats, spans: Floats) -> Floats:
+    """The spans, and enough times within each for its integrated score, however short it is."""
+    grid, covered = spans, np.inf
+    for span in np.sort(spans)[::-1]:
+        if span < covered / 2:
+            grid, covered = np.union1d(grid, method.times_to_score(origins, span)), span
+    return grid
+
+
+def listed(by: By) -> list[object]:
+    """The names or arrays that ``by=`` holds."""
+    return list(by) if isinstance(by, list | tuple) else [by]
 
 
 def assess(fit: "AnyResults", data: Frame, target: Target, options: Saved) -> Assessment:
@@ -154,7 +174,7 @@ def assess(fit: "AnyResults", data: Frame, target: Target, options: Saved) -> As
             raise TypeError(f"{min(options)}= describes new data, so it needs data=.")
         with quietly():
             seen = fit._observed(target.by)
-        task = Task.of(method, setup.rows, seen, target)
+        task = Task.of(method, seen, target)
         exog = method.variables_at(task.outcomes.rows, task.outcomes.origin)
         return task.scored(task.risks(fit, exog, slice(None)), captions)
     if setup.source.response.startswith("Panel("):
@@ -171,20 +191,22 @@ def assess(fit: "AnyResults", data: Frame, target: Target, options: Saved) -> As
             "if they are a weighted sample too, or weights=None if they are not.",
             DataWarning,
         )
-    by = [target.by] if isinstance(target.by, str) else target.by or []
-    formula = f"{setup.source.response} ~ {' + '.join(f'`{name}`' for name in by) or 1}"
+    formula = f"{setup.source.response} ~ 1"
     if not captions.of_illness:
         options = {"transitions": list(captions.routes.values()), **options}
         sources = {source for source, _ in captions.routes.values()}
         if options.get("id") is None and len(sources) > 1:
             raise TypeError("New spells need id=, to say whose each row is.")
     variables = [str(name) for t in setup.transitions for name in t.design.variables]
-    frame = in_pandas(data, [formula, *variables, *options.values()])
+    frame = in_pandas(data, [formula, *variables, *listed(target.by), *options.values()])
     with collecting() as said:
         sample, seen = observe_sample({"formula": formula, "data": frame, "options": options})
+    # The last note then says that prevalent cases are kept, which holds of a fit and not of scores.
+    has_prevalent = seen.histories is not None and seen.histories.prevalent.any()
     for message, category in said:
-        if not message.startswith(("Illness came before entry", "This method needs exact")):
+        if not (has_prevalent and message is sample.notes[-1]):
             warn(message, category)
-    task = Task.of(method, sample, seen, target)
+    seen = replace(seen, by=grouping_of(sample, target.by))
+    task = Task.of(method, seen, target)
     exog = frame.iloc[sample.table.in_frame(sample.rows[task.outcomes.rows])]
     return task.scored(task.risks(fit, exog, slice(None)), captions)

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from semicompreg._exceptions import DataError, Said, collecting, quietly, warn
+from semicompreg._exceptions import DataError, DataWarning, Said, collecting, quietly, warn
 from semicompreg._replicates import replicate_each
 from semicompreg._types import Column, Floats, Frame, Ints, Mask, Saved, Seed, Times
 from semicompreg.base._model import AnyModel, check_model_class
-from semicompreg.base.assessment._assess import Predicts, Target, Task
+from semicompreg.base.assessment._assess import Predicts, Target, Task, listed
 from semicompreg.base.assessment._assessment import Assessment
+from semicompreg.base.assessment._folds import constant_terms, within_reach, without_terms
 from semicompreg.base.assessment._outcomes import Start
 from semicompreg.base.selection._path import assign_folds
 from semicompreg.data.formula._context import caller_namespace
@@ -47,7 +48,8 @@ def cross_validate(
     ----------
     model_class, formula, data, **options
         The model is ``model_class.from_formula(formula, data, **options)``. Its knots and
-        transforms are learnt again in each fold.
+        transforms are learnt again in each fold. A ``bs()`` term stays level beyond the range of
+        a fold's fit. A term that is constant in those rows is left out of that fit.
     times, event, start, state, ever, by
         As in a fit's ``assess``.
     folds : int
@@ -68,7 +70,7 @@ def cross_validate(
         Of all the held-out predictions together.
     """
     check_model_class(model_class)
-    texts = [formula, cluster, *([by] if isinstance(by, str) else by or []), *options.values()]
+    texts = [formula, cluster, *listed(by), *options.values()]
     namespace, frame = caller_namespace(options.pop("eval_env", None)), in_pandas(data, texts)
     options["eval_env"] = {name: namespace[str(name)] for name in mentioned(namespace, texts)}
     model = model_class.from_formula(formula, frame, **options)
@@ -83,7 +85,7 @@ def cross_validate(
     units = Units.of_rows(sample)._replace(unit=labels, copies=np.ones(len(labels)))
     with quietly():
         seen = method.observed_stays(units, by)
-    task = Task.of(method, sample, seen, Target(times, event, start, state, ever, by))
+    task = Task.of(method, seen, Target(times, event, start, state, ever, by))
     fold = assign_folds(int(labels.max()) + 1, folds, np.random.default_rng(rng))
     rows = sample.table.in_frame(sample.rows)
     held, items = fold[task.outcomes.units.unit], []
@@ -91,38 +93,55 @@ def cross_validate(
         train, test = np.zeros(len(frame), dtype=bool), np.flatnonzero(held == j)
         train[rows[fold[labels] != j]] = True
         exog = method.variables_at(task.outcomes.rows[test], task.outcomes.origin[test])
-        items.append((train, test, exog))
+        items.append(_Fold(train, test, exog, constant_terms(sample, fold[labels] != j)))
     build = partial(_build, model_class, formula, frame, options)
     found = replicate_each(partial(_one_fold, build, fit, task), items, n_jobs, progress)
     risks = np.empty((len(task.grid), len(held)))
-    for (_, test, _), (own, _) in zip(items, found, strict=True):
-        risks[:, test] = own
+    for item, (predicted, _) in zip(items, found, strict=True):
+        risks[:, item.test] = predicted
     for category, message in {own: text for _, said in found for text, own in said}.items():
         warn(f"In a fold: {message}", category)
     return task.scored(risks, model.results_class._wording_type(method).captions)
 
 
+class _Fold(NamedTuple):
+    #: The rows of the frame to fit.
+    train: Mask
+    #: The task's subjects who are held out, and their covariates.
+    test: Ints
+    exog: Frame
+    #: The terms that do not vary in the rows to fit.
+    constant: list[str]
+
+
 def _build(
-    model_class: type[AnyModel], formula: str, frame: Frame, options: Saved, train: Mask
+    model_class: type[AnyModel], formula: str, frame: Frame, options: Saved, fold: _Fold
 ) -> AnyModel:
+    if fold.constant:
+        warn(
+            f"The rows to fit have only one value of {', '.join(fold.constant)}, so that fit gives "
+            "it no effect.",
+            DataWarning,
+        )
+    formula = without_terms(formula, fold.constant)
     with quietly():  # the whole data have given these warnings
-        return model_class.from_formula(formula, frame, **options | {"subset": train})
+        return model_class.from_formula(formula, frame, **options | {"subset": fold.train})
 
 
 def _one_fold(
-    build: Callable[[Mask], AnyModel],
+    build: Callable[[_Fold], AnyModel],
     fit: Callable[[AnyModel], Predicts] | None,
     task: Task,
-    item: tuple[Mask, Ints, Frame],
+    fold: _Fold,
 ) -> tuple[Floats, list[Said]]:
-    train, test, exog = item
     with collecting() as said:
-        model = build(train)
-        fitted = model.fit() if fit is None else fit(model)
         try:
-            return task.risks(fitted, exog, test), said
+            model = build(fold)
+            fitted = model.fit() if fit is None else fit(model)
+            exog = within_reach(fold.exog, model._method.setup.rows)
+            return task.risks(fitted, exog, fold.test), said
         except DataError as error:
             raise DataError(
-                f"A fit to some folds cannot predict for the rest. {error} Merge rare levels, and "
-                "give bs() its lower_bound and upper_bound."
+                f"The rows outside one fold cannot be fitted, or cannot predict for it. {error} "
+                "Merge rare levels, or raise folds=."
             ) from None

@@ -1,17 +1,20 @@
 """Who is scored from a start, and what happened to them."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Ints, Mask
+from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._histories import INCIDENCES
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._horizons import Followed
 from semicompreg.nonparametric._observed import Observed, Stays, groups_of
+from semicompreg.nonparametric._unseen import ends_early, while_known
 
 #: A time for everyone, or each subject's own entry.
 Start = float | Literal["entry"]
@@ -71,6 +74,42 @@ def read_event(seen: Observed, event: Hashable, ever: bool) -> Event:
     return Event(event, [seen.states[j] for j in found], ever and not final[found].all())
 
 
+def follow_while_known(
+    follow_stays: Callable[[Observed], Outcomes], seen: Observed, event: Event, has_losses: bool
+) -> Outcomes:
+    """The outcomes, less any time in which the illness could have begun unseen.
+
+    ``follow_stays`` is ``follow`` with its other arguments. ``has_losses`` says that the model
+    takes the end of follow-up for the illness as an outcome, so that it is no mere censoring.
+    """
+    recorded, histories = follow_stays(seen), seen.histories
+    if histories is None or not (unseen := histories.vague & ~histories.prevalent).any():
+        return recorded
+    needs_only_deaths = event.name == "death" and not recorded.followed.has_late_entry
+    if needs_only_deaths and np.array_equal(recorded.origin, histories.entry[recorded.rows]):
+        return recorded
+    # At visits, who was healthy at a later start, and who fell ill, is told from later visits.
+    refuse_rows(
+        unseen & (histories.ill | has_losses),
+        seen.index,
+        "Scores need exact times, but whether or when the illness began is unseen",
+        "Only event='death' with start='entry' can be scored on such data.",
+    )
+    known, early = while_known(seen), ends_early(histories)
+    if needs_only_deaths:
+        unknown_at_start = early & (histories.last_healthy < recorded.origin[0])
+        return follow_stays(seen.take(~unknown_at_start[seen.stays.subject]))
+    outcomes = follow_stays(known)
+    rows, followed = outcomes.rows, outcomes.followed
+    # Their follow-up for death still shows how the ill are censored.
+    followed = replace(
+        followed,
+        end=np.where(early[rows], histories.exit[rows] - outcomes.origin, followed.end),
+        censored=np.where(early[rows], ~histories.dead[rows], followed.censored),
+    )
+    return outcomes._replace(followed=followed)
+
+
 def follow(
     seen: Observed, event: Event, start: Start, state: Hashable, last: float, fixed: bool
 ) -> Outcomes:
@@ -124,7 +163,8 @@ def follow(
     rows, final = stays.subject[first], np.append(reach.sum(axis=1) == 1, False)
     times = first_into(np.ones(len(inside), dtype=bool)), first_into(always | never)
     censored = ~final[target[closing]]
-    followed = Followed(begin[opening], *times, stop[closing], censored, stratum[rows])
+    end = stop[closing]
+    followed = Followed(begin[opening], *times, end, censored, stratum[rows], watched=end)
     reversible = not event.ever and bool((inside != always).any())
     stretches, units = Stays(subject, low, high, subject, subject), seen.units.take(rows)
     return Outcomes(followed, rows, since[first], origin[first], units, stretches, reversible)

@@ -37,6 +37,8 @@ from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._sample import Sample
 from semicompreg.likelihood._equation import Equation
 
+MAX_IMPUTATIONS, MAX_ITERATIONS = 1000, 10_000
+
 
 def fit_imputed(
     model_class: type[AnyModel],
@@ -93,11 +95,13 @@ def fit_imputed(
     Bartlett et al. (2015), on imputation that is compatible with the substantive model.
     """
     check_model_class(model_class)
-    check_whole("m", m, 2)
-    check_whole("iterations", iterations, 1)
+    check_whole("m", m, 2, MAX_IMPUTATIONS)
+    check_whole("iterations", iterations, 1, MAX_ITERATIONS)
     generator = np.random.default_rng(root_seed(rng))
     fitting: Saved = dict(fit_options or {})
     auxiliary = [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
+    if not all(isinstance(name, str) for name in auxiliary):
+        raise TypeError("auxiliary= takes the names of columns. Add the values to the data first.")
     clusters = dict(fitting.get("cov_kwds") or {}).values()
     filled = fill_gaps(formula, data, auxiliary, options, clusters, generator)
     with collecting() as said:

@@ -71,7 +71,7 @@ class PooledResults(Presented):
     ) -> None:
         self.fits, self.imputed, self.trace = list(fits), dict(imputed or {}), trace
         self._notes, self._fit = list(notes), pooled_fit([own._fit for own in fits])
-        self.nobs = fits[0].nobs
+        self.nobs, self.converged = fits[0].nobs, all(fit.converged for fit in fits)
         self.at_boundary = self._fit.at_boundary
         self.theta = self._fit.theta
         table = self._fit.table(0.05)
@@ -279,7 +279,7 @@ class PooledResults(Presented):
             each = [
                 fit._contrast(scenario, reference, exog, agg_weights, request) for fit in self.fits
             ]
-        captions = self._presentation().scenario_captions(request, scenario, reference)
+        captions = self._presentation().scenario_captions(request, scenario, reference, exog)
         return ScenarioComparison._of(pool_contrasts(each, self._fit.df, alpha), captions, alpha)
 
     # Saving

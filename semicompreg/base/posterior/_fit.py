@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from semicompreg.base._model import AnyModel
     from semicompreg.base._results import AnyResults
 
+#: The draws are those of all the chains together.
+MAX_DRAWS, MAX_CHAINS = 1_000_000, 100
 _CURE = "Give narrower priors, or use a simpler model."
 
 
@@ -72,9 +74,13 @@ def fit_draws(
     n_jobs: int | None,
     progress: bool | None,
 ) -> PosteriorResults:
-    check_whole("draws", draws, 10)
-    check_whole("tune", tune, 10)
-    check_whole("chains", chains, 1)
+    check_whole("draws", draws, 10, MAX_DRAWS)
+    check_whole("tune", tune, 10, MAX_DRAWS)
+    check_whole("chains", chains, 1, MAX_CHAINS)
+    if draws * chains > MAX_DRAWS:
+        raise ValueError(
+            f"draws times chains is {draws * chains:,}, and the limit is {MAX_DRAWS:,}."
+        )
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must be between 0 and 1; got {target_accept!r}.")
     method = model._method

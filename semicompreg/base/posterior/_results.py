@@ -17,7 +17,7 @@ from semicompreg.base._ratios import hazard_ratio_table
 from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._storage import File, duplicate, pack, reduce, saved_as, unpack, write
 from semicompreg.base.posterior._predictions import at_draws, contrast_table, with_draws
-from semicompreg.base.posterior._sampling import optional
+from semicompreg.base.posterior._sampling import for_arviz
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.prediction._prediction import Prediction
@@ -31,6 +31,7 @@ from semicompreg.reporting._traces import plot_chains
 if TYPE_CHECKING:
     from semicompreg.base._results import AnyResults
 
+MAX_EXPORTED = 200_000_000
 _OF_LIKELIHOOD = (
     *("tvalues", "pvalues", "t_test", "wald_test", "wald_test_terms", "compare_lr_test", "llf"),
     *("aic", "bic", "test_frailty", "profile_conf_int", "bootstrap"),
@@ -216,12 +217,18 @@ class PosteriorResults(Presented):
         return getattr(self._point, name)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ's ``InferenceData``, with each subject's log-likelihood for ``loo``.
+        """The draws for ArviZ, with each subject's log-likelihood for ``loo``.
 
-        With ``groups=``, the unit that is left out is the group.
+        It is a ``DataTree``, or before ArviZ 1 an ``InferenceData``. With ``groups=``, the unit
+        that is left out is the group.
         """
         draws, method = self.draws, self._point._method
         counts, problem = method.setup.rows.unit_counts.astype(int), method.unpenalised
+        if len(draws) * counts.sum() > MAX_EXPORTED:
+            raise ValueError(
+                f"{len(draws):,} draws for {counts.sum():,} subjects or groups are more than the "
+                f"limit of {MAX_EXPORTED:,} log-likelihoods. Fit with fewer draws."
+            )
         with blockwise():
             each = [
                 problem.likelihood.values(method.working(own), len(counts))
@@ -231,13 +238,12 @@ class PosteriorResults(Presented):
         labels = (
             labels.to_numpy() if labels.is_unique and counts.max() == 1 else np.arange(counts.sum())
         )
-        return optional("arviz").from_dict(
-            posterior={name: own.to_numpy().reshape(shape) for name, own in draws.items()},
-            log_likelihood={"outcome": np.repeat(each, counts, axis=1).reshape(*shape, -1)},
-            sample_stats={"diverging": self._diverging},
-            coords={"unit": labels},
-            dims={"outcome": ["unit"]},
-        )
+        groups = {
+            "posterior": {name: own.to_numpy().reshape(shape) for name, own in draws.items()},
+            "log_likelihood": {"outcome": np.repeat(each, counts, axis=1).reshape(*shape, -1)},
+            "sample_stats": {"diverging": self._diverging},
+        }
+        return for_arviz(groups, coords={"unit": labels}, dims={"outcome": ["unit"]})
 
     # Predictions
 
@@ -385,7 +391,7 @@ class PosteriorResults(Presented):
 
             each = at_draws(point, both, nrep)
             table = contrast_table(each[:, 0], each[:, 1], found.labels, alpha)
-        captions = self._presentation().scenario_captions(request, scenario, reference)
+        captions = self._presentation().scenario_captions(request, scenario, reference, exog)
         return ScenarioComparison._of(table, captions, alpha)
 
     def __getattr__(self, name: str) -> NoReturn:

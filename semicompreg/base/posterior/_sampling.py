@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._machine import blockwise
-from semicompreg._types import Floats
+from semicompreg._types import Floats, Saved
 from semicompreg.base._method import Method
 from semicompreg.base.posterior._priors import Priors
 from semicompreg.fitting._estimate import Estimate
@@ -21,6 +21,8 @@ from semicompreg.likelihood._equation import Equation
 
 #: The limits of Vehtari et al. (2021): the most R-hat, and the least effective size for each chain.
 _R_HAT, _SIZE = 1.01, 100
+#: The quantiles whose effective size is that of the tails. ArviZ 1 has other ones by default.
+_TAILS = 0.05, 0.95
 
 
 def optional(name: str) -> ModuleType:
@@ -29,7 +31,7 @@ def optional(name: str) -> ModuleType:
             return importlib.import_module(name)
     except ImportError as error:
         raise ImportError(
-            f"fit_mcmc needs {name}. Install the extra 'bayes', or: pip install nutpie 'arviz<1'"
+            f"fit_mcmc needs {name}. Install the extra 'bayes', or: pip install nutpie arviz"
         ) from error
 
 
@@ -142,9 +144,18 @@ def diagnose(draws: Floats, names: list[str]) -> pd.DataFrame:
     for own in np.moveaxis(draws, 2, 0):
         moves = np.ptp(own) > 1e-9 * np.abs(own).max()
         r_hat = arviz.rhat(own) if moves and len(own) > 1 else np.nan
-        sizes = [arviz.ess(own, method=kind) if moves else np.nan for kind in ("bulk", "tail")]
-        rows.append([float(value) for value in (r_hat, *sizes)])
+        bulk = arviz.ess(own, method="bulk") if moves else np.nan
+        tail = arviz.ess(own, method="tail", prob=_TAILS) if moves else np.nan
+        rows.append([float(r_hat), float(bulk), float(tail)])
     return pd.DataFrame(rows, names, ["r_hat", "ess_bulk", "ess_tail"])
+
+
+def for_arviz(groups: Saved, coords: Saved, dims: Saved) -> object:
+    """The groups of arrays in ArviZ's container: a DataTree, or before ArviZ 1 an InferenceData."""
+    arviz = optional("arviz")
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, coords=coords, dims=dims)
+    return arviz.from_dict(groups, coords=coords, dims=dims)
 
 
 def describe_problems(table: pd.DataFrame, chains: int, divergences: int) -> list[str]:

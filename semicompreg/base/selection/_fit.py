@@ -15,7 +15,7 @@ from semicompreg._replicates import replicate_each
 from semicompreg._types import ArrayLike, Column, Floats, Seed
 from semicompreg.base._method import Method
 from semicompreg.base.selection._groups import Penalties, PenaltyName, penalised_groups
-from semicompreg.base.selection._path import Path, Point, fold_weights
+from semicompreg.base.selection._path import MAX_FOLDS, Path, Point, fold_weights
 from semicompreg.base.selection._results import RegularizedResults
 from semicompreg.fitting._held import Held
 from semicompreg.likelihood._equation import Equation
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from semicompreg.base._model import AnyModel
 
 Criterion = Literal["bic", "aic", "cv", "cv_1se"]
+#: The most penalties on the default path, and the most pairs of alpha and fusion.
+MAX_PENALTIES, MAX_POINTS = 1000, 10_000
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,15 @@ class Plan:
         check_choice("criterion", self.criterion, get_args(Criterion))
         if not 0 <= self.L1_wt <= 1:
             raise ValueError(f"L1_wt must lie between 0 and 1; got {self.L1_wt!r}.")
-        check_whole("n_alphas", self.n_alphas, 2)
+        check_whole("n_alphas", self.n_alphas, 2, MAX_PENALTIES)
+        alphas = self.n_alphas if self.alpha is None else np.size(self.alpha)
+        if (points := alphas * np.size(self.fusion)) > MAX_POINTS:
+            raise ValueError(
+                f"alpha and fusion give {points:,} fits, and the limit is {MAX_POINTS:,}. List "
+                "fewer values."
+            )
+        if self.by_folds:
+            check_whole("folds", self.folds, 2, MAX_FOLDS)
         if self.groups is not None and not self.by_folds:
             raise ValueError(
                 "groups= keeps groups together in the folds, so it needs criterion='cv'."
@@ -77,8 +87,22 @@ def _grid(values: ArrayLike, name: str) -> Floats:
     return np.unique(own.astype(float))[::-1]
 
 
+def _refuse_alpha_for_each(alpha: ArrayLike | None, names: Sequence[str]) -> None:
+    """statsmodels reads a list as a penalty for each parameter. Here it would be searched."""
+    if alpha is None or np.size(alpha) < 2:
+        return
+    labelled = isinstance(alpha, pd.Series) and alpha.index.isin(names).any()
+    if labelled or np.size(alpha) == len(names) or len(_grid(alpha, "alpha")) < np.size(alpha):
+        raise ValueError(
+            "alpha looks like a penalty for each parameter, as in statsmodels, but here a list has "
+            "the penalties to choose from. To spare some terms, give one alpha and exempt=. To "
+            f"choose among penalties, list distinct ones, and more or fewer than {len(names)}."
+        )
+
+
 @blockwise()
 def fit_path(model: "AnyModel", plan: Plan) -> RegularizedResults:
+    _refuse_alpha_for_each(plan.alpha, model.exog_names)
     path, null_notes = _prepare(model, plan)
     method, setup = path.method, path.method.setup
     scarce = any(len(t.design.names) >= t.events for t in setup.transitions)

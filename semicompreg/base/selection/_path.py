@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._exceptions import check_whole
 from semicompreg._types import Floats, Ints, Quadratic
 from semicompreg.base._method import Method
 from semicompreg.base.selection._groups import Penalties
@@ -14,6 +15,8 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._constraints import free_directions
 from semicompreg.optimize._proximal import Solution, Sparse, maximize_less_norms
+
+MAX_FOLDS = 1000
 
 #: Beyond this log(1 + theta), the path may have followed a peak that the covariates make a low one.
 _LARGE = 2.4
@@ -210,7 +213,8 @@ def assign_folds(count: int, folds: int, rng: np.random.Generator) -> Ints:
 
 
 def _check_folds(folds: int, count: int) -> None:
-    if not isinstance(folds, int | np.integer) or not 2 <= folds <= count:
+    check_whole("folds", folds, 2, MAX_FOLDS)
+    if folds > count:
         raise ValueError(
             f"folds must be a whole number from 2 to {count:,}, the number of independent units; "
             f"got {folds!r}."

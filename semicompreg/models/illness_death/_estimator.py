@@ -85,8 +85,11 @@ class IllnessDeathEstimator(BaseEstimator):
             raise TypeError("time= is required: the time by which the risk is predicted.")
         check_choice("event", self.event, INCIDENCES)
         frame = self._frame(X, reset=True)
+        # A penalty gives 0 to a column that is constant, as a rare flag is in some folds.
+        varies = frame.nunique() > 1
+        terms = frame.loc[:, varies] if self.alpha and varies.any() else frame
         model = IllnessDeath.from_formula(
-            f"Surv3({', '.join(_RESPONSE)}) ~ {right_side_of(frame)}",
+            f"Surv3({', '.join(_RESPONSE)}) ~ {right_side_of(terms)}",
             self._with_outcomes(frame, y, sample_weight),
             eval_env={},
             baseline=self.baseline,

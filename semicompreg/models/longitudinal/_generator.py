@@ -49,6 +49,7 @@ def simulate_longitudinal(
     """
     edges, links, truth = read_partition(partition), read_links(link), Truth(params)
     cohort = Cohort(n, covariates, entry, edges[-1] if end is None else end, follow_up, rng)
+    cohort.check_rows(len(edges) - 1)
     trends = [make_trend(form, edges) for form in for_each("baseline", baseline, "unstructured")]
     parts = zip(ROUTES, trends, strict=True)
     levels = {name: t.basis @ truth.take(f"{name}.", t.names) for name, t in parts}

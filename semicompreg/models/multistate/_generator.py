@@ -25,6 +25,8 @@ from semicompreg.simulation._truth import (
 )
 from semicompreg.simulation._visits import at_visits, schedule, visit_frame
 
+MAX_CHANGES = 1000
+
 
 @blockwise()
 def simulate_multistate(
@@ -78,6 +80,9 @@ def simulate_multistate(
     forms = read_baselines(baseline, names, "exponential")
     sources = read_sources(baseline, names)
     final = ~np.isin(range(len(states)), [a for a, _ in pairs])
+    if len(changes) > MAX_CHANGES:
+        raise ValueError(f"changes has {len(changes):,} times, and the limit is {MAX_CHANGES:,}.")
+    cohort.check_rows(len(changes) + 1)
     edges = np.append(read_increasing([0, *changes], "changes"), np.inf)
 
     if visits is None and exact is not None:

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from hard_cases import fixed_batches
 from helpers import expected_warnings, read, text
 from scipy import integrate, special, stats
 
@@ -200,6 +201,7 @@ def test_each_variance_has_its_test_and_its_profile():
     np.testing.assert_allclose(ratio, np.exp(fit.params["h3.log_rate"] - fit.params["h2.log_rate"]))
 
 
+@fixed_batches
 def test_a_subject_variance_of_0_is_the_model_of_groups():
     truth = NESTED | {"log_theta_subject": -30}
     data = cohort("nested", 300, teams=15, truth=truth, rng=3)
@@ -263,6 +265,7 @@ def test_a_second_peak_is_found_named_and_spanned():
 
 
 @pytest.mark.slow
+@fixed_batches
 def test_each_true_peak_is_named_and_a_ridge_is_not():
     ridge, three = (
         model_of(
@@ -316,6 +319,7 @@ def test_loadings_that_are_both_negative_are_found(rng):
         assert (fit.params[["h2.loading", "h3.loading"]] < 0).all()
 
 
+@fixed_batches
 def test_a_frailty_that_spares_the_illness_has_infinite_loadings():
     truth = RATES | {"h2.loading": 50, "h3.loading": 50, "log_theta": -8}
     model = model_of("loadings of groups", cohort("loadings of groups", 600, 20, truth=truth))

@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from hard_cases import fixed_batches
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, linalg, special, stats
@@ -145,6 +146,7 @@ def test_the_frailty_is_integrated_over_all_of_a_subjects_visits(frailty):
         ("strata(x)", {"exact": [3, 4], "transitions": [*THREE, (2, 3), (3, 4)]}),
     ],
 )
+@fixed_batches
 def test_the_derivatives_match_differences(right, options):
     data = blurred(cohort(150, options.get("transitions", MOVES), options.get("exact", [4])))
     if 3 in options.get("exact", []):
@@ -201,6 +203,7 @@ def test_a_tiny_probability_keeps_its_digits():
     ],
 )
 @pytest.mark.slow
+@fixed_batches
 def test_three_states_are_the_illness_death_model(baseline, frailty, frailty_at):
     truth = {f"h{k}.log_kappa": own for k, own in ((1, -2), (2, -3), (3, -1.5))}
     truth |= {f"h{k}.log_alpha": 0.2 for k in "123"} | {"log_theta": 0.3, "h1.x": 0.5}
