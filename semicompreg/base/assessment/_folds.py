@@ -17,7 +17,7 @@ from semicompreg.data.samples._sample import Sample
 
 def constant_terms(sample: Sample, train: Mask) -> list[str]:
     """The terms with one value in all these rows, such as a rare flag, as a formula has them."""
-    found = {}
+    found: dict[str, None] = {}
     for design, frame, matrix in sample.parts:
         # In discrete time, the designs have several rows for each subject.
         rows = train if len(matrix) == len(train) else frame.index.isin(sample.index[train])
