@@ -185,7 +185,7 @@ def _escaped(letter: str) -> str:
         return ""
     if category == "Cc":  # TeX refuses even to read some of these
         return f"{{[U+{ord(letter[0]):04X}]}}"
-    base, *accents = unicodedata.normalize("NFD", letter)
+    base, *accents = list(unicodedata.normalize("NFD", letter))
     if accents and base.isascii() and base.isalpha() and set(accents) <= _ACCENTS.keys():
         return _accented(letter, base, accents)
     if category == "No" and "\N{FRACTION SLASH}" in (

@@ -78,6 +78,11 @@ def test_scenarios_are_named_with_their_paths(result, scenario, reference, path,
     assert caption(found.plot("ill")) == expected
 
 
+def test_a_contrast_for_one_person_says_whom(result):
+    found = result.compare_scenarios({"z": 1}, {}, {"x": 2, "z": 0}, times=TIMES)
+    assert caption(found.plot("ill")) == "For z = 1, compared with z = 0. Both at x = 2."
+
+
 def test_an_effect_names_the_values_that_it_is_at():
     interacting = fit(cohort(300, theta=0), "x * z | 1 | 1", frailty=None)
     assert "z = 1" in texts(interacting.plot_effect("x", at={"z": 1}))
