@@ -10,6 +10,7 @@ from semicompreg._exceptions import ExtrapolationWarning, suggest, warn
 from semicompreg._types import ArrayLike, Floats
 from semicompreg.base._effects import Linear
 from semicompreg.base._presentation import Presentation
+from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.hazards._base import Window
 from semicompreg.hazards._timing import TimeTerm
 from semicompreg.inference._smooth_tests import joint_test
@@ -77,7 +78,7 @@ def _chosen(shown: Presentation, terms: Chosen) -> list[_Timed]:
 def tabulate_over_time(
     shown: Presentation, terms: Chosen, times: ArrayLike | None, alpha: float
 ) -> pd.DataFrame:
-    frames = {}
+    frames, times = {}, in_time_unit(times, "times", shown.fit.setup.time_unit)
     for own in _chosen(shown, terms):
         grid = own.grid() if times is None else read_grid(times, 0.0, unlimited=False)
         if not grid.all():

@@ -57,7 +57,9 @@ def job_in_memory(
     rows = Rows([m for period in periods for m in period.matrices], frames, request.changes)
     wanted = steps if every_stratum else steps_of_rows(steps, transitions, rows.matrices)
 
-    grouped = group_rows(request, population, structure.state_labels, structure.read_row)
+    grouped = group_rows(
+        request, population, structure.state_labels, structure.read_row, setup.time_unit
+    )
     if grouped is None:
         parts = [(request, population, rows)]
     else:

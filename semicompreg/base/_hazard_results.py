@@ -27,6 +27,7 @@ from semicompreg.base._ratios import hazard_ratio_table
 from semicompreg.base._results import Results, Which
 from semicompreg.base._wording import HazardWording
 from semicompreg.base.posterior._predictions import at_draws, with_draws
+from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.hazards._follow_up import NEVER
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._dependence import kendall_tau
@@ -303,7 +304,8 @@ class HazardResults(Results[H, Which]):
         return plot_hazards(curves, captions, alpha, ax)
 
     def _default_times(self, times: ArrayLike | None, start: float | None) -> tuple[Floats, float]:
-        structure = self._method.structure
+        structure, unit = self._method.structure, self._method.setup.time_unit
+        times, start = in_time_unit(times, "times", unit), in_time_unit(start, "start", unit)
         start = structure.default_start(self._method.setup) if start is None else start
         times = np.linspace(start, structure.last_time, 101) if times is None else times
         return np.sort(np.array(times, dtype=float, ndmin=1)), start

@@ -26,7 +26,7 @@ def read_knots(option: str, knots: object) -> int | tuple[float, ...]:
         return int(knots)
     points = _numbers(knots)
     if points is None:
-        raise ValueError(f"{option} must be a whole number or a list of times; got {knots!r}.")
+        raise ValueError(f"{option} must be a whole number or a list of numbers; got {knots!r}.")
     if len(points) > MAX_KNOTS:
         raise ValueError(f"At most {MAX_KNOTS} {option} are allowed; got {len(points)}.")
     if not (np.isfinite(points).all() and (np.diff(points, prepend=0) > 0).all()):
@@ -50,6 +50,8 @@ def read_bounds(bounds: object) -> Bounds:
 
 def _numbers(values: object) -> Floats | None:
     try:
+        if np.asarray(values).dtype.kind in "mM":
+            return None
         array = np.asarray(values, dtype=float)
     except (TypeError, ValueError):
         return None

@@ -73,7 +73,7 @@ def _times_or_events(times: Times | None, seen: Observed, stays: Stays, start: f
                 f"times has {count:,} values, for {counted(len(groups), 'group')}; the limit is "
                 f"{MAX_ROWS:,} in all groups together. Give fewer, or leave times out."
             )
-        return read_grid(times, start, unlimited=False)
+        return read_grid(times, start, unlimited=False, time_unit=seen.time_unit)
     events = np.unique(np.append(stays.stop[stays.target >= 0], start))
     kept = np.linspace(0, len(events) - 1, MAX_DEFAULT_TIMES).round().astype(int)
     ends = [

@@ -60,6 +60,7 @@ class Observed:
     index: pd.Index = field(default_factory=lambda: pd.RangeIndex(0))
     #: The columns of ``by`` that change along some subjects' rows, with those subjects' labels.
     changing: Mapping[str, pd.Index] = field(default_factory=dict)
+    time_unit: str | None = None
 
     @classmethod
     def of_histories(cls, sample: Sample, units: Units, by: pd.DataFrame) -> Self:
@@ -80,6 +81,7 @@ class Observed:
             captions=illness_captions(),
             histories=sample.histories,
             index=sample.index,
+            time_unit=sample.time_unit,
         )
 
     @classmethod
@@ -102,8 +104,18 @@ class Observed:
         stays = Stays(np.arange(len(seen.entry)), seen.entry, seen.exit, seen.source, seen.target)
         transitions = {transition_name(states[a], states[b]): (a, b) for a, b in pairs}
         routes = {name: (states[a], states[b]) for name, (a, b) in transitions.items()}
-        rest = by, units, sample.subject_of_row, Captions(routes=routes)
-        return cls(stays, seen.since, states, transitions, *rest, changing=changing)
+        return cls(
+            stays=stays,
+            since=seen.since,
+            states=states,
+            transitions=transitions,
+            by=by,
+            units=units,
+            person=sample.subject_of_row,
+            captions=Captions(routes=routes),
+            changing=changing,
+            time_unit=sample.time_unit,
+        )
 
     def require_fixed_groups(self) -> None:
         """A hazard can be that of a current group, but a risk is of those who start in one."""

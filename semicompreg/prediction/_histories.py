@@ -14,6 +14,7 @@ from semicompreg._exceptions import WarnOnce
 from semicompreg._types import Floats, Ints, Saved
 from semicompreg.data.frames._columns import read_times
 from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._predictor import Block
@@ -28,13 +29,16 @@ class Group(NamedTuple):
 
 
 def _own_columns(
-    request: Request, population: Population, states: Sequence[Hashable]
+    request: Request, population: Population, states: Sequence[Hashable], time_unit: str | None
 ) -> pd.DataFrame:
     columns = {}
     for name in ("start", "onset", "entry"):
         given = getattr(request, name)
         if isinstance(given, str) or np.ndim(given):
-            columns[name] = read_times(population.column(given, name), name, [])
+            column = population.column(given, name)
+            if column.dtype.kind == "m":
+                column = pd.Series(in_time_unit(column, name, time_unit), column.index)
+            columns[name] = read_times(column, name, [])
     state: Any = request.state
     named = isinstance(state, str) and state not in states and population.has_column(state)
     if named or (np.ndim(state) and not isinstance(state, tuple)):
@@ -49,12 +53,13 @@ def group_rows(
     population: Population,
     states: Sequence[Hashable],
     read: Callable[[Request], Request],
+    time_unit: str | None,
 ) -> tuple[Floats, list[Group]] | None:
     """The times, and the rows that share each history; None if one request serves them all.
 
     ``read`` takes the values of one row's columns to those of a request.
     """
-    columns = _own_columns(request, population, states)
+    columns = _own_columns(request, population, states, time_unit)
     if columns.columns.empty and not request.relative:
         return None
     unlimited = request.times is None and request.which in LIFELONG

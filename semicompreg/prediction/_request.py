@@ -6,12 +6,12 @@ from numbers import Real
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
-import pandas as pd
 
 from semicompreg._exceptions import read_flag, suggest
 from semicompreg._types import Column, Floats, Times
 from semicompreg.data.frames._columns import read_numbers
 from semicompreg.data.frames._rows import as_series
+from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import Differentiate, Evaluate
@@ -80,14 +80,7 @@ def read_request(asked: Mapping[str, Any], time_unit: str | None) -> Request:
         raise TypeError(f"Predictions take no argument {name!r}.{hint}")
     converted = dict(asked)
     for name in asked.keys() & {"times", "start", "onset", "entry"}:
-        values = pd.Series(list(asked[name]) if np.ndim(asked[name]) else [asked[name]])
-        if values.dtype.kind == "m":
-            if time_unit is None:
-                raise TypeError(
-                    f"{name} must be a number in the data's unit, not a time difference."
-                )
-            numbers = (values / pd.Timedelta(1, time_unit)).to_numpy()
-            converted[name] = numbers if np.ndim(asked[name]) else numbers[0]
+        converted[name] = in_time_unit(asked[name], name, time_unit)
     converted["relative"] = read_flag("relative", asked.get("relative", False))
     check_path(asked.get("path"))
     return Request(**converted)
@@ -121,9 +114,11 @@ def read_time(value: object, name: str) -> float:
     return float(value)
 
 
-def read_grid(times: Any, start: float, unlimited: bool) -> Floats:
+def read_grid(times: Any, start: float, unlimited: bool, time_unit: str | None = None) -> Floats:
+    """The times as numbers. Time differences are refused, unless the ``time_unit`` is known."""
     if times is None:
         raise TypeError("times= is required: the times to predict at, in the unit of the data.")
+    times = in_time_unit(times, "times", time_unit)
     grid = read_numbers(as_series(times if np.ndim(times) else [times], "times"), "times", [])
     if not len(grid) or np.isnan(grid).any():
         raise ValueError("times must list at least one time, and none that is missing.")

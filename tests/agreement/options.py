@@ -63,7 +63,7 @@ TABLES = {
                 | {"frailty": FRAILTIES},
                 ("onset", "clock", "frailty_at"),
             ),
-            Refusal({"baseline": "cox", "onset": ["visits", "unknown"]}, COX),
+            Refusal({"baseline": "cox", "onset": "visits"}, COX),
             Refusal({"baseline": "cox", "additive": "z"}, COX),
             NOT_ADDED,
             Refusal({"baseline": "cox", "prevalent": "undated", "term": "onset"}, COX),

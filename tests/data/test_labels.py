@@ -107,7 +107,7 @@ def test_a_bare_fit_holds_no_user_object(data):
     expected = result.predict(data.head(2), [3])
     result.remove_data()
     assert knots and b"PATIENT-" not in file.getvalue() + pickle.dumps(result)
-    with pytest.raises(scr.DataError, match=r"remove_data left it out.*context="):
+    with pytest.raises(scr.DataError, match=r"left out of the file.*context="):
         scr.load(io.BytesIO(file.getvalue())).predict(data.head(2), [3])
     for own in (result, scr.load(io.BytesIO(file.getvalue()), objects)):
         pd.testing.assert_frame_equal(own.predict(data.head(2), [3]), expected)

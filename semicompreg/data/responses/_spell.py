@@ -12,9 +12,15 @@ from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._cells import to_number
 from semicompreg.data.frames._columns import read_times, tidy_states
 from semicompreg.data.frames._rows import counted, first_few, listed, refuse_rows
-from semicompreg.data.frames._status import Status, StatusColumn, is_blank, meaning_of, state_text
-from semicompreg.data.frames._status import means_censoring as means_censoring
-from semicompreg.data.frames._status import state_label as state_label
+from semicompreg.data.frames._status import (
+    Status,
+    StatusColumn,
+    is_blank,
+    meaning_of,
+    means_censoring,
+    state_label,
+    state_text,
+)
 from semicompreg.data.responses._arrays import RowArrays
 from semicompreg.data.responses._response import Response
 

@@ -133,7 +133,7 @@ class _Visits(BySubject):
         return len(np.unique(self.subject)) - len(np.unique(self.subject[closing]))
 
     def _check_late_entries(self, open_ended: int) -> list[str]:
-        """Refuse deaths that were plainly recorded for longer than survival. Note a lesser sign."""
+        """Refuse deaths that were plainly recorded for longer than survival. Warn of less."""
         pairs, begins = self.pairs()
         pairs = pairs.take(self.rows[begins[self.rows]])
         late, beyond = late_entries(pairs), entries_after_all_visits(pairs)
@@ -155,13 +155,15 @@ class _Visits(BySubject):
             f"{counted(open_ended, 'survivor')} end at a visit. If events count after the last "
             "visit and survival does not, their rates are too high."
         )
-        if not (beyond.any() or late.exceed(_REFUSED)):
-            return [finding]
-        raise DataError(
+        question = (
             f"{finding} Up to when were they recorded? Give each survivor a last row at that time, "
             "with a code such as 'alive', and give censored='alive'. Or end everyone's follow-up "
             "at a visit that they had or were due, and leave out later events."
         )
+        if beyond.any() or late.exceed(_REFUSED):
+            raise DataError(question)
+        warn(question, DataWarning)
+        return [finding]
 
     def _drop_sets_at_visits(self) -> list[str]:
         """A row such as "alive" adds nothing to a visit on the same day that agrees with it."""

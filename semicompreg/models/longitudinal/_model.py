@@ -12,6 +12,7 @@ from semicompreg.base._model import Model
 from semicompreg.base._storage import saved_as
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.data.frames._table import Table
+from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
 from semicompreg.data.samples._measurements import Side
@@ -136,6 +137,8 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
             raise ValueError("With sampling weights the AIC is not valid. Give the penalty.")
         grid = read_grid(penalty_grid, given is None)
         inputs = read_inputs(endog, exog, (Surv3,), list(ROUTES), engine, reader=Side)
+        # Time differences were read as days, so they are refused unless the response is in days.
+        in_time_unit(partition, "partition", inputs.response._time_unit)
         sides = cast(list[Side], inputs.covariates)
         if not read_flag("local_dependence", local_dependence):
             sides[2] = Side("1", Table.without_columns(inputs.table.index), engine, {})

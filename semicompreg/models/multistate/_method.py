@@ -16,7 +16,7 @@ from semicompreg._types import Floats, Frame, Params, Saved
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._scale import Scale
 from semicompreg.base._structure import Structure
-from semicompreg.data.responses._spell import means_censoring
+from semicompreg.data.frames._status import means_censoring
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._sequence import read_transitions
 from semicompreg.data.samples._spell_sample import SpellSample

@@ -322,7 +322,7 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             )
         first = min(t.window.first for t in self._method.setup.transitions)
         times = np.linspace(first, own.last_time, 11) if times is None else times
-        grid = np.unique(read_grid(times, 0.0, False))
+        grid = np.unique(read_grid(times, 0.0, False, self._method.setup.time_unit))
         with blockwise():
             hazards = self._method.subjects(self._estimate.params)
             redrawing = Redrawing(fit.setup.rows, own.visit_graph, *hazards, own.from_origin)

@@ -10,8 +10,8 @@ import pandas as pd
 from semicompreg._exceptions import check_choice, suggest
 from semicompreg._types import Clock, Draw, Floats, Ints, Mask
 from semicompreg.base._structure import Level, Loglike, Structure
+from semicompreg.data.frames._status import state_label
 from semicompreg.data.frames._text import Names, clean_label
-from semicompreg.data.responses._spell import state_label
 from semicompreg.data.samples._groups import Groups
 from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._roles import (

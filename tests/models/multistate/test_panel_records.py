@@ -55,10 +55,11 @@ def test_a_row_that_says_alive_at_the_last_visit_is_believed():
     assert model_of(rows, censored="alive").nobs > 500
 
 
-def test_a_lesser_excess_of_late_deaths_is_noted():
+def test_a_lesser_excess_of_late_deaths_is_asked_about():
     moves = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
     options = {"id": "PTNUM", "transitions": moves, "exact": 4}
-    result = sc.MultiState.from_formula("Panel(years, state) ~ 1", read("cav"), **options).fit()
+    with pytest.warns(sc.DataWarning, match="Up to when were they recorded"):
+        result = sc.MultiState.from_formula("Panel(years, state) ~ 1", read("cav"), **options).fit()
     assert "after the last visit for 62 subjects" in text(result)
 
 
