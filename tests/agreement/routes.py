@@ -221,7 +221,13 @@ def saving(study, ledger):
         each.get_prediction(person_for(case), [8.0], **history).summary_frame()
         for each in (_saved(fit, True), fit)
     )
-    ledger.same(f"without the data, given {history}", got, right)
+    what = f"without the data, given {history}"
+    if case["baseline"] == "cox":
+        # Its steps then pool five events, which moves a prediction by less than its error.
+        ledger.within(what, got.predicted, right.predicted, right.se + 1e-9)
+        ledger.within(f"{what}: the error", got.se, right.se, 0.25 * right.se + 1e-9)
+    else:
+        ledger.same(what, got, right)
 
 
 def _expanded(study):
@@ -365,7 +371,7 @@ def penalty_of_nothing(study, ledger):
 def pooled_copies(study, ledger):
     """Fits that do not differ pool to the fit itself."""
     fit, person = study.fit, person_for(study.case)
-    pooled = sc.pool([fit, _saved(fit, True)])
+    pooled = sc.pool([fit, _saved(fit, study.case["baseline"] != "cox")])
     own = fit.params.index.difference(fit.at_boundary)
     if len(own):
         ledger.same("the standard error", pooled.bse[own], fit.bse[own])

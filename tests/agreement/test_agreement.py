@@ -33,6 +33,7 @@ SLICE = [
         clusters="few",
     ),
     case_with("IllnessDeath", baseline="cox", frailty="gamma", entry="origin", term="s"),
+    case_with("IllnessDeath", baseline="cox", frailty="gamma", onset="unknown"),
     case_with(
         "IllnessDeath", baseline="gompertz", frailty="gamma", term="onset", covariates="changing"
     ),
