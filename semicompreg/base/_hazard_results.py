@@ -7,7 +7,14 @@ from typing import Any, Literal, TypeVar, Unpack, cast, get_args, overload
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import ExtrapolationWarning, check_alpha, check_choice, quietly, warn
+from semicompreg._exceptions import (
+    ExtrapolationWarning,
+    check_alpha,
+    check_choice,
+    collecting,
+    quietly,
+    warn,
+)
 from semicompreg._types import ArrayLike, Column, Floats, Frame
 from semicompreg.base import _presented
 from semicompreg.base._effects_over_time import test_constant
@@ -342,7 +349,15 @@ class HazardResults(Results[H, Which]):
         which enough of the subjects have entered for the curves to be steady.
         """
         grid, start = self._default_times(times, start)
-        frame = self.predict(exog, grid, start=start, average=True, **history)
+        with collecting() as warnings:
+            frame = self.predict(exog, grid, start=start, average=True, **history)
+        known = frame.notna().all(axis=1).cummin()
+        if times is None and self._fit.setup.has_jumps and 1 < known.sum() < len(known):
+            # Its own default ends where these rows' Cox baselines do, so that needs no warning.
+            frame = frame[known]
+            warnings = [said for said in warnings if said[1] is not ExtrapolationWarning]
+        for message, category in warnings:
+            warn(message, category)
         request = {"which": "state_probabilities", "start": start, **history}
         return plot_stacked(
             frame, self._presentation().prediction_captions(request, exog, None), ax

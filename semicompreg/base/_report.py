@@ -217,7 +217,10 @@ class _Blocks:
             elif name not in changes:
                 rows[name] = columns
         without_ratio = columns.drop(["ratio", "ci_lower", "ci_upper"])
-        rows |= dict.fromkeys(first, without_ratio.drop(self._tests))
+        for name in first:
+            # By itself it is the effect at t = 1 or in the first step, so it must not pass for one.
+            self._labels[name] = f"{self._labels[name]} (tv intercept)"
+            rows[name] = without_ratio.drop(self._tests)
         return rows | dict.fromkeys(changes, without_ratio)
 
     def transition(self, transition: Equation) -> Block:

@@ -218,17 +218,22 @@ class Summary2(_Rendered, summary2.Summary):
         return shown, self.extra_txt
 
     def _block_of(self, frame: pd.DataFrame, position: int) -> Block | None:
-        """The block that a frame came from: by its labels or numbers, and else by its place."""
+        """The block that a frame came from: by its numbers, then its labels, then its place.
+
+        Labels alone cannot tell, since a term that the user named has one name in every block.
+        """
         numbers = set(frame.select_dtypes("number").to_numpy().ravel().tolist()) - {0.0}
-        for block in self._blocks:
-            own = block.numbers
-            if own.index.isin(frame.index).any() and own.columns.isin(frame.columns).any():
-                return block
-        for block in self._blocks:
-            if block.numbers.isin(numbers).any(axis=None):
-                return block
-        edited = 0 < position <= len(self._blocks) == len(self.tables) - 1
-        return self._blocks[position - 1] if edited else None
+        none_added = len(self._blocks) == len(self.tables) - 1
+
+        def likeness(place: int) -> tuple[int, bool, bool]:
+            original = self._blocks[place].numbers
+            same_numbers = int(original.isin(numbers).sum().sum())
+            same_rows = original.index.isin(frame.index).any()
+            same_labels = bool(same_rows and original.columns.isin(frame.columns).any())
+            return same_numbers, same_labels, place == position - 1 and (none_added or same_labels)
+
+        best = max(range(len(self._blocks)), key=likeness, default=None)
+        return self._blocks[best] if best is not None and any(likeness(best)) else None
 
 
 def _as_shown(frame: pd.DataFrame, block: Block) -> pd.DataFrame:

@@ -147,3 +147,12 @@ def test_a_parametric_prediction_warns_of_its_stratum_and_of_its_transition(whic
     for result in both_models(BRIEF, "1", **options):
         with pytest.warns(sc.ExtrapolationWarning, match="h3|ill_to_dead"):
             result.predict({}, 6, which)
+
+
+def test_a_plot_ends_with_its_stratum_unless_times_are_given():
+    result, person = fit(SITES, "strata(site)", Y, **COX), {"site": "new"}
+    assert result.plot_state_probabilities(person).axes[0].get_xlim()[1] == pytest.approx(
+        2, abs=0.2
+    )
+    with pytest.warns(sc.ExtrapolationWarning):
+        result.plot_state_probabilities(person, times=[0, 1, 5])

@@ -72,3 +72,14 @@ def test_labels_from_data_are_escaped(data, kind):
 )
 def test_small_numbers_keep_their_digits(value, shown):
     assert number(value) == shown
+
+
+def test_each_table_of_summary2_keeps_its_heading_when_a_term_has_a_label(data):
+    result = fit(data, "x", baseline="cox", frailty=None).set_labels(terms={"x": "Marker"})
+    edited = result.summary2()
+    edited.tables[1:] = [table.round(1) for table in edited.tables[1:]]
+    for shown in (result.summary2(), edited):
+        assert re.findall(r"^h\d(?=:)", str(shown), re.M) == ["h1", "h2", "h3"]
+    swapped = result.summary2()
+    swapped.tables[1:] = swapped.tables[:0:-1]
+    assert re.findall(r"^h\d(?=:)", str(swapped), re.M) == ["h3", "h2", "h1"]
