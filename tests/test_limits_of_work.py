@@ -12,6 +12,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the cap on memo
 CALLS = {
     "fit.bootstrap(10**9)": "nrep must be a whole number from 2 to 100000",
     "fit.assess(times=3).summary_frame(nrep=10**9)": "nrep must be",
+    "fit.assess(times=np.linspace(1, 3, 10**6))": "scores take at most 1,000",
     "sc.run_study(cohort, None, {'x': 0}, nrep=10**9)": "nrep must be",
     "model.fit_regularized(n_alphas=10**9)": "n_alphas must be",
     "model.fit_regularized(np.arange(10**6))": "1,000,000 fits, and the limit is 10,000",

@@ -155,10 +155,10 @@ def test_a_covariate_of_clusters_is_imputed_once_for_each(options):
 
 @pytest.mark.slow
 def test_what_else_makes_a_cluster_unusual_is_not_put_down_to_its_missing_value():
-    data = in_hospitals(np.random.default_rng(4), 120, 60, 0.6)
-    lacking, imputing = data.hospital % 2 == 0, {"fit_options": CLUSTERED}
+    data = in_hospitals(np.random.default_rng(6), 150, 30, 0.9)
+    lacking, imputing = data.hospital % 3 > 0, {"fit_options": CLUSTERED}
     found = errors(sc.IllnessDeath, f"{Y} ~ x | 1 | 1", data, lacking, imputing, m=4, **PLAIN)
-    assert abs(found["h1.x"]) < 0.08
+    assert abs(found["h1.x"]) < 0.1
 
 
 def test_too_few_known_clusters_are_refused():

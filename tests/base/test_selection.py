@@ -185,7 +185,9 @@ def test_it_predicts_and_saves_but_does_not_test():
         found.save(file := io.BytesIO(), remove_data)
         loaded = sc.load(io.BytesIO(file.getvalue()))
         assert text(loaded) == text(found)
-        np.testing.assert_allclose(loaded.predict(data[:3], 4), found.predict(data[:3], 4))
+        pooling = 0.01 if remove_data else 0  # a Cox baseline is then saved in coarser steps
+        expected = found.predict(data[:3], 4)
+        np.testing.assert_allclose(loaded.predict(data[:3], 4), expected, atol=pooling)
 
 
 def test_smooth_terms_keep_their_own_penalty():

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 
 #: With fewer at risk at an early exit, the weights for late entry are unsteady.
 _FEW = 10
+MAX_TIMES = 1000
 
 
 class Predicts(Protocol):
@@ -77,6 +78,11 @@ class Task:
             )
         if target.times is None:
             raise TypeError("times= is required: the times at which to score the predictions.")
+        if np.size(target.times) > MAX_TIMES:
+            raise ValueError(
+                f"times has {np.size(target.times):,} values, and scores take at most "
+                f"{MAX_TIMES:,}. For their mean over time, see integrated_brier."
+            )
         given = {"times": target.times, "start": 0 if relative else target.start}
         asked = read_request(given, setup.time_unit)
         origin = read_time(asked.start, "start")

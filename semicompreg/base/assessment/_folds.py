@@ -27,7 +27,7 @@ def constant_terms(sample: Sample, train: Mask) -> list[str]:
         factors = plain.parsed().factors
         for term in plain.parsed().terms:
             columns = plain.terms.get(":".join(term))
-            if columns and constant[columns].all():
+            if columns and constant[columns].all() and ":".join(term) not in plain.timed:
                 written = [_quoted(name, factors[name], plain.engine) for name in term]
                 found[":".join(written)] = None
     return list(found)
