@@ -115,8 +115,8 @@ def write(folder, results, description):
     for name, result in results:
         stem = folder / f"format{FORMAT}-{name}"
         if not stem.with_suffix(".json").exists():
-            result.save(f"{stem}.pickle")
             result.save(f"{stem}.bare.pickle", remove_data=True)
+            result.save(f"{stem}.pickle")
             # Joining the steps of a Cox baseline moves the risks.
             bare = {"bare risks": description(load(f"{stem}.bare.pickle"))["risks"]}
             stem.with_suffix(".json").write_text(json.dumps(description(result) | bare, indent=1))

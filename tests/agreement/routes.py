@@ -339,7 +339,7 @@ def assessment(study, ledger):
     asked = {"times": [6.0], "event": "death", "start": 4.0 if held(case) else 2.0}
     if case["visits"]:
         return ledger.refuses(lambda: fit.assess(**asked), ["Panel"])
-    if case["onset"] not in (None, "exact") or case["lost"]:
+    if case["onset"] not in (None, "exact", "unknown") or case["lost"]:
         return ledger.refuses(lambda: fit.assess(**asked), ["exact times"])
     # With a frailty, those at a landmark differ by when they entered or last moved.
     alike = not (

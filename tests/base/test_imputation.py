@@ -104,7 +104,7 @@ def test_a_pooled_prediction_warns_once(fits):
 
 def test_an_effect_that_changes_is_pooled():
     pooled = sc.pool(fit(own, "tv(x) | 1 | 1", frailty=None) for own in jittered(cohort(300), 3))
-    level, slope = (1.0 * (pooled.params.index == name) for name in pooled.hazard_ratios().index)
+    level, slope = (1.0 * (pooled.params.index == name) for name in ("h1.x", "h1.x:log(t)"))
     test = pooled.t_test(level + np.log(3) * slope)
     expected = np.exp([*test.effect, *test.conf_int()[0]])
     np.testing.assert_allclose(pooled.effects_over_time(times=3).iloc[0], expected)

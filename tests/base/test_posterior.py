@@ -98,7 +98,7 @@ def test_effects_that_change_or_add_have_credible_intervals(small):
     level, slope = fit.draws.filter(like="z").to_numpy().T
     expected = np.exp(np.quantile(level + slope * np.log(3), [0.5, 0.025, 0.975]))
     np.testing.assert_allclose(fit.effects_over_time(times=3).iloc[0], expected)
-    assert fit.plot_effects_over_time().axes and fit.plot_state_probabilities().axes
+    assert fit.plot_effects_over_time().axes and fit.plot_state_probabilities(times=[1, 2, 4]).axes
     with expected_warnings():
         mode = model(cohort(200), "x", additive="z", **PLAIN).fit_map()
     risks = mode.excess_risks(per=1)
