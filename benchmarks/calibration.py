@@ -85,7 +85,9 @@ def weighted(rng: np.random.Generator) -> Any:
 def additive(rng: np.random.Generator) -> Any:
     truth = {f"h{k}.{name}": 1.0 for k in (1, 2, 3) for name in ("rate_1", "x")}
     data = scr.simulate_additive(2000, truth | {"log_theta": 0.0}, covariates, end=1.5, rng=rng)
-    return scr.AdditiveIllnessDeath.from_formula(EXACT, data, baseline="exponential").fit()
+    return scr.AdditiveIllnessDeath.from_formula(
+        EXACT, data, baseline="exponential", frailty_mean=1
+    ).fit()
 
 
 def recurrent(rng: np.random.Generator) -> Any:

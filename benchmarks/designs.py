@@ -31,7 +31,9 @@ def cohort(simulate: Any, *arguments: Any, **options: Any) -> Any:
 
 def wald(fit: Any) -> pd.DataFrame:
     """Wald intervals for all the parameters. One on a boundary has none."""
-    return pd.concat([fit.params, fit.bse, fit.conf_int()], axis=1).set_axis(COLUMNS, axis=1)
+    margin = special.ndtri(0.975) * fit.bse
+    columns = [fit.params, fit.bse, fit.params - margin, fit.params + margin]
+    return pd.concat(columns, axis=1).set_axis(COLUMNS, axis=1)
 
 
 def risks(fit: Any, who: dict[str, float], time: float) -> pd.DataFrame:
@@ -154,7 +156,7 @@ def _kim(dropout: float, changes: dict[str, float], law: Any, methods: list[str]
         visits=lambda rng, size: np.abs(rng.normal(np.arange(1, 24) * 365 / 24, 3, (size, 23))),
     )
     formula = "Surv3Interval(last_healthy, first_ill, d1, Y2, d2) ~ w"
-    options = {"lost": "lost", "additive": "z", "baseline": "exponential"}
+    options = {"lost": "lost", "additive": "z", "baseline": "exponential", "unseen_illness": False}
 
     def fit(method: str, data: pd.DataFrame) -> pd.DataFrame | None:
         own = options | KIM_METHODS[method]
@@ -260,7 +262,9 @@ def additive() -> dict[str, Setting]:
     rates, settings = {f"h{k}.rate_1": 1.0 for k in (1, 2, 3)}, {}
 
     def fit(data: pd.DataFrame) -> pd.DataFrame | None:
-        result = scr.AdditiveIllnessDeath.from_formula(FORMULA, data, baseline="exponential").fit()
+        result = scr.AdditiveIllnessDeath.from_formula(
+            FORMULA, data, baseline="exponential", frailty_mean=1
+        ).fit()
         if not result.converged:
             return None
         table = pd.concat([wald(result), risks(result, {"x": 1}, 0.3)])

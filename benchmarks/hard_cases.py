@@ -117,7 +117,8 @@ class _Draws:
         if self.name == "visits":
             return options | {"baseline": pick("weibull", "weibull", "exponential", "piecewise")}
         baseline = pick("exponential", "exponential", "weibull")
-        return options | {"baseline": baseline, "clock": "markov", "lost": "lost"}
+        losses = {"lost": "lost", "unseen_illness": False}
+        return options | losses | {"baseline": baseline, "clock": "markov"}
 
 
 def with_flexible_baseline(name: str, options: dict[str, Any], seed: int) -> dict[str, Any]:

@@ -38,7 +38,7 @@ CASES = {
 
 def prepare(name: str, n: int) -> tuple[Any, str, pd.DataFrame, dict[str, Any]]:
     if name == "additive":
-        return scr.AdditiveIllnessDeath, SURV3, additive_cohort(n, 1), {}
+        return scr.AdditiveIllnessDeath, SURV3, additive_cohort(n, 1), {"frailty_mean": 1}
     if name == "multi-state":
         options = {"id": "id", "baseline": scr.Piecewise(CUTS[:-2])}
         return scr.MultiState, "Spell(start, stop, from_state, to_state)", insured(n, 1), options
@@ -51,7 +51,12 @@ def prepare(name: str, n: int) -> tuple[Any, str, pd.DataFrame, dict[str, Any]]:
         truth = {f"h{k}.log_rate": -2.5 for k in range(1, 6)} | {"log_theta": -0.7}
         options = {"baseline": "exponential", "frailty": "gamma"}
         data = scr.simulate_dropout(n, truth, end=10, visits=2, rng=1, **options)
-        return scr.DropoutIllnessDeath, VISITS, data, options | {"lost": "lost"}
+        return (
+            scr.DropoutIllnessDeath,
+            VISITS,
+            data,
+            options | {"lost": "lost", "unseen_illness": False},
+        )
     if name == "longitudinal":
         options = {"partition": 2.5 * np.arange(13), "baseline": scr.PSpline(6), "penalty": 1}
         return scr.LongitudinalBivariate, SURV3, lee_cohort(n, 1), options

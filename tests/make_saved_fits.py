@@ -42,11 +42,18 @@ def fits():
     yield "patsy", model.fit(cov_type="cluster", cov_kwds={"groups": "site"})
     visits = at_visits(data)
     model = DropoutIllnessDeath.from_formula(
-        f"{VISITS} ~ x", visits, lost_after=0.8, additive="z", groups="site", baseline="exponential"
+        f"{VISITS} ~ x",
+        visits,
+        lost_after=0.8,
+        additive="z",
+        groups="site",
+        baseline="exponential",
+        unseen_illness=False,
+        frailty_at="origin",
     )
     yield "dropout", model.fit()
     rows = as_spells(data.query("L < Y1"))
-    options = {"id": "id", "baseline": Piecewise([2]), "frailty": "gamma"}
+    options = {"id": "id", "baseline": Piecewise([2]), "frailty": "gamma", "frailty_at": "entry"}
     yield "multistate", MultiState.from_formula(f"{SPELL} ~ x", rows, **options).fit()
     options = {"partition": [0, 1, 2, 3, 4], "baseline": PSpline(4), "penalty": "aic"}
     formula = f"{LY} ~ g | ill * x | 1"

@@ -8,6 +8,18 @@ from public_interface import RECORDS, describe
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 #: These take a usual fit's arguments in its order, so the recorded ones must be given by name.
 REORDERED = {(f"{kind}Results", "summary") for kind in ("Pooled", "Regularized", "Posterior")}
+#: The defaults that were changed on purpose. The changelog has the upgrade step of each.
+NEW_DEFAULTS = {
+    "IllnessDeath": ["frailty_at"],
+    "DropoutIllnessDeath": ["frailty_at", "unseen_illness"],
+    "MultiState": ["frailty_at"],
+    "AdditiveIllnessDeath": ["frailty_mean"],
+    "kendall_tau": ["method"],
+}
+
+
+def new_defaults(name):
+    return {f"{argument} is gone or changed" for argument in NEW_DEFAULTS.get(name, [])}
 
 
 def breaks(old, new):
@@ -44,10 +56,11 @@ def test_nothing_recorded_has_changed(path, now):
     for name, old in record["calls"].items():
         # Results are made by fit(), so their constructors are no part of the interface.
         if not name.endswith(("Results", "Test")) or name == "LikelihoodRatioTest":
-            assert not breaks(old, now["calls"][name]), name
+            assert set(breaks(old, now["calls"][name])) <= new_defaults(name), name
     for name, members in record["members"].items():
         for member, old in members.items():
             allowed = {"the order has changed"} if (name, member) in REORDERED else set()
+            allowed |= new_defaults(name if member == "from_formula" else member)
             assert set(breaks(old, now["members"][name][member])) <= allowed, (name, member)
     for section in ("bases", "attributes"):
         for name, old in record[section].items():

@@ -192,7 +192,7 @@ class HazardResults(Results[H, Which]):
         return frame if std else frame["frailty"]
 
     def kendall_tau(
-        self, alpha: float = 0.05, method: Literal["wald", "profile"] = "wald"
+        self, alpha: float = 0.05, method: Literal["wald", "profile"] | None = None
     ) -> pd.Series:
         """Kendall's tau of two times that share the frailty, at equal covariates.
 
@@ -204,15 +204,19 @@ class HazardResults(Results[H, Which]):
         ----------
         alpha : float
             One minus the interval's coverage.
-        method : {"wald", "profile"}
-            Which interval for theta to carry over.
+        method : {"wald", "profile"}, optional
+            Which interval for theta to carry over. By default it is the summary's, which is the
+            profile interval wherever the fit has one.
         """
-        check_choice("method", method, ["wald", "profile"])
+        check_choice("method", method, [None, "wald", "profile"])
         law = self._fit.setup.law
         if law is None:
             raise ValueError("Kendall's tau is that of the frailty, and this model has none.")
         self._fit.setup.refuse_companions("kendall_tau", "It is no function of theta alone there.")
-        if method == "wald":
+        check_alpha(alpha)
+        if method is None:
+            limits = self._theta_limits(alpha)
+        elif method == "wald":
             limits = np.exp(self._fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]])
         else:
             limits = self.profile_conf_int("theta", alpha)

@@ -210,11 +210,23 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         return self._series(self._fit.reference.pvalue(self.tvalues))
 
     def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:
-        """Wald intervals, in columns 0 and 1. ``cols`` picks parameters by name or position."""
+        """Intervals, in columns 0 and 1. ``cols`` picks parameters by name or position.
+
+        They are Wald's, but ``log_theta`` has the summary's, which is usually the profile interval.
+        """
         check_alpha(alpha)
         margin = self._fit.reference.critical(alpha) * self.bse
         limits = pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        if "log_theta" in pick_parameters(limits, cols).index:
+            with np.errstate(divide="ignore"):
+                limits.loc["log_theta"] = np.log(self._theta_limits(alpha))
         return pick_parameters(limits, cols)
+
+    def _theta_limits(self, alpha: float) -> tuple[float, float]:
+        """The interval for theta that the summary shows."""
+        interval = self._shown(alpha).theta
+        assert interval is not None
+        return interval.lower, interval.upper
 
     @property
     def score_obsv(self) -> Floats:

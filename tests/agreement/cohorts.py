@@ -232,7 +232,7 @@ def model_of(case, process, cohort, **changes):
         options["frailty_mean"] = ADDED_MEAN if case["frailty_mean"] == "given" else None
     if case["lost"]:
         options |= {"lost": "lost"} if case["lost"] == "column" else {"lost_after": 1e-7}
-        options |= {"unseen_illness": True} if case["onset"] == "visits" else {}
+        options |= {"unseen_illness": case["onset"] == "visits"}
     if case["no_move"] == "code":
         options["censored"] = "code"
 

@@ -143,14 +143,6 @@ def test_hazards_are_from_the_first_state_in_whatever_order_transitions_are_list
     pd.testing.assert_frame_equal(*found)
 
 
-def test_groups_with_late_entry_ask_where_the_frailty_is(data):
-    data["site"] = data.index % 40
-    with pytest.warns(DataWarning, match="frailty_at='entry'"):
-        assert model(data, groups="site").frailty_at == "origin"
-    for options in ({"frailty_at": "origin"}, {"frailty": None}, {"response": Y}):
-        assert model(data, groups="site", **options).nobs == 400
-
-
 def test_advice_on_a_shape_that_runs_off_points_to_a_flexible_baseline():
     rng = np.random.default_rng(0)
     entry = rng.uniform(1, 2, 600)

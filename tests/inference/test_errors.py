@@ -161,7 +161,9 @@ def test_a_profile_spans_all_that_the_test_keeps():
     grid, kinds = np.linspace(-5, 6, 12), set()
     for seed in range(5):
         data = scr.simulate_additive(300, truth, pd.DataFrame({"x": [0, 1]}), end=1.5, rng=seed)
-        built = scr.AdditiveIllnessDeath.from_formula(f"{LY} ~ x", data, baseline="exponential")
+        built = scr.AdditiveIllnessDeath.from_formula(
+            f"{LY} ~ x", data, baseline="exponential", frailty_mean=1
+        )
         with expected_warnings():
             result = built.fit()
         lower, upper = result.profile_conf_int("log_theta")

@@ -160,7 +160,7 @@ def test_the_test_of_proportional_hazards_and_the_profile():
     assert frail.test_frailty().statistic == pytest.approx(2 * (frail.llf - breslow.llf))
     assert frail.compare_lr_test(breslow).pvalue == pytest.approx(frail.test_frailty().pvalue)
     lower, upper = frail.profile_conf_int("theta")
-    assert lower < frail.theta < upper < np.exp(frail.conf_int().loc["log_theta", 1])
+    assert lower < frail.theta < upper < np.exp(frail.t_test("log_theta").conf_int()[0, 1])
     with pytest.raises(ValueError, match=r"not nested.*Efron"):
         frail.compare_lr_test(plain)
 

@@ -98,14 +98,14 @@ class PosteriorResults(Presented):
         return risks.join(self._point._fit.positive.rename("p_positive"))
 
     def kendall_tau(
-        self, alpha: float = 0.05, method: Literal["wald", "profile"] = "wald"
+        self, alpha: float = 0.05, method: Literal["wald", "profile"] | None = None
     ) -> pd.Series:
         """Kendall's tau of two times that share the frailty, with its credible interval."""
         if method == "profile":
             raise ValueError(
                 "method='profile' belongs to fit(). Leave it out for the credible interval."
             )
-        return self._usual("kendall_tau")(alpha, method)
+        return self._usual("kendall_tau")(alpha, method or "wald")
 
     # Tables and plots
 

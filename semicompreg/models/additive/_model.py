@@ -39,9 +39,9 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
     baseline : Piecewise, "exponential", or a dict of them by transition
         By default each has three cuts, at the quartiles of its event times.
     frailty : {"gamma", None}
-    frailty_mean : float or None
-        In events per unit of time. None estimates it, as ``log_frailty_mean``, and only then is the
-        fit independent of that unit.
+    frailty_mean : float, optional
+        In events per unit of time. By default it is estimated, as ``log_frailty_mean``, and only
+        then is the fit independent of that unit. The paper has 1.
     clock : {"markov", "semi-markov"}
     frailty_at, weights, freq_weights, missing, tie_shift, engine
         As in ``IllnessDeath``.
@@ -68,7 +68,7 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
         *,
         baseline: Stepwise | Mapping[str, Stepwise] = Piecewise(),  # noqa: B008 (it is frozen)
         frailty: Literal["gamma"] | None = "gamma",
-        frailty_mean: float | None = 1.0,
+        frailty_mean: float | None = None,
         clock: Clock = "markov",
         frailty_at: FrailtyAt = "origin",
         weights: Column | None = None,
@@ -115,7 +115,7 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
         eval_env: Environment = None,
         baseline: Stepwise | Mapping[str, Stepwise] = Piecewise(),  # noqa: B008 (it is frozen)
         frailty: Literal["gamma"] | None = "gamma",
-        frailty_mean: float | None = 1.0,
+        frailty_mean: float | None = None,
         clock: Clock = "markov",
         frailty_at: FrailtyAt = "origin",
         weights: Column | None = None,

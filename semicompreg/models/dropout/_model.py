@@ -28,7 +28,7 @@ from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.dropout._structure import DropoutStructure
-from semicompreg.models.illness_death._preparation import ORIGIN, prepare_method
+from semicompreg.models.illness_death._preparation import default_frailty_at, prepare_method
 from semicompreg.models.illness_death._results import IllnessDeathResults
 from semicompreg.models.illness_death._spline_search import search_splines
 from semicompreg.models.illness_death._structure import IntervalMethod
@@ -56,7 +56,7 @@ class DropoutIllnessDeath(HazardModel[IllnessDeathResults, Never]):
         than this long before their death or censoring.
     unseen_illness : bool
         Whether those who are neither diagnosed nor lost may have fallen ill after their last
-        healthy visit. By default they count as healthy to the end, as in the paper, which
+        healthy visit. With False they count as healthy to the end, as in the paper, which
         understates illness unless their status at the end is known.
     baseline, frailty, frailty_at, groups, additive, interval_method, weights, freq_weights, \
 missing, tie_shift, engine
@@ -81,11 +81,11 @@ missing, tie_shift, engine
         *,
         lost: Column | None = None,
         lost_after: float | None = None,
-        unseen_illness: bool = False,
+        unseen_illness: bool = True,
         baseline: Baselines = "weibull",
         frailty: FrailtyName | None = "lognormal",
         clock: Literal["markov"] = "markov",
-        frailty_at: FrailtyAt = ORIGIN,
+        frailty_at: FrailtyAt | None = None,
         groups: Column | None = None,
         additive: str | Frame = None,
         interval_method: IntervalMethod = "exact",
@@ -100,7 +100,7 @@ missing, tie_shift, engine
             raise ValueError("Give either lost=, a column, or lost_after=, a gap in time.")
         structure = DropoutStructure(
             frailty=frailty,
-            frailty_at=frailty_at,
+            frailty_at=default_frailty_at(frailty, groups) if frailty_at is None else frailty_at,
             clock=clock,
             interval_method=interval_method,
             unseen_illness=read_flag("unseen_illness", unseen_illness),
@@ -143,11 +143,11 @@ missing, tie_shift, engine
         eval_env: Environment = None,
         lost: Column | None = None,
         lost_after: float | None = None,
-        unseen_illness: bool = False,
+        unseen_illness: bool = True,
         baseline: Baselines = "weibull",
         frailty: FrailtyName | None = "lognormal",
         clock: Literal["markov"] = "markov",
-        frailty_at: FrailtyAt = ORIGIN,
+        frailty_at: FrailtyAt | None = None,
         groups: Column | None = None,
         additive: str | Frame = None,
         interval_method: IntervalMethod = "exact",

@@ -28,7 +28,7 @@ from semicompreg.data.samples._inputs import (
 from semicompreg.data.samples._varying import LongTable
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.illness_death._preparation import (
-    ORIGIN,
+    default_frailty_at,
     prepare_method,
     prepare_partitioned,
 )
@@ -60,9 +60,10 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
     frailty : {"gamma", "inverse-gaussian", "lognormal", None}
     clock : {"semi-markov", "markov"}
         Whether h3 is a function of the time since illness, or since the origin.
-    frailty_at : {"origin", "entry"}
+    frailty_at : {"origin", "entry"}, optional
         Under left truncation, where the frailty has its stated distribution. "origin" allows for
-        those who survive to entry being less frail. "entry" is equation 9 of Lee et al.
+        those who survive to entry being less frail, and is the default for a subject's own
+        frailty. "entry" is equation 9 of Lee et al., and the default for that of `groups`.
     groups : str or array_like, optional
         Labels of groups whose members share one frailty. The groups are then the independent
         units of scores, the sandwich and the bootstrap.
@@ -133,7 +134,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         baseline: Baselines = "weibull",
         frailty: FrailtyName | None = "gamma",
         clock: Clock = "semi-markov",
-        frailty_at: FrailtyAt = ORIGIN,
+        frailty_at: FrailtyAt | None = None,
         groups: Column | None = None,
         subject_frailty: FrailtyName | None = None,
         loadings: bool = False,
@@ -150,7 +151,10 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
     ) -> None:
         check_choice("clock", clock, get_args(Clock))
         structure = IllnessDeathStructure(
-            frailty=frailty, frailty_at=frailty_at, clock=clock, interval_method=interval_method
+            frailty=frailty,
+            frailty_at=default_frailty_at(frailty, groups) if frailty_at is None else frailty_at,
+            clock=clock,
+            interval_method=interval_method,
         )
         long, kinds = LongTable(id, time_varying, time), (Surv3, Surv3Interval)
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
@@ -164,6 +168,13 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
             reader = long.reader(endog)
             inputs = read_inputs(endog, exog, kinds, list(ROUTES), engine, additive, reader)
             method = prepare_method(inputs, structure, scale, baseline, **rows)
+        if subject_frailty and frailty_at is None and method.structure.late_entries:
+            raise ValueError(
+                "With subject_frailty= and late entry, give frailty_at=, which holds for both "
+                "frailties. 'entry' suits centres that recruit whoever is alive, and then "
+                "describes the subjects' frailty among those who enter. 'origin' suits groups "
+                "that enter whole, such as twins."
+            )
         super().__init__(method)
 
     @classmethod
@@ -177,7 +188,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         baseline: Baselines = "weibull",
         frailty: FrailtyName | None = "gamma",
         clock: Clock = "semi-markov",
-        frailty_at: FrailtyAt = ORIGIN,
+        frailty_at: FrailtyAt | None = None,
         groups: Column | None = None,
         subject_frailty: FrailtyName | None = None,
         loadings: bool = False,

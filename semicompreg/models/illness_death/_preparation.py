@@ -1,13 +1,11 @@
 """From the inputs of an illness-death model to its method, with notes on what they hold."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
-from semicompreg._exceptions import DataWarning, Default, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import FrailtyAt, Saved
+from semicompreg._types import Column, FrailtyAt, FrailtyName, Saved
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._placement import read_forms
 from semicompreg.base._scale import Scale
@@ -23,13 +21,10 @@ from semicompreg.hazards._base import Baselines
 from semicompreg.hazards._cox import Cox
 from semicompreg.models.illness_death._structure import ROUTES, IllnessDeathStructure
 
-ORIGIN = cast(FrailtyAt, Default("origin"))
-_GROUPS_AND_LATE_ENTRY = (
-    "With groups= and late entry, the default frailty_at='origin' conditions each group on all its "
-    "members having reached entry. That suits groups that are sampled whole, such as twins. For "
-    "clinics or regions, which recruit whoever is alive, it can bias the effects and theta badly: "
-    "use frailty_at='entry' there. Give frailty_at= either way to say which you mean."
-)
+
+def default_frailty_at(frailty: FrailtyName | None, groups: Column | None) -> FrailtyAt:
+    """Survival to entry selects a subject's own frailty, but not that of their centre."""
+    return "entry" if frailty and groups is not None else "origin"
 
 
 def prepare_method(
@@ -42,7 +37,9 @@ def prepare_method(
     if any(isinstance(form, Cox) for form in read_forms(structure, baseline).values()):
         structure = replace(structure, censors_unknown=True)
     sample, placed, source, arguments = prepare_rows(inputs, structure, **options)
-    return _noted(HazardMethod.place(sample, source, placed, scale, baseline), structure, arguments)
+    method = HazardMethod.place(sample, source, placed, scale, baseline)
+    method.note_roles(arguments)
+    return method
 
 
 def prepare_partitioned(
@@ -69,7 +66,8 @@ def prepare_partitioned(
     method, arguments = place_on_partitions(
         HazardMethod, source, source.frames(), prepare, engine, baseline
     )
-    return _noted(method, structure, arguments)
+    method.note_roles(arguments)
+    return method
 
 
 def _read(
@@ -77,17 +75,6 @@ def _read(
 ) -> Prepared:
     inputs = read_inputs(formula, None, (Surv3, Surv3Interval), list(ROUTES), engine)
     return prepare_rows(inputs, structure, **options)
-
-
-def _noted(
-    method: HazardMethod, asked: IllnessDeathStructure, arguments: Sequence[str]
-) -> HazardMethod:
-    method.note_roles(arguments)
-    grouped = (method.setup.pilot or method.setup.rows).groups
-    if asked.frailty_at is ORIGIN and asked.frailty and grouped and method.structure.late_entries:
-        method.setup.notes.append(_GROUPS_AND_LATE_ENTRY)
-        warn(_GROUPS_AND_LATE_ENTRY, DataWarning)
-    return method
 
 
 @blockwise()
@@ -143,6 +130,5 @@ def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: An
             f"{unknown:,.0f} subjects may have fallen ill unseen after last being found well, "
             "which the likelihood allows for. The counts of events take them as never ill."
         )
-    plain = cast(FrailtyAt, str(structure.frailty_at))  # the default is a subclass of str
-    placed = replace(structure, frailty_at=plain, late_entries=late, last_time=last)
+    placed = replace(structure, late_entries=late, last_time=last)
     return Prepared(sample, placed, inputs.source, inputs.response._names)

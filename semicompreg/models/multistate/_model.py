@@ -61,7 +61,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         Whether time counts from the origin, or from entering the state.
     entered : str or array_like, optional
         For that second clock: when a subject who enters late came into their first state.
-    frailty_at : {"entry", "origin"}
+    frailty_at : {"origin", "entry"}
         Where the frailty has its stated distribution. "origin" needs all late entry to be in a
         state that no transition leads into, and carries each subject's first covariates back to
         time 0.
@@ -91,7 +91,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         frailty: FrailtyName | None = None,
         clock: Clock | Mapping[Any, Clock] = "markov",
         entered: Column | None = None,
-        frailty_at: FrailtyAt = "entry",
+        frailty_at: FrailtyAt = "origin",
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
@@ -121,7 +121,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         frailty: FrailtyName | None = None,
         clock: Clock | Mapping[Any, Clock] = "markov",
         entered: Column | None = None,
-        frailty_at: FrailtyAt = "entry",
+        frailty_at: FrailtyAt = "origin",
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",

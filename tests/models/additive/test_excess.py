@@ -64,7 +64,7 @@ def cohort(n, seed=0, late=False, **options):
 
 
 def build(data, right="x", **options):
-    options = {"baseline": Piecewise([CUT]), **options}
+    options = {"baseline": Piecewise([CUT]), "frailty_mean": 1, **options}
     with expected_warnings():
         return AdditiveIllnessDeath.from_formula(f"{LY} ~ {right}", data, **options)
 
@@ -217,7 +217,7 @@ def test_on_the_colon_data_the_frailty_vanishes(method):
     with expected_warnings():
         built, plain = (
             AdditiveIllnessDeath.from_formula(
-                formula, data, baseline=Piecewise([1, 2, 4]), frailty=f
+                formula, data, baseline=Piecewise([1, 2, 4]), frailty=f, frailty_mean=1
             )
             for f in ("gamma", None)
         )

@@ -62,6 +62,9 @@ VARIANTS = [
 
 def build(data=MIXED, right="x", **options):
     kind = DropoutIllnessDeath if options.keys() & {"lost", "lost_after"} else IllnessDeath
+    options = {"frailty_at": "origin"} | options
+    if kind is DropoutIllnessDeath:
+        options = {"unseen_illness": False} | options
     with expected_warnings():
         return kind.from_formula(f"{VISITS} ~ {right}", data, **options)
 
@@ -306,6 +309,7 @@ class TestDropout:
             f"{PAQUID} ~ certif",
             read("paq1000"),
             lost_after=4,
+            unseen_illness=False,
             additive="gender",
             groups="e",
             frailty_at="origin",

@@ -189,7 +189,15 @@ def test_splitting_a_spell_changes_nothing(seed, baseline, law, clock):
     halves = pd.concat([rows.assign(start=cut), rows.assign(stop=cut, to_state=rows.from_state)])
     with expected_warnings():
         whole, split = (
-            build(r, "x", baseline=baseline, frailty=law, clock=clock, entered="entered")
+            build(
+                r,
+                "x",
+                baseline=baseline,
+                frailty=law,
+                clock=clock,
+                entered="entered",
+                frailty_at="entry",
+            )
             for r in (rows, halves)
         )
     params = plausible(whole)
@@ -198,7 +206,7 @@ def test_splitting_a_spell_changes_nothing(seed, baseline, law, clock):
 
 
 def test_recovery_with_a_frailty_and_a_changing_covariate():
-    built = build(recovering(1500), "x", frailty="gamma")
+    built = build(recovering(1500), "x", frailty="gamma", frailty_at="entry")
     result = built.fit()
     truth = pd.Series(
         {
