@@ -7,10 +7,10 @@ import pandas as pd
 
 from semicompreg._exceptions import read_flag
 from semicompreg._types import Floats, Mask
+from semicompreg.data.responses._endings import ends_early
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._sample import Sample
 from semicompreg.nonparametric._observed import groups_of
-from semicompreg.nonparametric._unseen import ends_early
 
 OUTCOMES = ["censored", "alive_with_illness", "dead_without_illness", "dead_after_illness"]
 LOSSES = ["lost_and_alive", "dead_after_loss"]

@@ -7,14 +7,18 @@ subject's future. It is wrong for an illness that is looked for at visits, which
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from semicompreg._exceptions import DataError, public_caller
-from semicompreg._types import Floats, Mask
+from semicompreg._types import Floats
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
+from semicompreg.data.responses._endings import (
+    depends_on_death,
+    ends_early,
+    total_up_to,
+    until_unknown,
+)
 from semicompreg.data.responses._histories import Histories
 from semicompreg.nonparametric._observed import ILL, Observed, groups_of, stays_of
 
@@ -23,27 +27,6 @@ AT_VISITS = (
     "To check a model, give its plot_fit the schedule, as visits=. For survival alone, the "
     "response Surv(time, death) uses every death."
 )
-#: Follow-up for the illness depends on the outcome if it ends shortly before death more than this
-#: many times as often as by chance, with a p-value below this, and if the excess is more than this
-#: share of all first events.
-_RATIO, _PVALUE, _SHARE = 2.0, 5e-4, 0.02
-
-
-def ends_early(histories: Histories) -> Mask:
-    """Never seen ill, and last known to be healthy before their exit."""
-    return histories.vague & ~histories.ill
-
-
-def until_unknown(histories: Histories) -> Histories:
-    """The histories in which those whose follow-up for the illness ends early are censored then."""
-    early = ends_early(histories)
-    return replace(
-        histories,
-        onset=np.where(early, histories.last_healthy, histories.onset),
-        exit=np.where(early, histories.last_healthy, histories.exit),
-        dead=histories.dead & ~early,
-        lost=histories.lost & ~early,
-    )
 
 
 def while_known(seen: Observed) -> Observed:
@@ -124,8 +107,8 @@ def _censoring_hazard(histories: Histories, weights: Floats) -> Floats:
     censored = ~histories.ill & ~histories.dead
     times, slot = np.unique(histories.onset[censored], return_inverse=True)
     leaving = np.bincount(slot, weights[censored], len(times))
-    entered = _total_up_to(times, histories.entry, weights)
-    staying = entered - _total_up_to(times, histories.onset, weights)
+    entered = total_up_to(times, histories.entry, weights)
+    staying = entered - total_up_to(times, histories.onset, weights)
     # No one's follow-up passes a time at which all leave, so its step is never used.
     anyone = staying > 1e-9 * weights.sum()
     steps = np.log1p(leaving / np.where(anyone, staying, np.inf))
@@ -134,51 +117,7 @@ def _censoring_hazard(histories: Histories, weights: Floats) -> Floats:
     return at_onset - cumulative[np.searchsorted(times, histories.entry)]
 
 
-def _total_up_to(times: Floats, values: Floats, weights: Floats, strict: bool = False) -> Floats:
-    """For each time, the weight of the values at or before it, or if ``strict`` before it."""
-    order = np.argsort(values)
-    running = np.append(0.0, np.cumsum(weights[order]))
-    return running[np.searchsorted(values[order], times, side="left" if strict else "right")]
-
-
-class _Endings(NamedTuple):
-    """How often follow-up for the illness ends shortly before death."""
-
-    observed: float
-    expected: float
-
-
 def ends_with_death(seen: Observed, histories: Histories) -> bool:
-    """Whether follow-up for the illness ends because the subject is about to die.
-
-    Deaths are known for everyone. So at each time at which it ends for someone, they can be
-    compared with all who are then healthy, in whether they die soon: a log-rank comparison.
-    """
-    unseen_deaths = ends_early(histories) & histories.dead
-    if not unseen_deaths.any():
-        return False
-    counts, known = seen.units.counts, until_unknown(histories)
-    first_events = counts @ (known.ill | known.dead)
-    groups = [rows & ~histories.prevalent for _, rows in groups_of(seen.by)]
-    waits = (histories.exit - histories.last_healthy)[unseen_deaths]
-    for soon in np.quantile(waits, [0.5, 0.9]) * (1 + 1e-6):
-        by_group = [_endings(histories.take(rows), counts[rows], soon) for rows in groups]
-        observed, expected = np.sum(by_group, axis=0)
-        large = observed > _RATIO * expected and observed - expected > _SHARE * first_events
-        if large and stats.poisson.sf(observed - 1, expected) < _PVALUE:
-            return True
-    return False
-
-
-def _endings(histories: Histories, counts: Floats, soon: float) -> _Endings:
-    early, healthy_until = ends_early(histories), histories.last_healthy
-    times = healthy_until[early]
-
-    def healthy(since: Floats, weights: Floats) -> Floats:
-        left = _total_up_to(times, healthy_until, weights, strict=True)
-        return _total_up_to(times, since, weights) - left
-
-    dying_from = np.maximum(histories.entry, histories.exit - soon)
-    dying = histories.dead & (dying_from <= healthy_until)
-    share = healthy(dying_from, counts * dying) / healthy(histories.entry, counts)
-    return _Endings(observed=float(counts @ (early & dying)), expected=float(counts[early] @ share))
+    """Whether follow-up for the illness ends because the subject is about to die."""
+    groups = (rows for _, rows in groups_of(seen.by))
+    return depends_on_death(histories, seen.units.counts, groups)

@@ -106,7 +106,7 @@ def changed(**values):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (DATA.assign(d2=DATA.d2 + 1), "write d2 == 2"),
+        (DATA.assign(d2=DATA.d2 + 1), "write d2 == <the value"),
         (changed(Y1=99.0, seen=DATA.L[0], d1=1, lost=False), "Y1 is later than Y2"),
         (DATA.assign(d2=0), "has no events"),
     ],

@@ -60,7 +60,9 @@ def test_an_id_matches_as_a_number_or_as_text(build, ids):
     [(["007", "008", "120"], [7, 120]), ([7, 8, 120], ["7.0", "120"]), (list("ABC"), ["a", "C"])],
 )
 def test_an_id_that_nearly_matches_is_refused(build, ours, theirs):
-    with pytest.raises(sc.DataError, match=r"only in zeros or in case.* in 1 row \(index 0\)"):
+    with pytest.raises(
+        sc.DataError, match=r"only in zeros, separators or case.* in 1 row \(index 0\)"
+    ):
         build(PEOPLE.assign(id=ours), EVENTS.assign(id=theirs))
 
 

@@ -58,7 +58,8 @@ def test_forms_of_numbers(data, plain, form, engine):
 )
 def test_other_codings_are_refused_with_an_expression_that_works(data, plain, coding, expression):
     data["d2"] = data.d2.map(coding)
-    with pytest.raises(DataError, match=f"d2 must be 0/1.*rows \\(index.*write {expression} "):
+    shown = expression if "Dead" in expression else "d2 == <the value"
+    with pytest.raises(DataError, match=f"d2 must be 0/1.*rows \\(index.*write {shown}"):
         model(data)
     assert_same_fit(fit(data, response=f"Surv3(L, Y1, d1, Y2, {expression})"), plain)
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import semicompreg as sc
 
 PEOPLE = pd.DataFrame(
-    {"id": ["a", "b", "c"], "end": [100, 80, 60], "cause": ["cancer", None, "heart"]}
+    {"id": ["a", "b", "c"], "end": [100, 80, 60], "cause": ["cancer", "alive", "heart"]}
 )
 EVENTS = pd.DataFrame(
     [("a", 30, "ill"), ("a", 50, "ill"), ("b", -5, "ill"), ("b", 20, "fall"), ("b", 40, "fall")],
@@ -96,7 +96,9 @@ def test_dates_and_ages_give_the_same_histories():
         for events, options in [(EVENTS, ages), (dated, dates)]
     )
     pd.testing.assert_frame_equal(one, other)
-    wide = sc.surv3_from_tables(people, dated, illness="ill", death="cause", **dates)
+    wide = sc.surv3_from_tables(
+        people, dated, illness="ill", death="cause", censored="alive", **dates
+    )
     np.testing.assert_allclose(365.25 * (wide.Y1 - wide.L), [30, -5, 60])
     assert wide[["d1", "d2"]].to_numpy().tolist() == [[1, 1], [1, 0], [0, 1]]
 
@@ -189,7 +191,7 @@ def test_a_diagnosis_spelt_another_way_is_not_lost_in_silence():
         sc.spells_from_tables(PEOPLE, events, end="end", death="cause", states="ill")
     with pytest.raises(sc.DataError, match="one name"):
         sc.spells_from_tables(
-            PEOPLE.assign(cause=["Heart", None, "heart"]), end="end", death="cause"
+            PEOPLE.assign(cause=["Heart", "alive", "heart"]), end="end", death="cause"
         )
 
 

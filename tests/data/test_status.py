@@ -90,6 +90,8 @@ DOUBTFUL = [
 def test_clear_labels_mean_the_same_everywhere(read):
     for no_event, events in CLEAR:
         people = followed(no_event + events)
+        if read is by_surv3_from_tables and {"cancer", "relapse"} & set(events):
+            continue  # It has no state for each, so they must be named.
         np.testing.assert_array_equal(read(people), np.flatnonzero(people.status.isin(events)))
 
 
@@ -106,7 +108,10 @@ def test_doubtful_labels_are_refused_everywhere_even_beside_a_blank(read):
 @pytest.mark.parametrize("labels", [[0, 1], [0, 1, 2], ["N", "Y"], ["f", "t"], ["0", "1.0"]])
 def test_codes_and_initials(read, labels):
     people = followed(labels)
-    np.testing.assert_array_equal(read(people), np.flatnonzero(people.status != labels[0]))
+    options = {"causes": [1, 2]} if read is by_surv3_from_tables and 2 in labels else {}
+    np.testing.assert_array_equal(
+        read(people, **options), np.flatnonzero(people.status != labels[0])
+    )
 
 
 @pytest.mark.parametrize("read", [by_surv, by_spell, *BUILDERS])
@@ -132,7 +137,7 @@ def test_one_code_in_censored_does_not_settle_the_others():
     with pytest.raises(sc.DataError, match="'unknown' in 10 rows"):
         by_surv(followed(["moved", "dead", "unknown"]), censored="moved")
     with pytest.raises(sc.DataError, match="'A' in 10 rows"):
-        by_spells_from_tables(followed(["A", "cancer"]), causes="cancer")
+        by_spells_from_tables(followed(["A", "cancer", "dead"]), causes="cancer")
 
 
 def test_a_doubtful_label_is_an_event_once_it_is_named():
@@ -156,7 +161,8 @@ def test_an_unknown_outcome_is_unknown_in_every_piece():
 
 def test_empty_cells_may_be_the_living_in_a_table_but_not_in_a_response():
     people = followed([None, "cancer", "NA", "heart"])
-    np.testing.assert_array_equal(by_spells_from_tables(people), np.arange(1, 40, 2))
+    found = by_spells_from_tables(people, causes=["cancer", "heart"])
+    np.testing.assert_array_equal(found, np.arange(1, 40, 2))
     np.testing.assert_array_equal(by_spell(people), np.arange(1, 40, 2))
     with pytest.raises(sc.DataError, match="no code such as 0"):
         by_surv(people)
@@ -194,6 +200,86 @@ def test_returns_to_the_same_state_are_counted():
     people = followed(["home", "dead", None])
     result = sc.MultiState.from_formula("Spell(0, t, 'home', status) ~ 1", people).fit()
     assert "status equals 'home' in 10 rows" in text(result)
+
+
+@pytest.mark.parametrize("read", [by_surv, *BUILDERS])
+@pytest.mark.parametrize("stray", ["U", 8, 98])
+def test_text_among_codes_and_a_code_that_follows_no_other_are_refused(read, stray):
+    with pytest.raises(sc.DataError, match=f"status has '?{stray}'? in 10 rows"):
+        read(followed([0, 1, stray]))
+
+
+@pytest.mark.parametrize("read", [by_surv, by_spell, *BUILDERS])
+def test_a_misspelt_code_for_censoring_is_refused(read):
+    people = followed(["lebend", "tot"])
+    with pytest.raises(sc.DataError, match=r"none of the labels in censored=\['lebnd'\]"):
+        read(people, censored=["lebnd"])
+    np.testing.assert_array_equal(read(people, censored=["lebend"]), np.arange(1, 20, 2))
+
+
+def test_labels_that_would_vanish_among_the_deaths_must_be_named():
+    people = followed(["alive", "cancer", "Emigration"])
+    with pytest.raises(sc.DataError, match="may or may not mean death"):
+        by_surv3_from_tables(people)
+    found = by_surv3_from_tables(people, censored="Emigration")
+    np.testing.assert_array_equal(found, np.arange(1, 30, 3))
+    result = sc.MultiState.from_formula("Surv(t, status) ~ 1", people).fit()
+    assert "read as events: 'Emigration', 'cancer'" in text(result)
+
+
+@pytest.mark.parametrize("read", BUILDERS)
+def test_naming_one_of_two_labels_as_the_death_makes_the_other_alive(read):
+    np.testing.assert_array_equal(read(followed([1, 2]), causes=[2]), np.arange(1, 20, 2))
+
+
+@pytest.mark.parametrize("labels", [[1, 2], ["vivo", "muerto"]])
+def test_gaps_in_a_status_do_not_make_its_labels_events(labels):
+    people = followed(labels, each=50)
+    for read, gaps in [(by_spell, 5), (by_split_spell, 5), *((read, 30) for read in BUILDERS)]:
+        with pytest.raises(sc.DataError, match="no code such as 0"):
+            read(people.assign(status=people.status.mask(people.id < gaps)))
+
+
+def test_built_spells_need_few_censored_people():
+    people = followed(["alive", *["cancer", "heart"] * 10], each=3)
+    spells = sc.spells_from_tables(people, end="t", death="status")
+    model = sc.MultiState.from_formula("Spell(start, stop, from_state, to_state) ~ 1", spells)
+    assert len(events_in(model)) == 60
+
+
+def test_labels_outside_the_subset_and_unused_categories_count():
+    people = followed(["censored", "death", "transplant"])
+    chosen = people.status != "censored"
+    assert len(by_surv(people, subset=chosen)) == 20
+    assert len(by_surv(people.astype({"status": "category"})[chosen])) == 20
+    people = followed(["lebend", "tot"])
+    assert len(by_surv(people, subset=people.status == "tot", censored="lebend")) == 10
+    people = followed([1, 2])
+    with pytest.raises(sc.DataError, match="no code such as 0"):
+        by_surv(people, subset=people.status == 1)
+
+
+def test_a_column_whose_name_says_censored_warns():
+    people = followed([0, 1]).rename(columns={"status": "CNSR"})
+    with pytest.warns(sc.DataWarning, match="write CNSR == 0"):
+        sc.aalen_johansen("Surv(t, CNSR)", people)
+    sc.aalen_johansen("Surv(t, CNSR == 0)", people)
+    sc.aalen_johansen("Surv(t, CNSR)", people, censored=1)
+    sc.Surv3(people.t, 0, people.t, people.CNSR == 0)
+    with pytest.warns(sc.DataWarning, match="write CNSR == 0"):
+        sc.Surv3(people.t, 0, people.t, people.CNSR)
+    with pytest.warns(sc.DataWarning, match="censored=1"):
+        sc.spells_from_tables(people, end="t", death="CNSR")
+
+
+def test_errors_count_the_labels_and_propose_none_that_they_guessed():
+    with pytest.raises(sc.DataError, match=r"'muerto' \(10 rows\).*censored=\[\.\.\.\]") as caught:
+        by_surv(followed(["vivo", "muerto"]))
+    assert "censored=[]" not in str(caught.value)
+    for labels in ([0, 1, 9], ["vivo", "muerto"], ["Alive", "Dead", "Unknown"]):
+        people = followed(labels)
+        with pytest.raises(sc.DataError, match=r"unknown outcome missing.*status == <the value"):
+            sc.Surv3(people.t, 0, people.t, people.status)
 
 
 def test_the_manual_lists_every_word():

@@ -10,11 +10,12 @@ from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._text import Names
+from semicompreg.data.responses._endings import ends_early
 from semicompreg.data.responses._histories import INCIDENCES
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._horizons import Followed
 from semicompreg.nonparametric._observed import Observed, Stays, groups_of
-from semicompreg.nonparametric._unseen import ends_early, while_known
+from semicompreg.nonparametric._unseen import while_known
 
 #: A time for everyone, or each subject's own entry.
 Start = float | Literal["entry"]

@@ -23,6 +23,7 @@ from semicompreg.data.formula._variables import (
     scope_of,
     tidy_all,
 )
+from semicompreg.data.frames._status import state_label
 from semicompreg.data.frames._table import Table
 from semicompreg.data.frames._text import Names, even_spaces
 from semicompreg.data.responses._response import Response
@@ -80,7 +81,12 @@ def evaluate_response(
     notes: list[str] = []
     arguments = [Expression.parse(ast.unparse(node), table.columns) for node in call.args]
     values = [_evaluate(argument, table, namespace, notes) for argument in arguments]
-    return kind._from_columns(values, [argument.text for argument in arguments], notes)
+    response = kind._from_columns(values, [argument.text for argument in arguments], notes)
+    status = arguments[-1]
+    if table.positions is not None and status.is_name and status.text in table.columns:
+        labels = table.outside_subset(status.text).dropna().unique()
+        response._outside_subset = [state_label(label) for label in labels]
+    return response
 
 
 def _evaluate(

@@ -13,7 +13,7 @@ from semicompreg._types import Floats, Ints
 from semicompreg.data.frames._arrow import without_arrow
 from semicompreg.data.frames._cells import clean_cells, to_number
 from semicompreg.data.frames._ids import as_word, refuse_two_paddings
-from semicompreg.data.frames._precision import widened
+from semicompreg.data.frames._precision import is_single, widened
 from semicompreg.data.frames._rows import as_series, describe_rows, first_few, refuse_rows
 from semicompreg.data.frames._status import is_blank, state_label
 
@@ -28,6 +28,7 @@ _DATE_CURE = "Subtract the origin, as in (diagnosis - birth), after pandas.to_da
 _MEASUREMENT = 10
 #: From here on, a floating-point number cannot tell neighbouring whole numbers apart.
 _EXACT = 2**53
+_EXACT_IN_SINGLE = 2**24
 
 
 def tidy(column: pd.Series, name: str, reading: Reading, notes: list[str]) -> pd.Series:
@@ -78,6 +79,13 @@ def _tidy_distinct(
 
 def read_labels(column: pd.Series, name: str) -> pd.Series:
     """The labels of subjects, groups or clusters, in which 7 and "7" are the same."""
+    if is_single(column):
+        refuse_rows(
+            np.abs(column.to_numpy(dtype=float, na_value=np.nan)) >= _EXACT_IN_SINGLE,
+            column.index,
+            f"{name} is held in single precision, which rounds labels from 16,777,216 on,",
+            "Different ones may have become equal. Read it again as text or as integers.",
+        )
     labels = tidy(column, name, "text", [])
     if labels.dtype.kind == "f" and (labels.abs() >= _EXACT).any():
         warn(
@@ -98,6 +106,13 @@ def count_labels(column: pd.Series, name: str) -> tuple[Ints, dict[Hashable, int
     labels = [state_label(label) for label in distinct[written]]
     counts = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
     return codes, dict(zip(labels, counts.tolist(), strict=True))
+
+
+def declared_labels(column: pd.Series) -> list[Hashable]:
+    """The categories of a categorical column, whether or not any row has them."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    return [state_label(label) for label in column.cat.categories]
 
 
 def tidy_states(columns: list[pd.Series], names: list[str], notes: list[str]) -> list[pd.Series]:

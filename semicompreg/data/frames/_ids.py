@@ -1,5 +1,6 @@
 """Identifiers, which one table may hold as numbers and another as text."""
 
+import re
 from decimal import Decimal
 from math import isfinite
 from typing import Any
@@ -11,7 +12,12 @@ from semicompreg._exceptions import DataError
 from semicompreg._types import Ints
 from semicompreg.data.frames._rows import first_few, refuse_rows
 
-_SAME_FORM = "Write them in one form, as with dtype=str in pandas.read_csv, or with .str.zfill()."
+_SAME_FORM = (
+    "Write them in one form: as numbers, with pandas.to_numeric, which drops a final .0 and "
+    "leading zeros; or as text, with dtype=str in pandas.read_csv. Remove any separators first."
+)
+#: A whole number with separators of thousands, or the apostrophe that a spreadsheet puts first.
+_FORMATTED = re.compile(r"\d{1,3}([,' ]\d{3})+|'\d+")
 
 
 def as_word(label: Any) -> str:
@@ -21,8 +27,10 @@ def as_word(label: Any) -> str:
 
 
 def _unpadded(word: str) -> str:
-    """A whole number without the leading zeros or the ".0" that conversions add and remove."""
+    """A whole number without the zeros, separators or ".0" that conversions add and remove."""
     digits = word.removesuffix(".0")
+    if _FORMATTED.fullmatch(digits):
+        digits = re.sub(r"\D", "", digits)
     return (digits.lstrip("0") or "0") if digits.isdigit() else word
 
 
@@ -64,8 +72,8 @@ def match_ids(known: pd.Series, wanted: pd.Series, name: str, tables: tuple[str,
             refuse_rows(
                 np.append(misspelt, False)[codes],
                 wanted.index,
-                f"{name} of {tables[1]} differs from one of {tables[0]} only in zeros or in case, "
-                f"as {theirs[first]!r} does from {near[first]!r},",
+                f"{name} of {tables[1]} differs from one of {tables[0]} only in zeros, separators "
+                f"or case, as {theirs[first]!r} does from {near[first]!r},",
                 f"{_SAME_FORM} If they are other people, leave these rows out.",
             )
     if len(wanted) and (found < 0).all():

@@ -31,6 +31,15 @@ def as_written(values: Floats) -> Floats:
     return found
 
 
+def is_single(column: pd.Series) -> bool:
+    return str(column.dtype).lower() in ("float32", "float[pyarrow]")
+
+
+def snapped(times: Floats, to: Floats, noise: float) -> Floats:
+    """The times, with those that differ from ``to`` by at most this share of it set equal to it."""
+    return np.where(np.abs(times - to) <= noise * np.abs(to), to, times)
+
+
 def widened(column: pd.Series) -> pd.Series:
     """A column of single precision ``as_written``, and any other as it is."""
     if str(column.dtype).lower() != "float32":

@@ -16,7 +16,7 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
+from semicompreg._exceptions import DataError, DataWarning, warn
 from semicompreg._plain import label as plain_label
 from semicompreg._types import Floats
 from semicompreg.data.frames._cells import MISSING_CODE, clean_cells, to_number
@@ -73,6 +73,8 @@ _DOUBTFUL = re.compile(
     r"|\b(study|follow ?up|observation)\b"
 )
 _MOST_VALUES = 10
+#: In a column with such a name, 1 often means that there was no event.
+_BACKWARDS = ("cnsr", "censored", "censor", "cens", "alive")
 #: If this share of a column is empty, that may be how it says that nothing happened.
 MANY_BLANKS = 0.2
 
@@ -125,6 +127,30 @@ def _number(label: Hashable) -> float:
     return to_number(str(label))
 
 
+def _with_counts(counts: Mapping[Hashable, int]) -> str:
+    """Such as "'A' (12 rows), 'D' (30 rows)"."""
+    shown = [f"{label!r} ({counted(count, 'row')})" for label, count in counts.items()]
+    return ", ".join(shown[:_MOST_VALUES] + ["..."] * (len(shown) > _MOST_VALUES))
+
+
+def warn_if_backwards(column: pd.Series, name: str, cure: str | None = None) -> None:
+    """Warn of a column of 0 and 1 whose name says that 1 is no event."""
+    if name.casefold() not in _BACKWARDS:
+        return
+    if not any(_as_indicator(label) in (0, 1) for label in column.dropna().unique()):
+        return
+    if cure is None:
+        no, yes = "0", "1"
+        if pd.api.types.infer_dtype(column) == "string":
+            words = {_as_indicator(label): repr(label) for label in column.dropna().unique()}
+            no, yes = words.get(0, no), words.get(1, yes)
+        cure = f"If so, write {name} == {no} in its place. If not, write {name} == {yes}."
+    warn(
+        f"In {name}, 1 or yes was read as the event, but its name suggests the opposite. {cure}",
+        DataWarning,
+    )
+
+
 # Columns that only say whether something happened.
 
 
@@ -164,22 +190,30 @@ def _as_indicator(label: Hashable) -> float:
 
 
 def _how_to_recode(column: pd.Series, name: str) -> str:
-    labels = [state_label(value) for value in column.dropna().unique() if not is_blank(str(value))]
-    if not np.isnan([_number(label) for label in labels]).any():
-        labels = sorted({state_label(_number(label)) for label in labels}, key=_number)
-    else:
-        labels.sort(key=str)
-    values = f"Its values are {first_few(labels)}."
+    """The labels, and the expression to write. It names a label only if that is certain."""
+    counts = {
+        state_label(label): int(count)
+        for label, count in column.value_counts().items()
+        if count and not is_blank(str(label))
+    }
+    labels = sorted(counts, key=lambda label: (np.nan_to_num(_number(label)), str(label)))
     if len(labels) > _MOST_VALUES:
-        return f"{values} If it is a time, check the order of the arguments."
-    if {0.0, 1.0} <= set(map(_as_indicator, labels)):
-        values += " Make any that mean an unknown outcome missing."
-    plain = [x for x in labels if means_death(x) or meaning_of(x) is Meaning.YES]
-    event = (plain or [label for label in labels if not means_censoring(label)] or labels)[-1]
+        return (
+            f"Its values are {first_few(labels)}. If it is a time, check the order of the "
+            "arguments."
+        )
+    values = f"Its values are {_with_counts({label: counts[label] for label in labels})}."
     written = name
     if not name.isidentifier():
         written = f"`{name}`" if name == column.name else f"({name})"
-    return f"{values} If {event!r} marks the event, write {written} == {event!r} in its place."
+    deaths = [label for label in labels if means_death(label)]
+    others = [label for label in labels if label not in deaths and not means_censoring(label)]
+    if len(deaths) == 1 and (not others or (len(labels) == 2 and meaning_of(others[0]) is None)):
+        return f"{values} If {deaths[0]!r} marks the event, write {written} == {deaths[0]!r}."
+    return (
+        f"{values} Make any that mean an unknown outcome missing. Then, if need be, write "
+        f"{written} == <the value that marks the event> in its place."
+    )
 
 
 # Columns that say which of several things happened.
@@ -193,6 +227,8 @@ class Status:
     events: list[Hashable]
     #: Whether the events say no more than "yes", so that they are all one.
     is_indicator: bool
+    #: The words that were taken as events only because of what stands beside them.
+    inferred: Sequence[Hashable] = ()
 
 
 @dataclass(frozen=True)
@@ -215,6 +251,10 @@ class StatusColumn:
     of_deaths: bool = False
     #: Whether the caller's ``censored=`` takes one label, and no list.
     takes_one_code: bool = False
+    #: Whether the events become one, so that no output would show a label that was misread.
+    merges_events: bool = False
+    #: Further labels of the column, such as its categories and those outside ``subset=``.
+    elsewhere: Collection[Hashable] = ()
 
     def read(self) -> Status:
         """Which labels are events. Raises a ``DataError`` if that is not certain of them all."""
@@ -236,19 +276,53 @@ class StatusColumn:
 
         no_event += [x for x in open_labels if x in zeros or meanings[x] in _NO_EVENT]
         others = [label for label in open_labels if label not in no_event]
+        unknown = [label for label in others if not self._is_known_event(label, meanings)]
+        if self._leaves_only_the_living(no_event, unknown, meanings):
+            no_event += unknown
+            others, unknown = [label for label in others if label not in unknown], []
         self._refuse_doubtful(others, meanings)
         events = [label for label in self.counts if label not in no_event]
         affirming = [x for x in events if meanings[x] is Meaning.YES or _number(x) == 1]
-        if named and others and self.of_deaths:
-            self.refuse(others, "which the causes that were given do not include")
+        if named and unknown and self.of_deaths:
+            self.refuse(unknown, "which the causes that were given do not include")
+        if censored and unknown and not any(self._is_among(x, censored) for x in self._labels):
+            self.refuse(unknown, f"and none of the labels in censored={self.censored}")
         if self.censored is None and not named:
-            self._refuse_unless_kinds_of_event(others, meanings)
+            self._refuse_unless_kinds_of_event(unknown, meanings)
         if others and (alike := look_alikes(events)):
             raise DataError(
                 f"{self.name} has both {alike[0]!r} and {alike[1]!r}. Give each event one name. "
                 f"If they are different events, {self.how_to_name}."
             )
-        return Status(no_event=no_event, events=events, is_indicator=events == affirming)
+        words = [label for label in unknown if np.isnan(_number(label))]
+        return Status(
+            no_event=no_event,
+            events=events,
+            is_indicator=events == affirming,
+            inferred=words if self.censored is None else [],
+        )
+
+    @property
+    def _labels(self) -> list[Hashable]:
+        return [*self.counts, *self.elsewhere]
+
+    @staticmethod
+    def _is_known_event(label: Hashable, meanings: Mapping[Hashable, Meaning | None]) -> bool:
+        return meanings[label] is Meaning.YES or Meaning.DEAD in map(meaning_of, _words(label))
+
+    def _leaves_only_the_living(
+        self,
+        no_event: list[Hashable],
+        unknown: list[Hashable],
+        meanings: Mapping[Hashable, Meaning | None],
+    ) -> bool:
+        """Whether ``causes=`` names one of two labels, so that the other must mean alive."""
+        if not self.of_deaths or self.censored is not None or no_event or len(self.counts) != 2:
+            return False
+        named = set(map(state_text, self.named))
+        if not any(self._is_among(label, named) for label in self.counts):
+            return False
+        return len(unknown) == 1 and meanings[unknown[0]] is not Meaning.UNKNOWN
 
     @staticmethod
     def _is_among(label: Hashable, texts: Collection[str]) -> bool:
@@ -275,7 +349,9 @@ class StatusColumn:
         self, labels: list[Hashable], meanings: Mapping[Hashable, Meaning | None]
     ) -> None:
         """These are no events, whatever stands beside them, until the user names them so."""
-        numbers = {_number(label) for label in self.counts}
+        numbers = {_number(label) for label in self._labels}
+        # States may be numbered in any way.
+        codes = [] if self.are_states else [number for number in numbers if number > 0]
         doubtful = []
         for label in labels:
             number = _number(label)
@@ -283,54 +359,52 @@ class StatusColumn:
                 words = " ".join(_words(label))  # A dash alone has none.
                 hints = _DOUBTFUL.search(words) and not means_death(label)
                 is_doubtful = bool(hints) or not words or meanings[label] is Meaning.UNKNOWN
+                is_doubtful |= bool(codes) and not self._is_known_event(label, meanings)
             else:
-                all_nines = number in (9, 99, 999, 9999) and number - 1 not in numbers
-                is_doubtful = number < 0 or not number.is_integer() or all_nines
+                is_late = number in (9, 99, 999, 9999) or number > min(codes, default=np.inf)
+                stands_apart = is_late and number - 1 not in numbers
+                is_doubtful = number < 0 or not number.is_integer() or stands_apart
             if is_doubtful:
                 doubtful.append(label)
         if doubtful:
             self.refuse(doubtful, "which may mean censoring or an unknown outcome")
 
     def _refuse_unless_kinds_of_event(
-        self, labels: list[Hashable], meanings: Mapping[Hashable, Meaning | None]
+        self, unknown: list[Hashable], meanings: Mapping[Hashable, Meaning | None]
     ) -> None:
         """Labels that we do not know are events only in a column that lists kinds of event."""
-        present = set(meanings.values())
-        numbers = {_number(label) for label in self.counts}
-        unknown = [
-            label
-            for label in labels
-            if meanings[label] is not Meaning.YES
-            and Meaning.DEAD not in map(meaning_of, _words(label))
-        ]
+        present = {*meanings.values(), *map(meaning_of, self.elsewhere)}
+        numbers = {_number(label) for label in self._labels}
         # A 1 means yes, unless it is one of several codes.
-        if all(_number(label) == 1 for label in unknown):
+        is_yes = 0 in numbers or 2 not in numbers
+        if all(_number(label) == 1 and is_yes for label in unknown):
             return
-        if present & {Meaning.YES, Meaning.NO}:
+        if {Meaning.YES, Meaning.NO} & set(meanings.values()):
             self.refuse(unknown, "beside words for yes or no")
         is_coded = Meaning.CENSORED in present or 0 in numbers or self.has_unlabelled_censoring
-        if any(map(means_death, labels)) and (self.of_deaths or not is_coded):
-            self.refuse(unknown, "beside a word for death", may_be_all_events=True)
+        if any(map(means_death, self.counts)) and (self.of_deaths or not is_coded):
+            self.refuse(unknown, "beside a word for death")
         if not is_coded and Meaning.ALIVE not in present:
-            self.refuse(
-                unknown, "and no code such as 0, 'censored' or 'alive'", may_be_all_events=True
-            )
+            self.refuse(unknown, "and no code such as 0, 'censored' or 'alive'")
+        if self.merges_events:
+            self.refuse(unknown, "which may or may not mean death")
 
-    def refuse(self, labels: list[Hashable], why: str, may_be_all_events: bool = False) -> NoReturn:
-        """Raise the error that names these labels, and the arguments that settle them."""
+    def refuse(self, labels: list[Hashable], why: str) -> NoReturn:
+        """Raise the error that names these labels, and the arguments that settle them.
+
+        Its example has no label of unknown meaning, since a wrong one would run if pasted.
+        """
         rows = counted(sum(self.counts[label] for label in labels), "row")
-        codes = [*(self.censored or []), labels[0]]
-        codes += [label for label in self.counts if self._is_zero(label) and label not in codes]
+        codes = "[...]"
+        if all(map(self._is_zero, labels)):
+            codes = str([*(self.censored or []), *labels])
         advice = f"List all that mean no event, as in censored={codes}."
-        if may_be_all_events:
-            advice += " If there are no others, give censored=[]."
         if self.takes_one_code:
-            advice = f"Name one that means no event, as in censored={labels[0]!r}."
+            advice = "Name the one that means no event in censored=."
         raise DataError(
             f"{self.name} has {first_few(labels)} in {rows}, {why}, so it is not certain which "
-            f"rows are events. Its values are {first_few(list(self.counts), _MOST_VALUES)}. "
-            f"{advice} If these are events, {self.how_to_name}. If the outcome is unknown, leave "
-            "these rows out."
+            f"rows are events. Its values are {_with_counts(self.counts)}. {advice} If these are "
+            f"events, {self.how_to_name}. If the outcome is unknown, leave these rows out."
         )
 
     def _is_zero(self, label: Hashable) -> bool:

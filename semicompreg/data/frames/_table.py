@@ -97,6 +97,14 @@ class Table:
         shown = self.columns.spelling(name) if isinstance(name, str) else name
         return self._subset(as_series(self._frame[found[0]], str(name))).rename(shown)
 
+    def outside_subset(self, name: Hashable) -> pd.Series:
+        """The column in the rows that were not chosen."""
+        twin = copy.copy(self)
+        twin.positions = np.delete(
+            np.arange(len(self.full_index)), self.in_frame(np.arange(len(self.index)))
+        )
+        return twin[name]
+
     def _own(self, value: object) -> object:
         return value.array if isinstance(value, pd.Series) and not self.labelled else value
 

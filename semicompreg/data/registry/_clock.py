@@ -10,8 +10,10 @@ import pandas as pd
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats
 from semicompreg.data.frames._columns import holds_time_differences, read_numbers
+from semicompreg.data.frames._precision import is_single, snapped
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.registry._dates import DAYS_IN_YEAR, NUMBERS_TO_DATES, Dates
+from semicompreg.data.responses._response import SINGLE_PRECISION_NOISE
 
 
 class NumberClock:
@@ -21,6 +23,7 @@ class NumberClock:
         self._end_is_difference = holds_time_differences(end)
         self._numbers_are_days = 365 <= unit <= 366
         self.counts_days = self._end_is_difference or self._numbers_are_days
+        self._is_coarse = is_single(end)
 
     def read(self, column: pd.Series, name: str) -> Floats:
         if column.dtype.kind == "M" or pd.api.types.infer_dtype(column) in ("date", "datetime"):
@@ -32,12 +35,17 @@ class NumberClock:
 
     def check_unit(self, column: pd.Series, times: Floats, name: str) -> None:
         """Refuse time differences beside numbers that may not be days."""
+        self._is_coarse |= is_single(column)
         mixed = holds_time_differences(column) != self._end_is_difference
         if mixed and not self._numbers_are_days and np.nan_to_num(times).any():
             raise DataError(
                 f"Of {name} and the end of follow-up, one holds time differences, and the other "
                 "numbers of an unknown unit. Convert one, as with .dt.days."
             )
+
+    def snap(self, times: Floats, to: Floats) -> Floats:
+        """Times that are equal in the precision of the coarsest column so far become equal."""
+        return snapped(times, to, SINGLE_PRECISION_NOISE) if self._is_coarse else times
 
 
 class DateClock:
@@ -57,6 +65,10 @@ class DateClock:
 
     def read(self, column: pd.Series, name: str) -> Floats:
         return self.days(parse_dates(column, name), name)
+
+    def snap(self, times: Floats, to: Floats) -> Floats:
+        """Dates are exact."""
+        return times
 
     def days(self, dates: Dates, name: str) -> Floats:
         local = name if dates.has_local_times else self._local

@@ -27,6 +27,8 @@ NUMBERS_TO_DATES = (
 _PARTIAL = r"\d{4}([-/. ]?\d\d?)?"
 #: What spreadsheets and databases write for a date that is not known or has not yet come.
 _PLACEHOLDERS = ("1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "2099-12-31")
+#: A day 0 is no real date if it is this many times as common as any other.
+_HEAP = 5
 
 
 def common_zone(window: Iterable[object], columns: Iterable[pd.Series]) -> tzinfo | None:
@@ -145,6 +147,27 @@ def _refuse_placeholders(days: Floats, index: pd.Index, name: str, open_ended: b
         "Give the real date. For an end of follow-up that is still open, give the last date that "
         "the data cover. For an event that did not happen, leave the date or the row out.",
     )
+
+
+def refuse_day_zero(days: Floats, index: pd.Index, name: str) -> None:
+    """Refuse events that are heaped on the day from which SAS and Stata, or R, count.
+
+    Follow-up may well begin on such a day, so this is for the dates of events alone.
+    """
+    for zero in ("1960-01-01", "1970-01-01"):
+        marked = np.floor(days) == _day(zero)
+        if marked.sum() <= _HEAP:
+            continue
+        others = np.floor(days[~marked & ~np.isnan(days)])
+        commonest = np.unique(others, return_counts=True)[1].max(initial=1)
+        if marked.sum() > _HEAP * commonest:
+            refuse_rows(
+                marked,
+                index,
+                f"{name} has the placeholder {zero}, which is day 0 in some programs,",
+                "For an event that did not happen, leave the date or the row out. If it happened "
+                "before follow-up, give another early date.",
+            )
 
 
 def _day(text: str) -> float:

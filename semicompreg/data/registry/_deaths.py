@@ -8,17 +8,20 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Mask
-from semicompreg.data.frames._columns import count_labels
+from semicompreg.data.frames._columns import count_labels, declared_labels
 from semicompreg.data.frames._rows import first_few, listed, refuse_rows
-from semicompreg.data.frames._status import MANY_BLANKS, Meaning, StatusColumn, meaning_of
+from semicompreg.data.frames._status import Meaning, StatusColumn, meaning_of, warn_if_backwards
 
 _MOST_CAUSES = 20
 
 
 def read_deaths(
-    column: pd.Series, name: str, censored: object, causes: object
+    column: pd.Series, name: str, censored: object, causes: object, merged: bool = False
 ) -> dict[Hashable, Mask]:
-    """For each cause of death, or for "dead" if the column gives none, who died of it."""
+    """For each cause of death, or for "dead" if the column gives none, who died of it.
+
+    Causes that will be ``merged`` must be known to be deaths.
+    """
     codes, counts = count_labels(column, name)
     labels, blank = list(counts), codes < 0
     if any(isinstance(label, float | date) for label in labels) or len(labels) > _MOST_CAUSES:
@@ -26,17 +29,19 @@ def read_deaths(
             f"death must be 0/1, or one of at most {_MOST_CAUSES} causes; it has "
             f"{first_few(labels)}. The time of a death belongs in end=."
         )
-    # A pair such as 1/2 or A/D is far more often a status than two causes.
-    two_codes = len(labels) == 2 and all(len(str(label)) == 1 for label in labels)
     status = StatusColumn(
         name=name,
         counts=counts,
         censored=None if censored is None else listed(censored),
         named=listed(causes),
         how_to_name="list them in causes=",
-        has_unlabelled_censoring=blank.sum() >= MANY_BLANKS * len(blank) and not two_codes,
         of_deaths=True,
+        merges_events=merged,
+        elsewhere=declared_labels(column),
     ).read()
+    if censored is None and causes is None:
+        cure = f"If so, give censored=1, or death=people.{name} == 0. If not, give censored=0."
+        warn_if_backwards(column, name, cure)
     if status.no_event:
         cure = "Other rows have a code for the living, so fill in or drop these."
         refuse_rows(blank, column.index, f"{name} is missing", cure)

@@ -87,7 +87,8 @@ def spells_from_tables(
         When each person's follow-up ends, and begins; by default at 0.
     death : str or array_like, optional
         Whether it ended in death: 0/1, or a cause, which is then a state of its own. The living
-        have 0, "alive", "lost", "censored" or, if none has such a code, a missing value.
+        have 0, "alive", "lost", "censored" or, if none has such a code, a missing value. Missing
+        values do not show that the other labels are deaths, so give `causes` with them.
     censored, causes : label or list of labels, optional
         The values of `death` that mean alive at the end, and those that are deaths. They are
         needed only where the labels leave that in doubt, which is then an error.
@@ -132,6 +133,7 @@ def spells_from_tables(
     until: dict[Hashable, Floats] = {}
     for kind, column in (followed_until or {}).items():
         until[kind] = registry.times_of(column, "followed_until")
+        until[kind] = registry.clock.snap(until[kind], first[kind])
         first[kind] = while_followed(
             first[kind], registry.through(until[kind]), kind, registry.report
         )
@@ -284,7 +286,8 @@ def surv3_from_tables(
     """One row for each person, with the columns of ``Surv3(L, Y1, d1, Y2, d2)``.
 
     `illness` is the kind of event, or several, whose first occurrence is the onset. One on or
-    before the day of entry makes a prevalent case. Deaths of every cause count alike. `ever` and
+    before the day of entry makes a prevalent case. Deaths of every cause count alike, so causes
+    such as "cancer" must be listed in `causes`, or all other labels in `censored`. `ever` and
     `counts` give covariates as they stood at entry. `followed_until` is the last time that the
     records of the illness cover, where that is before `end`. For those not ill by then it becomes
     `Y1`, after which the illness is unknown. The other arguments are those of
@@ -292,6 +295,10 @@ def surv3_from_tables(
     """
     registry = Registry(people, id, time, entry, end, birth, age, unit)
     illness, ever, counts = map(listed, (illness, ever, counts))
+    if isinstance(followed_until, Mapping):
+        raise TypeError(
+            "There is one illness here, so followed_until takes the name of a column, and no dict."
+        )
     if not illness:
         raise ValueError("illness must name at least one kind of event.")
     found = registry.events(events, event, [*illness, *ever, *counts], counts)
@@ -300,7 +307,7 @@ def surv3_from_tables(
     onset, everyone = registry.first(diagnoses, "illness"), np.arange(len(registry.end))
     last_healthy = registry.end
     if followed_until is not None:
-        until = registry.times_of(followed_until, "followed_until")
+        until = registry.clock.snap(registry.times_of(followed_until, "followed_until"), onset)
         onset = while_followed(onset, registry.through(until), "illness", report)
         refuse_rows(
             np.isnan(onset) & (until < registry.entry),
@@ -323,7 +330,7 @@ def surv3_from_tables(
     at_entry, ill = onset == registry.entry, ~np.isnan(onset)
     report.moved(at_entry.sum(), "onsets at entry, to just before it, as prevalent cases")
     dead = np.zeros(len(everyone), dtype=bool)
-    for cause, times in registry.deaths(death, censored, causes).items():
+    for cause, times in registry.deaths(death, censored, causes, merged=True).items():
         died = ~np.isnan(times)
         report.kept(died.sum(), "deaths" if cause == "dead" else f"deaths coded {cause!r}")
         dead |= died

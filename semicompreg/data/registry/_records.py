@@ -16,7 +16,7 @@ from semicompreg.data.frames._status import state_label
 from semicompreg.data.frames._table import Table
 from semicompreg.data.frames._text import Names
 from semicompreg.data.registry._clock import DateClock, NumberClock, parse_dates, read_unit
-from semicompreg.data.registry._dates import DAYS_IN_YEAR, OLDEST, last_moment
+from semicompreg.data.registry._dates import DAYS_IN_YEAR, OLDEST, last_moment, refuse_day_zero
 from semicompreg.data.registry._deaths import read_deaths
 from semicompreg.data.registry._report import Report
 from semicompreg.data.registry._timeline import Dated
@@ -74,6 +74,7 @@ class Registry:
             refuse_rows(np.isnan(values), table.index, f"{names[option]} is missing", _FILL)
         nothing = np.zeros(len(table.index))
         self.end, self.entry, self._born, self._age = (times.get(key, nothing) for key in options)
+        self.entry = self.clock.snap(self.entry, self.end)
         #: The time at which the scale of the result is 0.
         self.origin = self._born - self._age * self._unit
         #: The time before which nothing can have been recorded of each person.
@@ -110,7 +111,8 @@ class Registry:
 
     def times_of(self, column: Column, option: str) -> Floats:
         """A further time for each person, which may be missing."""
-        return self.clock.read(self.people.table.option(column, option), _name_of(column, option))
+        times = self.clock.read(self.people.table.option(column, option), _name_of(column, option))
+        return self.clock.snap(self.clock.snap(times, self.entry), self.end)
 
     def through(self, times: Floats) -> Floats:
         """The last moment that these times take in, which for a date is the end of its day."""
@@ -121,7 +123,7 @@ class Registry:
         return np.where(times == self.origin[who], 0.0, scaled)
 
     def deaths(
-        self, column: Column | None, censored: object, causes: object
+        self, column: Column | None, censored: object, causes: object, merged: bool = False
     ) -> dict[Hashable, Floats]:
         """For each cause, when each person died of it, or NaN."""
         if column is None:
@@ -129,7 +131,7 @@ class Registry:
                 raise TypeError("censored= and causes= describe death=, so give that too.")
             return {}
         values = self.people.table.option(column, "death")
-        died = read_deaths(values, _name_of(column, "death"), censored, causes)
+        died = read_deaths(values, _name_of(column, "death"), censored, causes, merged)
         return {cause: np.where(who, self.end, np.nan) for cause, who in died.items()}
 
     def long(self, frame: Frame, what: str) -> tuple[Table, Ints, Dated]:
@@ -149,7 +151,9 @@ class Registry:
             "It may be a placeholder. Give the real time, or one before entry if that is known.",
         )
         rows = np.flatnonzero((who >= 0) & ~np.isnan(times))
-        return table, rows, Dated(who[rows], times[rows])
+        who, times = who[rows], times[rows]
+        times = self.clock.snap(self.clock.snap(times, self.entry[who]), self.end[who])
+        return table, rows, Dated(who, times)
 
     def events(
         self, frame: Frame, column: str, wanted: Sequence[Hashable], counts: Sequence[Hashable]
@@ -163,6 +167,8 @@ class Registry:
                 raise TypeError(f"Give the table of events that has {first_few(wanted)}.")
             return {}
         table, rows, (who, times) = self.long(frame, "events")
+        if self._dates:
+            refuse_day_zero(times, table.index[rows], self._time)
         codes, values = pd.factorize(tidy(table[column], column, "text", []))
         labels, codes, found = [state_label(value) for value in values], codes[rows], {}
         repeated = np.zeros(len(rows), dtype=bool)
@@ -197,7 +203,12 @@ class Registry:
                 self.report.ignored((chosen & repeated).sum(), again, True)
                 chosen &= ~repeated
             late = times > self.end[who]
-            self.report.ignored((chosen & late).sum(), f"{name} after the end of follow-up")
+            self.report.too_late(
+                count=(chosen & late).sum(),
+                among=(chosen & (times > self.entry[who])).sum(),
+                what=f"{name} after the end of follow-up",
+                likely_cause=f"{self._time} and end= may differ in their unit or origin.",
+            )
             found[name] = Dated(who[chosen & ~late], times[chosen & ~late])
         self.report.ignored((~used).sum(), "events of other kinds")
         return found

@@ -2,7 +2,10 @@
 
 import pandas as pd
 
-from semicompreg._exceptions import DataWarning, warn
+from semicompreg._exceptions import DataError, DataWarning, warn
+
+#: Losing these shares of some records warns, and is refused. Fewer records than this show nothing.
+_MOST, _NEARLY_ALL, _FEWEST = 0.5, 0.98, 20
 
 
 class Report:
@@ -20,6 +23,18 @@ class Report:
         """What is ``surprising`` may be a fault in the data, so it also warns."""
         self._lines["ignored"].append((count, what))
         self._surprises += [f"{what} ({count:,})"] * bool(surprising and count)
+
+    def too_late(self, count: int, among: int, what: str, likely_cause: str) -> None:
+        """Ignore records that come after follow-up. That is ordinary, unless most of them do."""
+        share = count / among if count >= _FEWEST else 0.0
+        if share >= _NEARLY_ALL:
+            raise DataError(
+                f"Nearly all would be ignored: {what}, in {count:,} of {among:,} records. "
+                f"{likely_cause} If that is as meant, leave those records out."
+            )
+        self.ignored(count, what)
+        if share > _MOST:
+            self._surprises.append(f"{what} ({count:,} of {among:,})")
 
     def attached_to(self, frame: pd.DataFrame) -> pd.DataFrame:
         """As text, which survives being copied, joined and saved with the frame."""

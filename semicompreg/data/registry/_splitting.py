@@ -12,6 +12,7 @@ from semicompreg._ranges import ranges
 from semicompreg._types import ArrayLike, Column, Floats, Frame, Mask
 from semicompreg.data.frames._columns import (
     count_labels,
+    declared_labels,
     holds_time_differences,
     read_numbers,
     read_times,
@@ -23,7 +24,7 @@ from semicompreg.data.registry._clock import read_duration
 from semicompreg.data.registry._limits import MAX_CUTS, check_new_rows
 from semicompreg.data.registry._report import Report
 from semicompreg.data.responses._response import NOISE
-from semicompreg.data.responses._spell import FEW_BLANKS
+from semicompreg.data.responses._spell import blanks_are_censoring
 
 
 def split_spells(
@@ -165,12 +166,13 @@ def _code_for_censoring(events: pd.Series, name: str) -> Hashable:
 def _check_endings(table: Table, to_state: str) -> None:
     """Refuse endings that a model would, since the new pieces would pass for their censoring."""
     column = _status_column(table[to_state], to_state)
-    if len(table.index) - sum(column.counts.values()) >= FEW_BLANKS * len(table.index):
-        return
     # A state that someone is in is no code. Where the spells do not show those, none is known.
     living = (
         count_labels(table["from_state"], "from_state")[1] if "from_state" in table.columns else {}
     )
+    share = 1 - sum(column.counts.values()) / max(len(table.index), 1)
+    if blanks_are_censoring(share, living, [*column.counts, *declared_labels(table[to_state])]):
+        return
     if living and (table["from_state"].astype(str) == table[to_state].astype(str)).any():
         return
     endings = {label: count for label, count in column.counts.items() if label not in living}

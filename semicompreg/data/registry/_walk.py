@@ -13,6 +13,8 @@ from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.registry._report import Report
+from semicompreg.data.responses._endings import depends_on_death
+from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import NOISE
 from semicompreg.data.samples._sequence import Transitions, move_matrix, read_transitions
 
@@ -118,7 +120,12 @@ def check_followed(followed_until: object, states: Collection[Hashable]) -> None
 
 def while_followed(reached: Floats, until: Floats, name: Hashable, report: Report) -> Floats:
     """The times of a state, less any that were recorded after follow-up for it had ended."""
-    report.ignored((reached > until).sum(), f"{name} after the end of follow-up for it")
+    report.too_late(
+        count=(reached > until).sum(),
+        among=(~np.isnan(reached)).sum(),
+        what=f"{name} after the end of follow-up for it",
+        likely_cause="followed_until may be in another unit, or the last visit before a diagnosis.",
+    )
     return np.where(reached > until, np.nan, reached)
 
 
@@ -152,6 +159,7 @@ def walk(
         for name, times in followed.times.items()
     }
     shortened = np.zeros((size, len(states)), dtype=bool)
+    recorded = when.copy()
     while len(who):
         options = np.where(allowed[state] & (when[who] >= since[:, None]), when[who], np.inf)
         target = rank[options[:, rank].argmin(axis=1)]
@@ -180,6 +188,19 @@ def walk(
         problem = f"Follow-up for {states[k]!r} ends while they are still at risk of it"
         if followed.refusal is not None:
             refuse_rows(shortened[:, k], people.table.index, problem, followed.refusal)
+        others = final & (np.arange(len(states)) != k)
+        death = recorded[:, others].min(axis=1, initial=np.inf)
+        cut = np.where(shortened[:, k], until[k], np.nan)
+        if _cut_before_death(recorded[:, k], cut, death, span):
+            refuse_rows(
+                shortened[:, k] & np.isfinite(death),
+                people.table.index,
+                f"Follow-up for {states[k]!r} ends before death, and much more shortly before it "
+                "than by chance,",
+                "That happens if it ends at the last visit. To end all follow-up there would lose "
+                "those deaths. If they count as deaths without that state, set its time to that "
+                "of the death. Otherwise use Surv3, as from surv3_from_tables.",
+            )
         what = f"ends of follow-up, to where that for {states[k]} ended"
         report.moved(shortened[:, k].sum(), what)
 
@@ -200,6 +221,26 @@ def walk(
         rows = describe_rows(unseen, people.table.index)
         warn(f"Left out {rows} with no time at risk, as for a death before entry.", DataWarning)
     return walked
+
+
+def _cut_before_death(
+    onset: Floats, cut: Floats, death: Floats, span: tuple[Floats, Floats]
+) -> bool:
+    """Whether follow-up for a state is ``cut`` because death is near. NaN is no cut."""
+    entry, exit_ = span[0], np.minimum(span[1], death)
+    healthy_until = np.minimum(onset, exit_)
+    histories = Histories(
+        entry=entry,
+        last_healthy=np.fmin(cut, healthy_until),
+        onset=healthy_until,
+        ill=np.isfinite(onset),
+        exit=exit_,
+        dead=np.isfinite(death),
+        lost=np.zeros(len(entry), dtype=bool),
+    )
+    histories = histories.take(histories.last_healthy >= entry)
+    everyone = np.ones(len(histories.entry), dtype=bool)
+    return depends_on_death(histories, counts=everyone.astype(float), groups=[everyone])
 
 
 def _without_idle_rows(walked: Walked, entry: Floats) -> Walked:

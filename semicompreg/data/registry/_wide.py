@@ -11,7 +11,7 @@ from semicompreg._exceptions import check_choice
 from semicompreg._types import Column, Floats, Frame, Label
 from semicompreg.data.frames._columns import read_times
 from semicompreg.data.frames._rows import refuse_rows
-from semicompreg.data.frames._status import means_death, read_events
+from semicompreg.data.frames._status import means_death, read_events, warn_if_backwards
 from semicompreg.data.frames._table import Table
 from semicompreg.data.registry._clock import NumberClock, read_duration
 from semicompreg.data.registry._dates import (
@@ -21,6 +21,7 @@ from semicompreg.data.registry._dates import (
     common_zone,
     in_order,
     last_moment,
+    refuse_day_zero,
 )
 from semicompreg.data.registry._limits import check_states
 from semicompreg.data.registry._report import Report
@@ -96,17 +97,7 @@ def spells_from_wide(
     table, status = Table(data), status or {}
     for state in status.keys() - times.keys():
         raise ValueError(f"status names the state {state!r}, which times does not.")
-    reached = {}
-    until: dict[Hashable, Floats] = {}
-    for state, name in times.items():
-        reached[state] = read_times(table[name], name, [])
-        if state in status:
-            seen = read_events(table[status[state]], status[state])
-            unknown = np.isnan(seen) | ((seen == 1) & np.isnan(reached[state]))
-            refuse_rows(unknown, table.index, f"{status[state]} or its time is missing", _FILL)
-            if unobserved != "no event":
-                until[state] = reached[state]
-            reached[state] = np.where(seen == 1, reached[state], np.nan)
+    recorded = {state: read_times(table[name], name, []) for state, name in times.items()}
     if end is None and list(times)[-1] not in status:
         raise ValueError("Give end=, the column of the time at which follow-up ends.")
     end = list(times.values())[-1] if end is None else end
@@ -116,9 +107,26 @@ def spells_from_wide(
     if entry is not None:
         first = read_times(table.option(entry, "entry"), "entry", [])
         clock.check_unit(table.option(entry, "entry"), first, "entry")
-    for state, values in reached.items():
+    for state, values in recorded.items():
         clock.check_unit(table[times[state]], values, times[state])
+    first = clock.snap(first, last)
+    reached: dict[Label, Floats] = {}
+    until: dict[Hashable, Floats] = {}
+    for state, values in recorded.items():
+        for other in (first, *reached.values(), last):
+            values = clock.snap(values, other)
+        if state in status:
+            name = status[state]
+            seen = read_events(table[name], name)
+            cure = f"If so, give a column that holds {name} == 0. If not, rename it."
+            warn_if_backwards(table[name], name, cure)
+            unknown = np.isnan(seen) | ((seen == 1) & np.isnan(values))
+            refuse_rows(unknown, table.index, f"{name} or its time is missing", _FILL)
+            if unobserved != "no event":
+                until[state] = values
+            values = np.where(seen == 1, values, np.nan)
         refuse_rows(values > last, table.index, f"{times[state]} is later than the end", _CORRECT)
+        reached[state] = values
     refuse_rows(first > last, table.index, "entry is later than the end", _CORRECT)
     followed = FollowedUntil(until, refusal=_UNOBSERVED if unobserved == "raise" else None)
     return _spells(table, reached, initial, transitions, (first, last), followed, id, Report())
@@ -191,6 +199,7 @@ def spells_from_dates(
     until = {state: days(name, open_ended=True) for state, name in (followed_until or {}).items()}
     reached, report = {}, Report()
     for state, when in in_order({s: days(n) for s, n in dates.items()}, [born, opens]).items():
+        refuse_day_zero(when, table.index, dates[state])
         refuse_rows(when < born, table.index, f"{dates[state]} is before {birth}", _CORRECT)
         inside = np.where(when > limit, np.nan, when)
         report.ignored((when > limit).sum(), f"{state} after the end of follow-up")

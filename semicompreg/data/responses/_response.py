@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,13 +10,16 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import ArrayLike, Floats, Mask
+from semicompreg.data.frames._cells import to_number
 from semicompreg.data.frames._columns import holds_time_differences
 from semicompreg.data.frames._rows import align, as_series, counted
+from semicompreg.data.frames._status import is_blank, warn_if_backwards
 
 #: Two times this close, relative to their size, differ by rounding alone.
 NOISE = 1e-10
 #: Times may have been stored in single precision before they reached us.
 SINGLE_PRECISION_NOISE = 3e-7
+_NOT_TIMES = ("d1", "d2", "event", "state", "from_state", "to_state")
 
 
 class Response(ABC):
@@ -26,6 +30,9 @@ class Response(ABC):
     _arguments: ClassVar[tuple[str, ...]]
     _optional_entry = True
     _histories: Any
+    #: The labels that the last argument has in the rows that ``subset=`` did not choose.
+    _outside_subset: Sequence[Hashable] = ()
+    _is_from_formula = False
 
     def __init__(self, *columns: ArrayLike) -> None:
         self._check_count(len(columns))
@@ -40,6 +47,7 @@ class Response(ABC):
             pd.Series(column, index=index) if np.isscalar(column) else align(column, index, name)
             for column, name in zip(columns, names, strict=True)
         ]
+        self._check_units(aligned, names, is_literal=np.isscalar(columns[0]))
         self._set(aligned, names, [])
 
     @classmethod
@@ -47,6 +55,8 @@ class Response(ABC):
         cls._check_count(len(columns))
         response = cls.__new__(cls)
         response._labelled = True
+        response._is_from_formula = True
+        cls._check_units(columns, names, is_literal=not np.isnan(to_number(names[0])))
         response._set(columns, names, notes)
         return response
 
@@ -56,6 +66,30 @@ class Response(ABC):
         if count not in (most - cls._optional_entry, most):
             allowed = f"{most - 1} or " * cls._optional_entry + str(most)
             raise DataError(f"{cls._usage} takes {allowed} arguments; got {count}.")
+
+    @classmethod
+    def _check_units(cls, columns: list[pd.Series], names: list[str], is_literal: bool) -> None:
+        """Refuse time differences beside numbers, unless those are a literal time of entry."""
+        arguments = cls._arguments[-len(columns) :]
+        times = [j for j, argument in enumerate(arguments) if argument not in _NOT_TIMES]
+        differences = [j for j in times if holds_time_differences(columns[j])]
+        if not differences:
+            return
+        for j in times:
+            if j in differences or (j == 0 and is_literal):
+                continue
+            values = map(str, columns[j].dropna().unique())
+            if any(to_number(value) != 0 and not is_blank(value) for value in values):
+                raise DataError(
+                    f"{names[differences[0]]} holds time differences, but {names[j]} does not, so "
+                    "its unit is not known. Give all the times as numbers in one unit, as with "
+                    ".dt.days for days, or all as time differences."
+                )
+
+    def _warn_if_backwards(self, column: pd.Series, name: str) -> None:
+        # Outside a formula, a comparison such as data.CNSR == 0 keeps the column's name.
+        if self._is_from_formula or not pd.api.types.is_bool_dtype(column.dtype):
+            warn_if_backwards(column, name)
 
     def _set(self, columns: list[pd.Series], names: list[str], notes: list[str]) -> None:
         self._text = f"{type(self).__name__}({', '.join(names)})"

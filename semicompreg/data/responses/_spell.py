@@ -10,9 +10,10 @@ import pandas as pd
 from semicompreg._exceptions import DataError, DataWarning, warn
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.data.frames._cells import to_number
-from semicompreg.data.frames._columns import read_times, tidy_states
+from semicompreg.data.frames._columns import declared_labels, read_times, tidy_states
 from semicompreg.data.frames._rows import counted, first_few, listed, refuse_rows
 from semicompreg.data.frames._status import (
+    MANY_BLANKS,
     Status,
     StatusColumn,
     is_blank,
@@ -25,9 +26,20 @@ from semicompreg.data.responses._arrays import RowArrays
 from semicompreg.data.responses._response import Response
 
 MAX_STATES = 50
-#: Spells count as marking their censoring if this share of them ends in no move.
-#: Fewer may be cells that were left empty by mistake.
+#: Spells count as marking their censoring if this share of them ends in no move, and ``to_state``
+#: is known to hold states. Fewer may be cells that were left empty by mistake.
 FEW_BLANKS = 0.02
+
+
+def blanks_are_censoring(
+    share: float, sources: Collection[Hashable], targets: Collection[Hashable]
+) -> bool:
+    """Whether so many spells without a move show that the labels of ``to_state`` are moves.
+
+    A column that shares no label with ``from_state`` may be a status with gaps, so it needs more.
+    """
+    holds_states = not set(sources).isdisjoint(targets)
+    return share >= (FEW_BLANKS if holds_states else MANY_BLANKS)
 
 
 @dataclass(frozen=True)
@@ -129,15 +141,30 @@ class Spell(Response):
             for j, state in enumerate(self._states)
             if counts[j + 1] and j not in sources
         }
+        targets = [self._states[j] for j in sources if counts[j + 1]]
+        targets += [self._states[j] for j in np.unique(rows.source[self._stays])]
+        elsewhere = [*targets, *declared_labels(self._given[-1]), *self._outside_subset]
         return StatusColumn(
             name=self._names[3],
             counts=endings,
             censored=None if codes is None else listed(codes),
             named=named,
             how_to_name="list the moves into them in transitions=",
-            has_unlabelled_censoring=counts[0] >= FEW_BLANKS * counts.sum(),
+            has_unlabelled_censoring=blanks_are_censoring(
+                share=counts[0] / max(counts.sum(), 1),
+                sources=[self._states[j] for j in sources],
+                targets=elsewhere,
+            ),
+            elsewhere=self._beyond_states(elsewhere, [self._states[j] for j in sources], codes),
             are_states=True,
         )
+
+    @staticmethod
+    def _beyond_states(
+        labels: list[Hashable], sources: list[Hashable], codes: object
+    ) -> list[Hashable]:
+        """A state that is called 0 or "alive" is no code for censoring, unless given as one."""
+        return labels if codes is not None else [label for label in labels if label not in sources]
 
     def _read_status(self, codes: object, named: Collection[Hashable]) -> Status:
         """What the labels of ``to_state`` mean, given ``censored=`` and the ``named`` targets."""
@@ -148,24 +175,27 @@ class Spell(Response):
             column.refuse(zeros, "which may be a state or a code for censoring")
         if len(column.counts) == 1:  # Were the only ending no move, there would be nothing to fit.
             column = replace(column, has_unlabelled_censoring=True)
-        return column.read()
+        status = column.read()
+        # Where no label means censoring, all are plainly states, and need no note.
+        return status if status.no_event else replace(status, inferred=())
 
     def _censored(self, codes: object, named: Collection[Hashable]) -> Self:
         """With these values of ``to_state``, and words for censoring, read as no move.
 
         A state that is ``named`` as the target of a transition stays one.
         """
-        return self._without(self._read_status(codes, named).no_event, codes)
+        return self._without(self._read_status(codes, named), codes)
 
-    def _without(self, no_event: Collection[Hashable], codes: object) -> Self:
-        """With no move where ``to_state`` has one of these labels, or one of the user's codes."""
-        rows, states = self._histories, self._states
+    def _without(self, status: Status, codes: object) -> Self:
+        """With no move where ``to_state`` means no event, or is one of the user's codes."""
+        rows, states, no_event = self._histories, self._states, status.no_event
         given = set(map(state_text, listed(codes)))
         ends = np.array([state in no_event or str(state) in given for state in states], dtype=bool)
         found = [state for state, is_end in zip(states, ends, strict=True) if is_end]
         words = [state for state in found if means_censoring(state) and str(state) not in given]
         notes = [*self._notes]
-        if given and len(found) == len(words):
+        occurs = not given.isdisjoint(map(state_text, self._outside_subset))
+        if given and len(found) == len(words) and not occurs:
             targets = [states[j] for j in np.unique(rows.target) if j >= 0]
             warn(
                 f"No {self._names[3]} is {', '.join(sorted(given))}, so censored= has no effect. "
@@ -176,6 +206,11 @@ class Spell(Response):
             notes.append(
                 f"In {self._names[3]}, {first_few(words)} was read as censoring. To make it a "
                 "state, list a move into it in transitions=."
+            )
+        if status.inferred:
+            notes.append(
+                f"In {self._names[3]}, these were read as events: "
+                f"{first_few(status.inferred, MAX_STATES)}. List any that are not in censored=."
             )
         if found and self._blank.any():
             notes.append(

@@ -54,6 +54,8 @@ class Surv(Spell):
             are_states=False,
         )
         status = column.read()
+        if codes is None:
+            self._warn_if_backwards(self._given[-1], self._names[3])
         if codes is None and not status.no_event and not self._stays.any():
             refuse_blanks_for_no(
                 self._names[3],
@@ -64,7 +66,7 @@ class Surv(Spell):
 
     def _censored(self, codes: object, named: Collection[Hashable]) -> Self:
         status = self._read_status(codes, named)
-        twin = self._without(status.no_event, codes)
+        twin = self._without(status, codes)
         one_code = len(status.events) == 1 and str(status.events[0]).isdigit()
         is_named = not set(map(str, status.events)).isdisjoint(map(str, named))
         if not status.events or is_named or not (status.is_indicator or one_code):

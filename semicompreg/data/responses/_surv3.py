@@ -22,6 +22,8 @@ class HistoryResponse(Response):
     def _read_histories(self, columns: list[pd.Series], names: list[str]) -> None:
         """From L, last_healthy, first_ill, d1, Y2 and d2."""
         ill, dead = (read_events(columns[j], names[j]) for j in (3, 5))
+        for j in (3, 5):
+            self._warn_if_backwards(columns[j], names[j])
         entry, healthy, exit_ = (read_times(columns[j], names[j], self._notes) for j in (0, 1, 4))
         same = columns[2] is columns[1]
         onset = healthy if same else read_times(columns[2], names[2], self._notes)

@@ -99,12 +99,17 @@ class _Visits(BySubject):
         after = self.follows & np.roll(self.since(final), 1)
         again = after & (self.code == np.roll(self.code, 1)) & ~np.isin(self.code, graph.exact)
         if (wrong := after & ~again).any():
+            repeated = (self.time == np.roll(self.time, 1)) & (self.code == np.roll(self.code, 1))
+            self.refuse(
+                self.follows & repeated,
+                "Rows are repeated, with the same time and state,",
+                "Remove the copies, as with drop_duplicates().",
+            )
             state = graph.labels[self.code[wrong.argmax() - 1]]
             self.refuse(
                 wrong,
                 f"There is a visit after {state!r}, a state that no one leaves,",
-                "Check for repeated rows and wrong times, or list a transition out of it in "
-                "transitions=.",
+                "Check for wrong times, or list a transition out of it in transitions=.",
             )
         self.keep(~again)
         open_ended = self._open_ended()

@@ -9,13 +9,14 @@ import pandas as pd
 from semicompreg._exceptions import quietly
 from semicompreg._types import Floats
 from semicompreg.base._hazard_method import HazardMethod
+from semicompreg.data.responses._endings import until_unknown
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._fitted_occupation import fitted_occupation
 from semicompreg.nonparametric._by_group import States
 from semicompreg.nonparametric._observed import ILL, Observed, stays_of
-from semicompreg.nonparametric._unseen import onset_weights, until_unknown
+from semicompreg.nonparametric._unseen import onset_weights
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.simulation._observation import Visits
 

@@ -12,6 +12,7 @@ from semicompreg._ranges import as_run
 from semicompreg._types import Clock, Floats, FrailtyAt, Ints, Mask
 from semicompreg.base._structure import Level, Loglike, Structure
 from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows
+from semicompreg.data.responses._endings import ends_early, until_unknown
 from semicompreg.data.responses._histories import IMPUTED, Histories
 from semicompreg.data.samples._period_sample import PeriodSample
 from semicompreg.data.samples._periods import Periods
@@ -34,7 +35,7 @@ from semicompreg.models.illness_death._paths import IllnessDeathPaths
 from semicompreg.models.illness_death._process import Process
 from semicompreg.models.illness_death._question import illness_death_question, question_on_a_path
 from semicompreg.nonparametric._observed import Observed, exact_times, grouping_of
-from semicompreg.nonparametric._unseen import ends_early, ends_with_death, until_unknown
+from semicompreg.nonparametric._unseen import ends_with_death
 from semicompreg.optimize._constraints import Family
 from semicompreg.prediction._predictor import Predictor
 from semicompreg.prediction._reach import Reach
