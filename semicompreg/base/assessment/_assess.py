@@ -78,9 +78,9 @@ class Task:
             )
         if target.times is None:
             raise TypeError("times= is required: the times at which to score the predictions.")
-        if np.size(target.times) > MAX_TIMES:
+        if (count := np.asarray(target.times).size) > MAX_TIMES:
             raise ValueError(
-                f"times has {np.size(target.times):,} values, and scores take at most "
+                f"times has {count:,} values, and scores take at most "
                 f"{MAX_TIMES:,}. For their mean over time, see integrated_brier."
             )
         given = {"times": target.times, "start": 0 if relative else target.start}
