@@ -80,6 +80,8 @@ def test_losing_most_events_warns_and_nearly_all_is_refused(people):
         from_tables(people.assign(end=people.end / 3652.5))
     with pytest.warns(sc.DataWarning, match="ill after the end of follow-up"):
         from_tables(people.assign(end=np.minimum(people.end, 200)))
+    with pytest.warns(sc.DataWarning, match="ill after the end of follow-up for it"):
+        from_tables(people.assign(scan=1200), followed_until={"ill": "scan"})
     with pytest.raises(sc.DataError, match="followed_until may be"):
         from_tables(people.assign(scan=people.onset - 1), followed_until={"ill": "scan"})
 

@@ -208,6 +208,7 @@ class Registry:
                 among=(chosen & (times > self.entry[who])).sum(),
                 what=f"{name} after the end of follow-up",
                 likely_cause=f"{self._time} and end= may differ in their unit or origin.",
+                tolerated=0.5,
             )
             found[name] = Dated(who[chosen & ~late], times[chosen & ~late])
         self.report.ignored((~used).sum(), "events of other kinds")

@@ -4,8 +4,8 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, DataWarning, warn
 
-#: Losing these shares of some records warns, and is refused. Fewer records than this show nothing.
-_MOST, _NEARLY_ALL, _FEWEST = 0.5, 0.98, 20
+#: Losing this share of some records is refused, unless they are too few to show a slip.
+_NEARLY_ALL, _FEWEST = 0.98, 20
 
 
 class Report:
@@ -24,8 +24,10 @@ class Report:
         self._lines["ignored"].append((count, what))
         self._surprises += [f"{what} ({count:,})"] * bool(surprising and count)
 
-    def too_late(self, count: int, among: int, what: str, likely_cause: str) -> None:
-        """Ignore records that come after follow-up. That is ordinary, unless most of them do."""
+    def too_late(
+        self, count: int, among: int, what: str, likely_cause: str, tolerated: float
+    ) -> None:
+        """Ignore records that come after follow-up. More than the ``tolerated`` share warns."""
         share = count / among if count >= _FEWEST else 0.0
         if share >= _NEARLY_ALL:
             raise DataError(
@@ -33,7 +35,7 @@ class Report:
                 f"{likely_cause} If that is as meant, leave those records out."
             )
         self.ignored(count, what)
-        if share > _MOST:
+        if share > tolerated:
             self._surprises.append(f"{what} ({count:,} of {among:,})")
 
     def attached_to(self, frame: pd.DataFrame) -> pd.DataFrame:

@@ -125,6 +125,7 @@ def while_followed(reached: Floats, until: Floats, name: Hashable, report: Repor
         among=(~np.isnan(reached)).sum(),
         what=f"{name} after the end of follow-up for it",
         likely_cause="followed_until may be in another unit, or the last visit before a diagnosis.",
+        tolerated=0.1,  # Such records contradict what followed_until says.
     )
     return np.where(reached > until, np.nan, reached)
 
