@@ -1,7 +1,8 @@
 """What a model of hazards may keep without its rows: nothing at the resolution of one person."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
+from math import ceil, floor
 
 import numpy as np
 
@@ -80,13 +81,26 @@ def choose_runs(
     return {key: edges for key, edges in runs.items() if edges is not None}
 
 
-def rounded_out(starts: Floats, stops: Floats, span: float) -> tuple[Floats, Floats]:
-    """Earlier starts and later stops, on a round grid of about a fiftieth of the span."""
+def _round_step(span: float) -> float:
+    """A round number that is about a fiftieth of the span, and no more."""
     power = 10.0 ** np.floor(np.log10(span / 50))
-    step = power * max(factor for factor in (1, 2, 5) if factor * power <= span / 49.9)
-    lower = np.round(np.floor(starts / step + 1e-9) * step, 14 - int(np.log10(span)))
-    upper = np.round(np.ceil(stops / step - 1e-9) * step, 14 - int(np.log10(span)))
-    return lower, upper
+    return float(power * max(factor for factor in (1, 2, 5) if factor * power <= span / 49.9))
+
+
+def rounded(time: float, span: float, direction: Callable[[float], int] = round) -> float:
+    """The time on a round grid that is fine beside both the span and the time itself."""
+    if time == 0:
+        return 0.0
+    step = _round_step(min(span, time))
+    return float(f"{direction(round(time / step, 9)) * step:.12g}")
+
+
+def _rounded_follow_up(followed: FollowUp) -> FollowUp:
+    if not len(followed.starts):
+        return followed
+    span = followed.stops[-1] - followed.starts[0]
+    starts, stops = (np.array([rounded(time, span) for time in times]) for times in followed)
+    return FollowUp.covering(starts[stops > starts], stops[stops > starts])
 
 
 def coarsened(
@@ -102,17 +116,18 @@ def coarsened(
         first, last, _ = transition.window
         span = last - first or last or 1.0
         followed = {
-            stratum: FollowUp.covering(*rounded_out(*times, span))
+            stratum: _rounded_follow_up(times)
             for stratum, times in transition.follow_up.items()
             if (transition.owner(k), stratum) not in hidden
         }
-        ends = np.ravel(rounded_out(np.array(first), np.array(last), span)).tolist()
         terms = [
             term._replace(ends=_rounded_in(term.ends, span)) for term in transition.timing.terms
         ]
         transition = replace(
             transition,
-            window=transition.window._replace(first=ends[0], last=ends[1]),
+            window=transition.window._replace(
+                first=rounded(first, span, floor), last=rounded(last, span, ceil)
+            ),
             followed=followed,
             timing=Timing(terms),
         )
@@ -124,10 +139,7 @@ def coarsened(
 
 def _rounded_in(ends: Floats, span: float) -> Floats:
     """The first event and the last. Nothing is known outside them, so they move inwards."""
-    # An effect changes with log time, so an early first event keeps two digits.
-    first = rounded_out(ends[:1], ends[:1], min(span, 5 * ends[0]))[1]
-    last = rounded_out(ends[1:], ends[1:], min(span, 5 * ends[1]))[0]
-    return np.sort(np.append(first, last))
+    return np.sort([rounded(ends[0], span, ceil), rounded(ends[1], span, floor)])
 
 
 def _withholding_labels(transition: Transition, named: Collection[Hashable]) -> Transition:

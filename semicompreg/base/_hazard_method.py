@@ -3,6 +3,7 @@
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from math import ceil
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from semicompreg.base._anonymous import (
     choose_runs,
     coarsened,
     events_of_jumps,
-    rounded_out,
+    rounded,
     with_few_at_risk,
 )
 from semicompreg.base._hazard_jobs import Predicting, job_in_memory
@@ -155,8 +156,7 @@ class HazardMethod(Method[Transition]):
         windows, last = [t.window for t in self.setup.transitions], self.structure.last_time
         span = max(window.last - window.first for window in windows) or last
         self._use_transitions(coarsened(self.setup.transitions, kept, hidden))
-        later = float(rounded_out(np.array(last), np.array(last), span)[1])
-        self.structure = replace(self.structure, last_time=later)
+        self.structure = replace(self.structure, last_time=rounded(last, span, ceil))
 
     def state(self) -> Saved:
         return {**super().state(), "grouping": self.grouping, "level": self.level}

@@ -116,8 +116,12 @@ class Presentation:
     @property
     def to_keep(self) -> Saved | None:
         """The usual values, for a fit without its rows, unless they could identify someone."""
-        if any(own.is_private for own in self.usual.values()):
-            return None
+        # Text that is in the labels of the strata is in the file anyway.
+        labels = {str(label) for t in self.fit.setup.transitions for label in t.design.strata}
+        for usual in self.usual.values():
+            shown = (any(str(value) in label for label in labels) for value in usual.values)
+            if usual.is_private and not all(shown):
+                return None
         return {name: tuple(own) for name, own in self.usual.items()}
 
     def _warn_unless_converged(self) -> None:

@@ -101,7 +101,8 @@ class BootstrapResults:
             lower, upper = percentile_interval(np.array(draws), alpha)
             columns = {"predicted": predicted.to_numpy().ravel(), "se": np.std(draws, 0, ddof=1)}
         index = with_level(predicted.index, predicted.columns, "quantity")
-        return pd.DataFrame({**columns, "ci_lower": lower, "ci_upper": upper}, index)
+        table = pd.DataFrame({**columns, "ci_lower": lower, "ci_upper": upper}, index)
+        return table.where(table.predicted.notna(), axis=0)
 
     def __iter__(self) -> Iterator[pd.Series | pd.DataFrame]:
         return iter((self.mean, self.bse, self.draws))

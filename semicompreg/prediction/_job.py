@@ -26,6 +26,9 @@ from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction, interval, room, with_level
 from semicompreg.prediction._predictor import Block
 
+#: Rows times times in one table of predictions.
+MAX_ANSWERS = 50_000_000
+
 
 class Uncertainty(NamedTuple):
     """In working parameters: the covariance, and unit directions that the data leave loose."""
@@ -140,6 +143,11 @@ class Job:
 
     def _by_row(self, uncertainty: Uncertainty | None) -> tuple[pd.DataFrame, list[Floats]]:
         inverse = self.inverse
+        if len(inverse) * len(self.times) > MAX_ANSWERS:
+            raise ValueError(
+                f"{len(inverse):,} rows at {len(self.times):,} times are more than the limit of "
+                f"{MAX_ANSWERS:,} in all. Predict for fewer at once, or give average=True."
+            )
         outputs: list[Floats] = []
         order = np.argsort(inverse, kind="stable")
         once = WarnOnce()

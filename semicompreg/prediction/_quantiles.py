@@ -14,10 +14,13 @@ Curves = Callable[[Floats], Floats]
 _FIRST, _SMOOTH, _STEPS = 12, 48, 1000
 #: How many times the span of the data a curve is followed for.
 _FURTHEST = 64
+_MOST_SHARES = 200
 
 
 def read_shares(q: ArrayLike) -> Floats:
     shares = np.atleast_1d(q)
+    if shares.size > _MOST_SHARES:
+        raise ValueError(f"q has {shares.size:,} values, and the limit is {_MOST_SHARES}.")
     if shares.ndim > 1 or shares.dtype.kind != "f" or not np.all((shares > 0) & (shares < 1)):
         raise ValueError(f"q must be one or more numbers between 0 and 1; got {q!r}.")
     return shares

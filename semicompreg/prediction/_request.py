@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from datetime import timedelta
 from numbers import Real
+from operator import length_hint
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
@@ -21,7 +22,8 @@ PROBABILITIES = ("state_probabilities", "cumulative_incidence", "survival")
 DURATIONS = ("time_in_state", "life_expectancy", "stay")
 LIFELONG = DURATIONS[1:]
 RATES = ("hazard", "cumulative_hazard", "explanatory_hazard_ratio")
-
+#: The most times in one prediction. Under Cox baselines, each time also adds a cell to the others.
+MAX_TIMES, MAX_TIMES_OF_STEPS = 100_000, 5_000
 
 #: A time for everyone; or each row's own, as the name of a column or its values.
 Moment = float | timedelta | Column
@@ -78,6 +80,7 @@ def read_request(asked: Mapping[str, Any], time_unit: str | None) -> Request:
     for name in asked.keys() - Request._fields:
         hint = suggest(name, [*Request._fields, "average"])
         raise TypeError(f"Predictions take no argument {name!r}.{hint}")
+    refuse_many_times(asked.get("times"))
     converted = dict(asked)
     for name in asked.keys() & {"times", "start", "onset", "entry"}:
         converted[name] = in_time_unit(asked[name], name, time_unit)
@@ -114,10 +117,19 @@ def read_time(value: object, name: str) -> float:
     return float(value)
 
 
+def refuse_many_times(times: object) -> None:
+    if length_hint(times) > MAX_TIMES:
+        raise ValueError(
+            f"times has {length_hint(times):,} values, and the limit is {MAX_TIMES:,}. A few "
+            "hundred are enough to draw a curve."
+        )
+
+
 def read_grid(times: Any, start: float, unlimited: bool, time_unit: str | None = None) -> Floats:
     """The times as numbers. Time differences are refused, unless the ``time_unit`` is known."""
     if times is None:
         raise TypeError("times= is required: the times to predict at, in the unit of the data.")
+    refuse_many_times(times)
     times = in_time_unit(times, "times", time_unit)
     grid = read_numbers(as_series(times if np.ndim(times) else [times], "times"), "times", [])
     if not len(grid) or np.isnan(grid).any():
@@ -177,6 +189,11 @@ def refuse_of_steps(transitions: Sequence[Transition], which: str, times: object
         raise ValueError(
             f"which={which!r} needs hazards, and the Cox baseline of {names} has only jumps. Use "
             "which='cumulative_hazard', or fit with baseline='smooth'."
+        )
+    if names and length_hint(times) > MAX_TIMES_OF_STEPS:
+        raise ValueError(
+            f"times has {length_hint(times):,} values, and with Cox baselines the limit is "
+            f"{MAX_TIMES_OF_STEPS:,}. A few hundred are enough to draw a curve."
         )
     if names and isinstance(times, np.ndarray) and np.isinf(times).any():
         raise ValueError(

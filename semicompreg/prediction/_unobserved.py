@@ -19,9 +19,11 @@ from semicompreg.prediction._prediction import room
 
 #: A change is material beyond this share of the answer's range, or this share of the answer itself.
 _ABSOLUTE, _RELATIVE = 0.01, 0.1
-#: Where so few are at risk that the next jump is larger than a gap's hazard, the gap adds nothing
-#: to the error. That goes for hazards up to this.
-_LOST_IN_NOISE = 0.2
+#: Where so few are at risk that a gap's cumulative hazard is less than the standard error of the
+#: next jumps, the gap adds little to the error. That goes for cumulative hazards up to this.
+_LOST_IN_NOISE = 0.25
+#: The number of jumps after a gap that show the hazard near it.
+_NEARBY = 20
 _NO_STEPS = Steps(np.empty(0), np.empty(0))
 
 
@@ -53,12 +55,17 @@ def find_gaps(
     for key, (lower, upper) in used.items():
         transition, estimate = transitions[key[0]], steps.get(key, _NO_STEPS)
         followed = transition.follow_up.get(key[1], NEVER)
-        rate = max(typical[key[0]], estimate.sizes.sum() / (followed.length or np.inf))
+        mean = max(typical[key[0]], estimate.sizes.sum() / (followed.length or np.inf))
         piece = (transition.window.last - transition.window.first) / 500
         name = transition.describe_stratum(key[1])
         for start, stop in followed.gaps(lower, upper):
-            following = estimate.sizes[count_reached(estimate.times, np.array([start]))[0] :]
-            if len(following) and rate * (stop - start) <= min(2 * following[0], _LOST_IN_NOISE):
+            reached = count_reached(estimate.times, np.array([start]))[0]
+            times, sizes = (column[reached : reached + _NEARBY] for column in estimate)
+            rate = mean
+            if len(sizes) == _NEARBY and times[-1] > stop:
+                # A hazard may be far above its mean there, as it is just after surgery.
+                rate = max(mean, sizes.sum() / (times[-1] - stop))
+            if rate * (stop - start) <= min(np.linalg.norm(sizes), _LOST_IN_NOISE):
                 continue
             if not len(followed.stops):
                 words = f"{name} has no baseline, as too few or none were at risk of it"

@@ -361,3 +361,17 @@ def test_a_term_that_looks_at_imputed_rows_is_not_pooled():
     ]
     with pytest.raises(ValueError, match="depends on the other rows"):
         sc.pool(fits)
+
+
+@pytest.mark.slow
+def test_a_skewed_auxiliary_column_does_not_bias_the_effect():
+    data, rng = cohort(8000, theta=0, late=False), np.random.default_rng(1)
+    marker = data.x + 0.7 * rng.normal(size=len(data))
+    gaps = data.assign(
+        x=data.x.mask(rng.logistic(size=len(data)) < 1.5 * marker), lab=np.exp(marker)
+    )
+    pooled = sc.fit_imputed(
+        sc.IllnessDeath, f"{LY} ~ x + z + g", gaps, 3, auxiliary="lab", rng=1, frailty=None
+    )
+    whole = fit(data, "x + z + g", frailty=None)
+    assert pooled.params["h1.x"] == pytest.approx(whole.params["h1.x"], abs=0.035)

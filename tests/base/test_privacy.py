@@ -266,3 +266,10 @@ def test_what_a_users_transform_learnt_goes_with_the_rows():
     assert count_in(file, NAMED.x) == 0
     with pytest.raises(sc.DataError, match="learnt could hold rows"):
         loaded(file, ranked=ranked).predict(PERSON, 3)
+
+
+@pytest.mark.parametrize("strata", ["g", "g, z"])
+def test_a_stratified_fit_keeps_its_effect_curves(data, strata):
+    result = fit(data, f"x + strata({strata})", baseline="exponential", frailty=None)
+    bare = loaded(contents(result, remove_data=True))
+    pd.testing.assert_frame_equal(bare.effect_curve("x"), result.effect_curve("x"))

@@ -123,9 +123,10 @@ def test_a_rare_event_is_lost_too():
 @pytest.mark.parametrize("clock", ["markov", "semi-markov"])
 @pytest.mark.parametrize("baseline", ["cox", "weibull"])
 def test_ordinary_predictions_stay_quiet(clock, baseline):
-    for seed in range(3):
-        result = fit(cohort(300, seed), baseline=baseline, clock=clock, frailty=None)
-        for which in ("state_probabilities", "cumulative_hazard"):
+    # With late entry, no one may be ill for so long that h3 has no cumulative hazard from 0.
+    for which, late in (("state_probabilities", True), ("cumulative_hazard", False)):
+        for seed in range(3):
+            result = fit(cohort(300, seed, late=late), baseline=baseline, clock=clock, frailty=None)
             assert result.predict({"x": 1, "z": 0}, [0.5, 2, 5], which).notna().all(axis=None)
 
 
@@ -156,3 +157,32 @@ def test_a_plot_ends_with_its_stratum_unless_times_are_given():
     )
     with pytest.warns(sc.ExtrapolationWarning):
         result.plot_state_probabilities(person, times=[0, 1, 5])
+
+
+def test_a_short_gap_counts_where_the_hazard_is_high():
+    """As after surgery: one site has no one at risk for the first month of ten years."""
+    rng = np.random.default_rng(0)
+    site, times = np.arange(4000) % 2, (4 * rng.exponential(size=4000)) ** (1 / 0.3)
+    data = pd.DataFrame({"L": site / 12, "t": np.minimum(times, 10), "e": times < 10, "site": site})
+    formula = "Surv(L, t, e) ~ strata(site)"
+    result = sc.MultiState.from_formula(formula, data.query("L < t"), baseline="cox").fit()
+    for _ in range(2):
+        with pytest.warns(sc.ExtrapolationWarning, match="from 0 to 0.08"):
+            found = result.predict({"site": [0, 1]}, 1, "survival").alive
+        assert found.iloc[0] == pytest.approx(np.exp(-0.25), abs=0.025) and np.isnan(found.iloc[1])
+        result.remove_data()
+
+
+def test_a_short_stratum_gains_no_follow_up_when_the_rows_are_removed():
+    data = censored(DATA, np.where(DATA.index % 2, 3.02, np.inf)).assign(site=DATA.index % 2)
+    data.loc[data.site == 0, ["Y1", "Y2"]] *= 20
+    result = fit(data, "strata(site)", Y, **COX)
+    result.remove_data()
+    with pytest.warns(sc.ExtrapolationWarning):
+        assert result.predict({"site": 1}, [3, 3.9]).healthy.isna().tolist() == [False, True]
+
+
+def test_the_bootstrap_has_no_limits_where_there_is_no_estimate():
+    replicates = fit(SITES, "x + strata(site)", Y, **COX).bootstrap(3, rng=0)
+    with pytest.warns(sc.ExtrapolationWarning):
+        assert replicates.predict({"x": 0, "site": "new"}, 5).isna().all(axis=None)

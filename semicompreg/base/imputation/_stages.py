@@ -15,14 +15,21 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from semicompreg._exceptions import DataError
 from semicompreg._types import Floats, Ints, Mask
 from semicompreg.base.imputation._courses import Courses
-from semicompreg.base.imputation._covariate_models import Regression, Variable, as_predictors
+from semicompreg.base.imputation._covariate_models import (
+    Regression,
+    Variable,
+    as_predictors,
+    is_number,
+)
 
 #: A regression needs this many more people, or clusters, than it has predictors.
 _SPARE = 5
+_FEW_VALUES = 10
 
 
 class Stage(NamedTuple):
@@ -48,6 +55,17 @@ class Stage(NamedTuple):
         return np.hstack([self.complete, *columns]) * self.who[:, None]
 
 
+def _normal_scores(column: pd.Series, who: Mask) -> Floats:
+    """A second predictor for a measurement, which is linear in x however skewed its own scale is.
+
+    It has no columns for a variable with few values.
+    """
+    if not is_number(column) or column[who].nunique() <= _FEW_VALUES:
+        return np.empty((len(column), 0))
+    ranks = column.where(who).rank().to_numpy(dtype=float, na_value=np.nan)
+    return np.nan_to_num(ndtri(ranks / (np.count_nonzero(~np.isnan(ranks)) + 1)))[:, None]
+
+
 def plan_stages(
     courses: Courses,
     at_entry: Floats,
@@ -67,6 +85,7 @@ def plan_stages(
 
     def stage(names: Sequence[str], who: Mask, acts_from: Floats, outcomes: Floats) -> Stage:
         columns = [as_predictors(complete[name]) for name in names if name in complete]
+        columns += [_normal_scores(complete[name], who) for name in names if name in complete]
         variables = [incomplete[name] for name in names if name in incomplete]
         return Stage(
             who, acts_from, outcomes, np.hstack([np.empty((size, 0)), *columns]), variables

@@ -139,7 +139,7 @@ def _is_one_column(value: object) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim == 1 and value.dtype.names is None
     if isinstance(value, pd.Series | pd.Index | pd.Categorical):
-        return True
+        return not pd.api.types.infer_dtype(value).startswith("mixed")  # as someone's row is
     items = value.values() if isinstance(value, dict) else value
     return isinstance(items, list | tuple | set | ValuesView) and all(
         map(pd.api.types.is_scalar, items)
