@@ -13,7 +13,7 @@ from semicompreg.data.responses._histories import Histories
 #: Follow-up for the illness depends on the outcome if it ends shortly before death more than this
 #: many times as often as by chance, with a p-value below this, and if the excess is more than this
 #: share of all first events.
-_RATIO, _PVALUE, _SHARE = 2.0, 5e-4, 0.02
+_RATIO, _PVALUE, _SHARE = 1.5, 5e-4, 0.02
 
 
 def ends_early(histories: Histories) -> Mask:

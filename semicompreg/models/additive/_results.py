@@ -1,5 +1,7 @@
 """The results of the additive illness-death model."""
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
@@ -34,7 +36,9 @@ class AdditiveIllnessDeathResults(IllnessDeathResults):
         """Not defined in this model, so it raises."""
         raise ValueError("This model's effects are differences, not ratios. Use excess_risks().")
 
-    def kendall_tau(self, alpha: float = 0.05, method: str = "wald") -> pd.Series:
+    def kendall_tau(
+        self, alpha: float = 0.05, method: Literal["wald", "profile"] | None = None
+    ) -> pd.Series:
         """Not defined in this model, so it raises."""
         raise ValueError("With an additive frailty, Kendall's tau is no function of theta alone.")
 
