@@ -1,5 +1,7 @@
 """Cubic B-splines and the measure of their roughness, for baselines and covariates alike."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import interpolate
 
@@ -14,6 +16,17 @@ def cubic_basis(knots: Floats) -> interpolate.BSpline:
 def straight_line(knots: Floats) -> Floats:
     """The coefficients of the function f(x) = x."""
     return np.convolve(np.pad(knots, 2, "edge"), np.ones(3) / 3, "valid")
+
+
+def points_between(knots: Floats) -> Floats:
+    """The knots, and seven evenly spaced points between each two."""
+    return np.interp(np.arange(8 * len(knots) - 7) / 8, np.arange(len(knots)), knots)
+
+
+def coefficients_of(function: Callable[[Floats], Floats], knots: Floats) -> Floats:
+    """Those of the spline that is nearest to the function, by least squares."""
+    points = points_between(knots)
+    return np.linalg.lstsq(cubic_basis(knots)(points), function(points), rcond=None)[0]
 
 
 def second_differences(knots: Floats) -> Floats:

@@ -85,6 +85,7 @@ Draw = float | Sampler
 Saved = dict[str, Any]
 
 Clock = Literal["semi-markov", "markov"]
+ClockOrAuto = Literal["auto", "semi-markov", "markov"]
 FrailtyName = Literal["gamma", "inverse-gaussian", "lognormal"]
 FrailtyAt = Literal["origin", "entry"]
 Missing = Literal["drop", "raise", "none"]

@@ -24,6 +24,7 @@ from semicompreg.base._method import Climb, FittedSteps, Method
 from semicompreg.base._placement import place_transitions, read_forms, tally
 from semicompreg.base._scale import Scale
 from semicompreg.base._structure import Level, Structure
+from semicompreg.base._thin_starts import smooth_where_thin
 from semicompreg.base.partitioned._predicting import partitioned_job
 from semicompreg.base.partitioned._remote import Remote
 from semicompreg.data.formula._new_data import code_rows
@@ -102,9 +103,12 @@ class HazardMethod(Method[Transition]):
                 structure.check_unspecified(sample)
             paths, designs = structure.plain_paths(sample), [part.design for part in sample.parts]
             tallies = tally(sample, structure, paths)
+            units = float(sample.unit_counts.sum())
+            baseline, changes = smooth_where_thin(baseline, structure, tallies, units)
             transitions = place_transitions(structure, scale, baseline, designs, tallies)
             coordinates = scale.coordinates(transitions, make_frailty(structure.frailty))
             method = cls(Setup.of(transitions, coordinates, sample, source), structure, scale)
+            method.setup.notes.extend(changes)
             if len(sample.rows) < _MANY_ROWS:
                 method.observed = paths
             if not structure.is_separable:
@@ -211,6 +215,31 @@ class HazardMethod(Method[Transition]):
         twin = self.place(setup.rows, setup.source, self.structure, self.scale, baselines)
         twin.setup = replace(twin.setup, notes=setup.notes, roles=setup.roles)
         return twin
+
+    def on_clocks_of(self, other: Self) -> Self:
+        """Itself, unless the data chose its clocks and the other's differ."""
+        setup, structure = self.setup, self.structure.with_clocks_of(other.structure)
+        moved = [
+            t.name
+            for k, t in enumerate(setup.transitions)
+            if structure.all_clocks.get(k) != self.structure.all_clocks.get(k)
+        ]
+        if not moved or setup.sample is None or not self.structure.clock_margins.keys() >= {*moved}:
+            return self
+        forms: dict[str, Baseline | str] = {}
+        theirs = {t.name: t.baseline for t in other.setup.transitions}
+        for t in setup.transitions:
+            forms[t.name] = t.source[1] if t.source else t.baseline
+            # Knots follow the clock, and so does whether a Cox baseline is kept.
+            kinds = {t.baseline._name, theirs.get(t.name, t.baseline)._name}
+            if t.name in moved and not t.source and (len(kinds) == 1 or kinds == {"cox", "smooth"}):
+                forms[t.name] = theirs[t.name]
+        twin = self.place(setup.rows, setup.source, structure, self.scale, forms)
+        return twin.holding_only(setup.held) if setup.held else twin
+
+    @property
+    def settled_options(self) -> Saved:
+        return {"clock": self.structure.clock_option}
 
     @property
     def attributes(self) -> Saved:

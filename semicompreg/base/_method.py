@@ -60,6 +60,15 @@ class Method(ABC, Generic[E]):
     def unpenalised(self) -> Problem:
         """With any constraints of the user's, which ``holding`` adds."""
 
+    @property
+    def settled_options(self) -> Saved:
+        """The keywords that give a model of other rows the choices that these rows made."""
+        return {}
+
+    def on_clocks_of(self, other: Self) -> Self:
+        """What stands for it as the restricted model in a test against the other."""
+        return self
+
     def holding(self, problem: Problem) -> Problem:
         held = self.setup.held
         return problem.holding(held and held.in_working(self.setup.coordinates))

@@ -19,7 +19,10 @@ def _from_format_1(packed: Saved) -> Saved:
 
 
 def _from_format_2(packed: Saved) -> Saved:
-    """Format 3 has the unit of time and the follow-up as values, and Cox errors by baseline."""
+    """Format 3 has the unit of time and the follow-up as values, and Cox errors by baseline.
+
+    A smooth baseline had no trend in t.
+    """
     for model, fit in _models_and_fits(packed["state"]):
         model["time_unit"] = _time_unit(model)
         steps = fit["estimate"].get("steps", {}) if fit else {}
@@ -28,6 +31,8 @@ def _from_format_2(packed: Saved) -> Saved:
                 # With the rows, the model finds it from them.
                 known = model["sample"] is None
                 transition["followed"] = _follow_up(k, transition, steps) if known else None
+                if transition["baseline"]["name"] == "smooth":
+                    transition["baseline"]["trend"] = False
         if fit:
             errors = fit["kept"].pop("jumps", None)
             if errors is not None and model["sample"] is None:

@@ -13,6 +13,8 @@ from semicompreg.data.formula._rank import describe_dependence
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._limits import check_parameters
 from semicompreg.hazards._base import Baseline, Baselines, read_baselines, read_sources
+from semicompreg.hazards._exponential import Exponential
+from semicompreg.hazards._smooth import Smooth
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._tally import Tally
 from semicompreg.likelihood._transition import Transition
@@ -45,6 +47,8 @@ def place_transitions(
     for (name, route), design in zip(routes.items(), designs, strict=True):
         sharing = [seen[other] for other in routes if other != name and pools[other] == pools[name]]
         form = forms[name]
+        if form == Smooth() and not len(seen[name].times) and structure.allows_empty_cells:
+            form = Exponential()
         banded = form._name == "exponential" or isinstance(getattr(form, "cuts", 0), tuple)
         banded = banded and structure.allows_empty_cells and name not in sources
         if not len(seen[name].times) and (design.width or not banded):

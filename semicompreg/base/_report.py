@@ -322,7 +322,7 @@ def _notes(shown: Shown) -> list[str]:
         )
     if fit.setup.held:
         notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
-    notes += _special_notes(fit)
+    notes += wording.choices() + _special_notes(fit)
     has_aic = not (fit.between or fit.estimate.posterior or fit.setup.weighted)
     if fit.setup.has_jumps and has_aic:
         notes.append(
@@ -331,9 +331,8 @@ def _notes(shown: Shown) -> list[str]:
         )
     if fit.estimate.smooths:
         notes.append(
-            "A penalty draws each smooth curve towards a straight line, and the intervals allow "
-            "for that. The log-likelihood leaves it out, and the number of parameters is the "
-            "effective one."
+            "Smooth curves are penalised, and the intervals allow for that. The number of "
+            "parameters is the effective one."
         )
     if fit.setup.weighted:
         notes.append(

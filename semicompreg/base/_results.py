@@ -18,6 +18,7 @@ from semicompreg._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Ti
 from semicompreg.base import _presented, _wald_methods
 from semicompreg.base._method import Method
 from semicompreg.base._model import Model
+from semicompreg.base._nested import test_nested
 from semicompreg.base._presentation import Presentation, check_labels
 from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._storage import File, duplicate, kind_of, pack, read, reduce, unpack, write
@@ -48,7 +49,6 @@ from semicompreg.inference._bootstrap import BootstrapResults, Replicate, run_bo
 from semicompreg.inference._checks import STRONG, Finding, ModelCheck, advice, tabulate
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._refitting import (
-    compare_nested,
     critical_deviance,
     profile_limits,
     test_frailty,
@@ -301,6 +301,10 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         Where the smaller model also drops the frailty, theta = 0 is on a boundary, and the
         reference distribution is an equal mixture of chi-square on ``df - 1`` and on ``df``.
 
+        The smaller model is fitted again with this one's penalties, and with its clocks if
+        ``clock="auto"`` chose others. So with smooth curves the statistic is that of the penalised
+        likelihoods, and not quite twice the difference in ``llf``.
+
         Returns
         -------
         LikelihoodRatioTest
@@ -313,11 +317,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         """
         if not isinstance(restricted, Results) or kind_of(restricted) != kind_of(self):
             raise TypeError(f"restricted must be another {type(self).__name__}.")
-        full, small = self._method, restricted._method
-        same_data = full.fingerprint == small.fingerprint
-        return compare_nested(
-            self._fit, restricted._fit, same_data, partial(full.why_not_nested, small)
-        )
+        return test_nested(self._method, self._fit, restricted._method, restricted._fit)
 
     def test_frailty(self) -> LikelihoodRatioTest:
         """The likelihood-ratio test of theta = 0.

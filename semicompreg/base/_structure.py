@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import ClassVar, Self
 
@@ -39,11 +39,14 @@ class Structure(ABC):
     #: The number of subjects who enter after time 0, and the end of follow-up.
     late_entries: int = 0
     last_time: float = 0.0
+    #: For each transition whose clock the data chose, how much higher the AIC is on the other.
+    #: It is infinite where only one clock could be fitted, and NaN where neither could.
+    clock_margins: dict[str, float] = field(default_factory=dict)
 
     #: The fields that are attributes of the model. The others are saved after an underscore.
     shown: ClassVar[tuple[str, ...]]
     sample_type: ClassVar[type[Sample]] = Sample
-    default_baseline: ClassVar[str] = "weibull"
+    default_baseline: ClassVar[str] = "smooth"
     allows_empty_cells: ClassVar[bool] = False
     #: Whether covariates may change in a prediction.
     allows_paths: ClassVar[bool] = False
@@ -78,6 +81,14 @@ class Structure(ABC):
     @abstractmethod
     def clocks(self) -> dict[int, bool]:
         """For each transition that has a choice of clock, whether its time is that in the state."""
+
+    @property
+    @abstractmethod
+    def clock_option(self) -> object:
+        """The value of ``clock=`` that gives these clocks."""
+
+    @abstractmethod
+    def with_clocks_of(self, other: Self) -> Self: ...
 
     @property
     def all_clocks(self) -> dict[int, bool]:

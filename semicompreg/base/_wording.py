@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Generic, Self, TypeVar
 
+import numpy as np
+
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._method import Method
 from semicompreg.data.frames._rows import counted
@@ -77,6 +79,10 @@ class Wording(ABC, Generic[E]):
             return "A loading is the power of the frailty in that hazard"
         return f"That is the groups' frailty. The subjects' own is {law.title}"
 
+    def choices(self) -> list[str]:
+        """Notes on what the data chose."""
+        return []
+
     def frailty_notes(self) -> list[str]:
         """What the summary adds when theta is above 0."""
         return []
@@ -110,6 +116,28 @@ class HazardWording(Wording[Transition]):
     def __init__(self, method: HazardMethod) -> None:
         super().__init__(method)
         self._default_baseline = method.structure.default_baseline
+        self._clock_margins = method.structure.clock_margins
+
+    def choices(self) -> list[str]:
+        """How the clocks were chosen."""
+        chosen, forced, failed = [], [], []
+        for name, margin in self._clock_margins.items():
+            clock = "semi-Markov" if name in self.captions.resets else "Markov"
+            if np.isfinite(margin):
+                chosen.append(f"{name} is {clock}, by {margin:,.1f}")
+            elif np.isinf(margin):
+                forced.append(f"{name} is {clock}")
+            else:
+                failed.append(name)
+        notes = []
+        if chosen:
+            judge = " of a model with smooth baselines" if self.setup.has_jumps else ""
+            notes.append(f"The clock is the one with the lower AIC{judge}: {'; '.join(chosen)}.")
+        if forced:
+            notes.append(f"Only one clock could be fitted to these rows: {'; '.join(forced)}.")
+        if failed:
+            notes.append(f"The clocks could not be compared, so {', '.join(failed)} is Markov.")
+        return notes
 
     def _shows_baseline(self, transition: Transition) -> bool:
         return not transition.has_jumps and transition.hazard.roughness is None

@@ -31,6 +31,8 @@ class EventTimes(NamedTuple):
     transition: str
     times: Floats
     counts: Floats
+    #: The number of events in each stratum, which is one number where there are no strata.
+    in_strata: Floats
 
 
 class Hazard:
@@ -111,8 +113,8 @@ class Baseline(ABC):
     def _hazard(self, window: Window) -> Hazard:
         """The arithmetic of a baseline that has been placed."""
 
-    def _place(self, events: EventTimes, window: Window) -> Self:
-        """A copy with its knots and bounds spelt out."""
+    def _place(self, events: EventTimes, window: Window) -> "Baseline":
+        """The form that is fitted to these events, with its knots and bounds spelt out."""
         return self
 
     def _beside(self, frailty: str | None) -> Self:
@@ -173,6 +175,7 @@ def read_sources(baseline: object, names: list[str]) -> dict[str, str]:
 def read_baselines(
     baseline: str | Baseline | Mapping[str, str | Baseline], names: list[str], default: str
 ) -> dict[str, Baseline]:
+    """A transition that a dict leaves out has the ``default``."""
     if not isinstance(baseline, Mapping):
         return dict.fromkeys(names, make_baseline(baseline))
     for name in baseline:

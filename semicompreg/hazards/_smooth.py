@@ -2,30 +2,47 @@
 
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Self
 
 import numpy as np
+from scipy.linalg import null_space
 
-from semicompreg._exceptions import check_whole
-from semicompreg._splines import extended_basis, second_differences, straight_line
+from semicompreg._exceptions import check_whole, read_flag
+from semicompreg._splines import (
+    coefficients_of,
+    cubic_basis,
+    extended_basis,
+    points_between,
+    second_differences,
+    straight_line,
+)
 from semicompreg._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
 from semicompreg.hazards._bspline import SplineHazard
 from semicompreg.hazards._gompertz import log_linear_integral
 from semicompreg.hazards._knots import NOISE, points_of, read_knots
+from semicompreg.hazards._weibull import Weibull
 
 MAX_DF = 50
 #: This far below the first knot in log time the hazard levels off, so its integral is finite.
 _FLOOR = -30.0
+#: Beyond the last knot the trend goes on for this many times the span of the knots.
+_REACH = 4.0
+#: A curve needs this many events, in an average stratum, and this many distinct times.
+_FEWEST_EVENTS, _FEWEST_TIMES = 10, 4
+#: No penalty holds the trend, so with fewer events than this in a stratum it can run to a spike.
+_FEWEST_FOR_TREND = 5
 
 
 @dataclass(frozen=True)
 class Smooth(Baseline):
     """A log hazard that is a cubic spline in log time, as smooth as the data allow.
 
-    A penalty draws it towards a straight line, which is a Weibull hazard. Its parameters are
-    ``spline_1``, ``spline_2``, ... Before the first knot the log hazard goes on in a straight line,
-    and after the last it keeps its value.
+    A penalty draws it towards ``a + b log t + c t``, a family that holds both the Weibull and the
+    Gompertz hazards. Its parameters are ``spline_1``, ``spline_2``, ... Before the first knot it is
+    straight in log time. After the last it follows the nearest member of that family for four times
+    the span of the knots, and then keeps its value.
+
+    With no arguments, a transition that has fewer than 10 events gets a Weibull baseline instead.
 
     Parameters
     ----------
@@ -37,11 +54,16 @@ class Smooth(Baseline):
         approximation to the marginal likelihood.
     knots : sequence of float, optional
         All ``df - 2`` knots, with both ends. By default they follow the event times.
+    trend : bool, default True
+        Whether the family has the term ``c t``. Without it the penalty draws the hazard towards a
+        Weibull one, and it keeps its value from the last knot on. It is left out wherever a stratum
+        has fewer than 5 events.
     """
 
     df: int = 10
     penalty: float | None = None
     knots: tuple[float, ...] | None = None
+    trend: bool = True
 
     _name = "smooth"
 
@@ -55,17 +77,21 @@ class Smooth(Baseline):
             object.__setattr__(self, "knots", knots)
             object.__setattr__(self, "df", len(knots) + 2)
         check_whole("df", self.df, 4, MAX_DF)
+        object.__setattr__(self, "trend", read_flag("trend", self.trend))
         given = self.penalty
         if given is not None and not (isinstance(given, Real) and 0 < given <= 1e9):
             raise ValueError(f"penalty must be None, or above 0 and at most 1e9; got {given!r}.")
 
-    def _place(self, events: EventTimes, window: Window) -> Self:
+    def _place(self, events: EventTimes, window: Window) -> Baseline:
         if self.knots is not None:
             return self
         order = np.argsort(events.times)
         times, shares = events.times[order], np.cumsum(events.counts[order]) / events.counts.sum()
         distinct = np.append(np.diff(times) > NOISE * times[1:], True)
         times, shares = times[distinct], shares[distinct]
+        usual = events.in_strata.mean()
+        if self == Smooth() and (usual < _FEWEST_EVENTS or len(times) < _FEWEST_TIMES):
+            return Weibull()
         first = min(times[np.searchsorted(shares, 0.01)], (window.first + window.last) / 2)
         grid = np.union1d(
             np.geomspace(first, window.last, 200), np.linspace(first, window.last, 200)
@@ -74,12 +100,14 @@ class Smooth(Baseline):
         scales = np.array([np.interp(grid, times, shares), np.log(grid), grid])
         scales -= scales[:, :1]
         position = [0.6, 0.2, 0.2] @ (scales / np.maximum(scales[:, -1:], 1e-300))
-        count = min(self.df, max(len(times) // 2, 4)) - 2
+        count = min(self.df, max(len(times) // (2 * len(events.in_strata)), 4)) - 2
         knots = np.interp(np.linspace(0, position[-1], count), position, grid)
-        return replace(self, df=count + 2, knots=tuple(knots.tolist()))
+        trend = self.trend and events.in_strata.min() >= _FEWEST_FOR_TREND
+        return replace(self, df=count + 2, knots=tuple(knots.tolist()), trend=trend)
 
     def _hazard(self, window: Window) -> Hazard:
-        return SmoothHazard(points_of(self.knots))
+        knots = points_of(self.knots)
+        return TrendingHazard(knots) if self.trend else SmoothHazard(knots)
 
     def _describe(self) -> str:
         return "smooth"
@@ -145,3 +173,72 @@ class SmoothHazard(Hazard):
             return Derivatives(value, jacobian, curvature)
 
         return evaluate
+
+
+class TrendingHazard(Hazard):
+    """A smooth hazard whose penalty leaves t free as well, and which goes on beyond its knots.
+
+    There its logarithm is another spline, whose coefficients are linear in the parameters.
+    """
+
+    singular = is_costly = True
+
+    def __init__(self, knots: Floats) -> None:
+        self._within, self._last = SmoothHazard(knots), knots[-1]
+        self.names, self.level = self._within.names, self._within.level
+        logs = np.log(knots / knots[-1])
+        differences = second_differences(logs)
+        bends_of_time = differences @ coefficients_of(np.exp, logs)
+        self.roughness = null_space(bends_of_time[None]).T @ differences
+
+        end = knots[-1] + _REACH * (knots[-1] - knots[0])
+        later = np.geomspace(knots[-1], end, 7)
+        self._beyond, self.breaks = SplineHazard(later, 3), np.append(knots, end)
+        self._onwards = _continuation(logs, later / knots[-1])
+
+    def at(self, times: Floats) -> Evaluator:
+        zeros, late = np.zeros(len(self.names)), np.flatnonzero(times > self._last)
+        basis = self._within.at(times)(zeros).jacobian
+        if len(late):
+            beyond = self._beyond.at(times[late])(self._onwards @ zeros).jacobian
+            basis[:, late] = self._onwards.T @ beyond
+        return linear(basis)
+
+    def over(self, start: Floats, stop: Floats) -> Evaluator:
+        late = np.flatnonzero(stop > self._last)
+        if not len(late):
+            return self._within.over(start, stop)
+        within = self._within.over(np.minimum(start, self._last), np.minimum(stop, self._last))
+        beyond = self._beyond.over(np.maximum(start[late], self._last), stop[late])
+
+        def evaluate(params: Floats) -> Derivatives:
+            head, tail = within(params), beyond(self._onwards @ params)
+            value, jacobian = head.value, head.jacobian
+            value[late] += tail.value
+            jacobian[:, late] += self._onwards.T @ tail.jacobian
+
+            def curvature(weights: Floats) -> Floats:
+                later = self._onwards.T @ tail.curvature(weights[late]) @ self._onwards
+                return head.curvature(weights) + later
+
+            return Derivatives(value, jacobian, curvature)
+
+        return evaluate
+
+
+def _continuation(logs: Floats, later: Floats) -> Floats:
+    """The map from the parameters to the coefficients of a spline with the ``later`` knots.
+
+    Times are in multiples of the last knot, and ``logs`` are the logarithms of the knots. The curve
+    goes on from its last value with the b and c of the nearest ``a + b log t + c t``.
+    """
+    points = points_between(logs)
+    family = np.column_stack([np.ones(len(points)), points, np.exp(points)])
+    by_log, by_time = np.linalg.lstsq(family, cubic_basis(logs)(points), rcond=None)[0][1:]
+    log_time = coefficients_of(np.log, later)
+    last_value = np.eye(len(by_log))[-1]
+    return (
+        last_value
+        + np.outer(log_time - log_time[0], by_log)
+        + np.outer(straight_line(later) - 1, by_time)
+    )

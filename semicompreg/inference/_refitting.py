@@ -64,16 +64,10 @@ def test_held(
     return likelihood_ratio(gain, df, tests_frailty, _design_effects(fit, names), _reference(fit))
 
 
-def compare_nested(
-    fit: Fit, restricted: Fit, same_data: bool, why_not_nested: Callable[[], str | None]
-) -> LikelihoodRatioTest:
+def check_comparable(fit: Fit, restricted: Fit, same_data: bool) -> None:
     check_likelihood(fit, "The likelihood-ratio test")
-    for own in (fit, restricted):
-        for name in own.estimate.smooths:
-            raise ValueError(
-                f"The likelihood-ratio test is not valid with a penalty chosen for each fit, as "
-                f"for {name}. Use wald_test_terms() or smooth_terms(), or compare the aic."
-            )
+    if restricted.penalised:
+        check_likelihood(restricted, "The likelihood-ratio test")
     if not restricted.estimate.converged:
         raise ValueError("The likelihood-ratio test needs fits that converged.")
     if not same_data:
@@ -82,13 +76,20 @@ def compare_nested(
             f"{restricted.setup.nobs:,}), times, events or weights. If a covariate has gaps, drop "
             "those rows from both."
         )
-    df = fit.n_parameters - restricted.n_parameters
-    if df <= 0:
+
+
+def _free_parameters(fit: Fit) -> int:
+    held = len(fit.setup.held.rows) if fit.setup.held else 0
+    return len(fit.names) - len(fit.undetermined) - held
+
+
+def check_nested(fit: Fit, restricted: Fit, why_not_nested: str | None) -> None:
+    if _free_parameters(fit) <= _free_parameters(restricted):
         raise ValueError(
             "The restricted model must have fewer parameters. Call full.compare_lr_test("
             "restricted), and compare models that are not nested by their aic."
         )
-    reason = why_not_nested() or _why_not_held(fit, restricted)
+    reason = why_not_nested or _why_not_held(fit, restricted)
     if reason:
         instead = "Compare their aic instead."
         if fit.setup.has_jumps or restricted.setup.has_jumps:
@@ -97,7 +98,14 @@ def compare_nested(
                 "strata, clocks and rule for ties."
             )
         raise ValueError(f"The models are not nested: {reason}. {instead}")
-    gain = fit.estimate.llf - restricted.estimate.llf
+
+
+def compare_nested(fit: Fit, restricted: Fit) -> LikelihoodRatioTest:
+    """The two must have the same penalties."""
+    if not restricted.estimate.converged:
+        raise ValueError("The likelihood-ratio test needs fits that converged.")
+    df = _free_parameters(fit) - _free_parameters(restricted)
+    gain = fit.estimate.objective - restricted.estimate.objective
     if gain < -1e-4:
         raise ValueError(
             f"The restricted model fits better, by {-gain:.3g}, so this fit is not at its "

@@ -28,6 +28,7 @@ class Tally(NamedTuple):
     moments: Moments
     offset: float
     followed: Followed
+    in_strata: Floats
 
     @classmethod
     def of(
@@ -53,9 +54,11 @@ class Tally(NamedTuple):
         possible, width, offset = at_risk | unseen, len(part.design.names), -np.inf
         if "offset" in part.design.specials and possible.any():
             offset = float(logsumexp(part.matrix[possible, width], b=counts[possible]))
-        strata = None
+        strata, in_strata = None, counts[events.row].sum(keepdims=True)
         if part.design.strata:
-            strata = np.nan_to_num(part.matrix[spells.row, -1]).astype(int)
+            codes = np.nan_to_num(part.matrix[:, -1]).astype(int)
+            strata = codes[spells.row]
+            in_strata = np.bincount(codes[events.row], counts[events.row], len(part.design.strata))
         return cls(
             events.time,
             counts[events.row],
@@ -66,11 +69,12 @@ class Tally(NamedTuple):
             Moments.of(part.matrix[:, :width], None if possible.all() else possible, counts),
             offset,
             follow_up_by_stratum(spells.start, spells.stop, strata),
+            in_strata,
         )
 
     @classmethod
     def merged(cls, parts: Sequence["Tally"]) -> "Tally":
-        times, counts, first, last, exposure, at_risk, moments, offset, followed = zip(
+        times, counts, first, last, exposure, at_risk, moments, offset, followed, in_strata = zip(
             *parts, strict=True
         )
         return cls(
@@ -83,6 +87,7 @@ class Tally(NamedTuple):
             Moments.merged(moments, len(moments[0].centre)),
             float(np.logaddexp.reduce(offset)),
             joined_follow_up(followed),
+            np.sum(in_strata, axis=0),
         )
 
     def in_brief(self, with_times: bool) -> "Tally":
@@ -97,6 +102,7 @@ class Tally(NamedTuple):
 def observed(name: str, tallies: Sequence[Tally]) -> tuple[EventTimes, Window]:
     """Of the transitions that share one baseline."""
     times, counts, first, last = list(zip(*tallies, strict=True))[:4]
-    events = EventTimes(name, np.concatenate(times), np.concatenate(counts))
+    in_strata = tallies[0].in_strata + sum(other.in_strata.sum() for other in tallies[1:])
+    events = EventTimes(name, np.concatenate(times), np.concatenate(counts), in_strata)
     typical = np.exp(np.log(events.times) @ events.counts / max(events.counts.sum(), 1))
     return events, Window(min(*first, max(last)), max(last), float(typical))

@@ -48,7 +48,8 @@ def cross_validate(
     ----------
     model_class, formula, data, **options
         The model is ``model_class.from_formula(formula, data, **options)``. Its knots and
-        transforms are learnt again in each fold. A ``bs()`` term stays level beyond the range of
+        transforms are learnt again in each fold, and its clock is kept.
+        A ``bs()`` term stays level beyond the range of
         a fold's fit. A term that is constant in those rows is left out of that fit.
     times, event, start, state, ever, by
         As in a fit's ``assess``.
@@ -94,7 +95,7 @@ def cross_validate(
         train[rows[fold[labels] != j]] = True
         exog = method.variables_at(task.outcomes.rows[test], task.outcomes.origin[test])
         items.append(_Fold(train, test, exog, constant_terms(sample, fold[labels] != j)))
-    build = partial(_build, model_class, formula, frame, options)
+    build = partial(_build, model_class, formula, frame, options | method.settled_options)
     found = replicate_each(partial(_one_fold, build, fit, task), items, n_jobs, progress)
     risks = np.empty((len(task.grid), len(held)))
     for item, (predicted, _) in zip(items, found, strict=True):

@@ -357,7 +357,8 @@ def _why_not_alike(first: AnyResults, other: AnyResults) -> str | None:
         for own in (first, other)
     )
     for name in (name for name in mine if mine[name] != theirs[name]):
-        return f"They differ in {name.replace('_resets', 'clock')}."
+        option = name.replace("_resets", "clock")
+        return f"They differ in {option}. Give each the same {option}=."
     if first.nobs != other.nobs:
         return (
             f"They have {first.nobs:,} and {other.nobs:,} subjects. Imputations differ only in the "

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from semicompreg._exceptions import check_choice
-from semicompreg._types import ArrayLike, Clock, Floats, FrailtyAt, FrailtyName, Frame
+from semicompreg._types import ArrayLike, ClockOrAuto, Floats, FrailtyAt, FrailtyName, Frame
 from semicompreg.base.selection._groups import PenaltyName
 from semicompreg.data.formula._covariates import right_side_of
 from semicompreg.data.responses._histories import INCIDENCES
@@ -51,9 +51,9 @@ class IllnessDeathEstimator(BaseEstimator):
         L1_wt: float = 1.0,
         penalty: PenaltyName = "elastic_net",
         fusion: float = 0.0,
-        baseline: Baselines = "weibull",
+        baseline: Baselines = "smooth",
         frailty: FrailtyName | None = "gamma",
-        clock: Clock = "semi-markov",
+        clock: ClockOrAuto = "auto",
         frailty_at: FrailtyAt = "origin",
     ) -> None:
         self.time, self.event, self.start = time, event, start

@@ -1,10 +1,13 @@
 """The illness-death model with a shared frailty."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Never, Self, get_args
 
 from semicompreg._exceptions import check_choice
 from semicompreg._types import (
     Clock,
+    ClockOrAuto,
     Column,
     EngineName,
     FrailtyAt,
@@ -14,6 +17,7 @@ from semicompreg._types import (
     Saved,
     Subset,
 )
+from semicompreg.base._clocks import choose_clocks
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
@@ -54,12 +58,13 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         The covariates, without a constant. A dict such as ``{"h1": X1, "h3": X3}`` gives each
         transition its own, and none to those left out.
     baseline : str, baseline object or dict
-        "exponential", "weibull", "gompertz", "piecewise", "bspline", "royston-parmar", "smooth" (a
-        penalised spline) or "cox" (unspecified); an object such as ``BSpline(2)``; or a dict by
-        transition, where the others stay Weibull.
+        "smooth" (a penalised spline, the default), "cox" (unspecified), "exponential", "weibull",
+        "gompertz", "piecewise", "bspline" or "royston-parmar"; an object such as ``BSpline(2)``; or
+        a dict by transition, where the others stay smooth.
     frailty : {"gamma", "inverse-gaussian", "lognormal", None}
-    clock : {"semi-markov", "markov"}
-        Whether h3 is a function of the time since illness, or since the origin.
+    clock : {"auto", "semi-markov", "markov"}
+        Whether h3 is a function of the time since illness, or since the origin. "auto" fits both as
+        the model is built, and keeps the one with the lower AIC, which is then ``model.clock``.
     frailty_at : {"origin", "entry"}, optional
         Under left truncation, where the frailty has its stated distribution. "origin" allows for
         those who survive to entry being less frail, and is the default for a subject's own
@@ -131,9 +136,9 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         endog: Surv3 | Surv3Interval | Formula | Partitioned,
         exog: Frame = None,
         *,
-        baseline: Baselines = "weibull",
+        baseline: Baselines = "smooth",
         frailty: FrailtyName | None = "gamma",
-        clock: Clock = "semi-markov",
+        clock: ClockOrAuto = "auto",
         frailty_at: FrailtyAt | None = None,
         groups: Column | None = None,
         subject_frailty: FrailtyName | None = None,
@@ -149,11 +154,11 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> None:
-        check_choice("clock", clock, get_args(Clock))
+        check_choice("clock", clock, get_args(ClockOrAuto))
         structure = IllnessDeathStructure(
             frailty=frailty,
             frailty_at=default_frailty_at(frailty, groups) if frailty_at is None else frailty_at,
-            clock=clock,
+            clock="markov",
             interval_method=interval_method,
         )
         long, kinds = LongTable(id, time_varying, time), (Surv3, Surv3Interval)
@@ -162,12 +167,20 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         given = {"groups": groups, "additive": additive, "interval_method": interval_method}
         partitioned = isinstance(endog, Partitioned)
         scale = choose_scale(loadings, subject_frailty, frailty, partitioned=partitioned, **given)
-        if isinstance(endog, Partitioned):
-            method = prepare_partitioned(endog, structure, baseline, engine, additive, **rows)
-        else:
+        if not isinstance(endog, Partitioned):
             reader = long.reader(endog)
             inputs = read_inputs(endog, exog, kinds, list(ROUTES), engine, additive, reader)
-            method = prepare_method(inputs, structure, scale, baseline, **rows)
+
+        def build(resets: Collection[str]) -> HazardMethod:
+            timed = replace(structure, clock="semi-markov" if resets else "markov")
+            if isinstance(endog, Partitioned):
+                return prepare_partitioned(endog, timed, baseline, engine, additive, **rows)
+            return prepare_method(inputs, timed, scale, baseline, **rows)
+
+        if clock == "auto":
+            method = choose_clocks(build, otherwise=["h3"])
+        else:
+            method = build(["h3"] if clock == "semi-markov" else [])
         if subject_frailty and frailty_at is None and method.structure.late_entries:
             raise ValueError(
                 "With subject_frailty= and late entry, give frailty_at=, which holds for both "
@@ -185,9 +198,9 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         subset: Subset | None = None,
         *,
         eval_env: Environment = None,
-        baseline: Baselines = "weibull",
+        baseline: Baselines = "smooth",
         frailty: FrailtyName | None = "gamma",
-        clock: Clock = "semi-markov",
+        clock: ClockOrAuto = "auto",
         frailty_at: FrailtyAt | None = None,
         groups: Column | None = None,
         subject_frailty: FrailtyName | None = None,

@@ -93,6 +93,13 @@ class IllnessDeathStructure(Structure):
         return {2: not self.markov}
 
     @property
+    def clock_option(self) -> Clock:
+        return self.clock
+
+    def with_clocks_of(self, other: Self) -> Self:
+        return replace(self, clock=other.clock)
+
+    @property
     def state_labels(self) -> list[Hashable]:
         return ["healthy", "ill"]
 

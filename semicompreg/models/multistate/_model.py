@@ -1,11 +1,12 @@
 """Left-truncated intensities on any set of states."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, Never, Self
 
 from semicompreg._exceptions import check_choice
 from semicompreg._types import (
     Clock,
+    ClockOrAuto,
     Column,
     EngineName,
     FrailtyAt,
@@ -15,6 +16,7 @@ from semicompreg._types import (
     Saved,
     Subset,
 )
+from semicompreg.base._clocks import choose_clocks
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
@@ -53,14 +55,17 @@ class MultiState(HazardModel[MultiStateResults, Never]):
     exact : label or list of labels, optional
         With ``Panel``, the states whose times of entry are known, such as death. It must be given,
         if only as ``[]``, where there is a state that no one leaves.
-    baseline : str, baseline object or dict
-        As in ``IllnessDeath``, but exponential by default. Cuts may lie beyond the data.
+    baseline : str, baseline object or dict, optional
+        As in ``IllnessDeath``. Cuts may lie beyond the data. It is "smooth" by default, and
+        "exponential" with ``Panel``.
     frailty : {None, "gamma", "inverse-gaussian", "lognormal"}
         One that all of a subject's rows and transitions share.
-    clock : {"markov", "semi-markov"} or dict by transition
-        Whether time counts from the origin, or from entering the state.
+    clock : {"auto", "markov", "semi-markov"} or dict by transition
+        Whether time counts from the origin, or from entering the state. "auto" takes the one with
+        the lower AIC in each transition whose state everyone entered at a known time. The rest are
+        Markov, and so are any that a dict leaves out.
     entered : str or array_like, optional
-        For that second clock: when a subject who enters late came into their first state.
+        For the semi-Markov clock: when a subject who enters late came into their first state.
     frailty_at : {"origin", "entry"}
         Where the frailty has its stated distribution. "origin" needs all late entry to be in a
         state that no transition leads into, and carries each subject's first covariates back to
@@ -87,9 +92,9 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         transitions: Transitions | None = None,
         censored: Hashable | Sequence[Hashable] | Mapping[Any, Sequence[Hashable]] = None,
         exact: Hashable | Sequence[Hashable] = None,
-        baseline: Baselines = "exponential",
+        baseline: Baselines | None = None,
         frailty: FrailtyName | None = None,
-        clock: Clock | Mapping[Any, Clock] = "markov",
+        clock: ClockOrAuto | Mapping[Any, Clock] = "auto",
         entered: Column | None = None,
         frailty_at: FrailtyAt = "origin",
         weights: Column | None = None,
@@ -102,8 +107,18 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         check_choice("frailty_at", frailty_at, ["entry", "origin"])
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         rows |= {"id": id, "entered": entered, "tie_shift": tie_shift}
-        plan = Plan(transitions, censored, exact, frailty, frailty_at, clock, engine, rows)
-        super().__init__(prepare_method(endog, exog, plan, baseline))
+        given = "markov" if clock == "auto" else clock
+        plan = Plan(transitions, censored, exact, frailty, frailty_at, given, engine, rows)
+        forms = {} if baseline is None else baseline
+
+        def build(resets: Collection[str]) -> TalliedMethod:
+            clocks: dict[str, Clock] = dict.fromkeys(resets, "semi-markov")
+            return prepare_method(endog, exog, plan._replace(clock=clocks), forms)
+
+        if clock == "auto":
+            super().__init__(choose_clocks(build))
+        else:
+            super().__init__(prepare_method(endog, exog, plan, forms))
 
     @classmethod
     def from_formula(
@@ -117,9 +132,9 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         transitions: Transitions | None = None,
         censored: Hashable | Sequence[Hashable] | Mapping[Any, Sequence[Hashable]] = None,
         exact: Hashable | Sequence[Hashable] = None,
-        baseline: Baselines = "exponential",
+        baseline: Baselines | None = None,
         frailty: FrailtyName | None = None,
-        clock: Clock | Mapping[Any, Clock] = "markov",
+        clock: ClockOrAuto | Mapping[Any, Clock] = "auto",
         entered: Column | None = None,
         frailty_at: FrailtyAt = "origin",
         weights: Column | None = None,
@@ -145,6 +160,11 @@ class MultiState(HazardModel[MultiStateResults, Never]):
     @classmethod
     def _load(cls, state: Saved) -> HazardMethod:
         return TalliedMethod.load(state)
+
+    @property
+    def clocks(self) -> dict[str, Clock]:
+        """Each transition's clock, in the form that ``clock=`` takes."""
+        return self._method.structure.clock_option
 
     @property
     def transitions(self) -> list[str]:

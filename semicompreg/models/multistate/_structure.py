@@ -86,7 +86,6 @@ class SpellStructure(Structure):
 
     shown = ("frailty", "frailty_at", "states")
     sample_type = SpellSample
-    default_baseline = "exponential"
     allows_empty_cells = allows_paths = True
 
     @property
@@ -114,6 +113,15 @@ class SpellStructure(Structure):
     @property
     def all_clocks(self) -> dict[int, bool]:
         return dict(enumerate(self.resets))
+
+    @property
+    def clock_option(self) -> dict[str, Clock]:
+        pairs = zip(self.routes, self.resets, strict=True)
+        return {name: "semi-markov" if reset else "markov" for name, reset in pairs}
+
+    def with_clocks_of(self, other: Self) -> Self:
+        theirs = dict(zip(other.routes, other.resets, strict=True))
+        return replace(self, resets=[theirs.get(name, False) for name in self.routes])
 
     @property
     def state_labels(self) -> list[Hashable]:

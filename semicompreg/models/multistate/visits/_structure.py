@@ -30,6 +30,7 @@ class VisitStructure(SpellStructure):
     sets: list[tuple[Hashable, list[int]]]
 
     sample_type = VisitSample
+    default_baseline = "exponential"
     has_paths = False
 
     @property
