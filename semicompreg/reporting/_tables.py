@@ -222,7 +222,8 @@ class Summary2(_Rendered, summary2.Summary):
 
         Labels alone cannot tell, since a term that the user named has one name in every block.
         """
-        numbers = set(frame.select_dtypes("number").to_numpy().ravel().tolist()) - {0.0}
+        cells = frame.select_dtypes("number").to_numpy().ravel().tolist()
+        numbers = {cell for cell in cells if not pd.isna(cell) and cell != 0}
         none_added = len(self._blocks) == len(self.tables) - 1
 
         def likeness(place: int) -> tuple[int, bool, bool]:

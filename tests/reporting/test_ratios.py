@@ -59,7 +59,8 @@ def test_every_table_shows_those_ratios_and_none_at_t_1(timed):
     assert summary.HR.dropna().to_dict() == pytest.approx(
         ratios.hazard_ratio.filter(like="h1.").to_dict()
     )
-    assert summary.coef["h1.z"] == timed.params["h1.z"] and np.isnan(summary.p["h1.z"])
+    intercept = summary.loc["h1.z (tv intercept)"]
+    assert intercept.coef == timed.params["h1.z"] and np.isnan(intercept.p)
     compared = sc.compare_fits({"A": timed})["A"].loc["h1"]
     assert times_in(compared.index) == times
     for name, ratio in shown.hazard_ratio.items():

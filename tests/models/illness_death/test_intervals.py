@@ -224,6 +224,7 @@ def test_arrays():
             MIXED.x,
             lost=MIXED.lost.to_numpy(),
             additive=MIXED.z.to_numpy(),
+            unseen_illness=False,
         )
     expected = build(lost="lost", additive="z")
     params = plausible(expected).to_numpy()
