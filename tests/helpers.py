@@ -3,13 +3,21 @@
 import os
 import warnings
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from semicompreg import BoundaryWarning, DataWarning, IllnessDeath, spells_from_wide
+from semicompreg import (
+    BoundaryWarning,
+    DataWarning,
+    DropoutIllnessDeath,
+    IllnessDeath,
+    MultiState,
+    spells_from_wide,
+)
 
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parents[1]
@@ -23,6 +31,14 @@ TIMES = ["L", "Y1", "Y2"]
 BASELINES = ["exponential", "weibull", "gompertz", "piecewise", "bspline", "royston-parmar"]
 FRAILTIES = [None, "gamma", "inverse-gaussian", "lognormal"]
 ENGINES = ["formulaic", "patsy"]
+
+#: The simplest models, for tests of something other than the baseline and the clock. They fit in
+#: a tenth of the default's time, and their parameters can be set beside a known truth.
+WEIBULL = {"baseline": "weibull", "clock": "semi-markov"}
+CONSTANT = {"baseline": "exponential", "clock": "markov"}
+weibull_model = partial(IllnessDeath.from_formula, **WEIBULL)
+weibull_dropout = partial(DropoutIllnessDeath.from_formula, baseline="weibull")
+constant_rates = partial(MultiState.from_formula, **CONSTANT)
 
 
 def read(name):
@@ -88,11 +104,11 @@ def expected_warnings():
 
 
 def model(data, right="x + z", response=LY, **options):
-    return IllnessDeath.from_formula(f"{response} ~ {right}", data, eval_env=1, **options)
+    return weibull_model(f"{response} ~ {right}", data, eval_env=1, **options)
 
 
 def fit(data, right="x + z", response=LY, **options):
-    return IllnessDeath.from_formula(f"{response} ~ {right}", data, eval_env=1, **options).fit()
+    return weibull_model(f"{response} ~ {right}", data, eval_env=1, **options).fit()
 
 
 def text(results):

@@ -5,15 +5,24 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from helpers import DATA, LY, SPELL, VISITS, as_spells, at_visits, cohort
+from helpers import (
+    DATA,
+    LY,
+    SPELL,
+    VISITS,
+    as_spells,
+    at_visits,
+    cohort,
+    constant_rates,
+    weibull_dropout,
+    weibull_model,
+)
 
 from semicompreg import (
     AdditiveIllnessDeath,
     BSpline,
-    DropoutIllnessDeath,
     IllnessDeath,
     LongitudinalBivariate,
-    MultiState,
     Piecewise,
     PSpline,
     RoystonParmar,
@@ -35,13 +44,13 @@ def sample():
 def fits():
     data, formula = sample(), f"{LY} ~ g + center(x) | np.exp(x / 4) | C(z)"
     baseline = {"h1": BSpline(1, 2), "h2": Piecewise(1), "h3": RoystonParmar(1)}
-    yield "formulaic", IllnessDeath.from_formula(formula, data, baseline=baseline).fit()
-    model = IllnessDeath.from_formula(
+    yield "formulaic", weibull_model(formula, data, baseline=baseline).fit()
+    model = weibull_model(
         formula, data, engine="patsy", clock="markov", frailty="lognormal", freq_weights="n"
     )
     yield "patsy", model.fit(cov_type="cluster", cov_kwds={"groups": "site"})
     visits = at_visits(data)
-    model = DropoutIllnessDeath.from_formula(
+    model = weibull_dropout(
         f"{VISITS} ~ x",
         visits,
         lost_after=0.8,
@@ -54,24 +63,24 @@ def fits():
     yield "dropout", model.fit()
     rows = as_spells(data.query("L < Y1"))
     options = {"id": "id", "baseline": Piecewise([2]), "frailty": "gamma", "frailty_at": "entry"}
-    yield "multistate", MultiState.from_formula(f"{SPELL} ~ x", rows, **options).fit()
+    yield "multistate", constant_rates(f"{SPELL} ~ x", rows, **options).fit()
     options = {"partition": [0, 1, 2, 3, 4], "baseline": PSpline(4), "penalty": "aic"}
     formula = f"{LY} ~ g | ill * x | 1"
     yield "longitudinal", LongitudinalBivariate.from_formula(formula, data, **options).fit()
     options = {"baseline": Piecewise([3]), "frailty_mean": None}
     yield "additive", AdditiveIllnessDeath.from_formula(f"{LY} ~ x + z", data, **options).fit()
     formula = f"{LY} ~ tv(x, knots=1) + strata(z) | x + offset(z / 4) | tv(z, cuts=[1]) + onset()"
-    model = IllnessDeath.from_formula(formula, data, baseline="cox", frailty=None)
+    model = weibull_model(formula, data, baseline="cox", frailty=None)
     yield "cox-terms", model.fit(cov_type="cluster", cov_kwds={"groups": "site"})
     options = {"baseline": {"h1": "cox", "h2": "smooth", "h3": "h2"}, "clock": "markov"}
-    model = IllnessDeath.from_formula(f"{LY} ~ s(x) | z | z", data, **options)
+    model = weibull_model(f"{LY} ~ s(x) | z | z", data, **options)
     yield "smooth-shared", model.fit_constrained(shared="z")
     options = {"id": "id", "baseline": "cox", "weights": 1 + rows.index % 3}
-    yield "changing-weights", MultiState.from_formula(f"{SPELL} ~ x", rows, **options).fit()
+    yield "changing-weights", constant_rates(f"{SPELL} ~ x", rows, **options).fit()
     people = data.drop(columns="z").assign(id=data.index)
     long = {"id": [*data.index] * 2, "time": [0] * 150 + [2] * 150, "z": [*data.z, *data.z[::-1]]}
     options = {"id": "id", "time_varying": long, "baseline": "exponential"}
-    yield "time-varying", IllnessDeath.from_formula(f"{LY} ~ x + z", people, **options).fit()
+    yield "time-varying", weibull_model(f"{LY} ~ x + z", people, **options).fit()
     seen = [
         (data.L, "healthy"),
         (((data.Y1 + data.Y2) / 2).where((data.d1 == 1) & (data.Y1 > data.L)), "ill"),
@@ -79,21 +88,19 @@ def fits():
     ]
     long = pd.concat([people.assign(time=t, state=s) for t, s in seen], ignore_index=True)
     options = {"transitions": {"healthy": ["ill", "dead"], "ill": "dead"}, "censored": "alive"}
-    model = MultiState.from_formula(
-        "Panel(time, state) ~ x", long, id="id", exact="dead", **options
-    )
+    model = constant_rates("Panel(time, state) ~ x", long, id="id", exact="dead", **options)
     yield "panel", model.fit()
     options = {"groups": "site", "frailty_at": "entry", "baseline": "exponential"}
-    model = IllnessDeath.from_formula(f"{LY} ~ x", data, subject_frailty="gamma", **options)
+    model = weibull_model(f"{LY} ~ x", data, subject_frailty="gamma", **options)
     yield "nested", model.fit_constrained("log_theta = -2")
-    model = IllnessDeath.from_formula(f"{LY} ~ x", data, loadings=True, **options)
+    model = weibull_model(f"{LY} ~ x", data, loadings=True, **options)
     yield "loadings", model.fit_constrained("log_theta = -2")
 
 
 def derived_fits():
     """The results that are not those of ``fit``."""
     data, formula = sample(), f"{LY} ~ x + z"
-    model = IllnessDeath.from_formula(formula, data, baseline="exponential")
+    model = weibull_model(formula, data, baseline="exponential")
     yield "mode", model.fit_map()
     yield "draws", model.fit_mcmc(rng=0, chains=2, draws=20, n_jobs=1)
     yield "regularized", model.fit_regularized(n_alphas=5)

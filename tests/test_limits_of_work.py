@@ -42,11 +42,11 @@ def two_states(n, **options):
     return sc.simulate_multistate(n, {"a_to_b.log_rate": -1}, [("a", "b")], end=5, **options)
 
 data, formula = cohort(100, late=False), f"{LY} ~ x"
-model = sc.IllnessDeath.from_formula(formula, data, baseline="exponential", frailty=None)
+model = weibull_model(formula, data, baseline="exponential", frailty=None)
 fit = model.fit()
 visits = two_states(50, visits=1, exact=[], rng=1)
 options = {"id": "id", "transitions": [("a", "b")], "exact": []}
-panel = sc.MultiState.from_formula("Panel(time, state) ~ 1", visits, **options).fit()
+panel = constant_rates("Panel(time, state) ~ 1", visits, **options).fit()
 
 with open("/proc/self/statm") as file:
     cap = int(file.read().split()[0]) * resource.getpagesize() + 2**29

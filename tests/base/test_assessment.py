@@ -14,6 +14,7 @@ from helpers import (
     as_spells,
     at_visits,
     cohort,
+    constant_rates,
     expected_warnings,
     fit,
     read,
@@ -188,9 +189,7 @@ def test_calibration_is_aalen_johansen_within_groups(fitted):
 def test_other_models_agree_with_the_illness_death_model():
     data = cohort(600).assign(L=lambda d: np.maximum(d.L - 1, 0))
     plain, spells = fit(data, frailty=None, clock="markov"), as_spells(data)
-    states = sc.MultiState.from_formula(
-        f"{SPELL} ~ x + z", spells, id="id", baseline="weibull"
-    ).fit()
+    states = constant_rates(f"{SPELL} ~ x + z", spells, id="id", baseline="weibull").fit()
     for event, other in [
         ("death", {"event": "dead"}),
         ("ill", {"event": "ill"}),
@@ -232,7 +231,7 @@ def test_cross_validation_sees_through_overfitting():
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 15))).add_prefix("n")
     spells = as_spells(pd.concat([observed(lives(300), end=10), noise], axis=1))
     formula, asked = f"{SPELL} ~ {' + '.join(noise)}", {"times": 4, "event": "death"}
-    apparent = sc.MultiState.from_formula(formula, spells, id="id").fit().assess(**asked)
+    apparent = constant_rates(formula, spells, id="id").fit().assess(**asked)
     honest = sc.cross_validate(sc.MultiState, formula, spells, id="id", rng=0, **asked)
     assert honest.auc[4] < 0.56 < 0.6 < apparent.auc[4]
     assert honest.difference(apparent, nrep=20).ci_upper[4, "auc"] < 0
@@ -275,7 +274,7 @@ def test_new_data_may_lack_one_of_the_causes():
     data = pd.DataFrame({"time": rng.exponential(5, 400), "cause": rng.integers(3, size=400)})
     data["x"] = rng.normal(size=400)
     fit, some = (
-        sc.MultiState.from_formula("Surv(time, cause) ~ x", data).fit(),
+        constant_rates("Surv(time, cause) ~ x", data).fit(),
         data[data.cause != 2],
     )
     right = sc.aalen_johansen("Surv(time, cause) ~ 1", some, times=3).predicted["event"]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LY, SPELL, as_spells, cohort, fit, text
+from helpers import LY, SPELL, as_spells, cohort, constant_rates, fit, text, weibull_model
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -141,8 +141,8 @@ def test_a_dask_fit_is_summarised_and_saved_after_its_cluster_has_closed():
     ):
         people, stays = (dask.dataframe.from_pandas(frame, 2) for frame in (data, spells))
         results = [
-            sc.IllnessDeath.from_formula(f"{LY} ~ x", people).fit(),
-            sc.MultiState.from_formula(f"{SPELL} ~ x", stays, id="id", weights="w").fit(),
+            weibull_model(f"{LY} ~ x", people).fit(),
+            constant_rates(f"{SPELL} ~ x", stays, id="id", weights="w").fit(),
         ]
     with pytest.raises(ValueError, match="cluster that has closed"):
         results[0].profile_conf_int("theta")

@@ -6,7 +6,19 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LY, SPELL, VISITS, as_spells, at_visits, cohort, expected_warnings, fit, text
+from helpers import (
+    LY,
+    SPELL,
+    VISITS,
+    as_spells,
+    at_visits,
+    cohort,
+    constant_rates,
+    expected_warnings,
+    fit,
+    text,
+    weibull_model,
+)
 from scipy import stats
 from statsmodels.imputation import bayes_mi, mice
 
@@ -191,7 +203,7 @@ def test_values_are_drawn_from_the_prior_times_the_likelihood():
     assert pooled.imputed["x"].loc[chosen[:3]].mean(axis=None) > 0.25
     for label in chosen:
         rows = pd.concat([data, data.loc[[label] * len(grid)].assign(x=grid)])
-        built = sc.IllnessDeath.from_formula(FORMULA, rows)
+        built = weibull_model(FORMULA, rows)
         chance = np.exp(built.loglikeobs(whole.params)[1500:]) * stats.norm.pdf(grid)
         drawn = pooled.imputed["x"].loc[label]
         assert (
@@ -356,9 +368,7 @@ def test_a_term_that_looks_at_imputed_rows_is_not_pooled():
     rng = np.random.default_rng(3)
     data = _ill_by(np.zeros(200), rng, x=rng.normal(size=200))
     sets = [data.assign(x=data.x.mask(data.index < 20, value)) for value in (0, 1)]
-    fits = [
-        sc.MultiState.from_formula("Surv(time, event) ~ I(x / x.std())", own).fit() for own in sets
-    ]
+    fits = [constant_rates("Surv(time, event) ~ I(x / x.std())", own).fit() for own in sets]
     with pytest.raises(ValueError, match="depends on the other rows"):
         sc.pool(fits)
 

@@ -16,6 +16,7 @@ from helpers import (
     cohort,
     expected_warnings,
     text,
+    weibull_model,
 )
 
 import semicompreg as sc
@@ -137,7 +138,7 @@ def test_a_label_is_one_whatever_type_each_partition_gives_it(kind):
     fitting = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
     for given in (options, options | {"groups": None, "frailty": None}):
         with expected_warnings():
-            models = [sc.IllnessDeath.from_formula(f"{LY} ~ z", d, **given) for d in (mixed, DATA)]
+            models = [weibull_model(f"{LY} ~ z", d, **given) for d in (mixed, DATA)]
             assert_same_fit(*(own.fit(**fitting) for own in models))
 
 
@@ -163,7 +164,7 @@ def test_a_gap_costs_its_row_in_every_partition_if_it_does_in_one():
 def test_an_expression_that_looks_at_other_rows_is_refused_however_few_show_it(formula):
     parts = dd.concat([split(own, 1) for _, own in DATA.groupby("d1")])
     with pytest.raises(sc.DataError, match="depends on the other rows"):
-        sc.IllnessDeath.from_formula(formula, parts)
+        weibull_model(formula, parts)
 
 
 def test_unseen_onsets():
@@ -278,7 +279,7 @@ def test_what_needs_the_rows_is_refused_by_name(pair, call):
 @pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
 def test_what_cannot_be_partitioned_and_bad_data_are_refused(formula, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        sc.IllnessDeath.from_formula(formula, split(DATA), **options)
+        weibull_model(formula, split(DATA), **options)
 
 
 def test_the_other_models_say_what_to_do():
@@ -300,9 +301,9 @@ def test_parquet_on_the_local_scheduler_shows_its_progress(tmp_path, capsys):
     for j, (_, part) in enumerate(data.groupby("g")):
         part.astype({"g": "category"}).assign(unread=b"\xff").to_parquet(tmp_path / f"{j}.parquet")
     with dask.config.set(scheduler="threads"):
-        model = sc.IllnessDeath.from_formula(f"{LY} ~ g", dd.read_parquet(tmp_path), frailty=None)
+        model = weibull_model(f"{LY} ~ g", dd.read_parquet(tmp_path), frailty=None)
         found = model.fit(progress=True)
-    assert_same_fit(found, sc.IllnessDeath.from_formula(f"{LY} ~ g", data, frailty=None).fit())
+    assert_same_fit(found, weibull_model(f"{LY} ~ g", data, frailty=None).fit())
     assert "partitions" in capsys.readouterr().err
 
 
@@ -316,14 +317,14 @@ def test_a_worker_is_killed_during_the_fit(tmp_path):
         {"groups": "site", "frailty_at": "entry"},
     )
     split(data, 6).to_parquet(tmp_path)
-    expected = sc.IllnessDeath.from_formula(f"{LY} ~ x + g", data, **options).fit()
+    expected = weibull_model(f"{LY} ~ x + g", data, **options).fit()
     settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     with (
         dask.config.set(scheduler=None),
         LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
         Client(cluster) as client,
     ):
-        model = sc.IllnessDeath.from_formula(f"{LY} ~ x + g", dd.read_parquet(tmp_path), **options)
+        model = weibull_model(f"{LY} ~ x + g", dd.read_parquet(tmp_path), **options)
         holders = [address for address, keys in client.has_what().items() if keys]
         killed = []
 

@@ -6,7 +6,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from hard_cases import make
-from helpers import LY, as_spells, cohort, expected_warnings, model, text
+from helpers import (
+    LY,
+    as_spells,
+    cohort,
+    constant_rates,
+    expected_warnings,
+    model,
+    text,
+    weibull_model,
+)
 from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -151,7 +160,7 @@ def test_a_contrast_with_a_risk_of_0_is_infinite_and_warns(small):
 
 def test_the_summary_advises_on_a_wrong_model_only():
     colon = sc.datasets.load_colon().query("rtime < dtime or recur == 0")
-    mode = sc.IllnessDeath.from_formula("Surv3(rtime, recur, dtime, death) ~ 1", colon).fit_map()
+    mode = weibull_model("Surv3(rtime, recur, dtime, death) ~ 1", colon).fit_map()
     assert "is too rigid" in text(mode) and "AIC" not in text(mode)
     assert "score test" not in text(model(cohort(400)).fit_map())
 
@@ -171,8 +180,8 @@ def test_flat_priors_give_the_usual_fit():
         lambda data, call: sc.LongitudinalBivariate.from_formula(
             call, data, partition=range(0, 13, 3)
         ),
-        lambda data, call: sc.IllnessDeath.from_formula(call, data, loadings=True),
-        lambda data, call: sc.MultiState.from_formula(
+        lambda data, call: weibull_model(call, data, loadings=True),
+        lambda data, call: constant_rates(
             "Spell(start, stop, from_state, to_state) ~ z", as_spells(data), id="id"
         ),
     ],

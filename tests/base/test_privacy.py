@@ -8,7 +8,19 @@ import numpy as np
 import pandas as pd
 import pytest
 from formulaic.utils.stateful_transforms import stateful_transform
-from helpers import LY, SPELL, Y, as_spells, cohort, expected_warnings, fit, model, text
+from helpers import (
+    LY,
+    SPELL,
+    Y,
+    as_spells,
+    cohort,
+    constant_rates,
+    expected_warnings,
+    fit,
+    model,
+    text,
+    weibull_model,
+)
 from make_saved_fits import ROW, SAVED
 
 import semicompreg as sc
@@ -70,7 +82,7 @@ KINDS = {
     "imputed": lambda d: sc.fit_imputed(
         sc.IllnessDeath, f"{LY} ~ x + z", with_gaps(d), 2, iterations=1, rng=0, frailty=None
     ),
-    "spells": lambda d: sc.MultiState.from_formula(
+    "spells": lambda d: constant_rates(
         f"{SPELL} ~ x + z", as_spells(d.drop(columns="id")), id="id", baseline="cox"
     ).fit(),
     "additive": lambda d: sc.AdditiveIllnessDeath.from_formula(
@@ -236,7 +248,7 @@ NAMED = cohort(200).assign(name=[f"PATIENT{j}" for j in range(200)])
 
 @pytest.mark.parametrize(("term", "helper"), readers_of(NAMED).items(), ids=list(readers_of(NAMED)))
 def test_a_file_has_no_column_that_came_with_a_function_or_a_constant(term, helper):
-    built = sc.IllnessDeath.from_formula(f"{LY} ~ {term}", NAMED, eval_env={"helper": helper})
+    built = weibull_model(f"{LY} ~ {term}", NAMED, eval_env={"helper": helper})
     result = built.fit()
     assert not any(
         b"PATIENT" in file for file in (contents(result), *map(pickle.dumps, (result, built)))

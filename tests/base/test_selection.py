@@ -5,7 +5,17 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SPELL, VISITS, as_spells, at_visits, cohort, expected_warnings, model, text
+from helpers import (
+    SPELL,
+    VISITS,
+    as_spells,
+    at_visits,
+    cohort,
+    constant_rates,
+    expected_warnings,
+    model,
+    text,
+)
 from scipy.optimize import lsq_linear
 
 import semicompreg as sc
@@ -107,9 +117,7 @@ def test_with_other_options(options):
 
 def test_other_models():
     data = noisy()
-    spells = sc.MultiState.from_formula(
-        f"{SPELL} ~ {RIGHT}", as_spells(data), id="id", baseline="weibull"
-    )
+    spells = constant_rates(f"{SPELL} ~ {RIGHT}", as_spells(data), id="id", baseline="weibull")
     first, second = (
         spells.fit_regularized(0.03),
         model(data, RIGHT, frailty=None, clock="markov").fit_regularized(0.03),

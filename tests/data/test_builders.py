@@ -6,7 +6,18 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LY, SPELL, Y, as_spells, assert_same_fit, cohort, fit, model, text
+from helpers import (
+    LY,
+    SPELL,
+    Y,
+    as_spells,
+    assert_same_fit,
+    cohort,
+    constant_rates,
+    fit,
+    model,
+    text,
+)
 
 import semicompreg as sc
 
@@ -87,13 +98,13 @@ def test_models_match_ids_in_the_same_way():
     spells = as_spells(data.drop(columns="id"))
     padded = spells.id.map("{:03}".format).where(spells.from_state == "ill", spells.id.map(str))
     with pytest.raises(sc.DataError, match="id has both"):
-        sc.MultiState.from_formula(f"{SPELL} ~ 1", spells.assign(id=padded), id="id")
+        constant_rates(f"{SPELL} ~ 1", spells.assign(id=padded), id="id")
 
 
 def test_a_frailty_needs_to_know_whose_spells_are_whose():
     with pytest.raises(ValueError, match=r"frailty= needs id=.*'ill'"):
-        sc.MultiState.from_formula(f"{SPELL} ~ x", as_spells(cohort(50)), frailty="gamma")
-    assert sc.MultiState.from_formula("Surv(Y2, d2) ~ x", cohort(50), frailty="gamma").nobs == 50
+        constant_rates(f"{SPELL} ~ x", as_spells(cohort(50)), frailty="gamma")
+    assert constant_rates("Surv(Y2, d2) ~ x", cohort(50), frailty="gamma").nobs == 50
 
 
 def test_a_repeated_row_is_counted_once_unless_something_tells_it_apart():
@@ -216,7 +227,7 @@ def test_a_long_table_in_days_needs_a_response_in_days():
         model(data, "dose", id="id", time_varying=doses)
     spells = as_spells(data.drop(columns="id"))
     with pytest.raises(sc.DataError, match="entered holds time differences"):
-        sc.MultiState.from_formula(f"{SPELL} ~ 1", spells, id="id", entered=days(spells.entered))
+        constant_rates(f"{SPELL} ~ 1", spells, id="id", entered=days(spells.entered))
 
 
 def test_the_time_of_a_long_table_is_given_by_name():

@@ -3,7 +3,7 @@
 import dask.dataframe as dd
 import numpy as np
 import pytest
-from helpers import SPELL, Y, assert_same_fit, cohort
+from helpers import SPELL, Y, assert_same_fit, cohort, constant_rates, weibull_model
 
 import semicompreg as sc
 
@@ -29,7 +29,7 @@ def rounded():
 )
 def test_a_cox_fit_depends_only_on_the_order_of_the_times(rounded, at_entry, later):
     found, expected = (
-        sc.MultiState.from_formula(f"{response} ~ x", rounded, baseline="cox").fit()
+        constant_rates(f"{response} ~ x", rounded, baseline="cox").fit()
         for response in (at_entry, later)
     )
     assert_same_fit(found, expected)
@@ -38,7 +38,7 @@ def test_a_cox_fit_depends_only_on_the_order_of_the_times(rounded, at_entry, lat
 def test_so_does_one_of_illness_and_death(rounded):
     options = {"baseline": "cox", "frailty": None, "clock": "markov"}
     found, expected = (
-        sc.IllnessDeath.from_formula(f"{response} ~ x", rounded, **options).fit()
+        weibull_model(f"{response} ~ x", rounded, **options).fit()
         for response in (Y, "Surv3(later1, d1, later2, d2)")
     )
     assert_same_fit(found, expected)
@@ -61,7 +61,7 @@ def test_estimates_without_a_model_count_them_as_at_risk(rounded):
 def test_they_are_left_out_where_no_event_is_at_entry(rounded):
     data = rounded.query("Y2 > 0 or d2 == 0").assign(keep=lambda rows: rows.Y2 > 0)
     with pytest.warns(sc.DataWarning, match="no time at risk and no event"):
-        assert sc.MultiState.from_formula("Surv(Y2, d2) ~ 1", data).nobs == data.keep.sum()
+        assert constant_rates("Surv(Y2, d2) ~ 1", data).nobs == data.keep.sum()
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import ENGINES, LY, Y, assert_same_fit, cohort, fit, model, text
+from helpers import ENGINES, LY, Y, assert_same_fit, cohort, fit, model, text, weibull_model
 
 from semicompreg import DataError, IllnessDeath, Surv3
 
@@ -64,7 +64,7 @@ def test_an_identifier_is_refused_before_it_is_expanded(engine):
 )
 def test_bad_responses(data, formula):
     with pytest.raises(DataError, match=r"Surv3\(\[L,\] Y1, d1, Y2, d2\)"):
-        IllnessDeath.from_formula(formula, data)
+        weibull_model(formula, data)
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -87,7 +87,7 @@ class TestFormulas:
 
         factor, outside, C = 4, data.z.to_numpy(), "not the formula's C"  # noqa: F841
         formula = "Surv3(L, Y1, d1, restore(Y2 * factor), d2) ~ restore(x * factor) + C(outside)"
-        result = IllnessDeath.from_formula(formula, data.drop(columns="z"), engine=engine).fit()
+        result = weibull_model(formula, data.drop(columns="z"), engine=engine).fit()
         assert result.llf == pytest.approx(plain.llf, abs=1e-8)
 
     def test_transform_that_leaves_gaps(self, data, engine):
@@ -168,9 +168,9 @@ class TestArrays:
 def test_a_column_named_like_a_keyword(formula, engine):
     data = cohort(100).assign(**{"class": lambda d: d.z, "from": lambda d: d.Y1})
     with pytest.raises(DataError, match="is a keyword of Python"):
-        IllnessDeath.from_formula(formula, data, engine=engine)
+        weibull_model(formula, data, engine=engine)
     quoted = "Surv3(`from`, d1, Y2, d2) ~ x"
-    assert IllnessDeath.from_formula(quoted, data, engine=engine).nobs == 100
+    assert weibull_model(quoted, data, engine=engine).nobs == 100
 
 
 @pytest.mark.parametrize("engine", ENGINES)

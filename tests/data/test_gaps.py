@@ -11,10 +11,12 @@ from helpers import (
     assert_same_fit,
     at_visits,
     cohort,
+    constant_rates,
     expected_warnings,
     fit,
     model,
     text,
+    weibull_dropout,
 )
 
 import semicompreg as scr
@@ -36,7 +38,7 @@ def yearly(n=1500, seed=0):
 
 
 def spells(rows, right="x", **options):
-    return MultiState.from_formula(f"{SPELL} ~ {right}", rows, id="id", **options)
+    return constant_rates(f"{SPELL} ~ {right}", rows, id="id", **options)
 
 
 @pytest.mark.parametrize("column", ["x", "start", "stop", "from_state", "id"])
@@ -215,9 +217,7 @@ def test_the_drop_out_model_can_allow_for_unseen_illness():
     )
     formula = "Surv3Interval(last_healthy, first_ill, d1, Y2, d2) ~ 1"
     paper, whole = (
-        scr.DropoutIllnessDeath.from_formula(
-            formula, data, lost="lost", unseen_illness=own, **options
-        ).fit()
+        weibull_dropout(formula, data, lost="lost", unseen_illness=own, **options).fit()
         for own in (False, True)
     )
     assert (np.abs(whole.params - pd.Series(rates)) < 3 * whole.bse).all()
@@ -231,12 +231,12 @@ def test_doubtful_codes_for_censoring_are_pointed_out():
     rows = pd.DataFrame({"t": np.arange(1.0, 31), "end": [0, 1, 2] * 10})
     formula = "Spell(0, t, 'waiting', end) ~ 1"
     with pytest.raises(DataError, match=r"end has 0 in 10 rows.*censored=\[0\]"):
-        MultiState.from_formula(formula, rows)
-    assert len(MultiState.from_formula(formula, rows, censored=0).transitions) == 2
-    named = MultiState.from_formula(formula, rows, transitions={"waiting": [0, 1, 2]})
+        constant_rates(formula, rows)
+    assert len(constant_rates(formula, rows, censored=0).transitions) == 2
+    named = constant_rates(formula, rows, transitions={"waiting": [0, 1, 2]})
     assert len(named.transitions) == 3
     blank = rows.assign(end=rows.end.mask(rows.t < 3))
-    assert "is empty in 2 rows" in text(MultiState.from_formula(formula, blank, censored=0).fit())
+    assert "is empty in 2 rows" in text(constant_rates(formula, blank, censored=0).fit())
 
 
 def test_na_among_numbers_held_as_text_is_an_empty_cell_of_time_varying(data):

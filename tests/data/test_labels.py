@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from helpers import SPELL, as_spells, cohort, expected_warnings, fit, model
+from helpers import SPELL, as_spells, cohort, constant_rates, expected_warnings, fit, model
 
 import semicompreg as scr
 
@@ -23,7 +23,7 @@ def moves(pairs):
     rows = rows.assign(
         start=0.0, stop=rng.exponential(size=len(rows)), x=rng.normal(size=len(rows))
     )
-    return scr.MultiState.from_formula(f"{SPELL} ~ x", rows, transitions=pairs).fit()
+    return constant_rates(f"{SPELL} ~ x", rows, transitions=pairs).fit()
 
 
 @pytest.mark.parametrize("state", [-1, "+ve", "a, b", "x = 1", "(a)", 1.5, "2*"])
@@ -119,9 +119,7 @@ def test_a_bare_fit_names_no_subject_in_its_notes(data):
     rows.loc[rows.index[rows.from_state == "ill"][:2], "start"] += 1e-3
     rows.loc[0, "x"] = np.nan
     with expected_warnings():
-        result = scr.MultiState.from_formula(
-            f"{SPELL} ~ x", rows.set_index(rows.id.to_numpy()), id="id"
-        ).fit()
+        result = constant_rates(f"{SPELL} ~ x", rows.set_index(rows.id.to_numpy()), id="id").fit()
     assert str(result.summary()).count("PATIENT") >= 2
     result.remove_data()
     assert b"PATIENT" not in pickle.dumps(result) and "gap for 2 subjects" in str(result.summary())

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import constant_rates
 
 import semicompreg as sc
 
@@ -124,4 +125,4 @@ def test_repeated_visits_are_called_that():
     visits = pd.DataFrame({"id": [1, 1, 1], "t": [0, 2, 2], "state": ["well", "dead", "dead"]})
     options = {"id": "id", "transitions": {"well": "dead"}, "exact": "dead"}
     with pytest.raises(sc.DataError, match=r"^Rows are repeated"):
-        sc.MultiState.from_formula("Panel(t, state) ~ 1", visits, **options)
+        constant_rates("Panel(t, state) ~ 1", visits, **options)

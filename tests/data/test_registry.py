@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SPELL, as_spells, cohort, expected_warnings
+from helpers import SPELL, as_spells, cohort, constant_rates, expected_warnings
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -139,7 +139,7 @@ def test_split_spells_have_the_exposure_of_each_band(origin):
     options = {"id": "id", "baseline": sc.Piecewise([2, 5])}
     options["clock"] = "semi-markov" if origin else "markov"
     whole, split = (
-        sc.MultiState.from_formula(f"{SPELL} ~ 1", own, **options).fit() for own in (spells, pieces)
+        constant_rates(f"{SPELL} ~ 1", own, **options).fit() for own in (spells, pieces)
     )
     assert split.llf == pytest.approx(whole.llf)
     ill = pieces.query("from_state == 'ill'")
@@ -167,9 +167,9 @@ def test_weights_that_change_are_those_of_clustered_rows():
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "id", "use_correction": False}}
     for baseline in ("cox", "exponential"):
         options = {"weights": "w", "baseline": baseline}
-        found = sc.MultiState.from_formula(f"{SPELL} ~ z", pieces, id="id", **options).fit()
+        found = constant_rates(f"{SPELL} ~ z", pieces, id="id", **options).fit()
         with expected_warnings():
-            rows = sc.MultiState.from_formula(f"{SPELL} ~ z", pieces, **options).fit(**clustered)
+            rows = constant_rates(f"{SPELL} ~ z", pieces, **options).fit(**clustered)
         np.testing.assert_allclose(found.params, rows.params, rtol=1e-6)
         np.testing.assert_allclose([found.bse, found.bsejhj], [rows.bse] * 2, rtol=1e-6)
         np.testing.assert_allclose(
@@ -182,7 +182,7 @@ def test_weights_that_change_are_those_of_clustered_rows():
     with pytest.raises(sc.DataError, match="whole subjects"):
         found.model.fit(cov_type="cluster", cov_kwds={"groups": "band"})
     with pytest.raises(sc.DataError, match="if there is a frailty"):
-        sc.MultiState.from_formula(f"{SPELL} ~ z", pieces, id="id", weights="w", frailty="gamma")
+        constant_rates(f"{SPELL} ~ z", pieces, id="id", weights="w", frailty="gamma")
 
 
 def test_a_diagnosis_spelt_another_way_is_not_lost_in_silence():

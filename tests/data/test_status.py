@@ -4,7 +4,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, Y, assert_same_fit, cohort, fit, text
+from helpers import ROOT, Y, assert_same_fit, cohort, constant_rates, fit, text
 
 import semicompreg as sc
 from semicompreg.data.frames._status import WORDS
@@ -23,23 +23,23 @@ def events_in(model):
 
 
 def by_surv(people, **options):
-    return events_in(sc.MultiState.from_formula("Surv(t, status) ~ 1", people, **options))
+    return events_in(constant_rates("Surv(t, status) ~ 1", people, **options))
 
 
 def by_spell(people, **options):
     formula = "Spell(0, t, 'waiting', status) ~ 1"
-    return events_in(sc.MultiState.from_formula(formula, people, **options))
+    return events_in(constant_rates(formula, people, **options))
 
 
 def by_split_surv(people):
     pieces = sc.split_spells(people.assign(start=0.0), [0.5, 7.5], stop="t", event="status")
-    model = sc.MultiState.from_formula("Surv(start, t, status) ~ 1", pieces, id="id")
+    model = constant_rates("Surv(start, t, status) ~ 1", pieces, id="id")
     return pieces.id.to_numpy()[events_in(model)]
 
 
 def by_split_spell(people):
     pieces = sc.split_spells(people.assign(start=0.0), [0.5, 7.5], stop="t", to_state="status")
-    model = sc.MultiState.from_formula("Spell(start, t, 'waiting', status) ~ 1", pieces, id="id")
+    model = constant_rates("Spell(start, t, 'waiting', status) ~ 1", pieces, id="id")
     return pieces.id.to_numpy()[events_in(model)]
 
 
@@ -178,14 +178,14 @@ def test_partitions_read_the_labels_as_the_whole_data_do():
     people = followed(["alive", "cancer", "heart"], each=30).sort_values("status")
     for formula in ("Surv(t, status) ~ 1", "Spell(0, t, 'waiting', status) ~ 1"):
         whole, spread = (
-            sc.MultiState.from_formula(formula, data).fit()
+            constant_rates(formula, data).fit()
             for data in (people, dd.from_pandas(people, 3, sort=False))
         )
         assert_same_fit(spread, whole)
     coded = followed(["A", "D"], each=50)
     coded = dd.from_pandas(coded.assign(status=coded.status.mask(coded.id == 5)), 2)
     with pytest.raises(sc.DataError, match="'A', 'D' in 99 rows"):
-        sc.MultiState.from_formula("Spell(0, t, 'waiting', status) ~ 1", coded)
+        constant_rates("Spell(0, t, 'waiting', status) ~ 1", coded)
 
 
 def test_an_indicator_takes_initials_and_its_error_picks_the_event():
@@ -198,7 +198,7 @@ def test_an_indicator_takes_initials_and_its_error_picks_the_event():
 
 def test_returns_to_the_same_state_are_counted():
     people = followed(["home", "dead", None])
-    result = sc.MultiState.from_formula("Spell(0, t, 'home', status) ~ 1", people).fit()
+    result = constant_rates("Spell(0, t, 'home', status) ~ 1", people).fit()
     assert "status equals 'home' in 10 rows" in text(result)
 
 
@@ -223,7 +223,7 @@ def test_labels_that_would_vanish_among_the_deaths_must_be_named():
         by_surv3_from_tables(people)
     found = by_surv3_from_tables(people, censored="Emigration")
     np.testing.assert_array_equal(found, np.arange(1, 30, 3))
-    result = sc.MultiState.from_formula("Surv(t, status) ~ 1", people).fit()
+    result = constant_rates("Surv(t, status) ~ 1", people).fit()
     assert "read as events: 'Emigration', 'cancer'" in text(result)
 
 
@@ -243,7 +243,7 @@ def test_gaps_in_a_status_do_not_make_its_labels_events(labels):
 def test_built_spells_need_few_censored_people():
     people = followed(["alive", *["cancer", "heart"] * 10], each=3)
     spells = sc.spells_from_tables(people, end="t", death="status")
-    model = sc.MultiState.from_formula("Spell(start, stop, from_state, to_state) ~ 1", spells)
+    model = constant_rates("Spell(start, stop, from_state, to_state) ~ 1", spells)
     assert len(events_in(model)) == 60
 
 

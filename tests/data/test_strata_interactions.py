@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ENGINES, cohort
+from helpers import ENGINES, cohort, constant_rates
 
 import semicompreg as sc
 
@@ -11,7 +11,7 @@ DATA = cohort(300, late=False).assign(arm=lambda d: np.where(d.z, "new", "contro
 
 def cox(right, data=DATA, **options):
     formula = f"Surv(Y2, d2) ~ {right}"
-    return sc.MultiState.from_formula(formula, data, baseline="cox", **options).fit()
+    return constant_rates(formula, data, baseline="cox", **options).fit()
 
 
 @pytest.fixture(scope="module")

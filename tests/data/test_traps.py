@@ -13,14 +13,16 @@ from helpers import (
     as_spells,
     at_visits,
     cohort,
+    constant_rates,
     expected_warnings,
     fit,
     model,
     text,
+    weibull_model,
 )
 
 import semicompreg as scr
-from semicompreg import BoundaryWarning, DataWarning, MultiState
+from semicompreg import BoundaryWarning, DataWarning
 
 YEARS = "Surv3(L, L + t1, d1, L + t2, d2)"
 
@@ -59,7 +61,7 @@ def test_an_outcome_among_the_covariates_warns(data, right, response, name):
 def test_it_warns_in_every_model_and_from_arrays(data):
     rows, response = as_spells(data), scr.Surv3(data.Y1, data.d1, data.Y2, data.d2)
     for build in (
-        lambda: MultiState.from_formula(f"{SPELL} ~ stop", rows, id="id"),
+        lambda: constant_rates(f"{SPELL} ~ stop", rows, id="id"),
         lambda: scr.AdditiveIllnessDeath.from_formula(f"{LY} ~ Y2", data),
         lambda: scr.LongitudinalBivariate.from_formula(
             f"{LY} ~ 1 | Y1 | 1", data, partition=[0, 3, 6, 9]
@@ -101,7 +103,7 @@ def test_an_onset_is_never_held_at_its_recorded_value(data, right, response):
 
 def test_the_time_of_entering_a_state_in_a_multi_state_model(data):
     transitions = ["healthy_to_ill", "healthy_to_dead", "ill_to_dead"]
-    result = MultiState.from_formula(
+    result = constant_rates(
         f"{SPELL} ~ 1 | 1 | entered", as_spells(data), id="id", transitions=transitions
     ).fit()
     with pytest.raises(ValueError, match="entered tells when"):
@@ -118,7 +120,7 @@ def test_a_changing_covariate_is_not_held_at_its_first_value(data):
             rows.assign(start=rows.start.mask(cut, 2)),
         ]
     )
-    changing = MultiState.from_formula(
+    changing = constant_rates(
         f"{SPELL} ~ v", rows.assign(v=rows.z * (rows.start >= 2)), id="id"
     ).fit()
     long = pd.concat([pd.DataFrame({"id": data.index, "time": t, "v": data.z * t}) for t in (0, 3)])
@@ -130,13 +132,13 @@ def test_a_changing_covariate_is_not_held_at_its_first_value(data):
         with pytest.raises(ValueError, match="v changes in time"):
             result.compare_scenarios({}, {"v": 0}, times=6)
         assert result.compare_scenarios({"v": 1}, {"v": 0}, times=6).difference.abs().max() > 0
-    assert len(MultiState.from_formula(f"{SPELL} ~ z", rows, id="id").fit().predict(times=6)) == 400
+    assert len(constant_rates(f"{SPELL} ~ z", rows, id="id").fit().predict(times=6)) == 400
 
 
 def test_hazards_are_from_the_first_state_in_whatever_order_transitions_are_listed(data):
     options = {"baseline": "weibull", "clock": "semi-markov", "id": "id"}
     transitions = ["ill_to_dead", "healthy_to_ill", "healthy_to_dead"]
-    result = MultiState.from_formula(
+    result = constant_rates(
         f"{SPELL} ~ 1", as_spells(data), transitions=transitions, **options
     ).fit()
     found = (result.predict(times=6, start=2, which="hazard", state=s) for s in (None, "healthy"))
@@ -168,7 +170,7 @@ def test_the_summary_points_to_the_clock_and_the_baseline():
     formula = "Surv3(rtime, recur, dtime, death) ~ rx + sex + node4"
     with expected_warnings():
         rigid, flexible = (
-            scr.IllnessDeath.from_formula(formula, colon, baseline=own).fit()
+            weibull_model(formula, colon, baseline=own).fit()
             for own in ("weibull", scr.RoystonParmar(2))
         )
     assert "h1 (healthy to ill) is too rigid" in text(rigid) and "baseline=" in text(rigid)
@@ -177,7 +179,7 @@ def test_the_summary_points_to_the_clock_and_the_baseline():
     rigid.remove_data()
     assert "Try baseline={'h1'" in text(rigid)
     with expected_warnings():
-        other = scr.IllnessDeath.from_formula(formula, colon, baseline="exponential", frailty=None)
+        other = weibull_model(formula, colon, baseline="exponential", frailty=None)
         assert "keep the others" in " ".join(other.fit().check().advice)
 
 
@@ -196,7 +198,7 @@ def test_the_wrong_clock_is_found_and_the_right_one_is_not(true, kind):
     )
     for clock in ("markov", "semi-markov"):
         if kind == "spells":
-            built = MultiState.from_formula(
+            built = constant_rates(
                 f"{SPELL} ~ 1",
                 as_spells(data.drop(columns="id")),
                 id="id",

@@ -11,12 +11,22 @@ import pyarrow as pa
 import pyarrow.dataset
 import pytest
 from formulaic.transforms import TRANSFORMS
-from helpers import DATA, ENGINES, LY, SPELL, as_spells, cohort, model
+from helpers import (
+    DATA,
+    ENGINES,
+    LY,
+    SPELL,
+    as_spells,
+    cohort,
+    constant_rates,
+    model,
+    weibull_model,
+)
 from numpy.testing import assert_allclose
 from pandas.io.stata import StataMissingValue
 
 import semicompreg as sc
-from semicompreg import DataError, IllnessDeath, MultiState, TieWarning
+from semicompreg import DataError, IllnessDeath, TieWarning
 
 
 def assert_same_model(first, second):
@@ -54,7 +64,7 @@ def test_the_tie_shift_is_half_the_unit_of_durations(kind):
         _, onset, _, exit_, _ = model(data, "1").endog[:10].T
     assert_allclose(np.median(exit_ - onset), unit / 2, rtol=0.01)
     with pytest.warns(TieWarning, match="unit in which durations"):
-        rows = MultiState.from_formula(f"{SPELL} ~ 1", as_spells(data), id="id").endog
+        rows = constant_rates(f"{SPELL} ~ 1", as_spells(data), id="id").endog
     assert_allclose(np.median((rows[:, 1] - rows[:, 0])[1:20:2]), unit / 2, rtol=0.01)
 
 
@@ -64,7 +74,7 @@ def test_a_short_history_keeps_its_order():
     with pytest.warns(TieWarning, match="or less to keep"):
         assert_allclose(model(data, "1").endog[0, 1], data.L[0] + 0.005)
     with pytest.warns(TieWarning, match="or less to keep"):
-        built = MultiState.from_formula(f"{SPELL} ~ 1", as_spells(data), id="id")
+        built = constant_rates(f"{SPELL} ~ 1", as_spells(data), id="id")
     assert_allclose(built.endog[0, 1], data.L[0] + 0.005)
 
 
@@ -178,11 +188,11 @@ def test_states_with_bytes_spaces_and_codes(data):
     rows = as_spells(data).astype({"from_state": object, "to_state": object})
     rows = rows.replace("ill", "very ill")
     moves = [("healthy", "very ill"), ("healthy", "dead"), ("very ill", "dead")]
-    right = MultiState.from_formula(f"{SPELL} ~ x", rows, id="id", transitions=moves)
+    right = constant_rates(f"{SPELL} ~ x", rows, id="id", transitions=moves)
     rows["from_state"] = rows.from_state.str.replace(" ", "\xa0").str.encode("utf-8")
     rows["to_state"] = [s if isinstance(s, str) else StataMissingValue(101) for s in rows.to_state]
     moves[0] = (b"healthy", "very  ill")
-    built = MultiState.from_formula(f"{SPELL} ~ x", rows, id="id ", transitions=moves)
+    built = constant_rates(f"{SPELL} ~ x", rows, id="id ", transitions=moves)
     assert_same_model(built, right)
 
 
@@ -251,7 +261,7 @@ def test_a_dot_is_refused(data, engine, right):
 def test_either_engine_s_functions_may_be_imported(data, engine, imported):
     def build(right, scope):
         formula = f"{LY} ~ {right}"
-        return IllnessDeath.from_formula(formula, data, engine=engine, eval_env=scope, frailty=None)
+        return weibull_model(formula, data, engine=engine, eval_env=scope, frailty=None)
 
     contrasts = ["Treatment('b')", "Treatment", "Sum", "Sum('a')", "Helmert()", "Diff", "Poly"]
     others = ["bs(x, df=4)", "cr(x, df=3, constraints='center')", "I(center(Q('x')))"]

@@ -4,7 +4,18 @@ import io
 
 import numpy as np
 import pytest
-from helpers import LY, SPELL, as_spells, cohort, expected_warnings, fit, model, text
+from helpers import (
+    LY,
+    SPELL,
+    as_spells,
+    cohort,
+    constant_rates,
+    expected_warnings,
+    fit,
+    model,
+    text,
+    weibull_dropout,
+)
 from scipy import optimize, stats
 
 import semicompreg as sc
@@ -15,7 +26,7 @@ MODELS = {
     "illness-death": (lambda: model(DATA, "x"), "h2.x", "h3.x"),
     "cox": (lambda: model(DATA, "x", baseline="cox"), "h2.x", "h3.x"),
     "drop-out": (
-        lambda: sc.DropoutIllnessDeath.from_formula(
+        lambda: weibull_dropout(
             f"{LY} ~ x", LOST, lost="lost", baseline="exponential", frailty=None
         ),
         "h2.x",
@@ -27,7 +38,7 @@ MODELS = {
         "h3.z",
     ),
     "multi-state": (
-        lambda: sc.MultiState.from_formula(f"{SPELL} ~ x", as_spells(DATA), id="id"),
+        lambda: constant_rates(f"{SPELL} ~ x", as_spells(DATA), id="id"),
         "healthy_to_dead.x",
         "ill_to_dead.x",
     ),

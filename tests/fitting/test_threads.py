@@ -7,7 +7,17 @@ import joblib
 import numpy as np
 import pytest
 from common import lee_cohort
-from helpers import VISITS, assert_same_fit, at_visits, cohort, expected_warnings, fit, model, text
+from helpers import (
+    VISITS,
+    assert_same_fit,
+    at_visits,
+    cohort,
+    expected_warnings,
+    fit,
+    model,
+    text,
+    weibull_model,
+)
 
 import semicompreg as sc
 from semicompreg import _threads
@@ -92,7 +102,7 @@ def test_a_parallel_loop_or_a_setting_limits_the_threads(monkeypatch):
 def test_the_passes_that_a_subsample_spares_cost_no_accuracy(frailty):
     data = lee_cohort(130_000, 3)
     data["rare"] = np.random.default_rng(0).random(len(data)) < 0.01
-    own = sc.IllnessDeath.from_formula("Surv3(L, Y1, d1, Y2, d2) ~ x + rare", data, frailty=frailty)
+    own = weibull_model("Surv3(L, Y1, d1, Y2, d2) ~ x + rare", data, frailty=frailty)
     quick = own.fit()
     full = own.fit(quick.params, tol=1e-10)
     assert ((quick.params - full.params) / full.bse).abs().max() < 1e-4

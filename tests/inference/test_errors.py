@@ -6,7 +6,18 @@ import numpy as np
 import pandas as pd
 import pytest
 from hard_cases import fixed_batches
-from helpers import LY, SPELL, Y, as_spells, cohort, expected_warnings, fit, model, text
+from helpers import (
+    LY,
+    SPELL,
+    Y,
+    as_spells,
+    cohort,
+    constant_rates,
+    expected_warnings,
+    fit,
+    model,
+    text,
+)
 from scipy import stats
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
@@ -79,7 +90,7 @@ def test_students_t_widens_every_interval():
     rows, clusters = as_spells(DATA.drop(columns="id")), {"groups": None}
     for built, labels in (
         (model(DATA, frailty=None), DATA.id),
-        (MultiState.from_formula(f"{SPELL} ~ z", rows, id="id"), rows.id),
+        (constant_rates(f"{SPELL} ~ z", rows, id="id"), rows.id),
     ):
         clusters["groups"] = labels % 6
         t, z = (
@@ -107,7 +118,7 @@ def test_students_t_widens_every_interval():
 
 
 def banded(rows, **options):
-    return MultiState.from_formula(
+    return constant_rates(
         f"{SPELL} ~ 1", rows, id="id", baseline=Piecewise([2, 5]), **options
     ).fit()
 

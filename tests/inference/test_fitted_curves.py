@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import LY, SPELL, expected_warnings
+from helpers import LY, SPELL, constant_rates, expected_warnings, weibull_dropout, weibull_model
 
 import semicompreg as scr
 
@@ -25,13 +25,13 @@ def illness_death(**more):
         8000, truth(3), covariates, baseline="exponential", **DESIGN, **more
     )
     formula = f"{VISITS if 'visits' in more else LY} ~ x"
-    return scr.IllnessDeath.from_formula(formula, data, baseline="exponential")
+    return weibull_model(formula, data, baseline="exponential")
 
 
 def dropout():
     options = {"baseline": "exponential", "frailty": "gamma"}
     data = scr.simulate_dropout(8000, truth(5), covariates, **options, **DESIGN)
-    return scr.DropoutIllnessDeath.from_formula(f"{VISITS} ~ x", data, lost="lost", **options)
+    return weibull_dropout(f"{VISITS} ~ x", data, lost="lost", **options)
 
 
 def additive():
@@ -53,7 +53,7 @@ def changing():
         time_varying=lambda rng, size: {"v": rng.binomial(1, [0.1, 0.6], (size, 2))},
         **DESIGN,
     )
-    return scr.MultiState.from_formula(f"{SPELL} ~ v", rows, id="id")
+    return constant_rates(f"{SPELL} ~ v", rows, id="id")
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_with_nothing_to_average_over_the_twin_is_the_prediction():
     data = scr.simulate_illness_death(
         500, truth(3), covariates, baseline="exponential", end=10, rng=1
     )
-    result = scr.IllnessDeath.from_formula(f"{LY} ~ 1", data, frailty=None, clock="markov").fit()
+    result = weibull_model(f"{LY} ~ 1", data, frailty=None, clock="markov").fit()
     for state, start in (("healthy", 0), ("ill", 3)):
         figure = result.plot_fit([4, 8], start=start, state=state)
         twin = np.transpose([axis.lines[1].get_ydata() for axis in figure.axes])

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LY, SPELL, Y, as_spells, cohort, fit
+from helpers import LY, SPELL, Y, as_spells, cohort, constant_rates, fit
 
 import semicompreg as scr
 from semicompreg.inference._misfit import Steps
@@ -44,7 +44,7 @@ def test_the_statistic_is_the_score_test_of_a_changing_covariate():
         )
     ]
     names = ["healthy_to_ill", "healthy_to_dead", "ill_to_dead"]
-    wide = scr.MultiState.from_formula(
+    wide = constant_rates(
         f"{SPELL} ~ x + drift | 1 | 1",
         pd.concat(pieces),
         id="id",

@@ -16,12 +16,14 @@ from helpers import (
     assert_same_fit,
     at_visits,
     cohort,
+    constant_rates,
     differences,
     fit,
     model,
     plausible,
     read,
     text,
+    weibull_dropout,
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -135,7 +137,7 @@ def test_frequencies_are_repeated_rows_and_split_spells_change_nothing(frailty):
     halves = pd.concat(
         [spells.assign(stop=middle, to_state=spells.from_state), spells.assign(start=middle)]
     )
-    other = sc.MultiState.from_formula(f"{SPELL} ~ x + z", halves, id="id", **options).fit()
+    other = constant_rates(f"{SPELL} ~ x + z", halves, id="id", **options).fit()
     assert other.llf == pytest.approx(weighted.llf, abs=1e-6)
     np.testing.assert_allclose(sorted(other.bse), sorted(weighted.bse), rtol=1e-4)
 
@@ -243,9 +245,7 @@ def test_what_a_step_function_cannot_do_is_refused():
     for call in (
         lambda: model(at_visits(data), response=VISITS, baseline="cox"),
         lambda: model(data, "x", additive="z", baseline="cox"),
-        lambda: sc.DropoutIllnessDeath.from_formula(
-            f"{LY} ~ x", data, lost_after=1, baseline="cox"
-        ),
+        lambda: weibull_dropout(f"{LY} ~ x", data, lost_after=1, baseline="cox"),
         lambda: fit(data, baseline="cox").predict(times=[2], which="hazard"),
     ):
         with pytest.raises(ValueError, match="baseline='smooth'"):
@@ -287,7 +287,7 @@ def test_the_summary_says_when_the_markov_clock_can_bias_theta(options, noted):
 def test_the_note_on_the_markov_clock_names_the_later_transitions_of_any_states():
     spells = as_spells(cohort(300, late=False))
     options = {"id": "id", "baseline": "cox", "frailty": "gamma", "clock": "markov"}
-    found = sc.MultiState.from_formula(f"{SPELL} ~ x", spells, **options).fit()
+    found = constant_rates(f"{SPELL} ~ x", spells, **options).fit()
     last = found.params.index[-2].removesuffix(".x")
     assert f"Markov clock in {last}, theta" in text(found)
 

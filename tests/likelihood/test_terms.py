@@ -12,6 +12,7 @@ from helpers import (
     assert_derivatives,
     at_visits,
     cohort,
+    constant_rates,
     expected_warnings,
     fit,
     model,
@@ -136,8 +137,8 @@ def test_steps_are_rows_split_at_the_cut():
     split = pd.concat([spells[~crosses], early, spells[crosses].assign(start=3.0)])
     options = {"id": "id", "baseline": "weibull", "frailty": "gamma"}
     with expected_warnings():
-        timed = sc.MultiState.from_formula(f"{SPELL} ~ tv(x, cuts=[3])", spells, **options).fit()
-        plain = sc.MultiState.from_formula(f"{SPELL} ~ x + I(x * (start >= 3))", split, **options)
+        timed = constant_rates(f"{SPELL} ~ tv(x, cuts=[3])", spells, **options).fit()
+        plain = constant_rates(f"{SPELL} ~ x + I(x * (start >= 3))", split, **options)
         plain = plain.fit()
     assert timed.llf == pytest.approx(plain.llf, abs=1e-5)
     np.testing.assert_allclose(timed.params, plain.params, atol=1e-4)

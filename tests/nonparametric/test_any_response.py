@@ -3,7 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LY, SPELL, Y, as_spells, at_visits, cohort, expected_warnings, fit, read
+from helpers import (
+    LY,
+    SPELL,
+    Y,
+    as_spells,
+    at_visits,
+    cohort,
+    constant_rates,
+    expected_warnings,
+    fit,
+    read,
+)
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import semicompreg as sc
@@ -95,7 +106,7 @@ def test_spells_give_what_their_wide_form_does(clock):
         sc.logrank_test(f"{LY} ~ g", data, clock=clock),
         sc.logrank_test(f"{SPELL} ~ g", spells, id="id", clock=clock),
     )
-    found = sc.MultiState.from_formula(f"{SPELL} ~ z", spells, id="id", clock=clock).fit()
+    found = constant_rates(f"{SPELL} ~ z", spells, id="id", clock=clock).fit()
     np.testing.assert_allclose(
         found.nelson_aalen([2, 5], by="z").predicted,
         sc.nelson_aalen(f"{LY} ~ z", data, **options).predicted,
@@ -103,7 +114,7 @@ def test_spells_give_what_their_wide_form_does(clock):
 
 
 def test_a_fit_with_no_first_state_is_drawn_from_the_mix(sir):
-    found = sc.MultiState.from_formula(f"{SIR} ~ sex", sir, id="id", baseline="cox").fit()
+    found = constant_rates(f"{SIR} ~ sex", sir, id="id", baseline="cox").fit()
     observed = found.aalen_johansen([0, 10]).predicted
     for axis, state in zip(found.plot_fit([0, 5, 10]).axes, observed, strict=False):
         np.testing.assert_allclose(axis.lines[1].get_ydata()[[0, 2]], observed[state], atol=0.03)
@@ -111,9 +122,9 @@ def test_a_fit_with_no_first_state_is_drawn_from_the_mix(sir):
 
 def test_surv_fits_as_its_spells_do():
     with expected_warnings():
-        one = sc.MultiState.from_formula(f"{SURV} ~ abo", WAITING, baseline="cox").fit()
+        one = constant_rates(f"{SURV} ~ abo", WAITING, baseline="cox").fit()
         formula = "Spell(0, futime, 'event_free', event) ~ abo"
-        other = sc.MultiState.from_formula(formula, WAITING, baseline="cox").fit()
+        other = constant_rates(formula, WAITING, baseline="cox").fit()
     pd.testing.assert_series_equal(one.params, other.params)
 
 

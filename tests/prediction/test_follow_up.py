@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SPELL, Y, as_spells, cohort, fit, model
+from helpers import SPELL, Y, as_spells, cohort, constant_rates, fit, model
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -34,7 +34,7 @@ BRIEF = censored(DATA, np.where(DATA.d1, DATA.Y1 + 0.5, np.inf))
 
 def both_models(data, right, **options):
     options = {"clock": "semi-markov"} | options
-    spells = sc.MultiState.from_formula(f"{SPELL} ~ {right}", as_spells(data), id="id", **options)
+    spells = constant_rates(f"{SPELL} ~ {right}", as_spells(data), id="id", **options)
     return fit(data, right, Y, **options), spells.fit()
 
 
@@ -112,7 +112,7 @@ def test_a_rare_event_is_lost_too():
     site = np.arange(40_000) % 2
     times, end = rng.exponential(3000, len(site)), np.where(site, 2, 10)
     data = pd.DataFrame({"t": np.minimum(times, end), "e": times < end, "site": site})
-    result = sc.MultiState.from_formula("Surv(t, e) ~ strata(site)", data, baseline="cox").fit()
+    result = constant_rates("Surv(t, e) ~ strata(site)", data, baseline="cox").fit()
     with pytest.warns(sc.ExtrapolationWarning):
         assert result.predict({"site": [0, 1]}, 10, "survival").alive.isna().tolist() == [
             False,
@@ -165,7 +165,7 @@ def test_a_short_gap_counts_where_the_hazard_is_high():
     site, times = np.arange(4000) % 2, (4 * rng.exponential(size=4000)) ** (1 / 0.3)
     data = pd.DataFrame({"L": site / 12, "t": np.minimum(times, 10), "e": times < 10, "site": site})
     formula = "Surv(L, t, e) ~ strata(site)"
-    result = sc.MultiState.from_formula(formula, data.query("L < t"), baseline="cox").fit()
+    result = constant_rates(formula, data.query("L < t"), baseline="cox").fit()
     for _ in range(2):
         with pytest.warns(sc.ExtrapolationWarning, match="from 0 to 0.08"):
             found = result.predict({"site": [0, 1]}, 1, "survival").alive

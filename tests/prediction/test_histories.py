@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LY, SPELL, as_spells, cohort, expected_warnings, fit
+from helpers import LY, SPELL, as_spells, cohort, constant_rates, expected_warnings, fit
 from scipy import linalg
 
 import semicompreg as sc
@@ -26,7 +26,7 @@ PEOPLE = pd.DataFrame(
 
 @pytest.fixture(scope="module")
 def constant():
-    return sc.MultiState.from_formula(f"{SPELL} ~ z", as_spells(DATA), id="id").fit()
+    return constant_rates(f"{SPELL} ~ z", as_spells(DATA), id="id").fit()
 
 
 def generator(found, z):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SPELL, Y, as_spells, cohort, fit, read
+from helpers import SPELL, Y, as_spells, cohort, constant_rates, fit, read, weibull_model
 
 import semicompreg as sc
 from semicompreg import Cox
@@ -58,7 +58,7 @@ def test_the_two_models_agree(clock, mixed):
     data, options = cohort(250), {"clock": clock, "frailty": "gamma", "frailty_at": "origin"}
     first = fit(data, baseline={"h1": "cox", "h3": "cox"} if mixed else "cox", **options)
     forms = {"healthy_to_ill": "cox", "ill_to_dead": "cox", "healthy_to_dead": "weibull"}
-    second = sc.MultiState.from_formula(
+    second = constant_rates(
         f"{SPELL} ~ x + z", as_spells(data), id="id", baseline=forms if mixed else "cox", **options
     ).fit()
     for history, which in zip(
@@ -82,7 +82,7 @@ def recurrent(clock):
         spells[["from_state", "to_state"]].astype(object).replace("a", "healthy")
     )
     options = {"id": "id", "baseline": "cox", "frailty": "gamma", "clock": clock}
-    return sc.MultiState.from_formula(f"{SPELL} ~ 1", spells, **options).fit()
+    return constant_rates(f"{SPELL} ~ 1", spells, **options).fit()
 
 
 @pytest.mark.filterwarnings("ignore::semicompreg.ExtrapolationWarning")
@@ -126,7 +126,7 @@ def test_exact_derivatives_agree_with_differences(monkeypatch):
 )
 def test_bands_of_jumps_give_the_errors_of_single_jumps(options, cov_type, monkeypatch):
     def errors():
-        result = sc.IllnessDeath.from_formula(
+        result = weibull_model(
             "Surv3(L, Y1, d1, Y2, d2) ~ x + z", cohort(700), baseline="cox", **options
         ).fit(cov_type=cov_type)
         return [result.get_prediction(ROW, [3.2, 4, 9], **history).se for history in HISTORIES]

@@ -5,7 +5,16 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SPELL, Y, as_spells, cohort, expected_warnings, fit
+from helpers import (
+    SPELL,
+    Y,
+    as_spells,
+    cohort,
+    constant_rates,
+    expected_warnings,
+    fit,
+    weibull_model,
+)
 
 import semicompreg as scr
 from semicompreg.reporting._labels import Labels
@@ -28,7 +37,7 @@ def test_labels_reach_the_summary_but_not_the_names(data):
 
 
 def test_a_models_labels_serve_its_fits_and_a_fits_are_its_own(data):
-    model = scr.MultiState.from_formula(f"{SPELL} ~ x", as_spells(data), id="id")
+    model = constant_rates(f"{SPELL} ~ x", as_spells(data), id="id")
     first = model.fit()
     assert model.set_labels({"ill": "MCI"}) is model
     second = model.fit().set_labels({"dead": "RIP"})
@@ -90,7 +99,7 @@ def test_wide_predictions_keep_the_callers_order(plain, data, index):
 
 def test_results_display_as_tables_with_their_labels_escaped():
     data = cohort(200, late=False).assign(g=lambda d: np.where(d.z, TAG, "0"))
-    model = scr.IllnessDeath.from_formula(f"{Y} ~ g", data, frailty=None)
+    model = weibull_model(f"{Y} ~ g", data, frailty=None)
     result = model.fit()
     discrete = scr.LongitudinalBivariate.from_formula(f"{Y} ~ g | 1 | 1", data, partition=[0, 3, 6])
     with expected_warnings():

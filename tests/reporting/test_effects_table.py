@@ -6,7 +6,7 @@ from html.parser import HTMLParser
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LY, Y, cohort, expected_warnings, fit
+from helpers import LY, Y, cohort, expected_warnings, fit, weibull_model
 
 import semicompreg as scr
 
@@ -94,7 +94,7 @@ def test_a_joint_test_is_on_the_heading_and_each_level_has_its_own(simple):
 
 def test_clusters_and_students_t_reach_the_intervals():
     data = cohort().assign(site=np.arange(400) % 8)
-    model = scr.IllnessDeath.from_formula(f"{LY} ~ x", data, frailty=None)
+    model = weibull_model(f"{LY} ~ x", data, frailty=None)
     result = model.fit(cov_type="cluster", cov_kwds={"groups": "site"}, use_t=True)
     table = result.effects_table(digits=4)
     assert column(table, 0)["x", ""] == shown(*result.hazard_ratios().iloc[0, :3], 4)
@@ -137,7 +137,7 @@ def test_a_level_without_events_shows_its_limit_and_no_interval():
 
 
 def test_a_fit_that_did_not_converge_says_so():
-    model = scr.IllnessDeath.from_formula(f"{LY} ~ x", cohort(), frailty=None)
+    model = weibull_model(f"{LY} ~ x", cohort(), frailty=None)
     assert "NOT CONVERGE" in str(model.fit(maxiter=0, warn_convergence=False).effects_table())
 
 

@@ -6,7 +6,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SPELL, as_spells, cohort, expected_warnings, fit
+from helpers import (
+    SPELL,
+    as_spells,
+    cohort,
+    constant_rates,
+    expected_warnings,
+    fit,
+    weibull_dropout,
+)
 from matplotlib.text import Text
 
 import semicompreg as scr
@@ -64,7 +72,7 @@ def many():
             state, time = target, stop
     data = pd.DataFrame(rows, columns=["id", "start", "stop", "from_state", "to_state", "x"])
     with expected_warnings():
-        return scr.MultiState.from_formula(
+        return constant_rates(
             f"{SPELL} ~ 1", data, id="id", transitions=pairs, baseline="exponential"
         ).fit()
 
@@ -101,7 +109,7 @@ def test_ten_intensities_differ_in_style_and_one_of_0_leaves_the_axis_alone(many
 def test_a_smooth_hazard_whose_limit_is_0_leaves_the_axis_alone():
     spells = as_spells(cohort()).query("from_state == 'healthy'").copy()
     spells.loc[(spells.to_state == "ill") & (spells.stop > 4), "to_state"] = np.nan
-    result = scr.MultiState.from_formula(f"{SPELL} ~ 1", spells, id="id", baseline="bspline").fit()
+    result = constant_rates(f"{SPELL} ~ 1", spells, id="id", baseline="bspline").fit()
     axis = result.plot_intensities().axes[0]
     assert result.predict(times=12, which="hazard", average=True).healthy_to_ill.item() < 1e-9
     assert np.divide(*axis.get_ylim()) > 1e-5
@@ -215,7 +223,7 @@ def test_the_dropout_model_names_its_further_states():
     data = cohort().assign(a=lambda d: d.Y1, b=lambda d: d.Y1.where(d.d1 == 1))
     data = data.assign(lost=(data.d1 == 0) & (data.index % 3 == 0))
     data["a"] = data.a.mask(data.lost, (data.L + data.Y2) / 2)
-    result = scr.DropoutIllnessDeath.from_formula(
+    result = weibull_dropout(
         "Surv3Interval(L, a, b, d1, Y2, d2) ~ x",
         data,
         lost="lost",
@@ -228,9 +236,7 @@ def test_the_dropout_model_names_its_further_states():
 
 def test_intensities_in_bands_are_for_the_person_named():
     spells = as_spells(cohort().assign(age=lambda d: 60 + 8 * d.x))
-    result = scr.MultiState.from_formula(
-        f"{SPELL} ~ age", spells, id="id", baseline=scr.Piecewise([3])
-    ).fit()
+    result = constant_rates(f"{SPELL} ~ age", spells, id="id", baseline=scr.Piecewise([3])).fit()
     drawn = result.plot_intensities("ill_to_dead", exog={"age": 70}).axes[0].lines[0].get_ydata()
     with pytest.warns(scr.ExtrapolationWarning, match="age = 0"):
         rates = result.intensities().rate["ill_to_dead"]

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 
 import pytest
-from helpers import SPELL, as_spells, cohort, fit, model
+from helpers import SPELL, as_spells, cohort, constant_rates, fit, model
 
 import semicompreg as sc
 from semicompreg.reporting._latex import latex, with_definitions
@@ -46,7 +46,7 @@ def every_output():
     built = model(data, "x + z + g", **plain)
     usual = fit(cohort(300), "x + z + g")
     timed = fit(data, "tv(x) + g | z | z", frailty=None, baseline={"h3": "h2"})
-    banded = sc.MultiState.from_formula(
+    banded = constant_rates(
         f"{SPELL} ~ x + z + g", as_spells(data), id="id", baseline=sc.Piecewise([4])
     ).fit()
     others = [sc.pool([built.fit(), built.fit()]), built.fit_map()]

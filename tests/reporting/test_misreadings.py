@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import LY, cohort, expected_warnings, fit
+from helpers import LY, cohort, expected_warnings, fit, weibull_model
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import semicompreg as scr
@@ -72,7 +72,7 @@ def test_two_codings_of_one_variable_keep_their_own_rows():
 @pytest.mark.parametrize("method", ["effect_curve", "plot_effect", "plot_forest"])
 def test_the_effects_of_an_unconverged_fit_come_with_a_warning(method):
     pyplot = pytest.importorskip("matplotlib.pyplot")
-    model = scr.IllnessDeath.from_formula(f"{LY} ~ x", cohort(), frailty=None)
+    model = weibull_model(f"{LY} ~ x", cohort(), frailty=None)
     result = model.fit(maxiter=0, warn_convergence=False)
     with pytest.warns(ConvergenceWarning, match="do not report"):
         getattr(result, method)(*["x"] * (method != "plot_forest"))

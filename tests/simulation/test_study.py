@@ -6,6 +6,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import weibull_model
 from scipy import stats
 
 import semicompreg as scr
@@ -28,9 +29,7 @@ def real_study(**options):
     model = {"baseline": "exponential", "frailty": None}
     return scr.run_study(
         lambda rng: scr.simulate_illness_death(100, truth, end=4, rng=rng, **model),
-        lambda data: scr.IllnessDeath.from_formula(
-            "Surv3(Y1, d1, Y2, d2) ~ 1", data, **model
-        ).fit(),
+        lambda data: weibull_model("Surv3(Y1, d1, Y2, d2) ~ 1", data, **model).fit(),
         truth,
         8,
         rng=1,
@@ -149,7 +148,7 @@ def test_the_power_of_a_test():
 def test_a_pooled_fit_can_be_studied():
     def pooled(data):
         formula, options = "Surv3(Y1, d1, Y2, d2) ~ arm | 1 | 1", {"baseline": "exponential"}
-        return scr.pool([scr.IllnessDeath.from_formula(formula, data, **options).fit()] * 2)
+        return scr.pool([weibull_model(formula, data, **options).fit()] * 2)
 
     assert scr.run_study(two_arms, pooled, {"h1.arm": 0}, 2, rng=1).table.converged.item() == 1
 

@@ -18,6 +18,7 @@ from helpers import (
     plausible,
     read,
     text,
+    weibull_dropout,
 )
 from scipy.special import betaln
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -300,13 +301,13 @@ class TestGroups:
 class TestDropout:
     def test_the_papers_routes(self):
         data = read("paq1000")
-        by_rule = DropoutIllnessDeath.from_formula(f"{PAQUID} ~ certif", data, lost_after=4)
+        by_rule = weibull_dropout(f"{PAQUID} ~ certif", data, lost_after=4)
         assert by_rule.route_counts.tolist() == [145, 438, 59, 127, 72, 159]
-        by_column = DropoutIllnessDeath.from_formula(f"{PAQUID} ~ certif", data, lost="lost")
+        by_column = weibull_dropout(f"{PAQUID} ~ certif", data, lost="lost")
         np.testing.assert_array_equal(by_rule.endog, by_column.endog)
 
     def test_the_papers_model_reports_its_boundaries(self):
-        built = DropoutIllnessDeath.from_formula(
+        built = weibull_dropout(
             f"{PAQUID} ~ certif",
             read("paq1000"),
             lost_after=4,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hard_cases import fixed_batches
-from helpers import expected_warnings, read, text
+from helpers import expected_warnings, read, text, weibull_model
 from scipy import integrate, special, stats
 
 import semicompreg as sc
@@ -44,7 +44,7 @@ def cohort(kind, n, teams=4, frailty="lognormal", rng=0, truth=None, **options):
 def model_of(kind, data, response="Surv3(L, Y1, d1, Y2, d2)", **options):
     usual = {"baseline": "exponential", "frailty": "lognormal", "frailty_at": "origin"}
     formula = f"{response} ~ x | 1 | 1"
-    return sc.IllnessDeath.from_formula(formula, data, **usual | KINDS[kind][1] | options)
+    return weibull_model(formula, data, **usual | KINDS[kind][1] | options)
 
 
 @cache
@@ -254,13 +254,13 @@ def test_a_second_peak_is_found_named_and_spanned():
     """These centres differ in each transition apart, so either sign of a loading fits as well."""
     formula, data = "Surv3(time1, event1, time2, event2) ~ x1 + x2 + x3", read("scr")
     options = {"frailty": "lognormal", "groups": "cluster"}
-    model = sc.IllnessDeath.from_formula(formula, data[data.cluster > 25], loadings=True, **options)
+    model = weibull_model(formula, data[data.cluster > 25], loadings=True, **options)
     with pytest.warns(sc.BoundaryWarning, match="second peak, at h2.loading = 0.6"):
         fit = model.fit()
     lower, upper = fit.profile_conf_int("h2.loading")
     assert lower < fit.params["h2.loading"] < 0 and upper > 0.65
     few = data[data.cluster <= 8]
-    mode = sc.IllnessDeath.from_formula(formula, few, loadings=True, **options).fit_map()
+    mode = weibull_model(formula, few, loadings=True, **options).fit_map()
     assert mode.params["h2.loading"] < -0.5
 
 
@@ -283,7 +283,7 @@ def test_each_true_peak_is_named_and_a_ridge_is_not():
 def test_groups_that_differ_in_each_transition_apart_are_reported_everywhere():
     formula, data = "Surv3(time1, event1, time2, event2) ~ x1 + x2 + x3", read("scr")
     options, words = {"frailty": "lognormal", "groups": "cluster"}, "frailty does not capture"
-    model = sc.IllnessDeath.from_formula(formula, data[data.cluster <= 8], **options)
+    model = weibull_model(formula, data[data.cluster <= 8], **options)
     fit = model.fit()
     assert words in text(fit) and words in text(model.fit_map())
     assert fit.check().table.adjusted["groups"].min() < 1e-3
@@ -296,7 +296,7 @@ def test_groups_that_differ_in_each_transition_apart_are_reported_everywhere():
 def test_a_second_peak_outlasts_finer_integrals_and_is_sought_by_a_later_fit(monkeypatch):
     formula, data = "Surv3(time1, event1, time2, event2) ~ x1 + x2 + x3", read("scr")
     options = {"frailty": "lognormal", "groups": "cluster", "loadings": True}
-    model = sc.IllnessDeath.from_formula(formula, data[data.cluster > 25], **options)
+    model = weibull_model(formula, data[data.cluster > 25], **options)
     method = model._method
     monkeypatch.setattr(type(method.structure), "is_approximate", lambda *_: True)
     monkeypatch.setattr(method, "_finer", lambda top: (1.0, None if method.level else 1))
@@ -339,7 +339,7 @@ def test_a_path_changes_to_the_peak_that_its_covariates_raise():
     """Without w, which says how often a team falls ill, the loadings have other signs."""
     truth = RATES | {"h2.loading": -2, "h3.loading": 1.5, "log_theta": -2}
     data = cohort("loadings of groups", 300, 15, rng=4, truth=truth)
-    model = sc.IllnessDeath.from_formula(
+    model = weibull_model(
         "Surv3(Y1, d1, Y2, d2) ~ x + w | 1 | 1",
         data.assign(w=data.groupby("team").d1.transform("mean")),
         baseline="exponential",

@@ -15,11 +15,13 @@ from helpers import (
     assert_same_fit,
     at_visits,
     cohort,
+    constant_rates,
     expected_warnings,
     fit,
     model,
     plausible,
     text,
+    weibull_model,
 )
 from scipy import integrate, linalg
 
@@ -62,7 +64,7 @@ def test_it_is_the_fit_to_spells_that_were_cut_by_hand(baseline, clock, frailty)
     options = {"baseline": baseline, "clock": clock, "frailty": frailty, "frailty_at": "entry"}
     own = varying(DATA, "x + w", **options).fit(cov_type="HC0")
     routes = [("healthy", "ill"), ("healthy", "dead"), ("ill", "dead")]
-    twin = sc.MultiState.from_formula(
+    twin = constant_rates(
         f"{SPELL} ~ x + w", cut_by_hand(DATA, LONG), id="id", transitions=routes, **options
     ).fit(cov_type="HC0")
     assert_same_fit(own, twin, 1e-5)
@@ -284,6 +286,4 @@ def test_times_that_do_not_match_the_response_are_noticed():
 )
 def test_bad_input_is_refused(right, options, message):
     with pytest.raises(ValueError, match=message):
-        sc.IllnessDeath.from_formula(
-            f"{LY} ~ {right}", DATA, **{"id": "id", "time_varying": LONG} | options
-        )
+        weibull_model(f"{LY} ~ {right}", DATA, **{"id": "id", "time_varying": LONG} | options)

@@ -11,6 +11,7 @@ from helpers import (
     SPELL,
     as_spells,
     cohort,
+    constant_rates,
     differences,
     expected_warnings,
     fit,
@@ -62,7 +63,7 @@ TABLE_3 = np.array(
 
 
 def build(rows, right="1", **options):
-    return MultiState.from_formula(f"{SPELL} ~ {right}", rows, **{"id": "id", **options})
+    return constant_rates(f"{SPELL} ~ {right}", rows, **{"id": "id", **options})
 
 
 def recovering(n=300, seed=0):

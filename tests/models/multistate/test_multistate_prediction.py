@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FRAILTIES, SPELL, as_spells, cohort, expected_warnings, fit
+from helpers import FRAILTIES, SPELL, as_spells, cohort, constant_rates, expected_warnings, fit
 from scipy import integrate, linalg, special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg import ExtrapolationWarning, MultiState, Piecewise
+from semicompreg import ExtrapolationWarning, Piecewise
 
 CYCLE = [("healthy", "ward"), ("ward", "healthy"), ("healthy", "dead"), ("ward", "dead")]
 CHAIN = [("healthy", "a"), ("a", "b"), ("healthy", "b"), ("b", "dead")]
@@ -15,7 +15,7 @@ THREE = [("healthy", "ill"), ("healthy", "dead"), ("ill", "dead")]
 
 
 def build(rows, right="1", **options):
-    return MultiState.from_formula(f"{SPELL} ~ {right}", rows, id="id", **options)
+    return constant_rates(f"{SPELL} ~ {right}", rows, id="id", **options)
 
 
 class Truth:

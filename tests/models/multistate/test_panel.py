@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hard_cases import fixed_batches
+from helpers import constant_rates, weibull_model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, linalg, special, stats
@@ -42,7 +43,7 @@ def blurred(data, seed=0):
 
 def model_of(data, right="1", **options):
     options = {"id": "id", "transitions": MOVES, "exact": [4]} | options
-    return sc.MultiState.from_formula(f"Panel(time, state) ~ {right}", data, **options)
+    return constant_rates(f"Panel(time, state) ~ {right}", data, **options)
 
 
 @pytest.fixture(scope="module")
@@ -223,7 +224,7 @@ def test_three_states_are_the_illness_death_model(baseline, frailty, frailty_at)
     long = long.dropna().drop_duplicates(["id", "time"])
     options = {"baseline": baseline, "frailty": frailty, "frailty_at": frailty_at}
     formula = "Surv3Interval(L, last_healthy, first_ill, d1, Y2, d2) ~ x"
-    right = sc.IllnessDeath.from_formula(formula, wide, clock="markov", **options).fit()
+    right = weibull_model(formula, wide, clock="markov", **options).fit()
     got = model_of(long, "x", transitions=THREE, censored=99, **options).fit()
     assert not right.at_boundary
     assert got.llf == pytest.approx(right.llf, abs=2e-4)
@@ -239,9 +240,7 @@ def test_with_every_entry_exact_it_is_the_model_of_spells():
     firsts = spells.assign(time=spells.start, state=spells.from_state).drop_duplicates("id")
     got = model_of(pd.concat([ends, firsts]), "x", exact=[1, 2, 3, 4], baseline="weibull").fit()
     formula, options = "Spell(start, stop, from_state, to_state) ~ x", {"transitions": MOVES}
-    right = sc.MultiState.from_formula(
-        formula, spells, id="id", baseline="weibull", **options
-    ).fit()
+    right = constant_rates(formula, spells, id="id", baseline="weibull", **options).fit()
     pd.testing.assert_frame_equal(got.tidy(), right.tidy(), rtol=1e-4, atol=1e-6)
     assert got.observed_pairs().equals(right.observed_pairs())
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import read, text
+from helpers import constant_rates, read, text
 
 import semicompreg as sc
 
@@ -25,7 +25,7 @@ def followed(size, last_visit):
 
 def model_of(rows, **options):
     options |= {"id": "id", "transitions": MOVES, "exact": "dead"}
-    return sc.MultiState.from_formula("Panel(time, state) ~ 1", rows, **options)
+    return constant_rates("Panel(time, state) ~ 1", rows, **options)
 
 
 def survival(model):
@@ -59,7 +59,7 @@ def test_a_lesser_excess_of_late_deaths_is_asked_about():
     moves = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
     options = {"id": "PTNUM", "transitions": moves, "exact": 4}
     with pytest.warns(sc.DataWarning, match="Up to when were they recorded"):
-        result = sc.MultiState.from_formula("Panel(years, state) ~ 1", read("cav"), **options).fit()
+        result = constant_rates("Panel(years, state) ~ 1", read("cav"), **options).fit()
     assert "after the last visit for 62 subjects" in text(result)
 
 

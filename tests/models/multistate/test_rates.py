@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SPELL, as_spells, cohort, expected_warnings
+from helpers import SPELL, as_spells, cohort, constant_rates, expected_warnings
 
 import semicompreg as sc
 
@@ -21,7 +21,7 @@ def spells():
 def fitted(spells, right, baseline=None, **options):
     baseline = baseline or sc.Piecewise([CUT])
     formula = f"{SPELL} ~ {right}"
-    return sc.MultiState.from_formula(formula, spells, id="id", baseline=baseline, **options).fit()
+    return constant_rates(formula, spells, id="id", baseline=baseline, **options).fit()
 
 
 def counted(rows, name):
