@@ -16,6 +16,7 @@ from semicompreg._types import Floats
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._scale import Scale
 from semicompreg.fitting._held import Held
+from semicompreg.fitting._search import Found
 from semicompreg.fitting._smoothing import Smoothing
 from semicompreg.hazards._base import Baseline
 from semicompreg.likelihood._transition import Transition
@@ -135,10 +136,15 @@ def _try(method: HazardMethod, near: _Trial | None = None) -> _Trial:
     names = method.setup.coordinates.names
     if near is not None and np.isfinite(near.aic) and near.params.keys() >= set(names):
         values = np.array([near.penalties[penalty.name] for penalty in method.penalties])
-        start = method.working(np.array([near.params[name] for name in names]))
-        method.keeping_penalties(Smoothing(values, start))
-    problem = method.problem
-    found = method.search_type(problem, 200, _TOLERANCE).run(method.smoothing.start)
+        working = method.working(np.array([near.params[name] for name in names]))
+        method.keeping_penalties(Smoothing(values, working))
+    problem, start = method.problem, method.smoothing.start
+    # A start comes from a search for the highest peak, which need not be made again.
+    peak = None if start is None else problem.climb(start, 50, tolerance=_TOLERANCE, polish=False)
+    if peak is not None and peak.converged:
+        found = Found(peak, None, peak.iterations, peak.evaluations, None)
+    else:
+        found = method.search_type(problem, 200, _TOLERANCE).run()
     estimate = method.scale.estimate(problem, found)
     # With sampling weights, the log-likelihood is put on the scale of the effective sample.
     aic = 2 * (len(names) - estimate.shrinkage) - 2 * method.setup.census.worth * estimate.llf

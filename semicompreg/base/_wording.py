@@ -145,10 +145,16 @@ class HazardWording(Wording[Transition]):
     def wrong_clock(self, transition: int, resets: bool) -> tuple[str, str]:
         """That it depends on the time that its clock leaves out, and what to try."""
         left_out = self.two_times[resets]
-        title = self.setup.transitions[transition].title
+        own = self.setup.transitions[transition]
+        cure = self.other_clock(transition, resets)
+        if np.isfinite(self._clock_margins.get(own.name, np.nan)):
+            cure = (
+                "The other clock fits worse, so both times may matter. Add onset() to that "
+                "transition's covariates."
+            )
         return (
-            f"{title} depends on {left_out}, which its clock leaves out",
-            f"That can bias its effects. {self.other_clock(transition, resets)}",
+            f"{own.title} depends on {left_out}, which its clock leaves out",
+            f"That can bias its effects. {cure}",
         )
 
     def other_clock(self, transition: int, resets: bool) -> str:
