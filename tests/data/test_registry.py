@@ -65,7 +65,7 @@ def test_every_day_has_the_values_that_a_plain_search_finds(seed, lag, expiry):
     people = pd.DataFrame({"id": range(4), "entry": rng.integers(0, 4, 4), "dead": [0, 1, 1, 0]})
     people["end"] = people.entry + rng.integers(1, 12, 4)
     events = pd.DataFrame({"id": rng.integers(4, size=12), "time": rng.integers(-3, 16, 12)})
-    events["event"] = ["ill", "fall", "fall"] * 4
+    events = events.assign(event=["ill", "fall", "fall"] * 4).drop_duplicates()
     tests = pd.DataFrame({"id": rng.integers(4, size=12), "time": rng.integers(-3, 16, 12)})
     tests = tests.drop_duplicates().assign(value=lambda own: rng.normal(size=len(own)))
     options = {"entry": "entry", "end": "end", "death": "dead", "lag": lag, "expiry": expiry}
