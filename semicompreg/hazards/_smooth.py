@@ -9,15 +9,15 @@ from scipy.linalg import null_space
 from semicompreg._exceptions import check_whole, read_flag
 from semicompreg._splines import (
     coefficients_of,
-    cubic_basis,
     extended_basis,
-    points_between,
+    extended_spline,
     second_differences,
     straight_line,
 )
 from semicompreg._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
 from semicompreg.hazards._bspline import SplineHazard
+from semicompreg.hazards._continuation import Continuation, added_at
 from semicompreg.hazards._gompertz import log_linear_integral
 from semicompreg.hazards._knots import NOISE, points_of, read_knots
 from semicompreg.hazards._weibull import Weibull
@@ -25,8 +25,6 @@ from semicompreg.hazards._weibull import Weibull
 MAX_DF = 50
 #: This far below the first knot in log time the hazard levels off, so its integral is finite.
 _FLOOR = -30.0
-#: Beyond the last knot the trend goes on for this many times the span of the knots.
-_REACH = 4.0
 #: A curve needs this many events, in an average stratum, and this many distinct times.
 _FEWEST_EVENTS, _FEWEST_TIMES = 10, 4
 #: No penalty holds the trend, so with fewer events than this in a stratum it can run to a spike.
@@ -39,8 +37,8 @@ class Smooth(Baseline):
 
     A penalty draws it towards ``a + b log t + c t``, a family that holds both the Weibull and the
     Gompertz hazards. Its parameters are ``spline_1``, ``spline_2``, ... Before the first knot it is
-    straight in log time. After the last it follows the nearest member of that family for four times
-    the span of the knots, and then keeps its value.
+    straight in log time. After the last it follows the nearest member of that family, or a power of
+    time if c is negative.
 
     With no arguments, a transition that has fewer than 10 events gets a Weibull baseline instead.
 
@@ -138,6 +136,9 @@ class SmoothHazard(Hazard):
     def at(self, times: Floats) -> Evaluator:
         return linear(np.ascontiguousarray(extended_basis(self._knots, self._log_time(times)).T))
 
+    def log_rates(self, params: Floats, times: Floats) -> Floats:
+        return extended_spline(self._knots, params, self._log_time(times))[None]
+
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         lower, upper = self._log_time(start), self._log_time(stop)
         within = self._inner.over(np.maximum(lower, 0.0), np.maximum(upper, 0.0))
@@ -176,10 +177,7 @@ class SmoothHazard(Hazard):
 
 
 class TrendingHazard(Hazard):
-    """A smooth hazard whose penalty leaves t free as well, and which goes on beyond its knots.
-
-    There its logarithm is another spline, whose coefficients are linear in the parameters.
-    """
+    """A smooth hazard whose penalty leaves t free as well, and which goes on beyond its knots."""
 
     singular = is_costly = True
 
@@ -190,19 +188,24 @@ class TrendingHazard(Hazard):
         differences = second_differences(logs)
         bends_of_time = differences @ coefficients_of(np.exp, logs)
         self.roughness = null_space(bends_of_time[None]).T @ differences
-
-        end = knots[-1] + _REACH * (knots[-1] - knots[0])
-        later = np.geomspace(knots[-1], end, 7)
-        self._beyond, self.breaks = SplineHazard(later, 3), np.append(knots, end)
-        self._onwards = _continuation(logs, later / knots[-1])
+        self._beyond, self.breaks = Continuation(knots), knots
 
     def at(self, times: Floats) -> Evaluator:
-        zeros, late = np.zeros(len(self.names)), np.flatnonzero(times > self._last)
-        basis = self._within.at(times)(zeros).jacobian
-        if len(late):
-            beyond = self._beyond.at(times[late])(self._onwards @ zeros).jacobian
-            basis[:, late] = self._onwards.T @ beyond
-        return linear(basis)
+        within, late = self._within.at(times), np.flatnonzero(times > self._last)
+        if not len(late):
+            return within
+
+        def evaluate(params: Floats) -> Derivatives:
+            basis = within(params).jacobian.copy()
+            basis[:, late] = self._beyond.basis(params, times[late])
+            return linear(basis)(params)
+
+        return evaluate
+
+    def log_rates(self, params: Floats, times: Floats) -> Floats:
+        values, late = self._within.log_rates(params, times), times > self._last
+        values[0, late] = self._beyond.log_rates(params, times[late])
+        return values
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         late = np.flatnonzero(stop > self._last)
@@ -210,35 +213,4 @@ class TrendingHazard(Hazard):
             return self._within.over(start, stop)
         within = self._within.over(np.minimum(start, self._last), np.minimum(stop, self._last))
         beyond = self._beyond.over(np.maximum(start[late], self._last), stop[late])
-
-        def evaluate(params: Floats) -> Derivatives:
-            head, tail = within(params), beyond(self._onwards @ params)
-            value, jacobian = head.value, head.jacobian
-            value[late] += tail.value
-            jacobian[:, late] += self._onwards.T @ tail.jacobian
-
-            def curvature(weights: Floats) -> Floats:
-                later = self._onwards.T @ tail.curvature(weights[late]) @ self._onwards
-                return head.curvature(weights) + later
-
-            return Derivatives(value, jacobian, curvature)
-
-        return evaluate
-
-
-def _continuation(logs: Floats, later: Floats) -> Floats:
-    """The map from the parameters to the coefficients of a spline with the ``later`` knots.
-
-    Times are in multiples of the last knot, and ``logs`` are the logarithms of the knots. The curve
-    goes on from its last value with the b and c of the nearest ``a + b log t + c t``.
-    """
-    points = points_between(logs)
-    family = np.column_stack([np.ones(len(points)), points, np.exp(points)])
-    by_log, by_time = np.linalg.lstsq(family, cubic_basis(logs)(points), rcond=None)[0][1:]
-    log_time = coefficients_of(np.log, later)
-    last_value = np.eye(len(by_log))[-1]
-    return (
-        last_value
-        + np.outer(log_time - log_time[0], by_log)
-        + np.outer(straight_line(later) - 1, by_time)
-    )
+        return lambda params: added_at(within(params), late, beyond(params))

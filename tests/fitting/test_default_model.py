@@ -81,9 +81,21 @@ class TestBaseline:
         hump = self.coefficients(hazard, lambda t: -(np.log(t) ** 2))
         assert np.abs(hazard.roughness @ hump).max() > 0.1
 
-    def test_its_integrals_and_their_derivatives(self):
+    def test_a_falling_trend_goes_on_as_a_power_of_time(self):
+        hazard = TrendingHazard(self.KNOTS)
+        params = self.coefficients(hazard, lambda t: np.log(t) - 0.05 * t)
+        later = np.array([20, 1e4])
+        right = np.log(10) - 0.5 + 0.5 * np.log(later / 10)
+        np.testing.assert_allclose(hazard.log_rates(params, later)[0], right, atol=0.01)
+
+    @pytest.mark.parametrize("slope", [-0.1, 0.05])
+    def test_its_integrals_and_their_derivatives(self, slope):
         hazard, rng = TrendingHazard(self.KNOTS), np.random.default_rng(0)
-        params, weights = rng.normal(-1, 0.4, 10), rng.normal(size=5)
+        params = self.coefficients(hazard, lambda t: slope * t - 4) + rng.normal(0, 0.02, 10)
+        weights, times = rng.normal(size=5), np.array([0.01, 3, 20, 90])
+        np.testing.assert_allclose(
+            hazard.log_rates(params, times)[0], hazard.at(times)(params).value
+        )
         start, stop = np.array([0, 3, 9, 12, 30.0]), np.array([5, 14, 10, 20, 80.0])
 
         def rate(time):

@@ -1,0 +1,97 @@
+"""A smooth hazard after its last knot.
+
+Its logarithm goes on from its last value with the b and c of the nearest ``a + b log t + c t``.
+A negative c would make the hazard die away, and give some people an endless life, on what is often
+noise. So it then goes on as a power of time, with the slope that this curve has at the last knot.
+"""
+
+import numpy as np
+
+from semicompreg._splines import coefficients_of, cubic_basis, points_between, straight_line
+from semicompreg._types import Derivatives, Evaluator, Floats, Ints
+from semicompreg.hazards._bspline import SplineHazard
+from semicompreg.hazards._gompertz import log_linear_integral
+
+#: The term c t is followed for this many times the span of the knots, and then becomes the power of
+#: time that has its slope. A hazard that it drives has by then left no one alive.
+_REACH = 4.0
+
+
+class Continuation:
+    """Up to the reach it is integrated as a spline in t, and from there on in closed form."""
+
+    def __init__(self, knots: Floats) -> None:
+        self._last = knots[-1]
+        logs = np.log(knots / self._last)
+        points = points_between(logs)
+        family = np.column_stack([np.ones(len(points)), points, np.exp(points)])
+        nearest = np.linalg.lstsq(family, cubic_basis(logs)(points), rcond=None)[0]
+        #: Rows that give the last value, b and c, with time in multiples of the last knot.
+        self._rising = np.vstack([np.eye(len(knots) + 2)[-1], nearest[1:]])
+        self._falling = np.array([[1, 0, 0], [0, 1, 1], [0, 0, 0]]) @ self._rising
+
+        self._reach = 1 + _REACH * (1 - knots[0] / self._last)
+        later = np.geomspace(1, self._reach, 17)
+        self._spline = SplineHazard(later * self._last, 3)
+        in_spline = [
+            np.ones(len(later) + 2),
+            coefficients_of(np.log, later),
+            straight_line(later) - 1,
+        ]
+        self._to_spline = np.column_stack(in_spline)
+        # To the log hazard at the reach, and its slope in log time.
+        at_reach = [1, np.log(self._reach), self._reach - 1]
+        self._to_power = np.array([at_reach, [0, 1, self._reach]])
+
+    def _rows(self, params: Floats) -> Floats:
+        return self._rising if self._rising[2] @ params > 0 else self._falling
+
+    def _functions(self, times: Floats) -> Floats:
+        scaled = times / self._last
+        within = np.minimum(scaled, self._reach)
+        trend = within - 1 + self._reach * np.log(scaled / within)
+        return np.array([np.ones(len(times)), np.log(scaled), trend])
+
+    def basis(self, params: Floats, times: Floats) -> Floats:
+        """Parameters x times: near these parameters, the log hazard is linear in them."""
+        return self._rows(params).T @ self._functions(times)
+
+    def log_rates(self, params: Floats, times: Floats) -> Floats:
+        return self._rows(params) @ params @ self._functions(times)
+
+    def over(self, start: Floats, stop: Floats) -> Evaluator:
+        end = self._reach * self._last
+        near = self._spline.over(np.minimum(start, end), np.minimum(stop, end))
+        later = np.flatnonzero(stop > end)
+        lower = np.log(np.maximum(start[later], end) / end)
+        width = np.log(stop[later] / end) - lower
+        far = log_linear_integral(lower, width, width)
+
+        def evaluate(params: Floats) -> Derivatives:
+            to_spline, to_power = (
+                own @ self._rows(params) for own in (self._to_spline, self._to_power)
+            )
+            # In v = log(t / end), the hazard is multiplied by dt / dv.
+            tail = far(to_power @ params + [np.log(end), 1.0])
+            head = _pulled_back(near(to_spline @ params), to_spline)
+            return added_at(head, later, _pulled_back(tail, to_power))
+
+        return evaluate
+
+
+def _pulled_back(found: Derivatives, matrix: Floats) -> Derivatives:
+    """In the parameters that the matrix maps to those of ``found``."""
+    return Derivatives(
+        found.value,
+        matrix.T @ found.jacobian,
+        lambda weights: matrix.T @ found.curvature(weights) @ matrix,
+    )
+
+
+def added_at(whole: Derivatives, places: Ints, more: Derivatives) -> Derivatives:
+    """The sum, where ``more`` is of some of the spans. It overwrites ``whole``."""
+    whole.value[places] += more.value
+    whole.jacobian[:, places] += more.jacobian
+    return whole._replace(
+        curvature=lambda weights: whole.curvature(weights) + more.curvature(weights[places])
+    )
