@@ -20,6 +20,7 @@ from semicompreg.data.samples._units import Units
 from semicompreg.fitting._covariance import Estimator, choose_estimator
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._held import Held
+from semicompreg.fitting._jackknife import Axes, parts_of_clusters
 from semicompreg.fitting._jump_errors import Edges
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
@@ -264,7 +265,25 @@ class Method(ABC, Generic[E]):
 
     def estimator(self, cov_type: str | None, cov_kwds: Mapping[str, object] | None) -> Estimator:
         held = len(self.setup.held.rows) if self.setup.held else 0
-        return choose_estimator(cov_type, cov_kwds, self.setup.sample, self.estimating_scores, held)
+        return choose_estimator(
+            cov_type,
+            cov_kwds,
+            self.setup.sample,
+            scores=self.estimating_scores,
+            parts=self.parts_of_clusters,
+            held=held,
+            frail=self.setup.law is not None,
+        )
+
+    def axes(self, bread: Floats, params: Floats) -> Axes:
+        return Axes.of(bread, self.setup.coordinates.pull_back(self.working(params)))
+
+    def parts_of_clusters(
+        self, bread: Floats, params: Floats, clusters: Ints
+    ) -> tuple[Floats, Axes]:
+        """Each cluster's score and information in what was maximised, for the jackknife."""
+        (problem, point), axes = self.problem_at(self.working(params)), self.axes(bread, params)
+        return parts_of_clusters(problem.penalised(self.share), point, clusters, axes), axes
 
     def closed_form(self) -> Estimate | None:
         """The estimate, where it needs no search."""

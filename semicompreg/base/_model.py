@@ -41,6 +41,7 @@ from semicompreg.data.samples._notes import without_labels
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._failure import describe_early_stop
 from semicompreg.fitting._held import Held
+from semicompreg.fitting._lone_clusters import report_lone_clusters
 from semicompreg.fitting._search import Found
 from semicompreg.hazards._base import Baseline, Baselines
 from semicompreg.hazards._cox import StepsKey
@@ -213,10 +214,13 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             Standard errors from the Hessian (the default), the sandwich (the default with sampling
             weights), or the sandwich summed over clusters.
         cov_kwds : dict, optional
-            For "cluster": ``groups``, a column name or an array, and ``use_correction`` (default
-            True) for statsmodels' factor G / (G - 1) * (n - 1) / (n - k).
+            For "cluster", ``groups``: a column name or an array. ``use_correction=False`` leaves
+            out the small-sample correction. With G of 50 clusters or more, that is statsmodels'
+            factor G / (G - 1) * (n - 1) / (n - k), and with fewer it is a jackknife. For a frailty
+            shared by under 50 groups it is the factor G / (G - 2).
         use_t : bool, optional
-            Use Student's t for tests and intervals.
+            Use Student's t for tests and intervals. By default it is used with the correction for
+            under 50 clusters or groups.
         tol : float, optional
             Stop when a Newton step would gain less log-likelihood than this.
         warn_convergence : bool
@@ -287,6 +291,9 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         with _running(n_jobs, progress):
             covariance = estimator(estimate.covariance, estimate.params)
         covariance = covariance.widened(estimate.prior_spread)
+        if estimate.converged:
+            notes += report_lone_clusters(own.setup, estimate, covariance)
+        use_t = covariance.few is not None if use_t is None else use_t
         settings = {"optimizer": method, "maxiter": int(maxiter), "tol": tol}
         return self.results_class(
             self, estimate, covariance, bool(use_t), notes + doubts, retvals, settings

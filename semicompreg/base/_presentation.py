@@ -290,7 +290,7 @@ class Presentation:
             notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
         if fit.setup.weighted:
             notes.append("The estimates are weighted, and the counts are not.")
-        if fit.covariance.kind != "nonrobust":
+        if fit.covariance.kind != "nonrobust" or fit.covariance.few:
             notes.append(f"Standard errors are {fit.covariance.description}.")
         if fit.estimate.posterior:
             notes.append(describe_posterior(fit))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from semicompreg._reference import MANY_CLUSTERS
 from semicompreg.base._effects import Linear
 from semicompreg.base._presentation import Presentation, describe_posterior
 from semicompreg.base._ratios import (
@@ -340,11 +341,24 @@ def _notes(shown: Shown) -> list[str]:
             "With sampling weights there is no AIC or BIC, since they would depend on the weights' "
             "scale. The counts of subjects and events are unweighted."
         )
-    if (fit.covariance.n_clusters or np.inf) <= max(len(fit.names), 20):
-        notes.append("With so few clusters the standard errors tend to be too small.")
+    notes += _notes_on_few_clusters(fit)
     if fit.theta and fit.estimate.converged:  # else the cause of the failure says it
         notes += wording.frailty_notes()
     return notes + fit.setup.notes
+
+
+def _notes_on_few_clusters(fit: Fit) -> list[str]:
+    covariance = fit.covariance
+    if covariance.few is None:
+        plain = (covariance.n_clusters or np.inf) <= 20
+        return ["The plain sandwich of so few clusters gives errors that are too small."] * plain
+    units = "clusters" if fit.clustered else "groups"
+    done = f"variances are multiplied by {covariance.few} / {fit.df}"
+    if covariance.is_jackknife:
+        done = "the errors come from leaving out each in turn"
+    if fit.use_t and fit.between is None:
+        done += f", and tests and intervals use Student's t on {fit.df} degrees of freedom"
+    return [f"With under {MANY_CLUSTERS} {units}, {done}."]
 
 
 def _special_notes(fit: Fit) -> list[str]:

@@ -102,8 +102,9 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
         self.k_constant, self.scale, self.cov_type = 0, 1.0, covariance.kind
         self.cov_kwds = {"description": f"Standard errors are {covariance.description}."}
-        if covariance.n_clusters is not None:
-            self.n_groups, self.df_resid_inference = covariance.n_clusters, self._fit.df
+        if covariance.df is not None:
+            self.n_groups = covariance.n_clusters or covariance.few
+            self.df_resid_inference = covariance.df
 
     @property
     def _method(self) -> Method[Equation]:
@@ -238,11 +239,11 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     @cached_property
     def _sandwich(self) -> Floats:
-        if self._covariance.kind == "HC0":
+        if self._covariance.kind == "HC0" and not self._covariance.few:
             return self._covariance.matrix
         if not self._fit.setup.has_data:
             raise self._fit.setup.without_rows()
-        robust = self._method.estimator("HC0", None)(
+        robust = self._method.estimator("HC0", {"use_correction": False})(
             self._estimate.covariance, self._estimate.params
         )
         return robust.widened(self._estimate.prior_spread).matrix
@@ -755,7 +756,9 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         elif options:
             raise TypeError(f"bootstrap() got unexpected keyword arguments {sorted(options)}.")
         refit = partial(self._refit_replicate, kind, options)
-        return run_bootstrap(self, refit, fit.names, nrep, rng, n_jobs, progress)
+        return run_bootstrap(
+            self, refit, fit.names, nrep, rng, n_jobs, progress, few=fit.covariance.few
+        )
 
     def _refit_replicate(
         self, kind: str, options: Mapping[str, object], rng: np.random.Generator
@@ -813,7 +816,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             kept["steps are joined"] = True
         joined = {key: joined_steps(steps[key], edges) for key, edges in runs.items()}
         self.model, self._estimate = bare, replace(self._estimate, steps=joined)
-        self._covariance = self._covariance._replace(clusters=None)
+        self._covariance = self._covariance._replace(clusters=None, moves=None)
         self._kept, self._cache = kept, {}
 
     def _errors_of_joined(self, runs: Edges) -> BandErrors:

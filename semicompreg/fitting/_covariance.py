@@ -6,25 +6,43 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from semicompreg._exceptions import DataError, check_choice
+from semicompreg._reference import MANY_CLUSTERS
 from semicompreg._types import Floats, Ints, Saved
 from semicompreg.data.samples._sample import Sample
+from semicompreg.fitting._jackknife import Axes, leave_out
 
 
 class Covariance(NamedTuple):
     matrix: Floats
     kind: str
-    #: For "cluster": each unit's cluster as 0, 1, ..., how many there are, and whether the
-    #: small-sample factor was applied.
+    #: For "cluster", and a sandwich of few groups: each unit's cluster as 0, 1, ..., how many
+    #: there are, and whether a small-sample correction was applied.
     clusters: Ints | None = None
     n_clusters: int | None = None
     corrected: bool = False
+    #: The number of clusters or groups, where the errors allow for there being few.
+    few: int | None = None
+    #: For a jackknife, while the rows are kept: the estimates less those without each cluster.
+    moves: Floats | None = None
+    #: The positions of the parameters that mostly one cluster determines.
+    alone: tuple[int, ...] = ()
+
+    @property
+    def is_jackknife(self) -> bool:
+        return self.few is not None and self.kind != "nonrobust"
+
+    @property
+    def df(self) -> int | None:
+        """For Student's t, where clusters or groups set it."""
+        if self.n_clusters is not None:
+            return self.n_clusters - 1
+        return None if self.few is None else max(self.few - 2, 1)
 
     @property
     def correction(self) -> float:
-        """G / (G - 1), for the variances that do not come from this matrix."""
-        return (
-            self.n_clusters / (self.n_clusters - 1) if self.n_clusters and self.corrected else 1.0
-        )
+        """G over its degrees of freedom, for the variances that do not come from this matrix."""
+        count = self.n_clusters or self.few
+        return count / self.df if count and self.df and self.corrected else 1.0
 
     def widened(self, prior_spread: Floats | None) -> Self:
         """A sandwich has only the estimate's variance. The Hessian's also allows for smoothing."""
@@ -34,6 +52,11 @@ class Covariance(NamedTuple):
 
     @property
     def description(self) -> str:
+        if self.is_jackknife:
+            units = "clusters" if self.kind == "cluster" else "groups"
+            return f"robust, by a jackknife of {self.few} {units}"
+        if self.few:
+            return f"from the Hessian, widened for {self.few} groups"
         if self.kind == "cluster":
             return f"cluster-robust, {self.n_clusters:,} clusters"
         return "robust (sandwich)" if self.kind == "HC0" else "from the Hessian"
@@ -41,6 +64,8 @@ class Covariance(NamedTuple):
 
 #: From the inverse information and the estimates.
 Estimator = Callable[[Floats, Floats], Covariance]
+#: From the same and each unit's cluster, to the clusters' scores and information along some axes.
+Parts = Callable[[Floats, Floats, Ints], tuple[Floats, Axes]]
 
 
 def read_cov_options(cov_type: str | None, cov_kwds: Any, weighted: bool) -> tuple[str, Saved]:
@@ -49,7 +74,7 @@ def read_cov_options(cov_type: str | None, cov_kwds: Any, weighted: bool) -> tup
     kind = kinds.get(str(kind).lower(), kind)
     check_choice("cov_type", kind, kinds.values())
     options = dict(cov_kwds or {})
-    unknown = options.keys() - ({"groups", "use_correction"} if kind == "cluster" else set())
+    unknown = options.keys() - {"use_correction"} - ({"groups"} if kind == "cluster" else set())
     if unknown:
         raise ValueError(f"cov_type={kind!r} takes no cov_kwds named {sorted(unknown)}.")
     return kind, options
@@ -61,27 +86,52 @@ def cluster_factor(count: int, nobs: int, free: int, corrected: bool) -> float:
     return count / (count - 1) * (nobs - 1) / max(nobs - free, 1) if corrected else 1.0
 
 
+def are_few(count: int | None, options: Saved) -> bool:
+    """Whether to correct for this number of clusters or groups."""
+    return 1 < (count or 0) < MANY_CLUSTERS and bool(options.get("use_correction", True))
+
+
+def from_hessian(bread: Floats, groups: int | None, options: Saved) -> Covariance:
+    """``groups`` counts those that share a frailty. Its variance is then estimated from so many."""
+    if not are_few(groups, options):
+        return Covariance(bread, "nonrobust")
+    found = Covariance(bread, "nonrobust", corrected=True, few=groups)
+    return found._replace(matrix=found.correction * bread)
+
+
+def from_jackknife(parts: Floats, axes: Axes, kind: str, clusters: Ints | None) -> Covariance:
+    count, (moves, alone) = len(parts), leave_out(parts, axes)
+    matrix = (count - 1) / count * moves.T @ moves + alone
+    lone = tuple(np.flatnonzero(np.diag(alone) > np.diag(matrix) / 4).tolist())
+    return Covariance(matrix, kind, clusters, count, True, few=count, moves=moves, alone=lone)
+
+
 def choose_estimator(
     cov_type: str | None,
     cov_kwds: Mapping[str, object] | None,
     sample: Sample | None,
     scores: Callable[[Floats], Floats],
-    held: int = 0,
+    parts: Parts,
+    held: int,
+    frail: bool,
 ) -> Estimator:
     """Check the options before the fit. ``held`` counts the constraints on the parameters."""
     kind, options = read_cov_options(
         cov_type, cov_kwds, sample is not None and sample.weights is not None
     )
+    groups = len(sample.unit_counts) if sample is not None and sample.has_groups else None
     if kind == "nonrobust":
-        return lambda bread, params: Covariance(bread, kind)
+        return lambda bread, params: from_hessian(bread, groups if frail else None, options)
     if sample is None:
         raise ValueError("Robust errors need the subjects, and not only their counts.")
     sample, subjects = sample.people, sample.dependent
-    if kind == "HC0" and subjects is None:
+    if kind == "HC0" and are_few(groups, options):
+        options = {"groups": sample.unit_of_row}
+    elif kind == "HC0" and subjects is None:
         return lambda bread, params: Covariance(
             sandwich(bread, scores(params), sample.unit_counts), kind
         )
-    if kind == "HC0" and subjects is not None:
+    elif kind == "HC0" and subjects is not None:
         options = {"groups": subjects.codes, "use_correction": False}
     if options.get("groups") is None:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
@@ -96,6 +146,8 @@ def choose_estimator(
     cluster_factor(count, sample.nobs, 0, corrected)
 
     def clustered(bread: Floats, params: Floats) -> Covariance:
+        if are_few(count, options):
+            return from_jackknife(*parts(bread, params, clusters), kind, clusters)
         totals = np.array([np.bincount(clusters, column) for column in (scores(params) @ bread).T])
         factor = cluster_factor(count, sample.nobs, len(bread) - held, corrected)
         return Covariance(factor * totals @ totals.T, "cluster", clusters, count, corrected)

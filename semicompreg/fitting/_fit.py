@@ -42,12 +42,12 @@ class Fit:
     @property
     def df(self) -> float:
         """For Student's t."""
-        clusters = self.covariance.n_clusters
-        return self.setup.nobs - len(self.names) if clusters is None else clusters - 1
+        return self.covariance.df or self.setup.nobs - len(self.names)
 
     @property
     def reference(self) -> Reference:
-        return Reference(self.df if self.use_t else None)
+        few = self.covariance.few if self.covariance.is_jackknife else None
+        return Reference(self.df, few) if self.use_t else Reference()
 
     def reference_of(self, rows: Floats) -> Reference:
         """For each of these combinations of the parameters."""
@@ -61,7 +61,9 @@ class Fit:
         if self.between is None:
             return covariance, self.reference
         steadier, df = self.between.jointly(rows, self.covariance.matrix)
-        return np.where(np.abs(covariance) > 0, steadier, covariance), Reference(df)
+        return np.where(np.abs(covariance) > 0, steadier, covariance), self.reference._replace(
+            df=df
+        )
 
     @property
     def missing_information(self) -> Floats:
@@ -75,15 +77,19 @@ class Fit:
         units = Units.of_rows(self.setup.rows, self.covariance.clusters)
         robust = units.robust or self.covariance.kind != "nonrobust"
         return units._replace(
-            robust=robust, correction=self.covariance.correction, reference=self.reference
+            robust=robust,
+            correction=self.covariance.correction,
+            reference=self.reference,
+            jackknife=self.covariance.few is not None,
         )
 
     @property
     def score_units(self) -> Units:
         """A frailty that groups share is in the likelihood, so it needs no robust test."""
-        return self.units._replace(
-            robust=self.covariance.kind != "nonrobust" or self.setup.weighted
-        )
+        robust = self.covariance.kind != "nonrobust" or self.setup.weighted
+        if self.covariance.few and not robust:
+            return self.units._replace(robust=False, reference=Reference())
+        return self.units._replace(robust=robust)
 
     @property
     def at_boundary(self) -> list[str]:

@@ -4,7 +4,7 @@ Baselines that no independent unit links, such as those of different strata, are
 *families*. Their errors are independent, so one solve serves a band of every family at once.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -29,13 +29,16 @@ from semicompreg.fitting._jump_errors import (
     places_of_runs,
 )
 from semicompreg.fitting._problem import Problem
-from semicompreg.hazards._cox import StepsKey
+from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._transition import Transition
+from semicompreg.likelihood.cox._jumps import JumpBlock
 from semicompreg.likelihood.cox._risk_sets import sum_by
 
 #: Jumps times bands that are worked on at once.
 _CELLS = 4_000_000
 _FEW_CLUSTERS = 300
+#: The share of a move in the parameters over which the jumps' slope is taken.
+_NUDGE = 1e-3
 #: In a family with more bands than this, a file keeps the covariance only of the baselines that
 #: one row can have together. That of them all would grow as the data squared.
 _MOST_SAVED_BANDS = 800
@@ -64,12 +67,37 @@ class JumpInfluences:
             scores = problem.likelihood.by_unit(point, np.ones(len(counts)))[1]
             bread = back.T @ fit.estimate.covariance @ back
             self._on_params = (self._totals @ scores) @ bread[: len(point)]
+        #: For a jackknife: jumps x clusters, which takes the place of the clusters' influences.
+        self._left_out: Floats | None = None
+        if (moves := fit.covariance.moves) is not None:
+            moves, shrink = moves @ back, np.sqrt(1 - 1 / len(moves))
+            self._on_params = shrink * moves
+            self._left_out = shrink * self._without_each(block, point, moves[:, : len(point)])
+
+    def _without_each(self, block: JumpBlock, point: Floats, moves: Floats) -> Floats:
+        """The share of each jump that goes with each cluster, beyond what the slopes give."""
+        clusters, found = self._fit.covariance.clusters, []
+        for cluster, move in enumerate(moves):
+            rest = block.under(self._weights * (clusters != cluster))
+            here, near = (self._relative(rest.steps(point - h * move)) for h in (0.0, _NUDGE))
+            found.append(1 - here - (near - here) / _NUDGE - self._influence.slopes @ move)
+        # A cluster that is alone at risk has no influence, and leaves nothing to compare with.
+        return np.where(np.abs(self._by_linear_terms()) > 1e-9, np.transpose(found), 0.0)
+
+    def _relative(self, steps: Mapping[StepsKey, Steps]) -> Floats:
+        """Jumps at some of the fit's times, over the fit's own."""
+        ratios = np.zeros(len(self._slopes))
+        for key, own in steps.items():
+            at = np.searchsorted(self._steps[key].times, own.times * (1 - 1e-12))
+            np.add.at(ratios[self._places[key]], at, own.sizes / self._steps[key].sizes[at])
+        return ratios
 
     @blockwise()
     def for_predictions(self, keys: Collection[StepsKey]) -> JumpErrors:
         """The errors of at least these baselines."""
         clusters = self._fit.covariance.n_clusters or np.inf
-        if clusters <= _FEW_CLUSTERS and clusters * len(self._slopes) <= _CELLS:
+        small = clusters <= _FEW_CLUSTERS and clusters * len(self._slopes) <= _CELLS
+        if small or self._left_out is not None:
             return self._by_cluster()
         every_jump = {key: self._every_jump[key] for key in keys}
         return self._in_bands(every_jump, most_bands=np.inf)
@@ -82,12 +110,15 @@ class JumpInfluences:
     def _split(self, values: Floats) -> ByBaseline:
         return {key: values[place] for key, place in self._places.items()}
 
-    def _by_cluster(self) -> ClusterErrors:
+    def _by_linear_terms(self) -> Floats:
         assert self._totals is not None
         totals = self._totals.tocsr()
         width = max(_CELLS // totals.shape[1], 1)
         blocks = (totals[j : j + width].T.toarray() for j in range(0, totals.shape[0], width))
-        on_jumps = np.hstack(list(map(self._influence.by_jump, blocks)))
+        return np.hstack(list(map(self._influence.by_jump, blocks)))
+
+    def _by_cluster(self) -> ClusterErrors:
+        on_jumps = self._by_linear_terms() if self._left_out is None else self._left_out
         return ClusterErrors(self._split(self._slopes), self._split(on_jumps), self._on_params)
 
     def _in_bands(self, joined: Edges, most_bands: float) -> BandErrors:
@@ -139,11 +170,14 @@ class JumpInfluences:
         shares = np.concatenate([entry.data for entry in entries])
         wanted = sparse.csc_array((shares, (jumps, column)), shape=(len(self._slopes), count))
 
+        if self._left_out is not None:
+            return (wanted.T @ self._left_out).T
         width, parts = max(_CELLS // max(len(self._slopes), len(self._weights)), 1), []
         for first in range(0, count, width):
             combinations = wanted[:, first : first + width].toarray()
             moves = self._influence.covariance(combinations)
             if self._totals is None:
+                moves *= self._fit.covariance.correction
                 parts.append(np.vstack([means[key] @ moves[self._places[key]] for key in means]))
             else:
                 parts.append(self._totals @ self._influence.by_unit(combinations, moves))
@@ -152,7 +186,7 @@ class JumpInfluences:
     def _variances(self) -> Floats:
         """The variance of each log jump, were it alone unknown; for a sandwich, from its events."""
         if self._totals is None:
-            return self._influence.variances
+            return self._influence.variances * self._fit.covariance.correction
         events, size = self._influence.events, len(self._slopes)
         counts = sparse.csc_array(
             (events.copies, (events.unit, events.jump)), shape=(len(self._weights), size)

@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg._exceptions import DataError, check_alpha, quietly, warn
+from semicompreg._reference import Reference
 from semicompreg._replicates import replicate, root_seed
 from semicompreg._types import ArrayLike, Floats, Frame, Seed, Times
 from semicompreg.fitting._estimate import Estimate
@@ -54,6 +55,16 @@ class BootstrapResults:
     #: The fit, and the finite point at which each replicate ended.
     _results: Predicting | None = field(default=None, compare=False)
     _points: Sequence[Replicate] = field(default=(), compare=False)
+    #: The number of clusters or groups that were resampled, where they are few.
+    _few: int | None = None
+
+    def _level(self, alpha: float) -> float:
+        """Resamples of few clusters spread too little, so percentiles are taken further out."""
+        check_alpha(alpha)
+        if self._few is None:
+            return alpha
+        reach = Reference(self._few - 1).critical(alpha) * np.sqrt(self._few / (self._few - 1))
+        return float(Reference().pvalue(reach))
 
     @property
     def mean(self) -> pd.Series:
@@ -67,8 +78,7 @@ class BootstrapResults:
 
     def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:
         """Percentile intervals, which stay valid where some replicates are infinite."""
-        check_alpha(alpha)
-        limits = percentile_interval(self.draws.to_numpy(), alpha)
+        limits = percentile_interval(self.draws.to_numpy(), self._level(alpha))
         return pick_parameters(pd.DataFrame(limits.T, index=self.draws.columns), cols)
 
     def predict(
@@ -98,7 +108,7 @@ class BootstrapResults:
                     draws.append(twin.predict(exog, times, **request).to_numpy().ravel())
                 except DataError:
                     draws.append(np.full(predicted.size, np.nan))
-            lower, upper = percentile_interval(np.array(draws), alpha)
+            lower, upper = percentile_interval(np.array(draws), self._level(alpha))
             columns = {"predicted": predicted.to_numpy().ravel(), "se": np.std(draws, 0, ddof=1)}
         index = with_level(predicted.index, predicted.columns, "quantity")
         table = pd.DataFrame({**columns, "ci_lower": lower, "ci_upper": upper}, index)
@@ -136,6 +146,7 @@ def run_bootstrap(
     rng: Seed,
     n_jobs: int | None,
     progress: bool | None,
+    few: int | None,
 ) -> BootstrapResults:
     task, seed = partial(_one, refit, names), root_seed(rng)
     found = {j: own for j, own in replicate(task, seed, range(nrep), n_jobs, progress) if own}
@@ -145,7 +156,7 @@ def run_bootstrap(
         warn(f"{nrep - len(found)} of {nrep} replicates did not converge.", ConvergenceWarning)
     draws, points = zip(*found.values(), strict=True)
     frame = pd.DataFrame(draws, list(found), names)
-    return BootstrapResults(frame, nrep - len(found), results, points)
+    return BootstrapResults(frame, nrep - len(found), results, points, few)
 
 
 def _one(

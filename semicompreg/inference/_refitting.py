@@ -54,7 +54,8 @@ def _design_effects(fit: Fit, names: Sequence[str]) -> Floats | None:
 
 
 def _reference(fit: Fit) -> Reference:
-    return fit.reference if fit.clustered else Reference()
+    """A likelihood ratio inverts no estimated covariance, so Hotelling's factor has no place."""
+    return Reference(fit.reference.df if fit.clustered or fit.covariance.few else None)
 
 
 def test_held(

@@ -126,7 +126,7 @@ def cox_check(
     variance = scatter = cox.information(sums, g**2) - cross @ inverse @ cross
     if units.robust:
         parts = np.vstack(cox.residuals(sums, g)) - np.vstack(cox.residuals(sums)) @ inverse @ cross
-        totals = units._replace(correction=1.0).totals(np.append(spells.row, events.row))
+        totals = units.uncorrected().totals(np.append(spells.row, events.row))
         totals = totals @ parts / level
         scatter = totals.T @ totals
 

@@ -73,7 +73,7 @@ def efficient_scores(
     _, gradient, hessian, _ = likelihood.total(point, weights)
     by_unit = likelihood.by_unit(point, np.ones(len(weights)))[1]
     first_rows = np.unique(units.own_unit, return_index=True)[1]
-    totals = units._replace(weights=weights[units.own_unit], correction=1.0).totals(first_rows)
+    totals = units.uncorrected()._replace(weights=weights[units.own_unit]).totals(first_rows)
     nuisance, scores = -free.T @ hessian @ free, {}
     for key, own in added.items():
         combination = np.eye(len(point))[:, own]

@@ -58,7 +58,8 @@ def wald_test(
         statistic, rank = float(distance @ np.asarray(invcov) @ distance), len(rows)
     shaped, rank = statistic if scalar else np.array([[statistic]]), df or rank
     if fit.use_t:
-        return ContrastResults(F=shaped / rank, df_denom=reference.df, df_num=rank)
+        ratio, denominator = reference.as_f(shaped, rank)
+        return ContrastResults(F=ratio, df_denom=denominator, df_num=rank)
     return ContrastResults(df_denom=rank, statistic=shaped, distribution="chi2")
 
 
@@ -120,9 +121,9 @@ def test_terms(
     for j, (_, hypothesis) in enumerate(every):
         if j < len(tests) and is_penalised(fit, tests[j][1]):
             statistic, df = joint_test(fit, tests[j][1])
-            shown = statistic / df if fit.use_t else statistic
             reference = fit.jointly(tests[j][1])[1]
-            records.append((shown, reference.joint_pvalue(statistic, df), df, reference.df))
+            shown, denominator = reference.as_f(statistic, df) if fit.use_t else (statistic, None)
+            records.append((shown, reference.joint_pvalue(statistic, df), df, denominator))
             continue
         with quietly() if fit.setup.held else nullcontext():  # equal effects repeat each other
             test = wald_test(fit, hypothesis)

@@ -108,7 +108,8 @@ def observe_sample(arguments: Saved) -> tuple[Sample, Observed]:
         clusters = sample.group_codes(options["cluster"], "cluster")
         clusters = sample.per_subject(clusters, "cluster") if graph else clusters
     build: Any = Observed.of_spells if graph else Observed.of_histories
-    return sample, build(sample, Units.of_rows(sample, clusters), sample.parts[0].frame, *graph)
+    units = Units.of_rows(sample, clusters).corrected_if_few()
+    return sample, build(sample, units, sample.parts[0].frame, *graph)
 
 
 def aalen_johansen(

@@ -33,7 +33,7 @@ class Occupation:
         self._stays, self._start, self._states = stays, start, states
         self._sets = sets = RiskSets(stays.start, stays.stop, stays.target >= 0)
         weight = units.weights[stays.subject]
-        self._scaled = weight * np.sqrt(units.correction / units.copies[stays.subject])
+        self._scaled = units.scaled_weights(stays.subject)
         #: The independent units that have stays here.
         self.units: Ints
         self._unit, self.units = pd.factorize(units.unit[stays.subject])

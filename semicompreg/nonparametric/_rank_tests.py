@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from semicompreg._types import Floats, Ints
+from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._observed import Observed, Stays, check_several, groups_of
 from semicompreg.nonparametric._risk_sets import RiskSets
 from semicompreg.nonparametric._unseen import while_known
@@ -23,14 +23,14 @@ def _group_of_row(seen: Observed) -> tuple[Ints, int]:
     return rows.argmax(axis=0), len(rows)
 
 
-def _table(scores: Iterable[tuple[Floats, Floats]], index: pd.Index) -> pd.DataFrame:
+def _table(scores: Iterable[tuple[Floats, Floats]], index: pd.Index, units: Units) -> pd.DataFrame:
     """From each score and its variance. A group that is never at risk has no degree of freedom."""
     rows = []
     for score, variance in scores:
         values, axes = np.linalg.eigh(variance)
         used = values > 1e-10 * max(values.max(), 1e-8)
         statistic = np.sum((score @ axes[:, used]) ** 2 / values[used]) if used.any() else np.nan
-        rows.append((statistic, int(used.sum()), stats.chi2.sf(statistic, max(used.sum(), 1))))
+        rows.append((statistic, int(used.sum()), units.score_pvalue(statistic, max(used.sum(), 1))))
     return pd.DataFrame(rows, index, ["statistic", "df", "pvalue"])
 
 
@@ -56,12 +56,12 @@ def logrank(seen: Observed, resetting: Sequence[str]) -> pd.DataFrame:
             residuals = sets.over_spells(means * jumps[:, None])
             residuals -= member * sets.over_spells(jumps)[:, None]
             residuals[sets.event] += member[sets.event] - means[sets.slot]
-            terms = units.totals(own.subject) @ residuals
+            terms = units.uncorrected().totals(own.subject) @ residuals
             scores[name] = score, terms.T @ terms
         else:
             spread = events * _share(total - events, total - 1)
             scores[name] = score, np.diag(spread @ means) - means.T * spread @ means
-    return _table(scores.values(), pd.Index(list(scores), name="transition"))
+    return _table(scores.values(), pd.Index(list(scores), name="transition"), units)
 
 
 def gray(seen: Observed) -> pd.DataFrame:
@@ -80,7 +80,7 @@ def gray(seen: Observed) -> pd.DataFrame:
     causes = [b for a, b in seen.transitions.values() if a == stays.source[0]]
     scores = [_gray_score(at_risk, events(stays.target == b), every) for b in causes]
     names = pd.Index([seen.states[b] for b in causes], name="state", tupleize_cols=False)
-    return _table(scores, names)
+    return _table(scores, names, seen.units)
 
 
 def _first_stays(seen: Observed) -> Stays:

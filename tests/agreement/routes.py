@@ -277,6 +277,21 @@ def student(study, ledger):
     _compare(study, ledger, "student", twin, 1e-6, alpha, pvalue)
 
 
+def left_out(study, ledger):
+    """The default for few clusters, from the public score and Hessian without each in turn."""
+    case, subjects, params = study.case, study.cohort.subjects, study.fit.params
+    moves = []
+    for cluster in subjects.cluster.unique():
+        rest = replace(study.cohort, subjects=subjects[subjects.cluster != cluster])
+        model = model_of(case, study.process, rest)
+        moves.append(np.linalg.solve(model.hessian(params), model.score(params)))
+    got = refit(study, study.cohort, cov_kwds={"groups": "cluster"}, use_t=None)
+    ledger.require(got.use_t, "few clusters do not bring Student's t")
+    right = np.sqrt((1 - 1 / len(moves)) * np.square(moves).sum(axis=0))
+    own = params.index.str.endswith(".x")
+    ledger.same("the standard error", got.bse[own], right[own], 0.03)
+
+
 def _jumps(stays, source, target, start, stop, since_entered=False):
     """Times, moves and those at risk: first as they are, then with each cluster's weight raised."""
     own = stays[stays.state == source]
@@ -396,6 +411,10 @@ def small_checks_of(case):
     )
     if case["baseline"] == "cox" and case["clusters"] == "few" and not has_priors(case):
         checks += [nudged_weights] * (not (case["groups"] and case["weights"] == "frequency"))
+    # A model of fewer rows must have the same parameters, with no knots of its own and no bounds.
+    plain = not any(case[option] for option in ("term", "frailty", "additive"))
+    if case["baseline"] in ("exponential", "weibull", "gompertz", "cox") and plain:
+        checks += [left_out] * bool(case["clusters"] == "few" and case["covariates"])
     checks += {"frequency": [repeated_rows], "sampling": [scaled_weights], None: []}[
         case["weights"]
     ]

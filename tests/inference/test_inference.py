@@ -46,7 +46,7 @@ def test_the_outer_product_of_the_scores(plain):
 
 
 def test_sandwiches_agree_with_statsmodels(data):
-    built, groups = model(data, weights=data.z + 1.0), np.arange(400) % 25
+    built, groups = model(data, weights=data.z + 1.0), np.arange(400) % 50
     result = built.fit()
     scores, bread = built.score_obs(result.params), np.linalg.inv(built.hessian(result.params))
     np.testing.assert_allclose(result.cov_params(), bread @ scores.T @ scores @ bread, atol=1e-8)

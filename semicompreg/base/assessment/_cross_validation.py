@@ -83,6 +83,8 @@ def cross_validate(
         labels = sample.group_codes(cluster, "cluster")
         subjects.collapse(labels, "cluster", "A fold must hold whole subjects and groups.")
     units = Units.of_rows(sample)._replace(unit=labels, copies=np.ones(len(labels)))
+    if cluster is not None or sample.has_groups:
+        units = units._replace(clusters=int(labels.max()) + 1).corrected_if_few()
     with quietly():
         seen = method.observed_stays(units, by)
     task = Task.of(method, seen, Target(times, event, start, state, ever, by))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import IncompleteDataError, Said, public_caller, quietly
-from semicompreg._types import Floats, Quadratic
+from semicompreg._types import Floats, Ints, Quadratic
 from semicompreg.base._structure import Structure
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.frames._columns import read_labels
@@ -21,7 +21,15 @@ from semicompreg.data.partitions._store import Store, current_client, label_keys
 from semicompreg.data.samples._inputs import Source as Given
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_empty_levels, representative_rows
-from semicompreg.fitting._covariance import Covariance, Estimator, cluster_factor, read_cov_options
+from semicompreg.fitting._covariance import (
+    Covariance,
+    Estimator,
+    are_few,
+    cluster_factor,
+    from_hessian,
+    from_jackknife,
+    read_cov_options,
+)
 from semicompreg.fitting._problem import Behind, Problem
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import Link
@@ -140,19 +148,37 @@ class Remote:
         if kind == "cluster":
             self.source.empty[name]
 
+        groups = self.units if self.pilot.sample.has_groups else None
+
         def estimate(bread: Floats, params: Floats) -> Covariance:
             if kind == "nonrobust":
-                return Covariance(bread, kind)
+                return from_hessian(bread, groups if method.setup.law else None, options)
+            if kind == "HC0" and are_few(groups, options):
+                return self._jackknife(method, bread, params, None)
             if kind == "HC0":
                 parts = self.each(method, partial(_sandwich, bread, params), "Errors")
                 return Covariance(np.sum(parts, axis=0), kind)
             matrix, count = self._by_cluster(method, bread, params, str(name))
+            if are_few(count, options):
+                return self._jackknife(method, bread, params, name)
             corrected, held = bool(options.get("use_correction", True)), method.setup.held
             free = len(bread) - (len(held.rows) if held else 0)
             factor = cluster_factor(count, method.setup.nobs, free, corrected)
             return Covariance(factor * matrix, kind, None, count, corrected)
 
         return estimate
+
+    def _jackknife(
+        self, method: "HazardMethod", bread: Floats, params: Floats, name: str | None
+    ) -> Covariance:
+        """Of the clusters in this column, or else of the groups, in the order of their keys."""
+        found = self.afresh([name]).values(
+            partial(_parts, method.bare(), bread, params, name), "Errors"
+        )
+        keys, parts = map(np.concatenate, zip(*found, strict=True))
+        joined = np.array([parts[keys == key].sum(axis=0) for key in np.unique(keys)])
+        kind = "HC0" if name is None else "cluster"
+        return from_jackknife(joined, method.axes(bread, params), kind, None)
 
     def _by_cluster(
         self, method: "HazardMethod", bread: Floats, params: Floats, name: str
@@ -229,10 +255,10 @@ def _sandwich(bread: Floats, params: Floats, method: "HazardMethod") -> Floats:
     return influence.T @ influence
 
 
-def _totals(
-    bare: "HazardMethod", bread: Floats, params: Floats, name: str, prepared: Prepared
-) -> pd.DataFrame:
-    sample = prepared.sample
+def cluster_keys(sample: Sample, name: str | None) -> Ints:
+    """For each unit, a number for its cluster in this column, or else for its own label."""
+    if name is None:
+        return label_keys(sample.unit_labels.to_series()).to_numpy()
     labels = read_labels(sample.column(name, "groups"), name)
     cure = "Fill them in, or drop these rows before building the model."
     problem = f"{name}, given as groups, is missing"
@@ -244,6 +270,20 @@ def _totals(
         clusters = sample.groups.collapse(
             clusters, "The cluster", "Clusters must hold whole groups."
         )
+    return clusters
+
+
+def _parts(
+    bare: "HazardMethod", bread: Floats, params: Floats, name: str | None, prepared: Prepared
+) -> tuple[Ints, Floats]:
+    keys, clusters = np.unique(cluster_keys(prepared.sample, name), return_inverse=True)
+    return keys, bare.in_partition(prepared.sample).parts_of_clusters(bread, params, clusters)[0]
+
+
+def _totals(
+    bare: "HazardMethod", bread: Floats, params: Floats, name: str, prepared: Prepared
+) -> pd.DataFrame:
+    sample, clusters = prepared.sample, cluster_keys(prepared.sample, name)
     influence = pd.DataFrame(bare.in_partition(sample).estimating_scores(params) @ bread)
     totals = influence.rename(columns=str).groupby(clusters).sum()
     return totals.assign(cluster=totals.index).reset_index(drop=True)

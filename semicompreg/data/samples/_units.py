@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
-from semicompreg._reference import Reference
+from semicompreg._reference import MANY_CLUSTERS, Reference
 from semicompreg._types import Floats, Ints, Rows, Saved
 from semicompreg.data.samples._sample import Sample
 
@@ -28,6 +28,8 @@ class Units(NamedTuple):
     reference: Reference = Reference()
     #: The number of clusters, where the errors are cluster-robust.
     clusters: int | None = None
+    #: Whether, in place of the factor, each unit counts for what leaving it out would change.
+    jackknife: bool = False
 
     @classmethod
     def of_rows(cls, sample: Sample, clusters: Ints | None = None) -> "Units":
@@ -40,14 +42,32 @@ class Units(NamedTuple):
         copies, count = np.ones(len(unit)), int(clusters.max()) + 1
         return cls(weights, counts, unit, clusters[unit], copies, robust=True, clusters=count)
 
+    def corrected_if_few(self) -> "Units":
+        count = self.clusters or 0
+        if not 1 < count < MANY_CLUSTERS:
+            return self
+        reference = Reference(count - 1, count)
+        return self._replace(correction=count / (count - 1), reference=reference, jackknife=True)
+
+    def uncorrected(self) -> "Units":
+        """For a score test, whose distribution allows for the number of clusters."""
+        return self._replace(correction=1.0, jackknife=False)
+
     def take(self, rows: Rows) -> "Units":
         arrays: Saved = {k: v[rows] for k, v in self._asdict().items() if isinstance(v, np.ndarray)}
         return self._replace(**arrays)
 
+    def scaled_weights(self, subject: Ints) -> Floats:
+        """What the influences of these subjects' items count for in their units' totals."""
+        if not self.jackknife:
+            return (self.weights * np.sqrt(self.correction / self.copies))[subject]
+        present, count = np.unique(subject), int(self.unit.max()) + 1
+        sizes = np.bincount(self.unit[present], self.weights[present], count)
+        return self.weights[subject] * jackknife_factors(sizes)[self.unit[subject]]
+
     def totals(self, subject: Ints) -> sparse.csr_array:
         """From the influences of these subjects' items to terms whose squares sum to a variance."""
-        weights = (self.weights * np.sqrt(self.correction / self.copies))[subject]
-        shape = self.unit.max() + 1, len(subject)
+        weights, shape = self.scaled_weights(subject), (self.unit.max() + 1, len(subject))
         return sparse.csr_array((weights, (self.unit[subject], np.arange(len(subject)))), shape)
 
     def score_pvalue(self, statistic: float, df: int) -> float:
@@ -55,6 +75,13 @@ class Units(NamedTuple):
         if self.reference.df is None or self.clusters is None:
             return self.reference.joint_pvalue(statistic, df)
         return float(stats.beta.sf(statistic / self.clusters, df / 2, (self.clusters - df) / 2))
+
+
+def jackknife_factors(sizes: Floats) -> Floats:
+    """From each cluster's influence on a mean to its term in the jackknife's variance."""
+    rest = sizes.sum() - sizes
+    longer = np.divide(sizes.sum(), rest, out=np.ones(len(sizes)), where=rest > 1e-12 * sizes)
+    return longer * np.sqrt(1 - 1 / len(sizes))
 
 
 def resampled_weights(sample: Sample, clusters: Ints | None, rng: np.random.Generator) -> Floats:

@@ -298,7 +298,9 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
             )
         if self.cov_type == "cluster" and "cov_type" not in fit_options:
             raise ValueError("Give cov_type and cov_kwds again, as the refits may use other rows.")
-        fit_options = {"cov_type": self.cov_type, "use_t": self.use_t, **fit_options}
+        by_default = self.use_t == (self._covariance.few is not None)
+        use_t = None if by_default else self.use_t
+        fit_options = {"cov_type": self.cov_type, "use_t": use_t, **fit_options}
         if not isinstance(partitions, Mapping):
             given = [model.partition] if partitions is None else partitions
             listed = [read_partition(own) for own in given]

@@ -193,10 +193,10 @@ def test_each_variance_has_its_test_and_its_profile():
     subjects = model_of("nested", data, frailty="gamma", subject_frailty=None, groups=None).fit()
     assert fit.test_frailty().statistic == pytest.approx(2 * (fit.llf - subjects.llf))
     test = fit.compare_lr_test(model_of("nested", data, subject_frailty=None).fit())
-    assert test.pvalue == pytest.approx(stats.chi2.sf(test.statistic, 1) / 2)
+    assert test.pvalue == pytest.approx(stats.f.sf(test.statistic, 1, 30 - 2) / 2)
     limit = fit.profile_conf_int("log_theta_subject")[1]
     held = fit.model.fit_constrained(f"log_theta_subject = {limit}")
-    assert 2 * (fit.llf - held.llf) == pytest.approx(3.8415, abs=0.01)
+    assert 2 * (fit.llf - held.llf) == pytest.approx(stats.f.isf(0.05, 1, 30 - 2), abs=0.01)
     ratio = fit.explanatory_hazard_ratio({"x": 0}, 4, onset=1).predicted
     np.testing.assert_allclose(ratio, np.exp(fit.params["h3.log_rate"] - fit.params["h2.log_rate"]))
 
