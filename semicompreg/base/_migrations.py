@@ -29,6 +29,7 @@ def _from_format_2(packed: Saved) -> Saved:
                 known = model["sample"] is None
                 transition["followed"] = _follow_up(k, transition, steps) if known else None
         if fit:
+            fit["kept"]["subjects are fixed"] = True  # its means keep the errors that they had
             errors = fit["kept"].pop("jumps", None)
             if errors is not None and model["sample"] is None:
                 fit["kept"]["jump errors"] = _by_baseline(errors, steps)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
@@ -18,6 +19,7 @@ from semicompreg._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Ti
 from semicompreg.base import _presented, _wald_methods
 from semicompreg.base._method import Method
 from semicompreg.base._model import Model
+from semicompreg.base._own_cohort import own_cohort
 from semicompreg.base._presentation import Presentation, check_labels
 from semicompreg.base._report import Shown, build_report, tidy_table
 from semicompreg.base._storage import File, duplicate, kind_of, pack, read, reduce, unpack, write
@@ -25,8 +27,9 @@ from semicompreg.base._wording import Wording
 from semicompreg.base.assessment._assess import Target, assess
 from semicompreg.base.assessment._assessment import Assessment
 from semicompreg.base.assessment._outcomes import Start
+from semicompreg.base.partitioned._cohort import PartitionedCohort
 from semicompreg.base.partitioned._predicting import PartitionedJob
-from semicompreg.data.samples._units import resampled_weights
+from semicompreg.data.samples._units import resample, resampled_weights
 from semicompreg.fitting._covariance import Covariance, outer_product_inverse
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
@@ -60,7 +63,7 @@ from semicompreg.inference._wald import pick_parameters
 from semicompreg.likelihood._equation import Equation
 from semicompreg.nonparametric._from_formula import RowOptions
 from semicompreg.nonparametric._observed import By, Observed
-from semicompreg.prediction._job import Contrast, Job, Uncertainty, compare
+from semicompreg.prediction._job import Contrast, Job, Sampled, Uncertainty, compare
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment, read_request
@@ -79,6 +82,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     _wording_type: ClassVar[type[Wording[Any]]]
     #: Those set on this fit. They override the model's.
     _labels = Labels()
+    #: In a copy that stands for a replicate or a draw: the factor for each unit's weight in a mean.
+    _resampled: Floats | None = None
 
     # statsmodels' constructor is not called: it needs the data, and counts one design.
     def __init__(
@@ -512,13 +517,21 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         asked = read_request(request, method.setup.time_unit)
         if not self.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
-        return method.job(
+        job = method.job(
             method.working(self._estimate.params), exog, asked, changes, self._estimate.steps
         )
+        if self._resampled is None:
+            return job
+        return replace(job, population=job.population._replace(resampled=self._resampled))
 
     def _jump_influences(self) -> JumpInfluences:
         working = self._method.working(self._estimate.params)
         return JumpInfluences(self._fit, *self._method.problem_at(working))
+
+    def _cohort(self, runs: Edges) -> Sampled:
+        if self._fit.setup.whole is not None:
+            return PartitionedCohort(self._method.bare(), self._estimate, self._covariance)  # type: ignore[attr-defined]
+        return own_cohort(self._fit, self._method, runs, self._jump_influences)
 
     def _jump_errors(self, keys: Collection[StepsKey]) -> JumpErrors:
         """Those of at least these Cox baselines."""
@@ -534,6 +547,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     def _uncertainty(self, *all_runs: Edges) -> Uncertainty:
         """Of the working parameters, and of runs of any Cox baselines that divide all of these."""
         uncertainty, runs = Uncertainty.of(self._fit), common_runs(all_runs)
+        if not self._kept.get("subjects are fixed"):
+            uncertainty = uncertainty._replace(cohort=partial(self._cohort, runs))
         if not runs:
             return uncertainty
         if count_runs(runs) > MOST_RUNS:
@@ -555,7 +570,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             return job.as_frame(self._uncertainty(job.runs) if self._fit.undetermined else None)
         if self._fit.undetermined:
             # Only the gradient shows which values rest on a parameter that is not determined.
-            frame = job.with_errors(average, weights, self._uncertainty(job.runs)).predicted
+            uncertainty = self._uncertainty(job.runs)._replace(cohort=None)
+            frame = job.with_errors(average, weights, uncertainty).predicted
         else:
             frame = job.values(average, weights)
         return widen(frame, job.population.index) if wide else frame
@@ -574,8 +590,9 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     ) -> Prediction:
         """As ``predict``, with standard errors by the delta method from the fit's covariance.
 
-        The rows' covariates are taken as fixed, in a mean too. Call ``summary_frame()`` on the
-        result for a table with intervals, or ``plot()`` for a figure.
+        The error of a mean over the fit's own subjects includes their sampling. Rows given as
+        ``exog`` are taken as fixed. Call ``summary_frame()`` on the result for a table with
+        intervals, or ``plot()`` for a figure.
         """
         request = {"times": times, "which": which, "start": start, "state": state, **history}
         job = self._job(exog, request, {})
@@ -607,7 +624,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             as they are. In a model that takes ``path=``, a value may be a path, as in
             ``{"smoker": {0: 1, 60: 0}}``. A frame is a population of its own.
         exog : DataFrame, optional
-            The population; by default the rows of the fit.
+            A fixed population. By default it is the fit's subjects, whose sampling adds to the
+            errors.
         alpha : float
             One minus the intervals' coverage. The other arguments are those of ``predict``.
 
@@ -757,7 +775,15 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             raise TypeError(f"bootstrap() got unexpected keyword arguments {sorted(options)}.")
         refit = partial(self._refit_replicate, kind, options)
         return run_bootstrap(
-            self, refit, fit.names, nrep, rng, n_jobs, progress, few=fit.covariance.few
+            self,
+            refit,
+            fit.names,
+            nrep,
+            rng,
+            n_jobs,
+            progress,
+            few=fit.covariance.few,
+            resamples=kind == "resample",
         )
 
     def _refit_replicate(
@@ -773,6 +799,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     def _moved_to(self, point: Replicate) -> Self:
         twin = self._copy()
         twin._estimate = replace(self._estimate, params=point.params, steps=point.steps, limits={})
+        if (sample := self._fit.setup.sample) is not None:
+            twin._resampled = resample(sample, self._covariance.clusters, deepcopy(point.rng))
         return twin
 
     # Saving

@@ -26,6 +26,8 @@ class Covariance(NamedTuple):
     moves: Floats | None = None
     #: The positions of the parameters that mostly one cluster determines.
     alone: tuple[int, ...] = ()
+    #: For a Dask frame, the column that has the clusters.
+    column: str | None = None
 
     @property
     def is_jackknife(self) -> bool:

@@ -107,6 +107,19 @@ class JumpInfluences:
         """The errors of baselines in which each run of ``joined`` is one jump."""
         return self._in_bands(joined, most_bands=_MOST_SAVED_BANDS)
 
+    @blockwise()
+    def covariance_with(self, runs: Edges, terms: Floats) -> Floats:
+        """Of the working parameters and then the runs, with columns of independent terms."""
+        assert self._totals is not None
+        with_params = self._on_params.T @ terms
+        if self._left_out is None:
+            with_jumps = self._influence.by_jump(self._totals.T @ terms)
+        else:
+            with_jumps = self._left_out @ terms
+        whole = self._split(with_jumps + self._slopes @ with_params)
+        means = (mean_within(self._steps[k].sizes, edges) @ whole[k] for k, edges in runs.items())
+        return np.vstack([with_params, *means])
+
     def _split(self, values: Floats) -> ByBaseline:
         return {key: values[place] for key, place in self._places.items()}
 

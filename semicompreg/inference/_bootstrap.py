@@ -1,6 +1,7 @@
 """The bootstrap: resampling subjects or clusters, or drawing new outcomes from the fit."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, Protocol, Self
@@ -26,6 +27,8 @@ class Replicate(NamedTuple):
 
     params: Floats
     steps: dict[StepsKey, Steps]
+    #: A copy of this draws its resample of the subjects, which would be large to keep.
+    rng: np.random.Generator
 
 
 class Predicting(Protocol):
@@ -95,7 +98,8 @@ class BootstrapResults:
         """Percentile intervals for the fit's ``predict``, with the same arguments.
 
         The result is shaped like ``get_prediction().summary_frame()``. A replicate that cannot
-        give a prediction counts against each limit.
+        give a prediction counts against each limit. A mean over the fit's own subjects is taken
+        over each replicate's resample of them.
         """
         check_alpha(alpha)
         assert self._results is not None
@@ -147,8 +151,9 @@ def run_bootstrap(
     n_jobs: int | None,
     progress: bool | None,
     few: int | None,
+    resamples: bool,
 ) -> BootstrapResults:
-    task, seed = partial(_one, refit, names), root_seed(rng)
+    task, seed = partial(_one, refit, names, resamples), root_seed(rng)
     found = {j: own for j, own in replicate(task, seed, range(nrep), n_jobs, progress) if own}
     if len(found) < 2:
         raise ValueError(f"Only {len(found)} of {nrep} replicates converged.")
@@ -160,9 +165,13 @@ def run_bootstrap(
 
 
 def _one(
-    refit: Callable[[np.random.Generator], Estimate], names: list[str], rng: np.random.Generator
+    refit: Callable[[np.random.Generator], Estimate],
+    names: list[str],
+    resamples: bool,
+    rng: np.random.Generator,
 ) -> tuple[list[float], Replicate] | None:
     """The estimates with their limits, and as a finite point; None if the fit failed."""
+    before = deepcopy(rng)
     estimate = refit(rng)
-    point = Replicate(estimate.params, estimate.steps)
+    point = Replicate(estimate.params, estimate.steps, before if resamples else rng)
     return (estimate.at_limits(names), point) if estimate.converged else None

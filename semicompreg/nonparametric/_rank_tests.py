@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from semicompreg._types import Floats, Ints
 from semicompreg.data.samples._units import Units
@@ -25,12 +26,12 @@ def _group_of_row(seen: Observed) -> tuple[Ints, int]:
 
 def _table(scores: Iterable[tuple[Floats, Floats]], index: pd.Index, units: Units) -> pd.DataFrame:
     """From each score and its variance. A group that is never at risk has no degree of freedom."""
-    rows = []
+    rows, pvalue = [], units.score_pvalue if units.jackknife else stats.chi2.sf
     for score, variance in scores:
         values, axes = np.linalg.eigh(variance)
         used = values > 1e-10 * max(values.max(), 1e-8)
         statistic = np.sum((score @ axes[:, used]) ** 2 / values[used]) if used.any() else np.nan
-        rows.append((statistic, int(used.sum()), units.score_pvalue(statistic, max(used.sum(), 1))))
+        rows.append((statistic, int(used.sum()), pvalue(statistic, max(used.sum(), 1))))
     return pd.DataFrame(rows, index, ["statistic", "df", "pvalue"])
 
 

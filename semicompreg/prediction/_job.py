@@ -1,10 +1,10 @@
 """One request for predictions: its rows, its times, and the arithmetic on the answers."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import MappingProxyType
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,21 @@ from semicompreg.prediction._predictor import Block
 MAX_ANSWERS = 50_000_000
 
 
+class Addend(NamedTuple):
+    """A mean, as times x quantities, and what each of some answers changes by when it does."""
+
+    job: "Job"
+    mean: Floats
+    factor: Floats
+
+
+class Sampled(Protocol):
+    def variance(
+        self, addends: Sequence[Addend], weights: Column | None, gradient: Floats
+    ) -> Floats:
+        """What the sampling of the fit's subjects adds, for answers that have this gradient."""
+
+
 class Uncertainty(NamedTuple):
     """In working parameters: the covariance, and unit directions that the data leave loose."""
 
@@ -41,6 +56,8 @@ class Uncertainty(NamedTuple):
     runs: Edges = MappingProxyType({})
     #: Where the covariance was not kept, if anywhere. It holds 0 there.
     unknown: Floats | None = None
+    #: Gives the fit's subjects, for a mean over them. Without it they are taken as fixed.
+    cohort: Callable[[], Sampled] | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
@@ -81,9 +98,19 @@ class Uncertainty(NamedTuple):
         drift = np.linalg.norm(gradient @ self.loose, axis=-1)
         return (values > 0) & (values < 1e-6) & (drift > 1e-3 * values)
 
-    def errors(self, gradient: Floats, size: Floats) -> Floats:
+    def of_sampling(
+        self, addends: Sequence[Addend], weights: Column | None, gradient: Floats
+    ) -> Floats:
+        """The variance that means over the fit's own subjects add. Other rows are fixed."""
+        own = [addend for addend in addends if addend.job.population.sample is not None]
+        if self.cohort is None or not own:
+            return np.zeros(gradient.shape[:-1])
+        with np.errstate(all="ignore"):
+            return self.cohort().variance(own, weights, gradient)
+
+    def errors(self, gradient: Floats, size: Floats, added: Floats | float = 0.0) -> Floats:
         """NaN for a quantity that moves along a loose direction, by a share of its ``size``."""
-        variance = np.einsum("...i,...i->...", gradient @ self.covariance, gradient)
+        variance = np.einsum("...i,...i->...", gradient @ self.covariance, gradient) + added
         drift = np.linalg.norm(gradient @ self.loose, axis=-1)
         errors = np.where(drift > 1e-3 * size + 1e-300, np.nan, np.sqrt(np.maximum(variance, 0.0)))
         return np.where(np.isfinite(size) & ~self._needs_unknown(gradient), errors, np.nan)
@@ -137,8 +164,9 @@ class Job:
             return Prediction(frame, errors[0], ceiling, uncertainty.reference.df)
         frame, gradient = self.mean(weights, gradient=True)
         size = room(frame.to_numpy(), self.ceiling[:, None])
+        own = Addend(self, frame.to_numpy(), np.ones(frame.shape))
+        se = uncertainty.errors(gradient, size, uncertainty.of_sampling([own], weights, gradient))
         frame[:] = uncertainty.masked(frame.to_numpy(), gradient)
-        se = uncertainty.errors(gradient, size)
         return Prediction(frame, se, self.ceiling, uncertainty.reference.df)
 
     def _by_row(self, uncertainty: Uncertainty | None) -> tuple[pd.DataFrame, list[Floats]]:
@@ -222,9 +250,15 @@ def compare(jobs: tuple[Job, Job], weights: Column | None, uncertainty: Uncertai
     first = uncertainty.masked(frame.to_numpy(), slope1)
     second = uncertainty.masked(other.to_numpy(), slope2)
     with np.errstate(all="ignore"), WarnOnce():
-        error = uncertainty.errors(slope1 - slope2, np.maximum(first, second))
         by_log = slope1 / first[..., None] - slope2 / second[..., None]
-        relative = uncertainty.errors(by_log, 1 + 0 * first / second)
+        ones = np.ones(first.shape)
+        addends = [
+            Addend(jobs[0], first, np.array([ones, 1 / first])),
+            Addend(jobs[1], second, -np.array([ones, 1 / second])),
+        ]
+        added = uncertainty.of_sampling(addends, weights, np.array([slope1 - slope2, by_log]))
+        error = uncertainty.errors(slope1 - slope2, np.maximum(first, second), added[0])
+        relative = uncertainty.errors(by_log, 1 + 0 * first / second, added[1])
     lost = uncertainty.vanishes(first, slope1), uncertainty.vanishes(second, slope2)
     if np.any(lost):
         first[lost[0]], second[lost[1]] = 0.0, 0.0

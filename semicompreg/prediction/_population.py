@@ -32,6 +32,8 @@ class Population(NamedTuple):
     exog: Frame = None
     sample: Sample | None = None
     rows: Rows = slice(None)
+    #: In a resample of the fit's subjects, what the weight of each of its units is multiplied by.
+    resampled: Floats | None = None
 
     def has_column(self, name: str) -> bool:
         if self.sample is not None:
@@ -55,6 +57,12 @@ class Population(NamedTuple):
 
     def weights(self, given: Column | None) -> Floats | None:
         """For a mean: those ``given``, or else any that the fit has for its own rows."""
+        weights = self._weights(given)
+        if self.sample is None or self.resampled is None:
+            return weights
+        return weights * self.resampled[self.sample.unit_of_row[self.rows]]
+
+    def _weights(self, given: Column | None) -> Floats | None:
         if given is None:
             return None if self.sample is None else self.sample.total_weights[self.rows]
         column = self.column(given, "agg_weights")

@@ -90,7 +90,15 @@ def delta_method(study, ledger):
 
         got = fit.compare_scenarios({"x": 1} | held(case), {"x": 0} | held(case), times=[4.0])
         ledger.same("the difference", got.difference, difference(fit.params), 1e-4, 1e-6)
-        ledger.same("its error", got.difference_se, error_of(difference), 0.01, 1e-6)
+        scenarios = {"x": 1} | held(case), {"x": 0} | held(case)
+        people = rows.iloc[: len(shares)].assign(share=shares.to_numpy())
+        fixed = fit.compare_scenarios(*scenarios, people, times=[4.0], agg_weights="share")
+        ledger.same("its error", fixed.difference_se, error_of(difference), 0.01, 1e-6)
+        if not (case["clusters"] or case["weights"] or case["groups"]):
+            one, other = np.split(fit.predict(rows, times=[4.0]).to_numpy(), 2)
+            spread = shares.to_numpy() @ (one - other - difference(fit.params)) ** 2
+            right = np.sqrt(fixed.difference_se**2 + spread / len(study.cohort.subjects))
+            ledger.same("its error over the cohort", got.difference_se, right, 1e-3, 1e-6)
 
 
 def nudged_weights(study, ledger):

@@ -164,7 +164,7 @@ class Remote:
             corrected, held = bool(options.get("use_correction", True)), method.setup.held
             free = len(bread) - (len(held.rows) if held else 0)
             factor = cluster_factor(count, method.setup.nobs, free, corrected)
-            return Covariance(factor * matrix, kind, None, count, corrected)
+            return Covariance(factor * matrix, kind, None, count, corrected, column=name)
 
         return estimate
 
@@ -178,7 +178,7 @@ class Remote:
         keys, parts = map(np.concatenate, zip(*found, strict=True))
         joined = np.array([parts[keys == key].sum(axis=0) for key in np.unique(keys)])
         kind = "HC0" if name is None else "cluster"
-        return from_jackknife(joined, method.axes(bread, params), kind, None)
+        return from_jackknife(joined, method.axes(bread, params), kind, None)._replace(column=name)
 
     def _by_cluster(
         self, method: "HazardMethod", bread: Floats, params: Floats, name: str

@@ -20,13 +20,19 @@ Quantity = Callable[[Any], object]
 
 
 def at_draws(fit: "AnyResults", quantity: Quantity, nrep: int = 400) -> Floats:
-    """At ``nrep`` evenly spaced draws. The caller has had any warnings from the fit itself."""
+    """At ``nrep`` evenly spaced draws. The caller has had any warnings from the fit itself.
+
+    A mean over the fit's own subjects has Dirichlet weights, which are the same in every call.
+    """
     check_nrep(nrep)
     draws, twin, found = fit._estimate.draws, fit._copy(), []
     assert draws is not None
+    sample, rng = fit._fit.setup.sample, np.random.default_rng(0)
     with quietly():
         for params in draws[np.unique(np.linspace(0, len(draws) - 1, nrep).astype(int))]:
             twin._estimate = replace(fit._estimate, params=params, draws=None)
+            if sample is not None:
+                twin._resampled = rng.gamma(sample.unit_counts) / sample.unit_counts
             found.append(np.asarray(quantity(twin), dtype=float))
     return np.array(found)
 

@@ -86,9 +86,13 @@ def jackknife_factors(sizes: Floats) -> Floats:
 
 def resampled_weights(sample: Sample, clusters: Ints | None, rng: np.random.Generator) -> Floats:
     """A resample of the units, or of their clusters, is the same rows with new frequencies."""
+    return sample.unit_weights * resample(sample, clusters, rng)
+
+
+def resample(sample: Sample, clusters: Ints | None, rng: np.random.Generator) -> Floats:
+    """What each unit's weight is multiplied by."""
     counts = sample.unit_counts
     if clusters is None:
-        drawn = rng.multinomial(int(counts.sum()), counts / counts.sum())
-        return sample.unit_weights * (drawn / counts)
+        return rng.multinomial(int(counts.sum()), counts / counts.sum()) / counts
     size = int(clusters.max()) + 1
-    return sample.unit_weights * rng.multinomial(size, np.full(size, 1 / size))[clusters]
+    return 1.0 * rng.multinomial(size, np.full(size, 1 / size))[clusters]
