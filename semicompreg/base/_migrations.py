@@ -34,6 +34,7 @@ def _from_format_2(packed: Saved) -> Saved:
                 if transition["baseline"]["name"] == "smooth":
                     transition["baseline"]["trend"] = False
         if fit:
+            fit["kept"]["subjects are fixed"] = True  # its means keep the errors that they had
             errors = fit["kept"].pop("jumps", None)
             if errors is not None and model["sample"] is None:
                 fit["kept"]["jump errors"] = _by_baseline(errors, steps)

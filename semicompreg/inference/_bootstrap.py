@@ -1,6 +1,7 @@
 """The bootstrap: resampling subjects or clusters, or drawing new outcomes from the fit."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, Protocol, Self
@@ -10,6 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg._exceptions import DataError, check_alpha, quietly, warn
+from semicompreg._reference import Reference
 from semicompreg._replicates import replicate, root_seed
 from semicompreg._types import ArrayLike, Floats, Frame, Seed, Times
 from semicompreg.fitting._estimate import Estimate
@@ -25,6 +27,8 @@ class Replicate(NamedTuple):
 
     params: Floats
     steps: dict[StepsKey, Steps]
+    #: A copy of this draws its resample of the subjects, which would be large to keep.
+    rng: np.random.Generator
 
 
 class Predicting(Protocol):
@@ -54,6 +58,16 @@ class BootstrapResults:
     #: The fit, and the finite point at which each replicate ended.
     _results: Predicting | None = field(default=None, compare=False)
     _points: Sequence[Replicate] = field(default=(), compare=False)
+    #: The number of clusters or groups that were resampled, where they are few.
+    _few: int | None = None
+
+    def _level(self, alpha: float) -> float:
+        """Resamples of few clusters spread too little, so percentiles are taken further out."""
+        check_alpha(alpha)
+        if self._few is None:
+            return alpha
+        reach = Reference(self._few - 1).critical(alpha) * np.sqrt(self._few / (self._few - 1))
+        return float(Reference().pvalue(reach))
 
     @property
     def mean(self) -> pd.Series:
@@ -67,8 +81,7 @@ class BootstrapResults:
 
     def conf_int(self, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:
         """Percentile intervals, which stay valid where some replicates are infinite."""
-        check_alpha(alpha)
-        limits = percentile_interval(self.draws.to_numpy(), alpha)
+        limits = percentile_interval(self.draws.to_numpy(), self._level(alpha))
         return pick_parameters(pd.DataFrame(limits.T, index=self.draws.columns), cols)
 
     def predict(
@@ -85,7 +98,8 @@ class BootstrapResults:
         """Percentile intervals for the fit's ``predict``, with the same arguments.
 
         The result is shaped like ``get_prediction().summary_frame()``. A replicate that cannot
-        give a prediction counts against each limit.
+        give a prediction counts against each limit. A mean over the fit's own subjects is taken
+        over each replicate's resample of them.
         """
         check_alpha(alpha)
         assert self._results is not None
@@ -98,7 +112,7 @@ class BootstrapResults:
                     draws.append(twin.predict(exog, times, **request).to_numpy().ravel())
                 except DataError:
                     draws.append(np.full(predicted.size, np.nan))
-            lower, upper = percentile_interval(np.array(draws), alpha)
+            lower, upper = percentile_interval(np.array(draws), self._level(alpha))
             columns = {"predicted": predicted.to_numpy().ravel(), "se": np.std(draws, 0, ddof=1)}
         index = with_level(predicted.index, predicted.columns, "quantity")
         table = pd.DataFrame({**columns, "ci_lower": lower, "ci_upper": upper}, index)
@@ -136,8 +150,10 @@ def run_bootstrap(
     rng: Seed,
     n_jobs: int | None,
     progress: bool | None,
+    few: int | None,
+    resamples: bool,
 ) -> BootstrapResults:
-    task, seed = partial(_one, refit, names), root_seed(rng)
+    task, seed = partial(_one, refit, names, resamples), root_seed(rng)
     found = {j: own for j, own in replicate(task, seed, range(nrep), n_jobs, progress) if own}
     if len(found) < 2:
         raise ValueError(f"Only {len(found)} of {nrep} replicates converged.")
@@ -145,13 +161,17 @@ def run_bootstrap(
         warn(f"{nrep - len(found)} of {nrep} replicates did not converge.", ConvergenceWarning)
     draws, points = zip(*found.values(), strict=True)
     frame = pd.DataFrame(draws, list(found), names)
-    return BootstrapResults(frame, nrep - len(found), results, points)
+    return BootstrapResults(frame, nrep - len(found), results, points, few)
 
 
 def _one(
-    refit: Callable[[np.random.Generator], Estimate], names: list[str], rng: np.random.Generator
+    refit: Callable[[np.random.Generator], Estimate],
+    names: list[str],
+    resamples: bool,
+    rng: np.random.Generator,
 ) -> tuple[list[float], Replicate] | None:
     """The estimates with their limits, and as a finite point; None if the fit failed."""
+    before = deepcopy(rng)
     estimate = refit(rng)
-    point = Replicate(estimate.params, estimate.steps)
+    point = Replicate(estimate.params, estimate.steps, before if resamples else rng)
     return (estimate.at_limits(names), point) if estimate.converged else None

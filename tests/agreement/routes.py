@@ -90,7 +90,15 @@ def delta_method(study, ledger):
 
         got = fit.compare_scenarios({"x": 1} | held(case), {"x": 0} | held(case), times=[4.0])
         ledger.same("the difference", got.difference, difference(fit.params), 1e-4, 1e-6)
-        ledger.same("its error", got.difference_se, error_of(difference), 0.01, 1e-6)
+        scenarios = {"x": 1} | held(case), {"x": 0} | held(case)
+        people = rows.iloc[: len(shares)].assign(share=shares.to_numpy())
+        fixed = fit.compare_scenarios(*scenarios, people, times=[4.0], agg_weights="share")
+        ledger.same("its error", fixed.difference_se, error_of(difference), 0.01, 1e-6)
+        if not (case["clusters"] or case["weights"] or case["groups"]):
+            one, other = np.split(fit.predict(rows, times=[4.0]).to_numpy(), 2)
+            spread = shares.to_numpy() @ (one - other - difference(fit.params)) ** 2
+            right = np.sqrt(fixed.difference_se**2 + spread / len(study.cohort.subjects))
+            ledger.same("its error over the cohort", got.difference_se, right, 1e-3, 1e-6)
 
 
 def nudged_weights(study, ledger):
@@ -277,6 +285,21 @@ def student(study, ledger):
     _compare(study, ledger, "student", twin, 1e-6, alpha, pvalue)
 
 
+def left_out(study, ledger):
+    """The default for few clusters, from the public score and Hessian without each in turn."""
+    case, subjects, params = study.case, study.cohort.subjects, study.fit.params
+    moves = []
+    for cluster in subjects.cluster.unique():
+        rest = replace(study.cohort, subjects=subjects[subjects.cluster != cluster])
+        model = model_of(case, study.process, rest)
+        moves.append(np.linalg.solve(model.hessian(params), model.score(params)))
+    got = refit(study, study.cohort, cov_kwds={"groups": "cluster"}, use_t=None)
+    ledger.require(got.use_t, "few clusters do not bring Student's t")
+    right = np.sqrt((1 - 1 / len(moves)) * np.square(moves).sum(axis=0))
+    own = params.index.str.endswith(".x")
+    ledger.same("the standard error", got.bse[own], right[own], 0.03)
+
+
 def _jumps(stays, source, target, start, stop, since_entered=False):
     """Times, moves and those at risk: first as they are, then with each cluster's weight raised."""
     own = stays[stays.state == source]
@@ -396,6 +419,10 @@ def small_checks_of(case):
     )
     if case["baseline"] == "cox" and case["clusters"] == "few" and not has_priors(case):
         checks += [nudged_weights] * (not (case["groups"] and case["weights"] == "frequency"))
+    # A model of fewer rows must have the same parameters, with no knots of its own and no bounds.
+    plain = not any(case[option] for option in ("term", "frailty", "additive"))
+    if case["baseline"] in ("exponential", "weibull", "gompertz", "cox") and plain:
+        checks += [left_out] * bool(case["clusters"] == "few" and case["covariates"])
     checks += {"frequency": [repeated_rows], "sampling": [scaled_weights], None: []}[
         case["weights"]
     ]
