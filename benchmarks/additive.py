@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import FORMULA, lee_cohort, machine, timed
+from common import FORMULA, WEIBULL_MODEL, lee_cohort, machine, timed
 
 from semicompreg import AdditiveIllnessDeath, BoundaryWarning, IllnessDeath
 
@@ -36,7 +36,7 @@ def main() -> int:
     options = parser.parse_args()
     warnings.simplefilter("ignore", BoundaryWarning)
     lee, data = lee_cohort(options.n, seed=1), additive_cohort(options.n, seed=1)
-    weibull, _ = timed(partial(job, IllnessDeath, lee), options.repeats)
+    weibull, _ = timed(partial(job, IllnessDeath, lee, **WEIBULL_MODEL), options.repeats)
     print(f"n = {options.n:,}; median of {options.repeats} runs; {machine()}")
     print(f"Weibull illness-death fit: {weibull:.2f} s")
     for label, cohort, method, mean in (

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
-from common import has_r_package, lee_cohort, machine, run_r, timed
+from common import WEIBULL_MODEL, has_r_package, lee_cohort, machine, run_r, timed
 
 from semicompreg import IllnessDeath
 
@@ -48,7 +48,7 @@ def cohort_of(n: int | None) -> pd.DataFrame:
 def fit(cohort: pd.DataFrame, options: dict[str, Any]) -> tuple[float, float]:
     terms = cohort.columns.drop(RESPONSE)
     formula = f"Surv3({', '.join(RESPONSE)}) ~ {' + '.join(terms)}"
-    results = IllnessDeath.from_formula(formula, cohort, **options).fit()
+    results = IllnessDeath.from_formula(formula, cohort, **WEIBULL_MODEL | options).fit()
     if not results.converged:
         raise SystemExit("A fit did not converge.")
     return results.params[f"h1.{terms[0]}"], results.bse[f"h1.{terms[0]}"]

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from common import WEIBULL_MODEL
 from joblib import Parallel, delayed
 
 import semicompreg as scr
@@ -46,7 +47,7 @@ def illness_death(n: int, theta: float, fitted: dict[str, Any], **design: Any) -
             n, truth, covariates, frailty=law, end=20, rng=rng, **design
         )
         formula = VISITS if "visits" in design else EXACT
-        return scr.IllnessDeath.from_formula(formula, data, **fitted).fit()
+        return scr.IllnessDeath.from_formula(formula, data, **WEIBULL_MODEL | fitted).fit()
 
     return fit
 
@@ -60,7 +61,7 @@ def clustered(theta: float) -> Any:
         data = scr.simulate_illness_death(1000, truth, covariates, frailty=law, end=20, rng=rng)
         data["site"] = rng.choice(50, len(data), p=np.linspace(1, 3, 50) / 100)
         data = data.loc[data.index.repeat(rng.integers(1, 4, len(data)))]
-        model = scr.IllnessDeath.from_formula(EXACT, data, frailty=law)
+        model = scr.IllnessDeath.from_formula(EXACT, data, frailty=law, **WEIBULL_MODEL)
         return model.fit(cov_type="cluster", cov_kwds={"groups": "site"})
 
     return fit
@@ -72,14 +73,15 @@ def hospitals(rng: np.random.Generator) -> Any:
 
     truth = WEIBULL | {"log_theta": np.log(0.3)}
     data = scr.simulate_illness_death(1000, truth, patients, groups="site", end=20, rng=rng)
-    return scr.IllnessDeath.from_formula(EXACT, data, groups="site").fit()
+    return scr.IllnessDeath.from_formula(EXACT, data, groups="site", **WEIBULL_MODEL).fit()
 
 
 def weighted(rng: np.random.Generator) -> Any:
     data = scr.simulate_illness_death(4000, WEIBULL, covariates, frailty=None, end=20, rng=rng)
     data["w"] = np.where(data.d1, 1.0, 4.0)
     data = data[rng.random(len(data)) < 1 / data.w]
-    return scr.IllnessDeath.from_formula(EXACT, data, frailty=None, weights="w").fit()
+    model = scr.IllnessDeath.from_formula(EXACT, data, frailty=None, weights="w", **WEIBULL_MODEL)
+    return model.fit()
 
 
 def additive(rng: np.random.Generator) -> Any:
@@ -97,7 +99,8 @@ def recurrent(rng: np.random.Generator) -> Any:
     graph = {"well": ["ill", "dead"], "ill": ["well", "dead"]}
     data = scr.simulate_multistate(1000, truth, graph, covariates, frailty="gamma", end=10, rng=rng)
     formula = "Spell(start, stop, from_state, to_state) ~ x"
-    return scr.MultiState.from_formula(formula, data, id="id", frailty="gamma").fit()
+    options = {"baseline": "exponential", "clock": "markov", "frailty": "gamma"}
+    return scr.MultiState.from_formula(formula, data, id="id", **options).fit()
 
 
 LATE = {"entry": lambda rng, size: rng.uniform(0, 8, size)}
@@ -121,7 +124,11 @@ SETTINGS = {
         illness_death(2000, 0.0, {"frailty": None, "clock": "markov"}), 0.1, False
     ),
     "rigid baseline": Setting(
-        illness_death(2000, 1.0, {"baseline": {"h2": "exponential"}}), 0.1, False
+        illness_death(
+            2000, 1.0, {"baseline": {"h1": "weibull", "h2": "exponential", "h3": "weibull"}}
+        ),
+        0.1,
+        False,
     ),
 }
 

@@ -18,6 +18,8 @@ FORMULA = "Surv3(L, Y1, d1, Y2, d2) ~ x"
 #: log kappa, log alpha and the coefficient of x for h1, h2 and h3, from the paper's simulation.
 TRUTH = [(-9.98, 1.05, -0.03), (-10.01, 1.15, -0.33), (-5.92, 0.92, -0.11)]
 LOG_THETA = -1.39
+#: The paper's parametric model. The time of its fit is the unit of several benchmarks.
+WEIBULL_MODEL = {"baseline": "weibull", "clock": "semi-markov"}
 
 
 def lee_cohort(n: int, seed: int) -> pd.DataFrame:

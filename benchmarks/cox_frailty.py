@@ -41,9 +41,10 @@ def replicate(seed: int, n: int, clock: str, baseline: str, units: int | None) -
     if units:
         data[["Y1", "Y2"]] = np.ceil(data[["Y1", "Y2"]] * units)
     formula = "Surv3(Y1, d1, Y2, d2) ~ x"
+    baselines = dict.fromkeys(RATES, baseline)  # a dict keeps Cox's in h3 on the Markov clock
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fit = scr.IllnessDeath.from_formula(formula, data, baseline=baseline, clock=clock).fit()
+        fit = scr.IllnessDeath.from_formula(formula, data, baseline=baselines, clock=clock).fit()
         lower, upper = fit.profile_conf_int("theta")
     return {
         "mean theta": fit.theta,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from common import FORMULA, LOG_THETA, TRUTH
+from common import FORMULA, LOG_THETA, TRUTH, WEIBULL_MODEL
 from scipy import integrate, linalg, special
 
 import semicompreg as scr
@@ -74,7 +74,7 @@ HAZARDS = {f"{kind} h{k}": 0.0 for kind in ("model", "smoothed") for k in (1, 2,
 
 def _lee_fit(baseline: Any, data: pd.DataFrame) -> pd.DataFrame | None:
     """With theta's profile interval, and the integrated squared errors of the baselines."""
-    fit = scr.IllnessDeath.from_formula(FORMULA, data, baseline=baseline).fit()
+    fit = scr.IllnessDeath.from_formula(FORMULA, data, baseline=baseline, clock="semi-markov").fit()
     if not fit.converged:
         return None
     table, hazards = pd.concat([wald(fit), risks(fit, {"x": 1}, 20)]), HAZARDS.copy()
@@ -110,7 +110,7 @@ def lee() -> dict[str, Setting]:
     late = cohort(scr.simulate_illness_death, 5000, heavy, _exposed, entry=uniform(0, 30), end=40)
 
     def fit(at: str, data: pd.DataFrame) -> pd.DataFrame | None:
-        result = scr.IllnessDeath.from_formula(FORMULA, data, frailty_at=at).fit()
+        result = scr.IllnessDeath.from_formula(FORMULA, data, frailty_at=at, **WEIBULL_MODEL).fit()
         return pd.concat([wald(result), risks(result, {"x": 1}, 20)]) if result.converged else None
 
     conventions = {at: partial(fit, at) for at in ("origin", "entry")}
@@ -308,7 +308,8 @@ def weissbach() -> dict[str, Setting]:
 
     def fit(spells: pd.DataFrame) -> pd.DataFrame:
         formula = "Spell(start, stop, from_state, to_state) ~ 1"
-        result = scr.MultiState.from_formula(formula, spells, id="id", baseline=bands).fit()
+        options = {"id": "id", "baseline": bands, "clock": "markov"}
+        result = scr.MultiState.from_formula(formula, spells, **options).fit()
         ratios = result.contrast("stroke_to_dementia", "healthy_to_dementia").assign(se=0.0)
         ratios = ratios[["ratio", "se", "ratio_lower", "ratio_upper"]].set_axis(COLUMNS, axis=1)
         at_30 = result.get_prediction(times=30, start=20).summary_frame().droplevel([0, 1])

@@ -86,7 +86,7 @@ def replicate(seed: int, n: int, search: bool) -> list[dict[str, Any]]:
     warnings.simplefilter("ignore")
     data, truth, rows = draw(n, np.random.default_rng(seed)), true_values(), []
     fits = {
-        name: scr.IllnessDeath.from_formula(FORMULA, data, baseline=name).fit()
+        name: scr.IllnessDeath.from_formula(FORMULA, data, baseline=name, clock="semi-markov").fit()
         for name in ("weibull", "cox", "smooth")
     }
     for name, fit in fits.items():
@@ -107,10 +107,14 @@ def false_alarms(seed: int, n: int) -> dict[str, float]:
     """There is no frailty, z acts in a straight line, and the noise has no effect."""
     warnings.simplefilter("ignore")
     data = draw(n, np.random.default_rng([1, seed]), 0.0)
-    fit = scr.IllnessDeath.from_formula(FORMULA, data, baseline="smooth").fit()
+    fit = scr.IllnessDeath.from_formula(FORMULA, data, baseline="smooth", clock="semi-markov").fit()
     terms = (
         scr.IllnessDeath.from_formula(
-            "Surv3(Y1, d1, Y2, d2) ~ x + s(z) + s(noise)", data, baseline="cox", frailty=None
+            "Surv3(Y1, d1, Y2, d2) ~ x + s(z) + s(noise)",
+            data,
+            baseline="cox",
+            frailty=None,
+            clock="semi-markov",
         )
         .fit()
         .smooth_terms()

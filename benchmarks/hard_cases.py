@@ -98,6 +98,7 @@ class _Draws:
             return {
                 "frailty": pick(*FRAILTIES),
                 "baseline": pick("exponential", "weibull", "gompertz"),
+                "clock": "markov",
                 "id": "id",
                 "transitions": {"healthy": ["ill", "dead"], "ill": "dead"},
             }

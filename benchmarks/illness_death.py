@@ -16,7 +16,9 @@ from semicompreg import BSpline, IllnessDeath
 
 
 def fit(cohort: pd.DataFrame, baseline: Any) -> tuple[Any, pd.Series]:
-    results = IllnessDeath.from_formula(FORMULA, cohort, baseline=baseline).fit()
+    results = IllnessDeath.from_formula(
+        FORMULA, cohort, baseline=baseline, clock="semi-markov"
+    ).fit()
     return results, results.bse
 
 

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import machine, timed
+from common import WEIBULL_MODEL, machine, timed
 from joblib import Parallel, delayed
 from statsmodels.imputation import mice
 
@@ -37,13 +37,17 @@ def one_cohort(seed: int, n: int, m: int) -> pd.DataFrame:
     data = whole.assign(x=whole.x.mask(rng.random(n) < 0.1 + 0.65 * whole.d2))
     np.random.seed(seed)  # noqa: NPY002 (MICE uses this generator)
     fits = {
-        "before the gaps": lambda: sc.IllnessDeath.from_formula(FORMULA, whole).fit(),
-        "complete cases": lambda: sc.IllnessDeath.from_formula(FORMULA, data).fit(),
+        "before the gaps": lambda: sc.IllnessDeath.from_formula(
+            FORMULA, whole, **WEIBULL_MODEL
+        ).fit(),
+        "complete cases": lambda: sc.IllnessDeath.from_formula(
+            FORMULA, data, **WEIBULL_MODEL
+        ).fit(),
         "MICE": lambda: sc.pool(
-            mice.MICE(FORMULA, sc.IllnessDeath, mice.MICEData(data), 0).fit(1, m)
+            mice.MICE(FORMULA, sc.IllnessDeath, mice.MICEData(data), 0, WEIBULL_MODEL).fit(1, m)
         ),
         "fit_imputed": lambda: sc.fit_imputed(
-            sc.IllnessDeath, FORMULA, data, m, rng=rng, iterations=6
+            sc.IllnessDeath, FORMULA, data, m, rng=rng, iterations=6, **WEIBULL_MODEL
         ),
     }
     truth, rows = pd.Series(TRUTH), {}
@@ -66,7 +70,7 @@ def on_nafld() -> None:
     )
     formula, options = (
         "Surv3(L, Y1, d1, Y2, d2) ~ nafld + male + bmi",
-        {"clock": "markov", "frailty_at": "entry"},
+        {"baseline": "weibull", "clock": "markov", "frailty_at": "entry"},
     )
     filled = data.assign(bmi=data.bmi.fillna(data.bmi.median()))
     with warnings.catch_warnings(action="ignore", category=sc.DataWarning):

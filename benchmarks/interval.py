@@ -23,7 +23,9 @@ def main() -> int:
     data = pd.read_csv(options.data)
 
     def job() -> tuple[Any, pd.Series]:
-        fit = IllnessDeath.from_formula(FORMULA, data, clock="markov", frailty=None).fit()
+        fit = IllnessDeath.from_formula(
+            FORMULA, data, baseline="weibull", clock="markov", frailty=None
+        ).fit()
         return fit, fit.bse
 
     seconds, (fit, _) = timed(job, options.repeats)

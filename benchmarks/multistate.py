@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import FORMULA, has_r_package, lee_cohort, machine, run_r, timed
+from common import FORMULA, WEIBULL_MODEL, has_r_package, lee_cohort, machine, run_r, timed
 
 from semicompreg import IllnessDeath, MultiState, Piecewise
 
@@ -40,7 +40,8 @@ def insured(n: int, seed: int) -> pd.DataFrame:
 
 def rates(data: pd.DataFrame, baseline: Any) -> pd.DataFrame:
     formula = "Spell(start, stop, from_state, to_state) ~ 1"
-    return MultiState.from_formula(formula, data, id="id", baseline=baseline).fit().intensities()
+    model = MultiState.from_formula(formula, data, id="id", baseline=baseline, clock="markov")
+    return model.fit().intensities()
 
 
 def main() -> int:
@@ -49,7 +50,9 @@ def main() -> int:
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     data, lee = insured(options.n, seed=1), lee_cohort(options.n, seed=1)
-    weibull, _ = timed(lambda: IllnessDeath.from_formula(FORMULA, lee).fit().bse, options.repeats)
+    weibull, _ = timed(
+        lambda: IllnessDeath.from_formula(FORMULA, lee, **WEIBULL_MODEL).fit().bse, options.repeats
+    )
     print(f"n = {options.n:,} in {len(data):,} rows; median of {options.repeats} runs; {machine()}")
     print(f"Weibull illness-death fit: {weibull:.2f} s")
     differ = False

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import lee_cohort, machine, timed
+from common import WEIBULL_MODEL, lee_cohort, machine, timed
 from threadpoolctl import threadpool_limits
 
 from semicompreg import IllnessDeath
@@ -38,7 +38,7 @@ def one_pass(n: int = 250_000) -> None:
     from semicompreg._threads import limited_to
 
     data = cohort(n, 1)
-    problem = IllnessDeath.from_formula(FORMULA, data)._method.problem
+    problem = IllnessDeath.from_formula(FORMULA, data, **WEIBULL_MODEL)._method.problem
     point, rng = np.append(problem.coordinates.start(), 0.2), np.random.default_rng(0)
     everyone, ill = (rng.random((2, 12, size)) for size in (n // 4, data.d1.sum() // 4))
 
@@ -92,7 +92,7 @@ def on_cluster(sizes: list[int]) -> None:
         first = None
         for size in sizes:
             frame, began = dd.read_parquet(paths[: size // PARTITION]), time.perf_counter()
-            model = IllnessDeath.from_formula(FORMULA, frame)
+            model = IllnessDeath.from_formula(FORMULA, frame, **WEIBULL_MODEL)
             built, fit = time.perf_counter() - began, model.fit()
             seconds = time.perf_counter() - began
             first = first or seconds
@@ -103,7 +103,7 @@ def on_cluster(sizes: list[int]) -> None:
                 flush=True,
             )
             if size == sizes[0]:
-                memory = IllnessDeath.from_formula(FORMULA, frame.compute()).fit()
+                memory = IllnessDeath.from_formula(FORMULA, frame.compute(), **WEIBULL_MODEL).fit()
                 gaps = [
                     ((own - its) / memory.bse).abs().max()
                     for own, its in ((fit.params, memory.params), (fit.bse, memory.bse))

@@ -17,6 +17,7 @@ RATES = [0.13, 0.04, 0.23, 0.34, 0.04, 0.13, 0.31]
 
 
 def fit(data: pd.DataFrame, right: str, **options: object) -> sc.MultiStateResults:
+    options = {"baseline": "exponential", "clock": "markov"} | options
     options |= {"id": "PTNUM", "transitions": MOVES, "exact": [4]}
     return sc.MultiState.from_formula(f"Panel(years, state) ~ {right}", data, **options).fit()
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import arviz
 import numpy as np
 import pandas as pd
-from common import has_r_package, machine, run_r
+from common import WEIBULL_MODEL, has_r_package, machine, run_r
 from hard_cases import make, name_of
 from joblib import Parallel, delayed
 from scipy import stats
@@ -36,7 +36,9 @@ def speed(options: argparse.Namespace) -> None:
     columns |= {"d1": colon.recur, "d2": colon.death, "node4": colon.node4}
     data = pd.DataFrame(columns | {"lev5fu": 1 * (colon.rx == "Lev+5FU")})
     began = time.perf_counter()
-    model = sc.IllnessDeath.from_formula("Surv3(Y1, d1, Y2, d2) ~ lev5fu + node4", data)
+    model = sc.IllnessDeath.from_formula(
+        "Surv3(Y1, d1, Y2, d2) ~ lev5fu + node4", data, **WEIBULL_MODEL
+    )
     fit = model.fit_mcmc(rng=1, n_jobs=1)
     seconds, least = time.perf_counter() - began, fit.diagnostics.ess_bulk.min()
     print(f"Ours: {least:.0f} effective draws in {seconds:.1f} s")
@@ -60,7 +62,9 @@ def _ranks(seed: int) -> pd.Series:
     with warnings.catch_warnings(action="ignore"):
         try:
             formula = "Surv3(Y1, d1, Y2, d2) ~ x | 1 | x"
-            model = sc.IllnessDeath.from_formula(formula, data, baseline=BASELINE)
+            model = sc.IllnessDeath.from_formula(
+                formula, data, baseline=BASELINE, clock="semi-markov"
+            )
         except sc.DataError:  # which depends on the data alone, and so leaves the ranks uniform
             return pd.Series()
         fit = model.fit_mcmc(PRIOR, rng=rng, chains=1, draws=297, tune=150, n_jobs=1)

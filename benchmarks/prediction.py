@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import FORMULA, lee_cohort, machine, timed
+from common import FORMULA, WEIBULL_MODEL, lee_cohort, machine, timed
 
 from semicompreg import IllnessDeath
 
@@ -17,7 +17,10 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     options = parser.parse_args()
     cohort, times = lee_cohort(33_117, seed=1), np.linspace(0.6, 30, 50)
-    unit, _ = timed(lambda: IllnessDeath.from_formula(FORMULA, cohort).fit().bse, options.repeats)
+    unit, _ = timed(
+        lambda: IllnessDeath.from_formula(FORMULA, cohort, **WEIBULL_MODEL).fit().bse,
+        options.repeats,
+    )
     rng = np.random.default_rng(2)
     cohort["score"] = rng.normal(size=len(cohort)) + 0.5 * cohort.d1
     cases = {
@@ -28,7 +31,9 @@ def main() -> None:
     }
     table = {}
     for name, (settings, size) in cases.items():
-        fit = IllnessDeath.from_formula(f"{FORMULA} + score", cohort, **settings).fit()
+        fit = IllnessDeath.from_formula(
+            f"{FORMULA} + score", cohort, **WEIBULL_MODEL | settings
+        ).fit()
         rows = pd.DataFrame({"x": rng.binomial(1, 0.5, size), "score": rng.normal(size=size)})
         seconds, frame = timed(partial(fit.predict, rows, times), options.repeats)
         tracemalloc.start()

@@ -37,7 +37,9 @@ def saved(fit: scr.IllnessDeathResults, remove_data: bool) -> bytes:
 
 def changes(n: int, clusters: int | None, seed: int) -> pd.DataFrame:
     data = cohort(n, seed)
-    model = scr.IllnessDeath.from_formula(f"{RESPONSE} ~ x", data, baseline="cox")
+    model = scr.IllnessDeath.from_formula(
+        f"{RESPONSE} ~ x", data, baseline="cox", clock="semi-markov"
+    )
     if clusters is None:
         fit = model.fit()
     else:
@@ -60,7 +62,7 @@ def changes(n: int, clusters: int | None, seed: int) -> pd.DataFrame:
 def sizes(n: int, strata: int) -> dict[str, float]:
     data = cohort(n, 0).assign(site=lambda frame: frame.index % strata)
     formula = f"{RESPONSE} ~ x + strata(site)"
-    fit = scr.IllnessDeath.from_formula(formula, data, baseline="cox").fit()
+    fit = scr.IllnessDeath.from_formula(formula, data, baseline="cox", clock="semi-markov").fit()
     return {
         "with rows, MB": len(saved(fit, remove_data=False)) / 1e6,
         "without, MB": len(saved(fit, remove_data=True)) / 1e6,

@@ -40,13 +40,13 @@ def prepare(name: str, n: int) -> tuple[Any, str, pd.DataFrame, dict[str, Any]]:
     if name == "additive":
         return scr.AdditiveIllnessDeath, SURV3, additive_cohort(n, 1), {"frailty_mean": 1}
     if name == "multi-state":
-        options = {"id": "id", "baseline": scr.Piecewise(CUTS[:-2])}
+        options = {"id": "id", "baseline": scr.Piecewise(CUTS[:-2]), "clock": "markov"}
         return scr.MultiState, "Spell(start, stop, from_state, to_state)", insured(n, 1), options
     if name == "visits":
         weibull = {"log_kappa": -3, "log_alpha": 0.2}
         truth = {f"h{k}.{key}": value for k in (1, 2, 3) for key, value in weibull.items()}
         data = scr.simulate_illness_death(n, truth | {"log_theta": -0.7}, end=10, visits=2, rng=1)
-        return scr.IllnessDeath, VISITS, data, {"clock": "markov"}
+        return scr.IllnessDeath, VISITS, data, {"baseline": "weibull", "clock": "markov"}
     if name == "drop-out":
         truth = {f"h{k}.log_rate": -2.5 for k in range(1, 6)} | {"log_theta": -0.7}
         options = {"baseline": "exponential", "frailty": "gamma"}
@@ -61,7 +61,7 @@ def prepare(name: str, n: int) -> tuple[Any, str, pd.DataFrame, dict[str, Any]]:
         options = {"partition": 2.5 * np.arange(13), "baseline": scr.PSpline(6), "penalty": 1}
         return scr.LongitudinalBivariate, SURV3, lee_cohort(n, 1), options
     baseline = {"Weibull": "weibull", "B-spline": scr.BSpline(1)}.get(name, "cox")
-    return scr.IllnessDeath, SURV3, lee_cohort(n, 1), {"baseline": baseline}
+    return scr.IllnessDeath, SURV3, lee_cohort(n, 1), {"baseline": baseline, "clock": "semi-markov"}
 
 
 def peak_memory() -> float:

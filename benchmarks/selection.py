@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 import pandas as pd
-from common import has_r_package, machine, run_r, timed
+from common import WEIBULL_MODEL, has_r_package, machine, run_r, timed
 
 import semicompreg as sc
 
@@ -35,7 +35,9 @@ def main() -> None:
         [f"x{j}" for j in range(options.covariates)],
     )
     formula = f"Surv3(Y1, d1, Y2, d2) ~ {' + '.join(terms)}"
-    seconds, fit = timed(lambda: sc.IllnessDeath.from_formula(formula, data).fit_regularized(), 3)
+    seconds, fit = timed(
+        lambda: sc.IllnessDeath.from_formula(formula, data, **WEIBULL_MODEL).fit_regularized(), 3
+    )
     print(f"{machine()}\nsemicompreg: {seconds:.2f} s for {fit.path.converged.sum()} penalties")
     if not has_r_package("SemiCompRisksFreq"):
         return print("SemiCompRisksFreq is not installed in R, so there is no comparison.")

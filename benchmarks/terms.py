@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 
 import pandas as pd
-from common import lee_cohort, machine, timed
+from common import WEIBULL_MODEL, lee_cohort, machine, timed
 
 from semicompreg import IllnessDeath
 
@@ -28,7 +28,7 @@ MODELS = {
 
 def fit(cohort: pd.DataFrame, right: str, options: dict[str, str | None]) -> pd.Series:
     formula = f"Surv3({', '.join(RESPONSE)}) ~ {right}"
-    results = IllnessDeath.from_formula(formula, cohort, **options).fit()
+    results = IllnessDeath.from_formula(formula, cohort, **WEIBULL_MODEL | options).fit()
     if not results.converged:
         raise SystemExit("A fit did not converge.")
     return results.bse
