@@ -18,10 +18,11 @@ TRUTH = {"p1.x": 0.4, "p1.w": -0.5, "p2.x": 0.3, "p2.w": 0.4, "p2.ill": 0.7, "p2
 TRUTH |= {"local.x": 0.5, "local.constant": 0.8}
 
 
-def build(data, right="x | ill * x | z", partition=EDGES, **options):
+def build(data, right="x | ill * x | z", partition=EDGES, rule="nearest", **options):
+    """Under the paper's rule, unless another is named."""
     with expected_warnings():
         return LongitudinalBivariate.from_formula(
-            f"{LY} ~ {right}", data, partition=partition, eval_env=1, **options
+            f"{LY} ~ {right}", data, partition=partition, rule=rule, eval_env=1, **options
         )
 
 

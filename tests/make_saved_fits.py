@@ -56,6 +56,7 @@ def fits():
     options = {"id": "id", "baseline": Piecewise([2]), "frailty": "gamma", "frailty_at": "entry"}
     yield "multistate", MultiState.from_formula(f"{SPELL} ~ x", rows, **options).fit()
     options = {"partition": [0, 1, 2, 3, 4], "baseline": PSpline(4), "penalty": "aic"}
+    options["rule"] = "nearest"
     formula = f"{LY} ~ g | ill * x | 1"
     yield "longitudinal", LongitudinalBivariate.from_formula(formula, data, **options).fit()
     options = {"baseline": Piecewise([3]), "frailty_mean": None}

@@ -47,7 +47,7 @@ def fits():
         f"{VISITS} ~ z", visits, lost_after=1, frailty=None, **flat
     ).fit()
     yield scr.LongitudinalBivariate.from_formula(
-        f"{LY} ~ z", data, partition=np.arange(4) * 3
+        f"{LY} ~ z", data, partition=np.arange(4) * 3, rule="nearest"
     ).fit()
 
 

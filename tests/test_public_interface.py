@@ -14,6 +14,8 @@ NEW_DEFAULTS = {
     "DropoutIllnessDeath": ["frailty_at", "unseen_illness"],
     "MultiState": ["frailty_at"],
     "AdditiveIllnessDeath": ["frailty_mean"],
+    "LongitudinalBivariate": ["rule"],
+    "sensitivity": ["rules"],
     "kendall_tau": ["method"],
 }
 

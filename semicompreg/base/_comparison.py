@@ -203,7 +203,7 @@ def _totals(fit: AnyResults, alpha: float) -> Cells:
         "subjects": f"{fit.nobs:,}",
         "parameters": f"{round(fit.df_modelwc, 2):g}",
         f"{partial}log-likelihood": f"{fit.llf:.1f}",
-        f"{partial}AIC": "" if fit._fit.setup.weighted else f"{fit.aic:.1f}",
+        f"{partial}AIC": "" if fit._fit.setup.is_pseudo_likelihood else f"{fit.aic:.1f}",
         "converged": "yes" if fit.converged else "NO",
     }
     return rows | {("fit", key): (value, "", "") for key, value in facts.items()}

@@ -153,7 +153,7 @@ class Method(ABC, Generic[E]):
 
     def offer_priors(self) -> list[str]:
         """For a fit that has no finite maximum, where priors are possible."""
-        possible = self.setup.sample is not None and not self.setup.weighted
+        possible = self.setup.sample is not None and not self.setup.is_pseudo_likelihood
         return ["Or use fit_map(), whose weak priors keep every estimate finite."] * possible
 
     @abstractmethod

@@ -288,7 +288,7 @@ class Presentation:
         notes += self._notes_on_terms()
         if fit.setup.held:
             notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
-        if fit.setup.weighted:
+        if fit.setup.is_pseudo_likelihood:
             notes.append("The estimates are weighted, and the counts are not.")
         if fit.covariance.kind != "nonrobust":
             notes.append(f"Standard errors are {fit.covariance.description}.")

@@ -136,7 +136,7 @@ def _likelihood_facts(fit: Fit) -> list[tuple[str, str]]:
     """The log-likelihood, AIC and BIC, as far as this fit has them."""
     if fit.between is not None:
         return [("Imputations", str(fit.between.imputations))]
-    if fit.setup.weighted:
+    if fit.setup.is_pseudo_likelihood:
         return [("Pseudo-log-lik.", f"{fit.estimate.llf:.2f}")]
     partial = "Partial " if fit.setup.has_jumps else ""
     return [

@@ -161,12 +161,12 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     @property
     def aic(self) -> float:
-        """-2 llf + 2 k, for k parameters. It is NaN with sampling weights."""
+        """-2 llf + 2 k, for k parameters. It is NaN with sampling or censoring weights."""
         return self._information_criterion("AIC", cost=2)
 
     @property
     def bic(self) -> float:
-        """-2 llf + k log(nobs), for k parameters. It is NaN with sampling weights."""
+        """-2 llf + k log(nobs), for k parameters. It is NaN with sampling or censoring weights."""
         return self._information_criterion("BIC", cost=np.log(self.nobs))
 
     def _information_criterion(self, name: str, cost: float) -> float:
@@ -174,6 +174,13 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             warn(
                 f"With sampling weights there is no {name}, since it would depend on their scale. "
                 "Compare models by wald_test() or cross_validate().",
+                ValueWarning,
+            )
+            return np.nan
+        if self._fit.setup.censoring_weights:
+            warn(
+                f"With the censoring weights of rule='weighted' there is no {name}, since each "
+                "model has its own. Compare models by wald_test() or cross_validate().",
                 ValueWarning,
             )
             return np.nan
@@ -265,6 +272,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
                 "covjac and bsejac do not go with sampling weights, since they would depend on the "
                 "weights' scale. Use the sandwich: covjhj and bsejhj."
             )
+        self._fit.setup.refuse_censoring_weights("covjac", "Use the sandwich: covjhj and bsejhj.")
         return self._fit.labelled(outer_product_inverse(self._estimate.covariance, self._sandwich))
 
     @property

@@ -82,7 +82,7 @@ class Fit:
     def score_units(self) -> Units:
         """A frailty that groups share is in the likelihood, so it needs no robust test."""
         return self.units._replace(
-            robust=self.covariance.kind != "nonrobust" or self.setup.weighted
+            robust=self.covariance.kind != "nonrobust" or self.setup.is_pseudo_likelihood
         )
 
     @property

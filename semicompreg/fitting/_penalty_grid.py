@@ -28,8 +28,13 @@ class PenaltySearch:
         values: Floats,
         units: float,
         grid: Floats | None = None,
+        cost: float = 1.0,
     ) -> None:
-        """The penalties whose ``values`` are NaN are searched, and the others keep them."""
+        """The penalties whose ``values`` are NaN are searched, and the others keep them.
+
+        ``cost`` is what a parameter gains in log-likelihood by chance, against its usual gain.
+        """
+        self._cost = cost
         self._problem, self._penalties, self._units = problem, penalties, units
         self._values, self._free = values, np.isnan(values)
         self._grid: Floats = GRID if grid is None else grid
@@ -81,6 +86,6 @@ class PenaltySearch:
         llf = found.at.value * problem.scale + problem.penalty_at(found.x)
         held = len(problem.held.rows) if problem.held else 0
         edf = len(found.x) - problem.shrinkage(found) - held
-        self._rows[choice] = llf, edf, 2 * (edf - llf), found.converged
+        self._rows[choice] = llf, edf, 2 * (self._cost * edf - llf), found.converged
         if found.converged and not found.flat.size:  # a point near infinity is a poor start
             self._points[choice] = found.x

@@ -59,6 +59,8 @@ class Setup(Generic[E]):
     pilot: Sample | None = None
     #: "days" if the response's times were time differences. Numbers have no known unit.
     time_unit: str | None = None
+    #: Whether the terms of the likelihood are weighted for censoring.
+    censoring_weights: bool = False
 
     @classmethod
     def of(
@@ -118,6 +120,18 @@ class Setup(Generic[E]):
         if self.sample is None:
             raise self.without_rows()
         return self.sample
+
+    @property
+    def is_pseudo_likelihood(self) -> bool:
+        return self.weighted or self.censoring_weights
+
+    def refuse_censoring_weights(self, what: str, cure: str = "") -> None:
+        if self.censoring_weights:
+            raise ValueError(
+                f"{what} does not go with the censoring weights of rule='weighted', which make the "
+                f"likelihood a pseudo-likelihood. {cure}{' ' * bool(cure)}rule='nearest' has no "
+                "weights, but can bias absolute risks."
+            )
 
     def without_rows(self) -> ValueError:
         if self.whole is None:

@@ -34,6 +34,7 @@ def check_likelihood(fit: Fit, what: str) -> None:
             "pseudo-likelihood. Use Wald tests or the bootstrap; for counts of identical "
             "subjects, use freq_weights=."
         )
+    fit.setup.refuse_censoring_weights(what, "Use Wald tests or the bootstrap.")
     if not fit.estimate.converged:
         raise ValueError(f"{what} needs fits that converged.")
 
@@ -68,6 +69,7 @@ def compare_nested(
     fit: Fit, restricted: Fit, same_data: bool, why_not_nested: Callable[[], str | None]
 ) -> LikelihoodRatioTest:
     check_likelihood(fit, "The likelihood-ratio test")
+    restricted.setup.refuse_censoring_weights("The likelihood-ratio test", "Use Wald tests.")
     for own in (fit, restricted):
         for name in own.estimate.smooths:
             raise ValueError(

@@ -1,5 +1,8 @@
 """Who is at risk at each event time, for the methods that assume no baseline."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from semicompreg._types import Floats, Ints, Mask
@@ -22,6 +25,13 @@ class RiskSets:
         self.first = np.minimum(np.searchsorted(ranks, low, side="right"), self.last - event)
         #: The event time of each spell that ends in one.
         self.slot: Ints = self.last[event] - 1
+
+    def among(self, rows: Ints) -> Self:
+        """Some of the spells, against the same times. No one may be at risk at some of those."""
+        some = copy.copy(self)
+        some.event, some.first, some.last = self.event[rows], self.first[rows], self.last[rows]
+        some.slot = some.last[some.event] - 1
+        return some
 
     def at_risk(self, values: Floats) -> Floats:
         """The sum of the spells' values over each risk set."""

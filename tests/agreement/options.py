@@ -125,7 +125,7 @@ TABLES = {
         {
             "baseline": ["unstructured", "constant", "pspline", "smooth"],
             "link": ["logit", "cloglog", "probit", "log"],
-            "rule": ["nearest", "conservative", "anticonservative"],
+            "rule": ["weighted", "nearest", "conservative", "anticonservative"],
             "penalty": [0.0, 20.0],
             "local_dependence": [True, False],
             "entry": [None, "origin"],

@@ -35,7 +35,7 @@ MODELS = {
     "longitudinal": (
         scr.LongitudinalBivariate,
         LY,
-        {"partition": [0, 2, 4, 6, 9], "baseline": "constant"},
+        {"partition": [0, 2, 4, 6, 9], "baseline": "constant", "rule": "nearest"},
     ),
 }
 DATA["to"] = np.select([DATA.d1 == 1, DATA.d2 == 1], [1, 2], 0)

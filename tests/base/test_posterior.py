@@ -127,7 +127,7 @@ def test_the_defaults_do_not_depend_on_units_and_tame_an_infinite_estimate(small
         (sc.IllnessDeath, "x + z", {}),
         (sc.IllnessDeath, "tv(x) + offset(z / 2)", {"frailty": None, "baseline": "gompertz"}),
         (sc.AdditiveIllnessDeath, "z", {}),
-        (sc.LongitudinalBivariate, "x + z", {"partition": range(0, 13, 4)}),
+        (sc.LongitudinalBivariate, "x + z", {"partition": range(0, 13, 4), "rule": "nearest"}),
     ],
 )
 def test_the_defaults_count_frequencies_as_repeated_rows(kind, right, options):
@@ -169,7 +169,7 @@ def test_flat_priors_give_the_usual_fit():
     [
         lambda data, call: sc.AdditiveIllnessDeath.from_formula(call, data, frailty_mean=None),
         lambda data, call: sc.LongitudinalBivariate.from_formula(
-            call, data, partition=range(0, 13, 3)
+            call, data, partition=range(0, 13, 3), rule="nearest"
         ),
         lambda data, call: sc.IllnessDeath.from_formula(call, data, loadings=True),
         lambda data, call: sc.MultiState.from_formula(

@@ -62,7 +62,7 @@ def test_it_warns_in_every_model_and_from_arrays(data):
         lambda: MultiState.from_formula(f"{SPELL} ~ stop", rows, id="id"),
         lambda: scr.AdditiveIllnessDeath.from_formula(f"{LY} ~ Y2", data),
         lambda: scr.LongitudinalBivariate.from_formula(
-            f"{LY} ~ 1 | Y1 | 1", data, partition=[0, 3, 6, 9]
+            f"{LY} ~ 1 | Y1 | 1", data, partition=[0, 3, 6, 9], rule="nearest"
         ),
         lambda: scr.IllnessDeath(response, np.log(data.Y2.to_numpy())),
         lambda: model(at_visits(data).fillna({"b": 0}), "1 | 1 | b", VISITS),

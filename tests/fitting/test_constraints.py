@@ -33,7 +33,7 @@ MODELS = {
     ),
     "discrete": (
         lambda: sc.LongitudinalBivariate.from_formula(
-            f"{LY} ~ x", DATA, partition=[0, 3, 6, 18], baseline="constant"
+            f"{LY} ~ x", DATA, partition=[0, 3, 6, 18], baseline="constant", rule="nearest"
         ),
         "p1.x",
         "p2.x",

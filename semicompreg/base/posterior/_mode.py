@@ -36,6 +36,7 @@ def refuse_unless_likelihood(method: Method[Equation], caller: str) -> None:
             f"{caller} does not go with sampling weights, which make the likelihood a "
             "pseudo-likelihood. For counts of identical subjects, use freq_weights=."
         )
+    method.setup.refuse_censoring_weights(caller)
     method.setup.rows  # noqa: B018 (refuses if the data are gone)
 
 

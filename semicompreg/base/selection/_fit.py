@@ -113,8 +113,12 @@ def fit_path(model: "AnyModel", plan: Plan) -> RegularizedResults:
         alphas = _grid(plan.alpha, "alpha")
         # A lone alpha is reached along a path too, which decides between the peaks that SCAD has.
         lead = [a for a in path.largest_alpha * 0.6 ** np.arange(10) if a > alphas[0]]
-    if setup.weighted and not plan.by_folds and len(alphas) * np.size(plan.fusion) > 1:
-        raise ValueError("With sampling weights, AIC and BIC cannot choose. Use criterion='cv'.")
+    if not plan.by_folds and len(alphas) * np.size(plan.fusion) > 1:
+        if setup.weighted:
+            raise ValueError(
+                "With sampling weights, AIC and BIC cannot choose. Use criterion='cv'."
+            )
+        setup.refuse_censoring_weights("Choosing by AIC or BIC", "Use criterion='cv'.")
     points: dict[tuple[float, float], Point] = {}
     for fusion in _grid(plan.fusion, "fusion")[::-1].tolist():
         steps = [*lead, *alphas.tolist()]
@@ -197,7 +201,9 @@ def _table(points: dict[tuple[float, float], Point], path: Path) -> pd.DataFrame
     table["terms"] = [own.terms for own in points.values()]
     table[["llf", "df"]] = [(own.llf, own.df) for own in points.values()]
     for name, cost in (("aic", 2), ("bic", np.log(path.method.setup.nobs))):
-        table[name] = np.nan if path.method.setup.weighted else cost * table.df - 2 * table.llf
+        table[name] = (
+            np.nan if path.method.setup.is_pseudo_likelihood else cost * table.df - 2 * table.llf
+        )
     return table.assign(converged=[own.converged for own in points.values()])
 
 

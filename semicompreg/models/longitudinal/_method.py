@@ -23,6 +23,7 @@ from semicompreg.data.samples._roles import (
     varying_within,
 )
 from semicompreg.data.samples._sample import Sample
+from semicompreg.data.samples._units import Units
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._penalty_grid import PenaltySearch
 from semicompreg.fitting._problem import Problem
@@ -34,12 +35,19 @@ from semicompreg.hazards._knots import NOISE
 from semicompreg.inference._likelihood_ratio import spanned
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._penalty import Penalty, penalties_of_terms
+from semicompreg.models.longitudinal._censoring import (
+    describe_unreached,
+    seen_shares,
+    with_censoring_weights,
+    with_partial_weights,
+)
+from semicompreg.models.longitudinal._design_effects import mean_design_effect
 from semicompreg.models.longitudinal._empty_cells import (
     describe_empty_cells,
     describe_thin_table,
     undetermined,
 )
-from semicompreg.models.longitudinal._partition import PersonIntervals
+from semicompreg.models.longitudinal._partition import PersonIntervals, position
 from semicompreg.models.longitudinal._prediction import Chain, code_parts, read_steps
 from semicompreg.models.longitudinal._sample import IntervalSample
 from semicompreg.models.longitudinal._simulation import draw_intervals, within
@@ -47,6 +55,7 @@ from semicompreg.models.longitudinal.likelihood._blocks import Linear, ceilings,
 from semicompreg.models.longitudinal.likelihood._placement import place
 from semicompreg.models.longitudinal.likelihood._submodel import LinearCoordinates, Submodel
 from semicompreg.models.longitudinal.likelihood._trends import Trend
+from semicompreg.nonparametric._observed import By, Observed, grouping_of
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes, Population, as_exog, choose_population
 from semicompreg.prediction._request import Request
@@ -79,11 +88,14 @@ _SAVED = ("partition", "rule", "ill_name", "_given", "_grid")
 class DiscreteMethod(Method[Submodel]):
     def __init__(self, setup: Setup[Submodel], plan: Plan, cells: Floats) -> None:
         """``cells`` has each interval's table of counts."""
+        if setup.sample is not None:
+            rows = cast(IntervalSample, setup.sample).intervals
+            setup = replace(setup, censoring_weights=rows.has_weights)
         super().__init__(setup)
         self.plan, self.cells, self.edges = plan, cells, np.array(plan.partition)
         self.coordinates = cast(LinearCoordinates, setup.coordinates)
         self.penalised = plan.penalties is None or bool((plan.penalties > 0).any())
-        self.default_cov_type = "HC0" if self.penalised else None
+        self.default_cov_type = "HC0" if self.penalised or setup.censoring_weights else None
 
     @classmethod
     def place(
@@ -95,12 +107,20 @@ class DiscreteMethod(Method[Submodel]):
         links: list[str],
     ) -> Self:
         with blockwise(), naming_losses(sample.notes):
-            cells = sample.intervals.cells(sample.counts, len(plan.partition) - 1)
+            sample, edges = cls.weigh(sample, plan), np.array(plan.partition)
+            sample = replace(sample, notes=sample.notes + describe_unreached(sample, edges))
+            cells = sample.intervals.cells(sample.counts, len(edges) - 1)
             parts = place(sample, cells, trends, [*links, "logit"])
             planned = _planned(parts, plan.penalties, len(cells))
             setup = Setup.of(parts, _coordinates(parts, planned, sample.nobs), sample, source)
         plan = plan if plan.penalties is None else plan._replace(penalties=planned)
         return cls(setup, plan, cells)
+
+    @staticmethod
+    def weigh(sample: IntervalSample, plan: Plan) -> IntervalSample:
+        if plan.rule[1] != "weighted":
+            return sample
+        return with_censoring_weights(sample, np.array(plan.partition))
 
     @classmethod
     def load(cls, state: Saved) -> Self:
@@ -110,6 +130,7 @@ class DiscreteMethod(Method[Submodel]):
         planned = _planned(parts, plan.penalties, len(options["_cells"]))
         coordinates = _coordinates(parts, planned, state["nobs"])
         setup = Setup.from_state(state, parts, coordinates, IntervalSample)
+        setup = replace(setup, censoring_weights=options.get("_censoring_weights", False))
         method = cls(setup, plan, options["_cells"])
         if state["search"] is not None:
             method.search = state["search"]
@@ -132,12 +153,20 @@ class DiscreteMethod(Method[Submodel]):
         self.setup = replace(self.setup, transitions=parts)
 
     def afresh(self, sample: Sample) -> Self:
-        cells = cast(IntervalSample, sample).intervals.cells(sample.counts, len(self.cells))
+        sample = self.weigh(cast(IntervalSample, sample), self.plan)
+        cells = sample.intervals.cells(sample.counts, len(self.cells))
         return type(self)(replace(self.setup, sample=sample), self.plan, cells)
+
+    def with_own_terms(self) -> Self:
+        """Censoring weights rest on other subjects, so they are no part of one's own likelihood."""
+        if self.plan.rule[1] != "weighted":
+            return self
+        return cast(Self, _OwnTerms(self.setup, self.plan, self.cells).afresh(self.sample))
 
     @property
     def attributes(self) -> Saved:
-        return {**dict(zip(_SAVED, self.plan, strict=True)), "_cells": self.cells}
+        found = {"_cells": self.cells, "_censoring_weights": self.setup.censoring_weights}
+        return dict(zip(_SAVED, self.plan, strict=True)) | found
 
     @property
     def sample(self) -> IntervalSample:
@@ -197,7 +226,14 @@ class DiscreteMethod(Method[Submodel]):
         if len(penalties) > 3:
             values = choose_penalties(self.unpenalised, penalties, self.setup.census).values
         values[:3] = [np.nan if own.given is None else 0.0 for own in penalties[:3]]
-        search = PenaltySearch(self.unpenalised, penalties, values, self.setup.nobs, self.plan.grid)
+        search = PenaltySearch(
+            self.unpenalised,
+            penalties,
+            values,
+            self.setup.nobs,
+            self.plan.grid,
+            cost=mean_design_effect(self.sample),
+        )
         tried, table, start = search.run()
         names = [*self.setup.routes, *(own.name for own in penalties[3:])]
         return pd.DataFrame(tried, columns=names).join(table), start
@@ -232,7 +268,8 @@ class DiscreteMethod(Method[Submodel]):
 
     @cached_property
     def fingerprint(self) -> str:
-        extra = self.sample.total_weights, np.bincount(self.sample.intervals.subject)
+        rows = self.sample.intervals
+        extra = self.sample.total_weights, np.bincount(rows.subject, rows.weight).round(9)
         return self.sample.digest(np.column_stack(extra)) + str(self.plan.partition)
 
     def why_not_nested(self, restricted: Self) -> str | None:
@@ -256,7 +293,7 @@ class DiscreteMethod(Method[Submodel]):
         return None
 
     def by_person_interval(self, which: int) -> Floats:
-        rows, parts = self.sample.intervals, self.sample.parts
+        rows, parts = self.sample.intervals.counted, self.sample.parts
         records = rows.design_rows(len(parts[0].matrix)) if which == 1 else rows.record
         return parts[which].matrix[records]
 
@@ -271,6 +308,18 @@ class DiscreteMethod(Method[Submodel]):
                 DataWarning,
             )
         return coded
+
+    def observed_stays(self, units: Units, by: By) -> Observed:
+        """Under whole intervals a late entrant is here only if they lived to see one begin."""
+        if self.plan.rule[0] != "weighted":
+            return super().observed_stays(units, by)
+        sample, rows = self.sample, self.sample.intervals
+        seen, begins = sample.histories, self.edges[rows.interval[rows.opens]]
+        ill = rows.ill[rows.opens]
+        entry = np.where(ill, np.maximum(begins, np.nextafter(seen.onset, np.inf)), begins)
+        entry = np.where(seen.entry > self.edges[0], np.maximum(entry, seen.entry), seen.entry)
+        later = replace(sample, histories=replace(seen, entry=entry))
+        return Observed.of_histories(later, units, grouping_of(sample, by))
 
     def variables_at(self, rows: Ints, times: Floats) -> Frame:
         known = self.sample.intervals
@@ -318,8 +367,13 @@ class DiscreteMethod(Method[Submodel]):
         closing = np.append(opening[1:], len(known.subject))[rows] - 1
         opening, seen = opening[rows], sample.histories.take(rows)
         first, ill = known.interval[opening], known.ill[opening]
-        stop = potential_ends(first, known.interval[closing] + 1, known.death[closing], rng)
-        stop = stop.astype(int)
+        last, dead = known.interval[closing] + 1, known.death[closing]
+        if self.plan.rule[1] == "weighted" and seen_shares(sample, edges)[2].any():
+            end = potential_ends(edges[first], np.minimum(seen.exit, edges[last]), dead, rng)
+            stop = np.maximum(np.ceil(position(edges, end, NOISE)).astype(int), first + 1)
+        else:
+            stop = potential_ends(first, last, dead, rng).astype(int)
+            end = edges[stop]
         subject, interval = ranges(first, stop)
         record = known.record[np.minimum((opening - first)[subject] + interval, closing[subject])]
 
@@ -329,10 +383,12 @@ class DiscreteMethod(Method[Submodel]):
         links = [part.link_name for part in self.setup.transitions[:2]]
         onset, death = draw_intervals(subject, interval, values, links, ill, rng)
         times = within(edges, seen.entry, onset, death, rng)
-        new = observe(seen.entry, edges[stop], np.where(ill, seen.onset, times[0]), times[1])
+        new = observe(seen.entry, end, np.where(ill, seen.onset, times[0]), times[1])
+        onset, death = np.where(new.ill, onset, np.inf), np.where(new.dead, death, np.inf)
         events = onset[subject] < interval, onset[subject] == interval, death[subject] == interval
         alive = interval <= death[subject]
-        intervals = PersonIntervals(subject, interval, record, *events).take(alive)
+        intervals = PersonIntervals(subject, interval, record, *events, np.ones(len(subject)))
+        intervals = intervals.take(alive)
         ids = None if sample.ids is None else sample.ids[rows]
         drawn = sample.take(rows, new, parts=sample.parts, intervals=intervals, ids=ids)
         changing = self.plan.ill_name, *sample.varying
@@ -343,6 +399,14 @@ class DiscreteMethod(Method[Submodel]):
 
     def check_parametric(self) -> None:
         refuse_to_redraw_unseen(self.unseen > 0)
+
+
+class _OwnTerms(DiscreteMethod):
+    """The stand-in that imputations are drawn from."""
+
+    @staticmethod
+    def weigh(sample: IntervalSample, plan: Plan) -> IntervalSample:
+        return with_partial_weights(sample, np.array(plan.partition))
 
 
 def _coordinates(parts: list[Submodel], planned: Floats, nobs: int) -> LinearCoordinates:

@@ -57,8 +57,10 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         order for an unstructured one.
     penalty_grid : list of float, optional
         The values that "aic" chooses from; by default the half powers of ten from 0.01 to 1e6.
-    rule : {"nearest", "conservative", "anticonservative"}, or a dict by "entry" and "censoring"
-        Whether an interval that was seen in part counts: if mostly seen, never, or always.
+    rule : {"weighted", "nearest", "conservative", "anticonservative"}, or a dict
+        What to do with an interval that was seen in part. "weighted" uses only whole intervals, and
+        weights them for the censoring inside each, by state and covariates. The others are the
+        paper's: it counts if mostly seen, never, or always. A dict has "entry" and "censoring".
     link : {"logit", "cloglog", "probit", "log"}, or one each for "p1" and "p2"
     local_dependence : bool
         False holds the odds ratio at 1. The formula's third part is then not used.
@@ -107,7 +109,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         baseline: Trends = "unstructured",
         penalty: Penalties = 0.0,
         penalty_grid: Sequence[float] | Floats | None = None,
-        rule: Rules = "nearest",
+        rule: Rules = "weighted",
         link: Links = "logit",
         local_dependence: bool = True,
         id: Column | None = None,
@@ -163,7 +165,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         baseline: Trends = "unstructured",
         penalty: Penalties = 0.0,
         penalty_grid: Sequence[float] | Floats | None = None,
-        rule: Rules = "nearest",
+        rule: Rules = "weighted",
         link: Links = "logit",
         local_dependence: bool = True,
         id: Column | None = None,
@@ -187,7 +189,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
 
         ``ill`` is the status at the interval's start, and ``illness`` and ``death`` are the events
         within it; the first two are NaN where they are not known. The formula's variables and any
-        ``id`` follow.
+        ``id`` follow, and then any ``censoring_weight``.
         """
         method = self._method
         return method.sample.frame(method.edges, method.unseen > 0, self.ill_name)
@@ -195,7 +197,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
     def interval_tables(self) -> pd.DataFrame:
         """Each interval's 2x2 table of the healthy as a row, and then the fates of the ill.
 
-        Anyone whose illness status is not known counts as healthy here.
+        Anyone whose illness status is not known counts as healthy here. No count is weighted.
         """
         index = pd.Index(band_labels(self.partition), name="interval")
         return pd.DataFrame(self._method.cells.astype(int), index, CELLS)

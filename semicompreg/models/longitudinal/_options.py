@@ -17,7 +17,7 @@ Partition = Sequence[float] | Floats
 TrendForm = Literal["unstructured", "constant", "smooth"] | PSpline
 Trends = TrendForm | Sequence[TrendForm] | Mapping[str, TrendForm]
 Penalties = float | Literal["aic"] | Sequence[float] | Mapping[str, float]
-Rule = Literal["nearest", "conservative", "anticonservative"]
+Rule = Literal["weighted", "nearest", "conservative", "anticonservative"]
 Rules = Rule | Mapping[str, Rule]
 LinkName = Literal["logit", "cloglog", "probit", "log"]
 Links = LinkName | Sequence[LinkName] | Mapping[str, LinkName]
@@ -46,7 +46,7 @@ def read_links(link: Links) -> list[str]:
 
 
 def read_rules(rule: Rules) -> tuple[str, str]:
-    entry, censoring = for_each("rule", rule, "nearest", ["entry", "censoring"])
+    entry, censoring = for_each("rule", rule, "weighted", ["entry", "censoring"])
     for name in (entry, censoring):
         check_choice("rule", name, RULES)
     return entry, censoring

@@ -66,6 +66,8 @@ class Spans(NamedTuple):
         )
         # How each rule rounds an entry, and a time of censoring.
         rounding: dict[str, tuple[Callable[[Floats], Floats], ...]] = {
+            # An interval of censoring is kept, and gets no weight.
+            "weighted": (np.ceil, np.ceil),
             "conservative": (np.ceil, np.floor),
             "nearest": (lambda times: np.floor(times + 0.5),) * 2,
             "anticonservative": (np.floor, np.ceil),
@@ -96,6 +98,17 @@ class PersonIntervals(NamedTuple):
     ill: Mask
     illness: Mask
     death: Mask
+    #: For censoring inside the interval. Only those above 0 count.
+    weight: Floats
+
+    @property
+    def counted(self) -> Self:
+        return self if self.weight.all() else self.take(self.weight > 0)
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether those that count do so unequally, which makes a pseudo-likelihood."""
+        return bool(((self.weight != 0) & (self.weight != 1)).any())
 
     @property
     def opens(self) -> Ints:
@@ -130,6 +143,22 @@ class PersonIntervals(NamedTuple):
         rows = rows._replace(subject=course, ill=onset < step, illness=onset == step)
         return subjects[owner], weight, rows
 
+    def beginnings(self) -> tuple[Ints, Floats, Ints, Ints]:
+        """Each subject's intervals up to each point at which their weight changes.
+
+        An interval's term is the log-likelihood up to its end less that up to its start. So the
+        weighted terms sum to the log-likelihoods of these beginnings, each times that change.
+
+        The result has whose each beginning is and its factor; and for each person-interval of the
+        beginnings, which one it belongs to and its row here.
+        """
+        continues = np.append(np.diff(self.subject) == 0, False)
+        factor = self.weight - np.where(continues, np.roll(self.weight, -1), 0.0)
+        last = np.flatnonzero(factor)
+        first = np.searchsorted(self.subject, self.subject[last])
+        check_size(int((last + 1 - first) @ (last + 2 - first)))
+        return self.subject[last], factor[last], *ranges(first, last + 1)
+
     def design_rows(self, records: int) -> Ints:
         """Each one's row in the design for death, which has all the records again for the ill."""
         return self.record + self.ill * records
@@ -137,7 +166,8 @@ class PersonIntervals(NamedTuple):
     def cells(self, counts: Floats, size: int) -> Floats:
         """For each interval, the subjects in each of ``CELLS``."""
         cell = np.where(self.ill, 4 + self.death, self.illness + 2 * self.death)
-        return np.bincount(6 * self.interval + cell, counts[self.subject], 6 * size).reshape(-1, 6)
+        counts = counts[self.subject] * (self.weight > 0)
+        return np.bincount(6 * self.interval + cell, counts, 6 * size).reshape(-1, 6)
 
 
 CELLS = ("neither", "illness_only", "death_only", "both", "ill_survived", "ill_died")

@@ -6,18 +6,20 @@ from datetime import timedelta
 from itertools import product
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Unpack
 
+import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from semicompreg._exceptions import check_alpha, check_choice
-from semicompreg._types import Column, Frame, Times
+from semicompreg._types import Column, Floats, Frame, Times
 from semicompreg.base._comparison import side_by_side
 from semicompreg.base._results import Results
 from semicompreg.base._storage import saved_as
 from semicompreg.inference._checks import Finding
-from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
+from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
 from semicompreg.inference._refitting import check_likelihood, test_held
 from semicompreg.models.longitudinal._checks import discrete_findings
+from semicompreg.models.longitudinal._design_effects import design_effects_along
 from semicompreg.models.longitudinal._effects import odds_ratio_table, trend_table
 from semicompreg.models.longitudinal._method import DiscreteMethod
 from semicompreg.models.longitudinal._options import RULES, Partition
@@ -220,7 +222,8 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
         method : {"lr", "wald"}, optional
             By default the likelihood ratio, which holds up with small and empty cells, unless
             sampling weights or clusters call for the Wald test. With a penalty it is approximate,
-            and has the difference in ``edf`` as its degrees of freedom.
+            and has the difference in ``edf`` as its degrees of freedom. Under censoring weights it
+            is divided by their design effect.
 
         Returns
         -------
@@ -249,7 +252,11 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
         robust = self._fit.setup.weighted or self._fit.clustered
         if method == "wald" or (robust and not method):
             return self.wald_test(self._fit.picking(names))
-        check_likelihood(replace(self._fit, penalised=False), "The likelihood-ratio test")
+        # Both fits have the same censoring weights, whose effect is allowed for below.
+        setup = replace(self._fit.setup, censoring_weights=False)
+        check_likelihood(
+            replace(self._fit, setup=setup, penalised=False), "The likelihood-ratio test"
+        )
         if self._fit.setup.held:
             raise ValueError("With constraints, use method='wald' or compare_lr_test().")
         problem = self._method.problem
@@ -261,7 +268,22 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
         llf = null.at.value * problem.scale + problem.penalty_at(null.x)
         taken = problem.shrinkage(null)
         df = len(set(names) - set(self._fit.undetermined)) + (taken - self._estimate.shrinkage)
-        return test_held(self._fit, self.llf - llf, df, names)
+        if self._fit.clustered or not self._fit.setup.censoring_weights:
+            return test_held(self._fit, self.llf - llf, df, names)
+        return likelihood_ratio(self.llf - llf, df, False, self._censoring_effects(names))
+
+    def _censoring_effects(self, names: list[str]) -> Floats:
+        """The design effects of the censoring weights on these parameters."""
+        method, estimate = self._method, self._estimate
+        working = method.working(estimate.params)
+        directions = np.nan_to_num(estimate.covariance) @ self._fit.picking(names).T
+        return design_effects_along(
+            method.coordinates.pull_back(working).T @ directions,
+            method.sample,
+            method.linear,
+            method.coordinates,
+            working,
+        )
 
     def sensitivity(
         self,

@@ -70,15 +70,20 @@ class IntervalSample(Sample):
             columns[f"{name}_covariate" if name in columns else name] = column.array[rows.record]
         if self.ids is not None:
             columns = {"id": self.ids.array[rows.subject], **columns}
-        return pd.DataFrame(columns, self.index[rows.subject])
+        if rows.has_weights:
+            columns["censoring_weight"] = rows.weight
+        return pd.DataFrame(columns, self.index[rows.subject])[rows.weight > 0]
 
     def state(self) -> Saved:
-        own = {"intervals": self.intervals._asdict(), "ids": self.ids, "varying": self.varying}
-        return super().state() | own
+        intervals = self.intervals._asdict()
+        if (self.intervals.weight == 1).all():
+            del intervals["weight"]
+        return super().state() | {"intervals": intervals, "ids": self.ids, "varying": self.varying}
 
     @classmethod
     def own_fields(cls, state: Saved) -> Saved:
-        intervals = PersonIntervals(**state["intervals"])
+        ones = np.ones(len(state["intervals"]["subject"]))
+        intervals = PersonIntervals(**{"weight": ones, **state["intervals"]})
         return {"intervals": intervals, "ids": state["ids"], "varying": state["varying"]}
 
 
@@ -135,7 +140,9 @@ def prepare_intervals(
     keep, onset = chosen.keep, spans.illness[subject]
     events = onset < interval, onset == interval, spans.death[subject] == interval
     record = (np.cumsum(keep[owner]) - 1)[record]
-    intervals = PersonIntervals((np.cumsum(keep) - 1)[subject], interval, record, *events)
+    intervals = PersonIntervals(
+        (np.cumsum(keep) - 1)[subject], interval, record, *events, weight=np.ones(len(subject))
+    )
     notes = chosen.notes + notes + _describe_losses(seen, spans, keep, table.index, edges)
     seen, intervals = seen.take(keep), intervals.take(keep[subject])
     notes += _describe_unseen(intervals, intervals.unseen(seen, edges) > 0, table.index[keep])

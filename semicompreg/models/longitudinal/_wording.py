@@ -74,6 +74,11 @@ class LongitudinalWording(Wording[Submodel]):
             notes.append("A part's last rows give its baseline, with every covariate at 0.")
         if not local.baseline.names:
             notes.append("The odds ratio of the two events is held at 1.")
+        if self.setup.censoring_weights:
+            notes.append(
+                "Intervals are weighted for the censoring inside them, by state and covariates, so "
+                "there is no AIC or BIC. The counts are unweighted."
+            )
         if method.penalised:
             pairs = zip(self.setup.routes, method.smoothing.values, strict=False)
             listed = ", ".join(f"{name} {penalty:.3g}" for name, penalty in pairs)

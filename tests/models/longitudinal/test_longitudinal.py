@@ -299,7 +299,7 @@ def test_predictions_for_the_fit_s_rows(people, plain):
 def test_sensitivity_refits_each_partition_and_rule(people, smooth):
     with expected_warnings():
         table, fits = smooth.sensitivity({"fine": EDGES, "coarse": [0, 3, 6, 9]})
-    assert len(fits) == 6 and table.shape == (8, 18)
+    assert len(fits) == 8 and table.shape == (8, 24)
     options = {"baseline": PSpline(5), "penalty": [1, 5, 20], "rule": "conservative"}
     direct = build(people, partition=[0, 3, 6, 9], **options).fit()
     assert_same_fit(fits["coarse", "conservative"], direct)

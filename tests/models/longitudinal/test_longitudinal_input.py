@@ -139,13 +139,15 @@ def test_arrays_and_the_caller_s_variables():
     expected, outside = build(PEOPLE, "x | z | 1", **SMOOTH).fit(), PEOPLE.z.to_numpy()
     response = Surv3(*(PEOPLE[name].to_numpy() for name in PEOPLE.columns[:5]))
     exog = {"p1": PEOPLE.x.to_numpy(), "p2": outside}
-    result = LongitudinalBivariate(response, exog, partition=EDGES, **SMOOTH).fit()
+    result = LongitudinalBivariate(response, exog, partition=EDGES, rule="nearest", **SMOOTH).fit()
     assert_same_fit(result, expected)
     np.testing.assert_allclose(
         result.predict({"p1": [1], "p2": [0]}), expected.predict({"x": 1, "z": 0})
     )
     formula = f"{LY} ~ x | outside | 1"
-    built = LongitudinalBivariate.from_formula(formula, PEOPLE, partition=EDGES, **SMOOTH)
+    built = LongitudinalBivariate.from_formula(
+        formula, PEOPLE, partition=EDGES, rule="nearest", **SMOOTH
+    )
     assert_same_fit(built.fit(), expected)
 
 

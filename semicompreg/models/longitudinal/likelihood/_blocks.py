@@ -72,6 +72,7 @@ class IntervalBlock:
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         term, sums, linear = self._term(params), self._sums, self._linear
+        weights = weights * self._rows.weight
         gradient, hessian = np.zeros(len(params)), np.zeros((len(params), len(params)))
         covariates = [own.covariates.take(self._record, axis=0) for own in linear]
         for own, x, first in zip(linear, covariates, term.first, strict=True):
@@ -92,7 +93,21 @@ class IntervalBlock:
         scores = np.zeros((len(params), len(term.value)))
         for own, first in zip(self._linear, term.first, strict=True):
             scores[own.where] = own.rows(self._rows.interval, self._record).T * first
-        return term.value, scores
+        return term.value * self._rows.weight, scores * self._rows.weight
+
+
+class SumBlock:
+    """The units of another block, each times a factor, as terms of their ``owner``."""
+
+    def __init__(self, block: Block, owner: Ints, factor: Floats) -> None:
+        self._block, self._factor, self.units = block, factor, Link(owner)
+
+    def total(self, params: Floats, weights: Floats) -> Quadratic:
+        return self._block.total(params, weights * self._factor)
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        values, scores = self._block.by_unit(params)
+        return values * self._factor, scores * self._factor
 
 
 def layout(
@@ -111,13 +126,16 @@ def layout(
     def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
         kept = True if keep is None else keep[rows.subject]
         vague = np.flatnonzero((unseen > 0) & kept)
-        made, subject = plain(rows, (unseen == 0) & kept), rows.subject[vague]
-        lengths = np.bincount(subject)
-        block = (np.cumsum(lengths * (lengths + 1)) // (4 * _BLOCK))[subject]
+        made = plain(rows, (unseen == 0) & (rows.weight > 0) & kept)
+        owner, factor, beginning, source = rows.take(vague).beginnings()
+        lengths = np.bincount(beginning)
+        block = (np.cumsum(lengths * (lengths + 1)) // (4 * _BLOCK))[beginning]
         for first, last in pairwise(np.flatnonzero(np.diff(block, prepend=-1, append=-1))):
-            own = vague[first:last]
-            unit, weight, courses = rows.take(own).courses(unseen[own])
-            made.append(MixtureBlock(plain(courses), unit, np.log(weight)))
+            own, units = vague[source[first:last]], beginning[first:last]
+            known = rows.take(own)._replace(subject=units, weight=np.ones(len(own)))
+            unit, weight, courses = known.courses(unseen[own])
+            mixture, which = MixtureBlock(plain(courses), unit, np.log(weight)), np.unique(units)
+            made.append(SumBlock(mixture, owner[which], factor[which]))
         return [(1.0, own) for own in made]
 
     return blocks
@@ -136,7 +154,7 @@ def ceilings(
         if part.link_name == "log":
             possible = rows.take(unseen > 0).courses(unseen[unseen > 0])[2]
             possible = possible.take(~possible.ill) if event == "illness" else possible
-            pairs = zip(rows.take(getattr(rows, event)), possible, strict=True)
+            pairs = zip(rows.take(getattr(rows, event)).counted, possible, strict=True)
             at = PersonIntervals(*map(np.concatenate, pairs))
             record = at.design_rows(len(linear[0].covariates))
             tightest = partial(_highest, own._replace(where=slice(None)), at.interval, record)

@@ -18,7 +18,7 @@ from semicompreg.models.longitudinal.likelihood._trends import Trend
 
 def records_of(sample: IntervalSample, which: int) -> tuple[Floats, Ints]:
     """How many subjects each row of one part's design puts at risk; and the rows with its event."""
-    rows = sample.intervals
+    rows = sample.intervals.counted
     record = rows.design_rows(len(sample.parts[0].matrix))
     events = (rows.illness, rows.death, rows.illness & rows.death)[which]
     used = slice(None) if which == 1 else ~rows.ill

@@ -1,0 +1,147 @@
+"""Groups of subjects who are censored alike, found from their covariates.
+
+The subjects are cut in two where a log-rank test finds the largest difference in censoring, and so
+is each part, for as long as the difference is beyond chance. A Kaplan-Meier estimate within each
+group then assumes no form for the dependence. Few subjects, or censoring that ignores the
+covariates, leave one group. The tests cover all of the time and each half of it, since hazards may
+cross. A cut is of one covariate, or of the sum of them all that best predicts censoring.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints, Mask
+from semicompreg.nonparametric._risk_sets import RiskSets
+
+_SMALLEST = 30
+_DEEPEST = 7
+_BINS = 64
+#: The fewest of each kind of subject that a group must have.
+_NEEDED = 5
+#: The fewest events, expected on each side of a cut, for which its test is trusted.
+_EXPECTED = 3
+
+
+class Cut(NamedTuple):
+    #: How far its test is beyond what chance would give.
+    excess: float
+    left: Mask
+
+
+def binned(values: Floats, counts: Floats) -> Ints:
+    """Ranks from 0 to below ``_BINS``. Equal values share one, and so do the missing."""
+    known = np.isfinite(values)
+    scale = np.abs(values[known]).max(initial=0.0) or 1.0
+    rank = np.unique(np.where(known, values / scale, -2.0).round(11), return_inverse=True)[1]
+    mass = np.bincount(rank, counts)
+    if len(mass) <= _BINS:
+        return rank
+    return (_BINS * (np.cumsum(mass) - mass / 2) / mass.sum()).astype(np.intp)[rank]
+
+
+def bins_of(covariates: Sequence[Floats], counts: Floats) -> Ints:
+    """Covariates x subjects, each ``binned``, less those that are constant or repeat another."""
+    distinct = {own.tobytes(): own for own in covariates}.values()
+    found = {bins.tobytes(): bins for bins in (binned(own, counts) for own in distinct)}.values()
+    return np.array([bins for bins in found if bins.any()], dtype=np.intp).reshape(-1, len(counts))
+
+
+@dataclass(frozen=True)
+class Grouping:
+    #: Of the same subjects: one whose event is censoring, and any other that the groups share.
+    processes: Sequence[RiskSets]
+    #: From ``bins_of``.
+    bins: Ints
+    #: With the frequencies multiplied in; and the frequencies.
+    weights: Floats
+    counts: Floats
+    #: The kinds of subject of which each group needs some.
+    needs: Sequence[Mask] = ()
+
+    def groups(self, rows: Ints) -> list[Ints]:
+        """These subjects, divided."""
+        found, waiting = [], [(rows, 0)]
+        while waiting:
+            own, depth = waiting.pop()
+            cut = self.best_cut(own) if depth < _DEEPEST else None
+            if cut is None:
+                found.append(own)
+            else:
+                waiting += [(own[cut.left], depth + 1), (own[~cut.left], depth + 1)]
+        return found
+
+    def best_cut(self, rows: Ints) -> Cut | None:
+        counts = self.counts[rows]
+        if counts.sum() < 2 * _SMALLEST:
+            return None
+        bins = [own for own in self.bins[:, rows] if np.ptp(own)]
+        tests = [test for sets in self.processes for test in self._tests(sets, rows)]
+        if not bins or not tests:
+            return None
+        # Neighbouring cuts are much alike, so a covariate counts as at most eight tries.
+        tries = sum(min(np.count_nonzero(np.bincount(own)) - 1, 8) for own in bins)
+        chance = 4 + 2 * np.log(tries)
+        candidates = [(own, chance) for own in bins]
+        if 1 < len(bins) < counts.sum() / _SMALLEST:
+            # The sum was fitted to these residuals, which is worth about one for each covariate.
+            combined = _best_sum(np.array(bins, dtype=float), tests[0][0], self.weights[rows])
+            candidates.append((binned(combined, counts), chance + 1.5 * len(bins)))
+        limits = [(counts, _SMALLEST), *((counts * kind[rows], _NEEDED) for kind in self.needs)]
+        cuts = [_best_of(own, tests, limits, threshold) for own, threshold in candidates]
+        best = max(cuts, key=lambda cut: round(cut.excess, 6))
+        return best if best.excess > 0 else None
+
+    def _tests(self, process: RiskSets, rows: Ints) -> list[tuple[Floats, Floats, Floats]]:
+        """For each stretch of time, every subject's residual, its variance, and expected count."""
+        sets, weights, counts = process.among(rows), self.weights[rows], self.counts[rows]
+        events = sets.at_events(weights)
+        if counts[sets.event].sum() < 2 * _EXPECTED:
+            return []
+        hazard = np.divide(events, sets.at_risk(weights), where=events > 0, out=0.0 * events)
+        hazard = np.minimum(hazard, 1.0)
+        early = np.cumsum(events) - events / 2 < events.sum() / 2 * (1 - 1e-9)
+        stretches = [np.ones(len(events), dtype=bool)]
+        if events[early].any() and events[~early].any():
+            stretches += [early, ~early]
+        found = []
+        for within in stretches:
+            seen = np.zeros(len(rows))
+            seen[sets.event] = within[sets.slot]
+            expected = sets.over_spells(hazard * within)
+            variance = sets.over_spells(hazard * (1 - hazard) * within) * weights**2 / counts
+            found.append((weights * (seen - expected), variance, counts * expected))
+        return found
+
+
+def _best_sum(covariates: Floats, residuals: Floats, weights: Floats) -> Floats:
+    centred = covariates - np.average(covariates, axis=1, weights=weights)[:, None]
+    slopes = np.linalg.lstsq((centred * weights) @ centred.T, centred @ residuals, rcond=1e-10)[0]
+    return slopes @ centred
+
+
+def _best_of(
+    bins: Ints,
+    tests: list[tuple[Floats, Floats, Floats]],
+    limits: list[tuple[Floats, int]],
+    threshold: float,
+) -> Cut:
+    """Each of the ``limits`` is some values, and the least that they must sum to on each side."""
+
+    def sides(values: Floats) -> tuple[Floats, Floats]:
+        running = np.cumsum(np.bincount(bins, values, _BINS))
+        return running, running[-1] - running
+
+    statistic = np.zeros(_BINS)
+    for residuals, variances, expected in tests:
+        left, right = sides(variances)
+        trusted = (np.minimum(*sides(expected)) >= _EXPECTED - 1e-9) & (left * right > 0)
+        square = sides(residuals)[0] ** 2 * (left + right)
+        own = np.divide(square, left * right, where=trusted, out=np.zeros(_BINS))
+        statistic = np.maximum(statistic, own)
+    for values, least in limits:
+        statistic[np.minimum(*sides(values)) < least] = 0.0
+    best = statistic.round(6).argmax()
+    return Cut(statistic[best] - threshold, bins <= best)
