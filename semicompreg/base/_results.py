@@ -24,6 +24,7 @@ from semicompreg.base._storage import File, duplicate, kind_of, pack, read, redu
 from semicompreg.base._wording import Wording
 from semicompreg.base.assessment._assess import Target, assess
 from semicompreg.base.assessment._assessment import Assessment
+from semicompreg.base.assessment._censoring import Censoring
 from semicompreg.base.assessment._outcomes import Start
 from semicompreg.base.partitioned._predicting import PartitionedJob
 from semicompreg.data.samples._units import resampled_weights
@@ -662,6 +663,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         state: Hashable = None,
         ever: bool = False,
         by: By = None,
+        censoring: Censoring = "covariates",
         **options: Unpack[RowOptions],
     ) -> Assessment:
         """How good the predicted risks are: the Brier score, AUC, concordance and calibration.
@@ -686,7 +688,11 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         ever : bool
             With any set of states, judge having reached the state and not being in it.
         by : str or list of str, optional
-            Columns that censoring or entry depend on. The weights are found within their groups.
+            Further columns that censoring or entry depend on. The weights are found within their
+            groups.
+        censoring : {"covariates", "marginal"}
+            Whether the weights depend on the model's covariates, as far as the data show that
+            censoring or entry do; or are the Kaplan-Meier weights of everyone together.
         **options
             For new data, as in ``aalen_johansen``: ``id``, ``weights``, ``cluster`` and the rest.
 
@@ -695,7 +701,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         Assessment
             A frame by time, whose methods give intervals, calibration and differences.
         """
-        return assess(self, data, Target(times, event, start, state, ever, by), dict(options))
+        target = Target(times, event, start, state, ever, by, censoring)
+        return assess(self, data, target, dict(options))
 
     # Simulation and the bootstrap
 

@@ -7,7 +7,7 @@ covariates, leave one group. The tests cover all of the time and each half of it
 cross. A cut is of one covariate, or of the sum of them all that best predicts censoring.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,8 +19,6 @@ from semicompreg.nonparametric._risk_sets import RiskSets
 _SMALLEST = 30
 _DEEPEST = 7
 _BINS = 64
-#: The fewest of each kind of subject that a group must have.
-_NEEDED = 5
 #: The fewest events, expected on each side of a cut, for which its test is trusted.
 _EXPECTED = 3
 
@@ -58,8 +56,9 @@ class Grouping:
     #: With the frequencies multiplied in; and the frequencies.
     weights: Floats
     counts: Floats
-    #: The kinds of subject of which each group needs some.
-    needs: Sequence[Mask] = ()
+    #: Kinds of subject, each with how many of them a group needs; and any further test of a group.
+    needs: Sequence[tuple[Mask, int]] = ()
+    allows: Callable[[Ints], bool] | None = None
 
     def groups(self, rows: Ints) -> list[Ints]:
         """These subjects, divided."""
@@ -89,10 +88,17 @@ class Grouping:
             # The sum was fitted to these residuals, which is worth about one for each covariate.
             combined = _best_sum(np.array(bins, dtype=float), tests[0][0], self.weights[rows])
             candidates.append((binned(combined, counts), chance + 1.5 * len(bins)))
-        limits = [(counts, _SMALLEST), *((counts * kind[rows], _NEEDED) for kind in self.needs)]
+        limits = [
+            (counts, _SMALLEST),
+            *((counts * kind[rows], least) for kind, least in self.needs),
+        ]
         cuts = [_best_of(own, tests, limits, threshold) for own, threshold in candidates]
-        best = max(cuts, key=lambda cut: round(cut.excess, 6))
-        return best if best.excess > 0 else None
+        for cut in sorted(cuts, key=lambda cut: -round(cut.excess, 6)):
+            if cut.excess <= 0:
+                break
+            if self.allows is None or all(map(self.allows, (rows[cut.left], rows[~cut.left]))):
+                return cut
+        return None
 
     def _tests(self, process: RiskSets, rows: Ints) -> list[tuple[Floats, Floats, Floats]]:
         """For each stretch of time, every subject's residual, its variance, and expected count."""

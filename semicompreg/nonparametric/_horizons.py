@@ -131,6 +131,14 @@ class Horizons:
             fewest = min(fewest, at_risk[to_come > at_risk].min(initial=np.inf))
         return fewest
 
+    def is_determined(self, weights: Floats) -> bool:
+        """Whether each stratum has a size, and shares at every time."""
+        with np.errstate(all="ignore"):
+            return all(
+                np.isfinite(own.size(weights[rows]) + sum(own.shares(weights[rows]))).all()
+                for rows, own in zip(self._rows, self._strata, strict=True)
+            )
+
     def shares(self, weights: Floats) -> Iterator[Floats]:
         """Each subject's share of the cohort at each time. It is 0 if their outcome is unknown."""
         if len(self._strata) == 1:

@@ -155,15 +155,17 @@ def _wide_record(case, cohort):
 
 def _off_the_points(case, data):
     """Move entry and censoring inside an interval, in a way that the case's rule rounds back."""
-    inward = {"conservative": -1.9, "anticonservative": 0.7}.get(case["rule"])
+    inward = {"weighted": -1.9, "conservative": -1.9, "anticonservative": 0.7}.get(case["rule"])
     shift = data.luck * inward if inward else 1.4 * (data.luck - 0.5)
-    if case["rule"] == "conservative":
+    if case["rule"] in ("weighted", "conservative"):
         # The interval before entry does not count, but a prevalent case is ill by its entry.
         entry = np.where(
             data.first_state == 1, np.maximum(data.L + shift, data.Y1 + 0.01), data.L + shift
         )
     else:
         entry = data.L + shift
+    if case["rule"] == "weighted":
+        shift = 0.0  # time in which no one could die is not censoring that weights can undo
     end = data.Y2.where(data.d2 == 1, data.Y2 - shift)
     healthy = data.Y1.mask(data.Y1 == data.Y2, end)
     return data.assign(L=np.where(data.L > 0, entry, 0.0), Y1=np.minimum(healthy, end), Y2=end)

@@ -12,6 +12,7 @@ from semicompreg._exceptions import DataError, DataWarning, collecting, quietly,
 from semicompreg._types import Floats, Frame, Ints, Saved, Times
 from semicompreg.base._method import Method
 from semicompreg.base.assessment._assessment import Assessment
+from semicompreg.base.assessment._censoring import FEW, Censoring, as_numbers, read_censoring
 from semicompreg.base.assessment._outcomes import (
     Event,
     Outcomes,
@@ -33,8 +34,8 @@ from semicompreg.reporting._captions import Captions
 if TYPE_CHECKING:
     from semicompreg.base._results import AnyResults
 
-#: With fewer at risk at an early exit, the weights for late entry are unsteady.
-_FEW = 10
+#: The share of a cohort that others may stand for, though they are censored differently.
+_UNREPRESENTED = 0.05
 MAX_TIMES = 1000
 
 
@@ -51,6 +52,7 @@ class Target(NamedTuple):
     state: Hashable
     ever: bool
     by: By
+    censoring: Censoring
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,9 @@ class Task:
     own: Saved
     #: The columns of a prediction whose sum is the risk.
     columns: list[Hashable]
+    censoring: Censoring
+    #: Those of the model.
+    variables: list[str]
 
     @classmethod
     def of(cls, method: Method[Equation], seen: Observed, target: Target) -> "Task":
@@ -113,7 +118,9 @@ class Task:
         entered = any(seen.states[to] == state for _, to in seen.transitions.values())
         own |= {"onset": outcomes.since} if entered and method.remembers else {}
         columns = [event.name] if named else event.states
-        return cls(outcomes, event, times, grid, request, own, columns)
+        censoring = read_censoring(target.censoring)
+        variables = [str(name) for t in setup.transitions for name in t.design.variables]
+        return cls(outcomes, event, times, grid, request, own, columns, censoring, variables)
 
     def risks(self, fit: Predicts, exog: Frame, rows: Ints | slice) -> Floats:
         """Times x subjects, for these of the subjects, whose covariates ``exog`` has."""
@@ -122,7 +129,8 @@ class Task:
         risks = frame[self.columns].to_numpy().sum(axis=1).reshape(-1, len(self.grid)).T
         return np.broadcast_to(risks, (len(self.grid), len(self.outcomes.rows[rows])))
 
-    def scored(self, risks: Floats, captions: Captions) -> Assessment:
+    def scored(self, risks: Floats, exog: Frame, captions: Captions) -> Assessment:
+        """``exog`` has the covariates of all the subjects."""
         origin, followed = self.request.get("start", 0.0), self.outcomes.followed
         if (unknown := np.isnan(risks)).any():
             raise DataError(
@@ -134,6 +142,11 @@ class Task:
             )
         asked = np.searchsorted(self.grid, self.times - origin)
         scorer = Scorer(self.outcomes, self.grid, asked, np.ascontiguousarray(risks))
+        if self.censoring == "covariates":
+            covariates = as_numbers(exog, self.variables, self.outcomes.units.counts)
+            scorer = replace(
+                scorer, covariates=(*covariates, self.outcomes.origin), predictions=(scorer.risks,)
+            )
         later = (
             "Give a later start=, or start='entry' to count each subject's time from their entry."
         )
@@ -141,7 +154,7 @@ class Task:
             raise DataError(
                 f"No one is followed before time {origin + followed.entry.min():.4g}. {later}"
             )
-        if (fewest := scorer.horizons.fewest_at_risk) < _FEW:
+        if (fewest := min(own.horizons.fewest_at_risk for own in scorer.weightings)) < FEW:
             warn(
                 f"Only {fewest:.0f} subjects are followed at an event soon after the start, so the "
                 f"weights for late entry are unsteady. {later}",
@@ -156,6 +169,15 @@ class Task:
                 f"No one is still followed at time {found.index[found.brier.isna()][0]:g}{among}. "
                 "Give earlier times=."
             )
+        for horizons, share in scorer.weightings:
+            if share > _UNREPRESENTED:
+                warn(
+                    "For some values of the covariates, hardly anyone is still followed at time "
+                    f"{origin + horizons.times[-1]:g}. Other subjects stand for about {share:.0%} "
+                    "of the cohort, which can bias the scores. Give earlier times=.",
+                    DataWarning,
+                )
+                break
         return found
 
 
@@ -182,7 +204,7 @@ def assess(fit: "AnyResults", data: Frame, target: Target, options: Saved) -> As
             seen = fit._observed(target.by)
         task = Task.of(method, seen, target)
         exog = method.variables_at(task.outcomes.rows, task.outcomes.origin)
-        return task.scored(task.risks(fit, exog, slice(None)), captions)
+        return task.scored(task.risks(fit, exog, slice(None)), exog, captions)
     if setup.source.response.startswith("Panel("):
         fit._observed(None)  # refuses, as it does for the fit's own rows
     if captions.of_illness and setup.roles.varying and options.keys() & {"id", "time_varying"}:
@@ -215,4 +237,4 @@ def assess(fit: "AnyResults", data: Frame, target: Target, options: Saved) -> As
     seen = replace(seen, by=grouping_of(sample, target.by))
     task = Task.of(method, seen, target)
     exog = frame.iloc[sample.table.in_frame(sample.rows[task.outcomes.rows])]
-    return task.scored(task.risks(fit, exog, slice(None)), captions)
+    return task.scored(task.risks(fit, exog, slice(None)), exog, captions)

@@ -26,7 +26,8 @@ class Assessment(pd.DataFrame):
     NaN for a state that can be left.
 
     Intervals come from the Bayesian bootstrap of the subjects or clusters, with the predictions
-    held fixed. ``nrep`` is the number of replicates, and ``rng`` their seed.
+    held fixed and the censoring weights found again. ``nrep`` is the number of replicates, and
+    ``rng`` their seed.
     """
 
     _metadata = ["_scorer", "_captions", "_event"]  # noqa: RUF012
@@ -38,10 +39,6 @@ class Assessment(pd.DataFrame):
         frame = cls(scores, pd.Index(times, name="time"), SCORES)
         frame._scorer, frame._captions, frame._event = scorer, captions, event
         return frame
-
-    def _replicates(self, nrep: int, rng: Seed, other: Scorer | None = None) -> Floats:
-        own, resamples = self._scorer, self._scorer.resamples(nrep, rng)
-        return np.array([own.scores(w) - (other.scores(w) if other else 0) for w in resamples])
 
     def _errors(self, replicates: Floats) -> Floats:
         return replicates.std(axis=0, ddof=1) * np.sqrt(self._scorer.outcomes.units.correction)
@@ -58,7 +55,8 @@ class Assessment(pd.DataFrame):
     def summary_frame(self, alpha: float = 0.05, *, nrep: int = 300, rng: Seed = 0) -> pd.DataFrame:
         """By (time, score): ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``."""
         critical, value = self._critical(alpha), self[SCORES].to_numpy()
-        error = self._errors(self._replicates(nrep, rng))
+        scorer = self._scorer
+        error = self._errors(np.array([scorer.scores(w) for w in scorer.resamples(nrep, rng)]))
         lower, upper = interval(value, critical * error, np.ones(1))
         j = SCORES.index("scaled_brier")  # which can be negative
         lower[:, j], upper[:, j] = value[:, j] + np.outer([-1, 1], critical * error[:, j])
@@ -71,7 +69,8 @@ class Assessment(pd.DataFrame):
         """These scores less another model's on the same subjects, with paired intervals and tests.
 
         Two fits that are scored on their own data favour the larger, so use new data or
-        ``cross_validate`` for that.
+        ``cross_validate`` for that. Both are scored with the same censoring weights, from the
+        covariates of either model, so this can differ from subtracting the two frames.
         """
         if not isinstance(other, Assessment):
             raise TypeError(f"other must be the result of assess(); got a {type(other).__name__}.")
@@ -89,8 +88,15 @@ class Assessment(pd.DataFrame):
                 "A difference needs the same subjects, weights, event and times in both. If one "
                 "model left out rows with missing values, assess both on data without those rows."
             )
-        critical, value = self._critical(alpha), self[SCORES].to_numpy() - other[SCORES].to_numpy()
-        error = self._errors(self._replicates(nrep, rng, other._scorer))
+        if bool(self._scorer.predictions) != bool(other._scorer.predictions):
+            raise ValueError("A difference needs the same censoring= in both.")
+        first, second = self._scorer.beside(other._scorer)
+
+        def gap(weights: Floats) -> Floats:
+            return first.scores(weights) - second.scores(weights)
+
+        critical, value = self._critical(alpha), gap(first.outcomes.units.weights)
+        error = self._errors(np.array([gap(weights) for weights in first.resamples(nrep, rng)]))
         columns = {"difference": value, "se": error, "ci_lower": value - critical * error}
         columns["ci_upper"] = value + critical * error
         columns["pvalue"] = self._scorer.outcomes.units.reference.pvalue(value / error)

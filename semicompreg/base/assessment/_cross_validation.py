@@ -12,6 +12,7 @@ from semicompreg._types import Column, Floats, Frame, Ints, Mask, Saved, Seed, T
 from semicompreg.base._model import AnyModel, check_model_class
 from semicompreg.base.assessment._assess import Predicts, Target, Task, listed
 from semicompreg.base.assessment._assessment import Assessment
+from semicompreg.base.assessment._censoring import Censoring
 from semicompreg.base.assessment._folds import constant_terms, within_reach, without_terms
 from semicompreg.base.assessment._outcomes import Start
 from semicompreg.base.selection._path import assign_folds
@@ -34,6 +35,7 @@ def cross_validate(
     state: Hashable = None,
     ever: bool = False,
     by: By = None,
+    censoring: Censoring = "covariates",
     folds: int = 5,
     cluster: Column | None = None,
     fit: Callable[[Any], Predicts] | None = None,
@@ -50,7 +52,7 @@ def cross_validate(
         The model is ``model_class.from_formula(formula, data, **options)``. Its knots and
         transforms are learnt again in each fold. A ``bs()`` term stays level beyond the range of
         a fold's fit. A term that is constant in those rows is left out of that fit.
-    times, event, start, state, ever, by
+    times, event, start, state, ever, by, censoring
         As in a fit's ``assess``.
     folds : int
     cluster : str or array_like, optional
@@ -85,7 +87,7 @@ def cross_validate(
     units = Units.of_rows(sample)._replace(unit=labels, copies=np.ones(len(labels)))
     with quietly():
         seen = method.observed_stays(units, by)
-    task = Task.of(method, seen, Target(times, event, start, state, ever, by))
+    task = Task.of(method, seen, Target(times, event, start, state, ever, by, censoring))
     fold = assign_folds(int(labels.max()) + 1, folds, np.random.default_rng(rng))
     rows = sample.table.in_frame(sample.rows)
     held, items = fold[task.outcomes.units.unit], []
@@ -101,7 +103,8 @@ def cross_validate(
         risks[:, item.test] = predicted
     for category, message in {own: text for _, said in found for text, own in said}.items():
         warn(f"In a fold: {message}", category)
-    return task.scored(risks, model.results_class._wording_type(method).captions)
+    exog = method.variables_at(task.outcomes.rows, task.outcomes.origin)
+    return task.scored(risks, exog, model.results_class._wording_type(method).captions)
 
 
 class _Fold(NamedTuple):

@@ -1,17 +1,19 @@
 """The scores of some predictions, and the same under random weights for their errors."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, pairwise
+from typing import Self
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from semicompreg._replicates import check_nrep
 from semicompreg._types import Floats, Ints, Mask, Seed
+from semicompreg.base.assessment._censoring import Weighting, weighting
 from semicompreg.base.assessment._outcomes import Outcomes
 from semicompreg.nonparametric._discrimination import Ranking
-from semicompreg.nonparametric._horizons import Horizons
 
 SCORES = [
     "observed",
@@ -22,6 +24,8 @@ SCORES = [
     "auc",
     "concordance",
 ]
+#: The most times that have groups of their own for censoring. Any others use the next one's.
+_GROUPINGS = 6
 
 
 @dataclass(frozen=True)
@@ -32,10 +36,37 @@ class Scorer:
     asked: Ints
     #: Times x subjects.
     risks: Floats
+    #: What censoring may depend on: values by subject, and the ``risks`` of any models.
+    covariates: tuple[Floats, ...] = ()
+    predictions: tuple[Floats, ...] = ()
+
+    def _weighting(self, first: int, last: int, rows: Ints | slice = slice(None)) -> Weighting:
+        """For these subjects, from one place in the grid to another."""
+        covariates = [*self.covariates, *(risks[last] for risks in self.predictions)]
+        return weighting(
+            self.outcomes.followed.take(rows),
+            self.outcomes.units.take(rows),
+            [own[rows] for own in covariates],
+            self.grid[first : last + 1],
+        )
 
     @cached_property
-    def horizons(self) -> Horizons:
-        return Horizons(self.outcomes.followed, self.grid)
+    def weightings(self) -> list[Weighting]:
+        """For successive stretches of the grid."""
+        asked = np.sort(self.asked)
+        count = min(len(asked), _GROUPINGS if self.predictions else 1)
+        ends = asked[np.arange(1, count + 1) * len(asked) // count - 1]
+        ends[-1] = len(self.grid) - 1
+        return [self._weighting(before + 1, last) for before, last in pairwise([-1, *ends])]
+
+    def beside(self, other: Self) -> tuple[Self, Self]:
+        """Both with the same weights, which depend on the covariates of either."""
+        covariates = self.covariates + other.covariates
+        predictions = self.predictions + other.predictions
+        return (
+            replace(self, covariates=covariates, predictions=predictions),
+            replace(other, covariates=covariates, predictions=predictions),
+        )
 
     @cached_property
     def _events(self) -> list[Mask]:
@@ -58,7 +89,8 @@ class Scorer:
     def scores(self, weights: Floats) -> Floats:
         """Times x ``SCORES``."""
         table = np.zeros((len(self.grid), len(SCORES)))
-        for j, shares in enumerate(self.horizons.shares(weights)):
+        each = chain.from_iterable(own.horizons.shares(weights) for own in self.weightings)
+        for j, shares in enumerate(each):
             table[j, 2] = brier = shares @ self._losses[j]
             if j in self._rankings:
                 observed = shares @ self._events[j]
@@ -87,10 +119,10 @@ class Scorer:
 
     def calibration(self, j: int, group: Ints, weights: list[Floats]) -> Floats:
         """Weights x groups x (predicted, observed). Each group's censoring is estimated apart."""
-        followed, found = self.outcomes.followed, []
+        found = []
         for code in range(group.max() + 1):
             rows = np.flatnonzero(group == code)
-            own = Horizons(followed.take(rows), self.grid[[j]])
+            own = self._weighting(j, j, rows).horizons
             risks, events = self.risks[j, rows], self._events[j][rows]
             each = [(w[rows], next(own.shares(w[rows]))) for w in weights]
             found.append([(self._mean(risks, w, shares), shares @ events) for w, shares in each])

@@ -10,6 +10,7 @@ from semicompreg._exceptions import BoundaryWarning, check_alpha, warn
 from semicompreg._types import Column, Frame, Saved, Times
 from semicompreg.base._ratios import all_ratios, log_ratios
 from semicompreg.base._storage import File, duplicate, pack, reduce, saved_as, unpack, write
+from semicompreg.base.assessment._censoring import Censoring
 from semicompreg.base.assessment._outcomes import Start
 from semicompreg.base.selection._groups import Group
 from semicompreg.base.selection._report import selection_report
@@ -182,11 +183,20 @@ class RegularizedResults:
         state: Hashable = None,
         ever: bool = False,
         by: By = None,
+        censoring: Censoring = "covariates",
         **options: Unpack[RowOptions],
     ) -> "Assessment":
         """As the ``assess`` of the model's usual results."""
         return self._point.assess(
-            data, times=times, event=event, start=start, state=state, ever=ever, by=by, **options
+            data,
+            times=times,
+            event=event,
+            start=start,
+            state=state,
+            ever=ever,
+            by=by,
+            censoring=censoring,
+            **options,
         )
 
     def set_labels(

@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from semicompreg._exceptions import check_choice
 from semicompreg._types import ArrayLike, Clock, Floats, FrailtyAt, FrailtyName, Frame
+from semicompreg.base.assessment._censoring import Censoring
 from semicompreg.base.selection._groups import PenaltyName
 from semicompreg.data.formula._covariates import right_side_of
 from semicompreg.data.responses._histories import INCIDENCES
@@ -31,6 +32,8 @@ class IllnessDeathEstimator(BaseEstimator):
     event : {"illness", "death", "death_without_illness", "death_after_illness"}
     start : float
         The time at which the subjects are healthy.
+    censoring : {"covariates", "marginal"}
+        The weights of ``score``, as in a fit's ``assess``.
     alpha, L1_wt, penalty, fusion
         As in ``fit_regularized``. With ``alpha=0`` it is the usual fit.
     baseline, frailty, clock, frailty_at
@@ -47,6 +50,7 @@ class IllnessDeathEstimator(BaseEstimator):
         *,
         event: str = "illness",
         start: float = 0.0,
+        censoring: Censoring = "covariates",
         alpha: float = 0.0,
         L1_wt: float = 1.0,
         penalty: PenaltyName = "elastic_net",
@@ -57,6 +61,7 @@ class IllnessDeathEstimator(BaseEstimator):
         frailty_at: FrailtyAt = "origin",
     ) -> None:
         self.time, self.event, self.start = time, event, start
+        self.censoring = censoring
         self.alpha, self.L1_wt, self.penalty, self.fusion = alpha, L1_wt, penalty, fusion
         self.baseline, self.clock = baseline, clock
         self.frailty, self.frailty_at = frailty, frailty_at
@@ -113,9 +118,20 @@ class IllnessDeathEstimator(BaseEstimator):
         risks = self.results_.predict(rows, self.time, "cumulative_incidence", self.start)
         return risks[self.event].to_numpy()
 
-    def score(self, X: Frame, y: Frame, sample_weight: ArrayLike | None = None) -> float:
-        """Minus the Brier score at ``time``, with weights for censoring and late entry."""
+    def score(
+        self,
+        X: Frame,
+        y: Frame,
+        sample_weight: ArrayLike | None = None,
+        *,
+        censoring: Censoring | None = None,
+    ) -> float:
+        """Minus the Brier score at ``time``, with weights for censoring and late entry.
+
+        ``censoring`` is by default the estimator's own, which is what a search uses.
+        """
         check_is_fitted(self)
         data = self._with_outcomes(self._frame(X, False), y, sample_weight)
         asked = {"times": self.time, "event": self.event, "start": self.start, "weights": "_weight"}
-        return -float(self.results_.assess(data, **asked).brier.iloc[0])
+        scores = self.results_.assess(data, censoring=censoring or self.censoring, **asked)
+        return -float(scores.brier.iloc[0])
