@@ -27,6 +27,7 @@ from semicompreg.base._storage import File, duplicate, kind_of, pack, read, redu
 from semicompreg.base._wording import Wording
 from semicompreg.base.assessment._assess import Target, assess
 from semicompreg.base.assessment._assessment import Assessment
+from semicompreg.base.assessment._censoring import Censoring
 from semicompreg.base.assessment._outcomes import Start
 from semicompreg.base.partitioned._cohort import PartitionedCohort
 from semicompreg.base.partitioned._predicting import PartitionedJob
@@ -167,12 +168,12 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     @property
     def aic(self) -> float:
-        """-2 llf + 2 k, for k parameters. It is NaN with sampling weights."""
+        """-2 llf + 2 k, for k parameters. It is NaN with sampling or censoring weights."""
         return self._information_criterion("AIC", cost=2)
 
     @property
     def bic(self) -> float:
-        """-2 llf + k log(nobs), for k parameters. It is NaN with sampling weights."""
+        """-2 llf + k log(nobs), for k parameters. It is NaN with sampling or censoring weights."""
         return self._information_criterion("BIC", cost=np.log(self.nobs))
 
     def _information_criterion(self, name: str, cost: float) -> float:
@@ -180,6 +181,13 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             warn(
                 f"With sampling weights there is no {name}, since it would depend on their scale. "
                 "Compare models by wald_test() or cross_validate().",
+                ValueWarning,
+            )
+            return np.nan
+        if self._fit.setup.censoring_weights:
+            warn(
+                f"With the censoring weights of rule='weighted' there is no {name}, since each "
+                "model has its own. Compare models by wald_test() or cross_validate().",
                 ValueWarning,
             )
             return np.nan
@@ -271,6 +279,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
                 "covjac and bsejac do not go with sampling weights, since they would depend on the "
                 "weights' scale. Use the sandwich: covjhj and bsejhj."
             )
+        self._fit.setup.refuse_censoring_weights("covjac", "Use the sandwich: covjhj and bsejhj.")
         return self._fit.labelled(outer_product_inverse(self._estimate.covariance, self._sandwich))
 
     @property
@@ -673,6 +682,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         state: Hashable = None,
         ever: bool = False,
         by: By = None,
+        censoring: Censoring = "covariates",
         **options: Unpack[RowOptions],
     ) -> Assessment:
         """How good the predicted risks are: the Brier score, AUC, concordance and calibration.
@@ -697,7 +707,11 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         ever : bool
             With any set of states, judge having reached the state and not being in it.
         by : str or list of str, optional
-            Columns that censoring or entry depend on. The weights are found within their groups.
+            Further columns that censoring or entry depend on. The weights are found within their
+            groups.
+        censoring : {"covariates", "marginal"}
+            Whether the weights depend on the model's covariates, as far as the data show that
+            censoring or entry do; or are the Kaplan-Meier weights of everyone together.
         **options
             For new data, as in ``aalen_johansen``: ``id``, ``weights``, ``cluster`` and the rest.
 
@@ -706,7 +720,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         Assessment
             A frame by time, whose methods give intervals, calibration and differences.
         """
-        return assess(self, data, Target(times, event, start, state, ever, by), dict(options))
+        target = Target(times, event, start, state, ever, by, censoring)
+        return assess(self, data, target, dict(options))
 
     # Simulation and the bootstrap
 

@@ -86,7 +86,7 @@ class Fit:
     @property
     def score_units(self) -> Units:
         """A frailty that groups share is in the likelihood, so it needs no robust test."""
-        robust = self.covariance.kind != "nonrobust" or self.setup.weighted
+        robust = self.covariance.kind != "nonrobust" or self.setup.is_pseudo_likelihood
         if self.covariance.few and not robust:
             return self.units._replace(robust=False, reference=Reference())
         return self.units._replace(robust=robust)

@@ -34,6 +34,7 @@ def check_likelihood(fit: Fit, what: str) -> None:
             "pseudo-likelihood. Use Wald tests or the bootstrap; for counts of identical "
             "subjects, use freq_weights=."
         )
+    fit.setup.refuse_censoring_weights(what, "Use Wald tests or the bootstrap.")
     if not fit.estimate.converged:
         raise ValueError(f"{what} needs fits that converged.")
 
@@ -67,6 +68,7 @@ def test_held(
 
 def check_comparable(fit: Fit, restricted: Fit, same_data: bool) -> None:
     check_likelihood(fit, "The likelihood-ratio test")
+    restricted.setup.refuse_censoring_weights("The likelihood-ratio test", "Use Wald tests.")
     if restricted.penalised:
         check_likelihood(restricted, "The likelihood-ratio test")
     if not restricted.estimate.converged:
