@@ -87,6 +87,7 @@ Saved = dict[str, Any]
 Clock = Literal["semi-markov", "markov"]
 FrailtyName = Literal["gamma", "inverse-gaussian", "lognormal"]
 FrailtyAt = Literal["origin", "entry"]
+Rounding = Literal["auto", "exact", "up", "down", "nearest"]
 Missing = Literal["drop", "raise", "none"]
 EngineName = Literal["formulaic", "patsy"]
 BaselineName = Literal[

@@ -515,4 +515,6 @@ class HazardMethod(Method[Transition]):
         if small.frailty and restricted.grouping != self.grouping:
             return "their frailties are shared by different groups"
         matrices = paired_designs(self.setup.sample, restricted.setup.sample)
+        if full.rounded and matrices is None and self.setup.sample and restricted.setup.sample:
+            return "their rounded times were placed differently. Fit both to the same data frame"
         return why_not_nested(self.setup.transitions, own, matrices)

@@ -39,6 +39,8 @@ class Structure(ABC):
     #: The number of subjects who enter after time 0, and the end of follow-up.
     late_entries: int = 0
     last_time: float = 0.0
+    #: Whether rounded times were placed within their units.
+    rounded: bool = False
 
     #: The fields that are attributes of the model. The others are saved after an underscore.
     shown: ClassVar[tuple[str, ...]]

@@ -36,8 +36,8 @@ def coarse_ties(
         return []
     return [
         "So many event times are tied that theta is biased towards 0 under Cox baselines, and the "
-        "hazard ratios with it. Use finer times if you have them. Otherwise draw each time at "
-        "random within its unit of rounding, or use the model in discrete time."
+        "hazard ratios with it. If the times are in whole units, say how they were rounded with "
+        "rounding='up', 'down' or 'nearest'. Otherwise use the model in discrete time."
     ]
 
 

@@ -8,7 +8,17 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._exceptions import Default, suggest
-from semicompreg._types import Clock, Column, EngineName, Frame, Missing, Saved, Subset, Times
+from semicompreg._types import (
+    Clock,
+    Column,
+    EngineName,
+    Frame,
+    Missing,
+    Rounding,
+    Saved,
+    Subset,
+    Times,
+)
 from semicompreg.data.formula._context import caller_namespace
 from semicompreg.data.formula._covariates import Grouping
 from semicompreg.data.frames._rows import refuse_rows
@@ -18,7 +28,9 @@ from semicompreg.data.responses._response import Response
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
+from semicompreg.data.rounding._allowance import Rounder
 from semicompreg.data.samples._inputs import Formula, Inputs, read_inputs
+from semicompreg.data.samples._rounded_histories import unround_histories
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._sequence import Transitions, read_graph
 from semicompreg.data.samples._spell_sample import prepare_spells
@@ -49,6 +61,7 @@ class RowOptions(SpellOptions, total=False):
     freq_weights: Column | None
     cluster: Column | None
     missing: Missing
+    rounding: Rounding
     tie_shift: float | None
     engine: EngineName
 
@@ -82,6 +95,7 @@ def observe_sample(arguments: Saved) -> tuple[Sample, Observed]:
     kinds = Surv3, Surv3Interval, Spell, Surv
     inputs, rows = _read(options["formula"], options["data"], options, kinds)
     graph: list[Any] = []
+    rounding = options.get("rounding", "exact")
     if isinstance(inputs.response, Spell):
         spells, *graph = read_graph(inputs.response, *map(options.get, ("transitions", "censored")))
         if isinstance(spells, Surv) and options.get("id") is None and rows["tie_shift"] is None:
@@ -95,6 +109,7 @@ def observe_sample(arguments: Saved) -> tuple[Sample, Observed]:
             entered=options.get("entered"),
             resets=[False] * len(graph[1]),
             has_frailty=False,
+            rounding=rounding,
             **rows,
         )
     else:
@@ -102,7 +117,10 @@ def observe_sample(arguments: Saved) -> tuple[Sample, Observed]:
             if options.get(name) is not None:
                 hint = " For subjects who are not independent, give cluster=." * (name == "id")
                 raise TypeError(f"{name}= goes with Spell and Surv, and not with Surv3.{hint}")
-        sample = prepare_sample(*inputs[:4], **rows)
+        response = unround_histories(
+            Rounder(rounding, rows), inputs.response, inputs.table
+        ).response
+        sample = prepare_sample(response, *inputs[1:4], **rows)
     clusters = None
     if options.get("cluster") is not None:
         clusters = sample.group_codes(options["cluster"], "cluster")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, DataWarning, collecting, quietly, read_flag, warn
 from semicompreg._types import Floats, Frame, Ints, Saved, Times
+from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._method import Method
 from semicompreg.base.assessment._assessment import Assessment
 from semicompreg.base.assessment._outcomes import (
@@ -203,6 +204,8 @@ def assess(fit: "AnyResults", data: Frame, target: Target, options: Saved) -> As
         sources = {source for source, _ in captions.routes.values()}
         if options.get("id") is None and len(sources) > 1:
             raise TypeError("New spells need id=, to say whose each row is.")
+    if isinstance(method, HazardMethod) and method.structure.rounded:
+        options = {"rounding": "auto", **options}
     variables = [str(name) for t in setup.transitions for name in t.design.variables]
     frame = in_pandas(data, [formula, *variables, *listed(target.by), *options.values()])
     with collecting() as said:

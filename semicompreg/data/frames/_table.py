@@ -41,6 +41,8 @@ class Table:
     #: Whether any row has an event at its time of entry, which decides the fate of those who are
     #: censored at entry. One partition can decide that for all.
     events_at_entry = False
+    #: Whether the rounded times of these rows were placed within their units.
+    rounded = False
 
     def __init__(
         self,

@@ -74,7 +74,7 @@ def select_rows(
         response._check_all_rows()
     notes = list(response._notes)
     given = {"weights": weights, "freq_weights": freq_weights}
-    read = {name: _read_weights(option, name, table, notes) for name, option in given.items()}
+    read = {name: read_weights(option, name, table, notes) for name, option in given.items()}
     weighted = {name: values for name, values in read.items() if values is not None}
     table.losses = {"subjects" if subjects is None else "rows": (len(table.index), 0)}
     rows = _Selection(table.index, missing != "drop", after_gap, gap_reason)
@@ -187,7 +187,7 @@ def warn_of_losses(
             return
 
 
-def _read_weights(option: Any, name: str, table: Table, notes: list[str]) -> Floats | None:
+def read_weights(option: Any, name: str, table: Table, notes: list[str]) -> Floats | None:
     if option is None:
         return None
     title = f"{name} ({option})" if isinstance(option, str) else name

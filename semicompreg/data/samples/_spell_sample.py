@@ -2,22 +2,25 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from semicompreg._exceptions import DataError, DataWarning, NoRowsError, TieWarning, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Column, Floats, Ints, Mask, Saved
+from semicompreg._types import Column, Floats, Ints, Mask, Rounding, Saved
 from semicompreg.data.formula._covariates import Covariates, supply_onsets
 from semicompreg.data.frames._columns import read_labels, read_times, refuse_days_among_numbers
 from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._spell import Spell, SpellRows
 from semicompreg.data.responses._ties import check_tie_shift
+from semicompreg.data.rounding._allowance import Rounder
 from semicompreg.data.samples._gaps import Cost
 from semicompreg.data.samples._groups import Groups
 from semicompreg.data.samples._notes import naming_losses
+from semicompreg.data.samples._rounded_spells import unround_spells
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._selection import select_rows
 from semicompreg.data.samples._sequence import Pair, Sequence, in_time_order, subjects_of
@@ -126,6 +129,7 @@ def prepare_spells(
     *,
     id: Column | None,
     entered: Column | None,
+    rounding: Rounding,
     tie_shift: float | None,
     resets: list[bool],
     has_frailty: bool,
@@ -142,33 +146,50 @@ def prepare_spells(
     everyone = subjects_of(ids, table.index)
     subject = everyone.codes
     timed = ~np.isnan(rows.entry + rows.exit) & (rows.source >= 0) & (subject >= 0)
+    since = np.full(len(timed), np.nan)
+    if entered is not None:
+        column = table.option(entered, "entered")
+        refuse_days_among_numbers(column, "entered", response._time_unit)
+        since = read_times(column, "entered", notes)
+    # After a row that cannot be placed, the subject may be in any state, since an unknown time.
+    broken = np.isin(subject, subject[~timed]) if not timed.all() else ~timed
+    unplaced = [f"Left out {describe_rows(~timed, table.index)} with no time, state or id."]
+
+    def in_order(rows: SpellRows, placed: Mask) -> Sequence:
+        codes, labels = subject[placed], everyone.labels
+        if broken.any():
+            breaks = (_stretches(rows, subject, placed, response._noise) * broken)[placed]
+            pieces, codes = np.unique([codes, breaks], axis=1, return_inverse=True)
+            codes, labels = codes.ravel(), labels[pieces[0]]
+        with naming_losses(unplaced * (not timed.all())):
+            sequence = Sequence(rows.take(placed), Groups(codes, labels), states, response._noise)
+            sequence.check(pairs)
+        return sequence
+
+    rows, since, assumed = unround_spells(
+        Rounder(rounding, options | {"tie_shift": tie_shift}),
+        rows,
+        table,
+        partial(in_order, rows),
+        subject=subject,
+        timed=timed,
+        entered=since,
+        pairs=pairs,
+        noise=response._noise,
+    )
+    notes += assumed
     uninformative = rows.uninformative
     if tie_shift != 0:
         uninformative &= ~_censored_at_entry(rows, subject, timed, pairs, table)
     placed = timed & ~uninformative
     stretch = _stretches(rows, subject, placed, response._noise)
-    since = np.full(len(placed), np.nan)
-    if entered is not None:
-        column = table.option(entered, "entered")
-        refuse_days_among_numbers(column, "entered", response._time_unit)
-        since = read_times(column, "entered", notes)
-
-    # After a row that cannot be placed, the subject may be in any state, since an unknown time.
-    broken = np.isin(subject, subject[~timed]) if not timed.all() else ~timed
-    codes, labels = subject[placed], everyone.labels
-    if broken.any():
-        pieces, codes = np.unique([codes, (stretch * broken)[placed]], axis=1, return_inverse=True)
-        codes, labels = codes.ravel(), labels[pieces[0]]
-    unplaced = [f"Left out {describe_rows(~timed, table.index)} with no time, state or id."]
     if not placed.any():
         table.losses = {"rows": (len(placed), 0)}
         lost = [f"Left out {counted(len(placed), 'row')} with no time at risk and no event."]
         raise NoRowsError(
             f"No row has a time at risk or a move. {unplaced[0] * (not timed.all())}", lost
         )
-    with naming_losses(unplaced * (not timed.all())):
-        sequence = Sequence(rows.take(placed), Groups(codes, labels), states, response._noise)
-        sequence.check(pairs)
+    sequence = in_order(rows, placed)
     exclude = []
     if sequence.gaps.any():
         fate = "They are not at risk during it, and are taken to have stayed in their state."

@@ -13,11 +13,12 @@ import pandas as pd
 
 from semicompreg._exceptions import DataError, DataWarning, IncompleteDataError, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Column, Floats, Frame, Ints, Mask
+from semicompreg._types import Column, Floats, Frame, Ints, Mask, Rounding
 from semicompreg.data.formula._covariates import Covariates
 from semicompreg.data.frames._rows import describe_rows, first_few, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
+from semicompreg.data.rounding._allowance import Rounder
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Formula, Inputs
 from semicompreg.data.samples._measurements import (
@@ -35,6 +36,7 @@ from semicompreg.data.samples._record_times import (
     describe_mismatches,
     snapped,
 )
+from semicompreg.data.samples._rounded_histories import unround_histories
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._subject_sample import prepare_sample, supply_illness_onsets
 
@@ -64,6 +66,7 @@ def prepare_varying(
     impute: float | None,
     from_origin: bool,
     remembers: bool,
+    rounding: Rounding,
     **options: Any,
 ) -> Sample:
     """With a long table, the covariates of ``inputs`` are ``Side`` and wait for their rows.
@@ -73,8 +76,10 @@ def prepare_varying(
     response, table, notes = inputs.response, inputs.table, cast(list[str], [])
     ids = None if long.id is None else read_ids(table.option(long.id, "id"))
     past = from_origin | (response._histories.vague & remembers)
+    rounder = Rounder(rounding, options)
     if long.table is None:
-        return prepare_sample(*inputs[:4], impute=impute, past_enters=past, **options)
+        response = unround_histories(rounder, response, table).response
+        return prepare_sample(response, *inputs[1:4], impute=impute, past_enters=past, **options)
     rows, groups = Table(long.table), [cast(list[Side], own) for own in inputs[1:4:2]]
     sides = list({id(side): side for own in groups for side in own}.values())
     names = varying_names(sides, rows, long.id)
@@ -87,6 +92,10 @@ def prepare_varying(
     measured = read_measurements(
         rows, names, ids, (str(long.id), long.time), notes, sides, time_unit=response._time_unit
     )
+    recorded = snapped(measured, response._histories, response._noise)
+    response, moved = unround_histories(rounder, response, table, recorded)
+    if moved is not None and moved is not recorded:
+        measured = moved
     seen = response._histories
     seen = seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent)
     measured = snapped(measured, seen, response._noise)

@@ -7,7 +7,17 @@ from typing import Literal, Self
 import numpy as np
 
 from semicompreg._exceptions import check_choice
-from semicompreg._types import Clock, Column, EngineName, FrailtyAt, Frame, Missing, Saved, Subset
+from semicompreg._types import (
+    Clock,
+    Column,
+    EngineName,
+    FrailtyAt,
+    Frame,
+    Missing,
+    Rounding,
+    Saved,
+    Subset,
+)
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
@@ -43,7 +53,7 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
         In events per unit of time. By default it is estimated, as ``log_frailty_mean``, and only
         then is the fit independent of that unit. The paper has 1.
     clock : {"markov", "semi-markov"}
-    frailty_at, weights, freq_weights, missing, tie_shift, engine
+    frailty_at, weights, freq_weights, missing, rounding, tie_shift, engine
         As in ``IllnessDeath``.
 
     Notes
@@ -74,6 +84,7 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
+        rounding: Rounding = "auto",
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> None:
@@ -100,7 +111,9 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
             refuse_specials(side.specials, "additive effects")
         scale = AdditiveScale(None if mean is None else float(mean))
         rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        method = prepare_method(inputs, structure, scale, forms, tie_shift=tie_shift, **rows)
+        method = prepare_method(
+            inputs, structure, scale, forms, rounding=rounding, tie_shift=tie_shift, **rows
+        )
         for transition in method.setup.transitions:
             refuse_special_excess(transition.design)
         super().__init__(method)
@@ -121,6 +134,7 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
+        rounding: Rounding = "auto",
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> Self:

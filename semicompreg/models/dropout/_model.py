@@ -15,6 +15,7 @@ from semicompreg._types import (
     FrailtyName,
     Frame,
     Missing,
+    Rounding,
     Saved,
     Subset,
 )
@@ -59,7 +60,7 @@ class DropoutIllnessDeath(HazardModel[IllnessDeathResults, Never]):
         healthy visit. With False they count as healthy to the end, as in the paper, which
         understates illness unless their status at the end is known.
     baseline, frailty, frailty_at, groups, additive, interval_method, weights, freq_weights, \
-missing, tie_shift, engine
+missing, rounding, tie_shift, engine
         As in ``IllnessDeath``, but the frailty is log-normal by default. A formula has one
         right-hand side, or five.
 
@@ -92,6 +93,7 @@ missing, tie_shift, engine
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
+        rounding: Rounding = "auto",
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> None:
@@ -116,7 +118,7 @@ missing, tie_shift, engine
         assumed = ~seen.ill & seen.vague & (gone == 0) & (not unseen_illness)
         inputs = inputs._replace(response=inputs.response._with_losses(gone, name, unseen_illness))
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        rows |= {"groups": groups, "tie_shift": tie_shift}
+        rows |= {"groups": groups, "rounding": rounding, "tie_shift": tie_shift}
         method = prepare_method(inputs, structure, Scale(), baseline, **rows)
         sample, seen = method.setup.rows, method.setup.rows.histories
         route = seen.dead + 2 * seen.ill + 4 * seen.lost
@@ -154,6 +156,7 @@ missing, tie_shift, engine
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
+        rounding: Rounding = "auto",
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> Self:

@@ -11,6 +11,7 @@ from semicompreg._types import (
     FrailtyName,
     Frame,
     Missing,
+    Rounding,
     Saved,
     Subset,
 )
@@ -89,9 +90,14 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         How many identical subjects each row stands for.
     missing : {"drop", "raise"}
         Whether a row with a missing value is left out, and counted in the summary, or refused.
+    rounding : {"auto", "exact", "up", "down", "nearest"}
+        How the times were rounded to whole units, such as months. Each is then given a place
+        within its unit. "auto" does so where the unit is coarse enough to matter, and finds the
+        direction from the data. "exact" takes the times as they are.
     tie_shift : float, optional
-        How far to separate an illness and a death at one time, or an event from entry. By
-        default half the unit in which the durations were recorded. 0 refuses such rows.
+        For times that are taken as exact: how far to separate an illness and a death at one time,
+        or an event from entry. By default half the unit in which the durations were recorded. 0
+        refuses such rows.
     engine : {"formulaic", "patsy"}
         Which library reads a formula's right-hand side.
 
@@ -146,6 +152,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
+        rounding: Rounding = "auto",
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> None:
@@ -158,7 +165,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         )
         long, kinds = LongTable(id, time_varying, time), (Surv3, Surv3Interval)
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        rows |= {"long": long, "groups": groups, "tie_shift": tie_shift}
+        rows |= {"long": long, "groups": groups, "rounding": rounding, "tie_shift": tie_shift}
         given = {"groups": groups, "additive": additive, "interval_method": interval_method}
         partitioned = isinstance(endog, Partitioned)
         scale = choose_scale(loadings, subject_frailty, frailty, partitioned=partitioned, **given)
@@ -200,6 +207,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
+        rounding: Rounding = "auto",
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> Self:

@@ -130,5 +130,5 @@ def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: An
             f"{unknown:,.0f} subjects may have fallen ill unseen after last being found well, "
             "which the likelihood allows for. The counts of events take them as never ill."
         )
-    placed = replace(structure, late_entries=late, last_time=last)
+    placed = replace(structure, late_entries=late, last_time=last, rounded=inputs.table.rounded)
     return Prepared(sample, placed, inputs.source, inputs.response._names)

@@ -12,6 +12,7 @@ from semicompreg._types import (
     FrailtyName,
     Frame,
     Missing,
+    Rounding,
     Saved,
     Subset,
 )
@@ -65,7 +66,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         Where the frailty has its stated distribution. "origin" needs all late entry to be in a
         state that no transition leads into, and carries each subject's first covariates back to
         time 0.
-    weights, freq_weights, missing, tie_shift, engine
+    weights, freq_weights, missing, rounding, tie_shift, engine
         As in ``IllnessDeath``. Without a frailty, `weights` may change along a subject's rows. A
         missing value costs the spell that it is in; with a frailty, follow-up ends there.
 
@@ -95,13 +96,14 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
+        rounding: Rounding = "auto",
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> None:
         make_frailty(frailty)
         check_choice("frailty_at", frailty_at, ["entry", "origin"])
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        rows |= {"id": id, "entered": entered, "tie_shift": tie_shift}
+        rows |= {"id": id, "entered": entered, "rounding": rounding, "tie_shift": tie_shift}
         plan = Plan(transitions, censored, exact, frailty, frailty_at, clock, engine, rows)
         super().__init__(prepare_method(endog, exog, plan, baseline))
 
@@ -125,6 +127,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
+        rounding: Rounding = "auto",
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> Self:

@@ -146,6 +146,7 @@ def _prepare_rows(
         frailty_at=plan.frailty_at,
         late_entries=int(sample.counts @ sample.enters_late),
         last_time=float(sample.histories.exit.max()),
+        rounded=table.rounded,
         states=states,
         pairs=pairs,
         routes=routes,

@@ -5,6 +5,7 @@ import numpy as np
 from semicompreg._exceptions import DataError
 from semicompreg._types import FrailtyAt, FrailtyName, Ints, Saved
 from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.rounding._allowance import check_rounding
 from semicompreg.data.samples._inputs import Inputs
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.data.samples._visit_sample import VisitSample, prepare_visits
@@ -23,10 +24,13 @@ def prepare_panel(
 ) -> tuple[VisitSample, VisitStructure]:
     """``rows`` has the options that choose, join and weight the rows."""
     rows = dict(rows)
+    rounding = rows.pop("rounding")
+    check_rounding(rounding, None)
     timed = {
         "clock='semi-markov'": any(resets),
         "onset()": any("onset" in side.specials for side in inputs.covariates),
         "entered=": rows.pop("entered") is not None,
+        f"rounding={rounding!r}": rounding not in ("auto", "exact"),
         "tie_shift=": rows.pop("tie_shift") is not None,
     }
     for name in (name for name, given in timed.items() if given):

@@ -1,0 +1,133 @@
+"""Allowing for rounding in the histories of an illness and a death."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from semicompreg._types import Floats, Ints, Mask
+from semicompreg.data.frames._table import Table
+from semicompreg.data.responses._histories import Histories
+from semicompreg.data.responses._surv3 import Surv3Interval
+from semicompreg.data.rounding._allowance import Obstacle, Placed, Rounder
+from semicompreg.data.rounding._courses import Courses
+from semicompreg.data.samples._measurements import Measurements
+
+#: States. Someone is ``_UNSEEN`` once lost, or once no longer followed for the illness.
+_HEALTHY, _ILL, _DEAD, _UNSEEN = range(4)
+_RECORDS = Obstacle("records of time_varying inside a unit", "Round their times likewise")
+#: More than this share of such records would often come after an event that they came before.
+_FEW_RECORDS = 0.1
+
+
+class Unrounded(NamedTuple):
+    response: Any
+    measured: Measurements | None
+
+
+def unround_histories(
+    rounder: Rounder, response: Any, table: Table, measured: Measurements | None = None
+) -> Unrounded:
+    """The response, and any records of covariates, with rounded times placed in their units."""
+    seen: Histories = response._histories
+    if rounder.rounding == "exact":
+        return Unrounded(response, measured)
+    usable = ~np.any(list(response._missing.values()), axis=0)
+    ill = np.flatnonzero(usable & seen.ill & ~seen.vague & ~seen.prevalent)
+    dead, both = np.flatnonzero(usable & seen.dead), ill[seen.dead[ill]]
+    grid = rounder.choose_grid(
+        table,
+        rows=np.append(ill, dead),
+        times=np.append(seen.onset[ill], seen.exit[dead]),
+        entry=seen.entry,
+        stays=seen.exit[both] - seen.onset[both],
+        noise=response._noise,
+    )
+    if grid is None:
+        return Unrounded(response, measured)
+    obstacle = rounder.obstacle(table)
+    if measured is not None and obstacle is None:
+        own = seen.take(measured.subject)
+        during = (own.entry < measured.time) & (measured.time < own.exit)
+        whole = grid.count(measured.time, own.entry)[1]
+        if (during & ~whole).sum() > _FEW_RECORDS * during.sum():
+            obstacle = _RECORDS
+    if obstacle:
+        notes = [*response._notes, *rounder.give_up(obstacle)]
+        return Unrounded(response._with(_notes=notes), measured)
+
+    rows = np.flatnonzero(usable)
+    recorded = seen.take(rows)
+    at_visits = isinstance(response, Surv3Interval) & (recorded.vague | recorded.lost)
+    courses = _courses(recorded, at_visits)
+    placed = rounder.allow_for(grid, courses, table, rows)
+    columns = {name: values.copy() for name, values in seen.state().items()}
+    for name, values in _histories(recorded, courses, placed).state().items():
+        columns[name][rows] = values
+    moved = Histories(**columns)
+    if measured is not None:
+        measured = _with_events(measured, seen, moved, placed)
+    notes = [*response._notes, *placed.notes]
+    return Unrounded(response._with(_histories=moved, _notes=notes), measured)
+
+
+def _courses(seen: Histories, at_visits: Mask) -> Courses:
+    """For those whose illness is only seen ``at_visits``, the visits stay where they are."""
+    subject: Ints = np.arange(len(seen.entry))
+    # A diagnosis at the visit that ends follow-up goes with that end.
+    with_exit = seen.ill & at_visits & (seen.onset == seen.exit) & ~seen.prevalent
+    falls_ill = seen.ill & ~seen.prevalent & ~with_exit
+    leaves = seen.lost | (~seen.ill & seen.vague & ~at_visits)
+    state = np.select([seen.ill & ~with_exit, leaves], [_ILL, _UNSEEN], _HEALTHY)
+    stays = np.column_stack([falls_ill | leaves, np.ones(len(subject), dtype=bool)])
+
+    def by_stay(first: Any, second: Any) -> Any:
+        return np.column_stack(np.broadcast_arrays(first, second, subject)[:2])[stays]
+
+    since = np.where(seen.prevalent, np.minimum(seen.onset, seen.entry), 0.0)
+    visit = np.where(at_visits & ~seen.prevalent, seen.last_healthy, 0.0)
+    return Courses(
+        subject=by_stay(subject, subject),
+        entry=by_stay(seen.entry, seen.entry),
+        since=by_stay(since, since),
+        time=by_stay(np.where(falls_ill, seen.onset, seen.last_healthy), seen.exit),
+        source=by_stay(_HEALTHY, state),
+        target=by_stay(state, np.where(seen.dead, _DEAD, -1)),
+        fixed=by_stay(at_visits, False),
+        earliest=by_stay(0.0, visit),
+        latest=by_stay(np.inf, np.inf),
+    )
+
+
+def _histories(seen: Histories, courses: Courses, placed: Placed) -> Histories:
+    change, exit_ = placed.time[courses.first], placed.time[courses.last]
+    entry, changes = placed.entry[courses.first], ~courses.last[courses.first]
+    onset = np.where(changes & seen.ill, change, exit_)
+    healthy = np.where(seen.vague, np.maximum(seen.last_healthy, entry), onset)
+    healthy = np.where(seen.vague & (seen.last_healthy == seen.entry), entry, healthy)
+    healthy = np.where(changes & ~seen.ill, change, healthy)
+    # What came before entry stays where it is.
+    before = np.where(seen.onset == seen.entry, entry, seen.onset)
+    return replace(
+        seen,
+        entry=entry,
+        last_healthy=np.where(seen.prevalent, seen.last_healthy, healthy),
+        onset=np.where(seen.prevalent, before, onset),
+        exit=exit_,
+    )
+
+
+def _with_events(
+    measured: Measurements, seen: Histories, moved: Histories, placed: Placed
+) -> Measurements:
+    """A value holds from the end of the unit of its record, so no event of that unit follows it.
+
+    One that was recorded at entry or at the diagnosis moves with that.
+    """
+    who, time, values = measured
+    old, new = seen.take(who), moved.take(who)
+    times: Floats = np.where(time > old.entry, time + placed.rest_of_unit, time)
+    times = np.where(time <= old.entry, np.minimum(times, new.entry), times)
+    times = np.where(old.ill & (time == old.onset) & (time > old.entry), new.onset, times)
+    order = np.lexsort((times, who))
+    return Measurements(who[order], times[order], values.iloc[order].reset_index(drop=True))
