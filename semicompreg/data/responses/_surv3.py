@@ -19,6 +19,8 @@ _UNDATED = 0.02
 
 
 class HistoryResponse(Response):
+    _lost_name = "lost"
+
     def _read_histories(self, columns: list[pd.Series], names: list[str]) -> None:
         """From L, last_healthy, first_ill, d1, Y2 and d2."""
         ill, dead = (read_events(columns[j], names[j]) for j in (3, 5))
@@ -107,15 +109,20 @@ class HistoryResponse(Response):
         seen, gone = self._histories, lost == 1
         cure = "Lost means lost while healthy. Make it false for the diagnosed."
         refuse_rows(gone & seen.ill, self._index, f"{name} is true for someone diagnosed", cure)
-        refuse_rows(
-            gone & seen.dead & (seen.last_healthy == seen.exit),
-            self._index,
-            f"{name} is true for someone seen healthy at their death",
-            "The lost leave at their last healthy visit, which must be earlier.",
-        )
         healthy = np.where(seen.ill | gone | unseen_illness, seen.last_healthy, seen.exit)
         seen = replace(seen, last_healthy=healthy, lost=gone)
-        return self._with(_histories=seen, _missing={**self._missing, name: np.isnan(lost)})
+        missing = {**self._missing, name: np.isnan(lost)}
+        return self._with(_histories=seen, _missing=missing, _lost_name=name)
+
+    def _refuse_loss_at_death(self) -> None:
+        """Called once any rounded times are placed, since both may be in one unit."""
+        seen = self._histories
+        refuse_rows(
+            seen.lost & seen.dead & (seen.last_healthy == seen.exit),
+            self._index,
+            f"{self._lost_name} is true for someone seen healthy at their death",
+            "The lost leave at their last healthy visit, which must be earlier.",
+        )
 
 
 class Surv3(HistoryResponse):

@@ -19,7 +19,7 @@ from semicompreg.data.rounding._placement import place
 from semicompreg.data.samples._selection import read_weights
 
 #: Log odds beyond this settle the direction.
-_DECISIVE = 2.0
+_DECISIVE = 1.5
 #: With fewer first events among those who enter at time 0, the late entrants give the direction.
 _ENOUGH = 20
 #: If more than this share of the stays that end in a move last no whole unit, much is assumed.

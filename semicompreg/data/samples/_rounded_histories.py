@@ -11,6 +11,7 @@ from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._surv3 import Surv3Interval
 from semicompreg.data.rounding._allowance import Obstacle, Placed, Rounder
 from semicompreg.data.rounding._courses import Courses
+from semicompreg.data.rounding._grid import Grid
 from semicompreg.data.samples._measurements import Measurements
 
 #: States. Someone is ``_UNSEEN`` once lost, or once no longer followed for the illness.
@@ -18,6 +19,8 @@ _HEALTHY, _ILL, _DEAD, _UNSEEN = range(4)
 _RECORDS = Obstacle("records of time_varying inside a unit", "Round their times likewise")
 #: More than this share of such records would often come after an event that they came before.
 _FEW_RECORDS = 0.1
+_FEWEST_UNITS = 6
+_VISITS = Obstacle(f"visits that are under {_FEWEST_UNITS} units apart", "Give finer times")
 
 
 class Unrounded(NamedTuple):
@@ -45,13 +48,9 @@ def unround_histories(
     )
     if grid is None:
         return Unrounded(response, measured)
-    obstacle = rounder.obstacle(table)
-    if measured is not None and obstacle is None:
-        own = seen.take(measured.subject)
-        during = (own.entry < measured.time) & (measured.time < own.exit)
-        whole = grid.count(measured.time, own.entry)[1]
-        if (during & ~whole).sum() > _FEW_RECORDS * during.sum():
-            obstacle = _RECORDS
+    obstacle = rounder.obstacle(table) or _close_visits(grid, seen.take(usable))
+    if measured is not None:
+        obstacle = obstacle or _records_inside_units(grid, seen, measured)
     if obstacle:
         notes = [*response._notes, *rounder.give_up(obstacle)]
         return Unrounded(response._with(_notes=notes), measured)
@@ -69,6 +68,21 @@ def unround_histories(
         measured = _with_events(measured, seen, moved, placed)
     notes = [*response._notes, *placed.notes]
     return Unrounded(response._with(_histories=moved, _notes=notes), measured)
+
+
+def _close_visits(grid: Grid, seen: Histories) -> Obstacle | None:
+    """The data do not say whether visits were rounded too, which matters if they are close."""
+    found = seen.take(seen.ill & seen.vague & ~seen.prevalent)
+    close = found.onset - found.last_healthy < (_FEWEST_UNITS - 0.5) * grid.unit
+    close &= grid.count(found.last_healthy, found.entry)[1]
+    return _VISITS if close.sum() > seen.ill.sum() / 2 else None
+
+
+def _records_inside_units(grid: Grid, seen: Histories, measured: Measurements) -> Obstacle | None:
+    theirs = seen.take(measured.subject)
+    during = (theirs.entry < measured.time) & (measured.time < theirs.exit)
+    whole = grid.count(measured.time, theirs.entry)[1]
+    return _RECORDS if (during & ~whole).sum() > _FEW_RECORDS * during.sum() else None
 
 
 def _courses(seen: Histories, at_visits: Mask) -> Courses:

@@ -79,6 +79,7 @@ def prepare_varying(
     rounder = Rounder(rounding, options)
     if long.table is None:
         response = unround_histories(rounder, response, table).response
+        response._refuse_loss_at_death()
         return prepare_sample(response, *inputs[1:4], impute=impute, past_enters=past, **options)
     rows, groups = Table(long.table), [cast(list[Side], own) for own in inputs[1:4:2]]
     sides = list({id(side): side for own in groups for side in own}.values())
