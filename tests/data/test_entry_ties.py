@@ -29,14 +29,16 @@ def rounded():
 )
 def test_a_cox_fit_depends_only_on_the_order_of_the_times(rounded, at_entry, later):
     found, expected = (
-        sc.MultiState.from_formula(f"{response} ~ x", rounded, baseline="cox").fit()
+        sc.MultiState.from_formula(
+            f"{response} ~ x", rounded, baseline="cox", rounding="exact"
+        ).fit()
         for response in (at_entry, later)
     )
     assert_same_fit(found, expected)
 
 
 def test_so_does_one_of_illness_and_death(rounded):
-    options = {"baseline": "cox", "frailty": None, "clock": "markov"}
+    options = {"baseline": "cox", "frailty": None, "clock": "markov", "rounding": "exact"}
     found, expected = (
         sc.IllnessDeath.from_formula(f"{response} ~ x", rounded, **options).fit()
         for response in (Y, "Surv3(later1, d1, later2, d2)")
@@ -69,7 +71,7 @@ def test_they_are_left_out_where_no_event_is_at_entry(rounded):
 )
 def test_partitions_keep_them_even_far_from_the_events(rounded, kind, response):
     data = rounded.sort_values(["d2", "d1"], ignore_index=True)
-    options = {"baseline": "exponential", "frailty": None}
+    options = {"baseline": "exponential", "frailty": None, "rounding": "exact"}
     whole, spread = (
         kind.from_formula(f"{response} ~ x", rows, **options).fit()
         for rows in (data, dd.from_pandas(data, 4))

@@ -170,20 +170,20 @@ def test_ties_are_separated_by_half_the_resolution(tied, unit):
     data.loc[10:20, TIMES] = (data.loc[10:20, TIMES] + 0.1) * 3 / 3 - 0.1  # noise, but no new times
     data["L"] = data.L.round(14).abs()
     with pytest.warns(TieWarning, match=r"coincide in 1 row.*time 0 in 5 rows") as caught:
-        result = fit(data)
+        result = fit(data, rounding="exact")
     assert [warning.filename.endswith("helpers.py") for warning in caught] == [True]
-    assert_same_fit(result, fit(moved))
+    assert_same_fit(result, fit(moved, rounding="exact"))
     assert "moved earlier" in text(result)
 
 
 def test_tie_shift(tied):
     data, _ = tied
     with pytest.warns(TieWarning, match="0.25"):
-        assert model(data, tie_shift=0.25).endog[0, 1] == 6.75
+        assert model(data, tie_shift=0.25, rounding="exact").endog[0, 1] == 6.75
     with pytest.raises(DataError, match=r"same time in 1 row \(index 0\)"):
-        model(data, tie_shift=0)
+        model(data, tie_shift=0, rounding="exact")
     with pytest.raises(DataError, match="cannot separate"):
-        model(data, tie_shift=2)
+        model(data, tie_shift=2, rounding="exact")
 
 
 def test_prevalent_cases_are_kept_with_one_warning():
@@ -344,7 +344,7 @@ def test_the_frame_and_the_model_do_not_touch_each_other(tied):
     data = tied[0].assign(z=tied[0].z.astype(str), g=pd.Categorical(tied[0].g, list("abcd")))
     before = data.copy()
     with pytest.warns(TieWarning):
-        built = model(data, "x + z + g")
+        built = model(data, "x + z + g", rounding="exact")
     pd.testing.assert_frame_equal(data, before)
     llf = built.fit().llf
     data.loc[:, ["x", "Y2"]] = 1.0

@@ -120,6 +120,15 @@ def test_any_age_at_entry_plus_whole_months_stored_as_years():
     assert_close(fit, model(data).fit())
 
 
+def test_stays_that_were_each_rounded_up(exact, reference):
+    data = rounded(exact, "up")
+    fit = model(
+        data.assign(Y2=data.Y2.mask(data.d1 + data.d2 == 2, data.Y1 + np.ceil(exact.Y2 - exact.Y1)))
+    ).fit()
+    assert "So was each time between two events" in said(fit)
+    assert_close(fit, reference)
+
+
 def test_ages_in_completed_years_at_entry_too():
     data = lives(6000, **LATE).query("L > 1")
     fit = model(data.assign(**{c: np.floor(data[c]) for c in ("L", "Y1", "Y2")})).fit()
@@ -206,12 +215,12 @@ def test_losses_are_placed_too(exact):
 
 
 def test_deaths_in_months_between_visits():
-    data = lives(1500, rates=(0.02, 0.01, 0.04), end=72)
+    data = lives(2000, rates=(0.015, 0.012, 0.04), end=72)
 
     def fit(gap, exit_, rounding):
         last = gap * np.floor(data.Y1 / gap)
         seen = data.assign(a=last, b=last + gap, d1=data.d1 * (last + gap <= data.Y2), Y2=exit_)
-        options = WEIBULL | {"frailty": None, "rounding": rounding}
+        options = WEIBULL | {"rounding": rounding}
         formula = "Surv3Interval(a, b, d1, Y2, d2) ~ x"
         return scr.IllnessDeath.from_formula(formula, seen, **options).fit()
 
@@ -274,7 +283,7 @@ def test_a_direction_that_cannot_be_is_refused(exact):
 
 def test_doubts_are_warned_of():
     with pytest.warns(scr.DataWarning, match="do not settle"):
-        model(rounded(lives(60, rates=(0.11, 0.04, 0.12), end=1000), "nearest"))
+        model(rounded(lives(60, **FAST), "down"))
     with pytest.warns(scr.DataWarning, match="in the same unit as the one before"):
         model(rounded(lives(600, rates=(0.05, 0.02, 3), end=36), "up"))
 

@@ -51,10 +51,12 @@ def tied_cohort(kind):
 def test_the_tie_shift_is_half_the_unit_of_durations(kind):
     data, unit = tied_cohort(kind)
     with pytest.warns(TieWarning, match="unit in which durations"):
-        _, onset, _, exit_, _ = model(data, "1").endog[:10].T
+        _, onset, _, exit_, _ = model(data, "1", rounding="exact").endog[:10].T
     assert_allclose(np.median(exit_ - onset), unit / 2, rtol=0.01)
     with pytest.warns(TieWarning, match="unit in which durations"):
-        rows = MultiState.from_formula(f"{SPELL} ~ 1", as_spells(data), id="id").endog
+        rows = MultiState.from_formula(
+            f"{SPELL} ~ 1", as_spells(data), id="id", rounding="exact"
+        ).endog
     assert_allclose(np.median((rows[:, 1] - rows[:, 0])[1:20:2]), unit / 2, rtol=0.01)
 
 
@@ -62,9 +64,9 @@ def test_a_short_history_keeps_its_order():
     data, _ = tied_cohort("months")
     data.loc[0, ["Y1", "Y2"]] = data.L[0] + 0.01
     with pytest.warns(TieWarning, match="or less to keep"):
-        assert_allclose(model(data, "1").endog[0, 1], data.L[0] + 0.005)
+        assert_allclose(model(data, "1", rounding="exact").endog[0, 1], data.L[0] + 0.005)
     with pytest.warns(TieWarning, match="or less to keep"):
-        built = MultiState.from_formula(f"{SPELL} ~ 1", as_spells(data), id="id")
+        built = MultiState.from_formula(f"{SPELL} ~ 1", as_spells(data), id="id", rounding="exact")
     assert_allclose(built.endog[0, 1], data.L[0] + 0.005)
 
 

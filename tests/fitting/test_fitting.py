@@ -375,7 +375,10 @@ def test_cuts_that_coincide_are_merged_aloud():
     data = cohort(late=False)
     data[["Y1", "Y2"]] = np.ceil(data[["Y1", "Y2"]] / 4) + [0, 0.5] * data[["d1"]].to_numpy()
     with pytest.warns(DataWarning, match="cuts instead of 6"):
-        assert len(model(data, baseline={"h1": Piecewise(6)}).baselines["h1"].cuts) < 6
+        assert (
+            len(model(data, baseline={"h1": Piecewise(6)}, rounding="exact").baselines["h1"].cuts)
+            < 6
+        )
 
 
 def test_cut_beyond_the_data_names_its_transition(data):

@@ -103,8 +103,10 @@ def test_raw_colon_data_give_the_reference_fit_in_days():
 def test_raw_mgus2_data_give_the_fit_of_the_derived_file():
     response = "Surv3(age, age + ptime / 12, pstat, age + futime / 12, death)"
     with pytest.warns(semicompreg.TieWarning, match=r"9 rows.*0\.0416667"):
-        raw = fit(datasets.load_mgus2(), "sex", response)
-    np.testing.assert_allclose(raw.params, fit(read("mgus2_age"), "male").params, atol=1e-6)
+        raw = fit(datasets.load_mgus2(), "sex", response, rounding="exact")
+    np.testing.assert_allclose(
+        raw.params, fit(read("mgus2_age"), "male", rounding="exact").params, atol=1e-6
+    )
 
 
 def test_bundled_data_are_fresh_each_time():

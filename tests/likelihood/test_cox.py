@@ -42,7 +42,7 @@ def in_months(data):
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_without_a_frailty_it_is_statsmodels_cox_model(ties):
     data = in_months(cohort(300))
-    result = fit(data, baseline=Cox(ties), frailty=None)
+    result = fit(data, baseline=Cox(ties), frailty=None, rounding="exact")
     # That class has entry times in the risk set, and we have intervals (a, b].
     theirs = PHReg(data.Y1, data[["x", "z"]], data.d1, entry=data.L + 1e-6, ties=ties).fit()
     np.testing.assert_allclose(result.params[:2], theirs.params, rtol=1e-6)
@@ -64,6 +64,7 @@ def test_it_is_a_dense_likelihood_with_the_jumps_maximised_out(frailty, options)
         .eval("L = L - 1")
         .query("Y1 > L and Y2 <= 8 and (d1 == 0 or Y2 > Y1)")
     )
+    options = {**options, "rounding": "exact"}
     cox = model(data, "x", baseline="cox", frailty=frailty, **options)
     params = pd.Series([0.3, -0.2, 0.1, -0.4], cox.exog_names)
     # With whole times, a rate for each unit of time is the size of the jump at its end.
@@ -128,6 +129,7 @@ def test_only_the_order_of_the_times_matters(seed, power, frailty):
 def test_frequencies_are_repeated_rows_and_split_spells_change_nothing(frailty):
     data = in_months(cohort(250)).assign(n=lambda d: 1 + d.index % 3)
     options = {"baseline": "cox", "frailty": frailty, "clock": "markov", "frailty_at": "entry"}
+    options["rounding"] = "exact"
     weighted, repeated = fit(data, freq_weights="n", **options), data.loc[data.index.repeat(data.n)]
     assert_same_fit(weighted, fit(repeated, **options), 1e-5)
     spells = as_spells(repeated.reset_index(drop=True))
@@ -262,10 +264,12 @@ def test_a_frailty_on_coarsely_rounded_times_warns():
     data = cohort(1500, late=False)
     coarse = data.assign(Y1=np.ceil(data.Y1), Y2=np.ceil(data.Y1) + np.ceil(data.Y2 - data.Y1))
     with pytest.warns(sc.DataWarning, match="theta is biased"):
-        found = fit(coarse, baseline="cox")
+        found = fit(coarse, baseline="cox", rounding="exact")
     assert "theta is biased" in text(found)
     assert found.theta < 0.5 * fit(data, baseline="cox").theta
-    assert "theta is biased" not in text(fit(coarse, baseline="cox", frailty=None))
+    assert "theta is biased" not in text(
+        fit(coarse, baseline="cox", rounding="exact", frailty=None)
+    )
 
 
 @pytest.mark.parametrize(

@@ -154,6 +154,7 @@ class Rounder:
         notes = [
             f"Times {'since entry ' * grid.from_entry}are in whole units of {grid.unit:.4g}, "
             f"taken as rounded {_WORDS[direction]} ({reason}), and were spread within their units. "
+            + "So was each time between two events, as none is 0. " * bool(cells.length.any())
             + "Entry was put in the middle of its unit. " * (entered is not entry)
             + "rounding= changes this."
         ]

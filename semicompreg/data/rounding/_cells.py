@@ -9,10 +9,25 @@ from semicompreg.data.rounding._courses import Courses
 from semicompreg.data.rounding._direction import LifeTable
 from semicompreg.data.rounding._placement import Cells
 
+#: With so many stays of one unit, that none is shorter is no chance.
+_SURELY_SOME = 15
+
 
 def units_followed(courses: Courses) -> Ints:
     """For courses in units: the whole number of them from entry to each time."""
     return np.maximum(np.round(courses.time - courses.entry), 0).astype(int)
+
+
+def rounded_lengths(courses: Courses) -> Floats:
+    """The lengths of the stays between two moves, if those were rounded up; and otherwise zeros.
+
+    Were the times of the moves rounded, about half as many would last no unit as last one.
+    """
+    between = courses.moves & ~courses.first
+    length = courses.time - np.roll(courses.time, 1)
+    if (length[between] < 1).any() or (length[between] == 1).sum() < _SURELY_SOME:
+        return np.zeros(len(length))
+    return np.where(between & np.roll(courses.moves, 1), length, 0.0)
 
 
 def cells_of(courses: Courses, before: float, entry: Floats, origin: Floats, rank: Ints) -> Cells:
@@ -46,6 +61,10 @@ def cells_of(courses: Courses, before: float, entry: Floats, origin: Floats, ran
     fixed = high <= low
     time = np.where(fixed, low, time)
 
+    length = rounded_lengths(courses) * (before == 1) * ~fixed
+    low = np.where(length > 0, courses.earliest, low)
+    fading = np.where(length > 0, 0.0, _fading(courses, planned))
+
     moved = courses.target >= 0
     pairs = courses.source * (courses.target.max() + 1) + courses.target
     kind = np.full(len(low), -1)
@@ -60,7 +79,7 @@ def cells_of(courses: Courses, before: float, entry: Floats, origin: Floats, ran
         latest=high,
     )
     return Cells(
-        **bounded.state(), origin=origin, kind=kind, fading=_fading(courses, planned), rank=rank
+        **bounded.state(), origin=origin, kind=kind, fading=fading, length=length, rank=rank
     )
 
 

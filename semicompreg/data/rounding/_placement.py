@@ -35,6 +35,8 @@ class Cells(Courses):
     #: The share of those followed at ``earliest`` who are censored by ``latest``, if this stay
     #: ends the subject's course with an event. It would not have been seen after a censoring.
     fading: Floats
+    #: The recorded length of a stay that was itself rounded up, and otherwise 0.
+    length: Floats
     #: The subject's place among all, in an order that puts equal records together.
     rank: Ints
 
@@ -78,6 +80,13 @@ def _zero(cells: Cells, rows: Rows, began: Floats, hazards: RoughHazards) -> Flo
     return cells.origin[rows]
 
 
+def _limits(cells: Cells, rows: Ints, began: Floats) -> tuple[Floats, Floats]:
+    """Between when the stays that ``began`` then can have ended."""
+    length = cells.length[rows]
+    low = np.maximum(cells.earliest[rows], began + np.maximum(length - 1, 0))
+    return low, np.where(length > 0, np.maximum(began + length, low + _MARGIN), cells.latest[rows])
+
+
 def _alike(cells: Cells) -> list[Ints]:
     """Groups of stays with the same position, move and next move. The first stays come first."""
     following = np.where(cells.last, -2, np.roll(cells.kind, -1))
@@ -97,7 +106,7 @@ def _quantiles(cells: Cells, groups: list[Ints], hazards: RoughHazards) -> Float
         zero, leaving = _zero(cells, rows, began, hazards), hazards.of_leaving(cells.source[one])
         earlier = (spent[rows - 1] if position else 0.0) - hazards.at(leaving, began - zero)
         if not cells.fixed[one]:
-            low, high = np.maximum(cells.earliest[rows], began), cells.latest[rows]
+            low, high = _limits(cells, rows, began)
             move = hazards.of_move(cells.kind[one])
             least = hazards.at(move, low - zero)
             # The pieces hold equal shares of the move's own hazard, however steep that is.
@@ -135,7 +144,7 @@ def _log_chance(
     rows, one = rows + 1, one + 1
     power += cells.kind[one] >= 0
     zero, leaving = _zero(cells, rows, times, hazards), hazards.of_leaving(cells.source[one])
-    low, high = np.maximum(cells.earliest[rows], times), cells.latest[rows]
+    low, high = _limits(cells, rows, times)
     by_low = hazards.at(leaving, low - zero)
     totals = totals + by_low - hazards.at(leaving, times - zero)
     found = -power * np.log1p(theta * totals)

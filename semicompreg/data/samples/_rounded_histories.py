@@ -57,11 +57,11 @@ def unround_histories(
 
     rows = np.flatnonzero(usable)
     recorded = seen.take(rows)
-    at_visits = isinstance(response, Surv3Interval) & (recorded.vague | recorded.lost)
-    courses = _courses(recorded, at_visits)
+    at_visits = isinstance(response, Surv3Interval) & _at_visits(recorded, grid.unit)
+    courses = _courses(recorded, at_visits, grid.unit)
     placed = rounder.allow_for(grid, courses, table, rows)
     columns = {name: values.copy() for name, values in seen.state().items()}
-    for name, values in _histories(recorded, courses, placed).state().items():
+    for name, values in _histories(recorded, at_visits, courses, placed).state().items():
         columns[name][rows] = values
     moved = Histories(**columns)
     if measured is not None:
@@ -85,11 +85,25 @@ def _records_inside_units(grid: Grid, seen: Histories, measured: Measurements) -
     return _RECORDS if (during & ~whole).sum() > _FEW_RECORDS * during.sum() else None
 
 
-def _courses(seen: Histories, at_visits: Mask) -> Courses:
+def _seen_at_death(seen: Histories, visit: Floats, among: Mask, unit: float) -> Mask:
+    """Visits in the unit of a death, if they are too many to be ordinary ones that came before."""
+    died, after = among & seen.dead & ~seen.prevalent, seen.exit - visit
+    together, next_unit = died & (after == 0), died & (np.round(after / unit) == 1)
+    return together & (together.sum() > 2 * next_unit.sum() + 5)
+
+
+def _at_visits(seen: Histories, unit: float) -> Mask:
+    """Of a response with intervals: those whose state is known only from visits."""
+    if not seen.vague.any():
+        return seen.lost
+    well = ~seen.ill & seen.dead & ~_seen_at_death(seen, seen.last_healthy, ~seen.ill, unit)
+    return seen.vague | seen.lost | well
+
+
+def _courses(seen: Histories, at_visits: Mask, unit: float) -> Courses:
     """For those whose illness is only seen ``at_visits``, the visits stay where they are."""
     subject: Ints = np.arange(len(seen.entry))
-    # A diagnosis at the visit that ends follow-up goes with that end.
-    with_exit = seen.ill & at_visits & (seen.onset == seen.exit) & ~seen.prevalent
+    with_exit = _seen_at_death(seen, seen.onset, seen.ill & at_visits, unit)
     falls_ill = seen.ill & ~seen.prevalent & ~with_exit
     leaves = seen.lost | (~seen.ill & seen.vague & ~at_visits)
     state = np.select([seen.ill & ~with_exit, leaves], [_ILL, _UNSEEN], _HEALTHY)
@@ -113,12 +127,12 @@ def _courses(seen: Histories, at_visits: Mask) -> Courses:
     )
 
 
-def _histories(seen: Histories, courses: Courses, placed: Placed) -> Histories:
+def _histories(seen: Histories, at_visits: Mask, courses: Courses, placed: Placed) -> Histories:
     change, exit_ = placed.time[courses.first], placed.time[courses.last]
     entry, changes = placed.entry[courses.first], ~courses.last[courses.first]
     onset = np.where(changes & seen.ill, change, exit_)
-    healthy = np.where(seen.vague, np.maximum(seen.last_healthy, entry), onset)
-    healthy = np.where(seen.vague & (seen.last_healthy == seen.entry), entry, healthy)
+    visit = np.where(seen.last_healthy == seen.entry, entry, np.maximum(seen.last_healthy, entry))
+    healthy = np.where(at_visits, visit, onset)
     healthy = np.where(changes & ~seen.ill, change, healthy)
     # What came before entry stays where it is.
     before = np.where(seen.onset == seen.entry, entry, seen.onset)
