@@ -88,6 +88,7 @@ Clock = Literal["semi-markov", "markov"]
 ClockOrAuto = Literal["auto", "semi-markov", "markov"]
 FrailtyName = Literal["gamma", "inverse-gaussian", "lognormal"]
 FrailtyAt = Literal["origin", "entry"]
+Rounding = Literal["auto", "exact", "up", "down", "nearest"]
 Missing = Literal["drop", "raise", "none"]
 EngineName = Literal["formulaic", "patsy"]
 BaselineName = Literal[

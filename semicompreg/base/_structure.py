@@ -42,6 +42,8 @@ class Structure(ABC):
     #: For each transition whose clock the data chose, how much higher the AIC is on the other.
     #: It is infinite where only one clock could be fitted, and NaN where neither could.
     clock_margins: dict[str, float] = field(default_factory=dict)
+    #: Whether rounded times were placed within their units.
+    rounded: bool = False
 
     #: The fields that are attributes of the model. The others are saved after an underscore.
     shown: ClassVar[tuple[str, ...]]

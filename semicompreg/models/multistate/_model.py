@@ -13,6 +13,7 @@ from semicompreg._types import (
     FrailtyName,
     Frame,
     Missing,
+    Rounding,
     Saved,
     Subset,
 )
@@ -70,7 +71,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         Where the frailty has its stated distribution. "origin" needs all late entry to be in a
         state that no transition leads into, and carries each subject's first covariates back to
         time 0.
-    weights, freq_weights, missing, tie_shift, engine
+    weights, freq_weights, missing, rounding, tie_shift, engine
         As in ``IllnessDeath``. Without a frailty, `weights` may change along a subject's rows. A
         missing value costs the spell that it is in; with a frailty, follow-up ends there.
 
@@ -100,13 +101,14 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
+        rounding: Rounding = "auto",
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> None:
         make_frailty(frailty)
         check_choice("frailty_at", frailty_at, ["entry", "origin"])
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        rows |= {"id": id, "entered": entered, "tie_shift": tie_shift}
+        rows |= {"id": id, "entered": entered, "rounding": rounding, "tie_shift": tie_shift}
         given = "markov" if clock == "auto" else clock
         plan = Plan(transitions, censored, exact, frailty, frailty_at, given, engine, rows)
         forms = {} if baseline is None else baseline
@@ -140,6 +142,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         weights: Column | None = None,
         freq_weights: Column | None = None,
         missing: Missing = "drop",
+        rounding: Rounding = "auto",
         tie_shift: float | None = None,
         engine: EngineName = "formulaic",
     ) -> Self:
