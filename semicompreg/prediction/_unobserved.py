@@ -65,7 +65,7 @@ def find_gaps(
             if len(sizes) == _NEARBY and times[-1] > stop:
                 # A hazard may be far above its mean there, as it is just after surgery.
                 rate = max(mean, sizes.sum() / (times[-1] - stop))
-            if rate * (stop - start) <= min(np.linalg.norm(sizes), _LOST_IN_NOISE):
+            if rate * (stop - start) <= min(float(np.linalg.norm(sizes)), _LOST_IN_NOISE):
                 continue
             if not len(followed.stops):
                 words = f"{name} has no baseline, as too few or none were at risk of it"
