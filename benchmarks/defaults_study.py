@@ -6,7 +6,6 @@ figure of the default call is outside its range by more than chance explains.
 """
 
 import argparse
-import inspect
 import json
 import warnings
 from collections.abc import Callable
@@ -48,8 +47,6 @@ CALLS: dict[str, dict[str, Any]] = {
     "default": {},
     "Weibull": {"baseline": "weibull", "clock": "semi-markov", "rounding": "exact"},
 }
-if "rounding" not in inspect.signature(scr.IllnessDeath).parameters:
-    del CALLS["Weibull"]["rounding"]
 #: In percent.
 RANGES = {"coefficients": (93, 97), "risks": (93, 97), "theta": (92, 100), "LR rejects": (3, 7)}
 

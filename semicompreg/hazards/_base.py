@@ -47,6 +47,8 @@ class Hazard:
     level: Floats
     #: The times at which the hazard is not smooth.
     breaks: Floats = np.empty(0)
+    #: Whether it has two derivatives at the breaks between its first and its last.
+    has_gentle_breaks = False
     #: Whether it behaves as a power of time near 0.
     singular = False
     #: Whether an integral takes so much longer than its lookup that predictions should keep it.

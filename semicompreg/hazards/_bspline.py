@@ -9,7 +9,7 @@ from numpy.polynomial import legendre, polynomial
 from scipy import interpolate, sparse
 
 from semicompreg._exceptions import check_whole
-from semicompreg._types import Derivatives, Evaluator, Floats
+from semicompreg._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
 from semicompreg.hazards._knots import (
     NOISE,
@@ -127,12 +127,8 @@ class SplineHazard(Hazard):
             return matrix, matrix.T
 
         def evaluate(params: Floats) -> Derivatives:
-            steepest = self._degree * np.abs(np.diff(params)).max(initial=0.0)
-            panels = next((p for p in _PANELS if steepest <= _MAX_CHANGE * p), _PANELS[-1])
+            panels, hazard = self._at_nodes(params)
             (edges, gauss, basis), (matrix, transposed) = self._grid(panels), combination(panels)
-            hazard = np.exp(basis @ params)
-            if steepest > 5 * _MAX_CHANGE * panels:  # no value is better than a wrong one
-                hazard *= np.nan
             terms = hazard[:, None] * basis
             whole = np.einsum("pq,pqk->pk", gauss, terms[:-2].reshape(*gauss.shape, -1))
             running = np.cumsum(np.vstack([edges[0] * terms[-2], whole]), axis=0)
@@ -151,6 +147,30 @@ class SplineHazard(Hazard):
 
         return evaluate
 
+    def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
+        panels, hazard = self._at_nodes(params)
+        edges, gauss, _ = self._grid(panels)
+        inner, (first, last) = hazard[:-2].reshape(gauss.shape), hazard[-2:]
+        running = np.append(0.0, np.cumsum((gauss * inner).sum(axis=1)))
+        powers = PARTIAL.T @ inner.T
+
+        def until(times: Floats) -> Floats:
+            inside = np.clip(times, edges[0], edges[-1])
+            panel, share, width = _locate(edges, panels, inside)
+            part = share * width * polynomial.polyval(share, powers[:, panel], tensor=False)
+            return running[panel] + part + (times - inside) * np.where(times < inside, first, last)
+
+        return until(stop) - until(start if start.any() else np.zeros(1))
+
+    def _at_nodes(self, params: Floats) -> tuple[int, Floats]:
+        """The number of panels that these coefficients need, and the hazard on that grid."""
+        steepest = self._degree * np.abs(np.diff(params)).max(initial=0.0)
+        panels = next((p for p in _PANELS if steepest <= _MAX_CHANGE * p), _PANELS[-1])
+        hazard = np.exp(self._grid(panels).basis @ params)
+        if steepest > 5 * _MAX_CHANGE * panels:  # no value is better than a wrong one
+            hazard *= np.nan
+        return panels, hazard
+
     def _grid(self, panels: int) -> _Grid:
         if panels not in self._grids:
             steps = np.arange((len(self._knots) - 1) * panels + 1) / panels
@@ -161,6 +181,14 @@ class SplineHazard(Hazard):
         return self._grids[panels]
 
 
+def _locate(edges: Floats, panels: int, times: Floats) -> tuple[Ints, Floats, Floats]:
+    """The panel of each time within the edges, the share of it that has passed, and its width."""
+    place = np.interp(times, edges[::panels], np.arange(0, len(edges), panels))
+    panel = np.minimum(place.astype(np.intp), len(edges) - 2)
+    width = np.diff(edges)[panel]
+    return panel, (times - edges[panel]) / width, width
+
+
 def _combination(edges: Floats, panels: int, start: Floats, stop: Floats) -> sparse.csr_array:
     """Each integral, as weights on [the hazard at the nodes, its integral up to each edge]."""
     nodes = (len(edges) - 1) * ORDER + 2
@@ -169,10 +197,8 @@ def _combination(edges: Floats, panels: int, start: Floats, stop: Floats) -> spa
     weights = np.empty((len(ends), ORDER + 1 + flat, len(stop)))
     columns = np.empty(weights.shape, dtype=np.int32)
     for (times, sign), weight, column in zip(ends, weights, columns, strict=True):
-        place = np.interp(times, edges[::panels], np.arange(0, len(edges), panels))
-        panel = np.minimum(place.astype(np.int32), len(edges) - 2)
-        inside, width = np.clip(times, edges[0], edges[-1]), np.diff(edges)[panel]
-        share = (inside - edges[panel]) / width
+        inside = np.clip(times, edges[0], edges[-1])
+        panel, share, width = _locate(edges, panels, inside)
         powers = polynomial.polyvander(share, ORDER - 1).T
         np.multiply(PARTIAL @ powers, sign * share * width, out=weight[:ORDER])
         column[:ORDER] = panel * ORDER + np.arange(ORDER, dtype=np.int32)[:, None]

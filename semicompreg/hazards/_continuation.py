@@ -10,7 +10,7 @@ import numpy as np
 from semicompreg._splines import coefficients_of, cubic_basis, points_between, straight_line
 from semicompreg._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._bspline import SplineHazard
-from semicompreg.hazards._gompertz import log_linear_integral
+from semicompreg.hazards._gompertz import log_linear_integral, log_linear_value
 
 #: The term c t is followed for this many times the span of the knots, and then becomes the power of
 #: time that has its slope. A hazard that it drives has by then left no one alive.
@@ -58,6 +58,15 @@ class Continuation:
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
         return self._rows(params) @ params @ self._functions(times)
+
+    def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
+        end, trend = self._reach * self._last, self._rows(params) @ params
+        near = np.minimum(start, end), np.minimum(stop, end)
+        value, later = self._spline.integral(self._to_spline @ trend, *near), stop > end
+        lower = np.log(np.maximum(start[later], end) / end)
+        power = self._to_power @ trend + [np.log(end), 1.0]
+        value[later] += log_linear_value(power, lower, np.log(stop[later] / end) - lower)
+        return value
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         end = self._reach * self._last

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.special import factorial
+from scipy.special import exprel, factorial
 
 from semicompreg._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, Hazard, Window, linear, no_curvature
@@ -62,6 +62,13 @@ def log_linear_integral(lower: Floats, width: Floats, length: Floats) -> Evaluat
         return Derivatives(m0, jacobian, curvature)
 
     return evaluate
+
+
+def log_linear_value(params: Floats, lower: Floats, width: Floats) -> Floats:
+    """The integral of exp(a + b z), for z from ``lower`` over this ``width``."""
+    a, b = params
+    peak = lower + width if b > 0 else lower
+    return width * np.exp(a + b * peak) * exprel(-abs(b) * width)
 
 
 _ORDERS = np.arange(8)

@@ -18,7 +18,7 @@ from semicompreg._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
 from semicompreg.hazards._bspline import SplineHazard
 from semicompreg.hazards._continuation import Continuation, added_at
-from semicompreg.hazards._gompertz import log_linear_integral
+from semicompreg.hazards._gompertz import log_linear_integral, log_linear_value
 from semicompreg.hazards._knots import NOISE, points_of, read_knots
 from semicompreg.hazards._weibull import Weibull
 
@@ -117,7 +117,7 @@ class Smooth(Baseline):
 class SmoothHazard(Hazard):
     """In v = log(t / first knot), the hazard times dt/dv is again the exponential of a spline."""
 
-    singular = is_costly = True
+    singular = is_costly = has_gentle_breaks = True
 
     def __init__(self, knots: Floats) -> None:
         self.breaks, self._knots = knots, np.log(knots / knots[0])
@@ -138,6 +138,16 @@ class SmoothHazard(Hazard):
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
         return extended_spline(self._knots, params, self._log_time(times))[None]
+
+    def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
+        lower, upper, shifted = self._log_time(start), self._log_time(stop), params + self._shift
+        value = self._inner.integral(shifted, np.maximum(lower, 0.0), np.maximum(upper, 0.0))
+        first = np.minimum(lower, 0.0)
+        value += log_linear_value(self._line @ shifted, first, np.minimum(upper, 0.0) - first)
+        floor, last = self.breaks[0] * np.exp(_FLOOR), self.breaks[-1]
+        low, high = np.exp(self._ends @ params)
+        value += low * (np.minimum(stop, floor) - np.minimum(start, floor))
+        return value + high * (np.maximum(stop, last) - np.maximum(start, last))
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         lower, upper = self._log_time(start), self._log_time(stop)
@@ -179,7 +189,7 @@ class SmoothHazard(Hazard):
 class TrendingHazard(Hazard):
     """A smooth hazard whose penalty leaves t free as well, and which goes on beyond its knots."""
 
-    singular = is_costly = True
+    singular = is_costly = has_gentle_breaks = True
 
     def __init__(self, knots: Floats) -> None:
         self._within, self._last = SmoothHazard(knots), knots[-1]
@@ -206,6 +216,13 @@ class TrendingHazard(Hazard):
         values, late = self._within.log_rates(params, times), times > self._last
         values[0, late] = self._beyond.log_rates(params, times[late])
         return values
+
+    def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
+        last, late = self._last, stop > self._last
+        value = self._within.integral(params, np.minimum(start, last), np.minimum(stop, last))
+        if late.any():
+            value[late] += self._beyond.integral(params, np.maximum(start[late], last), stop[late])
+        return value
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         late = np.flatnonzero(stop > self._last)

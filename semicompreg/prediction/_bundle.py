@@ -38,6 +38,7 @@ class Bundle(Hazard):
         """A stratum that has no baseline had no events, and has no hazard."""
         self._transition, self._covariates = transition, covariates
         self.breaks, self.singular = transition.breaks, transition.singular
+        self.has_gentle_breaks = transition.form.has_gentle_breaks
         spread = any(isinstance(own, Spread) for own in baselines.values())
         costly = bool(covariates.shape[1]) or transition.form.is_costly
         self.has_jumps = transition.has_jumps and not spread
@@ -88,9 +89,9 @@ class Bundle(Hazard):
         found = np.full((len(self._covariates), len(times)), -np.inf)
         separate = self._separate(params)
         for lane, place, own in separate or ():
-            found[lane] = own.at(times)(params[place]).value
+            found[lane] = own.log_rates(params[place], times)[0]
         for own, place, lanes in self._parts if separate is None else ():
-            found[lanes] = own.at(times)(params[place]).value
+            found[lanes] = own.log_rates(params[place], times)[0]
             found[lanes] += self._tilts(params[self._split :], lanes, times)
         return found
 

@@ -92,11 +92,14 @@ class TestBaseline:
     def test_its_integrals_and_their_derivatives(self, slope):
         hazard, rng = TrendingHazard(self.KNOTS), np.random.default_rng(0)
         params = self.coefficients(hazard, lambda t: slope * t - 4) + rng.normal(0, 0.02, 10)
-        weights, times = rng.normal(size=5), np.array([0.01, 3, 20, 90])
+        weights, times = rng.normal(size=7), np.array([0.01, 3, 20, 90])
         np.testing.assert_allclose(
             hazard.log_rates(params, times)[0], hazard.at(times)(params).value
         )
         start, stop = np.array([0, 3, 9, 12, 30.0]), np.array([5, 14, 10, 20, 80.0])
+        start, stop = np.append(start, [0, 1e-3]), np.append(stop, [0.02, 0.6])
+        value = hazard.over(start, stop)(params).value
+        np.testing.assert_allclose(hazard.integral(params, start, stop), value, rtol=1e-10)
 
         def rate(time):
             return np.exp(hazard.at(np.array([time]))(params).value[0])

@@ -135,7 +135,7 @@ def _log_chance(
 ) -> Floats:
     """Of each record up to the end of the next stay, if this one ends at these ``times``.
 
-    ``totals`` is the cumulative hazard by then. Constants are left out, and so is the move's hazard.
+    ``totals`` is the cumulative hazard by then. Constants and the move's hazard are left out.
     """
     one, theta = rows[0], hazards.theta
     power = 1 / theta + cells.position[one] + (cells.kind[one] >= 0)

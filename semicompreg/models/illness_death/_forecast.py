@@ -139,6 +139,8 @@ class Forecast:
         breaks, kinks = self._healthy_breaks, self._ill_breaks
         if not process.markov:  # a kink of h3 echoes at that distance from each earlier one
             earlier = np.append(breaks[: -len(_LADDER)], self._start)
+            if self._probe.curves[2].hazard.has_gentle_breaks:
+                earlier = earlier[-1:]  # the other echoes are too smooth to matter
             onsets = [process.history.onset] if self._from_ill else earlier
             echoes = np.add.outer(onsets, kinks[: -len(_LADDER)]).ravel()
             kinks = echoes if len(echoes) <= 200 else echoes[-len(kinks) :]
