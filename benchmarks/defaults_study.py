@@ -168,7 +168,7 @@ def replicate(folder: Path, number: int, seed: int) -> list[dict[str, Any]]:
     if not path.exists():
         warnings.simplefilter("ignore")
         cell = CELLS[number]
-        data = draw(cell, np.random.default_rng([number, seed]))
+        data = draw(cell, np.random.default_rng([number, seed, 1]))
         rows = [{"call": name, **judge(cell, data, options)} for name, options in CALLS.items()]
         path.write_text(json.dumps(rows))
     return [{"cell": number, **row} for row in json.loads(path.read_text())]

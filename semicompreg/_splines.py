@@ -44,10 +44,3 @@ def extended_basis(knots: Floats, x: Floats) -> Floats:
     values, outside = spline(inside), np.flatnonzero(x != inside)
     values[outside] += (x - inside)[outside, None] * spline(inside[outside], nu=1)
     return values
-
-
-def extended_spline(knots: Floats, coefficients: Floats, x: Floats) -> Floats:
-    """``extended_basis`` times the coefficients, without making that matrix."""
-    spline = interpolate.BSpline(np.pad(knots, 3, "edge"), coefficients, 3)
-    inside, (first_slope, last_slope) = np.clip(x, knots[0], knots[-1]), spline(knots[[0, -1]], 1)
-    return spline(inside) + (x - inside) * np.where(x < inside, first_slope, last_slope)

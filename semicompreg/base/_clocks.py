@@ -12,7 +12,7 @@ import numpy as np
 
 from semicompreg._exceptions import DataError, Said, collecting, quietly, warn
 from semicompreg._machine import blockwise
-from semicompreg._types import Floats
+from semicompreg._types import Floats, Saved
 from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._scale import Scale
 from semicompreg.fitting._held import Held
@@ -27,6 +27,9 @@ Build = Callable[[Collection[str]], M]
 
 #: The gain in log-likelihood at which these fits stop.
 _TOLERANCE = 1e-5
+#: A clock whose AIC is higher by less than this is not ruled out. With a frailty, the two can fit
+#: alike at very different values of theta.
+_CLOSE = 10.0
 #: A transition with more effects than this, and than half its events, is judged without them.
 _MANY_EFFECTS = 10
 
@@ -54,7 +57,7 @@ def choose_clocks(build: Build[M], otherwise: Collection[str] = ()) -> M:
     """
     markov = _if_possible(build, []) if otherwise else _candidate(build, [])
     if markov is None:
-        return _settled(_candidate(build, otherwise), dict.fromkeys(otherwise, np.inf))
+        return _settled(_candidate(build, otherwise), dict.fromkeys(otherwise, np.inf), {})
     setup, structure = markov.method.setup, markov.method.structure
     later = [setup.transitions[k] for k in structure.clocks if structure.has_paths]
     names = [transition.name for transition in later if _depends_on_clock(transition)]
@@ -71,13 +74,21 @@ def choose_clocks(build: Build[M], otherwise: Collection[str] = ()) -> M:
         gains = _gains_of_resetting(build, possible)
         margins |= {name: abs(gain) for name, gain in gains.items()}
         chosen = _candidate(build, [name for name, gain in gains.items() if gain > 0])
-    return _settled(chosen, margins)
+    rivals = {}
+    for k, transition in enumerate(chosen.method.setup.transitions):
+        if margins.get(transition.name, np.inf) < _CLOSE:
+            other = markov if chosen.method.structure.clocks[k] else alone[transition.name]
+            assert other is not None
+            rivals[transition.name] = other.method.setup.transitions[k].baseline._state()
+    return _settled(chosen, margins, rivals)
 
 
-def _settled(chosen: _Candidate[M], margins: dict[str, float]) -> M:
+def _settled(chosen: _Candidate[M], margins: dict[str, float], rivals: dict[str, Saved]) -> M:
     for message, category in chosen.said:
         warn(message, category)
-    chosen.method.structure = replace(chosen.method.structure, clock_margins=margins)
+    chosen.method.structure = replace(
+        chosen.method.structure, clock_margins=margins, close_rivals=rivals
+    )
     return chosen.method
 
 

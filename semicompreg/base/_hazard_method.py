@@ -58,7 +58,7 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._base import make_frailty
-from semicompreg.hazards._base import Baseline, Baselines, Hazard
+from semicompreg.hazards._base import Baseline, Baselines, Hazard, make_baseline
 from semicompreg.hazards._cox import Cox, Spread, Steps, StepsKey
 from semicompreg.hazards._follow_up import joined_follow_up
 from semicompreg.hazards._piecewise import Piecewise
@@ -234,6 +234,27 @@ class HazardMethod(Method[Transition]):
             kinds = {t.baseline._name, theirs.get(t.name, t.baseline)._name}
             if t.name in moved and not t.source and (len(kinds) == 1 or kinds == {"cox", "smooth"}):
                 forms[t.name] = theirs[t.name]
+        return self._placed_again(structure, forms)
+
+    @property
+    def is_undecided(self) -> bool:
+        return bool(self.structure.close_rivals)
+
+    def on_close_clocks(self) -> list[Self]:
+        found: list[Self] = []
+        if self.setup.sample is None:
+            return found
+        for name, baseline in self.structure.close_rivals.items():
+            forms = {
+                t.name: t.source[1] if t.source else t.baseline for t in self.setup.transitions
+            }
+            if isinstance(forms[name], Baseline):
+                forms[name] = make_baseline(**baseline)
+            found.append(self._placed_again(self.structure.with_other_clock(name), forms))
+        return found
+
+    def _placed_again(self, structure: Structure, forms: dict[str, Baseline | str]) -> Self:
+        setup, structure = self.setup, replace(structure, close_rivals={})
         twin = self.place(setup.rows, setup.source, structure, self.scale, forms)
         return twin.holding_only(setup.held) if setup.held else twin
 
@@ -288,7 +309,8 @@ class HazardMethod(Method[Transition]):
         for t in self.setup.transitions:
             if isinstance(t.baseline, Smooth) and t.hazard.roughness is not None:
                 rest = t.baseline_names, t.hazard.roughness, coordinates, t.baseline.penalty
-                found.append(penalty_on(f"{t.name}.baseline", *rest))
+                penalty = penalty_on(f"{t.name}.baseline", *rest)
+                found.append(penalty._replace(leaning=t.baseline._leaning))
             found += penalties_of_terms(t, coordinates)
         return found
 

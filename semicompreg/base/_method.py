@@ -70,6 +70,15 @@ class Method(ABC, Generic[E]):
         """What stands for it as the restricted model in a test against the other."""
         return self
 
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the data chose a clock, and did not rule out the other."""
+        return False
+
+    def on_close_clocks(self) -> list[Self]:
+        """The same model on each other clock that the data chose against, and did not rule out."""
+        return []
+
     def holding(self, problem: Problem) -> Problem:
         held = self.setup.held
         return problem.holding(held and held.in_working(self.setup.coordinates))

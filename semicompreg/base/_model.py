@@ -270,6 +270,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
                 _running(n_jobs, progress),
             ):
                 found, doubts = own.maximize(search, start)
+                if maxiter and not found.iterations:  # the choice of penalties ended at the top
+                    report(found.best.x)
             estimate = own.estimate_from(own.problem, found)
             retvals = {"iterations": found.iterations, "fcalls": found.evaluations}
             retvals |= {} if found.external is None else {method: found.external}

@@ -323,7 +323,14 @@ def _notes(shown: Shown) -> list[str]:
         )
     if fit.setup.held:
         notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
-    notes += wording.choices() + _special_notes(fit)
+    notes += wording.choices()
+    if shown.theta is not None and shown.theta.on_other_clocks:
+        others = " or ".join(f"{theta:.2f}" for theta in shown.theta.on_other_clocks)
+        notes.append(
+            f"The data do not rule out the other clock, on which theta is {others}, so its "
+            "interval spans both. Give clock= if you know which holds."
+        )
+    notes += _special_notes(fit)
     has_aic = not (fit.between or fit.estimate.posterior or fit.setup.weighted)
     if fit.setup.has_jumps and has_aic:
         notes.append(

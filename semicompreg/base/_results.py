@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from semicompreg._exceptions import check_alpha, check_choice, read_flag, warn
+from semicompreg._exceptions import check_alpha, check_choice, quietly, read_flag, warn
 from semicompreg._machine import blockwise
 from semicompreg._replicates import check_nrep
 from semicompreg._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
@@ -357,6 +357,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
         Unlike the Wald interval it follows a skewed likelihood, and it gives the finite limit of
         a parameter on a boundary. If the likelihood has several peaks, it spans all that are kept.
+        That of theta also spans any other clock that ``clock="auto"`` could not rule out.
 
         Parameters
         ----------
@@ -373,6 +374,10 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         own = "log_theta" if name == "theta" else name
         critical = critical_deviance(self._fit, own, alpha)
         lower, upper = profile_limits(self._fit, self._method.problem, own, critical)
+        if own == "log_theta":
+            with quietly():
+                others = [rival.profile_conf_int(own, alpha) for rival in self._close_rivals]
+            lower, upper = _hull(np.array([(lower, upper), *others]))
         return (float(np.exp(lower)), float(np.exp(upper))) if name == "theta" else (lower, upper)
 
     def check(self, alpha: float = STRONG) -> ModelCheck:
@@ -443,9 +448,34 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             interval = theta_interval(
                 replace(fit, setup=setup), lambda: self._method.problem, alpha
             )
+            if interval.method != "fixed" and (rivals := self._close_rivals):
+                limits = np.array([interval[:2], *(own._shown(alpha).theta[:2] for own in rivals)])
+                thetas = [own.theta for own in rivals]
+                interval = ThetaInterval(*_hull(limits), interval.method, thetas)
             self._kept[key] = tuple(interval)
         theta = ThetaInterval(*self._kept[key]) if key in self._kept else None
         return Shown(fit, self._wording, alpha, theta)
+
+    @property
+    def _close_rivals(self) -> list[Self]:
+        """The fits on the clocks that the data did not rule out."""
+        if "rivals" not in self._cache:
+            with quietly():
+                methods = self._method.on_close_clocks() if self.converged else []
+                fits = [self._refitted(method) for method in methods]
+            self._cache["rivals"] = [fit for fit in fits if fit.converged]
+        return self._cache["rivals"]
+
+    def _refitted(self, method: Method[Equation]) -> Self:
+        """Another method's fit to the same rows, with the same kind of errors."""
+        covariance, options = self._covariance, {}
+        if covariance.kind == "cluster":
+            assert covariance.clusters is not None
+            options["groups"] = covariance.clusters[self._fit.setup.rows.people.unit_of_row]
+        if covariance.kind == "cluster" or self._fit.setup.rows.has_groups:
+            options["use_correction"] = covariance.corrected
+        model = self.model._of(method, self._labels)
+        return model.fit(cov_type=covariance.kind, cov_kwds=options, use_t=self.use_t)
 
     def _advice(self, judge: str = "the AIC") -> list[str]:
         """``judge`` is what the user can compare models by."""
@@ -927,6 +957,11 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
 
 AnyResults = Results[Any, Any]
+
+
+def _hull(limits: Floats) -> tuple[float, float]:
+    """Of some intervals, one in each row."""
+    return float(limits[:, 0].min()), float(limits[:, 1].max())
 
 
 def _strata(setup: Setup[Equation]) -> list[list[Hashable]]:

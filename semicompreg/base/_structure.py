@@ -42,6 +42,8 @@ class Structure(ABC):
     #: For each transition whose clock the data chose, how much higher the AIC is on the other.
     #: It is infinite where only one clock could be fitted, and NaN where neither could.
     clock_margins: dict[str, float] = field(default_factory=dict)
+    #: For each of those whose other clock fits nearly as well, its baseline on that clock.
+    close_rivals: dict[str, Saved] = field(default_factory=dict)
     #: Whether rounded times were placed within their units.
     rounded: bool = False
 
@@ -91,6 +93,9 @@ class Structure(ABC):
 
     @abstractmethod
     def with_clocks_of(self, other: Self) -> Self: ...
+
+    @abstractmethod
+    def with_other_clock(self, transition: str) -> Self: ...
 
     @property
     def all_clocks(self) -> dict[int, bool]:

@@ -8,12 +8,10 @@ A smooth baseline for those transitions does not have that fault.
 from collections.abc import Sequence
 
 from semicompreg.base._structure import Structure
+from semicompreg.fitting._pitfalls import EVENTS_IN_A_UNIT
 from semicompreg.hazards._base import Baseline, Baselines, make_baseline
 from semicompreg.hazards._cox import Cox
 from semicompreg.likelihood._tally import Tally
-
-#: With more events than this in each unit, a thin risk set does not hide its frailty.
-EVENTS_IN_A_UNIT = 5
 
 
 def thinly_begun(structure: Structure, tallies: Sequence[Tally], units: float) -> list[str]:

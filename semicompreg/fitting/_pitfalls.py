@@ -15,7 +15,7 @@ from semicompreg.likelihood.cox._risk_sets import RiskSets
 #: multiple of the root of the events shifted the estimate by about half its error in simulations.
 _TIES = 0.14
 #: With more events than this in each unit, neither a tie nor a thin risk set hides its frailty.
-_EVENTS_IN_A_UNIT = 5
+EVENTS_IN_A_UNIT = 5
 #: A first jump is near 1 / n, at average covariates.
 _RUN_OFF = 1e3
 #: For tv(): the mean relative error of its lanes, and the power of time that its grid can follow.
@@ -32,7 +32,7 @@ def coarse_ties(
             sets = RiskSets(spells, events)
             tied, at_risk = sets.at_events(counts[events.row]), sets.at_risk(counts[spells.row])
             shift, total = shift + np.sum(tied * (tied - 1) / at_risk), total + tied.sum()
-    if shift <= _TIES * np.sqrt(total) or total > _EVENTS_IN_A_UNIT * units:
+    if shift <= _TIES * np.sqrt(total) or total > EVENTS_IN_A_UNIT * units:
         return []
     return [
         "So many event times are tied that theta is biased towards 0 under Cox baselines, and the "
@@ -54,8 +54,9 @@ def thin_risk_sets(
     ]
     return [
         f"With a Cox baseline on the Markov clock in {', '.join(names)}, theta and the effects can "
-        "be biased towards 0, even with thousands of subjects. Compare with baseline='smooth'."
-    ] * bool(names and events <= _EVENTS_IN_A_UNIT * units)
+        "be biased towards 0, even with thousands of subjects. "
+        "baseline='cox' gives such transitions a smooth baseline, which cures that."
+    ] * bool(names and events <= EVENTS_IN_A_UNIT * units)
 
 
 def runaway_steps(transitions: Sequence[Transition], steps: Mapping[StepsKey, Steps]) -> list[str]:

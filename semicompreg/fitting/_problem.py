@@ -105,7 +105,8 @@ class Problem:
         if share is None or not found.converged:
             return 0 if share is None else np.nan
         rows = share[:, : len(found.x)] @ found.curved
-        taken = np.linalg.solve(-found.curved.T @ found.at.hessian @ found.curved, rows.T)
+        # A climb that was not polished has not set its flat directions apart.
+        taken = np.linalg.lstsq(-found.curved.T @ found.at.hessian @ found.curved, rows.T, 1e-15)[0]
         return 2 * self.size * float(np.sum(rows.T * taken))
 
     def subsample(self, size: int) -> "Problem":

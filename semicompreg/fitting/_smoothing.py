@@ -37,8 +37,11 @@ class Smoothing(NamedTuple):
 class _Marginal:
     """The marginal likelihood of the quadratic at one maximum, as a function of log penalties."""
 
-    def __init__(self, found: Maximum, rows: list[Floats], values: Floats, worth: float) -> None:
+    def __init__(
+        self, found: Maximum, rows: list[Floats], values: Floats, worth: float, leanings: Floats
+    ) -> None:
         """The prior's precision is the sum of each value times its ``rows`` squared."""
+        self._ranks = np.array([len(own) for own in rows]) - leanings
         free = found.curved
         self._found, self._rows = found, [own @ free for own in rows]
         self._rough = [own @ found.x for own in rows]
@@ -58,8 +61,7 @@ class _Marginal:
         inverse = cho_solve(factor, np.eye(len(step)))
         pairs = list(zip(self._rough, self._rows, strict=True))
         rough = values * [np.sum((now + rows @ step) ** 2) for now, rows in pairs]
-        ranks = np.array([len(rows) for rows in self._rows])
-        taken = values * np.tensordot(self._squares, inverse, 2)
+        ranks, taken = self._ranks, values * np.tensordot(self._squares, inverse, 2)
         value = step @ (self._gradient - self._information @ step / 2) - rough.sum() / 2
         value += ranks @ np.log(values) / 2 - np.log(np.diag(factor[0])).sum()
         return value, (ranks - taken - rough) / 2, taken, self._found.x + self._found.curved @ step
@@ -87,7 +89,7 @@ def choose_penalties(problem: Problem, penalties: Sequence[Penalty], census: Cen
     rows = [own.rows * np.sqrt(2 * worth * problem.size / units) for own in used]
     # A value of this size gives each working parameter of its curve a precision of about 1.
     unit = np.array([len(own) / np.sum(own**2) for own in rows])
-    fixed = given[given != 0]
+    fixed, leanings = given[given != 0], np.array([own.leaning for own in used])
     lowest, highest = (
         np.log(np.where(np.isnan(fixed), unit * end, fixed)) for end in (1e-2, 1e4 * census.nobs)
     )
@@ -104,7 +106,7 @@ def choose_penalties(problem: Problem, penalties: Sequence[Penalty], census: Cen
     for round_ in range(_ROUNDS):
         if not found.converged:
             break
-        marginal = _Marginal(found, rows, np.exp(logs), worth)
+        marginal = _Marginal(found, rows, np.exp(logs), worth, leanings)
         reach = 5 * 0.7 ** max(round_ - 5, 0)  # shrinking, in case they cycle
         better = marginal.best(
             logs, np.maximum(logs - reach, lowest), np.minimum(logs + reach, highest)

@@ -17,17 +17,21 @@ from semicompreg.hazards._gompertz import log_linear_integral, log_linear_value
 _REACH = 4.0
 
 
+def nearest_trend(knots: Floats) -> Floats:
+    """Two rows, which give b and c from the parameters. Time is in multiples of the last knot."""
+    logs = np.log(knots / knots[-1])
+    points = points_between(logs)
+    family = np.column_stack([np.ones(len(points)), points, np.exp(points)])
+    return np.linalg.lstsq(family, cubic_basis(logs)(points), rcond=None)[0][1:]
+
+
 class Continuation:
     """Up to the reach it is integrated as a spline in t, and from there on in closed form."""
 
     def __init__(self, knots: Floats) -> None:
         self._last = knots[-1]
-        logs = np.log(knots / self._last)
-        points = points_between(logs)
-        family = np.column_stack([np.ones(len(points)), points, np.exp(points)])
-        nearest = np.linalg.lstsq(family, cubic_basis(logs)(points), rcond=None)[0]
         #: Rows that give the last value, b and c, with time in multiples of the last knot.
-        self._rising = np.vstack([np.eye(len(knots) + 2)[-1], nearest[1:]])
+        self._rising = np.vstack([np.eye(len(knots) + 2)[-1], nearest_trend(knots)])
         self._falling = np.array([[1, 0, 0], [0, 1, 1], [0, 0, 0]]) @ self._rising
 
         self._reach = 1 + _REACH * (1 - knots[0] / self._last)

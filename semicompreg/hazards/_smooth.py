@@ -1,23 +1,24 @@
 """The baseline whose logarithm is a penalised spline in log time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
+from scipy.interpolate import BSpline
 from scipy.linalg import null_space
 
 from semicompreg._exceptions import check_whole, read_flag
 from semicompreg._splines import (
     coefficients_of,
-    extended_basis,
-    extended_spline,
+    cubic_basis,
     second_differences,
     straight_line,
 )
 from semicompreg._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
 from semicompreg.hazards._bspline import SplineHazard
-from semicompreg.hazards._continuation import Continuation, added_at
+from semicompreg.hazards._continuation import Continuation, added_at, nearest_trend
 from semicompreg.hazards._gompertz import log_linear_integral, log_linear_value
 from semicompreg.hazards._knots import NOISE, points_of, read_knots
 from semicompreg.hazards._weibull import Weibull
@@ -29,6 +30,7 @@ _FLOOR = -30.0
 _FEWEST_EVENTS, _FEWEST_TIMES = 10, 4
 #: No penalty holds the trend, so with fewer events than this in a stratum it can run to a spike.
 _FEWEST_FOR_TREND = 5
+_FEWEST_TO_LEAN = 8
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,8 @@ class Smooth(Baseline):
 
     A penalty draws it towards ``a + b log t + c t``, a family that holds both the Weibull and the
     Gompertz hazards. Its parameters are ``spline_1``, ``spline_2``, ... Before the first knot it is
-    straight in log time. After the last it follows the nearest member of that family, or a power of
+    straight in log time, with the slope of the nearest member of that family if no one is followed
+    from time 0. After the last it follows the nearest member of that family, or a power of
     time if c is negative.
 
     With no arguments, a transition that has fewer than 10 events gets a Weibull baseline instead.
@@ -91,9 +94,10 @@ class Smooth(Baseline):
         if self == Smooth() and (usual < _FEWEST_EVENTS or len(times) < _FEWEST_TIMES):
             return Weibull()
         first = min(times[np.searchsorted(shares, 0.01)], (window.first + window.last) / 2)
-        grid = np.union1d(
-            np.geomspace(first, window.last, 200), np.linspace(first, window.last, 200)
-        )
+        weights = np.diff(shares, prepend=0.0)
+        first = np.exp(_moved_out(np.log(first), np.log(times), weights, np.floor))
+        last = _moved_out(window.last, times, weights, np.ceil)
+        grid = np.union1d(np.geomspace(first, last, 200), np.linspace(first, last, 200))
         # Mostly by the events, but no long stretch of time or of log time goes without a knot.
         scales = np.array([np.interp(grid, times, shares), np.log(grid), grid])
         scales -= scales[:, :1]
@@ -105,7 +109,19 @@ class Smooth(Baseline):
 
     def _hazard(self, window: Window) -> Hazard:
         knots = points_of(self.knots)
-        return TrendingHazard(knots) if self.trend else SmoothHazard(knots)
+        if self.trend:
+            return TrendingHazard(knots, seen_from_zero=window.first == 0)
+        return SmoothHazard(knots)
+
+    @property
+    def _leaning(self) -> float:
+        """In a small cohort the marginal likelihood often peaks at no roughness at all.
+
+        theta then stands in for the bends that are lost, and its interval does not allow for that.
+        So the roughness's deviation has a flat prior, and the mode of its logarithm is taken. With
+        few parameters that would leave hardly any penalty.
+        """
+        return 1.0 if self.trend and self.df >= _FEWEST_TO_LEAN else 0.0
 
     def _describe(self) -> str:
         return "smooth"
@@ -114,30 +130,52 @@ class Smooth(Baseline):
         return other == self
 
 
+def _moved_out(
+    end: float, values: Floats, weights: Floats, direction: Callable[[float], float]
+) -> float:
+    """An end of the knots, at a whole number of tenths of the values' deviation from their mean.
+
+    A fit that is saved without its rows keeps its knots, so none may be one person's time.
+    """
+    mean = weights @ values
+    step = np.sqrt(weights @ (values - mean) ** 2) / 10 or abs(end - mean) / 7.5
+    return float(mean + step * direction((end - mean) / step)) if step else end
+
+
 class SmoothHazard(Hazard):
     """In v = log(t / first knot), the hazard times dt/dv is again the exponential of a spline."""
 
     singular = is_costly = has_gentle_breaks = True
 
-    def __init__(self, knots: Floats) -> None:
+    def __init__(self, knots: Floats, first_slope: Floats | None = None) -> None:
+        """``first_slope`` times the parameters is the slope in log time before the first knot.
+
+        By default it is the spline's own slope there.
+        """
         self.breaks, self._knots = knots, np.log(knots / knots[0])
         self._inner = SplineHazard(self._knots, 3)
         self.names, self.level = self._inner.names, self._inner.level
         self.roughness = second_differences(self._knots)
         self._shift = straight_line(self._knots) + np.log(knots[0])
+        self._basis = cubic_basis(self._knots)
+        first, last = self._basis(self._knots[[0, -1]])
+        slope = self._basis(0.0, nu=1) if first_slope is None else first_slope
         # The log hazard where it levels off, and its value and slope at the first knot.
-        points = extended_basis(self._knots, np.array([_FLOOR, self._knots[-1], 0.0, -1.0]))
-        self._ends, self._line = points[:2], np.array([points[2], points[2] - points[3]])
+        self._ends, self._line = np.array([first + _FLOOR * slope, last]), np.array([first, slope])
 
     def _log_time(self, times: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             return np.clip(np.log(times / self.breaks[0]), _FLOOR, self._knots[-1])
 
     def at(self, times: Floats) -> Evaluator:
-        return linear(np.ascontiguousarray(extended_basis(self._knots, self._log_time(times)).T))
+        logs = self._log_time(times)
+        basis = np.ascontiguousarray(self._basis(np.maximum(logs, 0.0)).T)
+        basis[:, logs < 0] += np.outer(self._line[1], logs[logs < 0])
+        return linear(basis)
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
-        return extended_spline(self._knots, params, self._log_time(times))[None]
+        logs, spline = self._log_time(times), BSpline(self._basis.t, params, 3)
+        return (spline(np.maximum(logs, 0.0)) + self._line[1] @ params * np.minimum(logs, 0))[None]
 
     def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
         lower, upper, shifted = self._log_time(start), self._log_time(stop), params + self._shift
@@ -170,8 +208,7 @@ class SmoothHazard(Hazard):
             head = self._line.T @ tail.jacobian + np.outer(self._ends[0], low)
             value, jacobian = inner.value, inner.jacobian
             value[early] += (tail.value + low)[position]
-            for row in (0, 1):  # no other function of the basis reaches below the first knot
-                jacobian[row, early] += head[row, position]
+            jacobian[:, early] += head[:, position]
             value[late] += high
             jacobian[-1, late] += high
 
@@ -191,8 +228,13 @@ class TrendingHazard(Hazard):
 
     singular = is_costly = has_gentle_breaks = True
 
-    def __init__(self, knots: Floats) -> None:
-        self._within, self._last = SmoothHazard(knots), knots[-1]
+    def __init__(self, knots: Floats, *, seen_from_zero: bool = True) -> None:
+        first_slope = None
+        if not seen_from_zero:
+            # The spline's own slope rests on a few events. With no one at risk from time 0 to
+            # hold it, it can make the unseen cumulative hazard explode, and the effects with it.
+            first_slope = np.array([1, knots[0] / knots[-1]]) @ nearest_trend(knots)
+        self._within, self._last = SmoothHazard(knots, first_slope), knots[-1]
         self.names, self.level = self._within.names, self._within.level
         logs = np.log(knots / knots[-1])
         differences = second_differences(logs)

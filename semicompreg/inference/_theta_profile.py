@@ -1,5 +1,6 @@
 """The profile likelihood of the frailty variance, which can have several peaks."""
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -22,6 +23,8 @@ class ThetaInterval(NamedTuple):
     upper: float
     #: "profile" or "Wald".
     method: str
+    #: The estimates on other clocks that fit nearly as well, whose intervals it spans too.
+    on_other_clocks: Sequence[float] = ()
 
 
 def keeps_null(estimate: Estimate, critical: float) -> bool:

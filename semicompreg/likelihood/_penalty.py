@@ -25,6 +25,9 @@ class Penalty(NamedTuple):
     given: float | None = None
     #: Whether intervals take it for a prior, and so allow for the bias that it causes.
     is_prior: bool = True
+    #: The power of the roughness's standard deviation that multiplies the marginal likelihood.
+    #: Above 0 it keeps the chosen value finite.
+    leaning: float = 0.0
 
 
 def penalty_on(

@@ -81,7 +81,7 @@ class Grouping:
         if not bins or not tests:
             return None
         # Neighbouring cuts are much alike, so a covariate counts as at most eight tries.
-        tries = sum(min(np.count_nonzero(np.bincount(own)) - 1, 8) for own in bins)
+        tries = sum(min(len(np.unique(own)) - 1, 8) for own in bins)
         chance = 4 + 2 * np.log(tries)
         candidates = [(own, chance) for own in bins]
         if 1 < len(bins) < counts.sum() / _SMALLEST:

@@ -134,7 +134,11 @@ class PooledResults(Presented):
         with np.errstate(all="ignore"):
             limits = np.log1p(fit.theta) + np.array([-1, 1]) * margin * fit.theta / (1 + fit.theta)
             lower, upper = np.expm1(limits.clip(0))
-        return ThetaInterval(lower, upper, "Wald")
+        first = self.fits[0]._shown(alpha).theta if self.fits[0]._method.is_undecided else None
+        if first is None or not first.on_other_clocks:
+            return ThetaInterval(lower, upper, "Wald")
+        lower, upper = min(lower, first.lower), max(upper, first.upper)
+        return ThetaInterval(lower, upper, "Wald", first.on_other_clocks)
 
     def _boundaries(self) -> tuple[list[str], list[str]]:
         """Sentences to warn with, and those for the summary alone."""
@@ -327,7 +331,20 @@ def pool(fits: Iterable[AnyResults]) -> PooledResults:
     own: Any = getattr(getattr(fits, "model", None), "results_list", fits)
     if not isinstance(own, Iterable) or isinstance(own, Mapping):
         raise TypeError("fits must be a list with the result of fit() for each imputation.")
-    return checked_pool(list(own))
+    return checked_pool(_on_the_same_clocks(list(own)))
+
+
+def _on_the_same_clocks(fits: list[AnyResults]) -> list[AnyResults]:
+    """Those whose data chose other clocks than most did are fitted again."""
+    if not all(isinstance(fit, Results) and type(fit) is type(fits[0]) for fit in fits):
+        return fits
+    choices = [fit._method.settled_options for fit in fits]
+    found = []
+    for fit in fits:
+        usual = fits[choices.index(max(choices, key=choices.count))]._method
+        method = fit._method.on_clocks_of(usual)
+        found.append(fit if method is fit._method else fit._refitted(method))
+    return found
 
 
 def checked_pool(fits: list[AnyResults], **own: Any) -> PooledResults:

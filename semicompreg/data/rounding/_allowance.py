@@ -121,8 +121,8 @@ class Rounder:
     def allow_for(self, grid: Grid, courses: Courses, table: Table, rows: Ints) -> Placed:
         """``rows`` has each subject's first row of the table, which also learns the unit."""
         zero = grid.zero(courses.entry)
-        time, whole = grid.count(courses.time, courses.entry)
-        entry, whole_entry = grid.count(courses.entry, courses.entry)
+        time, whole = grid.in_units(courses.time, courses.entry)
+        entry, whole_entry = grid.in_units(courses.entry, courses.entry)
         counted = replace(
             courses,
             entry=entry,
@@ -137,7 +137,7 @@ class Rounder:
         on_grid = late & whole_entry & (not grid.from_entry)
         if on_grid.sum() < 0.9 * late.sum() or np.gcd.reduce(entry[on_grid].astype(int)) != 1:
             on_grid = np.zeros_like(late)
-        direction, reason, settled = _direction(self.rounding, counted, late, on_grid.any())
+        direction, reason, settled = _direction(self.rounding, counted, late, bool(on_grid.any()))
         entered = entry
         if on_grid.any() and _entry_was_rounded(direction, counted, on_grid):
             entered = entry + on_grid * (0.5 - BEFORE[direction])

@@ -30,7 +30,7 @@ class Grid(NamedTuple):
     def zero(self, entry: Floats) -> Floats:
         return entry * self.from_entry
 
-    def count(self, times: Floats, entry: Floats) -> tuple[Floats, Mask]:
+    def in_units(self, times: Floats, entry: Floats) -> tuple[Floats, Mask]:
         """The times in units from their zero, and which of them are whole."""
         units = (times - self.zero(entry)) / self.unit
         whole = np.abs(units - np.round(units)) <= self.slack

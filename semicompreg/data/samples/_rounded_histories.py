@@ -74,14 +74,14 @@ def _close_visits(grid: Grid, seen: Histories) -> Obstacle | None:
     """The data do not say whether visits were rounded too, which matters if they are close."""
     found = seen.take(seen.ill & seen.vague & ~seen.prevalent)
     close = found.onset - found.last_healthy < (_FEWEST_UNITS - 0.5) * grid.unit
-    close &= grid.count(found.last_healthy, found.entry)[1]
+    close &= grid.in_units(found.last_healthy, found.entry)[1]
     return _VISITS if close.sum() > seen.ill.sum() / 2 else None
 
 
 def _records_inside_units(grid: Grid, seen: Histories, measured: Measurements) -> Obstacle | None:
     theirs = seen.take(measured.subject)
     during = (theirs.entry < measured.time) & (measured.time < theirs.exit)
-    whole = grid.count(measured.time, theirs.entry)[1]
+    whole = grid.in_units(measured.time, theirs.entry)[1]
     return _RECORDS if (during & ~whole).sum() > _FEW_RECORDS * during.sum() else None
 
 

@@ -52,7 +52,7 @@ def unround_spells(
     if grid is None:
         return Unrounded(rows, entered, [])
     obstacle = rounder.obstacle(table)
-    inside = ~grid.count(rows.entry[later], entry[later])[1] & (stays < grid.unit)
+    inside = ~grid.in_units(rows.entry[later], entry[later])[1] & (stays < grid.unit)
     if obstacle is None and inside.sum() > _FEW_CUTS * len(moves):
         obstacle = _CUTS
     if obstacle:
@@ -113,8 +113,8 @@ def _place(
     # A move in the unit of a cut is in the row before it, so that row lasts to the unit's end.
     # But moves in empty rows after cuts show that it is in the row after.
     delay = 0.0 if (after_cut & (spells.entry == spells.exit)).any() else placed.rest_of_unit
-    start = spells.entry + delay * grid.count(spells.entry, entry)[1]
-    stop = spells.exit + delay * grid.count(spells.exit, entry)[1]
+    start = spells.entry + delay * grid.in_units(spells.entry, entry)[1]
+    stop = spells.exit + delay * grid.in_units(spells.exit, entry)[1]
     stop[ends], start[opens] = placed.time, placed.entry[courses.first]
     # Follow-up may end within the delay.
     stop = np.minimum(stop, placed.time[np.cumsum(ends) - ends])

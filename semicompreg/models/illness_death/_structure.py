@@ -99,6 +99,9 @@ class IllnessDeathStructure(Structure):
     def with_clocks_of(self, other: Self) -> Self:
         return replace(self, clock=other.clock)
 
+    def with_other_clock(self, transition: str) -> Self:
+        return replace(self, clock="semi-markov" if self.markov else "markov")
+
     @property
     def state_labels(self) -> list[Hashable]:
         return ["healthy", "ill"]

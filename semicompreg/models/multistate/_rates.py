@@ -42,7 +42,7 @@ def rates_by_stratum(
     if not transition.form.stepwise:
         raise ValueError(
             f"{name} has no bands, as its baseline is not piecewise constant. Use predict(), or "
-            "fit with baseline=Piecewise(cuts)."
+            "fit with baseline='exponential' or Piecewise(cuts)."
         )
     baseline = fit.picking(transition.baseline_names)
     if transition.source is not None:

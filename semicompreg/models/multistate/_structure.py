@@ -123,6 +123,10 @@ class SpellStructure(Structure):
         theirs = dict(zip(other.routes, other.resets, strict=True))
         return replace(self, resets=[theirs.get(name, False) for name in self.routes])
 
+    def with_other_clock(self, transition: str) -> Self:
+        pairs = zip(self.routes, self.resets, strict=True)
+        return replace(self, resets=[reset != (name == transition) for name, reset in pairs])
+
     @property
     def state_labels(self) -> list[Hashable]:
         return self.states
