@@ -91,6 +91,7 @@ class _Draws:
             return {
                 "partition": np.linspace(self.origin * self.unit, data.Y2.max(), 7),
                 "baseline": {"p1": form, "p2": form, "local": pick(form, "constant")},
+                "rule": "nearest",
                 "penalty": pick(0, 1),
                 "link": pick("logit", "logit", "logit", "cloglog", "probit", "log"),
             }
@@ -197,6 +198,8 @@ def make(seed: int) -> Case:
     options, response = draws.options(data), EXACT if draws.exact else VISITS
     if seed >= FLEXIBLE:
         options = with_flexible_baseline(draws.name, options, seed)
+    if draws.name != "discrete":
+        options["rounding"] = "exact"
     if draws.name == "multi-state":
         times, status = {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}
         data = scr.spells_from_wide(data, times, status, entry="L", id="id")

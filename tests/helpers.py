@@ -37,6 +37,9 @@ ENGINES = ["formulaic", "patsy"]
 WEIBULL = {"baseline": "weibull", "clock": "semi-markov"}
 CONSTANT = {"baseline": "exponential", "clock": "markov"}
 weibull_model = partial(IllnessDeath.from_formula, **WEIBULL)
+weibull_from_arrays = partial(IllnessDeath, **WEIBULL)
+#: As a dict it is taken as it is, also with a frailty on the Markov clock.
+ALL_COX = dict.fromkeys(["h1", "h2", "h3"], "cox")
 weibull_dropout = partial(DropoutIllnessDeath.from_formula, baseline="weibull")
 constant_rates = partial(MultiState.from_formula, **CONSTANT)
 
@@ -103,12 +106,23 @@ def expected_warnings():
         yield
 
 
+def weibull_elsewhere(options):
+    """A dict of baselines, with Weibull's for the transitions that it leaves out."""
+    if not isinstance(options.get("baseline"), dict):
+        return options
+    return options | {
+        "baseline": dict.fromkeys(["h1", "h2", "h3"], "weibull") | options["baseline"]
+    }
+
+
 def model(data, right="x + z", response=LY, **options):
-    return weibull_model(f"{response} ~ {right}", data, eval_env=1, **options)
+    return weibull_model(f"{response} ~ {right}", data, eval_env=1, **weibull_elsewhere(options))
 
 
 def fit(data, right="x + z", response=LY, **options):
-    return weibull_model(f"{response} ~ {right}", data, eval_env=1, **options).fit()
+    return weibull_model(
+        f"{response} ~ {right}", data, eval_env=1, **weibull_elsewhere(options)
+    ).fit()
 
 
 def text(results):

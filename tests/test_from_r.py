@@ -99,7 +99,9 @@ def test_life_expectancy_runs_to_the_end_of_the_data():
     data = read("paq1000")
     formula = "Surv3Interval(e, l, r, dementia, t, death) ~ certif"
     with expected_warnings():
-        fit = sc.IllnessDeath.from_formula(formula, data, clock="markov", frailty=None).fit()
+        fit = sc.IllnessDeath.from_formula(
+            formula, data, baseline="weibull", clock="markov", frailty=None
+        ).fit()
     found = fit.predict({"certif": 1}, data.t.max(), "life_expectancy", start=70)
     np.testing.assert_allclose(found, [[13.9649552, 1.3842793, 15.3492345]], rtol=1e-5)
 

@@ -10,9 +10,10 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 REORDERED = {(f"{kind}Results", "summary") for kind in ("Pooled", "Regularized", "Posterior")}
 #: The defaults that were changed on purpose. The changelog has the upgrade step of each.
 NEW_DEFAULTS = {
-    "IllnessDeath": ["frailty_at"],
-    "DropoutIllnessDeath": ["frailty_at", "unseen_illness"],
-    "MultiState": ["frailty_at"],
+    "IllnessDeath": ["frailty_at", "baseline", "clock"],
+    "IllnessDeathEstimator": ["baseline", "clock"],
+    "DropoutIllnessDeath": ["frailty_at", "unseen_illness", "baseline"],
+    "MultiState": ["frailty_at", "baseline", "clock"],
     "AdditiveIllnessDeath": ["frailty_mean"],
     "LongitudinalBivariate": ["rule"],
     "sensitivity": ["rules"],

@@ -13,7 +13,6 @@ from semicompreg.base._presentation import term_names
 from semicompreg.base._presented import Presented
 from semicompreg.base._ratios import all_ratios, baseline_ratio, exponentiated, log_ratio_table
 from semicompreg.base._results import AnyResults, Results
-from semicompreg.inference._refitting import frailty_test_if_valid
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
 from semicompreg.reporting._labels import LabelMap, check_terms
 from semicompreg.reporting._numbers import number, p_value
@@ -192,7 +191,7 @@ def _effects(results: AnyResults, alpha: float) -> Cells:
 def _totals(fit: AnyResults, alpha: float) -> Cells:
     rows = {}
     if limits := fit._shown(alpha).theta:
-        test = frailty_test_if_valid(fit._fit)
+        test = fit._frailty_test_if_valid()
         p = "" if test is None else p_value(test.pvalue)
         rows["frailty", "theta"] = number(fit.theta, 2), _interval(*limits[:2]), p
         rows["frailty", "interval"] = "", limits.method, ""

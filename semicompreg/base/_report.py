@@ -24,7 +24,7 @@ from semicompreg.data.formula._design import Design
 from semicompreg.fitting._fit import Fit
 from semicompreg.hazards._cox import Cox
 from semicompreg.hazards._smooth import Smooth
-from semicompreg.inference._refitting import frailty_test_if_valid
+from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._smooth_tests import smooth_table
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.likelihood._coordinates import SUBJECT
@@ -43,6 +43,7 @@ class Shown(NamedTuple):
     alpha: float
     #: The interval for theta, where there is a frailty.
     theta: ThetaInterval | None
+    frailty_test: LikelihoodRatioTest | None = None
 
     @property
     def table(self) -> pd.DataFrame:
@@ -149,7 +150,7 @@ def _likelihood_facts(fit: Fit) -> list[tuple[str, str]]:
 
 class _Blocks:
     def __init__(self, shown: Shown, xname: Sequence[str] | None, float_format: str | None) -> None:
-        fit, self._wording, alpha, _ = shown
+        fit, self._wording, alpha = shown.fit, shown.wording, shown.alpha
         self._transitions = fit.setup.transitions
         self._format = float_format
         at_times = [ratio for t in self._transitions for ratio in ratios_at_times(fit, t)]
@@ -294,7 +295,7 @@ class _Blocks:
 
 
 def _notes(shown: Shown) -> list[str]:
-    fit, wording, alpha, _ = shown
+    fit, wording, alpha, _, test = shown
     notes = wording.legend(percent(alpha), fit.frailest)
     if fit.estimate.posterior:
         notes = [text.replace("confidence", "credible") for text in notes]
@@ -314,7 +315,6 @@ def _notes(shown: Shown) -> list[str]:
     references = _reference_levels(Presentation(fit, wording).linears, wording.labels)
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
-    test = frailty_test_if_valid(fit)
     if test is not None and "log_theta" not in fit.at_boundary:
         whose = " of groups" * (SUBJECT in fit.names)
         p = "< 0.001" if test.pvalue < 0.001 else f"= {test.pvalue:.3f}"
@@ -328,7 +328,8 @@ def _notes(shown: Shown) -> list[str]:
         others = " or ".join(f"{theta:.2f}" for theta in shown.theta.on_other_clocks)
         notes.append(
             f"The data do not rule out the other clock, on which theta is {others}, so its "
-            "interval spans both. Give clock= if you know which holds."
+            "interval spans both, and its test is the weaker of the two. Give clock= if you know "
+            "which holds."
         )
     notes += _special_notes(fit)
     has_aic = not (fit.between or fit.estimate.posterior or fit.setup.weighted)

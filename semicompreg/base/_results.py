@@ -54,6 +54,7 @@ from semicompreg.inference._checks import STRONG, Finding, ModelCheck, advice, t
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._refitting import (
     critical_deviance,
+    frailty_test_if_valid,
     profile_limits,
     test_frailty,
     theta_interval,
@@ -338,7 +339,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         """The likelihood-ratio test of theta = 0.
 
         The reference distribution is an equal mixture of 0 and chi-square(1), so the p-value is
-        half the usual one, and is 1 where the estimate is 0.
+        half the usual one, and is 1 where the estimate is 0. If ``clock="auto"`` could not rule
+        out the other clock, this is the test on the one that gives the larger p-value.
 
         Returns
         -------
@@ -346,7 +348,20 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             The tuple (statistic, pvalue, df).
         """
         self._fit_without_frailty()
-        return test_frailty(self._fit)
+        return self._weakest_of_clocks(test_frailty(self._fit))
+
+    def _frailty_test_if_valid(self) -> LikelihoodRatioTest | None:
+        self._fit_without_frailty()
+        test = frailty_test_if_valid(self._fit)
+        return test and self._weakest_of_clocks(test)
+
+    def _weakest_of_clocks(self, test: LikelihoodRatioTest) -> LikelihoodRatioTest:
+        key = "tests of frailty on other clocks"
+        if key not in self._kept:
+            tests = [rival._frailty_test_if_valid() for rival in self._close_rivals]
+            self._kept[key] = [tuple(other) for other in tests if other]
+        others = [LikelihoodRatioTest(*other) for other in self._kept[key]]
+        return max([test, *others], key=lambda each: each.pvalue)
 
     def _fit_without_frailty(self) -> None:
         if self._estimate.null_start is not None and self._method.can_read_rows:
@@ -439,8 +454,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         return Presentation(self._fit, wording, self._kept.get("usual"))
 
     def _shown(self, alpha: float, tested: bool = False) -> Shown:
-        if tested:
-            self._fit_without_frailty()
+        test = self._frailty_test_if_valid() if tested else None
         fit, key = self._fit, f"theta {float(alpha)!r}"
         if "log_theta" in fit.names and key not in self._kept:
             # Without a way to the rows, as when a Dask cluster has closed, the interval is Wald's.
@@ -454,7 +468,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
                 interval = ThetaInterval(*_hull(limits), interval.method, thetas)
             self._kept[key] = tuple(interval)
         theta = ThetaInterval(*self._kept[key]) if key in self._kept else None
-        return Shown(fit, self._wording, alpha, theta)
+        return Shown(fit, self._wording, alpha, theta, test)
 
     @property
     def _close_rivals(self) -> list[Self]:

@@ -11,6 +11,7 @@ from helpers import (
     LY,
     SPELL,
     VISITS,
+    WEIBULL,
     as_spells,
     at_visits,
     cohort,
@@ -133,7 +134,8 @@ def test_censoring_that_depends_on_a_covariate(fitted):
     seen = observed(people, end=np.random.default_rng(1).exponential(np.where(people.high, 3, 30)))
     right = fitted.assess(observed(people), times=4).observed[4]
     assert fitted.assess(seen, times=4, by="high").observed[4] == pytest.approx(right, abs=0.012)
-    assert fitted.assess(seen, times=4).observed[4] < right - 0.02
+    assert fitted.assess(seen, times=4).observed[4] == pytest.approx(right, abs=0.012)
+    assert fitted.assess(seen, times=4, censoring="marginal").observed[4] < right - 0.02
 
 
 def test_a_landmark_among_the_ill_and_each_subjects_own_entry(fitted):
@@ -218,7 +220,14 @@ def test_cross_validation_by_hand():
     people = lives(400).assign(half=np.arange(400) % 2)
     data = observed(people, end=20)
     got = sc.cross_validate(
-        sc.IllnessDeath, f"{LY} ~ center(x)", data, times=4, folds=2, cluster="half", frailty=None
+        sc.IllnessDeath,
+        f"{LY} ~ center(x)",
+        data,
+        times=4,
+        folds=2,
+        cluster="half",
+        frailty=None,
+        **WEIBULL,
     )
     losses = []
     for half, test in people.groupby("half"):
@@ -259,7 +268,10 @@ def test_refusals(fitted):
 def test_scikit_learn():
     data = observed(lives(400), end=12)
     X, y = data[["x", "z"]], data[["Y1", "d1", "Y2", "d2"]]
-    own, right = IllnessDeathEstimator(4, frailty=None).fit(X, y), fit(data, frailty=None)
+    own, right = (
+        IllnessDeathEstimator(4, frailty=None).fit(X, y),
+        fit(data, frailty=None, baseline="smooth", clock="auto"),
+    )
     np.testing.assert_allclose(own.predict(X), risks(right, data, "illness", 4))
     assert own.score(X, y.to_numpy()) == pytest.approx(-right.assess(times=4).brier[4])
     grid = {"illnessdeathestimator__alpha": [0.01, 1.0]}

@@ -220,7 +220,8 @@ def test_results_are_labelled_statsmodels_results(name):
     names, first = result.params.index, result.params.filter(like=".z").index[0]
     for labelled in (result.bse, result.pvalues, result.conf_int(), result.cov_params()):
         assert labelled.index.equals(names)
-    assert result.aic == pytest.approx(2 * len(names) - 2 * result.llf)
+    count = result.edf if name == "illness-death" else len(names)
+    assert result.aic == pytest.approx(2 * count - 2 * result.llf)
     assert result.df_resid == result.nobs - len(names)
     assert result.t_test(f"{first} = 0").pvalue == pytest.approx(result.pvalues[first])
     assert len(result.t_test_pairwise(first.replace(".z", ".g")).result_frame) == 3
@@ -257,4 +258,4 @@ def test_a_fit_shows_progress_can_be_interrupted_and_owns_up_to_stopping_early(n
     assert_same_fit(built.fit(progress=True), usual(name))
     assert "steps" in capsys.readouterr().err
     with pytest.warns(ConvergenceWarning):
-        assert "NOT CONVERGED" in text(built.fit(maxiter=0))
+        assert "NOT CONVERGED" in text(built.fit(usual(name).params + 0.3, maxiter=0))

@@ -6,7 +6,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import (
+from helpers import (CONSTANT,WEIBULL,
     LY,
     SPELL,
     VISITS,
@@ -168,7 +168,9 @@ def test_statsmodels_imputations_work():
     data = with_gaps(cohort().drop(columns="g"), "x")
     state = np.random.get_state()  # noqa: NPY002
     np.random.seed(0)  # noqa: NPY002
-    theirs = mice.MICE(FORMULA, sc.IllnessDeath, mice.MICEData(data), n_skip=1).fit(1, 3)
+    theirs = mice.MICE(
+        FORMULA, sc.IllnessDeath, mice.MICEData(data), n_skip=1, init_kwds={"clock": "markov"}
+    ).fit(1, 3)
     np.random.set_state(state)  # noqa: NPY002
     ours = sc.pool(theirs)
     np.testing.assert_allclose(ours.params[:-1], theirs.params[:-1])
@@ -302,7 +304,7 @@ def test_what_cannot_be_imputed_is_refused():
     for call, message in [
         (lambda: impute(cohort(200)), "nothing to impute"),
         (lambda: impute(data, freq_weights="n"), "freq_weights"),
-        (lambda: impute(data, "z", additive="x"), "additive effect"),
+        (lambda: impute(data, "z", additive="x", **WEIBULL), "additive effect"),
         (lambda: impute(data, distributions={"x": "lognormal"}), "0 or less"),
         (lambda: impute(data, distributions={"X": "normal"}), "Did you mean 'x'"),
         (lambda: impute(data, auxiliary="absent"), "absent"),
@@ -341,10 +343,10 @@ def test_a_comparison_gets_values_that_can_occur(kind):
     x = rng.poisson(0.8, 1500) * (1 if kind == "count" else rng.lognormal(2, 0.5, 1500))
     data = _ill_by(1.0 * (x > 0), rng, x=np.where(rng.random(1500) < 0.4, np.nan, x))
     pooled = sc.fit_imputed(
-        sc.MultiState, "Surv(time, event) ~ I(x > 0)", data, 4, rng=1, iterations=5
+        sc.MultiState, "Surv(time, event) ~ I(x > 0)", data, 4, rng=1, iterations=5, **CONSTANT
     )
     assert (pooled.imputed["x"] == 0).to_numpy().mean() == pytest.approx(np.exp(-0.8), abs=0.05)
-    assert pooled.params.iloc[1] == pytest.approx(1, abs=3 * pooled.bse.iloc[1])
+    assert pooled.params.iloc[-1] == pytest.approx(1, abs=3 * pooled.bse.iloc[-1])
 
 
 def test_a_covariate_that_changes_informs_the_imputations_from_entry():

@@ -195,7 +195,7 @@ def spells():
     ("right", "options"),
     [
         ("1", {"baseline": sc.Piecewise([2, 5])}),
-        ("1", {"weights": "k"}),
+        ("1", {"weights": "k", "baseline": "exponential"}),
         ("x + g", {"baseline": "weibull", "frailty": "gamma", "clock": "semi-markov"}),
         ("z", {"weights": "start", "baseline": {("ill", "dead"): "gompertz"}}),
     ],
@@ -246,7 +246,8 @@ def test_a_saved_fit_holds_no_rows(pair):
     file = io.BytesIO()
     pair[1].save(file)
     loaded = sc.load(io.BytesIO(file.getvalue()))
-    assert len(file.getvalue()) < 20_000 and text(loaded) == text(pair[1])
+    square = 8 * len(loaded.params) ** 2  # a covariance, of which it keeps a few
+    assert len(file.getvalue()) < 20_000 + 8 * square and text(loaded) == text(pair[1])
     pd.testing.assert_frame_equal(
         *(own.predict({"z": 1, "g": "a"}, 4) for own in (loaded, pair[1]))
     )

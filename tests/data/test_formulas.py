@@ -7,9 +7,20 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import ENGINES, LY, Y, assert_same_fit, cohort, fit, model, text, weibull_model
+from helpers import (
+    ENGINES,
+    LY,
+    Y,
+    assert_same_fit,
+    cohort,
+    fit,
+    model,
+    text,
+    weibull_from_arrays,
+    weibull_model,
+)
 
-from semicompreg import DataError, IllnessDeath, Surv3
+from semicompreg import DataError, Surv3
 
 
 @pytest.mark.parametrize("engine", ENGINES)
@@ -123,40 +134,44 @@ class TestArrays:
 
     @pytest.mark.parametrize("convert", [pd.Series, np.asarray, list, pl.Series, pa.array])
     def test_forms(self, data, plain, convert):
-        result = IllnessDeath(self.response(data, convert), data[["x", "z"]].to_numpy()).fit()
+        result = weibull_from_arrays(
+            self.response(data, convert), data[["x", "z"]].to_numpy()
+        ).fit()
         assert_same_fit(result, plain)
         assert list(result.params.index[2:4]) == ["h1.x1", "h1.x2"]
 
     def test_frame_is_paired_by_label_and_may_hold_factors(self, data):
-        result = IllnessDeath(self.response(data), data[["g", "x"]][::-1]).fit()
+        result = weibull_from_arrays(self.response(data), data[["g", "x"]][::-1]).fit()
         pd.testing.assert_series_equal(result.params, fit(data, "g + x").params)
 
     def test_by_transition(self, data):
         expected = fit(data, "x + z | 1 | z")
         both, one = data[["x", "z"]].to_numpy(), data.z.to_numpy()
         for exog in ({"h1": both, "h3": one}, [both, None, one]):
-            assert_same_fit(IllnessDeath(self.response(data), exog).fit(), expected)
+            assert_same_fit(weibull_from_arrays(self.response(data), exog).fit(), expected)
 
     def test_no_covariates_and_no_entry(self, data):
-        result = IllnessDeath(Surv3(data.Y1, data.d1, data.Y2, data.d2)).fit()
+        result = weibull_from_arrays(Surv3(data.Y1, data.d1, data.Y2, data.d2)).fit()
         assert_same_fit(result, fit(data, "1", Y))
-        assert_same_fit(IllnessDeath(Surv3(0, data.Y1, data.d1, data.Y2, data.d2)).fit(), result)
+        assert_same_fit(
+            weibull_from_arrays(Surv3(0, data.Y1, data.d1, data.Y2, data.d2)).fit(), result
+        )
         assert result.wald_test_terms().table.empty and result.hazard_ratios().empty
 
     def test_missing_and_weights(self, data):
         data.loc[7, "x"] = np.nan
-        result = IllnessDeath(
+        result = weibull_from_arrays(
             self.response(data, np.asarray), data.x, weights=data.Y2.to_numpy()
         ).fit()
         assert_same_fit(result, fit(data, "x", weights="Y2"))
 
     def test_refusals(self, data):
         with pytest.raises(DataError, match="const is constant"):
-            IllnessDeath(self.response(data), data[["x"]].assign(const=1.0))
+            weibull_from_arrays(self.response(data), data[["x"]].assign(const=1.0))
         with pytest.raises(DataError, match="exog has 399 rows"):
-            IllnessDeath(self.response(data), data.x.to_numpy()[1:])
+            weibull_from_arrays(self.response(data), data.x.to_numpy()[1:])
         with pytest.raises(TypeError, match="Surv3"):
-            IllnessDeath(data[["Y1", "d1", "Y2", "d2"]])
+            weibull_from_arrays(data[["Y1", "d1", "Y2", "d2"]])
         with pytest.raises(DataError, match="Y1 has 399 rows"):
             Surv3(data.Y1.to_numpy()[1:], *data[["d1", "Y2", "d2"]].to_numpy().T)
 
@@ -197,7 +212,7 @@ def test_new_data_are_read_with_the_types_of_the_fit(data, tmp_path, engine, rig
 def test_arrays_with_the_same_names_keep_their_own_coding(data):
     one, other = (pd.DataFrame({"g": pd.Categorical(data.g, list(own))}) for own in ("abc", "cba"))
     response = Surv3(data.L, data.Y1, data.d1, data.Y2, data.d2)
-    fits = (IllnessDeath(response, {"h1": one, "h2": own}).fit() for own in (one, other))
+    fits = (weibull_from_arrays(response, {"h1": one, "h2": own}).fit() for own in (one, other))
     first, second = (own.get_prediction({"g": "a"}, times=1).predicted for own in fits)
     np.testing.assert_allclose(first, second, atol=1e-6)
 

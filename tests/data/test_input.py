@@ -7,10 +7,10 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import ENGINES, TIMES, assert_same_fit, cohort, fit, model, text
+from helpers import ENGINES, TIMES, assert_same_fit, cohort, fit, model, text, weibull_from_arrays
 from statsmodels.tools.sm_exceptions import MissingDataError
 
-from semicompreg import DataError, DataWarning, IllnessDeath, Surv3, TieWarning
+from semicompreg import DataError, DataWarning, Surv3, TieWarning
 
 EVENTS = {
     "bool": lambda d: d == 1,
@@ -250,7 +250,7 @@ def test_series_are_paired_by_position_with_data_that_have_no_index(data):
     for built, groups in (
         (model(pl.from_pandas(data), weights=data.Y2, subset=kept), data.site),
         (
-            IllnessDeath(response, data[kept][["x", "z"]].to_numpy(), weights=data.Y2[kept]),
+            weibull_from_arrays(response, data[kept][["x", "z"]].to_numpy(), weights=data.Y2[kept]),
             data.site[kept],
         ),
     ):

@@ -52,7 +52,7 @@ def test_derivatives(visits):
 
 def test_a_large_penalty_gives_the_weibull_fit():
     data = cohort(400)
-    smooth, weibull = fit(data, baseline=Smooth(penalty=1e8)), fit(data)
+    smooth, weibull = fit(data, baseline=Smooth(penalty=1e8, trend=False)), fit(data)
     assert smooth.llf == pytest.approx(weibull.llf, abs=1e-3)
     assert smooth.edf == pytest.approx(len(weibull.params), abs=1e-3)
     one, other = (own.get_prediction({"x": 1, "z": 0}, [2, 7]) for own in (smooth, weibull))
@@ -74,17 +74,19 @@ def laplace(result):
 
 def test_the_penalties_are_near_the_top_of_the_marginal_likelihood():
     colon, options = read("colon_years"), {"right": "node4", "response": Y, "frailty": None}
-    chosen = fit(colon, baseline="smooth", **options)
+    chosen = fit(colon, baseline=Smooth(trend=False), **options)
     values, best = chosen.smooth_terms().penalty.to_numpy(), laplace(chosen)
     for factors in np.exp(np.vstack([np.eye(3), -np.eye(3)])):
-        forms = {f"h{k + 1}": Smooth(penalty=v) for k, v in enumerate(values * factors)}
+        forms = {
+            f"h{k + 1}": Smooth(penalty=v, trend=False) for k, v in enumerate(values * factors)
+        }
         assert laplace(fit(colon, baseline=forms, **options)) < best + 0.02
     assert chosen.aic == pytest.approx(-2 * chosen.llf + 2 * (3 + chosen.smooth_terms().edf.sum()))
     assert "effective parameters" in text(chosen) and "spline_1" not in text(chosen)
 
 
 def test_on_colon_it_agrees_with_unspecified_baselines():
-    smooth, cox = (fit(read("colon_years"), "node4", Y, baseline=b) for b in ("smooth", "cox"))
+    smooth, cox = (fit(read("colon_years"), "node4", Y, baseline=b) for b in (Smooth(trend=False), "cox"))
     names = cox.params.index
     assert (np.abs(smooth.params[names] - cox.params) < 0.3 * cox.bse).all()
     np.testing.assert_allclose(smooth.bse[names], cox.bse, rtol=0.1)
@@ -192,10 +194,10 @@ def test_a_function_of_the_user_called_s_is_still_theirs():
     assert "h1.s(x)" in model(cohort(100), "s(x)").exog_names
 
 
-def test_fits_with_penalties_of_their_own_have_no_likelihood_ratio():
+def test_fits_that_differ_in_a_curve_have_no_likelihood_ratio():
     data = cohort(200)
-    with pytest.raises(ValueError, match="penalty chosen for each fit"):
-        fit(data, baseline="smooth").compare_lr_test(fit(data, "x", baseline="smooth"))
+    with pytest.raises(ValueError, match="differ in the penalised curve"):
+        fit(data, "s(x) + z").compare_lr_test(fit(data, "z"))
 
 
 def test_df_that_the_knots_contradict_is_refused():

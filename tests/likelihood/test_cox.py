@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import (
+    ALL_COX,
     FRAILTIES,
     LY,
     SPELL,
@@ -67,7 +68,7 @@ def test_it_is_a_dense_likelihood_with_the_jumps_maximised_out(frailty, options)
         .query("Y1 > L and Y2 <= 8 and (d1 == 0 or Y2 > Y1)")
     )
     options = {**options, "rounding": "exact"}
-    cox = model(data, "x", baseline="cox", frailty=frailty, **options)
+    cox = model(data, "x", baseline=ALL_COX, frailty=frailty, **options)
     params = pd.Series([0.3, -0.2, 0.1, -0.4], cox.exog_names)
     # With whole times, a rate for each unit of time is the size of the jump at its end.
     bands = {
@@ -120,7 +121,7 @@ def test_derivatives(options):
 @settings(max_examples=8, derandomize=True, deadline=None)
 @given(seed=st.integers(0, 1000), power=st.floats(0.3, 3), frailty=st.sampled_from([None, "gamma"]))
 def test_only_the_order_of_the_times_matters(seed, power, frailty):
-    data, options = cohort(200, seed), {"baseline": "cox", "clock": "markov", "frailty": frailty}
+    data, options = cohort(200, seed), {"baseline": ALL_COX, "clock": "markov", "frailty": frailty}
     warped = data.assign(**{c: 1e3 * data[c] ** power for c in ("L", "Y1", "Y2")})
     first, second = fit(data, **options), fit(warped.sample(frac=1, random_state=0), **options)
     assert first.llf == pytest.approx(second.llf, abs=1e-6)
@@ -276,6 +277,7 @@ def test_a_frailty_on_coarsely_rounded_times_warns():
     ("options", "noted"),
     [
         ({}, True),
+        ({"baseline": "cox"}, False),
         ({"clock": "semi-markov"}, False),
         ({"frailty": None}, False),
         ({"baseline": {"h1": "cox", "h2": "cox", "h3": "weibull"}}, False),
@@ -284,7 +286,7 @@ def test_a_frailty_on_coarsely_rounded_times_warns():
 )
 def test_the_summary_says_when_the_markov_clock_can_bias_theta(options, noted):
     data = cohort(300, late=False).assign(site=lambda own: own.index % 10)
-    found = fit(data, **{"baseline": "cox", "clock": "markov"} | options)
+    found = fit(data, **{"baseline": ALL_COX, "clock": "markov"} | options)
     assert ("Markov clock in h3, theta" in text(found)) == noted
 
 
@@ -293,7 +295,7 @@ def test_the_note_on_the_markov_clock_names_the_later_transitions_of_any_states(
     options = {"id": "id", "baseline": "cox", "frailty": "gamma", "clock": "markov"}
     found = constant_rates(f"{SPELL} ~ x", spells, **options).fit()
     last = found.params.index[-2].removesuffix(".x")
-    assert f"Markov clock in {last}, theta" in text(found)
+    assert f"replaced by a smooth one in {last}," in text(found)
 
 
 @pytest.mark.parametrize("frailty", [None, "gamma"])

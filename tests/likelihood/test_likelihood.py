@@ -18,7 +18,7 @@ FORMS = [
     BSpline([2.5], degree=2, bounds=(1, 5)),
     RoystonParmar([2.0, 3.0], bounds=(1, 6)),
     RoystonParmar(0),
-    {"h1": Piecewise([3.0]), "h3": "gompertz"},
+    {"h1": Piecewise([3.0]), "h2": "weibull", "h3": "gompertz"},
 ]
 VARIANTS = [
     *((form, "gamma", "semi-markov", "origin") for form in FORMS),

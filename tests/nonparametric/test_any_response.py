@@ -66,17 +66,17 @@ def test_plain_survival_is_kaplan_meier_with_greenwoods_error():
 
 
 @pytest.mark.parametrize("which", ["state_probabilities", "time_in_state"])
-@pytest.mark.parametrize("landmark", [False, True])
+@pytest.mark.parametrize("landmark", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_errors_are_the_derivatives_in_each_clusters_weight(sir, which, landmark):
     rng = np.random.default_rng(0)
-    data = sir.assign(w=rng.uniform(0.5, 2, len(sir)), site=sir.id % 7)
+    data = sir.assign(w=rng.uniform(0.5, 2, len(sir)), site=sir.id % 50)
     options = {"id": "id", "times": [12, 5], "start": 3, "which": which, "landmark": landmark}
 
     def compared(weights, **more):
         return sc.compare_groups(f"{SIR} ~ sex", data, weights=weights, **options, **more)
 
     found = compared("w", cluster="site")
-    moves = [compared(data.w * (1 + 1e-6 * (data.site == j))) - found for j in range(7)]
+    moves = [compared(data.w * (1 + 1e-6 * (data.site == j))) - found for j in range(50)]
     errors = np.sqrt(sum(move**2 for move in moves)) / 1e-6
     np.testing.assert_allclose(found.difference_se, errors.difference, rtol=1e-4)
     relative = np.log(found.ratio_upper / found.ratio) / 1.959964

@@ -259,7 +259,8 @@ def test_standardised_risks_use_the_fits_weights(data):
 
 
 def test_scenarios(data, plain):
-    table = plain.compare_scenarios({"z": 1}, {"z": 0}, times=[4], which="survival").iloc[0]
+    arms, asked = (data.assign(z=1), data.assign(z=0)), {"times": [4], "which": "survival"}
+    table = plain.compare_scenarios(*arms, **asked).iloc[0]
 
     def both(params):
         return np.array(
@@ -283,10 +284,12 @@ def test_scenarios(data, plain):
     assert table.ratio_lower == pytest.approx(
         first / second * np.exp(-1.959964 * relative), rel=1e-4
     )
-    frames = plain.compare_scenarios(
-        data.assign(z=1), data.assign(z=0), times=[4], which="survival"
+    own = plain.compare_scenarios({"z": 1}, {"z": 0}, **asked).iloc[0]
+    gaps = np.subtract(*(plain.predict(arm, **asked).alive for arm in arms))
+    assert own.difference == pytest.approx(table.difference)
+    assert own.difference_se**2 - table.difference_se**2 == pytest.approx(
+        gaps.var(ddof=0) / len(data), rel=1e-3
     )
-    np.testing.assert_allclose(frames.iloc[0], table)
     with pytest.raises(DataError, match=r"does not use 'Z'\. Did you mean 'z'"):
         plain.compare_scenarios({"Z": 1}, {}, times=4)
 

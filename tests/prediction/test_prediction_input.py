@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ENGINES, fit, read
+from helpers import ENGINES, fit, read, weibull_from_arrays
 
 import semicompreg
-from semicompreg import DataError, ExtrapolationWarning, IllnessDeath, Surv3
+from semicompreg import DataError, ExtrapolationWarning, Surv3
 
 ROW = {"x": 0.7, "z": 1}
 
@@ -63,7 +63,7 @@ def test_arrays(data, plain):
     response, expected = Surv3(data.L, data.Y1, data.d1, data.Y2, data.d2), plain.predict(ROW, 3)
     matrix = data[["x", "z"]].to_numpy()
     shared, apart = (
-        IllnessDeath(response, x).fit() for x in (matrix, [matrix, matrix[:, ::-1], matrix])
+        weibull_from_arrays(response, x).fit() for x in (matrix, [matrix, matrix[:, ::-1], matrix])
     )
     for found in (
         shared.predict([0.7, 1], 3),

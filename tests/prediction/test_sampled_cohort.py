@@ -24,7 +24,7 @@ def people():
 
 def build(kind, data, **options):
     if kind == "discrete":
-        options["partition"] = [0, 2, 4, 6]
+        options |= {"partition": [0, 2, 4, 6], "rule": "nearest"}
         return sc.LongitudinalBivariate.from_formula(f"{Y} ~ x + z", data, **options)
     return model(data, response=Y, **PLAIN | {"baseline": kind} | options)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SPELL, Y, as_spells, cohort, constant_rates, fit, read, weibull_model
+from helpers import ALL_COX, SPELL, Y, as_spells, cohort, constant_rates, fit, read, weibull_model
 
 import semicompreg as sc
 from semicompreg import Cox
@@ -41,7 +41,7 @@ def test_without_parameters_it_is_nelson_aalen():
 
 
 def test_it_is_a_step_function_whose_integral_is_the_time_in_each_state():
-    result = fit(cohort(60, late=False), baseline="cox", clock="markov")
+    result = fit(cohort(60, late=False), baseline=ALL_COX, clock="markov")
     times = np.union1d(0, np.concatenate([own.times for own in result._estimate.steps.values()]))
     times = times[times < 6]
     at, after = (result.predict(ROW, own).to_numpy() for own in (times, times + 1e-6))
@@ -81,7 +81,8 @@ def recurrent(clock):
     spells[["from_state", "to_state"]] = (
         spells[["from_state", "to_state"]].astype(object).replace("a", "healthy")
     )
-    options = {"id": "id", "baseline": "cox", "frailty": "gamma", "clock": clock}
+    cox = dict.fromkeys(["healthy_to_b", "healthy_to_c", "b_to_healthy", "b_to_c"], "cox")
+    options = {"id": "id", "baseline": cox, "frailty": "gamma", "clock": clock, "rounding": "exact"}
     return constant_rates(f"{SPELL} ~ 1", spells, **options).fit()
 
 

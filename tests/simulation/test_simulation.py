@@ -13,6 +13,7 @@ from helpers import (
     LY,
     SPELL,
     VISITS,
+    WEIBULL,
     as_spells,
     at_visits,
     cohort,
@@ -141,7 +142,7 @@ def test_multistate_with_recovery_two_clocks_and_a_changing_covariate(frailty):
         {"log_theta": -1} if frailty else {}
     )
     options = {
-        "baseline": {"b_to_a": "weibull"},
+        "baseline": {"a_to_b": "exponential", "a_to_c": "exponential", "b_to_a": "weibull"},
         "clock": {"b_to_a": "semi-markov"},
         "frailty": frailty,
     }
@@ -197,7 +198,10 @@ def test_longitudinal():
     [("gamma", "origin"), ("lognormal", "origin"), ("inverse-gaussian", "entry")],
 )
 def test_a_fit_draws_given_the_history_at_entry(frailty, frailty_at):
-    data, options = cohort(8000, prevalent=True), {"frailty": frailty, "frailty_at": frailty_at}
+    data, options = (
+        cohort(8000, prevalent=True),
+        {"frailty": frailty, "frailty_at": frailty_at, **WEIBULL},
+    )
     result = refit(scr.IllnessDeath, f"{LY} ~ x", data, **options)
     drawn = result.simulate(rng=0)
     pd.testing.assert_frame_equal(drawn[["L", "x"]], data[["L", "x"]])

@@ -63,9 +63,11 @@ VARIANTS = [
 
 def build(data=MIXED, right="x", **options):
     kind = DropoutIllnessDeath if options.keys() & {"lost", "lost_after"} else IllnessDeath
-    options = {"frailty_at": "origin"} | options
+    options = {"frailty_at": "origin", "baseline": "weibull"} | options
     if kind is DropoutIllnessDeath:
         options = {"unseen_illness": False} | options
+    else:
+        options = {"clock": "semi-markov"} | options
     with expected_warnings():
         return kind.from_formula(f"{VISITS} ~ {right}", data, **options)
 
@@ -226,6 +228,7 @@ def test_arrays():
             lost=MIXED.lost.to_numpy(),
             additive=MIXED.z.to_numpy(),
             unseen_illness=False,
+            baseline="weibull",
         )
     expected = build(lost="lost", additive="z")
     params = plausible(expected).to_numpy()

@@ -100,7 +100,7 @@ def test_rates_and_contrasts_are_for_the_person_named(spells):
 
 def test_a_shared_baseline_has_rates_too(spells):
     baseline = {"healthy_to_dead": sc.Piecewise([CUT]), "ill_to_dead": "healthy_to_dead"}
-    result = fitted(spells, "1", baseline)
+    result = fitted(spells, "1", baseline | {"healthy_to_ill": "exponential"})
     table, ratio = result.intensities(), np.exp(result.params["ill_to_dead.log_ratio"])
     np.testing.assert_allclose(table.rate[PAIR[0]], ratio * table.rate[PAIR[1]])
     assert list(table.dropna().index.unique("transition")) == ["healthy_to_ill"]
