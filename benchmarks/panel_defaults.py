@@ -1,7 +1,8 @@
 """Coverage of several baselines for states seen at visits, which is how Panel's default is chosen.
 
 The cohorts are those of defaults_study.py without a frailty and on the Markov clock, as Panel's
-default model is. They are seen about once a year, and deaths are dated. A run can be taken up again.
+default model is. They are seen about once a year, and deaths are dated.
+A run can be stopped and taken up again.
 """
 
 import argparse
@@ -54,7 +55,9 @@ def judge(cell: Cell, rows: pd.DataFrame, baseline: str) -> dict[str, float]:
     if fit.converged:
         limits = fit.conf_int()
         covered = [
-            limits.loc[f"{MOVES[name]}.{term}", 0] <= truth <= limits.loc[f"{MOVES[name]}.{term}", 1]
+            limits.loc[f"{MOVES[name]}.{term}", 0]
+            <= truth
+            <= limits.loc[f"{MOVES[name]}.{term}", 1]
             for name, effects in EFFECTS.items()
             for term, truth in zip("xz", effects, strict=True)
         ]

@@ -6,10 +6,12 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import (CONSTANT,WEIBULL,
+from helpers import (
+    CONSTANT,
     LY,
     SPELL,
     VISITS,
+    WEIBULL,
     as_spells,
     at_visits,
     cohort,

@@ -177,7 +177,7 @@ def test_the_summary_points_to_the_clock_and_the_baseline():
     assert "baseline=" not in text(flexible) and not flexible.check().advice
     assert "h1 (healthy to ill) is too rigid" in rigid.check().advice[0]
     rigid.remove_data()
-    assert "Try baseline=" in text(rigid)
+    assert "Give h1 'smooth' in baseline=" in text(rigid)
     with expected_warnings():
         other = weibull_model(formula, colon, baseline="exponential", frailty=None)
         assert "keep the others" in " ".join(other.fit().check().advice)

@@ -17,7 +17,7 @@ from helpers import (
     expected_warnings,
     text,
 )
-from scipy.integrate import quad
+from scipy.integrate import quad, simpson
 from scipy.special import ndtri_exp
 
 import semicompreg as sc
@@ -157,6 +157,37 @@ class TestBaseline:
         forms = result.model.baselines
         assert result.converged and forms["h2"] == sc.Weibull() != forms["h1"]
 
+    @pytest.mark.parametrize("seed", [4, 10])
+    def test_the_hazard_before_everyones_entry_does_not_explode(self, seed):
+        """The spline's own slope at its first knot gave effects of up to 17 in such cohorts."""
+        rng = np.random.default_rng(seed)
+        frailty, x = rng.gamma(1, 1, 1500), rng.binomial(1, 0.5, 1500)
+        illness, death, stay = (
+            scale * (rng.exponential(size=1500) / (frailty * np.exp(effect * x))) ** (1 / shape)
+            for scale, shape, effect in ((6, 0.8, 0.5), (10, 1.2, -0.3), (3, 1, 0.2))
+        )
+        entry = rng.uniform(0.2, 3, 1500)
+        data = observed(illness, death, illness + stay, entry + 8, entry, x=x).head(400)
+        result = default(data, clock="semi-markov")
+        assert result.params["h1.x"] == pytest.approx(0.5, abs=1)
+        with expected_warnings():
+            healthy = result.predict({"x": 0}, 3).healthy.item()
+        assert healthy == pytest.approx(1 / (1 + 0.5**0.8 + 0.3**1.2), abs=0.25)
+
+    def test_a_level_without_events_is_a_boundary(self):
+        data = cohort(400, seed=6).assign(k=lambda d: 1 * ((d.d1 == 0) & (d.index % 2 == 0)))
+        with pytest.warns(sc.BoundaryWarning):
+            assert "h1.k" in default(data, "k | 1 | 1").at_boundary
+
+    def test_it_keeps_some_freedom_where_the_data_show_no_bend(self, usual):
+        assert (usual.smooth_terms().edf > 3.3).all()
+
+    def test_life_expectancy_is_the_integral_of_survival(self, usual):
+        times, person = np.linspace(0, 8, 401) ** 2 / 8, {"x": 0, "z": 1}
+        alive = usual.predict(person, times, "survival").alive
+        years = usual.predict(person, 8, "life_expectancy").total.item()
+        assert years == pytest.approx(simpson(alive, x=times), abs=1e-6)
+
     def test_a_small_stratum_has_no_trend(self):
         data = cohort(400).assign(site=lambda d: d.index < 8)
         built = sc.IllnessDeath.from_formula(f"{LY} ~ strata(site) | 1 | 1", data, clock="markov")
@@ -237,6 +268,48 @@ class TestClock:
         formula = f"{Y} ~ x"
         sc.cross_validate(sc.IllnessDeath, formula, data, times=1, fit=fit, rng=0, **options)
         assert set(clocks) == {sc.IllnessDeath.from_formula(formula, data, **options).clock}
+
+
+class TestAnUndecidedClock:
+    """Constant hazards fit both clocks."""
+
+    OPTIONS = {"baseline": "weibull", "response": Y}  # noqa: RUF012
+
+    @pytest.mark.parametrize(
+        "errors", [{}, {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}]
+    )
+    def test_theta_has_the_hull_of_the_intervals_and_the_weaker_test(self, errors):
+        data = constant(300, 1).assign(site=lambda d: d.index % 12)
+        chosen, *both = (
+            sc.IllnessDeath.from_formula(f"{Y} ~ x", data, baseline="weibull", clock=c).fit(
+                **errors
+            )
+            for c in ("auto", "markov", "semi-markov")
+        )
+        limits = np.array([each.profile_conf_int("theta") for each in both])
+        hull = limits[:, 0].min(), limits[:, 1].max()
+        assert np.ptp(limits, axis=0).min() > 0.01
+        assert chosen.profile_conf_int("theta") == pytest.approx(hull, abs=1e-4)
+        assert chosen.test_frailty().pvalue == pytest.approx(
+            max(each.test_frailty().pvalue for each in both), rel=1e-3
+        )
+        chosen.remove_data()
+        np.testing.assert_allclose(np.exp(chosen.conf_int().loc["log_theta"]), hull, atol=1e-4)
+        assert "do not rule out the other clock" in text(chosen)
+        assert "rule out" not in text(both[0])
+
+    def test_a_clear_choice_stands_alone(self):
+        result = default(ageing(3000, years=25), baseline="gompertz")
+        assert "rule out" not in text(result)
+
+    def test_pooling_refits_those_that_chose_otherwise(self):
+        cohorts = [constant(300, seed).head(290) for seed in range(7)]
+        fits = [default(data, **self.OPTIONS) for data in cohorts]
+        clocks = [each.model.clock for each in fits]
+        usual = max(clocks, key=clocks.count)
+        assert len(set(clocks)) == 2
+        right = sc.pool([default(data, clock=usual, **self.OPTIONS) for data in cohorts])
+        np.testing.assert_allclose(sc.pool(fits).params, right.params, atol=1e-5)
 
 
 class TestLikelihoodRatio:

@@ -86,7 +86,9 @@ def test_the_penalties_are_near_the_top_of_the_marginal_likelihood():
 
 
 def test_on_colon_it_agrees_with_unspecified_baselines():
-    smooth, cox = (fit(read("colon_years"), "node4", Y, baseline=b) for b in (Smooth(trend=False), "cox"))
+    smooth, cox = (
+        fit(read("colon_years"), "node4", Y, baseline=b) for b in (Smooth(trend=False), "cox")
+    )
     names = cox.params.index
     assert (np.abs(smooth.params[names] - cox.params) < 0.3 * cox.bse).all()
     np.testing.assert_allclose(smooth.bse[names], cox.bse, rtol=0.1)
