@@ -26,6 +26,9 @@ from semicompreg.hazards._weibull import Weibull
 MAX_DF = 50
 #: This far below the first knot in log time the hazard levels off, so its integral is finite.
 _FLOOR = -30.0
+#: The same where no one is seen from time 0. A slope under -1 would else make the unseen cumulative
+#: hazard all but infinite, and with a frailty the effects would then be lost in it.
+_UNSEEN_FLOOR = -3.0
 #: A curve needs this many events, in an average stratum, and this many distinct times.
 _FEWEST_EVENTS, _FEWEST_TIMES = 10, 4
 #: No penalty holds the trend, so with fewer events than this in a stratum it can run to a spike.
@@ -39,9 +42,9 @@ class Smooth(Baseline):
 
     A penalty draws it towards ``a + b log t + c t``, a family that holds both the Weibull and the
     Gompertz hazards. Its parameters are ``spline_1``, ``spline_2``, ... Before the first knot it is
-    straight in log time, with the slope of the nearest member of that family if no one is followed
-    from time 0. After the last it follows the nearest member of that family, or a power of
-    time if c is negative.
+    straight in log time. If no one is followed from time 0, it has the slope of the nearest member
+    of that family there, and is level below a twentieth of the knot. After the last knot it follows
+    the nearest member of that family, or a power of time if c is negative.
 
     With no arguments, a transition that has fewer than 10 events gets a Weibull baseline instead.
 
@@ -147,12 +150,14 @@ class SmoothHazard(Hazard):
 
     singular = is_costly = has_gentle_breaks = True
 
-    def __init__(self, knots: Floats, first_slope: Floats | None = None) -> None:
+    def __init__(
+        self, knots: Floats, *, first_slope: Floats | None = None, floor: float = _FLOOR
+    ) -> None:
         """``first_slope`` times the parameters is the slope in log time before the first knot.
 
         By default it is the spline's own slope there.
         """
-        self.breaks, self._knots = knots, np.log(knots / knots[0])
+        self.breaks, self._knots, self._floor = knots, np.log(knots / knots[0]), floor
         self._inner = SplineHazard(self._knots, 3)
         self.names, self.level = self._inner.names, self._inner.level
         self.roughness = second_differences(self._knots)
@@ -161,11 +166,11 @@ class SmoothHazard(Hazard):
         first, last = self._basis(self._knots[[0, -1]])
         slope = self._basis(0.0, nu=1) if first_slope is None else first_slope
         # The log hazard where it levels off, and its value and slope at the first knot.
-        self._ends, self._line = np.array([first + _FLOOR * slope, last]), np.array([first, slope])
+        self._ends, self._line = np.array([first + floor * slope, last]), np.array([first, slope])
 
     def _log_time(self, times: Floats) -> Floats:
         with np.errstate(divide="ignore"):
-            return np.clip(np.log(times / self.breaks[0]), _FLOOR, self._knots[-1])
+            return np.clip(np.log(times / self.breaks[0]), self._floor, self._knots[-1])
 
     def at(self, times: Floats) -> Evaluator:
         logs = self._log_time(times)
@@ -182,7 +187,7 @@ class SmoothHazard(Hazard):
         value = self._inner.integral(shifted, np.maximum(lower, 0.0), np.maximum(upper, 0.0))
         first = np.minimum(lower, 0.0)
         value += log_linear_value(self._line @ shifted, first, np.minimum(upper, 0.0) - first)
-        floor, last = self.breaks[0] * np.exp(_FLOOR), self.breaks[-1]
+        floor, last = self.breaks[0] * np.exp(self._floor), self.breaks[-1]
         low, high = np.exp(self._ends @ params)
         value += low * (np.minimum(stop, floor) - np.minimum(start, floor))
         return value + high * (np.maximum(stop, last) - np.maximum(start, last))
@@ -194,10 +199,10 @@ class SmoothHazard(Hazard):
         # Most early spells run from 0 past the first knot, and one integral serves them all.
         own = (start[early] > 0) | (upper[early] < 0)
         position, early_own = np.cumsum(own) * own, early[own]
-        first = np.append(_FLOOR, lower[early_own])
+        first = np.append(self._floor, lower[early_own])
         width = np.append(0.0, np.minimum(upper[early_own], 0.0)) - first
         before = log_linear_integral(first, width, width)
-        floor = self.breaks[0] * np.exp(_FLOOR)
+        floor = self.breaks[0] * np.exp(self._floor)
         lowest = np.append(floor, np.minimum(stop, floor)[early_own] - start[early_own]).clip(0)
         beyond = stop[late] - np.maximum(start[late], self.breaks[-1])
 
@@ -229,18 +234,21 @@ class TrendingHazard(Hazard):
     singular = is_costly = has_gentle_breaks = True
 
     def __init__(self, knots: Floats, *, seen_from_zero: bool = True) -> None:
-        first_slope = None
-        if not seen_from_zero:
+        if seen_from_zero:
+            self._within, self.breaks = SmoothHazard(knots), knots
+        else:
             # The spline's own slope rests on a few events. With no one at risk from time 0 to
             # hold it, it can make the unseen cumulative hazard explode, and the effects with it.
-            first_slope = np.array([1, knots[0] / knots[-1]]) @ nearest_trend(knots)
-        self._within, self._last = SmoothHazard(knots, first_slope), knots[-1]
+            slope = np.array([1, knots[0] / knots[-1]]) @ nearest_trend(knots)
+            self._within = SmoothHazard(knots, first_slope=slope, floor=_UNSEEN_FLOOR)
+            self.breaks = np.append(knots[0] * np.exp(_UNSEEN_FLOOR), knots)
+        self._last = knots[-1]
         self.names, self.level = self._within.names, self._within.level
         logs = np.log(knots / knots[-1])
         differences = second_differences(logs)
         bends_of_time = differences @ coefficients_of(np.exp, logs)
         self.roughness = null_space(bends_of_time[None]).T @ differences
-        self._beyond, self.breaks = Continuation(knots), knots
+        self._beyond = Continuation(knots)
 
     def at(self, times: Floats) -> Evaluator:
         within, late = self._within.at(times), np.flatnonzero(times > self._last)

@@ -88,9 +88,9 @@ class TestBaseline:
         right = np.log(10) - 0.5 + 0.5 * np.log(later / 10)
         np.testing.assert_allclose(hazard.log_rates(params, later)[0], right, atol=0.01)
 
-    @pytest.mark.parametrize("slope", [-0.1, 0.05])
-    def test_its_integrals_and_their_derivatives(self, slope):
-        hazard, rng = TrendingHazard(self.KNOTS), np.random.default_rng(0)
+    @pytest.mark.parametrize(("slope", "seen"), [(-0.1, True), (0.05, True), (-0.1, False)])
+    def test_its_integrals_and_their_derivatives(self, slope, seen):
+        hazard, rng = TrendingHazard(self.KNOTS, seen_from_zero=seen), np.random.default_rng(0)
         params = self.coefficients(hazard, lambda t: slope * t - 4) + rng.normal(0, 0.02, 10)
         weights, times = rng.normal(size=7), np.array([0.01, 3, 20, 90])
         np.testing.assert_allclose(
@@ -157,7 +157,7 @@ class TestBaseline:
         forms = result.model.baselines
         assert result.converged and forms["h2"] == sc.Weibull() != forms["h1"]
 
-    @pytest.mark.parametrize("seed", [4, 10])
+    @pytest.mark.parametrize("seed", [4, 8, 15, 24])
     def test_the_hazard_before_everyones_entry_does_not_explode(self, seed):
         """The spline's own slope at its first knot gave effects of up to 17 in such cohorts."""
         rng = np.random.default_rng(seed)
@@ -169,10 +169,10 @@ class TestBaseline:
         entry = rng.uniform(0.2, 3, 1500)
         data = observed(illness, death, illness + stay, entry + 8, entry, x=x).head(400)
         result = default(data, clock="semi-markov")
-        assert result.params["h1.x"] == pytest.approx(0.5, abs=1)
+        assert result.params["h1.x"] == pytest.approx(0.5, abs=1) and result.bse["h1.x"] < 1.5
         with expected_warnings():
-            healthy = result.predict({"x": 0}, 3).healthy.item()
-        assert healthy == pytest.approx(1 / (1 + 0.5**0.8 + 0.3**1.2), abs=0.25)
+            healthy = result.get_prediction({"x": 0}, 3).summary_frame().iloc[0]
+        assert healthy.ci_lower < 1 / (1 + 0.5**0.8 + 0.3**1.2) < healthy.ci_upper < 0.95
 
     def test_a_level_without_events_is_a_boundary(self):
         data = cohort(400, seed=6).assign(k=lambda d: 1 * ((d.d1 == 0) & (d.index % 2 == 0)))
@@ -275,6 +275,7 @@ class TestAnUndecidedClock:
 
     OPTIONS = {"baseline": "weibull", "response": Y}  # noqa: RUF012
 
+    @pytest.mark.filterwarnings("ignore:The likelihood takes subjects as independent")
     @pytest.mark.parametrize(
         "errors", [{}, {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}]
     )
