@@ -37,12 +37,14 @@ class Verdict(NamedTuple):
     value: float = np.nan
 
 
-def judge(seed: int) -> Verdict:
+def judge(seed: int, **changes: Any) -> Verdict:
+    """``changes`` replace the case's own options."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.simplefilter("error", RuntimeWarning)
         try:
-            fit = make(seed).model().fit()
+            case = make(seed)
+            fit = case._replace(options=case.options | changes).model().fit()
             str(fit.summary())
         except scr.DataError:
             return Verdict("refused, with the cause")

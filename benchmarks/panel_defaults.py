@@ -73,7 +73,7 @@ def replicate(folder: Path, number: int, seed: int, baseline: str) -> dict[str, 
     path = folder / f"{number}-{seed}-{baseline}.json"
     if not path.exists():
         warnings.simplefilter("ignore")
-        rng = np.random.default_rng([number, seed])
+        rng = np.random.default_rng([number, seed, 1])
         rows = at_visits(draw(CELLS[number], rng), rng)
         path.write_text(json.dumps(judge(CELLS[number], rows, baseline)))
     return {"cell": number, "baseline": baseline, **json.loads(path.read_text())}
@@ -81,9 +81,9 @@ def replicate(folder: Path, number: int, seed: int, baseline: str) -> dict[str, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nrep", type=int, default=100)
+    parser.add_argument("--nrep", type=int, default=300)
     parser.add_argument("--cells", type=int, nargs="+", default=range(len(CELLS)))
-    parser.add_argument("--baselines", nargs="+", default=["exponential", "weibull", "smooth"])
+    parser.add_argument("--baselines", nargs="+", default=["exponential", "weibull", "default"])
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--folder", type=Path, default=Path(__file__).parent / ".checkpoints")
     options = parser.parse_args()

@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -463,7 +463,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
                 replace(fit, setup=setup), lambda: self._method.problem, alpha
             )
             if interval.method != "fixed" and (rivals := self._close_rivals):
-                limits = np.array([interval[:2], *(own._shown(alpha).theta[:2] for own in rivals)])
+                spans = [interval, *(own._shown(alpha).theta for own in rivals)]
+                limits = np.array([span[:2] for span in spans if span is not None])
                 thetas = [own.theta for own in rivals]
                 interval = ThetaInterval(*_hull(limits), interval.method, thetas)
             self._kept[key] = tuple(interval)
@@ -482,14 +483,15 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     def _refitted(self, method: Method[Equation]) -> Self:
         """Another method's fit to the same rows, with the same kind of errors."""
-        covariance, options = self._covariance, {}
+        covariance = self._covariance
+        options: dict[str, object] = {}
         if covariance.kind == "cluster":
             assert covariance.clusters is not None
             options["groups"] = covariance.clusters[self._fit.setup.rows.people.unit_of_row]
         if covariance.kind == "cluster" or self._fit.setup.rows.has_groups:
             options["use_correction"] = covariance.corrected
         model = self.model._of(method, self._labels)
-        return model.fit(cov_type=covariance.kind, cov_kwds=options, use_t=self.use_t)
+        return model.fit(cov_type=cast(Any, covariance.kind), cov_kwds=options, use_t=self.use_t)
 
     def _advice(self, judge: str = "the AIC") -> list[str]:
         """``judge`` is what the user can compare models by."""

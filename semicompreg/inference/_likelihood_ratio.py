@@ -22,7 +22,7 @@ class LikelihoodRatioTest(NamedTuple):
 
     statistic: float
     pvalue: float
-    df: int
+    df: float
 
     def _repr_html_(self) -> str:
         return as_html("Likelihood-ratio test", pd.DataFrame([self._asdict()], index=[""]))
@@ -30,7 +30,7 @@ class LikelihoodRatioTest(NamedTuple):
 
 def likelihood_ratio(
     gain: float,
-    df: int,
+    df: float,
     tests_frailty: bool,
     effects: Floats | None = None,
     reference: Reference = Reference(),  # noqa: B008 (it is frozen)

@@ -65,7 +65,8 @@ def moves_of_mean(
     for first in range(0, len(cell), width):
         answers = slice(first, first + width)
         parts = zip(by_distinct, distances, factors, strict=True)
-        yield answers, sum(rows @ own[:, cell[answers]] * f[answers] for rows, own, f in parts)
+        terms = [rows @ own[:, cell[answers]] * f[answers] for rows, own, f in parts]
+        yield answers, sum(terms[1:], terms[0])
 
 
 def _distances(addend: Addend) -> Floats:

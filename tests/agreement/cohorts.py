@@ -11,7 +11,7 @@ from .lives import CHANGE, END, NO_MOVE, POINTS, draw_frailty, live, subjects_ow
 from .options import PASSED_ON
 from .truth import ADDED_MEAN, LOST, baseline_given, right_side, routes_of
 
-VISIT = 1.5
+VISIT, MONTH = 1.5, 1 / 12
 #: One in so many of the units without illness is sampled, and has this weight.
 THINNING = 3
 
@@ -150,6 +150,8 @@ def _wide_record(case, cohort):
         data = data.assign(
             Y1=data.Y1.where(incident), first_ill=data.first_ill.where(incident, data.L)
         )
+    if case["left to the data"] == "rounding too":
+        data[["L", "Y1", "Y2"]] = MONTH * np.ceil(data[["L", "Y1", "Y2"]] / MONTH)
     return _off_the_points(case, data) if case["rule"] else data
 
 
@@ -223,6 +225,10 @@ def model_of(case, process, cohort, **changes):
         options["clock"] = {"mixed": {"ill_to_dead": "semi-markov"}}.get(
             case["clock"], case["clock"]
         )
+    if case["left to the data"]:
+        options["clock"] = "auto"
+    if case["left to the data"] == "rounding too":
+        options["rounding"] = "up"
     if case["groups"]:
         options["groups"] = "unit"
     options |= {"loadings": {"loadings": True}, "nested": {"subject_frailty": "gamma"}}.get(

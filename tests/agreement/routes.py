@@ -326,6 +326,8 @@ def _with_error(estimates):
 def jackknife(study, ledger):
     """Aalen-Johansen and Nelson-Aalen by hand, with errors from nudging each cluster's weight."""
     case, process, fit = study.case, study.process, study.fit
+    if case["left to the data"] == "rounding too":
+        return  # the sums below are over the true times, which the model never saw
     cohort = _expanded(study) if case["weights"] == "frequency" else study.cohort
     subjects = cohort.subjects.assign(cluster=pd.factorize(cohort.subjects.cluster)[0])
     stays = cohort.stays.merge(subjects[["id", "weight", "cluster"]])

@@ -60,6 +60,15 @@ SLICE = [
         clusters="few",
     ),
 ]
+# The model is not told the clock. With "rounding too", its times are rounded up to months.
+SLICE += [
+    case_with(model, frailty="gamma", **chosen, **{"left to the data": left})
+    for model, left, chosen in [
+        ("IllnessDeath", "rounding too", {"baseline": "smooth", "clock": "semi-markov"}),
+        ("IllnessDeath", "clock", {"baseline": "weibull", "entry": "origin", "term": "offset"}),
+        ("MultiState", "clock", {"baseline": "gompertz", "clock": "mixed"}),
+    ]
+]
 
 
 @pytest.mark.parametrize(

@@ -148,6 +148,17 @@ class TestBaseline:
         result = sc.MultiState.from_formula(f"{SPELL} ~ x", as_spells(data), id="id").fit()
         assert abs(result.tvalues["healthy_to_dead.x"]) < 2.5
 
+    @pytest.mark.parametrize("frailty", [None, "gamma"])
+    def test_constant_intensities_can_be_tested(self, frailty):
+        def pvalue(data, transition=None):
+            options = {"id": "id", "frailty": frailty}
+            result = sc.MultiState.from_formula(f"{SPELL} ~ x", as_spells(data), **options).fit()
+            return result.test_constant_intensities(transition).pvalue
+
+        with expected_warnings():
+            assert pvalue(ageing(1500), "healthy_to_dead") < 1e-6
+            assert (pvalue(constant(1500, 0).assign(L=0.0)) > 0.05) == bool(frailty)
+
     def test_a_transition_with_few_events_is_weibull(self):
         data = cohort(60, theta=0, late=False)
         dead = data.index[(data.d1 == 0) & (data.d2 == 1)]

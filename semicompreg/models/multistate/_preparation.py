@@ -56,6 +56,8 @@ def prepare_method(
         return _on_partitions(endog, plan, baseline)
     sample, structure, source, arguments = _prepare_rows(plan, None, endog, exog)
     scale, baseline = scale_of(type(structure)), _by_name(baseline, structure.transitions)
+    assert isinstance(structure, SpellStructure)
+    baseline = structure.with_defaults(sample, baseline)
     method = TalliedMethod.place(sample, source, structure, scale, baseline)
     method.note_roles(arguments)
     return method

@@ -198,25 +198,33 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
     def test_constant_intensities(
         self, transition: TransitionKey | None = None
     ) -> LikelihoodRatioTest:
-        """The likelihood-ratio test that one transition's intensity, or every one, is constant."""
+        """The likelihood-ratio test that one transition's intensity, or every one, is constant.
+
+        A smooth or Cox baseline has no set number of parameters, so the test puts in its place
+        one that is constant in four bands. The p-value is doubled for each clock of these
+        transitions that the data chose, since they chose the one that looks less constant.
+        """
         check_likelihood(self._fit, "The likelihood-ratio test")
         if self.cov_type == "cluster":
             raise ValueError(
                 "This test takes subjects as independent, so it is not valid with clusters. Test "
                 "the baseline's parameters with wald_test()."
             )
+        routes, margins = self.model.transitions, self._method.structure.clock_margins
+        names = list(routes) if transition is None else [name_of(transition, routes)]
+        chosen = sum(np.isfinite(margins.get(name, np.inf)) for name in names)
+        test = self._against_constant(names)
+        return test._replace(pvalue=min(float(test.pvalue * 2**chosen), 1.0))
+
+    def _against_constant(self, names: list[str]) -> LikelihoodRatioTest:
         model, method = self.model, self._method
-        routes = model.transitions
-        names = routes if transition is None else [name_of(transition, routes)]
         own = [t for t in method.setup.transitions if t.name in names and not t.source]
         if not own:
             raise ValueError("That baseline is proportional to another. Test that one.")
-        for t in own:
-            if t.has_jumps or t.hazard.roughness is not None:
-                raise ValueError(
-                    f"The {t.baseline._name!r} baseline of {t.name} has no set number of "
-                    "parameters to test. Fit with baseline=Piecewise(cuts) or 'bspline' for that."
-                )
+        unset = [t.name for t in own if t.has_jumps or t.hazard.roughness is not None]
+        if unset:
+            banded = model._with_baselines(model.baselines | dict.fromkeys(unset, "piecewise"))
+            return banded.fit()._against_constant(names)
         unknown = set(self._fit.undetermined)
         # Each stratum keeps one rate of its own.
         strata = [row for t in own for row in np.reshape(t.baseline_names, (-1, len(t.form.names)))]
@@ -225,6 +233,8 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             raise ValueError("The intensities are constant already. Fit with another baseline.")
         if not method.is_closed_form:
             constant = model._with_baselines(model.baselines | {t.name: "exponential" for t in own})
+            if self._estimate.smooths:
+                return self.compare_lr_test(constant.fit())
             return likelihood_ratio(self.llf - constant.fit().llf, df, tests_frailty=False)
         gain = 0.0
         for _, events, exposure in (method.cells[name] for name in names):

@@ -26,6 +26,7 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._sequence import Pair, transition_name
 from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.fitting._setup import Setup
+from semicompreg.hazards._base import Baselines
 from semicompreg.inference._lives import Arrow, FrailtyGiven, Lives, in_order
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
@@ -91,6 +92,10 @@ class SpellStructure(Structure):
     @property
     def transitions(self) -> dict[str, str]:
         return self.routes
+
+    def with_defaults(self, sample: Sample, baseline: Baselines) -> Baselines:
+        """With those default baselines filled in that depend on the rows."""
+        return baseline
 
     @property
     def graph(self) -> Graph:

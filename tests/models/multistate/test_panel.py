@@ -46,6 +46,44 @@ def model_of(data, right="1", **options):
     return constant_rates(f"Panel(time, state) ~ {right}", data, **options)
 
 
+class TestTheDefaultBaseline:
+    @staticmethod
+    def build(data, right="x", **options):
+        options = {"id": "id", "transitions": MOVES, "exact": [4]} | options
+        return sc.MultiState.from_formula(f"Panel(time, state) ~ {right}", data, **options)
+
+    def test_age_does_not_confound_it(self):
+        """The exposure is commoner in the old, and has no effect."""
+        rng, n = np.random.default_rng(0), 4000
+        entry = rng.uniform(0, 25, n)
+        death = 10 * np.log(np.exp(entry / 10) + rng.exponential(size=n) / 0.15)
+        people = pd.DataFrame({"id": range(n), "x": 1 * (rng.random(n) < entry / 25)})
+        ends = np.minimum(death, entry + 4)
+        visits = [people.assign(time=entry + k, state=1)[entry + k < ends] for k in (0, 2)]
+        data = pd.concat([*visits, people.assign(time=ends, state=np.where(ends == death, 4, 1))])
+        assert model_of(data, "x", transitions=[(1, 4)]).fit().tvalues["1_to_4.x"] > 5
+        assert abs(self.build(data, transitions=[(1, 4)]).fit().tvalues["1_to_4.x"]) < 2.5
+
+    def test_its_cuts_are_at_the_waves_whatever_the_unit_or_the_frequencies(self):
+        data = cohort(400, visits=2)
+        forms = self.build(data).baselines
+        assert forms["1_to_2"] == sc.Piecewise([2, 4])
+        days = self.build(data.assign(time=365.25 * data.time)).baselines
+        assert days["1_to_2"].cuts == pytest.approx([730.5, 1461])
+        twice = pd.concat([data, data.assign(id=data.id + 1000)])
+        counted = self.build(data.assign(count=2), freq_weights="count")
+        assert self.build(twice).baselines == counted.baselines
+
+    def test_few_moves_in_a_transition_or_a_stratum_give_a_constant_rate(self):
+        assert set(self.build(cohort(25, visits=2)).baselines.values()) == {sc.Exponential()}
+        data = cohort(400, visits=2).assign(site=lambda d: d.id < 12)
+        assert self.build(data, "strata(site)").baselines["1_to_2"] == sc.Exponential()
+
+    def test_a_dict_leaves_it_to_the_other_transitions(self):
+        forms = self.build(cohort(400, visits=2), baseline={(1, 4): "weibull"}).baselines
+        assert (forms["1_to_4"], forms["1_to_2"]) == (sc.Weibull(), sc.Piecewise([2, 4]))
+
+
 @pytest.fixture(scope="module")
 def data():
     return cohort(500)

@@ -1,6 +1,6 @@
 """Any graph of states, observed at visits."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -13,10 +13,12 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.data.samples._visit_sample import VisitSample, last_known
 from semicompreg.fitting._setup import Setup
+from semicompreg.hazards._base import Baselines
 from semicompreg.inference._lives import FrailtyGiven
 from semicompreg.likelihood._paths import Events, Paths, Spells
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.multistate._structure import SpellStructure
+from semicompreg.models.multistate.visits._bands import banded, common_cuts
 from semicompreg.models.multistate.visits._replica import Redrawing
 from semicompreg.models.multistate.visits._steps import changes_smoothly, passable
 from semicompreg.prediction._predictor import Predictor
@@ -30,12 +32,28 @@ class VisitStructure(SpellStructure):
     sets: list[tuple[Hashable, list[int]]]
 
     sample_type = VisitSample
-    default_baseline = "exponential"
+    default_baseline = "piecewise"
     has_paths = False
 
     @property
     def visit_graph(self) -> VisitGraph:
         return VisitGraph(self.states, [(a, b) for a, b in self.pairs], self.exact, self.sets)
+
+    def with_defaults(self, sample: Sample, baseline: Baselines) -> Baselines:
+        if not isinstance(baseline, Mapping):
+            return baseline
+        rows, size = sample.members[0], len(self.states)
+        seen, counts = sample.histories.take(rows), sample.counts[rows]
+        source = seen.source[last_known(seen.source, size)]
+        moved = (seen.target != source) & (seen.target < size)
+        cuts, forms = common_cuts(seen.entry, seen.exit, counts * moved, counts), {}
+        for name, (a, b), part in zip(self.routes, self.pairs, sample.parts, strict=True):
+            direct, strata = (source == a) & (seen.target == b), len(part.design.strata)
+            codes = np.zeros(direct.sum(), dtype=int)
+            if strata:
+                codes = np.nan_to_num(part.matrix[rows[direct], -1]).astype(int)
+            forms[name] = banded(cuts, seen.exit[direct], counts[direct], codes, max(strata, 1))
+        return {**forms, **baseline}
 
     def plain_paths(self, sample: Sample) -> Paths:
         """A move is counted where it joins two known states, and is put halfway unless exact.
