@@ -35,7 +35,7 @@ CALLS = {
 PROGRAM = """
 import json, resource, sys
 import numpy as np
-from helpers import LY, cohort
+from helpers import LY, cohort, constant_rates, weibull_model
 import semicompreg as sc
 
 def two_states(n, **options):

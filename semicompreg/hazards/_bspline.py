@@ -1,7 +1,6 @@
 """The baseline whose logarithm is a B-spline."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -121,10 +120,16 @@ class SplineHazard(Hazard):
         return linear(np.ascontiguousarray(self._basis(times).T))
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
-        @lru_cache(maxsize=1)
+        # The latest one is kept. A closure under lru_cache could not be sent to a worker.
+        latest: dict[int, tuple[sparse.csr_array, sparse.csc_array]] = {}
+
         def combination(panels: int) -> tuple[sparse.csr_array, sparse.csc_array]:
-            matrix = _combination(self._grid(panels).edges, panels, start, stop)
-            return matrix, matrix.T
+            found = latest.get(panels)
+            if found is None:
+                matrix = _combination(self._grid(panels).edges, panels, start, stop)
+                latest.clear()
+                found = latest[panels] = matrix, matrix.T
+            return found
 
         def evaluate(params: Floats) -> Derivatives:
             panels, hazard = self._at_nodes(params)

@@ -89,6 +89,9 @@ def uses_z(case):
 
 def baseline_given(case):
     form = _form_given(case)
+    if case["baseline"] == "cox" and case["term"] != "proportional":
+        # A dict keeps Cox's baseline also after an illness, with a frailty on the Markov clock.
+        return dict.fromkeys(_graph(case)[1], form)
     if case["term"] != "proportional":
         return form
     return {name: DEATHS.get(name, form) for name in _graph(case)[1]}

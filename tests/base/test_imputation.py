@@ -221,7 +221,7 @@ def test_it_recovers_what_complete_cases_lose():
     data = cohort(2000, 2)
     gaps = with_gaps(data, "x", "z", "g")
     right = "x * z + g + I(x**2)"
-    whole, pooled = fit(data, right), impute(gaps, right, m=5)
+    whole, pooled = fit(data, right), impute(gaps, right, m=5, **WEIBULL)
     with expected_warnings():
         complete = fit(gaps, right)
     assert ((pooled.params - whole.params) / pooled.bse).abs().max() < 3
@@ -260,7 +260,7 @@ def test_every_kind_of_model(name):
     data = cohort(500).assign(team=np.arange(500) // 2, w=lambda d: 1 + d.d1)
     shape = {"visits": at_visits, "spells": as_spells}.get(name, lambda own: own)
     with expected_warnings():
-        pooled = impute(shape(with_gaps(data, "x")), m=2, **options)
+        pooled = impute(shape(with_gaps(data, "x")), m=2, iterations=12, **options)
         kind, formula = options.pop("kind"), f"{options.pop('response')} ~ {options.pop('right')}"
         fitting = options.pop("fit_options", {})
         whole = kind.from_formula(formula, shape(data), **options).fit(**fitting)

@@ -20,7 +20,7 @@ def state():
     return list(warnings.filters), threading.active_count(), np.random.get_state()[1].sum()
 data = scr.datasets.load_colon()
 before = state()
-model = weibull_model("Surv3(rtime, recur, dtime, death) ~ sex", data, frailty=None)
+model = scr.IllnessDeath.from_formula("Surv3(rtime, recur, dtime, death) ~ sex", data, frailty=None)
 model.fit(method="basinhopping", niter=2)
 fit = model.fit(progress=True)
 fit.summary(), fit.bootstrap(2, rng=1, progress=True).predict({"sex": 1}, 365)

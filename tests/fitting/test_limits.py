@@ -18,22 +18,22 @@ resource.setrlimit(resource.RLIMIT_AS, (mapped + (500 << 20),) * 2)
 y = "Surv3(a, d, b, d)"
 few = data.head(2000).assign(e=lambda d: d.g % 3 > 0, a=lambda d: d.a.where(d.e, d.b))
 weibull, cox = (
-    weibull_model("Surv3(a, e, b, d) ~ g", few, baseline=form, frailty=None).fit()
+    IllnessDeath.from_formula("Surv3(a, e, b, d) ~ g", few, baseline=form, frailty=None).fit()
     for form in ("weibull", "cox")
 )
 for request in (
-    lambda: weibull_model(f"{y} ~ C(id)", data),
-    lambda: weibull_model(f"{y} ~ C(g) : C(id % 7)", data),
-    lambda: weibull_model(f"{y} ~ 1", data, baseline=BSpline(10**6)),
+    lambda: IllnessDeath.from_formula(f"{y} ~ C(id)", data),
+    lambda: IllnessDeath.from_formula(f"{y} ~ C(g) : C(id % 7)", data),
+    lambda: IllnessDeath.from_formula(f"{y} ~ 1", data, baseline=BSpline(10**6)),
     lambda: AdditiveIllnessDeath.from_formula(f"{y} ~ 1", data, baseline=Piecewise(range(10**5))),
-    lambda: constant_rates("Spell(a, b, g, id) ~ 1", data),
+    lambda: MultiState.from_formula("Spell(a, b, g, id) ~ 1", data),
     lambda: LongitudinalBivariate.from_formula(f"{y} ~ 1", data, partition=range(10**6)),
     lambda: LongitudinalBivariate.from_formula(f"{y} ~ 1", data, partition=np.linspace(0, 5, 500)),
-    lambda: constant_rates(
+    lambda: MultiState.from_formula(
         "Spell(a, b, g % 30, id % 29) ~ 1", data.head(9000),
-        baseline=Piecewise(np.arange(1, 20)),
+        baseline=Piecewise(np.arange(1, 20)), rounding="exact",
     ),
-    lambda: weibull_model(
+    lambda: IllnessDeath.from_formula(
         "Surv3Interval(0 * a, a, g % 3 > 0, b, g % 2) ~ 1", data, baseline={"h1": Piecewise(200)},
         interval_method="weighted",
     ),

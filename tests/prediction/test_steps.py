@@ -56,10 +56,11 @@ def test_it_is_a_step_function_whose_integral_is_the_time_in_each_state():
 def test_the_two_models_agree(clock, mixed):
     """They share no code beyond the cells of time."""
     data, options = cohort(250), {"clock": clock, "frailty": "gamma", "frailty_at": "origin"}
-    first = fit(data, baseline={"h1": "cox", "h3": "cox"} if mixed else "cox", **options)
-    forms = {"healthy_to_ill": "cox", "ill_to_dead": "cox", "healthy_to_dead": "weibull"}
+    first = fit(data, baseline={"h1": "cox", "h3": "cox"} if mixed else ALL_COX, **options)
+    forms = {"healthy_to_ill": "cox", "ill_to_dead": "cox"}
+    forms["healthy_to_dead"] = "weibull" if mixed else "cox"
     second = constant_rates(
-        f"{SPELL} ~ x + z", as_spells(data), id="id", baseline=forms if mixed else "cox", **options
+        f"{SPELL} ~ x + z", as_spells(data), id="id", baseline=forms, **options
     ).fit()
     for history, which in zip(
         HISTORIES, ["time_in_state", *["state_probabilities"] * 2], strict=True

@@ -120,7 +120,7 @@ def fit_imputed(
         imputed={own.name: _values(model._method.setup.rows, own, done) for own in chain.variables},
         trace=pd.concat(dict(enumerate(own.trace for own in done)), names=["imputation"]),
     )
-    if (most := pooled.fmi.max()) ** iterations > 0.2:
+    if (most := pooled._most_missing) ** iterations > 0.2:
         warn(
             f"Up to {most:.0%} of the information is missing, and then chains of {iterations} "
             "iterations may not forget their common start. Look at plot_trace(), and raise "

@@ -166,6 +166,11 @@ class PooledResults(Presented):
             )
         return alarming, notes
 
+    @property
+    def _most_missing(self) -> float:
+        """The coefficients of a baseline's spline are left out: no one reads them one by one."""
+        return float(self.fmi[~self.fmi.index.str.contains(r"\.spline_\d")].max())
+
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Every parameter as one row of a flat frame, with ``fmi`` and ``df`` too."""
         return tidy_table(self._shown(alpha), exponentiate)
@@ -181,7 +186,7 @@ class PooledResults(Presented):
         alarming, notes = self._boundaries()
         cures = dict.fromkeys(self.fits[0]._advice("each imputation's AIC"))
         notes += [*self._notes, *(f"In the first imputation: {text}" for text in cures)]
-        if (most := self.fmi.max()) > len(self.fits) / 100 + 0.1:
+        if (most := self._most_missing) > len(self.fits) / 100 + 0.1:
             notes.append(
                 f"Up to {most:.0%} of the information is missing. About "
                 f"{round(100 * most, -1):.0f} imputations would make the standard errors steadier "
