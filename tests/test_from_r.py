@@ -41,6 +41,7 @@ def oedema(right):
         transitions={1: [2, 4], 2: [1, 3, 4], 3: [2, 4]},
         exact=4,
         censored={99: [1, 2, 3]},
+        baseline="exponential",
     ).fit()
 
 

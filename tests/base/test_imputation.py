@@ -255,12 +255,13 @@ CASES = {
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Up to .* is missing")  # two imputations hardly tell how much
 def test_every_kind_of_model(name):
     options = {"right": "x + z", "response": LY, "kind": sc.IllnessDeath} | CASES[name]
     data = cohort(500).assign(team=np.arange(500) // 2, w=lambda d: 1 + d.d1)
     shape = {"visits": at_visits, "spells": as_spells}.get(name, lambda own: own)
     with expected_warnings():
-        pooled = impute(shape(with_gaps(data, "x")), m=2, iterations=12, **options)
+        pooled = impute(shape(with_gaps(data, "x")), m=2, **options)
         kind, formula = options.pop("kind"), f"{options.pop('response')} ~ {options.pop('right')}"
         fitting = options.pop("fit_options", {})
         whole = kind.from_formula(formula, shape(data), **options).fit(**fitting)

@@ -288,7 +288,8 @@ def test_order_labels_units_and_arrays_change_nothing(data, fit):
     other = data.sample(frac=1, random_state=0).assign(time=lambda d: 365 * d.time)
     moves = [(words[a], words[b]) for a, b in MOVES]
     response = sc.Panel(other.time, other.state.map(words))
-    got = sc.MultiState(response, other[["x"]], id=other.id, transitions=moves, exact="dead").fit()
+    options = {"id": other.id, "transitions": moves, "exact": "dead", "baseline": "exponential"}
+    got = sc.MultiState(response, other[["x"]], **options).fit()
     assert got.model.states == list(words.values())
     assert got.hazard_ratios().to_numpy() == pytest.approx(fit.hazard_ratios().to_numpy(), rel=1e-5)
     assert got.llf == pytest.approx(fit.llf - (data.state == 4).sum() * np.log(365))
