@@ -34,8 +34,8 @@ def one_pass(n: int = 250_000) -> None:
     Each pair of transitions has one, for follow-up and again for the time before entry, and each
     transition has another for its own curvature.
     """
-    from semicompreg._products import inner_products
-    from semicompreg._threads import limited_to
+    from semicompreg._util._products import inner_products
+    from semicompreg._util._threads import limited_to
 
     data = cohort(n, 1)
     problem = IllnessDeath.from_formula(FORMULA, data, **WEIBULL_MODEL)._method.problem

@@ -5,7 +5,7 @@ private and may change.
 """
 
 from semicompreg import datasets
-from semicompreg._exceptions import (
+from semicompreg._util._exceptions import (
     BoundaryWarning,
     DataError,
     DataWarning,
@@ -13,15 +13,13 @@ from semicompreg._exceptions import (
     TieWarning,
 )
 from semicompreg._version import __version__
+from semicompreg.assessment._assessment import Assessment
 from semicompreg.base._comparison import compare_fits, effects_table
-from semicompreg.base._results import load
+from semicompreg.base._posterior_results import PosteriorResults
+from semicompreg.base._regularized_results import RegularizedResults
 from semicompreg.base._storage import _restore as _restore  # every saved fit names it here
-from semicompreg.base.assessment._assessment import Assessment
-from semicompreg.base.assessment._cross_validation import cross_validate
-from semicompreg.base.imputation._fit_imputed import fit_imputed
-from semicompreg.base.imputation._pooled import PooledResults, pool
-from semicompreg.base.posterior._results import PosteriorResults
-from semicompreg.base.selection._results import RegularizedResults
+from semicompreg.base._storage import load
+from semicompreg.cross_validation._cross_validation import cross_validate
 from semicompreg.data.registry._long import spells_from_tables, surv3_from_tables
 from semicompreg.data.registry._splitting import split_spells
 from semicompreg.data.registry._wide import spells_from_dates, spells_from_wide
@@ -37,6 +35,8 @@ from semicompreg.hazards._piecewise import Piecewise
 from semicompreg.hazards._royston_parmar import RoystonParmar
 from semicompreg.hazards._smooth import Smooth
 from semicompreg.hazards._weibull import Weibull
+from semicompreg.imputation._fit_imputed import fit_imputed
+from semicompreg.imputation._pooled import PooledResults, pool
 from semicompreg.inference._bootstrap import BootstrapResults
 from semicompreg.inference._checks import ModelCheck
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest

@@ -6,14 +6,18 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from helpers import ROOT
+from scipy.sparse.csgraph import connected_components
 
 import semicompreg as scr
 
 PACKAGE = ROOT / "semicompreg"
 LAYERS = ["data", "hazards", "frailties", "optimize", "likelihood", "reporting", "fitting"]
-LAYERS += ["prediction", "nonparametric", "inference", "simulation", "base", "models", "datasets"]
+LAYERS += ["prediction", "nonparametric", "inference", "simulation", "fitter", "summaries"]
+LAYERS += ["continuous", "bayes", "regularization", "assessment", "base", "imputation"]
+LAYERS += ["cross_validation", "models", "datasets"]
 MODELS = [own for own in vars(scr).values() if hasattr(own, "from_formula")]
 #: The models that are variants of another, and may import from its folder.
 BUILDS_ON = {"dropout": "illness_death", "additive": "illness_death"}
@@ -41,6 +45,20 @@ def test_each_layer_imports_only_from_those_before_it():
     assert not [(path, module) for path, module in found if rank(module[0]) > rank(path[0])]
 
 
+def test_the_only_circles_of_imports_join_a_model_and_its_results():
+    places = {path: j for j, path in enumerate(SOURCES)}
+    links = np.zeros((len(places), len(places)))
+    for path, module in imports():
+        if (target := (*module[:-1], f"{module[-1]}.py")) in places:
+            links[places[path], places[target]] = 1
+    assert links.sum() > 500
+    _, circle = connected_components(links, connection="strong")
+    within = [path for path, j in places.items() if (circle == circle[j]).sum() > 1]
+    assert not [path for path in within if not path[-1].endswith(("_model.py", "_results.py"))]
+    folders = {(circle[places[path]], path[:-1]) for path in within}
+    assert len(folders) == len(dict(folders))
+
+
 def test_a_model_imports_from_no_other_but_the_one_it_varies():
     pairs = {(path[1], module[1]) for path, module in imports() if module[0] == "models"}
     assert {(own, other) for own, other in pairs if own != other} == set(BUILDS_ON.items())
@@ -56,7 +74,7 @@ def test_shared_code_names_no_model():
 
 def test_only_a_models_own_code_reaches_into_it():
     reaching = {path[0] for path, text in SOURCES.items() if re.search(r"model\._[a-z]", text)}
-    assert reaching <= {"base", "models"}
+    assert reaching <= {"base", "imputation", "cross_validation", "models"}
 
 
 @pytest.mark.parametrize("name", [n for n in scr.__all__ if inspect.isclass(getattr(scr, n))])

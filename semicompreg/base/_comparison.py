@@ -7,16 +7,16 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataWarning, warn
-from semicompreg._types import Label
-from semicompreg.base._presentation import term_names
+from semicompreg._util._exceptions import DataWarning, warn
+from semicompreg._util._types import Label
 from semicompreg.base._presented import Presented
-from semicompreg.base._ratios import all_ratios, baseline_ratio, exponentiated, log_ratio_table
 from semicompreg.base._results import AnyResults, Results
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
 from semicompreg.reporting._labels import LabelMap, check_terms
 from semicompreg.reporting._numbers import number, p_value
 from semicompreg.reporting._text_frame import TextFrame
+from semicompreg.summaries._presentation import term_names
+from semicompreg.summaries._ratios import all_ratios, baseline_ratio, exponentiated, log_ratio_table
 
 Tabulated = AnyResults | Presented
 F = TypeVar("F", bound=Tabulated)

@@ -1,13 +1,13 @@
 """What a fit in continuous time adds: hazard ratios, the frailty, residuals and their plots."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from numbers import Real
 from typing import Any, Literal, TypeVar, Unpack, cast, get_args, overload
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import (
+from semicompreg._util._exceptions import (
     ExtrapolationWarning,
     check_alpha,
     check_choice,
@@ -15,10 +15,11 @@ from semicompreg._exceptions import (
     quietly,
     warn,
 )
-from semicompreg._types import ArrayLike, Column, Floats, Frame
+from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved
 from semicompreg.base import _presented
-from semicompreg.base._effects_over_time import test_constant
-from semicompreg.base._hazard_checks import (
+from semicompreg.base._model import HazardModel
+from semicompreg.base._results import Results, Which
+from semicompreg.continuous._hazard_checks import (
     changing_effects,
     drifts,
     martingale_residuals,
@@ -27,13 +28,9 @@ from semicompreg.base._hazard_checks import (
     test_drift,
     unlike_groups,
 )
-from semicompreg.base._hazard_jobs import steps_of_rows
-from semicompreg.base._hazard_method import HazardMethod
-from semicompreg.base._model import HazardModel
-from semicompreg.base._ratios import hazard_ratio_table
-from semicompreg.base._results import Results, Which
-from semicompreg.base._wording import HazardWording
-from semicompreg.base.posterior._predictions import at_draws, with_draws
+from semicompreg.continuous._hazard_jobs import steps_of_rows
+from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.hazards._follow_up import NEVER
 from semicompreg.inference._checks import Finding
@@ -42,7 +39,7 @@ from semicompreg.inference._refitting import critical_deviance, profile_limits, 
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, Transform
 from semicompreg.prediction._hazard_job import conditional_hazard, in_runs, runs_of
 from semicompreg.prediction._population import one_row
-from semicompreg.prediction._prediction import with_level
+from semicompreg.prediction._prediction import Prediction, with_level
 from semicompreg.prediction._predictor import Rows
 from semicompreg.prediction._quantiles import read_shares, smooth_crossings, step_crossings
 from semicompreg.prediction._request import Conditions, Moment
@@ -51,7 +48,11 @@ from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._check_plots import plot_fit, plot_profile, plot_schoenfeld
 from semicompreg.reporting._hazard_plots import HazardCurve, plot_hazards
 from semicompreg.reporting._over_time import plot_stacked
+from semicompreg.summaries._effects_over_time import test_constant
+from semicompreg.summaries._ratios import excess_risk_table, hazard_ratio_table
 
+#: From a transition, times, covariates and alpha to the hazard and its two limits.
+HazardValues = Callable[[int, Floats, Frame, float], Floats]
 H = TypeVar("H", bound=HazardModel[Any, Any])
 
 
@@ -125,20 +126,42 @@ class HazardResults(Results[H, Which]):
             otherwise within 64 times their span. With Cox baselines and a clock that resets, or
             with many rows, it can be off by about a thousandth of that span.
         """
-        shares, method = read_shares(q), self._method
+        conditions: Saved = {"start": start, "state": state, **history}
+        return self._quantiles_of(
+            self._predicted, exog, q, conditions, average=average, weights=agg_weights, alpha=alpha
+        )
+
+    def _predicted(
+        self, exog: Frame, request: Saved, average: bool, weights: Column | None
+    ) -> Prediction:
+        """As ``get_prediction``, without captions, and from the draws of any posterior."""
+        job = self._job(exog, request, {})
+        found = job.with_errors(average, weights, self._uncertainty(job.runs))
+        return self._with_draws(
+            found, lambda fit: fit._job(exog, request, {}).values(average, weights)
+        )
+
+    def _quantiles_of(
+        self,
+        predicted: Callable[[Frame, Saved, bool, Column | None], Prediction],
+        exog: Frame,
+        q: ArrayLike,
+        conditions: Saved,
+        *,
+        average: bool,
+        weights: Column | None,
+        alpha: float,
+    ) -> pd.DataFrame:
+        """Of the survival that is ``predicted``: by this fit, or by several together."""
+        shares, method, start = read_shares(q), self._method, conditions["start"]
         check_alpha(alpha)
-        if not history.pop("relative", True):
+        if not conditions.get("relative", True):
             raise ValueError("Quantiles always count from start, so leave out relative=.")
-        request = {"which": "survival", "start": start, "state": state, "relative": True, **history}
+        request = {**conditions, "which": "survival", "relative": True}
         rows = self._job(exog, {**request, "times": 0}, {}).population.index
 
         def curves(times: Floats) -> Floats:
-            asked = {**request, "times": times}
-            job = self._job(exog, asked, {})
-            found = job.with_errors(average, agg_weights, self._uncertainty(job.runs))
-            found = with_draws(
-                self, found, lambda own: own._job(exog, asked, {}).values(average, agg_weights)
-            )
+            found = predicted(exog, {**request, "times": times}, average, weights)
             return np.reshape([found.predicted, *found.conf_int(alpha)], (-1, len(times)))
 
         begins, steps = float(start) if isinstance(start, Real) else 0.0, self._estimate.steps
@@ -166,14 +189,7 @@ class HazardResults(Results[H, Which]):
             Indexed by parameter name, with the columns ``excess_risk``, ``se``, ``ci_lower``,
             ``ci_upper`` and ``pvalue``.
         """
-        names = [name for t in self._fit.setup.transitions for name in t.excess_names]
-        if not names:
-            raise ValueError("The model has no additive covariates.")
-        if not 0 < per < np.inf:
-            raise ValueError(f"per must be above 0; got {per!r}.")
-        table = self._fit.table(alpha).loc[names]
-        risks = per * table[["estimate", "se", "ci_lower", "ci_upper"]]
-        return risks.rename(columns={"estimate": "excess_risk"}).assign(pvalue=table["pvalue"])
+        return excess_risk_table(self._fit, per, alpha)
 
     @overload
     def predict_frailty(self, std: Literal[False] = False) -> pd.Series: ...
@@ -257,8 +273,12 @@ class HazardResults(Results[H, Which]):
     def _hazard_values(self, k: int, times: Floats, exog: Frame, alpha: float) -> Floats:
         """The estimate and its two limits, as rows."""
         if self._estimate.draws is not None:
-            each = at_draws(self, lambda own: own._hazard_values(k, times, exog, alpha)[0])
+            each = self._at_draws(lambda fit: fit._hazard_values(k, times, exog, alpha)[0])
             return np.quantile(each, [0.5, alpha / 2, 1 - alpha / 2], axis=0)
+        curve = self._hazard(k, times, exog)
+        return np.hstack([curve.predicted, *curve.conf_int(alpha)]).T
+
+    def _hazard(self, k: int, times: Floats, exog: Frame) -> Prediction:
         method = self._method
         matrices = one_row(method.setup, exog, method.code)
         marks = [np.append(0.0, times) * (j == k) for j in range(len(matrices))]
@@ -266,10 +286,16 @@ class HazardResults(Results[H, Which]):
         stepped = in_runs(steps, method.setup.transitions, marks)
         predictor = method.predictor(method.working(self._estimate.params), Rows(matrices), stepped)
         transition, uncertainty = method.setup.transitions[k], self._uncertainty(runs_of(predictor))
-        curve = conditional_hazard(predictor, k, transition, times, uncertainty)
-        return np.hstack([curve.predicted, *curve.conf_int(alpha)]).T
+        return conditional_hazard(predictor, k, transition, times, uncertainty)
 
-    def _hazard_curve(self, k: int, exog: Frame, captions: Captions, alpha: float) -> HazardCurve:
+    def _hazard_curve(
+        self,
+        k: int,
+        exog: Frame,
+        captions: Captions,
+        alpha: float,
+        values_at: HazardValues | None = None,
+    ) -> HazardCurve:
         transition = self._method.setup.transitions[k]
         first, last = transition.window[:2]
         times = np.linspace(first, last, 401)[1:]
@@ -288,7 +314,7 @@ class HazardResults(Results[H, Which]):
             # The jumps may nearly all be early.
             shares = np.union1d(np.linspace(0, 1, 101)[1:], np.geomspace(1e-4, 0.2, 100))
             times = first + (stops[-1] - first) * shares
-        values = self._hazard_values(k, times, exog, alpha)
+        values = (values_at or self._hazard_values)(k, times, exog, alpha)
         return HazardCurve.of(transition.name, times, values, captions, transition.has_jumps)
 
     def plot_hazards(
@@ -309,9 +335,14 @@ class HazardResults(Results[H, Which]):
         ax : Axes or a sequence of them, optional
             One for each transition, or one for all.
         """
+        return self._plot_hazards(self._hazard_values, exog, alpha, ax)
+
+    def _plot_hazards(
+        self, values_at: HazardValues, exog: Frame, alpha: float, ax: AxesLike
+    ) -> Figure:
         exog, captions = self._presentation().person(exog)
         count = len(self._method.setup.transitions)
-        curves = [self._hazard_curve(k, exog, captions, alpha) for k in range(count)]
+        curves = [self._hazard_curve(k, exog, captions, alpha, values_at) for k in range(count)]
         return plot_hazards(curves, captions, alpha, ax)
 
     def _default_times(self, times: ArrayLike | None, start: float | None) -> tuple[Floats, float]:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from semicompreg._types import Floats, Saved
+from semicompreg._util._types import Floats, Saved
 from semicompreg.fitting._jump_errors import bands_of
 from semicompreg.hazards._cox import StepsKey
 

@@ -11,11 +11,11 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import check_choice, check_whole, warn
-from semicompreg._machine import blockwise
-from semicompreg._progress import progress_bar
-from semicompreg._threads import limited_to
-from semicompreg._types import (
+from semicompreg._util._exceptions import check_choice, check_whole, warn
+from semicompreg._util._machine import blockwise
+from semicompreg._util._progress import progress_bar
+from semicompreg._util._threads import limited_to
+from semicompreg._util._types import (
     ArrayLike,
     Column,
     Floats,
@@ -26,20 +26,18 @@ from semicompreg._types import (
     Saved,
     Seed,
 )
-from semicompreg.base._hazard_method import HazardMethod
-from semicompreg.base._method import Method
-from semicompreg.base._presentation import check_labels
+from semicompreg.base._posterior_results import PosteriorResults
+from semicompreg.base._regularized_results import RegularizedResults
 from semicompreg.base._storage import duplicate, reduce
-from semicompreg.base.posterior._fit import fit_draws, fit_mode
-from semicompreg.base.posterior._priors import PriorMap
-from semicompreg.base.posterior._results import PosteriorResults
-from semicompreg.base.selection._fit import Criterion, Plan, fit_path
-from semicompreg.base.selection._groups import PenaltyName
-from semicompreg.base.selection._results import RegularizedResults
+from semicompreg.bayes._fit import fit_draws, fit_mode
+from semicompreg.bayes._priors import PriorMap
+from semicompreg.continuous._hazard_method import HazardMethod
 from semicompreg.data.partitions._store import SHOWN
 from semicompreg.data.samples._notes import without_labels
 from semicompreg.data.samples._sample import Sample
+from semicompreg.fitter._method import Method
 from semicompreg.fitting._failure import describe_early_stop
+from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._held import Held
 from semicompreg.fitting._lone_clusters import report_lone_clusters
 from semicompreg.fitting._search import Found
@@ -50,7 +48,10 @@ from semicompreg.inference._wald_tests import equal_effects
 from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._external import METHODS, refuse_restrictions
 from semicompreg.prediction._request import read_request
+from semicompreg.regularization._fit import Criterion, Plan, fit_path
+from semicompreg.regularization._groups import PenaltyName
 from semicompreg.reporting._labels import LabelMap, Labels
+from semicompreg.summaries._presentation import check_labels
 
 if TYPE_CHECKING:
     from semicompreg.base._results import Results
@@ -347,6 +348,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         twin = self._of(own.constrained(held), self._labels)
         return twin.fit(start_params, **fit_options)
 
+    @blockwise()
     def fit_regularized(
         self,
         alpha: ArrayLike | None = None,
@@ -408,7 +410,28 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         ----------
         Reeder, Lu and Haneuse (2023), on penalised estimation of illness-death models.
         """
-        return fit_path(self, Plan(**{k: v for k, v in locals().items() if k != "self"}))
+        plan = Plan(
+            alpha=alpha,
+            L1_wt=L1_wt,
+            penalty=penalty,
+            fusion=fusion,
+            fuse=fuse,
+            exempt=exempt,
+            criterion=criterion,
+            n_alphas=n_alphas,
+            folds=folds,
+            groups=groups,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+
+        def fit_usually(method: Method[Equation]) -> tuple[Fit, list[str]]:
+            results = self._of(method).fit(cov_type="nonrobust")
+            return results._fit, results._notes
+
+        method, selection = fit_path(self._method, plan, fit_usually)
+        return RegularizedResults._of(self._of(method, self._labels), selection)
 
     @blockwise()
     def fit_map(self, prior: PriorMap | None = None, *, maxiter: int = 200) -> PosteriorResults:
@@ -428,7 +451,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         baseline is centred on the crude rate, within a factor of about 130. Theta is centred on
         0.5, within a factor of about 20. The mode is that of log theta.
         """
-        return fit_mode(self, prior, maxiter)
+        return PosteriorResults._of(self, fit_mode(self._method, prior, maxiter))
 
     @blockwise()
     def fit_mcmc(
@@ -463,7 +486,18 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         progress : bool, optional
             Whether to count the chains on a progress bar; by default, on a terminal.
         """
-        return fit_draws(self, prior, rng, draws, tune, chains, target_accept, n_jobs, progress)
+        posterior = fit_draws(
+            self._method,
+            prior,
+            rng=rng,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            target_accept=target_accept,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return PosteriorResults._of(self, posterior)
 
     @classmethod
     def _of(cls, method: Method[Equation], labels: Labels | None = None) -> Self:

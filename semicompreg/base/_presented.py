@@ -6,14 +6,14 @@ from typing import Protocol
 
 import pandas as pd
 
-from semicompreg._types import ArrayLike
-from semicompreg.base._effects_over_time import Chosen, plot_over_time, tabulate_over_time
-from semicompreg.base._presentation import Presentation
-from semicompreg.base._report import Shown
+from semicompreg._util._types import ArrayLike
 from semicompreg.reporting import _forest
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
 from semicompreg.reporting._labels import LabelMap
+from semicompreg.summaries._effects_over_time import Chosen, plot_over_time, tabulate_over_time
+from semicompreg.summaries._presentation import Presentation
+from semicompreg.summaries._report import Shown
 
 
 class _Shows(Protocol):

@@ -1,37 +1,42 @@
 """What every fit offers, under statsmodels' names. Each method hands a ``Fit`` to a function."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack, cast
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack, cast, get_args
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from semicompreg._exceptions import check_alpha, check_choice, quietly, read_flag, warn
-from semicompreg._machine import blockwise
-from semicompreg._replicates import check_nrep
-from semicompreg._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
+from semicompreg._util._exceptions import (
+    check_alpha,
+    check_choice,
+    check_whole,
+    public_caller,
+    quietly,
+    read_flag,
+    warn,
+)
+from semicompreg._util._machine import blockwise
+from semicompreg._util._replicates import MAX_REPLICATES, check_nrep
+from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
+from semicompreg.assessment._assess import Predicts, Target, assess
+from semicompreg.assessment._assessment import Assessment
+from semicompreg.assessment._censoring import Censoring
+from semicompreg.assessment._outcomes import Start
 from semicompreg.base import _presented, _wald_methods
-from semicompreg.base._method import Method
 from semicompreg.base._model import Model
-from semicompreg.base._nested import test_nested
-from semicompreg.base._own_cohort import own_cohort
-from semicompreg.base._presentation import Presentation, check_labels
-from semicompreg.base._report import Shown, build_report, tidy_table
-from semicompreg.base._storage import File, duplicate, kind_of, pack, read, reduce, unpack, write
-from semicompreg.base._wording import Wording
-from semicompreg.base.assessment._assess import Target, assess
-from semicompreg.base.assessment._assessment import Assessment
-from semicompreg.base.assessment._censoring import Censoring
-from semicompreg.base.assessment._outcomes import Start
-from semicompreg.base.partitioned._cohort import PartitionedCohort
-from semicompreg.base.partitioned._predicting import PartitionedJob
+from semicompreg.base._storage import File, duplicate, kind_of, load_as, pack, reduce, unpack, write
+from semicompreg.continuous.partitioned._cohort import PartitionedCohort
+from semicompreg.continuous.partitioned._predicting import PartitionedJob
 from semicompreg.data.samples._units import resample, resampled_weights
+from semicompreg.fitter._method import Method
+from semicompreg.fitter._nested import test_nested
+from semicompreg.fitter._own_cohort import own_cohort
 from semicompreg.fitting._covariance import Covariance, outer_product_inverse
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
@@ -41,6 +46,7 @@ from semicompreg.fitting._jump_errors import (
     BandErrors,
     Edges,
     JumpErrors,
+    bands_of,
     common_runs,
     count_runs,
     joined_errors,
@@ -51,6 +57,15 @@ from semicompreg.fitting._setup import Setup
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.inference._bootstrap import BootstrapResults, Replicate, run_bootstrap
 from semicompreg.inference._checks import STRONG, Finding, ModelCheck, advice, tabulate
+from semicompreg.inference._functions import (
+    ErrorMethod,
+    Estimated,
+    FunctionOfFit,
+    NormalApproximation,
+    Position,
+    estimate_function,
+    from_posterior,
+)
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._refitting import (
     critical_deviance,
@@ -74,6 +89,9 @@ from semicompreg.reporting._labels import LabelMap, Labels
 from semicompreg.reporting._scenarios import ScenarioComparison
 from semicompreg.reporting._tables import Summary, Summary2
 from semicompreg.reporting._wide import widen
+from semicompreg.summaries._presentation import Presentation, check_labels
+from semicompreg.summaries._report import Shown, build_report, tidy_table
+from semicompreg.summaries._wording import Wording
 
 M = TypeVar("M", bound=Model[Any, Any])
 #: The quantities that a model predicts.
@@ -767,7 +785,21 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             A frame by time, whose methods give intervals, calibration and differences.
         """
         target = Target(times, event, start, state, ever, by, censoring)
-        return assess(self, data, target, dict(options))
+        return self._assess(self, data, target, dict(options))
+
+    def _assess(
+        self, predicting: Predicts, data: Frame, target: Target, options: Saved
+    ) -> Assessment:
+        """The scores of ``predicting``, which is this fit or results that are built on it."""
+        return assess(
+            predicting,
+            data,
+            target,
+            options,
+            method=self._method,
+            captions=self._wording.captions,
+            observe=self._observed,
+        )
 
     # Simulation and the bootstrap
 
@@ -858,11 +890,141 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         )
 
     def _moved_to(self, point: Replicate) -> Self:
-        twin = self._copy()
-        twin._estimate = replace(self._estimate, params=point.params, steps=point.steps, limits={})
+        resampled = None
         if (sample := self._fit.setup.sample) is not None:
-            twin._resampled = resample(sample, self._covariance.clusters, deepcopy(point.rng))
+            resampled = resample(sample, self._covariance.clusters, deepcopy(point.rng))
+        twin = self._at(Position(point.params, point.steps, resampled))
+        twin._estimate = replace(twin._estimate, limits={})
         return twin
+
+    # Any function of the fit
+
+    def estimate(
+        self,
+        function: Callable[[Self], object],
+        alpha: float = 0.05,
+        *,
+        method: ErrorMethod | None = None,
+        nrep: int = 1000,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """Any function of the fit, with its standard error and interval.
+
+        The error allows for Cox baselines, and for the sampling of the fit's subjects in a mean
+        over them. It is NaN for a value that rests on an infinite estimate.
+
+        Parameters
+        ----------
+        function : callable
+            From a fit to a number, or a list, dict, array, Series or DataFrame of numbers. It is
+            called many times, with copies of the fit that have other parameters.
+        alpha : float
+            One minus the intervals' coverage.
+        method : {"delta", "draws"}, optional
+            The delta method gives an interval that is symmetric about the estimate. With "draws" it
+            has the percentiles over the fits of ``draw``, which follow a skewed quantity. By
+            default draws are used if the function changes in steps, or if they take fewer calls.
+        nrep : int
+            The number of draws.
+        rng : int or numpy.random.Generator
+            The seed.
+
+        Returns
+        -------
+        DataFrame
+            A row for each number, with ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``.
+        """
+        return self._estimated(function, alpha, method, nrep, np.random.default_rng(rng)).table()
+
+    def _estimated(
+        self,
+        function: Callable[[Self], object],
+        alpha: float,
+        method: ErrorMethod | None,
+        nrep: int,
+        rng: np.random.Generator,
+    ) -> Estimated:
+        check_alpha(alpha)
+        check_nrep(nrep)
+        check_choice("method", method, [None, *get_args(ErrorMethod)])
+        if not callable(function):
+            raise TypeError("function must take a fit, as in lambda fit: fit.theta.")
+        wrapped = FunctionOfFit(function(self), lambda position: function(self._at(position)))
+        if self._estimate.draws is not None:
+            if method == "delta":
+                raise ValueError("method='delta' does not go with fit_mcmc(), which has draws.")
+            return from_posterior(wrapped, self._posterior_positions(nrep), alpha)
+        normal = self._normal_approximation()
+        return estimate_function(wrapped, normal, method=method, alpha=alpha, nrep=nrep, rng=rng)
+
+    def draw(self, n: int, rng: Seed = None) -> list[Self]:
+        """``n`` copies of the fit, at parameters drawn from its uncertainty.
+
+        The draws are normal, or Student's t where the fit's intervals are, and theta stops at 0.
+        Cox baselines are drawn too, and a mean over the fit's subjects is over a resample of them.
+        An estimate on a boundary stays there. ``rng`` is a seed or a ``numpy.random.Generator``.
+        """
+        check_whole("n", n, 1, MAX_REPLICATES)
+        generator = np.random.default_rng(rng)
+        if (draws := self._estimate.draws) is not None:
+            chosen = generator.choice(len(draws), n, replace=n > len(draws))
+            return [self._at(self._posterior_position(draws[j], generator)) for j in chosen]
+        normal = self._normal_approximation()
+        return [self._at(normal.draw(generator)) for _ in range(n)]
+
+    def _normal_approximation(self) -> NormalApproximation:
+        if not (self.converged and np.isfinite(self._covariance.matrix).all()):
+            raise ValueError(f"{public_caller()} needs a fit that converged.")
+        runs = {key: bands_of(len(steps.times)) for key, steps in self._estimate.steps.items()}
+        runs = {key: edges for key, edges in runs.items() if len(edges) > 1}
+        if count_runs(runs) <= MOST_RUNS:
+            uncertainty = self._uncertainty(runs)
+            if uncertainty.unknown is None:
+                return NormalApproximation(self._fit, uncertainty)
+        raise ValueError(
+            f"{public_caller()} does not go with Cox baselines in this many strata. Use "
+            "bootstrap(), or baseline='smooth'."
+        )
+
+    def _at(self, position: Position) -> Self:
+        """A copy of the fit with other parameters."""
+        twin = self._copy()
+        twin._estimate = replace(
+            self._estimate, params=position.params, steps=dict(position.steps), draws=None
+        )
+        twin.params = self._series(self._method.as_reported(twin._estimate))
+        twin._resampled, twin._kept = position.resampled, dict(self._kept)
+        return twin
+
+    def _posterior_position(self, params: Floats, rng: np.random.Generator) -> Position:
+        """A mean over the fit's own subjects has Dirichlet weights."""
+        sample = self._fit.setup.sample
+        if sample is None:
+            return Position(params, self._estimate.steps)
+        weights = rng.gamma(sample.unit_counts) / sample.unit_counts
+        return Position(params, self._estimate.steps, weights)
+
+    def _posterior_positions(self, nrep: int) -> Iterator[Position]:
+        """At ``nrep`` evenly spaced draws, which are the same in every call."""
+        check_nrep(nrep)
+        draws, rng = self._estimate.draws, np.random.default_rng(0)
+        assert draws is not None
+        for params in draws[np.unique(np.linspace(0, len(draws) - 1, nrep).astype(int))]:
+            yield self._posterior_position(params, rng)
+
+    def _at_draws(self, quantity: Callable[[Any], object], nrep: int = 400) -> Floats:
+        """At draws from the posterior. The caller has had any warnings from the fit itself."""
+        with quietly():
+            answers = [quantity(self._at(position)) for position in self._posterior_positions(nrep)]
+        return np.array([np.asarray(answer, dtype=float) for answer in answers])
+
+    def _with_draws(
+        self, found: Prediction, quantity: Callable[[Any], object], nrep: int = 400
+    ) -> Prediction:
+        """What the delta method ``found``, or else the ``quantity`` from a posterior's draws."""
+        if self._estimate.draws is None:
+            return found
+        return found._from_draws(self._at_draws(quantity, nrep))
 
     # Saving
 
@@ -937,10 +1099,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             Functions that the formula calls, by name, where the saved ones cannot be run or
             ``remove_data`` left them out. They are needed only to predict for new data.
         """
-        results = load(fname, context)
-        if not isinstance(results, cls):
-            raise TypeError(f"The file holds a {type(results).__name__}, not a fit of this kind.")
-        return results
+        return load_as(cls, fname, context)
 
     def _supply(self, context: Mapping[str, object]) -> None:
         for transition in self._fit.setup.transitions:
@@ -997,15 +1156,3 @@ def _change_of_working(before: Setup[Equation], after: Setup[Equation], params: 
     change = np.eye(len(params))
     change[:size, :size] = np.linalg.solve(later, earlier).T
     return change
-
-
-def load(fname: File, context: Mapping[str, object] | None = None) -> Any:
-    """Read a fit that ``save`` wrote. This runs no code, but predicting runs the file's formula.
-
-    ``context`` supplies functions that the formula calls, where the saved ones cannot be run.
-    """
-    results = read(fname)
-    if not hasattr(results, "_supply"):
-        raise TypeError(f"The file holds a {type(results).__name__}, not a fit of this kind.")
-    results._supply(context or {})
-    return results

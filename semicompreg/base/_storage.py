@@ -13,14 +13,14 @@ import os
 import pickle
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
 from statsmodels.iolib.openfile import get_file_obj
 
-from semicompreg._plain import from_plain, staying_in_memory, to_plain
-from semicompreg._types import Saved
+from semicompreg._util._plain import from_plain, staying_in_memory, to_plain
+from semicompreg._util._types import Saved
 from semicompreg._version import __version__
 from semicompreg.base._migrations import MIGRATIONS
 
@@ -31,6 +31,7 @@ File = str | os.PathLike[str] | IO[bytes]
 #: gives plain values, arrays and frames, and ``__setstate__``.
 _KINDS: dict[str, type] = {}
 T = TypeVar("T", bound=type)
+Loaded = TypeVar("Loaded")
 _DAMAGED = "This file is damaged or cut short, or is not a fit that semicompreg saved"
 
 
@@ -165,3 +166,22 @@ def read(source: File) -> object:
         except Exception as error:  # damage can show as almost any error
             reason = error if isinstance(error, pickle.UnpicklingError) else repr(error)
             raise ValueError(f"{_DAMAGED} ({reason}).") from error
+
+
+def load(fname: File, context: Mapping[str, object] | None = None) -> Any:
+    """Read a fit that ``save`` wrote. This runs no code, but predicting runs the file's formula.
+
+    ``context`` supplies functions that the formula calls, where the saved ones cannot be run.
+    """
+    results = read(fname)
+    if not hasattr(results, "_supply"):
+        raise TypeError(f"The file holds a {type(results).__name__}, not a fit of this kind.")
+    results._supply(context or {})
+    return results
+
+
+def load_as(kind: type[Loaded], fname: File, context: Mapping[str, object] | None) -> Loaded:
+    results = load(fname, context)
+    if not isinstance(results, kind):
+        raise TypeError(f"The file holds a {type(results).__name__}, not a fit of this kind.")
+    return results

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from semicompreg._types import ArrayLike
+from semicompreg._util._types import ArrayLike
 from semicompreg.base._presented import Presented
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference import _wald_tests

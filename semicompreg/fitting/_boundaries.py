@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.fitting._estimate import Estimate

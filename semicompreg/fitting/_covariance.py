@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._exceptions import DataError, check_choice
-from semicompreg._reference import MANY_CLUSTERS
-from semicompreg._types import Floats, Ints, Saved
+from semicompreg._util._exceptions import DataError, check_choice
+from semicompreg._util._reference import MANY_CLUSTERS
+from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._jackknife import Axes, leave_out
 

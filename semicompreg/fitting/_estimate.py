@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Ints, Mask, Saved
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Ints, Mask, Saved
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
 from semicompreg.hazards._cox import Steps, StepsKey

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from semicompreg._exceptions import check_alpha
-from semicompreg._machine import blockwise
-from semicompreg._reference import Reference
-from semicompreg._types import ArrayLike, Floats, Mask
+from semicompreg._util._exceptions import check_alpha
+from semicompreg._util._machine import blockwise
+from semicompreg._util._reference import Reference
+from semicompreg._util._types import ArrayLike, Floats, Mask
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate

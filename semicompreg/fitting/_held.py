@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.likelihood._coordinates import SUBJECT, Coordinates
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Ints
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Ints
 from semicompreg.fitting._problem import Problem
 
 #: With less curvature and less slope than this, the rest say nothing of a direction.

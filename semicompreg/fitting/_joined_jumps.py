@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._cox import Steps
 
 #: The fewest people whose events a step may stand for, in a fit without its rows.

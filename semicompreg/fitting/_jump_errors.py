@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from semicompreg._types import Floats, Ints, Saved
+from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.hazards._cox import Steps, StepsKey
 
 #: Where the jumps are few, more bands are needed and they cost little.

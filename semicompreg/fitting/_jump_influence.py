@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Ints
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Ints
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import (

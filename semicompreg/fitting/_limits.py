@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from semicompreg._exceptions import DataError
+from semicompreg._util._exceptions import DataError
 from semicompreg.likelihood._transition import Transition
 
 MAX_PARAMETERS = 10_000

@@ -1,6 +1,6 @@
 """Saying which effects rest on one cluster, so that no error can allow for the clusters."""
 
-from semicompreg._exceptions import DataWarning, warn
+from semicompreg._util._exceptions import DataWarning, warn
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._setup import Setup

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.fitting._problem import Problem
 from semicompreg.likelihood._penalty import Penalty, share_of
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._assembly import places_of
 from semicompreg.likelihood._paths import Paths

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.data.formula._joined_design import plain_designs
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._rubin import Between

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Objective, Quadratic
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Objective, Quadratic
 from semicompreg.fitting._held import Held
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import ArrayLike, Floats
+from semicompreg._util._types import ArrayLike, Floats
 
 
 class Between(NamedTuple):

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Objective, Quadratic
+from semicompreg._util._types import Floats, Objective, Quadratic
 from semicompreg.fitting._problem import ROUGH, TOLERANCE, Problem
 from semicompreg.fitting._shortcut import Shortcut, guess_near
 from semicompreg.optimize._external import run_external

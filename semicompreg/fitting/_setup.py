@@ -7,8 +7,8 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import IncompleteDataError, public_caller
-from semicompreg._types import Floats, Params, Rows, Saved
+from semicompreg._util._exceptions import IncompleteDataError, public_caller
+from semicompreg._util._types import Floats, Params, Rows, Saved
 from semicompreg.data.formula._joined_design import withholding_objects
 from semicompreg.data.frames._lazy import IN_MEMORY
 from semicompreg.data.frames._rows import refuse_rows

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semicompreg._types import Floats, Objective, Quadratic
+from semicompreg._util._types import Floats, Objective, Quadratic
 
 
 def guess_near(origin: Floats, exact: Quadratic, part: Objective) -> tuple[Objective, float]:

@@ -13,8 +13,8 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.optimize import minimize
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Search
 from semicompreg.fitting._setup import Census

@@ -6,9 +6,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from semicompreg._discovery import named_subclasses
-from semicompreg._exceptions import check_choice
-from semicompreg._types import Floats, Ints
+from semicompreg._util._discovery import named_subclasses
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._types import Floats, Ints
 
 
 class LogMoment(NamedTuple):

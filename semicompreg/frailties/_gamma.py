@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial.polynomial import Polynomial
 from scipy.special import digamma, gammaln, polygamma
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.frailties._base import Frailty, LogDensity, LogMoment
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.frailties._base import Frailty, LogDensity, LogMoment
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import wrightomega
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.frailties._base import Frailty, LogDensity, LogMoment
 
 #: The integral stops where the log integrand has fallen this far below its peak.

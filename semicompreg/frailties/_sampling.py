@@ -6,7 +6,7 @@ u**m exp(-u A). So it lies under its peak, and under its tangents on either side
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
 
 

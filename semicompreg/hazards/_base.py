@@ -12,9 +12,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._discovery import named_subclasses
-from semicompreg._exceptions import check_choice
-from semicompreg._types import BaselineName, Derivatives, Evaluator, Floats, Saved
+from semicompreg._util._discovery import named_subclasses
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._types import BaselineName, Derivatives, Evaluator, Floats, Saved
 
 
 class Window(NamedTuple):

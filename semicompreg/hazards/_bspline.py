@@ -7,8 +7,8 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 from scipy import interpolate, sparse
 
-from semicompreg._exceptions import check_whole
-from semicompreg._types import Derivatives, Evaluator, Floats, Ints
+from semicompreg._util._exceptions import check_whole
+from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
 from semicompreg.hazards._knots import (
     NOISE,

@@ -7,8 +7,8 @@ noise. So it then goes on as a power of time, with the slope that this curve has
 
 import numpy as np
 
-from semicompreg._splines import coefficients_of, cubic_basis, points_between, straight_line
-from semicompreg._types import Derivatives, Evaluator, Floats, Ints
+from semicompreg._util._splines import coefficients_of, cubic_basis, points_between, straight_line
+from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._bspline import SplineHazard
 from semicompreg.hazards._gompertz import log_linear_integral, log_linear_value
 

@@ -5,8 +5,8 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._exceptions import check_choice
-from semicompreg._types import Derivatives, Evaluator, Floats, Ints
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Baseline, Hazard, Window, linear, no_curvature
 from semicompreg.hazards._knots import NOISE
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy.special import exprel, factorial
 
-from semicompreg._types import Derivatives, Evaluator, Floats
+from semicompreg._util._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, Hazard, Window, linear, no_curvature
 
 

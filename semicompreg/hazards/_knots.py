@@ -5,8 +5,8 @@ from numbers import Integral
 
 import numpy as np
 
-from semicompreg._exceptions import DataError, DataWarning, warn
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._types import Floats
 from semicompreg.hazards._base import EventTimes
 
 Knots = int | Sequence[float]

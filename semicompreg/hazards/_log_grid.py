@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import sparse
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.hazards._base import Window
 from semicompreg.hazards._bspline import NODES, ORDER, PARTIAL, WEIGHTS
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from semicompreg._types import Derivatives, Evaluator, Floats
+from semicompreg._util._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
 from semicompreg.hazards._knots import (
     NOISE,

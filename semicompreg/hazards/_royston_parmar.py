@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Derivatives, Evaluator, Floats
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, off_zero
 from semicompreg.hazards._knots import (
     NOISE,

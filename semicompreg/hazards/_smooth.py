@@ -8,14 +8,14 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import null_space
 
-from semicompreg._exceptions import check_whole, read_flag
-from semicompreg._splines import (
+from semicompreg._util._exceptions import check_whole, read_flag
+from semicompreg._util._splines import (
     coefficients_of,
     cubic_basis,
     second_differences,
     straight_line,
 )
-from semicompreg._types import Derivatives, Evaluator, Floats
+from semicompreg._util._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
 from semicompreg.hazards._bspline import SplineHazard
 from semicompreg.hazards._continuation import Continuation, added_at, nearest_trend

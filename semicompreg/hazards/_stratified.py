@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from scipy.linalg import block_diag
 
-from semicompreg._types import Derivatives, Floats
+from semicompreg._util._types import Derivatives, Floats
 from semicompreg.hazards._base import Hazard
 
 

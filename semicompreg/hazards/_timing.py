@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Ints, Saved
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.formula._rank import Moments, whiten
 from semicompreg.hazards._base import EventTimes, Window
 from semicompreg.hazards._knots import NOISE, check_inside, event_quantiles

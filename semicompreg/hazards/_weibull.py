@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Derivatives, Evaluator, Floats
+from semicompreg._util._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, Hazard, Window
 
 _SHAPE = np.diag([0.0, 1.0])

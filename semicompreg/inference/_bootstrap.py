@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import DataError, check_alpha, quietly, warn
-from semicompreg._reference import Reference
-from semicompreg._replicates import replicate, root_seed
-from semicompreg._types import ArrayLike, Floats, Frame, Seed, Times
+from semicompreg._util._exceptions import DataError, check_alpha, quietly, warn
+from semicompreg._util._reference import Reference
+from semicompreg._util._replicates import replicate, root_seed
+from semicompreg._util._types import ArrayLike, Floats, Frame, Seed, Times
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.inference._wald import pick_parameters

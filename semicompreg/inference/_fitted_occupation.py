@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import expm
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Ints
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Ints
 from semicompreg.data.samples._units import Units
 from semicompreg.inference._lives import Arrow, FrailtyGiven, Lives
 from semicompreg.prediction._curves import Curve

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._reference import Reference
-from semicompreg._types import Floats
+from semicompreg._util._reference import Reference
+from semicompreg._util._types import Floats
 from semicompreg.data.formula._rank import whiten
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._sample import Sample

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from semicompreg._types import ArrayLike, Floats, Ints, Mask
+from semicompreg._util._types import ArrayLike, Floats, Ints, Mask
 from semicompreg.data.responses._spell import SpellRows
 from semicompreg.data.samples._periods import Periods
 from semicompreg.frailties._base import Frailty

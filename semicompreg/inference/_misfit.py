@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.data.samples._units import Units
 from semicompreg.inference._score_tests import Fitted, Scores, Term, Test, scores_of_terms
 from semicompreg.likelihood._paths import Paths

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.optimize import brentq
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import warn
-from semicompreg._types import Floats, Quadratic
+from semicompreg._util._exceptions import warn
+from semicompreg._util._types import Floats, Quadratic
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from semicompreg._exceptions import check_alpha, quietly, suggest, warn
-from semicompreg._reference import Reference
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import check_alpha, quietly, suggest, warn
+from semicompreg._util._reference import Reference
+from semicompreg._util._types import Floats
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._held import Held
 from semicompreg.fitting._problem import Problem

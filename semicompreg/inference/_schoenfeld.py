@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._problem import TOLERANCE
 from semicompreg.hazards._cox import Cox

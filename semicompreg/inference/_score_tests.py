@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._machine import blockwise
-from semicompreg._ranges import ranges
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._machine import blockwise
+from semicompreg._util._ranges import ranges
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._joined_design import AdditiveDesign
 from semicompreg.data.formula._rank import Whitening

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._wald import quadratic_form
 

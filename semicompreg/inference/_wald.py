@@ -9,8 +9,8 @@ import pandas as pd
 import patsy
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from semicompreg._exceptions import warn
-from semicompreg._types import ArrayLike, Floats
+from semicompreg._util._exceptions import warn
+from semicompreg._util._types import ArrayLike, Floats
 
 #: Text such as "h1.sex = h2.sex", a matrix, or a matrix with its right-hand sides.
 Hypotheses = ArrayLike | Mapping[str, float] | tuple[ArrayLike, ArrayLike]

@@ -11,9 +11,9 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
-from semicompreg._exceptions import check_alpha, quietly
-from semicompreg._machine import blockwise
-from semicompreg._types import ArrayLike
+from semicompreg._util._exceptions import check_alpha, quietly
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import ArrayLike
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._setup import Setup
 from semicompreg.inference._smooth_tests import is_penalised, joint_test

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty, LogMoment
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Paths

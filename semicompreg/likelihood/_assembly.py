@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._ranges import as_run
-from semicompreg._types import Floats, Ints
+from semicompreg._util._ranges import as_run
+from semicompreg._util._types import Floats, Ints
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.hazards._cox import Unspecified
 from semicompreg.likelihood._intensity import (

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Derivatives, Floats, Quadratic
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Derivatives, Floats, Quadratic
 from semicompreg.frailties._base import Frailty
 from semicompreg.likelihood._transition import Transition
 

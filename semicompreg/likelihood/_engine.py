@@ -6,8 +6,8 @@ from typing import Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 
-from semicompreg._threads import in_threads
-from semicompreg._types import Floats, Ints, Mask, Quadratic
+from semicompreg._util._threads import in_threads
+from semicompreg._util._types import Floats, Ints, Mask, Quadratic
 from semicompreg.frailties._base import Frailty, LogMoment
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Link, Paths

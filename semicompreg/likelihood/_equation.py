@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 
-from semicompreg._types import Saved
+from semicompreg._util._types import Saved
 from semicompreg.data.formula._joined_design import AnyDesign
 
 

@@ -6,9 +6,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from semicompreg._products import inner_products
-from semicompreg._ranges import as_run
-from semicompreg._types import Derivatives, Evaluator, Floats, Ints
+from semicompreg._util._products import inner_products
+from semicompreg._util._ranges import as_run
+from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Hazard, off_zero
 from semicompreg.hazards._timing import Timing
 from semicompreg.hazards._weibull import Powers

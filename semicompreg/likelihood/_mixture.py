@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Quadratic
+from semicompreg._util._types import Floats, Ints, Quadratic
 from semicompreg.likelihood._engine import Block, Likelihood
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood._terms import Siblings

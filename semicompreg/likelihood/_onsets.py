@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 from scipy.special import expit
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 
 #: The nodes in a panel, at first.
 ORDER = 10

@@ -15,8 +15,8 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from semicompreg._ranges import as_run
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._ranges import as_run
+from semicompreg._util._types import Floats, Ints, Mask
 
 
 class Spells(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask, Objective, Quadratic
+from semicompreg._util._types import Floats, Ints, Mask, Objective, Quadratic
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Block, Likelihood
 from semicompreg.likelihood._equation import Equation

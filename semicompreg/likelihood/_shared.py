@@ -14,7 +14,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp
 
-from semicompreg._types import Floats, Ints, Mask, Quadratic
+from semicompreg._util._types import Floats, Ints, Mask, Quadratic
 from semicompreg.frailties._base import Frailty
 from semicompreg.likelihood._engine import Block, Layout
 from semicompreg.likelihood._intensity import Intensity

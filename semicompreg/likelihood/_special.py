@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from semicompreg._types import Derivatives, Evaluator, Floats, Ints
+from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Hazard, Window
 from semicompreg.hazards._log_grid import LogGrid
 from semicompreg.hazards._timing import Lanes, Timing

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from semicompreg._ranges import as_run
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._ranges import as_run
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._rank import Moments
 from semicompreg.hazards._base import EventTimes, Window

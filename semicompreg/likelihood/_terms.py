@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._products import inner_products
-from semicompreg._types import Derivatives, Evaluator, Floats, Ints, Quadratic
+from semicompreg._util._products import inner_products
+from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints, Quadratic
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Link, Paths
 

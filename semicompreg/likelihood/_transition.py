@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Ints, Saved
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.formula._joined_design import AnyDesign, design_from_state
 from semicompreg.data.formula._rank import Moments, Whitening, whiten, whiten_beside
 from semicompreg.hazards._base import Baseline, Hazard, Window, make_baseline

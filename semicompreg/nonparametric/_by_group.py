@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_alpha, check_choice, read_flag
-from semicompreg._types import Floats, Times
+from semicompreg._util._exceptions import check_alpha, check_choice, read_flag
+from semicompreg._util._types import Floats, Times
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._text import Names
 from semicompreg.nonparametric._increments import Increments

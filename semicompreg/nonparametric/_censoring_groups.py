@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.nonparametric._risk_sets import RiskSets
 
 _SMALLEST = 30

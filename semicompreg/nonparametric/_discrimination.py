@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semicompreg._types import Floats, Mask
+from semicompreg._util._types import Floats, Mask
 
 
 class Ranking:

@@ -7,8 +7,8 @@ from typing import Any, TypedDict, Unpack, cast
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import Default, suggest
-from semicompreg._types import (
+from semicompreg._util._exceptions import Default, suggest
+from semicompreg._util._types import (
     Clock,
     Column,
     EngineName,

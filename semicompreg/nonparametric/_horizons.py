@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.responses._arrays import RowArrays
 from semicompreg.nonparametric._risk_sets import RiskSets
 

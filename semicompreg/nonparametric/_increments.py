@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._observed import Stays
 from semicompreg.nonparametric._risk_sets import RiskSets

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, Default, check_choice, warn
-from semicompreg._types import Column, Floats, Ints, Mask
+from semicompreg._util._exceptions import DataError, DataWarning, Default, check_choice, warn
+from semicompreg._util._types import Column, Floats, Ints, Mask
 from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._rows import counted, first_few
 from semicompreg.data.frames._text import Names

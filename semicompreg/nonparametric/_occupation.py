@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataWarning, warn
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._exceptions import DataWarning, warn
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._observed import Stays
 from semicompreg.nonparametric._risk_sets import RiskSets

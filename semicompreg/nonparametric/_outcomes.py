@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import read_flag
-from semicompreg._types import Floats, Mask
+from semicompreg._util._exceptions import read_flag
+from semicompreg._util._types import Floats, Mask
 from semicompreg.data.responses._endings import ends_early
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._sample import Sample

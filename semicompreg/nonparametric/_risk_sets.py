@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 
 
 class RiskSets:

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from semicompreg._exceptions import DataError, public_caller
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import DataError, public_caller
+from semicompreg._util._types import Floats
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.responses._endings import (
     depends_on_death,

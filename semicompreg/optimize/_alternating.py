@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 
 _RELAXATION = 1.6
 _ROUNDS, _ROUND = 300, 12

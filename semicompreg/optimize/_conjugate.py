@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 
 _MAXITER = 500
 

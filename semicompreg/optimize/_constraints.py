@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from semicompreg._types import Evaluator, Floats, Ints, Mask
+from semicompreg._util._types import Evaluator, Floats, Ints, Mask
 
 #: A constraint with less slack than this is met with equality.
 TIGHT = 1e-11

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import GenericLikelihoodModel, LikelihoodModel
 
-from semicompreg._types import Floats, Objective, Quadratic
+from semicompreg._util._types import Floats, Objective, Quadratic
 from semicompreg.optimize._constraints import TIGHT, Constraints
 from semicompreg.optimize._newton import is_finite
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from semicompreg._types import Floats, Objective
+from semicompreg._util._types import Floats, Objective
 
 
 def accelerate(

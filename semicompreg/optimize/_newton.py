@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Objective, Quadratic
+from semicompreg._util._types import Floats, Ints, Objective, Quadratic
 from semicompreg.optimize._constraints import TIGHT, Constraints, Tangents, free_directions
 from semicompreg.optimize._step import newton_step
 

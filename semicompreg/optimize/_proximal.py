@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Mask, Objective
+from semicompreg._util._types import Floats, Mask, Objective
 from semicompreg.optimize._alternating import Norms, maximize_quadratic
 
 #: The most by which a slope may miss the conditions for a maximum.

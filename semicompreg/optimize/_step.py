@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from semicompreg._types import Floats, Ints, Quadratic
+from semicompreg._util._types import Floats, Ints, Quadratic
 from semicompreg.optimize._constraints import Tangents, free_directions
 
 #: Curvature below this share of the largest is rounding error.

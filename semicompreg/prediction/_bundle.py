@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Spread, Stepped, Steps
 from semicompreg.hazards._log_grid import LogGrid

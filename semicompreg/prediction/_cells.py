@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.fitting._jump_errors import bands_of
 from semicompreg.hazards._cox import Steps, count_reached
 from semicompreg.prediction._curves import Curve

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from semicompreg._exceptions import quietly
-from semicompreg._types import Column, Floats
+from semicompreg._util._exceptions import quietly
+from semicompreg._util._types import Column, Floats
 from semicompreg.data.samples._units import Units
 from semicompreg.prediction._job import Addend
 

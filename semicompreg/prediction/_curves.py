@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Stepped, Steps
 from semicompreg.prediction._bundle import Bundle

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from semicompreg._exceptions import quietly, warn
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Ints
+from semicompreg._util._exceptions import quietly, warn
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Ints
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Stepped, Steps, StepsKey

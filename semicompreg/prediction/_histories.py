@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import WarnOnce
-from semicompreg._types import Floats, Ints, Saved
+from semicompreg._util._exceptions import WarnOnce
+from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.frames._columns import read_times
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._time_unit import in_time_unit

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import (
+from semicompreg._util._exceptions import (
     BoundaryWarning,
     DataWarning,
     ExtrapolationWarning,
@@ -17,8 +17,8 @@ from semicompreg._exceptions import (
     read_flag,
     warn,
 )
-from semicompreg._reference import Reference
-from semicompreg._types import Column, Floats, Ints, Mask
+from semicompreg._util._reference import Reference
+from semicompreg._util._types import Column, Floats, Ints, Mask
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import Edges, JumpErrors, shares_of_runs
 from semicompreg.hazards._cox import Steps, StepsKey

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 
 
 def limit_of(first: Floats, second: Floats, third: Floats) -> Floats:

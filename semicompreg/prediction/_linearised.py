@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.hazards._base import Hazard
 
 T = TypeVar("T")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.likelihood._assembly import at_onsets
 from semicompreg.likelihood._transition import Transition

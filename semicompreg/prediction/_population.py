@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import NoRowsError
-from semicompreg._types import Column, Floats, Frame, Rows
+from semicompreg._util._exceptions import NoRowsError
+from semicompreg._util._types import Column, Floats, Frame, Rows
 from semicompreg.data.formula._new_data import as_table, changed
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.frames._columns import read_numbers

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_alpha
-from semicompreg._reference import Reference
-from semicompreg._types import ArrayLike, Floats
+from semicompreg._util._exceptions import check_alpha
+from semicompreg._util._reference import Reference
+from semicompreg._util._types import ArrayLike, Floats
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._labels import LabelMap, Labels

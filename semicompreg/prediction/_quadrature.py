@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.likelihood._onsets import cut_into_panels, unit_rule
 
 #: The relative error allowed in each integral.

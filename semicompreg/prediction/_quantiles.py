@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from semicompreg._types import ArrayLike, Floats, Ints, Mask
+from semicompreg._util._types import ArrayLike, Floats, Ints, Mask
 
 #: From increasing times to curves x times.
 Curves = Callable[[Floats], Floats]

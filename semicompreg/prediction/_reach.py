@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.hazards._follow_up import NEVER
 from semicompreg.likelihood._transition import Transition
 

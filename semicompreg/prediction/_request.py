@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
-from semicompreg._exceptions import read_flag, suggest
-from semicompreg._types import Column, Floats, Times
+from semicompreg._util._exceptions import read_flag, suggest
+from semicompreg._util._types import Column, Floats, Times
 from semicompreg.data.frames._columns import read_numbers
 from semicompreg.data.frames._rows import as_series
 from semicompreg.data.frames._time_unit import in_time_unit

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Stepped, Steps, StepsKey, count_reached
 from semicompreg.hazards._follow_up import NEVER

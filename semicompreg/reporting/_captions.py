@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.reporting._labels import LabelMap, Labels
 
 _MEASURES = {

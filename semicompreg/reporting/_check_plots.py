@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.reporting._canvas import GREY, AxesLike, Figure, colour, is_one_axes
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._curves import Curve, Panel, draw_panels

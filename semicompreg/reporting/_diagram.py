@@ -5,7 +5,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.reporting._canvas import (
     GREY,
     AxesLike,

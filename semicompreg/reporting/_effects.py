@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._exceptions import check_whole, suggest
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import check_whole, suggest
+from semicompreg._util._types import Floats
 from semicompreg.reporting._numbers import rounded
 from semicompreg.reporting._terms import TIMES, Term
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats, Mask
+from semicompreg._util._types import Floats, Mask
 from semicompreg.reporting._canvas import AxesLike, Figure, lines_drawn
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._curves import Curve, Panel, Shape, draw_panels, log_limits

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from semicompreg._exceptions import suggest
+from semicompreg._util._exceptions import suggest
 
 #: From names of any type to the text that is shown for them.
 LabelMap = Mapping[Any, str]

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from itertools import groupby
 
-from semicompreg._exceptions import DataWarning, warn
+from semicompreg._util._exceptions import DataWarning, warn
 
 _SMALL_GREEK = (
     r"\alpha \beta \gamma \delta \epsilon \zeta \eta \theta \iota \kappa \lambda \mu \nu \xi "

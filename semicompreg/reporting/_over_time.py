@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import suggest
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import suggest
+from semicompreg._util._types import Floats
 from semicompreg.reporting._canvas import (
     AxesLike,
     Figure,

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axis import Axis, XAxis
 from matplotlib.ticker import Locator, MaxNLocator
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 
 
 def tick_text(value: float) -> str:

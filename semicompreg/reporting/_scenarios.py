@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.plotting import PlotAccessor
 
-from semicompreg._exceptions import check_choice
+from semicompreg._util._exceptions import check_choice
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._curves import Curve, Panel, draw_panels, log_limits

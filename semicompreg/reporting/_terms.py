@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.reporting._labels import Labels
 
 TIMES = " \N{MULTIPLICATION SIGN} "

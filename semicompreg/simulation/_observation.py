@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Draw, Floats, Ints, Mask
+from semicompreg._util._types import Draw, Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._spell import SpellRows
 from semicompreg.simulation._moves import Moves

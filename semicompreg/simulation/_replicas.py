@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import ArrayLike, Floats, Ints, Mask, Rows
+from semicompreg._util._types import ArrayLike, Floats, Ints, Mask, Rows
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._sample import Sample

@@ -10,10 +10,10 @@ from typing import Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, check_alpha, suggest
-from semicompreg._machine import NO_WARNINGS
-from semicompreg._replicates import check_nrep, replicate, root_seed
-from semicompreg._types import Seed
+from semicompreg._util._exceptions import DataError, check_alpha, suggest
+from semicompreg._util._machine import NO_WARNINGS
+from semicompreg._util._replicates import check_nrep, replicate, root_seed
+from semicompreg._util._types import Seed
 from semicompreg.reporting._notebook import as_html
 
 _COLUMNS = ["estimate", "se", "ci_lower", "ci_upper"]

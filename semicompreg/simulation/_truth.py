@@ -6,8 +6,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataWarning, check_whole, suggest, warn
-from semicompreg._types import ArrayLike, Draw, Floats, Frame, Ints, Sampler, Seed
+from semicompreg._util._exceptions import DataWarning, check_whole, suggest, warn
+from semicompreg._util._types import ArrayLike, Draw, Floats, Frame, Ints, Sampler, Seed
 from semicompreg.data.responses._histories import Histories
 from semicompreg.frailties._base import make_frailty
 from semicompreg.frailties._sampling import draw_frailties

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Draw, Floats, Ints, Mask
+from semicompreg._util._types import Draw, Floats, Ints, Mask
 from semicompreg.simulation._moves import Moves
 
 #: The most visits that are laid out at once.

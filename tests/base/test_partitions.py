@@ -20,7 +20,7 @@ from helpers import (
 )
 
 import semicompreg as sc
-from semicompreg.base.partitioned import _building
+from semicompreg.continuous.partitioned import _building
 from semicompreg.data.samples._notes import without_labels
 
 dask = pytest.importorskip("dask")

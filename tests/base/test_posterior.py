@@ -20,7 +20,7 @@ from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import semicompreg as sc
-from semicompreg.base.posterior._sampling import optional
+from semicompreg.bayes._sampling import optional
 
 PLAIN = {"baseline": "exponential", "frailty": None}
 NAMES = ["h1.log_rate", "h2.log_rate", "h3.log_rate"]
@@ -248,6 +248,6 @@ def test_a_step_onto_a_theta_of_0_is_not_taken():
 
 
 def test_too_many_log_likelihoods_are_not_exported(drawn, monkeypatch):
-    monkeypatch.setattr("semicompreg.base.posterior._results.MAX_EXPORTED", 1000)
+    monkeypatch.setattr("semicompreg.base._posterior_results.MAX_EXPORTED", 1000)
     with pytest.raises(ValueError, match="limit of 1,000 log-likelihoods"):
         drawn.to_arviz()

@@ -16,7 +16,7 @@ from make_saved_fits import SAVED, describe, describe_derived
 
 import semicompreg
 from semicompreg import DataError, IllnessDeath, IllnessDeathResults, Surv3
-from semicompreg._plain import from_plain, to_plain
+from semicompreg._util._plain import from_plain, to_plain
 from semicompreg.base import _storage
 
 

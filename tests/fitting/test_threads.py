@@ -20,8 +20,8 @@ from helpers import (
 )
 
 import semicompreg as sc
-from semicompreg import _threads
-from semicompreg.base import _chunks
+from semicompreg._util import _threads
+from semicompreg.continuous import _chunks
 from semicompreg.likelihood import _engine, _onsets
 
 

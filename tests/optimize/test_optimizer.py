@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize
 
-from semicompreg._types import Quadratic
+from semicompreg._util._types import Quadratic
 from semicompreg.optimize._constraints import Constraints
 from semicompreg.optimize._newton import maximize
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import SPELL, Y, as_spells, cohort, model
+from semicompreg.bayes._predictions import at_draws
 
 import semicompreg as sc
-from semicompreg.base.posterior._predictions import at_draws
 
 PLAIN = {"baseline": "weibull", "clock": "semi-markov", "frailty": None}
 MEAN = {"times": [4], "average": True}

@@ -15,9 +15,9 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._plain import IN_MEMORY_ONLY, to_plain
-from semicompreg._types import Saved
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._plain import IN_MEMORY_ONLY, to_plain
+from semicompreg._util._types import Saved
 
 #: A constant with more values than this is data, and not a few knots or levels.
 _SMALL = 30

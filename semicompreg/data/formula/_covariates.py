@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, warn
-from semicompreg._types import ArrayLike, Floats, Frame, Mask, Saved
+from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._types import ArrayLike, Floats, Frame, Mask, Saved
 from semicompreg.data.formula._design import Design, encode, with_specials
 from semicompreg.data.formula._engines import parse
 from semicompreg.data.formula._factors import Factors, Value

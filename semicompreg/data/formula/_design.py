@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, IncompleteDataError
-from semicompreg._types import Floats, Frame, Mask, Saved
+from semicompreg._util._exceptions import DataError, IncompleteDataError
+from semicompreg._util._types import Floats, Frame, Mask, Saved
 from semicompreg.data.formula._context import (
     Context,
     memory_from_state,

@@ -21,8 +21,8 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.cast import as_columns
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Saved
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Saved
 from semicompreg.data.formula._contrasts import for_formulaic, for_patsy
 from semicompreg.data.formula._expression import (
     STRINGS_AND_BACKTICKS,

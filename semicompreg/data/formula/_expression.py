@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple, cast
 
-from semicompreg._exceptions import DataError
+from semicompreg._util._exceptions import DataError
 from semicompreg.data.frames._columns import Reading
 from semicompreg.data.frames._text import Names, clean_label, even_spaces
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from semicompreg._exceptions import DataError, DataWarning, warn
-from semicompreg._plain import label
-from semicompreg._types import Floats, Mask, Saved
+from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._plain import label
+from semicompreg._util._types import Floats, Mask, Saved
 from semicompreg.data.formula._engines import Engine, Marked
 from semicompreg.data.formula._smooth import is_call_of, smooth_basis
 from semicompreg.data.formula._variables import explain_failure, scope_of

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Frame, Saved
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Frame, Saved
 from semicompreg.data.formula._context import without_learnt_data, without_user_objects
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._design import Design

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, suggest
-from semicompreg._types import ArrayLike, Floats, Frame
+from semicompreg._util._exceptions import DataError, suggest
+from semicompreg._util._types import ArrayLike, Floats, Frame
 from semicompreg.data.formula._covariates import frame_of
 from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.formula._specials import ONSET

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
+from semicompreg._util._exceptions import DataError
 from semicompreg.data.formula._expression import (
     STRINGS_AND_BACKTICKS,
     Expression,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._rows import counted
 
 #: Columns are collinear if a unit combination of them, standardised, has less variance.

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from numbers import Real
 from operator import length_hint
 
-from semicompreg._exceptions import DataError
+from semicompreg._util._exceptions import DataError
 from semicompreg.data.formula._engines import builtin_name
 
 MAX_COLUMNS = 1000

@@ -5,8 +5,8 @@ from numbers import Integral
 
 import numpy as np
 
-from semicompreg._splines import extended_basis, second_differences, straight_line
-from semicompreg._types import ArrayLike, Floats, Saved
+from semicompreg._util._splines import extended_basis, second_differences, straight_line
+from semicompreg._util._types import ArrayLike, Floats, Saved
 
 #: The key of a factor's memory under which its knots are kept.
 SMOOTH = "smooth"

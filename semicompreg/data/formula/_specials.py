@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Saved
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Saved
 from semicompreg.data.formula._expression import split_outside, top_level
 
 SPECIALS = ("strata", "offset", "tv", "onset")

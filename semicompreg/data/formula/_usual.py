@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._plain import label
-from semicompreg._types import Floats
+from semicompreg._util._plain import label
+from semicompreg._util._types import Floats
 
 #: Up to so many values of a variable are taken one by one.
 _FEW = 6

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Mask
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Mask
 from semicompreg.data.formula._context import Context
 from semicompreg.data.formula._engines import builtin_name
 from semicompreg.data.formula._expression import AS_NUMBER, Expression, Use

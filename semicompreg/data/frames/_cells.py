@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
-from semicompreg._types import Mask
+from semicompreg._util._types import Mask
 from semicompreg.data.frames._arrow import without_arrow
 from semicompreg.data.frames._precision import widened
 from semicompreg.data.frames._rows import counted, first_few, refuse_rows

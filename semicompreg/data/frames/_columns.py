@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from semicompreg._exceptions import DataError, DataWarning, warn
-from semicompreg._types import Floats, Ints
+from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._types import Floats, Ints
 from semicompreg.data.frames._arrow import without_arrow
 from semicompreg.data.frames._cells import clean_cells, to_number
 from semicompreg.data.frames._ids import as_word, refuse_two_paddings

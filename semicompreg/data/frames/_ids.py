@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Ints
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Ints
 from semicompreg.data.frames._rows import first_few, refuse_rows
 
 _SAME_FORM = (

@@ -7,8 +7,8 @@ from decimal import Decimal
 import narwhals as nw
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Frame
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Frame
 from semicompreg.data.frames._arrow import library_of
 from semicompreg.data.frames._text import clean_label, even_spaces
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 
 #: The largest power of ten that a double holds exactly.
 _EXACT_POWER = 22

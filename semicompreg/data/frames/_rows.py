@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Mask
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Mask
 from semicompreg.data.frames._arrow import from_foreign, is_foreign_column, without_arrow
 
 

@@ -16,9 +16,9 @@ from typing import NoReturn
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, warn
-from semicompreg._plain import label as plain_label
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._plain import label as plain_label
+from semicompreg._util._types import Floats
 from semicompreg.data.frames._cells import MISSING_CODE, clean_cells, to_number
 from semicompreg.data.frames._rows import counted, first_few, refuse_rows
 from semicompreg.data.frames._text import clean_label, look_alikes

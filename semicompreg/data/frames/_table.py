@@ -7,8 +7,8 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, public_caller, suggest
-from semicompreg._types import Frame, Ints, Subset
+from semicompreg._util._exceptions import DataError, public_caller, suggest
+from semicompreg._util._types import Frame, Ints, Subset
 from semicompreg.data.frames._arrow import from_foreign, is_foreign_column, library_of
 from semicompreg.data.frames._lazy import IN_MEMORY, Query, is_dask, is_query, mentioned
 from semicompreg.data.frames._rows import align, as_series, counted, first_few

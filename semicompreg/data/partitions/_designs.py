@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Mask, Saved
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Mask, Saved
 from semicompreg.data.formula._covariates import Covariates, Part
 from semicompreg.data.formula._design import Design, encode, with_specials
 from semicompreg.data.formula._factors import Value

@@ -9,8 +9,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import pandas as pd
 
-from semicompreg._exceptions import DataError, NoRowsError, Said, warn
-from semicompreg._types import Saved
+from semicompreg._util._exceptions import DataError, NoRowsError, Said, warn
+from semicompreg._util._types import Saved
 from semicompreg.data.formula._covariates import Covariates
 from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._parsing import refuse_entangled_response

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Ints
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Ints
 from semicompreg.data.partitions._designs import joined
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.samples._sequence import Pair, Transitions, read_graph

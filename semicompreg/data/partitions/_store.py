@@ -18,11 +18,11 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, Said, collecting
-from semicompreg._machine import KEEPING_MEMORY, blockwise
-from semicompreg._progress import progress_bar
-from semicompreg._threads import limited_to
-from semicompreg._types import Frame
+from semicompreg._util._exceptions import DataError, Said, collecting
+from semicompreg._util._machine import KEEPING_MEMORY, blockwise
+from semicompreg._util._progress import progress_bar
+from semicompreg._util._threads import limited_to
+from semicompreg._util._types import Frame
 from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._ids import as_word
 from semicompreg.data.frames._lazy import joined_categories

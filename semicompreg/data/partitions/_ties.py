@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.data.responses._recording import MOST_DURATIONS, Recorded, Unit, recording_unit
 
 

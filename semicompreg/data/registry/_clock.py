@@ -7,8 +7,8 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats
 from semicompreg.data.frames._columns import holds_time_differences, read_numbers
 from semicompreg.data.frames._precision import is_single, snapped
 from semicompreg.data.frames._rows import refuse_rows

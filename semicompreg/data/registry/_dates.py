@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Ints, Label, Mask
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Ints, Label, Mask
 from semicompreg.data.frames._cells import clean_cells
 from semicompreg.data.frames._rows import first_few, refuse_rows
 from semicompreg.data.frames._status import is_blank

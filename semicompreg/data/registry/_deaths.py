@@ -6,8 +6,8 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Mask
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Mask
 from semicompreg.data.frames._columns import count_labels, declared_labels
 from semicompreg.data.frames._rows import first_few, listed, refuse_rows
 from semicompreg.data.frames._status import Meaning, StatusColumn, meaning_of, warn_if_backwards

@@ -1,6 +1,6 @@
 """How large a table a builder will make."""
 
-from semicompreg._exceptions import DataError
+from semicompreg._util._exceptions import DataError
 from semicompreg.data.responses._spell import MAX_STATES
 
 MAX_CUTS = 10_000

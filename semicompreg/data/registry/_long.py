@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, suggest
-from semicompreg._types import Column, Floats, Frame, Label, Mask
+from semicompreg._util._exceptions import DataError, suggest
+from semicompreg._util._types import Column, Floats, Frame, Label, Mask
 from semicompreg.data.frames._cells import clean_cells, to_number
 from semicompreg.data.frames._rows import listed, refuse_rows
 from semicompreg.data.frames._status import is_blank

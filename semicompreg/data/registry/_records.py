@@ -7,8 +7,8 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, suggest
-from semicompreg._types import Column, Floats, Frame, Ints, Mask
+from semicompreg._util._exceptions import DataError, suggest
+from semicompreg._util._types import Column, Floats, Frame, Ints, Mask
 from semicompreg.data.frames._columns import holds_time_differences, read_labels, read_numbers, tidy
 from semicompreg.data.frames._ids import match_ids
 from semicompreg.data.frames._rows import first_few, refuse_rows

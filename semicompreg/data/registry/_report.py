@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, warn
+from semicompreg._util._exceptions import DataError, DataWarning, warn
 
 #: Losing this share of some records is refused, unless they are too few to show a slip.
 _NEARLY_ALL, _FEWEST = 0.98, 20

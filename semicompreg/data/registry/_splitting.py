@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._ranges import ranges
-from semicompreg._types import ArrayLike, Column, Floats, Frame, Mask
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._ranges import ranges
+from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Mask
 from semicompreg.data.frames._columns import (
     count_labels,
     declared_labels,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 
 
 class Dated(NamedTuple):

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, warn
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._cells import clean_cells
 from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import describe_rows, refuse_rows

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_choice
-from semicompreg._types import Column, Floats, Frame, Label
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._types import Column, Floats, Frame, Label
 from semicompreg.data.frames._columns import read_times
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._status import means_death, read_events, warn_if_backwards

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Self
 
-from semicompreg._types import Ints, Mask, Saved
+from semicompreg._util._types import Ints, Mask, Saved
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from semicompreg._types import Floats, Mask
+from semicompreg._util._types import Floats, Mask
 from semicompreg.data.responses._histories import Histories
 
 #: Follow-up for the illness depends on the outcome if it ends shortly before death more than this

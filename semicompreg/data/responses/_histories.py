@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from semicompreg._types import Floats, Mask
+from semicompreg._util._types import Floats, Mask
 from semicompreg.data.responses._arrays import RowArrays
 
 STATES = ["healthy", "ill", "dead_without_illness", "dead_after_illness"]

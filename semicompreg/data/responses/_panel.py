@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._columns import read_times, tidy_states
 from semicompreg.data.frames._status import state_label
 from semicompreg.data.responses._arrays import RowArrays

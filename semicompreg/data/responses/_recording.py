@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import bdtrc
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats
 from semicompreg.data.responses._response import SINGLE_PRECISION_NOISE
 
 #: The share of durations that may miss the unit's multiples.

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import ArrayLike, Floats, Mask
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import ArrayLike, Floats, Mask
 from semicompreg.data.frames._cells import to_number
 from semicompreg.data.frames._columns import holds_time_differences
 from semicompreg.data.frames._rows import align, as_series, counted

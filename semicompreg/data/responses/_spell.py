@@ -7,8 +7,8 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, warn
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._cells import to_number
 from semicompreg.data.frames._columns import declared_labels, read_times, tidy_states
 from semicompreg.data.frames._rows import counted, first_few, listed, refuse_rows

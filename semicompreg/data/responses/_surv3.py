@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataWarning, warn
-from semicompreg._types import Floats, Mask
+from semicompreg._util._exceptions import DataWarning, warn
+from semicompreg._util._types import Floats, Mask
 from semicompreg.data.frames._columns import read_times
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.frames._status import read_events, refuse_blanks_for_no

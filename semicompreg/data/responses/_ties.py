@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats, Mask
+from semicompreg._util._types import Floats, Mask
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._recording import FindUnit, Recorded

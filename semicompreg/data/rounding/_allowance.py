@@ -6,8 +6,8 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from semicompreg._exceptions import DataError, DataWarning, check_choice, warn
-from semicompreg._types import Floats, Ints, Mask, Rounding, Saved
+from semicompreg._util._exceptions import DataError, DataWarning, check_choice, warn
+from semicompreg._util._types import Floats, Ints, Mask, Rounding, Saved
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._recording import Unit
 from semicompreg.data.rounding._cells import cells_of, units_followed

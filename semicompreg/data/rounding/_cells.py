@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.rounding._courses import Courses
 from semicompreg.data.rounding._direction import LifeTable
 from semicompreg.data.rounding._placement import Cells

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.responses._arrays import RowArrays
 
 

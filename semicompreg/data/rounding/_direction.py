@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.stats import binom
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 
 #: For each direction, how far before its recorded value the unit of a time begins.
 BEFORE = {"up": 1.0, "nearest": 0.5, "down": 0.0}

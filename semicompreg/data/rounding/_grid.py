@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Mask
+from semicompreg._util._types import Floats, Mask
 from semicompreg.data.responses._recording import recording_unit
 
 #: With fewer events, rounding is small beside their noise, and a unit may be there by chance.

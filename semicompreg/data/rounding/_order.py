@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Ints
+from semicompreg._util._types import Ints
 from semicompreg.data.frames._table import Table
 from semicompreg.data.rounding._courses import Courses
 

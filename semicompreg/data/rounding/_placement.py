@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Rows
+from semicompreg._util._types import Floats, Ints, Rows
 from semicompreg.data.rounding._courses import Courses
 from semicompreg.data.rounding._rough_hazards import RoughHazards, Stays
 

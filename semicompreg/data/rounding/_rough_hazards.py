@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 
 #: The precision of the prior for the intercept, the power of time, and each of the bends.
 _PRECISION = np.array([1e-4, 2.0, 4.0, 4.0, 0.25])

@@ -11,7 +11,7 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._rows import describe_rows
 from semicompreg.data.responses._histories import Histories
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._rows import counted, first_few
 
 

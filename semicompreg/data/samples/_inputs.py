@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, check_choice
-from semicompreg._types import Frame, Saved
+from semicompreg._util._exceptions import DataError, check_choice
+from semicompreg._util._types import Frame, Saved
 from semicompreg.data.formula._context import caller_namespace
 from semicompreg.data.formula._covariates import Covariates, frame_of, right_side_of
 from semicompreg.data.formula._engines import ENGINES

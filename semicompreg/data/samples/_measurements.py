@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import ArrayLike, Column, Floats, Ints, Mask
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import ArrayLike, Column, Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates, Part
 from semicompreg.data.formula._engines import parse
 from semicompreg.data.formula._expression import Use

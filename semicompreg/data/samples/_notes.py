@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from semicompreg._exceptions import DataError
+from semicompreg._util._exceptions import DataError
 
 LEFT_OUT = "Left out "
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Column, Floats, Ints, Saved
+from semicompreg._util._types import Column, Floats, Ints, Saved
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.samples._measurements import Measurements

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._ranges import ranges
-from semicompreg._types import Floats, Ints
+from semicompreg._util._ranges import ranges
+from semicompreg._util._types import Floats, Ints
 
 #: When each subject's first period begins. No time is negative.
 ALWAYS = -1.0

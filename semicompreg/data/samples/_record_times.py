@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataWarning, warn
-from semicompreg._types import Floats, Mask
+from semicompreg._util._exceptions import DataWarning, warn
+from semicompreg._util._types import Floats, Mask
 from semicompreg.data.frames._precision import as_written
 from semicompreg.data.frames._rows import counted, describe_rows
 from semicompreg.data.responses._histories import Histories

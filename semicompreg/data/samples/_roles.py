@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaln
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Ints
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Ints
 from semicompreg.data.formula._expression import Expression
 from semicompreg.data.responses._histories import Histories
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._spell import SpellRows
 from semicompreg.data.rounding._allowance import Obstacle, Rounder

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import IncompleteDataError
-from semicompreg._types import Column, Floats, Ints, Rows, Saved
+from semicompreg._util._exceptions import IncompleteDataError
+from semicompreg._util._types import Column, Floats, Ints, Rows, Saved
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.formula._specials import ONSET

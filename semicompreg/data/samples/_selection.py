@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import (
+from semicompreg._util._exceptions import (
     DataError,
     DataWarning,
     IncompleteDataError,
@@ -15,7 +15,7 @@ from semicompreg._exceptions import (
     check_choice,
     warn,
 )
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates, Part
 from semicompreg.data.formula._joined_design import join
 from semicompreg.data.frames._columns import read_numbers

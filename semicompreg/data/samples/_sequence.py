@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, suggest
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._exceptions import DataError, suggest
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._status import Meaning, meaning_of, state_label
 from semicompreg.data.frames._text import Names, clean_label
 from semicompreg.data.responses._recording import FindUnit, Recorded

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from semicompreg._exceptions import DataError, DataWarning, NoRowsError, TieWarning, warn
-from semicompreg._machine import blockwise
-from semicompreg._types import Column, Floats, Ints, Mask, Rounding, Saved
+from semicompreg._util._exceptions import DataError, DataWarning, NoRowsError, TieWarning, warn
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Column, Floats, Ints, Mask, Rounding, Saved
 from semicompreg.data.formula._covariates import Covariates, supply_onsets
 from semicompreg.data.frames._columns import read_labels, read_times, refuse_days_among_numbers
 from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows

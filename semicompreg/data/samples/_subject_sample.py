@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from semicompreg._exceptions import DataError, DataWarning, TieWarning, warn
-from semicompreg._machine import blockwise
-from semicompreg._types import Mask, Rows
+from semicompreg._util._exceptions import DataError, DataWarning, TieWarning, warn
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Mask, Rows
 from semicompreg.data.formula._covariates import Covariates, supply_onsets
 from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import describe_rows

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, stats
 
-from semicompreg._reference import MANY_CLUSTERS, Reference
-from semicompreg._types import Floats, Ints, Rows, Saved
+from semicompreg._util._reference import MANY_CLUSTERS, Reference
+from semicompreg._util._types import Floats, Ints, Rows, Saved
 from semicompreg.data.samples._sample import Sample
 
 

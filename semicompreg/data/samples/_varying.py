@@ -11,9 +11,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, IncompleteDataError, warn
-from semicompreg._machine import blockwise
-from semicompreg._types import Column, Floats, Frame, Ints, Mask, Rounding
+from semicompreg._util._exceptions import DataError, DataWarning, IncompleteDataError, warn
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Column, Floats, Frame, Ints, Mask, Rounding
 from semicompreg.data.formula._covariates import Covariates
 from semicompreg.data.frames._rows import describe_rows, first_few, refuse_rows
 from semicompreg.data.frames._table import Table

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from semicompreg._types import Floats, Mask
+from semicompreg._util._types import Floats, Mask
 from semicompreg.data.responses._panel import VisitRows
 
 #: A gap is long if this share of the gaps that end in a visit are no longer.

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from semicompreg._exceptions import DataError, DataWarning, warn
-from semicompreg._types import Ints, Mask
+from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._types import Ints, Mask
 from semicompreg.data.frames._rows import first_few, listed
 from semicompreg.data.frames._status import state_label, state_text
 from semicompreg.data.frames._text import Names

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, NoRowsError, warn
-from semicompreg._machine import blockwise
-from semicompreg._types import Column, Floats, Ints, Mask
+from semicompreg._util._exceptions import DataError, DataWarning, NoRowsError, warn
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Column, Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates
 from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import counted, first_few

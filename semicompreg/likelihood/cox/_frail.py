@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Quadratic
+from semicompreg._util._types import Floats, Quadratic
 from semicompreg.frailties._base import LogMoment
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._engine import BLOCK

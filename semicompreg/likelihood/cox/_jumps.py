@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask, Quadratic
+from semicompreg._util._types import Floats, Ints, Mask, Quadratic
 from semicompreg.frailties._base import Frailty
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._intensity import Intensity, RelativeRisk

@@ -1,6 +1,6 @@
 """The blocks of a likelihood in which some baselines are unspecified."""
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.likelihood._engine import Block, Layout, independent
 from semicompreg.likelihood.cox._frail import FrailJumpBlock
 from semicompreg.likelihood.cox._jumps import Members

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._ranges import ranges
-from semicompreg._types import Floats, Ints, Quadratic
+from semicompreg._util._ranges import ranges
+from semicompreg._util._types import Floats, Ints, Quadratic
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._intensity import RelativeRisk
 from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, Members, Tally

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._cox import Steps, StepsKey, count_reached, with_rounding
 from semicompreg.likelihood._paths import Events, Spells
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._timing import Lanes
 from semicompreg.likelihood._engine import BLOCK
 from semicompreg.likelihood._intensity import RelativeRisk

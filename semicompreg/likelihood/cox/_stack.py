@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.likelihood._paths import Events, Link, Paths, Spells
 from semicompreg.likelihood.cox._jumps import Members, Tally
 from semicompreg.likelihood.cox._risks import Pool, Risks, pool_of

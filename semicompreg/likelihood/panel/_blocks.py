@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from semicompreg._types import Derivatives, Floats, Ints, Quadratic
+from semicompreg._util._types import Derivatives, Floats, Ints, Quadratic
 from semicompreg.frailties._base import Frailty
 from semicompreg.likelihood._engine import Block
 from semicompreg.likelihood._paths import Link

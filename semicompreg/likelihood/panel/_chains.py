@@ -13,8 +13,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._ranges import ranges
-from semicompreg._types import Derivatives, Evaluator, Floats, Ints, Mask
+from semicompreg._util._ranges import ranges
+from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints, Mask
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood.panel._exponential import Exponentials, Moves
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import factorial, gammaincinv
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 
 #: Squaring starts from a total dose of at most ``_SMALL``. Derivatives use it only above
 #: ``_LARGE``.

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from semicompreg._types import Floats, LogTerm
+from semicompreg._util._types import Floats, LogTerm
 from semicompreg.likelihood._engine import Block, Layout
 from semicompreg.likelihood._mixture import ExpectedMixture
 from semicompreg.models.additive._marginal import MarginalBlock

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.hazards._base import Baseline, Baselines, read_baselines, read_sources
 from semicompreg.models.additive._prediction import LinearCurve
 from semicompreg.models.additive._scale import Adding

@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from semicompreg._types import Floats, LogTerm, Quadratic
+from semicompreg._util._types import Floats, LogTerm, Quadratic
 from semicompreg.likelihood._engine import Layout
 from semicompreg.likelihood._paths import Link
 from semicompreg.models.additive._parameters import AdditiveCoordinates, Mixing

@@ -6,8 +6,8 @@ from typing import Literal, Self
 
 import numpy as np
 
-from semicompreg._exceptions import check_choice
-from semicompreg._types import (
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._types import (
     Clock,
     Column,
     EngineName,
@@ -18,9 +18,9 @@ from semicompreg._types import (
     Saved,
     Subset,
 )
-from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
+from semicompreg.continuous._hazard_method import HazardMethod
 from semicompreg.data.formula._joined_design import refuse_special_excess
 from semicompreg.data.formula._specials import refuse_specials
 from semicompreg.data.responses._surv3 import Surv3

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from semicompreg._types import Evaluator, Floats
+from semicompreg._util._types import Evaluator, Floats
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.frailties._base import Frailty
 from semicompreg.hazards._base import linear

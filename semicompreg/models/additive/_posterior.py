@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import linalg, special
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.models.additive._parameters import Mixing
 
 _NODES = 8

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
 from semicompreg.models.additive._parameters import AdditiveCoordinates, Mixing
 from semicompreg.models.illness_death._process import Exposure, Process

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Seed
+from semicompreg._util._types import Seed
 from semicompreg.base._storage import saved_as
 from semicompreg.models.additive._structure import refuse_visits
 from semicompreg.models.additive._wording import AdditiveWording

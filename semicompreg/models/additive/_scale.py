@@ -6,9 +6,9 @@ from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Saved
-from semicompreg.base._scale import Scale
-from semicompreg.base._structure import Level, Structure
+from semicompreg._util._types import Floats, Ints, Saved
+from semicompreg.continuous._scale import Scale
+from semicompreg.continuous._structure import Level, Structure
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from semicompreg._types import Floats, Quadratic
+from semicompreg._util._types import Floats, Quadratic
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search, find_peaks
 from semicompreg.likelihood._engine import Layout, Likelihood

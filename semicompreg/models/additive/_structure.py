@@ -1,7 +1,7 @@
 """The illness-death structure, where the frailty adds and the onsets are exact."""
 
-from semicompreg._types import Ints
-from semicompreg.base._structure import Level
+from semicompreg._util._types import Ints
+from semicompreg.continuous._structure import Level
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._setup import Setup
 from semicompreg.likelihood._paths import PathSets

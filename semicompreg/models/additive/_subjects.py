@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.samples._sample import Sample
 from semicompreg.likelihood._engine import BLOCK, Block, Layout
 from semicompreg.likelihood._mixture import MixtureBlock

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semicompreg.base._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_method import HazardMethod
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death._wording import IllnessDeathWording

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from semicompreg._exceptions import read_flag
-from semicompreg._types import Draw, FrailtyName, Sampler, Seed
+from semicompreg._util._exceptions import read_flag
+from semicompreg._util._types import Draw, FrailtyName, Sampler, Seed
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.illness_death._generator import draw_cohort
 from semicompreg.simulation._observation import Visits

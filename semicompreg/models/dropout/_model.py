@@ -6,8 +6,8 @@ from typing import Literal, Never, Self, cast
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_choice, read_flag
-from semicompreg._types import (
+from semicompreg._util._exceptions import check_choice, read_flag
+from semicompreg._util._types import (
     Clock,
     Column,
     EngineName,
@@ -19,10 +19,10 @@ from semicompreg._types import (
     Saved,
     Subset,
 )
-from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
-from semicompreg.base._scale import Scale
 from semicompreg.base._storage import saved_as
+from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._scale import Scale
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._status import read_events
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval

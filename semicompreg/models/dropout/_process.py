@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.likelihood._onsets import unit_rule
 from semicompreg.models.illness_death._process import Exposure, Process
 from semicompreg.prediction._quadrature import ByRows

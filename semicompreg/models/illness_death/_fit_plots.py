@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import quietly
-from semicompreg._types import Floats
-from semicompreg.base._hazard_method import HazardMethod
+from semicompreg._util._exceptions import quietly
+from semicompreg._util._types import Floats
+from semicompreg.continuous._hazard_method import HazardMethod
 from semicompreg.data.responses._endings import until_unknown
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._units import Units

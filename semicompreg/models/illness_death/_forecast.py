@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.models.illness_death._process import Process
 from semicompreg.prediction._lifetime import limit_of

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_choice
-from semicompreg._machine import blockwise
-from semicompreg._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.data.responses._histories import Histories
 from semicompreg.hazards._base import Baselines, read_baselines, read_sources
 from semicompreg.inference._lives import Multiplying

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semicompreg._types import ArrayLike, Floats, Ints, Mask
+from semicompreg._util._types import ArrayLike, Floats, Ints, Mask
 from semicompreg.data.responses._histories import STATES, Histories
 from semicompreg.inference._lives import Arrow, Lives, in_order
 

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Never, Self, get_args
 
-from semicompreg._exceptions import check_choice
-from semicompreg._types import (
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._types import (
     Clock,
     ClockOrAuto,
     Column,
@@ -18,10 +18,10 @@ from semicompreg._types import (
     Saved,
     Subset,
 )
-from semicompreg.base._clocks import choose_clocks
-from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
+from semicompreg.continuous._clocks import choose_clocks
+from semicompreg.continuous._hazard_method import HazardMethod
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import (
     Environment,

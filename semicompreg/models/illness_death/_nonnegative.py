@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Derivatives, Evaluator, Floats, Ints
+from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.hazards._base import no_curvature
 from semicompreg.likelihood._intensity import Additive, Intensity

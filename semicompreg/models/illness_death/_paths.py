@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._ranges import as_run, ranges
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._ranges import as_run, ranges
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._periods import Periods
 from semicompreg.likelihood._onsets import ORDER, Onsets, onset_rule

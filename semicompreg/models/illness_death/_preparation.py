@@ -4,13 +4,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Column, FrailtyAt, FrailtyName, Saved
-from semicompreg.base._hazard_method import HazardMethod
-from semicompreg.base._placement import read_forms
-from semicompreg.base._scale import Scale
-from semicompreg.base.partitioned._building import place_on_partitions, refuse_cox
-from semicompreg.base.partitioned._remote import Prepared
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Column, FrailtyAt, FrailtyName, Saved
+from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._placement import read_forms
+from semicompreg.continuous._scale import Scale
+from semicompreg.continuous.partitioned._building import place_on_partitions, refuse_cox
+from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.partitions._reading import Source
 from semicompreg.data.responses._histories import IMPUTED

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._quadrature import ByRows

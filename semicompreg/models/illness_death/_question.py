@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from semicompreg._exceptions import check_choice
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._types import Floats
 from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.fitting._setup import Setup
 from semicompreg.frailties._compound import Compound

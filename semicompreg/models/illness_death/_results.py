@@ -7,8 +7,8 @@ from typing import Any, Literal, Unpack, cast
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import public_caller
-from semicompreg._types import ArrayLike, Column, Frame, Seed, Times
+from semicompreg._util._exceptions import public_caller
+from semicompreg._util._types import ArrayLike, Column, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
@@ -203,7 +203,16 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             data, with 1 for the least frail, and the others are means.
         """
         request = {"times": time, "which": "cumulative_incidence", "start": start}
-        return rank_groups(self, exog, agg_weights, request, alpha, nrep, rng)
+        return rank_groups(
+            self._fit,
+            self._method,
+            job_at=lambda frailty: self._job(exog, request | {"frailty": frailty}, {}),
+            weights=agg_weights,
+            request=request,
+            alpha=alpha,
+            nrep=nrep,
+            seed=rng,
+        )
 
     def plot_groups(
         self, time: float | None = None, *, alpha: float = 0.05, ax: AxesLike = None, **options: Any

@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple, Never, cast
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_choice, quietly, read_flag
-from semicompreg._types import Saved
+from semicompreg._util._exceptions import check_choice, quietly, read_flag
+from semicompreg._util._types import Saved
 from semicompreg.base._model import HazardModel
 from semicompreg.hazards._bspline import BSpline
 from semicompreg.models.illness_death._results import IllnessDeathResults

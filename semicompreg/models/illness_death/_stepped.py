@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.frailties._base import Frailty
 from semicompreg.models.illness_death._process import History

@@ -7,10 +7,10 @@ from typing import ClassVar, Literal, Self, get_args
 
 import numpy as np
 
-from semicompreg._exceptions import DataError, DataWarning, check_choice, warn
-from semicompreg._ranges import as_run
-from semicompreg._types import Clock, Floats, FrailtyAt, Ints, Mask
-from semicompreg.base._structure import Level, Loglike, Structure
+from semicompreg._util._exceptions import DataError, DataWarning, check_choice, warn
+from semicompreg._util._ranges import as_run
+from semicompreg._util._types import Clock, Floats, FrailtyAt, Ints, Mask
+from semicompreg.continuous._structure import Level, Loglike, Structure
 from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows
 from semicompreg.data.responses._endings import ends_early, until_unknown
 from semicompreg.data.responses._histories import IMPUTED, Histories

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from typing import cast
 
-from semicompreg.base._hazard_method import HazardMethod
-from semicompreg.base._wording import HazardWording
+from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.fitting._failure import far_origin
 from semicompreg.models.illness_death._structure import IllnessDeathStructure
 from semicompreg.reporting._captions import Captions, illness_captions

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._rows import band_labels, counted
 from semicompreg.data.responses._response import SINGLE_PRECISION_NOISE
 from semicompreg.models.longitudinal._partition import position

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem

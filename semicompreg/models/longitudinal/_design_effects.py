@@ -7,7 +7,7 @@ ratio of a sandwich to a Hessian does not.
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.models.longitudinal._sample import IntervalSample
 from semicompreg.models.longitudinal.likelihood._blocks import Linear, layout

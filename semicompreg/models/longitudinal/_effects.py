@@ -6,8 +6,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, check_alpha, suggest
-from semicompreg._types import Floats, Frame
+from semicompreg._util._exceptions import DataError, check_alpha, suggest
+from semicompreg._util._types import Floats, Frame
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.data.frames._table import Table
 from semicompreg.data.frames._text import Names

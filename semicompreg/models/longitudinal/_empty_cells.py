@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.data.frames._rows import counted
 from semicompreg.fitting._boundaries import fate, levels_without_events
 from semicompreg.fitting._estimate import Estimate

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Draw, Floats, Seed
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Draw, Floats, Seed
 from semicompreg.models.longitudinal._options import Links, Partition, Trends, for_each, read_links
 from semicompreg.models.longitudinal._partition import read_partition
 from semicompreg.models.longitudinal._simulation import draw_intervals, within

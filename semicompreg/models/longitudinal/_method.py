@@ -8,11 +8,10 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import BoundaryWarning, DataWarning, warn
-from semicompreg._machine import blockwise
-from semicompreg._ranges import ranges
-from semicompreg._types import Floats, Frame, Ints, Saved
-from semicompreg.base._method import FittedSteps, Method
+from semicompreg._util._exceptions import BoundaryWarning, DataWarning, warn
+from semicompreg._util._machine import blockwise
+from semicompreg._util._ranges import ranges
+from semicompreg._util._types import Floats, Frame, Ints, Saved
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._notes import naming_losses
@@ -24,6 +23,7 @@ from semicompreg.data.samples._roles import (
 )
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._units import Units
+from semicompreg.fitter._method import FittedSteps, Method
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._penalty_grid import PenaltySearch
 from semicompreg.fitting._problem import Problem

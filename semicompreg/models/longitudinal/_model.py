@@ -6,8 +6,8 @@ from typing import Never, Self, cast
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import read_flag
-from semicompreg._types import Column, EngineName, Floats, Frame, Missing, Saved, Subset
+from semicompreg._util._exceptions import read_flag
+from semicompreg._util._types import Column, EngineName, Floats, Frame, Missing, Saved, Subset
 from semicompreg.base._model import Model
 from semicompreg.base._storage import saved_as
 from semicompreg.data.frames._rows import band_labels

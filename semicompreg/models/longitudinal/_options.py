@@ -7,8 +7,8 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_choice
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._types import Floats
 from semicompreg.models.longitudinal.likelihood._links import LINKS
 from semicompreg.models.longitudinal.likelihood._submodel import ROUTES
 from semicompreg.models.longitudinal.likelihood._trends import PSpline

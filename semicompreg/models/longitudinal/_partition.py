@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._exceptions import DataError
-from semicompreg._ranges import ranges
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._ranges import ranges
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._columns import read_increasing
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import NOISE

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_choice
-from semicompreg._machine import blockwise
-from semicompreg._types import Floats, Frame, Ints, Saved
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Frame, Ints, Saved
 from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._new_data import changed, code_rows
 from semicompreg.data.frames._rows import first_few, refuse_rows

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._types import Floats, Ints, Saved
+from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.samples._measurements import Measurements
 from semicompreg.models.longitudinal._partition import position
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from semicompreg._exceptions import check_alpha, check_choice
-from semicompreg._types import Column, Floats, Frame, Times
+from semicompreg._util._exceptions import check_alpha, check_choice
+from semicompreg._util._types import Column, Floats, Frame, Times
 from semicompreg.base._comparison import side_by_side
 from semicompreg.base._results import Results
 from semicompreg.base._storage import saved_as

@@ -7,9 +7,15 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError, DataWarning, IncompleteDataError, TieWarning, warn
-from semicompreg._machine import blockwise
-from semicompreg._types import Column, Floats, Ints, Mask, Rows, Saved
+from semicompreg._util._exceptions import (
+    DataError,
+    DataWarning,
+    IncompleteDataError,
+    TieWarning,
+    warn,
+)
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Column, Floats, Ints, Mask, Rows, Saved
 from semicompreg.data.formula._specials import refuse_specials
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.models.longitudinal.likelihood._cell import pair
 from semicompreg.models.longitudinal.likelihood._links import LINKS
 

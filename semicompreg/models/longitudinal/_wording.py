@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from semicompreg.base._wording import Wording
 from semicompreg.data.frames._rows import band_labels, counted
 from semicompreg.models.longitudinal._method import DiscreteMethod
 from semicompreg.models.longitudinal.likelihood._submodel import Submodel
 from semicompreg.reporting._captions import Captions, illness_captions
 from semicompreg.reporting._effects import Measure
 from semicompreg.reporting._labels import Labels
+from semicompreg.summaries._wording import Wording
 
 
 class LongitudinalWording(Wording[Submodel]):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats, Quadratic
+from semicompreg._util._types import Floats, Quadratic
 from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._rank import whiten
 from semicompreg.data.frames._rows import counted

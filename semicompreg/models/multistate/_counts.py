@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import Floats, Frame
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Frame
 from semicompreg.data.frames._columns import read_numbers, read_times, tidy_states
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._status import state_label

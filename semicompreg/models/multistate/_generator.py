@@ -5,8 +5,8 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.data.frames._columns import read_increasing
 from semicompreg.data.samples._sequence import Transitions, read_transitions
 from semicompreg.data.samples._visit_graph import read_exact

@@ -11,11 +11,11 @@ from typing import Self, cast
 
 import numpy as np
 
-from semicompreg._exceptions import BoundaryWarning, warn
-from semicompreg._types import Floats, Frame, Params, Saved
-from semicompreg.base._hazard_method import HazardMethod
-from semicompreg.base._scale import Scale
-from semicompreg.base._structure import Structure
+from semicompreg._util._exceptions import BoundaryWarning, warn
+from semicompreg._util._types import Floats, Frame, Params, Saved
+from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._scale import Scale
+from semicompreg.continuous._structure import Structure
 from semicompreg.data.frames._status import means_censoring
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._sequence import read_transitions

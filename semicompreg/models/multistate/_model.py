@@ -3,8 +3,8 @@
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, Never, Self
 
-from semicompreg._exceptions import check_choice
-from semicompreg._types import (
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._types import (
     Clock,
     ClockOrAuto,
     Column,
@@ -17,10 +17,10 @@ from semicompreg._types import (
     Saved,
     Subset,
 )
-from semicompreg.base._clocks import choose_clocks
-from semicompreg.base._hazard_method import HazardMethod
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
+from semicompreg.continuous._clocks import choose_clocks
+from semicompreg.continuous._hazard_method import HazardMethod
 from semicompreg.data.responses._panel import Panel
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.samples._inputs import Environment, Formula, Partitioned, with_formula

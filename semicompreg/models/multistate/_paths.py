@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.data.responses._spell import SpellRows
 from semicompreg.likelihood._paths import Events, Paths, PathSets, Spells
 

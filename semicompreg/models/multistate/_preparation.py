@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from semicompreg._machine import blockwise
-from semicompreg._types import Clock, FrailtyAt, FrailtyName, Frame, Ints, Saved
-from semicompreg.base.partitioned._building import place_on_partitions, refuse_cox
-from semicompreg.base.partitioned._remote import Prepared
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Clock, FrailtyAt, FrailtyName, Frame, Ints, Saved
+from semicompreg.continuous.partitioned._building import place_on_partitions, refuse_cox
+from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.data.formula._parsing import evaluate_response, split_formula
 from semicompreg.data.frames._table import Table
 from semicompreg.data.partitions._reading import Source

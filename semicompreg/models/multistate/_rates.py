@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.fitting._fit import Fit
 from semicompreg.models.multistate._cells import Cells
 from semicompreg.models.multistate._method import TalliedMethod

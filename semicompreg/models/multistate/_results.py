@@ -8,10 +8,16 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataWarning, ExtrapolationWarning, check_alpha, collecting, warn
-from semicompreg._machine import blockwise
-from semicompreg._replicates import check_nrep
-from semicompreg._types import ArrayLike, Column, Draw, Floats, Frame, Seed, Times
+from semicompreg._util._exceptions import (
+    DataWarning,
+    ExtrapolationWarning,
+    check_alpha,
+    collecting,
+    warn,
+)
+from semicompreg._util._machine import blockwise
+from semicompreg._util._replicates import check_nrep
+from semicompreg._util._types import ArrayLike, Column, Draw, Floats, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._storage import saved_as
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio

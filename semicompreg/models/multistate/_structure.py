@@ -7,9 +7,9 @@ from typing import Any, Self, cast, get_args
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import check_choice, suggest
-from semicompreg._types import Clock, Draw, Floats, Ints, Mask
-from semicompreg.base._structure import Level, Loglike, Structure
+from semicompreg._util._exceptions import check_choice, suggest
+from semicompreg._util._types import Clock, Draw, Floats, Ints, Mask
+from semicompreg.continuous._structure import Level, Loglike, Structure
 from semicompreg.data.frames._status import state_label
 from semicompreg.data.frames._text import Names, clean_label
 from semicompreg.data.samples._groups import Groups

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from semicompreg._exceptions import DataWarning, check_alpha, warn
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import DataWarning, check_alpha, warn
+from semicompreg._util._types import Floats
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.fitting._fit import Fit
 from semicompreg.models.multistate._cells import Cells

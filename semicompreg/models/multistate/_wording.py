@@ -1,6 +1,6 @@
 """What the tables and plots of a multi-state model call things."""
 
-from semicompreg.base._wording import HazardWording
+from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.data.frames._rows import band_labels, counted
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.multistate._method import TalliedMethod

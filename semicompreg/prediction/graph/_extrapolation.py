@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from semicompreg._exceptions import ExtrapolationWarning, warn
+from semicompreg._util._exceptions import ExtrapolationWarning, warn
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._reach import Reach
 from semicompreg.prediction.graph._flows import Course, Graph

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction.graph._panels import INTEGRAL, ORDER, node_times
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
 from semicompreg.prediction._curves import Curve
 

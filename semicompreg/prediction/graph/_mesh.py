@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction.graph._flows import Course, markov_flow, stepwise_flow
 from semicompreg.prediction.graph._frailty_nodes import Mixture

@@ -6,7 +6,7 @@ The last node is the panel's right end, so collocation damps whatever is too fas
 import numpy as np
 from numpy.polynomial import legendre
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 
 ORDER = 5
 _ROOTS = np.append(legendre.legroots([0] * (ORDER - 1) + [-1, 1])[:-1].real, 1.0)

@@ -6,8 +6,8 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from semicompreg._exceptions import check_choice
-from semicompreg._types import Floats
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._types import Floats
 from semicompreg.data.frames._text import Names
 from semicompreg.fitting._setup import Setup
 from semicompreg.likelihood._transition import Transition

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction.graph._flows import Course, Move, solve_panel
 from semicompreg.prediction.graph._panels import (

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.fitting._jump_errors import bands_of
 from semicompreg.hazards._piecewise import StepHazard
 from semicompreg.prediction._cells import Cells, divide, fixed_edges, jump_times, sums_of_jumps

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import exprel
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.prediction._cells import Cells
 from semicompreg.prediction._curves import Curve, Doses
 from semicompreg.prediction.graph._flows import Course, Move

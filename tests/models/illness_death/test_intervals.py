@@ -32,7 +32,7 @@ from semicompreg import (
     Surv3Interval,
     TieWarning,
 )
-from semicompreg.base import _hazard_method
+from semicompreg.continuous import _hazard_method
 from semicompreg.likelihood import _onsets, _shared
 
 PAQUID = "Surv3Interval(e, l, r, dementia, t, death)"

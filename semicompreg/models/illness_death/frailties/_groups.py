@@ -5,7 +5,7 @@ groups' frailties are drawn given their data. A risk is computed at a few frailt
 logit is taken as linear in the parameters, and is interpolated between them.
 """
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -13,18 +13,15 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
 from scipy.stats import rankdata
 
-from semicompreg._exceptions import DataWarning, WarnOnce, check_alpha, warn
-from semicompreg._machine import blockwise
-from semicompreg._replicates import check_nrep
-from semicompreg._types import Column, Floats, Frame, Saved, Seed
-from semicompreg.base._hazard_checks import unlike_groups
-from semicompreg.base._hazard_method import HazardMethod
+from semicompreg._util._exceptions import DataWarning, WarnOnce, check_alpha, warn
+from semicompreg._util._machine import blockwise
+from semicompreg._util._replicates import check_nrep
+from semicompreg._util._types import Column, Floats, Saved, Seed
+from semicompreg.continuous._hazard_checks import unlike_groups
+from semicompreg.continuous._hazard_method import HazardMethod
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._checks import advice
-from semicompreg.prediction._job import Uncertainty
-
-if TYPE_CHECKING:
-    from semicompreg.models.illness_death._results import IllnessDeathResults
+from semicompreg.prediction._job import Job, Uncertainty
 
 #: The draws of each frailty at one draw of the parameters, and the values that risks are found at.
 _EACH, _VALUES = 20, 7
@@ -79,14 +76,13 @@ def _log_frailties(method: HazardMethod, working: Floats, shares: Floats) -> Flo
 
 
 def _risks(
-    results: "IllnessDeathResults", z: Floats, exog: Frame, weights: Column | None, request: Saved
+    job_at: Callable[[float], Job], z: Floats, weights: Column | None
 ) -> tuple[Floats, Floats]:
     """Their logits as values x risks, and the gradients of those."""
     values, slopes = [], []
     with WarnOnce():
         for frailty in np.exp(z):
-            job = results._job(exog, request | {"frailty": frailty}, {})
-            frame, gradient = job.mean(weights, gradient=True)
+            frame, gradient = job_at(frailty).mean(weights, gradient=True)
             risks = frame[list(RISKS)].to_numpy()[0].clip(1e-12, 1 - 1e-12)
             values.append(logit(risks))
             slopes.append(
@@ -97,15 +93,18 @@ def _risks(
 
 @blockwise()
 def rank_groups(
-    results: "IllnessDeathResults",
-    exog: Frame,
+    fit: Fit,
+    method: HazardMethod,
+    *,
+    job_at: Callable[[float], Job],
     weights: Column | None,
     request: Saved,
     alpha: float,
     nrep: int,
     seed: Seed,
 ) -> pd.DataFrame:
-    fit, method, rng = results._fit, results._method, np.random.default_rng(seed)
+    """``job_at`` gives the job for the ``request`` at a frailty."""
+    rng = np.random.default_rng(seed)
     check_alpha(alpha)
     check_nrep(nrep)
     _refuse(fit)
@@ -136,11 +135,11 @@ def rank_groups(
     middle = np.quantile(draws["rank"], 0.5, axis=(0, 1), method="nearest")
     points = {"frailty": draws["frailty"].mean(axis=(0, 1)), "rank": middle}
     if fit.estimate.draws is None:
-        points["frailty"] = results.predict_frailty().to_numpy()
+        points["frailty"] = method.posterior_frailty(fit.estimate.params)[0]
     if request["times"] is not None:
         ends = np.clip(np.quantile(z, [1e-4, 1 - 1e-4]) + np.array([-0.05, 0.05]), -30, 30)
         grid = np.sinh(np.linspace(np.arcsinh(ends[0]), np.arcsinh(ends[1]), _VALUES))
-        values, slopes = _risks(results, grid, exog, weights, request)
+        values, slopes = _risks(job_at, grid, weights)
         moved = values + np.moveaxis(slopes @ (drawn - centre).T, -1, 0)
         each = [CubicSpline(grid, own)(at.clip(*ends)) for own, at in zip(moved, z, strict=True)]
         draws |= dict(zip(RISKS, np.moveaxis(expit(np.array(each)), -1, 0), strict=True))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from semicompreg._machine import blockwise
-from semicompreg.base._hazard_method import HazardMethod
+from semicompreg._util._machine import blockwise
+from semicompreg.continuous._hazard_method import HazardMethod
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._held import Held
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 from semicompreg.frailties._compound import Compound
 from semicompreg.models.illness_death._process import Exposure, History, Process
 from semicompreg.prediction._curves import Curve

@@ -8,10 +8,10 @@ from typing import Self
 
 import numpy as np
 
-from semicompreg._exceptions import read_flag
-from semicompreg._types import FrailtyName, Saved
-from semicompreg.base._chunks import Sum, sum_of_paths
-from semicompreg.base._scale import Scale
+from semicompreg._util._exceptions import read_flag
+from semicompreg._util._types import FrailtyName, Saved
+from semicompreg.continuous._chunks import Sum, sum_of_paths
+from semicompreg.continuous._scale import Scale
 from semicompreg.fitting._boundaries import describe_peaks, describe_theta, fate
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._setup import Setup

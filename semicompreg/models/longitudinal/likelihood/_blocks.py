@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from semicompreg._types import Derivatives, Evaluator, Floats, Ints, LogTerm, Mask, Quadratic
+from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints, LogTerm, Mask, Quadratic
 from semicompreg.hazards._base import no_curvature
 from semicompreg.likelihood._engine import Block, Layout
 from semicompreg.likelihood._mixture import MixtureBlock

@@ -7,7 +7,7 @@ odds = 1 and at the extremes. The derivatives follow by differentiating the equa
 
 import numpy as np
 
-from semicompreg._types import Floats, LogTerm, Mask
+from semicompreg._util._types import Floats, LogTerm, Mask
 from semicompreg.models.longitudinal.likelihood._links import LINKS, Chance
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 
 
 class Chance(NamedTuple):

@@ -5,9 +5,9 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import pandas as pd
 
-from semicompreg._exceptions import DataError
-from semicompreg._plain import label
-from semicompreg._types import Floats, Ints
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._plain import label
+from semicompreg._util._types import Floats, Ints
 from semicompreg.data.formula._rank import Moments, describe_dependence, whiten_beside
 from semicompreg.data.formula._usual import usual_values
 from semicompreg.models.longitudinal._sample import IntervalSample

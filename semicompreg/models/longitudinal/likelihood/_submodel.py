@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from semicompreg._types import Floats, Saved
+from semicompreg._util._types import Floats, Saved
 from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._rank import Whitening
 from semicompreg.likelihood._coordinates import AffineCoordinates

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline
 
-from semicompreg._types import Floats
+from semicompreg._util._types import Floats
 
 MAX_DF = 100
 

@@ -7,7 +7,7 @@ the likelihood a step.
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints
+from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._base import Baseline
 from semicompreg.hazards._exponential import Exponential
 from semicompreg.hazards._knots import NOISE

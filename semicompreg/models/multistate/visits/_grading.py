@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.samples._visit_graph import VisitGraph
 
 #: Visits are similar if they are in one band of time. These set how many bands there are.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from semicompreg._exceptions import DataError
-from semicompreg._types import FrailtyAt, FrailtyName, Ints, Saved
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import FrailtyAt, FrailtyName, Ints, Saved
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.rounding._allowance import check_rounding
 from semicompreg.data.samples._inputs import Inputs

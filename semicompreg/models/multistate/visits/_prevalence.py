@@ -5,8 +5,8 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from semicompreg._reference import Reference
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._reference import Reference
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.models.multistate.visits._replica import Record, Redrawing
 from semicompreg.simulation._replicas import repeated

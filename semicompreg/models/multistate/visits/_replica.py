@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from semicompreg._ranges import ranges
-from semicompreg._types import Draw, Floats, Ints
+from semicompreg._util._ranges import ranges
+from semicompreg._util._types import Draw, Floats, Ints
 from semicompreg.data.responses._panel import VisitRows
 from semicompreg.data.samples._groups import Groups
 from semicompreg.data.samples._periods import Periods

@@ -6,10 +6,10 @@ from typing import cast
 
 import numpy as np
 
-from semicompreg._types import Ints, Mask
-from semicompreg.base._chunks import KEPT
-from semicompreg.base._scale import Scale
-from semicompreg.base._structure import Level, Structure
+from semicompreg._util._types import Ints, Mask
+from semicompreg.continuous._chunks import KEPT
+from semicompreg.continuous._scale import Scale
+from semicompreg.continuous._structure import Level, Structure
 from semicompreg.data.responses._panel import VisitRows
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._setup import Setup

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from semicompreg._ranges import ranges
-from semicompreg._types import Floats, Ints, Mask
+from semicompreg._util._ranges import ranges
+from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.responses._panel import VisitRows
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.likelihood._transition import Transition

@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
-from semicompreg._exceptions import public_caller
-from semicompreg._types import Draw, Mask
+from semicompreg._util._exceptions import public_caller
+from semicompreg._util._types import Draw, Mask
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._visit_graph import VisitGraph

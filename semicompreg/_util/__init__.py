@@ -1,0 +1,1 @@
+"""Errors, types, threads, progress and other things that every layer uses. Private."""

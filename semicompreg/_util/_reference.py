@@ -1,0 +1,46 @@
+"""The distribution to which tests and intervals refer."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from semicompreg._util._types import ArrayLike, Floats
+
+#: With fewer clusters or groups than this, errors are corrected and refer to Student's t.
+MANY_CLUSTERS = 50
+
+
+class Reference(NamedTuple):
+    """The distribution of an estimate over its standard error: normal, or Student's t."""
+
+    #: It may be an array, with one for each estimate.
+    df: Any = None
+    #: The number of clusters, where they are few and their scatter gave the covariance.
+    clusters: int | None = None
+
+    def critical(self, alpha: float) -> Any:
+        """How many standard errors a two-sided interval reaches to each side."""
+        tail = alpha / 2
+        return stats.norm.isf(tail) if self.df is None else stats.t.isf(tail, self.df)
+
+    def pvalue(self, statistic: ArrayLike) -> Floats:
+        size = np.abs(statistic)
+        return 2 * (stats.norm.sf(size) if self.df is None else stats.t.sf(size, self.df))
+
+    def joint_pvalue(self, statistic: float, df: float) -> float:
+        """Of a chi-square statistic."""
+        if self.df is None:
+            return float(stats.chi2.sf(statistic, df))
+        ratio, denominator = self.as_f(statistic, df)
+        return float(stats.f.sf(ratio, df, denominator))
+
+    def as_f(self, statistic: Any, df: float) -> tuple[Any, float]:
+        """A chi-square statistic as F, with the degrees of freedom of its denominator.
+
+        With few clusters it is Hotelling's, which needs more clusters than restrictions.
+        """
+        if self.clusters is None or df <= 1:
+            return statistic / df, self.df
+        left = (self.clusters - df) / (self.clusters - 1) if df < self.clusters else np.nan
+        return left * statistic / df, left * self.df

@@ -1,0 +1,258 @@
+"""From a fit and some data to their ``Assessment``."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._util._exceptions import (
+    DataError,
+    DataWarning,
+    collecting,
+    quietly,
+    read_flag,
+    warn,
+)
+from semicompreg._util._types import Floats, Frame, Ints, Saved, Times
+from semicompreg.assessment._assessment import Assessment
+from semicompreg.assessment._censoring import FEW, Censoring, as_numbers, read_censoring
+from semicompreg.assessment._outcomes import (
+    Event,
+    Outcomes,
+    Start,
+    follow,
+    follow_while_known,
+    read_event,
+)
+from semicompreg.assessment._scorer import Scorer
+from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.data.frames._rows import counted
+from semicompreg.data.frames._table import in_pandas
+from semicompreg.data.responses._histories import INCIDENCES
+from semicompreg.fitter._method import Method
+from semicompreg.likelihood._equation import Equation
+from semicompreg.nonparametric._from_formula import observe_sample
+from semicompreg.nonparametric._observed import By, Observed, grouping_of
+from semicompreg.prediction._request import read_grid, read_request, read_time
+from semicompreg.reporting._captions import Captions
+
+#: The share of a cohort that others may stand for, though they are censored differently.
+_UNREPRESENTED = 0.05
+MAX_TIMES = 1000
+
+
+class Predicts(Protocol):
+    @property
+    def predict(self) -> Callable[..., pd.DataFrame]: ...
+
+
+class Target(NamedTuple):
+    """What the user asked to have scored."""
+
+    times: Times
+    event: Hashable
+    start: Start
+    state: Hashable
+    ever: bool
+    by: By
+    censoring: Censoring
+
+
+@dataclass(frozen=True)
+class Task:
+    """The subjects to predict for, and what to ask of a fit."""
+
+    outcomes: Outcomes
+    event: Event
+    #: The times as they were asked for, and all the times since the start that are scored.
+    times: Floats
+    grid: Floats
+    request: Saved
+    #: The parts of the request that differ by subject.
+    own: Saved
+    #: The columns of a prediction whose sum is the risk.
+    columns: list[Hashable]
+    censoring: Censoring
+    #: Those of the model.
+    variables: list[str]
+
+    @classmethod
+    def of(cls, method: Method[Equation], seen: Observed, target: Target) -> "Task":
+        setup, relative = method.setup, isinstance(target.start, str) and target.start == "entry"
+        if setup.roles.outcome:
+            raise ValueError(
+                f"{setup.roles.outcome[0]} is part of the outcome, so its predictions cannot be "
+                "scored."
+            )
+        if target.times is None:
+            raise TypeError("times= is required: the times at which to score the predictions.")
+        if (count := np.asarray(target.times).size) > MAX_TIMES:
+            raise ValueError(
+                f"times has {count:,} values, and scores take at most "
+                f"{MAX_TIMES:,}. For their mean over time, see integrated_brier."
+            )
+        given = {"times": target.times, "start": 0 if relative else target.start}
+        asked = read_request(given, setup.time_unit)
+        origin = read_time(asked.start, "start")
+        times = read_grid(asked.times, origin, unlimited=False)
+        if times.min() == origin or len(np.unique(times)) < len(times):
+            raise ValueError(f"times must differ, and be after start={origin:g}.")
+        event = read_event(seen, target.event, read_flag("ever", target.ever))
+        state = method.first_state(target.state)
+        start: Start = "entry" if relative else origin
+        spans = times - origin
+        follow_stays = partial(
+            follow,
+            event=event,
+            start=start,
+            state=state,
+            last=spans.max(),
+            fixed=not setup.roles.varying,
+        )
+        has_losses = seen.captions.of_illness and len(setup.transitions) > len(seen.transitions)
+        outcomes = follow_while_known(follow_stays, seen, event, has_losses)
+        grid = _times_to_score(method, outcomes.origin, spans)
+        # The risk of illness does not depend on h3, which may be unknown where its two parts are.
+        named = seen.captions.of_illness and event.name in INCIDENCES
+        which = "cumulative_incidence" if event.ever or named else "state_probabilities"
+        request: Saved = {"which": which, "state": state}
+        request |= {"relative": True} if relative else {"start": origin}
+        own = {"start": outcomes.origin} if relative else {}
+        entered = any(seen.states[to] == state for _, to in seen.transitions.values())
+        own |= {"onset": outcomes.since} if entered and method.remembers else {}
+        columns = [event.name] if named else event.states
+        censoring = read_censoring(target.censoring)
+        variables = [str(name) for t in setup.transitions for name in t.design.variables]
+        return cls(outcomes, event, times, grid, request, own, columns, censoring, variables)
+
+    def risks(self, fit: Predicts, exog: Frame, rows: Ints | slice) -> Floats:
+        """Times x subjects, for these of the subjects, whose covariates ``exog`` has."""
+        own = {name: values[rows] for name, values in self.own.items()}
+        frame = fit.predict(exog, self.request.get("start", 0.0) + self.grid, **self.request | own)
+        risks = frame[self.columns].to_numpy().sum(axis=1).reshape(-1, len(self.grid)).T
+        return np.broadcast_to(risks, (len(self.grid), len(self.outcomes.rows[rows])))
+
+    def scored(self, risks: Floats, exog: Frame, captions: Captions) -> Assessment:
+        """``exog`` has the covariates of all the subjects."""
+        origin, followed = self.request.get("start", 0.0), self.outcomes.followed
+        if (unknown := np.isnan(risks)).any():
+            raise DataError(
+                f"The fit gives no risk for {counted(unknown.any(axis=0).sum(), 'subject')}, first "
+                f"at time {origin + self.grid[unknown.any(axis=1)][0]:.4g}, and scores without "
+                "them would mislead. A Cox baseline says nothing where its own stratum or "
+                "transition had no one at risk: give earlier times=, or fit a smooth baseline. "
+                "Otherwise a parameter is not determined, and the fit's summary says which."
+            )
+        asked = np.searchsorted(self.grid, self.times - origin)
+        scorer = Scorer(self.outcomes, self.grid, asked, np.ascontiguousarray(risks))
+        if self.censoring == "covariates":
+            covariates = as_numbers(exog, self.variables, self.outcomes.units.counts)
+            scorer = replace(
+                scorer, covariates=(*covariates, self.outcomes.origin), predictions=(scorer.risks,)
+            )
+        later = (
+            "Give a later start=, or start='entry' to count each subject's time from their entry."
+        )
+        if followed.entry.min() > 0.02 * self.grid.min():
+            raise DataError(
+                f"No one is followed before time {origin + followed.entry.min():.4g}. {later}"
+            )
+        if (fewest := min(own.horizons.fewest_at_risk for own in scorer.weightings)) < FEW:
+            warn(
+                f"Only {fewest:.0f} subjects are followed at an event soon after the start, so the "
+                f"weights for late entry are unsteady. {later}",
+                DataWarning,
+            )
+        captions = replace(captions, relative="relative" in self.request, resets=())
+        name = "ever reaching " * self.event.ever + str(captions.name(self.event.name))
+        found = Assessment._of(scorer, self.times, captions, name)
+        if found.brier.isna().any():
+            among = ", in some group of by=" * bool(followed.stratum.any())
+            raise DataError(
+                f"No one is still followed at time {found.index[found.brier.isna()][0]:g}{among}. "
+                "Give earlier times=."
+            )
+        for horizons, share in scorer.weightings:
+            if share > _UNREPRESENTED:
+                warn(
+                    "For some values of the covariates, hardly anyone is still followed at time "
+                    f"{origin + horizons.times[-1]:g}. Other subjects stand for about {share:.0%} "
+                    "of the cohort, which can bias the scores. Give earlier times=.",
+                    DataWarning,
+                )
+                break
+        return found
+
+
+def _times_to_score(method: Method[Equation], origins: Floats, spans: Floats) -> Floats:
+    """The spans, and enough times within each for its integrated score, however short it is."""
+    grid, covered = spans, np.inf
+    for span in np.sort(spans)[::-1]:
+        if span < covered / 2:
+            grid, covered = np.union1d(grid, method.times_to_score(origins, span)), span
+    return grid
+
+
+def listed(by: By) -> list[object]:
+    """The names or arrays that ``by=`` holds."""
+    return list(by) if isinstance(by, list | tuple) else [by]
+
+
+def assess(
+    fit: Predicts,
+    data: Frame,
+    target: Target,
+    options: Saved,
+    *,
+    method: Method[Equation],
+    captions: Captions,
+    observe: Callable[[By], Observed],
+) -> Assessment:
+    """``observe`` gives the fit's own rows, in the groups that its argument names."""
+    setup = method.setup
+    if data is None:
+        if options:
+            raise TypeError(f"{min(options)}= describes new data, so it needs data=.")
+        with quietly():
+            seen = observe(target.by)
+        task = Task.of(method, seen, target)
+        exog = method.variables_at(task.outcomes.rows, task.outcomes.origin)
+        return task.scored(task.risks(fit, exog, slice(None)), exog, captions)
+    if setup.source.response.startswith("Panel("):
+        observe(None)  # refuses, as it does for the fit's own rows
+    if captions.of_illness and setup.roles.varying and options.keys() & {"id", "time_varying"}:
+        raise TypeError(
+            "New data take no id= or time_varying= here. A prediction holds each covariate as it "
+            f"is at the start, so give {', '.join(setup.roles.varying)} as at that time in a "
+            "column of the data."
+        )
+    if setup.weighted and "weights" not in options:
+        warn(
+            "The fit has sampling weights, and the new data are scored without any. Give weights= "
+            "if they are a weighted sample too, or weights=None if they are not.",
+            DataWarning,
+        )
+    formula = f"{setup.source.response} ~ 1"
+    if not captions.of_illness:
+        options = {"transitions": list(captions.routes.values()), **options}
+        sources = {source for source, _ in captions.routes.values()}
+        if options.get("id") is None and len(sources) > 1:
+            raise TypeError("New spells need id=, to say whose each row is.")
+    if isinstance(method, HazardMethod) and method.structure.rounded:
+        options = {"rounding": "auto", **options}
+    variables = [str(name) for t in setup.transitions for name in t.design.variables]
+    frame = in_pandas(data, [formula, *variables, *listed(target.by), *options.values()])
+    with collecting() as said:
+        sample, seen = observe_sample({"formula": formula, "data": frame, "options": options})
+    # The last note then says that prevalent cases are kept, which holds of a fit and not of scores.
+    has_prevalent = seen.histories is not None and seen.histories.prevalent.any()
+    for message, category in said:
+        if not (has_prevalent and message is sample.notes[-1]):
+            warn(message, category)
+    seen = replace(seen, by=grouping_of(sample, target.by))
+    task = Task.of(method, seen, target)
+    exog = frame.iloc[sample.table.in_frame(sample.rows[task.outcomes.rows])]
+    return task.scored(task.risks(fit, exog, slice(None)), exog, captions)

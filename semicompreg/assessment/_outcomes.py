@@ -1,0 +1,171 @@
+"""Who is scored from a start, and what happened to them."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from semicompreg._util._exceptions import DataError
+from semicompreg._util._types import Floats, Ints, Mask
+from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.frames._text import Names
+from semicompreg.data.responses._endings import ends_early
+from semicompreg.data.responses._histories import INCIDENCES
+from semicompreg.data.samples._units import Units
+from semicompreg.nonparametric._horizons import Followed
+from semicompreg.nonparametric._observed import Observed, Stays, groups_of
+from semicompreg.nonparametric._unseen import while_known
+
+#: A time for everyone, or each subject's own entry.
+Start = float | Literal["entry"]
+
+
+class Event(NamedTuple):
+    """Being in one of some states, or with ``ever`` having reached the one."""
+
+    name: Hashable
+    states: list[Hashable]
+    ever: bool
+
+
+class Outcomes(NamedTuple):
+    followed: Followed
+    #: For each subject: the row of their first stay that counts, and when its state was entered.
+    rows: Ints
+    since: Floats
+    #: The time from which theirs count.
+    origin: Floats
+    units: Units
+    #: The stretches [start, stop) of time in which each subject has the event.
+    stretches: Stays
+    #: Whether it can be undone.
+    reversible: bool
+
+    def at(self, time: float) -> Mask:
+        own, time = self.stretches, time * (1 + 1e-12)
+        having = own.subject[(own.start <= time) & (time < own.stop)]
+        return np.bincount(having, minlength=len(self.rows)) > 0
+
+
+def _reach(seen: Observed) -> Mask:
+    """From each state, those that can follow it, itself included."""
+    moves = np.eye(len(seen.states))
+    moves[tuple(zip(*seen.transitions.values(), strict=True))] = 1
+    return np.linalg.matrix_power(moves, len(moves)) > 0
+
+
+def read_event(seen: Observed, event: Hashable, ever: bool) -> Event:
+    final = _reach(seen).sum(axis=1) == 1
+    default: Hashable
+    if seen.captions.of_illness:
+        named, default = dict(INCIDENCES), "illness"
+    else:
+        named = {"death": np.flatnonzero(final).tolist()}
+        default = seen.states[1] if len(seen.states) == 2 else None
+    event = default if event is None else event
+    found = Names(seen.states).positions(event) or named.get(str(event))
+    if not found:
+        choices = ", ".join(map(repr, dict.fromkeys([*named, *seen.states])))
+        raise ValueError(f"event must be one of {choices}; got {event!r}.")
+    if ever and seen.captions.of_illness:
+        raise ValueError(
+            "ever= is for any set of states. For having fallen ill, use event='illness'."
+        )
+    return Event(event, [seen.states[j] for j in found], ever and not final[found].all())
+
+
+def follow_while_known(
+    follow_stays: Callable[[Observed], Outcomes], seen: Observed, event: Event, has_losses: bool
+) -> Outcomes:
+    """The outcomes, less any time in which the illness could have begun unseen.
+
+    ``follow_stays`` is ``follow`` with its other arguments. ``has_losses`` says that the model
+    takes the end of follow-up for the illness as an outcome, so that it is no mere censoring.
+    """
+    recorded, histories = follow_stays(seen), seen.histories
+    if histories is None or not (unseen := histories.vague & ~histories.prevalent).any():
+        return recorded
+    needs_only_deaths = event.name == "death" and not recorded.followed.has_late_entry
+    if needs_only_deaths and np.array_equal(recorded.origin, histories.entry[recorded.rows]):
+        return recorded
+    # At visits, who was healthy at a later start, and who fell ill, is told from later visits.
+    refuse_rows(
+        unseen & (histories.ill | has_losses),
+        seen.index,
+        "Scores need exact times, but whether or when the illness began is unseen",
+        "Only event='death' with start='entry' can be scored on such data.",
+    )
+    known, early = while_known(seen), ends_early(histories)
+    if needs_only_deaths:
+        unknown_at_start = early & (histories.last_healthy < recorded.origin[0])
+        return follow_stays(seen.take(~unknown_at_start[seen.stays.subject]))
+    outcomes = follow_stays(known)
+    rows, followed = outcomes.rows, outcomes.followed
+    # Their follow-up for death still shows how the ill are censored.
+    followed = replace(
+        followed,
+        end=np.where(early[rows], histories.exit[rows] - outcomes.origin, followed.end),
+        censored=np.where(early[rows], ~histories.dead[rows], followed.censored),
+    )
+    return outcomes._replace(followed=followed)
+
+
+def follow(
+    seen: Observed, event: Event, start: Start, state: Hashable, last: float, fixed: bool
+) -> Outcomes:
+    """Late entrants count if their state at the start is certain, and the covariates ``fixed``."""
+    source, reach = list(seen.states).index(state), _reach(seen)
+    order = np.lexsort((seen.stays.start, seen.person[seen.stays.subject]))
+    stays, since = Stays(*(own[order] for own in seen.stays)), seen.since[order]
+    opens = np.diff(seen.person[stays.subject], prepend=-1) != 0
+    origin = stays.start if start == "entry" else np.full(len(opens), float(start))
+    chosen = opens if start == "entry" else (stays.start <= origin) & (origin < stays.stop)
+    if fixed and start != "entry" and reach[:, source].sum() == 1:
+        chosen = chosen | (opens & (origin < stays.start) & (stays.start < origin + last))
+    first = np.flatnonzero(chosen & (stays.source == source))
+    if not len(first):
+        raise DataError(f"No one is followed in the state {state!r} from start={start!r}.")
+
+    # Each subject's stays from that one on, up to any gap in follow-up.
+    run = np.cumsum(opens | (stays.start > np.roll(stays.stop, 1) * (1 + 1e-9)))
+    owner = np.searchsorted(first, np.arange(len(run)), side="right") - 1
+    kept = np.flatnonzero((owner >= 0) & (run == run[first][owner]))
+    who, target = owner[kept], stays.target[kept]
+    begin, stop = (np.maximum(own[kept] - origin[first][who], 0.0) for own in stays[1:3])
+    opening, closing = (np.diff(who, **{side: -1}) != 0 for side in ("prepend", "append"))
+
+    inside = np.array([own in event.states for own in seen.states])
+    always = np.where(event.ever, inside, (reach <= inside).all(axis=1))
+    never = (reach & inside).sum(axis=1) == 0
+    if always[source] or never[source]:
+        raise ValueError(
+            f"For someone in the state {state!r}, the event {event.name!r} is certain or "
+            "impossible."
+        )
+
+    def first_into(states: Mask) -> Floats:
+        times = np.full(len(first), np.inf)
+        np.minimum.at(times, who, np.where(np.append(states, False)[target], stop, np.inf))
+        return times
+
+    lasting, within = first_into(always), inside[stays.source[kept]] & (not event.ever)
+    # Whoever is last seen in the state, or moving into it, is in it at that instant.
+    ends_in = inside[np.where(target < 0, stays.source[kept], target)] & closing & (not event.ever)
+    pieces = [
+        (np.arange(len(first)), lasting, np.full(len(first), np.inf)),
+        (who[within], begin[within], stop[within]),
+        (who[ends_in], stop[ends_in], np.full(ends_in.sum(), np.inf)),
+    ]
+    subject, low, high = map(np.concatenate, zip(*pieces, strict=True))
+    stratum = np.zeros(len(seen.by), dtype=int)
+    for code, (_, rows) in enumerate(groups_of(seen.by)):
+        stratum[rows] = code
+    rows, final = stays.subject[first], np.append(reach.sum(axis=1) == 1, False)
+    times = first_into(np.ones(len(inside), dtype=bool)), first_into(always | never)
+    censored = ~final[target[closing]]
+    end = stop[closing]
+    followed = Followed(begin[opening], *times, end, censored, stratum[rows], watched=end)
+    reversible = not event.ever and bool((inside != always).any())
+    stretches, units = Stays(subject, low, high, subject, subject), seen.units.take(rows)
+    return Outcomes(followed, rows, since[first], origin[first], units, stretches, reversible)

@@ -1,0 +1,472 @@
+"""The results of a Bayesian fit."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from semicompreg._util._exceptions import check_alpha, check_choice
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
+from semicompreg.assessment._assess import Target
+from semicompreg.assessment._assessment import Assessment
+from semicompreg.assessment._censoring import Censoring
+from semicompreg.assessment._outcomes import Start
+from semicompreg.base import _wald_methods
+from semicompreg.base._derived_results import DerivedResults
+from semicompreg.base._presented import Presented
+from semicompreg.base._storage import pack, saved_as, unpack
+from semicompreg.bayes._contrasts import contrast_table
+from semicompreg.bayes._fit import Posterior
+from semicompreg.bayes._sampling import for_arviz
+from semicompreg.fitting._covariance import Covariance
+from semicompreg.fitting._fit import Fit
+from semicompreg.inference._functions import ErrorMethod
+from semicompreg.inference._theta_profile import ThetaInterval
+from semicompreg.nonparametric._from_formula import RowOptions
+from semicompreg.nonparametric._observed import By
+from semicompreg.prediction._prediction import Prediction
+from semicompreg.prediction._request import Conditions, Moment
+from semicompreg.reporting._canvas import AxesLike, Figure
+from semicompreg.reporting._labels import LabelMap
+from semicompreg.reporting._scenarios import ScenarioComparison
+from semicompreg.reporting._tables import Summary
+from semicompreg.reporting._traces import plot_chains
+from semicompreg.summaries._presentation import Presentation
+from semicompreg.summaries._ratios import hazard_ratio_table
+from semicompreg.summaries._report import Shown, build_report, tidy_table
+
+if TYPE_CHECKING:
+    from semicompreg.base._model import AnyModel
+    from semicompreg.base._results import AnyResults
+
+MAX_EXPORTED = 200_000_000
+_OF_LIKELIHOOD = (
+    *("tvalues", "pvalues", "t_test", "wald_test", "wald_test_terms", "compare_lr_test", "llf"),
+    *("aic", "bic", "test_frailty", "profile_conf_int", "bootstrap"),
+)
+
+
+@saved_as("PosteriorResults")
+class PosteriorResults(Presented, DerivedResults):
+    """What ``fit_map`` and ``fit_mcmc`` give. Its methods take the arguments of a usual fit's.
+
+    Intervals are credible intervals with equal tails: by Laplace's method, or from the draws.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The mode or the median of the posterior, and its standard deviation.
+    theta : float
+    converged : bool
+        Whether the mode was found. For the chains, see `diagnostics`.
+    diagnostics : DataFrame or None
+        From ``fit_mcmc``: each parameter's ``r_hat``, ``ess_bulk`` and ``ess_tail``.
+    divergences : int
+    """
+
+    _called, _instead = "A Bayesian fit", "Use that of the model's fit()."
+    _reasons = dict.fromkeys(
+        _OF_LIKELIHOOD,
+        "which belongs to fit(). Use its credible intervals, or to compare models "
+        "arviz.loo(fit.to_arviz()).",
+    )
+
+    def __init__(
+        self,
+        fit: "AnyResults",
+        diagnostics: pd.DataFrame | None = None,
+        diverging: Floats | None = None,
+    ) -> None:
+        self._usual_fits, self.diagnostics, self._diverging = [fit], diagnostics, diverging
+        self.nobs, self.converged = fit.nobs, fit.converged
+        self.params: pd.Series = pd.Series(fit._estimate.params, fit._fit.names)
+        self.bse: pd.Series = fit.bse
+        self.theta: float = fit.theta
+        self.divergences = 0 if diverging is None else int(diverging.sum())
+
+    @classmethod
+    def _of(cls, model: "AnyModel", posterior: Posterior) -> Self:
+        fit = model.results_class(
+            model,
+            posterior.estimate,
+            Covariance(posterior.estimate.covariance, "nonrobust"),
+            use_t=False,
+            notes=posterior.notes,
+            retvals={},
+            settings={},
+        )
+        return cls(fit, posterior.diagnostics, posterior.diverging)
+
+    @property
+    def _point(self) -> "AnyResults":
+        """The usual fit that has these parameters."""
+        return self._usual_fits[0]
+
+    @property
+    def model(self) -> "AnyModel":
+        return self._point.model
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """From ``fit_mcmc``: indexed by (chain, draw), with the columns of ``params``."""
+        if self._diverging is None:
+            raise ValueError("fit_map() finds only the mode. For draws, use fit_mcmc().")
+        index = pd.MultiIndex.from_product(
+            map(range, self._diverging.shape), names=["chain", "draw"]
+        )
+        return pd.DataFrame(self._point._estimate.draws, index, self.params.index, copy=True)
+
+    @property
+    def _fit(self) -> Fit:
+        return self._point._fit
+
+    cov_params = _wald_methods.cov_params
+    conf_int = _wald_methods.conf_int
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each hazard ratio, its interval, and in ``p_positive`` its probability of exceeding 1."""
+        if not hasattr(self._point, "hazard_ratios"):
+            raise ValueError("This model has no hazard ratios. Use tidy(exponentiate=True).")
+        return hazard_ratio_table(self._fit, alpha)
+
+    def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
+        """Each additive effect in ``per`` units of time, with ``p_positive`` for the p-value."""
+        risks = self._usual("excess_risks")(per, alpha).drop(columns="pvalue")
+        return risks.join(self._point._fit.positive.rename("p_positive"))
+
+    def kendall_tau(
+        self, alpha: float = 0.05, method: Literal["wald", "profile"] | None = None
+    ) -> pd.Series:
+        """Kendall's tau of two times that share the frailty, with its credible interval."""
+        if method == "profile":
+            raise ValueError(
+                "method='profile' belongs to fit(). Leave it out for the credible interval."
+            )
+        return self._usual("kendall_tau")(alpha, method or "wald")
+
+    # Tables and plots
+
+    def _presentation(self, labels: LabelMap | None = None, check: bool = True) -> Presentation:
+        return self._point._presentation(labels, check)
+
+    def _shown(self, alpha: float) -> Shown:
+        fit, theta = self._point._fit, None
+        if "log_theta" in fit.names:
+            lower, upper = np.exp(fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]])
+            theta = ThetaInterval(
+                lower, upper, "fixed" if fit.is_fixed("log_theta") else "credible"
+            )
+        return Shown(fit, self._point._wording, alpha, theta)
+
+    def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Every parameter as one row of a flat frame, with any ``diagnostics``."""
+        table = tidy_table(self._shown(alpha), exponentiate)
+        table = table.drop(columns=["statistic", "pvalue", "at_boundary", "interval"])
+        return table if self.diagnostics is None else table.join(self.diagnostics)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """A table for each transition, with the priors and any diagnostics of the chains."""
+        notes = self._point._notes + self._point._advice("the two fits")
+        report = build_report(self._shown(alpha), notes, yname, xname, title)
+        if (table := self.diagnostics) is not None and self._diverging is not None:
+            report.facts.extend(
+                [
+                    ("Chains", "{:,} of {:,} draws".format(*self._diverging.shape)),
+                    ("Largest R-hat", f"{table.r_hat.max():.3f}"),
+                    ("Least effective size", f"{table.iloc[:, 1:].min(axis=None):,.0f}"),
+                    ("Divergences", f"{self.divergences:,}"),
+                ]
+            )
+        return Summary(report)
+
+    def plot_trace(
+        self, names: str | Sequence[str] | None = None, *, ax: AxesLike = None
+    ) -> Figure:
+        """The draws chain by chain, which should show no trend. By default the worst come first."""
+        draws, table = self.draws, self.diagnostics
+        worst = draws if table is None else table.r_hat.sort_values(ascending=False).index
+        chosen = [names] if isinstance(names, str) else list(names or worst)
+        for name in chosen:
+            check_choice("A name", name, self.params.index)
+        return plot_chains(draws[chosen], "Draw", ax)
+
+    def plot_hazards(
+        self, exog: Frame = None, *, alpha: float = 0.05, ax: AxesLike = None
+    ) -> Figure:
+        """As that of the model's usual results, with credible bands."""
+        return self._usual("plot_hazards")(exog, alpha=alpha, ax=ax)
+
+    def plot_state_probabilities(
+        self,
+        exog: Frame = None,
+        times: ArrayLike | None = None,
+        *,
+        start: float | None = None,
+        ax: AxesLike = None,
+        **history: object,
+    ) -> Figure:
+        """The states' probabilities at ``params``, stacked. For bands, plot ``get_prediction``."""
+        return self._usual("plot_state_probabilities")(exog, times, start=start, ax=ax, **history)
+
+    def rank_groups(
+        self,
+        time: float | None = None,
+        exog: Frame = None,
+        *,
+        start: float = 0,
+        agg_weights: Column | None = None,
+        alpha: float = 0.05,
+        nrep: int = 200,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """As that of an illness-death fit, with parameters drawn from the posterior."""
+        return self._usual("rank_groups")(
+            time, exog, start=start, agg_weights=agg_weights, alpha=alpha, nrep=nrep, rng=rng
+        )
+
+    def plot_groups(
+        self,
+        time: float | None = None,
+        *,
+        alpha: float = 0.05,
+        ax: AxesLike = None,
+        **options: object,
+    ) -> Figure:
+        """``rank_groups`` with the groups in order."""
+        return self._usual("plot_groups")(time, alpha=alpha, ax=ax, **options)
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ, with each subject's log-likelihood for ``loo``.
+
+        It is a ``DataTree``, or before ArviZ 1 an ``InferenceData``. With ``groups=``, the unit
+        that is left out is the group.
+        """
+        draws, method = self.draws, self._point._method
+        counts, problem = method.setup.rows.unit_counts.astype(int), method.unpenalised
+        if len(draws) * counts.sum() > MAX_EXPORTED:
+            raise ValueError(
+                f"{len(draws):,} draws for {counts.sum():,} subjects or groups are more than the "
+                f"limit of {MAX_EXPORTED:,} log-likelihoods. Fit with fewer draws."
+            )
+        with blockwise():
+            each = [
+                problem.likelihood.values(method.working(own), len(counts))
+                for own in draws.to_numpy()
+            ]
+        shape, labels = draws.index.levshape, method.setup.rows.unit_labels.to_flat_index()
+        labels = (
+            labels.to_numpy() if labels.is_unique and counts.max() == 1 else np.arange(counts.sum())
+        )
+        groups = {
+            "posterior": {name: own.to_numpy().reshape(shape) for name, own in draws.items()},
+            "log_likelihood": {"outcome": np.repeat(each, counts, axis=1).reshape(*shape, -1)},
+            "sample_stats": {"diverging": self._diverging},
+        }
+        return for_arviz(groups, coords={"unit": labels}, dims={"outcome": ["unit"]})
+
+    # Predictions
+
+    def predict(
+        self,
+        exog: Frame = None,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        wide: bool = False,
+        nrep: int = 400,
+        **history: Unpack[Conditions],
+    ) -> pd.DataFrame:
+        """At the mode, or else the median over ``nrep`` of the draws."""
+
+        def predicted(fit: "AnyResults") -> pd.DataFrame:
+            return fit.predict(
+                exog,
+                times,
+                which,
+                start,
+                state,
+                average=average,
+                agg_weights=agg_weights,
+                wide=wide,
+                **history,
+            )
+
+        frame = predicted(self._point)
+        if self._diverging is not None:
+            frame[:] = np.median(self._point._at_draws(predicted, nrep), axis=0)
+        return frame
+
+    def get_prediction(
+        self,
+        exog: Frame = None,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        nrep: int = 400,
+        **history: Unpack[Conditions],
+    ) -> Prediction:
+        """The same with credible intervals. ``se`` is the posterior's standard deviation."""
+
+        def predicted(fit: "AnyResults") -> pd.DataFrame:
+            return fit.predict(
+                exog,
+                times,
+                which,
+                start,
+                state,
+                average=average,
+                agg_weights=agg_weights,
+                **history,
+            )
+
+        found = self._point.get_prediction(
+            exog, times, which, start, state, average=average, agg_weights=agg_weights, **history
+        )
+        return self._point._with_draws(found, predicted, nrep)
+
+    def survival_quantiles(
+        self,
+        exog: Frame = None,
+        q: ArrayLike = 0.5,
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        alpha: float = 0.05,
+        **history: Unpack[Conditions],
+    ) -> pd.DataFrame:
+        """The time by which a share ``q`` have died, with its credible interval."""
+        return self._usual("survival_quantiles")(
+            exog, q, start, state, average=average, agg_weights=agg_weights, alpha=alpha, **history
+        )
+
+    def explanatory_hazard_ratio(
+        self,
+        exog: Frame = None,
+        times: ArrayLike | None = None,
+        *,
+        onset: float | None = None,
+        nrep: int = 400,
+        **options: object,
+    ) -> Prediction:
+        """h3 / h2 at equal frailty, with credible intervals."""
+
+        def ratio(fit: Any) -> pd.DataFrame:
+            return fit.explanatory_hazard_ratio(exog, times, onset=onset, **options).predicted
+
+        found = self._usual("explanatory_hazard_ratio")(exog, times, onset=onset, **options)
+        return self._point._with_draws(found, ratio, nrep)
+
+    def predict_frailty(self, std: bool = False, *, nrep: int = 400) -> pd.Series | pd.DataFrame:
+        """Each frailty's mean, and with ``std`` its spread: at the mode, or else over the draws."""
+        frame = self._usual("predict_frailty")(True)
+        if self._diverging is not None:
+            means, spreads = self._point._at_draws(lambda own: own.predict_frailty(True), nrep).T
+            variance = means.var(axis=1) + np.mean(spreads**2, axis=1)
+            frame = frame.assign(frailty=means.mean(axis=1), std=np.sqrt(variance))
+        return frame if std else frame["frailty"]
+
+    def compare_scenarios(
+        self,
+        scenario: Frame,
+        reference: Frame,
+        exog: Frame = None,
+        *,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        agg_weights: Column | None = None,
+        alpha: float = 0.05,
+        nrep: int = 400,
+        **history: Unpack[Conditions],
+    ) -> ScenarioComparison:
+        """The difference and the ratio of standardised predictions, with credible intervals.
+
+        ``p_positive`` is the probability that the difference is above 0.
+        """
+        check_alpha(alpha)
+        point = self._point
+        request = {"times": times, "which": which, "start": start, "state": state, **history}
+        found = point._contrast(scenario, reference, exog, agg_weights, request)
+        if self._diverging is None:
+            table = found.table(point._fit.reference, alpha).drop(columns="pvalue")
+            with np.errstate(all="ignore"):
+                table["p_positive"] = stats.norm.cdf(table.difference / table.difference_se)
+        else:
+
+            def both(own: "AnyResults") -> list[Floats]:
+                jobs = own._scenario_jobs(scenario, reference, exog, request)
+                return [job.values(True, agg_weights).to_numpy().ravel() for job in jobs]
+
+            each = point._at_draws(both, nrep)
+            table = contrast_table(each[:, 0], each[:, 1], found.labels, alpha)
+        captions = self._presentation().scenario_captions(request, scenario, reference, exog)
+        return ScenarioComparison._of(table, captions, alpha)
+
+    def assess(
+        self,
+        data: Frame = None,
+        *,
+        times: Times,
+        event: Hashable = None,
+        start: Start = 0,
+        state: Hashable = None,
+        ever: bool = False,
+        by: By = None,
+        censoring: Censoring = "covariates",
+        **options: Unpack[RowOptions],
+    ) -> Assessment:
+        """As that of a usual fit, for the risks that ``predict`` gives here."""
+        target = Target(times, event, start, state, ever, by, censoring)
+        return self._point._assess(self, data, target, dict(options))
+
+    def estimate(
+        self,
+        function: Callable[[Any], object],
+        alpha: float = 0.05,
+        *,
+        method: ErrorMethod | None = None,
+        nrep: int = 1000,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """Any function of a usual fit, with its credible interval. From draws it is the median."""
+        return self._point.estimate(function, alpha, method=method, nrep=nrep, rng=rng)
+
+    def draw(self, n: int, rng: Seed = None) -> "list[AnyResults]":
+        """``n`` usual fits, at draws from the posterior or from its normal approximation."""
+        return self._point.draw(n, rng)
+
+    def __repr__(self) -> str:
+        what = "the mode" if self._diverging is None else f"{self._diverging.size:,} draws"
+        return f"<PosteriorResults: {what}, for {self.nobs:,} subjects>"
+
+    # Saving
+
+    def _drop_rows(self) -> None:
+        self._point._drop_rows()
+
+    def __getstate__(self) -> Saved:
+        own = {"diagnostics": self.diagnostics, "diverging": self._diverging}
+        return own | {"fit": pack(self._point)}
+
+    def __setstate__(self, state: Saved) -> None:
+        PosteriorResults.__init__(self, **state | {"fit": unpack(state["fit"])})

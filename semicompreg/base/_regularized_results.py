@@ -1,0 +1,283 @@
+"""The results of a regularised fit."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Self, Unpack
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._util._exceptions import BoundaryWarning, check_alpha, warn
+from semicompreg._util._types import Column, Frame, Saved, Times
+from semicompreg.assessment._assessment import Assessment
+from semicompreg.assessment._censoring import Censoring
+from semicompreg.assessment._outcomes import Start
+from semicompreg.base._derived_results import DerivedResults
+from semicompreg.base._storage import pack, saved_as, unpack
+from semicompreg.fitting._covariance import Covariance
+from semicompreg.fitting._estimate import Estimate
+from semicompreg.nonparametric._from_formula import RowOptions
+from semicompreg.nonparametric._observed import By
+from semicompreg.prediction._request import Conditions, Moment
+from semicompreg.regularization._fit import Selection
+from semicompreg.regularization._groups import Group
+from semicompreg.regularization._report import selection_report
+from semicompreg.reporting._canvas import AxesLike, Figure
+from semicompreg.reporting._path_plot import plot_path
+from semicompreg.reporting._tables import Summary
+from semicompreg.summaries._ratios import all_ratios, log_ratios
+from semicompreg.summaries._report import Shown, tidy_table
+
+if TYPE_CHECKING:
+    from semicompreg.base._model import AnyModel
+    from semicompreg.base._results import AnyResults
+
+_SPOILT = (
+    *("bse", "tvalues", "pvalues", "conf_int", "cov_params", "get_prediction", "effects_table"),
+    *("t_test", "wald_test", "wald_test_terms", "compare_scenarios", "bootstrap", "plot_forest"),
+    *("estimate", "draw"),
+)
+
+
+@saved_as("RegularizedResults")
+class RegularizedResults(DerivedResults):
+    """What ``fit_regularized`` gives: the chosen fit, and the path that it was chosen from.
+
+    It has no standard errors or p-values, since the usual ones do not hold after selection.
+
+    Attributes
+    ----------
+    params : Series
+        In the units of the data. Those of a term that was left out are exactly 0.
+    alpha, fusion : float
+        The chosen penalty.
+    theta, llf, edf : float
+        The frailty variance, the log-likelihood and the effective number of parameters.
+    path : DataFrame
+        A row for each penalty, with the number of penalised ``terms`` that are in, and the
+        criteria. ``cv`` is minus twice the held-out log-likelihood, and ``cv_se`` is the standard
+        error of its difference from the least.
+    path_params : DataFrame
+        The parameters at each of those rows.
+    """
+
+    _called = "A regularised fit"
+    _instead = "For that, fit() the chosen terms, and to other data if it has errors or tests."
+    _reasons = dict.fromkeys(
+        _SPOILT,
+        "since the usual errors and tests do not hold once the data have chosen the terms. To test "
+        "them, fit them to other data.",
+    )
+
+    def __init__(
+        self,
+        fit: "AnyResults",
+        path: pd.DataFrame,
+        path_params: pd.DataFrame,
+        chosen: int,
+        groups: Sequence[tuple[Any, ...]],
+        settings: Saved,
+        notes: Sequence[str],
+    ) -> None:
+        self._usual_fits = [fit]
+        self.path, self.path_params, self._chosen = path, path_params, chosen
+        self._groups = [Group(*own) for own in groups]
+        self._settings, self._notes = settings, list(notes)
+        self.nobs, self.converged = fit.nobs, fit.converged
+        self.params: pd.Series = fit.params
+        self.theta: float = fit.theta
+        self.alpha, self.fusion, self.llf, self.edf = (
+            float(path[name][chosen]) for name in ("alpha", "fusion", "llf", "df")
+        )
+
+    @property
+    def _point(self) -> "AnyResults":
+        """The usual fit that has these parameters."""
+        return self._usual_fits[0]
+
+    @property
+    def model(self) -> "AnyModel":
+        return self._point.model
+
+    @classmethod
+    def _of(cls, model: "AnyModel", selection: Selection) -> Self:
+        path, params, chosen, groups, settings, notes = selection
+        method, values = model._method, params.iloc[chosen].to_numpy()
+        working, nothing = method.working(values), np.zeros((len(values), len(values)))
+        vanished = "log_theta" in params and working[-1] < 1e-9
+        estimate = Estimate(
+            params=values,
+            llf=float(path.llf[chosen]),
+            null_llf=None,
+            converged=bool(path.converged[chosen]),
+            covariance=nothing,
+            metric=method.setup.coordinates.to_user(working).jacobian.T,
+            loose=nothing[:, :0],
+            limits={"log_theta": -np.inf} if vanished else {},
+            binding=[],
+            steps=dict(method.steps(working)),
+        )
+        covariance = Covariance(nothing, "nonrobust")
+        fit = model.results_class(
+            model, estimate, covariance, use_t=False, notes=[], retvals={}, settings={}
+        )
+        if stopped := method.setup.coordinates.run_off(working):
+            notes = [
+                *notes,
+                f"At this penalty, these run to infinity: {', '.join(stopped)}. The fit stopped "
+                "them at the values shown, which are no estimates, and its other results describe "
+                "a limit of the model. Try a simpler frailty.",
+            ]
+            warn(notes[-1], BoundaryWarning)
+        return cls(fit, path, params, chosen, groups, settings, notes)
+
+    def at(self, alpha: float, fusion: float | None = None) -> Self:
+        """The fit at the nearest penalty on the path. ``fusion`` is by default the chosen one."""
+        path = self.path[self.path.fusion == (self.fusion if fusion is None else fusion)]
+        if path.empty:
+            raise ValueError(f"fusion must be one of {self.path.fusion.unique().tolist()}.")
+        if self._point._fit.setup.has_jumps:
+            self._point._fit.setup.rows  # noqa: B018 (the jumps are found from them)
+        selection = Selection(
+            path=self.path,
+            params=self.path_params,
+            chosen=int((path.alpha - alpha).abs().idxmin()),
+            groups=self._groups,
+            settings=self._settings | {"by_user": True},
+        )
+        twin = self._of(self.model, selection)
+        twin._point._labels = self._point._labels
+        return twin
+
+    @property
+    def selected(self) -> pd.DataFrame:
+        """For each penalised term and transition, whether the term is in the fit."""
+        kept = {(g.term, g.transition): self.params.iloc[g.places].any() for g in self._groups}
+        terms, names = (list(dict.fromkeys(own)) for own in zip(*kept, strict=True))
+        cells = [[bool(kept.get((term, name))) for name in names] for term in terms]
+        return pd.DataFrame(cells, pd.Index(terms, name="term"), names)
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.Series:
+        """The hazard ratios of the terms that are in. The penalty draws them towards 1.
+
+        ``alpha`` is a usual fit's level for intervals, and not the penalty. There are none here.
+        """
+        check_alpha(alpha)
+        if not hasattr(self._point, "hazard_ratios"):
+            raise ValueError("This model has no hazard ratios. Use params.")
+        logarithms = log_ratios(self._point._fit, all_ratios(self._point._fit))
+        return np.exp(logarithms[logarithms != 0]).rename("hazard_ratio")
+
+    def predict(
+        self,
+        exog: Frame = None,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        wide: bool = False,
+        **history: Unpack[Conditions],
+    ) -> pd.DataFrame:
+        """As the ``predict`` of the model's usual results."""
+        return self._point.predict(
+            exog,
+            times,
+            which,
+            start,
+            state,
+            average=average,
+            agg_weights=agg_weights,
+            wide=wide,
+            **history,
+        )
+
+    def assess(
+        self,
+        data: Frame = None,
+        *,
+        times: Times,
+        event: Hashable = None,
+        start: Start = 0,
+        state: Hashable = None,
+        ever: bool = False,
+        by: By = None,
+        censoring: Censoring = "covariates",
+        **options: Unpack[RowOptions],
+    ) -> Assessment:
+        """As the ``assess`` of the model's usual results."""
+        return self._point.assess(
+            data,
+            times=times,
+            event=event,
+            start=start,
+            state=state,
+            ever=ever,
+            by=by,
+            censoring=censoring,
+            **options,
+        )
+
+    def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Every parameter as one row of a flat frame, as in a usual fit, but without errors."""
+        table = tidy_table(Shown(self._point._fit, self._point._wording, alpha, None), exponentiate)
+        return table[["transition", "term", "kind", "estimate"]]
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """The terms that are in, by transition, and how the penalty was chosen.
+
+        The arguments are a usual fit's. There are no intervals for ``alpha`` to act on.
+        """
+        check_alpha(alpha)
+        report = selection_report(
+            self._point._presentation(),
+            self._groups,
+            self.path.iloc[self._chosen],
+            tried=len(self.path),
+            settings=self._settings,
+            notes=self._notes,
+            yname=yname,
+            xname=xname,
+            title=title,
+        )
+        return Summary(report)
+
+    def plot_path(self, *, ax: AxesLike = None) -> Figure:
+        """Each transition's standardised coefficients against the penalty, and the criterion.
+
+        A term with several columns shows the length of their vector. ``ax`` has an Axes for each
+        transition that has a penalised term, and one more.
+        """
+        path, shown = self.path[self.path.fusion == self.fusion], self._point._presentation()
+        if len(path := path[path.alpha > 0]) < 2:
+            raise ValueError("A plot needs a path. Leave out alpha=, or give several values.")
+        params, curves = self.path_params.loc[path.index].to_numpy(), {}
+        captions = {own.transition: own.caption for own in shown.linears}
+        for own in self._groups:
+            values = params[:, own.places] @ own.scale
+            size = values[:, 0] if len(own.places) == 1 else np.linalg.norm(values, axis=1)
+            curves[captions[own.transition], shown.labels.terms.get(own.term, own.term)] = size
+        criterion = "cv" if "cv" in path else self._settings["criterion"]
+        return plot_path(pd.DataFrame(curves, path.index), path, criterion, self._chosen, ax)
+
+    def __repr__(self) -> str:
+        terms = f"{self.selected.to_numpy().sum()} of {len(self._groups)} terms"
+        return f"<RegularizedResults at alpha = {self.alpha:.4g}, with {terms}>"
+
+    def _drop_rows(self) -> None:
+        self._point._drop_rows(with_errors=False)
+
+    def __getstate__(self) -> Saved:
+        own = {"path": self.path, "path_params": self.path_params, "chosen": self._chosen}
+        own |= {"groups": [tuple(group) for group in self._groups], "settings": self._settings}
+        return own | {"fit": pack(self._point), "notes": self._notes}
+
+    def __setstate__(self, state: Saved) -> None:
+        RegularizedResults.__init__(self, **state | {"fit": unpack(state["fit"])})

@@ -1,0 +1,116 @@
+"""From a fitter to its posterior."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from semicompreg._util._exceptions import BoundaryWarning, check_whole, warn
+from semicompreg._util._replicates import replicate, root_seed
+from semicompreg._util._types import Floats, Seed
+from semicompreg.bayes._mode import find_mode, refuse_unless_likelihood
+from semicompreg.bayes._priors import PriorMap, Priors
+from semicompreg.bayes._sampling import (
+    Target,
+    describe_problems,
+    diagnose,
+    optional,
+    refuse_to_sample,
+)
+from semicompreg.fitter._method import Method
+from semicompreg.fitting._boundaries import fate
+from semicompreg.fitting._estimate import Estimate
+from semicompreg.likelihood._equation import Equation
+
+#: The draws are those of all the chains together.
+MAX_DRAWS, MAX_CHAINS = 1_000_000, 100
+_CURE = "Give narrower priors, or use a simpler model."
+
+
+class Posterior(NamedTuple):
+    estimate: Estimate
+    #: For the summary.
+    notes: list[str]
+    #: From the sampler: a row for each parameter, and whether each draw of each chain diverged.
+    diagnostics: pd.DataFrame | None = None
+    diverging: Floats | None = None
+
+
+def _notes(method: Method[Equation], doubts: list[str], priors: Priors) -> list[str]:
+    """The notes of the summary. It warns of the doubts."""
+    if doubts:
+        warn(" ".join(doubts), ConvergenceWarning)
+    notes = doubts + priors.describe()
+    if method.penalties:
+        notes.append("Each penalty is held at the value that the data chose.")
+    return notes
+
+
+def _failure(estimate: Estimate) -> list[str]:
+    if not estimate.converged:
+        return [f"The search found no mode, so do not report its numbers. {_CURE}"]
+    lost = [f"{name} {fate(own)}" for name, own in estimate.limits.items() if not np.isfinite(own)]
+    return [f"Under these priors {', '.join(lost)}. {_CURE}"] if lost else []
+
+
+def fit_mode(method: Method[Equation], prior: PriorMap | None, maxiter: int) -> Posterior:
+    check_whole("maxiter", maxiter, 1)
+    refuse_unless_likelihood(method, "fit_map")
+    priors = Priors(method.setup, prior)
+    estimate, doubts, limits = find_mode(method, priors, maxiter)
+    priors.refuse_kinks(estimate.params)
+    notes = _notes(method, _failure(estimate) + doubts, priors)
+    for sentence in limits:
+        warn(sentence, BoundaryWarning)
+        notes.insert(0, sentence)
+    return Posterior(estimate, notes)
+
+
+def fit_draws(
+    method: Method[Equation],
+    prior: PriorMap | None,
+    rng: Seed,
+    draws: int,
+    tune: int,
+    chains: int,
+    target_accept: float,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> Posterior:
+    check_whole("draws", draws, 10, MAX_DRAWS)
+    check_whole("tune", tune, 10, MAX_DRAWS)
+    check_whole("chains", chains, 1, MAX_CHAINS)
+    if draws * chains > MAX_DRAWS:
+        raise ValueError(
+            f"draws times chains is {draws * chains:,}, and the limit is {MAX_DRAWS:,}."
+        )
+    if not 0 < target_accept < 1:
+        raise ValueError(f"target_accept must be between 0 and 1; got {target_accept!r}.")
+    refuse_unless_likelihood(method, "fit_mcmc")
+    priors = Priors(method.setup, prior)
+    refuse_to_sample(method, priors)
+    optional("nutpie")
+    mode, doubts, _ = find_mode(method, priors, 200)
+    if failure := _failure(mode):
+        raise ValueError(f"The sampler starts from the posterior's mode. {failure[0]}")
+    target = Target(method, priors, mode, tune, draws, target_accept)
+    each = [
+        own for _, own in replicate(target.run, root_seed(rng), range(chains), n_jobs, progress)
+    ]
+    params, diverging = (np.array(own) for own in zip(*each, strict=True))
+    table = diagnose(params, method.setup.coordinates.names)
+    flat = params.reshape(-1, params.shape[-1])
+    fixed = np.diag(mode.covariance) == 0
+    flat[:, fixed] = mode.params[fixed]
+    covariance = np.atleast_2d(np.cov(flat.T)) * np.outer(~fixed, ~fixed)
+    middle = np.median(flat, axis=0)
+    estimate = replace(mode, params=middle, covariance=covariance, posterior="draws", draws=flat)
+    problems = describe_problems(table, chains, int(diverging.sum()))
+    return Posterior(
+        estimate=replace(estimate, poor_chains=bool(problems)),
+        notes=_notes(method, problems + doubts, priors),
+        diagnostics=table,
+        diverging=diverging,
+    )

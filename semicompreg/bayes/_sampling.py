@@ -1,0 +1,178 @@
+"""Draws from the posterior by nutpie's No-U-Turn sampler, and their diagnostics by ArviZ."""
+
+import importlib
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Saved
+from semicompreg.bayes._priors import Priors
+from semicompreg.fitter._method import Method
+from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._problem import Problem
+from semicompreg.likelihood._coordinates import SUBJECT
+from semicompreg.likelihood._equation import Equation
+
+#: The limits of Vehtari et al. (2021): the most R-hat, and the least effective size for each chain.
+_R_HAT, _SIZE = 1.01, 100
+#: The quantiles whose effective size is that of the tails. ArviZ 1 has other ones by default.
+_TAILS = 0.05, 0.95
+
+
+def optional(name: str) -> ModuleType:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of changes to come in ArviZ
+            return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(
+            f"fit_mcmc needs {name}. Install the extra 'bayes', or: pip install nutpie arviz"
+        ) from error
+
+
+def refuse_to_sample(method: Method[Equation], priors: Priors) -> None:
+    for name in priors.flat & {"log_theta", SUBJECT}:
+        raise ValueError(
+            f"fit_mcmc does not go with a flat prior for {name}. The likelihood stays above 0 as "
+            "that variance falls to 0, so there is no posterior to draw from. Give it (mean, sd)."
+        )
+    if method.setup.has_jumps:
+        raise ValueError(
+            "fit_mcmc does not go with a Cox baseline, whose jumps have no prior. Use "
+            "baseline='smooth' or Piecewise(cuts), or fit_map()."
+        )
+    if any(t.excess_names or len(method.unpenalised.families) for t in method.setup.transitions):
+        raise ValueError(
+            "fit_mcmc does not go with additive hazards or link='log', whose limits a sampler "
+            "cannot follow. Use fit_map()."
+        )
+
+
+class Chain(NamedTuple):
+    #: Draws x parameters, in the user's units.
+    params: Floats
+    diverging: Floats
+
+
+@dataclass(frozen=True)
+class Target:
+    """The posterior in variables that are about standard normal, if Laplace's method is right."""
+
+    method: Method[Equation]
+    priors: Priors
+    mode: Estimate
+    tune: int
+    draws: int
+    target_accept: float
+
+    @cached_property
+    def _variances(self) -> list[int]:
+        return self.method.setup.coordinates.variances
+
+    @cached_property
+    def _frame(self) -> tuple[Floats, Floats]:
+        """The centre and the axes, with log theta in place of log(1 + theta)."""
+        centre = self.method.working(self.mode.params)
+        back = self.method.setup.coordinates.pull_back(centre)
+        for j in self._variances:
+            centre[j], back[:, j] = self.mode.params[j], np.eye(len(centre))[j]
+        variances, axes = np.linalg.eigh(back.T @ self.mode.covariance @ back)
+        held = self.method.setup.held
+        free = slice(len(held.rows) if held else 0, None)
+        return centre, axes[:, free] * np.sqrt(variances[free])
+
+    def _working(self, y: Floats) -> Floats:
+        working = self._frame[0] + self._frame[1] @ y
+        for j in self._variances:
+            working[j] = np.logaddexp(0.0, working[j])
+        return working
+
+    def _density(self, y: Floats) -> tuple[float, Floats]:
+        with np.errstate(all="ignore"):
+            working, problem = self._working(y), self._problem
+            value, gradient = problem.likelihood.slope(working, problem.weights)
+            prior = self.priors.at(working, bend=False)
+            value, gradient = value + prior.value, gradient + prior.gradient
+            for j in self._variances:
+                gradient[j] *= -np.expm1(-working[j])
+            rows, limits = problem.constraints.rows, problem.constraints.limits
+            if not np.isfinite(value + gradient.sum()) or (rows @ working < limits).any():
+                return -np.inf, 0 * y
+            return float(value), gradient @ self._frame[1]
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return self.method.problem
+
+    def _start(self, seed: int) -> Floats:
+        """Wider than the posterior, so that R-hat can tell if the chains have not met."""
+        y: Floats = 1.5 * np.random.default_rng(seed).standard_normal((self._frame[1].shape[1],))
+        return next((s * y for s in (1, 0.3, 0.1) if self._density(s * y)[0] > -np.inf), 0 * y)
+
+    @blockwise()
+    def run(self, rng: np.random.Generator) -> Chain:
+        nutpie, size = optional("nutpie"), self._frame[1].shape[1]
+        model = optional("nutpie.compiled_pyfunc").from_pyfunc(
+            size,
+            lambda: self._density,
+            lambda *seeds: lambda y: {"y": y.copy()},
+            [np.dtype(float)],
+            [(size,)],
+            ["y"],
+            make_initial_point_fn=self._start,
+        )
+        options = {"draws": self.draws, "tune": self.tune, "target_accept": self.target_accept}
+        with warnings.catch_warnings(action="ignore"):
+            trace = nutpie.sample(
+                model, chains=1, seed=int(rng.integers(2**31)), progress_bar=False, **options
+            )
+        if (found := trace.posterior["y"].to_numpy()[0]).shape[0] < self.draws:
+            raise KeyboardInterrupt  # which nutpie takes as a request for the draws so far
+        coordinates = self.method.setup.coordinates
+        params = np.array([coordinates.to_user(self._working(y)).value for y in found])
+        return Chain(params, trace.sample_stats["diverging"].to_numpy()[0])
+
+
+def diagnose(draws: Floats, names: list[str]) -> pd.DataFrame:
+    """From chains x draws x parameters. A parameter that is fixed has no diagnostics."""
+    arviz, rows = optional("arviz"), []
+    for own in np.moveaxis(draws, 2, 0):
+        moves = np.ptp(own) > 1e-9 * np.abs(own).max()
+        r_hat = arviz.rhat(own) if moves and len(own) > 1 else np.nan
+        bulk = arviz.ess(own, method="bulk") if moves else np.nan
+        tail = arviz.ess(own, method="tail", prob=_TAILS) if moves else np.nan
+        rows.append([float(r_hat), float(bulk), float(tail)])
+    return pd.DataFrame(rows, names, ["r_hat", "ess_bulk", "ess_tail"])
+
+
+def for_arviz(groups: Saved, coords: Saved, dims: Saved) -> object:
+    """The groups of arrays in ArviZ's container: a DataTree, or before ArviZ 1 an InferenceData."""
+    arviz = optional("arviz")
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, coords=coords, dims=dims)
+    return arviz.from_dict(groups, coords=coords, dims=dims)
+
+
+def describe_problems(table: pd.DataFrame, chains: int, divergences: int) -> list[str]:
+    problems, sizes = [], table[["ess_bulk", "ess_tail"]].min(axis=1)
+    if table.r_hat.max() > _R_HAT:
+        problems.append(
+            f"The chains disagree: R-hat is {table.r_hat.max():.3f} for {table.r_hat.idxmax()}. "
+            "Look at plot_trace(), and raise draws=."
+        )
+    if sizes.min() < _SIZE * chains:
+        problems.append(
+            f"The draws of {sizes.idxmin()} are worth only {sizes.min():.0f} independent ones. "
+            "Raise draws=."
+        )
+    if divergences:
+        problems.append(
+            f"{divergences:,} of the draws diverged, so the sampler may have missed a part of the "
+            "posterior. Raise target_accept=, or use narrower priors."
+        )
+    return problems

@@ -1,0 +1,1 @@
+"""The fitter of every model of hazards, and its checks. Private."""

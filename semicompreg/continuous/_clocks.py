@@ -1,0 +1,193 @@
+"""``clock="auto"``: for each transition out of a later state, the clock with the lower AIC.
+
+The model is fitted once with all those transitions on each clock. Where there are several, each is
+then tried alone on the other clock, from the estimates and penalties of those two fits.
+"""
+
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from semicompreg._util._exceptions import DataError, Said, collecting, quietly, warn
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Saved
+from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._scale import Scale
+from semicompreg.fitting._held import Held
+from semicompreg.fitting._search import Found
+from semicompreg.fitting._smoothing import Smoothing
+from semicompreg.hazards._base import Baseline
+from semicompreg.likelihood._transition import Transition
+
+M = TypeVar("M", bound=HazardMethod)
+#: From the names of the transitions whose time is that in the state, to the method.
+Build = Callable[[Collection[str]], M]
+
+#: The gain in log-likelihood at which these fits stop.
+_TOLERANCE = 1e-5
+#: A clock whose AIC is higher by less than this is not ruled out. With a frailty, the two can fit
+#: alike at very different values of theta.
+_CLOSE = 10.0
+#: A transition with more effects than this, and than half its events, is judged without them.
+_MANY_EFFECTS = 10
+
+
+class _Candidate(NamedTuple, Generic[M]):
+    method: M
+    #: The warnings from reading the data, which only the chosen one gives.
+    said: list[Said]
+
+
+class _Trial(NamedTuple):
+    """A fit that serves only to compare clocks."""
+
+    #: Infinite if it did not converge.
+    aic: float
+    params: dict[str, float]
+    penalties: dict[str, float]
+
+
+def choose_clocks(build: Build[M], otherwise: Collection[str] = ()) -> M:
+    """The method on the chosen clocks, with the margin of each choice in its structure.
+
+    The transitions in ``otherwise`` count the time in their state if the Markov clock cannot be
+    used, as when their cuts are in that time.
+    """
+    markov = _if_possible(build, []) if otherwise else _candidate(build, [])
+    if markov is None:
+        return _settled(_candidate(build, otherwise), dict.fromkeys(otherwise, np.inf), {})
+    setup, structure = markov.method.setup, markov.method.structure
+    later = [setup.transitions[k] for k in structure.clocks if structure.has_paths]
+    names = [transition.name for transition in later if _depends_on_clock(transition)]
+
+    alone = {name: _rival(build, [name], markov) for name in names}
+    possible = [name for name, rival in alone.items() if rival is not None]
+    margins = {name: np.inf for name in names if name not in possible}
+    chosen = markov
+    if len(possible) == 1 and (rival := alone[possible[0]]) is not None:
+        gain = _try(markov.method).aic - _try(rival.method).aic
+        margins[possible[0]] = abs(gain)
+        chosen = rival if gain > 0 else markov
+    elif possible:
+        gains = _gains_of_resetting(build, possible)
+        margins |= {name: abs(gain) for name, gain in gains.items()}
+        chosen = _candidate(build, [name for name, gain in gains.items() if gain > 0])
+    rivals = {}
+    for k, transition in enumerate(chosen.method.setup.transitions):
+        if margins.get(transition.name, np.inf) < _CLOSE:
+            other = markov if chosen.method.structure.clocks[k] else alone[transition.name]
+            assert other is not None
+            rivals[transition.name] = other.method.setup.transitions[k].baseline._state()
+    return _settled(chosen, margins, rivals)
+
+
+def _settled(chosen: _Candidate[M], margins: dict[str, float], rivals: dict[str, Saved]) -> M:
+    for message, category in chosen.said:
+        warn(message, category)
+    chosen.method.structure = replace(
+        chosen.method.structure, clock_margins=margins, close_rivals=rivals
+    )
+    return chosen.method
+
+
+def _depends_on_clock(transition: Transition) -> bool:
+    return transition.baseline._name != "exponential" or bool(transition.timing.terms)
+
+
+def _candidate(build: Build[M], resets: Collection[str]) -> _Candidate[M]:
+    with collecting() as said:
+        return _Candidate(build(resets), said)
+
+
+def _if_possible(build: Build[M], resets: Collection[str]) -> _Candidate[M] | None:
+    try:
+        return _candidate(build, resets)
+    except DataError:
+        return None
+
+
+def _rival(build: Build[M], resets: Collection[str], markov: _Candidate[M]) -> _Candidate[M] | None:
+    """None if the time in the state is not known for everyone, or the baseline does not suit it."""
+    rival = _if_possible(build, resets)
+    if rival is None or rival.method.fingerprint != markov.method.fingerprint:
+        return None
+    return rival
+
+
+def _gains_of_resetting(build: Build[M], names: list[str]) -> dict[str, float]:
+    """How far the AIC falls as each of several transitions alone goes to the time in its state."""
+    with quietly():
+        markov, reset = _try(build([])), _try(build(names))
+        gains = {}
+        for name in names:
+            if reset.aic < markov.aic:
+                others = [other for other in names if other != name]
+                gains[name] = _try(build(others), _mixed(reset, markov, name)).aic - reset.aic
+            else:
+                gains[name] = markov.aic - _try(build([name]), _mixed(markov, reset, name)).aic
+    return gains
+
+
+def _mixed(most: _Trial, one: _Trial, transition: str) -> _Trial:
+    """The values of ``most``, but for one transition."""
+
+    def joined(usual: dict[str, float], other: dict[str, float]) -> dict[str, float]:
+        return usual | {k: value for k, value in other.items() if k.startswith(f"{transition}.")}
+
+    aic = max(most.aic, one.aic)
+    return _Trial(aic, joined(most.params, one.params), joined(most.penalties, one.penalties))
+
+
+@blockwise()
+def _try(method: HazardMethod, near: _Trial | None = None) -> _Trial:
+    with quietly():
+        method = _working_model(method)
+    names = method.setup.coordinates.names
+    if near is not None and np.isfinite(near.aic) and near.params.keys() >= set(names):
+        values = np.array([near.penalties[penalty.name] for penalty in method.penalties])
+        working = method.working(np.array([near.params[name] for name in names]))
+        method.keeping_penalties(Smoothing(values, working))
+    problem, start = method.problem, method.smoothing.start
+    # A start comes from a search for the highest peak, which need not be made again.
+    peak = None if start is None else problem.climb(start, 50, tolerance=_TOLERANCE, polish=False)
+    if peak is not None and peak.converged:
+        found = Found(peak, None, peak.iterations, peak.evaluations, None)
+    else:
+        found = method.search_type(problem, 200, _TOLERANCE).run()
+    estimate = method.scale.estimate(problem, found)
+    # With sampling weights, the log-likelihood is put on the scale of the effective sample.
+    aic = 2 * (len(names) - estimate.shrinkage) - 2 * method.setup.census.worth * estimate.llf
+    chosen: Floats = method.smoothing.values
+    return _Trial(
+        float(aic) if estimate.converged else np.inf,
+        dict(zip(names, estimate.params, strict=True)),
+        {penalty.name: value for penalty, value in zip(method.penalties, chosen, strict=True)},
+    )
+
+
+def _working_model(method: HazardMethod) -> HazardMethod:
+    """The model itself, unless its AIC cannot judge a clock or would be very slow to.
+
+    Partial likelihoods on two clocks cannot be compared, so Cox baselines become smooth. A frailty
+    loses its loadings or its second level.
+    """
+    setup = method.setup
+    if setup.has_jumps or setup.coordinates.companions:
+        forms: dict[str, Baseline | str] = {
+            t.name: t.source[1] if t.source else "smooth" if t.has_jumps else t.baseline
+            for t in setup.transitions
+        }
+        method = method.place(setup.rows, setup.source, method.structure, Scale(), forms)
+    crowded = [
+        name
+        for t in setup.transitions
+        if len(t.ratio_names) > max(_MANY_EFFECTS, t.events / 2)
+        for name in t.ratio_names
+    ]
+    penalised = {name for penalty in method.penalties for name in penalty.names}
+    held = np.isin(method.setup.coordinates.names, list(set(crowded) - penalised))
+    if not held.any():
+        return method
+    return method.constrained(Held(np.eye(len(held))[held], np.zeros(held.sum())))

@@ -1,0 +1,144 @@
+"""From a request, and rows that are in memory, to the job that predicts for them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from semicompreg._util._exceptions import WarnOnce
+from semicompreg._util._types import Floats, Frame
+from semicompreg.continuous._structure import Structure
+from semicompreg.data.samples._roles import refuse_future_onsets
+from semicompreg.fitting._setup import Setup
+from semicompreg.hazards._base import Hazard
+from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.likelihood._transition import Transition
+from semicompreg.prediction._hazard_job import GapTrial, hazard_job, in_runs
+from semicompreg.prediction._histories import group_rows, joined_job
+from semicompreg.prediction._job import Job
+from semicompreg.prediction._population import (
+    Changes,
+    Coder,
+    Population,
+    choose_population,
+    onset_frames,
+)
+from semicompreg.prediction._predictor import Predictor, Rows
+from semicompreg.prediction._reach import reach_of, strata_in_use
+from semicompreg.prediction._request import Question, Request
+from semicompreg.prediction._unobserved import describe_gaps, find_gaps, with_gaps_filled
+
+
+class Predicting(NamedTuple):
+    """What predictions need of a model of hazards."""
+
+    setup: Setup[Transition]
+    structure: Structure
+    code: Coder
+    #: From working parameters, rows, and a hazard for each Cox baseline.
+    predictor: Callable[[Floats, Rows, Mapping[StepsKey, Hazard]], Predictor]
+
+
+def job_in_memory(
+    method: Predicting,
+    working: Floats,
+    exog: Frame,
+    request: Request,
+    changes: Changes,
+    steps: Mapping[StepsKey, Steps],
+    every_stratum: bool = False,
+) -> Job:
+    """Its gradient has the Cox baselines of the rows' own strata, or those of ``every_stratum``."""
+    setup, structure, transitions = method.setup, method.structure, method.setup.transitions
+    settings = request.settings(changes)
+    periods = [choose_population(setup, exog, each, method.code, False) for each in settings]
+    frames = [frame for each in settings for frame in onset_frames(setup, exog, each)]
+    population = periods[0]
+    rows = Rows([m for period in periods for m in period.matrices], frames, request.changes)
+    wanted = steps if every_stratum else steps_of_rows(steps, transitions, rows.matrices)
+
+    grouped = group_rows(
+        request, population, structure.state_labels, structure.read_row, setup.time_unit
+    )
+    if grouped is None:
+        parts = [(request, population, rows)]
+    else:
+        parts = [
+            (group.request, Population([], population.index[group.rows]), rows.take(group.rows))
+            for group in grouped[1]
+        ]
+    once = WarnOnce()
+    with once:
+        questions = [_question(method, asked, its_rows) for asked, _, its_rows in parts]
+    marks = [np.concatenate(each) for each in zip(*(q.marks for q in questions), strict=True)]
+    stepped = in_runs(wanted, transitions, marks)
+    jobs = [
+        hazard_job(
+            question,
+            its_population,
+            method.predictor(working, its_rows, stepped),
+            transitions,
+            _gap_trial(method, working, its_rows, question, steps),
+        )
+        for question, (_, its_population, its_rows) in zip(questions, parts, strict=True)
+    ]
+    return jobs[0] if grouped is None else joined_job(request, population, *grouped, jobs, once)
+
+
+def _baselines_in_use(
+    transitions: Sequence[Transition], matrices: Sequence[Floats]
+) -> list[tuple[int, StepsKey]]:
+    """Each transition that has a Cox baseline, with each of those that the rows have for it."""
+    if not any(transition.has_jumps for transition in transitions):
+        return []
+    return [
+        (k, (transitions[k].owner(k), stratum))
+        for k, strata in enumerate(strata_in_use(transitions, matrices))
+        if transitions[k].has_jumps
+        for stratum in strata
+    ]
+
+
+def steps_of_rows(
+    steps: Mapping[StepsKey, Steps], transitions: Sequence[Transition], matrices: Sequence[Floats]
+) -> dict[StepsKey, Steps]:
+    """Those of the Cox baselines that these rows have."""
+    keys = {key for _, key in _baselines_in_use(transitions, matrices)}
+    return {key: steps[key] for key in steps if key in keys}
+
+
+def _question(method: Predicting, request: Request, rows: Rows) -> Question:
+    setup = method.setup
+    strata = strata_in_use(setup.transitions, rows.matrices)
+    reach = list(map(reach_of, setup.transitions, strata))
+    question = method.structure.question(setup, request, reach)
+    if setup.roles.onset and "hazard" not in request.which:
+        later = method.structure.later_transitions(request.state)
+        refuse_future_onsets(setup.roles, later, request.onset is not None)
+    return question
+
+
+def _gap_trial(
+    method: Predicting,
+    working: Floats,
+    rows: Rows,
+    question: Question,
+    steps: Mapping[StepsKey, Steps],
+) -> GapTrial | None:
+    """None if someone was at risk of each Cox baseline at all the times that it is used."""
+    setup, resets = method.setup, method.structure.clocks
+    used: dict[StepsKey, tuple[float, float]] = {}
+    for k, key in _baselines_in_use(setup.transitions, rows.matrices):
+        lower, upper = used.get(key, (np.inf, 0.0))
+        start = 0.0 if resets.get(k) else float(question.start)
+        used[key] = min(lower, start), max(upper, float(question.marks[k].max()))
+    gaps = find_gaps(setup.transitions, steps, used)
+    if not gaps:
+        return None
+    filled = with_gaps_filled({key: steps[key] for key in used if key in steps}, gaps)
+    return GapTrial(
+        predictor=method.predictor(working, rows, filled),
+        warning=describe_gaps(gaps),
+        last_time=method.structure.last_time,
+        nobs=setup.nobs,
+    )

@@ -1,0 +1,571 @@
+"""The method of every model of hazards. A ``Structure`` and a ``Scale`` make it one of them."""
+
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from math import ceil
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._util._exceptions import BoundaryWarning, DataWarning, warn
+from semicompreg._util._machine import blockwise
+from semicompreg._util._types import Floats, Frame, Ints, Params, Saved
+from semicompreg.continuous._anonymous import (
+    choose_runs,
+    coarsened,
+    events_of_jumps,
+    rounded,
+    with_few_at_risk,
+)
+from semicompreg.continuous._hazard_jobs import Predicting, job_in_memory
+from semicompreg.continuous._placement import place_transitions, read_forms, tally
+from semicompreg.continuous._scale import Scale
+from semicompreg.continuous._structure import Level, Structure
+from semicompreg.continuous._thin_starts import smooth_where_thin
+from semicompreg.continuous.partitioned._interfaces import PartitionedRows
+from semicompreg.continuous.partitioned._predicting import partitioned_job
+from semicompreg.data.formula._new_data import code_rows
+from semicompreg.data.frames._lazy import is_dask
+from semicompreg.data.samples._gaps import lacking
+from semicompreg.data.samples._inputs import Source
+from semicompreg.data.samples._notes import naming_losses
+from semicompreg.data.samples._period_sample import PeriodSample
+from semicompreg.data.samples._roles import Roles
+from semicompreg.data.samples._sample import Sample
+from semicompreg.fitter._method import Climb, FittedSteps, Method
+from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
+from semicompreg.fitting._covariance import Estimator
+from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._failure import describe_failure, far_origin, few_events
+from semicompreg.fitting._joined_jumps import JumpEvents
+from semicompreg.fitting._jump_errors import Edges
+from semicompreg.fitting._limits import (
+    MAX_LEVEL,
+    MAX_NODES,
+    QUADRATURE_ERROR,
+    check_nodes,
+)
+from semicompreg.fitting._pitfalls import (
+    coarse_ties,
+    describe_rough_integrals,
+    rough_timing,
+    runaway_steps,
+    thin_risk_sets,
+)
+from semicompreg.fitting._problem import Problem
+from semicompreg.fitting._search import Found
+from semicompreg.fitting._setup import Setup
+from semicompreg.frailties._base import make_frailty
+from semicompreg.hazards._base import Baseline, Baselines, Hazard, make_baseline
+from semicompreg.hazards._cox import Cox, Spread, Steps, StepsKey
+from semicompreg.hazards._follow_up import joined_follow_up
+from semicompreg.hazards._piecewise import Piecewise
+from semicompreg.hazards._smooth import Smooth
+from semicompreg.inference._likelihood_ratio import paired_designs, why_not_nested
+from semicompreg.inference._lives import Lives
+from semicompreg.inference._score_tests import Fitted
+from semicompreg.likelihood._assembly import at_onsets
+from semicompreg.likelihood._paths import Paths
+from semicompreg.likelihood._penalty import Penalty, penalties_of_terms, penalty_on
+from semicompreg.likelihood._transition import Transition
+from semicompreg.prediction._job import Job
+from semicompreg.prediction._population import (
+    Changes,
+    as_exog,
+)
+from semicompreg.prediction._predictor import Predictor, Rows
+from semicompreg.prediction._request import Request
+from semicompreg.simulation._replicas import Replica
+
+#: With more, the observed paths are built again when they are needed, which a fit does not do.
+_MANY_ROWS = 400_000
+
+
+class HazardMethod(Method[Transition]):
+    def __init__(self, setup: Setup[Transition], structure: Structure, scale: Scale) -> None:
+        super().__init__(setup)
+        self.structure, self.scale = structure, scale
+        self.search_type, self.optimizers = scale.search_type, scale.optimizers
+        self.level: Level = 0
+        #: Where the rows are, if they are in the partitions of a Dask frame.
+        self.remote: PartitionedRows | None = None
+
+    @classmethod
+    def place(
+        cls, sample: Sample, source: Source, structure: Structure, scale: Scale, baseline: Baselines
+    ) -> Self:
+        """Fit each baseline's knots and each design's scaling to the sample."""
+        with blockwise(), naming_losses(sample.notes):
+            forms = read_forms(structure, baseline)
+            if any(isinstance(form, Cox) for form in forms.values()):
+                structure.check_unspecified(sample)
+            paths, designs = structure.plain_paths(sample), [part.design for part in sample.parts]
+            tallies = tally(sample, structure, paths)
+            units = float(sample.unit_counts.sum())
+            baseline, changes = smooth_where_thin(baseline, structure, tallies, units)
+            transitions = place_transitions(structure, scale, baseline, designs, tallies)
+            coordinates = scale.coordinates(transitions, make_frailty(structure.frailty))
+            method = cls(Setup.of(transitions, coordinates, sample, source), structure, scale)
+            method.setup.notes.extend(changes)
+            if len(sample.rows) < _MANY_ROWS:
+                method.observed = paths
+            if not structure.is_separable:
+                check_nodes(structure.count_nodes(method.setup))
+        return method
+
+    @classmethod
+    def from_state(cls, state: Saved, kind: type[Structure], scale: Scale) -> Self:
+        structure = kind.from_options(state["options"])
+        transitions = [scale.transition_type.from_state(saved) for saved in state["transitions"]]
+        coordinates = scale.coordinates(transitions, make_frailty(structure.frailty))
+        method = cls(
+            Setup.from_state(state, transitions, coordinates, kind.sample_type), structure, scale
+        )
+        method.grouping, method.level = state["grouping"], state["level"] if state["sample"] else 0
+        if state["sample"] and transitions[0].followed is None:
+            method._find_follow_up()
+        return method.keeping_penalties(state.get("smoothing"))
+
+    def _find_follow_up(self) -> None:
+        """For a saved model that has its rows, and was saved without it."""
+        sample, transitions = self.setup.rows, self.setup.transitions
+        tallies = tally(sample, self.structure, self.observed)
+        owners = [transition.owner(k) for k, transition in enumerate(transitions)]
+        found = []
+        for transition, owner in zip(transitions, owners, strict=True):
+            sharing = [part.followed for j, part in enumerate(tallies) if owners[j] == owner]
+            found.append(replace(transition, followed=joined_follow_up(sharing)))
+        self._use_transitions(found)
+
+    def _use_transitions(self, transitions: Sequence[Transition]) -> None:
+        coordinates = self.scale.coordinates(transitions, self.setup.law)
+        self.setup = replace(self.setup, transitions=transitions, coordinates=coordinates)
+
+    def runs_to_keep(self, steps: Mapping[StepsKey, Steps]) -> tuple[Edges, set[StepsKey]]:
+        transitions, sample = self.setup.transitions, self.setup.sample
+        if not steps:
+            return {}, set()
+        if sample is None:
+            events = {key: JumpEvents.one_at_each(len(each.times)) for key, each in steps.items()}
+            thin = set()
+        else:
+            events = events_of_jumps(transitions, steps, sample, self.observed)
+            thin = with_few_at_risk(transitions, sample, self.observed)
+        runs = choose_runs(transitions, events)
+        return runs, thin | (steps.keys() - runs.keys())
+
+    def coarsen(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> None:
+        windows, last = [t.window for t in self.setup.transitions], self.structure.last_time
+        span = max(window.last - window.first for window in windows) or last
+        self._use_transitions(coarsened(self.setup.transitions, kept, hidden))
+        self.structure = replace(self.structure, last_time=rounded(last, span, ceil))
+
+    def state(self) -> Saved:
+        return {**super().state(), "grouping": self.grouping, "level": self.level}
+
+    def afresh(self, sample: Sample) -> Self:
+        return type(self)(
+            replace(self.setup, sample=sample, pilot=None), self.structure, self.scale
+        )
+
+    def with_own_terms(self) -> Self:
+        """Each Cox baseline becomes constant in up to 20 bands, of about 15 events or more."""
+        if not self.setup.has_jumps:
+            return self
+        forms: dict[str, Baseline | str] = {}
+        for t, events in zip(self.setup.transitions, self.observed.events, strict=True):
+            count = int(np.clip(len(events.time) // (15 * max(len(t.strata), 1)), 1, 20))
+            cuts = np.unique(np.quantile(events.time, np.arange(1, count) / count, method="lower"))
+            banded = Piecewise(cuts[cuts < events.time.max()].tolist())
+            forms[t.name] = t.source[1] if t.source else banded if t.has_jumps else t.baseline
+        return self.with_baselines(forms)
+
+    def bare(self) -> Self:
+        """With no rows and no way to them, to be sent to a worker."""
+        twin = type(self)(replace(self.setup, sample=None, pilot=None), self.structure, self.scale)
+        twin.level = self.level if isinstance(self.level, int) else 0
+        return twin.keeping_penalties(vars(self).get("smoothing"))
+
+    def in_partition(self, sample: Sample) -> Self:
+        """A worker makes one for each pass, so it keeps nothing."""
+        twin = self.bare()
+        twin.setup = replace(twin.setup, sample=sample)
+        twin.unpenalised = self.scale.problem(twin.setup, self.structure, twin.level, 0)
+        return twin
+
+    def read_what_is_saved(self) -> None:
+        """Ask a Dask frame's partitions for all that a file holds, since a cluster may close."""
+        self.state()
+
+    @property
+    def can_read_rows(self) -> bool:
+        return self.setup.has_data and not (self.remote and self.remote.is_closed)
+
+    def estimator(self, cov_type: str | None, cov_kwds: Mapping[str, object] | None) -> Estimator:
+        if self.remote:
+            return self.remote.estimator(self, cov_type, cov_kwds)
+        return super().estimator(cov_type, cov_kwds)
+
+    def with_baselines(self, baselines: Baselines) -> Self:
+        setup = self.setup
+        if setup.held:
+            raise ValueError("This changes the baselines, so it needs a fit without constraints.")
+        twin = self.place(setup.rows, setup.source, self.structure, self.scale, baselines)
+        twin.setup = replace(twin.setup, notes=setup.notes, roles=setup.roles)
+        return twin
+
+    def on_clocks_of(self, other: Self) -> Self:
+        """Itself, unless the data chose its clocks and the other's differ."""
+        setup, structure = self.setup, self.structure.with_clocks_of(other.structure)
+        moved = [
+            t.name
+            for k, t in enumerate(setup.transitions)
+            if structure.all_clocks.get(k) != self.structure.all_clocks.get(k)
+        ]
+        if not moved or setup.sample is None or not self.structure.clock_margins.keys() >= {*moved}:
+            return self
+        forms: dict[str, Baseline | str] = {}
+        theirs = {t.name: t.baseline for t in other.setup.transitions}
+        for t in setup.transitions:
+            forms[t.name] = t.source[1] if t.source else t.baseline
+            # Knots follow the clock, and so does whether a Cox baseline is kept.
+            kinds = {t.baseline._name, theirs.get(t.name, t.baseline)._name}
+            if t.name in moved and not t.source and (len(kinds) == 1 or kinds == {"cox", "smooth"}):
+                forms[t.name] = theirs[t.name]
+        return self._placed_again(structure, forms)
+
+    @property
+    def is_undecided(self) -> bool:
+        return bool(self.structure.close_rivals)
+
+    def on_close_clocks(self) -> list[Self]:
+        found: list[Self] = []
+        if self.setup.sample is None:
+            return found
+        for name, baseline in self.structure.close_rivals.items():
+            forms = {
+                t.name: t.source[1] if t.source else t.baseline for t in self.setup.transitions
+            }
+            if isinstance(forms[name], Baseline):
+                forms[name] = make_baseline(**baseline)
+            found.append(self._placed_again(self.structure.with_other_clock(name), forms))
+        return found
+
+    def _placed_again(self, structure: Structure, forms: dict[str, Baseline | str]) -> Self:
+        setup, structure = self.setup, replace(structure, close_rivals={})
+        twin = self.place(setup.rows, setup.source, structure, self.scale, forms)
+        return twin.holding_only(setup.held) if setup.held else twin
+
+    @property
+    def settled_options(self) -> Saved:
+        return {"clock": self.structure.clock_option}
+
+    @property
+    def attributes(self) -> Saved:
+        return self.structure.options | self.scale.options
+
+    @cached_property
+    def observed(self) -> Paths:
+        return self.structure.plain_paths(self.setup.rows)
+
+    @cached_property
+    def matrices(self) -> list[Floats]:
+        """The designs, with ``onset()`` as it is in the observed paths."""
+        sample, found = self.setup.rows, []
+        for k, (transition, part) in enumerate(
+            zip(self.setup.transitions, sample.parts, strict=True)
+        ):
+            found.append(part.matrix.copy() if transition.design.onsets else part.matrix)
+            if transition.design.onsets:
+                path, row = self.observed.spells[k][:2]
+                onsets = self.structure.entered(sample, k, self.observed, path, row)
+                found[k][row] = at_onsets(transition, part.frame, row, onsets)
+        return found
+
+    @cached_property
+    def grouping(self) -> tuple[int, str] | None:
+        """The number of groups and a digest of who is in them; None without groups."""
+        sample = self.setup.sample and self.setup.sample.people
+        if sample is None or sample.groups is None or not (sample.has_groups or self.setup.law):
+            return None
+        return len(sample.groups.labels), sample.digest(pd.factorize(sample.groups.codes)[0])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        people = self.setup.rows.people
+        return people.digest(people.total_weights)
+
+    @cached_property
+    def unpenalised(self) -> Problem:
+        if self.remote:
+            return self.holding(self.remote.problem(self))
+        return self.holding(self.scale.problem(self.setup, self.structure, self.level))
+
+    @cached_property
+    def penalties(self) -> list[Penalty]:
+        found, coordinates = [], self.setup.coordinates
+        for t in self.setup.transitions:
+            if isinstance(t.baseline, Smooth) and t.hazard.roughness is not None:
+                rest = t.baseline_names, t.hazard.roughness, coordinates, t.baseline.penalty
+                penalty = penalty_on(f"{t.name}.baseline", *rest)
+                found.append(penalty._replace(leaning=t.baseline._leaning))
+            found += penalties_of_terms(t, coordinates)
+        return found
+
+    def problem_at(self, working: Floats) -> tuple[Problem, Floats]:
+        return self.scale.within(self.unpenalised, working)
+
+    def find_roles(self, arguments: Sequence[str] | None) -> Roles:
+        return self.structure.roles(self.setup.rows, arguments)
+
+    def start(self, start_params: Params | None) -> Floats | None:
+        if start_params is None:
+            return super().start(None)
+        working = self.working(start_params, "start_params")
+        valid = self.scale.is_valid_start(self.setup.coordinates, working)
+        return super().start(start_params) if valid else None
+
+    def maximize(self, run: Climb, start: Floats | None) -> tuple[Found, list[str]]:
+        """Search, and again with finer quadrature for as long as that changes the likelihood."""
+        found, failed, remote = run(start, None), 0, self.remote
+        unseen = remote.has_unseen if remote else self.structure.is_approximate(self.setup)
+        while unseen and np.isfinite(found.best.at.value):
+            failed += not found.best.converged
+            if failed > 1:  # so the quadrature is not what it was climbing
+                break
+            top = np.append(found.best.x, 0.0)[: len(self.setup.coordinates.names)]
+            error, level = self._finer(top)
+            if level is None:
+                break
+            whole = not self.structure.is_separable
+            if np.max(level) > MAX_LEVEL or (
+                whole and self.structure.count_nodes(self.setup, level) > MAX_NODES
+            ):
+                return found, [describe_rough_integrals(error)]
+            self.level = level
+            del self.unpenalised
+            found = run(top, found)
+        transitions = self.setup.transitions
+        if not any(t.timing.terms for t in transitions):
+            return found, []
+        return found, rough_timing(
+            transitions, (self.pilot if remote else self).matrices, found.best.x
+        )
+
+    def _finer(self, working: Floats) -> tuple[float, Level | None]:
+        """The error of the quadrature, and the levels to go on with if it is too large."""
+        size, scale = self.unpenalised.size, self.unpenalised.scale
+        allowed = QUADRATURE_ERROR * max(self.setup.nobs if self.grouping else size, 1000) * scale
+        if self.remote:
+            each = self.remote.each(
+                self, lambda own: own.quadrature_errors(working).sum(), "Integrals"
+            )
+            error = sum(each)
+            return error / scale, self.level + 1 if error > allowed else None
+        errors = self.quadrature_errors(working)
+        # Those who are left as they are have at most half of what is allowed.
+        level = self.level + (errors > allowed / (2 * size))[self.setup.rows.people.unit_of_row]
+        return errors.sum() / scale, level if errors.sum() > allowed else None
+
+    def quadrature_errors(self, working: Floats) -> Floats:
+        """How far each unit's weighted log-likelihood moves under a rule with twice the nodes."""
+        values = []
+        finer = self.scale.problem(self.setup, self.structure, self.level + 1, 0)
+        for problem in (self.unpenalised, finer):
+            own, point = self.scale.within(problem, working)
+            values.append(own.likelihood.values(point, len(own.weights)) * own.weights)
+        return np.abs(values[0] - values[1])
+
+    def estimate_from(self, problem: Problem, found: Found) -> Estimate:
+        return self.with_priors(self.scale.estimate(problem, found), problem, found)
+
+    def report_boundaries(self, estimate: Estimate) -> list[str]:
+        sentences = describe_boundaries(estimate, self.setup.transitions, self.empty_levels)
+        alarming, ordinary = self.scale.frailty_boundaries(self.setup, estimate)
+        setup, ties = self.setup, []
+        if setup.has_jumps and setup.law:
+            alarming = alarming + runaway_steps(setup.transitions, estimate.steps or {})
+            counts, units = setup.rows.counts, setup.rows.unit_counts.sum()
+            ties = coarse_ties(setup.transitions, self.observed, counts, units)
+            events = sum(counts[own.row].sum() for own in self.observed.events)
+            clocks = self.structure.clocks
+            ordinary = ordinary + thin_risk_sets(setup.transitions, clocks, events, units)
+        lost = {name for name, own in estimate.limits.items() if not np.isfinite(own)}
+        lost -= estimate.vanished | {"log_theta", "log_frailty_mean"}
+        if lost or estimate.limits.get("log_theta") == np.inf:
+            alarming = alarming + self.offer_priors()
+        if sentences + alarming:
+            warn(" ".join(sentences + alarming), BoundaryWarning)
+        if ties:
+            warn(ties[0], DataWarning)
+        return sentences + alarming + ties + ordinary + few_events(self.setup.transitions)
+
+    def explain_failure(self, found: Found) -> str:
+        origin = far_origin(self.setup.transitions[0], self.structure.frailty_at)
+        causes = map(self.empty_levels, range(len(self.setup.transitions)))
+        return describe_failure(
+            self.setup.coordinates, found, [f"{c}." for c in causes if c], origin
+        )
+
+    def empty_levels(self, k: int) -> str | None:
+        """Words for any levels without events in transition k."""
+        if self.remote:
+            return self.remote.empty_levels(self, k)
+        matrix, rows = self.setup.rows.parts[k].matrix, self.observed.events[k].row
+        return describe_empty_levels(self.setup.transitions[k], matrix, rows)
+
+    def code(self, exog: Frame, formula: bool, changes: Changes) -> tuple[list[Floats], pd.Index]:
+        return code_rows(exog, {t.name: t.design for t in self.setup.transitions}, formula, changes)
+
+    @blockwise()
+    def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
+        if not self.setup.has_jumps:
+            return {}
+        problem, own = self.problem_at(working)
+        assert problem.likelihood.jumps is not None
+        return problem.likelihood.jumps.steps(own)
+
+    def predictor(
+        self, working: Floats, rows: Rows, estimated: Mapping[StepsKey, Hazard]
+    ) -> Predictor:
+        resets = [k for k, own in self.structure.all_clocks.items() if own]
+        return self.scale.predictor_type(self.setup.coordinates, working, rows, estimated, resets)
+
+    def job(
+        self,
+        working: Floats,
+        exog: Frame,
+        request: Request,
+        changes: Changes,
+        steps: FittedSteps = None,
+    ) -> Job:
+        setup, structure = self.setup, self.structure
+        if request.path and not structure.allows_paths:
+            raise ValueError(
+                "A path of covariates needs a model whose covariates may change, and this one's "
+                "cannot."
+            )
+        exog = {} if exog is None and structure.all_alike(setup) else exog
+        steps = self.steps(working) if steps is None else steps
+        if is_dask(exog) or (exog is None and self.remote):
+            return partitioned_job(self.bare(), self.remote, exog, working, request, changes, steps)
+        return job_in_memory(self.predicting, working, exog, request, changes, steps)
+
+    @property
+    def predicting(self) -> Predicting:
+        return Predicting(self.setup, self.structure, self.code, self.predictor)
+
+    def first_state(self, state: Hashable) -> Hashable:
+        return self.structure.state_labels[self.structure.state_number(state)]
+
+    @property
+    def remembers(self) -> bool:
+        onsets = any(t.design.onsets for t in self.setup.transitions)
+        return onsets or any(self.structure.clocks.values()) or self.setup.law is not None
+
+    def variables_at(self, rows: Ints, times: Floats) -> Frame:
+        sample = self.setup.rows
+        own = sample.periods.after(rows, times) if isinstance(sample, PeriodSample) else rows
+        return as_exog(self.setup, [frame.iloc[own] for frame in sample.recorded])
+
+    def subjects(self, params: Floats) -> tuple[Predictor, Any]:
+        """The hazards of the fit's rows, and the scale's ``frailty_given``."""
+        working, transitions, sample = self.working(params), self.setup.transitions, self.setup.rows
+        spread = {
+            key: Spread(own, transitions[key[0]].window.first)
+            for key, own in self.steps(working).items()
+        }
+        frames = [
+            own if t.design.onsets else None
+            for t, own in zip(transitions, sample.recorded, strict=True)
+        ]
+        matrices = list(sample.matrices)
+        for k, frame in enumerate(frames):
+            if frame is not None:  # at the usual onset, where the row has all that it needs
+                known = ~lacking(matrices[k])
+                frames[k] = frame = frame.iloc[
+                    np.where(known, np.arange(len(known)), known.argmax())
+                ]
+                matrices[k] = transitions[k].design.apply(frame)
+        predictor = self.predictor(working, Rows(matrices, frames), spread)
+        return predictor, self.scale.frailty_given(self.setup.law, predictor)
+
+    @cached_property
+    def _continued(self) -> Self | None:
+        longer = self.setup.rows.continued()
+        return None if longer is self.setup.rows else self.on(longer)
+
+    def replica(self, params: Floats, rng: np.random.Generator, **options: object) -> Replica:
+        own = self._continued or self
+        predictor, frailty = own.subjects(params)
+        return self.structure.replica(own.setup, predictor, frailty, rng, **options)
+
+    def check_parametric(self, **options: object) -> None:
+        self.structure.check_parametric(self.setup.rows, **options)
+
+    def lives(self, params: Floats) -> Lives:
+        def loglike(structure: Structure, sample: Sample) -> Floats:
+            twin = HazardMethod(replace(self.setup, sample=sample), structure, self.scale)
+            return twin.by_unit(params)[0]
+
+        self.structure.require_paths()
+        return self.structure.lives(self.setup.rows, loglike)
+
+    def typical_frailty(self, params: Floats) -> float:
+        return self.scale.typical_frailty(self.setup.coordinates, self.working(params))
+
+    def posterior_frailty(self, params: Floats) -> tuple[Floats, Floats]:
+        """Each unit's mean and variance."""
+        problem, own = self.problem_at(self.working(params))
+        size = len(problem.weights)
+        if problem.coordinates.frailty is None:
+            return np.full(size, self.typical_frailty(params)), np.zeros(size)
+        return problem.likelihood.posterior_frailty(own, size)
+
+    def for_score_tests(self, estimate: Estimate, most_paths: float = np.inf) -> Fitted:
+        """Beyond ``most_paths`` it has a random share of the units."""
+        self.structure.require_paths()
+        if not estimate.converged:
+            raise ValueError("A test inside the model needs a fit that converged.")
+        problem, working = self.problem_at(self.working(estimate.params))
+        sample, law = self.setup.rows, problem.coordinates.frailty
+        size, nodes = len(problem.weights), self.structure.count_nodes(self.setup, self.level)
+        chance = most_paths / (max(size, len(sample.members[0]) * sample.has_groups) + nodes)
+        keep = np.random.default_rng(0).random(size) < chance if chance < 1 else None
+        check_nodes(int(min(nodes, most_paths)))
+        matrices, paths, entered = self.structure.expanded(
+            self.setup, self.scale.is_frail(law), self.level, keep
+        )
+        return Fitted(
+            list(self.setup.transitions),
+            matrices,
+            paths,
+            keep,
+            problem.weights,
+            working,
+            estimate.free_directions[: len(working)],
+            entered,
+            partial(self.scale.likelihood, sample, self.structure, law),
+            self.share,
+            not self.structure.is_separable,
+        )
+
+    def why_not_nested(self, restricted: Self) -> str | None:
+        full, small = self.structure, restricted.structure
+        own = restricted.setup.transitions
+        constant = [t.baseline._name == "exponential" and not t.timing.terms for t in own]
+        reason = self.scale.why_not_nested(restricted.scale) if small.frailty else None
+        if self.setup.coordinates.loadings and not small.frailty:
+            return "loadings mean nothing without a frailty, so the test has no known distribution"
+        if reason := reason or full.why_not_nested(small, constant):
+            return reason
+        if small.frailty not in (None, full.frailty):
+            return f"their frailties are {full.frailty} and {small.frailty}"
+        if small.frailty and restricted.grouping != self.grouping:
+            return "their frailties are shared by different groups"
+        matrices = paired_designs(self.setup.sample, restricted.setup.sample)
+        if full.rounded and matrices is None and self.setup.sample and restricted.setup.sample:
+            return "their rounded times were placed differently. Fit both to the same data frame"
+        return why_not_nested(self.setup.transitions, own, matrices)

@@ -1,0 +1,90 @@
+"""What the tables and the advice of a model in continuous time call things."""
+
+import numpy as np
+
+from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.likelihood._transition import Transition
+from semicompreg.summaries._wording import Wording
+
+
+class HazardWording(Wording[Transition]):
+    flexible_baseline = "'smooth'"
+    #: What the Markov clock leaves out, and what the other does.
+    two_times = "the time in its state", "the time at which its state was entered"
+
+    def __init__(self, method: HazardMethod) -> None:
+        super().__init__(method)
+        self._default_baseline = method.structure.default_baseline
+        self._clock_margins = method.structure.clock_margins
+
+    def choices(self) -> list[str]:
+        """How the clocks were chosen."""
+        chosen, forced, failed = [], [], []
+        for name, margin in self._clock_margins.items():
+            clock = "semi-Markov" if name in self.captions.resets else "Markov"
+            if np.isfinite(margin):
+                chosen.append(f"{name} is {clock}, by {margin:,.1f}")
+            elif np.isinf(margin):
+                forced.append(f"{name} is {clock}")
+            else:
+                failed.append(name)
+        notes = []
+        if chosen:
+            judge = " of a model with smooth baselines" if self.setup.has_jumps else ""
+            notes.append(f"The clock is the one with the lower AIC{judge}: {'; '.join(chosen)}.")
+        if forced:
+            notes.append(f"Only one clock could be fitted to these rows: {'; '.join(forced)}.")
+        if failed:
+            notes.append(f"The clocks could not be compared, so {', '.join(failed)} is Markov.")
+        return notes
+
+    def _shows_baseline(self, transition: Transition) -> bool:
+        return not transition.has_jumps and transition.hazard.roughness is None
+
+    def wrong_clock(self, transition: int, resets: bool) -> tuple[str, str]:
+        """That it depends on the time that its clock leaves out, and what to try."""
+        left_out = self.two_times[resets]
+        own = self.setup.transitions[transition]
+        cure = self.other_clock(transition, resets)
+        if np.isfinite(self._clock_margins.get(own.name, np.nan)):
+            cure = (
+                "The other clock fits worse, so both times may matter. Add onset() to that "
+                "transition's covariates."
+            )
+        return (
+            f"{own.title} depends on {left_out}, which its clock leaves out",
+            f"That can bias its effects. {cure}",
+        )
+
+    def other_clock(self, transition: int, resets: bool) -> str:
+        other = "markov" if resets else "semi-markov"
+        stepped = self.setup.transitions[transition].has_jumps
+        judge = "check that fit" if stepped else "compare the AIC"
+        return (
+            f"Try clock={other!r} and {judge}. If both times matter, add onset() to that "
+            "transition's covariates."
+        )
+
+    def rigid_baseline(self, transition: int, theta: float) -> tuple[str, str]:
+        own = self.setup.transitions[transition]
+        blame = "theta may be making up for it, which also moves the effects. " * bool(theta)
+        if own.source is not None:
+            return self._not_proportional(own, self.setup.transitions[own.source[0]], blame)
+        flexible = len(own.hazard.breaks) > 0
+        cure = f"Try baseline={{{own.name!r}: {self.flexible_baseline}}}"
+        # A dict gives the default to each transition that it leaves out.
+        others = {t.baseline._name for t in self.setup.transitions if t is not own}
+        if others != {self._default_baseline}:
+            cure = f"Give {own.name} {self.flexible_baseline} in baseline=, keep the others,"
+        cure = "Give it more knots or cuts in baseline=" if flexible else cure
+        return f"The baseline of {own.title} is too rigid", f"{blame}{cure} and compare the AIC."
+
+    def _not_proportional(
+        self, transition: Transition, source: Transition, blame: str
+    ) -> tuple[str, str]:
+        """That a baseline is no multiple of the one that it shares, and what to try."""
+        problem = f"The hazard of {transition.title} is not proportional to that of {source.title}"
+        if not source.has_jumps and source.hazard.roughness is None:
+            problem += ", or the shape that they share is too rigid"
+        cure = f"Their ratio is then an average. Give {transition.name} a baseline of its own."
+        return problem, blame + cure

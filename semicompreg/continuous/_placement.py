@@ -1,0 +1,98 @@
+"""Fitting each transition's knots, and the scaling of its covariates, to the data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from semicompreg._util._exceptions import DataError
+from semicompreg.continuous._scale import Scale
+from semicompreg.continuous._structure import Structure
+from semicompreg.data.formula._joined_design import AnyDesign
+from semicompreg.data.formula._rank import describe_dependence
+from semicompreg.data.samples._sample import Sample
+from semicompreg.fitting._limits import check_parameters
+from semicompreg.hazards._base import Baseline, Baselines, read_baselines, read_sources
+from semicompreg.hazards._exponential import Exponential
+from semicompreg.hazards._smooth import Smooth
+from semicompreg.likelihood._paths import Paths
+from semicompreg.likelihood._tally import Tally
+from semicompreg.likelihood._transition import Transition
+
+
+def read_forms(structure: Structure, baseline: Baselines) -> dict[str, Baseline]:
+    forms = read_baselines(baseline, list(structure.transitions), structure.default_baseline)
+    return {name: form._beside(structure.frailty) for name, form in forms.items()}
+
+
+def tally(sample: Sample, structure: Structure, paths: Paths) -> list[Tally]:
+    rows = sample.counts, sample.person_of_row
+    seen = zip(structure.transitions, sample.parts, paths.spells, paths.events, strict=True)
+    return [
+        Tally.of(part, spells, events, *rows, structure.unseen_at_risk(sample, name))
+        for name, part, spells, events in seen
+    ]
+
+
+def place_transitions(
+    structure: Structure,
+    scale: Scale,
+    baseline: Baselines,
+    designs: Sequence[AnyDesign],
+    tallies: Sequence[Tally],
+) -> list[Transition]:
+    routes, forms = structure.transitions, read_forms(structure, baseline)
+    sources, seen = read_sources(baseline, list(routes)), dict(zip(routes, tallies, strict=True))
+    pools, placed = {name: sources.get(name, name) for name in routes}, {}
+    for (name, route), design in zip(routes.items(), designs, strict=True):
+        sharing = [seen[other] for other in routes if other != name and pools[other] == pools[name]]
+        form = forms[name]
+        if form == Smooth() and not len(seen[name].times) and structure.allows_empty_cells:
+            form = Exponential()
+        banded = form._name == "exponential" or isinstance(getattr(form, "cuts", 0), tuple)
+        banded = banded and structure.allows_empty_cells and name not in sources
+        if not len(seen[name].times) and (design.width or not banded):
+            raise DataError(structure.without_events(f"{name} ({route})", seen[name].at_risk))
+        placed[name] = scale.transition_type.place(
+            name, route, form, design, seen[name], banded, sharing
+        )
+    transitions = [_borrowing(own, placed, sources) for own in placed.values()]
+    check_parameters(transitions)
+    _refuse_dependent_at_risk(transitions)
+    return transitions
+
+
+def _borrowing(
+    own: Transition, placed: dict[str, Transition], sources: dict[str, str]
+) -> Transition:
+    """With the baseline of its source, if it has one."""
+    if own.name not in sources:
+        return own
+    source = placed[sources[own.name]]
+    if own.design.n_added or source.design.n_added or own.strata or source.strata:
+        raise ValueError(
+            f"The baseline of {own.name} is proportional to that of {source.name}, which does not "
+            "go with strata() or additive= in either. Give each a baseline of its own."
+        )
+    place = list(placed).index(source.name), source.name
+    return replace(own, baseline=source.baseline, window=source.window, source=place)
+
+
+def _refuse_dependent_at_risk(transitions: list[Transition]) -> None:
+    """Refuse a column that is constant or collinear among those at risk of one transition.
+
+    A column of the first transition is let through. It marks people who never get that far, so
+    it is a level without events, which the fit reports as a boundary.
+    """
+    for transition in transitions[1:]:
+        own = np.array(
+            [name not in transitions[0].design.names for name in transition.design.names]
+        )
+        problem = describe_dependence(
+            transition.whitening, transition.coefficient_names, own.astype(bool)
+        )
+        if problem:
+            raise DataError(
+                f"{problem} among the {transition.at_risk:,.0f} subjects at risk of "
+                f"{transition.title}. Remove the term from that part of the formula."
+            )

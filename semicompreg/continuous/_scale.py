@@ -1,0 +1,126 @@
+"""The part of a model of hazards that says how the frailty and the covariates act on them."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Self
+
+from semicompreg._util._types import Floats, Saved
+from semicompreg.continuous._chunks import KEPT, Sum, in_chunks, sum_of_paths, whole
+from semicompreg.continuous._structure import Level, Structure
+from semicompreg.data.samples._sample import Sample
+from semicompreg.fitting._boundaries import describe_theta
+from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._problem import Problem
+from semicompreg.fitting._search import Found, Search
+from semicompreg.fitting._setup import Setup
+from semicompreg.frailties._base import Frailty
+from semicompreg.frailties._compound import Compound
+from semicompreg.inference._lives import FrailtyGiven, Multiplying
+from semicompreg.likelihood._assembly import intensities_of
+from semicompreg.likelihood._coordinates import Coordinates
+from semicompreg.likelihood._engine import Likelihood
+from semicompreg.likelihood._paths import PathSets
+from semicompreg.likelihood._transition import Transition
+from semicompreg.prediction._predictor import Predictor
+
+
+class Scale:
+    """Here the frailty multiplies the hazard. Another scale replaces these methods."""
+
+    transition_type: type[Transition] = Transition
+    predictor_type: type[Predictor] = Predictor
+    search_type: type[Search] = Search
+    optimizers: tuple[str, ...] = ("newton",)
+
+    @property
+    def options(self) -> Saved:
+        return {}
+
+    def coordinates(self, transitions: Sequence[Transition], law: Frailty | None) -> Coordinates:
+        return Coordinates(transitions, law)
+
+    def is_frail(self, law: Frailty | None) -> bool:
+        """Whether the model has any frailty, with this one or at theta = 0."""
+        return law is not None
+
+    def summed(self, law: Frailty | None) -> Sum:
+        return partial(sum_of_paths, law)
+
+    def problem(
+        self, setup: Setup[Transition], structure: Structure, level: Level, kept: float = KEPT
+    ) -> Problem:
+        """About ``kept`` bytes of it stay in memory between passes."""
+        sample, law, transitions = setup.rows, setup.law, setup.transitions
+
+        def likelihood(own: Frailty | None) -> Likelihood:
+            if structure.is_separable and not setup.has_jumps:
+                # The model without its frailty takes few passes, so little of it is kept.
+                room = kept if own is law else kept / 8
+                return in_chunks(
+                    setup, structure, self.is_frail(own), self.summed(own), level, room
+                )
+            matrices, paths, _ = structure.expanded(setup, self.is_frail(own), level)
+            return self.likelihood(sample, structure, own, transitions, matrices, paths)
+
+        adds = any(transition.design.n_added for transition in transitions)
+        intensities = intensities_of(transitions, sample.matrices) if adds else []
+        families = structure.floors(setup, intensities) if adds else []
+        plain = self.coordinates(transitions, None)
+
+        def imputed() -> Problem:
+            paths = PathSets(structure.plain_paths(sample))
+            own = sum_of_paths(None, intensities_of(transitions, sample.matrices), paths, None)
+            return Problem(plain, own, sample.total_weights)
+
+        simple = not (adds or plain.companions) and not any(t.design.onsets for t in transitions)
+        sketch = imputed if simple and structure.has_unseen(sample) else None
+        null = Problem(plain, likelihood(None), sample.unit_weights, families, sketch=sketch)
+        if law is None:
+            return null
+        if adds and (given := structure.paths(setup, sample.members[0], True, level).given):
+            families = families + structure.floors_before_entry(
+                given, intensities, len(plain.names)
+            )
+        return Problem(
+            setup.coordinates, likelihood(law), null.weights, families, null, sketch=sketch
+        )
+
+    def likelihood(
+        self,
+        sample: Sample,
+        structure: Structure,
+        law: Frailty | None,
+        transitions: Sequence[Transition],
+        matrices: list[Floats],
+        paths: PathSets,
+    ) -> Likelihood:
+        """With other designs than the model's own, for score tests."""
+        return whole(sample, intensities_of(transitions, matrices), paths, law, self.summed(law))
+
+    def within(self, problem: Problem, working: Floats) -> tuple[Problem, Floats]:
+        """At theta = 0 the model without frailty has the same likelihood, with no cancellation."""
+        if problem.without_frailty is not None and working[-1] < 1e-20:
+            return problem.without_frailty, working[:-1]
+        return problem, working
+
+    def is_valid_start(self, coordinates: Coordinates, working: Floats) -> bool:
+        return True
+
+    def estimate(self, problem: Problem, found: Found) -> Estimate:
+        return Estimate.from_search(problem, found)
+
+    def frailty_boundaries(
+        self, setup: Setup[Transition], estimate: Estimate
+    ) -> tuple[list[str], list[str]]:
+        """Sentences to warn with, and those for the summary alone."""
+        return describe_theta(estimate)
+
+    def frailty_given(self, law: Frailty | None, predictor: Predictor) -> FrailtyGiven | Compound:
+        return Multiplying(law, predictor.theta)
+
+    def typical_frailty(self, coordinates: Coordinates, working: Floats) -> float:
+        return 1.0
+
+    def why_not_nested(self, restricted: Self) -> str | None:
+        """For two models that both have a frailty."""
+        return None if type(restricted) is type(self) else "the full one has a simpler frailty"

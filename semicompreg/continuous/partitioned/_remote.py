@@ -1,0 +1,279 @@
+"""The sums over rows that a fit needs, each asked of every partition and added up."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._util._exceptions import IncompleteDataError, Said, public_caller, quietly
+from semicompreg._util._types import Floats, Ints, Quadratic
+from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous.partitioned._interfaces import Prepared
+from semicompreg.data.formula._covariates import Part
+from semicompreg.data.frames._columns import read_labels
+from semicompreg.data.frames._rows import refuse_rows
+from semicompreg.data.frames._table import Table
+from semicompreg.data.partitions._designs import joined
+from semicompreg.data.partitions._reading import Reading, Source
+from semicompreg.data.partitions._store import Store, current_client, label_keys
+from semicompreg.data.samples._sample import Sample
+from semicompreg.fitting._boundaries import describe_empty_levels, representative_rows
+from semicompreg.fitting._covariance import (
+    Covariance,
+    Estimator,
+    are_few,
+    cluster_factor,
+    from_hessian,
+    from_jackknife,
+    read_cov_options,
+)
+from semicompreg.fitting._problem import Behind, Problem
+from semicompreg.likelihood._engine import Likelihood
+from semicompreg.likelihood._paths import Link
+
+T = TypeVar("T")
+
+
+class Kept:
+    """What stays with a worker between passes: the numbers, without the frames and the labels."""
+
+    def __init__(self, prepared: Prepared, warnings: list[Said]) -> None:
+        self.warnings, self.varying = warnings, prepared.structure.varying(prepared.sample)
+        sample, size = prepared.sample, len(prepared.sample.rows)
+        nothing, self.structure = pd.DataFrame(index=range(size)), prepared.structure
+        parts = {
+            id(p): p if p.design.onsets else Part(p.design, nothing, p.matrix) for p in sample.parts
+        }
+        groups = sample.groups and sample.groups._replace(
+            labels=pd.RangeIndex(len(sample.groups.labels))
+        )
+        self.sample = replace(
+            sample,
+            parts=[parts[id(part)] for part in sample.parts],
+            table=Table(nothing),
+            rows=np.arange(size, dtype=np.int32),
+            groups=groups,
+        )
+        self._bytes = sum(part.matrix.nbytes for part in parts.values()) + 60 * size
+
+    def __sizeof__(self) -> int:
+        """Dask asks, to know when to move it to disk."""
+        return self._bytes
+
+
+@dataclass(frozen=True)
+class Remote:
+    source: Source
+    reading: Reading[Prepared]
+    kept: Store[Kept]
+    #: Each partition's total weight, and the number of units in them all.
+    weights: Floats
+    units: int
+    has_unseen: bool
+    pilot: Prepared
+    #: The client of the cluster whose workers hold the rows, if there is one.
+    client: Any = field(default_factory=current_client)
+
+    @property
+    def is_closed(self) -> bool:
+        return self.client is not None and self.client.status != "running"
+
+    def each(
+        self, method: HazardMethod, function: Callable[[HazardMethod], T], title: str
+    ) -> list[T]:
+        """The function's value for the method on the rows of each partition."""
+        if self.is_closed:
+            raise ValueError(
+                f"{public_caller()} needs the rows, which were held by a Dask cluster that has "
+                "closed. Call it while the cluster is open, or build the model again."
+            )
+        return self.kept.values(partial(_on_kept, method.bare(), function), title)
+
+    def afresh(self, columns: Sequence[object]) -> Store[Prepared]:
+        """The samples with their variables and labels, and with these further columns."""
+        return self.source.store(columns).then(self.reading.read)
+
+    def few(self, columns: Sequence[object]) -> Prepared:
+        """Some rows, with these further columns, on which a request can be tried."""
+        named = [name for name in columns if isinstance(name, str) and name in self.source.columns]
+        if named:
+            return draw_pilot(self.source, self.source.store(named), self.reading, 100 / self.units)
+        return self.pilot
+
+    def problem(self, method: HazardMethod) -> Problem:
+        pilot = method.scale.problem(
+            replace(method.setup, sample=method.setup.pilot), method.structure, 0
+        )
+
+        def of(own: Problem, null: Problem | None) -> Problem:
+            block = _Sum(self, method.bare(), own is not pilot)
+            likelihood, behind = Likelihood(lambda keep: [(1.0, block)]), Behind(self.units, own)
+            return Problem(own.coordinates, likelihood, self.weights, (), null, behind=behind)
+
+        return of(pilot, pilot.without_frailty and of(pilot.without_frailty, None))
+
+    def empty_levels(self, method: HazardMethod, k: int) -> str | None:
+        found = self.each(method, partial(_representatives, k), "Finding empty levels")
+        everyone, events = (np.vstack(own) for own in zip(*found, strict=True))
+        rows = len(everyone) + np.arange(len(events))
+        return describe_empty_levels(
+            method.setup.transitions[k], np.vstack([everyone, events]), rows
+        )
+
+    def estimator(self, method: HazardMethod, cov_type: str | None, cov_kwds: object) -> Estimator:
+        kind, options = read_cov_options(cov_type, cov_kwds, method.setup.weighted)
+        name = options.get("groups")
+        if kind == "cluster" and not isinstance(name, str):
+            raise TypeError(
+                "With a Dask frame, the clusters must be given as the name of a column."
+            )
+        if kind == "cluster":
+            self.source.empty[name]
+
+        groups = self.units if self.pilot.sample.has_groups else None
+
+        def estimate(bread: Floats, params: Floats) -> Covariance:
+            if kind == "nonrobust":
+                return from_hessian(bread, groups if method.setup.law else None, options)
+            if kind == "HC0" and are_few(groups, options):
+                return self._jackknife(method, bread, params, None)
+            if kind == "HC0":
+                parts = self.each(method, partial(_sandwich, bread, params), "Errors")
+                return Covariance(np.sum(parts, axis=0), kind)
+            matrix, count = self._by_cluster(method, bread, params, str(name))
+            if are_few(count, options):
+                return self._jackknife(method, bread, params, name)
+            corrected, held = bool(options.get("use_correction", True)), method.setup.held
+            free = len(bread) - (len(held.rows) if held else 0)
+            factor = cluster_factor(count, method.setup.nobs, free, corrected)
+            return Covariance(factor * matrix, kind, None, count, corrected, column=name)
+
+        return estimate
+
+    def _jackknife(
+        self, method: HazardMethod, bread: Floats, params: Floats, name: str | None
+    ) -> Covariance:
+        """Of the clusters in this column, or else of the groups, in the order of their keys."""
+        found = self.afresh([name]).values(
+            partial(_parts, method.bare(), bread, params, name), "Errors"
+        )
+        keys, parts = map(np.concatenate, zip(*found, strict=True))
+        joined = np.array([parts[keys == key].sum(axis=0) for key in np.unique(keys)])
+        kind = "HC0" if name is None else "cluster"
+        return from_jackknife(joined, method.axes(bread, params), kind, None)._replace(column=name)
+
+    def _by_cluster(
+        self, method: HazardMethod, bread: Floats, params: Floats, name: str
+    ) -> tuple[Floats, int]:
+        """A cluster may span partitions, so its totals are joined before they are squared."""
+        like = (
+            pd.DataFrame(columns=range(len(bread)), dtype=float)
+            .rename(columns=str)
+            .assign(cluster=np.uint64(0))
+        )
+        totals = self.afresh([name]).as_frame(
+            partial(_totals, method.bare(), bread, params, name), like
+        )
+        found = Store.of(totals, "cluster").values(_squares, "Errors")
+        return np.sum([own[0] for own in found], axis=0), sum(own[1] for own in found)
+
+
+def draw_pilot(
+    source: Source, frames: Store[pd.DataFrame], reading: Reading[Prepared], chance: float
+) -> Prepared:
+    """With few groups, or few rows that are of use, the first draw may have none."""
+    while True:
+        drawn = [
+            own for own in frames.values(partial(source.sampled, chance), "Sampling") if len(own)
+        ]
+        with quietly():
+            found = reading.read(joined(drawn, any_kind=True)) if drawn else None
+        if found is not None:
+            return found
+        chance *= 4
+
+
+def _on_kept(bare: HazardMethod, function: Callable[[HazardMethod], T], kept: Kept) -> T:
+    return function(bare.in_partition(kept.sample))
+
+
+class _Sum:
+    """A block of the likelihood in which each unit is a partition."""
+
+    def __init__(self, remote: Remote, bare: HazardMethod, without_frailty: bool) -> None:
+        self._remote, self._bare, self._without = remote, bare, without_frailty
+        self.units = Link(np.arange(len(remote.weights)))
+
+    def total(self, params: Floats, weights: Floats) -> Quadratic:
+        parts = self._remote.each(self._bare, partial(_total, self._without, params), "Pass")
+        shares = weights / self._remote.weights
+        value, gradient, hessian, noise = (
+            np.tensordot(shares, own, 1) for own in zip(*parts, strict=True)
+        )
+        return Quadratic(float(value), gradient, hessian, float(noise))
+
+    def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
+        raise self._bare.setup.without_rows()
+
+
+def _total(without_frailty: bool, params: Floats, method: HazardMethod) -> Quadratic:
+    problem = method.unpenalised
+    problem = (without_frailty and problem.without_frailty) or problem
+    return problem.likelihood.total(params, problem.weights)
+
+
+def _representatives(k: int, method: HazardMethod) -> tuple[Floats, Floats]:
+    design, matrix = method.setup.transitions[k].design, method.setup.rows.parts[k].matrix
+    events = matrix[method.observed.events[k].row]
+    return representative_rows(design, matrix), representative_rows(design, events)
+
+
+def _sandwich(bread: Floats, params: Floats, method: HazardMethod) -> Floats:
+    sample, influence = method.setup.rows, method.estimating_scores(params) @ bread
+    if sample.dependent is None:
+        influence /= np.sqrt(sample.unit_counts)[:, None]
+    else:
+        influence = pd.DataFrame(influence).groupby(sample.dependent.codes).sum().to_numpy()
+    return influence.T @ influence
+
+
+def cluster_keys(sample: Sample, name: str | None) -> Ints:
+    """For each unit, a number for its cluster in this column, or else for its own label."""
+    if name is None:
+        return label_keys(sample.unit_labels.to_series()).to_numpy()
+    labels = read_labels(sample.column(name, "groups"), name)
+    cure = "Fill them in, or drop these rows before building the model."
+    problem = f"{name}, given as groups, is missing"
+    refuse_rows(labels.isna().to_numpy(), sample.index, problem, cure, IncompleteDataError)
+    clusters = label_keys(labels).to_numpy()
+    if sample.dependent is not None:
+        sample.dependent.collapse(clusters, "The cluster", "Clusters must hold whole subjects.")
+    elif sample.groups is not None:
+        clusters = sample.groups.collapse(
+            clusters, "The cluster", "Clusters must hold whole groups."
+        )
+    return clusters
+
+
+def _parts(
+    bare: HazardMethod, bread: Floats, params: Floats, name: str | None, prepared: Prepared
+) -> tuple[Ints, Floats]:
+    keys, clusters = np.unique(cluster_keys(prepared.sample, name), return_inverse=True)
+    return keys, bare.in_partition(prepared.sample).parts_of_clusters(bread, params, clusters)[0]
+
+
+def _totals(
+    bare: HazardMethod, bread: Floats, params: Floats, name: str, prepared: Prepared
+) -> pd.DataFrame:
+    sample, clusters = prepared.sample, cluster_keys(prepared.sample, name)
+    influence = pd.DataFrame(bare.in_partition(sample).estimating_scores(params) @ bread)
+    totals = influence.rename(columns=str).groupby(clusters).sum()
+    return totals.assign(cluster=totals.index).reset_index(drop=True)
+
+
+def _squares(totals: pd.DataFrame) -> tuple[Floats, int]:
+    own = totals.groupby("cluster").sum().to_numpy()
+    return own.T @ own, len(own)

@@ -1,0 +1,1 @@
+"""What a model computes with, apart from statsmodels' interface. Private."""

@@ -1,0 +1,370 @@
+"""What a model computes with: its likelihood, its search, its predictions and its replicas.
+
+A ``Model`` is statsmodels' interface, and has one of these to do the work.
+"""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Generic, Self
+
+import numpy as np
+
+from semicompreg._util._exceptions import DataWarning, check_choice, warn
+from semicompreg._util._types import Floats, Frame, Ints, Params, Quadratic, Saved
+from semicompreg.data.samples._roles import Roles
+from semicompreg.data.samples._sample import Sample
+from semicompreg.data.samples._units import Units
+from semicompreg.fitting._covariance import Estimator, choose_estimator
+from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._held import Held
+from semicompreg.fitting._jackknife import Axes, parts_of_clusters
+from semicompreg.fitting._jump_errors import Edges
+from semicompreg.fitting._problem import Problem
+from semicompreg.fitting._search import Found, Search
+from semicompreg.fitting._setup import E, Setup
+from semicompreg.fitting._smoothing import Smoothing, choose_penalties
+from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.likelihood._penalty import Penalty, share_of
+from semicompreg.nonparametric._observed import By, Observed, grouping_of
+from semicompreg.prediction._job import Job
+from semicompreg.prediction._population import Changes
+from semicompreg.prediction._request import Request
+from semicompreg.simulation._replicas import Replica
+
+#: From a start (None for the automatic one) and any search with coarser integrals, to the maximum.
+Climb = Callable[[Floats | None, Found | None], Found]
+#: The estimates of the Cox baselines, by transition.
+FittedSteps = Mapping[StepsKey, Steps] | None
+
+
+class Method(ABC, Generic[E]):
+    search_type: type[Search] = Search
+    #: The optimisers that are not statsmodels'.
+    optimizers: tuple[str, ...] = ("newton",)
+    penalised = False
+    #: The default of ``cov_type``, where it is not that of the weights.
+    default_cov_type: str | None = None
+
+    def __init__(self, setup: Setup[E]) -> None:
+        self.setup = setup
+
+    @property
+    @abstractmethod
+    def attributes(self) -> Saved:
+        """The options that the model shows, and saves."""
+
+    @cached_property
+    @abstractmethod
+    def unpenalised(self) -> Problem:
+        """With any constraints of the user's, which ``holding`` adds."""
+
+    @property
+    def settled_options(self) -> Saved:
+        """The keywords that give a model of other rows the choices that these rows made."""
+        return {}
+
+    def on_clocks_of(self, other: Self) -> Self:
+        """What stands for it as the restricted model in a test against the other."""
+        return self
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the data chose a clock, and did not rule out the other."""
+        return False
+
+    def on_close_clocks(self) -> list[Self]:
+        """The same model on each other clock that the data chose against, and did not rule out."""
+        return []
+
+    def holding(self, problem: Problem) -> Problem:
+        held = self.setup.held
+        return problem.holding(held and held.in_working(self.setup.coordinates))
+
+    def constrained(self, held: Held) -> Self:
+        """The same method under these further constraints, with its penalties still to choose."""
+        setup = self.setup
+        parts = [own for own in (setup.held, held) if own]
+        held = Held.independent(
+            np.vstack([own.rows for own in parts]), np.concatenate([own.values for own in parts])
+        )
+        used = set(np.array(setup.coordinates.names)[held.rows.any(axis=0)])
+        for penalty in self.penalties:
+            if penalty.given != 0 and used.intersection(penalty.names):
+                raise ValueError(
+                    f"{penalty.name} is penalised, so its parameters cannot be constrained. Use a "
+                    "spline without a penalty, such as bs(x, df=4) or baseline='bspline'."
+                )
+        held.in_working(setup.coordinates)  # refuses what cannot be held
+        return self.holding_only(held)
+
+    def holding_only(self, held: Held) -> Self:
+        twin = copy.copy(self)
+        for name in ("unpenalised", "smoothing", "search"):
+            vars(twin).pop(name, None)
+        twin.setup = replace(self.setup, held=held)
+        return twin
+
+    def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
+        """The best Cox baselines at these parameters."""
+        return {}
+
+    @property
+    def can_read_rows(self) -> bool:
+        """Whether the likelihood can be computed now."""
+        return self.setup.has_data
+
+    def runs_to_keep(self, steps: Mapping[StepsKey, Steps]) -> tuple[Edges, set[StepsKey]]:
+        """Without rows: the runs of jumps that become steps, and the baselines to hide."""
+        return {}, set()
+
+    def coarsen(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> None:
+        """Blur what tells of single people, in a method that no longer has its rows."""
+
+    def transition_named(self, key: object) -> str:
+        check_choice("A transition", key, self.setup.routes)
+        return str(key)
+
+    @cached_property
+    @abstractmethod
+    def penalties(self) -> list[Penalty]: ...
+
+    @cached_property
+    def smoothing(self) -> Smoothing:
+        """Found once, at the first fit. Replicates keep the values."""
+        if not self.penalties:
+            return Smoothing(np.empty(0))
+        return choose_penalties(self.unpenalised, self.penalties, self.setup.census)
+
+    @property
+    def share(self) -> Floats | None:
+        """The rows of one unit's share of the penalties."""
+        if not self.penalties:
+            return None
+        return share_of(self.penalties, self.smoothing.values, self.setup.census.units)
+
+    @property
+    def problem(self) -> Problem:
+        """What ``fit`` maximises."""
+        return self.unpenalised.penalised(self.share)
+
+    @abstractmethod
+    def problem_at(self, working: Floats) -> tuple[Problem, Floats]:
+        """The problem whose objective is the log-likelihood near a point, and that point in it."""
+
+    @cached_property
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """The same for two models of the same responses and weights, in any order of rows."""
+
+    @abstractmethod
+    def why_not_nested(self, restricted: Self) -> str | None: ...
+
+    @abstractmethod
+    def find_roles(self, arguments: Sequence[str] | None) -> Roles:
+        """From the rows, and from the text of the response's arguments where that is at hand."""
+
+    @abstractmethod
+    def report_boundaries(self, estimate: Estimate) -> list[str]:
+        """Warn of what is on a boundary, and return notes for the summary."""
+
+    def offer_priors(self) -> list[str]:
+        """For a fit that has no finite maximum, where priors are possible."""
+        possible = self.setup.sample is not None and not self.setup.is_pseudo_likelihood
+        return ["Or use fit_map(), whose weak priors keep every estimate finite."] * possible
+
+    @abstractmethod
+    def explain_failure(self, found: Found) -> str:
+        """The likely reason that a fit did not converge."""
+
+    @abstractmethod
+    def job(
+        self,
+        working: Floats,
+        exog: Frame,
+        request: Request,
+        changes: Changes,
+        steps: FittedSteps = None,
+    ) -> Job:
+        """Check a request for predictions. Without ``steps``, any are found from the data."""
+
+    @abstractmethod
+    def replica(self, params: Floats, rng: np.random.Generator) -> Replica:
+        """New outcomes for the same subjects."""
+
+    def observed_stays(self, units: Units, by: By) -> Observed:
+        """The rows, as the estimates without a model read them."""
+        rows = self.setup.rows
+        return Observed.of_histories(
+            rows.people, units.take(rows.first_rows), grouping_of(rows, by)
+        )
+
+    def first_state(self, state: Hashable) -> Hashable:
+        """The label of the state that a prediction starts from."""
+        check_choice("state", state, [None, "healthy", "ill"])
+        return state or "healthy"
+
+    @property
+    def remembers(self) -> bool:
+        """Whether a prediction depends on when its state was entered."""
+        return False
+
+    @abstractmethod
+    def variables_at(self, rows: Ints, times: Floats) -> Frame:
+        """For those rows of ``observed_stays``: what a prediction from these times is given."""
+
+    def times_to_score(self, origins: Floats, length: float) -> Floats:
+        """Times since the origins, up to ``length``, over which a score is integrated."""
+        return np.linspace(0, length, 25)[1:]
+
+    def check_parametric(self) -> None:
+        """Refuse a parametric bootstrap whose replicas would not be observed as the data were."""
+
+    @abstractmethod
+    def afresh(self, sample: Sample) -> Self:
+        """The same method, with the same knots and coding, on other rows."""
+
+    def on(self, sample: Sample) -> Self:
+        """The same with the same penalties too, as for a replica."""
+        return self.afresh(sample).keeping_penalties(self.smoothing)
+
+    def with_own_terms(self) -> Self:
+        """Itself, or a close stand-in, whose likelihood has a term for each unit."""
+        return self
+
+    @property
+    def pilot(self) -> Self:
+        """For a Dask frame, the same method on the random sample that is in memory."""
+        assert self.setup.pilot is not None
+        return self.on(self.setup.pilot)
+
+    def note_roles(self, arguments: Sequence[str] | None) -> None:
+        """Find the covariates that are not fixed at entry. With ``arguments``, warn of them."""
+        if self.setup.n_coefficients and self.setup.sample is not None:
+            self.setup = replace(self.setup, roles=self.find_roles(arguments))
+        if self.setup.roles.outcome and arguments is not None:
+            self.setup.notes.append(self.setup.roles.outcome_warning())
+            warn(self.setup.notes[-1], DataWarning)
+
+    def working(self, params: Params, name: str = "params") -> Floats:
+        return self.setup.working(params, name)
+
+    def as_reported(self, estimate: Estimate) -> Floats:
+        """The values of ``params``."""
+        return estimate.params
+
+    def total(self, params: Params) -> Quadratic:
+        working = self.working(params)
+        problem, own = self.problem_at(working)
+        value, gradient, hessian, _ = problem.likelihood.total(own, problem.weights)
+        pad = 0, len(working) - len(own)
+        with np.errstate(all="ignore"):
+            point = Quadratic(value, np.pad(gradient, pad), np.pad(hessian, pad))
+            return self.setup.coordinates.in_user_terms(working, point)
+
+    def by_unit(self, params: Params) -> tuple[Floats, Floats]:
+        """Each unit's weighted log-likelihood, and its gradient."""
+        working = self.working(params)
+        problem, own = self.problem_at(working)
+        with np.errstate(all="ignore"):
+            values, scores = problem.likelihood.by_unit(own, problem.weights)
+            return values, scores @ self.setup.coordinates.pull_back(working).T[: len(own)]
+
+    def estimating_scores(self, params: Floats) -> Floats:
+        """Each unit's gradient of what was maximised, for the sandwich."""
+        scores, share = self.by_unit(params)[1], self.share
+        if share is None:
+            return scores
+        working = self.working(params)
+        pull = self.setup.coordinates.pull_back(working) @ (2 * share @ working @ share)
+        return scores - np.outer(self.unpenalised.weights, pull)
+
+    def estimator(self, cov_type: str | None, cov_kwds: Mapping[str, object] | None) -> Estimator:
+        held = len(self.setup.held.rows) if self.setup.held else 0
+        return choose_estimator(
+            cov_type,
+            cov_kwds,
+            self.setup.sample,
+            scores=self.estimating_scores,
+            parts=self.parts_of_clusters,
+            held=held,
+            frail=self.setup.law is not None,
+        )
+
+    def axes(self, bread: Floats, params: Floats) -> Axes:
+        return Axes.of(bread, self.setup.coordinates.pull_back(self.working(params)))
+
+    def parts_of_clusters(
+        self, bread: Floats, params: Floats, clusters: Ints
+    ) -> tuple[Floats, Axes]:
+        """Each cluster's score and information in what was maximised, for the jackknife."""
+        (problem, point), axes = self.problem_at(self.working(params)), self.axes(bread, params)
+        return parts_of_clusters(problem.penalised(self.share), point, clusters, axes), axes
+
+    def closed_form(self) -> Estimate | None:
+        """The estimate, where it needs no search."""
+        return None
+
+    def start(self, start_params: Params | None) -> Floats | None:
+        if start_params is None:
+            return self.smoothing.start
+        start = self.working(start_params, "start_params")
+        if (
+            not np.isfinite(start).all()
+            or (self.unpenalised.constraints.near(start).slack(start) < -1e-6).any()
+        ):
+            raise ValueError(
+                "start_params must be finite, and give valid hazards or probabilities."
+            )
+        return start
+
+    def maximize(self, run: Climb, start: Floats | None) -> tuple[Found, list[str]]:
+        """The maximum, and any doubts about its accuracy."""
+        return run(start, None), []
+
+    def estimate_from(self, problem: Problem, found: Found) -> Estimate:
+        return self.with_priors(Estimate.from_search(problem, found), problem, found)
+
+    def with_priors(self, estimate: Estimate, problem: Problem, found: Found) -> Estimate:
+        """With what the penalties that stand for priors add to it."""
+        pairs = [
+            (p, v) for p, v in zip(self.penalties, self.smoothing.values, strict=True) if p.is_prior
+        ]
+        if not pairs:
+            return estimate
+        census = self.setup.census
+        back = self.setup.coordinates.pull_back(self.working(estimate.params))
+        smooths, prior = {}, np.zeros_like(estimate.covariance)
+        for penalty, value in pairs:
+            share = np.sqrt(value / census.units) * penalty.rows
+            smooths[penalty.name] = (
+                float(value),
+                len(penalty.names) - problem.shrinkage(found.best, share),
+            )
+            own = np.isin(self.setup.coordinates.names, penalty.names)
+            rows = share @ back[own].T
+            prior[np.ix_(own, own)] = 2 * problem.weights.sum() * rows.T @ rows
+        spread = estimate.covariance @ prior @ estimate.covariance / census.worth
+        return replace(estimate, smooths=smooths, prior=prior, prior_spread=spread)
+
+    def refit(self, params: Floats, weights: Floats | None = None) -> Estimate:
+        """The estimate from these parameters, under other weights if they are given."""
+        problem = self.problem if weights is None else self.problem.reweighted(weights)
+        found = self.search_type(problem, 200).run(self.working(params))
+        return self.estimate_from(problem, found)
+
+    def state(self) -> Saved:
+        options = {"formula": self.setup.source.formula, "engine": self.setup.source.engine}
+        return self.setup.state() | {
+            "options": options | self.attributes,
+            "fingerprint": self.fingerprint,
+            "smoothing": tuple(self.smoothing) if "smoothing" in vars(self) else None,
+        }
+
+    def keeping_penalties(self, smoothing: Sequence[Floats | None] | None) -> Self:
+        """With penalties that were chosen before: by a saved fit, or on the original data."""
+        if smoothing is not None:
+            self.smoothing = Smoothing._make(smoothing)
+        return self

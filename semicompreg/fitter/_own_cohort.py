@@ -1,0 +1,39 @@
+"""How a fit's own subjects move a mean over them, and with it the estimates."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from semicompreg._util._types import Floats
+from semicompreg.fitter._method import Method
+from semicompreg.fitting._fit import Fit
+from semicompreg.fitting._jump_errors import Edges
+from semicompreg.fitting._jump_influence import JumpInfluences
+from semicompreg.likelihood._equation import Equation
+from semicompreg.prediction._cohort import Cohort
+
+
+def own_cohort(
+    fit: Fit, method: Method[Equation], runs: Edges, jumps: Callable[[], JumpInfluences]
+) -> Cohort:
+    """For gradients in the working parameters, followed by these ``runs`` of Cox baselines."""
+    units = fit.units.take(fit.setup.rows.first_rows)
+    if fit.covariance.kind == "nonrobust":
+        return Cohort(units, None)
+    if runs:
+        return Cohort(units, partial(jumps().covariance_with, runs))
+    back = fit.setup.coordinates.pull_back(fit.setup.working(fit.estimate.params))
+    return Cohort(units, partial(np.matmul, (_on_params(fit, method) @ back).T))
+
+
+def _on_params(fit: Fit, method: Method[Equation]) -> Floats:
+    """Independent units x parameters, whose squares sum to the sandwich."""
+    covariance = fit.covariance
+    if covariance.moves is not None:
+        return np.sqrt(1 - 1 / len(covariance.moves)) * covariance.moves
+    each = method.estimating_scores(fit.estimate.params) @ fit.estimate.covariance
+    if covariance.clusters is None:
+        return each / np.sqrt(fit.setup.rows.unit_counts)[:, None]
+    totals = np.column_stack([np.bincount(covariance.clusters, column) for column in each.T])
+    return np.sqrt(covariance.correction) * totals

@@ -1,0 +1,482 @@
+"""The results of multiple imputation."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._util._exceptions import BoundaryWarning, WarnOnce, check_alpha, check_whole, warn
+from semicompreg._util._reference import Reference
+from semicompreg._util._replicates import MAX_REPLICATES
+from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
+from semicompreg.assessment._assess import Target
+from semicompreg.assessment._assessment import Assessment
+from semicompreg.assessment._censoring import Censoring
+from semicompreg.assessment._outcomes import Start
+from semicompreg.base import _wald_methods
+from semicompreg.base._derived_results import DerivedResults
+from semicompreg.base._model import AnyModel
+from semicompreg.base._presented import Presented
+from semicompreg.base._results import AnyResults, Results
+from semicompreg.base._storage import (
+    kind_of,
+    pack,
+    saved_as,
+    unpack,
+)
+from semicompreg.fitting._boundaries import NO_FRAILTY, fate
+from semicompreg.fitting._pooling import pooled_fit, why_coded_apart, why_not_alike, without_frailty
+from semicompreg.fitting._rubin import pool_cells
+from semicompreg.imputation._predictions import pool_contrasts, pool_predictions
+from semicompreg.inference._functions import ErrorMethod, with_wald_limits
+from semicompreg.inference._theta_profile import ThetaInterval
+from semicompreg.nonparametric._from_formula import RowOptions
+from semicompreg.nonparametric._observed import By
+from semicompreg.prediction._prediction import Prediction
+from semicompreg.prediction._request import Conditions, Moment
+from semicompreg.reporting._canvas import AxesLike, Figure
+from semicompreg.reporting._labels import LabelMap
+from semicompreg.reporting._scenarios import ScenarioComparison
+from semicompreg.reporting._tables import Summary
+from semicompreg.reporting._traces import plot_chains
+from semicompreg.summaries._presentation import Presentation
+from semicompreg.summaries._ratios import excess_risk_table, hazard_ratio_table
+from semicompreg.summaries._report import Shown, build_report, tidy_table
+from semicompreg.summaries._wording import Wording
+
+
+@saved_as("PooledResults")
+class PooledResults(Presented, DerivedResults):
+    """Fits to several imputations, combined by Rubin's rules. ``pool`` and ``fit_imputed`` make it.
+
+    Its methods take the arguments of a single fit's. Tests and intervals use Student's t.
+    The covariance is that within the imputations, plus (1 + 1 / m) times that between them.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+    fmi : Series
+        The fraction of each parameter's information that is missing.
+    df : Series
+        Barnard and Rubin's degrees of freedom.
+    theta : float
+    imputed : dict of DataFrame
+        From ``fit_imputed``: each variable's imputed values, as rows x imputations.
+    trace : DataFrame or None
+        From ``fit_imputed``: what ``plot_trace`` draws, by (imputation, iteration).
+    """
+
+    _called, _instead = "A pooled fit", "Each imputation's fit has it, in fits."
+
+    def __init__(
+        self,
+        fits: Sequence[AnyResults],
+        notes: Sequence[str] = (),
+        imputed: Mapping[str, pd.DataFrame] | None = None,
+        trace: pd.DataFrame | None = None,
+    ) -> None:
+        self._usual_fits, self.imputed, self.trace = list(fits), dict(imputed or {}), trace
+        self._notes, self._fit = list(notes), pooled_fit([own._fit for own in fits])
+        self.nobs, self.converged = fits[0].nobs, all(fit.converged for fit in fits)
+        self.at_boundary = self._fit.at_boundary
+        self.theta = self._fit.theta
+        table = self._fit.table(0.05)
+        self.params = pd.Series(self._fit.estimate.params, self._fit.names)
+        self.bse, self.tvalues, self.pvalues = (
+            table[c].rename(None) for c in ("se", "statistic", "pvalue")
+        )
+        self.fmi = pd.Series(self._fit.missing_information, table.index).where(self.bse > 0)
+        df = self._fit.reference_of(np.eye(len(table))).df
+        self.df = pd.Series(df, table.index).where(self.bse > 0)
+
+    @property
+    def fits(self) -> list[AnyResults]:
+        """One for each imputation."""
+        return list(self._usual_fits)
+
+    @property
+    def model(self) -> AnyModel:
+        """The model of the first imputation, where statsmodels' tables look for the names."""
+        return self.fits[0].model
+
+    def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each hazard ratio with its interval, p-value and fraction of missing information."""
+        if not hasattr(self.fits[0], "hazard_ratios"):
+            raise ValueError("This model has no hazard ratios. Use tidy(exponentiate=True).")
+        return hazard_ratio_table(self._fit, alpha)
+
+    def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
+        """Each additive effect, as extra events in ``per`` units of time at risk."""
+        self._usual("excess_risks")
+        return excess_risk_table(self._fit, per, alpha)
+
+    cov_params = _wald_methods.cov_params
+    conf_int = _wald_methods.conf_int
+    t_test = _wald_methods.t_test
+    wald_test = _wald_methods.wald_test
+    wald_test_terms = _wald_methods.wald_test_terms
+    t_test_pairwise = _wald_methods.t_test_pairwise
+
+    # Tables and plots
+
+    @property
+    def _wording(self) -> Wording[Any]:
+        return self.fits[0]._wording
+
+    def _presentation(self, labels: LabelMap | None = None, check: bool = True) -> Presentation:
+        own = self.fits[0]._presentation(labels, check)
+        return Presentation(self._fit, own.wording, own.kept)
+
+    def _shown(self, alpha: float) -> Shown:
+        return Shown(self._fit, self._wording, alpha, self._theta_interval(alpha))
+
+    def _theta_interval(self, alpha: float) -> ThetaInterval | None:
+        fit = self._fit
+        if "log_theta" not in fit.names:
+            return None
+        if without_frailty(fit) or fit.is_fixed("log_theta"):
+            each = [own._shown(alpha).theta for own in self.fits]
+            lower, upper = np.expm1(np.log1p([own[:2] for own in each if own]).mean(axis=0))
+            return ThetaInterval(lower, upper, each[0].method if each[0] else "Wald")
+        margin = np.ptp(fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]].to_numpy()) / 2
+        with np.errstate(all="ignore"):
+            limits = np.log1p(fit.theta) + np.array([-1, 1]) * margin * fit.theta / (1 + fit.theta)
+            lower, upper = np.expm1(limits.clip(0))
+        first = self.fits[0]._shown(alpha).theta if self.fits[0]._method.is_undecided else None
+        if first is None or not first.on_other_clocks:
+            return ThetaInterval(lower, upper, "Wald")
+        lower, upper = min(lower, first.lower), max(upper, first.upper)
+        return ThetaInterval(lower, upper, "Wald", first.on_other_clocks)
+
+    def _boundaries(self) -> tuple[list[str], list[str]]:
+        """Sentences to warn with, and those for the summary alone."""
+        fits, notes = [own._fit for own in self.fits], []
+        estimate = self._fit.estimate
+        lost = {name: own for name, own in estimate.limits.items() if name not in estimate.vanished}
+        alarming = [
+            f"{name} {fate(limit)} in {sum(name in own.estimate.limits for own in fits)} of the "
+            f"{len(fits)} imputations, so it has no pooled estimate. The summaries of the fits say "
+            "why."
+            for name, limit in lost.items()
+        ]
+        if (zeros := sum(map(without_frailty, fits))) == len(fits):
+            notes.append(
+                f"In every imputation: {NO_FRAILTY} Its upper limit is the mean of theirs."
+            )
+        elif zeros:
+            notes.append(
+                f"theta is 0, its lower limit, in {zeros} of the {len(fits)} imputations. They "
+                "count in its mean, and its variance within imputations comes from the others."
+            )
+        if binding := sum(bool(own.estimate.binding) for own in fits):
+            notes.append(
+                f"A hazard touches 0 in {binding} imputations, whose errors take that as known."
+            )
+        return alarming, notes
+
+    @property
+    def _most_missing(self) -> float:
+        """The coefficients of a baseline's spline are left out: no one reads them one by one."""
+        return float(self.fmi[~self.fmi.index.str.contains(r"\.spline_\d")].max())
+
+    def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """Every parameter as one row of a flat frame, with ``fmi`` and ``df`` too."""
+        return tidy_table(self._shown(alpha), exponentiate)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """A table for each transition, with the fraction of missing information (FMI)."""
+        alarming, notes = self._boundaries()
+        cures = dict.fromkeys(self.fits[0]._advice("each imputation's AIC"))
+        notes += [*self._notes, *(f"In the first imputation: {text}" for text in cures)]
+        if (most := self._most_missing) > len(self.fits) / 100 + 0.1:
+            notes.append(
+                f"Up to {most:.0%} of the information is missing. About "
+                f"{round(100 * most, -1):.0f} imputations would make the standard errors steadier "
+                "from one seed to another."
+            )
+        return Summary(build_report(self._shown(alpha), alarming + notes, yname, xname, title))
+
+    def __repr__(self) -> str:
+        return f"<PooledResults of {len(self.fits)} imputations of {self.nobs:,} subjects>"
+
+    def plot_trace(self, *, ax: AxesLike = None) -> Figure:
+        """The imputed values and their effects by iteration. The chains should show no trend."""
+        if self.trace is None:
+            raise ValueError("Only fit_imputed() has chains to plot.")
+        return plot_chains(self.trace, "Iteration", ax)
+
+    def plot_hazards(
+        self, exog: Frame = None, *, alpha: float = 0.05, ax: AxesLike = None
+    ) -> Figure:
+        """As that of a single fit, with each hazard pooled by Rubin's rules."""
+        self._usual("plot_hazards")
+        fits: list[Any] = self.fits
+
+        def values_at(k: int, times: Floats, person: Frame, alpha: float) -> Floats:
+            with WarnOnce():
+                each = [fit._hazard(k, times, person) for fit in fits]
+            curve = pool_predictions(each, self._fit.df)
+            return np.hstack([curve.predicted, *curve.conf_int(alpha)]).T
+
+        return fits[0]._plot_hazards(values_at, exog, alpha, ax)
+
+    # Predictions
+
+    def predict(
+        self,
+        exog: Frame = None,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        wide: bool = False,
+        **history: Unpack[Conditions],
+    ) -> pd.DataFrame:
+        """The mean of the fits' predictions, by default each for its own completed rows."""
+        with WarnOnce():
+            first, *others = (
+                fit.predict(
+                    exog,
+                    times,
+                    which,
+                    start,
+                    state,
+                    average=average,
+                    agg_weights=agg_weights,
+                    wide=wide,
+                    **history,
+                )
+                for fit in self.fits
+            )
+        if any(not own.index.equals(first.index) for own in others):
+            raise ValueError("The fits have different rows, so give exog= or average=True.")
+        return sum(others, first) / len(self.fits)
+
+    def get_prediction(
+        self,
+        exog: Frame = None,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        **history: Unpack[Conditions],
+    ) -> Prediction:
+        """Predictions with errors, each pooled by Rubin's rules."""
+        with WarnOnce():
+            each = [
+                fit.get_prediction(
+                    exog,
+                    times,
+                    which,
+                    start,
+                    state,
+                    average=average,
+                    agg_weights=agg_weights,
+                    **history,
+                )
+                for fit in self.fits
+            ]
+        return pool_predictions(each, self._fit.df)
+
+    def compare_scenarios(
+        self,
+        scenario: Frame,
+        reference: Frame,
+        exog: Frame = None,
+        *,
+        times: Times | None = None,
+        which: str = "state_probabilities",
+        start: Moment = 0,
+        state: Hashable = None,
+        agg_weights: Column | None = None,
+        alpha: float = 0.05,
+        **history: Unpack[Conditions],
+    ) -> ScenarioComparison:
+        """The difference and the ratio of standardised predictions, pooled by Rubin's rules."""
+        check_alpha(alpha)
+        request = {"times": times, "which": which, "start": start, "state": state, **history}
+        with WarnOnce():
+            each = [
+                fit._contrast(scenario, reference, exog, agg_weights, request) for fit in self.fits
+            ]
+        captions = self._presentation().scenario_captions(request, scenario, reference, exog)
+        return ScenarioComparison._of(pool_contrasts(each, self._fit.df, alpha), captions, alpha)
+
+    def survival_quantiles(
+        self,
+        exog: Frame = None,
+        q: ArrayLike = 0.5,
+        start: Moment = 0,
+        state: Hashable = None,
+        *,
+        average: bool = False,
+        agg_weights: Column | None = None,
+        alpha: float = 0.05,
+        **history: Unpack[Conditions],
+    ) -> pd.DataFrame:
+        """The time by which a share ``q`` have died, on the pooled survival curve and its band."""
+        self._usual("survival_quantiles")
+        fits: list[Any] = self.fits
+
+        def predicted(exog: Frame, request: Saved, average: bool, weights: Any) -> Prediction:
+            each = [fit._predicted(exog, request, average, weights) for fit in fits]
+            return pool_predictions(each, self._fit.df)
+
+        conditions = {"start": start, "state": state, **history}
+        return fits[0]._quantiles_of(
+            predicted, exog, q, conditions, average=average, weights=agg_weights, alpha=alpha
+        )
+
+    def assess(
+        self,
+        data: Frame = None,
+        *,
+        times: Times,
+        event: Hashable = None,
+        start: Start = 0,
+        state: Hashable = None,
+        ever: bool = False,
+        by: By = None,
+        censoring: Censoring = "covariates",
+        **options: Unpack[RowOptions],
+    ) -> Assessment:
+        """As that of a single fit, for the mean of the fits' risks in new ``data``."""
+        if data is None:
+            raise ValueError(
+                "assess() on a pooled fit needs data=, since its own rows differ by imputation. "
+                "For those, assess each of the fits."
+            )
+        target = Target(times, event, start, state, ever, by, censoring)
+        return self.fits[0]._assess(self, data, target, dict(options))
+
+    # Any function of the fit
+
+    def estimate(
+        self,
+        function: Callable[[Any], object],
+        alpha: float = 0.05,
+        *,
+        method: ErrorMethod | None = None,
+        nrep: int = 1000,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """Any function of a single fit, with its values and errors pooled by Rubin's rules."""
+        generator = np.random.default_rng(rng)
+        with WarnOnce():
+            each = [fit._estimated(function, alpha, method, nrep, generator) for fit in self.fits]
+        labels = each[0].labels
+        if any(not found.labels.equals(labels) for found in each):
+            raise ValueError("The function gives other rows or columns in some imputations.")
+        values, errors, df = pool_cells(
+            [found.values for found in each], [found.errors for found in each], self._fit.df
+        )
+        return with_wald_limits(values, errors, labels, Reference(df), alpha).table()
+
+    def draw(self, n: int, rng: Seed = None) -> list[AnyResults]:
+        """``n`` single fits, each drawn from the uncertainty of an imputation taken at random."""
+        check_whole("n", n, 1, MAX_REPLICATES)
+        generator = np.random.default_rng(rng)
+        counts = np.bincount(generator.integers(len(self.fits), size=n), minlength=len(self.fits))
+        drawn = []
+        for fit, count in zip(self.fits, counts.tolist(), strict=True):
+            if count:
+                drawn.extend(fit.draw(count, generator))
+        return [drawn[j] for j in generator.permutation(n)]
+
+    # Saving
+
+    def _drop_rows(self) -> None:
+        for fit in self.fits:
+            fit.remove_data()
+        PooledResults.__init__(self, self.fits, self._notes, None, self.trace)
+
+    def __getstate__(self) -> Saved:
+        fits = [pack(fit) for fit in self.fits]
+        return {"fits": fits, "notes": self._notes, "imputed": self.imputed, "trace": self.trace}
+
+    def __setstate__(self, state: Saved) -> None:
+        fits = [unpack(own) for own in state["fits"]]
+        PooledResults.__init__(self, fits, state["notes"], state["imputed"], state["trace"])
+
+
+def pool(fits: Iterable[AnyResults]) -> PooledResults:
+    """Combine the fits of one model to several imputations of the data, by Rubin's rules.
+
+    Parameters
+    ----------
+    fits : list of results
+        Two or more. The result of statsmodels' ``MICE.fit()`` may stand for its fits.
+
+    Raises
+    ------
+    ValueError
+        If a fit did not converge, or if the parameters do not mean the same in all of them. That
+        is so where a transform such as ``bs(x, df=4)`` has placed its knots on imputed values.
+    """
+    own: Any = getattr(getattr(fits, "model", None), "results_list", fits)
+    if not isinstance(own, Iterable) or isinstance(own, Mapping):
+        raise TypeError("fits must be a list with the result of fit() for each imputation.")
+    return checked_pool(_on_the_same_clocks(list(own)))
+
+
+def _on_the_same_clocks(fits: list[AnyResults]) -> list[AnyResults]:
+    """Those whose data chose other clocks than most did are fitted again."""
+    if not all(isinstance(fit, Results) and type(fit) is type(fits[0]) for fit in fits):
+        return fits
+    choices = [fit._method.settled_options for fit in fits]
+    found = []
+    for fit in fits:
+        usual = fits[choices.index(max(choices, key=choices.count))]._method
+        method = fit._method.on_clocks_of(usual)
+        found.append(fit if method is fit._method else fit._refitted(method))
+    return found
+
+
+def checked_pool(fits: list[AnyResults], **own: Any) -> PooledResults:
+    for fit in (fit for fit in fits if not isinstance(fit, Results)):
+        raise TypeError(f"fits must be the results of fit(); got a {type(fit).__name__}.")
+    if len(fits) < 2:
+        raise ValueError(f"Pooling needs the fits to two imputations or more; got {len(fits)}.")
+    if failed := [j for j, fit in enumerate(fits) if not fit.converged]:
+        raise ValueError(
+            f"The fits at positions {failed} did not converge, and leaving them out would bias the "
+            f"rest. {fits[failed[0]]._notes[0]}"
+        )
+    for j, fit in enumerate(fits[1:], 1):
+        if reason := _why_not_alike(fits[0], fit):
+            raise ValueError(f"The fits at positions 0 and {j} cannot be pooled. {reason}")
+    pooled = PooledResults(fits, **own)
+    if alarming := pooled._boundaries()[0]:
+        warn(" ".join(alarming), BoundaryWarning)
+    return pooled
+
+
+def _why_not_alike(first: AnyResults, other: AnyResults) -> str | None:
+    if kind_of(first.model) != kind_of(other.model):
+        return "They are of different models."
+    mine, theirs = (
+        {k: v for k, v in own._method.attributes.items() if k[0] != "_" or k == "_resets"}
+        for own in (first, other)
+    )
+    for name in (name for name in mine if mine[name] != theirs[name]):
+        option = name.replace("_resets", "clock")
+        return f"They differ in {option}. Give each the same {option}=."
+    if first.nobs != other.nobs:
+        return (
+            f"They have {first.nobs:,} and {other.nobs:,} subjects. Imputations differ only in the "
+            "values that were missing."
+        )
+    return why_not_alike(first._fit, other._fit) or why_coded_apart(first._fit, other._fit)

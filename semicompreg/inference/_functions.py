@@ -1,0 +1,267 @@
+"""The error of any function of a fit, by the delta method or from drawn parameters.
+
+Both move the fit: its working parameters, and the bands of jumps of any Cox baselines. A mean over
+the fit's own subjects also varies with their sampling, so the fit's rows are resampled too.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._util._exceptions import DataError, quietly
+from semicompreg._util._reference import Reference
+from semicompreg._util._types import Floats, Mask
+from semicompreg.data.samples._units import resample
+from semicompreg.fitting._fit import Fit
+from semicompreg.fitting._jump_errors import places_of_runs
+from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.inference._bootstrap import percentile_interval
+from semicompreg.prediction._job import Uncertainty
+from semicompreg.prediction._prediction import with_level
+
+ErrorMethod = Literal["delta", "draws"]
+#: Of a central difference, in standard errors. It is far above the noise of any integral.
+_STEP = 0.02
+#: The draws that show whether a function without a slope changes in steps.
+_PROBES = 10
+#: The resamples from which the variance that the subjects' sampling adds is found.
+_RESAMPLES = 200
+
+
+class Position(NamedTuple):
+    """Where a fit is moved to."""
+
+    params: Floats
+    steps: Mapping[StepsKey, Steps]
+    #: In a mean over the fit's subjects, the factor for each unit's weight.
+    resampled: Floats | None = None
+
+
+@dataclass(frozen=True)
+class NormalApproximation:
+    fit: Fit
+    #: With the runs of every Cox baseline.
+    uncertainty: Uncertainty
+
+    @cached_property
+    def axes(self) -> Floats:
+        """Rows: independent moves of one standard error each."""
+        covariance = self.uncertainty.covariance
+        scales = np.sqrt(np.diag(covariance).clip(0))
+        units = np.where(scales > 0, scales, 1.0)
+        variances, directions = np.linalg.eigh(covariance / np.outer(units, units))
+        kept = variances > 1e-12
+        return (directions[:, kept] * np.sqrt(variances[kept])).T * scales
+
+    @cached_property
+    def _centre(self) -> Floats:
+        return self.fit.setup.working(self.fit.estimate.params)
+
+    def moved(self, move: Floats) -> Position:
+        """The move is in the working parameters, and then in the logarithm of each run's sum."""
+        setup, runs, size = self.fit.setup, self.uncertainty.runs, len(self._centre)
+        working, of_runs = self._centre + move[:size], move[size:]
+        variances = setup.coordinates.variances
+        working[variances] = working[variances].clip(0)
+        steps = dict(self.fit.estimate.steps)
+        for key, place in places_of_runs(runs).items():
+            factors = np.exp(np.repeat(of_runs[place], np.diff(runs[key])))
+            steps[key] = Steps(steps[key].times, steps[key].sizes * factors)
+        with np.errstate(all="ignore"):
+            return Position(setup.coordinates.to_user(working).value, steps)
+
+    def resampled(self, rng: np.random.Generator) -> Floats | None:
+        sample = self.fit.setup.sample
+        if sample is None:
+            return None
+        return resample(sample, self.fit.covariance.clusters, rng)
+
+    def draw(self, rng: np.random.Generator) -> Position:
+        move = rng.standard_normal(len(self.axes)) @ self.axes
+        df, size = self.uncertainty.reference.df, len(self._centre)
+        variances = np.diag(self.uncertainty.covariance)[size:]
+        if df is not None:
+            inflation = df / rng.chisquare(df)
+            move, variances = move * np.sqrt(inflation), variances * inflation
+        # A run may be one jump, whose relative error is about 1. So its factor is made log-normal
+        # with a mean of 1 and that variance, or else the sum of the runs would be far too high.
+        of_logs = np.log1p(variances.clip(0))
+        move[size:] = move[size:] * np.sqrt(of_logs / variances.clip(1e-300)) - of_logs / 2
+        return self.moved(move)._replace(resampled=self.resampled(rng))
+
+
+class Estimated(NamedTuple):
+    """A function's values, their errors and their limits, each as a flat array."""
+
+    values: Floats
+    errors: Floats
+    limits: Floats
+    labels: pd.Index
+
+    def table(self) -> pd.DataFrame:
+        lower, upper = self.limits
+        columns = {"estimate": self.values, "se": self.errors, "ci_lower": lower, "ci_upper": upper}
+        return pd.DataFrame(columns, self.labels)
+
+
+class FunctionOfFit:
+    """A user's function, whose answers are read as flat arrays."""
+
+    def __init__(self, answer: object, answer_at: Callable[[Position], object]) -> None:
+        """``answer`` is that at the estimates."""
+        first = _as_series(answer)
+        self.values: Floats = first.to_numpy()
+        self.labels, self._answer_at = first.index, answer_at
+
+    def at(self, position: Position) -> Floats:
+        """NaN where the position gives no valid model. The first answer has had any warnings."""
+        try:
+            with quietly(), np.errstate(all="ignore"):
+                answer = _as_series(self._answer_at(position))
+        except DataError:
+            return np.full(len(self.values), np.nan)
+        if not answer.index.equals(self.labels):
+            raise ValueError(
+                "The function's answer changes its rows or columns with the parameters. It must "
+                "give the same quantities for every fit."
+            )
+        return answer.to_numpy()
+
+    def at_each(self, positions: Iterable[Position]) -> Floats:
+        return np.reshape([self.at(position) for position in positions], (-1, len(self.values)))
+
+    def changes(self, positions: Iterable[Position]) -> Mask:
+        """For each value, whether it is another at any of these positions."""
+        same = np.isclose(self.at_each(positions), self.values, rtol=1e-9, atol=0, equal_nan=True)
+        return ~np.asarray(same.all(axis=0))
+
+
+def _as_series(answer: object) -> pd.Series:
+    if isinstance(answer, np.ndarray) and answer.ndim == 2:
+        answer = pd.DataFrame(answer)
+    try:
+        if isinstance(answer, pd.DataFrame):
+            labels = with_level(answer.index, answer.columns, "quantity")
+            series = pd.Series(answer.to_numpy(dtype=float).ravel(), labels)
+        else:
+            series = pd.Series(answer, dtype=float)
+    except (TypeError, ValueError):
+        series = pd.Series(dtype=float)
+    if series.empty:
+        raise TypeError(
+            "The function must return numbers: one, or a list, dict, array, Series or DataFrame of "
+            f"them. It returned a {type(answer).__name__}."
+        )
+    return series
+
+
+def by_delta_method(
+    function: FunctionOfFit, normal: NormalApproximation, alpha: float, rng: np.random.Generator
+) -> Estimated:
+    ahead = function.at_each(normal.moved(_STEP * axis) for axis in normal.axes)
+    behind = function.at_each(normal.moved(-_STEP * axis) for axis in normal.axes)
+    with np.errstate(invalid="ignore"):
+        variance = np.sum(((ahead - behind) / (2 * _STEP)) ** 2, axis=0)
+    errors = np.sqrt(variance + _variance_of_sampling(function, normal, rng))
+    return with_wald_limits(
+        function.values, errors, function.labels, normal.uncertainty.reference, alpha
+    )
+
+
+def with_wald_limits(
+    values: Floats, errors: Floats, labels: pd.Index, reference: Reference, alpha: float
+) -> Estimated:
+    margin = reference.critical(alpha) * errors
+    return Estimated(values, errors, np.array([values - margin, values + margin]), labels)
+
+
+def _variance_of_sampling(
+    function: FunctionOfFit, normal: NormalApproximation, rng: np.random.Generator
+) -> Floats | float:
+    """What the resampling of the subjects adds, where the function takes a mean over them."""
+    estimate = normal.fit.estimate
+    if normal.fit.setup.sample is None:
+        return 0.0
+
+    def resamples(count: int) -> Iterable[Position]:
+        for _ in range(count):
+            yield Position(estimate.params, estimate.steps, normal.resampled(rng))
+
+    if not function.changes(resamples(2)).any():
+        return 0.0
+    with np.errstate(invalid="ignore"):
+        return function.at_each(resamples(_RESAMPLES)).var(axis=0, ddof=1)
+
+
+def from_draws(function: FunctionOfFit, positions: Iterable[Position], alpha: float) -> Estimated:
+    draws = function.at_each(positions)
+    with np.errstate(invalid="ignore"):
+        errors = draws.std(axis=0, ddof=1)
+    return Estimated(function.values, errors, percentile_interval(draws, alpha), function.labels)
+
+
+def from_posterior(
+    function: FunctionOfFit, positions: Iterable[Position], alpha: float
+) -> Estimated:
+    draws = function.at_each(positions)
+    with np.errstate(invalid="ignore"):
+        middle, *limits = np.quantile(draws, [0.5, alpha / 2, 1 - alpha / 2], axis=0)
+        return Estimated(middle, draws.std(axis=0, ddof=1), np.array(limits), function.labels)
+
+
+def estimate_function(
+    function: FunctionOfFit,
+    normal: NormalApproximation,
+    *,
+    method: ErrorMethod | None,
+    alpha: float,
+    nrep: int,
+    rng: np.random.Generator,
+) -> Estimated:
+    """Without a ``method``, draws are used where they are fewer, or where there is no slope."""
+    if method is None and (2 * len(normal.axes) > nrep or _changes_in_steps(function, normal, rng)):
+        method = "draws"
+    if method == "draws":
+        found = from_draws(function, (normal.draw(rng) for _ in range(nrep)), alpha)
+    else:
+        found = by_delta_method(function, normal, alpha, rng)
+    unknown = ~np.isfinite(found.values) | _rests_on_a_boundary(function, normal, found.errors)
+    return found._replace(
+        errors=np.where(unknown, np.nan, found.errors),
+        limits=np.where(unknown, np.nan, found.limits),
+    )
+
+
+def _changes_in_steps(
+    function: FunctionOfFit, normal: NormalApproximation, rng: np.random.Generator
+) -> bool:
+    """Whether a value stays put under a tiny move but not under draws, as a Cox median does."""
+    tiny = 1e-4 * rng.standard_normal(len(normal.axes)) @ normal.axes
+    ahead, behind = function.at_each([normal.moved(tiny), normal.moved(-tiny)])
+    flat = (ahead == behind) & np.isfinite(function.values)
+    if not flat.any():
+        return False
+    draws = (normal.draw(rng)._replace(resampled=None) for _ in range(_PROBES))
+    return bool((flat & function.changes(draws)).any())
+
+
+def _rests_on_a_boundary(
+    function: FunctionOfFit, normal: NormalApproximation, errors: Floats
+) -> Mask:
+    """Which values move with an estimate that is infinite or on a bound, and so have no error."""
+    estimate, values = normal.fit.estimate, function.values
+    lost = np.zeros(len(values), dtype=bool)
+    for direction in normal.uncertainty.loose.T:
+        length = np.linalg.norm(direction)
+        if length > 1e-6:
+            with np.errstate(invalid="ignore"):
+                drift = np.abs(function.at(normal.moved(direction / length)) - values)
+            lost |= ~(drift <= 1e-3 * np.abs(values))
+    if estimate.limits:
+        # Such an estimate was never moved, so an error of 0 may only mean that.
+        lost |= errors <= 1e-9 * np.abs(values)
+    return lost

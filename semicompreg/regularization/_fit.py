@@ -1,0 +1,281 @@
+"""From a fitter and the options of ``fit_regularized`` to a path, and the choice on it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from semicompreg._util._exceptions import (
+    BoundaryWarning,
+    check_choice,
+    check_whole,
+    collecting,
+    warn,
+)
+from semicompreg._util._replicates import replicate_each
+from semicompreg._util._types import ArrayLike, Column, Floats, Saved, Seed
+from semicompreg.fitter._method import Method
+from semicompreg.fitting._fit import Fit
+from semicompreg.fitting._held import Held
+from semicompreg.likelihood._equation import Equation
+from semicompreg.optimize._proximal import Solution
+from semicompreg.regularization._groups import Group, Penalties, PenaltyName, penalised_groups
+from semicompreg.regularization._path import MAX_FOLDS, Path, Point, fold_weights
+
+Criterion = Literal["bic", "aic", "cv", "cv_1se"]
+#: The most penalties on the default path, and the most pairs of alpha and fusion.
+MAX_PENALTIES, MAX_POINTS = 1000, 10_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The arguments of ``fit_regularized``."""
+
+    alpha: ArrayLike | None
+    L1_wt: float
+    penalty: PenaltyName
+    fusion: ArrayLike
+    fuse: Sequence[object] | None
+    exempt: str | Sequence[str]
+    criterion: Criterion
+    n_alphas: int
+    folds: int
+    groups: Column | None
+    rng: Seed
+    n_jobs: int | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        check_choice("penalty", self.penalty, get_args(PenaltyName))
+        check_choice("criterion", self.criterion, get_args(Criterion))
+        if not 0 <= self.L1_wt <= 1:
+            raise ValueError(f"L1_wt must lie between 0 and 1; got {self.L1_wt!r}.")
+        check_whole("n_alphas", self.n_alphas, 2, MAX_PENALTIES)
+        alphas = self.n_alphas if self.alpha is None else np.size(self.alpha)
+        if (points := alphas * np.size(self.fusion)) > MAX_POINTS:
+            raise ValueError(
+                f"alpha and fusion give {points:,} fits, and the limit is {MAX_POINTS:,}. List "
+                "fewer values."
+            )
+        if self.by_folds:
+            check_whole("folds", self.folds, 2, MAX_FOLDS)
+        if self.groups is not None and not self.by_folds:
+            raise ValueError(
+                "groups= keeps groups together in the folds, so it needs criterion='cv'."
+            )
+        if self.fuse is not None and not len(self.fuse):
+            raise ValueError("fuse is empty. Leave it out to fuse every transition.")
+        if self.fuse is not None and not np.any(self.fusion):
+            raise ValueError(
+                "fuse= names the transitions for fusion=, so give that a value above 0."
+            )
+
+    @property
+    def by_folds(self) -> bool:
+        return self.criterion.startswith("cv")
+
+
+class Selection(NamedTuple):
+    #: The criteria and the parameters, with a row for each penalty.
+    path: pd.DataFrame
+    params: pd.DataFrame
+    #: The position of the chosen row.
+    chosen: int
+    groups: Sequence[Group]
+    settings: Saved
+    notes: Sequence[str] = ()
+
+
+#: From a fitter to its usual fit, and the notes on that.
+FitUsually = Callable[[Method[Equation]], tuple[Fit, list[str]]]
+
+
+def _grid(values: ArrayLike, name: str) -> Floats:
+    own = np.asarray(values)
+    numbers = own.dtype.kind in "iuf" and own.ndim <= 1 and own.size
+    if not (numbers and ((own >= 0) & (own < np.inf)).all()):
+        raise ValueError(
+            f"{name} must be a number of 0 or more, or a list of them; got {values!r}."
+        )
+    return np.unique(own.astype(float))[::-1]
+
+
+def _refuse_alpha_for_each(alpha: ArrayLike | None, names: Sequence[str]) -> None:
+    """statsmodels reads a list as a penalty for each parameter. Here it would be searched."""
+    if alpha is None or np.size(alpha) < 2:
+        return
+    labelled = isinstance(alpha, pd.Series) and alpha.index.isin(names).any()
+    if labelled or np.size(alpha) == len(names) or len(_grid(alpha, "alpha")) < np.size(alpha):
+        raise ValueError(
+            "alpha looks like a penalty for each parameter, as in statsmodels, but here a list has "
+            "the penalties to choose from. To spare some terms, give one alpha and exempt=. To "
+            f"choose among penalties, list distinct ones, and more or fewer than {len(names)}."
+        )
+
+
+def fit_path(
+    method: Method[Equation], plan: Plan, fit_usually: FitUsually
+) -> tuple[Method[Equation], Selection]:
+    """The fitter with the smoothness that the path has, and the path."""
+    _refuse_alpha_for_each(plan.alpha, method.setup.coordinates.names)
+    path, null_notes = _prepare(method, plan, fit_usually)
+    method, setup = path.method, path.method.setup
+    scarce = any(len(t.design.names) >= t.events for t in setup.transitions)
+    if plan.alpha is None:
+        smallest = (0.05 if scarce else 0.01) * (1 if plan.L1_wt else 0.01)
+        alphas, lead = path.largest_alpha * np.geomspace(1, smallest, plan.n_alphas), []
+    else:
+        alphas = _grid(plan.alpha, "alpha")
+        # A lone alpha is reached along a path too, which decides between the peaks that SCAD has.
+        lead = [a for a in path.largest_alpha * 0.6 ** np.arange(10) if a > alphas[0]]
+    if not plan.by_folds and len(alphas) * np.size(plan.fusion) > 1:
+        if setup.weighted:
+            raise ValueError(
+                "With sampling weights, AIC and BIC cannot choose. Use criterion='cv'."
+            )
+        setup.refuse_censoring_weights("Choosing by AIC or BIC", "Use criterion='cv'.")
+    points: dict[tuple[float, float], Point] = {}
+    for fusion in _grid(plan.fusion, "fusion")[::-1].tolist():
+        steps = [*lead, *alphas.tolist()]
+        followed = path.follow(steps, fusion)
+        if plan.alpha is None:
+            followed = _until_spent(path, followed, plan)
+        for alpha, found in zip(steps, path.revised(steps, fusion, followed), strict=False):
+            if alpha in alphas:
+                points[fusion, alpha] = path.point(found, alpha)
+    table = _table(points, path)
+    if plan.by_folds:
+        table = table.join(_cross_validate(path, table, plan))
+    chosen, notes = _choose(table, plan)
+    settings = {name: getattr(plan, name) for name in ("penalty", "L1_wt", "criterion", "folds")}
+    params = pd.DataFrame([own.params for own in points.values()], columns=setup.coordinates.names)
+    return method, Selection(
+        path=table,
+        params=params,
+        chosen=chosen,
+        groups=path.penalties.groups,
+        settings=settings,
+        notes=null_notes + notes,
+    )
+
+
+def _prepare(
+    method: Method[Equation], plan: Plan, fit_usually: FitUsually
+) -> tuple[Path, list[str]]:
+    """Any smoothness is chosen in the fit without the penalised terms, where the path begins."""
+    setup = method.setup
+    if setup.held:
+        raise ValueError(
+            "fit_regularized does not go with constraints. Use fusion= to share effects."
+        )
+    groups = penalised_groups(setup, [plan.exempt] if isinstance(plan.exempt, str) else plan.exempt)
+    if method.unpenalised.families:
+        raise ValueError("fit_regularized does not go with link='log', which bounds the effects.")
+    named = setup.routes if plan.fuse is None else map(method.transition_named, plan.fuse)
+    fused = list(named) if np.any(_grid(plan.fusion, "fusion")) else []
+    penalties = Penalties.of(setup, groups, fused, plan.penalty, plan.L1_wt)
+    rows = np.eye(len(setup.coordinates.names))[penalties.places]
+    without = method.holding_only(Held(rows, np.zeros(len(rows))))
+    with collecting():
+        null, null_notes = fit_usually(without)
+    start, plain = method.working(null.estimate.params), without.problem.without_frailty
+    found = plain and plain.climb(plain.coordinates.start(), 200)
+    at_zero = np.append(found.x, 0.0) if found and found.converged else None
+    if not null.estimate.converged:
+        # The frailty may run off only while it has to stand in for the covariates.
+        if at_zero is None:
+            raise ValueError(
+                f"The path begins at the fit without the penalised terms. {null_notes[0]}"
+            )
+        start = at_zero
+    notes = []
+    if stuck := [name for name in null.at_boundary if name not in null.estimate.vanished]:
+        notes.append(
+            f"Without the penalised terms, these are on a boundary: {', '.join(stuck)}. No penalty "
+            "holds them, so they may be at every point of the path."
+        )
+        warn(notes[0], BoundaryWarning)
+    own = method.afresh(setup.rows).keeping_penalties(without.smoothing)
+    vars(own).update({k: v for k, v in vars(without).items() if k == "level"})
+    return Path(own, own.problem, penalties, start, at_zero), notes
+
+
+def _until_spent(path: Path, followed: Iterator[Solution], plan: Plan) -> Iterator[Solution]:
+    """A path ends where it fails, or has more effects than anything but a ridge could bear."""
+    begun = False
+    for found in followed:
+        yield found
+        begun = begun or found.converged
+        saturated = plan.L1_wt == 1 and _is_saturated(path.method, path.params(found))
+        if begun and (saturated or not found.converged):
+            return
+
+
+def _is_saturated(method: Method[Equation], params: Floats) -> bool:
+    """Whether a transition has as many effects as events."""
+    return any(
+        np.count_nonzero(params[own][len(t.baseline_names) :]) >= max(t.events, 1)
+        for t, own in zip(method.setup.transitions, method.setup.coordinates.slices, strict=True)
+    )
+
+
+def _table(points: dict[tuple[float, float], Point], path: Path) -> pd.DataFrame:
+    table = pd.DataFrame(list(points), columns=["fusion", "alpha"])[["alpha", "fusion"]]
+    table["terms"] = [own.terms for own in points.values()]
+    table[["llf", "df"]] = [(own.llf, own.df) for own in points.values()]
+    for name, cost in (("aic", 2), ("bic", np.log(path.method.setup.nobs))):
+        table[name] = (
+            np.nan if path.method.setup.is_pseudo_likelihood else cost * table.df - 2 * table.llf
+        )
+    return table.assign(converged=[own.converged for own in points.values()])
+
+
+def _cross_validate(path: Path, table: pd.DataFrame, plan: Plan) -> pd.DataFrame:
+    """Minus twice the folds' log-likelihood, and the error of its difference from the best."""
+    sample, clusters = path.method.setup.rows.people, None
+    if plan.groups is not None:
+        clusters = sample.group_codes(plan.groups, "groups")
+        cure = "A fold must hold whole subjects, and whole groups that share a frailty."
+        if sample.dependent is not None:
+            sample.dependent.collapse(clusters, "groups", cure)
+        elif sample.groups is not None:
+            clusters = sample.groups.collapse(clusters, "groups", cure)
+    elif sample.dependent is not None:
+        clusters = sample.dependent.codes
+    rng = np.random.default_rng(plan.rng)
+    tests = fold_weights(sample.unit_weights, sample.unit_counts, clusters, plan.folds, rng)
+    grids = {fusion: own.alpha.tolist() for fusion, own in table.groupby("fusion", sort=False)}
+    found = replicate_each(partial(_one_fold, path, grids), list(tests), plan.n_jobs, plan.progress)
+    losses = -2 * np.array(found)
+    total = losses.sum(axis=0)
+    best = np.argmin(np.nan_to_num(total, nan=np.inf))
+    error = np.sqrt(len(losses)) * np.std(losses - losses[:, [best]], axis=0, ddof=1)
+    return pd.DataFrame({"cv": total, "cv_se": error})
+
+
+def _one_fold(path: Path, grids: dict[float, list[float]], test: Floats) -> Floats:
+    return np.concatenate([path.held_out(test, alphas, fusion) for fusion, alphas in grids.items()])
+
+
+def _choose(table: pd.DataFrame, plan: Plan) -> tuple[int, list[str]]:
+    chosen = 0
+    if len(table) > 1:
+        scores = table[plan.criterion.removesuffix("_1se")].where(table.converged)
+        if scores.isna().all():
+            raise ValueError(
+                "No point of the path converged. Try larger penalties, or a simpler model."
+            )
+        chosen = int(scores.idxmin())
+        if plan.criterion == "cv_1se":
+            chosen = int(table.df[scores - scores.min() <= table.cv_se].round(6).idxmin())
+    notes, own = [], table[table.fusion == table.fusion[chosen]]
+    if not table.converged[chosen]:
+        notes.append("The fit did not converge, so do not report its numbers. Try a larger alpha.")
+        warn(notes[0], ConvergenceWarning)
+    elif len(own) > 1 and chosen == own.index[own.converged][-1]:
+        notes.append("The smallest penalty of the path was chosen, so a smaller one may do better.")
+    return chosen, notes

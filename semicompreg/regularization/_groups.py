@@ -1,0 +1,173 @@
+"""Which coefficients a penalty acts on, and on what scale."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Literal, NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import null_space
+
+from semicompreg._util._exceptions import suggest
+from semicompreg._util._types import Floats, Ints, Mask
+from semicompreg.data.formula._joined_design import AdditiveDesign
+from semicompreg.data.formula._specials import ONSET
+from semicompreg.data.samples._gaps import lacking
+from semicompreg.data.samples._sample import Sample
+from semicompreg.fitting._setup import Setup
+from semicompreg.likelihood._equation import Equation
+from semicompreg.optimize._alternating import Norms
+from semicompreg.summaries._effects import terms_of
+
+PenaltyName = Literal["elastic_net", "scad"]
+#: Where SCAD levels off, as a multiple of the penalty; Fan and Li's choice.
+_SCAD = 3.7
+
+
+class Group(NamedTuple):
+    """One term in one transition."""
+
+    transition: str
+    term: str
+    #: Its places among the parameters, and the matrix that takes them to standardised ones.
+    places: list[int]
+    scale: Floats
+
+
+def penalised_groups(setup: Setup[Equation], exempt: Sequence[str]) -> list[Group]:
+    """A term's columns are made uncorrelated, so that its penalty does not depend on its coding."""
+    groups, known, names = [], set(), setup.coordinates.names
+    for t, part in zip(setup.transitions, setup.rows.parts, strict=True):
+        if t.excess_names or isinstance(t.design, AdditiveDesign):
+            raise ValueError(
+                "fit_regularized does not go with additive effects, which must keep every hazard "
+                "above 0. Use a model in which all the effects multiply the hazard."
+            )
+        weights = _weights(setup.rows, part.matrix)
+        for term in terms_of(t.design):
+            spellings = {term.text, term.name, f"tv({term.text})"}
+            spellings |= set(term.variables) if len(term.variables) == 1 else set()
+            spellings |= {f"{t.name}.{own}" for own in spellings} | {t.name}
+            known |= spellings
+            if spellings.intersection(exempt):
+                continue
+            if term.text in (*t.design.timed, *t.design.smooth_terms) or ONSET in term.variables:
+                raise ValueError(
+                    f"{term.text} is in tv(), s() or onset(), so it cannot be standardised for a "
+                    f"penalty. Add {term.text!r} to exempt=."
+                )
+            columns = t.design.terms[term.text]
+            own = np.nan_to_num(part.matrix[:, columns])
+            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(own.T, aweights=weights, ddof=0)))
+            places = [names.index(t.coefficient_names[j]) for j in columns]
+            groups.append(Group(t.name, term.text, places, axes * np.sqrt(variances) @ axes.T))
+    for name in (name for name in exempt if name not in known):
+        raise ValueError(
+            f"exempt= has {name!r}, which is no term of the model.{suggest(name, known)}"
+        )
+    if not groups:
+        raise ValueError("The model has no term to penalise. Use fit().")
+    return groups
+
+
+def _weights(sample: Sample, matrix: Floats) -> Floats:
+    """Each subject counts once, however many rows they have."""
+    if len(matrix) != len(sample.rows):
+        return 1.0 * ~lacking(matrix)
+    subject = sample.person_of_row if sample.has_groups else sample.subject_of_row
+    return sample.total_weights / np.bincount(subject)[subject] * ~lacking(matrix)
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """The groups, and the pairs of them whose difference is penalised."""
+
+    groups: list[Group]
+    pairs: list[tuple[int, int]]
+    #: From the solver's variables to the working parameters. Its first variables are the
+    #: standardised coefficients, and ``rows`` gives those and then the differences.
+    basis: Floats
+    rows: Floats
+    kind: PenaltyName
+    l1_weight: float
+
+    @classmethod
+    def of(
+        cls,
+        setup: Setup[Equation],
+        groups: list[Group],
+        fused: Sequence[str],
+        kind: PenaltyName,
+        l1_weight: float,
+    ) -> Self:
+        names = setup.coordinates.names
+        jacobian = setup.coordinates.to_user(np.ones(len(names))).jacobian.T
+        rows = [own.scale @ jacobian[own.places] for own in groups]
+        alike: dict[tuple[str, ...], list[int]] = {}
+        for j, own in enumerate(groups):
+            if own.transition in fused:
+                columns = tuple(names[place].removeprefix(own.transition) for place in own.places)
+                alike.setdefault(columns, []).append(j)
+        pairs = [pair for own in alike.values() for pair in combinations(own, 2)]
+        if fused and not pairs:
+            raise ValueError("fusion= needs a penalised term that two of the transitions share.")
+        count, to_solver = sum(map(len, rows)), np.vstack(rows)
+        basis = np.linalg.inv(np.vstack([to_solver, null_space(to_solver).T]))
+        for a, b in pairs:
+            scale = (groups[a].scale + groups[b].scale) / 2
+            rows.append(scale @ (jacobian[groups[a].places] - jacobian[groups[b].places]))
+        picking = np.vstack(rows) @ basis
+        picking[:count] = np.eye(len(basis))[:count]
+        return cls(groups, pairs, basis, picking * (np.abs(picking) > 1e-9), kind, l1_weight)
+
+    @cached_property
+    def sizes(self) -> Ints:
+        own = [len(group.places) for group in self.groups]
+        return np.array(own + [own[a] for a, _ in self.pairs])
+
+    @cached_property
+    def places(self) -> Ints:
+        """Of the penalised coefficients among the parameters."""
+        return np.concatenate([group.places for group in self.groups])
+
+    @property
+    def count(self) -> int:
+        return len(self.places)
+
+    @cached_property
+    def family(self) -> Ints:
+        """For each group, the first of those that it may be fused with."""
+        first = np.arange(len(self.groups))
+        for a, b in self.pairs:
+            first[b] = min(first[b], a)
+        return first
+
+    def norms(self, alpha: float, fusion: float) -> Norms:
+        sizes, own = self.sizes, np.arange(len(self.sizes)) < len(self.groups)
+        level = alpha * np.sqrt(sizes) * np.where(own, self.l1_weight, fusion)
+
+        def shape(lengths: Floats) -> tuple[Floats, Floats]:
+            if self.kind != "scad":
+                return level * lengths, level
+            beyond = np.clip(lengths - level, 0, (_SCAD - 1) * level) * own
+            capped = np.where(own, np.minimum(lengths, _SCAD * level), lengths)
+            return level * capped - beyond**2 / (2 * _SCAD - 2), level - beyond / (_SCAD - 1)
+
+        return Norms(self.rows, np.repeat(np.arange(len(sizes)), sizes), shape)
+
+    def zeros(self, x: Floats, marked: Mask) -> Mask:
+        """Fusion can hold a term at 0 by way of another's, which the solver does not mark."""
+        if not self.pairs:
+            return marked
+        squares = np.add.reduceat((self.rows @ x) ** 2, np.cumsum(self.sizes) - self.sizes)
+        return marked | (squares < 4e-12)
+
+    def snapped(self, params: Floats, zero: Mask) -> Floats:
+        """With exactly 0 for the terms that are left out, and equal values for those fused."""
+        params, count = params.copy(), len(self.groups)
+        for j in np.flatnonzero(zero[count:]):  # in order, so a third follows the first two
+            first, second = (self.groups[own].places for own in self.pairs[j])
+            params[second] = params[first]
+        params[self.places[np.repeat(zero[:count], self.sizes[:count])]] = 0.0
+        return params

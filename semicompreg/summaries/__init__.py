@@ -1,0 +1,1 @@
+"""From a fit to its tables, and their wording. Private."""

@@ -1,0 +1,401 @@
+"""A fit with its labels: what its tables and plots are drawn from."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from semicompreg._util._exceptions import DataError, ExtrapolationWarning, check_alpha, warn
+from semicompreg._util._types import ArrayLike, Floats, Frame, Saved
+from semicompreg.data.formula._joined_design import plain_designs
+from semicompreg.data.formula._new_data import as_table
+from semicompreg.data.formula._usual import Usual
+from semicompreg.data.frames._table import is_frame
+from semicompreg.fitting._fit import Fit
+from semicompreg.inference._smooth_tests import joint_test
+from semicompreg.inference._theta_profile import ThetaInterval
+from semicompreg.likelihood._transition import Transition
+from semicompreg.prediction._request import DURATIONS
+from semicompreg.reporting._canvas import AxesLike, Figure
+from semicompreg.reporting._captions import Captions
+from semicompreg.reporting._effect_plot import plot_effect
+from semicompreg.reporting._effects import (
+    Effect,
+    Measure,
+    TermEffects,
+    TransitionEffects,
+    check_digits,
+)
+from semicompreg.reporting._effects_table import FitEffects
+from semicompreg.reporting._labels import LabelMap, Labels, check_states, check_terms
+from semicompreg.reporting._numbers import percent, rounded
+from semicompreg.reporting._over_time import MAX_CURVES
+from semicompreg.reporting._terms import Factor, Term
+from semicompreg.summaries._effects import (
+    Estimator,
+    Linear,
+    effect_curve,
+    find_usual,
+    labelled_names,
+    parameter_labels,
+    transition_effects,
+)
+from semicompreg.summaries._ratios import baseline_ratio
+from semicompreg.summaries._settings import Settings, describe_history, describe_scenarios, sentence
+from semicompreg.summaries._wording import Wording
+
+
+def term_names(wording: Wording[Any]) -> list[Hashable]:
+    """All that may be given the label of a term. A column of the data may serve for groups."""
+    setup = wording.setup
+    designs = [own for t in setup.transitions for own in plain_designs(t.design)]
+    columns = [] if setup.sample is None else list(setup.sample.table.columns)
+    return [*labelled_names(designs), *setup.routes, *columns]
+
+
+def check_labels(wording: Wording[Any], states: LabelMap | None, terms: LabelMap | None) -> None:
+    check_states(states, wording.captions.states)
+    check_terms(terms, term_names(wording))
+
+
+def describe_posterior(fit: Fit) -> str:
+    if fit.estimate.draws is None:
+        return "The estimates are the posterior's mode, and the intervals are by Laplace's method."
+    return f"The estimates are the medians of {len(fit.estimate.draws):,} draws from the posterior."
+
+
+@dataclass(frozen=True)
+class Presentation:
+    fit: Fit
+    wording: Wording[Any]
+    #: The variables' usual values, as they were kept when the rows were removed.
+    kept: Saved | None = None
+
+    @property
+    def labels(self) -> Labels:
+        return self.wording.labels
+
+    @cached_property
+    def linears(self) -> list[Linear]:
+        excess = Measure("Excess", f"extra events per 1,000 {self.labels.person_time}", 1000)
+        linears = []
+        for t in self.fit.setup.transitions:
+            if not t.is_modelled:
+                continue
+            (first, *added), measure = plain_designs(t.design), self.wording.measure(t) or excess
+            parts = [(measure, first, t.coefficient_names[: len(first.names)])]
+            if added:
+                parts = [*parts * bool(first.names), (excess, added[0], t.excess_names)]
+            caption = self.wording.caption(t)
+            terms = t.timing.terms if isinstance(t, Transition) else ()
+            timed, picking = dict(zip(first.timed, terms, strict=True)), self.fit.picking
+            linears += [
+                Linear(t.name, caption, measure, t.events, design, names, picking(names), timed)
+                for measure, design, names in parts
+            ]
+        return linears
+
+    @property
+    def parameter_labels(self) -> dict[str, str]:
+        return parameter_labels(self.linears, self.labels) if self.labels.terms else {}
+
+    @cached_property
+    def usual(self) -> dict[str, Usual]:
+        setup = self.fit.setup
+        if not any(transition.design.variables for transition in setup.transitions):
+            return {}
+        if setup.sample is None and self.kept is not None:
+            return {name: Usual(*own) for name, own in self.kept.items()}
+        rows = setup.pilot or setup.rows
+        return find_usual(self.linears, [part.frame for part in rows.parts], rows.counts)
+
+    @property
+    def to_keep(self) -> Saved | None:
+        """The usual values, for a fit without its rows, unless they could identify someone."""
+        # Text that is in the labels of the strata is in the file anyway.
+        labels = {str(label) for t in self.fit.setup.transitions for label in t.design.strata}
+        for usual in self.usual.values():
+            shown = (any(str(value) in label for label in labels) for value in usual.values)
+            if usual.is_private and not all(shown):
+                return None
+        return {name: tuple(own) for name, own in self.usual.items()}
+
+    def _warn_unless_converged(self) -> None:
+        if not self.fit.estimate.converged:
+            warn("The fit did not converge, so do not report its effects.", ConvergenceWarning)
+
+    def effects(self, alpha: float) -> list[TransitionEffects]:
+        """For a plot, which has none of a table's notes on the fit."""
+        self._warn_unless_converged()
+        return self._effects(alpha, ranked=False)
+
+    def _effects(self, alpha: float, ranked: bool) -> list[TransitionEffects]:
+        check_alpha(alpha)
+        estimate = partial(self._estimate, alpha)
+        found = []
+        for linear in self.linears:
+            effects = transition_effects(linear, self.labels, estimate, self._joint, ranked)
+            if linear.measure.per is None:
+                effects.terms.extend(self._baseline_ratios(linear, estimate))
+            found.append(effects)
+        return found
+
+    def _baseline_ratios(self, linear: Linear, estimate: Estimator) -> list[TermEffects]:
+        """The line for a baseline that is a multiple of another; none for any other baseline."""
+        transitions = self.fit.setup.transitions
+        transition = next(t for t in transitions if t.name == linear.transition)
+        ratio = baseline_ratio(self.fit, transition)
+        if ratio is None:
+            return []
+        assert isinstance(transition, Transition) and transition.source is not None
+        source = transitions[transition.source[0]]
+        label = f"Compared with {self.wording.caption(source)}"
+        level = ""
+        if transition.design.variables or source.design.variables:
+            level = "every covariate at 0"
+        *logarithms, pvalue = estimate(ratio.weights[None])[0]
+        value, lower, upper = linear.measure.natural(np.array(logarithms))
+        effect = Effect(level, level or label, False, value, lower, upper, pvalue)
+        name = f"ratio to {source.name}"
+        term = Term(name, [Factor(name, variables=[], levels=None)], [name], coding=None)
+        return [TermEffects(term, label, pvalue, [effect], is_covariate=False)]
+
+    def _estimate(self, alpha: float, rows: Floats) -> Floats:
+        if self.fit.estimate.draws is not None:
+            return np.column_stack([*self.fit.quantiles(rows, alpha), np.full(len(rows), np.nan)])
+        (value, error), reference = self.fit.combinations(rows), self.fit.reference_of(rows)
+        margin = reference.critical(alpha) * error
+        with np.errstate(all="ignore"):
+            pvalue = reference.pvalue(value / np.where(error > 0, error, np.nan))
+        pvalue = np.nan * value if self.fit.estimate.posterior else pvalue
+        return np.column_stack([value, value - margin, value + margin, pvalue])
+
+    def _joint(self, rows: Floats) -> float:
+        if (fit := self.fit).estimate.posterior:
+            return np.nan
+        statistic, rank = joint_test(fit, rows)
+        return fit.jointly(rows)[1].joint_pvalue(statistic, rank) if rank else np.nan
+
+    def effect_curve(
+        self,
+        variable: str,
+        values: ArrayLike | None,
+        reference: Hashable,
+        at: Mapping[str, ArrayLike] | None,
+        time: float | None,
+        alpha: float,
+    ) -> pd.DataFrame:
+        if self._has_unnamed_arrays:
+            raise ValueError(
+                "The transitions have arrays of their own, so x1 is not one variable. Fit with a "
+                "formula, or with frames whose columns have names."
+            )
+        arguments = variable, values, reference, at, time
+        curve = effect_curve(self.linears, self.usual, self.estimator(alpha), *arguments)
+        if time is not None:
+            self._warn_if_unseen(curve.index.names[-1], time)
+        return curve
+
+    def _warn_if_unseen(self, variable: str, time: float) -> None:
+        """Warn if the variable is in a ``tv()`` whose transition was not followed at that time."""
+        windows = {
+            t.name: t.window for t in self.fit.setup.transitions if isinstance(t, Transition)
+        }
+        for linear in self.linears:
+            if any(
+                term.text in linear.timed and variable in term.variables for term in linear.terms
+            ):
+                first, last = windows[linear.transition][:2]
+                if not first <= time <= last:
+                    warn(
+                        f"The effect of {variable} in {linear.transition} is extrapolated to "
+                        f"time={time:g}: that transition was seen from {first:g} to {last:g}.",
+                        ExtrapolationWarning,
+                    )
+
+    def estimator(self, alpha: float) -> Estimator:
+        check_alpha(alpha)
+        self._warn_unless_converged()
+        return partial(self._estimate, alpha)
+
+    @property
+    def _has_unnamed_arrays(self) -> bool:
+        designs = [t.design for t in self.fit.setup.transitions]
+        return len({own.source for own in designs if "x1" in own.variables}) > 1
+
+    def plot_effect(
+        self, curve: pd.DataFrame, time: float | None, alpha: float, ax: AxesLike
+    ) -> Figure:
+        when = "" if time is None else f", at t = {time:g}"
+        captions = {own.transition: own.caption + when * bool(own.timed) for own in self.linears}
+        measures = {own.measure.name: own.measure for own in self.linears}
+        usual = self.usual[curve.index.names[-1]]
+        # A number with few values is still drawn as a curve, if more are asked for.
+        categorical = not usual.is_measured and curve.index.isin(usual.values, level=-1).all()
+        return plot_effect(
+            curve, captions, measures, self.labels, categorical=categorical, alpha=alpha, ax=ax
+        )
+
+    def _notes_on_terms(self) -> list[str]:
+        found: dict[str, list[str]] = {}
+        for own in self.linears:
+            smooth = [term.quartiles for term in own.timed.values() if term.kind != "steps"][:1]
+            times = [", ".join(f"{time:.10g}" for time in three) for three in smooth]
+            aside = own.design.parsed().aside if own.design.specials else {}
+            for opening, listed in (
+                ("Early, midway and late are the quartiles of the event times", times),
+                ("Separate baselines", aside.get("strata", [])),
+                ("Offsets", aside.get("offset", [])),
+            ):
+                found.setdefault(opening, []).extend(f"{text} for {own.caption}" for text in listed)
+        notes = [f"{opening}: {'; '.join(parts)}." for opening, parts in found.items() if parts]
+        if any(linear.timed for linear in self.linears):
+            notes.append("Times are on each transition's own clock.")
+        if any(baseline_ratio(self.fit, t) for t in self.fit.setup.transitions):
+            notes.append("Two transitions are compared at the same time, each on its own clock.")
+        return notes
+
+    def for_table(self, theta: ThetaInterval | None, digits: int, alpha: float) -> FitEffects:
+        check_digits(digits)
+        fit = self.fit
+        notes = ["The fit did NOT CONVERGE, so do not report its numbers."]
+        notes = notes * (not fit.estimate.converged) + [self.wording.size()]
+        if 0 < fit.frailest < np.inf:
+            interval = ""
+            if theta is not None and theta.method == "fixed":
+                interval = " (fixed)"
+            elif theta is not None and not np.isnan(theta[:2]).any():
+                lower, upper = (rounded(limit, digits) for limit in theta[:2])
+                kinds = {"profile": "profile-likelihood ", "credible": ""}
+                kind = kinds.get(theta.method, f"{theta.method} ")
+                interval = f" ({percent(alpha)} {kind}CI {lower} to {upper})"
+            others = "".join(
+                f"; {name} is {rounded(own[0], digits)}"
+                + f" ({percent(alpha)} CI {rounded(own[1], digits)} to {rounded(own[2], digits)})"
+                * bool(own[1] < own[2])
+                for name, own in fit.companions(alpha).items()
+            )
+            notes.append(
+                f"Effects compare people of equal frailty; theta is "
+                f"{rounded(fit.theta, digits)}{interval}{others}."
+            )
+        if any(t.ratio_names and t.excess_names for t in fit.setup.transitions):
+            notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
+        notes += self._notes_on_terms()
+        if fit.setup.held:
+            notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
+        if fit.setup.is_pseudo_likelihood:
+            notes.append("The estimates are weighted, and the counts are not.")
+        if fit.covariance.kind != "nonrobust" or fit.covariance.few:
+            notes.append(f"Standard errors are {fit.covariance.description}.")
+        if fit.estimate.posterior:
+            notes.append(describe_posterior(fit))
+            if fit.estimate.poor_chains:
+                notes.insert(0, "The chains FAILED a diagnostic. The summary says which, and why.")
+        elif fit.between is not None:
+            notes.append(
+                f"The estimates are pooled over {fit.between.imputations} imputations by Rubin's "
+                "rules."
+            )
+        elif fit.reference.df is not None:
+            notes.append(f"Intervals use Student's t on {fit.reference.df:g} degrees of freedom.")
+        kind = "credible" if fit.estimate.posterior else "confidence"
+        return FitEffects(self._effects(alpha, ranked=True), notes, self.wording.counted, kind)
+
+    def person(self, exog: Frame, skip: Sequence[str] = ()) -> tuple[Frame, Captions]:
+        """Whose hazards a plot shows, and captions that say so. None has every covariate at 0."""
+        captions, setup = replace(self.wording.captions, which="hazard"), self.fit.setup
+        if exog is not None:
+            return exog, replace(captions, note=self._at(exog))
+        if not any(transition.design.variables for transition in setup.transitions):
+            return None, captions
+        baseline = None, replace(captions, note="With every covariate at 0.")
+        if (not setup.has_data and self.kept is None) or self._has_unnamed_arrays:
+            return baseline
+        at_zero = {name: usual.baseline for name, usual in self.usual.items()}
+        # A skewed measurement may come close to 0 and yet have no logarithm there.
+        at_centre = {name: usual.centre for name, usual in self.usual.items()}
+        for row in filter(self._can_code, (at_zero, at_centre)):
+            row = {name: value for name, value in row.items() if name not in skip}
+            return row, replace(captions, note=self._at(row))
+        return baseline
+
+    def never_zero(self, transitions: Sequence[str]) -> list[str]:
+        """The variables that enter these transitions as they are, and have no 0 in their range."""
+        if not self.fit.setup.has_data and self.kept is None:
+            return []
+        names = [
+            term.name
+            for linear in self.linears
+            if linear.transition in transitions
+            for term in linear.terms
+            if term.variables == [term.name] and term.factors[0].levels is None
+        ]
+        return [name for name in dict.fromkeys(names) if self.usual[name].baseline != 0]
+
+    def _can_code(self, row: Mapping[str, Hashable]) -> bool:
+        """Whether the formula can be applied to these values."""
+        try:
+            for transition in self.fit.setup.transitions:
+                transition.design.apply(pd.DataFrame(row, index=[0]))
+        except DataError:
+            return False
+        return True
+
+    @property
+    def _used(self) -> list[str]:
+        designs = (transition.design for transition in self.fit.setup.transitions)
+        return list(dict.fromkeys(name for design in designs for name in design.variables))
+
+    def _at(self, row: Frame, request: Mapping[str, Any] | None = None) -> str:
+        """Sentences on the values that hold for everyone, under the request's path and history."""
+        request = request or {}
+        settings = Settings.of(row, request.get("path"), self._used)
+        history = describe_history(request, self.wording.captions)
+        return f"{sentence('At', settings.text(self.labels))} {history}".strip()
+
+    def _asked(self, request: Mapping[str, object]) -> Captions:
+        which, relative = str(request["which"]), bool(request.get("relative"))
+        return replace(self.wording.captions, which=which, resets=(), relative=relative)
+
+    def prediction_captions(
+        self, request: Mapping[str, Any], exog: Frame, rows: pd.Index | None
+    ) -> Captions:
+        """Unnamed ``rows`` are told apart by the covariates in which they differ."""
+        captions, which = self._asked(request), request["which"]
+        designs = [t.design for t in self.fit.setup.transitions if t.design.variables]
+        captions = replace(captions, note=self._at(exog, request))
+        if self.fit.setup.has_jumps and which not in DURATIONS:
+            captions = replace(captions, shape="step")
+        if rows is None or not 1 < len(rows) <= MAX_CURVES or rows.dtype.kind != "i" or rows.name:
+            return captions
+        used = dict.fromkeys(name for design in designs for name in design.variables)
+        if not (is_frame(exog) or (isinstance(exog, Mapping) and used.keys() & exog.keys())):
+            return captions
+        table = as_table(exog, designs[0], True) if designs else None
+        if table is None:
+            return captions
+        histories = [request.get(key) for key in ("start", "state", "onset", "entry")]
+        used |= dict.fromkeys(name for name in histories if isinstance(name, str))
+        frame = pd.DataFrame({name: table[name].array for name in used if name in table.columns})
+        # A path that starts at time 0 leaves nothing of the rows' own values.
+        paths = Settings.of(None, request.get("path"), used).paths
+        frame = frame.drop(columns=[name for name in frame if 0 in paths.get(name, ())])
+        varying = frame.loc[:, frame.nunique() > 1]
+        if not 0 < varying.shape[1] <= 3:
+            return captions
+        note = self._at(frame.drop(columns=varying.columns).iloc[:1], request)
+        return replace(captions, rows=varying, note=note)
+
+    def scenario_captions(
+        self, request: Mapping[str, Any], scenario: Frame, reference: Frame, exog: Frame = None
+    ) -> Captions:
+        """Captions that say what is compared with what, for the population ``exog``."""
+        shared = Settings.of(exog, request.get("path"), self._used)
+        compared = describe_scenarios(shared, scenario, reference, self._used, self.labels)
+        history = describe_history(request, self.wording.captions)
+        return replace(self._asked(request), note=f"{compared} {history}".strip())

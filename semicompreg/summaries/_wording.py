@@ -1,0 +1,104 @@
+"""What a model's tables and plots call things. Each model fills in its own."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, Self, TypeVar
+
+from semicompreg.data.frames._rows import counted
+from semicompreg.fitter._method import Method
+from semicompreg.likelihood._equation import Equation
+from semicompreg.reporting._captions import Captions
+from semicompreg.reporting._effects import Measure
+from semicompreg.reporting._labels import Labels
+
+E = TypeVar("E", bound=Equation)
+
+
+class Wording(ABC, Generic[E]):
+    title: str
+    labels = Labels()
+    #: What a transition's ``events`` are.
+    counted = "events"
+
+    def __init__(self, method: Method[E]) -> None:
+        self.setup = method.setup
+
+    def labelled(self, labels: Labels) -> Self:
+        self.labels = labels
+        return self
+
+    @property
+    @abstractmethod
+    def captions(self) -> Captions:
+        """The names of the transitions and of what is predicted."""
+
+    def caption(self, transition: E) -> str:
+        return self.captions.name(transition.name)
+
+    def measure(self, transition: E) -> Measure | None:
+        """What its effects are ratios of; None if they are excess risks."""
+        return Measure("HR", "hazard ratio")
+
+    def size(self) -> str:
+        """A sentence on how much data there is."""
+        return f"The data have {counted(self.setup.nobs, 'subject')}."
+
+    @abstractmethod
+    def facts(self) -> list[tuple[str, str]]:
+        """Lines for the head of the summary."""
+
+    def heading(self, transition: E) -> str:
+        """The start of its table's title."""
+        events = counted(transition.events, "event")
+        at_risk = f"{transition.at_risk:,.0f} at risk"
+        return f"{transition.name}: {self.caption(transition)}. {events} among {at_risk}"
+
+    def ratio_label(self, name: str) -> str:
+        """The heading for one transition's effects on their natural scale."""
+        return "HR"
+
+    def bands(self, name: str) -> list[str] | None:
+        """For a transition whose parameters should be shown as rates: their bands."""
+        return None
+
+    def row_suffixes(self, transition: E) -> list[str]:
+        """What is added to the names of a baseline's parameters."""
+        bands = self.bands(transition.name) or []
+        return bands if len(bands) > 1 else []
+
+    def frailty_heading(self) -> str:
+        law = self.setup.law
+        assert law is not None
+        return f"Frailty: {law.title}. theta is the {law.meaning}"
+
+    def describe_companions(self) -> str:
+        if (law := self.setup.coordinates.companions[0].law) is None:
+            return "A loading is the power of the frailty in that hazard"
+        return f"That is the groups' frailty. The subjects' own is {law.title}"
+
+    def choices(self) -> list[str]:
+        """Notes on what the data chose."""
+        return []
+
+    def frailty_notes(self) -> list[str]:
+        """What the summary adds when theta is above 0."""
+        return []
+
+    def _shows_baseline(self, transition: E) -> bool:
+        return True
+
+    def legend(self, level: str, theta: float) -> list[str]:
+        """Notes that explain the tables."""
+        notes = []
+        if any(transition.ratio_names for transition in self.setup.transitions):
+            given = ", between people of equal frailty" if theta else ""
+            notes.append(
+                f"HR is the hazard ratio, exp(coef){given}. The last two columns are its "
+                f"{level} confidence interval."
+            )
+        if self.setup.n_coefficients and any(map(self._shows_baseline, self.setup.transitions)):
+            notes.append(
+                "A transition's last rows give its baseline hazard, with every covariate at 0."
+            )
+        if any(t.ratio_names and t.excess_names for t in self.setup.transitions):
+            notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
+        return notes
