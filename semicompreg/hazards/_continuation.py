@@ -3,6 +3,8 @@
 Its logarithm goes on from its last value with the b and c of the nearest ``a + b log t + c t``.
 A negative c would make the hazard die away, and give some people an endless life, on what is often
 noise. So it then goes on as a power of time, with the slope that this curve has at the last knot.
+A hazard that falls as fast as 1 / t does the same harm, so one that falls faster than the power
+-1/2 goes on with that power.
 """
 
 import numpy as np
@@ -15,6 +17,7 @@ from semicompreg.hazards._gompertz import log_linear_integral, log_linear_value
 #: The term c t is followed for this many times the span of the knots, and then becomes the power of
 #: time that has its slope. A hazard that it drives has by then left no one alive.
 _REACH = 4.0
+_STEEPEST_FALL = -0.5
 
 
 def nearest_trend(knots: Floats) -> Floats:
@@ -47,8 +50,13 @@ class Continuation:
         at_reach = [1, np.log(self._reach), self._reach - 1]
         self._to_power = np.array([at_reach, [0, 1, self._reach]])
 
-    def _rows(self, params: Floats) -> Floats:
-        return self._rising if self._rising[2] @ params > 0 else self._falling
+    def _trend(self, params: Floats) -> tuple[Floats, Floats]:
+        """Rows and a constant, which near these parameters give the last value, b and c."""
+        if self._rising[2] @ params > 0:
+            return self._rising, np.zeros(3)
+        if self._falling[1] @ params > _STEEPEST_FALL:
+            return self._falling, np.zeros(3)
+        return self._falling * np.array([[1], [0], [0]]), np.array([0, _STEEPEST_FALL, 0])
 
     def _functions(self, times: Floats) -> Floats:
         scaled = times / self._last
@@ -56,15 +64,18 @@ class Continuation:
         trend = within - 1 + self._reach * np.log(scaled / within)
         return np.array([np.ones(len(times)), np.log(scaled), trend])
 
-    def basis(self, params: Floats, times: Floats) -> Floats:
-        """Parameters x times: near these parameters, the log hazard is linear in them."""
-        return self._rows(params).T @ self._functions(times)
+    def at(self, params: Floats, times: Floats) -> tuple[Floats, Floats]:
+        """The log hazard, and its derivatives as parameters x times."""
+        (rows, constant), functions = self._trend(params), self._functions(times)
+        return (rows @ params + constant) @ functions, rows.T @ functions
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
-        return self._rows(params) @ params @ self._functions(times)
+        rows, constant = self._trend(params)
+        return (rows @ params + constant) @ self._functions(times)
 
     def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
-        end, trend = self._reach * self._last, self._rows(params) @ params
+        rows, constant = self._trend(params)
+        end, trend = self._reach * self._last, rows @ params + constant
         near = np.minimum(start, end), np.minimum(stop, end)
         value, later = self._spline.integral(self._to_spline @ trend, *near), stop > end
         lower = np.log(np.maximum(start[later], end) / end)
@@ -81,13 +92,12 @@ class Continuation:
         far = log_linear_integral(lower, width, width)
 
         def evaluate(params: Floats) -> Derivatives:
-            to_spline, to_power = (
-                own @ self._rows(params) for own in (self._to_spline, self._to_power)
-            )
+            rows, constant = self._trend(params)
+            trend = rows @ params + constant
             # In v = log(t / end), the hazard is multiplied by dt / dv.
-            tail = far(to_power @ params + [np.log(end), 1.0])
-            head = _pulled_back(near(to_spline @ params), to_spline)
-            return added_at(head, later, _pulled_back(tail, to_power))
+            tail = far(self._to_power @ trend + [np.log(end), 1.0])
+            head = _pulled_back(near(self._to_spline @ trend), self._to_spline @ rows)
+            return added_at(head, later, _pulled_back(tail, self._to_power @ rows))
 
         return evaluate
 

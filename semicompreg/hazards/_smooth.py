@@ -44,7 +44,7 @@ class Smooth(Baseline):
     Gompertz hazards. Its parameters are ``spline_1``, ``spline_2``, ... Before the first knot it is
     straight in log time. If no one is followed from time 0, it has the slope of the nearest member
     of that family there, and is level below a twentieth of the knot. After the last knot it follows
-    the nearest member of that family, or a power of time if c is negative.
+    the nearest member of that family, or if c is negative a power of time, of -1/2 at the least.
 
     With no arguments, a transition that has fewer than 10 events gets a Weibull baseline instead.
 
@@ -256,9 +256,10 @@ class TrendingHazard(Hazard):
             return within
 
         def evaluate(params: Floats) -> Derivatives:
-            basis = within(params).jacobian.copy()
-            basis[:, late] = self._beyond.basis(params, times[late])
-            return linear(basis)(params)
+            found = within(params)
+            value, jacobian = found.value.copy(), found.jacobian.copy()
+            value[late], jacobian[:, late] = self._beyond.at(params, times[late])
+            return Derivatives(value, jacobian, found.curvature)
 
         return evaluate
 

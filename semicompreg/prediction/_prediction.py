@@ -137,5 +137,7 @@ def room(value: Floats, ceiling: Floats) -> Floats:
 def interval(value: Floats, margin: Floats, ceiling: Floats) -> tuple[Floats, Floats]:
     with np.errstate(all="ignore"):
         share, slope = np.nan_to_num(value / ceiling), room(value, ceiling)
-        spread = np.exp(np.where(slope > 0, margin / slope, 0 * margin).clip(max=700))
+        # Within rounding of the ceiling, the logit's error is a ratio of two rounding errors.
+        certain = (slope <= 0) | ((share > 1 - 1e-9) & (margin < 1e-6 * value))
+        spread = np.exp(np.where(certain, 0 * margin, margin / slope).clip(max=700))
         return value / (share + (1 - share) * spread), value / (share + (1 - share) / spread)

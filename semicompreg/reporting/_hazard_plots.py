@@ -66,10 +66,11 @@ def plot_intensities(
     ylabel, panels = f"{captions.with_unit('Intensity')} ({percent(alpha)} CI)", []
     for source in dict.fromkeys(own.source * crowded for own in hazards):
         chosen = [j for j, own in enumerate(hazards) if own.source * crowded == source]
-        clock, shown = hazards[chosen[0]].clock, []
+        clocks, shown = {hazards[j].clock for j in chosen}, []
         for j in chosen:
-            aside = f" ({hazards[j].clock})" * (hazards[j].clock != clock)
+            aside = f" ({hazards[j].clock})" if len(clocks) > 1 else ""
             shown.append(curves[j]._replace(label=curves[j].label + aside))
+        clock = clocks.pop() if len(clocks) == 1 else "Each transition's own clock"
         title = f"From {source}" * crowded
         panels.append(Panel(title, clock, ylabel, shown, log=True, ylim=limits))
     return draw_panels(panels, ax, note=note, legend_each=True)

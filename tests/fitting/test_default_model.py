@@ -15,6 +15,7 @@ from helpers import (
     cohort,
     differences,
     expected_warnings,
+    read,
     text,
 )
 from scipy.integrate import quad, simpson
@@ -88,7 +89,20 @@ class TestBaseline:
         right = np.log(10) - 0.5 + 0.5 * np.log(later / 10)
         np.testing.assert_allclose(hazard.log_rates(params, later)[0], right, atol=0.01)
 
-    @pytest.mark.parametrize(("slope", "seen"), [(-0.1, True), (0.05, True), (-0.1, False)])
+    def test_a_steep_fall_leaves_no_one_alive_for_ever(self):
+        hazard = TrendingHazard(self.KNOTS)
+        params = self.coefficients(hazard, lambda t: -1.5 * np.log(t))
+        later = np.array([40, 1e3])
+        right = -1.5 * np.log(10) - 0.5 * np.log(later / 10)
+        np.testing.assert_allclose(hazard.at(later)(params).value, right, atol=0.01)
+        data = read("ebmt4").rename(columns={"rel.s": "d1", "srv.s": "d2"})
+        with expected_warnings():
+            result = default(data, "1", "Surv3(rel, d1, srv, d2)", frailty=None)
+        with pytest.warns(sc.ExtrapolationWarning):
+            years = result.predict({}, which="life_expectancy", state="ill", start=365)
+        assert 0 < years.total.item() < 50 * 365
+
+    @pytest.mark.parametrize(("slope", "seen"), [(-0.1, True), (0.05, True), (-0.02, False)])
     def test_its_integrals_and_their_derivatives(self, slope, seen):
         hazard, rng = TrendingHazard(self.KNOTS, seen_from_zero=seen), np.random.default_rng(0)
         params = self.coefficients(hazard, lambda t: slope * t - 4) + rng.normal(0, 0.02, 10)
@@ -325,6 +339,24 @@ class TestAnUndecidedClock:
 
 
 class TestLikelihoodRatio:
+    @pytest.mark.parametrize("spells", [False, True])
+    def test_rounded_times_are_the_same_whoever_leaves_out_the_incomplete_rows(self, spells):
+        data = cohort(400, late=False)
+        data[["Y1", "Y2"]] = np.ceil(4 * data[["Y1", "Y2"]])
+        data.loc[::30, "z"] = np.nan
+        kind, response, options = sc.IllnessDeath, Y, {"baseline": "weibull", "frailty": None}
+        if spells:
+            data, kind, response = as_spells(data), sc.MultiState, SPELL
+            options["id"] = "id"
+        with expected_warnings():
+            larger = kind.from_formula(f"{response} ~ x + z", data, **options).fit()
+            smaller, same = (
+                kind.from_formula(f"{response} ~ {right}", data.dropna(subset="z"), **options).fit()
+                for right in ("x", "x + z")
+            )
+        assert "spread within" in text(larger) and larger.llf == pytest.approx(same.llf, abs=1e-7)
+        assert larger.compare_lr_test(smaller).df == 3
+
     def test_it_is_near_walds_test_with_or_without_the_rows(self, usual):
         smaller = default(cohort(500), "x")
         test = usual.compare_lr_test(smaller)

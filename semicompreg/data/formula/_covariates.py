@@ -316,3 +316,11 @@ def right_side_of(frame: pd.DataFrame) -> str:
     if any("`" in name for name in frame.columns):
         raise DataError("A column name of exog contains a backtick. Rename it.")
     return " + ".join(f"`{name}`" for name in frame.columns) or "1"
+
+
+def lacking_in_all(sides: Sequence[Covariates], size: int) -> Mask:
+    """The rows that have a gap in every right-hand side, and so cannot enter a fit."""
+    lacking = np.ones(size, dtype=bool)
+    for side in sides:
+        lacking &= np.any([np.zeros(size, dtype=bool), *side.missing.values()], axis=0)
+    return lacking

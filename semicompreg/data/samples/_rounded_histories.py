@@ -29,13 +29,23 @@ class Unrounded(NamedTuple):
 
 
 def unround_histories(
-    rounder: Rounder, response: Any, table: Table, measured: Measurements | None = None
+    rounder: Rounder,
+    response: Any,
+    table: Table,
+    measured: Measurements | None = None,
+    *,
+    left_out: Mask | None = None,
 ) -> Unrounded:
-    """The response, and any records of covariates, with rounded times placed in their units."""
+    """The response, and any records of covariates, with rounded times placed in their units.
+
+    Rows that will be ``left_out`` take no part, so the fit is that of the data without them.
+    """
     seen: Histories = response._histories
     if rounder.rounding == "exact":
         return Unrounded(response, measured)
     usable = ~np.any(list(response._missing.values()), axis=0)
+    if left_out is not None:
+        usable &= ~left_out
     ill = np.flatnonzero(usable & seen.ill & ~seen.vague & ~seen.prevalent)
     dead, both = np.flatnonzero(usable & seen.dead), ill[seen.dead[ill]]
     grid = rounder.choose_grid(

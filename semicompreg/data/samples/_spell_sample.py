@@ -10,7 +10,7 @@ import numpy as np
 from semicompreg._util._exceptions import DataError, DataWarning, NoRowsError, TieWarning, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Column, Floats, Ints, Mask, Rounding, Saved
-from semicompreg.data.formula._covariates import Covariates, supply_onsets
+from semicompreg.data.formula._covariates import Covariates, lacking_in_all, supply_onsets
 from semicompreg.data.frames._columns import read_labels, read_times, refuse_days_among_numbers
 from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
@@ -166,13 +166,15 @@ def prepare_spells(
             sequence.check(pairs)
         return sequence
 
+    # Subjects who will be left out take no part, so the fit is that of the data without them.
+    of_use = np.isin(subject, subject[~lacking_in_all(covariates, len(subject))])
     rows, since, assumed = unround_spells(
         Rounder(rounding, options | {"tie_shift": tie_shift}),
         rows,
         table,
         partial(in_order, rows),
         subject=subject,
-        timed=timed,
+        timed=timed & of_use,
         entered=since,
         pairs=pairs,
         noise=response._noise,

@@ -14,7 +14,7 @@ import pandas as pd
 from semicompreg._util._exceptions import DataError, DataWarning, IncompleteDataError, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Column, Floats, Frame, Ints, Mask, Rounding
-from semicompreg.data.formula._covariates import Covariates
+from semicompreg.data.formula._covariates import Covariates, lacking_in_all
 from semicompreg.data.frames._rows import describe_rows, first_few, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
@@ -78,7 +78,8 @@ def prepare_varying(
     past = from_origin | (response._histories.vague & remembers)
     rounder = Rounder(rounding, options)
     if long.table is None:
-        response = unround_histories(rounder, response, table).response
+        left_out = lacking_in_all(inputs[1], len(table.index))
+        response = unround_histories(rounder, response, table, left_out=left_out).response
         response._refuse_loss_at_death()
         return prepare_sample(response, *inputs[1:4], impute=impute, past_enters=past, **options)
     rows, groups = Table(long.table), [cast(list[Side], own) for own in inputs[1:4:2]]

@@ -151,6 +151,8 @@ def default_state(states: list[Hashable], graph: Graph) -> int | None:
 
 def state_number(states: list[Hashable], graph: Graph, state: Hashable) -> int:
     found = Names(states).positions(state) if state is not None else [default_state(states, graph)]
+    if state is None and found[0] is None:
+        raise ValueError(f"Give the state to predict from, as state=. It is one of {states}.")
     if len(found) != 1 or found[0] is None:
         raise ValueError(f"state must be one of {states}; got {state!r}.")
     return found[0]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hard_cases import fixed_batches
-from helpers import constant_rates, weibull_model
+from helpers import constant_rates, expected_warnings, read, weibull_model
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, linalg, special, stats
@@ -78,6 +78,12 @@ class TestTheDefaultBaseline:
         assert set(self.build(cohort(25, visits=2)).baselines.values()) == {sc.Exponential()}
         data = cohort(400, visits=2).assign(site=lambda d: d.id < 12)
         assert self.build(data, "strata(site)").baselines["1_to_2"] == sc.Exponential()
+
+    def test_it_follows_the_deaths_just_after_a_transplant(self):
+        data = read("cav").rename(columns={"PTNUM": "id", "years": "time"})
+        with expected_warnings():
+            dead = self.build(data, "1").fit().predict({}, 0.3, state=1)[4].item()
+        assert dead == pytest.approx(((data.state == 4) & (data.time < 0.3)).sum() / 622, abs=0.02)
 
     def test_a_dict_leaves_it_to_the_other_transitions(self):
         forms = self.build(cohort(400, visits=2), baseline={(1, 4): "weibull"}).baselines

@@ -2,8 +2,11 @@
 
 The cuts are multiples of the usual gap between visits, since visits cannot tell when, between two
 of them, a rate changed. The transitions take theirs from one set, because each distinct cut costs
-the likelihood a step.
+the likelihood a step. A move that has a date may also have short bands just after time 0, where
+rates often change fastest, as deaths do after an operation.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,18 +21,28 @@ _FEWEST_MOVES = 15
 _MOST_BANDS = 12
 #: The narrowest first or last band, in usual gaps.
 _NARROWEST = 0.7
+#: The early cuts, in usual gaps.
+_EARLY = np.array([1 / 16, 1 / 4, 1])
 
 
-def common_cuts(entry: Floats, exit: Floats, moved: Floats, counts: Floats) -> Floats:
+class Cuts(NamedTuple):
+    """Those from which a transition takes its own, by whether its moves have dates."""
+
+    undated: Floats
+    dated: Floats
+
+
+def common_cuts(entry: Floats, exit: Floats, moved: Floats, counts: Floats) -> Cuts:
     """From pairs of visits. ``moved`` is the count of each pair whose states differ, or 0."""
     apart = exit > entry
     if not moved.any() or not apart.any():
-        return np.zeros(0)
+        return Cuts(np.zeros(0), np.zeros(0))
     gap = _quantiles((exit - entry)[apart], counts[apart], np.array([0.5]))[0]
     bands = int(np.clip(np.cbrt(moved.sum()) / 1.25, 1, _MOST_BANDS))
     times = _quantiles(exit, moved, np.arange(1, bands) / bands)
     cuts = gap * np.unique(np.floor(times / gap + 0.5 + NOISE))
-    return cuts[np.minimum(cuts - entry.min(), exit.max() - cuts) > _NARROWEST * gap]
+    cuts = cuts[np.minimum(cuts - entry.min(), exit.max() - cuts) > _NARROWEST * gap]
+    return Cuts(undated=cuts, dated=np.union1d(cuts, gap * _EARLY))
 
 
 def _quantiles(values: Floats, counts: Floats, shares: Floats) -> Floats:

@@ -52,7 +52,8 @@ class VisitStructure(SpellStructure):
             codes = np.zeros(direct.sum(), dtype=int)
             if strata:
                 codes = np.nan_to_num(part.matrix[rows[direct], -1]).astype(int)
-            forms[name] = banded(cuts, seen.exit[direct], counts[direct], codes, max(strata, 1))
+            offered = cuts.dated if b in self.exact else cuts.undated
+            forms[name] = banded(offered, seen.exit[direct], counts[direct], codes, max(strata, 1))
         return {**forms, **baseline}
 
     def plain_paths(self, sample: Sample) -> Paths:
