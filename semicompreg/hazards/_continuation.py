@@ -28,6 +28,14 @@ def nearest_trend(knots: Floats) -> Floats:
     return np.linalg.lstsq(family, cubic_basis(logs)(points), rcond=None)[0][1:]
 
 
+def nearest_power(knots: Floats) -> Floats:
+    """The row that gives, from the parameters, b of the nearest ``a + b log t``."""
+    logs = np.log(knots / knots[-1])
+    points = points_between(logs)
+    family = np.column_stack([np.ones(len(points)), points])
+    return np.linalg.lstsq(family, cubic_basis(logs)(points), rcond=None)[0][1]
+
+
 class Continuation:
     """Up to the reach it is integrated as a spline in t, and from there on in closed form."""
 

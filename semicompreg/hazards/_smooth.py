@@ -18,7 +18,7 @@ from semicompreg._util._splines import (
 from semicompreg._util._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, linear
 from semicompreg.hazards._bspline import SplineHazard
-from semicompreg.hazards._continuation import Continuation, added_at, nearest_trend
+from semicompreg.hazards._continuation import Continuation, added_at, nearest_power
 from semicompreg.hazards._gompertz import log_linear_integral, log_linear_value
 from semicompreg.hazards._knots import NOISE, points_of, read_knots
 from semicompreg.hazards._weibull import Weibull
@@ -42,8 +42,8 @@ class Smooth(Baseline):
 
     A penalty draws it towards ``a + b log t + c t``, a family that holds both the Weibull and the
     Gompertz hazards. Its parameters are ``spline_1``, ``spline_2``, ... Before the first knot it is
-    straight in log time. If no one is followed from time 0, it has the slope of the nearest member
-    of that family there, and is level below a twentieth of the knot. After the last knot it follows
+    straight in log time. If no one is followed from time 0, it has the slope of the nearest Weibull
+    hazard, and is level below a twentieth of the knot. After the last knot it follows
     the nearest member of that family, or if c is negative a power of time, of -1/2 at the least.
 
     With no arguments, a transition that has fewer than 10 events gets a Weibull baseline instead.
@@ -237,9 +237,9 @@ class TrendingHazard(Hazard):
         if seen_from_zero:
             self._within, self.breaks = SmoothHazard(knots), knots
         else:
-            # The spline's own slope rests on a few events. With no one at risk from time 0 to
+            # A slope at the first knot rests on a few events. With no one at risk from time 0 to
             # hold it, it can make the unseen cumulative hazard explode, and the effects with it.
-            slope = np.array([1, knots[0] / knots[-1]]) @ nearest_trend(knots)
+            slope = nearest_power(knots)
             self._within = SmoothHazard(knots, first_slope=slope, floor=_UNSEEN_FLOOR)
             self.breaks = np.append(knots[0] * np.exp(_UNSEEN_FLOOR), knots)
         self._last = knots[-1]

@@ -23,7 +23,7 @@ from semicompreg.data.responses._histories import Histories
 from semicompreg.nonparametric._observed import ILL, Observed, groups_of, stays_of
 
 AT_VISITS = (
-    "For the risks, use predict(average=True) of an illness-death model with baseline='smooth'. "
+    "For the risks, use predict(average=True) of an illness-death model. "
     "To check a model, give its plot_fit the schedule, as visits=. For survival alone, the "
     "response Surv(time, death) uses every death."
 )
