@@ -10,33 +10,38 @@ from pathlib import Path
 
 import pandas as pd
 from battery import OTHER_LIMIT, SOUND, judge
-from hard_cases import name_of
+from hard_cases import make, name_of
 from joblib import Parallel, delayed
 
-CALLS = {
-    "default": {"baseline": "smooth", "clock": "auto", "rounding": "auto"},
-    "Weibull": {"baseline": "weibull"},
-}
 ENDED = ["a maximum", "a reported boundary", OTHER_LIMIT]
+
+
+def is_compared(seed: int) -> bool:
+    """Two models have no such baselines. With additive effects, a smooth one can take minutes."""
+    return name_of(seed) not in ("additive", "discrete") and "additive" not in make(seed).options
 
 
 def both_ends(folder: Path, seed: int) -> dict[str, str]:
     path = folder / f"{seed}.json"
     if not path.exists():
-        ends = {name: judge(seed, **options).end for name, options in CALLS.items()}
+        default = {"baseline": "smooth", "rounding": "auto"}
+        if name_of(seed) != "drop-out":  # which has only one clock
+            default["clock"] = "auto"
+        ends = {"default": judge(seed, **default).end}
+        ends["Weibull"] = judge(seed, baseline="weibull").end
         path.write_text(json.dumps(ends))
     return json.loads(path.read_text())
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=600)
+    parser.add_argument("--cases", type=int, default=400)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--folder", type=Path, default=Path(__file__).parent / ".checkpoints")
     options = parser.parse_args()
     folder = options.folder / "battery_defaults"
     folder.mkdir(parents=True, exist_ok=True)
-    seeds = [seed for seed in range(options.cases) if name_of(seed) not in ("additive", "discrete")]
+    seeds = [seed for seed in range(options.cases) if is_compared(seed)]
     found = Parallel(options.jobs)(delayed(both_ends)(folder, seed) for seed in seeds)
     ends = pd.DataFrame(found, seeds)
     print(ends.apply(pd.Series.value_counts).fillna(0).astype(int).to_string())

@@ -25,7 +25,6 @@ SETTINGS = {
     "small": (300, "semi-markov", "cox", None),
     "Markov": (3000, "markov", "cox", None),
     "Markov, small": (300, "markov", "cox", None),
-    "Markov, small, smooth": (300, "markov", "smooth", None),
 }
 
 
@@ -41,10 +40,11 @@ def replicate(seed: int, n: int, clock: str, baseline: str, units: int | None) -
     if units:
         data[["Y1", "Y2"]] = np.ceil(data[["Y1", "Y2"]] * units)
     formula = "Surv3(Y1, d1, Y2, d2) ~ x"
-    baselines = dict.fromkeys(RATES, baseline)  # a dict keeps Cox's in h3 on the Markov clock
+    # These turn off the two cures. A dict keeps Cox's baseline in h3 on the Markov clock.
+    options = {"baseline": dict.fromkeys(RATES, baseline), "rounding": "exact", "clock": clock}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fit = scr.IllnessDeath.from_formula(formula, data, baseline=baselines, clock=clock).fit()
+        fit = scr.IllnessDeath.from_formula(formula, data, **options).fit()
         lower, upper = fit.profile_conf_int("theta")
     return {
         "mean theta": fit.theta,
