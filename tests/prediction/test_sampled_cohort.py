@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import SPELL, Y, as_spells, cohort, model
-from semicompreg.bayes._predictions import at_draws
 
 import semicompreg as sc
 
@@ -105,7 +104,7 @@ def test_a_posterior_includes_it(people):
     still = fit._copy()
     draws = np.tile(fit.params, (80, 1))
     still._estimate = type(fit._estimate).from_state(fit._estimate.state() | {"draws": draws})
-    spread = at_draws(still, lambda own: own.predict(**MEAN).healthy).std()
+    spread = still._at_draws(lambda own: own.predict(**MEAN).healthy).std()
     assert spread == pytest.approx(np.sqrt(healthy(fit) ** 2 - healthy(fit, people) ** 2), rel=0.15)
 
 
