@@ -83,7 +83,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nrep", type=int, default=300)
     parser.add_argument("--cells", type=int, nargs="+", default=range(len(CELLS)))
-    parser.add_argument("--baselines", nargs="+", default=["exponential", "weibull", "default"])
+    parser.add_argument("--baselines", nargs="+", default=["exponential", "default"])
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--folder", type=Path, default=Path(__file__).parent / ".checkpoints")
     options = parser.parse_args()

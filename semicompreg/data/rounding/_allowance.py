@@ -24,6 +24,8 @@ _DECISIVE = 1.5
 _ENOUGH = 20
 #: If more than this share of the stays that end in a move last no whole unit, much is assumed.
 _MOSTLY_UNSEEN = 0.4
+#: Half a unit at a late entry is of no weight beside a mean follow-up of this many units.
+_LONG_FOLLOW_UP = 50
 #: Rows with frequencies are repeated to about this many events, to find their unit.
 _MOST_COPIES = 50_000
 _WORDS = {"up": "up", "down": "down", "nearest": "to the nearest"}
@@ -138,6 +140,8 @@ class Rounder:
         if on_grid.sum() < 0.9 * late.sum() or np.gcd.reduce(entry[on_grid].astype(int)) != 1:
             on_grid = np.zeros_like(late)
         direction, reason, settled = _direction(self.rounding, counted, late, bool(on_grid.any()))
+        if late.all() and units_followed(counted)[counted.first].mean() > _LONG_FOLLOW_UP:
+            settled = True
         entered = entry
         if on_grid.any() and _entry_was_rounded(direction, counted, on_grid):
             entered = entry + on_grid * (0.5 - BEFORE[direction])

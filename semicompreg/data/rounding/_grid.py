@@ -13,6 +13,8 @@ _FEWEST_EVENTS = 30
 _COARSE = 0.01
 #: Or with this chance, if ``_SHORT_STAYS`` of the later events share a unit with the one before.
 _FAIRLY_COARSE, _SHORT_STAYS = 0.004, 0.03
+#: Or if that chance times the root of the events is above this. The bias then nears the errors.
+_BESIDE_ERRORS = 0.14
 #: Fifty years in months. Follow-up of more units than this is in days or the like.
 _MOST_COARSE_UNITS = 600
 _MOST_UNITS = 100_000
@@ -80,4 +82,4 @@ def is_coarse(grid: Grid, times: Floats, entry: Floats, stays: Floats) -> bool:
     if not grid.from_entry:
         ties = max(ties, _chance_of_tie(np.round(times / grid.unit)))
     short = np.count_nonzero(stays < grid.unit / 2) > _SHORT_STAYS * len(stays)
-    return ties > (_FAIRLY_COARSE if short else _COARSE)
+    return ties > min(_FAIRLY_COARSE if short else _COARSE, _BESIDE_ERRORS / np.sqrt(len(times)))

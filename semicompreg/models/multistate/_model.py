@@ -58,7 +58,8 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         if only as ``[]``, where there is a state that no one leaves.
     baseline : str, baseline object or dict, optional
         As in ``IllnessDeath``. Cuts may lie beyond the data. It is "smooth" by default. With
-        ``Panel`` the default is constant in as many bands of time as the moves can support.
+        ``Panel`` the default is constant in as many bands of time as the moves can support,
+        or with very different times of entry Gompertz where that fits better.
     frailty : {None, "gamma", "inverse-gaussian", "lognormal"}
         One that all of a subject's rows and transitions share.
     clock : {"auto", "markov", "semi-markov"} or dict by transition

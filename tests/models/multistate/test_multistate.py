@@ -296,7 +296,7 @@ def test_probabilities_are_the_matrix_exponential():
         years.predicted.iloc[0], integrate.quad_vec(transition, 1, 7, points=[4])[0][1], rtol=1e-9
     )
     assert (years.se > 0).all(axis=None)
-    with pytest.raises(ValueError, match=r"state must be one of \[1, 2, 3\]"):
+    with pytest.raises(ValueError, match=r"as state=. It is one of \[1, 2, 3\]"):
         result.predict(times=3)
 
 

@@ -62,7 +62,31 @@ class TestTheDefaultBaseline:
         visits = [people.assign(time=entry + k, state=1)[entry + k < ends] for k in (0, 2)]
         data = pd.concat([*visits, people.assign(time=ends, state=np.where(ends == death, 4, 1))])
         assert model_of(data, "x", transitions=[(1, 4)]).fit().tvalues["1_to_4.x"] > 5
-        assert abs(self.build(data, transitions=[(1, 4)]).fit().tvalues["1_to_4.x"]) < 2.5
+        true, default = (
+            self.build(data, transitions=[(1, 4)], baseline=form).fit().tvalues["1_to_4.x"]
+            for form in ("gompertz", None)
+        )
+        assert default == pytest.approx(true, abs=0.5)
+
+    def test_a_small_cohort_on_the_age_scale_is_gompertz_unless_its_rate_has_a_step(self):
+        def baseline(n, death_after):
+            rng = np.random.default_rng(0)
+            entry = rng.uniform(60, 85, n)
+            death, people = death_after(entry, rng), pd.DataFrame({"id": range(n), "state": 1})
+            ends = np.minimum(death, entry + 4)
+            last = people.assign(time=ends, state=np.where(ends == death, 4, 1))
+            data = pd.concat([people.assign(time=entry), last])
+            return self.build(data, "1", transitions=[(1, 4)]).baselines["1_to_4"]
+
+        def ageing(entry, rng):
+            return 10 * np.log(np.exp(entry / 10) + rng.exponential(size=len(entry)) / 2e-4)
+
+        def from_75(entry, rng):
+            late = np.maximum(entry, 75) + rng.exponential(5, len(entry))
+            return np.minimum(late, entry + rng.exponential(50, len(entry)))
+
+        assert baseline(200, ageing) == sc.Gompertz()
+        assert isinstance(baseline(3000, from_75), sc.Piecewise)
 
     def test_its_cuts_are_at_the_waves_whatever_the_unit_or_the_frequencies(self):
         data = cohort(400, visits=2)

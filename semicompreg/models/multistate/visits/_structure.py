@@ -18,7 +18,7 @@ from semicompreg.inference._lives import FrailtyGiven
 from semicompreg.likelihood._paths import Events, Paths, Spells
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.multistate._structure import SpellStructure
-from semicompreg.models.multistate.visits._bands import banded, common_cuts
+from semicompreg.models.multistate.visits._bands import Exposure, common_cuts, default_baseline
 from semicompreg.models.multistate.visits._replica import Redrawing
 from semicompreg.models.multistate.visits._steps import changes_smoothly, passable
 from semicompreg.prediction._predictor import Predictor
@@ -46,14 +46,25 @@ class VisitStructure(SpellStructure):
         seen, counts = sample.histories.take(rows), sample.counts[rows]
         source = seen.source[last_known(seen.source, size)]
         moved = (seen.target != source) & (seen.target < size)
-        cuts, forms = common_cuts(seen.entry, seen.exit, counts * moved, counts), {}
+        stop = np.where(moved & ~seen.enters, (seen.entry + seen.exit) / 2, seen.exit)
+        first = np.diff(sample.subject_of_row[rows], prepend=-1) != 0
+        cuts = common_cuts(seen.entry, seen.exit, moved=counts * moved, counts=counts, first=first)
+        forms = {}
         for name, (a, b), part in zip(self.routes, self.pairs, sample.parts, strict=True):
-            direct, strata = (source == a) & (seen.target == b), len(part.design.strata)
-            codes = np.zeros(direct.sum(), dtype=int)
-            if strata:
-                codes = np.nan_to_num(part.matrix[rows[direct], -1]).astype(int)
-            offered = cuts.dated if b in self.exact else cuts.undated
-            forms[name] = banded(offered, seen.exit[direct], counts[direct], codes, max(strata, 1))
+            within, codes = source == a, np.zeros(len(rows), dtype=int)
+            if part.design.strata:
+                codes = np.nan_to_num(part.matrix[rows, -1]).astype(int)
+            exposure = Exposure(
+                start=seen.entry[within],
+                seen_at=seen.exit[within],
+                stop=stop[within],
+                counts=counts[within],
+                moves=(counts * (seen.target == b))[within],
+                codes=np.unique(codes[within], return_inverse=True)[1],
+            )
+            forms[name] = default_baseline(
+                cuts, exposure, dated=b in self.exact, final=bool(self.final[b])
+            )
         return {**forms, **baseline}
 
     def plain_paths(self, sample: Sample) -> Paths:
@@ -99,8 +110,9 @@ class VisitStructure(SpellStructure):
     def without_events(self, title: str, at_risk: float) -> str:
         return (
             f"No pair of visits has the two states of {title}, so the visits can identify at most "
-            "a constant rate for it. Leave it out of transitions=, or give it the exponential "
-            "baseline and 1 for its covariates."
+            "a constant rate for it. Give it the exponential baseline and 1 for its covariates. "
+            "Leave it out of transitions= only if that move cannot happen, since the other moves "
+            "would then stand in for it."
         )
 
     def check_unspecified(self, sample: Sample) -> None:
