@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -80,6 +81,17 @@ def test_only_a_models_own_code_reaches_into_it():
 @pytest.mark.parametrize("name", [n for n in scr.__all__ if inspect.isclass(getattr(scr, n))])
 def test_a_public_class_has_at_most_four_of_ours_in_its_line(name):
     assert sum(own.__module__.startswith("semicompreg") for own in getattr(scr, name).__mro__) <= 4
+
+
+def test_no_shared_class_name_has_two_meanings():
+    names = Counter(
+        node.name
+        for text in SOURCES.values()
+        for node in ast.parse(text).body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert len(names) > 300
+    assert not [name for name, count in names.items() if count > 1]
 
 
 def test_any_is_rare():

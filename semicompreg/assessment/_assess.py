@@ -62,7 +62,7 @@ class Target(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Task:
+class ScoringTask:
     """The subjects to predict for, and what to ask of a fit."""
 
     outcomes: Outcomes
@@ -80,7 +80,7 @@ class Task:
     variables: list[str]
 
     @classmethod
-    def of(cls, method: Method[Equation], seen: Observed, target: Target) -> "Task":
+    def of(cls, method: Method[Equation], seen: Observed, target: Target) -> "ScoringTask":
         setup, relative = method.setup, isinstance(target.start, str) and target.start == "entry"
         if setup.roles.outcome:
             raise ValueError(
@@ -218,7 +218,7 @@ def assess(
             raise TypeError(f"{min(options)}= describes new data, so it needs data=.")
         with quietly():
             seen = observe(target.by)
-        task = Task.of(method, seen, target)
+        task = ScoringTask.of(method, seen, target)
         exog = method.variables_at(task.outcomes.rows, task.outcomes.origin)
         return task.scored(task.risks(fit, exog, slice(None)), exog, captions)
     if setup.source.response.startswith("Panel("):
@@ -253,6 +253,6 @@ def assess(
         if not (has_prevalent and message is sample.notes[-1]):
             warn(message, category)
     seen = replace(seen, by=grouping_of(sample, target.by))
-    task = Task.of(method, seen, target)
+    task = ScoringTask.of(method, seen, target)
     exog = frame.iloc[sample.table.in_frame(sample.rows[task.outcomes.rows])]
     return task.scored(task.risks(fit, exog, slice(None)), exog, captions)

@@ -15,7 +15,7 @@ import pandas as pd
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Floats, Frame, Ints, Mask
 from semicompreg.data.samples._units import Units
-from semicompreg.nonparametric._censoring_groups import Grouping, bins_of
+from semicompreg.nonparametric._censoring_groups import CensoringGroups, bins_of
 from semicompreg.nonparametric._horizons import Followed, Horizons
 from semicompreg.nonparametric._risk_sets import RiskSets
 
@@ -70,7 +70,7 @@ def weighting(
     if not len(bins):
         return Weighting(Horizons(seen, times))
     cohort = _Cohort(seen, units, times)
-    free = Grouping(cohort.processes(), bins, units.weights, units.counts)
+    free = CensoringGroups(cohort.processes(), bins, units.weights, units.counts)
     grouping = replace(free, needs=cohort.needs(), allows=cohort.can_be_weighted)
     stratum, unrepresented, code = np.zeros(len(seen.entry), dtype=np.intp), 0.0, 0
     for given in np.unique(seen.stratum):

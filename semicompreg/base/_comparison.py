@@ -22,7 +22,7 @@ Tabulated = AnyResults | Presented
 F = TypeVar("F", bound=Tabulated)
 _COLUMNS = ["estimate", "interval", "p"]
 #: The text of those columns, by (transition, term).
-Cells = dict[tuple[str, str], tuple[str, str, str]]
+EffectCells = dict[tuple[str, str], tuple[str, str, str]]
 
 
 def compare_fits(
@@ -130,7 +130,7 @@ def _named(
 
 
 def side_by_side(
-    fits: Mapping[Label, AnyResults], totals: Mapping[Label, Cells], alpha: float
+    fits: Mapping[Label, AnyResults], totals: Mapping[Label, EffectCells], alpha: float
 ) -> pd.DataFrame:
     """Each fit's effects, and below them its ``totals``."""
     effects = {name: _effects(fit, alpha) for name, fit in fits.items()}
@@ -146,7 +146,9 @@ def side_by_side(
     return TextFrame(pd.concat(frames, axis=1))
 
 
-def _position(totals: Mapping[Label, Cells]) -> Callable[[tuple[str, str]], tuple[bool, bool, int]]:
+def _position(
+    totals: Mapping[Label, EffectCells],
+) -> Callable[[tuple[str, str]], tuple[bool, bool, int]]:
     rows = list(dict.fromkeys(row for own in totals.values() for row in own))
     return lambda row: (row[0] != "frailty", row[1] == "converged", rows.index(row))
 
@@ -155,7 +157,7 @@ def _interval(lower: float, upper: float) -> str:
     return "" if np.isnan(lower) else f"({number(lower, 2)}, {number(upper, 2)})"
 
 
-def _effects(results: AnyResults, alpha: float) -> Cells:
+def _effects(results: AnyResults, alpha: float) -> EffectCells:
     fit, tests, rows = results._fit, results.wald_test_terms().table.pvalue, {}
     ratios, limits = all_ratios(fit), ["estimate", "ci_lower", "ci_upper"]
     added = [name for t in fit.setup.transitions for name in t.excess_names]
@@ -188,7 +190,7 @@ def _effects(results: AnyResults, alpha: float) -> Cells:
     return rows
 
 
-def _totals(fit: AnyResults, alpha: float) -> Cells:
+def _totals(fit: AnyResults, alpha: float) -> EffectCells:
     rows = {}
     if limits := fit._shown(alpha).theta:
         test = fit._frailty_test_if_valid()

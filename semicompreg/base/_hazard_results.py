@@ -40,7 +40,7 @@ from semicompreg.inference._schoenfeld import ProportionalHazardsTest, Transform
 from semicompreg.prediction._hazard_job import conditional_hazard, in_runs, runs_of
 from semicompreg.prediction._population import one_row
 from semicompreg.prediction._prediction import Prediction, with_level
-from semicompreg.prediction._predictor import Rows
+from semicompreg.prediction._predictor import CovariateRows
 from semicompreg.prediction._quantiles import read_shares, smooth_crossings, step_crossings
 from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure, is_one_axes
@@ -284,7 +284,9 @@ class HazardResults(Results[H, Which]):
         marks = [np.append(0.0, times) * (j == k) for j in range(len(matrices))]
         steps = steps_of_rows(self._estimate.steps, method.setup.transitions, matrices)
         stepped = in_runs(steps, method.setup.transitions, marks)
-        predictor = method.predictor(method.working(self._estimate.params), Rows(matrices), stepped)
+        predictor = method.predictor(
+            method.working(self._estimate.params), CovariateRows(matrices), stepped
+        )
         transition, uncertainty = method.setup.transitions[k], self._uncertainty(runs_of(predictor))
         return conditional_hazard(predictor, k, transition, times, uncertainty)
 

@@ -48,7 +48,7 @@ from semicompreg.inference._wald_tests import equal_effects
 from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._external import METHODS, refuse_restrictions
 from semicompreg.prediction._request import read_request
-from semicompreg.regularization._fit import Criterion, Plan, fit_path
+from semicompreg.regularization._fit import Criterion, PathOptions, fit_path
 from semicompreg.regularization._groups import PenaltyName
 from semicompreg.reporting._labels import LabelMap, Labels
 from semicompreg.summaries._presentation import check_labels
@@ -410,7 +410,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         ----------
         Reeder, Lu and Haneuse (2023), on penalised estimation of illness-death models.
         """
-        plan = Plan(
+        plan = PathOptions(
             alpha=alpha,
             L1_wt=L1_wt,
             penalty=penalty,

@@ -11,7 +11,7 @@ from semicompreg.reporting import _forest
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
 from semicompreg.reporting._labels import LabelMap
-from semicompreg.summaries._effects_over_time import Chosen, plot_over_time, tabulate_over_time
+from semicompreg.summaries._effects_over_time import ChosenTerms, plot_over_time, tabulate_over_time
 from semicompreg.summaries._presentation import Presentation
 from semicompreg.summaries._report import Shown
 
@@ -136,7 +136,7 @@ def plot_effect(
 
 
 def effects_over_time(
-    self: _Shows, terms: Chosen = None, times: ArrayLike | None = None, *, alpha: float = 0.05
+    self: _Shows, terms: ChosenTerms = None, times: ArrayLike | None = None, *, alpha: float = 0.05
 ) -> pd.DataFrame:
     """The hazard ratio of each effect in ``tv()`` over time, with pointwise intervals.
 
@@ -161,7 +161,7 @@ def effects_over_time(
 
 def plot_effects_over_time(
     self: _Shows,
-    terms: Chosen = None,
+    terms: ChosenTerms = None,
     *,
     labels: LabelMap | None = None,
     alpha: float = 0.05,

@@ -19,7 +19,7 @@ from semicompreg.nonparametric._from_formula import RowOptions
 from semicompreg.nonparametric._observed import By
 from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.regularization._fit import Selection
-from semicompreg.regularization._groups import Group
+from semicompreg.regularization._groups import PenalisedTerm
 from semicompreg.regularization._report import selection_report
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._path_plot import plot_path
@@ -80,7 +80,7 @@ class RegularizedResults(DerivedResults):
     ) -> None:
         self._usual_fits = [fit]
         self.path, self.path_params, self._chosen = path, path_params, chosen
-        self._groups = [Group(*own) for own in groups]
+        self._groups = [PenalisedTerm(*own) for own in groups]
         self._settings, self._notes = settings, list(notes)
         self.nobs, self.converged = fit.nobs, fit.converged
         self.params: pd.Series = fit.params

@@ -13,7 +13,7 @@ from semicompreg._util._types import Floats, Seed
 from semicompreg.bayes._mode import find_mode, refuse_unless_likelihood
 from semicompreg.bayes._priors import PriorMap, Priors
 from semicompreg.bayes._sampling import (
-    Target,
+    SamplerTarget,
     describe_problems,
     diagnose,
     optional,
@@ -95,7 +95,7 @@ def fit_draws(
     mode, doubts, _ = find_mode(method, priors, 200)
     if failure := _failure(mode):
         raise ValueError(f"The sampler starts from the posterior's mode. {failure[0]}")
-    target = Target(method, priors, mode, tune, draws, target_accept)
+    target = SamplerTarget(method, priors, mode, tune, draws, target_accept)
     each = [
         own for _, own in replicate(target.run, root_seed(rng), range(chains), n_jobs, progress)
     ]

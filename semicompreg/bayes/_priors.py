@@ -18,12 +18,12 @@ from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._transition import Transition
 
 
-class Distribution(Protocol):
+class PriorDistribution(Protocol):
     def logpdf(self, x: Any) -> Any: ...
 
 
 #: By parameter: (mean, standard deviation) of a normal, one of SciPy's, or None for a flat prior.
-PriorMap = Mapping[str, tuple[float, float] | Distribution | None]
+PriorMap = Mapping[str, tuple[float, float] | PriorDistribution | None]
 #: The standard deviations of a baseline's overall level, and of each of its working parameters.
 _LEVEL, _SHAPE = 2.0, 1.5
 _THETA, _LOADING = (float(np.log(0.5)), 1.5), (1.0, 1.0)

@@ -53,14 +53,14 @@ def refuse_to_sample(method: Method[Equation], priors: Priors) -> None:
         )
 
 
-class Chain(NamedTuple):
+class ChainDraws(NamedTuple):
     #: Draws x parameters, in the user's units.
     params: Floats
     diverging: Floats
 
 
 @dataclass(frozen=True)
-class Target:
+class SamplerTarget:
     """The posterior in variables that are about standard normal, if Laplace's method is right."""
 
     method: Method[Equation]
@@ -115,7 +115,7 @@ class Target:
         return next((s * y for s in (1, 0.3, 0.1) if self._density(s * y)[0] > -np.inf), 0 * y)
 
     @blockwise()
-    def run(self, rng: np.random.Generator) -> Chain:
+    def run(self, rng: np.random.Generator) -> ChainDraws:
         nutpie, size = optional("nutpie"), self._frame[1].shape[1]
         model = optional("nutpie.compiled_pyfunc").from_pyfunc(
             size,
@@ -135,7 +135,7 @@ class Target:
             raise KeyboardInterrupt  # which nutpie takes as a request for the draws so far
         coordinates = self.method.setup.coordinates
         params = np.array([coordinates.to_user(self._working(y)).value for y in found])
-        return Chain(params, trace.sample_stats["diverging"].to_numpy()[0])
+        return ChainDraws(params, trace.sample_stats["diverging"].to_numpy()[0])
 
 
 def diagnose(draws: Floats, names: list[str]) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from semicompreg.likelihood._intensity import Intensity, RelativeRisk
 from semicompreg.likelihood._paths import PathSets
 from semicompreg.likelihood._shared import Action, multiplying, shared
 from semicompreg.likelihood._transition import Transition
-from semicompreg.likelihood.cox._jumps import Members
+from semicompreg.likelihood.cox._jumps import JumpMembers
 from semicompreg.likelihood.cox._layout import with_jumps
 
 #: The bytes of chunks that are kept between passes. The others are built again for each.
@@ -102,5 +102,7 @@ def whole(
         return summed(intensities, paths, groups, None)
     weights, counts = sample.unit_weights, sample.unit_counts
     unit, copies = groups or (np.arange(len(counts)), np.ones(len(counts)))
-    members = Members(paths.observed, paths.given, intensities, law, unit, copies, weights, counts)
+    members = JumpMembers(
+        paths.observed, paths.given, intensities, law, unit, copies, weights, counts
+    )
     return Likelihood(with_jumps(members, groups))

@@ -22,12 +22,12 @@ from semicompreg.inference._misfit import MOST_PATHS, baseline_tests, clock_test
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, cox_check, tests_by_term
 from semicompreg.inference._score_tests import Scores, Test
 from semicompreg.likelihood._assembly import intensities_of
-from semicompreg.likelihood.cox._jumps import Members
+from semicompreg.likelihood.cox._jumps import JumpMembers
 from semicompreg.likelihood.cox._partial import PartialBlock
 from semicompreg.nonparametric._by_group import States
 from semicompreg.nonparametric._observed import Observed, certainly
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._predictor import Rows
+from semicompreg.prediction._predictor import CovariateRows
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._check_plots import Residuals
 from semicompreg.summaries._presentation import Presentation
@@ -168,7 +168,7 @@ def martingale_residuals(method: HazardMethod, params: Floats) -> pd.DataFrame:
     person = sample.person_of_row
     frailty, working = _frailties(method, params), method.working(params)
     stepped = {key: Stepped(own) for key, own in method.steps(working).items()}
-    predictor = method.predictor(working, Rows(method.matrices), stepped)
+    predictor = method.predictor(working, CovariateRows(method.matrices), stepped)
     given, size, columns = method.scale.frailty_given(setup.law, predictor), person[-1] + 1, {}
     given = Multiplying(None, 0.0) if isinstance(given, Compound) else given
     spared = _spared_by_efron(method, working)
@@ -192,7 +192,7 @@ def _spared_by_efron(method: HazardMethod, working: Floats) -> dict[int, Floats]
         return {}
     size = len(sample.rows)
     rows = np.arange(size), np.ones(size), sample.total_weights, sample.counts
-    members = Members(paths, None, intensities_of(transitions, method.matrices), None, *rows)
+    members = JumpMembers(paths, None, intensities_of(transitions, method.matrices), None, *rows)
     found: dict[int, Floats] = {}
     for k, values in PartialBlock(members).spared(working).items():
         own = {j: paths.events[j].path for j in members.pools[k]}

@@ -23,7 +23,7 @@ from semicompreg.prediction._population import (
     choose_population,
     onset_frames,
 )
-from semicompreg.prediction._predictor import Predictor, Rows
+from semicompreg.prediction._predictor import CovariateRows, Predictor
 from semicompreg.prediction._reach import reach_of, strata_in_use
 from semicompreg.prediction._request import Question, Request
 from semicompreg.prediction._unobserved import describe_gaps, find_gaps, with_gaps_filled
@@ -36,7 +36,7 @@ class Predicting(NamedTuple):
     structure: Structure
     code: Coder
     #: From working parameters, rows, and a hazard for each Cox baseline.
-    predictor: Callable[[Floats, Rows, Mapping[StepsKey, Hazard]], Predictor]
+    predictor: Callable[[Floats, CovariateRows, Mapping[StepsKey, Hazard]], Predictor]
 
 
 def job_in_memory(
@@ -54,7 +54,9 @@ def job_in_memory(
     periods = [choose_population(setup, exog, each, method.code, False) for each in settings]
     frames = [frame for each in settings for frame in onset_frames(setup, exog, each)]
     population = periods[0]
-    rows = Rows([m for period in periods for m in period.matrices], frames, request.changes)
+    rows = CovariateRows(
+        [m for period in periods for m in period.matrices], frames, request.changes
+    )
     wanted = steps if every_stratum else steps_of_rows(steps, transitions, rows.matrices)
 
     grouped = group_rows(
@@ -107,7 +109,7 @@ def steps_of_rows(
     return {key: steps[key] for key in steps if key in keys}
 
 
-def _question(method: Predicting, request: Request, rows: Rows) -> Question:
+def _question(method: Predicting, request: Request, rows: CovariateRows) -> Question:
     setup = method.setup
     strata = strata_in_use(setup.transitions, rows.matrices)
     reach = list(map(reach_of, setup.transitions, strata))
@@ -121,7 +123,7 @@ def _question(method: Predicting, request: Request, rows: Rows) -> Question:
 def _gap_trial(
     method: Predicting,
     working: Floats,
-    rows: Rows,
+    rows: CovariateRows,
     question: Question,
     steps: Mapping[StepsKey, Steps],
 ) -> GapTrial | None:

@@ -75,7 +75,7 @@ from semicompreg.prediction._population import (
     Changes,
     as_exog,
 )
-from semicompreg.prediction._predictor import Predictor, Rows
+from semicompreg.prediction._predictor import CovariateRows, Predictor
 from semicompreg.prediction._request import Request
 from semicompreg.simulation._replicas import Replica
 
@@ -428,7 +428,7 @@ class HazardMethod(Method[Transition]):
         return problem.likelihood.jumps.steps(own)
 
     def predictor(
-        self, working: Floats, rows: Rows, estimated: Mapping[StepsKey, Hazard]
+        self, working: Floats, rows: CovariateRows, estimated: Mapping[StepsKey, Hazard]
     ) -> Predictor:
         resets = [k for k, own in self.structure.all_clocks.items() if own]
         return self.scale.predictor_type(self.setup.coordinates, working, rows, estimated, resets)
@@ -489,7 +489,7 @@ class HazardMethod(Method[Transition]):
                     np.where(known, np.arange(len(known)), known.argmax())
                 ]
                 matrices[k] = transitions[k].design.apply(frame)
-        predictor = self.predictor(working, Rows(matrices, frames), spread)
+        predictor = self.predictor(working, CovariateRows(matrices, frames), spread)
         return predictor, self.scale.frailty_given(self.setup.law, predictor)
 
     @cached_property

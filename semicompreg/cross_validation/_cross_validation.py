@@ -9,7 +9,7 @@ import numpy as np
 from semicompreg._util._exceptions import DataError, DataWarning, Said, collecting, quietly, warn
 from semicompreg._util._replicates import replicate_each
 from semicompreg._util._types import Column, Floats, Frame, Ints, Mask, Saved, Seed, Times
-from semicompreg.assessment._assess import Predicts, Target, Task, listed
+from semicompreg.assessment._assess import Predicts, ScoringTask, Target, listed
 from semicompreg.assessment._assessment import Assessment
 from semicompreg.assessment._censoring import Censoring
 from semicompreg.assessment._outcomes import Start
@@ -90,7 +90,7 @@ def cross_validate(
         units = units._replace(clusters=int(labels.max()) + 1).corrected_if_few()
     with quietly():
         seen = method.observed_stays(units, by)
-    task = Task.of(method, seen, Target(times, event, start, state, ever, by, censoring))
+    task = ScoringTask.of(method, seen, Target(times, event, start, state, ever, by, censoring))
     fold = assign_folds(int(labels.max()) + 1, folds, np.random.default_rng(rng))
     rows = sample.table.in_frame(sample.rows)
     held, items = fold[task.outcomes.units.unit], []
@@ -137,7 +137,7 @@ def _build(
 def _one_fold(
     build: Callable[[_Fold], AnyModel],
     fit: Callable[[AnyModel], Predicts] | None,
-    task: Task,
+    task: ScoringTask,
     fold: _Fold,
 ) -> tuple[Floats, list[Said]]:
     with collecting() as said:

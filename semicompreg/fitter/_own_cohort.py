@@ -11,20 +11,20 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import Edges
 from semicompreg.fitting._jump_influence import JumpInfluences
 from semicompreg.likelihood._equation import Equation
-from semicompreg.prediction._cohort import Cohort
+from semicompreg.prediction._cohort import SampledCohort
 
 
 def own_cohort(
     fit: Fit, method: Method[Equation], runs: Edges, jumps: Callable[[], JumpInfluences]
-) -> Cohort:
+) -> SampledCohort:
     """For gradients in the working parameters, followed by these ``runs`` of Cox baselines."""
     units = fit.units.take(fit.setup.rows.first_rows)
     if fit.covariance.kind == "nonrobust":
-        return Cohort(units, None)
+        return SampledCohort(units, None)
     if runs:
-        return Cohort(units, partial(jumps().covariance_with, runs))
+        return SampledCohort(units, partial(jumps().covariance_with, runs))
     back = fit.setup.coordinates.pull_back(fit.setup.working(fit.estimate.params))
-    return Cohort(units, partial(np.matmul, (_on_params(fit, method) @ back).T))
+    return SampledCohort(units, partial(np.matmul, (_on_params(fit, method) @ back).T))
 
 
 def _on_params(fit: Fit, method: Method[Equation]) -> Floats:

@@ -26,7 +26,7 @@ MOST_RUNS = 6000
 Edges = Mapping[StepsKey, Ints]
 ByBaseline = dict[StepsKey, Floats]
 #: Two baselines, the lower key first.
-Pair = tuple[StepsKey, StepsKey]
+BaselinePair = tuple[StepsKey, StepsKey]
 
 
 def bands_of(count: int) -> Ints:
@@ -95,7 +95,7 @@ class BandErrors(NamedTuple):
     cross: ByBaseline
     #: The diagonal for each log jump, and the covariance of two baselines' bands less that.
     variances: ByBaseline
-    smooth: dict[Pair, Floats]
+    smooth: dict[BaselinePair, Floats]
     #: A number for each baseline. Those that differ in it have independent errors.
     family: dict[StepsKey, int]
 
@@ -168,7 +168,7 @@ class BandMoments(NamedTuple):
     slopes: ByBaseline
     cross: ByBaseline
     variances: ByBaseline
-    covariance: dict[Pair, Floats]
+    covariance: dict[BaselinePair, Floats]
     family: dict[StepsKey, int]
 
     def as_errors(self, steps: Mapping[StepsKey, Steps], joined: Edges) -> BandErrors:

@@ -18,11 +18,11 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import (
     BandErrors,
     BandMoments,
+    BaselinePair,
     ByBaseline,
     ClusterErrors,
     Edges,
     JumpErrors,
-    Pair,
     bands_of_joined,
     count_runs,
     mean_within,
@@ -145,7 +145,7 @@ class JumpInfluences:
         columns = {key: at for kin in members.values() for key, at in places_of_runs(kin).items()}
         responses = self._responses(means, columns)
 
-        covariance: dict[Pair, Floats] = {}
+        covariance: dict[BaselinePair, Floats] = {}
         cross = {key: np.zeros((means[key].shape[0], self._slopes.shape[1])) for key in bands}
         together = self._pairs_in_rows() if np.isfinite(most_bands) else set()
         for number, kin in members.items():
@@ -221,7 +221,7 @@ class JumpInfluences:
                 found.append(of_stratum[transition.strata_of_rows(matrix)])
         return np.column_stack(found)
 
-    def _pairs_in_rows(self) -> set[Pair]:
+    def _pairs_in_rows(self) -> set[BaselinePair]:
         keys = list(self._steps)
         return {
             pair

@@ -12,7 +12,7 @@ from semicompreg.likelihood._penalty import Penalty, share_of
 #: Half powers of ten.
 GRID = 10.0 ** np.arange(-2, 6.1, 0.5)
 #: For each penalty, its position in the grid.
-Choice = tuple[int, ...]
+GridChoice = tuple[int, ...]
 
 
 class PenaltySearch:
@@ -40,8 +40,8 @@ class PenaltySearch:
         self._grid: Floats = GRID if grid is None else grid
         self._stride = 2 if grid is None else 1
         #: For each choice: log-likelihood, edf, AIC and convergence; and the maximum.
-        self._rows: dict[Choice, tuple[float, float, float, bool]] = {}
-        self._points: dict[Choice, Floats] = {}
+        self._rows: dict[GridChoice, tuple[float, float, float, bool]] = {}
+        self._points: dict[GridChoice, Floats] = {}
 
     def run(self) -> tuple[Floats, pd.DataFrame, Floats]:
         """The penalties tried and a table of their fits, best first; and the best parameters."""
@@ -64,18 +64,18 @@ class PenaltySearch:
         start = self._points.get(order[0], self._problem.coordinates.start())
         return np.array([self._tried(key) for key in order]), table, start
 
-    def _tried(self, choice: Choice) -> Floats:
+    def _tried(self, choice: GridChoice) -> Floats:
         values = self._values.copy()
         values[self._free] = self._grid[list(choice)]
         return values
 
-    def _aic(self, choice: Choice) -> float:
+    def _aic(self, choice: GridChoice) -> float:
         if choice not in self._rows:
             self._fit(choice)
         *_, aic, converged = self._rows[choice]
         return aic if converged else np.inf
 
-    def _fit(self, choice: Choice) -> None:
+    def _fit(self, choice: GridChoice) -> None:
         problem = self._problem.penalised(
             share_of(self._penalties, self._tried(choice), self._units)
         )

@@ -9,7 +9,7 @@ from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._assembly import places_of
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._transition import Transition
-from semicompreg.likelihood.cox._risk_sets import RiskSets
+from semicompreg.likelihood.cox._risk_sets import CoxRiskSets
 
 #: Ties shift theta's score by the order of the sum of d (d - 1) / n over the event times. This
 #: multiple of the root of the events shifted the estimate by about half its error in simulations.
@@ -29,7 +29,7 @@ def coarse_ties(
     shift = total = 0.0
     for transition, spells, events in zip(transitions, paths.spells, paths.events, strict=True):
         if transition.has_jumps and len(events.time):
-            sets = RiskSets(spells, events)
+            sets = CoxRiskSets(spells, events)
             tied, at_risk = sets.at_events(counts[events.row]), sets.at_risk(counts[spells.row])
             shift, total = shift + np.sum(tied * (tied - 1) / at_risk), total + tied.sum()
     if shift <= _TIES * np.sqrt(total) or total > EVENTS_IN_A_UNIT * units:

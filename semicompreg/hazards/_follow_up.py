@@ -41,7 +41,7 @@ class FollowUp(NamedTuple):
 
 NEVER = FollowUp(np.empty(0), np.empty(0))
 #: By the number of the stratum, which is 0 without strata. One that was never at risk is absent.
-Followed = Mapping[int, FollowUp]
+FollowUpByStratum = Mapping[int, FollowUp]
 
 
 def follow_up_by_stratum(starts: Floats, stops: Floats, strata: Ints | None) -> dict[int, FollowUp]:
@@ -55,7 +55,7 @@ def follow_up_by_stratum(starts: Floats, stops: Floats, strata: Ints | None) -> 
     }
 
 
-def joined_follow_up(parts: Sequence[Followed]) -> dict[int, FollowUp]:
+def joined_follow_up(parts: Sequence[FollowUpByStratum]) -> dict[int, FollowUp]:
     """The follow-up of several partitions together, or of transitions that share a baseline."""
     joined = {}
     for stratum in sorted({stratum for part in parts for stratum in part}):

@@ -69,7 +69,7 @@ def unit_of_people(sample: Sample) -> Ints:
 
 
 @dataclass(frozen=True)
-class Chain:
+class ImputationChain:
     #: Its likelihood must have a term for each unit.
     method: Method[Equation]
     variables: Sequence[Variable]

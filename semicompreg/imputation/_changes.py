@@ -38,7 +38,7 @@ _FEW_CHANGES = 10
 _DECIMALS = 9
 
 
-class Records(NamedTuple):
+class ChangingRecords(NamedTuple):
     """The covariates that change, with a row for each period of a person in which none does."""
 
     #: In shares of the longest follow-up, from each person's entry.
@@ -63,7 +63,7 @@ def _as_periods(courses: Courses, person: Ints, begins: Floats) -> Periods:
     return Periods(person, np.where(opens, ALWAYS, _since_entry(courses, person, begins).clip(0)))
 
 
-def read_records(method: Method[Equation], courses: Courses) -> Records:
+def read_records(method: Method[Equation], courses: Courses) -> ChangingRecords:
     sample = method.setup.rows
     person, rows = person_of_rows(sample), np.arange(len(sample.rows))
     if isinstance(sample, PeriodSample):
@@ -80,7 +80,9 @@ def read_records(method: Method[Equation], courses: Courses) -> Records:
         for name in method.setup.roles.varying
         if name in frame
     }
-    return Records(_as_periods(courses, person[order], begins[order]), pd.DataFrame(columns))
+    return ChangingRecords(
+        _as_periods(courses, person[order], begins[order]), pd.DataFrame(columns)
+    )
 
 
 class _Rows(NamedTuple):
@@ -98,7 +100,7 @@ class _Rows(NamedTuple):
     context: Floats
 
 
-def _person_intervals(courses: Courses, records: Records, change_times: Floats) -> _Rows:
+def _person_intervals(courses: Courses, records: ChangingRecords, change_times: Floats) -> _Rows:
     """Changes at a few common times, as at visits, are read at those very times."""
     count = int(np.clip(_ROWS // courses.size, 5, _INTERVALS))
     starts = ends = np.unique(change_times)
@@ -177,12 +179,12 @@ class FittedChange(NamedTuple):
         return np.bincount(change.person, each, len(stages[0].who))
 
 
-def plan_changes(courses: Courses, records: Records) -> list[Change]:
+def plan_changes(courses: Courses, records: ChangingRecords) -> list[Change]:
     """The regressions of all the covariates that change."""
     return [change for name in records.frame for change in _changes_of(name, courses, records)]
 
 
-def _changes_of(name: str, courses: Courses, records: Records) -> Iterator[Change]:
+def _changes_of(name: str, courses: Courses, records: ChangingRecords) -> Iterator[Change]:
     """In each state: for a few values, the next one; otherwise whether it changes, and to what."""
     column, periods = records.frame[name], records.periods
     codes, levels = pd.factorize(column, use_na_sentinel=False)
@@ -205,7 +207,7 @@ def _changes_of(name: str, courses: Courses, records: Records) -> Iterator[Chang
             yield from _regression(rows, history, numbers, in_state & known & (after != before))
 
 
-def _past_values(name: str, records: Records, rows: _Rows) -> Iterator[Floats]:
+def _past_values(name: str, records: ChangingRecords, rows: _Rows) -> Iterator[Floats]:
     """Each covariate's latest value, and its mean so far, which stands for a lasting level.
 
     Covariates may change together, so those that are listed before this one give their new values.

@@ -22,7 +22,7 @@ from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitter._method import Method
-from semicompreg.imputation._chain import Chain, State, people_of_parts, unit_of_people
+from semicompreg.imputation._chain import ImputationChain, State, people_of_parts, unit_of_people
 from semicompreg.imputation._changes import plan_changes, read_records
 from semicompreg.imputation._clusters import owners_of
 from semicompreg.imputation._courses import Courses, person_of_rows, states_using
@@ -144,7 +144,7 @@ def _begin(
     auxiliary: list[str],
     distributions: dict[str, Distribution],
     fitting: Saved,
-) -> tuple[Chain, State]:
+) -> tuple[ImputationChain, State]:
     """The chain, and its state with the gaps filled crudely."""
     method, setup, sample = model._method, model._method.setup, model._method.setup.rows
     _refuse_weights(sample)
@@ -191,7 +191,7 @@ def _begin(
     stages = plan_stages(courses, _entry(sample), columns, variables, states, records.last_values())
     refuse_too_few(stages, has_auxiliary)
     changes = plan_changes(courses, records)
-    chain = Chain(stand_in._method, list(variables.values()), stages, changes, clusters)
+    chain = ImputationChain(stand_in._method, list(variables.values()), stages, changes, clusters)
     values = {name: variable.start for name, variable in variables.items()}
     working = stand_in._method.working(start._estimate.params)
     return chain, State(values, chain.completed(sample, values), working)
@@ -259,7 +259,7 @@ def _refuse_additive(name: str, transitions: Sequence[Equation]) -> None:
 def _impute_and_fit(
     model_class: type[AnyModel],
     method: Method[Equation],
-    chain: Chain,
+    chain: ImputationChain,
     start: State,
     iterations: int,
     fitting: Saved,
@@ -273,7 +273,7 @@ def _impute_and_fit(
     return _Done(state.values, trace, parts, settled)
 
 
-def _rebuilt(model: AnyModel, filled: Filled, chain: Chain, done: _Done) -> AnyResults:
+def _rebuilt(model: AnyModel, filled: Filled, chain: ImputationChain, done: _Done) -> AnyResults:
     """A worker sends back only the values and the estimates, which are here put with their rows."""
     sample, frame = model._method.setup.rows, filled.frame.copy(deep=False)
     table, rows = sample.table, sample.table.in_frame(sample.rows)
@@ -298,7 +298,7 @@ def _values(sample: Sample, variable: Variable, done: Sequence[_Done]) -> pd.Dat
     return pd.DataFrame(dict(enumerate(columns)), labels).rename_axis(columns="imputation")
 
 
-def _describe(chain: Chain, auxiliary: Sequence[str], has_jumps: bool) -> str:
+def _describe(chain: ImputationChain, auxiliary: Sequence[str], has_jumps: bool) -> str:
     each = []
     for variable in chain.variables:
         gaps = variable.gaps

@@ -31,7 +31,7 @@ class Replicate(NamedTuple):
     rng: np.random.Generator
 
 
-class Predicting(Protocol):
+class MovableFit(Protocol):
     """A fit, which can also predict as if its estimates were a replicate's."""
 
     @property
@@ -56,7 +56,7 @@ class BootstrapResults:
     draws: pd.DataFrame
     n_failed: int
     #: The fit, and the finite point at which each replicate ended.
-    _results: Predicting | None = field(default=None, compare=False)
+    _results: MovableFit | None = field(default=None, compare=False)
     _points: Sequence[Replicate] = field(default=(), compare=False)
     #: The number of clusters or groups that were resampled, where they are few.
     _few: int | None = None
@@ -143,7 +143,7 @@ def percentile_interval(draws: Floats, alpha: float) -> Floats:
 
 
 def run_bootstrap(
-    results: Predicting,
+    results: MovableFit,
     refit: Callable[[np.random.Generator], Estimate],
     names: list[str],
     nrep: int,

@@ -8,7 +8,7 @@ from numpy.polynomial.legendre import legvander
 
 from semicompreg._util._types import Floats
 from semicompreg.data.samples._units import Units
-from semicompreg.inference._score_tests import Fitted, Scores, Term, Test, scores_of_terms
+from semicompreg.inference._score_tests import AddedTerm, Fitted, Scores, Test, scores_of_terms
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._transition import Transition
 
@@ -24,14 +24,14 @@ MOST_PATHS = 100_000
 _FEWEST_EVENTS = 20
 
 
-class Steps(NamedTuple):
+class EventBands(NamedTuple):
     """Bands of time with about equally many events, and the median event of each."""
 
     cuts: Floats
     middles: Floats
 
     @classmethod
-    def of(cls, times: Floats, counts: Floats, number: int = _STEPS) -> "Steps":
+    def of(cls, times: Floats, counts: Floats, number: int = _STEPS) -> "EventBands":
         distinct, position = np.unique(times, return_inverse=True)
         shares = np.cumsum(np.bincount(position, counts)) / counts.sum()
         marks = np.searchsorted(shares, np.arange(1, number) / number - 1e-12)
@@ -48,8 +48,8 @@ class Steps(NamedTuple):
         return (2 * np.arange(len(self.middles)) + 1) / len(self.middles) - 1
 
 
-def _steps(plain: Paths, k: int, counts: Floats) -> Steps:
-    return Steps.of(plain.events[k].time, counts[plain.events[k].row])
+def _steps(plain: Paths, k: int, counts: Floats) -> EventBands:
+    return EventBands.of(plain.events[k].time, counts[plain.events[k].row])
 
 
 def _testable(fit: Fitted, binding: Sequence[str], fewest: int = _FEWEST_EVENTS) -> list[int]:
@@ -61,7 +61,7 @@ def _testable(fit: Fitted, binding: Sequence[str], fewest: int = _FEWEST_EVENTS)
     ]
 
 
-def _cautious(fit: Fitted, terms: Mapping[int, Term], units: Units) -> dict[int, Test]:
+def _cautious(fit: Fitted, terms: Mapping[int, AddedTerm], units: Units) -> dict[int, Test]:
     found = scores_of_terms(fit, terms, units)
     return {k: scores.test(units, cautious=True) for k, scores in found.items()}
 
@@ -85,7 +85,7 @@ def baseline_tests(
         steps = _steps(plain, k, units.counts)
         if len(steps.cuts) and _has_set_shape(fit.transitions[k]):
             basis = legvander(steps.ranks, min(len(steps.cuts), 3))[:, 1:]
-            terms[k] = Term(lambda x, step, since, basis=basis: basis[step], steps.cuts)  # type: ignore[misc]
+            terms[k] = AddedTerm(lambda x, step, since, basis=basis: basis[step], steps.cuts)  # type: ignore[misc]
     return _cautious(fit, terms, units)
 
 
@@ -103,7 +103,7 @@ def clock_tests(
     for k in set(resets) & set(_testable(fit, binding)):
         events = plain.events[k]
         since = fit.entered(k, plain, events.path, events.row)
-        steps = Steps.of(since if resets[k] else events.time - since, units.counts[events.row])
+        steps = EventBands.of(since if resets[k] else events.time - since, units.counts[events.row])
         if len(steps.cuts):
             terms[k] = _of_entering(steps) if resets[k] else _of_duration(steps)
     tests = _cautious(fit, terms, units)
@@ -122,15 +122,17 @@ def _bands(plain: Paths, k: int, counts: Floats) -> Floats:
     """The cuts of bands in which to free a baseline. More events call for narrower ones."""
     events = plain.events[k]
     number = int(np.clip(np.sqrt(counts[events.row].sum()) / 2, 3, _MOST_BANDS))
-    return Steps.of(events.time, counts[events.row], number).cuts
+    return EventBands.of(events.time, counts[events.row], number).cuts
 
 
-def _of_entering(steps: Steps) -> Term:
-    return Term(lambda x, step, since: np.interp(since, steps.middles, steps.ranks)[:, None])
+def _of_entering(steps: EventBands) -> AddedTerm:
+    return AddedTerm(lambda x, step, since: np.interp(since, steps.middles, steps.ranks)[:, None])
 
 
-def _of_duration(steps: Steps) -> Term:
-    return Term(lambda x, step, since: steps.ranks[step, None], steps.cuts, since_entering=True)
+def _of_duration(steps: EventBands) -> AddedTerm:
+    return AddedTerm(
+        lambda x, step, since: steps.ranks[step, None], steps.cuts, since_entering=True
+    )
 
 
 def drift_scores(
@@ -154,5 +156,5 @@ def drift_scores(
     return scores_of_terms(fit, terms, units)
 
 
-def _drifting(centre: Floats, n_added: int, cuts: Floats, g: Floats) -> Term:
-    return Term(lambda x, step, since: (x - centre) * g[step, None], cuts, n_added=n_added)
+def _drifting(centre: Floats, n_added: int, cuts: Floats, g: Floats) -> AddedTerm:
+    return AddedTerm(lambda x, step, since: (x - centre) * g[step, None], cuts, n_added=n_added)

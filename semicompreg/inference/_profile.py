@@ -17,7 +17,7 @@ _DOUBLINGS = 12
 _MAXITER = 200
 
 
-class Point(NamedTuple):
+class ProfilePoint(NamedTuple):
     value: float  # of the parameter
     deviance: float
     working: Floats
@@ -33,7 +33,7 @@ class Profile:
     """
 
     def __init__(
-        self, problem: Problem, estimate: Estimate, name: str, peak: Point | None = None
+        self, problem: Problem, estimate: Estimate, name: str, peak: ProfilePoint | None = None
     ) -> None:
         """It sets out from the estimate, or from another ``peak`` of the likelihood."""
         self._problem, self._estimate, self._name = problem, estimate, name
@@ -41,7 +41,7 @@ class Profile:
         working = problem.coordinates.to_working(estimate.params) if peak is None else peak.working
         self._centre, gradient = self._pulled(working)[:2]
         value = problem.coordinates.to_user(working).value[j]
-        self._points = {0.0: Point(value, peak.deviance if peak else 0.0, working, True)}
+        self._points = {0.0: ProfilePoint(value, peak.deviance if peak else 0.0, working, True)}
         # The length of a stride: the standard error, where there is one and it is moderate.
         self._stride = float(np.linalg.norm(gradient))
         if name not in estimate.limits:
@@ -56,7 +56,7 @@ class Profile:
         value, jacobian, curvature = self._problem.coordinates.to_user(working)
         return Quadratic(value[self._index], jacobian[:, self._index], curvature(unit))
 
-    def at(self, strides: float) -> Point:
+    def at(self, strides: float) -> ProfilePoint:
         """The point that the spring reaches when it is anchored this far from the estimate."""
         if strides not in self._points:
             problem, target = self._problem, self._centre + strides * self._stride
@@ -79,7 +79,7 @@ class Profile:
             with np.errstate(all="ignore"):
                 value = problem.coordinates.to_user(found.x).value[self._index]
             deviance = 2 * (self._estimate.objective - llf)
-            self._points[strides] = Point(value, deviance, found.x, found.converged)
+            self._points[strides] = ProfilePoint(value, deviance, found.x, found.converged)
         return self._points[strides]
 
     def interval(self, critical: float) -> tuple[float, float]:
@@ -121,7 +121,7 @@ class Profile:
         return warn_of_lost_limit(self._name, side)
 
 
-def warn_if_higher(name: str, points: Iterable[Point]) -> None:
+def warn_if_higher(name: str, points: Iterable[ProfilePoint]) -> None:
     if min(point.deviance for point in points) < -1e-3:
         warn(
             f"The profile of {name} rises above the fit's likelihood, so the fit is not the "

@@ -17,7 +17,7 @@ from semicompreg.inference._likelihood_ratio import (
     design_effects,
     likelihood_ratio,
 )
-from semicompreg.inference._profile import Point, Profile
+from semicompreg.inference._profile import Profile, ProfilePoint
 from semicompreg.inference._theta_profile import ThetaInterval, ThetaProfile, keeps_null
 from semicompreg.likelihood._coordinates import SUBJECT
 
@@ -196,7 +196,7 @@ def profile_limits(fit: Fit, problem: Problem, name: str, critical: float) -> tu
         for peak in ThetaProfile(problem, fit.estimate).rivals(critical):
             limits.append(Profile(problem, fit.estimate, name, peak).interval(critical))
     for params, deviance in (own for own in fit.estimate.peaks if own[1] <= critical):
-        peak = Point(np.nan, deviance, problem.coordinates.to_working(params), True)
+        peak = ProfilePoint(np.nan, deviance, problem.coordinates.to_working(params), True)
         limits.append(Profile(problem, fit.estimate, name, peak).interval(critical))
     return float(np.min(limits)), float(np.max(limits))
 

@@ -16,8 +16,8 @@ from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._paths import Events, Spells
 from semicompreg.likelihood._transition import Transition
 from semicompreg.likelihood.cox._partial import PartialLikelihood
-from semicompreg.likelihood.cox._risk_sets import RiskSets
-from semicompreg.likelihood.cox._risks import Pool, Rows
+from semicompreg.likelihood.cox._risk_sets import CoxRiskSets
+from semicompreg.likelihood.cox._risks import Pool, RiskRows
 from semicompreg.optimize._constraints import Constraints
 from semicompreg.optimize._newton import maximize
 from semicompreg.reporting._notebook import as_html
@@ -55,7 +55,7 @@ def _transformed(
     transform: str, spells: Spells, events: Events, weights: Floats
 ) -> tuple[Floats, Floats]:
     """The distinct event times of all strata together, and the function of time at each."""
-    sets, counts = RiskSets(spells, events), weights[spells.row]
+    sets, counts = CoxRiskSets(spells, events), weights[spells.row]
     if transform == "km":
         falls = 1 - sets.at_events(weights[events.row]) / sets.at_risk(counts)
         return sets.times, 1 - np.append(1.0, np.cumprod(falls)[:-1])
@@ -98,11 +98,11 @@ def cox_check(
     stratum, offset = transition.stratum_of(matrix), transition.offset_of(matrix)
     strata = None if stratum is None else (stratum[spells.row], stratum[events.row])
     size = len(transition.design.names) - len(transition.timing.columns)
-    sets, x = RiskSets(spells, events, strata), transition.whitened(matrix)[:size]
+    sets, x = CoxRiskSets(spells, events, strata), transition.whitened(matrix)[:size]
     level = units.weights.sum() / units.counts.sum()
     weights, known = units.weights / level, np.log(frailty) + (0.0 if offset is None else offset)
     at_risk, at_events = (
-        Rows(own.path, np.empty((len(own.row), 0)), x[:, own.row], known[own.row])
+        RiskRows(own.path, np.empty((len(own.row), 0)), x[:, own.row], known[own.row])
         for own in (spells, events)
     )
     pool = Pool(sets, at_risk, at_events, np.empty((0, len(sets.times))))

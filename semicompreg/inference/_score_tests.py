@@ -86,7 +86,7 @@ def efficient_scores(
     return scores
 
 
-class Term(NamedTuple):
+class AddedTerm(NamedTuple):
     """Columns to add to one transition."""
 
     #: From the pieces' working covariates, steps and times of entering the state, to the columns.
@@ -101,7 +101,7 @@ class Term(NamedTuple):
     bands: Floats = np.empty(0)
 
 
-class Pieces(NamedTuple):
+class CutSpells(NamedTuple):
     """The rows of a design, once spells have been cut at a term's steps and bands."""
 
     #: The row that each came from.
@@ -134,7 +134,7 @@ class Fitted(NamedTuple):
 
 
 @blockwise()
-def scores_of_terms(fit: Fitted, terms: Mapping[int, Term], units: Units) -> dict[int, Scores]:
+def scores_of_terms(fit: Fitted, terms: Mapping[int, AddedTerm], units: Units) -> dict[int, Scores]:
     """By transition."""
     if not terms:
         return {}
@@ -182,12 +182,12 @@ def _split(spells: Spells, cuts: Floats, zero: Floats) -> tuple[Spells, Ints, In
 
 
 def _cut(
-    fit: Fitted, k: int, term: Term, sets: list[Paths | None]
-) -> tuple[list[Paths | None], Pieces]:
+    fit: Fitted, k: int, term: AddedTerm, sets: list[Paths | None]
+) -> tuple[list[Paths | None], CutSpells]:
     """Each piece of a spell, and each event, gets a row, after any that are kept of the design."""
-    pieces: list[Pieces] = []
+    pieces: list[CutSpells] = []
 
-    def numbered(new: Pieces) -> Ints:
+    def numbered(new: CutSpells) -> Ints:
         first = len(fit.matrices[k]) * fit.reads_rows + sum(len(part.rows) for part in pieces)
         pieces.append(new)
         return first + np.arange(len(new.rows))
@@ -198,20 +198,22 @@ def _cut(
         spells, owner, band = _split(spells, term.bands, np.zeros(len(since)))
         since = since[owner]
         spells, owner, step = _split(spells, term.cuts, since * term.since_entering)
-        spell_rows = numbered(Pieces(spells.row, step, band[owner], since[owner]))
+        spell_rows = numbered(CutSpells(spells.row, step, band[owner], since[owner]))
         step = np.searchsorted(term.cuts, events.time - before * term.since_entering)
         band = np.searchsorted(term.bands, events.time)
-        event_rows = numbered(Pieces(events.row, step, band, before))
+        event_rows = numbered(CutSpells(events.row, step, band, before))
         all_spells, all_events = list(paths.spells), list(paths.events)
         all_spells[k] = spells._replace(row=spell_rows)
         all_events[k] = Events(events.path, event_rows, events.time)
         return replace(paths, spells=tuple(all_spells), events=tuple(all_events))
 
     changed = [None if paths is None else cut(paths) for paths in sets]
-    return changed, Pieces(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
+    return changed, CutSpells(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
 
 
-def _widened(fit: Fitted, k: int, term: Term, pieces: Pieces) -> tuple[Transition, Floats, Mask]:
+def _widened(
+    fit: Fitted, k: int, term: AddedTerm, pieces: CutSpells
+) -> tuple[Transition, Floats, Mask]:
     """A transition whose design is its working covariates, the term's bands and the term.
 
     The mask says which of its parameters are new.

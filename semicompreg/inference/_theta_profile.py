@@ -11,7 +11,7 @@ from semicompreg._util._types import Floats
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import HOPELESS, find_peaks, profile_slope
-from semicompreg.inference._profile import Point, warn_if_higher, warn_of_lost_limit
+from semicompreg.inference._profile import ProfilePoint, warn_if_higher, warn_of_lost_limit
 from semicompreg.optimize._newton import Maximum, is_finite
 
 _TOLERANCE = 1e-7
@@ -59,11 +59,13 @@ class ThetaProfile:
             self._found[value] = self._climb(start, _MAXITER, fixed=fixed)
         return self._found[value]
 
-    def _point(self, found: Maximum) -> Point:
+    def _point(self, found: Maximum) -> ProfilePoint:
         llf = found.at.value * self._problem.scale if is_finite(found.at) else -np.inf
         with np.errstate(all="ignore"):
             log_theta = self._problem.coordinates.to_user(found.x).value[-1]
-        return Point(log_theta, 2 * (self._estimate.objective - llf), found.x, found.converged)
+        return ProfilePoint(
+            log_theta, 2 * (self._estimate.objective - llf), found.x, found.converged
+        )
 
     @cached_property
     def _scanned(self) -> list[Maximum]:
@@ -81,7 +83,7 @@ class ThetaProfile:
                     break
         return sorted(scanned, key=lambda found: found.x[-1])
 
-    def rivals(self, critical: float) -> list[Point]:
+    def rivals(self, critical: float) -> list[ProfilePoint]:
         """The other peaks that the likelihood-ratio test keeps."""
         rivals, usable = [], [found for found in self._scanned if is_finite(found.at)]
         for found, lower, upper in find_peaks(usable):
@@ -105,7 +107,7 @@ class ThetaProfile:
         )
         return lower, upper
 
-    def _limit(self, points: list[Point], side: int, critical: float) -> float:
+    def _limit(self, points: list[ProfilePoint], side: int, critical: float) -> float:
         kept = [point.working[-1] for point in points if point.deviance <= critical]
         inner = side * max(side * value for value in [self._top[-1], *kept])
         beyond = [found.x[-1] for found in self._scanned if side * (found.x[-1] - inner) > 1e-9]

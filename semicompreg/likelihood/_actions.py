@@ -18,7 +18,7 @@ from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty, LogMoment
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Paths
-from semicompreg.likelihood._shared import Action, Factor, Members
+from semicompreg.likelihood._shared import Action, Members, SharedFactor
 from semicompreg.likelihood._terms import Evaluated, Terms
 
 #: Far down the tail, a negative loading would overflow. No mass is left there.
@@ -135,7 +135,7 @@ class _Loaded:
 
 def with_loadings(
     paths: Paths, intensities: Sequence[Intensity], members: Members
-) -> Callable[[Floats], Factor]:
+) -> Callable[[Floats], SharedFactor]:
     every, unweighted = set(range(len(intensities))), replace(paths, log_weight=None)
     terms = [
         Terms((unweighted if k else paths).without(every - {k}, True), intensities) for k in every
@@ -193,7 +193,7 @@ class _Nested:
 def beside_subjects(law: Frailty) -> Action:
     def action(
         paths: Paths, intensities: Sequence[Intensity], members: Members
-    ) -> Callable[[Floats], Factor]:
+    ) -> Callable[[Floats], SharedFactor]:
         terms = Terms(paths, intensities)
         return lambda params: _Mixed(members, _Nested(law, terms, params))
 

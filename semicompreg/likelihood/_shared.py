@@ -29,7 +29,7 @@ _DEPTH = 30.0
 _AGREEMENT = 3e-4
 
 
-class Factor(Protocol):
+class SharedFactor(Protocol):
     """Of some units' likelihoods given z = log u. Arrays over the frailty are nodes x units."""
 
     def log_value(self, z: Floats) -> Floats: ...
@@ -57,12 +57,12 @@ class Members:
 
 
 #: How the frailty acts: from some paths to their factor, as a function of the parameters.
-Action = Callable[[Paths, Sequence[Intensity], Members], Callable[[Floats], Factor]]
+Action = Callable[[Paths, Sequence[Intensity], Members], Callable[[Floats], SharedFactor]]
 
 
 def multiplying(
     paths: Paths, intensities: Sequence[Intensity], members: Members
-) -> Callable[[Floats], Factor]:
+) -> Callable[[Floats], SharedFactor]:
     return partial(_Factor, members, Terms(paths, intensities))
 
 
@@ -168,7 +168,7 @@ def _of_groups(
 
 
 class _Posterior(NamedTuple):
-    factors: Sequence[Factor]
+    factors: Sequence[SharedFactor]
     theta: float
     z: Floats
     mass: Floats
@@ -182,7 +182,7 @@ class IntegratedBlock:
         self,
         present: Ints,
         frailty: Frailty,
-        factors: Callable[[Floats], Sequence[Factor]],
+        factors: Callable[[Floats], Sequence[SharedFactor]],
         noise: Callable[[Floats, Floats], float] = lambda params, weights: 0.0,
     ) -> None:
         """``noise`` gives the factors' rounding, at some parameters and weights."""
@@ -289,7 +289,7 @@ class IntegratedBlock:
         return np.transpose(each) * np.sqrt(np.expm1(params[-1]) / theta)
 
 
-def _summed(factors: Sequence[Factor], z: Floats, mass: Floats) -> tuple[Floats, Floats]:
+def _summed(factors: Sequence[SharedFactor], z: Floats, mass: Floats) -> tuple[Floats, Floats]:
     scores, hessians = zip(*(factor.derivatives(z, mass) for factor in factors), strict=True)
     return np.sum(scores, axis=0), np.sum(hessians, axis=0)
 

@@ -11,7 +11,7 @@ from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._rank import Moments
 from semicompreg.hazards._base import EventTimes, Window
-from semicompreg.hazards._follow_up import Followed, follow_up_by_stratum, joined_follow_up
+from semicompreg.hazards._follow_up import FollowUpByStratum, follow_up_by_stratum, joined_follow_up
 from semicompreg.likelihood._paths import Events, Spells
 
 
@@ -27,7 +27,7 @@ class Tally(NamedTuple):
     #: Of the design's rows that may be at risk, and the logarithm of their sum of exp(offset).
     moments: Moments
     offset: float
-    followed: Followed
+    followed: FollowUpByStratum
     in_strata: Floats
 
     @classmethod

@@ -13,7 +13,7 @@ from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.formula._joined_design import AnyDesign, design_from_state
 from semicompreg.data.formula._rank import Moments, Whitening, whiten, whiten_beside
 from semicompreg.hazards._base import Baseline, Hazard, Window, make_baseline
-from semicompreg.hazards._follow_up import Followed, FollowUp, joined_follow_up
+from semicompreg.hazards._follow_up import FollowUp, FollowUpByStratum, joined_follow_up
 from semicompreg.hazards._stratified import Borrowed, Stratified
 from semicompreg.hazards._timing import Timing, place_timing
 from semicompreg.likelihood._equation import Equation
@@ -41,7 +41,7 @@ class Transition(Equation):
     #: The number and the name of the transition whose baseline this one's is a multiple of.
     source: tuple[int, str] | None = None
     #: When anyone was at risk of its baseline. Counts have only the window, and leave this out.
-    followed: Followed | None = None
+    followed: FollowUpByStratum | None = None
 
     @classmethod
     def place(
@@ -87,7 +87,7 @@ class Transition(Equation):
         )
 
     @property
-    def follow_up(self) -> Followed:
+    def follow_up(self) -> FollowUpByStratum:
         if self.followed is None:
             return {0: FollowUp(np.array([self.window.first]), np.array([self.window.last]))}
         return self.followed

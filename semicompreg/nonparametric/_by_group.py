@@ -28,7 +28,7 @@ MAX_ROWS = 100_000
 Occupied = Literal["state_probabilities", "time_in_state"]
 
 
-class Group(NamedTuple):
+class GroupEstimates(NamedTuple):
     """One group's estimates and errors, as times x quantities, and who is at risk of each."""
 
     key: Hashable
@@ -38,7 +38,11 @@ class Group(NamedTuple):
 
 
 def _prediction(
-    seen: Observed, groups: Sequence[Group], times: Floats, ceiling: Floats, captions: Captions
+    seen: Observed,
+    groups: Sequence[GroupEstimates],
+    times: Floats,
+    ceiling: Floats,
+    captions: Captions,
 ) -> Prediction:
     index = pd.Index(times, name="time")
     if not seen.by.columns.empty:
@@ -134,7 +138,7 @@ class States:
             found = np.array([(v, np.sqrt(_squares(u))) for v, u in self._estimate(stays)[1]])
             risk = _risk_set(seen, stays.take(reached[stays.source]), self._start)
             values, errors = found[self._order].swapaxes(0, 1)
-            groups.append(Group(key, values, errors, dict.fromkeys(seen.states, risk)))
+            groups.append(GroupEstimates(key, values, errors, dict.fromkeys(seen.states, risk)))
         shape: Literal["line", "step"] = "line" if self._which == "time_in_state" else "step"
         captions = replace(
             seen.captions, routes={}, which=self._which, shape=shape, every_step=self._every_step
@@ -204,7 +208,7 @@ def hazards_of(
             at_risk.setdefault((source, name in resetting), risk)
         risks = {n: at_risk[a, n in resetting] for n, (a, _) in seen.transitions.items()}
         values, errors = np.transpose(curves, (1, 2, 0))
-        groups.append(Group(key, values, errors, risks))  # type: ignore[arg-type]
+        groups.append(GroupEstimates(key, values, errors, risks))  # type: ignore[arg-type]
     captions = replace(
         seen.captions,
         which="hazard" if smooth else "cumulative_hazard",

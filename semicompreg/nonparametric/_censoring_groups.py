@@ -48,7 +48,7 @@ def bins_of(covariates: Sequence[Floats], counts: Floats) -> Ints:
 
 
 @dataclass(frozen=True)
-class Grouping:
+class CensoringGroups:
     #: Of the same subjects: one whose event is censoring, and any other that the groups share.
     processes: Sequence[RiskSets]
     #: From ``bins_of``.

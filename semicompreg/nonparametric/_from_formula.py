@@ -37,7 +37,7 @@ from semicompreg.data.samples._spell_sample import prepare_spells
 from semicompreg.data.samples._subject_sample import prepare_sample
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
-from semicompreg.nonparametric._observed import Observed, Start
+from semicompreg.nonparametric._observed import Observed, StartingState
 from semicompreg.nonparametric._outcomes import outcome_table_of
 from semicompreg.nonparametric._rank_tests import gray, logrank
 from semicompreg.prediction._prediction import Prediction
@@ -136,7 +136,7 @@ def aalen_johansen(
     *,
     times: Times | None = None,
     start: float = 0,
-    state: Start = _HEALTHY,
+    state: StartingState = _HEALTHY,
     which: Occupied = "state_probabilities",
     landmark: bool = False,
     subset: Subset | None = None,
@@ -200,7 +200,7 @@ def compare_groups(
     which: Occupied = "state_probabilities",
     reference: Hashable = None,
     start: float = 0,
-    state: Start = _HEALTHY,
+    state: StartingState = _HEALTHY,
     landmark: bool = False,
     alpha: float = 0.05,
     **options: Unpack[RowOptions],

@@ -24,7 +24,7 @@ HEALTHY, ILL = 0, 1
 #: As a state to start from: each in the share that was observed.
 MIX = "mix"
 #: A state, that word, or each state's probability.
-Start = Hashable | Mapping[Any, float]
+StartingState = Hashable | Mapping[Any, float]
 #: The columns to group by, each by its name or its values.
 By = Column | Sequence[Column] | None
 
@@ -139,7 +139,7 @@ class Observed:
     def take(self, stays: Mask) -> Self:
         return replace(self, stays=self.stays.take(stays), since=self.since[stays])
 
-    def initial(self, state: Start) -> Floats | None:
+    def initial(self, state: StartingState) -> Floats | None:
         """The probabilities to start from; None for the observed mix."""
         if isinstance(state, Mapping):
             numbers = [self._number(key) for key in state]

@@ -50,7 +50,7 @@ class Norms:
         return Some(Norms(rows[used], group, shape), groups)
 
 
-class Found(NamedTuple):
+class AlternatingSolution(NamedTuple):
     x: Floats
     gradient: Floats
     zero: Mask
@@ -79,14 +79,14 @@ def maximize_quadratic(
     limits: Floats,
     dual: Floats,
     accuracy: float,
-) -> Found:
+) -> AlternatingSolution:
     """With ``bounds @ x >= limits``. A concave penalty is replaced by its tangents in turn."""
     information = _positive(information)
     rows = np.vstack([norms.rows, bounds])
     group = norms.group
     count = len(norms.group)
     if not len(rows):
-        return Found(
+        return AlternatingSolution(
             start + np.linalg.solve(information, gradient),
             0 * gradient,
             np.zeros(0, dtype=bool),
@@ -124,4 +124,4 @@ def maximize_quadratic(
         if not 1 / 25 < (ratio := (gap + accuracy) / (drift + accuracy)) < 25:
             stiff, system = stiff * np.clip(np.sqrt(ratio), 0.2, 5), None
     x = free + moves @ target
-    return Found(x, pull - information @ x, kept == 0, dual, float(error))
+    return AlternatingSolution(x, pull - information @ x, kept == 0, dual, float(error))

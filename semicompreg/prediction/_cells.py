@@ -18,13 +18,13 @@ from semicompreg.prediction._curves import Curve
 _INSTANT = 1e-7
 
 
-class Cells(NamedTuple):
+class TimeCells(NamedTuple):
     edges: Floats
     #: Whether all that can happen in a cell happens at its end.
     instant: Mask
 
     @classmethod
-    def of_instants(cls, fixed: Floats, jumps: Floats) -> "Cells":
+    def of_instants(cls, fixed: Floats, jumps: Floats) -> "TimeCells":
         edges = np.union1d(fixed, jumps)
         return cls(edges, np.ones(len(edges) - 1, dtype=bool))
 
@@ -58,7 +58,7 @@ def divide(
     clocks: Sequence[tuple[Curve, float]],
     size: int,
     anywhere: bool = False,
-) -> Cells:
+) -> TimeCells:
     """About ``size`` cells from the start to the last of the marks, each of which ends one.
 
     ``clocks`` has the hazards to resolve, with the time at which each one's clock is 0. Moves may
@@ -83,7 +83,7 @@ def divide(
     mass = np.bincount(position, np.concatenate(masses))
     fixed = fixed_edges(start, marks, (curve for curve, _ in clocks))
     if len(atoms) <= size and not anywhere:
-        return Cells.of_instants(fixed, atoms)
+        return TimeCells.of_instants(fixed, atoms)
     times, weights = np.concatenate([atoms, *flowing]), np.concatenate([mass, *flows])
     order, total = np.argsort(times), weights.sum()
     cuts = np.interp(
@@ -93,7 +93,7 @@ def divide(
     even = np.linspace(start, end, size // 4 + 1)
     edges = np.concatenate([fixed, cuts, even, heavy, heavy * (1 - _INSTANT)])
     edges = np.unique(edges.clip(start, end))
-    return Cells(edges, np.diff(edges) < 2 * _INSTANT * edges[1:])
+    return TimeCells(edges, np.diff(edges) < 2 * _INSTANT * edges[1:])
 
 
 def _shares(doses: Floats) -> Floats:

@@ -20,7 +20,7 @@ from semicompreg.prediction._job import Addend
 _CELLS = 4_000_000
 
 
-class Cohort(NamedTuple):
+class SampledCohort(NamedTuple):
     """The subjects of a fit whose rows are in memory."""
 
     units: Units

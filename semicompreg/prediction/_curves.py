@@ -14,7 +14,7 @@ from semicompreg.prediction._onset import OnsetEffect
 
 #: Far past the data a hazard overflows. By then no one is left, so it is held here.
 _HUGE = 1e200
-Times = Floats | float
+CurveTimes = Floats | float
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Curve:
         changes = self.onset.of_each(self.pattern[rows], np.nan_to_num(entered))
         return np.exp(changes @ self.params[len(self.hazard.level) :])
 
-    def factors(self, entered: Times | None, size: int) -> Floats | None:
+    def factors(self, entered: CurveTimes | None, size: int) -> Floats | None:
         """Patterns x times: the same for all the rows at each time."""
         if self.onset is None or self._patterns is None:
             return None
@@ -81,12 +81,14 @@ class Curve:
         log = np.minimum(changes @ self.params[len(self.hazard.level) :], 200)
         return np.broadcast_to(np.exp(log), (len(log), size))
 
-    def _completed(self, lanes: Floats, entered: Times | None, unit: Floats) -> Floats:
+    def _completed(self, lanes: Floats, entered: CurveTimes | None, unit: Floats) -> Floats:
         factors = self.factors(entered, lanes.shape[1])
         lanes = lanes if factors is None else np.concatenate(factors[:, None] * lanes)
         return np.vstack([lanes, unit]) if self.added.shape[1] else lanes
 
-    def within(self, start: Times, stop: Times, entered: Times | None) -> list[Floats]:
+    def within(
+        self, start: CurveTimes, stop: CurveTimes, entered: CurveTimes | None
+    ) -> list[Floats]:
         """The part of each span that lies in the period."""
         if self.period is not None:
             zero = entered if self.period[2] and entered is not None else 0.0
@@ -95,7 +97,7 @@ class Curve:
         ends = [np.atleast_1d(own) for own in (start, stop, 0.0 if entered is None else entered)]
         return list(np.broadcast_arrays(*ends)[:2])
 
-    def rate(self, times: Floats, entered: Times | None = None) -> Floats:
+    def rate(self, times: Floats, entered: CurveTimes | None = None) -> Floats:
         """At time 0, the limit from above."""
         tiny, params = 1e-300, self.own_params
         log_rate = self.hazard.log_rates(params, np.maximum(times, tiny))
@@ -111,7 +113,9 @@ class Curve:
             rate = np.where((first < times) & (times <= last), rate, 0.0)
         return self._completed(rate, entered, np.ones(len(times)))
 
-    def cumulative(self, start: Times, stop: Times, entered: Times | None = None) -> Floats:
+    def cumulative(
+        self, start: CurveTimes, stop: CurveTimes, entered: CurveTimes | None = None
+    ) -> Floats:
         start, stop = self.within(start, stop, entered)
         total = np.zeros((1 if self.mix is None else self.mix.shape[1], len(stop)))
         if (some := stop > start).any():
@@ -129,7 +133,7 @@ class Doses:
     """A curve's cumulative hazards over some spans, and their derivatives in its baseline."""
 
     def __init__(
-        self, curve: Curve, start: Times, stop: Times, entered: Times | None = None
+        self, curve: Curve, start: CurveTimes, stop: CurveTimes, entered: CurveTimes | None = None
     ) -> None:
         self._curve, self._entered, self.coefficients = curve, entered, curve.coefficients
         self._start, self._stop = curve.within(start, stop, entered)

@@ -20,7 +20,7 @@ from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._job import Job, Uncertainty
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._predictor import Block, Columns, Predictor, stack
+from semicompreg.prediction._predictor import AnswerBlock, Columns, Predictor, stack
 from semicompreg.prediction._request import Question
 from semicompreg.prediction._unobserved import excess_change
 
@@ -101,7 +101,7 @@ def _refuse_negative(
 
 def _blocks(
     question: Question, predictor: Predictor, trial: GapTrial | None, gradient: bool
-) -> Iterator[Block]:
+) -> Iterator[AnswerBlock]:
     grid = np.unique(question.times)
     with blockwise():
         forecast = question.forecast(predictor.probes(), predictor.theta, grid)
@@ -118,8 +118,8 @@ def _blocks(
 
 
 def _marking_unfounded(
-    blocks: Iterator[Block], question: Question, trial: GapTrial
-) -> Iterator[Block]:
+    blocks: Iterator[AnswerBlock], question: Question, trial: GapTrial
+) -> Iterator[AnswerBlock]:
     grid, first = np.unique(question.times, return_index=True)
     filled, after_the_data = trial.predictor, grid > trial.last_time * (1 + 1e-9)
     with quietly():

@@ -17,11 +17,11 @@ from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Population
-from semicompreg.prediction._predictor import Block
+from semicompreg.prediction._predictor import AnswerBlock
 from semicompreg.prediction._request import DURATIONS, LIFELONG, Request, ceiling_of, read_grid
 
 
-class Group(NamedTuple):
+class HistoryGroup(NamedTuple):
     rows: Ints
     request: Request
     #: Which of the distinct times it is asked for. Those before its start have no answer.
@@ -54,7 +54,7 @@ def group_rows(
     states: Sequence[Hashable],
     read: Callable[[Request], Request],
     time_unit: str | None,
-) -> tuple[Floats, list[Group]] | None:
+) -> tuple[Floats, list[HistoryGroup]] | None:
     """The times, and the rows that share each history; None if one request serves them all.
 
     ``read`` takes the values of one row's columns to those of a request.
@@ -75,7 +75,7 @@ def group_rows(
         absolute = distinct + start * request.relative
         asked = np.flatnonzero(absolute >= start)
         own = own._replace(times=absolute[asked] if len(asked) else start, relative=False)
-        groups.append(Group(rows, own, asked))
+        groups.append(HistoryGroup(rows, own, asked))
     if not any(len(group.asked) for group in groups):
         raise ValueError(
             "Every time is before every row's start. times count from the origin, unless you "
@@ -88,7 +88,7 @@ def joined_job(
     request: Request,
     population: Population,
     times: Floats,
-    groups: list[Group],
+    groups: list[HistoryGroup],
     jobs: list[Job],
     once: WarnOnce,
 ) -> Job:
@@ -97,7 +97,7 @@ def joined_job(
     for group, job, first in zip(groups, jobs, sizes, strict=False):
         inverse[group.rows] = job.inverse + first
 
-    def blocks(gradient: bool) -> Iterator[Block]:
+    def blocks(gradient: bool) -> Iterator[AnswerBlock]:
         # What is predicted can depend on the state, as the hazards that apply do.
         samples = {group.request.state: job for group, job in zip(groups, jobs, strict=True)}
         with once:
@@ -111,7 +111,7 @@ def joined_job(
                 columns = [names.index(name) for name in block.names]
                 widen = partial(_widened, group, job, (count, len(names)), columns)
                 start = first + block.rows.start
-                yield Block(
+                yield AnswerBlock(
                     rows=slice(start, start + len(block.values)),
                     names=names,
                     values=widen(block.values),
@@ -126,7 +126,7 @@ def joined_job(
 
 
 def _widened(
-    group: Group, job: Job, shape: tuple[int, int], columns: list[int], part: Floats
+    group: HistoryGroup, job: Job, shape: tuple[int, int], columns: list[int], part: Floats
 ) -> Floats:
     """A group's answers among all the times and quantities, with NaN where it has none."""
     wide = np.full((len(part), *shape, *part.shape[3:]), np.nan)

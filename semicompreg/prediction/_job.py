@@ -24,7 +24,7 @@ from semicompreg.fitting._jump_errors import Edges, JumpErrors, shares_of_runs
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction, interval, room, with_level
-from semicompreg.prediction._predictor import Block
+from semicompreg.prediction._predictor import AnswerBlock
 
 #: Rows times times in one table of predictions.
 MAX_ANSWERS = 50_000_000
@@ -139,7 +139,7 @@ class Job:
     #: The most that the quantity can be at each time.
     ceiling: Floats
     #: The answers for the distinct rows at the distinct times, with the gradient or without.
-    blocks: Callable[[bool], Iterator[Block]]
+    blocks: Callable[[bool], Iterator[AnswerBlock]]
     #: For each Cox baseline, the runs of jumps whose derivatives end the gradient.
     runs: Edges = field(default_factory=dict)
     #: What to say if an answer is NaN because no one was at risk.

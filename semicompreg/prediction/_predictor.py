@@ -33,7 +33,7 @@ Evaluate = Callable[[list[Curve], Any], Columns]
 Differentiate = Callable[[list[Curve], float], list[Floats]]
 
 
-class Block(NamedTuple):
+class AnswerBlock(NamedTuple):
     """Rows x times x quantities, and optionally the same x working parameters."""
 
     rows: slice
@@ -44,7 +44,7 @@ class Block(NamedTuple):
     unfounded: Floats | None = None
 
 
-class Rows(NamedTuple):
+class CovariateRows(NamedTuple):
     """The covariates of some rows, for each transition in each period in turn."""
 
     matrices: list[Floats]
@@ -53,12 +53,12 @@ class Rows(NamedTuple):
     #: The times at which the covariates change.
     changes: Sequence[float] = ()
 
-    def take(self, rows: Ints) -> "Rows":
+    def take(self, rows: Ints) -> "CovariateRows":
         frames = [own if own is None else own.iloc[rows] for own in self.frames]
-        return Rows([own[rows] for own in self.matrices], frames, self.changes)
+        return CovariateRows([own[rows] for own in self.matrices], frames, self.changes)
 
 
-class Links(NamedTuple):
+class CurveDependence(NamedTuple):
     """How a curve depends on the parameters of a gradient."""
 
     #: Where the parameters of its hazard are, and how many of those are the baseline's.
@@ -80,7 +80,7 @@ class Predictor:
         self,
         coordinates: Coordinates,
         working: Floats,
-        rows: Rows,
+        rows: CovariateRows,
         estimated: Mapping[StepsKey, Hazard] | None = None,
         resets: Collection[int] = (),
     ) -> None:
@@ -98,11 +98,11 @@ class Predictor:
         ends = np.cumsum([len(working), *(len(own.level) for own in self.estimated.values())])
         self._jumps = {key: np.arange(*ends[j : j + 2]) for j, key in enumerate(self.estimated)}
         self.size, self._size = len(first), int(ends[-1])
-        self._links: list[Links] = []
+        self._links: list[CurveDependence] = []
         self.curves: list[Curve] = []
         self._place(working, rows.take(first))
 
-    def _place(self, working: Floats, rows: Rows) -> None:
+    def _place(self, working: Floats, rows: CovariateRows) -> None:
         coordinates, edges = self._coordinates, [-np.inf, *rows.changes, np.inf]
         values = np.pad(working, (0, self._size - len(working)))
         for j, matrix in enumerate(rows.matrices):
@@ -121,7 +121,7 @@ class Predictor:
         theta = 0.0 if coordinates.frailty is None else float(np.expm1(working[-1]))
         self.theta: Any = theta if theta > 1e-20 else 0.0
 
-    def _curve(self, k: int, matrix: Floats, values: Floats) -> tuple[Curve, Links]:
+    def _curve(self, k: int, matrix: Floats, values: Floats) -> tuple[Curve, CurveDependence]:
         transition = self._coordinates.transitions[k]
         places = places_of(self._coordinates.transitions)[k]
         covariates, offset = working_covariates(transition, matrix), transition.offset_of(matrix)
@@ -147,7 +147,7 @@ class Predictor:
         curve = Curve(hazard, values[where], linear[:, None], additive, mix)
         coefficients = slice(stop - len(transition.design.names), stop)
         rest = design, added, places.static, transition.rate, coefficients
-        return curve, Links(where, len(where) - len(places.timed), *rest)
+        return curve, CurveDependence(where, len(where) - len(places.timed), *rest)
 
     def curves_of(self, rows: Ints | slice) -> list[Curve]:
         """For these of the rows that it was given, each to be followed at its own times."""
@@ -173,7 +173,7 @@ class Predictor:
 
     def blocks(
         self, evaluate: Evaluate, times: int, gradient: bool, exact: Differentiate | None = None
-    ) -> Iterator[Block]:
+    ) -> Iterator[AnswerBlock]:
         cells = _CELLS // (1 + self._size // 20 * gradient)
         many = any(own.max() > _PROBES for own in self._patterns.values())
         size = min(max(cells // times, 1), 100 if exact or many else 2000)
@@ -182,7 +182,7 @@ class Predictor:
             curves = [curve.take(rows) for curve in self.curves]
             columns = evaluate(curves, self.theta)
             slopes = self._gradient(evaluate, curves, rows, exact) if gradient else None
-            yield Block(rows, list(columns), stack(columns), slopes)
+            yield AnswerBlock(rows, list(columns), stack(columns), slopes)
 
     def _slope(
         self, evaluate: Evaluate, curves: list[Curve], k: int, field: str, direction: Floats | float

@@ -31,7 +31,7 @@ class Nodes(NamedTuple):
 ByRows = Callable[[slice], Floats]
 
 
-class Rule(NamedTuple):
+class QuadratureRule(NamedTuple):
     nodes: Nodes
     size: int
     #: The largest error left where even the finest rule fell short.
@@ -61,7 +61,7 @@ def fit_rule(
     upper: Floats,
     breaks: Floats,
     floor: Callable[[Floats], Floats],
-) -> Rule:
+) -> QuadratureRule:
     """A rule for the integrals from each lower to each upper limit.
 
     ``integrand`` gives probes x nodes. ``breaks`` are the points where it is not smooth, for all
@@ -69,7 +69,7 @@ def fit_rule(
     """
     owner, left, right = cut_into_panels(lower, upper, breaks)
     if not len(owner):
-        return Rule(Nodes(owner, left, left, left), len(lower), 0.0)
+        return QuadratureRule(Nodes(owner, left, left, left), len(lower), 0.0)
 
     def attempt(step: float, panels: Ints) -> tuple[Nodes, Floats]:
         x, rest, weights = _unit_rule(step)
@@ -103,4 +103,4 @@ def fit_rule(
             break
     merged = [np.concatenate(parts) for parts in zip(*chosen, strict=True)]
     order = np.argsort(merged[0], kind="stable")
-    return Rule(Nodes(*(values[order] for values in merged)), len(lower), error)
+    return QuadratureRule(Nodes(*(values[order] for values in merged)), len(lower), error)

@@ -8,7 +8,7 @@ from scipy.interpolate import PchipInterpolator
 from semicompreg._util._types import ArrayLike, Floats, Ints, Mask
 
 #: From increasing times to curves x times.
-Curves = Callable[[Floats], Floats]
+SurvivalCurves = Callable[[Floats], Floats]
 
 #: The times of the first pass, and the most in a later one: for smooth curves, and for steps.
 _FIRST, _SMOOTH, _STEPS = 12, 48, 1000
@@ -29,7 +29,7 @@ def read_shares(q: ArrayLike) -> Floats:
 class _Search:
     """The curves at all the times that have been asked for."""
 
-    def __init__(self, curves: Curves, levels: Floats, span: float) -> None:
+    def __init__(self, curves: SurvivalCurves, levels: Floats, span: float) -> None:
         self._curves, self._levels = curves, levels
         self.times = np.unique(span * np.linspace(0, 1, _FIRST) ** 2)
         self.values = curves(self.times)
@@ -58,7 +58,7 @@ class _Search:
         return np.where(found, self.times[before] + low, np.nan)
 
 
-def smooth_crossings(curves: Curves, levels: Floats, span: float) -> Floats:
+def smooth_crossings(curves: SurvivalCurves, levels: Floats, span: float) -> Floats:
     """Curves x levels: the time at which each falls to each, or NaN."""
     search = _Search(curves, levels, span)
     while not search.brackets()[1].all() and search.times[-1] < _FURTHEST * span:
@@ -74,7 +74,7 @@ def smooth_crossings(curves: Curves, levels: Floats, span: float) -> Floats:
     return found
 
 
-def step_crossings(curves: Curves, levels: Floats, span: float, jumps: Floats) -> Floats:
+def step_crossings(curves: SurvivalCurves, levels: Floats, span: float, jumps: Floats) -> Floats:
     """The same, within the ``span``, for curves that fall at the ``jumps`` and maybe between."""
     # A curve ends where its follow-up does. That is sought as a fall, and then ruled out.
     search = _Search(lambda times: np.nan_to_num(curves(times), nan=-1.0), levels, span)

@@ -28,11 +28,11 @@ MAX_TIMES, MAX_TIMES_OF_STEPS = 100_000, 5_000
 #: A time for everyone; or each row's own, as the name of a column or its values.
 Moment = float | timedelta | Column
 #: For each variable, its value from each of some times on.
-Path = Mapping[str, Mapping[float, object]]
+CovariatePath = Mapping[str, Mapping[float, object]]
 
 
 class PathOnly(TypedDict, total=False):
-    path: Path | None
+    path: CovariatePath | None
 
 
 class Conditions(TypedDict, total=False):
@@ -42,7 +42,7 @@ class Conditions(TypedDict, total=False):
     frailty: float | None
     entry: Moment | None
     relative: bool
-    path: Path | None
+    path: CovariatePath | None
 
 
 class Request(NamedTuple):
@@ -56,7 +56,7 @@ class Request(NamedTuple):
     frailty: object = None
     entry: object = None
     relative: bool = False
-    path: Path | None = None
+    path: CovariatePath | None = None
 
     @property
     def changes(self) -> list[float]:

@@ -23,8 +23,13 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._held import Held
 from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._proximal import Solution
-from semicompreg.regularization._groups import Group, Penalties, PenaltyName, penalised_groups
-from semicompreg.regularization._path import MAX_FOLDS, Path, Point, fold_weights
+from semicompreg.regularization._groups import (
+    PenalisedTerm,
+    Penalties,
+    PenaltyName,
+    penalised_groups,
+)
+from semicompreg.regularization._path import MAX_FOLDS, PathPoint, PenaltyPath, fold_weights
 
 Criterion = Literal["bic", "aic", "cv", "cv_1se"]
 #: The most penalties on the default path, and the most pairs of alpha and fusion.
@@ -32,7 +37,7 @@ MAX_PENALTIES, MAX_POINTS = 1000, 10_000
 
 
 @dataclass(frozen=True)
-class Plan:
+class PathOptions:
     """The arguments of ``fit_regularized``."""
 
     alpha: ArrayLike | None
@@ -85,7 +90,7 @@ class Selection(NamedTuple):
     params: pd.DataFrame
     #: The position of the chosen row.
     chosen: int
-    groups: Sequence[Group]
+    groups: Sequence[PenalisedTerm]
     settings: Saved
     notes: Sequence[str] = ()
 
@@ -118,7 +123,7 @@ def _refuse_alpha_for_each(alpha: ArrayLike | None, names: Sequence[str]) -> Non
 
 
 def fit_path(
-    method: Method[Equation], plan: Plan, fit_usually: FitUsually
+    method: Method[Equation], plan: PathOptions, fit_usually: FitUsually
 ) -> tuple[Method[Equation], Selection]:
     """The fitter with the smoothness that the path has, and the path."""
     _refuse_alpha_for_each(plan.alpha, method.setup.coordinates.names)
@@ -138,7 +143,7 @@ def fit_path(
                 "With sampling weights, AIC and BIC cannot choose. Use criterion='cv'."
             )
         setup.refuse_censoring_weights("Choosing by AIC or BIC", "Use criterion='cv'.")
-    points: dict[tuple[float, float], Point] = {}
+    points: dict[tuple[float, float], PathPoint] = {}
     for fusion in _grid(plan.fusion, "fusion")[::-1].tolist():
         steps = [*lead, *alphas.tolist()]
         followed = path.follow(steps, fusion)
@@ -164,8 +169,8 @@ def fit_path(
 
 
 def _prepare(
-    method: Method[Equation], plan: Plan, fit_usually: FitUsually
-) -> tuple[Path, list[str]]:
+    method: Method[Equation], plan: PathOptions, fit_usually: FitUsually
+) -> tuple[PenaltyPath, list[str]]:
     """Any smoothness is chosen in the fit without the penalised terms, where the path begins."""
     setup = method.setup
     if setup.held:
@@ -201,10 +206,12 @@ def _prepare(
         warn(notes[0], BoundaryWarning)
     own = method.afresh(setup.rows).keeping_penalties(without.smoothing)
     vars(own).update({k: v for k, v in vars(without).items() if k == "level"})
-    return Path(own, own.problem, penalties, start, at_zero), notes
+    return PenaltyPath(own, own.problem, penalties, start, at_zero), notes
 
 
-def _until_spent(path: Path, followed: Iterator[Solution], plan: Plan) -> Iterator[Solution]:
+def _until_spent(
+    path: PenaltyPath, followed: Iterator[Solution], plan: PathOptions
+) -> Iterator[Solution]:
     """A path ends where it fails, or has more effects than anything but a ridge could bear."""
     begun = False
     for found in followed:
@@ -223,7 +230,7 @@ def _is_saturated(method: Method[Equation], params: Floats) -> bool:
     )
 
 
-def _table(points: dict[tuple[float, float], Point], path: Path) -> pd.DataFrame:
+def _table(points: dict[tuple[float, float], PathPoint], path: PenaltyPath) -> pd.DataFrame:
     table = pd.DataFrame(list(points), columns=["fusion", "alpha"])[["alpha", "fusion"]]
     table["terms"] = [own.terms for own in points.values()]
     table[["llf", "df"]] = [(own.llf, own.df) for own in points.values()]
@@ -234,7 +241,7 @@ def _table(points: dict[tuple[float, float], Point], path: Path) -> pd.DataFrame
     return table.assign(converged=[own.converged for own in points.values()])
 
 
-def _cross_validate(path: Path, table: pd.DataFrame, plan: Plan) -> pd.DataFrame:
+def _cross_validate(path: PenaltyPath, table: pd.DataFrame, plan: PathOptions) -> pd.DataFrame:
     """Minus twice the folds' log-likelihood, and the error of its difference from the best."""
     sample, clusters = path.method.setup.rows.people, None
     if plan.groups is not None:
@@ -257,11 +264,11 @@ def _cross_validate(path: Path, table: pd.DataFrame, plan: Plan) -> pd.DataFrame
     return pd.DataFrame({"cv": total, "cv_se": error})
 
 
-def _one_fold(path: Path, grids: dict[float, list[float]], test: Floats) -> Floats:
+def _one_fold(path: PenaltyPath, grids: dict[float, list[float]], test: Floats) -> Floats:
     return np.concatenate([path.held_out(test, alphas, fusion) for fusion, alphas in grids.items()])
 
 
-def _choose(table: pd.DataFrame, plan: Plan) -> tuple[int, list[str]]:
+def _choose(table: pd.DataFrame, plan: PathOptions) -> tuple[int, list[str]]:
     chosen = 0
     if len(table) > 1:
         scores = table[plan.criterion.removesuffix("_1se")].where(table.converged)

@@ -25,7 +25,7 @@ PenaltyName = Literal["elastic_net", "scad"]
 _SCAD = 3.7
 
 
-class Group(NamedTuple):
+class PenalisedTerm(NamedTuple):
     """One term in one transition."""
 
     transition: str
@@ -35,7 +35,7 @@ class Group(NamedTuple):
     scale: Floats
 
 
-def penalised_groups(setup: Setup[Equation], exempt: Sequence[str]) -> list[Group]:
+def penalised_groups(setup: Setup[Equation], exempt: Sequence[str]) -> list[PenalisedTerm]:
     """A term's columns are made uncorrelated, so that its penalty does not depend on its coding."""
     groups, known, names = [], set(), setup.coordinates.names
     for t, part in zip(setup.transitions, setup.rows.parts, strict=True):
@@ -61,7 +61,9 @@ def penalised_groups(setup: Setup[Equation], exempt: Sequence[str]) -> list[Grou
             own = np.nan_to_num(part.matrix[:, columns])
             variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(own.T, aweights=weights, ddof=0)))
             places = [names.index(t.coefficient_names[j]) for j in columns]
-            groups.append(Group(t.name, term.text, places, axes * np.sqrt(variances) @ axes.T))
+            groups.append(
+                PenalisedTerm(t.name, term.text, places, axes * np.sqrt(variances) @ axes.T)
+            )
     for name in (name for name in exempt if name not in known):
         raise ValueError(
             f"exempt= has {name!r}, which is no term of the model.{suggest(name, known)}"
@@ -83,7 +85,7 @@ def _weights(sample: Sample, matrix: Floats) -> Floats:
 class Penalties:
     """The groups, and the pairs of them whose difference is penalised."""
 
-    groups: list[Group]
+    groups: list[PenalisedTerm]
     pairs: list[tuple[int, int]]
     #: From the solver's variables to the working parameters. Its first variables are the
     #: standardised coefficients, and ``rows`` gives those and then the differences.
@@ -96,7 +98,7 @@ class Penalties:
     def of(
         cls,
         setup: Setup[Equation],
-        groups: list[Group],
+        groups: list[PenalisedTerm],
         fused: Sequence[str],
         kind: PenaltyName,
         l1_weight: float,

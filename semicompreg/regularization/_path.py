@@ -24,7 +24,7 @@ _LARGE = 2.4
 _HIGHER = 1e-3
 
 
-class Point(NamedTuple):
+class PathPoint(NamedTuple):
     params: Floats
     llf: float
     #: The effective number of parameters.
@@ -35,7 +35,7 @@ class Point(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Path:
+class PenaltyPath:
     method: Method[Equation]
     problem: Problem
     penalties: Penalties
@@ -158,7 +158,7 @@ class Path:
         params = self.method.setup.coordinates.to_user(self.working(found)).value
         return self.penalties.snapped(params, self.penalties.zeros(found.x, found.zero))
 
-    def point(self, found: Solution, alpha: float) -> Point:
+    def point(self, found: Solution, alpha: float) -> PathPoint:
         problem, penalties, params = self.problem, self.penalties, self.params(found)
         zero = penalties.zeros(found.x, found.zero)
         held = penalties.rows[np.repeat(zero, penalties.sizes)]
@@ -172,7 +172,7 @@ class Path:
             information = -free.T @ self._sparse(alpha, 0.0).objective(found.x).hessian @ free
             df -= np.trace(np.linalg.lstsq(information, free.T @ taken @ free, None)[0])
         terms, llf = int((~zero[: len(penalties.groups)]).sum()), self.loglike(found, alpha)
-        return Point(params, llf, df, terms, found.converged)
+        return PathPoint(params, llf, df, terms, found.converged)
 
     def held_out(self, test: Floats, alphas: Sequence[float], fusion: float) -> Floats:
         """The log-likelihood of the units with these weights, at each fit to the others.

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._types import Saved
-from semicompreg.regularization._groups import Group
+from semicompreg.regularization._groups import PenalisedTerm
 from semicompreg.reporting._numbers import number
-from semicompreg.reporting._tables import Block, Report
+from semicompreg.reporting._tables import ParameterTable, Report
 from semicompreg.summaries._presentation import Presentation
 from semicompreg.summaries._ratios import log_ratios, ratio_label, ratios_of
 
@@ -22,7 +22,7 @@ _CRITERIA = {
 
 def selection_report(
     shown: Presentation,
-    groups: Sequence[Group],
+    groups: Sequence[PenalisedTerm],
     row: pd.Series,
     tried: int,
     settings: Saved,
@@ -62,7 +62,7 @@ def selection_report(
         text = numbers.map(lambda value: number(value, 4))
         text[" "] = ["" if ratio.parameter in penalised else "exempt" for ratio in ratios]
         none = "" if ratios else ". No term is in"
-        blocks.append(Block(f"{wording.heading(t)}{none}", numbers, text))
+        blocks.append(ParameterTable(f"{wording.heading(t)}{none}", numbers, text))
     notes = [
         *notes,
         "The penalty shrinks the effects, and the data chose the terms. So the usual standard "

@@ -9,11 +9,11 @@ import pandas as pd
 from semicompreg._util._types import Floats
 from semicompreg.reporting._canvas import GREY, AxesLike, Figure, colour, is_one_axes
 from semicompreg.reporting._captions import Captions
-from semicompreg.reporting._curves import Curve, Panel, draw_panels
+from semicompreg.reporting._curves import PlotCurve, PlotPanel, draw_panels
 from semicompreg.reporting._numbers import p_statement, percent
 
 
-def _draw_pairs(panels: Sequence[Panel], ax: AxesLike, ylabel: str, note: str) -> Figure:
+def _draw_pairs(panels: Sequence[PlotPanel], ax: AxesLike, ylabel: str, note: str) -> Figure:
     """Each panel has what was seen of a state, and then what the model gives.
 
     On one Axes they are told apart by colour, and need the ``ylabel`` and the ``note``.
@@ -44,9 +44,11 @@ def plot_fit(
     estimate, panels = f"Aalen-Johansen ({percent(alpha)} CI)", []
     for name in fitted:
         value, lower, upper = (frame[name].to_numpy() for frame in observed)
-        seen = Curve(observed[0].index.to_numpy(), value, lower, upper, estimate, shape="step")
-        curves = [seen, Curve(fitted.index.to_numpy(), fitted[name].to_numpy(), label="Fitted")]
-        panels.append(Panel(captions.name(name), captions.labels.clock(), "Probability", curves))
+        seen = PlotCurve(observed[0].index.to_numpy(), value, lower, upper, estimate, shape="step")
+        curves = [seen, PlotCurve(fitted.index.to_numpy(), fitted[name].to_numpy(), label="Fitted")]
+        panels.append(
+            PlotPanel(captions.name(name), captions.labels.clock(), "Probability", curves)
+        )
     return _draw_pairs(panels, ax, "Probability", f"Dashes are fitted, and steps are {estimate}.")
 
 
@@ -67,8 +69,11 @@ def plot_prevalence(
             ylabel = "Share of those still followed"
             values = np.where(among >= 0.03 * among.max(), shares, np.nan)
         seen, mean, lower, upper = values
-        curves = [Curve(times, seen, label="Observed"), Curve(times, mean, lower, upper, expected)]
-        panels.append(Panel(captions.name(state), captions.labels.clock(), ylabel, curves))
+        curves = [
+            PlotCurve(times, seen, label="Observed"),
+            PlotCurve(times, mean, lower, upper, expected),
+        ]
+        panels.append(PlotPanel(captions.name(state), captions.labels.clock(), ylabel, curves))
     return _draw_pairs(panels, ax, "Share", "Dashes are expected, and thin lines are observed.")
 
 
@@ -88,16 +93,16 @@ class Residuals(NamedTuple):
 def plot_schoenfeld(residuals: Sequence[Residuals], alpha: float, ax: AxesLike) -> Figure:
     panels = []
     for own in residuals:
-        curves = [Curve(own.times, own.values, shape="scatter")]
+        curves = [PlotCurve(own.times, own.values, shape="scatter")]
         if own.trend is not None:
             trend, margin, mean = own.trend
             text, flat = f"Trend ({percent(alpha)} CI)", np.full(len(trend), mean)
             curves += [
-                Curve(own.times, trend, trend - margin, trend + margin, text),
-                Curve(own.times, flat, label="Constant effect", style=3, options={"ls": "--"}),
+                PlotCurve(own.times, trend, trend - margin, trend + margin, text),
+                PlotCurve(own.times, flat, label="Constant effect", style=3, options={"ls": "--"}),
             ]
         tested = "" if np.isnan(own.pvalue) else f"\nTest of the term: {p_statement(own.pvalue)}"
-        panels.append(Panel(own.title + tested, own.clock, "Log hazard ratio", curves))
+        panels.append(PlotPanel(own.title + tested, own.clock, "Log hazard ratio", curves))
     return draw_panels(panels, ax, overlay=False)
 
 
@@ -110,7 +115,9 @@ def plot_profile(
     alpha: float,
     ax: AxesLike,
 ) -> Figure:
-    cut, curves = -critical / 2, [Curve(values, -deviances / 2)]
+    cut, curves = -critical / 2, [PlotCurve(values, -deviances / 2)]
     title = f"{percent(alpha)} interval: {limits[0]:.3g} to {limits[1]:.3g}"
     ylabel = "Profile log-likelihood, minus its maximum"
-    return draw_panels([Panel(title, name, ylabel, curves, cut, ylim=(2.2 * cut, -0.1 * cut))], ax)
+    return draw_panels(
+        [PlotPanel(title, name, ylabel, curves, cut, ylim=(2.2 * cut, -0.1 * cut))], ax
+    )

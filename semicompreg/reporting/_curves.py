@@ -30,10 +30,10 @@ from semicompreg.reporting._canvas import (
 )
 
 #: "dots" are joined by a line and have a band; "points" stand alone, with error bars.
-Shape = Literal["line", "step", "dots", "points", "scatter"]
+CurveStyle = Literal["line", "step", "dots", "points", "scatter"]
 
 
-class Curve(NamedTuple):
+class PlotCurve(NamedTuple):
     x: Floats
     value: Floats
     #: By default it has no band.
@@ -42,7 +42,7 @@ class Curve(NamedTuple):
     label: str = ""
     #: Its place among the colours and dashes.
     style: int = 0
-    shape: Shape = "line"
+    shape: CurveStyle = "line"
     #: From times to the numbers at risk.
     at_risk: Callable[[Floats], Floats] | None = None
     #: For matplotlib's ``plot``. They override the style.
@@ -51,11 +51,11 @@ class Curve(NamedTuple):
     group: str = ""
 
 
-class Panel(NamedTuple):
+class PlotPanel(NamedTuple):
     title: str
     xlabel: str
     ylabel: str
-    curves: Sequence[Curve]
+    curves: Sequence[PlotCurve]
     #: Where to draw the line of no effect.
     null: float | None = None
     log: bool = False
@@ -66,7 +66,7 @@ class Panel(NamedTuple):
 
 
 def draw_panels(
-    panels: Sequence[Panel],
+    panels: Sequence[PlotPanel],
     ax: AxesLike,
     *,
     legend: str = "",
@@ -104,26 +104,26 @@ def draw_panels(
     return figure
 
 
-def _extra_height(panel: Panel) -> float:
+def _extra_height(panel: PlotPanel) -> float:
     """The inches that long titles and upright names of categories take from a panel."""
     lines = sum(plain(text, 36).count("\n") for text in (panel.title, panel.xlabel))
     names, upright = _category_names(panel)
     return (1.2 * font_points() * lines + text_width(names) * upright) / 72
 
 
-def _category_names(panel: Panel) -> tuple[list[str], bool]:
+def _category_names(panel: PlotPanel) -> tuple[list[str], bool]:
     """Their text, and whether they are too wide to stand side by side."""
     names = [plain(name, 14) for name in panel.categories or ()]
     return names, text_width(names) * len(names) > 170
 
 
-def _merged(panels: Sequence[Panel]) -> Panel:
+def _merged(panels: Sequence[PlotPanel]) -> PlotPanel:
     first = panels[0]
     if len({(panel.log, panel.null) for panel in panels}) > 1:
         raise ValueError(f"These curves are on different scales, so ax must be {len(panels)} Axes.")
     clocks = len({panel.xlabel for panel in panels}) > 1
     measures = len({panel.ylabel for panel in panels}) > 1
-    curves: list[Curve] = []
+    curves: list[PlotCurve] = []
     for panel in panels:
         clock = panel.xlabel * (clocks and panel.xlabel != first.xlabel)
         aside = ", ".join(filter(None, [clock, panel.ylabel * measures]))
@@ -137,7 +137,7 @@ def _merged(panels: Sequence[Panel]) -> Panel:
     return first._replace(title="", ylabel=ylabel, curves=curves, ylim=ylim)
 
 
-def _draw_panel(axis: Axes, panel: Panel, width: int) -> None:
+def _draw_panel(axis: Axes, panel: PlotPanel, width: int) -> None:
     earlier = axis.get_ylim() if axis.has_data() else None
     if panel.log:
         ratio_scale(axis, "y")
@@ -164,7 +164,7 @@ def _draw_panel(axis: Axes, panel: Panel, width: int) -> None:
         axis.set_xlim(-0.5, len(names) - 0.5)
 
 
-def _draw_curve(axis: Axes, curve: Curve, opacity: float, shift: float) -> None:
+def _draw_curve(axis: Axes, curve: PlotCurve, opacity: float, shift: float) -> None:
     """Error bars are moved sideways by ``shift`` points, so that none hides another."""
     from matplotlib.transforms import ScaledTranslation
 
@@ -194,16 +194,16 @@ def _draw_curve(axis: Axes, curve: Curve, opacity: float, shift: float) -> None:
         )
 
 
-def _counted(panel: Panel) -> list[Curve]:
+def _counted(panel: PlotPanel) -> list[PlotCurve]:
     """A curve for each row of numbers at risk. Curves that share a row name it by their group."""
-    rows: dict[object, list[Curve]] = {}
+    rows: dict[object, list[PlotCurve]] = {}
     for curve in panel.curves:
         if curve.at_risk is not None:
             rows.setdefault(curve.at_risk, []).append(curve)
     return [own[0]._replace(label=own[0].group) if own[1:] else own[0] for own in rows.values()]
 
 
-def _numbers_at_risk(axis: Axes, curves: Sequence[Curve], heading: str) -> None:
+def _numbers_at_risk(axis: Axes, curves: Sequence[PlotCurve], heading: str) -> None:
     """Rows of counts under the ticks, below the axis's label."""
     first, last = min(own.x.min() for own in curves), max(own.x.max() for own in curves)
     ticks = np.asarray(axis.get_xticks())
@@ -224,7 +224,9 @@ def _numbers_at_risk(axis: Axes, curves: Sequence[Curve], heading: str) -> None:
             write(count, (tick, 0), (0, down), xycoords=("data", "axes fraction"), ha="center")
 
 
-def log_limits(curves: Sequence[Curve], null: float | None = None) -> tuple[float, float] | None:
+def log_limits(
+    curves: Sequence[PlotCurve], null: float | None = None
+) -> tuple[float, float] | None:
     """Limits that show the estimates, and as much of the bands as does not flatten them."""
     sure = [own.value[(own.lower > 0) & (own.upper < 1e4 * own.lower)] for own in curves]
     values = np.concatenate([*sure, [null or np.nan]])

@@ -20,7 +20,7 @@ from semicompreg.reporting._grid import Grid, Row, as_html, as_latex, as_text
 from semicompreg.reporting._notebook import without_mathematics
 from semicompreg.reporting._numbers import p_statement, p_value, percent
 
-File = str | PathLike[str]
+FilePath = str | PathLike[str]
 
 
 class EffectsTable:
@@ -51,8 +51,8 @@ class EffectsTable:
     @overload
     def to_html(self, path: None = None) -> str: ...
     @overload
-    def to_html(self, path: File) -> None: ...
-    def to_html(self, path: File | None = None) -> str | None:
+    def to_html(self, path: FilePath) -> None: ...
+    def to_html(self, path: FilePath | None = None) -> str | None:
         """HTML with its styles inline. Open the file in Word, or copy it from a browser."""
         head = '<!DOCTYPE html>\n<meta charset="utf-8">\n' * (path is not None)
         return _deliver(head + as_html(self._grid), path)
@@ -60,16 +60,16 @@ class EffectsTable:
     @overload
     def to_latex(self, path: None = None) -> str: ...
     @overload
-    def to_latex(self, path: File) -> None: ...
-    def to_latex(self, path: File | None = None) -> str | None:
+    def to_latex(self, path: FilePath) -> None: ...
+    def to_latex(self, path: FilePath | None = None) -> str | None:
         """A ``tabular`` and its notes, to put inside a ``table``. It needs no package."""
         return _deliver(as_latex(self._grid), path)
 
     @overload
     def to_csv(self, path: None = None) -> str: ...
     @overload
-    def to_csv(self, path: File) -> None: ...
-    def to_csv(self, path: File | None = None) -> str | None:
+    def to_csv(self, path: FilePath) -> None: ...
+    def to_csv(self, path: FilePath | None = None) -> str | None:
         """One line of headings, the rows by term and level, and the notes."""
         grid = self._grid
         lines = [["term", "level", *(": ".join(column) for column in grid.columns)]]
@@ -84,7 +84,7 @@ class EffectsTable:
         return without_mathematics(as_html(self._grid))
 
 
-def _deliver(text: str, path: File | None) -> str | None:
+def _deliver(text: str, path: FilePath | None) -> str | None:
     if path is None:
         return text
     Path(path).write_text(text, encoding="utf-8")

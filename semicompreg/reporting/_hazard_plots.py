@@ -9,7 +9,7 @@ import pandas as pd
 from semicompreg._util._types import Floats, Mask
 from semicompreg.reporting._canvas import AxesLike, Figure, lines_drawn
 from semicompreg.reporting._captions import Captions
-from semicompreg.reporting._curves import Curve, Panel, Shape, draw_panels, log_limits
+from semicompreg.reporting._curves import CurveStyle, PlotCurve, PlotPanel, draw_panels, log_limits
 from semicompreg.reporting._numbers import percent
 from semicompreg.reporting._over_time import linear_top
 
@@ -20,7 +20,7 @@ _CROWD = 6
 class HazardCurve(NamedTuple):
     """The curve's label names the transition."""
 
-    curve: Curve
+    curve: PlotCurve
     clock: str
     source: str
     cumulative: bool = False
@@ -32,8 +32,8 @@ class HazardCurve(NamedTuple):
         """The rows of ``values`` are the estimate and its two limits."""
         value, lower, upper = values
         source = captions.labels.state(captions.routes[name][0])
-        shape: Shape = "step" if cumulative else "line"
-        curve = Curve(times, value, lower, upper, captions.name(name), shape=shape)
+        shape: CurveStyle = "step" if cumulative else "line"
+        curve = PlotCurve(times, value, lower, upper, captions.name(name), shape=shape)
         return cls(curve, captions.clock(name), source, cumulative)
 
 
@@ -48,7 +48,7 @@ def plot_hazards(
         options = {"linestyle": "-"} if ax is None else {}
         curves = [curve._replace(label="", style=j, options=options)]
         top = linear_top(curves, hazards=not cumulative)
-        panels.append(Panel(curve.label, clock, ylabel, curves, ylim=(0, top)))
+        panels.append(PlotPanel(curve.label, clock, ylabel, curves, ylim=(0, top)))
     return draw_panels(panels, ax, note=captions.note)
 
 
@@ -72,11 +72,11 @@ def plot_intensities(
             shown.append(curves[j]._replace(label=curves[j].label + aside))
         clock = clocks.pop() if len(clocks) == 1 else "Each transition's own clock"
         title = f"From {source}" * crowded
-        panels.append(Panel(title, clock, ylabel, shown, log=True, ylim=limits))
+        panels.append(PlotPanel(title, clock, ylabel, shown, log=True, ylim=limits))
     return draw_panels(panels, ax, note=note, legend_each=True)
 
 
-def _limits(curves: Sequence[Curve]) -> tuple[float, float] | None:
+def _limits(curves: Sequence[PlotCurve]) -> tuple[float, float] | None:
     """A hazard that falls towards 0 leaves the axis, three decades below its own usual level."""
     trimmed = [
         _where(curve, curve.value > np.quantile(curve.value[curve.lower > 0], 0.9) / 1000)
@@ -86,7 +86,7 @@ def _limits(curves: Sequence[Curve]) -> tuple[float, float] | None:
     return log_limits(trimmed) if trimmed else None
 
 
-def _where(curve: Curve, shown: Mask) -> Curve:
+def _where(curve: PlotCurve, shown: Mask) -> PlotCurve:
     shown = shown & (curve.value > 0)
     value, lower, upper = (np.where(shown, own, np.nan) for own in curve[1:4])
     return curve._replace(value=value, lower=lower, upper=upper)
@@ -105,10 +105,12 @@ def plot_trends(
     style, panels = lines_drawn(ax), []
     for j, (title, own) in enumerate(zip(titles, trends, strict=True)):
         values = own.estimate.where(own.ci_lower.notna()), own.ci_lower, own.ci_upper
-        curve = Curve(own.stop.to_numpy(), *np.array(values))
+        curve = PlotCurve(own.stop.to_numpy(), *np.array(values))
         curves = [curve._replace(label=label or "", style=style, shape="dots")]
         xlabel = f"{captions.labels.clock()}\n(end of the interval)"
-        panel = Panel(title, xlabel, f"Probability ({percent(alpha)} CI)", curves, ylim=(0, None))
+        panel = PlotPanel(
+            title, xlabel, f"Probability ({percent(alpha)} CI)", curves, ylim=(0, None)
+        )
         if j == 2:
             ylabel, limits = f"Odds ratio ({percent(alpha)} CI)", log_limits(curves, 1.0)
             panel = panel._replace(ylabel=ylabel, null=1.0, log=True, ylim=limits)

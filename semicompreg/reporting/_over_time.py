@@ -22,7 +22,7 @@ from semicompreg.reporting._canvas import (
     plain,
 )
 from semicompreg.reporting._captions import Captions
-from semicompreg.reporting._curves import Curve, Panel, Shape, draw_panels
+from semicompreg.reporting._curves import CurveStyle, PlotCurve, PlotPanel, draw_panels
 from semicompreg.reporting._numbers import percent
 
 #: One quantity's name, or several.
@@ -74,7 +74,7 @@ def _groups(index: pd.Index) -> Iterator[tuple[tuple[Hashable, ...], Floats]]:
         yield index[first][:-1] if index.nlevels > 1 else (), first + order
 
 
-def shape_for(times: Floats, shape: Shape) -> Shape:
+def shape_for(times: Floats, shape: CurveStyle) -> CurveStyle:
     few = len(times) < (3 * _FEW_TIMES if shape == "step" else _FEW_TIMES)
     return "points" if (few and shape != "dots") or len(times) == 1 else shape
 
@@ -95,18 +95,20 @@ def plot_estimates(
     variables, times = index.names[:-1], index.get_level_values(-1).to_numpy(dtype=float)
     drawn = 0 if label is None else lines_drawn(ax)
 
-    def curve(group: int, quantity: Hashable, text: str, style: int) -> Curve:
+    def curve(group: int, quantity: Hashable, text: str, style: int) -> PlotCurve:
         rows = groups[group][1]
         value, lower, upper = (frame[quantity].to_numpy()[rows] for frame in frames)
         risk = captions.at_risk[group][quantity] if at_risk and captions.at_risk else None
         text = ": ".join(filter(None, [label, text]))
         shape = captions.shape if captions.every_step else shape_for(rows, captions.shape)
-        return Curve(times[rows], value, lower, upper, text, drawn + style, shape, risk, options)
+        return PlotCurve(
+            times[rows], value, lower, upper, text, drawn + style, shape, risk, options
+        )
 
-    def panel(quantity: Hashable, title: str, curves: list[Curve]) -> Panel:
+    def panel(quantity: Hashable, title: str, curves: list[PlotCurve]) -> PlotPanel:
         ylabel = f"{captions.with_unit(captions.measure)} ({percent(alpha)} CI)"
         top = linear_top(curves, captions.which == "hazard" and len(curves[0].x) > 50)
-        own = Panel(title, captions.clock(quantity), ylabel, curves, ylim=(0, top))
+        own = PlotPanel(title, captions.clock(quantity), ylabel, curves, ylim=(0, top))
         return own._replace(risk_heading=captions.risk_heading)
 
     apart = ax is not None and not is_one_axes(ax)
@@ -129,7 +131,7 @@ def plot_estimates(
     return draw_panels(panels, ax, legend=legend, note=captions.note)
 
 
-def linear_top(curves: Sequence[Curve], hazards: bool) -> float | None:
+def linear_top(curves: Sequence[PlotCurve], hazards: bool) -> float | None:
     """A band flares where the data run out, and a hazard may at 0. That would flatten the rest."""
     known = [own.value[np.isfinite(own.value)] for own in curves]
     share = 0.98 if hazards else 1

@@ -9,7 +9,7 @@ from pandas.plotting import PlotAccessor
 from semicompreg._util._exceptions import check_choice
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
-from semicompreg.reporting._curves import Curve, Panel, draw_panels, log_limits
+from semicompreg.reporting._curves import PlotCurve, PlotPanel, draw_panels, log_limits
 from semicompreg.reporting._numbers import percent
 from semicompreg.reporting._over_time import Quantities, chosen_quantities, shape_for
 
@@ -50,10 +50,10 @@ class ScenarioPlot(PlotAccessor):
             own = own[np.isfinite(own.index)]
             values = own[[measure, f"{measure}_lower", f"{measure}_upper"]].to_numpy().T
             times = own.index.to_numpy(dtype=float)
-            curves = [Curve(times, *values)._replace(shape=shape_for(times, captions.shape))]
+            curves = [PlotCurve(times, *values)._replace(shape=shape_for(times, captions.shape))]
             limits = log_limits(curves, 1.0) if ratio else None
             title, clock = captions.name(name), captions.clock(name)
-            panels.append(Panel(title, clock, ylabel, curves, float(ratio), ratio, limits))
+            panels.append(PlotPanel(title, clock, ylabel, curves, float(ratio), ratio, limits))
         return draw_panels(panels, ax, note=captions.note)
 
 

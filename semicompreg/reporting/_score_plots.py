@@ -5,7 +5,7 @@ import pandas as pd
 
 from semicompreg.reporting._canvas import GREY, AxesLike, Figure, lines_drawn
 from semicompreg.reporting._captions import Captions
-from semicompreg.reporting._curves import Curve, Panel, draw_panels
+from semicompreg.reporting._curves import PlotCurve, PlotPanel, draw_panels
 from semicompreg.reporting._numbers import percent
 
 
@@ -16,12 +16,12 @@ def plot_calibration(
     for time, own in table.groupby("time", sort=False):
         top = min(1.05 * np.nanmax(own[["predicted", "observed", "ci_upper"]].to_numpy()), 1.0)
         ends = np.array([0.0, top])
-        points = Curve(*own[["predicted", "observed", "ci_lower", "ci_upper"]].to_numpy().T)
-        diagonal = Curve(ends, ends, options={"color": GREY, "linewidth": 0.8, "zorder": 1})
+        points = PlotCurve(*own[["predicted", "observed", "ci_lower", "ci_upper"]].to_numpy().T)
+        diagonal = PlotCurve(ends, ends, options={"color": GREY, "linewidth": 0.8, "zorder": 1})
         # The middle one of three is not moved sideways.
         curves = [diagonal, points._replace(shape="points"), diagonal]
         title = f"{captions.clock(None)}: {time:g}"
-        panels.append(Panel(title, "Predicted risk", ylabel, curves, ylim=(0, top)))
+        panels.append(PlotPanel(title, "Predicted risk", ylabel, curves, ylim=(0, top)))
     return draw_panels(panels, ax, note=f"The event is {event}.", overlay=False)
 
 
@@ -32,7 +32,9 @@ def plot_scores(
     for score, title in (("brier", "Brier score"), ("auc", "AUC")):
         own = table.xs(score, level="score").sort_index()
         value, lower, upper = own[["estimate", "ci_lower", "ci_upper"]].to_numpy().T
-        curve = Curve(own.index.to_numpy(), value, lower, upper, label, lines_drawn(ax), "dots")
-        panels.append(Panel("", captions.clock(None), f"{title} ({percent(alpha)} CI)", [curve]))
+        curve = PlotCurve(own.index.to_numpy(), value, lower, upper, label, lines_drawn(ax), "dots")
+        panels.append(
+            PlotPanel("", captions.clock(None), f"{title} ({percent(alpha)} CI)", [curve])
+        )
     note = "" if lines_drawn(ax) else f"The event is {event}."
     return draw_panels(panels, ax, note=note, overlay=False)

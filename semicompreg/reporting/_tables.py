@@ -14,7 +14,7 @@ from semicompreg.reporting._escaping import spreadsheet
 from semicompreg.reporting._latex import compact, latex, latex_label, with_definitions
 
 
-class Block(NamedTuple):
+class ParameterTable(NamedTuple):
     """A table of parameters."""
 
     title: str
@@ -25,11 +25,11 @@ class Block(NamedTuple):
 class Report(NamedTuple):
     title: str
     facts: list[tuple[str, str]]
-    blocks: list[Block]
+    blocks: list[ParameterTable]
     notes: list[str]
 
 
-class Table(SimpleTable):
+class TextTable(SimpleTable):
     """Cells of text, with labels on the left. It shows any later edits to its cells."""
 
     def __init__(self, rows: list[list[str]], header: list[str] | None, title: str) -> None:
@@ -105,18 +105,18 @@ class Table(SimpleTable):
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
 
 
-def _overview(facts: list[tuple[str, str]], title: str) -> Table:
+def _overview(facts: list[tuple[str, str]], title: str) -> TextTable:
     half = -(-len(facts) // 2)
     pairs = [[f"{key}:", value] for key, value in facts] + [["", ""]]
-    return Table([pairs[j] + pairs[j + half] for j in range(half)], None, title)
+    return TextTable([pairs[j] + pairs[j + half] for j in range(half)], None, title)
 
 
-def _block(text: pd.DataFrame, title: str) -> Table:
+def _block(text: pd.DataFrame, title: str) -> TextTable:
     rows = [[str(name), *row] for name, row in zip(text.index, text.to_numpy(), strict=True)]
-    return Table(rows, ["", *map(str, text.columns)], title)
+    return TextTable(rows, ["", *map(str, text.columns)], title)
 
 
-def _lined_up(overview: Table, blocks: list[Table]) -> list[Table]:
+def _lined_up(overview: TextTable, blocks: list[TextTable]) -> list[TextTable]:
     """All of one width, with the blocks' columns in line."""
     widths = [max(own) for own in zip_longest(*(block.widths for block in blocks), fillvalue=0)]
     facts = overview.widths
@@ -161,7 +161,7 @@ class _Rendered(ABC):
         anchor = [rf"\label{{{label}}}"] if label else []
         paragraphs = [rf"\noindent {latex(note)}\par" for note in notes]
         tabulars = [
-            table._latex() if isinstance(table, Table) else table.as_latex_tabular()
+            table._latex() if isinstance(table, TextTable) else table.as_latex_tabular()
             for table in tables
         ]
         return with_definitions("\n".join([*anchor, *tabulars, *paragraphs]))
@@ -200,7 +200,7 @@ class Summary2(_Rendered, summary2.Summary):
         self.extra_txt = list(report.notes)
 
     def _content(self) -> tuple[list[Any], list[str]]:
-        shown: list[Table] = []
+        shown: list[TextTable] = []
         settings: list[dict[str, Any]] = [*self.settings, *[{}] * len(self.tables)]
         for j, frame in enumerate(self.tables):
             own = self._block_of(frame, j)
@@ -217,7 +217,7 @@ class Summary2(_Rendered, summary2.Summary):
         _lined_up(shown[0], ours)
         return shown, self.extra_txt
 
-    def _block_of(self, frame: pd.DataFrame, position: int) -> Block | None:
+    def _block_of(self, frame: pd.DataFrame, position: int) -> ParameterTable | None:
         """The block that a frame came from: by its numbers, then its labels, then its place.
 
         Labels alone cannot tell, since a term that the user named has one name in every block.
@@ -237,7 +237,7 @@ class Summary2(_Rendered, summary2.Summary):
         return self._blocks[best] if best is not None and any(likeness(best)) else None
 
 
-def _as_shown(frame: pd.DataFrame, block: Block) -> pd.DataFrame:
+def _as_shown(frame: pd.DataFrame, block: ParameterTable) -> pd.DataFrame:
     """A number that is still the fit's keeps its format, and any other is shown as it is."""
     numbers, texts = (own.to_numpy().ravel().tolist() for own in (block.numbers, block.text))
     formats = dict(zip(numbers, texts, strict=True))

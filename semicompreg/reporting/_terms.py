@@ -91,7 +91,7 @@ class Term(NamedTuple):
         return f"{text}: {one} vs {zero}" if zero and one and self.coding is None else text
 
 
-class Contrast(NamedTuple):
+class LevelContrast(NamedTuple):
     """One line of a term. Its weights on the term's coefficients are all 0 for a reference."""
 
     #: Empty for a term that needs only one line.
@@ -100,7 +100,7 @@ class Contrast(NamedTuple):
     weights: Floats
 
 
-def contrasts(term: Term, labels: Labels) -> list[Contrast]:
+def contrasts(term: Term, labels: Labels) -> list[LevelContrast]:
     """A factor's levels against its reference, under any coding; else the term's coefficients."""
     first, unit = term.factors[0], np.eye(len(term.columns))
     if term.is_curve:
@@ -110,13 +110,13 @@ def contrasts(term: Term, labels: Labels) -> list[Contrast]:
         for j in sorted(range(len(first.levels)), key=lambda j: j != base):
             level = first.levels[j]
             label = labels.terms.get(f"{first.text}[T.{level}]", labels.level(first.name, level))
-            lines.append(Contrast(str(level), label, term.coding[j] - term.coding[base]))
+            lines.append(LevelContrast(str(level), label, term.coding[j] - term.coding[base]))
         return lines
     if len(term.columns) == 1 and all(own.levels is None for own in term.factors):
-        return [Contrast("", term.label(labels), unit[0])]
+        return [LevelContrast("", term.label(labels), unit[0])]
     known = _column_labels(term, labels)
     return [
-        Contrast(name, labels.terms.get(name, known.get(name, name)), row)
+        LevelContrast(name, labels.terms.get(name, known.get(name, name)), row)
         for name, row in zip(term.columns, unit, strict=True)
     ]
 

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from semicompreg.reporting._canvas import AxesLike, Figure, colour
-from semicompreg.reporting._curves import Curve, Panel, draw_panels
+from semicompreg.reporting._curves import PlotCurve, PlotPanel, draw_panels
 
 _MOST_PANELS = 12
 
@@ -16,8 +16,8 @@ def plot_chains(trace: pd.DataFrame, xlabel: str, ax: AxesLike) -> Figure:
         for j, (_, own) in enumerate(column.groupby(level=0)):
             steps = own.index.get_level_values(1).to_numpy()
             style = {"color": colour(j), "linewidth": 0.7, "alpha": 0.8}
-            curves.append(Curve(steps, own.to_numpy(), options=style))
-        panels.append(Panel(str(name), xlabel, "", curves))
+            curves.append(PlotCurve(steps, own.to_numpy(), options=style))
+        panels.append(PlotPanel(str(name), xlabel, "", curves))
     if len(panels) < trace.shape[1]:
         note += f" These are the first {len(panels)} of {trace.shape[1]} quantities."
     return draw_panels(panels, ax, note=note)

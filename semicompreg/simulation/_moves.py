@@ -13,7 +13,7 @@ from semicompreg.prediction._curves import Curve
 _MAX_MOVES, _MAX_IN_ALL = 10_000, 20_000_000
 
 
-class Moves(NamedTuple):
+class DrawnMoves(NamedTuple):
     who: Ints
     time: Floats
     source: Ints
@@ -35,10 +35,10 @@ def run(
     start: Floats,
     end: Floats,
     rng: np.random.Generator,
-) -> Moves:
+) -> DrawnMoves:
     """Every move in (start, end]. ``state`` and ``since`` are brought up to its end."""
     now, who = start.astype(float), np.arange(len(start))
-    found = [Moves(who[:0], now[:0], state[:0], state[:0])]
+    found = [DrawnMoves(who[:0], now[:0], state[:0], state[:0])]
     total = 0
     for _ in range(_MAX_MOVES):
         when, target = end[who].astype(float), np.full(len(who), -1)
@@ -56,12 +56,12 @@ def run(
             target[own[moved]] = arrow.target
         who, when, target = (values[target >= 0] for values in (who, when, target))
         if not len(who):
-            return Moves(*map(np.concatenate, zip(*found, strict=True)))
+            return DrawnMoves(*map(np.concatenate, zip(*found, strict=True)))
         if (total := total + len(who)) > _MAX_IN_ALL:
             raise ValueError(
                 f"The subjects move more than {_MAX_IN_ALL:,} times in all. Check the rates' unit."
             )
-        found.append(Moves(who, when, state[who], target))
+        found.append(DrawnMoves(who, when, state[who], target))
         state[who], since[who], now[who] = target, when, when
     raise ValueError(f"Some subjects move more than {_MAX_MOVES:,} times. Check the rates' unit.")
 

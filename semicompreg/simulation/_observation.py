@@ -9,7 +9,7 @@ import pandas as pd
 from semicompreg._util._types import Draw, Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._spell import SpellRows
-from semicompreg.simulation._moves import Moves
+from semicompreg.simulation._moves import DrawnMoves
 from semicompreg.simulation._visits import times_since_entry
 
 #: The gap between visits, or a function that draws each subject's times since entry.
@@ -61,7 +61,7 @@ def response_frame(seen: Histories, interval: bool) -> pd.DataFrame:
 
 
 def spells_between(
-    moves: Moves, state: Ints, since: Floats, start: Floats, end: Floats, final: Mask
+    moves: DrawnMoves, state: Ints, since: Floats, start: Floats, end: Floats, final: Mask
 ) -> tuple[Ints, SpellRows]:
     """Each stay's subject and the stays, from each subject's ``state`` at ``start``."""
     who = np.append(np.arange(len(state)), moves.who)

@@ -20,7 +20,7 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.frailties._compound import Compound
 from semicompreg.inference._lives import Arrow, FrailtyGiven, Multiplying
 from semicompreg.prediction._predictor import Predictor
-from semicompreg.simulation._moves import Moves, run
+from semicompreg.simulation._moves import DrawnMoves, run
 
 #: A sample that the model can be refitted to, and the same as a frame.
 Replica = tuple[Sample, pd.DataFrame]
@@ -126,7 +126,7 @@ class Entrants:
         start: Floats,
         stop: Floats,
         rng: np.random.Generator,
-    ) -> Moves:
+    ) -> DrawnMoves:
         """The moves of these subjects in (start, stop], at the covariates of these rows."""
         curves, now = self.predictor.curves_of(rows), (self.state[who], self.since[who])
         given = Multiplying if isinstance(self.frailty, Compound) else self.frailty
@@ -143,11 +143,11 @@ class Entrants:
         start: Floats,
         stop: Floats,
         rng: np.random.Generator,
-    ) -> Moves:
+    ) -> DrawnMoves:
         """The same for everyone, at the covariates that ``rows`` has for each period."""
         who, period, begins, ends = periods.cut(np.arange(len(start)), start, stop)
         place, found = np.arange(len(who)) - np.searchsorted(who, who), []
         for own in (place == j for j in range(place.max(initial=0) + 1)):
             moves = self.follow(who[own], rows[period[own]], frailties, begins[own], ends[own], rng)
             found.append(moves._replace(who=who[own][moves.who]))
-        return Moves(*map(np.concatenate, zip(*found, strict=True)))
+        return DrawnMoves(*map(np.concatenate, zip(*found, strict=True)))

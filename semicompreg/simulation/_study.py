@@ -28,13 +28,13 @@ Data = TypeVar("Data")
 Outcome = list[list[float]] | str
 
 
-class Fitted(Protocol):
+class StudyFit(Protocol):
     @property
     def converged(self) -> bool: ...
     def tidy(self, alpha: float, /) -> pd.DataFrame: ...
 
 
-Fit = Callable[[Data], Fitted | pd.DataFrame | None]
+FitFunction = Callable[[Data], StudyFit | pd.DataFrame | None]
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,7 +76,7 @@ class StudyResults:
 
 def run_study(
     generate: Callable[[np.random.Generator], Data],
-    fit: Fit[Data] | Mapping[str, Fit[Data]],
+    fit: FitFunction[Data] | Mapping[str, FitFunction[Data]],
     truth: Mapping[str, float] | pd.Series,
     nrep: int = 1000,
     *,
@@ -149,7 +149,7 @@ def run_study(
 
 def _one(
     generate: Callable[[np.random.Generator], Data],
-    methods: Mapping[str, Fit[Data]],
+    methods: Mapping[str, FitFunction[Data]],
     names: list[str],
     alpha: float,
     rng: np.random.Generator,
@@ -164,7 +164,7 @@ def _one(
     return outcomes
 
 
-def _numbers(result: Fitted | pd.DataFrame | None, names: list[str], alpha: float) -> Outcome:
+def _numbers(result: StudyFit | pd.DataFrame | None, names: list[str], alpha: float) -> Outcome:
     if isinstance(result, pd.DataFrame):
         table = _columns_of(result)
     elif result is not None and not hasattr(result, "tidy"):

@@ -15,7 +15,7 @@ from semicompreg.hazards._base import Baseline, Hazard, Window
 from semicompreg.prediction._curves import Curve
 
 #: Rows to sample with replacement, or a function of (rng, size) that gives a dict of columns.
-People = Frame | Callable[[np.random.Generator, int], Frame]
+PeopleSource = Frame | Callable[[np.random.Generator, int], Frame]
 #: A function of (rng, size) that gives a dict of arrays, with a column for each period.
 Changing = Callable[[np.random.Generator, int], Mapping[str, ArrayLike]] | None
 MAX_SUBJECTS, MAX_ROWS = 10_000_000, 50_000_000
@@ -141,7 +141,7 @@ class Cohort:
     def __init__(
         self,
         n: int,
-        covariates: People,
+        covariates: PeopleSource,
         entry: Draw,
         end: Draw | None,
         follow_up: Draw | None,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._types import Draw, Floats, Ints, Mask
-from semicompreg.simulation._moves import Moves
+from semicompreg.simulation._moves import DrawnMoves
 
 #: The most visits that are laid out at once.
 MAX_VISITS = 20_000_000
@@ -55,7 +55,7 @@ def schedule(
 
 
 def at_visits(
-    moves: Moves, first: Ints, who: Ints, times: Floats, exact: Mask, final: Mask
+    moves: DrawnMoves, first: Ints, who: Ints, times: Floats, exact: Mask, final: Mask
 ) -> Seen:
     """From each subject's ``first`` state, their moves after the first visit, and the visits."""
     visit = np.append(np.full(len(moves.who), -1), np.arange(len(who)))

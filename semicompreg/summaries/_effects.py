@@ -18,10 +18,10 @@ from semicompreg.hazards._timing import TimeTerm
 from semicompreg.prediction._request import read_time
 from semicompreg.reporting._effects import Effect, Measure, TermEffects, TransitionEffects
 from semicompreg.reporting._labels import Labels
-from semicompreg.reporting._terms import Contrast, Factor, Term, coefficient_labels, contrasts
+from semicompreg.reporting._terms import Factor, LevelContrast, Term, coefficient_labels, contrasts
 
 #: From combinations of the parameters to rows of (estimate, lower, upper, p-value).
-Estimator = Callable[[Floats], Floats]
+EffectEstimator = Callable[[Floats], Floats]
 
 
 class Linear(NamedTuple):
@@ -83,7 +83,7 @@ def parameter_labels(linears: Iterable[Linear], labels: Labels) -> dict[str, str
 def transition_effects(
     linear: Linear,
     labels: Labels,
-    estimate: Estimator,
+    estimate: EffectEstimator,
     joint: Callable[[Floats], float],
     ranked: bool,
 ) -> TransitionEffects:
@@ -107,13 +107,15 @@ def transition_effects(
     return TransitionEffects(linear.caption, linear.measure, linear.events, terms)
 
 
-def _at_moments(line: Contrast, timed: TimeTerm, ranked: bool) -> list[Contrast]:
+def _at_moments(line: LevelContrast, timed: TimeTerm, ranked: bool) -> list[LevelContrast]:
     """A reference stays one line."""
     moments = timed.moments(ranked) if line.weights.any() else {"": 1.0}
     rows = timed.weights(line.weights, np.array(list(moments.values())))
     key, label = (line.key, line.label) if line.key else ("", "")
     return [
-        Contrast(", ".join(filter(None, [key, text])), ", ".join(filter(None, [label, text])), row)
+        LevelContrast(
+            ", ".join(filter(None, [key, text])), ", ".join(filter(None, [label, text])), row
+        )
         for text, row in zip(moments, rows, strict=True)
     ]
 
@@ -141,7 +143,7 @@ def find_usual(
 def effect_curve(
     linears: Sequence[Linear],
     usual: Mapping[str, Usual],
-    estimate: Estimator,
+    estimate: EffectEstimator,
     variable: str,
     values: ArrayLike | None,
     reference: Hashable,

@@ -15,13 +15,13 @@ from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._request import read_grid
 from semicompreg.reporting._canvas import AxesLike, Figure
-from semicompreg.reporting._curves import Curve, Panel, draw_panels, log_limits
+from semicompreg.reporting._curves import PlotCurve, PlotPanel, draw_panels, log_limits
 from semicompreg.reporting._numbers import percent
-from semicompreg.reporting._terms import Contrast, Term, contrasts
+from semicompreg.reporting._terms import LevelContrast, Term, contrasts
 from semicompreg.summaries._effects import Linear
 from semicompreg.summaries._presentation import Presentation
 
-Chosen = str | Sequence[str] | None
+ChosenTerms = str | Sequence[str] | None
 
 
 class _Timed(NamedTuple):
@@ -39,7 +39,7 @@ class _Timed(NamedTuple):
         own, where = [self.term.text, self.term.name, *self.term.variables], self.linear.transition
         return [where, *own, *(f"{where}.{name}" for name in own)]
 
-    def lines(self, shown: Presentation) -> list[Contrast]:
+    def lines(self, shown: Presentation) -> list[LevelContrast]:
         if self.term.is_curve:
             raise ValueError(
                 f"{self.name} is a curve at each time. Use effect_curve() with time= for it."
@@ -53,12 +53,14 @@ class _Timed(NamedTuple):
         first, last = self.timing.ends
         return (np.linspace(first, last, 100) * np.geomspace(first, last, 100)) ** 0.5
 
-    def ratios(self, shown: Presentation, line: Contrast, times: Floats, alpha: float) -> Floats:
+    def ratios(
+        self, shown: Presentation, line: LevelContrast, times: Floats, alpha: float
+    ) -> Floats:
         rows = self.timing.weights(line.weights, times) @ self.linear.picking_of(self.term)
         return self.linear.measure.natural(shown.estimator(alpha)(rows)[:, :3])
 
 
-def _chosen(shown: Presentation, terms: Chosen) -> list[_Timed]:
+def _chosen(shown: Presentation, terms: ChosenTerms) -> list[_Timed]:
     windows = {t.name: t.window for t in shown.fit.setup.transitions if isinstance(t, Transition)}
     timed = [
         _Timed(linear, term, linear.timed[term.text], windows[linear.transition])
@@ -76,7 +78,7 @@ def _chosen(shown: Presentation, terms: Chosen) -> list[_Timed]:
 
 
 def tabulate_over_time(
-    shown: Presentation, terms: Chosen, times: ArrayLike | None, alpha: float
+    shown: Presentation, terms: ChosenTerms, times: ArrayLike | None, alpha: float
 ) -> pd.DataFrame:
     frames, times = {}, in_time_unit(times, "times", shown.fit.setup.time_unit)
     for own in _chosen(shown, terms):
@@ -96,7 +98,7 @@ def tabulate_over_time(
     return pd.concat(frames, names=["transition", "term", "level", "time"])
 
 
-def plot_over_time(shown: Presentation, terms: Chosen, alpha: float, ax: AxesLike) -> Figure:
+def plot_over_time(shown: Presentation, terms: ChosenTerms, alpha: float, ax: AxesLike) -> Figure:
     panels = []
     for own in _chosen(shown, terms):
         grid, stepped, curves = own.grid(), own.timing.kind == "steps", []
@@ -105,13 +107,13 @@ def plot_over_time(shown: Presentation, terms: Chosen, alpha: float, ax: AxesLik
             values = np.repeat(own.ratios(shown, line, grid, alpha), 1 + stepped, axis=0)
             x = np.append(own.window.first, np.repeat(grid, 2)[:-1]) if stepped else grid
             label = " vs ".join([line.label, *references]) * bool(line.key)
-            curves.append(Curve(x, *values.T)._replace(label=label, style=j))
+            curves.append(PlotCurve(x, *values.T)._replace(label=label, style=j))
         title = f"{own.linear.caption}\n{own.term.label(shown.labels)}"
         axes = (
             shown.wording.captions.clock(own.linear.transition),
             f"Hazard ratio ({percent(alpha)} CI)",
         )
-        panels.append(Panel(title, *axes, curves, 1.0, True, log_limits(curves, 1.0)))
+        panels.append(PlotPanel(title, *axes, curves, 1.0, True, log_limits(curves, 1.0)))
     several = len({tuple(curve.label for curve in panel.curves) for panel in panels}) > 1
     return draw_panels(panels, ax, legend_each=several)
 

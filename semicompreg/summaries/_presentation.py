@@ -36,7 +36,7 @@ from semicompreg.reporting._numbers import percent, rounded
 from semicompreg.reporting._over_time import MAX_CURVES
 from semicompreg.reporting._terms import Factor, Term
 from semicompreg.summaries._effects import (
-    Estimator,
+    EffectEstimator,
     Linear,
     effect_curve,
     find_usual,
@@ -144,7 +144,7 @@ class Presentation:
             found.append(effects)
         return found
 
-    def _baseline_ratios(self, linear: Linear, estimate: Estimator) -> list[TermEffects]:
+    def _baseline_ratios(self, linear: Linear, estimate: EffectEstimator) -> list[TermEffects]:
         """The line for a baseline that is a multiple of another; none for any other baseline."""
         transitions = self.fit.setup.transitions
         transition = next(t for t in transitions if t.name == linear.transition)
@@ -217,7 +217,7 @@ class Presentation:
                         ExtrapolationWarning,
                     )
 
-    def estimator(self, alpha: float) -> Estimator:
+    def estimator(self, alpha: float) -> EffectEstimator:
         check_alpha(alpha)
         self._warn_unless_converged()
         return partial(self._estimate, alpha)

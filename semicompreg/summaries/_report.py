@@ -19,7 +19,7 @@ from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._transition import Transition
 from semicompreg.reporting._labels import Labels
 from semicompreg.reporting._numbers import number, p_value, percent
-from semicompreg.reporting._tables import Block, Report
+from semicompreg.reporting._tables import ParameterTable, Report
 from semicompreg.summaries._effects import Linear
 from semicompreg.summaries._presentation import Presentation, describe_posterior
 from semicompreg.summaries._ratios import (
@@ -178,7 +178,7 @@ class _Blocks:
 
     def _block(
         self, title: str, rows: pd.DataFrame, ratio: str, shown: Mapping[str, Iterable[str]]
-    ) -> Block:
+    ) -> ParameterTable:
         """``shown`` gives, for each row, the columns that mean something there."""
         text = pd.DataFrame("", rows.index, rows.columns, dtype=object)
         for name, columns in shown.items():
@@ -193,7 +193,7 @@ class _Blocks:
             frame.set_axis(header, axis=1).set_axis(labels)
             for frame in (rows.mask(text == ""), text)
         )
-        return Block(title, numbers, text)
+        return ParameterTable(title, numbers, text)
 
     def _cell(self, column: str, value: float) -> str:
         if self._format is not None:
@@ -225,7 +225,7 @@ class _Blocks:
             rows[name] = without_ratio.drop(self._tests)
         return rows | dict.fromkeys(changes, without_ratio)
 
-    def transition(self, transition: Equation) -> Block:
+    def transition(self, transition: Equation) -> ParameterTable:
         added = self._wording.ratio_label(transition.name) == "excess"
         names = transition.coefficient_names if added else transition.ratio_names
         shown = self._coefficient_rows(transition, names)
@@ -253,7 +253,7 @@ class _Blocks:
         ratio = "rate" if bands else self._wording.ratio_label(transition.name)
         return self._block(title, self._table.loc[list(shown)], ratio, shown)
 
-    def smooths(self) -> list[Block]:
+    def smooths(self) -> list[ParameterTable]:
         terms = [f"{t.name}.{term}" for t in self._transitions for term in t.design.smooth_terms]
         if not terms or self._fit.estimate.posterior:
             return []
@@ -265,9 +265,9 @@ class _Blocks:
             "Smooth effects. edf is the effective number of parameters. p tests for no effect, and "
             "p linear for a straight line"
         )
-        return [Block(title, numbers, text)]
+        return [ParameterTable(title, numbers, text)]
 
-    def additive(self) -> list[Block]:
+    def additive(self) -> list[ParameterTable]:
         apart = [t for t in self._transitions if self._wording.ratio_label(t.name) != "excess"]
         names = [name for t in apart for name in t.excess_names]
         title = (
@@ -279,7 +279,7 @@ class _Blocks:
         shown = dict.fromkeys(names, self._table.columns)
         return [self._block(title, self._table.loc[names], "excess", shown)] if names else []
 
-    def frailty(self, interval: ThetaInterval) -> Block:
+    def frailty(self, interval: ThetaInterval) -> ParameterTable:
         names = [name for name in ("log_frailty_mean", "log_theta") if name in self._table.index]
         companions = [own.name for own in self._fit.setup.coordinates.companions]
         names += companions

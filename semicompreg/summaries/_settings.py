@@ -12,17 +12,17 @@ from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._labels import Labels, value_text
 
 #: For each variable, its value from each time on.
-Paths = Mapping[Any, Mapping[Any, Any]]
+SettingPaths = Mapping[Any, Mapping[Any, Any]]
 
 
 class Settings(NamedTuple):
     """The values that hold for everyone in a figure. A path overrides a value from its times on."""
 
     values: Mapping[Any, Any]
-    paths: Paths
+    paths: SettingPaths
 
     @classmethod
-    def of(cls, row: Frame, paths: Paths | None, used: Collection[Hashable]) -> "Settings":
+    def of(cls, row: Frame, paths: SettingPaths | None, used: Collection[Hashable]) -> "Settings":
         """Of the variables that the model uses. It has no values unless ``row`` is one person."""
         values = {}
         if isinstance(row, pd.DataFrame) and len(row) == 1:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import semicompreg as scr
-from semicompreg.data.rounding._rough_hazards import RoughHazards, Stays, _Likelihood
+from semicompreg.data.rounding._rough_hazards import ClockedStays, RoughHazards, _Likelihood
 
 RESPONSE = "Surv3(L, Y1, d1, Y2, d2)"
 ROUND = {"up": np.ceil, "down": np.floor, "nearest": np.round}
@@ -294,7 +294,7 @@ def test_the_derivatives_of_the_model_that_places_times():
     state = np.tile([0, 1], 40)
     kind = np.where(state, rng.choice([-1, 1], 80), 0)
     stops = np.column_stack([first, first + second]).ravel()
-    stays = Stays(np.arange(80) // 2, np.roll(stops, 1) * state, stops, state, kind, state)
+    stays = ClockedStays(np.arange(80) // 2, np.roll(stops, 1) * state, stops, state, kind, state)
     hazards = RoughHazards(np.array([0, 1]), 11.0, resets=False)
     likelihood, point = _Likelihood(hazards, stays), hazards._point + rng.normal(0, 0.1, 11)
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import LY, SPELL, Y, as_spells, cohort, constant_rates, fit
 
 import semicompreg as scr
-from semicompreg.inference._misfit import Steps
+from semicompreg.inference._misfit import EventBands
 
 
 def fading(n, seed, fade):
@@ -30,7 +30,7 @@ def fading(n, seed, fade):
 def test_the_statistic_is_the_score_test_of_a_changing_covariate():
     data = fading(500, 0, 1.0)
     result = fit(data, "x | 1 | 1", Y, baseline="exponential")
-    steps = Steps.of(data.Y1[data.d1 == 1].to_numpy(), np.ones(data.d1.sum()))
+    steps = EventBands.of(data.Y1[data.d1 == 1].to_numpy(), np.ones(data.d1.sum()))
     rows, edges = as_spells(data), [0, *steps.cuts, np.inf]
     pieces = [
         rows.assign(

@@ -17,7 +17,7 @@ from semicompreg.continuous._structure import Structure
 from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.continuous.partitioned._remote import Kept, Remote, draw_pilot
 from semicompreg.data.formula._rank import Moments, refuse_dependent
-from semicompreg.data.partitions._reading import Reading, Source, announce, learn
+from semicompreg.data.partitions._reading import DaskSource, Reading, announce, learn
 from semicompreg.data.partitions._store import Store
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Formula
@@ -89,7 +89,7 @@ def _keep(reading: Reading[Prepared], frame: pd.DataFrame) -> Kept | None:
 @blockwise()
 def place_on_partitions(
     kind: type[M],
-    source: Source,
+    source: DaskSource,
     frames: Store[pd.DataFrame],
     prepare: Callable[[Formula], Prepared],
     engine: str,

@@ -17,7 +17,7 @@ from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.partitions._designs import joined
-from semicompreg.data.partitions._reading import Reading, Source
+from semicompreg.data.partitions._reading import DaskSource, Reading
 from semicompreg.data.partitions._store import Store, current_client, label_keys
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_empty_levels, representative_rows
@@ -66,7 +66,7 @@ class Kept:
 
 @dataclass(frozen=True)
 class Remote:
-    source: Source
+    source: DaskSource
     reading: Reading[Prepared]
     kept: Store[Kept]
     #: Each partition's total weight, and the number of units in them all.
@@ -182,7 +182,7 @@ class Remote:
 
 
 def draw_pilot(
-    source: Source, frames: Store[pd.DataFrame], reading: Reading[Prepared], chance: float
+    source: DaskSource, frames: Store[pd.DataFrame], reading: Reading[Prepared], chance: float
 ) -> Prepared:
     """With few groups, or few rows that are of use, the first draw may have none."""
     while True:

@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple, cast
 
 from semicompreg._util._exceptions import DataError
-from semicompreg.data.frames._columns import Reading
+from semicompreg.data.frames._columns import ReadAs
 from semicompreg.data.frames._text import Names, clean_label, even_spaces
 
 STRINGS_AND_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")
@@ -33,7 +33,7 @@ class Use(NamedTuple):
 
     name: str
     identifier: str  # what stands for it in the code
-    reading: Reading
+    reading: ReadAs
     required: bool  # whether a missing value makes the row missing
     multiplied: bool  # whether integers could overflow
 
@@ -108,7 +108,7 @@ class _Reader:
         self._columns = {unicodedata.normalize("NFKC", name): name for name in names}
         self._columns.update({name: name for name in names})
 
-    def read(self, node: object, reading: Reading, required: bool, multiplied: bool) -> Any:
+    def read(self, node: object, reading: ReadAs, required: bool, multiplied: bool) -> Any:
         if not isinstance(node, ast.AST):
             return node
         name = self._name_of(node)
@@ -122,7 +122,7 @@ class _Reader:
         required = required and function not in _HANDLES_MISSING
         multiplied = multiplied or isinstance(getattr(node, "op", None), ast.Mult | ast.Pow)
         textual = function in ("C", "strata") or getattr(node, "attr", "") == "str"
-        inner: Reading = "text" if textual or _meets_text(node) else "computed"
+        inner: ReadAs = "text" if textual or _meets_text(node) else "computed"
         for key, child in ast.iter_fields(node):
             if key == "func" and isinstance(child, ast.Name):
                 self._expression.functions.add(child.id)

@@ -14,7 +14,7 @@ from semicompreg.data.formula._engines import builtin_name
 from semicompreg.data.formula._expression import AS_NUMBER, Expression, Use
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.frames._arrow import is_foreign_column
-from semicompreg.data.frames._columns import Reading, tidy, to_numpy_dtype
+from semicompreg.data.frames._columns import ReadAs, tidy, to_numpy_dtype
 from semicompreg.data.frames._precision import has_long_tails, widened_constant
 from semicompreg.data.frames._table import Table, is_frame, no_column
 from semicompreg.data.frames._text import clean_label
@@ -94,7 +94,7 @@ def _is_column(value: Any, name: str, table: Table) -> bool:
     return (is_foreign_column(value) or (listed and np.ndim(value) == 1)) and len(value) in rows
 
 
-def reading_of(name: str, uses: Iterable[Use]) -> Reading:
+def reading_of(name: str, uses: Iterable[Use]) -> ReadAs:
     """One reading for a column that several expressions use."""
     readings = {use.reading for use in uses if use.name == name}
     return "text" if "text" in readings else "computed" if "computed" in readings else "either"

@@ -19,7 +19,7 @@ from semicompreg.data.frames._status import is_blank, state_label
 
 #: How to treat text: keep it, insist on numbers, take numbers if any value is one, or take
 #: numbers if the column looks more like a measurement than a factor.
-Reading = Literal["text", "number", "computed", "either"]
+ReadAs = Literal["text", "number", "computed", "either"]
 
 _COMMAS = re.compile(r"[-+]?[\d. ]*,[\d.,]+([eE][-+]?\d+)?")
 _DATE = re.compile(r"\d{1,4}[-/.]\w{1,9}[-/.]\d{1,4}([ T].*)?")
@@ -31,7 +31,7 @@ _EXACT = 2**53
 _EXACT_IN_SINGLE = 2**24
 
 
-def tidy(column: pd.Series, name: str, reading: Reading, notes: list[str]) -> pd.Series:
+def tidy(column: pd.Series, name: str, reading: ReadAs, notes: list[str]) -> pd.Series:
     """The column with a plain dtype, clean text, and numbers held as text read."""
     column = clean_cells(column, name, notes)
     dtype = column.dtype
@@ -55,7 +55,7 @@ def tidy(column: pd.Series, name: str, reading: Reading, notes: list[str]) -> pd
 
 
 def _tidy_distinct(
-    cells: np.ndarray, codes: Ints, index: pd.Index, name: str, reading: Reading, notes: list[str]
+    cells: np.ndarray, codes: Ints, index: pd.Index, name: str, reading: ReadAs, notes: list[str]
 ) -> np.ndarray | pd.api.extensions.ExtensionArray:
     """Tidy each distinct value of a column of objects once."""
     kind = types.infer_dtype(cells)
@@ -138,7 +138,7 @@ def _quoted(name: str) -> str:
 
 
 def _parse_numbers(
-    words: np.ndarray, codes: Ints, index: pd.Index, name: str, reading: Reading
+    words: np.ndarray, codes: Ints, index: pd.Index, name: str, reading: ReadAs
 ) -> Floats | None:
     """The words as numbers, or None if they are labels."""
     numbers = np.array([to_number(word) for word in words])

@@ -20,7 +20,7 @@ from semicompreg.data.frames._text import Names
 from semicompreg.data.partitions._designs import Applied, Survey, Surveyed, combined_design, joined
 from semicompreg.data.partitions._notes import merged_notes
 from semicompreg.data.partitions._store import Store
-from semicompreg.data.partitions._ties import Times, whole_unit
+from semicompreg.data.partitions._ties import DistinctTimes, whole_unit
 from semicompreg.data.responses._recording import Recorded, Unit
 from semicompreg.data.samples._inputs import Formula, Partitioned
 from semicompreg.data.samples._notes import LEFT_OUT
@@ -34,7 +34,7 @@ class _Surveyed(NamedTuple):
     surveys: dict[str, Survey | None]
     rows: int
     tied: bool
-    times: Times | None
+    times: DistinctTimes | None
     #: Of the rows, and of any subjects: how many were wanted, and how many are kept.
     losses: Mapping[str, tuple[int, int]]
     all_alike: frozenset[tuple[int, int]]
@@ -74,13 +74,13 @@ class Reading(Generic[T]):
 
     def survey(self, with_times: bool, frame: pd.DataFrame) -> _Surveyed:
         sides: dict[str, Surveyed] = {}
-        ties: list[tuple[bool, Times | None]] = []
+        ties: list[tuple[bool, DistinctTimes | None]] = []
 
         def reader(right: str, *rest: object) -> Surveyed:
             return sides.setdefault(right, Surveyed(right, *rest))  # type: ignore[arg-type]
 
         def find_unit(recorded: Callable[[], Recorded], tied: bool) -> Unit | None:
-            ties.append((tied, Times.of(recorded()) if with_times else None))
+            ties.append((tied, DistinctTimes.of(recorded()) if with_times else None))
             return self.unit
 
         formula = self.formula(frame, reader)
@@ -115,7 +115,7 @@ class Reading(Generic[T]):
         )
 
 
-class Source:
+class DaskSource:
     """The Dask frame, of which only the columns that are named are ever read."""
 
     def __init__(self, given: Partitioned, options: Mapping[str, object], together: object) -> None:

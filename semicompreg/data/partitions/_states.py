@@ -28,7 +28,7 @@ def _keys(labels: pd.DataFrame) -> list[tuple[Hashable, ...]]:
     return [tuple(None if pd.isna(own) else own for own in row) for row in rows]
 
 
-class Labels(NamedTuple):
+class PartitionLabels(NamedTuple):
     """What one partition has."""
 
     kind: type[Spell]
@@ -38,7 +38,7 @@ class Labels(NamedTuple):
     counts: Ints
 
     @classmethod
-    def of(cls, response: Spell) -> "Labels":
+    def of(cls, response: Spell) -> "PartitionLabels":
         codes, distinct = _distinct(response)
         return cls(type(response), response._given_names, distinct, np.bincount(codes))
 
@@ -54,7 +54,7 @@ class WholeGraph(NamedTuple):
 
     @classmethod
     def of(
-        cls, parts: Sequence[Labels], transitions: Transitions | None, censored: object
+        cls, parts: Sequence[PartitionLabels], transitions: Transitions | None, censored: object
     ) -> "WholeGraph":
         if not parts:
             raise DataError("The data have no rows.")

@@ -35,7 +35,7 @@ SHOWN: ContextVar[bool | None] = ContextVar("shown", default=None)
 _KEY = "_semicompreg_key"
 
 
-class Answer(NamedTuple, Generic[T]):
+class WorkerReply(NamedTuple, Generic[T]):
     value: T
     #: The warnings that the work would have given.
     warnings: list[Said]
@@ -52,7 +52,7 @@ class _Task:
             return item
         try:
             with blockwise(), KEEPING_MEMORY, limited_to(1), collecting() as said:
-                return Answer(self._function(item), said)
+                return WorkerReply(self._function(item), said)
         except DataError as error:
             return error
 
@@ -131,7 +131,7 @@ class Store(Generic[T]):
         paths = _compute(self._apply(partial(_write, folder.name)), "Reading")
         return Store([dask.delayed(_read)(path) for path in paths], folder)
 
-    def each(self, function: Callable[[T], U], title: str) -> list[Answer[U]]:
+    def each(self, function: Callable[[T], U], title: str) -> list[WorkerReply[U]]:
         """In order. An error is raised with its count over all the partitions."""
         found = _compute(self._apply(_Task(function)), title)
         if errors := [own for own in found if isinstance(own, DataError)]:
@@ -150,7 +150,7 @@ class Store(Generic[T]):
 
 def _step(task: _Task, item: object) -> object:
     found = task(item)
-    return found.value if isinstance(found, Answer) else found
+    return found.value if isinstance(found, WorkerReply) else found
 
 
 def _frame_or_raise(task: _Task, empty: pd.DataFrame, folder: object, item: object) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from semicompreg._util._types import Floats
 from semicompreg.data.responses._recording import MOST_DURATIONS, Recorded, Unit, recording_unit
 
 
-class Times(NamedTuple):
+class DistinctTimes(NamedTuple):
     """The distinct times, and for each set of durations its distinct values and their counts."""
 
     times: Floats
@@ -17,13 +17,13 @@ class Times(NamedTuple):
     noise: float
 
     @classmethod
-    def of(cls, recorded: Recorded) -> "Times":
+    def of(cls, recorded: Recorded) -> "DistinctTimes":
         times, durations, noise = recorded
         counted = [np.unique(own, return_counts=True) for own in durations]
         return cls(np.unique(times), counted, noise)
 
 
-def whole_unit(parts: Sequence[Times]) -> Unit:
+def whole_unit(parts: Sequence[DistinctTimes]) -> Unit:
     """Each set is thinned here just as it would be from the sorted durations of the whole data."""
     times = np.unique(np.concatenate([own.times for own in parts]))
     noise = max(own.noise for own in parts)

@@ -18,7 +18,7 @@ from semicompreg.data.frames._text import Names
 from semicompreg.data.registry._clock import DateClock, NumberClock, parse_dates, read_unit
 from semicompreg.data.registry._dates import DAYS_IN_YEAR, OLDEST, last_moment, refuse_day_zero
 from semicompreg.data.registry._deaths import read_deaths
-from semicompreg.data.registry._report import Report
+from semicompreg.data.registry._report import RegistryReport
 from semicompreg.data.registry._timeline import Dated
 from semicompreg.data.registry._walk import People
 
@@ -44,7 +44,12 @@ class Registry:
         unit: float | None,
     ) -> None:
         table = Table(people)
-        self.people, self.report, self._id, self._time = People.of(table, id), Report(), id, time
+        self.people, self.report, self._id, self._time = (
+            People.of(table, id),
+            RegistryReport(),
+            id,
+            time,
+        )
         self._dates = birth is not None
         if self._dates and (age is not None or entry is None):
             raise TypeError("With birth=, times are dates. Give entry= too, and leave out age=.")

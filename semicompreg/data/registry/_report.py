@@ -8,7 +8,7 @@ from semicompreg._util._exceptions import DataError, DataWarning, warn
 _NEARLY_ALL, _FEWEST = 0.98, 20
 
 
-class Report:
+class RegistryReport:
     def __init__(self) -> None:
         self._lines: dict[str, list[tuple[int, str]]] = {"kept": [], "moved": [], "ignored": []}
         self._surprises: list[str] = []

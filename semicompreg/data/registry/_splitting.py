@@ -22,7 +22,7 @@ from semicompreg.data.frames._status import Meaning, StatusColumn, meaning_of, r
 from semicompreg.data.frames._table import Table
 from semicompreg.data.registry._clock import read_duration
 from semicompreg.data.registry._limits import MAX_CUTS, check_new_rows
-from semicompreg.data.registry._report import Report
+from semicompreg.data.registry._report import RegistryReport
 from semicompreg.data.responses._response import NOISE
 from semicompreg.data.responses._spell import blanks_are_censoring
 
@@ -97,7 +97,7 @@ def split_spells(
         closes |= (count_labels(table[event], event)[0] < 0)[row]
     found[move] = moves.where(closes) if censored is None else _censor(moves, closes, censored)
     found[name] = pd.Categorical.from_codes(band, _band_names(bounds), ordered=True)
-    report = Report()
+    report = RegistryReport()
     report.kept((high == low).sum(), "spells as they were")
     report.moved((high > low).sum(), f"spells, into {len(row) - (high == low).sum():,} pieces")
     return report.attached_to(found)

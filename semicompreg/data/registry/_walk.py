@@ -12,7 +12,7 @@ from semicompreg.data.frames._cells import clean_cells
 from semicompreg.data.frames._columns import read_labels
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
 from semicompreg.data.frames._table import Table
-from semicompreg.data.registry._report import Report
+from semicompreg.data.registry._report import RegistryReport
 from semicompreg.data.responses._endings import depends_on_death
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import NOISE
@@ -118,7 +118,9 @@ def check_followed(followed_until: object, states: Collection[Hashable]) -> None
         )
 
 
-def while_followed(reached: Floats, until: Floats, name: Hashable, report: Report) -> Floats:
+def while_followed(
+    reached: Floats, until: Floats, name: Hashable, report: RegistryReport
+) -> Floats:
     """The times of a state, less any that were recorded after follow-up for it had ended."""
     report.too_late(
         count=(reached > until).sum(),
@@ -136,7 +138,7 @@ def walk(
     span: tuple[Floats, Floats],
     states: Sequence[Hashable],
     people: People,
-    report: Report,
+    report: RegistryReport,
     followed: FollowedUntil,
     origin: Floats | float = 0.0,
     prevalent_at_entry: bool = False,

@@ -24,7 +24,7 @@ from semicompreg.data.registry._dates import (
     refuse_day_zero,
 )
 from semicompreg.data.registry._limits import check_states
-from semicompreg.data.registry._report import Report
+from semicompreg.data.registry._report import RegistryReport
 from semicompreg.data.registry._walk import (
     FollowedUntil,
     People,
@@ -129,7 +129,9 @@ def spells_from_wide(
         reached[state] = values
     refuse_rows(first > last, table.index, "entry is later than the end", _CORRECT)
     followed = FollowedUntil(until, refusal=_UNOBSERVED if unobserved == "raise" else None)
-    return _spells(table, reached, initial, transitions, (first, last), followed, id, Report())
+    return _spells(
+        table, reached, initial, transitions, (first, last), followed, id, RegistryReport()
+    )
 
 
 def spells_from_dates(
@@ -197,7 +199,7 @@ def spells_from_dates(
     closes, limit = np.fmin(ends[1], left), np.fmin(last_moment(ends[1]), last_moment(left))
     check_followed(followed_until, dates)
     until = {state: days(name, open_ended=True) for state, name in (followed_until or {}).items()}
-    reached, report = {}, Report()
+    reached, report = {}, RegistryReport()
     for state, when in in_order({s: days(n) for s, n in dates.items()}, [born, opens]).items():
         refuse_day_zero(when, table.index, dates[state])
         refuse_rows(when < born, table.index, f"{dates[state]} is before {birth}", _CORRECT)
@@ -229,7 +231,7 @@ def _spells(
     span: tuple[Floats, Floats],
     followed: FollowedUntil,
     id: str | None,
-    report: Report,
+    report: RegistryReport,
 ) -> pd.DataFrame:
     people = People.of(table, id)
     refuse_rows(np.isnan(span[0] + span[1]), table.index, "The entry or the end is missing", _FILL)

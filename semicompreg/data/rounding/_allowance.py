@@ -11,9 +11,9 @@ from semicompreg._util._types import Floats, Ints, Mask, Rounding, Saved
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._recording import Unit
 from semicompreg.data.rounding._cells import cells_of, units_followed
-from semicompreg.data.rounding._courses import Courses
+from semicompreg.data.rounding._courses import RecordedStays
 from semicompreg.data.rounding._direction import BEFORE, LifeTable, odds_of_down
-from semicompreg.data.rounding._grid import Grid, find_grid, is_coarse, may_be_coarse
+from semicompreg.data.rounding._grid import TimeGrid, find_grid, is_coarse, may_be_coarse
 from semicompreg.data.rounding._order import rank_subjects
 from semicompreg.data.rounding._placement import place
 from semicompreg.data.samples._selection import read_weights
@@ -76,7 +76,7 @@ class Rounder:
 
     def choose_grid(
         self, table: Table, *, rows: Ints, times: Floats, entry: Floats, stays: Floats, noise: float
-    ) -> Grid | None:
+    ) -> TimeGrid | None:
         """The grid to allow for, from the ``times`` of the events in these ``rows`` of the table.
 
         ``entry`` is that of each row's subject. ``stays`` are the times from one event to the next.
@@ -120,7 +120,7 @@ class Rounder:
         warn(note, DataWarning)
         return [note]
 
-    def allow_for(self, grid: Grid, courses: Courses, table: Table, rows: Ints) -> Placed:
+    def allow_for(self, grid: TimeGrid, courses: RecordedStays, table: Table, rows: Ints) -> Placed:
         """``rows`` has each subject's first row of the table, which also learns the unit."""
         zero = grid.zero(courses.entry)
         time, whole = grid.in_units(courses.time, courses.entry)
@@ -180,13 +180,13 @@ def _known_unit(unit: Unit, recorded: object, tied: bool) -> Unit:
     return unit
 
 
-def _first_stays(courses: Courses, among: Mask) -> LifeTable:
+def _first_stays(courses: RecordedStays, among: Mask) -> LifeTable:
     rows = courses.first & among
     return LifeTable.of(units_followed(courses)[rows], courses.moves[rows])
 
 
 def _direction(
-    rounding: Rounding, courses: Courses, late: Mask, entry_on_grid: bool
+    rounding: Rounding, courses: RecordedStays, late: Mask, entry_on_grid: bool
 ) -> tuple[str, str, bool]:
     """The direction, the reason for it, and whether that is beyond reasonable doubt."""
     if rounding != "auto":
@@ -208,7 +208,7 @@ def _direction(
     return "nearest", reason, odds < -_DECISIVE
 
 
-def _entry_was_rounded(direction: str, courses: Courses, late: Mask) -> bool:
+def _entry_was_rounded(direction: str, courses: RecordedStays, late: Mask) -> bool:
     """If so, subjects were at risk for half of the unit of their entry, on average."""
     table = _first_stays(courses, late)
     if direction == "nearest" or not table.events[0]:
@@ -216,7 +216,7 @@ def _entry_was_rounded(direction: str, courses: Courses, late: Mask) -> bool:
     return direction == "up" or odds_of_down(table, from_origin=False) <= 0
 
 
-def _doubts(courses: Courses, settled: bool) -> list[str]:
+def _doubts(courses: RecordedStays, settled: bool) -> list[str]:
     doubts = []
     if not settled:
         doubts.append(

@@ -5,20 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Mask
-from semicompreg.data.rounding._courses import Courses
+from semicompreg.data.rounding._courses import RecordedStays
 from semicompreg.data.rounding._direction import LifeTable
-from semicompreg.data.rounding._placement import Cells
+from semicompreg.data.rounding._placement import RoundedStays
 
 #: With so many stays of one unit, that none is shorter is no chance.
 _SURELY_SOME = 15
 
 
-def units_followed(courses: Courses) -> Ints:
+def units_followed(courses: RecordedStays) -> Ints:
     """For courses in units: the whole number of them from entry to each time."""
     return np.maximum(np.round(courses.time - courses.entry), 0).astype(int)
 
 
-def rounded_lengths(courses: Courses) -> Floats:
+def rounded_lengths(courses: RecordedStays) -> Floats:
     """The lengths of the stays between two moves, if those were rounded up; and otherwise zeros.
 
     Were the times of the moves rounded, about half as many would last no unit as last one.
@@ -30,7 +30,9 @@ def rounded_lengths(courses: Courses) -> Floats:
     return np.where(between & np.roll(courses.moves, 1), length, 0.0)
 
 
-def cells_of(courses: Courses, before: float, entry: Floats, origin: Floats, rank: Ints) -> Cells:
+def cells_of(
+    courses: RecordedStays, before: float, entry: Floats, origin: Floats, rank: Ints
+) -> RoundedStays:
     """``courses`` are in units, and each unit begins this far ``before`` its recorded value.
 
     ``entry`` is the time of entry, with any allowance for its own rounding.
@@ -78,12 +80,12 @@ def cells_of(courses: Courses, before: float, entry: Floats, origin: Floats, ran
         earliest=low,
         latest=high,
     )
-    return Cells(
+    return RoundedStays(
         **bounded.state(), origin=origin, kind=kind, fading=fading, length=length, rank=rank
     )
 
 
-def _share_followed(courses: Courses, units: Ints, table: LifeTable, before: float) -> float:
+def _share_followed(courses: RecordedStays, units: Ints, table: LifeTable, before: float) -> float:
     """Of the last unit, at a planned end: up to its recorded value, unless the events deny that."""
     last, previous = (np.count_nonzero(courses.moves & (units == units.max() - j)) for j in (0, 1))
     whole = max(previous * table.last_two[2], 1)
@@ -93,7 +95,7 @@ def _share_followed(courses: Courses, units: Ints, table: LifeTable, before: flo
     return before
 
 
-def _fading(courses: Courses, planned: Mask) -> Floats:
+def _fading(courses: RecordedStays, planned: Mask) -> Floats:
     units, last = units_followed(courses), courses.last
     table = LifeTable.of(units[last], ((courses.target >= 0) | planned)[last])
     deaths = np.bincount(units[last], courses.target[last] >= 0)

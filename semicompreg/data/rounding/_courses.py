@@ -10,7 +10,7 @@ from semicompreg.data.responses._arrays import RowArrays
 
 
 @dataclass(frozen=True)
-class Courses(RowArrays):
+class RecordedStays(RowArrays):
     """A row for each stay in a state, by subject and then in order of time."""
 
     subject: Ints

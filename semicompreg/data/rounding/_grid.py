@@ -22,7 +22,7 @@ _MOST_UNITS = 100_000
 _WIDEST_MISS = 0.12
 
 
-class Grid(NamedTuple):
+class TimeGrid(NamedTuple):
     unit: float
     #: Whether whole units count from each subject's entry, and not from time 0.
     from_entry: bool
@@ -57,7 +57,7 @@ def may_be_coarse(times: Floats, entry: Floats) -> bool:
     return ties > _FAIRLY_COARSE / 2
 
 
-def find_grid(times: Floats, entry: Floats, noise: float) -> Grid | None:
+def find_grid(times: Floats, entry: Floats, noise: float) -> TimeGrid | None:
     """The longest unit of which nine in ten of these times of events are multiples."""
     found = []
     for from_entry in (False, True) if entry.any() else (False,):
@@ -68,13 +68,13 @@ def find_grid(times: Floats, entry: Floats, noise: float) -> Grid | None:
         misses = np.abs(values / unit - np.round(values / unit))
         usual = float(np.quantile(misses, 0.9))
         if usual < _WIDEST_MISS and values.max() < _MOST_UNITS * unit:
-            found.append(Grid(unit, from_entry, min(2 * usual + 1e-3, 2 * _WIDEST_MISS)))
+            found.append(TimeGrid(unit, from_entry, min(2 * usual + 1e-3, 2 * _WIDEST_MISS)))
     if len(found) == 2 and found[1].unit < 1.01 * found[0].unit:
         return found[0]
     return found[-1] if found else None
 
 
-def is_coarse(grid: Grid, times: Floats, entry: Floats, stays: Floats) -> bool:
+def is_coarse(grid: TimeGrid, times: Floats, entry: Floats, stays: Floats) -> bool:
     """``stays`` are the lengths of those that began and ended with an event."""
     if np.quantile(times - entry, 0.99) > _MOST_COARSE_UNITS * grid.unit:
         return False

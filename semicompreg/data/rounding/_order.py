@@ -8,13 +8,13 @@ import pandas as pd
 
 from semicompreg._util._types import Ints
 from semicompreg.data.frames._table import Table
-from semicompreg.data.rounding._courses import Courses
+from semicompreg.data.rounding._courses import RecordedStays
 
 #: Records count as alike if this many of their first stays are.
 _STAYS = 4
 
 
-def rank_subjects(courses: Courses, table: Table, rows: Ints) -> Ints:
+def rank_subjects(courses: RecordedStays, table: Table, rows: Ints) -> Ints:
     """For each stay, its subject's place by record, and then by each column of the data in turn.
 
     ``rows`` has each subject's first row of the table. A column that is added at the end can only
@@ -35,7 +35,7 @@ def _refined(rank: Ints, keys: Iterable[Ints]) -> Ints:
     return rank
 
 
-def _records(courses: Courses, owner: Ints) -> Iterator[Ints]:
+def _records(courses: RecordedStays, owner: Ints) -> Iterator[Ints]:
     for position in range(min(courses.position.max() + 1, _STAYS)):
         stays = courses.position == position
         for values in (courses.target, np.round(courses.time - courses.entry)):

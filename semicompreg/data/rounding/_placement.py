@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Rows
-from semicompreg.data.rounding._courses import Courses
-from semicompreg.data.rounding._rough_hazards import RoughHazards, Stays
+from semicompreg.data.rounding._courses import RecordedStays
+from semicompreg.data.rounding._rough_hazards import ClockedStays, RoughHazards
 
 #: The pieces of a unit, in each of which the chance of the rest of the record is taken as constant.
 _PIECES = 8
@@ -25,7 +25,7 @@ _MARGIN = 1e-5
 
 
 @dataclass(frozen=True)
-class Cells(Courses):
+class RoundedStays(RecordedStays):
     """Times are in units, and each that is not fixed lies between ``earliest`` and ``latest``."""
 
     #: Where time 0 is, since units may count from entry.
@@ -41,7 +41,7 @@ class Cells(Courses):
     rank: Ints
 
 
-def place(cells: Cells) -> Floats:
+def place(cells: RoundedStays) -> Floats:
     """The end of each stay, in units."""
     moved = cells.kind >= 0
     sources = np.zeros(cells.kind.max() + 1, dtype=int)
@@ -60,7 +60,7 @@ def place(cells: Cells) -> Floats:
             times = _quantiles(some, groups, hazards)
             began = np.where(some.first, some.entry, np.roll(times, 1))
             zero = _zero(some, slice(None), began, hazards)
-            stays = Stays(
+            stays = ClockedStays(
                 some.rank, began - zero, times - zero, some.source, some.kind, some.position
             )
             value = hazards.learn(stays, stride, steps)
@@ -73,21 +73,21 @@ def place(cells: Cells) -> Floats:
     return _quantiles(cells, _alike(cells), hazards)
 
 
-def _zero(cells: Cells, rows: Rows, began: Floats, hazards: RoughHazards) -> Floats:
+def _zero(cells: RoundedStays, rows: Rows, began: Floats, hazards: RoughHazards) -> Floats:
     """From when the hazards count, in stays that ``began`` then."""
     if hazards.resets:
         return np.where(cells.first[rows], cells.since[rows], began)
     return cells.origin[rows]
 
 
-def _limits(cells: Cells, rows: Ints, began: Floats) -> tuple[Floats, Floats]:
+def _limits(cells: RoundedStays, rows: Ints, began: Floats) -> tuple[Floats, Floats]:
     """Between when the stays that ``began`` then can have ended."""
     length = cells.length[rows]
     low = np.maximum(cells.earliest[rows], began + np.maximum(length - 1, 0))
     return low, np.where(length > 0, np.maximum(began + length, low + _MARGIN), cells.latest[rows])
 
 
-def _alike(cells: Cells) -> list[Ints]:
+def _alike(cells: RoundedStays) -> list[Ints]:
     """Groups of stays with the same position, move and next move. The first stays come first."""
     following = np.where(cells.last, -2, np.roll(cells.kind, -1))
     next_fixed = ~cells.last & np.roll(cells.fixed, -1)
@@ -96,7 +96,7 @@ def _alike(cells: Cells) -> list[Ints]:
     return np.split(order, np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1)
 
 
-def _quantiles(cells: Cells, groups: list[Ints], hazards: RoughHazards) -> Floats:
+def _quantiles(cells: RoundedStays, groups: list[Ints], hazards: RoughHazards) -> Floats:
     times = cells.time.copy()
     #: The subject's cumulative hazard since entry, at the end of each stay.
     spent = np.zeros(len(times))
@@ -131,7 +131,7 @@ def _pieces_below(log_weights: Floats, share: Floats) -> Floats:
 
 
 def _log_chance(
-    cells: Cells, rows: Ints, times: Floats, totals: Floats, hazards: RoughHazards
+    cells: RoundedStays, rows: Ints, times: Floats, totals: Floats, hazards: RoughHazards
 ) -> Floats:
     """Of each record up to the end of the next stay, if this one ends at these ``times``.
 
@@ -162,6 +162,6 @@ def _log_chance(
     return found + np.log(np.maximum(chance, 1e-300)) + _log_followed(cells, rows, (low + high) / 2)
 
 
-def _log_followed(cells: Cells, rows: Ints, times: Floats) -> Floats:
+def _log_followed(cells: RoundedStays, rows: Ints, times: Floats) -> Floats:
     low, high = cells.earliest[rows], cells.latest[rows]
     return np.log1p(-cells.fading[rows] * np.clip((times - low) / (high - low), 0, 1 - 1e-9))

@@ -12,7 +12,7 @@ _PRECISION = np.array([1e-4, 2.0, 4.0, 4.0, 0.25])
 _OF_THETA, _LOG_THETA = 0.25, (-6.0, 2.5)
 
 
-class Stays(NamedTuple):
+class ClockedStays(NamedTuple):
     """On the clock of the hazards."""
 
     subject: Ints
@@ -69,7 +69,7 @@ class RoughHazards:
         band = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self._widths) - 1)
         return band, times - self.edges[band]
 
-    def learn(self, stays: Stays, weight: float, steps: int) -> float:
+    def learn(self, stays: ClockedStays, weight: float, steps: int) -> float:
         """Take Newton steps for these stays, each of which stands for ``weight``.
 
         It returns the log posterior.
@@ -98,7 +98,7 @@ class RoughHazards:
 class _Likelihood:
     """Of some stays, at the present parameters of the hazards."""
 
-    def __init__(self, hazards: RoughHazards, stays: Stays) -> None:
+    def __init__(self, hazards: RoughHazards, stays: ClockedStays) -> None:
         self._hazards, self._subjects = hazards, int(stays.subject.max()) + 1
         moved, bands = stays.kind >= 0, len(hazards._widths)
         self._moves = np.bincount(stays.subject, moved, self._subjects)

@@ -42,7 +42,7 @@ class Roles(NamedTuple):
 NO_ROLES = Roles([], {}, [])
 
 
-class Start(NamedTuple):
+class RiskStart(NamedTuple):
     """How the rows came to be at risk of a transition that is not out of the first state."""
 
     #: When; NaN for those never at risk.
@@ -73,8 +73,8 @@ def history_roles(
     # The time of a diagnosis is not that of an unseen onset, and lies ahead of it.
     exact = not (seen.vague & ~seen.prevalent).any()
     starts = [
-        Start(np.where(seen.ill & exact, seen.onset, np.nan), dates if exact else ()),
-        Start(np.where(seen.lost, seen.last_healthy, np.nan), dates),
+        RiskStart(np.where(seen.ill & exact, seen.onset, np.nan), dates if exact else ()),
+        RiskStart(np.where(seen.lost, seen.last_healthy, np.nan), dates),
     ]
     outcomes = [seen.exit, seen.onset, seen.ill, seen.dead, seen.lost]
     return find_roles(frames, dict(zip(after, starts, strict=False)), outcomes, named, seen.entry)
@@ -106,7 +106,7 @@ def outcome_variables(
 
 def find_roles(
     frames: Sequence[pd.DataFrame],
-    starts: Mapping[int, Start],
+    starts: Mapping[int, RiskStart],
     outcomes: Sequence[Floats],
     named: Collection[str],
     entry: Floats,

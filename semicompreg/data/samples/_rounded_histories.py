@@ -10,8 +10,8 @@ from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._surv3 import Surv3Interval
 from semicompreg.data.rounding._allowance import Obstacle, Placed, Rounder
-from semicompreg.data.rounding._courses import Courses
-from semicompreg.data.rounding._grid import Grid
+from semicompreg.data.rounding._courses import RecordedStays
+from semicompreg.data.rounding._grid import TimeGrid
 from semicompreg.data.samples._measurements import Measurements
 
 #: States. Someone is ``_UNSEEN`` once lost, or once no longer followed for the illness.
@@ -23,7 +23,7 @@ _FEWEST_UNITS = 6
 _VISITS = Obstacle(f"visits that are under {_FEWEST_UNITS} units apart", "Give finer times")
 
 
-class Unrounded(NamedTuple):
+class UnroundedHistories(NamedTuple):
     response: Any
     measured: Measurements | None
 
@@ -35,14 +35,14 @@ def unround_histories(
     measured: Measurements | None = None,
     *,
     left_out: Mask | None = None,
-) -> Unrounded:
+) -> UnroundedHistories:
     """The response, and any records of covariates, with rounded times placed in their units.
 
     Rows that will be ``left_out`` take no part, so the fit is that of the data without them.
     """
     seen: Histories = response._histories
     if rounder.rounding == "exact":
-        return Unrounded(response, measured)
+        return UnroundedHistories(response, measured)
     usable = ~np.any(list(response._missing.values()), axis=0)
     if left_out is not None:
         usable &= ~left_out
@@ -57,13 +57,13 @@ def unround_histories(
         noise=response._noise,
     )
     if grid is None:
-        return Unrounded(response, measured)
+        return UnroundedHistories(response, measured)
     obstacle = rounder.obstacle(table) or _close_visits(grid, seen.take(usable))
     if measured is not None:
         obstacle = obstacle or _records_inside_units(grid, seen, measured)
     if obstacle:
         notes = [*response._notes, *rounder.give_up(obstacle)]
-        return Unrounded(response._with(_notes=notes), measured)
+        return UnroundedHistories(response._with(_notes=notes), measured)
 
     rows = np.flatnonzero(usable)
     recorded = seen.take(rows)
@@ -77,10 +77,10 @@ def unround_histories(
     if measured is not None:
         measured = _with_events(measured, seen, moved, placed)
     notes = [*response._notes, *placed.notes]
-    return Unrounded(response._with(_histories=moved, _notes=notes), measured)
+    return UnroundedHistories(response._with(_histories=moved, _notes=notes), measured)
 
 
-def _close_visits(grid: Grid, seen: Histories) -> Obstacle | None:
+def _close_visits(grid: TimeGrid, seen: Histories) -> Obstacle | None:
     """The data do not say whether visits were rounded too, which matters if they are close."""
     found = seen.take(seen.ill & seen.vague & ~seen.prevalent)
     close = found.onset - found.last_healthy < (_FEWEST_UNITS - 0.5) * grid.unit
@@ -88,7 +88,9 @@ def _close_visits(grid: Grid, seen: Histories) -> Obstacle | None:
     return _VISITS if close.sum() > seen.ill.sum() / 2 else None
 
 
-def _records_inside_units(grid: Grid, seen: Histories, measured: Measurements) -> Obstacle | None:
+def _records_inside_units(
+    grid: TimeGrid, seen: Histories, measured: Measurements
+) -> Obstacle | None:
     theirs = seen.take(measured.subject)
     during = (theirs.entry < measured.time) & (measured.time < theirs.exit)
     whole = grid.in_units(measured.time, theirs.entry)[1]
@@ -110,7 +112,7 @@ def _at_visits(seen: Histories, unit: float) -> Mask:
     return seen.vague | seen.lost | well
 
 
-def _courses(seen: Histories, at_visits: Mask, unit: float) -> Courses:
+def _courses(seen: Histories, at_visits: Mask, unit: float) -> RecordedStays:
     """For those whose illness is only seen ``at_visits``, the visits stay where they are."""
     subject: Ints = np.arange(len(seen.entry))
     with_exit = _seen_at_death(seen, seen.onset, seen.ill & at_visits, unit)
@@ -124,7 +126,7 @@ def _courses(seen: Histories, at_visits: Mask, unit: float) -> Courses:
 
     since = np.where(seen.prevalent, np.minimum(seen.onset, seen.entry), 0.0)
     visit = np.where(at_visits & ~seen.prevalent, seen.last_healthy, 0.0)
-    return Courses(
+    return RecordedStays(
         subject=by_stay(subject, subject),
         entry=by_stay(seen.entry, seen.entry),
         since=by_stay(since, since),
@@ -137,7 +139,9 @@ def _courses(seen: Histories, at_visits: Mask, unit: float) -> Courses:
     )
 
 
-def _histories(seen: Histories, at_visits: Mask, courses: Courses, placed: Placed) -> Histories:
+def _histories(
+    seen: Histories, at_visits: Mask, courses: RecordedStays, placed: Placed
+) -> Histories:
     change, exit_ = placed.time[courses.first], placed.time[courses.last]
     entry, changes = placed.entry[courses.first], ~courses.last[courses.first]
     onset = np.where(changes & seen.ill, change, exit_)

@@ -10,8 +10,8 @@ from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._spell import SpellRows
 from semicompreg.data.rounding._allowance import Obstacle, Rounder
-from semicompreg.data.rounding._courses import Courses
-from semicompreg.data.rounding._grid import Grid
+from semicompreg.data.rounding._courses import RecordedStays
+from semicompreg.data.rounding._grid import TimeGrid
 from semicompreg.data.samples._sequence import Pair, Sequence
 
 _CUTS = Obstacle("rows that are cut inside a unit", "Cut them at whole units only")
@@ -19,7 +19,7 @@ _CUTS = Obstacle("rows that are cut inside a unit", "Cut them at whole units onl
 _FEW_CUTS = 0.1
 
 
-class Unrounded(NamedTuple):
+class UnroundedSpells(NamedTuple):
     rows: SpellRows
     #: When each row's state was entered, where that was given.
     entered: Floats
@@ -37,10 +37,10 @@ def unround_spells(
     entered: Floats,
     pairs: list[Pair],
     noise: float,
-) -> Unrounded:
+) -> UnroundedSpells:
     """The rows with rounded times placed in their units. ``in_order`` joins and checks some."""
     if rounder.rounding == "exact" or not timed.any():
-        return Unrounded(rows, entered, [])
+        return UnroundedSpells(rows, entered, [])
     entry = np.full(subject.max() + 2, np.inf)
     np.minimum.at(entry, subject[timed], rows.entry[timed])
     entry, moves = entry[subject], np.flatnonzero(timed & (rows.target >= 0))
@@ -50,13 +50,13 @@ def unround_spells(
         table, rows=moves, times=rows.exit[moves], entry=entry, stays=stays, noise=noise
     )
     if grid is None:
-        return Unrounded(rows, entered, [])
+        return UnroundedSpells(rows, entered, [])
     obstacle = rounder.obstacle(table)
     inside = ~grid.in_units(rows.entry[later], entry[later])[1] & (stays < grid.unit)
     if obstacle is None and inside.sum() > _FEW_CUTS * len(moves):
         obstacle = _CUTS
     if obstacle:
-        return Unrounded(rows, entered, rounder.give_up(obstacle))
+        return UnroundedSpells(rows, entered, rounder.give_up(obstacle))
 
     used = timed & (~rows.uninformative | _censored_at_once(rows, subject, timed, pairs))
     sequence = in_order(used)
@@ -65,7 +65,7 @@ def unround_spells(
     start, stop, entered = rows.entry.copy(), rows.exit.copy(), entered.copy()
     start[positions], stop[positions] = placed.rows.entry, placed.rows.exit
     entered[positions] = placed.entered
-    return Unrounded(replace(rows, entry=start, exit=stop), entered, placed.notes)
+    return UnroundedSpells(replace(rows, entry=start, exit=stop), entered, placed.notes)
 
 
 def _censored_at_once(rows: SpellRows, subject: Ints, timed: Mask, pairs: list[Pair]) -> Mask:
@@ -85,8 +85,8 @@ def _censored_at_once(rows: SpellRows, subject: Ints, timed: Mask, pairs: list[P
 
 
 def _place(
-    rounder: Rounder, grid: Grid, sequence: Sequence, table: Table, rows: Ints, entered: Floats
-) -> Unrounded:
+    rounder: Rounder, grid: TimeGrid, sequence: Sequence, table: Table, rows: Ints, entered: Floats
+) -> UnroundedSpells:
     """All in the order of the ``sequence``, which has these ``rows`` of the table."""
     spells, opens = sequence.rows, ~sequence.follows
     closes, joined = np.append(opens[1:], True), sequence.follows & ~sequence.gaps
@@ -97,7 +97,7 @@ def _place(
     next_cut = np.where(np.roll(ends, -1), np.inf, np.roll(spells.exit, -1))
     next_cut = np.where(np.roll(joined, -1), next_cut, np.roll(spells.entry, -1))
     entry = spells.entry[opens][owner]
-    courses = Courses(
+    courses = RecordedStays(
         subject=owner,
         entry=entry,
         since=np.nan_to_num(entered[opens][owner]),
@@ -120,4 +120,4 @@ def _place(
     stop = np.minimum(stop, placed.time[np.cumsum(ends) - ends])
     start = np.minimum(np.where(joined, np.roll(stop, 1), start), stop)
     entered = np.where(opens & (entered == spells.entry), start, entered)
-    return Unrounded(replace(spells, entry=start, exit=stop), entered, placed.notes)
+    return UnroundedSpells(replace(spells, entry=start, exit=stop), entered, placed.notes)

@@ -34,7 +34,7 @@ Gaps = dict[str, Mask]
 _LAST = 2
 
 
-class Chosen(NamedTuple):
+class ChosenRows(NamedTuple):
     keep: Mask
     parts: list[Part]
     weights: Floats | None
@@ -60,7 +60,7 @@ def select_rows(
     idle: Mask | None = None,
     uninformative: Mask | None = None,
     tolerated: float = TOLERATED,
-) -> Chosen:
+) -> ChosenRows:
     """``labels`` are those of groups or subjects.
 
     ``costs`` says what it costs each row to lack each transition's covariates; by default the
@@ -121,7 +121,7 @@ def select_rows(
         notes.append(f"subset chose {len(table.index):,} of {len(table.full_index):,} rows.")
     notes += [note for side in sides.values() for note in side.covariates.notes] + rows.notes
     sampling, counts = (None if values is None else values[rows.keep] for values in read.values())
-    return Chosen(rows.keep, chosen, sampling, counts, list(dict.fromkeys(notes)))
+    return ChosenRows(rows.keep, chosen, sampling, counts, list(dict.fromkeys(notes)))
 
 
 class _Side:

@@ -17,7 +17,7 @@ from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._engine import BLOCK
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood._terms import Evaluated, Terms
-from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, Members
+from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, JumpMembers
 from semicompreg.likelihood.cox._risk_sets import sum_by
 from semicompreg.likelihood.cox._risks import weighted_square
 from semicompreg.likelihood.cox._stack import Stack
@@ -154,7 +154,7 @@ class _Derivatives(NamedTuple):
 
 
 class FrailJumpBlock(JumpBlock):
-    def __init__(self, members: Members) -> None:
+    def __init__(self, members: JumpMembers) -> None:
         super().__init__(members)
         self.stack = Stack(members)
         self.terms = Terms(self.stack.others, members.intensities)

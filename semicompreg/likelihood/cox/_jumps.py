@@ -15,7 +15,7 @@ from semicompreg.likelihood._paths import Link, Paths
 
 
 @dataclass(frozen=True)
-class Members:
+class JumpMembers:
     """Subjects with one path each, and the units that they belong to."""
 
     observed: Paths
@@ -43,7 +43,7 @@ class Members:
             pools.setdefault(k if own.jumps.source is None else own.jumps.source, {})[k] = own
         return pools
 
-    def of_units(self, keep: Mask) -> "Members":
+    def of_units(self, keep: Mask) -> "JumpMembers":
         if keep.all():
             return self
         kept = keep[self.unit]
@@ -51,7 +51,7 @@ class Members:
         return replace(self, observed=self.observed.of_units(kept), given=given)
 
 
-class Tally(NamedTuple):
+class JumpTally(NamedTuple):
     """The events of all the unspecified baselines: each one's unit, members and jump."""
 
     unit: Ints
@@ -66,7 +66,7 @@ class JumpInfluence(NamedTuple):
     slopes: Floats
     #: The variance of each, were it alone unknown.
     variances: Floats
-    events: Tally
+    events: JumpTally
     #: From combinations as columns, to their covariances with each log jump. These hold the other
     #: parameters fixed, as does the next.
     covariance: Callable[[Floats], Floats]
@@ -84,7 +84,7 @@ class JumpBlock(ABC):
     frailty it is the partial likelihood. A unit's score allows for its effect on the jumps.
     """
 
-    def __init__(self, members: Members) -> None:
+    def __init__(self, members: JumpMembers) -> None:
         self.members = members
         self.units = Link(np.arange(len(members.weights)))
 

@@ -3,11 +3,11 @@
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.likelihood._engine import Block, Layout, independent
 from semicompreg.likelihood.cox._frail import FrailJumpBlock
-from semicompreg.likelihood.cox._jumps import Members
+from semicompreg.likelihood.cox._jumps import JumpMembers
 from semicompreg.likelihood.cox._partial import PartialBlock
 
 
-def with_jumps(members: Members, groups: tuple[Ints, Floats] | None) -> Layout:
+def with_jumps(members: JumpMembers, groups: tuple[Ints, Floats] | None) -> Layout:
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
         kept = members if keep is None else members.of_units(keep)
         if members.frailty is not None:

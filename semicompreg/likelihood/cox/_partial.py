@@ -8,7 +8,7 @@ from semicompreg._util._ranges import ranges
 from semicompreg._util._types import Floats, Ints, Quadratic
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._intensity import RelativeRisk
-from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, Members, Tally
+from semicompreg.likelihood.cox._jumps import JumpBlock, JumpInfluence, JumpMembers, JumpTally
 from semicompreg.likelihood.cox._risk_sets import sum_by
 from semicompreg.likelihood.cox._risks import Pool, Risks, pool_of
 
@@ -124,7 +124,7 @@ class _Part(NamedTuple):
 class PartialBlock(JumpBlock):
     """Without a frailty, each transition stands alone and its best jumps have a closed form."""
 
-    def __init__(self, members: Members) -> None:
+    def __init__(self, members: JumpMembers) -> None:
         super().__init__(members)
         self._parts = {k: self._part(group) for k, group in members.pools.items()}
 
@@ -209,7 +209,7 @@ class PartialBlock(JumpBlock):
             (part.events.unit, part.events.copies, part.likelihood.sets.slot + first)
             for part, first in zip(parts, ends, strict=False)
         ]
-        events = Tally(*map(np.concatenate, zip(*tallies, strict=True)))
+        events = JumpTally(*map(np.concatenate, zip(*tallies, strict=True)))
         return JumpInfluence(
             slopes, variances, events, lambda c: variances[:, None] * c, by_unit, by_jump
         )

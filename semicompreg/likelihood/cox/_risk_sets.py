@@ -10,7 +10,7 @@ from semicompreg.hazards._cox import Steps, StepsKey, count_reached, with_roundi
 from semicompreg.likelihood._paths import Events, Spells
 
 
-class RiskSets:
+class CoxRiskSets:
     """A spell is at risk at the distinct event times ``first <= j < last``.
 
     With strata, each has its own event times, and they follow one another.

@@ -12,10 +12,10 @@ from semicompreg.likelihood._engine import BLOCK
 from semicompreg.likelihood._intensity import RelativeRisk
 from semicompreg.likelihood._paths import Events, Paths, Spells
 from semicompreg.likelihood._special import row_products
-from semicompreg.likelihood.cox._risk_sets import RiskSets
+from semicompreg.likelihood.cox._risk_sets import CoxRiskSets
 
 
-class Rows(NamedTuple):
+class RiskRows(NamedTuple):
     """Spells or events. Their coefficients are those that change with time, and then the others."""
 
     path: Ints
@@ -28,7 +28,9 @@ class Rows(NamedTuple):
 class Pool:
     """One transition's spells and events, or those of several whose baselines are proportional."""
 
-    def __init__(self, sets: RiskSets, spells: Rows, events: Rows, functions: Floats) -> None:
+    def __init__(
+        self, sets: CoxRiskSets, spells: RiskRows, events: RiskRows, functions: Floats
+    ) -> None:
         """``functions`` are columns x jumps: what each timed covariate is multiplied by."""
         self.sets, self.spells, self.events, self.functions = sets, spells, events, functions
         at_events = events.timed.T * functions[:, sets.slot]
@@ -47,13 +49,15 @@ class Pool:
 def pool_of(paths: Paths, group: dict[int, RelativeRisk]) -> tuple[Pool, Ints]:
     """It also gives the places of the pool's coefficients among the working parameters."""
 
-    def read(tables: Sequence[Spells] | Sequence[Events]) -> tuple[list[Floats], Rows, Ints | None]:
+    def read(
+        tables: Sequence[Spells] | Sequence[Events],
+    ) -> tuple[list[Floats], RiskRows, Ints | None]:
         own = [(risk, tables[k]) for k, risk in group.items()]
         (risk, table), *others = own
         if not others:
             stratum = None if risk.jumps.stratum is None else risk.jumps.stratum[table.row]
             columns = risk.jumps.timed[table.row], risk.covariates_of(table.row)
-            return list(table), Rows(table.path, *columns, risk.offset_of(table.row)), stratum
+            return list(table), RiskRows(table.path, *columns, risk.offset_of(table.row)), stratum
         order = np.argsort(np.concatenate([table.path for _, table in own]), kind="stable")
         merged = [np.concatenate(c)[order] for c in zip(*(table for _, table in own), strict=True)]
         timed = _diagonal([risk.jumps.timed[table.row] for risk, table in own])
@@ -61,12 +65,12 @@ def pool_of(paths: Paths, group: dict[int, RelativeRisk]) -> tuple[Pool, Ints]:
         offset = np.concatenate(
             [risk.offset_of(table.row) + 0.0 * table.row for risk, table in own]
         )
-        return merged, Rows(merged[0], timed[order], covariates[order].T, offset[order]), None
+        return merged, RiskRows(merged[0], timed[order], covariates[order].T, offset[order]), None
 
     spells, at_risk, of_spells = read(paths.spells)
     events, at_events, of_events = read(paths.events)
     strata = None if of_spells is None or of_events is None else (of_spells, of_events)
-    sets = RiskSets(Spells(*spells), Events(*events), strata)
+    sets = CoxRiskSets(Spells(*spells), Events(*events), strata)
     functions = np.vstack([risk.jumps.timing.functions(sets.times) for risk in group.values()])
     places = [(np.r_[risk.places], risk.jumps.timed.shape[1]) for risk in group.values()]
     where = [own[:count] for own, count in places] + [own[count:] for own, count in places]

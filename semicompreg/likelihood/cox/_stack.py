@@ -8,11 +8,11 @@ from scipy import sparse
 
 from semicompreg._util._types import Floats, Ints
 from semicompreg.likelihood._paths import Events, Link, Paths, Spells
-from semicompreg.likelihood.cox._jumps import Members, Tally
+from semicompreg.likelihood.cox._jumps import JumpMembers, JumpTally
 from semicompreg.likelihood.cox._risks import Pool, Risks, pool_of
 
 
-class Baseline(NamedTuple):
+class JumpBaseline(NamedTuple):
     """One unspecified baseline: its parameters and its jumps, and the spells at risk of it."""
 
     transition: int
@@ -35,7 +35,7 @@ class Stack:
     The paths of both kinds are stacked, and those of one term are consecutive.
     """
 
-    def __init__(self, members: Members) -> None:
+    def __init__(self, members: JumpMembers) -> None:
         sets = [own for own in (members.observed, members.given) if own is not None]
         subject = np.concatenate([own.unit for own in sets])
         past = np.arange(len(subject)) >= len(members.observed.unit)
@@ -47,18 +47,18 @@ class Stack:
         paths = _stacked(sets, self.term)
         self.count = np.bincount(self.term, self.copies * paths.count).round().astype(int)
 
-        self.baselines: list[Baseline] = []
+        self.baselines: list[JumpBaseline] = []
         tallies, first = [], 0
         for k, group in members.pools.items():
             pool, where = pool_of(paths, group)
             spells, events, own = pool.spells.path, pool.events.path, pool.sets
             term, jumps = self.term[spells], slice(first, first + len(own.times))
             self.baselines.append(
-                Baseline(k, where, jumps, pool, self.copies[spells], term, Link(term))
+                JumpBaseline(k, where, jumps, pool, self.copies[spells], term, Link(term))
             )
             tallies.append((unit[events], self.copies[events], own.slot + first))
             first = jumps.stop
-        self.events = Tally(*map(np.concatenate, zip(*tallies, strict=True)))
+        self.events = JumpTally(*map(np.concatenate, zip(*tallies, strict=True)))
         #: The weighted number of events at each jump.
         self.mass = np.bincount(
             self.events.jump, members.weights[self.events.unit] * self.events.copies, first
@@ -67,7 +67,7 @@ class Stack:
         self.others = paths.without(members.unspecified, events=False)
         self._pattern = _pattern(self.baselines, len(self.unit))
 
-    def exposure(self, risks: Sequence[Risks]) -> "Exposure":
+    def exposure(self, risks: Sequence[Risks]) -> "JumpExposure":
         """At these relative risks of each baseline's spells."""
         spell, sign, columns, starts = self._pattern
         pairs = list(zip(self.baselines, risks, strict=True))
@@ -77,7 +77,7 @@ class Stack:
             starts,
         )
         matrix = sparse.csr_array(entries, shape=(len(self.unit), len(self.mass)))
-        return Exposure(
+        return JumpExposure(
             matrix,
             matrix.T,
             [own.jumps for own in self.baselines],
@@ -85,7 +85,7 @@ class Stack:
         )
 
 
-class Exposure(NamedTuple):
+class JumpExposure(NamedTuple):
     """Terms x jumps: the relative risk at which each term meets each jump. It is never formed.
 
     A spell's cumulative hazard is a difference of two running sums of the jumps, so the matrix
@@ -96,7 +96,7 @@ class Exposure(NamedTuple):
     transposed: sparse.csc_array
     baselines: list[slice]
     #: Where the risk changes with time, the matrix has no entries, and these stand in.
-    timed: list[tuple[Baseline, Risks]]
+    timed: list[tuple[JumpBaseline, Risks]]
 
     def of_terms(self, jumps: Floats) -> Floats:
         running = np.empty_like(jumps)
@@ -132,7 +132,7 @@ def _stacked(sets: Sequence[Paths], unit: Ints) -> Paths:
     return Paths(unit, count, tuple(spells), events)
 
 
-def _pattern(baselines: Sequence[Baseline], terms: int) -> tuple[Ints, Floats, Ints, Ints]:
+def _pattern(baselines: Sequence[JumpBaseline], terms: int) -> tuple[Ints, Floats, Ints, Ints]:
     """Each entry's spell, sign and column, in the order of the terms; and where those begin."""
     parts, before = [], 0
     for own in baselines:

@@ -24,7 +24,7 @@ _BLEND = 1 / 6
 _LARGEST = 1e16
 
 
-class Steps(NamedTuple):
+class ChainSteps(NamedTuple):
     """In the order of their chains, and of time."""
 
     chain: Ints
@@ -47,7 +47,7 @@ class Chains:
 
     def __init__(
         self,
-        steps: Steps,
+        steps: ChainSteps,
         first: Ints,
         moves: Moves,
         targets: Ints,
@@ -60,7 +60,7 @@ class Chains:
         place = ranges(0, length)[1]
         rank = np.argsort(self.order)[steps.chain]
         order = np.lexsort((rank, place))
-        own = Steps(*(column[..., order] for column in steps))
+        own = ChainSteps(*(column[..., order] for column in steps))
         self.places = [slice(*ends) for ends in pairwise([0, *np.cumsum(np.bincount(place))])]
         self.chain, self.fits = rank[order], own.fits.astype(float)
         self.first = np.eye(moves.size)[first[self.order]].T

@@ -10,8 +10,8 @@ from semicompreg.likelihood._engine import Block, Layout
 from semicompreg.likelihood._mixture import ExpectedMixture
 from semicompreg.models.additive._marginal import MarginalBlock
 from semicompreg.models.additive._parameters import AdditiveCoordinates, Mixing
-from semicompreg.models.additive._posterior import Posterior
-from semicompreg.models.additive._subjects import Alike, Courses, Subjects
+from semicompreg.models.additive._posterior import FrailtyPosterior
+from semicompreg.models.additive._subjects import Alike, Subjects, UnseenCourses
 
 
 def expected_layout(
@@ -21,7 +21,7 @@ def expected_layout(
     marginal = partial(MarginalBlock, coordinates=coordinates)
     expected = partial(ExpectedBlock, coordinates=coordinates, current=current)
 
-    def mix(courses: Courses) -> Block:
+    def mix(courses: UnseenCourses) -> Block:
         blocks: list[Block] = list(map(expected, courses.kinds))
         return ExpectedMixture(blocks, courses.unit, courses.mixture(marginal), current)
 
@@ -33,7 +33,7 @@ def louis_layout(subjects: Subjects, coordinates: AdditiveCoordinates) -> Layout
     return subjects.layout(partial(LouisBlock, coordinates=coordinates), marginal)
 
 
-def _expected(hazards: list[Floats], law: Mixing | None, posterior: Posterior) -> LogTerm:
+def _expected(hazards: list[Floats], law: Mixing | None, posterior: FrailtyPosterior) -> LogTerm:
     """The mean over the posterior of the complete log-likelihood, less its constant terms."""
     assert law is not None
     k, a = 1 / law.theta, len(hazards)

@@ -13,14 +13,14 @@ from semicompreg.models.additive._scale import Adding
 from semicompreg.models.illness_death._generator import draw_lives
 from semicompreg.prediction._curves import Curve
 from semicompreg.simulation._observation import response_frame
-from semicompreg.simulation._truth import Cohort, People, Truth, draw, listed_hazard, recorded
+from semicompreg.simulation._truth import Cohort, PeopleSource, Truth, draw, listed_hazard, recorded
 
 
 @blockwise()
 def simulate_additive(
     n: int,
     params: Mapping[str, float],
-    covariates: People = None,
+    covariates: PeopleSource = None,
     *,
     baseline: Baselines = "exponential",
     frailty: FrailtyName | Sampler | None = "gamma",

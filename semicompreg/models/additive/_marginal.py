@@ -15,7 +15,7 @@ from semicompreg._util._types import Floats, LogTerm, Quadratic
 from semicompreg.likelihood._engine import Layout
 from semicompreg.likelihood._paths import Link
 from semicompreg.models.additive._parameters import AdditiveCoordinates, Mixing
-from semicompreg.models.additive._posterior import Posterior
+from semicompreg.models.additive._posterior import FrailtyPosterior
 from semicompreg.models.additive._subjects import Alike, Feature, Subjects
 
 
@@ -79,10 +79,10 @@ class MarginalBlock:
         unit = self._coordinates.unit
         return [np.where(g > -1e-7 * unit, np.maximum(g, 1e-10 * unit), g) for g in hazards]
 
-    def _posterior(self, params: Floats) -> Posterior:
+    def _posterior(self, params: Floats) -> FrailtyPosterior:
         law = self._coordinates.mixing(params)
         assert law is not None
-        return Posterior.of(self._hazards(params), self._subjects.time, law)
+        return FrailtyPosterior.of(self._hazards(params), self._subjects.time, law)
 
     def _term(self, params: Floats) -> LogTerm:
         law = self._coordinates.mixing(params)

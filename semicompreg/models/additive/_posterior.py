@@ -17,7 +17,7 @@ _NODES = 8
 _TERMS = np.arange(1, 4)
 
 
-class Posterior(NamedTuple):
+class FrailtyPosterior(NamedTuple):
     """Arrays are nodes x subjects."""
 
     nodes: Floats

@@ -13,11 +13,11 @@ from semicompreg.models.illness_death._process import Exposure, Process
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import (
     STEP,
+    CovariateRows,
+    CurveDependence,
     Differentiate,
     Evaluate,
-    Links,
     Predictor,
-    Rows,
     stack,
 )
 from semicompreg.prediction._quadrature import ByRows
@@ -44,13 +44,15 @@ class AdditivePredictor(Predictor):
 
     _coordinates: AdditiveCoordinates
 
-    def _place(self, working: Floats, rows: Rows) -> None:
+    def _place(self, working: Floats, rows: CovariateRows) -> None:
         coordinates, none = self._coordinates, np.empty(0, dtype=int)
         for k, t in enumerate(coordinates.transitions):
             where, covariates = coordinates.slices[k], t.whitened(rows.matrices[k])
             rates, slopes = np.split(t.rate * working[where], [len(t.baseline_names)])
             excess = (slopes @ covariates)[:, None]
-            self._links.append(Links(none, 0, covariates[:0], covariates, none, t.rate, where))
+            self._links.append(
+                CurveDependence(none, 0, covariates[:0], covariates, none, t.rate, where)
+            )
             self.curves.append(LinearCurve(t.hazard, rates, 0 * excess, excess))
         self.theta = coordinates.mixing(working)
 

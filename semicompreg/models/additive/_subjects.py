@@ -37,7 +37,7 @@ class Alike(NamedTuple):
 Make = Callable[[Alike], Block]
 
 
-class Courses(NamedTuple):
+class UnseenCourses(NamedTuple):
     """What may have become of some subjects after they were last seen healthy."""
 
     unit: Ints
@@ -58,7 +58,7 @@ class Subjects(NamedTuple):
     """Those seen throughout, the others, and the histories up to entry."""
 
     known: list[Alike]
-    unseen: list[Courses]
+    unseen: list[UnseenCourses]
     given: list[Alike]
 
     @classmethod
@@ -77,7 +77,7 @@ class Subjects(NamedTuple):
         for own in paths.of_units(seen.vague).split(BLOCK) if seen.vague.any() else []:
             assert own.log_weight is not None
             possible = [kind._replace(unseen=True) for kind in kinds(own)]
-            unseen.append(Courses(own.unit, own.log_weight, possible))
+            unseen.append(UnseenCourses(own.unit, own.log_weight, possible))
         given = []
         for ill in (False, True):
             rows = np.flatnonzero((before > 0) & (np.isfinite(earlier) == ill))
@@ -92,7 +92,7 @@ class Subjects(NamedTuple):
         return float(np.concatenate([own.time for own in self.known + others]).mean())
 
     def layout(
-        self, observed: Make, given: Make, mix: Callable[[Courses], Block] | None = None
+        self, observed: Make, given: Make, mix: Callable[[UnseenCourses], Block] | None = None
     ) -> Layout:
         mix = mix or (lambda courses: courses.mixture(observed))
 

@@ -9,13 +9,13 @@ from semicompreg._util._types import Draw, FrailtyName, Sampler, Seed
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.illness_death._generator import draw_cohort
 from semicompreg.simulation._observation import Visits
-from semicompreg.simulation._truth import Cohort, People
+from semicompreg.simulation._truth import Cohort, PeopleSource
 
 
 def simulate_dropout(
     n: int,
     params: Mapping[str, float],
-    covariates: People = None,
+    covariates: PeopleSource = None,
     *,
     baseline: Baselines = "weibull",
     frailty: FrailtyName | Sampler | None = "lognormal",

@@ -31,7 +31,7 @@ RECORDED_STATES = {
 _COHORTS = 20
 
 
-class Curves(NamedTuple):
+class ComparedCurves(NamedTuple):
     """What to compare: the probabilities to start from (None for the mix), and when."""
 
     initial: Floats | None
@@ -43,7 +43,7 @@ class Curves(NamedTuple):
 
 
 def while_followed(
-    method: HazardMethod, fit: Fit, seen: Observed, asked: Curves
+    method: HazardMethod, fit: Fit, seen: Observed, asked: ComparedCurves
 ) -> tuple[Prediction, pd.DataFrame]:
     """The Aalen-Johansen estimate and the model's version, from the time with known states."""
     observed = States(seen, asked.steps, asked.start, asked.initial).estimates()
@@ -70,7 +70,7 @@ def while_followed(
 
 
 def as_recorded(
-    method: HazardMethod, fit: Fit, seen: Observed, asked: Curves, visits: Visits
+    method: HazardMethod, fit: Fit, seen: Observed, asked: ComparedCurves, visits: Visits
 ) -> tuple[Prediction, pd.DataFrame]:
     """The Aalen-Johansen estimate for diagnosis and death, in the data and in drawn cohorts.
 

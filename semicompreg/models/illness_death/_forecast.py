@@ -10,7 +10,7 @@ from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.models.illness_death._process import Process
 from semicompreg.prediction._lifetime import limit_of
 from semicompreg.prediction._predictor import Columns
-from semicompreg.prediction._quadrature import ByRows, Nodes, Rule, fit_rule
+from semicompreg.prediction._quadrature import ByRows, Nodes, QuadratureRule, fit_rule
 
 Integrand = Callable[[Process, Nodes], ByRows]
 
@@ -29,7 +29,7 @@ class Forecast:
     def __init__(self, probe: Process, times: Floats) -> None:
         self._probe = probe
         self._start, self._from_ill = probe.history.start, probe.history.ill
-        self._rules: dict[tuple[str, bytes], Rule] = {}
+        self._rules: dict[tuple[str, bytes], QuadratureRule] = {}
         self._mismatch = 0.0
         self._unlimited = bool(np.isinf(times[-1]))
         self._times = times[np.isfinite(times)]

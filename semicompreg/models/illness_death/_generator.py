@@ -17,7 +17,7 @@ from semicompreg.models.illness_death._lives import illness_death_arrows
 from semicompreg.prediction._curves import Curve
 from semicompreg.simulation._moves import run
 from semicompreg.simulation._observation import Visits, at_visits, observe, response_frame
-from semicompreg.simulation._truth import Cohort, People, Truth, recorded
+from semicompreg.simulation._truth import Cohort, PeopleSource, Truth, recorded
 
 
 def draw_lives(
@@ -88,7 +88,7 @@ def draw_cohort(
 def simulate_illness_death(
     n: int,
     params: Mapping[str, float],
-    covariates: People = None,
+    covariates: PeopleSource = None,
     *,
     baseline: Baselines = "weibull",
     frailty: FrailtyName | Sampler | None = "gamma",

@@ -12,7 +12,7 @@ from semicompreg.continuous._scale import Scale
 from semicompreg.continuous.partitioned._building import place_on_partitions, refuse_cox
 from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.data.frames._rows import refuse_rows
-from semicompreg.data.partitions._reading import Source
+from semicompreg.data.partitions._reading import DaskSource
 from semicompreg.data.responses._histories import IMPUTED
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import Formula, Inputs, Partitioned, read_inputs
@@ -61,7 +61,7 @@ def prepare_partitioned(
         if used:
             raise ValueError(f"{name} does not go with a Dask frame. {cure}")
     columns = {name: options[name] for name in ("groups", "weights", "freq_weights")}
-    source = Source(given, columns, options["groups"])
+    source = DaskSource(given, columns, options["groups"])
     prepare = partial(_read, structure, engine, options)
     method, arguments = place_on_partitions(
         HazardMethod, source, source.frames(), prepare, engine, baseline

@@ -17,7 +17,7 @@ from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.likelihood._coordinates import LOG_ZERO, SUBJECT
 from semicompreg.models.illness_death._fit_plots import (
     RECORDED_STATES,
-    Curves,
+    ComparedCurves,
     as_recorded,
     while_followed,
 )
@@ -36,7 +36,7 @@ from semicompreg.reporting._check_plots import plot_fit
 from semicompreg.reporting._ranking import plot_ranking
 from semicompreg.simulation._observation import Visits
 
-Quantity = Literal[
+IllnessDeathQuantity = Literal[
     "state_probabilities",
     "cumulative_incidence",
     "survival",
@@ -49,7 +49,7 @@ Quantity = Literal[
 
 
 @saved_as("IllnessDeathResults")
-class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
+class IllnessDeathResults(HazardResults[HazardModel[Any, Any], IllnessDeathQuantity]):
     """A fitted illness-death model. It is statsmodels' ``GenericLikelihoodModelResults``.
 
     Attributes
@@ -77,7 +77,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: Quantity = "state_probabilities",
+        which: IllnessDeathQuantity = "state_probabilities",
         start: Moment = 0,
         state: Column | None = None,
         *,
@@ -287,7 +287,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax)
         fit.setup.refuse_companions("plot_fit", "Use check().")
         grid, start = self._observed_times(times, start)
-        asked = Curves(
+        asked = ComparedCurves(
             initial=certainly(method.structure.state_or_mix(state), len(RECORDED_STATES)),
             start=start,
             steps=None if times is None else grid,

@@ -16,7 +16,7 @@ from semicompreg.models.illness_death._results import IllnessDeathResults
 from semicompreg.reporting._notebook import as_html
 
 SplineModel = HazardModel[IllnessDeathResults, Never]
-Choice = tuple[tuple[int, int], ...]  # (knots, degree) for each transition searched
+SplineChoice = tuple[tuple[int, int], ...]  # (knots, degree) for each transition searched
 
 
 class SplineSearch(NamedTuple):
@@ -79,16 +79,16 @@ def search_splines(
         raise ValueError("knots and degree must list whole numbers, and transitions some names.")
     if "start_params" in fit_options:
         raise TypeError("start_params cannot serve models of different sizes.")
-    rows: dict[Choice, Saved] = {}
+    rows: dict[SplineChoice, Saved] = {}
 
-    def build(choice: Choice) -> SplineModel:
+    def build(choice: SplineChoice) -> SplineModel:
         forms = dict(self.baselines)
         for name, shape in zip(names, choice, strict=True):
             current = forms[name]
             forms[name] = BSpline(*shape, current.bounds if isinstance(current, BSpline) else None)
         return self._with_baselines(forms)
 
-    def rank(choice: Choice) -> tuple[bool, float]:
+    def rank(choice: SplineChoice) -> tuple[bool, float]:
         if choice not in rows:
             quiet = {key: fit_options[key] for key in fit_options.keys() & {"maxiter", "tol"}}
             with quietly():  # the table reports what the warnings would

@@ -21,7 +21,7 @@ from semicompreg.data.frames._rows import band_labels, counted
 from semicompreg.data.responses._response import SINGLE_PRECISION_NOISE
 from semicompreg.models.longitudinal._partition import position
 from semicompreg.models.longitudinal._sample import IntervalSample
-from semicompreg.nonparametric._censoring_groups import Grouping, bins_of
+from semicompreg.nonparametric._censoring_groups import CensoringGroups, bins_of
 from semicompreg.nonparametric._risk_sets import RiskSets
 
 #: An event comes this much before a censoring at the same time, in intervals.
@@ -116,7 +116,7 @@ def _chances(sample: IntervalSample, stays: _Stays) -> _Chances:
     shift = 1 + 3 * stays.state
     everyone = RiskSets(stays.start + shift, stays.stop + shift, stays.censored)
     bins = bins_of(_covariates(sample, rows.record, stays.state != _HEALTHY), counts)
-    for group in _groups(Grouping([everyone], bins, weights, counts), stays.state):
+    for group in _groups(CensoringGroups([everyone], bins, weights, counts), stays.state):
         sets, ones = everyone.among(group), np.ones(len(group))
         leaving = sets.at_events(ones)
         emptied = (leaving > 0) & (leaving == sets.at_risk(ones))
@@ -133,7 +133,7 @@ def _chances(sample: IntervalSample, stays: _Stays) -> _Chances:
     return found
 
 
-def _groups(grouping: Grouping, state: Ints) -> Iterator[Ints]:
+def _groups(grouping: CensoringGroups, state: Ints) -> Iterator[Ints]:
     """The ill are often too few to show a dependence, so the states are first divided together."""
     for shared in grouping.groups(np.arange(len(state))):
         for code in np.unique(state[shared]):

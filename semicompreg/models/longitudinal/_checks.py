@@ -15,10 +15,10 @@ from semicompreg.inference._schoenfeld import tests_by_term
 from semicompreg.inference._score_tests import Scores, efficient_scores
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.models.longitudinal._method import DiscreteMethod
-from semicompreg.models.longitudinal.likelihood._blocks import Linear, layout
+from semicompreg.models.longitudinal.likelihood._blocks import PartPredictor, layout
 
 #: From a part's number, working covariates, intervals and illness status, to further columns.
-Columns = Callable[[int, Floats, Ints, Mask], Floats]
+AddedColumns = Callable[[int, Floats, Ints, Mask], Floats]
 _FEWEST_EVENTS = 20
 
 
@@ -36,9 +36,9 @@ def discrete_findings(method: DiscreteMethod, estimate: Estimate, units: Units) 
         if part.events >= _FEWEST_EVENTS and part.baseline.names and not estimate.binding
     ]
 
-    def scores(columns: Columns) -> dict[int, Scores]:
+    def scores(columns: AddedColumns) -> dict[int, Scores]:
         """Each person-interval becomes a record of its own."""
-        wide: list[Linear] = []
+        wide: list[PartPredictor] = []
         owner: list[int] = []
         for j, own in enumerate(linear):
             ill = np.repeat([False, True][: 1 + (j == 1)], size)
@@ -47,7 +47,7 @@ def discrete_findings(method: DiscreteMethod, estimate: Estimate, units: Units) 
             extra = columns(j, x, interval, ill) if j in testable else x[:, :0]
             start = len(owner)
             owner += [-1] * (own.where.stop - own.where.start) + [j] * extra.shape[1]
-            wide.append(Linear(slice(start, len(owner)), own.basis, np.hstack([x, extra])))
+            wide.append(PartPredictor(slice(start, len(owner)), own.basis, np.hstack([x, extra])))
         embed = np.eye(len(owner))[:, np.array(owner) < 0]
         blocks = layout(rows._replace(record=np.arange(size)), unseen, wide, coordinates)
         problem = Problem(coordinates, Likelihood(blocks), units.weights)

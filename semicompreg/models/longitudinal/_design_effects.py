@@ -10,7 +10,7 @@ import numpy as np
 from semicompreg._util._types import Floats
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.models.longitudinal._sample import IntervalSample
-from semicompreg.models.longitudinal.likelihood._blocks import Linear, layout
+from semicompreg.models.longitudinal.likelihood._blocks import PartPredictor, layout
 from semicompreg.models.longitudinal.likelihood._submodel import LinearCoordinates
 
 #: Person-intervals whose scores are held at once.
@@ -27,7 +27,7 @@ def mean_design_effect(sample: IntervalSample) -> float:
 def design_effects_along(
     directions: Floats,
     sample: IntervalSample,
-    linear: list[Linear],
+    linear: list[PartPredictor],
     coordinates: LinearCoordinates,
     working: Floats,
 ) -> Floats:

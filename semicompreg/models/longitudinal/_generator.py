@@ -17,7 +17,7 @@ from semicompreg.simulation._observation import observe, response_frame
 from semicompreg.simulation._truth import (
     Changing,
     Cohort,
-    People,
+    PeopleSource,
     Truth,
     beside,
     changing_covariates,
@@ -29,7 +29,7 @@ from semicompreg.simulation._truth import (
 def simulate_longitudinal(
     n: int,
     params: Mapping[str, float],
-    covariates: People = None,
+    covariates: PeopleSource = None,
     *,
     partition: Partition,
     baseline: Trends = "unstructured",

@@ -48,10 +48,15 @@ from semicompreg.models.longitudinal._empty_cells import (
     undetermined,
 )
 from semicompreg.models.longitudinal._partition import PersonIntervals, position
-from semicompreg.models.longitudinal._prediction import Chain, code_parts, read_steps
+from semicompreg.models.longitudinal._prediction import IntervalChain, code_parts, read_steps
 from semicompreg.models.longitudinal._sample import IntervalSample
 from semicompreg.models.longitudinal._simulation import draw_intervals, within
-from semicompreg.models.longitudinal.likelihood._blocks import Linear, ceilings, layout, predictors
+from semicompreg.models.longitudinal.likelihood._blocks import (
+    PartPredictor,
+    ceilings,
+    layout,
+    predictors,
+)
 from semicompreg.models.longitudinal.likelihood._placement import place
 from semicompreg.models.longitudinal.likelihood._submodel import LinearCoordinates, Submodel
 from semicompreg.models.longitudinal.likelihood._trends import Trend
@@ -69,7 +74,7 @@ from semicompreg.simulation._replicas import (
 )
 
 
-class Plan(NamedTuple):
+class DiscreteOptions(NamedTuple):
     """The options that outlive the data."""
 
     partition: tuple[float, ...]
@@ -86,7 +91,7 @@ _SAVED = ("partition", "rule", "ill_name", "_given", "_grid")
 
 
 class DiscreteMethod(Method[Submodel]):
-    def __init__(self, setup: Setup[Submodel], plan: Plan, cells: Floats) -> None:
+    def __init__(self, setup: Setup[Submodel], plan: DiscreteOptions, cells: Floats) -> None:
         """``cells`` has each interval's table of counts."""
         if setup.sample is not None:
             rows = cast(IntervalSample, setup.sample).intervals
@@ -102,7 +107,7 @@ class DiscreteMethod(Method[Submodel]):
         cls,
         sample: IntervalSample,
         source: Source,
-        plan: Plan,
+        plan: DiscreteOptions,
         trends: list[Trend],
         links: list[str],
     ) -> Self:
@@ -117,7 +122,7 @@ class DiscreteMethod(Method[Submodel]):
         return cls(setup, plan, cells)
 
     @staticmethod
-    def weigh(sample: IntervalSample, plan: Plan) -> IntervalSample:
+    def weigh(sample: IntervalSample, plan: DiscreteOptions) -> IntervalSample:
         if plan.rule[1] != "weighted":
             return sample
         return with_censoring_weights(sample, np.array(plan.partition))
@@ -126,7 +131,7 @@ class DiscreteMethod(Method[Submodel]):
     def load(cls, state: Saved) -> Self:
         options = state["options"]
         parts = [Submodel.from_state(own) for own in state["transitions"]]
-        plan = Plan._make(map(options.get, _SAVED))
+        plan = DiscreteOptions._make(map(options.get, _SAVED))
         planned = _planned(parts, plan.penalties, len(options["_cells"]))
         coordinates = _coordinates(parts, planned, state["nobs"])
         setup = Setup.from_state(state, parts, coordinates, IntervalSample)
@@ -195,7 +200,7 @@ class DiscreteMethod(Method[Submodel]):
         return self.sample.intervals.unseen(self.sample.histories, self.edges)
 
     @property
-    def linear(self) -> list[Linear]:
+    def linear(self) -> list[PartPredictor]:
         return predictors(self.coordinates, [part.matrix for part in self.sample.parts])
 
     @cached_property
@@ -357,7 +362,7 @@ class DiscreteMethod(Method[Submodel]):
         # An interval has the covariates that hold at its start, as in the fit.
         period = np.searchsorted(request.changes, self.edges * (1 + NOISE), side="right")
         index, times = periods[0].index, asked.times
-        chain = Chain(setup.transitions, [linear[j] for j in period], working, index, asked)
+        chain = IntervalChain(setup.transitions, [linear[j] for j in period], working, index, asked)
         return Job(periods[0], np.arange(len(index)), times, np.ones(len(times)), chain.blocks)
 
     def replica(self, params: Floats, rng: np.random.Generator) -> Replica:
@@ -405,7 +410,7 @@ class _OwnTerms(DiscreteMethod):
     """The stand-in that imputations are drawn from."""
 
     @staticmethod
-    def weigh(sample: IntervalSample, plan: Plan) -> IntervalSample:
+    def weigh(sample: IntervalSample, plan: DiscreteOptions) -> IntervalSample:
         return with_partial_weights(sample, np.array(plan.partition))
 
 

@@ -17,11 +17,11 @@ from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
 from semicompreg.data.samples._measurements import Side
 from semicompreg.data.samples._varying import LongTable
-from semicompreg.models.longitudinal._method import DiscreteMethod, Plan
+from semicompreg.models.longitudinal._method import DiscreteMethod, DiscreteOptions
 from semicompreg.models.longitudinal._options import (
     Links,
     Partition,
-    Penalties,
+    PenaltyOption,
     Rules,
     Trends,
     for_each,
@@ -107,7 +107,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         *,
         partition: Partition,
         baseline: Trends = "unstructured",
-        penalty: Penalties = 0.0,
+        penalty: PenaltyOption = 0.0,
         penalty_grid: Sequence[float] | Floats | None = None,
         rule: Rules = "weighted",
         link: Links = "logit",
@@ -148,7 +148,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         long = LongTable(id, time_varying, time)
         rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         sample = prepare_intervals(inputs, long, edges, rules, ill_name, tie_shift, **rows)
-        plan = Plan(tuple(edges.tolist()), rules, ill_name, given, grid)
+        plan = DiscreteOptions(tuple(edges.tolist()), rules, ill_name, given, grid)
         method = DiscreteMethod.place(sample, inputs.source, plan, trends, links)
         method.note_roles(inputs.response._names)
         super().__init__(method)
@@ -163,7 +163,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         eval_env: Environment = None,
         partition: Partition,
         baseline: Trends = "unstructured",
-        penalty: Penalties = 0.0,
+        penalty: PenaltyOption = 0.0,
         penalty_grid: Sequence[float] | Floats | None = None,
         rule: Rules = "weighted",
         link: Links = "logit",

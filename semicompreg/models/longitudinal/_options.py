@@ -16,7 +16,7 @@ from semicompreg.models.longitudinal.likelihood._trends import PSpline
 Partition = Sequence[float] | Floats
 TrendForm = Literal["unstructured", "constant", "smooth"] | PSpline
 Trends = TrendForm | Sequence[TrendForm] | Mapping[str, TrendForm]
-Penalties = float | Literal["aic"] | Sequence[float] | Mapping[str, float]
+PenaltyOption = float | Literal["aic"] | Sequence[float] | Mapping[str, float]
 Rule = Literal["weighted", "nearest", "conservative", "anticonservative"]
 Rules = Rule | Mapping[str, Rule]
 LinkName = Literal["logit", "cloglog", "probit", "log"]

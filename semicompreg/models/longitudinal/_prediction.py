@@ -17,11 +17,11 @@ from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.data.responses._response import NOISE
 from semicompreg.models.longitudinal._partition import position
-from semicompreg.models.longitudinal.likelihood._blocks import Linear
+from semicompreg.models.longitudinal.likelihood._blocks import PartPredictor
 from semicompreg.models.longitudinal.likelihood._cell import pair
 from semicompreg.models.longitudinal.likelihood._submodel import Submodel
 from semicompreg.prediction._population import Changes
-from semicompreg.prediction._predictor import Block
+from semicompreg.prediction._predictor import AnswerBlock
 from semicompreg.prediction._request import Request, read_grid, read_time
 
 #: The states that count towards each quantity.
@@ -71,7 +71,7 @@ def code_parts(
     return [illness, np.vstack([death, after[1]]), local], index
 
 
-class Steps(NamedTuple):
+class IntervalRequest(NamedTuple):
     """A request that has been checked."""
 
     times: Floats
@@ -82,7 +82,7 @@ class Steps(NamedTuple):
     ill: bool
 
 
-def read_steps(edges: Floats, request: Request) -> Steps:
+def read_steps(edges: Floats, request: Request) -> IntervalRequest:
     times, which, state = request.times, request.which, request.state
     others = [name for name in ("onset", "frailty", "entry") if getattr(request, name) is not None]
     if others := others + ["relative"] * request.relative:
@@ -100,18 +100,18 @@ def read_steps(edges: Floats, request: Request) -> Steps:
             f"{asked[off][0]:g} is not one."
         )
     first, *ends = steps.astype(int)
-    return Steps(times, first, ends, _QUANTITIES[which], state == "ill")
+    return IntervalRequest(times, first, ends, _QUANTITIES[which], state == "ill")
 
 
-class Chain(NamedTuple):
+class IntervalChain(NamedTuple):
     parts: Sequence[Submodel]
     #: For each interval, the parts' predictors at the covariates that hold then.
-    linear: Sequence[list[Linear]]
+    linear: Sequence[list[PartPredictor]]
     working: Floats
     labels: pd.Index
-    steps: Steps
+    steps: IntervalRequest
 
-    def blocks(self, gradient: bool) -> Iterator[Block]:
+    def blocks(self, gradient: bool) -> Iterator[AnswerBlock]:
         width, quantities = 1 + gradient * len(self.working), self.steps.quantities
         size = max(min(2_000_000 // (4 * width * len(self.steps.ends)), 5000), 1)
         sums = np.array([np.isin(range(4), own) for own in quantities.values()], dtype=float)
@@ -120,7 +120,9 @@ class Chain(NamedTuple):
             with blockwise():
                 chain = sums @ self._chain(np.arange(first, stop), width)
             slopes = chain[..., 1:] if gradient else None
-            yield Block(slice(first, stop), list(quantities), chain[..., 0].clip(0, 1), slopes)
+            yield AnswerBlock(
+                slice(first, stop), list(quantities), chain[..., 0].clip(0, 1), slopes
+            )
 
     def _chain(self, rows: Ints, width: int) -> Floats:
         """Rows x times x states x (the probability, and then its gradient)."""

@@ -33,7 +33,7 @@ from semicompreg.reporting._notebook import as_html
 if TYPE_CHECKING:
     from semicompreg.models.longitudinal._model import LongitudinalBivariate  # noqa: F401
 
-Quantity = Literal["state_probabilities", "cumulative_incidence"]
+DiscreteQuantity = Literal["state_probabilities", "cumulative_incidence"]
 
 
 class Sensitivity(NamedTuple):
@@ -50,7 +50,7 @@ class Sensitivity(NamedTuple):
 
 
 @saved_as("LongitudinalBivariateResults")
-class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
+class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuantity]):
     """A fitted longitudinal bivariate model. Subjects are the unit of ``nobs`` and the sandwich."""
 
     @property
@@ -83,7 +83,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Quantity]):
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: Quantity = "state_probabilities",
+        which: DiscreteQuantity = "state_probabilities",
         start: float | timedelta = 0,
         state: Literal["healthy", "ill"] | None = None,
         *,

@@ -18,7 +18,7 @@ from semicompreg.likelihood._paths import Events, Link, Spells
 from semicompreg.likelihood._transition import Transition
 
 
-class Cells(NamedTuple):
+class BandCounts(NamedTuple):
     """One transition's bands, which run from ``edges[j]`` to ``edges[j + 1]``."""
 
     edges: Floats
@@ -26,7 +26,7 @@ class Cells(NamedTuple):
     exposure: Floats
 
     @classmethod
-    def tally(cls, cuts: Floats, spells: Spells, events: Events, weights: Floats) -> "Cells":
+    def tally(cls, cuts: Floats, spells: Spells, events: Events, weights: Floats) -> "BandCounts":
         size, edges = len(cuts) + 1, np.concatenate([[0.0], cuts, [np.inf]])
         weight = weights[spells.row]
         first = np.searchsorted(cuts * (1 - NOISE), spells.start)
@@ -47,7 +47,7 @@ class Cells(NamedTuple):
         return cls(edges, np.bincount(band, weights[events.row], size), exposure)
 
     @classmethod
-    def merged(cls, parts: list["Cells"]) -> "Cells":
+    def merged(cls, parts: list["BandCounts"]) -> "BandCounts":
         edges, events, exposure = zip(*parts, strict=True)
         return cls(edges[0], np.sum(events, axis=0), np.sum(exposure, axis=0))
 
@@ -69,7 +69,7 @@ class Cells(NamedTuple):
 class CellBlock:
     """The likelihood of counts that come without their subjects. Each cell is a unit."""
 
-    def __init__(self, cells: list[Cells]) -> None:
+    def __init__(self, cells: list[BandCounts]) -> None:
         _, self._events, self._exposure = map(np.concatenate, zip(*cells, strict=True))
         self.units = Link(np.arange(len(self._events)))
 
@@ -83,7 +83,7 @@ class CellBlock:
         return Quadratic(float(values @ weights), scores @ weights, hessian)
 
 
-def closed_form(cells: list[Cells], names: list[str]) -> Estimate:
+def closed_form(cells: list[BandCounts], names: list[str]) -> Estimate:
     """rate = events / exposure, and the variance of its logarithm is 1 / events."""
     _, events, exposure = map(np.concatenate, zip(*cells, strict=True))
     seen, unit = events > 0, np.eye(len(names))

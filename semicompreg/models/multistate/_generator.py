@@ -13,12 +13,12 @@ from semicompreg.data.samples._visit_graph import read_exact
 from semicompreg.hazards._base import Baselines, read_baselines, read_sources
 from semicompreg.inference._lives import Arrow, Multiplying
 from semicompreg.models.multistate._structure import name_routes, read_resets
-from semicompreg.simulation._moves import Moves, run
+from semicompreg.simulation._moves import DrawnMoves, run
 from semicompreg.simulation._observation import spell_frame, spells_between
 from semicompreg.simulation._truth import (
     Changing,
     Cohort,
-    People,
+    PeopleSource,
     Truth,
     beside,
     changing_covariates,
@@ -33,7 +33,7 @@ def simulate_multistate(
     n: int,
     params: Mapping[str, float],
     transitions: Transitions,
-    covariates: People = None,
+    covariates: PeopleSource = None,
     *,
     baseline: Baselines = "exponential",
     frailty: FrailtyName | Sampler | None = None,
@@ -107,7 +107,7 @@ def simulate_multistate(
             frames.append(beside(spell_frame(who, rows, states), now.iloc[who]))
         if visits is None:
             return [pd.concat(frames).sort_values("id", kind="stable")]
-        lives = Moves(*map(np.concatenate, zip(*moves, strict=True)))
+        lives = DrawnMoves(*map(np.concatenate, zip(*moves, strict=True)))
         plan = schedule(visits, start, np.maximum(start, stop), cohort.rng)
         seen = at_visits(lives, first_state, *plan, dated, final)
         entered = (~final[first_state] & (stop > start))[seen.who]

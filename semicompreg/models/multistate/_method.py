@@ -28,7 +28,12 @@ from semicompreg.fitting._setup import Setup
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import Events, Spells
-from semicompreg.models.multistate._cells import CellBlock, Cells, closed_form, describe_empty_bands
+from semicompreg.models.multistate._cells import (
+    BandCounts,
+    CellBlock,
+    closed_form,
+    describe_empty_bands,
+)
 from semicompreg.models.multistate._counts import read_counts
 from semicompreg.models.multistate._structure import (
     SpellStructure,
@@ -69,7 +74,7 @@ class TalliedMethod(HazardMethod):
             resets=[False] * len(pairs),
             size=0,
         )
-        cells = {name: Cells(*own) for name, own in zip(routes, counts.values(), strict=True)}
+        cells = {name: BandCounts(*own) for name, own in zip(routes, counts.values(), strict=True)}
         transitions = [cells[name].transition(name, route) for name, route in routes.items()]
         check_parameters(transitions)
         total = int(sum(transition.events for transition in transitions))
@@ -86,7 +91,7 @@ class TalliedMethod(HazardMethod):
         kind = VisitStructure if "_exact" in options else SpellStructure
         method = cls.from_state(state, kind, scale_of(kind))
         bands = zip(options["_routes"], options["_bands"], strict=True)
-        method.cells = {name: Cells(*own) for name, own in bands if own}
+        method.cells = {name: BandCounts(*own) for name, own in bands if own}
         if state.get("exposure") is not None:
             method.weighted_exposure = state["exposure"]
         if "_late_entries" not in options:  # format 1; without the rows, assume that some do
@@ -101,7 +106,7 @@ class TalliedMethod(HazardMethod):
         return state | {"exposure": self.weighted_exposure if self.setup.weighted else None}
 
     @cached_property
-    def cells(self) -> dict[str, Cells]:
+    def cells(self) -> dict[str, BandCounts]:
         """Of the transitions whose baselines are constant in bands, with frequencies counted."""
         return self._count(False)
 
@@ -124,7 +129,7 @@ class TalliedMethod(HazardMethod):
         """In a state that no move leads into, that is the time since the origin."""
         return self.structure.clocks.get(list(self.structure.routes).index(name), False)
 
-    def _count(self, weighted: bool) -> dict[str, Cells]:
+    def _count(self, weighted: bool) -> dict[str, BandCounts]:
         transitions = enumerate(self.setup.transitions)
         banded = {k: t for k, t in transitions if t.hazard.stepwise and t.is_plain}
         if not banded:
@@ -133,15 +138,15 @@ class TalliedMethod(HazardMethod):
             parts = self.remote.each(
                 self, lambda own: cast(TalliedMethod, own)._count(weighted), "Counting"
             )
-            return {name: Cells.merged([own[name] for own in parts]) for name in parts[0]}
+            return {name: BandCounts.merged([own[name] for own in parts]) for name in parts[0]}
         paths, sample = self.observed, self.setup.rows
         weights = sample.total_weights if weighted else sample.counts
         return {
-            t.name: Cells.tally(t.hazard.breaks, paths.spells[k], paths.events[k], weights)
+            t.name: BandCounts.tally(t.hazard.breaks, paths.spells[k], paths.events[k], weights)
             for k, t in banded.items()
         }
 
-    def cells_by_stratum(self, k: int, weighted: bool) -> list[Cells]:
+    def cells_by_stratum(self, k: int, weighted: bool) -> list[BandCounts]:
         """The counts of transition ``k`` in each of its strata, or in all if it has none.
 
         Unlike ``cells`` they are not saved, since a stratum may be very small. So they need rows.
@@ -152,18 +157,18 @@ class TalliedMethod(HazardMethod):
                 lambda part: cast(TalliedMethod, part).cells_by_stratum(k, weighted),
                 "Counting",
             )
-            return [Cells.merged(list(stratum)) for stratum in zip(*parts, strict=True)]
+            return [BandCounts.merged(list(stratum)) for stratum in zip(*parts, strict=True)]
         sample, transition = self.setup.rows, self.setup.transitions[k]
         weights = sample.total_weights if weighted else sample.counts
         spells, events = self.observed.spells[k], self.observed.events[k]
         codes = transition.stratum_of(self.matrices[k])
         if codes is None:
-            return [Cells.tally(transition.form.breaks, spells, events, weights)]
+            return [BandCounts.tally(transition.form.breaks, spells, events, weights)]
         found = []
         for code in range(len(transition.strata)):
             in_stratum = Spells(*(column[codes[spells.row] == code] for column in spells))
             ended = Events(*(column[codes[events.row] == code] for column in events))
-            found.append(Cells.tally(transition.form.breaks, in_stratum, ended, weights))
+            found.append(BandCounts.tally(transition.form.breaks, in_stratum, ended, weights))
         return found
 
     @property

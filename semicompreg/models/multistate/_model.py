@@ -28,7 +28,7 @@ from semicompreg.data.samples._sequence import Transitions
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.multistate._method import TalliedMethod
-from semicompreg.models.multistate._preparation import Plan, prepare_method
+from semicompreg.models.multistate._preparation import MultiStateOptions, prepare_method
 from semicompreg.models.multistate._results import MultiStateResults
 
 
@@ -111,7 +111,9 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         rows |= {"id": id, "entered": entered, "rounding": rounding, "tie_shift": tie_shift}
         given = "markov" if clock == "auto" else clock
-        plan = Plan(transitions, censored, exact, frailty, frailty_at, given, engine, rows)
+        plan = MultiStateOptions(
+            transitions, censored, exact, frailty, frailty_at, given, engine, rows
+        )
         forms = {} if baseline is None else baseline
 
         def build(resets: Collection[str]) -> TalliedMethod:

@@ -14,8 +14,8 @@ from semicompreg.continuous.partitioned._building import place_on_partitions, re
 from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.data.formula._parsing import evaluate_response, split_formula
 from semicompreg.data.frames._table import Table
-from semicompreg.data.partitions._reading import Source
-from semicompreg.data.partitions._states import Labels, WholeGraph
+from semicompreg.data.partitions._reading import DaskSource
+from semicompreg.data.partitions._states import PartitionLabels, WholeGraph
 from semicompreg.data.responses._panel import Panel
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
@@ -35,7 +35,7 @@ from semicompreg.models.multistate._structure import (
 from semicompreg.models.multistate.visits._preparation import prepare_panel
 
 
-class Plan(NamedTuple):
+class MultiStateOptions(NamedTuple):
     """The model's options."""
 
     transitions: Transitions | None
@@ -50,7 +50,10 @@ class Plan(NamedTuple):
 
 
 def prepare_method(
-    endog: Spell | Panel | Formula | Partitioned, exog: Frame, plan: Plan, baseline: Baselines
+    endog: Spell | Panel | Formula | Partitioned,
+    exog: Frame,
+    plan: MultiStateOptions,
+    baseline: Baselines,
 ) -> TalliedMethod:
     if isinstance(endog, Partitioned):
         return _on_partitions(endog, plan, baseline)
@@ -72,12 +75,14 @@ def _by_name(baseline: Baselines, routes: Mapping[str, str]) -> Baselines:
     }
 
 
-def _on_partitions(given: Partitioned, plan: Plan, baseline: Baselines) -> TalliedMethod:
+def _on_partitions(
+    given: Partitioned, plan: MultiStateOptions, baseline: Baselines
+) -> TalliedMethod:
     refuse_cox(baseline)
     if re.match(r"\s*([\w.]+\.)?Panel\b", str(given.text)):
         raise TypeError("Panel does not go with a Dask frame. Call its compute() first.")
     columns = {name: plan.rows[name] for name in ("id", "entered", "weights", "freq_weights")}
-    source = Source(given, columns, plan.rows["id"])
+    source = DaskSource(given, columns, plan.rows["id"])
     frames = source.frames()
     with source.naming_columns():
         labels = frames.values(partial(_labels, given.text, source.namespace), "Finding the states")
@@ -91,16 +96,19 @@ def _on_partitions(given: Partitioned, plan: Plan, baseline: Baselines) -> Talli
     return method
 
 
-def _labels(text: str, namespace: Saved, frame: pd.DataFrame) -> Labels:
+def _labels(text: str, namespace: Saved, frame: pd.DataFrame) -> PartitionLabels:
     left, table = split_formula(text, Spell)[0], Table(frame, partial=True)
     response = evaluate_response(left, (Spell, Surv), table, namespace)
     assert isinstance(response, Spell)
-    return Labels.of(response)
+    return PartitionLabels.of(response)
 
 
 @blockwise()
 def _prepare_rows(
-    plan: Plan, whole: WholeGraph | None, endog: Spell | Panel | Formula, exog: Frame = None
+    plan: MultiStateOptions,
+    whole: WholeGraph | None,
+    endog: Spell | Panel | Formula,
+    exog: Frame = None,
 ) -> Prepared:
     graphs: list[tuple[Spell, list[Hashable], list[Pair]]] = []
     panels: list[tuple[VisitGraph, Ints]] = []

@@ -7,7 +7,7 @@ import numpy as np
 
 from semicompreg._util._types import Floats
 from semicompreg.fitting._fit import Fit
-from semicompreg.models.multistate._cells import Cells
+from semicompreg.models.multistate._cells import BandCounts
 from semicompreg.models.multistate._method import TalliedMethod
 
 #: The label of the one stratum of a transition that has no ``strata()``.
@@ -22,7 +22,7 @@ class Rates(NamedTuple):
     #: Bands x parameters: the combinations that give the rates' logarithms.
     combinations: Floats
     #: The events and exposure, if each rate is their ratio; otherwise None.
-    counts: Cells | None
+    counts: BandCounts | None
 
 
 def banded_transitions(method: TalliedMethod) -> list[str]:
@@ -77,7 +77,7 @@ def rates_by_stratum(
     }
 
 
-def _crude_counts(method: TalliedMethod, fit: Fit, k: int) -> list[Cells] | None:
+def _crude_counts(method: TalliedMethod, fit: Fit, k: int) -> list[BandCounts] | None:
     """The counts in each stratum, if they alone give the rates and are still known."""
     setup, transition = method.setup, method.setup.transitions[k]
     if not method.structure.has_paths or setup.law is not None:

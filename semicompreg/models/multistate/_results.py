@@ -40,7 +40,7 @@ from semicompreg.nonparametric._observed import By, certainly
 from semicompreg.prediction._population import one_row
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment, read_grid
-from semicompreg.prediction.graph._question import Quantity
+from semicompreg.prediction.graph._question import GraphQuantity
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._check_plots import plot_prevalence
 from semicompreg.reporting._diagram import plot_states
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
 
 
 @saved_as("MultiStateResults")
-class MultiStateResults(HazardResults["MultiState", Quantity]):
+class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
     """A fitted multi-state model, with the members of ``IllnessDeathResults`` that apply to it.
 
     ``nobs`` counts subjects, who are also the units of scores, the sandwich and the bootstrap.
@@ -67,7 +67,7 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: Quantity = "state_probabilities",
+        which: GraphQuantity = "state_probabilities",
         start: Moment = 0,
         state: Hashable = None,
         *,

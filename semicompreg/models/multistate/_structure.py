@@ -15,8 +15,8 @@ from semicompreg.data.frames._text import Names, clean_label
 from semicompreg.data.samples._groups import Groups
 from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._roles import (
+    RiskStart,
     Roles,
-    Start,
     find_roles,
     response_variables,
     variables_of,
@@ -154,7 +154,7 @@ class SpellStructure(Structure):
     def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:
         seen, frames = sample.histories, sample.recorded
         at_risk = {k: seen.source == self.pairs[k][0] for k in self.clocks}
-        starts = {k: Start(np.where(own, seen.since, np.nan)) for k, own in at_risk.items()}
+        starts = {k: RiskStart(np.where(own, seen.since, np.nan)) for k, own in at_risk.items()}
         named: set[str] = set()
         if arguments is not None:
             start, stop, source, target = response_variables(arguments, variables_of(frames))

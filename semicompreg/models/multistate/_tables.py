@@ -11,7 +11,7 @@ from semicompreg._util._exceptions import DataWarning, check_alpha, warn
 from semicompreg._util._types import Floats
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.fitting._fit import Fit
-from semicompreg.models.multistate._cells import Cells
+from semicompreg.models.multistate._cells import BandCounts
 from semicompreg.models.multistate._method import TalliedMethod
 from semicompreg.models.multistate._rates import (
     Rates,
@@ -22,7 +22,7 @@ from semicompreg.models.multistate._rates import (
 from semicompreg.models.multistate.visits._structure import VisitStructure
 
 
-def _poisson_counts(rates: Rates, fit: Fit) -> Cells | None:
+def _poisson_counts(rates: Rates, fit: Fit) -> BandCounts | None:
     """The counts behind these rates, if they are independent Poisson counts."""
     return None if fit.setup.weighted or fit.clustered else rates.counts
 

@@ -39,7 +39,7 @@ from semicompreg.prediction.graph._occupancy import Occupancy, Person
 from semicompreg.prediction.graph._past import Past, read_past
 from semicompreg.prediction.graph._stepped import SteppedOccupancy, roughly_continuous
 
-Quantity = Literal[
+GraphQuantity = Literal[
     "state_probabilities",
     "cumulative_incidence",
     "survival",
@@ -52,7 +52,7 @@ Quantity = Literal[
 #: An unlimited horizon is approached through these multiples of the end of the data.
 _LADDER = 4.0 ** np.arange(1, 9)
 #: For each column: a course, and the states on it that are summed.
-Sums = dict[Hashable, tuple[Course, list[int]]]
+StateSums = dict[Hashable, tuple[Course, list[int]]]
 
 
 def _rates(
@@ -75,7 +75,7 @@ def _rates(
 
 def _sums(
     which: str, states: list[Hashable], graph: Graph, history: tuple[int, float, float]
-) -> Sums:
+) -> StateSums:
     """To have reached a state is to be in it, had it no exit. Life ends in one that has none."""
     if which == "cumulative_incidence":
         others = [(j, label) for j, label in enumerate(states) if j != history[0]]
@@ -115,12 +115,12 @@ def _over_a_lifetime(
     return answer._replace(evaluate=evaluate)
 
 
-def _summed(columns: Sums, values: dict[Course, Floats]) -> Columns:
+def _summed(columns: StateSums, values: dict[Course, Floats]) -> Columns:
     """From each course's values, which have the states on their third axis."""
     return {label: values[course][:, :, j].sum(axis=2) for label, (course, j) in columns.items()}
 
 
-def _occupancies(quantity: int, columns: Sums, fitted: dict[Course, Occupancy]) -> Answer:
+def _occupancies(quantity: int, columns: StateSums, fitted: dict[Course, Occupancy]) -> Answer:
     """Probabilities (0) or expected times (1)."""
 
     def evaluate(curves: list[Curve], theta: float) -> Columns:
@@ -129,7 +129,7 @@ def _occupancies(quantity: int, columns: Sums, fitted: dict[Course, Occupancy]) 
     return Answer(evaluate, lambda: max(float(own.errors[quantity]) for own in fitted.values()))
 
 
-def _stepped(columns: Sums, fitted: dict[Course, SteppedOccupancy]) -> Answer:
+def _stepped(columns: StateSums, fitted: dict[Course, SteppedOccupancy]) -> Answer:
     def evaluate(curves: list[Curve], theta: float) -> Columns:
         return _summed(columns, {c: own(curves, theta)[0] for c, own in fitted.items()})
 
@@ -168,7 +168,7 @@ def multistate_question(
     reach: Sequence[Reach],
 ) -> Question:
     transitions, law, (times, which, _, state) = setup.transitions, setup.law, request[:4]
-    check_choice("which", which, get_args(Quantity))
+    check_choice("which", which, get_args(GraphQuantity))
     start, frailty = read_time(request.start, "start"), read_frailty(request.frailty)
     times = np.inf if times is None and which in LIFELONG else times
     rates, periods = "hazard" in which, len(request.changes) + 1

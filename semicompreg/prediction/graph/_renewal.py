@@ -31,7 +31,7 @@ _GAUSS, _WEIGHTS = (np.array(legendre.leggauss(ORDER)) + np.array([[1], [0]])) /
 _POINTS = 100_000
 
 
-class Pieces(NamedTuple):
+class EntryRules(NamedTuple):
     """Gauss' rules over the times of entry into a state, for every node of a mesh."""
 
     #: Panels x 3: where its pieces begin, where those in earlier panels begin, and where they end.
@@ -71,7 +71,7 @@ def _stay_edges(exits: list[Move], curves: list[Curve], risks: list[Floats], spa
 
 def cut_pieces(
     exits: list[Move], curves: list[Curve], risks: list[Floats], mesh: Floats, fineness: int
-) -> Pieces:
+) -> EntryRules:
     """For the rows of ``risks``, with each range of stays divided into ``fineness`` parts."""
     edges, widths = _stay_edges(exits, curves, risks, mesh[-1]), np.diff(mesh)
     # Short stays need no edges while hardly anyone leaves, unless the hazard is unbounded or jumps.
@@ -109,7 +109,7 @@ def cut_pieces(
     )
     stay = np.where(by_stay, points, time[:, None] - points)
     weight, from_zero = (high - low)[:, None] * _WEIGHTS, np.flatnonzero(is_recent & (low == 0))
-    return Pieces(np.array(limits), node, time, panel, stay, weight, basis(place), from_zero)
+    return EntryRules(np.array(limits), node, time, panel, stay, weight, basis(place), from_zero)
 
 
 def _over_stays(move: Move, curve: Curve, end: Floats, stay: Floats) -> tuple[Floats, Floats]:
@@ -122,7 +122,7 @@ def _over_stays(move: Move, curve: Curve, end: Floats, stay: Floats) -> tuple[Fl
     return np.where(stay < 1e-8 * end, rate * stay, cumulative), rate
 
 
-def kernel_of(move: Move, curve: Curve, pieces: Pieces) -> Kernel:
+def kernel_of(move: Move, curve: Curve, pieces: EntryRules) -> Kernel:
     """Both as basis functions x pieces x points."""
     end, stay = pieces.time.repeat(ORDER), pieces.stay.ravel()
     parts = [slice(first, first + _POINTS) for first in range(0, len(stay), _POINTS)]
@@ -157,7 +157,7 @@ def _first_stay(
 
 
 def _integrals(
-    pieces: Pieces, j: int, kernels: list[Kernel], risks: list[Floats], inflow: Floats
+    pieces: EntryRules, j: int, kernels: list[Kernel], risks: list[Floats], inflow: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """At panel j's nodes: those present, those gone, each exit's rate, and its usual share.
 
@@ -200,7 +200,7 @@ def renewal_flow(
     curves: list[Curve],
     risks: list[Floats],
     mesh: Floats,
-    pieces: dict[int, Pieces],
+    pieces: dict[int, EntryRules],
     kernels: dict[int, Kernel],
 ) -> tuple[Floats, Floats]:
     """As ``markov_flow``, given each entered state's pieces and the kernels of its exits."""

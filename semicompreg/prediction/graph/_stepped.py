@@ -10,13 +10,18 @@ import numpy as np
 from semicompreg._util._types import Floats
 from semicompreg.fitting._jump_errors import bands_of
 from semicompreg.hazards._piecewise import StepHazard
-from semicompreg.prediction._cells import Cells, divide, fixed_edges, jump_times, sums_of_jumps
+from semicompreg.prediction._cells import TimeCells, divide, fixed_edges, jump_times, sums_of_jumps
 from semicompreg.prediction._curves import Curve, Doses
 from semicompreg.prediction.graph._flows import Course, Graph
 from semicompreg.prediction.graph._frailty_nodes import Mixture
 from semicompreg.prediction.graph._occupancy import Person
 from semicompreg.prediction.graph._past import Route
-from semicompreg.prediction.graph._stepped_flows import Flow, markov_steps, no_slopes, renewal_steps
+from semicompreg.prediction.graph._stepped_flows import (
+    SteppedFlow,
+    markov_steps,
+    no_slopes,
+    renewal_steps,
+)
 
 _CELLS, _RENEWAL_CELLS = 700, 200
 #: A probability that moves by more than this when the cells are halved gets a warning.
@@ -48,7 +53,7 @@ class _Walk:
             self.cells = divide(start, times, known, int(share * _RENEWAL_CELLS), anywhere=True)
             self.is_exact = False
         else:
-            self.cells = Cells.of_instants(fixed_edges(start, times, curves), reached)
+            self.cells = TimeCells.of_instants(fixed_edges(start, times, curves), reached)
 
     def chances(self, times: Floats) -> Floats:
         """The readout of the probabilities at these times."""
@@ -56,7 +61,7 @@ class _Walk:
 
     def __call__(
         self, curves: list[Curve], mixture: Mixture, readout: Floats, wanted: bool
-    ) -> Flow:
+    ) -> SteppedFlow:
         """With rows x nodes as the first axes."""
         shape, course = mixture.frailties.shape, self._course
         if not course.moves or not len(self.cells.instant):
@@ -115,7 +120,7 @@ class SteppedOccupancy:
             change = float(np.abs(np.einsum("rn,rnts->rts", mixture.weights, fine - coarse)).max())
             self.error = change * (change > _ALLOWED) * (self._end - start) ** quantity
 
-    def __call__(self, curves: list[Curve], theta: float, wanted: bool = False) -> Flow:
+    def __call__(self, curves: list[Curve], theta: float, wanted: bool = False) -> SteppedFlow:
         """With the derivatives in each curve's parameters, if they are ``wanted``."""
         # Rows are taken a few at a time, since each has derivatives at each value of the frailty.
         count, size = len(curves[0].linear), max(200 // len(self._readout), 1) if wanted else 100
@@ -126,7 +131,7 @@ class SteppedOccupancy:
         values, slopes = zip(*parts, strict=True)
         return np.concatenate(values), [np.concatenate(own) for own in zip(*slopes, strict=True)]
 
-    def _averaged(self, curves: list[Curve], theta: float, wanted: bool) -> Flow:
+    def _averaged(self, curves: list[Curve], theta: float, wanted: bool) -> SteppedFlow:
         mixture, past = self._person.mixture(curves, theta, self._end), self._person.past
         # Rows x nodes x parameters: the derivatives of the log weights, less a constant.
         tilts = no_slopes(curves, mixture.weights, wanted)

@@ -12,11 +12,11 @@ from scipy.linalg import solve_triangular
 from scipy.special import exprel
 
 from semicompreg._util._types import Floats
-from semicompreg.prediction._cells import Cells
+from semicompreg.prediction._cells import TimeCells
 from semicompreg.prediction._curves import Curve, Doses
 from semicompreg.prediction.graph._flows import Course, Move
 
-Flow = tuple[Floats, list[Floats]]
+SteppedFlow = tuple[Floats, list[Floats]]
 #: The numbers held at once.
 _ROOM = 4_000_000
 _STEP = 1e-6
@@ -52,10 +52,10 @@ def markov_steps(
     course: Course,
     curves: Sequence[Curve],
     risks: list[Floats],
-    cells: Cells,
+    cells: TimeCells,
     readout: Floats,
     wanted: bool,
-) -> Flow:
+) -> SteppedFlow:
     """A product of one matrix for each cell. The derivatives come from a pass backwards."""
     spans, count = cells.edges - cells.edges[0], len(cells.instant)
     own = [
@@ -98,7 +98,9 @@ class _Cohorts:
     Arrays are cohorts x cells. A cohort that enters in a cell meets only the rest of it.
     """
 
-    def __init__(self, course: Course, state: int, curves: Sequence[Curve], cells: Cells) -> None:
+    def __init__(
+        self, course: Course, state: int, curves: Sequence[Curve], cells: TimeCells
+    ) -> None:
         start, exits, entered = cells.edges[0], course.exits(state), state in course.entered
         since = np.append(start, cells.times if entered else [])[:, None]
         began = np.append(course.since, since[1:])[:, None]
@@ -144,7 +146,7 @@ class _Cohorts:
 class _Renewal:
     """The entries into each state in each cell solve a system that is triangular in time."""
 
-    def __init__(self, course: Course, curves: Sequence[Curve], cells: Cells) -> None:
+    def __init__(self, course: Course, curves: Sequence[Curve], cells: TimeCells) -> None:
         self._course, self._count, self._entered = course, len(cells.instant), course.entered
         sources = {move.source for move in course.moves}
         self._cohorts = {state: _Cohorts(course, state, curves, cells) for state in sources}
@@ -207,10 +209,10 @@ def renewal_steps(
     course: Course,
     curves: Sequence[Curve],
     risks: list[Floats],
-    cells: Cells,
+    cells: TimeCells,
     readout: Floats,
     wanted: bool,
-) -> Flow:
+) -> SteppedFlow:
     """Where some clocks are reset on the way. Its cost grows as the square of the cells."""
     renewal = _Renewal(course, curves, cells)
     values = np.zeros((len(risks[0]), len(readout), course.size))

@@ -9,14 +9,14 @@ from semicompreg._util._types import Floats
 from semicompreg.frailties._compound import Compound
 from semicompreg.models.illness_death._process import Exposure, History, Process
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction._predictor import STEP, Evaluate, Predictor, Rows, stack
+from semicompreg.prediction._predictor import STEP, CovariateRows, Evaluate, Predictor, stack
 from semicompreg.prediction._quadrature import ByRows
 
 
 class CompoundPredictor(Predictor):
     """Its ``theta`` is the whole ``Compound``."""
 
-    def _place(self, working: Floats, rows: Rows) -> None:
+    def _place(self, working: Floats, rows: CovariateRows) -> None:
         super()._place(working, rows)
         self._tail = working[self._coordinates.slices[-1].stop :]
         self.theta = self._compound(self._tail)

@@ -23,7 +23,7 @@ _BLOCK = 6000
 _MARGIN = 1e-9
 
 
-class Linear(NamedTuple):
+class PartPredictor(NamedTuple):
     """One part's linear predictor: a baseline by interval, and covariates by record."""
 
     where: slice
@@ -38,12 +38,12 @@ class Linear(NamedTuple):
         return np.hstack([self.basis[interval], self.covariates[record]])
 
 
-def predictors(coordinates: LinearCoordinates, matrices: list[Floats]) -> list[Linear]:
+def predictors(coordinates: LinearCoordinates, matrices: list[Floats]) -> list[PartPredictor]:
     found = []
     for j, matrix in enumerate(matrices):
         centre, rotation = coordinates.parts[j].whitening[:2]
         whitened = (matrix - centre) @ rotation
-        found.append(Linear(coordinates.slices[j], coordinates.bases[j], whitened))
+        found.append(PartPredictor(coordinates.slices[j], coordinates.bases[j], whitened))
     return found
 
 
@@ -51,7 +51,7 @@ class IntervalBlock:
     """Person-intervals that all begin healthy, or all ill."""
 
     def __init__(
-        self, rows: PersonIntervals, linear: list[Linear], coordinates: LinearCoordinates
+        self, rows: PersonIntervals, linear: list[PartPredictor], coordinates: LinearCoordinates
     ) -> None:
         self.units, self._rows, self._ill = Link(rows.subject), rows, bool(rows.ill[0])
         self._linear = linear[1:2] if self._ill else linear
@@ -111,7 +111,10 @@ class SumBlock:
 
 
 def layout(
-    rows: PersonIntervals, unseen: Floats, linear: list[Linear], coordinates: LinearCoordinates
+    rows: PersonIntervals,
+    unseen: Floats,
+    linear: list[PartPredictor],
+    coordinates: LinearCoordinates,
 ) -> Layout:
     """Where a share of an interval is ``unseen``, the likelihood sums over the possible onsets."""
 
@@ -142,7 +145,10 @@ def layout(
 
 
 def ceilings(
-    rows: PersonIntervals, unseen: Floats, linear: list[Linear], coordinates: LinearCoordinates
+    rows: PersonIntervals,
+    unseen: Floats,
+    linear: list[PartPredictor],
+    coordinates: LinearCoordinates,
 ) -> list[Family]:
     """For each log link, probabilities of at most 1.
 
@@ -162,7 +168,7 @@ def ceilings(
     return families
 
 
-def _highest(linear: Linear, interval: Ints, record: Ints, working: Floats) -> Evaluator:
+def _highest(linear: PartPredictor, interval: Ints, record: Ints, working: Floats) -> Evaluator:
     """In each interval, the rows with the highest probability here and nearby."""
     values = linear.value(working, interval, record)
     near, shown = values > min(values.max(), 0) - 1, [np.array([values.argmax()])]

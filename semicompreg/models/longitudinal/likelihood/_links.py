@@ -23,7 +23,7 @@ class Chance(NamedTuple):
         return Chance(yes, no, sign * self.slope, sign * self.bend)
 
 
-class Link(NamedTuple):
+class LinkFunction(NamedTuple):
     chance: Callable[[Floats], Chance]
     of_probability: Callable[[Floats], Floats]
     #: What exp(coefficient) is, and its abbreviation.
@@ -55,8 +55,8 @@ def _log(x: Floats) -> Chance:
 
 
 LINKS = {
-    "logit": Link(_logit, special.logit, "odds ratio", "OR"),
-    "cloglog": Link(_cloglog, lambda p: np.log(-np.log1p(-p)), "hazard ratio", "HR"),
-    "probit": Link(_probit, special.ndtri, "exp(coef)", "exp"),
-    "log": Link(_log, np.log, "risk ratio", "RR"),
+    "logit": LinkFunction(_logit, special.logit, "odds ratio", "OR"),
+    "cloglog": LinkFunction(_cloglog, lambda p: np.log(-np.log1p(-p)), "hazard ratio", "HR"),
+    "probit": LinkFunction(_probit, special.ndtri, "exp(coef)", "exp"),
+    "log": LinkFunction(_log, np.log, "risk ratio", "RR"),
 }

@@ -12,7 +12,7 @@ from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._rank import Whitening
 from semicompreg.likelihood._coordinates import AffineCoordinates
 from semicompreg.likelihood._equation import Equation
-from semicompreg.models.longitudinal.likelihood._links import LINKS, Link
+from semicompreg.models.longitudinal.likelihood._links import LINKS, LinkFunction
 from semicompreg.models.longitudinal.likelihood._trends import Trend
 
 ROUTES = {"p1": "illness", "p2": "death", "local": "both in one interval"}
@@ -37,7 +37,7 @@ class Submodel(Equation):
     typical: dict[str, Hashable]
 
     @property
-    def link(self) -> Link:
+    def link(self) -> LinkFunction:
         return LINKS[self.link_name]
 
     @property

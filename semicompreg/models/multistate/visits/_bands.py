@@ -44,7 +44,7 @@ class Cuts(NamedTuple):
     staggered: bool = False
 
 
-class Exposure(NamedTuple):
+class PairsAtRisk(NamedTuple):
     """The pairs of visits that begin in a transition's first state."""
 
     start: Floats
@@ -85,7 +85,7 @@ def _quantiles(values: Floats, counts: Floats, shares: Floats) -> Floats:
     return values[order][np.searchsorted(reached, shares * reached[-1])]
 
 
-def default_baseline(cuts: Cuts, exposure: Exposure, *, dated: bool, final: bool) -> Baseline:
+def default_baseline(cuts: Cuts, exposure: PairsAtRisk, *, dated: bool, final: bool) -> Baseline:
     """For a move that is ``dated`` or not, into a state that is ``final`` or not."""
     kept = _supported(cuts.dated if dated else cuts.undated, exposure)
     if cuts.staggered and np.bincount(exposure.codes, exposure.moves, 1).min() >= _FEWEST_TO_SLOPE:
@@ -97,7 +97,7 @@ def default_baseline(cuts: Cuts, exposure: Exposure, *, dated: bool, final: bool
     return Piecewise(tuple(kept)) if kept else Exponential()
 
 
-def _supported(cuts: Floats, exposure: Exposure) -> list[float]:
+def _supported(cuts: Floats, exposure: PairsAtRisk) -> list[float]:
     """The cuts that leave enough moves on both sides, in each stratum."""
     total, kept = np.bincount(exposure.codes, exposure.moves, 1), []
     used = np.zeros_like(total)
@@ -110,7 +110,7 @@ def _supported(cuts: Floats, exposure: Exposure) -> list[float]:
     return kept
 
 
-def _crude_bands(cuts: list[float], exposure: Exposure) -> float:
+def _crude_bands(cuts: list[float], exposure: PairsAtRisk) -> float:
     """The log-likelihood of a rate for each band, plus the number of moves."""
     llf = 0.0
     for lower, upper in pairwise([0.0, *cuts, np.inf]):
@@ -121,7 +121,7 @@ def _crude_bands(cuts: list[float], exposure: Exposure) -> float:
     return float(llf)
 
 
-def _crude_gompertz(exposure: Exposure) -> tuple[float, float]:
+def _crude_gompertz(exposure: PairsAtRisk) -> tuple[float, float]:
     """The slope of the log rate, over the whole span of time, and the same log-likelihood."""
     origin, span = exposure.start.min(), exposure.seen_at.max() - exposure.start.min()
     start, stop = (exposure.start - origin) / span, (exposure.stop - origin) / span

@@ -10,7 +10,7 @@ from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.responses._panel import VisitRows
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.likelihood._transition import Transition
-from semicompreg.likelihood.panel._chains import Steps
+from semicompreg.likelihood.panel._chains import ChainSteps
 from semicompreg.likelihood.panel._exponential import Moves
 
 #: Where intensities change, the first mesh has this many stretches over the span of the data.
@@ -123,7 +123,9 @@ def first_alike(pairs: VisitRows, opens: Mask, mesh: Mesh, columns: Sequence[Flo
     return first[kind]
 
 
-def steps_of(graph: VisitGraph, mesh: Mesh, pairs: VisitRows, rows: Ints, level: Ints) -> Steps:
+def steps_of(
+    graph: VisitGraph, mesh: Mesh, pairs: VisitRows, rows: Ints, level: Ints
+) -> ChainSteps:
     """The pairs are in order of subject and time, and ``rows`` has their rows of the designs."""
     live, (source, target), passed = _live(graph), np.array(graph.pairs).T, passable(graph, pairs)
     pair, low, high, other = mesh.cut(pairs.entry, pairs.exit, level, passed.sum(axis=1) > 1)
@@ -138,4 +140,4 @@ def steps_of(graph: VisitGraph, mesh: Mesh, pairs: VisitRows, rows: Ints, level:
     used = passed[pair][:, source] & (~enters[:, None] | (target == pairs.target[pair, None]))
     chain = np.cumsum(pairs.source < len(graph.states)) - 1
     partner = np.arange(len(pair)) + other
-    return Steps(chain[pair], rows[pair], low, high, enters, partner, used.T, fits[:, live].T)
+    return ChainSteps(chain[pair], rows[pair], low, high, enters, partner, used.T, fits[:, live].T)

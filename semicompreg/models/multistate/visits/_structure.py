@@ -18,7 +18,7 @@ from semicompreg.inference._lives import FrailtyGiven
 from semicompreg.likelihood._paths import Events, Paths, Spells
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.multistate._structure import SpellStructure
-from semicompreg.models.multistate.visits._bands import Exposure, common_cuts, default_baseline
+from semicompreg.models.multistate.visits._bands import PairsAtRisk, common_cuts, default_baseline
 from semicompreg.models.multistate.visits._replica import Redrawing
 from semicompreg.models.multistate.visits._steps import changes_smoothly, passable
 from semicompreg.prediction._predictor import Predictor
@@ -54,7 +54,7 @@ class VisitStructure(SpellStructure):
             within, codes = source == a, np.zeros(len(rows), dtype=int)
             if part.design.strata:
                 codes = np.nan_to_num(part.matrix[rows, -1]).astype(int)
-            exposure = Exposure(
+            exposure = PairsAtRisk(
                 start=seen.entry[within],
                 seen_at=seen.exit[within],
                 stop=stop[within],
