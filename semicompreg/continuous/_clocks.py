@@ -6,6 +6,7 @@ then tried alone on the other clock, from the estimates and penalties of those t
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,7 +19,7 @@ from semicompreg.continuous._scale import Scale
 from semicompreg.fitting._held import Held
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._smoothing import Smoothing
-from semicompreg.hazards._base import Baseline
+from semicompreg.hazards._base import Baseline, Baselines
 from semicompreg.likelihood._transition import Transition
 
 M = TypeVar("M", bound=HazardMethod)
@@ -81,6 +82,32 @@ def choose_clocks(build: Build[M], otherwise: Collection[str] = ()) -> M:
             assert other is not None
             rivals[transition.name] = other.method.setup.transitions[k].baseline._state()
     return _settled(chosen, margins, rivals)
+
+
+def choose_with_reserve(
+    build: Callable[[Baselines, Collection[str]], M],
+    baseline: Baselines,
+    otherwise: Collection[str] = (),
+) -> M:
+    """As ``choose_clocks``. Smooth baselines that fit on neither clock give way to Weibull."""
+    with collecting() as said:
+        method = choose_clocks(partial(build, baseline), otherwise)
+    if baseline in ("smooth", {}) and _has_no_maximum(method):
+        with collecting() as said_of_reserve:
+            reserve = choose_clocks(partial(build, "weibull"), otherwise)
+        if not _has_no_maximum(reserve):
+            method, said = reserve, said_of_reserve
+            method.setup.notes.append(
+                "Smooth baselines have no maximum on these data, so Weibull ones were fitted."
+            )
+    for message, category in said:
+        warn(message, category)
+    return method
+
+
+def _has_no_maximum(method: HazardMethod) -> bool:
+    margins = list(method.structure.clock_margins.values())
+    return bool(margins) and bool(np.isnan(margins).all())
 
 
 def _settled(chosen: _Candidate[M], margins: dict[str, float], rivals: dict[str, Saved]) -> M:

@@ -93,3 +93,12 @@ def test_a_large_family_of_constraints_shows_its_least_and_both_ends():
     values = 1e-6 * slopes[0] * slopes[1]
     ends = {values.argmin(), *slopes.argmin(axis=1), *slopes.argmax(axis=1)}
     assert ends <= set(lowest(values, slopes))
+
+
+@pytest.mark.slow
+def test_smooth_baselines_without_a_maximum_give_way_to_weibull_ones():
+    case = make(33)
+    with expected_warnings():
+        result = case._replace(options=case.options | {"baseline": "smooth", "clock": "auto"})
+        result = result.model().fit()
+    assert result.converged and "so Weibull ones were fitted" in text(result)

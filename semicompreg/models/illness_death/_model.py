@@ -20,7 +20,7 @@ from semicompreg._util._types import (
 )
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
-from semicompreg.continuous._clocks import choose_clocks
+from semicompreg.continuous._clocks import choose_with_reserve
 from semicompreg.continuous._hazard_method import HazardMethod
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import (
@@ -178,16 +178,16 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
             reader = long.reader(endog)
             inputs = read_inputs(endog, exog, kinds, list(ROUTES), engine, additive, reader)
 
-        def build(resets: Collection[str]) -> HazardMethod:
+        def build(baseline: Baselines, resets: Collection[str]) -> HazardMethod:
             timed = replace(structure, clock="semi-markov" if resets else "markov")
             if isinstance(endog, Partitioned):
                 return prepare_partitioned(endog, timed, baseline, engine, additive, **rows)
             return prepare_method(inputs, timed, scale, baseline, **rows)
 
         if clock == "auto":
-            method = choose_clocks(build, otherwise=["h3"])
+            method = choose_with_reserve(build, baseline, otherwise=["h3"])
         else:
-            method = build(["h3"] if clock == "semi-markov" else [])
+            method = build(baseline, ["h3"] if clock == "semi-markov" else [])
         if subject_frailty and frailty_at is None and method.structure.late_entries:
             raise ValueError(
                 "With subject_frailty= and late entry, give frailty_at=, which holds for both "

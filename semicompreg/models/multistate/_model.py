@@ -19,7 +19,7 @@ from semicompreg._util._types import (
 )
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
-from semicompreg.continuous._clocks import choose_clocks
+from semicompreg.continuous._clocks import choose_with_reserve
 from semicompreg.continuous._hazard_method import HazardMethod
 from semicompreg.data.responses._panel import Panel
 from semicompreg.data.responses._spell import Spell
@@ -116,12 +116,12 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         )
         forms = {} if baseline is None else baseline
 
-        def build(resets: Collection[str]) -> TalliedMethod:
+        def build(forms: Baselines, resets: Collection[str]) -> TalliedMethod:
             clocks: dict[str, Clock] = dict.fromkeys(resets, "semi-markov")
             return prepare_method(endog, exog, plan._replace(clock=clocks), forms)
 
         if clock == "auto":
-            super().__init__(choose_clocks(build))
+            super().__init__(choose_with_reserve(build, forms))
         else:
             super().__init__(prepare_method(endog, exog, plan, forms))
 
