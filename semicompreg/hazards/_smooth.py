@@ -42,9 +42,10 @@ class Smooth(Baseline):
 
     A penalty draws it towards ``a + b log t + c t``, a family that holds both the Weibull and the
     Gompertz hazards. Its parameters are ``spline_1``, ``spline_2``, ... Before the first knot it is
-    straight in log time. If no one is followed from time 0, it has the slope of the nearest Weibull
-    hazard, and is level below a twentieth of the knot. After the last knot it follows
-    the nearest member of that family, or if c is negative a power of time, of -1/2 at the least.
+    straight in log time. If no one is followed from time 0, its slope is a share of that of the
+    nearest Weibull hazard, and it is level below a twentieth of the knot. After the last knot it
+    follows the nearest member of that family, or if c is negative a power of time, of -1/2 at the
+    least.
 
     With no arguments, a transition that has fewer than 10 events gets a Weibull baseline instead.
 
@@ -168,6 +169,10 @@ class SmoothHazard(Hazard):
         # The log hazard where it levels off, and its value and slope at the first knot.
         self._ends, self._line = np.array([first + floor * slope, last]), np.array([first, slope])
 
+    def _first_line(self, params: Floats) -> Floats:
+        """Before the first knot, the intercept and the slope in v of log(hazard dt/dv)."""
+        return self._line @ params + [np.log(self.breaks[0]), 1.0]
+
     def _log_time(self, times: Floats) -> Floats:
         with np.errstate(divide="ignore"):
             return np.clip(np.log(times / self.breaks[0]), self._floor, self._knots[-1])
@@ -186,7 +191,7 @@ class SmoothHazard(Hazard):
         lower, upper, shifted = self._log_time(start), self._log_time(stop), params + self._shift
         value = self._inner.integral(shifted, np.maximum(lower, 0.0), np.maximum(upper, 0.0))
         first = np.minimum(lower, 0.0)
-        value += log_linear_value(self._line @ shifted, first, np.minimum(upper, 0.0) - first)
+        value += log_linear_value(self._first_line(params), first, np.minimum(upper, 0.0) - first)
         floor, last = self.breaks[0] * np.exp(self._floor), self.breaks[-1]
         low, high = np.exp(self._ends @ params)
         value += low * (np.minimum(stop, floor) - np.minimum(start, floor))
@@ -207,7 +212,7 @@ class SmoothHazard(Hazard):
         beyond = stop[late] - np.maximum(start[late], self.breaks[-1])
 
         def evaluate(params: Floats) -> Derivatives:
-            inner, tail = within(params + self._shift), before(self._line @ (params + self._shift))
+            inner, tail = within(params + self._shift), before(self._first_line(params))
             low, high = np.exp(self._ends @ params)
             low, high = lowest * low, beyond * high
             head = self._line.T @ tail.jacobian + np.outer(self._ends[0], low)
@@ -237,9 +242,11 @@ class TrendingHazard(Hazard):
         if seen_from_zero:
             self._within, self.breaks = SmoothHazard(knots), knots
         else:
-            # A slope at the first knot rests on a few events. With no one at risk from time 0 to
+            # The spline's own slope rests on a few events. With no one at risk from time 0 to
             # hold it, it can make the unseen cumulative hazard explode, and the effects with it.
-            slope = nearest_power(knots)
+            # So the steady slope over all the knots is taken, and scaled to the first of them as
+            # a Gompertz hazard's would be, whose slope in log time is proportional to the time.
+            slope = nearest_power(knots) * np.sqrt(knots[0] / knots[-1])
             self._within = SmoothHazard(knots, first_slope=slope, floor=_UNSEEN_FLOOR)
             self.breaks = np.append(knots[0] * np.exp(_UNSEEN_FLOOR), knots)
         self._last = knots[-1]
