@@ -13,8 +13,8 @@ _FEWEST_EVENTS = 30
 _COARSE = 0.01
 #: Or with this chance, if ``_SHORT_STAYS`` of the later events share a unit with the one before.
 _FAIRLY_COARSE, _SHORT_STAYS = 0.004, 0.03
-#: Or if that chance times the root of the events is above this. The bias then nears the errors.
-_BESIDE_ERRORS = 0.14
+#: Or if that chance times the root of the events is above this, as the errors are then small.
+_BESIDE_ERRORS = 0.5
 #: Fifty years in months. Follow-up of more units than this is in days or the like.
 _MOST_COARSE_UNITS = 600
 _MOST_UNITS = 100_000
