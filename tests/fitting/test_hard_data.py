@@ -7,6 +7,7 @@ from hard_cases import FLEXIBLE, make
 from helpers import expected_warnings, text
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+import semicompreg as sc
 from semicompreg.fitting import _search
 from semicompreg.frailties._lognormal import LogNormal
 from semicompreg.optimize._constraints import lowest
@@ -97,8 +98,12 @@ def test_a_large_family_of_constraints_shows_its_least_and_both_ends():
 
 @pytest.mark.slow
 def test_smooth_baselines_without_a_maximum_give_way_to_weibull_ones():
-    case = make(33)
+    case = make(15)
     with expected_warnings():
-        result = case._replace(options=case.options | {"baseline": "smooth", "clock": "auto"})
-        result = result.model().fit()
-    assert result.converged and "so Weibull ones were fitted" in text(result)
+        built = case._replace(
+            options=case.options | {"baseline": "smooth", "clock": "auto"}
+        ).model()
+        result = built.fit()
+    assert set(built.baselines.values()) == {sc.Weibull()}
+    with pytest.warns(ConvergenceWarning, match="profile likelihood of theta"):
+        assert result.converged and "so Weibull ones were fitted" in text(result)
