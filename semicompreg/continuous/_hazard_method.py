@@ -232,7 +232,8 @@ class HazardMethod(Method[Transition]):
             forms[t.name] = t.source[1] if t.source else t.baseline
             # Knots follow the clock, and so does whether a Cox baseline is kept.
             kinds = {t.baseline._name, theirs.get(t.name, t.baseline)._name}
-            if t.name in moved and not t.source and (len(kinds) == 1 or kinds == {"cox", "smooth"}):
+            follows = (t.name in moved and len(kinds) == 1) or kinds == {"cox", "smooth"}
+            if follows and not t.source:
                 forms[t.name] = theirs[t.name]
         return self._placed_again(structure, forms)
 

@@ -2,7 +2,8 @@
 
 On the Markov clock the first jumps out of a later state each rest on very few people, and those are
 the frailest. The maximum-likelihood theta is then far too small, even with thousands of subjects.
-A smooth baseline for those transitions does not have that fault.
+Smooth baselines do not have that fault. All the transitions need them: with Cox's kept in the
+others, about a quarter of theta is still lost.
 """
 
 from collections.abc import Sequence
@@ -36,8 +37,7 @@ def smooth_where_thin(
     thin = thinly_begun(structure, tallies, units)
     if not thin:
         return baseline, []
-    forms = {name: "smooth" if name in thin else baseline for name in structure.transitions}
-    return forms, [
-        f"Cox's baseline was replaced by a smooth one in {', '.join(thin)}, since on the Markov "
-        "clock it would bias theta towards 0."
+    return "smooth", [
+        "Cox's baselines were replaced by smooth ones, since on the Markov clock in "
+        f"{', '.join(thin)} they would bias theta towards 0."
     ]

@@ -55,7 +55,7 @@ def thin_risk_sets(
     return [
         f"With a Cox baseline on the Markov clock in {', '.join(names)}, theta and the effects can "
         "be biased towards 0, even with thousands of subjects. "
-        "baseline='cox' gives such transitions a smooth baseline, which cures that."
+        "Smooth baselines cure that, and baseline='cox' falls back on them."
     ] * bool(names and events <= EVENTS_IN_A_UNIT * units)
 
 

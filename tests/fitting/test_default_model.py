@@ -387,15 +387,11 @@ class TestLikelihoodRatio:
 
 
 class TestCoxWithAFrailtyOnTheMarkovClock:
-    def test_the_later_transition_is_smooth_unless_it_is_named(self):
+    def test_the_baselines_are_smooth_unless_they_are_named(self):
         data = constant(300, 0)
         result = default(data, baseline="cox", clock="markov")
-        assert [type(form) for form in result.model.baselines.values()] == [
-            sc.Cox,
-            sc.Cox,
-            sc.Smooth,
-        ]
-        assert "replaced by a smooth one in h3" in text(result)
+        assert {type(form) for form in result.model.baselines.values()} == {sc.Smooth}
+        assert "replaced by smooth ones, since on the Markov clock in h3" in text(result)
         named = default(data, baseline=dict.fromkeys(["h1", "h2", "h3"], "cox"), clock="markov")
         assert isinstance(named.model.baselines["h3"], sc.Cox)
 

@@ -180,7 +180,7 @@ def test_a_partial_likelihood_is_not_set_beside_another_kind():
     with pytest.raises(ValueError, match="not nested"):
         weibull.compare_lr_test(cox)
     with pytest.warns(sc.DataWarning, match="partial likelihoods"):
-        sc.compare_fits([cox, fit(data, baseline="cox", clock="markov")])
+        sc.compare_fits([cox, fit(data, baseline=ALL_COX, clock="markov")])
 
 
 def test_a_level_without_events_is_a_boundary():
@@ -295,7 +295,7 @@ def test_the_note_on_the_markov_clock_names_the_later_transitions_of_any_states(
     options = {"id": "id", "baseline": "cox", "frailty": "gamma", "clock": "markov"}
     found = constant_rates(f"{SPELL} ~ x", spells, **options).fit()
     last = found.params.index[-2].removesuffix(".x")
-    assert f"replaced by a smooth one in {last}," in text(found)
+    assert f"replaced by smooth ones, since on the Markov clock in {last} they" in text(found)
 
 
 @pytest.mark.parametrize("frailty", [None, "gamma"])
