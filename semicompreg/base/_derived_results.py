@@ -9,6 +9,7 @@ from semicompreg.base._storage import File, duplicate, load_as, reduce, write
 from semicompreg.reporting._labels import LabelMap
 
 if TYPE_CHECKING:
+    from semicompreg.base._model import AnyModel
     from semicompreg.base._results import AnyResults
 
 
@@ -23,13 +24,23 @@ class DerivedResults(ABC):
 
     _usual_fits: "Sequence[AnyResults]"
 
+    @property
+    def _point(self) -> "AnyResults":
+        """The first usual fit. Where it is the only one, it has these results' parameters."""
+        return self._usual_fits[0]
+
+    @property
+    def model(self) -> "AnyModel":
+        """The model that was fitted. For pooled results it is that of the first imputation."""
+        return self._point.model
+
     @abstractmethod
     def _drop_rows(self) -> None:
         """Remove the data from the usual fits, and anything else that tells of single people."""
 
     def _usual(self, name: str) -> Any:
         """A member of the first usual fit, which not every model has."""
-        fit = self._usual_fits[0]
+        fit = self._point
         if not hasattr(type(fit), name):
             raise ValueError(f"A fit of {type(fit.model).__name__} has no {name}.")
         return getattr(fit, name)

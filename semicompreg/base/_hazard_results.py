@@ -296,7 +296,7 @@ class HazardResults(Results[H, Which]):
         exog: Frame,
         captions: Captions,
         alpha: float,
-        values_at: HazardValues | None = None,
+        values_at: HazardValues,
     ) -> HazardCurve:
         transition = self._method.setup.transitions[k]
         first, last = transition.window[:2]
@@ -316,7 +316,7 @@ class HazardResults(Results[H, Which]):
             # The jumps may nearly all be early.
             shares = np.union1d(np.linspace(0, 1, 101)[1:], np.geomspace(1e-4, 0.2, 100))
             times = first + (stops[-1] - first) * shares
-        values = (values_at or self._hazard_values)(k, times, exog, alpha)
+        values = values_at(k, times, exog, alpha)
         return HazardCurve.of(transition.name, times, values, captions, transition.has_jumps)
 
     def plot_hazards(

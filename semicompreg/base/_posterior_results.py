@@ -101,15 +101,6 @@ class PosteriorResults(Presented, DerivedResults):
         return cls(fit, posterior.diagnostics, posterior.diverging)
 
     @property
-    def _point(self) -> "AnyResults":
-        """The usual fit that has these parameters."""
-        return self._usual_fits[0]
-
-    @property
-    def model(self) -> "AnyModel":
-        return self._point.model
-
-    @property
     def draws(self) -> pd.DataFrame:
         """From ``fit_mcmc``: indexed by (chain, draw), with the columns of ``params``."""
         if self._diverging is None:

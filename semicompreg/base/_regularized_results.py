@@ -80,7 +80,7 @@ class RegularizedResults(DerivedResults):
     ) -> None:
         self._usual_fits = [fit]
         self.path, self.path_params, self._chosen = path, path_params, chosen
-        self._groups = [PenalisedTerm(*own) for own in groups]
+        self._groups = [PenalisedTerm(*fields) for fields in groups]
         self._settings, self._notes = settings, list(notes)
         self.nobs, self.converged = fit.nobs, fit.converged
         self.params: pd.Series = fit.params
@@ -88,15 +88,6 @@ class RegularizedResults(DerivedResults):
         self.alpha, self.fusion, self.llf, self.edf = (
             float(path[name][chosen]) for name in ("alpha", "fusion", "llf", "df")
         )
-
-    @property
-    def _point(self) -> "AnyResults":
-        """The usual fit that has these parameters."""
-        return self._usual_fits[0]
-
-    @property
-    def model(self) -> "AnyModel":
-        return self._point.model
 
     @classmethod
     def _of(cls, model: "AnyModel", selection: Selection) -> Self:

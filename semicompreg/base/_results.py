@@ -481,9 +481,9 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
                 replace(fit, setup=setup), lambda: self._method.problem, alpha
             )
             if interval.method != "fixed" and (rivals := self._close_rivals):
-                spans = [interval, *(own._shown(alpha).theta for own in rivals)]
+                spans = [interval, *(rival._shown(alpha).theta for rival in rivals)]
                 limits = np.array([span[:2] for span in spans if span is not None])
-                thetas = [own.theta for own in rivals]
+                thetas = [rival.theta for rival in rivals]
                 interval = ThetaInterval(*_hull(limits), interval.method, thetas)
             self._kept[key] = tuple(interval)
         theta = ThetaInterval(*self._kept[key]) if key in self._kept else None

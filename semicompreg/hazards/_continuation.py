@@ -20,20 +20,19 @@ _REACH = 4.0
 _STEEPEST_FALL = -0.5
 
 
-def nearest_trend(knots: Floats) -> Floats:
-    """Two rows, which give b and c from the parameters. Time is in multiples of the last knot."""
+def _nearest(knots: Floats, with_time: bool) -> Floats:
+    """Rows that give a, b and any c from the parameters. Time is in multiples of the last knot."""
     logs = np.log(knots / knots[-1])
     points = points_between(logs)
-    family = np.column_stack([np.ones(len(points)), points, np.exp(points)])
-    return np.linalg.lstsq(family, cubic_basis(logs)(points), rcond=None)[0][1:]
+    family = [np.ones(len(points)), points]
+    if with_time:
+        family.append(np.exp(points))
+    return np.linalg.lstsq(np.column_stack(family), cubic_basis(logs)(points), rcond=None)[0]
 
 
 def nearest_power(knots: Floats) -> Floats:
     """The row that gives, from the parameters, b of the nearest ``a + b log t``."""
-    logs = np.log(knots / knots[-1])
-    points = points_between(logs)
-    family = np.column_stack([np.ones(len(points)), points])
-    return np.linalg.lstsq(family, cubic_basis(logs)(points), rcond=None)[0][1]
+    return _nearest(knots, with_time=False)[1]
 
 
 class Continuation:
@@ -42,7 +41,7 @@ class Continuation:
     def __init__(self, knots: Floats) -> None:
         self._last = knots[-1]
         #: Rows that give the last value, b and c, with time in multiples of the last knot.
-        self._rising = np.vstack([np.eye(len(knots) + 2)[-1], nearest_trend(knots)])
+        self._rising = np.vstack([np.eye(len(knots) + 2)[-1], _nearest(knots, with_time=True)[1:]])
         self._falling = np.array([[1, 0, 0], [0, 1, 1], [0, 0, 0]]) @ self._rising
 
         self._reach = 1 + _REACH * (1 - knots[0] / self._last)

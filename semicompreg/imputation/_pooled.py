@@ -16,7 +16,6 @@ from semicompreg.assessment._censoring import Censoring
 from semicompreg.assessment._outcomes import Start
 from semicompreg.base import _wald_methods
 from semicompreg.base._derived_results import DerivedResults
-from semicompreg.base._model import AnyModel
 from semicompreg.base._presented import Presented
 from semicompreg.base._results import AnyResults, Results
 from semicompreg.base._storage import (
@@ -94,11 +93,6 @@ class PooledResults(Presented, DerivedResults):
     def fits(self) -> list[AnyResults]:
         """One for each imputation."""
         return list(self._usual_fits)
-
-    @property
-    def model(self) -> AnyModel:
-        """The model of the first imputation, where statsmodels' tables look for the names."""
-        return self.fits[0].model
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each hazard ratio with its interval, p-value and fraction of missing information."""

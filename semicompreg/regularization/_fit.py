@@ -204,9 +204,9 @@ def _prepare(
             "holds them, so they may be at every point of the path."
         )
         warn(notes[0], BoundaryWarning)
-    own = method.afresh(setup.rows).keeping_penalties(without.smoothing)
-    vars(own).update({k: v for k, v in vars(without).items() if k == "level"})
-    return PenaltyPath(own, own.problem, penalties, start, at_zero), notes
+    smoothed = method.afresh(setup.rows).keeping_penalties(without.smoothing)
+    vars(smoothed).update({k: v for k, v in vars(without).items() if k == "level"})
+    return PenaltyPath(smoothed, smoothed.problem, penalties, start, at_zero), notes
 
 
 def _until_spent(

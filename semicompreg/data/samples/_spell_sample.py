@@ -167,7 +167,9 @@ def prepare_spells(
         return sequence
 
     # Subjects who will be left out take no part, so the fit is that of the data without them.
-    of_use = np.isin(subject, subject[~lacking_in_all(covariates, len(subject))])
+    of_use = ~lacking_in_all(covariates, len(subject))
+    if not of_use.all():
+        of_use = np.isin(subject, subject[of_use])
     rows, since, assumed = unround_spells(
         Rounder(rounding, options | {"tie_shift": tie_shift}),
         rows,

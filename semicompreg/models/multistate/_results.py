@@ -449,7 +449,7 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
                     "plot_hazards(), which shows their sum, or fit with baseline='smooth'."
                 )
             if name not in self._method.cells:
-                curves.append(self._hazard_curve(k, exog, captions, alpha))
+                curves.append(self._hazard_curve(k, exog, captions, alpha, self._hazard_values))
                 continue
             (baseline,) = rates_by_stratum(self._method, self._fit, name, None).values()
             table = band_table(baseline, self._fit, alpha)

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from semicompreg._util._exceptions import public_caller
-from semicompreg._util._types import Draw, Mask
+from semicompreg._util._types import Draw, Floats, Ints, Mask
+from semicompreg.data.responses._panel import VisitRows
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._visit_graph import VisitGraph
@@ -39,14 +40,23 @@ class VisitStructure(SpellStructure):
     def visit_graph(self) -> VisitGraph:
         return VisitGraph(self.states, [(a, b) for a, b in self.pairs], self.exact, self.sets)
 
+    def _crude_moves(self, seen: VisitRows) -> tuple[Ints, Mask, Floats]:
+        """For each pair of visits: the last known state, whether it was left, and when.
+
+        A move without a date is put halfway.
+        """
+        size = len(self.states)
+        source = seen.source[last_known(seen.source, size)]
+        moved = (seen.target != source) & (seen.target < size)
+        time = np.where(moved & ~seen.enters, (seen.entry + seen.exit) / 2, seen.exit)
+        return source, moved, time
+
     def with_defaults(self, sample: Sample, baseline: Baselines) -> Baselines:
         if not isinstance(baseline, Mapping):
             return baseline
-        rows, size = sample.members[0], len(self.states)
+        rows = sample.members[0]
         seen, counts = sample.histories.take(rows), sample.counts[rows]
-        source = seen.source[last_known(seen.source, size)]
-        moved = (seen.target != source) & (seen.target < size)
-        stop = np.where(moved & ~seen.enters, (seen.entry + seen.exit) / 2, seen.exit)
+        source, moved, stop = self._crude_moves(seen)
         first = np.diff(sample.subject_of_row[rows], prepend=-1) != 0
         cuts = common_cuts(seen.entry, seen.exit, moved=counts * moved, counts=counts, first=first)
         forms = {}
@@ -73,12 +83,10 @@ class VisitStructure(SpellStructure):
         Two stays of no length stretch each window over all the time in which the likelihood
         needs that hazard.
         """
-        rows, size = sample.members[0], len(self.states)
+        rows = sample.members[0]
         seen = sample.histories.take(rows)
-        source = seen.source[last_known(seen.source, size)]
+        source, moved, time = self._crude_moves(seen)
         passed = passable(self.visit_graph, seen)
-        moved = (seen.target != source) & (seen.target < size)
-        time = np.where(moved & ~seen.enters, (seen.entry + seen.exit) / 2, seen.exit)
         spells, events = [], []
         for (a, b), matrix in zip(self.pairs, sample.matrices, strict=True):
             before, after = source == a, moved & (seen.target == a)
