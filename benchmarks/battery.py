@@ -61,10 +61,10 @@ def judge(seed: int, **changes: Any) -> Verdict:
 
 def _against_other_starts(fit: Any, warned: bool, rng: np.random.Generator) -> Verdict:
     """Each start gets one plain climb, so this does not repeat the fit's own search."""
-    model, problem = fit.model, fit.model._method.problem
+    model, problem = fit.model, fit.model._fitter.problem
     if not abs(model.loglike(fit.params) - fit.llf) < 1e-3:
         return Verdict("FAULT: llf is not that of params")
-    own, top = model._method.problem_at(model._method.working(fit.params))
+    own, top = model._fitter.problem_at(model._fitter.working(fit.params))
     own = own.penalised(problem.share)
     value = own.objective(top).value
     if own.climb(top + rng.normal(0, 0.01, len(top)), 5).at.value > value + 0.01:

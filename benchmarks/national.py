@@ -38,7 +38,7 @@ def one_pass(n: int = 250_000) -> None:
     from semicompreg._util._threads import limited_to
 
     data = cohort(n, 1)
-    problem = IllnessDeath.from_formula(FORMULA, data, **WEIBULL_MODEL)._method.problem
+    problem = IllnessDeath.from_formula(FORMULA, data, **WEIBULL_MODEL)._fitter.problem
     point, rng = np.append(problem.coordinates.start(), 0.2), np.random.default_rng(0)
     everyone, ill = (rng.random((2, 12, size)) for size in (n // 4, data.d1.sum() // 4))
 

@@ -89,11 +89,9 @@ def as_spells(data):
 
 def plausible(built, seed=1):
     """Parameters that are near the data but not the maximum, with additive effects above 0."""
-    working = np.append(
-        built._method.setup.coordinates.start(), [0.6] * (built.frailty is not None)
-    )
+    working = np.append(built._fitter.spec.coordinates.start(), [0.6] * (built.frailty is not None))
     working += np.random.default_rng(seed).uniform(-0.15, 0.15, len(working))
-    params = pd.Series(built._method.setup.coordinates.to_user(working).value, built.exog_names)
+    params = pd.Series(built._fitter.spec.coordinates.to_user(working).value, built.exog_names)
     return params.mask(params.index.str.contains("add."), params.abs())
 
 

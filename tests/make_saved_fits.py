@@ -114,7 +114,7 @@ def describe_derived(result):
 
 def describe(result):
     """What a loaded fit must reproduce."""
-    criteria = () if result._fit.setup.weighted else ("aic", "bic")
+    criteria = () if result._fit.spec.weighted else ("aic", "bic")
     return {
         "params": result.params.to_dict(),
         "bse": result.bse.to_dict(),

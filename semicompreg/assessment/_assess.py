@@ -28,11 +28,11 @@ from semicompreg.assessment._outcomes import (
     read_event,
 )
 from semicompreg.assessment._scorer import Scorer
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._table import in_pandas
 from semicompreg.data.responses._histories import INCIDENCES
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.likelihood._equation import Equation
 from semicompreg.nonparametric._from_formula import observe_sample
 from semicompreg.nonparametric._observed import By, Observed, grouping_of
@@ -80,11 +80,11 @@ class ScoringTask:
     variables: list[str]
 
     @classmethod
-    def of(cls, method: Method[Equation], seen: Observed, target: Target) -> "ScoringTask":
-        setup, relative = method.setup, isinstance(target.start, str) and target.start == "entry"
-        if setup.roles.outcome:
+    def of(cls, fitter: Fitter[Equation], seen: Observed, target: Target) -> "ScoringTask":
+        spec, relative = fitter.spec, isinstance(target.start, str) and target.start == "entry"
+        if spec.roles.outcome:
             raise ValueError(
-                f"{setup.roles.outcome[0]} is part of the outcome, so its predictions cannot be "
+                f"{spec.roles.outcome[0]} is part of the outcome, so its predictions cannot be "
                 "scored."
             )
         if target.times is None:
@@ -95,13 +95,13 @@ class ScoringTask:
                 f"{MAX_TIMES:,}. For their mean over time, see integrated_brier."
             )
         given = {"times": target.times, "start": 0 if relative else target.start}
-        asked = read_request(given, setup.time_unit)
+        asked = read_request(given, spec.time_unit)
         origin = read_time(asked.start, "start")
         times = read_grid(asked.times, origin, unlimited=False)
         if times.min() == origin or len(np.unique(times)) < len(times):
             raise ValueError(f"times must differ, and be after start={origin:g}.")
         event = read_event(seen, target.event, read_flag("ever", target.ever))
-        state = method.first_state(target.state)
+        state = fitter.first_state(target.state)
         start: Start = "entry" if relative else origin
         spans = times - origin
         follow_stays = partial(
@@ -110,11 +110,11 @@ class ScoringTask:
             start=start,
             state=state,
             last=spans.max(),
-            fixed=not setup.roles.varying,
+            fixed=not spec.roles.varying,
         )
-        has_losses = seen.captions.of_illness and len(setup.transitions) > len(seen.transitions)
+        has_losses = seen.captions.of_illness and len(spec.transitions) > len(seen.transitions)
         outcomes = follow_while_known(follow_stays, seen, event, has_losses)
-        grid = _times_to_score(method, outcomes.origin, spans)
+        grid = _times_to_score(fitter, outcomes.origin, spans)
         # The risk of illness does not depend on h3, which may be unknown where its two parts are.
         named = seen.captions.of_illness and event.name in INCIDENCES
         which = "cumulative_incidence" if event.ever or named else "state_probabilities"
@@ -122,10 +122,10 @@ class ScoringTask:
         request |= {"relative": True} if relative else {"start": origin}
         own = {"start": outcomes.origin} if relative else {}
         entered = any(seen.states[to] == state for _, to in seen.transitions.values())
-        own |= {"onset": outcomes.since} if entered and method.remembers else {}
+        own |= {"onset": outcomes.since} if entered and fitter.remembers else {}
         columns = [event.name] if named else event.states
         censoring = read_censoring(target.censoring)
-        variables = [str(name) for t in setup.transitions for name in t.design.variables]
+        variables = [str(name) for t in spec.transitions for name in t.design.variables]
         return cls(outcomes, event, times, grid, request, own, columns, censoring, variables)
 
     def risks(self, fit: Predicts, exog: Frame, rows: Ints | slice) -> Floats:
@@ -187,12 +187,12 @@ class ScoringTask:
         return found
 
 
-def _times_to_score(method: Method[Equation], origins: Floats, spans: Floats) -> Floats:
+def _times_to_score(fitter: Fitter[Equation], origins: Floats, spans: Floats) -> Floats:
     """The spans, and enough times within each for its integrated score, however short it is."""
     grid, covered = spans, np.inf
     for span in np.sort(spans)[::-1]:
         if span < covered / 2:
-            grid, covered = np.union1d(grid, method.times_to_score(origins, span)), span
+            grid, covered = np.union1d(grid, fitter.times_to_score(origins, span)), span
     return grid
 
 
@@ -207,43 +207,43 @@ def assess(
     target: Target,
     options: Saved,
     *,
-    method: Method[Equation],
+    fitter: Fitter[Equation],
     captions: Captions,
     observe: Callable[[By], Observed],
 ) -> Assessment:
     """``observe`` gives the fit's own rows, in the groups that its argument names."""
-    setup = method.setup
+    spec = fitter.spec
     if data is None:
         if options:
             raise TypeError(f"{min(options)}= describes new data, so it needs data=.")
         with quietly():
             seen = observe(target.by)
-        task = ScoringTask.of(method, seen, target)
-        exog = method.variables_at(task.outcomes.rows, task.outcomes.origin)
+        task = ScoringTask.of(fitter, seen, target)
+        exog = fitter.variables_at(task.outcomes.rows, task.outcomes.origin)
         return task.scored(task.risks(fit, exog, slice(None)), exog, captions)
-    if setup.source.response.startswith("Panel("):
+    if spec.source.response.startswith("Panel("):
         observe(None)  # refuses, as it does for the fit's own rows
-    if captions.of_illness and setup.roles.varying and options.keys() & {"id", "time_varying"}:
+    if captions.of_illness and spec.roles.varying and options.keys() & {"id", "time_varying"}:
         raise TypeError(
             "New data take no id= or time_varying= here. A prediction holds each covariate as it "
-            f"is at the start, so give {', '.join(setup.roles.varying)} as at that time in a "
+            f"is at the start, so give {', '.join(spec.roles.varying)} as at that time in a "
             "column of the data."
         )
-    if setup.weighted and "weights" not in options:
+    if spec.weighted and "weights" not in options:
         warn(
             "The fit has sampling weights, and the new data are scored without any. Give weights= "
             "if they are a weighted sample too, or weights=None if they are not.",
             DataWarning,
         )
-    formula = f"{setup.source.response} ~ 1"
+    formula = f"{spec.source.response} ~ 1"
     if not captions.of_illness:
         options = {"transitions": list(captions.routes.values()), **options}
         sources = {source for source, _ in captions.routes.values()}
         if options.get("id") is None and len(sources) > 1:
             raise TypeError("New spells need id=, to say whose each row is.")
-    if isinstance(method, HazardMethod) and method.structure.rounded:
+    if isinstance(fitter, HazardFitter) and fitter.structure.rounded:
         options = {"rounding": "auto", **options}
-    variables = [str(name) for t in setup.transitions for name in t.design.variables]
+    variables = [str(name) for t in spec.transitions for name in t.design.variables]
     frame = in_pandas(data, [formula, *variables, *listed(target.by), *options.values()])
     with collecting() as said:
         sample, seen = observe_sample({"formula": formula, "data": frame, "options": options})
@@ -253,6 +253,6 @@ def assess(
         if not (has_prevalent and message is sample.notes[-1]):
             warn(message, category)
     seen = replace(seen, by=grouping_of(sample, target.by))
-    task = ScoringTask.of(method, seen, target)
+    task = ScoringTask.of(fitter, seen, target)
     exog = frame.iloc[sample.table.in_frame(sample.rows[task.outcomes.rows])]
     return task.scored(task.risks(fit, exog, slice(None)), exog, captions)

@@ -50,7 +50,7 @@ def compare_fits(
         ``effects_table``.
     """
     fits = _named(fits)
-    if len({fit._method.fingerprint for fit in fits.values()}) > 1:
+    if len({fit._fitter.fingerprint for fit in fits.values()}) > 1:
         warn(
             "These fits differ in their rows, weights or time scale, so their log-likelihoods and "
             "AIC cannot be compared.",
@@ -73,7 +73,7 @@ def compare_fits(
 def _unspecified(fit: AnyResults) -> tuple[tuple[str, str, str], ...]:
     """What a partial likelihood depends on besides the data."""
     clock = fit._wording.captions.resets
-    own = [t for t in fit._fit.setup.transitions if t.has_jumps]
+    own = [t for t in fit._fit.spec.transitions if t.has_jumps]
     return tuple((t.name, t.describe_baseline(), "reset" * (t.name in clock)) for t in own)
 
 
@@ -109,7 +109,7 @@ def effects_table(
         check_terms(labels, [name for own in wordings.values() for name in term_names(own)])
     found = {}
     for name, fit in fits.items():
-        own = {k: text for k, text in shared.items() if k not in wordings[name].setup.routes}
+        own = {k: text for k, text in shared.items() if k not in wordings[name].spec.routes}
         shown = fit._presentation({**own, **(labels or {})}, check=False)
         found[str(name)] = shown.for_table(fit._shown(alpha).theta, digits, alpha)
     return tabulate_effects(found, terms, digits, alpha, pvalues)
@@ -135,7 +135,7 @@ def side_by_side(
     """Each fit's effects, and below them its ``totals``."""
     effects = {name: _effects(fit, alpha) for name, fit in fits.items()}
     seen = list(dict.fromkeys(row for rows in effects.values() for row in rows))
-    transitions = list(dict.fromkeys(t for fit in fits.values() for t in fit._fit.setup.routes))
+    transitions = list(dict.fromkeys(t for fit in fits.values() for t in fit._fit.spec.routes))
     order = sorted(seen, key=lambda row: transitions.index(row[0]))
     order += sorted({row for rows in totals.values() for row in rows}, key=_position(totals))
     index = pd.MultiIndex.from_tuples(order, names=["transition", "term"])
@@ -160,7 +160,7 @@ def _interval(lower: float, upper: float) -> str:
 def _effects(results: AnyResults, alpha: float) -> EffectCells:
     fit, tests, rows = results._fit, results.wald_test_terms().table.pvalue, {}
     ratios, limits = all_ratios(fit), ["estimate", "ci_lower", "ci_upper"]
-    added = [name for t in fit.setup.transitions for name in t.excess_names]
+    added = [name for t in fit.spec.transitions for name in t.excess_names]
     excess = fit.table(alpha).loc[added]
     excess[limits] *= 1000
     natural = exponentiated(log_ratio_table(fit, ratios, alpha))
@@ -173,7 +173,7 @@ def _effects(results: AnyResults, alpha: float) -> EffectCells:
         for table in (natural, excess)
         for row in table.itertuples()
     }
-    for transition, term, names in fit.setup.terms():
+    for transition, term, names in fit.spec.terms():
         # The change of a tv() has no ratio of its own, but its test says whether there is one.
         if len(names) > 1 or names[0] not in cells:
             joint = p_value(tests[f"{transition}.{term}"])
@@ -184,7 +184,7 @@ def _effects(results: AnyResults, alpha: float) -> EffectCells:
             rows[transition, ratio.term] = cells[ratio.name]
         for name in (name for name in names if name in added):
             rows[transition, name[len(transition) + 1 :]] = cells[name]
-    for equation in fit.setup.transitions:
+    for equation in fit.spec.transitions:
         if shared := baseline_ratio(fit, equation):
             rows[equation.name, shared.term] = cells[shared.name]
     return rows
@@ -199,12 +199,12 @@ def _totals(fit: AnyResults, alpha: float) -> EffectCells:
         rows["frailty", "interval"] = "", limits.method, ""
         for name, (value, lower, upper) in fit._fit.companions(alpha).items():
             rows["frailty", name] = number(value, 2), _interval(lower, upper), ""
-    partial = "partial " * fit._fit.setup.has_jumps
+    partial = "partial " * fit._fit.spec.has_jumps
     facts = {
         "subjects": f"{fit.nobs:,}",
         "parameters": f"{round(fit.df_modelwc, 2):g}",
         f"{partial}log-likelihood": f"{fit.llf:.1f}",
-        f"{partial}AIC": "" if fit._fit.setup.is_pseudo_likelihood else f"{fit.aic:.1f}",
+        f"{partial}AIC": "" if fit._fit.spec.is_pseudo_likelihood else f"{fit.aic:.1f}",
         "converged": "yes" if fit.converged else "NO",
     }
     return rows | {("fit", key): (value, "", "") for key, value in facts.items()}

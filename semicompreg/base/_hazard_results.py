@@ -28,8 +28,8 @@ from semicompreg.continuous._hazard_checks import (
     test_drift,
     unlike_groups,
 )
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._hazard_jobs import steps_of_rows
-from semicompreg.continuous._hazard_method import HazardMethod
 from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.hazards._follow_up import NEVER
@@ -58,22 +58,22 @@ H = TypeVar("H", bound=HazardModel[Any, Any])
 
 class HazardResults(Results[H, Which]):
     @property
-    def _method(self) -> HazardMethod:
-        return self.model._method
+    def _fitter(self) -> HazardFitter:
+        return self.model._fitter
 
     @property
     def _wording(self) -> HazardWording:
         return cast(HazardWording, super()._wording)
 
     def _findings(self, thorough: bool) -> list[Finding]:
-        method, fit = self._method, self._fit
-        if not (thorough or method.structure.has_paths):
+        fitter, fit = self._fitter, self._fit
+        if not (thorough or fitter.structure.has_paths):
             return []
-        timed = any(transition.timing.terms for transition in method.setup.transitions)
-        shared = any(transition.source for transition in method.setup.transitions)
+        timed = any(transition.timing.terms for transition in fitter.spec.transitions)
+        shared = any(transition.source for transition in fitter.spec.transitions)
         baselines = thorough or timed or shared or 0 < fit.frailest < np.inf
-        findings = misfits(method, fit, self._wording, baselines) + unlike_groups(method, fit)
-        return findings + changing_effects(method, fit) if thorough else findings
+        findings = misfits(fitter, fit, self._wording, baselines) + unlike_groups(fitter, fit)
+        return findings + changing_effects(fitter, fit) if thorough else findings
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The hazard ratio of each covariate in each transition, with its Wald interval.
@@ -153,7 +153,7 @@ class HazardResults(Results[H, Which]):
         alpha: float,
     ) -> pd.DataFrame:
         """Of the survival that is ``predicted``: by this fit, or by several together."""
-        shares, method, start = read_shares(q), self._method, conditions["start"]
+        shares, fitter, start = read_shares(q), self._fitter, conditions["start"]
         check_alpha(alpha)
         if not conditions.get("relative", True):
             raise ValueError("Quantiles always count from start, so leave out relative=.")
@@ -165,7 +165,7 @@ class HazardResults(Results[H, Which]):
             return np.reshape([found.predicted, *found.conf_int(alpha)], (-1, len(times)))
 
         begins, steps = float(start) if isinstance(start, Real) else 0.0, self._estimate.steps
-        span = method.structure.last_time
+        span = fitter.structure.last_time
         with quietly():
             if steps:
                 jumps = np.concatenate([own.times for own in steps.values()]) - begins
@@ -201,9 +201,9 @@ class HazardResults(Results[H, Which]):
         It is 1 for everyone without frailty. With ``std``, a frame that also has the standard
         deviation, at the estimated parameters.
         """
-        mean, variance = self._method.posterior_frailty(self._estimate.params)
+        mean, variance = self._fitter.posterior_frailty(self._estimate.params)
         frame = pd.DataFrame(
-            {"frailty": mean, "std": np.sqrt(variance)}, self._fit.setup.rows.unit_labels
+            {"frailty": mean, "std": np.sqrt(variance)}, self._fit.spec.rows.unit_labels
         )
         return frame if std else frame["frailty"]
 
@@ -225,10 +225,10 @@ class HazardResults(Results[H, Which]):
             profile interval wherever the fit has one.
         """
         check_choice("method", method, [None, "wald", "profile"])
-        law = self._fit.setup.law
-        if law is None:
+        distribution = self._fit.spec.distribution
+        if distribution is None:
             raise ValueError("Kendall's tau is that of the frailty, and this model has none.")
-        self._fit.setup.refuse_companions("kendall_tau", "It is no function of theta alone there.")
+        self._fit.spec.refuse_companions("kendall_tau", "It is no function of theta alone there.")
         check_alpha(alpha)
         if method is None:
             limits = self._theta_limits(alpha)
@@ -236,7 +236,7 @@ class HazardResults(Results[H, Which]):
             limits = np.exp(self._fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]])
         else:
             limits = self.profile_conf_int("theta", alpha)
-        values = [kendall_tau(law, theta) for theta in (self.theta, *limits)]
+        values = [kendall_tau(distribution, theta) for theta in (self.theta, *limits)]
         return pd.Series(values, ["tau", "ci_lower", "ci_upper"], name="kendall_tau")
 
     def test_proportional_hazards(self, transform: Transform = "km") -> ProportionalHazardsTest:
@@ -259,8 +259,8 @@ class HazardResults(Results[H, Which]):
         if not self.df_model:
             raise ValueError("The model has no covariates to test.")
         what = "Plotting the residuals (not the test)"
-        self._method.structure.warn_if_imputed(self._fit.setup.rows, what)
-        return test_drift(self._method, self._fit, transform)
+        self._fitter.structure.warn_if_imputed(self._fit.spec.rows, what)
+        return test_drift(self._fitter, self._fit, transform)
 
     @property
     def resid_martingale(self) -> pd.DataFrame:
@@ -268,7 +268,7 @@ class HazardResults(Results[H, Which]):
 
         The expectation is at the subject's predicted frailty. It is 0 for one never at risk.
         """
-        return martingale_residuals(self._method, self._estimate.params)
+        return martingale_residuals(self._fitter, self._estimate.params)
 
     def _hazard_values(self, k: int, times: Floats, exog: Frame, alpha: float) -> Floats:
         """The estimate and its two limits, as rows."""
@@ -279,15 +279,15 @@ class HazardResults(Results[H, Which]):
         return np.hstack([curve.predicted, *curve.conf_int(alpha)]).T
 
     def _hazard(self, k: int, times: Floats, exog: Frame) -> Prediction:
-        method = self._method
-        matrices = one_row(method.setup, exog, method.code)
+        fitter = self._fitter
+        matrices = one_row(fitter.spec, exog, fitter.code)
         marks = [np.append(0.0, times) * (j == k) for j in range(len(matrices))]
-        steps = steps_of_rows(self._estimate.steps, method.setup.transitions, matrices)
-        stepped = in_runs(steps, method.setup.transitions, marks)
-        predictor = method.predictor(
-            method.working(self._estimate.params), CovariateRows(matrices), stepped
+        steps = steps_of_rows(self._estimate.steps, fitter.spec.transitions, matrices)
+        stepped = in_runs(steps, fitter.spec.transitions, marks)
+        predictor = fitter.predictor(
+            fitter.working(self._estimate.params), CovariateRows(matrices), stepped
         )
-        transition, uncertainty = method.setup.transitions[k], self._uncertainty(runs_of(predictor))
+        transition, uncertainty = fitter.spec.transitions[k], self._uncertainty(runs_of(predictor))
         return conditional_hazard(predictor, k, transition, times, uncertainty)
 
     def _hazard_curve(
@@ -298,11 +298,11 @@ class HazardResults(Results[H, Which]):
         alpha: float,
         values_at: HazardValues,
     ) -> HazardCurve:
-        transition = self._method.setup.transitions[k]
+        transition = self._fitter.spec.transitions[k]
         first, last = transition.window[:2]
         times = np.linspace(first, last, 401)[1:]
         if transition.has_jumps:
-            codes = transition.stratum_of(one_row(self._method.setup, exog, self._method.code)[k])
+            codes = transition.stratum_of(one_row(self._fitter.spec, exog, self._fitter.code)[k])
             stratum = 0 if codes is None else int(codes[0])
             stops = transition.follow_up.get(stratum, NEVER).stops
             if not len(stops):
@@ -343,21 +343,21 @@ class HazardResults(Results[H, Which]):
         self, values_at: HazardValues, exog: Frame, alpha: float, ax: AxesLike
     ) -> Figure:
         exog, captions = self._presentation().person(exog)
-        count = len(self._method.setup.transitions)
+        count = len(self._fitter.spec.transitions)
         curves = [self._hazard_curve(k, exog, captions, alpha, values_at) for k in range(count)]
         return plot_hazards(curves, captions, alpha, ax)
 
     def _default_times(self, times: ArrayLike | None, start: float | None) -> tuple[Floats, float]:
-        structure, unit = self._method.structure, self._method.setup.time_unit
+        structure, unit = self._fitter.structure, self._fitter.spec.time_unit
         times, start = in_time_unit(times, "times", unit), in_time_unit(start, "start", unit)
-        start = structure.default_start(self._method.setup) if start is None else start
+        start = structure.default_start(self._fitter.spec) if start is None else start
         times = np.linspace(start, structure.last_time, 101) if times is None else times
         return np.sort(np.array(times, dtype=float, ndmin=1)), start
 
     def _observed_times(self, times: ArrayLike | None, start: float | None) -> tuple[Floats, float]:
         """As ``_default_times``, for a plot against the data, which stops where they do."""
         grid, start = self._default_times(times, start)
-        last = self._method.structure.last_time
+        last = self._fitter.structure.last_time
         if grid[-1] <= last:
             return grid, start
         cure = "For the model alone, use plot_state_probabilities(times=) or get_prediction()."
@@ -389,7 +389,7 @@ class HazardResults(Results[H, Which]):
         with collecting() as warnings:
             frame = self.predict(exog, grid, start=start, average=True, **history)
         known = frame.notna().all(axis=1).cummin()
-        if times is None and self._fit.setup.has_jumps and 1 < known.sum() < len(known):
+        if times is None and self._fit.spec.has_jumps and 1 < known.sum() < len(known):
             # Its own default ends where these rows' Cox baselines do, so that needs no warning.
             frame = frame[known]
             warnings = [said for said in warnings if said[1] is not ExtrapolationWarning]
@@ -419,7 +419,7 @@ class HazardResults(Results[H, Which]):
         """
         grid, start = self._observed_times(times, start)
         steps = None if times is None else grid
-        observed, fitted = occupations(self._method, self._fit, state, start, steps, grid)
+        observed, fitted = occupations(self._fitter, self._fit, state, start, steps, grid)
         frames = observed.predicted, *observed.conf_int(alpha)
         return plot_fit(frames, fitted, self._wording.captions, alpha, ax)
 
@@ -456,7 +456,7 @@ class HazardResults(Results[H, Which]):
     ) -> Figure:
         """The profile log-likelihood of a parameter, by default the frailty variance."""
         own, fit = "log_theta" if name == "theta" else name, self._fit
-        critical, problem = critical_deviance(fit, own, alpha), self._method.problem
+        critical, problem = critical_deviance(fit, own, alpha), self._fitter.problem
         limits = np.array(profile_limits(fit, problem, own, critical))
         values, deviances = profile_of(fit, problem, own).curve(critical)
         if name == "theta":

@@ -31,16 +31,16 @@ from semicompreg.base._regularized_results import RegularizedResults
 from semicompreg.base._storage import duplicate, reduce
 from semicompreg.bayes._fit import fit_draws, fit_mode
 from semicompreg.bayes._priors import PriorMap
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.partitions._store import SHOWN
 from semicompreg.data.samples._notes import without_labels
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._failure import describe_early_stop
 from semicompreg.fitting._fit import Fit
-from semicompreg.fitting._held import Held
 from semicompreg.fitting._lone_clusters import report_lone_clusters
 from semicompreg.fitting._search import Found
+from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.hazards._base import Baseline, Baselines
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.inference._wald import Hypotheses, read_hypothesis
@@ -66,7 +66,7 @@ CovType = Literal["nonrobust", "HC0", "cluster"]
 
 
 class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
-    """A model's constructor reads the data into a ``Method``, and hands that to this one."""
+    """A model's constructor reads the data into a ``Fitter``, and hands that to this one."""
 
     results_class: type[R]
     frailty: FrailtyName | None = None
@@ -76,13 +76,13 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
     exog: Floats | None
     _labels = Labels()
 
-    def __init__(self, method: Method[Equation]) -> None:
-        self._method, setup = method, method.setup
-        self.formula, self.engine, self.nobs = setup.source.formula, setup.source.engine, setup.nobs
-        vars(self).update({k: v for k, v in method.attributes.items() if not k.startswith("_")})
-        super().__init__(*_arrays(setup.sample), hasconst=False)
-        self.data.xnames, self.data.ynames = list(setup.coordinates.names), setup.source.response
-        if setup.sample is None:
+    def __init__(self, fitter: Fitter[Equation]) -> None:
+        self._fitter, spec = fitter, fitter.spec
+        self.formula, self.engine, self.nobs = spec.source.formula, spec.source.engine, spec.nobs
+        vars(self).update({k: v for k, v in fitter.attributes.items() if not k.startswith("_")})
+        super().__init__(*_arrays(spec.sample), hasconst=False)
+        self.data.xnames, self.data.ynames = list(spec.coordinates.names), spec.source.response
+        if spec.sample is None:
             self.endog = self.data.endog = self.data.orig_endog = None
 
     @classmethod
@@ -109,8 +109,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
 
     def initialize(self) -> None:
         """Count the parameters. statsmodels calls this."""
-        self.df_model = self._method.setup.n_coefficients
-        self.k_params = len(self._method.setup.coordinates.names)
+        self.df_model = self._fitter.spec.n_coefficients
+        self.k_params = len(self._fitter.spec.coordinates.names)
         self.k_extra = self.k_params - self.df_model
         self.df_resid = self.nobs - self.k_params
 
@@ -125,27 +125,27 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
     @property
     def row_labels(self) -> pd.Index:
         """The index labels of the rows used."""
-        return self._method.setup.rows.people.index
+        return self._fitter.spec.rows.people.index
 
     def set_labels(
         self, states: LabelMap | None = None, time: str | None = None, terms: LabelMap | None = None
     ) -> Self:
         """Name things for all of this model's fits, as their ``set_labels`` does for one."""
-        check_labels(self.results_class._wording_type(self._method), states, terms)
+        check_labels(self.results_class._wording_type(self._fitter), states, terms)
         self._labels = self._labels.updated(states, time, terms)
         return self
 
     def loglike(self, params: Params) -> float:
         """The log-likelihood, with ``params`` in the order of ``exog_names`` or labelled."""
-        return float(self._method.total(params).value)
+        return float(self._fitter.total(params).value)
 
     def score(self, params: Params) -> Floats:
         """The exact gradient of the log-likelihood."""
-        return self._method.total(params).gradient
+        return self._fitter.total(params).gradient
 
     def hessian(self, params: Params) -> Floats:
         """The exact Hessian of the log-likelihood."""
-        return self._method.total(params).hessian
+        return self._fitter.total(params).hessian
 
     def information(self, params: Params) -> Floats:
         """The observed information: minus the Hessian."""
@@ -153,7 +153,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
 
     def loglikeobs(self, params: Params) -> Floats:
         """The weighted log-likelihood of each row in ``row_labels``, or of each group in order."""
-        return self._method.by_unit(params)[0]
+        return self._fitter.by_unit(params)[0]
 
     def nloglikeobs(self, params: Params) -> Floats:
         """Minus ``loglikeobs``."""
@@ -161,13 +161,13 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
 
     def score_obs(self, params: Params) -> Floats:
         """The exact gradient of ``loglikeobs``, as rows x parameters."""
-        return self._method.by_unit(params)[1]
+        return self._fitter.by_unit(params)[1]
 
     def predict(self, params: Params, exog: Frame = None, **request: Any) -> pd.DataFrame:
         """Predictions at any parameters. The keywords are those of the results' ``predict``."""
         average, weights = request.pop("average", False), request.pop("agg_weights", None)
-        asked = read_request(request, self._method.setup.time_unit)
-        job = self._method.job(self._method.working(params), exog, asked, {})
+        asked = read_request(request, self._fitter.spec.time_unit)
+        job = self._fitter.job(self._fitter.working(params), exog, asked, {})
         return job.values(average, weights)
 
     @blockwise()
@@ -235,7 +235,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         **options
             Passed to the statsmodels optimiser that ``method`` names. ``bounds`` are refused.
         """
-        own, coordinates = self._method, self._method.setup.coordinates
+        own, coordinates = self._fitter, self._fitter.spec.coordinates
         check_choice("method", method, [*own.optimizers, *METHODS])
         if method in own.optimizers and options:
             raise TypeError(f"fit() got unexpected keyword arguments {sorted(options)}.")
@@ -244,8 +244,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         if tol is not None and not 0 < tol < np.inf:
             raise ValueError(f"tol must be above 0; got {tol!r}.")
         estimate = own.closed_form()
-        if not (estimate or own.setup.held or own.setup.has_data):
-            raise own.setup.without_rows()
+        if not (estimate or own.spec.constraints or own.spec.has_data):
+            raise own.spec.without_rows()
         estimator = own.estimator(cov_type or own.default_cov_type, cov_kwds)
         with _running(n_jobs, progress):
             start = own.start(start_params)
@@ -295,7 +295,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             covariance = estimator(estimate.covariance, estimate.params)
         covariance = covariance.widened(estimate.prior_spread)
         if estimate.converged:
-            notes += report_lone_clusters(own.setup, estimate, covariance)
+            notes += report_lone_clusters(own.spec, estimate, covariance)
         use_t = covariance.few is not None if use_t is None else use_t
         settings = {"optimizer": method, "maxiter": int(maxiter), "tol": tol}
         return self.results_class(
@@ -332,19 +332,21 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             ``params`` has every parameter, and one that is fixed has a standard error of 0. Its
             ``model`` keeps the constraints, and so do its profiles and its bootstrap.
         """
-        own, parts = self._method, []
+        own, parts = self._fitter, []
         if constraints is not None:
-            parts.append(read_hypothesis(constraints, own.setup.coordinates.names))
+            parts.append(read_hypothesis(constraints, own.spec.coordinates.names))
         if not isinstance(shared, Mapping):
             shared = dict.fromkeys([shared] if isinstance(shared, str) else shared or [])
         for term, keys in shared.items():
             names = None if keys is None else list(map(own.transition_named, keys))
-            parts.append(equal_effects(own.setup, term, names))
+            parts.append(equal_effects(own.spec, term, names))
         if not parts:
             raise TypeError("Give constraints, such as 'h2.sex = h3.sex', or shared=.")
         if fit_options.get("method", "newton") != "newton":
             raise ValueError("A fit with constraints needs method='newton'.")
-        held = Held(np.vstack([p.rows for p in parts]), np.concatenate([p.values for p in parts]))
+        held = UserConstraints(
+            np.vstack([p.rows for p in parts]), np.concatenate([p.values for p in parts])
+        )
         twin = self._of(own.constrained(held), self._labels)
         return twin.fit(start_params, **fit_options)
 
@@ -426,12 +428,12 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             progress=progress,
         )
 
-        def fit_usually(method: Method[Equation]) -> tuple[Fit, list[str]]:
-            results = self._of(method).fit(cov_type="nonrobust")
+        def fit_usually(fitter: Fitter[Equation]) -> tuple[Fit, list[str]]:
+            results = self._of(fitter).fit(cov_type="nonrobust")
             return results._fit, results._notes
 
-        method, selection = fit_path(self._method, plan, fit_usually)
-        return RegularizedResults._of(self._of(method, self._labels), selection)
+        fitter, selection = fit_path(self._fitter, plan, fit_usually)
+        return RegularizedResults._of(self._of(fitter, self._labels), selection)
 
     @blockwise()
     def fit_map(self, prior: PriorMap | None = None, *, maxiter: int = 200) -> PosteriorResults:
@@ -451,7 +453,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         baseline is centred on the crude rate, within a factor of about 130. Theta is centred on
         0.5, within a factor of about 20. The mode is that of log theta.
         """
-        return PosteriorResults._of(self, fit_mode(self._method, prior, maxiter))
+        return PosteriorResults._of(self, fit_mode(self._fitter, prior, maxiter))
 
     @blockwise()
     def fit_mcmc(
@@ -487,7 +489,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             Whether to count the chains on a progress bar; by default, on a terminal.
         """
         posterior = fit_draws(
-            self._method,
+            self._fitter,
             prior,
             rng=rng,
             draws=draws,
@@ -500,36 +502,36 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         return PosteriorResults._of(self, posterior)
 
     @classmethod
-    def _of(cls, method: Method[Equation], labels: Labels | None = None) -> Self:
+    def _of(cls, fitter: Fitter[Equation], labels: Labels | None = None) -> Self:
         model = object.__new__(cls)
-        Model.__init__(model, method)
+        Model.__init__(model, fitter)
         model._labels = labels or Labels()
         return model
 
     @classmethod
     @abstractmethod
-    def _load(cls, state: Saved) -> Method[Equation]:
+    def _load(cls, state: Saved) -> Fitter[Equation]:
         """The method whose ``state`` this is."""
 
     def _without_data(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> Self:
         """The same model without its rows. The arguments are the Cox baselines of each kind."""
-        state = self._method.state()
+        state = self._fitter.state()
         bare = self._load(state | {"sample": None, "notes": map(without_labels, state["notes"])})
         # These still have the formula's functions.
-        bare.setup = replace(bare.setup, transitions=self._method.setup.transitions)
+        bare.spec = replace(bare.spec, transitions=self._fitter.spec.transitions)
         bare.fingerprint = state["fingerprint"]
         bare.coarsen(kept, hidden)
         return self._of(bare, self._labels)
 
     def __getstate__(self) -> Saved:
-        return self._method.state() | {"labels": vars(self._labels)}
+        return self._fitter.state() | {"labels": vars(self._labels)}
 
     def __setstate__(self, state: Saved) -> None:
-        method = self._load(state)
-        method.fingerprint = state["fingerprint"]
+        fitter = self._load(state)
+        fitter.fingerprint = state["fingerprint"]
         if state["roles"] is None:
-            method.note_roles(None)
-        Model.__init__(self, method)
+            fitter.note_roles(None)
+        Model.__init__(self, fitter)
         self._labels = Labels(**state.get("labels", {}))
 
     __reduce__ = reduce
@@ -540,17 +542,17 @@ class HazardModel(Model[R, Own]):
     """A model in continuous time."""
 
     frailty_at: FrailtyAt
-    _method: HazardMethod
+    _fitter: HazardFitter
 
     @property
     def baselines(self) -> dict[str, Baseline | str]:
         """Each transition's baseline with its knots spelt out, or whose it is proportional to."""
         return {
-            t.name: t.source[1] if t.source else t.baseline for t in self._method.setup.transitions
+            t.name: t.source[1] if t.source else t.baseline for t in self._fitter.spec.transitions
         }
 
     def _with_baselines(self, baselines: Baselines) -> Self:
-        return self._of(self._method.with_baselines(baselines), self._labels)
+        return self._of(self._fitter.with_baselines(baselines), self._labels)
 
 
 AnyModel = Model[Any, Any]

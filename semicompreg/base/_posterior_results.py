@@ -241,8 +241,8 @@ class PosteriorResults(Presented, DerivedResults):
         It is a ``DataTree``, or before ArviZ 1 an ``InferenceData``. With ``groups=``, the unit
         that is left out is the group.
         """
-        draws, method = self.draws, self._point._method
-        counts, problem = method.setup.rows.unit_counts.astype(int), method.unpenalised
+        draws, fitter = self.draws, self._point._fitter
+        counts, problem = fitter.spec.rows.unit_counts.astype(int), fitter.unpenalised
         if len(draws) * counts.sum() > MAX_EXPORTED:
             raise ValueError(
                 f"{len(draws):,} draws for {counts.sum():,} subjects or groups are more than the "
@@ -250,10 +250,10 @@ class PosteriorResults(Presented, DerivedResults):
             )
         with blockwise():
             each = [
-                problem.likelihood.values(method.working(own), len(counts))
+                problem.likelihood.values(fitter.working(own), len(counts))
                 for own in draws.to_numpy()
             ]
-        shape, labels = draws.index.levshape, method.setup.rows.unit_labels.to_flat_index()
+        shape, labels = draws.index.levshape, fitter.spec.rows.unit_labels.to_flat_index()
         labels = (
             labels.to_numpy() if labels.is_unique and counts.max() == 1 else np.arange(counts.sum())
         )

@@ -92,8 +92,8 @@ class RegularizedResults(DerivedResults):
     @classmethod
     def _of(cls, model: "AnyModel", selection: Selection) -> Self:
         path, params, chosen, groups, settings, notes = selection
-        method, values = model._method, params.iloc[chosen].to_numpy()
-        working, nothing = method.working(values), np.zeros((len(values), len(values)))
+        fitter, values = model._fitter, params.iloc[chosen].to_numpy()
+        working, nothing = fitter.working(values), np.zeros((len(values), len(values)))
         vanished = "log_theta" in params and working[-1] < 1e-9
         estimate = Estimate(
             params=values,
@@ -101,17 +101,17 @@ class RegularizedResults(DerivedResults):
             null_llf=None,
             converged=bool(path.converged[chosen]),
             covariance=nothing,
-            metric=method.setup.coordinates.to_user(working).jacobian.T,
+            metric=fitter.spec.coordinates.to_user(working).jacobian.T,
             loose=nothing[:, :0],
             limits={"log_theta": -np.inf} if vanished else {},
             binding=[],
-            steps=dict(method.steps(working)),
+            steps=dict(fitter.steps(working)),
         )
         covariance = Covariance(nothing, "nonrobust")
         fit = model.results_class(
             model, estimate, covariance, use_t=False, notes=[], retvals={}, settings={}
         )
-        if stopped := method.setup.coordinates.run_off(working):
+        if stopped := fitter.spec.coordinates.run_off(working):
             notes = [
                 *notes,
                 f"At this penalty, these run to infinity: {', '.join(stopped)}. The fit stopped "
@@ -126,8 +126,8 @@ class RegularizedResults(DerivedResults):
         path = self.path[self.path.fusion == (self.fusion if fusion is None else fusion)]
         if path.empty:
             raise ValueError(f"fusion must be one of {self.path.fusion.unique().tolist()}.")
-        if self._point._fit.setup.has_jumps:
-            self._point._fit.setup.rows  # noqa: B018 (the jumps are found from them)
+        if self._point._fit.spec.has_jumps:
+            self._point._fit.spec.rows  # noqa: B018 (the jumps are found from them)
         selection = Selection(
             path=self.path,
             params=self.path_params,

@@ -34,7 +34,7 @@ from semicompreg.base._storage import File, duplicate, kind_of, load_as, pack, r
 from semicompreg.continuous.partitioned._cohort import PartitionedCohort
 from semicompreg.continuous.partitioned._predicting import PartitionedJob
 from semicompreg.data.samples._units import resample, resampled_weights
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitter._nested import test_nested
 from semicompreg.fitter._own_cohort import own_cohort
 from semicompreg.fitting._covariance import Covariance, outer_product_inverse
@@ -53,7 +53,7 @@ from semicompreg.fitting._jump_errors import (
     read_jump_errors,
 )
 from semicompreg.fitting._jump_influence import JumpInfluences
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.inference._bootstrap import BootstrapResults, Replicate, run_bootstrap
 from semicompreg.inference._checks import STRONG, Finding, ModelCheck, advice, tabulate
@@ -122,7 +122,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         #: What summaries show and only the rows can give. It is saved, and outlives them.
         self._kept: Saved = {}
         self.mle_retvals, self.mle_settings = retvals, settings
-        self.params: pd.Series = self._series(self._method.as_reported(estimate))
+        self.params: pd.Series = self._series(self._fitter.as_reported(estimate))
         self.converged, self.at_boundary = estimate.converged, self._fit.at_boundary
         self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
         self.k_constant, self.scale, self.cov_type = 0, 1.0, covariance.kind
@@ -132,8 +132,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             self.df_resid_inference = covariance.df
 
     @property
-    def _method(self) -> Method[Equation]:
-        return self.model._method
+    def _fitter(self) -> Fitter[Equation]:
+        return self.model._fitter
 
     @property
     def _results(self) -> Self:
@@ -142,13 +142,13 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     @property
     def _fit(self) -> Fit:
-        method = self._method
-        return Fit(method.setup, self._estimate, self._covariance, self.use_t, method.penalised)
+        fitter = self._fitter
+        return Fit(fitter.spec, self._estimate, self._covariance, self.use_t, fitter.penalised)
 
     @property
     def _wording(self) -> Wording[Any]:
         labels = self.model._labels.updated(**vars(self._labels))
-        return self._wording_type(self._method).labelled(labels)
+        return self._wording_type(self._fitter).labelled(labels)
 
     @abstractmethod
     def _findings(self, thorough: bool) -> list[Finding]:
@@ -196,14 +196,14 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         return self._information_criterion("BIC", cost=np.log(self.nobs))
 
     def _information_criterion(self, name: str, cost: float) -> float:
-        if self._fit.setup.weighted:
+        if self._fit.spec.weighted:
             warn(
                 f"With sampling weights there is no {name}, since it would depend on their scale. "
                 "Compare models by wald_test() or cross_validate().",
                 ValueWarning,
             )
             return np.nan
-        if self._fit.setup.censoring_weights:
+        if self._fit.spec.censoring_weights:
             warn(
                 f"With the censoring weights of rule='weighted' there is no {name}, since each "
                 "model has its own. Compare models by wald_test() or cross_validate().",
@@ -273,9 +273,9 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     def _sandwich(self) -> Floats:
         if self._covariance.kind == "HC0" and not self._covariance.few:
             return self._covariance.matrix
-        if not self._fit.setup.has_data:
-            raise self._fit.setup.without_rows()
-        robust = self._method.estimator("HC0", {"use_correction": False})(
+        if not self._fit.spec.has_data:
+            raise self._fit.spec.without_rows()
+        robust = self._fitter.estimator("HC0", {"use_correction": False})(
             self._estimate.covariance, self._estimate.params
         )
         return robust.widened(self._estimate.prior_spread).matrix
@@ -293,12 +293,12 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     @property
     def covjac(self) -> pd.DataFrame:
         """The inverse of the outer product of the scores. Sampling weights rule it out."""
-        if self._fit.setup.weighted:
+        if self._fit.spec.weighted:
             raise ValueError(
                 "covjac and bsejac do not go with sampling weights, since they would depend on the "
                 "weights' scale. Use the sandwich: covjhj and bsejhj."
             )
-        self._fit.setup.refuse_censoring_weights("covjac", "Use the sandwich: covjhj and bsejhj.")
+        self._fit.spec.refuse_censoring_weights("covjac", "Use the sandwich: covjhj and bsejhj.")
         return self._fit.labelled(outer_product_inverse(self._estimate.covariance, self._sandwich))
 
     @property
@@ -351,7 +351,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         """
         if not isinstance(restricted, Results) or kind_of(restricted) != kind_of(self):
             raise TypeError(f"restricted must be another {type(self).__name__}.")
-        return test_nested(self._method, self._fit, restricted._method, restricted._fit)
+        return test_nested(self._fitter, self._fit, restricted._fitter, restricted._fit)
 
     def test_frailty(self) -> LikelihoodRatioTest:
         """The likelihood-ratio test of theta = 0.
@@ -382,8 +382,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         return max([test, *others], key=lambda each: each.pvalue)
 
     def _fit_without_frailty(self) -> None:
-        if self._estimate.null_start is not None and self._method.can_read_rows:
-            self._estimate = self._estimate.with_null(self._method.problem)
+        if self._estimate.null_start is not None and self._fitter.can_read_rows:
+            self._estimate = self._estimate.with_null(self._fitter.problem)
 
     def profile_conf_int(self, name: str, alpha: float = 0.05) -> tuple[float, float]:
         """The values of one parameter that a likelihood-ratio test would not reject.
@@ -406,7 +406,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         """
         own = "log_theta" if name == "theta" else name
         critical = critical_deviance(self._fit, own, alpha)
-        lower, upper = profile_limits(self._fit, self._method.problem, own, critical)
+        lower, upper = profile_limits(self._fit, self._fitter.problem, own, critical)
         if own == "log_theta":
             with quietly():
                 others = [rival.profile_conf_int(own, alpha) for rival in self._close_rivals]
@@ -427,14 +427,14 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             Advice is given where a p-value, times the number of tests of its kind, is below this.
         """
         check_alpha(alpha)
-        self._fit.setup.rows  # noqa: B018 (refuses if the data are gone)
+        self._fit.spec.rows  # noqa: B018 (refuses if the data are gone)
         findings = self._findings(thorough=True) if self.converged else []
         alarming = (
             not self.converged
             or set(self.at_boundary) - self._estimate.vanished - {"log_theta"}
             or self.theta > 1e11
         )
-        roles = self._fit.setup.roles
+        roles = self._fit.spec.roles
         traps = [roles.outcome_warning()] * bool(roles.outcome)
         notes = self._notes if alarming else []
         return ModelCheck(notes + traps + advice(findings, alpha), tabulate(findings))
@@ -476,10 +476,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         fit, key = self._fit, f"theta {float(alpha)!r}"
         if "log_theta" in fit.names and key not in self._kept:
             # Without a way to the rows, as when a Dask cluster has closed, the interval is Wald's.
-            setup = fit.setup if self._method.can_read_rows else replace(fit.setup, whole=None)
-            interval = theta_interval(
-                replace(fit, setup=setup), lambda: self._method.problem, alpha
-            )
+            spec = fit.spec if self._fitter.can_read_rows else replace(fit.spec, whole=None)
+            interval = theta_interval(replace(fit, spec=spec), lambda: self._fitter.problem, alpha)
             if interval.method != "fixed" and (rivals := self._close_rivals):
                 spans = [interval, *(rival._shown(alpha).theta for rival in rivals)]
                 limits = np.array([span[:2] for span in spans if span is not None])
@@ -494,31 +492,31 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         """The fits on the clocks that the data did not rule out."""
         if "rivals" not in self._cache:
             with quietly():
-                methods = self._method.on_close_clocks() if self.converged else []
-                fits = [self._refitted(method) for method in methods]
+                methods = self._fitter.on_close_clocks() if self.converged else []
+                fits = [self._refitted(fitter) for fitter in methods]
             self._cache["rivals"] = [fit for fit in fits if fit.converged]
         return self._cache["rivals"]
 
-    def _refitted(self, method: Method[Equation]) -> Self:
+    def _refitted(self, fitter: Fitter[Equation]) -> Self:
         """Another method's fit to the same rows, with the same kind of errors."""
         covariance = self._covariance
         options: dict[str, object] = {}
         if covariance.kind == "cluster":
             assert covariance.clusters is not None
-            options["groups"] = covariance.clusters[self._fit.setup.rows.people.unit_of_row]
-        if covariance.kind == "cluster" or self._fit.setup.rows.has_groups:
+            options["groups"] = covariance.clusters[self._fit.spec.rows.people.unit_of_row]
+        if covariance.kind == "cluster" or self._fit.spec.rows.has_groups:
             options["use_correction"] = covariance.corrected
-        model = self.model._of(method, self._labels)
+        model = self.model._of(fitter, self._labels)
         return model.fit(cov_type=cast(Any, covariance.kind), cov_kwds=options, use_t=self.use_t)
 
     def _advice(self, judge: str = "the AIC") -> list[str]:
         """``judge`` is what the user can compare models by."""
         if "advice" not in self._kept:
             own, fit = self, self._fit
-            if fit.setup.pilot is not None and not fit.clustered:
+            if fit.spec.pilot is not None and not fit.clustered:
                 own = self._copy()
-                own.model = self.model._of(self._method.pilot, self.model._labels)
-            possible = self.converged and own._fit.setup.sample is not None
+                own.model = self.model._of(self._fitter.pilot, self.model._labels)
+            possible = self.converged and own._fit.spec.sample is not None
             self._kept["advice"] = advice(own._findings(thorough=False)) if possible else []
         return [text.replace("the AIC", judge) for text in self._kept["advice"]]
 
@@ -583,28 +581,28 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     # Predictions
 
     def _job(self, exog: Frame, request: Mapping[str, object], changes: Changes) -> Job:
-        method = self._method
+        fitter = self._fitter
         if paths := {name: own for name, own in changes.items() if isinstance(own, Mapping)}:
             request = {**request, "path": {**(request.get("path") or {}), **paths}}  # type: ignore[dict-item]
             changes = {name: own for name, own in changes.items() if name not in paths}
-        asked = read_request(request, method.setup.time_unit)
+        asked = read_request(request, fitter.spec.time_unit)
         if not self.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
-        job = method.job(
-            method.working(self._estimate.params), exog, asked, changes, self._estimate.steps
+        job = fitter.job(
+            fitter.working(self._estimate.params), exog, asked, changes, self._estimate.steps
         )
         if self._resampled is None:
             return job
         return replace(job, population=job.population._replace(resampled=self._resampled))
 
     def _jump_influences(self) -> JumpInfluences:
-        working = self._method.working(self._estimate.params)
-        return JumpInfluences(self._fit, *self._method.problem_at(working))
+        working = self._fitter.working(self._estimate.params)
+        return JumpInfluences(self._fit, *self._fitter.problem_at(working))
 
     def _cohort(self, runs: Edges) -> Sampled:
-        if self._fit.setup.whole is not None:
-            return PartitionedCohort(self._method.bare(), self._estimate, self._covariance)  # type: ignore[attr-defined]
-        return own_cohort(self._fit, self._method, runs, self._jump_influences)
+        if self._fit.spec.whole is not None:
+            return PartitionedCohort(self._fitter.bare(), self._estimate, self._covariance)  # type: ignore[attr-defined]
+        return own_cohort(self._fit, self._fitter, runs, self._jump_influences)
 
     def _jump_errors(self, keys: Collection[StepsKey]) -> JumpErrors:
         """Those of at least these Cox baselines."""
@@ -731,7 +729,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         ]
 
     def _observed(self, by: By) -> Observed:
-        seen, own = self._method.observed_stays(self._fit.units, by), self._wording.captions
+        seen, own = self._fitter.observed_stays(self._fit.units, by), self._wording.captions
         return replace(
             seen, captions=replace(seen.captions, labels=own.labels) if own.of_illness else own
         )
@@ -796,7 +794,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             data,
             target,
             options,
-            method=self._method,
+            fitter=self._fitter,
             captions=self._wording.captions,
             observe=self._observed,
         )
@@ -820,10 +818,10 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     @blockwise()
     def _simulate(self, rng: Seed, **options: object) -> pd.DataFrame:
-        self._fit.setup.check_redraw()
+        self._fit.spec.check_redraw()
         if not self.converged:
             warn("The fit did not converge, so do not rely on what it draws.", ConvergenceWarning)
-        return self._method.replica(self._estimate.params, np.random.default_rng(rng), **options)[1]
+        return self._fitter.replica(self._estimate.params, np.random.default_rng(rng), **options)[1]
 
     def bootstrap(
         self,
@@ -856,14 +854,14 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         check_nrep(nrep)
         check_choice("kind", kind, ["resample", "parametric"])
         fit = self._fit
-        fit.setup.rows  # noqa: B018 (refuses here, and not in a worker, if the data are gone)
+        fit.spec.rows  # noqa: B018 (refuses here, and not in a worker, if the data are gone)
         if kind == "parametric":
-            if fit.setup.weighted or fit.clustered:
+            if fit.spec.weighted or fit.clustered:
                 raise ValueError(
                     "A parametric bootstrap knows nothing of sampling weights or clusters."
                 )
-            fit.setup.check_redraw()
-            self._method.check_parametric(**options)
+            fit.spec.check_redraw()
+            self._fitter.check_parametric(**options)
         elif options:
             raise TypeError(f"bootstrap() got unexpected keyword arguments {sorted(options)}.")
         refit = partial(self._refit_replicate, kind, options)
@@ -882,16 +880,16 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     def _refit_replicate(
         self, kind: str, options: Mapping[str, object], rng: np.random.Generator
     ) -> Estimate:
-        method, params = self._method, self._estimate.params
+        fitter, params = self._fitter, self._estimate.params
         if kind == "parametric":
-            return method.on(method.replica(params, rng, **options)[0]).refit(params)
-        return method.refit(
-            params, resampled_weights(method.setup.rows, self._covariance.clusters, rng)
+            return fitter.on(fitter.replica(params, rng, **options)[0]).refit(params)
+        return fitter.refit(
+            params, resampled_weights(fitter.spec.rows, self._covariance.clusters, rng)
         )
 
     def _moved_to(self, point: Replicate) -> Self:
         resampled = None
-        if (sample := self._fit.setup.sample) is not None:
+        if (sample := self._fit.spec.sample) is not None:
             resampled = resample(sample, self._covariance.clusters, deepcopy(point.rng))
         twin = self._at(Position(point.params, point.steps, resampled))
         twin._estimate = replace(twin._estimate, limits={})
@@ -992,13 +990,13 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         twin._estimate = replace(
             self._estimate, params=position.params, steps=dict(position.steps), draws=None
         )
-        twin.params = self._series(self._method.as_reported(twin._estimate))
+        twin.params = self._series(self._fitter.as_reported(twin._estimate))
         twin._resampled, twin._kept = position.resampled, dict(self._kept)
         return twin
 
     def _posterior_position(self, params: Floats, rng: np.random.Generator) -> Position:
         """A mean over the fit's own subjects has Dirichlet weights."""
-        sample = self._fit.setup.sample
+        sample = self._fit.spec.sample
         if sample is None:
             return Position(params, self._estimate.steps)
         weights = rng.gamma(sample.unit_counts) / sample.unit_counts
@@ -1039,7 +1037,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         Each step of a Cox baseline then pools at least five events. Summaries, tests and
         predictions for new rows keep working. Other fits of the same model keep their data.
         """
-        if self._method.can_read_rows:
+        if self._fitter.can_read_rows:
             # First keep what only the rows can give.
             self._shown(0.05, True)
             self._sandwich = self._sandwich
@@ -1047,21 +1045,21 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     def _drop_rows(self, with_errors: bool = True) -> None:
         """``with_errors`` is false for a fit that has no standard errors, and gives no advice."""
-        setup, steps = self._fit.setup, self._estimate.steps
-        if not setup.has_data and (not steps or self._kept.get("steps are joined")):
+        spec, steps = self._fit.spec, self._estimate.steps
+        if not spec.has_data and (not steps or self._kept.get("steps are joined")):
             return
         if with_errors:
             self._advice()
         kept = dict(self._kept)
-        if setup.has_data:
+        if spec.has_data:
             kept["usual"] = self._presentation().to_keep
-        runs, hidden = self._method.runs_to_keep(steps)
+        runs, hidden = self._fitter.runs_to_keep(steps)
         bare = self.model._without_data(runs.keys(), hidden)
-        if _strata(bare._method.setup) != _strata(setup):
+        if _strata(bare._fitter.spec) != _strata(spec):
             kept["usual"] = None  # it would list the labels that were withheld
         kept.pop("jump errors", None)
         if runs and with_errors:
-            change = _change_of_working(setup, bare._method.setup, self._estimate.params)
+            change = _change_of_working(spec, bare._fitter.spec, self._estimate.params)
             kept["jump errors"] = self._errors_of_joined(runs).in_other_parameters(change)._asdict()
         if steps:
             kept["steps are joined"] = True
@@ -1071,7 +1069,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         self._kept, self._cache = kept, {}
 
     def _errors_of_joined(self, runs: Edges) -> BandErrors:
-        if self._fit.setup.has_data:
+        if self._fit.spec.has_data:
             return self._jump_influences().for_saving(runs)
         return joined_errors(self._jump_errors(runs.keys()), self._estimate.steps, runs)
 
@@ -1084,7 +1082,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         at that path stays whole.
         """
         saved = self._copy()
-        if remove_data or self._fit.setup.whole is not None:
+        if remove_data or self._fit.spec.whole is not None:
             saved.remove_data()
         write(saved, fname)
 
@@ -1102,7 +1100,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         return load_as(cls, fname, context)
 
     def _supply(self, context: Mapping[str, object]) -> None:
-        for transition in self._fit.setup.transitions:
+        for transition in self._fit.spec.transitions:
             transition.design.supply(context)
 
     def __getstate__(self) -> Saved:
@@ -1139,19 +1137,20 @@ def _hull(limits: Floats) -> tuple[float, float]:
     return float(limits[:, 0].min()), float(limits[:, 1].max())
 
 
-def _strata(setup: Setup[Equation]) -> list[list[Hashable]]:
-    return [list(transition.design.strata) for transition in setup.transitions]
+def _strata(spec: Specification[Equation]) -> list[list[Hashable]]:
+    return [list(transition.design.strata) for transition in spec.transitions]
 
 
-def _change_of_working(before: Setup[Equation], after: Setup[Equation], params: Floats) -> Floats:
+def _change_of_working(
+    before: Specification[Equation], after: Specification[Equation], params: Floats
+) -> Floats:
     """The derivatives of the earlier working parameters in the later. Theta's is the same in both.
 
     They differ where a baseline is scaled by its window, which was rounded.
     """
     size = before.coordinates.slices[-1].stop
     earlier, later = (
-        setup.coordinates.pull_back(setup.working(params))[:size, :size]
-        for setup in (before, after)
+        spec.coordinates.pull_back(spec.working(params))[:size, :size] for spec in (before, after)
     )
     change = np.eye(len(params))
     change[:size, :size] = np.linalg.solve(later, earlier).T

@@ -19,7 +19,7 @@ from semicompreg.bayes._sampling import (
     optional,
     refuse_to_sample,
 )
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._boundaries import fate
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.likelihood._equation import Equation
@@ -38,12 +38,12 @@ class Posterior(NamedTuple):
     diverging: Floats | None = None
 
 
-def _notes(method: Method[Equation], doubts: list[str], priors: Priors) -> list[str]:
+def _notes(fitter: Fitter[Equation], doubts: list[str], priors: Priors) -> list[str]:
     """The notes of the summary. It warns of the doubts."""
     if doubts:
         warn(" ".join(doubts), ConvergenceWarning)
     notes = doubts + priors.describe()
-    if method.penalties:
+    if fitter.penalties:
         notes.append("Each penalty is held at the value that the data chose.")
     return notes
 
@@ -55,13 +55,13 @@ def _failure(estimate: Estimate) -> list[str]:
     return [f"Under these priors {', '.join(lost)}. {_CURE}"] if lost else []
 
 
-def fit_mode(method: Method[Equation], prior: PriorMap | None, maxiter: int) -> Posterior:
+def fit_mode(fitter: Fitter[Equation], prior: PriorMap | None, maxiter: int) -> Posterior:
     check_whole("maxiter", maxiter, 1)
-    refuse_unless_likelihood(method, "fit_map")
-    priors = Priors(method.setup, prior)
-    estimate, doubts, limits = find_mode(method, priors, maxiter)
+    refuse_unless_likelihood(fitter, "fit_map")
+    priors = Priors(fitter.spec, prior)
+    estimate, doubts, limits = find_mode(fitter, priors, maxiter)
     priors.refuse_kinks(estimate.params)
-    notes = _notes(method, _failure(estimate) + doubts, priors)
+    notes = _notes(fitter, _failure(estimate) + doubts, priors)
     for sentence in limits:
         warn(sentence, BoundaryWarning)
         notes.insert(0, sentence)
@@ -69,7 +69,7 @@ def fit_mode(method: Method[Equation], prior: PriorMap | None, maxiter: int) -> 
 
 
 def fit_draws(
-    method: Method[Equation],
+    fitter: Fitter[Equation],
     prior: PriorMap | None,
     rng: Seed,
     draws: int,
@@ -88,19 +88,19 @@ def fit_draws(
         )
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must be between 0 and 1; got {target_accept!r}.")
-    refuse_unless_likelihood(method, "fit_mcmc")
-    priors = Priors(method.setup, prior)
-    refuse_to_sample(method, priors)
+    refuse_unless_likelihood(fitter, "fit_mcmc")
+    priors = Priors(fitter.spec, prior)
+    refuse_to_sample(fitter, priors)
     optional("nutpie")
-    mode, doubts, _ = find_mode(method, priors, 200)
+    mode, doubts, _ = find_mode(fitter, priors, 200)
     if failure := _failure(mode):
         raise ValueError(f"The sampler starts from the posterior's mode. {failure[0]}")
-    target = SamplerTarget(method, priors, mode, tune, draws, target_accept)
+    target = SamplerTarget(fitter, priors, mode, tune, draws, target_accept)
     each = [
         own for _, own in replicate(target.run, root_seed(rng), range(chains), n_jobs, progress)
     ]
     params, diverging = (np.array(own) for own in zip(*each, strict=True))
-    table = diagnose(params, method.setup.coordinates.names)
+    table = diagnose(params, fitter.spec.coordinates.names)
     flat = params.reshape(-1, params.shape[-1])
     fixed = np.diag(mode.covariance) == 0
     flat[:, fixed] = mode.params[fixed]
@@ -110,7 +110,7 @@ def fit_draws(
     problems = describe_problems(table, chains, int(diverging.sum()))
     return Posterior(
         estimate=replace(estimate, poor_chains=bool(problems)),
-        notes=_notes(method, problems + doubts, priors),
+        notes=_notes(fitter, problems + doubts, priors),
         diagnostics=table,
         diverging=diverging,
     )

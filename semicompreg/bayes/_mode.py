@@ -7,7 +7,7 @@ import numpy as np
 
 from semicompreg._util._types import Floats
 from semicompreg.bayes._priors import Priors
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._boundaries import describe_peaks
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
@@ -28,16 +28,16 @@ class Mode(NamedTuple):
     limits: list[str]
 
 
-def refuse_unless_likelihood(method: Method[Equation], caller: str) -> None:
-    if method.setup.whole is not None:
+def refuse_unless_likelihood(fitter: Fitter[Equation], caller: str) -> None:
+    if fitter.spec.whole is not None:
         raise ValueError(f"{caller} does not go with a Dask frame. With so many rows, use fit().")
-    if method.setup.weighted:
+    if fitter.spec.weighted:
         raise ValueError(
             f"{caller} does not go with sampling weights, which make the likelihood a "
             "pseudo-likelihood. For counts of identical subjects, use freq_weights=."
         )
-    method.setup.refuse_censoring_weights(caller)
-    method.setup.rows  # noqa: B018 (refuses if the data are gone)
+    fitter.spec.refuse_censoring_weights(caller)
+    fitter.spec.rows  # noqa: B018 (refuses if the data are gone)
 
 
 def _with_priors(problem: Problem, priors: Priors) -> Problem:
@@ -50,18 +50,18 @@ def _best(found: list[Maximum]) -> Maximum:
     return max(found, key=lambda own: (own.converged, np.nan_to_num(own.at.value, nan=-np.inf)))
 
 
-def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> Mode:
-    coordinates = method.setup.coordinates
+def find_mode(fitter: Fitter[Equation], priors: Priors, maxiter: int) -> Mode:
+    coordinates = fitter.spec.coordinates
 
     def run(start: Floats | None, earlier: Found | None) -> Found:
-        problem = _with_priors(method.problem, priors)
+        problem = _with_priors(fitter.problem, priors)
         starts = [priors.centre if start is None else start]
         if start is None and "log_theta" in coordinates.names:
             last = np.log1p(_THETAS) if coordinates.can_hold_theta else np.log(_THETAS)
             starts = [np.append(priors.centre[:-1], own) for own in last]
         each = [problem.climb(own, maxiter) for own in starts]
         if maxiter > 1 and not any(own.converged for own in each):
-            usual = method.search_type(method.problem, maxiter).run().best.x
+            usual = fitter.search_type(fitter.problem, maxiter).run().best.x
             usual = np.append(usual, 0.0)[: len(priors.centre)]
             usual[coordinates.variances] = usual[coordinates.variances].clip(0.05, 3)
             each.append(problem.climb(usual, maxiter))
@@ -72,8 +72,8 @@ def find_mode(method: Method[Equation], priors: Priors, maxiter: int) -> Mode:
         best = _best(each)
         return Found(best, None, best.iterations, best.evaluations, None, None, each)
 
-    found, doubts = method.maximize(run, None)
-    problem, best = _with_priors(method.problem, priors), found.best
+    found, doubts = fitter.maximize(run, None)
+    problem, best = _with_priors(fitter.problem, priors), found.best
     limits = []
     of_hazards = best.binding and set(best.binding).isdisjoint(coordinates.names)
     if best.converged and of_hazards and (released := _released(problem, best)):

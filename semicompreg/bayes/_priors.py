@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 
 from semicompreg._util._exceptions import suggest
 from semicompreg._util._types import Floats, Quadratic
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._coordinates import SUBJECT
 from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._transition import Transition
@@ -75,8 +75,8 @@ def _read(place: int, name: str, given: Any) -> _Named:
 
 
 class Priors:
-    def __init__(self, setup: Setup[Equation], given: PriorMap | None) -> None:
-        coordinates = self._coordinates = setup.coordinates
+    def __init__(self, spec: Specification[Equation], given: PriorMap | None) -> None:
+        coordinates = self._coordinates = spec.coordinates
         names, given = coordinates.names, {} if given is None else given
         if not isinstance(given, Mapping):
             raise TypeError("prior must be a dict by parameter, as in {'h1.sex': (0, 0.5)}.")
@@ -102,7 +102,7 @@ class Priors:
         # others keep their marginal distribution.
         rows, spread = coordinates.to_user(self.centre).jacobian.T.copy(), np.eye(len(names))
         self._kinds: dict[str, list[str]] = {"baseline": [], "coefficient": [], "mean": []}
-        for t in setup.transitions:
+        for t in spec.transitions:
             own = np.array([names.index(name) for name in t.baseline_names], dtype=int)
             level = t.hazard.level if isinstance(t, Transition) else np.ones(len(own))
             rows[own] = np.eye(len(names))[own]

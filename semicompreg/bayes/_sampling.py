@@ -13,7 +13,7 @@ import pandas as pd
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Saved
 from semicompreg.bayes._priors import Priors
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 from semicompreg.likelihood._coordinates import SUBJECT
@@ -35,18 +35,18 @@ def optional(name: str) -> ModuleType:
         ) from error
 
 
-def refuse_to_sample(method: Method[Equation], priors: Priors) -> None:
+def refuse_to_sample(fitter: Fitter[Equation], priors: Priors) -> None:
     for name in priors.flat & {"log_theta", SUBJECT}:
         raise ValueError(
             f"fit_mcmc does not go with a flat prior for {name}. The likelihood stays above 0 as "
             "that variance falls to 0, so there is no posterior to draw from. Give it (mean, sd)."
         )
-    if method.setup.has_jumps:
+    if fitter.spec.has_jumps:
         raise ValueError(
             "fit_mcmc does not go with a Cox baseline, whose jumps have no prior. Use "
             "baseline='smooth' or Piecewise(cuts), or fit_map()."
         )
-    if any(t.excess_names or len(method.unpenalised.families) for t in method.setup.transitions):
+    if any(t.excess_names or len(fitter.unpenalised.families) for t in fitter.spec.transitions):
         raise ValueError(
             "fit_mcmc does not go with additive hazards or link='log', whose limits a sampler "
             "cannot follow. Use fit_map()."
@@ -63,7 +63,7 @@ class ChainDraws(NamedTuple):
 class SamplerTarget:
     """The posterior in variables that are about standard normal, if Laplace's method is right."""
 
-    method: Method[Equation]
+    fitter: Fitter[Equation]
     priors: Priors
     mode: Estimate
     tune: int
@@ -72,17 +72,17 @@ class SamplerTarget:
 
     @cached_property
     def _variances(self) -> list[int]:
-        return self.method.setup.coordinates.variances
+        return self.fitter.spec.coordinates.variances
 
     @cached_property
     def _frame(self) -> tuple[Floats, Floats]:
         """The centre and the axes, with log theta in place of log(1 + theta)."""
-        centre = self.method.working(self.mode.params)
-        back = self.method.setup.coordinates.pull_back(centre)
+        centre = self.fitter.working(self.mode.params)
+        back = self.fitter.spec.coordinates.pull_back(centre)
         for j in self._variances:
             centre[j], back[:, j] = self.mode.params[j], np.eye(len(centre))[j]
         variances, axes = np.linalg.eigh(back.T @ self.mode.covariance @ back)
-        held = self.method.setup.held
+        held = self.fitter.spec.constraints
         free = slice(len(held.rows) if held else 0, None)
         return centre, axes[:, free] * np.sqrt(variances[free])
 
@@ -107,7 +107,7 @@ class SamplerTarget:
 
     @cached_property
     def _problem(self) -> Problem:
-        return self.method.problem
+        return self.fitter.problem
 
     def _start(self, seed: int) -> Floats:
         """Wider than the posterior, so that R-hat can tell if the chains have not met."""
@@ -133,7 +133,7 @@ class SamplerTarget:
             )
         if (found := trace.posterior["y"].to_numpy()[0]).shape[0] < self.draws:
             raise KeyboardInterrupt  # which nutpie takes as a request for the draws so far
-        coordinates = self.method.setup.coordinates
+        coordinates = self.fitter.spec.coordinates
         params = np.array([coordinates.to_user(self._working(y)).value for y in found])
         return ChainDraws(params, trace.sample_stats["diverging"].to_numpy()[0])
 

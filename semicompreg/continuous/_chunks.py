@@ -9,7 +9,7 @@ import numpy as np
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.continuous._structure import Level, Structure
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import Frailty
 from semicompreg.likelihood import _engine
 from semicompreg.likelihood._assembly import compact, intensities_of
@@ -28,22 +28,22 @@ Sum = Callable[[list[Intensity], PathSets, tuple[Ints, Floats] | None, int | Non
 
 
 def in_chunks(
-    setup: Setup[Transition],
+    spec: Specification[Transition],
     structure: Structure,
     frail: bool,
     summed: Sum,
     level: Level,
     kept: float,
 ) -> Likelihood:
-    sample, transitions = setup.rows, setup.transitions
+    sample, transitions = spec.rows, spec.transitions
     rows, groups = sample.members
     unit, frames = sample.people.unit_of_row[rows], [part.frame for part in sample.parts]
     entered = partial(structure.entered, sample)
     # Threads need long arrays, and many parameters need short ones.
-    size = int(_engine.BLOCK * np.clip(160 / max(len(setup.coordinates.names), 1), 0.5, 4))
+    size = int(_engine.BLOCK * np.clip(160 / max(len(spec.coordinates.names), 1), 0.5, 4))
 
     def build(own: Ints | slice) -> Likelihood:
-        paths = structure.paths(setup, rows[own], frail, level)
+        paths = structure.paths(spec, rows[own], frail, level)
         matrices, paths = compact(transitions, sample.matrices, frames, paths, entered)
         members = groups and (np.unique(unit[own], return_inverse=True)[1], groups[1][own])
         return summed(intensities_of(transitions, matrices), paths, members, 2 * size)
@@ -51,34 +51,34 @@ def in_chunks(
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
         chosen = None if keep is None else np.flatnonzero(keep[unit])
         units, people = (own if chosen is None else own[chosen] for own in (unit, rows))
-        paths = 1 + structure.nodes_of(setup, people, level)
+        paths = 1 + structure.nodes_of(spec, people, level)
         total, blocks = np.cumsum(paths), []
         even = np.linspace(0, total[-1], -(-int(total[-1]) // size) + 1)[:-1]
         cuts = np.unique(np.searchsorted(units, units[np.searchsorted(total, even, "right")]))
         for first, last in pairwise([*cuts, len(units)]):
             own = slice(first, last) if chosen is None else chosen[first:last]
-            so_far = total[last - 1] * _bytes_of_a_path(setup) + last * _bytes_of_a_row(setup)
+            so_far = total[last - 1] * _bytes_of_a_path(spec) + last * _bytes_of_a_row(spec)
             blocks.append(Chunk(units[first:last], partial(build, own), so_far <= kept))
         return [(1.0, block) for block in blocks]
 
     return Likelihood(layout)
 
 
-def _bytes_of_a_path(setup: Setup[Transition]) -> float:
+def _bytes_of_a_path(spec: Specification[Transition]) -> float:
     """Roughly, with its spells and events. A spline's integral has a dozen weights."""
     return sum(
         50 + 150 * (len(t.breaks) > 0) + 8 * len(t.design.names) * bool(t.design.onsets)
-        for t in setup.transitions
+        for t in spec.transitions
     )
 
 
-def _bytes_of_a_row(setup: Setup[Transition]) -> float:
+def _bytes_of_a_row(spec: Specification[Transition]) -> float:
     """Those of its working covariates, which the transitions out of one state often share."""
-    return 4 * sum(len(t.design.names) for t in setup.transitions)
+    return 4 * sum(len(t.design.names) for t in spec.transitions)
 
 
 def sum_of_paths(
-    law: Frailty | None,
+    distribution: Frailty | None,
     intensities: list[Intensity],
     paths: PathSets,
     groups: tuple[Ints, Floats] | None,
@@ -86,15 +86,19 @@ def sum_of_paths(
     action: Action | None = None,
 ) -> Likelihood:
     """``groups`` has each subject's group, in order, and its frequency."""
-    if law is None or (groups is None and paths.divisor is None and action is None):
-        return Likelihood(independent(intensities, law, *paths, groups=groups, size=size))
+    if distribution is None or (groups is None and paths.divisor is None and action is None):
+        return Likelihood(independent(intensities, distribution, *paths, groups=groups, size=size))
     subjects = np.arange(paths.observed.unit[-1] + 1)
     groups = groups or (subjects, np.ones(len(subjects)))
-    return Likelihood(shared(intensities, law, *paths, groups, action or multiplying))
+    return Likelihood(shared(intensities, distribution, *paths, groups, action or multiplying))
 
 
 def whole(
-    sample: Sample, intensities: list[Intensity], paths: PathSets, law: Frailty | None, summed: Sum
+    sample: Sample,
+    intensities: list[Intensity],
+    paths: PathSets,
+    distribution: Frailty | None,
+    summed: Sum,
 ) -> Likelihood:
     """From paths that were built at once. A Cox baseline ties them all together."""
     groups = sample.members[1]
@@ -103,6 +107,6 @@ def whole(
     weights, counts = sample.unit_weights, sample.unit_counts
     unit, copies = groups or (np.arange(len(counts)), np.ones(len(counts)))
     members = JumpMembers(
-        paths.observed, paths.given, intensities, law, unit, copies, weights, counts
+        paths.observed, paths.given, intensities, distribution, unit, copies, weights, counts
     )
     return Likelihood(with_jumps(members, groups))

@@ -14,15 +14,15 @@ import numpy as np
 from semicompreg._util._exceptions import DataError, Said, collecting, quietly, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Saved
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._scale import Scale
-from semicompreg.fitting._held import Held
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._smoothing import Smoothing
+from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.hazards._base import Baseline, Baselines
 from semicompreg.likelihood._transition import Transition
 
-M = TypeVar("M", bound=HazardMethod)
+M = TypeVar("M", bound=HazardFitter)
 #: From the names of the transitions whose time is that in the state, to the method.
 Build = Callable[[Collection[str]], M]
 
@@ -36,7 +36,7 @@ _MANY_EFFECTS = 10
 
 
 class _Candidate(NamedTuple, Generic[M]):
-    method: M
+    fitter: M
     #: The warnings from reading the data, which only the chosen one gives.
     said: list[Said]
 
@@ -59,8 +59,8 @@ def choose_clocks(build: Build[M], otherwise: Collection[str] = ()) -> M:
     markov = _if_possible(build, []) if otherwise else _candidate(build, [])
     if markov is None:
         return _settled(_candidate(build, otherwise), dict.fromkeys(otherwise, np.inf), {})
-    setup, structure = markov.method.setup, markov.method.structure
-    later = [setup.transitions[k] for k in structure.clocks if structure.has_paths]
+    spec, structure = markov.fitter.spec, markov.fitter.structure
+    later = [spec.transitions[k] for k in structure.clocks if structure.has_paths]
     names = [transition.name for transition in later if _depends_on_clock(transition)]
 
     alone = {name: _rival(build, [name], markov) for name in names}
@@ -68,7 +68,7 @@ def choose_clocks(build: Build[M], otherwise: Collection[str] = ()) -> M:
     margins = {name: np.inf for name in names if name not in possible}
     chosen = markov
     if len(possible) == 1 and (rival := alone[possible[0]]) is not None:
-        gain = _try(markov.method).aic - _try(rival.method).aic
+        gain = _try(markov.fitter).aic - _try(rival.fitter).aic
         margins[possible[0]] = abs(gain)
         chosen = rival if gain > 0 else markov
     elif possible:
@@ -76,11 +76,11 @@ def choose_clocks(build: Build[M], otherwise: Collection[str] = ()) -> M:
         margins |= {name: abs(gain) for name, gain in gains.items()}
         chosen = _candidate(build, [name for name, gain in gains.items() if gain > 0])
     rivals = {}
-    for k, transition in enumerate(chosen.method.setup.transitions):
+    for k, transition in enumerate(chosen.fitter.spec.transitions):
         if margins.get(transition.name, np.inf) < _CLOSE:
-            other = markov if chosen.method.structure.clocks[k] else alone[transition.name]
+            other = markov if chosen.fitter.structure.clocks[k] else alone[transition.name]
             assert other is not None
-            rivals[transition.name] = other.method.setup.transitions[k].baseline._state()
+            rivals[transition.name] = other.fitter.spec.transitions[k].baseline._state()
     return _settled(chosen, margins, rivals)
 
 
@@ -91,32 +91,32 @@ def choose_with_reserve(
 ) -> M:
     """As ``choose_clocks``. Smooth baselines that fit on neither clock give way to Weibull."""
     with collecting() as said:
-        method = choose_clocks(partial(build, baseline), otherwise)
-    if baseline in ("smooth", {}) and _has_no_maximum(method):
+        fitter = choose_clocks(partial(build, baseline), otherwise)
+    if baseline in ("smooth", {}) and _has_no_maximum(fitter):
         with collecting() as said_of_reserve:
             reserve = choose_clocks(partial(build, "weibull"), otherwise)
         if not _has_no_maximum(reserve):
-            method, said = reserve, said_of_reserve
-            method.setup.notes.append(
+            fitter, said = reserve, said_of_reserve
+            fitter.spec.notes.append(
                 "Smooth baselines have no maximum on these data, so Weibull ones were fitted."
             )
     for message, category in said:
         warn(message, category)
-    return method
+    return fitter
 
 
-def _has_no_maximum(method: HazardMethod) -> bool:
-    margins = list(method.structure.clock_margins.values())
+def _has_no_maximum(fitter: HazardFitter) -> bool:
+    margins = list(fitter.structure.clock_margins.values())
     return bool(margins) and bool(np.isnan(margins).all())
 
 
 def _settled(chosen: _Candidate[M], margins: dict[str, float], rivals: dict[str, Saved]) -> M:
     for message, category in chosen.said:
         warn(message, category)
-    chosen.method.structure = replace(
-        chosen.method.structure, clock_margins=margins, close_rivals=rivals
+    chosen.fitter.structure = replace(
+        chosen.fitter.structure, clock_margins=margins, close_rivals=rivals
     )
-    return chosen.method
+    return chosen.fitter
 
 
 def _depends_on_clock(transition: Transition) -> bool:
@@ -138,7 +138,7 @@ def _if_possible(build: Build[M], resets: Collection[str]) -> _Candidate[M] | No
 def _rival(build: Build[M], resets: Collection[str], markov: _Candidate[M]) -> _Candidate[M] | None:
     """None if the time in the state is not known for everyone, or the baseline does not suit it."""
     rival = _if_possible(build, resets)
-    if rival is None or rival.method.fingerprint != markov.method.fingerprint:
+    if rival is None or rival.fitter.fingerprint != markov.fitter.fingerprint:
         return None
     return rival
 
@@ -168,53 +168,53 @@ def _mixed(most: _Trial, one: _Trial, transition: str) -> _Trial:
 
 
 @blockwise()
-def _try(method: HazardMethod, near: _Trial | None = None) -> _Trial:
+def _try(fitter: HazardFitter, near: _Trial | None = None) -> _Trial:
     with quietly():
-        method = _working_model(method)
-    names = method.setup.coordinates.names
+        fitter = _working_model(fitter)
+    names = fitter.spec.coordinates.names
     if near is not None and np.isfinite(near.aic) and near.params.keys() >= set(names):
-        values = np.array([near.penalties[penalty.name] for penalty in method.penalties])
-        working = method.working(np.array([near.params[name] for name in names]))
-        method.keeping_penalties(Smoothing(values, working))
-    problem, start = method.problem, method.smoothing.start
+        values = np.array([near.penalties[penalty.name] for penalty in fitter.penalties])
+        working = fitter.working(np.array([near.params[name] for name in names]))
+        fitter.keeping_penalties(Smoothing(values, working))
+    problem, start = fitter.problem, fitter.smoothing.start
     # A start comes from a search for the highest peak, which need not be made again.
     peak = None if start is None else problem.climb(start, 50, tolerance=_TOLERANCE, polish=False)
     if peak is not None and peak.converged:
         found = Found(peak, None, peak.iterations, peak.evaluations, None)
     else:
-        found = method.search_type(problem, 200, _TOLERANCE).run()
-    estimate = method.scale.estimate(problem, found)
+        found = fitter.search_type(problem, 200, _TOLERANCE).run()
+    estimate = fitter.scale.estimate(problem, found)
     # With sampling weights, the log-likelihood is put on the scale of the effective sample.
-    aic = 2 * (len(names) - estimate.shrinkage) - 2 * method.setup.census.worth * estimate.llf
-    chosen: Floats = method.smoothing.values
+    aic = 2 * (len(names) - estimate.shrinkage) - 2 * fitter.spec.census.worth * estimate.llf
+    chosen: Floats = fitter.smoothing.values
     return _Trial(
         float(aic) if estimate.converged else np.inf,
         dict(zip(names, estimate.params, strict=True)),
-        {penalty.name: value for penalty, value in zip(method.penalties, chosen, strict=True)},
+        {penalty.name: value for penalty, value in zip(fitter.penalties, chosen, strict=True)},
     )
 
 
-def _working_model(method: HazardMethod) -> HazardMethod:
+def _working_model(fitter: HazardFitter) -> HazardFitter:
     """The model itself, unless its AIC cannot judge a clock or would be very slow to.
 
     Partial likelihoods on two clocks cannot be compared, so Cox baselines become smooth. A frailty
     loses its loadings or its second level.
     """
-    setup = method.setup
-    if setup.has_jumps or setup.coordinates.companions:
+    spec = fitter.spec
+    if spec.has_jumps or spec.coordinates.companions:
         forms: dict[str, Baseline | str] = {
             t.name: t.source[1] if t.source else "smooth" if t.has_jumps else t.baseline
-            for t in setup.transitions
+            for t in spec.transitions
         }
-        method = method.place(setup.rows, setup.source, method.structure, Scale(), forms)
+        fitter = fitter.place(spec.rows, spec.source, fitter.structure, Scale(), forms)
     crowded = [
         name
-        for t in setup.transitions
+        for t in spec.transitions
         if len(t.ratio_names) > max(_MANY_EFFECTS, t.events / 2)
         for name in t.ratio_names
     ]
-    penalised = {name for penalty in method.penalties for name in penalty.names}
-    held = np.isin(method.setup.coordinates.names, list(set(crowded) - penalised))
+    penalised = {name for penalty in fitter.penalties for name in penalty.names}
+    held = np.isin(fitter.spec.coordinates.names, list(set(crowded) - penalised))
     if not held.any():
-        return method
-    return method.constrained(Held(np.eye(len(held))[held], np.zeros(held.sum())))
+        return fitter
+    return fitter.constrained(UserConstraints(np.eye(len(held))[held], np.zeros(held.sum())))

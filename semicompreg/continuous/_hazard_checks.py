@@ -9,7 +9,7 @@ from scipy.stats import chi2
 from semicompreg._util._exceptions import quietly, suggest
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Ints
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._fit import Fit
@@ -33,27 +33,27 @@ from semicompreg.reporting._check_plots import Residuals
 from semicompreg.summaries._presentation import Presentation
 
 
-def _frailties(method: HazardMethod, params: Floats) -> Floats:
+def _frailties(fitter: HazardFitter, params: Floats) -> Floats:
     """Transitions x rows: the mean of the frailty in each hazard, given the data."""
-    sample = method.setup.rows
-    if not method.setup.coordinates.companions:
-        mean = method.posterior_frailty(params)[0][sample.unit_of_row]
-        return np.broadcast_to(mean, (len(method.setup.transitions), len(mean)))
+    sample = fitter.spec.rows
+    if not fitter.spec.coordinates.companions:
+        mean = fitter.posterior_frailty(params)[0][sample.unit_of_row]
+        return np.broadcast_to(mean, (len(fitter.spec.transitions), len(mean)))
     with quietly():
-        lives, (predictor, compound) = method.lives(params), method.subjects(params)
+        lives, (predictor, compound) = fitter.lives(params), fitter.subjects(params)
     people, histories = sample.people, totals_by_transition(lives, predictor.curves_of(slice(None)))
     copies = people.counts / people.unit_counts[people.unit_of_row]
     return compound.means(*histories, people.unit_of_row, copies)[:, sample.person_of_row]
 
 
-def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHazardsTest:
-    sample, units = fit.setup.rows, fit.units
-    plain, transitions = method.observed, method.setup.transitions
+def test_drift(fitter: HazardFitter, fit: Fit, transform: str) -> ProportionalHazardsTest:
+    sample, units = fit.spec.rows, fit.units
+    plain, transitions = fitter.observed, fitter.spec.transitions
     frailty = np.ones((len(transitions), len(sample.rows)))
     excess = any(transition.excess_names for transition in transitions)
-    if (fit.theta or fit.setup.coordinates.companions) and any(t.ratio_names for t in transitions):
-        frailty = _frailties(method, fit.estimate.params)
-    matrices, spells, events = method.matrices, plain.spells, plain.events
+    if (fit.theta or fit.spec.coordinates.companions) and any(t.ratio_names for t in transitions):
+        frailty = _frailties(fitter, fit.estimate.params)
+    matrices, spells, events = fitter.matrices, plain.spells, plain.events
     checks = {
         k: cox_check(t, matrices[k], spells[k], events[k], units, frailty[k], transform)
         for k, t in enumerate(transitions)
@@ -61,11 +61,11 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
     }
     scores: dict[int, Scores] = {k: own.scores for k, own in checks.items()}
     special = excess or any(t.design.smooth_terms or t.timing.terms for t in transitions)
-    inside = bool(fit.setup.law or special or method.structure.has_unseen(sample))
+    inside = bool(fit.spec.distribution or special or fitter.structure.has_unseen(sample))
     if inside:
         units, scales = fit.score_units, {k: own.scale for k, own in checks.items()}
         scores = drift_scores(
-            method.for_score_tests(fit.estimate), plain, units, fit.estimate.binding, scales
+            fitter.for_score_tests(fit.estimate), plain, units, fit.estimate.binding, scales
         )
     tests: dict[str, Test] = {}
     residuals = {}
@@ -83,41 +83,41 @@ def test_drift(method: HazardMethod, fit: Fit, transform: str) -> ProportionalHa
 
 
 def misfits(
-    method: HazardMethod, fit: Fit, wording: HazardWording, baselines: bool
+    fitter: HazardFitter, fit: Fit, wording: HazardWording, baselines: bool
 ) -> list[Finding]:
     """Tests of the clocks, and if asked of the baselines."""
     findings = []
     clocks = {
         k: own
-        for k, own in method.structure.clocks.items()
-        if not any(k in ks for ks in fit.setup.roles.onset.values())
-        and not method.setup.transitions[k].design.onsets
+        for k, own in fitter.structure.clocks.items()
+        if not any(k in ks for ks in fit.spec.roles.onset.values())
+        and not fitter.spec.transitions[k].design.onsets
     }
     if not (clocks or baselines):
         return []
-    fitted = method.for_score_tests(fit.estimate, MOST_PATHS)
-    arguments = fitted, method.observed, fit.score_units, fit.estimate.binding
+    fitted = fitter.for_score_tests(fit.estimate, MOST_PATHS)
+    arguments = fitted, fitter.observed, fit.score_units, fit.estimate.binding
     for k, test in clock_tests(*arguments, clocks).items():
-        name = method.setup.transitions[k].name
+        name = fitter.spec.transitions[k].name
         findings.append(Finding("clock", name, test, *wording.wrong_clock(k, clocks[k])))
     for k, test in baseline_tests(*arguments).items() if baselines else ():
-        name, words = method.setup.transitions[k].name, wording.rigid_baseline(k, fit.theta)
+        name, words = fitter.spec.transitions[k].name, wording.rigid_baseline(k, fit.theta)
         findings.append(Finding("baseline", name, test, *words))
     return findings
 
 
-def unlike_groups(method: HazardMethod, fit: Fit) -> list[Finding]:
+def unlike_groups(fitter: HazardFitter, fit: Fit) -> list[Finding]:
     """A group may be high in one transition and low in another, which its frailty cannot show.
 
     The residuals are at each group's own frailty, so their variance is below the expected count,
     and the test is cautious.
     """
-    sample, people = fit.setup.rows, fit.setup.rows.people
-    if not (fit.setup.law and sample.has_groups) or method.structure.has_unseen(sample):
+    sample, people = fit.spec.rows, fit.spec.rows.people
+    if not (fit.spec.distribution and sample.has_groups) or fitter.structure.has_unseen(sample):
         return []
-    residuals, size = martingale_residuals(method, fit.estimate.params), len(people.unit_labels)
+    residuals, size = martingale_residuals(fitter, fit.estimate.params), len(people.unit_labels)
     findings = []
-    for transition, events in zip(method.setup.transitions, method.observed.events, strict=True):
+    for transition, events in zip(fitter.spec.transitions, fitter.observed.events, strict=True):
         seen = np.bincount(sample.unit_of_row[events.row], sample.counts[events.row], size)
         excess = np.bincount(people.unit_of_row, people.counts * residuals[transition.name])
         squares = excess**2 / (seen - excess + 1)
@@ -132,12 +132,12 @@ def unlike_groups(method: HazardMethod, fit: Fit) -> list[Finding]:
     return findings
 
 
-def changing_effects(method: HazardMethod, fit: Fit) -> list[Finding]:
+def changing_effects(fitter: HazardFitter, fit: Fit) -> list[Finding]:
     findings = []
-    table = test_drift(method, fit, "km").table if fit.setup.n_coefficients else pd.DataFrame()
-    added = {name for t in method.setup.transitions for name in t.excess_names}
-    timed = {t.name: t.design.timed for t in method.setup.transitions}
-    for transition, term, names in fit.setup.terms():
+    table = test_drift(fitter, fit, "km").table if fit.spec.n_coefficients else pd.DataFrame()
+    added = {name for t in fitter.spec.transitions for name in t.excess_names}
+    timed = {t.name: t.design.timed for t in fitter.spec.transitions}
+    for transition, term, names in fit.spec.terms():
         name, excess = f"{transition}.{term}", names[0] in added
         if name not in table.index:  # the change with time itself
             continue
@@ -162,17 +162,21 @@ def _cure_for_drift(term: str, first: str, excess: bool, timed: bool) -> str:
 
 
 @blockwise()
-def martingale_residuals(method: HazardMethod, params: Floats) -> pd.DataFrame:
-    setup, sample, paths = method.setup, method.setup.rows, method.observed
-    method.structure.warn_if_imputed(sample)
+def martingale_residuals(fitter: HazardFitter, params: Floats) -> pd.DataFrame:
+    spec, sample, paths = fitter.spec, fitter.spec.rows, fitter.observed
+    fitter.structure.warn_if_imputed(sample)
     person = sample.person_of_row
-    frailty, working = _frailties(method, params), method.working(params)
-    stepped = {key: Stepped(own) for key, own in method.steps(working).items()}
-    predictor = method.predictor(working, CovariateRows(method.matrices), stepped)
-    given, size, columns = method.scale.frailty_given(setup.law, predictor), person[-1] + 1, {}
+    frailty, working = _frailties(fitter, params), fitter.working(params)
+    stepped = {key: Stepped(own) for key, own in fitter.steps(working).items()}
+    predictor = fitter.predictor(working, CovariateRows(fitter.matrices), stepped)
+    given, size, columns = (
+        fitter.scale.frailty_given(spec.distribution, predictor),
+        person[-1] + 1,
+        {},
+    )
     given = Multiplying(None, 0.0) if isinstance(given, Compound) else given
-    spared = _spared_by_efron(method, working)
-    for k, transition in enumerate(setup.transitions):
+    spared = _spared_by_efron(fitter, working)
+    for k, transition in enumerate(spec.transitions):
         (_, row, start, stop), events = paths.spells[k], paths.events[k].row
         curve = predictor.curves[k].take(predictor.inverse[row])
         doses = np.einsum("ij,ji->i", curve.coefficients, curve.cumulative(start, stop))
@@ -185,14 +189,14 @@ def martingale_residuals(method: HazardMethod, params: Floats) -> pd.DataFrame:
     return pd.DataFrame(columns, sample.people.index)
 
 
-def _spared_by_efron(method: HazardMethod, working: Floats) -> dict[int, Floats]:
+def _spared_by_efron(fitter: HazardFitter, working: Floats) -> dict[int, Floats]:
     """For each event: those that are tied are at risk of only a part of their own jump."""
-    sample, paths, transitions = method.setup.rows, method.observed, method.setup.transitions
+    sample, paths, transitions = fitter.spec.rows, fitter.observed, fitter.spec.transitions
     if not any(t.baseline == Cox("efron") for t in transitions):
         return {}
     size = len(sample.rows)
     rows = np.arange(size), np.ones(size), sample.total_weights, sample.counts
-    members = JumpMembers(paths, None, intensities_of(transitions, method.matrices), None, *rows)
+    members = JumpMembers(paths, None, intensities_of(transitions, fitter.matrices), None, *rows)
     found: dict[int, Floats] = {}
     for k, values in PartialBlock(members).spared(working).items():
         own = {j: paths.events[j].path for j in members.pools[k]}
@@ -204,7 +208,7 @@ def _spared_by_efron(method: HazardMethod, working: Floats) -> dict[int, Floats]
 
 
 def occupations(
-    method: HazardMethod,
+    fitter: HazardFitter,
     fit: Fit,
     state: Hashable,
     start: float,
@@ -212,12 +216,12 @@ def occupations(
     times: Floats,
 ) -> tuple[Prediction, pd.DataFrame]:
     """The Aalen-Johansen estimate at ``steps``, and the model's version of it at ``times``."""
-    fit.setup.refuse_companions(
+    fit.spec.refuse_companions(
         "plot_fit", "Use check(), or set aalen_johansen() beside predict(average=True)."
     )
     params, units = fit.estimate.params, fit.units
-    lives = method.lives(params)
-    initial = certainly(method.structure.state_or_mix(state), len(lives.names))
+    lives = fitter.lives(params)
+    initial = certainly(fitter.structure.state_or_mix(state), len(lives.names))
     stays, nobody = lives.stays, pd.DataFrame(index=range(len(units.weights)))
     transitions = {str(a): (lives.shown[a.source], lives.shown[a.target]) for a in lives.arrows}
     seen = Observed(
@@ -226,8 +230,8 @@ def occupations(
     observed = States(seen, steps, start, initial).estimates()
     if initial is None:
         initial = States(seen, start, start, None).estimates().predicted.to_numpy()[0]
-    predictor, frailty = method.subjects(params)
-    members = units.counts / fit.setup.rows.unit_counts[units.own_unit]
+    predictor, frailty = fitter.subjects(params)
+    members = units.counts / fit.spec.rows.unit_counts[units.own_unit]
     curves = predictor.curves_of(slice(None))
     twin = fitted_occupation(lives, curves, frailty, units, members, initial, start, times)
     return observed, pd.DataFrame(twin, times, observed.predicted.columns)
@@ -248,8 +252,8 @@ def drifts(
         if not matching:
             raise ValueError(f"There is no coefficient {wanted!r}.{suggest(wanted, known)}")
         chosen += matching
-    term_of = {name: f"{t}.{term}" for t, term, own in fit.setup.terms() for name in own}
-    ratios = [name for t in fit.setup.transitions for name in t.ratio_names]
+    term_of = {name: f"{t}.{term}" for t, term, own in fit.spec.terms() for name in own}
+    ratios = [name for t in fit.spec.transitions for name in t.ratio_names]
     found, units = [], fit.units
     for name in chosen:
         residuals = test.residuals[known[name]][name].droplevel("row")

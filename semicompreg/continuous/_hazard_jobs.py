@@ -9,7 +9,7 @@ from semicompreg._util._exceptions import WarnOnce
 from semicompreg._util._types import Floats, Frame
 from semicompreg.continuous._structure import Structure
 from semicompreg.data.samples._roles import refuse_future_onsets
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._transition import Transition
@@ -32,7 +32,7 @@ from semicompreg.prediction._unobserved import describe_gaps, find_gaps, with_ga
 class Predicting(NamedTuple):
     """What predictions need of a model of hazards."""
 
-    setup: Setup[Transition]
+    spec: Specification[Transition]
     structure: Structure
     code: Coder
     #: From working parameters, rows, and a hazard for each Cox baseline.
@@ -40,7 +40,7 @@ class Predicting(NamedTuple):
 
 
 def job_in_memory(
-    method: Predicting,
+    fitter: Predicting,
     working: Floats,
     exog: Frame,
     request: Request,
@@ -49,10 +49,10 @@ def job_in_memory(
     every_stratum: bool = False,
 ) -> Job:
     """Its gradient has the Cox baselines of the rows' own strata, or those of ``every_stratum``."""
-    setup, structure, transitions = method.setup, method.structure, method.setup.transitions
+    spec, structure, transitions = fitter.spec, fitter.structure, fitter.spec.transitions
     settings = request.settings(changes)
-    periods = [choose_population(setup, exog, each, method.code, False) for each in settings]
-    frames = [frame for each in settings for frame in onset_frames(setup, exog, each)]
+    periods = [choose_population(spec, exog, each, fitter.code, False) for each in settings]
+    frames = [frame for each in settings for frame in onset_frames(spec, exog, each)]
     population = periods[0]
     rows = CovariateRows(
         [m for period in periods for m in period.matrices], frames, request.changes
@@ -60,7 +60,7 @@ def job_in_memory(
     wanted = steps if every_stratum else steps_of_rows(steps, transitions, rows.matrices)
 
     grouped = group_rows(
-        request, population, structure.state_labels, structure.read_row, setup.time_unit
+        request, population, structure.state_labels, structure.read_row, spec.time_unit
     )
     if grouped is None:
         parts = [(request, population, rows)]
@@ -71,16 +71,16 @@ def job_in_memory(
         ]
     once = WarnOnce()
     with once:
-        questions = [_question(method, asked, its_rows) for asked, _, its_rows in parts]
+        questions = [_question(fitter, asked, its_rows) for asked, _, its_rows in parts]
     marks = [np.concatenate(each) for each in zip(*(q.marks for q in questions), strict=True)]
     stepped = in_runs(wanted, transitions, marks)
     jobs = [
         hazard_job(
             question,
             its_population,
-            method.predictor(working, its_rows, stepped),
+            fitter.predictor(working, its_rows, stepped),
             transitions,
-            _gap_trial(method, working, its_rows, question, steps),
+            _gap_trial(fitter, working, its_rows, question, steps),
         )
         for question, (_, its_population, its_rows) in zip(questions, parts, strict=True)
     ]
@@ -109,38 +109,38 @@ def steps_of_rows(
     return {key: steps[key] for key in steps if key in keys}
 
 
-def _question(method: Predicting, request: Request, rows: CovariateRows) -> Question:
-    setup = method.setup
-    strata = strata_in_use(setup.transitions, rows.matrices)
-    reach = list(map(reach_of, setup.transitions, strata))
-    question = method.structure.question(setup, request, reach)
-    if setup.roles.onset and "hazard" not in request.which:
-        later = method.structure.later_transitions(request.state)
-        refuse_future_onsets(setup.roles, later, request.onset is not None)
+def _question(fitter: Predicting, request: Request, rows: CovariateRows) -> Question:
+    spec = fitter.spec
+    strata = strata_in_use(spec.transitions, rows.matrices)
+    reach = list(map(reach_of, spec.transitions, strata))
+    question = fitter.structure.question(spec, request, reach)
+    if spec.roles.onset and "hazard" not in request.which:
+        later = fitter.structure.later_transitions(request.state)
+        refuse_future_onsets(spec.roles, later, request.onset is not None)
     return question
 
 
 def _gap_trial(
-    method: Predicting,
+    fitter: Predicting,
     working: Floats,
     rows: CovariateRows,
     question: Question,
     steps: Mapping[StepsKey, Steps],
 ) -> GapTrial | None:
     """None if someone was at risk of each Cox baseline at all the times that it is used."""
-    setup, resets = method.setup, method.structure.clocks
+    spec, resets = fitter.spec, fitter.structure.clocks
     used: dict[StepsKey, tuple[float, float]] = {}
-    for k, key in _baselines_in_use(setup.transitions, rows.matrices):
+    for k, key in _baselines_in_use(spec.transitions, rows.matrices):
         lower, upper = used.get(key, (np.inf, 0.0))
         start = 0.0 if resets.get(k) else float(question.start)
         used[key] = min(lower, start), max(upper, float(question.marks[k].max()))
-    gaps = find_gaps(setup.transitions, steps, used)
+    gaps = find_gaps(spec.transitions, steps, used)
     if not gaps:
         return None
     filled = with_gaps_filled({key: steps[key] for key in used if key in steps}, gaps)
     return GapTrial(
-        predictor=method.predictor(working, rows, filled),
+        predictor=fitter.predictor(working, rows, filled),
         warning=describe_gaps(gaps),
-        last_time=method.structure.last_time,
-        nobs=setup.nobs,
+        last_time=fitter.structure.last_time,
+        nobs=spec.nobs,
     )

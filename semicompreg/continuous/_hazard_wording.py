@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.likelihood._transition import Transition
 from semicompreg.summaries._wording import Wording
 
@@ -12,10 +12,10 @@ class HazardWording(Wording[Transition]):
     #: What the Markov clock leaves out, and what the other does.
     two_times = "the time in its state", "the time at which its state was entered"
 
-    def __init__(self, method: HazardMethod) -> None:
-        super().__init__(method)
-        self._default_baseline = method.structure.default_baseline
-        self._clock_margins = method.structure.clock_margins
+    def __init__(self, fitter: HazardFitter) -> None:
+        super().__init__(fitter)
+        self._default_baseline = fitter.structure.default_baseline
+        self._clock_margins = fitter.structure.clock_margins
 
     def choices(self) -> list[str]:
         """How the clocks were chosen."""
@@ -30,7 +30,7 @@ class HazardWording(Wording[Transition]):
                 failed.append(name)
         notes = []
         if chosen:
-            judge = " of a model with smooth baselines" if self.setup.has_jumps else ""
+            judge = " of a model with smooth baselines" if self.spec.has_jumps else ""
             notes.append(f"The clock is the one with the lower AIC{judge}: {'; '.join(chosen)}.")
         if forced:
             notes.append(f"Only one clock could be fitted to these rows: {'; '.join(forced)}.")
@@ -44,7 +44,7 @@ class HazardWording(Wording[Transition]):
     def wrong_clock(self, transition: int, resets: bool) -> tuple[str, str]:
         """That it depends on the time that its clock leaves out, and what to try."""
         left_out = self.two_times[resets]
-        own = self.setup.transitions[transition]
+        own = self.spec.transitions[transition]
         cure = self.other_clock(transition, resets)
         if np.isfinite(self._clock_margins.get(own.name, np.nan)):
             cure = (
@@ -58,7 +58,7 @@ class HazardWording(Wording[Transition]):
 
     def other_clock(self, transition: int, resets: bool) -> str:
         other = "markov" if resets else "semi-markov"
-        stepped = self.setup.transitions[transition].has_jumps
+        stepped = self.spec.transitions[transition].has_jumps
         judge = "check that fit" if stepped else "compare the AIC"
         return (
             f"Try clock={other!r} and {judge}. If both times matter, add onset() to that "
@@ -66,14 +66,14 @@ class HazardWording(Wording[Transition]):
         )
 
     def rigid_baseline(self, transition: int, theta: float) -> tuple[str, str]:
-        own = self.setup.transitions[transition]
+        own = self.spec.transitions[transition]
         blame = "theta may be making up for it, which also moves the effects. " * bool(theta)
         if own.source is not None:
-            return self._not_proportional(own, self.setup.transitions[own.source[0]], blame)
+            return self._not_proportional(own, self.spec.transitions[own.source[0]], blame)
         flexible = len(own.hazard.breaks) > 0
         cure = f"Try baseline={{{own.name!r}: {self.flexible_baseline}}}"
         # A dict gives the default to each transition that it leaves out.
-        others = {t.baseline._name for t in self.setup.transitions if t is not own}
+        others = {t.baseline._name for t in self.spec.transitions if t is not own}
         if others != {self._default_baseline}:
             cure = f"Give {own.name} {self.flexible_baseline} in baseline=, keep the others,"
         cure = "Give it more knots or cuts in baseline=" if flexible else cure

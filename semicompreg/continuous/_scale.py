@@ -12,7 +12,7 @@ from semicompreg.fitting._boundaries import describe_theta
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import Frailty
 from semicompreg.frailties._compound import Compound
 from semicompreg.inference._lives import FrailtyGiven, Multiplying
@@ -36,35 +36,39 @@ class Scale:
     def options(self) -> Saved:
         return {}
 
-    def coordinates(self, transitions: Sequence[Transition], law: Frailty | None) -> Coordinates:
-        return Coordinates(transitions, law)
+    def coordinates(
+        self, transitions: Sequence[Transition], distribution: Frailty | None
+    ) -> Coordinates:
+        return Coordinates(transitions, distribution)
 
-    def is_frail(self, law: Frailty | None) -> bool:
+    def is_frail(self, distribution: Frailty | None) -> bool:
         """Whether the model has any frailty, with this one or at theta = 0."""
-        return law is not None
+        return distribution is not None
 
-    def summed(self, law: Frailty | None) -> Sum:
-        return partial(sum_of_paths, law)
+    def summed(self, distribution: Frailty | None) -> Sum:
+        return partial(sum_of_paths, distribution)
 
     def problem(
-        self, setup: Setup[Transition], structure: Structure, level: Level, kept: float = KEPT
+        self,
+        spec: Specification[Transition],
+        structure: Structure,
+        level: Level,
+        kept: float = KEPT,
     ) -> Problem:
         """About ``kept`` bytes of it stay in memory between passes."""
-        sample, law, transitions = setup.rows, setup.law, setup.transitions
+        sample, distribution, transitions = spec.rows, spec.distribution, spec.transitions
 
         def likelihood(own: Frailty | None) -> Likelihood:
-            if structure.is_separable and not setup.has_jumps:
+            if structure.is_separable and not spec.has_jumps:
                 # The model without its frailty takes few passes, so little of it is kept.
-                room = kept if own is law else kept / 8
-                return in_chunks(
-                    setup, structure, self.is_frail(own), self.summed(own), level, room
-                )
-            matrices, paths, _ = structure.expanded(setup, self.is_frail(own), level)
+                room = kept if own is distribution else kept / 8
+                return in_chunks(spec, structure, self.is_frail(own), self.summed(own), level, room)
+            matrices, paths, _ = structure.expanded(spec, self.is_frail(own), level)
             return self.likelihood(sample, structure, own, transitions, matrices, paths)
 
         adds = any(transition.design.n_added for transition in transitions)
         intensities = intensities_of(transitions, sample.matrices) if adds else []
-        families = structure.floors(setup, intensities) if adds else []
+        families = structure.floors(spec, intensities) if adds else []
         plain = self.coordinates(transitions, None)
 
         def imputed() -> Problem:
@@ -75,27 +79,33 @@ class Scale:
         simple = not (adds or plain.companions) and not any(t.design.onsets for t in transitions)
         sketch = imputed if simple and structure.has_unseen(sample) else None
         null = Problem(plain, likelihood(None), sample.unit_weights, families, sketch=sketch)
-        if law is None:
+        if distribution is None:
             return null
-        if adds and (given := structure.paths(setup, sample.members[0], True, level).given):
+        if adds and (given := structure.paths(spec, sample.members[0], True, level).given):
             families = families + structure.floors_before_entry(
                 given, intensities, len(plain.names)
             )
         return Problem(
-            setup.coordinates, likelihood(law), null.weights, families, null, sketch=sketch
+            spec.coordinates, likelihood(distribution), null.weights, families, null, sketch=sketch
         )
 
     def likelihood(
         self,
         sample: Sample,
         structure: Structure,
-        law: Frailty | None,
+        distribution: Frailty | None,
         transitions: Sequence[Transition],
         matrices: list[Floats],
         paths: PathSets,
     ) -> Likelihood:
         """With other designs than the model's own, for score tests."""
-        return whole(sample, intensities_of(transitions, matrices), paths, law, self.summed(law))
+        return whole(
+            sample,
+            intensities_of(transitions, matrices),
+            paths,
+            distribution,
+            self.summed(distribution),
+        )
 
     def within(self, problem: Problem, working: Floats) -> tuple[Problem, Floats]:
         """At theta = 0 the model without frailty has the same likelihood, with no cancellation."""
@@ -110,13 +120,15 @@ class Scale:
         return Estimate.from_search(problem, found)
 
     def frailty_boundaries(
-        self, setup: Setup[Transition], estimate: Estimate
+        self, spec: Specification[Transition], estimate: Estimate
     ) -> tuple[list[str], list[str]]:
         """Sentences to warn with, and those for the summary alone."""
         return describe_theta(estimate)
 
-    def frailty_given(self, law: Frailty | None, predictor: Predictor) -> FrailtyGiven | Compound:
-        return Multiplying(law, predictor.theta)
+    def frailty_given(
+        self, distribution: Frailty | None, predictor: Predictor
+    ) -> FrailtyGiven | Compound:
+        return Multiplying(distribution, predictor.theta)
 
     def typical_frailty(self, coordinates: Coordinates, working: Floats) -> float:
         return 1.0

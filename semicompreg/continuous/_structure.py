@@ -11,7 +11,7 @@ import numpy as np
 from semicompreg._util._types import Floats, FrailtyAt, FrailtyName, Ints, Mask, Saved
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.inference._lives import FrailtyGiven, Lives
 from semicompreg.likelihood._assembly import Expanded, with_onsets
 from semicompreg.likelihood._intensity import Intensity
@@ -72,7 +72,7 @@ class Structure(ABC):
         return bool(self.frailty) and self.frailty_at == "origin"
 
     @property
-    def law_holds_at_origin(self) -> bool:
+    def distribution_holds_at_origin(self) -> bool:
         """Without late entry, the two choices of ``frailty_at`` are the same."""
         return self.frailty_at == "origin" or not self.late_entries
 
@@ -120,7 +120,7 @@ class Structure(ABC):
 
     @abstractmethod
     def paths(
-        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: Level
+        self, spec: Specification[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
         """The paths of the likelihood, with these rows as subjects 0, 1, ..."""
 
@@ -144,14 +144,14 @@ class Structure(ABC):
 
     @abstractmethod
     def question(
-        self, setup: Setup[Transition], request: Request, reach: Sequence[Reach]
+        self, spec: Specification[Transition], request: Request, reach: Sequence[Reach]
     ) -> Question:
         """Check a request for predictions, and say how to answer it."""
 
     @abstractmethod
     def replica(
         self,
-        setup: Setup[Transition],
+        spec: Specification[Transition],
         predictor: Predictor,
         frailty: FrailtyGiven,
         rng: np.random.Generator,
@@ -167,26 +167,28 @@ class Structure(ABC):
         return True
 
     def expanded(
-        self, setup: Setup[Transition], with_frailty: bool, level: Level, keep: Mask | None = None
+        self,
+        spec: Specification[Transition],
+        with_frailty: bool,
+        level: Level,
+        keep: Mask | None = None,
     ) -> Expanded:
         """The designs and the paths of the likelihood, with ``onset()`` at each path's own.
 
         ``keep`` picks some of the units.
         """
-        sample, (rows, groups) = setup.rows, setup.rows.members
+        sample, (rows, groups) = spec.rows, spec.rows.members
         kept = keep if keep is None or groups is None else keep[groups[0]]
         if keep is None or kept is None:
-            paths = self.paths(setup, rows, with_frailty, level)
+            paths = self.paths(spec, rows, with_frailty, level)
         elif self.is_separable:
-            own = self.paths(
-                setup, rows[keep[sample.people.unit_of_row[rows]]], with_frailty, level
-            )
+            own = self.paths(spec, rows[keep[sample.people.unit_of_row[rows]]], with_frailty, level)
             paths = PathSets._make(p and replace(p, unit=np.flatnonzero(kept)[p.unit]) for p in own)
         else:
-            own = self.paths(setup, rows, with_frailty, level)
+            own = self.paths(spec, rows, with_frailty, level)
             paths = PathSets._make(p and p.of_units(kept) for p in own)
         frames, entered = [p.frame for p in sample.parts], partial(self.entered, sample)
-        return with_onsets(setup.transitions, sample.matrices, frames, paths, entered)
+        return with_onsets(spec.transitions, sample.matrices, frames, paths, entered)
 
     def state_or_mix(self, state: Hashable) -> int | None:
         """Where an estimate without a model starts; None for the observed mix."""
@@ -213,7 +215,7 @@ class Structure(ABC):
     def warn_if_imputed(self, sample: Sample, what: str = "This method") -> None:  # noqa: B027
         """Called by the methods that use the plain paths as if they were the data."""
 
-    def floors(self, setup: Setup[Transition], intensities: list[Intensity]) -> list[Family]:
+    def floors(self, spec: Specification[Transition], intensities: list[Intensity]) -> list[Family]:
         """The constraints that keep additive hazards from going negative."""
         return []
 
@@ -236,27 +238,27 @@ class Structure(ABC):
         """Whether the likelihood has integrals over unseen onsets."""
         return False
 
-    def is_approximate(self, setup: Setup[Transition]) -> bool:
+    def is_approximate(self, spec: Specification[Transition]) -> bool:
         """Whether a higher level makes the likelihood more accurate."""
-        return setup.sample is not None and self.has_unseen(setup.sample)
+        return spec.sample is not None and self.has_unseen(spec.sample)
 
-    def nodes_of(self, setup: Setup[Transition], rows: Ints, level: Level) -> Ints:
+    def nodes_of(self, spec: Specification[Transition], rows: Ints, level: Level) -> Ints:
         """Roughly how many quadrature nodes each of these people has."""
         return np.zeros(len(rows), dtype=int)
 
-    def count_nodes(self, setup: Setup[Transition], level: Level = 0) -> int:
-        return int(self.nodes_of(setup, np.arange(len(setup.rows.people.rows)), level).sum())
+    def count_nodes(self, spec: Specification[Transition], level: Level = 0) -> int:
+        return int(self.nodes_of(spec, np.arange(len(spec.rows.people.rows)), level).sum())
 
     def unseen_at_risk(self, sample: Sample, transition: str) -> Mask | bool:
         """The rows that the plain paths do not put at risk of it, but other paths may."""
         return False
 
-    def all_alike(self, setup: Setup[Transition]) -> bool:
+    def all_alike(self, spec: Specification[Transition]) -> bool:
         """Whether predictions are by default for one row without covariates."""
-        return not setup.has_data and not any(t.design.variables for t in setup.transitions)
+        return not spec.has_data and not any(t.design.variables for t in spec.transitions)
 
-    def default_start(self, setup: Setup[Transition]) -> float:
+    def default_start(self, spec: Specification[Transition]) -> float:
         """Where plots begin. With late entry, that is once a tenth of the rows have entered."""
-        if (sample := setup.sample or setup.pilot) is None:
-            return float(setup.transitions[0].window.first)
+        if (sample := spec.sample or spec.pilot) is None:
+            return float(spec.transitions[0].window.first)
         return float(np.quantile(sample.people.histories.entry, 0.1))

@@ -77,7 +77,7 @@ def cross_validate(
     namespace, frame = caller_namespace(options.pop("eval_env", None)), in_pandas(data, texts)
     options["eval_env"] = {name: namespace[str(name)] for name in mentioned(namespace, texts)}
     model = model_class.from_formula(formula, frame, **options)
-    method, sample = model._method, model._method.setup.rows
+    fitter, sample = model._fitter, model._fitter.spec.rows
     if sample.freq_weights is not None:
         raise ValueError("cross_validate does not go with freq_weights=. Repeat the rows.")
     labels = sample.subject_of_row
@@ -89,25 +89,25 @@ def cross_validate(
     if cluster is not None or sample.has_groups:
         units = units._replace(clusters=int(labels.max()) + 1).corrected_if_few()
     with quietly():
-        seen = method.observed_stays(units, by)
-    task = ScoringTask.of(method, seen, Target(times, event, start, state, ever, by, censoring))
+        seen = fitter.observed_stays(units, by)
+    task = ScoringTask.of(fitter, seen, Target(times, event, start, state, ever, by, censoring))
     fold = assign_folds(int(labels.max()) + 1, folds, np.random.default_rng(rng))
     rows = sample.table.in_frame(sample.rows)
     held, items = fold[task.outcomes.units.unit], []
     for j in np.unique(held):
         train, test = np.zeros(len(frame), dtype=bool), np.flatnonzero(held == j)
         train[rows[fold[labels] != j]] = True
-        exog = method.variables_at(task.outcomes.rows[test], task.outcomes.origin[test])
+        exog = fitter.variables_at(task.outcomes.rows[test], task.outcomes.origin[test])
         items.append(_Fold(train, test, exog, constant_terms(sample, fold[labels] != j)))
-    build = partial(_build, model_class, formula, frame, options | method.settled_options)
+    build = partial(_build, model_class, formula, frame, options | fitter.settled_options)
     found = replicate_each(partial(_one_fold, build, fit, task), items, n_jobs, progress)
     risks = np.empty((len(task.grid), len(held)))
     for item, (predicted, _) in zip(items, found, strict=True):
         risks[:, item.test] = predicted
     for category, message in {own: text for _, said in found for text, own in said}.items():
         warn(f"In a fold: {message}", category)
-    exog = method.variables_at(task.outcomes.rows, task.outcomes.origin)
-    return task.scored(risks, exog, model.results_class._wording_type(method).captions)
+    exog = fitter.variables_at(task.outcomes.rows, task.outcomes.origin)
+    return task.scored(risks, exog, model.results_class._wording_type(fitter).captions)
 
 
 class _Fold(NamedTuple):
@@ -144,7 +144,7 @@ def _one_fold(
         try:
             model = build(fold)
             fitted = model.fit() if fit is None else fit(model)
-            exog = within_reach(fold.exog, model._method.setup.rows)
+            exog = within_reach(fold.exog, model._fitter.spec.rows)
             return task.risks(fitted, exog, fold.test), said
         except DataError as error:
             raise DataError(

@@ -13,7 +13,7 @@ import numpy as np
 from semicompreg._util._exceptions import quietly
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._search import Found
@@ -24,13 +24,13 @@ from semicompreg.likelihood._equation import Equation
 
 
 def test_nested(
-    full: Method[Equation], fit: Fit, small: Method[Equation], restricted: Fit
+    full: Fitter[Equation], fit: Fit, small: Fitter[Equation], restricted: Fit
 ) -> LikelihoodRatioTest:
     check_comparable(fit, restricted, full.fingerprint == small.fingerprint)
     with quietly():
         twin = small.on_clocks_of(full)
     _check_same_curves(full, twin)
-    restricted = replace(restricted, setup=twin.setup)
+    restricted = replace(restricted, spec=twin.spec)
     if twin is not small:
         restricted = replace(restricted, estimate=_refitted(twin, fit, None))
     check_nested(fit, restricted, full.why_not_nested(twin))
@@ -43,10 +43,10 @@ def test_nested(
     return compare_nested(fit, restricted)
 
 
-def _check_same_curves(full: Method[Equation], small: Method[Equation]) -> None:
+def _check_same_curves(full: Fitter[Equation], small: Fitter[Equation]) -> None:
     mine, theirs = (
-        {penalty.name: penalty.names for penalty in method.penalties if penalty.is_prior}
-        for method in (full, small)
+        {penalty.name: penalty.names for penalty in fitter.penalties if penalty.is_prior}
+        for fitter in (full, small)
     )
     differing = [name for name in mine | theirs if mine.get(name) != theirs.get(name)]
     if differing:
@@ -57,7 +57,7 @@ def _check_same_curves(full: Method[Equation], small: Method[Equation]) -> None:
 
 
 @blockwise()
-def _refitted(small: Method[Equation], fit: Fit, start: Floats | None) -> Estimate:
+def _refitted(small: Fitter[Equation], fit: Fit, start: Floats | None) -> Estimate:
     """With the penalties of ``fit``. A penalty that is no prior is 0 in any fit that is tested."""
     smooths = fit.estimate.smooths
     values = [smooths[p.name][0] if p.is_prior else 0.0 for p in small.penalties]

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from semicompreg._util._types import Floats
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import Edges
 from semicompreg.fitting._jump_influence import JumpInfluences
@@ -15,25 +15,25 @@ from semicompreg.prediction._cohort import SampledCohort
 
 
 def own_cohort(
-    fit: Fit, method: Method[Equation], runs: Edges, jumps: Callable[[], JumpInfluences]
+    fit: Fit, fitter: Fitter[Equation], runs: Edges, jumps: Callable[[], JumpInfluences]
 ) -> SampledCohort:
     """For gradients in the working parameters, followed by these ``runs`` of Cox baselines."""
-    units = fit.units.take(fit.setup.rows.first_rows)
+    units = fit.units.take(fit.spec.rows.first_rows)
     if fit.covariance.kind == "nonrobust":
         return SampledCohort(units, None)
     if runs:
         return SampledCohort(units, partial(jumps().covariance_with, runs))
-    back = fit.setup.coordinates.pull_back(fit.setup.working(fit.estimate.params))
-    return SampledCohort(units, partial(np.matmul, (_on_params(fit, method) @ back).T))
+    back = fit.spec.coordinates.pull_back(fit.spec.working(fit.estimate.params))
+    return SampledCohort(units, partial(np.matmul, (_on_params(fit, fitter) @ back).T))
 
 
-def _on_params(fit: Fit, method: Method[Equation]) -> Floats:
+def _on_params(fit: Fit, fitter: Fitter[Equation]) -> Floats:
     """Independent units x parameters, whose squares sum to the sandwich."""
     covariance = fit.covariance
     if covariance.moves is not None:
         return np.sqrt(1 - 1 / len(covariance.moves)) * covariance.moves
-    each = method.estimating_scores(fit.estimate.params) @ fit.estimate.covariance
+    each = fitter.estimating_scores(fit.estimate.params) @ fit.estimate.covariance
     if covariance.clusters is None:
-        return each / np.sqrt(fit.setup.rows.unit_counts)[:, None]
+        return each / np.sqrt(fit.spec.rows.unit_counts)[:, None]
     totals = np.column_stack([np.bincount(covariance.clusters, column) for column in each.T])
     return np.sqrt(covariance.correction) * totals

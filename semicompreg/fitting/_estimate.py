@@ -93,10 +93,10 @@ class Estimate:
         if pad or "log_theta" in binding:
             limits["log_theta"] = np.inf if working[-1] > 1 else -np.inf
             flat = np.column_stack([flat, np.eye(size)[-1]])
-        for place, (name, *_, law) in enumerate(
+        for place, (name, *_, distribution) in enumerate(
             coordinates.companions, size - 1 - len(coordinates.companions)
         ):
-            if law and name in limits:
+            if distribution and name in limits:
                 limits[name] = np.inf if working[place] > _HUGE else np.nan
             # As theta falls to 0, the loadings that are not about 0 grow together.
             follows = abs(working[place]) > 2 and not set(coordinates.loadings).isdisjoint(binding)

@@ -15,14 +15,14 @@ from semicompreg.data.samples._units import Units
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._rubin import Between
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._coordinates import SUBJECT
 from semicompreg.likelihood._equation import Equation
 
 
 @dataclass(frozen=True)
 class Fit:
-    setup: Setup[Equation]
+    spec: Specification[Equation]
     estimate: Estimate
     covariance: Covariance
     use_t: bool
@@ -33,7 +33,7 @@ class Fit:
 
     @property
     def names(self) -> list[str]:
-        return self.setup.coordinates.names
+        return self.spec.coordinates.names
 
     @property
     def clustered(self) -> bool:
@@ -42,7 +42,7 @@ class Fit:
     @property
     def df(self) -> float:
         """For Student's t."""
-        return self.covariance.df or self.setup.nobs - len(self.names)
+        return self.covariance.df or self.spec.nobs - len(self.names)
 
     @property
     def reference(self) -> Reference:
@@ -74,7 +74,7 @@ class Fit:
     @property
     def units(self) -> Units:
         """The sample's rows, as the fit's errors take them."""
-        units = Units.of_rows(self.setup.rows, self.covariance.clusters)
+        units = Units.of_rows(self.spec.rows, self.covariance.clusters)
         robust = units.robust or self.covariance.kind != "nonrobust"
         return units._replace(
             robust=robust,
@@ -86,7 +86,7 @@ class Fit:
     @property
     def score_units(self) -> Units:
         """A frailty that groups share is in the likelihood, so it needs no robust test."""
-        robust = self.covariance.kind != "nonrobust" or self.setup.is_pseudo_likelihood
+        robust = self.covariance.kind != "nonrobust" or self.spec.is_pseudo_likelihood
         if self.covariance.few and not robust:
             return self.units._replace(robust=False, reference=Reference())
         return self.units._replace(robust=robust)
@@ -124,9 +124,9 @@ class Fit:
 
     def is_fixed(self, name: str) -> bool:
         """By the user's constraints."""
-        if not self.setup.held or name not in self.names:
+        if not self.spec.constraints or name not in self.names:
             return False
-        rows = self.setup.held.rows
+        rows = self.spec.constraints.rows
         return bool(np.linalg.matrix_rank(np.vstack([rows, self.picking([name])])) == len(rows))
 
     def picking(self, names: Sequence[str]) -> Floats:
@@ -163,7 +163,9 @@ class Fit:
             matrix = np.where(unknown | unknown[:, None], 0.0, matrix)
             lost = [np.abs(r) @ unknown > 0 for r in (rows, other)]
         found = rows @ matrix @ other.T
-        if self.setup.held:  # what the constraints fix has a variance of 0, and not of rounding
+        if (
+            self.spec.constraints
+        ):  # what the constraints fix has a variance of 0, and not of rounding
             sizes = [np.abs(own) @ np.sqrt(np.diag(matrix)) for own in (rows, other)]
             found = np.where(np.abs(found) > 1e-13 * np.outer(*sizes), found, 0.0)
         return np.where(lost[0][:, None] | lost[1], np.nan, found)
@@ -211,7 +213,7 @@ class Fit:
 
     def companions(self, alpha: float) -> dict[str, Floats]:
         """Each loading, or the subjects' theta, with its two limits."""
-        names = [own.name for own in self.setup.coordinates.companions]
+        names = [own.name for own in self.spec.coordinates.companions]
         rows = self.table(alpha).loc[names, ["estimate", "ci_lower", "ci_upper"]].to_numpy()
         with np.errstate(over="ignore"):
             if SUBJECT in names:
@@ -220,7 +222,7 @@ class Fit:
 
     def ratios(self, alpha: float, name: str) -> pd.DataFrame:
         """exp(coefficient) in a column of this name, with its interval and p-value."""
-        table = self.table(alpha).loc[[n for t in self.setup.transitions for n in t.ratio_names]]
+        table = self.table(alpha).loc[[n for t in self.spec.transitions for n in t.ratio_names]]
         with np.errstate(over="ignore"):
             ratios = np.exp(table[["estimate", "ci_lower", "ci_upper"]])
         return ratios.rename(columns={"estimate": name}).assign(pvalue=table["pvalue"])

@@ -56,13 +56,13 @@ class JumpInfluences:
             key: np.arange(len(steps.times) + 1) for key, steps in self._steps.items()
         }
         self._places = places_of_runs(self._every_jump)
-        back = fit.setup.coordinates.pull_back(fit.setup.working(fit.estimate.params))
+        back = fit.spec.coordinates.pull_back(fit.spec.working(fit.estimate.params))
         self._influence, self._weights = block.influence(point), problem.weights
         self._slopes = np.pad(self._influence.slopes, ((0, 0), (0, len(back) - len(point))))
         #: For a sandwich: independent terms x units, and those terms' influences on the parameters.
         self._totals: sparse.csc_array | None = None
         if fit.covariance.kind != "nonrobust":
-            counts = fit.setup.rows.unit_counts
+            counts = fit.spec.rows.unit_counts
             self._totals = _independent_terms(problem.weights, counts, fit.covariance)
             scores = problem.likelihood.by_unit(point, np.ones(len(counts)))[1]
             bread = back.T @ fit.estimate.covariance @ back
@@ -209,10 +209,10 @@ class JumpInfluences:
 
     def _baselines_of_rows(self) -> Ints:
         """Rows x Cox transitions: the position of the baseline that each has, or -1 for none."""
-        setup, found = self._fit.setup, []
+        spec, found = self._fit.spec, []
         position = {key: j for j, key in enumerate(self._steps)}
         for k, (transition, matrix) in enumerate(
-            zip(setup.transitions, setup.rows.matrices, strict=True)
+            zip(spec.transitions, spec.rows.matrices, strict=True)
         ):
             if isinstance(transition, Transition) and transition.has_jumps:
                 strata = range(max(len(transition.strata), 1))
@@ -231,10 +231,10 @@ class JumpInfluences:
 
     def _families(self) -> tuple[dict[StepsKey, int], Ints]:
         """The family of each baseline, and of each independent term."""
-        setup, count = self._fit.setup, len(self._steps)
-        if self._totals is None and setup.law is None:
+        spec, count = self._fit.spec, len(self._steps)
+        if self._totals is None and spec.distribution is None:
             return {key: j for j, key in enumerate(self._steps)}, np.empty(0, dtype=int)
-        term, clusters = setup.rows.unit_of_row, self._fit.covariance.clusters
+        term, clusters = spec.rows.unit_of_row, self._fit.covariance.clusters
         if clusters is not None:
             term = clusters[term]
         baselines = self._baselines_of_rows()

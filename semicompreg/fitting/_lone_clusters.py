@@ -3,16 +3,16 @@
 from semicompreg._util._exceptions import DataWarning, warn
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._equation import Equation
 
 
 def report_lone_clusters(
-    setup: Setup[Equation], estimate: Estimate, covariance: Covariance
+    spec: Specification[Equation], estimate: Estimate, covariance: Covariance
 ) -> list[str]:
     """Warn, and return a note for the summary."""
-    lone = {setup.coordinates.names[j] for j in covariance.alone} - estimate.limits.keys()
-    terms = [f"{name}.{term}" for name, term, own in setup.terms() if lone.intersection(own)]
+    lone = {spec.coordinates.names[j] for j in covariance.alone} - estimate.limits.keys()
+    terms = [f"{name}.{term}" for name, term, own in spec.terms() if lone.intersection(own)]
     if not terms:
         return []
     note = (

@@ -99,14 +99,14 @@ def why_not_alike(first: Fit, other: Fit) -> str | None:
     if first.names != other.names:
         odd = sorted(set(first.names) ^ set(other.names)) or "their order"
         return f"Their parameters differ in {odd}. Each imputation needs every level of a factor."
-    for name in (own.name for own in first.setup.coordinates.companions):
+    for name in (own.name for own in first.spec.coordinates.companions):
         if (name in first.at_boundary) != (name in other.at_boundary):
             return f"{name} is on a boundary in only some of them. Fit them with a simpler frailty."
     if first.covariance.kind != other.covariance.kind:
         return "They differ in cov_type."
-    if repr(first.setup.held) != repr(other.setup.held):
+    if repr(first.spec.constraints) != repr(other.spec.constraints):
         return "Their constraints differ."
-    for mine, theirs in zip(first.setup.transitions, other.setup.transitions, strict=True):
+    for mine, theirs in zip(first.spec.transitions, other.spec.transitions, strict=True):
         if mine.describe_baseline() != theirs.describe_baseline():
             return f"The baselines of {mine.name} differ. Give them the same knots and bounds."
         for a, b in zip(plain_designs(mine.design), plain_designs(theirs.design), strict=True):
@@ -137,10 +137,10 @@ def _same(first: object, second: object) -> bool:
 
 def why_coded_apart(first: Fit, other: Fit) -> str | None:
     """A term such as ``I(x - x.mean())`` gives the same values another code in each fit."""
-    if first.setup.sample is None or other.setup.sample is None:
+    if first.spec.sample is None or other.spec.sample is None:
         return None
     for t, mine, theirs in zip(
-        first.setup.transitions, first.setup.rows.parts, other.setup.rows.parts, strict=True
+        first.spec.transitions, first.spec.rows.parts, other.spec.rows.parts, strict=True
     ):
         if not mine.frame.index.equals(theirs.frame.index) or len(mine.frame) != len(mine.matrix):
             continue

@@ -9,7 +9,7 @@ import numpy as np
 
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Objective, Quadratic
-from semicompreg.fitting._held import Held
+from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._penalty import with_penalty
@@ -40,7 +40,7 @@ class Problem:
     #: The rows of the share of a penalty that the likelihood has for each unit of weight.
     share: Floats | None = None
     #: The user's constraints, in working parameters.
-    held: Held | None = None
+    held: UserConstraints | None = None
     #: Where each of the ``weights`` is that of a whole partition, what lies behind them.
     behind: "Behind | None" = None
     #: A much cheaper problem without frailty, whose maximum is a good start.
@@ -72,7 +72,7 @@ class Problem:
         likelihood = self.likelihood.reweighted(weights)
         return replace(self, likelihood=likelihood, weights=weights, without_frailty=null)
 
-    def holding(self, held: Held | None) -> "Problem":
+    def holding(self, held: UserConstraints | None) -> "Problem":
         """With theta held, there is no model at theta = 0 to compare with."""
         if held is None:
             return self

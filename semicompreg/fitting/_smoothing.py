@@ -17,7 +17,7 @@ from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Search
-from semicompreg.fitting._setup import Census
+from semicompreg.fitting._specification import Census
 from semicompreg.likelihood._penalty import Penalty, share_of
 from semicompreg.optimize._newton import Maximum
 

@@ -91,20 +91,20 @@ _GRID = np.arange(-45, 45, _SPACING)
 
 
 @lru_cache(maxsize=64)
-def _table(law: type[Frailty], count: int, theta: float) -> Floats:
+def _table(distribution: type[Frailty], count: int, theta: float) -> Floats:
     """Hermite's cubic for log M in each cell of the grid of log A."""
     cumulative = np.exp(_GRID)
-    moment = law().log_moment(np.full(len(_GRID), count), cumulative, theta)
+    moment = distribution().log_moment(np.full(len(_GRID), count), cumulative, theta)
     rise, slope = np.diff(moment.value), moment.by_a * cumulative * _SPACING
     left, right = slope[:-1], slope[1:]
     return np.array([moment.value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
 
 
 @cache
-def _laws() -> dict[str, type[Frailty]]:
+def _distributions() -> dict[str, type[Frailty]]:
     return named_subclasses(Frailty, __package__)
 
 
 def make_frailty(name: str | None, option: str = "frailty") -> Frailty | None:
-    check_choice(option, name, [None, *sorted(_laws())])
-    return None if name is None else _laws()[name]()
+    check_choice(option, name, [None, *sorted(_distributions())])
+    return None if name is None else _distributions()[name]()

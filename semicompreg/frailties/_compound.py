@@ -25,7 +25,7 @@ _TABLE = np.arange(-40, 60, 0.05)
 
 @dataclass(frozen=True)
 class Compound:
-    law: Frailty
+    distribution: Frailty
     theta: float
     #: The power of u in each transition.
     loadings: tuple[float, ...]
@@ -35,12 +35,12 @@ class Compound:
     given: float | None = None
 
     @classmethod
-    def at(cls, law: Frailty, subject: Frailty | None, tail: Floats) -> Self:
+    def at(cls, distribution: Frailty, subject: Frailty | None, tail: Floats) -> Self:
         """From the working parameters that follow the transitions'."""
         theta, own = (float(np.expm1(x) * (x > 1e-20)) for x in (tail[-1], tail[-2]))
         if subject is None:
-            return cls(law, theta, (1.0, *tail[:-1].tolist()))
-        return cls(law, theta, (1.0, 1.0, 1.0), subject, own)
+            return cls(distribution, theta, (1.0, *tail[:-1].tolist()))
+        return cls(distribution, theta, (1.0, 1.0, 1.0), subject, own)
 
     @property
     def _is_nested(self) -> bool:
@@ -56,7 +56,7 @@ class Compound:
         for side in (-1, 1):
             z = side * step * np.arange(_MOST_NODES * fineness)
             with np.errstate(all="ignore"):
-                log = self.law.log_density(z, self.theta).value
+                log = self.distribution.log_density(z, self.theta).value
             # Many events draw the frailty up, and a long life without them draws it down.
             far = log < log[0] - _DEPTH - max(side, 0) * 3 * steepest * np.minimum(z, 10)
             if not far.any():
@@ -66,7 +66,7 @@ class Compound:
                 )
             ends.append(side * int(far.argmax()))
         z = step * np.arange(ends[0], ends[1] + 1)
-        log = self.law.log_density(z, self.theta).value
+        log = self.distribution.log_density(z, self.theta).value
         return z, log - np.logaddexp.reduce(log)
 
     def _factors(self, z: Floats) -> Floats:
@@ -137,7 +137,9 @@ class Compound:
         """Subjects x transitions: a draw of the same."""
         drawn, none = np.zeros(len(unit)), np.zeros(unit.max() + 1)
         if not doses.any():
-            drawn = np.log(draw_frailties(self.law, self.theta, none, none, rng) + 1e-300)[unit]
+            drawn = np.log(draw_frailties(self.distribution, self.theta, none, none, rng) + 1e-300)[
+                unit
+            ]
         else:
             for who, own, z, mass in self._posteriors(moves, doses, unit, np.ones(len(unit)), 4):
                 node = (mass.cumsum(axis=0)[:-1] < rng.random(mass.shape[1])).sum(axis=0)

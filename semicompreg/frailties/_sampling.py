@@ -11,14 +11,18 @@ from semicompreg.frailties._base import Frailty
 
 
 def draw_frailties(
-    law: Frailty | None, theta: float, count: Floats, cumulative: Floats, rng: np.random.Generator
+    distribution: Frailty | None,
+    theta: float,
+    count: Floats,
+    cumulative: Floats,
+    rng: np.random.Generator,
 ) -> Floats:
     """One for each history with m = ``count`` transitions and cumulative hazard A."""
-    if law is None or theta < 1e-12:
+    if distribution is None or theta < 1e-12:
         return np.ones(len(count))
 
     def log_density(z: Floats, which: slice | Floats = slice(None)) -> tuple[Floats, ...]:
-        own, tilt = law.log_density(z, theta), cumulative[which] * np.exp(z)
+        own, tilt = distribution.log_density(z, theta), cumulative[which] * np.exp(z)
         return (
             own.value + count[which] * z - tilt,
             own.by_z + count[which] - tilt,

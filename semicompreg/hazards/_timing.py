@@ -21,7 +21,7 @@ from semicompreg.data.formula._rank import Moments, whiten
 from semicompreg.hazards._base import EventTimes, Window
 from semicompreg.hazards._knots import NOISE, check_inside, event_quantiles
 
-_GRID, _STENCIL, _MOST_LANES = 32, 8, 2100
+_GRID, _STENCIL, _MOST_SHAPES = 32, 8, 2100
 #: For each measurement, by their number.
 _MOST_POINTS = {1: 400, 2: 45}
 
@@ -142,11 +142,11 @@ class Timing(NamedTuple):
     def error(self, matrix: Floats, coefficients: Floats) -> float:
         """The mean relative error of the rows' hazards, at the worst quartile of the events."""
         covariates = np.nan_to_num(self.covariates(matrix))
-        lanes, mix = Lanes.of(covariates)
+        patterns, mix = Patterns.of(covariates)
         times = np.concatenate([term.quartiles for term in self.terms])
         slopes = coefficients[:, None] * self.functions(times)
         with np.errstate(all="ignore"):
-            ratios = mix @ np.exp(lanes @ slopes) / np.exp(covariates @ slopes)
+            ratios = mix @ np.exp(patterns @ slopes) / np.exp(covariates @ slopes)
         return float(np.abs(np.nan_to_num(ratios, nan=1.0) - 1).mean(axis=0).max())
 
     def steepness(self, matrix: Floats, coefficients: Floats) -> float:
@@ -178,7 +178,7 @@ def place_timing(
     return Timing(placed)
 
 
-class Lanes(NamedTuple):
+class Patterns(NamedTuple):
     #: Lanes x columns.
     covariates: Floats
     #: Rows x lanes: each row's hazard as a combination of the lanes'.
@@ -196,7 +196,7 @@ class Lanes(NamedTuple):
         columns = [np.unique(covariates[:, j], return_inverse=True) for j in distinct]
         exact = [(values, place[:, None], np.ones((size, 1))) for values, place in columns]
         many = [len(values) > 2 * _GRID for values, _ in columns]
-        choices = [exact] * all(len(values) <= _MOST_LANES for values, _ in columns)
+        choices = [exact] * all(len(values) <= _MOST_SHAPES for values, _ in columns)
         if 0 < sum(many) <= 2:
             most = _MOST_POINTS[sum(many)]
             pairs = zip(distinct, many, exact, strict=True)
@@ -205,25 +205,29 @@ class Lanes(NamedTuple):
             )
         found = [cls._combined(own, size) for own in choices]
         best = min(found, key=lambda own: len(own.covariates), default=None)
-        if best is None or len(best.covariates) > _MOST_LANES:
+        if best is None or len(best.covariates) > _MOST_SHAPES:
             raise DataError(
-                f"The covariates in tv() take more than {_MOST_LANES:,} combinations of values. At "
-                "most two of them can be measurements. Round the others, or group them."
+                f"The covariates in tv() take more than {_MOST_SHAPES:,} combinations of values. "
+                "At most two of them can be measurements. Round the others, or group them."
             )
         return cls(best.covariates[:, [distinct.index(j) for j in first]], best.mix)
 
     @classmethod
     def _combined(cls, columns: Sequence[tuple[Floats, Floats, Floats]], size: int) -> Self:
         """From each column's values, and for each row some positions among them with weights."""
-        lanes, lane, weights = np.empty((1, 0)), np.zeros((size, 1), dtype=int), np.ones((size, 1))
+        patterns, pattern, weights = (
+            np.empty((1, 0)),
+            np.zeros((size, 1), dtype=int),
+            np.ones((size, 1)),
+        )
         for values, places, own in columns:
-            keys = (lane[:, :, None] * len(values) + places[:, None]).reshape(size, -1)
+            keys = (pattern[:, :, None] * len(values) + places[:, None]).reshape(size, -1)
             weights = (weights[:, :, None] * own[:, None]).reshape(size, -1)
-            lane, used = pd.factorize(keys.ravel(), sort=True)
-            lane = lane.reshape(size, -1)
-            lanes = np.column_stack([lanes[used // len(values)], values[used % len(values)]])
-        entries = weights.ravel(), lane.ravel(), lane.shape[1] * np.arange(size + 1)
-        return cls(lanes, sparse.csr_array(entries, shape=(size, len(lanes))))
+            pattern, used = pd.factorize(keys.ravel(), sort=True)
+            pattern = pattern.reshape(size, -1)
+            patterns = np.column_stack([patterns[used // len(values)], values[used % len(values)]])
+        entries = weights.ravel(), pattern.ravel(), pattern.shape[1] * np.arange(size + 1)
+        return cls(patterns, sparse.csr_array(entries, shape=(size, len(patterns))))
 
 
 def _stencil(values: Floats, most: int) -> tuple[Floats, Ints, Floats]:

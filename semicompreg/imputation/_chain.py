@@ -19,7 +19,7 @@ import pandas as pd
 from semicompreg._util._types import Floats, Ints
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.imputation._changes import Change, FittedChange
 from semicompreg.imputation._clusters import tempering
 from semicompreg.imputation._courses import person_of_rows
@@ -71,7 +71,7 @@ def unit_of_people(sample: Sample) -> Ints:
 @dataclass(frozen=True)
 class ImputationChain:
     #: Its likelihood must have a term for each unit.
-    method: Method[Equation]
+    fitter: Fitter[Equation]
     variables: Sequence[Variable]
     stages: Sequence[Stage]
     changes: Sequence[Change]
@@ -80,11 +80,11 @@ class ImputationChain:
 
     @cached_property
     def _people(self) -> list[Ints]:
-        return people_of_parts(self.method.setup.rows)
+        return people_of_parts(self.fitter.spec.rows)
 
     @cached_property
     def _units(self) -> Ints:
-        return unit_of_people(self.method.setup.rows)
+        return unit_of_people(self.fitter.spec.rows)
 
     def changed(self, sample: Sample, variable: Variable, values: Floats, who: Ints) -> Sample:
         """With these owners' designs made again from the variable's values."""
@@ -112,7 +112,7 @@ class ImputationChain:
         trace = []
         for _ in range(iterations):
             state = self._iterate(state, rng)
-            params = self.method.setup.coordinates.to_user(state.working).value
+            params = self.fitter.spec.coordinates.to_user(state.working).value
             means = {
                 k: v
                 for own in self.variables
@@ -124,18 +124,18 @@ class ImputationChain:
     @cached_property
     def _followed(self) -> dict[str, int]:
         """The coefficients of the terms that use an incomplete variable."""
-        setup, incomplete = self.method.setup, {own.name for own in self.variables}
+        spec, incomplete = self.fitter.spec, {own.name for own in self.variables}
         names = [
             t.coefficient_names[j]
-            for t in setup.transitions
+            for t in spec.transitions
             for term, used in t.design.term_variables().items()
             for j in t.design.terms.get(term, [])
             if used & incomplete
         ]
-        return {name: setup.coordinates.names.index(name) for name in names}
+        return {name: spec.coordinates.names.index(name) for name in names}
 
     def _iterate(self, state: State, rng: np.random.Generator) -> State:
-        problem = self.method.on(state.sample).problem
+        problem = self.fitter.on(state.sample).problem
         chance = rng.exponential(size=len(problem.weights))
         weights = problem.weights * (chance if self.clusters is None else chance[self.clusters])
         drawn = problem.reweighted(weights).climb(
@@ -239,7 +239,7 @@ class ImputationChain:
     ) -> tuple[Floats, Floats]:
         """With these owners at the trial values: that of their units, and of people's changes."""
         state = self._with_values(state, target.variable, trial, who)
-        problem, point = self.method.on(state.sample).problem_at(state.working)
+        problem, point = self.fitter.on(state.sample).problem_at(state.working)
         keep = np.zeros(len(problem.weights), dtype=bool)
         keep[self._units[np.isin(target.variable.owner, who)]] = True
         of_changes = np.zeros(len(self._units))

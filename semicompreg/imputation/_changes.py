@@ -16,7 +16,7 @@ import pandas as pd
 from semicompreg._util._types import Floats, Ints
 from semicompreg.data.samples._period_sample import PeriodSample
 from semicompreg.data.samples._periods import ALWAYS, Periods
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.imputation._courses import Courses, person_of_rows
 from semicompreg.imputation._covariate_models import as_predictors, is_number, standardised
 from semicompreg.imputation._regressions import (
@@ -63,21 +63,21 @@ def _as_periods(courses: Courses, person: Ints, begins: Floats) -> Periods:
     return Periods(person, np.where(opens, ALWAYS, _since_entry(courses, person, begins).clip(0)))
 
 
-def read_records(method: Method[Equation], courses: Courses) -> ChangingRecords:
-    sample = method.setup.rows
+def read_records(fitter: Fitter[Equation], courses: Courses) -> ChangingRecords:
+    sample = fitter.spec.rows
     person, rows = person_of_rows(sample), np.arange(len(sample.rows))
     if isinstance(sample, PeriodSample):
         begins = sample.periods.begins
     elif (intervals := getattr(sample, "intervals", None)) is not None:  # in discrete time
         person, rows = intervals.subject, intervals.record
-        begins = np.asarray(method.attributes["partition"])[intervals.interval]
+        begins = np.asarray(fitter.attributes["partition"])[intervals.interval]
     else:
         begins = sample.histories.entry
     order = np.lexsort((begins, person))
     columns = {
         name: frame[name].array[rows[order]]
         for frame in sample.recorded
-        for name in method.setup.roles.varying
+        for name in fitter.spec.roles.varying
         if name in frame
     }
     return ChangingRecords(

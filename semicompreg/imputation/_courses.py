@@ -9,7 +9,7 @@ import numpy as np
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.imputation._covariate_models import standardised
 from semicompreg.likelihood._equation import Equation
 
@@ -97,15 +97,15 @@ def _illness_stays(seen: Histories) -> list[np.ndarray]:
     return [np.append(a[~seen.prevalent], b[moves]) for a, b in zip(healthy, later, strict=True)]
 
 
-def states_using(name: str, method: Method[Equation]) -> frozenset[int]:
+def states_using(name: str, fitter: Fitter[Equation]) -> frozenset[int]:
     """The states in which the variable acts on what happens next."""
-    setup, sample = method.setup, method.setup.rows
-    if (status := method.attributes.get("ill_name")) is not None:  # in discrete time
-        terms = [used for t in setup.transitions for used in t.design.term_variables().values()]
+    spec, sample = fitter.spec, fitter.spec.rows
+    if (status := fitter.attributes.get("ill_name")) is not None:  # in discrete time
+        terms = [used for t in spec.transitions for used in t.design.term_variables().values()]
         only_ill = all(status in used for used in terms if name in used)
         return frozenset([_ILL] if only_ill else [_HEALTHY, _ILL])
     sources: tuple[int, ...] = _SOURCES
     if not isinstance(sample.histories, Histories):
-        pairs = cast(list[tuple[int, int]], method.attributes["_pairs"])
+        pairs = cast(list[tuple[int, int]], fitter.attributes["_pairs"])
         sources = tuple(source for source, _ in pairs)
     return frozenset(sources[k] for k, part in enumerate(sample.parts) if name in part.frame)

@@ -21,7 +21,7 @@ from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.imputation._chain import ImputationChain, State, people_of_parts, unit_of_people
 from semicompreg.imputation._changes import plan_changes, read_records
 from semicompreg.imputation._clusters import owners_of
@@ -106,18 +106,18 @@ def fit_imputed(
     filled = fill_gaps(formula, data, auxiliary, options, clusters, generator)
     with collecting() as said:
         model = model_class.from_formula(formula, filled.frame, **options)
-    refuse_needed_gaps(filled, model._method.setup.rows)
+    refuse_needed_gaps(filled, model._fitter.spec.rows)
     for message, category in said:
         warn(message, category)
     with quietly(), blockwise():
         chain, state = _begin(model, filled, auxiliary, dict(distributions or {}), fitting)
         state = chain.run(state, iterations, generator)[0]
-    task = partial(_impute_and_fit, type(model), model._method, chain, state, iterations, fitting)
+    task = partial(_impute_and_fit, type(model), model._fitter, chain, state, iterations, fitting)
     done = [own for _, own in replicate(task, root_seed(generator), range(m), n_jobs, progress)]
     pooled = checked_pool(
         [_rebuilt(model, filled, chain, own) for own in done],
-        notes=[_describe(chain, auxiliary, model._method.setup.has_jumps)],
-        imputed={own.name: _values(model._method.setup.rows, own, done) for own in chain.variables},
+        notes=[_describe(chain, auxiliary, model._fitter.spec.has_jumps)],
+        imputed={own.name: _values(model._fitter.spec.rows, own, done) for own in chain.variables},
         trace=pd.concat(dict(enumerate(own.trace for own in done)), names=["imputation"]),
     )
     if (most := pooled._most_missing) ** iterations > 0.2:
@@ -146,10 +146,10 @@ def _begin(
     fitting: Saved,
 ) -> tuple[ImputationChain, State]:
     """The chain, and its state with the gaps filled crudely."""
-    method, setup, sample = model._method, model._method.setup, model._method.setup.rows
+    fitter, spec, sample = model._fitter, model._fitter.spec, model._fitter.spec.rows
     _refuse_weights(sample)
     table, rows = Table(filled.frame), sample.table.in_frame(_first_rows(sample))
-    covariates = _covariates(method, table)
+    covariates = _covariates(fitter, table)
     columns = {
         str(table[name].name): tidy(table[name], name, "either", []).iloc[rows]
         for name in auxiliary
@@ -160,7 +160,7 @@ def _begin(
     for name in columns:
         lacking = filled.gaps.get(table.columns.as_given(name))
         if lacking is not None and lacking[rows].any():
-            _refuse_additive(name, setup.transitions)
+            _refuse_additive(name, spec.transitions)
             gaps[name] = lacking[rows]
     if not gaps:
         raise DataError(
@@ -169,37 +169,37 @@ def _begin(
     for name in distributions.keys() - gaps.keys():
         raise ValueError(f"{name!r} is in distributions=, but is not imputed.{suggest(name, gaps)}")
 
-    stand_in = model._of(method.with_own_terms())
+    stand_in = model._of(fitter.with_own_terms())
     start = stand_in.fit(**{key: own for key, own in fitting.items() if key.startswith("cov_")})
     clusters, units = start._covariance.clusters, unit_of_people(sample)
     clusterings = [units] if clusters is None else [clusters[units], units]
     variables = {}
     for name, lacking in gaps.items():
-        column, (factor, bounded) = columns.pop(name).rename(name), _uses(name, setup.transitions)
+        column, (factor, bounded) = columns.pop(name).rename(name), _uses(name, spec.transitions)
         owner, asked = owners_of(column, lacking, clusterings), distributions.get(name)
         variables[name] = Variable.of(
             column, lacking, owner, asked=asked, factor=factor, bounded=bounded
         )
 
-    for name in setup.roles.outcome:  # the model has warned that these use the future
+    for name in spec.roles.outcome:  # the model has warned that these use the future
         columns.pop(name, None)
-    states = {n: states_using(n, method) for n in covariates if n in columns or n in variables}
+    states = {n: states_using(n, fitter) for n in covariates if n in columns or n in variables}
     courses = Courses.of(sample)
-    records = read_records(method, courses)
-    for name in setup.roles.varying:  # their columns have the values at entry
+    records = read_records(fitter, courses)
+    for name in spec.roles.varying:  # their columns have the values at entry
         states[name] = frozenset(courses.state)
     stages = plan_stages(courses, _entry(sample), columns, variables, states, records.last_values())
     refuse_too_few(stages, has_auxiliary)
     changes = plan_changes(courses, records)
-    chain = ImputationChain(stand_in._method, list(variables.values()), stages, changes, clusters)
+    chain = ImputationChain(stand_in._fitter, list(variables.values()), stages, changes, clusters)
     values = {name: variable.start for name, variable in variables.items()}
-    working = stand_in._method.working(start._estimate.params)
+    working = stand_in._fitter.working(start._estimate.params)
     return chain, State(values, chain.completed(sample, values), working)
 
 
-def _covariates(method: Method[Equation], table: Table) -> dict[str, pd.Series]:
+def _covariates(fitter: Fitter[Equation], table: Table) -> dict[str, pd.Series]:
     """Each person's value of each variable in the formula. For one that changes, that at entry."""
-    sample, columns = method.setup.rows, {}
+    sample, columns = fitter.spec.rows, {}
     for frame, person in zip(sample.recorded, people_of_parts(sample), strict=True):
         for name in frame.columns.intersection([*table.columns, *sample.varying]):
             # Spells may have a covariate of the ill only in the rows that need it.
@@ -207,7 +207,7 @@ def _covariates(method: Method[Equation], table: Table) -> dict[str, pd.Series]:
             chosen = known_first[np.unique(person[known_first], return_index=True)[1]]
             columns[name] = frame[name].iloc[chosen]
     for frame, rows in zip(sample.recorded, sample.design_rows(sample.first_rows), strict=True):
-        for name in frame.columns.intersection(method.setup.roles.varying):
+        for name in frame.columns.intersection(fitter.spec.roles.varying):
             columns[name] = frame[name].iloc[rows][: len(_first_rows(sample))]
     return columns
 
@@ -258,7 +258,7 @@ def _refuse_additive(name: str, transitions: Sequence[Equation]) -> None:
 
 def _impute_and_fit(
     model_class: type[AnyModel],
-    method: Method[Equation],
+    fitter: Fitter[Equation],
     chain: ImputationChain,
     start: State,
     iterations: int,
@@ -267,15 +267,15 @@ def _impute_and_fit(
 ) -> _Done:
     with quietly():
         state, trace = chain.run(start, iterations, rng)
-        fit = model_class._of(method.afresh(state.sample)).fit(**fitting)
+        fit = model_class._of(fitter.afresh(state.sample)).fit(**fitting)
     parts = fit._estimate, fit._covariance, fit.use_t, fit._notes, fit.mle_retvals, fit.mle_settings
-    settled = {k: v for k, v in vars(fit._method).items() if k in ("smoothing", "level", "search")}
+    settled = {k: v for k, v in vars(fit._fitter).items() if k in ("smoothing", "level", "search")}
     return _Done(state.values, trace, parts, settled)
 
 
 def _rebuilt(model: AnyModel, filled: Filled, chain: ImputationChain, done: _Done) -> AnyResults:
     """A worker sends back only the values and the estimates, which are here put with their rows."""
-    sample, frame = model._method.setup.rows, filled.frame.copy(deep=False)
+    sample, frame = model._fitter.spec.rows, filled.frame.copy(deep=False)
     table, rows = sample.table, sample.table.in_frame(sample.rows)
     source = (
         pd.Series(person_of_rows(sample), rows)
@@ -287,9 +287,9 @@ def _rebuilt(model: AnyModel, filled: Filled, chain: ImputationChain, done: _Don
     for variable in chain.variables:
         column = pd.Series(variable.shown(done.values[variable.name])).reindex(source.to_numpy())
         frame[table.columns.as_given(variable.name)] = column.set_axis(frame.index)
-    method = model._method.afresh(replace(sample, table=table.of_same_rows(frame)))
-    vars(method).update(done.settled)
-    return model.results_class(model._of(method), *done.results)
+    fitter = model._fitter.afresh(replace(sample, table=table.of_same_rows(frame)))
+    vars(fitter).update(done.settled)
+    return model.results_class(model._of(fitter), *done.results)
 
 
 def _values(sample: Sample, variable: Variable, done: Sequence[_Done]) -> pd.DataFrame:
@@ -315,7 +315,7 @@ def _describe(chain: ImputationChain, auxiliary: Sequence[str], has_jumps: bool)
     if auxiliary:
         sentences.append(f"Auxiliary columns: {', '.join(auxiliary)}.")
     if chain.changes:
-        varying = ", ".join(chain.method.setup.roles.varying)
+        varying = ", ".join(chain.fitter.spec.roles.varying)
         sentences.append(f"The imputations allow for how the changes in {varying} depend on these.")
     if has_jumps:
         sentences.append("In the imputations, each Cox baseline was constant in short bands.")

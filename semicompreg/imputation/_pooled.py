@@ -137,7 +137,7 @@ class PooledResults(Presented, DerivedResults):
         with np.errstate(all="ignore"):
             limits = np.log1p(fit.theta) + np.array([-1, 1]) * margin * fit.theta / (1 + fit.theta)
             lower, upper = np.expm1(limits.clip(0))
-        first = self.fits[0]._shown(alpha).theta if self.fits[0]._method.is_undecided else None
+        first = self.fits[0]._shown(alpha).theta if self.fits[0]._fitter.is_undecided else None
         if first is None or not first.on_other_clocks:
             return ThetaInterval(lower, upper, "Wald")
         lower, upper = min(lower, first.lower), max(upper, first.upper)
@@ -430,12 +430,12 @@ def _on_the_same_clocks(fits: list[AnyResults]) -> list[AnyResults]:
     """Those whose data chose other clocks than most did are fitted again."""
     if not all(isinstance(fit, Results) and type(fit) is type(fits[0]) for fit in fits):
         return fits
-    choices = [fit._method.settled_options for fit in fits]
+    choices = [fit._fitter.settled_options for fit in fits]
     found = []
     for fit in fits:
-        usual = fits[choices.index(max(choices, key=choices.count))]._method
-        method = fit._method.on_clocks_of(usual)
-        found.append(fit if method is fit._method else fit._refitted(method))
+        usual = fits[choices.index(max(choices, key=choices.count))]._fitter
+        fitter = fit._fitter.on_clocks_of(usual)
+        found.append(fit if fitter is fit._fitter else fit._refitted(fitter))
     return found
 
 
@@ -462,7 +462,7 @@ def _why_not_alike(first: AnyResults, other: AnyResults) -> str | None:
     if kind_of(first.model) != kind_of(other.model):
         return "They are of different models."
     mine, theirs = (
-        {k: v for k, v in own._method.attributes.items() if k[0] != "_" or k == "_resets"}
+        {k: v for k, v in own._fitter.attributes.items() if k[0] != "_" or k == "_resets"}
         for own in (first, other)
     )
     for name in (name for name in mine if mine[name] != theirs[name]):

@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from semicompreg.frailties._base import Frailty
 
 
-def kendall_tau(law: Frailty, theta: float) -> float:
+def kendall_tau(distribution: Frailty, theta: float) -> float:
     """Of two times that are independent given the frailty, with hazards proportional to it.
 
     With L the Laplace transform, tau = 4 * integral of s L(s) L''(s) ds - 1, which by parts is
@@ -14,10 +14,10 @@ def kendall_tau(law: Frailty, theta: float) -> float:
     """
     if not theta > 0:
         return float(theta)
-    theta = min(theta, law.max_theta)
+    theta = min(theta, distribution.max_theta)
 
     def integrand(log_s: float) -> float:
-        log_slope = law.log_moment(np.ones(1, dtype=int), np.exp([log_s]), theta).value[0]
+        log_slope = distribution.log_moment(np.ones(1, dtype=int), np.exp([log_s]), theta).value[0]
         return float(np.exp(2 * (log_s + log_slope)))
 
     edges = np.sinh(np.linspace(-6.3, 6.3, 25))

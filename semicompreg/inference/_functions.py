@@ -59,23 +59,23 @@ class NormalApproximation:
 
     @cached_property
     def _centre(self) -> Floats:
-        return self.fit.setup.working(self.fit.estimate.params)
+        return self.fit.spec.working(self.fit.estimate.params)
 
     def moved(self, move: Floats) -> Position:
         """The move is in the working parameters, and then in the logarithm of each run's sum."""
-        setup, runs, size = self.fit.setup, self.uncertainty.runs, len(self._centre)
+        spec, runs, size = self.fit.spec, self.uncertainty.runs, len(self._centre)
         working, of_runs = self._centre + move[:size], move[size:]
-        variances = setup.coordinates.variances
+        variances = spec.coordinates.variances
         working[variances] = working[variances].clip(0)
         steps = dict(self.fit.estimate.steps)
         for key, place in places_of_runs(runs).items():
             factors = np.exp(np.repeat(of_runs[place], np.diff(runs[key])))
             steps[key] = Steps(steps[key].times, steps[key].sizes * factors)
         with np.errstate(all="ignore"):
-            return Position(setup.coordinates.to_user(working).value, steps)
+            return Position(spec.coordinates.to_user(working).value, steps)
 
     def resampled(self, rng: np.random.Generator) -> Floats | None:
-        sample = self.fit.setup.sample
+        sample = self.fit.spec.sample
         if sample is None:
             return None
         return resample(sample, self.fit.covariance.clusters, rng)
@@ -184,7 +184,7 @@ def _variance_of_sampling(
 ) -> Floats | float:
     """What the resampling of the subjects adds, where the function takes a mean over them."""
     estimate = normal.fit.estimate
-    if normal.fit.setup.sample is None:
+    if normal.fit.spec.sample is None:
         return 0.0
 
     def resamples(count: int) -> Iterable[Position]:

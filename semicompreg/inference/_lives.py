@@ -84,7 +84,7 @@ class FrailtyGiven(Protocol):
 
 
 class Multiplying(NamedTuple):
-    law: Frailty | None
+    distribution: Frailty | None
     theta: float
 
     def exposure(self, dose: Floats, time: Floats) -> Floats:
@@ -95,17 +95,19 @@ class Multiplying(NamedTuple):
 
     def mean(self, moves: Ints, exposure: Floats, hazard: Floats) -> Floats:
         mean = np.ones(len(moves))
-        for count in np.unique(moves).tolist() if self.law and self.theta else []:
-            assert self.law is not None
+        for count in np.unique(moves).tolist() if self.distribution and self.theta else []:
+            assert self.distribution is not None
             own = np.maximum(exposure[moves == count], 0.0)
-            more, same = (self.law.log_value(m, own, self.theta) for m in (count + 1, count))
+            more, same = (
+                self.distribution.log_value(m, own, self.theta) for m in (count + 1, count)
+            )
             mean[moves == count] = np.exp(more - same)
         return mean
 
     def draw(
         self, moves: Floats, exposure: Floats, hazard: Floats, rng: np.random.Generator
     ) -> Floats:
-        return draw_frailties(self.law, self.theta, moves, exposure.clip(0), rng)
+        return draw_frailties(self.distribution, self.theta, moves, exposure.clip(0), rng)
 
     @staticmethod
     def coefficients(curves: Sequence[Curve], frailty: Floats) -> list[Floats]:

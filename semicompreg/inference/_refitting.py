@@ -10,8 +10,8 @@ from semicompreg._util._exceptions import check_alpha, quietly, suggest, warn
 from semicompreg._util._reference import Reference
 from semicompreg._util._types import Floats
 from semicompreg.fitting._fit import Fit
-from semicompreg.fitting._held import Held
 from semicompreg.fitting._problem import Problem
+from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.inference._likelihood_ratio import (
     LikelihoodRatioTest,
     design_effects,
@@ -28,13 +28,13 @@ _SHARP = 0.03
 def check_likelihood(fit: Fit, what: str) -> None:
     if fit.penalised:
         raise ValueError(f"{what} is not valid with a penalty. Use Wald tests or the bootstrap.")
-    if fit.setup.weighted:
+    if fit.spec.weighted:
         raise ValueError(
             f"{what} is not valid with sampling weights, which make the likelihood a "
             "pseudo-likelihood. Use Wald tests or the bootstrap; for counts of identical "
             "subjects, use freq_weights=."
         )
-    fit.setup.refuse_censoring_weights(what, "Use Wald tests or the bootstrap.")
+    fit.spec.refuse_censoring_weights(what, "Use Wald tests or the bootstrap.")
     if not fit.estimate.converged:
         raise ValueError(f"{what} needs fits that converged.")
 
@@ -68,21 +68,21 @@ def test_held(
 
 def check_comparable(fit: Fit, restricted: Fit, same_data: bool) -> None:
     check_likelihood(fit, "The likelihood-ratio test")
-    restricted.setup.refuse_censoring_weights("The likelihood-ratio test", "Use Wald tests.")
+    restricted.spec.refuse_censoring_weights("The likelihood-ratio test", "Use Wald tests.")
     if restricted.penalised:
         check_likelihood(restricted, "The likelihood-ratio test")
     if not restricted.estimate.converged:
         raise ValueError("The likelihood-ratio test needs fits that converged.")
     if not same_data:
         raise ValueError(
-            f"The fits use different data: rows ({fit.setup.nobs:,} and "
-            f"{restricted.setup.nobs:,}), times, events or weights. If a covariate has gaps, drop "
+            f"The fits use different data: rows ({fit.spec.nobs:,} and "
+            f"{restricted.spec.nobs:,}), times, events or weights. If a covariate has gaps, drop "
             "those rows from both."
         )
 
 
 def _free_parameters(fit: Fit) -> int:
-    held = len(fit.setup.held.rows) if fit.setup.held else 0
+    held = len(fit.spec.constraints.rows) if fit.spec.constraints else 0
     return len(fit.names) - len(fit.undetermined) - held
 
 
@@ -95,7 +95,7 @@ def check_nested(fit: Fit, restricted: Fit, why_not_nested: str | None) -> None:
     reason = why_not_nested or _why_not_held(fit, restricted)
     if reason:
         instead = "Compare their aic instead."
-        if fit.setup.has_jumps or restricted.setup.has_jumps:
+        if fit.spec.has_jumps or restricted.spec.has_jumps:
             instead = (
                 "Partial likelihoods, and their aic, compare only under the same Cox baselines, "
                 "strata, clocks and rule for ties."
@@ -115,7 +115,9 @@ def compare_nested(fit: Fit, restricted: Fit) -> LikelihoodRatioTest:
             "highest maximum. Refit it with start_params from the restricted fit."
         )
     dropped = [name for name in fit.names if name not in restricted.names]
-    if fit.clustered and (restricted.setup.held or not set(restricted.names) < set(fit.names)):
+    if fit.clustered and (
+        restricted.spec.constraints or not set(restricted.names) < set(fit.names)
+    ):
         raise ValueError(
             "With clusters, the restricted model's parameters must be some of the full "
             "model's. Write the hypothesis for wald_test() instead."
@@ -125,17 +127,17 @@ def compare_nested(fit: Fit, restricted: Fit) -> LikelihoodRatioTest:
 
 def _why_not_held(fit: Fit, restricted: Fit) -> str | None:
     """The restricted model must obey the full one's constraints. What it leaves out is 0."""
-    held, theirs = fit.setup.held, restricted.setup.held
+    held, theirs = fit.spec.constraints, restricted.spec.constraints
     if held is None:
         return None
     shared = [name for name in restricted.names if name in fit.names]
-    coefficients = {name for _, _, names in fit.setup.terms() for name in names}
+    coefficients = {name for _, _, names in fit.spec.terms() for name in names}
     rows = fit.picking(sorted(coefficients - set(shared)))
     values = np.zeros(len(rows))
     if theirs is not None and shared == restricted.names:
         rows = np.vstack([rows, theirs.rows @ fit.picking(shared)])
         values = np.append(values, theirs.values)
-    implied = Held(rows, values).implies(held)
+    implied = UserConstraints(rows, values).implies(held)
     return None if implied else "the restricted one lacks the full one's constraints"
 
 
@@ -157,11 +159,11 @@ def test_frailty(fit: Fit) -> LikelihoodRatioTest:
 
 
 def _has_free_loadings(fit: Fit) -> bool:
-    return not all(map(fit.is_fixed, fit.setup.coordinates.loadings))
+    return not all(map(fit.is_fixed, fit.spec.coordinates.loadings))
 
 
 def frailty_test_if_valid(fit: Fit) -> LikelihoodRatioTest | None:
-    valid = fit.estimate.converged and not fit.setup.weighted and not fit.clustered
+    valid = fit.estimate.converged and not fit.spec.weighted and not fit.clustered
     known = fit.estimate.null_llf is not None and np.isfinite(fit.estimate.null_llf)
     return test_frailty(fit) if valid and known and not _has_free_loadings(fit) else None
 
@@ -205,7 +207,7 @@ def theta_interval(fit: Fit, problem: Callable[[], Problem], alpha: float) -> Th
     """What tables show: the profile interval, unless Wald's is the same or there is none."""
     wald = fit.table(alpha).loc["log_theta"]
     limits, method = (wald["ci_lower"], wald["ci_upper"]), "Wald"
-    possible = fit.estimate.converged and fit.setup.has_data and not fit.setup.weighted
+    possible = fit.estimate.converged and fit.spec.has_data and not fit.spec.weighted
     if fit.is_fixed("log_theta"):
         method = "fixed"
     elif possible and not wald["se"] < _SHARP:

@@ -66,7 +66,7 @@ def _pvalue_linear(fit: Fit, penalised: Floats) -> float:
 def smooth_table(fit: Fit) -> pd.DataFrame:
     smooths = fit.estimate.smooths
     rows = {name: {"edf": edf, "penalty": value} for name, (value, edf) in smooths.items()}
-    for t in fit.setup.transitions:
+    for t in fit.spec.transitions:
         for term, columns in t.design.smooth_terms.items():
             unit = fit.picking(t.coefficient_names)
             whole, penalised = unit[t.design.terms[term]], unit[columns]

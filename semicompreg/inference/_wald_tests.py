@@ -15,7 +15,7 @@ from semicompreg._util._exceptions import check_alpha, quietly
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import ArrayLike
 from semicompreg.fitting._fit import Fit
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.inference._smooth_tests import is_penalised, joint_test
 from semicompreg.inference._wald import Hypotheses, Hypothesis, quadratic_form, read_hypothesis
 from semicompreg.likelihood._equation import Equation
@@ -64,7 +64,7 @@ def wald_test(
 
 
 def equal_effects(
-    setup: Setup[Equation], term: str, transitions: Sequence[str] | None
+    spec: Specification[Equation], term: str, transitions: Sequence[str] | None
 ) -> Hypothesis:
     """That a term's coefficients are the same in these transitions, or in all that have it.
 
@@ -72,18 +72,18 @@ def equal_effects(
     """
     term = term[3:-1].split(",")[0].strip() if re.fullmatch(r"tv\(.*\)", term) else term
     found: dict[str, list[str]] = {}
-    for name, text, own in setup.terms():
+    for name, text, own in spec.terms():
         if text in (term, f"tv({term})"):
             found[name] = found.get(name, []) + own
     chosen = list(found) if transitions is None else list(dict.fromkeys(transitions))
-    for name in (name for name in chosen or setup.routes if name not in found):
-        terms = [text for own, text, _ in setup.terms() if own == name]
+    for name in (name for name in chosen or spec.routes if name not in found):
+        terms = [text for own, text, _ in spec.terms() if own == name]
         raise ValueError(f"{name} has no term {term!r}. Its terms are {terms}.")
     if len(chosen) < 2:
         raise ValueError(f"To share {term}, two transitions or more must have it.")
     knots = [
         [own.points.tolist() for own in t.timing.terms if own.main == t.design.terms[term]]
-        for t in setup.transitions
+        for t in spec.transitions
         if t.name in chosen and isinstance(t, Transition)
     ]
     columns = [[own.removeprefix(name) for own in found[name]] for name in chosen]
@@ -92,7 +92,7 @@ def equal_effects(
             f"{term} has other columns or knots in each transition, so it cannot be shared. In "
             "tv(), list the same cuts or knots for each."
         )
-    names, unit = setup.coordinates.names, np.eye(len(setup.coordinates.names))
+    names, unit = spec.coordinates.names, np.eye(len(spec.coordinates.names))
     first, *others = (unit[[names.index(own) for own in found[name]]] for name in chosen)
     rows = np.vstack([first - other for other in others])
     return Hypothesis(rows, np.zeros(len(rows)))
@@ -105,7 +105,7 @@ def test_terms(
     combine_terms: Sequence[str] | None = None,
 ) -> WaldTestResults:
     single, shared = {}, defaultdict(list)
-    for transition, term, names in fit.setup.terms():
+    for transition, term, names in fit.spec.terms():
         single[f"{transition}.{term}"] = fit.picking(names)
         shared[term].append(fit.picking(names))
     tests = list(single.items())
@@ -125,7 +125,9 @@ def test_terms(
             shown, denominator = reference.as_f(statistic, df) if fit.use_t else (statistic, None)
             records.append((shown, reference.joint_pvalue(statistic, df), df, denominator))
             continue
-        with quietly() if fit.setup.held else nullcontext():  # equal effects repeat each other
+        with (
+            quietly() if fit.spec.constraints else nullcontext()
+        ):  # equal effects repeat each other
             test = wald_test(fit, hypothesis)
         rank = test.df_num if fit.use_t else test.df_denom
         records.append((test.statistic, float(test.pvalue), rank, test.df_denom))
@@ -143,7 +145,7 @@ def test_pairs(
     factor_labels: Sequence[str] | None,
 ) -> MultiCompResult:
     check_alpha(alpha)
-    factors = [(t, term) for t in fit.setup.transitions for term in t.design.codings]
+    factors = [(t, term) for t in fit.spec.transitions for term in t.design.codings]
     chosen = [(t, term) for t, term in factors if term_name in (term, f"{t.name}.{term}")]
     for t, term in (pair for pair in chosen if pair[1] in pair[0].design.timed):
         raise ValueError(f"{t.name}.{term} changes with time. Use effects_over_time().")

@@ -146,15 +146,15 @@ def with_loadings(
 
 
 class _Nested:
-    def __init__(self, law: Frailty, terms: Terms, params: Floats) -> None:
-        self._law, self._theta = law, float(np.expm1(params[-2]))
+    def __init__(self, distribution: Frailty, terms: Terms, params: Floats) -> None:
+        self._distribution, self._theta = distribution, float(np.expm1(params[-2]))
         self._state, self._count = Evaluated(terms, params), terms.count
         self._log_w = self._state.log_w()
 
     def _moment(self, z: Floats) -> tuple[Floats, Floats, LogMoment]:
         """With the paths' values, and their cumulative hazards at z."""
         dose, count = self._state.cumulative * np.exp(z), np.broadcast_to(self._count, z.shape)
-        flat = self._law.log_moment(count.ravel(), dose.ravel(), self._theta)
+        flat = self._distribution.log_moment(count.ravel(), dose.ravel(), self._theta)
         moment = LogMoment._make(own.reshape(z.shape) for own in flat)
         return self._log_w + self._count * z + moment.value, dose, moment
 
@@ -190,11 +190,11 @@ class _Nested:
         return _Slopes(value, scores, hessian)
 
 
-def beside_subjects(law: Frailty) -> Action:
+def beside_subjects(distribution: Frailty) -> Action:
     def action(
         paths: Paths, intensities: Sequence[Intensity], members: Members
     ) -> Callable[[Floats], SharedFactor]:
         terms = Terms(paths, intensities)
-        return lambda params: _Mixed(members, _Nested(law, terms, params))
+        return lambda params: _Mixed(members, _Nested(distribution, terms, params))
 
     return action

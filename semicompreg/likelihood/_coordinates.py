@@ -30,7 +30,7 @@ class Companion(NamedTuple):
     lower: float
     upper: float
     #: For a variance, whose it is.
-    law: Frailty | None = None
+    distribution: Frailty | None = None
 
     @classmethod
     def loading(cls, transition: str) -> "Companion":
@@ -38,8 +38,14 @@ class Companion(NamedTuple):
         return cls(f"{transition}.loading", 1.0, -10.0, 10.0)
 
     @classmethod
-    def of_subjects(cls, law: Frailty) -> "Companion":
-        return cls(SUBJECT, float(np.log1p(0.5)), 0.0, float(np.log1p(law.max_theta)), law)
+    def of_subjects(cls, distribution: Frailty) -> "Companion":
+        return cls(
+            SUBJECT,
+            float(np.log1p(0.5)),
+            0.0,
+            float(np.log1p(distribution.max_theta)),
+            distribution,
+        )
 
 
 class Coordinates:
@@ -95,7 +101,7 @@ class Coordinates:
 
     @property
     def loadings(self) -> list[str]:
-        return [own.name for own in self.companions if own.law is None]
+        return [own.name for own in self.companions if own.distribution is None]
 
     def to_user(self, working: Floats) -> Derivatives:
         values = self._uncentre @ working

@@ -8,7 +8,7 @@ from scipy import sparse
 from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Hazard, Window
 from semicompreg.hazards._log_grid import LogGrid
-from semicompreg.hazards._timing import Lanes, Timing
+from semicompreg.hazards._timing import Patterns, Timing
 from semicompreg.likelihood._intensity import RowBaseline
 
 #: The log hazard is capped, so that nodes which no span reaches stay finite.
@@ -33,7 +33,7 @@ class Timed:
 
     def __init__(self, form: Hazard, window: Window, timing: Timing, covariates: Floats) -> None:
         self._form, self._window, self._timing = form, window, timing
-        self._covariates, self._lanes = covariates, Lanes.of(covariates)
+        self._covariates, self._patterns = covariates, Patterns.of(covariates)
         self.level, self._split = np.pad(form.level, (0, covariates.shape[1])), len(form.names)
 
     def at(self, rows: Ints, times: Floats) -> Evaluator:
@@ -53,30 +53,30 @@ class Timed:
     def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
         """Derivatives combine the grid as the value does, so they are exact for it."""
         breaks, k = np.append(self._form.breaks, self._timing.breaks), self._split
-        grid, lanes = LogGrid.over(self._window, breaks, stop.max()), self._lanes.covariates
-        matrix = row_products(grid.spans(start, stop), self._lanes.mix[rows])
+        grid, patterns = LogGrid.over(self._window, breaks, stop.max()), self._patterns.covariates
+        matrix = row_products(grid.spans(start, stop), self._patterns.mix[rows])
         baseline, functions = self._form.at(grid.times), self._timing.functions(grid.times).T
         # Each derivative of the log hazard is a function of the node times one of the lane.
-        of_lane = np.hstack([np.ones((len(lanes), k)), lanes])
+        of_pattern = np.hstack([np.ones((len(patterns), k)), patterns])
 
         def evaluate(params: Floats) -> Derivatives:
             base = baseline(params[:k])
-            logs = base.value[:, None] + functions * params[k:] @ lanes.T
+            logs = base.value[:, None] + functions * params[k:] @ patterns.T
             hazard = np.exp(np.minimum(logs, _LARGEST))
             of_node = np.hstack([base.jacobian.T, functions])
             of_node[~hazard.any(axis=1)] = 0.0
             terms = np.empty((*hazard.shape, 1 + len(params)))
             terms[..., 0] = hazard
             for j in range(len(params)):
-                terms[..., 1 + j] = hazard * np.outer(of_node[:, j], of_lane[:, j])
+                terms[..., 1 + j] = hazard * np.outer(of_node[:, j], of_pattern[:, j])
             found = (matrix @ grid.table(terms).reshape(-1, terms.shape[-1])).T
 
             def curvature(weights: Floats) -> Floats:
-                mass = grid.on_nodes((matrix.T @ weights).reshape(-1, len(lanes))) * hazard
+                mass = grid.on_nodes((matrix.T @ weights).reshape(-1, len(patterns))) * hazard
                 out = np.array(
                     [
-                        node @ (mass @ (of_lane * lane[:, None]) * of_node)
-                        for node, lane in zip(of_node.T, of_lane.T, strict=True)
+                        node @ (mass @ (of_pattern * pattern[:, None]) * of_node)
+                        for node, pattern in zip(of_node.T, of_pattern.T, strict=True)
                     ]
                 )
                 out[:k, :k] += base.curvature(mass.sum(axis=1))

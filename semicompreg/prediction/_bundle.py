@@ -9,19 +9,19 @@ from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Spread, Stepped, Steps
 from semicompreg.hazards._log_grid import LogGrid
-from semicompreg.hazards._timing import Lanes
+from semicompreg.hazards._timing import Patterns
 from semicompreg.likelihood._transition import Transition
 
 
-def lanes_of(transition: Transition, matrix: Floats) -> tuple[Ints, Floats, Floats]:
+def patterns_of(transition: Transition, matrix: Floats) -> tuple[Ints, Floats, Floats]:
     """Each lane's stratum and its covariates in ``tv()``; and rows x lanes, the rows' shares."""
     stratum = transition.strata_of_rows(matrix)
-    covariates, mix = Lanes.of(transition.timing.covariates(matrix))
+    covariates, mix = Patterns.of(transition.timing.covariates(matrix))
     entries = mix.tocoo()
     combined = stratum[entries.row] * len(covariates) + entries.col
-    keys, lane = np.unique(combined, return_inverse=True)
+    keys, pattern = np.unique(combined, return_inverse=True)
     shares = np.zeros((len(matrix), len(keys)))
-    shares[entries.row, lane] = entries.data
+    shares[entries.row, pattern] = entries.data
     return keys // len(covariates), covariates[keys % len(covariates)], shares
 
 
@@ -50,7 +50,7 @@ class Bundle(Hazard):
         ]
         levels = [own.level for own in baselines.values()]
         self.level, self._split = np.concatenate([*levels, np.zeros(covariates.shape[1])]), ends[-1]
-        self._stepped = lru_cache(maxsize=2)(self._lanes_of_steps)
+        self._stepped = lru_cache(maxsize=2)(self._patterns_of_steps)
 
     @property
     def steps(self) -> Steps:
@@ -60,23 +60,23 @@ class Bundle(Hazard):
         distinct, place = np.unique(times, return_inverse=True)
         return Steps(distinct, np.bincount(place, sizes, len(distinct)) / max(len(own), 1))
 
-    def _tilts(self, timed: Floats, lanes: Ints, times: Floats) -> Floats:
-        return (self._covariates[lanes] * timed) @ self._transition.timing.functions(times)
+    def _tilts(self, timed: Floats, patterns: Ints, times: Floats) -> Floats:
+        return (self._covariates[patterns] * timed) @ self._transition.timing.functions(times)
 
-    def _lanes_of_steps(self, key: bytes) -> list[tuple[int, slice, Hazard]]:
+    def _patterns_of_steps(self, key: bytes) -> list[tuple[int, slice, Hazard]]:
         """An effect that changes with time scales each jump."""
         found: list[tuple[int, slice, Hazard]] = []
-        for own, place, lanes in self._parts:
+        for own, place, patterns in self._parts:
             assert isinstance(own, Stepped | Spread)
-            tilts = self._tilts(np.frombuffer(key), lanes, own.steps.times)
-            pairs = zip(lanes.tolist(), tilts, strict=True)
+            tilts = self._tilts(np.frombuffer(key), patterns, own.steps.times)
+            pairs = zip(patterns.tolist(), tilts, strict=True)
             found += [(j, place, own.scaled(np.exp(tilt))) for j, tilt in pairs]
         return found
 
     def _separate(self, params: Floats) -> list[tuple[int, slice, Hazard]] | None:
         """Each lane as a hazard of its own, unless it needs quadrature."""
         if not self._covariates.shape[1]:
-            return [(lanes[0], place, own) for own, place, lanes in self._parts]
+            return [(patterns[0], place, own) for own, place, patterns in self._parts]
         timed = params[self._split :]
         return self._stepped(timed.tobytes()) if self._transition.has_jumps else None
 
@@ -88,11 +88,11 @@ class Bundle(Hazard):
     def log_rates(self, params: Floats, times: Floats) -> Floats:
         found = np.full((len(self._covariates), len(times)), -np.inf)
         separate = self._separate(params)
-        for lane, place, own in separate or ():
-            found[lane] = own.log_rates(params[place], times)[0]
-        for own, place, lanes in self._parts if separate is None else ():
-            found[lanes] = own.log_rates(params[place], times)[0]
-            found[lanes] += self._tilts(params[self._split :], lanes, times)
+        for pattern, place, own in separate or ():
+            found[pattern] = own.log_rates(params[place], times)[0]
+        for own, place, patterns in self._parts if separate is None else ():
+            found[patterns] = own.log_rates(params[place], times)[0]
+            found[patterns] += self._tilts(params[self._split :], patterns, times)
         return found
 
     def integrals(self, params: Floats, start: Floats, stop: Floats) -> Floats:
@@ -101,8 +101,8 @@ class Bundle(Hazard):
             grid, rates = self._on_grid(params, stop.max())
             return (grid.spans(start, stop) @ grid.table(rates)).T
         found = np.zeros((len(self._covariates), len(stop)))
-        for lane, place, own in separate:
-            found[lane] = own.integral(params[place], start, stop)
+        for pattern, place, own in separate:
+            found[pattern] = own.integral(params[place], start, stop)
         return found
 
     def jacobians(
@@ -113,9 +113,9 @@ class Bundle(Hazard):
             return [(j, at, own.over(start, stop)(params[at]).jacobian) for j, at, own in separate]
         grid, rates = self._on_grid(params, stop.max())
         spans, found = grid.spans(start, stop), []
-        for own, place, lanes in self._parts:
+        for own, place, patterns in self._parts:
             slopes = own.at(grid.times)(params[place]).jacobian.T
-            tables = grid.table(rates[:, lanes, None] * slopes[:, None]).swapaxes(0, 1)
-            pairs = zip(lanes.tolist(), tables, strict=True)
+            tables = grid.table(rates[:, patterns, None] * slopes[:, None]).swapaxes(0, 1)
+            pairs = zip(patterns.tolist(), tables, strict=True)
             found += [(j, place, (spans @ table).T) for j, table in pairs]
         return found

@@ -81,10 +81,10 @@ class Curve:
         log = np.minimum(changes @ self.params[len(self.hazard.level) :], 200)
         return np.broadcast_to(np.exp(log), (len(log), size))
 
-    def _completed(self, lanes: Floats, entered: CurveTimes | None, unit: Floats) -> Floats:
-        factors = self.factors(entered, lanes.shape[1])
-        lanes = lanes if factors is None else np.concatenate(factors[:, None] * lanes)
-        return np.vstack([lanes, unit]) if self.added.shape[1] else lanes
+    def _completed(self, shapes: Floats, entered: CurveTimes | None, unit: Floats) -> Floats:
+        factors = self.factors(entered, shapes.shape[1])
+        shapes = shapes if factors is None else np.concatenate(factors[:, None] * shapes)
+        return np.vstack([shapes, unit]) if self.added.shape[1] else shapes
 
     def within(
         self, start: CurveTimes, stop: CurveTimes, entered: CurveTimes | None
@@ -129,7 +129,7 @@ class Curve:
         return replace(self, linear=linear, added=added, mix=mix, pattern=pattern)
 
 
-class Doses:
+class CumulativeHazards:
     """A curve's cumulative hazards over some spans, and their derivatives in its baseline."""
 
     def __init__(
@@ -153,13 +153,13 @@ class Doses:
             return []
         factors = curve.factors(self._entered, len(some))
         patterns = np.ones((1, 1)) if factors is None else factors
-        found, lanes = [], len(self.basis) // len(patterns)
+        found, shapes = [], len(self.basis) // len(patterns)
         start, stop = self._start[some], self._stop[some]
-        for lane, place, own in curve.hazard.jacobians(curve.own_params, start, stop):
+        for shape, place, own in curve.hazard.jacobians(curve.own_params, start, stop):
             slopes = np.zeros((len(some), len(own)))
             slopes[some] = own.T
             found += [
-                (j * lanes + lane, place, slopes if factors is None else slopes * f[:, None])
+                (j * shapes + shape, place, slopes if factors is None else slopes * f[:, None])
                 for j, f in enumerate(patterns)
             ]
         return found

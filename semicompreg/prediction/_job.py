@@ -61,7 +61,7 @@ class Uncertainty(NamedTuple):
 
     @classmethod
     def of(cls, fit: Fit) -> Self:
-        back = fit.setup.coordinates.pull_back(fit.setup.working(fit.estimate.params))
+        back = fit.spec.coordinates.pull_back(fit.spec.working(fit.estimate.params))
         covariance = back.T @ fit.covariance.matrix @ back
         return cls(covariance, back.T @ fit.estimate.unbounded, fit.reference)
 

@@ -51,7 +51,7 @@ class Linearised(Hazard):
             return hazard.integrals(params, start, stop)
         found = self._recall(hazard.integrals, 1, start, stop).copy()
         slopes = self._recall(hazard.jacobians, self._count, start, stop) if move.any() else []
-        for lane, place, jacobian in slopes:
+        for pattern, place, jacobian in slopes:
             moved = np.flatnonzero(move[place])
-            found[lane] += move[place][moved] @ jacobian[moved]
+            found[pattern] += move[place][moved] @ jacobian[moved]
         return found

@@ -12,7 +12,7 @@ from semicompreg.likelihood._transition import Transition
 _KEPT = 20_000_000
 
 
-def patterns_of(transition: Transition, frame: pd.DataFrame) -> Ints:
+def onset_patterns(transition: Transition, frame: pd.DataFrame) -> Ints:
     """Rows have one pattern if they agree in every variable that ``onset()`` interacts with."""
     terms = [own for own in transition.design.term_variables().values() if ONSET in own]
     names = sorted(set().union(*terms) - {ONSET})

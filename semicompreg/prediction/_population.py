@@ -16,7 +16,7 @@ from semicompreg.data.frames._table import Table, is_frame
 from semicompreg.data.frames._text import Names
 from semicompreg.data.samples._roles import refuse_own_rows
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._equation import Equation
 
 #: Columns to set for everyone.
@@ -77,49 +77,49 @@ class Population(NamedTuple):
 
 
 def choose_population(
-    setup: Setup[Equation], exog: Frame, changes: Changes, code: Coder, all_alike: bool
+    spec: Specification[Equation], exog: Frame, changes: Changes, code: Coder, all_alike: bool
 ) -> Population:
     """If the subjects are ``all_alike``, one row without covariates stands for them."""
     exog = {} if exog is None and all_alike else exog
     if exog is not None:
-        return Population(*code(exog, setup.source.formula is not None, changes), exog)
-    if (sample := setup.sample) is None:
-        raise ValueError(f"{setup.without_rows()} Give the rows to predict for, as exog=.")
+        return Population(*code(exog, spec.source.formula is not None, changes), exog)
+    if (sample := spec.sample) is None:
+        raise ValueError(f"{spec.without_rows()} Give the rows to predict for, as exog=.")
     rows = sample.first_rows
     records = sample.design_rows(rows)
-    refuse_own_rows(setup.roles, changes)
-    if changes or any(transition.design.onsets for transition in setup.transitions):
-        matrices = code(_own_frames(setup), True, changes)[0]
+    refuse_own_rows(spec.roles, changes)
+    if changes or any(transition.design.onsets for transition in spec.transitions):
+        matrices = code(_own_frames(spec), True, changes)[0]
     else:
-        setup.refuse_lacking("Give exog= rows that have them.", rows)
+        spec.refuse_lacking("Give exog= rows that have them.", rows)
         pairs = list(zip(sample.parts, records, strict=True))
         taken = {(id(part), id(own)): part.matrix[own] for part, own in pairs}
         matrices = [taken[id(part), id(own)] for part, own in pairs]
     return Population(matrices, sample.index[rows], None, sample, rows)
 
 
-def _own_frames(setup: Setup[Equation]) -> dict[str, pd.DataFrame]:
-    sample = setup.rows
+def _own_frames(spec: Specification[Equation]) -> dict[str, pd.DataFrame]:
+    sample = spec.rows
     records = sample.design_rows(sample.first_rows)[0]
-    pairs = zip(setup.routes, sample.recorded, strict=True)
+    pairs = zip(spec.routes, sample.recorded, strict=True)
     return {name: own.iloc[records] for name, own in pairs}
 
 
-def as_exog(setup: Setup[Equation], frames: list[pd.DataFrame]) -> Frame:
+def as_exog(spec: Specification[Equation], frames: list[pd.DataFrame]) -> Frame:
     """Each transition's variables for the same rows, as a user would give them."""
-    if setup.source.formula is None and any(t.design.variables for t in setup.transitions):
-        return dict(zip(setup.routes, frames, strict=True))
+    if spec.source.formula is None and any(t.design.variables for t in spec.transitions):
+        return dict(zip(spec.routes, frames, strict=True))
     columns = {name: own.array for frame in frames for name, own in frame.items()}
     return pd.DataFrame(columns, frames[0].index)
 
 
 def onset_frames(
-    setup: Setup[Equation], exog: Frame, changes: Changes
+    spec: Specification[Equation], exog: Frame, changes: Changes
 ) -> list[pd.DataFrame | None]:
     """The variables of the same rows, for each transition that has ``onset()``."""
 
     def frame_of(t: Equation) -> pd.DataFrame:
-        given = _own_frames(setup)[t.name] if exog is None else exog
+        given = _own_frames(spec)[t.name] if exog is None else exog
         if isinstance(exog, Mapping) and t.name in exog.keys() - t.design.variables:
             given = exog[t.name]
         table, names = as_table(given, t.design, True), Names(t.design.variables)
@@ -128,14 +128,14 @@ def onset_frames(
         own = changed(table, t.design, {names.as_given(k): v for k, v in changes.items()})
         return pd.DataFrame({name: own[name].array for name in own.columns})
 
-    return [frame_of(t) if t.design.onsets else None for t in setup.transitions]
+    return [frame_of(t) if t.design.onsets else None for t in spec.transitions]
 
 
-def one_row(setup: Setup[Equation], exog: Frame, code: Coder) -> list[Floats]:
+def one_row(spec: Specification[Equation], exog: Frame, code: Coder) -> list[Floats]:
     """The designs of one person; by default with every covariate at 0."""
     if exog is None:
-        return [np.zeros((1, t.design.width)) for t in setup.transitions]
-    matrices, index = code(exog, setup.source.formula is not None, {})
+        return [np.zeros((1, t.design.width)) for t in spec.transitions]
+    matrices, index = code(exog, spec.source.formula is not None, {})
     if len(index) != 1:
         raise ValueError(f"exog must be one row; got {len(index)}.")
     return matrices

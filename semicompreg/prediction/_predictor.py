@@ -15,10 +15,10 @@ from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.likelihood._assembly import places_of, working_covariates
 from semicompreg.likelihood._coordinates import Coordinates
-from semicompreg.prediction._bundle import Bundle, lanes_of
+from semicompreg.prediction._bundle import Bundle, patterns_of
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._linearised import Linearised
-from semicompreg.prediction._onset import OnsetEffect, patterns_of
+from semicompreg.prediction._onset import OnsetEffect, onset_patterns
 
 #: Rows times times in one block.
 _CELLS = 50_000
@@ -91,7 +91,7 @@ class Predictor:
         """
         self._coordinates, self.estimated, self._resets = coordinates, estimated or {}, resets
         pairs = enumerate(zip(cycle(coordinates.transitions), rows.frames))
-        patterns = {j: patterns_of(t, own) for j, (t, own) in pairs if own is not None}
+        patterns = {j: onset_patterns(t, own) for j, (t, own) in pairs if own is not None}
         columns = [*{id(m): m for m in rows.matrices}.values(), *patterns.values()]
         first, self.inverse = _distinct(np.column_stack(columns))
         self._patterns = {j: own[first] for j, own in patterns.items()}
@@ -131,7 +131,7 @@ class Predictor:
         owner, size = transition.owner(k), len(transition.form.names)
         no_steps = transition.has_jumps and (owner, 0) not in self.estimated
         if transition.strata or transition.timing.terms or no_steps:
-            stratum, timed, mix = lanes_of(transition, matrix)
+            stratum, timed, mix = patterns_of(transition, matrix)
         baselines, own = {}, [np.empty(0, dtype=int)]
         for code in np.unique(stratum).tolist():
             if not transition.has_jumps:

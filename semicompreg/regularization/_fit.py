@@ -18,9 +18,9 @@ from semicompreg._util._exceptions import (
 )
 from semicompreg._util._replicates import replicate_each
 from semicompreg._util._types import ArrayLike, Column, Floats, Saved, Seed
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._fit import Fit
-from semicompreg.fitting._held import Held
+from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._proximal import Solution
 from semicompreg.regularization._groups import (
@@ -96,7 +96,7 @@ class Selection(NamedTuple):
 
 
 #: From a fitter to its usual fit, and the notes on that.
-FitUsually = Callable[[Method[Equation]], tuple[Fit, list[str]]]
+FitUsually = Callable[[Fitter[Equation]], tuple[Fit, list[str]]]
 
 
 def _grid(values: ArrayLike, name: str) -> Floats:
@@ -123,13 +123,13 @@ def _refuse_alpha_for_each(alpha: ArrayLike | None, names: Sequence[str]) -> Non
 
 
 def fit_path(
-    method: Method[Equation], plan: PathOptions, fit_usually: FitUsually
-) -> tuple[Method[Equation], Selection]:
+    fitter: Fitter[Equation], plan: PathOptions, fit_usually: FitUsually
+) -> tuple[Fitter[Equation], Selection]:
     """The fitter with the smoothness that the path has, and the path."""
-    _refuse_alpha_for_each(plan.alpha, method.setup.coordinates.names)
-    path, null_notes = _prepare(method, plan, fit_usually)
-    method, setup = path.method, path.method.setup
-    scarce = any(len(t.design.names) >= t.events for t in setup.transitions)
+    _refuse_alpha_for_each(plan.alpha, fitter.spec.coordinates.names)
+    path, null_notes = _prepare(fitter, plan, fit_usually)
+    fitter, spec = path.fitter, path.fitter.spec
+    scarce = any(len(t.design.names) >= t.events for t in spec.transitions)
     if plan.alpha is None:
         smallest = (0.05 if scarce else 0.01) * (1 if plan.L1_wt else 0.01)
         alphas, lead = path.largest_alpha * np.geomspace(1, smallest, plan.n_alphas), []
@@ -138,11 +138,11 @@ def fit_path(
         # A lone alpha is reached along a path too, which decides between the peaks that SCAD has.
         lead = [a for a in path.largest_alpha * 0.6 ** np.arange(10) if a > alphas[0]]
     if not plan.by_folds and len(alphas) * np.size(plan.fusion) > 1:
-        if setup.weighted:
+        if spec.weighted:
             raise ValueError(
                 "With sampling weights, AIC and BIC cannot choose. Use criterion='cv'."
             )
-        setup.refuse_censoring_weights("Choosing by AIC or BIC", "Use criterion='cv'.")
+        spec.refuse_censoring_weights("Choosing by AIC or BIC", "Use criterion='cv'.")
     points: dict[tuple[float, float], PathPoint] = {}
     for fusion in _grid(plan.fusion, "fusion")[::-1].tolist():
         steps = [*lead, *alphas.tolist()]
@@ -157,8 +157,8 @@ def fit_path(
         table = table.join(_cross_validate(path, table, plan))
     chosen, notes = _choose(table, plan)
     settings = {name: getattr(plan, name) for name in ("penalty", "L1_wt", "criterion", "folds")}
-    params = pd.DataFrame([own.params for own in points.values()], columns=setup.coordinates.names)
-    return method, Selection(
+    params = pd.DataFrame([own.params for own in points.values()], columns=spec.coordinates.names)
+    return fitter, Selection(
         path=table,
         params=params,
         chosen=chosen,
@@ -169,25 +169,25 @@ def fit_path(
 
 
 def _prepare(
-    method: Method[Equation], plan: PathOptions, fit_usually: FitUsually
+    fitter: Fitter[Equation], plan: PathOptions, fit_usually: FitUsually
 ) -> tuple[PenaltyPath, list[str]]:
     """Any smoothness is chosen in the fit without the penalised terms, where the path begins."""
-    setup = method.setup
-    if setup.held:
+    spec = fitter.spec
+    if spec.constraints:
         raise ValueError(
             "fit_regularized does not go with constraints. Use fusion= to share effects."
         )
-    groups = penalised_groups(setup, [plan.exempt] if isinstance(plan.exempt, str) else plan.exempt)
-    if method.unpenalised.families:
+    groups = penalised_groups(spec, [plan.exempt] if isinstance(plan.exempt, str) else plan.exempt)
+    if fitter.unpenalised.families:
         raise ValueError("fit_regularized does not go with link='log', which bounds the effects.")
-    named = setup.routes if plan.fuse is None else map(method.transition_named, plan.fuse)
+    named = spec.routes if plan.fuse is None else map(fitter.transition_named, plan.fuse)
     fused = list(named) if np.any(_grid(plan.fusion, "fusion")) else []
-    penalties = Penalties.of(setup, groups, fused, plan.penalty, plan.L1_wt)
-    rows = np.eye(len(setup.coordinates.names))[penalties.places]
-    without = method.holding_only(Held(rows, np.zeros(len(rows))))
+    penalties = Penalties.of(spec, groups, fused, plan.penalty, plan.L1_wt)
+    rows = np.eye(len(spec.coordinates.names))[penalties.places]
+    without = fitter.holding_only(UserConstraints(rows, np.zeros(len(rows))))
     with collecting():
         null, null_notes = fit_usually(without)
-    start, plain = method.working(null.estimate.params), without.problem.without_frailty
+    start, plain = fitter.working(null.estimate.params), without.problem.without_frailty
     found = plain and plain.climb(plain.coordinates.start(), 200)
     at_zero = np.append(found.x, 0.0) if found and found.converged else None
     if not null.estimate.converged:
@@ -204,7 +204,7 @@ def _prepare(
             "holds them, so they may be at every point of the path."
         )
         warn(notes[0], BoundaryWarning)
-    smoothed = method.afresh(setup.rows).keeping_penalties(without.smoothing)
+    smoothed = fitter.afresh(spec.rows).keeping_penalties(without.smoothing)
     vars(smoothed).update({k: v for k, v in vars(without).items() if k == "level"})
     return PenaltyPath(smoothed, smoothed.problem, penalties, start, at_zero), notes
 
@@ -217,16 +217,16 @@ def _until_spent(
     for found in followed:
         yield found
         begun = begun or found.converged
-        saturated = plan.L1_wt == 1 and _is_saturated(path.method, path.params(found))
+        saturated = plan.L1_wt == 1 and _is_saturated(path.fitter, path.params(found))
         if begun and (saturated or not found.converged):
             return
 
 
-def _is_saturated(method: Method[Equation], params: Floats) -> bool:
+def _is_saturated(fitter: Fitter[Equation], params: Floats) -> bool:
     """Whether a transition has as many effects as events."""
     return any(
         np.count_nonzero(params[own][len(t.baseline_names) :]) >= max(t.events, 1)
-        for t, own in zip(method.setup.transitions, method.setup.coordinates.slices, strict=True)
+        for t, own in zip(fitter.spec.transitions, fitter.spec.coordinates.slices, strict=True)
     )
 
 
@@ -234,16 +234,16 @@ def _table(points: dict[tuple[float, float], PathPoint], path: PenaltyPath) -> p
     table = pd.DataFrame(list(points), columns=["fusion", "alpha"])[["alpha", "fusion"]]
     table["terms"] = [own.terms for own in points.values()]
     table[["llf", "df"]] = [(own.llf, own.df) for own in points.values()]
-    for name, cost in (("aic", 2), ("bic", np.log(path.method.setup.nobs))):
+    for name, cost in (("aic", 2), ("bic", np.log(path.fitter.spec.nobs))):
         table[name] = (
-            np.nan if path.method.setup.is_pseudo_likelihood else cost * table.df - 2 * table.llf
+            np.nan if path.fitter.spec.is_pseudo_likelihood else cost * table.df - 2 * table.llf
         )
     return table.assign(converged=[own.converged for own in points.values()])
 
 
 def _cross_validate(path: PenaltyPath, table: pd.DataFrame, plan: PathOptions) -> pd.DataFrame:
     """Minus twice the folds' log-likelihood, and the error of its difference from the best."""
-    sample, clusters = path.method.setup.rows.people, None
+    sample, clusters = path.fitter.spec.rows.people, None
     if plan.groups is not None:
         clusters = sample.group_codes(plan.groups, "groups")
         cure = "A fold must hold whole subjects, and whole groups that share a frailty."

@@ -15,7 +15,7 @@ from semicompreg.data.formula._joined_design import AdditiveDesign
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._alternating import Norms
 from semicompreg.summaries._effects import terms_of
@@ -35,16 +35,16 @@ class PenalisedTerm(NamedTuple):
     scale: Floats
 
 
-def penalised_groups(setup: Setup[Equation], exempt: Sequence[str]) -> list[PenalisedTerm]:
+def penalised_groups(spec: Specification[Equation], exempt: Sequence[str]) -> list[PenalisedTerm]:
     """A term's columns are made uncorrelated, so that its penalty does not depend on its coding."""
-    groups, known, names = [], set(), setup.coordinates.names
-    for t, part in zip(setup.transitions, setup.rows.parts, strict=True):
+    groups, known, names = [], set(), spec.coordinates.names
+    for t, part in zip(spec.transitions, spec.rows.parts, strict=True):
         if t.excess_names or isinstance(t.design, AdditiveDesign):
             raise ValueError(
                 "fit_regularized does not go with additive effects, which must keep every hazard "
                 "above 0. Use a model in which all the effects multiply the hazard."
             )
-        weights = _weights(setup.rows, part.matrix)
+        weights = _weights(spec.rows, part.matrix)
         for term in terms_of(t.design):
             spellings = {term.text, term.name, f"tv({term.text})"}
             spellings |= set(term.variables) if len(term.variables) == 1 else set()
@@ -97,14 +97,14 @@ class Penalties:
     @classmethod
     def of(
         cls,
-        setup: Setup[Equation],
+        spec: Specification[Equation],
         groups: list[PenalisedTerm],
         fused: Sequence[str],
         kind: PenaltyName,
         l1_weight: float,
     ) -> Self:
-        names = setup.coordinates.names
-        jacobian = setup.coordinates.to_user(np.ones(len(names))).jacobian.T
+        names = spec.coordinates.names
+        jacobian = spec.coordinates.to_user(np.ones(len(names))).jacobian.T
         rows = [own.scale @ jacobian[own.places] for own in groups]
         alike: dict[tuple[str, ...], list[int]] = {}
         for j, own in enumerate(groups):

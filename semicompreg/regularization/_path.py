@@ -9,7 +9,7 @@ import numpy as np
 
 from semicompreg._util._exceptions import check_whole
 from semicompreg._util._types import Floats, Ints, Quadratic
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._problem import Problem
 from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._constraints import free_directions
@@ -36,7 +36,7 @@ class PathPoint(NamedTuple):
 
 @dataclass(frozen=True)
 class PenaltyPath:
-    method: Method[Equation]
+    fitter: Fitter[Equation]
     problem: Problem
     penalties: Penalties
     #: The working parameters of the fit with every penalised term left out.
@@ -47,7 +47,7 @@ class PenaltyPath:
     @cached_property
     def _subjects(self) -> float:
         """What the log-likelihood is divided by: the subjects, at their mean weight."""
-        sample = self.method.setup.rows
+        sample = self.fitter.spec.rows
         return sample.nobs * float(self.problem.weights.sum() / sample.unit_counts.sum())
 
     def _ridge(self, alpha: float) -> Floats:
@@ -155,7 +155,7 @@ class PenaltyPath:
 
     def params(self, found: Solution) -> Floats:
         """In the user's terms, with exact zeros."""
-        params = self.method.setup.coordinates.to_user(self.working(found)).value
+        params = self.fitter.spec.coordinates.to_user(self.working(found)).value
         return self.penalties.snapped(params, self.penalties.zeros(found.x, found.zero))
 
     def point(self, found: Solution, alpha: float) -> PathPoint:
@@ -180,7 +180,7 @@ class PenaltyPath:
         With a Cox baseline it is what they add to the partial likelihood (Verweij and van
         Houwelingen 1993).
         """
-        whole = self.method.unpenalised
+        whole = self.fitter.unpenalised
         weights = np.maximum(whole.weights - test, 0.0)
         train = replace(self, problem=self.problem.reweighted(weights))
         others, values = whole.likelihood.restricted(test > 0), []

@@ -52,7 +52,7 @@ def selection_report(
         labels = dict(zip(fit.names, xname, strict=True))
     penalised = {fit.names[place] for own in groups for place in own.places}
     blocks = []
-    for t in (t for t in fit.setup.transitions if t.is_modelled):
+    for t in (t for t in fit.spec.transitions if t.is_modelled):
         names, design = t.coefficient_names, t.design
         smooth = {names[j] for term in design.smooth_terms for j in design.terms[term]}
         ratios = [r for r in ratios_of(fit, t) if params[r.parameter] and r.parameter not in smooth]
@@ -69,7 +69,7 @@ def selection_report(
         "errors and p-values do not hold, and none are given.",
         *[f"The frailty variance, theta, is {fit.theta:.4g}."] * ("log_theta" in fit.names),
         *(f"{name} is {own[0]:.4g}." for name, own in fit.companions(0.05).items()),
-        *fit.setup.notes,
+        *fit.spec.notes,
     ]
-    heading = f"{wording.title}, regularised: {yname or fit.setup.source.response}"
+    heading = f"{wording.title}, regularised: {yname or fit.spec.source.response}"
     return Report(title or "NOT CONVERGED. " * (not row.converged) + heading, facts, blocks, notes)

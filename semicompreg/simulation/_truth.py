@@ -85,9 +85,9 @@ class Truth:
     ) -> Floats:
         if callable(frailty):
             return draw(frailty, "frailty", size, rng)
-        law = make_frailty(frailty)
-        theta = 0.0 if law is None else np.exp(self.take("", [name])[0])
-        return draw_frailties(law, theta, np.zeros(size), np.zeros(size), rng)
+        distribution = make_frailty(frailty)
+        theta = 0.0 if distribution is None else np.exp(self.take("", [name])[0])
+        return draw_frailties(distribution, theta, np.zeros(size), np.zeros(size), rng)
 
 
 def _factor(text: str, columns: Mapping[str, ArrayLike]) -> Floats | None:

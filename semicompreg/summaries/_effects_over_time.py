@@ -61,7 +61,7 @@ class _Timed(NamedTuple):
 
 
 def _chosen(shown: Presentation, terms: ChosenTerms) -> list[_Timed]:
-    windows = {t.name: t.window for t in shown.fit.setup.transitions if isinstance(t, Transition)}
+    windows = {t.name: t.window for t in shown.fit.spec.transitions if isinstance(t, Transition)}
     timed = [
         _Timed(linear, term, linear.timed[term.text], windows[linear.transition])
         for linear in shown.linears
@@ -80,7 +80,7 @@ def _chosen(shown: Presentation, terms: ChosenTerms) -> list[_Timed]:
 def tabulate_over_time(
     shown: Presentation, terms: ChosenTerms, times: ArrayLike | None, alpha: float
 ) -> pd.DataFrame:
-    frames, times = {}, in_time_unit(times, "times", shown.fit.setup.time_unit)
+    frames, times = {}, in_time_unit(times, "times", shown.fit.spec.time_unit)
     for own in _chosen(shown, terms):
         grid = own.grid() if times is None else read_grid(times, 0.0, unlimited=False)
         if not grid.all():

@@ -51,10 +51,10 @@ from semicompreg.summaries._wording import Wording
 
 def term_names(wording: Wording[Any]) -> list[Hashable]:
     """All that may be given the label of a term. A column of the data may serve for groups."""
-    setup = wording.setup
-    designs = [own for t in setup.transitions for own in plain_designs(t.design)]
-    columns = [] if setup.sample is None else list(setup.sample.table.columns)
-    return [*labelled_names(designs), *setup.routes, *columns]
+    spec = wording.spec
+    designs = [own for t in spec.transitions for own in plain_designs(t.design)]
+    columns = [] if spec.sample is None else list(spec.sample.table.columns)
+    return [*labelled_names(designs), *spec.routes, *columns]
 
 
 def check_labels(wording: Wording[Any], states: LabelMap | None, terms: LabelMap | None) -> None:
@@ -83,7 +83,7 @@ class Presentation:
     def linears(self) -> list[Linear]:
         excess = Measure("Excess", f"extra events per 1,000 {self.labels.person_time}", 1000)
         linears = []
-        for t in self.fit.setup.transitions:
+        for t in self.fit.spec.transitions:
             if not t.is_modelled:
                 continue
             (first, *added), measure = plain_designs(t.design), self.wording.measure(t) or excess
@@ -105,19 +105,19 @@ class Presentation:
 
     @cached_property
     def usual(self) -> dict[str, Usual]:
-        setup = self.fit.setup
-        if not any(transition.design.variables for transition in setup.transitions):
+        spec = self.fit.spec
+        if not any(transition.design.variables for transition in spec.transitions):
             return {}
-        if setup.sample is None and self.kept is not None:
+        if spec.sample is None and self.kept is not None:
             return {name: Usual(*own) for name, own in self.kept.items()}
-        rows = setup.pilot or setup.rows
+        rows = spec.pilot or spec.rows
         return find_usual(self.linears, [part.frame for part in rows.parts], rows.counts)
 
     @property
     def to_keep(self) -> Saved | None:
         """The usual values, for a fit without its rows, unless they could identify someone."""
         # Text that is in the labels of the strata is in the file anyway.
-        labels = {str(label) for t in self.fit.setup.transitions for label in t.design.strata}
+        labels = {str(label) for t in self.fit.spec.transitions for label in t.design.strata}
         for usual in self.usual.values():
             shown = (any(str(value) in label for label in labels) for value in usual.values)
             if usual.is_private and not all(shown):
@@ -146,7 +146,7 @@ class Presentation:
 
     def _baseline_ratios(self, linear: Linear, estimate: EffectEstimator) -> list[TermEffects]:
         """The line for a baseline that is a multiple of another; none for any other baseline."""
-        transitions = self.fit.setup.transitions
+        transitions = self.fit.spec.transitions
         transition = next(t for t in transitions if t.name == linear.transition)
         ratio = baseline_ratio(self.fit, transition)
         if ratio is None:
@@ -202,9 +202,7 @@ class Presentation:
 
     def _warn_if_unseen(self, variable: str, time: float) -> None:
         """Warn if the variable is in a ``tv()`` whose transition was not followed at that time."""
-        windows = {
-            t.name: t.window for t in self.fit.setup.transitions if isinstance(t, Transition)
-        }
+        windows = {t.name: t.window for t in self.fit.spec.transitions if isinstance(t, Transition)}
         for linear in self.linears:
             if any(
                 term.text in linear.timed and variable in term.variables for term in linear.terms
@@ -224,7 +222,7 @@ class Presentation:
 
     @property
     def _has_unnamed_arrays(self) -> bool:
-        designs = [t.design for t in self.fit.setup.transitions]
+        designs = [t.design for t in self.fit.spec.transitions]
         return len({own.source for own in designs if "x1" in own.variables}) > 1
 
     def plot_effect(
@@ -255,7 +253,7 @@ class Presentation:
         notes = [f"{opening}: {'; '.join(parts)}." for opening, parts in found.items() if parts]
         if any(linear.timed for linear in self.linears):
             notes.append("Times are on each transition's own clock.")
-        if any(baseline_ratio(self.fit, t) for t in self.fit.setup.transitions):
+        if any(baseline_ratio(self.fit, t) for t in self.fit.spec.transitions):
             notes.append("Two transitions are compared at the same time, each on its own clock.")
         return notes
 
@@ -283,12 +281,12 @@ class Presentation:
                 f"Effects compare people of equal frailty; theta is "
                 f"{rounded(fit.theta, digits)}{interval}{others}."
             )
-        if any(t.ratio_names and t.excess_names for t in fit.setup.transitions):
+        if any(t.ratio_names and t.excess_names for t in fit.spec.transitions):
             notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
         notes += self._notes_on_terms()
-        if fit.setup.held:
-            notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
-        if fit.setup.is_pseudo_likelihood:
+        if fit.spec.constraints:
+            notes.append(f"Constraints: {'; '.join(fit.spec.constraints.describe(fit.names))}.")
+        if fit.spec.is_pseudo_likelihood:
             notes.append("The estimates are weighted, and the counts are not.")
         if fit.covariance.kind != "nonrobust" or fit.covariance.few:
             notes.append(f"Standard errors are {fit.covariance.description}.")
@@ -308,13 +306,13 @@ class Presentation:
 
     def person(self, exog: Frame, skip: Sequence[str] = ()) -> tuple[Frame, Captions]:
         """Whose hazards a plot shows, and captions that say so. None has every covariate at 0."""
-        captions, setup = replace(self.wording.captions, which="hazard"), self.fit.setup
+        captions, spec = replace(self.wording.captions, which="hazard"), self.fit.spec
         if exog is not None:
             return exog, replace(captions, note=self._at(exog))
-        if not any(transition.design.variables for transition in setup.transitions):
+        if not any(transition.design.variables for transition in spec.transitions):
             return None, captions
         baseline = None, replace(captions, note="With every covariate at 0.")
-        if (not setup.has_data and self.kept is None) or self._has_unnamed_arrays:
+        if (not spec.has_data and self.kept is None) or self._has_unnamed_arrays:
             return baseline
         at_zero = {name: usual.baseline for name, usual in self.usual.items()}
         # A skewed measurement may come close to 0 and yet have no logarithm there.
@@ -326,7 +324,7 @@ class Presentation:
 
     def never_zero(self, transitions: Sequence[str]) -> list[str]:
         """The variables that enter these transitions as they are, and have no 0 in their range."""
-        if not self.fit.setup.has_data and self.kept is None:
+        if not self.fit.spec.has_data and self.kept is None:
             return []
         names = [
             term.name
@@ -340,7 +338,7 @@ class Presentation:
     def _can_code(self, row: Mapping[str, Hashable]) -> bool:
         """Whether the formula can be applied to these values."""
         try:
-            for transition in self.fit.setup.transitions:
+            for transition in self.fit.spec.transitions:
                 transition.design.apply(pd.DataFrame(row, index=[0]))
         except DataError:
             return False
@@ -348,7 +346,7 @@ class Presentation:
 
     @property
     def _used(self) -> list[str]:
-        designs = (transition.design for transition in self.fit.setup.transitions)
+        designs = (transition.design for transition in self.fit.spec.transitions)
         return list(dict.fromkeys(name for design in designs for name in design.variables))
 
     def _at(self, row: Frame, request: Mapping[str, Any] | None = None) -> str:
@@ -367,9 +365,9 @@ class Presentation:
     ) -> Captions:
         """Unnamed ``rows`` are told apart by the covariates in which they differ."""
         captions, which = self._asked(request), request["which"]
-        designs = [t.design for t in self.fit.setup.transitions if t.design.variables]
+        designs = [t.design for t in self.fit.spec.transitions if t.design.variables]
         captions = replace(captions, note=self._at(exog, request))
-        if self.fit.setup.has_jumps and which not in DURATIONS:
+        if self.fit.spec.has_jumps and which not in DURATIONS:
             captions = replace(captions, shape="step")
         if rows is None or not 1 < len(rows) <= MAX_CURVES or rows.dtype.kind != "i" or rows.name:
             return captions

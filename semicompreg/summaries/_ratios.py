@@ -69,7 +69,7 @@ def baseline_ratio(fit: Fit, transition: Equation) -> Ratio | None:
         return None
     position, source = transition.source
     term = f"ratio to {source}"
-    if transition.design.variables or fit.setup.transitions[position].design.variables:
+    if transition.design.variables or fit.spec.transitions[position].design.variables:
         term += ", with every covariate at 0"
     (parameter,) = transition.baseline_names
     return Ratio(transition.name, parameter, term, fit.picking([parameter])[0])
@@ -94,7 +94,7 @@ def ratios_of(fit: Fit, transition: Equation) -> list[Ratio]:
 
 def all_ratios(fit: Fit) -> list[Ratio]:
     """The ratios of every transition."""
-    return [ratio for transition in fit.setup.transitions for ratio in ratios_of(fit, transition)]
+    return [ratio for transition in fit.spec.transitions for ratio in ratios_of(fit, transition)]
 
 
 def log_ratio_table(fit: Fit, ratios: list[Ratio], alpha: float) -> pd.DataFrame:
@@ -186,7 +186,7 @@ def ratio_label(ratio: Ratio, labels: dict[str, str]) -> str:
 
 def excess_risk_table(fit: Fit, per: float, alpha: float) -> pd.DataFrame:
     """Each additive effect, as extra events in ``per`` units of time."""
-    names = [name for transition in fit.setup.transitions for name in transition.excess_names]
+    names = [name for transition in fit.spec.transitions for name in transition.excess_names]
     if not names:
         raise ValueError("The model has no additive covariates.")
     if not 0 < per < np.inf:

@@ -57,9 +57,9 @@ class Shown(NamedTuple):
 def tidy_table(shown: Shown, exponentiate: bool) -> pd.DataFrame:
     """A row for each parameter; or with ``exponentiate``, the ratios in place of coefficients."""
     fit, table = shown.fit, shown.table
-    coefficients = [name for _, _, names in fit.setup.terms() for name in names]
+    coefficients = [name for _, _, names in fit.spec.terms() for name in names]
     labels = {name: ("", name, "frailty") for name in table.index}
-    for t in fit.setup.transitions:
+    for t in fit.spec.transitions:
         first, changes = timed_parameters(t)
         for kind, names in (
             ("baseline", t.baseline_names),
@@ -92,7 +92,7 @@ def _with_ratios(table: pd.DataFrame, shown: Shown) -> pd.DataFrame:
         interval="Wald",
     )
     rows["at_boundary"] = rows.index.isin(fit.at_boundary) | rows.se.isna()
-    kept = table.drop([name for t in fit.setup.transitions for name in t.ratio_names])
+    kept = table.drop([name for t in fit.spec.transitions for name in t.ratio_names])
     places = table.index.get_indexer([*kept.index, *(ratio.parameter for ratio in ratios)])
     return pd.concat([kept, rows]).iloc[np.argsort(places, kind="stable")]
 
@@ -106,13 +106,13 @@ def build_report(
     float_format: str | None = None,
 ) -> Report:
     """``notes`` come first among those below the tables."""
-    fit, setup = shown.fit, shown.fit.setup
+    fit, spec = shown.fit, shown.fit.spec
     if xname is not None and len(xname) != len(fit.names):
         raise ValueError(f"xname must have {len(fit.names)} names; got {len(xname)}.")
     blocks, converged = _Blocks(shown, xname, float_format), fit.estimate.converged
-    heading = f"{shown.wording.title}: {yname or setup.source.response}"
+    heading = f"{shown.wording.title}: {yname or spec.source.response}"
     heading = heading if converged else f"NOT CONVERGED. {heading}"
-    tables = [blocks.transition(t) for t in setup.transitions if t.is_modelled]
+    tables = [blocks.transition(t) for t in spec.transitions if t.is_modelled]
     tables += blocks.smooths() + blocks.additive()
     tables += [] if shown.theta is None else [blocks.frailty(shown.theta)]
     return Report(title or heading, _facts(shown), tables, notes + _notes(shown))
@@ -138,20 +138,20 @@ def _likelihood_facts(fit: Fit) -> list[tuple[str, str]]:
     """The log-likelihood, AIC and BIC, as far as this fit has them."""
     if fit.between is not None:
         return [("Imputations", str(fit.between.imputations))]
-    if fit.setup.is_pseudo_likelihood:
+    if fit.spec.is_pseudo_likelihood:
         return [("Pseudo-log-lik.", f"{fit.estimate.llf:.2f}")]
-    partial = "Partial " if fit.setup.has_jumps else ""
+    partial = "Partial " if fit.spec.has_jumps else ""
     return [
         ("Partial log-lik." if partial else "Log-likelihood", f"{fit.estimate.llf:.2f}"),
         (f"{partial}AIC", f"{fit.information_criterion(2):.2f}"),
-        (f"{partial}BIC", f"{fit.information_criterion(np.log(fit.setup.nobs)):.2f}"),
+        (f"{partial}BIC", f"{fit.information_criterion(np.log(fit.spec.nobs)):.2f}"),
     ]
 
 
 class _Blocks:
     def __init__(self, shown: Shown, xname: Sequence[str] | None, float_format: str | None) -> None:
         fit, self._wording, alpha = shown.fit, shown.wording, shown.alpha
-        self._transitions = fit.setup.transitions
+        self._transitions = fit.spec.transitions
         self._format = float_format
         at_times = [ratio for t in self._transitions for ratio in ratios_at_times(fit, t)]
         table = shown.table
@@ -161,7 +161,7 @@ class _Blocks:
         plain = table[["estimate", "ci_lower", "ci_upper"]].to_numpy()
         with np.errstate(over="ignore"):
             natural = np.where(table.index.isin(added)[:, None], 1000 * plain, np.exp(plain))
-        loadings = table.index.isin(fit.setup.coordinates.loadings)[:, None]
+        loadings = table.index.isin(fit.spec.coordinates.loadings)[:, None]
         table[["ratio", "ci_lower", "ci_upper"]] = np.where(loadings, plain, natural)
         self._tests = ["p_positive"] if fit.estimate.posterior else ["statistic", "pvalue"]
         columns = ["estimate", "se", *self._tests, "ratio", "ci_lower", "ci_upper"]
@@ -281,7 +281,7 @@ class _Blocks:
 
     def frailty(self, interval: ThetaInterval) -> ParameterTable:
         names = [name for name in ("log_frailty_mean", "log_theta") if name in self._table.index]
-        companions = [own.name for own in self._fit.setup.coordinates.companions]
+        companions = [own.name for own in self._fit.spec.coordinates.companions]
         names += companions
         shown = dict.fromkeys(names, self._table.columns.drop(self._tests))
         title, ratio = self._wording.frailty_heading(), "value" if names[1:] else "theta"
@@ -301,10 +301,10 @@ def _notes(shown: Shown) -> list[str]:
         notes = [text.replace("confidence", "credible") for text in notes]
         notes.append(
             describe_posterior(fit)
-            + " P(>0) is the probability of a positive coef." * bool(fit.setup.n_coefficients)
+            + " P(>0) is the probability of a positive coef." * bool(fit.spec.n_coefficients)
         )
         notes += ["For the effect of a term in s(), use plot_effect()."] * any(
-            t.design.smooth_terms for t in fit.setup.transitions
+            t.design.smooth_terms for t in fit.spec.transitions
         )
     if fit.between is not None:
         notes = [text.replace("The last two columns", "The next two columns") for text in notes]
@@ -321,8 +321,8 @@ def _notes(shown: Shown) -> list[str]:
         notes.append(
             f"Likelihood-ratio test of no frailty{whose}: statistic {test.statistic:.2f}, p {p}."
         )
-    if fit.setup.held:
-        notes.append(f"Constraints: {'; '.join(fit.setup.held.describe(fit.names))}.")
+    if fit.spec.constraints:
+        notes.append(f"Constraints: {'; '.join(fit.spec.constraints.describe(fit.names))}.")
     notes += wording.choices()
     if shown.theta is not None and shown.theta.on_other_clocks:
         others = " or ".join(f"{theta:.2f}" for theta in shown.theta.on_other_clocks)
@@ -332,8 +332,8 @@ def _notes(shown: Shown) -> list[str]:
             "which holds."
         )
     notes += _special_notes(fit)
-    has_aic = not (fit.between or fit.estimate.posterior or fit.setup.weighted)
-    if fit.setup.has_jumps and has_aic:
+    has_aic = not (fit.between or fit.estimate.posterior or fit.spec.weighted)
+    if fit.spec.has_jumps and has_aic:
         notes.append(
             "With a Cox baseline the likelihood is partial. Its AIC can be set only beside those "
             "of fits with the same Cox baselines and clocks."
@@ -343,7 +343,7 @@ def _notes(shown: Shown) -> list[str]:
             "Smooth curves are penalised, and the intervals allow for that. The number of "
             "parameters is the effective one."
         )
-    if fit.setup.weighted:
+    if fit.spec.weighted:
         notes.append(
             "With sampling weights there is no AIC or BIC, since they would depend on the weights' "
             "scale. The counts of subjects and events are unweighted."
@@ -351,7 +351,7 @@ def _notes(shown: Shown) -> list[str]:
     notes += _notes_on_few_clusters(fit)
     if fit.theta and fit.estimate.converged:  # else the cause of the failure says it
         notes += wording.frailty_notes()
-    return notes + fit.setup.notes
+    return notes + fit.spec.notes
 
 
 def _notes_on_few_clusters(fit: Fit) -> list[str]:
@@ -370,7 +370,7 @@ def _notes_on_few_clusters(fit: Fit) -> list[str]:
 
 def _special_notes(fit: Fit) -> list[str]:
     notes = []
-    hazards = [t for t in fit.setup.transitions if isinstance(t, Transition)]
+    hazards = [t for t in fit.spec.transitions if isinstance(t, Transition)]
     special = {t.name: t.design for t in hazards if isinstance(t.design, Design)}
     aside = {name: own.parsed().aside for name, own in special.items() if own.specials}
     strata, offsets = (

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Generic, Self, TypeVar
 
 from semicompreg.data.frames._rows import counted
-from semicompreg.fitter._method import Method
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.likelihood._equation import Equation
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._effects import Measure
@@ -19,8 +19,8 @@ class Wording(ABC, Generic[E]):
     #: What a transition's ``events`` are.
     counted = "events"
 
-    def __init__(self, method: Method[E]) -> None:
-        self.setup = method.setup
+    def __init__(self, fitter: Fitter[E]) -> None:
+        self.spec = fitter.spec
 
     def labelled(self, labels: Labels) -> Self:
         self.labels = labels
@@ -40,7 +40,7 @@ class Wording(ABC, Generic[E]):
 
     def size(self) -> str:
         """A sentence on how much data there is."""
-        return f"The data have {counted(self.setup.nobs, 'subject')}."
+        return f"The data have {counted(self.spec.nobs, 'subject')}."
 
     @abstractmethod
     def facts(self) -> list[tuple[str, str]]:
@@ -66,14 +66,14 @@ class Wording(ABC, Generic[E]):
         return bands if len(bands) > 1 else []
 
     def frailty_heading(self) -> str:
-        law = self.setup.law
-        assert law is not None
-        return f"Frailty: {law.title}. theta is the {law.meaning}"
+        distribution = self.spec.distribution
+        assert distribution is not None
+        return f"Frailty: {distribution.title}. theta is the {distribution.meaning}"
 
     def describe_companions(self) -> str:
-        if (law := self.setup.coordinates.companions[0].law) is None:
+        if (distribution := self.spec.coordinates.companions[0].distribution) is None:
             return "A loading is the power of the frailty in that hazard"
-        return f"That is the groups' frailty. The subjects' own is {law.title}"
+        return f"That is the groups' frailty. The subjects' own is {distribution.title}"
 
     def choices(self) -> list[str]:
         """Notes on what the data chose."""
@@ -89,16 +89,16 @@ class Wording(ABC, Generic[E]):
     def legend(self, level: str, theta: float) -> list[str]:
         """Notes that explain the tables."""
         notes = []
-        if any(transition.ratio_names for transition in self.setup.transitions):
+        if any(transition.ratio_names for transition in self.spec.transitions):
             given = ", between people of equal frailty" if theta else ""
             notes.append(
                 f"HR is the hazard ratio, exp(coef){given}. The last two columns are its "
                 f"{level} confidence interval."
             )
-        if self.setup.n_coefficients and any(map(self._shows_baseline, self.setup.transitions)):
+        if self.spec.n_coefficients and any(map(self._shows_baseline, self.spec.transitions)):
             notes.append(
                 "A transition's last rows give its baseline hazard, with every covariate at 0."
             )
-        if any(t.ratio_names and t.excess_names for t in self.setup.transitions):
+        if any(t.ratio_names and t.excess_names for t in self.spec.transitions):
             notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
         return notes

@@ -121,7 +121,7 @@ def test_an_old_files_unit_of_time_is_not_taken_from_a_covariate(plain, column, 
     del saved["checksum"]
     note = f"{column} is a time difference, which was read as days."
     saved["state"]["model"]["state"]["notes"].append(note)
-    assert sc._restore(saved).model._method.setup.time_unit == unit
+    assert sc._restore(saved).model._fitter.spec.time_unit == unit
 
 
 @pytest.mark.slow

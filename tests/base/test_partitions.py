@@ -65,7 +65,7 @@ def both(formula, data, kind=sc.IllnessDeath, fitting=None, parts=4, **options):
 
 
 def notes(fit):
-    return sorted(map(without_labels, fit._fit.setup.notes))
+    return sorted(map(without_labels, fit._fit.spec.notes))
 
 
 def doubled(x):
@@ -176,7 +176,7 @@ def test_unseen_onsets():
 def test_large_data_start_from_a_sample_and_take_few_passes(monkeypatch):
     monkeypatch.setattr(_building, "PILOT_ROWS", 3000)
     memory, spread = both(f"{LY} ~ x + g", cohort(9000))
-    assert len(spread._fit.setup.pilot.rows) < 3500
+    assert len(spread._fit.spec.pilot.rows) < 3500
     np.testing.assert_array_less(np.abs(spread.params - memory.params), 1e-4 * memory.bse)
     np.testing.assert_allclose(spread.bse, memory.bse, rtol=1e-4)
     assert spread.test_frailty().statistic == pytest.approx(

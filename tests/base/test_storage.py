@@ -27,14 +27,14 @@ def through_a_file(result, context=None, **options):
 
 
 def design(result, data):
-    return result.model._method.setup.transitions[0].design.apply(data)
+    return result.model._fitter.spec.transitions[0].design.apply(data)
 
 
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.pickle")), ids=lambda path: path.name)
 def test_fits_of_every_format_load_whole(path):
     result = semicompreg.load(path)
     expected = json.loads((SAVED / f"{path.name.split('.')[0]}.json").read_text())
-    if result._fit.setup.weighted:  # what was recorded depended on the weights' scale
+    if result._fit.spec.weighted:  # what was recorded depended on the weights' scale
         expected["totals"] = {key: expected["totals"][key] for key in ("llf", "nobs", "theta")}
     if "bare" in path.name:
         expected["risks"] = expected.get("bare risks", expected["risks"])

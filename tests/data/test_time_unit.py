@@ -35,9 +35,9 @@ def panel(data):
 def test_only_the_times_of_the_response_give_the_unit(build):
     data = cohort(100)
     data["wait"] = pd.to_timedelta(data.index % 7, "D")
-    assert build(data)._method.setup.rows.time_unit is None
+    assert build(data)._fitter.spec.rows.time_unit is None
     in_days = data.assign(**{name: pd.to_timedelta(data[name], "D") for name in ("L", "Y1", "Y2")})
-    assert build(in_days)._method.setup.rows.time_unit == "days"
+    assert build(in_days)._fitter.spec.rows.time_unit == "days"
 
 
 ASKED = {

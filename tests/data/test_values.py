@@ -153,7 +153,7 @@ def test_stray_spaces_do_not_matter(data, engine):
         "I(g.isin(wanted))": "I(g == 'Arm b')",
     }.items():
         first, second = model(typed, untidy, engine=engine), model(data, tidy, engine=engine)
-        assert_allclose(first._method.setup.rows.matrices[0], second._method.setup.rows.matrices[0])
+        assert_allclose(first._fitter.spec.rows.matrices[0], second._fitter.spec.rows.matrices[0])
 
 
 def test_an_exact_name_wins_and_twins_matter_only_if_used(data):

@@ -83,7 +83,7 @@ def test_takes_the_higher_of_two_maxima(baseline, copies):
     data = pd.concat([read("colon_years")] * copies)
     built = model(data, "node4 + lev5fu", Y, baseline=baseline, clock="markov")
     with expected_warnings():
-        problem, result = built._method.problem, built.fit()
+        problem, result = built._fitter.problem, built.fit()
     near = problem.climb(np.append(problem.coordinates.start(), 0.1), 100)
     assert near.converged and result.converged
     assert result.llf > near.at.value + 0.5 * copies

@@ -77,9 +77,7 @@ def test_unseen_cases_count_in_the_scaling_of_h3():
     )
     built = case.model()
     assert (
-        np.abs(
-            built._method.setup.transitions[2].whitened(built.exog)[:, case.data.lost == 1]
-        ).max()
+        np.abs(built._fitter.spec.transitions[2].whitened(built.exog)[:, case.data.lost == 1]).max()
         < 10
     )
 

@@ -46,7 +46,7 @@ def test_chunks_that_are_built_again_give_the_fit_in_one_piece(monkeypatch):
         monkeypatch.setattr(_engine, "BLOCK", 200)
         monkeypatch.setattr(_chunks, "_bytes_of_a_path", lambda setup: _chunks.KEPT / 1100)
         found = fit(data, "x | x | x + onset()", VISITS, clock="markov")
-    assert {block._kept for _, block in found._method.problem.likelihood._blocks} == {True, False}
+    assert {block._kept for _, block in found._fitter.problem.likelihood._blocks} == {True, False}
     assert_same_fit(found, expected)
     np.testing.assert_allclose(found.predict_frailty(), expected.predict_frailty(), rtol=1e-6)
 
@@ -56,7 +56,7 @@ def test_only_the_subjects_who_need_it_get_a_finer_rule(monkeypatch):
     expected = fit(data, "x", VISITS, clock="markov", frailty=None)
     monkeypatch.setattr(_onsets, "ORDER", 2)
     found = fit(data, "x", VISITS, clock="markov", frailty=None)
-    assert found._method.level.max() > 0 and (found._method.level == 0).sum() > 20
+    assert found._fitter.level.max() > 0 and (found._fitter.level == 0).sum() > 20
     assert_same_fit(found, expected, 1e-4)
 
 

@@ -178,9 +178,9 @@ def test_a_profile_spans_all_that_the_test_keeps():
         with expected_warnings():
             result = built.fit()
         lower, upper = result.profile_conf_int("log_theta")
-        start, held = built._method.setup.coordinates.start(), np.eye(7)[-1:]
+        start, held = built._fitter.spec.coordinates.start(), np.eye(7)[-1:]
         tops = [
-            built._method.problem.climb(np.append(start[:-1], own), 100, fixed=held) for own in grid
+            built._fitter.problem.climb(np.append(start[:-1], own), 100, fixed=held) for own in grid
         ]
         kept = np.array([2 * (result.llf - top.at.value) < 3.84 for top in tops])
         assert lower <= grid[kept].min() and grid[kept].max() <= upper

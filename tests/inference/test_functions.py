@@ -75,7 +75,7 @@ def test_a_mean_over_the_subjects_includes_their_sampling():
         return each.predict(times=3, average=True)
 
     right = result.get_prediction(times=3, average=True).se.to_numpy().ravel()
-    fixed = result.get_prediction(result.model._method.setup.rows.parts[0].frame, 3, average=True)
+    fixed = result.get_prediction(result.model._fitter.spec.rows.parts[0].frame, 3, average=True)
     assert (right / fixed.se.to_numpy()).max() > 1.15
     np.testing.assert_allclose(result.estimate(mean).se, right, rtol=0.08)
 

@@ -73,16 +73,16 @@ def test_it_is_a_dense_likelihood_with_the_jumps_maximised_out(frailty, options)
     # With whole times, a rate for each unit of time is the size of the jump at its end.
     bands = {
         t.name: Piecewise(np.arange(t.window.first + 1, t.window.last))
-        for t in cox._method.setup.transitions
+        for t in cox._fitter.spec.transitions
     }
     dense = model(data, "x", baseline=bands, frailty=frailty, **options)
     point = pd.Series(-40.0, dense.exog_names)
     point[params.index] = params
-    steps, constant = cox._method.steps(cox._method.working(params)), 0.0
-    for k, t in enumerate(cox._method.setup.transitions):
+    steps, constant = cox._fitter.steps(cox._fitter.working(params)), 0.0
+    for k, t in enumerate(cox._fitter.spec.transitions):
         names = [f"{t.name}.log_rate_{round(time - t.window.first)}" for time in steps[k, 0].times]
         point[names] = np.log(steps[k, 0].sizes) - t.whitening.centre[0] * params[f"{t.name}.x"]
-        counts = np.unique(cox._method.observed.events[k].time, return_counts=True)[1]
+        counts = np.unique(cox._fitter.observed.events[k].time, return_counts=True)[1]
         constant += counts @ (np.log(counts) - 1)
     jumps, own = (point > -40) & ~point.index.isin(params.index), point.index.isin(params.index)
     np.testing.assert_allclose(dense.score(point)[jumps], 0, atol=1e-5)
@@ -148,7 +148,7 @@ def test_frequencies_are_repeated_rows_and_split_spells_change_nothing(frailty):
 def test_a_resample_is_the_fit_to_the_resampled_rows():
     data = cohort(200)
     result, counts = fit(data, baseline="cox"), np.random.default_rng(0).poisson(1, 200)
-    estimate = result.model._method.refit(result.params.to_numpy(), counts.astype(float))
+    estimate = result.model._fitter.refit(result.params.to_numpy(), counts.astype(float))
     twin = fit(data.loc[data.index.repeat(counts)], baseline="cox")
     np.testing.assert_allclose(estimate.params, twin.params, atol=1e-5)
     draws = [result.bootstrap(3, kind=kind, rng=1) for kind in ("resample", "parametric")]

@@ -178,9 +178,9 @@ def test_lifetime_risk_under_hazards_that_die_away_or_explode():
 def test_probabilities_are_coherent_for_any_risks(seed, baseline, law, clock):
     built = model(cohort(), baseline=baseline, frailty=law, clock=clock)
     rng = np.random.default_rng(seed)
-    working = np.append(built._method.setup.coordinates.start(), [1.0] * (law is not None))
+    working = np.append(built._fitter.spec.coordinates.start(), [1.0] * (law is not None))
     spread = 0.15 if baseline == "royston-parmar" else 1
-    params = built._method.setup.coordinates.to_user(
+    params = built._fitter.spec.coordinates.to_user(
         working + rng.uniform(-spread, spread, len(working))
     ).value
     rows = pd.DataFrame({"x": rng.normal(0, 3, 150), "z": rng.normal(size=150)})

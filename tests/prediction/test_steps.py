@@ -91,7 +91,7 @@ def recurrent(clock):
 @pytest.mark.parametrize("clock", ["markov", "semi-markov"])
 def test_cycles_on_whole_times_agree_with_every_path_counted(clock):
     result = recurrent(clock)
-    structure, steps = result.model._method.structure, result._estimate.steps
+    structure, steps = result.model._fitter.structure, result._estimate.steps
     chances = {(structure.states.index("healthy"), 0): 1.0}
     for time in range(1, 6):
         before, chances = chances, {}

@@ -10,7 +10,7 @@ import pandas as pd
 
 from semicompreg._util._exceptions import DataError, Said, collecting
 from semicompreg._util._machine import blockwise
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._placement import place_transitions, read_forms, tally
 from semicompreg.continuous._scale import Scale
 from semicompreg.continuous._structure import Structure
@@ -22,13 +22,13 @@ from semicompreg.data.partitions._store import Store
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Formula
 from semicompreg.data.samples._notes import naming_losses
-from semicompreg.fitting._setup import Census, Setup
+from semicompreg.fitting._specification import Census, Specification
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baseline, Baselines
 from semicompreg.hazards._cox import Cox
 from semicompreg.likelihood._tally import Tally
 
-M = TypeVar("M", bound=HazardMethod)
+M = TypeVar("M", bound=HazardFitter)
 #: About so many rows are drawn, and brought to this process. They give the starting values, the
 #: tests behind the summary's advice, and the usual values that plots take.
 PILOT_ROWS = 60_000
@@ -121,27 +121,27 @@ def place_on_partitions(
         transitions = place_transitions(structure, Scale(), baseline, designs, tallies)
     coordinates = Scale().coordinates(transitions, make_frailty(structure.frailty))
     weights, squares = np.array([own.weights for own in told]).T
-    setup = replace(
-        Setup.of(transitions, coordinates, pilot.sample, pilot.source),
+    spec = replace(
+        Specification.of(transitions, coordinates, pilot.sample, pilot.source),
         sample=None,
         pilot=pilot.sample,
         nobs=int(nobs),
         notes=notes,
         whole=Census(counted, weights.sum() / squares.sum(), int(nobs)),
     )
-    if setup.n_coefficients:
+    if spec.n_coefficients:
         varying = list(dict.fromkeys(name for own in told for name in own.varying))
         roles = structure.roles(pilot.sample, pilot.arguments)._replace(varying=varying)
-        setup = replace(setup, roles=roles)
-    method = kind(setup, structure, Scale())
-    method.remote = Remote(
+        spec = replace(spec, roles=roles)
+    fitter = kind(spec, structure, Scale())
+    fitter.remote = Remote(
         source, reading, kept, weights, int(units), any(own.has_unseen for own in told), pilot
     )
-    method.fingerprint = str(sum(own.digest for own in told) % 2**64)
-    shares = pilot.sample.groups is not None and (pilot.sample.has_groups or setup.law)
-    method.grouping = (int(units), str(source.together)) if shares else None
-    method.read_what_is_saved()
-    return method, pilot.arguments
+    fitter.fingerprint = str(sum(own.digest for own in told) % 2**64)
+    shares = pilot.sample.groups is not None and (pilot.sample.has_groups or spec.distribution)
+    fitter.grouping = (int(units), str(source.together)) if shares else None
+    fitter.read_what_is_saved()
+    return fitter, pilot.arguments
 
 
 def refuse_cox(baseline: Baselines) -> None:

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from semicompreg._util._exceptions import NoRowsError
 from semicompreg._util._types import Column, Floats
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.continuous.partitioned._predicting import PartitionedJob
 from semicompreg.continuous.partitioned._remote import cluster_keys
@@ -39,7 +39,7 @@ class _Terms(NamedTuple):
 
 
 class PartitionedCohort(NamedTuple):
-    bare: HazardMethod
+    bare: HazardFitter
     estimate: Estimate
     covariance: Covariance
 
@@ -60,7 +60,7 @@ class PartitionedCohort(NamedTuple):
 
     @property
     def _back(self) -> Floats:
-        return self.bare.setup.coordinates.pull_back(self.bare.working(self.estimate.params))
+        return self.bare.spec.coordinates.pull_back(self.bare.working(self.estimate.params))
 
     def _terms(self, deferred: list[Deferred], weights: Column | None, item: Prepared) -> _Terms:
         """Of each unit of the likelihood."""

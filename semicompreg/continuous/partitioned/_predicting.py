@@ -13,7 +13,7 @@ from semicompreg._util._types import Column, Floats, Frame
 from semicompreg.continuous._hazard_jobs import job_in_memory
 from semicompreg.continuous.partitioned._interfaces import BareFitter, PartitionedRows, Prepared
 from semicompreg.data.partitions._store import Store, first_rows
-from semicompreg.fitter._method import FittedSteps
+from semicompreg.fitter._fitter import FittedSteps
 from semicompreg.prediction._job import Job, Uncertainty
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import Request

@@ -10,7 +10,7 @@ import pandas as pd
 
 from semicompreg._util._exceptions import IncompleteDataError, Said, public_caller, quietly
 from semicompreg._util._types import Floats, Ints, Quadratic
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.frames._columns import read_labels
@@ -82,7 +82,7 @@ class Remote:
         return self.client is not None and self.client.status != "running"
 
     def each(
-        self, method: HazardMethod, function: Callable[[HazardMethod], T], title: str
+        self, fitter: HazardFitter, function: Callable[[HazardFitter], T], title: str
     ) -> list[T]:
         """The function's value for the method on the rows of each partition."""
         if self.is_closed:
@@ -90,7 +90,7 @@ class Remote:
                 f"{public_caller()} needs the rows, which were held by a Dask cluster that has "
                 "closed. Call it while the cluster is open, or build the model again."
             )
-        return self.kept.values(partial(_on_kept, method.bare(), function), title)
+        return self.kept.values(partial(_on_kept, fitter.bare(), function), title)
 
     def afresh(self, columns: Sequence[object]) -> Store[Prepared]:
         """The samples with their variables and labels, and with these further columns."""
@@ -103,28 +103,28 @@ class Remote:
             return draw_pilot(self.source, self.source.store(named), self.reading, 100 / self.units)
         return self.pilot
 
-    def problem(self, method: HazardMethod) -> Problem:
-        pilot = method.scale.problem(
-            replace(method.setup, sample=method.setup.pilot), method.structure, 0
+    def problem(self, fitter: HazardFitter) -> Problem:
+        pilot = fitter.scale.problem(
+            replace(fitter.spec, sample=fitter.spec.pilot), fitter.structure, 0
         )
 
         def of(own: Problem, null: Problem | None) -> Problem:
-            block = _Sum(self, method.bare(), own is not pilot)
+            block = _Sum(self, fitter.bare(), own is not pilot)
             likelihood, behind = Likelihood(lambda keep: [(1.0, block)]), Behind(self.units, own)
             return Problem(own.coordinates, likelihood, self.weights, (), null, behind=behind)
 
         return of(pilot, pilot.without_frailty and of(pilot.without_frailty, None))
 
-    def empty_levels(self, method: HazardMethod, k: int) -> str | None:
-        found = self.each(method, partial(_representatives, k), "Finding empty levels")
+    def empty_levels(self, fitter: HazardFitter, k: int) -> str | None:
+        found = self.each(fitter, partial(_representatives, k), "Finding empty levels")
         everyone, events = (np.vstack(own) for own in zip(*found, strict=True))
         rows = len(everyone) + np.arange(len(events))
         return describe_empty_levels(
-            method.setup.transitions[k], np.vstack([everyone, events]), rows
+            fitter.spec.transitions[k], np.vstack([everyone, events]), rows
         )
 
-    def estimator(self, method: HazardMethod, cov_type: str | None, cov_kwds: object) -> Estimator:
-        kind, options = read_cov_options(cov_type, cov_kwds, method.setup.weighted)
+    def estimator(self, fitter: HazardFitter, cov_type: str | None, cov_kwds: object) -> Estimator:
+        kind, options = read_cov_options(cov_type, cov_kwds, fitter.spec.weighted)
         name = options.get("groups")
         if kind == "cluster" and not isinstance(name, str):
             raise TypeError(
@@ -137,36 +137,36 @@ class Remote:
 
         def estimate(bread: Floats, params: Floats) -> Covariance:
             if kind == "nonrobust":
-                return from_hessian(bread, groups if method.setup.law else None, options)
+                return from_hessian(bread, groups if fitter.spec.distribution else None, options)
             if kind == "HC0" and are_few(groups, options):
-                return self._jackknife(method, bread, params, None)
+                return self._jackknife(fitter, bread, params, None)
             if kind == "HC0":
-                parts = self.each(method, partial(_sandwich, bread, params), "Errors")
+                parts = self.each(fitter, partial(_sandwich, bread, params), "Errors")
                 return Covariance(np.sum(parts, axis=0), kind)
-            matrix, count = self._by_cluster(method, bread, params, str(name))
+            matrix, count = self._by_cluster(fitter, bread, params, str(name))
             if are_few(count, options):
-                return self._jackknife(method, bread, params, name)
-            corrected, held = bool(options.get("use_correction", True)), method.setup.held
+                return self._jackknife(fitter, bread, params, name)
+            corrected, held = bool(options.get("use_correction", True)), fitter.spec.constraints
             free = len(bread) - (len(held.rows) if held else 0)
-            factor = cluster_factor(count, method.setup.nobs, free, corrected)
+            factor = cluster_factor(count, fitter.spec.nobs, free, corrected)
             return Covariance(factor * matrix, kind, None, count, corrected, column=name)
 
         return estimate
 
     def _jackknife(
-        self, method: HazardMethod, bread: Floats, params: Floats, name: str | None
+        self, fitter: HazardFitter, bread: Floats, params: Floats, name: str | None
     ) -> Covariance:
         """Of the clusters in this column, or else of the groups, in the order of their keys."""
         found = self.afresh([name]).values(
-            partial(_parts, method.bare(), bread, params, name), "Errors"
+            partial(_parts, fitter.bare(), bread, params, name), "Errors"
         )
         keys, parts = map(np.concatenate, zip(*found, strict=True))
         joined = np.array([parts[keys == key].sum(axis=0) for key in np.unique(keys)])
         kind = "HC0" if name is None else "cluster"
-        return from_jackknife(joined, method.axes(bread, params), kind, None)._replace(column=name)
+        return from_jackknife(joined, fitter.axes(bread, params), kind, None)._replace(column=name)
 
     def _by_cluster(
-        self, method: HazardMethod, bread: Floats, params: Floats, name: str
+        self, fitter: HazardFitter, bread: Floats, params: Floats, name: str
     ) -> tuple[Floats, int]:
         """A cluster may span partitions, so its totals are joined before they are squared."""
         like = (
@@ -175,7 +175,7 @@ class Remote:
             .assign(cluster=np.uint64(0))
         )
         totals = self.afresh([name]).as_frame(
-            partial(_totals, method.bare(), bread, params, name), like
+            partial(_totals, fitter.bare(), bread, params, name), like
         )
         found = Store.of(totals, "cluster").values(_squares, "Errors")
         return np.sum([own[0] for own in found], axis=0), sum(own[1] for own in found)
@@ -196,14 +196,14 @@ def draw_pilot(
         chance *= 4
 
 
-def _on_kept(bare: HazardMethod, function: Callable[[HazardMethod], T], kept: Kept) -> T:
+def _on_kept(bare: HazardFitter, function: Callable[[HazardFitter], T], kept: Kept) -> T:
     return function(bare.in_partition(kept.sample))
 
 
 class _Sum:
     """A block of the likelihood in which each unit is a partition."""
 
-    def __init__(self, remote: Remote, bare: HazardMethod, without_frailty: bool) -> None:
+    def __init__(self, remote: Remote, bare: HazardFitter, without_frailty: bool) -> None:
         self._remote, self._bare, self._without = remote, bare, without_frailty
         self.units = Link(np.arange(len(remote.weights)))
 
@@ -216,23 +216,23 @@ class _Sum:
         return Quadratic(float(value), gradient, hessian, float(noise))
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
-        raise self._bare.setup.without_rows()
+        raise self._bare.spec.without_rows()
 
 
-def _total(without_frailty: bool, params: Floats, method: HazardMethod) -> Quadratic:
-    problem = method.unpenalised
+def _total(without_frailty: bool, params: Floats, fitter: HazardFitter) -> Quadratic:
+    problem = fitter.unpenalised
     problem = (without_frailty and problem.without_frailty) or problem
     return problem.likelihood.total(params, problem.weights)
 
 
-def _representatives(k: int, method: HazardMethod) -> tuple[Floats, Floats]:
-    design, matrix = method.setup.transitions[k].design, method.setup.rows.parts[k].matrix
-    events = matrix[method.observed.events[k].row]
+def _representatives(k: int, fitter: HazardFitter) -> tuple[Floats, Floats]:
+    design, matrix = fitter.spec.transitions[k].design, fitter.spec.rows.parts[k].matrix
+    events = matrix[fitter.observed.events[k].row]
     return representative_rows(design, matrix), representative_rows(design, events)
 
 
-def _sandwich(bread: Floats, params: Floats, method: HazardMethod) -> Floats:
-    sample, influence = method.setup.rows, method.estimating_scores(params) @ bread
+def _sandwich(bread: Floats, params: Floats, fitter: HazardFitter) -> Floats:
+    sample, influence = fitter.spec.rows, fitter.estimating_scores(params) @ bread
     if sample.dependent is None:
         influence /= np.sqrt(sample.unit_counts)[:, None]
     else:
@@ -259,14 +259,14 @@ def cluster_keys(sample: Sample, name: str | None) -> Ints:
 
 
 def _parts(
-    bare: HazardMethod, bread: Floats, params: Floats, name: str | None, prepared: Prepared
+    bare: HazardFitter, bread: Floats, params: Floats, name: str | None, prepared: Prepared
 ) -> tuple[Ints, Floats]:
     keys, clusters = np.unique(cluster_keys(prepared.sample, name), return_inverse=True)
     return keys, bare.in_partition(prepared.sample).parts_of_clusters(bread, params, clusters)[0]
 
 
 def _totals(
-    bare: HazardMethod, bread: Floats, params: Floats, name: str, prepared: Prepared
+    bare: HazardFitter, bread: Floats, params: Floats, name: str, prepared: Prepared
 ) -> pd.DataFrame:
     sample, clusters = prepared.sample, cluster_keys(prepared.sample, name)
     influence = pd.DataFrame(bare.in_partition(sample).estimating_scores(params) @ bread)

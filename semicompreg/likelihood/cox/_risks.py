@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from semicompreg._util._types import Floats, Ints
-from semicompreg.hazards._timing import Lanes
+from semicompreg.hazards._timing import Patterns
 from semicompreg.likelihood._engine import BLOCK
 from semicompreg.likelihood._intensity import RelativeRisk
 from semicompreg.likelihood._paths import Events, Paths, Spells
@@ -39,7 +39,7 @@ class Pool:
             np.vstack([at_events, events.covariates]) if len(functions) else events.covariates
         )
         if len(functions):
-            self.lanes, mix = Lanes.of(spells.timed)
+            self.patterns, mix = Patterns.of(spells.timed)
             self.ends = row_products(mix, sets.ends.T)
 
     def risks(self, beta: Floats, shift: float = 0.0) -> "Risks":
@@ -121,38 +121,38 @@ class TimedRisks(Risks):
 
     def __init__(self, pool: Pool, beta: Floats, shift: float) -> None:
         super().__init__(pool, beta, shift)
-        self._ends, self._z, self._g = pool.ends, pool.lanes, pool.functions
+        self._ends, self._z, self._g = pool.ends, pool.patterns, pool.functions
         #: Lanes x jumps.
         self._factors = np.exp((self._z * beta[: len(self._g)]) @ self._g)
 
-    def _over_lanes(self, values: Floats) -> Floats:
+    def _over_patterns(self, values: Floats) -> Floats:
         running = np.zeros((values.shape[0], values.shape[1] + 1, *values.shape[2:]))
         np.cumsum(values, axis=1, out=running[:, 1:])
         return ((self._ends @ running.reshape(-1, *values.shape[2:])).T * self.fixed).T
 
-    def _by_lane(self, weights: Floats) -> Floats:
+    def _by_pattern(self, weights: Floats) -> Floats:
         """Lanes x jumps, before their factors."""
         change = self._ends.T @ (weights.T * self.fixed).T
         change = change.reshape(len(self._z), -1, *weights.shape[1:])
         return np.cumsum(change[:, :0:-1], axis=1)[:, ::-1]
 
     def over(self, values: Floats) -> Floats:
-        return self._over_lanes(np.einsum("lj,j...->lj...", self._factors, values))
+        return self._over_patterns(np.einsum("lj,j...->lj...", self._factors, values))
 
     def at_risk(self, weights: Floats) -> Floats:
-        return np.einsum("lj,lj...->j...", self._factors, self._by_lane(weights))
+        return np.einsum("lj,lj...->j...", self._factors, self._by_pattern(weights))
 
     def slopes_over(self, values: Floats) -> Floats:
         pairs = zip(self._z.T, self._g, strict=True)
-        timed = [self._over_lanes(self._factors * np.outer(z, g * values)) for z, g in pairs]
+        timed = [self._over_patterns(self._factors * np.outer(z, g * values)) for z, g in pairs]
         return np.vstack([timed, super().slopes_over(values)])
 
     def slopes_at_risk(self, weights: Floats) -> Floats:
-        timed = self._z.T @ (self._factors * self._by_lane(weights)) * self._g
+        timed = self._z.T @ (self._factors * self._by_pattern(weights)) * self._g
         return np.hstack([timed.T, super().slopes_at_risk(weights)])
 
     def curvature(self, weights: Floats, values: Floats) -> Floats:
-        mass, count = self._factors * self._by_lane(weights) * values, len(self._g)
+        mass, count = self._factors * self._by_pattern(weights) * values, len(self._g)
         mixed = (self._x * weights) @ self.slopes_over(values).T
         timed = [
             ((z * self._z.T) @ mass * self._g) @ g for z, g in zip(self._z.T, self._g, strict=True)

@@ -33,12 +33,14 @@ def louis_layout(subjects: Subjects, coordinates: AdditiveCoordinates) -> Layout
     return subjects.layout(partial(LouisBlock, coordinates=coordinates), marginal)
 
 
-def _expected(hazards: list[Floats], law: Mixing | None, posterior: FrailtyPosterior) -> LogTerm:
+def _expected(
+    hazards: list[Floats], distribution: Mixing | None, posterior: FrailtyPosterior
+) -> LogTerm:
     """The mean over the posterior of the complete log-likelihood, less its constant terms."""
-    assert law is not None
-    k, a = 1 / law.theta, len(hazards)
-    ratio = posterior.mean(posterior.nodes) / law.mean
-    excess = posterior.mean(posterior.log) - np.log(law.mean) - ratio
+    assert distribution is not None
+    k, a = 1 / distribution.theta, len(hazards)
+    ratio = posterior.mean(posterior.nodes) / distribution.mean
+    excess = posterior.mean(posterior.log) - np.log(distribution.mean) - ratio
     by_shape = np.log(k) + 1 - special.digamma(k) + excess
     value = k * (np.log(k) + excess) - special.gammaln(k)
     second = {
@@ -70,11 +72,11 @@ class LouisBlock(MarginalBlock):
     """The observed Hessian is the mean of the complete one plus the variance of its score."""
 
     def _term(self, params: Floats) -> LogTerm:
-        hazards, law = self._hazards(params), self._coordinates.mixing(params)
-        assert law is not None
+        hazards, distribution = self._hazards(params), self._coordinates.mixing(params)
+        assert distribution is not None
         posterior = self._posterior(params)
-        _, first, second = _expected(hazards, law, posterior)
-        k, ratio = 1 / law.theta, posterior.nodes / law.mean
+        _, first, second = _expected(hazards, distribution, posterior)
+        k, ratio = 1 / distribution.theta, posterior.nodes / distribution.mean
         scores = [1 / (g + posterior.nodes) for g in hazards]
         scores += [k * ratio, k * (ratio - posterior.log)]
         scores = [score - posterior.mean(score) for score in scores]

@@ -24,16 +24,16 @@ def marginal_layout(subjects: Subjects, coordinates: AdditiveCoordinates) -> Lay
     return subjects.layout(make, make)
 
 
-def marginal(hazards: list[Floats], time: Floats, law: Mixing | None) -> LogTerm:
+def marginal(hazards: list[Floats], time: Floats, distribution: Mixing | None) -> LogTerm:
     """Without A. The variables are each g and then, with a frailty, its log mean and log theta."""
     count = len(hazards)
-    if law is None:
+    if distribution is None:
         own = [1 / g for g in hazards]
         value = sum((np.log(g) for g in hazards), np.zeros(len(time)))
         return LogTerm(value, own, {(j, j): -(s**2) for j, s in enumerate(own)})
-    shape, x = 1 / law.theta, law.theta * law.mean * time
+    shape, x = 1 / distribution.theta, distribution.theta * distribution.mean * time
     q = 1 / (1 + x)
-    r, m, value = x * q, law.mean * q, -shape * np.log1p(x)
+    r, m, value = x * q, distribution.mean * q, -shape * np.log1p(x)
     rq, kr, a, b = r * q, shape * r, count, count + 1
     first = [*([np.zeros(1)] * count), -kr, -value - kr]
     second = {(a, a): -kr * q, (a, b): kr * r, (b, b): value + kr + kr * r}
@@ -42,7 +42,7 @@ def marginal(hazards: list[Floats], time: Floats, law: Mixing | None) -> LogTerm
 
     # The polynomial, and its derivatives over its value.
     factors, relative = [g + m for g in hazards], {a: q, b: -r}
-    spread = law.theta * m * m if count == 2 else 0.0
+    spread = distribution.theta * m * m if count == 2 else 0.0
     inverse = 1 / (factors[0] * factors[1] + spread if count == 2 else factors[0])
     slopes = {0: factors[1] * inverse, 1: factors[0] * inverse} if count == 2 else {0: inverse}
     by_m, share = m * sum(slopes.values()), spread * inverse
@@ -80,13 +80,13 @@ class MarginalBlock:
         return [np.where(g > -1e-7 * unit, np.maximum(g, 1e-10 * unit), g) for g in hazards]
 
     def _posterior(self, params: Floats) -> FrailtyPosterior:
-        law = self._coordinates.mixing(params)
-        assert law is not None
-        return FrailtyPosterior.of(self._hazards(params), self._subjects.time, law)
+        distribution = self._coordinates.mixing(params)
+        assert distribution is not None
+        return FrailtyPosterior.of(self._hazards(params), self._subjects.time, distribution)
 
     def _term(self, params: Floats) -> LogTerm:
-        law = self._coordinates.mixing(params)
-        return marginal(self._hazards(params), self._subjects.time, law)
+        distribution = self._coordinates.mixing(params)
+        return marginal(self._hazards(params), self._subjects.time, distribution)
 
     def _features_of(self, term: LogTerm) -> dict[int, Feature]:
         """Where the frailty has vanished, its parameters have no bearing."""

@@ -20,7 +20,7 @@ from semicompreg._util._types import (
 )
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.formula._joined_design import refuse_special_excess
 from semicompreg.data.formula._specials import refuse_specials
 from semicompreg.data.responses._surv3 import Surv3
@@ -31,7 +31,7 @@ from semicompreg.hazards._piecewise import Piecewise
 from semicompreg.models.additive._results import AdditiveIllnessDeathResults
 from semicompreg.models.additive._scale import AdditiveScale
 from semicompreg.models.additive._structure import AdditiveStructure
-from semicompreg.models.illness_death._preparation import prepare_method
+from semicompreg.models.illness_death._preparation import prepare_fitter
 from semicompreg.models.illness_death._structure import ROUTES
 
 Stepwise = Literal["piecewise", "exponential"] | Piecewise | Exponential
@@ -111,12 +111,12 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
             refuse_specials(side.specials, "additive effects")
         scale = AdditiveScale(None if mean is None else float(mean))
         rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        method = prepare_method(
+        fitter = prepare_fitter(
             inputs, structure, scale, forms, rounding=rounding, tie_shift=tie_shift, **rows
         )
-        for transition in method.setup.transitions:
+        for transition in fitter.spec.transitions:
             refuse_special_excess(transition.design)
-        super().__init__(method)
+        super().__init__(fitter)
 
     @classmethod
     def from_formula(
@@ -141,6 +141,6 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
         return cls(**with_formula(locals()))
 
     @classmethod
-    def _load(cls, state: Saved) -> HazardMethod:
+    def _load(cls, state: Saved) -> HazardFitter:
         scale = AdditiveScale(state["options"]["frailty_mean"])
-        return HazardMethod.from_state(state, AdditiveStructure, scale)
+        return HazardFitter.from_state(state, AdditiveStructure, scale)

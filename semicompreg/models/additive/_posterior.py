@@ -29,11 +29,11 @@ class FrailtyPosterior(NamedTuple):
     log_total: Floats
 
     @classmethod
-    def of(cls, hazards: list[Floats], time: Floats, law: Mixing) -> Self:
-        shape, j = 1 / law.theta, np.arange(_NODES)
+    def of(cls, hazards: list[Floats], time: Floats, distribution: Mixing) -> Self:
+        shape, j = 1 / distribution.theta, np.arange(_NODES)
         # By Golub and Welsch, since SciPy's weights overflow for a small theta.
         roots, axes = linalg.eigh_tridiagonal(2 * j + shape, np.sqrt(j * (j + shape - 1))[1:])
-        scale = 1 / (time + shape / law.mean)
+        scale = 1 / (time + shape / distribution.mean)
         nodes = np.outer(roots, scale)
         weights = np.repeat(axes[0][:, None] ** 2, len(time), axis=1)
         for hazard in hazards:
@@ -51,7 +51,7 @@ class FrailtyPosterior(NamedTuple):
             weights / total,
             log + shift,
             squared[:, None] + 2 * log * shift + shift**2,
-            np.log(total) - shape * np.log1p(law.theta * law.mean * time),
+            np.log(total) - shape * np.log1p(distribution.theta * distribution.mean * time),
         )
 
     def mean(self, values: Floats) -> Floats:

@@ -65,10 +65,10 @@ class AdditivePredictor(Predictor):
             own = [self._slope(evaluate, curves, k, "params", move) for move in moves]
             slopes += own + [sum(own) * column[:, None, None] for column in links.added[:, rows]]
         for move in np.eye(2)[2 - self._coordinates.extra :]:
-            laws: list[Any] = [
+            distributions: list[Any] = [
                 self.theta and Mixing(*self.theta * np.exp(h * move)) for h in (STEP, -STEP)
             ]
-            up, down = (stack(evaluate(curves, law)) for law in laws)
+            up, down = (stack(evaluate(curves, distribution)) for distribution in distributions)
             slopes.append((up - down) / (2 * STEP))
         return np.stack(slopes, axis=-1)
 
@@ -80,31 +80,31 @@ class AdditiveProcess(Process):
     """
 
     @staticmethod
-    def read_frailty(frailty: object, law: Frailty | None) -> float | None:
+    def read_frailty(frailty: object, distribution: Frailty | None) -> float | None:
         if isinstance(frailty, Real) and frailty == 0:
             return 0.0
-        if frailty is not None and law is None:
+        if frailty is not None and distribution is None:
             raise ValueError("frailty= is added to every hazard, and this model has no frailty.")
         return read_frailty(frailty)
 
     def _frailty(self, exposure: Exposure, ill: bool) -> tuple[ByRows, ByRows]:
         """The log of E[exp(-u S)] given the history, and the mean of u among the survivors."""
-        time, law = _time(exposure), cast(Mixing, self._theta)
+        time, distribution = _time(exposure), cast(Mixing, self._theta)
         if self.is_conditional:
             u = np.full(1, self.history.frailty or 0.0)
             return lambda rows: -u * time, lambda rows: u
         start, _, onset, entry, _ = self.history
         past = self._healthy(entry, onset if ill else start)
         past += self._ill(onset, max(entry - onset, 0.0), start - onset) if ill else []
-        before = law.mean / (1 + law.theta * law.mean * _time(past))
-        log_ratio = -np.log1p(law.theta * before * time) / law.theta
-        after = before / (1 + law.theta * before * time)
+        before = distribution.mean / (1 + distribution.theta * distribution.mean * _time(past))
+        log_ratio = -np.log1p(distribution.theta * before * time) / distribution.theta
+        after = before / (1 + distribution.theta * before * time)
         if not (ill and onset >= entry):
             return lambda rows: log_ratio, lambda rows: after
         at_onset = self._rate(0, np.array([onset]))(slice(None)).clip(0)
         return (
             lambda rows: log_ratio + np.log((at_onset[rows] + after) / (at_onset[rows] + before)),
-            lambda rows: after + law.theta * after**2 / (at_onset[rows] + after),
+            lambda rows: after + distribution.theta * after**2 / (at_onset[rows] + after),
         )
 
     def _log_ratio(self, exposure: Exposure, events: int, ill: bool = False) -> ByRows:

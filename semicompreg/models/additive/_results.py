@@ -25,7 +25,7 @@ class AdditiveIllnessDeathResults(IllnessDeathResults):
     @property
     def frailty_mean(self) -> float:
         """As fixed or as estimated; 0 without frailty, or where it vanishes."""
-        return self._method.typical_frailty(self._estimate.params)
+        return self._fitter.typical_frailty(self._estimate.params)
 
     def simulate(self, rng: Seed = None, *, visits: None = None) -> pd.DataFrame:  # type: ignore[override]
         """As for ``IllnessDeathResults``, but every onset is exact."""
@@ -48,11 +48,11 @@ class AdditiveIllnessDeathResults(IllnessDeathResults):
         The arguments and the columns are those of ``excess_risks``.
         """
         columns = self.excess_risks(per, alpha).columns
-        exits = self._fit.setup.transitions[:2]
+        exits = self._fit.spec.transitions[:2]
         names = list(dict.fromkeys(name for t in exits for name in t.design.names))
         if not names:
             raise ValueError("Neither h1 nor h2 has covariates.")
-        sample = self._fit.setup.sample
+        sample = self._fit.spec.sample
         if sample is not None and self.model.formula is None:  # each array names its columns x1, x2
             first, second = (part.frame for part in sample.parts[:2])
             for name in first.columns.intersection(second.columns):

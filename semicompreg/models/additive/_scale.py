@@ -13,7 +13,7 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import Frailty
 from semicompreg.inference._lives import FrailtyGiven
 from semicompreg.likelihood._coordinates import Coordinates
@@ -45,7 +45,7 @@ _UNITS = (
 
 
 class Adding(NamedTuple):
-    law: Mixing | None
+    distribution: Mixing | None
 
     def exposure(self, dose: Floats, time: Floats) -> Floats:
         return time
@@ -54,18 +54,20 @@ class Adding(NamedTuple):
         return dose + time * frailty
 
     def mean(self, moves: Ints, exposure: Floats, hazard: Floats) -> Floats:
-        if self.law is None:
+        if self.distribution is None:
             return np.zeros(len(moves))
-        mean = self.law.mean / (1 + self.law.theta * self.law.mean * exposure)
-        return mean + (moves > 0) * self.law.theta * mean**2 / (hazard + mean)
+        mean = self.distribution.mean / (
+            1 + self.distribution.theta * self.distribution.mean * exposure
+        )
+        return mean + (moves > 0) * self.distribution.theta * mean**2 / (hazard + mean)
 
     def draw(
         self, moves: Floats, exposure: Floats, hazard: Floats, rng: np.random.Generator
     ) -> Floats:
         """After an onset, the frailty is a mixture of two gammas."""
-        if self.law is None:
+        if self.distribution is None:
             return 0 * exposure
-        mean, theta = self.law
+        mean, theta = self.distribution
         scale = 1 / (1 / (theta * mean) + exposure)
         by_frailty = rng.random(len(exposure)) * (hazard + scale / theta) > hazard
         return rng.gamma(1 / theta + moves * by_frailty, scale)
@@ -90,17 +92,17 @@ class AdditiveScale(Scale):
         return {"frailty_mean": self.frailty_mean}
 
     def coordinates(
-        self, transitions: Sequence[Transition], law: Frailty | None
+        self, transitions: Sequence[Transition], distribution: Frailty | None
     ) -> AdditiveCoordinates:
         own = cast(Sequence[AdditiveTransition], transitions)
-        return AdditiveCoordinates(own, law, self.frailty_mean)
+        return AdditiveCoordinates(own, distribution, self.frailty_mean)
 
     def problem(
-        self, setup: Setup[Transition], structure: Structure, level: Level, kept: float = 0
+        self, spec: Specification[Transition], structure: Structure, level: Level, kept: float = 0
     ) -> Problem:
-        sample, own = setup.rows, cast(AdditiveCoordinates, setup.coordinates)
+        sample, own = spec.rows, cast(AdditiveCoordinates, spec.coordinates)
         families = floors(own, sample.matrices)
-        paths = structure.paths(setup, np.arange(len(sample.rows)), False, level).observed
+        paths = structure.paths(spec, np.arange(len(sample.rows)), False, level).observed
 
         def build(coordinates: AdditiveCoordinates, null: Problem | None) -> Problem:
             subjects = Subjects.sort(sample, paths, coordinates, structure.from_origin)
@@ -109,20 +111,23 @@ class AdditiveScale(Scale):
                 coordinates, likelihood, sample.unit_weights, families, null, subjects=subjects
             )
 
-        null = build(self.coordinates(setup.transitions, None), None)
-        return null if setup.law is None else build(own, null)
+        null = build(self.coordinates(spec.transitions, None), None)
+        return null if spec.distribution is None else build(own, null)
 
     def likelihood(
         self,
         sample: Sample,
         structure: Structure,
-        law: Frailty | None,
+        distribution: Frailty | None,
         transitions: Sequence[Transition],
         matrices: list[Floats],
         paths: PathSets,
     ) -> Likelihood:
         parts = [p._replace(matrix=m) for p, m in zip(sample.parts, matrices, strict=True)]
-        sample, coordinates = replace(sample, parts=parts), self.coordinates(transitions, law)
+        sample, coordinates = (
+            replace(sample, parts=parts),
+            self.coordinates(transitions, distribution),
+        )
         subjects = Subjects.sort(sample, paths.observed, coordinates, structure.from_origin)
         return Likelihood(marginal_layout(subjects, coordinates))
 
@@ -145,9 +150,9 @@ class AdditiveScale(Scale):
         return replace(estimate, limits=estimate.limits | limits)
 
     def frailty_boundaries(
-        self, setup: Setup[Transition], estimate: Estimate
+        self, spec: Specification[Transition], estimate: Estimate
     ) -> tuple[list[str], list[str]]:
-        if _has_vanished(setup.coordinates, setup.working(estimate.params)):
+        if _has_vanished(spec.coordinates, spec.working(estimate.params)):
             if self.frailty_mean is None:
                 return [_VANISHES.format("its mean runs to 0")], []
             cause = _VANISHES.format("theta runs to infinity")
@@ -159,12 +164,12 @@ class AdditiveScale(Scale):
             ], []
         return [], []
 
-    def frailty_given(self, law: Frailty | None, predictor: Predictor) -> FrailtyGiven:
+    def frailty_given(self, distribution: Frailty | None, predictor: Predictor) -> FrailtyGiven:
         return Adding(predictor.theta)
 
     def typical_frailty(self, coordinates: Coordinates, working: Floats) -> float:
-        law = cast(AdditiveCoordinates, coordinates).mixing(working)
-        return 0.0 if law is None else float(law.mean)
+        distribution = cast(AdditiveCoordinates, coordinates).mixing(working)
+        return 0.0 if distribution is None else float(distribution.mean)
 
     def why_not_nested(self, restricted: Self) -> str | None:
         same = self.frailty_mean in (None, restricted.frailty_mean)

@@ -3,7 +3,7 @@
 from semicompreg._util._types import Ints
 from semicompreg.continuous._structure import Level
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._paths import PathSets
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.additive._prediction import AdditiveProcess
@@ -23,10 +23,10 @@ class AdditiveStructure(IllnessDeathStructure):
         return False
 
     def paths(
-        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: Level
+        self, spec: Specification[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
         """They run from entry. The frailty's part before then is in closed form."""
-        return super().paths(setup, rows, False, level)
+        return super().paths(spec, rows, False, level)
 
     def check_parametric(self, sample: Sample, visits: Visits = None) -> None:
         refuse_to_redraw_unseen(sample.histories.vague)

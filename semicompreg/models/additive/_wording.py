@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death._wording import IllnessDeathWording
@@ -11,9 +11,9 @@ from semicompreg.models.illness_death._wording import IllnessDeathWording
 class AdditiveWording(IllnessDeathWording):
     flexible_baseline = "Piecewise(6)"
 
-    def __init__(self, method: HazardMethod) -> None:
-        super().__init__(method)
-        self._mean = method.attributes["frailty_mean"]
+    def __init__(self, fitter: HazardFitter) -> None:
+        super().__init__(fitter)
+        self._mean = fitter.attributes["frailty_mean"]
 
     def ratio_label(self, name: str) -> str:
         return "excess"
@@ -30,7 +30,7 @@ class AdditiveWording(IllnessDeathWording):
         return f"Frailty: additive gamma, with its mean {mean}. theta is its variance over mean^2"
 
     def legend(self, level: str, theta: float) -> list[str]:
-        without = " and the frailty" * bool(self.setup.law)
+        without = " and the frailty" * bool(self.spec.distribution)
         return [
             f"Excess is the extra events per 1,000 {self.labels.person_time}, 1,000 * coef. The "
             f"last two columns are its {level} confidence interval.",

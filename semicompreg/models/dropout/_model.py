@@ -21,7 +21,7 @@ from semicompreg._util._types import (
 )
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._scale import Scale
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._status import read_events
@@ -29,7 +29,7 @@ from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.dropout._structure import DropoutStructure
-from semicompreg.models.illness_death._preparation import default_frailty_at, prepare_method
+from semicompreg.models.illness_death._preparation import default_frailty_at, prepare_fitter
 from semicompreg.models.illness_death._results import IllnessDeathResults
 from semicompreg.models.illness_death._spline_search import search_splines
 from semicompreg.models.illness_death._structure import IntervalMethod
@@ -119,16 +119,16 @@ missing, rounding, tie_shift, engine
         inputs = inputs._replace(response=inputs.response._with_losses(gone, name, unseen_illness))
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         rows |= {"groups": groups, "rounding": rounding, "tie_shift": tie_shift}
-        method = prepare_method(inputs, structure, Scale(), baseline, **rows)
-        sample, seen = method.setup.rows, method.setup.rows.histories
+        fitter = prepare_fitter(inputs, structure, Scale(), baseline, **rows)
+        sample, seen = fitter.spec.rows, fitter.spec.rows.histories
         route = seen.dead + 2 * seen.ill + 4 * seen.lost
         counts = np.bincount(route, sample.counts, 6).astype(int).tolist()
-        method.structure = replace(cast(DropoutStructure, method.structure), route_counts=counts)
-        super().__init__(method)
+        fitter.structure = replace(cast(DropoutStructure, fitter.structure), route_counts=counts)
+        super().__init__(fitter)
         routes = ", ".join(f"{name} {count:,}" for name, count in self.route_counts.items())
-        method.setup.notes.insert(0, f"Subjects by how follow-up ended: {routes}.")
+        fitter.spec.notes.insert(0, f"Subjects by how follow-up ended: {routes}.")
         if gaps := sample.counts @ assumed[sample.rows]:
-            method.setup.notes.insert(
+            fitter.spec.notes.insert(
                 1,
                 f"The model assumes that {counted(gaps, 'subject')}, neither diagnosed nor lost, "
                 "stayed healthy from their last healthy visit to their death or censoring. If any "
@@ -163,13 +163,13 @@ missing, rounding, tie_shift, engine
         return cls(**with_formula(locals()))
 
     @classmethod
-    def _load(cls, state: Saved) -> HazardMethod:
-        return HazardMethod.from_state(state, DropoutStructure, Scale())
+    def _load(cls, state: Saved) -> HazardFitter:
+        return HazardFitter.from_state(state, DropoutStructure, Scale())
 
     @property
     def route_counts(self) -> pd.Series:
         """The number of subjects on each of the paper's six routes, in its order."""
-        counts = cast(DropoutStructure, self._method.structure).route_counts
+        counts = cast(DropoutStructure, self._fitter.structure).route_counts
         return pd.Series(counts, pd.Index(_ENDINGS, name="route"), name="subjects")
 
     search_splines = search_splines

@@ -8,7 +8,7 @@ import pandas as pd
 
 from semicompreg._util._exceptions import quietly
 from semicompreg._util._types import Floats
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.responses._endings import until_unknown
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._units import Units
@@ -43,18 +43,18 @@ class ComparedCurves(NamedTuple):
 
 
 def while_followed(
-    method: HazardMethod, fit: Fit, seen: Observed, asked: ComparedCurves
+    fitter: HazardFitter, fit: Fit, seen: Observed, asked: ComparedCurves
 ) -> tuple[Prediction, pd.DataFrame]:
     """The Aalen-Johansen estimate and the model's version, from the time with known states."""
     observed = States(seen, asked.steps, asked.start, asked.initial).estimates()
     initial = asked.initial
     if initial is None:
         initial = States(seen, asked.start, asked.start, None).estimates().predicted.to_numpy()[0]
-    sample, params, units = fit.setup.rows, fit.estimate.params, fit.units
+    sample, params, units = fit.spec.rows, fit.estimate.params, fit.units
     known = replace(sample, histories=until_unknown(sample.histories))
-    censored = HazardMethod(replace(method.setup, sample=known), method.structure, method.scale)
+    censored = HazardFitter(replace(fitter.spec, sample=known), fitter.structure, fitter.scale)
     lives = censored.lives(params)
-    predictor, frailty = method.subjects(params)
+    predictor, frailty = fitter.subjects(params)
     fitted = fitted_occupation(
         lives,
         predictor.curves_of(slice(None)),
@@ -70,19 +70,19 @@ def while_followed(
 
 
 def as_recorded(
-    method: HazardMethod, fit: Fit, seen: Observed, asked: ComparedCurves, visits: Visits
+    fitter: HazardFitter, fit: Fit, seen: Observed, asked: ComparedCurves, visits: Visits
 ) -> tuple[Prediction, pd.DataFrame]:
     """The Aalen-Johansen estimate for diagnosis and death, in the data and in drawn cohorts.
 
     The times of diagnosis are known exactly, so nothing is imputed on either side.
     """
-    fit.setup.check_redraw()
-    method.check_parametric(visits=visits)
+    fit.spec.check_redraw()
+    fitter.check_parametric(visits=visits)
     recorded = replace(seen, histories=None)
     observed = States(recorded, asked.steps, asked.start, asked.initial).estimates()
 
     rng, params = np.random.default_rng(0), fit.estimate.params
-    cohorts = [method.replica(params, rng, visits=visits)[0].people for _ in range(_COHORTS)]
+    cohorts = [fitter.replica(params, rng, visits=visits)[0].people for _ in range(_COHORTS)]
     columns = zip(*(cohort.histories.state().values() for cohort in cohorts), strict=True)
     stays, since = stays_of(Histories(*map(np.concatenate, columns)))
     weights = np.concatenate([cohort.total_weights for cohort in cohorts])

@@ -21,7 +21,7 @@ from semicompreg._util._types import (
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
 from semicompreg.continuous._clocks import choose_with_reserve
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import (
     Environment,
@@ -34,7 +34,7 @@ from semicompreg.data.samples._varying import LongTable
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.illness_death._preparation import (
     default_frailty_at,
-    prepare_method,
+    prepare_fitter,
     prepare_partitioned,
 )
 from semicompreg.models.illness_death._results import IllnessDeathResults
@@ -178,24 +178,24 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
             reader = long.reader(endog)
             inputs = read_inputs(endog, exog, kinds, list(ROUTES), engine, additive, reader)
 
-        def build(baseline: Baselines, resets: Collection[str]) -> HazardMethod:
+        def build(baseline: Baselines, resets: Collection[str]) -> HazardFitter:
             timed = replace(structure, clock="semi-markov" if resets else "markov")
             if isinstance(endog, Partitioned):
                 return prepare_partitioned(endog, timed, baseline, engine, additive, **rows)
-            return prepare_method(inputs, timed, scale, baseline, **rows)
+            return prepare_fitter(inputs, timed, scale, baseline, **rows)
 
         if clock == "auto":
-            method = choose_with_reserve(build, baseline, otherwise=["h3"])
+            fitter = choose_with_reserve(build, baseline, otherwise=["h3"])
         else:
-            method = build(baseline, ["h3"] if clock == "semi-markov" else [])
-        if subject_frailty and frailty_at is None and method.structure.late_entries:
+            fitter = build(baseline, ["h3"] if clock == "semi-markov" else [])
+        if subject_frailty and frailty_at is None and fitter.structure.late_entries:
             raise ValueError(
                 "With subject_frailty= and late entry, give frailty_at=, which holds for both "
                 "frailties. 'entry' suits centres that recruit whoever is alive, and then "
                 "describes the subjects' frailty among those who enter. 'origin' suits groups "
                 "that enter whole, such as twins."
             )
-        super().__init__(method)
+        super().__init__(fitter)
 
     @classmethod
     def from_formula(
@@ -227,7 +227,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         return cls(**with_formula(locals()))
 
     @classmethod
-    def _load(cls, state: Saved) -> HazardMethod:
-        return HazardMethod.from_state(state, IllnessDeathStructure, saved_scale(state["options"]))
+    def _load(cls, state: Saved) -> HazardFitter:
+        return HazardFitter.from_state(state, IllnessDeathStructure, saved_scale(state["options"]))
 
     search_splines = search_splines

@@ -6,7 +6,7 @@ from typing import Any
 
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Column, FrailtyAt, FrailtyName, Saved
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._placement import read_forms
 from semicompreg.continuous._scale import Scale
 from semicompreg.continuous.partitioned._building import place_on_partitions, refuse_cox
@@ -27,19 +27,19 @@ def default_frailty_at(frailty: FrailtyName | None, groups: Column | None) -> Fr
     return "entry" if frailty and groups is not None else "origin"
 
 
-def prepare_method(
+def prepare_fitter(
     inputs: Inputs,
     structure: IllnessDeathStructure,
     scale: Scale,
     baseline: Baselines,
     **options: Any,
-) -> HazardMethod:
+) -> HazardFitter:
     if any(isinstance(form, Cox) for form in read_forms(structure, baseline).values()):
         structure = replace(structure, censors_unknown=True)
     sample, placed, source, arguments = prepare_rows(inputs, structure, **options)
-    method = HazardMethod.place(sample, source, placed, scale, baseline)
-    method.note_roles(arguments)
-    return method
+    fitter = HazardFitter.place(sample, source, placed, scale, baseline)
+    fitter.note_roles(arguments)
+    return fitter
 
 
 def prepare_partitioned(
@@ -49,7 +49,7 @@ def prepare_partitioned(
     engine: str,
     additive: object,
     **options: Any,
-) -> HazardMethod:
+) -> HazardFitter:
     refuse_cox(baseline)
     spells = "Give covariates that change as spells, to MultiState."
     for name, used, cure in (
@@ -63,11 +63,11 @@ def prepare_partitioned(
     columns = {name: options[name] for name in ("groups", "weights", "freq_weights")}
     source = DaskSource(given, columns, options["groups"])
     prepare = partial(_read, structure, engine, options)
-    method, arguments = place_on_partitions(
-        HazardMethod, source, source.frames(), prepare, engine, baseline
+    fitter, arguments = place_on_partitions(
+        HazardFitter, source, source.frames(), prepare, engine, baseline
     )
-    method.note_roles(arguments)
-    return method
+    fitter.note_roles(arguments)
+    return fitter
 
 
 def _read(

@@ -50,7 +50,7 @@ class Process:
     def __init__(
         self,
         curves: list[Curve],
-        law: Frailty | None,
+        distribution: Frailty | None,
         theta: float,
         markov: bool,
         history: History,
@@ -59,25 +59,25 @@ class Process:
         self.curves, self.markov, self.history = curves, markov, history
         self.rows = len(curves[0].linear)
         self._coefficients = [curve.coefficients for curve in curves]
-        self._law = law if theta and history.frailty is None else None
+        self._distribution = distribution if theta and history.frailty is None else None
         self._theta = theta
         #: The end of the data, or the start if that is later.
         self.reach = max(reach, history.start)
         self._additive = any(curve.added.size for curve in curves)
 
     @staticmethod
-    def read_frailty(frailty: object, law: Frailty | None) -> float | None:
+    def read_frailty(frailty: object, distribution: Frailty | None) -> float | None:
         return read_frailty(frailty)
 
     @property
     def is_conditional(self) -> bool:
-        return self._law is None
+        return self._distribution is None
 
     def _log_moment(self, count: int, cumulative: Floats) -> Floats:
         if self._additive:  # a hazard at 0 can round below it
             cumulative = np.maximum(cumulative, 0.0)
-        if self._law is not None:
-            return self._law.log_value(count, cumulative, self._theta)
+        if self._distribution is not None:
+            return self._distribution.log_value(count, cumulative, self._theta)
         u = self.history.frailty or 1.0
         return count * np.log(u) - u * cumulative
 
@@ -100,7 +100,7 @@ class Process:
 
     def _past(self, ill: bool) -> tuple[int, Floats]:
         """(m0, A0) of someone healthy at the start, or ill at the later of it and the onset."""
-        if self._law is None:
+        if self._distribution is None:
             return 0, np.zeros((self.rows, 1))
         count, spells = self.history._replace(ill=ill).past(self.markov, self.exits)
         exposure = [(k, self.curves[k].cumulative(a, b, self.history.onset)) for k, a, b in spells]
@@ -148,7 +148,7 @@ class Process:
         return self._marginal(k, rate, self._staying(times, ill), 0, ill)
 
     def _marginal(self, k: int, rate: ByRows, exposure: Exposure, events: int, ill: bool) -> ByRows:
-        if self._law is None:
+        if self._distribution is None:
             return lambda rows: rate(rows) * (self.history.frailty or 1.0)
         more, same = (self._log_ratio(exposure, count, ill) for count in (events + 1, events))
         return lambda rows: rate(rows) * np.exp(more(rows) - same(rows))

@@ -7,7 +7,7 @@ import numpy as np
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Floats
 from semicompreg.data.responses._histories import INCIDENCES, STATES
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death._forecast import Forecast
@@ -105,7 +105,7 @@ def _likely_gaps(
 
 
 def illness_death_question(
-    setup: Setup[Transition],
+    spec: Specification[Transition],
     process_type: type[Process],
     request: Request,
     markov: bool,
@@ -113,8 +113,8 @@ def illness_death_question(
     last: float,
     reach: Sequence[Reach],
 ) -> Question:
-    transitions, times, which = setup.transitions, request.times, request.which
-    frailty = process_type.read_frailty(request.frailty, setup.law)
+    transitions, times, which = spec.transitions, request.times, request.which
+    frailty = process_type.read_frailty(request.frailty, spec.distribution)
     check_choice("which", which, PROBABILITIES + DURATIONS + RATES)
     if which == "explanatory_hazard_ratio" and (
         request.state not in (None, "healthy") or (request.onset is None and not markov)
@@ -138,16 +138,20 @@ def illness_death_question(
     def process(curves: list[Curve], theta: float | Compound) -> Process:
         if isinstance(theta, Compound):
             return CompoundProcess(curves, theta, markov, history, last)
-        return process_type(curves, setup.law, theta, markov, history, last)
+        return process_type(curves, spec.distribution, theta, markov, history, last)
 
     def forecast(probes: list[Curve], theta: float, distinct: Floats) -> Answer:
         if which not in RATES and not warned:
             # A rough chance will do, so a frailty that does not simply multiply is left out.
             multiplies = process_type is Process and not isinstance(theta, Compound)
-            person = Person(frailty, setup.law, Past()) if multiplies else Person(1.0, None, Past())
+            person = (
+                Person(frailty, spec.distribution, Past())
+                if multiplies
+                else Person(1.0, None, Past())
+            )
             warn_of_gaps(_likely_gaps(reach, markov, history, latest, probes, person, theta))
-        if setup.has_jumps:
-            steps = SteppedForecast(which, probes, setup.law, markov, history, distinct)
+        if spec.has_jumps:
+            steps = SteppedForecast(which, probes, spec.distribution, markov, history, distinct)
             return Answer(steps.evaluate, lambda: 0.0, steps.differentiate)
         fitted = Forecast(process(probes, theta), distinct)
         return Answer(
@@ -167,7 +171,7 @@ def illness_death_question(
 
 
 def question_on_a_path(
-    setup: Setup[Transition],
+    spec: Specification[Transition],
     request: Request,
     markov: bool,
     from_origin: bool,
@@ -175,12 +179,12 @@ def question_on_a_path(
     reach: Sequence[Reach],
 ) -> Question:
     """Where covariates change, the four states are followed as any graph of states is."""
-    if request.which in RATES or any(t.excess_names for t in setup.transitions):
+    if request.which in RATES or any(t.excess_names for t in spec.transitions):
         raise ValueError(
             "path= gives probabilities and expected times, and does not go with additive=. For "
             "hazards, hold each covariate at one value."
         )
-    setup.refuse_companions("path=", "Hold each covariate at one value.")
+    spec.refuse_companions("path=", "Hold each covariate at one value.")
     history = read_history(request, None, from_origin)
     incidence = request.which == "cumulative_incidence"
     request = request._replace(
@@ -188,7 +192,7 @@ def question_on_a_path(
         onset=history.onset if history.ill else None,
     )
     question = multistate_question(
-        setup, request, _graph(markov), [*STATES], from_origin, last, reach
+        spec, request, _graph(markov), [*STATES], from_origin, last, reach
     )
     sums = np.array([np.isin(range(4), own) for own in INCIDENCES.values()], dtype=float)
 

@@ -151,9 +151,9 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], IllnessDeathQuant
         """
         if times is None:
             raise TypeError("times= is required.")
-        first = self._method.setup.transitions[0].window.first
+        first = self._fitter.spec.transitions[0].window.first
         options = {
-            "frailty": self._method.typical_frailty(self._estimate.params),
+            "frailty": self._fitter.typical_frailty(self._estimate.params),
             "start": min(first, np.min(times), first if onset is None else onset),
             **options,
         }
@@ -169,7 +169,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], IllnessDeathQuant
         It presumes that there is a frailty. With sampling weights, give ``wald_test`` the
         hypothesis "h2.loading = 1, h3.loading = 1".
         """
-        return test_loadings(self._fit, self._method)
+        return test_loadings(self._fit, self._fitter)
 
     def rank_groups(
         self,
@@ -205,7 +205,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], IllnessDeathQuant
         request = {"times": time, "which": "cumulative_incidence", "start": start}
         return rank_groups(
             self._fit,
-            self._method,
+            self._fitter,
             job_at=lambda frailty: self._job(exog, request | {"frailty": frailty}, {}),
             weights=agg_weights,
             request=request,
@@ -278,17 +278,17 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], IllnessDeathQuant
             diagnosis and death, in the data and in cohorts that are drawn from the fit. So it is
             in the model of drop-out.
         """
-        method, fit = self._method, self._fit
-        histories = fit.setup.rows.histories
+        fitter, fit = self._fitter, self._fit
+        histories = fit.spec.rows.histories
         unseen = histories.vague & ~histories.prevalent
         if not unseen.any() and not self._imputes_onsets:
             if visits is not None:
                 raise ValueError("Every onset in these data is exact, so leave out visits=.")
             return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax)
-        fit.setup.refuse_companions("plot_fit", "Use check().")
+        fit.spec.refuse_companions("plot_fit", "Use check().")
         grid, start = self._observed_times(times, start)
         asked = ComparedCurves(
-            initial=certainly(method.structure.state_or_mix(state), len(RECORDED_STATES)),
+            initial=certainly(fitter.structure.state_or_mix(state), len(RECORDED_STATES)),
             start=start,
             steps=None if times is None else grid,
             times=grid,
@@ -296,17 +296,17 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], IllnessDeathQuant
         captions = self._wording.captions
         only_the_lost = histories.lost[unseen].all() and not self._imputes_onsets
         if visits is not None or only_the_lost:
-            observed, fitted = as_recorded(method, fit, self._observed(None), asked, visits)
+            observed, fitted = as_recorded(fitter, fit, self._observed(None), asked, visits)
             captions = captions.relabelled(RECORDED_STATES, None)
         else:
-            observed, fitted = while_followed(method, fit, self._not_imputed(None), asked)
+            observed, fitted = while_followed(fitter, fit, self._not_imputed(None), asked)
         frames = observed.predicted, *observed.conf_int(alpha)
         return plot_fit(frames, fitted, captions, alpha, ax)
 
     @property
     def _imputes_onsets(self) -> bool:
-        at_visits = self._fit.setup.source.response.startswith("Surv3Interval")
-        structure = cast(IllnessDeathStructure, self._method.structure)
+        at_visits = self._fit.spec.source.response.startswith("Surv3Interval")
+        structure = cast(IllnessDeathStructure, self._fitter.structure)
         return at_visits and structure.interval_method in IMPUTED
 
     def _not_imputed(self, by: By) -> Observed:
@@ -355,7 +355,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], IllnessDeathQuant
 
         By default it is by each of the model's variables that has at most ten values.
         """
-        rows, sample = self._fit.setup.rows, self._fit.setup.rows.people
+        rows, sample = self._fit.spec.rows, self._fit.spec.rows.people
         if by is None:
             frames = sample.recorded
             by = [name for f in frames for name, column in f.items() if column.nunique() <= 10]

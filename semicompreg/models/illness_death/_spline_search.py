@@ -64,7 +64,7 @@ def search_splines(
     """
     check_choice("criterion", criterion, ["aic", "bic", "llf"])
     common = read_flag("common", common)
-    if self._method.setup.weighted and criterion != "llf":
+    if self._fitter.spec.weighted and criterion != "llf":
         raise ValueError(
             f"{criterion} is not valid with sampling weights, since it depends on their scale. "
             "Search without the weights, then refit with baseline=search.fit.model.baselines."

@@ -15,7 +15,7 @@ from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.frailties._base import Frailty
 from semicompreg.models.illness_death._process import History
 from semicompreg.prediction._cells import divide, jump_times, sums_of_jumps
-from semicompreg.prediction._curves import Curve, Doses
+from semicompreg.prediction._curves import CumulativeHazards, Curve
 from semicompreg.prediction._predictor import Columns
 from semicompreg.prediction._request import DURATIONS
 
@@ -36,16 +36,24 @@ class _Stay:
         slopes: bool,
     ) -> None:
         history, self._curves, self._slopes = forecast.history._replace(ill=ill), curves, slopes
-        self._law = forecast.law if theta > 0 and history.frailty is None else None
+        self._distribution = (
+            forecast.distribution if theta > 0 and history.frailty is None else None
+        )
         self._theta, self._frailty = theta, history.frailty or 1.0
         self._moves, spells = history.past(forecast.markov, (0, 1))
-        self._past = [(k, Doses(curves[k], a, b, history.onset)) for k, a, b in spells if self._law]
+        self._past = [
+            (k, CumulativeHazards(curves[k], a, b, history.onset))
+            for k, a, b in spells
+            if self._distribution
+        ]
         none = np.zeros((len(curves[0].linear), 1))
         self._before = sum((own.value for _, own in self._past), none)
         self.edges = forecast.edges[ill]
         clock = self.edges - history.onset * (ill and not forecast.markov)
         exits = (2,) if ill else (0, 1)
-        self._exits = {k: Doses(curves[k], clock[:-1], clock[1:], history.onset) for k in exits}
+        self._exits = {
+            k: CumulativeHazards(curves[k], clock[:-1], clock[1:], history.onset) for k in exits
+        }
         self._total = sum(own.value for own in self._exits.values())
         self._cumulative = np.pad(np.cumsum(self._total, axis=1), ((0, 0), (1, 0)))
         ends = np.cumsum([1, *(len(curve.params) * slopes for curve in curves)])
@@ -57,11 +65,11 @@ class _Stay:
         return result
 
     def _log_ratio(self, events: int, cumulative: Floats) -> Floats:
-        if self._law is None:
+        if self._distribution is None:
             return events * np.log(self._frailty) - self._frailty * cumulative
-        known = self._law.log_value(self._moves, self._before.copy(), self._theta)
+        known = self._distribution.log_value(self._moves, self._before.copy(), self._theta)
         total = self._before + cumulative
-        return self._law.log_value(self._moves + events, total, self._theta) - known
+        return self._distribution.log_value(self._moves + events, total, self._theta) - known
 
     @cached_property
     def _plain(self) -> list[Floats]:
@@ -86,7 +94,7 @@ class _Stay:
         k: int,
         time: float,
         weights: Floats | float = 1.0,
-        then: Doses | None = None,
+        then: CumulativeHazards | None = None,
         hazard: bool = False,
     ) -> Floats:
         """The weighted sum over the cells up to a time, of the chance of leaving by transition k.
@@ -133,12 +141,12 @@ class SteppedForecast:
         self,
         which: str,
         probes: list[Curve],
-        law: Frailty | None,
+        distribution: Frailty | None,
         markov: bool,
         history: History,
         times: Floats,
     ) -> None:
-        self.law, self.markov, self.history = law, markov, history
+        self.distribution, self.markov, self.history = distribution, markov, history
         self._which, self._times, (start, ill, onset) = which, times, history[:3]
         self._bounds = np.append(start, times)
         if which in DURATIONS and not ill:
@@ -199,7 +207,7 @@ class SteppedForecast:
         """The chances of being ill at a time, and of being dead after illness."""
         onsets = self._moves[0][: np.searchsorted(stay.edges, time)]
         zero = 0.0 if self.markov else onsets
-        doses = Doses(after, onsets - zero, time - zero, onsets)
+        doses = CumulativeHazards(after, onsets - zero, time - zero, onsets)
         ill = stay.leaving(0, time, then=doses)
         return ill, _not_negative(stay.leaving(0, time) - ill)
 

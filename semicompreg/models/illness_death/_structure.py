@@ -19,7 +19,7 @@ from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._roles import Roles, history_roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._units import Units
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import make_frailty
 from semicompreg.inference._lives import FrailtyGiven, Lives
 from semicompreg.likelihood._intensity import Additive, Intensity
@@ -123,24 +123,26 @@ class IllnessDeathStructure(Structure):
         paths = IllnessDeathPaths(seen, rows, self.markov, dropout, periods=periods).known()
         return paths if periods is None else paths.by_row(len(sample.rows))
 
-    def builder(self, setup: Setup[Transition], rows: Ints, level: Level) -> IllnessDeathPaths:
-        seen = self.as_modelled(setup.rows.people.histories)
+    def builder(
+        self, spec: Specification[Transition], rows: Ints, level: Level
+    ) -> IllnessDeathPaths:
+        seen = self.as_modelled(spec.rows.people.histories)
         return IllnessDeathPaths(
             seen.take(as_run(rows)),
             rows,
             self.markov,
             self.has_losses,
-            setup.transitions,
+            spec.transitions,
             self.interval_method == "weighted",
             np.full(len(rows), level) if isinstance(level, int) else level[rows],
-            bool(setup.transitions[2].design.onsets),
-            _periods(setup.rows),
+            bool(spec.transitions[2].design.onsets),
+            _periods(spec.rows),
         )
 
     def paths(
-        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: Level
+        self, spec: Specification[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
-        return self.builder(setup, rows, level).build(with_frailty and self.from_origin)
+        return self.builder(spec, rows, level).build(with_frailty and self.from_origin)
 
     @property
     def is_separable(self) -> bool:
@@ -150,24 +152,24 @@ class IllnessDeathStructure(Structure):
     def has_unseen(self, sample: Sample) -> bool:
         return bool(self.as_modelled(sample.histories).vague.any())
 
-    def nodes_of(self, setup: Setup[Transition], rows: Ints, level: Level) -> Ints:
+    def nodes_of(self, spec: Specification[Transition], rows: Ints, level: Level) -> Ints:
         nodes = np.zeros(len(rows), dtype=int)
-        vague = self.as_modelled(setup.rows.people.histories).vague[rows]
+        vague = self.as_modelled(spec.rows.people.histories).vague[rows]
         if vague.any():
-            nodes[vague] = self.builder(setup, rows[vague], level).count_nodes()
+            nodes[vague] = self.builder(spec, rows[vague], level).count_nodes()
         return nodes
 
     def unseen_at_risk(self, sample: Sample, transition: str) -> Mask | bool:
         seen, periods = self.as_modelled(sample.histories), _periods(sample)
         return transition == "h3" and seen.vague & (not periods or periods.ends > seen.last_healthy)
 
-    def floors(self, setup: Setup[Transition], intensities: list[Intensity]) -> list[Family]:
-        families, sample = [], setup.rows
+    def floors(self, spec: Specification[Transition], intensities: list[Intensity]) -> list[Family]:
+        families, sample = [], spec.rows
         for k, own in enumerate(intensities):
             if isinstance(own, Additive):
                 floor = NonNegative(own, sample.parts[k].matrix, *self._ranges(sample, k))
-                name = f"{setup.transitions[k].name}.hazard >= 0"
-                families.append(Family(name, setup.coordinates.slices[k], floor.tightest))
+                name = f"{spec.transitions[k].name}.hazard >= 0"
+                families.append(Family(name, spec.coordinates.slices[k], floor.tightest))
         return families
 
     def floors_before_entry(
@@ -226,22 +228,22 @@ class IllnessDeathStructure(Structure):
         return [] if state == "ill" else [2, 4]
 
     def question(
-        self, setup: Setup[Transition], request: Request, reach: Sequence[Reach]
+        self, spec: Specification[Transition], request: Request, reach: Sequence[Reach]
     ) -> Question:
-        settings = self.markov, self.law_holds_at_origin, self.last_time, reach
+        settings = self.markov, self.distribution_holds_at_origin, self.last_time, reach
         if request.changes:
-            return question_on_a_path(setup, request, *settings)
-        return illness_death_question(setup, self.process_type, request, *settings)
+            return question_on_a_path(spec, request, *settings)
+        return illness_death_question(spec, self.process_type, request, *settings)
 
     def replica(
         self,
-        setup: Setup[Transition],
+        spec: Specification[Transition],
         predictor: Predictor,
         frailty: FrailtyGiven,
         rng: np.random.Generator,
         visits: Visits = None,
     ) -> Replica:
-        sample, people = setup.rows, setup.rows.people
+        sample, people = spec.rows, spec.rows.people
         rows = repeated(people.counts)
         original, everyone = people.histories.take(rows), np.arange(len(rows))
         periods, records = (_periods(sample) or Periods.one_each(len(people.rows))).take(rows)
@@ -265,7 +267,7 @@ class IllnessDeathStructure(Structure):
         columns |= {"lost": new.lost.astype(int)} if self.has_losses else {}
         columns |= {"group": groups.labels[groups.codes]} if groups else {}
         columns |= {drawn.ids.name: drawn.ids} if isinstance(drawn, PeriodSample) else {}
-        written = setup.source.response
+        written = spec.source.response
         interval = visits is not None or written.startswith("Surv3Interval")
         return as_replica(drawn, written, response_frame(new, interval), columns)
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import cast
 
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.fitting._failure import far_origin
 from semicompreg.models.illness_death._structure import IllnessDeathStructure
@@ -13,21 +13,23 @@ from semicompreg.reporting._captions import Captions, illness_captions
 class IllnessDeathWording(HazardWording):
     two_times = "the time since illness", "the time or age at which the illness began"
 
-    def __init__(self, method: HazardMethod) -> None:
-        super().__init__(method)
-        self._structure = cast(IllnessDeathStructure, method.structure)
-        self.title, self._grouping = self._structure.title, method.grouping
+    def __init__(self, fitter: HazardFitter) -> None:
+        super().__init__(fitter)
+        self._structure = cast(IllnessDeathStructure, fitter.structure)
+        self.title, self._grouping = self._structure.title, fitter.grouping
 
     def facts(self) -> list[tuple[str, str]]:
-        law, late = self.setup.law, self._structure.late_entries
-        frailty = "none" if law is None else law.title
-        for own in self.setup.coordinates.companions[:1]:
-            frailty += f"; subjects' {own.law.title}" if own.law else ", with loadings"
-        if law is not None and late:
+        distribution, late = self.spec.distribution, self._structure.late_entries
+        frailty = "none" if distribution is None else distribution.title
+        for own in self.spec.coordinates.companions[:1]:
+            frailty += (
+                f"; subjects' {own.distribution.title}" if own.distribution else ", with loadings"
+            )
+        if distribution is not None and late:
             frailty += ", at the origin" if self._structure.from_origin else ", at entry"
         clock = f"since {self.captions.name('illness')} (semi-Markov)"
         return [
-            ("Subjects", f"{self.setup.nobs:,}"),
+            ("Subjects", f"{self.spec.nobs:,}"),
             *([("Groups", f"{self._grouping[0]:,}")] if self._grouping else []),
             ("Late entry", f"{late:,} subjects" if late else "none"),
             ("Frailty", frailty),
@@ -44,7 +46,7 @@ class IllnessDeathWording(HazardWording):
         return super().other_clock(transition, resets)
 
     def frailty_notes(self) -> list[str]:
-        return far_origin(self.setup.transitions[0], self._structure.frailty_at)
+        return far_origin(self.spec.transitions[0], self._structure.frailty_at)
 
     @property
     def captions(self) -> Captions:

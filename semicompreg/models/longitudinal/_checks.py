@@ -14,7 +14,7 @@ from semicompreg.inference._checks import Finding
 from semicompreg.inference._schoenfeld import tests_by_term
 from semicompreg.inference._score_tests import Scores, efficient_scores
 from semicompreg.likelihood._engine import Likelihood
-from semicompreg.models.longitudinal._method import DiscreteMethod
+from semicompreg.models.longitudinal._fitter import DiscreteFitter
 from semicompreg.models.longitudinal.likelihood._blocks import PartPredictor, layout
 
 #: From a part's number, working covariates, intervals and illness status, to further columns.
@@ -23,9 +23,9 @@ _FEWEST_EVENTS = 20
 
 
 @blockwise()
-def discrete_findings(method: DiscreteMethod, estimate: Estimate, units: Units) -> list[Finding]:
-    coordinates, rows, share = method.coordinates, method.sample.intervals, method.share
-    linear, parts, unseen = method.linear, coordinates.parts, method.unseen
+def discrete_findings(fitter: DiscreteFitter, estimate: Estimate, units: Units) -> list[Finding]:
+    coordinates, rows, share = fitter.coordinates, fitter.sample.intervals, fitter.share
+    linear, parts, unseen = fitter.linear, coordinates.parts, fitter.unseen
     size, count = len(rows.subject), len(linear[0].basis)
     rank = np.linspace(-1, 1, count)
     before = np.cumsum(rows.ill) - rows.ill

@@ -12,7 +12,7 @@ from semicompreg.data.frames._rows import band_labels
 from semicompreg.data.frames._table import Table
 from semicompreg.data.frames._text import Names
 from semicompreg.fitting._fit import Fit
-from semicompreg.models.longitudinal._method import DiscreteMethod
+from semicompreg.models.longitudinal._fitter import DiscreteFitter
 from semicompreg.models.longitudinal.likelihood._submodel import Submodel
 from semicompreg.prediction._population import one_row
 
@@ -31,10 +31,10 @@ def odds_ratio_table(
     return pd.DataFrame(table, index, ["odds_ratio", "ci_lower", "ci_upper", "pvalue"])
 
 
-def trend_table(method: DiscreteMethod, fit: Fit, exog: Frame, alpha: float) -> pd.DataFrame:
+def trend_table(fitter: DiscreteFitter, fit: Fit, exog: Frame, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
-    edges, matrices, frames = method.plan.partition, one_row(method.setup, exog, method.code), {}
-    for part, matrix in zip(method.setup.transitions, matrices, strict=True):
+    edges, matrices, frames = fitter.plan.partition, one_row(fitter.spec, exog, fitter.code), {}
+    for part, matrix in zip(fitter.spec.transitions, matrices, strict=True):
         rows = np.hstack([part.baseline.basis, np.tile(matrix[0], (len(edges) - 1, 1))])
         names = part.baseline_names + part.coefficient_names
         value, error = fit.combinations(rows @ fit.picking(names))

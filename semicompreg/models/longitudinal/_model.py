@@ -17,7 +17,7 @@ from semicompreg.data.responses._surv3 import Surv3
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
 from semicompreg.data.samples._measurements import Side
 from semicompreg.data.samples._varying import LongTable
-from semicompreg.models.longitudinal._method import DiscreteMethod, DiscreteOptions
+from semicompreg.models.longitudinal._fitter import DiscreteFitter, DiscreteOptions
 from semicompreg.models.longitudinal._options import (
     Links,
     Partition,
@@ -96,7 +96,7 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
     partition: tuple[float, ...]
     rule: tuple[str, str]
     ill_name: str
-    _method: DiscreteMethod
+    _fitter: DiscreteFitter
     #: The constructor's arguments, for refits. They are not saved.
     _arguments: Saved | None = None
 
@@ -149,9 +149,9 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         sample = prepare_intervals(inputs, long, edges, rules, ill_name, tie_shift, **rows)
         plan = DiscreteOptions(tuple(edges.tolist()), rules, ill_name, given, grid)
-        method = DiscreteMethod.place(sample, inputs.source, plan, trends, links)
-        method.note_roles(inputs.response._names)
-        super().__init__(method)
+        fitter = DiscreteFitter.place(sample, inputs.source, plan, trends, links)
+        fitter.note_roles(inputs.response._names)
+        super().__init__(fitter)
 
     @classmethod
     def from_formula(
@@ -181,8 +181,8 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         return cls(**with_formula(locals()))
 
     @classmethod
-    def _load(cls, state: Saved) -> DiscreteMethod:
-        return DiscreteMethod.load(state)
+    def _load(cls, state: Saved) -> DiscreteFitter:
+        return DiscreteFitter.load(state)
 
     def person_interval_frame(self) -> pd.DataFrame:
         """A row for each interval that counts of each subject, under the subject's index label.
@@ -191,8 +191,8 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         within it; the first two are NaN where they are not known. The formula's variables and any
         ``id`` follow, and then any ``censoring_weight``.
         """
-        method = self._method
-        return method.sample.frame(method.edges, method.unseen > 0, self.ill_name)
+        fitter = self._fitter
+        return fitter.sample.frame(fitter.edges, fitter.unseen > 0, self.ill_name)
 
     def interval_tables(self) -> pd.DataFrame:
         """Each interval's 2x2 table of the healthy as a row, and then the fates of the ill.
@@ -200,4 +200,4 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         Anyone whose illness status is not known counts as healthy here. No count is weighted.
         """
         index = pd.Index(band_labels(self.partition), name="interval")
-        return pd.DataFrame(self._method.cells.astype(int), index, CELLS)
+        return pd.DataFrame(self._fitter.cells.astype(int), index, CELLS)

@@ -21,7 +21,7 @@ from semicompreg.inference._refitting import check_likelihood, test_held
 from semicompreg.models.longitudinal._checks import discrete_findings
 from semicompreg.models.longitudinal._design_effects import design_effects_along
 from semicompreg.models.longitudinal._effects import odds_ratio_table, trend_table
-from semicompreg.models.longitudinal._method import DiscreteMethod
+from semicompreg.models.longitudinal._fitter import DiscreteFitter
 from semicompreg.models.longitudinal._options import RULES, Partition
 from semicompreg.models.longitudinal._partition import read_partition
 from semicompreg.models.longitudinal._wording import LongitudinalWording
@@ -54,30 +54,30 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
     """A fitted longitudinal bivariate model. Subjects are the unit of ``nobs`` and the sandwich."""
 
     @property
-    def _method(self) -> DiscreteMethod:
-        return self.model._method
+    def _fitter(self) -> DiscreteFitter:
+        return self.model._fitter
 
     _wording_type = LongitudinalWording
 
     def _findings(self, thorough: bool) -> list[Finding]:
         if not thorough:
             return []
-        return discrete_findings(self._method, self._estimate, self._fit.score_units)
+        return discrete_findings(self._fitter, self._estimate, self._fit.score_units)
 
     @property
     def person_intervals(self) -> int:
         """How many person-intervals count, with frequency weights."""
-        return int(self._method.cells.sum())
+        return int(self._fitter.cells.sum())
 
     @property
     def penalty(self) -> pd.Series:
         """Each part's penalty, as given or as chosen."""
-        return pd.Series(self._method.smoothing.values[:3], list(self._fit.setup.routes), copy=True)
+        return pd.Series(self._fitter.smoothing.values[:3], list(self._fit.spec.routes), copy=True)
 
     @property
     def penalty_table(self) -> pd.DataFrame | None:
         """With ``penalty="aic"``, every fit that was tried, best first."""
-        return self._method.search[0].copy() if self._method.plan.penalties is None else None
+        return self._fitter.search[0].copy() if self._fitter.plan.penalties is None else None
 
     def predict(
         self,
@@ -127,7 +127,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
         """exp(coefficient) under any link, with its interval and the ``measure`` that it is."""
         measures = [
             "ratio of odds ratios" if part.name == "local" else part.link.measure
-            for part in self._method.setup.transitions
+            for part in self._fitter.spec.transitions
             for _ in part.ratio_names
         ]
         return self._fit.ratios(alpha, "ratio").assign(measure=measures)
@@ -161,8 +161,8 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
             With the columns ``odds_ratio``, ``ci_lower``, ``ci_upper`` and ``pvalue``.
         """
         check_alpha(alpha)
-        check_choice("part", part, self._method.setup.routes)
-        parts = [own for own in self._method.setup.transitions if exog is None or own.name == part]
+        check_choice("part", part, self._fitter.spec.routes)
+        parts = [own for own in self._fitter.spec.transitions if exog is None or own.name == part]
         for own in parts:
             if own.link_name != "logit":
                 raise ValueError(
@@ -191,7 +191,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
             Indexed by (part, interval), with ``start``, ``stop``, ``estimate``, ``ci_lower`` and
             ``ci_upper``. An estimate on a boundary is its limit, with no interval.
         """
-        return trend_table(self._method, self._fit, exog, alpha)
+        return trend_table(self._fitter, self._fit, exog, alpha)
 
     def plot_baselines(
         self,
@@ -209,7 +209,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
         """
         exog, captions = self._presentation().person(exog, [self.model.ill_name])
         table = self.baseline_trends(exog, alpha)
-        trends = [table.loc[part] for part in self._fit.setup.routes]
+        trends = [table.loc[part] for part in self._fit.spec.routes]
         return plot_trends(trends, captions, label, alpha, ax)
 
     def test_global_dependence(
@@ -230,7 +230,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
         LikelihoodRatioTest or ContrastResults
             Both have a ``statistic`` and a ``pvalue``.
         """
-        part = self._method.setup.transitions[1]
+        part = self._fitter.spec.transitions[1]
         variables = part.design.term_variables()
         terms = [term for term, used in variables.items() if self.model.ill_name in used]
         names = [part.coefficient_names[j] for term in terms for j in part.design.terms[term]]
@@ -240,7 +240,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
         self, method: Literal["lr", "wald"] | None = None
     ) -> LikelihoodRatioTest | ContrastResults:
         """Test that the odds ratio is 1 for everyone in every interval; ``method`` is as above."""
-        part = self._method.setup.transitions[2]
+        part = self._fitter.spec.transitions[2]
         if not part.baseline_names:
             raise ValueError("This model holds the odds ratio at 1, so there is nothing to test.")
         return self._test_zero(part.baseline_names + part.coefficient_names, method)
@@ -249,17 +249,17 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
         self, names: list[str], method: str | None
     ) -> LikelihoodRatioTest | ContrastResults:
         check_choice("method", method, ["lr", "wald", None])
-        robust = self._fit.setup.weighted or self._fit.clustered
+        robust = self._fit.spec.weighted or self._fit.clustered
         if method == "wald" or (robust and not method):
             return self.wald_test(self._fit.picking(names))
         # Both fits have the same censoring weights, whose effect is allowed for below.
-        setup = replace(self._fit.setup, censoring_weights=False)
+        spec = replace(self._fit.spec, censoring_weights=False)
         check_likelihood(
-            replace(self._fit, setup=setup, penalised=False), "The likelihood-ratio test"
+            replace(self._fit, spec=spec, penalised=False), "The likelihood-ratio test"
         )
-        if self._fit.setup.held:
+        if self._fit.spec.constraints:
             raise ValueError("With constraints, use method='wald' or compare_lr_test().")
-        problem = self._method.problem
+        problem = self._fitter.problem
         start = problem.coordinates.start()  # at which every coefficient is 0
         start[problem.coordinates.slices[2]] = 0.0
         null = problem.climb(start, 200, fixed=self._fit.picking(names) @ self._estimate.metric)
@@ -268,20 +268,20 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
         llf = null.at.value * problem.scale + problem.penalty_at(null.x)
         taken = problem.shrinkage(null)
         df = len(set(names) - set(self._fit.undetermined)) + (taken - self._estimate.shrinkage)
-        if self._fit.clustered or not self._fit.setup.censoring_weights:
+        if self._fit.clustered or not self._fit.spec.censoring_weights:
             return test_held(self._fit, self.llf - llf, df, names)
         return likelihood_ratio(self.llf - llf, df, False, self._censoring_effects(names))
 
     def _censoring_effects(self, names: list[str]) -> Floats:
         """The design effects of the censoring weights on these parameters."""
-        method, estimate = self._method, self._estimate
-        working = method.working(estimate.params)
+        fitter, estimate = self._fitter, self._estimate
+        working = fitter.working(estimate.params)
         directions = np.nan_to_num(estimate.covariance) @ self._fit.picking(names).T
         return design_effects_along(
-            method.coordinates.pull_back(working).T @ directions,
-            method.sample,
-            method.linear,
-            method.coordinates,
+            fitter.coordinates.pull_back(working).T @ directions,
+            fitter.sample,
+            fitter.linear,
+            fitter.coordinates,
             working,
         )
 
@@ -310,7 +310,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
             The tuple (table, fits). It has no AIC, since the fits are of different data.
         """
         model = self.model
-        if self._fit.setup.held:
+        if self._fit.spec.constraints:
             raise ValueError(
                 "Refits change the parameters, so they need a fit without constraints."
             )

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from semicompreg.data.frames._rows import band_labels, counted
-from semicompreg.models.longitudinal._method import DiscreteMethod
+from semicompreg.models.longitudinal._fitter import DiscreteFitter
 from semicompreg.models.longitudinal.likelihood._submodel import Submodel
 from semicompreg.reporting._captions import Captions, illness_captions
 from semicompreg.reporting._effects import Measure
@@ -17,13 +17,13 @@ from semicompreg.summaries._wording import Wording
 class LongitudinalWording(Wording[Submodel]):
     title = "Longitudinal bivariate model"
 
-    def __init__(self, method: DiscreteMethod) -> None:
-        super().__init__(method)
-        self._method = method
+    def __init__(self, fitter: DiscreteFitter) -> None:
+        super().__init__(fitter)
+        self._fitter = fitter
 
     def labelled(self, labels: Labels) -> Self:
         """The covariate that marks the ill takes the label of their state."""
-        ill = {self._method.plan.ill_name: labels.states["ill"]} if "ill" in labels.states else {}
+        ill = {self._fitter.plan.ill_name: labels.states["ill"]} if "ill" in labels.states else {}
         return super().labelled(replace(labels, terms={**ill, **labels.terms}))
 
     @property
@@ -40,11 +40,11 @@ class LongitudinalWording(Wording[Submodel]):
         return Measure(transition.link.label, transition.link.measure)
 
     def facts(self) -> list[tuple[str, str]]:
-        edges, (entry, censoring) = self._method.plan[:2]
-        links = dict.fromkeys(part.link_name for part in self.setup.transitions[:2])
+        edges, (entry, censoring) = self._fitter.plan[:2]
+        links = dict.fromkeys(part.link_name for part in self.spec.transitions[:2])
         return [
-            ("Subjects", f"{self.setup.nobs:,}"),
-            ("Person-intervals", f"{self._method.cells.sum():,.0f}"),
+            ("Subjects", f"{self.spec.nobs:,}"),
+            ("Person-intervals", f"{self._fitter.cells.sum():,.0f}"),
             ("Intervals", f"{len(edges) - 1}, from {edges[0]:g} to {edges[-1]:g}"),
             ("Rule", entry if entry == censoring else f"{entry} entry, {censoring} censoring"),
             ("Link", ", ".join(links)),
@@ -55,39 +55,39 @@ class LongitudinalWording(Wording[Submodel]):
         return f"{transition.name}: {self.caption(transition)}. {counts} person-intervals"
 
     def ratio_label(self, name: str) -> str:
-        return "ROR" if name == "local" else str(self.setup.transitions[name == "p2"].link.label)
+        return "ROR" if name == "local" else str(self.spec.transitions[name == "p2"].link.label)
 
     def row_suffixes(self, transition: Submodel) -> list[str]:
         unstructured = transition.baseline.title == "unstructured"
-        return band_labels(self._method.plan.partition) if unstructured else []
+        return band_labels(self._fitter.plan.partition) if unstructured else []
 
     def legend(self, level: str, theta: float) -> list[str]:
-        method, local = self._method, self.setup.transitions[2]
-        links = dict.fromkeys(part.link for part in self.setup.transitions[:2])
+        fitter, local = self._fitter, self.spec.transitions[2]
+        links = dict.fromkeys(part.link for part in self.spec.transitions[:2])
         meanings = [f"{link.label} is the {link.measure} for one interval" for link in links]
         if local.ratio_names:
             meanings.append("ROR is the ratio of the two events' odds ratios")
         notes = [
             f"{'; '.join(meanings)}. The last two columns are the {level} confidence interval."
         ]
-        if any(own.names and not own.is_prior for own in method.penalties[:3]):
+        if any(own.names and not own.is_prior for own in fitter.penalties[:3]):
             notes.append("A part's last rows give its baseline, with every covariate at 0.")
         if not local.baseline.names:
             notes.append("The odds ratio of the two events is held at 1.")
-        if self.setup.censoring_weights:
+        if self.spec.censoring_weights:
             notes.append(
                 "Intervals are weighted for the censoring inside them, by state and covariates, so "
                 "there is no AIC or BIC. The counts are unweighted."
             )
-        if method.penalised:
-            pairs = zip(self.setup.routes, method.smoothing.values, strict=False)
+        if fitter.penalised:
+            pairs = zip(self.spec.routes, fitter.smoothing.values, strict=False)
             listed = ", ".join(f"{name} {penalty:.3g}" for name, penalty in pairs)
-            chosen = ", chosen by AIC" if method.plan.penalties is None else ""
+            chosen = ", chosen by AIC" if fitter.plan.penalties is None else ""
             notes.append(
                 f"Penalties{chosen}: {listed}. The log-likelihood leaves them out, and the number "
                 "of parameters is the effective one."
             )
-        lengths = np.diff(method.plan.partition)
+        lengths = np.diff(fitter.plan.partition)
         if np.ptp(lengths) > 0.01 * lengths.min():
             notes.append("The intervals differ in length, and each baseline is for a whole one.")
         return notes

@@ -20,15 +20,15 @@ from semicompreg._util._types import (
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
 from semicompreg.continuous._clocks import choose_with_reserve
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.responses._panel import Panel
 from semicompreg.data.responses._spell import Spell
 from semicompreg.data.samples._inputs import Environment, Formula, Partitioned, with_formula
 from semicompreg.data.samples._sequence import Transitions
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baselines
-from semicompreg.models.multistate._method import TalliedMethod
-from semicompreg.models.multistate._preparation import MultiStateOptions, prepare_method
+from semicompreg.models.multistate._fitter import MultiStateFitter
+from semicompreg.models.multistate._preparation import MultiStateOptions, prepare_fitter
 from semicompreg.models.multistate._results import MultiStateResults
 
 
@@ -83,7 +83,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
 
     results_class = MultiStateResults
     states: list[Hashable]
-    _method: TalliedMethod
+    _fitter: MultiStateFitter
 
     def __init__(
         self,
@@ -116,14 +116,14 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         )
         forms = {} if baseline is None else baseline
 
-        def build(forms: Baselines, resets: Collection[str]) -> TalliedMethod:
+        def build(forms: Baselines, resets: Collection[str]) -> MultiStateFitter:
             clocks: dict[str, Clock] = dict.fromkeys(resets, "semi-markov")
-            return prepare_method(endog, exog, plan._replace(clock=clocks), forms)
+            return prepare_fitter(endog, exog, plan._replace(clock=clocks), forms)
 
         if clock == "auto":
             super().__init__(choose_with_reserve(build, forms))
         else:
-            super().__init__(prepare_method(endog, exog, plan, forms))
+            super().__init__(prepare_fitter(endog, exog, plan, forms))
 
     @classmethod
     def from_formula(
@@ -161,18 +161,18 @@ class MultiState(HazardModel[MultiStateResults, Never]):
             A row for each transition and band, with the columns ``from_state``, ``to_state``,
             ``events``, ``exposure`` and, unless there is one band, ``start`` and ``stop``.
         """
-        return cls._of(TalliedMethod.of_counts(table))
+        return cls._of(MultiStateFitter.of_counts(table))
 
     @classmethod
-    def _load(cls, state: Saved) -> HazardMethod:
-        return TalliedMethod.load(state)
+    def _load(cls, state: Saved) -> HazardFitter:
+        return MultiStateFitter.load(state)
 
     @property
     def clocks(self) -> dict[str, Clock]:
         """Each transition's clock, in the form that ``clock=`` takes."""
-        return self._method.structure.clock_option
+        return self._fitter.structure.clock_option
 
     @property
     def transitions(self) -> list[str]:
         """The transitions' names, in the order of the parameters."""
-        return list(self._method.setup.routes)
+        return list(self._fitter.spec.routes)

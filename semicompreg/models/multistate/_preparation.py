@@ -25,7 +25,7 @@ from semicompreg.data.samples._sequence import Pair, Transitions, read_graph
 from semicompreg.data.samples._spell_sample import prepare_spells
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.hazards._base import Baselines
-from semicompreg.models.multistate._method import TalliedMethod, scale_of
+from semicompreg.models.multistate._fitter import MultiStateFitter, scale_of
 from semicompreg.models.multistate._structure import (
     SpellStructure,
     name_of,
@@ -49,21 +49,21 @@ class MultiStateOptions(NamedTuple):
     rows: Saved
 
 
-def prepare_method(
+def prepare_fitter(
     endog: Spell | Panel | Formula | Partitioned,
     exog: Frame,
     plan: MultiStateOptions,
     baseline: Baselines,
-) -> TalliedMethod:
+) -> MultiStateFitter:
     if isinstance(endog, Partitioned):
         return _on_partitions(endog, plan, baseline)
     sample, structure, source, arguments = _prepare_rows(plan, None, endog, exog)
     scale, baseline = scale_of(type(structure)), _by_name(baseline, structure.transitions)
     assert isinstance(structure, SpellStructure)
     baseline = structure.with_defaults(sample, baseline)
-    method = TalliedMethod.place(sample, source, structure, scale, baseline)
-    method.note_roles(arguments)
-    return method
+    fitter = MultiStateFitter.place(sample, source, structure, scale, baseline)
+    fitter.note_roles(arguments)
+    return fitter
 
 
 def _by_name(baseline: Baselines, routes: Mapping[str, str]) -> Baselines:
@@ -77,7 +77,7 @@ def _by_name(baseline: Baselines, routes: Mapping[str, str]) -> Baselines:
 
 def _on_partitions(
     given: Partitioned, plan: MultiStateOptions, baseline: Baselines
-) -> TalliedMethod:
+) -> MultiStateFitter:
     refuse_cox(baseline)
     if re.match(r"\s*([\w.]+\.)?Panel\b", str(given.text)):
         raise TypeError("Panel does not go with a Dask frame. Call its compute() first.")
@@ -89,11 +89,11 @@ def _on_partitions(
     graph = WholeGraph.of(labels, plan.transitions, plan.censored)
     baseline = _by_name(baseline, name_routes(graph.states, graph.pairs))
     prepare = partial(_prepare_rows, plan, graph)
-    method, arguments = place_on_partitions(
-        TalliedMethod, source, frames, prepare, plan.engine, baseline, graph.notes
+    fitter, arguments = place_on_partitions(
+        MultiStateFitter, source, frames, prepare, plan.engine, baseline, graph.notes
     )
-    method.note_roles(arguments)
-    return method
+    fitter.note_roles(arguments)
+    return fitter
 
 
 def _labels(text: str, namespace: Saved, frame: pd.DataFrame) -> PartitionLabels:

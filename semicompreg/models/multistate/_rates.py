@@ -8,7 +8,7 @@ import numpy as np
 from semicompreg._util._types import Floats
 from semicompreg.fitting._fit import Fit
 from semicompreg.models.multistate._cells import BandCounts
-from semicompreg.models.multistate._method import TalliedMethod
+from semicompreg.models.multistate._fitter import MultiStateFitter
 
 #: The label of the one stratum of a transition that has no ``strata()``.
 EVERYONE = "all"
@@ -25,20 +25,20 @@ class Rates(NamedTuple):
     counts: BandCounts | None
 
 
-def banded_transitions(method: TalliedMethod) -> list[str]:
+def banded_transitions(fitter: MultiStateFitter) -> list[str]:
     """The names of the transitions whose baselines are constant in bands."""
-    return [t.name for t in method.setup.transitions if t.form.stepwise]
+    return [t.name for t in fitter.spec.transitions if t.form.stepwise]
 
 
 def rates_by_stratum(
-    method: TalliedMethod, fit: Fit, name: str, person: Sequence[Floats] | None
+    fitter: MultiStateFitter, fit: Fit, name: str, person: Sequence[Floats] | None
 ) -> dict[Hashable, Rates]:
     """The rates in each stratum with every covariate at 0, or for one person in their own.
 
     ``person`` has a row of each transition's design.
     """
-    k = list(fit.setup.routes).index(name)
-    transition = method.setup.transitions[k]
+    k = list(fit.spec.routes).index(name)
+    transition = fitter.spec.transitions[k]
     if not transition.form.stepwise:
         raise ValueError(
             f"{name} has no bands, as its baseline is not piecewise constant. Use predict(), or "
@@ -46,7 +46,7 @@ def rates_by_stratum(
         )
     baseline = fit.picking(transition.baseline_names)
     if transition.source is not None:
-        source = method.setup.transitions[transition.source[0]]
+        source = fitter.spec.transitions[transition.source[0]]
         baseline = baseline + fit.picking(source.baseline_names)
     strata = list(transition.strata) or [EVERYONE]
     chosen, offset = list(range(len(strata))), 0.0
@@ -63,9 +63,9 @@ def rates_by_stratum(
         if (offsets := transition.offset_of(row)) is not None:
             offset = offsets[0]
     edges = np.concatenate([[0.0], transition.form.breaks, [np.inf]])
-    if name in method.cells:  # a table of counts may have other ends
-        edges = method.cells[name].edges
-    counts, by_stratum = _crude_counts(method, fit, k), np.split(baseline, len(strata))
+    if name in fitter.cells:  # a table of counts may have other ends
+        edges = fitter.cells[name].edges
+    counts, by_stratum = _crude_counts(fitter, fit, k), np.split(baseline, len(strata))
     return {
         strata[j]: Rates(
             edges,
@@ -77,27 +77,30 @@ def rates_by_stratum(
     }
 
 
-def _crude_counts(method: TalliedMethod, fit: Fit, k: int) -> list[BandCounts] | None:
+def _crude_counts(fitter: MultiStateFitter, fit: Fit, k: int) -> list[BandCounts] | None:
     """The counts in each stratum, if they alone give the rates and are still known."""
-    setup, transition = method.setup, method.setup.transitions[k]
-    if not method.structure.has_paths or setup.law is not None:
+    spec, transition = fitter.spec, fitter.spec.transitions[k]
+    if not fitter.structure.has_paths or spec.distribution is not None:
         return None
     if transition.design.names or transition.offset is not None:
         return None
-    if transition.source or any(t.source and t.source[0] == k for t in setup.transitions):
+    if transition.source or any(t.source and t.source[0] == k for t in spec.transitions):
         return None
-    if setup.held and (setup.held.rows @ fit.picking(transition.baseline_names).T).any():
+    if (
+        spec.constraints
+        and (spec.constraints.rows @ fit.picking(transition.baseline_names).T).any()
+    ):
         return None
-    if transition.name in method.cells:
-        return [method.cells[transition.name]]
-    return method.cells_by_stratum(k, weighted=False) if setup.has_data else None
+    if transition.name in fitter.cells:
+        return [fitter.cells[transition.name]]
+    return fitter.cells_by_stratum(k, weighted=False) if spec.has_data else None
 
 
-def exposure_by_stratum(method: TalliedMethod, name: str) -> dict[Hashable, Floats]:
+def exposure_by_stratum(fitter: MultiStateFitter, name: str) -> dict[Hashable, Floats]:
     """Each band's time at risk, in the population that the sample stands for."""
-    if name in method.cells:
-        return {EVERYONE: method.exposure(name)}
-    k = list(method.setup.routes).index(name)
-    strata = list(method.setup.transitions[k].strata) or [EVERYONE]
-    cells = method.cells_by_stratum(k, weighted=method.setup.weighted)
+    if name in fitter.cells:
+        return {EVERYONE: fitter.exposure(name)}
+    k = list(fitter.spec.routes).index(name)
+    strata = list(fitter.spec.transitions[k].strata) or [EVERYONE]
+    cells = fitter.cells_by_stratum(k, weighted=fitter.spec.weighted)
     return {stratum: counts.exposure for stratum, counts in zip(strata, cells, strict=True)}

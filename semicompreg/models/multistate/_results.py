@@ -22,7 +22,7 @@ from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._storage import saved_as
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
 from semicompreg.inference._refitting import check_likelihood
-from semicompreg.models.multistate._method import TalliedMethod
+from semicompreg.models.multistate._fitter import MultiStateFitter
 from semicompreg.models.multistate._rates import banded_transitions, rates_by_stratum
 from semicompreg.models.multistate._structure import TransitionKey, name_of
 from semicompreg.models.multistate._tables import (
@@ -58,8 +58,8 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
     """
 
     @property
-    def _method(self) -> TalliedMethod:
-        return self.model._method
+    def _fitter(self) -> MultiStateFitter:
+        return self.model._fitter
 
     _wording_type = MultiStateWording
 
@@ -154,13 +154,13 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
             columns are ``start``, ``stop``, ``events``, ``exposure``, ``rate``, ``se``,
             ``ci_lower`` and ``ci_upper``.
         """
-        person = self._whose_rates(exog, banded_transitions(self._method))
-        return intensity_table(self._method, self._fit, person, alpha, per)
+        person = self._whose_rates(exog, banded_transitions(self._fitter))
+        return intensity_table(self._fitter, self._fit, person, alpha, per)
 
     def _whose_rates(self, exog: Frame, transitions: Sequence[str]) -> list[Floats] | None:
         """One person's row of each design, or None for every covariate at 0."""
         if exog is not None:
-            return one_row(self._method.setup, exog, self._method.code)
+            return one_row(self._fitter.spec, exog, self._fitter.code)
         if unseen := self._presentation().never_zero(transitions):
             warn(
                 f"These rates are at {' and '.join(f'{name} = 0' for name in unseen)}, which is "
@@ -198,8 +198,8 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
             exposures that weight the bands put each change of state halfway between its visits.
             With ``strata()`` and no `exog`, each stratum has these rows.
         """
-        names = [name_of(key, self._fit.setup.routes) for key in (first, second)]
-        return contrast_table(self._method, self._fit, names, self._whose_rates(exog, names), alpha)
+        names = [name_of(key, self._fit.spec.routes) for key in (first, second)]
+        return contrast_table(self._fitter, self._fit, names, self._whose_rates(exog, names), alpha)
 
     def test_constant_intensities(
         self, transition: TransitionKey | None = None
@@ -216,15 +216,15 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
                 "This test takes subjects as independent, so it is not valid with clusters. Test "
                 "the baseline's parameters with wald_test()."
             )
-        routes, margins = self.model.transitions, self._method.structure.clock_margins
+        routes, margins = self.model.transitions, self._fitter.structure.clock_margins
         names = list(routes) if transition is None else [name_of(transition, routes)]
         chosen = sum(np.isfinite(margins.get(name, np.inf)) for name in names)
         test = self._against_constant(names)
         return test._replace(pvalue=min(float(test.pvalue * 2**chosen), 1.0))
 
     def _against_constant(self, names: list[str]) -> LikelihoodRatioTest:
-        model, method = self.model, self._method
-        own = [t for t in method.setup.transitions if t.name in names and not t.source]
+        model, fitter = self.model, self._fitter
+        own = [t for t in fitter.spec.transitions if t.name in names and not t.source]
         if not own:
             raise ValueError("That baseline is proportional to another. Test that one.")
         unset = [t.name for t in own if t.has_jumps or t.hazard.roughness is not None]
@@ -237,13 +237,13 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
         df = sum(max(len(set(row) - unknown) - 1, 0) for row in strata)
         if not df:
             raise ValueError("The intensities are constant already. Fit with another baseline.")
-        if not method.is_closed_form:
+        if not fitter.is_closed_form:
             constant = model._with_baselines(model.baselines | {t.name: "exponential" for t in own})
             if self._estimate.smooths:
                 return self.compare_lr_test(constant.fit())
             return likelihood_ratio(self.llf - constant.fit().llf, df, tests_frailty=False)
         gain = 0.0
-        for _, events, exposure in (method.cells[name] for name in names):
+        for _, events, exposure in (fitter.cells[name] for name in names):
             seen = events > 0
             ratios = events[seen] * exposure.sum() / (exposure[seen] * events.sum())
             gain += events[seen] @ np.log(ratios)
@@ -279,12 +279,12 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
         DataFrame
             Indexed by state, with ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
         """
-        states = list(compress(self.model.states, ~self._method.structure.final))
+        states = list(compress(self.model.states, ~self._fitter.structure.final))
         stay = partial(self.get_prediction, exog, None, "stay", start, average=True, **history)
         with collecting() as said:
             rows = [stay(state).summary_frame(alpha) for state in states]
         constant = all(
-            t.baseline._name == "exponential" and t.is_plain for t in self._method.setup.transitions
+            t.baseline._name == "exponential" and t.is_plain for t in self._fitter.spec.transitions
         )
         for message, category in dict.fromkeys(said):
             if not (constant and category is ExtrapolationWarning):
@@ -296,7 +296,7 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
 
         With ``Panel`` these are pairs of visits. A spell that ends in no move is on the diagonal.
         """
-        return pair_table(self._method)
+        return pair_table(self._fitter)
 
     def prevalence(
         self, times: ArrayLike | None = None, *, alpha: float = 0.05, nrep: int = 50, rng: Seed = 0
@@ -323,25 +323,25 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
             is of those ``among``: the subjects still followed, or for a final state all who have
             entered. ``expected_share``, ``lower`` and ``upper`` say where it should lie.
         """
-        own, fit = self._method.structure, self._fit
+        own, fit = self._fitter.structure, self._fit
         if not isinstance(own, VisitStructure):
             raise ValueError("prevalence() is for Panel. With exact times, use plot_fit().")
         check_alpha(alpha)
         check_nrep(nrep)
-        fit.setup.check_redraw()
-        if varying := fit.setup.roles.varying:
+        fit.spec.check_redraw()
+        if varying := fit.spec.roles.varying:
             warn(
                 f"{', '.join(varying)} changes between visits. The drawn cohorts keep its recorded "
                 "values, and hold the last one after a death. If it follows the illness, the "
                 "expected numbers can miss the observed ones even though the model is right.",
                 DataWarning,
             )
-        first = min(t.window.first for t in self._method.setup.transitions)
+        first = min(t.window.first for t in self._fitter.spec.transitions)
         times = np.linspace(first, own.last_time, 11) if times is None else times
-        grid = np.unique(read_grid(times, 0.0, False, self._method.setup.time_unit))
+        grid = np.unique(read_grid(times, 0.0, False, self._fitter.spec.time_unit))
         with blockwise():
-            hazards = self._method.subjects(self._estimate.params)
-            redrawing = Redrawing(fit.setup.rows, own.visit_graph, *hazards, own.from_origin)
+            hazards = self._fitter.subjects(self._estimate.params)
+            redrawing = Redrawing(fit.spec.rows, own.visit_graph, *hazards, own.from_origin)
             return prevalence_table(redrawing, grid, alpha, nrep, np.random.default_rng(rng))
 
     def plot_fit(
@@ -359,12 +359,12 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
         one Axes for each state, or one for all. With ``Panel`` it draws ``prevalence``, which is
         of all the subjects and so takes no ``state``.
         """
-        if self._method.structure.has_paths:
+        if self._fitter.structure.has_paths:
             return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax)
         if state is not None:
             raise ValueError("With Panel the plot is of all the subjects, so leave out state=.")
         table = self.prevalence(self._observed_times(times, start)[0], alpha=alpha)
-        final = list(compress(self.model.states, self._method.structure.final))
+        final = list(compress(self.model.states, self._fitter.structure.final))
         return plot_prevalence(table, final, self._wording.captions, alpha, ax)
 
     def simulate(self, rng: Seed = None, *, visits: Draw | None = None) -> pd.DataFrame:
@@ -388,7 +388,7 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
         """
         if visits is None:
             return self._simulate(rng)
-        self._method.check_parametric(visits=visits)
+        self._fitter.check_parametric(visits=visits)
         return self._simulate(rng, visits=visits)
 
     def aalen_johansen(
@@ -406,7 +406,7 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
         ``state`` defaults to that of ``predict``, or where there is none to the observed mix.
         ``by`` names columns, constant within each subject, to estimate it in groups of.
         """
-        initial = certainly(self._method.structure.state_or_mix(state), len(self.model.states))
+        initial = certainly(self._fitter.structure.state_or_mix(state), len(self.model.states))
         return States(self._observed(by), times, start, initial, which, landmark).estimates()
 
     def nelson_aalen(
@@ -436,22 +436,22 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
         ``exog`` says whose, as in ``plot_hazards``. More than six are sorted into panels by the
         state that they leave, unless ``ax`` is given.
         """
-        (exog, captions), routes = self._presentation().person(exog), self._fit.setup.routes
+        (exog, captions), routes = self._presentation().person(exog), self._fit.spec.routes
         check_alpha(alpha)
         curves = []
         for key in [transitions] if isinstance(transitions, str) else transitions or routes:
             name = name_of(key, routes)
             k = list(routes).index(name)
-            transition = self._method.setup.transitions[k]
+            transition = self._fitter.spec.transitions[k]
             if transition.has_jumps:
                 raise ValueError(
                     f"The Cox baseline of {name} has only jumps, and no intensity to draw. Use "
                     "plot_hazards(), which shows their sum, or fit with baseline='smooth'."
                 )
-            if name not in self._method.cells:
+            if name not in self._fitter.cells:
                 curves.append(self._hazard_curve(k, exog, captions, alpha, self._hazard_values))
                 continue
-            (baseline,) = rates_by_stratum(self._method, self._fit, name, None).values()
+            (baseline,) = rates_by_stratum(self._fitter, self._fit, name, None).values()
             table = band_table(baseline, self._fit, alpha)
             edges = table[["start", "stop"]].to_numpy().clip(*transition.window[:2])
             rates = table[["rate", "ci_lower", "ci_upper"]].to_numpy().T
@@ -463,6 +463,6 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
 
     def plot_states(self, *, ax: AxesLike = None) -> Figure:
         """A diagram of the states, with the number of each transition, or pair of visits."""
-        counts = [transition.events for transition in self._fit.setup.transitions]
+        counts = [transition.events for transition in self._fit.spec.transitions]
         states = [self._wording.labels.state(state) for state in self.model.states]
-        return plot_states(states, self._method.structure.pairs, counts, self._wording.counted, ax)
+        return plot_states(states, self._fitter.structure.pairs, counts, self._wording.counted, ax)

@@ -25,7 +25,7 @@ from semicompreg.data.samples._roles import (
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._sequence import Pair, transition_name
 from semicompreg.data.samples._spell_sample import SpellSample
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._base import Baselines
 from semicompreg.inference._lives import Arrow, FrailtyGiven, Lives, in_order
 from semicompreg.likelihood._paths import Paths, PathSets
@@ -141,9 +141,9 @@ class SpellStructure(Structure):
         return spell_paths(sample.histories, rows, rows, self.pairs, self.resets, False).observed
 
     def paths(
-        self, setup: Setup[Transition], rows: Ints, with_frailty: bool, level: Level
+        self, spec: Specification[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
-        sample, from_origin = setup.rows, with_frailty and self.from_origin
+        sample, from_origin = spec.rows, with_frailty and self.from_origin
         subject = np.cumsum(np.diff(sample.unit_of_row[rows], prepend=-1) > 0) - 1
         return spell_paths(sample.histories, rows, subject, self.pairs, self.resets, from_origin)
 
@@ -189,31 +189,37 @@ class SpellStructure(Structure):
         reached = {j for a, b in self.pairs if a == now for j in graph.reachable(b)}
         return [k for k, (source, _) in enumerate(self.pairs) if source in reached]
 
-    def all_alike(self, setup: Setup[Transition]) -> bool:
-        return not any(transition.design.variables for transition in setup.transitions)
+    def all_alike(self, spec: Specification[Transition]) -> bool:
+        return not any(transition.design.variables for transition in spec.transitions)
 
-    def default_start(self, setup: Setup[Transition]) -> float:
+    def default_start(self, spec: Specification[Transition]) -> float:
         """Later spells also begin after time 0, so a twentieth of the rows is enough."""
-        if (sample := setup.sample or setup.pilot) is None:
-            return float(min(transition.window.first for transition in setup.transitions))
+        if (sample := spec.sample or spec.pilot) is None:
+            return float(min(transition.window.first for transition in spec.transitions))
         return float(np.quantile(sample.histories.entry, 0.05))
 
     def question(
-        self, setup: Setup[Transition], request: Request, reach: Sequence[Reach]
+        self, spec: Specification[Transition], request: Request, reach: Sequence[Reach]
     ) -> Question:
         return multistate_question(
-            setup, request, self.graph, self.states, self.law_holds_at_origin, self.last_time, reach
+            spec,
+            request,
+            self.graph,
+            self.states,
+            self.distribution_holds_at_origin,
+            self.last_time,
+            reach,
         )
 
     def replica(
         self,
-        setup: Setup[Transition],
+        spec: Specification[Transition],
         predictor: Predictor,
         frailty: FrailtyGiven,
         rng: np.random.Generator,
     ) -> Replica:
         """Covariates change when they did in the data, and the last values are carried forward."""
-        sample, seen, codes = setup.rows, setup.rows.histories, setup.rows.unit_of_row
+        sample, seen, codes = spec.rows, spec.rows.histories, spec.rows.unit_of_row
         if sample.dependent:
             raise ValueError(
                 "The weights change along a subject's rows, and new histories would have none. "
@@ -243,7 +249,7 @@ class SpellStructure(Structure):
         labels = sample.unit_labels if sample.freq_weights is None else pd.RangeIndex(len(subject))
         drawn = sample.take(rows[period], spells, groups=Groups(who, labels))
         response = spell_frame(labels[who], spells, self.states)
-        frame = as_replica(drawn, setup.source.response, response, variables(drawn))[1]
+        frame = as_replica(drawn, spec.source.response, response, variables(drawn))[1]
         return drawn, frame.reset_index(drop=True)
 
     def check_parametric(self, sample: Sample, visits: Draw | None = None) -> None:

@@ -12,7 +12,7 @@ from semicompreg._util._types import Floats
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.fitting._fit import Fit
 from semicompreg.models.multistate._cells import BandCounts
-from semicompreg.models.multistate._method import TalliedMethod
+from semicompreg.models.multistate._fitter import MultiStateFitter
 from semicompreg.models.multistate._rates import (
     Rates,
     banded_transitions,
@@ -24,7 +24,7 @@ from semicompreg.models.multistate.visits._structure import VisitStructure
 
 def _poisson_counts(rates: Rates, fit: Fit) -> BandCounts | None:
     """The counts behind these rates, if they are independent Poisson counts."""
-    return None if fit.setup.weighted or fit.clustered else rates.counts
+    return None if fit.spec.weighted or fit.clustered else rates.counts
 
 
 def _errors(gradient: Floats, fit: Fit) -> Floats:
@@ -42,20 +42,20 @@ def _stacked(frames: Mapping[Any, pd.DataFrame], names: list[str]) -> pd.DataFra
 
 
 def intensity_table(
-    method: TalliedMethod, fit: Fit, person: Sequence[Floats] | None, alpha: float, per: float
+    fitter: MultiStateFitter, fit: Fit, person: Sequence[Floats] | None, alpha: float, per: float
 ) -> pd.DataFrame:
     """What ``intensities`` returns. ``person`` has a row of each transition's design."""
     check_alpha(alpha)
     if not 0 < per < np.inf:
         raise ValueError(f"per must be above 0; got {per!r}.")
-    names = banded_transitions(method) or list(fit.setup.routes)
+    names = banded_transitions(fitter) or list(fit.spec.routes)
     frames = {
         (name, stratum): band_table(rates, fit, alpha, per)
         for name in names
-        for stratum, rates in rates_by_stratum(method, fit, name, person).items()
+        for stratum, rates in rates_by_stratum(fitter, fit, name, person).items()
     }
     table = _stacked(frames, ["transition", "stratum"])
-    if not any(t.strata for t in method.setup.transitions if t.name in names):
+    if not any(t.strata for t in fitter.spec.transitions if t.name in names):
         table = table.droplevel("stratum")
     return table.drop(columns=["events", "exposure"]) if table.events.isna().all() else table
 
@@ -80,8 +80,8 @@ def band_table(rates: Rates, fit: Fit, alpha: float, per: float = 1) -> pd.DataF
     return pd.DataFrame(columns, band_labels(rates.edges))
 
 
-def pair_table(method: TalliedMethod) -> pd.DataFrame:
-    own, sample = method.structure, method.setup.rows
+def pair_table(fitter: MultiStateFitter) -> pd.DataFrame:
+    own, sample = fitter.structure, fitter.spec.rows
     labels = own.visit_graph.labels if isinstance(own, VisitStructure) else own.states
     seen, counts = sample.histories, np.zeros((len(labels), len(labels)), dtype=int)
     target = np.where(seen.target < 0, seen.source, seen.target)
@@ -91,7 +91,7 @@ def pair_table(method: TalliedMethod) -> pd.DataFrame:
 
 
 def contrast_table(
-    method: TalliedMethod,
+    fitter: MultiStateFitter,
     fit: Fit,
     names: list[str],
     person: Sequence[Floats] | None,
@@ -99,7 +99,7 @@ def contrast_table(
 ) -> pd.DataFrame:
     """What ``contrast`` returns. ``person`` has a row of each transition's design."""
     check_alpha(alpha)
-    first, second = (rates_by_stratum(method, fit, name, person) for name in names)
+    first, second = (rates_by_stratum(fitter, fit, name, person) for name in names)
     if person is None and list(first) != list(second):
         raise ValueError(
             f"{names[0]} and {names[1]} do not have the same strata(), so their rates do not pair "
@@ -107,7 +107,7 @@ def contrast_table(
         )
     edges = [next(iter(rates.values())).edges for rates in (first, second)]
     banded = len(edges[0]) > 2 and np.array_equal(edges[0], edges[1])
-    if banded and len(set(map(method.counts_time_in_state, names))) > 1:
+    if banded and len(set(map(fitter.counts_time_in_state, names))) > 1:
         banded = False
         warn(
             f"{names[0]} and {names[1]} are on different clocks, so their bands do not match "
@@ -115,7 +115,7 @@ def contrast_table(
             "clock='markov'.",
             DataWarning,
         )
-    first_exposure, second_exposure = (exposure_by_stratum(method, name) for name in names)
+    first_exposure, second_exposure = (exposure_by_stratum(fitter, name) for name in names)
     frames = {}
     for one, other in zip(first, second, strict=True):
         exposures = first_exposure[one], second_exposure[other]

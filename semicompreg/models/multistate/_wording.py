@@ -3,7 +3,7 @@
 from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.data.frames._rows import band_labels, counted
 from semicompreg.likelihood._transition import Transition
-from semicompreg.models.multistate._method import TalliedMethod
+from semicompreg.models.multistate._fitter import MultiStateFitter
 from semicompreg.models.multistate.visits._structure import VisitStructure
 from semicompreg.reporting._captions import Captions
 
@@ -11,24 +11,24 @@ from semicompreg.reporting._captions import Captions
 class MultiStateWording(HazardWording):
     title = "Multi-state model"
 
-    def __init__(self, method: TalliedMethod) -> None:
-        super().__init__(method)
-        self._method, self._resets = method, method.structure.resets
-        self.counted = "events" if method.structure.has_paths else "pairs of visits"
+    def __init__(self, fitter: MultiStateFitter) -> None:
+        super().__init__(fitter)
+        self._fitter, self._resets = fitter, fitter.structure.resets
+        self.counted = "events" if fitter.structure.has_paths else "pairs of visits"
 
     def facts(self) -> list[tuple[str, str]]:
-        own, law, resets = self._method.structure, self.setup.law, self._resets
-        size = "Events", f"{self.setup.nobs:,}"
+        own, distribution, resets = self._fitter.structure, self.spec.distribution, self._resets
+        size = "Events", f"{self.spec.nobs:,}"
         if not own.has_paths:
-            size = "Subjects", f"{self.setup.nobs:,}, in {counted(own.size, 'pair')} of visits"
+            size = "Subjects", f"{self.spec.nobs:,}, in {counted(own.size, 'pair')} of visits"
         elif own.size:
-            size = "Subjects", f"{self.setup.nobs:,}, in {counted(own.size, 'row')}"
-        frailty = "none" if law is None else f"{law.title}, at {own.frailty_at}"
+            size = "Subjects", f"{self.spec.nobs:,}, in {counted(own.size, 'row')}"
+        frailty = "none" if distribution is None else f"{distribution.title}, at {own.frailty_at}"
         clock = "in the state" if all(resets) else "mixed" if any(resets) else "since the origin"
         return [size, ("States", str(len(own.states))), ("Frailty", frailty), ("Time", clock)]
 
     def heading(self, transition: Transition) -> str:
-        if not self._method.structure.has_paths:
+        if not self._fitter.structure.has_paths:
             pairs = counted(transition.events, "pair")
             return f"From {self.caption(transition)}: {pairs} of visits in these states"
         events = counted(transition.events, "event")
@@ -36,10 +36,10 @@ class MultiStateWording(HazardWording):
         return f"From {self.caption(transition)}: {events} in a time at risk of {time}"
 
     def bands(self, name: str) -> list[str] | None:
-        return band_labels(self._method.cells[name].edges) if self._method.has_only_rates else None
+        return band_labels(self._fitter.cells[name].edges) if self._fitter.has_only_rates else None
 
     def legend(self, level: str, theta: float) -> list[str]:
-        notes, own = super().legend(level, theta), self._method.structure
+        notes, own = super().legend(level, theta), self._fitter.structure
         if not isinstance(own, VisitStructure):
             return notes
         exact = ", ".join(self.labels.state(own.states[j]) for j in own.exact)
@@ -54,15 +54,15 @@ class MultiStateWording(HazardWording):
         ]
 
     def other_clock(self, transition: int, resets: bool) -> str:
-        name, other = self.setup.transitions[transition].name, "markov" if resets else "semi-markov"
+        name, other = self.spec.transitions[transition].name, "markov" if resets else "semi-markov"
         return f"Try {other!r} for {name} in clock=, with a baseline that can change in time."
 
     def size(self) -> str:
-        return super().size() if self._method.structure.size else "The data are counts of events."
+        return super().size() if self._fitter.structure.size else "The data are counts of events."
 
     @property
     def captions(self) -> Captions:
-        own, names = self._method.structure, list(self.setup.routes)
+        own, names = self._fitter.structure, list(self.spec.routes)
         ends = [(own.states[source], own.states[target]) for source, target in own.pairs]
         resets = [name for name, reset in zip(names, self._resets, strict=True) if reset]
         return Captions(self.labels, dict(zip(names, ends, strict=True)), resets=resets)

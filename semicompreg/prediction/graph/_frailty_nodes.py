@@ -30,7 +30,7 @@ class Mixture(NamedTuple):
 
 
 def frailty_nodes(
-    law: Frailty, theta: float, moves: int, past: Floats, ahead: Floats, fineness: int
+    distribution: Frailty, theta: float, moves: int, past: Floats, ahead: Floats, fineness: int
 ) -> Mixture:
     """A trapezoid rule in log u for the density times u**moves exp(-u past), about each row's mean.
 
@@ -38,10 +38,11 @@ def frailty_nodes(
     inverse of that, and from there the steps grow ever longer.
     """
     more, same = (
-        law.log_moment(np.full(len(past), m), past, theta).value for m in (moves + 1, moves)
+        distribution.log_moment(np.full(len(past), m), past, theta).value
+        for m in (moves + 1, moves)
     )
     centre = more - same
-    curvature = past * np.exp(centre) - law.log_density(centre, theta).by_z_z
+    curvature = past * np.exp(centre) - distribution.log_density(centre, theta).by_z_z
     step = 1 / np.sqrt(1.2 * curvature + 4)[:, None]
     depth = np.log1p(np.exp(centre) * ahead.clip(0.0, 1e40))[:, None]
     bend = np.minimum(depth / step, 200) + 8
@@ -49,7 +50,7 @@ def frailty_nodes(
     stretch = np.exp(-(t + bend) / 3)
     shift = (t - 3 * stretch) * step
     z = centre[:, None] + shift
-    log_mass = law.log_density(z, theta).value + moves * z - past[:, None] * np.exp(z)
+    log_mass = distribution.log_density(z, theta).value + moves * z - past[:, None] * np.exp(z)
     log_mass = np.nan_to_num(log_mass + np.log1p(stretch), nan=-np.inf)
     log_mass -= log_mass.max(axis=1, keepdims=True)
     # A stay lasts as 1 / u, and a rare path of three moves is as likely as u**3.

@@ -18,17 +18,17 @@ class Person(NamedTuple):
     """What is known of the frailty: its value, or else its distribution and the history."""
 
     frailty: float | None
-    law: Frailty | None
+    distribution: Frailty | None
     past: Past
 
     def mixture(self, curves: list[Curve], theta: float, end: float, fineness: int = 1) -> Mixture:
         """Given the history apart from its route, for a prediction up to ``end``."""
-        if self.law is None or self.frailty is not None or theta <= 0:
+        if self.distribution is None or self.frailty is not None or theta <= 0:
             return Mixture.at(self.frailty or 1.0, len(curves[0].linear))
         whole = (replace(curve, period=None) for curve in curves)
         ahead = np.sum([c.coefficients @ c.cumulative(0.0, end)[:, 0] for c in whole], axis=0)
         past = self.past.cumulative(curves)
-        return frailty_nodes(self.law, theta, self.past.moves, past, ahead, fineness)
+        return frailty_nodes(self.distribution, theta, self.past.moves, past, ahead, fineness)
 
 
 class Occupancy:

@@ -9,7 +9,7 @@ import numpy as np
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Floats
 from semicompreg.data.frames._text import Names
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._lifetime import limit_of
@@ -159,7 +159,7 @@ def state_number(states: list[Hashable], graph: Graph, state: Hashable) -> int:
 
 
 def multistate_question(
-    setup: Setup[Transition],
+    spec: Specification[Transition],
     request: Request,
     graph: Graph,
     states: list[Hashable],
@@ -167,15 +167,19 @@ def multistate_question(
     last: float,
     reach: Sequence[Reach],
 ) -> Question:
-    transitions, law, (times, which, _, state) = setup.transitions, setup.law, request[:4]
+    transitions, distribution, (times, which, _, state) = (
+        spec.transitions,
+        spec.distribution,
+        request[:4],
+    )
     check_choice("which", which, get_args(GraphQuantity))
     start, frailty = read_time(request.start, "start"), read_frailty(request.frailty)
     times = np.inf if times is None and which in LIFELONG else times
     rates, periods = "hazard" in which, len(request.changes) + 1
     grid = read_grid(times, start, unlimited=not rates)
     onsets = [k for k, transition in enumerate(transitions) if transition.design.onsets]
-    by_cells = setup.has_jumps or bool(onsets) or periods > 1
-    if by_cells and not setup.has_jumps and np.isinf(grid).any():
+    by_cells = spec.has_jumps or bool(onsets) or periods > 1
+    if by_cells and not spec.has_jumps and np.isinf(grid).any():
         raise ValueError("With onset() or path=, a multi-state prediction needs finite times=.")
     refuse_of_steps(transitions, which, grid)
     # Hazards need no state, so they are given even where there is no default one.
@@ -186,7 +190,7 @@ def multistate_question(
     if since > start:
         raise ValueError(f"onset={since:g}, when the state was entered, is after start={start:g}.")
     entry = read_entry(request.entry, start, from_origin)
-    marginal = law is not None and frailty is None
+    marginal = distribution is not None and frailty is None
     if marginal and rates:
         raise ValueError(
             "With a frailty, intensities are given at one value of it. Pass frailty=1.0."
@@ -199,7 +203,11 @@ def multistate_question(
     timed = Graph(graph.size, graph.pairs * periods, resets * periods)
     onset = since if set(onsets) & set(graph.exits(number)) else onset
     past = read_past(timed, states, number, start, onset, entry) if marginal else Past()
-    person, end, history = Person(frailty, law, past), float(grid.max()), (number, start, since)
+    person, end, history = (
+        Person(frailty, distribution, past),
+        float(grid.max()),
+        (number, start, since),
+    )
     warned = warn_of_gaps(gaps_in_range(reach, graph, start, end, last, rates))
     if rates and not warned:
         warn_of_gaps(gaps_of_rates(reach, [end - since * reset for reset in graph.resets]))

@@ -11,7 +11,7 @@ from semicompreg._util._types import Floats
 from semicompreg.fitting._jump_errors import bands_of
 from semicompreg.hazards._piecewise import StepHazard
 from semicompreg.prediction._cells import TimeCells, divide, fixed_edges, jump_times, sums_of_jumps
-from semicompreg.prediction._curves import Curve, Doses
+from semicompreg.prediction._curves import CumulativeHazards, Curve
 from semicompreg.prediction.graph._flows import Course, Graph
 from semicompreg.prediction.graph._frailty_nodes import Mixture
 from semicompreg.prediction.graph._occupancy import Person
@@ -136,7 +136,7 @@ class SteppedOccupancy:
         # Rows x nodes x parameters: the derivatives of the log weights, less a constant.
         tilts = no_slopes(curves, mixture.weights, wanted)
         for k, *spell in past.spells if wanted else ():
-            tilts[k] -= Doses(curves[k], *spell).pull(mixture.frailties[..., None])
+            tilts[k] -= CumulativeHazards(curves[k], *spell).pull(mixture.frailties[..., None])
         if past.route is not None and len(mixture.weights.T) > 1:
             values, slopes = self._route(curves, mixture, self._at_end, wanted)
             chance = values[:, :, 0, past.route.state]

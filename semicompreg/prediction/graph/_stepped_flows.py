@@ -13,7 +13,7 @@ from scipy.special import exprel
 
 from semicompreg._util._types import Floats
 from semicompreg.prediction._cells import TimeCells
-from semicompreg.prediction._curves import Curve, Doses
+from semicompreg.prediction._curves import CumulativeHazards, Curve
 from semicompreg.prediction.graph._flows import Course, Move
 
 SteppedFlow = tuple[Floats, list[Floats]]
@@ -59,7 +59,7 @@ def markov_steps(
     """A product of one matrix for each cell. The derivatives come from a pass backwards."""
     spans, count = cells.edges - cells.edges[0], len(cells.instant)
     own = [
-        Doses(curves[m.number], m.clock + spans[:-1], m.clock + spans[1:], course.since)
+        CumulativeHazards(curves[m.number], m.clock + spans[:-1], m.clock + spans[1:], course.since)
         for m in course.moves
     ]
     risks, outputs = [risks[move.number] for move in course.moves], len(readout) * course.size
@@ -110,7 +110,9 @@ class _Cohorts:
             zero = np.where(move.resets, since, 0.0)
             zero[0] = start - move.clock
             ends = np.broadcast_arrays(since - zero, cells.edges - zero, began)
-            self._cumulative.append(Doses(curves[move.number], *(end.ravel() for end in ends)))
+            self._cumulative.append(
+                CumulativeHazards(curves[move.number], *(end.ravel() for end in ends))
+            )
         self._shape = len(since), len(cells.edges)
         self._present = np.arange(len(since))[:, None] <= np.arange(len(cells.edges))
 
@@ -153,11 +155,13 @@ class _Renewal:
 
     def at(self, risks: Sequence[Floats]) -> Floats:
         """Edges x states."""
-        self._laws = {state: own.at(risks) for state, own in self._cohorts.items()}
+        self._distributions = {state: own.at(risks) for state, own in self._cohorts.items()}
         count, width = self._count, len(self._entered)
         system = np.zeros((count, width, count, width))
         for a, state in enumerate(self._entered):
-            for move, flow in zip(self._cohorts[state].exits, self._laws[state][1], strict=True):
+            for move, flow in zip(
+                self._cohorts[state].exits, self._distributions[state][1], strict=True
+            ):
                 if move.target in self._entered:
                     system[:, self._entered.index(move.target), :, a] -= flow[1:].T
         self._within = np.linalg.inv(np.eye(width) + np.einsum("jbja->jba", system))
@@ -165,7 +169,7 @@ class _Renewal:
         self._system = (self._within @ system.reshape(count, width, -1)).reshape(count * width, -1)
 
         first, direct = self._course.state, np.zeros((count + 1, self._course.size, 1))
-        entries, (staying, leaving) = np.zeros_like(direct[1:]), self._laws[first]
+        entries, (staying, leaving) = np.zeros_like(direct[1:]), self._distributions[first]
         direct[:, first, 0] = staying[0]
         for move, own in zip(self._cohorts[first].exits, leaving, strict=True):
             entries[:, move.target, 0] += own[0]
@@ -183,7 +187,7 @@ class _Renewal:
         )
         entries[:, self._entered] = flat.reshape(known.shape)
         for state in self._entered:
-            staying, leaving = self._laws[state]
+            staying, leaving = self._distributions[state]
             occupancy[:, state] += staying[1:].T @ entries[:, state]
             for move, own in zip(self._cohorts[state].exits, leaving, strict=True):
                 if move.target not in self._entered:

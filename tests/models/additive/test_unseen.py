@@ -37,7 +37,7 @@ def test_additive_likelihood_integrates_over_the_onset(clock, frailty_at):
     data = until(additive_cohort(200, late=True))
     built = build(data, clock=clock, frailty_at=frailty_at)
     values = pd.Series(built.loglikeobs(truth(built)), built.row_labels)
-    frailties = pd.Series(built._method.posterior_frailty(truth(built))[0], built.row_labels)
+    frailties = pd.Series(built._fitter.posterior_frailty(truth(built))[0], built.row_labels)
     unseen = data.query("not d1 and Y1 < Y2 and Y2 > @CUT + 0.1").groupby("d2").head(2)
     assert len(unseen) == 4
     nodes, weights = leggauss(25)
@@ -49,7 +49,7 @@ def test_additive_likelihood_integrates_over_the_onset(clock, frailty_at):
         courses = data.loc[[label] * len(onsets)].assign(Y1=onsets, d1=onsets < row.Y2)
         exact = build(pd.concat([courses, data]), clock=clock, frailty_at=frailty_at)
         mass = np.append(1, half * weights) * np.exp(exact.loglikeobs(truth(exact))[: len(onsets)])
-        means = exact._method.posterior_frailty(truth(exact))[0][: len(onsets)]
+        means = exact._fitter.posterior_frailty(truth(exact))[0][: len(onsets)]
         assert values[label] == pytest.approx(np.log(mass.sum()), abs=1e-8)
         assert frailties[label] == pytest.approx(np.average(means, weights=mass), rel=1e-8)
 

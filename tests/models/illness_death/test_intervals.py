@@ -32,7 +32,7 @@ from semicompreg import (
     Surv3Interval,
     TieWarning,
 )
-from semicompreg.continuous import _hazard_method
+from semicompreg.continuous import _hazard_fitter
 from semicompreg.likelihood import _onsets, _shared
 
 PAQUID = "Surv3Interval(e, l, r, dementia, t, death)"
@@ -204,7 +204,7 @@ def test_coarse_quadrature_is_refined_or_reported(monkeypatch):
     expected = build(clock="markov").fit()
     monkeypatch.setattr(_onsets, "ORDER", 1)
     assert_same_fit(build(clock="markov").fit(), expected, 1e-4)
-    monkeypatch.setattr(_hazard_method, "MAX_LEVEL", 0)
+    monkeypatch.setattr(_hazard_fitter, "MAX_LEVEL", 0)
     with pytest.warns(ConvergenceWarning, match="integrals over unseen times"):
         build(clock="markov").fit()
 
@@ -242,9 +242,9 @@ class TestGroups:
     @pytest.mark.parametrize("law", FRAILTIES[1:])
     def test_groups_of_one_are_the_closed_form(self, law, theta):
         alone, grouped = build(frailty=law), build(frailty=law, groups=MIXED.index)
-        working = alone._method.working(plausible(alone))
+        working = alone._fitter.working(plausible(alone))
         working[-1] = np.log1p(theta)
-        first, second = (built._method.problem.objective(working) for built in (alone, grouped))
+        first, second = (built._fitter.problem.objective(working) for built in (alone, grouped))
         assert second.value == pytest.approx(first.value, abs=1e-6)
         np.testing.assert_allclose(second.gradient, first.gradient, rtol=1e-5, atol=1e-5)
         # Below 1e-4, derivatives in theta are those of a slightly larger one.

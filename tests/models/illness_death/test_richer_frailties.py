@@ -297,7 +297,7 @@ def test_a_second_peak_outlasts_finer_integrals_and_is_sought_by_a_later_fit(mon
     formula, data = "Surv3(time1, event1, time2, event2) ~ x1 + x2 + x3", read("scr")
     options = {"frailty": "lognormal", "groups": "cluster", "loadings": True}
     model = weibull_model(formula, data[data.cluster > 25], **options)
-    method = model._method
+    method = model._fitter
     monkeypatch.setattr(type(method.structure), "is_approximate", lambda *_: True)
     monkeypatch.setattr(method, "_finer", lambda top: (1.0, None if method.level else 1))
     start = None

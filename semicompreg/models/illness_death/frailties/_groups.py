@@ -18,7 +18,7 @@ from semicompreg._util._machine import blockwise
 from semicompreg._util._replicates import check_nrep
 from semicompreg._util._types import Column, Floats, Saved, Seed
 from semicompreg.continuous._hazard_checks import unlike_groups
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._checks import advice
 from semicompreg.prediction._job import Job, Uncertainty
@@ -29,17 +29,17 @@ RISKS = ("illness", "death")
 
 
 def _refuse(fit: Fit) -> None:
-    setup = fit.setup
-    if setup.law is None or not setup.rows.has_groups:
+    spec = fit.spec
+    if spec.distribution is None or not spec.rows.has_groups:
         raise ValueError("Ranking groups needs a model with groups= and a frailty.")
-    if setup.has_jumps:
+    if spec.has_jumps:
         raise ValueError(
             "Ranking groups does not go with baseline='cox'. Use baseline='smooth', or "
             "predict_frailty(std=True) for the frailties alone."
         )
     if not fit.estimate.converged:
         raise ValueError("Ranking groups needs a fit that converged.")
-    if set(setup.coordinates.loadings) & set(fit.at_boundary) or not (
+    if set(spec.coordinates.loadings) & set(fit.at_boundary) or not (
         fit.estimate.posterior or fit.table(0.05).se["log_theta"] < 1
     ):
         raise ValueError(
@@ -50,16 +50,16 @@ def _refuse(fit: Fit) -> None:
 
 def _parameter_draws(fit: Fit, nrep: int, rng: np.random.Generator) -> Floats:
     """In working terms: from the posterior, or else normal and in pairs about the estimate."""
-    setup, draws = fit.setup, fit.estimate.draws
+    spec, draws = fit.spec, fit.estimate.draws
     if draws is not None:
         return np.array(
-            [setup.working(draws[j]) for j in np.linspace(0, len(draws) - 1, nrep, dtype=int)]
+            [spec.working(draws[j]) for j in np.linspace(0, len(draws) - 1, nrep, dtype=int)]
         )
     variances, axes = np.linalg.eigh(Uncertainty.of(fit).covariance)
     moves = rng.standard_normal((-(-nrep // 2), len(axes))) @ (axes * np.sqrt(variances.clip(0))).T
-    centre, moves = setup.working(fit.estimate.params), np.vstack([moves, -moves])
+    centre, moves = spec.working(fit.estimate.params), np.vstack([moves, -moves])
     drawn = centre + moves
-    for j in setup.coordinates.variances:
+    for j in spec.coordinates.variances:
         if fit.estimate.posterior or fit.table(0.05).se.iloc[j] < 1:  # then on the log scale
             drawn[:, j] = np.logaddexp(
                 0, fit.estimate.params[j] - moves[:, j] / np.expm1(-centre[j])
@@ -68,8 +68,8 @@ def _parameter_draws(fit: Fit, nrep: int, rng: np.random.Generator) -> Floats:
     return drawn
 
 
-def _log_frailties(method: HazardMethod, working: Floats, shares: Floats) -> Floats:
-    problem, point = method.problem_at(working)
+def _log_frailties(fitter: HazardFitter, working: Floats, shares: Floats) -> Floats:
+    problem, point = fitter.problem_at(working)
     if problem.coordinates.frailty is None:
         return 0 * shares
     return problem.likelihood.frailty_quantiles(point, shares)
@@ -94,7 +94,7 @@ def _risks(
 @blockwise()
 def rank_groups(
     fit: Fit,
-    method: HazardMethod,
+    fitter: HazardFitter,
     *,
     job_at: Callable[[float], Job],
     weights: Column | None,
@@ -110,15 +110,15 @@ def rank_groups(
     _refuse(fit)
     if (time := request["times"]) is not None and (np.ndim(time) or not time > request["start"]):
         raise ValueError(f"time must be one number, after start; got {time!r}.")
-    for sentence in advice(unlike_groups(method, fit))[:1]:
+    for sentence in advice(unlike_groups(fitter, fit))[:1]:
         warn(sentence, DataWarning)
-    people, centre = fit.setup.rows.people, method.working(fit.estimate.params)
+    people, centre = fit.spec.rows.people, fitter.working(fit.estimate.params)
     size, drawn = len(people.unit_labels), _parameter_draws(fit, nrep, rng)
     strata = np.tile(np.arange(_EACH)[:, None], size)
     z = np.array(
         [
             _log_frailties(
-                method, own, (rng.permuted(strata, axis=0) + rng.random(strata.shape)) / _EACH
+                fitter, own, (rng.permuted(strata, axis=0) + rng.random(strata.shape)) / _EACH
             )
             for own in drawn
         ]
@@ -135,7 +135,7 @@ def rank_groups(
     middle = np.quantile(draws["rank"], 0.5, axis=(0, 1), method="nearest")
     points = {"frailty": draws["frailty"].mean(axis=(0, 1)), "rank": middle}
     if fit.estimate.draws is None:
-        points["frailty"] = method.posterior_frailty(fit.estimate.params)[0]
+        points["frailty"] = fitter.posterior_frailty(fit.estimate.params)[0]
     if request["times"] is not None:
         ends = np.clip(np.quantile(z, [1e-4, 1 - 1e-4]) + np.array([-0.05, 0.05]), -30, 30)
         grid = np.sinh(np.linspace(np.arcsinh(ends[0]), np.arcsinh(ends[1]), _VALUES))

@@ -23,7 +23,9 @@ class CompoundPredictor(Predictor):
 
     def _compound(self, tail: Floats) -> Compound:
         assert self._coordinates.frailty is not None
-        return Compound.at(self._coordinates.frailty, self._coordinates.companions[0].law, tail)
+        return Compound.at(
+            self._coordinates.frailty, self._coordinates.companions[0].distribution, tail
+        )
 
     def _by_frailty(self, evaluate: Evaluate, curves: list[Curve], total: Floats) -> None:
         """A variance that is 0 is taken as known."""

@@ -14,7 +14,7 @@ from semicompreg.continuous._chunks import Sum, sum_of_paths
 from semicompreg.continuous._scale import Scale
 from semicompreg.fitting._boundaries import describe_peaks, describe_theta, fate
 from semicompreg.fitting._estimate import Estimate
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import Frailty, make_frailty
 from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._actions import beside_subjects, with_loadings
@@ -44,32 +44,38 @@ class CompoundScale(Scale):
     def options(self) -> Saved:
         return {"loadings": not self.subject_frailty, "subject_frailty": self.subject_frailty}
 
-    def coordinates(self, transitions: Sequence[Transition], law: Frailty | None) -> Coordinates:
+    def coordinates(
+        self, transitions: Sequence[Transition], distribution: Frailty | None
+    ) -> Coordinates:
         if any(t.has_jumps for t in transitions):
             raise ValueError(
                 f"{self.option} does not go with baseline='cox'. Use baseline='smooth', which also "
                 "has no shape to guess."
             )
         if own := make_frailty(self.subject_frailty):
-            return Coordinates(transitions, law, [Companion.of_subjects(own)])
-        return Coordinates(transitions, law, [Companion.loading(t.name) for t in transitions[1:]])
+            return Coordinates(transitions, distribution, [Companion.of_subjects(own)])
+        return Coordinates(
+            transitions, distribution, [Companion.loading(t.name) for t in transitions[1:]]
+        )
 
-    def is_frail(self, law: Frailty | None) -> bool:
-        return bool(law or self.subject_frailty)
+    def is_frail(self, distribution: Frailty | None) -> bool:
+        return bool(distribution or self.subject_frailty)
 
-    def summed(self, law: Frailty | None) -> Sum:
+    def summed(self, distribution: Frailty | None) -> Sum:
         own = make_frailty(self.subject_frailty)
-        if law is not None:
-            return partial(sum_of_paths, law, action=beside_subjects(own) if own else with_loadings)
+        if distribution is not None:
+            return partial(
+                sum_of_paths, distribution, action=beside_subjects(own) if own else with_loadings
+            )
         return lambda intensities, paths, groups, size: Likelihood(
             independent(intensities, own, *paths, groups=groups, size=size)
         )
 
     def frailty_boundaries(
-        self, setup: Setup[Transition], estimate: Estimate
+        self, spec: Specification[Transition], estimate: Estimate
     ) -> tuple[list[str], list[str]]:
         alarming, ordinary = describe_theta(estimate)
-        alarming += describe_peaks(estimate, setup.coordinates)
+        alarming += describe_peaks(estimate, spec.coordinates)
         if self.subject_frailty:
             own = estimate.limits.get(SUBJECT, 0.0)
             ordinary = [
@@ -83,7 +89,7 @@ class CompoundScale(Scale):
             return alarming, ordinary
         if ordinary:
             return alarming, [f"{ordinary[0]} Without a frailty the loadings have no meaning."]
-        names = setup.coordinates.loadings
+        names = spec.coordinates.loadings
         for name in (name for name in names if name in estimate.limits):
             alarming.append(
                 f"{name} {fate(estimate.limits[name])}: the data suggest a frailty that hardly "
@@ -98,7 +104,7 @@ class CompoundScale(Scale):
         )
         return alarming, [note] * bool(weak)
 
-    def frailty_given(self, law: Frailty | None, predictor: Predictor) -> Compound:
+    def frailty_given(self, distribution: Frailty | None, predictor: Predictor) -> Compound:
         return predictor.theta
 
     def why_not_nested(self, restricted: Self) -> str | None:

@@ -12,7 +12,7 @@ from semicompreg.continuous._scale import Scale
 from semicompreg.continuous._structure import Level, Structure
 from semicompreg.data.responses._panel import VisitRows
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import Frailty
 from semicompreg.likelihood._assembly import intensities_of
 from semicompreg.likelihood._coordinates import Coordinates
@@ -31,24 +31,28 @@ class VisitScale(Scale):
     """The frailty multiplies the hazards, but the likelihood has matrices in place of paths."""
 
     def problem(
-        self, setup: Setup[Transition], structure: Structure, level: Level, kept: float = KEPT
+        self,
+        spec: Specification[Transition],
+        structure: Structure,
+        level: Level,
+        kept: float = KEPT,
     ) -> Problem:
-        rest = setup, cast(VisitStructure, structure), level, kept
-        weights = setup.rows.unit_weights
-        null = Problem(Coordinates(setup.transitions, None), _likelihood(None, *rest), weights)
-        if setup.law is None:
+        rest = spec, cast(VisitStructure, structure), level, kept
+        weights = spec.rows.unit_weights
+        null = Problem(Coordinates(spec.transitions, None), _likelihood(None, *rest), weights)
+        if spec.distribution is None:
             return null
-        return Problem(setup.coordinates, _likelihood(setup.law, *rest), weights, (), null)
+        return Problem(spec.coordinates, _likelihood(spec.distribution, *rest), weights, (), null)
 
 
 def _likelihood(
-    law: Frailty | None,
-    setup: Setup[Transition],
+    distribution: Frailty | None,
+    spec: Specification[Transition],
     structure: VisitStructure,
     level: Level,
     kept: float,
 ) -> Likelihood:
-    sample, transitions, graph = setup.rows, setup.transitions, structure.visit_graph
+    sample, transitions, graph = spec.rows, spec.transitions, structure.visit_graph
     mesh, (moves, number, targets) = Mesh.of(transitions), moves_of(graph)
     levels = np.broadcast_to(level, len(sample.rows))
 
@@ -61,16 +65,16 @@ def _likelihood(
 
         def block(pairs: VisitRows, own: Ints) -> Block:
             opens, twin = pairs.source < len(graph.states), np.arange(len(own))
-            if law is None:
+            if distribution is None:
                 twin = first_alike(pairs, opens, mesh, [*taken.values(), levels[rows, None]])
             new = twin == np.arange(len(own))
             steps = steps_of(graph, mesh, pairs.take(new), own[new], levels[rows[own[new]]])
             chains = Chains(steps, number[pairs.source[opens & new]], moves, targets, intensities)
             chain = (np.cumsum(opens & new) - 1)[twin[opens]]
-            return block_of(chains, subject[own[opens]], chain, law)
+            return block_of(chains, subject[own[opens]], chain, distribution)
 
         late = np.flatnonzero((np.diff(subject, prepend=-1) > 0) & (seen.entry > 0))
-        if law is None or not structure.from_origin or not len(late):
+        if distribution is None or not structure.from_origin or not len(late):
             return Likelihood(lambda keep: [(1.0, block(seen, own))])
         # The stay from the origin to entry tells of the frailty, and is then conditioned on.
         entry, state = seen.entry[late], seen.source[late]

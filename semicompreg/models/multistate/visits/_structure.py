@@ -13,7 +13,7 @@ from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.data.samples._visit_sample import VisitSample, last_known
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._base import Baselines
 from semicompreg.inference._lives import FrailtyGiven
 from semicompreg.likelihood._paths import Events, Paths, Spells
@@ -108,8 +108,8 @@ class VisitStructure(SpellStructure):
         source = self.pairs[list(self.routes).index(transition)][0]
         return passable(self.visit_graph, sample.histories)[:, source]
 
-    def is_approximate(self, setup: Setup[Transition]) -> bool:
-        return changes_smoothly(setup.transitions)
+    def is_approximate(self, spec: Specification[Transition]) -> bool:
+        return changes_smoothly(spec.transitions)
 
     def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:
         """The time and the state of a visit are known from it on, so they may be covariates."""
@@ -144,14 +144,14 @@ class VisitStructure(SpellStructure):
 
     def replica(
         self,
-        setup: Setup[Transition],
+        spec: Specification[Transition],
         predictor: Predictor,
         frailty: FrailtyGiven,
         rng: np.random.Generator,
         visits: Draw | None = None,
     ) -> Replica:
-        redrawing = Redrawing(setup.rows, self.visit_graph, predictor, frailty, self.from_origin)
-        return redrawing.replica(setup.source.response, visits, rng)
+        redrawing = Redrawing(spec.rows, self.visit_graph, predictor, frailty, self.from_origin)
+        return redrawing.replica(spec.source.response, visits, rng)
 
     def why_not_nested(self, restricted: Self, constant: Sequence[bool]) -> str | None:
         if (self.exact, self.sets) != (restricted.exact, restricted.sets):

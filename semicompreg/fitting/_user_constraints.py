@@ -8,7 +8,7 @@ from semicompreg._util._types import Floats
 from semicompreg.likelihood._coordinates import SUBJECT, Coordinates
 
 
-class Held(NamedTuple):
+class UserConstraints(NamedTuple):
     """``rows @ params == values``, with rows that are linearly independent."""
 
     rows: Floats
@@ -29,12 +29,12 @@ class Held(NamedTuple):
             raise ValueError("The constraints contradict each other.")
         return cls(rows[kept], values[kept])
 
-    def implies(self, other: "Held") -> bool:
+    def implies(self, other: "UserConstraints") -> bool:
         mine, theirs = (np.column_stack(own) for own in (self, other))
         rank = np.linalg.matrix_rank(mine) if len(mine) else 0
         return bool(np.linalg.matrix_rank(np.vstack([mine, theirs])) == rank)
 
-    def in_working(self, coordinates: Coordinates) -> "Held":
+    def in_working(self, coordinates: Coordinates) -> "UserConstraints":
         """Refuse any that is not linear there. Theta alone has a linear twin."""
         names, point = coordinates.names, np.linspace(0.3, 0.8, len(coordinates.names))
         params, jacobian, curvature = coordinates.to_user(point)
@@ -68,7 +68,7 @@ class Held(NamedTuple):
                     "other, as in baseline={'h3': 'h2'}, and constrain its log_ratio."
                 )
         scale = np.linalg.norm(rows, axis=1)
-        return Held(rows / scale[:, None], values / scale)
+        return UserConstraints(rows / scale[:, None], values / scale)
 
     def describe(self, names: list[str]) -> list[str]:
         def side(row: Floats) -> list[str]:

@@ -19,13 +19,13 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._covariance import Estimator, choose_estimator
 from semicompreg.fitting._estimate import Estimate
-from semicompreg.fitting._held import Held
 from semicompreg.fitting._jackknife import Axes, parts_of_clusters
 from semicompreg.fitting._jump_errors import Edges
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
-from semicompreg.fitting._setup import E, Setup
 from semicompreg.fitting._smoothing import Smoothing, choose_penalties
+from semicompreg.fitting._specification import E, Specification
+from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._penalty import Penalty, share_of
 from semicompreg.nonparametric._observed import By, Observed, grouping_of
@@ -40,7 +40,7 @@ Climb = Callable[[Floats | None, Found | None], Found]
 FittedSteps = Mapping[StepsKey, Steps] | None
 
 
-class Method(ABC, Generic[E]):
+class Fitter(ABC, Generic[E]):
     search_type: type[Search] = Search
     #: The optimisers that are not statsmodels'.
     optimizers: tuple[str, ...] = ("newton",)
@@ -48,8 +48,8 @@ class Method(ABC, Generic[E]):
     #: The default of ``cov_type``, where it is not that of the weights.
     default_cov_type: str | None = None
 
-    def __init__(self, setup: Setup[E]) -> None:
-        self.setup = setup
+    def __init__(self, spec: Specification[E]) -> None:
+        self.spec = spec
 
     @property
     @abstractmethod
@@ -80,31 +80,31 @@ class Method(ABC, Generic[E]):
         return []
 
     def holding(self, problem: Problem) -> Problem:
-        held = self.setup.held
-        return problem.holding(held and held.in_working(self.setup.coordinates))
+        held = self.spec.constraints
+        return problem.holding(held and held.in_working(self.spec.coordinates))
 
-    def constrained(self, held: Held) -> Self:
+    def constrained(self, held: UserConstraints) -> Self:
         """The same method under these further constraints, with its penalties still to choose."""
-        setup = self.setup
-        parts = [own for own in (setup.held, held) if own]
-        held = Held.independent(
+        spec = self.spec
+        parts = [own for own in (spec.constraints, held) if own]
+        held = UserConstraints.independent(
             np.vstack([own.rows for own in parts]), np.concatenate([own.values for own in parts])
         )
-        used = set(np.array(setup.coordinates.names)[held.rows.any(axis=0)])
+        used = set(np.array(spec.coordinates.names)[held.rows.any(axis=0)])
         for penalty in self.penalties:
             if penalty.given != 0 and used.intersection(penalty.names):
                 raise ValueError(
                     f"{penalty.name} is penalised, so its parameters cannot be constrained. Use a "
                     "spline without a penalty, such as bs(x, df=4) or baseline='bspline'."
                 )
-        held.in_working(setup.coordinates)  # refuses what cannot be held
+        held.in_working(spec.coordinates)  # refuses what cannot be held
         return self.holding_only(held)
 
-    def holding_only(self, held: Held) -> Self:
+    def holding_only(self, held: UserConstraints) -> Self:
         twin = copy.copy(self)
         for name in ("unpenalised", "smoothing", "search"):
             vars(twin).pop(name, None)
-        twin.setup = replace(self.setup, held=held)
+        twin.spec = replace(self.spec, constraints=held)
         return twin
 
     def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
@@ -114,7 +114,7 @@ class Method(ABC, Generic[E]):
     @property
     def can_read_rows(self) -> bool:
         """Whether the likelihood can be computed now."""
-        return self.setup.has_data
+        return self.spec.has_data
 
     def runs_to_keep(self, steps: Mapping[StepsKey, Steps]) -> tuple[Edges, set[StepsKey]]:
         """Without rows: the runs of jumps that become steps, and the baselines to hide."""
@@ -124,7 +124,7 @@ class Method(ABC, Generic[E]):
         """Blur what tells of single people, in a method that no longer has its rows."""
 
     def transition_named(self, key: object) -> str:
-        check_choice("A transition", key, self.setup.routes)
+        check_choice("A transition", key, self.spec.routes)
         return str(key)
 
     @cached_property
@@ -136,14 +136,14 @@ class Method(ABC, Generic[E]):
         """Found once, at the first fit. Replicates keep the values."""
         if not self.penalties:
             return Smoothing(np.empty(0))
-        return choose_penalties(self.unpenalised, self.penalties, self.setup.census)
+        return choose_penalties(self.unpenalised, self.penalties, self.spec.census)
 
     @property
     def share(self) -> Floats | None:
         """The rows of one unit's share of the penalties."""
         if not self.penalties:
             return None
-        return share_of(self.penalties, self.smoothing.values, self.setup.census.units)
+        return share_of(self.penalties, self.smoothing.values, self.spec.census.units)
 
     @property
     def problem(self) -> Problem:
@@ -172,7 +172,7 @@ class Method(ABC, Generic[E]):
 
     def offer_priors(self) -> list[str]:
         """For a fit that has no finite maximum, where priors are possible."""
-        possible = self.setup.sample is not None and not self.setup.is_pseudo_likelihood
+        possible = self.spec.sample is not None and not self.spec.is_pseudo_likelihood
         return ["Or use fit_map(), whose weak priors keep every estimate finite."] * possible
 
     @abstractmethod
@@ -196,7 +196,7 @@ class Method(ABC, Generic[E]):
 
     def observed_stays(self, units: Units, by: By) -> Observed:
         """The rows, as the estimates without a model read them."""
-        rows = self.setup.rows
+        rows = self.spec.rows
         return Observed.of_histories(
             rows.people, units.take(rows.first_rows), grouping_of(rows, by)
         )
@@ -237,19 +237,19 @@ class Method(ABC, Generic[E]):
     @property
     def pilot(self) -> Self:
         """For a Dask frame, the same method on the random sample that is in memory."""
-        assert self.setup.pilot is not None
-        return self.on(self.setup.pilot)
+        assert self.spec.pilot is not None
+        return self.on(self.spec.pilot)
 
     def note_roles(self, arguments: Sequence[str] | None) -> None:
         """Find the covariates that are not fixed at entry. With ``arguments``, warn of them."""
-        if self.setup.n_coefficients and self.setup.sample is not None:
-            self.setup = replace(self.setup, roles=self.find_roles(arguments))
-        if self.setup.roles.outcome and arguments is not None:
-            self.setup.notes.append(self.setup.roles.outcome_warning())
-            warn(self.setup.notes[-1], DataWarning)
+        if self.spec.n_coefficients and self.spec.sample is not None:
+            self.spec = replace(self.spec, roles=self.find_roles(arguments))
+        if self.spec.roles.outcome and arguments is not None:
+            self.spec.notes.append(self.spec.roles.outcome_warning())
+            warn(self.spec.notes[-1], DataWarning)
 
     def working(self, params: Params, name: str = "params") -> Floats:
-        return self.setup.working(params, name)
+        return self.spec.working(params, name)
 
     def as_reported(self, estimate: Estimate) -> Floats:
         """The values of ``params``."""
@@ -262,7 +262,7 @@ class Method(ABC, Generic[E]):
         pad = 0, len(working) - len(own)
         with np.errstate(all="ignore"):
             point = Quadratic(value, np.pad(gradient, pad), np.pad(hessian, pad))
-            return self.setup.coordinates.in_user_terms(working, point)
+            return self.spec.coordinates.in_user_terms(working, point)
 
     def by_unit(self, params: Params) -> tuple[Floats, Floats]:
         """Each unit's weighted log-likelihood, and its gradient."""
@@ -270,7 +270,7 @@ class Method(ABC, Generic[E]):
         problem, own = self.problem_at(working)
         with np.errstate(all="ignore"):
             values, scores = problem.likelihood.by_unit(own, problem.weights)
-            return values, scores @ self.setup.coordinates.pull_back(working).T[: len(own)]
+            return values, scores @ self.spec.coordinates.pull_back(working).T[: len(own)]
 
     def estimating_scores(self, params: Floats) -> Floats:
         """Each unit's gradient of what was maximised, for the sandwich."""
@@ -278,23 +278,23 @@ class Method(ABC, Generic[E]):
         if share is None:
             return scores
         working = self.working(params)
-        pull = self.setup.coordinates.pull_back(working) @ (2 * share @ working @ share)
+        pull = self.spec.coordinates.pull_back(working) @ (2 * share @ working @ share)
         return scores - np.outer(self.unpenalised.weights, pull)
 
     def estimator(self, cov_type: str | None, cov_kwds: Mapping[str, object] | None) -> Estimator:
-        held = len(self.setup.held.rows) if self.setup.held else 0
+        held = len(self.spec.constraints.rows) if self.spec.constraints else 0
         return choose_estimator(
             cov_type,
             cov_kwds,
-            self.setup.sample,
+            self.spec.sample,
             scores=self.estimating_scores,
             parts=self.parts_of_clusters,
             held=held,
-            frail=self.setup.law is not None,
+            frail=self.spec.distribution is not None,
         )
 
     def axes(self, bread: Floats, params: Floats) -> Axes:
-        return Axes.of(bread, self.setup.coordinates.pull_back(self.working(params)))
+        return Axes.of(bread, self.spec.coordinates.pull_back(self.working(params)))
 
     def parts_of_clusters(
         self, bread: Floats, params: Floats, clusters: Ints
@@ -334,8 +334,8 @@ class Method(ABC, Generic[E]):
         ]
         if not pairs:
             return estimate
-        census = self.setup.census
-        back = self.setup.coordinates.pull_back(self.working(estimate.params))
+        census = self.spec.census
+        back = self.spec.coordinates.pull_back(self.working(estimate.params))
         smooths, prior = {}, np.zeros_like(estimate.covariance)
         for penalty, value in pairs:
             share = np.sqrt(value / census.units) * penalty.rows
@@ -343,7 +343,7 @@ class Method(ABC, Generic[E]):
                 float(value),
                 len(penalty.names) - problem.shrinkage(found.best, share),
             )
-            own = np.isin(self.setup.coordinates.names, penalty.names)
+            own = np.isin(self.spec.coordinates.names, penalty.names)
             rows = share @ back[own].T
             prior[np.ix_(own, own)] = 2 * problem.weights.sum() * rows.T @ rows
         spread = estimate.covariance @ prior @ estimate.covariance / census.worth
@@ -356,8 +356,8 @@ class Method(ABC, Generic[E]):
         return self.estimate_from(problem, found)
 
     def state(self) -> Saved:
-        options = {"formula": self.setup.source.formula, "engine": self.setup.source.engine}
-        return self.setup.state() | {
+        options = {"formula": self.spec.source.formula, "engine": self.spec.source.engine}
+        return self.spec.state() | {
             "options": options | self.attributes,
             "fingerprint": self.fingerprint,
             "smoothing": tuple(self.smoothing) if "smoothing" in vars(self) else None,

@@ -34,7 +34,7 @@ from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._period_sample import PeriodSample
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitter._method import Climb, FittedSteps, Method
+from semicompreg.fitter._fitter import Climb, FittedSteps, Fitter
 from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
 from semicompreg.fitting._covariance import Estimator
 from semicompreg.fitting._estimate import Estimate
@@ -56,7 +56,7 @@ from semicompreg.fitting._pitfalls import (
 )
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baseline, Baselines, Hazard, make_baseline
 from semicompreg.hazards._cox import Cox, Spread, Steps, StepsKey
@@ -83,9 +83,9 @@ from semicompreg.simulation._replicas import Replica
 _MANY_ROWS = 400_000
 
 
-class HazardMethod(Method[Transition]):
-    def __init__(self, setup: Setup[Transition], structure: Structure, scale: Scale) -> None:
-        super().__init__(setup)
+class HazardFitter(Fitter[Transition]):
+    def __init__(self, spec: Specification[Transition], structure: Structure, scale: Scale) -> None:
+        super().__init__(spec)
         self.structure, self.scale = structure, scale
         self.search_type, self.optimizers = scale.search_type, scale.optimizers
         self.level: Level = 0
@@ -107,30 +107,34 @@ class HazardMethod(Method[Transition]):
             baseline, changes = smooth_where_thin(baseline, structure, tallies, units)
             transitions = place_transitions(structure, scale, baseline, designs, tallies)
             coordinates = scale.coordinates(transitions, make_frailty(structure.frailty))
-            method = cls(Setup.of(transitions, coordinates, sample, source), structure, scale)
-            method.setup.notes.extend(changes)
+            fitter = cls(
+                Specification.of(transitions, coordinates, sample, source), structure, scale
+            )
+            fitter.spec.notes.extend(changes)
             if len(sample.rows) < _MANY_ROWS:
-                method.observed = paths
+                fitter.observed = paths
             if not structure.is_separable:
-                check_nodes(structure.count_nodes(method.setup))
-        return method
+                check_nodes(structure.count_nodes(fitter.spec))
+        return fitter
 
     @classmethod
     def from_state(cls, state: Saved, kind: type[Structure], scale: Scale) -> Self:
         structure = kind.from_options(state["options"])
         transitions = [scale.transition_type.from_state(saved) for saved in state["transitions"]]
         coordinates = scale.coordinates(transitions, make_frailty(structure.frailty))
-        method = cls(
-            Setup.from_state(state, transitions, coordinates, kind.sample_type), structure, scale
+        fitter = cls(
+            Specification.from_state(state, transitions, coordinates, kind.sample_type),
+            structure,
+            scale,
         )
-        method.grouping, method.level = state["grouping"], state["level"] if state["sample"] else 0
+        fitter.grouping, fitter.level = state["grouping"], state["level"] if state["sample"] else 0
         if state["sample"] and transitions[0].followed is None:
-            method._find_follow_up()
-        return method.keeping_penalties(state.get("smoothing"))
+            fitter._find_follow_up()
+        return fitter.keeping_penalties(state.get("smoothing"))
 
     def _find_follow_up(self) -> None:
         """For a saved model that has its rows, and was saved without it."""
-        sample, transitions = self.setup.rows, self.setup.transitions
+        sample, transitions = self.spec.rows, self.spec.transitions
         tallies = tally(sample, self.structure, self.observed)
         owners = [transition.owner(k) for k, transition in enumerate(transitions)]
         found = []
@@ -140,11 +144,11 @@ class HazardMethod(Method[Transition]):
         self._use_transitions(found)
 
     def _use_transitions(self, transitions: Sequence[Transition]) -> None:
-        coordinates = self.scale.coordinates(transitions, self.setup.law)
-        self.setup = replace(self.setup, transitions=transitions, coordinates=coordinates)
+        coordinates = self.scale.coordinates(transitions, self.spec.distribution)
+        self.spec = replace(self.spec, transitions=transitions, coordinates=coordinates)
 
     def runs_to_keep(self, steps: Mapping[StepsKey, Steps]) -> tuple[Edges, set[StepsKey]]:
-        transitions, sample = self.setup.transitions, self.setup.sample
+        transitions, sample = self.spec.transitions, self.spec.sample
         if not steps:
             return {}, set()
         if sample is None:
@@ -157,25 +161,23 @@ class HazardMethod(Method[Transition]):
         return runs, thin | (steps.keys() - runs.keys())
 
     def coarsen(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> None:
-        windows, last = [t.window for t in self.setup.transitions], self.structure.last_time
+        windows, last = [t.window for t in self.spec.transitions], self.structure.last_time
         span = max(window.last - window.first for window in windows) or last
-        self._use_transitions(coarsened(self.setup.transitions, kept, hidden))
+        self._use_transitions(coarsened(self.spec.transitions, kept, hidden))
         self.structure = replace(self.structure, last_time=rounded(last, span, ceil))
 
     def state(self) -> Saved:
         return {**super().state(), "grouping": self.grouping, "level": self.level}
 
     def afresh(self, sample: Sample) -> Self:
-        return type(self)(
-            replace(self.setup, sample=sample, pilot=None), self.structure, self.scale
-        )
+        return type(self)(replace(self.spec, sample=sample, pilot=None), self.structure, self.scale)
 
     def with_own_terms(self) -> Self:
         """Each Cox baseline becomes constant in up to 20 bands, of about 15 events or more."""
-        if not self.setup.has_jumps:
+        if not self.spec.has_jumps:
             return self
         forms: dict[str, Baseline | str] = {}
-        for t, events in zip(self.setup.transitions, self.observed.events, strict=True):
+        for t, events in zip(self.spec.transitions, self.observed.events, strict=True):
             count = int(np.clip(len(events.time) // (15 * max(len(t.strata), 1)), 1, 20))
             cuts = np.unique(np.quantile(events.time, np.arange(1, count) / count, method="lower"))
             banded = Piecewise(cuts[cuts < events.time.max()].tolist())
@@ -184,15 +186,15 @@ class HazardMethod(Method[Transition]):
 
     def bare(self) -> Self:
         """With no rows and no way to them, to be sent to a worker."""
-        twin = type(self)(replace(self.setup, sample=None, pilot=None), self.structure, self.scale)
+        twin = type(self)(replace(self.spec, sample=None, pilot=None), self.structure, self.scale)
         twin.level = self.level if isinstance(self.level, int) else 0
         return twin.keeping_penalties(vars(self).get("smoothing"))
 
     def in_partition(self, sample: Sample) -> Self:
         """A worker makes one for each pass, so it keeps nothing."""
         twin = self.bare()
-        twin.setup = replace(twin.setup, sample=sample)
-        twin.unpenalised = self.scale.problem(twin.setup, self.structure, twin.level, 0)
+        twin.spec = replace(twin.spec, sample=sample)
+        twin.unpenalised = self.scale.problem(twin.spec, self.structure, twin.level, 0)
         return twin
 
     def read_what_is_saved(self) -> None:
@@ -201,7 +203,7 @@ class HazardMethod(Method[Transition]):
 
     @property
     def can_read_rows(self) -> bool:
-        return self.setup.has_data and not (self.remote and self.remote.is_closed)
+        return self.spec.has_data and not (self.remote and self.remote.is_closed)
 
     def estimator(self, cov_type: str | None, cov_kwds: Mapping[str, object] | None) -> Estimator:
         if self.remote:
@@ -209,26 +211,26 @@ class HazardMethod(Method[Transition]):
         return super().estimator(cov_type, cov_kwds)
 
     def with_baselines(self, baselines: Baselines) -> Self:
-        setup = self.setup
-        if setup.held:
+        spec = self.spec
+        if spec.constraints:
             raise ValueError("This changes the baselines, so it needs a fit without constraints.")
-        twin = self.place(setup.rows, setup.source, self.structure, self.scale, baselines)
-        twin.setup = replace(twin.setup, notes=setup.notes, roles=setup.roles)
+        twin = self.place(spec.rows, spec.source, self.structure, self.scale, baselines)
+        twin.spec = replace(twin.spec, notes=spec.notes, roles=spec.roles)
         return twin
 
     def on_clocks_of(self, other: Self) -> Self:
         """Itself, unless the data chose its clocks and the other's differ."""
-        setup, structure = self.setup, self.structure.with_clocks_of(other.structure)
+        spec, structure = self.spec, self.structure.with_clocks_of(other.structure)
         moved = [
             t.name
-            for k, t in enumerate(setup.transitions)
+            for k, t in enumerate(spec.transitions)
             if structure.all_clocks.get(k) != self.structure.all_clocks.get(k)
         ]
-        if not moved or setup.sample is None or not self.structure.clock_margins.keys() >= {*moved}:
+        if not moved or spec.sample is None or not self.structure.clock_margins.keys() >= {*moved}:
             return self
         forms: dict[str, Baseline | str] = {}
-        theirs = {t.name: t.baseline for t in other.setup.transitions}
-        for t in setup.transitions:
+        theirs = {t.name: t.baseline for t in other.spec.transitions}
+        for t in spec.transitions:
             forms[t.name] = t.source[1] if t.source else t.baseline
             # Knots follow the clock, and so does whether a Cox baseline is kept.
             kinds = {t.baseline._name, theirs.get(t.name, t.baseline)._name}
@@ -243,21 +245,19 @@ class HazardMethod(Method[Transition]):
 
     def on_close_clocks(self) -> list[Self]:
         found: list[Self] = []
-        if self.setup.sample is None:
+        if self.spec.sample is None:
             return found
         for name, baseline in self.structure.close_rivals.items():
-            forms = {
-                t.name: t.source[1] if t.source else t.baseline for t in self.setup.transitions
-            }
+            forms = {t.name: t.source[1] if t.source else t.baseline for t in self.spec.transitions}
             if isinstance(forms[name], Baseline):
                 forms[name] = make_baseline(**baseline)
             found.append(self._placed_again(self.structure.with_other_clock(name), forms))
         return found
 
     def _placed_again(self, structure: Structure, forms: dict[str, Baseline | str]) -> Self:
-        setup, structure = self.setup, replace(structure, close_rivals={})
-        twin = self.place(setup.rows, setup.source, structure, self.scale, forms)
-        return twin.holding_only(setup.held) if setup.held else twin
+        spec, structure = self.spec, replace(structure, close_rivals={})
+        twin = self.place(spec.rows, spec.source, structure, self.scale, forms)
+        return twin.holding_only(spec.constraints) if spec.constraints else twin
 
     @property
     def settled_options(self) -> Saved:
@@ -269,14 +269,14 @@ class HazardMethod(Method[Transition]):
 
     @cached_property
     def observed(self) -> Paths:
-        return self.structure.plain_paths(self.setup.rows)
+        return self.structure.plain_paths(self.spec.rows)
 
     @cached_property
     def matrices(self) -> list[Floats]:
         """The designs, with ``onset()`` as it is in the observed paths."""
-        sample, found = self.setup.rows, []
+        sample, found = self.spec.rows, []
         for k, (transition, part) in enumerate(
-            zip(self.setup.transitions, sample.parts, strict=True)
+            zip(self.spec.transitions, sample.parts, strict=True)
         ):
             found.append(part.matrix.copy() if transition.design.onsets else part.matrix)
             if transition.design.onsets:
@@ -288,26 +288,30 @@ class HazardMethod(Method[Transition]):
     @cached_property
     def grouping(self) -> tuple[int, str] | None:
         """The number of groups and a digest of who is in them; None without groups."""
-        sample = self.setup.sample and self.setup.sample.people
-        if sample is None or sample.groups is None or not (sample.has_groups or self.setup.law):
+        sample = self.spec.sample and self.spec.sample.people
+        if (
+            sample is None
+            or sample.groups is None
+            or not (sample.has_groups or self.spec.distribution)
+        ):
             return None
         return len(sample.groups.labels), sample.digest(pd.factorize(sample.groups.codes)[0])
 
     @cached_property
     def fingerprint(self) -> str:
-        people = self.setup.rows.people
+        people = self.spec.rows.people
         return people.digest(people.total_weights)
 
     @cached_property
     def unpenalised(self) -> Problem:
         if self.remote:
             return self.holding(self.remote.problem(self))
-        return self.holding(self.scale.problem(self.setup, self.structure, self.level))
+        return self.holding(self.scale.problem(self.spec, self.structure, self.level))
 
     @cached_property
     def penalties(self) -> list[Penalty]:
-        found, coordinates = [], self.setup.coordinates
-        for t in self.setup.transitions:
+        found, coordinates = [], self.spec.coordinates
+        for t in self.spec.transitions:
             if isinstance(t.baseline, Smooth) and t.hazard.roughness is not None:
                 rest = t.baseline_names, t.hazard.roughness, coordinates, t.baseline.penalty
                 penalty = penalty_on(f"{t.name}.baseline", *rest)
@@ -319,36 +323,36 @@ class HazardMethod(Method[Transition]):
         return self.scale.within(self.unpenalised, working)
 
     def find_roles(self, arguments: Sequence[str] | None) -> Roles:
-        return self.structure.roles(self.setup.rows, arguments)
+        return self.structure.roles(self.spec.rows, arguments)
 
     def start(self, start_params: Params | None) -> Floats | None:
         if start_params is None:
             return super().start(None)
         working = self.working(start_params, "start_params")
-        valid = self.scale.is_valid_start(self.setup.coordinates, working)
+        valid = self.scale.is_valid_start(self.spec.coordinates, working)
         return super().start(start_params) if valid else None
 
     def maximize(self, run: Climb, start: Floats | None) -> tuple[Found, list[str]]:
         """Search, and again with finer quadrature for as long as that changes the likelihood."""
         found, failed, remote = run(start, None), 0, self.remote
-        unseen = remote.has_unseen if remote else self.structure.is_approximate(self.setup)
+        unseen = remote.has_unseen if remote else self.structure.is_approximate(self.spec)
         while unseen and np.isfinite(found.best.at.value):
             failed += not found.best.converged
             if failed > 1:  # so the quadrature is not what it was climbing
                 break
-            top = np.append(found.best.x, 0.0)[: len(self.setup.coordinates.names)]
+            top = np.append(found.best.x, 0.0)[: len(self.spec.coordinates.names)]
             error, level = self._finer(top)
             if level is None:
                 break
             whole = not self.structure.is_separable
             if np.max(level) > MAX_LEVEL or (
-                whole and self.structure.count_nodes(self.setup, level) > MAX_NODES
+                whole and self.structure.count_nodes(self.spec, level) > MAX_NODES
             ):
                 return found, [describe_rough_integrals(error)]
             self.level = level
             del self.unpenalised
             found = run(top, found)
-        transitions = self.setup.transitions
+        transitions = self.spec.transitions
         if not any(t.timing.terms for t in transitions):
             return found, []
         return found, rough_timing(
@@ -358,7 +362,7 @@ class HazardMethod(Method[Transition]):
     def _finer(self, working: Floats) -> tuple[float, Level | None]:
         """The error of the quadrature, and the levels to go on with if it is too large."""
         size, scale = self.unpenalised.size, self.unpenalised.scale
-        allowed = QUADRATURE_ERROR * max(self.setup.nobs if self.grouping else size, 1000) * scale
+        allowed = QUADRATURE_ERROR * max(self.spec.nobs if self.grouping else size, 1000) * scale
         if self.remote:
             each = self.remote.each(
                 self, lambda own: own.quadrature_errors(working).sum(), "Integrals"
@@ -367,13 +371,13 @@ class HazardMethod(Method[Transition]):
             return error / scale, self.level + 1 if error > allowed else None
         errors = self.quadrature_errors(working)
         # Those who are left as they are have at most half of what is allowed.
-        level = self.level + (errors > allowed / (2 * size))[self.setup.rows.people.unit_of_row]
+        level = self.level + (errors > allowed / (2 * size))[self.spec.rows.people.unit_of_row]
         return errors.sum() / scale, level if errors.sum() > allowed else None
 
     def quadrature_errors(self, working: Floats) -> Floats:
         """How far each unit's weighted log-likelihood moves under a rule with twice the nodes."""
         values = []
-        finer = self.scale.problem(self.setup, self.structure, self.level + 1, 0)
+        finer = self.scale.problem(self.spec, self.structure, self.level + 1, 0)
         for problem in (self.unpenalised, finer):
             own, point = self.scale.within(problem, working)
             values.append(own.likelihood.values(point, len(own.weights)) * own.weights)
@@ -383,16 +387,16 @@ class HazardMethod(Method[Transition]):
         return self.with_priors(self.scale.estimate(problem, found), problem, found)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
-        sentences = describe_boundaries(estimate, self.setup.transitions, self.empty_levels)
-        alarming, ordinary = self.scale.frailty_boundaries(self.setup, estimate)
-        setup, ties = self.setup, []
-        if setup.has_jumps and setup.law:
-            alarming = alarming + runaway_steps(setup.transitions, estimate.steps or {})
-            counts, units = setup.rows.counts, setup.rows.unit_counts.sum()
-            ties = coarse_ties(setup.transitions, self.observed, counts, units)
+        sentences = describe_boundaries(estimate, self.spec.transitions, self.empty_levels)
+        alarming, ordinary = self.scale.frailty_boundaries(self.spec, estimate)
+        spec, ties = self.spec, []
+        if spec.has_jumps and spec.distribution:
+            alarming = alarming + runaway_steps(spec.transitions, estimate.steps or {})
+            counts, units = spec.rows.counts, spec.rows.unit_counts.sum()
+            ties = coarse_ties(spec.transitions, self.observed, counts, units)
             events = sum(counts[own.row].sum() for own in self.observed.events)
             clocks = self.structure.clocks
-            ordinary = ordinary + thin_risk_sets(setup.transitions, clocks, events, units)
+            ordinary = ordinary + thin_risk_sets(spec.transitions, clocks, events, units)
         lost = {name for name, own in estimate.limits.items() if not np.isfinite(own)}
         lost -= estimate.vanished | {"log_theta", "log_frailty_mean"}
         if lost or estimate.limits.get("log_theta") == np.inf:
@@ -401,28 +405,28 @@ class HazardMethod(Method[Transition]):
             warn(" ".join(sentences + alarming), BoundaryWarning)
         if ties:
             warn(ties[0], DataWarning)
-        return sentences + alarming + ties + ordinary + few_events(self.setup.transitions)
+        return sentences + alarming + ties + ordinary + few_events(self.spec.transitions)
 
     def explain_failure(self, found: Found) -> str:
-        origin = far_origin(self.setup.transitions[0], self.structure.frailty_at)
-        causes = map(self.empty_levels, range(len(self.setup.transitions)))
+        origin = far_origin(self.spec.transitions[0], self.structure.frailty_at)
+        causes = map(self.empty_levels, range(len(self.spec.transitions)))
         return describe_failure(
-            self.setup.coordinates, found, [f"{c}." for c in causes if c], origin
+            self.spec.coordinates, found, [f"{c}." for c in causes if c], origin
         )
 
     def empty_levels(self, k: int) -> str | None:
         """Words for any levels without events in transition k."""
         if self.remote:
             return self.remote.empty_levels(self, k)
-        matrix, rows = self.setup.rows.parts[k].matrix, self.observed.events[k].row
-        return describe_empty_levels(self.setup.transitions[k], matrix, rows)
+        matrix, rows = self.spec.rows.parts[k].matrix, self.observed.events[k].row
+        return describe_empty_levels(self.spec.transitions[k], matrix, rows)
 
     def code(self, exog: Frame, formula: bool, changes: Changes) -> tuple[list[Floats], pd.Index]:
-        return code_rows(exog, {t.name: t.design for t in self.setup.transitions}, formula, changes)
+        return code_rows(exog, {t.name: t.design for t in self.spec.transitions}, formula, changes)
 
     @blockwise()
     def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
-        if not self.setup.has_jumps:
+        if not self.spec.has_jumps:
             return {}
         problem, own = self.problem_at(working)
         assert problem.likelihood.jumps is not None
@@ -432,7 +436,7 @@ class HazardMethod(Method[Transition]):
         self, working: Floats, rows: CovariateRows, estimated: Mapping[StepsKey, Hazard]
     ) -> Predictor:
         resets = [k for k, own in self.structure.all_clocks.items() if own]
-        return self.scale.predictor_type(self.setup.coordinates, working, rows, estimated, resets)
+        return self.scale.predictor_type(self.spec.coordinates, working, rows, estimated, resets)
 
     def job(
         self,
@@ -442,13 +446,13 @@ class HazardMethod(Method[Transition]):
         changes: Changes,
         steps: FittedSteps = None,
     ) -> Job:
-        setup, structure = self.setup, self.structure
+        spec, structure = self.spec, self.structure
         if request.path and not structure.allows_paths:
             raise ValueError(
                 "A path of covariates needs a model whose covariates may change, and this one's "
                 "cannot."
             )
-        exog = {} if exog is None and structure.all_alike(setup) else exog
+        exog = {} if exog is None and structure.all_alike(spec) else exog
         steps = self.steps(working) if steps is None else steps
         if is_dask(exog) or (exog is None and self.remote):
             return partitioned_job(self.bare(), self.remote, exog, working, request, changes, steps)
@@ -456,24 +460,24 @@ class HazardMethod(Method[Transition]):
 
     @property
     def predicting(self) -> Predicting:
-        return Predicting(self.setup, self.structure, self.code, self.predictor)
+        return Predicting(self.spec, self.structure, self.code, self.predictor)
 
     def first_state(self, state: Hashable) -> Hashable:
         return self.structure.state_labels[self.structure.state_number(state)]
 
     @property
     def remembers(self) -> bool:
-        onsets = any(t.design.onsets for t in self.setup.transitions)
-        return onsets or any(self.structure.clocks.values()) or self.setup.law is not None
+        onsets = any(t.design.onsets for t in self.spec.transitions)
+        return onsets or any(self.structure.clocks.values()) or self.spec.distribution is not None
 
     def variables_at(self, rows: Ints, times: Floats) -> Frame:
-        sample = self.setup.rows
+        sample = self.spec.rows
         own = sample.periods.after(rows, times) if isinstance(sample, PeriodSample) else rows
-        return as_exog(self.setup, [frame.iloc[own] for frame in sample.recorded])
+        return as_exog(self.spec, [frame.iloc[own] for frame in sample.recorded])
 
     def subjects(self, params: Floats) -> tuple[Predictor, Any]:
         """The hazards of the fit's rows, and the scale's ``frailty_given``."""
-        working, transitions, sample = self.working(params), self.setup.transitions, self.setup.rows
+        working, transitions, sample = self.working(params), self.spec.transitions, self.spec.rows
         spread = {
             key: Spread(own, transitions[key[0]].window.first)
             for key, own in self.steps(working).items()
@@ -491,31 +495,31 @@ class HazardMethod(Method[Transition]):
                 ]
                 matrices[k] = transitions[k].design.apply(frame)
         predictor = self.predictor(working, CovariateRows(matrices, frames), spread)
-        return predictor, self.scale.frailty_given(self.setup.law, predictor)
+        return predictor, self.scale.frailty_given(self.spec.distribution, predictor)
 
     @cached_property
     def _continued(self) -> Self | None:
-        longer = self.setup.rows.continued()
-        return None if longer is self.setup.rows else self.on(longer)
+        longer = self.spec.rows.continued()
+        return None if longer is self.spec.rows else self.on(longer)
 
     def replica(self, params: Floats, rng: np.random.Generator, **options: object) -> Replica:
         own = self._continued or self
         predictor, frailty = own.subjects(params)
-        return self.structure.replica(own.setup, predictor, frailty, rng, **options)
+        return self.structure.replica(own.spec, predictor, frailty, rng, **options)
 
     def check_parametric(self, **options: object) -> None:
-        self.structure.check_parametric(self.setup.rows, **options)
+        self.structure.check_parametric(self.spec.rows, **options)
 
     def lives(self, params: Floats) -> Lives:
         def loglike(structure: Structure, sample: Sample) -> Floats:
-            twin = HazardMethod(replace(self.setup, sample=sample), structure, self.scale)
+            twin = HazardFitter(replace(self.spec, sample=sample), structure, self.scale)
             return twin.by_unit(params)[0]
 
         self.structure.require_paths()
-        return self.structure.lives(self.setup.rows, loglike)
+        return self.structure.lives(self.spec.rows, loglike)
 
     def typical_frailty(self, params: Floats) -> float:
-        return self.scale.typical_frailty(self.setup.coordinates, self.working(params))
+        return self.scale.typical_frailty(self.spec.coordinates, self.working(params))
 
     def posterior_frailty(self, params: Floats) -> tuple[Floats, Floats]:
         """Each unit's mean and variance."""
@@ -531,16 +535,16 @@ class HazardMethod(Method[Transition]):
         if not estimate.converged:
             raise ValueError("A test inside the model needs a fit that converged.")
         problem, working = self.problem_at(self.working(estimate.params))
-        sample, law = self.setup.rows, problem.coordinates.frailty
-        size, nodes = len(problem.weights), self.structure.count_nodes(self.setup, self.level)
+        sample, distribution = self.spec.rows, problem.coordinates.frailty
+        size, nodes = len(problem.weights), self.structure.count_nodes(self.spec, self.level)
         chance = most_paths / (max(size, len(sample.members[0]) * sample.has_groups) + nodes)
         keep = np.random.default_rng(0).random(size) < chance if chance < 1 else None
         check_nodes(int(min(nodes, most_paths)))
         matrices, paths, entered = self.structure.expanded(
-            self.setup, self.scale.is_frail(law), self.level, keep
+            self.spec, self.scale.is_frail(distribution), self.level, keep
         )
         return Fitted(
-            list(self.setup.transitions),
+            list(self.spec.transitions),
             matrices,
             paths,
             keep,
@@ -548,17 +552,17 @@ class HazardMethod(Method[Transition]):
             working,
             estimate.free_directions[: len(working)],
             entered,
-            partial(self.scale.likelihood, sample, self.structure, law),
+            partial(self.scale.likelihood, sample, self.structure, distribution),
             self.share,
             not self.structure.is_separable,
         )
 
     def why_not_nested(self, restricted: Self) -> str | None:
         full, small = self.structure, restricted.structure
-        own = restricted.setup.transitions
+        own = restricted.spec.transitions
         constant = [t.baseline._name == "exponential" and not t.timing.terms for t in own]
         reason = self.scale.why_not_nested(restricted.scale) if small.frailty else None
-        if self.setup.coordinates.loadings and not small.frailty:
+        if self.spec.coordinates.loadings and not small.frailty:
             return "loadings mean nothing without a frailty, so the test has no known distribution"
         if reason := reason or full.why_not_nested(small, constant):
             return reason
@@ -566,7 +570,7 @@ class HazardMethod(Method[Transition]):
             return f"their frailties are {full.frailty} and {small.frailty}"
         if small.frailty and restricted.grouping != self.grouping:
             return "their frailties are shared by different groups"
-        matrices = paired_designs(self.setup.sample, restricted.setup.sample)
-        if full.rounded and matrices is None and self.setup.sample and restricted.setup.sample:
+        matrices = paired_designs(self.spec.sample, restricted.spec.sample)
+        if full.rounded and matrices is None and self.spec.sample and restricted.spec.sample:
             return "their rounded times were placed differently. Fit both to the same data frame"
-        return why_not_nested(self.setup.transitions, own, matrices)
+        return why_not_nested(self.spec.transitions, own, matrices)

@@ -16,7 +16,7 @@ from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._roles import NO_ROLES, Roles, refuse_to_redraw
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitting._held import Held
+from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.frailties._base import Frailty
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._equation import Equation
@@ -40,7 +40,7 @@ class Census(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Setup(Generic[E]):
+class Specification(Generic[E]):
     transitions: Sequence[E]
     coordinates: Coordinates
     #: None once the data are removed, and for counts.
@@ -53,7 +53,7 @@ class Setup(Generic[E]):
     notes: list[str]
     roles: Roles = NO_ROLES
     #: The user's constraints, if the fit has any.
-    held: Held | None = None
+    constraints: UserConstraints | None = None
     #: For a Dask frame: the size of it all, and a random sample that is in memory.
     whole: Census | None = None
     pilot: Sample | None = None
@@ -95,7 +95,7 @@ class Setup(Generic[E]):
             weighted=state["weighted"],
             notes=list(state["notes"]),
             roles=NO_ROLES if state["roles"] is None else Roles(**state["roles"]),
-            held=held and Held(*held),
+            constraints=held and UserConstraints(*held),
             time_unit=state["time_unit"],
         )
 
@@ -112,7 +112,7 @@ class Setup(Generic[E]):
             "notes": self.notes,
             "time_unit": self.time_unit,
             "roles": self.roles._asdict(),
-            "held": self.held and tuple(self.held),
+            "held": self.constraints and tuple(self.constraints),
         }
 
     @property
@@ -158,7 +158,7 @@ class Setup(Generic[E]):
         return {transition.name: transition.route for transition in self.transitions}
 
     @property
-    def law(self) -> Frailty | None:
+    def distribution(self) -> Frailty | None:
         return self.coordinates.frailty
 
     @property

@@ -23,13 +23,13 @@ from semicompreg.data.samples._roles import (
 )
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._units import Units
-from semicompreg.fitter._method import FittedSteps, Method
+from semicompreg.fitter._fitter import FittedSteps, Fitter
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._penalty_grid import PenaltySearch
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
-from semicompreg.fitting._setup import Setup
 from semicompreg.fitting._smoothing import Smoothing, choose_penalties
+from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.hazards._knots import NOISE
 from semicompreg.inference._likelihood_ratio import spanned
@@ -90,17 +90,17 @@ class DiscreteOptions(NamedTuple):
 _SAVED = ("partition", "rule", "ill_name", "_given", "_grid")
 
 
-class DiscreteMethod(Method[Submodel]):
-    def __init__(self, setup: Setup[Submodel], plan: DiscreteOptions, cells: Floats) -> None:
+class DiscreteFitter(Fitter[Submodel]):
+    def __init__(self, spec: Specification[Submodel], plan: DiscreteOptions, cells: Floats) -> None:
         """``cells`` has each interval's table of counts."""
-        if setup.sample is not None:
-            rows = cast(IntervalSample, setup.sample).intervals
-            setup = replace(setup, censoring_weights=rows.has_weights)
-        super().__init__(setup)
+        if spec.sample is not None:
+            rows = cast(IntervalSample, spec.sample).intervals
+            spec = replace(spec, censoring_weights=rows.has_weights)
+        super().__init__(spec)
         self.plan, self.cells, self.edges = plan, cells, np.array(plan.partition)
-        self.coordinates = cast(LinearCoordinates, setup.coordinates)
+        self.coordinates = cast(LinearCoordinates, spec.coordinates)
         self.penalised = plan.penalties is None or bool((plan.penalties > 0).any())
-        self.default_cov_type = "HC0" if self.penalised or setup.censoring_weights else None
+        self.default_cov_type = "HC0" if self.penalised or spec.censoring_weights else None
 
     @classmethod
     def place(
@@ -117,9 +117,11 @@ class DiscreteMethod(Method[Submodel]):
             cells = sample.intervals.cells(sample.counts, len(edges) - 1)
             parts = place(sample, cells, trends, [*links, "logit"])
             planned = _planned(parts, plan.penalties, len(cells))
-            setup = Setup.of(parts, _coordinates(parts, planned, sample.nobs), sample, source)
+            spec = Specification.of(
+                parts, _coordinates(parts, planned, sample.nobs), sample, source
+            )
         plan = plan if plan.penalties is None else plan._replace(penalties=planned)
-        return cls(setup, plan, cells)
+        return cls(spec, plan, cells)
 
     @staticmethod
     def weigh(sample: IntervalSample, plan: DiscreteOptions) -> IntervalSample:
@@ -134,12 +136,12 @@ class DiscreteMethod(Method[Submodel]):
         plan = DiscreteOptions._make(map(options.get, _SAVED))
         planned = _planned(parts, plan.penalties, len(options["_cells"]))
         coordinates = _coordinates(parts, planned, state["nobs"])
-        setup = Setup.from_state(state, parts, coordinates, IntervalSample)
-        setup = replace(setup, censoring_weights=options.get("_censoring_weights", False))
-        method = cls(setup, plan, options["_cells"])
+        spec = Specification.from_state(state, parts, coordinates, IntervalSample)
+        spec = replace(spec, censoring_weights=options.get("_censoring_weights", False))
+        fitter = cls(spec, plan, options["_cells"])
         if state["search"] is not None:
-            method.search = state["search"]
-        return method.keeping_penalties(state.get("smoothing"))
+            fitter.search = state["search"]
+        return fitter.keeping_penalties(state.get("smoothing"))
 
     def state(self) -> Saved:
         return {**super().state(), "search": vars(self).get("search")}
@@ -147,7 +149,7 @@ class DiscreteMethod(Method[Submodel]):
     def coarsen(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> None:
         """Text that a formula only computes with may be a name, so no example of it is kept."""
         parts = []
-        for part in self.setup.transitions:
+        for part in self.spec.transitions:
             levels = {level for factor in part.design.levels.values() for level in factor}
             typical = {
                 name: value
@@ -155,30 +157,30 @@ class DiscreteMethod(Method[Submodel]):
                 if value in levels or not isinstance(value, str)
             }
             parts.append(replace(part, typical=typical))
-        self.setup = replace(self.setup, transitions=parts)
+        self.spec = replace(self.spec, transitions=parts)
 
     def afresh(self, sample: Sample) -> Self:
         sample = self.weigh(cast(IntervalSample, sample), self.plan)
         cells = sample.intervals.cells(sample.counts, len(self.cells))
-        return type(self)(replace(self.setup, sample=sample), self.plan, cells)
+        return type(self)(replace(self.spec, sample=sample), self.plan, cells)
 
     def with_own_terms(self) -> Self:
         """Censoring weights rest on other subjects, so they are no part of one's own likelihood."""
         if self.plan.rule[1] != "weighted":
             return self
-        return cast(Self, _OwnTerms(self.setup, self.plan, self.cells).afresh(self.sample))
+        return cast(Self, _OwnTerms(self.spec, self.plan, self.cells).afresh(self.sample))
 
     @property
     def attributes(self) -> Saved:
-        found = {"_cells": self.cells, "_censoring_weights": self.setup.censoring_weights}
+        found = {"_cells": self.cells, "_censoring_weights": self.spec.censoring_weights}
         return dict(zip(_SAVED, self.plan, strict=True)) | found
 
     @property
     def sample(self) -> IntervalSample:
-        return cast(IntervalSample, self.setup.rows)
+        return cast(IntervalSample, self.spec.rows)
 
     def find_roles(self, arguments: Sequence[str] | None) -> Roles:
-        sample, death = self.sample, self.setup.transitions[1].design
+        sample, death = self.sample, self.spec.transitions[1].design
         frames = [p.frame.iloc[sample.first_records] for p in sample.parts]
         frames[1] = frames[1].drop(columns=self.plan.ill_name)
         roles = history_roles(frames, sample.histories, arguments, [1])
@@ -212,7 +214,7 @@ class DiscreteMethod(Method[Submodel]):
     @cached_property
     def penalties(self) -> list[Penalty]:
         """One for each part's baseline, even if it is 0, and then those of the terms."""
-        coordinates, parts, found = self.coordinates, self.setup.transitions, []
+        coordinates, parts, found = self.coordinates, self.spec.transitions, []
         given = self.plan.penalties
         for j, (part, rough) in enumerate(zip(parts, coordinates.roughness, strict=True)):
             rows = np.zeros((len(rough), len(coordinates.names)))
@@ -229,18 +231,18 @@ class DiscreteMethod(Method[Submodel]):
         """The AIC's search as a table, with a column for each penalty; and the best parameters."""
         penalties, values = self.penalties, np.zeros(len(self.penalties))
         if len(penalties) > 3:
-            values = choose_penalties(self.unpenalised, penalties, self.setup.census).values
+            values = choose_penalties(self.unpenalised, penalties, self.spec.census).values
         values[:3] = [np.nan if own.given is None else 0.0 for own in penalties[:3]]
         search = PenaltySearch(
             self.unpenalised,
             penalties,
             values,
-            self.setup.nobs,
+            self.spec.nobs,
             self.plan.grid,
             cost=mean_design_effect(self.sample),
         )
         tried, table, start = search.run()
-        names = [*self.setup.routes, *(own.name for own in penalties[3:])]
+        names = [*self.spec.routes, *(own.name for own in penalties[3:])]
         return pd.DataFrame(tried, columns=names).join(table), start
 
     @cached_property
@@ -257,11 +259,11 @@ class DiscreteMethod(Method[Submodel]):
 
     def estimate_from(self, problem: Problem, found: Found) -> Estimate:
         estimate = super().estimate_from(problem, found)
-        limits = estimate.limits | undetermined(estimate, self.setup.transitions[2], self.cells)
+        limits = estimate.limits | undetermined(estimate, self.spec.transitions[2], self.cells)
         return replace(estimate, limits=limits)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
-        parts, labels = self.setup.transitions, band_labels(self.edges)
+        parts, labels = self.spec.transitions, band_labels(self.edges)
         sentences = describe_empty_cells(estimate, parts, self.sample, self.cells, labels)
         if sentences:
             sentences += self.offer_priors()
@@ -269,7 +271,7 @@ class DiscreteMethod(Method[Submodel]):
         return sentences
 
     def explain_failure(self, found: Found) -> str:
-        return describe_thin_table(self.setup.transitions[2], self.cells)
+        return describe_thin_table(self.spec.transitions[2], self.cells)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -280,10 +282,10 @@ class DiscreteMethod(Method[Submodel]):
     def why_not_nested(self, restricted: Self) -> str | None:
         if restricted.smoothing.values.any():
             return "the restricted fit is penalised"
-        samples = self.setup.sample, restricted.setup.sample
+        samples = self.spec.sample, restricted.spec.sample
         responses = [own.histories.as_array() for own in samples if own]
-        for j, big in enumerate(self.setup.transitions):
-            small = restricted.setup.transitions[j]
+        for j, big in enumerate(self.spec.transitions):
+            small = restricted.spec.transitions[j]
             if big.link_name != small.link_name:
                 return "their links differ"
             within = spanned(big.baseline.basis[:, 1:], small.baseline.basis[:, 1:])
@@ -303,8 +305,8 @@ class DiscreteMethod(Method[Submodel]):
         return parts[which].matrix[records]
 
     def code(self, exog: Frame, formula: bool, changes: Changes) -> tuple[list[Floats], pd.Index]:
-        name, sample = self.plan.ill_name, self.setup.sample
-        coded = code_parts(self.setup.transitions, name, exog, formula, changes)
+        name, sample = self.plan.ill_name, self.spec.sample
+        coded = code_parts(self.spec.transitions, name, exog, formula, changes)
         # The fit's own data may have a column of that name, with another meaning.
         usual = sample is not None and name in sample.table.columns
         if Population(*coded, exog).has_column(name) and not usual:
@@ -335,7 +337,7 @@ class DiscreteMethod(Method[Submodel]):
             part.frame.iloc[records].drop(columns=self.plan.ill_name, errors="ignore")
             for part in self.sample.parts
         ]
-        return as_exog(self.setup, frames)
+        return as_exog(self.spec, frames)
 
     def times_to_score(self, origins: Floats, length: float) -> Floats:
         if np.ptp(origins):
@@ -353,16 +355,16 @@ class DiscreteMethod(Method[Submodel]):
         changes: Changes,
         steps: FittedSteps = None,
     ) -> Job:
-        setup, asked = self.setup, read_steps(self.edges, request)
-        refuse_future_onsets(setup.roles, [] if asked.ill else [1], True)
-        all_alike = setup.sample is None and setup.n_coefficients == 1
+        spec, asked = self.spec, read_steps(self.edges, request)
+        refuse_future_onsets(spec.roles, [] if asked.ill else [1], True)
+        all_alike = spec.sample is None and spec.n_coefficients == 1
         settings = request.settings(changes)
-        periods = [choose_population(setup, exog, own, self.code, all_alike) for own in settings]
+        periods = [choose_population(spec, exog, own, self.code, all_alike) for own in settings]
         linear = [predictors(self.coordinates, own.matrices) for own in periods]
         # An interval has the covariates that hold at its start, as in the fit.
         period = np.searchsorted(request.changes, self.edges * (1 + NOISE), side="right")
         index, times = periods[0].index, asked.times
-        chain = IntervalChain(setup.transitions, [linear[j] for j in period], working, index, asked)
+        chain = IntervalChain(spec.transitions, [linear[j] for j in period], working, index, asked)
         return Job(periods[0], np.arange(len(index)), times, np.ones(len(times)), chain.blocks)
 
     def replica(self, params: Floats, rng: np.random.Generator) -> Replica:
@@ -385,7 +387,7 @@ class DiscreteMethod(Method[Submodel]):
         linear, working = self.linear, self.working(params)
         values = [own.value(working, interval, record) for own in linear]
         values.append(linear[1].value(working, interval, record + len(linear[0].covariates)))
-        links = [part.link_name for part in self.setup.transitions[:2]]
+        links = [part.link_name for part in self.spec.transitions[:2]]
         onset, death = draw_intervals(subject, interval, values, links, ill, rng)
         times = within(edges, seen.entry, onset, death, rng)
         new = observe(seen.entry, end, np.where(ill, seen.onset, times[0]), times[1])
@@ -400,13 +402,13 @@ class DiscreteMethod(Method[Submodel]):
         columns = variables(sample, drawn.first_records)
         columns = {name: own for name, own in columns.items() if name not in changing}
         columns |= {} if ids is None else {"id": ids.array}
-        return as_replica(drawn, self.setup.source.response, response_frame(new, False), columns)
+        return as_replica(drawn, self.spec.source.response, response_frame(new, False), columns)
 
     def check_parametric(self) -> None:
         refuse_to_redraw_unseen(self.unseen > 0)
 
 
-class _OwnTerms(DiscreteMethod):
+class _OwnTerms(DiscreteFitter):
     """The stand-in that imputations are drawn from."""
 
     @staticmethod

@@ -13,7 +13,7 @@ import numpy as np
 
 from semicompreg._util._exceptions import BoundaryWarning, warn
 from semicompreg._util._types import Floats, Frame, Params, Saved
-from semicompreg.continuous._hazard_method import HazardMethod
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._scale import Scale
 from semicompreg.continuous._structure import Structure
 from semicompreg.data.frames._status import means_censoring
@@ -24,7 +24,7 @@ from semicompreg.data.samples._units import Units
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._limits import check_parameters
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._setup import Setup
+from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import Events, Spells
@@ -51,7 +51,7 @@ def scale_of(kind: type[Structure]) -> Scale:
     return Scale() if kind.has_paths else VisitScale()
 
 
-class TalliedMethod(HazardMethod):
+class MultiStateFitter(HazardFitter):
     structure: SpellStructure
 
     @classmethod
@@ -79,31 +79,31 @@ class TalliedMethod(HazardMethod):
         check_parameters(transitions)
         total = int(sum(transition.events for transition in transitions))
         facts = Source("counts", "formulaic", "events and exposure"), total, False, notes
-        setup = Setup(transitions, Coordinates(transitions, None), None, *facts)
-        method = cls(setup, structure, Scale())
+        spec = Specification(transitions, Coordinates(transitions, None), None, *facts)
+        fitter = cls(spec, structure, Scale())
         totals = [(pair, e.sum(), round(x.sum(), 6)) for pair, (_, e, x) in counts.items()]
-        method.cells, method.fingerprint = cells, repr(totals)
-        return method
+        fitter.cells, fitter.fingerprint = cells, repr(totals)
+        return fitter
 
     @classmethod
     def load(cls, state: Saved) -> Self:
         options = state["options"]
         kind = VisitStructure if "_exact" in options else SpellStructure
-        method = cls.from_state(state, kind, scale_of(kind))
+        fitter = cls.from_state(state, kind, scale_of(kind))
         bands = zip(options["_routes"], options["_bands"], strict=True)
-        method.cells = {name: BandCounts(*own) for name, own in bands if own}
+        fitter.cells = {name: BandCounts(*own) for name, own in bands if own}
         if state.get("exposure") is not None:
-            method.weighted_exposure = state["exposure"]
+            fitter.weighted_exposure = state["exposure"]
         if "_late_entries" not in options:  # format 1; without the rows, assume that some do
-            sample = cast(SpellSample | None, method.setup.sample)
+            sample = cast(SpellSample | None, fitter.spec.sample)
             late = 1 if sample is None else int(sample.enters_late.sum())
-            method.structure = replace(method.structure, late_entries=late)
-        return method
+            fitter.structure = replace(fitter.structure, late_entries=late)
+        return fitter
 
     def state(self) -> Saved:
         state = super().state()
-        state["options"]["_bands"] = [tuple(self.cells.get(name, ())) for name in self.setup.routes]
-        return state | {"exposure": self.weighted_exposure if self.setup.weighted else None}
+        state["options"]["_bands"] = [tuple(self.cells.get(name, ())) for name in self.spec.routes]
+        return state | {"exposure": self.weighted_exposure if self.spec.weighted else None}
 
     @cached_property
     def cells(self) -> dict[str, BandCounts]:
@@ -113,13 +113,13 @@ class TalliedMethod(HazardMethod):
     @cached_property
     def weighted_exposure(self) -> dict[str, Floats] | None:
         """None in a weighted fit that was saved in format 1 without its data."""
-        if not self.setup.has_data:
+        if not self.spec.has_data:
             return None
         return {name: c.exposure for name, c in self._count(True).items()}
 
     def exposure(self, name: str) -> Floats:
         """Each band's time at risk in the population that the sample stands for."""
-        if not self.setup.weighted:
+        if not self.spec.weighted:
             return self.cells[name].exposure
         if self.weighted_exposure is None:
             raise ValueError("This fit was saved without its weighted time at risk. Fit it again.")
@@ -130,16 +130,16 @@ class TalliedMethod(HazardMethod):
         return self.structure.clocks.get(list(self.structure.routes).index(name), False)
 
     def _count(self, weighted: bool) -> dict[str, BandCounts]:
-        transitions = enumerate(self.setup.transitions)
+        transitions = enumerate(self.spec.transitions)
         banded = {k: t for k, t in transitions if t.hazard.stepwise and t.is_plain}
         if not banded:
             return {}
         if self.remote:
             parts = self.remote.each(
-                self, lambda own: cast(TalliedMethod, own)._count(weighted), "Counting"
+                self, lambda own: cast(MultiStateFitter, own)._count(weighted), "Counting"
             )
             return {name: BandCounts.merged([own[name] for own in parts]) for name in parts[0]}
-        paths, sample = self.observed, self.setup.rows
+        paths, sample = self.observed, self.spec.rows
         weights = sample.total_weights if weighted else sample.counts
         return {
             t.name: BandCounts.tally(t.hazard.breaks, paths.spells[k], paths.events[k], weights)
@@ -154,11 +154,11 @@ class TalliedMethod(HazardMethod):
         if self.remote:
             parts = self.remote.each(
                 self,
-                lambda part: cast(TalliedMethod, part).cells_by_stratum(k, weighted),
+                lambda part: cast(MultiStateFitter, part).cells_by_stratum(k, weighted),
                 "Counting",
             )
             return [BandCounts.merged(list(stratum)) for stratum in zip(*parts, strict=True)]
-        sample, transition = self.setup.rows, self.setup.transitions[k]
+        sample, transition = self.spec.rows, self.spec.transitions[k]
         weights = sample.total_weights if weighted else sample.counts
         spells, events = self.observed.spells[k], self.observed.events[k]
         codes = transition.stratum_of(self.matrices[k])
@@ -177,19 +177,19 @@ class TalliedMethod(HazardMethod):
 
     @property
     def has_only_rates(self) -> bool:
-        plain = not (self.setup.n_coefficients or self.setup.law or self.setup.held)
-        return plain and all(t.hazard.stepwise and t.offset is None for t in self.setup.transitions)
+        plain = not (self.spec.n_coefficients or self.spec.distribution or self.spec.constraints)
+        return plain and all(t.hazard.stepwise and t.offset is None for t in self.spec.transitions)
 
     def closed_form(self) -> Estimate | None:
         """The counts that outlive the rows have no sampling weights."""
-        if not self.is_closed_form or (self.setup.weighted and not self.setup.has_data):
+        if not self.is_closed_form or (self.spec.weighted and not self.spec.has_data):
             return None
-        cells = self._count(True) if self.setup.weighted else self.cells
-        return closed_form(list(cells.values()), self.setup.coordinates.names)
+        cells = self._count(True) if self.spec.weighted else self.cells
+        return closed_form(list(cells.values()), self.spec.coordinates.names)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
         if isinstance(self.structure, VisitStructure):
-            sentences, rest = describe_unidentified(estimate, self.setup.transitions)
+            sentences, rest = describe_unidentified(estimate, self.spec.transitions)
             if sentences:
                 sentences += self.offer_priors() * (rest.limits.keys() <= {"log_theta"})
                 warn(" ".join(sentences), BoundaryWarning)
@@ -202,38 +202,38 @@ class TalliedMethod(HazardMethod):
     def unpenalised(self) -> Problem:
         if self.structure.size:
             return super().unpenalised
-        block, coordinates = CellBlock(list(self.cells.values())), self.setup.coordinates
+        block, coordinates = CellBlock(list(self.cells.values())), self.spec.coordinates
         likelihood = Likelihood(lambda keep: [(1.0, block)])
         return self.holding(Problem(coordinates, likelihood, np.ones(len(coordinates.names))))
 
     def observed_stays(self, units: Units, by: By) -> Observed:
         self.structure.require_paths()
-        sample, own = cast(SpellSample, self.setup.rows), self.structure
+        sample, own = cast(SpellSample, self.spec.rows), self.structure
         return Observed.of_spells(sample, units, grouping_of(sample, by), own.states, own.pairs)
 
     def why_not_nested(self, restricted: Self) -> str | None:
         """Transitions are compared by position, so the restricted model's are put in this order."""
-        setup, own, names = restricted.setup, restricted.structure, list(restricted.setup.routes)
-        if set(names) == set(self.setup.routes):
-            order = [names.index(name) for name in self.setup.routes]
-            rows = setup.sample
+        spec, own, names = restricted.spec, restricted.structure, list(restricted.spec.routes)
+        if set(names) == set(self.spec.routes):
+            order = [names.index(name) for name in self.spec.routes]
+            rows = spec.sample
             rows = rows and replace(rows, parts=[rows.parts[k] for k in order])
-            transitions, restricted = [setup.transitions[k] for k in order], copy.copy(restricted)
-            restricted.setup = replace(setup, transitions=transitions, sample=rows)
+            transitions, restricted = [spec.transitions[k] for k in order], copy.copy(restricted)
+            restricted.spec = replace(spec, transitions=transitions, sample=rows)
             restricted.structure = replace(own, resets=[own.resets[k] for k in order])
         return super().why_not_nested(restricted)
 
     def transition_named(self, key: object) -> str:
-        return name_of(cast(TransitionKey, key), self.setup.routes)
+        return name_of(cast(TransitionKey, key), self.spec.routes)
 
     def as_reported(self, estimate: Estimate) -> Floats:
         """A band without exposure has no estimate."""
-        unknown = np.isnan(estimate.at_limits(self.setup.coordinates.names)) & self.is_closed_form
+        unknown = np.isnan(estimate.at_limits(self.spec.coordinates.names)) & self.is_closed_form
         return np.where(unknown, np.nan, estimate.params)
 
     def working(self, params: Params, name: str = "params") -> Floats:
         """Nor has it any bearing on the likelihood."""
-        size = len(self.setup.coordinates.names)
+        size = len(self.spec.coordinates.names)
         if self.is_closed_form and not isinstance(params, Mapping) and np.shape(params) == (size,):
             params = params.fillna(0.0) if hasattr(params, "fillna") else np.nan_to_num(params)
         return super().working(params, name)
