@@ -56,15 +56,24 @@ def test_quickstart_prints_both_fits_and_no_warning():
 
 @pytest.mark.slow
 def test_benchmark_runs_without_r():
-    script = ROOT / "benchmarks" / "illness_death.py"
-    command = [sys.executable, script, "--n", "1000", "--repeats", "1"]
-    assert "no comparison" in subprocess.check_output(command, text=True, env={"PATH": ""})
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks.timings.illness_death",
+        "--n",
+        "1000",
+        "--repeats",
+        "1",
+    ]
+    assert "no comparison" in subprocess.check_output(
+        command, text=True, env={"PATH": ""}, cwd=ROOT
+    )
 
 
 @pytest.mark.slow
 def test_the_studies_run_and_resume(tmp_path):
-    command = [sys.executable, ROOT / "benchmarks" / "studies.py", "--only", "additive-0.8"]
+    command = [sys.executable, "-m", "benchmarks.studies.papers", "--only", "additive-0.8"]
     command += ["--jobs", "1", "--folder", tmp_path, "--page", tmp_path / "page.md", "--share"]
     for share, lines in (("0.002", 3), ("0.003", 4)):
-        subprocess.run([*command, share], check=True, capture_output=True)
+        subprocess.run([*command, share], cwd=ROOT, check=True, capture_output=True)
         assert len((tmp_path / "additive-0.8.jsonl").read_text().splitlines()) == lines

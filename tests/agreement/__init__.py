@@ -3,5 +3,6 @@
 ``options`` lists what can be combined, and ``cover`` picks cases that hold every pair. ``truth``
 gives a case its process, ``lives`` draws from it, and ``cohorts`` observes those lives as a study
 would. The checks are in ``counts`` and ``routes``, and ``run`` applies them. Only the package's
-public names are used, and none of its generators. ``benchmarks/agreement.py`` runs every case.
+public names are used, and none of its generators.
+``python -m benchmarks.studies.agreement`` runs every case.
 """

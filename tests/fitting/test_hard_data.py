@@ -1,9 +1,8 @@
 """A quick slice of the battery in benchmarks, and the cases in which it found faults."""
 
-import battery
 import numpy as np
 import pytest
-from hard_cases import FLEXIBLE, make
+from hard_cases import FLEXIBLE, OTHER_LIMIT, SOUND, judge, make
 from helpers import expected_warnings, text
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -18,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
 @pytest.mark.parametrize("seed", [*range(8, 22), *(FLEXIBLE + j for j in (8, 9, 11, 12, 13, 14))])
 @pytest.mark.slow
 def test_a_slice_ends_soundly(seed):
-    assert battery.judge(seed).end in battery.SOUND
+    assert judge(seed).end in SOUND
 
 
 @pytest.mark.parametrize(
@@ -31,14 +30,14 @@ def test_a_slice_ends_soundly(seed):
     ],
 )
 def test_known_cases(seed, end):
-    assert battery.judge(seed).end == end
+    assert judge(seed).end == end
 
 
 @pytest.mark.parametrize("seed", [445, 793, 1145])
 def test_sparse_data_need_the_scattered_starts(seed, monkeypatch):
-    assert battery.judge(seed).end in ("a maximum", "a reported boundary")
+    assert judge(seed).end in ("a maximum", "a reported boundary")
     monkeypatch.setattr(_search, "SCATTER", ())
-    assert battery.judge(seed).end in ("FAULT: a higher maximum", battery.OTHER_LIMIT)
+    assert judge(seed).end in ("FAULT: a higher maximum", OTHER_LIMIT)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,6 @@ import threading
 import joblib
 import numpy as np
 import pytest
-from common import lee_cohort
 from helpers import (
     VISITS,
     assert_same_fit,
@@ -18,6 +17,7 @@ from helpers import (
     text,
     weibull_model,
 )
+from lee_design import lee_cohort
 
 import semicompreg as sc
 from semicompreg._util import _threads

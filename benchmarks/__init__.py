@@ -1,0 +1,1 @@
+"""Timings and studies. README.md says how to run them."""

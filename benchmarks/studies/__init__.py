@@ -1,0 +1,1 @@
+"""Whether the numbers are right: bias, coverage, hard data and options in combination."""

@@ -1,0 +1,284 @@
+"""Seeded data sets that are hard to fit, each with a model, and a verdict on how its fit ends."""
+
+import warnings
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+import semicompreg as scr
+from semicompreg.simulation._truth import Cohort
+
+#: Cases take these in turn.
+MODELS = ["exact", "visits", "drop-out", "additive", "multi-state", "discrete", "exact", "exact"]
+#: Cases from this seed on have Cox or smooth baselines, and some have a smooth effect.
+FLEXIBLE = 10_000
+#: From this seed on they are states seen at visits.
+PANEL = 20_000
+GRAPHS = [
+    {1: [2, 4], 2: [4]},
+    {1: [2, 4], 2: [1, 4]},
+    {1: [2, 4], 2: [1, 3, 4], 3: [2, 4]},
+    {1: [2], 2: [3], 3: [4]},
+    {1: [2], 2: [3], 3: [1]},
+]
+TIMES = ["L", "Y1", "Y2", "last_healthy", "first_ill"]
+EXACT = "Surv3(L, Y1, d1, Y2, d2)"
+VISITS = "Surv3Interval(L, last_healthy, first_ill, d1, Y2, d2)"
+FRAILTIES = [None, "gamma", "gamma", "inverse-gaussian", "lognormal"]
+
+
+class Case(NamedTuple):
+    name: str
+    kind: Any
+    formula: str
+    data: pd.DataFrame
+    options: dict[str, Any]
+
+    def model(self) -> Any:
+        return self.kind.from_formula(self.formula, self.data, **self.options)
+
+
+class _Draws:
+    def __init__(self, seed: int) -> None:
+        self.name, self.rng = MODELS[seed % len(MODELS)], np.random.default_rng(seed)
+        self.exact = self.name not in ("visits", "drop-out")
+        self.origin, self.unit = self.pick(0, 0, 0, 65), self.pick(1, 1, 365.25, 3.156e7)
+
+    def pick(self, *choices: Any) -> Any:
+        return choices[self.rng.integers(len(choices))]
+
+    def cohort(self) -> pd.DataFrame:
+        """In years. A follow-up of 0.7 censors about 90%, and a rare illness is 20 times rarer."""
+        pick, rng = self.pick, self.rng
+        n = pick(30, 60, 150, 150, 400, 400, *((1500, 5000) if self.exact else (1000,)))
+        theta, end, rare = pick(0, 0.3, 1, 3, 10), pick(0.7, 4, 10, 10), pick(0, 0, 0, -3)
+        truth = {"log_theta": np.log(theta)} if theta else {}
+        design = {"frailty": "gamma" if theta else None, "follow_up": end, "rng": rng}
+        design["entry"] = pick(0, lambda rng, size: rng.uniform(0, 3, size))
+
+        def covariates(rng: np.random.Generator, size: int) -> dict[str, Any]:
+            return {"x": rng.normal(size=size), "z": rng.binomial(1, 0.4, size)}
+
+        if self.name == "additive" and pick(0, 1):
+            truth |= {"h1.rate_1": 0.1 * np.exp(rare), "h2.rate_1": 0.05, "h3.rate_1": 0.2}
+            return scr.simulate_additive(
+                n, truth | {"h2.z": 0.05}, covariates, **design, frailty_mean=0.1
+            )
+        truth |= {"h1.x": 0.4, "h2.z": -0.4, "h3.x": 0.2}
+        for k in range(1, 6 if self.name == "drop-out" else 4):
+            truth[f"h{k}.log_kappa"] = -2.3 + rare * (k == 1)
+            truth[f"h{k}.log_alpha"] = rng.uniform(-0.3, 0.6)
+        generate = scr.simulate_dropout if self.name == "drop-out" else scr.simulate_illness_death
+        return generate(n, truth, covariates, visits=None if self.exact else end / 5, **design)
+
+    def spoil(self, data: pd.DataFrame) -> pd.DataFrame:
+        pick, times = self.pick, data.columns.intersection(TIMES)
+        if self.name in ("additive", "discrete") and pick(0, 0, 0, 1):  # the status goes unknown
+            early = (data.d1 == 0) & (data.id % 3 == 0)
+            data["Y1"] = data.Y1.mask(early, (data.L + data.Y1) / 2)
+        if self.exact and pick(0, 0, 1):  # to the month
+            data[times] = np.ceil(data[times] * 12) / 12
+        data[times] = (data[times] + self.origin) * self.unit
+        data["x"] = pick(data.x, data.x, 1e6 * data.x + 1e7, data.z + 1e-4 * data.x)
+        data["z"] = pick(data.z, data.z, data.z, data.z * (1 - data.d1))  # separation
+        return data
+
+    def options(self, data: pd.DataFrame) -> dict[str, Any]:
+        pick = self.pick
+        if self.name == "discrete":
+            form = pick("unstructured", scr.PSpline(5))
+            return {
+                "partition": np.linspace(self.origin * self.unit, data.Y2.max(), 7),
+                "baseline": {"p1": form, "p2": form, "local": pick(form, "constant")},
+                "rule": "nearest",
+                "penalty": pick(0, 1),
+                "link": pick("logit", "logit", "logit", "cloglog", "probit", "log"),
+            }
+        if self.name == "multi-state":
+            return {
+                "frailty": pick(*FRAILTIES),
+                "baseline": pick("exponential", "weibull", "gompertz"),
+                "clock": "markov",
+                "id": "id",
+                "transitions": {"healthy": ["ill", "dead"], "ill": "dead"},
+            }
+        shared = {
+            "clock": pick("markov", "semi-markov"),
+            "frailty_at": pick("origin", "origin", "entry"),
+        }
+        if self.name == "additive":
+            mean = pick(1.0, 0.1 / self.unit, None)
+            return shared | {"frailty_mean": mean, "baseline": scr.Piecewise(pick(0, 1, 3))}
+        if self.exact:
+            splines = "piecewise", "bspline", "royston-parmar"
+            more = pick(*[{}] * 8, {"groups": data.id // 5}, {"additive": "z"})
+            baseline = pick("weibull", "weibull", "weibull", "gompertz", *splines)
+            return shared | more | {"frailty": pick(*FRAILTIES), "baseline": baseline}
+        options = shared | {"frailty": pick(None, "gamma")}
+        if self.name == "visits":
+            return options | {"baseline": pick("weibull", "weibull", "exponential", "piecewise")}
+        baseline = pick("exponential", "exponential", "weibull")
+        losses = {"lost": "lost", "unseen_illness": False}
+        return options | losses | {"baseline": baseline, "clock": "markov"}
+
+
+def with_flexible_baseline(name: str, options: dict[str, Any], seed: int) -> dict[str, Any]:
+    """Cox baselines wherever they apply, in two rounds of the models out of three; else smooth."""
+    exact = name in ("exact", "multi-state") and "additive" not in options
+    baseline = "cox" if exact and seed // len(MODELS) % 3 else "smooth"
+    if name == "additive":
+        return options
+    return options | {"baseline": baseline} | ({"penalty": 0} if name == "discrete" else {})
+
+
+def _panel(seed: int) -> Case:
+    """Some rates are 20 times as low or 10 times as high, and some models have a move too many."""
+    draws, truth = _Draws(seed), {}
+    pick, rng = draws.pick, draws.rng
+    graph, theta = pick(*GRAPHS), pick(0, 0, 0.5, 2)
+    moves = [(a, b) for a, targets in graph.items() for b in targets]
+    deaths_are_dated = pick(1, 1, 0) and any(b == 4 for _, b in moves)
+    exact = [4] if deaths_are_dated else []
+    for a, b in moves:
+        truth[f"{a}_to_{b}.log_rate"] = np.log(pick(0.1, 0.2, 0.2, 0.2, 0.4, 0.4, 0.01, 2))
+        truth[f"{a}_to_{b}.x"] = pick(0, 0.4)
+    n, end = pick(30, 60, 150, 150, 400), pick(2, 6, 6)
+    data = scr.simulate_multistate(
+        n,
+        truth | ({"log_theta": np.log(theta)} if theta else {}),
+        moves,
+        lambda rng, size: {"x": rng.normal(size=size), "z": rng.binomial(1, 0.2, size)},
+        frailty="gamma" if theta else None,
+        entry=pick(0, lambda rng, size: rng.uniform(0, 3, size)),
+        follow_up=end,
+        visits=pick(end / 4, end, lambda rng, size: rng.uniform(0, end, (size, 4))),
+        exact=exact,
+        rng=rng,
+    )
+    options = {
+        "id": "id",
+        "transitions": moves + pick([], [], [(1, 3)] if 3 in graph else []),
+        "exact": exact,
+    }
+    if pick(0, 0, 1):
+        data.loc[
+            data.duplicated("id") & (data.state != 4) & (rng.random(len(data)) < 0.3), "state"
+        ] = 99
+        options["censored"] = 99
+    data["time"] = (data.time + draws.origin) * draws.unit
+    data["x"] = pick(data.x, data.x, 1e6 * data.x + 1e7)
+    baseline = pick(*["exponential"] * 5, "gompertz", "weibull", scr.Piecewise(1))
+    frailty = pick(None, None, None, *FRAILTIES) if baseline == "exponential" else None
+    formula = f"Panel(time, state) ~ {pick('1', '1', 'x', 'x + z')}"
+    return Case(
+        "panel", scr.MultiState, formula, data, options | {"baseline": baseline, "frailty": frailty}
+    )
+
+
+def name_of(seed: int) -> str:
+    return "panel" if seed >= PANEL else MODELS[seed % len(MODELS)]
+
+
+#: A decorator for data that were picked by seed. It fixes the batches in which they are drawn.
+fixed_batches = patch.multiple(
+    Cohort,
+    _batch_size=lambda _, wanted, drawn, entered: (
+        int(1.1 * wanted * (drawn + 1) / (entered + 1)) + 20
+    ),
+    _some_of=lambda _, entrants, wanted: np.sort(entrants)[:wanted],
+)
+
+
+@fixed_batches
+def make(seed: int) -> Case:
+    if seed >= PANEL:
+        return _panel(seed)
+    draws = _Draws(seed)
+    data = draws.spoil(draws.cohort())
+    options, response = draws.options(data), EXACT if draws.exact else VISITS
+    if seed >= FLEXIBLE:
+        options = with_flexible_baseline(draws.name, options, seed)
+    if draws.name != "discrete":
+        options["rounding"] = "exact"
+    if draws.name == "multi-state":
+        times, status = {"ill": "Y1", "dead": "Y2"}, {"ill": "d1", "dead": "d2"}
+        data = scr.spells_from_wide(data, times, status, entry="L", id="id")
+        response = "Spell(start, stop, from_state, to_state)"
+    kinds = {
+        "drop-out": scr.DropoutIllnessDeath,
+        "additive": scr.AdditiveIllnessDeath,
+        "multi-state": scr.MultiState,
+        "discrete": scr.LongitudinalBivariate,
+    }
+    x = "s(x)" if seed >= FLEXIBLE and seed % 5 == 0 and draws.name != "additive" else "x"
+    right = x if "additive" in options else f"{x} + z"
+    return Case(
+        draws.name, kinds.get(draws.name, scr.IllnessDeath), f"{response} ~ {right}", data, options
+    )
+
+
+#: Estimates at infinity can have several limits. The fit has warned that it ended at one.
+OTHER_LIMIT = "a reported boundary, below another start's"
+SOUND = [
+    "a maximum",
+    "a reported boundary",
+    OTHER_LIMIT,
+    "no maximum, with the cause",
+    "refused, with the cause",
+]
+#: How far the other starts lie from the usual one, in units of a log hazard or log odds.
+SPREADS = (0.2, 0.5, 1.0)
+
+
+class Verdict(NamedTuple):
+    end: str
+    #: What was maximised, with any penalty; NaN unless the fit converged.
+    value: float = np.nan
+
+
+def judge(seed: int, **changes: Any) -> Verdict:
+    """``changes`` replace the case's own options."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        warnings.simplefilter("error", RuntimeWarning)
+        try:
+            case = make(seed)
+            fit = case._replace(options=case.options | changes).model().fit()
+            str(fit.summary())
+        except scr.DataError:
+            return Verdict("refused, with the cause")
+        except Exception as error:
+            return Verdict(f"FAULT: {type(error).__name__}")
+    warned = {warning.category for warning in caught}
+    if not fit.converged:
+        if ConvergenceWarning in warned:
+            return Verdict("no maximum, with the cause")
+        return Verdict("FAULT: silent failure")
+    if not np.isfinite([fit.llf, *fit.bse.drop(fit.at_boundary, errors="ignore")]).all():
+        return Verdict("FAULT: unexplained NaN")
+    return _against_other_starts(fit, scr.BoundaryWarning in warned, np.random.default_rng(seed))
+
+
+def _against_other_starts(fit: Any, warned: bool, rng: np.random.Generator) -> Verdict:
+    """Each start gets one local maximisation, so this does not repeat the fit's own search."""
+    model, problem = fit.model, fit.model._fitter.problem
+    if not abs(model.loglike(fit.params) - fit.llf) < 1e-3:
+        return Verdict("FAULT: llf is not that of params")
+    penalised, top = model._fitter.problem_at(model._fitter.working(fit.params))
+    penalised = penalised.penalised(problem.share)
+    value = penalised.objective(top).value
+    if penalised.climb(top + rng.normal(0, 0.01, len(top)), 5).at.value > value + 0.01:
+        return Verdict("FAULT: false convergence", value)
+    for spread in SPREADS:
+        start = np.append(problem.coordinates.start(), 0.0)[: model.k_params]
+        start += rng.normal(0, spread, len(start))
+        higher_theta = rng.uniform(0, 3)
+        if model.frailty is not None:
+            start[-1] += higher_theta
+        rival = problem.climb(start, 60)
+        if rival.converged and rival.at.value > value + 0.01:
+            return Verdict(OTHER_LIMIT if warned else "FAULT: a higher maximum", value)
+    return Verdict("a reported boundary" if fit.at_boundary else "a maximum", value)
