@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
@@ -10,9 +10,18 @@ from numbers import Integral
 
 from statsmodels.tools.sm_exceptions import MissingDataError
 
+from semicompreg._util._notes import Message, Note, added_up, form_of
+
 
 class DataError(ValueError):
     """The data or the formula cannot be used as given."""
+
+    #: The message as a value, if it counts rows.
+    _note: Note | None = None
+    #: The notes on rows that were left out, which the message gives as a possible cause.
+    _losses: Sequence[Message] = ()
+    #: The name of the column, if the fault is that the data have none of that name.
+    _absent_column: Hashable = None
 
 
 class IncompleteDataError(DataError, MissingDataError):
@@ -22,9 +31,40 @@ class IncompleteDataError(DataError, MissingDataError):
 class NoRowsError(DataError):
     """Nothing is left to use. In one partition of many, that is no fault."""
 
-    def __init__(self, message: str, notes: Sequence[str] = ()) -> None:
+    def __init__(self, message: str, notes: Sequence[Message] = ()) -> None:
         super().__init__(message)
         self.notes = notes
+
+
+def data_error(note: Note, kind: type[DataError] = DataError) -> DataError:
+    """The error that words this note, and keeps it so that partitions can add up their counts."""
+    error = kind(str(note))
+    error._note = note
+    return error
+
+
+def add_losses(error: DataError, losses: Sequence[Message]) -> None:
+    """End the error's message with those of these notes on lost rows that it does not yet have."""
+    known = [*error._losses, *(error.notes if isinstance(error, NoRowsError) else ())]
+    new = [note for note in losses if note not in known]
+    if new:
+        error._note = _note_of(error)
+        error._losses = [*error._losses, *new]
+        error.args = (f"{error} This may follow from the rows lost earlier. {Note.joined(new)}",)
+
+
+def merged_error(errors: Sequence[DataError]) -> DataError:
+    """The first of the partitions' errors, with the counts of all that are like it."""
+    form = form_of(_note_of(errors[0]))
+    alike = [error for error in errors if form_of(_note_of(error)) == form]
+    merged = data_error(Note(*added_up(map(_note_of, alike))), type(errors[0]))
+    merged._absent_column = errors[0]._absent_column
+    add_losses(merged, added_up(note for error in alike for note in error._losses))
+    return merged
+
+
+def _note_of(error: DataError) -> Note:
+    return error._note or Note(str(error))
 
 
 class DataWarning(UserWarning):
@@ -43,7 +83,7 @@ class ExtrapolationWarning(UserWarning):
     """A prediction reaches times at which the data have no one at risk."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
+def warn(message: Message, category: type[Warning]) -> None:
     """Warn at the line of the user's code, however deep in the package the call is."""
     if _QUIET.get() or category in (said := _SAID.get() or []):
         return
@@ -53,11 +93,11 @@ def warn(message: str, category: type[Warning]) -> None:
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(str(message), category, stacklevel=level)
 
 
 #: A warning's message and category.
-Said = tuple[str, type[Warning]]
+Said = tuple[Message, type[Warning]]
 _INSIDE = ("semicompreg", "contextlib", "functools")
 _QUIET = ContextVar("quiet", default=False)
 _SAID: ContextVar[list[type] | None] = ContextVar("said", default=None)

@@ -16,6 +16,10 @@ from semicompreg._util._exceptions import (
     read_flag,
     warn,
 )
+from semicompreg._util._notes import (
+    NoteKind,
+    is_of_kind,
+)
 from semicompreg._util._types import Floats, Frame, Ints, Saved, Times
 from semicompreg.assessment._assessment import Assessment
 from semicompreg.assessment._censoring import FEW, Censoring, as_numbers, read_censoring
@@ -221,7 +225,7 @@ def assess(
         task = ScoringTask.of(fitter, seen, target)
         exog = fitter.variables_at(task.outcomes.rows, task.outcomes.origin)
         return task.scored(task.risks(fit, exog, slice(None)), exog, captions)
-    if spec.source.response.startswith("Panel("):
+    if isinstance(fitter, HazardFitter) and not fitter.structure.has_paths:
         observe(None)  # refuses, as it does for the fit's own rows
     if captions.of_illness and spec.roles.varying and options.keys() & {"id", "time_varying"}:
         raise TypeError(
@@ -247,10 +251,9 @@ def assess(
     frame = in_pandas(data, [formula, *variables, *listed(target.by), *options.values()])
     with collecting() as said:
         sample, seen = observe_sample({"formula": formula, "data": frame, "options": options})
-    # The last note then says that prevalent cases are kept, which holds of a fit and not of scores.
-    has_prevalent = seen.histories is not None and seen.histories.prevalent.any()
     for message, category in said:
-        if not (has_prevalent and message is sample.notes[-1]):
+        # A fit keeps prevalent cases, but scores do not.
+        if not is_of_kind(message, NoteKind.PREVALENT_KEPT):
             warn(message, category)
     seen = replace(seen, by=grouping_of(sample, target.by))
     task = ScoringTask.of(fitter, seen, target)

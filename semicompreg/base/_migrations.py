@@ -1,5 +1,6 @@
 """From each released format of saved fits to the next. Only this file knows the old ones."""
 
+import re
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -7,6 +8,13 @@ import numpy as np
 from semicompreg._util._types import Floats, Saved
 from semicompreg.fitting._jump_errors import bands_of
 from semicompreg.hazards._cox import StepsKey
+
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_ITEM = rf"""(?:{_QUOTED}|[^()'"])"""
+#: A count with its labels, such as "3 rows (index 4, 17, 22)". A label may be text or a tuple.
+_COUNT_WITH_LABELS = re.compile(
+    rf"(\d[\d,]*) (row|subject)s? \(((?:{_ITEM}|\((?:{_ITEM}|\({_ITEM}*\))*\))*)\)"
+)
 
 
 def _from_format_1(packed: Saved) -> Saved:
@@ -19,12 +27,13 @@ def _from_format_1(packed: Saved) -> Saved:
 
 
 def _from_format_2(packed: Saved) -> Saved:
-    """Format 3 has the unit of time and the follow-up as values, and Cox errors by baseline.
+    """Format 3 has notes, the unit of time and the follow-up as values, and Cox errors by baseline.
 
     A smooth baseline had no trend in t.
     """
     for model, fit in _models_and_fits(packed["state"]):
         model["time_unit"] = _time_unit(model)
+        model["notes"] = [_with_labels_apart(sentence) for sentence in model["notes"]]
         steps = fit["estimate"].get("steps", {}) if fit else {}
         for k, transition in enumerate(model["transitions"]):
             if "window" in transition:
@@ -62,6 +71,18 @@ def _time_unit(model: Saved) -> str | None:
         if found and (name not in covariates or name in model["response"]):
             return "days"
     return None
+
+
+def _with_labels_apart(sentence: str) -> str | Saved:
+    """The saved form of a note, from which ``remove_data`` can take the labels of subjects."""
+    opening, *rest = _COUNT_WITH_LABELS.split(sentence)
+    if not rest:
+        return sentence
+    parts: list[str | Saved] = [opening]
+    for first in range(0, len(rest), 4):
+        number, noun, labels, text = rest[first : first + 4]
+        parts += [{"number": int(number.replace(",", "")), "noun": noun, "labels": labels}, text]
+    return {"kind": "other", "parts": parts}
 
 
 def _follow_up(k: int, transition: Saved, steps: dict[StepsKey, tuple[Floats, Floats]]) -> Saved:

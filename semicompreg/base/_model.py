@@ -33,7 +33,6 @@ from semicompreg.bayes._fit import fit_draws, fit_mode
 from semicompreg.bayes._priors import PriorMap
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.partitions._store import SHOWN
-from semicompreg.data.samples._notes import without_labels
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._failure import describe_early_stop
@@ -516,7 +515,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
     def _without_data(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> Self:
         """The same model without its rows. The arguments are the Cox baselines of each kind."""
         state = self._fitter.state()
-        bare = self._load(state | {"sample": None, "notes": map(without_labels, state["notes"])})
+        bare = self._load(state | {"sample": None})
         # These still have the formula's functions.
         bare.spec = replace(bare.spec, transitions=self._fitter.spec.transitions)
         bare.fingerprint = state["fingerprint"]

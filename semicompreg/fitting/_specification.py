@@ -8,6 +8,12 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import IncompleteDataError, public_caller
+from semicompreg._util._notes import (
+    Message,
+    restored_notes,
+    saved_notes,
+    without_labels,
+)
 from semicompreg._util._types import Floats, Params, Rows, Saved
 from semicompreg.data.formula._joined_design import withholding_objects
 from semicompreg.data.frames._lazy import IN_MEMORY
@@ -50,7 +56,7 @@ class Specification(Generic[E]):
     #: Whether there are sampling weights.
     weighted: bool
     #: What was left out or changed, for the summary.
-    notes: list[str]
+    notes: list[Message] | list[str]
     roles: Roles = NO_ROLES
     #: The user's constraints, if the fit has any.
     constraints: UserConstraints | None = None
@@ -85,6 +91,9 @@ class Specification(Generic[E]):
             state["sample"], [t.design for t in transitions]
         )
         source = Source(state["options"]["formula"], state["options"]["engine"], state["response"])
+        notes = restored_notes(state["notes"])
+        if sample is None:
+            notes = [without_labels(note) for note in notes]
         held = state.get("held")
         return cls(
             transitions,
@@ -93,7 +102,7 @@ class Specification(Generic[E]):
             source,
             nobs=state["nobs"],
             weighted=state["weighted"],
-            notes=list(state["notes"]),
+            notes=notes,
             roles=NO_ROLES if state["roles"] is None else Roles(**state["roles"]),
             constraints=held and UserConstraints(*held),
             time_unit=state["time_unit"],
@@ -109,7 +118,7 @@ class Specification(Generic[E]):
             "response": self.source.response,
             "nobs": self.nobs,
             "weighted": self.weighted,
-            "notes": self.notes,
+            "notes": saved_notes(self.notes),
             "time_unit": self.time_unit,
             "roles": self.roles._asdict(),
             "held": self.constraints and tuple(self.constraints),

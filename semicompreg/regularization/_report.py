@@ -69,7 +69,7 @@ def selection_report(
         "errors and p-values do not hold, and none are given.",
         *[f"The frailty variance, theta, is {fit.theta:.4g}."] * ("log_theta" in fit.names),
         *(f"{name} is {own[0]:.4g}." for name, own in fit.companions(0.05).items()),
-        *fit.spec.notes,
+        *map(str, fit.spec.notes),
     ]
     heading = f"{wording.title}, regularised: {yname or fit.spec.source.response}"
     return Report(title or "NOT CONVERGED. " * (not row.converged) + heading, facts, blocks, notes)

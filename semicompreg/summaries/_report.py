@@ -351,7 +351,7 @@ def _notes(shown: Shown) -> list[str]:
     notes += _notes_on_few_clusters(fit)
     if fit.theta and fit.estimate.converged:  # else the cause of the failure says it
         notes += wording.frailty_notes()
-    return notes + fit.spec.notes
+    return notes + [str(note) for note in fit.spec.notes]
 
 
 def _notes_on_few_clusters(fit: Fit) -> list[str]:

@@ -20,8 +20,8 @@ from helpers import (
 )
 
 import semicompreg as sc
+from semicompreg._util._notes import without_labels
 from semicompreg.continuous.partitioned import _building
-from semicompreg.data.samples._notes import without_labels
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -65,7 +65,7 @@ def both(formula, data, kind=sc.IllnessDeath, fitting=None, parts=4, **options):
 
 
 def notes(fit):
-    return sorted(map(without_labels, fit._fit.spec.notes))
+    return sorted(str(without_labels(note)) for note in fit._fit.spec.notes)
 
 
 def doubled(x):

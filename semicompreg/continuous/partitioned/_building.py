@@ -10,6 +10,9 @@ import pandas as pd
 
 from semicompreg._util._exceptions import DataError, Said, collecting
 from semicompreg._util._machine import blockwise
+from semicompreg._util._notes import (
+    Message,
+)
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._placement import place_transitions, read_forms, tally
 from semicompreg.continuous._scale import Scale
@@ -48,7 +51,7 @@ class _Told(NamedTuple):
     digest: int
     has_unseen: bool
     varying: list[str]
-    notes: list[str]
+    notes: list[Message]
     warnings: list[Said]
 
 
@@ -94,7 +97,7 @@ def place_on_partitions(
     prepare: Callable[[Formula], Prepared],
     engine: str,
     baseline: Baselines,
-    notes: Sequence[str] = (),
+    notes: Sequence[Message] = (),
 ) -> tuple[M, Sequence[str]]:
     """The method, and the text of the response's arguments. ``prepare`` runs on the workers."""
     with source.naming_columns():

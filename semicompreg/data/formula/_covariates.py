@@ -11,6 +11,9 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._notes import (
+    Message,
+)
 from semicompreg._util._types import ArrayLike, Floats, Frame, Mask, Saved
 from semicompreg.data.formula._design import Design, encode, with_specials
 from semicompreg.data.formula._engines import parse
@@ -48,7 +51,7 @@ class Covariates:
     def __init__(
         self, right: str, table: Table, engine: str, namespace: Mapping[str, object]
     ) -> None:
-        self.notes: list[str] = []
+        self.notes: list[Message] = []
         self.source = 0
         self._right, self._engine_name, self._index = right, engine, table.index
         self.specials = specials_in(right, namespace)

@@ -10,6 +10,11 @@ import pandas as pd
 from pandas.api import types
 
 from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._notes import (
+    Aside,
+    Message,
+    Note,
+)
 from semicompreg._util._plain import label
 from semicompreg._util._types import Floats, Mask, Saved
 from semicompreg.data.formula._engines import Engine, Marked
@@ -74,7 +79,7 @@ class Factors(NamedTuple):
         columns: Mapping[str, pd.Series],
         index: pd.Index,
         memory: Saved,
-        notes: list[str],
+        notes: list[Message],
         levels: list[Hashable] | None = None,
     ) -> Value:
         """With ``levels``, the factor has those categories and no others."""
@@ -171,7 +176,7 @@ def _categorical(marked: Marked, name: str, levels: list[Hashable] | None) -> Va
     position = _positions(levels, seen, name)
     unseen = [level for level in seen if level not in position]
     recoded = np.array([position.get(level, -2) for level in seen] + [-1])[codes]
-    problem = f"{name} has an unknown level ({first_few(unseen)})"
+    problem = Note(f"{name} has an unknown level ", Aside(first_few(unseen)))
     refuse_rows(recoded == -2, series.index, problem, f"{cure}{first_few(known, 10)}.")
     categories = pd.Categorical.from_codes(recoded, pd.Index(levels, dtype=object))
     numbers = np.where(recoded < 0, np.nan, recoded)[:, None]

@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError
+from semicompreg._util._notes import (
+    Message,
+)
 from semicompreg.data.formula._expression import (
     STRINGS_AND_BACKTICKS,
     Expression,
@@ -78,7 +81,7 @@ def evaluate_response(
             f"The left-hand side must be {' or '.join(kind._usage for kind in kinds)}, with its "
             f"arguments in that order and not named; got {left!r}.{hint}"
         )
-    notes: list[str] = []
+    notes: list[Message] = []
     arguments = [Expression.parse(ast.unparse(node), table.columns) for node in call.args]
     values = [_evaluate(argument, table, namespace, notes) for argument in arguments]
     response = kind._from_columns(values, [argument.text for argument in arguments], notes)
@@ -90,7 +93,7 @@ def evaluate_response(
 
 
 def _evaluate(
-    expression: Expression, table: Table, namespace: Mapping[str, object], notes: list[str]
+    expression: Expression, table: Table, namespace: Mapping[str, object], notes: list[Message]
 ) -> pd.Series:
     columns, context = gather([expression], table, namespace, _PROVIDED)
     if expression.is_name and columns:

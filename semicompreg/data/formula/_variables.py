@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError
+from semicompreg._util._notes import (
+    Message,
+)
 from semicompreg._util._types import Floats, Mask
 from semicompreg.data.formula._context import Context
 from semicompreg.data.formula._engines import builtin_name
@@ -101,7 +104,7 @@ def reading_of(name: str, uses: Iterable[Use]) -> ReadAs:
 
 
 def tidy_all(
-    columns: Mapping[str, pd.Series], uses: list[Use], notes: list[str]
+    columns: Mapping[str, pd.Series], uses: list[Use], notes: list[Message]
 ) -> dict[str, pd.Series]:
     return {name: tidy(c, name, reading_of(name, uses), notes) for name, c in columns.items()}
 

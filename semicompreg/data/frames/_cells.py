@@ -8,10 +8,16 @@ import pandas as pd
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
+from semicompreg._util._notes import (
+    Aside,
+    Count,
+    Message,
+    Note,
+)
 from semicompreg._util._types import Mask
 from semicompreg.data.frames._arrow import without_arrow
 from semicompreg.data.frames._precision import widened
-from semicompreg.data.frames._rows import counted, first_few, refuse_rows
+from semicompreg.data.frames._rows import first_few, refuse_rows
 from semicompreg.data.frames._text import clean_label
 
 #: Stata's missing values as text. SAS writes them in capitals.
@@ -25,7 +31,7 @@ def to_number(word: str) -> float:
         return np.nan
 
 
-def clean_cells(column: pd.Series, name: str, notes: list[str]) -> pd.Series:
+def clean_cells(column: pd.Series, name: str, notes: list[Message]) -> pd.Series:
     """The column with its text clean, and with blanks and Stata's missing values missing."""
     column = widened(without_arrow(column))
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
@@ -45,7 +51,7 @@ def clean_cells(column: pd.Series, name: str, notes: list[str]) -> pd.Series:
     refuse_rows(
         rows_of(isinstance(value, bytes) for value in values),
         column.index,
-        f"{name} has bytes that are not UTF-8 text ({first_few(unread, 3)})",
+        Note(f"{name} has bytes that are not UTF-8 text ", Aside(first_few(unread, 3))),
         "Name their encoding, as in pandas.read_sas(..., encoding='latin-1'), or convert the "
         "column with .str.decode('latin-1').",
     )
@@ -55,12 +61,14 @@ def clean_cells(column: pd.Series, name: str, notes: list[str]) -> pd.Series:
         for new, old in zip(values, given, strict=True)
     ]
     if rows_of(tidied).any():
-        rows = counted(rows_of(tidied).sum(), "row")
-        notes.append(f"Spaces around {name} or within it, or its accents, were tidied in {rows}.")
+        rows = Count(int(rows_of(tidied).sum()), "row")
+        notes.append(
+            Note(f"Spaces around {name} or within it, or its accents, were tidied in ", rows, ".")
+        )
     gone = rows_of(coded) | ((codes < 0) & column.notna().to_numpy())
     if gone.any():
-        rows = counted(gone.sum(), "row")
-        notes.append(f"{name} has codes such as . or .a for missing in {rows}.")
+        rows = Count(int(gone.sum()), "row")
+        notes.append(Note(f"{name} has codes such as . or .a for missing in ", rows, "."))
     values = [None if code or v == "" else v for v, code in zip(values, coded, strict=True)]
     if values == given and not gone.any():
         return column

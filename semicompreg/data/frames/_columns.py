@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._exceptions import DataError, DataWarning, data_error, warn
+from semicompreg._util._notes import (
+    Aside,
+    Message,
+    Note,
+)
 from semicompreg._util._types import Floats, Ints
 from semicompreg.data.frames._arrow import without_arrow
 from semicompreg.data.frames._cells import clean_cells, to_number
 from semicompreg.data.frames._ids import as_word, refuse_two_paddings
 from semicompreg.data.frames._precision import is_single, widened
-from semicompreg.data.frames._rows import as_series, describe_rows, first_few, refuse_rows
+from semicompreg.data.frames._rows import as_series, count_rows, first_few, refuse_rows
 from semicompreg.data.frames._status import is_blank, state_label
 
 #: How to treat text: keep it, insist on numbers, take numbers if any value is one, or take
@@ -31,7 +36,7 @@ _EXACT = 2**53
 _EXACT_IN_SINGLE = 2**24
 
 
-def tidy(column: pd.Series, name: str, reading: ReadAs, notes: list[str]) -> pd.Series:
+def tidy(column: pd.Series, name: str, reading: ReadAs, notes: list[Message]) -> pd.Series:
     """The column with a plain dtype, clean text, and numbers held as text read."""
     column = clean_cells(column, name, notes)
     dtype = column.dtype
@@ -55,7 +60,12 @@ def tidy(column: pd.Series, name: str, reading: ReadAs, notes: list[str]) -> pd.
 
 
 def _tidy_distinct(
-    cells: np.ndarray, codes: Ints, index: pd.Index, name: str, reading: ReadAs, notes: list[str]
+    cells: np.ndarray,
+    codes: Ints,
+    index: pd.Index,
+    name: str,
+    reading: ReadAs,
+    notes: list[Message],
 ) -> np.ndarray | pd.api.extensions.ExtensionArray:
     """Tidy each distinct value of a column of objects once."""
     kind = types.infer_dtype(cells)
@@ -115,7 +125,9 @@ def declared_labels(column: pd.Series) -> list[Hashable]:
     return [state_label(label) for label in column.cat.categories]
 
 
-def tidy_states(columns: list[pd.Series], names: list[str], notes: list[str]) -> list[pd.Series]:
+def tidy_states(
+    columns: list[pd.Series], names: list[str], notes: list[Message]
+) -> list[pd.Series]:
     """Columns of states. If one holds numbers, so do those that only a code like . made text."""
     tidied = [tidy(c, name, "text", notes) for c, name in zip(columns, names, strict=True)]
     kinds = [types.infer_dtype(c.dropna().unique().tolist()) for c in tidied]
@@ -149,7 +161,8 @@ def _parse_numbers(
 
     def refuse(problem: str, cure: str) -> None:
         rows = np.append(unread, False)[codes]
-        refuse_rows(rows, index, f"{name} has {problem} ({first_few(words[unread], 3)})", cure)
+        examples = Aside(first_few(words[unread], 3))
+        refuse_rows(rows, index, Note(f"{name} has {problem} ", examples), cure)
 
     if all(_COMMAS.fullmatch(word) for word in words[unread]):
         refuse(
@@ -172,14 +185,15 @@ def to_numpy_dtype(column: pd.Series) -> pd.Series:
     return column.astype(float if column.hasnans else column.dtype.numpy_dtype)
 
 
-def read_numbers(column: pd.Series, name: str, notes: list[str]) -> Floats:
+def read_numbers(column: pd.Series, name: str, notes: list[Message]) -> Floats:
     """Floats, with NaN where missing. Time differences are read as days."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return widened(column).to_numpy().astype(float)
     column = tidy(column, name, "number", notes)
     if types.is_datetime64_any_dtype(column.dtype):
-        rows = describe_rows(column.notna().to_numpy(), column.index)
-        raise DataError(f"{name} has dates where numbers are needed in {rows}. {_DATE_CURE}")
+        problem = f"{name} has dates where numbers are needed"
+        rows = count_rows(column.notna().to_numpy(), column.index)
+        raise data_error(Note(f"{problem} in ", rows, f". {_DATE_CURE}"))
     if types.is_timedelta64_dtype(column.dtype):
         notes.append(f"{name} is a time difference, which was read as days.")
         column = column / pd.Timedelta(days=1)
@@ -202,7 +216,7 @@ def refuse_days_among_numbers(column: pd.Series, name: str, time_unit: str | Non
         )
 
 
-def read_times(column: pd.Series, name: str, notes: list[str]) -> Floats:
+def read_times(column: pd.Series, name: str, notes: list[Message]) -> Floats:
     column = without_arrow(column)
     if types.infer_dtype(column) == "boolean":
         raise DataError(f"{name} is true or false, but a time is needed. Check the order.")

@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import DataError
+from semicompreg._util._exceptions import DataError, data_error
+from semicompreg._util._notes import (
+    Count,
+    Message,
+    Note,
+)
 from semicompreg._util._types import Floats, Mask
 from semicompreg.data.frames._arrow import from_foreign, is_foreign_column, without_arrow
 
 
 def counted(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+    return str(Count(count, noun))
 
 
 def listed(given: Any) -> list[Hashable]:
@@ -27,17 +32,25 @@ def first_few(values: Iterable[object], limit: int = 5) -> str:
     return ", ".join(shown + ["..."] * (len(head) > limit))
 
 
+def count_rows(mask: Mask, index: pd.Index) -> Count:
+    """The marked rows as a part of a ``Note``, which shows "3 rows (index 4, 17, 22)"."""
+    return Count(int(mask.sum()), "row", f"index {first_few(index[mask])}")
+
+
 def describe_rows(mask: Mask, index: pd.Index) -> str:
-    """Such as "3 rows (index 4, 17, 22)"."""
-    return f"{counted(mask.sum(), 'row')} (index {first_few(index[mask])})"
+    """Such as "3 rows (index 4, 17, 22)", for the text of an error or a warning.
+
+    A note needs ``count_rows``, since labels in its text would stay in a fit saved without rows.
+    """
+    return str(Note(count_rows(mask, index)))
 
 
 def refuse_rows(
-    mask: Mask, index: pd.Index, problem: str, cure: str, error: type[DataError] = DataError
+    mask: Mask, index: pd.Index, problem: Message, cure: Message, error: type[DataError] = DataError
 ) -> None:
     """Raise if the mask marks any row."""
     if mask.any():
-        raise error(f"{problem} in {describe_rows(mask, index)}. {cure}")
+        raise data_error(Note(problem, " in ", count_rows(mask, index), ". ", cure), error)
 
 
 def as_series(values: object, name: str) -> pd.Series:

@@ -17,6 +17,11 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._notes import (
+    Count,
+    Message,
+    Note,
+)
 from semicompreg._util._plain import label as plain_label
 from semicompreg._util._types import Floats
 from semicompreg.data.frames._cells import MISSING_CODE, clean_cells, to_number
@@ -127,10 +132,12 @@ def _number(label: Hashable) -> float:
     return to_number(str(label))
 
 
-def _with_counts(counts: Mapping[Hashable, int]) -> str:
+def _with_counts(counts: Mapping[Hashable, int]) -> Note:
     """Such as "'A' (12 rows), 'D' (30 rows)"."""
-    shown = [f"{label!r} ({counted(count, 'row')})" for label, count in counts.items()]
-    return ", ".join(shown[:_MOST_VALUES] + ["..."] * (len(shown) > _MOST_VALUES))
+    shown = [Note(f"{label!r} (", Count(count, "row"), ")") for label, count in counts.items()]
+    if len(shown) > _MOST_VALUES:
+        shown[_MOST_VALUES:] = [Note("...")]
+    return Note.joined(shown, ", ")
 
 
 def warn_if_backwards(column: pd.Series, name: str, cure: str | None = None) -> None:
@@ -189,7 +196,7 @@ def _as_indicator(label: Hashable) -> float:
     return _number(label)
 
 
-def _how_to_recode(column: pd.Series, name: str) -> str:
+def _how_to_recode(column: pd.Series, name: str) -> Message:
     """The labels, and the expression to write. It names a label only if that is certain."""
     counts = {
         state_label(label): int(count)
@@ -202,17 +209,18 @@ def _how_to_recode(column: pd.Series, name: str) -> str:
             f"Its values are {first_few(labels)}. If it is a time, check the order of the "
             "arguments."
         )
-    values = f"Its values are {_with_counts({label: counts[label] for label in labels})}."
+    values = Note("Its values are ", _with_counts({label: counts[label] for label in labels}), ".")
     written = name
     if not name.isidentifier():
         written = f"`{name}`" if name == column.name else f"({name})"
     deaths = [label for label in labels if means_death(label)]
     others = [label for label in labels if label not in deaths and not means_censoring(label)]
     if len(deaths) == 1 and (not others or (len(labels) == 2 and meaning_of(others[0]) is None)):
-        return f"{values} If {deaths[0]!r} marks the event, write {written} == {deaths[0]!r}."
-    return (
-        f"{values} Make any that mean an unknown outcome missing. Then, if need be, write "
-        f"{written} == <the value that marks the event> in its place."
+        return Note(values, f" If {deaths[0]!r} marks the event, write {written} == {deaths[0]!r}.")
+    return Note(
+        values,
+        " Make any that mean an unknown outcome missing. Then, if need be, write "
+        f"{written} == <the value that marks the event> in its place.",
     )
 
 

@@ -146,7 +146,9 @@ def no_column(name: Hashable, known: Iterable[Hashable]) -> DataError:
         hint += " Decode names that are not UTF-8, as in data.columns.str.decode('latin-1')."
     elif len(columns) == 1 or any(str(column).startswith("Unnamed: ") for column in columns[1:]):
         hint += " If they came from a file, check its separator and which row is the header."
-    return DataError(f"The data have no column {name!r}.{hint}")
+    error = DataError(f"The data have no column {name!r}.{hint}")
+    error._absent_column = name
+    return error
 
 
 def _loader(data: object) -> str | None:

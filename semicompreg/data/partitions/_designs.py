@@ -13,6 +13,9 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError
+from semicompreg._util._notes import (
+    Message,
+)
 from semicompreg._util._types import Floats, Mask, Saved
 from semicompreg.data.formula._covariates import Covariates, Part
 from semicompreg.data.formula._design import Design, encode, with_specials
@@ -135,8 +138,8 @@ class _Combined(Covariates):
 
 def combined_design(
     right: str, surveys: Sequence[Survey], size: int, engine: str, namespace: Mapping[str, object]
-) -> tuple[Design, list[str]]:
-    """With the notes on it. The data have ``size`` rows."""
+) -> tuple[Design, list[Message]]:
+    """The design of data with ``size`` rows, and the notes that no partition makes by itself."""
     if not surveys:
         raise DataError(f"No row that is used has all the values for {right}.")
     witnesses = joined([own.witnesses for own in surveys])
@@ -147,10 +150,11 @@ def combined_design(
         side.onsets = witnesses[ONSET].to_numpy()
     everyone = np.ones(len(witnesses), dtype=bool)
     side.evaluate(everyone, everyone)
+    earlier = len(side.notes)
     design = side.finish().design
     for name in design.entangled:
         raise _entangled(name)
-    return design, side.notes
+    return design, side.notes[earlier:]
 
 
 def _entangled(name: str) -> DataError:

@@ -1,7 +1,7 @@
 """From a Dask frame and a formula to the sample of each partition."""
 
 import re
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -10,6 +10,12 @@ from typing import Generic, NamedTuple, TypeVar
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError, NoRowsError, Said, warn
+from semicompreg._util._notes import (
+    Message,
+    Note,
+    added_up,
+    without_labels,
+)
 from semicompreg._util._types import Saved
 from semicompreg.data.formula._covariates import Covariates
 from semicompreg.data.formula._design import Design
@@ -18,12 +24,11 @@ from semicompreg.data.frames._lazy import mentioned
 from semicompreg.data.frames._table import Table, no_column
 from semicompreg.data.frames._text import Names
 from semicompreg.data.partitions._designs import Applied, Survey, Surveyed, combined_design, joined
-from semicompreg.data.partitions._notes import merged_notes
 from semicompreg.data.partitions._store import Store
 from semicompreg.data.partitions._ties import DistinctTimes, whole_unit
 from semicompreg.data.responses._recording import Recorded, Unit
 from semicompreg.data.samples._inputs import Formula, Partitioned
-from semicompreg.data.samples._notes import LEFT_OUT
+from semicompreg.data.samples._notes import losses_among
 from semicompreg.data.samples._selection import warn_of_losses
 
 T = TypeVar("T")
@@ -42,7 +47,7 @@ class _Surveyed(NamedTuple):
     witnesses: pd.DataFrame
     events_at_entry: bool
     #: Those of a partition that has no row left.
-    notes: Sequence[str] = ()
+    notes: Sequence[Message] = ()
 
 
 @dataclass(frozen=True)
@@ -147,8 +152,8 @@ class DaskSource:
         try:
             yield
         except DataError as error:
-            if found := re.match(r"The data have no column '(.*?)'\.", str(error)):
-                raise no_column(found[1], self.columns) from None
+            if error._absent_column is not None:
+                raise no_column(error._absent_column, self.columns) from None
             raise
 
     def sampled(self, chance: float, frame: pd.DataFrame) -> pd.DataFrame:
@@ -164,7 +169,7 @@ class DaskSource:
 class Learnt(NamedTuple, Generic[T]):
     reading: Reading[T]
     rows: int
-    notes: list[str]
+    notes: list[Message]
     losses: dict[str, tuple[int, int]]
 
 
@@ -186,7 +191,7 @@ def learn(frames: Store[pd.DataFrame], reading: Reading[T]) -> Learnt[T]:
             found = frames.values(partial(reading.survey, False), "Reading")
     notes, rows = [note for own in found for note in own.notes], sum(own.rows for own in found)
     if not rows:
-        reasons = " ".join(merged_notes(notes))
+        reasons = Note.joined(merged_notes(notes))
         raise DataError(f"No rows remain. {reasons}" if notes else "The data have no rows.")
     designs = {}
     for right in dict.fromkeys(right for own in found for right in own.surveys):
@@ -194,7 +199,7 @@ def learn(frames: Store[pd.DataFrame], reading: Reading[T]) -> Learnt[T]:
         designs[right], more = combined_design(
             right, surveys, rows, reading.engine, reading.namespace
         )
-        notes += [note for note in more if "taken as different" in note]
+        notes += more
     losses: dict[str, tuple[int, int]] = {}
     for own in found:
         for kind, (wanted, kept) in own.losses.items():
@@ -203,14 +208,23 @@ def learn(frames: Store[pd.DataFrame], reading: Reading[T]) -> Learnt[T]:
     return Learnt(replace(reading, designs=designs), rows, notes, losses)
 
 
+def merged_notes(notes: Iterable[Message]) -> list[Message]:
+    """The notes with the counts of the whole data, and no labels, which partitions often repeat."""
+    return added_up(map(without_labels, notes))
+
+
 def announce(
-    notes: Sequence[str], warnings: Sequence[Said], losses: Mapping[str, tuple[int, int]]
-) -> list[str]:
+    notes: Sequence[Message], warnings: Sequence[Said], losses: Mapping[str, tuple[int, int]]
+) -> list[Message]:
     """The notes of the whole data. Those that were warnings in a partition are given as such."""
-    merged = merged_notes(notes)
-    for category in dict.fromkeys(category for _, category in warnings):
-        said = [message for message, own in warnings if own is category]
-        for note in merged_notes(note for note in notes if any(note in own for own in said)):
+    warned: dict[type[Warning], set[object]] = {}
+    for message, category in warnings:
+        # One warning may join several notes.
+        parts = message.parts if isinstance(message, Note) else ()
+        warned.setdefault(category, set()).update([message, *parts])
+    for category, messages in warned.items():
+        for note in merged_notes(note for note in notes if note in messages):
             warn(note, category)
-    warn_of_losses([note for note in merged if note.startswith(LEFT_OUT)], losses)
+    merged = merged_notes(notes)
+    warn_of_losses(losses_among(merged), losses)
     return merged

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError
+from semicompreg._util._notes import (
+    Message,
+)
 from semicompreg._util._types import Ints
 from semicompreg.data.partitions._designs import joined
 from semicompreg.data.responses._spell import Spell
@@ -50,7 +53,7 @@ class WholeGraph(NamedTuple):
     pairs: list[Pair]
     #: For each pair of labels: the state of the spell, and that of its move or else -1.
     codes: dict[tuple[Hashable, ...], tuple[int, int]]
-    notes: list[str]
+    notes: list[Message]
 
     @classmethod
     def of(

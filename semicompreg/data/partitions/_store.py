@@ -18,7 +18,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import DataError, Said, collecting
+from semicompreg._util._exceptions import DataError, Said, collecting, merged_error
 from semicompreg._util._machine import KEEPING_MEMORY, blockwise
 from semicompreg._util._progress import progress_bar
 from semicompreg._util._threads import limited_to
@@ -26,7 +26,6 @@ from semicompreg._util._types import Frame
 from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._ids import as_word
 from semicompreg.data.frames._lazy import joined_categories
-from semicompreg.data.partitions._notes import merged_error
 
 T = TypeVar("T")
 U = TypeVar("U")

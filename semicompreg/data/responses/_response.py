@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError
+from semicompreg._util._notes import (
+    Message,
+)
 from semicompreg._util._types import ArrayLike, Floats, Mask
 from semicompreg.data.frames._cells import to_number
 from semicompreg.data.frames._columns import holds_time_differences
@@ -51,7 +54,9 @@ class Response(ABC):
         self._set(aligned, names, [])
 
     @classmethod
-    def _from_columns(cls, columns: list[pd.Series], names: list[str], notes: list[str]) -> Self:
+    def _from_columns(
+        cls, columns: list[pd.Series], names: list[str], notes: list[Message]
+    ) -> Self:
         cls._check_count(len(columns))
         response = cls.__new__(cls)
         response._labelled = True
@@ -91,7 +96,7 @@ class Response(ABC):
         if self._is_from_formula or not pd.api.types.is_bool_dtype(column.dtype):
             warn_if_backwards(column, name)
 
-    def _set(self, columns: list[pd.Series], names: list[str], notes: list[str]) -> None:
+    def _set(self, columns: list[pd.Series], names: list[str], notes: list[Message]) -> None:
         self._text = f"{type(self).__name__}({', '.join(names)})"
         self._index = columns[0].index
         self._notes = notes
@@ -116,7 +121,7 @@ class Response(ABC):
     def _check_all_rows(self) -> None:  # noqa: B027 (most responses have nothing to check)
         """Refuse what is wrong only of the whole data, and not of a part of them."""
 
-    def _warn_of_undated(self, partial: bool) -> list[str]:
+    def _warn_of_undated(self, partial: bool) -> list[Message]:
         """Called once the rows with missing values have been left out.
 
         A ``partial`` response cannot judge their share, so it warns of any, and returns the note.

@@ -8,10 +8,14 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError, DataWarning, warn
+from semicompreg._util._notes import (
+    Count,
+    Note,
+)
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._cells import to_number
 from semicompreg.data.frames._columns import declared_labels, read_times, tidy_states
-from semicompreg.data.frames._rows import counted, first_few, listed, refuse_rows
+from semicompreg.data.frames._rows import first_few, listed, refuse_rows
 from semicompreg.data.frames._status import (
     MANY_BLANKS,
     Status,
@@ -214,15 +218,21 @@ class Spell(Response):
             )
         if found and self._blank.any():
             notes.append(
-                f"{self._names[3]} has its own code for censoring, but is empty in "
-                f"{counted(self._count(self._blank), 'row')}. They were read as no move. If their "
-                "outcome is unknown, that makes the rates too low."
+                Note(
+                    f"{self._names[3]} has its own code for censoring, but is empty in ",
+                    Count(self._count(self._blank), "row"),
+                    ". They were read as no move. If their outcome is unknown, that makes the "
+                    "rates too low.",
+                )
             )
         if self._stays.any() and (found or self._blank.any()):
             notes.append(
-                f"{self._names[3]} equals {self._names[2]} in "
-                f"{counted(self._count(self._stays), 'row')}. They were read as no move. If they "
-                "are events that recur, give each recurrence a state of its own."
+                Note(
+                    f"{self._names[3]} equals {self._names[2]} in ",
+                    Count(self._count(self._stays), "row"),
+                    ". They were read as no move. If they are events that recur, give each "
+                    "recurrence a state of its own.",
+                )
             )
         kept = np.isin(range(len(states)), rows.source) | ~ends
         number = np.append(np.cumsum(kept) - 1, -1)

@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataWarning, warn
+from semicompreg._util._notes import (
+    Message,
+    Note,
+)
 from semicompreg._util._types import Floats, Mask
 from semicompreg.data.frames._columns import read_times
-from semicompreg.data.frames._rows import describe_rows, refuse_rows
+from semicompreg.data.frames._rows import count_rows, refuse_rows
 from semicompreg.data.frames._status import read_events, refuse_blanks_for_no
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import Response
@@ -47,8 +51,11 @@ class HistoryResponse(Response):
         first_visit = empty & (ill == 1) & (onset > entry)
         if first_visit.any():
             self._notes.append(
-                f"{names[1]} is empty for someone diagnosed in "
-                f"{describe_rows(first_visit, self._index)}, who count as healthy at entry."
+                Note(
+                    f"{names[1]} is empty for someone diagnosed in ",
+                    count_rows(first_visit, self._index),
+                    ", who count as healthy at entry.",
+                )
             )
         known = {0: entry, 3: ill, 4: exit_, 5: dead}
         self._missing = {names[j]: np.isnan(v) & (ill == 1) for j, v in ((1, healthy), (2, onset))}
@@ -82,8 +89,11 @@ class HistoryResponse(Response):
         beyond = never_ill & (self._snap(healthy, exit_) > exit_)
         if beyond.any():
             self._notes.append(
-                f"{names[0]} is later than {names[1]} in {describe_rows(beyond, self._index)} "
-                f"without the illness. It was read as {names[1]}."
+                Note(
+                    f"{names[0]} is later than {names[1]} in ",
+                    count_rows(beyond, self._index),
+                    f" without the illness. It was read as {names[1]}.",
+                )
             )
         return np.where(beyond, exit_, healthy)
 
@@ -91,18 +101,19 @@ class HistoryResponse(Response):
         for name, (blanks, events) in self._never_zero.items():
             refuse_blanks_for_no(name, blanks=blanks, events=events)
 
-    def _warn_of_undated(self, partial: bool) -> list[str]:
+    def _warn_of_undated(self, partial: bool) -> list[Message]:
         seen = self._histories
         undated = seen.ill & np.isnan(seen.onset)
         if not undated.sum() > _UNDATED * seen.ill.sum() * (not partial):
             return []
-        message = (
-            f"The illness has no time in {describe_rows(undated, self._index)}. Leaving out "
-            "only the ill understates illness. To keep them, use a model that takes "
-            "Surv3Interval, with an interval from entry to exit."
+        message = Note(
+            "The illness has no time in ",
+            count_rows(undated, self._index),
+            ". Leaving out only the ill understates illness. To keep them, use a model that takes "
+            "Surv3Interval, with an interval from entry to exit.",
         )
         warn(message, DataWarning)
-        return [message] * partial
+        return [message] if partial else []
 
     def _with_losses(self, lost: Floats, name: str, unseen_illness: bool) -> Self:
         """Without ``unseen_illness``, those neither ill nor lost are healthy to the end."""

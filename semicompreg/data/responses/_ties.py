@@ -7,8 +7,14 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
+from semicompreg._util._notes import (
+    Aside,
+    Count,
+    Message,
+    Note,
+)
 from semicompreg._util._types import Floats, Mask
-from semicompreg.data.frames._rows import describe_rows, refuse_rows
+from semicompreg.data.frames._rows import count_rows, refuse_rows
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._recording import FindUnit, Recorded
 
@@ -34,10 +40,11 @@ def describe_shift(source: str, shifts: Floats, usual: float) -> str:
     return f"{source}{less}; set tie_shift= to change it"
 
 
-def describe_censored_at_entry(who: str) -> str:
-    return (
-        f"Follow-up ends at entry {who}. It was moved later as the events at entry were, since "
-        "they were at risk of those."
+def describe_censored_at_entry(preposition: str, who: Count) -> Note:
+    return Note(
+        f"Follow-up ends at entry {preposition} ",
+        who,
+        ". It was moved later as the events at entry were, since they were at risk of those.",
     )
 
 
@@ -49,7 +56,7 @@ def separate_ties(
     ends_too: bool,
     find_unit: FindUnit,
     censored_at_entry: Mask,
-) -> tuple[Histories, list[str]]:
+) -> tuple[Histories, list[Message]]:
     """The histories without ties, and sentences that say what was moved.
 
     The end of an interval of onset is no tie, unless ``ends_too`` because it serves as an onset.
@@ -93,14 +100,18 @@ def separate_ties(
         f"A shift of {shift:g} cannot separate the tied times and keep their order",
         "Give a smaller tie_shift, or leave it out.",
     )
-    moves = []
+    moves: list[Message] = []
+    how_far = Note(f" by {shift:g} ", Aside(source), ".")
     if together.any():
-        rows = describe_rows(together, index)
-        moves.append(f"Illness and death coincide in {rows}: the illness was moved earlier")
+        rows = count_rows(together, index)
+        moves.append(
+            Note("Illness and death coincide in ", rows, ": the illness was moved earlier", how_far)
+        )
     if at_entry.any():
-        rows = describe_rows(at_entry, index)
-        moves.append(f"An event is at entry or at time 0 in {rows}: it was moved later")
-    moves = [f"{move} by {shift:g} ({source})." for move in moves]
+        rows = count_rows(at_entry, index)
+        moves.append(
+            Note("An event is at entry or at time 0 in ", rows, ": it was moved later", how_far)
+        )
     if censored_at_entry.any():
-        moves.append(describe_censored_at_entry(f"in {describe_rows(censored_at_entry, index)}"))
+        moves.append(describe_censored_at_entry("in", count_rows(censored_at_entry, index)))
     return replace(seen, last_healthy=healthy, onset=onset, exit=exit_), moves

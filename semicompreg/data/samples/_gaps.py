@@ -11,9 +11,13 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
+from semicompreg._util._notes import (
+    Message,
+)
 from semicompreg._util._types import Floats, Ints, Mask
-from semicompreg.data.frames._rows import describe_rows
+from semicompreg.data.frames._rows import count_rows
 from semicompreg.data.responses._histories import Histories
+from semicompreg.data.samples._notes import left_out
 
 
 class Cost(IntEnum):
@@ -49,7 +53,7 @@ def lacking(matrix: Floats) -> Mask:
 
 def cut_short(
     seen: Histories, costs: Sequence[Ints], matrices: Sequence[Floats], index: pd.Index
-) -> tuple[Histories, list[str]]:
+) -> tuple[Histories, list[Message]]:
     """The histories with follow-up ended at the illness or the loss where it has to be."""
     ends = np.zeros(len(index), dtype=bool)
     for cost, matrix in zip(costs, matrices, strict=True):
@@ -60,7 +64,10 @@ def cut_short(
     time = np.where(ends, seen.last_healthy, seen.exit)
     shorter = replace(seen, onset=np.minimum(seen.onset, time), exit=time, dead=seen.dead & ~ends)
     event = "illness or loss" if seen.lost[ends].any() else "illness"
-    return shorter, [
-        f"Left out the time after the {event} in {describe_rows(ends, index)} with missing values "
-        "of covariates that apply only from then on. They count as censored there."
-    ]
+    note = left_out(
+        f"the time after the {event} in ",
+        count_rows(ends, index),
+        " with missing values of covariates that apply only from then on. They count as censored "
+        "there.",
+    )
+    return shorter, [note]

@@ -5,9 +5,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import DataError
+from semicompreg._util._exceptions import DataError, data_error
+from semicompreg._util._notes import (
+    Count,
+    Note,
+)
 from semicompreg._util._types import Floats, Ints, Mask
-from semicompreg.data.frames._rows import counted, first_few
+from semicompreg.data.frames._rows import first_few
 
 
 class Groups(NamedTuple):
@@ -40,11 +44,11 @@ class BySubject:
     subject: Ints
     _subjects: Groups
 
-    def describe(self, mask: Mask) -> str:
-        """Such as "2 subjects (4, 17)"."""
+    def count_subjects(self, mask: Mask) -> Count:
+        """The subjects of the marked rows, which a ``Note`` shows as "2 subjects (4, 17)"."""
         who = np.unique(self.subject[mask])
-        return f"{counted(len(who), 'subject')} ({first_few(self._subjects.labels[who])})"
+        return Count(len(who), "subject", first_few(self._subjects.labels[who]))
 
     def refuse(self, mask: Mask, problem: str, cure: str) -> None:
         if mask.any():
-            raise DataError(f"{problem} for {self.describe(mask)}. {cure}")
+            raise data_error(Note(f"{problem} for ", self.count_subjects(mask), f". {cure}"))

@@ -8,6 +8,11 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError
+from semicompreg._util._notes import (
+    Count,
+    Message,
+    Note,
+)
 from semicompreg._util._types import ArrayLike, Column, Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates, Part
 from semicompreg.data.formula._engines import parse
@@ -21,7 +26,7 @@ from semicompreg.data.frames._columns import (
     tidy,
 )
 from semicompreg.data.frames._ids import match_ids
-from semicompreg.data.frames._rows import counted, refuse_rows
+from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.frames._text import Names
 
@@ -157,7 +162,7 @@ def read_measurements(
     names: list[str],
     ids: pd.Series,
     keys: tuple[str, str],
-    notes: list[str],
+    notes: list[Message],
     sides: Sequence[Side] = (),
     *,
     time_unit: str | None,
@@ -179,10 +184,8 @@ def read_measurements(
     refuse_rows(own.isna().to_numpy() | ~np.isfinite(times), long.index, problem, "Correct them.")
     subject = match_ids(ids, own, keys[0], ("the data", "time_varying"))
     if (subject < 0).any():
-        notes.append(
-            f"time_varying has {counted((subject < 0).sum(), 'row')} for subjects who are not in "
-            "the data."
-        )
+        strangers = Count(int((subject < 0).sum()), "row")
+        notes.append(Note("time_varying has ", strangers, " for subjects who are not in the data."))
     order = np.lexsort((times, subject))[(subject < 0).sum() :]
     subject, times = subject[order], times[order]
     uses = [use for side in sides for use in side.uses(names)]
@@ -197,7 +200,11 @@ def read_measurements(
     gaps = values.isna().to_numpy().sum()
     if gaps:
         notes.append(
-            f"time_varying has {counted(gaps, 'empty cell')}, where the value before still holds."
+            Note(
+                "time_varying has ",
+                Count(int(gaps), "empty cell"),
+                ", where the value before still holds.",
+            )
         )
         values = values.groupby(subject).ffill()
     return Measurements(subject, times, values)

@@ -4,9 +4,13 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataWarning, warn
+from semicompreg._util._notes import (
+    Message,
+    Note,
+)
 from semicompreg._util._types import Floats, Mask
 from semicompreg.data.frames._precision import as_written
-from semicompreg.data.frames._rows import counted, describe_rows
+from semicompreg.data.frames._rows import count_rows, counted
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import SINGLE_PRECISION_NOISE
 from semicompreg.data.samples._measurements import Measurements
@@ -57,15 +61,16 @@ def describe_mismatches(measured: Measurements, seen: Histories) -> list[str]:
     return found
 
 
-def describe_late_values(seen: Histories, known: Floats, index: pd.Index) -> list[str]:
+def describe_late_values(seen: Histories, known: Floats, index: pd.Index) -> list[Message]:
     """Warn where the covariates of h3 are ``known`` only some time into the illness."""
     late = seen.ill & ~seen.prevalent & (seen.onset < known) & (known <= seen.exit)
     if not late.any():
         return []
-    sentence = (
-        "A time-varying covariate of h3 is first recorded after the onset in "
-        f"{describe_rows(late, index)}, so their time after it is not used. If the value held "
-        "from the onset, give it that time."
+    note = Note(
+        "A time-varying covariate of h3 is first recorded after the onset in ",
+        count_rows(late, index),
+        ", so their time after it is not used. If the value held from the onset, give it that "
+        "time.",
     )
-    warn(sentence, DataWarning)
-    return [sentence]
+    warn(note, DataWarning)
+    return [note]

@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import IncompleteDataError
+from semicompreg._util._notes import (
+    Message,
+)
 from semicompreg._util._types import Column, Floats, Ints, Rows, Saved
 from semicompreg.data.formula._covariates import Part
 from semicompreg.data.formula._joined_design import AnyDesign
@@ -33,7 +36,7 @@ class Sample:
     #: The positions of these rows in ``table``.
     rows: Ints
     groups: Groups | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Message] = field(default_factory=list)
     #: The variables that come from a long table, and so may change in time.
     varying: tuple[str, ...] = field(default=(), kw_only=True)
     #: "days" if the response's times were time differences; None if they were numbers.

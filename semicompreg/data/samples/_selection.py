@@ -15,15 +15,20 @@ from semicompreg._util._exceptions import (
     check_choice,
     warn,
 )
+from semicompreg._util._notes import (
+    Message,
+    Note,
+    RowsByColumn,
+)
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates, Part
 from semicompreg.data.formula._joined_design import join
 from semicompreg.data.frames._columns import read_numbers
-from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows
+from semicompreg.data.frames._rows import count_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._response import Response
 from semicompreg.data.samples._gaps import Cost
-from semicompreg.data.samples._notes import naming_losses
+from semicompreg.data.samples._notes import left_out, naming_losses
 
 #: Losing more than this share of the subjects warns.
 TOLERATED = 0.1
@@ -39,7 +44,7 @@ class ChosenRows(NamedTuple):
     parts: list[Part]
     weights: Floats | None
     freq_weights: Floats | None
-    notes: list[str]
+    notes: list[Message]
 
 
 def select_rows(
@@ -175,19 +180,19 @@ def _losses(keep: Mask, unwanted: Mask, subjects: Ints | None) -> dict[str, tupl
 
 
 def warn_of_losses(
-    notes: Sequence[str], losses: Mapping[str, tuple[int, int]], tolerated: float = TOLERATED
+    notes: Sequence[Message], losses: Mapping[str, tuple[int, int]], tolerated: float = TOLERATED
 ) -> None:
     for what, (before, after) in losses.items():
         if (share := 1 - after / before) > tolerated + 1e-12:
             warn(
-                f"{' '.join(notes)} That is {share:.0%} of the {what}, and the results are "
+                f"{Note.joined(notes)} That is {share:.0%} of the {what}, and the results are "
                 "for those that remain. If that is as meant, choose the rows with subset=.",
                 DataWarning,
             )
             return
 
 
-def read_weights(option: Any, name: str, table: Table, notes: list[str]) -> Floats | None:
+def read_weights(option: Any, name: str, table: Table, notes: list[Message]) -> Floats | None:
     if option is None:
         return None
     title = f"{name} ({option})" if isinstance(option, str) else name
@@ -215,15 +220,15 @@ class _Selection:
         if not len(self.index):
             raise DataError("The data have no rows, or subset chose none.")
         self.keep = np.ones(len(self.index), dtype=bool)
-        self.notes: list[str] = []
+        self.notes: list[Message] = []
 
-    def drop(self, mask: Mask, reason: str) -> None:
+    def drop(self, mask: Mask, reason: Message) -> None:
         mask = mask & self.keep
         if mask.any():
-            self.notes.append(f"Left out {describe_rows(mask, self.index)} with {reason}.")
+            self.notes.append(left_out(count_rows(mask, self.index), " with ", reason, "."))
             self.keep = self.keep & ~mask
         if not self.keep.any():
-            raise NoRowsError(f"No rows remain. {' '.join(self.notes)}", self.notes)
+            raise NoRowsError(f"No rows remain. {Note.joined(self.notes)}", self.notes)
 
     def drop_missing(self, gaps: Gaps, refuse: bool = False) -> None:
         gaps = {name: mask for name, mask in gaps.items() if mask.any()}
@@ -233,8 +238,8 @@ class _Selection:
             for name, mask in gaps.items():
                 refuse_rows(mask, self.index, f"{name} is missing", cure, IncompleteDataError)
         if gaps:
-            where = ", ".join(f"{name} in {counted(m.sum(), 'row')}" for name, m in gaps.items())
+            where = RowsByColumn(tuple((name, int(mask.sum())) for name, mask in gaps.items()))
             mask = np.any(list(gaps.values()), axis=0)
-            self.drop(mask, f"missing values: {where}")
+            self.drop(mask, Note("missing values: ", where))
             if self.after_gap is not None:
                 self.drop(self.after_gap(mask), self.gap_reason)

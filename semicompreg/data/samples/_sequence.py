@@ -8,6 +8,11 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataError, suggest
+from semicompreg._util._notes import (
+    Aside,
+    Message,
+    Note,
+)
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._status import Meaning, meaning_of, state_label
 from semicompreg.data.frames._text import Names, clean_label
@@ -172,7 +177,7 @@ class Sequence(BySubject):
     def gaps(self) -> Mask:
         return self.follows & (self.rows.entry > np.roll(self.rows.exit, 1))
 
-    def separate_ties(self, shift: float | None, find_unit: FindUnit) -> list[str]:
+    def separate_ties(self, shift: float | None, find_unit: FindUnit) -> list[Message]:
         """Give each move at the time of the last, or of entry, a spell; and say what was moved."""
         rows = self.rows
         instant = rows.exit == rows.entry
@@ -209,15 +214,20 @@ class Sequence(BySubject):
             "Give a smaller tie_shift, or leave it out.",
         )
         self.rows = replace(rows, entry=entry, exit=exit_)
-        sentences = []
+        notes: list[Message] = []
         if (moves := instant & (rows.target >= 0)).any():
-            sentences.append(
-                f"A move is at entry, or at the time of another, for {self.describe(moves)}. They "
-                f"were separated by up to {shift:g} ({source})."
+            notes.append(
+                Note(
+                    "A move is at entry, or at the time of another, for ",
+                    self.count_subjects(moves),
+                    f". They were separated by up to {shift:g} ",
+                    Aside(source),
+                    ".",
+                )
             )
         if (censored := instant & (rows.target < 0)).any():
-            sentences.append(describe_censored_at_entry(f"for {self.describe(censored)}"))
-        return sentences
+            notes.append(describe_censored_at_entry("for", self.count_subjects(censored)))
+        return notes
 
     def _recorded(self) -> Recorded:
         rows, first = self.rows, ~self.follows

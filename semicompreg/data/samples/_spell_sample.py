@@ -9,17 +9,22 @@ import numpy as np
 
 from semicompreg._util._exceptions import DataError, DataWarning, NoRowsError, TieWarning, warn
 from semicompreg._util._machine import blockwise
+from semicompreg._util._notes import (
+    Count,
+    Message,
+    Note,
+)
 from semicompreg._util._types import Column, Floats, Ints, Mask, Rounding, Saved
 from semicompreg.data.formula._covariates import Covariates, lacking_in_all, supply_onsets
 from semicompreg.data.frames._columns import read_labels, read_times, refuse_days_among_numbers
-from semicompreg.data.frames._rows import counted, describe_rows, refuse_rows
+from semicompreg.data.frames._rows import count_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._spell import Spell, SpellRows
 from semicompreg.data.responses._ties import check_tie_shift
 from semicompreg.data.rounding._allowance import Rounder
 from semicompreg.data.samples._gaps import Cost
 from semicompreg.data.samples._groups import Groups
-from semicompreg.data.samples._notes import naming_losses
+from semicompreg.data.samples._notes import left_out, naming_losses
 from semicompreg.data.samples._rounded_spells import unround_spells
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._selection import select_rows
@@ -142,7 +147,7 @@ def prepare_spells(
     check_tie_shift(tie_shift)
     ids = None if id is None else read_labels(table.option(id, "id"), "id")
     rows = response._histories
-    notes: list[str] = []
+    notes: list[Message] = []
     everyone = subjects_of(ids, table.index)
     subject = everyone.codes
     timed = ~np.isnan(rows.entry + rows.exit) & (rows.source >= 0) & (subject >= 0)
@@ -153,7 +158,9 @@ def prepare_spells(
         since = read_times(column, "entered", notes)
     # After a row that cannot be placed, the subject may be in any state, since an unknown time.
     broken = np.isin(subject, subject[~timed]) if not timed.all() else ~timed
-    unplaced = [f"Left out {describe_rows(~timed, table.index)} with no time, state or id."]
+    unplaced: list[Message] = []
+    if not timed.all():
+        unplaced.append(left_out(count_rows(~timed, table.index), " with no time, state or id."))
 
     def in_order(rows: SpellRows, placed: Mask) -> Sequence:
         codes, labels = subject[placed], everyone.labels
@@ -161,7 +168,7 @@ def prepare_spells(
             breaks = (_stretches(rows, subject, placed, response._noise) * broken)[placed]
             pieces, codes = np.unique([codes, breaks], axis=1, return_inverse=True)
             codes, labels = codes.ravel(), labels[pieces[0]]
-        with naming_losses(unplaced * (not timed.all())):
+        with naming_losses(unplaced):
             sequence = Sequence(rows.take(placed), Groups(codes, labels), states, response._noise)
             sequence.check(pairs)
         return sequence
@@ -189,23 +196,23 @@ def prepare_spells(
     stretch = _stretches(rows, subject, placed, response._noise)
     if not placed.any():
         table.losses = {"rows": (len(placed), 0)}
-        lost = [f"Left out {counted(len(placed), 'row')} with no time at risk and no event."]
-        raise NoRowsError(
-            f"No row has a time at risk or a move. {unplaced[0] * (not timed.all())}", lost
-        )
+        lost = [left_out(Count(len(placed), "row"), " with no time at risk and no event.")]
+        raise NoRowsError(f"No row has a time at risk or a move. {Note.joined(unplaced)}", lost)
     sequence = in_order(rows, placed)
     exclude = []
     if sequence.gaps.any():
         fate = "They are not at risk during it, and are taken to have stayed in their state."
         fate = "With a frailty, their follow-up ends there." if has_frailty else fate
-        notes.append(f"Follow-up has a gap for {sequence.describe(sequence.gaps)}. {fate}")
+        notes.append(
+            Note("Follow-up has a gap for ", sequence.count_subjects(sequence.gaps), f". {fate}")
+        )
         warn(notes[-1], DataWarning)
     if has_frailty:
         exclude.append((stretch > 0, "an earlier gap in follow-up"))
     moved = sequence.separate_ties(tie_shift, table.find_unit)
     if moved:
         notes += moved
-        warn(" ".join(moved), TieWarning)
+        warn(Note.joined(moved), TieWarning)
     original = ~np.isin(range(len(states)), [target for _, target in pairs])
     finished = sequence.finished(since[placed], original).take(np.maximum(np.cumsum(placed) - 1, 0))
     clocked = np.zeros(len(states) + 1, dtype=bool)

@@ -8,10 +8,14 @@ import numpy as np
 
 from semicompreg._util._exceptions import DataError, DataWarning, TieWarning, warn
 from semicompreg._util._machine import blockwise
+from semicompreg._util._notes import (
+    Note,
+    NoteKind,
+)
 from semicompreg._util._types import Mask, Rows
 from semicompreg.data.formula._covariates import Covariates, supply_onsets
 from semicompreg.data.frames._columns import read_labels
-from semicompreg.data.frames._rows import describe_rows
+from semicompreg.data.frames._rows import count_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import Response
@@ -108,11 +112,15 @@ def prepare_sample(
     )
     if moved:
         notes += moved
-        warn(" ".join(moved), TieWarning)
+        warn(Note.joined(moved), TieWarning)
     if histories.prevalent.any():
         notes.append(
-            f"Illness came before entry in {describe_rows(histories.prevalent, index)}. "
-            "These prevalent cases are kept, conditional on their history up to entry."
+            Note(
+                "Illness came before entry in ",
+                count_rows(histories.prevalent, index),
+                ". These prevalent cases are kept, conditional on their history up to entry.",
+                kind=NoteKind.PREVALENT_KEPT,
+            )
         )
         warn(notes[-1], DataWarning)
     return replace(sample, histories=histories, notes=notes, time_unit=response._time_unit)

@@ -13,9 +13,13 @@ import pandas as pd
 
 from semicompreg._util._exceptions import DataError, DataWarning, IncompleteDataError, warn
 from semicompreg._util._machine import blockwise
+from semicompreg._util._notes import (
+    Message,
+    Note,
+)
 from semicompreg._util._types import Column, Floats, Frame, Ints, Mask, Rounding
 from semicompreg.data.formula._covariates import Covariates, lacking_in_all
-from semicompreg.data.frames._rows import describe_rows, first_few, refuse_rows
+from semicompreg.data.frames._rows import count_rows, first_few, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.rounding._allowance import Rounder
@@ -73,7 +77,7 @@ def prepare_varying(
 
     The time before entry counts ``from_origin``, or where h3 ``remembers`` an unseen onset.
     """
-    response, table, notes = inputs.response, inputs.table, cast(list[str], [])
+    response, table, notes = inputs.response, inputs.table, cast(list[Message], [])
     ids = None if long.id is None else read_ids(table.option(long.id, "id"))
     past = from_origin | (response._histories.vague & remembers)
     rounder = Rounder(rounding, options)
@@ -182,7 +186,7 @@ def _known_from(measured: Measurements, names: Sequence[str], subjects: int) -> 
 
 
 def _delayed(
-    seen: Histories, known: Floats, index: pd.Index, missing: str, notes: list[str]
+    seen: Histories, known: Floats, index: pd.Index, missing: str, notes: list[Message]
 ) -> tuple[Histories, Mask]:
     """Each subject enters once their covariates are known; and who then has no follow-up."""
     early, never = known > seen.entry, (known >= seen.exit) & (known > seen.entry)
@@ -198,7 +202,9 @@ def _delayed(
         f"{cure} Or else leave these rows out.",
     )
     if waits.any():
-        notes.append(f"{problem} in {describe_rows(waits, index)}. They enter when it is. {cure}")
+        notes.append(
+            Note(f"{problem} in ", count_rows(waits, index), f". They enter when it is. {cure}")
+        )
         warn(notes[-1], DataWarning)
     # Someone first measured at their diagnosis was never at risk of it, and enters ill.
     entry = np.where(seen.ill & (known == seen.onset), np.nextafter(known, np.inf), known)
@@ -206,7 +212,7 @@ def _delayed(
 
 
 def _periods(
-    measured: Measurements, seen: Histories, past: Mask, index: pd.Index, notes: list[str]
+    measured: Measurements, seen: Histories, past: Mask, index: pd.Index, notes: list[Message]
 ) -> tuple[Periods, pd.DataFrame]:
     """The records that bear on follow-up, or on a ``past`` that counts, less any that repeat."""
     size, (who, time, _) = len(index), measured
@@ -227,10 +233,13 @@ def _periods(
         carried = (filled.notna() & values.iloc[upto].isna()).any(axis=1).to_numpy()
         values.iloc[upto] = filled
         if carried.any():
-            rows = describe_rows(np.isin(np.arange(size), who[upto][carried]), index)
+            rows = count_rows(np.isin(np.arange(size), who[upto][carried]), index)
             notes.append(
-                f"The time before entry enters the likelihood. In {rows} the first values of "
-                "time_varying were carried back to the origin."
+                Note(
+                    "The time before entry enters the likelihood. In ",
+                    rows,
+                    " the first values of time_varying were carried back to the origin.",
+                )
             )
     opens = np.diff(who, prepend=-1) > 0
     codes = np.column_stack([pd.factorize(column)[0] for _, column in values.items()])

@@ -8,14 +8,20 @@ import pandas as pd
 
 from semicompreg._util._exceptions import DataError, DataWarning, NoRowsError, warn
 from semicompreg._util._machine import blockwise
+from semicompreg._util._notes import (
+    Count,
+    Message,
+    Note,
+)
 from semicompreg._util._types import Column, Floats, Ints, Mask
 from semicompreg.data.formula._covariates import Covariates
 from semicompreg.data.frames._columns import read_labels
-from semicompreg.data.frames._rows import counted, first_few
+from semicompreg.data.frames._rows import first_few
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._panel import Panel, VisitRows
 from semicompreg.data.samples._gaps import Cost
 from semicompreg.data.samples._groups import BySubject, Groups
+from semicompreg.data.samples._notes import left_out
 from semicompreg.data.samples._selection import ENDS_AT_GAP, select_rows
 from semicompreg.data.samples._sequence import subjects_of
 from semicompreg.data.samples._spell_sample import SpellSample
@@ -85,14 +91,19 @@ class _Visits(BySubject):
         before = np.roll(self.code[last_known(self.code, len(graph.states))], 1)
         return self.follows & np.isin(self.code, graph.exact) & (self.code != before)
 
-    def settle(self) -> list[str]:
+    def settle(self) -> list[Message]:
         """Leave out the rows that can tell nothing, and refuse those that cannot be."""
-        graph, notes = self._graph, []
+        graph = self._graph
+        notes: list[Message] = []
         early = ~self.since(self.code < len(graph.states))
         if early.any():
             notes.append(
-                f"Left out {counted(early.sum(), 'visit')} of {self.describe(early)} before the "
-                "first at which their state is known."
+                left_out(
+                    Count(int(early.sum()), "visit"),
+                    " of ",
+                    self.count_subjects(early),
+                    " before the first at which their state is known.",
+                )
             )
         self.keep(~early)
         final = np.isin(self.code, np.flatnonzero(graph.final))
@@ -126,7 +137,7 @@ class _Visits(BySubject):
             notes += self._check_late_entries(open_ended)
         alone = ~self.follows & ~np.append(self.follows[1:], False)
         if alone.any():
-            notes.append(f"Left out {self.describe(alone)} with only one visit.")
+            notes.append(left_out(self.count_subjects(alone), " with only one visit."))
         return notes
 
     def _open_ended(self) -> int:
@@ -137,7 +148,7 @@ class _Visits(BySubject):
         closing = closes & (self.time == self.time[last_row])
         return len(np.unique(self.subject)) - len(np.unique(self.subject[closing]))
 
-    def _check_late_entries(self, open_ended: int) -> list[str]:
+    def _check_late_entries(self, open_ended: int) -> list[Message]:
         """Refuse deaths that were plainly recorded for longer than survival. Warn of less."""
         pairs, begins = self.pairs()
         pairs = pairs.take(self.rows[begins[self.rows]])
@@ -145,20 +156,24 @@ class _Visits(BySubject):
         rows = np.zeros(len(self.rows), dtype=bool)
         if beyond.any():
             rows[self.follows] = beyond
-            when = f"after the last visit that anyone had for {self.describe(rows)}"
+            when = Note("after the last visit that anyone had for ", self.count_subjects(rows))
         elif late.exceed(_NOTED):
             rows[self.follows] = late.pairs
-            when = (
-                f"more than {late.gap:.3g} after the last visit for {self.describe(rows)}, where "
-                f"the gaps between visits would explain {late.expected:,.0f}"
+            when = Note(
+                f"more than {late.gap:.3g} after the last visit for ",
+                self.count_subjects(rows),
+                f", where the gaps between visits would explain {late.expected:,.0f}",
             )
         else:
             return []
         states = first_few([self._graph.labels[code] for code in np.unique(self.code[rows])])
-        finding = (
-            f"Entry into {states} is dated {when}. But the rows of "
-            f"{counted(open_ended, 'survivor')} end at a visit. If events count after the last "
-            "visit and survival does not, their rates are too high."
+        finding = Note(
+            f"Entry into {states} is dated ",
+            when,
+            ". But the rows of ",
+            Count(open_ended, "survivor"),
+            " end at a visit. If events count after the last visit and survival does not, their "
+            "rates are too high.",
         )
         question = (
             f"{finding} Up to when were they recorded? Give each survivor a last row at that time, "
@@ -170,7 +185,7 @@ class _Visits(BySubject):
         warn(question, DataWarning)
         return [finding]
 
-    def _drop_sets_at_visits(self) -> list[str]:
+    def _drop_sets_at_visits(self) -> list[Message]:
         """A row such as "alive" adds nothing to a visit on the same day that agrees with it."""
         size, idle = len(self._graph.states), np.zeros(len(self.code), dtype=bool)
         tied = self.follows & (self.time == np.roll(self.time, 1))
@@ -178,9 +193,9 @@ class _Visits(BySubject):
             other = np.roll(self.code, shift)
             agrees = self._graph.members[self.code, np.minimum(other, size - 1)] & (other < size)
             idle |= together & (self.code >= size) & agrees
-        note = f"Left out {counted(idle.sum(), 'row')} that only repeat a visit on the same day."
+        note = left_out(Count(int(idle.sum()), "row"), " that only repeat a visit on the same day.")
         self.keep(~idle)
-        return [note] * bool(idle.any())
+        return [note] if idle.any() else []
 
     def _check_ways(self) -> None:
         graph, follows, enters = self._graph, self.follows, self.enters
@@ -247,9 +262,12 @@ def prepare_visits(
     dated = np.isin(codes, np.flatnonzero(graph.is_exact | graph.final))
     if (undated := dated & np.isnan(response._times)).any() and options["missing"] == "drop":
         notes.append(
-            f"The time is missing in {counted(undated.sum(), 'row')} "
-            f"({first_few(table.index[undated])}) whose state is final or exact. Leaving out such "
-            "events makes their rates too low, so give each a time."
+            Note(
+                "The time is missing in ",
+                Count(int(undated.sum()), "row", first_few(table.index[undated])),
+                " whose state is final or exact. Leaving out such events makes their rates too "
+                "low, so give each a time.",
+            )
         )
         warn(notes[-1], DataWarning)
     pairs, begins = visits.pairs()

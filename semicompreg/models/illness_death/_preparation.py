@@ -5,6 +5,10 @@ from functools import partial
 from typing import Any
 
 from semicompreg._util._machine import blockwise
+from semicompreg._util._notes import (
+    Count,
+    Note,
+)
 from semicompreg._util._types import Column, FrailtyAt, FrailtyName, Saved
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._placement import read_forms
@@ -116,19 +120,31 @@ def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: An
             "midpoint": "It was imputed at the midpoint, which can bias the fit.",
         }[method]
         sample.notes.append(
-            f"The onset is known only to an interval for {between:,.0f} subjects. {treatment}"
+            Note(
+                "The onset is known only to an interval for ",
+                Count(float(between)),
+                f" subjects. {treatment}",
+            )
         )
     if unknown and structure.censors_unknown:
         deaths = counts @ (~seen.ill & seen.vague & seen.dead)
         sample.notes.append(
-            f"Follow-up for the illness ends early for {unknown:,.0f} subjects, who are censored "
-            f"then. Their {deaths:,.0f} later deaths are not counted, since they may have followed "
-            "an unseen illness. baseline='smooth' uses those deaths too."
+            Note(
+                "Follow-up for the illness ends early for ",
+                Count(float(unknown)),
+                " subjects, who are censored then. Their ",
+                Count(float(deaths)),
+                " later deaths are not counted, since they may have followed an unseen illness. "
+                "baseline='smooth' uses those deaths too.",
+            )
         )
     elif unknown:
         sample.notes.append(
-            f"{unknown:,.0f} subjects may have fallen ill unseen after last being found well, "
-            "which the likelihood allows for. The counts of events take them as never ill."
+            Note(
+                Count(float(unknown)),
+                " subjects may have fallen ill unseen after last being found well, which the "
+                "likelihood allows for. The counts of events take them as never ill.",
+            )
         )
     placed = replace(structure, late_entries=late, last_time=last, rounded=inputs.table.rounded)
     return Prepared(sample, placed, inputs.source, inputs.response._names)

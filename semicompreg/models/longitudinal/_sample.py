@@ -15,9 +15,14 @@ from semicompreg._util._exceptions import (
     warn,
 )
 from semicompreg._util._machine import blockwise
+from semicompreg._util._notes import (
+    Message,
+    Note,
+    NoteKind,
+)
 from semicompreg._util._types import Column, Floats, Ints, Mask, Rows, Saved
 from semicompreg.data.formula._specials import refuse_specials
-from semicompreg.data.frames._rows import describe_rows, refuse_rows
+from semicompreg.data.frames._rows import count_rows, refuse_rows
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._ties import check_tie_shift
@@ -106,7 +111,7 @@ def prepare_intervals(
     """``options`` are those that choose and weight the rows."""
     response, sides, table = inputs.response, cast(list[Side], inputs.covariates), inputs.table
     id, time_varying, time = long_table
-    notes: list[str] = []
+    notes: list[Message] = []
     seen = _without_ties(response._histories, table.index, tie_shift, notes)
     spans = Spans.of(seen, edges, rules, response._noise)
     ids = None if id is None else read_ids(table.option(id, "id"))
@@ -169,7 +174,7 @@ def prepare_intervals(
 
 
 def _without_ties(
-    seen: Histories, index: pd.Index, shift: float | None, notes: list[str]
+    seen: Histories, index: pd.Index, shift: float | None, notes: list[Message]
 ) -> Histories:
     """An illness and a death at one time share an interval, so only a tie with entry matters."""
     check_tie_shift(shift)
@@ -179,10 +184,9 @@ def _without_ties(
     if shift == 0:
         cure = "tie_shift=0 refuses ties. Correct the times, or leave tie_shift out."
         refuse_rows(ill | dead, index, "An event is at entry or at time 0", cure)
-    notes.append(
-        f"An event is at entry or at time 0 in {describe_rows(ill | dead, index)}: it was "
-        + (f"moved later by {shift:g}." if shift else "taken to be just after.")
-    )
+    fate = f"moved later by {shift:g}" if shift else "taken to be just after"
+    rows = count_rows(ill | dead, index)
+    notes.append(Note("An event is at entry or at time 0 in ", rows, f": it was {fate}."))
     warn(notes[-1], TieWarning)
     end = np.maximum(seen.exit, (seen.entry + (shift or 0)) * (ill | dead))
     onset = np.where(seen.ill, seen.onset + (shift or 0) * ill, end)
@@ -214,7 +218,7 @@ def _check_names(
 
 
 def _wait_for(
-    updates: Updates, spans: Spans, index: pd.Index, missing: str, notes: list[str]
+    updates: Updates, spans: Spans, index: pd.Index, missing: str, notes: list[Message]
 ) -> Spans:
     """Each subject enters once their covariates are known, which is valid as late entry."""
     known = updates.known_from(len(index), int(spans.stop.max()))
@@ -225,15 +229,23 @@ def _wait_for(
         refuse_rows(early, index, problem, cure, IncompleteDataError)
     if early.any():
         notes.append(
-            f"{problem} in {describe_rows(early, index)}. Their intervals count from when it is. "
-            f"{cure}"
+            Note(
+                f"{problem} in ",
+                count_rows(early, index),
+                f". Their intervals count from when it is. {cure}",
+            )
         )
         warn(notes[-1], DataWarning)
     return spans._replace(first=np.maximum(spans.first, known))
 
 
 def _until_gap(
-    sides: list[Side], updates: Updates, spans: Spans, ill_name: str, missing: str, notes: list[str]
+    sides: list[Side],
+    updates: Updates,
+    spans: Spans,
+    ill_name: str,
+    missing: str,
+    notes: list[Message],
 ) -> Spans:
     """Follow-up ends where a transform of a later record, such as a logarithm, has no value.
 
@@ -251,8 +263,11 @@ def _until_gap(
     ends = (spans.first < stop) & (stop < spans.stop)
     if ends.any():
         notes.append(
-            f"Follow-up ends early in {describe_rows(ends, sides[0].table.index)}, where a "
-            "transform of a time-varying covariate has no value."
+            Note(
+                "Follow-up ends early in ",
+                count_rows(ends, sides[0].table.index),
+                ", where a transform of a time-varying covariate has no value.",
+            )
         )
     return spans._replace(stop=np.where(ends, stop, spans.stop))
 
@@ -266,38 +281,50 @@ def _on_records(sides: list[Side], owner: Ints, columns: Saved, ill_name: str) -
     return [illness, death, illness if sides[2] is sides[0] else Repeated(sides[2], owner, columns)]
 
 
-def _describe_unseen(intervals: PersonIntervals, unseen: Mask, index: pd.Index) -> list[str]:
+def _describe_unseen(intervals: PersonIntervals, unseen: Mask, index: pd.Index) -> list[Message]:
     lengths = np.bincount(intervals.subject[unseen], minlength=len(index))
     check_size(len(unseen) + int(lengths @ lengths))  # each possible onset repeats these intervals
     if not lengths.any():
         return []
     return [
-        f"The illness status is not known to the end in {describe_rows(lengths > 0, index)}, which "
-        "the likelihood allows for. The counts of events take them as never ill."
+        Note(
+            "The illness status is not known to the end in ",
+            count_rows(lengths > 0, index),
+            ", which the likelihood allows for. The counts of events take them as never ill.",
+        )
     ]
 
 
 def _describe_losses(
     seen: Histories, spans: Spans, keep: Mask, index: pd.Index, edges: Floats
-) -> list[str]:
+) -> list[Message]:
     """Sentences on the follow-up and the events, of the subjects kept, that no interval holds."""
-    notes, prevalent = [], keep & seen.prevalent
+    notes: list[Message] = []
+    prevalent = keep & seen.prevalent
     if prevalent.any():
         notes.append(
-            f"Illness came before entry in {describe_rows(prevalent, index)}. These prevalent "
-            "cases are kept, and are ill from their first interval."
+            Note(
+                "Illness came before entry in ",
+                count_rows(prevalent, index),
+                ". These prevalent cases are kept, and are ill from their first interval.",
+                kind=NoteKind.PREVALENT_KEPT,
+            )
         )
         warn(notes[-1], DataWarning)
     beyond = keep & (seen.exit > edges[-1] * (1 + 1e-9))
     deaths = (beyond & seen.dead).sum()
     incident = keep & seen.ill & ~seen.prevalent
     early, late = incident & (spans.illness < spans.first), incident & (spans.illness >= spans.stop)
-    for mask, sentence in (
-        (keep & (seen.entry < edges[0]), f"Follow-up before {edges[0]:g} is not used in {{}}."),
-        (beyond, f"Follow-up is censored at {edges[-1]:g} in {{}}, of which {deaths:,} die later."),
-        (early, "Illness precedes the first interval that counts in {}, who start as ill."),
-        (late, "Illness follows the last interval that counts in {}, and is not an event."),
+    for mask, before, after in (
+        (keep & (seen.entry < edges[0]), f"Follow-up before {edges[0]:g} is not used in ", "."),
+        (
+            beyond,
+            f"Follow-up is censored at {edges[-1]:g} in ",
+            f", of which {deaths:,} die later.",
+        ),
+        (early, "Illness precedes the first interval that counts in ", ", who start as ill."),
+        (late, "Illness follows the last interval that counts in ", ", and is not an event."),
     ):
         if mask.any():
-            notes.append(sentence.format(describe_rows(mask, index)))
+            notes.append(Note(before, count_rows(mask, index), after))
     return notes
