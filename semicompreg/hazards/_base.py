@@ -73,17 +73,20 @@ class Hazard:
         return self.over(start, stop)(params).value
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
-        """Lanes x times, for predictions. There is one lane, unless rows differ in their shapes."""
+        """The log hazard as covariate patterns x times, for predictions.
+
+        There is one pattern, unless the rows' hazards differ in their shape.
+        """
         return self.at(times)(params).value[None]
 
     def integrals(self, params: Floats, start: Floats, stop: Floats) -> Floats:
-        """Lanes x spans."""
+        """The cumulative hazard over each (start, stop], as covariate patterns x spans."""
         return self.integral(params, start, stop)[None]
 
     def jacobians(
         self, params: Floats, start: Floats, stop: Floats
     ) -> list[tuple[int, slice, Floats]]:
-        """Each lane, with some of the baseline's parameters and its derivatives in them."""
+        """The derivatives of ``integrals``, in blocks of (pattern, parameters, Jacobian)."""
         return [(0, slice(0, len(params)), self.over(start, stop)(params).jacobian)]
 
     def constant(self, rate: float) -> Floats:
@@ -97,7 +100,7 @@ class Hazard:
         return params
 
     def rivals(self, working: Floats) -> list[Floats]:
-        """Starts from which the likelihood may climb to another maximum than this one."""
+        """Starting values from which the search may reach another local maximum."""
         return []
 
     def constraints(self) -> tuple[Floats, Floats]:
@@ -148,6 +151,7 @@ def make_baseline(name: str | Baseline, **settings: object) -> Baseline:
 
 
 def no_curvature(size: int) -> Callable[[Floats], Floats]:
+    """The ``curvature`` of a function that is linear in its ``size`` parameters."""
     return lambda weights: np.zeros((size, size))
 
 
@@ -163,8 +167,11 @@ Baselines = BaselineName | Baseline | Mapping[Any, BaselineName | Baseline | str
 
 def read_sources(baseline: object, names: list[str]) -> dict[str, str]:
     """For each transition whose baseline is given as another's name, that name."""
-    given = baseline.items() if isinstance(baseline, Mapping) else ()
-    sources = {key: own for key, own in given if isinstance(own, str) and own in names}
+    if not isinstance(baseline, Mapping):
+        return {}
+    sources = {
+        name: given for name, given in baseline.items() if isinstance(given, str) and given in names
+    }
     for name, source in sources.items():
         if source in sources:
             raise ValueError(
@@ -177,13 +184,17 @@ def read_sources(baseline: object, names: list[str]) -> dict[str, str]:
 def read_baselines(
     baseline: str | Baseline | Mapping[str, str | Baseline], names: list[str], default: str
 ) -> dict[str, Baseline]:
-    """A transition that a dict leaves out has the ``default``."""
+    """The baseline of each transition. One that a dict leaves out has the ``default``."""
     if not isinstance(baseline, Mapping):
         return dict.fromkeys(names, make_baseline(baseline))
     for name in baseline:
         check_choice("A key of baseline", name, names)
     sources = read_sources(baseline, names)
-    return {name: make_baseline(baseline.get(sources.get(name, name), default)) for name in names}
+    baselines = {}
+    for name in names:
+        owner = sources.get(name, name)
+        baselines[name] = make_baseline(baseline.get(owner, default))
+    return baselines
 
 
 def off_zero(values: Floats, negative: float) -> Floats:

@@ -124,16 +124,19 @@ class SplineHazard(Hazard):
         latest: dict[int, tuple[sparse.csr_array, sparse.csc_array]] = {}
 
         def combination(panels: int) -> tuple[sparse.csr_array, sparse.csc_array]:
-            found = latest.get(panels)
-            if found is None:
+            """The matrix of ``_combination`` on this grid, and its transpose."""
+            matrices = latest.get(panels)
+            if matrices is None:
                 matrix = _combination(self._grid(panels).edges, panels, start, stop)
+                matrices = matrix, matrix.T
                 latest.clear()
-                found = latest[panels] = matrix, matrix.T
-            return found
+                latest[panels] = matrices
+            return matrices
 
         def evaluate(params: Floats) -> Derivatives:
             panels, hazard = self._at_nodes(params)
-            (edges, gauss, basis), (matrix, transposed) = self._grid(panels), combination(panels)
+            edges, gauss, basis = self._grid(panels)
+            matrix, transposed = combination(panels)
             terms = hazard[:, None] * basis
             whole = np.einsum("pq,pqk->pk", gauss, terms[:-2].reshape(*gauss.shape, -1))
             running = np.cumsum(np.vstack([edges[0] * terms[-2], whole]), axis=0)
@@ -155,7 +158,8 @@ class SplineHazard(Hazard):
     def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
         panels, hazard = self._at_nodes(params)
         edges, gauss, _ = self._grid(panels)
-        inner, (first, last) = hazard[:-2].reshape(gauss.shape), hazard[-2:]
+        inner = hazard[:-2].reshape(gauss.shape)
+        first, last = hazard[-2:]
         running = np.append(0.0, np.cumsum((gauss * inner).sum(axis=1)))
         powers = PARTIAL.T @ inner.T
 
@@ -188,8 +192,8 @@ class SplineHazard(Hazard):
 
 def _locate(edges: Floats, panels: int, times: Floats) -> tuple[Ints, Floats, Floats]:
     """The panel of each time within the edges, the share of it that has passed, and its width."""
-    place = np.interp(times, edges[::panels], np.arange(0, len(edges), panels))
-    panel = np.minimum(place.astype(np.intp), len(edges) - 2)
+    position = np.interp(times, edges[::panels], np.arange(0, len(edges), panels))
+    panel = np.minimum(position.astype(np.intp), len(edges) - 2)
     width = np.diff(edges)[panel]
     return panel, (times - edges[panel]) / width, width
 
@@ -198,8 +202,9 @@ def _combination(edges: Floats, panels: int, start: Floats, stop: Floats) -> spa
     """Each integral, as weights on [the hazard at the nodes, its integral up to each edge]."""
     nodes = (len(edges) - 1) * ORDER + 2
     ends = [(stop, 1.0), (start, -1.0)] if start.any() else [(stop, 1.0)]
-    flat = any(times.min() < edges[0] or times.max() > edges[-1] for times, _ in ends)
-    weights = np.empty((len(ends), ORDER + 1 + flat, len(stop)))
+    reaches_flat_end = any(times.min() < edges[0] or times.max() > edges[-1] for times, _ in ends)
+    entries_per_end = ORDER + 2 if reaches_flat_end else ORDER + 1
+    weights = np.empty((len(ends), entries_per_end, len(stop)))
     columns = np.empty(weights.shape, dtype=np.int32)
     for (times, sign), weight, column in zip(ends, weights, columns, strict=True):
         inside = np.clip(times, edges[0], edges[-1])
@@ -207,10 +212,13 @@ def _combination(edges: Floats, panels: int, start: Floats, stop: Floats) -> spa
         powers = polynomial.polyvander(share, ORDER - 1).T
         np.multiply(PARTIAL @ powers, sign * share * width, out=weight[:ORDER])
         column[:ORDER] = panel * ORDER + np.arange(ORDER, dtype=np.int32)[:, None]
-        weight[ORDER], column[ORDER] = sign, nodes + panel
-        if flat:
-            weight[-1], column[-1] = sign * (times - inside), nodes - 2 + (times > edges[0])
+        weight[ORDER] = sign
+        column[ORDER] = nodes + panel
+        if reaches_flat_end:
+            weight[-1] = sign * (times - inside)
+            column[-1] = nodes - 2 + (times > edges[0])
     size = weights.size // len(stop)
-    by_row = (array.reshape(size, -1).T.ravel() for array in (weights, columns))
+    data = weights.reshape(size, -1).T.ravel()
+    indices = columns.reshape(size, -1).T.ravel()
     starts = np.arange(0, weights.size + 1, size, dtype=np.int32)
-    return sparse.csr_array((*by_row, starts), shape=(len(stop), nodes + len(edges)))
+    return sparse.csr_array((data, indices, starts), shape=(len(stop), nodes + len(edges)))

@@ -36,7 +36,10 @@ def nearest_power(knots: Floats) -> Floats:
 
 
 class Continuation:
-    """Up to the reach it is integrated as a spline in t, and from there on in closed form."""
+    """The hazard after the last knot.
+
+    Up to the reach it is integrated as a spline in t, and from there on in closed form.
+    """
 
     def __init__(self, knots: Floats) -> None:
         self._last = knots[-1]
@@ -66,6 +69,7 @@ class Continuation:
         return self._falling * np.array([[1], [0], [0]]), np.array([0, _STEEPEST_FALL, 0])
 
     def _functions(self, times: Floats) -> Floats:
+        """The functions of time that the last value, b and c multiply, as rows."""
         scaled = times / self._last
         within = np.minimum(scaled, self._reach)
         trend = within - 1 + self._reach * np.log(scaled / within)
@@ -73,7 +77,8 @@ class Continuation:
 
     def at(self, params: Floats, times: Floats) -> tuple[Floats, Floats]:
         """The log hazard, and its derivatives as parameters x times."""
-        (rows, constant), functions = self._trend(params), self._functions(times)
+        rows, constant = self._trend(params)
+        functions = self._functions(times)
         return (rows @ params + constant) @ functions, rows.T @ functions
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
@@ -82,9 +87,12 @@ class Continuation:
 
     def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
         rows, constant = self._trend(params)
-        end, trend = self._reach * self._last, rows @ params + constant
-        near = np.minimum(start, end), np.minimum(stop, end)
-        value, later = self._spline.integral(self._to_spline @ trend, *near), stop > end
+        end = self._reach * self._last
+        trend = rows @ params + constant
+        value = self._spline.integral(
+            self._to_spline @ trend, np.minimum(start, end), np.minimum(stop, end)
+        )
+        later = stop > end
         lower = np.log(np.maximum(start[later], end) / end)
         power = self._to_power @ trend + [np.log(end), 1.0]
         value[later] += log_linear_value(power, lower, np.log(stop[later] / end) - lower)
@@ -109,17 +117,17 @@ class Continuation:
         return evaluate
 
 
-def _pulled_back(found: Derivatives, matrix: Floats) -> Derivatives:
-    """In the parameters that the matrix maps to those of ``found``."""
+def _pulled_back(inner: Derivatives, matrix: Floats) -> Derivatives:
+    """The chain rule: derivatives in x, from the ``inner`` ones in ``matrix @ x``."""
     return Derivatives(
-        found.value,
-        matrix.T @ found.jacobian,
-        lambda weights: matrix.T @ found.curvature(weights) @ matrix,
+        inner.value,
+        matrix.T @ inner.jacobian,
+        lambda weights: matrix.T @ inner.curvature(weights) @ matrix,
     )
 
 
 def added_at(whole: Derivatives, places: Ints, more: Derivatives) -> Derivatives:
-    """The sum, where ``more`` is of some of the spans. It overwrites ``whole``."""
+    """``whole`` with ``more`` added to the spans at these places. It overwrites ``whole``."""
     whole.value[places] += more.value
     whole.jacobian[:, places] += more.jacobian
     return whole._replace(

@@ -50,12 +50,14 @@ class Cox(Baseline):
 
 
 class Unspecified(Hazard):
-    """It has no parameters. The likelihood finds the best jumps for each value of the others."""
+    """A baseline without parameters, whose jumps the likelihood finds for itself."""
 
     has_jumps = True
 
     def __init__(self, efron: bool) -> None:
-        self.names, self.level, self.efron = [], np.empty(0), efron
+        self.names = []
+        self.level = np.empty(0)
+        self.efron = efron
 
     def at(self, times: Floats) -> Evaluator:
         """0, so that an intensity gives the log relative risk."""
@@ -68,7 +70,8 @@ def count_reached(event_times: Floats, times: Floats) -> Ints:
     if times.ndim > 1 or len(times) < 2000:
         return np.searchsorted(event_times, latest, side="right")
     # A search for times in order is so much quicker that it pays to sort them.
-    order, counts = np.argsort(latest), np.empty(len(times), dtype=np.intp)
+    order = np.argsort(latest)
+    counts = np.empty(len(times), dtype=np.intp)
     counts[order] = np.searchsorted(event_times, latest[order], side="right")
     return counts
 
@@ -87,14 +90,15 @@ class Steps(NamedTuple):
     def mean_times(self, edges: Floats) -> Floats:
         """Between each two edges, the mean time of the jumps by their size; or else the middle."""
         reached = count_reached(self.times, edges)
-        own = slice(reached[0], reached[-1])
+        inside = slice(reached[0], reached[-1])
         cell = np.repeat(np.arange(len(edges) - 1), np.diff(reached))
-        times, sizes = self.times[own], self.sizes[own]
-        mass, moment = (np.bincount(cell, v, len(edges) - 1) for v in (sizes, sizes * times))
+        times, sizes = self.times[inside], self.sizes[inside]
+        mass = np.bincount(cell, sizes, len(edges) - 1)
+        moment = np.bincount(cell, sizes * times, len(edges) - 1)
         return np.where(mass > 0, moment / mass, (edges[1:] + edges[:-1]) / 2)
 
 
-#: Whose steps: a transition's number, and a stratum's.
+#: The numbers of the transition and of the stratum that some steps belong to.
 StepsKey = tuple[int, int]
 
 
@@ -116,6 +120,7 @@ class Stepped(Hazard):
         self._totals = np.append(0.0, np.cumsum(steps.sizes))
 
     def _running(self, params: Floats) -> Floats:
+        """0, and then the cumulative hazard after each jump."""
         if not params.any():
             return self._totals
         factors = np.repeat(np.exp(params), np.diff(self.runs))
@@ -125,6 +130,7 @@ class Stepped(Hazard):
         return Stepped(self.steps._replace(sizes=self.steps.sizes * factors), self.runs)
 
     def _ends(self, running: Floats, start: Floats, stop: Floats) -> Floats:
+        """The cumulative hazard at the starts and at the stops, as two rows."""
         return running[count_reached(self.steps.times, np.array([start, stop]))]
 
     def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
@@ -134,7 +140,8 @@ class Stepped(Hazard):
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         def evaluate(params: Floats) -> Derivatives:
             running = self._running(params)
-            (lower, upper), edges = self._ends(running, start, stop), running[self.runs, None]
+            lower, upper = self._ends(running, start, stop)
+            edges = running[self.runs, None]
             parts = np.maximum(np.minimum(upper, edges[1:]) - np.maximum(lower, edges[:-1]), 0.0)
             return Derivatives(upper - lower, parts, lambda weights: np.diag(parts @ weights))
 
@@ -147,7 +154,8 @@ class Spread(Hazard):
     def __init__(self, steps: Steps, first: float) -> None:
         """No one was at risk before ``first``."""
         self.steps, self.first = steps, first
-        self.names, self.level = ["level"], np.ones(1)
+        self.names = ["level"]
+        self.level = np.ones(1)
         self._edges = np.append(min(first, steps.times[0] * (1 - NOISE)), steps.times)
         self._totals = np.append(0.0, np.cumsum(steps.sizes))
 
@@ -162,7 +170,8 @@ class Spread(Hazard):
         return lambda params: Derivatives(log_rate + params, ones, no_curvature(1))
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
-        lower, upper = (np.interp(own, self._edges, self._totals) for own in (start, stop))
+        lower = np.interp(start, self._edges, self._totals)
+        upper = np.interp(stop, self._edges, self._totals)
 
         def evaluate(params: Floats) -> Derivatives:
             value = (upper - lower) * np.exp(params)

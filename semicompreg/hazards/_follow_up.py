@@ -22,7 +22,7 @@ class FollowUp(NamedTuple):
             return NEVER
         if starts.max() <= stops.min():
             return cls(starts.min(keepdims=True), stops.max(keepdims=True))
-        # Everyone has left exactly where the next start in order is after the same number of stops.
+        # No one is at risk wherever the (j + 1)-th start comes after the j-th stop.
         starts, stops = np.sort(starts), np.sort(stops)
         gap = starts[1:] > stops[:-1] * (1 + NOISE)
         return cls(starts[np.append(True, gap)], stops[np.append(gap, True)])

@@ -40,7 +40,8 @@ class GompertzHazard(Hazard):
         return linear(np.stack([np.ones(len(times)), (times - self._centre) / self._scale]))
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
-        lower, length = (start - self._centre) / self._scale, stop - start
+        lower = (start - self._centre) / self._scale
+        length = stop - start
         return log_linear_integral(lower, length / self._scale, length)
 
 

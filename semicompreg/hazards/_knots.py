@@ -49,6 +49,7 @@ def read_bounds(bounds: object) -> Bounds:
 
 
 def _numbers(values: object) -> Floats | None:
+    """The values as a vector of floats, or None if they are not a list of numbers."""
     try:
         if np.asarray(values).dtype.kind in "mM":
             return None
@@ -66,7 +67,8 @@ def place_knots(
         check_inside(option, knots, bounds)
         return tuple(knots)
     points = event_quantiles(events, np.arange(1, knots + 1) / (knots + 1))
-    lower, upper = bounds[0], min(bounds[1], events.times.max())
+    lower = bounds[0]
+    upper = min(bounds[1], events.times.max())
     points = points[points < upper * (1 - NOISE)]
     points = points[np.diff(np.maximum(points, lower), prepend=lower) > NOISE * points]
     if len(points) < knots:
@@ -83,24 +85,26 @@ def check_inside(option: str, knots: Knots, bounds: Bounds) -> None:
         return
     outside = [knot for knot in knots if not bounds[0] < knot < bounds[1]]
     if outside:
+        remedy = "part of the formula" if "tv()" in option else "baseline with a dict"
         raise DataError(
             f"{option} must lie strictly between {bounds[0]:.6g} and {bounds[1]:.6g}, but "
             f"{listing(outside)} do not. Check the unit of time, and give each transition its own "
-            f"{'part of the formula' if 'tv()' in option else 'baseline with a dict'} if their "
-            "clocks differ."
+            f"{remedy} if their clocks differ."
         )
 
 
 def event_quantiles(events: EventTimes, shares: Floats) -> Floats:
     """``np.quantile`` of the times repeated by their counts, without repeating them."""
     order = np.argsort(events.times)
-    times, ends = events.times[order], np.cumsum(events.counts[order])
+    times = events.times[order]
+    ends = np.cumsum(events.counts[order])
     rank = shares * (ends[-1] - 1)
     below = np.floor(rank)
-    low, high = (
-        times[np.searchsorted(ends, position, side="right").clip(max=len(times) - 1)]
-        for position in (below, below + 1)
-    )
+
+    def order_statistic(position: Floats) -> Floats:
+        return times[np.searchsorted(ends, position, side="right").clip(max=len(times) - 1)]
+
+    low, high = order_statistic(below), order_statistic(below + 1)
     return low + (rank - below) * (high - low)
 
 

@@ -53,6 +53,8 @@ class Piecewise(Baseline):
 
 
 class StepHazard(Hazard):
+    """A hazard that is constant between the cuts. Its parameters are the log rates."""
+
     stepwise = True
 
     def __init__(self, cuts: Floats, names: list[str]) -> None:

@@ -84,7 +84,7 @@ class RoystonParmar(Baseline):
         return other._name == "weibull" or super()._contains(other)
 
 
-#: The slope is quadratic between knots. It is held non-negative through its Bezier control
+#: The slope is quadratic between knots. It is kept non-negative through its Bezier control
 #: points on this many pieces of each interval, which is sufficient and all but necessary.
 _PIECES = 32
 
@@ -116,13 +116,16 @@ class RoystonParmarHazard(Hazard):
         self._from_values = np.linalg.inv(np.column_stack([np.ones(size), self._reported]))
 
     def _slopes(self, x: Floats, order: int = 1) -> Floats:
+        """The derivative of this order of each N_j, at x or at the bound that x lies beyond."""
         return self._spline(np.clip(x, self._knots[0], self._knots[-1]), order).T[1:-1].copy()
 
     def _extended(self, x: Floats) -> Floats:
+        """Each natural spline at x, continued as a straight line beyond the bounds."""
         beyond = x - np.clip(x, self._knots[0], self._knots[-1])
         return self._slopes(x, order=0) + beyond * self._slopes(x)
 
     def _bends(self, x: Floats) -> Floats:
+        """Each N_j at x, shifted to be 0 at x0."""
         return self._extended(x) - self._offset
 
     def constant(self, rate: float) -> Floats:
@@ -142,7 +145,8 @@ class RoystonParmarHazard(Hazard):
         # need quite different splines. Each kind can have its own maximum.
         if not self._truncated or len(working) == 2:
             return []
-        alpha, log_typical = np.exp(working[1]), working[0] - working[1]
+        alpha = np.exp(working[1])
+        log_typical = working[0] - working[1]
         values = alpha * (self._knots - self._origin + working[2:] @ self._bends(self._knots))
         starts = [np.append(working[:2], np.zeros(len(working) - 2))]
         # Far from the origin, a spline that hardly rises has no pull towards one that does.
@@ -156,7 +160,8 @@ class RoystonParmarHazard(Hazard):
         return starts
 
     def to_user(self, working: Floats) -> Derivatives:
-        alpha, bends = np.exp(working[1]), self._bends(self._knots)
+        alpha = np.exp(working[1])
+        bends = self._bends(self._knots)
         by_bend = alpha * bends @ self._from_values.T
         tilt = alpha * self._from_values @ (self._knots - self._origin) + working[2:] @ by_bend
 
@@ -203,28 +208,32 @@ class RoystonParmarHazard(Hazard):
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         late = start > 0
-        ends = [np.log(stop)] + ([np.log(np.where(late, start, stop))] if late.any() else [])
+        ends = [np.log(stop)]
+        if late.any():
+            ends.append(np.log(np.where(late, start, stop)))
         bends = [self._bends(x) for x in ends]
 
         def evaluate(params: Floats) -> Derivatives:
-            warped = [x - self._origin + params[2:] @ b for x, b in zip(ends, bends, strict=True)]
+            warped = [
+                x - self._origin + params[2:] @ bend for x, bend in zip(ends, bends, strict=True)
+            ]
             lower = warped[1] if len(ends) == 2 else None
-            plain, at_upper, at_lower = power_integral(params, lower, warped[0], late)
+            weibull, at_upper, at_lower = power_integral(params, lower, warped[0], late)
             heights = [at_upper] if at_lower is None else [at_upper, -at_lower]
-            parts = [height * b for height, b in zip(heights, bends, strict=True)]
+            parts = [height * bend for height, bend in zip(heights, bends, strict=True)]
             by_bend = np.sum(parts, axis=0)
 
             def curvature(weights: Floats) -> Floats:
                 out = np.zeros((len(params), len(params)))
-                out[:2, :2] = plain.curvature(weights)
+                out[:2, :2] = weibull.curvature(weights)
                 out[2:, 0] = by_bend @ weights
-                for part, u, b in zip(parts, warped, bends, strict=True):
+                for part, u, bend in zip(parts, warped, bends, strict=True):
                     weighted = part * (np.exp(params[1]) * weights)
                     out[2:, 1] += weighted @ u
-                    out[2:, 2:] += weighted @ b.T
+                    out[2:, 2:] += weighted @ bend.T
                 out[:2, 2:] = out[2:, :2].T
                 return out
 
-            return Derivatives(plain.value, np.vstack([plain.jacobian, by_bend]), curvature)
+            return Derivatives(weibull.value, np.vstack([weibull.jacobian, by_bend]), curvature)
 
         return evaluate

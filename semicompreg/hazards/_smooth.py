@@ -26,13 +26,15 @@ from semicompreg.hazards._weibull import Weibull
 MAX_DF = 50
 #: This far below the first knot in log time the hazard levels off, so its integral is finite.
 _FLOOR = -30.0
-#: The same where no one is seen from time 0. A slope under -1 would else make the unseen cumulative
-#: hazard all but infinite, and with a frailty the effects would then be lost in it.
+#: Where it levels off if no one is seen from time 0. A slope under -1 would otherwise make the
+#: unseen cumulative hazard all but infinite, and with a frailty the effects would be lost in it.
 _UNSEEN_FLOOR = -3.0
-#: A curve needs this many events, in an average stratum, and this many distinct times.
-_FEWEST_EVENTS, _FEWEST_TIMES = 10, 4
-#: No penalty holds the trend, so with fewer events than this in a stratum it can run to a spike.
+#: A curve needs this many events in an average stratum, and this many distinct times.
+_FEWEST_EVENTS = 10
+_FEWEST_TIMES = 4
+#: The trend is not penalised, so with fewer events than this in a stratum it can run to a spike.
 _FEWEST_FOR_TREND = 5
+#: The fewest parameters at which ``Smooth._leaning`` applies.
 _FEWEST_TO_LEAN = 8
 
 
@@ -91,11 +93,12 @@ class Smooth(Baseline):
         if self.knots is not None:
             return self
         order = np.argsort(events.times)
-        times, shares = events.times[order], np.cumsum(events.counts[order]) / events.counts.sum()
+        times = events.times[order]
+        shares = np.cumsum(events.counts[order]) / events.counts.sum()
         distinct = np.append(np.diff(times) > NOISE * times[1:], True)
         times, shares = times[distinct], shares[distinct]
-        usual = events.in_strata.mean()
-        if self == Smooth() and (usual < _FEWEST_EVENTS or len(times) < _FEWEST_TIMES):
+        mean_events = events.in_strata.mean()
+        if self == Smooth() and (mean_events < _FEWEST_EVENTS or len(times) < _FEWEST_TIMES):
             return Weibull()
         first = min(times[np.searchsorted(shares, 0.01)], (window.first + window.last) / 2)
         weights = np.diff(shares, prepend=0.0)
@@ -119,11 +122,12 @@ class Smooth(Baseline):
 
     @property
     def _leaning(self) -> float:
-        """In a small cohort the marginal likelihood often peaks at no roughness at all.
+        """The power of the roughness's standard deviation that multiplies the marginal likelihood.
 
-        theta then stands in for the bends that are lost, and its interval does not allow for that.
-        So the roughness's deviation has a flat prior, and the mode of its logarithm is taken. With
-        few parameters that would leave hardly any penalty.
+        In a small cohort the marginal likelihood often peaks at no roughness at all. theta then
+        stands in for the bends that are lost, and its interval does not allow for that. So the
+        standard deviation has a flat prior, and the mode of its logarithm is taken, which is a
+        power of 1. With few parameters that would leave hardly any penalty, so the power is 0.
         """
         return 1.0 if self.trend and self.df >= _FEWEST_TO_LEAN else 0.0
 
@@ -142,8 +146,12 @@ def _moved_out(
     A fit that is saved without its rows keeps its knots, so none may be one person's time.
     """
     mean = weights @ values
-    step = np.sqrt(weights @ (values - mean) ** 2) / 10 or abs(end - mean) / 7.5
-    return float(mean + step * direction((end - mean) / step)) if step else end
+    step = np.sqrt(weights @ (values - mean) ** 2) / 10
+    if step == 0:  # all the values are equal
+        step = abs(end - mean) / 7.5
+    if step == 0:
+        return end
+    return float(mean + step * direction((end - mean) / step))
 
 
 class SmoothHazard(Hazard):
@@ -158,7 +166,9 @@ class SmoothHazard(Hazard):
 
         By default it is the spline's own slope there.
         """
-        self.breaks, self._knots, self._floor = knots, np.log(knots / knots[0]), floor
+        self.breaks = knots
+        self._knots = np.log(knots / knots[0])
+        self._floor = floor
         self._inner = SplineHazard(self._knots, 3)
         self.names, self.level = self._inner.names, self._inner.level
         self.roughness = second_differences(self._knots)
@@ -166,14 +176,17 @@ class SmoothHazard(Hazard):
         self._basis = cubic_basis(self._knots)
         first, last = self._basis(self._knots[[0, -1]])
         slope = self._basis(0.0, nu=1) if first_slope is None else first_slope
-        # The log hazard where it levels off, and its value and slope at the first knot.
-        self._ends, self._line = np.array([first + floor * slope, last]), np.array([first, slope])
+        #: Rows that give the level log hazard below the floor, and that after the last knot.
+        self._ends = np.array([first + floor * slope, last])
+        #: Rows that give its value and its slope at the first knot.
+        self._line = np.array([first, slope])
 
     def _first_line(self, params: Floats) -> Floats:
         """Before the first knot, the intercept and the slope in v of log(hazard dt/dv)."""
         return self._line @ params + [np.log(self.breaks[0]), 1.0]
 
     def _log_time(self, times: Floats) -> Floats:
+        """v at these times, kept within the range in which the hazard is not level."""
         with np.errstate(divide="ignore"):
             return np.clip(np.log(times / self.breaks[0]), self._floor, self._knots[-1])
 
@@ -184,49 +197,57 @@ class SmoothHazard(Hazard):
         return linear(basis)
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
-        logs, spline = self._log_time(times), BSpline(self._basis.t, params, 3)
+        logs = self._log_time(times)
+        spline = BSpline(self._basis.t, params, 3)
         return (spline(np.maximum(logs, 0.0)) + self._line[1] @ params * np.minimum(logs, 0))[None]
 
     def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
-        lower, upper, shifted = self._log_time(start), self._log_time(stop), params + self._shift
+        lower, upper = self._log_time(start), self._log_time(stop)
+        shifted = params + self._shift
         value = self._inner.integral(shifted, np.maximum(lower, 0.0), np.maximum(upper, 0.0))
         first = np.minimum(lower, 0.0)
         value += log_linear_value(self._first_line(params), first, np.minimum(upper, 0.0) - first)
-        floor, last = self.breaks[0] * np.exp(self._floor), self.breaks[-1]
+        floor = self.breaks[0] * np.exp(self._floor)
+        last = self.breaks[-1]
         low, high = np.exp(self._ends @ params)
         value += low * (np.minimum(stop, floor) - np.minimum(start, floor))
         return value + high * (np.maximum(stop, last) - np.maximum(start, last))
 
     def over(self, start: Floats, stop: Floats) -> Evaluator:
+        """The sum of four parts: level below the floor, straight, the spline, and level again."""
         lower, upper = self._log_time(start), self._log_time(stop)
-        within = self._inner.over(np.maximum(lower, 0.0), np.maximum(upper, 0.0))
-        early, late = np.flatnonzero(lower < 0), np.flatnonzero(stop > self.breaks[-1])
-        # Most early spells run from 0 past the first knot, and one integral serves them all.
-        own = (start[early] > 0) | (upper[early] < 0)
-        position, early_own = np.cumsum(own) * own, early[own]
-        first = np.append(self._floor, lower[early_own])
-        width = np.append(0.0, np.minimum(upper[early_own], 0.0)) - first
-        before = log_linear_integral(first, width, width)
+        over_spline = self._inner.over(np.maximum(lower, 0.0), np.maximum(upper, 0.0))
+        early = np.flatnonzero(lower < 0)
+        late = np.flatnonzero(stop > self.breaks[-1])
+        # Most early spells run from 0 past the first knot, and integral number 0 serves them all.
+        is_partial = (start[early] > 0) | (upper[early] < 0)
+        integral_of_spell = np.cumsum(is_partial) * is_partial
+        partial = early[is_partial]
+        first = np.append(self._floor, lower[partial])
+        width = np.append(0.0, np.minimum(upper[partial], 0.0)) - first
+        over_line = log_linear_integral(first, width, width)
         floor = self.breaks[0] * np.exp(self._floor)
-        lowest = np.append(floor, np.minimum(stop, floor)[early_own] - start[early_own]).clip(0)
-        beyond = stop[late] - np.maximum(start[late], self.breaks[-1])
+        time_below = np.append(floor, np.minimum(stop, floor)[partial] - start[partial]).clip(0)
+        time_beyond = stop[late] - np.maximum(start[late], self.breaks[-1])
 
         def evaluate(params: Floats) -> Derivatives:
-            inner, tail = within(params + self._shift), before(self._first_line(params))
-            low, high = np.exp(self._ends @ params)
-            low, high = lowest * low, beyond * high
-            head = self._line.T @ tail.jacobian + np.outer(self._ends[0], low)
-            value, jacobian = inner.value, inner.jacobian
-            value[early] += (tail.value + low)[position]
-            jacobian[:, early] += head[:, position]
-            value[late] += high
-            jacobian[-1, late] += high
+            spline = over_spline(params + self._shift)
+            line = over_line(self._first_line(params))
+            rate_below, rate_beyond = np.exp(self._ends @ params)
+            below = time_below * rate_below
+            beyond = time_beyond * rate_beyond
+            early_jacobian = self._line.T @ line.jacobian + np.outer(self._ends[0], below)
+            value, jacobian = spline.value, spline.jacobian
+            value[early] += (line.value + below)[integral_of_spell]
+            jacobian[:, early] += early_jacobian[:, integral_of_spell]
+            value[late] += beyond
+            jacobian[-1, late] += beyond
 
             def curvature(weights: Floats) -> Floats:
-                shared = np.bincount(position, weights[early], len(first))
-                flat = self._ends.T * [shared @ low, weights[late] @ high] @ self._ends
-                sloping = self._line.T @ tail.curvature(shared) @ self._line
-                return inner.curvature(weights) + sloping + flat
+                shared = np.bincount(integral_of_spell, weights[early], len(first))
+                flat = self._ends.T * [shared @ below, weights[late] @ beyond] @ self._ends
+                sloping = self._line.T @ line.curvature(shared) @ self._line
+                return spline.curvature(weights) + sloping + flat
 
             return Derivatives(value, jacobian, curvature)
 
@@ -240,7 +261,8 @@ class TrendingHazard(Hazard):
 
     def __init__(self, knots: Floats, *, seen_from_zero: bool = True) -> None:
         if seen_from_zero:
-            self._within, self.breaks = SmoothHazard(knots), knots
+            self._within = SmoothHazard(knots)
+            self.breaks = knots
         else:
             # The spline's own slope rests on a few events. With no one at risk from time 0 to
             # hold it, it can make the unseen cumulative hazard explode, and the effects with it.
@@ -258,25 +280,28 @@ class TrendingHazard(Hazard):
         self._beyond = Continuation(knots)
 
     def at(self, times: Floats) -> Evaluator:
-        within, late = self._within.at(times), np.flatnonzero(times > self._last)
+        within = self._within.at(times)
+        late = np.flatnonzero(times > self._last)
         if not len(late):
             return within
 
         def evaluate(params: Floats) -> Derivatives:
-            found = within(params)
-            value, jacobian = found.value.copy(), found.jacobian.copy()
+            spline = within(params)
+            value, jacobian = spline.value.copy(), spline.jacobian.copy()
             value[late], jacobian[:, late] = self._beyond.at(params, times[late])
-            return Derivatives(value, jacobian, found.curvature)
+            return Derivatives(value, jacobian, spline.curvature)
 
         return evaluate
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
-        values, late = self._within.log_rates(params, times), times > self._last
+        values = self._within.log_rates(params, times)
+        late = times > self._last
         values[0, late] = self._beyond.log_rates(params, times[late])
         return values
 
     def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:
-        last, late = self._last, stop > self._last
+        last = self._last
+        late = stop > last
         value = self._within.integral(params, np.minimum(start, last), np.minimum(stop, last))
         if late.any():
             value[late] += self._beyond.integral(params, np.maximum(start[late], last), stop[late])

@@ -10,18 +10,23 @@ from semicompreg.hazards._base import Hazard
 
 
 class _Parameters(Hazard):
-    """It names and converts parameters. The arithmetic is that of its ``form``."""
+    """Names and converts the parameters of a baseline whose arithmetic is left to ``form``."""
 
     def __init__(self, form: Hazard) -> None:
-        self.form, self.breaks = form, form.breaks
-        self.singular, self.has_jumps = form.singular, form.has_jumps
+        self.form = form
+        self.breaks = form.breaks
+        self.singular = form.singular
+        self.has_jumps = form.has_jumps
 
 
 class Stratified(_Parameters):
+    """The parameters of ``form``, once for each stratum."""
+
     def __init__(self, form: Hazard, labels: Sequence[Hashable]) -> None:
         super().__init__(form)
         self.names = [f"{name}[{label}]" for label in labels for name in form.names]
-        self.level, self._count = np.tile(form.level, len(labels)), len(labels)
+        self.level = np.tile(form.level, len(labels))
+        self._count = len(labels)
         if form.roughness is not None:
             self.roughness = block_diag(*[form.roughness] * self._count)
 
@@ -29,11 +34,11 @@ class Stratified(_Parameters):
         return np.tile(self.form.constant(rate), self._count)
 
     def to_user(self, working: Floats) -> Derivatives:
-        pieces = [self.form.to_user(own) for own in np.split(working, self._count)]
+        pieces = [self.form.to_user(stratum) for stratum in np.split(working, self._count)]
 
         def curvature(weights: Floats) -> Floats:
             pairs = zip(pieces, np.split(weights, self._count), strict=True)
-            return self._diagonal([piece.curvature(own) for piece, own in pairs])
+            return self._diagonal([piece.curvature(in_stratum) for piece, in_stratum in pairs])
 
         value = np.concatenate([piece.value for piece in pieces])
         return Derivatives(value, self._diagonal([piece.jacobian for piece in pieces]), curvature)
@@ -42,7 +47,8 @@ class Stratified(_Parameters):
         return block_diag(*blocks) if self.names else np.empty((0, 0))
 
     def to_working(self, params: Floats) -> Floats:
-        return np.concatenate([self.form.to_working(own) for own in np.split(params, self._count)])
+        strata = np.split(params, self._count)
+        return np.concatenate([self.form.to_working(stratum) for stratum in strata])
 
     def constraints(self) -> tuple[Floats, Floats]:
         rows, limits = self.form.constraints()
@@ -54,4 +60,5 @@ class Borrowed(_Parameters):
 
     def __init__(self, form: Hazard) -> None:
         super().__init__(form)
-        self.names, self.level = ["log_ratio"], np.ones(1)
+        self.names = ["log_ratio"]
+        self.level = np.ones(1)

@@ -1,10 +1,10 @@
-"""Effects that change with time: their functions of time, and the rows that stand for all.
+"""Effects that change with time: their functions of time, and the patterns of their covariates.
 
-Rows with the same values of the covariates in ``tv()`` have hazards of the same shape, which is
-called a *lane*. An integral over time is needed once for each lane, and not for each row. Where a
-covariate has many values, the lanes are a grid of them, and a row is interpolated between its
-eight nearest. The hazard is an exponential in that covariate, so the error is small, unless the
-effect is extreme. ``Timing.error`` measures it.
+Rows with the same values of the covariates in ``tv()``, which are a *covariate pattern*, have
+hazards of the same shape. An integral over time is needed once for each pattern, and not for each
+row. Where a covariate has many values, the patterns are a grid of them, and a row is interpolated
+between its eight nearest. The hazard is an exponential in that covariate, so the error is small,
+unless the effect is extreme. ``Timing.error`` measures it.
 """
 
 from collections.abc import Mapping, Sequence
@@ -21,8 +21,12 @@ from semicompreg.data.formula._rank import Moments, whiten
 from semicompreg.hazards._base import EventTimes, Window
 from semicompreg.hazards._knots import NOISE, check_inside, event_quantiles
 
-_GRID, _STENCIL, _MOST_SHAPES = 32, 8, 2100
-#: For each measurement, by their number.
+#: The points of the grid over the bulk of a measurement's values.
+_GRID = 32
+#: The points between which each value is interpolated.
+_STENCIL = 8
+_MOST_PATTERNS = 2100
+#: The most points for each measurement, by the number of measurements.
 _MOST_POINTS = {1: 400, 2: 45}
 
 
@@ -54,35 +58,47 @@ class TimeTerm(NamedTuple):
         events: EventTimes,
         window: Window,
     ) -> Self:
-        kind, points = "log", np.empty(0)
         ends = float(events.times.min()), float(events.times.max())
         if "cuts" in timing:
             check_inside("the cuts of tv()", timing["cuts"], window[:2])
-            kind, points = "steps", np.array(timing["cuts"])
+            kind = "steps"
+            points = np.array(timing["cuts"])
         elif "knots" in timing:
             knots = timing["knots"]
             check_inside("the knots of tv()", knots, ends)
             if isinstance(knots, int):
                 knots = event_quantiles(events, np.arange(1, knots + 1) / (knots + 1))
-            kind, points = "spline", np.concatenate([ends[:1], knots, ends[1:]])
+            kind = "spline"
+            points = np.concatenate([ends[:1], knots, ends[1:]])
             if not (np.diff(points) > NOISE * points[1:]).all():
                 raise DataError("the events have too few distinct times for the knots of tv().")
-        bare = cls(kind, points, main, columns, *[np.empty(0)] * 5)
-        at_events = Moments.of(bare.functions(events.times).T, counts=events.counts)
+        else:
+            kind = "log"
+            points = np.empty(0)
+        at_events = Moments.of(
+            _functions_of_time(kind, points, events.times).T, counts=events.counts
+        )
         centre, rotation = whiten(at_events)[:2]
         scale = np.hypot(z.centre, z.deviations)
         quartiles = event_quantiles(events, np.arange(1, 4) / 4)
         digits = 2 + int(np.log10(quartiles[-1] / (np.ptp(quartiles) or quartiles[-1])))
-        return bare._replace(
+        return cls(
+            kind=kind,
+            points=points,
+            main=main,
+            columns=columns,
             centre=centre,
             rotation=rotation,
             scale=np.where(scale > 0, scale, 1.0),
-            ends=np.array(ends),
             quartiles=np.array([float(f"{time:.{digits}g}") for time in quartiles]),
+            ends=np.array(ends),
         )
 
     def moments(self, ranked: bool) -> dict[str, float]:
-        """Times that stand for the whole effect. ``ranked`` names them alike for any events."""
+        """The times at which a table shows the effect, by their labels.
+
+        With ``ranked``, the labels do not depend on the event times.
+        """
         if self.kind != "steps" and ranked:
             return dict(zip(["early", "midway", "late"], self.quartiles, strict=True))
         if self.kind != "steps":
@@ -92,21 +108,30 @@ class TimeTerm(NamedTuple):
         return dict(zip([*words, f"t after {cuts[-1]}"], [*self.points, np.inf], strict=True))
 
     def weights(self, main: Floats, times: Floats) -> Floats:
-        """Times x its main and other columns: a combination of the main ones, as it is then."""
+        """The contrast ``main`` of the main effects, as it stands at each time.
+
+        The result is times x coefficients: those of the main effect, and then the term's.
+        """
         return np.kron(np.vstack([np.ones(len(times)), self.functions(times)]).T, main)
 
     def functions(self, times: Floats) -> Floats:
-        """Functions x times. A spline is natural and cubic in log time, and begins with log t."""
-        if self.kind == "steps":
-            return 1.0 * (times > self.points[:, None] * (1 + NOISE))
-        logs = np.log(np.maximum(times, 1e-300))
-        if self.kind == "log":
-            return logs[None]
-        knots = np.log(self.points)[:, None]
-        inside, share = np.minimum(logs, knots[-1]), (knots[-1] - knots[1:-1]) / np.ptp(knots)
-        reach = np.maximum(inside - knots[:-1], 0.0)
-        cubics = reach**3 + 3 * reach**2 * (logs - inside)
-        return np.vstack([logs, (cubics[1:] - share * cubics[:1]) / np.ptp(knots) ** 2])
+        """The functions g of time, as functions x times."""
+        return _functions_of_time(self.kind, self.points, times)
+
+
+def _functions_of_time(kind: str, points: Floats, times: Floats) -> Floats:
+    """Functions x times. A spline is natural and cubic in log time, and begins with log t."""
+    if kind == "steps":
+        return 1.0 * (times > points[:, None] * (1 + NOISE))
+    logs = np.log(np.maximum(times, 1e-300))
+    if kind == "log":
+        return logs[None]
+    knots = np.log(points)[:, None]
+    inside = np.minimum(logs, knots[-1])
+    share = (knots[-1] - knots[1:-1]) / np.ptp(knots)
+    reach = np.maximum(inside - knots[:-1], 0.0)
+    cubics = reach**3 + 3 * reach**2 * (logs - inside)
+    return np.vstack([logs, (cubics[1:] - share * cubics[:1]) / np.ptp(knots) ** 2])
 
 
 class Timing(NamedTuple):
@@ -116,7 +141,7 @@ class Timing(NamedTuple):
 
     @classmethod
     def from_state(cls, state: Sequence[Sequence[object]]) -> Self:
-        return cls([TimeTerm._make(own) for own in state])
+        return cls([TimeTerm._make(term) for term in state])
 
     @property
     def columns(self) -> list[int]:
@@ -128,11 +153,11 @@ class Timing(NamedTuple):
 
     def functions(self, times: Floats) -> Floats:
         """Columns x times: the working function of time that each multiplies."""
-        parts = [
-            np.repeat(t.rotation.T @ (t.functions(times) - t.centre[:, None]), len(t.main), axis=0)
-            for t in self.terms
-        ]
-        return np.vstack([np.empty((0, len(times))), *parts])
+        parts = [np.empty((0, len(times)))]
+        for term in self.terms:
+            working = term.rotation.T @ (term.functions(times) - term.centre[:, None])
+            parts.append(np.repeat(working, len(term.main), axis=0))
+        return np.vstack(parts)
 
     def covariates(self, matrix: Floats) -> Floats:
         """Rows x columns: the working covariate that each multiplies."""
@@ -150,16 +175,19 @@ class Timing(NamedTuple):
         return float(np.abs(np.nan_to_num(ratios, nan=1.0) - 1).mean(axis=0).max())
 
     def steepness(self, matrix: Floats, coefficients: Floats) -> float:
-        """The highest power of time in any row's hazard ratio, at those quartiles."""
+        """The highest power of time in any row's hazard ratio, at the quartiles of the events."""
         times = np.concatenate([term.quartiles for term in self.terms])
-        smooth = np.concatenate([[t.kind != "steps"] * len(t.columns) for t in self.terms])
+        smooth = np.concatenate(
+            [np.full(len(term.columns), term.kind != "steps") for term in self.terms]
+        )
         slopes = (self.functions(times * np.exp(0.01)) - self.functions(times)) / 0.01
         return float(np.nanmax(np.abs(self.covariates(matrix) * (coefficients * smooth) @ slopes)))
 
     def complete(self, rotation: Floats) -> None:
         """Fill in how the user's coefficients follow from the working ones of these columns."""
         for term in self.terms:
-            inverse, centre = np.diag(1 / term.scale), term.centre @ term.rotation
+            inverse = np.diag(1 / term.scale)
+            centre = term.centre @ term.rotation
             rotation[np.ix_(term.columns, term.columns)] = np.kron(term.rotation, inverse)
             rotation[np.ix_(term.main, term.columns)] = -np.kron(centre, inverse)
 
@@ -172,88 +200,129 @@ def place_timing(
     window: Window,
 ) -> Timing:
     placed = []
-    for name, own in timed.items():
-        main, columns = terms[name], terms[f"tv({name})"]
-        placed.append(TimeTerm.place(own, main, columns, moments.take(main), events, window))
+    for name, timing in timed.items():
+        main = terms[name]
+        term = TimeTerm.place(
+            timing,
+            main=main,
+            columns=terms[f"tv({name})"],
+            z=moments.take(main),
+            events=events,
+            window=window,
+        )
+        placed.append(term)
     return Timing(placed)
 
 
+class _Interpolation(NamedTuple):
+    """One covariate, with each row's value as a weighted sum over some points."""
+
+    points: Floats
+    #: Rows x entries: positions among the points, and their weights.
+    positions: Ints
+    weights: Floats
+
+
 class Patterns(NamedTuple):
-    #: Lanes x columns.
+    """The covariate patterns at which a hazard is integrated, and how they make up the rows."""
+
+    #: Patterns x columns.
     covariates: Floats
-    #: Rows x lanes: each row's hazard as a combination of the lanes'.
+    #: Rows x patterns: each row's hazard as a combination of the patterns'.
     mix: sparse.csr_array
 
     @classmethod
     def of(cls, covariates: Floats) -> Self:
-        """A row with a gap is never at risk, so it may go in any lane."""
-        covariates, size = np.nan_to_num(covariates), len(covariates)
-        first = [
-            next(i for i in range(j + 1) if np.array_equal(covariates[:, i], column))
-            for j, column in enumerate(covariates.T)
-        ]
-        distinct = sorted(set(first))
-        columns = [np.unique(covariates[:, j], return_inverse=True) for j in distinct]
-        exact = [(values, place[:, None], np.ones((size, 1))) for values, place in columns]
-        many = [len(values) > 2 * _GRID for values, _ in columns]
-        choices = [exact] * all(len(values) <= _MOST_SHAPES for values, _ in columns)
-        if 0 < sum(many) <= 2:
-            most = _MOST_POINTS[sum(many)]
-            pairs = zip(distinct, many, exact, strict=True)
-            choices.append(
-                [_stencil(covariates[:, j], most) if wide else own for j, wide, own in pairs]
-            )
-        found = [cls._combined(own, size) for own in choices]
-        best = min(found, key=lambda own: len(own.covariates), default=None)
-        if best is None or len(best.covariates) > _MOST_SHAPES:
+        """The exact patterns of these rows, or a grid of them if that has fewer."""
+        # A row with a missing value is never at risk, so it may have any pattern.
+        covariates = np.nan_to_num(covariates)
+        size = len(covariates)
+        originals = _first_equal_columns(covariates)
+        distinct = sorted(set(originals))
+        exact = [_exact(covariates[:, j]) for j in distinct]
+
+        candidates = []
+        if all(len(column.points) <= _MOST_PATTERNS for column in exact):
+            candidates.append(cls._combined(exact, size))
+        measurements = [i for i, column in enumerate(exact) if len(column.points) > 2 * _GRID]
+        if 0 < len(measurements) <= 2:
+            gridded = list(exact)
+            for i in measurements:
+                gridded[i] = _stencil(covariates[:, distinct[i]], _MOST_POINTS[len(measurements)])
+            candidates.append(cls._combined(gridded, size))
+
+        best = min(candidates, key=lambda patterns: len(patterns.covariates), default=None)
+        if best is None or len(best.covariates) > _MOST_PATTERNS:
             raise DataError(
-                f"The covariates in tv() take more than {_MOST_SHAPES:,} combinations of values. "
+                f"The covariates in tv() take more than {_MOST_PATTERNS:,} combinations of values. "
                 "At most two of them can be measurements. Round the others, or group them."
             )
-        return cls(best.covariates[:, [distinct.index(j) for j in first]], best.mix)
+        return cls(best.covariates[:, [distinct.index(j) for j in originals]], best.mix)
 
     @classmethod
-    def _combined(cls, columns: Sequence[tuple[Floats, Floats, Floats]], size: int) -> Self:
-        """From each column's values, and for each row some positions among them with weights."""
-        patterns, pattern, weights = (
-            np.empty((1, 0)),
-            np.zeros((size, 1), dtype=int),
-            np.ones((size, 1)),
-        )
-        for values, places, own in columns:
-            keys = (pattern[:, :, None] * len(values) + places[:, None]).reshape(size, -1)
-            weights = (weights[:, :, None] * own[:, None]).reshape(size, -1)
+    def _combined(cls, columns: Sequence[_Interpolation], size: int) -> Self:
+        """The combinations of the columns' points that any of the ``size`` rows uses."""
+        patterns = np.empty((1, 0))
+        pattern = np.zeros((size, 1), dtype=int)
+        weights = np.ones((size, 1))
+        for column in columns:
+            count = len(column.points)
+            keys = (pattern[:, :, None] * count + column.positions[:, None]).reshape(size, -1)
+            weights = (weights[:, :, None] * column.weights[:, None]).reshape(size, -1)
             pattern, used = pd.factorize(keys.ravel(), sort=True)
             pattern = pattern.reshape(size, -1)
-            patterns = np.column_stack([patterns[used // len(values)], values[used % len(values)]])
-        entries = weights.ravel(), pattern.ravel(), pattern.shape[1] * np.arange(size + 1)
-        return cls(patterns, sparse.csr_array(entries, shape=(size, len(patterns))))
+            patterns = np.column_stack([patterns[used // count], column.points[used % count]])
+        row_starts = pattern.shape[1] * np.arange(size + 1)
+        mix = sparse.csr_array(
+            (weights.ravel(), pattern.ravel(), row_starts), shape=(size, len(patterns))
+        )
+        return cls(patterns, mix)
 
 
-def _stencil(values: Floats, most: int) -> tuple[Floats, Ints, Floats]:
+def _first_equal_columns(matrix: Floats) -> list[int]:
+    """For each column, the number of the first one that equals it."""
+    return [
+        next(i for i in range(j + 1) if np.array_equal(matrix[:, i], column))
+        for j, column in enumerate(matrix.T)
+    ]
+
+
+def _exact(values: Floats) -> _Interpolation:
+    """A point at each distinct value, so that nothing is approximated."""
+    points, positions = np.unique(values, return_inverse=True)
+    return _Interpolation(points, positions[:, None], np.ones((len(values), 1)))
+
+
+def _stencil(values: Floats, most: int) -> _Interpolation:
     """At most so many points, and for each value its nearest ones with Lagrange's weights.
 
     An even grid covers the bulk. In a long tail, where that would take more, each value is a point.
     """
-    distinct, spread = np.unique(values), np.ptp(np.quantile(values, [0.25, 0.75]))
+    distinct = np.unique(values)
+    spread = np.ptp(np.quantile(values, [0.25, 0.75]))
     width = min(np.ptp(distinct), 6 * (spread or values.std())) / (_GRID - 1)
     middle = np.searchsorted(distinct, np.median(values)).clip(1, len(distinct) - 1)
     while True:
         saving = distinct / width - np.arange(len(distinct))
-        low, high = saving[:middle].argmax(), middle + saving[middle:].argmin()
+        low = saving[:middle].argmax()
+        high = middle + saving[middle:].argmin()
         count = max(int(np.ceil((distinct[high] - distinct[low]) / width)) + 1, _STENCIL)
         tails = np.append(distinct[:low], distinct[high + 1 :])
         if count + len(tails) <= most:
             break
         width *= 1.2
+
     grid = np.linspace(distinct[low], distinct[high], count)
-    place = (values.clip(grid[0], grid[-1]) - grid[0]) / (grid[1] - grid[0])
-    first = np.clip(place.astype(int) - _STENCIL // 2 + 1, 0, count - _STENCIL)
+    on_grid = (values.clip(grid[0], grid[-1]) - grid[0]) / (grid[1] - grid[0])
+    first = np.clip(on_grid.astype(int) - _STENCIL // 2 + 1, 0, count - _STENCIL)
     offsets = np.arange(_STENCIL)
-    gaps, spacing = place - first - offsets[:, None], offsets[:, None] - offsets + np.eye(_STENCIL)
+    positions = first[:, None] + offsets
+    gaps = on_grid - first - offsets[:, None]
+    spacing = offsets[:, None] - offsets + np.eye(_STENCIL)
     products = [np.delete(gaps, j, axis=0).prod(axis=0) for j in offsets]
-    places, weights = first[:, None] + offsets, np.column_stack(products) / spacing.prod(axis=1)
+    weights = np.column_stack(products) / spacing.prod(axis=1)
+
     outside = (values < grid[0]) | (values > grid[-1])
-    places[outside] = count + np.searchsorted(tails, values[outside])[:, None]
+    positions[outside] = count + np.searchsorted(tails, values[outside])[:, None]
     weights[outside] = offsets == 0
-    return np.append(grid, tails), places, weights
+    return _Interpolation(np.append(grid, tails), positions, weights)

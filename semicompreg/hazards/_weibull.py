@@ -8,6 +8,7 @@ import numpy as np
 from semicompreg._util._types import Derivatives, Evaluator, Floats
 from semicompreg.hazards._base import Baseline, Hazard, Window
 
+#: Of the log hazard's second derivatives, only that in log alpha is not 0.
 _SHAPE = np.diag([0.0, 1.0])
 
 
@@ -57,7 +58,8 @@ class WeibullHazard(Hazard):
 
         def evaluate(params: Floats) -> Derivatives:
             jacobian = np.empty((2, len(v)))
-            jacobian[0], tilt = 1.0, np.multiply(v, np.exp(params[1]), out=jacobian[1])
+            jacobian[0] = 1.0
+            tilt = np.multiply(v, np.exp(params[1]), out=jacobian[1])
             value = tilt - log_times
             value += params[0]
             return Derivatives(value, jacobian, lambda weights: _SHAPE * (tilt @ weights))
@@ -83,16 +85,23 @@ class Powers:
         self, params: Floats, log_risk: Floats | None = None, out: Floats | None = None
     ) -> Derivatives:
         if self.lower is not None:
-            return power_integral(params, self.lower, self.upper, self.late, log_risk, out)[0]
+            return power_integral(
+                params, self.lower, self.upper, late=self.late, log_risk=log_risk, out=out
+            ).derivatives
         # From time 0 the integral is itself an exponential, which takes fewer operations.
         tilt = np.exp(params[1]) * self.upper
-        value, by_shape = jacobian = np.empty((2, len(tilt))) if out is None else out
+        jacobian = np.empty((2, len(tilt))) if out is None else out
+        value, by_shape = jacobian
         np.add(tilt, params[0] - params[1], out=value)
-        np.exp(value if log_risk is None else np.add(value, log_risk, out=value), out=value)
-        np.multiply(value, np.subtract(tilt, 1.0, out=tilt), out=by_shape)
+        if log_risk is not None:
+            value += log_risk
+        np.exp(value, out=value)
+        tilt -= 1.0
+        np.multiply(value, tilt, out=by_shape)
 
         def curvature(weights: Floats) -> Floats:
-            total, (cross, second) = value @ weights, jacobian @ (tilt * weights)
+            total = value @ weights
+            cross, second = jacobian @ (tilt * weights)
             return np.array([[total, cross], [cross, second + cross + total]])
 
         return Derivatives(value, jacobian, curvature)
