@@ -1,1 +1,1 @@
-"""Frailty laws, one to a file. Private."""
+"""Frailty distributions, one to a file. Private."""

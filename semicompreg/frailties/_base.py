@@ -1,4 +1,4 @@
-"""What every frailty law provides."""
+"""What every frailty distribution provides."""
 
 from abc import ABC, abstractmethod
 from functools import cache, lru_cache
@@ -35,16 +35,16 @@ class LogDensity(NamedTuple):
     def of_deviance(cls, half: Floats, slope: Floats, bend: Floats, theta: float) -> "LogDensity":
         """exp(-half / theta) / sqrt(2 pi theta), given the first two derivatives of ``half``."""
         return cls(
-            -half / theta - np.log(2 * np.pi * theta) / 2,
-            -slope / theta,
-            -bend / theta,
-            (half / theta - 0.5) / theta,
-            (0.5 - 2 * half / theta) / theta**2,
+            value=-half / theta - np.log(2 * np.pi * theta) / 2,
+            by_z=-slope / theta,
+            by_z_z=-bend / theta,
+            by_theta=(half / theta - 0.5) / theta,
+            by_theta_theta=(0.5 - 2 * half / theta) / theta**2,
         )
 
 
 class Frailty(ABC):
-    """The law of the multiplicative frailty u, which is 1 where its variance theta is 0."""
+    """The distribution of the frailty u, a factor of the hazards that is 1 where theta is 0."""
 
     _name: ClassVar[str]
     title: ClassVar[str]
@@ -55,14 +55,14 @@ class Frailty(ABC):
 
     @abstractmethod
     def log_moment(self, count: Ints, cumulative: Floats, theta: float) -> LogMoment:
-        """For paths with m = ``count`` transitions and cumulative hazard A.
+        """log M and its derivatives, for m = ``count`` transitions and cumulative hazard A.
 
         It must be accurate down to theta = 0 inclusive, where the fit tests the boundary.
         """
 
     @abstractmethod
     def log_density(self, z: Floats, theta: float) -> LogDensity:
-        """For a frailty that a group shares, which is integrated numerically."""
+        """The log density of z = log u, for where the frailty is integrated out numerically."""
 
     def log_value(self, count: int, cumulative: Floats, theta: float) -> Floats:
         """log M alone, for arrays of any shape. Prediction asks for tens of millions.
@@ -81,8 +81,8 @@ class Frailty(ABC):
             value *= position
             value += cubic[power].take(cell)
         if outside.any():
-            far, back = np.unique(cumulative[outside], return_inverse=True)
-            value[outside] = self.log_moment(np.full(len(far), count), far, theta).value[back]
+            far, inverse = np.unique(cumulative[outside], return_inverse=True)
+            value[outside] = self.log_moment(np.full(len(far), count), far, theta).value[inverse]
         return value
 
 
@@ -95,7 +95,8 @@ def _table(distribution: type[Frailty], count: int, theta: float) -> Floats:
     """Hermite's cubic for log M in each cell of the grid of log A."""
     cumulative = np.exp(_GRID)
     moment = distribution().log_moment(np.full(len(_GRID), count), cumulative, theta)
-    rise, slope = np.diff(moment.value), moment.by_a * cumulative * _SPACING
+    rise = np.diff(moment.value)
+    slope = moment.by_a * cumulative * _SPACING
     left, right = slope[:-1], slope[1:]
     return np.array([moment.value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise])
 

@@ -24,33 +24,53 @@ class Gamma(Frailty):
         )
 
     def log_moment(self, count: Ints, cumulative: Floats, theta: float) -> LogMoment:
-        x, k = theta * cumulative, 1 / max(theta, 1e-50)
-        log, shrink = np.log1p(x), x + 1
+        # The arithmetic is in place, since this is the innermost loop of most fits.
+        x = theta * cumulative
+        k = 1 / max(theta, 1e-50)
+        log = np.log1p(x)
+        shrink = x + 1
         np.reciprocal(shrink, out=shrink)
         share = cumulative * shrink
         square = share * share
         # First as if there were no events, which is all that a history up to entry may have.
         value = log * -k
-        first = value + share
-        first *= -k
-        second = square - 2 * first
-        second *= k
+        by_theta = value + share
+        by_theta *= -k
+        by_theta_theta = square - 2 * by_theta
+        by_theta_theta *= k
         # Those cancel where x is small. That loses up to 1e-16 k**2 A, which only a large k shows.
-        if k > 100 and len(small := np.flatnonzero(x < 1e-3)):
-            value[small], first[small], second[small] = _by_series(x[small], cumulative[small])
-        by_a, by_a_theta = -shrink, share
-        if most := count.max(initial=0):
-            j, events = np.arange(most), count.astype(float)
-            slope, rising = j / (1 + j * theta), np.zeros((3, most + 1))
+        if k > 100:
+            small = np.flatnonzero(x < 1e-3)
+            if len(small):
+                value[small], by_theta[small], by_theta_theta[small] = _by_series(
+                    x[small], cumulative[small]
+                )
+        by_a = -shrink
+        by_a_theta = share
+        most = count.max(initial=0)
+        if most:
+            events = count.astype(float)
+            j = np.arange(most)
+            slope = j / (1 + j * theta)
+            # For each m: the log of (1)(1 + theta)...(1 + (m - 1) theta), and two derivatives.
+            rising = np.zeros((3, most + 1))
             np.cumsum([np.log1p(j * theta), slope, -(slope**2)], axis=1, out=rising[:, 1:])
             value += rising[0].take(count) - events * log
-            first += rising[1].take(count) - events * share
-            second += rising[2].take(count) + events * square
+            by_theta += rising[1].take(count) - events * share
+            by_theta_theta += rising[2].take(count) + events * square
             events *= shrink
-            by_a, by_a_theta = by_a - theta * events, share - events
+            by_a = by_a - theta * events
+            by_a_theta = share - events
         by_a_theta *= shrink
         shrink *= -theta
-        return LogMoment(value, by_a, by_a * shrink, first, by_a_theta, second)
+        return LogMoment(
+            value=value,
+            by_a=by_a,
+            by_a_a=by_a * shrink,
+            by_theta=by_theta,
+            by_a_theta=by_a_theta,
+            by_theta_theta=by_theta_theta,
+        )
 
     def log_value(self, count: int, cumulative: Floats, theta: float) -> Floats:
         value = theta * cumulative
@@ -59,7 +79,9 @@ class Gamma(Frailty):
         else:
             np.log1p(value, out=value)
         value *= -1 / theta - count
-        return value + np.log1p(theta * np.arange(count)).sum() if count > 1 else value
+        if count > 1:
+            return value + np.log1p(theta * np.arange(count)).sum()
+        return value
 
 
 _STIRLING = Polynomial([0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188])
@@ -70,7 +92,8 @@ def _stirling_error(theta: float) -> list[float]:
     if theta < 0.05:
         return [_STIRLING.deriv(order)(theta) for order in range(3)]
     k = 1 / theta
-    slope, bend = digamma(k) - np.log(k) + theta / 2, polygamma(1, k) - theta - theta**2 / 2
+    slope = digamma(k) - np.log(k) + theta / 2
+    bend = polygamma(1, k) - theta - theta**2 / 2
     value = gammaln(k) - (k - 0.5) * np.log(k) + k - np.log(2 * np.pi) / 2
     return [value, -slope * k**2, bend * k**4 + 2 * slope * k**3]
 

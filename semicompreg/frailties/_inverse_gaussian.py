@@ -10,7 +10,7 @@ class InverseGaussian(Frailty):
     """M(m, A) = exp(-2 A / (1 + s)) s**-m P_m(theta / s), with s = sqrt(1 + 2 theta A).
 
     The first factor is the Laplace transform, written without a division by theta. The rest is
-    the m-th moment of the tilted law, which is inverse Gaussian with mean 1 / s.
+    the m-th moment of the tilted distribution, which is inverse Gaussian with mean 1 / s.
     """
 
     _name = "inverse-gaussian"
@@ -29,7 +29,9 @@ class InverseGaussian(Frailty):
         r5 = r4 * r
         damped = a / (1 + s)
         log_p, p1, p2 = _log_bessel_polynomial(m, theta * r)
-        z_a, z_t = -(theta**2) * r3, (1 + theta * a) * r3
+        # The derivatives of the polynomial's argument, z = theta / s, in A and in theta.
+        z_a = -(theta**2) * r3
+        z_t = (1 + theta * a) * r3
         z_aa = 3 * theta**3 * r5
         z_at = -theta * (2 + theta * a) * r5
         z_tt = -a * (2 + theta * a) * r5
@@ -64,7 +66,9 @@ def _log_bessel_polynomial(count: Ints, z: Floats) -> Floats:
     out = np.zeros((3, len(z)))
     rows = np.flatnonzero(count > 1)
     z, count = z[rows], count[rows]
-    ratio, first, second = np.ones(len(z)), np.zeros(len(z)), np.zeros(len(z))
+    # P_j / P_(j-1), and its first two derivatives.
+    ratio = np.ones(len(z))
+    first, second = np.zeros(len(z)), np.zeros(len(z))
     for j in range(1, count.max(initial=0)):
         inverse = 1 / ratio
         ratio = (2 * j - 1) * z + inverse

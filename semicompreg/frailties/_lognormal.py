@@ -8,6 +8,7 @@ from semicompreg.frailties._base import Frailty, LogDensity, LogMoment
 
 #: The integral stops where the log integrand has fallen this far below its peak.
 _DEPTH = 32.0
+#: Nodes times paths in one block, which fits the cache.
 _CELLS = 1 << 15
 
 

@@ -1,7 +1,7 @@
-"""Drawing frailties of any law, given a history.
+"""Drawing frailties from any of the distributions, given a history, by rejection sampling.
 
-In z = log u, each law's density is log-concave, and stays so when it is multiplied by
-u**m exp(-u A). So it lies under its peak, and under its tangents on either side.
+In z = log u, each density is log-concave, and stays so when it is multiplied by u**m exp(-u A).
+So it lies under its peak, and under its tangents on either side. Those make the envelope.
 """
 
 import numpy as np
@@ -17,16 +17,18 @@ def draw_frailties(
     cumulative: Floats,
     rng: np.random.Generator,
 ) -> Floats:
-    """One for each history with m = ``count`` transitions and cumulative hazard A."""
+    """A frailty for each history with m = ``count`` transitions and cumulative hazard A."""
     if distribution is None or theta < 1e-12:
         return np.ones(len(count))
 
     def log_density(z: Floats, which: slice | Floats = slice(None)) -> tuple[Floats, ...]:
-        own, tilt = distribution.log_density(z, theta), cumulative[which] * np.exp(z)
+        """The log posterior density up to a constant, and its first two derivatives."""
+        prior = distribution.log_density(z, theta)
+        expected = cumulative[which] * np.exp(z)
         return (
-            own.value + count[which] * z - tilt,
-            own.by_z + count[which] - tilt,
-            own.by_z_z - tilt,
+            prior.value + count[which] * z - expected,
+            prior.by_z + count[which] - expected,
+            prior.by_z_z - expected,
         )
 
     mode = np.zeros(len(count))
@@ -36,20 +38,25 @@ def draw_frailties(
             break
         mode -= np.clip(slope / bend, -1, 1)
     reach = np.minimum((-bend) ** -0.5, 20.0)
-    (low, rise, _), (high, fall, _) = log_density(mode - reach), log_density(mode + reach)
+    low, rise, _ = log_density(mode - reach)
+    high, fall, _ = log_density(mode + reach)
+    # The envelope has three pieces: an exponential tail, a flat top, and another tail.
     masses = np.cumsum([np.exp(low - peak) / rise, 2 * reach, np.exp(high - peak) / -fall], axis=0)
 
-    frailties, left = np.empty(len(count)), np.arange(len(count))
-    while len(left):
-        piece = (rng.random(len(left)) * masses[2, left] > masses[:2, left]).sum(axis=0)
-        depth, width = rng.exponential(size=len(left)), reach[left]
+    frailties = np.empty(len(count))
+    pending = np.arange(len(count))
+    while len(pending):
+        piece = (rng.random(len(pending)) * masses[2, pending] > masses[:2, pending]).sum(axis=0)
+        depth = rng.exponential(size=len(pending))
+        width = reach[pending]
         offsets = [
-            -width - depth / rise[left],
+            -width - depth / rise[pending],
             rng.uniform(-width, width),
-            width - depth / fall[left],
+            width - depth / fall[pending],
         ]
-        z = mode[left] + np.choose(piece, offsets)
-        roof = np.choose(piece, [low[left] - depth, peak[left], high[left] - depth])
-        accepted = log_density(z, left)[0] - roof > -rng.exponential(size=len(left))
-        frailties[left[accepted]], left = np.exp(z[accepted]), left[~accepted]
+        z = mode[pending] + np.choose(piece, offsets)
+        envelope = np.choose(piece, [low[pending] - depth, peak[pending], high[pending] - depth])
+        accepted = log_density(z, pending)[0] - envelope > -rng.exponential(size=len(pending))
+        frailties[pending[accepted]] = np.exp(z[accepted])
+        pending = pending[~accepted]
     return frailties
