@@ -14,12 +14,16 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from semicompreg._util._types import Floats, Ints, Mask
 
 _RELAXATION = 1.6
-_ROUNDS, _ROUND = 300, 12
+#: Convergence is checked, and the stiffness adjusted, after each round of iterations.
+_MAX_ROUNDS = 300
+_ITERATIONS_IN_ROUND = 12
 #: From each group's norm to the penalty on it, and to the slope of that.
 Shape = Callable[[Floats], tuple[Floats, Floats]]
 
 
-class Some(NamedTuple):
+class NormSubset(NamedTuple):
+    """Some of the norms, and the numbers that their groups have among them all."""
+
     norms: "Norms"
     groups: Ints
 
@@ -34,25 +38,28 @@ class Norms:
     shape: Shape
 
     def lengths(self, values: Floats) -> Floats:
+        """The Euclidean length of each group of the values."""
         return np.sqrt(np.bincount(self.group, values**2))
 
     def at(self, x: Floats) -> float:
+        """The total penalty at x."""
         return float(self.shape(self.lengths(self.rows @ x))[0].sum())
 
-    def among(self, used: Mask, rows: Floats) -> Some:
-        """With only the ``used`` of these other rows."""
+    def among(self, used: Mask, rows: Floats) -> NormSubset:
+        """The same penalty on the ``used`` ones of these rows, which replace its own."""
         groups, group = np.unique(self.group[used], return_inverse=True)
 
         def shape(lengths: Floats) -> tuple[Floats, Floats]:
             values, slopes = self.shape(np.bincount(groups, lengths, self.group[-1] + 1))
             return values[groups], slopes[groups]
 
-        return Some(Norms(rows[used], group, shape), groups)
+        return NormSubset(Norms(rows[used], group, shape), groups)
 
 
 class AlternatingSolution(NamedTuple):
     x: Floats
     gradient: Floats
+    #: The groups whose norms are 0, and the multipliers of the rows and of the bounds.
     zero: Mask
     dual: Floats
     #: By how much the conditions for a maximum are missed.
@@ -60,7 +67,7 @@ class AlternatingSolution(NamedTuple):
 
 
 def _positive(information: Floats) -> Floats:
-    """Where the function curves upwards, it is taken to curve as much downwards."""
+    """The information made positive definite, by taking each eigenvalue's absolute value."""
     floor = 1e-10 * np.abs(information).max(initial=0.0) * np.eye(len(information))
     try:
         cho_factor(information + floor, check_finite=False)
@@ -80,48 +87,67 @@ def maximize_quadratic(
     dual: Floats,
     accuracy: float,
 ) -> AlternatingSolution:
-    """With ``bounds @ x >= limits``. A concave penalty is replaced by its tangents in turn."""
+    """Maximise the quadratic about ``start`` less the norms, subject to ``bounds @ x >= limits``.
+
+    A concave penalty is replaced by its tangents in turn. ``dual`` starts the multipliers.
+    """
     information = _positive(information)
     rows = np.vstack([norms.rows, bounds])
     group = norms.group
     count = len(norms.group)
     if not len(rows):
         return AlternatingSolution(
-            start + np.linalg.solve(information, gradient),
-            0 * gradient,
-            np.zeros(0, dtype=bool),
-            dual,
-            0.0,
+            x=start + np.linalg.solve(information, gradient),
+            gradient=0 * gradient,
+            zero=np.zeros(0, dtype=bool),
+            dual=dual,
+            error=0.0,
         )
     # A row's stiffness is about the curvature along it, and the rows of a group share one.
     stiff = np.einsum("ij,ij->i", rows @ information, rows) / np.sum(rows**2, axis=1) ** 2
     stiff[:count] = (np.bincount(group, stiff[:count]) / np.maximum(np.bincount(group), 1))[group]
     stiff = np.maximum(stiff, 1e-4 * stiff.max())
-    pull, z, system = gradient + information @ start, rows @ start, None
+    gradient_at_zero = gradient + information @ start
+    z = rows @ start
+    system = None
     slopes = norms.shape(norms.lengths(z[:count]))[1]
-    for _ in range(_ROUNDS):
-        if system is None:
+    for _ in range(_MAX_ROUNDS):
+        if system is None:  # the best x for a target of rows @ x is free + moves @ target
             factor = cho_factor(information + (rows.T * stiff) @ rows, check_finite=False)
-            moves, free = (
-                cho_solve(factor, own, check_finite=False) for own in (rows.T * stiff, pull)
-            )
-            system, offset = rows @ moves, rows @ free
-        scaled, reach = dual / stiff, np.empty(len(slopes))
-        reach[group] = slopes[group] / stiff[:count]
-        for _ in range(_ROUND):
-            target, earlier = z - scaled, z
+            moves = cho_solve(factor, rows.T * stiff, check_finite=False)
+            free = cho_solve(factor, gradient_at_zero, check_finite=False)
+            system = rows @ moves
+            offset = rows @ free
+        scaled_dual = dual / stiff
+        threshold = np.empty(len(slopes))
+        threshold[group] = slopes[group] / stiff[:count]
+        for _ in range(_ITERATIONS_IN_ROUND):
+            previous_z = z
+            target = z - scaled_dual
             values = offset + system @ target
-            mixed = _RELAXATION * (values - z) + z + scaled
-            kept = np.maximum(1 - reach / (norms.lengths(mixed[:count]) + 1e-300), 0.0)
+            mixed = _RELAXATION * (values - z) + z + scaled_dual
+            # Each group is soft-thresholded, and each bound is enforced.
+            kept = np.maximum(1 - threshold / (norms.lengths(mixed[:count]) + 1e-300), 0.0)
             z = np.concatenate([mixed[:count] * kept[group], np.maximum(mixed[count:], limits)])
-            scaled = mixed - z
-        dual, before = scaled * stiff, slopes
+            scaled_dual = mixed - z
+        dual = scaled_dual * stiff
+        previous_slopes = slopes
         slopes = norms.shape(norms.lengths(z[:count]))[1]
-        gap, drift = (np.abs((own * stiff) @ rows).max() for own in (values - z, z - earlier))
-        error = max(np.abs(values - z).max(), gap, drift, np.abs(slopes - before).max(initial=0.0))
+        primal_residual = np.abs(((values - z) * stiff) @ rows).max()
+        dual_residual = np.abs(((z - previous_z) * stiff) @ rows).max()
+        change_of_slopes = np.abs(slopes - previous_slopes).max(initial=0.0)
+        error = max(np.abs(values - z).max(), primal_residual, dual_residual, change_of_slopes)
         if error < accuracy:
             break
-        if not 1 / 25 < (ratio := (gap + accuracy) / (drift + accuracy)) < 25:
-            stiff, system = stiff * np.clip(np.sqrt(ratio), 0.2, 5), None
+        ratio = (primal_residual + accuracy) / (dual_residual + accuracy)
+        if not 1 / 25 < ratio < 25:
+            stiff = stiff * np.clip(np.sqrt(ratio), 0.2, 5)
+            system = None
     x = free + moves @ target
-    return AlternatingSolution(x, pull - information @ x, kept == 0, dual, float(error))
+    return AlternatingSolution(
+        x=x,
+        gradient=gradient_at_zero - information @ x,
+        zero=kept == 0,
+        dual=dual,
+        error=float(error),
+    )

@@ -24,19 +24,23 @@ def solve_conjugate(
     """
     x = np.zeros_like(known) if start is None else start.copy()
     residual = known.copy() if start is None else known - product(x)
-    direction, size = residual.copy(), column_products(residual, residual)
+    direction = residual.copy()
+    size = column_products(residual, residual)
     active = size > allowed
     for iteration in range(_MAXITER):
         if not active.any():
             break
         image = product(direction)
         curvature = column_products(direction, image)
-        length = np.where(curvature > 0, size / curvature, float(start is None and not iteration))
+        # Without positive curvature there is no step, except the first from 0, so that x is not 0.
+        fallback = 1.0 if start is None and iteration == 0 else 0.0
+        length = np.where(curvature > 0, size / curvature, fallback)
         length = np.where(active, length, 0.0)
         x += length * direction
         image *= length
         residual -= image
-        before, size = size, column_products(residual, residual)
+        before = size
+        size = column_products(residual, residual)
         active &= (curvature > 0) & (size > allowed)
         direction *= np.where(active, size / before, 0.0)
         direction += residual

@@ -15,6 +15,7 @@ from semicompreg._util._types import Evaluator, Floats, Ints, Mask
 TIGHT = 1e-11
 #: Constraints whose directions differ by less than this are one.
 _PARALLEL = 1e-7
+#: In a large family, only this many of the least and of the steepest constraints are examined.
 _CANDIDATES = 1000
 
 
@@ -41,12 +42,14 @@ class Constraints:
     _last: dict[bytes, "Tangents"] = field(default_factory=dict, init=False, compare=False)
 
     def near(self, x: Floats) -> "Tangents":
-        found = self._last.get(x.tobytes())
-        if found is None:
-            found = Tangents(self, [own.tightest(x[own.where].copy()) for own in self.families], x)
+        """The constraints as they are at x, with tangents in place of the curved ones."""
+        tangents = self._last.get(x.tobytes())
+        if tangents is None:
+            curved = [family.tightest(x[family.where].copy()) for family in self.families]
+            tangents = Tangents(self, curved, x)
             self._last.clear()
-            self._last[x.tobytes()] = found
-        return found
+            self._last[x.tobytes()] = tangents
+        return tangents
 
     def restore(self, x: Floats) -> Floats | None:
         """The nearest feasible point to one that is just outside, if it can be found."""
@@ -56,12 +59,13 @@ class Constraints:
             if not np.isfinite(slack).all() or not np.isfinite(rows).all():
                 return None
             if self.equalities is not None:
-                held, gap = self.equalities[0], self.equalities[0] @ x - self.equalities[1]
+                equalities, values = self.equalities
+                gap = equalities @ x - values
                 if slack.min(initial=0.0) >= -TIGHT / 10 and np.abs(gap).max() > TIGHT:
-                    x = x - np.linalg.lstsq(held, gap, rcond=None)[0]
+                    x = x - np.linalg.lstsq(equalities, gap, rcond=None)[0]
                     continue
                 slack = np.concatenate([slack, gap + TIGHT, TIGHT - gap])
-                rows = np.vstack([rows, held, -held])
+                rows = np.vstack([rows, equalities, -equalities])
             if slack.min(initial=0.0) >= -TIGHT / 10:
                 break
             x = x + _least_move(rows, -slack)
@@ -83,9 +87,11 @@ class Tangents:
     def __init__(self, whole: Constraints, curved: list[Evaluator], x: Floats) -> None:
         self._whole, self._curved = whole, curved
         self._parts = [
-            (f.where, each(x[f.where])) for f, each in zip(whole.families, curved, strict=True)
+            (family.where, evaluate(x[family.where]))
+            for family, evaluate in zip(whole.families, curved, strict=True)
         ]
-        rows, limits, self.names = [whole.rows], [whole.limits], list(whole.names)
+        self.names = list(whole.names)
+        rows, limits = [whole.rows], [whole.limits]
         for family, (where, part) in zip(whole.families, self._parts, strict=True):
             rows.append(np.pad(part.jacobian.T, ((0, 0), (where.start, len(x) - where.stop))))
             limits.append(rows[-1] @ x - part.value)
@@ -96,9 +102,13 @@ class Tangents:
         return self.rows @ x - self.limits
 
     def multipliers(self, x: Floats, gradient: Floats, fixed: Floats) -> Floats:
-        """How hard the gradient presses on each constraint; 0 for those that are not tight."""
-        tight, multipliers = np.flatnonzero(self.slack(x) <= TIGHT), np.zeros(len(self.limits))
-        if len(tight) and (free := free_directions(fixed)).size:
+        """The Lagrange multiplier of each constraint; 0 for those that are not tight."""
+        multipliers = np.zeros(len(self.limits))
+        tight = np.flatnonzero(self.slack(x) <= TIGHT)
+        if not len(tight):
+            return multipliers
+        free = free_directions(fixed)
+        if free.size:
             matrix = free.T @ self.rows[tight].T
             multipliers[tight] = nnls(matrix, -gradient @ free, maxiter=100 + 10 * len(tight))[0]
         return multipliers
@@ -106,19 +116,25 @@ class Tangents:
     def curvature(self, multipliers: Floats) -> Floats:
         """What the constraints add to the Hessian of the Lagrangian."""
         size = self.rows.shape[1]
-        bend, first = np.zeros((size, size)), len(self._whole.limits)
+        curvature = np.zeros((size, size))
+        first = len(self._whole.limits)
         for where, part in self._parts:
-            own, first = multipliers[first : first + len(part.value)], first + len(part.value)
-            bend[where, where] += part.curvature(own) if own.any() else 0.0
-        return bend
+            of_family = multipliers[first : first + len(part.value)]
+            first += len(part.value)
+            if of_family.any():
+                curvature[where, where] += part.curvature(of_family)
+        return curvature
 
     def follow(self, x: Floats, fixed: Floats) -> Floats | None:
-        """From a point on some tangents back onto those constraints, and inside all others."""
+        """x, moved from the tangents that it is on to their constraints, and inside all others."""
         on: Mask = self.slack(x) <= TIGHT
+        if not on[len(self._whole.limits) :].any():  # it is on no curved constraint
+            return self._whole.restore(x)
         start = x
-        for _ in range(12 if on[len(self._whole.limits) :].any() else 0):
+        for _ in range(12):
             again = Tangents(self._whole, self._curved, x)
-            gap, rows = again.slack(x)[on], np.vstack([again.rows[on], fixed])
+            gap = again.slack(x)[on]
+            rows = np.vstack([again.rows[on], fixed])
             if not np.isfinite(rows).all() or not np.isfinite(gap).all():
                 return None
             if np.abs(gap).max() <= TIGHT / 10:
@@ -131,7 +147,8 @@ def _least_move(rows: Floats, needed: Floats) -> Floats:
     """The shortest d with ``rows @ d >= needed``, by way of its dual."""
     scale = needed.max()
     near = needed > -1e3 * scale * np.linalg.norm(rows, axis=1)
-    matrix, target = np.vstack([rows[near].T, needed[near] / scale]), np.eye(rows.shape[1] + 1)[-1]
+    matrix = np.vstack([rows[near].T, needed[near] / scale])
+    target = np.eye(rows.shape[1] + 1)[-1]
     residual = matrix @ nnls(matrix, target, maxiter=100 + 10 * len(rows))[0] - target
     return -scale * residual[:-1] / min(residual[-1], -1e-12)
 
@@ -147,9 +164,9 @@ def free_directions(held: Floats) -> Floats:
 
 @lru_cache(maxsize=3)
 def _null_space(rows: bytes, size: int) -> Floats:
-    """The optimiser asks about the same rows at every step."""
-    held = np.frombuffer(rows).reshape(-1, size)
-    return null_space(held / np.linalg.norm(held, axis=1, keepdims=True), _PARALLEL)
+    """The null space of some rows. It is cached, since the optimiser asks at every step."""
+    matrix = np.frombuffer(rows).reshape(-1, size)
+    return null_space(matrix / np.linalg.norm(matrix, axis=1, keepdims=True), _PARALLEL)
 
 
 def lowest(values: Floats, slopes: Floats) -> Ints:
@@ -162,12 +179,15 @@ def lowest(values: Floats, slopes: Floats) -> Ints:
     chosen = np.arange(len(values))
     if len(values) > 2 * _CANDIDATES:  # only the least and the steepest can come out lowest
         ranks = values, -np.einsum("ij,ij->j", slopes, slopes)
-        chosen = np.concatenate([np.argpartition(r, _CANDIDATES)[:_CANDIDATES] for r in ranks])
+        chosen = np.concatenate(
+            [np.argpartition(rank, _CANDIDATES)[:_CANDIDATES] for rank in ranks]
+        )
     moved = values[chosen] + _nudges(len(slopes)) @ slopes[:, chosen]
     return np.union1d(chosen[moved.argmin(axis=1)], values.argmin(None))
 
 
 @cache
 def _nudges(size: int) -> Floats:
+    """Small moves as rows: along each axis and in some fixed random directions, both ways."""
     directions = np.vstack([np.eye(size), np.random.default_rng(0).normal(size=(2 * size, size))])
     return np.vstack([scale * directions for scale in (0.1, -0.1, 0.002, -0.002)])

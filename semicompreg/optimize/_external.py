@@ -15,10 +15,13 @@ METHODS = ("nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimi
 
 
 def refuse_restrictions(options: Mapping[str, Any]) -> None:
-    for name in {*options, *(options.get("minimizer") or {})} & {"bounds", "constraints"}:
+    """Raise an error if the options give bounds or constraints to statsmodels' optimiser."""
+    refused = {*options, *(options.get("minimizer") or {})} & {"bounds", "constraints"}
+    if refused:
         raise ValueError(
-            f"fit() cannot apply {name}=: the search moves rescaled parameters, and ends at the "
-            "unrestricted maximum. To hold a coefficient at 0, leave its term out of the formula."
+            f"fit() cannot apply {min(refused)}=: the search moves rescaled parameters, and ends "
+            "at the unrestricted maximum. To hold a coefficient at 0, leave its term out of the "
+            "formula."
         )
 
 
@@ -47,7 +50,8 @@ def run_external(
         nonlocal best, best_value
         if z.tobytes() not in cache:
             x = start + scale @ z
-            point = objective(x) if (constraints.near(x).slack(x) >= -TIGHT).all() else None
+            is_feasible = (constraints.near(x).slack(x) >= -TIGHT).all()
+            point = objective(x) if is_feasible else None
             if point is None or not is_finite(point):
                 scaled = Quadratic(-1e3 - z @ z / 2, -z, -np.eye(size))
             else:
@@ -84,5 +88,9 @@ def run_external(
         warn_convergence=False,
         **options,
     )
-    counts = {k: v for k, v in result.mle_retvals.items() if isinstance(v, int | np.integer)}
+    counts = {
+        name: count
+        for name, count in result.mle_retvals.items()
+        if isinstance(count, int | np.integer)
+    }
     return best, {"converged": bool(result.mle_retvals["converged"]), **counts}

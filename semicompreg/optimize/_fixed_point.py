@@ -1,7 +1,7 @@
 """Speeding up a slow ascent such as EM, from its own steps alone.
 
 Each cycle tries the squared extrapolation of Varadhan and Roland, which follows the slowest
-direction, and then Anderson's, which follows several. Either is kept only if it climbs.
+direction, and then Anderson's, which follows several. Either is kept only if the value rises.
 """
 
 from collections import deque
@@ -26,6 +26,7 @@ def accelerate(
         return history[-1][1]
 
     def first_better(trials: Iterable[Floats], best: Floats) -> Floats:
+        """The first trial that, after one more step, is as good as ``best``; or else ``best``."""
         least = objective(best).value
         for trial in map(restore, trials):
             if trial is not None and objective(trial).value > -np.inf:
@@ -37,10 +38,13 @@ def accelerate(
     while True:
         once = advance(x)
         twice = advance(once)
-        first, second = once - x, twice - 2 * once + x
-        speed, bend = (max(float(np.linalg.norm(move)), 1e-150) for move in (first, second))
+        first = once - x
+        second = twice - 2 * once + x
+        speed = max(float(np.linalg.norm(first)), 1e-150)
+        bend = max(float(np.linalg.norm(second)), 1e-150)
         lengths = min(speed / bend, 1 / speed) / 4.0 ** np.arange(3)
-        x = first_better([x + 2 * s * first + s**2 * second for s in lengths[lengths > 1.5]], twice)
+        trials = [x + 2 * length * first + length**2 * second for length in lengths[lengths > 1.5]]
+        x = first_better(trials, twice)
 
         before, after = np.array(history).transpose(1, 2, 0)
         residuals = after - before

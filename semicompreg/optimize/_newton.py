@@ -39,15 +39,19 @@ class Maximum:
 
 
 class _Point(NamedTuple):
+    """A point that was evaluated, with the constraints as they are there."""
+
     x: Floats
     at: Quadratic
     local: Tangents
     fixed: Floats
     #: The constraints with positive multipliers.
-    pressed: Ints
+    active: Ints
 
     def step(self, radius: float) -> Floats:
-        return newton_step(self.at, self.x, self.local, self.fixed, self.pressed, radius)
+        return newton_step(
+            self.at, self.x, self.local, fixed=self.fixed, first_active=self.active, radius=radius
+        )
 
 
 def is_finite(point: Quadratic) -> bool:
@@ -76,34 +80,35 @@ def maximize(
     than ``settled``, and then takes it on trust: the error is of the order of its square.
     """
     fixed = np.empty((0, len(start))) if fixed is None else fixed
-    iterations, evaluations, converged = 0, 0, False
+    iterations = evaluations = 0
+    converged = False
 
     def visit(x: Floats | None) -> _Point | None:
         nonlocal evaluations
         if x is None:
             return None
         evaluations += 1
-        at, local = objective(x), constraints.near(x)
+        at = objective(x)
+        local = constraints.near(x)
         if not is_finite(at):
-            return _Point(x, at, local, fixed, np.zeros(0, dtype=int))
+            return _Point(x, at, local, fixed, active=np.zeros(0, dtype=int))
         multipliers = local.multipliers(x, at.gradient, fixed)
         at = at._replace(hessian=at.hessian + local.curvature(multipliers))
-        return _Point(x, at, local, fixed, np.flatnonzero(multipliers > 0))
+        return _Point(x, at, local, fixed, active=np.flatnonzero(multipliers > 0))
 
     here = visit(constraints.restore(start))
     if here is None:
-        nowhere = Quadratic(np.nan, np.nan * start, np.outer(start, np.nan * start))
-        return Maximum(
-            start, nowhere, False, 0, 0, [], np.eye(len(start)), np.empty((len(start), 0))
-        )
-    previous, radius, least = here, _FIRST_RADIUS, tolerance
+        return _infeasible(start)
+    previous = here
+    radius = _FIRST_RADIUS
+    least_gain = tolerance
     while is_finite(here.at):
-        least = max(tolerance, 20 * here.at.noise)
+        least_gain = max(tolerance, 20 * here.at.noise)
         step = here.step(_MAX_RADIUS)
         gain = _gain(here.at, step)
         short = np.linalg.norm(step) < settled
-        if abs(gain) <= least or short:
-            escape = _escape(here, least)
+        if abs(gain) <= least_gain or short:
+            escape = _escape(here, least_gain)
             converged = escape is None
             if escape is not None:
                 step = escape * min(radius, 1.0)
@@ -111,19 +116,21 @@ def maximize(
             break
         if np.linalg.norm(step) > radius or (gain < 0 and not converged):
             step = here.step(radius)
-        gain, length = abs(_gain(here.at, step)), float(np.linalg.norm(step))
-        if length < (max(_NEGLIGIBLE_STEP, settled) if converged else 1e-300):
+        gain = abs(_gain(here.at, step))
+        length = float(np.linalg.norm(step))
+        shortest = max(_NEGLIGIBLE_STEP, settled) if converged else 1e-300
+        if length < shortest:  # so it is taken without another evaluation
             last = here.local.follow(here.x + step, fixed)
-            previous = here = (
-                here if last is None else here._replace(x=last, at=here.at.moved(step))
-            )
+            if last is not None:
+                here = here._replace(x=last, at=here.at.moved(step))
+            previous = here
             break
         trial = visit(here.local.follow(here.x + step, fixed))
-        ratio = _ratio(here, trial, gain, least)
+        ratio = _ratio(here, trial, gain, least_gain)
         if trial and -np.inf < ratio < 0.25 and gain < _RIDGE_GAIN and not converged:
-            # A straight step falls off a curved ridge. Climb back before judging it.
+            # A straight step falls off a curved ridge. Step back onto it before judging.
             trial = visit(trial.local.follow(trial.x + trial.step(length / 4), fixed))
-            ratio = _ratio(here, trial, gain, least)
+            ratio = _ratio(here, trial, gain, least_gain)
         if trial and ratio > 1e-3:
             previous, here = here, trial
             iterations += 1
@@ -141,29 +148,54 @@ def maximize(
     flat = curved[:, :0]
     converged = converged and _is_resolved(curved, here.at)
     if converged and polish:
-        curved, flat = _split_flat(curved, here.at, previous.at, least)
+        curved, flat = _split_flat(curved, here.at, previous.at, least_gain)
     binding = list(dict.fromkeys(here.local.names[j] for j in tight))
-    return Maximum(here.x, here.at, converged, iterations, evaluations, binding, curved, flat)
+    return Maximum(
+        x=here.x,
+        at=here.at,
+        converged=converged,
+        iterations=iterations,
+        evaluations=evaluations,
+        binding=binding,
+        curved=curved,
+        flat=flat,
+    )
 
 
-def _ratio(here: _Point, trial: _Point | None, expected: float, least: float) -> float:
-    """The gain over that expected. Near the top both are lost in rounding, and it is 1."""
+def _infeasible(start: Floats) -> Maximum:
+    """The result of a search that found no feasible point near its start."""
+    return Maximum(
+        x=start,
+        at=Quadratic(np.nan, np.nan * start, np.outer(start, np.nan * start)),
+        converged=False,
+        iterations=0,
+        evaluations=0,
+        binding=[],
+        curved=np.eye(len(start)),
+        flat=np.empty((len(start), 0)),
+    )
+
+
+def _ratio(here: _Point, trial: _Point | None, expected: float, least_gain: float) -> float:
+    """The gain over that expected. Near the maximum both are lost in rounding, and it is 1."""
     if trial is None or not is_finite(trial.at):
         return -np.inf
-    return (trial.at.value - here.at.value + least) / (expected + least)
+    return (trial.at.value - here.at.value + least_gain) / (expected + least_gain)
 
 
 def _gain(here: Quadratic, step: Floats) -> float:
+    """The rise that the quadratic predicts for this step."""
     return float(step @ (here.gradient + here.hessian @ step / 2))
 
 
 def _escape(here: _Point, tolerance: float) -> Floats | None:
     """A feasible unit move along which the function curves upwards, if this is a saddle."""
-    free = free_directions(np.vstack([here.fixed, here.local.rows[here.pressed]]))
+    free = free_directions(np.vstack([here.fixed, here.local.rows[here.active]]))
     curvatures, axes = np.linalg.eigh(free.T @ here.at.hessian @ free)
     if curvatures.max(initial=0.0) <= _negligible(curvatures, tolerance):
         return None
-    move, slack = free @ axes[:, -1], here.local.slack(here.x)
+    move = free @ axes[:, -1]
+    slack = here.local.slack(here.x)
     for direction in sorted([move, -move], key=lambda d: -(d @ here.at.gradient)):
         approach = -here.local.rows @ direction
         room = (slack[approach > 1e-9] / approach[approach > 1e-9]).min(initial=1)
@@ -173,6 +205,7 @@ def _escape(here: _Point, tolerance: float) -> Floats | None:
 
 
 def _negligible(curvatures: Floats, tolerance: float) -> float:
+    """The size below which a curvature cannot be told from 0."""
     return max(100 * tolerance, 1e-13 * float(np.abs(curvatures).max(initial=0.0)))
 
 

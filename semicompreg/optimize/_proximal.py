@@ -15,11 +15,12 @@ from semicompreg.optimize._alternating import Norms, maximize_quadratic
 
 #: The most by which a slope may miss the conditions for a maximum.
 ACCURACY = 5e-7
+#: The most that a step may change any variable.
 _LONGEST = 3.0
 
 
 class Sparse(NamedTuple):
-    """The first variables are penalised: they are the first of ``norms.rows @ x``."""
+    """An objective less some norms. The penalised variables come first, in x and in the rows."""
 
     objective: Objective
     #: The value and the gradient alone.
@@ -45,85 +46,103 @@ class Solution(NamedTuple):
 
 
 def maximize_less_norms(problem: Sparse, here: Solution, maxiter: int = 300) -> Solution:
-    norms, missed, fresh = problem.norms, np.inf, False
+    """The penalised maximum, from the starting point ``here``."""
+    norms = problem.norms
+    missed = np.inf
+    hessian_is_exact = False
     for _ in range(maxiter):
         free = _working_set(problem, here)
-        goal, error = _target(
-            problem, here, free, float(np.clip(missed / 300, ACCURACY / 10, 1e-5))
-        )
-        step, penalty = goal.x - here.x, norms.at(here.x)
+        accuracy = float(np.clip(missed / 300, ACCURACY / 10, 1e-5))
+        goal, error = _target(problem, here, free, accuracy)
+        step = goal.x - here.x
+        penalty = norms.at(here.x)
         gain = step @ here.gradient + penalty - norms.at(goal.x)
         most = min(1.0, _LONGEST / max(np.abs(step).max(), 1e-300))
-        for share in most / 2 ** np.arange(30 if fresh else 1):
+        # Halving a failed step is worthwhile only once the Hessian is not to blame.
+        for share in most / 2 ** np.arange(30 if hessian_is_exact else 1):
             x = goal.x if share == 1 else here.x + share * step
             value, gradient = problem.slope(x)
             rise = value - norms.at(x) - here.value + penalty
             if np.isfinite(gradient).all() and rise >= 1e-4 * share * gain - 1e-10:
                 break
         else:
-            if fresh:
+            if hessian_is_exact:
                 return here._replace(converged=False)
-            here, fresh = here._replace(information=-problem.objective(here.x).hessian), True
+            here = here._replace(information=-problem.objective(here.x).hessian)
+            hessian_is_exact = True
             continue
+        missed_before = missed
         # The quadratic's slope meets the conditions at its maximum, so this is what is missed.
-        last, missed = missed, np.abs((gradient - goal.gradient)[free]).max(initial=0.0)
-        information = _learnt(here.information, x - here.x, here.gradient - gradient)
+        missed = np.abs((gradient - goal.gradient)[free]).max(initial=0.0)
+        information = _bfgs_update(here.information, x - here.x, here.gradient - gradient)
         here = goal._replace(x=x, value=value, gradient=gradient, information=information)
-        if (
-            share == 1
-            and max(missed, error) < ACCURACY
-            and (_working_set(problem, here) <= free).all()
-        ):
+        is_stationary = share == 1 and max(missed, error) < ACCURACY
+        if is_stationary and (_working_set(problem, here) <= free).all():
             return here._replace(converged=True)
-        fresh = bool(share < 1 or missed > max(0.6 * last, ACCURACY))
-        if fresh:
+        is_slow = bool(share < 1 or missed > max(0.6 * missed_before, ACCURACY))
+        if is_slow:
             here = here._replace(information=-problem.objective(x).hessian)
+        hessian_is_exact = is_slow
     return here._replace(converged=False)
 
 
 def _working_set(problem: Sparse, here: Solution) -> Mask:
-    norms, count = problem.norms, len(problem.family)
+    """The variables that may move: the unpenalised, and families that are off 0 or leaving it."""
+    norms = problem.norms
+    count = len(problem.family)
     group = norms.group[norms.group < count]
-    pull, size = (
-        np.sqrt(np.bincount(group, own[: len(group)] ** 2)) for own in (here.gradient, here.x)
-    )
-    level = norms.shape(np.zeros(norms.group[-1] + 1))[1][:count]
-    wanted = np.bincount(problem.family, (size > 0) | (pull > level))[problem.family] > 0
+    gradient_norm = np.sqrt(np.bincount(group, here.gradient[: len(group)] ** 2))
+    size = np.sqrt(np.bincount(group, here.x[: len(group)] ** 2))
+    slope_at_zero = norms.shape(np.zeros(norms.group[-1] + 1))[1][:count]
+    is_active = (size > 0) | (gradient_norm > slope_at_zero)
+    wanted = np.bincount(problem.family, is_active)[problem.family] > 0
     return np.append(wanted[group], np.ones(len(here.x) - len(group), dtype=bool))
 
 
 def _target(problem: Sparse, here: Solution, free: Mask, accuracy: float) -> tuple[Solution, float]:
     """The maximum of the quadratic less the norms, with the quadratic's gradient there."""
     norms = problem.norms
-    information, pull = here.information[np.ix_(free, free)], here.gradient[free]
+    information = here.information[np.ix_(free, free)]
     rows = np.vstack([norms.rows[:, free], problem.rows[:, free]])
     count = len(norms.group)
     # Slack bounds slow the solver, and a spline has hundreds. So each joins once it is broken.
     used = np.append(np.count_nonzero(rows[:count], axis=1) > 0, here.dual[count:] != 0)
-    own = norms.among(used[:count], rows[:count])
+    subset = norms.among(used[:count], rows[:count])
     while True:
-        bounds = rows[count:][used[count:]], problem.limits[used[count:]]
-        found = maximize_quadratic(
-            information, pull, here.x[free], own.norms, *bounds, here.dual[used], accuracy
+        solution = maximize_quadratic(
+            information,
+            gradient=here.gradient[free],
+            start=here.x[free],
+            norms=subset.norms,
+            bounds=rows[count:][used[count:]],
+            limits=problem.limits[used[count:]],
+            dual=here.dual[used],
+            accuracy=accuracy,
         )
-        excess = np.where(used[count:], 0.0, problem.limits - rows[count:] @ found.x)
+        excess = np.where(used[count:], 0.0, problem.limits - rows[count:] @ solution.x)
         if not excess.max(initial=0.0) > 0:
             break
         used[count + excess.argmax()] = True
-    x, gradient, dual = here.x.copy(), here.gradient.copy(), np.zeros(len(used))
-    x[free], gradient[free], dual[used] = found.x, found.gradient, found.dual
+    x = here.x.copy()
+    x[free] = solution.x
+    gradient = here.gradient.copy()
+    gradient[free] = solution.gradient
+    dual = np.zeros(len(used))
+    dual[used] = solution.dual
     zero = np.ones(len(here.zero), dtype=bool)
-    zero[own.groups] = found.zero
+    zero[subset.groups] = solution.zero
     group = norms.group[norms.group < len(problem.family)]
     x[: len(group)][zero[group]] = 0.0
     for row, limit in zip(problem.rows, problem.limits, strict=True):  # which must hold exactly
         x += max(limit - row @ x, 0.0) * row / (row @ row)
-    return here._replace(x=x, gradient=gradient, zero=zero, dual=dual), found.error
+    return here._replace(x=x, gradient=gradient, zero=zero, dual=dual), solution.error
 
 
-def _learnt(information: Floats, step: Floats, change: Floats) -> Floats:
+def _bfgs_update(information: Floats, step: Floats, change: Floats) -> Floats:
+    """The information after a step that lowered the gradient by ``change``, if that is safe."""
     expected = information @ step
-    seen, curved = step @ change, step @ expected
+    seen = step @ change
+    curved = step @ expected
     if not 0 < 0.2 * curved < seen or np.abs(step).max() < 1e-9:
         return information
     return information + np.outer(change, change / seen) - np.outer(expected, expected / curved)

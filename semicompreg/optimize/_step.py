@@ -11,21 +11,29 @@ _FLOOR = 1e-14
 
 
 def newton_step(
-    here: Quadratic, x: Floats, constraints: Tangents, fixed: Floats, pressed: Ints, radius: float
+    here: Quadratic,
+    x: Floats,
+    constraints: Tangents,
+    fixed: Floats,
+    first_active: Ints,
+    radius: float,
 ) -> Floats:
-    """Climb the quadratic model by an active-set method, keeping ``fixed @ x`` as it is.
+    """Maximise the quadratic model by an active-set method, keeping ``fixed @ x`` as it is.
 
-    The step slides along each constraint that blocks it, beginning with those ``pressed``, and
-    lets go of any that the model no longer presses on.
+    The step slides along the constraints that are ``first_active``, and along each that blocks it.
+    A constraint leaves the active set once its multiplier is 0.
     """
-    step, active, tried = np.zeros(len(x)), set(pressed.tolist()), set()
+    step = np.zeros(len(x))
+    active = set(first_active.tolist())
+    tried = set()
     for _ in range(4 * len(x) + 20):
-        held = np.vstack([fixed, constraints.rows[sorted(active)]]) if active else fixed
-        free = free_directions(held)
-        gradient = free.T @ (here.gradient + here.hessian @ step)
-        move = (
-            free @ _climb(gradient, -free.T @ here.hessian @ free, radius) if free.size else 0 * x
-        )
+        equalities = np.vstack([fixed, constraints.rows[sorted(active)]]) if active else fixed
+        free = free_directions(equalities)
+        if free.size:
+            gradient = free.T @ (here.gradient + here.hessian @ step)
+            move = free @ _damped_step(gradient, -free.T @ here.hessian @ free, radius)
+        else:
+            move = 0 * x
         approach = -constraints.rows @ move
         approach[list(active)] = 0.0
         slack = np.maximum(constraints.slack(x + step), 0.0)
@@ -41,14 +49,14 @@ def newton_step(
             break
         tried.add(frozenset(active))
         multipliers = constraints.multipliers(x + step, here.gradient + here.hessian @ step, fixed)
-        still = set(np.flatnonzero(multipliers > 0).tolist())
-        if still == active:
+        still_active = set(np.flatnonzero(multipliers > 0).tolist())
+        if still_active == active:
             break
-        active = still
+        active = still_active
     return step
 
 
-def _climb(gradient: Floats, information: Floats, radius: float) -> Floats:
+def _damped_step(gradient: Floats, information: Floats, radius: float) -> Floats:
     """Newton's step with each curvature made positive, damped until it fits the radius."""
     curvatures, axes = np.linalg.eigh(information)
     curvatures = np.maximum(np.abs(curvatures), _FLOOR * np.abs(curvatures).max() + 1e-100)
@@ -60,7 +68,9 @@ def _climb(gradient: Floats, information: Floats, radius: float) -> Floats:
     if radius <= 0:
         return np.zeros(len(gradient))
     newton = slopes / curvatures
-    if newton @ newton > radius**2 and excess(least := np.log(curvatures.min()) - 40) > 0:
-        enough = np.log(2 * np.linalg.norm(slopes) / radius)
-        newton = slopes / (curvatures + np.exp(brentq(excess, least, enough, xtol=0.01)))
+    if newton @ newton > radius**2:
+        least = np.log(curvatures.min()) - 40
+        if excess(least) > 0:
+            enough = np.log(2 * np.linalg.norm(slopes) / radius)
+            newton = slopes / (curvatures + np.exp(brentq(excess, least, enough, xtol=0.01)))
     return axes @ newton
