@@ -26,10 +26,11 @@ class Block(Protocol):
 
     units: Link
 
-    def total(self, params: Floats, weights: Floats) -> Quadratic: ...
+    def total(self, params: Floats, weights: Floats) -> Quadratic:
+        """The weighted sum of the units' log-likelihoods, with its gradient and Hessian."""
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
-        """Log-likelihoods, and scores."""
+        """Each unit's log-likelihood, and its score as parameters x units."""
 
 
 @runtime_checkable
@@ -56,24 +57,28 @@ class Likelihood:
     def _blocks(self) -> list[tuple[float, Block]]:
         return self._layout(self._keep)
 
+    def _blocks_of(self, keep: Mask | None) -> list[tuple[float, Block]]:
+        """The signed blocks of the units that the mask keeps. Without one, none is built again."""
+        return self._blocks if keep is None else self._layout(keep)
+
     def restricted(self, keep: Mask) -> "Likelihood":
         """The terms of the units that the mask keeps."""
         return Likelihood(self._layout, keep)
 
     def extended(self, more: Layout) -> "Likelihood":
-        """With further terms, such as a penalty."""
-        return Likelihood(
-            lambda keep: (self._blocks if keep is None else self._layout(keep)) + more(keep)
-        )
+        """This likelihood with further terms, such as a penalty."""
+        return Likelihood(lambda keep: self._blocks_of(keep) + more(keep))
 
     def reweighted(self, weights: Floats) -> "Likelihood":
-        """For use with these weights. Only a block of jumps needs to know them beforehand."""
+        """This likelihood, made ready for these weights. Only a block of jumps depends on them."""
         if self.jumps is None:
             return self
 
         def layout(keep: Mask | None) -> list[tuple[float, Block]]:
-            blocks = self._blocks if keep is None else self._layout(keep)
-            return [(s, b.under(weights) if isinstance(b, JumpBlock) else b) for s, b in blocks]
+            return [
+                (sign, block.under(weights) if isinstance(block, JumpBlock) else block)
+                for sign, block in self._blocks_of(keep)
+            ]
 
         return Likelihood(layout)
 
@@ -82,25 +87,32 @@ class Likelihood:
         """The block of the unspecified baselines, if there are any."""
         return next((block for _, block in self._blocks if isinstance(block, JumpBlock)), None)
 
-    def _each(self, function: Callable[[Block], T]) -> Iterator[tuple[float, Block, T]]:
-        """Only a chunk is large enough to keep a thread away from Python's lock for long."""
+    def _map_blocks(self, function: Callable[[Block], T]) -> Iterator[tuple[float, Block, T]]:
+        """Each block's sign, the block, and the function's result for it, in a fixed order."""
         blocks = [block for _, block in self._blocks]
-        large = sum(isinstance(block, Chunk) for block in blocks) > 1
-        results = (in_threads if large else map)(function, blocks)
+        # Only a chunk is large enough to keep a thread away from Python's lock for long.
+        chunks = sum(isinstance(block, Chunk) for block in blocks)
+        results = in_threads(function, blocks) if chunks > 1 else map(function, blocks)
         for result, (sign, block) in zip(results, self._blocks, strict=True):
             yield sign, block, result
 
     def total(self, params: Floats, weights: Floats, rough: bool = False) -> Quadratic:
-        """A ``rough`` value may be off by about 0.001, where that saves time."""
+        """The weighted log-likelihood, with its gradient and Hessian.
+
+        A ``rough`` value may be off by about 0.001, where that saves time.
+        """
 
         def of_block(block: Block) -> Quadratic:
-            total = block.roughly if rough and isinstance(block, JumpBlock) else block.total
-            return total(params, block.units.spread(weights))
+            block_weights = block.units.spread(weights)
+            if rough and isinstance(block, JumpBlock):
+                return block.total(params, block_weights, rough=True)
+            return block.total(params, block_weights)
 
         size = len(params)
-        value, noise, gradient, hessian = 0.0, 0.0, np.zeros(size), np.zeros((size, size))
+        value = noise = 0.0
+        gradient, hessian = np.zeros(size), np.zeros((size, size))
         with np.errstate(all="ignore"):
-            for sign, _, part in self._each(of_block):
+            for sign, _, part in self._map_blocks(of_block):
                 value += sign * part.value
                 # Where few would survive to entry, the result is a small difference of large sums.
                 noise += max(1e-15 * abs(part.value), part.noise)
@@ -112,22 +124,25 @@ class Likelihood:
         """The value and the gradient, without the work of the Hessian where that can be spared."""
 
         def of_block(block: Block) -> tuple[float, Floats]:
-            own = block.units.spread(weights)
-            return (
-                block.slope(params, own)
-                if isinstance(block, Chunk | PathBlock)
-                else block.total(params, own)[:2]
-            )
+            block_weights = block.units.spread(weights)
+            if isinstance(block, Chunk | PathBlock):
+                return block.slope(params, block_weights)
+            return block.total(params, block_weights)[:2]
 
+        values, gradients = [], []
         with np.errstate(all="ignore"):
-            parts = [(sign * own[0], sign * own[1]) for sign, _, own in self._each(of_block)]
-        return sum(own[0] for own in parts), np.sum([own[1] for own in parts], axis=0)
+            for sign, _, (value, gradient) in self._map_blocks(of_block):
+                values.append(sign * value)
+                gradients.append(sign * gradient)
+        return sum(values), np.sum(gradients, axis=0)
 
     def by_unit(self, params: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Each unit's weighted log-likelihood, and its score as units x parameters."""
-        values, scores = np.zeros(len(weights)), np.zeros((len(params), len(weights)))
+        values = np.zeros(len(weights))
+        scores = np.zeros((len(params), len(weights)))
         with np.errstate(all="ignore"):
-            for sign, block, (value, score) in self._each(lambda own: own.by_unit(params)):
+            by_block = self._map_blocks(lambda block: block.by_unit(params))
+            for sign, block, (value, score) in by_block:
                 block.units.add(values, sign * value)
                 block.units.add(scores, sign * score)
             scores *= weights
@@ -143,8 +158,8 @@ class Likelihood:
 
         values = np.zeros(units)
         with np.errstate(all="ignore"):
-            for sign, block, own in self._each(of_block):
-                block.units.add(values, sign * own)
+            for sign, block, block_values in self._map_blocks(of_block):
+                block.units.add(values, sign * block_values)
         return values
 
     def posterior_frailty(self, params: Floats, units: int) -> tuple[Floats, Floats]:
@@ -157,24 +172,28 @@ class Likelihood:
         return moments[0], np.maximum(moments[1] - moments[0] ** 2, 0.0)
 
     def frailty_quantiles(self, params: Floats, shares: Floats) -> Floats:
-        """Of the log of each group's frailty, at its own column of ``shares``."""
-        found = np.zeros(shares.shape)
+        """Posterior quantiles of each group's log frailty, at its column of ``shares``."""
+        quantiles = np.zeros(shares.shape)
         with np.errstate(all="ignore"):
             for sign, block in self._blocks:
                 if sign > 0 and hasattr(block, "frailty_quantiles"):
-                    block.units.add(
-                        found, block.frailty_quantiles(params, block.units.spread(shares))
-                    )
-        return found
+                    block_shares = block.units.spread(shares)
+                    block.units.add(quantiles, block.frailty_quantiles(params, block_shares))
+        return quantiles
 
 
 class Chunk:
-    """Some units with a likelihood of their own, which numbers them from 0 and may not be kept."""
+    """Some units with a likelihood of their own, which numbers them from 0.
+
+    Unless it is ``kept``, that likelihood is built again for each pass, to save memory.
+    """
 
     def __init__(self, units: Ints, build: Callable[[], Likelihood], kept: bool) -> None:
         distinct = units[np.append(True, units[1:] > units[:-1])]
-        self.units, self._size = Link(distinct), len(distinct)
-        self._build, self._kept = build, kept
+        self.units = Link(distinct)
+        self._size = len(distinct)
+        self._build = build
+        self._kept = kept
         self._built: Likelihood | None = None
 
     def _likelihood(self) -> Likelihood:
@@ -211,25 +230,31 @@ def independent(
     groups: tuple[Ints, Floats] | None = None,
     size: int | None = None,
 ) -> Layout:
-    """Each subject has a frailty of its own, or none.
+    """The layout in which each subject has a separate frailty, or none.
 
     ``groups`` has each subject's group, in order, and its frequency. They then make the units.
     A block has about ``size`` paths.
     """
 
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
-        keep = keep[groups[0]] if keep is not None and groups else keep
-        return [
-            (1.0 if paths is observed else -1.0, PathBlock(block, intensities, frailty, groups))
-            for paths in (observed, *divisors)
-            if paths is not None
-            for block in (paths if keep is None else paths.of_units(keep)).split(size or BLOCK)
-        ]
+        if keep is not None and groups:
+            keep = keep[groups[0]]
+        blocks: list[tuple[float, Block]] = []
+        for paths in (observed, *divisors):
+            if paths is None:
+                continue
+            sign = 1.0 if paths is observed else -1.0
+            kept = paths if keep is None else paths.of_units(keep)
+            for part in kept.split(size or BLOCK):
+                blocks.append((sign, PathBlock(part, intensities, frailty, groups)))
+        return blocks
 
     return layout
 
 
 class PathBlock:
+    """The sums of w * M(m, A) over the paths of some subjects, each with a separate frailty."""
+
     def __init__(
         self,
         paths: Paths,
@@ -237,61 +262,71 @@ class PathBlock:
         frailty: Frailty | None,
         groups: tuple[Ints, Floats] | None,
     ) -> None:
-        self._terms, self._frailty = Terms(paths, intensities), frailty
+        self._terms = Terms(paths, intensities)
+        self._frailty = frailty
         self._siblings = Siblings(paths.unit)
         subjects = self._siblings.units
         self.units = Link(subjects if groups is None else groups[0][subjects])
         self._copies = _ALONE if groups is None else groups[1][subjects]
 
-    def _state(self, params: Floats) -> tuple[Evaluated, LogMoment, float]:
-        """With the derivative of theta in log(1 + theta), which is also the second."""
+    def _evaluate(self, params: Floats) -> tuple[Evaluated, LogMoment, float]:
+        """The paths' hazards, their log M, and the derivative of theta in log(1 + theta).
+
+        That derivative is 1 + theta, and so is the second.
+        """
         state = Evaluated(self._terms, params)
-        if self._frailty is None:
+        if self._frailty is None:  # log M is -A
             zero = np.broadcast_to(0.0, len(state.cumulative))
-            return state, LogMoment(-state.cumulative, zero - 1, *[zero] * 4), 1.0
+            moment = LogMoment(
+                value=-state.cumulative,
+                by_a=zero - 1,
+                by_a_a=zero,
+                by_theta=zero,
+                by_a_theta=zero,
+                by_theta_theta=zero,
+            )
+            return state, moment, 1.0
         theta = np.expm1(params[-1])
-        return (
-            state,
-            self._frailty.log_moment(self._terms.count, state.cumulative, theta),
-            1 + theta,
-        )
+        moment = self._frailty.log_moment(self._terms.count, state.cumulative, theta)
+        return state, moment, 1 + theta
 
     def _path_scores(
-        self, state: Evaluated, moment: LogMoment, stretch: float, slopes: Floats
+        self, state: Evaluated, moment: LogMoment, theta_slope: float, slopes: Floats
     ) -> Floats:
+        """Each path's score, as parameters x paths. ``slopes`` are the derivatives of A."""
         scores = state.log_w_slopes()
         scores += slopes * moment.by_a
         if self._frailty is not None:
-            scores[-1] = stretch * moment.by_theta
+            scores[-1] = theta_slope * moment.by_theta
         return scores
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
-        state, moment, stretch = self._state(params)
+        state, moment, theta_slope = self._evaluate(params)
         values, share = self._siblings.mix(state.log_w() + moment.value)
-        scores = self._path_scores(state, moment, stretch, state.cumulative_slopes())
+        scores = self._path_scores(state, moment, theta_slope, state.cumulative_slopes())
         return values * self._copies, self._siblings.sum(scores * share) * self._copies
 
     def values(self, params: Floats) -> Floats:
-        state, moment, _ = self._state(params)
+        state, moment, _ = self._evaluate(params)
         return self._siblings.mix(state.log_w() + moment.value)[0] * self._copies
 
     def slope(self, params: Floats, weights: Floats) -> tuple[float, Floats]:
-        state, moment, stretch = self._state(params)
+        state, moment, theta_slope = self._evaluate(params)
         values, share = self._siblings.mix(state.log_w() + moment.value)
         weights = weights * self._copies
         by_path = share * self._siblings.spread(weights)
         gradient = state.gradient(by_path, by_path * moment.by_a)
         if self._frailty is not None:
-            gradient[-1] = stretch * (moment.by_theta @ by_path)
+            gradient[-1] = theta_slope * (moment.by_theta @ by_path)
         return float(values @ weights), gradient
 
     def frailty_moments(self, params: Floats) -> Floats:
-        state, moment, _ = self._state(params)
+        state, moment, _ = self._evaluate(params)
         share = self._siblings.mix(state.log_w() + moment.value)[1]
         return self._siblings.sum(share * np.array([-moment.by_a, moment.by_a_a + moment.by_a**2]))
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
-        state, moment, stretch = self._state(params)
+        state, moment, theta_slope = self._evaluate(params)
         siblings = self._siblings
         unit_weights = weights if self._copies is _ALONE else weights * self._copies
         weights = unit_weights
@@ -306,11 +341,11 @@ class PathBlock:
                 weights * moment.by_a_a, weights * moment.by_a_theta
             )
             hessian += square
-            hessian[-1] = hessian[:, -1] = stretch * cross
-            gradient[-1] = stretch * (moment.by_theta @ weights)
-            hessian[-1, -1] = stretch**2 * (moment.by_theta_theta @ weights) + gradient[-1]
+            hessian[-1] = hessian[:, -1] = theta_slope * cross
+            gradient[-1] = theta_slope * (moment.by_theta @ weights)
+            hessian[-1, -1] = theta_slope**2 * (moment.by_theta_theta @ weights) + gradient[-1]
         if slopes is not None:
-            scores = self._path_scores(state, moment, stretch, slopes)
+            scores = self._path_scores(state, moment, theta_slope, slopes)
             hessian += siblings.scatter(scores, share, weights)
             value = float(values @ unit_weights)
         return Quadratic(value, gradient, hessian)

@@ -33,7 +33,7 @@ class Equation(ABC):
 
     @property
     def is_modelled(self) -> bool:
-        """False for a part that is held at 0."""
+        """False for a part whose probability is fixed at 0, and which has no parameters."""
         return self.has_jumps or bool(self.baseline_names)
 
     @property

@@ -42,7 +42,8 @@ class Common:
     """A baseline that is the same for every row."""
 
     def __init__(self, hazard: Hazard) -> None:
-        self._hazard, self.level = hazard, hazard.level
+        self._hazard = hazard
+        self.level = hazard.level
 
     def at(self, rows: Ints, times: Floats) -> Evaluator:
         return self._hazard.at(times)
@@ -65,25 +66,32 @@ class Proportional:
     def offset_of(self, rows: Ints) -> Floats | float:
         return 0.0 if self._offset is None else self._offset[rows]
 
-    def _of(self, rows: Ints) -> Callable[[], Floats]:
-        """Gathering the covariates for each evaluation is as quick as keeping a copy."""
-        if isinstance(run := as_run(rows), slice):
+    def _covariate_reader(self, rows: Ints) -> Callable[[], Floats]:
+        """A function that returns these rows' covariates.
+
+        Gathering them for each evaluation is as quick as keeping a copy.
+        """
+        run = as_run(rows)
+        if isinstance(run, slice):
             return lambda: self._covariates[:, run]
         return lambda: self._covariates.take(rows, axis=1)
 
     def at(self, rows: Ints, times: Floats) -> Evaluator:
-        baseline, covariates, k = self._baseline.at(rows, times), self._of(rows), self._split
+        k = self._split
+        baseline = self._baseline.at(rows, times)
+        covariates = self._covariate_reader(rows)
         offset = self.offset_of(rows)
 
         def evaluate(params: Floats) -> Derivatives:
-            base, x = baseline(params[:k]), covariates()
+            base = baseline(params[:k])
+            x = covariates()
 
             def curvature(weights: Floats) -> Floats:
                 out = np.zeros((self.size, self.size))
                 out[:k, :k] = base.curvature(weights)
                 return out
 
-            value = _linear(params[k:], x, offset)
+            value = _linear_predictor(params[k:], x, offset)
             value += base.value
             return Derivatives(value, np.concatenate([base.jacobian, x]), curvature)
 
@@ -92,28 +100,41 @@ class Proportional:
     def _times_risk(
         self, baseline: Evaluator, params: Floats, log_risk: Floats, out: Floats
     ) -> Derivatives:
+        """The baseline's integrals times exp(log_risk), with the Jacobian written to ``out``.
+
+        It overwrites ``log_risk``.
+        """
         # Under separation the risks overflow as the baseline underflows. So it takes a share.
         shift = max(log_risk.max(initial=0.0) - 100, 0.0)
         base = baseline(params + shift * self._baseline.level)
-        risk = np.exp(log_risk - shift if shift else log_risk, out=log_risk)
+        if shift:
+            log_risk -= shift
+        risk = np.exp(log_risk, out=log_risk)
         jacobian = np.multiply(base.jacobian, risk, out=out)
-        return Derivatives(risk * base.value, jacobian, lambda own: base.curvature(own * risk))
+        return Derivatives(
+            risk * base.value, jacobian, lambda weights: base.curvature(weights * risk)
+        )
 
     def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
-        baseline, k = self._baseline.over(rows, start, stop), self._split
-        covariates, offset = self._of(rows), self.offset_of(rows)
-        at_risk = baseline if isinstance(baseline, Powers) else partial(self._times_risk, baseline)
+        k = self._split
+        baseline = self._baseline.over(rows, start, stop)
+        covariates = self._covariate_reader(rows)
+        offset = self.offset_of(rows)
+        # A Weibull integral takes the log risk into its own exponent, which saves an exponential.
+        with_risk = (
+            baseline if isinstance(baseline, Powers) else partial(self._times_risk, baseline)
+        )
 
         def evaluate(params: Floats) -> Derivatives:
             x = covariates()
-            linear = _linear(params[k:], x, offset)
+            linear = _linear_predictor(params[k:], x, offset)
             jacobian = np.empty((self.size, len(linear)))
-            value, _, bend = at_risk(params[:k], linear, jacobian[:k])
+            value, _, inner_curvature = with_risk(params[:k], linear, jacobian[:k])
             np.multiply(x, value, out=jacobian[k:])
 
             def curvature(weights: Floats) -> Floats:
                 out = np.empty((self.size, self.size))
-                out[:k, :k] = bend(weights)
+                out[:k, :k] = inner_curvature(weights)
                 out[:, k:] = inner_products(jacobian, x * weights)
                 out[k:, :k] = out[:k, k:].T
                 return out
@@ -123,7 +144,8 @@ class Proportional:
         return evaluate
 
 
-def _linear(slopes: Floats, covariates: Floats, offset: Floats | float) -> Floats:
+def _linear_predictor(slopes: Floats, covariates: Floats, offset: Floats | float) -> Floats:
+    """x'b plus the offset, which is an array or else 0."""
     total = slopes[0] * covariates[0] if len(slopes) == 1 else np.dot(slopes, covariates)
     return total + offset if isinstance(offset, np.ndarray) else total
 
@@ -153,7 +175,7 @@ class RelativeRisk(Proportional):
         self.jumps = jumps
 
     def covariates_of(self, rows: Ints) -> Floats:
-        return self._of(rows)()
+        return self._covariate_reader(rows)()
 
 
 class Additive:
@@ -163,7 +185,10 @@ class Additive:
     """
 
     def __init__(self, baseline: Hazard, covariates: Floats, added: Floats, rate: float) -> None:
-        self.baseline, self.covariates, self.added, self.rate = baseline, covariates, added, rate
+        self.baseline = baseline
+        self.covariates = covariates
+        self.added = added
+        self.rate = rate
         self._product = Proportional(Common(baseline), covariates)
         self._split = self._product.size
         self.size = self._split + len(added)
@@ -171,10 +196,12 @@ class Additive:
 
     def parts(self, params: Floats, rows: Ints) -> tuple[Floats, Floats, Floats]:
         """The baseline's parameters, and x'b and z'a for these rows."""
-        own, slopes, added = np.split(params, [len(self.baseline.names), self._split])
-        return own, slopes @ self.covariates[:, rows], added @ self.added[:, rows]
+        of_baseline, slopes, added = np.split(params, [len(self.baseline.names), self._split])
+        return of_baseline, slopes @ self.covariates[:, rows], added @ self.added[:, rows]
 
     def _plus(self, product: Derivatives, added: Floats, params: Floats) -> Derivatives:
+        """The proportional part plus a times the ``added`` columns, with their derivatives."""
+
         def curvature(weights: Floats) -> Floats:
             return np.pad(product.curvature(weights), (0, len(added)))
 
@@ -182,8 +209,9 @@ class Additive:
         return Derivatives(value, np.concatenate([product.jacobian, added]), curvature)
 
     def hazard(self, rows: Ints, times: Floats) -> Evaluator:
-        """The hazard itself, over ``rate``."""
-        log_product, added = self._product.at(rows, times), self.added[:, rows] / self.rate
+        """The hazard itself and not its logarithm, divided by ``rate``."""
+        log_product = self._product.at(rows, times)
+        added = self.added[:, rows] / self.rate
 
         def evaluate(params: Floats) -> Derivatives:
             log = log_product(params[: self._split])
@@ -201,12 +229,12 @@ class Additive:
         hazard = self.hazard(rows, times)
 
         def evaluate(params: Floats) -> Derivatives:
-            value, jacobian, bend = hazard(params)
+            value, jacobian, inner_curvature = hazard(params)
             value = off_zero(value, np.nan)
             relative = jacobian / value
 
             def curvature(weights: Floats) -> Floats:
-                return bend(weights / value) - (relative * weights) @ relative.T
+                return inner_curvature(weights / value) - (relative * weights) @ relative.T
 
             return Derivatives(np.log(value * self.rate), relative, curvature)
 

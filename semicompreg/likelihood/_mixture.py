@@ -9,11 +9,15 @@ from semicompreg.likelihood._terms import Siblings
 
 
 class MixtureBlock:
-    """The inner blocks take each course for a unit, numbered from 0. ``unit`` says whose it is."""
+    """A sum over each unit's possible courses, whose likelihoods come from the inner blocks.
+
+    Those blocks take each course for a unit, numbered from 0. ``unit`` says whose course it is.
+    """
 
     def __init__(self, blocks: list[Block], unit: Ints, log_weight: Floats) -> None:
         self._courses = Likelihood(lambda keep: [(1.0, block) for block in blocks])
-        self._siblings, self._log_weight = Siblings(unit), log_weight
+        self._siblings = Siblings(unit)
+        self._log_weight = log_weight
         self._ones = np.ones(len(unit))
         self.units = Link(self._siblings.units)
 
@@ -29,9 +33,9 @@ class MixtureBlock:
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         values, share, scores = self._mix(params)
-        own = share * self._siblings.spread(weights)
-        _, gradient, hessian, _ = self._courses.total(params, own)
-        hessian += self._siblings.scatter(scores, share, own)
+        course_weights = share * self._siblings.spread(weights)
+        _, gradient, hessian, _ = self._courses.total(params, course_weights)
+        hessian += self._siblings.scatter(scores, share, course_weights)
         return Quadratic(float(values @ weights), gradient, hessian)
 
     def frailty_moments(self, params: Floats) -> Floats:

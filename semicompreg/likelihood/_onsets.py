@@ -41,7 +41,10 @@ def unit_rule(order: int, step: float = 0.0) -> tuple[Floats, Floats, Floats]:
 
 
 def cut_into_panels(lower: Floats, upper: Floats, breaks: Floats) -> tuple[Ints, Floats, Floats]:
-    """Each interval cut at the breaks, which serve all or are given for each: owner and ends."""
+    """Cut each interval at the breaks, and return each panel's interval, left end and right end.
+
+    The breaks either serve all the intervals, or have a row for each.
+    """
     inside = np.sort(np.clip(breaks, lower[:, None], upper[:, None]), axis=1)
     edges = np.column_stack([lower, inside, upper])
     owner, piece = np.nonzero(np.diff(edges, axis=1) > 0)
@@ -51,22 +54,34 @@ def cut_into_panels(lower: Floats, upper: Floats, breaks: Floats) -> tuple[Ints,
 def onset_rule(
     lower: Floats, upper: Floats, breaks: Floats, poles: tuple[Floats, Floats], level: Ints
 ) -> Onsets:
-    """``poles`` are the singular points below and above each interval; infinite where none is.
+    """The nodes and weights for an integral over each interval from ``lower`` to ``upper``.
 
+    ``poles`` are the singular points below and above each interval; infinite where none is.
     Each interval has its own ``level``, and each level doubles the nodes.
     """
     owner, left, right = cut_into_panels(lower, upper, breaks)
     room = np.minimum(left - poles[0][owner], poles[1][owner] - right)
     singular = room < _CLEARANCE * (right - left)
-    kinds, parts = 2 * level[owner] + singular, []
+    # Panels of one kind have the same rule. With no panels, kind 0 gives the empty arrays.
+    kinds = 2 * level[owner] + singular
+    parts = []
     for kind in np.flatnonzero(np.bincount(kinds)).tolist() or [0]:
-        chosen, (finer, crowded) = kinds == kind, divmod(kind, 2)
-        rule = (4 + min(finer, 2), 0.25 / 2**finer) if crowded else (ORDER * 2**finer,)
-        x, rest, weights = unit_rule(*rule)
-        subject, width = owner[chosen], (right - left)[chosen, None]
-        time = np.minimum(left[chosen, None] + width * x, right[chosen, None])
-        to_end = (upper[subject] - right[chosen])[:, None] + width * rest
-        parts.append([np.repeat(subject, len(x)), time, to_end, np.log(width) + np.log(weights)])
-    merged = [np.concatenate([part.ravel() for part in pair]) for pair in zip(*parts, strict=True)]
-    order = np.argsort(merged[0], kind="stable")
-    return Onsets(*(values[order] for values in merged))
+        doublings, is_singular = divmod(kind, 2)
+        if is_singular:
+            nodes, to_one, weights = unit_rule(4 + min(doublings, 2), step=0.25 / 2**doublings)
+        else:
+            nodes, to_one, weights = unit_rule(ORDER * 2**doublings)
+        chosen = kinds == kind
+        subject = owner[chosen]
+        width = (right - left)[chosen, None]
+        parts.append(
+            Onsets(
+                subject=np.repeat(subject, len(nodes)),
+                time=np.minimum(left[chosen, None] + width * nodes, right[chosen, None]).ravel(),
+                to_end=((upper[subject] - right[chosen])[:, None] + width * to_one).ravel(),
+                log_weight=(np.log(width) + np.log(weights)).ravel(),
+            )
+        )
+    merged = Onsets._make(np.concatenate(column) for column in zip(*parts, strict=True))
+    order = np.argsort(merged.subject, kind="stable")
+    return Onsets._make(column[order] for column in merged)

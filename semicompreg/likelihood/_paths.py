@@ -39,6 +39,11 @@ class Events(NamedTuple):
 Rows = TypeVar("Rows", Spells, Events)
 
 
+def _empty_like(table: Rows) -> Rows:
+    # A copy, since a view would keep the whole table in memory.
+    return type(table)(*(column[:0].copy() for column in table))
+
+
 @dataclass(frozen=True)
 class Paths:
     """Paths in the order of their units, with spells and events for each transition."""
@@ -71,26 +76,31 @@ class Paths:
         return self._part(kept, cut)
 
     def of_unit_range(self, first: int, last: int) -> Self:
+        """The paths of the units from ``first`` up to, but not including, ``last``."""
         return self._between(*np.searchsorted(self.unit, [first, last]))
 
     def without(self, transitions: Collection[int], events: bool) -> Self:
-        """Less the spells of these transitions, and if asked their events."""
+        """The same paths without these transitions' spells and, if asked, without their events."""
 
         def emptied(tables: tuple[Rows, ...]) -> tuple[Rows, ...]:
             return tuple(
-                type(own)(*(column[:0].copy() for column in own)) if k in transitions else own
-                for k, own in enumerate(tables)
+                _empty_like(table) if k in transitions else table for k, table in enumerate(tables)
             )
 
         kept = emptied(self.events) if events else self.events
         return replace(self, spells=emptied(self.spells), events=kept)
 
     def by_row(self, size: int) -> Self:
-        """With a path for each row of the design, which must come in order."""
-        count = np.bincount(np.concatenate([own.row for own in self.events]), minlength=size)
-        spells = tuple(own._replace(path=own.row) for own in self.spells)
+        """The same spells and events, with a path for each row of the design.
+
+        The rows must come in order.
+        """
+        rows_of_events = np.concatenate([events.row for events in self.events])
         return type(self)(
-            np.arange(size), count, spells, tuple(own._replace(path=own.row) for own in self.events)
+            unit=np.arange(size),
+            count=np.bincount(rows_of_events, minlength=size),
+            spells=tuple(spells._replace(path=spells.row) for spells in self.spells),
+            events=tuple(events._replace(path=events.row) for events in self.events),
         )
 
     def joined(self, other: "Paths") -> Self:
@@ -108,6 +118,8 @@ class Paths:
         )
 
     def _between(self, first: int, last: int) -> Self:
+        """The paths from number ``first`` up to, but not including, ``last``."""
+
         def cut(path: Ints, *others: Floats) -> list[Floats]:
             rows = slice(*np.searchsorted(path, [first, last]))
             return [path[rows] - first, *(values[rows] for values in others)]
@@ -115,12 +127,13 @@ class Paths:
         return self._part(slice(first, last), cut)
 
     def _part(self, paths: Mask | slice, cut: Callable[..., list[Floats]]) -> Self:
+        """Some of the paths. ``cut`` takes the columns of spells or events, and keeps theirs."""
         return type(self)(
-            self.unit[paths],
-            self.count[paths],
-            tuple(Spells(*cut(*spells)) for spells in self.spells),
-            tuple(Events(*cut(*events)) for events in self.events),
-            None if self.log_weight is None else self.log_weight[paths],
+            unit=self.unit[paths],
+            count=self.count[paths],
+            spells=tuple(Spells(*cut(*spells)) for spells in self.spells),
+            events=tuple(Events(*cut(*events)) for events in self.events),
+            log_weight=None if self.log_weight is None else self.log_weight[paths],
         )
 
 

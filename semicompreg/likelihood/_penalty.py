@@ -33,31 +33,42 @@ class Penalty(NamedTuple):
 def penalty_on(
     name: str, names: list[str], rows: Floats, coordinates: Coordinates, given: float | None = None
 ) -> Penalty:
-    """From rows that act on these parameters, which must be linear in the working ones."""
+    """The penalty whose rows act on the named parameters, which are linear in the working ones."""
     origin = np.ones(len(coordinates.names))
-    jacobian = coordinates.to_user(origin).jacobian[:, [coordinates.names.index(n) for n in names]]
-    return Penalty(name, names, rows @ jacobian.T, given)
+    columns = [coordinates.names.index(parameter) for parameter in names]
+    jacobian = coordinates.to_user(origin).jacobian[:, columns]
+    return Penalty(name, names, rows=rows @ jacobian.T, given=given)
 
 
 def penalties_of_terms(equation: Equation, coordinates: Coordinates) -> list[Penalty]:
-    found, design = [], equation.design
+    """A penalty for each smooth term of the equation's design."""
+    design = equation.design
+    penalties = []
     for term, penalised in design.smooth_terms.items():
         columns = design.terms[term]
         names = [equation.coefficient_names[j] for j in columns]
         rows = np.eye(len(columns))[np.isin(columns, penalised)]
-        found.append(penalty_on(f"{equation.name}.{term}", names, rows, coordinates))
-    return found
+        penalties.append(penalty_on(f"{equation.name}.{term}", names, rows, coordinates))
+    return penalties
 
 
 def share_of(penalties: Sequence[Penalty], values: Floats, units: float) -> Floats | None:
-    """The rows of one unit's share of them all; None if that is 0."""
-    rows = [np.sqrt(v / units) * own.rows for own, v in zip(penalties, values, strict=True) if v]
+    """The rows of one unit's share of all the penalties at these values; None if that is 0."""
+    rows = [
+        np.sqrt(value / units) * penalty.rows
+        for penalty, value in zip(penalties, values, strict=True)
+        if value
+    ]
     return np.vstack(rows) if rows else None
 
 
 class _SharedOut:
+    """A block in which every unit carries the same term."""
+
     def __init__(self, units: Ints, term: Objective) -> None:
-        self.units, self._size, self._term = Link(units), len(units), term
+        self.units = Link(units)
+        self._size = len(units)
+        self._term = term
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         return self._term(params).times(float(weights.sum()))
@@ -68,10 +79,14 @@ class _SharedOut:
 
 
 def with_term(likelihood: Likelihood, term: Objective, units: int) -> Likelihood:
-    """Each unit of weight carries the term, so that subsamples, resamples and scores include it."""
+    """The likelihood plus the term for each unit of weight.
+
+    Since every unit carries it, so do subsamples, resamples and scores.
+    """
 
     def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
-        return [(1.0, _SharedOut(np.arange(units) if keep is None else np.flatnonzero(keep), term))]
+        kept = np.arange(units) if keep is None else np.flatnonzero(keep)
+        return [(1.0, _SharedOut(kept, term))]
 
     return likelihood.extended(blocks)
 
@@ -81,6 +96,7 @@ def with_penalty(likelihood: Likelihood, share: Floats | None, units: int) -> Li
 
 
 def _penalty(share: Floats, params: Floats) -> Quadratic:
+    """Minus the sum of the squares of ``share @ params``."""
     rows = share[:, : len(params)]
     rough = rows @ params
     return Quadratic(-rough @ rough, -2 * rough @ rows, -2 * rows.T @ rows)

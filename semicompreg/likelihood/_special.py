@@ -17,15 +17,15 @@ _LARGEST = 600.0
 
 def row_products(outer: sparse.csr_array, inner: sparse.csr_array) -> sparse.csr_array:
     """The Kronecker product of each pair of rows. All of a matrix's rows have as many entries."""
-    size, width = outer.shape[0], outer.shape[1] * inner.shape[1]
-    weights, blocks, data, columns = (
-        own.reshape(size, -1) for own in (outer.data, outer.indices, inner.data, inner.indices)
-    )
-    data = np.einsum("ij,ik->ijk", weights, data)
+    size = outer.shape[0]
+    width = outer.shape[1] * inner.shape[1]
+    data = np.einsum("ij,ik->ijk", outer.data.reshape(size, -1), inner.data.reshape(size, -1))
     index = np.int32 if max(width, data.size) < 2**31 else np.int64
-    columns = (blocks.astype(index) * inner.shape[1])[:, :, None] + columns.astype(index)[:, None]
-    entries = data.ravel(), columns.ravel(), data[0].size * np.arange(size + 1, dtype=index)
-    return sparse.csr_array(entries, shape=(size, width))
+    blocks = outer.indices.reshape(size, -1, 1)
+    within = inner.indices.reshape(size, 1, -1)
+    columns = blocks.astype(index) * inner.shape[1] + within.astype(index)
+    row_starts = data[0].size * np.arange(size + 1, dtype=index)
+    return sparse.csr_array((data.ravel(), columns.ravel(), row_starts), shape=(size, width))
 
 
 class Timed:
@@ -33,11 +33,14 @@ class Timed:
 
     def __init__(self, form: Hazard, window: Window, timing: Timing, covariates: Floats) -> None:
         self._form, self._window, self._timing = form, window, timing
-        self._covariates, self._patterns = covariates, Patterns.of(covariates)
-        self.level, self._split = np.pad(form.level, (0, covariates.shape[1])), len(form.names)
+        self._covariates = covariates
+        self._patterns = Patterns.of(covariates)
+        self.level = np.pad(form.level, (0, covariates.shape[1]))
+        self._split = len(form.names)
 
     def at(self, rows: Ints, times: Floats) -> Evaluator:
-        baseline, k = self._form.at(times), self._split
+        baseline = self._form.at(times)
+        k = self._split
         columns = self._covariates[rows].T * self._timing.functions(times)
 
         def evaluate(params: Floats) -> Derivatives:
@@ -51,12 +54,15 @@ class Timed:
         return evaluate
 
     def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
-        """Derivatives combine the grid as the value does, so they are exact for it."""
-        breaks, k = np.append(self._form.breaks, self._timing.breaks), self._split
-        grid, patterns = LogGrid.over(self._window, breaks, stop.max()), self._patterns.covariates
+        """The integrals, from a grid in log time. The derivatives are exact for that value."""
+        k = self._split
+        breaks = np.append(self._form.breaks, self._timing.breaks)
+        grid = LogGrid.over(self._window, breaks, stop.max())
+        patterns = self._patterns.covariates
         matrix = row_products(grid.spans(start, stop), self._patterns.mix[rows])
-        baseline, functions = self._form.at(grid.times), self._timing.functions(grid.times).T
-        # Each derivative of the log hazard is a function of the node times one of the lane.
+        baseline = self._form.at(grid.times)
+        functions = self._timing.functions(grid.times).T
+        # Each derivative of the log hazard is a function of the node times one of the pattern.
         of_pattern = np.hstack([np.ones((len(patterns), k)), patterns])
 
         def evaluate(params: Floats) -> Derivatives:
@@ -69,7 +75,7 @@ class Timed:
             terms[..., 0] = hazard
             for j in range(len(params)):
                 terms[..., 1 + j] = hazard * np.outer(of_node[:, j], of_pattern[:, j])
-            found = (matrix @ grid.table(terms).reshape(-1, terms.shape[-1])).T
+            integrals = (matrix @ grid.table(terms).reshape(-1, terms.shape[-1])).T
 
             def curvature(weights: Floats) -> Floats:
                 mass = grid.on_nodes((matrix.T @ weights).reshape(-1, len(patterns))) * hazard
@@ -82,48 +88,55 @@ class Timed:
                 out[:k, :k] += base.curvature(mass.sum(axis=1))
                 return out
 
-            return Derivatives(found[0], np.ascontiguousarray(found[1:]), curvature)
+            return Derivatives(integrals[0], np.ascontiguousarray(integrals[1:]), curvature)
 
         return evaluate
 
 
 class ByStratum:
-    """The first ``own`` parameters of a baseline, once for each stratum, and then any others."""
+    """The first ``size`` parameters of a baseline, once for each stratum, and then any others."""
 
-    def __init__(self, inner: RowBaseline, own: int, stratum: Ints, count: int) -> None:
+    def __init__(self, inner: RowBaseline, size: int, stratum: Ints, count: int) -> None:
         self._inner, self._stratum = inner, stratum
-        self.level = np.append(np.tile(inner.level[:own], count), inner.level[own:])
-        shared = np.arange(own * count, len(self.level))
-        self._places = [np.append(np.arange(own) + own * j, shared) for j in range(count)]
+        self.level = np.append(np.tile(inner.level[:size], count), inner.level[size:])
+        shared = np.arange(size * count, len(self.level))
+        self._places = [np.append(np.arange(size) + size * j, shared) for j in range(count)]
 
     def _members(self, rows: Ints) -> list[tuple[Ints, Ints]]:
+        """For each stratum among the rows: its parameters' places, and its rows' positions."""
         codes = self._stratum[rows]
         return [(self._places[j], np.flatnonzero(codes == j)) for j in np.unique(codes)]
 
     def at(self, rows: Ints, times: Floats) -> Evaluator:
         members = self._members(rows)
-        return self._joined(members, [self._inner.at(rows[own], times[own]) for _, own in members])
+        parts = [self._inner.at(rows[chosen], times[chosen]) for _, chosen in members]
+        return self._joined(members, parts)
 
     def over(self, rows: Ints, start: Floats, stop: Floats) -> Evaluator:
         members = self._members(rows)
-        parts = [self._inner.over(rows[own], start[own], stop[own]) for _, own in members]
+        parts = [
+            self._inner.over(rows[chosen], start[chosen], stop[chosen]) for _, chosen in members
+        ]
         return self._joined(members, parts)
 
     def _joined(
         self, members: Sequence[tuple[Ints, Ints]], parts: Sequence[Evaluator]
     ) -> Evaluator:
-        size = sum(len(own) for _, own in members)
+        """The evaluator for all the rows, from that of each stratum."""
+        size = sum(len(chosen) for _, chosen in members)
 
         def evaluate(params: Floats) -> Derivatives:
-            value, jacobian, bends = np.empty(size), np.zeros((len(params), size)), []
-            for (places, own), part in zip(members, parts, strict=True):
-                value[own], jacobian[np.ix_(places, own)], bend = part(params[places])
-                bends.append(bend)
+            value = np.empty(size)
+            jacobian = np.zeros((len(params), size))
+            curvatures = []
+            for (places, chosen), part in zip(members, parts, strict=True):
+                value[chosen], jacobian[np.ix_(places, chosen)], of_stratum = part(params[places])
+                curvatures.append(of_stratum)
 
             def curvature(weights: Floats) -> Floats:
                 out = np.zeros((len(params), len(params)))
-                for (places, own), bend in zip(members, bends, strict=True):
-                    out[np.ix_(places, places)] += bend(weights[own])
+                for (places, chosen), of_stratum in zip(members, curvatures, strict=True):
+                    out[np.ix_(places, places)] += of_stratum(weights[chosen])
                 return out
 
             return Derivatives(value, jacobian, curvature)

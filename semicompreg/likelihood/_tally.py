@@ -16,7 +16,7 @@ from semicompreg.likelihood._paths import Events, Spells
 
 
 class Tally(NamedTuple):
-    #: Of the events, with the number of subjects that each stands for.
+    #: The times of the events, and the number of subjects that each stands for.
     times: Floats
     counts: Floats
     #: The first and the last time at risk.
@@ -24,10 +24,11 @@ class Tally(NamedTuple):
     last: float
     exposure: float
     at_risk: float
-    #: Of the design's rows that may be at risk, and the logarithm of their sum of exp(offset).
+    #: The moments of the rows that may be at risk, and the logarithm of their sum of exp(offset).
     moments: Moments
     offset: float
     followed: FollowUpByStratum
+    #: The number of events in each stratum.
     in_strata: Floats
 
     @classmethod
@@ -40,9 +41,10 @@ class Tally(NamedTuple):
         person: Ints,
         unseen: Mask | bool,
     ) -> "Tally":
-        """From what was observed after entry. ``unseen`` marks more rows that may be at risk.
+        """The tally of the spells and events after entry.
 
-        Rows of one ``person`` count once among those at risk.
+        ``unseen`` marks more rows that may be at risk. Rows of one ``person`` count once among
+        those at risk.
         """
         at_risk = np.zeros(len(counts), dtype=bool)
         rows = as_run(spells.row)
@@ -51,58 +53,69 @@ class Tally(NamedTuple):
         if person[-1] + 1 < len(person):
             once = np.flatnonzero(at_risk)
             once = once[np.diff(person[once], prepend=-1) > 0]
-        possible, width, offset = at_risk | unseen, len(part.design.names), -np.inf
+        possible = at_risk | unseen
+        width = len(part.design.names)
+        offset = -np.inf
         if "offset" in part.design.specials and possible.any():
             offset = float(logsumexp(part.matrix[possible, width], b=counts[possible]))
-        strata, in_strata = None, counts[events.row].sum(keepdims=True)
         if part.design.strata:
             codes = np.nan_to_num(part.matrix[:, -1]).astype(int)
             strata = codes[spells.row]
             in_strata = np.bincount(codes[events.row], counts[events.row], len(part.design.strata))
+        else:
+            strata = None
+            in_strata = counts[events.row].sum(keepdims=True)
         return cls(
-            events.time,
-            counts[events.row],
-            float(spells.start.min(initial=np.inf)),
-            float(spells.stop.max(initial=0.0)),
-            float(counts[rows] @ (spells.stop - spells.start)),
-            float(counts[once].sum()),
-            Moments.of(part.matrix[:, :width], None if possible.all() else possible, counts),
-            offset,
-            follow_up_by_stratum(spells.start, spells.stop, strata),
-            in_strata,
+            times=events.time,
+            counts=counts[events.row],
+            first=float(spells.start.min(initial=np.inf)),
+            last=float(spells.stop.max(initial=0.0)),
+            exposure=float(counts[rows] @ (spells.stop - spells.start)),
+            at_risk=float(counts[once].sum()),
+            moments=Moments.of(
+                part.matrix[:, :width], None if possible.all() else possible, counts
+            ),
+            offset=offset,
+            followed=follow_up_by_stratum(spells.start, spells.stop, strata),
+            in_strata=in_strata,
         )
 
     @classmethod
     def merged(cls, parts: Sequence["Tally"]) -> "Tally":
-        times, counts, first, last, exposure, at_risk, moments, offset, followed, in_strata = zip(
-            *parts, strict=True
-        )
         return cls(
-            np.concatenate(times),
-            np.concatenate(counts),
-            min(first),
-            max(last),
-            sum(exposure),
-            sum(at_risk),
-            Moments.merged(moments, len(moments[0].centre)),
-            float(np.logaddexp.reduce(offset)),
-            joined_follow_up(followed),
-            np.sum(in_strata, axis=0),
+            times=np.concatenate([part.times for part in parts]),
+            counts=np.concatenate([part.counts for part in parts]),
+            first=min(part.first for part in parts),
+            last=max(part.last for part in parts),
+            exposure=sum(part.exposure for part in parts),
+            at_risk=sum(part.at_risk for part in parts),
+            moments=Moments.merged([part.moments for part in parts], len(parts[0].moments.centre)),
+            offset=float(np.logaddexp.reduce([part.offset for part in parts])),
+            followed=joined_follow_up([part.followed for part in parts]),
+            in_strata=np.sum([part.in_strata for part in parts], axis=0),
         )
 
     def in_brief(self, with_times: bool) -> "Tally":
-        """With each distinct time once; or, without the times, with their geometric mean."""
+        """A smaller tally, which has each distinct time once, or else only their geometric mean."""
         if with_times or not len(self.times):
             times, position = np.unique(self.times, return_inverse=True)
             return self._replace(times=times, counts=np.bincount(position, self.counts, len(times)))
-        typical = observed("", [self])[1].typical
-        return self._replace(times=np.array([typical]), counts=self.counts.sum(keepdims=True))
+        _, window = events_and_window("", [self])
+        return self._replace(
+            times=np.array([window.typical]), counts=self.counts.sum(keepdims=True)
+        )
 
 
-def observed(name: str, tallies: Sequence[Tally]) -> tuple[EventTimes, Window]:
-    """Of the transitions that share one baseline."""
-    times, counts, first, last = list(zip(*tallies, strict=True))[:4]
-    in_strata = tallies[0].in_strata + sum(other.in_strata.sum() for other in tallies[1:])
-    events = EventTimes(name, np.concatenate(times), np.concatenate(counts), in_strata)
+def events_and_window(name: str, tallies: Sequence[Tally]) -> tuple[EventTimes, Window]:
+    """The pooled events and time at risk of the transitions that share one baseline."""
+    events = EventTimes(
+        transition=name,
+        times=np.concatenate([tally.times for tally in tallies]),
+        counts=np.concatenate([tally.counts for tally in tallies]),
+        in_strata=tallies[0].in_strata + sum(other.in_strata.sum() for other in tallies[1:]),
+    )
+    last = max(tally.last for tally in tallies)
+    # Where no one was at risk, a tally's first time is infinite.
+    first = min(*(tally.first for tally in tallies), last)
     typical = np.exp(np.log(events.times) @ events.counts / max(events.counts.sum(), 1))
-    return events, Window(min(*first, max(last)), max(last), float(typical))
+    return events, Window(first, last, float(typical))

@@ -13,6 +13,7 @@ from semicompreg.likelihood._paths import Link, Paths
 
 #: Some parameters, and the derivatives in them on each path.
 _Slopes = tuple[slice | Ints, Floats]
+#: With more transitions than this, a product for each pair takes longer than copying them together.
 _FEW_PARTS = 5
 
 
@@ -24,17 +25,16 @@ class _Term(NamedTuple):
     evaluate: Evaluator
 
 
-def square(places: slice | Ints) -> tuple[slice | Ints, ...]:
-    """The block of a Hessian that belongs to these parameters."""
-    return _block(places, places)
-
-
 def _block(rows: slice | Ints, columns: slice | Ints) -> tuple[slice | Ints, ...]:
-    plain = isinstance(rows, slice) or isinstance(columns, slice)
-    return (rows, columns) if plain else np.ix_(rows, columns)  # type: ignore[arg-type]
+    """The index of the block of a Hessian that has these rows and columns."""
+    if isinstance(rows, slice) or isinstance(columns, slice):
+        return rows, columns
+    return np.ix_(rows, columns)
 
 
 class Terms:
+    """Evaluators of the log hazards at some paths' events, and the integrals over their spells."""
+
     def __init__(self, paths: Paths, intensities: Sequence[Intensity]) -> None:
         self.count, self.log_weight = paths.count, paths.log_weight
         self.events: list[_Term] = []
@@ -42,15 +42,17 @@ class Terms:
         for intensity, events, spells in zip(intensities, paths.events, paths.spells, strict=True):
             params = intensity.places
             if len(events.path):
-                self.events.append(_Term(params, Link(events.path), intensity.at(*events[1:])))
+                log_hazard = intensity.at(events.row, events.time)
+                self.events.append(_Term(params, Link(events.path), log_hazard))
             if len(spells.path):
-                self.spells.append(_Term(params, Link(spells.path), intensity.over(*spells[1:])))
+                cumulative = intensity.over(spells.row, spells.start, spells.stop)
+                self.spells.append(_Term(params, Link(spells.path), cumulative))
         self._paths = [spells.path for spells in paths.spells if len(spells.path)]
 
     @cached_property
     def rare(self) -> tuple[Ints, dict[int, Link]]:
-        """Some terms have spells on few paths: those paths, and each such term's link to them."""
-        terms = [j for j, own in enumerate(self._paths) if 2 * len(own) <= len(self.count)]
+        """The paths of the terms that have spells on few, and each such term's link to those."""
+        terms = [j for j, of_term in enumerate(self._paths) if 2 * len(of_term) <= len(self.count)]
         touched = np.concatenate([np.empty(0, dtype=int), *(self._paths[j] for j in terms)])
         paths = np.flatnonzero(np.bincount(touched))
         return paths, {j: Link(np.searchsorted(paths, self._paths[j])) for j in terms}
@@ -62,9 +64,10 @@ class Evaluated:
     def __init__(self, terms: Terms, params: Floats) -> None:
         self._events = [(term, term.evaluate(params[term.params])) for term in terms.events]
         self._spells = [(term, term.evaluate(params[term.params])) for term in terms.spells]
-        self._log_weight, self._shape = terms.log_weight, (len(params), len(terms.count))
+        self._log_weight = terms.log_weight
+        self._shape = len(params), len(terms.count)
         self._terms = terms
-        #: A.
+        #: A, the cumulative hazard of each path.
         self.cumulative = self._values(self._spells)
 
     def _values(self, parts: list[tuple[_Term, Derivatives]]) -> Floats:
@@ -76,10 +79,10 @@ class Evaluated:
     def _slopes(self, parts: list[tuple[_Term, Derivatives]]) -> Floats:
         total = np.zeros(self._shape)
         for term, part in parts:
-            own = total[term.params]
-            term.paths.add(own, part.jacobian)
+            rows = total[term.params]
+            term.paths.add(rows, part.jacobian)
             if not isinstance(term.params, slice):  # so that was a copy
-                total[term.params] = own
+                total[term.params] = rows
         return total
 
     def log_w(self) -> Floats:
@@ -96,25 +99,34 @@ class Evaluated:
 
         Few people are ever ill, so much of S would be zeros. They are left out.
         """
-        (size, count), (paths, links) = self._shape, self._terms.rare
-        totals, common, rare = (np.zeros((size, size)), np.zeros(size)), [], []
+        size, count = self._shape
+        rare_paths, links = self._terms.rare
+        common, rare = [], []
         for j, (term, part) in enumerate(self._spells):
             if j in links:
-                rare.append((term.params, links[j].totals(part.jacobian, len(paths))))
+                rare.append((term.params, links[j].totals(part.jacobian, len(rare_paths))))
             else:
                 common.append((term.params, term.paths.totals(part.jacobian, count)))
-        _add_products(*totals, common, squares, crosses, [])
+        square, cross = np.zeros((size, size)), np.zeros(size)
+        _add_products(square, cross, parts=common, weights=squares, crosses=crosses, others=[])
         if rare:
-            others = [(places, slopes.take(paths, axis=1)) for places, slopes in common]
-            _add_products(*totals, rare, squares[paths], crosses[paths], others)
-        return totals
+            others = [(places, slopes.take(rare_paths, axis=1)) for places, slopes in common]
+            _add_products(
+                square,
+                cross,
+                parts=rare,
+                weights=squares[rare_paths],
+                crosses=crosses[rare_paths],
+                others=others,
+            )
+        return square, cross
 
     def gradient(self, of_log_w: Floats, of_cumulative: Floats) -> Floats:
-        """Of a weighted sum of log w and A."""
+        """The gradient of the sum over paths of log w and of A, under these two sets of weights."""
         gradient = np.zeros(self._shape[0])
-        for parts, outer in ((self._events, of_log_w), (self._spells, of_cumulative)):
+        for parts, by_path in ((self._events, of_log_w), (self._spells, of_cumulative)):
             for term, part in parts:
-                gradient[term.params] += part.jacobian @ term.paths.spread(outer)
+                gradient[term.params] += part.jacobian @ term.paths.spread(by_path)
         return gradient
 
     def combine(self, of_log_w: Floats, of_cumulative: Floats) -> Quadratic:
@@ -122,12 +134,13 @@ class Evaluated:
         size = self._shape[0]
         value = 0.0 if self._log_weight is None else self._log_weight @ of_log_w
         gradient, hessian = np.zeros(size), np.zeros((size, size))
-        for parts, outer in ((self._events, of_log_w), (self._spells, of_cumulative)):
+        for parts, by_path in ((self._events, of_log_w), (self._spells, of_cumulative)):
             for term, part in parts:
-                inner = term.paths.spread(outer)
-                value += part.value @ inner if parts is self._events else 0.0
-                gradient[term.params] += part.jacobian @ inner
-                hessian[square(term.params)] += part.curvature(inner)
+                weights = term.paths.spread(by_path)
+                if parts is self._events:
+                    value += part.value @ weights
+                gradient[term.params] += part.jacobian @ weights
+                hessian[_block(term.params, term.params)] += part.curvature(weights)
         return Quadratic(float(value), gradient, hessian)
 
 
@@ -139,24 +152,28 @@ def _add_products(
     crosses: Floats,
     others: list[_Slopes],
 ) -> None:
-    """Of each pair of the parts, and of each part with each of the others, both ways round."""
-    if len(parts) > _FEW_PARTS:  # a product for each pair would take longer than the copying
+    """Add S diag(weights) S' to ``total``, and S crosses to ``cross``, where S sums the parts.
+
+    The products of each part with each of the ``others`` are added too, both ways round.
+    """
+    if len(parts) > _FEW_PARTS:
         whole = np.zeros((len(total), len(weights)))
         for places, slopes in parts:
             whole[places] += slopes
         parts = [(slice(0, len(total)), whole)]
     # One array serves every part, so it stays in the cache.
-    rows = np.empty((1 + max((len(own) for _, own in parts), default=0), len(weights)))
+    widest = max((len(slopes) for _, slopes in parts), default=0)
+    rows = np.empty((1 + widest, len(weights)))
     rows[0] = crosses
     for j, (places, slopes) in enumerate(parts):
         weighted = np.multiply(slopes, weights, out=rows[1 : 1 + len(slopes)])
-        own = inner_products(rows[: 1 + len(slopes)], slopes)
-        cross[places] += own[0]
-        total[square(places)] += own[1:]
-        for theirs, other in [*parts[:j], *others]:
+        within = inner_products(rows[: 1 + len(slopes)], slopes)
+        cross[places] += within[0]
+        total[_block(places, places)] += within[1:]
+        for other_places, other in [*parts[:j], *others]:
             between = inner_products(weighted, other)
-            total[_block(places, theirs)] += between
-            total[_block(theirs, places)] += between.T
+            total[_block(places, other_places)] += between
+            total[_block(other_places, places)] += between.T
 
 
 class Siblings:
@@ -164,14 +181,20 @@ class Siblings:
 
     def __init__(self, unit: Floats) -> None:
         self._starts = Link(unit).starts
+        #: Whether any unit has more than one path.
         self.several = self._starts is not None
-        self.units, inverse = np.unique(unit, return_inverse=True) if self.several else (unit, unit)
-        self._link = Link(inverse) if self.several else None
+        self.units = unit
+        self._link: Link | None = None
+        if self.several:
+            self.units, inverse = np.unique(unit, return_inverse=True)
+            self._link = Link(inverse)
 
     def spread(self, values: Floats) -> Floats:
+        """Each path's copy of its unit's value, along the last axis."""
         return values if self._link is None else self._link.spread(values)
 
     def sum(self, values: Floats) -> Floats:
+        """Each unit's sum over its paths, along the last axis."""
         return values if self._starts is None else np.add.reduceat(values, self._starts, axis=-1)
 
     def scatter(self, scores: Floats, share: Floats, weights: Floats) -> Floats:

@@ -17,12 +17,15 @@ from semicompreg.hazards._follow_up import FollowUp, FollowUpByStratum, joined_f
 from semicompreg.hazards._stratified import Borrowed, Stratified
 from semicompreg.hazards._timing import Timing, place_timing
 from semicompreg.likelihood._equation import Equation
-from semicompreg.likelihood._tally import Tally, observed
+from semicompreg.likelihood._tally import Tally, events_and_window
 
 
 @dataclass(frozen=True)
 class Transition(Equation):
-    """It holds no rows of data, so it outlives ``remove_data``."""
+    """A transition's baseline, design and counts.
+
+    It holds no rows of data, so it outlives ``remove_data``.
+    """
 
     name: str
     route: str
@@ -54,15 +57,20 @@ class Transition(Equation):
         banded: bool = False,
         sharing: Sequence[Tally] = (),
     ) -> Self:
-        """A ``banded`` baseline is taken as it is, even with cuts beyond the data.
+        """The transition, with its knots and the scaling of its design set from the ``tally``.
 
-        The baseline is placed on the events of any transitions ``sharing`` it as well.
+        The baseline is placed on the events of any transitions ``sharing`` it as well. A
+        ``banded`` baseline is taken as it is, even with cuts beyond the data.
         """
-        title, moments = f"{name} ({route})", tally.moments
-        times, window = observed(name, [tally])
-        pooled, window = observed(name, [tally, *sharing]) if sharing else (times, window)
+        title = f"{name} ({route})"
+        moments = tally.moments
+        times, window = events_and_window(name, [tally])
+        pooled = times
+        if sharing:
+            pooled, window = events_and_window(name, [tally, *sharing])
         try:
-            baseline = baseline if banded else baseline._place(pooled, window)
+            if not banded:
+                baseline = baseline._place(pooled, window)
         except DataError as error:
             raise DataError(f"In the baseline of {title}, {error}") from None
         try:
@@ -70,19 +78,22 @@ class Transition(Equation):
         except DataError as error:
             raise DataError(f"In {title}, {error}") from None
         events = float(tally.counts.sum())
+        offset = None
+        if "offset" in design.specials:
+            offset = tally.offset - float(np.log(moments.rows))
         return cls(
-            name,
-            route,
-            baseline,
-            window,
-            design,
-            _whiten(moments, design, timing, events / (tally.exposure or 1.0)),
-            events,
-            tally.at_risk,
-            tally.exposure,
-            timing,
-            design.strata,
-            tally.offset - float(np.log(moments.rows)) if "offset" in design.specials else None,
+            name=name,
+            route=route,
+            baseline=baseline,
+            window=window,
+            design=design,
+            whitening=_whiten(moments, design, timing, rate=events / (tally.exposure or 1.0)),
+            events=events,
+            at_risk=tally.at_risk,
+            exposure=tally.exposure,
+            timing=timing,
+            strata=design.strata,
+            offset=offset,
             followed=joined_follow_up([part.followed for part in (tally, *sharing)]),
         )
 
@@ -93,7 +104,7 @@ class Transition(Equation):
         return self.followed
 
     def owner(self, number: int) -> int:
-        """The number of the transition whose baseline it has, given its own."""
+        """The number of the transition whose baseline it has. ``number`` is this one's."""
         return self.source[0] if self.source else number
 
     def describe_stratum(self, stratum: int) -> str:
@@ -107,14 +118,14 @@ class Transition(Equation):
 
     @cached_property
     def hazard(self) -> Hazard:
-        """Its own parameters of the baseline."""
+        """The baseline parameters that belong to this transition, with their conversions."""
         if self.source is not None:
             return Borrowed(self.form)
         return Stratified(self.form, self.strata) if self.strata else self.form
 
     @property
     def is_plain(self) -> bool:
-        """Whether all rows have one shape of hazard, with its own parameters."""
+        """Whether all rows have one shape of hazard, which is not another transition's."""
         return not (self.strata or self.timing.terms or self.source)
 
     @cached_property
@@ -142,9 +153,9 @@ class Transition(Equation):
 
     @property
     def free_size(self) -> int:
-        """The number of parameters that no penalty holds."""
+        """The number of parameters that are not penalised."""
         penalised = [self.hazard.roughness, *self.design.smooth_terms.values()]
-        return self.size - sum(len(own) for own in penalised if own is not None)
+        return self.size - sum(len(rows) for rows in penalised if rows is not None)
 
     @property
     def baseline_names(self) -> list[str]:
@@ -153,8 +164,9 @@ class Transition(Equation):
     def describe_baseline(self) -> str:
         if self.source is not None:
             return f"proportional to that of {self.source[1]}"
-        strata = f", in {len(self.strata):,} strata" * bool(self.strata)
-        return self.baseline._describe() + strata
+        if self.strata:
+            return f"{self.baseline._describe()}, in {len(self.strata):,} strata"
+        return self.baseline._describe()
 
     def whitened(self, matrix: Floats) -> Floats:
         """The working covariates, as columns x rows. Those that change with time are at 0."""
@@ -167,10 +179,11 @@ class Transition(Equation):
         return None if self.offset is None else matrix[:, len(self.whitening.centre)]
 
     def stratum_of(self, matrix: Floats) -> Ints | None:
+        """The number of each row's stratum, or None where there are no strata."""
         return np.nan_to_num(matrix[:, -1]).astype(int) if self.strata else None
 
     def strata_of_rows(self, matrix: Floats) -> Ints:
-        """The same, with 0 for every row where there are no strata."""
+        """The number of each row's stratum, which is 0 where there are no strata."""
         strata = self.stratum_of(matrix)
         return np.zeros(len(matrix), dtype=int) if strata is None else strata
 
@@ -200,22 +213,25 @@ class Transition(Equation):
 
 
 def _whiten(moments: Moments, design: AnyDesign, timing: Timing, rate: float) -> Whitening:
-    """Additive columns have no intercept to take their mean, and are scaled to a typical hazard."""
-    n_added, columns = design.n_added, np.arange(len(moments.centre))
-    if extra := len(timing.columns):
-        own = whiten_beside(moments.take(columns[:-extra]), design.smooth_terms)
-        centre, rotation, constant, collinear = (np.pad(part, (0, extra)) for part in own)
+    """The centring and the rotation that turn the design's columns into working covariates."""
+    columns = np.arange(len(moments.centre))
+    n_timed = len(timing.columns)
+    if n_timed:
+        static = whiten_beside(moments.take(columns[:-n_timed]), design.smooth_terms)
+        whitening = Whitening._make(np.pad(part, (0, n_timed)) for part in static)
         for term in timing.terms:
-            centre[term.columns] = np.kron(term.centre, centre[term.main])
-        timing.complete(rotation)
-        return Whitening(centre, rotation, constant, collinear)
+            whitening.centre[term.columns] = np.kron(term.centre, whitening.centre[term.main])
+        timing.complete(whitening.rotation)
+        return whitening
+    n_added = design.n_added
     if not n_added:
         return whiten_beside(moments, design.smooth_terms)
     product = whiten_beside(moments.take(columns[:-n_added]), design.smooth_terms)
+    # Additive columns have no intercept to take their mean, and are scaled to a typical hazard.
     about_zero = whiten(moments.take(columns[-n_added:]).about_zero())
     return Whitening(
-        np.append(product.centre, np.zeros(n_added)),
-        block_diag(product.rotation, about_zero.rotation * rate),
-        np.append(product.constant, about_zero.constant),
-        np.append(product.collinear, about_zero.collinear),
+        centre=np.append(product.centre, np.zeros(n_added)),
+        rotation=block_diag(product.rotation, about_zero.rotation * rate),
+        constant=np.append(product.constant, about_zero.constant),
+        collinear=np.append(product.collinear, about_zero.collinear),
     )

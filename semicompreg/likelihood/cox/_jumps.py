@@ -33,14 +33,19 @@ class JumpMembers:
     @property
     def unspecified(self) -> dict[int, RelativeRisk]:
         """The transitions that have Cox baselines."""
-        return {k: own for k, own in enumerate(self.intensities) if isinstance(own, RelativeRisk)}
+        return {
+            k: intensity
+            for k, intensity in enumerate(self.intensities)
+            if isinstance(intensity, RelativeRisk)
+        }
 
     @property
     def pools(self) -> dict[int, dict[int, RelativeRisk]]:
-        """Those that share each such baseline, by the transition whose it is."""
+        """The transitions that share each Cox baseline, by the transition that it belongs to."""
         pools: dict[int, dict[int, RelativeRisk]] = {}
-        for k, own in self.unspecified.items():
-            pools.setdefault(k if own.jumps.source is None else own.jumps.source, {})[k] = own
+        for k, risk in self.unspecified.items():
+            owner = k if risk.jumps.source is None else risk.jumps.source
+            pools.setdefault(owner, {})[k] = risk
         return pools
 
     def of_units(self, keep: Mask) -> "JumpMembers":
@@ -58,6 +63,10 @@ class JumpTally(NamedTuple):
     copies: Floats
     jump: Ints
 
+    @classmethod
+    def joined(cls, tallies: Sequence["JumpTally"]) -> "JumpTally":
+        return cls._make(np.concatenate(column) for column in zip(*tallies, strict=True))
+
 
 class JumpInfluence(NamedTuple):
     """How the logarithms of the jumps, of all transitions in turn, respond to the data."""
@@ -70,9 +79,9 @@ class JumpInfluence(NamedTuple):
     #: From combinations as columns, to their covariances with each log jump. These hold the other
     #: parameters fixed, as does the next.
     covariance: Callable[[Floats], Floats]
-    #: From the same and that result, to each combination's derivative in each unit's weight.
+    #: From the combinations and those covariances, to each one's derivative in each unit's weight.
     by_unit: Callable[[Floats, Floats], Floats]
-    #: Its transpose: from changes in the units' weights as columns, to those in each log jump.
+    #: The transposed map: from changes in the units' weights as columns, to those in each log jump.
     by_jump: Callable[[Floats], Floats]
 
 
@@ -89,16 +98,15 @@ class JumpBlock(ABC):
         self.units = Link(np.arange(len(members.weights)))
 
     def under(self, weights: Floats) -> "JumpBlock":
+        """The same block under other weights. Units of weight 0 are left out."""
         return type(self)(replace(self.members, weights=weights).of_units(weights > 0))
-
-    def roughly(self, params: Floats, weights: Floats) -> Quadratic:
-        return self.total(params, weights, rough=True)
 
     def total(self, params: Floats, weights: Floats, rough: bool = False) -> Quadratic:
         return self.whole(params, rough).times(float(weights.sum() / self.members.weights.sum()))
 
     @abstractmethod
-    def whole(self, params: Floats, rough: bool) -> Quadratic: ...
+    def whole(self, params: Floats, rough: bool) -> Quadratic:
+        """The log-likelihood at the best jumps and the block's weights, with its derivatives."""
 
     @abstractmethod
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]: ...

@@ -8,6 +8,11 @@ from semicompreg.likelihood.cox._partial import PartialBlock
 
 
 def with_jumps(members: JumpMembers, groups: tuple[Ints, Floats] | None) -> Layout:
+    """A layout with one block for all the Cox baselines.
+
+    With a frailty it has the other transitions too. Without one, they have their usual blocks.
+    """
+
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
         kept = members if keep is None else members.of_units(keep)
         if members.frailty is not None:

@@ -1,5 +1,6 @@
 """Cox's partial likelihood, with Efron's or Breslow's rule for ties."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ class Sums(NamedTuple):
     spells: Risks
     #: Events x (the relative risk, and then that times each covariate).
     events: Floats
-    #: The same, weighted and summed over each risk set and over its events.
+    #: Times x those columns: their weighted sums over each risk set, and over its events.
     at_risk: Floats
     at_events: Floats
     #: At each time, with a share f of its events' risk removed and D remaining, the sum over its
@@ -37,22 +38,31 @@ class Sums(NamedTuple):
 
 
 class PartialLikelihood:
-    """Of one baseline. ``tied`` is the number of events that Efron's rule counts at each time."""
+    """The partial likelihood of the transitions that have one baseline."""
 
     def __init__(self, pool: Pool, of_spells: Floats, of_events: Floats, tied: Ints | None) -> None:
-        """With the weights of the spells and of the events."""
-        self.pool, self.sets, self.of_spells, self.of_events = pool, pool.sets, of_spells, of_events
+        """``of_spells`` and ``of_events`` are weights.
+
+        ``tied`` is the number of events that Efron's rule counts at each time; None for Breslow's.
+        """
+        self.pool = pool
+        self.sets = pool.sets
+        self.of_spells = of_spells
+        self.of_events = of_events
         self._x = pool.at_events.T
         self.mass = self.sets.at_events(of_events)
         self.observed = self.sets.at_events(self._x * of_events[:, None])
         tied = np.ones(len(self.mass), dtype=int) if tied is None else tied
+        # Efron's rule has a term for each tied event, with a share of the tied risk removed.
         self._time, earlier = ranges(0, tied)
-        self._removed, self._share = earlier / tied[self._time], (self.mass / tied)[self._time]
+        self._removed = earlier / tied[self._time]
+        self._share = (self.mass / tied)[self._time]
 
     def sums(self, beta: Floats) -> Sums:
         linear = self._x @ beta + self.pool.events.offset
         shift = float(linear.max(initial=0.0))
-        spells, events = self.pool.risks(beta, shift), np.empty((len(linear), len(beta) + 1))
+        spells = self.pool.risks(beta, shift)
+        events = np.empty((len(linear), len(beta) + 1))
         events[:, 0] = np.exp(linear - shift)
         np.multiply(self._x, events[:, :1], out=events[:, 1:])
         at_risk = np.column_stack(
@@ -60,13 +70,21 @@ class PartialLikelihood:
         )
         at_events = self.sets.at_events(events * self.of_events[:, None])
         f, share = self._removed, self._share
-        left = at_risk[self._time, 0] - f * at_events[self._time, 0]
-        once = share / left
-        twice = once / left
-        terms = share * np.log(left), once, f * once, twice, f * twice, f * f * twice
-        if len(left) > len(self.mass):
-            terms = tuple(np.bincount(self._time, own) for own in terms)  # type: ignore[assignment]
-        return Sums(shift, spells, events, at_risk, at_events, terms[0], np.array(terms[1:]))
+        remaining = at_risk[self._time, 0] - f * at_events[self._time, 0]
+        once = share / remaining
+        twice = once / remaining
+        terms = [share * np.log(remaining), once, f * once, twice, f * twice, f * f * twice]
+        if len(remaining) > len(self.mass):
+            terms = [np.bincount(self._time, term) for term in terms]
+        return Sums(
+            shift=shift,
+            spells=spells,
+            events=events,
+            at_risk=at_risk,
+            at_events=at_events,
+            logs=terms[0],
+            inverse=np.array(terms[1:]),
+        )
 
     def information(self, sums: Sums, g: Floats | float = 1.0) -> Floats:
         """The sum over event times of g times the covariates' variance in the risk set."""
@@ -79,20 +97,28 @@ class PartialLikelihood:
         return second - means + cross + cross.T
 
     def objective(self, beta: Floats) -> Quadratic:
-        sums, observed = self.sums(beta), self.observed.sum(axis=0)
+        sums = self.sums(beta)
+        observed = self.observed.sum(axis=0)
         known = np.sum(self.of_events * (self.pool.events.offset - sums.shift))
         value = float(observed @ beta + known - sums.logs.sum())
         score = observed - sums.expected.sum(axis=0)
-        return Quadratic(value, score, -self.information(sums), 1e-15 * abs(value))
+        return Quadratic(value, score, -self.information(sums), noise=1e-15 * abs(value))
 
-    def doses(self, sums: Sums) -> tuple[Floats, Floats]:
+    def expected_events(self, sums: Sums) -> tuple[Floats, Floats]:
         """The events expected of each spell, and what Efron's rule takes off for each event."""
         one, f = sums.inverse[:2]
         return sums.spells.over(one), sums.events[:, 0] * f[self.sets.slot]
 
+    def event_influence(self, sums: Sums) -> Floats:
+        """Events x 1: the derivative of each event's log jump in that event's weight."""
+        one, _, _, f_square, _ = sums.inverse[..., None]
+        slot = self.sets.slot
+        return 1 / self.mass[slot, None] + sums.events[:, :1] * (f_square / one)[slot]
+
     def residuals(self, sums: Sums, g: Floats | float = 1.0) -> tuple[Floats, Floats]:
         """Each spell's part in the score of x * g, and each event's, for each unit of weight."""
-        (one, f, square, f_square, ff_square), slot = (sums.inverse * g)[..., None], self.sets.slot
+        one, f, square, f_square, ff_square = (sums.inverse * g)[..., None]
+        slot = self.sets.slot
         at_risk, at_events = sums.at_risk[:, 1:], sums.at_events[:, 1:]
         of_spells = sums.spells.over(at_risk * square - at_events * f_square)
         of_spells -= sums.spells.slopes_over(one[:, 0]).T
@@ -111,10 +137,13 @@ class _Owners(NamedTuple):
     size: int
 
     def sum(self, values: Floats) -> Floats:
+        """Each unit's total of the values, along the first axis."""
         return sum_by(self.unit, (values.T * self.copies).T, self.size)
 
 
 class _Part(NamedTuple):
+    """One baseline's partial likelihood, with the places of its coefficients and its units."""
+
     where: Ints
     likelihood: PartialLikelihood
     spells: _Owners
@@ -128,88 +157,109 @@ class PartialBlock(JumpBlock):
         super().__init__(members)
         self._parts = {k: self._part(group) for k, group in members.pools.items()}
 
+    def _owners(self, path: Ints) -> _Owners:
+        members = self.members
+        subject = members.observed.unit[path]
+        return _Owners(members.unit[subject], members.copies[subject], len(members.weights))
+
     def _part(self, group: dict[int, RelativeRisk]) -> _Part:
-        members, (pool, where) = self.members, pool_of(self.members.observed, group)
-        subjects = (members.observed.unit[own.path] for own in (pool.spells, pool.events))
-        spells, events = (
-            _Owners(members.unit[own], members.copies[own], len(members.weights))
-            for own in subjects
+        members = self.members
+        pool, where = pool_of(members.observed, group)
+        spells, events = self._owners(pool.spells.path), self._owners(pool.events.path)
+        tied = None
+        if any(risk.jumps.efron for risk in group.values()):
+            tied = pool.sets.at_events(members.counts[events.unit] * events.copies).astype(int)
+        likelihood = PartialLikelihood(
+            pool,
+            of_spells=members.weights[spells.unit] * spells.copies,
+            of_events=members.weights[events.unit] * events.copies,
+            tied=tied,
         )
-        of_spells, of_events = (members.weights[own.unit] * own.copies for own in (spells, events))
-        tied = pool.sets.at_events(members.counts[events.unit] * events.copies).astype(int)
-        efron = any(risk.jumps.efron for risk in group.values())
-        likelihood = PartialLikelihood(pool, of_spells, of_events, tied if efron else None)
         return _Part(where, likelihood, spells, events)
 
     def spared(self, params: Floats) -> dict[int, Floats]:
-        """What Efron's rule takes from the dose of each event's spell, by baseline."""
-        return {
-            k: own.doses(own.sums(params[where]))[1]
-            for k, (where, own, _, _) in self._parts.items()
-        }
+        """By baseline, what Efron's rule takes from the cumulative hazard of each event's spell."""
+        spared = {}
+        for k, part in self._parts.items():
+            sums = part.likelihood.sums(params[part.where])
+            spared[k] = part.likelihood.expected_events(sums)[1]
+        return spared
 
     def whole(self, params: Floats, rough: bool) -> Quadratic:
-        value, gradient, hessian = 0.0, np.zeros(len(params)), np.zeros((len(params), len(params)))
-        for where, likelihood, _, _ in self._parts.values():
-            own = likelihood.objective(params[where])
-            gradient[where], hessian[np.ix_(where, where)] = own.gradient, own.hessian
-            value += own.value
+        value = 0.0
+        gradient, hessian = np.zeros(len(params)), np.zeros((len(params), len(params)))
+        for part in self._parts.values():
+            objective = part.likelihood.objective(params[part.where])
+            value += objective.value
+            gradient[part.where] = objective.gradient
+            hessian[np.ix_(part.where, part.where)] = objective.hessian
         return Quadratic(value, gradient, hessian)
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         values = np.zeros(len(self.members.weights))
         scores = 0 * np.outer(params, self.members.counts)
-        for where, own, spells, events in self._parts.values():
-            sums = own.sums(params[where])
-            (doses, removed), (of_spells, of_events) = own.doses(sums), own.residuals(sums)
-            at_events = np.log(sums.events[:, 0]) - (sums.logs / own.mass)[own.sets.slot]
-            values += events.sum(at_events + 1 + removed) - spells.sum(doses)
+        for where, likelihood, spells, events in self._parts.values():
+            sums = likelihood.sums(params[where])
+            expected, removed = likelihood.expected_events(sums)
+            of_spells, of_events = likelihood.residuals(sums)
+            at_events = (
+                np.log(sums.events[:, 0]) - (sums.logs / likelihood.mass)[likelihood.sets.slot]
+            )
+            values += events.sum(at_events + 1 + removed) - spells.sum(expected)
             scores[where] = (spells.sum(of_spells) + events.sum(of_events)).T
         return values, scores
 
     def steps(self, params: Floats) -> dict[StepsKey, Steps]:
-        found: dict[StepsKey, Steps] = {}
-        for k, (where, own, _, _) in self._parts.items():
-            sums = own.sums(params[where])
-            found |= own.sets.steps(k, sums.inverse[0] * np.exp(-sums.shift))
-        return found
+        steps: dict[StepsKey, Steps] = {}
+        for k, part in self._parts.items():
+            sums = part.likelihood.sums(params[part.where])
+            steps |= part.likelihood.sets.steps(k, sums.inverse[0] * np.exp(-sums.shift))
+        return steps
 
     def influence(self, params: Floats) -> JumpInfluence:
         parts = list(self._parts.values())
-        all_sums = [own.sums(params[where]) for where, own, _, _ in parts]
+        all_sums = [part.likelihood.sums(params[part.where]) for part in parts]
         ends = np.cumsum([0, *(len(part.likelihood.mass) for part in parts)])
-        places = [slice(*ends[j : j + 2]) for j in range(len(parts))]
-        slopes, variances = np.zeros((ends[-1], len(params))), np.zeros(ends[-1])
+        places = [slice(first, last) for first, last in pairwise(ends)]
+        slopes = np.zeros((ends[-1], len(params)))
+        variances = np.zeros(ends[-1])
+        tallies = []
         for part, sums, place in zip(parts, all_sums, places, strict=True):
             one, _, square, f_square, _ = sums.inverse[..., None]
             falls = sums.at_risk[:, 1:] * square - sums.at_events[:, 1:] * f_square
-            slopes[place, part.where], variances[place] = -falls / one, (square / one**2)[:, 0]
+            slopes[place, part.where] = -falls / one
+            variances[place] = (square / one**2)[:, 0]
+            jump = part.likelihood.sets.slot + place.start
+            tallies.append(JumpTally(part.events.unit, part.events.copies, jump))
 
         def by_unit(combinations: Floats, _: Floats) -> Floats:
             total = np.zeros((len(self.members.weights), combinations.shape[1]))
-            for (_, own, spells, events), sums, place in zip(parts, all_sums, places, strict=True):
-                (one, _, square, f_square, _), slot = sums.inverse[..., None], own.sets.slot
+            for part, sums, place in zip(parts, all_sums, places, strict=True):
+                one, _, square, _, _ = sums.inverse[..., None]
                 weights = combinations[place]
                 lost = sums.spells.over(weights * square / one)
-                gained = 1 / own.mass[slot, None] + sums.events[:, :1] * (f_square / one)[slot]
-                total += events.sum(weights[slot] * gained) - spells.sum(lost)
+                gained = weights[part.likelihood.sets.slot] * part.likelihood.event_influence(sums)
+                total += part.events.sum(gained) - part.spells.sum(lost)
             return total
 
         def by_jump(changes: Floats) -> Floats:
-            found = []
-            for (_, own, spells, events), sums in zip(parts, all_sums, strict=True):
-                (one, _, square, f_square, _), slot = sums.inverse[..., None], own.sets.slot
-                gained = 1 / own.mass[slot, None] + sums.events[:, :1] * (f_square / one)[slot]
-                at_risk, ending = (changes[m.unit] * m.copies[:, None] for m in (spells, events))
-                lost = sums.spells.at_risk(at_risk) * square / one
-                found.append(own.sets.at_events(ending * gained) - lost)
-            return np.vstack(found)
+            by_baseline = []
+            for part, sums in zip(parts, all_sums, strict=True):
+                one, _, square, _, _ = sums.inverse[..., None]
+                of_spells = changes[part.spells.unit] * part.spells.copies[:, None]
+                of_events = changes[part.events.unit] * part.events.copies[:, None]
+                lost = sums.spells.at_risk(of_spells) * square / one
+                gained = part.likelihood.sets.at_events(
+                    of_events * part.likelihood.event_influence(sums)
+                )
+                by_baseline.append(gained - lost)
+            return np.vstack(by_baseline)
 
-        tallies = [
-            (part.events.unit, part.events.copies, part.likelihood.sets.slot + first)
-            for part, first in zip(parts, ends, strict=False)
-        ]
-        events = JumpTally(*map(np.concatenate, zip(*tallies, strict=True)))
         return JumpInfluence(
-            slopes, variances, events, lambda c: variances[:, None] * c, by_unit, by_jump
+            slopes=slopes,
+            variances=variances,
+            events=JumpTally.joined(tallies),
+            covariance=lambda combinations: variances[:, None] * combinations,
+            by_unit=by_unit,
+            by_jump=by_jump,
         )

@@ -19,7 +19,7 @@ class CoxRiskSets:
     def __init__(
         self, spells: Spells, events: Events, strata: tuple[Ints, Ints] | None = None
     ) -> None:
-        """``strata`` has those of the spells, and those of the events."""
+        """``strata`` has the stratum of each spell, and that of each event."""
         order = np.argsort(events.time)
         ordered = events.time[order]
         new = np.append(True, ordered[1:] > with_rounding(ordered[:-1], ordered))[: len(order)]
@@ -41,29 +41,40 @@ class CoxRiskSets:
         #: The stratum of each event time.
         self.stratum: Ints = np.zeros(len(self.times), dtype=int)
         if strata is not None:
+            of_spells, of_events = strata
             width = len(self.times) + 1
-            keys, self.slot = np.unique(strata[1] * width + self.slot, return_inverse=True)
-            self.first, self.last = (
-                np.searchsorted(keys, strata[0] * width + own) for own in (self.first, self.last)
-            )
-            self.stratum, self.times = keys // width, self.times[keys % width]
+            keys, self.slot = np.unique(of_events * width + self.slot, return_inverse=True)
+            self.first = np.searchsorted(keys, of_spells * width + self.first)
+            self.last = np.searchsorted(keys, of_spells * width + self.last)
+            self.stratum = keys // width
+            self.times = self.times[keys % width]
 
     def steps(self, transition: int, sizes: Floats) -> dict[StepsKey, Steps]:
-        """By transition and stratum. A stratum without events has none."""
+        """The jumps of these sizes, by transition and stratum. One without events has none."""
         codes, starts = np.unique(self.stratum, return_index=True)
-        parts = zip(
-            codes.tolist(), *(np.split(own, starts[1:]) for own in (self.times, sizes)), strict=True
-        )
-        return {(transition, code): Steps(times, own) for code, times, own in parts}
+        steps = map(Steps, np.split(self.times, starts[1:]), np.split(sizes, starts[1:]))
+        return {
+            (transition, code): of_stratum
+            for code, of_stratum in zip(codes.tolist(), steps, strict=True)
+        }
 
     @cached_property
     def ends(self) -> sparse.csc_array:
-        """Times x spells, after a first row for the time before any event."""
-        count, width = len(self.last), 1 + self.first.any()
-        rows = np.column_stack([self.last, self.first][:width]).ravel()
-        starts = np.arange(0, len(rows) + 1, width, dtype=np.int32)
-        entries = np.tile([1.0, -1.0][:width], count), rows, starts
-        return sparse.csc_array(entries, shape=(len(self.times) + 1, count))
+        """Times x spells: 1 at each spell's last event time, and -1 at the last before it began.
+
+        A first row stands for the time before any event.
+        """
+        if self.first.any():
+            rows = np.column_stack([self.last, self.first]).ravel()
+            signs = [1.0, -1.0]
+        else:
+            rows = self.last.copy()
+            signs = [1.0]
+        count = len(self.last)
+        starts = np.arange(0, len(rows) + 1, len(signs), dtype=np.int32)
+        return sparse.csc_array(
+            (np.tile(signs, count), rows, starts), shape=(len(self.times) + 1, count)
+        )
 
     def at_risk(self, values: Floats) -> Floats:
         """The sum over each risk set, of values that have the spells on their first axis."""
@@ -87,8 +98,11 @@ class CoxRiskSets:
 
 
 def sum_by(owner: Ints, values: Floats, size: int) -> Floats:
-    """Totals along the first axis."""
+    """The total of the values for each of ``size`` owners, along the first axis."""
     if values.ndim == 1:
         return np.bincount(owner, values, size)
-    entries = np.ones(len(owner)), owner, np.arange(len(owner) + 1)
-    return sparse.csc_array(entries, shape=(size, len(owner))) @ values
+    count = len(owner)
+    return (
+        sparse.csc_array((np.ones(count), owner, np.arange(count + 1)), shape=(size, count))
+        @ values
+    )

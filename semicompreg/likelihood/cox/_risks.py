@@ -10,7 +10,7 @@ from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._timing import Patterns
 from semicompreg.likelihood._engine import BLOCK
 from semicompreg.likelihood._intensity import RelativeRisk
-from semicompreg.likelihood._paths import Events, Paths, Spells
+from semicompreg.likelihood._paths import Paths, Rows
 from semicompreg.likelihood._special import row_products
 from semicompreg.likelihood.cox._risk_sets import CoxRiskSets
 
@@ -32,7 +32,10 @@ class Pool:
         self, sets: CoxRiskSets, spells: RiskRows, events: RiskRows, functions: Floats
     ) -> None:
         """``functions`` are columns x jumps: what each timed covariate is multiplied by."""
-        self.sets, self.spells, self.events, self.functions = sets, spells, events, functions
+        self.sets = sets
+        self.spells = spells
+        self.events = events
+        self.functions = functions
         at_events = events.timed.T * functions[:, sets.slot]
         #: All the coefficients' columns x events.
         self.at_events = (
@@ -43,61 +46,86 @@ class Pool:
             self.ends = row_products(mix, sets.ends.T)
 
     def risks(self, beta: Floats, shift: float = 0.0) -> "Risks":
-        return (TimedRisks if len(self.functions) else Risks)(self, beta, shift)
+        """The spells' relative risks at these coefficients, divided by exp(shift)."""
+        if len(self.functions):
+            return TimedRisks(self, beta, shift)
+        return Risks(self, beta, shift)
 
 
 def pool_of(paths: Paths, group: dict[int, RelativeRisk]) -> tuple[Pool, Ints]:
-    """It also gives the places of the pool's coefficients among the working parameters."""
-
-    def read(
-        tables: Sequence[Spells] | Sequence[Events],
-    ) -> tuple[list[Floats], RiskRows, Ints | None]:
-        own = [(risk, tables[k]) for k, risk in group.items()]
-        (risk, table), *others = own
-        if not others:
-            stratum = None if risk.jumps.stratum is None else risk.jumps.stratum[table.row]
-            columns = risk.jumps.timed[table.row], risk.covariates_of(table.row)
-            return list(table), RiskRows(table.path, *columns, risk.offset_of(table.row)), stratum
-        order = np.argsort(np.concatenate([table.path for _, table in own]), kind="stable")
-        merged = [np.concatenate(c)[order] for c in zip(*(table for _, table in own), strict=True)]
-        timed = _diagonal([risk.jumps.timed[table.row] for risk, table in own])
-        covariates = _diagonal([risk.covariates_of(table.row).T for risk, table in own])
-        offset = np.concatenate(
-            [risk.offset_of(table.row) + 0.0 * table.row for risk, table in own]
-        )
-        return merged, RiskRows(merged[0], timed[order], covariates[order].T, offset[order]), None
-
-    spells, at_risk, of_spells = read(paths.spells)
-    events, at_events, of_events = read(paths.events)
-    strata = None if of_spells is None or of_events is None else (of_spells, of_events)
-    sets = CoxRiskSets(Spells(*spells), Events(*events), strata)
+    """The pool of these transitions, and its coefficients' places among the working parameters."""
+    spells, at_risk, strata_of_spells = _pooled(paths.spells, group)
+    events, at_events, strata_of_events = _pooled(paths.events, group)
+    strata = None
+    if strata_of_spells is not None and strata_of_events is not None:
+        strata = strata_of_spells, strata_of_events
+    sets = CoxRiskSets(spells, events, strata)
     functions = np.vstack([risk.jumps.timing.functions(sets.times) for risk in group.values()])
-    places = [(np.r_[risk.places], risk.jumps.timed.shape[1]) for risk in group.values()]
-    where = [own[:count] for own, count in places] + [own[count:] for own, count in places]
-    return Pool(sets, at_risk, at_events, functions), np.concatenate(where).astype(int)
+    timed, static = [], []
+    for risk in group.values():
+        places = np.r_[risk.places]
+        n_timed = risk.jumps.timed.shape[1]
+        timed.append(places[:n_timed])
+        static.append(places[n_timed:])
+    return Pool(sets, at_risk, at_events, functions), np.concatenate(timed + static).astype(int)
+
+
+def _pooled(
+    tables: Sequence[Rows], group: dict[int, RelativeRisk]
+) -> tuple[Rows, RiskRows, Ints | None]:
+    """The group's spells or events as one table in the order of the paths, with covariates.
+
+    The last result is their strata, which only a transition that is alone can have.
+    """
+    members = [(risk, tables[k]) for k, risk in group.items()]
+    if len(members) == 1:
+        risk, table = members[0]
+        rows = RiskRows(
+            path=table.path,
+            timed=risk.jumps.timed[table.row],
+            covariates=risk.covariates_of(table.row),
+            offset=risk.offset_of(table.row),
+        )
+        return table, rows, None if risk.jumps.stratum is None else risk.jumps.stratum[table.row]
+
+    order = np.argsort(np.concatenate([table.path for _, table in members]), kind="stable")
+    columns = zip(*(table for _, table in members), strict=True)
+    merged = type(tables[0])(*(np.concatenate(column)[order] for column in columns))
+    timed = _diagonal([risk.jumps.timed[table.row] for risk, table in members])
+    covariates = _diagonal([risk.covariates_of(table.row).T for risk, table in members])
+    offset = np.concatenate(
+        [risk.offset_of(table.row) + np.zeros(len(table.row)) for risk, table in members]
+    )
+    rows = RiskRows(
+        path=merged.path, timed=timed[order], covariates=covariates[order].T, offset=offset[order]
+    )
+    return merged, rows, None
 
 
 def _diagonal(blocks: Sequence[Floats]) -> Floats:
-    """SciPy's would take a block without columns for one without rows too, in some versions."""
-    padded = block_diag(*(np.pad(own, ((0, 1), (0, 1))) for own in blocks))
-    rows, columns = (np.cumsum([own.shape[j] + 1 for own in blocks]) - 1 for j in (0, 1))
-    return np.delete(np.delete(padded, rows, axis=0), columns, axis=1)
+    """The block diagonal matrix, in which a block may have no rows or no columns."""
+    # Some versions of SciPy take a block without columns for one without rows too.
+    padded = block_diag(*(np.pad(block, ((0, 1), (0, 1))) for block in blocks))
+    added_rows = np.cumsum([block.shape[0] + 1 for block in blocks]) - 1
+    added_columns = np.cumsum([block.shape[1] + 1 for block in blocks]) - 1
+    return np.delete(np.delete(padded, added_rows, axis=0), added_columns, axis=1)
 
 
 class Risks:
     """Sums in which each spell counts for its relative risk at each jump that it meets."""
 
     def __init__(self, pool: Pool, beta: Floats, shift: float) -> None:
-        self._sets, self._x = pool.sets, pool.spells.covariates
+        self._sets = pool.sets
+        self._x = pool.spells.covariates
         #: The part that does not change with time, over exp(shift).
         self.fixed = np.exp(beta[len(pool.functions) :] @ self._x + (pool.spells.offset - shift))
 
     def over(self, values: Floats) -> Floats:
-        """For each spell, from values that have the jumps on their first axis."""
+        """Each spell's sum over its jumps, of values that have the jumps on their first axis."""
         return (self._sets.over_spells(values).T * self.fixed).T
 
     def at_risk(self, weights: Floats) -> Floats:
-        """For each jump, from weights that have the spells on their first axis."""
+        """The sum over each risk set, of weights that have the spells on their first axis."""
         return self._sets.at_risk((weights.T * self.fixed).T)
 
     def slopes_over(self, values: Floats) -> Floats:
@@ -117,21 +145,25 @@ class Risks:
 
 
 class TimedRisks(Risks):
-    """Each lane has its own running sums."""
+    """Relative risks that change with time, with running sums for each covariate pattern."""
 
     def __init__(self, pool: Pool, beta: Floats, shift: float) -> None:
         super().__init__(pool, beta, shift)
-        self._ends, self._z, self._g = pool.ends, pool.patterns, pool.functions
-        #: Lanes x jumps.
+        self._ends = pool.ends
+        #: The covariates z of each pattern, and the functions g of time that multiply them.
+        self._z = pool.patterns
+        self._g = pool.functions
+        #: Patterns x jumps: the part of the relative risk that changes with time.
         self._factors = np.exp((self._z * beta[: len(self._g)]) @ self._g)
 
     def _over_patterns(self, values: Floats) -> Floats:
+        """Each spell's sum over its jumps, of values that are patterns x jumps."""
         running = np.zeros((values.shape[0], values.shape[1] + 1, *values.shape[2:]))
         np.cumsum(values, axis=1, out=running[:, 1:])
         return ((self._ends @ running.reshape(-1, *values.shape[2:])).T * self.fixed).T
 
     def _by_pattern(self, weights: Floats) -> Floats:
-        """Lanes x jumps, before their factors."""
+        """Patterns x jumps: the weights at risk, times the part of the risk that is fixed."""
         change = self._ends.T @ (weights.T * self.fixed).T
         change = change.reshape(len(self._z), -1, *weights.shape[1:])
         return np.cumsum(change[:, :0:-1], axis=1)[:, ::-1]
@@ -152,7 +184,8 @@ class TimedRisks(Risks):
         return np.hstack([timed.T, super().slopes_at_risk(weights)])
 
     def curvature(self, weights: Floats, values: Floats) -> Floats:
-        mass, count = self._factors * self._by_pattern(weights) * values, len(self._g)
+        mass = self._factors * self._by_pattern(weights) * values
+        count = len(self._g)
         mixed = (self._x * weights) @ self.slopes_over(values).T
         timed = [
             ((z * self._z.T) @ mass * self._g) @ g for z, g in zip(self._z.T, self._g, strict=True)
@@ -161,6 +194,8 @@ class TimedRisks(Risks):
 
 
 def weighted_square(columns: Floats, weights: Floats) -> Floats:
-    """In blocks, so that no copy of the columns is made."""
+    """``columns @ diag(weights) @ columns.T``, in blocks so that the columns are not copied."""
     blocks = (slice(first, first + BLOCK) for first in range(0, len(weights) + 1, BLOCK))
-    return np.sum([(columns[:, own] * weights[own]) @ columns[:, own].T for own in blocks], axis=0)
+    return np.sum(
+        [(columns[:, block] * weights[block]) @ columns[:, block].T for block in blocks], axis=0
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from semicompreg._util._types import Floats, Ints
-from semicompreg.likelihood._paths import Events, Link, Paths, Spells
+from semicompreg.likelihood._paths import Link, Paths, Spells
 from semicompreg.likelihood.cox._jumps import JumpMembers, JumpTally
 from semicompreg.likelihood.cox._risks import Pool, Risks, pool_of
 
@@ -19,7 +19,7 @@ class JumpBaseline(NamedTuple):
     where: Ints
     jumps: slice
     pool: Pool
-    #: Each spell's members, and its term.
+    #: For each spell: how many members it stands for, and its term, as an array and as a link.
     copies: Floats
     term: Ints
     terms: Link
@@ -36,52 +36,70 @@ class Stack:
     """
 
     def __init__(self, members: JumpMembers) -> None:
-        sets = [own for own in (members.observed, members.given) if own is not None]
-        subject = np.concatenate([own.unit for own in sets])
-        past = np.arange(len(subject)) >= len(members.observed.unit)
-        unit, self.copies = members.unit[subject], members.copies[subject]
-        new = (np.diff(unit, prepend=-1) != 0) | np.diff(past, prepend=False)
-        #: For each path its term, and for each term its unit, sign, weight and number of events.
-        self.term, self.unit, self.sign = np.cumsum(new) - 1, unit[new], np.where(past[new], -1, 1)
+        subject = members.observed.unit
+        if members.given is not None:
+            subject = np.concatenate([subject, members.given.unit])
+        is_past = np.arange(len(subject)) >= len(members.observed.unit)
+        unit = members.unit[subject]
+        opens_term = (np.diff(unit, prepend=-1) != 0) | np.diff(is_past, prepend=False)
+        #: For each path: how many members it stands for, and its term.
+        self.copies = members.copies[subject]
+        self.term = np.cumsum(opens_term) - 1
+        paths = _stacked(members.observed, members.given, self.term)
+        #: For each term: its unit, sign, weight and number of events.
+        self.unit = unit[opens_term]
+        self.sign = np.where(is_past[opens_term], -1, 1)
         self.weights = self.sign * members.weights[self.unit]
-        paths = _stacked(sets, self.term)
         self.count = np.bincount(self.term, self.copies * paths.count).round().astype(int)
 
         self.baselines: list[JumpBaseline] = []
-        tallies, first = [], 0
+        tallies = []
+        n_jumps = 0
         for k, group in members.pools.items():
             pool, where = pool_of(paths, group)
-            spells, events, own = pool.spells.path, pool.events.path, pool.sets
-            term, jumps = self.term[spells], slice(first, first + len(own.times))
+            spells, events = pool.spells.path, pool.events.path
+            jumps = slice(n_jumps, n_jumps + len(pool.sets.times))
+            n_jumps = jumps.stop
+            term = self.term[spells]
             self.baselines.append(
-                JumpBaseline(k, where, jumps, pool, self.copies[spells], term, Link(term))
+                JumpBaseline(
+                    transition=k,
+                    where=where,
+                    jumps=jumps,
+                    pool=pool,
+                    copies=self.copies[spells],
+                    term=term,
+                    terms=Link(term),
+                )
             )
-            tallies.append((unit[events], self.copies[events], own.slot + first))
-            first = jumps.stop
-        self.events = JumpTally(*map(np.concatenate, zip(*tallies, strict=True)))
+            tallies.append(
+                JumpTally(
+                    unit=unit[events], copies=self.copies[events], jump=pool.sets.slot + jumps.start
+                )
+            )
+        self.events = JumpTally.joined(tallies)
         #: The weighted number of events at each jump.
         self.mass = np.bincount(
-            self.events.jump, members.weights[self.events.unit] * self.events.copies, first
+            self.events.jump, members.weights[self.events.unit] * self.events.copies, n_jumps
         )
         #: All but the spells of the unspecified baselines.
         self.others = paths.without(members.unspecified, events=False)
-        self._pattern = _pattern(self.baselines, len(self.unit))
+        self._sparsity = _sparsity(self.baselines, len(self.unit))
 
     def exposure(self, risks: Sequence[Risks]) -> "JumpExposure":
-        """At these relative risks of each baseline's spells."""
-        spell, sign, columns, starts = self._pattern
+        """The terms' exposure to the jumps, at these relative risks of each baseline's spells."""
+        spell, sign, column, row_starts = self._sparsity
         pairs = list(zip(self.baselines, risks, strict=True))
-        entries = (
-            np.concatenate([risk.fixed * own.copies for own, risk in pairs])[spell] * sign,
-            columns,
-            starts,
+        data = np.concatenate([risk.fixed * baseline.copies for baseline, risk in pairs])[spell]
+        data *= sign
+        matrix = sparse.csr_array(
+            (data, column, row_starts), shape=(len(self.unit), len(self.mass))
         )
-        matrix = sparse.csr_array(entries, shape=(len(self.unit), len(self.mass)))
         return JumpExposure(
-            matrix,
-            matrix.T,
-            [own.jumps for own in self.baselines],
-            [p for p in pairs if p[0].is_timed],
+            ends=matrix,
+            transposed=matrix.T,
+            baselines=[baseline.jumps for baseline in self.baselines],
+            timed=[(baseline, risk) for baseline, risk in pairs if baseline.is_timed],
         )
 
 
@@ -99,9 +117,10 @@ class JumpExposure(NamedTuple):
     timed: list[tuple[JumpBaseline, Risks]]
 
     def of_terms(self, jumps: Floats) -> Floats:
+        """Each term's cumulative hazard, from jumps that are along the first axis."""
         running = np.empty_like(jumps)
-        for own in self.baselines:
-            np.add.accumulate(jumps[own], out=running[own])
+        for of_baseline in self.baselines:
+            np.add.accumulate(jumps[of_baseline], out=running[of_baseline])
         totals = self.ends @ running
         for baseline, risks in self.timed:
             baseline.terms.add(totals.T, risks.over(jumps[baseline.jumps]).T * baseline.copies)
@@ -110,41 +129,62 @@ class JumpExposure(NamedTuple):
     def at_jumps(self, values: Floats) -> Floats:
         """The transposed product: a sum over each risk set."""
         totals = self.transposed @ values
-        for own in self.baselines:
-            backwards = totals[own][::-1]
+        for of_baseline in self.baselines:
+            backwards = totals[of_baseline][::-1]
             np.add.accumulate(backwards, out=backwards)
         for baseline, risks in self.timed:
             totals[baseline.jumps] = risks.at_risk((values[baseline.term].T * baseline.copies).T)
         return totals
 
 
-def _stacked(sets: Sequence[Paths], unit: Ints) -> Paths:
-    """Those of the past have no events of their own."""
-    (observed, *rest), count = sets, np.concatenate([own.count for own in sets])
-    spells: Sequence[Spells] = observed.spells
-    for given in rest:
-        shifted = (own._replace(path=own.path + len(observed.unit)) for own in given.spells)
-        spells = [
-            Spells(*map(np.concatenate, zip(*pair, strict=True)))
-            for pair in zip(spells, shifted, strict=True)
-        ]
-    events: tuple[Events, ...] = observed.events
-    return Paths(unit, count, tuple(spells), events)
+def _stacked(observed: Paths, given: Paths | None, term: Ints) -> Paths:
+    """The observed paths and then those of the past, which have no events, with terms as units."""
+    if given is None:
+        return Paths(
+            unit=term, count=observed.count, spells=observed.spells, events=observed.events
+        )
+    spells = []
+    for whole, past in zip(observed.spells, given.spells, strict=True):
+        shifted = past._replace(path=past.path + len(observed.unit))
+        spells.append(
+            Spells._make(np.concatenate(pair) for pair in zip(whole, shifted, strict=True))
+        )
+    count = np.concatenate([observed.count, given.count])
+    return Paths(unit=term, count=count, spells=tuple(spells), events=observed.events)
 
 
-def _pattern(baselines: Sequence[JumpBaseline], terms: int) -> tuple[Ints, Floats, Ints, Ints]:
-    """Each entry's spell, sign and column, in the order of the terms; and where those begin."""
-    parts, before = [], 0
-    for own in baselines:
-        sets = own.pool.sets
+class _Sparsity(NamedTuple):
+    """Where ``JumpExposure.ends`` has entries, which is the same at any parameters."""
+
+    #: For each entry, in the order of the terms.
+    spell: Ints
+    sign: Ints
+    column: Ints
+    #: The first entry of each term, and then the number of entries.
+    row_starts: Ints
+
+
+def _sparsity(baselines: Sequence[JumpBaseline], n_terms: int) -> _Sparsity:
+    terms, spells, columns, signs = [], [], [], []
+    earlier_spells = 0
+    for baseline in baselines:
+        sets = baseline.pool.sets
         for sign, reached in ((1, sets.last), (-1, sets.first)):
-            spell = np.flatnonzero((reached > 0) & (sets.last > sets.first) & (not own.is_timed))
-            columns = own.term[spell], spell + before, reached[spell] - 1 + own.jumps.start
-            parts.append(
-                (*(c.astype(np.int32) for c in columns), np.full(len(spell), sign, np.int8))
-            )
-        before += len(own.term)
-    term, spell, column, signs = map(np.concatenate, zip(*parts, strict=True))
+            if baseline.is_timed:
+                spell = np.empty(0, dtype=int)
+            else:
+                spell = np.flatnonzero((reached > 0) & (sets.last > sets.first))
+            terms.append(baseline.term[spell].astype(np.int32))
+            spells.append((spell + earlier_spells).astype(np.int32))
+            columns.append((reached[spell] - 1 + baseline.jumps.start).astype(np.int32))
+            signs.append(np.full(len(spell), sign, np.int8))
+        earlier_spells += len(baseline.term)
+    term = np.concatenate(terms)
     order = np.argsort(term, kind="stable")
-    starts = np.append(0, np.cumsum(np.bincount(term, minlength=terms)))
-    return spell[order], signs[order], column[order], starts.astype(np.int32)
+    row_starts = np.append(0, np.cumsum(np.bincount(term, minlength=n_terms)))
+    return _Sparsity(
+        spell=np.concatenate(spells)[order],
+        sign=np.concatenate(signs)[order],
+        column=np.concatenate(columns)[order],
+        row_starts=row_starts.astype(np.int32),
+    )

@@ -1,5 +1,6 @@
 """The likelihood of some subjects' chains, with a frailty for each subject or with none."""
 
+import math
 from functools import reduce
 
 import numpy as np
@@ -20,7 +21,10 @@ _STEP = 0.02
 
 
 def block_of(chains: Chains, subject: Ints, chain: Ints, frailty: Frailty | None) -> Block:
-    """Each ``subject``, in order, with a ``chain`` of theirs. Without a frailty, they may share."""
+    """The block in which each ``subject``, in order, has a ``chain``.
+
+    Without a frailty, several subjects may have the same chain.
+    """
     subjects = _Subjects(chains, subject, chain)
     if frailty is None:
         return subjects
@@ -30,108 +34,131 @@ def block_of(chains: Chains, subject: Ints, chain: Ints, frailty: Frailty | None
 
 
 class _Subjects:
+    """The block of some subjects without a frailty, each of whom is a product of chains."""
+
     def __init__(self, chains: Chains, subject: Ints, chain: Ints) -> None:
         self.chains = chains
         self.present, local = np.unique(subject, return_inverse=True)
-        self.units, self._link = Link(self.present), Link(local)
-        self._back, self.of_chain = np.argsort(chains.order)[chain], 0 * chains.order
-        self.of_chain[self._back] = local
+        self.units = Link(self.present)
+        self._link = Link(local)
+        #: The position of each given chain in the order that ``chains`` keeps.
+        self._position = np.argsort(chains.order)[chain]
+        #: A subject of each chain, in that order.
+        self.of_chain = np.zeros_like(chains.order)
+        self.of_chain[self._position] = local
 
     def summed(self, values: Floats) -> Floats:
-        """From chains to subjects."""
-        return self._link.totals(values.take(self._back, axis=-1), len(self.present))
+        """Each subject's sum of its chains' values, along the last axis."""
+        return self._link.totals(values.take(self._position, axis=-1), len(self.present))
 
-    def placing(self, size: int) -> Floats:
-        """From the intensities' parameters to the model's, of which they may share some."""
+    def embedding(self, size: int) -> Floats:
+        """The matrix that takes the intensities' gradients to the model's ``size`` parameters.
+
+        The intensities may share some parameters.
+        """
         return np.eye(size)[:, self.chains.where]
 
     def values(self, params: Floats) -> Floats:
-        return self.summed(Products(self.chains, self.chains.doses(params)).values)
+        return self.summed(Products(self.chains, self.chains.cumulative_hazards(params)).values)
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
-        products = Products(self.chains, self.chains.doses(params))
+        products = Products(self.chains, self.chains.cumulative_hazards(params))
         scores = products.derivatives(np.zeros(len(self.of_chain)))[0]
-        return self.summed(products.values), self.placing(len(params)) @ self.summed(scores)
+        return self.summed(products.values), self.embedding(len(params)) @ self.summed(scores)
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
-        doses = self.chains.doses(params)
-        weights = np.bincount(self._back, self._link.spread(weights))
-        products, placing = Products(self.chains, doses), self.placing(len(params))
+        cumulative = self.chains.cumulative_hazards(params)
+        weights = np.bincount(self._position, self._link.spread(weights))
+        products = Products(self.chains, cumulative)
+        embedding = self.embedding(len(params))
         scores, curvature = products.derivatives(weights)
-        hessian = placing @ curvature.hessian(self.chains, doses) @ placing.T
-        value, noise = (
-            float(own @ weights) for own in (products.values, self.chains.rounding(doses.value))
-        )
-        return Quadratic(value, placing @ (scores @ weights), hessian, noise)
+        hessian = embedding @ curvature.hessian(self.chains, cumulative) @ embedding.T
+        value = float(products.values @ weights)
+        noise = float(self.chains.rounding(cumulative.value) @ weights)
+        return Quadratic(value, embedding @ (scores @ weights), hessian, noise)
 
     def noise(self, params: Floats, weights: Floats) -> float:
-        return float(self.summed(self.chains.rounding(self.chains.doses(params).value)) @ weights)
+        """The rounding error of the weighted log-likelihood."""
+        rounding = self.chains.rounding(self.chains.cumulative_hazards(params).value)
+        return float(self.summed(rounding) @ weights)
+
+
+def _over_nodes(values: Floats, nodes: int) -> Floats:
+    """The sum over each step's copies, of which there is one for each node, on the last axis."""
+    return values.reshape(*values.shape[:-1], -1, nodes) @ np.ones(nodes)
 
 
 class _Given:
     """The subjects' likelihoods as functions of z = log u, at one value of the parameters."""
 
     def __init__(self, subjects: _Subjects, params: Floats) -> None:
-        self._subjects, self._doses = subjects, subjects.chains.doses(params)
-        self._placing = subjects.placing(len(params))
+        self._subjects = subjects
+        self._cumulative = subjects.chains.cumulative_hazards(params)
+        self._embedding = subjects.embedding(len(params))
 
     def _batches(self, nodes: Ints) -> list[Ints]:
+        """The nodes, cut into batches that are each computed at once."""
         steps = len(nodes) * len(self._subjects.chains.chain)
-        return np.array_split(nodes, min(-(-steps // _TOGETHER), len(nodes)))
+        return np.array_split(nodes, min(math.ceil(steps / _TOGETHER), len(nodes)))
 
     def _spread(self, values: Floats) -> Floats:
         """From nodes x subjects to the chains, each repeated for the nodes."""
         return values.T[self._subjects.of_chain].ravel()
 
     def _summed(self, values: Floats, nodes: int) -> Floats:
-        """And back, with the nodes first."""
-        return self._subjects.summed(
-            np.moveaxis(values.reshape(*values.shape[:-1], -1, nodes), -1, 0)
-        )
+        """From the repeated chains on the last axis, to nodes x any other axes x subjects."""
+        by_node = values.reshape(*values.shape[:-1], -1, nodes)
+        return self._subjects.summed(np.moveaxis(by_node, -1, 0))
 
     def _at(self, z: Floats, slopes: bool) -> Products:
-        value, jacobian, curvature = self._doses
+        """The chains at each of these rows of z. Only with ``slopes`` have they derivatives."""
+        value, jacobian, curvature = self._cumulative
         jacobian = np.repeat(jacobian, len(z), axis=1) if slopes else jacobian
-        doses = Derivatives(np.repeat(value, len(z), axis=1), jacobian, curvature)
-        return Products(self._subjects.chains.repeated(len(z)), doses, self._spread(np.exp(z)))
+        cumulative = Derivatives(np.repeat(value, len(z), axis=1), jacobian, curvature)
+        return Products(self._subjects.chains.repeated(len(z)), cumulative, self._spread(np.exp(z)))
 
     def log_value(self, z: Floats) -> Floats:
-        """Far in the tails a probability may underflow, or the doses be too large to have one."""
-        if np.isnan(self._doses.value).any():
+        if np.isnan(self._cumulative.value).any():
             return np.full(z.shape, np.nan)
         rows = np.atleast_2d(z)
         values = np.concatenate(
             [
-                self._summed(self._at(rows[own], False).values, len(own))
-                for own in self._batches(np.arange(len(rows)))
+                self._summed(self._at(rows[nodes], slopes=False).values, len(nodes))
+                for nodes in self._batches(np.arange(len(rows)))
             ]
         )
+        # Far in the tails a probability may underflow, or the hazards be too large to give one.
         return np.where(np.isnan(values), -np.inf, values).reshape(z.shape)
 
     def expected(self, z: Floats) -> Floats:
-        """The m and the A of the u^m exp(-u A) that has the same slope and bend here."""
+        """The m and the A at which u^m exp(-u A) has this factor's slope and curvature at z."""
         below, here, above = self.log_value(z + _STEP * np.arange(-1.0, 2.0)[:, None])
-        load = np.maximum(2 * here - below - above, 0.0) / _STEP**2
-        count = (above - below) / (2 * _STEP) + load
+        curvature = np.maximum(2 * here - below - above, 0.0) / _STEP**2
+        count = (above - below) / (2 * _STEP) + curvature
         lost = ~np.isfinite(count)  # as if under a large hazard, which sends the search down
-        return np.array([np.where(lost, 0.0, count), np.where(lost, 700.0, load) * np.exp(-z)])
+        return np.array([np.where(lost, 0.0, count), np.where(lost, 700.0, curvature) * np.exp(-z)])
 
     def derivatives(self, z: Floats, mass: Floats) -> tuple[Floats, Floats]:
-        subjects, counts = self._subjects, mass > _NEGLIGIBLE * mass.sum(axis=0)
-        counts[mass.argmax(axis=0), np.arange(z.shape[1])] = True
-        safe = np.take_along_axis(z, mass.argmax(axis=0)[None], axis=0)[0]
-        scores = np.zeros((len(z), len(self._placing), z.shape[1]))
+        peak = mass.argmax(axis=0)
+        matters = mass > _NEGLIGIBLE * mass.sum(axis=0)
+        matters[peak, np.arange(z.shape[1])] = True
+        # A node that does not matter may have no value, so the subject's peak stands in for it.
+        z_at_peak = np.take_along_axis(z, peak[None], axis=0)[0]
+        scores = np.zeros((len(z), len(self._embedding), z.shape[1]))
 
         def at(nodes: Ints) -> Curvature:
-            products = self._at(np.where(counts[nodes], z[nodes], safe), True)
-            own, found = products.derivatives(self._spread(mass[nodes] * counts[nodes]))
-            scores[nodes] = self._placing @ self._summed(own, len(nodes))
-            first, second = (
-                own.reshape(*own.shape[:-1], -1, len(nodes)) @ np.ones(len(nodes))
-                for own in found[:2]
+            """Fill in the scores at these nodes, and return their total curvature."""
+            products = self._at(np.where(matters[nodes], z[nodes], z_at_peak), slopes=True)
+            weights = self._spread(mass[nodes] * matters[nodes])
+            chain_scores, curvature = products.derivatives(weights)
+            scores[nodes] = self._embedding @ self._summed(chain_scores, len(nodes))
+            return Curvature(
+                first=_over_nodes(curvature.first, len(nodes)),
+                second=_over_nodes(curvature.second, len(nodes)),
+                across=curvature.across,
             )
-            return Curvature(first, second, found.across)
 
-        batches = self._batches(np.flatnonzero(counts.any(axis=1)))
-        hessian = reduce(Curvature.plus, map(at, batches)).hessian(subjects.chains, self._doses)
-        return scores, self._placing @ hessian @ self._placing.T
+        batches = self._batches(np.flatnonzero(matters.any(axis=1)))
+        total = reduce(Curvature.plus, map(at, batches))
+        hessian = total.hessian(self._subjects.chains, self._cumulative)
+        return scores, self._embedding @ hessian @ self._embedding.T
