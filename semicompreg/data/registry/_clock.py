@@ -1,8 +1,9 @@
 """The one clock on which all the times of a registry's tables are read."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from datetime import timedelta, timezone, tzinfo
 from numbers import Real
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from semicompreg._util._types import Floats
 from semicompreg.data.frames._columns import holds_time_differences, read_numbers
 from semicompreg.data.frames._precision import is_single, snapped
 from semicompreg.data.frames._rows import refuse_rows
-from semicompreg.data.registry._dates import DAYS_IN_YEAR, NUMBERS_TO_DATES, Dates
+from semicompreg.data.registry._dates import DAYS_IN_YEAR, NUMBERS_TO_DATES, Dates, has_offset
 from semicompreg.data.responses._response import SINGLE_PRECISION_NOISE
 
 
@@ -23,7 +24,7 @@ class NumberClock:
         self._end_is_difference = holds_time_differences(end)
         self._numbers_are_days = 365 <= unit <= 366
         self.counts_days = self._end_is_difference or self._numbers_are_days
-        self._is_coarse = is_single(end)
+        self._is_single_precision = is_single(end)
 
     def read(self, column: pd.Series, name: str) -> Floats:
         if column.dtype.kind == "M" or pd.api.types.infer_dtype(column) in ("date", "datetime"):
@@ -35,7 +36,7 @@ class NumberClock:
 
     def check_unit(self, column: pd.Series, times: Floats, name: str) -> None:
         """Refuse time differences beside numbers that may not be days."""
-        self._is_coarse |= is_single(column)
+        self._is_single_precision |= is_single(column)
         mixed = holds_time_differences(column) != self._end_is_difference
         if mixed and not self._numbers_are_days and np.nan_to_num(times).any():
             raise DataError(
@@ -44,40 +45,67 @@ class NumberClock:
             )
 
     def snap(self, times: Floats, to: Floats) -> Floats:
-        """Times that are equal in the precision of the coarsest column so far become equal."""
-        return snapped(times, to, SINGLE_PRECISION_NOISE) if self._is_coarse else times
+        """The times, made equal to ``to`` where the coarsest column read cannot separate them."""
+        if self._is_single_precision:
+            return snapped(times, to, SINGLE_PRECISION_NOISE)
+        return times
 
 
 class DateClock:
-    """Times are dates, which are read as days. An instant is the same in every zone."""
+    """Times are dates, which are read as days in one zone, so that instants can be compared."""
 
     counts_days = True
 
-    def __init__(self, people: Mapping[str, Dates], birth: str) -> None:
-        """``people`` has the dates of the table of people, among which is that of ``birth``."""
-        zones = (dates.zone for dates in people.values())
-        self._zone: tzinfo | None = next((zone for zone in zones if zone is not None), None)
+    def __init__(
+        self, zone: tzinfo | None, *, assumes_zone: bool, local_column: str | None = None
+    ) -> None:
+        self._zone = zone
+        #: Whether a time of day without a zone is taken to be in ours, and not refused.
+        self._assumes_zone = assumes_zone
+        #: The name of a column that is known to have times of day without a zone.
+        self._local_column = local_column
+
+    @classmethod
+    def for_tables(cls, people: Mapping[str, Dates], birth: str) -> Self:
+        """The clock for the columns of dates of a table of people, among which is ``birth``."""
+        zone = _first_zone(people.values())
         if (instant := people[birth].first_instant) is not None:
             # Time counts from an instant, so a change to summer time must not add an hour.
-            self._zone = timezone(instant.utcoffset())
-        #: A column with times of day that have no zone.
-        self._local = next((name for name, dates in people.items() if dates.has_local_times), None)
+            zone = timezone(instant.utcoffset())
+        local_column = next((name for name, dates in people.items() if dates.has_local_times), None)
+        return cls(zone, assumes_zone=False, local_column=local_column)
+
+    @classmethod
+    def for_window(cls, window: Iterable[object], columns: Iterable[Dates]) -> Self:
+        """The clock in the zone of a study's window, or else of the first column that has one."""
+        for end in window:
+            moment = pd.to_datetime(end, errors="coerce") if has_offset(end) else end
+            if (zone := getattr(moment, "tzinfo", None)) is not None:
+                return cls(zone, assumes_zone=True)
+        columns = [dates for dates in columns if dates.instants.dtype.kind == "M"]
+        return cls(_first_zone(columns), assumes_zone=True)
 
     def read(self, column: pd.Series, name: str) -> Floats:
         return self.days(parse_dates(column, name), name)
 
     def snap(self, times: Floats, to: Floats) -> Floats:
-        """Dates are exact."""
+        """The times unchanged, since dates are exact."""
         return times
 
     def days(self, dates: Dates, name: str) -> Floats:
-        local = name if dates.has_local_times else self._local
-        if local is not None and (dates.zone or self._zone) is not None:
+        """The dates of the column ``name`` as days since 1970 on this clock."""
+        local_column = name if dates.has_local_times else self._local_column
+        any_zone = (dates.zone or self._zone) is not None
+        if local_column is not None and any_zone and not self._assumes_zone:
             raise DataError(
-                f"{local} has times of day without a time zone, and other times have one, so "
-                "their order is not known. Give it its zone, with .dt.tz_localize()."
+                f"{local_column} has times of day without a time zone, and other times have one, "
+                "so their order is not known. Give it its zone, with .dt.tz_localize()."
             )
         return dates.days_in(self._zone)
+
+
+def _first_zone(columns: Iterable[Dates]) -> tzinfo | None:
+    return next((dates.zone for dates in columns if dates.zone is not None), None)
 
 
 def parse_dates(column: pd.Series, name: str) -> Dates:

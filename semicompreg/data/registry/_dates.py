@@ -1,7 +1,7 @@
 """Dates as days since 1970 on one clock. A whole number is a date without a time of day."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, tzinfo
 from typing import Self
@@ -31,22 +31,13 @@ _PLACEHOLDERS = ("1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31", "1900-0
 _HEAP = 5
 
 
-def common_zone(window: Iterable[object], columns: Iterable[pd.Series]) -> tzinfo | None:
-    """The window's time zone, or else that of the first column with a zone and times of day."""
-    ends = [pd.to_datetime(end, errors="coerce") if _has_offset(end) else end for end in window]
-    zones = [getattr(end, "tzinfo", None) for end in ends]
-    for column in columns:
-        if isinstance(column.dtype, pd.DatetimeTZDtype) and _has_times(_days(column)):
-            zones.append(column.dt.tz)
-    return next((zone for zone in zones if zone is not None), None)
-
-
 @dataclass(frozen=True)
 class Dates:
     """A column of dates, of which some may have a time of day and a zone."""
 
     #: The days as they were written, whatever their zone.
     written: Floats
+    #: Which values have a time zone.
     zoned: Mask
     #: The values that have a zone.
     instants: pd.Series
@@ -55,8 +46,9 @@ class Dates:
     def parse(
         cls, column: pd.Series, name: str, open_ended: bool = False, are_bounds: bool = False
     ) -> Self:
-        """In an ``open_ended`` column, a date such as 9999-12-31 rightly says "not yet".
+        """Read a column of dates or of text in ISO form, and refuse placeholders.
 
+        In an ``open_ended`` column, a date such as 9999-12-31 rightly says "not yet".
         Dates that ``are_bounds``, as those of a window are, may be as early or late as need be.
         """
         column = clean_cells(column, name, [])
@@ -72,7 +64,7 @@ class Dates:
             codes, distinct = pd.factorize(column)
             text = [_as_text(value) for value in distinct] + [None]
             written = _parse_text(text, codes, column.index, name)
-            zoned = np.array([_has_offset(value) for value in text])[codes]
+            zoned = np.array([has_offset(value) for value in text])[codes]
             column = pd.Series(text, dtype=object).iloc[codes].set_axis(column.index)
         if not are_bounds:
             _refuse_placeholders(written, column.index, name, open_ended)
@@ -98,7 +90,7 @@ class Dates:
         return _has_times(self.written[~self.zoned])
 
     def days_in(self, zone: tzinfo | None) -> Floats:
-        """Times that have a zone are read in ``zone``. Without one, all are read as written."""
+        """The days, with instants converted to ``zone``. If that is None, all are as written."""
         days = self.written.copy()
         if zone is not None and self.zoned.any():
             instants = pd.to_datetime(self.instants, format="ISO8601", utc=True)
@@ -132,16 +124,16 @@ def _parse_text(text: list[str | None], codes: Ints, index: pd.Index, name: str)
 
 def _refuse_placeholders(days: Floats, index: pd.Index, name: str, open_ended: bool) -> None:
     whole = np.floor(days)
-    stands_in = (whole < _day("1678-01-01")) | (whole >= _day("2262-01-01"))
+    is_placeholder = (whole < _day("1678-01-01")) | (whole >= _day("2262-01-01"))
     for placeholder in map(_day, _PLACEHOLDERS):
         marked = whole == placeholder
         # It is a real date if there are others around it, as among those born in 1900.
         if marked.any() and not (np.abs(whole[~marked] - placeholder) < DAYS_IN_YEAR).any():
-            stands_in |= marked
+            is_placeholder |= marked
     if open_ended:
-        stands_in &= whole < 0
+        is_placeholder &= whole < 0
     refuse_rows(
-        stands_in,
+        is_placeholder,
         index,
         f"{name} has a placeholder, such as 1900-01-01 or 9999-12-31,",
         "Give the real date. For an end of follow-up that is still open, give the last date that "
@@ -175,12 +167,12 @@ def _day(text: str) -> float:
 
 
 def last_moment(days: Floats) -> Floats:
-    """A date lasts to the end of its day, and a time of day is itself."""
+    """The end of the day for each date. A value with a time of day stays as it is."""
     return np.where(days == np.floor(days), np.nextafter(days + 1, -np.inf), days)
 
 
-def in_order(events: Mapping[Label, Floats], starts: list[Floats]) -> dict[Label, Floats]:
-    """A date is put no earlier than a start, or a milder event, at some time of that day."""
+def order_within_days(events: Mapping[Label, Floats], starts: list[Floats]) -> dict[Label, Floats]:
+    """The events, with each bare date moved up to any start or milder event timed on that day."""
     ordered: dict[Label, Floats] = {}
     for state, days in events.items():
         ordered[state] = days
@@ -195,7 +187,8 @@ def _as_text(value: object) -> str | None:
     return None if is_blank(text) or text in ("NaT", "None") else text
 
 
-def _has_offset(value: object) -> bool:
+def has_offset(value: object) -> bool:
+    """Whether this is text that ends in an offset from UTC, such as Z or +02:00."""
     return isinstance(value, str) and bool(_OFFSET.search(value))
 
 

@@ -23,7 +23,7 @@ def read_deaths(
     Causes that will be ``merged`` must be known to be deaths.
     """
     codes, counts = count_labels(column, name)
-    labels, blank = list(counts), codes < 0
+    labels = list(counts)
     if any(isinstance(label, float | date) for label in labels) or len(labels) > _MOST_CAUSES:
         raise DataError(
             f"death must be 0/1, or one of at most {_MOST_CAUSES} causes; it has "
@@ -44,7 +44,7 @@ def read_deaths(
         warn_if_backwards(column, name, cure)
     if status.no_event:
         cure = "Other rows have a code for the living, so fill in or drop these."
-        refuse_rows(blank, column.index, f"{name} is missing", cure)
+        refuse_rows(codes < 0, column.index, f"{name} is missing", cure)
     if status.is_indicator or all(meaning_of(cause) is Meaning.DEAD for cause in status.events):
         return {"dead": np.isin(codes, [labels.index(cause) for cause in status.events])}
     return {cause: codes == labels.index(cause) for cause in status.events}

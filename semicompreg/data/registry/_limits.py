@@ -4,7 +4,7 @@ from semicompreg._util._exceptions import DataError
 from semicompreg.data.responses._spell import MAX_STATES
 
 MAX_CUTS = 10_000
-#: Of the rows that cutting adds to those that it was given.
+#: The most rows, and cells, that cutting may add to the spells that it was given.
 MAX_NEW_ROWS = 20_000_000
 MAX_NEW_CELLS = 200_000_000
 

@@ -16,11 +16,12 @@ from semicompreg.data.frames._table import is_frame
 from semicompreg.data.registry._clock import read_duration
 from semicompreg.data.registry._limits import check_new_rows, check_states
 from semicompreg.data.registry._records import Registry
-from semicompreg.data.registry._timeline import Dated, Timeline
+from semicompreg.data.registry._timeline import Records, Timeline
 from semicompreg.data.registry._walk import (
-    COLUMNS,
+    SPELL_COLUMNS,
     FollowedUntil,
-    Walked,
+    FollowUp,
+    Spells,
     allowed_moves,
     check_followed,
     walk,
@@ -29,15 +30,15 @@ from semicompreg.data.registry._walk import (
 from semicompreg.data.samples._sequence import Transitions
 
 Kinds = Hashable | Sequence[Hashable]
-#: For all the covariates that change, or for some by name.
+#: A length of time for all the covariates that change, or one for each of some by name.
 Delay = float | timedelta | Mapping[str, float | timedelta] | None
 
 
-class _Changing(NamedTuple):
+class _ChangingCovariate(NamedTuple):
     """A covariate and its records. Without values, it counts them."""
 
     name: str
-    records: Dated
+    records: Records
     values: pd.Series | None = None
     expiry: float = np.inf
 
@@ -119,94 +120,140 @@ def spells_from_tables(
         As from ``spells_from_wide``, with the covariates that change. Its ``attrs["report"]``
         counts the records that were kept, moved and ignored.
     """
-    registry = Registry(people, id, time, entry, end, birth, age, unit)
+    registry = Registry(
+        people, id=id, time=time, entry=entry, end=end, birth=birth, age=age, unit=unit
+    )
+    report = registry.report
     states, ever, counts = map(listed, (states, ever, counts))
     check_states(len(states) + 1)
-    found = registry.events(events, event, [*states, *ever, *counts], counts)
+    by_kind = registry.events(events, event, wanted=[*states, *ever, *counts], counts=counts)
     deaths = registry.deaths(death, censored, causes)
-    first = {kind: registry.first(found[kind], kind, kind in counts) for kind in [*states, *ever]}
-    names = [initial, *states, *deaths]
-    if len(set(names[1:])) < len(names) - 1 or len(names) < 2:
-        raise ValueError(f"Give states= or death=, and no state twice; got {names[1:]}.")
-    allowed = allowed_moves(names, transitions, deaths)
+    first_times = {
+        kind: registry.first_times(by_kind[kind], kind, counted_too=kind in counts)
+        for kind in [*states, *ever]
+    }
+    later_states = [*states, *deaths]
+    if not later_states or len(set(later_states)) < len(later_states):
+        raise ValueError(f"Give states= or death=, and no state twice; got {later_states}.")
+    all_states = [initial, *later_states]
+    allowed = allowed_moves(all_states, transitions, deaths)
+
     check_followed(followed_until, states)
     until: dict[Hashable, Floats] = {}
     for kind, column in (followed_until or {}).items():
-        until[kind] = registry.times_of(column, "followed_until")
-        until[kind] = registry.clock.snap(until[kind], first[kind])
-        first[kind] = while_followed(
-            first[kind], registry.through(until[kind]), kind, registry.report
-        )
-    walked = walk(
-        [*(first[kind] for kind in states), *deaths.values()],
-        allowed,
-        (registry.entry, registry.end),
-        names,
-        registry.people,
-        registry.report,
-        FollowedUntil(until),
-        registry.origin,
+        records_end = registry.times_of(column, "followed_until")
+        until[kind] = registry.clock.snap(records_end, first_times[kind])
+        last_covered = registry.last_moment_of(until[kind])
+        first_times[kind] = while_followed(first_times[kind], last_covered, kind, report)
+    spells = walk(
+        [*(first_times[kind] for kind in states), *deaths.values()],
+        states=all_states,
+        allowed=allowed,
+        follow_up=FollowUp(entry=registry.entry, end=registry.end),
+        followed_until=FollowedUntil(until),
+        people=registry.people,
+        report=report,
+        origin=registry.origin,
         prevalent_at_entry=True,
     )
-    changing = [_Changing(str(kind), _where_known(first[kind])) for kind in ever]
-    changing += [_Changing(f"n_{kind}", found[kind]) for kind in counts]
-    several = isinstance(measurements, list | tuple) and all(map(is_frame, measurements))
-    for frame in measurements if several else [measurements] * (measurements is not None):  # type: ignore[union-attr]
-        changing += _measured(registry, frame, [id, time])
-    columns = [*COLUMNS, *(own.name for own in changing)]
-    for name in (name for name in columns if columns.count(name) > 1):
-        raise DataError(f"Two of the new columns would be called {name!r}. Rename one.")
-    measured = [own.name for own in changing[len(ever) + len(counts) :]]
-    lags = _by_name(lag, columns[len(COLUMNS) :], "lag", registry.clock.counts_days)
-    lives = _by_name(expiry, measured, "expiry", registry.clock.counts_days)
-    changing = [
-        _delayed(registry, own, lags.get(own.name, 0.0), lives.get(own.name, np.inf))
-        for own in changing
-    ]
-    walked, values = _cut(walked, changing, len(columns) + len(registry.people.table.columns))
-    start, stop, since = (registry.on_scale(walked[j], walked.who) for j in (1, 2, 5))
-    walked = walked._replace(start=start, stop=stop, since=since)
-    return registry.report.attached_to(registry.people.beside(walked, names, values))
+
+    counted = [_ChangingCovariate(str(kind), _where_known(first_times[kind])) for kind in ever]
+    counted += [_ChangingCovariate(f"n_{kind}", by_kind[kind]) for kind in counts]
+    measured = []
+    for frame in _as_list_of_frames(measurements):
+        measured += _read_measurements(registry, frame)
+    spells, covariates = _add_covariates(registry, spells, counted + measured, lag, expiry)
+    spells = spells._replace(
+        start=registry.on_scale(spells.start, spells.person),
+        stop=registry.on_scale(spells.stop, spells.person),
+        entered=registry.on_scale(spells.entered, spells.person),
+    )
+    return report.attached_to(registry.people.frame_of_spells(spells, all_states, covariates))
 
 
-def _where_known(times: Floats) -> Dated:
-    who = np.flatnonzero(~np.isnan(times))
-    return Dated(who, times[who])
+def _where_known(times: Floats) -> Records:
+    """A record for each person whose time is not NaN."""
+    person = np.flatnonzero(~np.isnan(times))
+    return Records(person, times[person])
 
 
-def _measured(registry: Registry, frame: Frame, keys: Sequence[str]) -> list[_Changing]:
-    (table, rows, (who, times)), found = registry.long(frame, "measurements"), []
+def _as_list_of_frames(measurements: Frame | Sequence[Frame]) -> list[Frame]:
+    if measurements is None:
+        return []
+    if isinstance(measurements, list | tuple) and all(map(is_frame, measurements)):
+        return list(measurements)
+    return [measurements]
+
+
+def _read_measurements(registry: Registry, frame: Frame) -> list[_ChangingCovariate]:
+    """A covariate for each column of a long table, other than the id and the time."""
+    table, rows, (person, times) = registry.read_long(frame, "measurements")
+    keys = [table.columns.spelling(key) for key in (registry.id_column, registry.time_column)]
+    covariates = []
     for name in table.columns:
-        if name in map(table.columns.spelling, keys):
+        if name in keys:
             continue
         column = table[name].iloc[rows]
         known = _has_value(column, str(name))
         registry.report.ignored((~known).sum(), f"{name} without a value")
-        records = pd.DataFrame({"who": who, "time": times, "value": column})[known]
-        tied = records[records.duplicated(["who", "time"], keep=False)].drop_duplicates()
+        values = pd.DataFrame({"person": person, "time": times, "value": column})[known]
+        tied = values[values.duplicated(["person", "time"], keep=False)].drop_duplicates()
         refuse_rows(
-            tied.duplicated(["who", "time"], keep=False).to_numpy(),
+            tied.duplicated(["person", "time"], keep=False).to_numpy(),
             tied.index,
             f"{name} has different values for one person at one time",
             "Keep one of them, or their mean.",
         )
-        found.append(_Changing(str(name), Dated(who[known], times[known]), records["value"]))
-    return found
+        records = Records(person[known], times[known])
+        covariates.append(_ChangingCovariate(str(name), records, values["value"]))
+    return covariates
 
 
 def _has_value(column: pd.Series, name: str) -> Mask:
-    """Text such as NA is an empty cell among numbers. Among words it may be a label."""
+    """Which cells are not empty. Text such as NA is empty among numbers, but not among words."""
     codes, values = pd.factorize(clean_cells(column, name, []))
     blank = np.zeros(len(values), dtype=bool)
     if values.dtype.kind == "O":
         blank[:] = [is_blank(str(value)) for value in values]
-        blank &= not any(np.isnan(to_number(str(value))) for value in values[~blank])
+        if any(np.isnan(to_number(str(value))) for value in values[~blank]):
+            blank[:] = False
     return np.append(~blank, False)[codes]
 
 
-def _by_name(
+def _add_covariates(
+    registry: Registry,
+    spells: Spells,
+    covariates: Sequence[_ChangingCovariate],
+    lag: Delay,
+    expiry: Delay,
+) -> tuple[Spells, dict[str, object]]:
+    """The spells, cut wherever a covariate changes, and each covariate's value in the pieces."""
+    names = [covariate.name for covariate in covariates]
+    new_columns = [*SPELL_COLUMNS, *names]
+    for name in new_columns:
+        if new_columns.count(name) > 1:
+            raise DataError(f"Two of the new columns would be called {name!r}. Rename one.")
+    measured = [covariate.name for covariate in covariates if covariate.values is not None]
+    lags = _read_delays(lag, names, "lag", registry.clock.counts_days)
+    expiries = _read_delays(expiry, measured, "expiry", registry.clock.counts_days)
+    if not covariates:
+        return spells, {}
+    delayed = [
+        _delayed(
+            registry,
+            covariate,
+            lag=lags.get(covariate.name, 0.0),
+            expiry=expiries.get(covariate.name, np.inf),
+        )
+        for covariate in covariates
+    ]
+    return _cut(spells, delayed, n_columns=len(new_columns) + len(registry.people.table.columns))
+
+
+def _read_delays(
     delay: Delay, names: Sequence[str], option: str, counts_days: bool
 ) -> Mapping[str, float]:
+    """The length of time that ``option`` gives to each covariate that it applies to."""
     if delay is None:
         return {}
     if not names:
@@ -224,43 +271,56 @@ def _by_name(
     return delays
 
 
-def _delayed(registry: Registry, own: _Changing, lag: float, expiry: float) -> _Changing:
-    who, times, report = own.records.who, own.records.time + lag, registry.report
-    early, late = times <= registry.entry[who], times >= registry.end[who]
-    report.kept((~early & ~late).sum(), f"records of {own.name} during follow-up")
-    report.moved(early.sum(), f"records of {own.name} by entry, which set its first value")
-    report.ignored((late & ~early).sum(), f"records of {own.name} too late to take effect")
-    return own._replace(records=Dated(who, times), expiry=expiry)
+def _delayed(
+    registry: Registry, covariate: _ChangingCovariate, lag: float, expiry: float
+) -> _ChangingCovariate:
+    """The covariate with its lag and its expiry. Its records are counted in the report."""
+    person = covariate.records.person
+    times = covariate.records.time + lag
+    early = times <= registry.entry[person]
+    late = times >= registry.end[person]
+    report = registry.report
+    report.kept((~early & ~late).sum(), f"records of {covariate.name} during follow-up")
+    report.moved(early.sum(), f"records of {covariate.name} by entry, which set its first value")
+    report.ignored((late & ~early).sum(), f"records of {covariate.name} too late to take effect")
+    return covariate._replace(records=Records(person, times), expiry=expiry)
 
 
 def _cut(
-    walked: Walked, changing: Sequence[_Changing], width: int
-) -> tuple[Walked, dict[str, object]]:
-    if not changing:
-        return walked, {}
-    lapses = [_lapses(own) for own in changing if own.expiry < np.inf]
-    line = Timeline(*walked[:3], [*(own.records for own in changing), *lapses])
+    spells: Spells, covariates: Sequence[_ChangingCovariate], n_columns: int
+) -> tuple[Spells, dict[str, object]]:
+    """The pieces between the covariates' records and lapses, and the covariates' values in them."""
+    cuts = [covariate.records for covariate in covariates]
+    cuts += [_lapses(covariate) for covariate in covariates if covariate.expiry < np.inf]
+    timeline = Timeline(spells.person, spells.start, spells.stop, records=cuts)
     cure = "Use fewer covariates, or build the spells of some of the people at a time."
-    check_new_rows(len(line.spell) - len(walked.who), width, cure)
-    values: dict[str, object] = {}
-    for k, own in enumerate(changing):
-        latest, so_far = line.latest(k)
-        values[own.name] = so_far
-        if own.values is not None:
-            latest[line.start >= np.append(own.records.time, np.inf)[latest] + own.expiry] = -1
-            known = own.values.astype("boolean") if own.values.dtype == bool else own.values
-            values[own.name] = known.array.take(latest, allow_fill=True)
-    pieces = Walked(*(column[line.spell] for column in walked))
-    target = np.where(line.is_last, pieces.target, -1)
-    return pieces._replace(start=line.start, stop=line.stop, target=target), values
+    check_new_rows(len(timeline.spell) - len(spells.person), n_columns, cure)
+    columns: dict[str, object] = {}
+    for k, covariate in enumerate(covariates):
+        latest, count = timeline.latest(k)
+        values = covariate.values
+        if values is None:
+            columns[covariate.name] = count
+            continue
+        expires = np.append(covariate.records.time, np.inf)[latest] + covariate.expiry
+        latest[timeline.start >= expires] = -1
+        if values.dtype == bool:
+            values = values.astype("boolean")
+        columns[covariate.name] = values.array.take(latest, allow_fill=True)
+    pieces = spells.take(timeline.spell)
+    target = np.where(timeline.is_last, pieces.target, -1)
+    return pieces._replace(start=timeline.start, stop=timeline.stop, target=target), columns
 
 
-def _lapses(own: _Changing) -> Dated:
-    """When a value expires before another has replaced it."""
-    order = np.lexsort(own.records[::-1])
-    who, times = own.records.who[order], own.records.time[order]
-    lapses = (np.diff(who, append=-1) != 0) | (np.roll(times, -1) > times + own.expiry)
-    return Dated(who[lapses], times[lapses] + own.expiry)
+def _lapses(covariate: _ChangingCovariate) -> Records:
+    """The times at which a value expires before another has replaced it."""
+    person, times = covariate.records
+    order = np.lexsort((times, person))
+    person = person[order]
+    times = times[order]
+    is_last = np.diff(person, append=-1) != 0
+    lapses = is_last | (np.roll(times, -1) > times + covariate.expiry)
+    return Records(person[lapses], times[lapses] + covariate.expiry)
 
 
 def surv3_from_tables(
@@ -293,7 +353,10 @@ def surv3_from_tables(
     `Y1`, after which the illness is unknown. The other arguments are those of
     ``spells_from_tables``.
     """
-    registry = Registry(people, id, time, entry, end, birth, age, unit)
+    registry = Registry(
+        people, id=id, time=time, entry=entry, end=end, birth=birth, age=age, unit=unit
+    )
+    report = registry.report
     illness, ever, counts = map(listed, (illness, ever, counts))
     if isinstance(followed_until, Mapping):
         raise TypeError(
@@ -301,14 +364,16 @@ def surv3_from_tables(
         )
     if not illness:
         raise ValueError("illness must name at least one kind of event.")
-    found = registry.events(events, event, [*illness, *ever, *counts], counts)
-    report = registry.report
-    diagnoses = Dated(*map(np.concatenate, zip(*(found[kind] for kind in illness), strict=True)))
-    onset, everyone = registry.first(diagnoses, "illness"), np.arange(len(registry.end))
+    by_kind = registry.events(events, event, wanted=[*illness, *ever, *counts], counts=counts)
+    diagnoses = Records(
+        person=np.concatenate([by_kind[kind].person for kind in illness]),
+        time=np.concatenate([by_kind[kind].time for kind in illness]),
+    )
+    onset = registry.first_times(diagnoses, "illness")
     last_healthy = registry.end
     if followed_until is not None:
         until = registry.clock.snap(registry.times_of(followed_until, "followed_until"), onset)
-        onset = while_followed(onset, registry.through(until), "illness", report)
+        onset = while_followed(onset, registry.last_moment_of(until), "illness", report)
         refuse_rows(
             np.isnan(onset) & (until < registry.entry),
             registry.people.table.index,
@@ -324,25 +389,35 @@ def surv3_from_tables(
         "The illness began at or before time 0",
         "Use the scale of age, with age= or birth=, or use spells_from_tables().",
     )
+    everyone = np.arange(len(registry.end))
     report.kept(len(everyone), "people")
     report.kept((onset > registry.entry).sum(), "onsets during follow-up")
     report.kept((onset < registry.entry).sum(), "onsets before entry, as prevalent cases")
-    at_entry, ill = onset == registry.entry, ~np.isnan(onset)
+    at_entry = onset == registry.entry
     report.moved(at_entry.sum(), "onsets at entry, to just before it, as prevalent cases")
     dead = np.zeros(len(everyone), dtype=bool)
     for cause, times in registry.deaths(death, censored, causes, merged=True).items():
         died = ~np.isnan(times)
         report.kept(died.sum(), "deaths" if cause == "dead" else f"deaths coded {cause!r}")
         dead |= died
-    first, last = (registry.on_scale(times, everyone) for times in (registry.entry, registry.end))
-    onset = np.where(at_entry, first * (1 - 1e-8), registry.on_scale(onset, everyone))
-    onset = np.where(ill, onset, registry.on_scale(last_healthy, everyone))
-    made = {"L": first, "Y1": onset, "d1": 1 * ill, "Y2": last, "d2": 1 * dead}
+
+    ill = ~np.isnan(onset)
+    entry_times = registry.on_scale(registry.entry, everyone)
+    onset = np.where(at_entry, entry_times * (1 - 1e-8), registry.on_scale(onset, everyone))
+    columns = {
+        "L": entry_times,
+        "Y1": np.where(ill, onset, registry.on_scale(last_healthy, everyone)),
+        "d1": ill.astype(int),
+        "Y2": registry.on_scale(registry.end, everyone),
+        "d2": dead.astype(int),
+    }
     for kind in dict.fromkeys([*ever, *counts]):
-        who, times = found[kind]
-        number = np.bincount(who[times <= registry.entry[who]], minlength=len(everyone))
-        report.kept(number.sum(), f"{kind} by entry")
-        report.ignored(len(who) - number.sum(), f"{kind} after entry")
-        made |= {str(kind): 1 * (number > 0)} if kind in ever else {}
-        made |= {f"n_{kind}": number} if kind in counts else {}
-    return report.attached_to(registry.people.with_columns(everyone, made))
+        person, times = by_kind[kind]
+        by_entry = np.bincount(person[times <= registry.entry[person]], minlength=len(everyone))
+        report.kept(by_entry.sum(), f"{kind} by entry")
+        report.ignored(len(person) - by_entry.sum(), f"{kind} after entry")
+        if kind in ever:
+            columns[str(kind)] = (by_entry > 0).astype(int)
+        if kind in counts:
+            columns[f"n_{kind}"] = by_entry
+    return report.attached_to(registry.people.with_columns(everyone, columns))

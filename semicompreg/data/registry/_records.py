@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from semicompreg.data.registry._clock import DateClock, NumberClock, parse_dates
 from semicompreg.data.registry._dates import DAYS_IN_YEAR, OLDEST, last_moment, refuse_day_zero
 from semicompreg.data.registry._deaths import read_deaths
 from semicompreg.data.registry._report import RegistryReport
-from semicompreg.data.registry._timeline import Dated
+from semicompreg.data.registry._timeline import Records
 from semicompreg.data.registry._walk import People
 
 _FILL = "Fill in or drop them."
@@ -30,11 +30,17 @@ _STRAY = 0.05
 
 
 class Registry:
-    """Times stay in the tables' own unit until the end, so that ties stay exact."""
+    """A table of people with their follow-up, which reads long tables of their records.
+
+    Times stay in the tables' own unit until the end, so that ties stay exact.
+    """
+
+    clock: DateClock | NumberClock
 
     def __init__(
         self,
         people: Frame,
+        *,
         id: str,
         time: str,
         entry: Column | None,
@@ -44,65 +50,83 @@ class Registry:
         unit: float | None,
     ) -> None:
         table = Table(people)
-        self.people, self.report, self._id, self._time = (
-            People.of(table, id),
-            RegistryReport(),
-            id,
-            time,
-        )
-        self._dates = birth is not None
-        if self._dates and (age is not None or entry is None):
+        self.people = People.of(table, id)
+        self.report = RegistryReport()
+        #: The names of the columns that every long table has.
+        self.id_column = id
+        self.time_column = time
+        self._has_dates = birth is not None
+        if self._has_dates and (age is not None or entry is None):
             raise TypeError("With birth=, times are dates. Give entry= too, and leave out age=.")
         if unit is None and age is not None:
             raise TypeError("With age=, give unit=: 365.25 if times are in days, or 1 if in years.")
-        self._unit = read_unit(unit, for_dates=self._dates)
+        self._unit = read_unit(unit, for_dates=self._has_dates)
+        self._entry_is_a_day = False
 
         options = {"end": end, "entry": entry, "birth": birth, "age": age}
-        names = {option: _name_of(given, option) for option, given in options.items()}
-        columns = {
-            option: table.option(given, option)
-            for option, given in options.items()
-            if given is not None
-        }
-        self.clock: DateClock | NumberClock
-        self._entry_is_a_day = False
-        if self._dates:
-            dates = {names[key]: parse_dates(column, names[key]) for key, column in columns.items()}
-            self.clock = clock = DateClock(dates, birth=names["birth"])
-            times = {key: clock.days(dates[names[key]], names[key]) for key in columns}
-            self._entry_is_a_day = not dates[names["entry"]].has_times
+        given = {option: column for option, column in options.items() if column is not None}
+        names = {option: _name_of(column, option) for option, column in given.items()}
+        columns = {option: table.option(column, option) for option, column in given.items()}
+        if self._has_dates:
+            times = self._start_date_clock(columns, names)
         else:
-            self.clock = NumberClock(columns["end"], self._unit)
-            readers = {"end": self.clock.read, "entry": self.clock.read, "age": self._read_ages}
-            times = {key: readers[key](column, names[key]) for key, column in columns.items()}
+            times = self._start_number_clock(columns, names)
         for option, values in times.items():
             refuse_rows(np.isnan(values), table.index, f"{names[option]} is missing", _FILL)
-        nothing = np.zeros(len(table.index))
-        self.end, self.entry, self._born, self._age = (times.get(key, nothing) for key in options)
-        self.entry = self.clock.snap(self.entry, self.end)
+        zeros = np.zeros(len(table.index))
+        self.end = times["end"]
+        self.entry = self.clock.snap(times.get("entry", zeros), self.end)
+        self._born = times.get("birth", zeros)
+        self._age = times.get("age", zeros)
         #: The time at which the scale of the result is 0.
         self.origin = self._born - self._age * self._unit
-        #: The time before which nothing can have been recorded of each person.
-        self._earliest = np.full(len(nothing), -np.inf)
 
         cure = "Correct these rows."
         refuse_rows(self.entry > self.end, table.index, "entry is later than the end", cure)
         refuse_rows(self.entry < self.origin, table.index, "entry is before time 0", cure)
-        if self._dates:
+        if self._has_dates:
             refuse_rows(
                 self.end - self._born > OLDEST * DAYS_IN_YEAR,
                 table.index,
                 f"{names['end']} is over {OLDEST} years after {names['birth']}",
                 "If one is a placeholder, give the real date, or the last that the data cover.",
             )
-            self._earliest = self.end - OLDEST * DAYS_IN_YEAR
-            if (self.entry - self._born > _CHILDHOOD).sum() > len(nothing) / 2:
-                self._earliest = np.floor(self._born)
-        elif age is not None:
-            self._earliest = self.origin - self._unit  # An age may have been rounded down.
+        self._earliest = self._earliest_records(has_ages=age is not None)
+
+    def _start_date_clock(
+        self, columns: Mapping[str, pd.Series], names: Mapping[str, str]
+    ) -> dict[str, Floats]:
+        """Choose the clock from the people's columns of dates, and return each option's days."""
+        dates = {
+            names[option]: parse_dates(column, names[option]) for option, column in columns.items()
+        }
+        clock = DateClock.for_tables(dates, birth=names["birth"])
+        self.clock = clock
+        self._entry_is_a_day = not dates[names["entry"]].has_times
+        return {option: clock.days(dates[name], name) for option, name in names.items()}
+
+    def _start_number_clock(
+        self, columns: Mapping[str, pd.Series], names: Mapping[str, str]
+    ) -> dict[str, Floats]:
+        """Choose the clock from the people's columns of numbers, and return each option's times."""
+        self.clock = NumberClock(columns["end"], self._unit)
+        times = {}
+        for option, column in columns.items():
+            read = self._read_ages if option == "age" else self.clock.read
+            times[option] = read(column, names[option])
+        return times
+
+    def _earliest_records(self, has_ages: bool) -> Floats:
+        """The time before which nothing can have been recorded of each person."""
+        if self._has_dates:
+            counts_from_birth = (self.entry - self._born > _CHILDHOOD).sum() > len(self.end) / 2
+            return np.floor(self._born) if counts_from_birth else self.end - OLDEST * DAYS_IN_YEAR
+        if has_ages:
+            return self.origin - self._unit  # An age may have been rounded down.
+        return np.full(len(self.end), -np.inf)
 
     def _read_ages(self, column: pd.Series, name: str) -> Floats:
-        """In the unit of the result."""
+        """The ages at time 0, in the unit of the result."""
         ages = read_numbers(column, name, [])
         refuse_rows(np.isinf(ages), column.index, f"{name} is infinite", "Correct these rows.")
         if not holds_time_differences(column):
@@ -119,13 +143,14 @@ class Registry:
         times = self.clock.read(self.people.table.option(column, option), _name_of(column, option))
         return self.clock.snap(self.clock.snap(times, self.entry), self.end)
 
-    def through(self, times: Floats) -> Floats:
+    def last_moment_of(self, times: Floats) -> Floats:
         """The last moment that these times take in, which for a date is the end of its day."""
-        return last_moment(times) if self._dates else times
+        return last_moment(times) if self._has_dates else times
 
-    def on_scale(self, times: Floats, who: Ints) -> Floats:
-        scaled = (times - self._born[who]) / self._unit + self._age[who]
-        return np.where(times == self.origin[who], 0.0, scaled)
+    def on_scale(self, times: Floats, person: Ints) -> Floats:
+        """These people's times in the unit, and from the origin, of the result."""
+        scaled = (times - self._born[person]) / self._unit + self._age[person]
+        return np.where(times == self.origin[person], 0.0, scaled)
 
     def deaths(
         self, column: Column | None, censored: object, causes: object, merged: bool = False
@@ -136,34 +161,40 @@ class Registry:
                 raise TypeError("censored= and causes= describe death=, so give that too.")
             return {}
         values = self.people.table.option(column, "death")
-        died = read_deaths(values, _name_of(column, "death"), censored, causes, merged)
-        return {cause: np.where(who, self.end, np.nan) for cause, who in died.items()}
+        by_cause = read_deaths(
+            values, _name_of(column, "death"), censored=censored, causes=causes, merged=merged
+        )
+        return {cause: np.where(died, self.end, np.nan) for cause, died in by_cause.items()}
 
-    def long(self, frame: Frame, what: str) -> tuple[Table, Ints, Dated]:
-        """The table, its usable rows, and whose and when they are."""
+    def read_long(self, frame: Frame, what: str) -> tuple[Table, Ints, Records]:
+        """A long table, its usable rows, and the person and the time of each of those."""
         table = Table(frame)
-        ids = read_labels(table[self._id], self._id)
-        who = match_ids(self.people.labels, ids, self._id, ("the people", f"the {what}"))
-        times = self.clock.read(table[self._time], self._time)
-        nameless = ids.isna().to_numpy()
-        self.report.ignored(nameless.sum(), f"{what} whose {self._id} is missing", True)
-        self.report.ignored(((who < 0) & ~nameless).sum(), f"{what} of no one among the people")
-        self.report.ignored(((who >= 0) & np.isnan(times)).sum(), f"{what} without a time", True)
+        ids = read_labels(table[self.id_column], self.id_column)
+        person = match_ids(self.people.labels, ids, self.id_column, ("the people", f"the {what}"))
+        times = self.clock.read(table[self.time_column], self.time_column)
+        no_id = ids.isna().to_numpy()
+        no_time = np.isnan(times)
+        matched = person >= 0
+        report = self.report
+        report.ignored(no_id.sum(), f"{what} whose {self.id_column} is missing", surprising=True)
+        report.ignored((~matched & ~no_id).sum(), f"{what} of no one among the people")
+        report.ignored((matched & no_time).sum(), f"{what} without a time", surprising=True)
         refuse_rows(
-            times < np.append(self._earliest, -np.inf)[who],
+            times < np.append(self._earliest, -np.inf)[person],
             table.index,
-            f"{self._time} of the {what} is before the person's birth",
+            f"{self.time_column} of the {what} is before the person's birth",
             "It may be a placeholder. Give the real time, or one before entry if that is known.",
         )
-        rows = np.flatnonzero((who >= 0) & ~np.isnan(times))
-        who, times = who[rows], times[rows]
-        times = self.clock.snap(self.clock.snap(times, self.entry[who]), self.end[who])
-        return table, rows, Dated(who, times)
+        rows = np.flatnonzero(matched & ~no_time)
+        person = person[rows]
+        times = self.clock.snap(times[rows], self.entry[person])
+        times = self.clock.snap(times, self.end[person])
+        return table, rows, Records(person, times)
 
     def events(
         self, frame: Frame, column: str, wanted: Sequence[Hashable], counts: Sequence[Hashable]
-    ) -> dict[Hashable, Dated]:
-        """Those of each kind that is wanted, up to the end of follow-up.
+    ) -> dict[Hashable, Records]:
+        """The events of each kind that is wanted, up to the end of follow-up.
 
         Of the kinds in ``counts``, a row that repeats another in every column is left out.
         """
@@ -171,61 +202,104 @@ class Registry:
             if wanted:
                 raise TypeError(f"Give the table of events that has {first_few(wanted)}.")
             return {}
-        table, rows, (who, times) = self.long(frame, "events")
-        if self._dates:
-            refuse_day_zero(times, table.index[rows], self._time)
+        table, rows, (person, times) = self.read_long(frame, "events")
+        index = table.index[rows]
+        if self._has_dates:
+            refuse_day_zero(times, index, self.time_column)
         codes, values = pd.factorize(tidy(table[column], column, "text", []))
-        labels, codes, found = [state_label(value) for value in values], codes[rows], {}
+        kinds = _KindColumn(
+            name=column,
+            labels=[state_label(value) for value in values],
+            codes=codes[rows],
+            index=index,
+        )
         repeated = np.zeros(len(rows), dtype=bool)
         if counts:
-            keys = {self._id: who, self._time: times, column: codes}
+            keys = {self.id_column: person, self.time_column: times, column: kinds.codes}
             repeated = _repeated(table, rows, keys)
-        if self._dates:  # an entry or an end without a time of day takes in its whole day
-            times = np.where(np.floor(times) == self.end[who], self.end[who], times)
+        # An entry or an end without a time of day takes in its whole day.
+        if self._has_dates:
+            times = np.where(np.floor(times) == self.end[person], self.end[person], times)
         if self._entry_is_a_day:
-            times = np.where(np.floor(times) == self.entry[who], self.entry[who], times)
-        sizes = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
-        used: Mask = codes < 0
-        self.report.ignored(used.sum(), f"events whose {column} is missing", True)
-        for name in dict.fromkeys(wanted):
-            if not (places := Names(labels).positions(name)):
-                known = f" It has {first_few(labels, 10) or 'no values'}."
-                raise DataError(f"No {column} is {name!r}.{suggest(str(name), labels) or known}")
-            for k, other in enumerate(labels):
-                if other in wanted or not isinstance(name, str) or not isinstance(other, str):
-                    continue
-                if _plain(other) == _plain(name):
-                    problem = f"{column} is {other!r}, which looks like {name!r},"
-                    refuse_rows(codes == k, table.index[rows], problem, "Give each kind one name.")
-                elif _contains(other, name) and sizes[k] < _STRAY * sizes[places].sum():
-                    stray = (codes == k) & ~used
-                    self.report.ignored(stray.sum(), f"{other!r}, which is not {name!r}", True)
-                    used = used | stray
-            chosen = np.isin(codes, places)
-            used = used | chosen
-            if name in counts:
-                again = f"{name} in rows that repeat another in every column"
-                self.report.ignored((chosen & repeated).sum(), again, True)
+            times = np.where(np.floor(times) == self.entry[person], self.entry[person], times)
+        late = times > self.end[person]
+
+        report = self.report
+        reported: Mask = kinds.codes < 0
+        report.ignored(reported.sum(), f"events whose {column} is missing", surprising=True)
+        by_kind = {}
+        for kind in dict.fromkeys(wanted):
+            chosen = kinds.rows_of(kind)
+            for label, stray in kinds.likely_slips(kind, wanted):
+                what = f"{label!r}, which is not {kind!r}"
+                report.ignored((stray & ~reported).sum(), what, surprising=True)
+                reported |= stray
+            reported |= chosen
+            if kind in counts:
+                what = f"{kind} in rows that repeat another in every column"
+                report.ignored((chosen & repeated).sum(), what, surprising=True)
                 chosen &= ~repeated
-            late = times > self.end[who]
-            self.report.too_late(
+            report.ignore_late(
                 count=(chosen & late).sum(),
-                among=(chosen & (times > self.entry[who])).sum(),
-                what=f"{name} after the end of follow-up",
-                likely_cause=f"{self._time} and end= may differ in their unit or origin.",
+                among=(chosen & (times > self.entry[person])).sum(),
+                what=f"{kind} after the end of follow-up",
+                likely_cause=f"{self.time_column} and end= may differ in their unit or origin.",
                 tolerated=0.5,
             )
-            found[name] = Dated(who[chosen & ~late], times[chosen & ~late])
-        self.report.ignored((~used).sum(), "events of other kinds")
-        return found
+            by_kind[kind] = Records(person[chosen & ~late], times[chosen & ~late])
+        report.ignored((~reported).sum(), "events of other kinds")
+        return by_kind
 
-    def first(self, events: Dated, name: Hashable, counted_too: bool = False) -> Floats:
-        """Each person's earliest, or NaN."""
+    def first_times(self, events: Records, name: Hashable, counted_too: bool = False) -> Floats:
+        """The time of each person's earliest event, or NaN.
+
+        The later ones are reported as ignored, unless they are ``counted_too`` in a covariate.
+        """
         times = np.full(len(self.end), np.inf)
-        np.minimum.at(times, events.who, events.time)
-        repeats = len(events.who) - np.isfinite(times).sum()
-        self.report.ignored(repeats * (not counted_too), f"{name} after a person's first")
+        np.minimum.at(times, events.person, events.time)
+        if not counted_too:
+            repeats = len(events.person) - np.isfinite(times).sum()
+            self.report.ignored(repeats, f"{name} after a person's first")
         return np.where(np.isfinite(times), times, np.nan)
+
+
+class _KindColumn:
+    """The kind of each event, as its place among the ``labels``, or -1 where it is missing."""
+
+    def __init__(self, name: str, labels: list[Hashable], codes: Ints, index: pd.Index) -> None:
+        self.codes = codes
+        self._name = name
+        self._labels = labels
+        self._index = index
+        self._sizes = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
+
+    def rows_of(self, kind: Hashable) -> Mask:
+        """Which events are of this kind, which must be among the labels."""
+        positions = Names(self._labels).positions(kind)
+        if not positions:
+            hint = suggest(str(kind), self._labels)
+            hint = hint or f" It has {first_few(self._labels, 10) or 'no values'}."
+            raise DataError(f"No {self._name} is {kind!r}.{hint}")
+        return np.isin(self.codes, positions)
+
+    def likely_slips(
+        self, kind: Hashable, wanted: Sequence[Hashable]
+    ) -> Iterator[tuple[str, Mask]]:
+        """The rare labels that contain this kind's name, with their rows.
+
+        A label that is merely another spelling of the kind is refused.
+        """
+        if not isinstance(kind, str):
+            return
+        size = self._sizes[Names(self._labels).positions(kind)].sum()
+        for code, label in enumerate(self._labels):
+            if label in wanted or not isinstance(label, str):
+                continue
+            if _plain(label) == _plain(kind):
+                problem = f"{self._name} is {label!r}, which looks like {kind!r},"
+                refuse_rows(self.codes == code, self._index, problem, "Give each kind one name.")
+            elif _contains_word(label, kind) and self._sizes[code] < _STRAY * size:
+                yield label, self.codes == code
 
 
 def _plain(kind: str) -> str:
@@ -234,7 +308,7 @@ def _plain(kind: str) -> str:
     return re.sub(r"[\s_*]|(?<=\w)-(?=\w)", "", text)
 
 
-def _contains(text: str, name: str) -> bool:
+def _contains_word(text: str, name: str) -> bool:
     return re.search(rf"\b{re.escape(name)}\b", text, re.IGNORECASE) is not None
 
 
@@ -249,11 +323,11 @@ def _repeated(table: Table, rows: Ints, keys: Mapping[str, Floats | Ints]) -> Ma
     tied = np.flatnonzero(records.duplicated(keep=False))
     if len(tied):
         records = records.iloc[tied]
-        read = set(map(table.columns.spelling, keys))
+        already_read = set(map(table.columns.spelling, keys))
         others = {
             name: table[name].iloc[rows[tied]].astype(str).to_numpy()
             for name in table.columns
-            if name not in read
+            if name not in already_read
         }
         records = pd.concat([records, pd.DataFrame(others, index=records.index)], axis=1)
         repeated[tied] = records.duplicated()

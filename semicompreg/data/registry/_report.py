@@ -4,11 +4,15 @@ import pandas as pd
 
 from semicompreg._util._exceptions import DataError, DataWarning, warn
 
-#: Losing this share of some records is refused, unless they are too few to show a slip.
-_NEARLY_ALL, _FEWEST = 0.98, 20
+#: Losing this share of some records is refused.
+_NEARLY_ALL = 0.98
+#: Losing fewer records than this shows no slip, whatever their share.
+_FEWEST = 20
 
 
 class RegistryReport:
+    """Counts of the records that were kept, moved and ignored, each with its description."""
+
     def __init__(self) -> None:
         self._lines: dict[str, list[tuple[int, str]]] = {"kept": [], "moved": [], "ignored": []}
         self._surprises: list[str] = []
@@ -20,11 +24,12 @@ class RegistryReport:
         self._lines["moved"].append((count, what))
 
     def ignored(self, count: int, what: str, surprising: bool = False) -> None:
-        """What is ``surprising`` may be a fault in the data, so it also warns."""
+        """Count ignored records. ``surprising`` ones may be a fault in the data, and warn."""
         self._lines["ignored"].append((count, what))
-        self._surprises += [f"{what} ({count:,})"] * bool(surprising and count)
+        if surprising and count:
+            self._surprises.append(f"{what} ({count:,})")
 
-    def too_late(
+    def ignore_late(
         self, count: int, among: int, what: str, likely_cause: str, tolerated: float
     ) -> None:
         """Ignore records that come after follow-up. More than the ``tolerated`` share warns."""
@@ -39,12 +44,17 @@ class RegistryReport:
             self._surprises.append(f"{what} ({count:,} of {among:,})")
 
     def attached_to(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """As text, which survives being copied, joined and saved with the frame."""
-        lines = [
-            (fate, f"{n:,}", what) for fate, own in self._lines.items() for n, what in own if n
-        ]
+        """Put the report in the frame's ``attrs``, warn of any surprises, and return the frame.
+
+        It is stored as text, which survives being copied, joined and saved with the frame.
+        """
+        lines = []
+        for fate, counts in self._lines.items():
+            lines += [(fate, f"{count:,}", what) for count, what in counts if count]
         width = max((len(count) for _, count, _ in lines), default=0)
-        frame.attrs["report"] = "\n".join(f"{a:<7}  {n:>{width}}  {what}" for a, n, what in lines)
+        frame.attrs["report"] = "\n".join(
+            f"{fate:<7}  {count:>{width}}  {what}" for fate, count, what in lines
+        )
         if self._surprises:
             warn(
                 f"Some records were ignored: {'; '.join(self._surprises)}. The result's "

@@ -75,41 +75,49 @@ def split_spells(
         censored = _code_for_censoring(table[event], event)
     elif censored is None:
         _check_endings(table, to_state)
-    first, last = (read_times(table[column], column, []) for column in (start, stop))
+    starts = read_times(table[start], start, [])
+    stops = read_times(table[stop], stop, [])
     zero = _read_origin(origin, table, counts_days)
-    refuse_rows(np.isnan(first + last + zero), table.index, "A time is missing", "Fill them in.")
-    refuse_rows(first > last, table.index, f"{start} is later than {stop}", "Correct these rows.")
+    refuse_rows(np.isnan(starts + stops + zero), table.index, "A time is missing", "Fill them in.")
+    refuse_rows(starts > stops, table.index, f"{start} is later than {stop}", "Correct these rows.")
 
     # A cut within rounding of an end would leave a sliver.
-    noise = NOISE * (last + np.abs(zero))
-    high = np.searchsorted(edges, last - zero - noise)
-    low = np.minimum(np.searchsorted(edges, first - zero + noise, side="right"), high)
+    noise = NOISE * (stops + np.abs(zero))
+    last_band = np.searchsorted(edges, stops - zero - noise)
+    first_band = np.minimum(np.searchsorted(edges, starts - zero + noise, side="right"), last_band)
     cure = "Give fewer cuts, keep fewer columns, or split some of the spells at a time."
-    check_new_rows(int((high - low).sum()), len(table.columns) + 1, cure)
-    row, band = ranges(low, high + 1)
-    opens, closes, bounds = band == low[row], band == high[row], np.r_[-np.inf, edges, np.inf]
-    found = pd.DataFrame({own: table[own].array.take(row) for own in table.columns.given})
-    begins, ends, move = map(table.columns.as_given, (start, stop, event or to_state))
-    found[begins] = np.where(opens, first[row], bounds[band] + zero[row])
-    found[ends] = np.where(closes, last[row], bounds[band + 1] + zero[row])
-    moves = found[move]
+    check_new_rows(int((last_band - first_band).sum()), len(table.columns) + 1, cure)
+
+    row, band = ranges(first_band, last_band + 1)
+    is_first = band == first_band[row]
+    is_last = band == last_band[row]
+    bounds = np.r_[-np.inf, edges, np.inf]
+    pieces = pd.DataFrame({column: table[column].array.take(row) for column in table.columns.given})
+    as_given = table.columns.as_given
+    pieces[as_given(start)] = np.where(is_first, starts[row], bounds[band] + zero[row])
+    pieces[as_given(stop)] = np.where(is_last, stops[row], bounds[band + 1] + zero[row])
+    keeps_outcome = is_last
     if event is not None:  # An outcome that is unknown stays so in every piece.
-        closes |= (count_labels(table[event], event)[0] < 0)[row]
-    found[move] = moves.where(closes) if censored is None else _censor(moves, closes, censored)
-    found[name] = pd.Categorical.from_codes(band, _band_names(bounds), ordered=True)
+        codes, _ = count_labels(table[event], event)
+        keeps_outcome = is_last | (codes < 0)[row]
+    outcome = as_given(event or to_state)
+    pieces[outcome] = _censor(pieces[outcome], keeps_outcome, censored)
+    pieces[name] = pd.Categorical.from_codes(band, _band_names(bounds), ordered=True)
+
     report = RegistryReport()
-    report.kept((high == low).sum(), "spells as they were")
-    report.moved((high > low).sum(), f"spells, into {len(row) - (high == low).sum():,} pieces")
-    return report.attached_to(found)
+    n_whole = (last_band == first_band).sum()
+    report.kept(n_whole, "spells as they were")
+    report.moved((last_band > first_band).sum(), f"spells, into {len(row) - n_whole:,} pieces")
+    return report.attached_to(pieces)
 
 
 def _read_cuts(cuts: ArrayLike, counts_days: bool) -> Floats:
     count = len(cuts) if isinstance(cuts, range) else np.size(cuts)  # A range may be vast.
     if count > MAX_CUTS:
         raise ValueError(f"There are {count:,} cuts; the limit is {MAX_CUTS:,}. Use wider bands.")
-    edges = _read_on_scale(
-        as_series(cuts if np.ndim(cuts) else np.atleast_1d(cuts), "cuts"), "cuts", counts_days
-    )
+    if not np.ndim(cuts):
+        cuts = np.atleast_1d(cuts)
+    edges = _read_on_scale(as_series(cuts, "cuts"), "cuts", counts_days)
     if not (len(edges) and np.isfinite(edges).all() and (np.diff(edges) > 0).all()):
         raise ValueError(f"cuts must be finite and increasing; got [{first_few(edges, 10)}].")
     return edges
@@ -131,7 +139,7 @@ def _read_on_scale(values: pd.Series, name: str, counts_days: bool) -> Floats:
 
 
 def _band_names(bounds: Floats) -> list[str]:
-    """With more digits if the usual ones do not tell the bands apart."""
+    """A label for each band, with more digits if the usual ones do not tell them apart."""
     names = band_labels(bounds)
     if len(set(names)) == len(names):
         return names
@@ -150,7 +158,10 @@ def _status_column(column: pd.Series, name: str) -> StatusColumn:
 
 
 def _code_for_censoring(events: pd.Series, name: str) -> Hashable:
-    """The label for the new pieces. The column is read first, as that would vouch for it."""
+    """The label that marks a new piece as censored.
+
+    A column of doubtful meaning is refused here, since the new labels would make it look clear.
+    """
     column = _status_column(events, name)
     status = column.read()
     if not status.no_event:
@@ -164,14 +175,18 @@ def _code_for_censoring(events: pd.Series, name: str) -> Hashable:
 
 
 def _check_endings(table: Table, to_state: str) -> None:
-    """Refuse endings that a model would, since the new pieces would pass for their censoring."""
+    """Refuse a column of target states that a model would refuse.
+
+    After the split, the blanks of the new pieces would pass for its way of marking censoring.
+    """
     column = _status_column(table[to_state], to_state)
     # A state that someone is in is no code. Where the spells do not show those, none is known.
-    living = (
-        count_labels(table["from_state"], "from_state")[1] if "from_state" in table.columns else {}
-    )
-    share = 1 - sum(column.counts.values()) / max(len(table.index), 1)
-    if blanks_are_censoring(share, living, [*column.counts, *declared_labels(table[to_state])]):
+    living: dict[Hashable, int] = {}
+    if "from_state" in table.columns:
+        _, living = count_labels(table["from_state"], "from_state")
+    share_blank = 1 - sum(column.counts.values()) / max(len(table.index), 1)
+    labels = [*column.counts, *declared_labels(table[to_state])]
+    if blanks_are_censoring(share_blank, living, labels):
         return
     if living and (table["from_state"].astype(str) == table[to_state].astype(str)).any():
         return
@@ -180,9 +195,13 @@ def _check_endings(table: Table, to_state: str) -> None:
         replace(column, counts=endings, are_states=True).read()
 
 
-def _censor(events: pd.Series, kept: Mask, code: Hashable) -> pd.Series:
-    if isinstance(events.dtype, pd.CategoricalDtype) and code not in events.cat.categories:
-        events = events.cat.add_categories([code])
-    elif isinstance(code, str) != (pd.api.types.infer_dtype(events) == "string"):
-        events = events if isinstance(events.dtype, pd.CategoricalDtype) else events.astype(object)
-    return events.where(kept, code)
+def _censor(outcomes: pd.Series, kept: Mask, code: Hashable) -> pd.Series:
+    """The outcomes, with ``code`` in the rows that are not ``kept``. None makes those missing."""
+    if code is None:
+        return outcomes.where(kept)
+    if isinstance(outcomes.dtype, pd.CategoricalDtype):
+        if code not in outcomes.cat.categories:
+            outcomes = outcomes.cat.add_categories([code])
+    elif isinstance(code, str) != (pd.api.types.infer_dtype(outcomes) == "string"):
+        outcomes = outcomes.astype(object)
+    return outcomes.where(kept, code)

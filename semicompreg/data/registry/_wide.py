@@ -1,6 +1,6 @@
 """Building spells from one row for each subject."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from datetime import date, timedelta
 from typing import Literal
 
@@ -13,20 +13,20 @@ from semicompreg.data.frames._columns import read_times
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._status import means_death, read_events, warn_if_backwards
 from semicompreg.data.frames._table import Table
-from semicompreg.data.registry._clock import NumberClock, read_duration
+from semicompreg.data.registry._clock import DateClock, NumberClock, read_duration
 from semicompreg.data.registry._dates import (
     DAYS_IN_YEAR,
     OLDEST,
     Dates,
-    common_zone,
-    in_order,
     last_moment,
+    order_within_days,
     refuse_day_zero,
 )
 from semicompreg.data.registry._limits import check_states
 from semicompreg.data.registry._report import RegistryReport
 from semicompreg.data.registry._walk import (
     FollowedUntil,
+    FollowUp,
     People,
     allowed_moves,
     check_followed,
@@ -94,44 +94,63 @@ def spells_from_wide(
     """
     check_choice("unobserved", unobserved, ["raise", "censor", "no event"])
     check_states(len(times) + 1)
-    table, status = Table(data), status or {}
-    for state in status.keys() - times.keys():
-        raise ValueError(f"status names the state {state!r}, which times does not.")
+    table = Table(data)
+    status = status or {}
+    for state in status:
+        if state not in times:
+            raise ValueError(f"status names the state {state!r}, which times does not.")
     recorded = {state: read_times(table[name], name, []) for state, name in times.items()}
-    if end is None and list(times)[-1] not in status:
-        raise ValueError("Give end=, the column of the time at which follow-up ends.")
-    end = list(times.values())[-1] if end is None else end
-    last = read_times(table.option(end, "end"), "end", [])
-    first = np.zeros(len(last))
-    clock = NumberClock(table.option(end, "end"), unit=1.0)
-    if entry is not None:
-        first = read_times(table.option(entry, "entry"), "entry", [])
-        clock.check_unit(table.option(entry, "entry"), first, "entry")
-    for state, values in recorded.items():
-        clock.check_unit(table[times[state]], values, times[state])
-    first = clock.snap(first, last)
+    if end is None:
+        last_state = list(times)[-1]
+        if last_state not in status:
+            raise ValueError("Give end=, the column of the time at which follow-up ends.")
+        end = times[last_state]
+
+    end_column = table.option(end, "end")
+    end_times = read_times(end_column, "end", [])
+    clock = NumberClock(end_column, unit=1.0)
+    if entry is None:
+        entry_times = np.zeros(len(end_times))
+    else:
+        entry_column = table.option(entry, "entry")
+        entry_times = read_times(entry_column, "entry", [])
+        clock.check_unit(entry_column, entry_times, "entry")
+    for state, name in times.items():
+        clock.check_unit(table[name], recorded[state], name)
+    entry_times = clock.snap(entry_times, end_times)
+
     reached: dict[Label, Floats] = {}
     until: dict[Hashable, Floats] = {}
-    for state, values in recorded.items():
-        for other in (first, *reached.values(), last):
-            values = clock.snap(values, other)
+    for state, when in recorded.items():
+        for other in (entry_times, *reached.values(), end_times):
+            when = clock.snap(when, other)
         if state in status:
-            name = status[state]
-            seen = read_events(table[name], name)
-            cure = f"If so, give a column that holds {name} == 0. If not, rename it."
-            warn_if_backwards(table[name], name, cure)
-            unknown = np.isnan(seen) | ((seen == 1) & np.isnan(values))
-            refuse_rows(unknown, table.index, f"{name} or its time is missing", _FILL)
             if unobserved != "no event":
-                until[state] = values
-            values = np.where(seen == 1, values, np.nan)
-        refuse_rows(values > last, table.index, f"{times[state]} is later than the end", _CORRECT)
-        reached[state] = values
-    refuse_rows(first > last, table.index, "entry is later than the end", _CORRECT)
-    followed = FollowedUntil(until, refusal=_UNOBSERVED if unobserved == "raise" else None)
-    return _spells(
-        table, reached, initial, transitions, (first, last), followed, id, RegistryReport()
+                until[state] = when
+            when = _times_of_events(when, table, status[state])
+        problem = f"{times[state]} is later than the end"
+        refuse_rows(when > end_times, table.index, problem, _CORRECT)
+        reached[state] = when
+    refuse_rows(entry_times > end_times, table.index, "entry is later than the end", _CORRECT)
+    return _build_spells(
+        People.of(table, id),
+        reached,
+        initial=initial,
+        transitions=transitions,
+        follow_up=FollowUp(entry=entry_times, end=end_times),
+        followed_until=FollowedUntil(until, refusal=_UNOBSERVED if unobserved == "raise" else None),
+        report=RegistryReport(),
     )
+
+
+def _times_of_events(times: Floats, table: Table, status: str) -> Floats:
+    """The times at which the column ``status`` shows an event, and NaN for the censored."""
+    events = read_events(table[status], status)
+    cure = f"If so, give a column that holds {status} == 0. If not, rename it."
+    warn_if_backwards(table[status], status, cure)
+    unknown = np.isnan(events) | ((events == 1) & np.isnan(times))
+    refuse_rows(unknown, table.index, f"{status} or its time is missing", _FILL)
+    return np.where(events == 1, times, np.nan)
 
 
 def spells_from_dates(
@@ -176,13 +195,15 @@ def spells_from_dates(
         As in ``spells_from_wide``, which also describes the result.
     """
     check_states(len(dates) + 1)
+    check_followed(followed_until, dates)
     table = Table(data)
-    zone = common_zone(window, [table[name] for name in reversed(list(dates.values()))])
+    event_dates = {state: Dates.parse(table[name], name) for state, name in dates.items()}
+    clock = DateClock.for_window(window, reversed(event_dates.values()))
 
     def days(name: str | None, open_ended: bool = False) -> Floats:
         if name is None:
             return np.full(len(table.index), np.nan)
-        return Dates.parse(table[name], name, open_ended).days_in(zone)
+        return clock.days(Dates.parse(table[name], name, open_ended=open_ended), name)
 
     born = days(birth)
     refuse_rows(np.isnan(born), table.index, f"{birth} is missing", _FILL)
@@ -190,30 +211,38 @@ def spells_from_dates(
     def age(when: Floats) -> Floats:
         return (when - born) / DAYS_IN_YEAR
 
-    ends = Dates.parse(pd.Series(list(window), dtype=object), "window", are_bounds=True).days_in(
-        zone
-    )
-    if len(ends) != 2 or not ends[0] < ends[1]:
-        raise ValueError(f"window must be a first date and a later last one; got {window!r}.")
-    opens, left = np.fmax(ends[0], days(entry)), days(exit, open_ended=True)
-    closes, limit = np.fmin(ends[1], left), np.fmin(last_moment(ends[1]), last_moment(left))
-    check_followed(followed_until, dates)
+    first_day, last_day = _read_window(window, clock)
+    starts = np.fmax(first_day, days(entry))
+    exits = days(exit, open_ended=True)
+    ends = np.fmin(last_day, exits)
+    last_counted = np.fmin(last_moment(last_day), last_moment(exits))
     until = {state: days(name, open_ended=True) for state, name in (followed_until or {}).items()}
-    reached, report = {}, RegistryReport()
-    for state, when in in_order({s: days(n) for s, n in dates.items()}, [born, opens]).items():
+    events = {state: clock.days(event_dates[state], name) for state, name in dates.items()}
+
+    reached = {}
+    report = RegistryReport()
+    for state, when in order_within_days(events, starts=[born, starts]).items():
         refuse_day_zero(when, table.index, dates[state])
         refuse_rows(when < born, table.index, f"{dates[state]} is before {birth}", _CORRECT)
-        inside = np.where(when > limit, np.nan, when)
-        report.ignored((when > limit).sum(), f"{state} after the end of follow-up")
+        late = when > last_counted
+        report.ignored(late.sum(), f"{state} after the end of follow-up")
+        when = np.where(late, np.nan, when)
         if state in until:
-            inside = while_followed(inside, last_moment(until[state]), state, report)
+            when = while_followed(when, last_moment(until[state]), state, report)
+        reached[state] = age(when)
         # Follow-up ends as the last day begins, or at an event later in that day.
-        reached[state], closes = age(inside), np.fmax(closes, inside)
+        ends = np.fmax(ends, when)
     if isinstance(min_age, timedelta | np.timedelta64):
         min_age = read_duration(min_age, "min_age", counts_days=True) / DAYS_IN_YEAR
-    span = np.maximum(age(opens), max(min_age, 0.0)), age(closes)
-    followed = FollowedUntil({state: age(when) for state, when in until.items()})
-    spells = _spells(table, reached, initial, transitions, span, followed, id, report)
+    spells = _build_spells(
+        People.of(table, id),
+        reached,
+        initial=initial,
+        transitions=transitions,
+        follow_up=FollowUp(entry=np.maximum(age(starts), max(min_age, 0.0)), end=age(ends)),
+        followed_until=FollowedUntil({state: age(when) for state, when in until.items()}),
+        report=report,
+    )
     refuse_rows(
         (spells.stop > OLDEST).to_numpy(),
         pd.Index(spells.id),
@@ -223,19 +252,36 @@ def spells_from_dates(
     return spells
 
 
-def _spells(
-    table: Table,
+def _read_window(window: Sequence[object], clock: DateClock) -> Floats:
+    """The first and the last day of the study."""
+    bounds = Dates.parse(pd.Series(list(window), dtype=object), "window", are_bounds=True)
+    days = clock.days(bounds, "window")
+    if len(days) != 2 or not days[0] < days[1]:
+        raise ValueError(f"window must be a first date and a later last one; got {window!r}.")
+    return days
+
+
+def _build_spells(
+    people: People,
     reached: Mapping[Label, Floats],
+    *,
     initial: Hashable,
     transitions: Transitions | None,
-    span: tuple[Floats, Floats],
-    followed: FollowedUntil,
-    id: str | None,
+    follow_up: FollowUp,
+    followed_until: FollowedUntil,
     report: RegistryReport,
 ) -> pd.DataFrame:
-    people = People.of(table, id)
-    refuse_rows(np.isnan(span[0] + span[1]), table.index, "The entry or the end is missing", _FILL)
+    missing = np.isnan(follow_up.entry + follow_up.end)
+    refuse_rows(missing, people.table.index, "The entry or the end is missing", _FILL)
     states = [initial, *reached]
-    allowed = allowed_moves(states, transitions, list(filter(means_death, reached)))
-    walked = walk(list(reached.values()), allowed, span, states, people, report, followed)
-    return report.attached_to(people.beside(walked, states))
+    deaths = [state for state in reached if means_death(state)]
+    spells = walk(
+        list(reached.values()),
+        states=states,
+        allowed=allowed_moves(states, transitions, deaths),
+        follow_up=follow_up,
+        followed_until=followed_until,
+        people=people,
+        report=report,
+    )
+    return report.attached_to(people.frame_of_spells(spells, states))
