@@ -153,6 +153,23 @@ def test_hours_are_those_that_passed_whatever_the_zone():
         admissions(berlin[:1].tz_localize(None), berlin[1:].tz_localize(None), sepsis)
 
 
+def test_text_in_several_zones_is_ordered_by_its_instants():
+    def build(ill, dead, **columns):
+        people = pd.DataFrame({"born": "1940-01-01", "ill": [ill], "dead": dead, **columns})
+        dates = {"ill": "ill", "dead": "dead"}
+        options = {name: name for name in columns}
+        return sc.spells_from_dates(people, "born", dates, ("2004-01-01", "2013-12-31"), **options)
+
+    spells = build("2010-05-06T01:00+02:00", "2010-05-05T21:00-04:00")
+    assert spells.to_state.tolist() == ["ill", "dead"]
+    np.testing.assert_allclose((spells.stop - spells.start)[1] * 365.25 * 24, 2, rtol=1e-6)
+    before_exit = build(None, "2010-05-06T01:00+02:00", exit="2010-05-05T21:00-04:00")
+    assert before_exit.to_state.tolist() == ["dead"]
+    # Summer time and winter time are one place's calendar, whichever comes first.
+    one_place = build("2013-12-31T23:30-05:00", None, entry="2010-07-01T09:00-04:00")
+    assert one_place.to_state[0] == "ill"
+
+
 @pytest.mark.parametrize("build", [to_spells, to_surv3, from_dates])
 @pytest.mark.parametrize(
     ("day", "message"),

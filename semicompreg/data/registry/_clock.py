@@ -1,7 +1,7 @@
 """The one clock on which all the times of a registry's tables are read."""
 
-from collections.abc import Iterable, Mapping
-from datetime import timedelta, timezone, tzinfo
+from collections.abc import Collection, Iterable, Sequence
+from datetime import UTC, timedelta, timezone, tzinfo
 from numbers import Real
 from typing import Self
 
@@ -66,35 +66,41 @@ class DateClock:
         self._local_column = local_column
 
     @classmethod
-    def for_tables(cls, people: Mapping[str, Dates], birth: str) -> Self:
+    def for_tables(cls, columns: Collection[Dates], birth: Dates) -> Self:
         """The clock for the columns of dates of a table of people, among which is ``birth``."""
-        zone = _first_zone(people.values())
-        if (instant := people[birth].first_instant) is not None:
+        zone = _first_zone(columns)
+        if (instant := birth.first_instant) is not None:
             # Time counts from an instant, so a change to summer time must not add an hour.
             zone = timezone(instant.utcoffset())
-        local_column = next((name for name, dates in people.items() if dates.has_local_times), None)
+        local_column = next((dates.name for dates in columns if dates.has_local_times), None)
         return cls(zone, assumes_zone=False, local_column=local_column)
 
     @classmethod
-    def for_window(cls, window: Iterable[object], columns: Iterable[Dates]) -> Self:
-        """The clock in the zone of a study's window, or else of the first column that has one."""
+    def for_window(cls, window: Iterable[object], columns: Sequence[Dates]) -> Self:
+        """The clock in the zone of a study's window, or else of the first column that has one.
+
+        Text gives only offsets from UTC. If those could all be of one place, in summer and in
+        winter, its times are that place's calendar and are read as written.
+        """
         for end in window:
             moment = pd.to_datetime(end, errors="coerce") if has_offset(end) else end
             if (zone := getattr(moment, "tzinfo", None)) is not None:
                 return cls(zone, assumes_zone=True)
-        columns = [dates for dates in columns if dates.instants.dtype.kind == "M"]
-        return cls(_first_zone(columns), assumes_zone=True)
+        zone = _first_zone(dates for dates in columns if not dates.were_text)
+        if zone is None and _span_several_zones(columns):
+            zone = _first_zone(columns)
+        return cls(zone, assumes_zone=True)
 
     def read(self, column: pd.Series, name: str) -> Floats:
-        return self.days(parse_dates(column, name), name)
+        return self.days(parse_dates(column, name))
 
     def snap(self, times: Floats, to: Floats) -> Floats:
         """The times unchanged, since dates are exact."""
         return times
 
-    def days(self, dates: Dates, name: str) -> Floats:
-        """The dates of the column ``name`` as days since 1970 on this clock."""
-        local_column = name if dates.has_local_times else self._local_column
+    def days(self, dates: Dates) -> Floats:
+        """The dates as days since 1970 on this clock."""
+        local_column = dates.name if dates.has_local_times else self._local_column
         any_zone = (dates.zone or self._zone) is not None
         if local_column is not None and any_zone and not self._assumes_zone:
             raise DataError(
@@ -106,6 +112,15 @@ class DateClock:
 
 def _first_zone(columns: Iterable[Dates]) -> tzinfo | None:
     return next((dates.zone for dates in columns if dates.zone is not None), None)
+
+
+def _span_several_zones(columns: Iterable[Dates]) -> bool:
+    """Whether the offsets from UTC differ by more than the hour of summer time."""
+    minutes: set[float] = set()
+    for dates in columns:
+        offsets = (dates.written - dates.days_in(UTC))[dates.zoned]
+        minutes.update(np.unique(np.round(offsets * 24 * 60)))
+    return bool(minutes) and max(minutes) - min(minutes) > 60
 
 
 def parse_dates(column: pd.Series, name: str) -> Dates:

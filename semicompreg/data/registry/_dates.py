@@ -35,6 +35,7 @@ _HEAP = 5
 class Dates:
     """A column of dates, of which some may have a time of day and a zone."""
 
+    name: str
     #: The days as they were written, whatever their zone.
     written: Floats
     #: Which values have a time zone.
@@ -70,7 +71,7 @@ class Dates:
             _refuse_placeholders(written, column.index, name, open_ended)
         # A column of midnights holds dates, whatever zone it was stored in.
         zoned &= _has_times(written[zoned])
-        return cls(written=written, zoned=zoned, instants=column[zoned])
+        return cls(name=name, written=written, zoned=zoned, instants=column[zoned])
 
     @property
     def first_instant(self) -> pd.Timestamp | None:
@@ -79,6 +80,11 @@ class Dates:
     @property
     def zone(self) -> tzinfo | None:
         return None if self.first_instant is None else self.first_instant.tzinfo
+
+    @property
+    def were_text(self) -> bool:
+        """Whether they were read as text, which can give an offset from UTC but names no zone."""
+        return bool(self.instants.dtype.kind != "M")
 
     @property
     def has_times(self) -> bool:

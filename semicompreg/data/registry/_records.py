@@ -97,13 +97,11 @@ class Registry:
         self, columns: Mapping[str, pd.Series], names: Mapping[str, str]
     ) -> dict[str, Floats]:
         """Choose the clock from the people's columns of dates, and return each option's days."""
-        dates = {
-            names[option]: parse_dates(column, names[option]) for option, column in columns.items()
-        }
-        clock = DateClock.for_tables(dates, birth=names["birth"])
+        dates = {option: parse_dates(column, names[option]) for option, column in columns.items()}
+        clock = DateClock.for_tables(dates.values(), birth=dates["birth"])
         self.clock = clock
-        self._entry_is_a_day = not dates[names["entry"]].has_times
-        return {option: clock.days(dates[name], name) for option, name in names.items()}
+        self._entry_is_a_day = not dates["entry"].has_times
+        return {option: clock.days(column) for option, column in dates.items()}
 
     def _start_number_clock(
         self, columns: Mapping[str, pd.Series], names: Mapping[str, str]

@@ -198,26 +198,31 @@ def spells_from_dates(
     check_followed(followed_until, dates)
     table = Table(data)
     event_dates = {state: Dates.parse(table[name], name) for state, name in dates.items()}
-    clock = DateClock.for_window(window, reversed(event_dates.values()))
+    entry_dates = None if entry is None else Dates.parse(table[entry], entry)
+    exit_dates = None if exit is None else Dates.parse(table[exit], exit, open_ended=True)
+    until_dates = {
+        state: Dates.parse(table[name], name, open_ended=True)
+        for state, name in (followed_until or {}).items()
+    }
+    columns = [*reversed(event_dates.values()), exit_dates, entry_dates, *until_dates.values()]
+    clock = DateClock.for_window(window, [column for column in columns if column is not None])
 
-    def days(name: str | None, open_ended: bool = False) -> Floats:
-        if name is None:
-            return np.full(len(table.index), np.nan)
-        return clock.days(Dates.parse(table[name], name, open_ended=open_ended), name)
+    def days(column: Dates | None) -> Floats:
+        return np.full(len(table.index), np.nan) if column is None else clock.days(column)
 
-    born = days(birth)
+    born = days(Dates.parse(table[birth], birth))
     refuse_rows(np.isnan(born), table.index, f"{birth} is missing", _FILL)
 
     def age(when: Floats) -> Floats:
         return (when - born) / DAYS_IN_YEAR
 
     first_day, last_day = _read_window(window, clock)
-    starts = np.fmax(first_day, days(entry))
-    exits = days(exit, open_ended=True)
+    starts = np.fmax(first_day, days(entry_dates))
+    exits = days(exit_dates)
     ends = np.fmin(last_day, exits)
     last_counted = np.fmin(last_moment(last_day), last_moment(exits))
-    until = {state: days(name, open_ended=True) for state, name in (followed_until or {}).items()}
-    events = {state: clock.days(event_dates[state], name) for state, name in dates.items()}
+    until = {state: days(column) for state, column in until_dates.items()}
+    events = {state: days(column) for state, column in event_dates.items()}
 
     reached = {}
     report = RegistryReport()
@@ -255,7 +260,7 @@ def spells_from_dates(
 def _read_window(window: Sequence[object], clock: DateClock) -> Floats:
     """The first and the last day of the study."""
     bounds = Dates.parse(pd.Series(list(window), dtype=object), "window", are_bounds=True)
-    days = clock.days(bounds, "window")
+    days = clock.days(bounds)
     if len(days) != 2 or not days[0] < days[1]:
         raise ValueError(f"window must be a first date and a later last one; got {window!r}.")
     return days
