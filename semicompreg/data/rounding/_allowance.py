@@ -10,10 +10,10 @@ from semicompreg._util._exceptions import DataError, DataWarning, check_choice, 
 from semicompreg._util._types import Floats, Ints, Mask, Rounding, Saved
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._recording import Unit
-from semicompreg.data.rounding._cells import cells_of, units_followed
 from semicompreg.data.rounding._courses import RecordedStays
-from semicompreg.data.rounding._direction import BEFORE, LifeTable, odds_of_down
+from semicompreg.data.rounding._direction import BEFORE, LifeTable, log_odds_of_down
 from semicompreg.data.rounding._grid import TimeGrid, find_grid, is_coarse, may_be_coarse
+from semicompreg.data.rounding._intervals import units_followed, with_intervals
 from semicompreg.data.rounding._order import rank_subjects
 from semicompreg.data.rounding._placement import place
 from semicompreg.data.samples._selection import read_weights
@@ -45,6 +45,8 @@ _FREQUENCIES = Obstacle(
 
 
 class Placed(NamedTuple):
+    """The times after they have been spread within their units."""
+
     #: For each stay: when the subject's follow-up began, and the end of the stay.
     entry: Floats
     time: Floats
@@ -68,11 +70,15 @@ class Rounder:
     def __init__(self, rounding: Rounding, options: Saved) -> None:
         check_rounding(rounding, options["tie_shift"])
         self.rounding = rounding
-        self._tie_shift, self._freq_weights = options["tie_shift"], options["freq_weights"]
+        self._tie_shift = options["tie_shift"]
+        self._freq_weights = options["freq_weights"]
 
-    def _counts(self, table: Table) -> Floats | None:
+    def _frequencies(self, table: Table) -> Floats | None:
+        """The frequency of each row, or None if no row stands for several subjects."""
         counts = read_weights(self._freq_weights, "freq_weights", table, [])
-        return None if counts is None or not (counts > 1).any() else np.nan_to_num(counts)
+        if counts is None or not (counts > 1).any():
+            return None
+        return np.nan_to_num(counts)
 
     def choose_grid(
         self, table: Table, *, rows: Ints, times: Floats, entry: Floats, stays: Floats, noise: float
@@ -81,10 +87,12 @@ class Rounder:
 
         ``entry`` is that of each row's subject. ``stays`` are the times from one event to the next.
         """
-        entry, counts = entry[rows], self._counts(table)
+        entry = entry[rows]
+        counts = self._frequencies(table)
         if counts is not None:
             copies = np.ceil(counts[rows] / max(counts[rows].sum() / _MOST_COPIES, 1)).astype(int)
-            times, entry = np.repeat(times, copies), np.repeat(entry, copies)
+            times = np.repeat(times, copies)
+            entry = np.repeat(entry, copies)
         if self.rounding == "auto":
             grid = find_grid(times, entry, noise) if may_be_coarse(times, entry) else None
             return grid if grid and is_coarse(grid, times, entry, stays) else None
@@ -99,11 +107,12 @@ class Rounder:
         return grid
 
     def obstacle(self, table: Table) -> Obstacle | None:
+        """What keeps the times from being placed within their units, if anything does."""
         if self._tie_shift is not None:
             return Obstacle("tie_shift=", "Leave that out")
         if table.partial:
             return _DASK
-        return None if self._counts(table) is None else _FREQUENCIES
+        return None if self._frequencies(table) is None else _FREQUENCIES
 
     def give_up(self, obstacle: Obstacle) -> list[str]:
         """Refuse a direction that was asked for. Otherwise warn, and return the note."""
@@ -120,26 +129,28 @@ class Rounder:
         warn(note, DataWarning)
         return [note]
 
-    def allow_for(self, grid: TimeGrid, courses: RecordedStays, table: Table, rows: Ints) -> Placed:
-        """``rows`` has each subject's first row of the table, which also learns the unit."""
-        zero = grid.zero(courses.entry)
-        time, whole = grid.in_units(courses.time, courses.entry)
-        entry, whole_entry = grid.in_units(courses.entry, courses.entry)
+    def allow_for(self, grid: TimeGrid, stays: RecordedStays, table: Table, rows: Ints) -> Placed:
+        """Spread the recorded times within their units, and tell the table the unit.
+
+        ``rows`` has each subject's first row of the table.
+        """
+        zero = grid.zero(stays.entry)
+        time, whole_time = grid.in_units(stays.time, stays.entry)
+        entry, whole_entry = grid.in_units(stays.entry, stays.entry)
         counted = replace(
-            courses,
+            stays,
             entry=entry,
-            since=(courses.since - zero) / grid.unit,
+            since=(stays.since - zero) / grid.unit,
             time=time,
-            fixed=courses.fixed | ~whole,
-            earliest=(courses.earliest - zero) / grid.unit,
-            latest=(courses.latest - zero) / grid.unit,
+            fixed=stays.fixed | ~whole_time,
+            earliest=(stays.earliest - zero) / grid.unit,
+            latest=(stays.latest - zero) / grid.unit,
         )
-        late = courses.entry > 0
-        # Entry can have been rounded as the events were only if their grid is its own.
-        on_grid = late & whole_entry & (not grid.from_entry)
-        if on_grid.sum() < 0.9 * late.sum() or np.gcd.reduce(entry[on_grid].astype(int)) != 1:
-            on_grid = np.zeros_like(late)
-        direction, reason, settled = _direction(self.rounding, counted, late, bool(on_grid.any()))
+        late = stays.entry > 0
+        on_grid = _entries_on_grid(grid, entry, late=late, whole=whole_entry)
+        direction, reason, settled = _choose_direction(
+            self.rounding, counted, late, entry_on_grid=bool(on_grid.any())
+        )
         if late.all() and units_followed(counted)[counted.first].mean() > _LONG_FOLLOW_UP:
             settled = True
         entered = entry
@@ -151,8 +162,13 @@ class Rounder:
                 f"rounding='up' leaves no event at time 0 or at an exact entry, but there are "
                 f"{at_entry.sum():,}. Use 'down' or 'nearest'."
             )
-        rank = rank_subjects(counted, table, rows)
-        cells = cells_of(counted, BEFORE[direction], entered, -zero / grid.unit, rank)
+        cells = with_intervals(
+            counted,
+            before=BEFORE[direction],
+            entry=entered,
+            origin=-zero / grid.unit,
+            rank=rank_subjects(counted, table, rows),
+        )
         placed = place(cells)
 
         notes = [
@@ -165,66 +181,81 @@ class Rounder:
         doubts = _doubts(counted, settled)
         if doubts:
             warn(" ".join(doubts), DataWarning)
-        left = Unit(grid.unit, 1e-9 * grid.unit, "half the unit in which times were recorded")
-        table.find_unit, table.rounded = partial(_known_unit, left), True
+        unit = Unit(grid.unit, 1e-9 * grid.unit, "half the unit in which times were recorded")
+        table.find_unit = partial(_known_unit, unit)
+        table.rounded = True
         return Placed(
-            entry=np.where(entered == entry, courses.entry, zero + entered * grid.unit),
-            time=np.where(placed == time, courses.time, zero + placed * grid.unit),
+            entry=np.where(entered == entry, stays.entry, zero + entered * grid.unit),
+            time=np.where(placed == time, stays.time, zero + placed * grid.unit),
             rest_of_unit=(1 - BEFORE[direction]) * grid.unit,
             notes=notes + doubts,
         )
 
 
 def _known_unit(unit: Unit, recorded: object, tied: bool) -> Unit:
-    """For separating any times that stay tied, such as those of visits."""
+    """The unit whatever the times, by which any that stay tied, as at visits, are separated."""
     return unit
 
 
-def _first_stays(courses: RecordedStays, among: Mask) -> LifeTable:
-    rows = courses.first & among
-    return LifeTable.of(units_followed(courses)[rows], courses.moves[rows])
+def _entries_on_grid(grid: TimeGrid, entry: Floats, *, late: Mask, whole: Mask) -> Mask:
+    """The late entries that are in whole units, or none unless that unit is clearly theirs too.
+
+    Only then can entry have been rounded as the events were.
+    """
+    on_grid = late & whole
+    if grid.from_entry or on_grid.sum() < 0.9 * late.sum():
+        return np.zeros_like(late)
+    if np.gcd.reduce(entry[on_grid].astype(int)) != 1:
+        return np.zeros_like(late)
+    return on_grid
 
 
-def _direction(
-    rounding: Rounding, courses: RecordedStays, late: Mask, entry_on_grid: bool
+def _table_of_first_stays(stays: RecordedStays, among: Mask) -> LifeTable:
+    rows = stays.first & among
+    return LifeTable.of(units_followed(stays)[rows], stays.moves[rows])
+
+
+def _choose_direction(
+    rounding: Rounding, stays: RecordedStays, late: Mask, entry_on_grid: bool
 ) -> tuple[str, str, bool]:
     """The direction, the reason for it, and whether that is beyond reasonable doubt."""
     if rounding != "auto":
         return rounding, "as given", True
-    events = courses.first & courses.moves
-    at_entry = events & (courses.time <= courses.entry)
+    events = stays.first & stays.moves
+    at_entry = events & (stays.time <= stays.entry)
     from_origin = bool((events & ~late).sum() >= _ENOUGH or not (events & late).any())
-    if not (at_entry & ~late).any() and (not at_entry.any() or (from_origin and entry_on_grid)):
+    any_at_time_zero = bool((at_entry & ~late).any())
+    if not any_at_time_zero and (not at_entry.any() or (from_origin and entry_on_grid)):
         return "up", f"no event is at {'time 0' if from_origin else 'entry'}", True
-    from_origin = from_origin and bool((at_entry & ~late).any())
+    from_origin = from_origin and any_at_time_zero
     among = ~late if from_origin else np.ones_like(late)
     where = "time 0" if from_origin else "entry"
-    odds = odds_of_down(_first_stays(courses, among), from_origin)
-    if odds > 0:
-        return "down", f"the events at {where} fit a whole unit", odds > _DECISIVE
+    log_odds = log_odds_of_down(_table_of_first_stays(stays, among), from_origin)
+    if log_odds > 0:
+        return "down", f"the events at {where} fit a whole unit", log_odds > _DECISIVE
     reason = f"the events at {where} fit half a unit"
     if entry_on_grid and late.all():
-        return "down", f"as ages are; {reason}", odds < -_DECISIVE
-    return "nearest", reason, odds < -_DECISIVE
+        return "down", f"as ages are; {reason}", log_odds < -_DECISIVE
+    return "nearest", reason, log_odds < -_DECISIVE
 
 
-def _entry_was_rounded(direction: str, courses: RecordedStays, late: Mask) -> bool:
-    """If so, subjects were at risk for half of the unit of their entry, on average."""
-    table = _first_stays(courses, late)
+def _entry_was_rounded(direction: str, stays: RecordedStays, late: Mask) -> bool:
+    """Whether late entrants were at risk for only half the unit of their entry, on average."""
+    table = _table_of_first_stays(stays, late)
     if direction == "nearest" or not table.events[0]:
         return False
-    return direction == "up" or odds_of_down(table, from_origin=False) <= 0
+    return direction == "up" or log_odds_of_down(table, from_origin=False) <= 0
 
 
-def _doubts(courses: RecordedStays, settled: bool) -> list[str]:
+def _doubts(stays: RecordedStays, settled: bool) -> list[str]:
     doubts = []
     if not settled:
         doubts.append(
             "The data do not settle whether the times were rounded down or to the nearest unit. "
             "Say which with rounding='down' or rounding='nearest'."
         )
-    later = courses.moves & ~courses.first
-    within = later & (courses.time == np.roll(courses.time, 1))
+    later = stays.moves & ~stays.first
+    within = later & (stays.time == np.roll(stays.time, 1))
     if within.sum() > max(_MOSTLY_UNSEEN * later.sum(), _ENOUGH):
         doubts.append(
             f"{within.sum() / later.sum():.0%} of the later events are in the same unit as the one "

@@ -23,7 +23,7 @@ class RecordedStays(RowArrays):
     target: Ints
     #: Whether that time stays as it is, as that of a visit does.
     fixed: Mask
-    #: What else is known of it, from the visits or the cuts between rows on either side.
+    #: Limits on that time, from the visits or the cuts between rows on either side.
     earliest: Floats
     latest: Floats
 

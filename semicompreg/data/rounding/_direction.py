@@ -35,44 +35,56 @@ class LifeTable(NamedTuple):
     @property
     def planned_ends(self) -> Mask:
         """Where so many more are censored than on either side that it was by design."""
-        beside = np.maximum(np.append(np.inf, self.censored[:-1]), np.append(self.censored[1:], 0))
-        return self.censored > 1.5 * beside + 3 * np.sqrt(beside + 1)
+        previous = np.append(np.inf, self.censored[:-1])
+        following = np.append(self.censored[1:], 0)
+        neighbours = np.maximum(previous, following)
+        return self.censored > 1.5 * neighbours + 3 * np.sqrt(neighbours + 1)
 
     @property
-    def last_two(self) -> tuple[float, float, float]:
-        """The events of the last unit and of the one before, and the ratio of those at risk."""
-        return self.events[-1], self.events[-2], self.at_risk[-1] / self.at_risk[-2]
+    def last_ratio_at_risk(self) -> float:
+        """The number at risk in the last unit, over that in the one before."""
+        return self.at_risk[-1] / self.at_risk[-2]
 
 
-def odds_of_down(table: LifeTable, from_origin: bool) -> float:
+def log_odds_of_down(table: LifeTable, from_origin: bool) -> float:
     """The log odds that times were rounded down, and not to the nearest unit."""
     if len(table.events) < 3:
         return 0.0
     # A hazard may be steep at the origin, but has no reason to be so at a late entry.
-    spread = 0.5 if from_origin else 0.1
-    odds = _best_fit(table, BEFORE["down"], spread) - _best_fit(table, BEFORE["nearest"], spread)
+    shape_sd = 0.5 if from_origin else 0.1
+    if_down = _best_log_posterior(table, BEFORE["down"], shape_sd)
+    if_nearest = _best_log_posterior(table, BEFORE["nearest"], shape_sd)
+    log_odds = if_down - if_nearest
     if table.planned_ends[-1]:
-        last, previous, ratio = table.last_two
+        # An end at a whole number leaves the last unit no events if times were rounded down, and
+        # half a unit of them otherwise. Any other end may leave it any number.
+        previous, last = table.events[-2:]
+        ratio = table.last_ratio_at_risk
         anywhere = (1 - _WHOLE_END) * min(2 / (last + previous + 1), 1)
-        half = binom.pmf(last, last + previous, ratio / (2 + ratio))
-        odds += np.log((_WHOLE_END * (last == 0) + anywhere) / (_WHOLE_END * half + anywhere))
-    return float(odds)
+        chance_if_down = _WHOLE_END + anywhere if last == 0 else anywhere
+        half_a_unit = binom.pmf(last, last + previous, ratio / (2 + ratio))
+        log_odds += np.log(chance_if_down / (_WHOLE_END * half_a_unit + anywhere))
+    return float(log_odds)
 
 
-def _best_fit(table: LifeTable, before: float, spread: float) -> float:
-    """The highest log posterior of a Weibull hazard that may bend, in all units but the last."""
+def _best_log_posterior(table: LifeTable, before: float, shape_sd: float) -> float:
+    """The highest log posterior of a Weibull hazard that may bend, in all units but the last.
+
+    ``shape_sd`` is the standard deviation of the prior for the logarithm of its shape.
+    """
     events = table.events[:-1]
-    spared = (table.at_risk - table.censored * ~table.planned_ends / 2)[:-1] - events
+    survivors = (table.at_risk - table.censored * ~table.planned_ends / 2)[:-1] - events
     edges = np.maximum(np.arange(len(events) + 1) - before, 0)
     middle = (edges[1:] + edges[:-1]) / 2
     bends = np.column_stack([np.log1p(middle / 4), middle / edges[-1]])
-    crude = np.log(events.sum() / (spared + events).sum())
+    log_crude_rate = np.log(events.sum() / (survivors + events).sum())
 
     def loss(point: Floats) -> float:
         point = np.clip(point, -5, 5)
         widths = np.diff(edges ** np.exp(min(point[1], 2)))
-        hazard = widths * np.exp(crude + point[0] + bends @ point[2:])
-        fit = events @ np.log(-np.expm1(-hazard)) - spared @ hazard
-        return float(((point[1] / spread) ** 2 + point[2:] @ point[2:]) / 2 - fit) / events.sum()
+        hazard = widths * np.exp(log_crude_rate + point[0] + bends @ point[2:])
+        loglike = events @ np.log(-np.expm1(-hazard)) - survivors @ hazard
+        penalty = ((point[1] / shape_sd) ** 2 + point[2:] @ point[2:]) / 2
+        return float(penalty - loglike) / events.sum()
 
     return -float(minimize(loss, np.zeros(4), method="BFGS", tol=1e-7).fun) * events.sum()

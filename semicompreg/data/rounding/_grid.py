@@ -11,9 +11,10 @@ from semicompreg.data.responses._recording import recording_unit
 _FEWEST_EVENTS = 30
 #: A unit is coarse if two events fall in the same one with this chance.
 _COARSE = 0.01
-#: Or with this chance, if ``_SHORT_STAYS`` of the later events share a unit with the one before.
-_FAIRLY_COARSE, _SHORT_STAYS = 0.004, 0.03
-#: Or if that chance times the root of the events is above this, as the errors are then small.
+#: A lower chance is enough if a share ``_SHORT_STAYS`` of the stays end in the unit they began in.
+_FAIRLY_COARSE = 0.004
+_SHORT_STAYS = 0.03
+#: Many events have small errors, so a chance of this over the root of their number is enough too.
 _BESIDE_ERRORS = 0.5
 #: Fifty years in months. Follow-up of more units than this is in days or the like.
 _MOST_COARSE_UNITS = 600
@@ -23,6 +24,8 @@ _WIDEST_MISS = 0.12
 
 
 class TimeGrid(NamedTuple):
+    """The whole multiples of a unit, at which times were recorded."""
+
     unit: float
     #: Whether whole units count from each subject's entry, and not from time 0.
     from_entry: bool
@@ -30,7 +33,8 @@ class TimeGrid(NamedTuple):
     slack: float
 
     def zero(self, entry: Floats) -> Floats:
-        return entry * self.from_entry
+        """The time from which each subject's units count."""
+        return entry if self.from_entry else np.zeros(len(entry))
 
     def in_units(self, times: Floats, entry: Floats) -> tuple[Floats, Mask]:
         """The times in units from their zero, and which of them are whole."""
@@ -45,41 +49,56 @@ def _chance_of_tie(values: Floats) -> float:
 
 
 def may_be_coarse(times: Floats, entry: Floats) -> bool:
-    """A glance at some times of events, which spares continuous times and most days the search."""
+    """Whether a sample of the times has enough ties to be worth the search for their unit.
+
+    Continuous times, and most times in days, have not.
+    """
     if len(times) < _FEWEST_EVENTS:
         return False
-    some = slice(None, None, len(times) // 2000 + 1)
-    times, entry = times[some], entry[some]
-    fine = 1e-4 * (times - entry).max()
-    if not fine > 0:
+    stride = len(times) // 2000 + 1
+    times = times[::stride]
+    entry = entry[::stride]
+    resolution = 1e-4 * (times - entry).max()
+    if not resolution > 0:
         return False
-    ties = max(_chance_of_tie(np.round(values / fine)) for values in (times, times - entry))
+    ties = max(_chance_of_tie(np.round(values / resolution)) for values in (times, times - entry))
     return ties > _FAIRLY_COARSE / 2
 
 
 def find_grid(times: Floats, entry: Floats, noise: float) -> TimeGrid | None:
     """The longest unit of which nine in ten of these times of events are multiples."""
-    found = []
-    for from_entry in (False, True) if entry.any() else (False,):
-        values = times - entry * from_entry
-        if not (values > 4 * noise * times.max(initial=0)).any():
-            continue
-        unit = recording_unit(np.append(values, times.max() * from_entry), [values], noise).length
-        misses = np.abs(values / unit - np.round(values / unit))
-        usual = float(np.quantile(misses, 0.9))
-        if usual < _WIDEST_MISS and values.max() < _MOST_UNITS * unit:
-            found.append(TimeGrid(unit, from_entry, min(2 * usual + 1e-3, 2 * _WIDEST_MISS)))
-    if len(found) == 2 and found[1].unit < 1.01 * found[0].unit:
-        return found[0]
-    return found[-1] if found else None
+    from_zero = _grid_of(times, entry, noise, from_entry=False)
+    from_entry = _grid_of(times, entry, noise, from_entry=True) if entry.any() else None
+    if from_zero and from_entry and from_entry.unit < 1.01 * from_zero.unit:
+        return from_zero
+    return from_entry or from_zero
+
+
+def _grid_of(times: Floats, entry: Floats, noise: float, *, from_entry: bool) -> TimeGrid | None:
+    """The grid of the times since entry, or since time 0, if they have one."""
+    values = times - entry if from_entry else times
+    if not (values > 4 * noise * times.max(initial=0)).any():
+        return None
+    # A difference carries the rounding error of the times that it was taken from.
+    largest = times.max() if from_entry else 0.0
+    unit = recording_unit(np.append(values, largest), [values], noise).length
+    misses = np.abs(values / unit - np.round(values / unit))
+    usual_miss = float(np.quantile(misses, 0.9))
+    if not (usual_miss < _WIDEST_MISS and values.max() < _MOST_UNITS * unit):
+        return None
+    return TimeGrid(unit, from_entry, slack=min(2 * usual_miss + 1e-3, 2 * _WIDEST_MISS))
 
 
 def is_coarse(grid: TimeGrid, times: Floats, entry: Floats, stays: Floats) -> bool:
-    """``stays`` are the lengths of those that began and ended with an event."""
+    """Whether the unit is long enough to matter.
+
+    ``stays`` are the lengths of those that began and ended with an event.
+    """
     if np.quantile(times - entry, 0.99) > _MOST_COARSE_UNITS * grid.unit:
         return False
     ties = _chance_of_tie(np.round((times - entry) / grid.unit))
     if not grid.from_entry:
         ties = max(ties, _chance_of_tie(np.round(times / grid.unit)))
-    short = np.count_nonzero(stays < grid.unit / 2) > _SHORT_STAYS * len(stays)
-    return ties > min(_FAIRLY_COARSE if short else _COARSE, _BESIDE_ERRORS / np.sqrt(len(times)))
+    many_short = np.count_nonzero(stays < grid.unit / 2) > _SHORT_STAYS * len(stays)
+    threshold = _FAIRLY_COARSE if many_short else _COARSE
+    return ties > min(threshold, _BESIDE_ERRORS / np.sqrt(len(times)))

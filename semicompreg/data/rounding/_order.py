@@ -14,20 +14,21 @@ from semicompreg.data.rounding._courses import RecordedStays
 _STAYS = 4
 
 
-def rank_subjects(courses: RecordedStays, table: Table, rows: Ints) -> Ints:
+def rank_subjects(stays: RecordedStays, table: Table, rows: Ints) -> Ints:
     """For each stay, its subject's place by record, and then by each column of the data in turn.
 
     ``rows`` has each subject's first row of the table. A column that is added at the end can only
     reorder subjects who are equal in all the others, and so changes no fit that does not use it.
     """
     rank = np.zeros(len(rows), dtype=np.int64)
-    owner = np.cumsum(courses.first) - 1
-    for keys in (_records(courses, owner), _columns(table, rows)):
+    subject = np.cumsum(stays.first) - 1
+    for keys in (_keys_of_records(stays, subject), _keys_of_columns(table, rows)):
         rank = _refined(rank, keys)
-    return np.argsort(np.argsort(rank, kind="stable"))[owner]
+    return np.argsort(np.argsort(rank, kind="stable"))[subject]
 
 
 def _refined(rank: Ints, keys: Iterable[Ints]) -> Ints:
+    """The ranks, with their ties broken by each key in turn until none is left."""
     for key in keys:
         rank = np.unique(rank * (key.max() + 2) + key + 1, return_inverse=True)[1]
         if rank.max() == len(rank) - 1:
@@ -35,16 +36,16 @@ def _refined(rank: Ints, keys: Iterable[Ints]) -> Ints:
     return rank
 
 
-def _records(courses: RecordedStays, owner: Ints) -> Iterator[Ints]:
-    for position in range(min(courses.position.max() + 1, _STAYS)):
-        stays = courses.position == position
-        for values in (courses.target, np.round(courses.time - courses.entry)):
-            key = np.full(owner[-1] + 1, -1)
-            key[owner[stays]] = np.unique(values[stays], return_inverse=True)[1]
+def _keys_of_records(stays: RecordedStays, subject: Ints) -> Iterator[Ints]:
+    for position in range(min(stays.position.max() + 1, _STAYS)):
+        rows = stays.position == position
+        for values in (stays.target, np.round(stays.time - stays.entry)):
+            key = np.full(subject[-1] + 1, -1)
+            key[subject[rows]] = np.unique(values[rows], return_inverse=True)[1]
             yield key
 
 
-def _columns(table: Table, rows: Ints) -> Iterator[Ints]:
+def _keys_of_columns(table: Table, rows: Ints) -> Iterator[Ints]:
     for name in table.columns.given:
         try:
             yield pd.factorize(table[name].iloc[rows], sort=True)[0]

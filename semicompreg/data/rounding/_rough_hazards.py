@@ -8,19 +8,20 @@ from semicompreg._util._types import Floats, Ints
 
 #: The precision of the prior for the intercept, the power of time, and each of the bends.
 _PRECISION = np.array([1e-4, 2.0, 4.0, 4.0, 0.25])
-#: The same for the logarithm of theta, and the limits of that.
-_OF_THETA, _LOG_THETA = 0.25, (-6.0, 2.5)
+#: The precision of the prior for the logarithm of theta.
+_LOG_THETA_PRECISION = 0.25
+_LOG_THETA_LIMITS = (-6.0, 2.5)
 
 
 class ClockedStays(NamedTuple):
-    """On the clock of the hazards."""
+    """Stays in a state, with their times on the clock of the hazards."""
 
     subject: Ints
     start: Floats
     stop: Floats
     source: Ints
     #: The number of the transition that ends each, or -1.
-    kind: Ints
+    transition: Ints
     #: The subject's earlier moves.
     position: Ints
 
@@ -32,44 +33,50 @@ class RoughHazards:
     """
 
     def __init__(self, sources: Ints, longest: float, resets: bool) -> None:
-        """``sources`` has the state that each transition leaves. Time ``resets`` in each state."""
-        self.sources, self.resets = sources, resets
+        """``sources`` has the state that each transition leaves.
+
+        If the clock ``resets``, time counts from the entry into each state.
+        """
+        self.sources = sources
+        self.resets = resets
         near_zero = np.geomspace(1e-6, longest, 90)[:-1]
         self.edges = np.union1d(near_zero, np.linspace(0, longest, 40))
         self._widths = np.diff(self.edges)
         middle = self.edges[:-1] + self._widths / 2
         bends = [np.log1p(middle / 4), np.log1p(middle / 16), middle / longest]
         self._basis = np.column_stack([np.ones(len(middle)), np.log(middle), *bends])
-        self._precision = np.append(np.tile(_PRECISION, len(sources)), _OF_THETA)
+        self._precision = np.append(np.tile(_PRECISION, len(sources)), _LOG_THETA_PRECISION)
         start = np.zeros((len(sources), len(_PRECISION)))
         start[:, 0] = -np.log(longest)
         self._move_to(np.append(start, -1.0))
 
     def _move_to(self, point: Floats) -> None:
-        point[-1] = np.clip(point[-1], *_LOG_THETA)
-        self._point, self.theta = point, float(np.exp(point[-1]))
-        self._log_rates = np.clip(
-            point[:-1].reshape(len(self.sources), -1) @ self._basis.T, -18, 18
-        )
+        point[-1] = np.clip(point[-1], *_LOG_THETA_LIMITS)
+        self._point = point
+        self.theta = float(np.exp(point[-1]))
+        coefficients = point[:-1].reshape(len(self.sources), -1)
+        self._log_rates = np.clip(coefficients @ self._basis.T, -18, 18)
         self._cumulative = np.zeros((len(self.sources), len(self.edges)))
         self._cumulative[:, 1:] = np.cumsum(np.exp(self._log_rates) * self._widths, axis=1)
 
-    def of_move(self, kind: int) -> Floats:
-        """Its cumulative hazard at the edges. A censoring is equally likely at all times."""
-        return self.edges if kind < 0 else self._cumulative[kind]
+    def of_move(self, transition: int) -> Floats:
+        """The transition's cumulative hazard at the edges. Censoring, -1, has a constant hazard."""
+        return self.edges if transition < 0 else self._cumulative[transition]
 
     def of_leaving(self, state: int) -> Floats:
+        """The cumulative hazard at the edges of all the moves out of a state."""
         return self._cumulative[self.sources == state].sum(axis=0)
 
-    def at(self, table: Floats, times: Floats) -> Floats:
-        return np.interp(times, self.edges, table)
+    def at(self, cumulative: Floats, times: Floats) -> Floats:
+        """A cumulative hazard at these times, from its values at the edges."""
+        return np.interp(times, self.edges, cumulative)
 
     def _locate(self, times: Floats) -> tuple[Ints, Floats]:
         """The band of each time, and how far into it."""
         band = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self._widths) - 1)
         return band, times - self.edges[band]
 
-    def learn(self, stays: ClockedStays, weight: float, steps: int) -> float:
+    def improve(self, stays: ClockedStays, weight: float, steps: int) -> float:
         """Take Newton steps for these stays, each of which stands for ``weight``.
 
         It returns the log posterior.
@@ -80,8 +87,9 @@ class RoughHazards:
             before = self._point
             value, score, information = likelihood.derivatives()
             value = weight * value - self._precision @ before**2 / 2
-            sizes, axes = np.linalg.eigh(weight * information + np.diag(self._precision))
-            step = axes @ ((weight * score - self._precision * before) @ axes / np.abs(sizes))
+            eigenvalues, axes = np.linalg.eigh(weight * information + np.diag(self._precision))
+            gradient = weight * score - self._precision * before
+            step = axes @ (gradient @ axes / np.abs(eigenvalues))
             step /= max(np.abs(step).max() / 2, 1)
             for _ in range(12):
                 self._move_to(before + step)
@@ -95,75 +103,105 @@ class RoughHazards:
         return value
 
 
+class _Endpoints(NamedTuple):
+    """The stops (sign +1) and the starts (sign -1) of the stays in one state."""
+
+    subject: Ints
+    sign: Floats
+    band: Ints
+    #: The time since the start of the band.
+    into: Floats
+
+
 class _Likelihood:
-    """Of some stays, at the present parameters of the hazards."""
+    """The log likelihood of some stays, at the present parameters of the hazards."""
 
     def __init__(self, hazards: RoughHazards, stays: ClockedStays) -> None:
-        self._hazards, self._subjects = hazards, int(stays.subject.max()) + 1
-        moved, bands = stays.kind >= 0, len(hazards._widths)
-        self._moves = np.bincount(stays.subject, moved, self._subjects)
+        self._hazards = hazards
+        self._n_subjects = int(stays.subject.max()) + 1
+        moved = stays.transition >= 0
+        n_bands = len(hazards._widths)
+        self._moves = np.bincount(stays.subject, moved, self._n_subjects)
         #: How many subjects had a first move, a second, and so on.
         self._ordinals = np.bincount(stays.position[moved])
-        cells = stays.kind[moved] * bands + hazards._locate(stays.stop[moved])[0]
-        self._events = np.bincount(cells, minlength=len(hazards.sources) * bands).reshape(-1, bands)
-        #: For each state, the ends of its stays: their subjects, signs, bands and times in those.
-        self._ends = {}
+        band, _ = hazards._locate(stays.stop[moved])
+        cells = stays.transition[moved] * n_bands + band
+        #: The events of each transition in each band.
+        self._events = np.bincount(cells, minlength=len(hazards.sources) * n_bands)
+        self._events = self._events.reshape(-1, n_bands)
+        self._endpoints: dict[int, _Endpoints] = {}
         for state in np.unique(hazards.sources):
             inside = stays.source == state
             times = np.append(stays.stop[inside], stays.start[inside])
-            who, signs = np.tile(stays.subject[inside], 2), np.repeat([1.0, -1.0], inside.sum())
-            some = times > 0
-            self._ends[state] = who[some], signs[some], *hazards._locate(times[some])
+            after_zero = times > 0
+            band, into = hazards._locate(times[after_zero])
+            self._endpoints[state] = _Endpoints(
+                subject=np.tile(stays.subject[inside], 2)[after_zero],
+                sign=np.repeat([1.0, -1.0], inside.sum())[after_zero],
+                band=band,
+                into=into,
+            )
 
     def _integral(self, state: int, rates: Floats) -> Floats:
-        """For each subject, of a function that is constant in the bands, over their stays."""
-        who, signs, band, into = self._ends[state]
+        """Each subject's integral, over their stays in the state, of a rate for each band."""
+        subject, sign, band, into = self._endpoints[state]
         whole = rates * self._hazards._widths
         values = (np.cumsum(whole) - whole)[band] + rates[band] * into
-        return np.bincount(who, signs * values, self._subjects)
+        return np.bincount(subject, sign * values, self._n_subjects)
 
     def _exposure(self, state: int, weights: Floats) -> Floats:
-        """The time in each band, with these weights for the subjects."""
-        who, signs, band, into = self._ends[state]
-        widths, weights = self._hazards._widths, signs * weights[who]
+        """The time spent in the state in each band, with these weights for the subjects."""
+        subject, sign, band, into = self._endpoints[state]
+        widths = self._hazards._widths
+        weights = sign * weights[subject]
         beyond = weights.sum() - np.cumsum(np.bincount(band, weights, len(widths)))
         return beyond * widths + np.bincount(band, weights * into, len(widths))
 
-    def _total(self) -> Floats:
-        rates, sources = np.exp(self._hazards._log_rates), self._hazards.sources
-        found = [self._integral(state, rates[sources == state].sum(axis=0)) for state in self._ends]
-        return np.maximum(np.sum(found, axis=0), 0)
+    def _total_hazards(self) -> Floats:
+        """Each subject's cumulative hazard, over all their stays and all transitions."""
+        rates = np.exp(self._hazards._log_rates)
+        sources = self._hazards.sources
+        by_state = [
+            self._integral(state, rates[sources == state].sum(axis=0)) for state in self._endpoints
+        ]
+        return np.maximum(np.sum(by_state, axis=0), 0)
 
-    def _of_theta(self, theta: float, total: Floats) -> float:
+    def _frailty_term(self, theta: float, total: Floats) -> float:
+        """The sum over subjects of log E[u ** moves * exp(-u * total)] for a gamma frailty u."""
         earlier = self._ordinals @ np.log1p(theta * np.arange(len(self._ordinals)))
         return float(earlier - (1 / theta + self._moves) @ np.log1p(theta * total))
 
     def value(self) -> float:
         hazards = self._hazards
         at_events = float((self._events * hazards._log_rates).sum())
-        return at_events + self._of_theta(hazards.theta, self._total())
+        return at_events + self._frailty_term(hazards.theta, self._total_hazards())
 
     def derivatives(self) -> tuple[float, Floats, Floats]:
         """The value, the score and the information."""
-        hazards, total = self._hazards, self._total()
-        theta, basis, size = hazards.theta, hazards._basis, len(hazards._point)
-        frailty = (1 + theta * self._moves) / (1 + theta * total)
-        score, information = np.zeros(size), np.zeros((size, size))
-        slopes = np.zeros((size - 1, self._subjects))
+        hazards = self._hazards
+        theta = hazards.theta
+        basis = hazards._basis
+        size = len(hazards._point)
+        total = self._total_hazards()
+        mean_frailty = (1 + theta * self._moves) / (1 + theta * total)
+        score = np.zeros(size)
+        information = np.zeros((size, size))
+        slopes = np.zeros((size - 1, self._n_subjects))
         for k, state in enumerate(hazards.sources):
-            place, rates = (
-                slice(k * basis.shape[1], (k + 1) * basis.shape[1]),
-                np.exp(hazards._log_rates[k]),
-            )
-            expected = self._exposure(state, frailty) * rates
-            score[place] = (self._events[k] - expected) @ basis
-            information[place, place] = (basis.T * expected) @ basis
-            slopes[place] = [self._integral(state, rates * column) for column in basis.T]
-        information[:-1, :-1] -= (slopes * theta * frailty / (1 + theta * total)) @ slopes.T
+            block = slice(k * basis.shape[1], (k + 1) * basis.shape[1])
+            rates = np.exp(hazards._log_rates[k])
+            expected = self._exposure(state, mean_frailty) * rates
+            score[block] = (self._events[k] - expected) @ basis
+            information[block, block] = (basis.T * expected) @ basis
+            slopes[block] = [self._integral(state, rates * column) for column in basis.T]
+        information[:-1, :-1] -= (slopes * theta * mean_frailty / (1 + theta * total)) @ slopes.T
         cross = slopes @ (theta * (self._moves - total) / (1 + theta * total) ** 2)
         information[-1, :-1] = information[:-1, -1] = cross
-        small = 1e-2
-        below, here, above = (self._of_theta(theta * np.exp(h), total) for h in (-small, 0, small))
-        score[-1] = (above - below) / (2 * small)
-        information[-1, -1] = (2 * here - above - below) / small**2
+        # Log theta has central differences.
+        step = 1e-2
+        below = self._frailty_term(theta * np.exp(-step), total)
+        here = self._frailty_term(theta, total)
+        above = self._frailty_term(theta * np.exp(step), total)
+        score[-1] = (above - below) / (2 * step)
+        information[-1, -1] = (2 * here - above - below) / step**2
         return float((self._events * hazards._log_rates).sum()) + here, score, information
