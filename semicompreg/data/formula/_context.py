@@ -45,6 +45,11 @@ def caller_namespace(eval_env: Any) -> Mapping[str, object]:
     return ChainMap(frame.f_locals, frame.f_globals) if frame else {}
 
 
+def learns_from_data(function: object) -> bool:
+    """Whether it is one of formulaic's or patsy's stateful transforms, as ``center`` is."""
+    return any(hasattr(function, mark) for mark in _MARKS_OF_LEARNING)
+
+
 class Context:
     """Named objects that outlive a save.
 
@@ -59,13 +64,16 @@ class Context:
         self._sealed: dict[str, Saved] = {}
 
     def add(self, name: str, value: object) -> None:
-        constant = isinstance(value, list | dict | set) or hasattr(value, "__array__")
-        self._objects[name] = copy.copy(value) if constant else value
+        """Keep an object, as a copy if it is a container that the user could change later."""
+        mutable = isinstance(value, list | dict | set) or hasattr(value, "__array__")
+        self._objects[name] = copy.copy(value) if mutable else value
 
     def freeze(self) -> None:
         """Copy the script's functions with the variables that they read, which may change later."""
         for name, value in self._objects.items():
-            sealed = _seal(value) if callable(value) else {}
+            if not callable(value):
+                continue
+            sealed = _seal(value)
             if sealed.get("python"):
                 with suppress(DataError):
                     self._objects[name] = _unseal(name, sealed)
@@ -77,12 +85,14 @@ class Context:
             del self._sealed[name]
 
     def objects(self) -> dict[str, object]:
+        """All the objects by name. Any that are still in their saved form are opened now."""
         for name, sealed in list(self._sealed.items()):
             self.supply({name: _unseal(name, sealed)})
         return self._objects
 
     def state(self) -> Saved:
-        constants, sealed = {}, dict(self._sealed)
+        constants = {}
+        sealed = dict(self._sealed)
         for name, value in self._objects.items():
             if not IN_MEMORY_ONLY.get() and not _is_one_column(value) and _reaches_data(value):
                 sealed[name] = {"withheld": True}
@@ -90,28 +100,28 @@ class Context:
                 constants[name] = value
             else:
                 sealed[name] = _seal(value)
-            if any(hasattr(value, mark) for mark in _MARKS_OF_LEARNING):
+            if learns_from_data(value):
                 sealed[name]["learns"] = True
         return {"constants": constants, "objects": sealed}
 
     @classmethod
     def from_state(cls, state: Saved) -> Self:
         context = cls()
-        context._objects, context._sealed = state["constants"], state["objects"]
+        context._objects = state["constants"]
+        context._sealed = state["objects"]
         return context
 
 
 def memory_state(memory: Mapping[str, Saved]) -> Saved:
-    """What the factors' transforms learnt. A user's own may remember objects of any kind."""
+    """The saved form of what the transforms learnt, which in a user's may be any object."""
     constants = {name: learnt for name, learnt in memory.items() if _is_plain(learnt)}
     objects = {name: _seal(learnt) for name, learnt in memory.items() if name not in constants}
     return {"constants": constants, "objects": objects}
 
 
 def memory_from_state(state: Saved) -> dict[str, Saved]:
-    return state["constants"] | {
-        name: {SEALED: sealed} for name, sealed in state["objects"].items()
-    }
+    unopened = {name: {SEALED: sealed} for name, sealed in state["objects"].items()}
+    return state["constants"] | unopened
 
 
 def opened_memory(name: str, learnt: Saved) -> Any:
@@ -140,31 +150,33 @@ def _is_one_column(value: object) -> bool:
         return value.ndim == 1 and value.dtype.names is None
     if isinstance(value, pd.Series | pd.Index | pd.Categorical):
         return not pd.api.types.infer_dtype(value).startswith("mixed")  # as someone's row is
-    items = value.values() if isinstance(value, dict) else value
-    return isinstance(items, list | tuple | set | ValuesView) and all(
-        map(pd.api.types.is_scalar, items)
-    )
+    if isinstance(value, dict):
+        value = list(value.values())
+    if not isinstance(value, list | tuple | set | ValuesView):
+        return False
+    return all(map(pd.api.types.is_scalar, value))
 
 
 class _DataFinder(cloudpickle.Pickler):
-    """It visits all that would be saved with an object, but for code and what it finds."""
+    """A pickler that looks for data in all that would be saved with an object, other than code."""
 
-    found = False
+    has_found_data = False
 
-    def persistent_id(self, item: object) -> bool | None:
-        is_data = _is_data(item)
-        self.found |= is_data
-        return True if is_data or isinstance(item, CodeType) else None
+    def persistent_id(self, value: object) -> bool | None:
+        """Anything but None tells pickle not to look inside the value."""
+        is_data = _is_data(value)
+        self.has_found_data |= is_data
+        return True if is_data or isinstance(value, CodeType) else None
 
 
-def _is_data(item: object) -> bool:
-    if isinstance(item, np.ndarray):
-        return item.size > _SMALL
-    if isinstance(item, str | bytes):
-        return len(item) > _LONG_TEXT
-    if isinstance(item, list | tuple | dict | set | frozenset):
-        return len(item) > _SMALL
-    return isinstance(item, pd.DataFrame | pd.Series) or hasattr(type(item), "__arrow_c_stream__")
+def _is_data(value: object) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.size > _SMALL
+    if isinstance(value, str | bytes):
+        return len(value) > _LONG_TEXT
+    if isinstance(value, list | tuple | dict | set | frozenset):
+        return len(value) > _SMALL
+    return isinstance(value, pd.DataFrame | pd.Series) or hasattr(type(value), "__arrow_c_stream__")
 
 
 def _reaches_data(value: object) -> bool:
@@ -172,7 +184,7 @@ def _reaches_data(value: object) -> bool:
     finder = _DataFinder(io.BytesIO(), protocol=4)
     with suppress(Exception):  # what cannot be pickled is not saved either
         finder.dump(value)
-    return finder.found
+    return finder.has_found_data
 
 
 def _python() -> str:
@@ -180,6 +192,7 @@ def _python() -> str:
 
 
 def _seal(value: object) -> Saved:
+    """The saved form of an object that is no plain value. It is empty if there can be none."""
     if isinstance(value, ModuleType):
         return {"module": value.__name__}
     try:
@@ -197,7 +210,9 @@ def without_user_objects(state: Saved) -> Saved:
 
     A script's function takes along every variable that it reads, which may be the whole frame.
     """
-    constants = {name: own for name, own in state["constants"].items() if _count(own) <= _SMALL}
+    constants = {
+        name: value for name, value in state["constants"].items() if _count_values(value) <= _SMALL
+    }
     objects = {name: {"withheld": True} for name in state["constants"] if name not in constants}
     for name, sealed in state["objects"].items():
         harmless = "module" in sealed or sealed.get("by_name")
@@ -208,21 +223,27 @@ def without_user_objects(state: Saved) -> Saved:
 def without_learnt_data(memory: Saved, context: Saved) -> Saved:
     """The state of a design's memory, less what a user's own transform kept of the rows."""
     learners = [name for name, sealed in context["objects"].items() if sealed.get("learns")]
-    constants, objects = dict(memory["constants"]), dict(memory["objects"])
+    constants = dict(memory["constants"])
+    objects = dict(memory["objects"])
     for factor, learnt in (constants | objects).items():
-        is_small = factor in constants and SEALED not in learnt and _count(learnt) <= _SMALL
+        is_small = factor in constants and SEALED not in learnt and _count_values(learnt) <= _SMALL
         if any(f"{name}(" in factor for name in learners) and not is_small:
             constants.pop(factor, None)
             objects[factor] = {"withheld": True}
     return {"constants": constants, "objects": objects}
 
 
-def _count(item: Any) -> int:
-    items = list(item.values()) if isinstance(item, dict) else item
-    return sum(map(_count, items)) if isinstance(items, list | tuple) else int(np.size(item))
+def _count_values(value: Any) -> int:
+    """How many numbers or labels it holds, at any depth."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return sum(map(_count_values, value))
+    return int(np.size(value))
 
 
 def _unseal(name: str, sealed: Saved) -> object:
+    """The object from its saved form, or an error that says how to supply it."""
     reason = "it could not be saved"
     try:
         if "module" in sealed:

@@ -10,7 +10,8 @@ from formulaic.transforms import contrasts as coding
 
 from semicompreg.data.frames._text import Names
 
-_TWINS = {
+#: For some of patsy's contrasts, formulaic's that gives the same coding by default.
+_EQUIVALENTS = {
     patsy.Sum: coding.SumContrasts,
     patsy.Helmert: coding.HelmertContrasts,
     patsy.Diff: coding.DiffContrasts,
@@ -33,7 +34,9 @@ def for_formulaic(contrast: Any, levels: list[Hashable]) -> tuple[object, list[H
     if isinstance(contrast, patsy.ContrastMatrix):
         names = [suffix.strip("[]") for suffix in contrast.column_suffixes]
         return coding.CustomContrasts(contrast.matrix, names=names), levels
-    return (_TWINS[type(contrast)]() if type(contrast) in _TWINS else contrast), levels
+    if type(contrast) in _EQUIVALENTS:
+        return _EQUIVALENTS[type(contrast)](), levels
+    return contrast, levels
 
 
 def for_patsy(contrast: object, levels: list[Hashable]) -> object:
@@ -44,16 +47,17 @@ def for_patsy(contrast: object, levels: list[Hashable]) -> object:
         return patsy.Treatment(_level(contrast.base, levels))
     if isinstance(contrast, coding.PolyContrasts):
         return patsy.Poly(contrast.scores)
-    for twin, kind in _TWINS.items():
-        if type(contrast) is kind and vars(contrast) == vars(kind()):
-            return twin()
+    for in_patsy, in_formulaic in _EQUIVALENTS.items():
+        if type(contrast) is in_formulaic and vars(contrast) == vars(in_formulaic()):
+            return in_patsy()
 
     def matrix(reduced: bool) -> patsy.ContrastMatrix:
         frame = contrast.get_coding_matrix(levels, reduced_rank=reduced)
         return patsy.ContrastMatrix(np.asarray(frame), [f"[{name}]" for name in frame.columns])
 
     return SimpleNamespace(
-        code_with_intercept=lambda _: matrix(False), code_without_intercept=lambda _: matrix(True)
+        code_with_intercept=lambda _: matrix(reduced=False),
+        code_without_intercept=lambda _: matrix(reduced=True),
     )
 
 
@@ -63,9 +67,9 @@ def _with_known_level(contrast: object, levels: list[Hashable]) -> object:
     for field in ("base", "reference", "omit"):
         level = getattr(contrast, field, None)
         if type(level) in (str, bytes, np.str_):
-            twin = object.__new__(type(contrast))  # patsy's objects refuse to be copied
-            vars(twin).update(vars(contrast), **{field: Names(levels).as_given(level)})
-            return twin
+            respelt = object.__new__(type(contrast))  # patsy's objects refuse to be copied
+            vars(respelt).update(vars(contrast), **{field: Names(levels).as_given(level)})
+            return respelt
     return contrast
 
 

@@ -15,6 +15,7 @@ from semicompreg._util._notes import (
     Message,
 )
 from semicompreg._util._types import ArrayLike, Floats, Frame, Mask, Saved
+from semicompreg.data.formula._context import learns_from_data
 from semicompreg.data.formula._design import Design, encode, with_specials
 from semicompreg.data.formula._engines import parse
 from semicompreg.data.formula._factors import Factors, Value
@@ -34,7 +35,7 @@ from semicompreg.data.frames._table import Table, is_frame
 from semicompreg.data.frames._text import Names, look_alikes
 
 #: From version 3, pandas itself copies a shared column when the user writes to it.
-_COPIES = int(pd.__version__.partition(".")[0]) < 3
+_MUST_COPY = int(pd.__version__.partition(".")[0]) < 3
 
 
 class Part(NamedTuple):
@@ -53,9 +54,13 @@ class Covariates:
     ) -> None:
         self.notes: list[Message] = []
         self.source = 0
-        self._right, self._engine_name, self._index = right, engine, table.index
+        self._right = right
+        self._engine_name = engine
+        self._index = table.index
         self.specials = specials_in(right, namespace)
-        names = [*table.columns, *[ONSET] * ("onset" in self.specials)]
+        names = list(table.columns)
+        if "onset" in self.specials:
+            names.append(ONSET)
         self._engine = parse(engine, right, names, self.specials)
         self._timed = self._read_timed(table, namespace) if "tv" in self.specials else {}
         expressions = self._engine.factors.values()
@@ -67,10 +72,13 @@ class Covariates:
         self.missing = missing_by_column(self._columns, self._engine.uses)
 
     def _read_timed(self, table: Table, namespace: Mapping[str, object]) -> dict[str, Saved]:
-        timed, terms = {}, {frozenset(term): ":".join(term) for term in self._engine.terms}
-        for text, options in unwrap_tv(self._right)[1]:
+        """The options of each term in ``tv()``."""
+        terms = {frozenset(term): ":".join(term) for term in self._engine.terms}
+        timed = {}
+        _, calls = unwrap_tv(self._right)
+        for text, options in calls:
             inner = parse(self._engine_name, text or "1", table.columns)
-            called = {name for own in inner.factors.values() for name in own.functions}
+            called = {name for factor in inner.factors.values() for name in factor.functions}
             term = terms.get(frozenset(inner.terms[0])) if len(inner.terms) == 1 else None
             if term is None or term in timed or called & {"s", *self.specials}:
                 raise DataError(
@@ -81,7 +89,10 @@ class Covariates:
         return timed
 
     def _learn_onsets(self, known: Mask) -> tuple[float, float, float]:
-        """Transforms learn from the rows that have an onset. The others then get a usual one."""
+        """The median onset, and the lowest and the highest at which the design has a value.
+
+        Transforms learn from the rows that have an onset. The others then get the median.
+        """
         onsets = self.onsets[known]
         seen = ~np.isnan(onsets)
         if not seen.any():
@@ -91,16 +102,16 @@ class Covariates:
                 "enter. Give each transition its own part of the formula, as in "
                 "'x | x | x + onset()'."
             )
-        using = [name for name, own in self._engine.factors.items() if ONSET in own.names]
+        using = [name for name, factor in self._engine.factors.items() if ONSET in factor.names]
         usual = float(np.median(onsets[seen]))
         self._kept[ONSET] = pd.Series(np.where(seen, onsets, usual), self._rows)
         columns = {name: column[seen] for name, column in self._kept.items()}
         for name in using:
-            self._factors.evaluate(name, columns, self._rows[seen], self._memory[name], [])
+            self._factors.evaluate(name, columns, self._rows[seen], self._memory[name], notes=[])
         # A B-spline has no value beyond its knots.
-        bounded = any("bs" in self._engine.factors[name].functions for name in using)
-        limits = (onsets[seen].min(), onsets[seen].max()) if bounded else (0.0, np.inf)
-        return usual, float(limits[0]), float(limits[1])
+        if any("bs" in self._engine.factors[name].functions for name in using):
+            return usual, float(onsets[seen].min()), float(onsets[seen].max())
+        return usual, 0.0, np.inf
 
     def evaluate(self, keep: Mask, known: Mask) -> dict[str, Mask]:
         """Evaluate the factors on the ``known`` rows, and say where among them each is missing.
@@ -109,10 +120,12 @@ class Covariates:
         """
         if not known.any():
             raise DataError(f"No row that is used has all the values for {self._right}.")
-        everything, self._keep, self._known = known.all(), keep, known
-        self._rows = self._index if everything else self._index[known]
+        self._keep = keep
+        self._known = known
+        all_known = known.all()
+        self._rows = self._index if all_known else self._index[known]
         self._kept = {
-            name: to_numpy_dtype(column if everything else column[known])
+            name: to_numpy_dtype(column if all_known else column[known])
             for name, column in self._columns.items()
         }
         self._check_plan()
@@ -132,8 +145,10 @@ class Covariates:
         refuse_wide_plan(self._engine.terms, widths)
 
     def _learn(self, known: Mask) -> None:
-        """A transform fills its memory when it is first evaluated."""
-        self._memory = {n: self._factors.new_memory(n, self._columns) for n in self._engine.factors}
+        """Give each factor a memory, which its transforms fill when it is first evaluated."""
+        self._memory = {
+            name: self._factors.new_memory(name, self._columns) for name in self._engine.factors
+        }
         self._onsets = self._learn_onsets(known) if "onset" in self.specials else None
 
     def _value(self, name: str) -> Value:
@@ -145,19 +160,20 @@ class Covariates:
         scope = {**self._engine.provided, **self._context.objects()}
         return [
             name
-            for name, own in self._engine.factors.items()
-            if ONSET in own.names or _calls_a_learner(own.code, scope)
+            for name, factor in self._engine.factors.items()
+            if ONSET in factor.names or _calls_a_learner(factor.code, scope)
         ]
 
     def finish(self) -> Part:
         """The design on the rows last evaluated."""
-        rows, values = len(self._rows), self._values
+        rows = len(self._rows)
+        values = self._values
         self._check_size(rows)
         encoded = encode(self._engine, values, rows)
         matrix, names, terms = with_specials(encoded, self._engine, values, self._timed)
         if len(set(names)) < len(names):
             raise DataError(f"Two columns of the design have one name: {names}. Rename a column.")
-        levels = {name: v.levels for name, v in values.items() if v.levels is not None}
+        levels = {name: value.levels for name, value in values.items() if value.levels is not None}
         self._warn_of_look_alikes()
         self._context.freeze()
         codings = {}
@@ -165,20 +181,20 @@ class Covariates:
             _, first_rows = np.unique(values[name].numbers, return_index=True)
             codings[name] = matrix[first_rows][:, terms[name]]
         design = Design(
-            self._right,
-            self._engine_name,
-            self.source,
-            {name: _holds_labels(column) for name, column in self._kept.items()},
-            self._context,
-            self._memory,
-            levels,
-            [name for name, value in values.items() if self._is_entangled(name, value)],
-            names,
-            terms,
-            codings,
-            self.specials,
-            self._timed,
-            self._onsets,
+            right=self._right,
+            engine=self._engine_name,
+            source=self.source,
+            variables={name: _holds_labels(column) for name, column in self._kept.items()},
+            context=self._context,
+            memory=self._memory,
+            levels=levels,
+            entangled=[name for name, value in values.items() if self._is_entangled(name, value)],
+            names=names,
+            terms=terms,
+            codings=codings,
+            specials=self.specials,
+            timed=self._timed,
+            onsets=self._onsets,
         )
         self._check_rank(design, matrix)
         return self._part(design, matrix)
@@ -191,16 +207,23 @@ class Covariates:
             refuse_dependent_within(matrix[:, : len(names)], names, stratum, design.smooth_terms)
 
     def _part(self, design: Design, matrix: Floats) -> Part:
-        """On all the rows that are kept."""
-        columns, index, known = self._kept, self._rows, self._known[self._keep]
-        if not known.all():
-            columns = {name: to_numpy_dtype(c[self._keep]) for name, c in self._columns.items()}
+        """The design on all the rows that are kept, with NaN in those that lack a value."""
+        known = self._known[self._keep]
+        if known.all():
+            columns = self._kept
+            index = self._rows
+        else:
+            columns = {
+                name: to_numpy_dtype(column[self._keep]) for name, column in self._columns.items()
+            }
             if self._onsets:
-                columns[ONSET] = pd.Series(self.onsets[self._keep]).fillna(self._onsets[0])
-            index, matrix = self._index[self._keep], matrix[np.cumsum(known) - 1]
+                usual_onset = self._onsets[0]
+                columns[ONSET] = pd.Series(self.onsets[self._keep]).fillna(usual_onset)
+            index = self._index[self._keep]
+            matrix = matrix[np.cumsum(known) - 1]
             matrix[~known] = np.nan
         columns = {name: column.set_axis(index) for name, column in columns.items()}
-        return Part(design, pd.DataFrame(columns, index, copy=_COPIES), matrix)
+        return Part(design, pd.DataFrame(columns, index, copy=_MUST_COPY), matrix)
 
     def _warn_of_look_alikes(self) -> None:
         for name, column in self._kept.items():
@@ -244,36 +267,50 @@ class Covariates:
         """Whether a few rows on their own give other values than they did among all rows."""
         if self._engine.factors[name].is_name:
             return False
-        numbers, levels = value.numbers, value.levels
+        numbers = value.numbers
         order = np.argsort(numbers[:, 0], kind="stable")
-        gaps = [np.flatnonzero(own.isna())[:1] for own in self._kept.values() if own.hasnans]
-        slack = 1e-9 * np.abs(numbers).max()
-        for rows in (order[:3], order[:-4:-1], order[len(order) // 2 :][:1], *gaps):
+        middle = len(order) // 2
+        trials = [order[:3], order[::-1][:3], order[middle : middle + 1]]
+        for column in self._kept.values():
+            if column.hasnans:
+                trials.append(np.flatnonzero(column.isna())[:1])
+        tolerance = 1e-9 * np.abs(numbers).max()
+        for rows in trials:
             columns = {key: column.iloc[rows] for key, column in self._kept.items()}
             memory = copy.deepcopy(self._memory[name])
-            index, among = self._rows[rows], numbers[rows]
             try:
-                alone = self._factors.evaluate(name, columns, index, memory, [], levels).numbers
+                alone = self._factors.evaluate(
+                    name, columns, self._rows[rows], memory, notes=[], levels=value.levels
+                ).numbers
             except DataError:
                 return True
-            if alone.shape != among.shape or not np.allclose(alone, among, 0, slack):
+            among_all = numbers[rows]
+            if alone.shape != among_all.shape:
+                return True
+            if not np.allclose(alone, among_all, rtol=0, atol=tolerance):
                 return True
         return False
 
 
 def _calls_a_learner(code: str, scope: Mapping[str, object]) -> bool:
+    """Whether the code calls ``s()`` or another transform that learns from the data."""
     calls = [node for node in ast.walk(ast.parse(code)) if isinstance(node, ast.Call)]
-    called = [function_of(call.func, scope) for call in calls]
-    marks = "__is_stateful_transform__", "__patsy_stateful_transform__"
-    return any(own is misplaced_smooth or hasattr(own, mark) for own in called for mark in marks)
+    functions = [function_of(call.func, scope) for call in calls]
+    return any(function is misplaced_smooth or learns_from_data(function) for function in functions)
 
 
 def supply_onsets(sides: Sequence[Covariates], onsets: Sequence[Floats | None]) -> None:
-    """Each transition's times of entering its state, or None where it cannot depend on them."""
-    for side in (side for side in sides if "onset" in side.specials):
-        own = [values for other, values in zip(sides, onsets, strict=True) if other is side]
-        if all(values is not None for values in own):
-            side.onsets = np.fmax.reduce(own)  # type: ignore[arg-type]
+    """Give each right-hand side that has ``onset()`` the times of entering its state.
+
+    ``onsets`` has those of each transition, or None where it cannot depend on them. A side that
+    serves several transitions gets them only if all of those have some.
+    """
+    for side in sides:
+        if "onset" not in side.specials:
+            continue
+        of_side = [times for other, times in zip(sides, onsets, strict=True) if other is side]
+        if all(times is not None for times in of_side):
+            side.onsets = np.fmax.reduce(of_side)  # type: ignore[arg-type]
 
 
 class Grouping(Covariates):
@@ -285,10 +322,12 @@ class Grouping(Covariates):
         for name, value in self._values.items():
             if value.levels is None and value.width > 1:
                 raise DataError(f"{name} has several columns, so it cannot define groups.")
-            numbers = value.numbers[:, 0]
-            whole = value.levels is None and (numbers == np.round(numbers)).all()
-            dtype = int if whole else float
-            columns[name] = value.for_engine.data if value.levels else numbers.astype(dtype)
+            if value.levels:
+                columns[name] = value.for_engine.data
+            else:
+                numbers = value.numbers[:, 0]
+                whole = (numbers == np.round(numbers)).all()
+                columns[name] = numbers.astype(int if whole else float)
         frame = pd.DataFrame(columns, self._rows)
         return Part(Design.empty(), frame, np.empty((len(frame), 0)))
 
@@ -325,5 +364,8 @@ def lacking_in_all(sides: Sequence[Covariates], size: int) -> Mask:
     """The rows that have a gap in every right-hand side, and so cannot enter a fit."""
     lacking = np.ones(size, dtype=bool)
     for side in sides:
-        lacking &= np.any([np.zeros(size, dtype=bool), *side.missing.values()], axis=0)
+        has_gap = np.zeros(size, dtype=bool)
+        for missing in side.missing.values():
+            has_gap |= missing
+        lacking &= has_gap
     return lacking

@@ -51,7 +51,7 @@ class Design:
     #: For each term in ``tv()``, its options. The term "tv(x)" has a copy of the columns of x for
     #: each function of time. After all the named columns come any offset, and any stratum's code.
     timed: dict[str, Saved] = field(default_factory=dict)
-    #: The value of ``onset()`` where none is given, and the range that it is held within.
+    #: The value of ``onset()`` where none is given, and the range that it is clipped to.
     onsets: tuple[float, float, float] | None = None
 
     #: How many of the last columns enter the hazard additively.
@@ -59,34 +59,57 @@ class Design:
 
     @classmethod
     def empty(cls) -> Self:
-        return cls("1", "formulaic", 0, {}, Context(), {}, {}, [], [], {}, {})
+        return cls(
+            right="1",
+            engine="formulaic",
+            source=0,
+            variables={},
+            context=Context(),
+            memory={},
+            levels={},
+            entangled=[],
+            names=[],
+            terms={},
+            codings={},
+        )
 
     def parsed(self) -> Engine:
         return parse(self.engine, self.right, self.variables, self.specials)
 
     @property
     def strata(self) -> list[Hashable]:
-        """Their labels; none without strata."""
-        return self.levels[self.parsed().aside["strata"][0]] if "strata" in self.specials else []
+        """The labels of the strata, of which there are none without ``strata()``."""
+        if "strata" not in self.specials:
+            return []
+        (factor,) = self.parsed().aside["strata"]
+        return self.levels[factor]
 
     @cached_property
     def smooth_terms(self) -> dict[str, list[int]]:
         """For each term with ``s()``, those of its columns whose coefficients are penalised."""
         smooths = {name for name, learnt in self.memory.items() if SMOOTH in learnt}
-        found = {}
-        for term in self.parsed().terms if smooths else []:
-            text, own = ":".join(term), smooths.intersection(term)
-            if len(own) > 1:
+        if not smooths:
+            return {}
+        penalised = {}
+        for term in self.parsed().terms:
+            text = ":".join(term)
+            in_term = smooths.intersection(term)
+            if len(in_term) > 1:
                 raise DataError(f"{text} has two smooth factors. Use bs() or cr() for one of them.")
-            for name in own:
-                found[text] = [j for j in self.terms[text] if f"{name}[0]" not in self.names[j]]
-        return found
+            if in_term:
+                straight_line = f"{in_term.pop()}[0]"
+                columns = self.terms[text]
+                penalised[text] = [j for j in columns if straight_line not in self.names[j]]
+        return penalised
 
     def term_variables(self) -> dict[str, set[str]]:
         """The columns of the data that each term reads."""
         engine = self.parsed()
-        read = {name: own.names & self.variables.keys() for name, own in engine.factors.items()}
-        return {":".join(term): {v for name in term for v in read[name]} for term in engine.terms}
+        variables = {}
+        for term in engine.terms:
+            names = {name for factor in term for name in engine.factors[factor].names}
+            variables[":".join(term)] = names & self.variables.keys()
+        return variables
 
     def supply(self, objects: Mapping[str, object]) -> None:
         self.context.supply(objects)
@@ -109,10 +132,12 @@ class Design:
         factors = Factors(engine, self.context.objects(), table.columns)
         values = {}
         for name, learnt in self.memory.items():
-            memory, levels = opened_memory(name, learnt), self.levels.get(name)
-            known = set(memory)
-            values[name] = factors.evaluate(name, columns, table.index, memory, [], levels)
-            if memory.keys() != known:
+            memory = opened_memory(name, learnt)
+            saved_keys = set(memory)
+            values[name] = factors.evaluate(
+                name, columns, table.index, memory, notes=[], levels=self.levels.get(name)
+            )
+            if memory.keys() != saved_keys:  # A transform has learnt afresh, from the new data.
                 raise DataError(
                     f"This version of {self.engine} cannot read what {name} learnt. Refit."
                 )
@@ -126,15 +151,16 @@ class Design:
         return with_specials(encoded, engine, values, self.timed).matrix
 
     def column(self, table: Table, name: str) -> pd.Series:
+        """A variable from new data. The onset has a default, and is kept within its range."""
         if name != ONSET or self.onsets is None:
             return table[name]
         usual, lowest, highest = self.onsets
-        own = table[name] if name in table.columns else pd.Series(usual, table.index)
-        return own.clip(lowest, highest)
+        onsets = table[name] if name in table.columns else pd.Series(usual, table.index)
+        return onsets.clip(lowest, highest)
 
     @property
     def width(self) -> int:
-        """Of its matrix."""
+        """The number of columns of its matrix, with those of any offset and stratum."""
         return len(self.names) + len({"offset", "strata"}.intersection(self.specials))
 
     @property
@@ -142,12 +168,13 @@ class Design:
         return [j for term in self.timed for j in self.terms[f"tv({term})"]]
 
     def state(self) -> Saved:
-        state = {own.name: getattr(self, own.name) for own in fields(self)}
+        state = {member.name: getattr(self, member.name) for member in fields(self)}
         return {**state, "context": self.context.state(), "memory": memory_state(self.memory)}
 
     @classmethod
     def from_state(cls, state: Saved) -> Self:
-        context, memory = Context.from_state(state["context"]), memory_from_state(state["memory"])
+        context = Context.from_state(state["context"])
+        memory = memory_from_state(state["memory"])
         return cls(**{**state, "context": context, "memory": memory})
 
 
@@ -160,12 +187,19 @@ def _refuse_missing(missing: Mapping[str, Mask], index: pd.Index) -> None:
 def with_specials(
     encoded: Encoded, engine: Engine, values: Mapping[str, Value], timed: Mapping[str, Saved]
 ) -> Encoded:
-    (matrix, names, terms), extra = encoded, []
+    """The design, followed by the copies of columns for ``tv()``, the offset and the stratum."""
+    matrix = encoded.matrix
+    names = list(encoded.names)
+    terms = dict(encoded.terms)
+    extra = []
     for term, timing in timed.items():
-        copies = [(j, f"{names[j]}:{time}") for time in time_names(timing) for j in terms[term]]
-        terms = terms | {f"tv({term})": list(range(len(names), len(names) + len(copies)))}
-        names = names + [name for _, name in copies]
-        extra.append(matrix[:, [j for j, _ in copies]])
+        first = len(names)
+        copied = []
+        for time in time_names(timing):
+            copied += terms[term]
+            names += [f"{names[j]}:{time}" for j in terms[term]]
+        terms[f"tv({term})"] = list(range(first, len(names)))
+        extra.append(matrix[:, copied])
     if engine.aside["offset"]:
         extra.append(np.sum([values[name].numbers for name in engine.aside["offset"]], axis=0))
     extra += [values[name].numbers for name in engine.aside["strata"]]
@@ -173,6 +207,7 @@ def with_specials(
 
 
 def encode(engine: Engine, values: Mapping[str, Value], rows: int) -> Encoded:
+    """The columns of the engine's terms, from the values of its factors."""
     if not engine.terms:
         return Encoded(np.empty((rows, 0)), [], {})
     try:

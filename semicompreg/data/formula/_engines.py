@@ -48,9 +48,13 @@ _DOT = re.compile(r"(?<![\w.)\]])\.(?![\w.]| +[^\W\d])")
 
 
 def builtin_name(value: object, name: str) -> str | None:
-    """What an engine calls the object, if it is an engine's own; ``name`` if that will do."""
-    names = [n for own in (_PATSY_BUILTINS, TRANSFORMS) for n in own if own[n] is value]
-    return name if name in names else next(iter(names), None)
+    """What an engine calls the object, or None if neither has it. ``name`` is preferred."""
+    names = []
+    for builtins in (_PATSY_BUILTINS, TRANSFORMS):
+        names += [known for known, builtin in builtins.items() if builtin is value]
+    if name in names:
+        return name
+    return names[0] if names else None
 
 
 class Marked(NamedTuple):
@@ -67,7 +71,8 @@ def _mark(
     return Marked(data, contrasts if contrast is None else contrast, levels)
 
 
-_OURS: dict[str, object] = {
+#: The functions that we supply to both engines.
+_OUR_FUNCTIONS: dict[str, object] = {
     "C": _mark,
     "s": misplaced_smooth,
     "tv": misplaced_tv,
@@ -101,11 +106,14 @@ class Engine(ABC):
     def __init__(self, right: str, columns: Iterable[Hashable]) -> None: ...
 
     def set_aside(self, specials: Collection[str]) -> None:
+        """Move the factors ``strata()`` and ``offset()`` out of the terms and into ``aside``."""
         self.aside = {"strata": [], "offset": []}
         for special in self.aside.keys() & specials:
-            for name in (n for n, own in self.factors.items() if special in own.functions):
+            for name, factor in self.factors.items():
+                if special not in factor.functions:
+                    continue
                 alone = all(len(term) == 1 for term in self.terms if name in term)
-                if not (alone and is_call_of(special, self.factors[name].code)):
+                if not (alone and is_call_of(special, factor.code)):
                     raise DataError(
                         f"{special}() must be a term of its own, as in 'age + {special}(x)'. For "
                         "an effect that differs between strata, write 'age:C(x) + strata(x)'."
@@ -113,8 +121,8 @@ class Engine(ABC):
                 self.aside[special].append(name)
         if len(self.aside["strata"]) > 1:
             raise DataError("Give one strata() term. It takes several columns, as in strata(a, b).")
-        extra = [[name] for names in self.aside.values() for name in names]
-        self.terms = [term for term in self.terms if term not in extra]
+        special_terms = [[name] for names in self.aside.values() for name in names]
+        self.terms = [term for term in self.terms if term not in special_terms]
 
     def absorbed(self, values: Mapping[str, object]) -> list[list[str]]:
         """The terms that the strata's baselines hold, and that interactions of factors build on.
@@ -126,21 +134,23 @@ class Engine(ABC):
             return []
         strata = self.factors[self.aside["strata"][0]]
         arguments = cast(ast.Call, ast.parse(strata.code, mode="eval").body).args
-        plain = {ast.unparse(argument) for argument in arguments}
-        fixed = {
+        written = {ast.unparse(argument) for argument in arguments}
+        stratifying = {
             use.name
             for use in strata.uses
-            if use.identifier in plain or f"C({use.identifier})" in plain
+            if use.identifier in written or f"C({use.identifier})" in written
         }
-        found: dict[frozenset[str], list[str]] = {}
+        absorbed: dict[frozenset[str], list[str]] = {}
         for term in self.terms:
             factors = [name for name in term if isinstance(values[name], Marked)]
-            held = [name for name in factors if self.factors[name].names <= fixed]
-            if 0 < len(held) < len(factors) == len(term):
-                found[frozenset(held)] = held
+            constant_in_strata = [
+                name for name in factors if self.factors[name].names <= stratifying
+            ]
+            if 0 < len(constant_in_strata) < len(factors) == len(term):
+                absorbed[frozenset(constant_in_strata)] = constant_in_strata
         for term in self.terms:
-            found.pop(frozenset(term), None)
-        return sorted(found.values(), key=len)
+            absorbed.pop(frozenset(term), None)
+        return sorted(absorbed.values(), key=len)
 
     @property
     def uses(self) -> list[Use]:
@@ -152,7 +162,7 @@ class Engine(ABC):
 
     @abstractmethod
     def encode(self, values: Mapping[str, object], rows: int) -> Encoded:
-        """From each factor's values: a vector, a ``Marked`` Categorical, or several columns."""
+        """The design, from each factor's vector, ``Marked`` Categorical or several columns."""
 
     def as_matrix(self, value: object) -> Floats:
         """A factor with several columns, as numbers."""
@@ -161,27 +171,31 @@ class Engine(ABC):
 
 @lru_cache(maxsize=64)
 def _terms_of(right: str) -> tuple[Any, ...]:
-    """Studies and imputations parse the same text many times."""
+    """formulaic's terms but the intercept. Studies and imputations parse one text many times."""
     return tuple(term for term in formulaic.Formula(right) if term.degree)
 
 
 class Formulaic(Engine):
-    provided: ClassVar = {**TRANSFORMS, **_OURS, "Sum": patsy.Sum}  # which can omit any level
+    # Unlike formulaic's, patsy's Sum can omit any level.
+    provided: ClassVar = {**TRANSFORMS, **_OUR_FUNCTIONS, "Sum": patsy.Sum}
     codes_booleans = False
 
     def __init__(self, right: str, columns: Iterable[Hashable]) -> None:
         self._terms = _terms_of(right)
-        self.factors = {
-            factor.expr: Expression.of_name(factor.expr, columns)
-            if factor.eval_method is Factor.EvalMethod.LOOKUP
-            else Expression.parse(factor.expr, columns)
-            for term in self._terms
-            for factor in term.factors
-            if factor.eval_method is not Factor.EvalMethod.LITERAL
-        }
+        self.factors = {}
+        for term in self._terms:
+            for factor in term.factors:
+                if factor.eval_method is Factor.EvalMethod.LOOKUP:
+                    self.factors[factor.expr] = Expression.of_name(factor.expr, columns)
+                elif factor.eval_method is not Factor.EvalMethod.LITERAL:
+                    self.factors[factor.expr] = Expression.parse(factor.expr, columns)
         if "1" in self.factors:
             raise DataError("formulaic takes a column named 1 for the intercept. Rename it.")
-        self.terms = [[f.expr for f in t.factors if f.expr in self.factors] for t in self._terms]
+        self.terms = [self._factor_names(term) for term in self._terms]
+
+    def _factor_names(self, term: Term) -> list[str]:
+        """The names of a term's factors, other than any literal number."""
+        return [factor.expr for factor in term.factors if factor.expr in self.factors]
 
     def evaluate(self, code: str, scope: dict[str, object], memory: Saved) -> object:
         value = stateful_eval(code, {**self.provided, **scope}, None, memory, None)
@@ -191,12 +205,13 @@ class Formulaic(Engine):
         return value
 
     def as_matrix(self, value: object) -> Floats:
-        return np.column_stack([np.asarray(c, dtype=float) for c in as_columns(value).values()])
+        columns = as_columns(value).values()
+        return np.column_stack([np.asarray(column, dtype=float) for column in columns])
 
     def encode(self, values: Mapping[str, object], rows: int) -> Encoded:
         names = [str(term) for term in self._terms]
         vectors = [values.get(name) for name in names]
-        plain = all(type(own) is np.ndarray and own.ndim == 1 for own in vectors)
+        plain = all(type(vector) is np.ndarray and vector.ndim == 1 for vector in vectors)
         if plain and len(names) == len(self.terms):
             # Plain numbers need no coding, and are then copied once and not three times.
             return Encoded(np.array(vectors).T, names, {name: [j] for j, name in enumerate(names)})
@@ -206,51 +221,59 @@ class Formulaic(Engine):
                 contrast, levels = for_formulaic(value.contrast, list(value.data.categories))
                 data = value.data.reorder_categories(pd.Index(levels, dtype=object))
                 context[name] = TRANSFORMS["C"](pd.Series(data), contrast)
+
+        def looked_up(factor: Factor) -> Factor:
+            return Factor(factor.expr, eval_method="lookup") if factor.expr in values else factor
+
         terms = [
-            Term(Factor(f.expr, eval_method="lookup") if f.expr in values else f for f in t.factors)
-            for t in self._terms
-            if [f.expr for f in t.factors if f.expr in self.factors] in self.terms
+            Term(map(looked_up, term.factors))
+            for term in self._terms
+            if self._factor_names(term) in self.terms
         ]
-        intercept = Term([Factor("1", eval_method="literal")])
-        unused = [intercept]
+        # These decide how the other terms are coded, and their columns are then left out.
+        dropped = [Term([Factor("1", eval_method="literal")])]
         for term in self.absorbed(values):
-            unused.append(Term(Factor(name, eval_method="lookup") for name in term))
-        matrix = formulaic.Formula([*unused, *terms], _ordering="none").get_model_matrix(
+            dropped.append(Term(Factor(name, eval_method="lookup") for name in term))
+        matrix = formulaic.Formula([*dropped, *terms], _ordering="none").get_model_matrix(
             pd.DataFrame(index=range(rows)), context=context, na_action="ignore", output="numpy"
         )
         indices = list(matrix.model_spec.term_indices.items())
-        first = sum(len(js) for _, js in indices[: len(unused)])
+        first = sum(len(columns) for _, columns in indices[: len(dropped)])
+        columns_of_term = {}
+        for term, columns in indices[len(dropped) :]:
+            text = ":".join(factor.expr for factor in term.factors)
+            columns_of_term[text] = [j - first for j in columns]
         return Encoded(
-            np.asarray(matrix, dtype=float)[:, first:],
-            list(matrix.model_spec.column_names[first:]),
-            {
-                ":".join(f.expr for f in term.factors): [j - first for j in js]
-                for term, js in indices[len(unused) :]
-            },
+            matrix=np.asarray(matrix, dtype=float)[:, first:],
+            names=list(matrix.model_spec.column_names[first:]),
+            terms=columns_of_term,
         )
 
 
 class Patsy(Engine):
-    provided: ClassVar = {**_PATSY_BUILTINS, "np": np, **_OURS}
+    provided: ClassVar = {**_PATSY_BUILTINS, "np": np, **_OUR_FUNCTIONS}
     codes_booleans = True
 
     def __init__(self, right: str, columns: Iterable[Hashable]) -> None:
         parsed = patsy.ModelDesc.from_formula(quote_backticks(right)).rhs_termlist
         self.terms = [[factor.name() for factor in term.factors] for term in parsed if term.factors]
-        self.factors = {name: Expression.parse(name, columns) for t in self.terms for name in t}
+        self.factors = {
+            name: Expression.parse(name, columns) for term in self.terms for name in term
+        }
 
     def evaluate(self, code: str, scope: dict[str, object], memory: Saved) -> object:
         factor = patsy.EvalFactor(code)
         state: dict[str, Any] = {}
-        passes = factor.memorize_passes_needed(state, patsy.EvalEnvironment([scope, self.provided]))
+        environment = patsy.EvalEnvironment([scope, self.provided])
+        passes = factor.memorize_passes_needed(state, environment)
         transforms = state["transforms"]
         if "transforms" in memory:
             for transform, saved in zip(transforms.values(), memory["transforms"], strict=True):
                 vars(transform).update(saved)
         elif transforms:
-            for which in range(passes):
-                factor.memorize_chunk(state, which, {})
-                factor.memorize_finish(state, which)
+            for pass_number in range(passes):
+                factor.memorize_chunk(state, pass_number, {})
+                factor.memorize_finish(state, pass_number)
             memory["transforms"] = [dict(vars(transform)) for transform in transforms.values()]
         return factor.eval(state, {})
 
@@ -263,22 +286,25 @@ class Patsy(Engine):
                 data[name].contrast = for_patsy(value.contrast, list(value.data.categories))
             else:
                 data[name] = np.asarray(value, dtype=float)
-        unused, terms = (
-            [patsy.Term([patsy.LookupFactor(name) for name in term]) for term in listed]
-            for listed in ([[], *self.absorbed(values)], self.terms)
-        )
-        description = patsy.ModelDesc([], [*unused, *terms])
+        # The intercept and the absorbed terms decide how the others are coded, and are left out.
+        dropped = [_patsy_term(term) for term in [[], *self.absorbed(values)]]
+        terms = [_patsy_term(term) for term in self.terms]
+        description = patsy.ModelDesc([], [*dropped, *terms])
         matrix = patsy.dmatrix(description, data, NA_action=patsy.NAAction(NA_types=[]))
         slices = list(matrix.design_info.term_name_slices.items())
-        first = slices[len(unused) - 1][1].stop
+        first = slices[len(dropped) - 1][1].stop
         return Encoded(
-            np.asarray(matrix)[:, first:],
-            matrix.design_info.column_names[first:],
-            {
+            matrix=np.asarray(matrix)[:, first:],
+            names=matrix.design_info.column_names[first:],
+            terms={
                 name: list(range(part.start - first, part.stop - first))
-                for name, part in slices[len(unused) :]
+                for name, part in slices[len(dropped) :]
             },
         )
+
+
+def _patsy_term(factors: Iterable[str]) -> patsy.Term:
+    return patsy.Term([patsy.LookupFactor(name) for name in factors])
 
 
 ENGINES: dict[str, type[Engine]] = {"formulaic": Formulaic, "patsy": Patsy}
@@ -287,7 +313,7 @@ ENGINES: dict[str, type[Engine]] = {"formulaic": Formulaic, "patsy": Patsy}
 def parse(
     engine: str, right: str, columns: Iterable[Hashable], specials: Collection[str] = ()
 ) -> Engine:
-    """``specials`` are those of ours that it calls."""
+    """The right-hand side as the engine reads it. ``specials`` are the special terms in it."""
     if _DOT.search(STRINGS_AND_BACKTICKS.sub("_", right)):
         raise DataError(
             f"In {right!r}, a dot cannot stand for all other columns, which may include outcomes "

@@ -60,12 +60,14 @@ class Expression:
     @classmethod
     def of_name(cls, name: str, columns: Iterable[Hashable]) -> "Expression":
         name = Names.of(columns).spelling(name)
-        return cls(name, "_column", [Use(name, "_column", "either", True, False)])
+        use = Use(name, identifier="_column", reading="either", required=True, multiplied=False)
+        return cls(text=name, code="_column", uses=[use])
 
     @classmethod
     def parse(cls, text: str, columns: Iterable[Hashable]) -> "Expression":
         expression = cls(text)
-        tree = _Reader(expression, columns).read(parse_python(text), "either", True, False)
+        reader = _Reader(expression, columns)
+        tree = reader.read(parse_python(text), reading="either", required=True, multiplied=False)
         expression.code = ast.unparse(tree)
         if expression.is_name:
             expression.text = expression.uses[0].name
@@ -74,9 +76,12 @@ class Expression:
 
 def quote_backticks(text: str) -> str:
     """`a name` becomes Q('a name')."""
-    return STRINGS_AND_BACKTICKS.sub(
-        lambda found: f"Q({found[0][1:-1]!r})" if found[0][0] == "`" else found[0], text
-    )
+
+    def rewritten(match: re.Match[str]) -> str:
+        quoted = match[0]
+        return f"Q({quoted[1:-1]!r})" if quoted.startswith("`") else quoted
+
+    return STRINGS_AND_BACKTICKS.sub(rewritten, text)
 
 
 def parse_python(text: str) -> ast.expr:
@@ -89,7 +94,7 @@ def parse_python(text: str) -> ast.expr:
 
 
 def keyword_hint(text: str) -> str:
-    """A sentence, if a keyword stands where a column would."""
+    """Advice to add to an error if a keyword of Python stands where a column would, or nothing."""
     operand = r"(?:^|[(,+*/:-])\s*([A-Za-z]+)\s*(?=$|[),+*/:=<>-])"
     code = STRINGS_AND_BACKTICKS.sub("x", re.sub(r"`(\w+)`", r"\1", text))
     for word in re.findall(operand, code):
@@ -100,6 +105,8 @@ def keyword_hint(text: str) -> str:
 
 
 class _Reader:
+    """Goes through a syntax tree, and fills in an expression's uses and functions."""
+
     def __init__(self, expression: Expression, columns: Iterable[Hashable]) -> None:
         self._expression = expression
         self._names = Names.of(columns)
@@ -109,6 +116,7 @@ class _Reader:
         self._columns.update({name: name for name in names})
 
     def read(self, node: object, reading: ReadAs, required: bool, multiplied: bool) -> Any:
+        """The node with identifiers for its columns. The other arguments are as in ``Use``."""
         if not isinstance(node, ast.AST):
             return node
         name = self._name_of(node)
@@ -129,12 +137,11 @@ class _Reader:
             elif key == "func" and isinstance(child, ast.Attribute):
                 child.value = self.read(child.value, inner, required, multiplied)
             elif isinstance(child, list):
-                # where() passes on only the branch that it picks, missing or not.
-                picks = function == "where" and key == "args" and len(child) == 3
-                child[:] = [
-                    self.read(item, inner, required and not (picks and j), multiplied)
-                    for j, item in enumerate(child)
-                ]
+                is_where = function == "where" and key == "args" and len(child) == 3
+                for j, element in enumerate(child):
+                    # where() passes on only the branch that it picks, missing or not.
+                    is_branch = is_where and j > 0
+                    child[j] = self.read(element, inner, required and not is_branch, multiplied)
             else:
                 setattr(node, key, self.read(child, inner, required, multiplied))
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
@@ -145,26 +152,34 @@ class _Reader:
         return node
 
     def _clean_text(self, node: ast.AST) -> None:
-        """Columns have been cleaned, so the text that they meet must be too."""
-        whole: list[ast.expr] = []
-        parts: list[ast.expr] = []
+        """Clean the text constants among the node's operands, as the columns have been cleaned.
+
+        Those that stand for whole labels of a column are cleaned as labels. Any others, which may
+        be parts of labels, only have their spaces made ordinary.
+        """
+        labels: list[ast.expr] = []
+        operands: list[ast.expr] = []
         match node:
             case ast.Compare(left=left, comparators=others):
-                parts = [left, *others]
-                whole = parts if any(self._name_of(part) in self._names for part in parts) else []
-            case ast.Call(func=ast.Attribute(value=owner, attr=method), args=parts):
+                operands = [left, *others]
+                if any(self._name_of(operand) in self._names for operand in operands):
+                    labels = operands
+            case ast.Call(func=ast.Attribute(value=owner, attr=method), args=operands):
                 if method in _TAKES_LABELS and self._name_of(owner) in self._names:
-                    whole = parts
-                elif method == "isin":
-                    whole = parts[1:]
-        self._expression.compared.update(part.id for part in whole if isinstance(part, ast.Name))
-        for constant in _constants(parts):
+                    labels = operands
+                elif method == "isin":  # as in np.isin(column, labels)
+                    labels = operands[1:]
+        for operand in labels:
+            if isinstance(operand, ast.Name):
+                self._expression.compared.add(operand.id)
+        for constant in _constants(operands):
             if isinstance(constant.value, str):
                 constant.value = even_spaces(constant.value)
-        for constant in _constants(whole):
+        for constant in _constants(labels):
             constant.value = cast(str, clean_label(constant.value))
 
     def _name_of(self, node: ast.AST) -> str | None:
+        """The name of the column or the variable that the node stands for, if it is one."""
         match node:
             case ast.Name(id=name):
                 return self._columns.get(name) or self._names.spelling(name)
@@ -188,10 +203,11 @@ def _meets_text(node: ast.AST) -> bool:
     if not isinstance(node, ast.Compare | ast.Call):
         return False
     operands = node.args if isinstance(node, ast.Call) else [node.left, *node.comparators]
-    return any(isinstance(c.value, str | bytes) for c in _constants(operands))
+    return any(isinstance(constant.value, str | bytes) for constant in _constants(operands))
 
 
 def _constants(nodes: Iterable[ast.expr | None]) -> Iterator[ast.Constant]:
+    """The constants among the nodes, in their lists, tuples and sets, and among their keys."""
     for node in nodes:
         if isinstance(node, ast.Constant):
             yield node
@@ -200,15 +216,19 @@ def _constants(nodes: Iterable[ast.expr | None]) -> Iterator[ast.Constant]:
 
 def top_level(text: str) -> str:
     """The text with each quote masked by underscores, and each bracket by hash signs."""
-    shown, depth = [], 0
-    for character in STRINGS_AND_BACKTICKS.sub(lambda found: "_" * len(found[0]), text):
-        depth += character in "([{"
+    without_quotes = STRINGS_AND_BACKTICKS.sub(lambda match: "_" * len(match[0]), text)
+    shown = []
+    depth = 0
+    for character in without_quotes:
+        if character in "([{":
+            depth += 1
         shown.append("#" if depth else character)
-        depth -= character in ")]}"
+        if character in ")]}":
+            depth -= 1
     return "".join(shown)
 
 
 def split_outside(text: str, separator: str) -> list[str]:
     """Split at the separator wherever it is outside brackets and quotes."""
-    cuts = [-1, *(j for j, character in enumerate(top_level(text)) if character == separator)]
-    return [text[cut + 1 : end].strip() for cut, end in pairwise([*cuts, len(text)])]
+    cuts = [j for j, character in enumerate(top_level(text)) if character == separator]
+    return [text[cut + 1 : end].strip() for cut, end in pairwise([-1, *cuts, len(text)])]

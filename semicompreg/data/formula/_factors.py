@@ -28,6 +28,9 @@ from semicompreg.data.frames._text import clean_label
 
 #: The key of a factor's memory for the columns whose type it depends on: levels, or a dtype's name.
 _TYPES = "column types"
+#: The code of a value that is none of the levels.
+_UNKNOWN = -2
+#: Code that compares by order.
 _COMPARES = re.compile(r"[<>]|\.(between|clip|[gl][et])\(")
 
 
@@ -58,20 +61,22 @@ class Factors(NamedTuple):
     known: Iterable[Hashable]
 
     def new_memory(self, name: str, columns: Mapping[str, pd.Series]) -> Saved:
-        """What ``stage > 'mild'`` and ``~smoker`` mean depends on the types of their columns.
+        """A factor's first memory, which has the types of the columns that it depends on.
 
-        New data may hold the same values as plain text or as 0 and 1, so the types are kept.
+        What ``stage > 'mild'`` and ``~smoker`` mean depends on those types, and new data may hold
+        the same values as plain text or as 0 and 1.
         """
-        expression, code = self.engine.factors[name], self.engine.factors[name].code
-        kept: Saved = {}
+        expression = self.engine.factors[name]
+        code = expression.code
+        column_types: Saved = {}
         for key in sorted(expression.names & columns.keys()):
             dtype = columns[key].dtype
             if isinstance(dtype, pd.CategoricalDtype):
                 if ".cat." in code or (dtype.ordered and _COMPARES.search(code)):
-                    kept[key] = [label(level) for level in dtype.categories]
+                    column_types[key] = [label(level) for level in dtype.categories]
             elif "~" in code and dtype.kind in "bi":
-                kept[key] = "boolean" if dtype.kind == "b" else "Int64"
-        return {_TYPES: kept} if kept else {}
+                column_types[key] = "boolean" if dtype.kind == "b" else "Int64"
+        return {_TYPES: column_types} if column_types else {}
 
     def evaluate(
         self,
@@ -82,14 +87,14 @@ class Factors(NamedTuple):
         notes: list[Message],
         levels: list[Hashable] | None = None,
     ) -> Value:
-        """With ``levels``, the factor has those categories and no others."""
+        """The factor on these rows. With ``levels``, it has those categories and no others."""
         value = self._run(name, columns, memory)
         marked = value if isinstance(value, Marked) else Marked(value)
-        several = isinstance(value, dict) or np.ndim(marked.data) == 2
-        data = self.engine.as_matrix(value) if several else marked.data
+        is_matrix = isinstance(value, dict) or np.ndim(marked.data) == 2
+        data = self.engine.as_matrix(value) if is_matrix else marked.data
         if np.ndim(data) == 0 or len(data) != len(index):
             raise DataError(f"{name} must have one value for each row of the data.")
-        if several:
+        if is_matrix:
             return Value(value, _finite(data, name, index), None)
         series = as_series(data, name).set_axis(index)
         if levels is not None or isinstance(value, Marked) or self._is_categorical(series):
@@ -100,14 +105,18 @@ class Factors(NamedTuple):
 
     def _run(self, name: str, columns: Mapping[str, pd.Series], memory: Saved) -> object:
         expression = self.engine.factors[name]
-        typed = {k: _as_in_fit(columns[k], k, own) for k, own in memory.get(_TYPES, {}).items()}
+        typed = {
+            column: _as_in_fit(columns[column], column, kind)
+            for column, kind in memory.get(_TYPES, {}).items()
+        }
         scope = scope_of(expression, self.objects, {**columns, **typed})
         if expression.is_name:
             return scope.get(expression.code, np.nan)
         code = expression.code
         if "s" not in self.objects and is_call_of("s", code):
             # Under another name, since a column may be called s too.
-            code, scope["_smooth"] = f"_smooth{code[1:]}", partial(smooth_basis, memory)
+            code = "_smooth" + code.removeprefix("s")
+            scope["_smooth"] = partial(smooth_basis, memory)
         try:
             with np.errstate(all="ignore"):
                 return self.engine.evaluate(code, scope, memory)
@@ -124,12 +133,14 @@ class Factors(NamedTuple):
 
 
 def _as_in_fit(column: pd.Series, name: str, kind: list[Hashable] | str) -> pd.Series:
+    """The column with the type that it had in the fit: a dtype's name, or ordered levels."""
     if kind == "boolean" and column.dtype.kind != "b":
         return pd.Series(read_events(column, name), column.index).astype(kind)
     if isinstance(kind, str):
         return column.astype(kind) if column.dtype.kind == "b" else column
     if column.dtype != "category" or list(map(label, column.cat.categories)) != kind:
-        column = pd.Series(_categorical(Marked(column), name, kind).for_engine.data, column.index)
+        recoded = _categorical(Marked(column), name, levels=kind)
+        column = pd.Series(recoded.for_engine.data, column.index)
     return column.cat.as_ordered()
 
 
@@ -152,32 +163,39 @@ def _positions(levels: list[Hashable], seen: list[Hashable], name: str) -> dict[
                 f"differ only in spaces, so both are read as {levels[used]!r}. Refit the model.",
                 DataWarning,
             )
-    # Release 0.1.0 named a level of bytes by its representation.
-    written = {level: repr(level.encode()) for level in seen if isinstance(level, str)}
-    position = {level: exact[text] for level, text in written.items() if text in exact} | position
+    # A fit that was saved by release 0.1.0 names a level of bytes by its representation.
+    for level in seen:
+        if isinstance(level, str) and level not in position and repr(level.encode()) in exact:
+            position[level] = exact[repr(level.encode())]
     # A level of single precision is the same one, whether or not it has been widened as written.
-    short = {widened_constant(level): j for level, j in exact.items() if isinstance(level, float)}
-    for level in seen if short else []:
-        if level not in position and widened_constant(level) in short:
-            position[level] = short[widened_constant(level)]
+    widened = {widened_constant(level): j for level, j in exact.items() if isinstance(level, float)}
+    if widened:
+        for level in seen:
+            if level not in position and widened_constant(level) in widened:
+                position[level] = widened[widened_constant(level)]
     return position
 
 
 def _categorical(marked: Marked, name: str, levels: list[Hashable] | None) -> Value:
+    """The values as categories: the fit's ``levels``, or else those that they have."""
     series = marked.data
     codes, distinct = pd.factorize(series, sort=True)
     seen = [label(level) for level in distinct]
-    cure, known = "The fit knows only ", levels or []
     if levels is None:
-        cure, present = "Add it to levels=, which lists ", set(seen)
+        present = set(seen)
         order = seen if marked.levels is None else [label(level) for level in marked.levels]
-        known = list(dict.fromkeys(v if v in present else clean_label(v) for v in order))
-        levels = [level for level in known if level in present]
+        cleaned = [level if level in present else clean_label(level) for level in order]
+        allowed = list(dict.fromkeys(cleaned))
+        levels = [level for level in allowed if level in present]
+        cure = f"Add it to levels=, which lists {first_few(allowed, 10)}."
+    else:
+        cure = f"The fit knows only {first_few(levels, 10)}."
     position = _positions(levels, seen, name)
-    unseen = [level for level in seen if level not in position]
-    recoded = np.array([position.get(level, -2) for level in seen] + [-1])[codes]
-    problem = Note(f"{name} has an unknown level ", Aside(first_few(unseen)))
-    refuse_rows(recoded == -2, series.index, problem, f"{cure}{first_few(known, 10)}.")
+    unknown = [level for level in seen if level not in position]
+    # The last entry serves the code -1 of a missing value.
+    recoded = np.array([position.get(level, _UNKNOWN) for level in seen] + [-1])[codes]
+    problem = Note(f"{name} has an unknown level ", Aside(first_few(unknown)))
+    refuse_rows(recoded == _UNKNOWN, series.index, problem, cure)
     categories = pd.Categorical.from_codes(recoded, pd.Index(levels, dtype=object))
     numbers = np.where(recoded < 0, np.nan, recoded)[:, None]
     return Value(Marked(categories, marked.contrast), numbers, levels)

@@ -1,7 +1,7 @@
 """A transition's design when it has an additive part as well."""
 
 from collections.abc import Hashable, Mapping
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -28,17 +28,19 @@ class AdditiveDesign:
     time_columns: ClassVar[list[int]] = []
 
     def __init__(self, product: Design, added: Design) -> None:
-        self.product, self.added = product, added
+        self.product = product
+        self.added = added
         self.right = f"{product.right} | {added.right}"
         self.source = product.source
         self.variables = product.variables | added.variables
         self.names = product.names + [PREFIX + name for name in added.names]
-        self.n_added, self.width = len(added.names), len(self.names)
-        shift = len(product.names)
-        second = {PREFIX + term: [j + shift for j in js] for term, js in added.terms.items()}
-        self.terms = product.terms | second
-        self.levels = product.levels | {PREFIX + k: own for k, own in added.levels.items()}
-        self.codings = product.codings | {PREFIX + k: own for k, own in added.codings.items()}
+        self.n_added = len(added.names)
+        self.width = len(self.names)
+        self.terms = dict(product.terms)
+        for term, columns in added.terms.items():
+            self.terms[PREFIX + term] = [len(product.names) + j for j in columns]
+        self.levels = product.levels | _prefixed(added.levels)
+        self.codings = product.codings | _prefixed(added.codings)
 
     @property
     def smooth_terms(self) -> dict[str, list[int]]:
@@ -61,6 +63,10 @@ class AdditiveDesign:
         return {"product": self.product.state(), "added": self.added.state()}
 
 
+def _prefixed(by_name: Mapping[str, Any]) -> dict[str, Any]:
+    return {PREFIX + name: value for name, value in by_name.items()}
+
+
 AnyDesign = Design | AdditiveDesign
 
 
@@ -72,7 +78,7 @@ def plain_designs(design: AnyDesign) -> list[Design]:
 def withholding_objects(state: Saved) -> Saved:
     """A design's state for a fit without its data."""
     if "added" in state:
-        return {key: withholding_objects(own) for key, own in state.items()}
+        return {key: withholding_objects(part) for key, part in state.items()}
     return state | {
         "context": without_user_objects(state["context"]),
         "memory": without_learnt_data(state["memory"], state["context"]),
@@ -87,7 +93,8 @@ def design_from_state(state: Saved) -> AnyDesign:
 
 def refuse_special_excess(design: AnyDesign) -> None:
     refuse_specials(design.specials, "additive effects")
-    for term in design.smooth_terms:
+    if design.smooth_terms:
+        term = next(iter(design.smooth_terms))
         raise DataError(
             f"{term} is penalised, which an additive effect cannot be. Use a spline of a set size, "
             "such as bs(x, df=4)."
@@ -95,11 +102,14 @@ def refuse_special_excess(design: AnyDesign) -> None:
 
 
 def join(product: Part, added: Part) -> Part:
+    """The multiplicative part with the additive one beside it, if that has any terms."""
     if not (added.design.names or added.design.specials):
         return product
     refuse_special_excess(added.design)
     refuse_specials(product.design.specials, "additive=")
-    columns = {name: c.array for part in (added, product) for name, c in part.frame.items()}
+    columns = {
+        name: column.array for part in (added, product) for name, column in part.frame.items()
+    }
     frame = pd.DataFrame(columns, product.frame.index)
     design = AdditiveDesign(product.design, added.design)
     return Part(design, frame, np.hstack([product.matrix, added.matrix]))

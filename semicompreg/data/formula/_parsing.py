@@ -37,10 +37,12 @@ _PROVIDED = {"np": np, "pd": pd, "I": lambda x: x, "log": np.log, "exp": np.exp}
 
 
 def split_formula(formula: object, response: type[Response]) -> tuple[str, str]:
+    """The left-hand side and the right-hand side."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text; got {type(formula).__name__}.")
     pieces = STRINGS_AND_BACKTICKS.split(formula)
-    pieces[::2] = [_UNUSUAL.sub(lambda found: even_spaces(found[0]), code) for code in pieces[::2]]
+    # Every other piece is outside quotes.
+    pieces[::2] = [_UNUSUAL.sub(lambda match: even_spaces(match[0]), code) for code in pieces[::2]]
     sides = split_outside("".join(pieces), "~")
     if len(sides) != 2 or not sides[0]:
         raise DataError(
@@ -64,7 +66,7 @@ def split_parts(right: str, names: list[str]) -> list[str]:
         raise DataError(
             f"In a formula, {written} is not a power. Write I({written.replace('^', '**')})."
         )
-    return parts * (len(names) // len(parts))
+    return parts * len(names) if len(parts) == 1 else parts
 
 
 def evaluate_response(
@@ -95,6 +97,7 @@ def evaluate_response(
 def _evaluate(
     expression: Expression, table: Table, namespace: Mapping[str, object], notes: list[Message]
 ) -> pd.Series:
+    """One argument of a response, which is missing wherever a column that it needs is."""
     columns, context = gather([expression], table, namespace, _PROVIDED)
     if expression.is_name and columns:
         return columns[expression.text]
@@ -115,18 +118,23 @@ def _evaluate(
 def refuse_entangled_response(
     formula: str, frame: pd.DataFrame, namespace: Mapping[str, object]
 ) -> pd.DataFrame:
-    """An argument such as ``t - t.min()`` would have another meaning in each partition.
+    """Refuse an argument such as ``t - t.min()``, which has another meaning in each partition.
 
-    It gives the rows that it tried, to be tried again beside those of other partitions.
+    Return the rows that were tried, to be tried again beside those of other partitions.
     """
-    call, tried = parse_python(split_outside(formula, "~")[0]), set()
-    for node in call.args if isinstance(call, ast.Call) else []:
+    left = split_outside(formula, "~")[0]
+    call = parse_python(left)
+    nodes = call.args if isinstance(call, ast.Call) else []
+    tried = set()
+    for node in nodes:
         argument = Expression.parse(ast.unparse(node), Names(frame.columns))
         if argument.is_name:
             continue
         together = _evaluate(argument, Table(frame, partial=True), namespace, [])
-        rows = {*np.linspace(0, len(frame) - 1, 6).astype(int), *frame.isna().to_numpy().argmax(0)}
-        rows.add(np.argmax(pd.factorize(together)[0] > 0))
+        evenly_spaced = np.linspace(0, len(frame) - 1, 6).astype(int)
+        first_gaps = frame.isna().to_numpy().argmax(axis=0)
+        first_change = np.argmax(pd.factorize(together)[0] > 0)
+        rows = {*evenly_spaced, *first_gaps, first_change}
         tried |= rows
         for row in rows:
             alone = _evaluate(argument, Table(frame.iloc[[row]], partial=True), namespace, [])

@@ -13,7 +13,7 @@ MAX_COLUMNS = 1000
 MAX_DEGREE = 20
 #: The engines' transforms that make as many columns as they are asked for, with the arguments
 #: after the first that say how many, in order.
-_SIZED = {
+_SIZE_ARGUMENTS = {
     "bs": ("df", "knots", "degree"),
     "cr": ("df", "knots"),
     "cs": ("df", "knots"),
@@ -36,20 +36,22 @@ def planned_width(text: str, code: str, scope: Mapping[str, object]) -> int:
 
 
 def _width(node: ast.AST, text: str, scope: Mapping[str, object]) -> int:
-    inner = [_width(child, text, scope) for child in ast.iter_child_nodes(node)]
+    inner_widths = [_width(child, text, scope) for child in ast.iter_child_nodes(node)]
     if not isinstance(node, ast.Call):
-        return max(inner, default=1)
+        return max(inner_widths, default=1)
     name = builtin_name(function_of(node.func, scope), "")
     if name == "te":
-        return math.prod(inner)
-    if name not in _SIZED:
-        return max(inner)
-    given = dict(zip(_SIZED[name], node.args[1:], strict=False))
-    given |= {key.arg: key.value for key in node.keywords if key.arg in _SIZED[name]}
+        return math.prod(inner_widths)
+    if name not in _SIZE_ARGUMENTS:
+        return max(inner_widths)
+    given = dict(zip(_SIZE_ARGUMENTS[name], node.args[1:], strict=False))
+    for keyword in node.keywords:
+        if keyword.arg in _SIZE_ARGUMENTS[name]:
+            given[keyword.arg] = keyword.value
     sizes = {argument: _size(value, scope) for argument, value in given.items()}
     if name == "bs" and sizes.get("degree", 0) > MAX_DEGREE:
         raise DataError(f"The degree of {text} is over the limit of {MAX_DEGREE}. 3 is usual.")
-    return max(*inner, *sizes.values(), 1)
+    return max(*inner_widths, *sizes.values(), 1)
 
 
 def _size(node: ast.expr, scope: Mapping[str, object]) -> int:

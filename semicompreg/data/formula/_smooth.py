@@ -14,6 +14,7 @@ MAX_DF = 50
 
 
 def is_call_of(name: str, code: str) -> bool:
+    """Whether the code's outermost operation is a call of this function."""
     call = ast.parse(code, mode="eval").body
     return isinstance(call, ast.Call) and getattr(call.func, "id", None) == name
 
@@ -23,8 +24,9 @@ def misplaced_smooth(*_: object, **__: object) -> None:
 
 
 def smooth_basis(memory: Saved, x: ArrayLike, df: int = 9, **others: object) -> Floats:
-    """First the straight line. The penalty is the sum of the other coefficients' squares.
+    """The columns of ``s(x)``: a straight line, and then curves.
 
+    The penalty is the sum of the squares of the curves' coefficients.
     Knots follow the distinct values, so repeating a row does not move them.
     """
     if others or np.ndim(df):
@@ -42,23 +44,25 @@ def smooth_basis(memory: Saved, x: ArrayLike, df: int = 9, **others: object) -> 
         raise ValueError("s() takes one column of numbers")
     known = np.isfinite(values)
     if SMOOTH not in memory:
-        memory[SMOOTH] = _learn(np.unique(values[known]), df)
-    knots, matrix = memory[SMOOTH]["knots"], memory[SMOOTH]["matrix"]
-    basis = extended_basis(knots, np.where(known, values, knots[0])) @ matrix
+        memory[SMOOTH] = _place_basis(np.unique(values[known]), df)
+    knots = memory[SMOOTH]["knots"]
+    basis = extended_basis(knots, np.where(known, values, knots[0])) @ memory[SMOOTH]["matrix"]
     return np.where(known[:, None], basis, values[:, None])
 
 
-def _learn(distinct: Floats, df: int) -> Saved:
+def _place_basis(distinct: Floats, df: int) -> Saved:
+    """The knots, and the matrix that turns their B-splines into the line and the curves."""
     if len(distinct) < 5:
         raise ValueError(
             f"a smooth effect needs 5 distinct values or more, and there are {len(distinct)}. Use "
             "the column as it is, or C()"
         )
-    count = min(df, len(distinct) - 2) - 1
-    knots = np.quantile(distinct, np.linspace(0, 1, count))
-    basis, line = extended_basis(knots, distinct), straight_line(knots) - distinct.mean()
+    n_knots = min(df, len(distinct) - 2) - 1
+    knots = np.quantile(distinct, np.linspace(0, 1, n_knots))
+    basis = extended_basis(knots, distinct)
+    line = straight_line(knots) - distinct.mean()
     curves = np.linalg.pinv(second_differences(knots), 1e-14)
     # Taking its mean and trend from each curve leaves its penalty as it is.
-    plain = np.column_stack([np.ones(len(line)), line / np.ptp(knots)])
-    curves -= plain @ np.linalg.lstsq(basis @ plain, basis @ curves, rcond=None)[0]
+    unpenalised = np.column_stack([np.ones(len(line)), line / np.ptp(knots)])
+    curves -= unpenalised @ np.linalg.lstsq(basis @ unpenalised, basis @ curves, rcond=None)[0]
     return {"knots": knots, "matrix": np.column_stack([line, curves])}

@@ -22,7 +22,7 @@ _MAX_TIME_TERMS = 50
 
 
 def specials_in(right: str, namespace: Mapping[str, object]) -> tuple[str, ...]:
-    """Those that it calls. A function of the user's with such a name stays the user's."""
+    """The special terms that a right-hand side calls, less any that the user has a function for."""
     called = (name for name in SPECIALS if re.search(rf"\b{name}\s*\(", right))
     return tuple(name for name in called if not callable(namespace.get(name)))
 
@@ -31,7 +31,7 @@ def as_strata(*columns: pd.Series) -> pd.Series:
     """One label for each combination, and none where any is missing."""
     if len(columns) == 1:
         return columns[0]
-    frame = pd.DataFrame({j: np.asarray(own, dtype=object) for j, own in enumerate(columns)})
+    frame = pd.DataFrame({j: np.asarray(column, dtype=object) for j, column in enumerate(columns)})
     labels = frame[0].map(str).str.cat([frame[j].map(str) for j in frame.columns[1:]], sep=", ")
     labels = labels.mask(frame.isna().any(axis=1))
     if labels.nunique() < len(frame.dropna().drop_duplicates()):
@@ -58,39 +58,48 @@ def misplaced_onset(*_: object) -> None:
 
 def unwrap_tv(right: str) -> tuple[str, list[tuple[str, str]]]:
     """The right-hand side with each ``tv(x, ...)`` as plain ``x``; and each x with its options."""
-    plain, timed, done = "", [], 0
-    for found in re.finditer(r"(?:^|(?<=\+))\s*tv\s*(#+)(?=\s*(?:$|[+-]))", top_level(right)):
-        inner, *options = split_outside(right[found.start(1) + 1 : found.end(1) - 1], ",")
-        plain, done = f"{plain}{right[done : found.start()]} {inner}", found.end()
-        timed.append((inner, ", ".join(options)))
-    return plain + right[done:], timed
+    plain = ""
+    timed = []
+    copied_to = 0
+    # At the top level the brackets of a call, with all that is inside them, show as hash signs.
+    for call in re.finditer(r"(?:^|(?<=\+))\s*tv\s*(#+)(?=\s*(?:$|[+-]))", top_level(right)):
+        arguments = right[call.start(1) + 1 : call.end(1) - 1]
+        term, *options = split_outside(arguments, ",")
+        plain += f"{right[copied_to : call.start()]} {term}"
+        copied_to = call.end()
+        timed.append((term, ", ".join(options)))
+    return plain + right[copied_to:], timed
 
 
 def read_timing(term: str, options: str, namespace: Mapping[str, object]) -> Saved:
-    """``cuts`` or ``knots`` as a tuple, ``knots`` as a count, or nothing for log time."""
+    """The options of ``tv()``: a tuple of ``cuts`` or ``knots``, a number of knots, or none."""
     usage = f"Write tv({term}), tv({term}, cuts=[1, 3]) or tv({term}, knots=2)."
     try:
         call = ast.parse(f"_options({options})", mode="eval")
         given = eval(compile(call, "tv", "eval"), {"np": np, **namespace, "_options": dict})
-        read = {
-            key: int(own) if isinstance(own, Integral) and key == "knots" else _first_times(own)
-            for key, own in given.items()
-        }
+        timing: Saved = {}
+        for option, value in given.items():
+            is_count = option == "knots" and isinstance(value, Integral)
+            timing[option] = int(value) if is_count else _first_times(value)
     except Exception as error:
         raise DataError(f"Cannot read the options of tv({term}): {error}. {usage}") from None
-    if len(read) > 1 or read.keys() - {"cuts", "knots"}:
+    if len(timing) > 1 or timing.keys() - {"cuts", "knots"}:
         raise DataError(f"tv() takes a list of cuts, or knots, or neither. {usage}")
-    for key, own in read.items():
-        if isinstance(own, tuple):
-            steps = np.diff(own, prepend=0)
-        else:
-            steps = np.ones(min(max(own, 0), _MAX_TIME_TERMS + 1))
-        if not (0 < len(steps) <= _MAX_TIME_TERMS and np.all((steps > 0) & np.isfinite(steps))):
+    for option, value in timing.items():
+        if not _is_valid_timing(value):
             raise DataError(
-                f"The {key} of tv({term}) must be from 1 to {_MAX_TIME_TERMS} increasing times "
-                f"above 0; got {reprlib.repr(given[key])}."
+                f"The {option} of tv({term}) must be from 1 to {_MAX_TIME_TERMS} increasing times "
+                f"above 0; got {reprlib.repr(given[option])}."
             )
-    return read
+    return timing
+
+
+def _is_valid_timing(value: tuple[float, ...] | int) -> bool:
+    """Whether these times, or this number of them, are within the limit, and increase from 0."""
+    if isinstance(value, int):
+        return 0 < value <= _MAX_TIME_TERMS
+    steps = np.diff(value, prepend=0)
+    return 0 < len(steps) <= _MAX_TIME_TERMS and bool(np.all((steps > 0) & np.isfinite(steps)))
 
 
 def _first_times(given: Any) -> tuple[float, ...]:
@@ -100,7 +109,7 @@ def _first_times(given: Any) -> tuple[float, ...]:
 
 
 def time_names(timing: Saved) -> list[str]:
-    """What each of its functions of time is called."""
+    """The names of the functions of time that a term in ``tv()`` is multiplied by."""
     if "cuts" in timing:
         return [f"[t > {cut:.10g}]" for cut in timing["cuts"]]
     if "knots" in timing:
@@ -111,7 +120,8 @@ def time_names(timing: Saved) -> list[str]:
 
 
 def refuse_specials(specials: Collection[str], where: str) -> None:
-    for name in specials:
+    if specials:
+        name = next(iter(specials))
         raise DataError(
             f"{name}() does not go with {where}. It is for the covariates that multiply a hazard "
             "in continuous time, in a transition that has no others."

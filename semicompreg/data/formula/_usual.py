@@ -1,6 +1,7 @@
 """The usual values of the variables, which plots take where the user gives none."""
 
 from collections.abc import Collection, Hashable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,13 @@ from semicompreg._util._types import Floats
 #: Up to so many values of a variable are taken one by one.
 _FEW = 6
 _MOST_LEVELS = 50
-#: Rounding may carry an end of the range, or the median, past at most this share of the rows.
-_PAST_END, _PAST_MEDIAN = 0.01, 0.05
+#: Rounding may carry an end of the range, and the median, past at most these shares of the rows.
+_PAST_END = 0.01
+_PAST_MEDIAN = 0.05
 
 
 class Usual(NamedTuple):
-    """A variable's distribution in brief. A measurement's figures are rounded, and no one's own."""
+    """A variable's distribution in brief. A measurement's figures are rounded, for privacy."""
 
     #: The median of a measurement, or else the first level.
     centre: Hashable
@@ -31,52 +33,63 @@ class Usual(NamedTuple):
 
     @property
     def baseline(self) -> Hashable:
-        """0, as in a baseline hazard, unless no one could have that."""
+        """The value for a baseline hazard: 0, or the centre if no one could have 0."""
         return 0 if self.reaches_zero else self.centre
 
     def grid(self, reference: Hashable) -> list[Hashable]:
         """Values to draw an effect at. They include the reference."""
         if not self.is_measured:
             return list(dict.fromkeys([*self.values, reference]))
-        low, high, own = np.array([*self.values, reference], dtype=float)
-        spaced = np.linspace(min(low, own), max(high, own), 101)
-        if spaced[0] < own < spaced[-1]:  # it takes the place of a point, but never of an end
-            spaced[1 + np.abs(spaced[1:-1] - own).argmin()] = own
+        low, high, included = np.array([*self.values, reference], dtype=float)
+        spaced = np.linspace(min(low, included), max(high, included), 101)
+        if spaced[0] < included < spaced[-1]:  # it takes the place of a point, but never of an end
+            spaced[1 + np.abs(spaced[1:-1] - included).argmin()] = included
         return spaced.tolist()
 
 
 def usual_values(
     column: pd.Series, counts: Floats | None, levels: Collection[Hashable] | None
 ) -> Usual:
-    """``levels`` has the reference first, where the formula takes the variable as a factor."""
+    """The summary of a column, each of whose rows stands for its ``counts``.
+
+    ``levels`` has the reference first, where the formula takes the variable as a factor.
+    """
     if levels is not None:
-        return Usual(next(iter(levels)), list(levels), False)
+        return Usual(centre=next(iter(levels)), values=list(levels), is_measured=False)
     known = (column.notna() & ~column.isin([-np.inf, np.inf])).to_numpy()
     if not known.any():
-        return Usual(np.nan, [np.nan], False)
-    totals = pd.Series(1.0 if counts is None else counts[known], range(known.sum()))
-    totals = totals.groupby(column[known].reset_index(drop=True), observed=True).sum()
+        return Usual(centre=np.nan, values=[np.nan], is_measured=False)
+    frequencies = pd.Series(1.0 if counts is None else counts[known], range(known.sum()))
+    totals = frequencies.groupby(column[known].reset_index(drop=True), observed=True).sum()
     values = [label(value) for value in totals.index]
     if pd.api.types.infer_dtype(values) == "boolean":
-        return Usual(False, [False, True], False)
+        return Usual(centre=False, values=[False, True], is_measured=False)
     if totals.index.dtype.kind not in "iuf":
-        common = label(totals.idxmax())
-        listed = values if len(values) <= _MOST_LEVELS else [common]
-        return Usual(common, listed, False, is_private=True)
-    numbers, shares = totals.index.to_numpy(float), totals.cumsum().to_numpy() / totals.sum()
-    positions = np.searchsorted(shares, [0.025, 0.5, 0.975])
+        commonest = label(totals.idxmax())
+        listed = values if len(values) <= _MOST_LEVELS else [commonest]
+        return Usual(centre=commonest, values=listed, is_measured=False, is_private=True)
+    shares = totals.cumsum().to_numpy() / totals.sum()
+    at_low, at_median, at_high = np.searchsorted(shares, [0.025, 0.5, 0.975])
     if len(values) <= _FEW:
-        return Usual(values[positions[1] if values[2:] else 0], values, False, 0 in values)
-    low, median, high = numbers[positions]
-    low, high = (low, high) if low < high else numbers[[0, -1]]
+        # Of two values the lower is the reference, as it is for an indicator.
+        centre = values[at_median] if len(values) > 2 else values[0]
+        return Usual(centre=centre, values=values, is_measured=False, reaches_zero=0 in values)
+    numbers = totals.index.to_numpy(float)
+    low, median, high = numbers[[at_low, at_median, at_high]]
+    if low == high:
+        low, high = numbers[[0, -1]]
     digits = int(1 - np.floor(np.log10(high - low)))
-    weights = totals.to_numpy(float)
+    rounded = partial(_rounded, digits=digits, numbers=numbers, counts=totals.to_numpy(float))
     # Inwards, since a spline may be undefined beyond the data.
-    first = _rounded(low, digits, +1, numbers, weights)
-    last = _rounded(high, digits, -1, numbers, weights)
-    centre = min(max(_rounded(median, digits, 0, numbers, weights), first), last)
+    first = rounded(low, direction=+1)
+    last = rounded(high, direction=-1)
     slack = (high - low) / 200  # a sample falls just short of a bound at 0
-    return Usual(centre, [first, last], True, bool(numbers[0] - slack <= 0 <= numbers[-1] + slack))
+    return Usual(
+        centre=min(max(rounded(median, direction=0), first), last),
+        values=[first, last],
+        is_measured=True,
+        reaches_zero=bool(numbers[0] - slack <= 0 <= numbers[-1] + slack),
+    )
 
 
 def _rounded(value: float, digits: int, direction: int, numbers: Floats, counts: Floats) -> float:

@@ -22,6 +22,7 @@ from semicompreg.data.frames._precision import has_long_tails, widened_constant
 from semicompreg.data.frames._table import Table, is_frame, no_column
 from semicompreg.data.frames._text import clean_label
 
+#: What to write for functions that a user of R may call.
 _R_HABITS = {
     "factor": "C(x)",
     "relevel": "C(x, Treatment('level'))",
@@ -37,6 +38,7 @@ _R_HABITS = {
 
 
 def _as_number(value: pd.Series | Floats | float) -> pd.Series | Floats | float:
+    """True and false as 1 and 0, and anything else as it is."""
     return value * 1 if pd.api.types.is_bool_dtype(getattr(value, "dtype", None)) else value
 
 
@@ -51,7 +53,8 @@ def gather(
     A column wins over the caller's variable of that name, which wins over what is ``provided``.
     The engines' own functions are the exception: whichever was imported, the provided one is used.
     """
-    columns, context = {}, Context()
+    columns = {}
+    context = Context()
 
     def keep(name: str) -> None:
         builtin = builtin_name(namespace[name], name)
@@ -68,7 +71,10 @@ def gather(
             elif name not in provided and not hasattr(builtins, name):
                 hint = f" Write {_R_HABITS[name]}." if name in _R_HABITS else ""
                 raise DataError(f"The formula calls {name}(), which is not defined.{hint}")
-        for name in (use.name for use in expression.uses if use.name != ONSET):
+        for use in expression.uses:
+            name = use.name
+            if name == ONSET:
+                continue
             if name in table.columns:
                 columns[name] = table[name]
             elif not table.partial and _is_column(namespace.get(name), name, table):
@@ -78,40 +84,50 @@ def gather(
             elif name in namespace:
                 keep(name)
                 constants.add(name)
-        beside = [columns[name] for name in expression.names & columns.keys()]
+        # A constant of single precision is widened as the columns will be, unless the user has
+        # widened those already. Either way, equal values stay equal.
+        used_columns = [columns[name] for name in expression.names & columns.keys()]
         for name in constants:
             value = widened_constant(namespace[name])
-            if value is not namespace[name] and not any(map(has_long_tails, beside)):
+            if value is not namespace[name] and not any(map(has_long_tails, used_columns)):
                 context.add(name, value)
     return columns, context
 
 
 def _is_column(value: Any, name: str, table: Table) -> bool:
-    rows = (len(table.index), len(table.full_index))
-    if is_frame(value) or (isinstance(value, np.ndarray) and value.ndim > 1 and len(value) in rows):
+    """Whether a variable of the caller's has one value for each row. A table is refused."""
+    lengths = (len(table.index), len(table.full_index))
+    is_matrix = isinstance(value, np.ndarray) and value.ndim > 1 and len(value) in lengths
+    if is_frame(value) or is_matrix:
         raise DataError(
             f"The formula uses {name}, a table from outside the data, whose rows cannot be kept in "
             "line with them. Put its columns in the data and use their names."
         )
     listed = isinstance(value, list | np.ndarray | pd.Series | pd.api.extensions.ExtensionArray)
-    return (is_foreign_column(value) or (listed and np.ndim(value) == 1)) and len(value) in rows
+    is_vector = is_foreign_column(value) or (listed and np.ndim(value) == 1)
+    return is_vector and len(value) in lengths
 
 
 def reading_of(name: str, uses: Iterable[Use]) -> ReadAs:
     """One reading for a column that several expressions use."""
     readings = {use.reading for use in uses if use.name == name}
-    return "text" if "text" in readings else "computed" if "computed" in readings else "either"
+    if "text" in readings:
+        return "text"
+    return "computed" if "computed" in readings else "either"
 
 
 def tidy_all(
     columns: Mapping[str, pd.Series], uses: list[Use], notes: list[Message]
 ) -> dict[str, pd.Series]:
-    return {name: tidy(c, name, reading_of(name, uses), notes) for name, c in columns.items()}
+    return {
+        name: tidy(column, name, reading_of(name, uses), notes) for name, column in columns.items()
+    }
 
 
 def missing_by_column(columns: Mapping[str, pd.Series], uses: Iterable[Use]) -> dict[str, Mask]:
+    """The missing rows of each column whose missing values make a row missing."""
     required = {use.name for use in uses if use.required}
-    return {name: c.isna().to_numpy() for name, c in columns.items() if name in required}
+    return {name: column.isna().to_numpy() for name, column in columns.items() if name in required}
 
 
 def scope_of(
@@ -130,11 +146,14 @@ def scope_of(
 
 
 def _clean_labels(value: object) -> object:
+    """A label, a collection of labels or a dict's keys, cleaned as a column's labels are."""
     if type(value) is dict:
-        return {clean_label(key): item for key, item in value.items()}
+        return {clean_label(key): mapped for key, mapped in value.items()}
     if isinstance(value, list | tuple | set | frozenset | np.ndarray | pd.Index):
-        text = getattr(value, "ndim", 1) == 1 and any(isinstance(v, str | bytes) for v in value)
-        return [clean_label(item) for item in value] if text else value
+        is_flat = getattr(value, "ndim", 1) == 1
+        if is_flat and any(isinstance(label, str | bytes) for label in value):
+            return [clean_label(label) for label in value]
+        return value
     return clean_label(value) if isinstance(value, Hashable) else value
 
 
@@ -143,6 +162,6 @@ def explain_failure(
 ) -> DataError:
     cause = error.__cause__ or error
     if isinstance(cause, NameError) and cause.name:
-        name = next((u.name for u in expression.uses if u.identifier == cause.name), cause.name)
-        return no_column(name, known)
+        names = [use.name for use in expression.uses if use.identifier == cause.name]
+        return no_column(names[0] if names else cause.name, known)
     return DataError(f"Cannot evaluate {expression.text}: {type(cause).__name__}: {cause}")
