@@ -137,7 +137,7 @@ class Rounder:
         zero = grid.zero(stays.entry)
         time, whole_time = grid.in_units(stays.time, stays.entry)
         entry, whole_entry = grid.in_units(stays.entry, stays.entry)
-        counted = replace(
+        in_units = replace(
             stays,
             entry=entry,
             since=(stays.since - zero) / grid.unit,
@@ -149,36 +149,36 @@ class Rounder:
         late = stays.entry > 0
         on_grid = _entries_on_grid(grid, entry, late=late, whole=whole_entry)
         direction, reason, settled = _choose_direction(
-            self.rounding, counted, late, entry_on_grid=bool(on_grid.any())
+            self.rounding, in_units, late, entry_on_grid=bool(on_grid.any())
         )
-        if late.all() and units_followed(counted)[counted.first].mean() > _LONG_FOLLOW_UP:
+        if late.all() and units_followed(in_units)[in_units.first].mean() > _LONG_FOLLOW_UP:
             settled = True
         entered = entry
-        if on_grid.any() and _entry_was_rounded(direction, counted, on_grid):
+        if on_grid.any() and _entry_was_rounded(direction, in_units, on_grid):
             entered = entry + on_grid * (0.5 - BEFORE[direction])
-        at_entry = counted.moves & (time <= entered)
+        at_entry = in_units.moves & (time <= entered)
         if direction == "up" and at_entry.any():
             raise DataError(
                 f"rounding='up' leaves no event at time 0 or at an exact entry, but there are "
                 f"{at_entry.sum():,}. Use 'down' or 'nearest'."
             )
-        cells = with_intervals(
-            counted,
+        bounded = with_intervals(
+            in_units,
             before=BEFORE[direction],
             entry=entered,
             origin=-zero / grid.unit,
-            rank=rank_subjects(counted, table, rows),
+            rank=rank_subjects(in_units, table, rows),
         )
-        placed = place(cells)
+        placed = place(bounded)
 
         notes = [
             f"Times {'since entry ' * grid.from_entry}are in whole units of {grid.unit:.4g}, "
             f"taken as rounded {_WORDS[direction]} ({reason}), and were spread within their units. "
-            + "So was each time between two events, as none is 0. " * bool(cells.length.any())
+            + "So was each time between two events, as none is 0. " * bool(bounded.length.any())
             + "Entry was put in the middle of its unit. " * (entered is not entry)
             + "rounding= changes this."
         ]
-        doubts = _doubts(counted, settled)
+        doubts = _doubts(in_units, settled)
         if doubts:
             warn(" ".join(doubts), DataWarning)
         unit = Unit(grid.unit, 1e-9 * grid.unit, "half the unit in which times were recorded")
