@@ -16,12 +16,12 @@ from semicompreg.data.frames._table import is_frame
 from semicompreg.data.registry._clock import read_duration
 from semicompreg.data.registry._limits import check_new_rows, check_states
 from semicompreg.data.registry._records import Registry
-from semicompreg.data.registry._timeline import Records, Timeline
+from semicompreg.data.registry._timeline import TimedRecords, Timeline
 from semicompreg.data.registry._walk import (
     SPELL_COLUMNS,
+    EntryAndEnd,
     FollowedUntil,
-    FollowUp,
-    Spells,
+    WalkedSpells,
     allowed_moves,
     check_followed,
     walk,
@@ -38,7 +38,7 @@ class _ChangingCovariate(NamedTuple):
     """A covariate and its records. Without values, it counts them."""
 
     name: str
-    records: Records
+    records: TimedRecords
     values: pd.Series | None = None
     expiry: float = np.inf
 
@@ -149,7 +149,7 @@ def spells_from_tables(
         [*(first_times[kind] for kind in states), *deaths.values()],
         states=all_states,
         allowed=allowed,
-        follow_up=FollowUp(entry=registry.entry, end=registry.end),
+        follow_up=EntryAndEnd(entry=registry.entry, end=registry.end),
         followed_until=FollowedUntil(until),
         people=registry.people,
         report=report,
@@ -171,10 +171,10 @@ def spells_from_tables(
     return report.attached_to(registry.people.frame_of_spells(spells, all_states, covariates))
 
 
-def _where_known(times: Floats) -> Records:
+def _where_known(times: Floats) -> TimedRecords:
     """A record for each person whose time is not NaN."""
     person = np.flatnonzero(~np.isnan(times))
-    return Records(person, times[person])
+    return TimedRecords(person, times[person])
 
 
 def _as_list_of_frames(measurements: Frame | Sequence[Frame]) -> list[Frame]:
@@ -204,7 +204,7 @@ def _read_measurements(registry: Registry, frame: Frame) -> list[_ChangingCovari
             f"{name} has different values for one person at one time",
             "Keep one of them, or their mean.",
         )
-        records = Records(person[known], times[known])
+        records = TimedRecords(person[known], times[known])
         covariates.append(_ChangingCovariate(str(name), records, values["value"]))
     return covariates
 
@@ -222,11 +222,11 @@ def _has_value(column: pd.Series, name: str) -> Mask:
 
 def _add_covariates(
     registry: Registry,
-    spells: Spells,
+    spells: WalkedSpells,
     covariates: Sequence[_ChangingCovariate],
     lag: Delay,
     expiry: Delay,
-) -> tuple[Spells, dict[str, object]]:
+) -> tuple[WalkedSpells, dict[str, object]]:
     """The spells, cut wherever a covariate changes, and each covariate's value in the pieces."""
     names = [covariate.name for covariate in covariates]
     new_columns = [*SPELL_COLUMNS, *names]
@@ -283,12 +283,12 @@ def _delayed(
     report.kept((~early & ~late).sum(), f"records of {covariate.name} during follow-up")
     report.moved(early.sum(), f"records of {covariate.name} by entry, which set its first value")
     report.ignored((late & ~early).sum(), f"records of {covariate.name} too late to take effect")
-    return covariate._replace(records=Records(person, times), expiry=expiry)
+    return covariate._replace(records=TimedRecords(person, times), expiry=expiry)
 
 
 def _cut(
-    spells: Spells, covariates: Sequence[_ChangingCovariate], n_columns: int
-) -> tuple[Spells, dict[str, object]]:
+    spells: WalkedSpells, covariates: Sequence[_ChangingCovariate], n_columns: int
+) -> tuple[WalkedSpells, dict[str, object]]:
     """The pieces between the covariates' records and lapses, and the covariates' values in them."""
     cuts = [covariate.records for covariate in covariates]
     cuts += [_lapses(covariate) for covariate in covariates if covariate.expiry < np.inf]
@@ -312,7 +312,7 @@ def _cut(
     return pieces._replace(start=timeline.start, stop=timeline.stop, target=target), columns
 
 
-def _lapses(covariate: _ChangingCovariate) -> Records:
+def _lapses(covariate: _ChangingCovariate) -> TimedRecords:
     """The times at which a value expires before another has replaced it."""
     person, times = covariate.records
     order = np.lexsort((times, person))
@@ -320,7 +320,7 @@ def _lapses(covariate: _ChangingCovariate) -> Records:
     times = times[order]
     is_last = np.diff(person, append=-1) != 0
     lapses = is_last | (np.roll(times, -1) > times + covariate.expiry)
-    return Records(person[lapses], times[lapses] + covariate.expiry)
+    return TimedRecords(person[lapses], times[lapses] + covariate.expiry)
 
 
 def surv3_from_tables(
@@ -365,7 +365,7 @@ def surv3_from_tables(
     if not illness:
         raise ValueError("illness must name at least one kind of event.")
     by_kind = registry.events(events, event, wanted=[*illness, *ever, *counts], counts=counts)
-    diagnoses = Records(
+    diagnoses = TimedRecords(
         person=np.concatenate([by_kind[kind].person for kind in illness]),
         time=np.concatenate([by_kind[kind].time for kind in illness]),
     )

@@ -19,7 +19,7 @@ from semicompreg.data.registry._clock import DateClock, NumberClock, parse_dates
 from semicompreg.data.registry._dates import DAYS_IN_YEAR, OLDEST, last_moment, refuse_day_zero
 from semicompreg.data.registry._deaths import read_deaths
 from semicompreg.data.registry._report import RegistryReport
-from semicompreg.data.registry._timeline import Records
+from semicompreg.data.registry._timeline import TimedRecords
 from semicompreg.data.registry._walk import People
 
 _FILL = "Fill in or drop them."
@@ -164,7 +164,7 @@ class Registry:
         )
         return {cause: np.where(died, self.end, np.nan) for cause, died in by_cause.items()}
 
-    def read_long(self, frame: Frame, what: str) -> tuple[Table, Ints, Records]:
+    def read_long(self, frame: Frame, what: str) -> tuple[Table, Ints, TimedRecords]:
         """A long table, its usable rows, and the person and the time of each of those."""
         table = Table(frame)
         ids = read_labels(table[self.id_column], self.id_column)
@@ -187,11 +187,11 @@ class Registry:
         person = person[rows]
         times = self.clock.snap(times[rows], self.entry[person])
         times = self.clock.snap(times, self.end[person])
-        return table, rows, Records(person, times)
+        return table, rows, TimedRecords(person, times)
 
     def events(
         self, frame: Frame, column: str, wanted: Sequence[Hashable], counts: Sequence[Hashable]
-    ) -> dict[Hashable, Records]:
+    ) -> dict[Hashable, TimedRecords]:
         """The events of each kind that is wanted, up to the end of follow-up.
 
         Of the kinds in ``counts``, a row that repeats another in every column is left out.
@@ -244,11 +244,13 @@ class Registry:
                 likely_cause=f"{self.time_column} and end= may differ in their unit or origin.",
                 tolerated=0.5,
             )
-            by_kind[kind] = Records(person[chosen & ~late], times[chosen & ~late])
+            by_kind[kind] = TimedRecords(person[chosen & ~late], times[chosen & ~late])
         report.ignored((~reported).sum(), "events of other kinds")
         return by_kind
 
-    def first_times(self, events: Records, name: Hashable, counted_too: bool = False) -> Floats:
+    def first_times(
+        self, events: TimedRecords, name: Hashable, counted_too: bool = False
+    ) -> Floats:
         """The time of each person's earliest event, or NaN.
 
         The later ones are reported as ignored, unless they are ``counted_too`` in a covariate.

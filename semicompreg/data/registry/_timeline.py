@@ -7,14 +7,14 @@ import numpy as np
 from semicompreg._util._types import Floats, Ints
 
 
-class Records(NamedTuple):
+class TimedRecords(NamedTuple):
     """Whose each record is, as a row of the table of people, and its time."""
 
     person: Ints
     time: Floats
 
 
-def _sort_keys(*parts: Records) -> list[Ints]:
+def _sort_keys(*parts: TimedRecords) -> list[Ints]:
     """For each part, whole numbers that sort as the person and then the time, across all parts."""
     distinct, rank = np.unique(np.concatenate([part.time for part in parts]), return_inverse=True)
     keys = np.concatenate([part.person for part in parts]).astype(np.int64) * len(distinct) + rank
@@ -24,10 +24,12 @@ def _sort_keys(*parts: Records) -> list[Ints]:
 class Timeline:
     """Spells in the order of person and time, cut at every record that falls inside one."""
 
-    def __init__(self, person: Ints, start: Floats, stop: Floats, records: list[Records]) -> None:
+    def __init__(
+        self, person: Ints, start: Floats, stop: Floats, records: list[TimedRecords]
+    ) -> None:
         """``records`` has those of each kind, of which there must be at least one."""
         start_keys, stop_keys, *self._record_keys = _sort_keys(
-            Records(person, start), Records(person, stop), *records
+            TimedRecords(person, start), TimedRecords(person, stop), *records
         )
         self._record_people = [kind.person for kind in records]
         cut_keys, first = np.unique(np.concatenate(self._record_keys), return_index=True)

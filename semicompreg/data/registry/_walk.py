@@ -21,7 +21,7 @@ from semicompreg.data.samples._sequence import Transitions, move_matrix, read_tr
 SPELL_COLUMNS = ["start", "stop", "from_state", "to_state", "entered"]
 
 
-class Spells(NamedTuple):
+class WalkedSpells(NamedTuple):
     """Spells in the order of their people, and of time. A ``target`` of -1 is no move."""
 
     person: Ints
@@ -32,11 +32,11 @@ class Spells(NamedTuple):
     #: When the person came into the state ``source``.
     entered: Floats
 
-    def take(self, rows: Ints | Mask) -> "Spells":
-        return Spells(*(column[rows] for column in self))
+    def take(self, rows: Ints | Mask) -> "WalkedSpells":
+        return WalkedSpells(*(column[rows] for column in self))
 
 
-class FollowUp(NamedTuple):
+class EntryAndEnd(NamedTuple):
     """When each person's follow-up begins and ends."""
 
     entry: Floats
@@ -92,7 +92,7 @@ class People(NamedTuple):
 
     def frame_of_spells(
         self,
-        spells: Spells,
+        spells: WalkedSpells,
         states: Sequence[Hashable],
         covariates: Mapping[str, object] | None = None,
     ) -> pd.DataFrame:
@@ -162,13 +162,13 @@ def walk(
     *,
     states: Sequence[Hashable],
     allowed: Mask,
-    follow_up: FollowUp,
+    follow_up: EntryAndEnd,
     followed_until: FollowedUntil,
     people: People,
     report: RegistryReport,
     origin: Floats | float = 0.0,
     prevalent_at_entry: bool = False,
-) -> Spells:
+) -> WalkedSpells:
     """Everyone's spells, if each always makes the earliest move that is allowed.
 
     ``reached`` has the times of each state but the first, with NaN where it was never reached.
@@ -198,7 +198,7 @@ class _Walker:
         reached: Sequence[Floats],
         states: Sequence[Hashable],
         allowed: Mask,
-        follow_up: FollowUp,
+        follow_up: EntryAndEnd,
         followed_until: FollowedUntil,
     ) -> None:
         self._states = states
@@ -222,7 +222,7 @@ class _Walker:
         self._absorbed_at = np.full(n_people, np.inf)
         self._moves_by_entry = np.zeros(len(states), dtype=int)
 
-    def spells(self, origin: Floats | float, prevalent_at_entry: bool) -> Spells:
+    def spells(self, origin: Floats | float, prevalent_at_entry: bool) -> WalkedSpells:
         """Make everyone's first move, then the second of those who go on, and so on."""
         entry, end = self._follow_up
         person = np.arange(len(entry))
@@ -244,7 +244,7 @@ class _Walker:
             prevalent = prevalent_at_entry & (stop == entry[person]) & ~self._absorbing[target]
             observed = (stop > start) | (moves & (stop == start) & ~prevalent)
             observed |= ~moves & (stop == start) & (entry[person] == end[person])
-            spells = Spells(
+            spells = WalkedSpells(
                 person=person,
                 start=start,
                 stop=stop,
@@ -263,7 +263,7 @@ class _Walker:
             person = person[goes_on]
             state = target[goes_on]
             since = time[goes_on]
-        spells = Spells(*(np.concatenate(column) for column in zip(*rounds, strict=True)))
+        spells = WalkedSpells(*(np.concatenate(column) for column in zip(*rounds, strict=True)))
         spells = spells.take(np.argsort(spells.person, kind="stable"))
         return _without_empty_spells(spells, entry)
 
@@ -299,7 +299,7 @@ class _Walker:
                 )
             report.moved(shortened.sum(), f"ends of follow-up, to where that for {name} ended")
 
-    def report_events(self, spells: Spells, report: RegistryReport) -> None:
+    def report_events(self, spells: WalkedSpells, report: RegistryReport) -> None:
         """Count, for each state, the events that became moves, and why the others did not."""
         shortened = self._shortened.any(axis=1)
         for k, name in enumerate(self._states[1:], start=1):
@@ -324,7 +324,7 @@ class _Walker:
             )
 
 
-def _cut_before_death(onset: Floats, cut: Floats, death: Floats, follow_up: FollowUp) -> bool:
+def _cut_before_death(onset: Floats, cut: Floats, death: Floats, follow_up: EntryAndEnd) -> bool:
     """Whether follow-up for a state is ``cut`` because death is near. NaN is no cut."""
     entry = follow_up.entry
     exit_ = np.minimum(follow_up.end, death)
@@ -343,7 +343,7 @@ def _cut_before_death(onset: Floats, cut: Floats, death: Floats, follow_up: Foll
     return depends_on_death(histories, counts=everyone.astype(float), groups=[everyone])
 
 
-def _without_empty_spells(spells: Spells, entry: Floats) -> Spells:
+def _without_empty_spells(spells: WalkedSpells, entry: Floats) -> WalkedSpells:
     """Leave out the spells that have no length and end in no move.
 
     If someone has a move at entry, those censored at entry keep their spell. They were at risk of

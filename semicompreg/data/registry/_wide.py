@@ -25,8 +25,8 @@ from semicompreg.data.registry._dates import (
 from semicompreg.data.registry._limits import check_states
 from semicompreg.data.registry._report import RegistryReport
 from semicompreg.data.registry._walk import (
+    EntryAndEnd,
     FollowedUntil,
-    FollowUp,
     People,
     allowed_moves,
     check_followed,
@@ -137,7 +137,7 @@ def spells_from_wide(
         reached,
         initial=initial,
         transitions=transitions,
-        follow_up=FollowUp(entry=entry_times, end=end_times),
+        follow_up=EntryAndEnd(entry=entry_times, end=end_times),
         followed_until=FollowedUntil(until, refusal=_UNOBSERVED if unobserved == "raise" else None),
         report=RegistryReport(),
     )
@@ -244,7 +244,7 @@ def spells_from_dates(
         reached,
         initial=initial,
         transitions=transitions,
-        follow_up=FollowUp(entry=np.maximum(age(starts), max(min_age, 0.0)), end=age(ends)),
+        follow_up=EntryAndEnd(entry=np.maximum(age(starts), max(min_age, 0.0)), end=age(ends)),
         followed_until=FollowedUntil({state: age(when) for state, when in until.items()}),
         report=report,
     )
@@ -272,7 +272,7 @@ def _build_spells(
     *,
     initial: Hashable,
     transitions: Transitions | None,
-    follow_up: FollowUp,
+    follow_up: EntryAndEnd,
     followed_until: FollowedUntil,
     report: RegistryReport,
 ) -> pd.DataFrame:
