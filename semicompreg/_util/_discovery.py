@@ -1,4 +1,4 @@
-"""Finding the baselines and frailty laws, so that a new one is a single new file."""
+"""Finding the baselines and frailty distributions, so that a new one is a single new file."""
 
 import importlib
 import pkgutil

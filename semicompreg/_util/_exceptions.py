@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
 from numbers import Integral
+from types import FrameType
 
 from statsmodels.tools.sm_exceptions import MissingDataError
 
@@ -83,48 +84,66 @@ class ExtrapolationWarning(UserWarning):
     """A prediction reaches times at which the data have no one at risk."""
 
 
+#: A warning's message and category.
+CollectedWarning = tuple[Message, type[Warning]]
+Said = CollectedWarning
+#: The packages whose frames lie between the user's call and a warning.
+_INSIDE = ("semicompreg", "contextlib", "functools")
+_QUIET = ContextVar("quiet", default=False)
+#: Within ``WarnOnce``, the categories of the warnings that have been given.
+_GIVEN: ContextVar[set[type[Warning]] | None] = ContextVar("given", default=None)
+_COLLECTED: ContextVar[list[CollectedWarning] | None] = ContextVar("collected", default=None)
+
+
 def warn(message: Message, category: type[Warning]) -> None:
     """Warn at the line of the user's code, however deep in the package the call is."""
-    if _QUIET.get() or category in (said := _SAID.get() or []):
+    if _QUIET.get():
         return
-    said.append(category)
-    if (collected := _COLLECTED.get()) is not None:
-        return collected.append((message, category))
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INSIDE:
-        frame, level = frame.f_back, level + 1
+    given = _GIVEN.get()
+    if given is not None:
+        if category in given:
+            return
+        given.add(category)
+    collected = _COLLECTED.get()
+    if collected is not None:
+        collected.append((message, category))
+        return
+    frame = inspect.currentframe()
+    level = 1
+    while frame and _package_of(frame) in _INSIDE:
+        frame = frame.f_back
+        level += 1
     warnings.warn(str(message), category, stacklevel=level)
 
 
-#: A warning's message and category.
-Said = tuple[Message, type[Warning]]
-_INSIDE = ("semicompreg", "contextlib", "functools")
-_QUIET = ContextVar("quiet", default=False)
-_SAID: ContextVar[list[type] | None] = ContextVar("said", default=None)
-_COLLECTED: ContextVar[list[Said] | None] = ContextVar("collected", default=None)
+def _package_of(frame: FrameType) -> str:
+    return frame.f_globals.get("__name__", "").partition(".")[0]
 
 
 def public_caller() -> str:
     """The name of the function or property of ours that the user's code called."""
-    frame, name = inspect.currentframe(), "This"
-    while frame and (home := frame.f_globals.get("__name__", "").partition(".")[0]) in _INSIDE:
-        own = frame.f_code.co_name
-        name = own if home == "semicompreg" and own[0] not in "_<" else name
+    frame = inspect.currentframe()
+    caller = "This"
+    while frame and _package_of(frame) in _INSIDE:
+        function = frame.f_code.co_name
+        if _package_of(frame) == "semicompreg" and not function.startswith(("_", "<")):
+            caller = function
         frame = frame.f_back
-    return name
+    return caller
 
 
 class WarnOnce:
     """Within it, however often it is entered, each kind of warning of ours is given once."""
 
     def __init__(self) -> None:
-        self._said: list[type] = _SAID.get() or [WarnOnce]  # one inside another shares its list
+        outer = _GIVEN.get()  # one inside another shares its record
+        self._given = set() if outer is None else outer
 
     def __enter__(self) -> None:
-        self._token = _SAID.set(self._said)
+        self._token = _GIVEN.set(self._given)
 
     def __exit__(self, *_: object) -> None:
-        _SAID.reset(self._token)
+        _GIVEN.reset(self._token)
 
 
 @contextmanager
@@ -138,12 +157,12 @@ def quietly() -> Iterator[None]:
 
 
 @contextmanager
-def collecting() -> Iterator[list[Said]]:
-    """Keep our own warnings in a list, for a worker to send back."""
-    said: list[Said] = []
-    token = _COLLECTED.set(said)
+def collecting() -> Iterator[list[CollectedWarning]]:
+    """Keep our own warnings in a list, to be given later or sent back by a worker."""
+    collected: list[CollectedWarning] = []
+    token = _COLLECTED.set(collected)
     try:
-        yield said
+        yield collected
     finally:
         _COLLECTED.reset(token)
 

@@ -15,15 +15,17 @@ from threadpoolctl import ThreadpoolController
 
 
 class _Shared:
-    """The first thread to arrive makes the change, and the last to leave undoes it.
+    """A change of a setting, which the first thread to enter makes and the last to leave undoes.
 
     If each saved and restored the setting for itself, one could save another's change and so
     leave it in place.
     """
 
     def __init__(self, change: Callable[[], AbstractContextManager[object]]) -> None:
-        self._change, self._undo = change, ExitStack()
-        self._lock, self._users = threading.Lock(), 0
+        self._change = change
+        self._undo = ExitStack()
+        self._lock = threading.Lock()
+        self._users = 0
 
     def __enter__(self) -> None:
         with self._lock:
@@ -39,7 +41,7 @@ class _Shared:
 
 
 @cache
-def _prepare() -> ThreadpoolController:
+def _thread_controller() -> ThreadpoolController:
     # glibc hands freed memory back to the system unless it has seen a large block freed. Each
     # evaluation would then fault its temporaries in again, which takes a third of the time.
     np.empty(30 << 20, dtype=np.uint8)
@@ -48,12 +50,16 @@ def _prepare() -> ThreadpoolController:
 
 @contextmanager
 def _untrimmed() -> Iterator[None]:
-    """Dask's workers tell glibc to hand back every freed array, which makes a pass much slower."""
+    """Let glibc keep freed memory for reuse.
+
+    Dask's workers tell it to hand back every freed array, which makes a pass much slower.
+    """
     given = [os.environ.get(f"MALLOC_{name}_THRESHOLD_", "") for name in ("TRIM", "MMAP")]
     if not given[0].isdigit() or platform.libc_ver()[0] != "glibc":
         yield
         return
-    libc, options = ctypes.CDLL(None), (-1, -3)  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
+    libc = ctypes.CDLL(None)
+    options = (-1, -3)  # M_TRIM_THRESHOLD and M_MMAP_THRESHOLD
     for option, value in zip(options, (256 << 20, 32 << 20), strict=True):
         libc.mallopt(option, value)
     try:
@@ -65,7 +71,7 @@ def _untrimmed() -> Iterator[None]:
 
 
 KEEPING_MEMORY = _Shared(_untrimmed)
-_ONE_THREAD = _Shared(lambda: _prepare().limit(limits=1, user_api="blas"))
+_ONE_THREAD = _Shared(lambda: _thread_controller().limit(limits=1, user_api="blas"))
 #: For running the user's own functions, whose warnings may come from any library.
 NO_WARNINGS = _Shared(lambda: warnings.catch_warnings(action="ignore"))
 
@@ -83,7 +89,10 @@ def blockwise() -> Iterator[None]:
 
 @contextmanager
 def open_start_method() -> Iterator[None]:
-    """joblib settles how processes start, even for one worker. The user may still want to."""
+    """Leave multiprocessing's start method unset if it was.
+
+    joblib sets it even for one worker, and the user could then no longer choose it.
+    """
     settled = multiprocessing.get_start_method(allow_none=True)
     try:
         yield

@@ -61,8 +61,9 @@ def label(value: object) -> Hashable:
 
 
 def _array(array: np.ndarray) -> Saved:
+    """The plain form of a NumPy array."""
     if array.dtype.kind not in "biufmM":
-        items = [None if item is pd.NA else label(item) for item in array.ravel()]
+        items = [None if cell is pd.NA else label(cell) for cell in array.ravel()]
         return {_TAG: "objects", "items": items, "shape": array.shape}
     # Extended precision differs between processors.
     dtype = np.dtype("<f8") if array.dtype.kind == "f" else array.dtype.newbyteorder("<")
@@ -71,6 +72,7 @@ def _array(array: np.ndarray) -> Saved:
 
 
 def _values(values: pd.Series | pd.Index) -> Saved:
+    """The plain form of the values of a column or an index."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return {
             _TAG: "categorical",

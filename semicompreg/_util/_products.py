@@ -9,11 +9,12 @@ _SMALL = 1_000_000
 
 def inner_products(first: Floats, second: Floats) -> Floats:
     """``first @ second.T``. As a stack of small products it takes a third of the time."""
-    cells, columns = len(first) * len(second), first.shape[1]
+    cells = len(first) * len(second)
+    columns = first.shape[1]
     if not cells * _COLUMNS < _SMALL < cells * columns:
         return first @ second.T
-    count = columns // _COLUMNS
-    whole = count * _COLUMNS
-    left = first[:, :whole].reshape(len(first), count, _COLUMNS).transpose(1, 0, 2)
-    right = second[:, :whole].reshape(len(second), count, _COLUMNS).transpose(1, 2, 0)
-    return (left @ right).sum(axis=0) + first[:, whole:] @ second[:, whole:].T
+    n_blocks = columns // _COLUMNS
+    in_blocks = n_blocks * _COLUMNS
+    left = first[:, :in_blocks].reshape(len(first), n_blocks, _COLUMNS).transpose(1, 0, 2)
+    right = second[:, :in_blocks].reshape(len(second), n_blocks, _COLUMNS).transpose(1, 2, 0)
+    return (left @ right).sum(axis=0) + first[:, in_blocks:] @ second[:, in_blocks:].T

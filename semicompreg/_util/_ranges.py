@@ -6,7 +6,10 @@ from semicompreg._util._types import Ints
 
 
 def ranges(first: Ints | int, stop: Ints) -> tuple[Ints, Ints]:
-    """The whole numbers from each ``first`` up to its ``stop``: whose they are, and the numbers."""
+    """All the whole numbers from each ``first`` up to its ``stop``.
+
+    Returns the position of the range that each number belongs to, and the numbers.
+    """
     lengths = np.maximum(stop - first, 0)
     owner = np.repeat(np.arange(len(lengths)), lengths)
     return owner, np.arange(len(owner)) + (first - (np.cumsum(lengths) - lengths))[owner]

@@ -14,7 +14,7 @@ MANY_CLUSTERS = 50
 class Reference(NamedTuple):
     """The distribution of an estimate over its standard error: normal, or Student's t."""
 
-    #: It may be an array, with one for each estimate.
+    #: The degrees of freedom of t, or an array with those of each estimate. None means normal.
     df: Any = None
     #: The number of clusters, where they are few and their scatter gave the covariance.
     clusters: int | None = None
@@ -29,7 +29,7 @@ class Reference(NamedTuple):
         return 2 * (stats.norm.sf(size) if self.df is None else stats.t.sf(size, self.df))
 
     def joint_pvalue(self, statistic: float, df: float) -> float:
-        """Of a chi-square statistic."""
+        """The p-value of a Wald statistic with ``df`` restrictions."""
         if self.df is None:
             return float(stats.chi2.sf(statistic, df))
         ratio, denominator = self.as_f(statistic, df)
@@ -42,5 +42,5 @@ class Reference(NamedTuple):
         """
         if self.clusters is None or df <= 1:
             return statistic / df, self.df
-        left = (self.clusters - df) / (self.clusters - 1) if df < self.clusters else np.nan
-        return left * statistic / df, left * self.df
+        factor = (self.clusters - df) / (self.clusters - 1) if df < self.clusters else np.nan
+        return factor * statistic / df, factor * self.df

@@ -18,7 +18,9 @@ from semicompreg._util._types import Seed
 
 T = TypeVar("T")
 Task = Callable[[np.random.Generator], Any]
-MAX_REPLICATES, MAX_PROCESSES = 100_000, 1000
+_NumberedTask = Callable[[int], Any]
+MAX_REPLICATES = 100_000
+MAX_PROCESSES = 1000
 
 
 def check_nrep(nrep: object) -> None:
@@ -33,6 +35,29 @@ def replicate(
     task: Task, seed: int, numbers: Sequence[int], n_jobs: int | None, progress: bool | None
 ) -> Iterator[tuple[int, Any]]:
     """Each number with its result, in order. Its random stream depends on it and the seed alone."""
+    return _run_numbered(partial(_with_stream, task, seed), numbers, n_jobs, progress)
+
+
+def replicate_each(
+    task: Callable[[Any], T], items: Sequence[object], n_jobs: int | None, progress: bool | None
+) -> list[T]:
+    """The task's result for each item, for work that is not random, such as fitting to folds."""
+    numbered = _run_numbered(partial(_on_item, task, items), range(len(items)), n_jobs, progress)
+    return [result for _, result in numbered]
+
+
+def _with_stream(task: Task, seed: int, number: int) -> object:
+    return task(np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,))))
+
+
+def _on_item(task: Callable[[Any], T], items: Sequence[object], number: int) -> T:
+    return task(items[number])
+
+
+def _run_numbered(
+    task: _NumberedTask, numbers: Sequence[int], n_jobs: int | None, progress: bool | None
+) -> Iterator[tuple[int, Any]]:
+    """Each number with the task's result for it, in order. Workers get the numbers in batches."""
     if n_jobs is not None and n_jobs > MAX_PROCESSES:
         raise ValueError(
             f"n_jobs must be at most {MAX_PROCESSES:,}; got {n_jobs:,}. With -1 there is one for "
@@ -41,21 +66,9 @@ def replicate(
     size = min(max(len(numbers) // (4 * effective_n_jobs(n_jobs)), 1), 25)
     batches = [numbers[first : first + size] for first in range(0, len(numbers), size)]
     with progress_bar(progress, "fit", len(numbers)) as advance, open_start_method():
-        for done in _run(_Parcel(task), seed, batches, n_jobs):
+        for done in _run_batches(_Parcel(task), batches, n_jobs):
             advance(len(done.contents))
             yield from done.contents
-
-
-def replicate_each(
-    task: Callable[[Any], T], items: Sequence[object], n_jobs: int | None, progress: bool | None
-) -> list[T]:
-    """For work that is not random, such as the folds of a cross-validation."""
-    numbered = replicate(partial(_on_item, task, items), 0, range(len(items)), n_jobs, progress)
-    return [own for _, own in numbered]
-
-
-def _on_item(task: Callable[[Any], T], items: Sequence[object], rng: np.random.Generator) -> T:
-    return task(items[rng.bit_generator.seed_seq.spawn_key[0]])  # type: ignore[attr-defined]
 
 
 @dataclass
@@ -81,11 +94,11 @@ def _opened(pickled: bytes) -> _Parcel[object]:
 _Done = _Parcel[list[tuple[int, Any]]]
 
 
-def _run(
-    task: _Parcel[Task], seed: int, batches: list[Sequence[int]], n_jobs: int | None
+def _run_batches(
+    task: _Parcel[_NumberedTask], batches: list[Sequence[int]], n_jobs: int | None
 ) -> Iterator[_Done]:
     if get_active_backend()[0].supports_return_generator:
-        calls = (delayed(_batch)(task, seed, batch) for batch in batches)
+        calls = (delayed(_batch)(task, batch) for batch in batches)
         yield from Parallel(n_jobs, return_as="generator")(calls)
         return
     # The multiprocessing backend returns only whole lists.
@@ -93,11 +106,9 @@ def _run(
     with Parallel(n_jobs) as parallel:
         for first in range(0, len(batches), step):
             some = batches[first : first + step]
-            yield from parallel(delayed(_batch)(task, seed, batch) for batch in some)
+            yield from parallel(delayed(_batch)(task, batch) for batch in some)
 
 
-def _batch(task: _Parcel[Task], seed: int, numbers: Sequence[int]) -> _Done:
+def _batch(task: _Parcel[_NumberedTask], numbers: Sequence[int]) -> _Done:
     with blockwise():
-        streams = (np.random.SeedSequence(seed, spawn_key=(number,)) for number in numbers)
-        results = [task.contents(np.random.default_rng(stream)) for stream in streams]
-    return _Parcel(list(zip(numbers, results, strict=True)))
+        return _Parcel([(number, task.contents(number)) for number in numbers])

@@ -9,7 +9,7 @@ from semicompreg._util._types import Floats
 
 
 def cubic_basis(knots: Floats) -> interpolate.BSpline:
-    """The knots include both ends. There are two more functions than knots."""
+    """The B-splines on knots that include both ends. There are two more of them than knots."""
     return interpolate.BSpline(np.pad(knots, 3, "edge"), np.eye(len(knots) + 2), 3)
 
 
@@ -24,7 +24,7 @@ def points_between(knots: Floats) -> Floats:
 
 
 def coefficients_of(function: Callable[[Floats], Floats], knots: Floats) -> Floats:
-    """Those of the spline that is nearest to the function, by least squares."""
+    """The coefficients of the spline that is nearest to the function, by least squares."""
     points = points_between(knots)
     return np.linalg.lstsq(cubic_basis(knots)(points), function(points), rcond=None)[0]
 

@@ -23,7 +23,10 @@ _cores = cache(cpu_count)
 
 @contextmanager
 def limited_to(n_jobs: int | None) -> Iterator[None]:
-    """As in joblib, -1 is every core and -2 all but one. None leaves any limit as it is."""
+    """Limit the threads of the passes made within it.
+
+    As in joblib, -1 is every core and -2 all but one. None leaves any limit as it is.
+    """
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or not n_jobs):
         raise ValueError(f"n_jobs must be None, or a whole number other than 0; got {n_jobs!r}.")
     token = _JOBS.set(_JOBS.get() if n_jobs is None else int(n_jobs))
@@ -43,20 +46,20 @@ def thread_count() -> int:
     return min(_cores(), max(int(allowed), 1)) if allowed.isdigit() else _cores()
 
 
-def in_threads(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
+def in_threads(function: Callable[[T], U], blocks: Sequence[T]) -> Iterator[U]:
     """The results in order, so that their sum is the same for any number of threads."""
-    count = min(thread_count(), len(items))
+    count = min(thread_count(), len(blocks))
     if count < 2:
-        yield from map(function, items)
+        yield from map(function, blocks)
         return
 
-    def alone(item: T) -> U:
+    def in_one_thread(block: T) -> U:
         with np.errstate(all="ignore"), limited_to(1):
-            return function(item)
+            return function(block)
 
     pool = ThreadPoolExecutor(count)
     try:
         with blockwise():
-            yield from pool.map(alone, items)
+            yield from pool.map(in_one_thread, blocks)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -45,7 +45,7 @@ class Quadratic(NamedTuple):
         return Quadratic(factor * self.value, factor * self.gradient, factor * self.hessian)
 
     def moved(self, step: Floats) -> "Quadratic":
-        """What it predicts after a step."""
+        """The quadratic approximation, as it is after a step."""
         slope = self.hessian @ step
         value = self.value + step @ (self.gradient + slope / 2)
         return self._replace(value=value, gradient=self.gradient + slope)

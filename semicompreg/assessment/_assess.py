@@ -76,16 +76,18 @@ class ScoringTask:
     grid: Floats
     request: Saved
     #: The parts of the request that differ by subject.
-    own: Saved
+    by_subject: Saved
     #: The columns of a prediction whose sum is the risk.
     columns: list[Hashable]
     censoring: Censoring
-    #: Those of the model.
+    #: The names of the model's variables.
     variables: list[str]
 
     @classmethod
     def of(cls, fitter: Fitter[Equation], seen: Observed, target: Target) -> "ScoringTask":
-        spec, relative = fitter.spec, isinstance(target.start, str) and target.start == "entry"
+        """Check what was asked, and follow each subject from the start to their outcome."""
+        spec = fitter.spec
+        relative = isinstance(target.start, str) and target.start == "entry"
         if spec.roles.outcome:
             raise ValueError(
                 f"{spec.roles.outcome[0]} is part of the outcome, so its predictions cannot be "
@@ -124,24 +126,38 @@ class ScoringTask:
         which = "cumulative_incidence" if event.ever or named else "state_probabilities"
         request: Saved = {"which": which, "state": state}
         request |= {"relative": True} if relative else {"start": origin}
-        own = {"start": outcomes.origin} if relative else {}
+        by_subject = {"start": outcomes.origin} if relative else {}
         entered = any(seen.states[to] == state for _, to in seen.transitions.values())
-        own |= {"onset": outcomes.since} if entered and fitter.remembers else {}
+        if entered and fitter.remembers:
+            by_subject["onset"] = outcomes.since
         columns = [event.name] if named else event.states
         censoring = read_censoring(target.censoring)
         variables = [str(name) for t in spec.transitions for name in t.design.variables]
-        return cls(outcomes, event, times, grid, request, own, columns, censoring, variables)
+        return cls(
+            outcomes=outcomes,
+            event=event,
+            times=times,
+            grid=grid,
+            request=request,
+            by_subject=by_subject,
+            columns=columns,
+            censoring=censoring,
+            variables=variables,
+        )
 
     def risks(self, fit: Predicts, exog: Frame, rows: Ints | slice) -> Floats:
-        """Times x subjects, for these of the subjects, whose covariates ``exog`` has."""
-        own = {name: values[rows] for name, values in self.own.items()}
-        frame = fit.predict(exog, self.request.get("start", 0.0) + self.grid, **self.request | own)
+        """Times x subjects: the predicted risks of these ``rows``, with covariates ``exog``."""
+        by_subject = {name: values[rows] for name, values in self.by_subject.items()}
+        frame = fit.predict(
+            exog, self.request.get("start", 0.0) + self.grid, **self.request | by_subject
+        )
         risks = frame[self.columns].to_numpy().sum(axis=1).reshape(-1, len(self.grid)).T
         return np.broadcast_to(risks, (len(self.grid), len(self.outcomes.rows[rows])))
 
     def scored(self, risks: Floats, exog: Frame, captions: Captions) -> Assessment:
-        """``exog`` has the covariates of all the subjects."""
-        origin, followed = self.request.get("start", 0.0), self.outcomes.followed
+        """The scores of these risks. ``exog`` has the covariates of all the subjects."""
+        origin = self.request.get("start", 0.0)
+        followed = self.outcomes.followed
         if (unknown := np.isnan(risks)).any():
             raise DataError(
                 f"The fit gives no risk for {counted(unknown.any(axis=0).sum(), 'subject')}, first "
@@ -164,20 +180,23 @@ class ScoringTask:
             raise DataError(
                 f"No one is followed before time {origin + followed.entry.min():.4g}. {later}"
             )
-        if (fewest := min(own.horizons.fewest_at_risk for own in scorer.weightings)) < FEW:
+        fewest = min(weighting.horizons.fewest_at_risk for weighting in scorer.weightings)
+        if fewest < FEW:
             warn(
                 f"Only {fewest:.0f} subjects are followed at an event soon after the start, so the "
                 f"weights for late entry are unsteady. {later}",
                 DataWarning,
             )
         captions = replace(captions, relative="relative" in self.request, resets=())
-        name = "ever reaching " * self.event.ever + str(captions.name(self.event.name))
-        found = Assessment._of(scorer, self.times, captions, name)
-        if found.brier.isna().any():
-            among = ", in some group of by=" * bool(followed.stratum.any())
+        name = str(captions.name(self.event.name))
+        if self.event.ever:
+            name = f"ever reaching {name}"
+        assessment = Assessment._of(scorer, self.times, captions, name)
+        if assessment.brier.isna().any():
+            among = ", in some group of by=" if followed.stratum.any() else ""
+            time = assessment.index[assessment.brier.isna()][0]
             raise DataError(
-                f"No one is still followed at time {found.index[found.brier.isna()][0]:g}{among}. "
-                "Give earlier times=."
+                f"No one is still followed at time {time:g}{among}. Give earlier times=."
             )
         for horizons, share in scorer.weightings:
             if share > _UNREPRESENTED:
@@ -188,7 +207,7 @@ class ScoringTask:
                     DataWarning,
                 )
                 break
-        return found
+        return assessment
 
 
 def _times_to_score(fitter: Fitter[Equation], origins: Floats, spans: Floats) -> Floats:
@@ -215,7 +234,10 @@ def assess(
     captions: Captions,
     observe: Callable[[By], Observed],
 ) -> Assessment:
-    """``observe`` gives the fit's own rows, in the groups that its argument names."""
+    """The scores of a fit on ``data``, or on its own rows if that is None.
+
+    ``observe`` gives the fit's own rows, in the groups that its argument names.
+    """
     spec = fitter.spec
     if data is None:
         if options:
@@ -249,9 +271,9 @@ def assess(
         options = {"rounding": "auto", **options}
     variables = [str(name) for t in spec.transitions for name in t.design.variables]
     frame = in_pandas(data, [formula, *variables, *listed(target.by), *options.values()])
-    with collecting() as said:
+    with collecting() as warnings:
         sample, seen = observe_sample({"formula": formula, "data": frame, "options": options})
-    for message, category in said:
+    for message, category in warnings:
         # A fit keeps prevalent cases, but scores do not.
         if not is_of_kind(message, NoteKind.PREVALENT_KEPT):
             warn(message, category)

@@ -1,4 +1,4 @@
-"""Placing a model on a Dask frame, from what each partition tells of itself."""
+"""Placing a model on a Dask frame, from a summary of each partition."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import DataError, Said, collecting
+from semicompreg._util._exceptions import CollectedWarning, DataError, collecting
 from semicompreg._util._machine import blockwise
 from semicompreg._util._notes import (
     Message,
@@ -37,12 +37,12 @@ M = TypeVar("M", bound=HazardFitter)
 PILOT_ROWS = 60_000
 
 
-class _Told(NamedTuple):
-    """What one partition tells of itself."""
+class _PartitionSummary(NamedTuple):
+    """What placing the model needs to know of one partition."""
 
     structure: Structure
     tallies: list[Tally]
-    #: Of each design, less its special columns.
+    #: The moments of each design, less its special columns.
     moments: list[Moments]
     #: Its subjects, units of the likelihood, and those counted by their frequencies.
     sizes: tuple[int, int, float]
@@ -52,41 +52,41 @@ class _Told(NamedTuple):
     has_unseen: bool
     varying: list[str]
     notes: list[Message]
-    warnings: list[Said]
+    warnings: list[CollectedWarning]
 
 
-def _tell(baseline: Baselines, kept: Kept) -> _Told:
+def _summarise(baseline: Baselines, kept: Kept) -> _PartitionSummary:
     sample, structure = kept.sample, kept.structure
-    forms = read_forms(structure, baseline).values()
-    designs = [part.design for part in sample.parts]
+    baselines = read_forms(structure, baseline).values()
     tallies = tally(sample, structure, structure.plain_paths(sample))
-    timed = [
-        own.timed or type(form)._place is not Baseline._place
-        for own, form in zip(designs, forms, strict=True)
-    ]
-    widths = [len(own.names) - len(own.time_columns) for own in designs]
-    parts = {id(p): (p.matrix, width) for p, width in zip(sample.parts, widths, strict=True)}
-    moments = {key: Moments.of(m[:, :width], ~lacking(m)) for key, (m, width) in parts.items()}
-    weights, counts, seen = sample.unit_weights, sample.unit_counts, sample.histories
-    responses = pd.DataFrame({**seen.state(), "weight": sample.total_weights})
-    return _Told(
-        structure,
-        [own.in_brief(bool(with_times)) for own, with_times in zip(tallies, timed, strict=True)],
-        [moments[id(part)] for part in sample.parts],
-        (sample.nobs, len(weights), float(counts.sum())),
-        (float(weights.sum()), float(weights**2 @ (1 / counts))),
-        int(pd.util.hash_pandas_object(responses, index=False).to_numpy().sum()),
-        structure.has_unseen(sample),
-        kept.varying,
-        sample.notes,
-        kept.warnings,
+    brief_tallies = []
+    moments: dict[int, Moments] = {}
+    for part, form, full_tally in zip(sample.parts, baselines, tallies, strict=True):
+        needs_times = bool(part.design.timed) or type(form)._place is not Baseline._place
+        brief_tallies.append(full_tally.in_brief(needs_times))
+        if id(part) not in moments:
+            width = len(part.design.names) - len(part.design.time_columns)
+            moments[id(part)] = Moments.of(part.matrix[:, :width], ~lacking(part.matrix))
+    weights, counts = sample.unit_weights, sample.unit_counts
+    responses = pd.DataFrame({**sample.histories.state(), "weight": sample.total_weights})
+    return _PartitionSummary(
+        structure=structure,
+        tallies=brief_tallies,
+        moments=[moments[id(part)] for part in sample.parts],
+        sizes=(sample.nobs, len(weights), float(counts.sum())),
+        weights=(float(weights.sum()), float(weights**2 @ (1 / counts))),
+        digest=int(pd.util.hash_pandas_object(responses, index=False).to_numpy().sum()),
+        has_unseen=structure.has_unseen(sample),
+        varying=kept.varying,
+        notes=sample.notes,
+        warnings=kept.warnings,
     )
 
 
 def _keep(reading: Reading[Prepared], frame: pd.DataFrame) -> Kept | None:
-    with collecting() as said:
+    with collecting() as warnings:
         prepared = reading.read(frame)
-    return prepared and Kept(prepared, said)
+    return prepared and Kept(prepared, warnings)
 
 
 @blockwise()
@@ -99,31 +99,33 @@ def place_on_partitions(
     baseline: Baselines,
     notes: Sequence[Message] = (),
 ) -> tuple[M, Sequence[str]]:
-    """The method, and the text of the response's arguments. ``prepare`` runs on the workers."""
+    """The fitter, and the text of the response's arguments. ``prepare`` runs on the workers."""
     with source.naming_columns():
-        reading, rows, lost, losses = learn(
+        reading, rows, reading_notes, losses = learn(
             frames, Reading(source.text, source.namespace, engine, prepare)
         )
     kept = frames.then(partial(_keep, reading)).kept()
-    told = kept.values(partial(_tell, baseline), "Placing")
-    said = [warning for own in told for warning in own.warnings]
-    notes = announce([*notes, *(note for own in told for note in own.notes), *lost], said, losses)
+    summaries = kept.values(partial(_summarise, baseline), "Placing")
+    warnings = [warning for summary in summaries for warning in summary.warnings]
+    sample_notes = [note for summary in summaries for note in summary.notes]
+    notes = announce([*notes, *sample_notes, *reading_notes], warnings, losses)
     pilot = draw_pilot(source, frames, reading, PILOT_ROWS / rows)
-    structure = pilot.structure.merged([own.structure for own in told])
-    designs = [p.design for p in pilot.sample.parts]
-    nobs, units, counted = np.sum([own.sizes for own in told], axis=0)
+    structure = pilot.structure.merged([summary.structure for summary in summaries])
+    designs = [part.design for part in pilot.sample.parts]
+    nobs, units, counted = np.sum([summary.sizes for summary in summaries], axis=0)
     with naming_losses(notes):
         if pilot.sample.has_groups and units < 2:
             raise DataError("groups has only one group, and their variation needs many.")
         for k, design in enumerate(designs):
             moments = Moments.merged(
-                [own.moments[k] for own in told], len(told[0].moments[k].centre)
+                [summary.moments[k] for summary in summaries], len(summaries[0].moments[k].centre)
             )
             refuse_dependent(moments, design.names[: len(moments.centre)], design.smooth_terms)
-        tallies = [Tally.merged(own) for own in zip(*(own.tallies for own in told), strict=True)]
+        by_transition = zip(*(summary.tallies for summary in summaries), strict=True)
+        tallies = [Tally.merged(pieces) for pieces in by_transition]
         transitions = place_transitions(structure, Scale(), baseline, designs, tallies)
     coordinates = Scale().coordinates(transitions, make_frailty(structure.frailty))
-    weights, squares = np.array([own.weights for own in told]).T
+    weights, squares = np.array([summary.weights for summary in summaries]).T
     spec = replace(
         Specification.of(transitions, coordinates, pilot.sample, pilot.source),
         sample=None,
@@ -133,14 +135,13 @@ def place_on_partitions(
         whole=Census(counted, weights.sum() / squares.sum(), int(nobs)),
     )
     if spec.n_coefficients:
-        varying = list(dict.fromkeys(name for own in told for name in own.varying))
+        varying = list(dict.fromkeys(name for summary in summaries for name in summary.varying))
         roles = structure.roles(pilot.sample, pilot.arguments)._replace(varying=varying)
         spec = replace(spec, roles=roles)
     fitter = kind(spec, structure, Scale())
-    fitter.remote = Remote(
-        source, reading, kept, weights, int(units), any(own.has_unseen for own in told), pilot
-    )
-    fitter.fingerprint = str(sum(own.digest for own in told) % 2**64)
+    has_unseen = any(summary.has_unseen for summary in summaries)
+    fitter.remote = Remote(source, reading, kept, weights, int(units), has_unseen, pilot)
+    fitter.fingerprint = str(sum(summary.digest for summary in summaries) % 2**64)
     shares = pilot.sample.groups is not None and (pilot.sample.has_groups or spec.distribution)
     fitter.grouping = (int(units), str(source.together)) if shares else None
     fitter.read_what_is_saved()
@@ -149,7 +150,7 @@ def place_on_partitions(
 
 def refuse_cox(baseline: Baselines) -> None:
     given = baseline.values() if isinstance(baseline, Mapping) else [baseline]
-    if any(own == "cox" or isinstance(own, Cox) for own in given):
+    if any(form == "cox" or isinstance(form, Cox) for form in given):
         raise ValueError(
             "baseline='cox' does not go with a Dask frame, since its risk sets span the "
             "partitions. Use baseline='smooth', which also has no shape to guess."

@@ -21,7 +21,7 @@ def is_foreign_column(values: object) -> bool:
 
 
 def from_foreign(values: object) -> pd.Series:
-    """A polars Series or an Arrow array."""
+    """A polars Series or an Arrow array as a pandas Series."""
     column = nw.from_native(_chunked(values), series_only=True)
     if column.implementation.is_pyarrow():
         return _from_arrow(column.to_native())
@@ -50,6 +50,7 @@ def without_arrow(column: pd.Series) -> pd.Series:
 
 
 def _chunked(values: object) -> Any:
+    """An Arrow array as a chunked one, which narwhals reads. Anything else stays as it is."""
     if library_of(values) != "pyarrow":
         return values
     import pyarrow as pa
@@ -69,7 +70,10 @@ def _from_arrow(array: "ChunkedArray") -> pd.Series:
 
 
 def _from_dictionary(array: "ChunkedArray") -> pd.Series:
-    """Each chunk has its own dictionary, which may hold a null or a value twice."""
+    """A dictionary-encoded array as a categorical column.
+
+    Each chunk has its own dictionary, which may hold a null or a value twice.
+    """
     if not any(len(chunk.dictionary) for chunk in array.chunks):
         return pd.Series([None] * len(array), dtype="category")
     dictionaries = [_from_arrow(chunk.dictionary) for chunk in array.chunks]
@@ -77,7 +81,7 @@ def _from_dictionary(array: "ChunkedArray") -> pd.Series:
     values = pd.concat(sorted(filter(len, dictionaries), key=len, reverse=True))
     levels = pd.Index(values.dropna().drop_duplicates().tolist())
     codes = []
-    for own, chunk in zip(dictionaries, array.chunks, strict=True):
+    for dictionary, chunk in zip(dictionaries, array.chunks, strict=True):
         indices = np.asarray(chunk.indices.cast("int64").fill_null(-1))
-        codes.append(np.append(levels.get_indexer(own), -1)[indices])
+        codes.append(np.append(levels.get_indexer(dictionary), -1)[indices])
     return pd.Series(pd.Categorical.from_codes(np.concatenate(codes), levels, array.type.ordered))

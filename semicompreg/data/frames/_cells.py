@@ -65,12 +65,12 @@ def clean_cells(column: pd.Series, name: str, notes: list[Message]) -> pd.Series
         notes.append(
             Note(f"Spaces around {name} or within it, or its accents, were tidied in ", rows, ".")
         )
-    gone = rows_of(coded) | ((codes < 0) & column.notna().to_numpy())
-    if gone.any():
-        rows = Count(int(gone.sum()), "row")
+    coded_rows = rows_of(coded) | ((codes < 0) & column.notna().to_numpy())
+    if coded_rows.any():
+        rows = Count(int(coded_rows.sum()), "row")
         notes.append(Note(f"{name} has codes such as . or .a for missing in ", rows, "."))
     values = [None if code or v == "" else v for v, code in zip(values, coded, strict=True)]
-    if values == given and not gone.any():
+    if values == given and not coded_rows.any():
         return column
     cells = pd.Series([*values, None], dtype=object)
     if not categorical:
@@ -85,15 +85,17 @@ def _hashable(column: pd.Series) -> pd.Series:
         return column.astype(object)
     if column.dtype != object or not types.infer_dtype(column).startswith(("mixed", "unknown")):
         return column
-    cells = [
-        None if isinstance(v, StataMissingValue) else bytes(v) if isinstance(v, bytearray) else v
-        for v in column
-    ]
-    return pd.Series(cells, dtype=object)
+    return pd.Series([_hashable_cell(cell) for cell in column], dtype=object)
+
+
+def _hashable_cell(cell: object) -> object:
+    if isinstance(cell, StataMissingValue):
+        return None
+    return bytes(cell) if isinstance(cell, bytearray) else cell
 
 
 def _missing_codes(values: list[object]) -> list[bool]:
-    """Text such as .a is missing among numbers. Among words it may be a label."""
+    """Which values are codes for missing. Text such as .a is one among numbers, not among words."""
     coded = [isinstance(v, str) and bool(MISSING_CODE.fullmatch(v)) for v in values]
     if any(coded):
         words = [v for v, code in zip(values, coded, strict=True) if not code and v != ""]

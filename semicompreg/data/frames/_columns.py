@@ -54,7 +54,14 @@ def tidy(column: pd.Series, name: str, reading: ReadAs, notes: list[Message]) ->
     if types.is_float_dtype(dtype):
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), index=column.index)
     codes, distinct = pd.factorize(column)
-    values = _tidy_distinct(np.asarray(distinct, object), codes, column.index, name, reading, notes)
+    values = _tidy_distinct(
+        np.asarray(distinct, object),
+        codes=codes,
+        index=column.index,
+        name=name,
+        reading=reading,
+        notes=notes,
+    )
     cells = pd.api.extensions.take(values, codes, allow_fill=True)
     return pd.Series(cells, column.index, dtype=values.dtype)
 
@@ -81,7 +88,8 @@ def _tidy_distinct(
     if kind in ("date", "datetime", "datetime64"):
         return pd.to_datetime(cells).array
     words = np.array([as_word(value) for value in cells], dtype=object)
-    if reading == "text" or (numbers := _parse_numbers(words, codes, index, name, reading)) is None:
+    numbers = None if reading == "text" else _parse_numbers(words, codes, index, name, reading)
+    if numbers is None:
         return words
     notes.append(f"{name} holds numbers as text, which were read as numbers.")
     return numbers
@@ -128,7 +136,10 @@ def declared_labels(column: pd.Series) -> list[Hashable]:
 def tidy_states(
     columns: list[pd.Series], names: list[str], notes: list[Message]
 ) -> list[pd.Series]:
-    """Columns of states. If one holds numbers, so do those that only a code like . made text."""
+    """Tidied columns of states.
+
+    If one holds numbers, so does any that is text only because of a code such as "." for missing.
+    """
     tidied = [tidy(c, name, "text", notes) for c, name in zip(columns, names, strict=True)]
     kinds = [types.infer_dtype(c.dropna().unique().tolist()) for c in tidied]
     if not {"integer", "floating"} & set(kinds):
@@ -141,7 +152,7 @@ def tidy_states(
 
 
 def _is_blank(word: str) -> bool:
-    """Among numbers, Python's None is an empty cell too."""
+    """Whether a word among numbers is an empty cell, as Python's None is too."""
     return is_blank(word) or word.lower() == "none"
 
 

@@ -58,28 +58,28 @@ def match_ids(known: pd.Series, wanted: pd.Series, name: str, tables: tuple[str,
     """
     codes, distinct = pd.factorize(wanted)
     present = np.flatnonzero(known.notna())
-    ours, theirs = pd.Index(known.iloc[present]), pd.Index(distinct)
-    if not (ours.dtype.kind == "i" and theirs.dtype.kind == "i"):
-        ours = pd.Index([as_word(label) for label in ours.tolist()], dtype=object)
-        theirs = pd.Index([as_word(label) for label in theirs.tolist()], dtype=object)
-    found = ours.get_indexer(theirs)
-    if ours.dtype == object and (found < 0).any():
-        loosely = {_unpadded(word).casefold(): word for word in ours}
-        near = [loosely.get(_unpadded(word).casefold()) for word in theirs]
-        misspelt = (found < 0) & pd.notna(near)
+    known_labels, wanted_labels = pd.Index(known.iloc[present]), pd.Index(distinct)
+    if not (known_labels.dtype.kind == "i" and wanted_labels.dtype.kind == "i"):
+        known_labels = pd.Index([as_word(label) for label in known_labels.tolist()], dtype=object)
+        wanted_labels = pd.Index([as_word(label) for label in wanted_labels.tolist()], dtype=object)
+    matches = known_labels.get_indexer(wanted_labels)
+    if known_labels.dtype == object and (matches < 0).any():
+        loosely = {_unpadded(word).casefold(): word for word in known_labels}
+        near = [loosely.get(_unpadded(word).casefold()) for word in wanted_labels]
+        misspelt = (matches < 0) & pd.notna(near)
         if misspelt.any():
             first = int(misspelt.argmax())
             refuse_rows(
                 np.append(misspelt, False)[codes],
                 wanted.index,
                 f"{name} of {tables[1]} differs from one of {tables[0]} only in zeros, separators "
-                f"or case, as {theirs[first]!r} does from {near[first]!r},",
+                f"or case, as {wanted_labels[first]!r} does from {near[first]!r},",
                 f"{_SAME_FORM} If they are other people, leave these rows out.",
             )
-    if len(wanted) and (found < 0).all():
+    if len(wanted) and (matches < 0).all():
         raise DataError(
             f"No {name} in {tables[1]} ({first_few(distinct, 3)}) is in {tables[0]} "
             f"({first_few(known, 3)}). Check that both have the same identifiers."
         )
-    positions = np.append(present, -1)[found]
+    positions = np.append(present, -1)[matches]
     return np.append(positions, -1)[codes]

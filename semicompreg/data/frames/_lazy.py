@@ -21,16 +21,19 @@ def is_dask(data: object) -> bool:
 
 
 def is_query(data: object) -> bool:
-    """A polars LazyFrame or a DuckDB relation."""
+    """Whether the data are a polars LazyFrame or a DuckDB relation."""
     known = library_of(data) in ("polars", "duckdb")
     return known and isinstance(nw.from_native(data, pass_through=True), nw.LazyFrame)
 
 
 def mentioned(columns: Iterable[Hashable], texts: Iterable[object]) -> list[Hashable]:
     """The columns whose names stand in any of the texts. A few too many do no harm."""
-    text = even_spaces("\n".join(own for own in texts if isinstance(own, str)))
-    patterns = {own: rf"(?<!\w){re.escape(str(clean_label(own)))}(?!\w)" for own in columns}
-    return [own for own, pattern in patterns.items() if re.search(pattern, text)]
+    whole = even_spaces("\n".join(text for text in texts if isinstance(text, str)))
+
+    def is_mentioned(name: Hashable) -> bool:
+        return bool(re.search(rf"(?<!\w){re.escape(str(clean_label(name)))}(?!\w)", whole))
+
+    return [name for name in dict.fromkeys(columns) if is_mentioned(name)]
 
 
 def joined_categories(parts: Sequence[pd.Index]) -> pd.Index:

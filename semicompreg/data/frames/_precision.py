@@ -21,14 +21,14 @@ def as_written(values: Floats) -> Floats:
     That decimal has the same value in single precision, so the order of the values is kept.
     """
     exact = np.asarray(values, dtype=float)
-    found = exact
+    written = exact
     with np.errstate(all="ignore"):
         magnitude = np.floor(np.log10(np.abs(exact)))
         for digits in (7, 6):
             scale = 10.0 ** np.clip(digits - 1 - magnitude, 0, _EXACT_POWER)
             decimal = np.round(exact * scale) / scale
-            found = np.where(decimal.astype(np.float32) == exact, decimal, found)
-    return found
+            written = np.where(decimal.astype(np.float32) == exact, decimal, written)
+    return written
 
 
 def is_single(column: pd.Series) -> bool:
@@ -49,22 +49,25 @@ def widened(column: pd.Series) -> pd.Series:
 
 
 def has_long_tails(column: pd.Series) -> bool:
-    """Whether the user has widened it already, so that it holds such values as 7.0999999."""
+    """Whether a column of doubles was widened from single precision, with 7.0999999 for 7.1."""
     return column.dtype == float and widened_constant(column) is not column
 
 
 def widened_constant(value: Any) -> Any:
-    """Cut-offs from such a column, such as its median, ``as_written``; or else the same object."""
+    """A constant from single precision, such as a column's median, ``as_written``.
+
+    If that changes nothing, the very same object is returned.
+    """
     if type(value) in (list, tuple):
-        items = [widened_constant(item) for item in value]
+        items = [widened_constant(element) for element in value]
         same = all(new is old for new, old in zip(items, value, strict=True))
         return value if same else type(value)(items)
     is_array = isinstance(value, np.ndarray | pd.Series) and value.dtype in (np.float32, float)
     if not (is_array or isinstance(value, float | np.floating)):
         return value
-    found = as_written(value)
-    if np.array_equal(found, np.asarray(value, dtype=float), equal_nan=True):
+    written = as_written(value)
+    if np.array_equal(written, np.asarray(value, dtype=float), equal_nan=True):
         return value
     if isinstance(value, pd.Series):
-        return pd.Series(found, value.index, name=value.name)
-    return found if is_array else float(found)
+        return pd.Series(written, value.index, name=value.name)
+    return written if is_array else float(written)

@@ -22,14 +22,18 @@ def counted(count: float, noun: str) -> str:
 
 
 def listed(given: Any) -> list[Hashable]:
-    """An option that takes one label, several or None."""
-    return list(given) if pd.api.types.is_list_like(given) else [given] * (given is not None)
+    """The labels in an option that takes one label, several or None."""
+    if given is None:
+        return []
+    return list(given) if pd.api.types.is_list_like(given) else [given]
 
 
 def first_few(values: Iterable[object], limit: int = 5) -> str:
     head = pd.Index(values, tupleize_cols=False)[: limit + 1].tolist()
     shown = [repr(value) if isinstance(value, str) else str(value) for value in head[:limit]]
-    return ", ".join(shown + ["..."] * (len(head) > limit))
+    if len(head) > limit:
+        shown.append("...")
+    return ", ".join(shown)
 
 
 def count_rows(mask: Mask, index: pd.Index) -> Count:

@@ -179,7 +179,7 @@ def read_events(column: pd.Series, name: str) -> Floats:
 
 
 def refuse_blanks_for_no(name: str, blanks: int, events: int) -> None:
-    """For a column with no code for "no event". If many cells are empty, they may be that code."""
+    """Refuse many empty cells in a column with no code for "no event", as they may be that code."""
     if events and blanks > 1 and blanks >= MANY_BLANKS * (blanks + events):
         raise DataError(
             f"{name} is empty in {counted(blanks, 'row')}, and an event in all the others. If an "
@@ -189,6 +189,7 @@ def refuse_blanks_for_no(name: str, blanks: int, events: int) -> None:
 
 
 def _as_indicator(label: Hashable) -> float:
+    """1 for a word for yes, 0 for one for no, and otherwise the label as a number or NaN."""
     text = str(label).casefold()
     meaning = meaning_of(text) or (_INITIALS[0] | _INITIALS[1]).get(text)
     if meaning in (Meaning.YES, Meaning.NO):
@@ -241,7 +242,7 @@ class Status:
 
 @dataclass(frozen=True)
 class StatusColumn:
-    """A column's labels, and how its caller can be told what they mean."""
+    """A column's labels, and how the user can say what they mean."""
 
     name: str
     #: The number of rows that have each label.
@@ -282,18 +283,27 @@ class StatusColumn:
             events = [label for label in self.counts if label not in no_event]
             return Status(no_event=no_event, events=events, is_indicator=events == zeros)
 
-        no_event += [x for x in open_labels if x in zeros or meanings[x] in _NO_EVENT]
+        no_event += [
+            label for label in open_labels if label in zeros or meanings[label] in _NO_EVENT
+        ]
         others = [label for label in open_labels if label not in no_event]
         unknown = [label for label in others if not self._is_known_event(label, meanings)]
         if self._leaves_only_the_living(no_event, unknown, meanings):
             no_event += unknown
-            others, unknown = [label for label in others if label not in unknown], []
+            others = [label for label in others if label not in unknown]
+            unknown = []
         self._refuse_doubtful(others, meanings)
         events = [label for label in self.counts if label not in no_event]
-        affirming = [x for x in events if meanings[x] is Meaning.YES or _number(x) == 1]
+        affirming = [
+            label for label in events if meanings[label] is Meaning.YES or _number(label) == 1
+        ]
         if named and unknown and self.of_deaths:
             self.refuse(unknown, "which the causes that were given do not include")
-        if censored and unknown and not any(self._is_among(x, censored) for x in self._labels):
+        if (
+            censored
+            and unknown
+            and not any(self._is_among(label, censored) for label in self._labels)
+        ):
             self.refuse(unknown, f"and none of the labels in censored={self.censored}")
         if self.censored is None and not named:
             self._refuse_unless_kinds_of_event(unknown, meanings)
@@ -334,7 +344,7 @@ class StatusColumn:
 
     @staticmethod
     def _is_among(label: Hashable, texts: Collection[str]) -> bool:
-        """A code matches as a number or as text, and true and false match 1 and 0."""
+        """Whether the label is one of the texts. Numbers match their text, and true matches 1."""
         number = float(label) if isinstance(label, bool) else _number(label)
         forms = {state_text(label)} if np.isnan(number) else {state_text(label), state_text(number)}
         if number in (0, 1):
@@ -342,7 +352,10 @@ class StatusColumn:
         return not forms.isdisjoint(texts)
 
     def _meanings(self) -> dict[Hashable, Meaning | None]:
-        """Initials may also be those of causes, so they count only alone or as a pair."""
+        """The meaning of each label.
+
+        Initials may also be those of causes, so they count only alone or as a pair.
+        """
         meanings = {label: meaning_of(label) for label in self.counts}
         if self.are_states:
             return meanings
@@ -356,7 +369,7 @@ class StatusColumn:
     def _refuse_doubtful(
         self, labels: list[Hashable], meanings: Mapping[Hashable, Meaning | None]
     ) -> None:
-        """These are no events, whatever stands beside them, until the user names them so."""
+        """Refuse labels that may mean no event, unless the user named them."""
         numbers = {_number(label) for label in self._labels}
         # States may be numbered in any way.
         codes = [] if self.are_states else [number for number in numbers if number > 0]
@@ -380,7 +393,7 @@ class StatusColumn:
     def _refuse_unless_kinds_of_event(
         self, unknown: list[Hashable], meanings: Mapping[Hashable, Meaning | None]
     ) -> None:
-        """Labels that we do not know are events only in a column that lists kinds of event."""
+        """Refuse labels that we do not know, unless the column plainly lists kinds of event."""
         present = {*meanings.values(), *map(meaning_of, self.elsewhere)}
         numbers = {_number(label) for label in self._labels}
         # A 1 means yes, unless it is one of several codes.

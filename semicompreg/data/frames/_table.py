@@ -51,15 +51,19 @@ class Table:
         texts: Sequence[object] = (),
         partial: bool = False,
     ) -> None:
-        """Of a query, the columns that the ``texts`` name are read at once."""
-        self._frame = frame = _open(data, texts)
+        """If the data are a query, the columns that the ``texts`` name are read at once."""
+        frame = _open(data, texts)
+        self._frame = frame
         self.partial = partial
+        #: For "subjects" and "rows": how many were wanted, and how many are kept.
         self.losses: dict[str, tuple[int, int]] = {}
         self.columns = Names(frame.columns)
         #: Whether the index is the user's, so that a Series can be paired with it by label.
         self.labelled = isinstance(frame, pd.DataFrame)
         self.full_index = frame.index if self.labelled else pd.RangeIndex(len(frame))
-        self.positions = None if subset is None else _select(self.full_index, self._own(subset))
+        self.positions = (
+            None if subset is None else _select(self.full_index, self._as_pairable(subset))
+        )
         self.index = self.full_index if subset is None else self.full_index[self.positions]
 
     @classmethod
@@ -88,16 +92,16 @@ class Table:
                 f"The name of a column is needed here, but its values were given, as a "
                 f"{type(name).__name__}. Put them in the data, and give that column's name."
             )
-        found = [self.columns.given[j] for j in self.columns.positions(name)]
-        if not found:
+        matches = [self.columns.given[j] for j in self.columns.positions(name)]
+        if not matches:
             raise no_column(name, self.columns)
-        if len(found) > 1:
+        if len(matches) > 1:
             raise DataError(
-                f"The data have several columns named {name!r} ({first_few(found)}). "
+                f"The data have several columns named {name!r} ({first_few(matches)}). "
                 "Rename all but one."
             )
         shown = self.columns.spelling(name) if isinstance(name, str) else name
-        return self._subset(as_series(self._frame[found[0]], str(name))).rename(shown)
+        return self._subset(as_series(self._frame[matches[0]], str(name))).rename(shown)
 
     def outside_subset(self, name: Hashable) -> pd.Series:
         """The column in the rows that were not chosen."""
@@ -107,7 +111,8 @@ class Table:
         )
         return twin[name]
 
-    def _own(self, value: object) -> object:
+    def _as_pairable(self, value: object) -> object:
+        """The value, less its index if it is a Series and the frame has no labels to pair it by."""
         return value.array if isinstance(value, pd.Series) and not self.labelled else value
 
     def _subset(self, column: pd.Series) -> pd.Series:
@@ -117,7 +122,7 @@ class Table:
         """A column given by its name, or as an array for the whole frame or for the subset."""
         if isinstance(value, str | bytes):
             return self[value]
-        value = self._own(value)
+        value = self._as_pairable(value)
         series = as_series(value, name)
         if isinstance(value, pd.Series) and not series.index.equals(self.full_index):
             return align(series, self.index, name)
@@ -138,6 +143,7 @@ def in_pandas(data: Frame, texts: Sequence[object]) -> pd.DataFrame:
 
 
 def no_column(name: Hashable, known: Iterable[Hashable]) -> DataError:
+    """The error for a column that is not among the ``known`` ones, with a hint."""
     columns = list(known)
     hint = suggest(str(name), columns) or f" They have {first_few(columns, 8)}."
     if not columns:
@@ -163,6 +169,7 @@ def is_frame(data: Frame) -> bool:
 
 
 def _open(data: Frame, texts: Sequence[object]) -> Frame:
+    """The data as a pandas frame, a narwhals frame or a ``Query``."""
     if texts and is_query(data):
         return Query(data, texts)
     if isinstance(data, pd.DataFrame):

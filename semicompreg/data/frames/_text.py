@@ -60,13 +60,13 @@ class Names:
 
     def spelling(self, name: str) -> str:
         """The name as iteration gives it, or unchanged if it does not match just one."""
-        found = [self._shown[j] for j in self.positions(name)]
-        return found[0] if len(found) == 1 and isinstance(found[0], str) else name
+        matches = [self._shown[j] for j in self.positions(name)]
+        return matches[0] if len(matches) == 1 and isinstance(matches[0], str) else name
 
     def as_given(self, name: Hashable) -> Hashable:
         """The name as it was given, or unchanged if it does not match just one."""
-        found = self.positions(name)
-        return self.given[found[0]] if len(found) == 1 else name
+        matches = self.positions(name)
+        return self.given[matches[0]] if len(matches) == 1 else name
 
     def __contains__(self, name: Hashable) -> bool:
         return bool(self.positions(name))
@@ -81,7 +81,9 @@ class Names:
 def look_alikes(levels: Iterable[object]) -> list[str]:
     """The first levels that differ only in case, spacing, width or a final stop, if any do."""
     seen: dict[str, str] = {}
-    for level in (level for level in levels if isinstance(level, str)):
+    for level in levels:
+        if not isinstance(level, str):
+            continue
         plain = unicodedata.normalize("NFKC", level).casefold().rstrip(".")
         key = "".join(c for c in plain if c.isprintable() and not c.isspace())
         if seen.setdefault(key, level) != level:

@@ -37,30 +37,39 @@ class Survey(NamedTuple):
 
 def joined(frames: Sequence[pd.DataFrame], any_kind: bool = False) -> pd.DataFrame:
     """The frames one after another, with the same kind of values and categories in each column."""
-    columns = {}
-    for name in frames[0]:
-        own = [frame[name] for frame in frames]
-        if all(isinstance(column.dtype, pd.CategoricalDtype) for column in own):
-            levels = joined_categories([column.cat.categories for column in own])
-            own = [column.cat.set_categories(levels) for column in own]
-        known = [column for column in own if column.notna().any()] or own
-        if not any_kind and len({pd.api.types.infer_dtype(c) == "string" for c in known}) > 1:
-            raise DataError(
-                f"{name} holds numbers in some partitions and words in others. Correct the words, "
-                f"or for a factor write C({name})."
-            )
-        like = [c if c.notna().any() else c.astype(object).astype(_nullable(known[0])) for c in own]
-        columns[name] = pd.concat(like, ignore_index=True)
+    columns = {
+        name: _joined_column([frame[name] for frame in frames], any_kind) for name in frames[0]
+    }
     return pd.DataFrame(columns, pd.RangeIndex(sum(map(len, frames))))
 
 
+def _joined_column(pieces: list[pd.Series], any_kind: bool) -> pd.Series:
+    name = pieces[0].name
+    if all(isinstance(piece.dtype, pd.CategoricalDtype) for piece in pieces):
+        levels = joined_categories([piece.cat.categories for piece in pieces])
+        pieces = [piece.cat.set_categories(levels) for piece in pieces]
+    filled = [piece for piece in pieces if piece.notna().any()] or pieces
+    if not any_kind and len({pd.api.types.infer_dtype(piece) == "string" for piece in filled}) > 1:
+        raise DataError(
+            f"{name} holds numbers in some partitions and words in others. Correct the words, "
+            f"or for a factor write C({name})."
+        )
+    # A piece that is all missing has a type of its own, which would decide that of the whole.
+    dtype = _nullable(filled[0])
+    pieces = [
+        piece if piece.notna().any() else piece.astype(object).astype(dtype) for piece in pieces
+    ]
+    return pd.concat(pieces, ignore_index=True)
+
+
 def _nullable(column: pd.Series) -> object:
+    """The column's dtype, or float if that cannot hold a missing value."""
     plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu"
     return float if plain else column.dtype
 
 
 class _InPartition(Covariates):
-    """A partition may well have no row with all the values, such as those of the ill."""
+    """Covariates in one partition, which may have no row with all their values."""
 
     def evaluate(self, keep: Mask, known: Mask) -> dict[str, Mask]:
         self._keep, self._known = keep, known
@@ -69,12 +78,13 @@ class _InPartition(Covariates):
     def _without_rows(self, design: Design) -> Part:
         columns = {name: column[self._keep].array for name, column in self._columns.items()}
         frame = pd.DataFrame(columns, self._index[self._keep])
-        frame = frame.assign(**{ONSET: 0.0}) if design.onsets else frame
+        if design.onsets:
+            frame = frame.assign(**{ONSET: 0.0})
         return Part(design, frame, np.full((len(frame), max(design.width, 1)), np.nan))
 
 
 class Surveyed(_InPartition):
-    """Its part has no columns, and says only which rows lack a value."""
+    """Covariates that make their ``survey``. Their part says only which rows lack a value."""
 
     survey: Survey | None = None
 
@@ -89,7 +99,9 @@ class Surveyed(_InPartition):
         if "onset" in self.specials:
             frame[ONSET] = self.onsets[self._known]
         rows = [np.linspace(0, len(frame) - 1, _WITNESSES).astype(int)]
-        rows += [np.flatnonzero(own.isna())[:1] for own in self._kept.values() if own.hasnans]
+        rows += [
+            np.flatnonzero(column.isna())[:1] for column in self._kept.values() if column.hasnans
+        ]
         for name, value in self._values.items():
             if self._is_entangled(name, value):
                 raise _entangled(name)
@@ -98,7 +110,9 @@ class Surveyed(_InPartition):
                 rows.append(np.array([numbers.argmin(), numbers.argmax()]))
             else:  # with more, the design is refused whichever they are
                 rows.append(np.unique(numbers, return_index=True)[1][: 10 * MAX_COLUMNS])
-        learnt = {own for name in self.learners for own in self._engine.factors[name].names}
+        learnt = {
+            variable for name in self.learners for variable in self._engine.factors[name].names
+        }
         whole = frame[[name for name in frame if name in learnt]]
         witnesses = frame.iloc[np.unique(np.concatenate(rows))]
         self.survey = Survey(witnesses, whole if learnt else whole[:0])
@@ -107,7 +121,7 @@ class Surveyed(_InPartition):
 
 
 class _Combined(Covariates):
-    """On the witnesses, with what was learnt from the whole columns."""
+    """Covariates on the witnesses of all partitions, whose transforms learn from whole columns."""
 
     whole: pd.DataFrame
     size: int
@@ -116,7 +130,8 @@ class _Combined(Covariates):
         witnesses = self._kept, self._rows, self.onsets
         self._kept = dict(self.whole.drop(columns=ONSET, errors="ignore").items())
         self._rows = self.whole.index
-        self.onsets = self.whole[ONSET].to_numpy() if ONSET in self.whole else self.onsets
+        if ONSET in self.whole:
+            self.onsets = self.whole[ONSET].to_numpy()
         super()._learn(np.ones(len(self.onsets), dtype=bool))
         for name in self.learners:
             value = self._factors.evaluate(name, self._kept, self._rows, self._memory[name], [])
@@ -133,7 +148,7 @@ class _Combined(Covariates):
         super()._check_size(self.size)
 
     def _check_rank(self, design: Design, matrix: Floats) -> None:
-        """That needs the moments of every partition."""
+        """Do nothing, since the rank is checked later from the moments of every partition."""
 
 
 def combined_design(
@@ -142,18 +157,19 @@ def combined_design(
     """The design of data with ``size`` rows, and the notes that no partition makes by itself."""
     if not surveys:
         raise DataError(f"No row that is used has all the values for {right}.")
-    witnesses = joined([own.witnesses for own in surveys])
+    witnesses = joined([survey.witnesses for survey in surveys])
     table = Table(witnesses.drop(columns=ONSET, errors="ignore"), partial=True)
     side = _Combined(right, table, engine, namespace)
-    side.whole, side.size = joined([own.columns for own in surveys]), size
+    side.whole = joined([survey.columns for survey in surveys])
+    side.size = size
     if ONSET in witnesses:
         side.onsets = witnesses[ONSET].to_numpy()
     everyone = np.ones(len(witnesses), dtype=bool)
     side.evaluate(everyone, everyone)
     earlier = len(side.notes)
     design = side.finish().design
-    for name in design.entangled:
-        raise _entangled(name)
+    if design.entangled:
+        raise _entangled(design.entangled[0])
     return design, side.notes[earlier:]
 
 
@@ -165,7 +181,7 @@ def _entangled(name: str) -> DataError:
 
 
 class Applied(_InPartition):
-    """Coded as a design says."""
+    """Covariates that are coded by the design of the whole data."""
 
     def __init__(
         self, designs: Mapping[str, Design], right: str, table: Table, engine: str, namespace: Saved
@@ -179,7 +195,8 @@ class Applied(_InPartition):
             self._kept[ONSET] = pd.Series(self.onsets[known], self._rows).fillna(self._onsets[0])
 
     def _value(self, name: str) -> Value:
-        memory, levels = self._memory[name], self._design.levels.get(name)
+        memory = self._memory[name]
+        levels = self._design.levels.get(name)
         return self._factors.evaluate(name, self._kept, self._rows, memory, self.notes, levels)
 
     def finish(self) -> Part:

@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import pandas as pd
 
-from semicompreg._util._exceptions import DataError, NoRowsError, Said, warn
+from semicompreg._util._exceptions import CollectedWarning, DataError, NoRowsError, warn
 from semicompreg._util._notes import (
     Message,
     Note,
@@ -34,7 +34,9 @@ from semicompreg.data.samples._selection import warn_of_losses
 T = TypeVar("T")
 
 
-class _Surveyed(NamedTuple):
+class _PartitionSurvey(NamedTuple):
+    """What a first pass finds in one partition."""
+
     #: By right-hand side; None where no row has its values.
     surveys: dict[str, Survey | None]
     rows: int
@@ -46,7 +48,7 @@ class _Surveyed(NamedTuple):
     #: A few rows, if the response is computed from them.
     witnesses: pd.DataFrame
     events_at_entry: bool
-    #: Those of a partition that has no row left.
+    #: Why the rows were left out, if the partition has none left.
     notes: Sequence[Message] = ()
 
 
@@ -67,7 +69,8 @@ class Reading(Generic[T]):
         self, frame: pd.DataFrame, reader: Callable[..., Covariates] | None = None
     ) -> Formula:
         table = Table(frame, partial=True)
-        table.find_unit, table.all_alike = lambda recorded, tied: self.unit, self.all_alike
+        table.find_unit = lambda recorded, tied: self.unit
+        table.all_alike = self.all_alike
         table.events_at_entry = self.events_at_entry
         return Formula(self.text, table, self.namespace, reader or partial(Applied, self.designs))
 
@@ -77,7 +80,7 @@ class Reading(Generic[T]):
         except NoRowsError:
             return None
 
-    def survey(self, with_times: bool, frame: pd.DataFrame) -> _Surveyed:
+    def survey(self, with_times: bool, frame: pd.DataFrame) -> _PartitionSurvey:
         sides: dict[str, Surveyed] = {}
         ties: list[tuple[bool, DistinctTimes | None]] = []
 
@@ -95,7 +98,7 @@ class Reading(Generic[T]):
         try:
             self.prepare(formula)
         except NoRowsError as error:
-            return _Surveyed(
+            return _PartitionSurvey(
                 surveys={},
                 rows=0,
                 tied=False,
@@ -107,8 +110,8 @@ class Reading(Generic[T]):
                 notes=error.notes,
             )
         surveys = {right: side.survey for right, side in sides.items()}
-        tied, times = (ties or [(False, None)])[0]
-        return _Surveyed(
+        tied, times = ties[0] if ties else (False, None)
+        return _PartitionSurvey(
             surveys=surveys,
             rows=len(frame),
             tied=tied,
@@ -124,22 +127,28 @@ class DaskSource:
     """The Dask frame, of which only the columns that are named are ever read."""
 
     def __init__(self, given: Partitioned, options: Mapping[str, object], together: object) -> None:
-        """The rows with one value of the option ``together`` must be in one partition."""
+        """``together`` names any column whose equal values must be in one partition."""
         for name, value in options.items():
             if not (value is None or isinstance(value, str)):
                 raise TypeError(f"With a Dask frame, {name}= must be the name of a column.")
-        self._frame, self.text, self.columns = given.frame, given.text, Names(given.frame.columns)
+        self._frame = given.frame
+        self.text = given.text
+        self.columns = Names(given.frame.columns)
         self._texts = [given.text, *options.values()]
         self.empty = Table(given.frame._meta)
         for value in filter(None, options.values()):
-            self.empty[value]
+            self.empty[value]  # refuses a column that is not there
         self.together = None if together is None else self.columns.as_given(together)
         names = set(re.findall(r"[^\W\d]\w*", given.text))
-        found = {n: given.namespace[n] for n in names if n in given.namespace}
-        self.namespace = {n: v for n, v in found.items() if n not in self.columns or callable(v)}
+        self.namespace = {
+            name: given.namespace[name]
+            for name in names
+            if name in given.namespace
+            and (name not in self.columns or callable(given.namespace[name]))
+        }
 
     def frames(self) -> Store[pd.DataFrame]:
-        """They are read several times, so a shuffle is kept."""
+        """The partitions, with any shuffle kept, since they are read several times."""
         return self.store() if self.together is None else self.store().kept()
 
     def store(self, more: Sequence[object] = ()) -> Store[pd.DataFrame]:
@@ -148,7 +157,7 @@ class DaskSource:
 
     @contextmanager
     def naming_columns(self) -> Iterator[None]:
-        """A partition has few of the columns, so it cannot offer the nearest to a misspelt one."""
+        """Let an error about an absent column offer the nearest of all the frame's columns."""
         try:
             yield
         except DataError as error:
@@ -174,37 +183,46 @@ class Learnt(NamedTuple, Generic[T]):
 
 
 def learn(frames: Store[pd.DataFrame], reading: Reading[T]) -> Learnt[T]:
-    """The designs, and the unit that separates ties, mostly from one pass."""
-    found = frames.values(partial(reading.survey, False), "Reading")
-    if few := [own.witnesses for own in found if len(own.witnesses)]:
-        refuse_entangled_response(reading.text, joined(few, any_kind=True), reading.namespace)
-    if len({own.events_at_entry for own in found}) > 1:
+    """Find the designs, and the unit that separates ties, mostly in one pass."""
+
+    def survey_partitions() -> list[_PartitionSurvey]:
+        return frames.values(partial(reading.survey, False), "Reading")
+
+    parts = survey_partitions()
+    witnesses = [part.witnesses for part in parts if len(part.witnesses)]
+    if witnesses:
+        refuse_entangled_response(reading.text, joined(witnesses, any_kind=True), reading.namespace)
+
+    # Where one partition decides a rule for all, they are surveyed again under that rule.
+    if len({part.events_at_entry for part in parts}) > 1:
         reading = replace(reading, events_at_entry=True)
-        found = frames.values(partial(reading.survey, False), "Reading")
-    while len(rules := {own.all_alike for own in found}) > 1:
+        parts = survey_partitions()
+    while len(rules := {part.all_alike for part in parts}) > 1:
         reading = replace(reading, all_alike=frozenset().union(*rules))
-        found = frames.values(partial(reading.survey, False), "Reading")
-    if any(own.tied for own in found):
+        parts = survey_partitions()
+    if any(part.tied for part in parts):
         timed = frames.values(partial(reading.survey, True), "Finding ties")
-        reading = replace(reading, unit=whole_unit([own.times for own in timed if own.times]))
+        reading = replace(reading, unit=whole_unit([part.times for part in timed if part.times]))
         if "onset" in reading.text:  # which a tie can move
-            found = frames.values(partial(reading.survey, False), "Reading")
-    notes, rows = [note for own in found for note in own.notes], sum(own.rows for own in found)
+            parts = survey_partitions()
+
+    notes = [note for part in parts for note in part.notes]
+    rows = sum(part.rows for part in parts)
     if not rows:
         reasons = Note.joined(merged_notes(notes))
         raise DataError(f"No rows remain. {reasons}" if notes else "The data have no rows.")
     designs = {}
-    for right in dict.fromkeys(right for own in found for right in own.surveys):
-        surveys = [survey for own in found if (survey := own.surveys.get(right))]
-        designs[right], more = combined_design(
-            right, surveys, rows, reading.engine, reading.namespace
+    for right in dict.fromkeys(right for part in parts for right in part.surveys):
+        surveys = [survey for part in parts if (survey := part.surveys.get(right))]
+        designs[right], design_notes = combined_design(
+            right, surveys, size=rows, engine=reading.engine, namespace=reading.namespace
         )
-        notes += more
+        notes += design_notes
     losses: dict[str, tuple[int, int]] = {}
-    for own in found:
-        for kind, (wanted, kept) in own.losses.items():
-            before, after = losses.get(kind, (0, 0))
-            losses[kind] = before + wanted, after + kept
+    for part in parts:
+        for noun, (wanted, kept) in part.losses.items():
+            all_wanted, all_kept = losses.get(noun, (0, 0))
+            losses[noun] = all_wanted + wanted, all_kept + kept
     return Learnt(replace(reading, designs=designs), rows, notes, losses)
 
 
@@ -214,7 +232,9 @@ def merged_notes(notes: Iterable[Message]) -> list[Message]:
 
 
 def announce(
-    notes: Sequence[Message], warnings: Sequence[Said], losses: Mapping[str, tuple[int, int]]
+    notes: Sequence[Message],
+    warnings: Sequence[CollectedWarning],
+    losses: Mapping[str, tuple[int, int]],
 ) -> list[Message]:
     """The notes of the whole data. Those that were warnings in a partition are given as such."""
     warned: dict[type[Warning], set[object]] = {}

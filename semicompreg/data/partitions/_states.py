@@ -28,11 +28,11 @@ def _distinct(response: Spell) -> tuple[Ints, pd.DataFrame]:
 
 def _keys(labels: pd.DataFrame) -> list[tuple[Hashable, ...]]:
     rows = labels.astype(object).to_numpy()
-    return [tuple(None if pd.isna(own) else own for own in row) for row in rows]
+    return [tuple(None if pd.isna(label) else label for label in row) for row in rows]
 
 
 class PartitionLabels(NamedTuple):
-    """What one partition has."""
+    """The distinct pairs of labels of states in one partition."""
 
     kind: type[Spell]
     names: list[str]
@@ -47,7 +47,7 @@ class PartitionLabels(NamedTuple):
 
 
 class WholeGraph(NamedTuple):
-    """It is read from one row for each pair of labels, just as from the whole data."""
+    """The states and transitions of the whole data, read from one row for each pair of labels."""
 
     states: list[Hashable]
     pairs: list[Pair]
@@ -61,7 +61,7 @@ class WholeGraph(NamedTuple):
     ) -> "WholeGraph":
         if not parts:
             raise DataError("The data have no rows.")
-        labels = joined([own.distinct for own in parts], any_kind=True)
+        labels = joined([part.distinct for part in parts], any_kind=True)
         times = [pd.Series(time, labels.index) for time in (0.0, 1.0)]
         columns = [*times, *(column for _, column in labels.items())]
         response = parts[0].kind._from_columns(columns, parts[0].names, [])

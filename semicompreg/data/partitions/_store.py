@@ -18,7 +18,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import DataError, Said, collecting, merged_error
+from semicompreg._util._exceptions import CollectedWarning, DataError, collecting, merged_error
 from semicompreg._util._machine import KEEPING_MEMORY, blockwise
 from semicompreg._util._progress import progress_bar
 from semicompreg._util._threads import limited_to
@@ -37,7 +37,7 @@ _KEY = "_semicompreg_key"
 class WorkerReply(NamedTuple, Generic[T]):
     value: T
     #: The warnings that the work would have given.
-    warnings: list[Said]
+    warnings: list[CollectedWarning]
 
 
 class _Task:
@@ -46,18 +46,18 @@ class _Task:
     def __init__(self, function: Callable[..., object]) -> None:
         self._function = function
 
-    def __call__(self, item: object) -> object:
-        if item is None or isinstance(item, DataError):
-            return item
+    def __call__(self, partition: object) -> object:
+        if partition is None or isinstance(partition, DataError):
+            return partition
         try:
-            with blockwise(), KEEPING_MEMORY, limited_to(1), collecting() as said:
-                return WorkerReply(self._function(item), said)
+            with blockwise(), KEEPING_MEMORY, limited_to(1), collecting() as warnings:
+                return WorkerReply(self._function(partition), warnings)
         except DataError as error:
             return error
 
 
 class _Folder:
-    """It is removed with its last user, or when Python ends."""
+    """A temporary folder, which is removed with its last user or when Python ends."""
 
     def __init__(self, parent: str | None) -> None:
         self.name = tempfile.mkdtemp(prefix="semicompreg-", dir=parent)
@@ -65,7 +65,10 @@ class _Folder:
 
 
 def _with_known_categories(frame: Frame) -> Frame:
-    """A shuffle can drop categories that Dask does not know, and so make a factor a number."""
+    """The frame with all its categories known to Dask.
+
+    A shuffle can drop those that it does not know, and so make a factor a number.
+    """
     import dask
 
     names = [name for name, dtype in frame.dtypes.items() if dtype == "category"]
@@ -94,12 +97,13 @@ class Store(Generic[T]):
     """A value for each partition that has rows, which is computed when it is needed."""
 
     def __init__(self, items: Sequence[Any], folder: object = None) -> None:
+        self._items = items
         #: Any files live as long as a store that reads them.
-        self._items, self._folder = items, folder
+        self._folder = folder
 
     @classmethod
     def of(cls, frame: Frame, together: str | None = None) -> "Store[pd.DataFrame]":
-        """Rows with one value in the column ``together`` are brought into one partition."""
+        """The partitions of a frame. Equal values of the column ``together`` share one."""
         from dask import delayed
 
         if together is not None and frame.npartitions > 1:
@@ -108,20 +112,20 @@ class Store(Generic[T]):
             if not pd.api.types.is_numeric_dtype(keys.dtype):
                 keys = keys.map_partitions(label_keys, meta=(together, "uint64"))
             frame = frame.assign(**{_KEY: keys}).shuffle(_KEY)
-        return Store([delayed(_unless_empty)(own) for own in frame.to_delayed()])
+        return Store([delayed(_unless_empty)(part) for part in frame.to_delayed()])
 
     def then(self, function: Callable[[T], U | None]) -> "Store[U]":
-        """Where the function gives None, the partition is left out from then on."""
+        """A store of the function's values. Where it gives None, the partition is left out."""
         return Store(self._apply(partial(_step, _Task(function))), self._folder)
 
     def _apply(self, function: Callable[..., object]) -> list[Any]:
         from dask import delayed
 
         task = delayed(function, name=f"semicompreg-{uuid.uuid4().hex}", traverse=False)
-        return [task(item) for item in self._items]
+        return [task(partition) for partition in self._items]
 
     def kept(self) -> "Store[T]":
-        """Computed once. A cluster's workers hold the values, and without one files do."""
+        """The store with its values computed once, and held by a cluster or else in files."""
         import dask
 
         if current_client() is not None:
@@ -131,14 +135,15 @@ class Store(Generic[T]):
         return Store([dask.delayed(_read)(path) for path in paths], folder)
 
     def each(self, function: Callable[[T], U], title: str) -> list[WorkerReply[U]]:
-        """In order. An error is raised with its count over all the partitions."""
-        found = _compute(self._apply(_Task(function)), title)
-        if errors := [own for own in found if isinstance(own, DataError)]:
+        """Each partition's reply, in order. An error is raised with its count over them all."""
+        replies = _compute(self._apply(_Task(function)), title)
+        errors = [reply for reply in replies if isinstance(reply, DataError)]
+        if errors:
             raise merged_error(errors)
-        return [own for own in found if own is not None]
+        return [reply for reply in replies if reply is not None]
 
     def values(self, function: Callable[[T], U], title: str) -> list[U]:
-        return [own.value for own in self.each(function, title)]
+        return [reply.value for reply in self.each(function, title)]
 
     def as_frame(self, function: Callable[[T], pd.DataFrame], like: pd.DataFrame) -> Frame:
         import dask.dataframe
@@ -147,16 +152,18 @@ class Store(Generic[T]):
         return dask.dataframe.from_delayed(parts, like.iloc[:0], verify_meta=False)
 
 
-def _step(task: _Task, item: object) -> object:
-    found = task(item)
-    return found.value if isinstance(found, WorkerReply) else found
+def _step(task: _Task, partition: object) -> object:
+    reply = task(partition)
+    return reply.value if isinstance(reply, WorkerReply) else reply
 
 
-def _frame_or_raise(task: _Task, empty: pd.DataFrame, folder: object, item: object) -> pd.DataFrame:
-    found = _step(task, item)
-    if isinstance(found, DataError):
-        raise type(found)(f"In one partition: {found}")
-    return empty if found is None else found
+def _frame_or_raise(
+    task: _Task, empty: pd.DataFrame, folder: object, partition: object
+) -> pd.DataFrame:
+    frame = _step(task, partition)
+    if isinstance(frame, DataError):
+        raise type(frame)(f"In one partition: {frame}")
+    return empty if frame is None else frame
 
 
 def label_keys(column: pd.Series) -> pd.Series:
@@ -166,10 +173,10 @@ def label_keys(column: pd.Series) -> pd.Series:
     return pd.Series(pd.util.hash_array(words, categorize=False)[codes], column.index)
 
 
-def _write(folder: str, item: object) -> str:
+def _write(folder: str, partition: object) -> str:
     path = Path(folder, uuid.uuid4().hex)
     with path.open("wb") as file:
-        cloudpickle.dump(item, file, protocol=5)
+        cloudpickle.dump(partition, file, protocol=5)
     return str(path)
 
 
@@ -197,8 +204,8 @@ def _compute(tasks: list[Any], title: str) -> list[Any]:
 
 
 def first_rows(frame: Frame) -> pd.DataFrame:
-    """From the first partition that has any."""
+    """The first row of the first partition that has any."""
     for j in range(frame.npartitions):
-        if len(found := frame.partitions[j].map_partitions(pd.DataFrame.head, 1).compute()):
-            return found
+        if len(head := frame.partitions[j].map_partitions(pd.DataFrame.head, 1).compute()):
+            return head
     raise DataError("The Dask frame has no rows.")

@@ -19,16 +19,16 @@ class DistinctTimes(NamedTuple):
     @classmethod
     def of(cls, recorded: Recorded) -> "DistinctTimes":
         times, durations, noise = recorded
-        counted = [np.unique(own, return_counts=True) for own in durations]
+        counted = [np.unique(values, return_counts=True) for values in durations]
         return cls(np.unique(times), counted, noise)
 
 
 def whole_unit(parts: Sequence[DistinctTimes]) -> Unit:
-    """Each set is thinned here just as it would be from the sorted durations of the whole data."""
-    times = np.unique(np.concatenate([own.times for own in parts]))
-    noise = max(own.noise for own in parts)
+    """The unit of the whole data, from durations thinned just as they would be in memory."""
+    times = np.unique(np.concatenate([part.times for part in parts]))
+    noise = max(part.noise for part in parts)
     sets = []
-    for pieces in zip(*(own.durations for own in parts), strict=True):
+    for pieces in zip(*(part.durations for part in parts), strict=True):
         values, counts = map(np.concatenate, zip(*pieces, strict=True))
         order = np.argsort(values)
         order = order[values[order] > 4 * noise * times[-1]]

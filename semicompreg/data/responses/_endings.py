@@ -13,11 +13,13 @@ from semicompreg.data.responses._histories import Histories
 #: Follow-up for the illness depends on the outcome if it ends shortly before death more than this
 #: many times as often as by chance, with a p-value below this, and if the excess is more than this
 #: share of all first events.
-_RATIO, _PVALUE, _SHARE = 1.5, 5e-4, 0.02
+_RATIO = 1.5
+_PVALUE = 5e-4
+_SHARE = 0.02
 
 
 def ends_early(histories: Histories) -> Mask:
-    """Never seen ill, and last known to be healthy before their exit."""
+    """Who was never seen ill, and was last known to be healthy before their exit."""
     return histories.vague & ~histories.ill
 
 
@@ -70,7 +72,8 @@ def depends_on_death(histories: Histories, counts: Floats, groups: Iterable[Mask
 
 
 def _endings(histories: Histories, counts: Floats, soon: float) -> _Endings:
-    early, healthy_until = ends_early(histories), histories.last_healthy
+    early = ends_early(histories)
+    healthy_until = histories.last_healthy
     times = healthy_until[early]
 
     def healthy(since: Floats, weights: Floats) -> Floats:

@@ -39,34 +39,34 @@ class Histories(RowArrays):
 
     def as_array(self) -> Floats:
         """The columns in order, less ``last_healthy`` and ``lost`` where they add nothing."""
-        idle = {"last_healthy": not self.vague.any(), "lost": not self.lost.any()}
-        columns = [own for name, own in self.state().items() if not idle.get(name)]
+        redundant = {"last_healthy": not self.vague.any(), "lost": not self.lost.any()}
+        columns = [values for name, values in self.state().items() if not redundant.get(name)]
         return np.array(columns, dtype=float).T
 
     @cached_property
     def vague(self) -> Mask:
-        """With a stretch of time in which they may have fallen ill."""
+        """Who has a stretch of time in which they may have fallen ill."""
         return self.last_healthy < self.onset
 
     @cached_property
     def prevalent(self) -> Mask:
-        """Already ill at entry."""
+        """Who was already ill at entry."""
         return self.ill & (self.last_healthy < self.entry)
 
     @property
     def uninformative(self) -> Mask:
-        """No time at risk and no event."""
+        """Who has no time at risk and no event."""
         return (self.exit == self.entry) & ~self.dead & ~self.lost & ~(self.ill & ~self.prevalent)
 
     @property
     def event_at_entry(self) -> Mask:
-        """An illness, a death or a loss that left no time at risk of it."""
+        """Who has an illness, a death or a loss with no time at risk of it."""
         ill = self.ill & ~self.vague & (self.onset == self.entry)
         dead = self.dead & (self.exit == self.entry)
         return ill | dead | (self.lost & (self.last_healthy == 0))
 
     def imputed(self, share: float, among: Mask) -> Self:
-        """With each chosen onset put this share of the way through its interval."""
+        """The histories with each chosen onset put this share of the way through its interval."""
         moved = np.where(
             among, self.onset - (1 - share) * (self.onset - self.last_healthy), self.onset
         )

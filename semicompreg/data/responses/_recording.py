@@ -25,7 +25,7 @@ _MONTH = 365.25 / 12
 
 
 class Unit(NamedTuple):
-    """Twice the default shift of tied times."""
+    """The unit in which times were recorded. Tied times are by default moved by half of it."""
 
     length: float
     #: The smallest gap between any two times. Half of it keeps every order.
@@ -38,18 +38,20 @@ class Unit(NamedTuple):
         return np.clip(room, self.finest, self.length) / 2
 
 
-#: The arguments of ``recording_unit``.
+#: The times, the sets of durations and the noise, as ``recording_unit`` takes them.
 Recorded = tuple[Floats, list[Floats], float]
-#: From what gives those, and whether there are ties, to the unit; None to leave any as they are.
+#: From a function that gives the ``Recorded`` times, and whether there are ties, to the unit.
+#: None means that any ties are left as they are.
 FindUnit = Callable[[Callable[[], Recorded], bool], Unit | None]
 
 
 def own_unit(recorded: Callable[[], Recorded], tied: bool) -> Unit | None:
+    """The unit that these rows show by themselves, or None if there are no ties to separate."""
     return recording_unit(*recorded()) if tied else None
 
 
 def recording_unit(times: Floats, durations: Iterable[Floats], noise: float) -> Unit:
-    """From all ``times``, and the first of the sets of ``durations`` that has a unit."""
+    """The unit, from all ``times`` and the first of the sets of ``durations`` that shows one."""
     times = np.unique(np.append(times, 0.0))
     error = noise * times[-1]
     gaps = np.diff(times)
@@ -59,7 +61,8 @@ def recording_unit(times: Floats, durations: Iterable[Floats], noise: float) -> 
     grid = _grid(times, finest)
     sets = [np.sort(values[values > 4 * error]) for values in durations]
     sets = [values for values in sets if len(values)]
-    for values in sets[:1] if grid else sets:
+    searched = sets[:1] if grid else sets
+    for values in searched:
         thinned = values[:: -(-len(values) // MOST_DURATIONS)]
         length = _period(thinned, grid, error, SINGLE_PRECISION_NOISE * times[-1])
         if length:
@@ -72,6 +75,7 @@ def recording_unit(times: Floats, durations: Iterable[Floats], noise: float) -> 
 
 
 def _misses(values: Floats, step: float) -> Floats:
+    """How far each value is from the nearest multiple of the step."""
     return np.abs(values - step * np.round(values / step))
 
 
@@ -117,16 +121,16 @@ def _peaks(durations: Floats, grid: float) -> Iterator[float]:
         bins = np.round(values / (4 * span) * size).astype(np.intp)
         height = np.fft.rfft(np.bincount(bins, weights, size)).real[: size // 8] / weights.sum()
         top = (height[1:-1] > np.maximum(height[:-2], 0.35)) & (height[1:-1] >= height[2:])
-        found = np.flatnonzero(top) + 1
-        found = found[(found >= done) & (4 * span / found > 0.9 * grid)]
-        yield from 4 * span / np.union1d(found[:10], found[np.argsort(-height[found])[:30]])
+        peaks = np.flatnonzero(top) + 1
+        peaks = peaks[(peaks >= done) & (4 * span / peaks > 0.9 * grid)]
+        yield from 4 * span / np.union1d(peaks[:10], peaks[np.argsort(-height[peaks])[:30]])
         done = size // 8 - 1
         if 4 * span / done < grid:
             return
 
 
 def _refine(durations: Floats, step: float, slack: float) -> float:
-    """Least squares, on durations that lie ever closer to a multiple."""
+    """The step by least squares, on durations that lie ever closer to a multiple of it."""
     for share in (0.25, 0.1, 0.02, 0.002, 0):
         near = durations[_misses(durations, step) <= max(share * step, slack)]
         multiples = np.round(near / step)
@@ -136,7 +140,7 @@ def _refine(durations: Floats, step: float, slack: float) -> float:
 
 
 def _calendar_slack(step: float) -> float:
-    """Calendar months, quarters and years stray from their mean length by up to 2.5 days."""
+    """How far durations may miss this step: 2.5 days for months, quarters and years, or else 0."""
     for day in (1 / 365.25, 1 / _MONTH, 1 / 7, 1):
         if any(abs(step / (months * _MONTH * day) - 1) < 0.02 for months in (1, 3, 6, 12)):
             return 2.5 * day

@@ -25,6 +25,11 @@ SINGLE_PRECISION_NOISE = 3e-7
 _NOT_TIMES = ("d1", "d2", "event", "state", "from_state", "to_state")
 
 
+def _name_of(column: object, default: str) -> str:
+    name = getattr(column, "name", None)
+    return name if isinstance(name, str) and name else default
+
+
 class Response(ABC):
     """Columns that have been read and checked, but may still have missing values."""
 
@@ -39,10 +44,8 @@ class Response(ABC):
 
     def __init__(self, *columns: ArrayLike) -> None:
         self._check_count(len(columns))
-        names = [
-            own if isinstance(own := getattr(column, "name", None), str) and own else name
-            for column, name in zip(columns, self._arguments[-len(columns) :], strict=True)
-        ]
+        arguments = self._arguments[-len(columns) :]
+        names = list(map(_name_of, columns, arguments))
         labelled = next((c for c in columns if isinstance(c, pd.Series)), None)
         self._labelled = labelled is not None
         index = as_series(columns[-1], names[-1]).index if labelled is None else labelled.index
@@ -68,8 +71,9 @@ class Response(ABC):
     @classmethod
     def _check_count(cls, count: int) -> None:
         most = len(cls._arguments)
-        if count not in (most - cls._optional_entry, most):
-            allowed = f"{most - 1} or " * cls._optional_entry + str(most)
+        counts = [most - 1, most] if cls._optional_entry else [most]
+        if count not in counts:
+            allowed = " or ".join(map(str, counts))
             raise DataError(f"{cls._usage} takes {allowed} arguments; got {count}.")
 
     @classmethod
@@ -107,7 +111,8 @@ class Response(ABC):
         #: "days" if the response's own times were time differences. Numbers have no known unit.
         self._time_unit = "days" if any(map(holds_time_differences, columns)) else None
         if len(columns) < len(self._arguments):
-            columns, names = [pd.Series(0.0, index=self._index), *columns], ["0", *names]
+            columns = [pd.Series(0.0, index=self._index), *columns]
+            names = ["0", *names]
         #: The text of each argument.
         self._names = names
         #: The arguments as they were given, with their text.
@@ -122,7 +127,7 @@ class Response(ABC):
         """Refuse what is wrong only of the whole data, and not of a part of them."""
 
     def _warn_of_undated(self, partial: bool) -> list[Message]:
-        """Called once the rows with missing values have been left out.
+        """Warn if many illnesses have no time, once the rows with missing values are left out.
 
         A ``partial`` response cannot judge their share, so it warns of any, and returns the note.
         """
@@ -138,6 +143,7 @@ class Response(ABC):
         return self._with(_index=index)
 
     def _snap(self, times: Floats, to: Floats) -> Floats:
+        """The times, with those that differ from ``to`` by rounding alone set equal to it."""
         gap = times - to
         np.abs(gap, out=gap)
         gap /= self._noise

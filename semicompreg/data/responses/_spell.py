@@ -66,14 +66,19 @@ class SpellRows(RowArrays):
 
 
 def _as_one_type(labels: list[list[Hashable]]) -> list[list[Hashable]]:
-    """A word such as "cens" turns a column of numbered states into text. They stay numbers."""
-    every = [state for own in labels for state in own]
-    texts: dict[Hashable, float] = {s: to_number(s) for s in every if isinstance(s, str)}
-    numbers = {text: state_label(own) for text, own in texts.items() if not np.isnan(own)}
+    """The labels of each column, with numbered states as numbers in all of them.
+
+    A word such as "cens" turns a column of numbered states into text.
+    """
+    every = [state for column in labels for state in column]
+    texts = {state for state in every if isinstance(state, str)}
+    numbers: dict[Hashable, Hashable] = {
+        text: state_label(to_number(text)) for text in texts if not np.isnan(to_number(text))
+    }
     shared = set(numbers.values()) & set(every) or any(map(meaning_of, texts))
     if len(texts) in (len(set(every)), len(numbers)) or not shared:
         return labels
-    return [[numbers.get(state, state) for state in own] for own in labels]
+    return [[numbers.get(state, state) for state in column] for column in labels]
 
 
 class Spell(Response):
@@ -106,7 +111,7 @@ class Spell(Response):
         coded = [pd.factorize(column, sort=True) for column in tidied]
         labels = _as_one_type([list(map(state_label, distinct)) for _, distinct in coded])
         # Text such as NA is an empty cell, unless it is a state that someone is in.
-        targets = [x for x in labels[1] if x in labels[0] or not is_blank(str(x))]
+        targets = [label for label in labels[1] if label in labels[0] or not is_blank(str(label))]
         self._states = list(dict.fromkeys(labels[0] + targets))
         if len(self._states) > MAX_STATES:
             raise DataError(
@@ -125,7 +130,9 @@ class Spell(Response):
         self._blank = target < 0
         self._stays = (target == source) & ~self._blank
         target[self._stays] = -1
-        self._histories = SpellRows(start, stop, source, target, np.full(len(start), np.nan))
+        self._histories = SpellRows(
+            entry=start, exit=stop, source=source, target=target, since=np.full(len(start), np.nan)
+        )
 
     def _recoded(self, states: list[Hashable], source: Ints, target: Ints) -> Self:
         rows = replace(self._histories, source=source, target=target)
@@ -167,7 +174,7 @@ class Spell(Response):
     def _beyond_states(
         labels: list[Hashable], sources: list[Hashable], codes: object
     ) -> list[Hashable]:
-        """A state that is called 0 or "alive" is no code for censoring, unless given as one."""
+        """The labels less the states, as one called 0 or "alive" is no code unless given as one."""
         return labels if codes is not None else [label for label in labels if label not in sources]
 
     def _read_status(self, codes: object, named: Collection[Hashable]) -> Status:
@@ -184,22 +191,26 @@ class Spell(Response):
         return status if status.no_event else replace(status, inferred=())
 
     def _censored(self, codes: object, named: Collection[Hashable]) -> Self:
-        """With these values of ``to_state``, and words for censoring, read as no move.
+        """The response with these values of ``to_state``, and words for censoring, read as no move.
 
         A state that is ``named`` as the target of a transition stays one.
         """
         return self._without(self._read_status(codes, named), codes)
 
     def _without(self, status: Status, codes: object) -> Self:
-        """With no move where ``to_state`` means no event, or is one of the user's codes."""
-        rows, states, no_event = self._histories, self._states, status.no_event
+        """The response with no move where ``to_state`` means no event or is one of the user's codes."""
+        rows = self._histories
+        states = self._states
+        no_event = status.no_event
         given = set(map(state_text, listed(codes)))
         ends = np.array([state in no_event or str(state) in given for state in states], dtype=bool)
-        found = [state for state, is_end in zip(states, ends, strict=True) if is_end]
-        words = [state for state in found if means_censoring(state) and str(state) not in given]
+        end_labels = [state for state, is_end in zip(states, ends, strict=True) if is_end]
+        words = [
+            state for state in end_labels if means_censoring(state) and str(state) not in given
+        ]
         notes = [*self._notes]
         occurs = not given.isdisjoint(map(state_text, self._outside_subset))
-        if given and len(found) == len(words) and not occurs:
+        if given and len(end_labels) == len(words) and not occurs:
             targets = [states[j] for j in np.unique(rows.target) if j >= 0]
             warn(
                 f"No {self._names[3]} is {', '.join(sorted(given))}, so censored= has no effect. "
@@ -216,7 +227,7 @@ class Spell(Response):
                 f"In {self._names[3]}, these were read as events: "
                 f"{first_few(status.inferred, MAX_STATES)}. List any that are not in censored=."
             )
-        if found and self._blank.any():
+        if end_labels and self._blank.any():
             notes.append(
                 Note(
                     f"{self._names[3]} has its own code for censoring, but is empty in ",
@@ -225,7 +236,7 @@ class Spell(Response):
                     "rates too low.",
                 )
             )
-        if self._stays.any() and (found or self._blank.any()):
+        if self._stays.any() and (end_labels or self._blank.any()):
             notes.append(
                 Note(
                     f"{self._names[3]} equals {self._names[2]} in ",

@@ -75,7 +75,10 @@ class Surv(Spell):
         return twin._recoded([EVENT_FREE, "event"], rows.source, np.minimum(rows.target, 1))
 
     def _just_after_0(self) -> Self:
-        """Without a model, an event at time 0 needs no time at risk, but only those at risk."""
+        """The response with any exit at time 0 put just after it.
+
+        An estimate without a model needs no time at risk of such an event, but only those at risk.
+        """
         rows = self._histories
         instant = 1e-6 * rows.exit[rows.exit > 0].min(initial=1.0)
         exit_ = np.where(rows.exit == 0, instant, rows.exit)

@@ -26,15 +26,15 @@ class HistoryResponse(Response):
     _lost_name = "lost"
 
     def _read_histories(self, columns: list[pd.Series], names: list[str]) -> None:
-        """From L, last_healthy, first_ill, d1, Y2 and d2."""
+        """Read the columns L, last_healthy, first_ill, d1, Y2 and d2, in that order."""
         ill, dead = (read_events(columns[j], names[j]) for j in (3, 5))
         for j in (3, 5):
             self._warn_if_backwards(columns[j], names[j])
         entry, healthy, exit_ = (read_times(columns[j], names[j], self._notes) for j in (0, 1, 4))
-        same = columns[2] is columns[1]
-        onset = healthy if same else read_times(columns[2], names[2], self._notes)
+        is_one_column = columns[2] is columns[1]
+        onset = healthy if is_one_column else read_times(columns[2], names[2], self._notes)
         entry = self._snap(entry, exit_)
-        if same:
+        if is_one_column:
             healthy = self._no_later_than_exit(healthy, exit_, ill == 0, (names[1], names[4]))
         #: For each indicator that is never 0: how often it is empty, and how often 1.
         self._never_zero = {
@@ -61,31 +61,44 @@ class HistoryResponse(Response):
         self._missing = {names[j]: np.isnan(v) & (ill == 1) for j, v in ((1, healthy), (2, onset))}
         self._missing |= {names[j]: np.isnan(values) for j, values in known.items()}
 
-        late, last, first, _, end, _ = names
+        entry_name, healthy_name, onset_name, _, exit_name, _ = names
         order = f"Check their origin and unit, and that the order is {self._usage}."
 
         def refuse_later(wrong: Mask, one: str, other: str, cure: str) -> None:
             refuse_rows(wrong, self._index, f"{one} is later than {other}", cure)
 
-        beyond = (onset > exit_) | ((healthy > exit_) & (first == last))
-        refuse_later(beyond, first, end, f"Illness cannot follow the exit. {order}")
-        refuse_later(healthy > exit_, last, end, f"A visit cannot follow the exit. {order}")
-        refuse_later(entry > exit_, late, end, f"On the age scale both are ages. {order}")
-        refuse_later(healthy > onset, last, first, "These visits are out of order.")
+        beyond = (onset > exit_) | ((healthy > exit_) & (onset_name == healthy_name))
+        refuse_later(beyond, onset_name, exit_name, f"Illness cannot follow the exit. {order}")
+        refuse_later(
+            healthy > exit_, healthy_name, exit_name, f"A visit cannot follow the exit. {order}"
+        )
+        refuse_later(
+            entry > exit_, entry_name, exit_name, f"On the age scale both are ages. {order}"
+        )
+        refuse_later(healthy > onset, healthy_name, onset_name, "These visits are out of order.")
         refuse_rows(
             (healthy < entry) & ((onset > entry) | (ill == 0)),
             self._index,
-            f"{last} is earlier than {late}, with no diagnosis by then,",
+            f"{healthy_name} is earlier than {entry_name}, with no diagnosis by then,",
             "So it is not known whether they entered healthy or ill, and no valid likelihood "
-            f"conditions on that. If they were healthy at entry, set {last} to {late}.",
+            f"conditions on that. If they were healthy at entry, set {healthy_name} to "
+            f"{entry_name}.",
         )
         nobody = np.zeros(len(ill), dtype=bool)
-        self._histories = Histories(entry, healthy, onset, ill == 1, exit_, dead == 1, nobody)
+        self._histories = Histories(
+            entry=entry,
+            last_healthy=healthy,
+            onset=onset,
+            ill=ill == 1,
+            exit=exit_,
+            dead=dead == 1,
+            lost=nobody,
+        )
 
     def _no_later_than_exit(
         self, healthy: Floats, exit_: Floats, never_ill: Mask, names: tuple[str, str]
     ) -> Floats:
-        """Someone who was free of the illness until after their exit was so at the exit."""
+        """The last healthy times, with the exit for those free of the illness until after it."""
         beyond = never_ill & (self._snap(healthy, exit_) > exit_)
         if beyond.any():
             self._notes.append(
@@ -104,7 +117,8 @@ class HistoryResponse(Response):
     def _warn_of_undated(self, partial: bool) -> list[Message]:
         seen = self._histories
         undated = seen.ill & np.isnan(seen.onset)
-        if not undated.sum() > _UNDATED * seen.ill.sum() * (not partial):
+        tolerated = 0 if partial else _UNDATED * seen.ill.sum()
+        if undated.sum() <= tolerated:
             return []
         message = Note(
             "The illness has no time in ",
@@ -116,8 +130,12 @@ class HistoryResponse(Response):
         return [message] if partial else []
 
     def _with_losses(self, lost: Floats, name: str, unseen_illness: bool) -> Self:
-        """Without ``unseen_illness``, those neither ill nor lost are healthy to the end."""
-        seen, gone = self._histories, lost == 1
+        """The response with those who were ``lost`` marked.
+
+        Without ``unseen_illness``, those neither ill nor lost are healthy to the end.
+        """
+        seen = self._histories
+        gone = lost == 1
         cure = "Lost means lost while healthy. Make it false for the diagnosed."
         refuse_rows(gone & seen.ill, self._index, f"{name} is true for someone diagnosed", cure)
         healthy = np.where(seen.ill | gone | unseen_illness, seen.last_healthy, seen.exit)
@@ -126,7 +144,7 @@ class HistoryResponse(Response):
         return self._with(_histories=seen, _missing=missing, _lost_name=name)
 
     def _refuse_loss_at_death(self) -> None:
-        """Called once any rounded times are placed, since both may be in one unit."""
+        """Refuse a loss at the time of death, once any rounded times have been placed."""
         seen = self._histories
         refuse_rows(
             seen.lost & seen.dead & (seen.last_healthy == seen.exit),

@@ -26,6 +26,7 @@ def check_tie_shift(shift: object) -> None:
 
 
 def _steps(seen: Histories) -> tuple[Floats, Floats]:
+    """Each subject's four times, and the three durations between them from entry on."""
     times = np.array([seen.entry, seen.last_healthy, seen.onset, seen.exit])
     return times, np.diff(np.maximum(times, seen.entry), axis=0)
 
@@ -36,6 +37,7 @@ def _recorded(seen: Histories, noise: float) -> Recorded:
 
 
 def describe_shift(source: str, shifts: Floats, usual: float) -> str:
+    """Where the default shift of tied times comes from, in words."""
     less = ", or less to keep a subject's times in order" if (shifts < 0.99 * usual).any() else ""
     return f"{source}{less}; set tie_shift= to change it"
 
@@ -57,7 +59,7 @@ def separate_ties(
     find_unit: FindUnit,
     censored_at_entry: Mask,
 ) -> tuple[Histories, list[Message]]:
-    """The histories without ties, and sentences that say what was moved.
+    """The histories without ties, and notes that say what was moved.
 
     The end of an interval of onset is no tie, unless ``ends_too`` because it serves as an onset.
     Follow-up that is ``censored_at_entry``, for the illness or altogether, moves with the events.
@@ -78,10 +80,12 @@ def separate_ties(
         refuse_rows(at_entry, index, "An event is at entry or at time 0", cure)
     if unit is not None:
         steps = _steps(seen)[1]
-        shifts, shift = unit.shifts(np.where(steps > 0, steps, np.inf).min(axis=0)), unit.length / 2
+        shifts = unit.shifts(np.where(steps > 0, steps, np.inf).min(axis=0))
+        shift = unit.length / 2
         source = describe_shift(unit.source, shifts[at_entry | together], shift)
     else:
-        shifts, source = np.full(len(index), shift), "tie_shift"
+        shifts = np.full(len(index), shift)
+        source = "tie_shift"
 
     onset = seen.onset + shifts * ill_at_entry - shifts * together
     # Where follow-up also ends at entry, its end moves with the event, and a death beyond it.

@@ -21,7 +21,7 @@ from semicompreg.data.samples._notes import left_out
 
 
 class Cost(IntEnum):
-    """Of one row lacking the covariates of one transition."""
+    """What it costs one row to lack the covariates of one transition."""
 
     NOTHING = 0
     #: Its follow-up ends where it would come to be at risk of that transition.
@@ -33,7 +33,10 @@ class Cost(IntEnum):
 
 
 def illness_death_costs(seen: Histories, count: int, past_enters: Mask | bool) -> list[Ints]:
-    """For each of ``count`` transitions. ``past_enters`` where a prevalent case's past counts."""
+    """Each row's ``Cost`` for each of the first ``count`` transitions.
+
+    ``past_enters`` is where the healthy time of a prevalent case bears on the likelihood.
+    """
     healthy = np.int8(Cost.ROW) * (~seen.prevalent | past_enters)
     cases = {
         Cost.ROW: seen.prevalent,

@@ -26,16 +26,16 @@ class Groups(NamedTuple):
         return cls(codes, pd.Index(np.asarray(labels), name=name))
 
     def collapse(self, values: Floats, name: str, cure: str) -> Any:
-        """The one value that each group has."""
-        own = np.empty(len(self.labels), dtype=values.dtype)
-        own[self.codes] = values
-        mixed = np.unique(self.codes[own[self.codes] != values])
+        """The one value that each group has. A group with several is refused."""
+        by_group = np.empty(len(self.labels), dtype=values.dtype)
+        by_group[self.codes] = values
+        mixed = np.unique(self.codes[by_group[self.codes] != values])
         if len(mixed):
             raise DataError(
                 f"{name} must be constant within each group, but varies in {len(mixed):,} "
                 f"({first_few(self.labels[mixed])}). {cure}"
             )
-        return own
+        return by_group
 
 
 class BySubject:

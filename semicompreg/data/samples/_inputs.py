@@ -32,7 +32,7 @@ class Formula(NamedTuple):
 
 
 class Partitioned(NamedTuple):
-    """The same for a Dask frame."""
+    """What ``from_formula`` hands to the constructor for a Dask frame."""
 
     text: str
     frame: Frame
@@ -41,17 +41,17 @@ class Partitioned(NamedTuple):
 
 def with_formula(arguments: Mapping[str, Any]) -> Saved:
     """The arguments of a ``from_formula``, as those of its constructor."""
-    own = {name: value for name, value in arguments.items() if name != "cls"}
-    text, data, subset = (own.pop(name) for name in ("formula", "data", "subset"))
-    namespace = caller_namespace(own.pop("eval_env"))
+    options = {name: value for name, value in arguments.items() if name != "cls"}
+    text, data, subset = (options.pop(name) for name in ("formula", "data", "subset"))
+    namespace = caller_namespace(options.pop("eval_env"))
     if not is_dask(data):
-        table = Table(data, subset, [text, *own.values()])
-        return {"endog": Formula(text, table, namespace), **own}
+        table = Table(data, subset, [text, *options.values()])
+        return {"endog": Formula(text, table, namespace), **options}
     if subset is not None:
         raise TypeError(
             "subset= does not go with a Dask frame. Filter it, as in data[data.age > 65]."
         )
-    return {"endog": Partitioned(text, data, namespace), **own}
+    return {"endog": Partitioned(text, data, namespace), **options}
 
 
 class Source(NamedTuple):
@@ -79,7 +79,10 @@ def read_inputs(
     additive: Frame = None,
     reader: Callable[..., Any] = Covariates,
 ) -> Inputs:
-    """The response, and the covariates of each transition. Their names may follow from it."""
+    """The response, and the covariates of each transition.
+
+    ``naming`` has the names of the transitions, or finds them from the response.
+    """
     check_choice("engine", engine, ENGINES)
     if isinstance(endog, Partitioned):
         raise TypeError(
@@ -87,7 +90,8 @@ def read_inputs(
             "do. Call its compute() first."
         )
     if isinstance(endog, Formula):
-        table, namespace, reader = endog.table, endog.namespace, endog.reader or reader
+        table, namespace = endog.table, endog.namespace
+        reader = endog.reader or reader
 
         def read(right: object) -> list[Covariates]:
             if not isinstance(right, str):
@@ -99,7 +103,8 @@ def read_inputs(
         left, right = split_formula(endog.text, kinds[0])
         response = evaluate_response(left, kinds, table, namespace)
         names = naming(response) if callable(naming) else naming
-        sides, added = read(right), [] if additive is None else read(additive)
+        sides = read(right)
+        added = [] if additive is None else read(additive)
         return Inputs(response, sides, table, added, Source(endog.text, engine, response._text))
     if not isinstance(endog, kinds):
         usage = " or ".join(kind._usage for kind in kinds)
@@ -111,10 +116,11 @@ def read_inputs(
     labelled = [part for part in parts if isinstance(part, pd.Series | pd.DataFrame)]
     if labelled and not endog._labelled and len(labelled[0]) == len(endog):
         endog = endog._relabelled(labelled[0].index)
-    index, known = endog._index, endog._labelled or bool(labelled)
+    index = endog._index
     extra = [] if additive is None else _by_transition(additive, names)
-    added, sides = _from_arrays(extra, index, reader, "z"), _from_arrays(parts, index, reader, "x")
-    table = Table.without_columns(index, labelled=known)
+    added = _from_arrays(extra, index, reader, letter="z")
+    sides = _from_arrays(parts, index, reader, letter="x")
+    table = Table.without_columns(index, labelled=endog._labelled or bool(labelled))
     return Inputs(endog, sides, table, added, Source(None, engine, endog._text))
 
 

@@ -46,7 +46,9 @@ class Side:
         return specials_in(self.right, self.namespace)
 
     def uses(self, more: Iterable[Hashable]) -> list[Use]:
-        columns = [*self.table.columns, *more, *[ONSET] * ("onset" in self.specials)]
+        columns = [*self.table.columns, *more]
+        if "onset" in self.specials:
+            columns.append(ONSET)
         return parse(self.engine, self.right, columns, self.specials).uses
 
     def names(self, more: Iterable[Hashable]) -> set[str]:
@@ -57,13 +59,16 @@ class Records(Table):
     """A table's rows repeated, with further columns that differ between the repeats."""
 
     def __init__(self, table: Table, subject: Ints, columns: Mapping[str, ArrayLike]) -> None:
-        self._table, self._subject, self._own_columns = table, subject, columns
+        self._table = table
+        self._subject = subject
+        self._record_columns = columns
         self.columns = Names([*(c for c in table.columns if c not in columns), *columns])
-        self.index, self.full_index = table.index[subject], table.full_index
+        self.index = table.index[subject]
+        self.full_index = table.full_index
 
     def __getitem__(self, name: Hashable) -> pd.Series:
-        if isinstance(name, str) and name in self._own_columns:
-            return pd.Series(self._own_columns[name], self.index, name=name)
+        if isinstance(name, str) and name in self._record_columns:
+            return pd.Series(self._record_columns[name], self.index, name=name)
         return self._table[name].iloc[self._subject]
 
     def option(self, value: object, name: str) -> pd.Series:
@@ -84,9 +89,13 @@ class Repeated:
         needed: Mask | bool = True,
     ) -> None:
         records = Records(side.table, subject, columns)
-        self._inner = inner = Covariates(side.right, records, side.engine, side.namespace)
-        inner.source, self.notes, self.specials = side.source, inner.notes, inner.specials
-        self._subject, self._size = subject, len(side.table.index)
+        inner = Covariates(side.right, records, side.engine, side.namespace)
+        inner.source = side.source
+        self._inner = inner
+        self.notes = inner.notes
+        self.specials = inner.specials
+        self._subject = subject
+        self._size = len(side.table.index)
         self.missing = {
             name: self._any(subject[mask & (needed if name in columns else True)])
             for name, mask in inner.missing.items()
@@ -96,6 +105,7 @@ class Repeated:
             self._complete &= ~mask
 
     def _any(self, subjects: Ints) -> Mask:
+        """For each subject, whether they are among these."""
         return np.bincount(subjects, minlength=self._size) > 0
 
     @property
@@ -107,15 +117,17 @@ class Repeated:
         self._inner.onsets = values[self._subject]
 
     def evaluate(self, keep: Mask, known: Mask) -> dict[str, Mask]:
-        own = known[self._subject] & self._complete
-        gaps = self._inner.evaluate(keep[self._subject], own)
-        return {name: self._any(self._subject[own][mask])[known] for name, mask in gaps.items()}
+        usable = known[self._subject] & self._complete
+        gaps = self._inner.evaluate(keep[self._subject], usable)
+        return {name: self._any(self._subject[usable][mask])[known] for name, mask in gaps.items()}
 
     def record_gaps(self) -> Mask:
         """The records in which a transform has no value, though its variables have."""
-        known, gaps = self._complete, np.zeros(len(self._subject), bool)
-        for mask in self._inner.evaluate(known, known).values() if known.any() else ():
-            gaps[known] |= mask
+        known = self._complete
+        gaps = np.zeros(len(self._subject), bool)
+        if known.any():
+            for mask in self._inner.evaluate(known, known).values():
+                gaps[known] |= mask
         return gaps
 
     def finish(self) -> Part:
@@ -141,12 +153,17 @@ def varying_names(
         return []
     if not isinstance(id, str):
         raise ValueError("time_varying needs id=, the name of a column of it and of the data.")
-    more, used = [name for name in long.columns if name != id], set()
+    candidates = [name for name in long.columns if name != id]
+    used: set[str] = set()
     for side in sides:
-        used |= (names := side.names([*more, *known]))
-        for name in names & set(more) & set(side.table.columns):
-            raise DataError(f"{name} is in both the data and time_varying. Rename or drop one.")
-    return [name for name in more if name in used]
+        names = side.names([*candidates, *known])
+        in_both = names & set(candidates) & set(side.table.columns)
+        if in_both:
+            raise DataError(
+                f"{in_both.pop()} is in both the data and time_varying. Rename or drop one."
+            )
+        used |= names
+    return [name for name in candidates if name in used]
 
 
 class Measurements(NamedTuple):
@@ -167,22 +184,25 @@ def read_measurements(
     *,
     time_unit: str | None,
 ) -> Measurements:
-    """``keys`` name the columns of ids and times, and ``names`` those of the covariates.
+    """The records of the covariates ``names``, matched to the subjects with these ``ids``.
 
-    Text is read as the ``sides`` read it, so that NA among numbers is an empty cell.
-    ``time_unit`` is that of the response.
+    ``keys`` name the columns of ids and of times. Text is read as the ``sides`` read it, so that NA
+    among numbers is an empty cell. ``time_unit`` is that of the response.
     """
+    id_name, time_name = keys
     for key, option in zip(keys, ("id", "time"), strict=True):
         if not isinstance(key, Hashable):
             raise TypeError(f"{option}= must be the name of a column of time_varying.")
         if key not in long.columns:
             raise DataError(f"time_varying has no column {key!r}. Name its column with {option}=.")
-    own = read_labels(long[keys[0]], keys[0])
-    refuse_days_among_numbers(long[keys[1]], f"{keys[1]} of time_varying", time_unit)
-    times = read_numbers(long[keys[1]], keys[1], notes)
-    problem = f"{keys[0]} or {keys[1]} of time_varying is missing or infinite"
-    refuse_rows(own.isna().to_numpy() | ~np.isfinite(times), long.index, problem, "Correct them.")
-    subject = match_ids(ids, own, keys[0], ("the data", "time_varying"))
+    record_ids = read_labels(long[id_name], id_name)
+    refuse_days_among_numbers(long[time_name], f"{time_name} of time_varying", time_unit)
+    times = read_numbers(long[time_name], time_name, notes)
+    problem = f"{id_name} or {time_name} of time_varying is missing or infinite"
+    refuse_rows(
+        record_ids.isna().to_numpy() | ~np.isfinite(times), long.index, problem, "Correct them."
+    )
+    subject = match_ids(ids, record_ids, id_name, ("the data", "time_varying"))
     if (subject < 0).any():
         strangers = Count(int((subject < 0).sum()), "row")
         notes.append(Note("time_varying has ", strangers, " for subjects who are not in the data."))
@@ -190,7 +210,9 @@ def read_measurements(
     subject, times = subject[order], times[order]
     uses = [use for side in sides for use in side.uses(names)]
     readings = {name: reading_of(name, uses) if uses else "text" for name in names}
-    columns = {n: tidy(long[n].iloc[order], n, readings[n], notes).array for n in names}
+    columns = {
+        name: tidy(long[name].iloc[order], name, readings[name], notes).array for name in names
+    }
     values = pd.DataFrame(columns)
     again = np.append(False, (np.diff(subject) == 0) & (np.diff(times) == 0))
     if again.any():

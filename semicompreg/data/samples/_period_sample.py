@@ -26,9 +26,9 @@ class PeriodSample(Sample):
     later: Measurements | None = field(default=None, kw_only=True)
 
     @classmethod
-    def of(cls, people: Sample, parts: list[Part], periods: Periods, **own: Any) -> Self:
-        """``parts`` have a row for each period."""
-        return cls(**vars(_repeated(people, periods.subject, parts)) | own, periods=periods)
+    def of(cls, people: Sample, parts: list[Part], periods: Periods, **fields: Any) -> Self:
+        """The ``people``, repeated for their periods. ``parts`` have a row for each period."""
+        return cls(**vars(_repeated(people, periods.subject, parts)) | fields, periods=periods)
 
     @cached_property
     def first_rows(self) -> Ints:
@@ -66,18 +66,21 @@ class PeriodSample(Sample):
         return self.people.unit_weights
 
     def take(self, rows: Ints, histories: object, **changes: Any) -> Self:
-        """``rows`` are those of the people."""
-        periods, own = self.periods.take(rows)
-        people, parts = self.people.take(rows, histories, **changes), self.parts_on(own)
+        """The sample of these ``rows`` of the people, each with all their periods."""
+        periods, period_rows = self.periods.take(rows)
+        people = self.people.take(rows, histories, **changes)
+        parts = self.parts_on(period_rows)
         return self.of(people, parts, periods, varying=self.varying, ids=self.ids[rows])
 
     def continued(self) -> Self:
         if self.later is None or not len(self.later.time):
             return self
         who, time, values = self.later
-        last, joined = self.periods.after(who, time), {}
-        subject, begins = np.append(self.periods.subject, who), np.append(self.periods.begins, time)
+        last = self.periods.after(who, time)
+        subject = np.append(self.periods.subject, who)
+        begins = np.append(self.periods.begins, time)
         order = np.lexsort((begins, subject))
+        joined = {}
         for design, frame, matrix in self.parts:
             new = frame.iloc[last].assign(**{n: c.array for n, c in values.items() if n in frame})
             matrices = matrix, design.apply(new) if design.variables else matrix[last]
@@ -91,19 +94,22 @@ class PeriodSample(Sample):
         return self.people.column(value, name).iloc[self.periods.subject]
 
     def state(self) -> Saved:
-        periods = self.periods.subject, self.periods.begins
-        own = {"varying": self.varying, "ids": self.ids, "later": self.later and tuple(self.later)}
-        return super().state() | own | {"periods": periods}
+        return super().state() | {
+            "varying": self.varying,
+            "ids": self.ids,
+            "later": self.later and tuple(self.later),
+            "periods": (self.periods.subject, self.periods.begins),
+        }
 
     @classmethod
     def from_state(cls, state: Saved, designs: list[AnyDesign]) -> Any:
-        """Without periods, the sample is a plain one."""
+        """The saved sample, which is a plain one if it has no periods."""
         if "periods" not in state:
             return Sample.from_state(state, designs)
         return super().from_state(state, designs)
 
     @classmethod
-    def own_fields(cls, state: Saved) -> Saved:
+    def added_fields(cls, state: Saved) -> Saved:
         return {
             "periods": Periods(*state["periods"]),
             "varying": tuple(state["varying"]),
@@ -113,16 +119,15 @@ class PeriodSample(Sample):
 
 
 def _repeated(sample: Sample, rows: Ints, parts: list[Part]) -> Sample:
-    weights, counts = (w if w is None else w[rows] for w in (sample.weights, sample.freq_weights))
+    """A plain sample of these rows, which may repeat, with these parts."""
     groups = sample.groups and sample.groups._replace(codes=sample.groups.codes[rows])
-    seen, positions = sample.histories.take(rows), sample.rows[rows]
     return Sample(
-        histories=seen,
+        histories=sample.histories.take(rows),
         parts=parts,
-        weights=weights,
-        freq_weights=counts,
+        weights=None if sample.weights is None else sample.weights[rows],
+        freq_weights=None if sample.freq_weights is None else sample.freq_weights[rows],
         table=sample.table,
-        rows=positions,
+        rows=sample.rows[rows],
         groups=groups,
         notes=sample.notes,
         time_unit=sample.time_unit,

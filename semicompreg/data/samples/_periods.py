@@ -25,7 +25,7 @@ class Pieces(NamedTuple):
 
 @dataclass(frozen=True)
 class Periods:
-    """In order of subject and time, with at least one for each subject. A period is (a, b]."""
+    """Periods (a, b], in order of subject and time, with at least one for each subject."""
 
     subject: Ints
     begins: Floats
@@ -40,7 +40,7 @@ class Periods:
 
     @cached_property
     def _keys(self) -> np.ndarray:
-        """Complex numbers sort by their real part first."""
+        """Subject and time as one number, since complex numbers sort by their real part first."""
         return self.subject + 1j * self.begins
 
     def after(self, subject: Ints, time: Floats) -> Ints:
@@ -52,14 +52,18 @@ class Periods:
         return np.searchsorted(self._keys, subject + 1j * time) - 1
 
     def cut(self, subject: Ints, start: Floats, stop: Floats, zero: Floats | None = None) -> Pieces:
-        """Intervals whose times count from ``zero``. Their own ends are kept to the last digit."""
+        """The intervals, cut where a period ends.
+
+        Their times count from ``zero``, and their own ends are kept to the last digit.
+        """
         zero = np.zeros(len(start)) if zero is None else zero
         first = self.after(subject, start + zero)
         last = np.maximum(self.at(subject, stop + zero), first)
         owner, period = ranges(first, last + 1)
         low = np.where(period == first[owner], start[owner], self.begins[period] - zero[owner])
         high = np.where(period == last[owner], stop[owner], self.ends[period] - zero[owner])
-        return Pieces(*(own[high > low] for own in (owner, period, low, high)))
+        kept = high > low
+        return Pieces(owner=owner[kept], period=period[kept], start=low[kept], stop=high[kept])
 
     def later_ends(self, period: Ints, until: Floats) -> Floats:
         """Rows: the end of each period and of its subject's later ones, none beyond ``until``."""
@@ -68,6 +72,6 @@ class Periods:
         return np.minimum(self.ends[np.minimum(ahead, last[:, None])], until[:, None])
 
     def take(self, subjects: Ints) -> tuple[Self, Ints]:
-        """Those of these subjects, who are numbered afresh; and which periods they were."""
+        """The periods of these subjects, who are numbered afresh, and their positions in these."""
         owner, period = ranges(*np.searchsorted(self.subject, [subjects, subjects + 1]))
         return type(self)(owner, self.begins[period]), period

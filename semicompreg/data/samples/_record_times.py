@@ -22,43 +22,47 @@ _FEW = 0.02
 
 
 def snapped(measured: Measurements, seen: Histories, noise: float) -> Measurements:
-    """With a time that differs from one of the subject's own by rounding alone set equal to it."""
+    """The records, with times that differ from their subject's by rounding alone made equal."""
     times = measured.time
     single = times.astype(np.float32)
     if np.array_equal(times, single) or np.array_equal(times, as_written(single)):
         noise = max(noise, SINGLE_PRECISION_NOISE)
-    for own in (seen.exit, seen.onset, seen.last_healthy, seen.entry):
-        theirs = own[measured.subject]
-        times = np.where(np.abs(times - theirs) <= noise * theirs, theirs, times)
+    for subject_times in (seen.exit, seen.onset, seen.last_healthy, seen.entry):
+        by_record = subject_times[measured.subject]
+        times = np.where(np.abs(times - by_record) <= noise * by_record, by_record, times)
     return measured._replace(time=times)
 
 
 def describe_mismatches(measured: Measurements, seen: Histories) -> list[str]:
     """Warn of changes a hair before events, and of changes that all miss follow-up."""
-    (who, time, values), found = measured, []
+    who, time, values = measured
+    notes = []
     codes = np.column_stack([pd.factorize(column)[0] for _, column in values.items()])
     changes = np.append(False, (np.diff(who) == 0) & (np.diff(codes, axis=0) != 0).any(axis=1))
-    own, hair = seen.take(who), _HAIR * np.nanmax(seen.exit)
+    history = seen.take(who)
+    hair = _HAIR * np.nanmax(seen.exit)
 
     def just_before(happened: Mask, when: Floats) -> Mask:
         return changes & happened & (time < when) & (when - time < hair)
 
-    close = (just_before(own.ill, own.onset) | just_before(own.dead, own.exit)).sum()
+    close = (
+        just_before(history.ill, history.onset) | just_before(history.dead, history.exit)
+    ).sum()
     if close > max(_FEW * (seen.ill.sum() + seen.dead.sum()), 4):
-        found.append(
+        notes.append(
             f"In {counted(close, 'row')} of time_varying a value changes less than {hair:.1g} "
             "before an event, and so is taken to explain it. If it was recorded at the event, "
             "compute and round the times of both tables in the same way."
         )
-    within = (changes & (own.entry < time) & (time < own.exit)).sum()
+    within = (changes & (history.entry < time) & (time < history.exit)).sum()
     if changes.sum() >= 20 and within < _FEW * changes.sum():
-        found.append(
+        notes.append(
             f"Only {within:,} of the {changes.sum():,} changes in time_varying fall within "
             "follow-up. Check that its times have the origin and the unit of the response."
         )
-    for sentence in found:
-        warn(sentence, DataWarning)
-    return found
+    for note in notes:
+        warn(note, DataWarning)
+    return notes
 
 
 def describe_late_values(seen: Histories, known: Floats, index: pd.Index) -> list[Message]:

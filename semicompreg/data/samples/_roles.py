@@ -21,7 +21,7 @@ _SURPRISE = 18.0
 
 
 class Roles(NamedTuple):
-    """Names of variables."""
+    """The names of the variables that are not fixed at entry."""
 
     #: Those that describe how follow-up ended.
     outcome: list[str]
@@ -61,7 +61,10 @@ def history_roles(
     arguments: Sequence[str] | None,
     after: Sequence[int],
 ) -> Roles:
-    """For an illness and a death. ``after`` has the transitions out of illness and out of loss."""
+    """The roles of the variables in a model of an illness and a death.
+
+    ``after`` has the transitions out of illness and out of loss.
+    """
     known = variables_of(frames)
     named: set[str] = set()
     dates: set[str] = set()
@@ -82,19 +85,19 @@ def history_roles(
 
 def response_variables(arguments: Sequence[str], known: Collection[str]) -> list[set[str]]:
     """The ``known`` variables in each argument, given as a column's name or as an expression."""
-    found = []
+    by_argument = []
     for text in arguments:
         names = {text}
         with suppress(DataError):
             names |= Expression.parse(text, known).names
-        found.append(names & set(known))
-    return found
+        by_argument.append(names & set(known))
+    return by_argument
 
 
 def outcome_variables(
     arguments: Sequence[str], times: Sequence[int], known: Collection[str]
 ) -> set[str]:
-    """Those of all the arguments but the first, which is the entry.
+    """The variables of all the response's arguments but the first, which is the entry.
 
     A variable in each of the ``times``, and never alone, is their origin or their unit.
     """
@@ -111,44 +114,48 @@ def find_roles(
     named: Collection[str],
     entry: Floats,
 ) -> Roles:
-    """``frames`` has each transition's variables, and ``named`` those that the response names.
+    """Which variables are outcomes or times of onset, by their names or by their values.
 
-    A copy or a transform under another name is found by its values.
+    ``frames`` has each transition's variables, and ``named`` those that the response names.
     """
-    read = {key: dict(_numbers(frame)) for key, frame in {id(f): f for f in frames}.items()}
-    first = [read[id(frame)] for k, frame in enumerate(frames) if k not in starts]
-    fixed = {name: values for numbers in first for name, values in numbers.items()}
+    numbers_by_frame = {
+        key: dict(_numbers(frame)) for key, frame in {id(f): f for f in frames}.items()
+    }
+    initial = [numbers_by_frame[id(frame)] for k, frame in enumerate(frames) if k not in starts]
+    fixed = {name: values for numbers in initial for name, values in numbers.items()}
     following: dict[int, bool] = {}
     outcome: dict[str, None] = {}
     onset: dict[str, list[int]] = {}
     for k, frame in enumerate(frames):
-        numbers = read[id(frame)]
+        numbers = numbers_by_frame[id(frame)]
         for name in frame:
             values, start = numbers.get(name), starts.get(k)
             others = [] if name in fixed else [entry, *fixed.values()]
-            if start and (name in start.variables or _tells(values, start.time, others)):
+            if start and (name in start.variables or _gives_time(values, start.time, others)):
                 onset.setdefault(name, []).append(k)
                 continue
             if id(values) not in following:
-                following[id(values)] = any(_follows(values, own) for own in outcomes)
+                following[id(values)] = any(_follows(values, column) for column in outcomes)
             if name in named or following[id(values)]:
                 outcome[name] = None
     return Roles(list(outcome), onset, [])
 
 
 def varying_within(frames: Sequence[pd.DataFrame], subject: Ints) -> list[str]:
+    """The variables that differ between one subject's rows."""
     varying = []
     for name, column in {name: c for frame in frames for name, c in frame.items()}.items():
         known = column.notna().to_numpy()
         values = (column.to_numpy() if column.dtype == float else pd.factorize(column)[0])[known]
         last = np.empty(subject.max() + 1, dtype=values.dtype)
         last[subject[known]] = values
-        varying += [str(name)] * bool((last[subject[known]] != values).any())
+        if (last[subject[known]] != values).any():
+            varying.append(str(name))
     return varying
 
 
 def _numbers(frame: pd.DataFrame) -> Iterator[tuple[str, Floats]]:
-    """Numbers as they are, and labels by their order."""
+    """Each column with its name: numbers as they are, and labels by their order."""
     for name, column in frame.items():
         if pd.api.types.is_numeric_dtype(column.dtype):
             plain = column.dtype == float
@@ -165,24 +172,26 @@ def _follows(values: Floats | None, other: Floats) -> bool:
     if values is None:
         return False
     for rows in (slice(200), slice(None)):  # nearly always the first few rows settle it
-        own, by = values[rows], other[rows]
-        known = np.flatnonzero(~np.isnan(own + by))
+        ordered, by = values[rows], other[rows]
+        known = np.flatnonzero(~np.isnan(ordered + by))
         order = known[by[known].argsort(kind="stable")]
-        own, by = own[order], by[order]
-        steps = own[1:] - own[:-1]
-        steps[~(np.abs(steps) > 1e-9 * np.abs(own).max(initial=0.0))] = 0.0
+        ordered, by = ordered[order], by[order]
+        steps = ordered[1:] - ordered[:-1]
+        steps[~(np.abs(steps) > 1e-9 * np.abs(ordered).max(initial=0.0))] = 0.0
         if steps[by[1:] == by[:-1]].any() or ((steps > 0).any() and (steps < 0).any()):
             return False
     ties = np.diff(np.flatnonzero(np.concatenate([[1], steps, [1]])))
-    return bool(gammaln(len(own) + 1) - gammaln(ties + 1).sum() > _SURPRISE)
+    return bool(gammaln(len(ordered) + 1) - gammaln(ties + 1).sum() > _SURPRISE)
 
 
-def _tells(values: Floats | None, time: Floats, fixed: list[Floats]) -> bool:
+def _gives_time(values: Floats | None, time: Floats, fixed: list[Floats]) -> bool:
     """Whether the values follow the time, or add it to fixed covariates as an age at onset does."""
-    if values is None or _follows(values, time):
-        return values is not None
+    if values is None:
+        return False
+    if _follows(values, time):
+        return True
     rows = np.flatnonzero(~np.isnan(values + time))[:500] if fixed else np.arange(0)
-    others = [own[rows] for own in fixed if not np.isnan(own[rows]).any()]
+    others = [column[rows] for column in fixed if not np.isnan(column[rows]).any()]
     if not others or len(rows) < len(others) + 12:
         return False
 
@@ -191,29 +200,36 @@ def _tells(values: Floats | None, time: Floats, fixed: list[Floats]) -> bool:
         matrix /= np.maximum(np.abs(matrix).max(axis=0), 1e-300)
         return float(np.std(values[rows] - matrix @ np.linalg.lstsq(matrix, values[rows], None)[0]))
 
-    without, floor = unexplained(*others), 1e-6 * np.std(values[rows])
+    without = unexplained(*others)
+    floor = 1e-6 * np.std(values[rows])
     return without > floor and unexplained(*others, time[rows]) < 0.02 * without
 
 
 def refuse_own_rows(roles: Roles, given: Collection[str]) -> None:
-    """Before predicting for the fit's rows, with the ``given`` variables set by the user."""
+    """Refuse to predict for the fit's rows while a variable with a role is not among ``given``."""
     unknown = "which is not known when a prediction begins"
     for names, problem in (
         (roles.varying, "changes in time, so no one value of it describes a subject of the fit"),
         (roles.outcome, f"is part of the outcome, {unknown}"),
         (roles.onset, f"tells when a state was entered, {unknown}"),
     ):
-        for name in (name for name in names if name not in given):
-            raise ValueError(
-                f"{name} {problem}. Give exog= the values to hold it at, or set it in each "
-                "scenario; aalen_johansen() and plot_fit() describe the subjects as they are."
-                + " For the time of entering a state, write onset() in the formula."
-                * (names is roles.onset)
-            )
+        unset = [name for name in names if name not in given]
+        if not unset:
+            continue
+        message = (
+            f"{unset[0]} {problem}. Give exog= the values to hold it at, or set it in each "
+            "scenario; aalen_johansen() and plot_fit() describe the subjects as they are."
+        )
+        if names is roles.onset:
+            message += " For the time of entering a state, write onset() in the formula."
+        raise ValueError(message)
 
 
 def refuse_future_onsets(roles: Roles, later: Collection[int], onset_given: bool) -> None:
-    """``later`` has the transitions that the prediction reaches only after another move."""
+    """Refuse a prediction that holds a time of onset fixed, where it is unknown or still to come.
+
+    ``later`` has the transitions that the prediction reaches only after another move.
+    """
     for name, transitions in roles.onset.items():
         if set(transitions) & set(later):
             raise ValueError(
@@ -228,9 +244,10 @@ def refuse_future_onsets(roles: Roles, later: Collection[int], onset_given: bool
 
 
 def refuse_to_redraw(roles: Roles) -> None:
-    for name in [*roles.outcome, *roles.onset]:
+    names = [*roles.outcome, *roles.onset]
+    if names:
         raise ValueError(
-            f"New outcomes cannot be drawn while {name}, which depends on the outcome, keeps its "
-            "recorded value. Write onset() for the time of entering a state. For a bootstrap, use "
-            "kind='resample'."
+            f"New outcomes cannot be drawn while {names[0]}, which depends on the outcome, keeps "
+            "its recorded value. Write onset() for the time of entering a state. For a bootstrap, "
+            "use kind='resample'."
         )

@@ -47,7 +47,8 @@ def unround_histories(
     if left_out is not None:
         usable &= ~left_out
     ill = np.flatnonzero(usable & seen.ill & ~seen.vague & ~seen.prevalent)
-    dead, both = np.flatnonzero(usable & seen.dead), ill[seen.dead[ill]]
+    dead = np.flatnonzero(usable & seen.dead)
+    both = ill[seen.dead[ill]]
     grid = rounder.choose_grid(
         table,
         rows=np.append(ill, dead),
@@ -68,10 +69,10 @@ def unround_histories(
     rows = np.flatnonzero(usable)
     recorded = seen.take(rows)
     at_visits = isinstance(response, Surv3Interval) & _at_visits(recorded, grid.unit)
-    courses = _courses(recorded, at_visits, grid.unit)
-    placed = rounder.allow_for(grid, courses, table, rows)
+    stays = _recorded_stays(recorded, at_visits, grid.unit)
+    placed = rounder.allow_for(grid, stays, table, rows)
     columns = {name: values.copy() for name, values in seen.state().items()}
-    for name, values in _histories(recorded, at_visits, courses, placed).state().items():
+    for name, values in _histories(recorded, at_visits, stays, placed).state().items():
         columns[name][rows] = values
     moved = Histories(**columns)
     if measured is not None:
@@ -81,39 +82,41 @@ def unround_histories(
 
 
 def _close_visits(grid: TimeGrid, seen: Histories) -> Obstacle | None:
-    """The data do not say whether visits were rounded too, which matters if they are close."""
-    found = seen.take(seen.ill & seen.vague & ~seen.prevalent)
-    close = found.onset - found.last_healthy < (_FEWEST_UNITS - 0.5) * grid.unit
-    close &= grid.in_units(found.last_healthy, found.entry)[1]
+    """An obstacle if most visits are close, as the data do not say whether they were rounded."""
+    diagnosed = seen.take(seen.ill & seen.vague & ~seen.prevalent)
+    close = diagnosed.onset - diagnosed.last_healthy < (_FEWEST_UNITS - 0.5) * grid.unit
+    close &= grid.in_units(diagnosed.last_healthy, diagnosed.entry)[1]
     return _VISITS if close.sum() > seen.ill.sum() / 2 else None
 
 
 def _records_inside_units(
     grid: TimeGrid, seen: Histories, measured: Measurements
 ) -> Obstacle | None:
-    theirs = seen.take(measured.subject)
-    during = (theirs.entry < measured.time) & (measured.time < theirs.exit)
-    whole = grid.in_units(measured.time, theirs.entry)[1]
+    history = seen.take(measured.subject)
+    during = (history.entry < measured.time) & (measured.time < history.exit)
+    whole = grid.in_units(measured.time, history.entry)[1]
     return _RECORDS if (during & ~whole).sum() > _FEW_RECORDS * during.sum() else None
 
 
 def _seen_at_death(seen: Histories, visit: Floats, among: Mask, unit: float) -> Mask:
     """Visits in the unit of a death, if they are too many to be ordinary ones that came before."""
-    died, after = among & seen.dead & ~seen.prevalent, seen.exit - visit
-    together, next_unit = died & (after == 0), died & (np.round(after / unit) == 1)
+    died = among & seen.dead & ~seen.prevalent
+    after = seen.exit - visit
+    together = died & (after == 0)
+    next_unit = died & (np.round(after / unit) == 1)
     return together & (together.sum() > 2 * next_unit.sum() + 5)
 
 
 def _at_visits(seen: Histories, unit: float) -> Mask:
-    """Of a response with intervals: those whose state is known only from visits."""
+    """Whose state is known only from visits, in a response with intervals."""
     if not seen.vague.any():
         return seen.lost
     well = ~seen.ill & seen.dead & ~_seen_at_death(seen, seen.last_healthy, ~seen.ill, unit)
     return seen.vague | seen.lost | well
 
 
-def _courses(seen: Histories, at_visits: Mask, unit: float) -> RecordedStays:
-    """For those whose illness is only seen ``at_visits``, the visits stay where they are."""
+def _recorded_stays(seen: Histories, at_visits: Mask, unit: float) -> RecordedStays:
+    """Each subject's one or two stays. For those seen only ``at_visits``, the visits are fixed."""
     subject: Ints = np.arange(len(seen.entry))
     with_exit = _seen_at_death(seen, seen.onset, seen.ill & at_visits, unit)
     falls_ill = seen.ill & ~seen.prevalent & ~with_exit
@@ -139,11 +142,11 @@ def _courses(seen: Histories, at_visits: Mask, unit: float) -> RecordedStays:
     )
 
 
-def _histories(
-    seen: Histories, at_visits: Mask, courses: RecordedStays, placed: Placed
-) -> Histories:
-    change, exit_ = placed.time[courses.first], placed.time[courses.last]
-    entry, changes = placed.entry[courses.first], ~courses.last[courses.first]
+def _histories(seen: Histories, at_visits: Mask, stays: RecordedStays, placed: Placed) -> Histories:
+    """The histories with the times at which their stays were placed."""
+    change, exit_ = placed.time[stays.first], placed.time[stays.last]
+    entry = placed.entry[stays.first]
+    changes = ~stays.last[stays.first]
     onset = np.where(changes & seen.ill, change, exit_)
     visit = np.where(seen.last_healthy == seen.entry, entry, np.maximum(seen.last_healthy, entry))
     healthy = np.where(at_visits, visit, onset)
@@ -162,9 +165,10 @@ def _histories(
 def _with_events(
     measured: Measurements, seen: Histories, moved: Histories, placed: Placed
 ) -> Measurements:
-    """A value holds from the end of the unit of its record, so no event of that unit follows it.
+    """The records, moved to keep their order with the events that were placed.
 
-    One that was recorded at entry or at the diagnosis moves with that.
+    A value holds from the end of the unit of its record, so no event of that unit follows it. One
+    that was recorded at entry or at the diagnosis moves with that.
     """
     who, time, values = measured
     old, new = seen.take(who), moved.take(who)

@@ -43,7 +43,8 @@ def unround_spells(
         return UnroundedSpells(rows, entered, [])
     entry = np.full(subject.max() + 2, np.inf)
     np.minimum.at(entry, subject[timed], rows.entry[timed])
-    entry, moves = entry[subject], np.flatnonzero(timed & (rows.target >= 0))
+    entry = entry[subject]
+    moves = np.flatnonzero(timed & (rows.target >= 0))
     later = moves[rows.entry[moves] > entry[moves]]
     stays = rows.exit[later] - rows.entry[later]
     grid = rounder.choose_grid(
@@ -61,7 +62,7 @@ def unround_spells(
     used = timed & (~rows.uninformative | _censored_at_once(rows, subject, timed, pairs))
     sequence = in_order(used)
     positions = np.flatnonzero(used)[sequence.order]
-    placed = _place(rounder, grid, sequence, table, positions, entered[positions])
+    placed = _place(rounder, grid, sequence, table, rows=positions, entered=entered[positions])
     start, stop, entered = rows.entry.copy(), rows.exit.copy(), entered.copy()
     start[positions], stop[positions] = placed.rows.entry, placed.rows.exit
     entered[positions] = placed.entered
@@ -87,9 +88,11 @@ def _censored_at_once(rows: SpellRows, subject: Ints, timed: Mask, pairs: list[P
 def _place(
     rounder: Rounder, grid: TimeGrid, sequence: Sequence, table: Table, rows: Ints, entered: Floats
 ) -> UnroundedSpells:
-    """All in the order of the ``sequence``, which has these ``rows`` of the table."""
-    spells, opens = sequence.rows, ~sequence.follows
-    closes, joined = np.append(opens[1:], True), sequence.follows & ~sequence.gaps
+    """The placed spells in the order of the ``sequence``, which has these ``rows`` of the table."""
+    spells = sequence.rows
+    opens = ~sequence.follows
+    closes = np.append(opens[1:], True)
+    joined = sequence.follows & ~sequence.gaps
     ends = (spells.target >= 0) | closes
     owner = np.cumsum(opens) - 1
     after_cut = sequence.follows & ~(joined & np.roll(ends, 1))
@@ -97,7 +100,7 @@ def _place(
     next_cut = np.where(np.roll(ends, -1), np.inf, np.roll(spells.exit, -1))
     next_cut = np.where(np.roll(joined, -1), next_cut, np.roll(spells.entry, -1))
     entry = spells.entry[opens][owner]
-    courses = RecordedStays(
+    stays = RecordedStays(
         subject=owner,
         entry=entry,
         since=np.nan_to_num(entered[opens][owner]),
@@ -108,14 +111,15 @@ def _place(
         earliest=np.where(after_cut, spells.entry, 0.0),
         latest=np.where(closes, np.inf, next_cut),
     ).take(ends)
-    placed = rounder.allow_for(grid, courses, table, rows[opens])
+    placed = rounder.allow_for(grid, stays, table, rows[opens])
 
     # A move in the unit of a cut is in the row before it, so that row lasts to the unit's end.
     # But moves in empty rows after cuts show that it is in the row after.
     delay = 0.0 if (after_cut & (spells.entry == spells.exit)).any() else placed.rest_of_unit
     start = spells.entry + delay * grid.in_units(spells.entry, entry)[1]
     stop = spells.exit + delay * grid.in_units(spells.exit, entry)[1]
-    stop[ends], start[opens] = placed.time, placed.entry[courses.first]
+    stop[ends] = placed.time
+    start[opens] = placed.entry[stays.first]
     # Follow-up may end within the delay.
     stop = np.minimum(stop, placed.time[np.cumsum(ends) - ends])
     start = np.minimum(np.where(joined, np.roll(stop, 1), start), stop)

@@ -71,7 +71,7 @@ class Sample:
 
     @property
     def person_of_row(self) -> Ints:
-        """Each row's own in ``people``."""
+        """Each row's position in ``people``."""
         return np.arange(len(self.rows))
 
     @property
@@ -92,7 +92,9 @@ class Sample:
     def members(self) -> tuple[Ints, tuple[Ints, Floats] | None]:
         """The rows in the order of their units; with groups, each one's group and frequency."""
         rows = np.argsort(self.unit_of_row, kind="stable")
-        return rows, (self.unit_of_row[rows], self.counts[rows]) if self.has_groups else None
+        if not self.has_groups:
+            return rows, None
+        return rows, (self.unit_of_row[rows], self.counts[rows])
 
     @property
     def first_rows(self) -> Rows:
@@ -113,7 +115,7 @@ class Sample:
 
     @property
     def unit_weights(self) -> Floats:
-        """Of the independent units. Within a group, frequencies count members instead."""
+        """The weight of each independent unit. Frequencies in a group count its members."""
         if self.groups is None:
             return self.total_weights
         if self.weights is None:
@@ -128,12 +130,16 @@ class Sample:
     @property
     def recorded(self) -> list[pd.DataFrame]:
         """Each part's variables, less the one that stands for ``onset()``."""
-        return [p.frame.drop(columns=ONSET) if p.design.onsets else p.frame for p in self.parts]
+        return [
+            part.frame.drop(columns=ONSET) if part.design.onsets else part.frame
+            for part in self.parts
+        ]
 
     def parts_on(self, rows: Ints, without: Sequence[str] = ()) -> list[Part]:
         taken = {}
         for key, (design, frame, matrix) in {id(part): part for part in self.parts}.items():
-            frame = frame.drop(columns=list(without), errors="ignore") if without else frame
+            if without:
+                frame = frame.drop(columns=list(without), errors="ignore")
             taken[key] = Part(design, frame.iloc[rows], matrix[rows])
         return [taken[id(part)] for part in self.parts]
 
@@ -150,11 +156,11 @@ class Sample:
         )
 
     def continued(self) -> Self:
-        """With any covariates that are known from after the subjects' exits, for new outcomes."""
+        """The sample with any covariates known from after the exits, for drawing new outcomes."""
         return self
 
     def digest(self, extra: Floats) -> str:
-        """The same for the same responses with these further values, in any order of rows."""
+        """A hash of the responses and these further values, the same for any order of rows."""
         rows = np.column_stack([self.histories.as_array(), extra]) + 0.0
         return hashlib.sha256(rows[np.lexsort(rows.T)].astype("<f8").tobytes()).hexdigest()
 
@@ -198,17 +204,17 @@ class Sample:
             for j, design in zip(state["part_of"], designs, strict=True)
         }
         return cls(
-            cls.rows_type(**state["histories"]),
-            [parts[j] for j in state["part_of"]],
-            state["weights"],
-            state["freq_weights"],
-            Table.without_columns(state["index"], state["subset"], state["labelled"]),
-            state["rows"],
-            state["groups"] and Groups(*state["groups"]),
-            **cls.own_fields(state),
+            histories=cls.rows_type(**state["histories"]),
+            parts=[parts[j] for j in state["part_of"]],
+            weights=state["weights"],
+            freq_weights=state["freq_weights"],
+            table=Table.without_columns(state["index"], state["subset"], state["labelled"]),
+            rows=state["rows"],
+            groups=state["groups"] and Groups(*state["groups"]),
+            **cls.added_fields(state),
         )
 
     @classmethod
-    def own_fields(cls, state: Saved) -> Saved:
-        """Those that a subclass adds, from their saved form."""
+    def added_fields(cls, state: Saved) -> Saved:
+        """The fields that a subclass adds, from their saved form."""
         return {}

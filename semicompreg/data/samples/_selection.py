@@ -66,8 +66,9 @@ def select_rows(
     uninformative: Mask | None = None,
     tolerated: float = TOLERATED,
 ) -> ChosenRows:
-    """``labels`` are those of groups or subjects.
+    """The rows that can be used, with their designs and weights, and notes on the rest.
 
+    ``labels`` are those of groups or subjects, with the name of their option.
     ``costs`` says what it costs each row to lack each transition's covariates; by default the
     row. ``exclude`` has further rows to leave out, each with its reason, and ``after_gap`` gives
     the rows that go with some that have gaps. Losing more than the ``tolerated`` share of the
@@ -87,16 +88,18 @@ def select_rows(
     rows.keep &= ~idle
 
     sides: dict[int, _Side] = {}
-    for own in (covariates, additive):
-        for k, part in enumerate(own):
+    for by_transition in (covariates, additive):
+        for k, part in enumerate(by_transition):
             cost = np.full(len(table.index), Cost.ROW, np.int8) if costs is None else costs[k]
             side = sides.setdefault(id(part), _Side(part, cost))
             side.cost = np.maximum(side.cost, cost)
     name, column = labels
-    gaps = dict(response._missing) | ({} if column is None else {name: column.isna().to_numpy()})
+    gaps = dict(response._missing)
+    if column is not None:
+        gaps[name] = column.isna().to_numpy()
     gaps |= {name: np.isnan(values) & ~idle for name, values in weighted.items()}
-    found = {side: side.covariates.missing for side in sides.values()}
-    rows.drop_missing(_costly(gaps, found, rows, table, 0))
+    gaps_by_side = {side: side.covariates.missing for side in sides.values()}
+    rows.drop_missing(_costly(gaps, gaps_by_side, rows, table, stage=0))
     unwanted = np.any([values == 0 for values in weighted.values()], axis=0) & rows.keep
     rows.drop(unwanted, "a weight of 0")
     if uninformative is None:
@@ -108,10 +111,12 @@ def select_rows(
     with naming_losses(rows.notes):
         # A transform such as a logarithm can leave further gaps. It learns again without them.
         for stage in (1, _LAST):
-            found = {side: side.evaluate(rows.keep) for side in sides.values()}
-            if not any(mask.any() for own in found.values() for mask in own.values()):
+            gaps_by_side = {side: side.evaluate(rows.keep) for side in sides.values()}
+            if not any(
+                mask.any() for side_gaps in gaps_by_side.values() for mask in side_gaps.values()
+            ):
                 break
-            rows.drop_missing(_costly({}, found, rows, table, stage), refuse=stage == _LAST)
+            rows.drop_missing(_costly({}, gaps_by_side, rows, table, stage), refuse=stage == _LAST)
         parts = {key: side.covariates.finish() for key, side in sides.items()}
     chosen = [parts[id(part)] for part in covariates]
     if additive:
@@ -126,7 +131,13 @@ def select_rows(
         notes.append(f"subset chose {len(table.index):,} of {len(table.full_index):,} rows.")
     notes += [note for side in sides.values() for note in side.covariates.notes] + rows.notes
     sampling, counts = (None if values is None else values[rows.keep] for values in read.values())
-    return ChosenRows(rows.keep, chosen, sampling, counts, list(dict.fromkeys(notes)))
+    return ChosenRows(
+        keep=rows.keep,
+        parts=chosen,
+        weights=sampling,
+        freq_weights=counts,
+        notes=list(dict.fromkeys(notes)),
+    )
 
 
 class _Side:
@@ -139,32 +150,32 @@ class _Side:
     def evaluate(self, keep: Mask) -> Gaps:
         """Where each factor is missing, among all the rows."""
         try:
-            found = self.covariates.evaluate(keep, keep & ~self.lacking)
+            among_known = self.covariates.evaluate(keep, keep & ~self.lacking)
         except DataError:  # such as log(0), which may be only where it is not needed
             idle = keep & (self.cost == Cost.NOTHING)
             if self.lacking[idle].all():
                 raise
             self.lacking |= idle
-            found = self.covariates.evaluate(keep, keep & ~self.lacking)
-        gaps = {name: np.zeros(len(keep), dtype=bool) for name in found}
-        for name, mask in found.items():
+            among_known = self.covariates.evaluate(keep, keep & ~self.lacking)
+        gaps = {name: np.zeros(len(keep), dtype=bool) for name in among_known}
+        for name, mask in among_known.items():
             gaps[name][keep & ~self.lacking] = mask
         return gaps
 
 
 def _costly(
-    gaps: Gaps, found: Mapping[_Side, Gaps], rows: "_Selection", table: Table, stage: int
+    gaps: Gaps, gaps_by_side: Mapping[_Side, Gaps], rows: "_Selection", table: Table, stage: int
 ) -> Gaps:
-    """``gaps``, and those ``found`` in each side that cost their rows or have to be refused."""
-    for j, (side, own) in enumerate(found.items()):
-        for mask in own.values():
+    """The ``gaps``, and those of each side that cost their rows or have to be refused."""
+    for j, (side, side_gaps) in enumerate(gaps_by_side.items()):
+        for mask in side_gaps.values():
             side.lacking |= mask
         if (side.lacking & rows.keep & (side.cost == Cost.ALL_ALIKE)).any():
             table.all_alike |= {(stage, j)}
         least = Cost.LATER_TIME if rows.refuses_missing else Cost.ROW
         if stage == _LAST or ((stage, j) in table.all_alike and not rows.refuses_missing):
             least = Cost.NOTHING
-        for name, mask in own.items():
+        for name, mask in side_gaps.items():
             gaps[name] = gaps.get(name, False) | (mask & (side.cost >= least))
     return gaps
 
@@ -175,13 +186,14 @@ def _losses(keep: Mask, unwanted: Mask, subjects: Ints | None) -> dict[str, tupl
     counts = int(wanted.sum()), int(keep.sum())
     if subjects is None:
         return {"subjects": counts}
-    before, after = (np.count_nonzero(np.bincount(subjects[own] + 1)) for own in (wanted, keep))
+    before, after = (np.count_nonzero(np.bincount(subjects[mask] + 1)) for mask in (wanted, keep))
     return {"subjects": (int(before), int(after)), "rows": counts}
 
 
 def warn_of_losses(
     notes: Sequence[Message], losses: Mapping[str, tuple[int, int]], tolerated: float = TOLERATED
 ) -> None:
+    """Warn with the notes if more than the ``tolerated`` share of subjects or rows is lost."""
     for what, (before, after) in losses.items():
         if (share := 1 - after / before) > tolerated + 1e-12:
             warn(
@@ -209,7 +221,7 @@ def read_weights(option: Any, name: str, table: Table, notes: list[Message]) -> 
 
 @dataclass
 class _Selection:
-    """The rows still kept, and a sentence for each reason that removed some."""
+    """The rows still kept, and a note for each reason that removed some."""
 
     index: pd.Index
     refuses_missing: bool

@@ -31,7 +31,10 @@ def transition_name(source: Hashable, target: Hashable) -> str:
 
 
 def read_transitions(transitions: Iterable[Any], states: list[Hashable]) -> list[Pair]:
-    """From pairs, names such as "a_to_b", or a dict of targets. New states join ``states``."""
+    """The transitions as pairs of positions in ``states``, which any new states join.
+
+    They may be given as pairs, as names such as "a_to_b", or as a dict of targets.
+    """
     if isinstance(transitions, Mapping):
         transitions = [
             (source, target)
@@ -40,18 +43,23 @@ def read_transitions(transitions: Iterable[Any], states: list[Hashable]) -> list
         ]
     names = {transition_name(a, b): (a, b) for a in states for b in states if a != b}
     pairs = []
-    for item in transitions:
-        if isinstance(item, str | bytes):
-            item = Names(names).as_given(clean_label(item) if isinstance(item, bytes) else item)
-        if isinstance(item, str) and item not in names:
-            raise ValueError(f"{item!r} joins no two of the states {states}.{suggest(item, names)}")
-        ends = [state_label(end) for end in (names[item] if isinstance(item, str) else item)]
+    for transition in transitions:
+        if isinstance(transition, str | bytes):
+            text = clean_label(transition) if isinstance(transition, bytes) else transition
+            transition = Names(names).as_given(text)
+        if isinstance(transition, str) and transition not in names:
+            hint = suggest(transition, names)
+            raise ValueError(f"{transition!r} joins no two of the states {states}.{hint}")
+        ends = [
+            state_label(end)
+            for end in (names[transition] if isinstance(transition, str) else transition)
+        ]
         by_text = {str(state): state for state in states}
         ends = [by_text.get(str(end), Names(states).as_given(end)) for end in ends]
         if len(ends) != 2 or ends[0] == ends[1]:
             raise ValueError(
-                f"A transition is a pair of different states; got {item!r}. Give pairs, or each "
-                "state's targets as in {1: [2, 3], 2: [3]}, and not a matrix."
+                f"A transition is a pair of different states; got {transition!r}. Give pairs, or "
+                "each state's targets as in {1: [2, 3], 2: [3]}, and not a matrix."
             )
         states += [end for end in ends if end not in states]
         pairs.append((states.index(ends[0]), states.index(ends[1])))
@@ -90,7 +98,7 @@ def read_graph(
 
 
 def in_time_order(subject: Ints, entry: Floats, exit_: Floats) -> Ints:
-    """By subject, entry and exit. Most tables have each subject's rows in order already."""
+    """The order by subject, entry and exit. It is quick if each subject's rows are in order."""
     order = np.argsort(subject, kind="stable")
     if ((np.diff(entry[order]) > 0) | (np.diff(subject[order]) > 0)).all():
         return order
@@ -103,19 +111,23 @@ class Sequence(BySubject):
     def __init__(
         self, rows: SpellRows, subjects: Groups, states: list[Hashable], noise: float
     ) -> None:
-        self._subjects, self._states, self._noise = subjects, states, noise
+        self._subjects = subjects
+        self._states = states
+        self._noise = noise
         self.order = in_time_order(subjects.codes, rows.entry, rows.exit)
         self.subject = subjects.codes[self.order]
         self.follows = np.append(False, self.subject[1:] == self.subject[:-1])
-        own = rows.take(self.order)
-        before = np.roll(own.exit, 1)
-        joins = self.follows & (np.abs(own.entry - before) <= noise * before)
-        entry = np.where(joins, before, own.entry)
-        self.rows = replace(own, entry=entry, exit=np.where(own.exit == own.entry, entry, own.exit))
+        ordered = rows.take(self.order)
+        before = np.roll(ordered.exit, 1)
+        joins = self.follows & (np.abs(ordered.entry - before) <= noise * before)
+        entry = np.where(joins, before, ordered.entry)
+        self.rows = replace(
+            ordered, entry=entry, exit=np.where(ordered.exit == ordered.entry, entry, ordered.exit)
+        )
         self._chain_instants()
 
     def _chain_instants(self) -> None:
-        """Several moves at one time can be put in order only by their states."""
+        """Put several moves at one time in order, which only their states can show."""
         rows = self.rows
         instant = rows.exit == rows.entry
         same_time = self.follows & (rows.entry == np.roll(rows.entry, 1))
@@ -137,9 +149,11 @@ class Sequence(BySubject):
             self.order, self.rows = self.order[shuffle], rows.take(shuffle)
 
     def _ends_in(self) -> Ints:
+        """The state in which each row ends."""
         return np.where(self.rows.target < 0, self.rows.source, self.rows.target)
 
     def check(self, pairs: list[Pair]) -> None:
+        """Refuse rows that do not form one history of these transitions."""
         rows, states = self.rows, self._states
         allowed = move_matrix(pairs, len(states))
         final = ~allowed.any(axis=1) | np.array([meaning_of(s) is Meaning.DEAD for s in states])
@@ -191,15 +205,19 @@ class Sequence(BySubject):
         # A chain is a row and the instant rows that follow it at once.
         chain = np.cumsum(~(instant & joined)) - 1
         head = np.flatnonzero(~(instant & joined))[chain]
-        size, place = np.bincount(chain)[chain], np.arange(len(chain)) - head
+        size = np.bincount(chain)[chain]
+        place = np.arange(len(chain)) - head
         last = ~np.append(joined[1:], False)[head + size - 1]
         if unit is not None:
-            shifts, shift = unit.shifts(self._room(head, head + size)), unit.length / 2
+            shifts = unit.shifts(self._room(head, head + size))
+            shift = unit.length / 2
             source = describe_shift(unit.source, shifts[instant], shift)
             # Months differ in length, so two moves may all but meet.
             margin = np.where(instant, 0.0, shifts / 2)[1:]
         else:
-            shifts, source, margin = np.full(len(chain), shift), "tie_shift", np.zeros(1)
+            shifts = np.full(len(chain), shift)
+            source = "tie_shift"
+            margin = np.zeros(1)
         later = shifts * (place + 1) / np.where(last & (size == 2), 1, size)
         earlier = shifts * (size - 1 - place) / np.maximum(size - 1, 1)
         exit_ = rows.exit + np.where(instant[head], later, -earlier)
@@ -230,7 +248,8 @@ class Sequence(BySubject):
         return notes
 
     def _recorded(self) -> Recorded:
-        rows, first = self.rows, ~self.follows
+        rows = self.rows
+        first = ~self.follows
         # A row that is cut only to let a covariate change says nothing of the unit.
         ends = np.flatnonzero((rows.target >= 0) | np.append(first[1:], True))
         again = np.append(False, np.diff(self.subject[ends]) == 0)
@@ -240,8 +259,12 @@ class Sequence(BySubject):
         return np.append(rows.entry, rows.exit), durations, self._noise
 
     def _room(self, head: Ints, after: Ints) -> Floats:
-        """``head`` is the first row of each row's chain, and ``after`` the row that follows it."""
-        rows, first = self.rows, ~self.follows
+        """The time that is free around each row's chain of tied moves.
+
+        ``head`` is the first row of each row's chain, and ``after`` the row that follows the chain.
+        """
+        rows = self.rows
+        first = ~self.follows
         length = rows.exit - rows.entry
         free = np.where(self.gaps, (rows.entry - np.roll(rows.exit, 1)) / 2, length)
         ahead = np.append(np.where(first, np.inf, free), np.inf)[after]

@@ -77,13 +77,14 @@ class SpellSample(Sample):
     @property
     def enters_late(self) -> Mask:
         """The rows that open a subject's follow-up after time 0."""
-        entry, (codes, labels) = self.histories.entry, self._subjects
+        entry = self.histories.entry
+        codes, labels = self._subjects
         begins = np.full(len(labels), np.inf)
         np.minimum.at(begins, codes, entry)
         return (entry == begins[codes]) & (entry > 0)
 
     def for_likelihood(self, has_frailty: bool) -> Self:
-        """With units that each have one weight."""
+        """The sample with units that each have one weight: subjects, or else rows."""
         weights = self.weights
         if weights is None or np.array_equal(weights, weights[self.first_rows][self.unit_of_row]):
             return self
@@ -100,7 +101,7 @@ class SpellSample(Sample):
         return super().state() | ({"subjects": tuple(self.subjects)} if self.subjects else {})
 
     @classmethod
-    def own_fields(cls, state: Saved) -> Saved:
+    def added_fields(cls, state: Saved) -> Saved:
         return {"subjects": Groups(*state["subjects"])} if "subjects" in state else {}
 
     def check_entry(self, pairs: list[Pair], resets: list[bool], from_origin: bool) -> None:
@@ -140,9 +141,10 @@ def prepare_spells(
     has_frailty: bool,
     **options: Any,
 ) -> SpellSample:
-    """A gap costs the spell that it is in. With a frailty, follow-up ends there.
+    """The sample of spells, with each subject's in order and their ties separated.
 
-    Getting through a gap tells of the frailty, and what the subject was exposed to is not known.
+    A missing covariate costs the spell that it is in. With a frailty, follow-up ends there: getting
+    through a gap is evidence on the frailty, and what the subject was exposed to is not known.
     """
     check_tie_shift(tie_shift)
     ids = None if id is None else read_labels(table.option(id, "id"), "id")
@@ -177,7 +179,7 @@ def prepare_spells(
     of_use = ~lacking_in_all(covariates, len(subject))
     if not of_use.all():
         of_use = np.isin(subject, subject[of_use])
-    rows, since, assumed = unround_spells(
+    rows, since, rounding_notes = unround_spells(
         Rounder(rounding, options | {"tie_shift": tie_shift}),
         rows,
         table,
@@ -188,7 +190,7 @@ def prepare_spells(
         pairs=pairs,
         noise=response._noise,
     )
-    notes += assumed
+    notes += rounding_notes
     uninformative = rows.uninformative
     if tie_shift != 0:
         uninformative &= ~_censored_at_entry(rows, subject, timed, pairs, table)
@@ -201,8 +203,10 @@ def prepare_spells(
     sequence = in_order(rows, placed)
     exclude = []
     if sequence.gaps.any():
-        fate = "They are not at risk during it, and are taken to have stayed in their state."
-        fate = "With a frailty, their follow-up ends there." if has_frailty else fate
+        if has_frailty:
+            fate = "With a frailty, their follow-up ends there."
+        else:
+            fate = "They are not at risk during it, and are taken to have stayed in their state."
         notes.append(
             Note("Follow-up has a gap for ", sequence.count_subjects(sequence.gaps), f". {fate}")
         )
@@ -226,10 +230,11 @@ def prepare_spells(
         np.fmin.at(first, subject[gaps], np.fmin(rows.entry, rows.exit)[gaps])
         return rows.exit > first[subject] * (1 + response._noise)
 
-    at_risk = [np.where(rows.source == a, finished.since, np.nan) for a, _ in pairs]
-    supply_onsets(
-        covariates, [None if original[a] else t for (a, _), t in zip(pairs, at_risk, strict=True)]
-    )
+    onsets = [
+        None if original[source] else np.where(rows.source == source, finished.since, np.nan)
+        for source, _ in pairs
+    ]
+    supply_onsets(covariates, onsets)
     keep, parts, weights, counts, losses = select_rows(
         response,
         covariates,
@@ -243,11 +248,19 @@ def prepare_spells(
         subjects=None if ids is None else subject,
         **options,
     )
-    kept, seen = np.flatnonzero(keep), finished.take(keep)
     subjects = everyone
     if not keep.all():
         subjects = subjects_of(None if ids is None else ids[keep], table.index[keep])
-    sample = SpellSample(seen, parts, weights, counts, table, kept, subjects, losses + notes)
+    sample = SpellSample(
+        histories=finished.take(keep),
+        parts=parts,
+        weights=weights,
+        freq_weights=counts,
+        table=table,
+        rows=np.flatnonzero(keep),
+        groups=subjects,
+        notes=losses + notes,
+    )
     sample.unit_counts  # noqa: B018 (checks that they are constant within each subject)
     return replace(sample, time_unit=response._time_unit)
 

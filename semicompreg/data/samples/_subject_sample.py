@@ -65,8 +65,9 @@ def prepare_sample(
     as_modelled: Callable[[Histories], Histories] = lambda seen: seen,
     **options: Any,
 ) -> Sample:
-    """``impute`` puts each onset after entry that share of the way through its interval.
+    """The sample of the rows that can be used, with their ties separated.
 
+    ``impute`` puts each onset after entry that share of the way through its interval.
     ``past_enters`` is where the healthy time of a prevalent case bears on the likelihood. If
     the designs have several rows for a subject, ``when_ill`` picks each kept one's first when ill.
     ``as_modelled`` gives the part of the histories that the likelihood uses.
@@ -75,7 +76,8 @@ def prepare_sample(
     if groups is not None:
         groups = read_labels(table.option(groups, "groups"), "groups")
     seen = response._histories
-    seen = seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent)
+    if impute is not None:
+        seen = seen.imputed(impute, seen.ill & ~seen.prevalent)
     supply_illness_onsets(covariates, seen)
     costs = illness_death_costs(as_modelled(seen), len(covariates), past_enters)
     censored_at_entry = _censored_at_entry(response, seen, table, tie_shift)
@@ -99,16 +101,24 @@ def prepare_sample(
         grouping = None if groups is None else Groups.of(groups[keep], "group")
         if grouping and len(grouping.labels) < 2 and not table.partial:
             raise DataError("groups has only one group, and their variation needs many.")
-    sample = Sample(seen, parts, weights, counts, table, np.flatnonzero(keep), grouping)
+    sample = Sample(
+        histories=seen,
+        parts=parts,
+        weights=weights,
+        freq_weights=counts,
+        table=table,
+        rows=np.flatnonzero(keep),
+        groups=grouping,
+    )
     sample.unit_weights  # noqa: B018 (checks them against the groups)
     histories, moved = separate_ties(
         seen,
         index,
-        tie_shift,
-        response._noise,
-        ends_are_onsets,
-        table.find_unit,
-        censored_at_entry[keep],
+        shift=tie_shift,
+        noise=response._noise,
+        ends_too=ends_are_onsets,
+        find_unit=table.find_unit,
+        censored_at_entry=censored_at_entry[keep],
     )
     if moved:
         notes += moved

@@ -13,7 +13,7 @@ from semicompreg.data.samples._sample import Sample
 class Units(NamedTuple):
     """Which of some subjects are independent of which. Arrays have an entry for each subject."""
 
-    #: With the frequencies multiplied in.
+    #: The sampling weights, with the frequencies multiplied in.
     weights: Floats
     counts: Floats
     #: Each one's unit of the likelihood: itself, its subject or its group.
@@ -33,14 +33,26 @@ class Units(NamedTuple):
 
     @classmethod
     def of_rows(cls, sample: Sample, clusters: Ints | None = None) -> "Units":
-        """``clusters`` has one for each of the sample's own units."""
+        """The units of the sample's rows. ``clusters`` has one for each unit of the likelihood."""
         unit = sample.unit_of_row
-        weights, counts = sample.total_weights, sample.counts
         if clusters is None:
-            robust = sample.weights is not None or sample.has_groups
-            return cls(weights, counts, unit, unit, sample.unit_counts[unit], robust)
-        copies, count = np.ones(len(unit)), int(clusters.max()) + 1
-        return cls(weights, counts, unit, clusters[unit], copies, robust=True, clusters=count)
+            return cls(
+                weights=sample.total_weights,
+                counts=sample.counts,
+                own_unit=unit,
+                unit=unit,
+                copies=sample.unit_counts[unit],
+                robust=sample.weights is not None or sample.has_groups,
+            )
+        return cls(
+            weights=sample.total_weights,
+            counts=sample.counts,
+            own_unit=unit,
+            unit=clusters[unit],
+            copies=np.ones(len(unit)),
+            robust=True,
+            clusters=int(clusters.max()) + 1,
+        )
 
     def corrected_if_few(self) -> "Units":
         count = self.clusters or 0
@@ -50,7 +62,7 @@ class Units(NamedTuple):
         return self._replace(correction=count / (count - 1), reference=reference, jackknife=True)
 
     def uncorrected(self) -> "Units":
-        """For a score test, whose distribution allows for the number of clusters."""
+        """The units with no small-sample factor, as a score test allows for few clusters itself."""
         return self._replace(correction=1.0, jackknife=False)
 
     def take(self, rows: Rows) -> "Units":
@@ -61,17 +73,19 @@ class Units(NamedTuple):
         """What the influences of these subjects' items count for in their units' totals."""
         if not self.jackknife:
             return (self.weights * np.sqrt(self.correction / self.copies))[subject]
-        present, count = np.unique(subject), int(self.unit.max()) + 1
+        present = np.unique(subject)
+        count = int(self.unit.max()) + 1
         sizes = np.bincount(self.unit[present], self.weights[present], count)
         return self.weights[subject] * jackknife_factors(sizes)[self.unit[subject]]
 
     def totals(self, subject: Ints) -> sparse.csr_array:
         """From the influences of these subjects' items to terms whose squares sum to a variance."""
-        weights, shape = self.scaled_weights(subject), (self.unit.max() + 1, len(subject))
+        weights = self.scaled_weights(subject)
+        shape = self.unit.max() + 1, len(subject)
         return sparse.csr_array((weights, (self.unit[subject], np.arange(len(subject)))), shape)
 
     def score_pvalue(self, statistic: float, df: int) -> float:
-        """Of a score test. For Student's t and clusters it is Hotelling's test of their scores."""
+        """The p-value of a score test. With few clusters it is Hotelling's test of their scores."""
         if self.reference.df is None or self.clusters is None:
             return self.reference.joint_pvalue(statistic, df)
         return float(stats.beta.sf(statistic / self.clusters, df / 2, (self.clusters - df) / 2))
@@ -85,12 +99,12 @@ def jackknife_factors(sizes: Floats) -> Floats:
 
 
 def resampled_weights(sample: Sample, clusters: Ints | None, rng: np.random.Generator) -> Floats:
-    """A resample of the units, or of their clusters, is the same rows with new frequencies."""
+    """The weights of the units in a resample of them, or of their clusters."""
     return sample.unit_weights * resample(sample, clusters, rng)
 
 
 def resample(sample: Sample, clusters: Ints | None, rng: np.random.Generator) -> Floats:
-    """What each unit's weight is multiplied by."""
+    """What each unit's weight is multiplied by in a resample."""
     counts = sample.unit_counts
     if clusters is None:
         return rng.multinomial(int(counts.sum()), counts / counts.sum()) / counts

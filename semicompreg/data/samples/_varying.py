@@ -73,21 +73,33 @@ def prepare_varying(
     rounding: Rounding,
     **options: Any,
 ) -> Sample:
-    """With a long table, the covariates of ``inputs`` are ``Side`` and wait for their rows.
+    """The sample of subjects, with a row for each period if there is a long table.
 
-    The time before entry counts ``from_origin``, or where h3 ``remembers`` an unseen onset.
+    With one, the covariates of ``inputs`` are ``Side`` and wait for their rows. The time before
+    entry counts ``from_origin``, or where h3 ``remembers`` an unseen onset.
     """
-    response, table, notes = inputs.response, inputs.table, cast(list[Message], [])
+    response, table = inputs.response, inputs.table
+    notes: list[Message] = []
     ids = None if long.id is None else read_ids(table.option(long.id, "id"))
     past = from_origin | (response._histories.vague & remembers)
     rounder = Rounder(rounding, options)
     if long.table is None:
-        left_out = lacking_in_all(inputs[1], len(table.index))
+        left_out = lacking_in_all(inputs.covariates, len(table.index))
         response = unround_histories(rounder, response, table, left_out=left_out).response
         response._refuse_loss_at_death()
-        return prepare_sample(response, *inputs[1:4], impute=impute, past_enters=past, **options)
-    rows, groups = Table(long.table), [cast(list[Side], own) for own in inputs[1:4:2]]
-    sides = list({id(side): side for own in groups for side in own}.values())
+        return prepare_sample(
+            response,
+            inputs.covariates,
+            table,
+            inputs.additive,
+            impute=impute,
+            past_enters=past,
+            **options,
+        )
+    rows = Table(long.table)
+    multiplying = cast(list[Side], inputs.covariates)
+    added = cast(list[Side], inputs.additive)
+    sides = list({id(side): side for side in multiplying + added}.values())
     names = varying_names(sides, rows, long.id)
     if not names:
         raise DataError(
@@ -96,45 +108,57 @@ def prepare_varying(
         )
     assert ids is not None
     measured = read_measurements(
-        rows, names, ids, (str(long.id), long.time), notes, sides, time_unit=response._time_unit
+        rows,
+        names,
+        ids,
+        keys=(str(long.id), long.time),
+        notes=notes,
+        sides=sides,
+        time_unit=response._time_unit,
     )
     recorded = snapped(measured, response._histories, response._noise)
     response, moved = unround_histories(rounder, response, table, recorded)
     if moved is not None and moved is not recorded:
         measured = moved
     seen = response._histories
-    seen = seen if impute is None else seen.imputed(impute, seen.ill & ~seen.prevalent)
+    if impute is not None:
+        seen = seen.imputed(impute, seen.ill & ~seen.prevalent)
     measured = snapped(measured, seen, response._noise)
     notes += describe_mismatches(measured, seen)
-    used = [
-        [n for n in names if any(n in own[k].names(names) for own in groups if own)]
-        for k in range(3)
-    ]
-    healthy, ill = (_known_from(measured, own, len(ids)) for own in (used[0] + used[1], used[2]))
-    known = np.where(seen.prevalent, np.maximum(ill, np.where(past, healthy, 0.0)), healthy)
+    while_healthy = multiplying[:_ILL] + added[:_ILL]
+    while_ill = multiplying[_ILL : _ILL + 1] + added[_ILL : _ILL + 1]
+    known_if_healthy = _known_from(measured, _used_by(while_healthy, names), len(ids))
+    known_if_ill = _known_from(measured, _used_by(while_ill, names), len(ids))
+    known = np.where(
+        seen.prevalent,
+        np.maximum(known_if_ill, np.where(past, known_if_healthy, 0.0)),
+        known_if_healthy,
+    )
     seen, never = _delayed(seen, known, table.index, options["missing"], notes)
     past = from_origin | (seen.prevalent & seen.vague & remembers)
     refuse_rows(
-        seen.vague & ~never & (ill > np.maximum(seen.entry, seen.last_healthy)),
+        seen.vague & ~never & (known_if_ill > np.maximum(seen.entry, seen.last_healthy)),
         table.index,
         "A time-varying covariate of h3 is not yet known when the illness may have begun unseen",
         "Give it a value from the last healthy visit on, such as 0 for a treatment not yet begun.",
     )
 
-    notes += describe_late_values(seen, ill, table.index)
+    notes += describe_late_values(seen, known_if_ill, table.index)
     periods, values = _periods(measured, seen, past, table.index, notes)
     columns = {name: column.array for name, column in values.items()}
     ill_from = np.maximum(seen.entry, np.where(seen.ill | seen.vague, seen.last_healthy, np.inf))
     first_ill = periods.after(np.arange(len(ids)), np.fmin(ill_from, np.finfo(float).max))
     when_ill = np.arange(len(values)) >= first_ill[periods.subject]
-    early = {id(side) for own in groups for side in own[:_ILL]}
-    made = {
-        id(s): Repeated(s, periods.subject, columns, when_ill | (id(s) in early)) for s in sides
+    early = set(map(id, while_healthy))
+    repeated = {
+        id(side): Repeated(side, periods.subject, columns, needed=when_ill | (id(side) in early))
+        for side in sides
     }
-    covariates, additive = (cast(list[Covariates], [made[id(s)] for s in own]) for own in groups)
+    covariates = cast(list[Covariates], [repeated[id(side)] for side in multiplying])
+    additive = cast(list[Covariates], [repeated[id(side)] for side in added])
     supply_illness_onsets(covariates, seen)
-    for own in made.values():
-        _refuse_later_gaps(own.record_gaps(), periods, table.index)
+    for on_records in repeated.values():
+        _refuse_later_gaps(on_records.record_gaps(), periods, table.index)
     missing = {**response._missing, str(long.id): ids.isna().to_numpy()}
     people = prepare_sample(
         response._with(_histories=seen, _notes=[*response._notes, *notes], _missing=missing),
@@ -150,15 +174,27 @@ def prepare_varying(
     people.notes.append(
         f"{', '.join(names)} may change in time, with {len(kept.begins):,} periods in all."
     )
-    rest = {"varying": tuple(names), "ids": pd.Index(np.asarray(ids)[people.rows], name=long.id)}
-    later = _after_exit(measured, seen, people.rows)
-    return PeriodSample.of(people, people.parts, kept, later=later, **rest)
+    return PeriodSample.of(
+        people,
+        people.parts,
+        kept,
+        later=_after_exit(measured, seen, people.rows),
+        varying=tuple(names),
+        ids=pd.Index(np.asarray(ids)[people.rows], name=long.id),
+    )
+
+
+def _used_by(sides: Sequence[Side], names: list[str]) -> list[str]:
+    """Those of the time-varying ``names`` that any of these right-hand sides uses."""
+    used = {name for side in sides for name in side.names(names)}
+    return [name for name in names if name in used]
 
 
 def _after_ties(periods: Periods, people: Sample, onset: Floats) -> Periods:
-    """Where a tie has put a diagnosis earlier, a record of that time comes just after the death.
+    """The periods, adjusted where a tie has put a diagnosis earlier.
 
-    But one that gives h3 its first values moves with the diagnosis.
+    A record of that time then comes just after the death. But one that gives h3 its first values
+    moves with the diagnosis.
     """
     moved, onset = people.histories.onset[periods.subject], onset[periods.subject]
     tied = (moved < onset) & (periods.begins == onset)
@@ -170,8 +206,8 @@ def _after_ties(periods: Periods, people: Sample, onset: Floats) -> Periods:
 def _after_exit(measured: Measurements, seen: Histories, kept: Ints) -> Measurements:
     """The records that a longer life of these subjects would meet."""
     who, time, values = measured
-    own = seen.take(who)
-    later = np.isin(who, kept) & (time >= own.exit) & ~(own.ill & (time <= own.onset))
+    history = seen.take(who)
+    later = np.isin(who, kept) & (time >= history.exit) & ~(history.ill & (time <= history.onset))
     later &= time < seen.exit[kept].max()
     subject = np.searchsorted(kept, who[later])
     return Measurements(subject, time[later], values[later].reset_index(drop=True))
@@ -188,8 +224,9 @@ def _known_from(measured: Measurements, names: Sequence[str], subjects: int) -> 
 def _delayed(
     seen: Histories, known: Floats, index: pd.Index, missing: str, notes: list[Message]
 ) -> tuple[Histories, Mask]:
-    """Each subject enters once their covariates are known; and who then has no follow-up."""
-    early, never = known > seen.entry, (known >= seen.exit) & (known > seen.entry)
+    """The histories with entry put off until the covariates are known, and who never enters."""
+    early = known > seen.entry
+    never = early & (known >= seen.exit)
     problem = "A time-varying covariate is not yet known at entry"
     cure = "Give each subject a record at or before entry, if the value then is known."
     if missing != "drop":
@@ -215,15 +252,19 @@ def _periods(
     measured: Measurements, seen: Histories, past: Mask, index: pd.Index, notes: list[Message]
 ) -> tuple[Periods, pd.DataFrame]:
     """The records that bear on follow-up, or on a ``past`` that counts, less any that repeat."""
-    size, (who, time, _) = len(index), measured
+    size = len(index)
+    who, time, _ = measured
     # Everyone begins with a record that has no values, which the first real one may replace.
     first = np.searchsorted(who, np.arange(size))
     source = np.insert(np.arange(len(who)), first, -1)
     who, time = np.insert(who, first, np.arange(size)), np.insert(time, first, -np.inf)
-    ends, own = Periods(who, time).ends, seen.take(who)
-    keep = (ends > np.where(past[who], 0.0, np.nan_to_num(own.entry))) & (ends > time)
-    keep &= (time < own.exit) | (own.ill & (time <= own.onset)) | ~(time > own.entry)
-    who, time, entry = who[keep], time[keep], own.entry[keep]
+    ends = Periods(who, time).ends
+    history = seen.take(who)
+    keep = (ends > np.where(past[who], 0.0, np.nan_to_num(history.entry))) & (ends > time)
+    keep &= (
+        (time < history.exit) | (history.ill & (time <= history.onset)) | ~(time > history.entry)
+    )
+    who, time, entry = who[keep], time[keep], history.entry[keep]
     values = pd.DataFrame(
         {n: c.array.take(source[keep], allow_fill=True) for n, c in measured.values.items()}
     )
@@ -249,7 +290,10 @@ def _periods(
 
 
 def _refuse_later_gaps(gaps: Mask, periods: Periods, index: pd.Index) -> None:
-    """Those who live longest have most records, so leaving them out would depend on that."""
+    """Refuse a transform that has no value in a later record of a subject.
+
+    Those who live longest have most records, so leaving them out would depend on the outcome.
+    """
     refuse_rows(
         (np.bincount(periods.subject, gaps) > 0) & ~gaps[periods.begins == ALWAYS],
         index,

@@ -16,9 +16,11 @@ from semicompreg.data.responses._panel import VisitRows
 #: A gap is long if this share of the gaps that end in a visit are no longer.
 _USUAL = 0.95
 #: An excess counts if its p-value is below this, and it is more than this share of all the entries.
-_PVALUE, _SHARE = 1e-4, 0.05
+_PVALUE = 1e-4
+_SHARE = 0.05
 #: After the last visit of all, it takes more than this many entries, and visits that were due.
-_FEW, _VISITS_DUE = 10, 5
+_FEW = 10
+_VISITS_DUE = 5
 
 
 class LateEntries(NamedTuple):
@@ -42,7 +44,7 @@ class LateEntries(NamedTuple):
 
 
 def late_entries(pairs: VisitRows) -> LateEntries:
-    """Those among these pairs of visits."""
+    """The exact entries among these pairs of visits that come after a long gap."""
     gaps = (pairs.exit - pairs.entry)[~pairs.enters]
     gap = float(np.quantile(gaps, _USUAL)) if len(gaps) else 0.0
     long_from = pairs.entry + gap * (1 + 1e-6)

@@ -31,31 +31,33 @@ class VisitGraph:
     def read(
         cls, response: Panel, transitions: Transitions | None, exact: object, censored: object
     ) -> tuple[Self, Ints]:
-        """With each row's code, or -1."""
+        """The graph, and each row's code, which is -1 where its state is missing."""
         if transitions is None:
             raise ValueError(
                 "Panel needs transitions=, the moves that can happen in an instant. Two visits do "
                 "not show the way from one state to the other."
             )
-        vague = censored if isinstance(censored, Mapping) else dict.fromkeys(listed(censored))
-        texts = {state_text(label): label for label in vague}
+        given_sets = censored if isinstance(censored, Mapping) else dict.fromkeys(listed(censored))
+        texts = {state_text(label): label for label in given_sets}
         transitions = transitions if isinstance(transitions, Mapping) else list(transitions)
         # A code such as "alive" turns a column of numbered states into text. They stay numbers.
         named: list[Hashable] = []
-        by_name = any(isinstance(own, str | bytes) for own in transitions)
+        by_name = any(isinstance(transition, str | bytes) for transition in transitions)
         if isinstance(transitions, Mapping) or not by_name:
             read_transitions(transitions, named)
         numbers: dict[Hashable, int] = {str(s): s for s in named if isinstance(s, int)}
         numbers |= {f"{text}.0": state for text, state in numbers.items()}
-        labels = [numbers.get(own, own) for own in response._labels]
-        found = [label for label in dict.fromkeys(labels) if state_text(label) not in texts]
-        ends = [(found[a], found[b]) for a, b in read_transitions(transitions, found)]
+        labels = [numbers.get(label, label) for label in response._labels]
+        seen_states = [label for label in dict.fromkeys(labels) if state_text(label) not in texts]
+        ends = [
+            (seen_states[a], seen_states[b]) for a, b in read_transitions(transitions, seen_states)
+        ]
         states = list(dict.fromkeys([*(a for a, _ in ends), *(b for _, b in ends)]))
         if all(isinstance(state, int) for state in states):
             states.sort(key=lambda state: int(str(state)))
-        for state in (state for state in states if state_text(state) in texts):
-            raise ValueError(f"{state!r} is in censored=, and also a state in transitions=.")
-        if unknown := [label for label in found if label not in states]:
+        if in_both := [state for state in states if state_text(state) in texts]:
+            raise ValueError(f"{in_both[0]!r} is in censored=, and also a state in transitions=.")
+        if unknown := [label for label in seen_states if label not in states]:
             raise DataError(
                 f"{response._names[1]} has {first_few(unknown)}, which transitions= does not name. "
                 f"If it stands for one of several states, give censored={{{unknown[0]!r}: [...]}}."
@@ -63,17 +65,20 @@ class VisitGraph:
         pairs = read_transitions(ends, states)
         living = sorted({source for source, _ in pairs})
         sets = [
-            (state_label(label), living if own is None else numbers_of(own, states, "censored"))
-            for label, own in vague.items()
+            (
+                state_label(label),
+                living if members is None else numbers_of(members, states, "censored"),
+            )
+            for label, members in given_sets.items()
         ]
-        known = {state_text(label): j for j, label in enumerate([*states, *vague])}
+        known = {state_text(label): j for j, label in enumerate([*states, *given_sets])}
         if absent := texts.keys() - set(map(state_text, response._labels)):
             warn(
                 f"No {response._names[1]} is {', '.join(sorted(absent))}, so that part of "
                 f"censored= has no effect. Its values are {first_few(response._labels, 10)}.",
                 DataWarning,
             )
-        if not all(own for _, own in sets):
+        if not all(members for _, members in sets):
             raise ValueError("Each code in censored= must stand for at least one state.")
         codes = np.array([*(known[state_text(label)] for label in labels), -1])
         graph = cls(states, pairs, read_exact(exact, states, pairs), sets)
@@ -81,9 +86,11 @@ class VisitGraph:
         return graph, codes[response._codes]
 
     def _refuse_unseen_returns(self) -> None:
-        """Two rows in a row in such a state could be an entry and a visit, or two entries."""
+        """Refuse an exact state that can be left unseen and entered again."""
         returns = (self.moves & ~self.is_exact) @ self.unseen_reach @ self.moves
-        for state in np.flatnonzero(np.diag(returns) & self.is_exact):
+        returning = np.flatnonzero(np.diag(returns) & self.is_exact)
+        if len(returning):
+            state = returning[0]
             raise ValueError(
                 f"{self.states[state]!r} is in exact=, but it can be left unseen and entered "
                 "again, so a row in it could be a visit or a new entry. Put the states that follow "
@@ -92,14 +99,16 @@ class VisitGraph:
 
     @property
     def labels(self) -> list[Hashable]:
-        """Of each code."""
+        """The label of each code."""
         return [*self.states, *(label for label, _ in self.sets)]
 
     @cached_property
     def members(self) -> Mask:
-        """Codes x states."""
+        """Codes x states: whether each code may stand for each state."""
         every = np.arange(len(self.states))
-        return np.vstack([every[:, None] == every, *(np.isin(every, own) for _, own in self.sets)])
+        return np.vstack(
+            [every[:, None] == every, *(np.isin(every, states) for _, states in self.sets)]
+        )
 
     @cached_property
     def moves(self) -> Mask:
@@ -137,13 +146,15 @@ class VisitGraph:
 
 
 def numbers_of(given: object, states: list[Hashable], option: str) -> list[int]:
-    texts, found = list(map(state_text, states)), set()
+    """The positions in ``states`` of the labels given in an option."""
+    texts = list(map(state_text, states))
+    numbers = set()
     for state in listed(given):
         text = state_text(Names(states).as_given(state_label(state)))
         if text not in texts:
             raise ValueError(f"{option}= has {state!r}, which is none of the states {states}.")
-        found.add(texts.index(text))
-    return sorted(found)
+        numbers.add(texts.index(text))
+    return sorted(numbers)
 
 
 def read_exact(exact: object, states: list[Hashable], pairs: list[Pair]) -> list[int]:

@@ -32,7 +32,8 @@ from semicompreg.data.samples._visit_graph import VisitGraph
 _OPEN_ENDED = 0.05
 #: How many times as many late deaths as expected get a note, and an error. Where the sick come less
 #: often, there can be several times as many in data that are complete.
-_NOTED, _REFUSED = 2.0, 8.0
+_NOTED = 2.0
+_REFUSED = 8.0
 
 
 @dataclass(frozen=True)
@@ -56,8 +57,10 @@ class _Visits(BySubject):
     def __init__(
         self, time: Floats, code: Ints, subjects: Groups, graph: VisitGraph, noise: float
     ) -> None:
-        self._graph, self._subjects, self._noise = graph, subjects, noise
-        self._size, rows = len(code), np.flatnonzero(~np.isnan(time) & (code >= 0))
+        self._graph = graph
+        self._subjects = subjects
+        self._size = len(code)
+        rows = np.flatnonzero(~np.isnan(time) & (code >= 0))
         rows = rows[subjects.codes[rows] >= 0]
         rows = rows[np.lexsort((time[rows], subjects.codes[rows]))]
         # An exact entry on the day of a visit comes after it.
@@ -65,18 +68,23 @@ class _Visits(BySubject):
         moment = np.cumsum(apart | (np.diff(subjects.codes[rows], prepend=-1) != 0))
         at = time[rows][np.searchsorted(moment, moment)]
         exact = np.append(graph.is_exact * (1 + graph.final), np.zeros(len(graph.sets), dtype=int))
-        self.rows = rows = rows[np.lexsort((exact[code[rows]], moment))]
-        self.time, self.code, self.subject = at, code[rows], subjects.codes[rows]
+        self.rows = rows[np.lexsort((exact[code[rows]], moment))]
+        self.time = at
+        self.code = code[self.rows]
+        self.subject = subjects.codes[self.rows]
 
     @property
     def follows(self) -> Mask:
         return np.diff(self.subject, prepend=-1) == 0
 
     def keep(self, mask: Mask) -> None:
-        for name in ("rows", "time", "code", "subject"):
-            setattr(self, name, getattr(self, name)[mask])
+        self.rows = self.rows[mask]
+        self.time = self.time[mask]
+        self.code = self.code[mask]
+        self.subject = self.subject[mask]
 
     def among_all(self, mask: Mask) -> Mask:
+        """The marked visits, as a mask of all the rows of the table."""
         return np.bincount(self.rows[mask], minlength=self._size) > 0
 
     def since(self, marked: Mask) -> Mask:
@@ -152,7 +160,8 @@ class _Visits(BySubject):
         """Refuse deaths that were plainly recorded for longer than survival. Warn of less."""
         pairs, begins = self.pairs()
         pairs = pairs.take(self.rows[begins[self.rows]])
-        late, beyond = late_entries(pairs), entries_after_all_visits(pairs)
+        late = late_entries(pairs)
+        beyond = entries_after_all_visits(pairs)
         rows = np.zeros(len(self.rows), dtype=bool)
         if beyond.any():
             rows[self.follows] = beyond
@@ -186,8 +195,9 @@ class _Visits(BySubject):
         return [finding]
 
     def _drop_sets_at_visits(self) -> list[Message]:
-        """A row such as "alive" adds nothing to a visit on the same day that agrees with it."""
-        size, idle = len(self._graph.states), np.zeros(len(self.code), dtype=bool)
+        """Leave out a row such as "alive" if a visit on the same day agrees with it."""
+        size = len(self._graph.states)
+        idle = np.zeros(len(self.code), dtype=bool)
         tied = self.follows & (self.time == np.roll(self.time, 1))
         for shift, together in ((1, tied), (-1, np.roll(tied, -1))):
             other = np.roll(self.code, shift)
@@ -198,6 +208,7 @@ class _Visits(BySubject):
         return [note] if idle.any() else []
 
     def _check_ways(self) -> None:
+        """Refuse two visits in a row whose states no sequence of transitions can join."""
         graph, follows, enters = self._graph, self.follows, self.enters
         possible = graph.members[self.code]
         place = np.arange(len(follows)) - np.roll(last_known(self.code, len(graph.states)), 1)
@@ -208,13 +219,14 @@ class _Visits(BySubject):
             ahead = np.where(enters[rows, None], ahead @ graph.moves, ahead) & possible[rows]
             if (stuck := rows[~ahead.any(axis=1)]).size:
                 first, second = (graph.labels[self.code[stuck[0] - j]] for j in (1, 0))
+                cure = "Add the way between them to transitions=, or correct these rows."
+                if (graph.is_exact & ~graph.final).any():
+                    cure += " A state in exact= needs a row for each entry into it."
                 self.refuse(
                     np.isin(range(len(follows)), stuck),
                     f"Two visits have states that the model cannot join, such as {first!r} at "
                     f"{self.time[stuck[0] - 1]:g} and {second!r} at {self.time[stuck[0]]:g},",
-                    "Add the way between them to transitions=, or correct these rows."
-                    + " A state in exact= needs a row for each entry into it."
-                    * bool((graph.is_exact & ~graph.final).any()),
+                    cure,
                 )
             vague = self.code[rows] >= len(graph.states)
             possible[rows[vague]] = ahead[vague]
@@ -222,19 +234,31 @@ class _Visits(BySubject):
     def pairs(self) -> tuple[VisitRows, Mask]:
         """For each row of the table the pair that it begins, and whether there is one."""
         begins = np.roll(self.follows, -1)
-        later = [np.roll(own, -1) for own in (self.time, self.code, self.enters)]
-        columns = []
-        for own in (self.time, later[0], self.code, *later[1:]):
-            columns.append(np.zeros(self._size, dtype=own.dtype))
-            columns[-1][self.rows[begins]] = own[begins]
-        return VisitRows(*columns), self.among_all(begins)
+
+        def by_row(values: np.ndarray) -> np.ndarray:
+            column = np.zeros(self._size, dtype=values.dtype)
+            column[self.rows[begins]] = values[begins]
+            return column
+
+        pairs = VisitRows(
+            entry=by_row(self.time),
+            exit=by_row(np.roll(self.time, -1)),
+            source=by_row(self.code),
+            target=by_row(np.roll(self.code, -1)),
+            enters=by_row(np.roll(self.enters, -1)),
+        )
+        return pairs, self.among_all(begins)
 
     def after_gap(self, gaps: Mask, has_frailty: bool) -> Mask:
-        """A pair that begins in a set of states needs the pairs back to the last known one."""
-        own = gaps[self.rows]
+        """The rows that are lost with those that have ``gaps``.
+
+        With a frailty they are all the later ones. Otherwise a pair that begins in a set of states
+        needs the pairs back to the last known state.
+        """
+        has_gap = gaps[self.rows]
         if has_frailty:
-            return self.among_all(self.since(own))
-        latest = np.maximum.accumulate(np.where(own, np.arange(len(own)), -1))
+            return self.among_all(self.since(has_gap))
+        latest = np.maximum.accumulate(np.where(has_gap, np.arange(len(has_gap)), -1))
         return self.among_all(latest >= last_known(self.code, len(self._graph.states)))
 
 
@@ -250,9 +274,9 @@ def prepare_visits(
     has_frailty: bool,
     **options: Any,
 ) -> VisitSample:
-    """A visit without its time or state is passed over. A gap in a covariate costs its pair.
+    """The sample of pairs of visits. A visit without its time or state is passed over.
 
-    That pair is lost whatever its second visit shows, so that the loss does not bias the rest.
+    A missing covariate costs its pair whatever the second visit shows, so the loss biases nothing.
     """
     ids: pd.Series = read_labels(table.option(id, "id"), "id")
     everyone = subjects_of(ids, table.index)
@@ -287,8 +311,16 @@ def prepare_visits(
         idle=placed & ~begins,
         **options,
     )
-    rows, notes = np.flatnonzero(keep), notes + losses
     subjects = subjects_of(ids[keep], table.index[keep])
-    sample = VisitSample(pairs.take(keep), parts, weights, counts, table, rows, subjects, notes)
+    sample = VisitSample(
+        histories=pairs.take(keep),
+        parts=parts,
+        weights=weights,
+        freq_weights=counts,
+        table=table,
+        rows=np.flatnonzero(keep),
+        groups=subjects,
+        notes=notes + losses,
+    )
     sample.unit_weights  # noqa: B018 (checks that they are constant within each subject)
     return sample

@@ -44,7 +44,10 @@ from semicompreg.models.longitudinal._records import Updates
 
 @dataclass(frozen=True)
 class IntervalSample(Sample):
-    """The parts have a row for each record. That of death has them again, for the ill."""
+    """Subjects with their person-intervals.
+
+    The parts have a row for each record. The part for death has each twice: healthy, and then ill.
+    """
 
     intervals: PersonIntervals = field(kw_only=True)
     ids: pd.Index | None = None
@@ -73,10 +76,16 @@ class IntervalSample(Sample):
         if unseen.any():
             follows = np.append(False, unseen[:-1] & (np.diff(rows.subject) == 0))
             ill, illness = np.where(follows, np.nan, ill), np.where(unseen, np.nan, illness)
-        columns = {"interval": rows.interval + 1, "start": edges[rows.interval]}
-        columns |= {"stop": edges[rows.interval + 1], ill_name: ill}
-        columns |= {"illness": illness, "death": rows.death.astype(int)}
-        variables = {n: c for p in self.parts for n, c in p.frame.items() if n != ill_name}
+        columns = {
+            "interval": rows.interval + 1,
+            "start": edges[rows.interval],
+            "stop": edges[rows.interval + 1],
+            ill_name: ill,
+            "illness": illness,
+            "death": rows.death.astype(int),
+        }
+        variables = {name: column for part in self.parts for name, column in part.frame.items()}
+        variables.pop(ill_name, None)
         for name, column in variables.items():
             columns[f"{name}_covariate" if name in columns else name] = column.array[rows.record]
         if self.ids is not None:
@@ -92,7 +101,7 @@ class IntervalSample(Sample):
         return super().state() | {"intervals": intervals, "ids": self.ids, "varying": self.varying}
 
     @classmethod
-    def own_fields(cls, state: Saved) -> Saved:
+    def added_fields(cls, state: Saved) -> Saved:
         ones = np.ones(len(state["intervals"]["subject"]))
         intervals = PersonIntervals(**{"weight": ones, **state["intervals"]})
         return {"intervals": intervals, "ids": state["ids"], "varying": state["varying"]}
@@ -108,8 +117,9 @@ def prepare_intervals(
     tie_shift: float | None,
     **options: Any,
 ) -> IntervalSample:
-    """``options`` are those that choose and weight the rows."""
-    response, sides, table = inputs.response, cast(list[Side], inputs.covariates), inputs.table
+    """The sample of person-intervals. ``options`` are those that choose and weight the rows."""
+    response, table = inputs.response, inputs.table
+    sides = cast(list[Side], inputs.covariates)
     id, time_varying, time = long_table
     notes: list[Message] = []
     seen = _without_ties(response._histories, table.index, tie_shift, notes)
@@ -121,7 +131,13 @@ def prepare_intervals(
     updates = None
     if long is not None and ids is not None and varying:
         measured = read_measurements(
-            long, varying, ids, (str(id), time), notes, sides, time_unit=response._time_unit
+            long,
+            varying,
+            ids,
+            keys=(str(id), time),
+            notes=notes,
+            sides=sides,
+            time_unit=response._time_unit,
         )
         updates = Updates.of(measured, edges, response._noise)
         spans = _wait_for(updates, spans, table.index, options["missing"], notes)
@@ -136,36 +152,46 @@ def prepare_intervals(
     if updates is not None:
         spans = _until_gap(sides, updates, spans, ill_name, options["missing"], notes)
     subject, interval = spans.expanded()
-    fixed: tuple[Ints, Ints, Saved] = subject, np.arange(len(table.index)), {}
-    record, owner, columns = fixed if updates is None else updates.records(subject, interval)
+    columns: Saved = {}
+    if updates is None:
+        record, owner = subject, np.arange(len(table.index))
+    else:
+        record, owner, columns = updates.records(subject, interval)
+    # The part for death is always needed. The others are needed by those who start healthy.
+    if_healthy = np.where(spans.illness >= spans.first, Cost.ROW, Cost.NOTHING)
+    always = np.full(len(table.index), Cost.ROW)
     chosen = select_rows(
         response,
         _on_records(sides, owner, columns, ill_name),
         table,
         (),
         labels=("id", ids),
-        costs=[Cost.ROW * (spans.illness >= spans.first) | Cost.ROW * (k == 1) for k in range(3)],
+        costs=[if_healthy, always, if_healthy],
         exclude=exclude,
         **options,
     )
-    keep, onset = chosen.keep, spans.illness[subject]
-    events = onset < interval, onset == interval, spans.death[subject] == interval
-    record = (np.cumsum(keep[owner]) - 1)[record]
+    keep = chosen.keep
+    onset = spans.illness[subject]
     intervals = PersonIntervals(
-        (np.cumsum(keep) - 1)[subject], interval, record, *events, weight=np.ones(len(subject))
+        subject=(np.cumsum(keep) - 1)[subject],
+        interval=interval,
+        record=(np.cumsum(keep[owner]) - 1)[record],
+        ill=onset < interval,
+        illness=onset == interval,
+        death=spans.death[subject] == interval,
+        weight=np.ones(len(subject)),
     )
     notes = chosen.notes + notes + _describe_losses(seen, spans, keep, table.index, edges)
     seen, intervals = seen.take(keep), intervals.take(keep[subject])
     notes += _describe_unseen(intervals, intervals.unseen(seen, edges) > 0, table.index[keep])
     return IntervalSample(
-        seen,
-        chosen.parts,
-        chosen.weights,
-        chosen.freq_weights,
-        table,
-        np.flatnonzero(keep),
-        None,
-        notes,
+        histories=seen,
+        parts=chosen.parts,
+        weights=chosen.weights,
+        freq_weights=chosen.freq_weights,
+        table=table,
+        rows=np.flatnonzero(keep),
+        notes=notes,
         intervals=intervals,
         ids=None if ids is None else pd.Index(ids[keep], name="id"),
         varying=tuple(columns),
@@ -176,9 +202,13 @@ def prepare_intervals(
 def _without_ties(
     seen: Histories, index: pd.Index, shift: float | None, notes: list[Message]
 ) -> Histories:
-    """An illness and a death at one time share an interval, so only a tie with entry matters."""
+    """The histories with any event at entry put just after it.
+
+    An illness and a death at one time share an interval, so no other tie matters.
+    """
     check_tie_shift(shift)
-    ill, dead = seen.ill & (seen.onset == seen.entry), seen.dead & (seen.exit == seen.entry)
+    ill = seen.ill & (seen.onset == seen.entry)
+    dead = seen.dead & (seen.exit == seen.entry)
     if not (ill | dead).any():
         return seen
     if shift == 0:
@@ -220,7 +250,7 @@ def _check_names(
 def _wait_for(
     updates: Updates, spans: Spans, index: pd.Index, missing: str, notes: list[Message]
 ) -> Spans:
-    """Each subject enters once their covariates are known, which is valid as late entry."""
+    """The spans from when the covariates are known, which is valid as late entry."""
     known = updates.known_from(len(index), int(spans.stop.max()))
     early = (known > spans.first) & (spans.stop > spans.first)
     problem = "A time-varying covariate is not yet known at the start of the first interval"
@@ -247,7 +277,7 @@ def _until_gap(
     missing: str,
     notes: list[Message],
 ) -> Spans:
-    """Follow-up ends where a transform of a later record, such as a logarithm, has no value.
+    """The spans up to where a transform of a later record, such as a logarithm, has no value.
 
     Those who live longest have most records, so leaving the subject out would depend on that.
     """
@@ -256,7 +286,9 @@ def _until_gap(
     subject, interval = spans.expanded()
     record, owner, columns = updates.records(subject, interval)
     covariates = _on_records(sides, owner, columns, ill_name)
-    gaps = np.any([own.record_gaps().reshape(-1, len(owner)).any(axis=0) for own in covariates], 0)
+    gaps = np.zeros(len(owner), dtype=bool)
+    for part in covariates:
+        gaps |= part.record_gaps().reshape(-1, len(owner)).any(axis=0)
     stop = spans.stop.copy()
     np.minimum.at(stop, subject[gaps[record]], interval[gaps[record]])
     # A gap from the start is an ordinary missing value.
@@ -273,6 +305,7 @@ def _until_gap(
 
 
 def _on_records(sides: list[Side], owner: Ints, columns: Saved, ill_name: str) -> list[Repeated]:
+    """The covariates of illness, of death and of their odds ratio, with a row for each record."""
     twice = np.tile(np.arange(len(owner)), 2)
     both = {name: values[twice] for name, values in columns.items()}
     both[ill_name] = np.repeat([0.0, 1.0], len(owner))
@@ -298,7 +331,7 @@ def _describe_unseen(intervals: PersonIntervals, unseen: Mask, index: pd.Index) 
 def _describe_losses(
     seen: Histories, spans: Spans, keep: Mask, index: pd.Index, edges: Floats
 ) -> list[Message]:
-    """Sentences on the follow-up and the events, of the subjects kept, that no interval holds."""
+    """Notes on the follow-up and the events, of the subjects kept, that no interval holds."""
     notes: list[Message] = []
     prevalent = keep & seen.prevalent
     if prevalent.any():
@@ -314,7 +347,8 @@ def _describe_losses(
     beyond = keep & (seen.exit > edges[-1] * (1 + 1e-9))
     deaths = (beyond & seen.dead).sum()
     incident = keep & seen.ill & ~seen.prevalent
-    early, late = incident & (spans.illness < spans.first), incident & (spans.illness >= spans.stop)
+    early = incident & (spans.illness < spans.first)
+    late = incident & (spans.illness >= spans.stop)
     for mask, before, after in (
         (keep & (seen.entry < edges[0]), f"Follow-up before {edges[0]:g} is not used in ", "."),
         (
