@@ -32,9 +32,9 @@ def to_plain(value: Any) -> Any:
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
     if type(value) in (list, tuple):
-        return type(value)(to_plain(item) for item in value)
+        return type(value)(to_plain(element) for element in value)
     if type(value) is dict:
-        items = {to_plain(key): to_plain(item) for key, item in value.items()}
+        items = {to_plain(key): to_plain(element) for key, element in value.items()}
         return {_TAG: "dict", "items": list(items.items())} if _TAG in items else items
     if isinstance(value, np.ndarray):
         return _array(value)
@@ -104,10 +104,10 @@ def _is_zone(name: str) -> bool:
 def from_plain(value: object) -> Any:
     """The inverse of ``to_plain``."""
     if isinstance(value, list | tuple):
-        return type(value)(from_plain(item) for item in value)
+        return type(value)(from_plain(element) for element in value)
     if not isinstance(value, dict):
         return value
-    fields = {key: from_plain(item) for key, item in value.items()}
+    fields = {key: from_plain(element) for key, element in value.items()}
     match fields.get(_TAG):
         case "dict":
             return dict(fields["items"])

@@ -39,8 +39,10 @@ def second_differences(knots: Floats) -> Floats:
 
 
 def extended_basis(knots: Floats, x: Floats) -> Floats:
-    """Points x functions. Beyond the knots each function goes on in a straight line."""
-    spline, inside = cubic_basis(knots), np.clip(x, knots[0], knots[-1])
-    values, outside = spline(inside), np.flatnonzero(x != inside)
+    """The basis at ``x``, points x functions. Beyond the knots each goes on in a line."""
+    spline = cubic_basis(knots)
+    inside = np.clip(x, knots[0], knots[-1])
+    values = spline(inside)
+    outside = np.flatnonzero(x != inside)
     values[outside] += (x - inside)[outside, None] * spline(inside[outside], nu=1)
     return values

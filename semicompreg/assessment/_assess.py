@@ -212,10 +212,12 @@ class ScoringTask:
 
 def _times_to_score(fitter: Fitter[Equation], origins: Floats, spans: Floats) -> Floats:
     """The spans, and enough times within each for its integrated score, however short it is."""
-    grid, covered = spans, np.inf
+    grid = spans
+    covered = np.inf
     for span in np.sort(spans)[::-1]:
         if span < covered / 2:
-            grid, covered = np.union1d(grid, fitter.times_to_score(origins, span)), span
+            grid = np.union1d(grid, fitter.times_to_score(origins, span))
+            covered = span
     return grid
 
 

@@ -127,6 +127,7 @@ class _Combined(Covariates):
     size: int
 
     def _learn(self, known: Mask) -> None:
+        # The whole columns stand in for the witnesses while the transforms learn.
         witnesses = self._kept, self._rows, self.onsets
         self._kept = dict(self.whole.drop(columns=ONSET, errors="ignore").items())
         self._rows = self.whole.index
@@ -190,7 +191,8 @@ class Applied(_InPartition):
         super().__init__(right, table, engine, namespace)
 
     def _learn(self, known: Mask) -> None:
-        self._memory, self._onsets = copy.deepcopy(self._design.memory), self._design.onsets
+        self._memory = copy.deepcopy(self._design.memory)
+        self._onsets = self._design.onsets
         if self._onsets:
             self._kept[ONSET] = pd.Series(self.onsets[known], self._rows).fillna(self._onsets[0])
 

@@ -198,7 +198,7 @@ class Spell(Response):
         return self._without(self._read_status(codes, named), codes)
 
     def _without(self, status: Status, codes: object) -> Self:
-        """The response with no move where ``to_state`` means no event or is one of the user's codes."""
+        """The response with no move where ``to_state`` means no event or is one of ``codes``."""
         rows = self._histories
         states = self._states
         no_event = status.no_event

@@ -27,24 +27,29 @@ class HistoryResponse(Response):
 
     def _read_histories(self, columns: list[pd.Series], names: list[str]) -> None:
         """Read the columns L, last_healthy, first_ill, d1, Y2 and d2, in that order."""
-        ill, dead = (read_events(columns[j], names[j]) for j in (3, 5))
-        for j in (3, 5):
-            self._warn_if_backwards(columns[j], names[j])
-        entry, healthy, exit_ = (read_times(columns[j], names[j], self._notes) for j in (0, 1, 4))
-        is_one_column = columns[2] is columns[1]
-        onset = healthy if is_one_column else read_times(columns[2], names[2], self._notes)
+        entry_column, healthy_column, onset_column, ill_column, exit_column, dead_column = columns
+        entry_name, healthy_name, onset_name, ill_name, exit_name, dead_name = names
+        ill = read_events(ill_column, ill_name)
+        dead = read_events(dead_column, dead_name)
+        self._warn_if_backwards(ill_column, ill_name)
+        self._warn_if_backwards(dead_column, dead_name)
+        entry = read_times(entry_column, entry_name, self._notes)
+        healthy = read_times(healthy_column, healthy_name, self._notes)
+        exit_ = read_times(exit_column, exit_name, self._notes)
+        is_one_column = onset_column is healthy_column
+        onset = healthy if is_one_column else read_times(onset_column, onset_name, self._notes)
         entry = self._snap(entry, exit_)
         if is_one_column:
-            healthy = self._no_later_than_exit(healthy, exit_, ill == 0, (names[1], names[4]))
+            healthy = self._no_later_than_exit(healthy, exit_, ill == 0, (healthy_name, exit_name))
         #: For each indicator that is never 0: how often it is empty, and how often 1.
         self._never_zero = {
-            names[j]: (int(np.isnan(events).sum()), int((events == 1).sum()))
-            for j, events in ((3, ill), (5, dead))
+            name: (int(np.isnan(events).sum()), int((events == 1).sum()))
+            for name, events in ((ill_name, ill), (dead_name, dead))
             if not (events == 0).any()
         }
         onset = np.where(ill == 0, exit_, self._snap(self._snap(onset, exit_), entry))
         healthy = self._snap(self._snap(healthy, entry), onset)
-        empty = np.isnan(healthy) & (names[1] != names[2] or ill == 0)
+        empty = np.isnan(healthy) & (healthy_name != onset_name or ill == 0)
         if empty.any():
             blank = np.where(ill == 0, exit_, np.where(onset <= entry, 0.0, entry))
             healthy = np.where(empty, blank, healthy)
@@ -52,16 +57,20 @@ class HistoryResponse(Response):
         if first_visit.any():
             self._notes.append(
                 Note(
-                    f"{names[1]} is empty for someone diagnosed in ",
+                    f"{healthy_name} is empty for someone diagnosed in ",
                     count_rows(first_visit, self._index),
                     ", who count as healthy at entry.",
                 )
             )
-        known = {0: entry, 3: ill, 4: exit_, 5: dead}
-        self._missing = {names[j]: np.isnan(v) & (ill == 1) for j, v in ((1, healthy), (2, onset))}
-        self._missing |= {names[j]: np.isnan(values) for j, values in known.items()}
+        self._missing = {
+            healthy_name: np.isnan(healthy) & (ill == 1),
+            onset_name: np.isnan(onset) & (ill == 1),
+            entry_name: np.isnan(entry),
+            ill_name: np.isnan(ill),
+            exit_name: np.isnan(exit_),
+            dead_name: np.isnan(dead),
+        }
 
-        entry_name, healthy_name, onset_name, _, exit_name, _ = names
         order = f"Check their origin and unit, and that the order is {self._usage}."
 
         def refuse_later(wrong: Mask, one: str, other: str, cure: str) -> None:
@@ -181,6 +190,7 @@ class Surv3(HistoryResponse):
     _arguments = ("L", "Y1", "d1", "Y2", "d2")
 
     def _read(self, columns: list[pd.Series], names: list[str]) -> None:
+        # The one time of illness is both the last healthy time and the first ill one.
         self._read_histories(columns[:2] + columns[1:], names[:2] + names[1:])
 
 

@@ -129,7 +129,8 @@ def find_roles(
     for k, frame in enumerate(frames):
         numbers = numbers_by_frame[id(frame)]
         for name in frame:
-            values, start = numbers.get(name), starts.get(k)
+            values = numbers.get(name)
+            start = starts.get(k)
             others = [] if name in fixed else [entry, *fixed.values()]
             if start and (name in start.variables or _gives_time(values, start.time, others)):
                 onset.setdefault(name, []).append(k)

@@ -94,7 +94,8 @@ def prepare_sample(
     index = table.index if keep.all() else table.index[keep]
     matrices = [part.matrix[when_ill(keep)] for part in parts]
     if not keep.all():
-        seen, costs = seen.take(keep), [cost[keep] for cost in costs]
+        seen = seen.take(keep)
+        costs = [cost[keep] for cost in costs]
     seen, shortened = cut_short(seen, costs, matrices, index)
     notes += shortened
     with naming_losses(notes):

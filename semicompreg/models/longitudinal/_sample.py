@@ -182,7 +182,8 @@ def prepare_intervals(
         weight=np.ones(len(subject)),
     )
     notes = chosen.notes + notes + _describe_losses(seen, spans, keep, table.index, edges)
-    seen, intervals = seen.take(keep), intervals.take(keep[subject])
+    seen = seen.take(keep)
+    intervals = intervals.take(keep[subject])
     notes += _describe_unseen(intervals, intervals.unseen(seen, edges) > 0, table.index[keep])
     return IntervalSample(
         histories=seen,
