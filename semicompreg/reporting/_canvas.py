@@ -1,5 +1,6 @@
 """Colours, axes, text and legends. matplotlib is imported only when a plot is drawn."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -11,21 +12,25 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes as Axes
     from matplotlib.figure import Figure as Figure
 else:
-    Axes, Figure = (type(name, (), {}) for name in ("Axes", "Figure"))
+    # Stand-ins, so that annotations can be evaluated without matplotlib.
+    Axes = type("Axes", (), {})
+    Figure = type("Figure", (), {})
 
 #: Where to draw; by default on a new figure.
 AxesLike = Axes | Sequence[Axes] | NDArray[np.object_] | None
 
 #: Seven of Okabe and Ito's colours, then five of Paul Tol's. Both sets were made for readers with
 #: colour blindness. Beyond four curves, dashes tell them apart too.
-COLOURS = (
-    *("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000"),
-    *("#999933", "#882255", "#44AA99", "#332288", "#888888"),
-)
+_OKABE_ITO = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+_TOL = ("#999933", "#882255", "#44AA99", "#332288", "#888888")
+COLOURS = (*_OKABE_ITO, *_TOL)
 DASHES = ("-", (0, (5, 1.5)), (0, (1, 1)), (0, (6, 1.5, 1, 1.5)), (0, (2.5, 2.5)))
 MARKERS = "osD^vpXP"
 GREY = "#666666"
+#: The id by which a note of ours is known among a figure's texts.
 _NOTE = "note"
+#: The most entries in one column of a legend.
+_LEGEND_ROWS = 16
 
 
 def colour(position: int) -> str:
@@ -52,7 +57,8 @@ def canvas(
     if ax is not None:
         axes: list[Any] = given_axes(ax)
         if len(axes) != count and not (overlay and len(axes) == 1):
-            raise ValueError(f"ax must be {'one Axes or ' * overlay}{count} Axes; got {len(axes)}.")
+            allowed = f"one Axes or {count} Axes" if overlay else f"{count} Axes"
+            raise ValueError(f"ax must be {allowed}; got {len(axes)}.")
         return axes[0].figure, axes * (count // len(axes))
     require_matplotlib()
     import matplotlib.pyplot as plt
@@ -60,15 +66,16 @@ def canvas(
     figure = plt.figure()
     figure.set_layout_engine("constrained", w_pad=0.1, h_pad=0.07)
     columns = grid_columns(count, columns)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     figure.set_size_inches(size[0] * columns + margin[0], size[1] * rows + margin[1])
     axes = [figure.add_subplot(rows, columns, j + 1) for j in range(count)]
-    for new in axes:
-        new.spines[["top", "right"]].set_visible(False)
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
     return figure, axes
 
 
 def grid_columns(count: int, most: int) -> int:
+    """The number of columns for ``count`` panels. Four panels make a square."""
     return 2 if count == 4 and most == 3 else min(count, most)
 
 
@@ -81,7 +88,7 @@ def is_one_axes(ax: AxesLike) -> bool:
 
 
 def lines_drawn(ax: AxesLike) -> int:
-    """On the first of the caller's axes. Further curves take the styles after theirs."""
+    """The number of lines on the caller's first Axes. Further curves take the next styles."""
     return 0 if ax is None else len(given_axes(ax)[0].lines)
 
 
@@ -98,8 +105,10 @@ def plain(text: object, width: int | None = None) -> str:
     """Text with no dollar sign to be read as mathematics, in lines of at most ``width``."""
     lines = str(text).split("\n")
     if width is not None:
-        joined = (line.replace("% CI)", "%\0CI)") for line in lines)
-        lines = [textwrap.fill(s, width, break_on_hyphens=False).replace("\0", " ") for s in joined]
+        # A NUL stands in for the space in "95% CI)", so that no line breaks there.
+        protected = [line.replace("% CI)", "%\0CI)") for line in lines]
+        wrapped = [textwrap.fill(line, width, break_on_hyphens=False) for line in protected]
+        lines = [line.replace("\0", " ") for line in wrapped]
     return "\n".join(lines).replace("$", r"\$")
 
 
@@ -111,14 +120,18 @@ def font_points(size: str = "medium") -> float:
 
 
 def text_width(texts: Iterable[str], size: str = "medium", weight: str = "normal") -> float:
-    """Of the widest line, in points."""
+    """The width of the widest line of these texts, in points."""
     require_matplotlib()
     from matplotlib.font_manager import FontProperties
     from matplotlib.textpath import text_to_path
 
     font = FontProperties(size=size, weight=weight)
     lines = {line for text in texts for line in text.replace(r"\$", "$").split("\n")}
-    widths = (text_to_path.get_text_width_height_descent(s, font, False)[0] for s in lines if s)
+    widths = [
+        text_to_path.get_text_width_height_descent(line, font, ismath=False)[0]
+        for line in lines
+        if line
+    ]
     return 1.04 * max(widths, default=0.0)  # hinting widens text on a screen
 
 
@@ -126,7 +139,9 @@ def write_outside(
     axis: Axes, text: str, at: tuple[float, float], shift: tuple[float, float], **options: Any
 ) -> None:
     """Text that is moved by ``shift`` points from a place on an edge of the Axes."""
-    axis.annotate(text, at, shift, textcoords="offset points", annotation_clip=False, **options)
+    axis.annotate(
+        text, xy=at, xytext=shift, textcoords="offset points", annotation_clip=False, **options
+    )
 
 
 def ratio_scale(axis: Axes, which: Literal["x", "y"]) -> None:
@@ -136,14 +151,17 @@ def ratio_scale(axis: Axes, which: Literal["x", "y"]) -> None:
     from semicompreg.reporting._ratio_ticks import RatioLocator, tick_text
 
     axis.set(**{f"{which}scale": "log"})
-    own = axis.xaxis if which == "x" else axis.yaxis
-    own.set_major_locator(RatioLocator())
-    own.set_major_formatter(lambda value, _: tick_text(value))
-    own.set_minor_locator(ticker.NullLocator())
+    ratio_axis = axis.xaxis if which == "x" else axis.yaxis
+    ratio_axis.set_major_locator(RatioLocator())
+    ratio_axis.set_major_formatter(lambda value, _: tick_text(value))
+    ratio_axis.set_minor_locator(ticker.NullLocator())
 
 
 def few_ticks(axis: Axes) -> None:
-    """matplotlib leaves room for only three digits between the ticks of a horizontal axis."""
+    """Limit the ticks of the horizontal axis, so that their labels do not overlap.
+
+    matplotlib leaves room for only three digits between the ticks of a horizontal axis.
+    """
     low, high = axis.get_xlim()
     short = max(abs(low), abs(high)) < 1e4 and high - low > 0.05
     axis.locator_params(axis="x", nbins=6 if short else 4, steps=[1, 2, 5, 10])
@@ -156,26 +174,31 @@ def add_legend(axes: Sequence[Axes], title: str = "", *, reverse: bool = False) 
 
     axes = list(dict.fromkeys(axes))
     entries: dict[str, Artist] = {}
-    for artist in (own for axis in axes for own in (*axis.lines, *axis.collections)):
-        if not str(artist.get_label()).startswith(("_child", "_nolegend_")):
-            entries.setdefault(str(artist.get_label()), artist)
+    for axis in axes:
+        for artist in (*axis.lines, *axis.collections):
+            label = str(artist.get_label())
+            if not label.startswith(("_child", "_nolegend_")):
+                entries.setdefault(label, artist)
     if not entries:
         return
     figure = axes[0].figure.figure
-    texts = list(entries)[:: -1 if reverse else 1]
+    texts = list(reversed(entries)) if reverse else list(entries)
+    handles = [entries[text] for text in texts]
     # matplotlib drops a label that begins with an underscore, so the texts are set afterwards.
-    content = [entries[text] for text in texts], ["-"] * len(texts)
+    placeholders = ["-"] * len(texts)
     managed = isinstance(figure.get_layout_engine(), ConstrainedLayoutEngine)
     if managed and len(axes) > 1 and axes == figure.axes:
         figure.legends.clear()
-        each = text_width(texts) + 5.5 * font_points()
-        columns = max(min(len(texts), int(72 * figure.get_figwidth() / each)), 1)
-        legend = figure.legend(*content, loc="outside lower center", ncols=columns)
+        entry_width = text_width(texts) + 5.5 * font_points()
+        columns = max(min(len(texts), int(72 * figure.get_figwidth() / entry_width)), 1)
+        legend = figure.legend(handles, placeholders, loc="outside lower center", ncols=columns)
     elif managed or reverse or len(texts) > 6:
-        columns = -(-len(texts) // 16)
-        legend = axes[-1].legend(*content, loc="upper left", bbox_to_anchor=(1, 1), ncols=columns)
+        columns = math.ceil(len(texts) / _LEGEND_ROWS)
+        legend = axes[-1].legend(
+            handles, placeholders, loc="upper left", bbox_to_anchor=(1, 1), ncols=columns
+        )
     else:
-        legend = axes[-1].legend(*content, loc="best", fontsize="small")
+        legend = axes[-1].legend(handles, placeholders, loc="best", fontsize="small")
     title = plain(title, 30 if legend.axes else 70)
     legend.set(frame_on=False, title=title, alignment="left" if len(axes) == 1 else "center")
     for slot, text in zip(legend.get_texts(), texts, strict=True):
@@ -184,16 +207,17 @@ def add_legend(axes: Sequence[Axes], title: str = "", *, reverse: bool = False) 
 
 def legend_width(texts: Sequence[str]) -> float:
     """The inches that a legend takes beside one Axes."""
-    return (text_width(texts) + 5 * font_points()) / 72 * -(-len(texts) // 16)
+    columns = math.ceil(len(texts) / _LEGEND_ROWS)
+    return (text_width(texts) + 5 * font_points()) / 72 * columns
 
 
 def add_note(axes: Sequence[Axes], note: str, own_figure: bool, pad: float | None = None) -> None:
     """A line that says who or what is drawn, above the caller's first Axes or our whole figure."""
     figure = axes[0].figure.figure
-    ours = [text for text in figure.texts if text.get_gid() == _NOTE]
-    if ours:
+    earlier_notes = [text for text in figure.texts if text.get_gid() == _NOTE]
+    if earlier_notes:
         # Curves are being added to a figure of ours, whose note was about the first ones.
-        if ours[0].get_label() != note:
+        if earlier_notes[0].get_label() != note:
             figure.suptitle("")
     elif note and own_figure:
         text = plain(note, int(figure.get_figwidth() * 130 / font_points()))

@@ -14,22 +14,24 @@ from semicompreg.reporting._numbers import p_statement, percent
 
 
 def _draw_pairs(panels: Sequence[PlotPanel], ax: AxesLike, ylabel: str, note: str) -> Figure:
-    """Each panel has what was seen of a state, and then what the model gives.
+    """Draw panels that each have two curves for a state: the observed, and then the fitted.
 
-    On one Axes they are told apart by colour, and need the ``ylabel`` and the ``note``.
+    On one Axes the states are told apart by colour, and get the ``ylabel`` and the ``note``.
     """
-    together, styled = is_one_axes(ax), []
+    together = is_one_axes(ax)
+    styled = []
     for j, panel in enumerate(panels):
-        seen, fitted = panel.curves
+        observed, fitted = panel.curves
         if together:
-            seen, fitted = seen._replace(label=""), fitted._replace(label=panel.title)
+            observed = observed._replace(label="")
+            fitted = fitted._replace(label=panel.title)
         thin = {"color": colour(j) if together else GREY, "linestyle": "-", "linewidth": 1}
-        bold = {"color": colour(j * together), "linestyle": "--", "linewidth": 2}
-        curves = [seen._replace(options=thin), fitted._replace(options=bold)]
+        bold = {"color": colour(j if together else 0), "linestyle": "--", "linewidth": 2}
+        curves = [observed._replace(options=thin), fitted._replace(options=bold)]
         styled.append(panel._replace(curves=curves, ylim=(0, None)))
     if not together:
         return draw_panels(styled, ax)
-    curves = [own for panel in styled for own in panel.curves]
+    curves = [curve for panel in styled for curve in panel.curves]
     return draw_panels([styled[0]._replace(title="", ylabel=ylabel, curves=curves)], ax, note=note)
 
 
@@ -40,41 +42,66 @@ def plot_fit(
     alpha: float,
     ax: AxesLike,
 ) -> Figure:
-    """``observed`` is the Aalen-Johansen estimate and its limits. All have a column for a state."""
-    estimate, panels = f"Aalen-Johansen ({percent(alpha)} CI)", []
+    """Plot each state's fitted probability against its Aalen-Johansen estimate.
+
+    ``observed`` has that estimate and its two limits. All the frames have a column for each state.
+    """
+    estimator = f"Aalen-Johansen ({percent(alpha)} CI)"
+    times = observed[0].index.to_numpy()
+    panels = []
     for name in fitted:
         value, lower, upper = (frame[name].to_numpy() for frame in observed)
-        seen = PlotCurve(observed[0].index.to_numpy(), value, lower, upper, estimate, shape="step")
-        curves = [seen, PlotCurve(fitted.index.to_numpy(), fitted[name].to_numpy(), label="Fitted")]
+        curves = [
+            PlotCurve(times, value, lower, upper, label=estimator, shape="step"),
+            PlotCurve(fitted.index.to_numpy(), fitted[name].to_numpy(), label="Fitted"),
+        ]
         panels.append(
-            PlotPanel(captions.name(name), captions.labels.clock(), "Probability", curves)
+            PlotPanel(
+                title=captions.name(name),
+                xlabel=captions.labels.clock(),
+                ylabel="Probability",
+                curves=curves,
+            )
         )
-    return _draw_pairs(panels, ax, "Probability", f"Dashes are fitted, and steps are {estimate}.")
+    note = f"Dashes are fitted, and steps are {estimator}."
+    return _draw_pairs(panels, ax, ylabel="Probability", note=note)
 
 
 def plot_prevalence(
     table: pd.DataFrame, final: Sequence[Hashable], captions: Captions, alpha: float, ax: AxesLike
 ) -> Figure:
-    """The table is by time and state, and has each share as observed and as expected.
+    """Plot each state's observed and expected share, from a table by time and state.
 
     A share is not drawn where hardly anyone is followed.
     """
-    expected, panels = f"Expected ({percent(alpha)} range)", []
-    for state, own in table.groupby(level="state", sort=False):
-        times, among = own.index.get_level_values("time").to_numpy(), own.among.to_numpy()
-        shares = own[["observed_share", "expected_share", "lower", "upper"]].to_numpy().T
-        if state in final and not is_one_axes(ax):  # a share of all who entered falls as more do
-            ylabel, values = "Number who have reached it", shares * among
+    expected_label = f"Expected ({percent(alpha)} range)"
+    panels = []
+    for state, rows in table.groupby(level="state", sort=False):
+        times = rows.index.get_level_values("time").to_numpy()
+        among = rows.among.to_numpy()
+        shares = rows[["observed_share", "expected_share", "lower", "upper"]].to_numpy().T
+        if state in final and not is_one_axes(ax):
+            # A share of all who entered would fall as more people enter.
+            ylabel = "Number who have reached it"
+            values = shares * among
         else:
             ylabel = "Share of those still followed"
             values = np.where(among >= 0.03 * among.max(), shares, np.nan)
-        seen, mean, lower, upper = values
+        observed, expected, lower, upper = values
         curves = [
-            PlotCurve(times, seen, label="Observed"),
-            PlotCurve(times, mean, lower, upper, expected),
+            PlotCurve(times, observed, label="Observed"),
+            PlotCurve(times, expected, lower, upper, label=expected_label),
         ]
-        panels.append(PlotPanel(captions.name(state), captions.labels.clock(), ylabel, curves))
-    return _draw_pairs(panels, ax, "Share", "Dashes are expected, and thin lines are observed.")
+        panels.append(
+            PlotPanel(
+                title=captions.name(state),
+                xlabel=captions.labels.clock(),
+                ylabel=ylabel,
+                curves=curves,
+            )
+        )
+    note = "Dashes are expected, and thin lines are observed."
+    return _draw_pairs(panels, ax, ylabel="Share", note=note)
 
 
 class Residuals(NamedTuple):
@@ -86,23 +113,31 @@ class Residuals(NamedTuple):
     values: Floats
     #: Their trend, its margin of error and their mean; None if they are not all finite.
     trend: tuple[Floats, Floats, float] | None
-    #: Of the test of its term, or NaN.
+    #: The p-value of the test of its term, or NaN.
     pvalue: float
 
 
 def plot_schoenfeld(residuals: Sequence[Residuals], alpha: float, ax: AxesLike) -> Figure:
     panels = []
-    for own in residuals:
-        curves = [PlotCurve(own.times, own.values, shape="scatter")]
-        if own.trend is not None:
-            trend, margin, mean = own.trend
-            text, flat = f"Trend ({percent(alpha)} CI)", np.full(len(trend), mean)
+    for coefficient in residuals:
+        times = coefficient.times
+        curves = [PlotCurve(times, coefficient.values, shape="scatter")]
+        if coefficient.trend is not None:
+            trend, margin, mean = coefficient.trend
+            label = f"Trend ({percent(alpha)} CI)"
+            constant = np.full(len(trend), mean)
             curves += [
-                PlotCurve(own.times, trend, trend - margin, trend + margin, text),
-                PlotCurve(own.times, flat, label="Constant effect", style=3, options={"ls": "--"}),
+                PlotCurve(times, trend, lower=trend - margin, upper=trend + margin, label=label),
+                PlotCurve(times, constant, label="Constant effect", style=3, options={"ls": "--"}),
             ]
-        tested = "" if np.isnan(own.pvalue) else f"\nTest of the term: {p_statement(own.pvalue)}"
-        panels.append(PlotPanel(own.title + tested, own.clock, "Log hazard ratio", curves))
+        title = coefficient.title
+        if not np.isnan(coefficient.pvalue):
+            title += f"\nTest of the term: {p_statement(coefficient.pvalue)}"
+        panels.append(
+            PlotPanel(
+                title=title, xlabel=coefficient.clock, ylabel="Log hazard ratio", curves=curves
+            )
+        )
     return draw_panels(panels, ax, overlay=False)
 
 
@@ -115,9 +150,13 @@ def plot_profile(
     alpha: float,
     ax: AxesLike,
 ) -> Figure:
-    cut, curves = -critical / 2, [PlotCurve(values, -deviances / 2)]
-    title = f"{percent(alpha)} interval: {limits[0]:.3g} to {limits[1]:.3g}"
-    ylabel = "Profile log-likelihood, minus its maximum"
-    return draw_panels(
-        [PlotPanel(title, name, ylabel, curves, cut, ylim=(2.2 * cut, -0.1 * cut))], ax
+    cutoff = -critical / 2
+    panel = PlotPanel(
+        title=f"{percent(alpha)} interval: {limits[0]:.3g} to {limits[1]:.3g}",
+        xlabel=name,
+        ylabel="Profile log-likelihood, minus its maximum",
+        curves=[PlotCurve(values, -deviances / 2)],
+        null=cutoff,
+        ylim=(2.2 * cutoff, -0.1 * cutoff),
     )
+    return draw_panels([panel], ax)

@@ -1,5 +1,6 @@
 """Panels of curves with their bands, which most of the plots are made of."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, NamedTuple
@@ -36,7 +37,7 @@ CurveStyle = Literal["line", "step", "dots", "points", "scatter"]
 class PlotCurve(NamedTuple):
     x: Floats
     value: Floats
-    #: By default it has no band.
+    #: The limits of its band. By default it has none.
     lower: Floats = np.array([np.nan])
     upper: Floats = np.array([np.nan])
     label: str = ""
@@ -76,96 +77,126 @@ def draw_panels(
 ) -> Figure:
     """Each panel on its own Axes, or all on the caller's one. ``legend`` is the legend's title."""
     if overlay and is_one_axes(ax) and len(panels) > 1:
-        panels, legend = [_merged(panels)], ""
-    labels = list(dict.fromkeys(plain(c.label, 40) for p in panels for c in p.curves if c.label))
-    counted = max(len(_counted(panel)) for panel in panels)
-    below = (counted + 1.6) * 1.3 * font_points("small") / 72 if counted else 0.0
-    beside = text_width([c.label for c in _counted(panels[0])], "small") / 72
-    if len(panels) == 1:
-        size, margin = (5.4 + beside, 3.8 + below), (legend_width(labels), 0.0)
-    elif legend_each:
-        size, margin = (3.7 + legend_width(labels[:16]), 3.0), (0.0, 0.0)
-    else:
-        size = 3.6 + max(beside - 0.3, 0), 3.0
-        margin = 0.0, below + 0.3 * bool(legend) + 0.25 * -(-len(labels) // 3)
-    size = size[0], size[1] + max(map(_extra_height, panels))
-    margin = margin[0], margin[1] + 0.25 * bool(note)
+        panels = [_merged(panels)]
+        legend = ""
+    size, margin = _figure_size(panels, legend=legend, note=note, legend_each=legend_each)
     columns = grid_columns(len(panels), 2 if legend_each else 3)
     figure, axes = canvas(ax, len(panels), size, overlay=overlay, columns=columns, margin=margin)
-    counts = [[curve.at_risk for curve in panel.curves] for panel in panels]
+    at_risk = [[curve.at_risk for curve in panel.curves] for panel in panels]
     for j, (panel, axis) in enumerate(zip(panels, axes, strict=True)):
-        _draw_panel(axis, panel, 60 if len(panels) == 1 else 36)
-        repeated_below = ax is None and counts[j] in counts[j + columns :: columns]
-        if _counted(panel) and not repeated_below:
-            _numbers_at_risk(axis, _counted(panel), panel.risk_heading)
-    for group in [[axis] for axis in axes] if legend_each else [axes]:
-        add_legend(group, legend)
-    add_note(axes, note, ax is None)
+        _draw_panel(axis, panel, title_width=60 if len(panels) == 1 else 36)
+        risk_rows = _risk_rows(panel)
+        repeated_below = ax is None and at_risk[j] in at_risk[j + columns :: columns]
+        if risk_rows and not repeated_below:
+            _write_numbers_at_risk(axis, risk_rows, panel.risk_heading)
+    if legend_each:
+        for axis in axes:
+            add_legend([axis], legend)
+    else:
+        add_legend(axes, legend)
+    add_note(axes, note, own_figure=ax is None)
     return figure
+
+
+def _figure_size(
+    panels: Sequence[PlotPanel], *, legend: str, note: str, legend_each: bool
+) -> tuple[tuple[float, float], tuple[float, float]]:
+    """The width and height of each panel, and those of the figure's margin, in inches."""
+    curves = [curve for panel in panels for curve in panel.curves]
+    labels = list(dict.fromkeys(plain(curve.label, 40) for curve in curves if curve.label))
+    risk_rows = max(len(_risk_rows(panel)) for panel in panels)
+    risk_height = (risk_rows + 1.6) * 1.3 * font_points("small") / 72 if risk_rows else 0.0
+    risk_width = text_width([curve.label for curve in _risk_rows(panels[0])], "small") / 72
+    margin_width = margin_height = 0.0
+    if len(panels) == 1:
+        width = 5.4 + risk_width
+        height = 3.8 + risk_height
+        margin_width = legend_width(labels)
+    elif legend_each:
+        width = 3.7 + legend_width(labels[:16])
+        height = 3.0
+    else:
+        width = 3.6 + max(risk_width - 0.3, 0)
+        height = 3.0
+        legend_title = 0.3 if legend else 0.0
+        margin_height = risk_height + legend_title + 0.25 * math.ceil(len(labels) / 3)
+    height += max(map(_extra_height, panels))
+    if note:
+        margin_height += 0.25
+    return (width, height), (margin_width, margin_height)
 
 
 def _extra_height(panel: PlotPanel) -> float:
     """The inches that long titles and upright names of categories take from a panel."""
     lines = sum(plain(text, 36).count("\n") for text in (panel.title, panel.xlabel))
     names, upright = _category_names(panel)
-    return (1.2 * font_points() * lines + text_width(names) * upright) / 72
+    names_height = text_width(names) if upright else 0.0
+    return (1.2 * font_points() * lines + names_height) / 72
 
 
 def _category_names(panel: PlotPanel) -> tuple[list[str], bool]:
-    """Their text, and whether they are too wide to stand side by side."""
+    """The names of the categories, and whether they are too wide to stand side by side."""
     names = [plain(name, 14) for name in panel.categories or ()]
     return names, text_width(names) * len(names) > 170
 
 
 def _merged(panels: Sequence[PlotPanel]) -> PlotPanel:
+    """One panel with all the curves, whose labels say what the panels' titles and axes did."""
     first = panels[0]
     if len({(panel.log, panel.null) for panel in panels}) > 1:
         raise ValueError(f"These curves are on different scales, so ax must be {len(panels)} Axes.")
-    clocks = len({panel.xlabel for panel in panels}) > 1
-    measures = len({panel.ylabel for panel in panels}) > 1
+    measures_differ = len({panel.ylabel for panel in panels}) > 1
     curves: list[PlotCurve] = []
     for panel in panels:
-        clock = panel.xlabel * (clocks and panel.xlabel != first.xlabel)
-        aside = ", ".join(filter(None, [clock, panel.ylabel * measures]))
+        differences = []
+        if panel.xlabel != first.xlabel:
+            differences.append(panel.xlabel)
+        if measures_differ:
+            differences.append(panel.ylabel)
+        aside = ", ".join(filter(None, differences))
         for curve in panel.curves:
             label = ": ".join(filter(None, [panel.title, curve.label]))
-            label += f" ({aside})" if aside else ""
+            if aside:
+                label += f" ({aside})"
             curves.append(curve._replace(label=label, style=len(curves), group=curve.label))
     lows, highs = zip(*(panel.ylim or (None, None) for panel in panels), strict=True)
     ylim = (None if None in lows else min(lows), None if None in highs else max(highs))
-    ylabel = "Estimate" if measures else first.ylabel
+    ylabel = "Estimate" if measures_differ else first.ylabel
     return first._replace(title="", ylabel=ylabel, curves=curves, ylim=ylim)
 
 
-def _draw_panel(axis: Axes, panel: PlotPanel, width: int) -> None:
-    earlier = axis.get_ylim() if axis.has_data() else None
+def _draw_panel(axis: Axes, panel: PlotPanel, title_width: int) -> None:
+    earlier_ylim = axis.get_ylim() if axis.has_data() else None
     if panel.log:
         ratio_scale(axis, "y")
     count = len(panel.curves)
     for j, curve in enumerate(panel.curves):
         shift = min(7, 30 / count) * (j - count / 2 + 0.5)
-        _draw_curve(axis, curve, 0.2 if count < 4 else 0.12, shift)
+        _draw_curve(axis, curve, opacity=0.2 if count < 4 else 0.12, shift=shift)
     if panel.null is not None:
         axis.axhline(panel.null, color=GREY, linewidth=0.8, zorder=0)
-    axis.set_xlabel(plain(panel.xlabel, width + 4))
-    axis.set_ylabel(plain(panel.ylabel, 44 if width > 40 else 30))
+    axis.set_xlabel(plain(panel.xlabel, title_width + 4))
+    axis.set_ylabel(plain(panel.ylabel, 44 if title_width > 40 else 30))
     if panel.title:
-        axis.set_title(plain(panel.title, width), fontsize="medium")
+        axis.set_title(plain(panel.title, title_width), fontsize="medium")
     if panel.ylim is not None:
         axis.autoscale(axis="y")
         low, high = axis.set_ylim(*panel.ylim)
-        if earlier is not None:
-            axis.set_ylim(min(low, earlier[0]), max(high, earlier[1]))
+        if earlier_ylim is not None:
+            axis.set_ylim(min(low, earlier_ylim[0]), max(high, earlier_ylim[1]))
     if panel.categories is None:
         few_ticks(axis)
     else:
         names, upright = _category_names(panel)
-        axis.set_xticks(range(len(names)), names, rotation=90 * upright)
+        axis.set_xticks(range(len(names)), names, rotation=90 if upright else 0)
         axis.set_xlim(-0.5, len(names) - 0.5)
 
 
 def _draw_curve(axis: Axes, curve: PlotCurve, opacity: float, shift: float) -> None:
-    """Error bars are moved sideways by ``shift`` points, so that none hides another."""
+    """Draw a curve with its band, or points with their error bars.
+
+    The bars are moved sideways by ``shift`` points, so that none hides another.
+    """
     from matplotlib.transforms import ScaledTranslation
 
     if curve.shape == "scatter":
@@ -179,14 +210,17 @@ def _draw_curve(axis: Axes, curve: PlotCurve, opacity: float, shift: float) -> N
     if curve.shape == "step":
         options["drawstyle"] = "steps-post"
     label = plain(curve.label, 40) or "_nolegend_"
-    value, lower, upper = (np.where(np.isfinite(v), v, np.nan) for v in curve[1:4])
+    value, lower, upper = (
+        np.where(np.isfinite(numbers), numbers, np.nan)
+        for numbers in (curve.value, curve.lower, curve.upper)
+    )
     (line,) = axis.plot(curve.x, value, label=label, **options)
     line.set(**(curve.options or {}))
     if curve.shape == "points":
         bars = axis.vlines(curve.x, lower, upper, color=line.get_color(), linewidth=1.2)
-        aside = ScaledTranslation(shift / 72, 0, axis.figure.figure.dpi_scale_trans)
+        sideways = ScaledTranslation(shift / 72, 0, axis.figure.figure.dpi_scale_trans)
         for artist in (line, bars):
-            artist.set_transform(axis.transData + aside)
+            artist.set_transform(axis.transData + sideways)
     elif np.isfinite(lower).any():
         step: Literal["post"] | None = "post" if curve.shape == "step" else None
         axis.fill_between(
@@ -194,44 +228,55 @@ def _draw_curve(axis: Axes, curve: PlotCurve, opacity: float, shift: float) -> N
         )
 
 
-def _counted(panel: PlotPanel) -> list[PlotCurve]:
+def _risk_rows(panel: PlotPanel) -> list[PlotCurve]:
     """A curve for each row of numbers at risk. Curves that share a row name it by their group."""
     rows: dict[object, list[PlotCurve]] = {}
     for curve in panel.curves:
         if curve.at_risk is not None:
             rows.setdefault(curve.at_risk, []).append(curve)
-    return [own[0]._replace(label=own[0].group) if own[1:] else own[0] for own in rows.values()]
+    return [
+        first._replace(label=first.group) if others else first for first, *others in rows.values()
+    ]
 
 
-def _numbers_at_risk(axis: Axes, curves: Sequence[PlotCurve], heading: str) -> None:
+def _write_numbers_at_risk(axis: Axes, curves: Sequence[PlotCurve], heading: str) -> None:
     """Rows of counts under the ticks, below the axis's label."""
-    first, last = min(own.x.min() for own in curves), max(own.x.max() for own in curves)
+    first = min(curve.x.min() for curve in curves)
+    last = max(curve.x.max() for curve in curves)
     ticks = np.asarray(axis.get_xticks())
     ticks = ticks[(ticks >= first) & (ticks <= last)] if last > first else np.array([first])
     axis.set_xticks(ticks)
-    rows = [[f"{n:,.0f}" for n in own.at_risk(ticks)] for own in curves if own.at_risk]
+    rows = [[f"{n:,.0f}" for n in curve.at_risk(ticks)] for curve in curves if curve.at_risk]
     step = 1.3 * font_points("small")
     top = -(2.5 + 1.2 * len(axis.get_xlabel().split("\n"))) * font_points()
     gap = text_width([row[0] for row in rows if row], "small") / 2 + 2
 
     write = partial(write_outside, axis, xycoords="axes fraction", fontsize="small", va="top")
-    write(heading, (0, 0), (0, top), fontweight="bold")
+    write(heading, at=(0, 0), shift=(0, top), fontweight="bold")
     for j, (curve, row) in enumerate(zip(curves, rows, strict=True), start=1):
         down = top - step * j
         if curve.label:
-            write(plain(curve.label), (0, 0), (-gap, down), ha="right")
+            write(plain(curve.label), at=(0, 0), shift=(-gap, down), ha="right")
         for tick, count in zip(ticks, row, strict=True):
-            write(count, (tick, 0), (0, down), xycoords=("data", "axes fraction"), ha="center")
+            write(
+                count,
+                at=(tick, 0),
+                shift=(0, down),
+                xycoords=("data", "axes fraction"),
+                ha="center",
+            )
 
 
 def log_limits(
     curves: Sequence[PlotCurve], null: float | None = None
 ) -> tuple[float, float] | None:
     """Limits that show the estimates, and as much of the bands as does not flatten them."""
-    sure = [own.value[(own.lower > 0) & (own.upper < 1e4 * own.lower)] for own in curves]
-    values = np.concatenate([*sure, [null or np.nan]])
+    precise = [
+        curve.value[(curve.lower > 0) & (curve.upper < 1e4 * curve.lower)] for curve in curves
+    ]
+    values = np.concatenate([*precise, [null or np.nan]])
     values = values[(values > 0) & np.isfinite(values)]
-    limits = np.concatenate([values, *(np.append(own.lower, own.upper) for own in curves)])
+    limits = np.concatenate([values, *(np.append(curve.lower, curve.upper) for curve in curves)])
     limits = limits[limits > 0]
     if not len(values):
         return None

@@ -16,12 +16,13 @@ class Measure(NamedTuple):
 
     short: str
     name: str
-    #: None for a ratio.
+    #: The time at risk that a difference in rates is given for; None for a ratio.
     per: float | None = None
 
     @property
     def null(self) -> float:
-        return float(self.per is None)
+        """The value of no effect."""
+        return 1.0 if self.per is None else 0.0
 
     def natural(self, linear: Floats) -> Floats:
         with np.errstate(over="ignore"):
@@ -29,7 +30,7 @@ class Measure(NamedTuple):
 
 
 class Effect(NamedTuple):
-    """One line. On a boundary, its estimate is the limit and its interval is NaN."""
+    """One line of a table. On a boundary, its estimate is the limit and its interval is NaN."""
 
     key: str
     label: str
@@ -55,7 +56,7 @@ class Effect(NamedTuple):
 class TermEffects(NamedTuple):
     term: Term
     label: str
-    #: Of the test that all its coefficients are 0.
+    #: The p-value of the test that all its coefficients are 0.
     pvalue: float
     #: Empty for a curve.
     effects: list[Effect]
@@ -82,12 +83,12 @@ def chosen_terms(terms: Iterable[Term], wanted: str | Sequence[str] | None) -> l
         return known
     chosen = []
     for name in [wanted] if isinstance(wanted, str) else wanted:
-        found = [term.name for term in terms if name in (term.name, term.text, *term.variables)]
-        if not found:
+        matches = [term.name for term in terms if name in (term.name, term.text, *term.variables)]
+        if not matches:
             raise ValueError(
                 f"There is no term {name!r}. The terms are {known}.{suggest(str(name), known)}"
             )
-        chosen += found
+        chosen += matches
     if not chosen:
         raise ValueError("terms is empty. Leave it out to show every term.")
     return list(dict.fromkeys(chosen))
@@ -98,23 +99,26 @@ def check_digits(digits: int) -> None:
 
 
 def interaction_note(terms: Iterable[Term], shown: Sequence[str]) -> list[str]:
-    """A main effect is easily misread where its variable also interacts."""
+    """A note on how to read main effects, if any variable that is shown also interacts."""
     terms = list(terms)
     used = {name for term in terms if term.name in shown for name in term.variables}
     products = [term for term in terms if len(term.factors) > 1 and used & set(term.variables)]
     if not products:
         return []
-    curve = ", and with a curve's basis at 0" * any(term.is_curve for term in products)
-    coded = dict.fromkeys(
-        own.text for term in products for own in term.factors if term.has_contrasts(own)
-    )
-    exception = (
-        f" The exception is {'; '.join(coded)}, whose contrasts are at 0 instead. With sum, "
-        "Helmert, difference or polynomial coding, that gives the mean effect over its levels, and "
-        "NOT the effect at its reference level."
-    )
-    return [
+    note = (
         "Where variables interact, the effect of one alone is with the others at 0 or at their "
-        f"reference levels{curve}.{exception * bool(coded)} The rows with{TIMES}are for their "
-        "products."
-    ]
+        "reference levels"
+    )
+    if any(term.is_curve for term in products):
+        note += ", and with a curve's basis at 0"
+    note += "."
+    coded = dict.fromkeys(
+        factor.text for term in products for factor in term.factors if term.has_contrasts(factor)
+    )
+    if coded:
+        note += (
+            f" The exception is {'; '.join(coded)}, whose contrasts are at 0 instead. With sum, "
+            "Helmert, difference or polynomial coding, that gives the mean effect over its levels, "
+            "and NOT the effect at its reference level."
+        )
+    return [f"{note} The rows with{TIMES}are for their products."]

@@ -21,6 +21,8 @@ from semicompreg.reporting._notebook import without_mathematics
 from semicompreg.reporting._numbers import p_statement, p_value, percent
 
 FilePath = str | PathLike[str]
+#: What identifies a row: the term's name, and the level's key, which is empty for a heading.
+_RowKey = tuple[str, str]
 
 
 class EffectsTable:
@@ -43,7 +45,8 @@ class EffectsTable:
         """The cells as text, by (term, level). For numbers, use the fit's ``tidy``."""
         grid = self._grid
         rows = [*grid.body, *grid.footer]
-        index = pd.MultiIndex.from_tuples([row[:2] for row in rows], names=["term", "level"])
+        stubs = [(row.term, row.level) for row in rows]
+        index = pd.MultiIndex.from_tuples(stubs, names=["term", "level"])
         names = ["fit", "transition", "measure"][-len(grid.depths) :]
         columns = pd.MultiIndex.from_tuples(grid.columns, names=names)
         return pd.DataFrame([row.cells for row in rows], index, columns)
@@ -54,7 +57,7 @@ class EffectsTable:
     def to_html(self, path: FilePath) -> None: ...
     def to_html(self, path: FilePath | None = None) -> str | None:
         """HTML with its styles inline. Open the file in Word, or copy it from a browser."""
-        head = '<!DOCTYPE html>\n<meta charset="utf-8">\n' * (path is not None)
+        head = "" if path is None else '<!DOCTYPE html>\n<meta charset="utf-8">\n'
         return _deliver(head + as_html(self._grid), path)
 
     @overload
@@ -85,6 +88,7 @@ class EffectsTable:
 
 
 def _deliver(text: str, path: FilePath | None) -> str | None:
+    """Return the text, or write it to the path if there is one."""
     if path is None:
         return text
     Path(path).write_text(text, encoding="utf-8")
@@ -107,75 +111,109 @@ def tabulate_effects(
     alpha: float,
     pvalues: bool,
 ) -> EffectsTable:
-    """A lone fit whose name is empty gets no heading of its own."""
+    """The table of one or more fits. A lone fit whose name is empty gets no heading."""
     check_digits(digits)
-    named = [(name, own) for name, fit in fits.items() for own in fit.transitions]
-    terms = [term for _, own in named for term in own.terms]
-    shown = chosen_terms((own.term for own in terms), wanted)
-    lines: dict[tuple[str, str], tuple[str, str]] = {}
-    for name in shown:
-        for own in (own for own in terms if own.term.name == name):
-            heading = lines.setdefault((name, ""), (own.label, ""))[0]
-            for effect in own.effects:
-                lines.setdefault((name, effect.key), (heading, effect.label or "(blank)"))
-    columns, cells, counts = [], [], []
+    named = [(name, transition) for name, fit in fits.items() for transition in fit.transitions]
+    terms = [term for _, transition in named for term in transition.terms]
+    shown = chosen_terms((term.term for term in terms), wanted)
+    stubs = _stubs(terms, shown)
+    body = {key: Row(term, level, cells=[]) for key, (term, level) in stubs.items()}
+    columns: list[tuple[str, ...]] = []
+    counts = []
     for name, transition in named:
-        found = {k: v for own in transition.terms for k, v in _cells(own, digits).items()}
+        cells: dict[_RowKey, tuple[str, str]] = {}
+        for term in transition.terms:
+            cells |= _cells(term, digits)
         top = (name, transition.caption) if any(fits) else (transition.caption,)
-        headings = [f"{transition.measure.short} ({percent(alpha)} CI)", "p"]
-        for j, heading in enumerate(headings[: 1 + pvalues]):
-            columns.append((*top, heading))
-            cells.append([found.get(key, ("", ""))[j] for key in lines])
-            counts.append("" if j else f"{transition.events:,.0f}")
-    body = [Row(*stub, [own[j] for own in cells]) for j, stub in enumerate(lines.values())]
+        columns.append((*top, f"{transition.measure.short} ({percent(alpha)} CI)"))
+        counts.append(f"{transition.events:,.0f}")
+        if pvalues:
+            columns.append((*top, "p"))
+            counts.append("")
+        for key, row in body.items():
+            estimate, pvalue = cells.get(key, ("", ""))
+            row.cells.append(estimate)
+            if pvalues:
+                row.cells.append(pvalue)
     kinds = " or ".join(dict.fromkeys(fit.interval for fit in fits.values()))
     if pvalues and "credible" in kinds:
         raise ValueError("A Bayesian fit has no p-values, so leave out pvalues=True.")
     notes = [f"{'; '.join(_abbreviations(named))}; CI, {kinds} interval."]
-    notes += _explanations([own for own in terms if own.term.name in shown], pvalues)
-    notes += interaction_note((own.term for own in terms), shown)
-    for name, fit in fits.items():
-        covariates = [term for t in fit.transitions for term in t.terms if term.is_covariate]
-        hidden = dict.fromkeys(term.label for term in covariates if term.term.name not in shown)
-        adjusted = [f"Effects are also adjusted for {'; '.join(hidden)}."] * bool(hidden)
-        notes.append(f"{name}: " * bool(name) + " ".join([*fit.notes, *adjusted]))
+    notes += _explanations([term for term in terms if term.term.name in shown], pvalues)
+    notes += interaction_note((term.term for term in terms), shown)
+    notes += [_fit_note(name, fit, shown) for name, fit in fits.items()]
     counted = " or ".join(dict.fromkeys(fit.counted for fit in fits.values())).capitalize()
-    return EffectsTable(Grid(columns, body, [Row(counted, "", counts)], notes))
+    footer = [Row(term=counted, level="", cells=counts)]
+    return EffectsTable(Grid(columns, body=list(body.values()), footer=footer, notes=notes))
+
+
+def _stubs(terms: Sequence[TermEffects], shown: Sequence[str]) -> dict[_RowKey, tuple[str, str]]:
+    """The labels of each row's term and level, from the first transition that has the row."""
+    stubs: dict[_RowKey, tuple[str, str]] = {}
+    for name in shown:
+        for term in terms:
+            if term.term.name == name:
+                heading, _ = stubs.setdefault((name, ""), (term.label, ""))
+                for effect in term.effects:
+                    stubs.setdefault((name, effect.key), (heading, effect.label or "(blank)"))
+    return stubs
+
+
+def _fit_note(name: str, fit: FitEffects, shown: Sequence[str]) -> str:
+    """One fit's notes, and the covariates that it adjusts for but the table leaves out."""
+    terms = [term for transition in fit.transitions for term in transition.terms]
+    hidden = dict.fromkeys(
+        term.label for term in terms if term.is_covariate and term.term.name not in shown
+    )
+    sentences = list(fit.notes)
+    if hidden:
+        sentences.append(f"Effects are also adjusted for {'; '.join(hidden)}.")
+    note = " ".join(sentences)
+    return f"{name}: {note}" if name else note
 
 
 def _abbreviations(named: Sequence[tuple[str, TransitionEffects]]) -> list[str]:
-    """One that means different things, as when units of time differ, is explained for each fit."""
-    shorts = [measure.short for measure in {own.measure for _, own in named}]
+    """Each measure's abbreviation, with its meaning.
+
+    One that means different things, as when units of time differ, is explained for each fit.
+    """
+    measures = {transition.measure for _, transition in named}
+    abbreviations = [measure.short for measure in measures]
     texts = []
-    for name, own in named:
-        where = f" in {name}" * (shorts.count(own.measure.short) > 1)
-        texts.append(f"{own.measure.short}{where}, {own.measure.name}")
+    for name, transition in named:
+        measure = transition.measure
+        where = f" in {name}" if abbreviations.count(measure.short) > 1 else ""
+        texts.append(f"{measure.short}{where}, {measure.name}")
     return list(dict.fromkeys(texts))
 
 
-def _cells(own: TermEffects, digits: int) -> dict[tuple[str, str], tuple[str, str]]:
-    """By (term, level): the estimate and the p-value. A joint test is on the term's heading."""
+def _cells(term: TermEffects, digits: int) -> dict[_RowKey, tuple[str, str]]:
+    """The estimate and the p-value in each of a term's rows. A joint test is on its heading."""
 
-    def p(value: float) -> str:
+    def p_text(value: float) -> str:
         return "" if np.isnan(value) else p_value(value)
 
-    name = own.term.name
-    if own.term.is_curve:
-        tested = "" if np.isnan(own.pvalue) else f" ({p_statement(own.pvalue)})"
-        return {(name, ""): (f"curve{tested}", p(own.pvalue))}
-    cells = {(name, ""): ("", p(own.pvalue) if len(own.term.columns) > 1 else "")}
-    return cells | {(name, e.key): (e.text(digits), p(e.pvalue)) for e in own.effects}
+    name = term.term.name
+    if term.term.is_curve:
+        tested = "" if np.isnan(term.pvalue) else f" ({p_statement(term.pvalue)})"
+        return {(name, ""): (f"curve{tested}", p_text(term.pvalue))}
+    joint_test = p_text(term.pvalue) if len(term.term.columns) > 1 else ""
+    cells = {(name, ""): ("", joint_test)}
+    for effect in term.effects:
+        cells[name, effect.key] = (effect.text(digits), p_text(effect.pvalue))
+    return cells
 
 
 def _explanations(terms: Sequence[TermEffects], pvalues: bool) -> list[str]:
+    """Notes on the curves, joint tests and missing intervals among these terms."""
     notes = []
-    if any(own.term.is_curve for own in terms):
+    if any(term.term.is_curve for term in terms):
         notes.append(
             "A curve, such as a spline, has no single estimate; its p tests for no effect."
         )
-    if pvalues and any(own.has_heading and len(own.term.columns) > 1 for own in terms):
+    if pvalues and any(term.has_heading and len(term.term.columns) > 1 for term in terms):
         notes.append("The p beside a heading is the Wald test of all the rows under it.")
-    if any(np.isnan(effect.lower) for own in terms for effect in own.effects):
+    if any(np.isnan(effect.lower) for term in terms for effect in term.effects):
         notes.append(
             "An estimate has no interval where it is on a boundary, as when a level has no events."
         )

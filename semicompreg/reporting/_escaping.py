@@ -13,8 +13,10 @@ def spreadsheet(rows: Iterable[Iterable[str]]) -> str:
     """CSV. A label that a spreadsheet would run as a formula gets the quote that marks text."""
 
     def guarded(cell: str) -> str:
-        runs = cell.lstrip().startswith(("=", "+", "-", "@"))
-        return "'" * (runs and not _ESTIMATE.fullmatch(cell.strip())) + cell
+        like_formula = cell.lstrip().startswith(("=", "+", "-", "@"))
+        if like_formula and not _ESTIMATE.fullmatch(cell.strip()):
+            return f"'{cell}"
+        return cell
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(map(guarded, row) for row in rows)

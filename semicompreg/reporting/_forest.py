@@ -1,5 +1,6 @@
 """The forest plot: labels on the left, intervals in the middle, and their numbers on the right."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -36,6 +37,8 @@ from semicompreg.reporting._numbers import percent
 #: More lines than this are set in several columns.
 _PAGE = 54
 _INDENT = "   "
+#: matplotlib's markers CARETLEFTBASE and CARETRIGHTBASE.
+_LEFT_ARROWHEAD, _RIGHT_ARROWHEAD = 8, 9
 
 
 class _Line(NamedTuple):
@@ -67,52 +70,79 @@ def plot_forest(
     ax: AxesLike,
 ) -> Figure:
     check_digits(digits)
-    terms = [own for transition in transitions for own in transition.terms]
-    shown = chosen_terms((own.term for own in terms), wanted)
-    captions = list(dict.fromkeys(own.caption for own in transitions))
-    ratios = {own.measure for own in transitions if own.measure.per is None and own.terms}
-    blocks = [
-        _block(own, shown, captions.index(own.caption), len(ratios) > 1) for own in transitions
-    ]
-    blocks = [block for block in blocks if block.lines[1:]]
+    terms = [term for transition in transitions for term in transition.terms]
+    shown = chosen_terms((term.term for term in terms), wanted)
+    blocks = _blocks(transitions, shown)
     if not blocks:
-        cure = " but for curves, which plot_effect draws" * bool(terms)
+        cure = " but for curves, which plot_effect draws" if terms else ""
         raise ValueError(f"The model has no covariates to plot{cure}.")
-    scales = [[b for b in blocks if b.measure.null == null] for null in (1, 0)]
-    scales = [scale for scale in scales if scale]
-    curves = dict.fromkeys(own.label for own in terms if own.term.name in shown and not own.effects)
-    notes = [f"Curves are not shown: {'; '.join(curves)}."] * bool(curves)
-    notes += interaction_note((own.term for own in terms), shown)
-    if is_one_axes(ax) and len(scales) > 1:
-        scales, notes = scales[:1], [*notes, "Additive effects are not shown."]
-    columns = [
-        (column, _limits(scale))
-        for scale in scales
-        for column in (_columns(scale) if ax is None else [scale])
-    ]
+    notes = []
+    curves = [term.label for term in terms if term.term.name in shown and not term.effects]
+    if curves:
+        notes.append(f"Curves are not shown: {'; '.join(dict.fromkeys(curves))}.")
+    notes += interaction_note((term.term for term in terms), shown)
+
+    # Ratios and differences cannot share an axis.
+    ratios = [block for block in blocks if block.measure.per is None]
+    differences = [block for block in blocks if block.measure.per is not None]
+    if is_one_axes(ax) and ratios and differences:
+        differences = []
+        notes.append("Additive effects are not shown.")
+    columns = []
+    for same_scale in (ratios, differences):
+        if same_scale:
+            limits = _limits(same_scale)
+            pieces = _columns(same_scale) if ax is None else [same_scale]
+            columns += [(column, limits) for column in pieces]
+
     lines = [line for block in blocks for line in block.lines]
     numbers = [line.effect.text(digits) for line in lines if line.effect]
-    width = (_label_width(blocks) + text_width(numbers)) / 72 + (3.4 if columns[1:] else 4)
+    axis_width = 3.4 if len(columns) > 1 else 4
+    width = (_label_width(blocks) + text_width(numbers)) / 72 + axis_width
     rows = max(sum(block.height for block in column) for column, _ in columns)
-    height = 1.0 + 0.3 * bool(notes) + rows * 1.5 * font_points() / 72
+    notes_height = 0.3 if notes else 0.0
+    height = 1.0 + notes_height + rows * 1.5 * font_points() / 72
     figure, axes = canvas(ax, len(columns), (width, height), overlay=False, columns=len(columns))
     if ax is None:
         figure.set_layout_engine("constrained", w_pad=0.2, h_pad=0.07)
     for (column, limits), axis in zip(columns, axes, strict=True):
-        _draw(axis, column, limits, digits, alpha)
+        _draw_column(axis, column, limits, digits=digits, alpha=alpha)
         axis.set_ylim(rows - 0.8, -0.8)
-    add_note(axes, " ".join(notes), ax is None, pad=2 * font_points())
+    add_note(axes, " ".join(notes), own_figure=ax is None, pad=2 * font_points())
     return figure
 
 
-def _block(transition: TransitionEffects, shown: Sequence[str], style: int, mixed: bool) -> _Block:
-    measure = transition.measure
-    lines = [_Line(plain(transition.caption + f" ({measure.short})" * mixed, 40))]
-    for own in (own for name in shown for own in transition.terms if own.term.name == name):
-        if own.has_heading:
-            lines.append(_Line(_indented(own.label, 1)))
-        lines += [_Line(_indented(e.label, 1 + own.has_heading), e) for e in own.effects]
-    return _Block(style, measure, lines)
+def _blocks(transitions: Sequence[TransitionEffects], shown: Sequence[str]) -> list[_Block]:
+    """A block for each transition that has any line to show."""
+    captions = list(dict.fromkeys(transition.caption for transition in transitions))
+    measures = {transition.measure for transition in transitions if transition.terms}
+    several_ratios = sum(measure.per is None for measure in measures) > 1
+    blocks = []
+    for transition in transitions:
+        lines = _term_lines(transition, shown)
+        if not lines:
+            continue
+        caption = transition.caption
+        if several_ratios:
+            caption += f" ({transition.measure.short})"
+        style = captions.index(transition.caption)
+        blocks.append(_Block(style, transition.measure, [_Line(plain(caption, 40)), *lines]))
+    return blocks
+
+
+def _term_lines(transition: TransitionEffects, shown: Sequence[str]) -> list[_Line]:
+    """The lines of a transition's terms, in the order of ``shown``."""
+    lines = []
+    for name in shown:
+        for term in transition.terms:
+            if term.term.name != name:
+                continue
+            depth = 1
+            if term.has_heading:
+                lines.append(_Line(_indented(term.label, depth)))
+                depth = 2
+            lines += [_Line(_indented(effect.label, depth), effect) for effect in term.effects]
+    return lines
 
 
 def _indented(text: str, depth: int) -> str:
@@ -121,31 +151,38 @@ def _indented(text: str, depth: int) -> str:
 
 def _label_width(blocks: Sequence[_Block]) -> float:
     captions = text_width((block.lines[0].label for block in blocks), weight="bold")
-    return max(captions, text_width(line.label for own in blocks for line in own.lines[1:]))
+    return max(captions, text_width(line.label for block in blocks for line in block.lines[1:]))
 
 
 def _columns(blocks: list[_Block]) -> list[list[_Block]]:
-    count = min(int(np.ceil(sum(block.height for block in blocks) / _PAGE)), 3, len(blocks))
-    size = -(-len(blocks) // count)
+    """The blocks, divided among as many as three columns if they are too long for one."""
+    pages = math.ceil(sum(block.height for block in blocks) / _PAGE)
+    count = min(pages, 3, len(blocks))
+    size = math.ceil(len(blocks) / count)
     return [blocks[j : j + size] for j in range(0, len(blocks), size)]
 
 
 def _limits(blocks: Sequence[_Block]) -> tuple[float, float]:
-    """They hold the line of no effect. A ratio's interval may run off them."""
+    """Limits of the axis that include the line of no effect. A ratio's interval may pass them."""
     null = blocks[0].measure.null
     effects = [line.effect for block in blocks for line in block.lines if line.effect]
-    known = [(e.estimate, e.lower, e.upper) for e in effects if not np.isnan(e.lower)]
-    value, lower, upper = np.array([*known, (null,) * 3]).T
-    if not null:
+    known = [
+        (effect.estimate, effect.lower, effect.upper)
+        for effect in effects
+        if not np.isnan(effect.lower)
+    ]
+    value, lower, upper = np.array([*known, (null, null, null)]).T
+    if blocks[0].measure.per is not None:
         pad = 0.05 * (upper.max() - lower.min()) or 1.0
         return lower.min() - pad, upper.max() + pad
-    sure = value[(upper < 1e6 * lower) & (lower > 0)]
-    low, high = max(lower.min(), sure.min() / 10), min(upper.max(), sure.max() * 10)
+    precise = value[(upper < 1e6 * lower) & (lower > 0)]
+    low = max(lower.min(), precise.min() / 10)
+    high = min(upper.max(), precise.max() * 10)
     pad = (high / low) ** 0.05 if high > low else 2.0
     return low / pad, high * pad
 
 
-def _draw(
+def _draw_column(
     axis: Axes, blocks: Sequence[_Block], limits: tuple[float, float], digits: int, alpha: float
 ) -> None:
     measures = list(dict.fromkeys(block.measure for block in blocks))
@@ -154,9 +191,9 @@ def _draw(
     top = -0.5
     for block in blocks:
         heights = np.array([line.height for line in block.lines])
-        own = list(zip(top + np.cumsum(heights) - heights / 2, block.lines, strict=True))
-        _draw_intervals(axis, [(y, line.effect) for y, line in own if line.effect], block, limits)
-        placed += own
+        lines = list(zip(top + np.cumsum(heights) - heights / 2, block.lines, strict=True))
+        _draw_intervals(axis, [(y, line.effect) for y, line in lines if line.effect], block, limits)
+        placed += lines
         top += block.height
     axis.axvline(measure.null, color=GREY, linewidth=0.8, zorder=0)
     # The major ticks are the estimates. Captions, headings and references are the minor ones.
@@ -166,7 +203,7 @@ def _draw(
             for y, line in placed
             if minor == (line.effect is None or line.effect.is_reference)
         ]
-        axis.set_yticks([y for y, _ in ticks], [t for _, t in ticks], minor=minor, ha="left")
+        axis.set_yticks([y for y, _ in ticks], [text for _, text in ticks], minor=minor, ha="left")
     captions = {block.lines[0].label for block in blocks}
     for label in axis.get_yticklabels(minor=True):
         label.set_fontweight("bold" if label.get_text() in captions else "normal")
@@ -177,12 +214,12 @@ def _draw(
     interval = f"({percent(alpha)} CI)"
     write = partial(write_outside, axis, shift=(10, 0), xycoords=("axes fraction", "data"))
     heading = f"{measure.short} {interval}"
-    write(heading, (1, 1), xycoords="axes fraction", va="bottom", weight="bold")
+    write(heading, at=(1, 1), xycoords="axes fraction", va="bottom", weight="bold")
     for y, line in placed:
         if line.effect:
-            write(line.effect.text(digits), (1, y), va="center", weight="normal")
-    _heading(axis, margin)
-    if measure.null:
+            write(line.effect.text(digits), at=(1, y), va="center", weight="normal")
+    _head_labels(axis, margin)
+    if measure.per is None:
         ratio_scale(axis, "x")
     else:
         few_ticks(axis)
@@ -193,9 +230,14 @@ def _draw(
 def _draw_intervals(
     axis: Axes, rows: Sequence[tuple[float, Effect]], block: _Block, limits: tuple[float, float]
 ) -> None:
-    tint, marker = colour(block.style), MARKERS[block.style % len(MARKERS)]
-    known = [(y, e.estimate, e.lower, e.upper) for y, e in rows if not e.is_reference]
-    table = np.reshape(known, (-1, 4))
+    tint = colour(block.style)
+    marker = MARKERS[block.style % len(MARKERS)]
+    estimates = [
+        (y, effect.estimate, effect.lower, effect.upper)
+        for y, effect in rows
+        if not effect.is_reference
+    ]
+    table = np.reshape(estimates, (-1, 4))
     y, value, lower, upper = table[~np.isnan(table[:, 2])].T
     reach = np.array([value - lower.clip(min=limits[0]), upper.clip(max=limits[1]) - value])
     axis.errorbar(value, y, xerr=reach.clip(min=0), fmt=marker, color=tint, markersize=5)
@@ -203,13 +245,19 @@ def _draw_intervals(
     if references:
         nulls = [block.measure.null] * len(references)
         axis.plot(nulls, references, marker, color=tint, markerfacecolor="white", markersize=5)
-    for cut, edge, head in ((lower < limits[0], limits[0], 8), (upper > limits[1], limits[1], 9)):
-        if cut.any():  # an arrowhead, where the interval runs off the axis
-            axis.plot([edge] * cut.sum(), y[cut], ls="", marker=head, color=tint, clip_on=False)
+    # An arrowhead shows where an interval runs off the axis.
+    low, high = limits
+    for beyond, edge, head in (
+        (lower < low, low, _LEFT_ARROWHEAD),
+        (upper > high, high, _RIGHT_ARROWHEAD),
+    ):
+        if beyond.any():
+            edges = [edge] * beyond.sum()
+            axis.plot(edges, y[beyond], ls="", marker=head, color=tint, clip_on=False)
 
 
-def _heading(axis: Axes, margin: float) -> None:
-    """The vertical axis's label heads the column of labels."""
+def _head_labels(axis: Axes, margin: float) -> None:
+    """Put the label of the vertical axis above the column of terms."""
     from matplotlib.transforms import ScaledTranslation
 
     axis.set_ylabel("Term", rotation=0, ha="left", va="bottom", weight="bold")

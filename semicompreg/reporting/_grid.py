@@ -13,7 +13,10 @@ _TEXT_WIDTH = 110
 #: A table that is more characters wide than this is set in smaller type.
 _LATEX_WIDTH = 76
 #: The most columns of estimates that fit across a page.
-_HTML_COLUMNS, _LATEX_COLUMNS = 6, 3
+_HTML_COLUMNS = 6
+_LATEX_COLUMNS = 3
+#: What stands between two columns of text.
+_GAP = "   "
 
 
 class Row(NamedTuple):
@@ -32,11 +35,13 @@ class Grid(NamedTuple):
     notes: list[str]
 
     def take(self, chosen: Sequence[int]) -> "Grid":
-        body, footer = (
-            [row._replace(cells=[row.cells[j] for j in chosen]) for row in rows]
-            for rows in (self.body, self.footer)
-        )
-        return Grid([self.columns[j] for j in chosen], body, footer, [])
+        """The chosen columns, without the notes."""
+
+        def narrowed(rows: list[Row]) -> list[Row]:
+            return [row._replace(cells=[row.cells[j] for j in chosen]) for row in rows]
+
+        columns = [self.columns[j] for j in chosen]
+        return Grid(columns, body=narrowed(self.body), footer=narrowed(self.footer), notes=[])
 
     def spans(self, depth: int) -> list[tuple[str, int]]:
         """The headings at one depth, and how many columns each covers."""
@@ -49,8 +54,11 @@ class Grid(NamedTuple):
 
 
 def _parts(grid: Grid, most: int) -> list[Grid]:
-    """Too wide a table is cut into parts, between its top headings where that is possible."""
-    starts = [j for j, own in enumerate(grid.columns) if own[-1] != "p"]
+    """The table, cut into parts with at most this many columns of estimates.
+
+    The cuts are between its top headings where that is possible.
+    """
+    starts = [j for j, headings in enumerate(grid.columns) if headings[-1] != "p"]
     if len(starts) <= most:
         return [grid]
     runs: list[list[int]] = []
@@ -61,10 +69,11 @@ def _parts(grid: Grid, most: int) -> list[Grid]:
         else:
             runs += [run[j : j + most] for j in range(0, len(run), most)]
     edges = [*(run[0] for run in runs), len(grid.columns)]
-    return [grid.take(range(*ends)) for ends in pairwise(edges)]
+    return [grid.take(range(start, stop)) for start, stop in pairwise(edges)]
 
 
 def as_text(grid: Grid) -> str:
+    """The table as text, in the fewest parts that fit the width."""
     for most in range(6, 0, -1):
         parts = [_text_lines(part) for part in _parts(grid, most)]
         width = max(len(lines[0]) for lines in parts)
@@ -74,53 +83,74 @@ def as_text(grid: Grid) -> str:
     return "\n".join(["\n\n".join("\n".join(lines) for lines in parts), *notes])
 
 
-def _text_lines(grid: Grid) -> list[str]:
-    rows = [*grid.body, *grid.footer]
-    stubs = [f"  {row.level}" if row.level else row.term for row in rows]
-    widths = [max(map(len, column)) for column in zip(*(row.cells for row in rows), strict=True)]
+def _text_widths(grid: Grid) -> list[int]:
+    """The width of each column. The first under a heading grows until that heading fits."""
+    cells = [row.cells for row in (*grid.body, *grid.footer)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for depth in reversed(grid.depths):
         first = 0
         for text, span in grid.spans(depth):
-            widths[first] += max(len(text) - sum(widths[first : first + span]) - 3 * span + 3, 0)
+            widths[first] += max(len(text) - _spanned(widths[first : first + span]), 0)
             first += span
-    margin, head = max(map(len, stubs)), []
+    return widths
+
+
+def _spanned(widths: Sequence[int]) -> int:
+    """The width of some columns of text, with the gaps between them."""
+    return sum(widths) + len(_GAP) * (len(widths) - 1)
+
+
+def _text_lines(grid: Grid) -> list[str]:
+    rows = [*grid.body, *grid.footer]
+    stubs = [f"  {row.level}" if row.level else row.term for row in rows]
+    stub_width = max(map(len, stubs))
+    widths = _text_widths(grid)
+    head = []
     for depth in grid.depths:
-        left = iter(widths)
-        cells = [t.ljust(sum(next(left) + 3 for _ in range(n)) - 3) for t, n in grid.spans(depth)]
-        head.append("   ".join([" " * margin, *cells]).rstrip())
+        cells = [" " * stub_width]
+        first = 0
+        for text, span in grid.spans(depth):
+            cells.append(text.ljust(_spanned(widths[first : first + span])))
+            first += span
+        head.append(_GAP.join(cells).rstrip())
     lines = [
-        "   ".join([stub.ljust(margin), *map(str.ljust, row.cells, widths)]).rstrip()
+        _GAP.join([stub.ljust(stub_width), *map(str.ljust, row.cells, widths)]).rstrip()
         for stub, row in zip(stubs, rows, strict=True)
     ]
-    width, cut = margin + sum(widths) + 3 * len(widths), len(grid.body)
-    body = [*lines[:cut], "-" * width] if cut else []
-    return ["=" * width, *head, "-" * width, *body, *lines[cut:], "=" * width]
+    width = _spanned([stub_width, *widths])
+    body, footer = lines[: len(grid.body)], lines[len(grid.body) :]
+    if body:
+        body.append("-" * width)
+    return ["=" * width, *head, "-" * width, *body, *footer, "=" * width]
 
 
 def as_html(grid: Grid) -> str:
-    """Word keeps only the styles that are written on each cell."""
+    """The table as HTML. Styles are written on each cell, since Word keeps no others."""
     tables = "\n<br>\n".join(map(_html_table, _parts(grid, _HTML_COLUMNS)))
     notes = "<br>\n".join(map(html.escape, grid.notes))
     return f'{tables}\n<p style="font-size: 9pt">{notes}</p>\n'
 
 
 def _html_table(grid: Grid) -> str:
-    above, below = "; border-top: 1pt solid", "; border-bottom: 1pt solid"
+    def rules(above: bool, below: bool) -> str:
+        top = "; border-top: 1pt solid" if above else ""
+        bottom = "; border-bottom: 1pt solid" if below else ""
+        return top + bottom
 
     def cell(tag: str, text: str, style: str, span: int = 1, indent: int = 6) -> str:
-        wide = f' colspan="{span}"' * (span > 1)
+        colspan = f' colspan="{span}"' if span > 1 else ""
         style = f"padding: 2pt 6pt 2pt {indent}pt; text-align: {style}"
-        return f'<{tag}{wide} style="{style}">{html.escape(text)}</{tag}>'
+        return f'<{tag}{colspan} style="{style}">{html.escape(text)}</{tag}>'
 
     lines = ['<table style="border-collapse: collapse; font-size: 10pt">', "<thead>"]
     for depth in grid.depths:
-        style = "center" + above * (depth == 0) + below * (depth == grid.depths[-1])
+        style = "center" + rules(above=depth == 0, below=depth == grid.depths[-1])
         cells = [cell("th", text, style, span) for text, span in [("", 1), *grid.spans(depth)]]
         lines.append(f"<tr>{''.join(cells)}</tr>")
     lines += ["</thead>", "<tbody>"]
     rows = [*grid.body, *grid.footer]
     for j, row in enumerate(rows):
-        rule = above * (j == len(grid.body)) + below * (j == len(rows) - 1)
+        rule = rules(above=j == len(grid.body), below=j == len(rows) - 1)
         cells = [cell("td", row.level or row.term, "left" + rule, indent=18 if row.level else 6)]
         cells += [cell("td", text, "center; white-space: nowrap" + rule) for text in row.cells]
         lines.append(f"<tr>{''.join(cells)}</tr>")
@@ -128,7 +158,7 @@ def _html_table(grid: Grid) -> str:
 
 
 def as_latex(grid: Grid) -> str:
-    """It needs no package."""
+    """The table and its notes as LaTeX that needs no package."""
     tables = "\n\\par\\medskip\n".join(map(_tabular, _parts(grid, _LATEX_COLUMNS)))
     notes = " ".join(map(latex, grid.notes))
     return with_definitions(f"{tables}\n\\par\\smallskip\n{{\\footnotesize {notes}\\par}}\n")
@@ -142,13 +172,16 @@ def _tabular(grid: Grid) -> str:
 
     def line(row: Row) -> str:
         stub = rf"\quad {latex_label(row.level)}" if row.level else latex_label(row.term)
+        # A hyphen before a number becomes a minus sign.
         cells = [re.sub(r"(?<!\w)-(?=\d|inf)", "$-$", latex(cell)) for cell in row.cells]
         return " & ".join([stub, *cells]) + r" \\"
 
     lines = [rf"\begin{{tabular}}{{l{'c' * len(grid.columns)}}}", r"\hline"]
     for depth in grid.depths:
-        lines.append(" & ".join(["", *(heading(*own) for own in grid.spans(depth))]) + r" \\")
-    for rows in filter(None, (grid.body, grid.footer)):
-        lines += [r"\hline", *map(line, rows)]
+        headings = [heading(text, span) for text, span in grid.spans(depth)]
+        lines.append(" & ".join(["", *headings]) + r" \\")
+    for rows in (grid.body, grid.footer):
+        if rows:
+            lines += [r"\hline", *map(line, rows)]
     tabular = "\n".join([*lines, r"\hline", r"\end{tabular}"])
     return compact(tabular) if len(_text_lines(grid)[0]) > _LATEX_WIDTH else tabular

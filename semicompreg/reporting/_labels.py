@@ -28,10 +28,14 @@ class Labels:
     ) -> "Labels":
         if not (time is None or isinstance(time, str)):
             raise TypeError(f"time must be text, such as 'age, years'; got {time!r}.")
+        if time is None:
+            time = self.time
+        elif not time:  # empty text removes the label
+            time = None
         return Labels(
-            {**self.states, **read_labels("states", states)},
-            self.time if time is None else time or None,
-            {**self.terms, **read_labels("terms", terms)},
+            states={**self.states, **read_labels("states", states)},
+            time=time,
+            terms={**self.terms, **read_labels("terms", terms)},
         )
 
     def state(self, name: Hashable) -> str:
@@ -48,18 +52,23 @@ class Labels:
         return f"{self.term(variable)} = {self.level(variable, level)}"
 
     def group(self, variables: Sequence[Hashable], levels: Sequence[Hashable]) -> str:
-        """Levels that explain themselves stand alone, and numbers follow their variables."""
-        return ", ".join(
-            self.setting(*pair)
-            if isinstance(pair[1], Number | np.bool_) and _builtin(pair) not in self.terms
-            else self.level(*pair)
-            for pair in zip(variables, levels, strict=True)
-        )
+        """The label of a group. A number follows its variable, and other levels stand alone."""
+        texts = []
+        for variable, level in zip(variables, levels, strict=True):
+            is_number = isinstance(level, Number | np.bool_)
+            if is_number and _builtin((variable, level)) not in self.terms:
+                texts.append(self.setting(variable, level))
+            else:
+                texts.append(self.level(variable, level))
+        return ", ".join(texts)
 
     def legend(self, variables: Sequence[Hashable], groups: Sequence[str]) -> str:
         """A title with the variables that the groups' own labels do not name."""
-        names = map(self.term, variables)
-        return ", ".join(name for name in names if any(g and f"{name} =" not in g for g in groups))
+
+        def is_unnamed(name: str) -> bool:
+            return any(group and f"{name} =" not in group for group in groups)
+
+        return ", ".join(filter(is_unnamed, map(self.term, variables)))
 
     def route(self, source: Hashable, target: Hashable) -> str:
         return f"{self.state(source)} to {self.state(target)}"
@@ -67,9 +76,9 @@ class Labels:
     @property
     def unit(self) -> str | None:
         """The unit of time, where its label names just one, with no number to scale it."""
-        found = _UNIT.findall(self.time or "")
+        units = _UNIT.findall(self.time or "")
         scaled = re.search(r"\d|\b(of|per)\s+\w+s\b", self.time or "")
-        return f"{found[0].lower()}s" if len(found) == 1 and not scaled else None
+        return f"{units[0].lower()}s" if len(units) == 1 and not scaled else None
 
     @property
     def person_time(self) -> str:
@@ -87,7 +96,10 @@ def value_text(value: object) -> str:
 
 
 def check_states(labels: LabelMap | None, known: Collection[Hashable]) -> None:
-    for name in read_labels("states", labels).keys() - set(map(_builtin, known)):
+    states = set(map(_builtin, known))
+    unknown = [name for name in read_labels("states", labels) if name not in states]
+    if unknown:
+        name = unknown[0]
         raise ValueError(
             f"There is no state {name!r}. The states are {list(known)}.{suggest(str(name), known)}"
         )
@@ -98,7 +110,7 @@ def check_terms(labels: LabelMap | None, known: Collection[Hashable]) -> None:
     keys = read_labels("The terms' labels", labels)
     named = {key[0] if isinstance(key, tuple) and key else key for key in keys}
     for name in sorted(map(str, named - set(known))):
-        hint = suggest(name, (own for own in known if own not in named), cutoff=0.8)
+        hint = suggest(name, (term for term in known if term not in named), cutoff=0.8)
         if hint or named.isdisjoint(known):
             raise ValueError(f"There is no variable or term {name!r} to label.{hint}")
 
@@ -112,8 +124,11 @@ def read_labels(option: str, labels: LabelMap | None) -> dict[Hashable, str]:
 
 
 def _builtin(name: Hashable) -> Hashable:
-    """A name as a fit keeps it, which can be saved."""
+    """The name as a built-in value, which a saved fit can hold."""
     if isinstance(name, tuple):
         return tuple(map(_builtin, name))
-    name = name.item() if isinstance(name, np.number | np.bool_ | np.str_) else name
-    return name if name is None or type(name) in (bool, int, float, str, bytes) else str(name)
+    if isinstance(name, np.number | np.bool_ | np.str_):
+        name = name.item()
+    if name is None or type(name) in (bool, int, float, str, bytes):
+        return name
+    return str(name)

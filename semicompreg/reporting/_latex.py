@@ -14,14 +14,20 @@ _SMALL_GREEK = (
 _CAPITAL_GREEK = r"A B \Gamma \Delta E Z H \Theta I K \Lambda M N \Xi O \Pi P"
 _LAST_CAPITAL_GREEK = r"\Sigma T \Upsilon \Phi X \Psi \Omega"
 
+
+def _alphabet(first: int, letters: str) -> dict[str, str]:
+    """The command for each character from code ``first`` on. Latin letters are set upright."""
+    return {
+        chr(first + j): letter if letter.startswith("\\") else rf"\mathrm{{{letter}}}"
+        for j, letter in enumerate(letters.split())
+    }
+
+
 #: What is set in mathematics.
 _MATHEMATICS = {
-    **{chr(0x3B1 + j): command for j, command in enumerate(_SMALL_GREEK.split())},
-    **{
-        chr(first + j): command if command.startswith("\\") else rf"\mathrm{{{command}}}"
-        for first, letters in ((0x391, _CAPITAL_GREEK), (0x3A3, _LAST_CAPITAL_GREEK))
-        for j, command in enumerate(letters.split())
-    },
+    **_alphabet(0x3B1, _SMALL_GREEK),
+    **_alphabet(0x391, _CAPITAL_GREEK),
+    **_alphabet(0x3A3, _LAST_CAPITAL_GREEK),
     "\N{MINUS SIGN}": "-",
     "\N{MULTIPLICATION SIGN}": r"\times",
     "\N{DIVISION SIGN}": r"\div",
@@ -156,7 +162,7 @@ def with_definitions(source: str) -> str:
 
 
 def _letters(text: str) -> list[str]:
-    """Its characters, each with any accents that follow it."""
+    """The text's characters, each with any accents that follow it."""
     letters: list[str] = []
     for character in unicodedata.normalize("NFC", text):
         if letters and character in _ACCENTS:
@@ -174,6 +180,7 @@ def _script(letter: str) -> str:
 
 
 def _escaped(letter: str) -> str:
+    """One letter, with any accents, as LaTeX."""
     if letter in _COMMANDS:
         return _COMMANDS[letter]
     if letter.isspace():
@@ -188,14 +195,12 @@ def _escaped(letter: str) -> str:
     base, *accents = list(unicodedata.normalize("NFD", letter))
     if accents and base.isascii() and base.isalpha() and set(accents) <= _ACCENTS.keys():
         return _accented(letter, base, accents)
-    if category == "No" and "\N{FRACTION SLASH}" in (
-        parts := unicodedata.normalize("NFKC", letter)
-    ):
-        above, below = parts.split("\N{FRACTION SLASH}")
+    simpler = unicodedata.normalize("NFKC", letter)
+    if category == "No" and "\N{FRACTION SLASH}" in simpler:
+        above, below = simpler.split("\N{FRACTION SLASH}")
         return rf"$\frac{{{above}}}{{{below}}}$"
-    # Such as the micro sign, a Roman numeral, or a unit in one character.
-    if (plain := unicodedata.normalize("NFKC", letter)) != letter:
-        return latex(plain)
+    if simpler != letter:  # such as the micro sign, a Roman numeral, or a unit in one character
+        return latex(simpler)
     if len(letter) > 1:
         return "".join(map(_escaped, letter))
     return f"{_FALLBACK}{{{letter}}}{{{ord(letter):04X}}}"

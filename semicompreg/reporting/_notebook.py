@@ -10,14 +10,22 @@ def as_html(title: str, table: pd.DataFrame, notes: Sequence[str] = (), whole: b
     """A title, sentences and a table. Unless ``whole``, a long table is shortened as in pandas."""
     parts = [f"<p><strong>{html.escape(title)}</strong></p>"]
     if notes:
-        parts.append(f"<ul>{''.join(f'<li>{html.escape(note)}</li>' for note in notes)}</ul>")
+        items = "".join(f"<li>{html.escape(note)}</li>" for note in notes)
+        parts.append(f"<ul>{items}</ul>")
     if len(table):
-        most = None if whole else pd.get_option("display.max_rows")
-        most = pd.get_option("display.min_rows") or most if most and len(table) > most else None
-        parts.append(table.to_html(float_format="{:.4g}".format, max_rows=most, border=0))
+        max_rows = None if whole else _rows_to_show(table)
+        parts.append(table.to_html(float_format="{:.4g}".format, max_rows=max_rows, border=0))
     return without_mathematics("\n".join(parts))
 
 
+def _rows_to_show(table: pd.DataFrame) -> int | None:
+    """The number of rows to which pandas would shorten the table; None if it would show all."""
+    limit = pd.get_option("display.max_rows")
+    if not limit or len(table) <= limit:
+        return None
+    return pd.get_option("display.min_rows") or limit
+
+
 def without_mathematics(content: str) -> str:
-    """A notebook would typeset whatever stands between two dollar signs."""
+    """HTML in which a notebook does not typeset what stands between two dollar signs."""
     return f'<div class="tex2jax_ignore mathjax_ignore">\n{content}\n</div>'

@@ -19,7 +19,9 @@ def rounded(value: float, digits: int) -> str:
 
 
 def p_value(value: float) -> str:
-    return "NaN" if np.isnan(value) else "<0.001" if value < 0.001 else f"{value:.3f}"
+    if np.isnan(value):
+        return "NaN"
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
 def p_statement(value: float) -> str:

@@ -31,6 +31,8 @@ Quantities = Hashable | Sequence[Hashable] | None
 MAX_CURVES = 24
 #: With fewer times than this, a line between them would make up its own shape.
 _FEW_TIMES = 4
+#: Each seven layers of a stacked plot take the next of these.
+_HATCHES = ("", "//", "..", "xx", "\\\\")
 
 
 def chosen_quantities(known: Sequence[Hashable], wanted: Quantities) -> list[Hashable]:
@@ -41,6 +43,7 @@ def chosen_quantities(known: Sequence[Hashable], wanted: Quantities) -> list[Has
         chosen = [wanted] if isinstance(wanted, tuple) and wanted in known else list(wanted)
     else:
         chosen = [wanted]
+    # An empty list is refused in the same words as an unknown name.
     for name in chosen or [None]:
         if name not in known:
             raise ValueError(
@@ -51,17 +54,9 @@ def chosen_quantities(known: Sequence[Hashable], wanted: Quantities) -> list[Has
 
 
 def _groups(index: pd.Index) -> Iterator[tuple[tuple[Hashable, ...], Floats]]:
-    """Each group's labels, and its positions in the order of their finite times.
-
-    Rows may share a label, so a group also ends where its times start again.
-    """
+    """Each group's labels, and its positions in the order of their finite times."""
     times = index.get_level_values(-1).to_numpy(dtype=float)
-    size = len(times)
-    if isinstance(index, pd.MultiIndex):
-        codes = np.array(index.codes[:-1])
-        size = int(np.argmax(np.append((codes != codes[:, :1]).any(axis=0), True)))
-        run = times[:size]
-        size = next(n for n in range(1, size + 1) if not size % n and (run[n:] == run[:-n]).all())
+    size = _times_in_group(index, times)
     if len(times) > MAX_CURVES * size:
         raise ValueError(
             f"That would be {len(times) // size:,} curves in each panel; the limit is "
@@ -71,10 +66,27 @@ def _groups(index: pd.Index) -> Iterator[tuple[tuple[Hashable, ...], Floats]]:
     if not len(order):
         raise ValueError("There is no finite time to plot.")
     for first in range(0, len(times), size):
-        yield index[first][:-1] if index.nlevels > 1 else (), first + order
+        labels = index[first][:-1] if index.nlevels > 1 else ()
+        yield labels, first + order
+
+
+def _times_in_group(index: pd.Index, times: Floats) -> int:
+    """The number of times in each group.
+
+    Rows may share a label, so a group ends where the label changes or its times start again.
+    """
+    if not isinstance(index, pd.MultiIndex):
+        return len(times)
+    codes = np.array(index.codes[:-1])
+    new_label = (codes != codes[:, :1]).any(axis=0)
+    size = int(np.argmax(np.append(new_label, True)))
+    run = times[:size]
+    # The whole run is a period of itself, so one is always found.
+    return next(n for n in range(1, size + 1) if size % n == 0 and (run[n:] == run[:-n]).all())
 
 
 def shape_for(times: Floats, shape: CurveStyle) -> CurveStyle:
+    """The shape of a curve at these times: points if they are too few for ``shape``."""
     few = len(times) < (3 * _FEW_TIMES if shape == "step" else _FEW_TIMES)
     return "points" if (few and shape != "dots") or len(times) == 1 else shape
 
@@ -89,56 +101,82 @@ def plot_estimates(
     label: str | None,
     options: Mapping[str, Any],
 ) -> Figure:
-    """The frames hold the estimates and their two limits. Their index ends with the time."""
-    index, labels = frames[0].index, captions.labels
-    chosen, groups = chosen_quantities(list(frames[0]), quantities), list(_groups(index))
-    variables, times = index.names[:-1], index.get_level_values(-1).to_numpy(dtype=float)
+    """Plot frames of the estimates and their two limits, whose index ends with the time."""
+    index = frames[0].index
+    labels = captions.labels
+    chosen = chosen_quantities(list(frames[0]), quantities)
+    groups = list(_groups(index))
+    variables = index.names[:-1]
+    times = index.get_level_values(-1).to_numpy(dtype=float)
     drawn = 0 if label is None else lines_drawn(ax)
 
     def curve(group: int, quantity: Hashable, text: str, style: int) -> PlotCurve:
-        rows = groups[group][1]
+        _, rows = groups[group]
         value, lower, upper = (frame[quantity].to_numpy()[rows] for frame in frames)
-        risk = captions.at_risk[group][quantity] if at_risk and captions.at_risk else None
-        text = ": ".join(filter(None, [label, text]))
-        shape = captions.shape if captions.every_step else shape_for(rows, captions.shape)
         return PlotCurve(
-            times[rows], value, lower, upper, text, drawn + style, shape, risk, options
+            x=times[rows],
+            value=value,
+            lower=lower,
+            upper=upper,
+            label=": ".join(filter(None, [label, text])),
+            style=drawn + style,
+            shape=captions.shape if captions.every_step else shape_for(rows, captions.shape),
+            at_risk=captions.at_risk[group][quantity] if at_risk and captions.at_risk else None,
+            options=options,
         )
 
     def panel(quantity: Hashable, title: str, curves: list[PlotCurve]) -> PlotPanel:
-        ylabel = f"{captions.with_unit(captions.measure)} ({percent(alpha)} CI)"
-        top = linear_top(curves, captions.which == "hazard" and len(curves[0].x) > 50)
-        own = PlotPanel(title, captions.clock(quantity), ylabel, curves, ylim=(0, top))
-        return own._replace(risk_heading=captions.risk_heading)
+        top = linear_top(curves, hazards=captions.which == "hazard" and len(curves[0].x) > 50)
+        return PlotPanel(
+            title=title,
+            xlabel=captions.clock(quantity),
+            ylabel=f"{captions.with_unit(captions.measure)} ({percent(alpha)} CI)",
+            curves=curves,
+            ylim=(0, top),
+            risk_heading=captions.risk_heading,
+        )
 
-    apart = ax is not None and not is_one_axes(ax)
-    counted = captions.at_risk[0] if captions.at_risk else {}
-    kinds = {(captions.clock(own), counted.get(own)) for own in chosen}
+    # A few quantities of one group share a panel, if they have one clock and one risk set.
+    several_axes = ax is not None and not is_one_axes(ax)
+    risk_sets = captions.at_risk[0] if captions.at_risk else {}
+    kinds = {(captions.clock(quantity), risk_sets.get(quantity)) for quantity in chosen}
     alike = len(kinds) == 1 and 1 < len(chosen) <= 6
-    if len(groups) == 1 and alike and not apart:
-        curves = [curve(0, own, captions.name(own), j) for j, own in enumerate(chosen)]
+    if len(groups) == 1 and alike and not several_axes:
+        curves = [
+            curve(group=0, quantity=quantity, text=captions.name(quantity), style=j)
+            for j, quantity in enumerate(chosen)
+        ]
         return draw_panels([panel(chosen[0], "", curves)], ax, note=captions.note)
     keys = [key for key, _ in groups]
     if captions.rows is not None:
-        variables, keys = list(captions.rows), list(captions.rows.itertuples(index=False))
-    texts = [labels.group(variables, key) for key in keys]
-    texts = [""] if variables == ["row"] and len(groups) == 1 else texts
-    panels = [
-        panel(own, captions.name(own), [curve(j, own, text, j) for j, text in enumerate(texts)])
-        for own in chosen
-    ]
+        variables = list(captions.rows)
+        keys = list(captions.rows.itertuples(index=False))
+    if variables == ["row"] and len(groups) == 1:
+        texts = [""]
+    else:
+        texts = [labels.group(variables, key) for key in keys]
+    panels = []
+    for quantity in chosen:
+        curves = [
+            curve(group=j, quantity=quantity, text=text, style=j) for j, text in enumerate(texts)
+        ]
+        panels.append(panel(quantity, captions.name(quantity), curves))
     legend = labels.legend(variables, texts)
     return draw_panels(panels, ax, legend=legend, note=captions.note)
 
 
 def linear_top(curves: Sequence[PlotCurve], hazards: bool) -> float | None:
-    """A band flares where the data run out, and a hazard may at 0. That would flatten the rest."""
-    known = [own.value[np.isfinite(own.value)] for own in curves]
-    share = 0.98 if hazards else 1
-    level = max((np.quantile(own, share) for own in known if len(own)), default=0.0)
+    """The top of a linear axis for these curves, or None to leave it to matplotlib.
+
+    A band flares where the data run out, and a hazard may do so at time 0. Showing all of that
+    would flatten the rest.
+    """
+    finite = [curve.value[np.isfinite(curve.value)] for curve in curves]
+    quantile = 0.98 if hazards else 1
+    level = max((np.quantile(values, quantile) for values in finite if len(values)), default=0.0)
     if not level > 0:
         return None
-    highest = np.nanmax(np.concatenate([*known, *(own.upper for own in curves)]))
+    highest = np.nanmax(np.concatenate([*finite, *(curve.upper for curve in curves)]))
     return float(1.05 * min(highest, 3 * level))
 
 
@@ -146,15 +184,16 @@ def plot_stacked(frame: pd.DataFrame, captions: Captions, ax: AxesLike) -> Figur
     """Probabilities that sum to 1, by time. A time at which any is unknown is left blank."""
     frame = frame[np.isfinite(frame.index)]
     frame = frame.mask(frame.isna().any(axis=1), axis=0)
-    times, texts = frame.index.to_numpy(), [plain(captions.name(own), 40) for own in frame]
+    times = frame.index.to_numpy()
+    texts = [plain(captions.name(state), 40) for state in frame]
     figure, (axis,) = canvas(ax, 1, (5.4, 4), margin=(legend_width(texts), 0))
     colours = [colour(j) for j in range(len(texts))]
     layers = axis.stackplot(times, frame.to_numpy().T, colors=colours, edgecolor="white")
     for j, (layer, text) in enumerate(zip(layers, texts, strict=True)):
-        layer.set(label=text, hatch=["", "//", "..", "xx", "\\\\"][j // 7 % 5], linewidth=0.5)
+        layer.set(label=text, hatch=_HATCHES[j // 7 % len(_HATCHES)], linewidth=0.5)
     xlabel = plain(captions.clock(None), 60)
     axis.set(xlabel=xlabel, ylabel="Probability", xlim=times[[0, -1]], ylim=(0, 1))
     few_ticks(axis)
     add_legend([axis], reverse=True)
-    add_note([axis], captions.note, ax is None)
+    add_note([axis], captions.note, own_figure=ax is None)
     return figure

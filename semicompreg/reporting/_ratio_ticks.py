@@ -21,13 +21,14 @@ class RatioLocator(Locator):
         low, high = sorted(self.axis.get_view_interval())
         if not 0 < low < high:
             return []
-        across = isinstance(self.axis, XAxis)
-        # matplotlib counts three heights of the font for a horizontal label, and two for another.
-        heights = max(self.axis.get_tick_space(), 1) * (3 if across else 2)
+        horizontal = isinstance(self.axis, XAxis)
+        # Lengths are in heights of the font. matplotlib's tick space counts three of them for each
+        # label on a horizontal axis, and two on a vertical one.
+        length = max(self.axis.get_tick_space(), 1) * (3 if horizontal else 2)
         for candidates in _candidates(low, high):
             ticks = candidates[(candidates >= low) & (candidates <= high)]
-            sizes = np.array([0.64 * len(tick_text(tick)) if across else 1.2 for tick in ticks])
-            gaps = heights * np.diff(np.log(ticks)) / np.log(high / low)
+            sizes = np.array([0.64 * len(tick_text(tick)) if horizontal else 1.2 for tick in ticks])
+            gaps = length * np.diff(np.log(ticks)) / np.log(high / low)
             if len(ticks) <= 9 and (gaps > (sizes[1:] + sizes[:-1]) / 2 + 0.8).all():
                 break
         return [float(tick) for tick in ticks]
@@ -36,17 +37,22 @@ class RatioLocator(Locator):
         low, high = sorted([v0, v1])
         if not 0 < high < np.inf:
             return 0.5, 2.0
-        low = low if low > 0 else high / 100
-        return (low / 2, high * 2) if high / low < 1 + 1e-9 else (low, high)
+        if not low > 0:
+            low = high / 100
+        if high / low < 1 + 1e-9:
+            return low / 2, high * 2
+        return low, high
 
 
 def _candidates(low: float, high: float) -> Iterator[Floats]:
+    """Sets of round numbers that cover the range, from the finest to the coarsest."""
     if high / low < 3:
         for count in (6, 4, 3):
             yield np.round(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(low, high), 14)
     powers = np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
-    for multiples in ([1, 1.5, 2, 3, 5, 7], [1, 2, 5], [1, 3]):
-        if high / low < 8 or len(multiples) < 4:
-            yield np.outer(10.0**powers, multiples).ravel()
+    if high / low < 8:
+        yield np.outer(10.0**powers, [1, 1.5, 2, 3, 5, 7]).ravel()
+    yield np.outer(10.0**powers, [1, 2, 5]).ravel()
+    yield np.outer(10.0**powers, [1, 3]).ravel()
     for step in range(1, len(powers) + 1):
         yield 10.0 ** powers[powers % step == 0]

@@ -1,6 +1,7 @@
 """A report as statsmodels' two kinds of summary, with labels escaped in HTML and LaTeX."""
 
 import html
+import math
 import textwrap
 from abc import ABC, abstractmethod
 from itertools import zip_longest
@@ -15,7 +16,7 @@ from semicompreg.reporting._latex import compact, latex, latex_label, with_defin
 
 
 class ParameterTable(NamedTuple):
-    """A table of parameters."""
+    """A table of parameters, as numbers and as the text that is shown for them."""
 
     title: str
     numbers: pd.DataFrame
@@ -48,16 +49,19 @@ class TextTable(SimpleTable):
 
     @property
     def _rows(self) -> list[list[str]]:
-        return self._cells[self._has_header :]
+        return self._cells[1:] if self._has_header else self._cells
 
     @property
     def _aligns(self) -> str:
-        return "l" + "lr"[self._has_header] * (len(self[0]) - 1)
+        """A letter for each column: labels and facts are on the left, and numbers on the right."""
+        others = "r" if self._has_header else "l"
+        return "l" + others * (len(self[0]) - 1)
 
     @property
     def widths(self) -> list[int]:
-        own = [max(map(len, column)) for column in zip(*self._cells, strict=True)]
-        return list(map(max, zip_longest(own, self.least_widths[: len(own)], fillvalue=0)))
+        needed = [max(map(len, column)) for column in zip(*self._cells, strict=True)]
+        least = self.least_widths[: len(needed)]
+        return [max(pair) for pair in zip_longest(needed, least, fillvalue=0)]
 
     def as_text(self, **_: Any) -> str:
         widths = self.widths
@@ -69,8 +73,9 @@ class TextTable(SimpleTable):
             ).rstrip()
 
         width = sum(widths) + 2 * (len(widths) - 1)
-        lines = [*textwrap.wrap(self.title, width), ("-" if self._has_header else "=") * width]
-        return "\n".join(lines + [line(row) for row in self._cells])
+        rule = "-" if self._has_header else "="
+        lines = [*textwrap.wrap(self.title, width), rule * width, *map(line, self._cells)]
+        return "\n".join(lines)
 
     def as_csv(self, **_: Any) -> str:
         return spreadsheet([[self.title], *self._cells])
@@ -85,7 +90,8 @@ class TextTable(SimpleTable):
             return f"<tr>{inner}</tr>"
 
         lines = ['<table class="simpletable">', f"<caption>{html.escape(self.title)}</caption>"]
-        lines += [line(self._header, "th")] if self._header else []
+        if self._header:
+            lines.append(line(self._header, "th"))
         return "\n".join([*lines, *(line(row, "td") for row in self._rows), "</table>"])
 
     def as_latex_tabular(self, center: bool = True, **_: Any) -> str:
@@ -98,33 +104,41 @@ class TextTable(SimpleTable):
             return " & ".join(texts) + r" \\"
 
         lines = [rf"\begin{{tabular}}{{{self._aligns}}}", r"\hline"]
-        lines += [line(self._header), r"\hline"] if self._header else []
+        if self._header:
+            lines += [line(self._header), r"\hline"]
         lines += [*map(line, self._rows), r"\hline", r"\end{tabular}"]
         title = rf"{{\samepage\textbf{{{latex(self.title)}}}\par}}\nopagebreak\smallskip"
         lines = [title, compact("\n".join(lines))]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+        if center:
+            lines = [r"\begin{center}", *lines, r"\end{center}"]
+        return "\n".join(lines)
 
 
 def _overview(facts: list[tuple[str, str]], title: str) -> TextTable:
-    half = -(-len(facts) // 2)
-    pairs = [[f"{key}:", value] for key, value in facts] + [["", ""]]
-    return TextTable([pairs[j] + pairs[j + half] for j in range(half)], None, title)
+    """The facts in two columns, of which the first is filled first."""
+    half = math.ceil(len(facts) / 2)
+    pairs = [[f"{key}:", value] for key, value in facts]
+    pairs.append(["", ""])  # the last row of an odd number ends in blanks
+    rows = [pairs[j] + pairs[j + half] for j in range(half)]
+    return TextTable(rows, header=None, title=title)
 
 
 def _block(text: pd.DataFrame, title: str) -> TextTable:
     rows = [[str(name), *row] for name, row in zip(text.index, text.to_numpy(), strict=True)]
-    return TextTable(rows, ["", *map(str, text.columns)], title)
+    return TextTable(rows, header=["", *map(str, text.columns)], title=title)
 
 
 def _lined_up(overview: TextTable, blocks: list[TextTable]) -> list[TextTable]:
-    """All of one width, with the blocks' columns in line."""
-    widths = [max(own) for own in zip_longest(*(block.widths for block in blocks), fillvalue=0)]
-    facts = overview.widths
+    """The tables, padded to one width and with the blocks' columns in line."""
+    widths = [
+        max(column) for column in zip_longest(*(block.widths for block in blocks), fillvalue=0)
+    ]
+    overview_widths = overview.widths
     if blocks:
-        spare = sum(widths) + 2 * len(widths) - sum(facts) - 2 * len(facts)
-        facts[min(1, len(facts) - 1)] += max(spare, 0)
+        spare = sum(widths) + 2 * len(widths) - sum(overview_widths) - 2 * len(overview_widths)
+        overview_widths[min(1, len(overview_widths) - 1)] += max(spare, 0)
         widths[0] += max(-spare, 0)
-    overview.least_widths = facts
+    overview.least_widths = overview_widths
     for block in blocks:
         block.least_widths = widths
     return [overview, *blocks]
@@ -136,6 +150,8 @@ def bullets(notes: list[str], width: int) -> list[str]:
 
 
 class _Rendered(ABC):
+    """The exports that both kinds of summary share."""
+
     @abstractmethod
     def _content(self) -> tuple[list[Any], list[str]]:
         """The tables and the notes."""
@@ -181,7 +197,8 @@ class Summary(_Rendered, summary.Summary):
 
     def add_extra_txt(self, etext: list[str]) -> None:
         """Add notes below those of the fit."""
-        self.extra_txt: str = "\n".join([self.extra_txt, *etext] if self.extra_txt else etext)
+        earlier: list[str] = [self.extra_txt] if self.extra_txt else []
+        self.extra_txt: str = "\n".join([*earlier, *etext])
 
 
 class Summary2(_Rendered, summary2.Summary):
@@ -201,20 +218,21 @@ class Summary2(_Rendered, summary2.Summary):
 
     def _content(self) -> tuple[list[Any], list[str]]:
         shown: list[TextTable] = []
-        settings: list[dict[str, Any]] = [*self.settings, *[{}] * len(self.tables)]
         for j, frame in enumerate(self.tables):
-            own = self._block_of(frame, j)
-            if own is not None:
-                shown.append(_block(_as_shown(frame, own), own.title))
+            block = self._block_of(frame, j)
+            if block is not None:
+                shown.append(_block(_as_shown(frame, block), block.title))
             elif frame.shape[1] == 2 and list(frame.columns) == [0, 1]:
-                shown.append(_overview([(str(k), str(v)) for k, v in frame.to_numpy()], ""))
+                facts = [(str(key), str(value)) for key, value in frame.to_numpy()]
+                shown.append(_overview(facts, title=""))
             else:
-                form = settings[j].get("float_format", "%.4f")
-                text = frame.map(lambda v, f=form: f % v if isinstance(v, float) else str(v))
-                shown.append(_block(text, ""))
+                # A frame that was appended to ``tables`` directly has no settings.
+                settings = self.settings[j] if j < len(self.settings) else {}
+                text = _formatted(frame, settings.get("float_format", "%.4f"))
+                shown.append(_block(text, title=""))
         shown[0].title = "\n".join(filter(None, [self.title, shown[0].title]))
-        ours = [table for table in shown[1:] if table.title]
-        _lined_up(shown[0], ours)
+        parameter_tables = [table for table in shown[1:] if table.title]
+        _lined_up(shown[0], parameter_tables)
         return shown, self.extra_txt
 
     def _block_of(self, frame: pd.DataFrame, position: int) -> ParameterTable | None:
@@ -231,20 +249,28 @@ class Summary2(_Rendered, summary2.Summary):
             same_numbers = int(original.isin(numbers).sum().sum())
             same_rows = original.index.isin(frame.index).any()
             same_labels = bool(same_rows and original.columns.isin(frame.columns).any())
-            return same_numbers, same_labels, place == position - 1 and (none_added or same_labels)
+            same_place = place == position - 1 and (none_added or same_labels)
+            return same_numbers, same_labels, same_place
 
         best = max(range(len(self._blocks)), key=likeness, default=None)
         return self._blocks[best] if best is not None and any(likeness(best)) else None
 
 
+def _formatted(frame: pd.DataFrame, float_format: str) -> pd.DataFrame:
+    """The frame as text, with its floats in this %-format."""
+    return frame.map(lambda value: float_format % value if isinstance(value, float) else str(value))
+
+
 def _as_shown(frame: pd.DataFrame, block: ParameterTable) -> pd.DataFrame:
-    """A number that is still the fit's keeps its format, and any other is shown as it is."""
-    numbers, texts = (own.to_numpy().ravel().tolist() for own in (block.numbers, block.text))
+    """An edited block as text. A number that is still the fit's keeps its format."""
+    numbers = block.numbers.to_numpy().ravel().tolist()
+    texts = block.text.to_numpy().ravel().tolist()
     formats = dict(zip(numbers, texts, strict=True))
 
     def cell(row: object, column: object, value: object) -> str:
         if row in block.text.index and column in block.text.columns:
-            before, text = (own.loc[[row], column].iloc[0] for own in (block.numbers, block.text))
+            before = block.numbers.loc[[row], column].iloc[0]
+            text = block.text.loc[[row], column].iloc[0]
             if before == value or (pd.isna(before) and pd.isna(value)):
                 return str(text)
         if not isinstance(value, float):

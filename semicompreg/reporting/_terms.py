@@ -25,8 +25,8 @@ class Factor(NamedTuple):
     def name(self) -> str:
         """The variable, where the factor only marks it as categorical or quotes it."""
         for variable in self.variables:
-            own = re.escape(variable)
-            bare = rf"({own}|`{own}`|Q\((['\"]){own}['\"]\))"
+            escaped = re.escape(variable)
+            bare = rf"({escaped}|`{escaped}`|Q\((['\"]){escaped}['\"]\))"
             if re.fullmatch(bare, self.text) or re.match(rf"C\(\s*{bare}\s*[,)]", self.text):
                 return variable
         return self.text
@@ -47,11 +47,11 @@ class Term(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.text if self.has_namesake else ":".join(own.name for own in self.factors)
+        return self.text if self.has_namesake else ":".join(factor.name for factor in self.factors)
 
     @property
     def variables(self) -> list[str]:
-        return list(dict.fromkeys(name for own in self.factors for name in own.variables))
+        return list(dict.fromkeys(name for factor in self.factors for name in factor.variables))
 
     @property
     def reference(self) -> int:
@@ -87,8 +87,11 @@ class Term(NamedTuple):
         whole = labels.terms.get(self.text, labels.terms.get(self.name))
         text = TIMES.join(map(part, self.factors)) if whole is None else whole
         # The coefficient of an indicator compares its two values.
-        zero, one = (labels.terms.get((self.name, value)) for value in (0, 1))
-        return f"{text}: {one} vs {zero}" if zero and one and self.coding is None else text
+        zero = labels.terms.get((self.name, 0))
+        one = labels.terms.get((self.name, 1))
+        if zero and one and self.coding is None:
+            return f"{text}: {one} vs {zero}"
+        return text
 
 
 class LevelContrast(NamedTuple):
@@ -102,27 +105,33 @@ class LevelContrast(NamedTuple):
 
 def contrasts(term: Term, labels: Labels) -> list[LevelContrast]:
     """A factor's levels against its reference, under any coding; else the term's coefficients."""
-    first, unit = term.factors[0], np.eye(len(term.columns))
+    first = term.factors[0]
+    identity = np.eye(len(term.columns))
     if term.is_curve:
         return []
     if term.coding is not None and first.levels is not None:
-        base, lines = term.reference, []
-        for j in sorted(range(len(first.levels)), key=lambda j: j != base):
+        base = term.reference
+        others = [j for j in range(len(first.levels)) if j != base]
+        lines = []
+        for j in [base, *others]:
             level = first.levels[j]
             label = labels.terms.get(f"{first.text}[T.{level}]", labels.level(first.name, level))
             lines.append(LevelContrast(str(level), label, term.coding[j] - term.coding[base]))
         return lines
-    if len(term.columns) == 1 and all(own.levels is None for own in term.factors):
-        return [LevelContrast("", term.label(labels), unit[0])]
+    if len(term.columns) == 1 and all(factor.levels is None for factor in term.factors):
+        return [LevelContrast("", term.label(labels), identity[0])]
     known = _column_labels(term, labels)
     return [
         LevelContrast(name, labels.terms.get(name, known.get(name, name)), row)
-        for name, row in zip(term.columns, unit, strict=True)
+        for name, row in zip(term.columns, identity, strict=True)
     ]
 
 
 def _column_labels(term: Term, labels: Labels) -> Mapping[str, str]:
-    """The engines' names are built up again, since a level's label cannot be split out of one."""
+    """The label of each name that a formula engine could give to a column of the term.
+
+    The names are built up again from the levels, since a level cannot be split out of a name.
+    """
 
     def spellings(factor: Factor) -> list[tuple[str, str]]:
         if factor.levels is None:
@@ -142,12 +151,19 @@ def _column_labels(term: Term, labels: Labels) -> Mapping[str, str]:
 
 
 def coefficient_labels(term: Term, labels: Labels) -> dict[str, str]:
-    """By column, for a term that the user has labelled. Others keep their parameters' names."""
-    heading, own = term.label(labels), _column_labels(term, labels)
+    """The labels of a term's columns, where the user has labelled it or them.
+
+    Other columns are left out, and so keep their parameters' names.
+    """
+    heading = term.label(labels)
+    by_column = _column_labels(term, labels)
     given = {name: labels.terms[name] for name in term.columns if name in labels.terms}
-    if heading == term.label(Labels()) and own == _column_labels(term, Labels()):
+    if heading == term.label(Labels()) and by_column == _column_labels(term, Labels()):
         return given
     if all(factor.levels is None for factor in term.factors) and not term.is_curve:
         return {term.columns[0]: heading}
-    rest = {name: name.removeprefix(term.text) for name in term.columns}
-    return {name: f"{heading}: {own.get(name, rest[name])}" for name in term.columns} | given
+    texts = {}
+    for name in term.columns:
+        level = by_column.get(name, name.removeprefix(term.text))
+        texts[name] = f"{heading}: {level}"
+    return texts | given

@@ -9,15 +9,16 @@ _MOST_PANELS = 12
 
 
 def plot_chains(trace: pd.DataFrame, xlabel: str, ax: AxesLike) -> Figure:
-    """``trace`` is indexed by (chain, step), and has a column for each panel."""
-    panels, note = [], "Each line is one chain."
+    """Plot a panel for each column of ``trace``, which is indexed by (chain, step)."""
+    panels = []
+    note = "Each line is one chain."
     for name, column in trace.iloc[:, :_MOST_PANELS].items():
         curves = []
-        for j, (_, own) in enumerate(column.groupby(level=0)):
-            steps = own.index.get_level_values(1).to_numpy()
+        for j, (_, chain) in enumerate(column.groupby(level=0)):
+            steps = chain.index.get_level_values(1).to_numpy()
             style = {"color": colour(j), "linewidth": 0.7, "alpha": 0.8}
-            curves.append(PlotCurve(steps, own.to_numpy(), options=style))
-        panels.append(PlotPanel(str(name), xlabel, "", curves))
+            curves.append(PlotCurve(steps, chain.to_numpy(), options=style))
+        panels.append(PlotPanel(title=str(name), xlabel=xlabel, ylabel="", curves=curves))
     if len(panels) < trace.shape[1]:
         note += f" These are the first {len(panels)} of {trace.shape[1]} quantities."
     return draw_panels(panels, ax, note=note)
