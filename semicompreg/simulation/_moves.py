@@ -1,7 +1,7 @@
 """Moving subjects between states, by inverting the cumulative hazards that the fits use."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from semicompreg._util._types import Floats, Ints
 from semicompreg.inference._lives import Arrow
 from semicompreg.prediction._curves import Curve
 
-#: For one subject, and for all who are drawn at once.
-_MAX_MOVES, _MAX_IN_ALL = 10_000, 20_000_000
+#: The most moves of one subject.
+_MAX_MOVES = 10_000
+#: The most moves of all who are drawn at once.
+_MAX_IN_ALL = 20_000_000
 
 
 class DrawnMoves(NamedTuple):
@@ -19,10 +21,16 @@ class DrawnMoves(NamedTuple):
     source: Ints
     target: Ints
 
+    @classmethod
+    def joined(cls, batches: Sequence["DrawnMoves"]) -> Self:
+        """The moves of all the batches, in their order."""
+        return cls(*(np.concatenate(columns) for columns in zip(*batches, strict=True)))
+
     def first_into(self, size: int, *states: int) -> Floats:
         """Each subject's time of reaching one of the states; infinite if never."""
-        times, own = np.full(size, np.inf), np.isin(self.target, states)
-        np.minimum.at(times, self.who[own], self.time[own])
+        times = np.full(size, np.inf)
+        arrivals = np.isin(self.target, states)
+        np.minimum.at(times, self.who[arrivals], self.time[arrivals])
         return times
 
 
@@ -36,40 +44,58 @@ def run(
     end: Floats,
     rng: np.random.Generator,
 ) -> DrawnMoves:
-    """Every move in (start, end]. ``state`` and ``since`` are brought up to its end."""
-    now, who = start.astype(float), np.arange(len(start))
-    found = [DrawnMoves(who[:0], now[:0], state[:0], state[:0])]
+    """Draw every move in (start, end].
+
+    ``state`` and ``since``, the time at which it was entered, are updated in place.
+    """
+    now = start.astype(float)
+    who = np.arange(len(start))
+    # An empty first entry gives the result its types if no one moves.
+    moves = [DrawnMoves(who=who[:0], time=now[:0], source=state[:0], target=state[:0])]
     total = 0
     for _ in range(_MAX_MOVES):
-        when, target = end[who].astype(float), np.full(len(who), -1)
+        # Each arrow draws a time, and the earliest is the next move.
+        when = end[who].astype(float)
+        target = np.full(len(who), -1)
         for arrow in arrows:
-            own = np.flatnonzero((state[who] == arrow.source) & (when > now[who]))
-            rows = who[own]
-            zero = since[rows] * arrow.resets if arrow.resets else 0.0
-            curve, dose = curves[arrow.curve], rng.exponential(size=len(own))
+            at_risk = np.flatnonzero((state[who] == arrow.source) & (when > now[who]))
+            rows = who[at_risk]
+            origin = since[rows] if arrow.resets else 0.0
+            curve = curves[arrow.curve]
+            threshold = rng.exponential(size=len(at_risk))
             risks = weights[arrow.curve][rows] * curve.ratio_at(rows, since[rows])[:, None]
-            time = zero + _invert(curve, risks, now[rows] - zero, when[own] - zero, dose)
+            time = origin + _invert(
+                curve,
+                risks,
+                start=now[rows] - origin,
+                end=when[at_risk] - origin,
+                threshold=threshold,
+            )
             moved = np.isfinite(time)
             # A very large hazard must not round a stay down to nothing.
             later = np.maximum(time, now[rows] * (1 + 1e-9))
-            when[own[moved]] = later[moved].clip(max=end[rows[moved]])
-            target[own[moved]] = arrow.target
-        who, when, target = (values[target >= 0] for values in (who, when, target))
+            when[at_risk[moved]] = later[moved].clip(max=end[rows[moved]])
+            target[at_risk[moved]] = arrow.target
+        moving = target >= 0
+        who, when, target = who[moving], when[moving], target[moving]
         if not len(who):
-            return DrawnMoves(*map(np.concatenate, zip(*found, strict=True)))
-        if (total := total + len(who)) > _MAX_IN_ALL:
+            return DrawnMoves.joined(moves)
+        total += len(who)
+        if total > _MAX_IN_ALL:
             raise ValueError(
                 f"The subjects move more than {_MAX_IN_ALL:,} times in all. Check the rates' unit."
             )
-        found.append(DrawnMoves(who, when, state[who], target))
-        state[who], since[who], now[who] = target, when, when
+        moves.append(DrawnMoves(who=who, time=when, source=state[who], target=target))
+        state[who] = target
+        since[who] = when
+        now[who] = when
     raise ValueError(f"Some subjects move more than {_MAX_MOVES:,} times. Check the rates' unit.")
 
 
-def _invert(curve: Curve, weights: Floats, start: Floats, end: Floats, dose: Floats) -> Floats:
-    """When the cumulative hazard from ``start`` reaches ``dose``; infinite if not by ``end``."""
+def _invert(curve: Curve, weights: Floats, start: Floats, end: Floats, threshold: Floats) -> Floats:
+    """When the cumulative hazard from ``start`` reaches ``threshold``; infinite after ``end``."""
 
-    def total(rows: Ints, wait: Floats) -> Floats:
+    def cumulative(rows: Ints, wait: Floats) -> Floats:
         return np.einsum(
             "ij,ji->i", weights[rows], curve.cumulative(start[rows], start[rows] + wait)
         )
@@ -82,25 +108,33 @@ def _invert(curve: Curve, weights: Floats, start: Floats, end: Floats, dose: Flo
             )
         return rate
 
-    times, rows = np.full(len(start), np.inf), np.arange(len(start))
+    times = np.full(len(start), np.inf)
+    rows = np.arange(len(start))
     if not len(rows):
         return times
-    for ends in (start * (1 + 1e-8), end) if curve.added.size else ():
-        hazard(rows, ends)
-    rows = rows[total(rows, end - start) >= dose]
+    if curve.added.size:
+        # These calls only check that the hazard is not negative at either end.
+        hazard(rows, start * (1 + 1e-8))
+        hazard(rows, end)
+    rows = rows[cumulative(rows, end - start) >= threshold]
     # Newton's method on the logarithms, which is exact for a power of time, within a bracket.
     high = (end - start)[rows]
-    low, wait = 0 * high, high / 2
+    low = 0 * high
+    wait = high / 2
     for step in range(200):
         if not len(rows):
             break
-        value = total(rows, wait)
+        value = cumulative(rows, wait)
         rate = hazard(rows, start[rows] + wait)
-        low = np.where(value < dose[rows], wait, low)
-        high = np.where(value < dose[rows], high, wait)
+        low = np.where(value < threshold[rows], wait, low)
+        high = np.where(value < threshold[rows], high, wait)
         times[rows] = start[rows] + wait
-        better = wait * (dose[rows] / value) ** (value / (rate * wait))
-        wait = np.where((low < better) & (better < high) & (step % 8 < 7), better, (low + high) / 2)
-        left = (np.abs(value / dose[rows] - 1) > 1e-10) & (high - low > 1e-13 * times[rows])
-        rows, low, high, wait = (values[left] for values in (rows, low, high, wait))
+        newton = wait * (threshold[rows] / value) ** (value / (rate * wait))
+        # Every eighth step bisects, so that the bracket is sure to shrink.
+        use_newton = (low < newton) & (newton < high) & (step % 8 < 7)
+        wait = np.where(use_newton, newton, (low + high) / 2)
+        unsettled = (np.abs(value / threshold[rows] - 1) > 1e-10) & (
+            high - low > 1e-13 * times[rows]
+        )
+        rows, low, high, wait = (values[unsettled] for values in (rows, low, high, wait))
     return times

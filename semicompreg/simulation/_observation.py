@@ -19,16 +19,26 @@ Visits = Draw | None
 def observe(
     entry: Floats, end: Floats, onset: Floats, death: Floats, loss: Floats | float = np.inf
 ) -> Histories:
-    """Times are infinite for what never happens."""
-    exit_, ill, lost = np.minimum(death, end), onset <= end, loss <= end
+    """The histories of follow-up until ``end``. Times are infinite for what never happens."""
+    exit_ = np.minimum(death, end)
+    ill = onset <= end
+    lost = loss <= end
     onset = np.where(ill, onset, exit_)
-    return Histories(entry, np.where(lost, loss, onset), onset, ill, exit_, death <= end, lost)
+    return Histories(
+        entry=entry,
+        last_healthy=np.where(lost, loss, onset),
+        onset=onset,
+        ill=ill,
+        exit=exit_,
+        dead=death <= end,
+        lost=lost,
+    )
 
 
 def at_visits(seen: Histories, visits: Draw, at_exit: bool, rng: np.random.Generator) -> Histories:
     """The illness as seen at entry, at each visit and, if ``at_exit``, when follow-up ends."""
     onset = seen.onset - seen.entry
-    times = times_since_entry(visits, 0.0, len(onset), rng)
+    times = times_since_entry(visits, longest=0.0, size=len(onset), rng=rng)
     if callable(visits):
         before = np.where(times < onset[:, None], times, 0.0).max(axis=1)
         after = np.where(times >= onset[:, None], times, np.inf).min(axis=1)
@@ -36,26 +46,30 @@ def at_visits(seen: Histories, visits: Draw, at_exit: bool, rng: np.random.Gener
         after = np.ceil(onset / visits) * visits
         before = after - visits
     before, after = seen.entry + before, seen.entry + after
-    after = np.minimum(after, seen.exit) if at_exit else after
+    if at_exit:
+        after = np.minimum(after, seen.exit)
     ill = seen.ill & (seen.prevalent | (after <= seen.exit))
     # A visit on the last day shows that they are still healthy.
     known = ~seen.ill & (at_exit | seen.lost | np.isclose(after, seen.exit, rtol=1e-12, atol=0))
+    last_healthy = np.where(known, seen.last_healthy, before)
+    first_ill = np.where(ill, after, seen.exit)
     return replace(
         seen,
-        last_healthy=np.where(seen.prevalent, 0.0, np.where(known, seen.last_healthy, before)),
-        onset=np.where(seen.prevalent, seen.entry, np.where(ill, after, seen.exit)),
+        last_healthy=np.where(seen.prevalent, 0.0, last_healthy),
+        onset=np.where(seen.prevalent, seen.entry, first_ill),
         ill=ill,
     )
 
 
 def response_frame(seen: Histories, interval: bool) -> pd.DataFrame:
     """The arguments of ``Surv3``, or of ``Surv3Interval``."""
-    times = {"Y1": np.where(seen.ill, seen.onset, seen.last_healthy)}
     if interval:
         times = {
             "last_healthy": seen.last_healthy,
             "first_ill": np.where(seen.ill, seen.onset, np.nan),
         }
+    else:
+        times = {"Y1": np.where(seen.ill, seen.onset, seen.last_healthy)}
     events = {"d1": seen.ill.astype(int), "Y2": seen.exit, "d2": seen.dead.astype(int)}
     return pd.DataFrame({"L": seen.entry, **times, **events})
 
@@ -67,15 +81,15 @@ def spells_between(
     who = np.append(np.arange(len(state)), moves.who)
     order = np.argsort(who, kind="stable")
     who = who[order]
-    entry, source, came = (
-        np.append(*pair)[order]
-        for pair in ((start, moves.time), (state, moves.target), (since, moves.time))
-    )
+    entry = np.append(start, moves.time)[order]
+    source = np.append(state, moves.target)[order]
+    entered = np.append(since, moves.time)[order]
     last = np.append(who[1:] != who[:-1], True)
     exit_ = np.where(last, end[who], np.roll(entry, -1))
     target = np.where(last, -1, np.roll(source, -1))
     keep = ~final[source] & (exit_ > entry)
-    return who[keep], SpellRows(entry, exit_, source, target, came).take(keep)
+    spells = SpellRows(entry=entry, exit=exit_, source=source, target=target, since=entered)
+    return who[keep], spells.take(keep)
 
 
 def spell_frame(who: Ints, rows: SpellRows, states: Sequence[Hashable]) -> pd.DataFrame:
@@ -95,13 +109,13 @@ def potential_ends(entry: Floats, exit_: Floats, ended: Mask, rng: np.random.Gen
     """
     if ended.all():
         return np.full(len(entry), exit_.max())
-    zero = entry * ((exit_ - entry)[~ended].std() < exit_[~ended].std())
-    first, last = entry - zero, exit_ - zero
+    from_entry = (exit_ - entry)[~ended].std() < exit_[~ended].std()
+    origin = entry if from_entry else np.zeros_like(entry)
+    first, last = entry - origin, exit_ - origin
     times, counts = np.unique(last[~ended], return_counts=True)
     at_risk = np.searchsorted(np.sort(first), times) - np.searchsorted(np.sort(last), times)
-    hazard = np.cumsum(-np.log1p(-np.minimum(counts / np.maximum(at_risk, 1), 1 - 1e-12)))
-    passed = np.append(0.0, hazard)[np.searchsorted(times, last)]
-    drawn = np.append(times, np.inf)[
-        np.searchsorted(hazard, passed + rng.exponential(size=len(last)))
-    ]
-    return np.where(ended, np.minimum(zero + drawn, exit_.max()), exit_)
+    cumulative = np.cumsum(-np.log1p(-np.minimum(counts / np.maximum(at_risk, 1), 1 - 1e-12)))
+    at_exit = np.append(0.0, cumulative)[np.searchsorted(times, last)]
+    threshold = at_exit + rng.exponential(size=len(last))
+    drawn = np.append(times, np.inf)[np.searchsorted(cumulative, threshold)]
+    return np.where(ended, np.minimum(origin + drawn, exit_.max()), exit_)

@@ -19,6 +19,7 @@ from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._sample import Sample
 from semicompreg.frailties._compound import Compound
 from semicompreg.inference._lives import Arrow, FrailtyGiven, Multiplying
+from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import Predictor
 from semicompreg.simulation._moves import DrawnMoves, run
 
@@ -35,14 +36,16 @@ def refuse_to_redraw_unseen(unseen: Mask) -> None:
 
 
 def repeated(counts: Floats) -> Ints:
+    """Each position, as many times as its count."""
     return np.repeat(np.arange(len(counts)), counts.astype(int))
 
 
 def variables(sample: Sample, rows: Rows = slice(None)) -> dict[str, ArrayLike]:
+    """The values of the sample's covariates in these rows, by name."""
     return {
-        name: c.array[rows]
+        name: column.array[rows]
         for part in sample.parts
-        for name, c in part.frame.items()
+        for name, column in part.frame.items()
         if name != ONSET
     }
 
@@ -50,7 +53,10 @@ def variables(sample: Sample, rows: Rows = slice(None)) -> dict[str, ArrayLike]:
 def as_replica(
     sample: Sample, written: str, response: pd.DataFrame, columns: dict[str, ArrayLike]
 ) -> Replica:
-    """The response takes the names ``written`` in the formula, if they are plain."""
+    """The sample, with a frame of its response and the other ``columns``.
+
+    The response takes the names ``written`` in the formula, if those are plain names of columns.
+    """
     try:
         call: Any = ast.parse(written, mode="eval").body
         names = [argument.id for argument in call.args]
@@ -58,14 +64,16 @@ def as_replica(
         names = []
     arguments = [name for name in response if name not in ("id", "entered")]
     if "L" in response and len(names) == len(arguments) - 1 and not response["L"].any():
-        response, arguments = response.drop(columns="L"), arguments[1:]
+        # The formula gives no time of entry.
+        response = response.drop(columns="L")
+        arguments = arguments[1:]
     if len(set(names)) == len(arguments):
         response = response.rename(columns=dict(zip(arguments, names, strict=True)))
     people = sample.people
-    columns |= {} if people.weights is None else {"weights": people.weights}
-    return sample, response.set_axis(people.index).assign(
-        **{k: v for k, v in columns.items() if k not in response}
-    )
+    if people.weights is not None:
+        columns |= {"weights": people.weights}
+    others = {name: column for name, column in columns.items() if name not in response}
+    return sample, response.set_axis(people.index).assign(**others)
 
 
 @dataclass
@@ -89,34 +97,63 @@ class Entrants:
         rng: np.random.Generator,
         periods: Periods | None = None,
     ) -> Floats:
-        """Given a stay in the ``first`` state until they ``moved``, and one in their own to entry.
+        """Draw each subject's frailty, given their history at entry.
 
-        Those of one ``unit`` share a frailty. The past bears on it only ``from_origin``.
-        ``rows`` has the covariates of each subject, or of each of their ``periods``.
+        A subject was in the ``first`` state until they ``moved``, and in their present state from
+        then until ``entry``. That past counts only if ``from_origin``. The subjects of one ``unit``
+        share a frailty. ``rows`` has the covariates of each subject, or of each of the ``periods``.
         """
         periods = periods or Periods.one_each(len(rows))
-        curves, who, given = self.predictor.curves_of(rows), periods.subject, self.frailty
+        curves = self.predictor.curves_of(rows)
+        who = periods.subject
         exposure = np.zeros((len(curves), len(rows)))
-        for stay in ((first, 0 * moved, moved), (self.state, moved, entry)):
-            state, since, until = (own[who] for own in stay)
-            start = np.maximum(since, periods.begins)
-            stop = np.maximum(np.minimum(until, periods.ends), start)
-            for arrow in (a for a in self.arrows if (stop > start)[state == a.source].any()):
-                zero, curve = since * arrow.resets, curves[arrow.curve]
-                dose = np.einsum(
-                    "ij,ji->i", curve.coefficients, curve.cumulative(start - zero, stop - zero)
-                )
-                dose *= curve.ratio_at(np.arange(len(rows)), since)
-                own = dose if isinstance(given, Compound) else given.exposure(dose, stop - start)
-                exposure[arrow.curve] += np.where(state == arrow.source, own, 0.0)
-        if isinstance(given, Compound):
-            doses = np.array([np.bincount(who, own) for own in exposure]) * from_origin
-            onsets = np.outer(np.arange(len(curves)) == 0, (self.state != first) * int(from_origin))
-            return given.draw(onsets, doses, unit, rng)
+        self._add_exposure(exposure, curves, periods, state=first, since=0 * moved, until=moved)
+        self._add_exposure(exposure, curves, periods, state=self.state, since=moved, until=entry)
+        has_moved = self.state != first
+        if isinstance(self.frailty, Compound):
+            # Both are transitions x subjects. A move before entry is an onset, the first of them.
+            events = np.zeros((len(curves), len(has_moved)), dtype=int)
+            cumulative = np.zeros(events.shape)
+            if from_origin:
+                events[0] = has_moved
+                cumulative = np.array([np.bincount(who, by_period) for by_period in exposure])
+            return self.frailty.draw(events, cumulative, unit, rng)
         hazard = np.einsum("ij,ji->i", curves[0].coefficients, curves[0].rate(moved[who]))
-        past = self.state != first, np.bincount(who, exposure.sum(axis=0))
-        moves, total = (from_origin * np.bincount(unit, own) for own in past)
-        return given.draw(moves, total, hazard, rng)[unit]
+        if from_origin:
+            moves = np.bincount(unit, has_moved)
+            total = np.bincount(unit, np.bincount(who, exposure.sum(axis=0)))
+        else:
+            moves = np.zeros(unit.max() + 1)
+            total = np.zeros(unit.max() + 1)
+        return self.frailty.draw(moves, total, hazard, rng)[unit]
+
+    def _add_exposure(
+        self,
+        exposure: Floats,
+        curves: Sequence[Curve],
+        periods: Periods,
+        state: Ints,
+        since: Floats,
+        until: Floats,
+    ) -> None:
+        """Add to ``exposure``, which is transitions x periods, that of a stay for each subject."""
+        who = periods.subject
+        state, since, until = state[who], since[who], until[who]
+        start = np.maximum(since, periods.begins)
+        stop = np.maximum(np.minimum(until, periods.ends), start)
+        for arrow in self.arrows:
+            at_risk = state == arrow.source
+            if not (stop > start)[at_risk].any():
+                continue
+            origin = since if arrow.resets else 0.0
+            curve = curves[arrow.curve]
+            cumulative = np.einsum(
+                "ij,ji->i", curve.coefficients, curve.cumulative(start - origin, stop - origin)
+            )
+            cumulative *= curve.ratio_at(np.arange(len(who)), since)
+            if not isinstance(self.frailty, Compound):
+                cumulative = self.frailty.exposure(cumulative, stop - start)
+            exposure[arrow.curve] += np.where(at_risk, cumulative, 0.0)
 
     def follow(
         self,
@@ -128,11 +165,15 @@ class Entrants:
         rng: np.random.Generator,
     ) -> DrawnMoves:
         """The moves of these subjects in (start, stop], at the covariates of these rows."""
-        curves, now = self.predictor.curves_of(rows), (self.state[who], self.since[who])
-        given = Multiplying if isinstance(self.frailty, Compound) else self.frailty
-        weights = given.coefficients(curves, frailties[who])
-        moves = run(self.arrows, curves, weights, *now, start, stop, rng)
-        self.state[who], self.since[who] = now
+        curves = self.predictor.curves_of(rows)
+        action = Multiplying if isinstance(self.frailty, Compound) else self.frailty
+        weights = action.coefficients(curves, frailties[who])
+        state, since = self.state[who], self.since[who]
+        moves = run(
+            self.arrows, curves, weights, state=state, since=since, start=start, end=stop, rng=rng
+        )
+        self.state[who] = state
+        self.since[who] = since
         return moves
 
     def follow_through(
@@ -144,10 +185,20 @@ class Entrants:
         stop: Floats,
         rng: np.random.Generator,
     ) -> DrawnMoves:
-        """The same for everyone, at the covariates that ``rows`` has for each period."""
+        """Everyone's moves in (start, stop], at the covariates in ``rows`` for each period."""
         who, period, begins, ends = periods.cut(np.arange(len(start)), start, stop)
-        place, found = np.arange(len(who)) - np.searchsorted(who, who), []
-        for own in (place == j for j in range(place.max(initial=0) + 1)):
-            moves = self.follow(who[own], rows[period[own]], frailties, begins[own], ends[own], rng)
-            found.append(moves._replace(who=who[own][moves.who]))
-        return DrawnMoves(*map(np.concatenate, zip(*found, strict=True)))
+        # Everyone's first period is drawn, then everyone's second, and so on.
+        rank = np.arange(len(who)) - np.searchsorted(who, who)
+        batches = []
+        for j in range(rank.max(initial=0) + 1):
+            current = rank == j
+            moves = self.follow(
+                who=who[current],
+                rows=rows[period[current]],
+                frailties=frailties,
+                start=begins[current],
+                stop=ends[current],
+                rng=rng,
+            )
+            batches.append(moves._replace(who=who[current][moves.who]))
+        return DrawnMoves.joined(batches)

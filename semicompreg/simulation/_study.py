@@ -19,7 +19,7 @@ from semicompreg.reporting._notebook import as_html
 _COLUMNS = ["estimate", "se", "ci_lower", "ci_upper"]
 #: What is kept of each parameter in each fit.
 _KEPT = [*_COLUMNS, "pvalue"]
-_WANTED = (
+_WHAT_FIT_RETURNS = (
     "It must return a fit that has standard errors, or a frame with a row for each name in truth. "
     "That needs the columns estimate, se, ci_lower and ci_upper, or for a test the column pvalue."
 )
@@ -114,68 +114,84 @@ def run_study(
     """
     check_nrep(nrep)
     check_alpha(alpha)
-    known = pd.Series(dict(truth), dtype=float)
-    methods, seed = dict(fit) if isinstance(fit, Mapping) else {"": fit}, root_seed(rng)
-    store = _Checkpoint(checkpoint, [seed, alpha, list(map(str, methods)), list(known.index)])
-    task = partial(_one, generate, methods, list(known.index), alpha)
-    wanted = [number for number in range(nrep) if number not in store.done]
-    for number, outcome in replicate(task, seed, wanted, n_jobs, progress):
-        store.add(number, outcome)
+    true_values = pd.Series(dict(truth), dtype=float)
+    names = list(true_values.index)
+    methods = dict(fit) if isinstance(fit, Mapping) else {"": fit}
+    seed = root_seed(rng)
+    store = _Checkpoint(checkpoint, identity=[seed, alpha, list(map(str, methods)), names])
+    task = partial(_run_replicate, generate, methods, names, alpha)
+    remaining = [number for number in range(nrep) if number not in store.done]
+    for number, by_method in replicate(task, seed, remaining, n_jobs, progress):
+        store.add(number, by_method)
 
-    outcomes = {
-        (j, m): own for j in range(nrep) for m, own in zip(methods, store.done[j], strict=True)
-    }
-    failures = pd.Series(
-        {key: own for key, own in outcomes.items() if isinstance(own, str)}, dtype=object
-    )
+    outcomes = {}
+    for number in range(nrep):
+        for method, outcome in zip(methods, store.done[number], strict=True):
+            outcomes[number, method] = outcome
+    reasons = {key: outcome for key, outcome in outcomes.items() if isinstance(outcome, str)}
+    failures = pd.Series(reasons, dtype=object)
     if len(failures) == len(outcomes):
         raise ValueError(f"Every fit failed. The first: {failures.iloc[0]}")
-    numbers = np.full((len(outcomes), len(known), len(_KEPT)), np.nan)
-    for block, outcome in zip(numbers, outcomes.values(), strict=True):
+    levels = {"replicate": range(nrep), "method": list(methods), "parameter": true_values.index}
+    index = pd.MultiIndex.from_product(levels.values(), names=levels)
+    replicates = _replicates_frame(list(outcomes.values()), index)
+    summaries = {}
+    for (method, name), fits in replicates.groupby(["method", "parameter"], sort=False):
+        summaries[method, name] = _summarise(fits, true_values[name], alpha)
+    table = pd.DataFrame(summaries).T.rename_axis(["method", "parameter"])
+    if not isinstance(fit, Mapping):
+        table = table.droplevel("method")
+        replicates = replicates.droplevel("method")
+    return StudyResults(table=table, replicates=replicates, failures=failures)
+
+
+def _replicates_frame(outcomes: list[Outcome], index: pd.MultiIndex) -> pd.DataFrame:
+    """A row for each parameter of each fit. Those of a fit that failed hold NaN."""
+    parameters = len(index) // len(outcomes)
+    numbers = np.full((len(outcomes), parameters, len(_KEPT)), np.nan)
+    for block, outcome in zip(numbers, outcomes, strict=True):
         if not isinstance(outcome, str):
             block[:, : len(outcome[0])] = outcome  # a checkpoint may have no p-values
-    levels = {"replicate": range(nrep), "method": list(methods), "parameter": known.index}
-    index = pd.MultiIndex.from_product(levels.values(), names=levels)
-    draws = pd.DataFrame(numbers.reshape(len(index), -1), index, _KEPT)
-    converged = [not isinstance(own, str) for own in outcomes.values()]
-    draws["converged"] = np.repeat(converged, len(known))
-    groups = draws.groupby(["method", "parameter"], sort=False)
-    table = pd.DataFrame({key: _summarise(own, known[key[1]], alpha) for key, own in groups}).T
-    table = table.rename_axis(["method", "parameter"])
-    if not isinstance(fit, Mapping):
-        table, draws = table.droplevel("method"), draws.droplevel("method")
-    return StudyResults(table, draws, failures)
+    frame = pd.DataFrame(numbers.reshape(len(index), -1), index=index, columns=_KEPT)
+    converged = [not isinstance(outcome, str) for outcome in outcomes]
+    frame["converged"] = np.repeat(converged, parameters)
+    return frame
 
 
-def _one(
+def _run_replicate(
     generate: Callable[[np.random.Generator], Data],
     methods: Mapping[str, FitFunction[Data]],
     names: list[str],
     alpha: float,
     rng: np.random.Generator,
 ) -> list[Outcome]:
-    data, outcomes = generate(rng), []
+    """Generate one data set, and fit it by each method."""
+    data = generate(rng)
+    outcomes = []
     for fit in methods.values():
         with NO_WARNINGS:
             try:
-                outcomes.append(_numbers(fit(data), names, alpha))
+                outcomes.append(_outcome_of(fit(data), names, alpha))
             except DataError as error:
                 outcomes.append(str(error))
     return outcomes
 
 
-def _numbers(result: StudyFit | pd.DataFrame | None, names: list[str], alpha: float) -> Outcome:
+def _outcome_of(result: StudyFit | pd.DataFrame | None, names: list[str], alpha: float) -> Outcome:
+    """The numbers of each named parameter in what ``fit`` returned, or why there are none."""
     if isinstance(result, pd.DataFrame):
         table = _columns_of(result)
     elif result is not None and not hasattr(result, "tidy"):
-        raise TypeError(f"fit returned a {type(result).__name__}. {_WANTED}")
+        raise TypeError(f"fit returned a {type(result).__name__}. {_WHAT_FIT_RETURNS}")
     elif result is None or not result.converged:
         return "The fit did not converge."
     else:
         table = result.tidy(alpha)[_COLUMNS]
-    for name in set(names) - set(table.index):
-        raise ValueError(f"truth has {name}, and the fit does not.{suggest(name, table.index)}")
-    if len(chosen := table.loc[names]) != len(names):
+    for name in names:
+        if name not in table.index:
+            raise ValueError(f"truth has {name}, and the fit does not.{suggest(name, table.index)}")
+    chosen = table.loc[names]
+    if len(chosen) != len(names):
         raise ValueError("fit returned several rows for one name in truth. Give each its own.")
     return chosen.reindex(columns=_KEPT).to_numpy(dtype=float).tolist()
 
@@ -186,33 +202,39 @@ def _columns_of(frame: pd.DataFrame) -> pd.DataFrame:
     if "pvalue" in frame:
         columns = [*columns, "pvalue"]
     if not columns:
-        raise ValueError(f"fit returned a frame with the columns {list(frame.columns)}. {_WANTED}")
+        raise ValueError(
+            f"fit returned a frame with the columns {list(frame.columns)}. {_WHAT_FIT_RETURNS}"
+        )
     return frame[columns]
 
 
-def _summarise(draws: pd.DataFrame, truth: float, alpha: float) -> dict[str, float]:
-    fitted = draws[draws.converged]
+def _summarise(fits: pd.DataFrame, truth: float, alpha: float) -> dict[str, float]:
+    """One row of the study's table, from one method's fits of one parameter."""
+    fitted = fits[fits.converged]
     regular = np.isfinite(fitted.estimate) & fitted.se.notna()
     estimate, se = fitted.estimate[regular], fitted.se[regular]
     lower, upper = fitted[["ci_lower", "ci_upper"]].dropna().to_numpy().T
     pvalues = fitted.pvalue.dropna()
+    covered = pd.Series((lower <= truth) & (truth <= upper))
     rejected = pvalues < alpha if len(pvalues) else pd.Series((lower > 0) | (upper < 0))
-    row = {"truth": truth, "mean": estimate.mean()}
-    for name, values in (
-        ("bias", estimate - truth),
-        ("empirical_se", None),
-        ("mean_se", se),
-        ("coverage", pd.Series((lower <= truth) & (truth <= upper))),
-        ("power", rejected),
-        ("converged", draws.converged),
-    ):
-        if values is None:
-            pair = estimate.std(), estimate.std() / np.sqrt(2 * max(len(estimate) - 1, 1))
-        else:
-            pair = values.mean(), values.astype(float).sem()
-        row[name], row[f"{name}_mcse"] = pair
+    row = {
+        "truth": truth,
+        "mean": estimate.mean(),
+        **_mean_with_error("bias", estimate - truth),
+        "empirical_se": estimate.std(),
+        "empirical_se_mcse": estimate.std() / np.sqrt(2 * max(len(estimate) - 1, 1)),
+        **_mean_with_error("mean_se", se),
+        **_mean_with_error("coverage", covered),
+        **_mean_with_error("power", rejected),
+        **_mean_with_error("converged", fits.converged),
+    }
     only_tests = len(pvalues) > 0 and fitted.estimate.isna().all()
     return row | {"boundary": np.nan if only_tests else 1 - regular.mean()}
+
+
+def _mean_with_error(name: str, values: pd.Series) -> dict[str, float]:
+    """The mean over the replicates and its Monte Carlo error, by their columns' names."""
+    return {name: values.mean(), f"{name}_mcse": values.astype(float).sem()}
 
 
 class _Checkpoint:
@@ -224,7 +246,8 @@ class _Checkpoint:
         if self._path is None:
             return
         head = json.dumps(identity) + "\n"
-        text = (self._path.read_text() if self._path.exists() else "") or head
+        stored = self._path.read_text() if self._path.exists() else ""
+        text = stored or head
         if not text.startswith(head):
             raise ValueError(
                 f"{path} is no checkpoint of this study: its seed, alpha, methods or parameters "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataWarning, check_whole, suggest, warn
-from semicompreg._util._types import ArrayLike, Draw, Floats, Frame, Ints, Sampler, Seed
+from semicompreg._util._types import ArrayLike, Draw, Floats, Frame, Sampler, Seed
 from semicompreg.data.responses._histories import Histories
 from semicompreg.frailties._base import make_frailty
 from semicompreg.frailties._sampling import draw_frailties
@@ -18,19 +18,21 @@ from semicompreg.prediction._curves import Curve
 PeopleSource = Frame | Callable[[np.random.Generator, int], Frame]
 #: A function of (rng, size) that gives a dict of arrays, with a column for each period.
 Changing = Callable[[np.random.Generator, int], Mapping[str, ArrayLike]] | None
-MAX_SUBJECTS, MAX_ROWS = 10_000_000, 50_000_000
+MAX_SUBJECTS = 10_000_000
+MAX_ROWS = 50_000_000
 #: The most people who are drawn at once.
 _BATCH = 200_000
 
 
 class Truth:
-    """It notes each name that is used, so that one misspelt is not passed over."""
+    """The true parameters. It notes each name that is used, so that a misspelt one is refused."""
 
     def __init__(self, params: Mapping[str, float] | pd.Series) -> None:
         self._values = {str(name): float(value) for name, value in dict(params).items()}
         self._used: set[str] = set()
 
     def take(self, prefix: str, names: list[str]) -> Floats:
+        """The values of these parameters, all of which must have been given."""
         full = [prefix + name for name in names]
         for name in full:
             if name not in self._values:
@@ -43,21 +45,24 @@ class Truth:
         total = np.zeros(size)
         for name, value in self._values.items():
             factors = [_factor(part, columns) for part in name.removeprefix(prefix).split(":")]
-            found = [factor for factor in factors if factor is not None]
-            if name.startswith(prefix) and len(found) == len(factors):
+            known = [factor for factor in factors if factor is not None]
+            if name.startswith(prefix) and len(known) == len(factors):
                 self._used.add(name)
-                total += value * np.prod(np.broadcast_arrays(*found), axis=0)
+                total += value * np.prod(np.broadcast_arrays(*known), axis=0)
         return total
 
     def check_used(self) -> None:
+        """Raise an error if any parameter has not been used."""
         unused = sorted(self._values.keys() - self._used)
-        if unused:
-            raise ValueError(
-                f"params has {', '.join(unused)}, which is no parameter of this model and no "
-                "column of the covariates."
-                + " To draw with tv() or onset(), use a fit's simulate()."
-                * any(mark in name for name in unused for mark in ("(t)", "[t >", "onset()"))
-            )
+        if not unused:
+            return
+        message = (
+            f"params has {', '.join(unused)}, which is no parameter of this model and no "
+            "column of the covariates."
+        )
+        if any(mark in name for name in unused for mark in ("(t)", "[t >", "onset()")):
+            message += " To draw with tv() or onset(), use a fit's simulate()."
+        raise ValueError(message)
 
     def curve(
         self,
@@ -67,14 +72,19 @@ class Truth:
         size: int,
         source: str | None = None,
     ) -> Curve:
-        """``source`` is the transition whose baseline it is proportional to."""
+        """The true hazard of one transition, for each row of the data.
+
+        ``source`` names another transition, if this one's baseline is proportional to that one's.
+        """
         hazard = listed_hazard(baseline)
-        own = hazard.to_working(self.take(f"{source or name}.", hazard.names))
-        linear, added = (
-            self.linear(f"{name}.{kind}", data, size)[:, None] for kind in ("", "add.")
-        )
-        linear += self.take(f"{name}.", ["log_ratio"]) if source else 0.0
-        return Curve(hazard, own, linear, added[:, : int(added.any())])
+        working = hazard.to_working(self.take(f"{source or name}.", hazard.names))
+        linear = self.linear(f"{name}.", data, size)[:, None]
+        added = self.linear(f"{name}.add.", data, size)[:, None]
+        if source:
+            linear += self.take(f"{name}.", ["log_ratio"])
+        if not added.any():
+            added = np.empty((size, 0))
+        return Curve(hazard=hazard, params=working, linear=linear, added=added)
 
     def frailties(
         self,
@@ -87,25 +97,33 @@ class Truth:
             return draw(frailty, "frailty", size, rng)
         distribution = make_frailty(frailty)
         theta = 0.0 if distribution is None else np.exp(self.take("", [name])[0])
-        return draw_frailties(distribution, theta, np.zeros(size), np.zeros(size), rng)
+        return draw_frailties(
+            distribution, theta, count=np.zeros(size), cumulative=np.zeros(size), rng=rng
+        )
 
 
 def _factor(text: str, columns: Mapping[str, ArrayLike]) -> Floats | None:
-    name, _, level = text.partition("[T.")
-    if text not in columns and level and name in columns:
-        chosen = np.asarray(columns[name]).astype(str) == level.removesuffix("]")
-        declared = getattr(getattr(columns[name], "dtype", None), "categories", ())
-        if not chosen.any() and level.removesuffix("]") not in map(str, declared):
-            warn(
-                f"No one drawn has the level in {text}, so that term has no effect. If that is as "
-                "meant, make the column categorical.",
-                DataWarning,
-            )
-        return chosen.astype(float)
-    return np.asarray(columns[text], dtype=float) if text in columns else None
+    """The values of a column, or the indicator of a level ``g[T.b]``; None if it is neither."""
+    if text in columns:
+        return np.asarray(columns[text], dtype=float)
+    name, _, ending = text.partition("[T.")
+    if not ending or name not in columns:
+        return None
+    level = ending.removesuffix("]")
+    has_level = np.asarray(columns[name]).astype(str) == level
+    dtype = getattr(columns[name], "dtype", None)
+    declared = getattr(dtype, "categories", ())
+    if not has_level.any() and level not in map(str, declared):
+        warn(
+            f"No one drawn has the level in {text}, so that term has no effect. If that is as "
+            "meant, make the column categorical.",
+            DataWarning,
+        )
+    return has_level.astype(float)
 
 
 def listed_hazard(baseline: Baseline) -> Hazard:
+    """The hazard of a baseline that needs no data, since any cuts or knots are listed."""
     settings = baseline._state()
     if baseline._name == "cox":
         raise ValueError(
@@ -124,12 +142,11 @@ def listed_hazard(baseline: Baseline) -> Hazard:
 
 
 def draw(option: Draw, name: str, size: int, rng: np.random.Generator) -> Floats:
-    """From a number, or a function of (rng, size)."""
+    """Values from an option that is a number, or a function of (rng, size)."""
     if not (callable(option) or isinstance(option, Real)):
         raise TypeError(f"{name} must be a number, or a function of (rng, size).")
-    values = np.broadcast_to(
-        np.asarray(option(rng, size) if callable(option) else option, float), size
-    )
+    drawn = option(rng, size) if callable(option) else option
+    values = np.broadcast_to(np.asarray(drawn, dtype=float), size)
     if not ((values >= 0) & (values < np.inf)).all():
         raise ValueError(f"{name} must be finite and not negative.")
     return values.copy()
@@ -150,19 +167,24 @@ class Cohort:
         check_whole("n", n, 1, MAX_SUBJECTS)
         if end is None and follow_up is None:
             raise ValueError("Give end= or follow_up=, to say when subjects are censored.")
-        self._n, self._covariates, self._times = int(n), covariates, (entry, end, follow_up)
+        self._n = int(n)
+        self._covariates = covariates
+        self._entry = entry
+        self._end = end
+        self._follow_up = follow_up
         self.rng = np.random.default_rng(rng)
 
-    def check_rows(self, each: float) -> None:
+    def check_rows(self, per_subject: float) -> None:
         """Refuse a cohort that would be too large with this many rows for each subject."""
-        if self._n * each > MAX_ROWS:
+        if self._n * per_subject > MAX_ROWS:
             raise ValueError(
-                f"n={self._n:,} subjects with {each:,.0f} rows or periods each are more than the "
-                f"limit of {MAX_ROWS:,}. Lower n, or use fewer visits or intervals."
+                f"n={self._n:,} subjects with {per_subject:,.0f} rows or periods each are more "
+                f"than the limit of {MAX_ROWS:,}. Lower n, or use fewer visits or intervals."
             )
 
     def _people(self, size: int) -> tuple[pd.DataFrame, Floats, Floats]:
-        source, (entry, end, follow_up) = self._covariates, self._times
+        """The covariates of a batch of people, and their times of entry and of censoring."""
+        source = self._covariates
         if callable(source):
             frame = pd.DataFrame(source(self.rng, size)).reset_index(drop=True)
         elif source is not None:
@@ -173,40 +195,52 @@ class Cohort:
             frame = pd.DataFrame(index=range(size))
         if len(frame) != size or frame.isna().any(axis=None):
             raise ValueError("covariates must give as many rows as asked for, with none missing.")
-        start = draw(entry, "entry", size, self.rng)
-        stop = np.full(size, np.inf) if end is None else draw(end, "end", size, self.rng)
-        if follow_up is not None:
-            stop = np.minimum(stop, start + draw(follow_up, "follow_up", size, self.rng))
+        start = draw(self._entry, "entry", size, self.rng)
+        if self._end is None:
+            stop = np.full(size, np.inf)
+        else:
+            stop = draw(self._end, "end", size, self.rng)
+        if self._follow_up is not None:
+            stop = np.minimum(stop, start + draw(self._follow_up, "follow_up", size, self.rng))
         return frame, start, stop
 
     def _batch_size(self, wanted: int, drawn: int, entered: int) -> int:
-        """No more than are wanted while all enter, so that a design such as equal arms holds."""
+        """How many people to draw next, so that about ``wanted`` more enter.
+
+        While all enter it is exactly that many, so that a design such as equal arms holds.
+        """
         if drawn == entered:
             return wanted
         return int(1.1 * wanted * (drawn + 1) / (entered + 1)) + 20
 
-    def _some_of(self, entrants: Ints, wanted: int) -> Ints:
-        """At random, since the covariates may come in order."""
-        return self.rng.choice(entrants, wanted, replace=False)
-
     def gather(
         self, batch: Callable[[pd.DataFrame, Floats, Floats], list[pd.DataFrame]]
     ) -> list[pd.DataFrame]:
-        """``batch`` gives frames whose ``id`` is the position of someone who entered."""
+        """Call ``batch`` until enough people have entered, and join the frames that it gives.
+
+        ``batch`` takes people's covariates, entries and times of censoring. The ``id`` of its first
+        frame has the positions of those who entered. In the result they are numbered from 0.
+        """
         batches: list[list[pd.DataFrame]] = []
         entered: list[int] = []
         drawn = 0
-        while (wanted := self._n - len(entered)) > 0:
+        while len(entered) < self._n:
+            wanted = self._n - len(entered)
             if drawn > 1000 * (len(entered) + 100):
                 raise ValueError("Almost no one is still at risk at entry. Check the times' unit.")
             size = min(self._batch_size(wanted, drawn, len(entered)), _BATCH)
-            frames = batch(*self._people(size))
+            people, start, stop = self._people(size)
+            frames = batch(people, start, stop)
             batches.append([frame.assign(id=frame["id"] + drawn) for frame in frames])
             new = batches[-1][0]["id"].unique()
             self.check_rows(len(frames[0]) / max(len(new), 1))
-            entered += (new if len(new) <= wanted else self._some_of(new, wanted)).tolist()
+            if len(new) > wanted:
+                # They are chosen at random, since the covariates may come in order.
+                new = self.rng.choice(new, wanted, replace=False)
+            entered += new.tolist()
             drawn += size
-        chosen, results = pd.Index(sorted(entered)), []
+        chosen = pd.Index(sorted(entered))
+        results = []
         for frame in map(pd.concat, zip(*batches, strict=True)):
             number = chosen.get_indexer(frame["id"])
             results.append(frame.assign(id=number)[number >= 0].reset_index(drop=True))
@@ -214,16 +248,22 @@ class Cohort:
 
 
 def beside(response: pd.DataFrame, covariates: pd.DataFrame) -> pd.DataFrame:
-    for name in set(response) & set(covariates):
-        raise ValueError(f"The simulated data have a column {name!r}, so rename that covariate.")
+    """One frame of the response and the covariates, which must not share a name."""
+    clashes = [name for name in response if name in covariates]
+    if clashes:
+        raise ValueError(
+            f"The simulated data have a column {clashes[0]!r}, so rename that covariate."
+        )
     return pd.concat([response, covariates.set_axis(response.index)], axis=1)
 
 
 def recorded(
     seen: Histories, prevalent: bool, response: pd.DataFrame, people: pd.DataFrame
 ) -> pd.DataFrame:
-    """Those who are at risk at entry."""
-    enters = (seen.last_healthy > seen.entry) | (prevalent & seen.ill & (seen.exit > seen.entry))
+    """The id, response and covariates of the people who are at risk at entry."""
+    enters = seen.last_healthy > seen.entry
+    if prevalent:
+        enters |= seen.ill & (seen.exit > seen.entry)
     response.insert(0, "id", response.index)
     return beside(response, people)[enters]
 
@@ -231,6 +271,7 @@ def recorded(
 def changing_covariates(
     time_varying: Changing, size: int, count: int, rng: np.random.Generator
 ) -> dict[str, Floats]:
+    """Draw the covariates that change, each as an array of subjects x periods."""
     columns = {} if time_varying is None else dict(time_varying(rng, size))
     if any(np.shape(values) != (size, count) for values in columns.values()):
         raise ValueError(f"time_varying(rng, size) must give a dict of size x {count} arrays.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from numbers import Real
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from semicompreg.simulation._moves import DrawnMoves
 MAX_VISITS = 20_000_000
 
 
-class Seen(NamedTuple):
+class SeenStates(NamedTuple):
     """Visits and exact entries, by subject and time."""
 
     who: Ints
@@ -23,9 +23,12 @@ class Seen(NamedTuple):
     #: The visit's place in the schedule; -1 for an exact entry.
     visit: Ints
 
+    def take(self, rows: Mask) -> Self:
+        return type(self)(*(column[rows] for column in self))
+
 
 def times_since_entry(visits: Draw, longest: float, size: int, rng: np.random.Generator) -> Floats:
-    """A sorted row for each subject."""
+    """The times of visits since entry, in a sorted row for each subject."""
     if callable(visits):
         times = np.sort(np.asarray(visits(rng, size), dtype=float), axis=-1)
         if times.ndim != 2 or len(times) != size or not (times > 0).all():
@@ -47,7 +50,8 @@ def schedule(
     visits: Draw, entry: Floats, end: Floats, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     """Whose each visit is, and its time. There is one at entry and one at the end."""
-    between = entry[:, None] + times_since_entry(visits, (end - entry).max(), len(entry), rng)
+    longest = (end - entry).max()
+    between = entry[:, None] + times_since_entry(visits, longest, len(entry), rng)
     times = np.column_stack([entry, between, end])
     kept = (times < end[:, None] * (1 - 1e-9)) & (np.diff(times, prepend=-1.0) > 0)
     kept[:, -1] = True
@@ -56,20 +60,28 @@ def schedule(
 
 def at_visits(
     moves: DrawnMoves, first: Ints, who: Ints, times: Floats, exact: Mask, final: Mask
-) -> Seen:
-    """From each subject's ``first`` state, their moves after the first visit, and the visits."""
+) -> SeenStates:
+    """The states that are seen at the visits, and the moves into the ``exact`` states.
+
+    ``first`` has each subject's state at their first visit, and ``moves`` their moves after it.
+    ``who`` and ``times`` list the visits. Nothing is seen after a ``final`` state.
+    """
     visit = np.append(np.full(len(moves.who), -1), np.arange(len(who)))
-    who, times = np.append(moves.who, who), np.append(moves.time, times)
+    who = np.append(moves.who, who)
+    times = np.append(moves.time, times)
     order = np.lexsort((visit, times, who))
     who, times, visit = who[order], times[order], visit[order]
     state = np.where(visit < 0, np.append(moves.target, 0)[order.clip(max=len(moves.who))], -1)
-    opens = np.diff(who, prepend=-1) != 0
-    state[opens] = first[who[opens]]
+    is_first = np.diff(who, prepend=-1) != 0
+    state[is_first] = first[who[is_first]]
+    # A visit finds the state of the latest move.
     state = state[np.maximum.accumulate(np.where(state >= 0, np.arange(len(who)), 0))]
-    seen = Seen(*(own[(visit >= 0) | exact[state]] for own in (who, times, state, visit)))
-    follows = np.diff(seen.who, prepend=-1) == 0
-    over = np.roll(final[seen.state], 1) | (seen.time == np.roll(seen.time, 1))
-    return Seen(*(own[~(follows & over)] for own in seen))
+    seen = SeenStates(who=who, time=times, state=state, visit=visit)
+    seen = seen.take((visit >= 0) | exact[state])
+    same_subject = np.diff(seen.who, prepend=-1) == 0
+    after_final = np.roll(final[seen.state], 1)
+    same_time = seen.time == np.roll(seen.time, 1)
+    return seen.take(~(same_subject & (after_final | same_time)))
 
 
 def visit_frame(
