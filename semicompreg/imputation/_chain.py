@@ -32,11 +32,13 @@ from semicompreg.optimize._newton import is_finite
 _STEPS = 3
 #: The values that are drawn for a cluster in each iteration, of which one is chosen.
 _CANDIDATES = 15
-#: A last Newton step this short is taken on trust. The draws' own spread is far above its error.
+#: A last Newton step this short is not checked. The draws' own spread is far above its error.
 _SETTLED = 0.15
 
 
 class State(NamedTuple):
+    """Where a chain is: the completed data, and the working parameters."""
+
     #: Each incomplete variable, for each of its owners.
     values: Mapping[str, Floats]
     sample: Sample
@@ -86,72 +88,82 @@ class ImputationChain:
     def _units(self) -> Ints:
         return unit_of_people(self.fitter.spec.rows)
 
-    def changed(self, sample: Sample, variable: Variable, values: Floats, who: Ints) -> Sample:
-        """With these owners' designs made again from the variable's values."""
-        chosen, shown, parts = np.isin(variable.owner, who), variable.shown(values), {}
+    def _with_designs_for(
+        self, sample: Sample, variable: Variable, values: Floats, owners: Ints
+    ) -> Sample:
+        """The sample, with these owners' rows of the designs rebuilt from the variable's values."""
+        chosen = np.isin(variable.owner, owners)
+        by_person = variable.shown(values)
+        # Transitions may share a part, which is then rebuilt only once.
+        rebuilt = {}
         for part, person in zip(sample.parts, self._people, strict=True):
-            if id(part) in parts or variable.name not in part.frame:
+            if id(part) in rebuilt or variable.name not in part.frame:
                 continue
-            frame, matrix = part.frame.copy(deep=False), part.matrix.copy()
-            frame[variable.name] = shown[person]
-            if len(rows := np.flatnonzero(chosen[person] & ~np.isnan(matrix.sum(axis=1)))):
+            frame = part.frame.copy(deep=False)
+            frame[variable.name] = by_person[person]
+            matrix = part.matrix.copy()
+            rows = np.flatnonzero(chosen[person] & ~np.isnan(matrix.sum(axis=1)))
+            if len(rows):
                 matrix[rows] = part.design.apply(frame.iloc[rows])
-            parts[id(part)] = Part(part.design, frame, matrix)
-        return replace(sample, parts=[parts.get(id(part), part) for part in sample.parts])
+            rebuilt[id(part)] = Part(part.design, frame, matrix)
+        return replace(sample, parts=[rebuilt.get(id(part), part) for part in sample.parts])
 
     def completed(self, sample: Sample, values: Mapping[str, Floats]) -> Sample:
-        """With these values in all the gaps."""
+        """The sample, with these values in all the gaps."""
         for variable in self.variables:
-            who = variable.owner[variable.gaps]
-            sample = self.changed(sample, variable, values[variable.name], who)
+            owners = variable.owner[variable.gaps]
+            sample = self._with_designs_for(sample, variable, values[variable.name], owners)
         return sample
 
     def run(
         self, state: State, iterations: int, rng: np.random.Generator
     ) -> tuple[State, pd.DataFrame]:
+        """The last state, and a trace of the imputed values and their coefficients."""
         trace = []
         for _ in range(iterations):
             state = self._iterate(state, rng)
             params = self.fitter.spec.coordinates.to_user(state.working).value
-            means = {
-                k: v
-                for own in self.variables
-                for k, v in own.describe(state.values[own.name]).items()
-            }
-            trace.append(means | {name: params[j] for name, j in self._followed.items()})
+            row: dict[str, float] = {}
+            for variable in self.variables:
+                row |= variable.describe(state.values[variable.name])
+            row |= {name: params[j] for name, j in self._traced_coefficients.items()}
+            trace.append(row)
         return state, pd.DataFrame(trace, pd.RangeIndex(1, iterations + 1, name="iteration"))
 
     @cached_property
-    def _followed(self) -> dict[str, int]:
-        """The coefficients of the terms that use an incomplete variable."""
-        spec, incomplete = self.fitter.spec, {own.name for own in self.variables}
-        names = [
-            t.coefficient_names[j]
-            for t in spec.transitions
-            for term, used in t.design.term_variables().items()
-            for j in t.design.terms.get(term, [])
-            if used & incomplete
-        ]
+    def _traced_coefficients(self) -> dict[str, int]:
+        """The position of each coefficient whose term uses an incomplete variable."""
+        spec = self.fitter.spec
+        incomplete = {variable.name for variable in self.variables}
+        names = []
+        for transition in spec.transitions:
+            for term, used in transition.design.term_variables().items():
+                if used & incomplete:
+                    columns = transition.design.terms.get(term, [])
+                    names += [transition.coefficient_names[j] for j in columns]
         return {name: spec.coordinates.names.index(name) for name in names}
 
     def _iterate(self, state: State, rng: np.random.Generator) -> State:
+        """Draw the parameters, and then each missing value, stage by stage."""
         problem = self.fitter.on(state.sample).problem
-        chance = rng.exponential(size=len(problem.weights))
-        weights = problem.weights * (chance if self.clusters is None else chance[self.clusters])
-        drawn = problem.reweighted(weights).climb(
+        multipliers = rng.exponential(size=len(problem.weights))
+        if self.clusters is not None:
+            multipliers = multipliers[self.clusters]
+        unit_weights = problem.weights * multipliers
+        maximum = problem.reweighted(unit_weights).climb(
             state.working, 30, tolerance=1e-3, settled=_SETTLED
         )
-        state = state._replace(
-            working=drawn.x if drawn.converged and is_finite(drawn.at) else state.working
-        )
-        weights = weights[self._units]
+        if maximum.converged and is_finite(maximum.at):
+            state = state._replace(working=maximum.x)
+        weights = unit_weights[self._units]
         changes = [change.fitted(self.stages, state.values, weights) for change in self.changes]
         for position, stage in enumerate(self.stages):
             for variable in stage.incomplete:
-                if not len(missing := self._to_impute(variable, stage)):
+                missing = self._to_impute(variable, stage)
+                if not len(missing):
                     continue
-                given = conditional(self.stages, position, variable, state.values, weights)
-                target = _Target(variable, given, changes, stage.acts)
+                distribution = conditional(self.stages, position, variable, state.values, weights)
+                target = _Target(variable, distribution, changes, stage.acts)
                 if variable.describes_clusters and stage.acts:
                     state = self._update_clusters(state, target, weights, rng)
                     continue
@@ -163,18 +175,22 @@ class ImputationChain:
         return state
 
     def _to_impute(self, variable: Variable, stage: Stage) -> Ints:
-        """The owners whose value this stage draws. A variable's first takes any who are in none."""
-        stages = [s for s in self.stages if any(v is variable for v in s.incomplete)]
-        who = stage.who
+        """The owners whose value this stage draws.
+
+        A variable's first stage also takes the people who are in none of its stages.
+        """
+        stages = [other for other in self.stages if any(v is variable for v in other.incomplete)]
+        people = stage.who
         if stage is stages[0]:
-            who = who | ~np.any([s.who for s in stages], axis=0)
-        return np.flatnonzero(variable.missing & (np.bincount(variable.owner, who) > 0))
+            people = people | ~np.any([other.who for other in stages], axis=0)
+        return np.flatnonzero(variable.missing & (np.bincount(variable.owner, people) > 0))
 
     def _proposed(
         self, target: _Target, values: Floats, who: Ints, rng: np.random.Generator
     ) -> Floats:
         """The values with a new one for each of these owners, where that is within the bounds."""
-        drawn, trial = target.conditional.proposal.draw(who, rng), values.copy()
+        drawn = target.conditional.proposal.draw(who, rng)
+        trial = values.copy()
         lowest, highest = target.variable.bounds
         trial[who] = np.where((lowest <= drawn) & (drawn <= highest), drawn, values[who])
         return trial
@@ -190,12 +206,13 @@ class ImputationChain:
             return weight + of_units[self._units[who]] + of_changes[who]
 
         values = state.values[target.variable.name].copy()
-        now = log_weight(values)
+        current = log_weight(values)
         for _ in range(_STEPS):
             trial = self._proposed(target, values, who, rng)
-            then = log_weight(trial)
-            accepted = np.log(rng.random(len(who))) < then - np.nan_to_num(now, nan=-np.inf)
-            values[who[accepted]], now = trial[who[accepted]], np.where(accepted, then, now)
+            proposed = log_weight(trial)
+            accepted = np.log(rng.random(len(who))) < proposed - np.nan_to_num(current, nan=-np.inf)
+            values[who[accepted]] = trial[who[accepted]]
+            current = np.where(accepted, proposed, current)
         return self._with_values(state, target.variable, values, who)
 
     def _update_clusters(
@@ -205,7 +222,8 @@ class ImputationChain:
 
         A large cluster's likelihood is so sharp that it would turn down most single proposals.
         """
-        variable, values = target.variable, state.values[target.variable.name]
+        variable = target.variable
+        values = state.values[variable.name]
         clusters = np.arange(len(values))
         cluster_of_unit = np.empty(self._units.max() + 1, dtype=int)
         cluster_of_unit[self._units] = variable.owner
@@ -217,7 +235,9 @@ class ImputationChain:
             loglikes[j] = np.bincount(cluster_of_unit, of_units)
             loglikes[j] += np.bincount(variable.owner, of_changes)
         loglikes = np.where(np.isfinite(loglikes), loglikes, -1e300)
-        log_weights = np.array([target.conditional.log_weight(c, clusters) for c in candidates])
+        log_weights = np.array(
+            [target.conditional.log_weight(trial, clusters) for trial in candidates]
+        )
         power = tempering(
             loglikes,
             log_weights,
@@ -231,13 +251,16 @@ class ImputationChain:
         return self._with_values(state, variable, values, np.flatnonzero(variable.missing))
 
     def _with_values(self, state: State, variable: Variable, values: Floats, who: Ints) -> State:
-        sample = self.changed(state.sample, variable, values, who)
+        sample = self._with_designs_for(state.sample, variable, values, who)
         return State({**state.values, variable.name: values}, sample, state.working)
 
     def _loglike(
         self, state: State, target: _Target, trial: Floats, who: Ints
     ) -> tuple[Floats, Floats]:
-        """With these owners at the trial values: that of their units, and of people's changes."""
+        """Log-likelihoods with these owners at the trial values.
+
+        The first is the model's, by unit. The second is that of the covariates' changes, by person.
+        """
         state = self._with_values(state, target.variable, trial, who)
         problem, point = self.fitter.on(state.sample).problem_at(state.working)
         keep = np.zeros(len(problem.weights), dtype=bool)

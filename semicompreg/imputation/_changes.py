@@ -22,14 +22,15 @@ from semicompreg.imputation._covariate_models import as_predictors, is_number, s
 from semicompreg.imputation._regressions import (
     fit_linear,
     fit_logistic,
-    log_chances,
+    log_probabilities,
     normal_log_density,
 )
 from semicompreg.imputation._stages import Stage
 from semicompreg.likelihood._equation import Equation
 
-#: The most intervals. A large cohort gets fewer, so as to have about this many person-intervals.
-_INTERVALS, _ROWS = 20, 1_000_000
+_MAX_INTERVALS = 20
+#: A large cohort gets fewer intervals, so as to have about this many person-intervals.
+_MAX_ROWS = 1_000_000
 #: With at most this many values, a covariate has a regression for each value that it changes from.
 _FEW_VALUES = 10
 #: A regression needs this many rows whose outcome is not the most common one.
@@ -53,23 +54,29 @@ class ChangingRecords(NamedTuple):
 
 
 def _since_entry(courses: Courses, person: Ints, times: Floats) -> Floats:
+    """Times since these people's entry, as shares of the longest follow-up."""
     longest = (courses.exit - courses.entry).max()
     return ((times - courses.entry[person]) / longest).round(_DECIMALS)
 
 
 def _as_periods(courses: Courses, person: Ints, begins: Floats) -> Periods:
-    """From rows in order of person and time."""
-    opens = np.diff(person, prepend=-1) != 0
-    return Periods(person, np.where(opens, ALWAYS, _since_entry(courses, person, begins).clip(0)))
+    """Periods from the times at which rows begin, which are in order of person and time."""
+    is_first = np.diff(person, prepend=-1) != 0
+    return Periods(
+        person, np.where(is_first, ALWAYS, _since_entry(courses, person, begins).clip(0))
+    )
 
 
 def read_records(fitter: Fitter[Equation], courses: Courses) -> ChangingRecords:
+    """The values of the covariates that change, from a sample of any model."""
     sample = fitter.spec.rows
-    person, rows = person_of_rows(sample), np.arange(len(sample.rows))
+    person = person_of_rows(sample)
+    rows = np.arange(len(sample.rows))
     if isinstance(sample, PeriodSample):
         begins = sample.periods.begins
     elif (intervals := getattr(sample, "intervals", None)) is not None:  # in discrete time
-        person, rows = intervals.subject, intervals.record
+        person = intervals.subject
+        rows = intervals.record
         begins = np.asarray(fitter.attributes["partition"])[intervals.interval]
     else:
         begins = sample.histories.entry
@@ -85,7 +92,7 @@ def read_records(fitter: Fitter[Equation], courses: Courses) -> ChangingRecords:
     )
 
 
-class _Rows(NamedTuple):
+class _PersonIntervals(NamedTuple):
     """Person-intervals, for one covariate."""
 
     person: Ints
@@ -100,9 +107,14 @@ class _Rows(NamedTuple):
     context: Floats
 
 
-def _person_intervals(courses: Courses, records: ChangingRecords, change_times: Floats) -> _Rows:
-    """Changes at a few common times, as at visits, are read at those very times."""
-    count = int(np.clip(_ROWS // courses.size, 5, _INTERVALS))
+def _person_intervals(
+    courses: Courses, records: ChangingRecords, change_times: Floats
+) -> _PersonIntervals:
+    """Follow-up cut into intervals that hold about equal numbers of changes.
+
+    Changes at a few common times, as at visits, are read at those very times.
+    """
+    count = int(np.clip(_MAX_ROWS // courses.size, 5, _MAX_INTERVALS))
     starts = ends = np.unique(change_times)
     if len(starts) > count:
         levels = np.arange(count) / count
@@ -110,12 +122,13 @@ def _person_intervals(courses: Courses, records: ChangingRecords, change_times: 
         ends = np.append(starts[1:] - 0.1 ** (_DECIMALS + 1), change_times.max())
     followed = _since_entry(courses, np.arange(courses.size), courses.exit)
     person, interval = np.nonzero(followed[:, None] > starts)
-    start, end = starts[interval], np.minimum(ends[interval], followed[person])
+    start = starts[interval]
+    end = np.minimum(ends[interval], followed[person])
     width = (ends - starts)[interval]
     share = np.divide(end - start, width, out=np.ones(len(person)), where=width > 0)
     stays = _as_periods(courses, courses.person, courses.start)
     first_state = pd.Series(courses.state[stays.at(person, start)], dtype=object)
-    return _Rows(
+    return _PersonIntervals(
         person=person,
         interval=interval,
         time=(end + 0.1**_DECIMALS) * (courses.exit - courses.entry).max(),
@@ -138,7 +151,7 @@ class Change:
     history: Floats
 
     def known(self, stages: Sequence[Stage], values: Mapping[str, Floats]) -> Floats:
-        """The variables that act by then, as predictors."""
+        """The predictors of the stages' variables, which are 0 until they begin to act."""
         columns = []
         for stage in stages:
             if stage.acts:
@@ -150,14 +163,16 @@ class Change:
         self, stages: Sequence[Stage], values: Mapping[str, Floats], weights: Floats
     ) -> "FittedChange":
         predictors = np.hstack([self.history, self.known(stages, values)])
-        weights, spread = weights[self.person], None
+        weights = weights[self.person]
+        spread = None
         if self.outcome.dtype.kind == "i":
             slopes = fit_logistic(self.outcome, self.outcome.max() + 1, predictors, weights)
         else:
             slopes, spread = fit_linear(self.outcome, predictors, weights)
             spread = max(spread, 1e-3)  # the past determines a covariate such as the current age
         of_history, of_variables = np.split(slopes, [self.history.shape[1]])
-        return FittedChange(self, self.history @ of_history, of_variables, spread)
+        offset = self.history @ of_history
+        return FittedChange(change=self, offset=offset, slopes=of_variables, spread=spread)
 
 
 class FittedChange(NamedTuple):
@@ -173,10 +188,10 @@ class FittedChange(NamedTuple):
         change = self.change
         linear = self.offset + change.known(stages, values) @ self.slopes
         if self.spread is None:
-            each = log_chances(linear)[np.arange(len(linear)), change.outcome]
+            log_density = log_probabilities(linear)[np.arange(len(linear)), change.outcome]
         else:
-            each = normal_log_density(change.outcome, linear, self.spread)
-        return np.bincount(change.person, each, len(stages[0].who))
+            log_density = normal_log_density(change.outcome, linear, self.spread)
+        return np.bincount(change.person, log_density, len(stages[0].who))
 
 
 def plan_changes(courses: Courses, records: ChangingRecords) -> list[Change]:
@@ -185,8 +200,13 @@ def plan_changes(courses: Courses, records: ChangingRecords) -> list[Change]:
 
 
 def _changes_of(name: str, courses: Courses, records: ChangingRecords) -> Iterator[Change]:
-    """In each state: for a few values, the next one; otherwise whether it changes, and to what."""
-    column, periods = records.frame[name], records.periods
+    """The regressions of one covariate's changes, in each state.
+
+    With few values, there is one of the next value for each present value. Otherwise there is one
+    of whether it changes and, for a number, one of its new value.
+    """
+    column = records.frame[name]
+    periods = records.periods
     codes, levels = pd.factorize(column, use_na_sentinel=False)
     changed = (codes != np.roll(codes, 1)) & (periods.begins != ALWAYS)
     if not changed.any():
@@ -194,20 +214,23 @@ def _changes_of(name: str, courses: Courses, records: ChangingRecords) -> Iterat
     rows = _person_intervals(courses, records, periods.begins[changed])
     history = np.hstack([rows.context, *_past_values(name, records, rows)])
     before, after = codes[rows.before], codes[rows.after]
+    differs = after != before
     for state in np.unique(rows.state):
         in_state = rows.state == state
         if len(levels) <= _FEW_VALUES:
             for level in range(len(levels)):
-                yield from _regression(rows, history, after, in_state & (before == level))
+                chosen = in_state & (before == level)
+                yield from _regression(rows, history, outcome=after, chosen=chosen)
             continue
-        yield from _regression(rows, history, 1 * (after != before), in_state)
+        yield from _regression(rows, history, outcome=differs.astype(int), chosen=in_state)
         if is_number(column):
             known = column.notna().to_numpy()[rows.after]
             numbers = as_predictors(column)[rows.after, 0]
-            yield from _regression(rows, history, numbers, in_state & known & (after != before))
+            chosen = in_state & known & differs
+            yield from _regression(rows, history, outcome=numbers, chosen=chosen)
 
 
-def _past_values(name: str, records: ChangingRecords, rows: _Rows) -> Iterator[Floats]:
+def _past_values(name: str, records: ChangingRecords, rows: _PersonIntervals) -> Iterator[Floats]:
     """Each covariate's latest value, and its mean so far, which stands for a lasting level.
 
     Covariates may change together, so those that are listed before this one give their new values.
@@ -226,12 +249,15 @@ def _past_values(name: str, records: ChangingRecords, rows: _Rows) -> Iterator[F
 
 
 def _regression(
-    rows: _Rows, history: Floats, outcome: np.ndarray, chosen: np.ndarray
+    rows: _PersonIntervals, history: Floats, outcome: np.ndarray, chosen: np.ndarray
 ) -> Iterator[Change]:
-    """One for the chosen rows, less the intervals in which all have the same outcome; or none."""
+    """The regression for the chosen rows, or nothing if too few outcomes differ.
+
+    An interval in which all have the same outcome is left out.
+    """
     kept = np.flatnonzero(chosen)
-    kinds = pd.Series(outcome[kept]).groupby(rows.interval[kept]).transform("nunique")
-    kept = kept[kinds.to_numpy() > 1]
+    distinct_outcomes = pd.Series(outcome[kept]).groupby(rows.interval[kept]).transform("nunique")
+    kept = kept[distinct_outcomes.to_numpy() > 1]
     _, codes, counts = np.unique(outcome[kept], return_inverse=True, return_counts=True)
     if len(kept) - counts.max(initial=0) < _FEW_CHANGES:
         return

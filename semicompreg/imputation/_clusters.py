@@ -15,7 +15,10 @@ _CORRELATIONS = np.append(0.0, np.geomspace(1e-3, 1, 25))
 
 
 def owners_of(column: pd.Series, gaps: Mask, clusterings: Sequence[Ints]) -> Ints:
-    """Each person's cluster in the first clustering whose members share a value; or themselves."""
+    """Each person's cluster, in the first clustering whose members share their value.
+
+    If there is no such clustering, each person is the owner of their own value.
+    """
     codes = pd.factorize(column[~gaps])[0]
     chance_of_a_match = np.sum((np.bincount(codes) / len(codes)) ** 2)
     for clusters in clusterings:

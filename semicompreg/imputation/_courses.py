@@ -19,7 +19,7 @@ _SOURCES = (_HEALTHY, _HEALTHY, _ILL, _HEALTHY, _LOST)
 
 
 def person_of_rows(sample: Sample) -> Ints:
-    """Without groups, the unit of the likelihood is the person."""
+    """The person of each row. Without groups, that is the unit of the likelihood."""
     return sample.person_of_row if sample.has_groups else sample.unit_of_row
 
 
@@ -35,13 +35,21 @@ class Courses:
 
     @classmethod
     def of(cls, sample: Sample) -> Self:
-        seen = sample.people.histories
-        if isinstance(seen, Histories):
-            columns = _illness_stays(seen)
+        histories = sample.people.histories
+        if isinstance(histories, Histories):
+            person, start, stop, state, target = _illness_stays(histories)
         else:
-            columns = [person_of_rows(sample), seen.entry, seen.exit, seen.source, seen.target]
-        order = np.lexsort((columns[2], columns[1], columns[0]))
-        return cls(*(column[order] for column in columns))
+            person = person_of_rows(sample)
+            start, stop = histories.entry, histories.exit
+            state, target = histories.source, histories.target
+        order = np.lexsort((stop, start, person))
+        return cls(
+            person=person[order],
+            start=start[order],
+            stop=stop[order],
+            state=state[order],
+            target=target[order],
+        )
 
     @property
     def size(self) -> int:
@@ -58,7 +66,8 @@ class Courses:
 
     def time_to_reach(self, states: frozenset[int]) -> Floats:
         """For each person, the time from entry until they are in one of these; or infinity."""
-        inside, times = np.isin(self.state, list(states)), np.full(self.size, np.inf)
+        inside = np.isin(self.state, list(states))
+        times = np.full(self.size, np.inf)
         np.minimum.at(times, self.person[inside], self.start[inside])
         return times - self.entry
 
@@ -80,28 +89,40 @@ class Courses:
         return standardised(np.column_stack(columns))
 
 
-def _illness_stays(seen: Histories) -> list[np.ndarray]:
+def _illness_stays(histories: Histories) -> list[np.ndarray]:
     """The columns of ``Courses``, with each unseen onset at the middle of its interval."""
-    exact, person = seen.as_if_exact(), np.arange(len(seen.entry))
-    moves, last_target = seen.ill | seen.lost, np.where(seen.dead, _DEAD, -1)
-    next_state = np.where(seen.lost, _LOST, _ILL)
-    moved_at = np.where(seen.prevalent, seen.entry, np.maximum(exact.last_healthy, seen.entry))
+    exact = histories.as_if_exact()
+    person = np.arange(len(histories.entry))
+    moves = histories.ill | histories.lost
+    last_target = np.where(histories.dead, _DEAD, -1)
+    next_state = np.where(histories.lost, _LOST, _ILL)
+    moved_at = np.where(
+        histories.prevalent, histories.entry, np.maximum(exact.last_healthy, histories.entry)
+    )
     healthy = (
         person,
-        seen.entry,
-        np.where(moves, moved_at, seen.exit),
+        histories.entry,
+        np.where(moves, moved_at, histories.exit),
         np.full(len(person), _HEALTHY),
         np.where(moves, next_state, last_target),
     )
-    later = person, moved_at, seen.exit, next_state, last_target
-    return [np.append(a[~seen.prevalent], b[moves]) for a, b in zip(healthy, later, strict=True)]
+    later = person, moved_at, histories.exit, next_state, last_target
+    return [
+        np.append(first_stay[~histories.prevalent], second_stay[moves])
+        for first_stay, second_stay in zip(healthy, later, strict=True)
+    ]
 
 
 def states_using(name: str, fitter: Fitter[Equation]) -> frozenset[int]:
     """The states in which the variable acts on what happens next."""
-    spec, sample = fitter.spec, fitter.spec.rows
-    if (status := fitter.attributes.get("ill_name")) is not None:  # in discrete time
-        terms = [used for t in spec.transitions for used in t.design.term_variables().values()]
+    sample = fitter.spec.rows
+    status = fitter.attributes.get("ill_name")
+    if status is not None:  # in discrete time
+        terms = [
+            used
+            for transition in fitter.spec.transitions
+            for used in transition.design.term_variables().values()
+        ]
         only_ill = all(status in used for used in terms if name in used)
         return frozenset([_ILL] if only_ill else [_HEALTHY, _ILL])
     sources: tuple[int, ...] = _SOURCES

@@ -13,7 +13,7 @@ from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.imputation._regressions import (
     fit_linear,
     fit_logistic,
-    log_chances,
+    log_probabilities,
     normal_log_density,
 )
 
@@ -21,7 +21,8 @@ Distribution = Literal["normal", "lognormal", "categorical"]
 MAX_LEVELS = 50
 #: Inside a transform, whole numbers with at most this many values are taken as levels.
 _FEW_VALUES = 10
-#: There, one value that this share of the subjects have has a probability of its own.
+#: Inside a transform, a value that this share of the subjects have is a *heap*, such as the zeros
+#: of an amount. It gets a probability of its own.
 _HEAP = 0.1
 
 
@@ -30,7 +31,7 @@ def is_number(column: pd.Series) -> bool:
 
 
 def standardised(columns: Floats) -> Floats:
-    """Less any that are constant. A missing value counts as the mean."""
+    """The columns that vary, with mean 0 and variance 1. A missing value counts as the mean."""
     columns = columns[:, np.fmax.reduce(columns) > np.fmin.reduce(columns)]
     return np.nan_to_num((columns - np.nanmean(columns, axis=0)) / np.nanstd(columns, axis=0))
 
@@ -42,7 +43,8 @@ def as_predictors(column: pd.Series) -> Floats:
     if is_number(column):
         return standardised(column.to_numpy(dtype=float, na_value=np.nan)[:, None])
     codes, levels = pd.factorize(column)
-    return standardised(1.0 * (codes[:, None] == np.arange(1, min(len(levels), 10 * MAX_LEVELS))))
+    indicators = codes[:, None] == np.arange(1, min(len(levels), 10 * MAX_LEVELS))
+    return standardised(indicators.astype(float))
 
 
 @dataclass(frozen=True)
@@ -78,16 +80,21 @@ class Variable:
         factor: bool,
         bounded: bool,
     ) -> Self:
-        """From a column by person, in which the gaps have been filled in some way."""
+        """The variable of a column by person, whose gaps have been filled in some way.
+
+        ``asked`` is the user's choice of distribution. ``factor`` says that the formula takes the
+        variable as categorical, and ``bounded`` that its values must keep to the observed range.
+        """
         known_first = np.argsort(gaps, kind="stable")
         chosen = known_first[np.unique(owner[known_first], return_index=True)[1]]
         column, missing = column.iloc[chosen], gaps[chosen]
-        name, (codes, distinct) = str(column.name), pd.factorize(column)
+        name = str(column.name)
+        codes, distinct = pd.factorize(column)
         if column.dtype.kind in "mM":
             raise DataError(f"{name} holds dates, which cannot be imputed. Convert it to numbers.")
         discrete = factor or not is_number(column)
         if asked is not None:
-            allowed = ["normal", "lognormal"] * (not discrete) + ["categorical"]
+            allowed = ["categorical"] if discrete else ["normal", "lognormal", "categorical"]
             check_choice(f"The distribution of {name}", asked, allowed)
         whole = bounded and not discrete and bool((column % 1 == 0).all())
         few = len(distinct) <= (_FEW_VALUES if whole else 2)
@@ -96,19 +103,34 @@ class Variable:
                 raise DataError(
                     f"{name} has {len(distinct):,} levels, and at most {MAX_LEVELS} can be imputed."
                 )
-            levels = column.iloc[np.unique(codes, return_index=True)[1]]
-            return cls(name, "categorical", codes, missing, owner, gaps, levels, (-np.inf, np.inf))
+            return cls(
+                name=name,
+                distribution="categorical",
+                start=codes,
+                missing=missing,
+                owner=owner,
+                gaps=gaps,
+                levels=column.iloc[np.unique(codes, return_index=True)[1]],
+                bounds=(-np.inf, np.inf),
+            )
         values = column.to_numpy(dtype=float)
-        seen = values[~missing]
-        bounds = (seen.min(), seen.max()) if bounded else (-np.inf, np.inf)
-        common, counts = np.unique(seen, return_counts=True)
-        heaped = bounded and len(common) > _FEW_VALUES and counts.max() > max(_HEAP * len(seen), 10)
-        heap = float(common[counts.argmax()]) if heaped else np.nan
-        seen = seen[seen != heap]
-        if asked == "lognormal" and seen.min() <= 0:
+        observed = values[~missing]
+        heap = _find_heap(observed) if bounded else np.nan
+        off_heap = observed[observed != heap]
+        if asked == "lognormal" and off_heap.min() <= 0:
             raise DataError(f"{name} has values of 0 or less, so it cannot be lognormal.")
-        distribution = asked or _better_scale(seen)
-        return cls(name, distribution, values, missing, owner, gaps, None, bounds, whole, heap)
+        return cls(
+            name=name,
+            distribution=asked or _better_scale(off_heap),
+            start=values,
+            missing=missing,
+            owner=owner,
+            gaps=gaps,
+            levels=None,
+            bounds=(observed.min(), observed.max()) if bounded else (-np.inf, np.inf),
+            whole=whole,
+            heap=heap,
+        )
 
     @property
     def describes_clusters(self) -> bool:
@@ -125,8 +147,9 @@ class Variable:
         return np.log(values) if self.distribution == "lognormal" else values
 
     def _columns(self, values: Floats) -> Floats:
+        """By owner: indicators of the levels, or the number and an indicator of any heap."""
         if self.levels is not None:
-            return 1.0 * (values[:, None] == np.arange(1, len(self.levels)))
+            return (values[:, None] == np.arange(1, len(self.levels))).astype(float)
         if np.isnan(self.heap):
             return self.scaled(values)[:, None]
         return np.column_stack([self.scaled(values), values == self.heap])
@@ -156,35 +179,43 @@ class Variable:
         A cluster counts once, with the means of its members who have any weight.
         """
         if self.describes_clusters:
-            members = 1.0 * (weights > 0)
+            members = (weights > 0).astype(float)
             sizes = np.maximum(np.bincount(self.owner, members), 1)
             totals = [np.bincount(self.owner, members * column) for column in predictors.T]
             predictors = np.column_stack(totals) / sizes[:, None]
             weights = np.bincount(self.owner, weights) / sizes
         if self.levels is not None:
             slopes = fit_logistic(values, len(self.levels), predictors, weights)
-            return Categorical(log_chances(predictors @ slopes))
-        apart, heap_chances = values != self.heap, None
-        if not apart.all():
-            heap_chances = log_chances(predictors @ fit_logistic(1 * apart, 2, predictors, weights))
+            return Categorical(log_probabilities(predictors @ slopes))
+        off_heap = values != self.heap
+        log_heap_probabilities = None
+        if not off_heap.all():
+            heap_slopes = fit_logistic(off_heap.astype(int), 2, predictors, weights)
+            log_heap_probabilities = log_probabilities(predictors @ heap_slopes)
         scaled = np.nan_to_num(self.scaled(values))
-        slopes, spread = fit_linear(scaled, predictors, weights * apart)
-        least = 1e-6 * self._centre_and_spread[1][0]  # the predictors may determine the values
-        return Continuous(self, predictors @ slopes, max(spread, least), heap_chances)
+        slopes, spread = fit_linear(scaled, predictors, weights * off_heap)
+        # The predictors may determine the values, and a spread of 0 would give no density.
+        least_spread = 1e-6 * self._centre_and_spread[1][0]
+        return Continuous(
+            variable=self,
+            mean=predictors @ slopes,
+            spread=max(spread, least_spread),
+            log_heap_probabilities=log_heap_probabilities,
+        )
 
 
 class Categorical(NamedTuple):
     """A multinomial logistic regression."""
 
     #: Owners x levels.
-    log_chances: Floats
+    log_probabilities: Floats
 
     def draw(self, who: Ints, rng: np.random.Generator) -> Floats:
-        cumulative = np.exp(self.log_chances[who]).cumsum(axis=1)[:, :-1]
+        cumulative = np.exp(self.log_probabilities[who]).cumsum(axis=1)[:, :-1]
         return (cumulative < rng.random((len(who), 1))).sum(axis=1)
 
     def log_density(self, values: Floats, who: Ints) -> Floats:
-        return self.log_chances[who, values]
+        return self.log_probabilities[who, values]
 
 
 class Continuous(NamedTuple):
@@ -194,39 +225,56 @@ class Continuous(NamedTuple):
     mean: Floats
     spread: float
     #: Owners x (at the heap, apart from it).
-    log_heap_chances: Floats | None
+    log_heap_probabilities: Floats | None
 
-    def _draw_apart(self, who: Ints, rng: np.random.Generator) -> Floats:
+    def _draw_off_heap(self, who: Ints, rng: np.random.Generator) -> Floats:
         drawn = rng.normal(self.mean[who], self.spread)
-        drawn = np.exp(drawn) if self.variable.distribution == "lognormal" else drawn
+        if self.variable.distribution == "lognormal":
+            drawn = np.exp(drawn)
         return np.round(drawn) if self.variable.whole else drawn
 
     def draw(self, who: Ints, rng: np.random.Generator) -> Floats:
-        drawn = self._draw_apart(who, rng)
-        if self.log_heap_chances is None:
+        drawn = self._draw_off_heap(who, rng)
+        if self.log_heap_probabilities is None:
             return drawn
-        heap, (lowest, highest) = self.variable.heap, self.variable.bounds
-        for _ in range(10):  # or the heap would gain the share that is out of bounds
+        heap = self.variable.heap
+        lowest, highest = self.variable.bounds
+        # Without drawing again, the heap would gain the share that is out of bounds.
+        for _ in range(10):
             wrong = (drawn < lowest) | (drawn > highest) | (drawn == heap)
-            drawn[wrong] = self._draw_apart(who[wrong], rng)
-        return np.where(rng.random(len(who)) < np.exp(self.log_heap_chances[who, 0]), heap, drawn)
+            drawn[wrong] = self._draw_off_heap(who[wrong], rng)
+        at_heap = rng.random(len(who)) < np.exp(self.log_heap_probabilities[who, 0])
+        return np.where(at_heap, heap, drawn)
 
     def log_density(self, values: Floats, who: Ints) -> Floats:
-        """On the regression's scale, which cancels in a ratio of two for the same variable."""
+        """The log density on the regression's scale.
+
+        The Jacobian is left out, since it cancels in a ratio of two densities of the same value.
+        """
         density = normal_log_density(self.variable.scaled(values), self.mean[who], self.spread)
         density -= np.log(self.spread)
-        if self.log_heap_chances is None:
+        if self.log_heap_probabilities is None:
             return density
-        at_heap, apart = self.log_heap_chances[who].T
-        return np.where(values == self.variable.heap, at_heap, apart + density)
+        at_heap, off_heap = self.log_heap_probabilities[who].T
+        return np.where(values == self.variable.heap, at_heap, off_heap + density)
 
 
 Regression = Categorical | Continuous
 
 
-def _better_scale(seen: Floats) -> Distribution:
-    """By the likelihood of the observed values, which must favour the logarithm clearly."""
-    if seen.min() <= 0:
+def _find_heap(observed: Floats) -> float:
+    """The most common of many values, if enough subjects have it; otherwise NaN."""
+    distinct, counts = np.unique(observed, return_counts=True)
+    if len(distinct) > _FEW_VALUES and counts.max() > max(_HEAP * len(observed), 10):
+        return float(distinct[counts.argmax()])
+    return np.nan
+
+
+def _better_scale(observed: Floats) -> Distribution:
+    """Lognormal if the likelihood of the observed values clearly favours it, or else normal."""
+    if observed.min() <= 0:
         return "normal"
-    gain = len(seen) * (np.log(seen.std() / np.log(seen).std()) - np.log(seen).mean())
+    gain = len(observed) * (
+        np.log(observed.std() / np.log(observed).std()) - np.log(observed).mean()
+    )
     return "lognormal" if gain > 2 else "normal"

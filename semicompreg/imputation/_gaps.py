@@ -22,7 +22,7 @@ class Filled(NamedTuple):
     frame: pd.DataFrame
     #: For each column that had gaps, the rows of the frame where they were.
     gaps: Mapping[Hashable, Mask]
-    #: The same for the columns that differ between a subject's rows, whose gaps are still there.
+    #: For each column that differs between a subject's rows, the rows whose gaps are still there.
     unfilled: Mapping[Hashable, Mask]
 
 
@@ -41,25 +41,32 @@ def fill_gaps(
     """
     frame = in_pandas(data, [formula, *auxiliary, *options.values(), *more])
     frame = frame.copy(deep=False) if frame.index.is_unique else frame.reset_index(drop=True)
-    table, whole = Table(frame, options.get("subset")), Table(frame)
+    table = Table(frame, options.get("subset"))
+    whole = Table(frame)
     rows = np.arange(len(frame)) if table.positions is None else table.positions
-    left, *right = split_outside(formula, "~")
-    needed = mentioned(table.columns.given, [left, *more, *map(options.get, _COLUMN_OPTIONS)])
-    wanted = mentioned(table.columns.given, [*right, options.get("additive")])
+    response, *right_sides = split_outside(formula, "~")
+    needed = mentioned(table.columns.given, [response, *more, *map(options.get, _COLUMN_OPTIONS)])
+    wanted = mentioned(table.columns.given, [*right_sides, options.get("additive")])
     ids = options.get("id")
-    subject = np.arange(len(rows)) if ids is None else pd.factorize(table.option(ids, "id"))[0] + 1
+    subject = np.arange(len(rows))
+    if ids is not None:
+        # A missing id has the code -1, which must not index from the end.
+        subject = pd.factorize(table.option(ids, "id"))[0] + 1
+    auxiliary_names = [table.columns.as_given(name) for name in auxiliary]
     gaps, unfilled = {}, {}
-    for name in dict.fromkeys([*wanted, *(table.columns.as_given(own) for own in auxiliary)]):
+    for name in dict.fromkeys([*wanted, *auxiliary_names]):
         column = tidy(table[name], str(name), "either", [])
         missing = column.isna().to_numpy()
         if name in needed or not missing.any():
             continue
         if column.nunique() < 2:
             raise DataError(f"{name} has fewer than two different values, so it cannot be imputed.")
-        if pd.Series(pd.factorize(column)[0]).groupby(subject).nunique().max() > 1:
+        values_by_subject = pd.Series(pd.factorize(column)[0]).groupby(subject).nunique()
+        if values_by_subject.max() > 1:
             unfilled[name] = np.isin(np.arange(len(frame)), rows[missing])
             continue
-        donors, source = rng.choice(rows[~missing], subject.max() + 1), np.arange(len(frame))
+        donors = rng.choice(rows[~missing], subject.max() + 1)
+        source = np.arange(len(frame))
         source[rows[missing]] = donors[subject[missing]]
         frame[name] = whole[name].array.take(source)
         gaps[name] = source != np.arange(len(frame))
@@ -67,7 +74,7 @@ def fill_gaps(
 
 
 def refuse_needed_gaps(filled: Filled, sample: Sample) -> None:
-    """A gap that could not be filled is harmless only in a row that the model has kept."""
+    """Raise an error if the model left out a row with a gap that could not be filled."""
     left_out = np.ones(len(filled.frame), dtype=bool)
     left_out[sample.table.in_frame(sample.rows)] = False
     for name, gaps in filled.unfilled.items():

@@ -40,7 +40,7 @@ class Stage(NamedTuple):
     acts_from: Floats
     #: Summaries of the outcomes that come before them.
     outcomes: Floats
-    #: Those that have no gaps, as predictors.
+    #: The variables that have no gaps, as predictors.
     complete: Floats
     incomplete: Sequence[Variable]
 
@@ -51,7 +51,11 @@ class Stage(NamedTuple):
 
     def predictors(self, values: Mapping[str, Floats], without: str | None = None) -> Floats:
         """The stage's variables, which are 0 for other people."""
-        columns = [v.as_predictors(values[v.name]) for v in self.incomplete if v.name != without]
+        columns = [
+            variable.as_predictors(values[variable.name])
+            for variable in self.incomplete
+            if variable.name != without
+        ]
         return np.hstack([self.complete, *columns]) * self.who[:, None]
 
 
@@ -76,22 +80,27 @@ def plan_stages(
 ) -> list[Stage]:
     """The stages in order, of which the first is entry.
 
-    ``states`` has those in which each covariate acts, and the other variables are auxiliary.
+    ``states`` has the states in which each covariate acts. The other variables are auxiliary.
     ``at_entry`` has predictors for the time and state of entry, and ``last_values`` for where any
     covariates that change ended.
     """
     size = courses.size
-    everyone, never = np.ones(size, dtype=bool), np.full(size, np.inf)
+    everyone = np.ones(size, dtype=bool)
+    never = np.full(size, np.inf)
 
     def stage(names: Sequence[str], who: Mask, acts_from: Floats, outcomes: Floats) -> Stage:
         columns = [as_predictors(complete[name]) for name in names if name in complete]
         columns += [_normal_scores(complete[name], who) for name in names if name in complete]
-        variables = [incomplete[name] for name in names if name in incomplete]
         return Stage(
-            who, acts_from, outcomes, np.hstack([np.empty((size, 0)), *columns]), variables
+            who=who,
+            acts_from=acts_from,
+            outcomes=outcomes,
+            complete=np.hstack([np.empty((size, 0)), *columns]),
+            incomplete=[incomplete[name] for name in names if name in incomplete],
         )
 
     def differs(name: str, who: Mask) -> bool:
+        """Whether these people have more than one known value of the variable."""
         if name in complete:
             return complete[name][who].nunique() > 1
         variable = incomplete[name]
@@ -107,19 +116,25 @@ def plan_stages(
         else:
             baseline.append(name)
 
-    first = stage(baseline, everyone, np.zeros(size), np.empty((size, 0)))
-    stages, unused = [first._replace(complete=np.hstack([at_entry, first.complete]))], []
+    first = stage(baseline, who=everyone, acts_from=np.zeros(size), outcomes=np.empty((size, 0)))
+    stages = [first._replace(complete=np.hstack([at_entry, first.complete]))]
+    never_acting = []
     all_outcomes = np.hstack([courses.summaries(), last_values])
     times = {acting: courses.time_to_reach(acting) for acting in later}
+    # The states that more people reach come first.
     for acting in sorted(later, key=lambda acting: np.isinf(times[acting]).sum()):
-        reached, waits = np.isfinite(times[acting]), times[acting]
-        stages.append(stage(later[acting], reached, waits, courses.summaries(until=waits)))
+        waits = times[acting]
+        reached = np.isfinite(waits)
+        outcomes = courses.summaries(until=waits)
+        stages.append(stage(later[acting], who=reached, acts_from=waits, outcomes=outcomes))
         # Of those who never got there, a value is like an auxiliary one, unless it is a mere code.
-        if names := [name for name in later[acting] if differs(name, ~reached)]:
-            unused.append(stage(names, ~reached, never, all_outcomes))
-    stages += unused
-    if auxiliary := [name for name in (*complete, *incomplete) if name not in states]:
-        stages.append(stage(auxiliary, everyone, never, all_outcomes))
+        names = [name for name in later[acting] if differs(name, ~reached)]
+        if names:
+            never_acting.append(stage(names, who=~reached, acts_from=never, outcomes=all_outcomes))
+    stages += never_acting
+    auxiliary = [name for name in (*complete, *incomplete) if name not in states]
+    if auxiliary:
+        stages.append(stage(auxiliary, who=everyone, acts_from=never, outcomes=all_outcomes))
     return stages
 
 
@@ -128,6 +143,7 @@ class Evidence(NamedTuple):
 
     #: The owners whom it concerns.
     owners: Mask
+    #: The variable's regressions without that stage's variables, and with them.
     before: Regression
     after: Regression
 
@@ -161,10 +177,13 @@ def _known_before(
     return np.hstack(columns)
 
 
-def _has_room(variable: Variable, who: Mask, predictors: Floats) -> bool:
+def _has_enough_known(variable: Variable, who: Mask, predictors: Floats) -> bool:
     """Whether enough of these people's values are known for a regression on the predictors."""
     known = len(np.unique(variable.owner[who & ~variable.gaps]))
-    return known > 0 and known >= int(np.count_nonzero(np.ptp(predictors[who], axis=0))) + _SPARE
+    if not known:
+        return False
+    varying = int(np.count_nonzero(np.ptp(predictors[who], axis=0)))
+    return known >= varying + _SPARE
 
 
 def conditional(
@@ -174,8 +193,9 @@ def conditional(
     values: Mapping[str, Floats],
     weights: Floats,
 ) -> Conditional:
-    """For a variable of the stage at this position, from regressions under these weights."""
-    name, stage = variable.name, stages[position]
+    """The distribution of a variable of the stage at ``position``, under these weights."""
+    name = variable.name
+    stage = stages[position]
 
     def fitted(predictors: Floats, who: Mask) -> Regression:
         return variable.fitted(values[name], predictors, weights * who)
@@ -183,26 +203,31 @@ def conditional(
     known = np.hstack(
         [_known_before(stages, position, values, name), stage.predictors(values, name)]
     )
-    prior, evidence, richest = fitted(known, stage.who), [], known
-    for later in range(position + 1, len(stages) if stage.acts else 0):
+    prior = fitted(known, stage.who)
+    if not stage.acts:
+        return Conditional(prior=prior, evidence=[], proposal=prior)
+    evidence = []
+    richest = known
+    for later in range(position + 1, len(stages)):
         who = stage.who & stages[later].who
         before = _known_before(stages, later, values, name)
         after = np.hstack([before, stages[later].predictors(values, name)])
-        if _has_room(variable, who, after):
+        if _has_enough_known(variable, who, after):
             owners = np.bincount(variable.owner, who) > 0
-            evidence.append(Evidence(owners, fitted(before, who), fitted(after, who)))
+            evidence.append(Evidence(owners, before=fitted(before, who), after=fitted(after, who)))
             richest = after
-    return Conditional(prior, evidence, fitted(richest, stage.who) if evidence else prior)
+    proposal = fitted(richest, stage.who) if evidence else prior
+    return Conditional(prior=prior, evidence=evidence, proposal=proposal)
 
 
 def refuse_too_few(stages: Sequence[Stage], has_auxiliary: bool) -> None:
     """Refuse a variable of entry whose regression has about as many predictors as known values."""
-    values = {v.name: v.start for stage in stages for v in stage.incomplete}
+    values = {variable.name: variable.start for stage in stages for variable in stage.incomplete}
     position = len(stages) - 1 if has_auxiliary else 0
     for variable in stages[0].incomplete:
         before = _known_before(stages, position, values, variable.name)
         predictors = np.hstack([before, stages[position].predictors(values, variable.name)])
-        if variable.missing.any() and not _has_room(variable, stages[0].who, predictors):
+        if variable.missing.any() and not _has_enough_known(variable, stages[0].who, predictors):
             unit = "clusters" if variable.describes_clusters else "subjects"
             raise DataError(
                 f"{variable.name} is known for only {np.sum(~variable.missing):,} {unit}, which "
