@@ -31,44 +31,56 @@ _HEALTHY, _NEWLY_ILL, _ILL = range(3)
 
 def seen_shares(sample: IntervalSample, edges: Floats) -> tuple[Floats, Floats, Mask]:
     """Each person-interval's shares before illness and before exit, and whether it is cut short."""
-    rows, seen = sample.intervals, sample.histories
-    onset, end = (
-        (position(edges, times, SINGLE_PRECISION_NOISE)[rows.subject] - rows.interval)
-        .clip(0, 1)
-        .round(8)
-        for times in (seen.onset, seen.exit)
-    )
+    rows = sample.intervals
+
+    def share_before(times: Floats) -> Floats:
+        in_intervals = position(edges, times, SINGLE_PRECISION_NOISE)
+        return (in_intervals[rows.subject] - rows.interval).clip(0, 1).round(8)
+
+    onset = share_before(sample.histories.onset)
+    end = share_before(sample.histories.exit)
     return onset, end, (end < 1) & ~rows.death
 
 
 def with_censoring_weights(sample: IntervalSample, edges: Floats) -> IntervalSample:
+    """The sample, with inverse probability of censoring weights on its person-intervals."""
     rows = sample.intervals
     onset, end, censored = seen_shares(sample, edges)
-    stop, onset = end - _SOONER * rows.death, onset - 2 * _SOONER
-    weight, unknown = np.ones(len(end)), censored.copy()
+    stop = end - _SOONER * rows.death
+    onset = onset - 2 * _SOONER
+    weight = np.ones(len(end))
+    unknown = censored.copy()
     for interval in np.unique(rows.interval[censored]):
-        own = np.flatnonzero(rows.interval == interval)
-        leaves = rows.illness[own]
-        new = own[leaves]
+        # Everyone has a stay in their first state, and those who fall ill have a second one.
+        present = np.flatnonzero(rows.interval == interval)
+        falls_ill = rows.illness[present]
+        newly_ill = present[falls_ill]
+        first_state = np.where(rows.ill[present], _ILL, _HEALTHY)
+        first_stop = np.where(falls_ill, onset[present], stop[present])
         stays = _Stays(
-            rows=np.append(own, new),
-            state=np.append(np.where(rows.ill[own], _ILL, _HEALTHY), np.full(len(new), _NEWLY_ILL)),
-            start=np.append(np.full(len(own), -1.0), onset[new]),
-            stop=np.append(np.where(leaves, onset[own], stop[own]), stop[new]),
-            censored=np.append(censored[own] & ~leaves, censored[new]),
+            rows=np.append(present, newly_ill),
+            state=np.append(first_state, np.full(len(newly_ill), _NEWLY_ILL)),
+            start=np.append(np.full(len(present), -1.0), onset[newly_ill]),
+            stop=np.append(first_stop, stop[newly_ill]),
+            censored=np.append(censored[present] & ~falls_ill, censored[newly_ill]),
         )
-        chances, count = _chances(sample, stays), len(own)
-        weight[own] = chances.whole[:count] / chances.own[:count]
-        weight[new] /= chances.own[count:]
+        uncensored = _uncensored(sample, stays)
+        count = len(present)
+        weight[present] = uncensored.through_interval[:count] / uncensored.through_stay[:count]
+        weight[newly_ill] /= uncensored.through_stay[count:]
         # Their illness is known. With no one left to stand for them, they count as alive.
-        unknown[new[chances.last[count:]]] = False
+        unknown[newly_ill[uncensored.last[count:]]] = False
     weight[unknown] = 0.0
     return replace(sample, intervals=rows._replace(weight=weight))
 
 
 def with_partial_weights(sample: IntervalSample, edges: Floats) -> IntervalSample:
-    """Nearly each subject's own likelihood: part of an interval without events counts in part."""
-    rows, (_, end, censored) = sample.intervals, seen_shares(sample, edges)
+    """The sample, in which an interval censored before any event counts for the share seen.
+
+    This gives nearly each subject's own likelihood.
+    """
+    rows = sample.intervals
+    _, end, censored = seen_shares(sample, edges)
     weight = np.where(censored & ~rows.illness, end, 1.0)
     return replace(sample, intervals=rows._replace(weight=weight))
 
@@ -80,16 +92,19 @@ def describe_unreached(sample: IntervalSample, edges: Floats) -> list[str]:
     if not lost.any():
         return []
     labels = np.array(band_labels(edges))[np.unique(rows.interval[lost])]
+    where = ", ".join(labels[:5])
+    if len(labels) > 5:
+        where += " and later"
+    deaths = counted(sample.counts[rows.subject[lost]].sum(), "death")
     return [
-        f"The fit does not use {counted(sample.counts[rows.subject[lost]].sum(), 'death')} in "
-        f"{', '.join(labels[:5])}{' and later' * (len(labels) > 5)}, since no one in a like state "
+        f"The fit does not use {deaths} in {where}, since no one in a like state "
         "and with like covariates is followed to the interval's end. Shorter intervals would use "
         "more of them."
     ]
 
 
 class _Stays(NamedTuple):
-    """In one state within one interval, timed in shares of it."""
+    """Stays in one state within one interval, timed in shares of the interval."""
 
     rows: Ints
     state: Ints
@@ -98,26 +113,31 @@ class _Stays(NamedTuple):
     censored: Mask
 
 
-class _Chances(NamedTuple):
-    """Of not being censored: before each stay ends, and in the whole interval."""
+class _Uncensored(NamedTuple):
+    """For each stay, the probabilities of not being censored."""
 
-    own: Floats
-    whole: Floats
-    #: Censored together with all who were then at risk.
+    through_stay: Floats
+    through_interval: Floats
+    #: Whether it was censored together with all who were then at risk.
     last: Mask
 
 
-def _chances(sample: IntervalSample, stays: _Stays) -> _Chances:
+def _uncensored(sample: IntervalSample, stays: _Stays) -> _Uncensored:
+    """Kaplan-Meier estimates of censoring, by state and by group of covariates."""
     size = len(stays.rows)
-    found = _Chances(np.ones(size), np.ones(size), np.zeros(size, dtype=bool))
+    through_stay = np.ones(size)
+    through_interval = np.ones(size)
+    last = np.zeros(size, dtype=bool)
     rows = sample.intervals.take(stays.rows)
-    weights, counts = sample.total_weights[rows.subject], sample.counts[rows.subject]
+    weights = sample.total_weights[rows.subject]
+    counts = sample.counts[rows.subject]
     # Each state has a stretch of the time axis to itself, and so risk sets of its own.
     shift = 1 + 3 * stays.state
     everyone = RiskSets(stays.start + shift, stays.stop + shift, stays.censored)
     bins = bins_of(_covariates(sample, rows.record, stays.state != _HEALTHY), counts)
     for group in _groups(CensoringGroups([everyone], bins, weights, counts), stays.state):
-        sets, ones = everyone.among(group), np.ones(len(group))
+        sets = everyone.among(group)
+        ones = np.ones(len(group))
         leaving = sets.at_events(ones)
         emptied = (leaving > 0) & (leaving == sets.at_risk(ones))
         hazard = np.divide(
@@ -127,14 +147,17 @@ def _chances(sample: IntervalSample, stays: _Stays) -> _Chances:
             out=np.zeros(len(leaving)),
         )
         logs = np.log1p(-np.minimum(hazard, 1 - 1e-12))
-        found.own[group] = np.exp(sets.over_spells(logs))
-        found.whole[group] = 0.0 if emptied.any() else np.exp(logs.sum())
-        found.last[group[sets.event]] = emptied[sets.slot]
-    return found
+        through_stay[group] = np.exp(sets.over_spells(logs))
+        through_interval[group] = 0.0 if emptied.any() else np.exp(logs.sum())
+        last[group[sets.event]] = emptied[sets.slot]
+    return _Uncensored(through_stay=through_stay, through_interval=through_interval, last=last)
 
 
 def _groups(grouping: CensoringGroups, state: Ints) -> Iterator[Ints]:
-    """The ill are often too few to show a dependence, so the states are first divided together."""
+    """The positions of the stays in each group that is censored alike.
+
+    The ill are often too few to show a dependence, so the states are first divided together.
+    """
     for shared in grouping.groups(np.arange(len(state))):
         for code in np.unique(state[shared]):
             yield from grouping.groups(shared[state[shared] == code])

@@ -13,12 +13,12 @@ from semicompreg.models.longitudinal._sample import IntervalSample
 from semicompreg.models.longitudinal.likelihood._blocks import PartPredictor, layout
 from semicompreg.models.longitudinal.likelihood._submodel import LinearCoordinates
 
-#: Person-intervals whose scores are held at once.
+#: Person-intervals whose scores are in memory at once.
 _AT_ONCE = 50_000
 
 
 def mean_design_effect(sample: IntervalSample) -> float:
-    """For a typical parameter, whose information comes mostly from the events."""
+    """The design effect of a typical parameter, whose information comes mostly from the events."""
     rows = sample.intervals.take(sample.intervals.illness | sample.intervals.death)
     weights = sample.counts[rows.subject] * rows.weight
     return float(weights @ rows.weight / weights.sum())
@@ -31,17 +31,23 @@ def design_effects_along(
     coordinates: LinearCoordinates,
     working: Floats,
 ) -> Floats:
-    """Along the axes of the scores in these ``directions``, which are columns."""
-    rows, size = sample.intervals.counted, directions.shape[1]
+    """The design effects in the span of ``directions``, which are columns.
+
+    They are the eigenvalues of the score's variance relative to the information.
+    """
+    rows = sample.intervals.counted
+    size = directions.shape[1]
     information, variance = np.zeros((2, size, size))
     for chunk in np.array_split(np.arange(len(rows.subject)), len(rows.subject) // _AT_ONCE + 1):
-        own, ones = rows.take(chunk), np.ones(len(chunk))
-        apart = own._replace(subject=np.arange(len(chunk)), weight=ones)
-        likelihood = Likelihood(layout(apart, 0 * ones, linear, coordinates))
-        scores = np.nan_to_num(likelihood.by_unit(working, ones)[1]) @ directions
-        weighted = scores.T * (sample.counts[own.subject] * own.weight)
+        batch = rows.take(chunk)
+        ones = np.ones(len(chunk))
+        # Each person-interval is a unit of its own, so that it has a score of its own.
+        apart = batch._replace(subject=np.arange(len(chunk)), weight=ones)
+        blocks = layout(apart, unseen=np.zeros(len(chunk)), linear=linear, coordinates=coordinates)
+        scores = np.nan_to_num(Likelihood(blocks).by_unit(working, ones)[1]) @ directions
+        weighted = scores.T * (sample.counts[batch.subject] * batch.weight)
         information += weighted @ scores
-        variance += (weighted * own.weight) @ scores
+        variance += (weighted * batch.weight) @ scores
     values, axes = np.linalg.eigh(information)
     informed = values > 1e-10 * values.max()
     if not informed.any():

@@ -20,6 +20,7 @@ from semicompreg.prediction._population import one_row
 def odds_ratio_table(
     fit: Fit, part: Submodel, exog: Frame, reference: Mapping[str, object], alpha: float
 ) -> pd.DataFrame:
+    """One part's ratios for each combination in ``exog``, against the ``reference``."""
     frame = _combinations(exog)
     contrasts = _contrasts(part, frame, reference)
     effect, error = fit.combinations(contrasts @ fit.picking(part.coefficient_names))
@@ -32,16 +33,20 @@ def odds_ratio_table(
 
 
 def trend_table(fitter: DiscreteFitter, fit: Fit, exog: Frame, alpha: float) -> pd.DataFrame:
+    """Each part's probability or odds ratio in each interval, for one row of covariates."""
     check_alpha(alpha)
-    edges, matrices, frames = fitter.plan.partition, one_row(fitter.spec, exog, fitter.code), {}
+    edges = fitter.plan.partition
+    matrices = one_row(fitter.spec, exog, fitter.code)
+    frames = {}
     for part, matrix in zip(fitter.spec.transitions, matrices, strict=True):
         rows = np.hstack([part.baseline.basis, np.tile(matrix[0], (len(edges) - 1, 1))])
         names = part.baseline_names + part.coefficient_names
         value, error = fit.combinations(rows @ fit.picking(names))
-        linear = value + np.outer([0, -1, 1], fit.reference.critical(alpha) * error)
-        linear[0] = value
+        margin = fit.reference.critical(alpha) * error
+        upper = value + margin
         if part.link_name == "log":
-            linear[2] = linear[2].clip(max=0)
+            upper = upper.clip(max=0)
+        linear = np.array([value, value - margin, upper])
         with np.errstate(all="ignore"):
             natural = np.exp(linear) if part.name == "local" else part.link.chance(linear).yes
         columns = ["start", "stop", "estimate", "ci_lower", "ci_upper"]
@@ -51,6 +56,7 @@ def trend_table(fitter: DiscreteFitter, fit: Fit, exog: Frame, alpha: float) -> 
 
 
 def _combinations(exog: Frame) -> pd.DataFrame:
+    """The rows of a frame, or every combination of the values in a dict."""
     if isinstance(exog, Mapping):
         values = [list(value) if np.ndim(value) else [value] for value in exog.values()]
         return pd.DataFrame(product(*values), columns=list(exog))
@@ -59,16 +65,19 @@ def _combinations(exog: Frame) -> pd.DataFrame:
 
 
 def _contrasts(part: Submodel, frame: pd.DataFrame, reference: Mapping[str, object]) -> Floats:
-    """Each row's design less the reference's, once no other variable can change that."""
-    design, known = part.design, Names(part.design.variables)
+    """Each row's design less the reference's. It is refused if that depends on other variables."""
+    design = part.design
+    known = Names(design.variables)
     frame = frame.rename(columns=known.as_given)
     reference = {str(known.as_given(name)): value for name, value in reference.items()}
     given = set(frame.columns)
-    for name in (given | reference.keys()) - design.variables.keys():
-        hint = suggest(str(name), design.variables)
-        raise DataError(f"{part.title} does not use {name!r}.{hint}")
-    for name in reference.keys() - given:
-        raise DataError(f"reference sets {name}, so the combinations must too.")
+    for name in [*frame.columns, *reference]:
+        if name not in design.variables:
+            hint = suggest(str(name), design.variables)
+            raise DataError(f"{part.title} does not use {name!r}.{hint}")
+    for name in reference:
+        if name not in given:
+            raise DataError(f"reference sets {name}, so the combinations must too.")
     for term, variables in design.term_variables().items():
         if variables & given and variables - given:
             raise DataError(
@@ -76,5 +85,6 @@ def _contrasts(part: Submodel, frame: pd.DataFrame, reference: Mapping[str, obje
                 f"{', '.join(sorted(variables - given))}. Give its value too."
             )
     rows = pd.concat([frame, frame.iloc[:1].assign(**reference)], ignore_index=True)
-    matrix = design.apply(rows.assign(**{n: v for n, v in part.typical.items() if n not in given}))
+    others = {name: value for name, value in part.typical.items() if name not in given}
+    matrix = design.apply(rows.assign(**others))
     return matrix[:-1] - matrix[-1]

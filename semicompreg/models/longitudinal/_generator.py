@@ -47,30 +47,48 @@ def simulate_longitudinal(
     ``time_varying`` is a function of (rng, size) that gives a dict of arrays with a column for each
     interval. With it, the result is the pair of the cohort and its long frame.
     """
-    edges, links, truth = read_partition(partition), read_links(link), Truth(params)
-    cohort = Cohort(n, covariates, entry, edges[-1] if end is None else end, follow_up, rng)
-    cohort.check_rows(len(edges) - 1)
+    edges = read_partition(partition)
+    links = read_links(link)
+    truth = Truth(params)
+    if end is None:
+        end = edges[-1]
+    cohort = Cohort(n, covariates, entry=entry, end=end, follow_up=follow_up, rng=rng)
+    count = len(edges) - 1
+    cohort.check_rows(count)
     trends = [make_trend(form, edges) for form in for_each("baseline", baseline, "unstructured")]
-    parts = zip(ROUTES, trends, strict=True)
-    levels = {name: t.basis @ truth.take(f"{name}.", t.names) for name, t in parts}
+    baselines = {
+        name: trend.basis @ truth.take(f"{name}.", trend.names)
+        for name, trend in zip(ROUTES, trends, strict=True)
+    }
 
     def batch(people: pd.DataFrame, start: Floats, stop: Floats) -> list[pd.DataFrame]:
-        size, count, rng = len(stop), len(edges) - 1, cohort.rng
+        size = len(stop)
+        rng = cohort.rng
         subject, interval = np.divmod(np.arange(size * count), count)
         changing = changing_covariates(time_varying, size, count, rng)
         varying = {name: values.ravel() for name, values in changing.items()}
+        # This only refuses a covariate whose name is already in use.
         beside(pd.DataFrame(columns=["ill", "time", *varying], index=people.index), people)
         columns = {name: column.to_numpy()[subject] for name, column in people.items()} | varying
+
+        def predictor(name: str, **status: Any) -> Floats:
+            linear = truth.linear(f"{name}.", columns | status, len(subject))
+            return baselines[name][interval] + linear
+
         predictors = [
-            levels[name][interval] + truth.linear(f"{name}.", columns | ill, len(subject))
-            for name, ill in (("p1", {}), ("p2", {"ill": 0}), ("local", {}), ("p2", {"ill": 1}))
+            predictor("p1"),
+            predictor("p2", ill=0),
+            predictor("local"),
+            predictor("p2", ill=1),
         ]
         truth.check_used()
-        drawn = draw_intervals(subject, interval, predictors, links, np.zeros(size, bool), rng)
-        times = within(edges, 0 * start, *drawn, rng)
-        seen = observe(start, np.minimum(stop, edges[-1]), *times)
+        onset, death = draw_intervals(
+            subject, interval, predictors, links, ill=np.zeros(size, dtype=bool), rng=rng
+        )
+        onset, death = within(edges, entry=np.zeros(size), onset=onset, death=death, rng=rng)
+        seen = observe(entry=start, end=np.minimum(stop, edges[-1]), onset=onset, death=death)
         long = pd.DataFrame({"id": subject, "time": edges[interval], **varying})
-        return [recorded(seen, prevalent, response_frame(seen, False), people), long]
+        return [recorded(seen, prevalent, response_frame(seen, interval=False), people), long]
 
     data, long = cohort.gather(batch)
     return data if time_varying is None else (data, long)

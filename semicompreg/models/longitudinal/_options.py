@@ -26,6 +26,7 @@ RULES = get_args(Rule)
 
 
 def for_each(option: str, value: Any, default: object, names: Sequence[str] = (*ROUTES,)) -> list:
+    """An option's value for each of ``names``, from one value, a sequence or a dict."""
     if isinstance(value, Mapping):
         for key in value:
             check_choice(f"A key of {option}", key, names)
@@ -53,10 +54,10 @@ def read_rules(rule: Rules) -> tuple[str, str]:
 
 
 def read_penalties(values: Sequence[object], option: str = "penalty") -> Floats:
-    for own in values:
-        if not (isinstance(own, Real) and not isinstance(own, bool) and 0 <= float(own) < 1e100):
-            either = "'aic', or " * (option == "penalty")
-            raise ValueError(f"{option} must be {either}finite numbers of 0 or more; got {own!r}.")
+    for value in values:
+        if isinstance(value, bool) or not (isinstance(value, Real) and 0 <= float(value) < 1e100):
+            allowed = "'aic', or finite numbers" if option == "penalty" else "finite numbers"
+            raise ValueError(f"{option} must be {allowed} of 0 or more; got {value!r}.")
     return np.array(values, dtype=float)
 
 

@@ -14,6 +14,29 @@ from semicompreg.data.responses._response import NOISE
 
 MAX_INTERVALS = 500
 MAX_PERSON_INTERVALS = 50_000_000
+#: The outcomes of a person-interval: four for those who begin it healthy, and two for the ill.
+CELLS = ("neither", "illness_only", "death_only", "both", "ill_survived", "ill_died")
+
+
+def _nearest(times: Floats) -> Floats:
+    """Rounded to whole numbers, with halves going up."""
+    return np.floor(times + 0.5)
+
+
+#: How each rule rounds a time of entry, in intervals.
+_ENTRY_ROUNDING: dict[str, Callable[[Floats], Floats]] = {
+    "weighted": np.ceil,
+    "conservative": np.ceil,
+    "nearest": _nearest,
+    "anticonservative": np.floor,
+}
+#: How each rule rounds a time of censoring. "weighted" keeps that interval, with no weight.
+_CENSORING_ROUNDING: dict[str, Callable[[Floats], Floats]] = {
+    "weighted": np.ceil,
+    "conservative": np.floor,
+    "nearest": _nearest,
+    "anticonservative": np.ceil,
+}
 
 
 def read_partition(partition: Sequence[float] | Floats) -> Floats:
@@ -64,24 +87,19 @@ class Spans(NamedTuple):
             np.nan_to_num(position(edges, times, noise)).clip(-1, count + 1)
             for times in (seen.entry, seen.onset, seen.exit)
         )
-        # How each rule rounds an entry, and a time of censoring.
-        rounding: dict[str, tuple[Callable[[Floats], Floats], ...]] = {
-            # An interval of censoring is kept, and gets no weight.
-            "weighted": (np.ceil, np.ceil),
-            "conservative": (np.ceil, np.floor),
-            "nearest": (lambda times: np.floor(times + 0.5),) * 2,
-            "anticonservative": (np.floor, np.ceil),
-        }
-        first, stop = rounding[rules[0]][0](entry), rounding[rules[1]][1](end)
+        entry_rule, censoring_rule = rules
+        first = _ENTRY_ROUNDING[entry_rule](entry)
+        stop_if_censored = _CENSORING_ROUNDING[censoring_rule](end)
         # An event at entry is just after it, and so in the interval that may begin there.
-        illness, death = (np.maximum(np.ceil(t) - 1, np.floor(entry)) for t in (onset, end))
-        columns = (
-            first.clip(0, count),
-            np.where(seen.dead, death + 1, stop).clip(0, count),
-            np.where(seen.prevalent, -1, np.where(seen.ill, illness, count)),
-            np.where(seen.dead, death, count),
+        illness = np.maximum(np.ceil(onset) - 1, np.floor(entry))
+        death = np.maximum(np.ceil(end) - 1, np.floor(entry))
+        illness = np.where(seen.ill, illness, count)
+        return cls(
+            first=first.clip(0, count).astype(np.intp),
+            stop=np.where(seen.dead, death + 1, stop_if_censored).clip(0, count).astype(np.intp),
+            illness=np.where(seen.prevalent, -1, illness).astype(np.intp),
+            death=np.where(seen.dead, death, count).astype(np.intp),
         )
-        return cls(*(column.astype(np.intp) for column in columns))
 
     def expanded(self) -> tuple[Ints, Ints]:
         """The subject and the interval of each person-interval."""
@@ -98,11 +116,12 @@ class PersonIntervals(NamedTuple):
     ill: Mask
     illness: Mask
     death: Mask
-    #: For censoring inside the interval. Only those above 0 count.
+    #: The weight for censoring inside the interval. Only person-intervals with a weight count.
     weight: Floats
 
     @property
     def counted(self) -> Self:
+        """The person-intervals whose weight is above 0."""
         return self if self.weight.all() else self.take(self.weight > 0)
 
     @property
@@ -112,34 +131,36 @@ class PersonIntervals(NamedTuple):
 
     @property
     def opens(self) -> Ints:
-        """Each subject's first."""
+        """The row of each subject's first interval."""
         return np.flatnonzero(np.diff(self.subject, prepend=-1))
 
     def take(self, rows: Ints | Mask) -> Self:
         return type(self)(*(column[rows] for column in self))
 
     def unseen(self, seen: Histories, edges: Floats) -> Floats:
-        """The share of each one's follow-up in which an illness would have gone unseen."""
+        """The share of each person-interval's follow-up in which an illness would go unseen."""
         shares = np.zeros(len(self.subject))
-        own = np.flatnonzero(seen.vague[self.subject])
+        vague = np.flatnonzero(seen.vague[self.subject])
         entry, healthy, end = (
-            (position(edges, times[self.subject[own]], NOISE) - self.interval[own]).clip(0, 1)
+            (position(edges, times[self.subject[vague]], NOISE) - self.interval[vague]).clip(0, 1)
             for times in (seen.entry, seen.last_healthy, seen.exit)
         )
-        shares[own] = (end - healthy) / np.maximum(end - entry, NOISE)
+        shares[vague] = (end - healthy) / np.maximum(end - entry, NOISE)
         return shares
 
     def courses(self, shares: Floats) -> tuple[Ints, Floats, Self]:
-        """An onset in each of a subject's intervals, or in none.
+        """Every possible course of each subject: an onset in one of their intervals, or in none.
 
-        The result has whose each course is, its share of such onsets, and its person-intervals.
+        The result has each course's subject, its weight, and the person-intervals of all courses.
+        The weight is the unseen share of the interval of onset, or 1 where there is no onset.
         """
         subjects, first, length = np.unique(self.subject, return_index=True, return_counts=True)
-        owner, onset = ranges(0 * length, length + 1)
+        owner, onset = ranges(np.zeros_like(length), length + 1)
         weight = np.ones(len(owner))
         weight[onset < length[owner]] = shares
-        course, step = ranges(0 * owner, length[owner])
-        rows, onset = self.take(first[owner[course]] + step), onset[course]
+        course, step = ranges(np.zeros_like(owner), length[owner])
+        rows = self.take(first[owner[course]] + step)
+        onset = onset[course]
         rows = rows._replace(subject=course, ill=onset < step, illness=onset == step)
         return subjects[owner], weight, rows
 
@@ -157,10 +178,14 @@ class PersonIntervals(NamedTuple):
         last = np.flatnonzero(factor)
         first = np.searchsorted(self.subject, self.subject[last])
         check_size(int((last + 1 - first) @ (last + 2 - first)))
-        return self.subject[last], factor[last], *ranges(first, last + 1)
+        beginning, row = ranges(first, last + 1)
+        return self.subject[last], factor[last], beginning, row
 
     def design_rows(self, records: int) -> Ints:
-        """Each one's row in the design for death, which has all the records again for the ill."""
+        """Each person-interval's row in the design for death.
+
+        That design has all the records for the healthy, and then all of them again for the ill.
+        """
         return self.record + self.ill * records
 
     def cells(self, counts: Floats, size: int) -> Floats:
@@ -168,6 +193,3 @@ class PersonIntervals(NamedTuple):
         cell = np.where(self.ill, 4 + self.death, self.illness + 2 * self.death)
         counts = counts[self.subject] * (self.weight > 0)
         return np.bincount(6 * self.interval + cell, counts, 6 * size).reshape(-1, 6)
-
-
-CELLS = ("neither", "illness_only", "death_only", "both", "ill_survived", "ill_died")

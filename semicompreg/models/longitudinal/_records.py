@@ -26,6 +26,7 @@ class Updates(NamedTuple):
         return cls(subject[known], interval[known], values[known])
 
     def known_from(self, subjects: int, never: int) -> Ints:
+        """The first interval at whose start each subject's covariates are known, or ``never``."""
         first = np.full(subjects, never)
         np.minimum.at(first, self.subject, self.interval)
         return first
@@ -36,4 +37,5 @@ class Updates(NamedTuple):
         keys = self.subject * width + self.interval
         latest = np.searchsorted(keys, subject * width + interval, side="right") - 1
         used, record = np.unique(latest, return_inverse=True)
-        return record, self.subject[used], {k: own.array[used] for k, own in self.values.items()}
+        values = {name: column.array[used] for name, column in self.values.items()}
+        return record, self.subject[used], values

@@ -22,7 +22,7 @@ class LongitudinalWording(Wording[Submodel]):
         self._fitter = fitter
 
     def labelled(self, labels: Labels) -> Self:
-        """The covariate that marks the ill takes the label of their state."""
+        """The wording with these labels. The covariate that marks the ill takes their state's."""
         ill = {self._fitter.plan.ill_name: labels.states["ill"]} if "ill" in labels.states else {}
         return super().labelled(replace(labels, terms={**ill, **labels.terms}))
 
@@ -32,7 +32,8 @@ class LongitudinalWording(Wording[Submodel]):
 
     def caption(self, transition: Submodel) -> str:
         events = {"p1": self.captions.name("illness"), "p2": self.captions.name("death")}
-        return self.labels.terms.get(transition.name, events.get(transition.name, transition.route))
+        default = events.get(transition.name, transition.route)
+        return self.labels.terms.get(transition.name, default)
 
     def measure(self, transition: Submodel) -> Measure:
         if transition.name == "local":
@@ -40,7 +41,8 @@ class LongitudinalWording(Wording[Submodel]):
         return Measure(transition.link.label, transition.link.measure)
 
     def facts(self) -> list[tuple[str, str]]:
-        edges, (entry, censoring) = self._fitter.plan[:2]
+        edges = self._fitter.plan.partition
+        entry, censoring = self._fitter.plan.rule
         links = dict.fromkeys(part.link_name for part in self.spec.transitions[:2])
         return [
             ("Subjects", f"{self.spec.nobs:,}"),
@@ -55,14 +57,18 @@ class LongitudinalWording(Wording[Submodel]):
         return f"{transition.name}: {self.caption(transition)}. {counts} person-intervals"
 
     def ratio_label(self, name: str) -> str:
-        return "ROR" if name == "local" else str(self.spec.transitions[name == "p2"].link.label)
+        if name == "local":
+            return "ROR"
+        illness, death = self.spec.transitions[:2]
+        return str(death.link.label if name == "p2" else illness.link.label)
 
     def row_suffixes(self, transition: Submodel) -> list[str]:
         unstructured = transition.baseline.title == "unstructured"
         return band_labels(self._fitter.plan.partition) if unstructured else []
 
     def legend(self, level: str, theta: float) -> list[str]:
-        fitter, local = self._fitter, self.spec.transitions[2]
+        fitter = self._fitter
+        local = self.spec.transitions[2]
         links = dict.fromkeys(part.link for part in self.spec.transitions[:2])
         meanings = [f"{link.label} is the {link.measure} for one interval" for link in links]
         if local.ratio_names:
@@ -70,7 +76,7 @@ class LongitudinalWording(Wording[Submodel]):
         notes = [
             f"{'; '.join(meanings)}. The last two columns are the {level} confidence interval."
         ]
-        if any(own.names and not own.is_prior for own in fitter.penalties[:3]):
+        if any(penalty.names and not penalty.is_prior for penalty in fitter.penalties[:3]):
             notes.append("A part's last rows give its baseline, with every covariate at 0.")
         if not local.baseline.names:
             notes.append("The odds ratio of the two events is held at 1.")

@@ -1,5 +1,6 @@
 """The sums over person-intervals, the penalty, and the constraints of the log link."""
 
+import math
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -39,12 +40,13 @@ class PartPredictor(NamedTuple):
 
 
 def predictors(coordinates: LinearCoordinates, matrices: list[Floats]) -> list[PartPredictor]:
-    found = []
+    """Each part's linear predictor, with its design in working coordinates."""
+    linear = []
     for j, matrix in enumerate(matrices):
-        centre, rotation = coordinates.parts[j].whitening[:2]
-        whitened = (matrix - centre) @ rotation
-        found.append(PartPredictor(coordinates.slices[j], coordinates.bases[j], whitened))
-    return found
+        whitening = coordinates.parts[j].whitening
+        whitened = (matrix - whitening.centre) @ whitening.rotation
+        linear.append(PartPredictor(coordinates.slices[j], coordinates.bases[j], whitened))
+    return linear
 
 
 class IntervalBlock:
@@ -53,8 +55,11 @@ class IntervalBlock:
     def __init__(
         self, rows: PersonIntervals, linear: list[PartPredictor], coordinates: LinearCoordinates
     ) -> None:
-        self.units, self._rows, self._ill = Link(rows.subject), rows, bool(rows.ill[0])
-        self._linear = linear[1:2] if self._ill else linear
+        self.units = Link(rows.subject)
+        self._rows = rows
+        self._ill = bool(rows.ill[0])
+        # The ill can only die, so they need only that part.
+        self._linear = [linear[1]] if self._ill else linear
         self._record = rows.design_rows(len(linear[0].covariates))
         self._links = [part.link.chance for part in coordinates.parts[:2]]
         size = len(rows.subject)
@@ -64,35 +69,53 @@ class IntervalBlock:
         )
 
     def _term(self, working: Floats) -> LogTerm:
-        rows, (illness, death) = self._rows, self._links
-        values = [own.value(working, rows.interval, self._record) for own in self._linear]
+        """Each person-interval's log-probability, with its derivatives in the linear predictors."""
+        rows = self._rows
+        illness, death = self._links
+        values = [part.value(working, rows.interval, self._record) for part in self._linear]
         if self._ill:
             return single(death(values[0]), rows.death)
-        return pair(illness(values[0]), death(values[1]), values[2], rows.illness, rows.death)
+        return pair(
+            illness(values[0]),
+            death(values[1]),
+            log_odds=values[2],
+            fell_ill=rows.illness,
+            died=rows.death,
+        )
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
-        term, sums, linear = self._term(params), self._sums, self._linear
+        term = self._term(params)
+        sums = self._sums
+        linear = self._linear
         weights = weights * self._rows.weight
-        gradient, hessian = np.zeros(len(params)), np.zeros((len(params), len(params)))
-        covariates = [own.covariates.take(self._record, axis=0) for own in linear]
-        for own, x, first in zip(linear, covariates, term.first, strict=True):
+        gradient = np.zeros(len(params))
+        hessian = np.zeros((len(params), len(params)))
+        covariates = [part.covariates.take(self._record, axis=0) for part in linear]
+        for part, design, first in zip(linear, covariates, term.first, strict=True):
             first = weights * first
-            gradient[own.where] = np.append((sums @ first) @ own.basis, first @ x)
+            gradient[part.where] = np.append((sums @ first) @ part.basis, first @ design)
+        # A baseline is constant within an interval, so its terms are first summed by interval.
         for (i, j), second in term.second.items():
-            w, left, right = (weights * second)[:, None], linear[i], linear[j]
-            weighted = w * covariates[j]
-            other = weighted if i == j else w * covariates[i]
-            top = left.basis.T @ np.hstack([(sums @ w) * right.basis, sums @ weighted])
-            bottom = np.hstack([(sums @ other).T @ right.basis, covariates[i].T @ weighted])
-            hessian[left.where, right.where] = block = np.vstack([top, bottom])
+            left, right = linear[i], linear[j]
+            curvature = (weights * second)[:, None]
+            weighted_right = curvature * covariates[j]
+            weighted_left = weighted_right if i == j else curvature * covariates[i]
+            baseline_rows = left.basis.T @ np.hstack(
+                [(sums @ curvature) * right.basis, sums @ weighted_right]
+            )
+            covariate_rows = np.hstack(
+                [(sums @ weighted_left).T @ right.basis, covariates[i].T @ weighted_right]
+            )
+            block = np.vstack([baseline_rows, covariate_rows])
+            hessian[left.where, right.where] = block
             hessian[right.where, left.where] = block.T
         return Quadratic(float(weights @ term.value), gradient, hessian)
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
         term = self._term(params)
         scores = np.zeros((len(params), len(term.value)))
-        for own, first in zip(self._linear, term.first, strict=True):
-            scores[own.where] = own.rows(self._rows.interval, self._record).T * first
+        for part, first in zip(self._linear, term.first, strict=True):
+            scores[part.where] = part.rows(self._rows.interval, self._record).T * first
         return term.value * self._rows.weight, scores * self._rows.weight
 
 
@@ -100,7 +123,9 @@ class SumBlock:
     """The units of another block, each times a factor, as terms of their ``owner``."""
 
     def __init__(self, block: Block, owner: Ints, factor: Floats) -> None:
-        self._block, self._factor, self.units = block, factor, Link(owner)
+        self.units = Link(owner)
+        self._block = block
+        self._factor = factor
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
         return self._block.total(params, weights * self._factor)
@@ -116,32 +141,45 @@ def layout(
     linear: list[PartPredictor],
     coordinates: LinearCoordinates,
 ) -> Layout:
-    """Where a share of an interval is ``unseen``, the likelihood sums over the possible onsets."""
+    """A function that gives the blocks of the likelihood, for all subjects or for some.
 
-    def plain(known: PersonIntervals, chosen: Mask | bool = True) -> list[Block]:
-        return [
-            IntervalBlock(known.take(chunk), linear, coordinates)
-            for own in (np.flatnonzero(~known.ill & chosen), np.flatnonzero(known.ill & chosen))
-            if len(own)
-            for chunk in np.array_split(own, -(-len(own) // _BLOCK))
-        ]
+    Where a share of an interval is ``unseen``, the likelihood sums over the possible onsets.
+    """
 
-    def blocks(keep: Mask | None) -> list[tuple[float, Block]]:
-        kept = True if keep is None else keep[rows.subject]
-        vague = np.flatnonzero((unseen > 0) & kept)
-        made = plain(rows, (unseen == 0) & (rows.weight > 0) & kept)
+    def interval_blocks(known: PersonIntervals, chosen: Mask | bool = True) -> list[Block]:
+        """Blocks of the chosen person-intervals: first the healthy, and then the ill."""
+        blocks: list[Block] = []
+        for in_state in (~known.ill, known.ill):
+            positions = np.flatnonzero(in_state & chosen)
+            if len(positions):
+                for chunk in np.array_split(positions, math.ceil(len(positions) / _BLOCK)):
+                    blocks.append(IntervalBlock(known.take(chunk), linear, coordinates))
+        return blocks
+
+    def mixture_blocks(vague: Ints) -> list[Block]:
+        """Blocks that sum over the onsets that could have gone unseen in these rows."""
         owner, factor, beginning, source = rows.take(vague).beginnings()
+        # A beginning of n intervals has n + 1 courses, and so n (n + 1) person-intervals.
         lengths = np.bincount(beginning)
-        block = (np.cumsum(lengths * (lengths + 1)) // (4 * _BLOCK))[beginning]
-        for first, last in pairwise(np.flatnonzero(np.diff(block, prepend=-1, append=-1))):
-            own, units = vague[source[first:last]], beginning[first:last]
-            known = rows.take(own)._replace(subject=units, weight=np.ones(len(own)))
-            unit, weight, courses = known.courses(unseen[own])
-            mixture, which = MixtureBlock(plain(courses), unit, np.log(weight)), np.unique(units)
-            made.append(SumBlock(mixture, owner[which], factor[which]))
-        return [(1.0, own) for own in made]
+        block_of_row = (np.cumsum(lengths * (lengths + 1)) // (4 * _BLOCK))[beginning]
+        blocks: list[Block] = []
+        for first, last in pairwise(np.flatnonzero(np.diff(block_of_row, prepend=-1, append=-1))):
+            positions = vague[source[first:last]]
+            units = beginning[first:last]
+            known = rows.take(positions)._replace(subject=units, weight=np.ones(len(positions)))
+            unit, weight, courses = known.courses(unseen[positions])
+            mixture = MixtureBlock(interval_blocks(courses), unit, np.log(weight))
+            distinct = np.unique(units)
+            blocks.append(SumBlock(mixture, owner[distinct], factor[distinct]))
+        return blocks
 
-    return blocks
+    def all_blocks(keep: Mask | None) -> list[tuple[float, Block]]:
+        kept = True if keep is None else keep[rows.subject]
+        blocks = interval_blocks(rows, (unseen == 0) & (rows.weight > 0) & kept)
+        blocks += mixture_blocks(np.flatnonzero((unseen > 0) & kept))
+        return [(1.0, block) for block in blocks]
+
+    return all_blocks
 
 
 def ceilings(
@@ -150,31 +188,41 @@ def ceilings(
     linear: list[PartPredictor],
     coordinates: LinearCoordinates,
 ) -> list[Family]:
-    """For each log link, probabilities of at most 1.
+    """For each log link, the constraints that keep its probabilities at most 1.
 
     Only events need it, seen or possible: without one, the likelihood falls to 0 as the
     probability reaches 1.
     """
     families = []
-    for own, part, event in zip(linear, coordinates.parts, ("illness", "death"), strict=False):
-        if part.link_name == "log":
-            possible = rows.take(unseen > 0).courses(unseen[unseen > 0])[2]
-            possible = possible.take(~possible.ill) if event == "illness" else possible
-            pairs = zip(rows.take(getattr(rows, event)).counted, possible, strict=True)
-            at = PersonIntervals(*map(np.concatenate, pairs))
-            record = at.design_rows(len(linear[0].covariates))
-            tightest = partial(_highest, own._replace(where=slice(None)), at.interval, record)
-            families.append(Family(f"{part.name} <= 1", own.where, tightest))
+    for predictor, part, event in zip(
+        linear, coordinates.parts, ("illness", "death"), strict=False
+    ):
+        if part.link_name != "log":
+            continue
+        _, _, possible = rows.take(unseen > 0).courses(unseen[unseen > 0])
+        if event == "illness":
+            possible = possible.take(~possible.ill)
+        observed = rows.take(getattr(rows, event)).counted
+        events = PersonIntervals(*map(np.concatenate, zip(observed, possible, strict=True)))
+        record = events.design_rows(len(linear[0].covariates))
+        # A family of constraints is given only its own part's parameters.
+        alone = predictor._replace(where=slice(None))
+        tightest = partial(_tightest_ceilings, alone, events.interval, record)
+        families.append(Family(f"{part.name} <= 1", predictor.where, tightest))
     return families
 
 
-def _highest(linear: PartPredictor, interval: Ints, record: Ints, working: Floats) -> Evaluator:
-    """In each interval, the rows with the highest probability here and nearby."""
+def _tightest_ceilings(
+    linear: PartPredictor, interval: Ints, record: Ints, working: Floats
+) -> Evaluator:
+    """The constraints on each interval's rows of highest probability, at and near ``working``."""
     values = linear.value(working, interval, record)
-    near, shown = values > min(values.max(), 0) - 1, [np.array([values.argmax()])]
+    near = values > min(values.max(), 0) - 1
+    highest = [np.array([values.argmax()])]
     for k in np.unique(interval[near]):
-        own = np.flatnonzero(near & (interval == k))
-        shown.append(own[lowest(-values[own], linear.covariates[record[own]].T)])
-    chosen = np.concatenate(shown)
+        candidates = np.flatnonzero(near & (interval == k))
+        covariates = linear.covariates[record[candidates]]
+        highest.append(candidates[lowest(-values[candidates], covariates.T)])
+    chosen = np.concatenate(highest)
     rows = np.unique(linear.rows(interval[chosen], record[chosen]), axis=0)
     return lambda x: Derivatives(-_MARGIN - rows @ x, -rows.T, no_curvature(len(x)))

@@ -10,17 +10,23 @@ from semicompreg._util._types import Floats
 
 
 class Chance(NamedTuple):
+    """The probability of an event and its complement, at some values of a linear predictor."""
+
     yes: Floats
     no: Floats
     #: The first and second derivatives of ``yes``.
     slope: Floats
-    bend: Floats
+    curvature: Floats
 
     def of(self, happened: Floats) -> "Chance":
         """The chance of what happened, whichever that was."""
         sign = 2.0 * happened - 1
-        yes, no = np.where(happened, self.yes, self.no), np.where(happened, self.no, self.yes)
-        return Chance(yes, no, sign * self.slope, sign * self.bend)
+        return Chance(
+            yes=np.where(happened, self.yes, self.no),
+            no=np.where(happened, self.no, self.yes),
+            slope=sign * self.slope,
+            curvature=sign * self.curvature,
+        )
 
 
 class LinkFunction(NamedTuple):
@@ -31,27 +37,34 @@ class LinkFunction(NamedTuple):
     label: str
 
 
-def _logit(x: Floats) -> Chance:
-    odds = np.exp(np.minimum(x, 700))
+def _logit(linear: Floats) -> Chance:
+    odds = np.exp(np.minimum(linear, 700))
     no = 1 / (1 + odds)
     yes = odds * no
-    return Chance(yes, no, yes * no, yes * no * (no - yes))
+    return Chance(yes=yes, no=no, slope=yes * no, curvature=yes * no * (no - yes))
 
 
-def _cloglog(x: Floats) -> Chance:
-    hazard = np.exp(np.minimum(x, 6.5))
+def _cloglog(linear: Floats) -> Chance:
+    hazard = np.exp(np.minimum(linear, 6.5))
     no = np.exp(-hazard)
-    return Chance(-np.expm1(-hazard), no, hazard * no, hazard * no * (1 - hazard))
+    return Chance(
+        yes=-np.expm1(-hazard), no=no, slope=hazard * no, curvature=hazard * no * (1 - hazard)
+    )
 
 
-def _probit(x: Floats) -> Chance:
-    density = np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
-    return Chance(special.ndtr(x), special.ndtr(-x), density, -x * density)
+def _probit(linear: Floats) -> Chance:
+    density = np.exp(-linear * linear / 2) / np.sqrt(2 * np.pi)
+    return Chance(
+        yes=special.ndtr(linear),
+        no=special.ndtr(-linear),
+        slope=density,
+        curvature=-linear * density,
+    )
 
 
-def _log(x: Floats) -> Chance:
-    yes = np.exp(np.where(x > 0, np.nan, x))
-    return Chance(yes, -np.expm1(x), yes, yes)
+def _log(linear: Floats) -> Chance:
+    yes = np.exp(np.where(linear > 0, np.nan, linear))
+    return Chance(yes=yes, no=-np.expm1(linear), slope=yes, curvature=yes)
 
 
 LINKS = {

@@ -21,6 +21,7 @@ def records_of(sample: IntervalSample, which: int) -> tuple[Floats, Ints]:
     rows = sample.intervals.counted
     record = rows.design_rows(len(sample.parts[0].matrix))
     events = (rows.illness, rows.death, rows.illness & rows.death)[which]
+    # The ill are at risk only of death.
     used = slice(None) if which == 1 else ~rows.ill
     counts = np.zeros(len(sample.parts[which].matrix))
     counts[record[used]] = sample.counts[rows.subject[used]]
@@ -30,11 +31,12 @@ def records_of(sample: IntervalSample, which: int) -> tuple[Floats, Ints]:
 def place(
     sample: IntervalSample, cells: Floats, trends: list[Trend], links: list[str]
 ) -> list[Submodel]:
+    """The three parts, with whitened designs and with starting values from the table of cells."""
     healthy = cells[:, :4].sum(axis=1)
     events = [cells[:, [1, 3]].sum(axis=1), cells[:, [2, 3, 5]].sum(axis=1), cells[:, 3]]
     at_risk = [healthy, cells.sum(axis=1), healthy]
-    for (name, route), own in zip(ROUTES.items(), events[:2], strict=False):
-        if not own.any():
+    for (name, route), by_interval in zip(ROUTES.items(), events[:2], strict=False):
+        if not by_interval.any():
             raise DataError(
                 f"{name} ({route}) has no events in the intervals that count. Check how the events "
                 "are coded, and that the partition is in the unit of the times."
@@ -49,22 +51,37 @@ def place(
     odds = ((neither * both) @ share + 1) / ((illness * death) @ share + 1)  # Mantel and Haenszel's
     parts = []
     for j, (name, route) in enumerate(ROUTES.items()):
-        (design, frame, matrix), trend = sample.parts[j], trends[j]
-        copies = records_of(sample, j)[0]
-        whitening = whiten_beside(Moments.of(matrix, copies > 0, copies), design.smooth_terms)
+        design, frame, matrix = sample.parts[j]
+        trend = trends[j]
+        subjects, _ = records_of(sample, j)
+        whitening = whiten_beside(Moments.of(matrix, subjects > 0, subjects), design.smooth_terms)
         names = [f"{name}.{column}" for column in design.names]
-        if problem := describe_dependence(whitening, names, np.ones(len(names), dtype=bool)):
+        problem = describe_dependence(whitening, names, np.ones(len(names), dtype=bool))
+        if problem:
             raise DataError(
                 f"{problem} in the person-intervals at risk of {name} ({route}). Remove the term "
                 "from that part of the formula."
             )
-        chance = (events[j] @ trend.basis + 0.5) / (at_risk[j] @ trend.basis + 1)
-        start = LINKS[links[j]].of_probability(chance) if j < 2 else np.log(odds) + 0 * chance
-        counts = float(events[j].sum()), float(at_risk[j].sum())
+        if name == "local":
+            start = np.full(len(trend.names), np.log(odds))
+        else:
+            probability = (events[j] @ trend.basis + 0.5) / (at_risk[j] @ trend.basis + 1)
+            start = LINKS[links[j]].of_probability(probability)
         levels = {level for factor in design.levels.values() for level in factor}
         typical = {variable: _typical(column, levels) for variable, column in frame.items()}
         parts.append(
-            Submodel(name, route, links[j], trend, design, whitening, *counts, start, typical)
+            Submodel(
+                name=name,
+                route=route,
+                link_name=links[j],
+                baseline=trend,
+                design=design,
+                whitening=whitening,
+                events=float(events[j].sum()),
+                at_risk=float(at_risk[j].sum()),
+                start=start,
+                typical=typical,
+            )
         )
     return parts
 

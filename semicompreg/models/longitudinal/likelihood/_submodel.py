@@ -73,34 +73,46 @@ class LinearCoordinates(AffineCoordinates):
     """
 
     def __init__(self, parts: list[Submodel], stiffness: Floats) -> None:
-        self.transitions, self.frailty, self.parts = [], None, parts
-        self.names, self.slices = [], []
+        self.transitions = []
+        self.frailty = None
+        self.parts = parts
+        self.names = []
+        self.slices = []
         #: For each part: intervals x working parameters, and the penalty's weight on each.
         self.bases: list[Floats] = []
         self.roughness: list[Floats] = []
         blocks, starts = [], []
-        for part, stiff in zip(parts, stiffness, strict=True):
-            first, size = len(self.names), len(part.baseline.names)
+        for part, part_stiffness in zip(parts, stiffness, strict=True):
+            first = len(self.names)
+            size = len(part.baseline.names)
             self.names += part.baseline_names + part.coefficient_names
             self.slices.append(slice(first, len(self.names)))
-            rough, axes = _axes(part.baseline.differences, stiff)
-            centre, rotation = part.whitening[:2]
-            blocks.append(block_diag(axes, rotation))
-            blocks[-1][:size, size:] = -centre @ rotation
+            roughness, axes = _axes(part.baseline.differences, part_stiffness)
+            centre, rotation = part.whitening.centre, part.whitening.rotation
+            block = block_diag(axes, rotation)
+            block[:size, size:] = -centre @ rotation
+            blocks.append(block)
             self.bases.append(part.baseline.basis @ axes)
-            self.roughness.append(np.pad(rough, (0, len(centre))))
+            self.roughness.append(np.pad(roughness, (0, len(centre))))
             # The start shrinks along stiff axes. That could take the log link above 1, so there
             # it is level.
-            level = stiff and part.link_name == "log"
-            start = np.linalg.solve(axes, np.full(size, part.start.min()) if level else part.start)
-            starts.append(np.pad(start * (1 - stiff * rough).clip(0) ** 1000, (0, len(centre))))
+            start = part.start
+            if part_stiffness and part.link_name == "log":
+                start = np.full(size, start.min())
+            shrinkage = (1 - part_stiffness * roughness).clip(0) ** 1000
+            starts.append(np.pad(np.linalg.solve(axes, start) * shrinkage, (0, len(centre))))
         self._set(block_diag(*blocks), np.concatenate(starts))
 
     def has_doubts(self, infinite: bool) -> bool:
-        """An odds ratio with few joint events can run to 0 or infinity in several ways."""
+        """Whether the likelihood may have other maxima than the one that was found.
+
+        An odds ratio with few joint events can run to 0 or infinity in several ways.
+        """
         local = self.parts[2]
-        names = local.baseline_names * infinite + local.coefficient_names
-        return local.events < len(names)
+        size = len(local.coefficient_names)
+        if infinite:
+            size += len(local.baseline_names)
+        return local.events < size
 
 
 def _axes(differences: Floats, stiffness: float) -> tuple[Floats, Floats]:
@@ -109,6 +121,6 @@ def _axes(differences: Floats, stiffness: float) -> tuple[Floats, Floats]:
     if not count or not stiffness:
         return np.zeros(size), np.eye(size)
     _, singular, axes = np.linalg.svd(differences)
-    rough = np.pad(singular**2, (0, size - count))
-    scale = 1 / np.sqrt(1 + stiffness * rough)
-    return rough * scale**2, axes.T * scale
+    roughness = np.pad(singular**2, (0, size - count))
+    scale = 1 / np.sqrt(1 + stiffness * roughness)
+    return roughness * scale**2, axes.T * scale

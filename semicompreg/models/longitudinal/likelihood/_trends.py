@@ -48,7 +48,7 @@ class Trend(NamedTuple):
 
 
 def make_trend(form: str | PSpline | None, edges: Floats) -> Trend:
-    """``form`` None is a baseline held at 0."""
+    """The baseline of this form on the partition. None gives one that is fixed at 0."""
     count = len(edges) - 1
     if form == "smooth":
         if count < 3:
@@ -61,19 +61,23 @@ def make_trend(form: str | PSpline | None, edges: Floats) -> Trend:
         scaled = (edges[1:] - edges[1] + margin) / (edges[-1] - edges[1] + 2 * margin)
         knots = np.arange(-form.degree, form.df + 1) / (form.df - form.degree)
         return Trend(
-            f"P-spline of degree {form.degree} with {form.df} terms",
-            [f"spline_{j + 1}" for j in range(form.df)],
-            BSpline.design_matrix(scaled, knots, form.degree).toarray(),
-            np.diff(np.eye(form.df), form.order, axis=0),
+            title=f"P-spline of degree {form.degree} with {form.df} terms",
+            names=[f"spline_{j + 1}" for j in range(form.df)],
+            basis=BSpline.design_matrix(scaled, knots, form.degree).toarray(),
+            differences=np.diff(np.eye(form.df), form.order, axis=0),
         )
     if form is None:
-        return Trend("none", [], np.empty((count, 0)), np.empty((0, 0)))
+        return Trend("none", names=[], basis=np.empty((count, 0)), differences=np.empty((0, 0)))
     if form == "constant":
-        return Trend("constant", ["constant"], np.ones((count, 1)), np.empty((0, 1)))
+        return Trend(
+            "constant", names=["constant"], basis=np.ones((count, 1)), differences=np.empty((0, 1))
+        )
     if form != "unstructured":
         raise ValueError(
             f"baseline must be 'unstructured', 'constant', 'smooth' or a PSpline in this model; "
             f"got {form!r}."
         )
     names = [f"interval_{k + 1}" for k in range(count)]
-    return Trend(form, names, np.eye(count), np.diff(np.eye(count), 2, axis=0))
+    return Trend(
+        form, names=names, basis=np.eye(count), differences=np.diff(np.eye(count), 2, axis=0)
+    )
