@@ -11,7 +11,6 @@ from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._endings import ends_early
-from semicompreg.data.responses._histories import INCIDENCES
 from semicompreg.data.samples._units import Units
 from semicompreg.nonparametric._horizons import Followed
 from semicompreg.nonparametric._observed import Observed, Stays, groups_of
@@ -48,18 +47,11 @@ class Outcomes(NamedTuple):
         return np.bincount(having, minlength=len(self.rows)) > 0
 
 
-def _reach(seen: Observed) -> Mask:
-    """From each state, those that can follow it, itself included."""
-    moves = np.eye(len(seen.states))
-    moves[tuple(zip(*seen.transitions.values(), strict=True))] = 1
-    return np.linalg.matrix_power(moves, len(moves)) > 0
-
-
 def read_event(seen: Observed, event: Hashable, ever: bool) -> Event:
-    final = _reach(seen).sum(axis=1) == 1
+    final = seen.graph.final
     default: Hashable
-    if seen.captions.of_illness:
-        named, default = dict(INCIDENCES), "illness"
+    if seen.graph.is_illness_and_death:
+        named, default = dict(seen.graph.events), "illness"
     else:
         named = {"death": np.flatnonzero(final).tolist()}
         default = seen.states[1] if len(seen.states) == 2 else None
@@ -68,7 +60,7 @@ def read_event(seen: Observed, event: Hashable, ever: bool) -> Event:
     if not found:
         choices = ", ".join(map(repr, dict.fromkeys([*named, *seen.states])))
         raise ValueError(f"event must be one of {choices}; got {event!r}.")
-    if ever and seen.captions.of_illness:
+    if ever and seen.graph.is_illness_and_death:
         raise ValueError(
             "ever= is for any set of states. For having fallen ill, use event='illness'."
         )
@@ -115,7 +107,7 @@ def follow(
     seen: Observed, event: Event, start: Start, state: Hashable, last: float, fixed: bool
 ) -> Outcomes:
     """Late entrants count if their state at the start is certain, and the covariates ``fixed``."""
-    source, reach = list(seen.states).index(state), _reach(seen)
+    source, reach = list(seen.states).index(state), seen.graph.reach
     order = np.lexsort((seen.stays.start, seen.person[seen.stays.subject]))
     stays, since = Stays(*(own[order] for own in seen.stays)), seen.since[order]
     opens = np.diff(seen.person[stays.subject], prepend=-1) != 0

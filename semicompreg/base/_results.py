@@ -731,7 +731,10 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
     def _observed(self, by: By) -> Observed:
         seen, own = self._fitter.observed_stays(self._fit.units, by), self._wording.captions
         return replace(
-            seen, captions=replace(seen.captions, labels=own.labels) if own.of_illness else own
+            seen,
+            captions=replace(seen.captions, labels=own.labels)
+            if seen.graph.is_illness_and_death
+            else own,
         )
 
     def assess(

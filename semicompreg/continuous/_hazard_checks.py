@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
+from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import quietly, suggest
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Ints
@@ -223,9 +224,15 @@ def occupations(
     lives = fitter.lives(params)
     initial = certainly(fitter.structure.state_or_mix(state), len(lives.names))
     stays, nobody = lives.stays, pd.DataFrame(index=range(len(units.weights)))
-    transitions = {str(a): (lives.shown[a.source], lives.shown[a.target]) for a in lives.arrows}
+    pairs = [(lives.shown[arrow.source], lives.shown[arrow.target]) for arrow in lives.arrows]
     seen = Observed(
-        stays, stays.start, lives.names, transitions, nobody, units, units.unit, Captions()
+        stays=stays,
+        since=stays.start,
+        graph=StateGraph.of(lives.names, pairs),
+        by=nobody,
+        units=units,
+        person=units.unit,
+        captions=Captions(),
     )
     observed = States(seen, steps, start, initial).estimates()
     if initial is None:

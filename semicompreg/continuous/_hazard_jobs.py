@@ -13,6 +13,7 @@ from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._transition import Transition
+from semicompreg.prediction._estimands import Rate
 from semicompreg.prediction._hazard_job import GapTrial, hazard_job, in_runs
 from semicompreg.prediction._histories import group_rows, joined_job
 from semicompreg.prediction._job import Job
@@ -24,8 +25,9 @@ from semicompreg.prediction._population import (
     onset_frames,
 )
 from semicompreg.prediction._predictor import CovariateRows, Predictor
+from semicompreg.prediction._question import Question
 from semicompreg.prediction._reach import reach_of, strata_in_use
-from semicompreg.prediction._request import Question, Request
+from semicompreg.prediction._request import Request
 from semicompreg.prediction._unobserved import describe_gaps, find_gaps, with_gaps_filled
 
 
@@ -114,7 +116,7 @@ def _question(fitter: Predicting, request: Request, rows: CovariateRows) -> Ques
     strata = strata_in_use(spec.transitions, rows.matrices)
     reach = list(map(reach_of, spec.transitions, strata))
     question = fitter.structure.question(spec, request, reach)
-    if spec.roles.onset and "hazard" not in request.which:
+    if spec.roles.onset and not isinstance(request.estimand, Rate):
         later = fitter.structure.later_transitions(request.state)
         refuse_future_onsets(spec.roles, later, request.onset is not None)
     return question

@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from semicompreg._states import StateGraph
 from semicompreg._util._types import Floats, FrailtyAt, FrailtyName, Ints, Mask, Saved
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
@@ -20,8 +21,9 @@ from semicompreg.likelihood._transition import Transition
 from semicompreg.nonparametric._observed import MIX
 from semicompreg.optimize._constraints import Family
 from semicompreg.prediction._predictor import Predictor
+from semicompreg.prediction._question import Question
 from semicompreg.prediction._reach import Reach
-from semicompreg.prediction._request import Question, Request
+from semicompreg.prediction._request import Request
 from semicompreg.simulation._replicas import Replica
 
 #: How many times the quadrature has been made finer: for everyone, or for each of the people.
@@ -80,6 +82,11 @@ class Structure(ABC):
     @abstractmethod
     def transitions(self) -> dict[str, str]:
         """Each one's name, and its route."""
+
+    @property
+    @abstractmethod
+    def graph(self) -> StateGraph:
+        """The states that predictions are of, and the transitions between them."""
 
     @property
     @abstractmethod

@@ -16,9 +16,15 @@ from semicompreg.nonparametric._increments import Increments
 from semicompreg.nonparametric._observed import Observed, Stays, check_several, groups_of
 from semicompreg.nonparametric._occupation import AtTime, Occupation
 from semicompreg.nonparametric._unseen import refuse_unknown_mix, while_known, with_onset_weights
+from semicompreg.prediction._estimands import (
+    CumulativeHazard,
+    ExpectedTime,
+    TransitionHazard,
+    estimand_named,
+)
 from semicompreg.prediction._job import contrast_columns
 from semicompreg.prediction._prediction import Prediction, with_level
-from semicompreg.prediction._request import ceiling_of, read_grid, read_time
+from semicompreg.prediction._request import read_grid, read_time
 from semicompreg.reporting._captions import Captions, RiskSet
 
 MAX_DEFAULT_TIMES = 500
@@ -101,7 +107,9 @@ class States:
         landmark: bool = False,
     ) -> None:
         check_choice("which", which, get_args(Occupied))
-        self._start, self._initial, self._which = read_time(start, "start"), initial, which
+        self._estimand = estimand_named(which)
+        self._gives_times = isinstance(self._estimand, ExpectedTime)
+        self._start, self._initial = read_time(start, "start"), initial
         seen.require_fixed_groups()
         seen = while_known(seen)
         if initial is None:
@@ -121,28 +129,30 @@ class States:
         self._grid = _times_or_events(times, seen, self._stays, self._start)
         self._every_step = times is None
         self._times, self._order = np.unique(self._grid, return_inverse=True)
-        self._ceiling = ceiling_of(which, self._grid, self._start)
+        self._ceiling = self._estimand.ceiling(self._grid, self._start)
 
     def _estimate(self, stays: Stays) -> tuple[Occupation, Iterator[AtTime]]:
         seen = self._seen
         own = Occupation(stays, len(seen.states), self._initial, self._start, seen.units)
-        return own, own.at(self._times, self._which == "time_in_state", seen.moves)
+        return own, own.at(self._times, self._gives_times, seen.graph.moves)
 
     def estimates(self) -> Prediction:
         seen, groups = self._seen, []
         # Only those in a state that the curves can reach bear on them.
         reached = np.ones(len(seen.states), bool) if self._initial is None else self._initial > 0
         for _ in seen.states:
-            reached = reached | reached @ seen.moves
+            reached = reached | reached @ seen.graph.moves
         for key, stays in _split(seen, self._stays).items():
             found = np.array([(v, np.sqrt(_squares(u))) for v, u in self._estimate(stays)[1]])
             risk = _risk_set(seen, stays.take(reached[stays.source]), self._start)
             values, errors = found[self._order].swapaxes(0, 1)
             groups.append(GroupEstimates(key, values, errors, dict.fromkeys(seen.states, risk)))
-        shape: Literal["line", "step"] = "line" if self._which == "time_in_state" else "step"
         captions = replace(
-            seen.captions, routes={}, which=self._which, shape=shape, every_step=self._every_step
+            self._estimand.captioned(seen.captions), routes={}, every_step=self._every_step
         )
+        if not self._gives_times:
+            heading = "Number at risk of any transition"
+            captions = replace(captions, shape="step", risk_heading=heading)
         return _prediction(seen, groups, self._grid, self._ceiling, captions)
 
     def contrasts(self, reference: Hashable, alpha: float) -> pd.DataFrame:
@@ -209,9 +219,9 @@ def hazards_of(
         risks = {n: at_risk[a, n in resetting] for n, (a, _) in seen.transitions.items()}
         values, errors = np.transpose(curves, (1, 2, 0))
         groups.append(GroupEstimates(key, values, errors, risks))  # type: ignore[arg-type]
+    estimand = TransitionHazard() if smooth else CumulativeHazard()
     captions = replace(
-        seen.captions,
-        which="hazard" if smooth else "cumulative_hazard",
+        estimand.captioned(seen.captions),
         shape="line" if smooth else "step",
         resets=resetting,
         every_step=times is None,

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import HEALTHY, ILL, StateGraph
 from semicompreg._util._exceptions import DataError, DataWarning, Default, check_choice, warn
 from semicompreg._util._types import Column, Floats, Ints, Mask
 from semicompreg.data.frames._columns import tidy
@@ -14,13 +15,12 @@ from semicompreg.data.frames._rows import counted, first_few
 from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._histories import STATES, Histories
 from semicompreg.data.samples._sample import Sample
-from semicompreg.data.samples._sequence import Pair, move_matrix, transition_name
+from semicompreg.data.samples._sequence import Pair
 from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.data.samples._units import Units
-from semicompreg.reporting._captions import Captions, illness_captions
+from semicompreg.reporting._captions import Captions
 
 MAX_GROUPS = 100
-HEALTHY, ILL = 0, 1
 #: As a state to start from: each in the share that was observed.
 MIX = "mix"
 #: A state, that word, or each state's probability.
@@ -48,8 +48,7 @@ class Observed:
     stays: Stays
     #: For each stay, when its state was entered; NaN where that is not known.
     since: Floats
-    states: Sequence[Hashable]
-    transitions: Mapping[str, Pair]
+    graph: StateGraph
     #: These three are by row of the sample: the groups' columns, the units, and the person.
     by: pd.DataFrame
     units: Units
@@ -70,15 +69,15 @@ class Observed:
         estimate that is about the illness itself takes them through ``while_known``.
         """
         stays, since = stays_of(sample.histories)
+        graph = StateGraph.of_illness_and_death()
         return cls(
             stays=stays,
             since=since,
-            states=STATES,
-            transitions={"h1": (0, 1), "h2": (0, 2), "h3": (1, 3)},
+            graph=graph,
             by=by,
             units=units,
             person=np.arange(len(sample.rows)),
-            captions=illness_captions(),
+            captions=Captions.of(graph),
             histories=sample.histories,
             index=sample.index,
             time_unit=sample.time_unit,
@@ -102,17 +101,15 @@ class Observed:
                 changing[str(name)] = subjects.labels[np.unique(subjects.codes[differs])]
         seen = sample.histories
         stays = Stays(np.arange(len(seen.entry)), seen.entry, seen.exit, seen.source, seen.target)
-        transitions = {transition_name(states[a], states[b]): (a, b) for a, b in pairs}
-        routes = {name: (states[a], states[b]) for name, (a, b) in transitions.items()}
+        graph = StateGraph.of(states, pairs)
         return cls(
             stays=stays,
             since=seen.since,
-            states=states,
-            transitions=transitions,
+            graph=graph,
             by=by,
             units=units,
             person=sample.subject_of_row,
-            captions=Captions(routes=routes),
+            captions=Captions.of(graph),
             changing=changing,
             time_unit=sample.time_unit,
         )
@@ -127,13 +124,17 @@ class Observed:
             )
 
     @property
-    def moves(self) -> Mask:
-        return move_matrix(self.transitions.values(), len(self.states))
+    def states(self) -> Sequence[Hashable]:
+        return self.graph.states
+
+    @property
+    def transitions(self) -> dict[str, Pair]:
+        return self.graph.transitions
 
     @property
     def units_of_events(self) -> Units:
         """Where a move can recur, a subject's events are not independent of each other."""
-        recurs = np.linalg.matrix_power(self.moves, len(self.states)).any()
+        recurs = np.linalg.matrix_power(self.graph.moves, len(self.states)).any()
         return self.units._replace(robust=self.units.robust or bool(recurs))
 
     def take(self, stays: Mask) -> Self:
@@ -152,7 +153,7 @@ class Observed:
         return certainly(self._number(state), len(self.states))
 
     def _number(self, state: Hashable) -> int | None:
-        if self.captions.of_illness:
+        if self.graph.is_illness_and_death:
             check_choice("state", state, [*STATES[:2], MIX])
         elif state is None or isinstance(state, Default):
             return None
@@ -166,7 +167,9 @@ class Observed:
     def resetting(self, clock: str) -> list[str]:
         """The transitions whose time counts from entering the state."""
         check_choice("clock", clock, ["semi-markov", "markov"])
-        if clock == "markov" or (isinstance(clock, Default) and not self.captions.of_illness):
+        if clock == "markov" or (
+            isinstance(clock, Default) and not self.graph.is_illness_and_death
+        ):
             return []
         entered = {target for _, target in self.transitions.values()}
         return [name for name, (source, _) in self.transitions.items() if source in entered]
@@ -176,7 +179,11 @@ class Observed:
         stays = self.stays
         resets = np.isin(stays.source, [self.transitions[name][0] for name in resetting])
         if np.isnan(self.since[resets]).any():
-            cure = "Leave them out" if self.captions.of_illness else "Give that time with entered="
+            cure = (
+                "Leave them out"
+                if self.graph.is_illness_and_death
+                else "Give that time with entered="
+            )
             raise DataError(
                 "The time since entering the state is not known for those who were in it when "
                 f"follow-up began. {cure}, or use clock='markov'."

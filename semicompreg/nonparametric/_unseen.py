@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from semicompreg._states import ILL
 from semicompreg._util._exceptions import DataError, public_caller
 from semicompreg._util._types import Floats
 from semicompreg.data.frames._rows import describe_rows, refuse_rows
@@ -20,7 +21,7 @@ from semicompreg.data.responses._endings import (
     until_unknown,
 )
 from semicompreg.data.responses._histories import Histories
-from semicompreg.nonparametric._observed import ILL, Observed, groups_of, stays_of
+from semicompreg.nonparametric._observed import Observed, groups_of, stays_of
 
 AT_VISITS = (
     "For the risks, use predict(average=True) of an illness-death model. "

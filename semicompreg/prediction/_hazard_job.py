@@ -17,11 +17,13 @@ from semicompreg.hazards._cox import Stepped, Steps, StepsKey
 from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._cells import runs_for
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._estimands import Estimand
 from semicompreg.prediction._job import Job, Uncertainty
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._predictor import AnswerBlock, Columns, Predictor, stack
-from semicompreg.prediction._request import Question
+from semicompreg.prediction._predictor import AnswerBlock, Columns, Differentiate, Predictor, stack
+from semicompreg.prediction._question import Question
+from semicompreg.prediction._solver import Solver
 from semicompreg.prediction._unobserved import excess_change
 
 #: The most times at which a baseline's runs are cut for one request.
@@ -104,10 +106,12 @@ def _blocks(
 ) -> Iterator[AnswerBlock]:
     grid = np.unique(question.times)
     with blockwise():
-        forecast = question.forecast(predictor.probes(), predictor.theta, grid)
-        blocks = predictor.blocks(forecast.evaluate, len(grid), gradient, forecast.differentiate)
+        solver = question.solver(predictor.probes(), predictor.theta, grid)
+        evaluate = partial(question.estimand.evaluate, solver)
+        exact = _exact_derivatives(question.estimand, solver)
+        blocks = predictor.blocks(evaluate, len(grid), gradient, exact)
         yield from blocks if trial is None else _marking_unfounded(blocks, question, trial)
-    if error := forecast.error():
+    if error := solver.error:
         digit = 10.0 ** np.floor(np.log10(error))
         warn(
             "The integrals behind this prediction may be off by up to "
@@ -117,16 +121,30 @@ def _blocks(
         )
 
 
+def _exact_derivatives(estimand: Estimand, solver: Solver) -> Differentiate | None:
+    """The estimand's derivatives in each curve's parameters, if the solver has them."""
+    of_derivatives = solver.for_derivatives()
+    if of_derivatives is None or not estimand.is_linear:
+        return None
+
+    def differentiate(curves: list[Curve], theta: float) -> list[Floats]:
+        columns = estimand.evaluate(of_derivatives, curves, theta)
+        ends = np.cumsum([len(curve.params) for curve in curves])
+        return np.split(np.stack(list(columns.values()), axis=2), ends[:-1], axis=-1)
+
+    return differentiate
+
+
 def _marking_unfounded(
     blocks: Iterator[AnswerBlock], question: Question, trial: GapTrial
 ) -> Iterator[AnswerBlock]:
     grid, first = np.unique(question.times, return_index=True)
     filled, after_the_data = trial.predictor, grid > trial.last_time * (1 + 1e-9)
     with quietly():
-        forecast = question.forecast(filled.probes(), filled.theta, grid)
+        solver = question.solver(filled.probes(), filled.theta, grid)
     for block in blocks:
         curves = [curve.take(block.rows) for curve in filled.curves]
-        moved = stack(forecast.evaluate(curves, filled.theta))
+        moved = stack(question.estimand.evaluate(solver, curves, filled.theta))
         excess = excess_change(
             block.values, moved, question.ceiling[first], after_the_data, trial.nobs
         )

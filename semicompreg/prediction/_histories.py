@@ -18,7 +18,7 @@ from semicompreg.data.frames._time_unit import in_time_unit
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._predictor import AnswerBlock
-from semicompreg.prediction._request import DURATIONS, LIFELONG, Request, ceiling_of, read_grid
+from semicompreg.prediction._request import Request, read_grid
 
 
 class HistoryGroup(NamedTuple):
@@ -62,8 +62,7 @@ def group_rows(
     columns = _own_columns(request, population, states, time_unit)
     if columns.columns.empty and not request.relative:
         return None
-    unlimited = request.times is None and request.which in LIFELONG
-    times = read_grid(np.inf if unlimited else request.times, 0.0, unlimited=True)
+    times = read_grid(request.times_or_lifetime, 0.0, unlimited=True)
     distinct, groups = np.unique(times), []
     codes = columns.assign(_all=0).groupby([*columns, "_all"], dropna=False, sort=False).ngroup()
     for rows in codes.groupby(codes).indices.values():
@@ -119,8 +118,9 @@ def joined_job(
                     unfounded=None if block.unfounded is None else widen(block.unfounded),
                 )
 
-    unbounded = request.which in DURATIONS and not request.relative
-    ceiling = np.full(len(times), np.inf) if unbounded else ceiling_of(request.which, times, 0.0)
+    # Unless the times are relative, each row has its own time since the start.
+    spans = times if request.relative else np.full(len(times), np.inf)
+    ceiling = request.estimand.ceiling(spans, 0.0)
     warning = next((job.gap_warning for job in jobs if job.gap_warning), "")
     return Job(population, inverse, times, ceiling, blocks, jobs[0].runs, warning)
 

@@ -1,6 +1,6 @@
 """Checking what a prediction asks for."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from datetime import timedelta
 from numbers import Real
 from operator import length_hint
@@ -13,15 +13,8 @@ from semicompreg._util._types import Column, Floats, Times
 from semicompreg.data.frames._columns import read_numbers
 from semicompreg.data.frames._rows import as_series
 from semicompreg.data.frames._time_unit import in_time_unit
-from semicompreg.likelihood._transition import Transition
-from semicompreg.prediction._curves import Curve
-from semicompreg.prediction._predictor import Differentiate, Evaluate
+from semicompreg.prediction._estimands import Estimand, estimand_named
 
-PROBABILITIES = ("state_probabilities", "cumulative_incidence", "survival")
-#: The expected times, and those of them whose horizon is unlimited by default.
-DURATIONS = ("time_in_state", "life_expectancy", "stay")
-LIFELONG = DURATIONS[1:]
-RATES = ("hazard", "cumulative_hazard", "explanatory_hazard_ratio")
 #: The most times in one prediction. Under Cox baselines, each time also adds a cell to the others.
 MAX_TIMES, MAX_TIMES_OF_STEPS = 100_000, 5_000
 
@@ -57,6 +50,16 @@ class Request(NamedTuple):
     entry: object = None
     relative: bool = False
     path: CovariatePath | None = None
+
+    @property
+    def estimand(self) -> Estimand:
+        return estimand_named(self.which)
+
+    @property
+    def times_or_lifetime(self) -> Times | None:
+        if self.times is None and self.estimand.lifelong:
+            return np.inf
+        return self.times
 
     @property
     def changes(self) -> list[float]:
@@ -144,13 +147,6 @@ def read_grid(times: Any, start: float, unlimited: bool, time_unit: str | None =
     return grid
 
 
-def ceiling_of(which: str, times: Floats, start: float) -> Floats:
-    """The most that the quantity can be at each time."""
-    if which in DURATIONS:
-        return times - start
-    return np.full(len(times), 1.0 if which in PROBABILITIES else np.inf)
-
-
 def read_frailty(frailty: object) -> float | None:
     if frailty is None:
         return None
@@ -159,44 +155,3 @@ def read_frailty(frailty: object) -> float | None:
             f"frailty must be None, to integrate it out, or a number above 0; got {frailty!r}."
         )
     return float(frailty)
-
-
-class Answer(NamedTuple):
-    evaluate: Evaluate
-    #: A bound on the error so far, or 0 while that is within the targets.
-    error: Callable[[], float]
-    differentiate: Differentiate | None = None
-
-
-class Question(NamedTuple):
-    """A request that has been checked."""
-
-    start: float
-    times: Floats
-    ceiling: Floats
-    #: From the curves of some extreme rows, theta and the distinct times, to what answers it.
-    forecast: Callable[[list[Curve], float, Floats], Answer]
-    #: For each transition, the times at which its hazard is used.
-    ranges: list[tuple[float, float]]
-    #: For each, the times on its clock at which the answers begin or cease to depend on it.
-    marks: Sequence[Floats] = ()
-
-
-def refuse_of_steps(transitions: Sequence[Transition], which: str, times: object) -> None:
-    """What a step function cannot give."""
-    names = ", ".join(t.name for t in transitions if t.has_jumps)
-    if names and which in ("hazard", "explanatory_hazard_ratio"):
-        raise ValueError(
-            f"which={which!r} needs hazards, and the Cox baseline of {names} has only jumps. Use "
-            "which='cumulative_hazard', or fit with baseline='smooth'."
-        )
-    if names and length_hint(times) > MAX_TIMES_OF_STEPS:
-        raise ValueError(
-            f"times has {length_hint(times):,} values, and with Cox baselines the limit is "
-            f"{MAX_TIMES_OF_STEPS:,}. A few hundred are enough to draw a curve."
-        )
-    if names and isinstance(times, np.ndarray) and np.isinf(times).any():
-        raise ValueError(
-            f"The Cox baseline of {names} ends with the data, so it gives nothing over a whole "
-            "lifetime. Give finite times=, for a restricted mean or risk."
-        )

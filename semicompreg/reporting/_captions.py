@@ -7,17 +7,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import StateGraph
 from semicompreg._util._types import Floats
 from semicompreg.reporting._labels import LabelMap, Labels
 
-_MEASURES = {
-    "state_probabilities": "Probability",
-    "survival": "Probability",
-    "time_in_state": "Expected time",
-    "stay": "Expected stay",
-    "explanatory_hazard_ratio": "Hazard ratio",
-}
-_DURATIONS = ("time_in_state", "life_expectancy", "stay")
+#: Whether what is estimated is in the unit of time, per that unit, or neither.
+Dimension = Literal["time", "rate"] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +39,10 @@ class Captions:
     routes: Mapping[Any, tuple[Hashable, Hashable]] = field(default_factory=dict)
     #: Whether the states are healthy, ill and dead. Any others are the user's, and stay as given.
     of_illness: bool = False
-    #: What is estimated, as in ``predict``.
-    which: str = "estimate"
+    #: What is estimated.
+    measure: str = "Estimate"
+    dimension: Dimension = None
+    risk_heading: str = "Number at risk"
     #: The transitions whose times count from entering the state.
     resets: Sequence[str] = ()
     shape: Literal["line", "step", "dots"] = "line"
@@ -60,19 +57,26 @@ class Captions:
     #: Whether the times count from each row's own start.
     relative: bool = False
 
-    @property
-    def measure(self) -> str:
-        return _MEASURES.get(self.which, self.which.replace("_", " ").capitalize())
+    @classmethod
+    def of(cls, graph: StateGraph, labels: Labels | None = None) -> "Captions":
+        """The captions for a graph's states and transitions, on its clocks."""
+        routes = graph.ends
+        if graph.is_illness_and_death:  # a transition's caption need not say which death it is
+            routes = {"h1": ("healthy", "ill"), "h2": ("healthy", "dead"), "h3": ("ill", "dead")}
+        return cls(
+            labels=labels or Labels(),
+            routes=routes,
+            of_illness=graph.is_illness_and_death,
+            resets=graph.resetting,
+        )
 
     def with_unit(self, text: str) -> str:
         unit = self.labels.unit
-        if unit and self.which == "hazard":
+        if unit and self.dimension == "rate":
             return f"{text}, per {unit.removesuffix('s')}"
-        return f"{text}, {unit}" if unit and self.which in _DURATIONS else text
-
-    @property
-    def risk_heading(self) -> str:
-        return "Number at risk" + " of any transition" * (self.which == "state_probabilities")
+        if unit and self.dimension == "time":
+            return f"{text}, {unit}"
+        return text
 
     @property
     def words(self) -> dict[Hashable, str]:
@@ -91,7 +95,7 @@ class Captions:
     def states(self) -> list[Hashable]:
         """All that may be given the label of a state."""
         ends = [state for route in self.routes.values() for state in route]
-        usual = ["healthy", "ill", "dead"] * self.of_illness
+        usual = ["healthy", "ill", "dead"] if self.of_illness else []
         return list(dict.fromkeys([*usual, *ends, *self.words]))
 
     def name(self, quantity: Hashable) -> str:
@@ -112,8 +116,3 @@ class Captions:
     def relabelled(self, labels: LabelMap | None, time: str | None) -> "Captions":
         """One dict names states, quantities and grouping variables alike."""
         return replace(self, labels=self.labels.updated(labels, time, labels))
-
-
-def illness_captions(labels: Labels | None = None) -> Captions:
-    routes = {"h1": ("healthy", "ill"), "h2": ("healthy", "dead"), "h3": ("ill", "dead")}
-    return Captions(labels or Labels(), routes, of_illness=True)

@@ -126,7 +126,7 @@ def plot_estimates(
         )
 
     def panel(quantity: Hashable, title: str, curves: list[PlotCurve]) -> PlotPanel:
-        top = linear_top(curves, hazards=captions.which == "hazard" and len(curves[0].x) > 50)
+        top = linear_top(curves, hazards=captions.dimension == "rate" and len(curves[0].x) > 50)
         return PlotPanel(
             title=title,
             xlabel=captions.clock(quantity),

@@ -19,7 +19,7 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.inference._smooth_tests import joint_test
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.likelihood._transition import Transition
-from semicompreg.prediction._request import DURATIONS
+from semicompreg.prediction._estimands import TransitionHazard, estimand_named
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._effect_plot import plot_effect
@@ -306,7 +306,7 @@ class Presentation:
 
     def person(self, exog: Frame, skip: Sequence[str] = ()) -> tuple[Frame, Captions]:
         """Whose hazards a plot shows, and captions that say so. None has every covariate at 0."""
-        captions, spec = replace(self.wording.captions, which="hazard"), self.fit.spec
+        captions, spec = TransitionHazard().captioned(self.wording.captions), self.fit.spec
         if exog is not None:
             return exog, replace(captions, note=self._at(exog))
         if not any(transition.design.variables for transition in spec.transitions):
@@ -357,17 +357,17 @@ class Presentation:
         return f"{sentence('At', settings.text(self.labels))} {history}".strip()
 
     def _asked(self, request: Mapping[str, object]) -> Captions:
-        which, relative = str(request["which"]), bool(request.get("relative"))
-        return replace(self.wording.captions, which=which, resets=(), relative=relative)
+        captions = estimand_named(str(request["which"])).captioned(self.wording.captions)
+        return replace(captions, resets=(), relative=bool(request.get("relative")))
 
     def prediction_captions(
         self, request: Mapping[str, Any], exog: Frame, rows: pd.Index | None
     ) -> Captions:
         """Unnamed ``rows`` are told apart by the covariates in which they differ."""
-        captions, which = self._asked(request), request["which"]
+        captions = self._asked(request)
         designs = [t.design for t in self.fit.spec.transitions if t.design.variables]
         captions = replace(captions, note=self._at(exog, request))
-        if self.fit.spec.has_jumps and which not in DURATIONS:
+        if self.fit.spec.has_jumps and captions.dimension != "time":
             captions = replace(captions, shape="step")
         if rows is None or not 1 < len(rows) <= MAX_CURVES or rows.dtype.kind != "i" or rows.name:
             return captions

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import ILL
 from semicompreg._util._exceptions import quietly
 from semicompreg._util._types import Floats
 from semicompreg.continuous._hazard_fitter import HazardFitter
@@ -15,7 +16,7 @@ from semicompreg.data.samples._units import Units
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._fitted_occupation import fitted_occupation
 from semicompreg.nonparametric._by_group import States
-from semicompreg.nonparametric._observed import ILL, Observed, stays_of
+from semicompreg.nonparametric._observed import Observed, stays_of
 from semicompreg.nonparametric._unseen import onset_weights
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.simulation._observation import Visits

@@ -29,6 +29,7 @@ from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
 from semicompreg.nonparametric._observed import By, Observed, certainly, grouping_of
 from semicompreg.nonparametric._outcomes import outcome_table_of
 from semicompreg.nonparametric._unseen import AT_VISITS
+from semicompreg.prediction._estimands import Quantity
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
@@ -36,20 +37,9 @@ from semicompreg.reporting._check_plots import plot_fit
 from semicompreg.reporting._ranking import plot_ranking
 from semicompreg.simulation._observation import Visits
 
-IllnessDeathQuantity = Literal[
-    "state_probabilities",
-    "cumulative_incidence",
-    "survival",
-    "time_in_state",
-    "life_expectancy",
-    "hazard",
-    "cumulative_hazard",
-    "explanatory_hazard_ratio",
-]
-
 
 @saved_as("IllnessDeathResults")
-class IllnessDeathResults(HazardResults[HazardModel[Any, Any], IllnessDeathQuantity]):
+class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
     """A fitted illness-death model. It is statsmodels' ``GenericLikelihoodModelResults``.
 
     Attributes
@@ -77,7 +67,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], IllnessDeathQuant
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: IllnessDeathQuantity = "state_probabilities",
+        which: Quantity = "state_probabilities",
         start: Moment = 0,
         state: Column | None = None,
         *,

@@ -7,6 +7,7 @@ from typing import ClassVar, Literal, Self, get_args
 
 import numpy as np
 
+from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import DataError, DataWarning, check_choice, warn
 from semicompreg._util._ranges import as_run
 from semicompreg._util._types import Clock, Floats, FrailtyAt, Ints, Mask
@@ -33,13 +34,14 @@ from semicompreg.models.illness_death._lives import (
 from semicompreg.models.illness_death._nonnegative import NonNegative, NonNegativePast
 from semicompreg.models.illness_death._paths import IllnessDeathPaths
 from semicompreg.models.illness_death._process import Process
-from semicompreg.models.illness_death._question import illness_death_question, question_on_a_path
+from semicompreg.models.illness_death._question import ThreeStateQuestion, question_on_a_path
 from semicompreg.nonparametric._observed import Observed, exact_times, grouping_of
 from semicompreg.nonparametric._unseen import ends_with_death
 from semicompreg.optimize._constraints import Family
 from semicompreg.prediction._predictor import Predictor
+from semicompreg.prediction._question import Question
 from semicompreg.prediction._reach import Reach
-from semicompreg.prediction._request import Question, Request
+from semicompreg.prediction._request import Request
 from semicompreg.simulation._observation import (
     Visits,
     at_visits,
@@ -75,6 +77,10 @@ class IllnessDeathStructure(Structure):
     @property
     def transitions(self) -> dict[str, str]:
         return ROUTES
+
+    @property
+    def graph(self) -> StateGraph:
+        return StateGraph.of_illness_and_death(self.markov)
 
     @property
     def markov(self) -> bool:
@@ -230,10 +236,24 @@ class IllnessDeathStructure(Structure):
     def question(
         self, spec: Specification[Transition], request: Request, reach: Sequence[Reach]
     ) -> Question:
-        settings = self.markov, self.distribution_holds_at_origin, self.last_time, reach
         if request.changes:
-            return question_on_a_path(spec, request, *settings)
-        return illness_death_question(spec, self.process_type, request, *settings)
+            return question_on_a_path(
+                spec,
+                request,
+                markov=self.markov,
+                from_origin=self.distribution_holds_at_origin,
+                last_time=self.last_time,
+                reach=reach,
+            )
+        return ThreeStateQuestion(
+            spec,
+            request,
+            self.process_type,
+            markov=self.markov,
+            from_origin=self.distribution_holds_at_origin,
+            last_time=self.last_time,
+            reach=reach,
+        )
 
     def replica(
         self,

@@ -7,7 +7,7 @@ from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.fitting._failure import far_origin
 from semicompreg.models.illness_death._structure import IllnessDeathStructure
-from semicompreg.reporting._captions import Captions, illness_captions
+from semicompreg.reporting._captions import Captions
 
 
 class IllnessDeathWording(HazardWording):
@@ -50,7 +50,8 @@ class IllnessDeathWording(HazardWording):
 
     @property
     def captions(self) -> Captions:
-        own = illness_captions(self.labels)
+        captions = Captions.of(self._structure.graph, self.labels)
+        if not self._structure.has_losses:
+            return captions
         losses = {"h4": ("healthy", "lost"), "h5": ("lost", "dead")}
-        routes = {**own.routes, **(losses if self._structure.has_losses else {})}
-        return replace(own, routes=routes, resets=() if self._structure.markov else ("h3",))
+        return replace(captions, routes={**captions.routes, **losses})

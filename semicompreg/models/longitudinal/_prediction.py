@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import HEALTHY, ILL, StateGraph
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Frame, Ints, Saved
@@ -14,21 +15,16 @@ from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._new_data import changed, code_rows
 from semicompreg.data.frames._rows import first_few, refuse_rows
 from semicompreg.data.frames._table import Table
-from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.data.responses._response import NOISE
 from semicompreg.models.longitudinal._partition import position
 from semicompreg.models.longitudinal.likelihood._blocks import PartPredictor
 from semicompreg.models.longitudinal.likelihood._cell import pair
 from semicompreg.models.longitudinal.likelihood._submodel import Submodel
+from semicompreg.prediction._estimands import ESTIMANDS, Probability
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._predictor import AnswerBlock
 from semicompreg.prediction._request import Request, read_grid, read_time
-
-#: The states that count towards each quantity.
-_QUANTITIES = {
-    "state_probabilities": {name: [j] for j, name in enumerate(STATES)},
-    "cumulative_incidence": INCIDENCES,
-}
+from semicompreg.prediction._solver import StateSums
 
 
 @dataclass(frozen=True)
@@ -78,7 +74,7 @@ class IntervalRequest(NamedTuple):
     #: The positions in the partition of the start, and of each distinct time.
     first: int
     ends: list[int]
-    quantities: dict[str, list[int]]
+    quantities: StateSums
     ill: bool
 
 
@@ -87,7 +83,8 @@ def read_steps(edges: Floats, request: Request) -> IntervalRequest:
     others = [name for name in ("onset", "frailty", "entry") if getattr(request, name) is not None]
     if others := others + ["relative"] * request.relative:
         raise TypeError(f"Predictions in discrete time take no {' or '.join(others)}.")
-    check_choice("which", which, _QUANTITIES)
+    chances = {name: kind for name, kind in ESTIMANDS.items() if isinstance(kind, Probability)}
+    check_choice("which", which, chances)
     check_choice("state", state, ["healthy", "ill", None])
     start = read_time(request.start, "start") or float(edges[0])
     times = read_grid(edges[edges > start] if times is None else times, start, False)
@@ -100,7 +97,9 @@ def read_steps(edges: Floats, request: Request) -> IntervalRequest:
             f"{asked[off][0]:g} is not one."
         )
     first, *ends = steps.astype(int)
-    return IntervalRequest(times, first, ends, _QUANTITIES[which], state == "ill")
+    ill = state == "ill"
+    sums = chances[which].sums(StateGraph.of_illness_and_death(), ILL if ill else HEALTHY)
+    return IntervalRequest(times, first, ends, sums, ill)
 
 
 class IntervalChain(NamedTuple):
@@ -114,7 +113,7 @@ class IntervalChain(NamedTuple):
     def blocks(self, gradient: bool) -> Iterator[AnswerBlock]:
         width, quantities = 1 + gradient * len(self.working), self.steps.quantities
         size = max(min(2_000_000 // (4 * width * len(self.steps.ends)), 5000), 1)
-        sums = np.array([np.isin(range(4), own) for own in quantities.values()], dtype=float)
+        sums = np.array([np.isin(range(4), c.states) for c in quantities.values()], dtype=float)
         for first in range(0, len(self.labels), size):
             stop = min(first + size, len(self.labels))
             with blockwise():

@@ -25,6 +25,7 @@ from semicompreg.models.longitudinal._fitter import DiscreteFitter
 from semicompreg.models.longitudinal._options import RULES, Partition
 from semicompreg.models.longitudinal._partition import read_partition
 from semicompreg.models.longitudinal._wording import LongitudinalWording
+from semicompreg.prediction._estimands import Chance
 from semicompreg.prediction._request import PathOnly
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._hazard_plots import plot_trends
@@ -32,8 +33,6 @@ from semicompreg.reporting._notebook import as_html
 
 if TYPE_CHECKING:
     from semicompreg.models.longitudinal._model import LongitudinalBivariate  # noqa: F401
-
-DiscreteQuantity = Literal["state_probabilities", "cumulative_incidence"]
 
 
 class Sensitivity(NamedTuple):
@@ -50,7 +49,7 @@ class Sensitivity(NamedTuple):
 
 
 @saved_as("LongitudinalBivariateResults")
-class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuantity]):
+class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
     """A fitted longitudinal bivariate model. Subjects are the unit of ``nobs`` and the sandwich."""
 
     @property
@@ -83,7 +82,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: DiscreteQuantity = "state_probabilities",
+        which: Chance = "state_probabilities",
         start: float | timedelta = 0,
         state: Literal["healthy", "ill"] | None = None,
         *,
@@ -100,7 +99,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", DiscreteQuan
             The rows to predict for; by default the subjects of the fit.
         times : float or array_like, optional
             Points of the partition; by default all that are after `start`.
-        which : {"state_probabilities", "cumulative_incidence"}
+        which : {"state_probabilities", "cumulative_incidence", "survival"}
         start : float
             The point at which the state is known. 0 stands for the partition's first.
         state : {"healthy", "ill"}, optional

@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from semicompreg._states import StateGraph
 from semicompreg.data.frames._rows import band_labels, counted
 from semicompreg.models.longitudinal._fitter import DiscreteFitter
 from semicompreg.models.longitudinal.likelihood._submodel import Submodel
-from semicompreg.reporting._captions import Captions, illness_captions
+from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._effects import Measure
 from semicompreg.reporting._labels import Labels
 from semicompreg.summaries._wording import Wording
@@ -28,7 +29,8 @@ class LongitudinalWording(Wording[Submodel]):
 
     @property
     def captions(self) -> Captions:
-        return replace(illness_captions(self.labels), routes={}, shape="dots")
+        captions = Captions.of(StateGraph.of_illness_and_death(), self.labels)
+        return replace(captions, routes={}, shape="dots")
 
     def caption(self, transition: Submodel) -> str:
         events = {"p1": self.captions.name("illness"), "p2": self.captions.name("death")}

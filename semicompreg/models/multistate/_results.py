@@ -37,10 +37,10 @@ from semicompreg.models.multistate.visits._replica import Redrawing
 from semicompreg.models.multistate.visits._structure import VisitStructure
 from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
 from semicompreg.nonparametric._observed import By, certainly
+from semicompreg.prediction._estimands import Quantity
 from semicompreg.prediction._population import one_row
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment, read_grid
-from semicompreg.prediction.graph._question import GraphQuantity
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._check_plots import plot_prevalence
 from semicompreg.reporting._diagram import plot_states
@@ -51,7 +51,7 @@ if TYPE_CHECKING:
 
 
 @saved_as("MultiStateResults")
-class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
+class MultiStateResults(HazardResults["MultiState", Quantity]):
     """A fitted multi-state model, with the members of ``IllnessDeathResults`` that apply to it.
 
     ``nobs`` counts subjects, who are also the units of scores, the sandwich and the bootstrap.
@@ -67,7 +67,7 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
         self,
         exog: Frame = None,
         times: Times | None = None,
-        which: GraphQuantity = "state_probabilities",
+        which: Quantity = "state_probabilities",
         start: Moment = 0,
         state: Hashable = None,
         *,
@@ -279,7 +279,7 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
         DataFrame
             Indexed by state, with ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
         """
-        states = list(compress(self.model.states, ~self._fitter.structure.final))
+        states = list(compress(self.model.states, ~self._fitter.structure.graph.final))
         stay = partial(self.get_prediction, exog, None, "stay", start, average=True, **history)
         with collecting() as said:
             rows = [stay(state).summary_frame(alpha) for state in states]
@@ -364,7 +364,7 @@ class MultiStateResults(HazardResults["MultiState", GraphQuantity]):
         if state is not None:
             raise ValueError("With Panel the plot is of all the subjects, so leave out state=.")
         table = self.prevalence(self._observed_times(times, start)[0], alpha=alpha)
-        final = list(compress(self.model.states, self._fitter.structure.final))
+        final = list(compress(self.model.states, self._fitter.structure.graph.final))
         return plot_prevalence(table, final, self._wording.captions, alpha, ax)
 
     def simulate(self, rng: Seed = None, *, visits: Draw | None = None) -> pd.DataFrame:

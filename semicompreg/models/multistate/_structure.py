@@ -7,8 +7,9 @@ from typing import Any, Self, cast, get_args
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import check_choice, suggest
-from semicompreg._util._types import Clock, Draw, Floats, Ints, Mask
+from semicompreg._util._types import Clock, Draw, Floats, Ints
 from semicompreg.continuous._structure import Level, Loglike, Structure
 from semicompreg.data.frames._status import state_label
 from semicompreg.data.frames._text import Names, clean_label
@@ -32,14 +33,10 @@ from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.multistate._paths import spell_paths
 from semicompreg.prediction._predictor import Predictor
+from semicompreg.prediction._question import Question
 from semicompreg.prediction._reach import Reach
-from semicompreg.prediction._request import Question, Request
-from semicompreg.prediction.graph._flows import Graph
-from semicompreg.prediction.graph._question import (
-    default_state,
-    multistate_question,
-    state_number,
-)
+from semicompreg.prediction._request import Request
+from semicompreg.prediction.graph._question import GraphQuestion, state_number
 from semicompreg.simulation._observation import potential_ends, spell_frame, spells_between
 from semicompreg.simulation._replicas import Entrants, Replica, as_replica, repeated, variables
 
@@ -98,13 +95,8 @@ class SpellStructure(Structure):
         return baseline
 
     @property
-    def graph(self) -> Graph:
-        return Graph(len(self.states), [(a, b) for a, b in self.pairs], self.resets)
-
-    @property
-    def final(self) -> Mask:
-        """The states that no one leaves."""
-        return ~np.isin(range(len(self.states)), [source for source, _ in self.pairs])
+    def graph(self) -> StateGraph:
+        return StateGraph.of(self.states, self.pairs, self.resets)
 
     @property
     def arrows(self) -> list[Arrow]:
@@ -177,10 +169,10 @@ class SpellStructure(Structure):
         return Lives(*stays, self.arrows, self.states, np.arange(len(self.states)))
 
     def state_number(self, state: Hashable) -> int:
-        return state_number(self.states, self.graph, state)
+        return state_number(self.graph, state)
 
     def state_or_mix(self, state: Hashable) -> int | None:
-        if state is None and default_state(self.states, self.graph) is None:
+        if state is None and self.graph.default_state is None:
             return None
         return super().state_or_mix(state)
 
@@ -201,14 +193,13 @@ class SpellStructure(Structure):
     def question(
         self, spec: Specification[Transition], request: Request, reach: Sequence[Reach]
     ) -> Question:
-        return multistate_question(
+        return GraphQuestion(
             spec,
             request,
             self.graph,
-            self.states,
-            self.distribution_holds_at_origin,
-            self.last_time,
-            reach,
+            from_origin=self.distribution_holds_at_origin,
+            last_time=self.last_time,
+            reach=reach,
         )
 
     def replica(
@@ -234,14 +225,14 @@ class SpellStructure(Structure):
         rows = segments[taken]
         first, last = order[opens][subject], order[np.roll(opens, -1)][subject]
         entry, state, since = seen.entry[first], seen.source[first], seen.since[first]
-        ended = (seen.target[last] >= 0) & self.final[seen.target[last]]
+        ended = (seen.target[last] >= 0) & self.graph.final[seen.target[last]]
         end = potential_ends(entry, seen.exit[last], ended, rng)
 
         entrants = Entrants(self.arrows, predictor, frailty, state.copy(), since.copy())
         past = entry, state, entry, self.from_origin
         u = entrants.draw_frailties(first, np.arange(len(end)), *past, rng)
         moves = entrants.follow_through(periods, rows, u, entry, end, rng)
-        who, stays = spells_between(moves, state, since, entry, end, self.final)
+        who, stays = spells_between(moves, state, since, entry, end, self.graph.final)
         stay, period, start, stop = periods.cut(who, stays.entry, stays.exit)
         who, stays = who[stay], stays.take(stay)
         target = np.where(stop == stays.exit, stays.target, -1)

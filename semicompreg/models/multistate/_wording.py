@@ -62,7 +62,4 @@ class MultiStateWording(HazardWording):
 
     @property
     def captions(self) -> Captions:
-        own, names = self._fitter.structure, list(self.spec.routes)
-        ends = [(own.states[source], own.states[target]) for source, target in own.pairs]
-        resets = [name for name, reset in zip(names, self._resets, strict=True) if reset]
-        return Captions(self.labels, dict(zip(names, ends, strict=True)), resets=resets)
+        return Captions.of(self._fitter.structure.graph, self.labels)

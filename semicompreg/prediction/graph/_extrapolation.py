@@ -4,12 +4,13 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import ExtrapolationWarning, warn
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._reach import Reach
-from semicompreg.prediction.graph._flows import Course, Graph
+from semicompreg.prediction.graph._flows import Course
 from semicompreg.prediction.graph._frailty_nodes import Mixture
-from semicompreg.prediction.graph._mesh import Solver, first_mesh
+from semicompreg.prediction.graph._mesh import MeshSolver, first_mesh
 
 #: The share of a transition's window, and of the probability, that may lie outside in silence.
 MARGIN = 0.05
@@ -17,7 +18,7 @@ MARGIN = 0.05
 
 def gaps_on_the_way(
     reach: Sequence[Reach],
-    graph: Graph,
+    graph: StateGraph,
     history: tuple[int, float, float],
     end: float,
     curves: list[Curve],
@@ -31,7 +32,7 @@ def gaps_on_the_way(
         if span <= 0:
             return float(where == course.state)
         times = np.array([span])
-        solver = Solver(course, times, first_mesh(course, curves, times), curves, mixture)
+        solver = MeshSolver(course, times, first_mesh(course, curves, times), curves, mixture)
         return float(solver(curves, mixture).values[0, :, 0, where].mean())
 
     def reaching(where: int, time: float) -> float:
@@ -87,7 +88,7 @@ def gaps_on_the_way(
 
 
 def gaps_in_range(
-    reach: Sequence[Reach], graph: Graph, start: float, end: float, last: float, rates: bool
+    reach: Sequence[Reach], graph: StateGraph, start: float, end: float, last: float, rates: bool
 ) -> Iterator[str]:
     """Those that need no parameters. ``rates`` says that every transition's hazard is reported."""
     if all(np.isinf(each.last) for each in reach):

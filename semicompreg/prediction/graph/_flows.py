@@ -7,29 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._states import StateGraph
 from semicompreg._util._types import Floats
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction.graph._panels import INTEGRAL, ORDER, node_times
-
-
-class Graph(NamedTuple):
-    size: int
-    pairs: list[tuple[int, int]]
-    #: For each transition, whether its time is that since entering the state.
-    resets: list[bool]
-
-    def exits(self, state: int) -> list[int]:
-        return [k for k, (source, _) in enumerate(self.pairs) if source == state]
-
-    def sources(self, state: int) -> list[int]:
-        return list(dict.fromkeys(source for source, target in self.pairs if target == state))
-
-    def reachable(self, state: int, end: int | None = None) -> set[int]:
-        """The state itself, and those that it leads to without passing through ``end``."""
-        found = {state}
-        for _ in range(self.size):
-            found |= {target for source, target in self.pairs if source in found - {end}}
-        return found
 
 
 class Move(NamedTuple):
@@ -54,7 +35,7 @@ class Course(NamedTuple):
 
     @classmethod
     def of(
-        cls, graph: Graph, state: int, start: float, since: float, end: int | None = None
+        cls, graph: StateGraph, state: int, start: float, since: float, end: int | None = None
     ) -> "Course":
         """The state was entered at ``since``. No one leaves the state ``end``."""
         live = graph.reachable(state, end) - {end}

@@ -31,7 +31,7 @@ class Flow(NamedTuple):
     last: Floats
 
 
-class Solver:
+class MeshSolver:
     """The flow along one course, at times that count from its start, on a mesh that is fixed."""
 
     def __init__(
@@ -137,7 +137,7 @@ def fit_solver(
     probes: list[Curve],
     mixture: Mixture,
     scale: Floats | float = 1.0,
-) -> tuple[Solver, Flow, Floats]:
+) -> tuple[MeshSolver, Flow, Floats]:
     """A solver that suits these rows, their flow, and a bound on the error of each of its values.
 
     Rough panels are halved until none is left. The result is then checked against that with every
@@ -148,7 +148,7 @@ def fit_solver(
     mesh = first_mesh(course, probes, times)
     most = min(most, int(20 * most / np.sqrt(mixture.weights.size))) + len(mesh)
     while True:
-        solver = Solver(course, times, mesh, probes, mixture)
+        solver = MeshSolver(course, times, mesh, probes, mixture)
         flow = solver(probes, mixture)
         if is_exact(course, probes, times):
             return solver, flow, 0 * flow.values
@@ -164,7 +164,7 @@ def fit_solver(
         mesh = _split(mesh, excess >= max(np.sort(excess)[::-1][: most - len(mesh)][-1], 1.0))
     while True:
         mesh = _split(mesh, np.diff(mesh) > 1e-12 * mesh[1:])
-        finer = Solver(course, times, mesh, probes, mixture, 2 * solver.fineness)
+        finer = MeshSolver(course, times, mesh, probes, mixture, 2 * solver.fineness)
         better = finer(probes, mixture)
         change = np.abs(better.values - flow.values)
         if (change <= share * scales * allowance(better.values, times)).all():

@@ -10,7 +10,7 @@ from semicompreg.frailties._base import Frailty
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction.graph._flows import Course
 from semicompreg.prediction.graph._frailty_nodes import Mixture, frailty_nodes
-from semicompreg.prediction.graph._mesh import Solver, allowance, fit_solver
+from semicompreg.prediction.graph._mesh import MeshSolver, allowance, fit_solver
 from semicompreg.prediction.graph._past import Past, Route
 
 
@@ -46,7 +46,7 @@ class Occupancy:
         self._person, self._end, self._spans = person, times[-1], times - start
         self._fineness = 1
         self._values: Floats
-        self._route: tuple[Route, Solver] | None = None
+        self._route: tuple[Route, MeshSolver] | None = None
         slack = self._fit(course, probes, theta)
         while len(self._mixture(probes, theta, 1).weights.T) > 1:
             # Cycles make the flow swing with the frailty, which can take more nodes.
@@ -87,11 +87,11 @@ class Occupancy:
         return values
 
 
-def _given(route: Route, solver: Solver, curves: list[Curve], mixture: Mixture) -> Mixture:
+def _given(route: Route, solver: MeshSolver, curves: list[Curve], mixture: Mixture) -> Mixture:
     return mixture.given(solver(curves, mixture).last[int(route.arrives), ..., route.state])
 
 
-def _fit_route(route: Route, probes: list[Curve], mixture: Mixture) -> tuple[Solver, Floats]:
+def _fit_route(route: Route, probes: list[Curve], mixture: Mixture) -> tuple[MeshSolver, Floats]:
     """A solver for the route's likelihood, and the weights that a coarser one gives."""
     times = np.array([route.duration])
     chance = fit_solver(route.course, times, probes, mixture)[1].values[0, :, 0, route.state]
@@ -105,7 +105,7 @@ def _fit_route(route: Route, probes: list[Curve], mixture: Mixture) -> tuple[Sol
         # The likelihood is read at the end, so the last panels are the ones to shorten.
         mesh = coarse.mesh
         mesh = np.union1d(mesh, ((mesh[:-1] + mesh[1:]) / 2)[-40:])
-        solver = Solver(route.course, times, mesh, probes, mixture, 2 * coarse.fineness)
+        solver = MeshSolver(route.course, times, mesh, probes, mixture, 2 * coarse.fineness)
         weights, better = (_given(route, s, probes, mixture).weights for s in (coarse, solver))
         if np.abs(weights - better).sum(axis=1).max() < 2e-5:
             break

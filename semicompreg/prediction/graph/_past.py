@@ -3,13 +3,14 @@
 The frailty has its stated distribution at a time ``entry``, and is updated by the history since.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._states import StateGraph
 from semicompreg._util._types import Floats
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction.graph._flows import Course, Graph
+from semicompreg.prediction.graph._flows import Course
 
 
 class Route(NamedTuple):
@@ -39,7 +40,7 @@ class Past(NamedTuple):
 
 
 def read_past(
-    graph: Graph, states: list[Any], state: int, start: float, onset: float | None, entry: float
+    graph: StateGraph, state: int, start: float, onset: float | None, entry: float
 ) -> Past:
     def stay(where: int, since: float, until: float) -> tuple[tuple[int, float, float, float], ...]:
         zeros = [(k, since * graph.resets[k]) for k in graph.exits(where)]
@@ -56,13 +57,13 @@ def read_past(
     if since <= entry:
         return Past(0, stay(state, since, start))
     before = [s for s in range(graph.size) if state in graph.reachable(s)]
-    healthy = [s for s in before if states[s] == "healthy" and not entry]
+    healthy = [s for s in before if graph.states[s] == "healthy" and not entry]
     origins = [s for s in before if not graph.sources(s)] or healthy
     if len(origins) != 1:
         raise ValueError(
-            f"The distribution of the frailty in {states[state]!r} at start={start:g} depends on "
-            f"the way there, and there is no single state in which everyone is at time {entry:g}. "
-            "Pass frailty=, such as frailty=1.0, to predict at one value of it."
+            f"The distribution of the frailty in {graph.states[state]!r} at start={start:g} "
+            "depends on the way there, and there is no single state in which everyone is at time "
+            f"{entry:g}. Pass frailty=, such as frailty=1.0, to predict at one value of it."
         )
     arrives = onset is not None or any(graph.resets[k] for k in exits)
     route = Route(Course.of(graph, origins[0], entry, 0.0), since - entry, state, arrives, entry)

@@ -7,12 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from semicompreg._states import StateGraph
 from semicompreg._util._types import Floats
 from semicompreg.fitting._jump_errors import bands_of
 from semicompreg.hazards._piecewise import StepHazard
 from semicompreg.prediction._cells import TimeCells, divide, fixed_edges, jump_times, sums_of_jumps
 from semicompreg.prediction._curves import CumulativeHazards, Curve
-from semicompreg.prediction.graph._flows import Course, Graph
+from semicompreg.prediction.graph._flows import Course
 from semicompreg.prediction.graph._frailty_nodes import Mixture
 from semicompreg.prediction.graph._occupancy import Person
 from semicompreg.prediction.graph._past import Route
@@ -78,7 +79,7 @@ def _walk_of(route: Route, curves: list[Curve]) -> tuple[_Walk, Floats]:
     """With the readout of its likelihood. An arrival is a rise in a state that no one leaves."""
     course, times = route.course, np.array([route.start + route.duration])
     if route.arrives:
-        graph = Graph(course.size, [(move.source, move.target) for move in course.moves], [])
+        graph = StateGraph.of(range(course.size), [(m.source, m.target) for m in course.moves])
         returns = any(route.state in graph.reachable(m.target) for m in course.exits(route.state))
         if returns or any(curves[m.number].steps for m in course.moves if m.target == route.state):
             raise ValueError(

@@ -73,7 +73,7 @@ class VisitStructure(SpellStructure):
                 codes=np.unique(codes[within], return_inverse=True)[1],
             )
             forms[name] = default_baseline(
-                cuts, exposure, dated=b in self.exact, final=bool(self.final[b])
+                cuts, exposure, dated=b in self.exact, final=bool(self.graph.final[b])
             )
         return {**forms, **baseline}
 

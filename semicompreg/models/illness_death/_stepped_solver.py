@@ -5,19 +5,22 @@ within the cell is divided between the ways out in proportion to their hazards, 
 moves at one instant. The derivatives are exact, since differences would need one for each run.
 """
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
+from semicompreg._states import HEALTHY, ILL, StateGraph
 from semicompreg._util._types import Floats
-from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.frailties._base import Frailty
 from semicompreg.models.illness_death._process import History
+from semicompreg.models.illness_death._solver import summed
 from semicompreg.prediction._cells import divide, jump_times, sums_of_jumps
 from semicompreg.prediction._curves import CumulativeHazards, Curve
 from semicompreg.prediction._predictor import Columns
-from semicompreg.prediction._request import DURATIONS
+from semicompreg.prediction._solver import Solver, StateSums
 
 _CELLS = 500
 #: The points at which deaths after illness are found, for their integral over time.
@@ -29,18 +32,16 @@ class _Stay:
 
     def __init__(
         self,
-        forecast: "SteppedForecast",
+        solver: "SteppedThreeStateSolver",
         curves: list[Curve],
         theta: float,
         ill: bool,
         slopes: bool,
     ) -> None:
-        history, self._curves, self._slopes = forecast.history._replace(ill=ill), curves, slopes
-        self._distribution = (
-            forecast.distribution if theta > 0 and history.frailty is None else None
-        )
+        history, self._curves, self._slopes = solver.history._replace(ill=ill), curves, slopes
+        self._distribution = solver.distribution if theta > 0 and history.frailty is None else None
         self._theta, self._frailty = theta, history.frailty or 1.0
-        self._moves, spells = history.past(forecast.markov, (0, 1))
+        self._moves, spells = history.past(solver.markov, (0, 1))
         self._past = [
             (k, CumulativeHazards(curves[k], a, b, history.onset))
             for k, a, b in spells
@@ -48,8 +49,8 @@ class _Stay:
         ]
         none = np.zeros((len(curves[0].linear), 1))
         self._before = sum((own.value for _, own in self._past), none)
-        self.edges = forecast.edges[ill]
-        clock = self.edges - history.onset * (ill and not forecast.markov)
+        self.edges = solver.edges[ill]
+        clock = self.edges - history.onset * (ill and not solver.markov)
         exits = (2,) if ill else (0, 1)
         self._exits = {
             k: CumulativeHazards(curves[k], clock[:-1], clock[1:], history.onset) for k in exits
@@ -130,30 +131,34 @@ class _Stay:
             result[:, self._places[j]] += own.pull(summed + mean * result[:, :1])
         return result
 
-    def split(self, results: Floats) -> list[Floats]:
-        return [results[..., place] for place in self._places]
 
-
-class SteppedForecast:
+class SteppedThreeStateSolver(Solver):
     """The cells are chosen once, from the baselines, and so are the same for any rows."""
+
+    _gives_derivatives = False
 
     def __init__(
         self,
-        which: str,
         probes: list[Curve],
+        *,
         distribution: Frailty | None,
         markov: bool,
         history: History,
         times: Floats,
+        gives_times: bool,
     ) -> None:
+        """Expected times need further cells, which are made only if it ``gives_times``."""
+        self.graph = StateGraph.of_illness_and_death(markov)
+        self.state = ILL if history.ill else HEALTHY
         self.distribution, self.markov, self.history = distribution, markov, history
-        self._which, self._times, (start, ill, onset) = which, times, history[:3]
+        self._times = times
+        start, onset = history.start, history.onset
         self._bounds = np.append(start, times)
-        if which in DURATIONS and not ill:
+        if gives_times and not history.ill:
             self._bounds = np.union1d(self._bounds, self._steps_of_deaths(probes))
         self._points = (self._bounds[1:] + self._bounds[:-1]) / 2
         since, zero = max(start, onset), 0.0 if markov else onset
-        marks = np.append(times, self._points) if which in DURATIONS else times
+        marks = np.append(times, self._points) if gives_times else times
         self.edges = {
             False: divide(start, marks, [(own, 0.0) for own in probes[:2]], _CELLS).edges,
             True: divide(since, np.maximum(times, since), [(probes[2], zero)], _CELLS).edges,
@@ -172,36 +177,46 @@ class SteppedForecast:
             return np.linspace(start, end, _POINTS + 1)
         return known
 
-    def evaluate(self, curves: list[Curve], theta: float) -> Columns:
-        return {name: own[..., 0] for name, own in self._results(curves, theta, False)[0].items()}
+    @property
+    def error(self) -> float:
+        return 0.0
 
-    def differentiate(self, curves: list[Curve], theta: float) -> list[Floats]:
-        columns, stay = self._results(curves, theta, True)
-        return stay.split(np.stack(list(columns.values()), axis=2))
+    def for_derivatives(self) -> Self:
+        twin = copy.copy(self)
+        twin._gives_derivatives = True
+        return twin
 
-    def _results(self, curves: list[Curve], theta: float, slopes: bool) -> tuple[Columns, _Stay]:
-        """Each as rows x times x (its value, and any derivatives)."""
-        stay, which = _Stay(self, curves, theta, self.history.ill, slopes), self._which
-        if which == "cumulative_hazard":
-            ill = stay if self.history.ill else _Stay(self, curves, theta, True, slopes)
-            return self._cumulative_hazards(stay, ill), stay
-        states = self._durations if which in DURATIONS else self._chances
-        values = np.stack(states(stay, curves[2]), axis=2)
-        if which == "cumulative_incidence":
-            return {name: values[own].sum(axis=0) for name, own in INCIDENCES.items()}, stay
-        if which == "survival":
-            return {"alive": values[0] + values[1]}, stay
-        if which == "life_expectancy":
-            return {"healthy": values[0], "ill": values[1], "total": values[0] + values[1]}, stay
-        return dict(zip(STATES, values, strict=True)), stay
+    def probabilities(self, sums: StateSums, curves: list[Curve], theta: float) -> Columns:
+        by_time = self._chances(self._stay(curves, theta, self.history.ill), curves[2])
+        return self._read(summed(sums, list(np.stack(by_time, axis=2))))
 
-    def _cumulative_hazards(self, healthy: _Stay, ill: _Stay) -> Columns:
+    def expected_times(self, sums: StateSums, curves: list[Curve], theta: float) -> Columns:
+        by_time = self._durations(self._stay(curves, theta, self.history.ill), curves[2])
+        return self._read(summed(sums, list(np.stack(by_time, axis=2))))
+
+    def hazards(self, curves: list[Curve], theta: float) -> Columns:
+        raise ValueError("A baseline with jumps has no hazard.")
+
+    def cumulative_hazards(self, curves: list[Curve], theta: float) -> Columns:
+        stays = {2: self._stay(curves, theta, ill=True)}
+        if not self.history.ill:
+            healthy = self._stay(curves, theta, ill=False)
+            stays = {0: healthy, 1: healthy} | stays
         columns: Columns = {}
-        for k in [2] if self.history.ill else range(3):
-            own = [(ill if k == 2 else healthy).leaving(k, t, hazard=True) for t in self._times]
-            columns[f"h{k + 1}"] = np.stack(own, axis=1)
+        for k, stay in stays.items():
+            by_time = [stay.leaving(k, time, hazard=True) for time in self._times]
+            columns[f"h{k + 1}"] = np.stack(by_time, axis=1)
         columns["h3"][:, self._times < self.history.onset] = np.nan
-        return columns
+        return self._read(columns)
+
+    def _stay(self, curves: list[Curve], theta: float, ill: bool) -> _Stay:
+        return _Stay(self, curves, theta, ill, slopes=self._gives_derivatives)
+
+    def _read(self, results: Columns) -> Columns:
+        """The values or the derivatives, from rows x times x (the value, and any derivatives)."""
+        if self._gives_derivatives:
+            return {label: result[..., 1:] for label, result in results.items()}
+        return {label: result[..., 0] for label, result in results.items()}
 
     def _fallen_ill(self, stay: _Stay, after: Curve, time: float) -> tuple[Floats, Floats]:
         """The chances of being ill at a time, and of being dead after illness."""

@@ -1,16 +1,18 @@
-"""The quantities that users ask for, as integrals over an illness-death process."""
+"""The solver for illness and death with smooth hazards: integrals over a ``Process``."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from semicompreg._states import HEALTHY, ILL, STATES, StateGraph
 from semicompreg._util._types import Floats
-from semicompreg.data.responses._histories import INCIDENCES, STATES
 from semicompreg.models.illness_death._process import Process
+from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._lifetime import limit_of
 from semicompreg.prediction._predictor import Columns
 from semicompreg.prediction._quadrature import ByRows, Nodes, QuadratureRule, fit_rule
+from semicompreg.prediction._solver import Solver, StateSums
 
 Integrand = Callable[[Process, Nodes], ByRows]
 
@@ -19,14 +21,14 @@ _ALL = slice(None)
 _LADDER = 4.0 ** np.arange(1, 19)
 
 
-class Forecast:
-    """Each quantity maps a process to rows x times, at increasing times that may end in inf.
-
-    Rules are fitted once, to the probe, so nearby parameters are integrated alike and their
-    differences are smooth.
-    """
-
-    def __init__(self, probe: Process, times: Floats) -> None:
+class ThreeStateSolver(Solver):
+    def __init__(
+        self, process_of: Callable[[list[Curve], Any], Process], probe: Process, times: Floats
+    ) -> None:
+        """The rules of integration are fitted to the ``probe``."""
+        self.graph = StateGraph.of_illness_and_death(probe.markov)
+        self.state = ILL if probe.history.ill else HEALTHY
+        self._process_of = process_of
         self._probe = probe
         self._start, self._from_ill = probe.history.start, probe.history.ill
         self._rules: dict[tuple[str, bytes], QuadratureRule] = {}
@@ -47,18 +49,62 @@ class Forecast:
 
     @property
     def error(self) -> float:
-        return max([self._mismatch, *(rule.error for rule in self._rules.values())])
+        error = max([self._mismatch, *(rule.error for rule in self._rules.values())])
+        return error if error > 1e-6 else 0.0
 
-    def __call__(self, which: str, process: Process) -> Columns:
-        columns = getattr(self, f"_{which}")(process)
+    def probabilities(self, sums: StateSums, curves: list[Curve], theta: Any) -> Columns:
+        process = self._process_of(curves, theta)
+        if _needs_deaths(sums):
+            by_state = self._each_probability(process)
+        else:
+            by_state = [self._healthy(process, self._times), self._ill(process, self._times)]
+        columns: Columns = {
+            label: np.minimum(values, 1.0) for label, values in summed(sums, by_state).items()
+        }
         if not self._unlimited:
             return columns
-        limits = {name: limit_of(*values[:, -3:].T) for name, values in columns.items()}
-        if which in ("state_probabilities", "cumulative_incidence", "survival"):
-            limits = {name: np.clip(values, 0.0, 1.0) for name, values in limits.items()}
-        if which == "state_probabilities":
-            limits = {name: values / sum(limits.values()) for name, values in limits.items()}
-        return {n: np.column_stack([columns[n][:, : self._asked], limits[n]]) for n in columns}
+        limits = {label: np.clip(limit, 0.0, 1.0) for label, limit in _limits(columns).items()}
+        if sorted(j for column in sums.values() for j in column.states) == [*range(len(STATES))]:
+            limits = {label: limit / sum(limits.values()) for label, limit in limits.items()}
+        return self._ending_in(limits, columns)
+
+    def expected_times(self, sums: StateSums, curves: list[Curve], theta: Any) -> Columns:
+        process = self._process_of(curves, theta)
+        by_state = self._times_alive(process)
+        if _needs_deaths(sums):
+            by_state += self._times_dead(process, alive=by_state[HEALTHY] + by_state[ILL])
+        columns = summed(sums, by_state)
+        return self._ending_in(_limits(columns), columns) if self._unlimited else columns
+
+    def hazards(self, curves: list[Curve], theta: Any) -> Columns:
+        process = self._process_of(curves, theta)
+        columns: Columns = {
+            f"h{k + 1}": process.hazard(k, self._times)(_ALL) for k in self._transitions(process)
+        }
+        columns["h3"] = self._before_onset_is_nan(process, columns["h3"])
+        return columns
+
+    def cumulative_hazards(self, curves: list[Curve], theta: Any) -> Columns:
+        process = self._process_of(curves, theta)
+        columns: Columns = {}
+        for k in self._transitions(process):
+            if k == 2:
+                staying = process.log_staying(self._times, ill=True)(_ALL)
+                total = self._before_onset_is_nan(process, 0.0 - staying)
+            elif process.is_conditional:
+                total = process.conditional_cumulative(k, self._times)
+            else:
+                breaks = self._healthy_breaks
+                total = self._between_times(f"hazard {k}", process, _hazard(k), breaks).cumsum(1)
+            columns[f"h{k + 1}"] = total
+        return columns
+
+    def _ending_in(self, limits: Columns, columns: Columns) -> Columns:
+        """The columns at the finite times that were asked for, followed by their limits."""
+        return {
+            label: np.column_stack([values[:, : self._asked], limits[label]])
+            for label, values in columns.items()
+        }
 
     def _integrals(
         self, name: str, process: Process, integrand: Integrand, upper: Floats, **layout: Any
@@ -121,21 +167,14 @@ class Forecast:
         scale = np.divide(fall, total, out=np.zeros_like(fall), where=total > 0)
         return np.cumsum(by_illness * scale, axis=1), np.cumsum(by_death * scale, axis=1)
 
-    def _state_probabilities(self, process: Process) -> Columns:
+    def _each_probability(self, process: Process) -> list[Floats]:
         ever_ill, dead_healthy = self._left(process)
         ill = np.minimum(self._ill(process, self._times), ever_ill)
-        values = self._healthy(process, self._times), ill, dead_healthy, ever_ill - ill
-        return {name: np.minimum(p, 1.0) for name, p in zip(STATES, values, strict=True)}
+        by_state = self._healthy(process, self._times), ill, dead_healthy, ever_ill - ill
+        return [np.minimum(probability, 1.0) for probability in by_state]
 
-    def _cumulative_incidence(self, process: Process) -> Columns:
-        states = np.array(list(self._state_probabilities(process).values()))
-        return {name: np.minimum(states[own].sum(axis=0), 1.0) for name, own in INCIDENCES.items()}
-
-    def _survival(self, process: Process) -> Columns:
-        healthy = self._healthy(process, self._times)
-        return {"alive": np.minimum(healthy + self._ill(process, self._times), 1.0)}
-
-    def _life_expectancy(self, process: Process) -> Columns:
+    def _times_alive(self, process: Process) -> list[Floats]:
+        """The expected times healthy and ill."""
         breaks, kinks = self._healthy_breaks, self._ill_breaks
         if not process.markov:  # a kink of h3 echoes at that distance from each earlier one
             earlier = np.append(breaks[: -len(_LADDER)], self._start)
@@ -147,11 +186,10 @@ class Forecast:
         both = np.append(breaks, kinks)
         healthy = self._between_times("time healthy", process, _occupancy(self._healthy), breaks)
         ill = self._between_times("time ill", process, _occupancy(self._ill), both)
-        healthy, ill = healthy.cumsum(axis=1), ill.cumsum(axis=1)
-        return {"healthy": healthy, "ill": ill, "total": healthy + ill}
+        return [healthy.cumsum(axis=1), ill.cumsum(axis=1)]
 
-    def _time_in_state(self, process: Process) -> Columns:
-        healthy, ill, alive = self._life_expectancy(process).values()
+    def _times_dead(self, process: Process, alive: Floats) -> list[Floats]:
+        """The expected times dead without illness, and dead after it."""
         without = np.zeros_like(alive)
         if not self._from_ill:
             # A death at v has taken t - v from life by t.
@@ -163,7 +201,7 @@ class Forecast:
             within[:, 1:] += self._left(process)[1][:, :-1] * np.diff(self._times)
             without = np.cumsum(within, axis=1)
         after = np.maximum(self._times - self._start - alive - without, 0.0)
-        return dict(zip(STATES, (healthy, ill, without, after), strict=True))
+        return [without, after]
 
     def _before_onset_is_nan(self, process: Process, values: Floats) -> Floats:
         return np.where(self._times < process.history.onset, np.nan, values)
@@ -171,29 +209,24 @@ class Forecast:
     def _transitions(self, process: Process) -> Iterable[int]:
         return [2] if self._from_ill else range(len(process.curves))
 
-    def _hazard(self, process: Process) -> Columns:
-        columns: Columns = {
-            f"h{k + 1}": process.hazard(k, self._times)(_ALL) for k in self._transitions(process)
-        }
-        return {**columns, "h3": self._before_onset_is_nan(process, columns["h3"])}
 
-    def _cumulative_hazard(self, process: Process) -> Columns:
-        columns: Columns = {}
-        for k in self._transitions(process):
-            if k == 2:
-                staying = process.log_staying(self._times, ill=True)(_ALL)
-                total = self._before_onset_is_nan(process, 0.0 - staying)
-            elif process.is_conditional:
-                total = process.conditional_cumulative(k, self._times)
-            else:
-                breaks = self._healthy_breaks
-                total = self._between_times(f"hazard {k}", process, _hazard(k), breaks).cumsum(1)
-            columns[f"h{k + 1}"] = total
-        return columns
+def summed(sums: StateSums, by_state: Sequence[Floats]) -> Columns:
+    """Each column from its states. No state can be entered twice, so every stay is a first one."""
+    columns: Columns = {}
+    for label, column in sums.items():
+        assert column.absorbing is None, "the incidences of illness and death are sets of states"
+        first, *others = (by_state[j] for j in column.states)
+        columns[label] = sum(others, first)
+    return columns
 
-    def _explanatory_hazard_ratio(self, process: Process) -> Columns:
-        ill, healthy = (process.hazard(k, self._times)(_ALL) for k in (2, 1))
-        return {"h3/h2": self._before_onset_is_nan(process, ill / healthy)}
+
+def _needs_deaths(sums: StateSums) -> bool:
+    return any(j > ILL for column in sums.values() for j in column.states)
+
+
+def _limits(columns: Columns) -> Columns:
+    """Of columns whose last times climb the ladder."""
+    return {label: limit_of(*values[:, -3:].T) for label, values in columns.items()}
 
 
 def _leaving(k: int) -> Integrand:

@@ -1,0 +1,228 @@
+"""What each value of ``which=`` means, for every model and every solver.
+
+A new estimand is a class here, with its name in ``Quantity`` and an instance in ``ESTIMANDS``. It
+then has errors, means, contrasts, plots and draws in every kind of results.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from semicompreg._states import StateGraph
+from semicompreg._util._exceptions import check_choice
+from semicompreg._util._types import Floats
+from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._predictor import Columns
+from semicompreg.prediction._solver import Solver, StateSum, StateSums
+from semicompreg.reporting._captions import Captions, Dimension
+
+#: Those that models in discrete time give too.
+Chance = Literal["state_probabilities", "cumulative_incidence", "survival"]
+Quantity = Literal[
+    Chance,
+    "time_in_state",
+    "life_expectancy",
+    "stay",
+    "hazard",
+    "cumulative_hazard",
+    "explanatory_hazard_ratio",
+]
+
+
+class Estimand(ABC):
+    name: ClassVar[Quantity]
+    #: The label of its axis, and whether that is followed by the unit of time.
+    title: ClassVar[str]
+    dimension: ClassVar[Dimension] = None
+    #: Whether ``times`` may be left out, for a whole lifetime.
+    lifelong: ClassVar[bool] = False
+    #: Whether it needs the hazards themselves, which a step function lacks.
+    needs_hazards: ClassVar[bool] = False
+    #: Whether it is a weighted sum of what the solver gives, and so takes its exact derivatives.
+    is_linear: ClassVar[bool] = True
+
+    @abstractmethod
+    def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:
+        """Each of its columns, as rows x times."""
+
+    def ceiling(self, times: Floats, start: float) -> Floats:
+        """The most that it can be at each time. Intervals keep below that."""
+        return np.full(len(times), np.inf)
+
+    def captioned(self, captions: Captions) -> Captions:
+        return replace(captions, measure=self.title, dimension=self.dimension)
+
+
+# Probabilities
+
+
+class Probability(Estimand):
+    title = "Probability"
+
+    @abstractmethod
+    def sums(self, graph: StateGraph, state: int) -> StateSums:
+        """The states of each column, for someone who starts in ``state``."""
+
+    def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:
+        return solver.probabilities(self.sums(solver.graph, solver.state), curves, theta)
+
+    def ceiling(self, times: Floats, start: float) -> Floats:
+        return np.ones(len(times))
+
+
+def _each_state(graph: StateGraph) -> StateSums:
+    return {label: StateSum((j,)) for j, label in enumerate(graph.states)}
+
+
+class StateProbabilities(Probability):
+    name = "state_probabilities"
+
+    def sums(self, graph: StateGraph, state: int) -> StateSums:
+        return _each_state(graph)
+
+
+class CumulativeIncidence(Probability):
+    """Of each named event, or else of having reached each other state."""
+
+    name = "cumulative_incidence"
+    title = "Cumulative incidence"
+
+    def sums(self, graph: StateGraph, state: int) -> StateSums:
+        if graph.events:
+            return {event: StateSum(tuple(states)) for event, states in graph.events.items()}
+        return {
+            label: StateSum((j,), absorbing=j) for j, label in enumerate(graph.states) if j != state
+        }
+
+
+class Survival(Probability):
+    """Life ends in a state that has no exit."""
+
+    name = "survival"
+
+    def sums(self, graph: StateGraph, state: int) -> StateSums:
+        return {"alive": StateSum(tuple(graph.living))}
+
+
+# Expected times
+
+
+class ExpectedTime(Estimand):
+    dimension = "time"
+
+    @abstractmethod
+    def sums(self, graph: StateGraph, state: int) -> StateSums:
+        """The states of each column, for someone who starts in ``state``."""
+
+    def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:
+        return solver.expected_times(self.sums(solver.graph, solver.state), curves, theta)
+
+    def ceiling(self, times: Floats, start: float) -> Floats:
+        return times - start
+
+
+class TimeInState(ExpectedTime):
+    name = "time_in_state"
+    title = "Expected time"
+
+    def sums(self, graph: StateGraph, state: int) -> StateSums:
+        return _each_state(graph)
+
+
+class LifeExpectancy(ExpectedTime):
+    name = "life_expectancy"
+    title = "Life expectancy"
+    lifelong = True
+
+    def sums(self, graph: StateGraph, state: int) -> StateSums:
+        sums: dict[Hashable, StateSum] = {graph.states[j]: StateSum((j,)) for j in graph.living}
+        total = "total of all states" if "total" in graph.states else "total"
+        sums[total] = StateSum(tuple(graph.living))
+        return sums
+
+
+class Stay(ExpectedTime):
+    """The time still to be spent in the starting state before leaving it."""
+
+    name = "stay"
+    title = "Expected stay"
+    lifelong = True
+
+    def sums(self, graph: StateGraph, state: int) -> StateSums:
+        return {"stay": StateSum((state,), first_stay_only=True)}
+
+
+# Rates
+
+
+class Rate(Estimand):
+    """It belongs to transitions and not to states, and needs finite times."""
+
+
+class TransitionHazard(Rate):
+    name = "hazard"
+    title = "Hazard"
+    dimension = "rate"
+    needs_hazards = True
+
+    def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:
+        return solver.hazards(curves, theta)
+
+
+class CumulativeHazard(Rate):
+    name = "cumulative_hazard"
+    title = "Cumulative hazard"
+
+    def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:
+        return solver.cumulative_hazards(curves, theta)
+
+
+class ExplanatoryHazardRatio(Rate):
+    """The hazard of death for someone who has fallen ill, over that for someone who has not."""
+
+    name = "explanatory_hazard_ratio"
+    title = "Hazard ratio"
+    needs_hazards = True
+    is_linear = False
+
+    def transitions(self, graph: StateGraph) -> tuple[int, int]:
+        """The numbers of the two transitions: death after illness, and death without it."""
+        deaths = [k for k, (_, target) in enumerate(graph.pairs) if graph.final[target]]
+        first = graph.default_state
+        without = [k for k in deaths if graph.pairs[k][0] == first]
+        after = [k for k in deaths if graph.pairs[k][0] != first]
+        if len(graph.living) != 2 or len(without) != 1 or len(after) != 1:
+            raise ValueError(
+                "explanatory_hazard_ratio needs a first state and an illness, each with one way to "
+                "die. For other states, use contrast() or predict(which='hazard')."
+            )
+        return after[0], without[0]
+
+    def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:
+        after, without = (solver.graph.names[k] for k in self.transitions(solver.graph))
+        hazards = solver.hazards(curves, theta)
+        return {f"{after}/{without}": hazards[after] / hazards[without]}
+
+
+ESTIMANDS: dict[str, Estimand] = {
+    estimand.name: estimand
+    for estimand in (
+        StateProbabilities(),
+        CumulativeIncidence(),
+        Survival(),
+        TimeInState(),
+        LifeExpectancy(),
+        Stay(),
+        TransitionHazard(),
+        CumulativeHazard(),
+        ExplanatoryHazardRatio(),
+    )
+}
+
+
+def estimand_named(which: str) -> Estimand:
+    check_choice("which", which, ESTIMANDS)
+    return ESTIMANDS[which]

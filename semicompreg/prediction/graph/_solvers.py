@@ -1,0 +1,206 @@
+"""The solvers for any graph of states: one for smooth hazards, and one that sums over cells."""
+
+import copy
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import cycle
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from semicompreg._states import StateGraph
+from semicompreg._util._types import Floats
+from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._lifetime import limit_of
+from semicompreg.prediction._predictor import Columns, stack
+from semicompreg.prediction._solver import Solver, StateSum, StateSums
+from semicompreg.prediction.graph._flows import Course
+from semicompreg.prediction.graph._occupancy import Occupancy, Person
+from semicompreg.prediction.graph._stepped import SteppedOccupancy
+
+#: An unlimited horizon is approached through these multiples of the end of the data.
+_LADDER = 4.0 ** np.arange(1, 9)
+#: Their places on the first axis of a flow.
+_PROBABILITIES, _TIMES = 0, 1
+
+
+class GraphHistory(NamedTuple):
+    """What is known at ``start``."""
+
+    state: int
+    start: float
+    #: When that state was entered.
+    since: float
+    #: For the rates alone: when the source of each transition is taken to be entered.
+    entered: Sequence[float]
+    person: Person
+
+
+class GraphSolver(Solver):
+    """It solves Kolmogorov's equations, or a renewal equation where a clock resets on the way."""
+
+    def __init__(
+        self,
+        graph: StateGraph,
+        flowing: StateGraph,
+        history: GraphHistory,
+        *,
+        times: Floats,
+        last_time: float,
+        probes: list[Curve],
+        theta: float,
+    ) -> None:
+        """``flowing`` has a transition for each curve, and resets only clocks that matter."""
+        self.graph, self.state = graph, history.state
+        self._flowing, self._history = flowing, history
+        self._times, self._last_time = times, last_time
+        self._probes, self._theta = probes, theta
+        self._occupancies: dict[tuple[object, ...], dict[Course, Occupancy]] = {}
+        self._error = 0.0
+
+    @property
+    def error(self) -> float:
+        return self._error
+
+    def probabilities(self, sums: StateSums, curves: list[Curve], theta: float) -> Columns:
+        return self._occupation(_PROBABILITIES, sums, curves, theta)
+
+    def expected_times(self, sums: StateSums, curves: list[Curve], theta: float) -> Columns:
+        return self._occupation(_TIMES, sums, curves, theta)
+
+    def hazards(self, curves: list[Curve], theta: float) -> Columns:
+        return self._rates(curves, cumulative=False)
+
+    def cumulative_hazards(self, curves: list[Curve], theta: float) -> Columns:
+        return self._rates(curves, cumulative=True)
+
+    def _rates(self, curves: list[Curve], cumulative: bool) -> Columns:
+        """At one frailty. Where covariates change, a transition has a curve for each period."""
+        start, frailty = self._history.start, self._history.person.frailty or 1.0
+        transitions = zip(self.graph.names, self.graph.resets, self._history.entered, strict=True)
+        columns: Columns = {}
+        for (name, resets, entered), curve in zip(cycle(transitions), curves):
+            at_start = start - entered if resets else start
+            clock = np.maximum(at_start + (self._times - start), 0.0)
+            if cumulative:
+                basis = curve.cumulative(at_start, clock, entered)
+            else:
+                basis = curve.rate(clock, entered)
+            values = np.where(self._times < entered, np.nan, frailty * curve.coefficients @ basis)
+            columns[name] = columns.get(name, 0.0) + values
+        return columns
+
+    def _course(self, column: StateSum) -> Course:
+        state, start, since = self._history[:3]
+        course = Course.of(self._flowing, state, start, since, column.absorbing)
+        if column.first_stay_only:
+            return course._replace(moves=tuple(course.exits(state)))
+        return course
+
+    def _courses(self, sums: StateSums) -> list[Course]:
+        return list(dict.fromkeys(self._course(column) for column in sums.values()))
+
+    def _summed(self, sums: StateSums, by_course: dict[Course, Floats]) -> Columns:
+        """``by_course`` has the states on its third axis."""
+        return {
+            label: by_course[self._course(column)][:, :, list(column.states)].sum(axis=2)
+            for label, column in sums.items()
+        }
+
+    def _occupation(
+        self, measure: int, sums: StateSums, curves: list[Curve], theta: float
+    ) -> Columns:
+        key = measure, *sums.values()
+        if key not in self._occupancies:
+            self._occupancies[key] = self._fit_occupancies(measure, sums)
+            errors = [float(fitted.errors[measure]) for fitted in self._occupancies[key].values()]
+            self._error = max(self._error, *errors)
+        columns = self._solved(self._occupancies[key], measure, sums, curves, theta)
+        if np.isfinite(self._times[-1]):
+            return columns
+        finite = len(self._times) - 1
+        return {
+            label: np.column_stack([values[:, :finite], limit_of(*values[:, -3:].T)])
+            for label, values in columns.items()
+        }
+
+    def _solved(
+        self,
+        occupancies: dict[Course, Occupancy],
+        measure: int,
+        sums: StateSums,
+        curves: list[Curve],
+        theta: float,
+    ) -> Columns:
+        by_course = {
+            course: occupancy(curves, theta)[measure] for course, occupancy in occupancies.items()
+        }
+        return self._summed(sums, by_course)
+
+    def _fit_occupancies(self, measure: int, sums: StateSums) -> dict[Course, Occupancy]:
+        """For a whole lifetime, the horizon grows until the answers cease to change."""
+        person, start = self._history.person, self._history.start
+
+        def fitted_at(times: Floats) -> dict[Course, Occupancy]:
+            return {
+                course: Occupancy(course, person, start, times, self._probes, self._theta)
+                for course in self._courses(sums)
+            }
+
+        if np.isfinite(self._times[-1]):
+            return fitted_at(self._times)
+        finite = self._times[:-1]
+        base = max(finite.max(initial=0.0), self._last_time, start)
+        for count in range(3, len(_LADDER) + 1):
+            occupancies = fitted_at(np.append(finite, base * _LADDER[:count]))
+            values = stack(self._solved(occupancies, measure, sums, self._probes, self._theta))
+            if np.allclose(values[:, -2], values[:, -1], rtol=1e-6, atol=1e-9):
+                break
+        return occupancies
+
+
+class SteppedGraphSolver(GraphSolver):
+    """For baselines with jumps, hazards that depend on the onset, and covariates that change."""
+
+    _gives_derivatives = False
+
+    @cached_property
+    def _walks(self) -> dict[tuple[int, Course], SteppedOccupancy]:
+        return {}
+
+    @property
+    def error(self) -> float:
+        return max((walk.error for walk in self._walks.values()), default=0.0)
+
+    def for_derivatives(self) -> Self:
+        twin = copy.copy(self)
+        twin._walks, twin._gives_derivatives = self._walks, True
+        return twin
+
+    def _walk(self, measure: int, course: Course) -> SteppedOccupancy:
+        if (measure, course) not in self._walks:
+            self._walks[measure, course] = SteppedOccupancy(
+                course=course,
+                person=self._history.person,
+                start=self._history.start,
+                times=self._times,
+                probes=self._probes,
+                theta=self._theta,
+                quantity=measure,
+            )
+        return self._walks[measure, course]
+
+    def _occupation(
+        self, measure: int, sums: StateSums, curves: list[Curve], theta: float
+    ) -> Columns:
+        by_course = {}
+        for course in self._courses(sums):
+            values, slopes = self._walk(measure, course)(curves, theta, self._gives_derivatives)
+            if self._gives_derivatives:
+                by_course[course] = np.concatenate(slopes, axis=-1)
+            else:
+                by_course[course] = values
+        columns = self._summed(sums, by_course)
+        if measure == _TIMES or self._gives_derivatives:
+            return columns
+        return {label: np.minimum(values, 1.0) for label, values in columns.items()}
