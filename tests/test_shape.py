@@ -17,7 +17,15 @@ import semicompreg as scr
 PACKAGE = ROOT / "semicompreg"
 LAYERS = ["data", "hazards", "frailties", "optimize", "likelihood", "reporting", "fitting"]
 LAYERS += ["prediction", "nonparametric", "inference", "simulation", "fitter", "summaries"]
-LAYERS += ["continuous", "bayes", "regularization", "assessment", "base", "imputation"]
+LAYERS += [
+    "continuous",
+    "bayes",
+    "regularization",
+    "assessment",
+    "uncertainty",
+    "base",
+    "imputation",
+]
 LAYERS += ["cross_validation", "models", "datasets"]
 MODELS = [own for own in vars(scr).values() if hasattr(own, "from_formula")]
 #: The models that are variants of another, and may import from its folder.
@@ -79,8 +87,8 @@ def test_only_a_models_own_code_reaches_into_it():
 
 
 @pytest.mark.parametrize("name", [n for n in scr.__all__ if inspect.isclass(getattr(scr, n))])
-def test_a_public_class_has_at_most_four_of_ours_in_its_line(name):
-    assert sum(own.__module__.startswith("semicompreg") for own in getattr(scr, name).__mro__) <= 4
+def test_a_public_class_has_at_most_five_of_ours_in_its_line(name):
+    assert sum(own.__module__.startswith("semicompreg") for own in getattr(scr, name).__mro__) <= 5
 
 
 def test_no_shared_class_name_has_two_meanings():

@@ -36,8 +36,8 @@ scr.IllnessDeath.from_formula("", data, clock="reset")  # error
 scr.IllnessDeath.from_formula("", data, frailties="gamma")  # error
 scr.LongitudinalBivariate.from_formula("", data)  # error
 lost.fit(method="em")  # error
-states.predict(times=5, which="explanatory_hazard_ratio")  # error
-steps.get_prediction(times=5, which="survival")  # error
+states.predict(times=5, which="risk")  # error
+steps.get_prediction(times=5, which="hazard")  # error
 steps.predict(onset=2)  # error
 """
 

@@ -38,12 +38,12 @@ class DerivedResults(ABC):
     def _drop_rows(self) -> None:
         """Remove the data from the usual fits, and anything else that tells of single people."""
 
-    def _usual(self, name: str) -> Any:
-        """A member of the first usual fit, which not every model has."""
+    def _having(self, name: str) -> Any:
+        """The first usual fit, if it has this member, which not every model's has."""
         fit = self._point
         if not hasattr(type(fit), name):
             raise ValueError(f"A fit of {type(fit.model).__name__} has no {name}.")
-        return getattr(fit, name)
+        return fit
 
     if not TYPE_CHECKING:  # a type checker would take it to allow any name
 

@@ -1,7 +1,7 @@
 """What a fit in continuous time adds: hazard ratios, the frailty, residuals and their plots."""
 
-from collections.abc import Callable, Hashable, Sequence
-from numbers import Real
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, Literal, TypeVar, Unpack, cast, get_args, overload
 
 import numpy as np
@@ -12,13 +12,12 @@ from semicompreg._util._exceptions import (
     check_alpha,
     check_choice,
     collecting,
-    quietly,
     warn,
 )
-from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved
-from semicompreg.base import _presented
+from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Times
+from semicompreg.base import _effects_over_time
 from semicompreg.base._model import HazardModel
-from semicompreg.base._results import Results, Which
+from semicompreg.base._results import Results
 from semicompreg.continuous._hazard_checks import (
     changing_effects,
     drifts,
@@ -29,34 +28,33 @@ from semicompreg.continuous._hazard_checks import (
     unlike_groups,
 )
 from semicompreg.continuous._hazard_fitter import HazardFitter
-from semicompreg.continuous._hazard_jobs import steps_of_rows
 from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.data.frames._time_unit import in_time_unit
-from semicompreg.hazards._follow_up import NEVER
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._dependence import kendall_tau
 from semicompreg.inference._refitting import critical_deviance, profile_limits, profile_of
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, Transform
-from semicompreg.prediction._hazard_job import conditional_hazard, in_runs, runs_of
-from semicompreg.prediction._population import one_row
-from semicompreg.prediction._prediction import Prediction, with_level
-from semicompreg.prediction._predictor import CovariateRows
-from semicompreg.prediction._quantiles import read_shares, smooth_crossings, step_crossings
+from semicompreg.likelihood._coordinates import LOG_ZERO, SUBJECT
+from semicompreg.nonparametric._by_group import hazards_of
+from semicompreg.nonparametric._observed import By, Observed
+from semicompreg.prediction._estimands import Quantity
+from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure, is_one_axes
-from semicompreg.reporting._captions import Captions
 from semicompreg.reporting._check_plots import plot_fit, plot_profile, plot_schoenfeld
-from semicompreg.reporting._hazard_plots import HazardCurve, plot_hazards
+from semicompreg.reporting._diagram import plot_states
+from semicompreg.reporting._hazard_plots import plot_hazards
 from semicompreg.reporting._over_time import plot_stacked
 from semicompreg.summaries._effects_over_time import test_constant
 from semicompreg.summaries._ratios import excess_risk_table, hazard_ratio_table
+from semicompreg.uncertainty._base import Uncertainty
+from semicompreg.uncertainty._curves import hazard_curve, survival_quantiles
+from semicompreg.uncertainty._forecaster import Asked
 
-#: From a transition, times, covariates and alpha to the hazard and its two limits.
-HazardValues = Callable[[int, Floats, Frame, float], Floats]
 H = TypeVar("H", bound=HazardModel[Any, Any])
 
 
-class HazardResults(Results[H, Which]):
+class HazardResults(Results[H, Quantity]):
     @property
     def _fitter(self) -> HazardFitter:
         return self.model._fitter
@@ -91,8 +89,8 @@ class HazardResults(Results[H, Which]):
         """
         return hazard_ratio_table(self._fit, alpha)
 
-    effects_over_time = _presented.effects_over_time
-    plot_effects_over_time = _presented.plot_effects_over_time
+    effects_over_time = _effects_over_time.effects_over_time
+    plot_effects_over_time = _effects_over_time.plot_effects_over_time
 
     def test_constant_effects(self) -> pd.DataFrame:
         """For each term in ``tv()``, the Wald test that its effect does not change with time.
@@ -126,57 +124,92 @@ class HazardResults(Results[H, Which]):
             otherwise within 64 times their span. With Cox baselines and a clock that resets, or
             with many rows, it can be off by about a thousandth of that span.
         """
-        conditions: Saved = {"start": start, "state": state, **history}
-        return self._quantiles_of(
-            self._predicted, exog, q, conditions, average=average, weights=agg_weights, alpha=alpha
-        )
+        asked = Asked(exog, {"start": start, "state": state, **history}, average, agg_weights)
+        return survival_quantiles(self._forecaster, self._uncertainty, asked, q, alpha)
 
-    def _predicted(
-        self, exog: Frame, request: Saved, average: bool, weights: Column | None
-    ) -> Prediction:
-        """As ``get_prediction``, without captions, and from the draws of any posterior."""
-        job = self._job(exog, request, {})
-        found = job.with_errors(average, weights, self._uncertainty(job.runs))
-        return self._with_draws(
-            found, lambda fit: fit._job(exog, request, {}).values(average, weights)
-        )
-
-    def _quantiles_of(
-        self,
-        predicted: Callable[[Frame, Saved, bool, Column | None], Prediction],
-        exog: Frame,
-        q: ArrayLike,
-        conditions: Saved,
-        *,
-        average: bool,
-        weights: Column | None,
-        alpha: float,
+    def transition_matrix(
+        self, exog: Frame = None, *, start: float = 0, stop: float, **history: Unpack[Conditions]
     ) -> pd.DataFrame:
-        """Of the survival that is ``predicted``: by this fit, or by several together."""
-        shares, fitter, start = read_shares(q), self._fitter, conditions["start"]
-        check_alpha(alpha)
-        if not conditions.get("relative", True):
-            raise ValueError("Quantiles always count from start, so leave out relative=.")
-        request = {**conditions, "which": "survival", "relative": True}
-        rows = self._job(exog, {**request, "times": 0}, {}).population.index
+        """The probability of being in each state at ``stop``, from each state at ``start``.
 
-        def curves(times: Floats) -> Floats:
-            found = predicted(exog, {**request, "times": times}, average, weights)
-            return np.reshape([found.predicted, *found.conf_int(alpha)], (-1, len(times)))
+        It is the mean over the rows of ``exog``.
+        """
+        graph = self._fitter.structure.graph
+        rows = []
+        for number, state in enumerate(graph.states):
+            if state in self._fitter.structure.state_labels:
+                row = self._predict(
+                    exog, True, None, False, times=stop, start=start, state=state, **history
+                )
+            else:  # no prediction starts from death
+                row = pd.DataFrame(np.eye(graph.size)[[number]], columns=list(graph.states))
+            rows.append(row)
+        return pd.concat(rows).set_axis(pd.Index(graph.states, name="from", tupleize_cols=False))
 
-        begins, steps = float(start) if isinstance(start, Real) else 0.0, self._estimate.steps
-        span = fitter.structure.last_time
-        with quietly():
-            if steps:
-                jumps = np.concatenate([own.times for own in steps.values()]) - begins
-                found = step_crossings(curves, 1 - shares, max(span - begins, 0.0), jumps)
-            else:
-                found = smooth_crossings(curves, 1 - shares, span)
-        found = found.reshape(3, -1).T
-        if not steps:  # for its warning, if the estimates lie beyond the data
-            self._job(exog, {**request, "times": np.nan_to_num(found[:, 0]).max()}, {})
-        index = pd.Index(shares, name="q") if average else with_level(rows, shares, "q")
-        return pd.DataFrame(found, index, ["duration", "ci_lower", "ci_upper"])
+    def mean_stays(
+        self,
+        exog: Frame = None,
+        *,
+        start: float = 0,
+        alpha: float = 0.05,
+        **history: Unpack[Conditions],
+    ) -> pd.DataFrame:
+        """The expected length of a stay that begins at ``start``, in each state with an exit.
+
+        It is the mean over the rows of ``exog``, and is ``predict``'s "stay" from each state.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by state, with ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
+        """
+        graph = self._fitter.structure.graph
+        states = [graph.states[state] for state in graph.living]
+        with collecting() as warnings:
+            stays = [
+                self.get_prediction(exog, None, "stay", start, state, average=True, **history)
+                for state in states
+            ]
+        # A constant hazard is the same beyond the data, which the user chose in choosing it.
+        constant = all(
+            transition.baseline._name == "exponential" and transition.is_plain
+            for transition in self._fitter.spec.transitions
+        )
+        for message, category in dict.fromkeys(warnings):
+            if not (constant and category is ExtrapolationWarning):
+                warn(message, category)
+        table = pd.concat([stay.summary_frame(alpha) for stay in stays])
+        return table.set_axis(pd.Index(states, name="state", tupleize_cols=False))
+
+    def explanatory_hazard_ratio(
+        self,
+        exog: Frame = None,
+        times: ArrayLike | None = None,
+        *,
+        onset: float | None = None,
+        **options: Any,
+    ) -> Prediction:
+        """h3 / h2 at equal frailty: how much having fallen ill at ``onset`` raises mortality.
+
+        It is NaN before the onset, which the semi-Markov clock needs.
+
+        With ``frailty=None`` the ratio is that in the population, where the ill are also frailer.
+        Other options are those of ``get_prediction``. With a user's fit states, it needs a first
+        state and an illness, each with one way to die.
+        """
+        if times is None:
+            raise TypeError("times= is required.")
+        first = self._fitter.spec.transitions[0].window.first
+        options = {
+            "frailty": self._fitter.typical_frailty(self._estimate.params),
+            "start": min(first, np.min(times), first if onset is None else onset),
+            **options,
+        }
+        fit = self._copy()
+        if SUBJECT in self._fit.names and options["frailty"] is not None:  # equal in both frailties
+            params = np.where(self.params.index == SUBJECT, LOG_ZERO, self._estimate.params)
+            fit._estimate = replace(self._estimate, params=params)
+        return fit.get_prediction(exog, times, "explanatory_hazard_ratio", onset=onset, **options)
 
     def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
         """Each additive effect, as extra events in ``per`` units of time at risk.
@@ -270,54 +303,33 @@ class HazardResults(Results[H, Which]):
         """
         return martingale_residuals(self._fitter, self._estimate.params)
 
-    def _hazard_values(self, k: int, times: Floats, exog: Frame, alpha: float) -> Floats:
-        """The estimate and its two limits, as rows."""
-        if self._estimate.draws is not None:
-            each = self._at_draws(lambda fit: fit._hazard_values(k, times, exog, alpha)[0])
-            return np.quantile(each, [0.5, alpha / 2, 1 - alpha / 2], axis=0)
-        curve = self._hazard(k, times, exog)
-        return np.hstack([curve.predicted, *curve.conf_int(alpha)]).T
+    def _without_a_model(self, by: By) -> Observed:
+        """The fit's rows, for the estimates that need no model."""
+        return self._observed(by)
 
-    def _hazard(self, k: int, times: Floats, exog: Frame) -> Prediction:
-        fitter = self._fitter
-        matrices = one_row(fitter.spec, exog, fitter.code)
-        marks = [np.append(0.0, times) * (j == k) for j in range(len(matrices))]
-        steps = steps_of_rows(self._estimate.steps, fitter.spec.transitions, matrices)
-        stepped = in_runs(steps, fitter.spec.transitions, marks)
-        predictor = fitter.predictor(
-            fitter.working(self._estimate.params), CovariateRows(matrices), stepped
-        )
-        transition, uncertainty = fitter.spec.transitions[k], self._uncertainty(runs_of(predictor))
-        return conditional_hazard(predictor, k, transition, times, uncertainty)
+    def nelson_aalen(
+        self, times: Times | None = None, *, start: float = 0, by: By = None
+    ) -> Prediction:
+        """``semicompreg.nelson_aalen`` on the rows of the fit, with its clocks."""
+        resetting = self._fitter.structure.graph.resetting
+        return hazards_of(self._without_a_model(by), times, resetting, start=start)
 
-    def _hazard_curve(
-        self,
-        k: int,
-        exog: Frame,
-        captions: Captions,
-        alpha: float,
-        values_at: HazardValues,
-    ) -> HazardCurve:
-        transition = self._fitter.spec.transitions[k]
-        first, last = transition.window[:2]
-        times = np.linspace(first, last, 401)[1:]
-        if transition.has_jumps:
-            codes = transition.stratum_of(one_row(self._fitter.spec, exog, self._fitter.code)[k])
-            stratum = 0 if codes is None else int(codes[0])
-            stops = transition.follow_up.get(stratum, NEVER).stops
-            if not len(stops):
-                warn(
-                    f"{transition.describe_stratum(stratum)} has no baseline to draw, as too few "
-                    "or none were at risk of it.",
-                    ExtrapolationWarning,
-                )
-                nothing = np.full((3, len(times)), np.nan)
-                return HazardCurve.of(transition.name, times, nothing, captions, cumulative=True)
-            # The jumps may nearly all be early.
-            shares = np.union1d(np.linspace(0, 1, 101)[1:], np.geomspace(1e-4, 0.2, 100))
-            times = first + (stops[-1] - first) * shares
-        values = values_at(k, times, exog, alpha)
-        return HazardCurve.of(transition.name, times, values, captions, transition.has_jumps)
+    def smoothed_hazards(
+        self, times: Times | None = None, *, bandwidth: float | None = None, by: By = None
+    ) -> Prediction:
+        """``semicompreg.smoothed_hazards`` on the rows of the fit, with its clocks."""
+        seen, resetting = self._without_a_model(by), self._fitter.structure.graph.resetting
+        return hazards_of(seen, times, resetting, smooth=True, bandwidth=bandwidth)
+
+    def plot_states(self, *, ax: AxesLike = None) -> Figure:
+        """A diagram of the states, with the number of each transition, or pair of visits."""
+        wording = self._wording
+        routes = wording.captions.routes.values()
+        states = wording.diagram_states
+        pairs = [(states.index(source), states.index(target)) for source, target in routes]
+        counts = [transition.events for transition in self._fit.spec.transitions]
+        labels = [wording.labels.state(state) for state in states]
+        return plot_states(labels, pairs, counts, wording.counted, ax)
 
     def plot_hazards(
         self, exog: Frame = None, *, alpha: float = 0.05, ax: AxesLike = None
@@ -337,14 +349,16 @@ class HazardResults(Results[H, Which]):
         ax : Axes or a sequence of them, optional
             One for each transition, or one for all.
         """
-        return self._plot_hazards(self._hazard_values, exog, alpha, ax)
+        return self._plot_hazards(self._uncertainty, exog, alpha, ax)
 
     def _plot_hazards(
-        self, values_at: HazardValues, exog: Frame, alpha: float, ax: AxesLike
+        self, uncertainty: Uncertainty[Any], exog: Frame, alpha: float, ax: AxesLike
     ) -> Figure:
         exog, captions = self._presentation().person(exog)
-        count = len(self._fitter.spec.transitions)
-        curves = [self._hazard_curve(k, exog, captions, alpha, values_at) for k in range(count)]
+        curves = [
+            hazard_curve(self._fitter, uncertainty, k, exog=exog, captions=captions, alpha=alpha)
+            for k in range(len(self._fitter.spec.transitions))
+        ]
         return plot_hazards(curves, captions, alpha, ax)
 
     def _default_times(self, times: ArrayLike | None, start: float | None) -> tuple[Floats, float]:

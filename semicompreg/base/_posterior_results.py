@@ -1,32 +1,25 @@
 """The results of a Bayesian fit."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from semicompreg._util._exceptions import check_alpha, check_choice
+from semicompreg._util._exceptions import check_choice
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
 from semicompreg.assessment._assess import Target
 from semicompreg.assessment._assessment import Assessment
-from semicompreg.assessment._censoring import Censoring
-from semicompreg.assessment._outcomes import Start
-from semicompreg.base import _wald_methods
+from semicompreg.base import _effects_over_time, _wald_methods
 from semicompreg.base._derived_results import DerivedResults
-from semicompreg.base._presented import Presented
+from semicompreg.base._shell import Shell
 from semicompreg.base._storage import pack, saved_as, unpack
-from semicompreg.bayes._contrasts import contrast_table
 from semicompreg.bayes._fit import Posterior
 from semicompreg.bayes._sampling import for_arviz
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._fit import Fit
-from semicompreg.inference._functions import ErrorMethod
 from semicompreg.inference._theta_profile import ThetaInterval
-from semicompreg.nonparametric._from_formula import RowOptions
-from semicompreg.nonparametric._observed import By
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
@@ -37,6 +30,11 @@ from semicompreg.reporting._traces import plot_chains
 from semicompreg.summaries._presentation import Presentation
 from semicompreg.summaries._ratios import hazard_ratio_table
 from semicompreg.summaries._report import Shown, build_report, tidy_table
+from semicompreg.uncertainty._base import Uncertainty
+from semicompreg.uncertainty._curves import survival_quantiles
+from semicompreg.uncertainty._delta_method import LaplacesMethod
+from semicompreg.uncertainty._forecaster import Asked, Scenarios
+from semicompreg.uncertainty._posterior_draws import PosteriorDraws
 
 if TYPE_CHECKING:
     from semicompreg.base._model import AnyModel
@@ -50,7 +48,7 @@ _OF_LIKELIHOOD = (
 
 
 @saved_as("PosteriorResults")
-class PosteriorResults(Presented, DerivedResults):
+class PosteriorResults(Shell[str], DerivedResults):
     """What ``fit_map`` and ``fit_mcmc`` give. Its methods take the arguments of a usual fit's.
 
     Intervals are credible intervals with equal tails: by Laplace's method, or from the draws.
@@ -125,7 +123,7 @@ class PosteriorResults(Presented, DerivedResults):
 
     def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
         """Each additive effect in ``per`` units of time, with ``p_positive`` for the p-value."""
-        risks = self._usual("excess_risks")(per, alpha).drop(columns="pvalue")
+        risks = self._having("excess_risks").excess_risks(per, alpha).drop(columns="pvalue")
         return risks.join(self._point._fit.positive.rename("p_positive"))
 
     def kendall_tau(
@@ -136,9 +134,12 @@ class PosteriorResults(Presented, DerivedResults):
             raise ValueError(
                 "method='profile' belongs to fit(). Leave it out for the credible interval."
             )
-        return self._usual("kendall_tau")(alpha, method or "wald")
+        return self._having("kendall_tau").kendall_tau(alpha, method or "wald")
 
     # Tables and plots
+
+    effects_over_time = _effects_over_time.effects_over_time
+    plot_effects_over_time = _effects_over_time.plot_effects_over_time
 
     def _presentation(self, labels: LabelMap | None = None, check: bool = True) -> Presentation:
         return self._point._presentation(labels, check)
@@ -166,7 +167,10 @@ class PosteriorResults(Presented, DerivedResults):
         alpha: float = 0.05,
     ) -> Summary:
         """A table for each transition, with the priors and any diagnostics of the chains."""
-        notes = self._point._notes + self._point._advice("the two fits")
+        advice = self._point._advice()
+        notes = self._point._notes + advice
+        if advice:
+            notes.append("To compare Bayesian fits, use arviz.loo in place of an AIC.")
         report = build_report(self._shown(alpha), notes, yname, xname, title)
         if (table := self.diagnostics) is not None and self._diverging is not None:
             report.facts.extend(
@@ -194,7 +198,7 @@ class PosteriorResults(Presented, DerivedResults):
         self, exog: Frame = None, *, alpha: float = 0.05, ax: AxesLike = None
     ) -> Figure:
         """As that of the model's usual results, with credible bands."""
-        return self._usual("plot_hazards")(exog, alpha=alpha, ax=ax)
+        return self._having("plot_hazards")._plot_hazards(self._uncertainty, exog, alpha, ax)
 
     def plot_state_probabilities(
         self,
@@ -206,7 +210,9 @@ class PosteriorResults(Presented, DerivedResults):
         **history: object,
     ) -> Figure:
         """The states' probabilities at ``params``, stacked. For bands, plot ``get_prediction``."""
-        return self._usual("plot_state_probabilities")(exog, times, start=start, ax=ax, **history)
+        return self._having("plot_state_probabilities").plot_state_probabilities(
+            exog, times, start=start, ax=ax, **history
+        )
 
     def rank_groups(
         self,
@@ -220,7 +226,7 @@ class PosteriorResults(Presented, DerivedResults):
         rng: Seed = 0,
     ) -> pd.DataFrame:
         """As that of an illness-death fit, with parameters drawn from the posterior."""
-        return self._usual("rank_groups")(
+        return self._having("rank_groups").rank_groups(
             time, exog, start=start, agg_weights=agg_weights, alpha=alpha, nrep=nrep, rng=rng
         )
 
@@ -233,7 +239,7 @@ class PosteriorResults(Presented, DerivedResults):
         **options: object,
     ) -> Figure:
         """``rank_groups`` with the groups in order."""
-        return self._usual("plot_groups")(time, alpha=alpha, ax=ax, **options)
+        return self._having("plot_groups").plot_groups(time, alpha=alpha, ax=ax, **options)
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ, with each subject's log-likelihood for ``loo``.
@@ -266,6 +272,17 @@ class PosteriorResults(Presented, DerivedResults):
 
     # Predictions
 
+    @property
+    def _uncertainty(self) -> "Uncertainty[AnyResults]":
+        return self._over_draws(nrep=400)
+
+    def _over_draws(self, nrep: int) -> "Uncertainty[AnyResults]":
+        """The uncertainty of ``nrep`` of the draws, or Laplace's if there are none."""
+        draws = self._point._estimate.draws
+        if draws is None:
+            return LaplacesMethod(self._point)
+        return PosteriorDraws(self._point, draws, nrep)
+
     def predict(
         self,
         exog: Frame = None,
@@ -281,24 +298,9 @@ class PosteriorResults(Presented, DerivedResults):
         **history: Unpack[Conditions],
     ) -> pd.DataFrame:
         """At the mode, or else the median over ``nrep`` of the draws."""
-
-        def predicted(fit: "AnyResults") -> pd.DataFrame:
-            return fit.predict(
-                exog,
-                times,
-                which,
-                start,
-                state,
-                average=average,
-                agg_weights=agg_weights,
-                wide=wide,
-                **history,
-            )
-
-        frame = predicted(self._point)
-        if self._diverging is not None:
-            frame[:] = np.median(self._point._at_draws(predicted, nrep), axis=0)
-        return frame
+        request = {"times": times, "which": which, "start": start, "state": state, **history}
+        asked = Asked(exog, request, average, agg_weights, wide)
+        return self._over_draws(nrep).values(lambda fit: fit._forecaster.values(asked))
 
     def get_prediction(
         self,
@@ -313,24 +315,9 @@ class PosteriorResults(Presented, DerivedResults):
         nrep: int = 400,
         **history: Unpack[Conditions],
     ) -> Prediction:
-        """The same with credible intervals. ``se`` is the posterior's standard deviation."""
-
-        def predicted(fit: "AnyResults") -> pd.DataFrame:
-            return fit.predict(
-                exog,
-                times,
-                which,
-                start,
-                state,
-                average=average,
-                agg_weights=agg_weights,
-                **history,
-            )
-
-        found = self._point.get_prediction(
-            exog, times, which, start, state, average=average, agg_weights=agg_weights, **history
-        )
-        return self._point._with_draws(found, predicted, nrep)
+        """``predict`` with credible intervals. ``se`` is the posterior's standard deviation."""
+        request = {"times": times, "which": which, "start": start, "state": state, **history}
+        return self._prediction(self._over_draws(nrep), Asked(exog, request, average, agg_weights))
 
     def survival_quantiles(
         self,
@@ -345,9 +332,9 @@ class PosteriorResults(Presented, DerivedResults):
         **history: Unpack[Conditions],
     ) -> pd.DataFrame:
         """The time by which a share ``q`` have died, with its credible interval."""
-        return self._usual("survival_quantiles")(
-            exog, q, start, state, average=average, agg_weights=agg_weights, alpha=alpha, **history
-        )
+        self._having("survival_quantiles")
+        asked = Asked(exog, {"start": start, "state": state, **history}, average, agg_weights)
+        return survival_quantiles(self._point._forecaster, self._uncertainty, asked, q, alpha)
 
     def explanatory_hazard_ratio(
         self,
@@ -359,18 +346,17 @@ class PosteriorResults(Presented, DerivedResults):
         **options: object,
     ) -> Prediction:
         """h3 / h2 at equal frailty, with credible intervals."""
-
-        def ratio(fit: Any) -> pd.DataFrame:
-            return fit.explanatory_hazard_ratio(exog, times, onset=onset, **options).predicted
-
-        found = self._usual("explanatory_hazard_ratio")(exog, times, onset=onset, **options)
-        return self._point._with_draws(found, ratio, nrep)
+        self._having("explanatory_hazard_ratio")
+        return self._over_draws(nrep).prediction(
+            lambda fit: fit.explanatory_hazard_ratio(exog, times, onset=onset, **options)
+        )
 
     def predict_frailty(self, std: bool = False, *, nrep: int = 400) -> pd.Series | pd.DataFrame:
         """Each frailty's mean, and with ``std`` its spread: at the mode, or else over the draws."""
-        frame = self._usual("predict_frailty")(True)
-        if self._diverging is not None:
-            means, spreads = self._point._at_draws(lambda own: own.predict_frailty(True), nrep).T
+        frame = self._having("predict_frailty").predict_frailty(True)
+        uncertainty = self._over_draws(nrep)
+        if isinstance(uncertainty, PosteriorDraws):
+            means, spreads = uncertainty.at_draws(lambda fit: fit.predict_frailty(True)).T
             variance = means.var(axis=1) + np.mean(spreads**2, axis=1)
             frame = frame.assign(frailty=means.mean(axis=1), std=np.sqrt(variance))
         return frame if std else frame["frailty"]
@@ -394,57 +380,12 @@ class PosteriorResults(Presented, DerivedResults):
 
         ``p_positive`` is the probability that the difference is above 0.
         """
-        check_alpha(alpha)
-        point = self._point
         request = {"times": times, "which": which, "start": start, "state": state, **history}
-        found = point._contrast(scenario, reference, exog, agg_weights, request)
-        if self._diverging is None:
-            table = found.table(point._fit.reference, alpha).drop(columns="pvalue")
-            with np.errstate(all="ignore"):
-                table["p_positive"] = stats.norm.cdf(table.difference / table.difference_se)
-        else:
+        scenarios = Scenarios(scenario, reference, exog, request, agg_weights)
+        return self._comparison(self._over_draws(nrep), scenarios, alpha)
 
-            def both(own: "AnyResults") -> list[Floats]:
-                jobs = own._scenario_jobs(scenario, reference, exog, request)
-                return [job.values(True, agg_weights).to_numpy().ravel() for job in jobs]
-
-            each = point._at_draws(both, nrep)
-            table = contrast_table(each[:, 0], each[:, 1], found.labels, alpha)
-        captions = self._presentation().scenario_captions(request, scenario, reference, exog)
-        return ScenarioComparison._of(table, captions, alpha)
-
-    def assess(
-        self,
-        data: Frame = None,
-        *,
-        times: Times,
-        event: Hashable = None,
-        start: Start = 0,
-        state: Hashable = None,
-        ever: bool = False,
-        by: By = None,
-        censoring: Censoring = "covariates",
-        **options: Unpack[RowOptions],
-    ) -> Assessment:
-        """As that of a usual fit, for the risks that ``predict`` gives here."""
-        target = Target(times, event, start, state, ever, by, censoring)
-        return self._point._assess(self, data, target, dict(options))
-
-    def estimate(
-        self,
-        function: Callable[[Any], object],
-        alpha: float = 0.05,
-        *,
-        method: ErrorMethod | None = None,
-        nrep: int = 1000,
-        rng: Seed = 0,
-    ) -> pd.DataFrame:
-        """Any function of a usual fit, with its credible interval. From draws it is the median."""
-        return self._point.estimate(function, alpha, method=method, nrep=nrep, rng=rng)
-
-    def draw(self, n: int, rng: Seed = None) -> "list[AnyResults]":
-        """``n`` usual fits, at draws from the posterior or from its normal approximation."""
-        return self._point.draw(n, rng)
+    def _assessed(self, data: Frame, target: Target, options: Saved) -> Assessment:
+        return self._point._assess(self, data, target, options)
 
     def __repr__(self) -> str:
         what = "the mode" if self._diverging is None else f"{self._diverging.size:,} draws"

@@ -1,11 +1,11 @@
 """What every fit offers, under statsmodels' names. Each method hands a ``Fit`` to a function."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Hashable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, Unpack, cast, get_args
+from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -15,56 +15,30 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from semicompreg._util._exceptions import (
     check_alpha,
     check_choice,
-    check_whole,
-    public_caller,
     quietly,
-    read_flag,
     warn,
 )
 from semicompreg._util._machine import blockwise
-from semicompreg._util._replicates import MAX_REPLICATES, check_nrep
-from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
+from semicompreg._util._replicates import check_nrep
+from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Seed
 from semicompreg.assessment._assess import Predicts, Target, assess
 from semicompreg.assessment._assessment import Assessment
-from semicompreg.assessment._censoring import Censoring
-from semicompreg.assessment._outcomes import Start
-from semicompreg.base import _presented, _wald_methods
+from semicompreg.base import _wald_methods
 from semicompreg.base._model import Model
+from semicompreg.base._shell import Shell, Which
 from semicompreg.base._storage import File, duplicate, kind_of, load_as, pack, reduce, unpack, write
-from semicompreg.continuous.partitioned._cohort import PartitionedCohort
-from semicompreg.continuous.partitioned._predicting import PartitionedJob
 from semicompreg.data.samples._units import resample, resampled_weights
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitter._nested import test_nested
-from semicompreg.fitter._own_cohort import own_cohort
 from semicompreg.fitting._covariance import Covariance, outer_product_inverse
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._joined_jumps import joined_steps
-from semicompreg.fitting._jump_errors import (
-    MOST_RUNS,
-    BandErrors,
-    Edges,
-    JumpErrors,
-    bands_of,
-    common_runs,
-    count_runs,
-    joined_errors,
-    read_jump_errors,
-)
-from semicompreg.fitting._jump_influence import JumpInfluences
 from semicompreg.fitting._specification import Specification
-from semicompreg.hazards._cox import StepsKey
 from semicompreg.inference._bootstrap import BootstrapResults, Replicate, run_bootstrap
 from semicompreg.inference._checks import STRONG, Finding, ModelCheck, advice, tabulate
 from semicompreg.inference._functions import (
-    ErrorMethod,
-    Estimated,
-    FunctionOfFit,
-    NormalApproximation,
     Position,
-    estimate_function,
-    from_posterior,
 )
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._refitting import (
@@ -78,27 +52,21 @@ from semicompreg.inference._smooth_tests import smooth_table
 from semicompreg.inference._theta_profile import ThetaInterval
 from semicompreg.inference._wald import pick_parameters
 from semicompreg.likelihood._equation import Equation
-from semicompreg.nonparametric._from_formula import RowOptions
 from semicompreg.nonparametric._observed import By, Observed
-from semicompreg.prediction._job import Contrast, Job, Sampled, Uncertainty, compare
-from semicompreg.prediction._population import Changes
-from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._request import Conditions, Moment, read_request
 from semicompreg.reporting._effects_table import tabulate_effects
 from semicompreg.reporting._labels import LabelMap, Labels
-from semicompreg.reporting._scenarios import ScenarioComparison
 from semicompreg.reporting._tables import Summary, Summary2
-from semicompreg.reporting._wide import widen
 from semicompreg.summaries._presentation import Presentation, check_labels
 from semicompreg.summaries._report import Shown, build_report, tidy_table
 from semicompreg.summaries._wording import Wording
+from semicompreg.uncertainty._delta_method import DeltaMethod
+from semicompreg.uncertainty._forecaster import Asked, Forecaster
+from semicompreg.uncertainty._without_rows import jump_errors_to_keep
 
 M = TypeVar("M", bound=Model[Any, Any])
-#: The quantities that a model predicts.
-Which = TypeVar("Which", bound=str)
 
 
-class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
+class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
     _wording_type: ClassVar[type[Wording[Any]]]
     #: Those set on this fit. They override the model's.
     _labels = Labels()
@@ -509,8 +477,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         model = self.model._of(fitter, self._labels)
         return model.fit(cov_type=cast(Any, covariance.kind), cov_kwds=options, use_t=self.use_t)
 
-    def _advice(self, judge: str = "the AIC") -> list[str]:
-        """``judge`` is what the user can compare models by."""
+    def _advice(self) -> list[str]:
+        """What the cheap checks of the model found, for the summary."""
         if "advice" not in self._kept:
             own, fit = self, self._fit
             if fit.spec.pilot is not None and not fit.clustered:
@@ -518,7 +486,7 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
                 own.model = self.model._of(self._fitter.pilot, self.model._labels)
             possible = self.converged and own._fit.spec.sample is not None
             self._kept["advice"] = advice(own._findings(thorough=False)) if possible else []
-        return [text.replace("the AIC", judge) for text in self._kept["advice"]]
+        return list(self._kept["advice"])
 
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Every parameter as one row of a flat frame.
@@ -567,12 +535,6 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         shown, notes = self._shown(alpha, True), self._notes + self._advice()
         return Summary2(build_report(shown, notes, yname, xname, title, float_format))
 
-    # Pooled and Bayesian results have these too.
-    effects_table = _presented.effects_table
-    plot_forest = _presented.plot_forest
-    effect_curve = _presented.effect_curve
-    plot_effect = _presented.plot_effect
-
     def _repr_html_(self) -> str:
         # Theta's interval is left to the summary, since it takes further fits.
         own = self._presentation().for_table(None, 2, 0.05)
@@ -580,153 +542,18 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
 
     # Predictions
 
-    def _job(self, exog: Frame, request: Mapping[str, object], changes: Changes) -> Job:
-        fitter = self._fitter
-        if paths := {name: own for name, own in changes.items() if isinstance(own, Mapping)}:
-            request = {**request, "path": {**(request.get("path") or {}), **paths}}  # type: ignore[dict-item]
-            changes = {name: own for name, own in changes.items() if name not in paths}
-        asked = read_request(request, fitter.spec.time_unit)
-        if not self.converged:
-            warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
-        job = fitter.job(
-            fitter.working(self._estimate.params), exog, asked, changes, self._estimate.steps
-        )
-        if self._resampled is None:
-            return job
-        return replace(job, population=job.population._replace(resampled=self._resampled))
+    @property
+    def _forecaster(self) -> Forecaster:
+        return Forecaster(self._fitter, self._fit, self._kept, self._cache, self._resampled)
 
-    def _jump_influences(self) -> JumpInfluences:
-        working = self._fitter.working(self._estimate.params)
-        return JumpInfluences(self._fit, *self._fitter.problem_at(working))
-
-    def _cohort(self, runs: Edges) -> Sampled:
-        if self._fit.spec.whole is not None:
-            return PartitionedCohort(self._fitter.bare(), self._estimate, self._covariance)  # type: ignore[attr-defined]
-        return own_cohort(self._fit, self._fitter, runs, self._jump_influences)
-
-    def _jump_errors(self, keys: Collection[StepsKey]) -> JumpErrors:
-        """Those of at least these Cox baselines."""
-        if "jump errors" in self._kept:
-            return read_jump_errors(self._kept["jump errors"])
-        known = self._cache.setdefault("jump errors", [])
-        for errors in known:
-            if errors.slopes.keys() >= set(keys):
-                return errors
-        known.append(self._jump_influences().for_predictions(keys))
-        return known[-1]
-
-    def _uncertainty(self, *all_runs: Edges) -> Uncertainty:
-        """Of the working parameters, and of runs of any Cox baselines that divide all of these."""
-        uncertainty, runs = Uncertainty.of(self._fit), common_runs(all_runs)
-        if not self._kept.get("subjects are fixed"):
-            uncertainty = uncertainty._replace(cohort=partial(self._cohort, runs))
-        if not runs:
-            return uncertainty
-        if count_runs(runs) > MOST_RUNS:
-            raise ValueError(
-                "The errors of Cox baselines cannot be had for this many strata and times at once. "
-                "Ask for fewer times or strata, or round the times in start= and onset=."
-            )
-        return uncertainty.with_jumps(self._estimate.steps, runs, self._jump_errors(runs.keys()))
+    @property
+    def _uncertainty(self) -> DeltaMethod[Self]:
+        return DeltaMethod(self)
 
     def _predict(
         self, exog: Frame, average: bool, weights: Column | None, wide: bool, **request: object
     ) -> pd.DataFrame:
-        if read_flag("wide", wide) and average:
-            raise ValueError("wide=True gives a row for each subject, so leave out average=True.")
-        job = self._job(exog, request, {})
-        if isinstance(job, PartitionedJob) and not average:
-            if wide or weights is not None:
-                raise ValueError("For the rows of a Dask frame, leave out wide= and agg_weights=.")
-            return job.as_frame(self._uncertainty(job.runs) if self._fit.undetermined else None)
-        if self._fit.undetermined:
-            # Only the gradient shows which values rest on a parameter that is not determined.
-            uncertainty = self._uncertainty(job.runs)._replace(cohort=None)
-            frame = job.with_errors(average, weights, uncertainty).predicted
-        else:
-            frame = job.values(average, weights)
-        return widen(frame, job.population.index) if wide else frame
-
-    def get_prediction(
-        self,
-        exog: Frame = None,
-        times: Times | None = None,
-        which: Which | Literal["state_probabilities"] = "state_probabilities",
-        start: Moment = 0,
-        state: Hashable = None,
-        *,
-        average: bool = False,
-        agg_weights: Column | None = None,
-        **history: Unpack[Conditions],
-    ) -> Prediction:
-        """As ``predict``, with standard errors by the delta method from the fit's covariance.
-
-        The error of a mean over the fit's own subjects includes their sampling. Rows given as
-        ``exog`` are taken as fixed. Call ``summary_frame()`` on the result for a table with
-        intervals, or ``plot()`` for a figure.
-        """
-        request = {"times": times, "which": which, "start": start, "state": state, **history}
-        job = self._job(exog, request, {})
-        prediction = job.with_errors(average, agg_weights, self._uncertainty(job.runs))
-        rows = None if average else job.population.index
-        prediction._captions = self._presentation().prediction_captions(request, exog, rows)
-        return prediction
-
-    def compare_scenarios(
-        self,
-        scenario: Frame,
-        reference: Frame,
-        exog: Frame = None,
-        *,
-        times: Times | None = None,
-        which: Which | Literal["state_probabilities"] = "state_probabilities",
-        start: Moment = 0,
-        state: Hashable = None,
-        agg_weights: Column | None = None,
-        alpha: float = 0.05,
-        **history: Unpack[Conditions],
-    ) -> ScenarioComparison:
-        """The difference and the ratio of standardised predictions under two scenarios.
-
-        Parameters
-        ----------
-        scenario, reference : dict or DataFrame
-            Columns to set for everyone in `exog`, such as ``{"rx": "Obs"}``; ``{}`` leaves them
-            as they are. In a model that takes ``path=``, a value may be a path, as in
-            ``{"smoker": {0: 1, 60: 0}}``. A frame is a population of its own.
-        exog : DataFrame, optional
-            A fixed population. By default it is the fit's subjects, whose sampling adds to the
-            errors.
-        alpha : float
-            One minus the intervals' coverage. The other arguments are those of ``predict``.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by (time, quantity). ``pvalue`` tests a difference of 0. Its method
-            ``plot(quantities=None, measure="difference")`` draws the differences or the ratios.
-        """
-        request = {"times": times, "which": which, "start": start, "state": state, **history}
-        check_alpha(alpha)
-        found = self._contrast(scenario, reference, exog, agg_weights, request)
-        captions = self._presentation().scenario_captions(request, scenario, reference, exog)
-        return ScenarioComparison._of(found.table(self._fit.reference, alpha), captions, alpha)
-
-    def _contrast(
-        self, scenario: Frame, reference: Frame, exog: Frame, weights: Column | None, request: Saved
-    ) -> Contrast:
-        first, second = self._scenario_jobs(scenario, reference, exog, request)
-        return compare((first, second), weights, self._uncertainty(first.runs, second.runs))
-
-    def _scenario_jobs(
-        self, scenario: Frame, reference: Frame, exog: Frame, request: Saved
-    ) -> list[Job]:
-        return [
-            self._job(exog, request, case)
-            if isinstance(case, Mapping)
-            else self._job(case, request, {})
-            for case in (scenario, reference)
-        ]
+        return self._forecaster.values(Asked(exog, request, average, weights, wide))
 
     def _observed(self, by: By) -> Observed:
         seen, own = self._fitter.observed_stays(self._fit.units, by), self._wording.captions
@@ -737,56 +564,8 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             else own,
         )
 
-    def assess(
-        self,
-        data: Frame = None,
-        *,
-        times: Times,
-        event: Hashable = None,
-        start: Start = 0,
-        state: Hashable = None,
-        ever: bool = False,
-        by: By = None,
-        censoring: Censoring = "covariates",
-        **options: Unpack[RowOptions],
-    ) -> Assessment:
-        """How good the predicted risks are: the Brier score, AUC, concordance and calibration.
-
-        Subjects are weighted for censoring and for late entry. Scores on the fit's own data are
-        too good where it has many parameters, so give new `data`, or use ``cross_validate``.
-
-        Parameters
-        ----------
-        data : data frame, optional
-            With the columns of the response and the covariates. By default the rows of the fit.
-        times : float or array_like
-            When the outcome is judged.
-        event : label, optional
-            "illness" (the default), "death", or a state, for being in it at that time. With any
-            set of states, "death" is being in one that no one leaves.
-        start : float or "entry"
-            A landmark. Those in `state` then are predicted for, from their history and covariates
-            at that time. With "entry", `times` count from each subject's own entry.
-        state : label, optional
-            As in ``predict``.
-        ever : bool
-            With any set of states, judge having reached the state and not being in it.
-        by : str or list of str, optional
-            Further columns that censoring or entry depend on. The weights are found within their
-            groups.
-        censoring : {"covariates", "marginal"}
-            Whether the weights depend on the model's covariates, as far as the data show that
-            censoring or entry do; or are the Kaplan-Meier weights of everyone together.
-        **options
-            For new data, as in ``aalen_johansen``: ``id``, ``weights``, ``cluster`` and the rest.
-
-        Returns
-        -------
-        Assessment
-            A frame by time, whose methods give intervals, calibration and differences.
-        """
-        target = Target(times, event, start, state, ever, by, censoring)
-        return self._assess(self, data, target, dict(options))
+    def _assessed(self, data: Frame, target: Target, options: Saved) -> Assessment:
+        return self._assess(self, data, target, options)
 
     def _assess(
         self, predicting: Predicts, data: Frame, target: Target, options: Saved
@@ -898,95 +677,6 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         twin._estimate = replace(twin._estimate, limits={})
         return twin
 
-    # Any function of the fit
-
-    def estimate(
-        self,
-        function: Callable[[Self], object],
-        alpha: float = 0.05,
-        *,
-        method: ErrorMethod | None = None,
-        nrep: int = 1000,
-        rng: Seed = 0,
-    ) -> pd.DataFrame:
-        """Any function of the fit, with its standard error and interval.
-
-        The error allows for Cox baselines, and for the sampling of the fit's subjects in a mean
-        over them. It is NaN for a value that rests on an infinite estimate.
-
-        Parameters
-        ----------
-        function : callable
-            From a fit to a number, or a list, dict, array, Series or DataFrame of numbers. It is
-            called many times, with copies of the fit that have other parameters.
-        alpha : float
-            One minus the intervals' coverage.
-        method : {"delta", "draws"}, optional
-            The delta method gives an interval that is symmetric about the estimate. With "draws" it
-            has the percentiles over the fits of ``draw``, which follow a skewed quantity. By
-            default draws are used if the function changes in steps, or if they take fewer calls.
-        nrep : int
-            The number of draws.
-        rng : int or numpy.random.Generator
-            The seed.
-
-        Returns
-        -------
-        DataFrame
-            A row for each number, with ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``.
-        """
-        return self._estimated(function, alpha, method, nrep, np.random.default_rng(rng)).table()
-
-    def _estimated(
-        self,
-        function: Callable[[Self], object],
-        alpha: float,
-        method: ErrorMethod | None,
-        nrep: int,
-        rng: np.random.Generator,
-    ) -> Estimated:
-        check_alpha(alpha)
-        check_nrep(nrep)
-        check_choice("method", method, [None, *get_args(ErrorMethod)])
-        if not callable(function):
-            raise TypeError("function must take a fit, as in lambda fit: fit.theta.")
-        wrapped = FunctionOfFit(function(self), lambda position: function(self._at(position)))
-        if self._estimate.draws is not None:
-            if method == "delta":
-                raise ValueError("method='delta' does not go with fit_mcmc(), which has draws.")
-            return from_posterior(wrapped, self._posterior_positions(nrep), alpha)
-        normal = self._normal_approximation()
-        return estimate_function(wrapped, normal, method=method, alpha=alpha, nrep=nrep, rng=rng)
-
-    def draw(self, n: int, rng: Seed = None) -> list[Self]:
-        """``n`` copies of the fit, at parameters drawn from its uncertainty.
-
-        The draws are normal, or Student's t where the fit's intervals are, and theta stops at 0.
-        Cox baselines are drawn too, and a mean over the fit's subjects is over a resample of them.
-        An estimate on a boundary stays there. ``rng`` is a seed or a ``numpy.random.Generator``.
-        """
-        check_whole("n", n, 1, MAX_REPLICATES)
-        generator = np.random.default_rng(rng)
-        if (draws := self._estimate.draws) is not None:
-            chosen = generator.choice(len(draws), n, replace=n > len(draws))
-            return [self._at(self._posterior_position(draws[j], generator)) for j in chosen]
-        normal = self._normal_approximation()
-        return [self._at(normal.draw(generator)) for _ in range(n)]
-
-    def _normal_approximation(self) -> NormalApproximation:
-        if not (self.converged and np.isfinite(self._covariance.matrix).all()):
-            raise ValueError(f"{public_caller()} needs a fit that converged.")
-        runs = {key: bands_of(len(steps.times)) for key, steps in self._estimate.steps.items()}
-        runs = {key: edges for key, edges in runs.items() if len(edges) > 1}
-        if count_runs(runs) <= MOST_RUNS:
-            uncertainty = self._uncertainty(runs)
-            if uncertainty.unknown is None:
-                return NormalApproximation(self._fit, uncertainty)
-        raise ValueError(
-            f"{public_caller()} does not go with Cox baselines in this many strata. Use "
-            "bootstrap(), or baseline='smooth'."
-        )
-
     def _at(self, position: Position) -> Self:
         """A copy of the fit with other parameters."""
         twin = self._copy()
@@ -996,36 +686,6 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
         twin.params = self._series(self._fitter.as_reported(twin._estimate))
         twin._resampled, twin._kept = position.resampled, dict(self._kept)
         return twin
-
-    def _posterior_position(self, params: Floats, rng: np.random.Generator) -> Position:
-        """A mean over the fit's own subjects has Dirichlet weights."""
-        sample = self._fit.spec.sample
-        if sample is None:
-            return Position(params, self._estimate.steps)
-        weights = rng.gamma(sample.unit_counts) / sample.unit_counts
-        return Position(params, self._estimate.steps, weights)
-
-    def _posterior_positions(self, nrep: int) -> Iterator[Position]:
-        """At ``nrep`` evenly spaced draws, which are the same in every call."""
-        check_nrep(nrep)
-        draws, rng = self._estimate.draws, np.random.default_rng(0)
-        assert draws is not None
-        for params in draws[np.unique(np.linspace(0, len(draws) - 1, nrep).astype(int))]:
-            yield self._posterior_position(params, rng)
-
-    def _at_draws(self, quantity: Callable[[Any], object], nrep: int = 400) -> Floats:
-        """At draws from the posterior. The caller has had any warnings from the fit itself."""
-        with quietly():
-            answers = [quantity(self._at(position)) for position in self._posterior_positions(nrep)]
-        return np.array([np.asarray(answer, dtype=float) for answer in answers])
-
-    def _with_draws(
-        self, found: Prediction, quantity: Callable[[Any], object], nrep: int = 400
-    ) -> Prediction:
-        """What the delta method ``found``, or else the ``quantity`` from a posterior's draws."""
-        if self._estimate.draws is None:
-            return found
-        return found._from_draws(self._at_draws(quantity, nrep))
 
     # Saving
 
@@ -1062,19 +722,13 @@ class Results(GenericLikelihoodModelResults, ABC, Generic[M, Which]):
             kept["usual"] = None  # it would list the labels that were withheld
         kept.pop("jump errors", None)
         if runs and with_errors:
-            change = _change_of_working(spec, bare._fitter.spec, self._estimate.params)
-            kept["jump errors"] = self._errors_of_joined(runs).in_other_parameters(change)._asdict()
+            kept["jump errors"] = jump_errors_to_keep(self._forecaster, runs, bare._fitter.spec)
         if steps:
             kept["steps are joined"] = True
         joined = {key: joined_steps(steps[key], edges) for key, edges in runs.items()}
         self.model, self._estimate = bare, replace(self._estimate, steps=joined)
         self._covariance = self._covariance._replace(clusters=None, moves=None)
         self._kept, self._cache = kept, {}
-
-    def _errors_of_joined(self, runs: Edges) -> BandErrors:
-        if self._fit.spec.has_data:
-            return self._jump_influences().for_saving(runs)
-        return joined_errors(self._jump_errors(runs.keys()), self._estimate.steps, runs)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit to a path or a binary file, in a form that later versions can load.
@@ -1142,19 +796,3 @@ def _hull(limits: Floats) -> tuple[float, float]:
 
 def _strata(spec: Specification[Equation]) -> list[list[Hashable]]:
     return [list(transition.design.strata) for transition in spec.transitions]
-
-
-def _change_of_working(
-    before: Specification[Equation], after: Specification[Equation], params: Floats
-) -> Floats:
-    """The derivatives of the earlier working parameters in the later. Theta's is the same in both.
-
-    They differ where a baseline is scaled by its window, which was rounded.
-    """
-    size = before.coordinates.slices[-1].stop
-    earlier, later = (
-        spec.coordinates.pull_back(spec.working(params))[:size, :size] for spec in (before, after)
-    )
-    change = np.eye(len(params))
-    change[:size, :size] = np.linalg.solve(later, earlier).T
-    return change

@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from semicompreg._util._types import ArrayLike
-from semicompreg.base._presented import Presented
+from semicompreg.base._shell import AnyShell
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference import _wald_tests
 from semicompreg.inference._wald import Hypotheses, pick_parameters
@@ -56,7 +56,7 @@ def cov_params(
     return (frame.loc if by_name else frame.iloc)[column, column]
 
 
-def conf_int(self: Presented, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:
+def conf_int(self: AnyShell, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:
     """The intervals, in columns 0 and 1. ``cols`` picks parameters by name or position."""
     limits = self._shown(alpha).table[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
     return pick_parameters(limits, cols)

@@ -1,5 +1,7 @@
 """What the tables and the advice of a model in continuous time call things."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from semicompreg.continuous._hazard_fitter import HazardFitter
@@ -37,6 +39,12 @@ class HazardWording(Wording[Transition]):
         if failed:
             notes.append(f"The clocks could not be compared, so {', '.join(failed)} is Markov.")
         return notes
+
+    @property
+    def diagram_states(self) -> list[Hashable]:
+        """The boxes of a diagram: the states at the ends of the transitions."""
+        routes = self.captions.routes.values()
+        return list(dict.fromkeys(state for route in routes for state in route))
 
     def _shows_baseline(self, transition: Transition) -> bool:
         return not transition.has_jumps and transition.hazard.roughness is None

@@ -1,23 +1,19 @@
 """The results of multiple imputation."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import BoundaryWarning, WarnOnce, check_alpha, check_whole, warn
-from semicompreg._util._reference import Reference
-from semicompreg._util._replicates import MAX_REPLICATES
-from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
+from semicompreg._util._exceptions import BoundaryWarning, warn
+from semicompreg._util._types import ArrayLike, Column, Frame, Saved, Times
 from semicompreg.assessment._assess import Target
 from semicompreg.assessment._assessment import Assessment
-from semicompreg.assessment._censoring import Censoring
-from semicompreg.assessment._outcomes import Start
-from semicompreg.base import _wald_methods
+from semicompreg.base import _effects_over_time, _wald_methods
 from semicompreg.base._derived_results import DerivedResults
-from semicompreg.base._presented import Presented
 from semicompreg.base._results import AnyResults, Results
+from semicompreg.base._shell import Shell
 from semicompreg.base._storage import (
     kind_of,
     pack,
@@ -26,27 +22,23 @@ from semicompreg.base._storage import (
 )
 from semicompreg.fitting._boundaries import NO_FRAILTY, fate
 from semicompreg.fitting._pooling import pooled_fit, why_coded_apart, why_not_alike, without_frailty
-from semicompreg.fitting._rubin import pool_cells
-from semicompreg.imputation._predictions import pool_contrasts, pool_predictions
-from semicompreg.inference._functions import ErrorMethod, with_wald_limits
 from semicompreg.inference._theta_profile import ThetaInterval
-from semicompreg.nonparametric._from_formula import RowOptions
-from semicompreg.nonparametric._observed import By
-from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._labels import LabelMap
-from semicompreg.reporting._scenarios import ScenarioComparison
 from semicompreg.reporting._tables import Summary
 from semicompreg.reporting._traces import plot_chains
 from semicompreg.summaries._presentation import Presentation
 from semicompreg.summaries._ratios import excess_risk_table, hazard_ratio_table
 from semicompreg.summaries._report import Shown, build_report, tidy_table
 from semicompreg.summaries._wording import Wording
+from semicompreg.uncertainty._curves import survival_quantiles
+from semicompreg.uncertainty._forecaster import Asked
+from semicompreg.uncertainty._rubins_rules import RubinsRules
 
 
 @saved_as("PooledResults")
-class PooledResults(Presented, DerivedResults):
+class PooledResults(Shell[str], DerivedResults):
     """Fits to several imputations, combined by Rubin's rules. ``pool`` and ``fit_imputed`` make it.
 
     Its methods take the arguments of a single fit's. Tests and intervals use Student's t.
@@ -102,7 +94,7 @@ class PooledResults(Presented, DerivedResults):
 
     def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
         """Each additive effect, as extra events in ``per`` units of time at risk."""
-        self._usual("excess_risks")
+        self._having("excess_risks")
         return excess_risk_table(self._fit, per, alpha)
 
     cov_params = _wald_methods.cov_params
@@ -113,6 +105,9 @@ class PooledResults(Presented, DerivedResults):
     t_test_pairwise = _wald_methods.t_test_pairwise
 
     # Tables and plots
+
+    effects_over_time = _effects_over_time.effects_over_time
+    plot_effects_over_time = _effects_over_time.plot_effects_over_time
 
     @property
     def _wording(self) -> Wording[Any]:
@@ -187,7 +182,7 @@ class PooledResults(Presented, DerivedResults):
     ) -> Summary:
         """A table for each transition, with the fraction of missing information (FMI)."""
         alarming, notes = self._boundaries()
-        cures = dict.fromkeys(self.fits[0]._advice("each imputation's AIC"))
+        cures = dict.fromkeys(self.fits[0]._advice())
         notes += [*self._notes, *(f"In the first imputation: {text}" for text in cures)]
         if (most := self._most_missing) > len(self.fits) / 100 + 0.1:
             notes.append(
@@ -210,18 +205,13 @@ class PooledResults(Presented, DerivedResults):
         self, exog: Frame = None, *, alpha: float = 0.05, ax: AxesLike = None
     ) -> Figure:
         """As that of a single fit, with each hazard pooled by Rubin's rules."""
-        self._usual("plot_hazards")
-        fits: list[Any] = self.fits
-
-        def values_at(k: int, times: Floats, person: Frame, alpha: float) -> Floats:
-            with WarnOnce():
-                each = [fit._hazard(k, times, person) for fit in fits]
-            curve = pool_predictions(each, self._fit.df)
-            return np.hstack([curve.predicted, *curve.conf_int(alpha)]).T
-
-        return fits[0]._plot_hazards(values_at, exog, alpha, ax)
+        return self._having("plot_hazards")._plot_hazards(self._uncertainty, exog, alpha, ax)
 
     # Predictions
+
+    @property
+    def _uncertainty(self) -> RubinsRules[AnyResults]:
+        return RubinsRules(self.fits, self._fit.df)
 
     def predict(
         self,
@@ -237,77 +227,9 @@ class PooledResults(Presented, DerivedResults):
         **history: Unpack[Conditions],
     ) -> pd.DataFrame:
         """The mean of the fits' predictions, by default each for its own completed rows."""
-        with WarnOnce():
-            first, *others = (
-                fit.predict(
-                    exog,
-                    times,
-                    which,
-                    start,
-                    state,
-                    average=average,
-                    agg_weights=agg_weights,
-                    wide=wide,
-                    **history,
-                )
-                for fit in self.fits
-            )
-        if any(not own.index.equals(first.index) for own in others):
-            raise ValueError("The fits have different rows, so give exog= or average=True.")
-        return sum(others, first) / len(self.fits)
-
-    def get_prediction(
-        self,
-        exog: Frame = None,
-        times: Times | None = None,
-        which: str = "state_probabilities",
-        start: Moment = 0,
-        state: Hashable = None,
-        *,
-        average: bool = False,
-        agg_weights: Column | None = None,
-        **history: Unpack[Conditions],
-    ) -> Prediction:
-        """Predictions with errors, each pooled by Rubin's rules."""
-        with WarnOnce():
-            each = [
-                fit.get_prediction(
-                    exog,
-                    times,
-                    which,
-                    start,
-                    state,
-                    average=average,
-                    agg_weights=agg_weights,
-                    **history,
-                )
-                for fit in self.fits
-            ]
-        return pool_predictions(each, self._fit.df)
-
-    def compare_scenarios(
-        self,
-        scenario: Frame,
-        reference: Frame,
-        exog: Frame = None,
-        *,
-        times: Times | None = None,
-        which: str = "state_probabilities",
-        start: Moment = 0,
-        state: Hashable = None,
-        agg_weights: Column | None = None,
-        alpha: float = 0.05,
-        **history: Unpack[Conditions],
-    ) -> ScenarioComparison:
-        """The difference and the ratio of standardised predictions, pooled by Rubin's rules."""
-        check_alpha(alpha)
         request = {"times": times, "which": which, "start": start, "state": state, **history}
-        with WarnOnce():
-            each = [
-                fit._contrast(scenario, reference, exog, agg_weights, request) for fit in self.fits
-            ]
-        captions = self._presentation().scenario_captions(request, scenario, reference, exog)
-        return ScenarioComparison._of(pool_contrasts(each, self._fit.df, alpha), captions, alpha)
+        asked = Asked(exog, request, average, agg_weights, wide)
+        return self._uncertainty.values(lambda fit: fit._forecaster.values(asked))
 
     def survival_quantiles(
         self,
@@ -322,73 +244,17 @@ class PooledResults(Presented, DerivedResults):
         **history: Unpack[Conditions],
     ) -> pd.DataFrame:
         """The time by which a share ``q`` have died, on the pooled survival curve and its band."""
-        self._usual("survival_quantiles")
-        fits: list[Any] = self.fits
+        self._having("survival_quantiles")
+        asked = Asked(exog, {"start": start, "state": state, **history}, average, agg_weights)
+        return survival_quantiles(self._point._forecaster, self._uncertainty, asked, q, alpha)
 
-        def predicted(exog: Frame, request: Saved, average: bool, weights: Any) -> Prediction:
-            each = [fit._predicted(exog, request, average, weights) for fit in fits]
-            return pool_predictions(each, self._fit.df)
-
-        conditions = {"start": start, "state": state, **history}
-        return fits[0]._quantiles_of(
-            predicted, exog, q, conditions, average=average, weights=agg_weights, alpha=alpha
-        )
-
-    def assess(
-        self,
-        data: Frame = None,
-        *,
-        times: Times,
-        event: Hashable = None,
-        start: Start = 0,
-        state: Hashable = None,
-        ever: bool = False,
-        by: By = None,
-        censoring: Censoring = "covariates",
-        **options: Unpack[RowOptions],
-    ) -> Assessment:
-        """As that of a single fit, for the mean of the fits' risks in new ``data``."""
+    def _assessed(self, data: Frame, target: Target, options: Saved) -> Assessment:
         if data is None:
             raise ValueError(
                 "assess() on a pooled fit needs data=, since its own rows differ by imputation. "
                 "For those, assess each of the fits."
             )
-        target = Target(times, event, start, state, ever, by, censoring)
-        return self.fits[0]._assess(self, data, target, dict(options))
-
-    # Any function of the fit
-
-    def estimate(
-        self,
-        function: Callable[[Any], object],
-        alpha: float = 0.05,
-        *,
-        method: ErrorMethod | None = None,
-        nrep: int = 1000,
-        rng: Seed = 0,
-    ) -> pd.DataFrame:
-        """Any function of a single fit, with its values and errors pooled by Rubin's rules."""
-        generator = np.random.default_rng(rng)
-        with WarnOnce():
-            each = [fit._estimated(function, alpha, method, nrep, generator) for fit in self.fits]
-        labels = each[0].labels
-        if any(not found.labels.equals(labels) for found in each):
-            raise ValueError("The function gives other rows or columns in some imputations.")
-        values, errors, df = pool_cells(
-            [found.values for found in each], [found.errors for found in each], self._fit.df
-        )
-        return with_wald_limits(values, errors, labels, Reference(df), alpha).table()
-
-    def draw(self, n: int, rng: Seed = None) -> list[AnyResults]:
-        """``n`` single fits, each drawn from the uncertainty of an imputation taken at random."""
-        check_whole("n", n, 1, MAX_REPLICATES)
-        generator = np.random.default_rng(rng)
-        counts = np.bincount(generator.integers(len(self.fits), size=n), minlength=len(self.fits))
-        drawn = []
-        for fit, count in zip(self.fits, counts.tolist(), strict=True):
-            if count:
-                drawn.extend(fit.draw(count, generator))
-        return [drawn[j] for j in generator.permutation(n)]
+        return self._point._assess(self, data, target, options)
 
     # Saving
 

@@ -20,7 +20,7 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import places_of_runs
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.inference._bootstrap import percentile_interval
-from semicompreg.prediction._job import Uncertainty
+from semicompreg.prediction._job import WorkingCovariance
 from semicompreg.prediction._prediction import with_level
 
 ErrorMethod = Literal["delta", "draws"]
@@ -45,12 +45,12 @@ class Position(NamedTuple):
 class NormalApproximation:
     fit: Fit
     #: With the runs of every Cox baseline.
-    uncertainty: Uncertainty
+    spread: WorkingCovariance
 
     @cached_property
     def axes(self) -> Floats:
         """Rows: independent moves of one standard error each."""
-        covariance = self.uncertainty.covariance
+        covariance = self.spread.covariance
         scales = np.sqrt(np.diag(covariance).clip(0))
         units = np.where(scales > 0, scales, 1.0)
         variances, directions = np.linalg.eigh(covariance / np.outer(units, units))
@@ -63,7 +63,7 @@ class NormalApproximation:
 
     def moved(self, move: Floats) -> Position:
         """The move is in the working parameters, and then in the logarithm of each run's sum."""
-        spec, runs, size = self.fit.spec, self.uncertainty.runs, len(self._centre)
+        spec, runs, size = self.fit.spec, self.spread.runs, len(self._centre)
         working, of_runs = self._centre + move[:size], move[size:]
         variances = spec.coordinates.variances
         working[variances] = working[variances].clip(0)
@@ -82,8 +82,8 @@ class NormalApproximation:
 
     def draw(self, rng: np.random.Generator) -> Position:
         move = rng.standard_normal(len(self.axes)) @ self.axes
-        df, size = self.uncertainty.reference.df, len(self._centre)
-        variances = np.diag(self.uncertainty.covariance)[size:]
+        df, size = self.spread.reference.df, len(self._centre)
+        variances = np.diag(self.spread.covariance)[size:]
         if df is not None:
             inflation = df / rng.chisquare(df)
             move, variances = move * np.sqrt(inflation), variances * inflation
@@ -168,7 +168,7 @@ def by_delta_method(
         variance = np.sum(((ahead - behind) / (2 * _STEP)) ** 2, axis=0)
     errors = np.sqrt(variance + _variance_of_sampling(function, normal, rng))
     return with_wald_limits(
-        function.values, errors, function.labels, normal.uncertainty.reference, alpha
+        function.values, errors, function.labels, normal.spread.reference, alpha
     )
 
 
@@ -202,15 +202,6 @@ def from_draws(function: FunctionOfFit, positions: Iterable[Position], alpha: fl
     with np.errstate(invalid="ignore"):
         errors = draws.std(axis=0, ddof=1)
     return Estimated(function.values, errors, percentile_interval(draws, alpha), function.labels)
-
-
-def from_posterior(
-    function: FunctionOfFit, positions: Iterable[Position], alpha: float
-) -> Estimated:
-    draws = function.at_each(positions)
-    with np.errstate(invalid="ignore"):
-        middle, *limits = np.quantile(draws, [0.5, alpha / 2, 1 - alpha / 2], axis=0)
-        return Estimated(middle, draws.std(axis=0, ddof=1), np.array(limits), function.labels)
 
 
 def estimate_function(
@@ -255,7 +246,7 @@ def _rests_on_a_boundary(
     """Which values move with an estimate that is infinite or on a bound, and so have no error."""
     estimate, values = normal.fit.estimate, function.values
     lost = np.zeros(len(values), dtype=bool)
-    for direction in normal.uncertainty.loose.T:
+    for direction in normal.spread.loose.T:
         length = np.linalg.norm(direction)
         if length > 1e-6:
             with np.errstate(invalid="ignore"):

@@ -18,7 +18,7 @@ from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._cells import runs_for
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._estimands import Estimand
-from semicompreg.prediction._job import Job, Uncertainty
+from semicompreg.prediction._job import Job, WorkingCovariance
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._predictor import AnswerBlock, Columns, Differentiate, Predictor, stack
@@ -152,7 +152,11 @@ def _marking_unfounded(
 
 
 def conditional_hazard(
-    predictor: Predictor, k: int, transition: Transition, times: Floats, uncertainty: Uncertainty
+    predictor: Predictor,
+    k: int,
+    transition: Transition,
+    times: Floats,
+    covariance: WorkingCovariance,
 ) -> Prediction:
     """The hazard of transition k for one row, without the frailty and on its own clock.
 
@@ -172,6 +176,6 @@ def conditional_hazard(
             f"The hazard of {transition.title} would be negative at these covariates, "
             "which lie outside the data. Give exog= a row like those of the fit."
         )
-    errors = uncertainty.errors(block.gradient[0], block.values[0])
+    errors = covariance.errors(block.gradient[0], block.values[0])
     frame = pd.DataFrame(block.values[0], times, block.names)
-    return Prediction(frame, errors, np.inf, uncertainty.reference.df)
+    return Prediction(frame, errors, np.inf, covariance.reference.df)

@@ -45,7 +45,7 @@ class Sampled(Protocol):
         """What the sampling of the fit's subjects adds, for answers that have this gradient."""
 
 
-class Uncertainty(NamedTuple):
+class WorkingCovariance(NamedTuple):
     """In working parameters: the covariance, and unit directions that the data leave loose."""
 
     covariance: Floats
@@ -155,21 +155,21 @@ class Job:
         return self.mean(weights, gradient=False)[0] if average else self._by_row(None)[0]
 
     def with_errors(
-        self, average: bool, weights: Column | None, uncertainty: Uncertainty
+        self, average: bool, weights: Column | None, covariance: WorkingCovariance
     ) -> Prediction:
         check_average(average, weights)
         if not average:
-            frame, errors = self._by_row(uncertainty)
+            frame, errors = self._by_row(covariance)
             ceiling = np.tile(self.ceiling, len(self.inverse))
-            return Prediction(frame, errors[0], ceiling, uncertainty.reference.df)
+            return Prediction(frame, errors[0], ceiling, covariance.reference.df)
         frame, gradient = self.mean(weights, gradient=True)
         size = room(frame.to_numpy(), self.ceiling[:, None])
         own = Addend(self, frame.to_numpy(), np.ones(frame.shape))
-        se = uncertainty.errors(gradient, size, uncertainty.of_sampling([own], weights, gradient))
-        frame[:] = uncertainty.masked(frame.to_numpy(), gradient)
-        return Prediction(frame, se, self.ceiling, uncertainty.reference.df)
+        se = covariance.errors(gradient, size, covariance.of_sampling([own], weights, gradient))
+        frame[:] = covariance.masked(frame.to_numpy(), gradient)
+        return Prediction(frame, se, self.ceiling, covariance.reference.df)
 
-    def _by_row(self, uncertainty: Uncertainty | None) -> tuple[pd.DataFrame, list[Floats]]:
+    def _by_row(self, covariance: WorkingCovariance | None) -> tuple[pd.DataFrame, list[Floats]]:
         inverse = self.inverse
         if len(inverse) * len(self.times) > MAX_ANSWERS:
             raise ValueError(
@@ -179,15 +179,15 @@ class Job:
         outputs: list[Floats] = []
         order = np.argsort(inverse, kind="stable")
         once = WarnOnce()
-        for block in self.blocks(uncertainty is not None):
+        for block in self.blocks(covariance is not None):
             with once:
                 parts = [self._founded(block.values, block.unfounded)[:, self.time_order]]
-            if uncertainty is not None and block.gradient is not None:
+            if covariance is not None and block.gradient is not None:
                 size = room(parts[0], self.ceiling[:, None])
                 slopes = block.gradient[:, self.time_order]
                 with once:
-                    errors = uncertainty.errors(slopes, size)
-                parts = [uncertainty.masked(parts[0], slopes), errors]
+                    errors = covariance.errors(slopes, size)
+                parts = [covariance.masked(parts[0], slopes), errors]
             outputs = outputs or [np.empty((len(inverse), *part.shape[1:])) for part in parts]
             ends = np.searchsorted(inverse, [block.rows.start, block.rows.stop], sorter=order)
             rows = order[slice(*ends)]
@@ -242,13 +242,15 @@ class Contrast(NamedTuple):
         return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, self.labels)
 
 
-def compare(jobs: tuple[Job, Job], weights: Column | None, uncertainty: Uncertainty) -> Contrast:
+def compare(
+    jobs: tuple[Job, Job], weights: Column | None, covariance: WorkingCovariance
+) -> Contrast:
     with WarnOnce():
         (frame, slope1), (other, slope2) = (job.mean(weights, gradient=True) for job in jobs)
-    slope1 = uncertainty.in_its_runs(slope1, jobs[0].runs)
-    slope2 = uncertainty.in_its_runs(slope2, jobs[1].runs)
-    first = uncertainty.masked(frame.to_numpy(), slope1)
-    second = uncertainty.masked(other.to_numpy(), slope2)
+    slope1 = covariance.in_its_runs(slope1, jobs[0].runs)
+    slope2 = covariance.in_its_runs(slope2, jobs[1].runs)
+    first = covariance.masked(frame.to_numpy(), slope1)
+    second = covariance.masked(other.to_numpy(), slope2)
     with np.errstate(all="ignore"), WarnOnce():
         by_log = slope1 / first[..., None] - slope2 / second[..., None]
         ones = np.ones(first.shape)
@@ -256,10 +258,10 @@ def compare(jobs: tuple[Job, Job], weights: Column | None, uncertainty: Uncertai
             Addend(jobs[0], first, np.array([ones, 1 / first])),
             Addend(jobs[1], second, -np.array([ones, 1 / second])),
         ]
-        added = uncertainty.of_sampling(addends, weights, np.array([slope1 - slope2, by_log]))
-        error = uncertainty.errors(slope1 - slope2, np.maximum(first, second), added[0])
-        relative = uncertainty.errors(by_log, 1 + 0 * first / second, added[1])
-    lost = uncertainty.vanishes(first, slope1), uncertainty.vanishes(second, slope2)
+        added = covariance.of_sampling(addends, weights, np.array([slope1 - slope2, by_log]))
+        error = covariance.errors(slope1 - slope2, np.maximum(first, second), added[0])
+        relative = covariance.errors(by_log, 1 + 0 * first / second, added[1])
+    lost = covariance.vanishes(first, slope1), covariance.vanishes(second, slope2)
     if np.any(lost):
         first[lost[0]], second[lost[1]] = 0.0, 0.0
         names = ", ".join(map(str, frame.columns[np.any(lost, axis=(0, 1))]))

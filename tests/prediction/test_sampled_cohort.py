@@ -6,6 +6,7 @@ import pytest
 from helpers import SPELL, Y, as_spells, cohort, model
 
 import semicompreg as sc
+from semicompreg.uncertainty._posterior_draws import PosteriorDraws
 
 PLAIN = {"baseline": "weibull", "clock": "semi-markov", "frailty": None}
 MEAN = {"times": [4], "average": True}
@@ -101,10 +102,8 @@ def test_a_posterior_includes_it(people):
     mode = fit.model.fit_map()
     assert healthy(mode) == pytest.approx(healthy(fit), rel=0.05)
 
-    still = fit._copy()
-    draws = np.tile(fit.params, (80, 1))
-    still._estimate = type(fit._estimate).from_state(fit._estimate.state() | {"draws": draws})
-    spread = still._at_draws(lambda own: own.predict(**MEAN).healthy).std()
+    still = PosteriorDraws(fit, draws=np.tile(fit.params, (80, 1)), nrep=80)
+    spread = still.at_draws(lambda drawn: drawn.predict(**MEAN).healthy).std()
     assert spread == pytest.approx(np.sqrt(healthy(fit) ** 2 - healthy(fit, people) ** 2), rel=0.15)
 
 

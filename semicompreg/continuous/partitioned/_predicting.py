@@ -14,7 +14,7 @@ from semicompreg.continuous._hazard_jobs import job_in_memory
 from semicompreg.continuous.partitioned._interfaces import BareFitter, PartitionedRows, Prepared
 from semicompreg.data.partitions._store import Store, first_rows
 from semicompreg.fitter._fitter import FittedSteps
-from semicompreg.prediction._job import Job, Uncertainty
+from semicompreg.prediction._job import Job, WorkingCovariance
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import Request
 
@@ -29,15 +29,15 @@ class PartitionedJob(Job):
     #: The warnings that those few have given.
     said: list[Said] = field(kw_only=True)
 
-    def as_frame(self, uncertainty: Uncertainty | None) -> Frame:
+    def as_frame(self, covariance: WorkingCovariance | None) -> Frame:
         """Dask has no index of two levels, so the time is a column."""
         names = next(self.blocks(False)).names
         like = pd.DataFrame(
             columns=["time", *names], index=self.population.index[:0].rename("row"), dtype=float
         )
-        return self.store([]).as_frame(partial(_rows, self.job_of, uncertainty), like)
+        return self.store([]).as_frame(partial(_rows, self.job_of, covariance), like)
 
-    def _by_row(self, uncertainty: Uncertainty | None) -> tuple[pd.DataFrame, list[Floats]]:
+    def _by_row(self, covariance: WorkingCovariance | None) -> tuple[pd.DataFrame, list[Floats]]:
         raise ValueError(
             "For the rows of a Dask frame this needs average=True. predict() gives each row's "
             "values. For their errors, call this in map_partitions on a fit without its data."
@@ -123,9 +123,9 @@ def _flat(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _rows(
-    job_of: Callable[[Any], Job], uncertainty: Uncertainty | None, item: object
+    job_of: Callable[[Any], Job], covariance: WorkingCovariance | None, item: object
 ) -> pd.DataFrame:
-    return _flat(job_of(item)._by_row(uncertainty)[0])
+    return _flat(job_of(item)._by_row(covariance)[0])
 
 
 def _sums(

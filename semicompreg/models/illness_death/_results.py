@@ -1,10 +1,8 @@
 """The results of an illness-death model."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any, Literal, Unpack, cast
 
-import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import public_caller
@@ -14,7 +12,6 @@ from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
 from semicompreg.data.responses._histories import IMPUTED
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
-from semicompreg.likelihood._coordinates import LOG_ZERO, SUBJECT
 from semicompreg.models.illness_death._fit_plots import (
     RECORDED_STATES,
     ComparedCurves,
@@ -25,7 +22,7 @@ from semicompreg.models.illness_death._structure import IllnessDeathStructure
 from semicompreg.models.illness_death._wording import IllnessDeathWording
 from semicompreg.models.illness_death.frailties._groups import RISKS, rank_groups
 from semicompreg.models.illness_death.frailties._loadings import test_loadings
-from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
+from semicompreg.nonparametric._by_group import Occupied, States
 from semicompreg.nonparametric._observed import By, Observed, certainly, grouping_of
 from semicompreg.nonparametric._outcomes import outcome_table_of
 from semicompreg.nonparametric._unseen import AT_VISITS
@@ -39,7 +36,7 @@ from semicompreg.simulation._observation import Visits
 
 
 @saved_as("IllnessDeathResults")
-class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
+class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
     """A fitted illness-death model. It is statsmodels' ``GenericLikelihoodModelResults``.
 
     Attributes
@@ -86,8 +83,8 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             Times since the origin. ``numpy.inf`` gives a lifetime risk or expectation.
         which : str
             "state_probabilities", "cumulative_incidence", "survival", "time_in_state",
-            "life_expectancy" (for which `times` is optional), "hazard", "cumulative_hazard" or
-            "explanatory_hazard_ratio".
+            "life_expectancy" or "stay" (the time still to be spent in `state`; for these two
+            `times` is optional), "hazard", "cumulative_hazard" or "explanatory_hazard_ratio".
         start : float or str
             The time up to which the history is known. It may name a column of `exog`, as may
             `state`, `onset` and `entry`, so that each row has its own. A time before a row's own
@@ -123,35 +120,6 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         """
         request = {"times": times, "which": which, "start": start, "state": state, **history}
         return self._predict(exog, average, agg_weights, wide, **request)
-
-    def explanatory_hazard_ratio(
-        self,
-        exog: Frame = None,
-        times: ArrayLike | None = None,
-        *,
-        onset: float | None = None,
-        **options: Any,
-    ) -> Prediction:
-        """h3 / h2 at equal frailty: how much having fallen ill at ``onset`` raises mortality.
-
-        It is NaN before the onset, which the semi-Markov clock needs.
-
-        With ``frailty=None`` the ratio is that in the population, where the ill are also frailer.
-        Other options are those of ``get_prediction``.
-        """
-        if times is None:
-            raise TypeError("times= is required.")
-        first = self._fitter.spec.transitions[0].window.first
-        options = {
-            "frailty": self._fitter.typical_frailty(self._estimate.params),
-            "start": min(first, np.min(times), first if onset is None else onset),
-            **options,
-        }
-        own = self._copy()
-        if SUBJECT in self._fit.names and options["frailty"] is not None:  # equal in both frailties
-            params = np.where(self.params.index == SUBJECT, LOG_ZERO, self._estimate.params)
-            own._estimate = replace(self._estimate, params=params)
-        return own.get_prediction(exog, times, "explanatory_hazard_ratio", onset=onset, **options)
 
     def test_loadings(self) -> LikelihoodRatioTest:
         """The likelihood-ratio test that the loadings are all equal, and so all 1.
@@ -196,7 +164,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         return rank_groups(
             self._fit,
             self._fitter,
-            job_at=lambda frailty: self._job(exog, request | {"frailty": frailty}, {}),
+            job_at=lambda frailty: self._forecaster.job(exog, request | {"frailty": frailty}),
             weights=agg_weights,
             request=request,
             alpha=alpha,
@@ -289,7 +257,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
             observed, fitted = as_recorded(fitter, fit, self._observed(None), asked, visits)
             captions = captions.relabelled(RECORDED_STATES, None)
         else:
-            observed, fitted = while_followed(fitter, fit, self._not_imputed(None), asked)
+            observed, fitted = while_followed(fitter, fit, self._without_a_model(None), asked)
         frames = observed.predicted, *observed.conf_int(alpha)
         return plot_fit(frames, fitted, captions, alpha, ax)
 
@@ -299,7 +267,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
         structure = cast(IllnessDeathStructure, self._fitter.structure)
         return at_visits and structure.interval_method in IMPUTED
 
-    def _not_imputed(self, by: By) -> Observed:
+    def _without_a_model(self, by: By) -> Observed:
         """The fit's rows for an estimate without a model, which imputed onsets would bias."""
         if self._imputes_onsets:
             raise ValueError(
@@ -322,23 +290,8 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any], Quantity]):
 
         Each of those is a name, or an array with a value for each row.
         """
-        seen = self._not_imputed(by)
+        seen = self._without_a_model(by)
         return States(seen, times, start, seen.initial(state), which, landmark).estimates()
-
-    def nelson_aalen(
-        self, times: Times | None = None, *, start: float = 0, by: By = None
-    ) -> Prediction:
-        """``semicompreg.nelson_aalen`` on the rows of the fit, with its clock."""
-        seen = self._not_imputed(by)
-        return hazards_of(seen, times, seen.resetting(self.model.clock), start=start)
-
-    def smoothed_hazards(
-        self, times: Times | None = None, *, bandwidth: float | None = None, by: By = None
-    ) -> Prediction:
-        """``semicompreg.smoothed_hazards`` on the rows of the fit, with its clock."""
-        seen = self._not_imputed(by)
-        resetting = seen.resetting(self.model.clock)
-        return hazards_of(seen, times, resetting, smooth=True, bandwidth=bandwidth)
 
     def outcome_table(self, by: By = None, *, ages: bool = False) -> pd.DataFrame:
         """``semicompreg.outcome_table`` on the rows of the fit, with any who were lost apart.

@@ -1,7 +1,6 @@
 """The results of a multi-state model."""
 
 from collections.abc import Hashable, Sequence
-from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING, Unpack
 
@@ -12,7 +11,6 @@ from semicompreg._util._exceptions import (
     DataWarning,
     ExtrapolationWarning,
     check_alpha,
-    collecting,
     warn,
 )
 from semicompreg._util._machine import blockwise
@@ -35,7 +33,7 @@ from semicompreg.models.multistate._wording import MultiStateWording
 from semicompreg.models.multistate.visits._prevalence import prevalence_table
 from semicompreg.models.multistate.visits._replica import Redrawing
 from semicompreg.models.multistate.visits._structure import VisitStructure
-from semicompreg.nonparametric._by_group import Occupied, States, hazards_of
+from semicompreg.nonparametric._by_group import Occupied, States
 from semicompreg.nonparametric._observed import By, certainly
 from semicompreg.prediction._estimands import Quantity
 from semicompreg.prediction._population import one_row
@@ -43,15 +41,15 @@ from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._request import Conditions, Moment, read_grid
 from semicompreg.reporting._canvas import AxesLike, Figure
 from semicompreg.reporting._check_plots import plot_prevalence
-from semicompreg.reporting._diagram import plot_states
 from semicompreg.reporting._hazard_plots import HazardCurve, plot_intensities
+from semicompreg.uncertainty._curves import hazard_band, hazard_curve
 
 if TYPE_CHECKING:
     from semicompreg.models.multistate._model import MultiState  # noqa: F401
 
 
 @saved_as("MultiStateResults")
-class MultiStateResults(HazardResults["MultiState", Quantity]):
+class MultiStateResults(HazardResults["MultiState"]):
     """A fitted multi-state model, with the members of ``IllnessDeathResults`` that apply to it.
 
     ``nobs`` counts subjects, who are also the units of scores, the sandwich and the bootstrap.
@@ -89,7 +87,7 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             "state_probabilities", "cumulative_incidence" (of having reached each state),
             "survival" (of being in a state that has an exit), "time_in_state", "life_expectancy"
             or "stay" (the time still to be spent in `state` before leaving it; for these two
-            `times` is optional), "hazard" or "cumulative_hazard".
+            `times` is optional), "hazard", "cumulative_hazard" or "explanatory_hazard_ratio".
         start : float or str
             The time at which the state is known. It may name a column of `exog`, as may `state`,
             `onset` and `entry`, so that each row has its own. A time before a row's own start
@@ -249,48 +247,6 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
             gain += events[seen] @ np.log(ratios)
         return likelihood_ratio(gain, df, tests_frailty=False)
 
-    def transition_matrix(
-        self, exog: Frame = None, *, start: float = 0, stop: float, **history: Unpack[Conditions]
-    ) -> pd.DataFrame:
-        """The probability of being in each state at ``stop``, from each state at ``start``.
-
-        It is the mean over the rows of ``exog``.
-        """
-        states = self.model.states
-        rows = [
-            self.predict(exog, stop, start=start, state=s, average=True, **history) for s in states
-        ]
-        return pd.concat(rows).set_axis(pd.Index(states, name="from", tupleize_cols=False))
-
-    def mean_stays(
-        self,
-        exog: Frame = None,
-        *,
-        start: float = 0,
-        alpha: float = 0.05,
-        **history: Unpack[Conditions],
-    ) -> pd.DataFrame:
-        """The expected length of a stay that begins at ``start``, in each state with an exit.
-
-        It is the mean over the rows of ``exog``, and is ``predict``'s "stay" from each state.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by state, with ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
-        """
-        states = list(compress(self.model.states, ~self._fitter.structure.graph.final))
-        stay = partial(self.get_prediction, exog, None, "stay", start, average=True, **history)
-        with collecting() as said:
-            rows = [stay(state).summary_frame(alpha) for state in states]
-        constant = all(
-            t.baseline._name == "exponential" and t.is_plain for t in self._fitter.spec.transitions
-        )
-        for message, category in dict.fromkeys(said):
-            if not (constant and category is ExtrapolationWarning):
-                warn(message, category)
-        return pd.concat(rows).set_axis(pd.Index(states, name="state", tupleize_cols=False))
-
     def observed_pairs(self) -> pd.DataFrame:
         """How often each state (rows) is followed by each state (columns), in the rows of the fit.
 
@@ -409,20 +365,6 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
         initial = certainly(self._fitter.structure.state_or_mix(state), len(self.model.states))
         return States(self._observed(by), times, start, initial, which, landmark).estimates()
 
-    def nelson_aalen(
-        self, times: Times | None = None, *, start: float = 0, by: By = None
-    ) -> Prediction:
-        """``semicompreg.nelson_aalen`` on the rows of the fit, with its clocks."""
-        seen = self._observed(by)
-        return hazards_of(seen, times, seen.captions.resets, start=start)
-
-    def smoothed_hazards(
-        self, times: Times | None = None, *, bandwidth: float | None = None, by: By = None
-    ) -> Prediction:
-        """``semicompreg.smoothed_hazards`` on the rows of the fit, with its clocks."""
-        seen = self._observed(by)
-        return hazards_of(seen, times, seen.captions.resets, smooth=True, bandwidth=bandwidth)
-
     def plot_intensities(
         self,
         transitions: str | Sequence[TransitionKey] | None = None,
@@ -449,20 +391,23 @@ class MultiStateResults(HazardResults["MultiState", Quantity]):
                     "plot_hazards(), which shows their sum, or fit with baseline='smooth'."
                 )
             if name not in self._fitter.cells:
-                curves.append(self._hazard_curve(k, exog, captions, alpha, self._hazard_values))
+                curves.append(
+                    hazard_curve(
+                        self._fitter,
+                        self._uncertainty,
+                        k,
+                        exog=exog,
+                        captions=captions,
+                        alpha=alpha,
+                    )
+                )
                 continue
             (baseline,) = rates_by_stratum(self._fitter, self._fit, name, None).values()
             table = band_table(baseline, self._fit, alpha)
             edges = table[["start", "stop"]].to_numpy().clip(*transition.window[:2])
             rates = table[["rate", "ci_lower", "ci_upper"]].to_numpy().T
             if exog is not None:
-                own = self._hazard_values(k, edges.mean(axis=1), exog, alpha)
+                own = hazard_band(self._uncertainty, k, edges.mean(axis=1), exog, alpha)
                 rates = np.where(table.rate > 0, own, rates[0])
             curves.append(HazardCurve.of(name, edges.ravel(), rates.repeat(2, axis=1), captions))
         return plot_intensities(curves, captions, alpha, ax)
-
-    def plot_states(self, *, ax: AxesLike = None) -> Figure:
-        """A diagram of the states, with the number of each transition, or pair of visits."""
-        counts = [transition.events for transition in self._fit.spec.transitions]
-        states = [self._wording.labels.state(state) for state in self.model.states]
-        return plot_states(states, self._fitter.structure.pairs, counts, self._wording.counted, ax)

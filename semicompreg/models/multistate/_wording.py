@@ -1,5 +1,7 @@
 """What the tables and plots of a multi-state model call things."""
 
+from collections.abc import Hashable
+
 from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.data.frames._rows import band_labels, counted
 from semicompreg.likelihood._transition import Transition
@@ -59,6 +61,10 @@ class MultiStateWording(HazardWording):
 
     def size(self) -> str:
         return super().size() if self._fitter.structure.size else "The data are counts of events."
+
+    @property
+    def diagram_states(self) -> list[Hashable]:
+        return self._fitter.structure.states
 
     @property
     def captions(self) -> Captions:

@@ -21,7 +21,7 @@ from semicompreg.continuous._hazard_checks import unlike_groups
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._checks import advice
-from semicompreg.prediction._job import Job, Uncertainty
+from semicompreg.prediction._job import Job, WorkingCovariance
 
 #: The draws of each frailty at one draw of the parameters, and the values that risks are found at.
 _EACH, _VALUES = 20, 7
@@ -55,7 +55,7 @@ def _parameter_draws(fit: Fit, nrep: int, rng: np.random.Generator) -> Floats:
         return np.array(
             [spec.working(draws[j]) for j in np.linspace(0, len(draws) - 1, nrep, dtype=int)]
         )
-    variances, axes = np.linalg.eigh(Uncertainty.of(fit).covariance)
+    variances, axes = np.linalg.eigh(WorkingCovariance.of(fit).covariance)
     moves = rng.standard_normal((-(-nrep // 2), len(axes))) @ (axes * np.sqrt(variances.clip(0))).T
     centre, moves = spec.working(fit.estimate.params), np.vstack([moves, -moves])
     drawn = centre + moves

@@ -1,0 +1,64 @@
+"""Errors from one estimate and its covariance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from semicompreg.inference._functions import ErrorMethod, Estimated, estimate_function
+from semicompreg.prediction._prediction import Prediction
+from semicompreg.uncertainty._base import R, Uncertainty, function_of
+from semicompreg.uncertainty._forecaster import Scenarios
+
+
+@dataclass(frozen=True)
+class DeltaMethod(Uncertainty[R]):
+    fit: R
+
+    def values(self, quantity: Callable[[R], pd.DataFrame]) -> pd.DataFrame:
+        return quantity(self.fit)
+
+    def prediction(
+        self,
+        with_errors: Callable[[R], Prediction],
+        values: Callable[[R], pd.DataFrame] | None = None,
+    ) -> Prediction:
+        return with_errors(self.fit)
+
+    def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:
+        forecaster = self.fit._forecaster
+        return forecaster.contrast(scenarios).table(forecaster.fit.reference, alpha)
+
+    def estimate(
+        self,
+        function: Callable[[R], object],
+        *,
+        alpha: float,
+        method: ErrorMethod | None,
+        nrep: int,
+        rng: np.random.Generator,
+    ) -> Estimated:
+        return estimate_function(
+            function_of(self.fit, function),
+            self.fit._forecaster.normal_approximation(),
+            method=method,
+            alpha=alpha,
+            nrep=nrep,
+            rng=rng,
+        )
+
+    def draw(self, n: int, rng: np.random.Generator) -> list[R]:
+        normal = self.fit._forecaster.normal_approximation()
+        return [self.fit._at(normal.draw(rng)) for _ in range(n)]
+
+
+class LaplacesMethod(DeltaMethod[R]):
+    """The delta method at a posterior's mode, where a probability takes the place of a test."""
+
+    def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:
+        table = super().comparison(scenarios, alpha).drop(columns="pvalue")
+        with np.errstate(all="ignore"):
+            table["p_positive"] = stats.norm.cdf(table.difference / table.difference_se)
+        return table

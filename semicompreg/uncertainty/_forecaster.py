@@ -1,0 +1,169 @@
+"""The predictions of one fit at its own parameters, with the errors of the delta method."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from semicompreg._util._exceptions import public_caller, read_flag, warn
+from semicompreg._util._types import Column, Floats, Frame, Saved
+from semicompreg.continuous._hazard_fitter import HazardFitter
+from semicompreg.continuous.partitioned._cohort import PartitionedCohort
+from semicompreg.continuous.partitioned._predicting import PartitionedJob
+from semicompreg.fitter._fitter import Fitter
+from semicompreg.fitter._own_cohort import own_cohort
+from semicompreg.fitting._fit import Fit
+from semicompreg.fitting._jump_errors import (
+    MOST_RUNS,
+    Edges,
+    JumpErrors,
+    bands_of,
+    common_runs,
+    count_runs,
+    read_jump_errors,
+)
+from semicompreg.fitting._jump_influence import JumpInfluences
+from semicompreg.hazards._cox import StepsKey
+from semicompreg.inference._functions import NormalApproximation
+from semicompreg.likelihood._equation import Equation
+from semicompreg.prediction._job import Contrast, Job, Sampled, WorkingCovariance, compare
+from semicompreg.prediction._population import Changes
+from semicompreg.prediction._request import read_request
+from semicompreg.reporting._wide import widen
+
+
+class Asked(NamedTuple):
+    """The arguments of a prediction."""
+
+    exog: Frame
+    #: The fields of a ``Request``, as the user gave them.
+    request: Saved
+    average: bool = False
+    weights: Column | None = None
+    wide: bool = False
+
+
+class Scenarios(NamedTuple):
+    """The arguments of a comparison. A dict sets columns of ``exog``, and a frame replaces it."""
+
+    scenario: Frame
+    reference: Frame
+    exog: Frame
+    request: Saved
+    weights: Column | None
+
+
+@dataclass(frozen=True)
+class Forecaster:
+    fitter: Fitter[Equation]
+    fit: Fit
+    #: The results' two memories: what is saved and outlives the rows, and what is not.
+    kept: Saved
+    cache: Saved
+    #: For a replicate or a draw: the factor for each unit's weight in a mean over the subjects.
+    resampled: Floats | None
+
+    @property
+    def working(self) -> Floats:
+        return self.fitter.working(self.fit.estimate.params)
+
+    def job(self, exog: Frame, request: Saved, changes: Changes | None = None) -> Job:
+        """``changes`` sets columns for everyone. One that is a dict by time is a path."""
+        changes = changes or {}
+        paths = {name: value for name, value in changes.items() if isinstance(value, Mapping)}
+        if paths:
+            request = {**request, "path": {**(request.get("path") or {}), **paths}}
+            changes = {name: value for name, value in changes.items() if name not in paths}
+        checked = read_request(request, self.fit.spec.time_unit)
+        if not self.fit.estimate.converged:
+            warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
+        job = self.fitter.job(self.working, exog, checked, changes, self.fit.estimate.steps)
+        if self.resampled is None:
+            return job
+        return replace(job, population=job.population._replace(resampled=self.resampled))
+
+    def values(self, asked: Asked) -> pd.DataFrame:
+        """What ``predict`` returns."""
+        if read_flag("wide", asked.wide) and asked.average:
+            raise ValueError("wide=True gives a row for each subject, so leave out average=True.")
+        job = self.job(asked.exog, asked.request)
+        # Only the gradient shows which values rest on a parameter that is not determined.
+        needs_gradient = bool(self.fit.undetermined)
+        if isinstance(job, PartitionedJob) and not asked.average:
+            if asked.wide or asked.weights is not None:
+                raise ValueError("For the rows of a Dask frame, leave out wide= and agg_weights=.")
+            return job.as_frame(self.covariance(job.runs) if needs_gradient else None)
+        if needs_gradient:
+            covariance = self.covariance(job.runs)._replace(cohort=None)
+            frame = job.with_errors(asked.average, asked.weights, covariance).predicted
+        else:
+            frame = job.values(asked.average, asked.weights)
+        return widen(frame, job.population.index) if asked.wide else frame
+
+    def scenario_jobs(self, scenarios: Scenarios) -> list[Job]:
+        jobs = []
+        for case in (scenarios.scenario, scenarios.reference):
+            if isinstance(case, Mapping):
+                jobs.append(self.job(scenarios.exog, scenarios.request, case))
+            else:
+                jobs.append(self.job(case, scenarios.request))
+        return jobs
+
+    def contrast(self, scenarios: Scenarios) -> Contrast:
+        first, second = self.scenario_jobs(scenarios)
+        return compare((first, second), scenarios.weights, self.covariance(first.runs, second.runs))
+
+    def covariance(self, *all_runs: Edges) -> WorkingCovariance:
+        """Of the working parameters, and of runs of any Cox baselines that divide all of these."""
+        covariance = WorkingCovariance.of(self.fit)
+        runs = common_runs(all_runs)
+        if not self.kept.get("subjects are fixed"):
+            covariance = covariance._replace(cohort=partial(self._cohort, runs))
+        if not runs:
+            return covariance
+        if count_runs(runs) > MOST_RUNS:
+            raise ValueError(
+                "The errors of Cox baselines cannot be had for this many strata and times at once. "
+                "Ask for fewer times or strata, or round the times in start= and onset=."
+            )
+        return covariance.with_jumps(self.fit.estimate.steps, runs, self.jump_errors(runs.keys()))
+
+    def normal_approximation(self) -> NormalApproximation:
+        """Of all the parameters, with every Cox baseline in its bands."""
+        estimate = self.fit.estimate
+        if not (estimate.converged and np.isfinite(self.fit.covariance.matrix).all()):
+            raise ValueError(f"{public_caller()} needs a fit that converged.")
+        bands = {key: bands_of(len(steps.times)) for key, steps in estimate.steps.items()}
+        runs = {key: edges for key, edges in bands.items() if len(edges) > 1}
+        if count_runs(runs) <= MOST_RUNS:
+            covariance = self.covariance(runs)
+            if covariance.unknown is None:
+                return NormalApproximation(self.fit, covariance)
+        raise ValueError(
+            f"{public_caller()} does not go with Cox baselines in this many strata. Use "
+            "bootstrap(), or baseline='smooth'."
+        )
+
+    def jump_influences(self) -> JumpInfluences:
+        return JumpInfluences(self.fit, *self.fitter.problem_at(self.working))
+
+    def jump_errors(self, keys: Collection[StepsKey]) -> JumpErrors:
+        """The errors of at least these Cox baselines."""
+        if "jump errors" in self.kept:
+            return read_jump_errors(self.kept["jump errors"])
+        known = self.cache.setdefault("jump errors", [])
+        for errors in known:
+            if errors.slopes.keys() >= set(keys):
+                return errors
+        known.append(self.jump_influences().for_predictions(keys))
+        return known[-1]
+
+    def _cohort(self, runs: Edges) -> Sampled:
+        if self.fit.spec.whole is None:
+            return own_cohort(self.fit, self.fitter, runs, self.jump_influences)
+        bare = cast(HazardFitter, self.fitter).bare()
+        return PartitionedCohort(bare, self.fit.estimate, self.fit.covariance)
