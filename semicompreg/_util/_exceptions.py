@@ -86,7 +86,6 @@ class ExtrapolationWarning(UserWarning):
 
 #: A warning's message and category.
 CollectedWarning = tuple[Message, type[Warning]]
-Said = CollectedWarning
 #: The packages whose frames lie between the user's call and a warning.
 _INSIDE = ("semicompreg", "contextlib", "functools")
 _QUIET = ContextVar("quiet", default=False)

@@ -35,7 +35,6 @@ from semicompreg.assessment._scorer import Scorer
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._table import in_pandas
-from semicompreg.data.responses._histories import INCIDENCES
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.likelihood._equation import Equation
 from semicompreg.nonparametric._from_formula import observe_sample
@@ -118,11 +117,13 @@ class ScoringTask:
             last=spans.max(),
             fixed=not spec.roles.varying,
         )
-        has_losses = seen.captions.of_illness and len(spec.transitions) > len(seen.transitions)
+        has_losses = seen.graph.is_illness_and_death and len(spec.transitions) > len(
+            seen.transitions
+        )
         outcomes = follow_while_known(follow_stays, seen, event, has_losses)
         grid = _times_to_score(fitter, outcomes.origin, spans)
         # The risk of illness does not depend on h3, which may be unknown where its two parts are.
-        named = seen.captions.of_illness and event.name in INCIDENCES
+        named = event.name in seen.graph.events
         which = "cumulative_incidence" if event.ever or named else "state_probabilities"
         request: Saved = {"which": which, "state": state}
         request |= {"relative": True} if relative else {"start": origin}
@@ -251,7 +252,9 @@ def assess(
         return task.scored(task.risks(fit, exog, slice(None)), exog, captions)
     if isinstance(fitter, HazardFitter) and not fitter.structure.has_paths:
         observe(None)  # refuses, as it does for the fit's own rows
-    if captions.of_illness and spec.roles.varying and options.keys() & {"id", "time_varying"}:
+    graph = fitter.graph
+    changing = spec.roles.varying and options.keys() & {"id", "time_varying"}
+    if graph.is_illness_and_death and changing:
         raise TypeError(
             "New data take no id= or time_varying= here. A prediction holds each covariate as it "
             f"is at the start, so give {', '.join(spec.roles.varying)} as at that time in a "
@@ -264,10 +267,9 @@ def assess(
             DataWarning,
         )
     formula = f"{spec.source.response} ~ 1"
-    if not captions.of_illness:
-        options = {"transitions": list(captions.routes.values()), **options}
-        sources = {source for source, _ in captions.routes.values()}
-        if options.get("id") is None and len(sources) > 1:
+    if not graph.is_illness_and_death:
+        options = {"transitions": list(graph.ends.values()), **options}
+        if options.get("id") is None and len(graph.living) > 1:
             raise TypeError("New spells need id=, to say whose each row is.")
     if isinstance(fitter, HazardFitter) and fitter.structure.rounded:
         options = {"rounding": "auto", **options}

@@ -9,8 +9,8 @@ import pandas as pd
 
 from semicompreg._util._exceptions import DataWarning, warn
 from semicompreg._util._types import Label
-from semicompreg.base._presented import Presented
 from semicompreg.base._results import AnyResults, Results
+from semicompreg.base._shell import AnyShell, Shell
 from semicompreg.reporting._effects_table import EffectsTable, tabulate_effects
 from semicompreg.reporting._labels import LabelMap, check_terms
 from semicompreg.reporting._numbers import number, p_value
@@ -18,7 +18,7 @@ from semicompreg.reporting._text_frame import TextFrame
 from semicompreg.summaries._presentation import term_names
 from semicompreg.summaries._ratios import all_ratios, baseline_ratio, exponentiated, log_ratio_table
 
-Tabulated = AnyResults | Presented
+Tabulated = AnyShell
 F = TypeVar("F", bound=Tabulated)
 _COLUMNS = ["estimate", "interval", "p"]
 #: The text of those columns, by (transition, term).
@@ -98,9 +98,9 @@ def effects_table(
     The keys of a dict of fits head their columns. The other arguments are those of a fit's
     ``effects_table``. Where fits label a term differently, the first label is used.
     """
-    if isinstance(fits, Results | Presented):
+    if isinstance(fits, Shell):
         return fits.effects_table(labels, terms, digits, alpha, pvalues=pvalues)
-    fits = _named(fits, (Results, Presented))
+    fits = _named(fits, (Shell,))
     if len(set(map(str, fits))) < len(fits):
         raise ValueError(f"The fits' names must differ as text; got {list(fits)}.")
     wordings = {name: fit._presentation().wording for name, fit in fits.items()}
@@ -124,7 +124,7 @@ def _named(
         raise ValueError("fits is empty.")
     for name, fit in fits.items():
         if not isinstance(fit, kinds):
-            hint = " Use effects_table(), since it has no AIC." * isinstance(fit, Presented)
+            hint = " Use effects_table(), since it has no AIC." * isinstance(fit, Shell)
             raise TypeError(f"{name} is a {type(fit).__name__}, and not the result of fit().{hint}")
     return fits
 

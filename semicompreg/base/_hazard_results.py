@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeVar, Unpack, cast, get_args, overload
 import numpy as np
 import pandas as pd
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import (
     ExtrapolationWarning,
     check_alpha,
@@ -261,7 +262,7 @@ class HazardResults(Results[H, Quantity]):
         distribution = self._fit.spec.distribution
         if distribution is None:
             raise ValueError("Kendall's tau is that of the frailty, and this model has none.")
-        self._fit.spec.refuse_companions("kendall_tau", "It is no function of theta alone there.")
+        self._fit.check_allows(Feature.KENDALL_TAU)
         check_alpha(alpha)
         if method is None:
             limits = self._theta_limits(alpha)

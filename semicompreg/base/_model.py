@@ -32,7 +32,7 @@ from semicompreg.base._storage import duplicate, reduce
 from semicompreg.bayes._fit import fit_draws, fit_mode
 from semicompreg.bayes._priors import PriorMap
 from semicompreg.continuous._hazard_fitter import HazardFitter
-from semicompreg.data.partitions._store import SHOWN
+from semicompreg.data.partitions._store import SHOW_PROGRESS
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._failure import describe_early_stop
@@ -567,12 +567,12 @@ def check_model_class(model_class: object) -> None:
 
 @contextmanager
 def _running(n_jobs: int | None, progress: bool) -> Iterator[None]:
-    token = SHOWN.set(bool(progress) or None)
+    token = SHOW_PROGRESS.set(bool(progress) or None)
     try:
         with limited_to(n_jobs):
             yield
     finally:
-        SHOWN.reset(token)
+        SHOW_PROGRESS.reset(token)
 
 
 def _arrays(sample: Sample | None) -> tuple[Floats, Floats | None]:

@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import (
     check_alpha,
     check_choice,
@@ -261,12 +262,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
     @property
     def covjac(self) -> pd.DataFrame:
         """The inverse of the outer product of the scores. Sampling weights rule it out."""
-        if self._fit.spec.weighted:
-            raise ValueError(
-                "covjac and bsejac do not go with sampling weights, since they would depend on the "
-                "weights' scale. Use the sandwich: covjhj and bsejhj."
-            )
-        self._fit.spec.refuse_censoring_weights("covjac", "Use the sandwich: covjhj and bsejhj.")
+        self._fit.check_allows(Feature.OUTER_PRODUCT)
         return self._fit.labelled(outer_product_inverse(self._estimate.covariance, self._sandwich))
 
     @property
@@ -638,10 +634,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         fit = self._fit
         fit.spec.rows  # noqa: B018 (refuses here, and not in a worker, if the data are gone)
         if kind == "parametric":
-            if fit.spec.weighted or fit.clustered:
-                raise ValueError(
-                    "A parametric bootstrap knows nothing of sampling weights or clusters."
-                )
+            fit.check_allows(Feature.PARAMETRIC_BOOTSTRAP)
             fit.spec.check_redraw()
             self._fitter.check_parametric(**options)
         elif options:

@@ -7,17 +7,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import BoundaryWarning, check_whole, warn
 from semicompreg._util._replicates import replicate, root_seed
 from semicompreg._util._types import Floats, Seed
-from semicompreg.bayes._mode import find_mode, refuse_unless_likelihood
+from semicompreg.bayes._mode import find_mode
 from semicompreg.bayes._priors import PriorMap, Priors
 from semicompreg.bayes._sampling import (
     SamplerTarget,
     describe_problems,
     diagnose,
     optional,
-    refuse_to_sample,
+    refuse_improper,
 )
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._boundaries import fate
@@ -57,7 +58,8 @@ def _failure(estimate: Estimate) -> list[str]:
 
 def fit_mode(fitter: Fitter[Equation], prior: PriorMap | None, maxiter: int) -> Posterior:
     check_whole("maxiter", maxiter, 1)
-    refuse_unless_likelihood(fitter, "fit_map")
+    fitter.check_allows(Feature.FIT_MAP)
+    fitter.spec.rows  # noqa: B018 (refuses if the data are gone)
     priors = Priors(fitter.spec, prior)
     estimate, doubts, limits = find_mode(fitter, priors, maxiter)
     priors.refuse_kinks(estimate.params)
@@ -88,9 +90,10 @@ def fit_draws(
         )
     if not 0 < target_accept < 1:
         raise ValueError(f"target_accept must be between 0 and 1; got {target_accept!r}.")
-    refuse_unless_likelihood(fitter, "fit_mcmc")
+    fitter.check_allows(Feature.FIT_MCMC)
+    fitter.spec.rows  # noqa: B018 (refuses if the data are gone)
     priors = Priors(fitter.spec, prior)
-    refuse_to_sample(fitter, priors)
+    refuse_improper(priors)
     optional("nutpie")
     mode, doubts, _ = find_mode(fitter, priors, 200)
     if failure := _failure(mode):

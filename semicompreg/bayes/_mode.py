@@ -28,18 +28,6 @@ class Mode(NamedTuple):
     limits: list[str]
 
 
-def refuse_unless_likelihood(fitter: Fitter[Equation], caller: str) -> None:
-    if fitter.spec.whole is not None:
-        raise ValueError(f"{caller} does not go with a Dask frame. With so many rows, use fit().")
-    if fitter.spec.weighted:
-        raise ValueError(
-            f"{caller} does not go with sampling weights, which make the likelihood a "
-            "pseudo-likelihood. For counts of identical subjects, use freq_weights=."
-        )
-    fitter.spec.refuse_censoring_weights(caller)
-    fitter.spec.rows  # noqa: B018 (refuses if the data are gone)
-
-
 def _with_priors(problem: Problem, priors: Priors) -> Problem:
     share, units = 1 / float(problem.weights.sum()), len(problem.weights)
     likelihood = with_term(problem.likelihood, lambda x: priors.at(x).times(share), units)

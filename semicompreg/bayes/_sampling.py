@@ -35,21 +35,11 @@ def optional(name: str) -> ModuleType:
         ) from error
 
 
-def refuse_to_sample(fitter: Fitter[Equation], priors: Priors) -> None:
+def refuse_improper(priors: Priors) -> None:
     for name in priors.flat & {"log_theta", SUBJECT}:
         raise ValueError(
             f"fit_mcmc does not go with a flat prior for {name}. The likelihood stays above 0 as "
             "that variance falls to 0, so there is no posterior to draw from. Give it (mean, sd)."
-        )
-    if fitter.spec.has_jumps:
-        raise ValueError(
-            "fit_mcmc does not go with a Cox baseline, whose jumps have no prior. Use "
-            "baseline='smooth' or Piecewise(cuts), or fit_map()."
-        )
-    if any(t.excess_names or len(fitter.unpenalised.families) for t in fitter.spec.transitions):
-        raise ValueError(
-            "fit_mcmc does not go with additive hazards or link='log', whose limits a sampler "
-            "cannot follow. Use fit_map()."
         )
 
 

@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from semicompreg._util._exceptions import DataError, Said, collecting, quietly, warn
+from semicompreg._util._exceptions import CollectedWarning, DataError, collecting, quietly, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Saved
 from semicompreg.continuous._hazard_fitter import HazardFitter
@@ -38,7 +38,7 @@ _MANY_EFFECTS = 10
 class _Candidate(NamedTuple, Generic[M]):
     fitter: M
     #: The warnings from reading the data, which only the chosen one gives.
-    said: list[Said]
+    said: list[CollectedWarning]
 
 
 class _Trial(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
+from semicompreg._compatibility import Feature
 from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import quietly, suggest
 from semicompreg._util._machine import blockwise
@@ -176,7 +177,7 @@ def martingale_residuals(fitter: HazardFitter, params: Floats) -> pd.DataFrame:
         {},
     )
     given = Multiplying(None, 0.0) if isinstance(given, Compound) else given
-    spared = _spared_by_efron(fitter, working)
+    efron_corrections = _spared_by_efron(fitter, working)
     for k, transition in enumerate(spec.transitions):
         (_, row, start, stop), events = paths.spells[k], paths.events[k].row
         curve = predictor.curves[k].take(predictor.inverse[row])
@@ -185,7 +186,7 @@ def martingale_residuals(fitter: HazardFitter, params: Floats) -> pd.DataFrame:
             person[row], given.expected(doses, stop - start, frailty[k, row]), size
         )
         columns[transition.name] = (
-            np.bincount(person[events], spared.get(k, 0 * events) + 1.0, size) - expected
+            np.bincount(person[events], efron_corrections.get(k, 0 * events) + 1.0, size) - expected
         )
     return pd.DataFrame(columns, sample.people.index)
 
@@ -199,7 +200,7 @@ def _spared_by_efron(fitter: HazardFitter, working: Floats) -> dict[int, Floats]
     rows = np.arange(size), np.ones(size), sample.total_weights, sample.counts
     members = JumpMembers(paths, None, intensities_of(transitions, fitter.matrices), None, *rows)
     found: dict[int, Floats] = {}
-    for k, values in PartialBlock(members).spared(working).items():
+    for k, values in PartialBlock(members).efron_corrections(working).items():
         own = {j: paths.events[j].path for j in members.pools[k]}
         values = values[np.argsort(np.argsort(np.concatenate(list(own.values())), kind="stable"))]
         found |= zip(
@@ -217,9 +218,7 @@ def occupations(
     times: Floats,
 ) -> tuple[Prediction, pd.DataFrame]:
     """The Aalen-Johansen estimate at ``steps``, and the model's version of it at ``times``."""
-    fit.spec.refuse_companions(
-        "plot_fit", "Use check(), or set aalen_johansen() beside predict(average=True)."
-    )
+    fit.check_allows(Feature.PLOT_FIT)
     params, units = fit.estimate.params, fit.units
     lives = fitter.lives(params)
     initial = certainly(fitter.structure.state_or_mix(state), len(lives.names))
@@ -238,7 +237,7 @@ def occupations(
     if initial is None:
         initial = States(seen, start, start, None).estimates().predicted.to_numpy()[0]
     predictor, frailty = fitter.subjects(params)
-    members = units.counts / fit.spec.rows.unit_counts[units.own_unit]
+    members = units.counts / fit.spec.rows.unit_counts[units.likelihood_unit]
     curves = predictor.curves_of(slice(None))
     twin = fitted_occupation(lives, curves, frailty, units, members, initial, start, times)
     return observed, pd.DataFrame(twin, times, observed.predicted.columns)

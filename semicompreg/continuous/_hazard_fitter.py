@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import BoundaryWarning, DataWarning, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Frame, Ints, Params, Saved
@@ -264,6 +265,10 @@ class HazardFitter(Fitter[Transition]):
         return {"clock": self.structure.clock_option}
 
     @property
+    def graph(self) -> StateGraph:
+        return self.structure.graph
+
+    @property
     def attributes(self) -> Saved:
         return self.structure.options | self.scale.options
 
@@ -315,7 +320,7 @@ class HazardFitter(Fitter[Transition]):
             if isinstance(t.baseline, Smooth) and t.hazard.roughness is not None:
                 rest = t.baseline_names, t.hazard.roughness, coordinates, t.baseline.penalty
                 penalty = penalty_on(f"{t.name}.baseline", *rest)
-                found.append(penalty._replace(leaning=t.baseline._leaning))
+                found.append(penalty._replace(prior_power=t.baseline._prior_power))
             found += penalties_of_terms(t, coordinates)
         return found
 

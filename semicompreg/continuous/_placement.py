@@ -22,7 +22,7 @@ from semicompreg.likelihood._transition import Transition
 
 def read_forms(structure: Structure, baseline: Baselines) -> dict[str, Baseline]:
     forms = read_baselines(baseline, list(structure.transitions), structure.default_baseline)
-    return {name: form._beside(structure.frailty) for name, form in forms.items()}
+    return {name: form._for_frailty(structure.frailty) for name, form in forms.items()}
 
 
 def tally(sample: Sample, structure: Structure, paths: Paths) -> list[Tally]:

@@ -6,7 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from semicompreg._util._exceptions import DataError, DataWarning, Said, collecting, quietly, warn
+from semicompreg._compatibility import Feature
+from semicompreg._util._exceptions import (
+    CollectedWarning,
+    DataError,
+    DataWarning,
+    collecting,
+    quietly,
+    warn,
+)
 from semicompreg._util._replicates import replicate_each
 from semicompreg._util._types import Column, Floats, Frame, Ints, Mask, Saved, Seed, Times
 from semicompreg.assessment._assess import Predicts, ScoringTask, Target, listed
@@ -78,8 +86,7 @@ def cross_validate(
     options["eval_env"] = {name: namespace[str(name)] for name in mentioned(namespace, texts)}
     model = model_class.from_formula(formula, frame, **options)
     fitter, sample = model._fitter, model._fitter.spec.rows
-    if sample.freq_weights is not None:
-        raise ValueError("cross_validate does not go with freq_weights=. Repeat the rows.")
+    fitter.check_allows(Feature.CROSS_VALIDATE)
     labels = sample.subject_of_row
     if cluster is not None:
         subjects = Groups(labels, sample.index[np.unique(labels, return_index=True)[1]])
@@ -139,7 +146,7 @@ def _one_fold(
     fit: Callable[[AnyModel], Predicts] | None,
     task: ScoringTask,
     fold: _Fold,
-) -> tuple[Floats, list[Said]]:
+) -> tuple[Floats, list[CollectedWarning]]:
     with collecting() as said:
         try:
             model = build(fold)

@@ -12,6 +12,8 @@ from typing import Generic, Self
 
 import numpy as np
 
+from semicompreg._compatibility import Feature, check_together
+from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import DataWarning, check_choice, warn
 from semicompreg._util._types import Floats, Frame, Ints, Params, Quadratic, Saved
 from semicompreg.data.samples._roles import Roles
@@ -60,6 +62,19 @@ class Fitter(ABC, Generic[E]):
     @abstractmethod
     def unpenalised(self) -> Problem:
         """With any constraints of the user's, which ``holding`` adds."""
+
+    @property
+    def graph(self) -> StateGraph:
+        """The states that predictions are of, and the transitions between them."""
+        return StateGraph.of_illness_and_death()
+
+    @property
+    def features(self) -> set[Feature]:
+        """What the model has, among those in the table of conflicts."""
+        return self.spec.features
+
+    def check_allows(self, call: Feature) -> None:
+        check_together({call, *self.features})
 
     @property
     def settled_options(self) -> Saved:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from semicompreg._compatibility import Feature, check_together, in_use
 from semicompreg._util._exceptions import check_alpha
 from semicompreg._util._machine import blockwise
 from semicompreg._util._reference import Reference
@@ -38,6 +39,10 @@ class Fit:
     @property
     def clustered(self) -> bool:
         return self.covariance.kind == "cluster"
+
+    def check_allows(self, call: Feature) -> None:
+        of_fit = in_use({Feature.PENALTY: self.penalised, Feature.CLUSTERS: self.clustered})
+        check_together({call, *self.spec.features, *of_fit})
 
     @property
     def df(self) -> float:

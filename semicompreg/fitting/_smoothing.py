@@ -89,7 +89,7 @@ def choose_penalties(problem: Problem, penalties: Sequence[Penalty], census: Cen
     rows = [own.rows * np.sqrt(2 * worth * problem.size / units) for own in used]
     # A value of this size gives each working parameter of its curve a precision of about 1.
     unit = np.array([len(own) / np.sum(own**2) for own in rows])
-    fixed, leanings = given[given != 0], np.array([own.leaning for own in used])
+    fixed, leanings = given[given != 0], np.array([own.prior_power for own in used])
     lowest, highest = (
         np.log(np.where(np.isnan(fixed), unit * end, fixed)) for end in (1e-2, 1e4 * census.nobs)
     )

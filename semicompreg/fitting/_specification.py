@@ -7,6 +7,7 @@ from typing import Generic, NamedTuple, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from semicompreg._compatibility import Feature, check_together, in_use
 from semicompreg._util._exceptions import IncompleteDataError, public_caller
 from semicompreg._util._notes import (
     Message,
@@ -15,7 +16,7 @@ from semicompreg._util._notes import (
     without_labels,
 )
 from semicompreg._util._types import Floats, Params, Rows, Saved
-from semicompreg.data.formula._joined_design import withholding_objects
+from semicompreg.data.formula._joined_design import AdditiveDesign, withholding_objects
 from semicompreg.data.frames._lazy import IN_MEMORY
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.samples._gaps import lacking
@@ -24,7 +25,7 @@ from semicompreg.data.samples._roles import NO_ROLES, Roles, refuse_to_redraw
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.frailties._base import Frailty
-from semicompreg.likelihood._coordinates import Coordinates
+from semicompreg.likelihood._coordinates import SUBJECT, Coordinates
 from semicompreg.likelihood._equation import Equation
 
 E = TypeVar("E", bound=Equation, covariant=True)
@@ -134,13 +135,30 @@ class Specification(Generic[E]):
     def is_pseudo_likelihood(self) -> bool:
         return self.weighted or self.censoring_weights
 
-    def refuse_censoring_weights(self, what: str, cure: str = "") -> None:
-        if self.censoring_weights:
-            raise ValueError(
-                f"{what} does not go with the censoring weights of rule='weighted', which make the "
-                f"likelihood a pseudo-likelihood. {cure}{' ' * bool(cure)}rule='nearest' has no "
-                "weights, but can bias absolute risks."
-            )
+    @property
+    def features(self) -> set[Feature]:
+        """What the model has, among those in the table of conflicts."""
+        sample = self.sample
+        return in_use(
+            {
+                Feature.COX: self.has_jumps,
+                Feature.LOADINGS: self.coordinates.loadings,
+                Feature.SUBJECT_FRAILTY: SUBJECT in self.coordinates.names,
+                Feature.ADDITIVE_EFFECTS: any(
+                    transition.excess_names or isinstance(transition.design, AdditiveDesign)
+                    for transition in self.transitions
+                ),
+                Feature.CONSTRAINTS: self.constraints,
+                Feature.DASK: self.whole is not None,
+                Feature.SAMPLING_WEIGHTS: self.weighted,
+                Feature.CHANGING_WEIGHTS: sample is not None and sample.dependent is not None,
+                Feature.FREQUENCY_WEIGHTS: sample is not None and sample.freq_weights is not None,
+                Feature.CENSORING_WEIGHTS: self.censoring_weights,
+            }
+        )
+
+    def check_allows(self, call: Feature) -> None:
+        check_together({call, *self.features})
 
     def without_rows(self) -> ValueError:
         if self.whole is None:
@@ -211,11 +229,6 @@ class Specification(Generic[E]):
             names = [str(name) for name, c in frame.items() if c[unknown].hasnans]
             problem = f"{', '.join(names) or 'A term'}, which {transition.title} needs, is missing"
             refuse_rows(unknown, frame.index, problem, cure, IncompleteDataError)
-
-    def refuse_companions(self, what: str, cure: str) -> None:
-        if self.coordinates.companions:
-            option = "loadings=True" if self.coordinates.loadings else "subject_frailty="
-            raise ValueError(f"{what} does not go with {option}. {cure}")
 
     def check_redraw(self) -> None:
         refuse_to_redraw(self.roles)

@@ -122,7 +122,7 @@ class Baseline(ABC):
         """The form that is fitted to these events, with its knots and bounds spelt out."""
         return self
 
-    def _beside(self, frailty: str | None) -> Self:
+    def _for_frailty(self, frailty: str | None) -> Self:
         """A copy with any defaults that depend on the frailty spelt out."""
         return self
 
@@ -197,7 +197,7 @@ def read_baselines(
     return baselines
 
 
-def off_zero(values: Floats, negative: float) -> Floats:
+def lifted_above_zero(values: Floats, negative: float) -> Floats:
     """A hazard that touches 0 is lifted just above it, and one well below 0 becomes ``negative``.
 
     A path through such a point has no weight in a sum, but that weight still has a slope.

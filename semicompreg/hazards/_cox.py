@@ -1,10 +1,12 @@
 """The unspecified baseline of Cox's model, and the step function that a fit makes of it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
+from semicompreg._compatibility import Feature, check_together, in_use
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints
 from semicompreg.hazards._base import Baseline, Hazard, Window, linear, no_curvature
@@ -31,12 +33,9 @@ class Cox(Baseline):
     def __post_init__(self) -> None:
         check_choice("ties", self.ties, [None, "efron", "breslow"])
 
-    def _beside(self, frailty: str | None) -> Self:
-        if frailty and self.ties == "efron":
-            raise ValueError(
-                f"Cox(ties='efron') does not go with frailty={frailty!r}, which needs a full "
-                "likelihood. Use ties='breslow', or frailty=None."
-            )
+    def _for_frailty(self, frailty: str | None) -> Self:
+        features = in_use({Feature.EFRON: self.ties == "efron", Feature.FRAILTY: frailty})
+        check_together(features, called={Feature.FRAILTY: f"frailty={frailty!r}"})
         return replace(self, ties=self.ties or ("breslow" if frailty else "efron"))
 
     def _hazard(self, window: Window) -> Hazard:
@@ -178,3 +177,9 @@ class Spread(Hazard):
             return Derivatives(value, value[None], lambda weights: np.diag([value @ weights]))
 
         return evaluate
+
+
+def asks_for_cox(baseline: object) -> bool:
+    """Whether ``baseline=``, as the user gave it, has a Cox baseline for any transition."""
+    given = baseline.values() if isinstance(baseline, Mapping) else [baseline]
+    return any(isinstance(form, Cox) or form == "cox" for form in given)

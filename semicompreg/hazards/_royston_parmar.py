@@ -8,7 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from semicompreg._util._exceptions import DataError
 from semicompreg._util._types import Derivatives, Evaluator, Floats
-from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, off_zero
+from semicompreg.hazards._base import Baseline, EventTimes, Hazard, Window, lifted_above_zero
 from semicompreg.hazards._knots import (
     NOISE,
     Bounds,
@@ -192,7 +192,7 @@ class RoystonParmarHazard(Hazard):
         def evaluate(params: Floats) -> Derivatives:
             alpha = np.exp(params[1])
             tilt = alpha * (x - self._origin + params[2:] @ bends)
-            slope = off_zero(1 + params[2:] @ slopes, 0.0)
+            slope = lifted_above_zero(1 + params[2:] @ slopes, 0.0)
             relative = slopes / slope
 
             def curvature(weights: Floats) -> Floats:

@@ -121,7 +121,7 @@ class Smooth(Baseline):
         return SmoothHazard(knots)
 
     @property
-    def _leaning(self) -> float:
+    def _prior_power(self) -> float:
         """The power of the roughness's standard deviation that multiplies the marginal likelihood.
 
         In a small cohort the marginal likelihood often peaks at no roughness at all. theta then

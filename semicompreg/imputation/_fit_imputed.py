@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import DataError, check_whole, collecting, quietly, suggest, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._replicates import replicate, root_seed
@@ -147,7 +148,7 @@ def _begin(
 ) -> tuple[ImputationChain, State]:
     """The chain, and its state with the gaps filled crudely."""
     fitter, spec, sample = model._fitter, model._fitter.spec, model._fitter.spec.rows
-    _refuse_weights(sample)
+    model._fitter.check_allows(Feature.FIT_IMPUTED)
     table, rows = Table(filled.frame), sample.table.in_frame(_first_rows(sample))
     covariates = _covariates(fitter, table)
     columns = {
@@ -235,16 +236,6 @@ def _entry(sample: Sample) -> Floats:
     state = 1 * seen.prevalent if isinstance(seen, Histories) else seen.source
     late = standardised(seen.entry[:, None])
     return np.hstack([late, standardised(late**2), as_predictors(pd.Series(state, dtype=object))])
-
-
-def _refuse_weights(sample: Sample) -> None:
-    if sample.freq_weights is not None:
-        raise ValueError(
-            "fit_imputed does not go with freq_weights=, since each of a row's subjects needs a "
-            "value of their own. Repeat the rows."
-        )
-    if sample.dependent is not None:
-        raise ValueError("fit_imputed does not go with weights that change along a subject's rows.")
 
 
 def _refuse_additive(name: str, transitions: Sequence[Equation]) -> None:

@@ -100,7 +100,7 @@ def fitted_occupation(
     exposure = so_far + _earlier(whole, lives.subject)
     moves, at_move = (_earlier(own, lives.subject) for own in (1 * (spells.target >= 0), at_move))
     # A group that enters whole is as frail as all its members' pasts say, and not only one's own.
-    unit, member = units.own_unit[lives.row], members[lives.row]
+    unit, member = units.likelihood_unit[lives.row], members[lives.row]
 
     def of_others(values: Floats) -> Floats:
         past = values * ~lives.observed

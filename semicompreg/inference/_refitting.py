@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import check_alpha, quietly, suggest, warn
 from semicompreg._util._reference import Reference
 from semicompreg._util._types import Floats
@@ -25,18 +26,10 @@ from semicompreg.likelihood._coordinates import SUBJECT
 _SHARP = 0.03
 
 
-def check_likelihood(fit: Fit, what: str) -> None:
-    if fit.penalised:
-        raise ValueError(f"{what} is not valid with a penalty. Use Wald tests or the bootstrap.")
-    if fit.spec.weighted:
-        raise ValueError(
-            f"{what} is not valid with sampling weights, which make the likelihood a "
-            "pseudo-likelihood. Use Wald tests or the bootstrap; for counts of identical "
-            "subjects, use freq_weights=."
-        )
-    fit.spec.refuse_censoring_weights(what, "Use Wald tests or the bootstrap.")
+def check_likelihood(fit: Fit, call: Feature = Feature.LIKELIHOOD_RATIO) -> None:
+    fit.check_allows(call)
     if not fit.estimate.converged:
-        raise ValueError(f"{what} needs fits that converged.")
+        raise ValueError(f"{call} needs fits that converged.")
 
 
 def _design_effects(fit: Fit, names: Sequence[str]) -> Floats | None:
@@ -67,12 +60,8 @@ def test_held(
 
 
 def check_comparable(fit: Fit, restricted: Fit, same_data: bool) -> None:
-    check_likelihood(fit, "The likelihood-ratio test")
-    restricted.spec.refuse_censoring_weights("The likelihood-ratio test", "Use Wald tests.")
-    if restricted.penalised:
-        check_likelihood(restricted, "The likelihood-ratio test")
-    if not restricted.estimate.converged:
-        raise ValueError("The likelihood-ratio test needs fits that converged.")
+    check_likelihood(fit)
+    check_likelihood(restricted)
     if not same_data:
         raise ValueError(
             f"The fits use different data: rows ({fit.spec.nobs:,} and "
@@ -147,11 +136,8 @@ def test_frailty(fit: Fit) -> LikelihoodRatioTest:
     if fit.estimate.null_llf is None:
         raise ValueError("This model has no frailty to test. Fit it with frailty='gamma'.")
     if _has_free_loadings(fit):
-        raise ValueError(
-            "test_frailty does not go with loadings=True, since loadings mean nothing without a "
-            "frailty. Test it in the fit without loadings."
-        )
-    check_likelihood(fit, "The test of frailty")
+        fit.check_allows(Feature.TEST_FRAILTY)
+    check_likelihood(fit)
     if np.isnan(fit.estimate.null_llf):
         raise ValueError("The fit without frailty did not converge. Raise maxiter.")
     names = [name for name in ("log_frailty_mean", "log_theta") if name in fit.names]
@@ -179,7 +165,7 @@ def critical_deviance(fit: Fit, name: str, alpha: float) -> float:
         raise ValueError(f"There is no parameter {name!r}.{suggest(str(name), fit.names)}")
     if fit.is_fixed(name):
         raise ValueError(f"{name} is fixed by a constraint, so it has no profile.")
-    check_likelihood(fit, "A profile likelihood")
+    check_likelihood(fit, Feature.PROFILE)
     effects = _design_effects(fit, [name])
     return _reference(fit).critical(alpha) ** 2 * (1 if effects is None else effects[0])
 

@@ -72,8 +72,8 @@ def efficient_scores(
     """``added`` has the positions of each set of terms, and ``free`` the fit's free directions."""
     _, gradient, hessian, _ = likelihood.total(point, weights)
     by_unit = likelihood.by_unit(point, np.ones(len(weights)))[1]
-    first_rows = np.unique(units.own_unit, return_index=True)[1]
-    totals = units.uncorrected()._replace(weights=weights[units.own_unit]).totals(first_rows)
+    first_rows = np.unique(units.likelihood_unit, return_index=True)[1]
+    totals = units.uncorrected()._replace(weights=weights[units.likelihood_unit]).totals(first_rows)
     nuisance, scores = -free.T @ hessian @ free, {}
     for key, own in added.items():
         combination = np.eye(len(point))[:, own]

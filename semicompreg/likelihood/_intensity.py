@@ -9,7 +9,7 @@ import numpy as np
 from semicompreg._util._products import inner_products
 from semicompreg._util._ranges import as_run
 from semicompreg._util._types import Derivatives, Evaluator, Floats, Ints
-from semicompreg.hazards._base import Hazard, off_zero
+from semicompreg.hazards._base import Hazard, lifted_above_zero
 from semicompreg.hazards._timing import Timing
 from semicompreg.hazards._weibull import Powers
 
@@ -230,7 +230,7 @@ class Additive:
 
         def evaluate(params: Floats) -> Derivatives:
             value, jacobian, inner_curvature = hazard(params)
-            value = off_zero(value, np.nan)
+            value = lifted_above_zero(value, np.nan)
             relative = jacobian / value
 
             def curvature(weights: Floats) -> Floats:

@@ -27,7 +27,7 @@ class Penalty(NamedTuple):
     is_prior: bool = True
     #: The power of the roughness's standard deviation that multiplies the marginal likelihood.
     #: Above 0 it keeps the chosen value finite.
-    leaning: float = 0.0
+    prior_power: float = 0.0
 
 
 def penalty_on(

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from semicompreg._util._exceptions import DataError
 from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.formula._joined_design import AnyDesign, design_from_state
-from semicompreg.data.formula._rank import Moments, Whitening, whiten, whiten_beside
+from semicompreg.data.formula._rank import Moments, Whitening, whiten, whiten_unpenalised
 from semicompreg.hazards._base import Baseline, Hazard, Window, make_baseline
 from semicompreg.hazards._follow_up import FollowUp, FollowUpByStratum, joined_follow_up
 from semicompreg.hazards._stratified import Borrowed, Stratified
@@ -217,7 +217,7 @@ def _whiten(moments: Moments, design: AnyDesign, timing: Timing, rate: float) ->
     columns = np.arange(len(moments.centre))
     n_timed = len(timing.columns)
     if n_timed:
-        static = whiten_beside(moments.take(columns[:-n_timed]), design.smooth_terms)
+        static = whiten_unpenalised(moments.take(columns[:-n_timed]), design.smooth_terms)
         whitening = Whitening._make(np.pad(part, (0, n_timed)) for part in static)
         for term in timing.terms:
             whitening.centre[term.columns] = np.kron(term.centre, whitening.centre[term.main])
@@ -225,8 +225,8 @@ def _whiten(moments: Moments, design: AnyDesign, timing: Timing, rate: float) ->
         return whitening
     n_added = design.n_added
     if not n_added:
-        return whiten_beside(moments, design.smooth_terms)
-    product = whiten_beside(moments.take(columns[:-n_added]), design.smooth_terms)
+        return whiten_unpenalised(moments, design.smooth_terms)
+    product = whiten_unpenalised(moments.take(columns[:-n_added]), design.smooth_terms)
     # Additive columns have no intercept to take their mean, and are scaled to a typical hazard.
     about_zero = whiten(moments.take(columns[-n_added:]).about_zero())
     return Whitening(

@@ -7,15 +7,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._states import HEALTHY, ILL, StateGraph
+from semicompreg._states import HEALTHY, ILL, STATES, Pair, StateGraph
 from semicompreg._util._exceptions import DataError, DataWarning, Default, check_choice, warn
 from semicompreg._util._types import Column, Floats, Ints, Mask
 from semicompreg.data.frames._columns import tidy
 from semicompreg.data.frames._rows import counted, first_few
 from semicompreg.data.frames._text import Names
-from semicompreg.data.responses._histories import STATES, Histories
+from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._sample import Sample
-from semicompreg.data.samples._sequence import Pair
 from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.data.samples._units import Units
 from semicompreg.reporting._captions import Captions

@@ -118,13 +118,16 @@ def _gray_score(at_risk: Floats, events: Floats, every: Floats) -> tuple[Floats,
     score = events.sum(axis=0) - total @ _share(exposed, exposed.sum(axis=1, keepdims=True))
 
     common = total / everyone
-    spared = 1 - np.cumsum(common)
-    hazard, variance = _share(common, before(spared, 1.0)), np.zeros((len(score), len(score)))
+    efron_corrections = 1 - np.cumsum(common)
+    hazard, variance = (
+        _share(common, before(efron_corrections, 1.0)),
+        np.zeros((len(score), len(score))),
+    )
     for g, own in enumerate(np.eye(len(score))):
         direct = followed * (own - (followed[:, g] / everyone)[:, None])
         steps = direct * hazard[:, None]
         later = steps.sum(axis=0) - np.cumsum(steps, axis=0)
-        ratio, rivals = _share(spared, free[:, g]), every[:, g] - events[:, g]
+        ratio, rivals = _share(efron_corrections, free[:, g]), every[:, g] - events[:, g]
         untied = 1 - _share(total - 1, everyone * was_free[:, g] - 1)
         slopes = direct + np.where(free[:, g] > 0, 1 - ratio, 1.0)[:, None] * later
         variance += slopes.T * _share(untied * common, followed[:, g]) @ slopes

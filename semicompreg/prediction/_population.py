@@ -14,7 +14,7 @@ from semicompreg.data.frames._columns import read_numbers
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._table import Table, is_frame
 from semicompreg.data.frames._text import Names
-from semicompreg.data.samples._roles import refuse_own_rows
+from semicompreg.data.samples._roles import refuse_fitted_rows
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._specification import Specification
 from semicompreg.likelihood._equation import Equation
@@ -87,7 +87,7 @@ def choose_population(
         raise ValueError(f"{spec.without_rows()} Give the rows to predict for, as exog=.")
     rows = sample.first_rows
     records = sample.design_rows(rows)
-    refuse_own_rows(spec.roles, changes)
+    refuse_fitted_rows(spec.roles, changes)
     if changes or any(transition.design.onsets for transition in spec.transitions):
         matrices = code(_own_frames(spec), True, changes)[0]
     else:

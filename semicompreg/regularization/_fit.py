@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import (
     BoundaryWarning,
     check_choice,
@@ -138,11 +139,7 @@ def fit_path(
         # A lone alpha is reached along a path too, which decides between the peaks that SCAD has.
         lead = [a for a in path.largest_alpha * 0.6 ** np.arange(10) if a > alphas[0]]
     if not plan.by_folds and len(alphas) * np.size(plan.fusion) > 1:
-        if spec.weighted:
-            raise ValueError(
-                "With sampling weights, AIC and BIC cannot choose. Use criterion='cv'."
-            )
-        spec.refuse_censoring_weights("Choosing by AIC or BIC", "Use criterion='cv'.")
+        spec.check_allows(Feature.CHOICE_BY_AIC)
     points: dict[tuple[float, float], PathPoint] = {}
     for fusion in _grid(plan.fusion, "fusion")[::-1].tolist():
         steps = [*lead, *alphas.tolist()]
@@ -173,13 +170,8 @@ def _prepare(
 ) -> tuple[PenaltyPath, list[str]]:
     """Any smoothness is chosen in the fit without the penalised terms, where the path begins."""
     spec = fitter.spec
-    if spec.constraints:
-        raise ValueError(
-            "fit_regularized does not go with constraints. Use fusion= to share effects."
-        )
+    fitter.check_allows(Feature.FIT_REGULARIZED)
     groups = penalised_groups(spec, [plan.exempt] if isinstance(plan.exempt, str) else plan.exempt)
-    if fitter.unpenalised.families:
-        raise ValueError("fit_regularized does not go with link='log', which bounds the effects.")
     named = spec.routes if plan.fuse is None else map(fitter.transition_named, plan.fuse)
     fused = list(named) if np.any(_grid(plan.fusion, "fusion")) else []
     penalties = Penalties.of(spec, groups, fused, plan.penalty, plan.L1_wt)

@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 
 from semicompreg._util._exceptions import suggest
 from semicompreg._util._types import Floats, Ints, Mask
-from semicompreg.data.formula._joined_design import AdditiveDesign
+from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._sample import Sample
@@ -39,11 +39,7 @@ def penalised_groups(spec: Specification[Equation], exempt: Sequence[str]) -> li
     """A term's columns are made uncorrelated, so that its penalty does not depend on its coding."""
     groups, known, names = [], set(), spec.coordinates.names
     for t, part in zip(spec.transitions, spec.rows.parts, strict=True):
-        if t.excess_names or isinstance(t.design, AdditiveDesign):
-            raise ValueError(
-                "fit_regularized does not go with additive effects, which must keep every hazard "
-                "above 0. Use a model in which all the effects multiply the hazard."
-            )
+        assert isinstance(t.design, Design), "additive effects were refused"
         weights = _weights(spec.rows, part.matrix)
         for term in terms_of(t.design):
             spellings = {term.text, term.name, f"tv({term.text})"}

@@ -12,7 +12,7 @@ from semicompreg._util._exceptions import DataError, suggest
 from semicompreg._util._types import ArrayLike, Floats
 from semicompreg.data.formula._design import Design
 from semicompreg.data.formula._specials import ONSET
-from semicompreg.data.formula._usual import Usual, usual_values
+from semicompreg.data.formula._usual import VariableSummary, usual_values
 from semicompreg.data.frames._text import Names
 from semicompreg.hazards._timing import TimeTerm
 from semicompreg.prediction._request import read_time
@@ -122,7 +122,7 @@ def _at_moments(line: LevelContrast, timed: TimeTerm, ranked: bool) -> list[Leve
 
 def find_usual(
     linears: Sequence[Linear], frames: Iterable[pd.DataFrame], counts: Floats
-) -> dict[str, Usual]:
+) -> dict[str, VariableSummary]:
     """``counts`` are the frequencies of the frames' rows, where those are the sample's own."""
     levels: dict[str, list[Hashable]] = {}
     for term in (term for linear in linears for term in linear.terms):
@@ -142,7 +142,7 @@ def find_usual(
 
 def effect_curve(
     linears: Sequence[Linear],
-    usual: Mapping[str, Usual],
+    usual: Mapping[str, VariableSummary],
     estimate: EffectEstimator,
     variable: str,
     values: ArrayLike | None,
@@ -207,7 +207,7 @@ def _check_curve(linears: Sequence[Linear], variable: str, time: float | None) -
             )
 
 
-def known_variable(name: str, usual: Mapping[str, Usual]) -> str:
+def known_variable(name: str, usual: Mapping[str, VariableSummary]) -> str:
     own = str(Names(usual).as_given(name))
     if own not in usual:
         raise DataError(

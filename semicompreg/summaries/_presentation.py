@@ -13,7 +13,7 @@ from semicompreg._util._exceptions import DataError, ExtrapolationWarning, check
 from semicompreg._util._types import ArrayLike, Floats, Frame, Saved
 from semicompreg.data.formula._joined_design import plain_designs
 from semicompreg.data.formula._new_data import as_table
-from semicompreg.data.formula._usual import Usual
+from semicompreg.data.formula._usual import VariableSummary
 from semicompreg.data.frames._table import is_frame
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._smooth_tests import joint_test
@@ -104,12 +104,12 @@ class Presentation:
         return parameter_labels(self.linears, self.labels) if self.labels.terms else {}
 
     @cached_property
-    def usual(self) -> dict[str, Usual]:
+    def usual(self) -> dict[str, VariableSummary]:
         spec = self.fit.spec
         if not any(transition.design.variables for transition in spec.transitions):
             return {}
         if spec.sample is None and self.kept is not None:
-            return {name: Usual(*own) for name, own in self.kept.items()}
+            return {name: VariableSummary(*own) for name, own in self.kept.items()}
         rows = spec.pilot or spec.rows
         return find_usual(self.linears, [part.frame for part in rows.parts], rows.counts)
 

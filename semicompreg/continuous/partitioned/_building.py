@@ -1,6 +1,6 @@
 """Placing a model on a Dask frame, from a summary of each partition."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -28,7 +28,6 @@ from semicompreg.data.samples._notes import naming_losses
 from semicompreg.fitting._specification import Census, Specification
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baseline, Baselines
-from semicompreg.hazards._cox import Cox
 from semicompreg.likelihood._tally import Tally
 
 M = TypeVar("M", bound=HazardFitter)
@@ -146,12 +145,3 @@ def place_on_partitions(
     fitter.grouping = (int(units), str(source.together)) if shares else None
     fitter.read_what_is_saved()
     return fitter, pilot.arguments
-
-
-def refuse_cox(baseline: Baselines) -> None:
-    given = baseline.values() if isinstance(baseline, Mapping) else [baseline]
-    if any(form == "cox" or isinstance(form, Cox) for form in given):
-        raise ValueError(
-            "baseline='cox' does not go with a Dask frame, since its risk sets span the "
-            "partitions. Use baseline='smooth', which also has no shape to guess."
-        )

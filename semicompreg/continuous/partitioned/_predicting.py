@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import NoRowsError, Said, collecting, warn
+from semicompreg._util._exceptions import CollectedWarning, NoRowsError, collecting, warn
 from semicompreg._util._types import Column, Floats, Frame
 from semicompreg.continuous._hazard_jobs import job_in_memory
 from semicompreg.continuous.partitioned._interfaces import BareFitter, PartitionedRows, Prepared
@@ -27,7 +27,7 @@ class PartitionedJob(Job):
     store: Callable[[list[object]], Store[Any]] = field(kw_only=True)
     job_of: Callable[[Any], Job] = field(kw_only=True)
     #: The warnings that those few have given.
-    said: list[Said] = field(kw_only=True)
+    said: list[CollectedWarning] = field(kw_only=True)
 
     def as_frame(self, covariance: WorkingCovariance | None) -> Frame:
         """Dask has no index of two levels, so the time is a column."""

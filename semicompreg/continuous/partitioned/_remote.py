@@ -8,7 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from semicompreg._util._exceptions import IncompleteDataError, Said, public_caller, quietly
+from semicompreg._util._exceptions import (
+    CollectedWarning,
+    IncompleteDataError,
+    public_caller,
+    quietly,
+)
 from semicompreg._util._types import Floats, Ints, Quadratic
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous.partitioned._interfaces import Prepared
@@ -40,7 +45,7 @@ T = TypeVar("T")
 class Kept:
     """What stays with a worker between passes: the numbers, without the frames and the labels."""
 
-    def __init__(self, prepared: Prepared, warnings: list[Said]) -> None:
+    def __init__(self, prepared: Prepared, warnings: list[CollectedWarning]) -> None:
         self.warnings, self.varying = warnings, prepared.structure.varying(prepared.sample)
         sample, size = prepared.sample, len(prepared.sample.rows)
         nothing, self.structure = pd.DataFrame(index=range(size)), prepared.structure

@@ -222,12 +222,12 @@ def without_user_objects(state: Saved) -> Saved:
 
 def without_learnt_data(memory: Saved, context: Saved) -> Saved:
     """The state of a design's memory, less what a user's own transform kept of the rows."""
-    learners = [name for name, sealed in context["objects"].items() if sealed.get("learns")]
+    stateful_factors = [name for name, sealed in context["objects"].items() if sealed.get("learns")]
     constants = dict(memory["constants"])
     objects = dict(memory["objects"])
     for factor, learnt in (constants | objects).items():
         is_small = factor in constants and SEALED not in learnt and _count_values(learnt) <= _SMALL
-        if any(f"{name}(" in factor for name in learners) and not is_small:
+        if any(f"{name}(" in factor for name in stateful_factors) and not is_small:
             constants.pop(factor, None)
             objects[factor] = {"withheld": True}
     return {"constants": constants, "objects": objects}

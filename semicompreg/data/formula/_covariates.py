@@ -155,7 +155,7 @@ class Covariates:
         return self._factors.evaluate(name, self._kept, self._rows, self._memory[name], self.notes)
 
     @cached_property
-    def learners(self) -> list[str]:
+    def stateful_factors(self) -> list[str]:
         """The factors that learn from the data, as ``center(x)`` and ``s(x)`` do."""
         scope = {**self._engine.provided, **self._context.objects()}
         return [

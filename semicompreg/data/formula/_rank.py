@@ -158,7 +158,7 @@ def whiten(rows: Floats | Moments) -> Whitening:
     )
 
 
-def whiten_beside(moments: Moments, smooth_terms: Mapping[str, list[int]]) -> Whitening:
+def whiten_unpenalised(moments: Moments, smooth_terms: Mapping[str, list[int]]) -> Whitening:
     """A whitening of the columns that are not penalised.
 
     Penalised columns are only centred and scaled, since the penalty tells them apart.
@@ -186,7 +186,7 @@ def refuse_dependent(
     overflowed = ~np.isfinite(moments.centre * moments.rows)
     if overflowed.any():
         raise DataError(f"{_list_names(names, overflowed)} is too large to compute. Rescale it.")
-    whitening = whiten_beside(moments, smooth_terms)
+    whitening = whiten_unpenalised(moments, smooth_terms)
     problem = describe_dependence(whitening, names, np.ones(len(names), dtype=bool))
     if not problem:
         return
@@ -213,7 +213,7 @@ def refuse_dependent_within(
             "baselines already hold its effect. Remove it, or remove it from strata()."
         )
     differences = np.subtract(matrix, first, out=first)
-    collinear = whiten_beside(Moments.of(differences), smooth_terms).collinear
+    collinear = whiten_unpenalised(Moments.of(differences), smooth_terms).collinear
     if collinear.any():
         raise DataError(
             f"{_list_names(names, collinear)} are collinear within each stratum, so the strata's "

@@ -18,7 +18,7 @@ _PAST_END = 0.01
 _PAST_MEDIAN = 0.05
 
 
-class Usual(NamedTuple):
+class VariableSummary(NamedTuple):
     """A variable's distribution in brief. A measurement's figures are rounded, for privacy."""
 
     #: The median of a measurement, or else the first level.
@@ -49,31 +49,33 @@ class Usual(NamedTuple):
 
 def usual_values(
     column: pd.Series, counts: Floats | None, levels: Collection[Hashable] | None
-) -> Usual:
+) -> VariableSummary:
     """The summary of a column, each of whose rows stands for its ``counts``.
 
     ``levels`` has the reference first, where the formula takes the variable as a factor.
     """
     if levels is not None:
-        return Usual(centre=next(iter(levels)), values=list(levels), is_measured=False)
+        return VariableSummary(centre=next(iter(levels)), values=list(levels), is_measured=False)
     known = (column.notna() & ~column.isin([-np.inf, np.inf])).to_numpy()
     if not known.any():
-        return Usual(centre=np.nan, values=[np.nan], is_measured=False)
+        return VariableSummary(centre=np.nan, values=[np.nan], is_measured=False)
     frequencies = pd.Series(1.0 if counts is None else counts[known], range(known.sum()))
     totals = frequencies.groupby(column[known].reset_index(drop=True), observed=True).sum()
     values = [label(value) for value in totals.index]
     if pd.api.types.infer_dtype(values) == "boolean":
-        return Usual(centre=False, values=[False, True], is_measured=False)
+        return VariableSummary(centre=False, values=[False, True], is_measured=False)
     if totals.index.dtype.kind not in "iuf":
         commonest = label(totals.idxmax())
         listed = values if len(values) <= _MOST_LEVELS else [commonest]
-        return Usual(centre=commonest, values=listed, is_measured=False, is_private=True)
+        return VariableSummary(centre=commonest, values=listed, is_measured=False, is_private=True)
     shares = totals.cumsum().to_numpy() / totals.sum()
     at_low, at_median, at_high = np.searchsorted(shares, [0.025, 0.5, 0.975])
     if len(values) <= _FEW:
         # Of two values the lower is the reference, as it is for an indicator.
         centre = values[at_median] if len(values) > 2 else values[0]
-        return Usual(centre=centre, values=values, is_measured=False, reaches_zero=0 in values)
+        return VariableSummary(
+            centre=centre, values=values, is_measured=False, reaches_zero=0 in values
+        )
     numbers = totals.index.to_numpy(float)
     low, median, high = numbers[[at_low, at_median, at_high]]
     if low == high:
@@ -84,7 +86,7 @@ def usual_values(
     first = rounded(low, direction=+1)
     last = rounded(high, direction=-1)
     slack = (high - low) / 200  # a sample falls just short of a bound at 0
-    return Usual(
+    return VariableSummary(
         centre=min(max(rounded(median, direction=0), first), last),
         values=[first, last],
         is_measured=True,

@@ -13,7 +13,7 @@ from semicompreg.data.frames._arrow import from_foreign, is_foreign_column, libr
 from semicompreg.data.frames._lazy import IN_MEMORY, Query, is_dask, is_query, mentioned
 from semicompreg.data.frames._rows import align, as_series, counted, first_few
 from semicompreg.data.frames._text import Names
-from semicompreg.data.responses._recording import FindUnit, own_unit
+from semicompreg.data.responses._recording import FindUnit, unit_of_these_rows
 
 #: For each library, the methods that turn its queries and streams into frames.
 _LOADERS = {
@@ -34,7 +34,7 @@ class Table:
     #: Whether these rows are one partition of many. What must be that of the whole data is then
     #: set from outside: the unit that separates ties, and the counts that decide a warning.
     partial = False
-    find_unit: FindUnit = staticmethod(own_unit)
+    find_unit: FindUnit = staticmethod(unit_of_these_rows)
     #: The (stage, right-hand side) at which a gap costs its row whether or not that row needs it.
     #: One row can decide that for all, so it too is set from outside.
     all_alike: frozenset[tuple[int, int]] = frozenset()

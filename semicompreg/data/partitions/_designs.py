@@ -89,7 +89,9 @@ class Surveyed(_InPartition):
     survey: Survey | None = None
 
     def _learn(self, known: Mask) -> None:
-        self._memory = {name: {} for name in self._engine.factors if name not in self.learners}
+        self._memory = {
+            name: {} for name in self._engine.factors if name not in self.stateful_factors
+        }
         self._onsets = None
 
     def finish(self) -> Part:
@@ -111,7 +113,9 @@ class Surveyed(_InPartition):
             else:  # with more, the design is refused whichever they are
                 rows.append(np.unique(numbers, return_index=True)[1][: 10 * MAX_COLUMNS])
         learnt = {
-            variable for name in self.learners for variable in self._engine.factors[name].names
+            variable
+            for name in self.stateful_factors
+            for variable in self._engine.factors[name].names
         }
         whole = frame[[name for name in frame if name in learnt]]
         witnesses = frame.iloc[np.unique(np.concatenate(rows))]
@@ -134,7 +138,7 @@ class _Combined(Covariates):
         if ONSET in self.whole:
             self.onsets = self.whole[ONSET].to_numpy()
         super()._learn(np.ones(len(self.onsets), dtype=bool))
-        for name in self.learners:
+        for name in self.stateful_factors:
             value = self._factors.evaluate(name, self._kept, self._rows, self._memory[name], [])
             if value.levels is not None or value.missing.any():
                 raise DataError(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import Pair
 from semicompreg._util._exceptions import DataError
 from semicompreg._util._notes import (
     Message,
@@ -13,7 +14,7 @@ from semicompreg._util._notes import (
 from semicompreg._util._types import Ints
 from semicompreg.data.partitions._designs import joined
 from semicompreg.data.responses._spell import Spell
-from semicompreg.data.samples._sequence import Pair, Transitions, read_graph
+from semicompreg.data.samples._sequence import Transitions, read_graph
 
 
 def _distinct(response: Spell) -> tuple[Ints, pd.DataFrame]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import DataError, DataWarning, warn
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._cells import clean_cells
@@ -16,7 +17,7 @@ from semicompreg.data.registry._report import RegistryReport
 from semicompreg.data.responses._endings import depends_on_death
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._response import NOISE
-from semicompreg.data.samples._sequence import Transitions, move_matrix, read_transitions
+from semicompreg.data.samples._sequence import Transitions, read_transitions
 
 SPELL_COLUMNS = ["start", "stop", "from_state", "to_state", "entered"]
 
@@ -123,7 +124,7 @@ def allowed_moves(
     pairs = read_transitions(transitions, named)
     if len(named) > len(states):
         raise ValueError(f"transitions names {named[len(states)]!r}, which has no time.")
-    return move_matrix(pairs, len(states))
+    return StateGraph.of(states, pairs).moves
 
 
 class FollowedUntil(NamedTuple):

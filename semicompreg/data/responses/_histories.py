@@ -9,14 +9,6 @@ import numpy as np
 from semicompreg._util._types import Floats, Mask
 from semicompreg.data.responses._arrays import RowArrays
 
-STATES = ["healthy", "ill", "dead_without_illness", "dead_after_illness"]
-#: The states that count towards each cumulative incidence.
-INCIDENCES = {
-    "illness": [1, 3],
-    "death_without_illness": [2],
-    "death_after_illness": [3],
-    "death": [2, 3],
-}
 #: For each method that imputes an onset, the share of the way through its interval.
 IMPUTED = {"right": 1.0, "midpoint": 0.5}
 

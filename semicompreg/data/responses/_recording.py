@@ -45,7 +45,7 @@ Recorded = tuple[Floats, list[Floats], float]
 FindUnit = Callable[[Callable[[], Recorded], bool], Unit | None]
 
 
-def own_unit(recorded: Callable[[], Recorded], tied: bool) -> Unit | None:
+def unit_of_these_rows(recorded: Callable[[], Recorded], tied: bool) -> Unit | None:
     """The unit that these rows show by themselves, or None if there are no ties to separate."""
     return recording_unit(*recorded()) if tied else None
 

@@ -10,12 +10,12 @@ from semicompreg._util._exceptions import DataError, DataWarning, check_choice, 
 from semicompreg._util._types import Floats, Ints, Mask, Rounding, Saved
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._recording import Unit
-from semicompreg.data.rounding._courses import RecordedStays
 from semicompreg.data.rounding._direction import BEFORE, LifeTable, log_odds_of_down
 from semicompreg.data.rounding._grid import TimeGrid, find_grid, is_coarse, may_be_coarse
 from semicompreg.data.rounding._intervals import units_followed, with_intervals
 from semicompreg.data.rounding._order import rank_subjects
 from semicompreg.data.rounding._placement import place
+from semicompreg.data.rounding._stays import RecordedStays
 from semicompreg.data.samples._selection import read_weights
 
 #: Log odds beyond this settle the direction.

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Mask
-from semicompreg.data.rounding._courses import RecordedStays
 from semicompreg.data.rounding._direction import LifeTable
 from semicompreg.data.rounding._placement import RoundedStays
+from semicompreg.data.rounding._stays import RecordedStays
 
 #: If this many stays last one unit and none is shorter, that is not by chance.
 _SURELY_SOME = 15

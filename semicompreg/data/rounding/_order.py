@@ -8,7 +8,7 @@ import pandas as pd
 
 from semicompreg._util._types import Ints
 from semicompreg.data.frames._table import Table
-from semicompreg.data.rounding._courses import RecordedStays
+from semicompreg.data.rounding._stays import RecordedStays
 
 #: Records count as alike if this many of their first stays are.
 _STAYS = 4

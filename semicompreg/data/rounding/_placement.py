@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Rows
-from semicompreg.data.rounding._courses import RecordedStays
 from semicompreg.data.rounding._rough_hazards import ClockedStays, RoughHazards
+from semicompreg.data.rounding._stays import RecordedStays
 
 #: The pieces of a unit, in each of which the chance of the rest of the record is taken as constant.
 _PIECES = 8

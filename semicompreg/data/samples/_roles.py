@@ -206,7 +206,7 @@ def _gives_time(values: Floats | None, time: Floats, fixed: list[Floats]) -> boo
     return without > floor and unexplained(*others, time[rows]) < 0.02 * without
 
 
-def refuse_own_rows(roles: Roles, given: Collection[str]) -> None:
+def refuse_fitted_rows(roles: Roles, given: Collection[str]) -> None:
     """Refuse to predict for the fit's rows while a variable with a role is not among ``given``."""
     unknown = "which is not known when a prediction begins"
     for names, problem in (

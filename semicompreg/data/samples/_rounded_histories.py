@@ -10,8 +10,8 @@ from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.responses._surv3 import Surv3Interval
 from semicompreg.data.rounding._allowance import Obstacle, Placed, Rounder
-from semicompreg.data.rounding._courses import RecordedStays
 from semicompreg.data.rounding._grid import TimeGrid
+from semicompreg.data.rounding._stays import RecordedStays
 from semicompreg.data.samples._measurements import Measurements
 
 #: States. Someone is ``_UNSEEN`` once lost, or once no longer followed for the illness.

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from semicompreg._states import Pair
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.frames._table import Table
 from semicompreg.data.responses._spell import SpellRows
 from semicompreg.data.rounding._allowance import Obstacle, Rounder
-from semicompreg.data.rounding._courses import RecordedStays
 from semicompreg.data.rounding._grid import TimeGrid
-from semicompreg.data.samples._sequence import Pair, Sequence
+from semicompreg.data.rounding._stays import RecordedStays
+from semicompreg.data.samples._sequence import Sequence
 
 _CUTS = Obstacle("rows that are cut inside a unit", "Cut them at whole units only")
 #: More cuts inside a unit than this, for each move, would crowd the moves into what is left of it.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import Pair, StateGraph, transition_name
 from semicompreg._util._exceptions import DataError, suggest
 from semicompreg._util._notes import (
     Aside,
@@ -21,13 +22,8 @@ from semicompreg.data.responses._spell import Spell, SpellRows
 from semicompreg.data.responses._ties import describe_censored_at_entry, describe_shift
 from semicompreg.data.samples._groups import BySubject, Groups
 
-Pair = tuple[int, int]
 #: Pairs of states, names such as "a_to_b", or each state's target or targets.
 Transitions = Iterable[Iterable[Hashable]] | Mapping[Any, object]
-
-
-def transition_name(source: Hashable, target: Hashable) -> str:
-    return f"{source}_to_{target}"
 
 
 def read_transitions(transitions: Iterable[Any], states: list[Hashable]) -> list[Pair]:
@@ -66,13 +62,6 @@ def read_transitions(transitions: Iterable[Any], states: list[Hashable]) -> list
     if not pairs or len(set(pairs)) < len(pairs):
         raise ValueError("transitions must list at least one transition, and none twice.")
     return pairs
-
-
-def move_matrix(pairs: Iterable[Pair], size: int) -> Mask:
-    """States x states: the transitions."""
-    moves = np.zeros((size, size), dtype=bool)
-    moves[tuple(zip(*pairs, strict=True))] = True
-    return moves
 
 
 def seen_transitions(rows: SpellRows, size: int) -> list[Pair]:
@@ -155,7 +144,7 @@ class Sequence(BySubject):
     def check(self, pairs: list[Pair]) -> None:
         """Refuse rows that do not form one history of these transitions."""
         rows, states = self.rows, self._states
-        allowed = move_matrix(pairs, len(states))
+        allowed = StateGraph.of(states, pairs).moves
         final = ~allowed.any(axis=1) | np.array([meaning_of(s) is Meaning.DEAD for s in states])
         previous = np.roll(self._ends_in(), 1)
         self.refuse(

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from semicompreg._states import Pair
 from semicompreg._util._exceptions import DataError, DataWarning, NoRowsError, TieWarning, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._notes import (
@@ -28,7 +29,7 @@ from semicompreg.data.samples._notes import left_out, naming_losses
 from semicompreg.data.samples._rounded_spells import unround_spells
 from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._selection import select_rows
-from semicompreg.data.samples._sequence import Pair, Sequence, in_time_order, subjects_of
+from semicompreg.data.samples._sequence import Sequence, in_time_order, subjects_of
 
 _PER_SUBJECT = "It belongs to the subject."
 

@@ -17,7 +17,7 @@ class Units(NamedTuple):
     weights: Floats
     counts: Floats
     #: Each one's unit of the likelihood: itself, its subject or its group.
-    own_unit: Ints
+    likelihood_unit: Ints
     #: Each one's independent unit as 0, 1, ..., and how many alike that unit stands for.
     unit: Ints
     copies: Floats
@@ -39,7 +39,7 @@ class Units(NamedTuple):
             return cls(
                 weights=sample.total_weights,
                 counts=sample.counts,
-                own_unit=unit,
+                likelihood_unit=unit,
                 unit=unit,
                 copies=sample.unit_counts[unit],
                 robust=sample.weights is not None or sample.has_groups,
@@ -47,7 +47,7 @@ class Units(NamedTuple):
         return cls(
             weights=sample.total_weights,
             counts=sample.counts,
-            own_unit=unit,
+            likelihood_unit=unit,
             unit=clusters[unit],
             copies=np.ones(len(unit)),
             robust=True,

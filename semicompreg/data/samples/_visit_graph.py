@@ -7,13 +7,14 @@ from typing import Self
 
 import numpy as np
 
+from semicompreg._states import Pair, StateGraph
 from semicompreg._util._exceptions import DataError, DataWarning, warn
 from semicompreg._util._types import Ints, Mask
 from semicompreg.data.frames._rows import first_few, listed
 from semicompreg.data.frames._status import state_label, state_text
 from semicompreg.data.frames._text import Names
 from semicompreg.data.responses._panel import Panel
-from semicompreg.data.samples._sequence import Pair, Transitions, move_matrix, read_transitions
+from semicompreg.data.samples._sequence import Transitions, read_transitions
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ class VisitGraph:
 
     @cached_property
     def moves(self) -> Mask:
-        return move_matrix(self.pairs, len(self.states))
+        return StateGraph.of(self.states, self.pairs).moves
 
     @property
     def final(self) -> Mask:

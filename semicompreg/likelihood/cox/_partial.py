@@ -177,13 +177,13 @@ class PartialBlock(JumpBlock):
         )
         return _Part(where, likelihood, spells, events)
 
-    def spared(self, params: Floats) -> dict[int, Floats]:
+    def efron_corrections(self, params: Floats) -> dict[int, Floats]:
         """By baseline, what Efron's rule takes from the cumulative hazard of each event's spell."""
-        spared = {}
+        efron_corrections = {}
         for k, part in self._parts.items():
             sums = part.likelihood.sums(params[part.where])
-            spared[k] = part.likelihood.expected_events(sums)[1]
-        return spared
+            efron_corrections[k] = part.likelihood.expected_events(sums)[1]
+        return efron_corrections
 
     def whole(self, params: Floats, rough: bool) -> Quadratic:
         value = 0.0

@@ -7,11 +7,11 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from semicompreg._states import INCIDENCES
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import ArrayLike, ClockOrAuto, Floats, FrailtyAt, FrailtyName, Frame
 from semicompreg.assessment._censoring import Censoring
 from semicompreg.data.formula._covariates import right_side_of
-from semicompreg.data.responses._histories import INCIDENCES
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.illness_death._model import IllnessDeath
 from semicompreg.regularization._groups import PenaltyName

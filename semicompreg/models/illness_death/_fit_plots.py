@@ -61,7 +61,7 @@ def while_followed(
         predictor.curves_of(slice(None)),
         frailty,
         units,
-        members=units.counts / sample.unit_counts[units.own_unit],
+        members=units.counts / sample.unit_counts[units.likelihood_unit],
         initial=initial,
         start=asked.start,
         times=asked.times,
@@ -89,7 +89,9 @@ def as_recorded(
     weights = np.concatenate([cohort.total_weights for cohort in cohorts])
     person, ones = np.arange(len(weights)), np.ones(len(weights))
     # They make one unit, since their errors are not needed.
-    units = Units(weights=weights, counts=ones, own_unit=person, unit=0 * person, copies=ones)
+    units = Units(
+        weights=weights, counts=ones, likelihood_unit=person, unit=0 * person, copies=ones
+    )
     drawn = replace(
         recorded,
         stays=stays,

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from semicompreg._states import STATES
 from semicompreg._util._types import ArrayLike, Floats, Ints, Mask
-from semicompreg.data.responses._histories import STATES, Histories
+from semicompreg.data.responses._histories import Histories
 from semicompreg.inference._lives import Arrow, Lives, in_order
 
 

@@ -4,7 +4,8 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Never, Self, get_args
 
-from semicompreg._util._exceptions import check_choice
+from semicompreg._compatibility import Feature, check_together, in_use
+from semicompreg._util._exceptions import check_choice, read_flag
 from semicompreg._util._types import (
     Clock,
     ClockOrAuto,
@@ -32,6 +33,7 @@ from semicompreg.data.samples._inputs import (
 )
 from semicompreg.data.samples._varying import LongTable
 from semicompreg.hazards._base import Baselines
+from semicompreg.hazards._cox import asks_for_cox
 from semicompreg.models.illness_death._preparation import (
     default_frailty_at,
     prepare_fitter,
@@ -171,9 +173,19 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         long, kinds = LongTable(id, time_varying, time), (Surv3, Surv3Interval)
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         rows |= {"long": long, "groups": groups, "rounding": rounding, "tie_shift": tie_shift}
-        given = {"groups": groups, "additive": additive, "interval_method": interval_method}
-        partitioned = isinstance(endog, Partitioned)
-        scale = choose_scale(loadings, subject_frailty, frailty, partitioned=partitioned, **given)
+        scale = choose_scale(read_flag("loadings", loadings), subject_frailty)
+        features = {
+            Feature.COX: asks_for_cox(baseline),
+            Feature.NO_FRAILTY: frailty is None,
+            Feature.LOADINGS: loadings,
+            Feature.SUBJECT_FRAILTY: subject_frailty,
+            Feature.NO_GROUPS: groups is None,
+            Feature.ADDITIVE: additive is not None,
+            Feature.WEIGHTED_INTERVALS: interval_method == "weighted",
+            Feature.TIME_VARYING: time_varying is not None,
+            Feature.DASK: isinstance(endog, Partitioned),
+        }
+        check_together(in_use(features))
         if not isinstance(endog, Partitioned):
             reader = long.reader(endog)
             inputs = read_inputs(endog, exog, kinds, list(ROUTES), engine, additive, reader)
@@ -181,7 +193,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         def build(baseline: Baselines, resets: Collection[str]) -> HazardFitter:
             timed = replace(structure, clock="semi-markov" if resets else "markov")
             if isinstance(endog, Partitioned):
-                return prepare_partitioned(endog, timed, baseline, engine, additive, **rows)
+                return prepare_partitioned(endog, timed, baseline, engine, **rows)
             return prepare_fitter(inputs, timed, scale, baseline, **rows)
 
         if clock == "auto":

@@ -13,7 +13,7 @@ from semicompreg._util._types import Column, FrailtyAt, FrailtyName, Saved
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._placement import read_forms
 from semicompreg.continuous._scale import Scale
-from semicompreg.continuous.partitioned._building import place_on_partitions, refuse_cox
+from semicompreg.continuous.partitioned._building import place_on_partitions
 from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.partitions._reading import DaskSource
@@ -51,19 +51,10 @@ def prepare_partitioned(
     structure: IllnessDeathStructure,
     baseline: Baselines,
     engine: str,
-    additive: object,
     **options: Any,
 ) -> HazardFitter:
-    refuse_cox(baseline)
-    spells = "Give covariates that change as spells, to MultiState."
-    for name, used, cure in (
-        ("additive=", additive is not None, "Leave it out, or call compute() first."),
-        ("interval_method='weighted'", not structure.is_separable, "Use 'exact'."),
-        ("time_varying=", options["long"].table is not None, spells),
-        ("id=", options["long"].id is not None, "Only time_varying= needs it, so leave it out."),
-    ):
-        if used:
-            raise ValueError(f"{name} does not go with a Dask frame. {cure}")
+    if options["long"].id is not None:
+        raise ValueError("With a Dask frame, leave out id=, which only time_varying= needs.")
     columns = {name: options[name] for name in ("groups", "weights", "freq_weights")}
     source = DaskSource(given, columns, options["groups"])
     prepare = partial(_read, structure, engine, options)

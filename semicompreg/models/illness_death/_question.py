@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from semicompreg._compatibility import Feature
 from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Floats
@@ -173,12 +174,12 @@ def question_on_a_path(
     reach: Sequence[Reach],
 ) -> Question:
     """Where covariates change, the four states are followed as any graph of states is."""
-    if isinstance(request.estimand, Rate) or any(t.excess_names for t in spec.transitions):
+    if isinstance(request.estimand, Rate):
         raise ValueError(
-            "path= gives probabilities and expected times, and does not go with additive=. For "
-            "hazards, hold each covariate at one value."
+            "path= gives probabilities and expected times. For hazards, hold each covariate at "
+            "one value."
         )
-    spec.refuse_companions("path=", "Hold each covariate at one value.")
+    spec.check_allows(Feature.PATH)
     history = read_history(request, None, from_origin)
     return GraphQuestion(
         spec,

@@ -5,6 +5,7 @@ from typing import Any, Literal, Unpack, cast
 
 import pandas as pd
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import public_caller
 from semicompreg._util._types import ArrayLike, Column, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
@@ -243,7 +244,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
             if visits is not None:
                 raise ValueError("Every onset in these data is exact, so leave out visits=.")
             return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax)
-        fit.spec.refuse_companions("plot_fit", "Use check().")
+        fit.check_allows(Feature.PLOT_FIT)
         grid, start = self._observed_times(times, start)
         asked = ComparedCurves(
             initial=certainly(fitter.structure.state_or_mix(state), len(RECORDED_STATES)),

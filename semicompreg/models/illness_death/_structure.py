@@ -7,6 +7,7 @@ from typing import ClassVar, Literal, Self, get_args
 
 import numpy as np
 
+from semicompreg._compatibility import Feature, check_together, in_use
 from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import DataError, DataWarning, check_choice, warn
 from semicompreg._util._ranges import as_run
@@ -293,16 +294,7 @@ class IllnessDeathStructure(Structure):
 
     def check_unspecified(self, sample: Sample) -> None:
         instead = "Use baseline='smooth', which also has no shape to guess."
-        if self.has_losses:
-            raise ValueError(
-                "baseline='cox' needs every onset's time, and those lost to follow-up fall ill "
-                f"unseen. {instead}"
-            )
-        if any(part.design.n_added for part in sample.parts):
-            raise ValueError(
-                "baseline='cox' does not go with additive=, since a step function has no hazard to "
-                f"add to. {instead}"
-            )
+        check_together(in_use({Feature.COX: True, Feature.DROPOUT: self.has_losses}))
         seen = self.as_modelled(sample.people.histories)
         forgets = self.markov and not (self.from_origin or sample.parts[2].design.onsets)
         refuse_rows(

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 import pandas as pd
 
+from semicompreg._compatibility import Feature, in_use
 from semicompreg._util._exceptions import BoundaryWarning, DataWarning, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._ranges import ranges
@@ -169,6 +170,11 @@ class DiscreteFitter(Fitter[Submodel]):
         if self.plan.rule[1] != "weighted":
             return self
         return cast(Self, _OwnTerms(self.spec, self.plan, self.cells).afresh(self.sample))
+
+    @property
+    def features(self) -> set[Feature]:
+        bounded = self.spec.sample is not None and len(self.unpenalised.families)
+        return super().features | in_use({Feature.LOG_LINK: bounded})
 
     @property
     def attributes(self) -> Saved:

@@ -253,9 +253,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
             return self.wald_test(self._fit.picking(names))
         # Both fits have the same censoring weights, whose effect is allowed for below.
         spec = replace(self._fit.spec, censoring_weights=False)
-        check_likelihood(
-            replace(self._fit, spec=spec, penalised=False), "The likelihood-ratio test"
-        )
+        check_likelihood(replace(self._fit, spec=spec, penalised=False))
         if self._fit.spec.constraints:
             raise ValueError("With constraints, use method='wald' or compare_lr_test().")
         problem = self._fitter.problem

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from semicompreg._compatibility import Feature, check_together, in_use
+from semicompreg._states import Pair
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Clock, FrailtyAt, FrailtyName, Frame, Ints, Saved
-from semicompreg.continuous.partitioned._building import place_on_partitions, refuse_cox
+from semicompreg.continuous.partitioned._building import place_on_partitions
 from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.data.formula._parsing import evaluate_response, split_formula
 from semicompreg.data.frames._table import Table
@@ -21,10 +23,11 @@ from semicompreg.data.responses._spell import Spell
 from semicompreg.data.responses._surv import Surv
 from semicompreg.data.samples._inputs import Formula, Partitioned, read_inputs
 from semicompreg.data.samples._notes import naming_losses
-from semicompreg.data.samples._sequence import Pair, Transitions, read_graph
+from semicompreg.data.samples._sequence import Transitions, read_graph
 from semicompreg.data.samples._spell_sample import prepare_spells
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.hazards._base import Baselines
+from semicompreg.hazards._cox import asks_for_cox
 from semicompreg.models.multistate._fitter import MultiStateFitter, scale_of
 from semicompreg.models.multistate._structure import (
     SpellStructure,
@@ -78,9 +81,10 @@ def _by_name(baseline: Baselines, routes: Mapping[str, str]) -> Baselines:
 def _on_partitions(
     given: Partitioned, plan: MultiStateOptions, baseline: Baselines
 ) -> MultiStateFitter:
-    refuse_cox(baseline)
-    if re.match(r"\s*([\w.]+\.)?Panel\b", str(given.text)):
-        raise TypeError("Panel does not go with a Dask frame. Call its compute() first.")
+    is_panel = re.match(r"\s*([\w.]+\.)?Panel\b", str(given.text))
+    check_together(
+        in_use({Feature.DASK: True, Feature.COX: asks_for_cox(baseline), Feature.PANEL: is_panel})
+    )
     columns = {name: plan.rows[name] for name in ("id", "entered", "weights", "freq_weights")}
     source = DaskSource(given, columns, plan.rows["id"])
     frames = source.frames()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 import pandas as pd
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import (
     DataWarning,
     ExtrapolationWarning,
@@ -208,12 +209,8 @@ class MultiStateResults(HazardResults["MultiState"]):
         one that is constant in four bands. The p-value is doubled for each clock of these
         transitions that the data chose, since they chose the one that looks less constant.
         """
-        check_likelihood(self._fit, "The likelihood-ratio test")
-        if self.cov_type == "cluster":
-            raise ValueError(
-                "This test takes subjects as independent, so it is not valid with clusters. Test "
-                "the baseline's parameters with wald_test()."
-            )
+        check_likelihood(self._fit)
+        self._fit.check_allows(Feature.TEST_CONSTANT_INTENSITIES)
         routes, margins = self.model.transitions, self._fitter.structure.clock_margins
         names = list(routes) if transition is None else [name_of(transition, routes)]
         chosen = sum(np.isfinite(margins.get(name, np.inf)) for name in names)

@@ -7,7 +7,7 @@ from typing import Any, Self, cast, get_args
 import numpy as np
 import pandas as pd
 
-from semicompreg._states import StateGraph
+from semicompreg._states import Pair, StateGraph, transition_name
 from semicompreg._util._exceptions import check_choice, suggest
 from semicompreg._util._types import Clock, Draw, Floats, Ints
 from semicompreg.continuous._structure import Level, Loglike, Structure
@@ -24,7 +24,6 @@ from semicompreg.data.samples._roles import (
     varying_within,
 )
 from semicompreg.data.samples._sample import Sample
-from semicompreg.data.samples._sequence import Pair, transition_name
 from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._base import Baselines

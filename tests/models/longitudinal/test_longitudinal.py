@@ -257,7 +257,7 @@ def test_tests_of_dependence(people, plain, smooth):
     test = smooth.test_local_dependence()
     assert test.statistic == pytest.approx(2 * (smooth.llf - null.llf))
     assert test.df == pytest.approx(smooth.edf - null.edf)
-    with pytest.raises(ValueError, match="not valid with a penalty"):
+    with pytest.raises(ValueError, match="does not go with a penalty"):
         smooth.profile_conf_int("p1.x")
     with pytest.raises(ValueError, match="different data"):
         plain.compare_lr_test(build(people, "1", rule="anticonservative").fit())

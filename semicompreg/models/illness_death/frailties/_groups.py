@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
 from scipy.stats import rankdata
 
+from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import DataWarning, WarnOnce, check_alpha, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._replicates import check_nrep
@@ -32,11 +33,7 @@ def _refuse(fit: Fit) -> None:
     spec = fit.spec
     if spec.distribution is None or not spec.rows.has_groups:
         raise ValueError("Ranking groups needs a model with groups= and a frailty.")
-    if spec.has_jumps:
-        raise ValueError(
-            "Ranking groups does not go with baseline='cox'. Use baseline='smooth', or "
-            "predict_frailty(std=True) for the frailties alone."
-        )
+    fit.check_allows(Feature.RANK_GROUPS)
     if not fit.estimate.converged:
         raise ValueError("Ranking groups needs a fit that converged.")
     if set(spec.coordinates.loadings) & set(fit.at_boundary) or not (

@@ -21,7 +21,7 @@ def test_loadings(fit: Fit, fitter: HazardFitter) -> LikelihoodRatioTest:
         if not ones.implies(UserConstraints(held.rows[used], held.values[used])):
             raise ValueError("The constraints rule out equal loadings. Use compare_lr_test().")
         df -= int(used.sum())
-    check_likelihood(fit, "The test of loadings")
+    check_likelihood(fit)
     equal = fitter.constrained(ones).keeping_penalties(fitter.smoothing)
     restricted = equal.refit(np.where(np.isin(fit.names, names), 1.0, fit.estimate.params))
     if not restricted.converged:

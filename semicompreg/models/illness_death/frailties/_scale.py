@@ -8,7 +8,6 @@ from typing import Self
 
 import numpy as np
 
-from semicompreg._util._exceptions import read_flag
 from semicompreg._util._types import FrailtyName, Saved
 from semicompreg.continuous._chunks import Sum, sum_of_paths
 from semicompreg.continuous._scale import Scale
@@ -37,21 +36,12 @@ class CompoundScale(Scale):
     predictor_type = CompoundPredictor
 
     @property
-    def option(self) -> str:
-        return "subject_frailty=" if self.subject_frailty else "loadings=True"
-
-    @property
     def options(self) -> Saved:
         return {"loadings": not self.subject_frailty, "subject_frailty": self.subject_frailty}
 
     def coordinates(
         self, transitions: Sequence[Transition], distribution: Frailty | None
     ) -> Coordinates:
-        if any(t.has_jumps for t in transitions):
-            raise ValueError(
-                f"{self.option} does not go with baseline='cox'. Use baseline='smooth', which also "
-                "has no shape to guess."
-            )
         if own := make_frailty(self.subject_frailty):
             return Coordinates(transitions, distribution, [Companion.of_subjects(own)])
         return Coordinates(
@@ -111,31 +101,10 @@ class CompoundScale(Scale):
         return None if type(restricted) is Scale or restricted == self else "their frailties differ"
 
 
-def choose_scale(
-    loadings: bool,
-    subject_frailty: FrailtyName | None,
-    frailty: FrailtyName | None,
-    **given: object,
-) -> Scale:
-    """``given`` has ``groups``, ``additive``, ``interval_method`` and ``partitioned``."""
-    loadings = read_flag("loadings", loadings)
+def choose_scale(loadings: bool, subject_frailty: FrailtyName | None) -> Scale:
     make_frailty(subject_frailty, "subject_frailty")
-    if not (loadings or subject_frailty):
-        return Scale()
-    scale, nested = CompoundScale(subject_frailty), subject_frailty is not None
-    for clash, found, cure in (
-        ("loadings=True", loadings and nested, "Choose one of them."),
-        ("frailty=None", frailty is None, "Name a distribution, such as frailty='lognormal'."),
-        ("groups=None", nested and given["groups"] is None, "Without groups, use frailty=."),
-        ("additive=", given["additive"] is not None, "Give those terms as hazard ratios."),
-        ("interval_method='weighted'", given["interval_method"] == "weighted", "Use 'exact'."),
-        ("a Dask frame", given["partitioned"], "Call compute() on it, or on a sample, first."),
-    ):
-        if found:
-            raise ValueError(f"{scale.option} does not go with {clash}. {cure}")
-    return scale
+    return CompoundScale(subject_frailty) if loadings or subject_frailty else Scale()
 
 
 def saved_scale(options: Saved) -> Scale:
-    own = options.get("subject_frailty")
-    return CompoundScale(own) if own or options.get("loadings") else Scale()
+    return choose_scale(options.get("loadings", False), options.get("subject_frailty"))

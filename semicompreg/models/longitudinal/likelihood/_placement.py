@@ -8,7 +8,7 @@ import pandas as pd
 from semicompreg._util._exceptions import DataError
 from semicompreg._util._plain import label
 from semicompreg._util._types import Floats, Ints
-from semicompreg.data.formula._rank import Moments, describe_dependence, whiten_beside
+from semicompreg.data.formula._rank import Moments, describe_dependence, whiten_unpenalised
 from semicompreg.data.formula._usual import usual_values
 from semicompreg.models.longitudinal._sample import IntervalSample
 from semicompreg.models.longitudinal.likelihood._links import LINKS
@@ -54,7 +54,9 @@ def place(
         design, frame, matrix = sample.parts[j]
         trend = trends[j]
         subjects, _ = records_of(sample, j)
-        whitening = whiten_beside(Moments.of(matrix, subjects > 0, subjects), design.smooth_terms)
+        whitening = whiten_unpenalised(
+            Moments.of(matrix, subjects > 0, subjects), design.smooth_terms
+        )
         names = [f"{name}.{column}" for column in design.names]
         problem = describe_dependence(whitening, names, np.ones(len(names), dtype=bool))
         if problem:

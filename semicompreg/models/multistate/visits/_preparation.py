@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from semicompreg._compatibility import Feature, check_together, in_use
 from semicompreg._util._exceptions import DataError
 from semicompreg._util._types import FrailtyAt, FrailtyName, Ints, Saved
 from semicompreg.data.frames._rows import refuse_rows
@@ -26,15 +27,15 @@ def prepare_panel(
     rows = dict(rows)
     rounding = rows.pop("rounding")
     check_rounding(rounding, None)
-    timed = {
-        "clock='semi-markov'": any(resets),
-        "onset()": any("onset" in side.specials for side in inputs.covariates),
-        "entered=": rows.pop("entered") is not None,
-        f"rounding={rounding!r}": rounding not in ("auto", "exact"),
-        "tie_shift=": rows.pop("tie_shift") is not None,
+    features = {
+        Feature.PANEL: True,
+        Feature.SEMI_MARKOV: any(resets),
+        Feature.ONSET: any("onset" in side.specials for side in inputs.covariates),
+        Feature.ENTERED: rows.pop("entered") is not None,
+        Feature.ROUNDING: rounding not in ("auto", "exact"),
+        Feature.TIE_SHIFT: rows.pop("tie_shift") is not None,
     }
-    for name in (name for name, given in timed.items() if given):
-        raise ValueError(f"{name} needs the time of each move, so it does not go with Panel.")
+    check_together(in_use(features), called={Feature.ROUNDING: f"rounding={rounding!r}"})
     if rows["id"] is None:
         raise ValueError("Panel needs id=, to say whose each visit is.")
     response = inputs.response._relabelled(inputs.table.index)

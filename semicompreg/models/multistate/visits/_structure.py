@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from semicompreg._compatibility import Feature, check_together
 from semicompreg._util._exceptions import public_caller
 from semicompreg._util._types import Draw, Floats, Ints, Mask
 from semicompreg.data.responses._panel import VisitRows
@@ -124,16 +125,11 @@ class VisitStructure(SpellStructure):
         )
 
     def check_unspecified(self, sample: Sample) -> None:
-        raise ValueError(
-            "A Cox baseline needs the time of each move, which visits do not give. Use "
-            "baseline='smooth' or Piecewise(cuts)."
-        )
+        check_together({Feature.COX, Feature.PANEL})
 
     def require_paths(self) -> None:
-        raise ValueError(
-            f"{public_caller()} needs the time of each move, so it does not go with Panel. To "
-            "check the fit, use prevalence() and plot_fit(), or compare_lr_test() with a richer "
-            "model."
+        check_together(
+            {Feature.EXACT_TIMES, Feature.PANEL}, called={Feature.EXACT_TIMES: public_caller()}
         )
 
     def warn_if_imputed(self, sample: Sample, what: str = "This method") -> None:

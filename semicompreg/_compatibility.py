@@ -1,0 +1,285 @@
+"""What does not go with what, and what to use. The manual's page of limits is built from this.
+
+Only options and calls are here. A refusal that depends on the values in the data is made where
+those are read.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from enum import StrEnum
+from typing import NamedTuple
+
+
+class Feature(StrEnum):
+    """An option of a model, or something asked of it. Its value is how messages name it."""
+
+    # The model
+    COX = "baseline='cox'"
+    EFRON = "Cox(ties='efron')"
+    FRAILTY = "frailty="
+    NO_FRAILTY = "frailty=None"
+    LOADINGS = "loadings=True"
+    SUBJECT_FRAILTY = "subject_frailty="
+    NO_GROUPS = "groups=None"
+    ADDITIVE = "additive="
+    ADDITIVE_EFFECTS = "additive effects"
+    DROPOUT = "the model of drop-out"
+    SEMI_MARKOV = "clock='semi-markov'"
+    ONSET = "onset()"
+    WEIGHTED_INTERVALS = "interval_method='weighted'"
+    LOG_LINK = "link='log'"
+    CONSTRAINTS = "constraints"
+    PENALTY = "a penalty"
+    # The data
+    PANEL = "Panel"
+    DASK = "a Dask frame"
+    TIME_VARYING = "time_varying="
+    ENTERED = "entered="
+    ROUNDING = "rounding="
+    TIE_SHIFT = "tie_shift="
+    SAMPLING_WEIGHTS = "sampling weights"
+    CHANGING_WEIGHTS = "weights that change along a subject's rows"
+    FREQUENCY_WEIGHTS = "freq_weights="
+    CENSORING_WEIGHTS = "the censoring weights of rule='weighted'"
+    CLUSTERS = "clusters"
+    # The calls
+    FIT_MAP = "fit_map"
+    FIT_MCMC = "fit_mcmc"
+    FIT_REGULARIZED = "fit_regularized"
+    FIT_IMPUTED = "fit_imputed"
+    CROSS_VALIDATE = "cross_validate"
+    CHOICE_BY_AIC = "Choosing by AIC or BIC"
+    LIKELIHOOD_RATIO = "A likelihood-ratio test"
+    PROFILE = "A profile likelihood"
+    PARAMETRIC_BOOTSTRAP = "A parametric bootstrap"
+    OUTER_PRODUCT = "covjac or bsejac"
+    TEST_FRAILTY = "test_frailty"
+    TEST_CONSTANT_INTENSITIES = "test_constant_intensities"
+    KENDALL_TAU = "kendall_tau"
+    RANK_GROUPS = "rank_groups"
+    PLOT_FIT = "plot_fit"
+    PATH = "path="
+    EXACT_TIMES = "A score test, a residual or an estimate without a model"
+
+
+class Conflict(NamedTuple):
+    """None of the ``features`` goes with any of the ``others``."""
+
+    features: Sequence[Feature]
+    others: Sequence[Feature]
+    cure: str
+    #: What follows "since".
+    reason: str = ""
+    error: type[Exception] = ValueError
+
+    def message(self, feature: str, other: str) -> str:
+        if self.reason:
+            return f"{feature} does not go with {other}, since {self.reason}. {self.cure}"
+        return f"{feature} does not go with {other}. {self.cure}"
+
+
+_RICHER_FRAILTIES = [Feature.LOADINGS, Feature.SUBJECT_FRAILTY]
+_FROM_LIKELIHOODS = [Feature.LIKELIHOOD_RATIO, Feature.PROFILE]
+_BAYESIAN = [Feature.FIT_MAP, Feature.FIT_MCMC]
+_SMOOTH = "Use baseline='smooth', which also has no shape to guess."
+_PSEUDO = "they make the likelihood a pseudo-likelihood"
+_NEAREST = "rule='nearest' has no weights, but can bias absolute risks."
+
+#: Where several apply, the first is reported.
+CONFLICTS = [
+    # Baselines and frailties
+    Conflict(
+        [Feature.EFRON],
+        [Feature.FRAILTY],
+        reason="a frailty needs a full likelihood",
+        cure="Use ties='breslow', or frailty=None.",
+    ),
+    Conflict(
+        [Feature.COX],
+        [Feature.DROPOUT],
+        reason="it needs every onset's time, and those lost to follow-up fall ill unseen",
+        cure=_SMOOTH,
+    ),
+    Conflict(
+        [Feature.COX],
+        [Feature.ADDITIVE],
+        reason="a step function has no hazard to add to",
+        cure=_SMOOTH,
+    ),
+    Conflict([Feature.SUBJECT_FRAILTY], [Feature.LOADINGS], cure="Choose one of them."),
+    Conflict(
+        _RICHER_FRAILTIES,
+        [Feature.NO_FRAILTY],
+        cure="Name a distribution, such as frailty='lognormal'.",
+    ),
+    Conflict([Feature.SUBJECT_FRAILTY], [Feature.NO_GROUPS], cure="Without groups, use frailty=."),
+    Conflict(_RICHER_FRAILTIES, [Feature.ADDITIVE], cure="Give those terms as hazard ratios."),
+    Conflict(_RICHER_FRAILTIES, [Feature.WEIGHTED_INTERVALS], cure="Use 'exact'."),
+    Conflict(_RICHER_FRAILTIES, [Feature.COX], cure=_SMOOTH),
+    # States seen at visits
+    Conflict(
+        [Feature.COX],
+        [Feature.PANEL],
+        reason="a Cox baseline needs the time of each move, which visits do not give",
+        cure="Use baseline='smooth' or Piecewise(cuts).",
+    ),
+    Conflict(
+        [Feature.SEMI_MARKOV, Feature.ONSET, Feature.ENTERED, Feature.ROUNDING, Feature.TIE_SHIFT],
+        [Feature.PANEL],
+        reason="it needs the time of each move",
+        cure="Leave it out.",
+    ),
+    Conflict(
+        [Feature.EXACT_TIMES],
+        [Feature.PANEL],
+        reason="it needs the time of each move",
+        cure="To check the fit, use prevalence() and plot_fit(), or compare_lr_test() with a "
+        "richer model.",
+    ),
+    # Dask frames
+    Conflict(
+        [Feature.COX], [Feature.DASK], reason="its risk sets span the partitions", cure=_SMOOTH
+    ),
+    Conflict(
+        _RICHER_FRAILTIES, [Feature.DASK], cure="Call compute() on it, or on a sample, first."
+    ),
+    Conflict([Feature.ADDITIVE], [Feature.DASK], cure="Leave it out, or call compute() first."),
+    Conflict([Feature.WEIGHTED_INTERVALS], [Feature.DASK], cure="Use 'exact'."),
+    Conflict(
+        [Feature.TIME_VARYING],
+        [Feature.DASK],
+        cure="Give covariates that change as spells, to a multi-state model.",
+    ),
+    Conflict([Feature.PANEL], [Feature.DASK], cure="Call its compute() first.", error=TypeError),
+    Conflict(_BAYESIAN, [Feature.DASK], cure="With so many rows, use fit()."),
+    # Other ways to fit
+    Conflict(
+        _BAYESIAN,
+        [Feature.SAMPLING_WEIGHTS],
+        reason=_PSEUDO,
+        cure="For counts of identical subjects, use freq_weights=.",
+    ),
+    Conflict(_BAYESIAN, [Feature.CENSORING_WEIGHTS], reason=_PSEUDO, cure=_NEAREST),
+    Conflict(
+        [Feature.FIT_MCMC],
+        [Feature.COX],
+        reason="the jumps of a Cox baseline have no prior",
+        cure="Use baseline='smooth' or Piecewise(cuts), or fit_map().",
+    ),
+    Conflict(
+        [Feature.FIT_MCMC],
+        [Feature.ADDITIVE_EFFECTS, Feature.LOG_LINK],
+        reason="a sampler cannot follow the limits on the parameters",
+        cure="Use fit_map().",
+    ),
+    Conflict(
+        [Feature.FIT_REGULARIZED], [Feature.CONSTRAINTS], cure="Use fusion= to share effects."
+    ),
+    Conflict(
+        [Feature.FIT_REGULARIZED],
+        [Feature.ADDITIVE_EFFECTS],
+        reason="they must keep every hazard above 0",
+        cure="Use a model in which all the effects multiply the hazard.",
+    ),
+    Conflict(
+        [Feature.FIT_REGULARIZED],
+        [Feature.LOG_LINK],
+        reason="that bounds the effects",
+        cure="Use another link.",
+    ),
+    Conflict(
+        [Feature.CHOICE_BY_AIC],
+        [Feature.SAMPLING_WEIGHTS, Feature.CENSORING_WEIGHTS],
+        reason=_PSEUDO,
+        cure="Use criterion='cv'.",
+    ),
+    Conflict(
+        [Feature.FIT_IMPUTED, Feature.CROSS_VALIDATE],
+        [Feature.FREQUENCY_WEIGHTS],
+        reason="a row's subjects would have to be treated apart",
+        cure="Repeat the rows.",
+    ),
+    Conflict(
+        [Feature.FIT_IMPUTED],
+        [Feature.CHANGING_WEIGHTS],
+        cure="Impute in another way, and give the fits to pool().",
+    ),
+    # Tests and intervals
+    Conflict(_FROM_LIKELIHOODS, [Feature.PENALTY], cure="Use Wald tests or the bootstrap."),
+    Conflict(
+        _FROM_LIKELIHOODS,
+        [Feature.SAMPLING_WEIGHTS],
+        reason=_PSEUDO,
+        cure="Use Wald tests or the bootstrap; for counts of identical subjects, use "
+        "freq_weights=.",
+    ),
+    Conflict(
+        _FROM_LIKELIHOODS,
+        [Feature.CENSORING_WEIGHTS],
+        reason=_PSEUDO,
+        cure=f"Use Wald tests or the bootstrap. {_NEAREST}",
+    ),
+    Conflict(
+        [Feature.TEST_FRAILTY],
+        [Feature.LOADINGS],
+        reason="loadings mean nothing without a frailty",
+        cure="Test it in the fit without loadings.",
+    ),
+    Conflict(
+        [Feature.TEST_CONSTANT_INTENSITIES],
+        [Feature.CLUSTERS],
+        reason="it takes subjects as independent",
+        cure="Test the baseline's parameters with wald_test().",
+    ),
+    Conflict(
+        [Feature.OUTER_PRODUCT],
+        [Feature.SAMPLING_WEIGHTS, Feature.CENSORING_WEIGHTS],
+        reason="it would depend on the weights' scale",
+        cure="Use the sandwich: covjhj and bsejhj.",
+    ),
+    Conflict(
+        [Feature.PARAMETRIC_BOOTSTRAP],
+        [Feature.SAMPLING_WEIGHTS, Feature.CLUSTERS],
+        reason="its replicas know nothing of them",
+        cure="Use kind='resample'.",
+    ),
+    # Predictions, tables and plots
+    Conflict(
+        [Feature.PATH],
+        [Feature.ADDITIVE_EFFECTS, *_RICHER_FRAILTIES],
+        cure="Hold each covariate at one value.",
+    ),
+    Conflict(
+        [Feature.KENDALL_TAU],
+        _RICHER_FRAILTIES,
+        reason="it is no function of theta alone there",
+        cure="Report the frailty's own parameters.",
+    ),
+    Conflict(
+        [Feature.RANK_GROUPS],
+        [Feature.COX],
+        cure="Use baseline='smooth', or predict_frailty(std=True) for the frailties alone.",
+    ),
+    Conflict(
+        [Feature.PLOT_FIT],
+        _RICHER_FRAILTIES,
+        cure="Use check(), or set aalen_johansen() beside predict(average=True).",
+    ),
+]
+
+
+def in_use(whether: Mapping[Feature, object]) -> set[Feature]:
+    """The features whose value is true."""
+    return {feature for feature, is_used in whether.items() if is_used}
+
+
+def check_together(
+    features: Collection[Feature], called: Mapping[Feature, str] | None = None
+) -> None:
+    """Refuse the first two that conflict. ``called`` has any more exact names for the message."""
+    called = called or {}
+    for conflict in CONFLICTS:
+        firsts = [feature for feature in conflict.features if feature in features]
+        seconds = [feature for feature in conflict.others if feature in features]
+        if firsts and seconds:
+            first, second = (called.get(found[0], found[0]) for found in (firsts, seconds))
+            raise conflict.error(conflict.message(first, second))

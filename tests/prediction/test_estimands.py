@@ -1,0 +1,91 @@
+"""An estimand is defined once, and every solver and every model of hazards then gives it."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import LY, SPELL, as_spells, cohort, expected_warnings
+
+import semicompreg as scr
+from semicompreg.prediction._estimands import ESTIMANDS, Probability
+from semicompreg.prediction._solver import StateSum
+
+ROW = {"x": 0.5}
+DATA = cohort(400, theta=0.5, late=False)
+
+
+def twins(**options):
+    """One model, solved as three states and as any graph."""
+    with expected_warnings():
+        three = scr.IllnessDeath.from_formula(f"{LY} ~ x", DATA, **options).fit()
+        graph = scr.MultiState.from_formula(f"{SPELL} ~ x", as_spells(DATA), id="id", **options)
+        return three, graph.fit()
+
+
+@pytest.fixture(scope="module")
+def smooth():
+    return twins(baseline="weibull", clock="semi-markov", frailty="gamma")
+
+
+class Dead(Probability):
+    name = "dead"
+
+    def sums(self, graph, state):
+        return {"dead": StateSum(tuple(np.flatnonzero(graph.final).tolist()))}
+
+
+def test_a_new_estimand_needs_only_its_class(smooth, monkeypatch):
+    monkeypatch.setitem(ESTIMANDS, "dead", Dead())
+    stepped = twins(baseline="cox", clock="markov", frailty=None)
+    discrete = scr.LongitudinalBivariate.from_formula(
+        f"{LY} ~ x", DATA, partition=[0, 1, 2, 3], rule="nearest"
+    )
+    for fit in (*smooth, *stepped, discrete.fit()):
+        dead, alive = (fit.get_prediction(ROW, [1, 2], which) for which in ("dead", "survival"))
+        assert dead.se.to_numpy().min() > 0.001
+        np.testing.assert_allclose(dead.predicted, 1 - alive.predicted, atol=1e-6)
+        np.testing.assert_allclose(dead.se, alive.se, rtol=1e-3)
+
+
+def test_the_stays_of_constant_hazards_are_their_reciprocals():
+    for fit in twins(baseline="exponential", clock="markov", frailty=None):
+        rates = fit.predict(ROW, 1, "hazard").to_numpy()[0]
+        stays = fit.mean_stays(ROW)
+        assert list(stays.index) == ["healthy", "ill"]
+        np.testing.assert_allclose(stays.predicted, [1 / rates[:2].sum(), 1 / rates[2]], rtol=1e-5)
+
+
+def test_three_states_and_a_graph_give_the_same_tables(smooth):
+    three, graph = smooth
+    by_death = three.transition_matrix(ROW, start=1, stop=3)
+    np.testing.assert_array_equal(by_death.iloc[2:, 2:], np.eye(2))
+    joined = by_death.iloc[:3, :2].assign(dead=by_death.iloc[:3, 2:].sum(axis=1))
+    np.testing.assert_allclose(joined, graph.transition_matrix(ROW, start=1, stop=3), atol=2e-4)
+
+    history = {"start": 1, "state": "ill", "onset": 0.5}
+    first, second = (fit.get_prediction(ROW, 3, "stay", **history) for fit in smooth)
+    pd.testing.assert_frame_equal(first.summary_frame(), second.summary_frame(), rtol=1e-3)
+
+    first, second = (fit.explanatory_hazard_ratio(ROW, [0.5, 2, 3], onset=1) for fit in smooth)
+    assert list(second.predicted) == ["ill_to_dead/healthy_to_dead"]
+    assert second.predicted.isna().to_numpy().ravel().tolist() == [True, False, False]
+    np.testing.assert_allclose(first.summary_frame(), second.summary_frame(), rtol=1e-3)
+
+
+def test_both_draw_the_same_diagram(smooth):
+    texts = []
+    for fit in smooth:
+        figure = fit.plot_states()
+        texts.append(sorted(text.get_text() for text in figure.axes[0].texts))
+        plt.close(figure)
+    assert texts[0] == texts[1]
+    assert f"{DATA.d1.sum():.0f}" in texts[0]
+
+
+def test_the_ratio_is_refused_where_it_has_no_meaning(smooth):
+    with pytest.raises(ValueError, match="give onset= if ill_to_dead depends"):
+        smooth[1].explanatory_hazard_ratio(ROW, 2)
+    rows = as_spells(DATA).groupby("id").head(1)
+    competing = scr.MultiState.from_formula(f"{SPELL} ~ x", rows, baseline="exponential").fit()
+    with pytest.raises(ValueError, match="needs a first state and an illness"):
+        competing.explanatory_hazard_ratio(ROW, 2)
