@@ -71,7 +71,7 @@ def test_they_are_refused_within_half_a_gigabyte():
 
 def test_too_many_processes_are_refused(plain, monkeypatch):
     monkeypatch.setattr(
-        "semicompreg._util._replicates._run", lambda *_: pytest.fail("They were started.")
+        "semicompreg._util._replicates._run_batches", lambda *_: pytest.fail("They were started.")
     )
     with pytest.raises(ValueError, match="n_jobs must be at most 1,000"):
         plain.bootstrap(2, n_jobs=10**6)

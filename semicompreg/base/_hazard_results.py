@@ -62,7 +62,10 @@ class HazardResults(Results[H, Quantity]):
 
     @property
     def _wording(self) -> HazardWording:
-        return cast(HazardWording, super()._wording)
+        wording = cast(HazardWording, super()._wording)
+        if self._estimate.posterior:
+            wording.compare = "compare the two fits"
+        return wording
 
     def _findings(self, thorough: bool) -> list[Finding]:
         fitter, fit = self._fitter, self._fit

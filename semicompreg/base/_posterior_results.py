@@ -167,10 +167,7 @@ class PosteriorResults(Shell[str], DerivedResults):
         alpha: float = 0.05,
     ) -> Summary:
         """A table for each transition, with the priors and any diagnostics of the chains."""
-        advice = self._point._advice()
-        notes = self._point._notes + advice
-        if advice:
-            notes.append("To compare Bayesian fits, use arviz.loo in place of an AIC.")
+        notes = self._point._notes + self._point._advice()
         report = build_report(self._shown(alpha), notes, yname, xname, title)
         if (table := self.diagnostics) is not None and self._diverging is not None:
             report.facts.extend(

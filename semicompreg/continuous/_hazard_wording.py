@@ -11,6 +11,8 @@ from semicompreg.summaries._wording import Wording
 
 class HazardWording(Wording[Transition]):
     flexible_baseline = "'smooth'"
+    #: How advice tells the user to choose between this fit and another.
+    compare = "compare the AIC"
     #: What the Markov clock leaves out, and what the other does.
     two_times = "the time in its state", "the time at which its state was entered"
 
@@ -67,7 +69,7 @@ class HazardWording(Wording[Transition]):
     def other_clock(self, transition: int, resets: bool) -> str:
         other = "markov" if resets else "semi-markov"
         stepped = self.spec.transitions[transition].has_jumps
-        judge = "check that fit" if stepped else "compare the AIC"
+        judge = "check that fit" if stepped else self.compare
         return (
             f"Try clock={other!r} and {judge}. If both times matter, add onset() to that "
             "transition's covariates."
@@ -85,7 +87,7 @@ class HazardWording(Wording[Transition]):
         if others != {self._default_baseline}:
             cure = f"Give {own.name} {self.flexible_baseline} in baseline=, keep the others,"
         cure = "Give it more knots or cuts in baseline=" if flexible else cure
-        return f"The baseline of {own.title} is too rigid", f"{blame}{cure} and compare the AIC."
+        return f"The baseline of {own.title} is too rigid", f"{blame}{cure} and {self.compare}."
 
     def _not_proportional(
         self, transition: Transition, source: Transition, blame: str

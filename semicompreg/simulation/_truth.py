@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import DataWarning, check_whole, suggest, warn
-from semicompreg._util._types import ArrayLike, Draw, Floats, Frame, Sampler, Seed
+from semicompreg._util._types import ArrayLike, Draw, Floats, Frame, Ints, Sampler, Seed
 from semicompreg.data.responses._histories import Histories
 from semicompreg.frailties._base import make_frailty
 from semicompreg.frailties._sampling import draw_frailties
@@ -213,6 +213,10 @@ class Cohort:
             return wanted
         return int(1.1 * wanted * (drawn + 1) / (entered + 1)) + 20
 
+    def _some_of(self, entrants: Ints, wanted: int) -> Ints:
+        """That many of the entrants, at random, since the covariates may come in order."""
+        return self.rng.choice(entrants, wanted, replace=False)
+
     def gather(
         self, batch: Callable[[pd.DataFrame, Floats, Floats], list[pd.DataFrame]]
     ) -> list[pd.DataFrame]:
@@ -235,8 +239,7 @@ class Cohort:
             new = batches[-1][0]["id"].unique()
             self.check_rows(len(frames[0]) / max(len(new), 1))
             if len(new) > wanted:
-                # They are chosen at random, since the covariates may come in order.
-                new = self.rng.choice(new, wanted, replace=False)
+                new = self._some_of(new, wanted)
             entered += new.tolist()
             drawn += size
         chosen = pd.Index(sorted(entered))

@@ -168,7 +168,7 @@ def test_the_outcome_table_shows_the_lost_and_the_ages():
 
 
 def test_nothing_is_known_from_a_state_that_a_group_never_had():
-    data = cohort(200).assign(efron_corrections=lambda d: (d.d1 == 0) & (d.z == 1))
+    data = cohort(200).assign(spared=lambda d: (d.d1 == 0) & (d.z == 1))
     found = sc.aalen_johansen(f"{LY} ~ spared", data, times=6, start=3, state="ill").predicted
     assert found.isna().all(axis=1).tolist() == [False, True]
 

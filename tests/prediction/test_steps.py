@@ -8,7 +8,7 @@ from helpers import ALL_COX, SPELL, Y, as_spells, cohort, constant_rates, fit, r
 import semicompreg as sc
 from semicompreg import Cox
 from semicompreg.fitting import _jump_errors
-from semicompreg.models.illness_death import _stepped
+from semicompreg.models.illness_death import _stepped_solver
 from semicompreg.prediction._predictor import Predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
@@ -112,7 +112,7 @@ def test_exact_derivatives_agree_with_differences(monkeypatch):
     kinds = ["cumulative_incidence", "life_expectancy", "cumulative_hazard"]
     calls = [(result, {"which": w, **h}) for w in kinds for h in HISTORIES[1:]]
     calls += [(recurrent("markov"), {"start": 2}), (recurrent("semi-markov"), {})]
-    monkeypatch.setattr(_stepped, "_POINTS", 8)
+    monkeypatch.setattr(_stepped_solver, "_POINTS", 8)
     exact = [own.get_prediction({"x": 1}, [4], **request).se for own, request in calls]
     blocks = Predictor.blocks
     monkeypatch.setattr(Predictor, "blocks", lambda *arguments: blocks(*arguments[:4]))
@@ -141,7 +141,7 @@ def test_bands_of_jumps_give_the_errors_of_single_jumps(options, cov_type, monke
 def test_cells_of_many_jumps_give_the_values_of_single_jumps(monkeypatch):
     result = fit(cohort(3000), baseline="cox")
     thinned = result.predict(ROW, [1, 4, 9])
-    monkeypatch.setattr(_stepped, "_CELLS", 10_000)
+    monkeypatch.setattr(_stepped_solver, "_CELLS", 10_000)
     np.testing.assert_allclose(thinned, result.predict(ROW, [1, 4, 9]), atol=5e-5)
 
 

@@ -15,10 +15,8 @@ from semicompreg import BoundaryWarning, DataError, compare_fits
 def protected(n=500, seed=0, during=(0, 3)):
     """z = 1 rules out illness for a time, which an additive effect can only approach."""
     data = cohort(n, seed)
-    efron_corrections = (data.z == 1) & (data.d1 == 1) & data.Y1.between(*during)
-    data.loc[efron_corrections, ["d1", "Y1"]] = np.column_stack(
-        [np.zeros(efron_corrections.sum()), data.Y2[efron_corrections]]
-    )
+    spared = (data.z == 1) & (data.d1 == 1) & data.Y1.between(*during)
+    data.loc[spared, ["d1", "Y1"]] = np.column_stack([np.zeros(spared.sum()), data.Y2[spared]])
     return data
 
 
