@@ -301,7 +301,8 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
 
         The smaller model is fitted again with this one's penalties, and with its clocks if
         ``clock="auto"`` chose others. So with smooth curves the statistic is that of the penalised
-        likelihoods, and not quite twice the difference in ``llf``.
+        likelihoods, and not quite twice the difference in ``llf``. If both also have a frailty, it
+        is divided by a factor for small samples: 1 plus the parameters over the events.
 
         Returns
         -------

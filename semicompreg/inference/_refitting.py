@@ -52,6 +52,23 @@ def _reference(fit: Fit) -> Reference:
     return Reference(fit.reference.df if fit.clustered or fit.covariance.few else None)
 
 
+def _bartlett_factor(fit: Fit, df: int) -> float:
+    """How much too large a likelihood ratio for ``df`` coefficients of this fit is on average.
+
+    Beside smooth baselines theta is weakly determined, and it follows any chance effect as the
+    variance of a regression does. So the factor is Bartlett's for a regression, with the events as
+    its sample size. Other fits have none, and so agree with the papers and with other software.
+    """
+    if not fit.estimate.smooths or not _has_free_theta(fit):
+        return 1.0
+    events = sum(transition.events for transition in fit.spec.transitions)
+    return 1 + (fit.n_parameters - df / 2) / events
+
+
+def _has_free_theta(fit: Fit) -> bool:
+    return "log_theta" in fit.names and not fit.is_fixed("log_theta")
+
+
 def test_held(
     fit: Fit, gain: float, df: Any, names: Sequence[str], tests_frailty: bool = False
 ) -> LikelihoodRatioTest:
@@ -111,6 +128,8 @@ def compare_nested(fit: Fit, restricted: Fit) -> LikelihoodRatioTest:
             "With clusters, the restricted model's parameters must be some of the full "
             "model's. Write the hypothesis for wald_test() instead."
         )
+    if _has_free_theta(restricted):
+        gain /= _bartlett_factor(fit, df)
     return test_held(fit, gain, df, dropped, bool({"log_theta", SUBJECT} & set(dropped)))
 
 
@@ -166,8 +185,11 @@ def critical_deviance(fit: Fit, name: str, alpha: float) -> float:
     if fit.is_fixed(name):
         raise ValueError(f"{name} is fixed by a constraint, so it has no profile.")
     check_likelihood(fit, Feature.PROFILE)
+    critical = _reference(fit).critical(alpha) ** 2
+    if name != "log_theta":
+        critical *= _bartlett_factor(fit, df=1)
     effects = _design_effects(fit, [name])
-    return _reference(fit).critical(alpha) ** 2 * (1 if effects is None else effects[0])
+    return critical if effects is None else critical * effects[0]
 
 
 def profile_of(fit: Fit, problem: Problem, name: str) -> Profile | ThetaProfile:
@@ -180,7 +202,7 @@ def profile_limits(fit: Fit, problem: Problem, name: str, critical: float) -> tu
     if name == "log_frailty_mean" and keeps_null(fit.estimate, critical):
         return -np.inf, np.inf  # at any mean, the frailty vanishes as theta grows
     limits = [profile_of(fit, problem, name).interval(critical)]
-    if name != "log_theta" and "log_theta" in fit.names and not fit.is_fixed("log_theta"):
+    if name != "log_theta" and _has_free_theta(fit):
         for peak in ThetaProfile(problem, fit.estimate).rivals(critical):
             limits.append(Profile(problem, fit.estimate, name, peak).interval(critical))
     for params, deviance in (own for own in fit.estimate.peaks if own[1] <= critical):
