@@ -35,8 +35,7 @@ from semicompreg.assessment._scorer import Scorer
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._table import in_pandas
-from semicompreg.fitter._fitter import Fitter
-from semicompreg.likelihood._equation import Equation
+from semicompreg.fitter._predictions import AnyPredictions
 from semicompreg.nonparametric._from_formula import observe_sample
 from semicompreg.nonparametric._observed import By, Observed, grouping_of
 from semicompreg.prediction._request import read_grid, read_request, read_time
@@ -83,9 +82,9 @@ class ScoringTask:
     variables: list[str]
 
     @classmethod
-    def of(cls, fitter: Fitter[Equation], seen: Observed, target: Target) -> "ScoringTask":
+    def of(cls, predictions: AnyPredictions, seen: Observed, target: Target) -> "ScoringTask":
         """Check what was asked, and follow each subject from the start to their outcome."""
-        spec = fitter.spec
+        spec = predictions.fitter.spec
         relative = isinstance(target.start, str) and target.start == "entry"
         if spec.roles.outcome:
             raise ValueError(
@@ -106,7 +105,7 @@ class ScoringTask:
         if times.min() == origin or len(np.unique(times)) < len(times):
             raise ValueError(f"times must differ, and be after start={origin:g}.")
         event = read_event(seen, target.event, read_flag("ever", target.ever))
-        state = fitter.first_state(target.state)
+        state = predictions.first_state(target.state)
         start: Start = "entry" if relative else origin
         spans = times - origin
         follow_stays = partial(
@@ -121,7 +120,7 @@ class ScoringTask:
             seen.transitions
         )
         outcomes = follow_while_known(follow_stays, seen, event, has_losses)
-        grid = _times_to_score(fitter, outcomes.origin, spans)
+        grid = _times_to_score(predictions, outcomes.origin, spans)
         # The risk of illness does not depend on h3, which may be unknown where its two parts are.
         named = event.name in seen.graph.events
         which = "cumulative_incidence" if event.ever or named else "state_probabilities"
@@ -129,7 +128,7 @@ class ScoringTask:
         request |= {"relative": True} if relative else {"start": origin}
         by_subject = {"start": outcomes.origin} if relative else {}
         entered = any(seen.states[to] == state for _, to in seen.transitions.values())
-        if entered and fitter.remembers:
+        if entered and predictions.remembers:
             by_subject["onset"] = outcomes.since
         columns = [event.name] if named else event.states
         censoring = read_censoring(target.censoring)
@@ -211,13 +210,13 @@ class ScoringTask:
         return assessment
 
 
-def _times_to_score(fitter: Fitter[Equation], origins: Floats, spans: Floats) -> Floats:
+def _times_to_score(predictions: AnyPredictions, origins: Floats, spans: Floats) -> Floats:
     """The spans, and enough times within each for its integrated score, however short it is."""
     grid = spans
     covered = np.inf
     for span in np.sort(spans)[::-1]:
         if span < covered / 2:
-            grid = np.union1d(grid, fitter.times_to_score(origins, span))
+            grid = np.union1d(grid, predictions.times_to_score(origins, span))
             covered = span
     return grid
 
@@ -233,7 +232,7 @@ def assess(
     target: Target,
     options: Saved,
     *,
-    fitter: Fitter[Equation],
+    predictions: AnyPredictions,
     captions: Captions,
     observe: Callable[[By], Observed],
 ) -> Assessment:
@@ -241,14 +240,15 @@ def assess(
 
     ``observe`` gives the fit's own rows, in the groups that its argument names.
     """
+    fitter = predictions.fitter
     spec = fitter.spec
     if data is None:
         if options:
             raise TypeError(f"{min(options)}= describes new data, so it needs data=.")
         with quietly():
             seen = observe(target.by)
-        task = ScoringTask.of(fitter, seen, target)
-        exog = fitter.variables_at(task.outcomes.rows, task.outcomes.origin)
+        task = ScoringTask.of(predictions, seen, target)
+        exog = predictions.variables_at(task.outcomes.rows, task.outcomes.origin)
         return task.scored(task.risks(fit, exog, slice(None)), exog, captions)
     if isinstance(fitter, HazardFitter) and not fitter.structure.has_paths:
         observe(None)  # refuses, as it does for the fit's own rows
@@ -282,6 +282,6 @@ def assess(
         if not is_of_kind(message, NoteKind.PREVALENT_KEPT):
             warn(message, category)
     seen = replace(seen, by=grouping_of(sample, target.by))
-    task = ScoringTask.of(fitter, seen, target)
+    task = ScoringTask.of(predictions, seen, target)
     exog = frame.iloc[sample.table.in_frame(sample.rows[task.outcomes.rows])]
     return task.scored(task.risks(fit, exog, slice(None)), exog, captions)

@@ -197,7 +197,7 @@ def _totals(fit: AnyResults, alpha: float) -> EffectCells:
         p = "" if test is None else p_value(test.pvalue)
         rows["frailty", "theta"] = number(fit.theta, 2), _interval(*limits[:2]), p
         rows["frailty", "interval"] = "", limits.method, ""
-        for name, (value, lower, upper) in fit._fit.companions(alpha).items():
+        for name, (value, lower, upper) in fit._fit.frailty_parameters(alpha).items():
             rows["frailty", name] = number(value, 2), _interval(lower, upper), ""
     partial = "partial " * fit._fit.spec.has_jumps
     facts = {

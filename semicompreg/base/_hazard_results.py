@@ -35,7 +35,8 @@ from semicompreg.inference._checks import Finding
 from semicompreg.inference._dependence import kendall_tau
 from semicompreg.inference._refitting import critical_deviance, profile_limits, profile_of
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, Transform
-from semicompreg.likelihood._coordinates import LOG_ZERO, SUBJECT
+from semicompreg.likelihood._blocks import SUBJECT
+from semicompreg.likelihood._coordinates import LOG_ZERO
 from semicompreg.nonparametric._by_group import hazards_of
 from semicompreg.nonparametric._observed import By, Observed
 from semicompreg.prediction._estimands import Quantity

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, Literal, Self, TypeVar
 
 import numpy as np
@@ -32,9 +33,13 @@ from semicompreg.base._storage import duplicate, reduce
 from semicompreg.bayes._fit import fit_draws, fit_mode
 from semicompreg.bayes._priors import PriorMap
 from semicompreg.continuous._hazard_fitter import HazardFitter
+from semicompreg.continuous._hazard_predictions import HazardPredictions
+from semicompreg.continuous._hazard_simulator import HazardSimulator
 from semicompreg.data.partitions._store import SHOW_PROGRESS
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitter._fitter import Fitter
+from semicompreg.fitter._predictions import AnyPredictions
+from semicompreg.fitter._simulator import Simulator
 from semicompreg.fitting._failure import describe_early_stop
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._lone_clusters import report_lone_clusters
@@ -68,6 +73,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
     """A model's constructor reads the data into a ``Fitter``, and hands that to this one."""
 
     results_class: type[R]
+    _predictions_type: type[AnyPredictions]
+    _simulator_type: type[Simulator[Any]]
     frailty: FrailtyName | None = None
     formula: str | None
     engine: str
@@ -105,6 +112,14 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         **options
             The keywords of the class. An option that means a column takes its name or an array.
         """
+
+    @property
+    def _predictions(self) -> AnyPredictions:
+        return self._predictions_type(self._fitter)
+
+    @cached_property
+    def _simulator(self) -> Simulator[Any]:
+        return self._simulator_type(self._fitter)
 
     def initialize(self) -> None:
         """Count the parameters. statsmodels calls this."""
@@ -166,7 +181,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         """Predictions at any parameters. The keywords are those of the results' ``predict``."""
         average, weights = request.pop("average", False), request.pop("agg_weights", None)
         asked = read_request(request, self._fitter.spec.time_unit)
-        job = self._fitter.job(self._fitter.working(params), exog, asked, {})
+        job = self._predictions.job(self._fitter.working(params), exog, asked, {})
         return job.values(average, weights)
 
     @blockwise()
@@ -542,6 +557,8 @@ class HazardModel(Model[R, Own]):
 
     frailty_at: FrailtyAt
     _fitter: HazardFitter
+    _predictions_type = HazardPredictions
+    _simulator_type = HazardSimulator
 
     @property
     def baselines(self) -> dict[str, Baseline | str]:

@@ -541,7 +541,9 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
 
     @property
     def _forecaster(self) -> Forecaster:
-        return Forecaster(self._fitter, self._fit, self._kept, self._cache, self._resampled)
+        return Forecaster(
+            self.model._predictions, self._fit, self._kept, self._cache, self._resampled
+        )
 
     @property
     def _uncertainty(self) -> DeltaMethod[Self]:
@@ -553,7 +555,10 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         return self._forecaster.values(Asked(exog, request, average, weights, wide))
 
     def _observed(self, by: By) -> Observed:
-        seen, own = self._fitter.observed_stays(self._fit.units, by), self._wording.captions
+        seen, own = (
+            self.model._predictions.observed_stays(self._fit.units, by),
+            self._wording.captions,
+        )
         return replace(
             seen,
             captions=replace(seen.captions, labels=own.labels)
@@ -573,7 +578,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
             data,
             target,
             options,
-            fitter=self._fitter,
+            predictions=self.model._predictions,
             captions=self._wording.captions,
             observe=self._observed,
         )
@@ -600,7 +605,8 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         self._fit.spec.check_redraw()
         if not self.converged:
             warn("The fit did not converge, so do not rely on what it draws.", ConvergenceWarning)
-        return self._fitter.replica(self._estimate.params, np.random.default_rng(rng), **options)[1]
+        generator = np.random.default_rng(rng)
+        return self.model._simulator.replica(self._estimate.params, generator, **options)[1]
 
     def bootstrap(
         self,
@@ -637,7 +643,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         if kind == "parametric":
             fit.check_allows(Feature.PARAMETRIC_BOOTSTRAP)
             fit.spec.check_redraw()
-            self._fitter.check_parametric(**options)
+            self.model._simulator.check_parametric(**options)
         elif options:
             raise TypeError(f"bootstrap() got unexpected keyword arguments {sorted(options)}.")
         refit = partial(self._refit_replicate, kind, options)
@@ -658,7 +664,8 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
     ) -> Estimate:
         fitter, params = self._fitter, self._estimate.params
         if kind == "parametric":
-            return fitter.on(fitter.replica(params, rng, **options)[0]).refit(params)
+            sample, _ = self.model._simulator.replica(params, rng, **options)
+            return fitter.on(sample).refit(params)
         return fitter.refit(
             params, resampled_weights(fitter.spec.rows, self._covariance.clusters, rng)
         )

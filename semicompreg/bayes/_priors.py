@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from semicompreg._util._exceptions import suggest
 from semicompreg._util._types import Floats, Quadratic
 from semicompreg.fitting._specification import Specification
-from semicompreg.likelihood._coordinates import SUBJECT
+from semicompreg.likelihood._blocks import SUBJECT
 from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._transition import Transition
 

@@ -16,7 +16,7 @@ from semicompreg.bayes._priors import Priors
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
-from semicompreg.likelihood._coordinates import SUBJECT
+from semicompreg.likelihood._blocks import SUBJECT
 from semicompreg.likelihood._equation import Equation
 
 #: The limits of Vehtari et al. (2021): the most R-hat, and the least effective size for each chain.

@@ -14,8 +14,8 @@ import numpy as np
 from semicompreg._util._exceptions import CollectedWarning, DataError, collecting, quietly, warn
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Saved
+from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
-from semicompreg.continuous._scale import Scale
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._smoothing import Smoothing
 from semicompreg.fitting._user_constraints import UserConstraints
@@ -183,7 +183,7 @@ def _try(fitter: HazardFitter, near: _Trial | None = None) -> _Trial:
         found = Found(peak, None, peak.iterations, peak.evaluations, None)
     else:
         found = fitter.search_type(problem, 200, _TOLERANCE).run()
-    estimate = fitter.scale.estimate(problem, found)
+    estimate = fitter.action.estimate(problem, found)
     # With sampling weights, the log-likelihood is put on the scale of the effective sample.
     aic = 2 * (len(names) - estimate.shrinkage) - 2 * fitter.spec.census.worth * estimate.llf
     chosen: Floats = fitter.smoothing.values
@@ -201,12 +201,12 @@ def _working_model(fitter: HazardFitter) -> HazardFitter:
     loses its loadings or its second level.
     """
     spec = fitter.spec
-    if spec.has_jumps or spec.coordinates.companions:
+    if spec.has_jumps or spec.coordinates.frailty_parameters:
         forms: dict[str, Baseline | str] = {
             t.name: t.source[1] if t.source else "smooth" if t.has_jumps else t.baseline
             for t in spec.transitions
         }
-        fitter = fitter.place(spec.rows, spec.source, fitter.structure, Scale(), forms)
+        fitter = fitter.place(spec.rows, spec.source, fitter.structure, FrailtyAction(), forms)
     crowded = [
         name
         for t in spec.transitions

@@ -12,6 +12,8 @@ from semicompreg._util._exceptions import quietly, suggest
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Ints
 from semicompreg.continuous._hazard_fitter import HazardFitter
+from semicompreg.continuous._hazard_jobs import RowHazards
+from semicompreg.continuous._hazard_simulator import HazardSimulator
 from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.data.samples._units import Units
 from semicompreg.fitting._fit import Fit
@@ -38,11 +40,14 @@ from semicompreg.summaries._presentation import Presentation
 def _frailties(fitter: HazardFitter, params: Floats) -> Floats:
     """Transitions x rows: the mean of the frailty in each hazard, given the data."""
     sample = fitter.spec.rows
-    if not fitter.spec.coordinates.companions:
+    if not fitter.spec.coordinates.frailty_parameters:
         mean = fitter.posterior_frailty(params)[0][sample.unit_of_row]
         return np.broadcast_to(mean, (len(fitter.spec.transitions), len(mean)))
     with quietly():
-        lives, (predictor, compound) = fitter.lives(params), fitter.subjects(params)
+        lives, (predictor, compound) = (
+            HazardSimulator(fitter).lives(params),
+            HazardSimulator(fitter).subjects(params),
+        )
     people, histories = sample.people, totals_by_transition(lives, predictor.curves_of(slice(None)))
     copies = people.counts / people.unit_counts[people.unit_of_row]
     return compound.means(*histories, people.unit_of_row, copies)[:, sample.person_of_row]
@@ -53,7 +58,9 @@ def test_drift(fitter: HazardFitter, fit: Fit, transform: str) -> ProportionalHa
     plain, transitions = fitter.observed, fitter.spec.transitions
     frailty = np.ones((len(transitions), len(sample.rows)))
     excess = any(transition.excess_names for transition in transitions)
-    if (fit.theta or fit.spec.coordinates.companions) and any(t.ratio_names for t in transitions):
+    if (fit.theta or fit.spec.coordinates.frailty_parameters) and any(
+        t.ratio_names for t in transitions
+    ):
         frailty = _frailties(fitter, fit.estimate.params)
     matrices, spells, events = fitter.matrices, plain.spells, plain.events
     checks = {
@@ -170,9 +177,9 @@ def martingale_residuals(fitter: HazardFitter, params: Floats) -> pd.DataFrame:
     person = sample.person_of_row
     frailty, working = _frailties(fitter, params), fitter.working(params)
     stepped = {key: Stepped(own) for key, own in fitter.steps(working).items()}
-    predictor = fitter.predictor(working, CovariateRows(fitter.matrices), stepped)
+    predictor = RowHazards.of(fitter).predictor(working, CovariateRows(fitter.matrices), stepped)
     given, size, columns = (
-        fitter.scale.frailty_given(spec.distribution, predictor),
+        fitter.action.frailty_given(spec.distribution, predictor),
         person[-1] + 1,
         {},
     )
@@ -220,7 +227,7 @@ def occupations(
     """The Aalen-Johansen estimate at ``steps``, and the model's version of it at ``times``."""
     fit.check_allows(Feature.PLOT_FIT)
     params, units = fit.estimate.params, fit.units
-    lives = fitter.lives(params)
+    lives = HazardSimulator(fitter).lives(params)
     initial = certainly(fitter.structure.state_or_mix(state), len(lives.names))
     stays, nobody = lives.stays, pd.DataFrame(index=range(len(units.weights)))
     pairs = [(lives.shown[arrow.source], lives.shown[arrow.target]) for arrow in lives.arrows]
@@ -236,7 +243,7 @@ def occupations(
     observed = States(seen, steps, start, initial).estimates()
     if initial is None:
         initial = States(seen, start, start, None).estimates().predicted.to_numpy()[0]
-    predictor, frailty = fitter.subjects(params)
+    predictor, frailty = HazardSimulator(fitter).subjects(params)
     members = units.counts / fit.spec.rows.unit_counts[units.likelihood_unit]
     curves = predictor.curves_of(slice(None))
     twin = fitted_occupation(lives, curves, frailty, units, members, initial, start, times)

@@ -1,10 +1,10 @@
 """The method of every model of hazards. A ``Structure`` and a ``Scale`` make it one of them."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from math import ceil
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ import pandas as pd
 from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import BoundaryWarning, DataWarning, warn
 from semicompreg._util._machine import blockwise
-from semicompreg._util._types import Floats, Frame, Ints, Params, Saved
+from semicompreg._util._types import Floats, Params, Saved
+from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._anonymous import (
     choose_runs,
     coarsened,
@@ -20,22 +21,15 @@ from semicompreg.continuous._anonymous import (
     rounded,
     with_few_at_risk,
 )
-from semicompreg.continuous._hazard_jobs import Predicting, job_in_memory
 from semicompreg.continuous._placement import place_transitions, read_forms, tally
-from semicompreg.continuous._scale import Scale
 from semicompreg.continuous._structure import Level, Structure
 from semicompreg.continuous._thin_starts import smooth_where_thin
 from semicompreg.continuous.partitioned._interfaces import PartitionedRows
-from semicompreg.continuous.partitioned._predicting import partitioned_job
-from semicompreg.data.formula._new_data import code_rows
-from semicompreg.data.frames._lazy import is_dask
-from semicompreg.data.samples._gaps import lacking
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._notes import naming_losses
-from semicompreg.data.samples._period_sample import PeriodSample
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitter._fitter import Climb, FittedSteps, Fitter
+from semicompreg.fitter._fitter import Climb, Fitter
 from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
 from semicompreg.fitting._covariance import Estimator
 from semicompreg.fitting._estimate import Estimate
@@ -59,43 +53,41 @@ from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import make_frailty
-from semicompreg.hazards._base import Baseline, Baselines, Hazard, make_baseline
-from semicompreg.hazards._cox import Cox, Spread, Steps, StepsKey
+from semicompreg.hazards._base import Baseline, Baselines, make_baseline
+from semicompreg.hazards._cox import Cox, Steps, StepsKey
 from semicompreg.hazards._follow_up import joined_follow_up
 from semicompreg.hazards._piecewise import Piecewise
 from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._likelihood_ratio import paired_designs, why_not_nested
-from semicompreg.inference._lives import Lives
 from semicompreg.inference._score_tests import Fitted
 from semicompreg.likelihood._assembly import at_onsets
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._penalty import Penalty, penalties_of_terms, penalty_on
 from semicompreg.likelihood._transition import Transition
-from semicompreg.prediction._job import Job
-from semicompreg.prediction._population import (
-    Changes,
-    as_exog,
-)
-from semicompreg.prediction._predictor import CovariateRows, Predictor
-from semicompreg.prediction._request import Request
-from semicompreg.simulation._replicas import Replica
 
 #: With more, the observed paths are built again when they are needed, which a fit does not do.
 _MANY_ROWS = 400_000
 
 
 class HazardFitter(Fitter[Transition]):
-    def __init__(self, spec: Specification[Transition], structure: Structure, scale: Scale) -> None:
+    def __init__(
+        self, spec: Specification[Transition], structure: Structure, action: FrailtyAction
+    ) -> None:
         super().__init__(spec)
-        self.structure, self.scale = structure, scale
-        self.search_type, self.optimizers = scale.search_type, scale.optimizers
+        self.structure, self.action = structure, action
+        self.search_type, self.optimizers = action.search_type, action.optimizers
         self.level: Level = 0
         #: Where the rows are, if they are in the partitions of a Dask frame.
         self.remote: PartitionedRows | None = None
 
     @classmethod
     def place(
-        cls, sample: Sample, source: Source, structure: Structure, scale: Scale, baseline: Baselines
+        cls,
+        sample: Sample,
+        source: Source,
+        structure: Structure,
+        action: FrailtyAction,
+        baseline: Baselines,
     ) -> Self:
         """Fit each baseline's knots and each design's scaling to the sample."""
         with blockwise(), naming_losses(sample.notes):
@@ -106,10 +98,10 @@ class HazardFitter(Fitter[Transition]):
             tallies = tally(sample, structure, paths)
             units = float(sample.unit_counts.sum())
             baseline, changes = smooth_where_thin(baseline, structure, tallies, units)
-            transitions = place_transitions(structure, scale, baseline, designs, tallies)
-            coordinates = scale.coordinates(transitions, make_frailty(structure.frailty))
+            transitions = place_transitions(structure, action, baseline, designs, tallies)
+            coordinates = action.coordinates(transitions, make_frailty(structure.frailty))
             fitter = cls(
-                Specification.of(transitions, coordinates, sample, source), structure, scale
+                Specification.of(transitions, coordinates, sample, source), structure, action
             )
             fitter.spec.notes.extend(changes)
             if len(sample.rows) < _MANY_ROWS:
@@ -119,14 +111,14 @@ class HazardFitter(Fitter[Transition]):
         return fitter
 
     @classmethod
-    def from_state(cls, state: Saved, kind: type[Structure], scale: Scale) -> Self:
+    def from_state(cls, state: Saved, kind: type[Structure], action: FrailtyAction) -> Self:
         structure = kind.from_options(state["options"])
-        transitions = [scale.transition_type.from_state(saved) for saved in state["transitions"]]
-        coordinates = scale.coordinates(transitions, make_frailty(structure.frailty))
+        transitions = [action.transition_type.from_state(saved) for saved in state["transitions"]]
+        coordinates = action.coordinates(transitions, make_frailty(structure.frailty))
         fitter = cls(
             Specification.from_state(state, transitions, coordinates, kind.sample_type),
             structure,
-            scale,
+            action,
         )
         fitter.grouping, fitter.level = state["grouping"], state["level"] if state["sample"] else 0
         if state["sample"] and transitions[0].followed is None:
@@ -145,7 +137,7 @@ class HazardFitter(Fitter[Transition]):
         self._use_transitions(found)
 
     def _use_transitions(self, transitions: Sequence[Transition]) -> None:
-        coordinates = self.scale.coordinates(transitions, self.spec.distribution)
+        coordinates = self.action.coordinates(transitions, self.spec.distribution)
         self.spec = replace(self.spec, transitions=transitions, coordinates=coordinates)
 
     def runs_to_keep(self, steps: Mapping[StepsKey, Steps]) -> tuple[Edges, set[StepsKey]]:
@@ -171,7 +163,9 @@ class HazardFitter(Fitter[Transition]):
         return {**super().state(), "grouping": self.grouping, "level": self.level}
 
     def afresh(self, sample: Sample) -> Self:
-        return type(self)(replace(self.spec, sample=sample, pilot=None), self.structure, self.scale)
+        return type(self)(
+            replace(self.spec, sample=sample, pilot=None), self.structure, self.action
+        )
 
     def with_own_terms(self) -> Self:
         """Each Cox baseline becomes constant in up to 20 bands, of about 15 events or more."""
@@ -187,7 +181,7 @@ class HazardFitter(Fitter[Transition]):
 
     def bare(self) -> Self:
         """With no rows and no way to them, to be sent to a worker."""
-        twin = type(self)(replace(self.spec, sample=None, pilot=None), self.structure, self.scale)
+        twin = type(self)(replace(self.spec, sample=None, pilot=None), self.structure, self.action)
         twin.level = self.level if isinstance(self.level, int) else 0
         return twin.keeping_penalties(vars(self).get("smoothing"))
 
@@ -195,7 +189,7 @@ class HazardFitter(Fitter[Transition]):
         """A worker makes one for each pass, so it keeps nothing."""
         twin = self.bare()
         twin.spec = replace(twin.spec, sample=sample)
-        twin.unpenalised = self.scale.problem(twin.spec, self.structure, twin.level, 0)
+        twin.unpenalised = self.action.problem(twin.spec, self.structure, twin.level, 0)
         return twin
 
     def read_what_is_saved(self) -> None:
@@ -215,7 +209,7 @@ class HazardFitter(Fitter[Transition]):
         spec = self.spec
         if spec.constraints:
             raise ValueError("This changes the baselines, so it needs a fit without constraints.")
-        twin = self.place(spec.rows, spec.source, self.structure, self.scale, baselines)
+        twin = self.place(spec.rows, spec.source, self.structure, self.action, baselines)
         twin.spec = replace(twin.spec, notes=spec.notes, roles=spec.roles)
         return twin
 
@@ -257,7 +251,7 @@ class HazardFitter(Fitter[Transition]):
 
     def _placed_again(self, structure: Structure, forms: dict[str, Baseline | str]) -> Self:
         spec, structure = self.spec, replace(structure, close_rivals={})
-        twin = self.place(spec.rows, spec.source, structure, self.scale, forms)
+        twin = self.place(spec.rows, spec.source, structure, self.action, forms)
         return twin.holding_only(spec.constraints) if spec.constraints else twin
 
     @property
@@ -270,7 +264,7 @@ class HazardFitter(Fitter[Transition]):
 
     @property
     def attributes(self) -> Saved:
-        return self.structure.options | self.scale.options
+        return self.structure.options | self.action.options
 
     @cached_property
     def observed(self) -> Paths:
@@ -311,7 +305,7 @@ class HazardFitter(Fitter[Transition]):
     def unpenalised(self) -> Problem:
         if self.remote:
             return self.holding(self.remote.problem(self))
-        return self.holding(self.scale.problem(self.spec, self.structure, self.level))
+        return self.holding(self.action.problem(self.spec, self.structure, self.level))
 
     @cached_property
     def penalties(self) -> list[Penalty]:
@@ -325,7 +319,7 @@ class HazardFitter(Fitter[Transition]):
         return found
 
     def problem_at(self, working: Floats) -> tuple[Problem, Floats]:
-        return self.scale.within(self.unpenalised, working)
+        return self.action.within(self.unpenalised, working)
 
     def find_roles(self, arguments: Sequence[str] | None) -> Roles:
         return self.structure.roles(self.spec.rows, arguments)
@@ -334,7 +328,7 @@ class HazardFitter(Fitter[Transition]):
         if start_params is None:
             return super().start(None)
         working = self.working(start_params, "start_params")
-        valid = self.scale.is_valid_start(self.spec.coordinates, working)
+        valid = self.action.is_valid_start(self.spec.coordinates, working)
         return super().start(start_params) if valid else None
 
     def maximize(self, run: Climb, start: Floats | None) -> tuple[Found, list[str]]:
@@ -382,18 +376,18 @@ class HazardFitter(Fitter[Transition]):
     def quadrature_errors(self, working: Floats) -> Floats:
         """How far each unit's weighted log-likelihood moves under a rule with twice the nodes."""
         values = []
-        finer = self.scale.problem(self.spec, self.structure, self.level + 1, 0)
+        finer = self.action.problem(self.spec, self.structure, self.level + 1, 0)
         for problem in (self.unpenalised, finer):
-            own, point = self.scale.within(problem, working)
+            own, point = self.action.within(problem, working)
             values.append(own.likelihood.values(point, len(own.weights)) * own.weights)
         return np.abs(values[0] - values[1])
 
     def estimate_from(self, problem: Problem, found: Found) -> Estimate:
-        return self.with_priors(self.scale.estimate(problem, found), problem, found)
+        return self.with_priors(self.action.estimate(problem, found), problem, found)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
         sentences = describe_boundaries(estimate, self.spec.transitions, self.empty_levels)
-        alarming, ordinary = self.scale.frailty_boundaries(self.spec, estimate)
+        alarming, ordinary = self.action.frailty_boundaries(self.spec, estimate)
         spec, ties = self.spec, []
         if spec.has_jumps and spec.distribution:
             alarming = alarming + runaway_steps(spec.transitions, estimate.steps or {})
@@ -426,9 +420,6 @@ class HazardFitter(Fitter[Transition]):
         matrix, rows = self.spec.rows.parts[k].matrix, self.observed.events[k].row
         return describe_empty_levels(self.spec.transitions[k], matrix, rows)
 
-    def code(self, exog: Frame, formula: bool, changes: Changes) -> tuple[list[Floats], pd.Index]:
-        return code_rows(exog, {t.name: t.design for t in self.spec.transitions}, formula, changes)
-
     @blockwise()
     def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
         if not self.spec.has_jumps:
@@ -437,94 +428,8 @@ class HazardFitter(Fitter[Transition]):
         assert problem.likelihood.jumps is not None
         return problem.likelihood.jumps.steps(own)
 
-    def predictor(
-        self, working: Floats, rows: CovariateRows, estimated: Mapping[StepsKey, Hazard]
-    ) -> Predictor:
-        resets = [k for k, own in self.structure.all_clocks.items() if own]
-        return self.scale.predictor_type(self.spec.coordinates, working, rows, estimated, resets)
-
-    def job(
-        self,
-        working: Floats,
-        exog: Frame,
-        request: Request,
-        changes: Changes,
-        steps: FittedSteps = None,
-    ) -> Job:
-        spec, structure = self.spec, self.structure
-        if request.path and not structure.allows_paths:
-            raise ValueError(
-                "A path of covariates needs a model whose covariates may change, and this one's "
-                "cannot."
-            )
-        exog = {} if exog is None and structure.all_alike(spec) else exog
-        steps = self.steps(working) if steps is None else steps
-        if is_dask(exog) or (exog is None and self.remote):
-            return partitioned_job(self.bare(), self.remote, exog, working, request, changes, steps)
-        return job_in_memory(self.predicting, working, exog, request, changes, steps)
-
-    @property
-    def predicting(self) -> Predicting:
-        return Predicting(self.spec, self.structure, self.code, self.predictor)
-
-    def first_state(self, state: Hashable) -> Hashable:
-        return self.structure.state_labels[self.structure.state_number(state)]
-
-    @property
-    def remembers(self) -> bool:
-        onsets = any(t.design.onsets for t in self.spec.transitions)
-        return onsets or any(self.structure.clocks.values()) or self.spec.distribution is not None
-
-    def variables_at(self, rows: Ints, times: Floats) -> Frame:
-        sample = self.spec.rows
-        own = sample.periods.after(rows, times) if isinstance(sample, PeriodSample) else rows
-        return as_exog(self.spec, [frame.iloc[own] for frame in sample.recorded])
-
-    def subjects(self, params: Floats) -> tuple[Predictor, Any]:
-        """The hazards of the fit's rows, and the scale's ``frailty_given``."""
-        working, transitions, sample = self.working(params), self.spec.transitions, self.spec.rows
-        spread = {
-            key: Spread(own, transitions[key[0]].window.first)
-            for key, own in self.steps(working).items()
-        }
-        frames = [
-            own if t.design.onsets else None
-            for t, own in zip(transitions, sample.recorded, strict=True)
-        ]
-        matrices = list(sample.matrices)
-        for k, frame in enumerate(frames):
-            if frame is not None:  # at the usual onset, where the row has all that it needs
-                known = ~lacking(matrices[k])
-                frames[k] = frame = frame.iloc[
-                    np.where(known, np.arange(len(known)), known.argmax())
-                ]
-                matrices[k] = transitions[k].design.apply(frame)
-        predictor = self.predictor(working, CovariateRows(matrices, frames), spread)
-        return predictor, self.scale.frailty_given(self.spec.distribution, predictor)
-
-    @cached_property
-    def _continued(self) -> Self | None:
-        longer = self.spec.rows.continued()
-        return None if longer is self.spec.rows else self.on(longer)
-
-    def replica(self, params: Floats, rng: np.random.Generator, **options: object) -> Replica:
-        own = self._continued or self
-        predictor, frailty = own.subjects(params)
-        return self.structure.replica(own.spec, predictor, frailty, rng, **options)
-
-    def check_parametric(self, **options: object) -> None:
-        self.structure.check_parametric(self.spec.rows, **options)
-
-    def lives(self, params: Floats) -> Lives:
-        def loglike(structure: Structure, sample: Sample) -> Floats:
-            twin = HazardFitter(replace(self.spec, sample=sample), structure, self.scale)
-            return twin.by_unit(params)[0]
-
-        self.structure.require_paths()
-        return self.structure.lives(self.spec.rows, loglike)
-
     def typical_frailty(self, params: Floats) -> float:
-        return self.scale.typical_frailty(self.spec.coordinates, self.working(params))
+        return self.action.typical_frailty(self.spec.coordinates, self.working(params))
 
     def posterior_frailty(self, params: Floats) -> tuple[Floats, Floats]:
         """Each unit's mean and variance."""
@@ -546,7 +451,7 @@ class HazardFitter(Fitter[Transition]):
         keep = np.random.default_rng(0).random(size) < chance if chance < 1 else None
         check_nodes(int(min(nodes, most_paths)))
         matrices, paths, entered = self.structure.expanded(
-            self.spec, self.scale.is_frail(distribution), self.level, keep
+            self.spec, self.action.is_frail(distribution), self.level, keep
         )
         return Fitted(
             list(self.spec.transitions),
@@ -557,7 +462,7 @@ class HazardFitter(Fitter[Transition]):
             working,
             estimate.free_directions[: len(working)],
             entered,
-            partial(self.scale.likelihood, sample, self.structure, distribution),
+            partial(self.action.likelihood, sample, self.structure, distribution),
             self.share,
             not self.structure.is_separable,
         )
@@ -566,7 +471,7 @@ class HazardFitter(Fitter[Transition]):
         full, small = self.structure, restricted.structure
         own = restricted.spec.transitions
         constant = [t.baseline._name == "exponential" and not t.timing.terms for t in own]
-        reason = self.scale.why_not_nested(restricted.scale) if small.frailty else None
+        reason = self.action.why_not_nested(restricted.action) if small.frailty else None
         if self.spec.coordinates.loadings and not small.frailty:
             return "loadings mean nothing without a frailty, so the test has no known distribution"
         if reason := reason or full.why_not_nested(small, constant):

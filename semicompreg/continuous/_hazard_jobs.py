@@ -1,13 +1,16 @@
 """From a request, and rows that are in memory, to the job that predicts for them."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
+import pandas as pd
 
 from semicompreg._util._exceptions import WarnOnce
 from semicompreg._util._types import Floats, Frame
+from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._structure import Structure
+from semicompreg.data.formula._new_data import code_rows
 from semicompreg.data.samples._roles import refuse_future_onsets
 from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._base import Hazard
@@ -19,7 +22,6 @@ from semicompreg.prediction._histories import group_rows, joined_job
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import (
     Changes,
-    Coder,
     Population,
     choose_population,
     onset_frames,
@@ -31,18 +33,39 @@ from semicompreg.prediction._request import Request
 from semicompreg.prediction._unobserved import describe_gaps, find_gaps, with_gaps_filled
 
 
-class Predicting(NamedTuple):
-    """What predictions need of a model of hazards."""
+class HasHazards(Protocol):
+    """A fitter of hazards, which may be in a worker and have no rows."""
+
+    spec: Specification[Transition]
+    action: FrailtyAction
+
+    @property
+    def structure(self) -> Structure: ...
+
+
+class RowHazards(NamedTuple):
+    """What turns rows of covariates into curves of their hazards."""
 
     spec: Specification[Transition]
     structure: Structure
-    code: Coder
-    #: From working parameters, rows, and a hazard for each Cox baseline.
-    predictor: Callable[[Floats, CovariateRows, Mapping[StepsKey, Hazard]], Predictor]
+    action: FrailtyAction
+
+    @classmethod
+    def of(cls, fitter: HasHazards) -> "RowHazards":
+        return cls(fitter.spec, fitter.structure, fitter.action)
+
+    def code(self, exog: Frame, formula: bool, changes: Changes) -> tuple[list[Floats], pd.Index]:
+        return code_rows(exog, {t.name: t.design for t in self.spec.transitions}, formula, changes)
+
+    def predictor(
+        self, working: Floats, rows: CovariateRows, estimated: Mapping[StepsKey, Hazard]
+    ) -> Predictor:
+        resets = [k for k, own in self.structure.all_clocks.items() if own]
+        return self.action.predictor_type(self.spec.coordinates, working, rows, estimated, resets)
 
 
 def job_in_memory(
-    fitter: Predicting,
+    hazards: RowHazards,
     working: Floats,
     exog: Frame,
     request: Request,
@@ -51,9 +74,9 @@ def job_in_memory(
     every_stratum: bool = False,
 ) -> Job:
     """Its gradient has the Cox baselines of the rows' own strata, or those of ``every_stratum``."""
-    spec, structure, transitions = fitter.spec, fitter.structure, fitter.spec.transitions
+    spec, structure, transitions = hazards.spec, hazards.structure, hazards.spec.transitions
     settings = request.settings(changes)
-    periods = [choose_population(spec, exog, each, fitter.code, False) for each in settings]
+    periods = [choose_population(spec, exog, each, hazards.code, False) for each in settings]
     frames = [frame for each in settings for frame in onset_frames(spec, exog, each)]
     population = periods[0]
     rows = CovariateRows(
@@ -73,16 +96,16 @@ def job_in_memory(
         ]
     once = WarnOnce()
     with once:
-        questions = [_question(fitter, asked, its_rows) for asked, _, its_rows in parts]
+        questions = [_question(hazards, asked, its_rows) for asked, _, its_rows in parts]
     marks = [np.concatenate(each) for each in zip(*(q.marks for q in questions), strict=True)]
     stepped = in_runs(wanted, transitions, marks)
     jobs = [
         hazard_job(
             question,
             its_population,
-            fitter.predictor(working, its_rows, stepped),
+            hazards.predictor(working, its_rows, stepped),
             transitions,
-            _gap_trial(fitter, working, its_rows, question, steps),
+            _gap_trial(hazards, working, its_rows, question, steps),
         )
         for question, (_, its_population, its_rows) in zip(questions, parts, strict=True)
     ]
@@ -111,26 +134,26 @@ def steps_of_rows(
     return {key: steps[key] for key in steps if key in keys}
 
 
-def _question(fitter: Predicting, request: Request, rows: CovariateRows) -> Question:
-    spec = fitter.spec
+def _question(hazards: RowHazards, request: Request, rows: CovariateRows) -> Question:
+    spec = hazards.spec
     strata = strata_in_use(spec.transitions, rows.matrices)
     reach = list(map(reach_of, spec.transitions, strata))
-    question = fitter.structure.question(spec, request, reach)
+    question = hazards.structure.question(spec, request, reach)
     if spec.roles.onset and not isinstance(request.estimand, Rate):
-        later = fitter.structure.later_transitions(request.state)
+        later = hazards.structure.later_transitions(request.state)
         refuse_future_onsets(spec.roles, later, request.onset is not None)
     return question
 
 
 def _gap_trial(
-    fitter: Predicting,
+    hazards: RowHazards,
     working: Floats,
     rows: CovariateRows,
     question: Question,
     steps: Mapping[StepsKey, Steps],
 ) -> GapTrial | None:
     """None if someone was at risk of each Cox baseline at all the times that it is used."""
-    spec, resets = fitter.spec, fitter.structure.clocks
+    spec, resets = hazards.spec, hazards.structure.clocks
     used: dict[StepsKey, tuple[float, float]] = {}
     for k, key in _baselines_in_use(spec.transitions, rows.matrices):
         lower, upper = used.get(key, (np.inf, 0.0))
@@ -141,8 +164,8 @@ def _gap_trial(
         return None
     filled = with_gaps_filled({key: steps[key] for key in used if key in steps}, gaps)
     return GapTrial(
-        predictor=fitter.predictor(working, rows, filled),
+        predictor=hazards.predictor(working, rows, filled),
         warning=describe_gaps(gaps),
-        last_time=fitter.structure.last_time,
+        last_time=hazards.structure.last_time,
         nobs=spec.nobs,
     )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from semicompreg._util._exceptions import DataError
-from semicompreg.continuous._scale import Scale
+from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._structure import Structure
 from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.formula._rank import describe_dependence
@@ -36,7 +36,7 @@ def tally(sample: Sample, structure: Structure, paths: Paths) -> list[Tally]:
 
 def place_transitions(
     structure: Structure,
-    scale: Scale,
+    action: FrailtyAction,
     baseline: Baselines,
     designs: Sequence[AnyDesign],
     tallies: Sequence[Tally],
@@ -53,7 +53,7 @@ def place_transitions(
         banded = banded and structure.allows_empty_cells and name not in sources
         if not len(seen[name].times) and (design.width or not banded):
             raise DataError(structure.without_events(f"{name} ({route})", seen[name].at_risk))
-        placed[name] = scale.transition_type.place(
+        placed[name] = action.transition_type.place(
             name, route, form, design, seen[name], banded, sharing
         )
     transitions = [_borrowing(own, placed, sources) for own in placed.values()]

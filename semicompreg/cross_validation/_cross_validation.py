@@ -96,15 +96,17 @@ def cross_validate(
     if cluster is not None or sample.has_groups:
         units = units._replace(clusters=int(labels.max()) + 1).corrected_if_few()
     with quietly():
-        seen = fitter.observed_stays(units, by)
-    task = ScoringTask.of(fitter, seen, Target(times, event, start, state, ever, by, censoring))
+        seen = model._predictions.observed_stays(units, by)
+    task = ScoringTask.of(
+        model._predictions, seen, Target(times, event, start, state, ever, by, censoring)
+    )
     fold = assign_folds(int(labels.max()) + 1, folds, np.random.default_rng(rng))
     rows = sample.table.in_frame(sample.rows)
     held, items = fold[task.outcomes.units.unit], []
     for j in np.unique(held):
         train, test = np.zeros(len(frame), dtype=bool), np.flatnonzero(held == j)
         train[rows[fold[labels] != j]] = True
-        exog = fitter.variables_at(task.outcomes.rows[test], task.outcomes.origin[test])
+        exog = model._predictions.variables_at(task.outcomes.rows[test], task.outcomes.origin[test])
         items.append(_Fold(train, test, exog, constant_terms(sample, fold[labels] != j)))
     build = partial(_build, model_class, formula, frame, options | fitter.settled_options)
     found = replicate_each(partial(_one_fold, build, fit, task), items, n_jobs, progress)
@@ -113,7 +115,7 @@ def cross_validate(
         risks[:, item.test] = predicted
     for category, message in {own: text for _, said in found for text, own in said}.items():
         warn(f"In a fold: {message}", category)
-    exog = fitter.variables_at(task.outcomes.rows, task.outcomes.origin)
+    exog = model._predictions.variables_at(task.outcomes.rows, task.outcomes.origin)
     return task.scored(risks, exog, model.results_class._wording_type(fitter).captions)
 
 

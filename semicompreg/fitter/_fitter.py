@@ -1,11 +1,12 @@
-"""What a model computes with: its likelihood, its search, its predictions and its replicas.
+"""What builds a model's likelihood and maximises it.
 
-A ``Model`` is statsmodels' interface, and has one of these to do the work.
+A ``Model`` is statsmodels' interface. It has a fitter, and two parts that are built on that: its
+``Predictions`` and its ``Simulator``.
 """
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Generic, Self
@@ -15,10 +16,9 @@ import numpy as np
 from semicompreg._compatibility import Feature, check_together
 from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import DataWarning, check_choice, warn
-from semicompreg._util._types import Floats, Frame, Ints, Params, Quadratic, Saved
+from semicompreg._util._types import Floats, Ints, Params, Quadratic, Saved
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
-from semicompreg.data.samples._units import Units
 from semicompreg.fitting._covariance import Estimator, choose_estimator
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._jackknife import Axes, parts_of_clusters
@@ -30,16 +30,9 @@ from semicompreg.fitting._specification import E, Specification
 from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._penalty import Penalty, share_of
-from semicompreg.nonparametric._observed import By, Observed, grouping_of
-from semicompreg.prediction._job import Job
-from semicompreg.prediction._population import Changes
-from semicompreg.prediction._request import Request
-from semicompreg.simulation._replicas import Replica
 
 #: From a start (None for the automatic one) and any search with coarser integrals, to the maximum.
 Climb = Callable[[Floats | None, Found | None], Found]
-#: The estimates of the Cox baselines, by transition.
-FittedSteps = Mapping[StepsKey, Steps] | None
 
 
 class Fitter(ABC, Generic[E]):
@@ -193,49 +186,6 @@ class Fitter(ABC, Generic[E]):
     @abstractmethod
     def explain_failure(self, found: Found) -> str:
         """The likely reason that a fit did not converge."""
-
-    @abstractmethod
-    def job(
-        self,
-        working: Floats,
-        exog: Frame,
-        request: Request,
-        changes: Changes,
-        steps: FittedSteps = None,
-    ) -> Job:
-        """Check a request for predictions. Without ``steps``, any are found from the data."""
-
-    @abstractmethod
-    def replica(self, params: Floats, rng: np.random.Generator) -> Replica:
-        """New outcomes for the same subjects."""
-
-    def observed_stays(self, units: Units, by: By) -> Observed:
-        """The rows, as the estimates without a model read them."""
-        rows = self.spec.rows
-        return Observed.of_histories(
-            rows.people, units.take(rows.first_rows), grouping_of(rows, by)
-        )
-
-    def first_state(self, state: Hashable) -> Hashable:
-        """The label of the state that a prediction starts from."""
-        check_choice("state", state, [None, "healthy", "ill"])
-        return state or "healthy"
-
-    @property
-    def remembers(self) -> bool:
-        """Whether a prediction depends on when its state was entered."""
-        return False
-
-    @abstractmethod
-    def variables_at(self, rows: Ints, times: Floats) -> Frame:
-        """For those rows of ``observed_stays``: what a prediction from these times is given."""
-
-    def times_to_score(self, origins: Floats, length: float) -> Floats:
-        """Times since the origins, up to ``length``, over which a score is integrated."""
-        return np.linspace(0, length, 25)[1:]
-
-    def check_parametric(self) -> None:
-        """Refuse a parametric bootstrap whose replicas would not be observed as the data were."""
 
     @abstractmethod
     def afresh(self, sample: Sample) -> Self:

@@ -144,5 +144,5 @@ def _place_of(params: Floats, coordinates: Coordinates) -> str:
         return "theta = 0"
     return " and ".join(
         f"{own.name} = {params[coordinates.names.index(own.name)]:.2f}"
-        for own in coordinates.companions
+        for own in coordinates.frailty_parameters
     )

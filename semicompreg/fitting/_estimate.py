@@ -11,7 +11,7 @@ from semicompreg._util._types import Floats, Ints, Mask, Saved
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
 from semicompreg.hazards._cox import Steps, StepsKey
-from semicompreg.likelihood._coordinates import SUBJECT
+from semicompreg.likelihood._blocks import SUBJECT
 from semicompreg.optimize._constraints import TIGHT, free_directions
 from semicompreg.optimize._newton import Maximum, is_finite
 
@@ -94,7 +94,7 @@ class Estimate:
             limits["log_theta"] = np.inf if working[-1] > 1 else -np.inf
             flat = np.column_stack([flat, np.eye(size)[-1]])
         for place, (name, *_, distribution) in enumerate(
-            coordinates.companions, size - 1 - len(coordinates.companions)
+            coordinates.frailty_parameters, size - 1 - len(coordinates.frailty_parameters)
         ):
             if distribution and name in limits:
                 limits[name] = np.inf if working[place] > _HUGE else np.nan
@@ -132,7 +132,9 @@ class Estimate:
             problem.penalty_at(best.x),
             steps=steps,
             null_start=found.null_start,
-            peaks=_other_peaks(problem, found) if coordinates.companions and not pad else [],
+            peaks=_other_peaks(problem, found)
+            if coordinates.frailty_parameters and not pad
+            else [],
         )
 
     def with_null(self, problem: Problem) -> Self:

@@ -17,7 +17,7 @@ from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._rubin import Between
 from semicompreg.fitting._specification import Specification
-from semicompreg.likelihood._coordinates import SUBJECT
+from semicompreg.likelihood._blocks import SUBJECT
 from semicompreg.likelihood._equation import Equation
 
 
@@ -216,9 +216,9 @@ class Fit:
             {**columns, "pvalue": reference.pvalue(statistic), **limits}, self.names
         )
 
-    def companions(self, alpha: float) -> dict[str, Floats]:
+    def frailty_parameters(self, alpha: float) -> dict[str, Floats]:
         """Each loading, or the subjects' theta, with its two limits."""
-        names = [own.name for own in self.spec.coordinates.companions]
+        names = [own.name for own in self.spec.coordinates.frailty_parameters]
         rows = self.table(alpha).loc[names, ["estimate", "ci_lower", "ci_upper"]].to_numpy()
         with np.errstate(over="ignore"):
             if SUBJECT in names:

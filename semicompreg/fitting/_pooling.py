@@ -99,7 +99,7 @@ def why_not_alike(first: Fit, other: Fit) -> str | None:
     if first.names != other.names:
         odd = sorted(set(first.names) ^ set(other.names)) or "their order"
         return f"Their parameters differ in {odd}. Each imputation needs every level of a factor."
-    for name in (own.name for own in first.spec.coordinates.companions):
+    for name in (own.name for own in first.spec.coordinates.frailty_parameters):
         if (name in first.at_boundary) != (name in other.at_boundary):
             return f"{name} is on a boundary in only some of them. Fit them with a simpler frailty."
     if first.covariance.kind != other.covariance.kind:

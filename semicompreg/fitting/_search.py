@@ -259,7 +259,7 @@ class Search:
     def _try_rival(self, best: Maximum, start: Floats, problem: Problem) -> Maximum:
         rival, whole = self._climb(start, problem, ROUGH), problem is self._problem
         # A rough climb can halt on a curved ridge, so a peak that may be reported is confirmed.
-        reach = NEAR_PEAK if whole and problem.coordinates.companions else 2 * ROUGH
+        reach = NEAR_PEAK if whole and problem.coordinates.frailty_parameters else 2 * ROUGH
         if near := rival.converged and rival.at.value > best.at.value - reach:
             rival = self._climb(rival.x, problem)
         self._others += [best, rival] * whole

@@ -25,7 +25,8 @@ from semicompreg.data.samples._roles import NO_ROLES, Roles, refuse_to_redraw
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.frailties._base import Frailty
-from semicompreg.likelihood._coordinates import SUBJECT, Coordinates
+from semicompreg.likelihood._blocks import SUBJECT
+from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._equation import Equation
 
 E = TypeVar("E", bound=Equation, covariant=True)

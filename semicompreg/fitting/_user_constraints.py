@@ -5,7 +5,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from semicompreg._util._types import Floats
-from semicompreg.likelihood._coordinates import SUBJECT, Coordinates
+from semicompreg.likelihood._blocks import SUBJECT
+from semicompreg.likelihood._coordinates import Coordinates
 
 
 class UserConstraints(NamedTuple):

@@ -20,7 +20,7 @@ from semicompreg.inference._likelihood_ratio import (
 )
 from semicompreg.inference._profile import Profile, ProfilePoint
 from semicompreg.inference._theta_profile import ThetaInterval, ThetaProfile, keeps_null
-from semicompreg.likelihood._coordinates import SUBJECT
+from semicompreg.likelihood._blocks import SUBJECT
 
 #: With a standard error of log theta below this, the two intervals agree to about 0.2%.
 _SHARP = 0.03

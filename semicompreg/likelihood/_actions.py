@@ -16,6 +16,7 @@ import numpy as np
 
 from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty, LogMoment
+from semicompreg.likelihood._blocks import THETA
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._shared import Action, Members, SharedFactor
@@ -88,7 +89,7 @@ class _Loaded:
         """``terms`` and the numbers of events in ``moves`` are by transition."""
         self._parts = [Evaluated(transition, params) for transition in terms]
         self._moves = moves
-        self._loadings = np.append(1.0, params[-len(terms) : -1])
+        self._loadings = np.append(1.0, params[-len(terms) : THETA])
         self._log_w = sum(part.log_w() for part in self._parts)
 
     def _factors(self, z: Floats) -> list[Floats]:
@@ -170,7 +171,7 @@ class _Nested:
 
     def __init__(self, distribution: Frailty, terms: Terms, params: Floats) -> None:
         self._distribution = distribution
-        self._theta = float(np.expm1(params[-2]))
+        self._theta = float(np.expm1(params[THETA - 1]))
         self._state = Evaluated(terms, params)
         self._count = terms.count
         self._log_w = self._state.log_w()

@@ -5,68 +5,55 @@ unit of time, the origin of a covariate and its scale have no bearing on the sea
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from types import MappingProxyType
 
 import numpy as np
 
 from semicompreg._util._exceptions import DataError
 from semicompreg._util._types import Derivatives, Floats, Quadratic
 from semicompreg.frailties._base import Frailty
+from semicompreg.likelihood._blocks import (
+    FRAILTY_BLOCK,
+    SUBJECT,
+    THETA,
+    THETA_BLOCK,
+    FreeParameter,
+    with_theta,
+)
 from semicompreg.likelihood._transition import Transition
 
 #: ``log_theta`` where theta is 0. It is finite so that products with the parameters stay finite.
 LOG_ZERO = -50.0
-SUBJECT = "log_theta_subject"
-
-
-class Companion(NamedTuple):
-    """A further parameter of the frailty: a loading, or a second variance."""
-
-    name: str
-    #: In working terms. For a variance those are log(1 + theta).
-    start: float
-    lower: float
-    upper: float
-    #: For a variance, whose it is.
-    distribution: Frailty | None = None
-
-    @classmethod
-    def loading(cls, transition: str) -> "Companion":
-        """The fit stops at either bound, and reports the loading as infinite."""
-        return cls(f"{transition}.loading", 1.0, -10.0, 10.0)
-
-    @classmethod
-    def of_subjects(cls, distribution: Frailty) -> "Companion":
-        return cls(
-            SUBJECT,
-            float(np.log1p(0.5)),
-            0.0,
-            float(np.log1p(distribution.max_theta)),
-            distribution,
-        )
 
 
 class Coordinates:
     #: Whether the last working parameter is log(1 + theta).
     can_hold_theta = True
-    #: They come just before theta, and stay in the model at theta = 0.
-    companions: Sequence[Companion] = ()
+    #: Loadings, or a second variance. They stay in the model at theta = 0.
+    frailty_parameters: Sequence[FreeParameter] = ()
+    #: The blocks that belong neither to a transition nor to the frailty, by name.
+    other_blocks: Mapping[str, Sequence[FreeParameter]] = MappingProxyType({})
 
     def __init__(
         self,
         transitions: Sequence[Transition],
         frailty: Frailty | None,
-        companions: Sequence[Companion] = (),
+        frailty_parameters: Sequence[FreeParameter] = (),
+        other_blocks: Mapping[str, Sequence[FreeParameter]] | None = None,
     ) -> None:
         self.transitions = transitions
-        self.frailty, self.companions = frailty, companions
+        self.frailty, self.frailty_parameters = frailty, frailty_parameters
+        self.other_blocks = other_blocks or {}
         self.names: list[str] = []
         #: Each transition's parameters, and the baseline's among them.
         self.slices: list[slice] = []
         self._baselines: list[slice] = []
-        extra = [own.name for own in companions] + ["log_theta"] * (frailty is not None)
+        extra = [parameter.name for parameter in self.free_parameters]
+        if frailty is not None:
+            extra.append("log_theta")
         #: From working parameters to the baselines' at covariates of 0, and the coefficients.
         self._uncentre = np.eye(sum(own.size for own in transitions) + len(extra))
         for transition in transitions:
@@ -88,6 +75,26 @@ class Coordinates:
                 )
         self._check_names()
 
+    @property
+    def free_parameters(self) -> list[FreeParameter]:
+        """Those between the transitions' parameters and theta, in order."""
+        others = [parameter for block in self.other_blocks.values() for parameter in block]
+        return [*others, *self.frailty_parameters]
+
+    @cached_property
+    def blocks(self) -> dict[str, slice]:
+        """Where each block is. The frailty's two are always listed, and may be empty."""
+        names = [transition.name for transition in self.transitions]
+        blocks = dict(zip(names, self.slices, strict=True))
+        first = self.slices[-1].stop
+        for name, parameters in self.other_blocks.items():
+            blocks[name] = slice(first, first + len(parameters))
+            first += len(parameters)
+        theta = self.names.index("log_theta") if "log_theta" in self.names else len(self.names)
+        blocks[FRAILTY_BLOCK] = slice(first, theta)
+        blocks[THETA_BLOCK] = slice(theta, len(self.names))
+        return blocks
+
     def _check_names(self) -> None:
         for name, count in Counter(self.names).items():
             if count > 1:
@@ -101,7 +108,7 @@ class Coordinates:
 
     @property
     def loadings(self) -> list[str]:
-        return [own.name for own in self.companions if own.distribution is None]
+        return [own.name for own in self.frailty_parameters if own.distribution is None]
 
     def to_user(self, working: Floats) -> Derivatives:
         values = self._uncentre @ working
@@ -151,7 +158,9 @@ class Coordinates:
 
     def start(self) -> Floats:
         """Constant hazards at the crude rates, without theta."""
-        working = np.append(np.zeros(self.slices[-1].stop), [own.start for own in self.companions])
+        working = np.append(
+            np.zeros(self.slices[-1].stop), [parameter.start for parameter in self.free_parameters]
+        )
         for transition, where in zip(self.transitions, self._baselines, strict=True):
             rate = _usual_rate(transition)
             if transition.source is not None:
@@ -187,19 +196,25 @@ class Coordinates:
             np.concatenate([working[: where.start], rival, working[where.stop :]])
             for rival in self.transitions[which].hazard.rivals(working[where])
         ]
-        if which or not self.companions:
+        if which or not self.frailty_parameters:
             return found
-        first = self.slices[-1].stop
+        block = self.blocks[FRAILTY_BLOCK]
         if not self.loadings:
-            return [*found, np.concatenate([working[:first], [np.log1p(5)], working[first + 1 :]])]
-        signs = tuple(-1 if own < 0 else 1 for own in working[first:-1])
-        others = [own for own in product((1, -1), repeat=len(signs)) if own != signs]
-        theta = max(working[-1], np.log1p(0.2))
-        return found + [np.r_[working[:first], own, theta] for own in others if self.frailty]
+            larger = working.copy()
+            larger[block.start] = np.log1p(5)
+            return [*found, larger]
+        if self.frailty is None:
+            return found
+        signs = tuple(-1 if loading < 0 else 1 for loading in working[block])
+        theta = max(working[THETA], np.log1p(0.2))
+        for others in product((1, -1), repeat=len(signs)):
+            if others != signs:
+                found.append(with_theta(np.append(working[: block.start], others), theta))
+        return found
 
     def run_off(self, working: Floats) -> list[str]:
         """The frailty's parameters that stand at a bound which takes the place of infinity."""
-        ends = {own.name: own.upper for own in self.companions}
+        ends = {own.name: own.upper for own in self.frailty_parameters}
         if self.can_hold_theta and self.frailty is not None:
             ends["log_theta"] = np.log1p(self.frailty.max_theta)
         return [n for n, end in ends.items() if abs(working[self.names.index(n)]) > end - 1e-4]
@@ -218,12 +233,14 @@ class Coordinates:
             rows.append(own_rows @ np.eye(size)[where])
             limits.append(own_limits)
             names += [f"{transition.name}.hazard >= 0"] * len(own_limits)
-        for j, own in enumerate(self.companions, self.slices[-1].stop):
-            rows.append(np.outer([1.0, -1.0], np.eye(size)[j]))
-            limits.append(np.array([own.lower, -own.upper]))
-            names += [own.name] * 2
+        for j, parameter in enumerate(self.free_parameters, self.slices[-1].stop):
+            for sign, limit in ((1.0, parameter.lower), (-1.0, -parameter.upper)):
+                if np.isfinite(limit):
+                    rows.append(sign * np.eye(size)[[j]])
+                    limits.append(np.array([limit]))
+                    names.append(parameter.name)
         if self.frailty is not None:
-            rows.append(np.outer([1.0, -1.0], np.eye(size)[-1]))
+            rows.append(np.outer([1.0, -1.0], np.eye(size)[THETA]))
             limits.append(np.array([0.0, -np.log1p(self.frailty.max_theta)]))
             names += ["log_theta"] * 2
         return np.vstack(rows), np.concatenate(limits), tuple(names)

@@ -9,6 +9,7 @@ import numpy as np
 from semicompreg._util._threads import in_threads
 from semicompreg._util._types import Floats, Ints, Mask, Quadratic
 from semicompreg.frailties._base import Frailty, LogMoment
+from semicompreg.likelihood._blocks import THETA
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Link, Paths
 from semicompreg.likelihood._terms import Evaluated, Siblings, Terms
@@ -286,7 +287,7 @@ class PathBlock:
                 by_theta_theta=zero,
             )
             return state, moment, 1.0
-        theta = np.expm1(params[-1])
+        theta = np.expm1(params[THETA])
         moment = self._frailty.log_moment(self._terms.count, state.cumulative, theta)
         return state, moment, 1 + theta
 
@@ -297,7 +298,7 @@ class PathBlock:
         scores = state.log_w_slopes()
         scores += slopes * moment.by_a
         if self._frailty is not None:
-            scores[-1] = theta_slope * moment.by_theta
+            scores[THETA] = theta_slope * moment.by_theta
         return scores
 
     def by_unit(self, params: Floats) -> tuple[Floats, Floats]:
@@ -317,7 +318,7 @@ class PathBlock:
         by_path = share * self._siblings.spread(weights)
         gradient = state.gradient(by_path, by_path * moment.by_a)
         if self._frailty is not None:
-            gradient[-1] = theta_slope * (moment.by_theta @ by_path)
+            gradient[THETA] = theta_slope * (moment.by_theta @ by_path)
         return float(values @ weights), gradient
 
     def frailty_moments(self, params: Floats) -> Floats:
@@ -341,9 +342,11 @@ class PathBlock:
                 weights * moment.by_a_a, weights * moment.by_a_theta
             )
             hessian += square
-            hessian[-1] = hessian[:, -1] = theta_slope * cross
-            gradient[-1] = theta_slope * (moment.by_theta @ weights)
-            hessian[-1, -1] = theta_slope**2 * (moment.by_theta_theta @ weights) + gradient[-1]
+            hessian[THETA] = hessian[:, THETA] = theta_slope * cross
+            gradient[THETA] = theta_slope * (moment.by_theta @ weights)
+            hessian[THETA, THETA] = (
+                theta_slope**2 * (moment.by_theta_theta @ weights) + gradient[THETA]
+            )
         if slopes is not None:
             scores = self._path_scores(state, moment, theta_slope, slopes)
             hessian += siblings.scatter(scores, share, weights)

@@ -16,6 +16,7 @@ from scipy.special import logsumexp
 
 from semicompreg._util._types import Floats, Ints, Mask, Quadratic
 from semicompreg.frailties._base import Frailty
+from semicompreg.likelihood._blocks import THETA
 from semicompreg.likelihood._engine import Block, Layout
 from semicompreg.likelihood._intensity import Intensity
 from semicompreg.likelihood._paths import Link, Paths
@@ -239,7 +240,7 @@ class IntegratedBlock:
         # beside the groups' counts and hazards, the result is taken from a larger one.
         largest = np.abs(factors[0].expected(np.zeros(self._size))).max()
         largest = np.nan_to_num(largest, nan=1.0, posinf=1.0)
-        theta = max(float(np.expm1(params[-1])), 5e-4 / max(largest, 5.0))
+        theta = max(float(np.expm1(params[THETA])), 5e-4 / max(largest, 5.0))
         mode, curvature = self._mode(factors, theta)
         width = 1 / np.sqrt(2 * curvature + 11)
 
@@ -284,27 +285,29 @@ class IntegratedBlock:
         factors, theta, z, mass, value = self._posterior(params)
         node_scores, hessian = _summed(factors, z, mass * weights)
         prior = self._frailty.log_density(z, theta)
-        node_scores[:, -1] = prior.by_theta
+        node_scores[:, THETA] = prior.by_theta
         score = np.einsum("qpg,qg->pg", node_scores, mass)
         node_scores -= score
-        by_theta_theta = ((prior.by_theta_theta + node_scores[:, -1] ** 2) * mass).sum(axis=0)
+        by_theta_theta = ((prior.by_theta_theta + node_scores[:, THETA] ** 2) * mass).sum(axis=0)
         node_scores *= np.sqrt(mass * weights)[:, None]
         hessian += np.tensordot(node_scores, node_scores, ((0, 2), (0, 2)))
-        hessian[-1, -1] = by_theta_theta @ weights
-        share = np.expm1(params[-1]) / theta
+        hessian[THETA, THETA] = by_theta_theta @ weights
+        share = np.expm1(params[THETA]) / theta
         if share < 1:  # interpolate from theta = 0, where u is 1
             z = np.zeros((1, self._size))
             node_scores, at_zero = _summed(factors, z, weights[None])
             value = np.sum([factor.log_value(z[0]) for factor in factors], axis=0)
-            value += share * theta * (score[-1] + (share / 2 - 1) * theta * by_theta_theta)
-            score[-1] += (share - 1) * theta * by_theta_theta
-            score[:-1] = share * score[:-1] + (1 - share) * node_scores[0, :-1]
-            hessian[:-1, :-1] = share * hessian[:-1, :-1] + (1 - share) * at_zero[:-1, :-1]
-        theta_slope = np.exp(params[-1])
-        score[-1] *= theta_slope
-        hessian[-1] *= theta_slope
-        hessian[:, -1] *= theta_slope
-        hessian[-1, -1] += score[-1] @ weights
+            value += share * theta * (score[THETA] + (share / 2 - 1) * theta * by_theta_theta)
+            score[THETA] += (share - 1) * theta * by_theta_theta
+            score[:THETA] = share * score[:THETA] + (1 - share) * node_scores[0, :THETA]
+            hessian[:THETA, :THETA] = (
+                share * hessian[:THETA, :THETA] + (1 - share) * at_zero[:THETA, :THETA]
+            )
+        theta_slope = np.exp(params[THETA])
+        score[THETA] *= theta_slope
+        hessian[THETA] *= theta_slope
+        hessian[:, THETA] *= theta_slope
+        hessian[THETA, THETA] += score[THETA] @ weights
         return value, score, hessian
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
@@ -319,7 +322,7 @@ class IntegratedBlock:
     def frailty_moments(self, params: Floats) -> Floats:
         posterior = self._posterior(params)
         moments = np.array([(np.exp(k * posterior.z) * posterior.mass).sum(axis=0) for k in (1, 2)])
-        return 1 + (moments - 1) * np.expm1(params[-1]) / posterior.theta
+        return 1 + (moments - 1) * np.expm1(params[THETA]) / posterior.theta
 
     def frailty_quantiles(self, params: Floats, shares: Floats) -> Floats:
         """Posterior quantiles of each unit's log frailty, at its column of ``shares``."""
@@ -333,7 +336,7 @@ class IntegratedBlock:
         below = cumulative_trapezoid(np.exp(log_mass), axis=0, initial=0)
         below = below / below[-1]
         quantiles = [np.interp(shares[:, j], below[:, j], z[:, j]) for j in range(self._size)]
-        return np.transpose(quantiles) * np.sqrt(np.expm1(params[-1]) / theta)
+        return np.transpose(quantiles) * np.sqrt(np.expm1(params[THETA]) / theta)
 
 
 def _summed(factors: Sequence[SharedFactor], z: Floats, mass: Floats) -> tuple[Floats, Floats]:

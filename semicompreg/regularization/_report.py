@@ -68,7 +68,7 @@ def selection_report(
         "The penalty shrinks the effects, and the data chose the terms. So the usual standard "
         "errors and p-values do not hold, and none are given.",
         *[f"The frailty variance, theta, is {fit.theta:.4g}."] * ("log_theta" in fit.names),
-        *(f"{name} is {own[0]:.4g}." for name, own in fit.companions(0.05).items()),
+        *(f"{name} is {own[0]:.4g}." for name, own in fit.frailty_parameters(0.05).items()),
         *map(str, fit.spec.notes),
     ]
     heading = f"{wording.title}, regularised: {yname or fit.spec.source.response}"

@@ -275,7 +275,7 @@ class Presentation:
                 f"; {name} is {rounded(own[0], digits)}"
                 + f" ({percent(alpha)} CI {rounded(own[1], digits)} to {rounded(own[2], digits)})"
                 * bool(own[1] < own[2])
-                for name, own in fit.companions(alpha).items()
+                for name, own in fit.frailty_parameters(alpha).items()
             )
             notes.append(
                 f"Effects compare people of equal frailty; theta is "

@@ -14,7 +14,7 @@ from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._smooth_tests import smooth_table
 from semicompreg.inference._theta_profile import ThetaInterval
-from semicompreg.likelihood._coordinates import SUBJECT
+from semicompreg.likelihood._blocks import SUBJECT
 from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._transition import Transition
 from semicompreg.reporting._labels import Labels
@@ -281,15 +281,15 @@ class _Blocks:
 
     def frailty(self, interval: ThetaInterval) -> ParameterTable:
         names = [name for name in ("log_frailty_mean", "log_theta") if name in self._table.index]
-        companions = [own.name for own in self._fit.spec.coordinates.companions]
-        names += companions
+        frailty_parameters = [own.name for own in self._fit.spec.coordinates.frailty_parameters]
+        names += frailty_parameters
         shown = dict.fromkeys(names, self._table.columns.drop(self._tests))
         title, ratio = self._wording.frailty_heading(), "value" if names[1:] else "theta"
         method = interval.method
         kind = "profile-likelihood" if method == "profile" else method
         title += ", which is fixed" if method == "fixed" else f", with its {kind} interval"
-        if companions:
-            title += f". {self._wording.describe_companions()}"
+        if frailty_parameters:
+            title += f". {self._wording.describe_frailty_parameters()}"
             title += ", with Wald intervals" * (not self._fit.estimate.posterior and kind != "Wald")
         return self._block(title, self._table.loc[names], ratio, shown)
 

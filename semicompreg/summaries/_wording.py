@@ -70,8 +70,8 @@ class Wording(ABC, Generic[E]):
         assert distribution is not None
         return f"Frailty: {distribution.title}. theta is the {distribution.meaning}"
 
-    def describe_companions(self) -> str:
-        if (distribution := self.spec.coordinates.companions[0].distribution) is None:
+    def describe_frailty_parameters(self) -> str:
+        if (distribution := self.spec.coordinates.frailty_parameters[0].distribution) is None:
             return "A loading is the power of the frailty in that hazard"
         return f"That is the groups' frailty. The subjects' own is {distribution.title}"
 

@@ -9,7 +9,7 @@ import pandas as pd
 from semicompreg._util._exceptions import ExtrapolationWarning, check_alpha, quietly, warn
 from semicompreg._util._types import ArrayLike, Floats, Frame
 from semicompreg.continuous._hazard_fitter import HazardFitter
-from semicompreg.continuous._hazard_jobs import steps_of_rows
+from semicompreg.continuous._hazard_jobs import RowHazards, steps_of_rows
 from semicompreg.hazards._follow_up import NEVER
 from semicompreg.prediction._hazard_job import conditional_hazard, in_runs, runs_of
 from semicompreg.prediction._population import one_row
@@ -33,11 +33,11 @@ def hazard_band(
 def _hazard(forecaster: Forecaster, k: int, times: Floats, exog: Frame) -> Prediction:
     fitter = cast(HazardFitter, forecaster.fitter)
     transitions = fitter.spec.transitions
-    matrices = one_row(fitter.spec, exog, fitter.code)
+    matrices = one_row(fitter.spec, exog, RowHazards.of(fitter).code)
     marks = [np.zeros(len(times) + 1) for _ in transitions]
     marks[k] = np.append(0.0, times)
     steps = steps_of_rows(forecaster.fit.estimate.steps, transitions, matrices)
-    predictor = fitter.predictor(
+    predictor = RowHazards.of(fitter).predictor(
         forecaster.working, CovariateRows(matrices), in_runs(steps, transitions, marks)
     )
     covariance = forecaster.covariance(runs_of(predictor))
@@ -58,7 +58,7 @@ def hazard_curve(
     first, last = transition.window.first, transition.window.last
     times = np.linspace(first, last, 401)[1:]
     if transition.has_jumps:
-        codes = transition.stratum_of(one_row(fitter.spec, exog, fitter.code)[k])
+        codes = transition.stratum_of(one_row(fitter.spec, exog, RowHazards.of(fitter).code)[k])
         stratum = 0 if codes is None else int(codes[0])
         stops = transition.follow_up.get(stratum, NEVER).stops
         if not len(stops):

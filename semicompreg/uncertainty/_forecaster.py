@@ -16,6 +16,7 @@ from semicompreg.continuous.partitioned._cohort import PartitionedCohort
 from semicompreg.continuous.partitioned._predicting import PartitionedJob
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitter._own_cohort import own_cohort
+from semicompreg.fitter._predictions import AnyPredictions
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import (
     MOST_RUNS,
@@ -59,13 +60,17 @@ class Scenarios(NamedTuple):
 
 @dataclass(frozen=True)
 class Forecaster:
-    fitter: Fitter[Equation]
+    predictions: AnyPredictions
     fit: Fit
     #: The results' two memories: what is saved and outlives the rows, and what is not.
     kept: Saved
     cache: Saved
     #: For a replicate or a draw: the factor for each unit's weight in a mean over the subjects.
     resampled: Floats | None
+
+    @property
+    def fitter(self) -> Fitter[Equation]:
+        return self.predictions.fitter
 
     @property
     def working(self) -> Floats:
@@ -81,7 +86,7 @@ class Forecaster:
         checked = read_request(request, self.fit.spec.time_unit)
         if not self.fit.estimate.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
-        job = self.fitter.job(self.working, exog, checked, changes, self.fit.estimate.steps)
+        job = self.predictions.job(self.working, exog, checked, changes, self.fit.estimate.steps)
         if self.resampled is None:
             return job
         return replace(job, population=job.population._replace(resampled=self.resampled))

@@ -5,6 +5,7 @@ import numpy as np
 from semicompreg._util._types import Floats, Saved
 from semicompreg.fitting._jump_errors import Edges, joined_errors
 from semicompreg.fitting._specification import Specification
+from semicompreg.likelihood._blocks import FRAILTY_BLOCK
 from semicompreg.likelihood._equation import Equation
 from semicompreg.uncertainty._forecaster import Forecaster
 
@@ -29,7 +30,7 @@ def _change_of_working(
 
     They differ where a baseline is scaled by its window, which was rounded.
     """
-    size = before.coordinates.slices[-1].stop
+    size = before.coordinates.blocks[FRAILTY_BLOCK].start
     earlier, later = (
         spec.coordinates.pull_back(spec.working(params))[:size, :size] for spec in (before, after)
     )

@@ -13,9 +13,9 @@ from semicompreg._util._machine import blockwise
 from semicompreg._util._notes import (
     Message,
 )
+from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._placement import place_transitions, read_forms, tally
-from semicompreg.continuous._scale import Scale
 from semicompreg.continuous._structure import Structure
 from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.continuous.partitioned._remote import Kept, Remote, draw_pilot
@@ -122,8 +122,8 @@ def place_on_partitions(
             refuse_dependent(moments, design.names[: len(moments.centre)], design.smooth_terms)
         by_transition = zip(*(summary.tallies for summary in summaries), strict=True)
         tallies = [Tally.merged(pieces) for pieces in by_transition]
-        transitions = place_transitions(structure, Scale(), baseline, designs, tallies)
-    coordinates = Scale().coordinates(transitions, make_frailty(structure.frailty))
+        transitions = place_transitions(structure, FrailtyAction(), baseline, designs, tallies)
+    coordinates = FrailtyAction().coordinates(transitions, make_frailty(structure.frailty))
     weights, squares = np.array([summary.weights for summary in summaries]).T
     spec = replace(
         Specification.of(transitions, coordinates, pilot.sample, pilot.source),
@@ -137,7 +137,7 @@ def place_on_partitions(
         varying = list(dict.fromkeys(name for summary in summaries for name in summary.varying))
         roles = structure.roles(pilot.sample, pilot.arguments)._replace(varying=varying)
         spec = replace(spec, roles=roles)
-    fitter = kind(spec, structure, Scale())
+    fitter = kind(spec, structure, FrailtyAction())
     has_unseen = any(summary.has_unseen for summary in summaries)
     fitter.remote = Remote(source, reading, kept, weights, int(units), has_unseen, pilot)
     fitter.fingerprint = str(sum(summary.digest for summary in summaries) % 2**64)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
-from semicompreg.continuous._hazard_jobs import Predicting
+from semicompreg.continuous._hazard_jobs import HasHazards
 from semicompreg.continuous._structure import Structure
 from semicompreg.data.partitions._store import Store
 from semicompreg.data.samples._inputs import Source as Given
@@ -24,11 +24,8 @@ class Prepared(NamedTuple):
     arguments: Sequence[str]
 
 
-class BareFitter(Protocol):
+class BareFitter(HasHazards, Protocol):
     """A fitter without rows, which can be sent to a worker."""
-
-    @property
-    def predicting(self) -> Predicting: ...
 
     def in_partition(self, sample: Sample) -> Self: ...
 

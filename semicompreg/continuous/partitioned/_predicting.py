@@ -10,10 +10,10 @@ import pandas as pd
 
 from semicompreg._util._exceptions import CollectedWarning, NoRowsError, collecting, warn
 from semicompreg._util._types import Column, Floats, Frame
-from semicompreg.continuous._hazard_jobs import job_in_memory
+from semicompreg.continuous._hazard_jobs import RowHazards, job_in_memory
 from semicompreg.continuous.partitioned._interfaces import BareFitter, PartitionedRows, Prepared
 from semicompreg.data.partitions._store import Store, first_rows
-from semicompreg.fitter._fitter import FittedSteps
+from semicompreg.fitter._predictions import FittedSteps
 from semicompreg.prediction._job import Job, WorkingCovariance
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import Request
@@ -114,7 +114,7 @@ def _job_of(
     )
     # The partitions' gradients are added up, so each needs the same baselines.
     return job_in_memory(
-        own.predicting, working, exog, request, changes, steps or {}, every_stratum=True
+        RowHazards.of(own), working, exog, request, changes, steps or {}, every_stratum=True
     )
 
 

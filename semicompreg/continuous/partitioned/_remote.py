@@ -109,7 +109,7 @@ class Remote:
         return self.pilot
 
     def problem(self, fitter: HazardFitter) -> Problem:
-        pilot = fitter.scale.problem(
+        pilot = fitter.action.problem(
             replace(fitter.spec, sample=fitter.spec.pilot), fitter.structure, 0
         )
 

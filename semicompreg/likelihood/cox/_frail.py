@@ -14,6 +14,7 @@ import numpy as np
 from semicompreg._util._types import Floats, Quadratic
 from semicompreg.frailties._base import LogMoment
 from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.likelihood._blocks import THETA
 from semicompreg.likelihood._engine import BLOCK
 from semicompreg.likelihood._paths import Link
 from semicompreg.likelihood._terms import Evaluated, Terms
@@ -82,7 +83,7 @@ class _Jumps:
         assert self._frailty is not None
         cumulative = np.maximum(self._others + self.exposure.of_terms(sizes), 0.0)
         moment = LogMoment(*np.empty((6, len(cumulative))))
-        theta = np.expm1(self.params[-1])
+        theta = np.expm1(self.params[THETA])
         for first in range(0, len(cumulative), BLOCK):
             terms = slice(first, first + BLOCK)
             part = self._frailty.log_moment(stack.count[terms], cumulative[terms], theta)
@@ -196,7 +197,7 @@ class FrailJumpBlock(JumpBlock):
         Where there are no best jumps, the maximum is all NaN.
         """
         jumps = _Jumps(self, params)
-        if self._solutions and params[-1] > 0:
+        if self._solutions and params[THETA] > 0:
             nearest = min(self._solutions, key=lambda known: np.abs(known.params - params).sum())
             predicted = nearest.logs + nearest.slopes @ (params - nearest.params)
             best = jumps.maximize(jumps.at(predicted), settled)
@@ -215,7 +216,7 @@ class FrailJumpBlock(JumpBlock):
     def _derivatives(self, jumps: _Jumps, here: _Trial) -> _Derivatives:
         stack = self.stack
         moment = here.moment
-        theta_slope = np.exp(jumps.params[-1])
+        theta_slope = np.exp(jumps.params[THETA])
         by_a, by_a_a = stack.weights * moment.by_a, stack.weights * moment.by_a_a
         value, gradient, hessian, _ = jumps.state.combine(
             stack.weights[stack.term] * stack.copies, by_a[stack.term] * stack.copies
@@ -234,14 +235,16 @@ class FrailJumpBlock(JumpBlock):
             hessian[np.ix_(baseline.where, baseline.where)] += risk.curvature(weights, sizes)
         by_a_theta = theta_slope * stack.weights * moment.by_a_theta
         hessian += weighted_square(slopes, by_a_a)
-        hessian[-1] = slopes @ by_a_theta
+        hessian[THETA] = slopes @ by_a_theta
         for j, slope in enumerate(slopes[:-1]):
             cross[:, j] += jumps.exposure.at_jumps(slope * by_a_a)
         cross[:, -1] += jumps.exposure.at_jumps(by_a_theta)
         cross *= here.sizes[:, None]
-        hessian[:, -1] = hessian[-1]
-        gradient[-1] = theta_slope * (moment.by_theta @ stack.weights)
-        hessian[-1, -1] = theta_slope**2 * (moment.by_theta_theta @ stack.weights) + gradient[-1]
+        hessian[:, THETA] = hessian[THETA]
+        gradient[THETA] = theta_slope * (moment.by_theta @ stack.weights)
+        hessian[THETA, THETA] = (
+            theta_slope**2 * (moment.by_theta_theta @ stack.weights) + gradient[THETA]
+        )
         value += here.value - stack.mass @ (np.log(stack.mass) - 1)
         return _Derivatives(Quadratic(value, gradient, hessian), slopes, cross)
 
@@ -284,7 +287,7 @@ class FrailJumpBlock(JumpBlock):
         scores = slopes * here.moment.by_a
         self._paths.add(values, jumps.state.log_w() * stack.copies)
         self._paths.add(scores, jumps.state.log_w_slopes() * stack.copies)
-        scores[-1] = np.exp(params[-1]) * here.moment.by_theta
+        scores[THETA] = np.exp(params[THETA]) * here.moment.by_theta
         at_events = (here.logs - np.log(stack.mass) + 1)[stack.events.jump] * stack.events.copies
         values = sum_by(stack.unit, values * stack.sign, size)
         scores = sum_by(stack.unit, (scores * stack.sign).T, size)

@@ -8,8 +8,8 @@ import pandas as pd
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.hazards._base import Baseline, Baselines, read_baselines, read_sources
+from semicompreg.models.additive._action import Adding
 from semicompreg.models.additive._prediction import LinearCurve
-from semicompreg.models.additive._scale import Adding
 from semicompreg.models.illness_death._generator import draw_lives
 from semicompreg.prediction._curves import Curve
 from semicompreg.simulation._observation import response_frame

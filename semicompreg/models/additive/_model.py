@@ -28,8 +28,8 @@ from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, 
 from semicompreg.hazards._base import read_baselines, read_sources
 from semicompreg.hazards._exponential import Exponential
 from semicompreg.hazards._piecewise import Piecewise
+from semicompreg.models.additive._action import AdditiveAction
 from semicompreg.models.additive._results import AdditiveIllnessDeathResults
-from semicompreg.models.additive._scale import AdditiveScale
 from semicompreg.models.additive._structure import AdditiveStructure
 from semicompreg.models.illness_death._preparation import prepare_fitter
 from semicompreg.models.illness_death._structure import ROUTES
@@ -109,10 +109,10 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
         inputs = read_inputs(endog, exog, (Surv3,), list(ROUTES), engine)
         for side in inputs.covariates:
             refuse_specials(side.specials, "additive effects")
-        scale = AdditiveScale(None if mean is None else float(mean))
+        action = AdditiveAction(None if mean is None else float(mean))
         rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         fitter = prepare_fitter(
-            inputs, structure, scale, forms, rounding=rounding, tie_shift=tie_shift, **rows
+            inputs, structure, action, forms, rounding=rounding, tie_shift=tie_shift, **rows
         )
         for transition in fitter.spec.transitions:
             refuse_special_excess(transition.design)
@@ -142,5 +142,5 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
 
     @classmethod
     def _load(cls, state: Saved) -> HazardFitter:
-        scale = AdditiveScale(state["options"]["frailty_mean"])
-        return HazardFitter.from_state(state, AdditiveStructure, scale)
+        action = AdditiveAction(state["options"]["frailty_mean"])
+        return HazardFitter.from_state(state, AdditiveStructure, action)

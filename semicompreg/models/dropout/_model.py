@@ -21,8 +21,8 @@ from semicompreg._util._types import (
 )
 from semicompreg.base._model import HazardModel
 from semicompreg.base._storage import saved_as
+from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
-from semicompreg.continuous._scale import Scale
 from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._status import read_events
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
@@ -119,7 +119,7 @@ missing, rounding, tie_shift, engine
         inputs = inputs._replace(response=inputs.response._with_losses(gone, name, unseen_illness))
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         rows |= {"groups": groups, "rounding": rounding, "tie_shift": tie_shift}
-        fitter = prepare_fitter(inputs, structure, Scale(), baseline, **rows)
+        fitter = prepare_fitter(inputs, structure, FrailtyAction(), baseline, **rows)
         sample, seen = fitter.spec.rows, fitter.spec.rows.histories
         route = seen.dead + 2 * seen.ill + 4 * seen.lost
         counts = np.bincount(route, sample.counts, 6).astype(int).tolist()
@@ -164,7 +164,7 @@ missing, rounding, tie_shift, engine
 
     @classmethod
     def _load(cls, state: Saved) -> HazardFitter:
-        return HazardFitter.from_state(state, DropoutStructure, Scale())
+        return HazardFitter.from_state(state, DropoutStructure, FrailtyAction())
 
     @property
     def route_counts(self) -> pd.Series:

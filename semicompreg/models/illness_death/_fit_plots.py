@@ -10,6 +10,7 @@ from semicompreg._states import ILL
 from semicompreg._util._exceptions import quietly
 from semicompreg._util._types import Floats
 from semicompreg.continuous._hazard_fitter import HazardFitter
+from semicompreg.continuous._hazard_simulator import HazardSimulator
 from semicompreg.data.responses._endings import until_unknown
 from semicompreg.data.responses._histories import Histories
 from semicompreg.data.samples._units import Units
@@ -53,9 +54,9 @@ def while_followed(
         initial = States(seen, asked.start, asked.start, None).estimates().predicted.to_numpy()[0]
     sample, params, units = fit.spec.rows, fit.estimate.params, fit.units
     known = replace(sample, histories=until_unknown(sample.histories))
-    censored = HazardFitter(replace(fitter.spec, sample=known), fitter.structure, fitter.scale)
-    lives = censored.lives(params)
-    predictor, frailty = fitter.subjects(params)
+    censored = HazardFitter(replace(fitter.spec, sample=known), fitter.structure, fitter.action)
+    lives = HazardSimulator(censored).lives(params)
+    predictor, frailty = HazardSimulator(fitter).subjects(params)
     fitted = fitted_occupation(
         lives,
         predictor.curves_of(slice(None)),
@@ -78,12 +79,13 @@ def as_recorded(
     The times of diagnosis are known exactly, so nothing is imputed on either side.
     """
     fit.spec.check_redraw()
-    fitter.check_parametric(visits=visits)
+    simulator = HazardSimulator(fitter)
+    simulator.check_parametric(visits=visits)
     recorded = replace(seen, histories=None)
     observed = States(recorded, asked.steps, asked.start, asked.initial).estimates()
 
     rng, params = np.random.default_rng(0), fit.estimate.params
-    cohorts = [fitter.replica(params, rng, visits=visits)[0].people for _ in range(_COHORTS)]
+    cohorts = [simulator.replica(params, rng, visits=visits)[0].people for _ in range(_COHORTS)]
     columns = zip(*(cohort.histories.state().values() for cohort in cohorts), strict=True)
     stays, since = stays_of(Histories(*map(np.concatenate, columns)))
     weights = np.concatenate([cohort.total_weights for cohort in cohorts])

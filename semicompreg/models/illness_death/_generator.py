@@ -12,7 +12,7 @@ from semicompreg._util._types import Clock, Draw, Floats, FrailtyName, Sampler, 
 from semicompreg.data.responses._histories import Histories
 from semicompreg.hazards._base import Baselines, read_baselines, read_sources
 from semicompreg.inference._lives import Multiplying
-from semicompreg.likelihood._coordinates import SUBJECT
+from semicompreg.likelihood._blocks import SUBJECT
 from semicompreg.models.illness_death._lives import illness_death_arrows
 from semicompreg.prediction._curves import Curve
 from semicompreg.simulation._moves import run
@@ -34,7 +34,7 @@ def draw_lives(
     return observe(entry, end, *(moves.first_into(size, state) for state in (1, 2, 3)))
 
 
-def _with_companions(
+def _with_further_frailty(
     u: Floats,
     truth: Truth,
     params: Mapping[str, float],
@@ -73,7 +73,7 @@ def draw_cohort(
             check_choice("groups", groups, people.columns)
             u = np.array([shared.setdefault(*pair) for pair in zip(people[groups], u, strict=True)])
         if count == 3 and frailty is not None:
-            u = _with_companions(u, truth, params, people, options["subject_frailty"], rng)
+            u = _with_further_frailty(u, truth, params, people, options["subject_frailty"], rng)
         truth.check_used()
         weights = Multiplying.coefficients(curves, u)
         exact = draw_lives(curves, weights, options["clock"], entry, end, rng)

@@ -46,7 +46,7 @@ from semicompreg.models.illness_death._structure import (
     IllnessDeathStructure,
     IntervalMethod,
 )
-from semicompreg.models.illness_death.frailties._scale import choose_scale, saved_scale
+from semicompreg.models.illness_death.frailties._action import choose_action, saved_action
 
 
 @saved_as("IllnessDeath")
@@ -173,7 +173,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         long, kinds = LongTable(id, time_varying, time), (Surv3, Surv3Interval)
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         rows |= {"long": long, "groups": groups, "rounding": rounding, "tie_shift": tie_shift}
-        scale = choose_scale(read_flag("loadings", loadings), subject_frailty)
+        action = choose_action(read_flag("loadings", loadings), subject_frailty)
         features = {
             Feature.COX: asks_for_cox(baseline),
             Feature.NO_FRAILTY: frailty is None,
@@ -194,7 +194,7 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
             timed = replace(structure, clock="semi-markov" if resets else "markov")
             if isinstance(endog, Partitioned):
                 return prepare_partitioned(endog, timed, baseline, engine, **rows)
-            return prepare_fitter(inputs, timed, scale, baseline, **rows)
+            return prepare_fitter(inputs, timed, action, baseline, **rows)
 
         if clock == "auto":
             fitter = choose_with_reserve(build, baseline, otherwise=["h3"])
@@ -240,6 +240,6 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
 
     @classmethod
     def _load(cls, state: Saved) -> HazardFitter:
-        return HazardFitter.from_state(state, IllnessDeathStructure, saved_scale(state["options"]))
+        return HazardFitter.from_state(state, IllnessDeathStructure, saved_action(state["options"]))
 
     search_splines = search_splines

@@ -10,9 +10,9 @@ from semicompreg._util._notes import (
     Note,
 )
 from semicompreg._util._types import Column, FrailtyAt, FrailtyName, Saved
+from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._placement import read_forms
-from semicompreg.continuous._scale import Scale
 from semicompreg.continuous.partitioned._building import place_on_partitions
 from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.data.frames._rows import refuse_rows
@@ -34,14 +34,14 @@ def default_frailty_at(frailty: FrailtyName | None, groups: Column | None) -> Fr
 def prepare_fitter(
     inputs: Inputs,
     structure: IllnessDeathStructure,
-    scale: Scale,
+    action: FrailtyAction,
     baseline: Baselines,
     **options: Any,
 ) -> HazardFitter:
     if any(isinstance(form, Cox) for form in read_forms(structure, baseline).values()):
         structure = replace(structure, censors_unknown=True)
     sample, placed, source, arguments = prepare_rows(inputs, structure, **options)
-    fitter = HazardFitter.place(sample, source, placed, scale, baseline)
+    fitter = HazardFitter.place(sample, source, placed, action, baseline)
     fitter.note_roles(arguments)
     return fitter
 

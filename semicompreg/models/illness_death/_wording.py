@@ -21,7 +21,7 @@ class IllnessDeathWording(HazardWording):
     def facts(self) -> list[tuple[str, str]]:
         distribution, late = self.spec.distribution, self._structure.late_entries
         frailty = "none" if distribution is None else distribution.title
-        for own in self.spec.coordinates.companions[:1]:
+        for own in self.spec.coordinates.frailty_parameters[:1]:
             frailty += (
                 f"; subjects' {own.distribution.title}" if own.distribution else ", with loadings"
             )

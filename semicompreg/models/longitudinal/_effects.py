@@ -13,6 +13,7 @@ from semicompreg.data.frames._table import Table
 from semicompreg.data.frames._text import Names
 from semicompreg.fitting._fit import Fit
 from semicompreg.models.longitudinal._fitter import DiscreteFitter
+from semicompreg.models.longitudinal._predictions import DiscretePredictions
 from semicompreg.models.longitudinal.likelihood._submodel import Submodel
 from semicompreg.prediction._population import one_row
 
@@ -36,7 +37,7 @@ def trend_table(fitter: DiscreteFitter, fit: Fit, exog: Frame, alpha: float) -> 
     """Each part's probability or odds ratio in each interval, for one row of covariates."""
     check_alpha(alpha)
     edges = fitter.plan.partition
-    matrices = one_row(fitter.spec, exog, fitter.code)
+    matrices = one_row(fitter.spec, exog, DiscretePredictions(fitter).code)
     frames = {}
     for part, matrix in zip(fitter.spec.transitions, matrices, strict=True):
         rows = np.hstack([part.baseline.basis, np.tile(matrix[0], (len(edges) - 1, 1))])

@@ -9,22 +9,19 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._compatibility import Feature, in_use
-from semicompreg._util._exceptions import BoundaryWarning, DataWarning, warn
+from semicompreg._util._exceptions import BoundaryWarning, warn
 from semicompreg._util._machine import blockwise
-from semicompreg._util._ranges import ranges
-from semicompreg._util._types import Floats, Frame, Ints, Saved
+from semicompreg._util._types import Floats, Saved
 from semicompreg.data.frames._rows import band_labels
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._roles import (
     Roles,
     history_roles,
-    refuse_future_onsets,
     varying_within,
 )
 from semicompreg.data.samples._sample import Sample
-from semicompreg.data.samples._units import Units
-from semicompreg.fitter._fitter import FittedSteps, Fitter
+from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._penalty_grid import PenaltySearch
 from semicompreg.fitting._problem import Problem
@@ -32,13 +29,11 @@ from semicompreg.fitting._search import Found
 from semicompreg.fitting._smoothing import Smoothing, choose_penalties
 from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._cox import StepsKey
-from semicompreg.hazards._knots import NOISE
 from semicompreg.inference._likelihood_ratio import spanned
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._penalty import Penalty, penalties_of_terms
 from semicompreg.models.longitudinal._censoring import (
     describe_unreached,
-    seen_shares,
     with_censoring_weights,
     with_partial_weights,
 )
@@ -48,10 +43,7 @@ from semicompreg.models.longitudinal._empty_cells import (
     describe_thin_table,
     undetermined,
 )
-from semicompreg.models.longitudinal._partition import PersonIntervals, position
-from semicompreg.models.longitudinal._prediction import IntervalChain, code_parts, read_steps
 from semicompreg.models.longitudinal._sample import IntervalSample
-from semicompreg.models.longitudinal._simulation import draw_intervals, within
 from semicompreg.models.longitudinal.likelihood._blocks import (
     PartPredictor,
     ceilings,
@@ -61,18 +53,6 @@ from semicompreg.models.longitudinal.likelihood._blocks import (
 from semicompreg.models.longitudinal.likelihood._placement import place
 from semicompreg.models.longitudinal.likelihood._submodel import LinearCoordinates, Submodel
 from semicompreg.models.longitudinal.likelihood._trends import Trend
-from semicompreg.nonparametric._observed import By, Observed, grouping_of
-from semicompreg.prediction._job import Job
-from semicompreg.prediction._population import Changes, Population, as_exog, choose_population
-from semicompreg.prediction._request import Request
-from semicompreg.simulation._observation import observe, potential_ends, response_frame
-from semicompreg.simulation._replicas import (
-    Replica,
-    as_replica,
-    refuse_to_redraw_unseen,
-    repeated,
-    variables,
-)
 
 
 class DiscreteOptions(NamedTuple):
@@ -309,109 +289,6 @@ class DiscreteFitter(Fitter[Submodel]):
         rows, parts = self.sample.intervals.counted, self.sample.parts
         records = rows.design_rows(len(parts[0].matrix)) if which == 1 else rows.record
         return parts[which].matrix[records]
-
-    def code(self, exog: Frame, formula: bool, changes: Changes) -> tuple[list[Floats], pd.Index]:
-        name, sample = self.plan.ill_name, self.spec.sample
-        coded = code_parts(self.spec.transitions, name, exog, formula, changes)
-        # The fit's own data may have a column of that name, with another meaning.
-        usual = sample is not None and name in sample.table.columns
-        if Population(*coded, exog).has_column(name) and not usual:
-            warn(
-                f"The column {name} of exog is not used. To predict for the ill, give state='ill'.",
-                DataWarning,
-            )
-        return coded
-
-    def observed_stays(self, units: Units, by: By) -> Observed:
-        """Under whole intervals a late entrant is here only if they lived to see one begin."""
-        if self.plan.rule[0] != "weighted":
-            return super().observed_stays(units, by)
-        sample, rows = self.sample, self.sample.intervals
-        seen, begins = sample.histories, self.edges[rows.interval[rows.opens]]
-        ill = rows.ill[rows.opens]
-        entry = np.where(ill, np.maximum(begins, np.nextafter(seen.onset, np.inf)), begins)
-        entry = np.where(seen.entry > self.edges[0], np.maximum(entry, seen.entry), seen.entry)
-        later = replace(sample, histories=replace(seen, entry=entry))
-        return Observed.of_histories(later, units, grouping_of(sample, by))
-
-    def variables_at(self, rows: Ints, times: Floats) -> Frame:
-        known = self.sample.intervals
-        interval = np.searchsorted(self.edges, times * (1 + NOISE), side="right") - 1
-        first, stop = np.searchsorted(known.subject, [rows, rows + 1])
-        records = known.record[np.clip(first + interval - known.interval[first], first, stop - 1)]
-        frames = [
-            part.frame.iloc[records].drop(columns=self.plan.ill_name, errors="ignore")
-            for part in self.sample.parts
-        ]
-        return as_exog(self.spec, frames)
-
-    def times_to_score(self, origins: Floats, length: float) -> Floats:
-        if np.ptp(origins):
-            raise ValueError(
-                "In discrete time, start must be one point of the partition for everyone."
-            )
-        points = self.edges - origins[0]
-        return points[(points > 0) & (points < length * (1 - NOISE))]
-
-    def job(
-        self,
-        working: Floats,
-        exog: Frame,
-        request: Request,
-        changes: Changes,
-        steps: FittedSteps = None,
-    ) -> Job:
-        spec, asked = self.spec, read_steps(self.edges, request)
-        refuse_future_onsets(spec.roles, [] if asked.ill else [1], True)
-        all_alike = spec.sample is None and spec.n_coefficients == 1
-        settings = request.settings(changes)
-        periods = [choose_population(spec, exog, own, self.code, all_alike) for own in settings]
-        linear = [predictors(self.coordinates, own.matrices) for own in periods]
-        # An interval has the covariates that hold at its start, as in the fit.
-        period = np.searchsorted(request.changes, self.edges * (1 + NOISE), side="right")
-        index, times = periods[0].index, asked.times
-        chain = IntervalChain(spec.transitions, [linear[j] for j in period], working, index, asked)
-        return Job(periods[0], np.arange(len(index)), times, np.ones(len(times)), chain.blocks)
-
-    def replica(self, params: Floats, rng: np.random.Generator) -> Replica:
-        """A time-varying covariate's last value is carried forward."""
-        sample, edges, known = self.sample, self.edges, self.sample.intervals
-        rows, opening = repeated(sample.counts), known.opens
-        closing = np.append(opening[1:], len(known.subject))[rows] - 1
-        opening, seen = opening[rows], sample.histories.take(rows)
-        first, ill = known.interval[opening], known.ill[opening]
-        last, dead = known.interval[closing] + 1, known.death[closing]
-        if self.plan.rule[1] == "weighted" and seen_shares(sample, edges)[2].any():
-            end = potential_ends(edges[first], np.minimum(seen.exit, edges[last]), dead, rng)
-            stop = np.maximum(np.ceil(position(edges, end, NOISE)).astype(int), first + 1)
-        else:
-            stop = potential_ends(first, last, dead, rng).astype(int)
-            end = edges[stop]
-        subject, interval = ranges(first, stop)
-        record = known.record[np.minimum((opening - first)[subject] + interval, closing[subject])]
-
-        linear, working = self.linear, self.working(params)
-        values = [own.value(working, interval, record) for own in linear]
-        values.append(linear[1].value(working, interval, record + len(linear[0].covariates)))
-        links = [part.link_name for part in self.spec.transitions[:2]]
-        onset, death = draw_intervals(subject, interval, values, links, ill, rng)
-        times = within(edges, seen.entry, onset, death, rng)
-        new = observe(seen.entry, end, np.where(ill, seen.onset, times[0]), times[1])
-        onset, death = np.where(new.ill, onset, np.inf), np.where(new.dead, death, np.inf)
-        events = onset[subject] < interval, onset[subject] == interval, death[subject] == interval
-        alive = interval <= death[subject]
-        intervals = PersonIntervals(subject, interval, record, *events, np.ones(len(subject)))
-        intervals = intervals.take(alive)
-        ids = None if sample.ids is None else sample.ids[rows]
-        drawn = sample.take(rows, new, parts=sample.parts, intervals=intervals, ids=ids)
-        changing = self.plan.ill_name, *sample.varying
-        columns = variables(sample, drawn.first_records)
-        columns = {name: own for name, own in columns.items() if name not in changing}
-        columns |= {} if ids is None else {"id": ids.array}
-        return as_replica(drawn, self.spec.source.response, response_frame(new, False), columns)
-
-    def check_parametric(self) -> None:
-        refuse_to_redraw_unseen(self.unseen > 0)
 
 
 class _OwnTerms(DiscreteFitter):

@@ -31,8 +31,10 @@ from semicompreg.models.longitudinal._options import (
     read_rules,
 )
 from semicompreg.models.longitudinal._partition import CELLS, read_partition
+from semicompreg.models.longitudinal._predictions import DiscretePredictions
 from semicompreg.models.longitudinal._results import LongitudinalBivariateResults
 from semicompreg.models.longitudinal._sample import prepare_intervals
+from semicompreg.models.longitudinal._simulator import DiscreteSimulator
 from semicompreg.models.longitudinal.likelihood._submodel import ROUTES
 from semicompreg.models.longitudinal.likelihood._trends import make_trend
 
@@ -97,6 +99,8 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
     rule: tuple[str, str]
     ill_name: str
     _fitter: DiscreteFitter
+    _predictions_type = DiscretePredictions
+    _simulator_type = DiscreteSimulator
     #: The constructor's arguments, for refits. They are not saved.
     _arguments: Saved | None = None
 

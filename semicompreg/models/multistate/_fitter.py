@@ -13,14 +13,13 @@ import numpy as np
 
 from semicompreg._util._exceptions import BoundaryWarning, warn
 from semicompreg._util._types import Floats, Frame, Params, Saved
+from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
-from semicompreg.continuous._scale import Scale
 from semicompreg.continuous._structure import Structure
 from semicompreg.data.frames._status import means_censoring
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._sequence import read_transitions
 from semicompreg.data.samples._spell_sample import SpellSample
-from semicompreg.data.samples._units import Units
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._limits import check_parameters
 from semicompreg.fitting._problem import Problem
@@ -41,14 +40,13 @@ from semicompreg.models.multistate._structure import (
     name_of,
     name_routes,
 )
+from semicompreg.models.multistate.visits._action import VisitAction
 from semicompreg.models.multistate.visits._identification import describe_unidentified
-from semicompreg.models.multistate.visits._scale import VisitScale
 from semicompreg.models.multistate.visits._structure import VisitStructure
-from semicompreg.nonparametric._observed import By, Observed, grouping_of
 
 
-def scale_of(kind: type[Structure]) -> Scale:
-    return Scale() if kind.has_paths else VisitScale()
+def action_of(kind: type[Structure]) -> FrailtyAction:
+    return FrailtyAction() if kind.has_paths else VisitAction()
 
 
 class MultiStateFitter(HazardFitter):
@@ -80,7 +78,7 @@ class MultiStateFitter(HazardFitter):
         total = int(sum(transition.events for transition in transitions))
         facts = Source("counts", "formulaic", "events and exposure"), total, False, notes
         spec = Specification(transitions, Coordinates(transitions, None), None, *facts)
-        fitter = cls(spec, structure, Scale())
+        fitter = cls(spec, structure, FrailtyAction())
         totals = [(pair, e.sum(), round(x.sum(), 6)) for pair, (_, e, x) in counts.items()]
         fitter.cells, fitter.fingerprint = cells, repr(totals)
         return fitter
@@ -89,7 +87,7 @@ class MultiStateFitter(HazardFitter):
     def load(cls, state: Saved) -> Self:
         options = state["options"]
         kind = VisitStructure if "_exact" in options else SpellStructure
-        fitter = cls.from_state(state, kind, scale_of(kind))
+        fitter = cls.from_state(state, kind, action_of(kind))
         bands = zip(options["_routes"], options["_bands"], strict=True)
         fitter.cells = {name: BandCounts(*own) for name, own in bands if own}
         if state.get("exposure") is not None:
@@ -205,11 +203,6 @@ class MultiStateFitter(HazardFitter):
         block, coordinates = CellBlock(list(self.cells.values())), self.spec.coordinates
         likelihood = Likelihood(lambda keep: [(1.0, block)])
         return self.holding(Problem(coordinates, likelihood, np.ones(len(coordinates.names))))
-
-    def observed_stays(self, units: Units, by: By) -> Observed:
-        self.structure.require_paths()
-        sample, own = cast(SpellSample, self.spec.rows), self.structure
-        return Observed.of_spells(sample, units, grouping_of(sample, by), own.states, own.pairs)
 
     def why_not_nested(self, restricted: Self) -> str | None:
         """Transitions are compared by position, so the restricted model's are put in this order."""

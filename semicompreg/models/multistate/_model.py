@@ -28,6 +28,7 @@ from semicompreg.data.samples._sequence import Transitions
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.multistate._fitter import MultiStateFitter
+from semicompreg.models.multistate._predictions import MultiStatePredictions
 from semicompreg.models.multistate._preparation import MultiStateOptions, prepare_fitter
 from semicompreg.models.multistate._results import MultiStateResults
 
@@ -84,6 +85,7 @@ class MultiState(HazardModel[MultiStateResults, Never]):
     results_class = MultiStateResults
     states: list[Hashable]
     _fitter: MultiStateFitter
+    _predictions_type = MultiStatePredictions
 
     def __init__(
         self,

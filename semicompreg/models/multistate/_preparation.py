@@ -28,7 +28,7 @@ from semicompreg.data.samples._spell_sample import prepare_spells
 from semicompreg.data.samples._visit_graph import VisitGraph
 from semicompreg.hazards._base import Baselines
 from semicompreg.hazards._cox import asks_for_cox
-from semicompreg.models.multistate._fitter import MultiStateFitter, scale_of
+from semicompreg.models.multistate._fitter import MultiStateFitter, action_of
 from semicompreg.models.multistate._structure import (
     SpellStructure,
     name_of,
@@ -61,10 +61,10 @@ def prepare_fitter(
     if isinstance(endog, Partitioned):
         return _on_partitions(endog, plan, baseline)
     sample, structure, source, arguments = _prepare_rows(plan, None, endog, exog)
-    scale, baseline = scale_of(type(structure)), _by_name(baseline, structure.transitions)
+    action, baseline = action_of(type(structure)), _by_name(baseline, structure.transitions)
     assert isinstance(structure, SpellStructure)
     baseline = structure.with_defaults(sample, baseline)
-    fitter = MultiStateFitter.place(sample, source, structure, scale, baseline)
+    fitter = MultiStateFitter.place(sample, source, structure, action, baseline)
     fitter.note_roles(arguments)
     return fitter
 

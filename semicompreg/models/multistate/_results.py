@@ -19,6 +19,8 @@ from semicompreg._util._replicates import check_nrep
 from semicompreg._util._types import ArrayLike, Column, Draw, Floats, Frame, Seed, Times
 from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._storage import saved_as
+from semicompreg.continuous._hazard_jobs import RowHazards
+from semicompreg.continuous._hazard_simulator import HazardSimulator
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
 from semicompreg.inference._refitting import check_likelihood
 from semicompreg.models.multistate._fitter import MultiStateFitter
@@ -159,7 +161,7 @@ class MultiStateResults(HazardResults["MultiState"]):
     def _whose_rates(self, exog: Frame, transitions: Sequence[str]) -> list[Floats] | None:
         """One person's row of each design, or None for every covariate at 0."""
         if exog is not None:
-            return one_row(self._fitter.spec, exog, self._fitter.code)
+            return one_row(self._fitter.spec, exog, RowHazards.of(self._fitter).code)
         if unseen := self._presentation().never_zero(transitions):
             warn(
                 f"These rates are at {' and '.join(f'{name} = 0' for name in unseen)}, which is "
@@ -293,7 +295,7 @@ class MultiStateResults(HazardResults["MultiState"]):
         times = np.linspace(first, own.last_time, 11) if times is None else times
         grid = np.unique(read_grid(times, 0.0, False, self._fitter.spec.time_unit))
         with blockwise():
-            hazards = self._fitter.subjects(self._estimate.params)
+            hazards = HazardSimulator(self._fitter).subjects(self._estimate.params)
             redrawing = Redrawing(fit.spec.rows, own.visit_graph, *hazards, own.from_origin)
             return prevalence_table(redrawing, grid, alpha, nrep, np.random.default_rng(rng))
 
@@ -341,7 +343,7 @@ class MultiStateResults(HazardResults["MultiState"]):
         """
         if visits is None:
             return self._simulate(rng)
-        self._fitter.check_parametric(visits=visits)
+        HazardSimulator(self._fitter).check_parametric(visits=visits)
         return self._simulate(rng, visits=visits)
 
     def aalen_johansen(

@@ -7,6 +7,7 @@ import numpy as np
 
 from semicompreg._util._types import Floats
 from semicompreg.frailties._compound import Compound
+from semicompreg.likelihood._blocks import FRAILTY_BLOCK
 from semicompreg.models.illness_death._process import Exposure, History, Process
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import STEP, CovariateRows, Evaluate, Predictor, stack
@@ -18,18 +19,18 @@ class CompoundPredictor(Predictor):
 
     def _place(self, working: Floats, rows: CovariateRows) -> None:
         super()._place(working, rows)
-        self._tail = working[self._coordinates.slices[-1].stop :]
+        self._tail = working[self._coordinates.blocks[FRAILTY_BLOCK].start :]
         self.theta = self._compound(self._tail)
 
     def _compound(self, tail: Floats) -> Compound:
         assert self._coordinates.frailty is not None
         return Compound.at(
-            self._coordinates.frailty, self._coordinates.companions[0].distribution, tail
+            self._coordinates.frailty, self._coordinates.frailty_parameters[0].distribution, tail
         )
 
     def _by_frailty(self, evaluate: Evaluate, curves: list[Curve], total: Floats) -> None:
         """A variance that is 0 is taken as known."""
-        first = self._coordinates.slices[-1].stop
+        first = self._coordinates.blocks[FRAILTY_BLOCK].start
         for j, move in enumerate(STEP * np.eye(len(self._tail))):
             room = (
                 min(self._tail[j] / STEP, 1.0) if first + j in self._coordinates.variances else 1.0

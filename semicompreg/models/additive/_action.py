@@ -7,7 +7,7 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Saved
-from semicompreg.continuous._scale import Scale
+from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._structure import Level, Structure
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._estimate import Estimate
@@ -78,7 +78,7 @@ class Adding(NamedTuple):
 
 
 @dataclass(frozen=True)
-class AdditiveScale(Scale):
+class AdditiveAction(FrailtyAction):
     #: None where it is estimated.
     frailty_mean: float | None
 

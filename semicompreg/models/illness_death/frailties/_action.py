@@ -9,15 +9,20 @@ from typing import Self
 import numpy as np
 
 from semicompreg._util._types import FrailtyName, Saved
+from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._chunks import Sum, sum_of_paths
-from semicompreg.continuous._scale import Scale
 from semicompreg.fitting._boundaries import describe_peaks, describe_theta, fate
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import Frailty, make_frailty
 from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._actions import beside_subjects, with_loadings
-from semicompreg.likelihood._coordinates import SUBJECT, Companion, Coordinates
+from semicompreg.likelihood._blocks import (
+    FRAILTY_BLOCK,
+    SUBJECT,
+    FreeParameter,
+)
+from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood, independent
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death.frailties._prediction import CompoundPredictor
@@ -28,7 +33,7 @@ _WEAK = 0.25
 
 
 @dataclass(frozen=True)
-class CompoundScale(Scale):
+class CompoundAction(FrailtyAction):
     """It has loadings unless it has a ``subject_frailty``."""
 
     subject_frailty: FrailtyName | None
@@ -43,9 +48,9 @@ class CompoundScale(Scale):
         self, transitions: Sequence[Transition], distribution: Frailty | None
     ) -> Coordinates:
         if own := make_frailty(self.subject_frailty):
-            return Coordinates(transitions, distribution, [Companion.of_subjects(own)])
+            return Coordinates(transitions, distribution, [FreeParameter.of_subjects(own)])
         return Coordinates(
-            transitions, distribution, [Companion.loading(t.name) for t in transitions[1:]]
+            transitions, distribution, [FreeParameter.loading(t.name) for t in transitions[1:]]
         )
 
     def is_frail(self, distribution: Frailty | None) -> bool:
@@ -86,7 +91,11 @@ class CompoundScale(Scale):
                 "acts on h1, against which the loadings are measured. Do not report it or theta."
             )
         shares = np.sqrt(np.diag(estimate.covariance)) / np.abs(estimate.params).clip(1)
-        weak = [n for n in compress(names, shares[-3:-1] > _WEAK) if n not in estimate.limits]
+        weak = [
+            n
+            for n in compress(names, shares[spec.coordinates.blocks[FRAILTY_BLOCK]] > _WEAK)
+            if n not in estimate.limits
+        ]
         note = (
             f"Weakly determined: {' and '.join(weak)}. The data then say little about how the "
             "dependence differs by transition, and much rests on the shapes of the baselines. Use "
@@ -98,13 +107,17 @@ class CompoundScale(Scale):
         return predictor.theta
 
     def why_not_nested(self, restricted: Self) -> str | None:
-        return None if type(restricted) is Scale or restricted == self else "their frailties differ"
+        return (
+            None
+            if type(restricted) is FrailtyAction or restricted == self
+            else "their frailties differ"
+        )
 
 
-def choose_scale(loadings: bool, subject_frailty: FrailtyName | None) -> Scale:
+def choose_action(loadings: bool, subject_frailty: FrailtyName | None) -> FrailtyAction:
     make_frailty(subject_frailty, "subject_frailty")
-    return CompoundScale(subject_frailty) if loadings or subject_frailty else Scale()
+    return CompoundAction(subject_frailty) if loadings or subject_frailty else FrailtyAction()
 
 
-def saved_scale(options: Saved) -> Scale:
-    return choose_scale(options.get("loadings", False), options.get("subject_frailty"))
+def saved_action(options: Saved) -> FrailtyAction:
+    return choose_action(options.get("loadings", False), options.get("subject_frailty"))

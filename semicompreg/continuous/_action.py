@@ -24,7 +24,7 @@ from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._predictor import Predictor
 
 
-class Scale:
+class FrailtyAction:
     """Here the frailty multiplies the hazard. Another scale replaces these methods."""
 
     transition_type: type[Transition] = Transition
@@ -76,7 +76,9 @@ class Scale:
             own = sum_of_paths(None, intensities_of(transitions, sample.matrices), paths, None)
             return Problem(plain, own, sample.total_weights)
 
-        simple = not (adds or plain.companions) and not any(t.design.onsets for t in transitions)
+        simple = not (adds or plain.frailty_parameters) and not any(
+            t.design.onsets for t in transitions
+        )
         sketch = imputed if simple and structure.has_unseen(sample) else None
         null = Problem(plain, likelihood(None), sample.unit_weights, families, sketch=sketch)
         if distribution is None:

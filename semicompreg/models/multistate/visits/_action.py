@@ -7,8 +7,8 @@ from typing import cast
 import numpy as np
 
 from semicompreg._util._types import Ints, Mask
+from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._chunks import KEPT
-from semicompreg.continuous._scale import Scale
 from semicompreg.continuous._structure import Level, Structure
 from semicompreg.data.responses._panel import VisitRows
 from semicompreg.fitting._problem import Problem
@@ -27,7 +27,7 @@ from semicompreg.models.multistate.visits._structure import VisitStructure
 _SECONDS = 200_000
 
 
-class VisitScale(Scale):
+class VisitAction(FrailtyAction):
     """The frailty multiplies the hazards, but the likelihood has matrices in place of paths."""
 
     def problem(

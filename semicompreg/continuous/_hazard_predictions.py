@@ -1,0 +1,62 @@
+"""The predictions of every model of hazards."""
+
+from collections.abc import Hashable
+
+from semicompreg._util._types import Floats, Frame, Ints
+from semicompreg.continuous._hazard_fitter import HazardFitter
+from semicompreg.continuous._hazard_jobs import RowHazards, job_in_memory
+from semicompreg.continuous.partitioned._predicting import partitioned_job
+from semicompreg.data.frames._lazy import is_dask
+from semicompreg.data.samples._period_sample import PeriodSample
+from semicompreg.fitter._predictions import FittedSteps, Predictions
+from semicompreg.prediction._job import Job
+from semicompreg.prediction._population import (
+    Changes,
+    as_exog,
+)
+from semicompreg.prediction._request import Request
+
+
+class HazardPredictions(Predictions[HazardFitter]):
+    @property
+    def row_hazards(self) -> RowHazards:
+        return RowHazards.of(self.fitter)
+
+    def job(
+        self,
+        working: Floats,
+        exog: Frame,
+        request: Request,
+        changes: Changes,
+        steps: FittedSteps = None,
+    ) -> Job:
+        spec, structure = self.fitter.spec, self.fitter.structure
+        if request.path and not structure.allows_paths:
+            raise ValueError(
+                "A path of covariates needs a model whose covariates may change, and this one's "
+                "cannot."
+            )
+        exog = {} if exog is None and structure.all_alike(spec) else exog
+        steps = self.fitter.steps(working) if steps is None else steps
+        if is_dask(exog) or (exog is None and self.fitter.remote):
+            return partitioned_job(
+                self.fitter.bare(), self.fitter.remote, exog, working, request, changes, steps
+            )
+        return job_in_memory(self.row_hazards, working, exog, request, changes, steps)
+
+    def first_state(self, state: Hashable) -> Hashable:
+        return self.fitter.structure.state_labels[self.fitter.structure.state_number(state)]
+
+    @property
+    def remembers(self) -> bool:
+        onsets = any(t.design.onsets for t in self.fitter.spec.transitions)
+        return (
+            onsets
+            or any(self.fitter.structure.clocks.values())
+            or self.fitter.spec.distribution is not None
+        )
+
+    def variables_at(self, rows: Ints, times: Floats) -> Frame:
+        sample = self.fitter.spec.rows
+        own = sample.periods.after(rows, times) if isinstance(sample, PeriodSample) else rows
+        return as_exog(self.fitter.spec, [frame.iloc[own] for frame in sample.recorded])
