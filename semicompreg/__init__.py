@@ -17,6 +17,7 @@ from semicompreg.assessment._assessment import Assessment
 from semicompreg.base._comparison import compare_fits, effects_table
 from semicompreg.base._posterior_results import PosteriorResults
 from semicompreg.base._regularized_results import RegularizedResults
+from semicompreg.base._spline_search import SplineSearch
 from semicompreg.base._storage import _restore as _restore  # every saved fit names it here
 from semicompreg.base._storage import load
 from semicompreg.cross_validation._cross_validation import cross_validate
@@ -49,7 +50,6 @@ from semicompreg.models.dropout._model import DropoutIllnessDeath
 from semicompreg.models.illness_death._generator import simulate_illness_death
 from semicompreg.models.illness_death._model import IllnessDeath
 from semicompreg.models.illness_death._results import IllnessDeathResults
-from semicompreg.models.illness_death._spline_search import SplineSearch
 from semicompreg.models.longitudinal._generator import simulate_longitudinal
 from semicompreg.models.longitudinal._model import LongitudinalBivariate
 from semicompreg.models.longitudinal._results import LongitudinalBivariateResults, Sensitivity

@@ -20,6 +20,7 @@ from semicompreg._util._types import (
     Subset,
 )
 from semicompreg.base._model import HazardModel
+from semicompreg.base._spline_search import search_splines
 from semicompreg.base._storage import saved_as
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
@@ -31,7 +32,6 @@ from semicompreg.hazards._base import Baselines
 from semicompreg.models.dropout._structure import DropoutStructure
 from semicompreg.models.illness_death._preparation import default_frailty_at, prepare_fitter
 from semicompreg.models.illness_death._results import IllnessDeathResults
-from semicompreg.models.illness_death._spline_search import search_splines
 from semicompreg.models.illness_death._structure import IntervalMethod
 from semicompreg.prediction._request import read_time
 

@@ -20,6 +20,7 @@ from semicompreg._util._types import (
     Subset,
 )
 from semicompreg.base._model import HazardModel
+from semicompreg.base._spline_search import search_splines
 from semicompreg.base._storage import saved_as
 from semicompreg.continuous._clocks import choose_with_reserve
 from semicompreg.continuous._hazard_fitter import HazardFitter
@@ -40,7 +41,6 @@ from semicompreg.models.illness_death._preparation import (
     prepare_partitioned,
 )
 from semicompreg.models.illness_death._results import IllnessDeathResults
-from semicompreg.models.illness_death._spline_search import search_splines
 from semicompreg.models.illness_death._structure import (
     ROUTES,
     IllnessDeathStructure,

@@ -18,6 +18,7 @@ from semicompreg._util._types import (
     Subset,
 )
 from semicompreg.base._model import HazardModel
+from semicompreg.base._spline_search import search_splines
 from semicompreg.base._storage import saved_as
 from semicompreg.continuous._clocks import choose_with_reserve
 from semicompreg.continuous._hazard_fitter import HazardFitter
@@ -168,6 +169,8 @@ class MultiState(HazardModel[MultiStateResults, Never]):
     @classmethod
     def _load(cls, state: Saved) -> HazardFitter:
         return MultiStateFitter.load(state)
+
+    search_splines = search_splines
 
     @property
     def clocks(self) -> dict[str, Clock]:

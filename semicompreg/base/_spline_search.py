@@ -3,26 +3,26 @@
 from collections.abc import Iterable, Sequence
 from itertools import product
 from numbers import Integral
-from typing import Any, Literal, NamedTuple, Never, cast
+from typing import Any, Generic, Literal, NamedTuple, Never, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import check_choice, quietly, read_flag
 from semicompreg._util._types import Saved
+from semicompreg.base._hazard_results import HazardResults
 from semicompreg.base._model import HazardModel
 from semicompreg.hazards._bspline import BSpline
-from semicompreg.models.illness_death._results import IllnessDeathResults
 from semicompreg.reporting._notebook import as_html
 
-SplineModel = HazardModel[IllnessDeathResults, Never]
+R = TypeVar("R", bound=HazardResults[Any])
 SplineChoice = tuple[tuple[int, int], ...]  # (knots, degree) for each transition searched
 
 
-class SplineSearch(NamedTuple):
+class SplineSearch(NamedTuple, Generic[R]):
     """The chosen fit, and a table of every model tried with the best first."""
 
-    fit: IllnessDeathResults
+    fit: R
     table: pd.DataFrame
 
     def _repr_html_(self) -> str:
@@ -30,7 +30,7 @@ class SplineSearch(NamedTuple):
 
 
 def search_splines(
-    self: SplineModel,
+    self: HazardModel[R, Never],
     knots: int | Iterable[int] = (1, 2, 3),
     degree: int | Iterable[int] = (1, 2, 3),
     *,
@@ -38,7 +38,7 @@ def search_splines(
     transitions: Sequence[str] | None = None,
     common: bool = False,
     **fit_options: Any,
-) -> SplineSearch:
+) -> SplineSearch[R]:
     """Fit B-spline baselines of several sizes, and choose among them.
 
     Each size is first tried in all transitions at once. Then one transition at a time is
@@ -81,7 +81,7 @@ def search_splines(
         raise TypeError("start_params cannot serve models of different sizes.")
     rows: dict[SplineChoice, Saved] = {}
 
-    def build(choice: SplineChoice) -> SplineModel:
+    def build(choice: SplineChoice) -> HazardModel[R, Never]:
         forms = dict(self.baselines)
         for name, shape in zip(names, choice, strict=True):
             current = forms[name]
@@ -112,7 +112,7 @@ def _listed(values: Any) -> list[Any]:
     return [values] if isinstance(values, str | Integral) else list(dict.fromkeys(values))
 
 
-def _row(fit: IllnessDeathResults, names: list[str]) -> Saved:
+def _row(fit: HazardResults[Any], names: list[str]) -> Saved:
     row: Saved = {}
     for name in names:
         spline = cast(BSpline, fit.model.baselines[name])
