@@ -20,7 +20,7 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import places_of_runs
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.inference._bootstrap import percentile_interval
-from semicompreg.prediction._job import WorkingCovariance
+from semicompreg.prediction._covariance import WorkingCovariance
 from semicompreg.prediction._prediction import with_level
 
 ErrorMethod = Literal["delta", "draws"]

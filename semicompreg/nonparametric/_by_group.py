@@ -16,13 +16,13 @@ from semicompreg.nonparametric._increments import Increments
 from semicompreg.nonparametric._observed import Observed, Stays, check_several, groups_of
 from semicompreg.nonparametric._occupation import AtTime, Occupation
 from semicompreg.nonparametric._unseen import refuse_unknown_mix, while_known, with_onset_weights
+from semicompreg.prediction._contrasts import contrast_columns
 from semicompreg.prediction._estimands import (
     CumulativeHazard,
     ExpectedTime,
     TransitionHazard,
     estimand_named,
 )
-from semicompreg.prediction._job import contrast_columns
 from semicompreg.prediction._prediction import Prediction, with_level
 from semicompreg.prediction._request import read_grid, read_time
 from semicompreg.reporting._captions import Captions, RiskSet

@@ -14,7 +14,7 @@ from scipy import sparse
 from semicompreg._util._exceptions import quietly
 from semicompreg._util._types import Column, Floats
 from semicompreg.data.samples._units import Units
-from semicompreg.prediction._job import Addend
+from semicompreg.prediction._covariance import Addend
 
 #: Units times answers that are worked on at once.
 _CELLS = 4_000_000

@@ -16,9 +16,10 @@ from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Stepped, Steps, StepsKey
 from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._cells import runs_for
+from semicompreg.prediction._covariance import WorkingCovariance
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._estimands import Estimand
-from semicompreg.prediction._job import Job, WorkingCovariance
+from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.prediction._predictor import AnswerBlock, Columns, Differentiate, Predictor, stack

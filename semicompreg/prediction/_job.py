@@ -1,133 +1,27 @@
-"""One request for predictions: its rows, its times, and the arithmetic on the answers."""
+"""One request for predictions: its rows, its times, and its answers by row or as a mean."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from types import MappingProxyType
-from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._util._exceptions import (
-    BoundaryWarning,
-    DataWarning,
     ExtrapolationWarning,
     WarnOnce,
     read_flag,
     warn,
 )
-from semicompreg._util._reference import Reference
-from semicompreg._util._types import Column, Floats, Ints, Mask
-from semicompreg.fitting._fit import Fit
-from semicompreg.fitting._jump_errors import Edges, JumpErrors, shares_of_runs
-from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg._util._types import Column, Floats, Ints
+from semicompreg.fitting._jump_errors import Edges
+from semicompreg.prediction._covariance import Addend, WorkingCovariance
 from semicompreg.prediction._population import Population
-from semicompreg.prediction._prediction import Prediction, interval, room, with_level
+from semicompreg.prediction._prediction import Prediction, room, with_level
 from semicompreg.prediction._predictor import AnswerBlock
 
 #: Rows times times in one table of predictions.
 MAX_ANSWERS = 50_000_000
-
-
-class Addend(NamedTuple):
-    """A mean, as times x quantities, and what each of some answers changes by when it does."""
-
-    job: "Job"
-    mean: Floats
-    factor: Floats
-
-
-class Sampled(Protocol):
-    def variance(
-        self, addends: Sequence[Addend], weights: Column | None, gradient: Floats
-    ) -> Floats:
-        """What the sampling of the fit's subjects adds, for answers that have this gradient."""
-
-
-class WorkingCovariance(NamedTuple):
-    """In working parameters: the covariance, and unit directions that the data leave loose."""
-
-    covariance: Floats
-    loose: Floats
-    reference: Reference
-    #: Any Cox baselines, and the runs of their jumps that follow the working parameters.
-    steps: Mapping[StepsKey, Steps] = MappingProxyType({})
-    runs: Edges = MappingProxyType({})
-    #: Where the covariance was not kept, if anywhere. It holds 0 there.
-    unknown: Floats | None = None
-    #: Gives the fit's subjects, for a mean over them. Without it they are taken as fixed.
-    cohort: Callable[[], Sampled] | None = None
-
-    @classmethod
-    def of(cls, fit: Fit) -> Self:
-        back = fit.spec.coordinates.pull_back(fit.spec.working(fit.estimate.params))
-        covariance = back.T @ fit.covariance.matrix @ back
-        return cls(covariance, back.T @ fit.estimate.unbounded, fit.reference)
-
-    def with_jumps(self, steps: Mapping[StepsKey, Steps], runs: Edges, errors: JumpErrors) -> Self:
-        """Followed by these runs of jumps."""
-        of_runs = errors.of_runs(steps, runs)
-        unknown = None
-        if np.isnan(of_runs.among).any():
-            unknown = np.pad(1.0 * np.isnan(of_runs.among), (len(self.covariance), 0))
-            of_runs = of_runs._replace(among=np.nan_to_num(of_runs.among))
-        return self._replace(
-            covariance=of_runs.joint(self.covariance),
-            loose=np.vstack([self.loose, of_runs.slopes @ self.loose]),
-            steps=steps,
-            runs=runs,
-            unknown=unknown,
-        )
-
-    def in_its_runs(self, gradient: Floats, runs: Edges) -> Floats:
-        """A gradient that ends in other runs, which those of this object divide."""
-        if not self.runs:
-            return gradient
-        shares = shares_of_runs(self.steps, runs, self.runs)
-        by_params, by_runs = np.split(gradient, [gradient.shape[-1] - shares.shape[0]], axis=-1)
-        return np.concatenate([by_params, by_runs @ shares.toarray()], axis=-1)
-
-    def masked(self, values: Floats, gradient: Floats) -> Floats:
-        """NaN where a value would change along a loose direction, and not merely near its limit."""
-        drift = np.linalg.norm(gradient @ self.loose, axis=-1)
-        return np.where(drift > 1e-4 * np.maximum(np.abs(values), 0.1), np.nan, values)
-
-    def vanishes(self, values: Floats, gradient: Floats) -> Mask:
-        """Where a value is on its way to 0 along a loose direction."""
-        drift = np.linalg.norm(gradient @ self.loose, axis=-1)
-        return (values > 0) & (values < 1e-6) & (drift > 1e-3 * values)
-
-    def of_sampling(
-        self, addends: Sequence[Addend], weights: Column | None, gradient: Floats
-    ) -> Floats:
-        """The variance that means over the fit's own subjects add. Other rows are fixed."""
-        own = [addend for addend in addends if addend.job.population.sample is not None]
-        if self.cohort is None or not own:
-            return np.zeros(gradient.shape[:-1])
-        with np.errstate(all="ignore"):
-            return self.cohort().variance(own, weights, gradient)
-
-    def errors(self, gradient: Floats, size: Floats, added: Floats | float = 0.0) -> Floats:
-        """NaN for a quantity that moves along a loose direction, by a share of its ``size``."""
-        variance = np.einsum("...i,...i->...", gradient @ self.covariance, gradient) + added
-        drift = np.linalg.norm(gradient @ self.loose, axis=-1)
-        errors = np.where(drift > 1e-3 * size + 1e-300, np.nan, np.sqrt(np.maximum(variance, 0.0)))
-        return np.where(np.isfinite(size) & ~self._needs_unknown(gradient), errors, np.nan)
-
-    def _needs_unknown(self, gradient: Floats) -> Mask:
-        if self.unknown is None:
-            return np.zeros(gradient.shape[:-1], dtype=bool)
-        used = 1.0 * (np.abs(gradient) > 0)
-        needed = np.einsum("...i,...i->...", used @ self.unknown, used) > 0
-        if needed.any():
-            warn(
-                "Some standard errors are NaN. They need the covariance of different strata's "
-                "Cox baselines, which a fit with so many strata does not keep without its rows. "
-                "Use the fit that has its rows, or predict within one stratum.",
-                DataWarning,
-            )
-        return needed
 
 
 @dataclass(frozen=True)
@@ -224,84 +118,3 @@ class Job:
 def check_average(average: bool, weights: Column | None) -> None:
     if not read_flag("average", average or False) and weights is not None:
         raise ValueError("agg_weights weights a mean, so it needs average=True.")
-
-
-class Contrast(NamedTuple):
-    """Two standardised predictions, as times x quantities."""
-
-    first: Floats
-    second: Floats
-    #: The standard errors of their difference, and of the logarithm of their ratio.
-    error: Floats
-    relative: Floats
-    ceiling: Floats
-    labels: pd.MultiIndex
-
-    def table(self, reference: Reference, alpha: float) -> pd.DataFrame:
-        columns = contrast_columns(*self[:5], reference, alpha)
-        return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, self.labels)
-
-
-def compare(
-    jobs: tuple[Job, Job], weights: Column | None, covariance: WorkingCovariance
-) -> Contrast:
-    with WarnOnce():
-        (frame, slope1), (other, slope2) = (job.mean(weights, gradient=True) for job in jobs)
-    slope1 = covariance.in_its_runs(slope1, jobs[0].runs)
-    slope2 = covariance.in_its_runs(slope2, jobs[1].runs)
-    first = covariance.masked(frame.to_numpy(), slope1)
-    second = covariance.masked(other.to_numpy(), slope2)
-    with np.errstate(all="ignore"), WarnOnce():
-        by_log = slope1 / first[..., None] - slope2 / second[..., None]
-        ones = np.ones(first.shape)
-        addends = [
-            Addend(jobs[0], first, np.array([ones, 1 / first])),
-            Addend(jobs[1], second, -np.array([ones, 1 / second])),
-        ]
-        added = covariance.of_sampling(addends, weights, np.array([slope1 - slope2, by_log]))
-        error = covariance.errors(slope1 - slope2, np.maximum(first, second), added[0])
-        relative = covariance.errors(by_log, 1 + 0 * first / second, added[1])
-    lost = covariance.vanishes(first, slope1), covariance.vanishes(second, slope2)
-    if np.any(lost):
-        first[lost[0]], second[lost[1]] = 0.0, 0.0
-        names = ", ".join(map(str, frame.columns[np.any(lost, axis=(0, 1))]))
-        warn(
-            f"An infinite estimate makes {names} 0 in a scenario. The intervals and tests take "
-            "that as known, so they are too narrow. Merge levels, or use fit_map().",
-            BoundaryWarning,
-        )
-    labels = with_level(frame.index, frame.columns, "quantity")
-    return Contrast(first, second, error, relative, jobs[0].ceiling, labels)
-
-
-def contrast_columns(
-    first: Floats,
-    second: Floats,
-    error: Floats,
-    relative: Floats,
-    ceiling: Floats,
-    reference: Reference,
-    alpha: float,
-) -> dict[str, Floats]:
-    """All are times x quantities. The errors are those of the difference and of the log ratio."""
-    z, bound = reference.critical(alpha), ceiling[:, None]
-    with np.errstate(all="ignore"):
-        difference, ratio = first - second, first / second
-        # Fisher's transform keeps a difference of bounded quantities within its bounds.
-        shifted = interval(difference + bound, z * error, 2 * bound)
-        limits = [
-            np.where(np.isfinite(bound), limit - bound, difference + sign * z * error)
-            for limit, sign in zip(shifted, (-1, 1), strict=True)
-        ]
-        return {
-            "scenario": first,
-            "reference": second,
-            "difference": difference,
-            "difference_se": error,
-            "difference_lower": limits[0],
-            "difference_upper": limits[1],
-            "pvalue": reference.pvalue(difference / error),
-            "ratio": ratio,
-            "ratio_lower": ratio * np.exp(-z * relative),
-            "ratio_upper": ratio * np.exp(z * relative),
-        }

@@ -31,7 +31,9 @@ from semicompreg.fitting._jump_influence import JumpInfluences
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.inference._functions import NormalApproximation
 from semicompreg.likelihood._equation import Equation
-from semicompreg.prediction._job import Contrast, Job, Sampled, WorkingCovariance, compare
+from semicompreg.prediction._contrasts import Contrast, compare
+from semicompreg.prediction._covariance import Sampled, WorkingCovariance
+from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import read_request
 from semicompreg.reporting._wide import widen

@@ -18,7 +18,8 @@ from semicompreg.data.samples._units import jackknife_factors
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.prediction._cohort import added_variance, moves_of_mean
-from semicompreg.prediction._job import Addend, Job
+from semicompreg.prediction._covariance import Addend
+from semicompreg.prediction._job import Job
 
 #: An addend whose job is still to be made from a partition.
 Deferred = tuple[Callable[[Any], Job], Floats, Floats]

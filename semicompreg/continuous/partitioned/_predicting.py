@@ -14,7 +14,8 @@ from semicompreg.continuous._hazard_jobs import RowHazards, job_in_memory
 from semicompreg.continuous.partitioned._interfaces import BareFitter, PartitionedRows, Prepared
 from semicompreg.data.partitions._store import Store, first_rows
 from semicompreg.fitter._predictions import FittedSteps
-from semicompreg.prediction._job import Job, WorkingCovariance
+from semicompreg.prediction._covariance import WorkingCovariance
+from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import Request
 

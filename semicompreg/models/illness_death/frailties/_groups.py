@@ -22,7 +22,8 @@ from semicompreg.continuous._hazard_checks import unlike_groups
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._checks import advice
-from semicompreg.prediction._job import Job, WorkingCovariance
+from semicompreg.prediction._covariance import WorkingCovariance
+from semicompreg.prediction._job import Job
 
 #: The draws of each frailty at one draw of the parameters, and the values that risks are found at.
 _EACH, _VALUES = 20, 7

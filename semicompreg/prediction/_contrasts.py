@@ -1,0 +1,98 @@
+"""The difference and the ratio of two standardised predictions, with their intervals."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from semicompreg._util._exceptions import (
+    BoundaryWarning,
+    WarnOnce,
+    warn,
+)
+from semicompreg._util._reference import Reference
+from semicompreg._util._types import Column, Floats
+from semicompreg.prediction._covariance import Addend, WorkingCovariance
+from semicompreg.prediction._job import Job
+from semicompreg.prediction._prediction import interval, with_level
+
+
+class Contrast(NamedTuple):
+    """Two standardised predictions, as times x quantities."""
+
+    first: Floats
+    second: Floats
+    #: The standard errors of their difference, and of the logarithm of their ratio.
+    error: Floats
+    relative: Floats
+    ceiling: Floats
+    labels: pd.MultiIndex
+
+    def table(self, reference: Reference, alpha: float) -> pd.DataFrame:
+        columns = contrast_columns(*self[:5], reference, alpha)
+        return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, self.labels)
+
+
+def compare(
+    jobs: tuple[Job, Job], weights: Column | None, covariance: WorkingCovariance
+) -> Contrast:
+    with WarnOnce():
+        (frame, slope1), (other, slope2) = (job.mean(weights, gradient=True) for job in jobs)
+    slope1 = covariance.in_its_runs(slope1, jobs[0].runs)
+    slope2 = covariance.in_its_runs(slope2, jobs[1].runs)
+    first = covariance.masked(frame.to_numpy(), slope1)
+    second = covariance.masked(other.to_numpy(), slope2)
+    with np.errstate(all="ignore"), WarnOnce():
+        by_log = slope1 / first[..., None] - slope2 / second[..., None]
+        ones = np.ones(first.shape)
+        addends = [
+            Addend(jobs[0], first, np.array([ones, 1 / first])),
+            Addend(jobs[1], second, -np.array([ones, 1 / second])),
+        ]
+        added = covariance.of_sampling(addends, weights, np.array([slope1 - slope2, by_log]))
+        error = covariance.errors(slope1 - slope2, np.maximum(first, second), added[0])
+        relative = covariance.errors(by_log, 1 + 0 * first / second, added[1])
+    lost = covariance.vanishes(first, slope1), covariance.vanishes(second, slope2)
+    if np.any(lost):
+        first[lost[0]], second[lost[1]] = 0.0, 0.0
+        names = ", ".join(map(str, frame.columns[np.any(lost, axis=(0, 1))]))
+        warn(
+            f"An infinite estimate makes {names} 0 in a scenario. The intervals and tests take "
+            "that as known, so they are too narrow. Merge levels, or use fit_map().",
+            BoundaryWarning,
+        )
+    labels = with_level(frame.index, frame.columns, "quantity")
+    return Contrast(first, second, error, relative, jobs[0].ceiling, labels)
+
+
+def contrast_columns(
+    first: Floats,
+    second: Floats,
+    error: Floats,
+    relative: Floats,
+    ceiling: Floats,
+    reference: Reference,
+    alpha: float,
+) -> dict[str, Floats]:
+    """All are times x quantities. The errors are those of the difference and of the log ratio."""
+    z, bound = reference.critical(alpha), ceiling[:, None]
+    with np.errstate(all="ignore"):
+        difference, ratio = first - second, first / second
+        # Fisher's transform keeps a difference of bounded quantities within its bounds.
+        shifted = interval(difference + bound, z * error, 2 * bound)
+        limits = [
+            np.where(np.isfinite(bound), limit - bound, difference + sign * z * error)
+            for limit, sign in zip(shifted, (-1, 1), strict=True)
+        ]
+        return {
+            "scenario": first,
+            "reference": second,
+            "difference": difference,
+            "difference_se": error,
+            "difference_lower": limits[0],
+            "difference_upper": limits[1],
+            "pvalue": reference.pvalue(difference / error),
+            "ratio": ratio,
+            "ratio_lower": ratio * np.exp(-z * relative),
+            "ratio_upper": ratio * np.exp(z * relative),
+        }
