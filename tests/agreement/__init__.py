@@ -2,7 +2,7 @@
 
 ``options`` lists what can be combined, and ``cover`` picks cases that hold every pair. ``truth``
 gives a case its process, ``lives`` draws from it, and ``cohorts`` observes those lives as a study
-would. The checks are in ``counts`` and ``routes``, and ``run`` applies them. Only the package's
-public names are used, and none of its generators.
-``python -m benchmarks.studies.agreement`` runs every case.
+would. The checks are in ``counts`` and ``routes``, ``run`` applies them, and ``ledger`` records
+how they end. ``gate`` decides which cases are repeated, and keeps the verdicts. None of the
+package's generators is used. ``python -m benchmarks.studies.agreement`` runs every case.
 """

@@ -7,7 +7,7 @@ import pandas as pd
 
 import semicompreg as sc
 
-from .lives import CHANGE, END, NO_MOVE, POINTS, draw_frailty, live, subjects_own
+from .lives import CHANGE, END, NO_MOVE, POINTS, draw_frailty, draw_subject_frailty, live
 from .options import PASSED_ON
 from .truth import ADDED_MEAN, LOST, baseline_given, right_side, routes_of
 
@@ -36,7 +36,8 @@ def frailty_is_at_entry(case):
 
 
 def _follow_up(case, size, rng):
-    entry = np.maximum(rng.uniform(-0.8, 3.5, size), 0) * is_late(case)
+    late_entry = np.maximum(rng.uniform(-0.8, 3.5, size), 0)
+    entry = late_entry if is_late(case) else np.zeros(size)
     end = rng.uniform(5, 15, size)
     if case["censoring"] == "by follow-up":
         end = entry + rng.uniform(4, 12, size)
@@ -48,16 +49,19 @@ def _follow_up(case, size, rng):
 def recruit(case, process, size, rng):
     """About ``size`` subjects, before any are copied."""
     members = case["groups"] or 1
-    size = members * (size * (2 + 2 * members * is_late(case)) // members)
+    # More are drawn than are wanted, since some die before entry or are not sampled.
+    surplus = 2 + 2 * members if is_late(case) else 2
+    size = members * (size * surplus // members)
     unit = np.arange(size) // members
     people = {name: rng.binomial(1, 0.5, size) for name in ("x", "z", "dose")}
     people |= {"z": rng.integers(6, size=size) / 5} if case["term"] == "s" else {}
     people |= {"first_dose": rng.binomial(1, 0.2, size)}
     people["u"] = draw_frailty(process, size, rng)[unit]
-    people |= subjects_own(process, size, rng)
+    people |= draw_subject_frailty(process, size, rng)
     entry, end = _follow_up(case, size, rng)
     if frailty_is_at_entry(case):
-        state = 1 * (rng.random(size) < 0.2) * (entry > 0) * bool(case["prevalent"])
+        share_ill = 0.2 if case["prevalent"] else 0.0
+        state = 1 * ((rng.random(size) < share_ill) & (entry > 0))
         entered = state * entry * rng.random(size)
         lives = live(process, people, rng, state, entry, entered)
     else:
@@ -84,7 +88,7 @@ def recruit(case, process, size, rng):
         fell_ill = np.bincount(unit[stays.id], stays.to == 1, size)[subjects.unit] > 0
         subjects = subjects.assign(weight=np.where(fell_ill, 1, THINNING))
         subjects = subjects[rng.random(size)[subjects.unit] * subjects.weight < 1]
-    wanted = size // (2 + 2 * members * is_late(case))
+    wanted = size // surplus
     subjects = subjects.head(wanted - wanted % members)
     subjects = subjects.assign(cluster=subjects.unit, luck=rng.random(len(subjects)))
     return Cohort(subjects.reset_index(drop=True), stays[stays.id.isin(subjects.id)])
@@ -150,7 +154,7 @@ def _wide_record(case, cohort):
         data = data.assign(
             Y1=data.Y1.where(incident), first_ill=data.first_ill.where(incident, data.L)
         )
-    if case["left to the data"] == "rounding too":
+    if case["rounded"]:
         data[["L", "Y1", "Y2"]] = MONTH * np.ceil(data[["L", "Y1", "Y2"]] / MONTH)
     return _off_the_points(case, data) if case["rule"] else data
 
@@ -216,7 +220,8 @@ def visit_record(case, process, cohort):
 
 def model_of(case, process, cohort, **changes):
     options = {name: case[name] for name in PASSED_ON if name in case.chosen}
-    options["baseline"] = baseline_given(case)
+    if baseline := baseline_given(case):
+        options["baseline"] = baseline
     if case["weights"]:
         options["weights" if case["weights"] == "sampling" else "freq_weights"] = "weight"
     if case["entry"] and not process.chances:
@@ -225,9 +230,9 @@ def model_of(case, process, cohort, **changes):
         options["clock"] = {"mixed": {"ill_to_dead": "semi-markov"}}.get(
             case["clock"], case["clock"]
         )
-    if case["left to the data"]:
+    if case["auto_clock"]:
         options["clock"] = "auto"
-    if case["left to the data"] == "rounding too":
+    if case["rounded"]:
         options["rounding"] = "up"
     if case["groups"]:
         options["groups"] = "unit"
@@ -254,7 +259,8 @@ def model_of(case, process, cohort, **changes):
         if case["term"] == "onset":
             options |= {"entered": "entered", "transitions": routes_of(case)}
     else:
-        data, entry = _wide_record(case, cohort), "L, " * is_late(case)
+        data = _wide_record(case, cohort)
+        entry = "L, " if is_late(case) else ""
         response = f"Surv3({entry}Y1, d1, Y2, d2)"
         if case["onset"] in ("visits", "all found") or case["prevalent"] == "undated":
             response = f"Surv3Interval({entry}Y1, first_ill, d1, Y2, d2)"

@@ -30,12 +30,12 @@ from .lives import (
     POINTS,
     Process,
     draw_frailty,
+    draw_subject_frailty,
     hazard,
     live,
-    subjects_own,
     take,
 )
-from .truth import CUTS, covariates_of, uses_z
+from .truth import CUTS, covariates_of, true_params, uses_z
 
 #: How many lives each count is of.
 POPULATION = 40_000
@@ -52,12 +52,13 @@ class Study:
     cohort: Cohort
     fit: object
     rng: np.random.Generator
+    population: int = POPULATION
     #: The fit's own outputs, which several twins are compared with.
     tables: dict = field(default_factory=dict, init=False)
 
     @property
     def truth(self):
-        return pd.Series(self.process.params)[self.fit.params.index]
+        return true_params(self.case, self.process, self.fit.params.index)
 
     @property
     def limit(self):
@@ -70,11 +71,13 @@ class Study:
 
 
 def person_for(case):
-    names = covariates_of(case) + ["z"] * uses_z(case)
+    names = covariates_of(case)
+    if uses_z(case):
+        names.append("z")
     return {name: PERSON[name] for name in names or ["x"]}
 
 
-def held(case):
+def fixed_dose(case):
     """The scenario without which the fit's own rows cannot be predicted for."""
     return {"dose": 1} if case["covariates"] == "changing" else {}
 
@@ -96,11 +99,11 @@ def has_intensities(case):
 
 def histories(case):
     """What can be known of someone at the start of a prediction."""
-    found = [{}, {"start": 2.0}, {"start": 6.0}]
+    healthy = [{}, {"start": 2.0}, {"start": 6.0}]
     if case["states"] == "recovery" and case["clock"] == "semi-markov":
-        found = [history | {"onset": 0.0} for history in found]
+        healthy = [history | {"onset": 0.0} for history in healthy]
     if case.model == "LongitudinalBivariate":
-        return [*found, {"start": 2.0, "state": "ill"}, {"start": 6.0, "state": "ill"}]
+        return [*healthy, {"start": 2.0, "state": "ill"}, {"start": 6.0, "state": "ill"}]
     ill = {"start": 4.0, "state": "ill", "onset": 2.5}
     later = [ill]
     if not frailty_is_at_entry(case):
@@ -112,7 +115,7 @@ def histories(case):
         later += [{"start": 2.0} | given, ill | given]
     if frailty_is_at_entry(case):
         later += [{"start": 4.0, "entry": 1.0}, ill | {"entry": 1.0}, ill | {"entry": 3.0}]
-    return found + later
+    return healthy + later
 
 
 def way_is_open(case, history):
@@ -131,14 +134,17 @@ def lives_given(study, people, history):
     start, state = history.get("start", 0.0), process.states.index(history.get("state", "healthy"))
     # The stay begins at the start, unless it can only have begun at the origin.
     onset = history.get("onset", start if state or case["states"] == "recovery" else 0.0)
-    people = people | {"u": draw_frailty(process, POPULATION, rng), "first_dose": people["dose"]}
-    people |= subjects_own(process, POPULATION, rng)
+    people = people | {
+        "u": draw_frailty(process, study.population, rng),
+        "first_dose": people["dose"],
+    }
+    people |= draw_subject_frailty(process, study.population, rng)
     since = history.get("entry", start) if frailty_is_at_entry(case) else 0.0
     if "frailty" in history:
-        people["u"] = np.full(POPULATION, history["frailty"])
+        people["u"] = np.full(study.population, history["frailty"])
     if ("frailty" in history and not process.theta_subject) or not case["frailty"]:
         since = start
-    weight = np.ones(POPULATION)
+    weight = np.ones(study.population)
     if since < onset:
         before = live(process, people, rng, 0, since)
         # With recovery and no clock that needs an onset, all that is known is the state at start.
@@ -158,8 +164,8 @@ def lives_given(study, people, history):
     return lives, weight * (lives.at(since, "stop") > start), people
 
 
-def everyone_like(values):
-    return {name: np.full(POPULATION, value) for name, value in values.items()}
+def everyone_like(study, values):
+    return {name: np.full(study.population, value) for name, value in values.items()}
 
 
 def outcomes(process, lives, which, column, start, time):
@@ -181,12 +187,12 @@ def mean_and_error(values, weight):
 
 
 def counted(process, lives, weight, which, start, times, columns):
-    found = [
+    means = [
         mean_and_error(outcomes(process, lives, which, column, start, time), weight)
         for time in times
         for column in columns
     ]
-    return np.transpose(found)
+    return np.transpose(means)
 
 
 def kinds_of(case):
@@ -199,9 +205,10 @@ def kinds_of(case):
 def parameters(study, ledger):
     fit = study.fit
     ledger.require(fit.converged, "the fit did not converge")
-    ledger.require(set(fit.params.index) == set(study.process.params), "the names differ")
+    if study.case["baseline"] != "default":  # whose names depend on the data
+        ledger.require(set(fit.params.index) == set(study.process.params), "the names differ")
     if len(fit.params):
-        ledger.within("the estimate", fit.params, study.truth, study.limit * fit.bse)
+        ledger.near("the estimate", fit.params, study.truth, study.limit * fit.bse)
 
 
 def predictions(study, ledger):
@@ -216,9 +223,12 @@ def predictions(study, ledger):
                 except ValueError:
                     ledger.refuses(lambda h=history: fit.predict(person, END, **h), ["frailty="])
                     continue
-            lives, weight, _ = lives_given(study, everyone_like(PERSON), history)
-            # Survival and life expectancy are sums of the others, so two histories will do.
-            for which in kinds_of(case)[: None if history in histories(case)[1:4:2] else 3]:
+            lives, weight, _ = lives_given(study, everyone_like(study, PERSON), history)
+            kinds = kinds_of(case)
+            if history not in histories(case)[1:4:2]:
+                # Survival and life expectancy are sums of the others, so two histories will do.
+                kinds = kinds[:3]
+            for which in kinds:
                 request = {"times": times, "which": which, **history}
                 exact = fit.model.predict(study.truth, person, **request)
                 if which == "cumulative_incidence" and "illness" in exact and "state" in history:
@@ -227,14 +237,15 @@ def predictions(study, ledger):
                     study.process, lives, weight, which, start, times, exact.columns
                 )
                 spread = LIMIT * error
-                if case["baseline"] == "cox":  # whose jumps are estimates at any parameters
-                    se = fit.get_prediction(person, **request).se[exact.columns]
-                    spread = np.hypot(spread, study.limit * se.to_numpy().ravel())
-                ledger.within(f"{which} at the truth", exact, right, spread + ACCURACY)
-                if which == "state_probabilities":
+                if case["baseline"] == "cox" or which == "state_probabilities":
                     got = fit.get_prediction(person, **request)
+                if case["baseline"] == "cox":  # whose jumps are estimates at any parameters
+                    se = got.se[exact.columns]
+                    spread = np.hypot(spread, study.limit * se.to_numpy().ravel())
+                ledger.near(f"{which} at the truth", exact, right, spread + ACCURACY)
+                if which == "state_probabilities":
                     spread = np.hypot(LIMIT * error, study.limit * got.se.to_numpy().ravel())
-                    ledger.within(which, got.predicted, right, spread + ACCURACY)
+                    ledger.near(which, got.predicted, right, spread + ACCURACY)
 
 
 def hazards(study, ledger):
@@ -244,13 +255,13 @@ def hazards(study, ledger):
     for history in [histories(case)[1], {"start": 4.0, "state": "ill", "onset": 2.5}]:
         request = {"times": [6.0], "which": "hazard", **history, **given}
         got = study.fit.model.predict(study.truth, person_for(case), **request).iloc[0]
-        lives, weight, people = lives_given(study, everyone_like(PERSON), history | given)
+        lives, weight, people = lives_given(study, everyone_like(study, PERSON), history | given)
         weight = weight * (lives.at(history["start"], "stop") > 6)
         for move in process.moves:
             if move.source == ("state" in history):
                 rates = hazard(process, move, people, 6.0, history.get("onset", 0.0))
                 right, error = mean_and_error(rates, weight)
-                ledger.within(
+                ledger.near(
                     f"{move.name} given {history}", got[move.name], right, LIMIT * error + 1e-8
                 )
 
@@ -266,9 +277,9 @@ def cumulative_hazards(study, ledger):
         name: np.full(len(times), v) for name, v in (PERSON | {"first_dose": 1, "u": 1}).items()
     }
     for move in process.moves:
-        entered = 2.0 * (move.source > 0 or case.model == "MultiState")
+        entered = 2.0 if move.source > 0 or case.model == "MultiState" else 0.0
         right = 4 * hazard(process, move, people, times, entered).mean()
-        ledger.within(move.name, got.predicted[move.name], right, study.limit * got.se[move.name])
+        ledger.near(move.name, got.predicted[move.name], right, study.limit * got.se[move.name])
 
 
 def _population(study, scenario, history, which="state_probabilities", among=None):
@@ -278,20 +289,24 @@ def _population(study, scenario, history, which="state_probabilities", among=Non
     """
     subjects, process = study.cohort.subjects, study.process
     chance = subjects.weight / subjects.weight.sum()
-    rows = study.rng.choice(len(subjects), POPULATION, p=chance)
-    people = {name: subjects[name].to_numpy()[rows] for name in PERSON} | everyone_like(scenario)
+    rows = study.rng.choice(len(subjects), study.population, p=chance)
+    people = {name: subjects[name].to_numpy()[rows] for name in PERSON} | everyone_like(
+        study, scenario
+    )
     lives, weight, people = lives_given(study, people, history)
     # Survival to the start must not change the mix of covariates.
     kind = np.round(10 * people["x"] + 5 * people["z"]).astype(int)
     weight = weight * (np.bincount(kind) / np.maximum(np.bincount(kind, weight), 1))[kind]
-    states, weight = list(dict.fromkeys(process.states)), weight * (among(lives) if among else 1)
-    found = counted(process, lives, weight, which, 0, [8.0], states)
-    return pd.DataFrame(found.T, states, ["mean", "error"])
+    if among:
+        weight = weight * among(lives)
+    states = list(dict.fromkeys(process.states))
+    means = counted(process, lives, weight, which, 0, [8.0], states)
+    return pd.DataFrame(means.T, states, ["mean", "error"])
 
 
 def averages(study, ledger):
     case, fit = study.case, study.fit
-    if held(case):
+    if fixed_dose(case):
         ledger.refuses(lambda: fit.predict(times=[8.0], average=True), ["dose"])
         ledger.refuses(lambda: fit.predict(times=[8.0]), ["dose"])
         return
@@ -299,23 +314,23 @@ def averages(study, ledger):
         got = fit.get_prediction(times=[8.0], average=True, **history)
         right = _population(study, {}, history).loc[got.predicted.columns]
         spread = np.hypot(LIMIT * right.error, study.limit * got.se.iloc[0])
-        ledger.within(f"the mean given {history}", got.predicted, right["mean"], spread)
+        ledger.near(f"the mean given {history}", got.predicted, right["mean"], spread)
         kinds = study.cohort.subjects.groupby(["x", "z"], as_index=False).weight.sum()
-        each = fit.predict(kinds, [8.0], **history)
+        by_kind = fit.predict(kinds, [8.0], **history)
         ledger.same(
-            "the mean of the rows", got.predicted, np.average(each, 0, kinds.weight), 0, ACCURACY
+            "the mean of the rows", got.predicted, np.average(by_kind, 0, kinds.weight), 0, ACCURACY
         )
 
 
 def scenarios(study, ledger):
     case, fit = study.case, study.fit
-    first, second = ({"x": x} | held(case) for x in (1, 0))
+    first, second = ({"x": x} | fixed_dose(case) for x in (1, 0))
     got = fit.compare_scenarios(first, second, times=[8.0]).droplevel("time")
     a, b = (_population(study, scenario, {}).loc[got.index] for scenario in (first, second))
     spread = np.hypot(LIMIT * np.hypot(a.error, b.error), study.limit * got.difference_se)
-    ledger.within("the difference", got.difference, a["mean"] - b["mean"], spread)
+    ledger.near("the difference", got.difference, a["mean"] - b["mean"], spread)
     ledger.same("the ratio", got.ratio, got.scenario / got.reference)
-    if held(case):
+    if fixed_dose(case):
         ledger.refuses(lambda: fit.compare_scenarios({"x": 1}, {"x": 0}, times=[8.0]), ["dose"])
 
 
@@ -327,11 +342,11 @@ def transition_matrix(study, ledger):
     ledger.same("the rows' sums", got.sum(axis=1), np.ones(len(got)), ACCURACY)
     for state in got.index.drop("dead"):
         history = {"start": 2.0, "state": state, **given}
-        lives, weight, _ = lives_given(study, everyone_like(PERSON), history)
+        lives, weight, _ = lives_given(study, everyone_like(study, PERSON), history)
         right, error = counted(process, lives, weight, "state_probabilities", 2, [8.0], got.columns)
         se = study.fit.get_prediction(person_for(case), [8.0], **history).se[got.columns].iloc[0]
         spread = np.hypot(LIMIT * error, study.limit * se) + ACCURACY
-        ledger.within(f"from {state}", got.loc[state], right, spread)
+        ledger.near(f"from {state}", got.loc[state], right, spread)
 
 
 def intensities(study, ledger):
@@ -340,16 +355,16 @@ def intensities(study, ledger):
     edges = np.array([0, *CUTS, END] if case["baseline"] == "piecewise" else [0, END])
     rates, overall = {}, {}
     for move in process.moves:
-        own, got = stays[stays.state == move.source], table.loc[move.name]
-        start, stop = (own[end] - own.entered * move.since_entered for end in ("start", "stop"))
-        events = np.histogram(stop, edges, weights=own.weight * (own.to == move.target))[0]
-        exposure = np.diff([own.weight @ np.clip(edge, start, stop) for edge in edges])
-        rates[move.name], overall[move.name] = (
-            move.baseline(edges[1:]),
-            events.sum() / exposure.sum(),
-        )
+        got = table.loc[move.name]
+        at_risk = stays[stays.state == move.source]
+        zero = at_risk.entered if move.since_entered else 0.0
+        start, stop = at_risk.start - zero, at_risk.stop - zero
+        events = np.histogram(stop, edges, weights=at_risk.weight * (at_risk.to == move.target))[0]
+        exposure = np.diff([at_risk.weight @ np.clip(edge, start, stop) for edge in edges])
+        rates[move.name] = move.baseline(edges[1:])
+        overall[move.name] = events.sum() / exposure.sum()
         spread = study.limit * got.se / got.rate
-        ledger.within(f"{move.name}'s log rate", np.log(got.rate), np.log(rates[move.name]), spread)
+        ledger.near(f"{move.name}'s log rate", np.log(got.rate), np.log(rates[move.name]), spread)
         if case["visits"] or "events" not in got or got.events.isna().all():
             continue
         if case["weights"] != "sampling":  # Those have no scale.
@@ -360,7 +375,7 @@ def intensities(study, ledger):
     got = study.fit.contrast(first, second)
     bands = got.drop(["overall", "adjusted"], errors="ignore") if len(edges) > 2 else got.head(1)
     right = rates[first] - rates[second]
-    ledger.within("the contrast", bands.difference, right, study.limit * bands.difference_se)
+    ledger.near("the contrast", bands.difference, right, study.limit * bands.difference_se)
     if not (case["frailty"] or case["covariates"] or case["term"] or case["visits"]):
         ledger.same(
             "the overall ratio", got.ratio["overall"], overall[first] / overall[second], 1e-5
@@ -373,7 +388,7 @@ def baseline_trends(study, ledger):
     for part, values in zip(got.index.unique(0), right, strict=False):
         rows = got.loc[part]
         side = np.where(values > rows.estimate, rows.ci_upper, rows.ci_lower)
-        ledger.within(part, rows.estimate, values, np.abs(side - rows.estimate))
+        ledger.near(part, rows.estimate, values, np.abs(side - rows.estimate))
 
 
 def aalen_johansen(study, ledger):
@@ -387,7 +402,7 @@ def aalen_johansen(study, ledger):
         got = study.fit.aalen_johansen([8.0], **asked)
         right = _population(study, {}, {}, **known).loc[got.predicted.columns]
         spread = np.hypot(LIMIT * right.error, study.limit * got.se.iloc[0])
-        ledger.within(f"the estimate with {asked}", got.predicted.iloc[0], right["mean"], spread)
+        ledger.near(f"the estimate with {asked}", got.predicted.iloc[0], right["mean"], spread)
 
 
 def plot_fit(study, ledger):
@@ -408,7 +423,7 @@ def plot_fit(study, ledger):
             se = observed.se[state].to_numpy()
             right = observed.predicted[state]
             ledger.within(f"the steps of {state} from {start}", steps, right, se / 2)
-            ledger.within(f"the curve of {state} from {start}", fitted, steps, study.limit * se)
+            ledger.near(f"the curve of {state} from {start}", fitted, steps, study.limit * se)
 
 
 def plot_of_diagnoses(study, ledger):
@@ -421,7 +436,7 @@ def plot_of_diagnoses(study, ledger):
         recorded, expected = (line.get_ydata() for line in axes.lines[:2])
         band = axes.collections[0].get_paths()[0].vertices[:, 1]
         se = max(band.max() - recorded.max(), recorded.min() - band.min()) / 2
-        ledger.within(f"the curve {axes.get_title()}", expected, recorded, study.limit * se)
+        ledger.near(f"the curve {axes.get_title()}", expected, recorded, study.limit * se)
 
 
 def _tallies(case, data, until):
@@ -459,7 +474,7 @@ def simulate(study, ledger):
     drawn = replica.drop_duplicates("id") if case.model == "MultiState" else replica
     ledger.require(len(drawn) == size, f"the replica has {len(drawn)} subjects for {size}")
     # A replica cannot know how a covariate would have changed after a subject's death.
-    until = CHANGE if held(case) else END
+    until = CHANGE if fixed_dose(case) else END
     weights = replica.get("weights", pd.Series(1.0, replica.index))
     for x in (0, 1) if case["covariates"] else (None,):
         new, old = (frame if x is None else frame[frame.x == x] for frame in (replica, data))
@@ -474,14 +489,14 @@ def simulate(study, ledger):
         # A replica's outcomes meet weights that were set by other outcomes.
         copies = np.sqrt(THINNING if case["weights"] == "sampling" else 1)
         error = np.sqrt((1 + copies) * (spread**2).sum())
-        ledger.within(
+        ledger.near(
             f"with x = {x}, the total", got.reindex(error.index), totals.sum(), LIMIT * error
         )
 
 
 def prevalence(study, ledger):
     """What is observed is a count of the record, and a true model's range holds it."""
-    case, times = study.case, [2.0, 3.7] if held(study.case) else [2.0, 4.7]
+    case, times = study.case, [2.0, 3.7] if fixed_dose(study.case) else [2.0, 4.7]
     got = study.fit.prevalence(times, alpha=2 * stats.norm.sf(1), nrep=20)
     rows = visit_record(case, study.process, study.cohort).sort_values("time")
     followed = rows.groupby("id").time.transform("max")
@@ -490,32 +505,48 @@ def prevalence(study, ledger):
             "id", keep="last"
         )
         known = known[(known.state == "dead") | (followed[known.index] >= time)]
-        own = got.loc[time]
-        ledger.same("the count", own.observed, known.groupby("state").weight.sum()[own.index])
+        row = got.loc[time]
+        ledger.same("the count", row.observed, known.groupby("state").weight.sum()[row.index])
         copies = np.sqrt(2 if case["clusters"] == "copies" else 1)
-        spread = 1.2 * study.limit * copies * (own.upper - own.expected_share)
-        ledger.within(f"the share at {time}", own.observed_share, own.expected_share, spread)
+        spread = 1.2 * study.limit * copies * (row.upper - row.expected_share)
+        ledger.near(f"the share at {time}", row.observed_share, row.expected_share, spread)
     ledger.refuses(lambda: study.fit.aalen_johansen([8.0]), ["Panel"])
     ledger.refuses(study.fit.check, ["Panel"])
 
 
+def draws(study, ledger):
+    """Drawn fits spread as the standard errors say, and predict from their drawn parameters."""
+    case, fit, person = study.case, study.fit, person_for(study.case)
+    count = study.population // 200
+    drawn = fit.draw(count, study.rng)
+    ledger.require(len(drawn) == count, f"there are {len(drawn)} draws for {count}")
+    # The frailty's parameters are drawn on another scale.
+    names = [name for name in fit.params.index if "." in name and fit.bse[name] > 0]
+    if names:
+        params = pd.DataFrame([twin.params for twin in drawn])
+        z = (params[names] - fit.params[names]) / fit.bse[names]
+        ledger.near("the mean of z", z.mean(), np.zeros(len(names)), LIMIT / np.sqrt(count))
+        spread = LIMIT / np.sqrt(2 * count)
+        ledger.near("the log of its spread", np.log(z.std()), np.zeros(len(names)), spread)
+    if case["baseline"] != "cox":  # whose jumps are drawn too
+        right = fit.model.predict(drawn[0].params, person, times=[8.0])
+        ledger.same("a prediction", drawn[0].predict(person, [8.0]), right, 0, ACCURACY)
+
+
 def checks_of(case):
     """The checks of this file that apply to a case."""
-    checks = [parameters, predictions, averages] + [scenarios] * bool(case["covariates"])
-    if case["visits"]:
-        return [*checks, prevalence, hazards, transition_matrix] + [intensities] * has_intensities(
-            case
-        )
-    checks.append(simulate)
+    checks = [parameters, predictions, averages, draws]
+    if case["covariates"]:
+        checks.append(scenarios)
     if case.model == "LongitudinalBivariate":
-        return [*checks, baseline_trends]
-    checks += [cumulative_hazards if case["baseline"] == "cox" else hazards, plot_fit]
-    if (
-        (onsets_are_seen(case) or case["onset"] == "unknown")
-        and not is_late(case)
-        and not held(case)
-    ):
+        return [*checks, simulate, baseline_trends]
+    checks.append(cumulative_hazards if case["baseline"] == "cox" else hazards)
+    checks += [prevalence] if case["visits"] else [simulate, plot_fit]
+    dated = onsets_are_seen(case) or case["onset"] == "unknown"
+    if dated and not is_late(case) and not fixed_dose(case):
         checks.append(aalen_johansen)
     if case.model == "MultiState":
-        checks += [transition_matrix] + [intensities] * has_intensities(case)
+        checks.append(transition_matrix)
+        if has_intensities(case):
+            checks.append(intensities)
     return checks

@@ -6,34 +6,46 @@ from itertools import combinations, product
 
 import numpy as np
 
+#: How many cases are tried for each one that is kept.
+_TRIES = 12
+#: In choosing values, a new pair that only a slow case can hold counts as this many others.
+_WORTH_OF_SLOW = 20
+
+
+def _as_list(value):
+    return value if isinstance(value, list) else [value]
+
 
 def holds(condition, chosen):
     """Whether each option in the condition has its value there, or one in its list."""
     return all(
-        option in chosen and chosen[option] in (value if isinstance(value, list) else [value])
+        option in chosen and chosen[option] in _as_list(value)
         for option, value in condition.items()
     )
 
 
 @dataclass(frozen=True)
 class Refusal:
-    """Under these options the package may raise an error, which must have all these words.
-
-    Without ``check``, it is the model that must be refused.
-    """
+    """Under these options the package must raise an error that has all these words."""
 
     when: dict
     words: tuple
-    check: str = "fit"
 
 
 @dataclass(frozen=True)
 class Table:
-    """A model's options. ``meaningless`` lists combinations for which no data can exist."""
+    """A model's options, and conditions on them, each a dict for ``holds``."""
 
     options: dict
+    #: No data can exist for these.
     meaningless: tuple = ()
     refusals: tuple = ()
+    #: The data would not determine the parameters. Each names three options, so no pair is lost.
+    undetermined: tuple = ()
+    #: These take long, so they occur only where a pair or ``also`` needs them.
+    slow: tuple = ()
+    #: Combinations of more than two values that must have a case.
+    also: tuple = ()
 
 
 @dataclass(frozen=True)
@@ -60,48 +72,84 @@ def pairs_in(chosen):
 
 def cover(model, table):
     """Cases to fit, chosen greedily, and then one for each combination that must be refused."""
-    refused = [refusal for refusal in table.refusals if refusal.check == "fit"]
-    barred = [*table.meaningless, *(refusal.when for refusal in refused)]
-    wanted = [
+    impossible = [*table.meaningless, *(refusal.when for refusal in table.refusals)]
+    barred = [*impossible, *table.undetermined]
+    pairs = [
         {first: a, second: b}
         for first, second in combinations(table.options, 2)
         for a, b in product(table.options[first], table.options[second])
     ]
-    wanted = [pair for pair in wanted if not any(holds(bar, pair) for bar in barred)]
-    left, cases = {frozenset(pair.items()) for pair in wanted}, []
-    # NumPy keeps the stream of RandomState the same in every version.
-    shuffle = np.random.RandomState(0).permutation
-    for pair in wanted:
-        if frozenset(pair.items()) in left:
-            tries = [_complete(pair, table, barred, left, shuffle) for _ in range(12)]
-            if not any(tries):
-                raise ValueError(f"No case of {model} can hold {pair}. List it as meaningless.")
-            best = max(filter(None, tries), key=lambda chosen: len(pairs_in(chosen) & left))
-            left -= pairs_in(best)
-            cases.append(Case(model, best))
-    for refusal in refused:
-        others = [bar for bar in barred if bar is not refusal.when]
-        lists = [v if isinstance(v, list) else [v] for v in refusal.when.values()]
-        for values in product(*lists):
+    pairs = [pair for pair in pairs if not any(holds(bar, pair) for bar in impossible)]
+    # The slow cases come first, so that they also hold pairs which would need further cases.
+    pairs.sort(key=lambda pair: -_count(table.slow, pair))
+    search, cases = _Search(table, pairs), []
+    for given in [*table.also, *pairs]:
+        if given in table.also or frozenset(given.items()) in search.wanted:
+            chosen = search.best_with(given, barred)
+            if chosen is None:
+                raise ValueError(f"No case of {model} can hold {given}. List it as meaningless.")
+            cases.append(Case(model, chosen))
+    for refusal in table.refusals:
+        others = [bar for bar in impossible if bar is not refusal.when]
+        for values in product(*map(_as_list, refusal.when.values())):
             given = dict(zip(refusal.when, values, strict=True))
-            cases.append(Case(model, _complete(given, table, others, set(), shuffle), refusal))
+            cases.append(Case(model, search.complete(given, others), refusal))
     return cases
 
 
-def _complete(given, table, barred, left, shuffle):
-    """Give each other option the value that adds most new pairs, or None if none is allowed."""
-    free = [option for option in table.options if option not in given]
-    if not free:
-        return {option: given[option] for option in table.options}
-    option = free[shuffle(len(free))[0]]
-    values = [table.options[option][j] for j in shuffle(len(table.options[option]))]
-    values.sort(
-        key=lambda v: -sum(frozenset([(option, v), item]) in left for item in given.items())
-    )
-    for value in values:
-        longer = {**given, option: value}
-        if not any(holds(bar, longer) for bar in barred):
-            whole = _complete(longer, table, barred, left, shuffle)
-            if whole:
+def _count(conditions, chosen):
+    return sum(holds(condition, chosen) for condition in conditions)
+
+
+class _Search:
+    """Completes cases so that they hold as many as they can of the pairs that are still wanted."""
+
+    def __init__(self, table, pairs):
+        self._table = table
+        #: Each pair that no case holds yet, and its worth.
+        self.wanted = {
+            frozenset(pair.items()): _WORTH_OF_SLOW if _count(table.slow, pair) else 1
+            for pair in pairs
+        }
+        # NumPy keeps the stream of RandomState the same in every version.
+        self._shuffle = np.random.RandomState(0).permutation
+
+    def best_with(self, given, barred):
+        """The best of several cases with these values, whose pairs are then no longer wanted."""
+        tries = [self.complete(given, barred) for _ in range(_TRIES)]
+        if not any(tries):
+            return None
+        best = max(filter(None, tries), key=self._merit)
+        for pair in pairs_in(best):
+            self.wanted.pop(pair, None)
+        return best
+
+    def _merit(self, chosen):
+        worth = sum(self.wanted.get(pair, 0) for pair in pairs_in(chosen))
+        return -_count(self._table.slow, chosen), worth
+
+    def complete(self, given, barred):
+        """All options' values, or None if every choice is barred.
+
+        Each free option in turn takes, of the values that are least slow, the one of most worth.
+        """
+        options = self._table.options
+        free = [option for option in options if option not in given]
+        if not free:
+            return {option: given[option] for option in options}
+        option = free[self._shuffle(len(free))[0]]
+        slow = [condition for condition in self._table.slow if option in condition]
+        bars = [condition for condition in barred if option in condition]
+
+        def rank(value):
+            worth = sum(
+                self.wanted.get(frozenset([(option, value), other]), 0) for other in given.items()
+            )
+            return _count(slow, {**given, option: value}), -worth
+
+        shuffled = [options[option][j] for j in self._shuffle(len(options[option]))]
+        for value in sorted(shuffled, key=rank):
+            longer = {**given, option: value}
+            if not _count(bars, longer) and (whole := self.complete(longer, barred)):
                 return whole
-    return None
+        return None

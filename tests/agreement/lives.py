@@ -91,7 +91,7 @@ def draw_frailty(process, size, rng):
     return rng.lognormal(0, np.sqrt(theta), size)
 
 
-def subjects_own(process, size, rng):
+def draw_subject_frailty(process, size, rng):
     theta = process.theta_subject
     return {"v": rng.gamma(1 / theta, theta, size)} if theta else {}
 

@@ -42,6 +42,25 @@ LATE_IN_A_LATER_STATE = tuple(
     Refusal({"entry": "origin", **way, "frailty": FRAILTIES}, ("frailty_at", "Late entry", "state"))
     for way in ({"prevalent": "dated"}, {"states": "recovery"})
 )
+RICHER = ["loadings", "nested"]
+UNSEEN = ["visits", "unknown"]
+SPLINES = ["bspline", "royston-parmar", "smooth"]
+RESETTING = ["semi-markov", "mixed"]
+#: What the choice of the clock and rounded times are paired with.
+DEFAULTS = {
+    "frailty": [None, "gamma"],
+    "entry": [None, "origin"],
+    "covariates": [None, "fixed"],
+    "term": [None, "offset", "strata"],
+    "weights": [None, "sampling"],
+    "clusters": [None, "few"],
+}
+
+
+def _with_each(condition, **partners):
+    """The condition joined to each of the partners in turn."""
+    return tuple(condition | {option: values} for option, values in partners.items())
+
 
 TABLES = {
     "IllnessDeath": Table(
@@ -78,6 +97,31 @@ TABLES = {
                 COX,
             ),
         ),
+        # A lone subject has at most two events. Its loadings then rest on the shapes of the
+        # baselines and on the covariates, and need times that are seen.
+        undetermined=_with_each(
+            {"richer": "loadings", "groups": None},
+            baseline=SPLINES,
+            covariates=None,
+            onset=UNSEEN,
+        ),
+        slow=(
+            {"richer": RICHER},
+            *_with_each(
+                {"richer": RICHER},
+                onset=UNSEEN,
+                prevalent="undated",
+                baseline="smooth",
+                term=["s", "tv"],
+                groups=None,
+                clusters=["copies", "few"],
+            ),
+            *_with_each(
+                {"groups": 3, "frailty": FRAILTIES, "onset": UNSEEN},
+                baseline="smooth",
+                term=["s", "tv"],
+            ),
+        ),
     ),
     "DropoutIllnessDeath": Table(
         HAZARDS
@@ -86,6 +130,7 @@ TABLES = {
         | {"onset": ["exact", "all found", "visits"], "lost": ["column", "gap"]},
         meaningless=(NOBODY_LATE, {"onset": "visits", "lost": "gap"}),
         refusals=(Refusal({"baseline": "cox"}, COX), NOT_ADDED),
+        slow=_with_each({"groups": 3, "frailty": FRAILTIES}, baseline="smooth", term=["s", "tv"]),
     ),
     "AdditiveIllnessDeath": Table(
         HAZARDS
@@ -105,11 +150,35 @@ TABLES = {
         | {"states": ["three", "recovery", "four"], "no_move": [None, "same", "Censored", "code"]},
         meaningless=(NOBODY_LATE,),
         refusals=LATE_IN_A_LATER_STATE,
+        # Predictions that solve for renewals at each value of the frailty.
+        slow=(
+            {"frailty": FRAILTIES, "clock": RESETTING, "states": "recovery"},
+            *_with_each(
+                {"frailty": FRAILTIES, "baseline": "cox"},
+                clock=RESETTING,
+                states="recovery",
+                term="onset",
+                clusters="few",
+            ),
+            {"frailty": FRAILTIES, "term": "onset"},
+            *_with_each(
+                {"frailty": FRAILTIES, "term": "onset"},
+                baseline=SPLINES,
+                states=["recovery", "four"],
+            ),
+        ),
+        also=(
+            {"frailty": "gamma", "clock": "semi-markov", "states": "recovery"}
+            | {"baseline": "weibull", "covariates": None, "term": None, "clusters": None},
+            {"frailty": "gamma", "clock": "semi-markov", "states": "three"}
+            | {"baseline": "cox", "covariates": None, "term": None, "clusters": None},
+        ),
     ),
     # MultiState at visits. The dates are those of death, of nothing, or of illness and death.
     # With "alive", the last row of a survivor says only that.
     "Panel": Table(
         HAZARDS
+        | {"baseline": [*HAZARDS["baseline"], "default"]}
         | {"visits": ["deaths", "no dates", "both dated", "alive"], "clock": CLOCKS}
         | {"covariates": [None, "fixed", "changing"], "states": ["three", "recovery", "four"]},
         # Two rows of the ill would not say whether they had recovered in between.
@@ -119,6 +188,23 @@ TABLES = {
             Refusal({"clock": "semi-markov"}, ("semi-markov", "Panel")),
             Refusal({"term": "onset"}, ("onset()", "Panel")),
             *LATE_IN_A_LATER_STATE,
+        ),
+        # The likelihood needs matrix exponentials at each value of the frailty, and many of them
+        # where the rates change smoothly.
+        slow=(
+            {"frailty": FRAILTIES},
+            *_with_each(
+                {"frailty": FRAILTIES},
+                states=["recovery", "four"],
+                clusters=["copies", "few"],
+                weights=["sampling", "frequency"],
+            ),
+            *_with_each(
+                {"frailty": FRAILTIES, "states": ["recovery", "four"]},
+                baseline=["weibull", "gompertz", "default", *SPLINES],
+                term=["s", "tv"],
+            ),
+            {"frailty": FRAILTIES, "baseline": "smooth", "term": "s"},
         ),
     ),
     "LongitudinalBivariate": Table(
@@ -141,13 +227,28 @@ TABLES = {
             Refusal({"term": SPECIALS[:-1]}, ("discrete time",)),
         ),
     ),
+    # With "auto_clock" the model is not told the clock. With "rounded", times are whole months.
+    "IllnessDeathDefaults": Table(
+        DEFAULTS
+        | {"baseline": ["weibull", "piecewise", "smooth"], "clock": CLOCKS, "onset": ["exact"]}
+        | {"auto_clock": [True, False], "rounded": [True, False]},
+        # The table of IllnessDeath has these.
+        meaningless=({"auto_clock": False, "rounded": False},),
+    ),
+    "MultiStateDefaults": Table(
+        DEFAULTS
+        | {"baseline": ["weibull", "piecewise", "smooth"], "clock": [*CLOCKS, "mixed"]}
+        | {"auto_clock": [True], "states": ["three", "four"]},
+        slow=({"frailty": "gamma", "baseline": "smooth", "states": "four"},),
+    ),
 }
 
 
-def class_of(model):
-    return "MultiState" if model == "Panel" else model
+def class_of(table):
+    """The name of the model whose options a table has."""
+    return "MultiState" if table == "Panel" else table.removesuffix("Defaults")
 
 
 @cache
-def cases(model):
-    return cover(class_of(model), TABLES[model])
+def cases(table):
+    return cover(class_of(table), TABLES[table])

@@ -1,6 +1,6 @@
 """Reach each standard error, interval and test by a second route.
 
-These are identities, so all but the first three run on a small cohort.
+Nearly all are identities, so those that do not need a regular maximum run on a small cohort.
 """
 
 import io
@@ -16,8 +16,8 @@ from semicompreg.prediction._cells import divide
 
 from .cohorts import codes, fit_options, model_of, repeated
 from .counts import (
+    fixed_dose,
     has_intensities,
-    held,
     histories,
     is_at_visits,
     kinds_of,
@@ -25,6 +25,7 @@ from .counts import (
     person_for,
     way_is_open,
 )
+from .ledger import MISS
 from .lives import END
 from .truth import process_of
 
@@ -67,17 +68,18 @@ def delta_method(study, ledger):
     def error_of(quantity):
         if case["baseline"] == "cox":  # whose cells move with the jumps, which swamps a short step
             moves = [quantity(fit.params + s / 10) - quantity(fit.params - s / 10) for s in steps]
-            return 5 * np.sqrt(sum(own**2 for own in moves))
+            return 5 * np.sqrt(sum(move**2 for move in moves))
         centre = quantity(fit.params)
         return np.sqrt(sum(((quantity(fit.params + 1e-3 * s) - centre) / 1e-3) ** 2 for s in steps))
 
     request = {"times": [END], "which": str(which), **history}
     got = fit.get_prediction(person, **request)
     ledger.same("the prediction", got.predicted, fit.model.predict(fit.params, person, **request))
+    if case["baseline"] == "cox" and (case["clusters"] or case["weights"] == "sampling"):
+        return  # The jumps can lower a robust error too, which nudged_weights checks.
     right = error_of(lambda params: fit.model.predict(params, person, **request))
-    if case["baseline"] == "cox":  # The jumps add to it, which nudged_weights checks.
-        robust = case["clusters"] or case["weights"] == "sampling"
-        return ledger.require(robust or np.all(got.se >= 0.99 * right - 1e-6), "the error is low")
+    if case["baseline"] == "cox":  # whose jumps add to it
+        return ledger.require(np.all(got.se >= 0.99 * right - 1e-6), "the error is low")
     ledger.same(f"the error of {request}", got.se, right, 0.01, 1e-6)
     if case["covariates"]:
         shares = (
@@ -88,17 +90,37 @@ def delta_method(study, ledger):
         def difference(params):
             return np.r_[shares, -shares] @ fit.model.predict(params, rows, times=[4.0]).to_numpy()
 
-        got = fit.compare_scenarios({"x": 1} | held(case), {"x": 0} | held(case), times=[4.0])
-        ledger.same("the difference", got.difference, difference(fit.params), 1e-4, 1e-6)
-        scenarios = {"x": 1} | held(case), {"x": 0} | held(case)
+        scenarios = {"x": 1} | fixed_dose(case), {"x": 0} | fixed_dose(case)
+        got = fit.compare_scenarios(*scenarios, times=[4.0])
+        estimate = difference(fit.params)
+        ledger.same("the difference", got.difference, estimate, 1e-4, 1e-6)
         people = rows.iloc[: len(shares)].assign(share=shares.to_numpy())
         fixed = fit.compare_scenarios(*scenarios, people, times=[4.0], agg_weights="share")
         ledger.same("its error", fixed.difference_se, error_of(difference), 0.01, 1e-6)
         if not (case["clusters"] or case["weights"] or case["groups"]):
             one, other = np.split(fit.predict(rows, times=[4.0]).to_numpy(), 2)
-            spread = shares.to_numpy() @ (one - other - difference(fit.params)) ** 2
+            spread = shares.to_numpy() @ (one - other - estimate) ** 2
             right = np.sqrt(fixed.difference_se**2 + spread / len(study.cohort.subjects))
             ledger.same("its error over the cohort", got.difference_se, right, 1e-3, 1e-6)
+
+
+def function_of_the_fit(study, ledger):
+    """``estimate`` gives the errors that the fit has by other routes."""
+    case, fit = study.case, study.fit
+    if case["baseline"] == "cox":
+        person = person_for(case)
+        request = {"times": [6.0], "which": "cumulative_hazard"}
+        request |= {"start": 2.0, "onset": 2.0, "frailty": 1.0}
+        got = fit.estimate(lambda twin: twin.predict(person, **request), method="delta")
+        right = fit.get_prediction(person, **request)
+        ledger.same("the cumulative hazard", got.estimate, right.predicted)
+        ledger.same("its error", got.se, right.se, 0.01)
+        return
+    got = fit.estimate(lambda twin: twin.params)
+    ledger.same("the estimate", got.estimate, fit.params)
+    ledger.same("the standard error", got.se, fit.bse, 2e-3)
+    reach = fit.conf_int().iloc[0, 1] - fit.params.iloc[0]
+    ledger.same("the interval", got.ci_upper.iloc[0] - got.estimate.iloc[0], reach, 2e-3)
 
 
 def nudged_weights(study, ledger):
@@ -134,55 +156,56 @@ def has_priors(case):
 
 def outputs(case):
     """Every table with an error, an interval or a test, as a function of a fit and alpha."""
-    person, scenario = person_for(case), held(case)
-    found = {
+    person, scenario = person_for(case), fixed_dose(case)
+    tables = {
         "tidy": lambda fit, a: fit.tidy(a).query("kind != 'frailty'"),
         "conf_int": lambda fit, a: fit.conf_int(a).set_axis(["lower", "upper"], axis=1).head(3),
         "t_test": lambda fit, a: _test(fit.t_test(np.eye(len(fit.params))[1])),
         "wald_test": lambda fit, a: _test(fit.wald_test(np.eye(len(fit.params))[1:2])),
         "get_prediction": lambda fit, a: fit.get_prediction(person, [8.0]).summary_frame(a),
     }
-    if case["baseline"] == "cox" and len(process_of(case).params) < 2 + bool(case["frailty"]):
-        found = {"get_prediction": found["get_prediction"]}
+    n_coefficients = len(process_of(case).params.keys() - {"log_theta"})
+    if case["baseline"] == "cox" and n_coefficients < 2:
+        tables = {"get_prediction": tables["get_prediction"]}
     if case["term"] == "s" or (has_priors(case) and not case["penalty"]):
-        found["smooth_terms"] = lambda fit, a: fit.smooth_terms()[["edf"]]
+        tables["smooth_terms"] = lambda fit, a: fit.smooth_terms()[["edf"]]
     if case["term"] in ("tv", "steps"):
-        found["effects_over_time"] = lambda fit, a: fit.effects_over_time(times=[2, 5], alpha=a)
+        tables["effects_over_time"] = lambda fit, a: fit.effects_over_time(times=[2, 5], alpha=a)
     if not scenario:
-        found["average"] = lambda fit, a: fit.get_prediction(
+        tables["average"] = lambda fit, a: fit.get_prediction(
             times=[8.0], average=True
         ).summary_frame(a)
     if case["covariates"]:
         both = {"x": 1} | scenario, {"x": 0} | scenario
-        found["compare_scenarios"] = lambda fit, a: fit.compare_scenarios(
+        tables["compare_scenarios"] = lambda fit, a: fit.compare_scenarios(
             *both, times=[8.0], alpha=a
         )
     if case.model == "LongitudinalBivariate":
-        found["ratios"] = lambda fit, a: fit.ratios(a)
-        found["baseline_trends"] = lambda fit, a: fit.baseline_trends(person, a)
-        found["test_global_dependence"] = lambda fit, a: _test(fit.test_global_dependence())
-        return found
+        tables["ratios"] = lambda fit, a: fit.ratios(a)
+        tables["baseline_trends"] = lambda fit, a: fit.baseline_trends(person, a)
+        tables["test_global_dependence"] = lambda fit, a: _test(fit.test_global_dependence())
+        return tables
     if not (case["visits"] or is_at_visits(case) or case["lost"]):
-        found["aalen_johansen"] = lambda fit, a: fit.aalen_johansen([4.0, 8.0]).summary_frame(a)
+        tables["aalen_johansen"] = lambda fit, a: fit.aalen_johansen([4.0, 8.0]).summary_frame(a)
     if case["additive"] or (case["frailty_mean"] and case["covariates"]):
-        found["excess_risks"] = lambda fit, a: fit.excess_risks(alpha=a)
+        tables["excess_risks"] = lambda fit, a: fit.excess_risks(alpha=a)
     if case["covariates"] and not case["frailty_mean"]:
-        found["hazard_ratios"] = lambda fit, a: fit.hazard_ratios(a)
+        tables["hazard_ratios"] = lambda fit, a: fit.hazard_ratios(a)
     if case["covariates"] and case.model == "IllnessDeath":
-        found["test_proportional_hazards"] = lambda fit, a: (
+        tables["test_proportional_hazards"] = lambda fit, a: (
             fit.test_proportional_hazards().table.loc[["h1.x"], ["pvalue"]]
         )
     if case.model != "MultiState" and not (is_at_visits(case) or case["lost"]):
-        found["nelson_aalen"] = lambda fit, a: fit.nelson_aalen([4.0]).summary_frame(a)
-        found["smoothed_hazards"] = lambda fit, a: fit.smoothed_hazards(
+        tables["nelson_aalen"] = lambda fit, a: fit.nelson_aalen([4.0]).summary_frame(a)
+        tables["smoothed_hazards"] = lambda fit, a: fit.smoothed_hazards(
             [4.0], bandwidth=2
         ).summary_frame(a)
     if case.model == "MultiState" and has_intensities(case):
-        found["intensities"] = lambda fit, a: fit.intensities(a).drop(
+        tables["intensities"] = lambda fit, a: fit.intensities(a).drop(
             columns=["events", "exposure"], errors="ignore"
         )
-        found["contrast"] = lambda fit, a: fit.contrast("healthy_to_ill", "healthy_to_dead", a)
-    return found
+        tables["contrast"] = lambda fit, a: fit.contrast("healthy_to_ill", "healthy_to_dead", a)
+    return tables
 
 
 def _test(result):
@@ -208,7 +231,9 @@ def _compare(study, ledger, name, twin, accuracy=2e-3, alpha=0.05, pvalue=lambda
 def refit(study, cohort, case=None, changes=None, **options):
     case = case or study.case
     model = model_of(case, study.process, cohort, **changes or {})
-    return model.fit(study.truth, **fit_options(case) | options)
+    # The estimates are the nearer start, but a fit would not come back from a boundary.
+    start = study.truth if study.fit.at_boundary else study.fit.params
+    return model.fit(start, **fit_options(case) | options)
 
 
 def without(case, option):
@@ -226,8 +251,8 @@ def saving(study, ledger):
     _compare(study, ledger, "saving", _saved(fit, False), 1e-6)
     history = [history for history in histories(case) if not way_is_open(case, history)][-1]
     got, right = (
-        each.get_prediction(person_for(case), [8.0], **history).summary_frame()
-        for each in (_saved(fit, True), fit)
+        twin.get_prediction(person_for(case), [8.0], **history).summary_frame()
+        for twin in (_saved(fit, True), fit)
     )
     what = f"without the data, given {history}"
     if case["baseline"] == "cox":
@@ -273,7 +298,9 @@ def copies_in_clusters(study, ledger):
 def student(study, ledger):
     """An interval by Student's t is the normal one at the level that has the same quantile."""
     t = stats.t(SMALL_CLUSTERS - 1)
-    twin, alpha = refit(study, study.cohort, use_t=False), 2 * stats.norm.sf(t.isf(0.025))
+    alpha = 2 * stats.norm.sf(t.isf(0.025))
+    twin = _saved(study.fit, False)
+    twin.use_t = False
 
     def pvalue(normal, output):
         z = stats.norm.isf(normal / 2)
@@ -291,27 +318,27 @@ def left_out(study, ledger):
     moves = []
     for cluster in subjects.cluster.unique():
         rest = replace(study.cohort, subjects=subjects[subjects.cluster != cluster])
-        model = model_of(case, study.process, rest)
+        model = model_of(without(case, "auto_clock"), study.process, rest)
         moves.append(np.linalg.solve(model.hessian(params), model.score(params)))
     got = refit(study, study.cohort, cov_kwds={"groups": "cluster"}, use_t=None)
     ledger.require(got.use_t, "few clusters do not bring Student's t")
     right = np.sqrt((1 - 1 / len(moves)) * np.square(moves).sum(axis=0))
-    own = params.index.str.endswith(".x")
-    ledger.same("the standard error", got.bse[own], right[own], 0.03)
+    of_x = params.index.str.endswith(".x")
+    ledger.same("the standard error", got.bse[of_x], right[of_x], 0.03)
 
 
 def _jumps(stays, source, target, start, stop, since_entered=False):
     """Times, moves and those at risk: first as they are, then with each cluster's weight raised."""
-    own = stays[stays.state == source]
-    left, right = (
-        (own[end] - own.entered * since_entered).to_numpy()[:, None] for end in ("start", "stop")
-    )
-    moved = (own.to == target).to_numpy()[:, None]
+    in_source = stays[stays.state == source]
+    zero = in_source.entered if since_entered else 0.0
+    left = (in_source.start - zero).to_numpy()[:, None]
+    right = (in_source.stop - zero).to_numpy()[:, None]
+    moved = (in_source.to == target).to_numpy()[:, None]
     times = np.unique(right[moved & (start < right) & (right <= stop)])
     sums = []
     for marks in (moved & (right == times), (left < times) & (times <= right)):
         by_cluster = np.zeros((stays.cluster.max() + 2, len(times)))
-        np.add.at(by_cluster, own.cluster + 1, marks * own.weight.to_numpy()[:, None])
+        np.add.at(by_cluster, in_source.cluster + 1, marks * in_source.weight.to_numpy()[:, None])
         sums.append(by_cluster.sum(axis=0) + NUDGE * by_cluster)
     return times, *sums
 
@@ -326,8 +353,6 @@ def _with_error(estimates):
 def jackknife(study, ledger):
     """Aalen-Johansen and Nelson-Aalen by hand, with errors from nudging each cluster's weight."""
     case, process, fit = study.case, study.process, study.fit
-    if case["left to the data"] == "rounding too":
-        return  # the sums below are over the true times, which the model never saw
     cohort = _expanded(study) if case["weights"] == "frequency" else study.cohort
     subjects = cohort.subjects.assign(cluster=pd.factorize(cohort.subjects.cluster)[0])
     stays = cohort.stays.merge(subjects[["id", "weight", "cluster"]])
@@ -361,7 +386,7 @@ def jackknife(study, ledger):
 def assessment(study, ledger):
     """A true model is calibrated, and its Brier score is what its own risks foretell."""
     case, fit = study.case, study.fit
-    asked = {"times": [6.0], "event": "death", "start": 4.0 if held(case) else 2.0}
+    asked = {"times": [6.0], "event": "death", "start": 4.0 if fixed_dose(case) else 2.0}
     if case["visits"]:
         return ledger.refuses(lambda: fit.assess(**asked), ["Panel"])
     if case["onset"] not in (None, "exact", "unknown") or case["lost"]:
@@ -373,10 +398,12 @@ def assessment(study, ledger):
     table = fit.assess(**asked).summary_frame(nrep=30).loc[6.0]
     spread = 1.3 * study.limit * np.hypot(table.se["observed"], table.se["predicted"])
     if alike:
-        ledger.within(
+        ledger.near(
             "the mean risk", table.estimate["predicted"], table.estimate["observed"], spread
         )
-    ledger.require(table.estimate["scaled_brier"] > -spread, "the risks do worse than none")
+    brier = table.estimate["scaled_brier"]
+    ledger.require(np.isfinite(brier), "there is no Brier score")
+    ledger.require(brier > -spread, "the risks do worse than none", MISS)
 
 
 def penalty_of_nothing(study, ledger):
@@ -385,11 +412,12 @@ def penalty_of_nothing(study, ledger):
     exempt = {"s": "z", "tv": "z", "steps": "z", "onset": "onset()"}.get(case["term"], [])
     refused = {"additive": case["additive"] or case["frailty_mean"], "link": case["link"] == "log"}
     refused = {"constraints": case["term"] == "shared"} | refused
-    for word in (word for word, applies in refused.items() if applies):
-        return ledger.refuses(lambda: fit.model.fit_regularized(0, exempt=exempt), [word])
-    found = fit.model.fit_regularized(0, exempt=exempt)
+    for word, applies in refused.items():
+        if applies:
+            return ledger.refuses(lambda: fit.model.fit_regularized(0, exempt=exempt), [word])
+    regularized = fit.model.fit_regularized(0, exempt=exempt)
     if not (has_priors(case) or set(fit.at_boundary) - {"log_theta"}):
-        got, right = (own.predict(person_for(case), [8.0]) for own in (found, fit))
+        got, right = (twin.predict(person_for(case), [8.0]) for twin in (regularized, fit))
         ledger.same("the prediction", got, right, 0, 1e-3)
 
 
@@ -397,35 +425,43 @@ def pooled_copies(study, ledger):
     """Fits that do not differ pool to the fit itself."""
     fit, person = study.fit, person_for(study.case)
     pooled = sc.pool([fit, _saved(fit, study.case["baseline"] != "cox")])
-    own = fit.params.index.difference(fit.at_boundary)
-    if len(own):
-        ledger.same("the standard error", pooled.bse[own], fit.bse[own])
+    interior = fit.params.index.difference(fit.at_boundary)
+    if len(interior):
+        ledger.same("the standard error", pooled.bse[interior], fit.bse[interior])
     ledger.same(
-        "a prediction's", *(each.get_prediction(person, [8.0]).se for each in (pooled, fit))
+        "a prediction's", *(twin.get_prediction(person, [8.0]).se for twin in (pooled, fit))
     )
 
 
 def large_checks_of(case):
-    some = case["baseline"] != "cox" or any(case[o] for o in ("covariates", "term", "frailty"))
-    return [delta_method, assessment] + [covariance] * bool(
-        some and not (case["penalty"] or has_priors(case))
-    )
+    checks = [delta_method, function_of_the_fit, assessment]
+    has_params = case["baseline"] != "cox" or case["covariates"] or case["term"] or case["frailty"]
+    if has_params and not (case["penalty"] or has_priors(case)):
+        checks.append(covariance)
+    return checks
 
 
 def small_checks_of(case):
-    checks = (
-        [saving, pooled_copies]
-        + [penalty_of_nothing] * bool(case["covariates"])
-        + [copies_in_clusters] * bool(case["clusters"] and not has_priors(case))
-        + [student] * (case["clusters"] == "few")
-    )
-    if case["baseline"] == "cox" and case["clusters"] == "few" and not has_priors(case):
-        checks += [nudged_weights] * (not (case["groups"] and case["weights"] == "frequency"))
-    # A model of fewer rows must have the same parameters, with no knots of its own and no bounds.
-    plain = not any(case[option] for option in ("term", "frailty", "additive"))
-    if case["baseline"] in ("exponential", "weibull", "gompertz", "cox") and plain:
-        checks += [left_out] * bool(case["clusters"] == "few" and case["covariates"])
-    checks += {"frequency": [repeated_rows], "sampling": [scaled_weights], None: []}[
-        case["weights"]
-    ]
-    return checks + [jackknife] * (onsets_are_seen(case) and case.model != "LongitudinalBivariate")
+    checks = [saving, pooled_copies]
+    if case["covariates"]:
+        checks.append(penalty_of_nothing)
+    # Copies bring a default baseline more bands, and are spread apart within a rounded time.
+    counts_rows = has_priors(case) or case["baseline"] == "default" or case["rounded"]
+    if case["clusters"] and not counts_rows:
+        checks.append(copies_in_clusters)
+    if case["clusters"] == "few":
+        checks.append(student)
+        copied_in_groups = case["groups"] and case["weights"] == "frequency"
+        if case["baseline"] == "cox" and not (has_priors(case) or copied_in_groups):
+            checks.append(nudged_weights)
+        # A model of fewer rows must have the same parameters and times: no knots and no bounds.
+        knotless = case["baseline"] in ("exponential", "weibull", "gompertz", "cox")
+        plain = not any(case[option] for option in ("term", "frailty", "additive", "rounded"))
+        if knotless and plain and case["covariates"]:
+            checks.append(left_out)
+    if case["weights"]:
+        checks.append(repeated_rows if case["weights"] == "frequency" else scaled_weights)
+    # Its sums are over the true times, which a model of rounded ones never saw.
+    if onsets_are_seen(case) and not case["rounded"] and case.model != "LongitudinalBivariate":
+        checks.append(jackknife)
+    return checks

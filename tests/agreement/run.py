@@ -5,12 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+import semicompreg as sc
+
 from . import counts, routes
 from .cohorts import fit_options, in_few_clusters, model_of, recruit, repeated
-from .ledger import Ledger
-from .truth import process_of
+from .ledger import IDENTITY, MISS, Ledger
+from .truth import process_of, true_params
 
 SMALL = 600
+#: A repeat has this many times the subjects and the counted lives, which halves every limit.
+LARGER = 4
 
 
 def size_of(case):
@@ -25,21 +29,39 @@ def size_of(case):
     return 2_400 if case["groups"] else 5_000
 
 
-def large_study(case, ledger, size=None):
+def chose_another_clock(case, process, model):
+    """Whether clock="auto" differs from the truth in a move for which the clock matters."""
+    if not case["auto_clock"]:
+        return False
+    for move in process.moves:
+        clock = model.clocks[move.name] if case.model == "MultiState" else model.clock
+        if move.source > 0 and move.since_entered != (clock == "semi-markov"):
+            return True
+    return False
+
+
+def large_study(case, ledger, size=None, scale=1):
+    """None, with a miss, if chance has led to a fit that the checks cannot set beside the truth."""
     rng, process = np.random.default_rng(case.seed), process_of(case)
-    cohort = recruit(case, process, size or size_of(case), rng)
+    cohort = recruit(case, process, scale * (size or size_of(case)), rng)
     if case["clusters"] == "few":
         cohort = in_few_clusters(cohort, counts.FEW_CLUSTERS)
     if case["clusters"] == "copies":
         cohort = repeated(cohort, 2)
-    with warnings.catch_warnings(record=True) as seen:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        fit = model_of(case, process, cohort).fit(**fit_options(case))
-    said = [
-        str(w.message) for w in seen if not (case["prevalent"] and "prevalent" in str(w.message))
-    ]
-    ledger.require(not said, f"the true model warns: {said}")
-    return counts.Study(case, process, cohort, fit, rng)
+        model = model_of(case, process, cohort)
+        fit = model.fit(**fit_options(case))
+    for warning in caught:
+        if not (case["prevalent"] and "prevalent" in str(warning.message)):
+            # Chance can bring an estimate to a boundary, or raise a second peak.
+            kind = MISS if issubclass(warning.category, sc.BoundaryWarning) else IDENTITY
+            ledger.fail(kind, f"the true model warns: {warning.message}")
+    if fit.at_boundary:
+        return ledger.fail(MISS, f"{fit.at_boundary} are at a boundary")
+    if chose_another_clock(case, process, model):
+        return ledger.fail(MISS, "the AIC chose another clock")
+    return counts.Study(case, process, cohort, fit, rng, scale * counts.POPULATION)
 
 
 def small_study(case):
@@ -51,29 +73,42 @@ def small_study(case):
         weight = rng.choice([1, 2, 3], len(cohort.subjects), p=[0.7, 0.2, 0.1])
         cohort = replace(cohort, subjects=cohort.subjects.assign(weight=weight))
     model = model_of(case, process, cohort)
-    fit = model.fit([process.params[name] for name in model.exog_names], **fit_options(case))
+    if chose_another_clock(case, process, model):  # The sums by hand are on the true clock.
+        case = routes.without(case, "auto_clock")
+        model = model_of(case, process, cohort)
+    fit = model.fit(true_params(case, process, model.exog_names), **fit_options(case))
     return counts.Study(case, process, cohort, fit, rng)
 
 
+def _run_checks(ledger, name, make_study, checks):
+    study = None
+    with ledger.check(name):
+        study = make_study()
+    if study is None:
+        return
+    for check in checks:
+        with ledger.check(check.__name__):
+            check(study, ledger)
+
+
+def _run_large(case, ledger, size=None, scale=1):
+    checks = counts.checks_of(case) + routes.large_checks_of(case)
+    _run_checks(ledger, "the large cohort", lambda: large_study(case, ledger, size, scale), checks)
+
+
 def run_case(case, size=None):
-    ledger = Ledger(case)
+    ledger = Ledger()
     if case.refusal:
         with ledger.check("refusal"):
             ledger.refuses(lambda: small_study(case), case.refusal.words)
         return ledger
-    stages = [
-        (
-            "large",
-            lambda: large_study(case, ledger, size),
-            counts.checks_of(case) + routes.large_checks_of(case),
-        ),
-        ("small", lambda: small_study(case), routes.small_checks_of(case)),
-    ]
-    for name, make, checks in stages:
-        study = None
-        with ledger.check(f"the {name} cohort"):
-            study = make()
-        for check in checks if study else []:
-            with ledger.check(check.__name__):
-                check(study, ledger)
+    _run_large(case, ledger, size)
+    _run_checks(ledger, "the small cohort", lambda: small_study(case), routes.small_checks_of(case))
+    return ledger
+
+
+def repeat_case(case):
+    """The checks on the large cohort, which are the only ones that can miss, on a larger one."""
+    ledger = Ledger()
+    _run_large(case, ledger, scale=LARGER)
     return ledger

@@ -1,14 +1,18 @@
 """A seeded slice of the agreement test, and proof that its cases and its checks can be trusted."""
 
+import warnings
 from dataclasses import replace
 from itertools import combinations, product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from . import counts, routes
+import semicompreg as sc
+
+from . import counts, gate, routes, run
 from .cover import Case, Refusal, Table, cover, holds
-from .ledger import Ledger
+from .ledger import CRASH, IDENTITY, MISS, REFUSAL, Ledger
 from .lives import END, live
 from .options import TABLES, cases, class_of
 from .run import large_study, run_case, small_study
@@ -60,27 +64,37 @@ SLICE = [
         clusters="few",
     ),
 ]
-# The model is not told the clock. With "rounding too", its times are rounded up to months.
 SLICE += [
-    case_with(model, frailty="gamma", **chosen, **{"left to the data": left})
-    for model, left, chosen in [
-        ("IllnessDeath", "rounding too", {"baseline": "smooth", "clock": "semi-markov"}),
-        ("IllnessDeath", "clock", {"baseline": "weibull", "entry": "origin", "term": "offset"}),
-        ("MultiState", "clock", {"baseline": "gompertz", "clock": "mixed"}),
-    ]
+    case_with(
+        "IllnessDeath",
+        frailty="gamma",
+        baseline="smooth",
+        clock="semi-markov",
+        auto_clock=True,
+        rounded=True,
+    ),
+    case_with(
+        "IllnessDeath",
+        frailty="gamma",
+        baseline="weibull",
+        entry="origin",
+        term="offset",
+        auto_clock=True,
+    ),
+    case_with("MultiState", frailty="gamma", baseline="gompertz", clock="mixed", auto_clock=True),
 ]
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        pytest.param(case, marks=[pytest.mark.slow] * bool(j and case["frailty"]), id=case.model)
-        for j, case in enumerate(SLICE)
-    ],
-)
+def _marked(case):
+    """The quick suite has the first case, and those without a frailty."""
+    slow = case["frailty"] and case is not SLICE[0]
+    return pytest.param(case, marks=pytest.mark.slow if slow else (), id=case.model)
+
+
+@pytest.mark.parametrize("case", [_marked(case) for case in SLICE])
 def test_every_output_agrees(case):
     ledger = run_case(case, size=5_000)
-    assert not ledger.failures, "\n".join(ledger.failures)
+    assert not ledger.failures, "\n".join(map(str, ledger.failures))
     assert ledger.comparisons > 300
 
 
@@ -134,17 +148,21 @@ def test_the_generator_gives_the_textbook_survival():
 
 
 def failures_of(check, study):
-    ledger = Ledger(study.case)
+    ledger = Ledger()
     with ledger.check(check.__name__):
         check(study, ledger)
-    assert not any("Error: " in failure for failure in ledger.failures)
+    assert not any(failure.kind == CRASH for failure in ledger.failures)
     return ledger.failures
+
+
+def kinds_of(failures):
+    return {failure.kind for failure in failures}
 
 
 @pytest.fixture(scope="module")
 def study():
     case = case_with("IllnessDeath")
-    return large_study(case, Ledger(case))
+    return large_study(case, Ledger())
 
 
 def test_a_hazard_that_is_a_tenth_too_high_is_caught(study):
@@ -152,7 +170,7 @@ def test_a_hazard_that_is_a_tenth_too_high_is_caught(study):
     moves = [replace(first, baseline=lambda t: 1.1 * first.baseline(t)), *others]
     wrong = replace(study, process=replace(study.process, moves=moves))
     for check in (counts.predictions, counts.hazards, counts.averages, counts.aalen_johansen):
-        assert failures_of(check, wrong), check.__name__
+        assert kinds_of(failures_of(check, wrong)) == {MISS}, check.__name__
     params = study.process.params | {"h1.log_rate": np.log(1.1 * first.baseline(0))}
     assert not failures_of(counts.parameters, study)
     assert failures_of(
@@ -170,14 +188,104 @@ def test_a_fit_that_ignores_clusters_or_weights_is_caught():
     ]:
         right = small_study(case_with("IllnessDeath", **chosen))
         careless = routes.refit(right, right.cohort, case_with("IllnessDeath"))
-        assert failures_of(check, replace(right, fit=careless)), check.__name__
+        failures = failures_of(check, replace(right, fit=careless))
+        assert kinds_of(failures) == {IDENTITY}, check.__name__
 
 
 def test_a_refusal_counts_only_if_it_comes_and_names_the_clash():
     clash = case_with("LongitudinalBivariate", baseline="constant", penalty=20.0)
-    assert run_case(replace(clash, refusal=Refusal({}, ("penalty", "link")))).failures
-    assert run_case(replace(case_with("IllnessDeath"), refusal=Refusal({}, ()))).failures
-    ledger = Ledger(case_with("IllnessDeath"))
-    with ledger.check("an error that is not listed"):
-        raise ValueError("The test is not valid with sampling weights.")
-    assert ledger.failures
+    for case in (
+        replace(clash, refusal=Refusal({}, ("penalty", "link"))),
+        replace(case_with("IllnessDeath"), refusal=Refusal({}, ())),
+    ):
+        assert kinds_of(run_case(case).failures) == {REFUSAL}
+
+
+def test_draws_and_functions_with_wrong_errors_are_caught(study):
+    fit = study.fit
+    wider = SimpleNamespace(
+        params=fit.params,
+        bse=1.5 * fit.bse,
+        model=fit.model,
+        draw=fit.draw,
+        estimate=fit.estimate,
+        conf_int=fit.conf_int,
+    )
+    assert failures_of(counts.draws, replace(study, fit=wider))
+    assert failures_of(routes.function_of_the_fit, replace(study, fit=wider))
+
+
+def miss(ledger):
+    ledger.near("an estimate", 5.0, 0.0, 4.5)
+
+
+def ledger_after(*checks):
+    ledger = Ledger()
+    for check in checks:
+        with ledger.check("a check"):
+            check(ledger)
+    return ledger
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        pytest.param(lambda ledger: int("one"), id="crash"),
+        pytest.param(lambda ledger: ledger.same("a sum", 1.0, 1.1), id="identity"),
+        pytest.param(lambda ledger: ledger.require(False, "no convergence"), id="requirement"),
+        pytest.param(lambda ledger: ledger.refuses(list, ["clock"]), id="no refusal"),
+        pytest.param(lambda ledger: ledger.near("both", [9, np.nan], [0, 0], 1), id="no value"),
+        pytest.param(lambda ledger: ledger.near("a value", 1, 0, np.nan), id="no error"),
+    ],
+)
+def test_a_fault_is_never_repeated_even_beside_a_miss(fault, monkeypatch):
+    monkeypatch.setattr(gate, "run_case", lambda case: ledger_after(miss, fault))
+    monkeypatch.setattr(gate, "repeat_case", lambda case: pytest.fail("it was repeated"))
+    verdict = gate.judge(SLICE[0], "now")
+    assert len(verdict.failures) == 2 and not verdict.repeated_after
+
+
+@pytest.mark.parametrize(("again", "failed"), [([], 0), ([miss], 1)])
+def test_a_miss_is_repeated_once_and_the_table_says_so(again, failed, monkeypatch):
+    monkeypatch.setattr(gate, "run_case", lambda case: ledger_after(miss))
+    monkeypatch.setattr(gate, "repeat_case", lambda case: ledger_after(*again))
+    verdicts = {("Panel", 0): gate.judge(SLICE[0], "now"), ("Panel", 1): None}
+    row = gate.tally(verdicts, "now").loc["all"]
+    assert row[["cases", "not run", "repeated", "failed"]].tolist() == [2, 1, 1, failed]
+
+
+@pytest.mark.parametrize(
+    ("category", "kind"), [(sc.BoundaryWarning, MISS), (RuntimeWarning, IDENTITY)]
+)
+def test_chance_can_explain_only_a_warning_of_a_boundary(category, kind, monkeypatch):
+    def warn(case):
+        warnings.warn("planted", category, stacklevel=1)
+        return {}
+
+    monkeypatch.setattr(run, "fit_options", warn)
+    ledger = Ledger()
+    large_study(case_with("IllnessDeath"), ledger, size=300)
+    assert kinds_of(ledger.failures) == {kind}
+
+
+def test_verdicts_of_other_code_count_only_on_request_and_if_they_are_passes(tmp_path):
+    passed = gate.Verdict("then", 9, 0, failures=[], repeated_after=[], seconds={"fit": 2.0})
+    failed = replace(passed, failures=["wrong"])
+    then = gate.Checkpoints(tmp_path, "then")
+    then.write(SLICE[0], passed)
+    then.write(SLICE[1], failed)
+    now = replace(then, digest="now")
+    for checkpoints, right in [
+        (then, [passed, failed, None]),
+        (now, [None, None, None]),
+        (replace(now, keep_passed=True), [passed, None, None]),
+    ]:
+        assert [checkpoints.read(case) for case in SLICE[:3]] == right
+    assert gate.tally({("Panel", 0): passed}, "now").loc["all", "by other code"] == 1
+
+
+def test_a_tenth_of_the_run_has_a_tenth_of_each_table():
+    order = [table for table, _ in gate.every_case()]
+    for table in TABLES:
+        assert order.count(table) == len(cases(table))
+        assert abs(order[: len(order) // 10].count(table) - len(cases(table)) / 10) <= 1

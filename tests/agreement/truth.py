@@ -1,6 +1,9 @@
 """The true process of a case, with its parameters under the names that a fit gives them."""
 
+import re
+
 import numpy as np
+import pandas as pd
 from scipy import interpolate, special
 
 import semicompreg as sc
@@ -71,11 +74,15 @@ def covariates_of(case):
 
 
 def right_side(case):
-    terms = covariates_of(case) + ([TERMS[case["term"]][0]] if case["term"] in TERMS else [])
+    terms = covariates_of(case)
+    if case["term"] in TERMS:
+        terms.append(TERMS[case["term"]][0])
     common = " + ".join(terms) or "1"
     if case["term"] != "onset":
         return common
-    return " | ".join(common + " + onset()" * (name in DEATHS) for name in _graph(case)[1])
+    return " | ".join(
+        f"{common} + onset()" if name in DEATHS else common for name in _graph(case)[1]
+    )
 
 
 def routes_of(case):
@@ -88,6 +95,9 @@ def uses_z(case):
 
 
 def baseline_given(case):
+    """None if the model is left to its default."""
+    if case["baseline"] == "default":
+        return {"ill_to_dead": DEATHS["ill_to_dead"]} if case["term"] == "proportional" else None
     form = _form_given(case)
     if case["baseline"] == "cox" and case["term"] != "proportional":
         # A dict keeps Cox's baseline also after an illness, with a frailty on the Markov clock.
@@ -108,7 +118,7 @@ def _form_given(case):
 
 def _smooth_effect(slope):
     """z has six values, which give s(z) four columns."""
-    return {f"s(z)[{j}]": slope * (j == 0) for j in range(4)}
+    return {f"s(z)[{j}]": slope if j == 0 else 0.0 for j in range(4)}
 
 
 def _scaled(baseline, factor):
@@ -117,7 +127,7 @@ def _scaled(baseline, factor):
 
 def baseline_of(form, rate, trend):
     """A hazard as a function of time, and its parameters."""
-    if form == "exponential":
+    if form in ("exponential", "default"):
         return lambda t: rate + 0 * t, {"log_rate": np.log(rate)}
     if form == "gompertz":
         level, slope = np.log(0.7 * rate), 0.1 * trend
@@ -148,7 +158,8 @@ def _graph(case):
     if case.model == "MultiState":
         states, pairs = ["healthy", "ill", "dead"], [(0, 1), (0, 2), (1, 2)]
         pairs += {"three": [], "recovery": [(1, 0)], "four": [(1, 3), (3, 2)]}[case["states"]]
-        states += ["frail"] * (case["states"] == "four")
+        if case["states"] == "four":
+            states.append("frail")
         return states, {f"{states[a]}_to_{states[b]}": [(a, b)] for a, b in pairs}
     graph = {"h1": [(0, 1)], "h2": [(0, 2)], "h3": [(1, 3)]}
     if case.model != "DropoutIllnessDeath":
@@ -161,14 +172,13 @@ def _graph(case):
 def _special_baseline(case, name, rate, trend):
     form = case["baseline"]
     if case["term"] == "proportional" and name in DEATHS:
-        return _scaled(baseline_of(form, *SIZES[1][:2])[0], np.exp(LOG_RATIO)), {
-            "log_ratio": LOG_RATIO
-        }
-    baseline, own = baseline_of(form, rate, trend)
+        borrowed, _ = baseline_of(form, *SIZES[1][:2])
+        return _scaled(borrowed, np.exp(LOG_RATIO)), {"log_ratio": LOG_RATIO}
+    baseline, params = baseline_of(form, rate, trend)
     if case["term"] == "strata":
-        both = own, baseline_of(form, rate * np.exp(Z_EFFECT), trend)[1]
-        own = {f"{key}[{z}]": value for z in (0, 1) for key, value in both[z].items()}
-    return baseline, own
+        both = params, baseline_of(form, rate * np.exp(Z_EFFECT), trend)[1]
+        params = {f"{key}[{z}]": value for z in (0, 1) for key, value in both[z].items()}
+    return baseline, params
 
 
 def _hazards(case):
@@ -177,26 +187,28 @@ def _hazards(case):
     loadings = LOADINGS if case["richer"] == "loadings" else {}
     params |= {f"{name}.loading": value for name, value in loadings.items()}
     for (name, pairs), (rate, trend, x, dose, z) in zip(graph.items(), SIZES, strict=False):
-        baseline, own = _special_baseline(case, name, rate, trend)
+        baseline, by_term = _special_baseline(case, name, rate, trend)
         effects = {"x": z if adds else x, "dose": dose}
         effects = {column: effects[column] for column in covariates_of(case)}
         excesses = {"z": z} if case["additive"] else {}
         if adds:
-            own = numbered("rate", np.exp(list(own.values())))
-        own = own | effects | {f"add.{column}": a for column, a in excesses.items()}
+            by_term = numbered("rate", np.exp(list(by_term.values())))
+        by_term = by_term | effects | {f"add.{column}": a for column, a in excesses.items()}
         if case["term"] == "s":  # which is centred
-            own, effects = own | _smooth_effect(Z_EFFECT), effects | {"z": Z_EFFECT}
+            by_term |= _smooth_effect(Z_EFFECT)
+            effects["z"] = Z_EFFECT
             baseline = _scaled(baseline, np.exp(-Z_EFFECT / 2))
         fading = {}
         if case["term"] in TERMS.keys() - {"s"}:
             _, more, factor = TERMS[case["term"]]
             more = {"z": SHARED_EXCESS} if adds else more
-            own, effects = own | more, effects | {"z": SHARED_EXCESS if adds else Z_EFFECT}
+            by_term |= more
+            effects["z"] = SHARED_EXCESS if adds else Z_EFFECT
             fading = {"fading": factor} if factor else {}
         if case["term"] == "onset" and name in DEATHS:
-            own = own | {"onset()": ONSET_EFFECT}
+            by_term = by_term | {"onset()": ONSET_EFFECT}
             fading = {"fading": lambda people, clock, entered: np.exp(ONSET_EFFECT * entered)}
-        params |= {f"{name}.{term}": value for term, value in own.items()}
+        params |= {f"{name}.{term}": value for term, value in by_term.items()}
         since = case["clock"] == "semi-markov" or (case["clock"], name) == ("mixed", "ill_to_dead")
         terms = ({}, effects) if adds else (effects, excesses)
         moves += [
@@ -208,10 +220,20 @@ def _hazards(case):
         params["log_theta"] = np.log(theta)
         if case["frailty_mean"] == "estimated":
             params["log_frailty_mean"] = np.log(ADDED_MEAN)
-    own = THETA_SUBJECT * (case["richer"] == "nested")
-    params |= {"log_theta_subject": np.log(own)} if own else {}
+    theta_subject = 0.0
+    if case["richer"] == "nested":
+        theta_subject = THETA_SUBJECT
+        params["log_theta_subject"] = np.log(THETA_SUBJECT)
     mean = ADDED_MEAN if adds else None
-    return Process(states, moves, params, case["frailty"], theta, mean, theta_subject=own)
+    return Process(
+        states,
+        moves,
+        params,
+        frailty=case["frailty"],
+        theta=theta,
+        added_mean=mean,
+        theta_subject=theta_subject,
+    )
 
 
 def _intervals(case):
@@ -230,20 +252,21 @@ def _intervals(case):
         # Four cubic B-splines on one span give a line if their heights lie on it at these centres.
         centres = ends.mean() + 1.002 * np.ptp(ends) * np.array([-1.5, -0.5, 0.5, 1.5])
         of_six = ends.mean() + 1.002 * np.ptp(ends) * (np.arange(6) - 2.5) / 3
-        own = {
+        by_term = {
             "constant": {"constant": level},
             "unstructured": numbered("interval", level + slope * ends),
             "pspline": numbered("spline", level + slope * centres),
             "smooth": numbered("spline", level + slope * of_six),
         }[form] | {column: effects[column] for column in covariates_of(case)}
-        own |= {"s": _smooth_effect(0.0), "shared": {"z": 0.0}}.get(case["term"], {})
-        params |= {f"{name}.{term}": value for term, value in own.items()}
+        by_term |= {"s": _smooth_effect(0.0), "shared": {"z": 0.0}}.get(case["term"], {})
+        params |= {f"{name}.{term}": value for term, value in by_term.items()}
 
     def chances(k, people, ill):
         def predictor(name):
             level, slope, effects = parts.get(name, (0, 0, {"x": 0, "dose": 0}))
             terms = sum(effects[column] * people[column] for column in covariates_of(case))
-            return level + slope * ends[k] * (form != "constant") + terms + 0.0 * people["x"]
+            trend = 0.0 if form == "constant" else slope * ends[k]
+            return level + trend + terms + np.zeros(np.shape(people["x"]))
 
         inverse = INVERSE_LINKS[case["link"]]
         death = inverse(predictor("p2") + ill * params["p2.ill"])
@@ -254,3 +277,13 @@ def _intervals(case):
 
 def process_of(case):
     return _intervals(case) if case.model == "LongitudinalBivariate" else _hazards(case)
+
+
+def true_params(case, process, names):
+    """The true values of a model's parameters, in its order."""
+    params = process.params
+    if case["baseline"] == "default":
+        # It chooses bands or a Gompertz slope from the data, and either holds a constant rate.
+        rates = {name: params.get(re.sub(r"log_rate_\d+", "log_rate", name)) for name in names}
+        params = {name: 0.0 if ".slope" in name else rate for name, rate in rates.items()}
+    return pd.Series([params[name] for name in names], names, float)
