@@ -177,7 +177,7 @@ def _off_the_points(case, data):
     return data.assign(L=np.where(data.L > 0, entry, 0.0), Y1=np.minimum(healthy, end), Y2=end)
 
 
-def _long_record(case, process, cohort):
+def long_record(case, process, cohort):
     data = cohort.stays.merge(cohort.subjects, on="id")
     if case["covariates"] == "changing":
         split = (data.start < CHANGE) & (data.stop > CHANGE)
@@ -254,7 +254,7 @@ def model_of(case, process, cohort, **changes):
         options |= {"id": "id", "transitions": routes_of(case), "exact": dated_states(case)}
         options |= {"censored": "alive"} if case["visits"] == "alive" else {}
     elif case.model == "MultiState":
-        data, response = _long_record(case, process, cohort), "Spell(start, stop, source, target)"
+        data, response = long_record(case, process, cohort), "Spell(start, stop, source, target)"
         options |= {"id": "id"} | ({"entered": "entered"} if case["clock"] != "markov" else {})
         if case["term"] == "onset":
             options |= {"entered": "entered", "transitions": routes_of(case)}

@@ -520,14 +520,21 @@ def draws(study, ledger):
     count = study.population // 200
     drawn = fit.draw(count, study.rng)
     ledger.require(len(drawn) == count, f"there are {len(drawn)} draws for {count}")
-    # The frailty's parameters are drawn on another scale.
-    names = [name for name in fit.params.index if "." in name and fit.bse[name] > 0]
-    if names:
-        params = pd.DataFrame([twin.params for twin in drawn])
-        z = (params[names] - fit.params[names]) / fit.bse[names]
-        ledger.near("the mean of z", z.mean(), np.zeros(len(names)), LIMIT / np.sqrt(count))
-        spread = LIMIT / np.sqrt(2 * count)
-        ledger.near("the log of its spread", np.log(z.std()), np.zeros(len(names)), spread)
+    if len(fit.params):
+        z = (pd.DataFrame([twin.params for twin in drawn]) - fit.params) / fit.bse
+        # Some parameters are drawn on another scale, which skews them and spares their median.
+        ledger.near(
+            "the share above",
+            (z > 0).mean(),
+            np.full(z.shape[1], 0.5),
+            LIMIT * 0.5 / np.sqrt(count),
+        )
+        effects = z.filter(regex=r"\.(x|z|dose)$")
+        if effects.size:
+            zeros = np.zeros(effects.shape[1])
+            ledger.near(
+                "the log of the spread", np.log(effects.std()), zeros, LIMIT / np.sqrt(2 * count)
+            )
     if case["baseline"] != "cox":  # whose jumps are drawn too
         right = fit.model.predict(drawn[0].params, person, times=[8.0])
         ledger.same("a prediction", drawn[0].predict(person, [8.0]), right, 0, ACCURACY)

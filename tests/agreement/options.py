@@ -204,7 +204,14 @@ TABLES = {
                 baseline=["weibull", "gompertz", "default", *SPLINES],
                 term=["s", "tv"],
             ),
-            {"frailty": FRAILTIES, "baseline": "smooth", "term": "s"},
+            *_with_each(
+                {"frailty": FRAILTIES, "term": "s"},
+                baseline=["weibull", "gompertz", "default", *SPLINES],
+                covariates=["fixed", "changing"],
+                entry=["origin", "entry"],
+                weights=["sampling", "frequency"],
+                clusters=["copies", "few"],
+            ),
         ),
     ),
     "LongitudinalBivariate": Table(

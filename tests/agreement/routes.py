@@ -14,7 +14,7 @@ from scipy import stats
 import semicompreg as sc
 from semicompreg.prediction._cells import divide
 
-from .cohorts import codes, fit_options, model_of, repeated
+from .cohorts import codes, fit_options, long_record, model_of, repeated
 from .counts import (
     fixed_dose,
     has_intensities,
@@ -30,6 +30,8 @@ from .lives import END
 from .truth import process_of
 
 SMALL_CLUSTERS = 40
+#: How many subjects are assessed, where all of them would take long.
+ASSESSED = 3_000
 
 
 def covariance(study, ledger):
@@ -119,7 +121,7 @@ def function_of_the_fit(study, ledger):
     got = fit.estimate(lambda twin: twin.params)
     ledger.same("the estimate", got.estimate, fit.params)
     ledger.same("the standard error", got.se, fit.bse, 2e-3)
-    reach = fit.conf_int().iloc[0, 1] - fit.params.iloc[0]
+    reach = fit.t_test(np.eye(len(fit.params))[0]).conf_int()[0, 1] - fit.params.iloc[0]
     ledger.same("the interval", got.ci_upper.iloc[0] - got.estimate.iloc[0], reach, 2e-3)
 
 
@@ -208,12 +210,34 @@ def outputs(case):
     return tables
 
 
+def twin_outputs(case):
+    """``outputs``, but where theta's profile is slow, without the two tables that need it.
+
+    Its limits are not compared, so the tables' other numbers are taken from ``t_test``.
+    """
+    tables = outputs(case)
+    if case["richer"] or (case["visits"] and case["frailty"]):
+        del tables["tidy"], tables["conf_int"]
+        tables["parameters"] = _wald_table
+    return tables
+
+
+def _wald_table(fit, alpha):
+    rows = fit.params.index.str.contains(".", regex=False) & ~fit.params.index.isin(fit.at_boundary)
+    test = fit.t_test(np.eye(len(fit.params))[rows])
+    lower, upper = test.conf_int(alpha).T
+    columns = {"estimate": test.effect, "se": test.sd, "pvalue": test.pvalue}
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, fit.params.index[rows])
+
+
 def _test(result):
     return pd.DataFrame({"pvalue": np.ravel(result.pvalue)})
 
 
-def _compare(study, ledger, name, twin, accuracy=2e-3, alpha=0.05, pvalue=lambda p, output: p):
-    for output, table in outputs(study.case).items():
+def _compare(
+    study, ledger, name, twin, accuracy=2e-3, alpha=0.05, pvalue=lambda p, output: p, tables=None
+):
+    for output, table in (tables or twin_outputs(study.case)).items():
         with ledger.check(f"{name}, {output}"):
             if output not in study.tables:
                 study.tables[output] = table(study.fit, 0.05)
@@ -248,7 +272,8 @@ def _saved(fit, remove_data):
 
 def saving(study, ledger):
     case, fit = study.case, study.fit
-    _compare(study, ledger, "saving", _saved(fit, False), 1e-6)
+    fit.conf_int()  # A saved fit keeps theta's profile interval, which is then found only once.
+    _compare(study, ledger, "saving", _saved(fit, False), 1e-6, tables=outputs(case))
     history = [history for history in histories(case) if not way_is_open(case, history)][-1]
     got, right = (
         twin.get_prediction(person_for(case), [8.0], **history).summary_frame()
@@ -395,6 +420,10 @@ def assessment(study, ledger):
     alike = not (
         case["frailty"] and (case["entry"] in ("entry", "at 0") or case["states"] == "recovery")
     )
+    if case.model == "MultiState" and not alike:
+        # Each of them needs a solution of the graph, and only the Brier score is judged.
+        some = replace(study.cohort, subjects=study.cohort.subjects.head(ASSESSED))
+        asked["data"] = long_record(case, study.process, some)
     table = fit.assess(**asked).summary_frame(nrep=30).loc[6.0]
     spread = 1.3 * study.limit * np.hypot(table.se["observed"], table.se["predicted"])
     if alike:

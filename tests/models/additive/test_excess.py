@@ -70,16 +70,16 @@ def build(data, right="x", **options):
 
 
 def truth(built, theta=1.5, mean=1.0):
-    own = {"log_theta": np.log(theta), "log_frailty_mean": np.log(mean)}
+    params = {"log_theta": np.log(theta), "log_frailty_mean": np.log(mean)}
     for k in range(3):
-        own |= dict(
+        params |= dict(
             zip(
                 [f"h{k + 1}.{n}" for n in ("rate_1", "rate_2", "x")],
                 [*RATES[k], EFFECTS[k]],
                 strict=True,
             )
         )
-    return pd.Series(own)[built.exog_names]
+    return pd.Series(params)[built.exog_names]
 
 
 def by_quadrature(row, clock, frailty_at, theta, mean, power=0):
@@ -312,6 +312,16 @@ def test_excess_risks_and_their_sum(fitted):
         fitted.hazard_ratios()
 
 
+@pytest.mark.slow
+def test_the_bootstrap_agrees_with_the_information(fitted):
+    """To within 3.5 Monte Carlo errors, which is 12% in a standard error."""
+    nrep, names = 400, ["h1.x", "h2.x", "h3.x"]
+    draws = fitted.bootstrap(nrep, rng=0)
+    assert not draws.n_failed
+    assert np.abs(np.log(draws.bse / fitted.bse)[names]).max() < 3.5 / np.sqrt(2 * nrep)
+    assert np.abs((draws.mean - fitted.params) / fitted.bse)[names].max() < 3.5 / np.sqrt(nrep)
+
+
 def test_shared_results(fitted):
     data = cohort(3000, late=True)
     smaller = build(data, "x | 1 | x").fit()
@@ -321,9 +331,7 @@ def test_shared_results(fitted):
     lower, upper = fitted.profile_conf_int("theta")
     assert 0 < lower < fitted.theta < upper < np.inf
     np.testing.assert_allclose(fitted.bsejhj, fitted.bse, rtol=0.15)
-    draws = fitted.bootstrap(12, rng=0)
-    assert not draws.n_failed
-    np.testing.assert_allclose(draws.bse.filter(like=".x"), fitted.bse.filter(like=".x"), rtol=0.6)
+    assert not fitted.bootstrap(3, rng=0).n_failed
     assert np.abs(fitted.resid_martingale.sum()).max() < 0.05 * data.d1.sum()
     assert len(compare_fits([fitted, smaller])) == 10 and "h1.rate_2 (0.5, inf)" in text(fitted)
     drawn = fitted.plot_hazards().axes[0].lines[0].get_ydata()

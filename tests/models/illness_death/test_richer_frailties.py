@@ -28,7 +28,7 @@ LAWS = {
 
 
 def cohort(kind, n, teams=4, frailty="lognormal", rng=0, truth=None, **options):
-    params, own = KINDS[kind]
+    params, of_kind = KINDS[kind]
     return sc.simulate_illness_death(
         n,
         truth or params,
@@ -37,7 +37,7 @@ def cohort(kind, n, teams=4, frailty="lognormal", rng=0, truth=None, **options):
         frailty=frailty,
         end=8,
         rng=rng,
-        **{key: value for key, value in own.items() if key != "loadings"} | options,
+        **{key: value for key, value in of_kind.items() if key != "loadings"} | options,
     )
 
 
@@ -80,15 +80,15 @@ def given_u(params, x, moves, times):
 
 
 def of_group(params, rows, at_entry=False):
-    each = []
+    members = []
     for row in rows.itertuples():
         early = row.d1 * (row.Y1 <= row.L)
         moves = [row.d1, row.d2 * (1 - row.d1), row.d2 * row.d1]
         moves, end = ([early, 0, 0], row.L) if at_entry else (moves, row.Y2)
-        each.append(
+        members.append(
             given_u(params, row.x, np.array(moves), (min(row.Y1, end), max(end - row.Y1, 0)))
         )
-    return lambda u: np.prod([own(u) for own in each], axis=0)
+    return lambda u: np.prod([member(u) for member in members], axis=0)
 
 
 @pytest.mark.parametrize("law", LAWS)
@@ -99,7 +99,8 @@ def test_the_likelihood_is_the_integral_with_late_entry(kind, law):
     theta, expected = np.exp(params["log_theta"]), []
     for _, rows in data.groupby(KINDS[kind][1].get("groups", "id")):
         whole, past = (
-            expectation(of_group(params, rows, own), law, theta) for own in (False, True)
+            expectation(of_group(params, rows, past_only), law, theta)
+            for past_only in (False, True)
         )
         expected.append(np.log(whole / past))
     with pytest.warns(sc.DataWarning, match="prevalent"):
@@ -156,7 +157,7 @@ def test_a_fit_finds_the_truth_and_is_saved_whole(kind):
         kind != "nested",
         "gamma" if kind == "nested" else None,
     )
-    pd.testing.assert_frame_equal(*(own.predict({"x": 1}, 3) for own in (loaded, fit)))
+    pd.testing.assert_frame_equal(*(twin.predict({"x": 1}, 3) for twin in (loaded, fit)))
     assert fit.params.index[-2].removeprefix("log_theta_") in str(fit.effects_table())
 
 
@@ -205,10 +206,10 @@ def test_each_variance_has_its_test_and_its_profile():
 def test_a_subject_variance_of_0_is_the_model_of_groups():
     truth = NESTED | {"log_theta_subject": -30}
     data = cohort("nested", 300, teams=15, truth=truth, rng=3)
-    fit, usual = (model_of("nested", data, subject_frailty=own).fit() for own in ("gamma", None))
+    fit, usual = (model_of("nested", data, subject_frailty=name).fit() for name in ("gamma", None))
     assert fit.at_boundary == ["log_theta_subject"] and "subjects' frailty is 0" in text(fit)
     assert fit.params["log_theta_subject"] == -50
-    found, expected = (own.get_prediction({"x": 1}, 3).summary_frame() for own in (fit, usual))
+    found, expected = (twin.get_prediction({"x": 1}, 3).summary_frame() for twin in (fit, usual))
     pd.testing.assert_frame_equal(found, expected, rtol=1e-4)
     lower, upper = fit.profile_conf_int("log_theta_subject")
     assert lower == -np.inf and -4 < upper < 0
@@ -219,14 +220,15 @@ def test_groups_have_the_quantiles_and_risks_of_their_posterior():
     data, theta = cohort("nested", 60), np.exp(NESTED["log_theta"])
     fit = model_of("nested", data).fit_constrained([f"{k} = {v}" for k, v in NESTED.items()])
     table = fit.rank_groups(4, nrep=100)
-    likelihood, own = of_group(NESTED, data[data.team == 2]), table.loc[2]
+    likelihood = of_group(NESTED, data[data.team == 2])
+    team = table.loc[2]
     total = expectation(likelihood, "lognormal", theta)
     mean = expectation(lambda u: u * likelihood(u), "lognormal", theta) / total
-    assert own.frailty == pytest.approx(mean)
-    below = expectation(lambda u: (u < own.frailty_upper) * likelihood(u), "lognormal", theta)
+    assert team.frailty == pytest.approx(mean)
+    below = expectation(lambda u: (u < team.frailty_upper) * likelihood(u), "lognormal", theta)
     assert below / total == pytest.approx(0.975, abs=0.01)
-    risks = fit.predict(None, 4, "cumulative_incidence", average=True, frailty=own.frailty_upper)
-    assert own.death_upper == pytest.approx(risks.death.iloc[0], abs=1e-3)
+    risks = fit.predict(None, 4, "cumulative_incidence", average=True, frailty=team.frailty_upper)
+    assert team.death_upper == pytest.approx(risks.death.iloc[0], abs=1e-3)
     assert table["rank"][table.frailty.idxmax()] == 4 and table.subjects.sum() == 60
     names = [label.get_text() for label in fit.plot_groups(nrep=20).axes[0].get_yticklabels()]
     assert names == list(table.sort_values("frailty").index.astype(str))
@@ -350,4 +352,8 @@ def test_a_path_changes_to_the_peak_that_its_covariates_raise():
     with expected_warnings():
         fit, path = model.fit(), model.fit_regularized([1e-3, 1e-4, 0])
     assert path.at(0).llf == pytest.approx(fit.llf, abs=1e-5)
-    np.testing.assert_allclose(path.path_params, np.tile(fit.params, (3, 1)), atol=0.5)
+    # At each penalty the other parameters are at a maximum, and it is on the fit's peak.
+    free = ~fit.params.index.isin(["h1.x", "h1.w"])
+    for params, reach in zip(path.path_params.to_numpy(), (0.05, 0.005, 1e-5), strict=True):
+        assert np.abs(model.score(params) * fit.bse)[free].max() < 1e-4
+        assert np.abs((params - fit.params) / fit.bse).max() < reach

@@ -317,11 +317,11 @@ def test_ebmt_agrees_with_poisson_regression():
     assert result.nobs == 2279 and (rows.to_state == "rel").sum() == wide["rel.s"].sum()
     rows[["start", "stop"]] = built.endog[:, :2]
     for source, target in (("tx", "ae"), ("recae", "dead"), ("ae", "rel")):
-        own = rows[rows.from_state == source].assign(
+        stays = rows[rows.from_state == source].assign(
             event=lambda d, t=target: (d.to_state == t) * 1
         )
         poisson = sm.Poisson.from_formula(
-            "event ~ proph + agecl", own, exposure=own.stop - own.start
+            "event ~ proph + agecl", stays, exposure=stays.stop - stays.start
         ).fit(disp=0)
         mine = result.params.index.str.startswith(f"{source}_to_{target}.")
         np.testing.assert_allclose(result.params[mine], poisson.params, atol=1e-6)
@@ -449,4 +449,10 @@ def test_plots(data, name):
     ).fit()
     figure = getattr(result, f"plot_{name}")()
     figure.canvas.draw()
-    assert figure.axes[0].has_data() or len(figure.axes[0].texts) == 9
+    if name == "states":
+        ill, died = data.d1 == 1, data.d2 == 1
+        counts = [f"{moved.sum():,}" for moved in (ill, died & ~ill, died & ill)]
+        labels = [label.get_text() for label in figure.axes[0].texts if label.get_text()]
+        assert labels == ["healthy", "ill", "dead", *counts]
+    else:
+        assert all(axes.has_data() for axes in figure.axes if axes.axison)

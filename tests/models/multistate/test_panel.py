@@ -26,7 +26,7 @@ def cohort(n, moves=MOVES, exact=(4,), rng=0, truth=TRUTH, **options):
     names = [f"{a}_to_{b}" for a, b in moves]
     return sc.simulate_multistate(
         n,
-        {key: own for key, own in truth.items() if key.split(".")[0] in [*names, "log_theta"]},
+        {key: value for key, value in truth.items() if key.split(".")[0] in [*names, "log_theta"]},
         moves,
         lambda rng, size: {"x": rng.binomial(1, 0.5, size)},
         **{"follow_up": 6, "visits": lambda rng, size: rng.uniform(0, 6, (size, 3))} | options,
@@ -174,10 +174,12 @@ def test_the_likelihood_is_that_of_the_forward_equations(form, exact):
     data["x"] += np.random.default_rng(0).normal(0, 0.3, len(data))
     model = model_of(data, "x", baseline=baseline, exact=exact, censored=SETS)
     params = nudged(model)
-    own = {name: params.filter(like=name).rename(lambda key: key[7:]).to_dict() for name in NAMES}
+    by_move = {
+        name: params.filter(like=name).rename(lambda key: key[7:]).to_dict() for name in NAMES
+    }
     right = by_solver(
         data[data.id < 8],
-        lambda name, t, x: hazard(own[name], t) * np.exp(own[name]["x"] * x),
+        lambda name, t, x: hazard(by_move[name], t) * np.exp(by_move[name]["x"] * x),
         exact,
     )
     assert model.loglikeobs(params)[:8] == pytest.approx(np.log(right), abs=accuracy)
@@ -187,7 +189,7 @@ def test_the_likelihood_is_that_of_the_forward_equations(form, exact):
 def test_the_frailty_is_integrated_over_all_of_a_subjects_visits(frailty):
     data = cohort(60)
     model = model_of(data, frailty=frailty)
-    params = nudged(model).mask(lambda own: own.index == "log_theta", np.log(0.5))
+    params = nudged(model).mask(lambda values: values.index == "log_theta", np.log(0.5))
     if frailty == "gamma":
         nodes, weights = special.roots_genlaguerre(60, 1)
         nodes = nodes / 2
@@ -220,7 +222,7 @@ def test_the_derivatives_match_differences(right, options):
     data = blurred(cohort(150, options.get("transitions", MOVES), options.get("exact", [4])))
     if 3 in options.get("exact", []):
         data = cohort(150, options["transitions"], options["exact"])
-    sets = {code: own for code, own in SETS.items() if (data.state == code).any()}
+    sets = {code: states for code, states in SETS.items() if (data.state == code).any()}
     model = model_of(data.assign(w=1 + data.id % 3), right, censored=sets, **options)
     params = nudged(model).to_numpy()
     step = 1e-5 * np.random.default_rng(1).normal(size=len(params))
@@ -274,7 +276,7 @@ def test_a_tiny_probability_keeps_its_digits():
 @pytest.mark.slow
 @fixed_batches
 def test_three_states_are_the_illness_death_model(baseline, frailty, frailty_at):
-    truth = {f"h{k}.log_kappa": own for k, own in ((1, -2), (2, -3), (3, -1.5))}
+    truth = {f"h{k}.log_kappa": level for k, level in ((1, -2), (2, -3), (3, -1.5))}
     truth |= {f"h{k}.log_alpha": 0.2 for k in "123"} | {"log_theta": 0.3, "h1.x": 0.5}
     wide = sc.simulate_illness_death(
         250,
@@ -335,8 +337,8 @@ def test_a_visit_that_says_nothing_changes_nothing(data, fit):
 
 def test_a_gap_in_a_covariate_costs_its_own_pair_and_those_that_lean_on_it():
     rows = [(0, 0, 1, 0), (0, 1, 1, np.nan), (0, 2, 99, 0), (0, 3, 2, 1), (0, 4, 4, np.nan)]
-    own = pd.DataFrame(rows, columns=["id", "time", "state", "x"]).assign(id=-1)
-    data = pd.concat([own, cohort(200)], ignore_index=True)
+    subject = pd.DataFrame(rows, columns=["id", "time", "state", "x"]).assign(id=-1)
+    data = pd.concat([subject, cohort(200)], ignore_index=True)
     model = model_of(data, "x", censored=99)
     assert model.row_labels[:3].tolist() == [0, 3, 5]
     frail = model_of(data, "x", censored=99, frailty="gamma")
@@ -346,8 +348,8 @@ def test_a_gap_in_a_covariate_costs_its_own_pair_and_those_that_lean_on_it():
 
 
 def with_subject(data, *visits):
-    own = pd.DataFrame(visits, columns=["time", "state"]).assign(id=777, x=0)
-    return pd.concat([data, own], ignore_index=True)
+    subject = pd.DataFrame(visits, columns=["time", "state"]).assign(id=777, x=0)
+    return pd.concat([data, subject], ignore_index=True)
 
 
 @pytest.mark.parametrize(
@@ -471,17 +473,32 @@ def test_replicas_keep_the_visits_and_refit_to_the_estimates():
     survivors = set(data.id) - set(data.id[data.state == 4]) - set(new.id[new.state == 4])
     assert both.id.isin(survivors).sum() == data.id.isin(survivors).sum() > 1000
     for replica in (new, fit.simulate(rng=1, visits=1.5)):
-        sets = {code: own for code, own in SETS.items() if (replica.state == code).any()}
+        sets = {code: states for code, states in SETS.items() if (replica.state == code).any()}
         twin = model_of(replica, "x", censored=sets).fit()
         assert np.abs((twin.params - fit.params) / twin.bse).max() < 3.5
     assert set(replica.time[replica.state != 4]) == {0, 1.5, 3, 4.5, 6}
 
 
-def test_the_bootstraps_agree_with_the_information():
+BOOTSTRAPS = [{}, {"kind": "parametric"}, {"kind": "parametric", "visits": 1.5}]
+
+
+@pytest.mark.parametrize("options", BOOTSTRAPS)
+def test_the_bootstraps_run(options):
     fit = model_of(cohort(400, THREE), transitions=THREE).fit()
-    for options in ({}, {"kind": "parametric"}, {"kind": "parametric", "visits": 1.5}):
-        found = fit.bootstrap(30, rng=1, **options)
-        assert found.bse.to_numpy() == pytest.approx(fit.bse.to_numpy(), rel=0.45)
+    assert (fit.bootstrap(3, rng=1, **options).bse > 0).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", BOOTSTRAPS)
+def test_the_bootstraps_agree_with_the_information(options):
+    """To within 3.5 Monte Carlo errors, which is 14% in a standard error."""
+    nrep = 300
+    fit = model_of(cohort(1000, THREE), transitions=THREE).fit()
+    right = fit.bse
+    if "visits" in options:  # Other visits bring other information.
+        right = model_of(fit.simulate(rng=2, visits=1.5), transitions=THREE).fit().bse
+    replicates = fit.bootstrap(nrep, rng=1, **options)
+    assert np.abs(np.log(replicates.bse / right)).max(skipna=False) < 3.5 / np.sqrt(2 * nrep)
 
 
 def test_the_generator_carries_covariates_from_their_visits():
