@@ -272,7 +272,11 @@ def model_of(case, process, cohort, **changes):
         data, options = data.drop(columns="dose"), options | {"id": "id", "time_varying": doses}
     formula = f"{response} ~ {right_side(case)}"
     model = getattr(sc, case.model).from_formula(formula, data, **options | changes)
-    return model.fit_constrained(shared={"z": None}).model if case["term"] == "shared" else model
+    if case["term"] != "shared":
+        return model
+    # Only the constrained model is wanted, but a smooth baseline's penalty is chosen in this fit.
+    steps = {} if case["baseline"] == "smooth" else {"maxiter": 0, "warn_convergence": False}
+    return model.fit_constrained(shared={"z": None}, **steps).model
 
 
 def fit_options(case):

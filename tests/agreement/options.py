@@ -205,6 +205,14 @@ TABLES = {
                 term=["s", "tv"],
             ),
             *_with_each(
+                {"frailty": FRAILTIES, "baseline": ["default", "smooth"]},
+                covariates=["fixed", "changing"],
+                term=["tv", "steps", "strata"],
+                entry=["origin", "entry"],
+                weights=["sampling", "frequency"],
+                clusters=["copies", "few"],
+            ),
+            *_with_each(
                 {"frailty": FRAILTIES, "term": "s"},
                 baseline=["weibull", "gompertz", "default", *SPLINES],
                 covariates=["fixed", "changing"],

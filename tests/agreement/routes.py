@@ -423,7 +423,11 @@ def assessment(study, ledger):
     if case.model == "MultiState" and not alike:
         # Each of them needs a solution of the graph, and only the Brier score is judged.
         some = replace(study.cohort, subjects=study.cohort.subjects.head(ASSESSED))
-        asked["data"] = long_record(case, study.process, some)
+        asked |= {"data": long_record(case, study.process, some), "id": "id", "entered": "entered"}
+        if case["no_move"] == "code":
+            asked["censored"] = "code"
+        if case["weights"]:
+            asked["weights" if case["weights"] == "sampling" else "freq_weights"] = "weight"
     table = fit.assess(**asked).summary_frame(nrep=30).loc[6.0]
     spread = 1.3 * study.limit * np.hypot(table.se["observed"], table.se["predicted"])
     if alike:

@@ -66,7 +66,9 @@ def large_study(case, ledger, size=None, scale=1):
 
 def small_study(case):
     rng, process = np.random.default_rng(case.seed + 1), process_of(case)
-    cohort = recruit(case, process, SMALL, rng)
+    # A frailty at visits costs fifty times as much for each subject as the model without one.
+    size = SMALL // 2 if case["visits"] and case["frailty"] else SMALL
+    cohort = recruit(case, process, size, rng)
     if case["clusters"] == "few":
         cohort = in_few_clusters(cohort, routes.SMALL_CLUSTERS)
     if case["weights"] == "frequency":
