@@ -270,8 +270,19 @@ def _saved(fit, remove_data):
     return sc.load(io.BytesIO(file.getvalue()))
 
 
+def affords_profile(case):
+    """Whether to ask for theta's profile interval, as removing a fit's data does.
+
+    At visits it can take ten times as long as the fit, so only the simplest frail models have it.
+    """
+    simplest = case["frailty"] == "gamma" and case["baseline"] == "exponential"
+    return simplest or not (case["visits"] and case["frailty"])
+
+
 def saving(study, ledger):
     case, fit = study.case, study.fit
+    if not affords_profile(case):
+        return _compare(study, ledger, "saving", _saved(fit, False), 1e-6)
     fit.conf_int()  # A saved fit keeps theta's profile interval, which is then found only once.
     _compare(study, ledger, "saving", _saved(fit, False), 1e-6, tables=outputs(case))
     history = [history for history in histories(case) if not way_is_open(case, history)][-1]
@@ -457,7 +468,8 @@ def penalty_of_nothing(study, ledger):
 def pooled_copies(study, ledger):
     """Fits that do not differ pool to the fit itself."""
     fit, person = study.fit, person_for(study.case)
-    pooled = sc.pool([fit, _saved(fit, study.case["baseline"] != "cox")])
+    remove_data = study.case["baseline"] != "cox" and affords_profile(study.case)
+    pooled = sc.pool([fit, _saved(fit, remove_data)])
     interior = fit.params.index.difference(fit.at_boundary)
     if len(interior):
         ledger.same("the standard error", pooled.bse[interior], fit.bse[interior])

@@ -209,7 +209,7 @@ def test_draws_and_functions_with_wrong_errors_are_caught(study):
         model=fit.model,
         draw=fit.draw,
         estimate=fit.estimate,
-        conf_int=fit.conf_int,
+        t_test=fit.t_test,
     )
     assert failures_of(counts.draws, replace(study, fit=wider))
     assert failures_of(routes.function_of_the_fit, replace(study, fit=wider))
