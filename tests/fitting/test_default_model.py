@@ -365,6 +365,20 @@ class TestLikelihoodRatio:
         smaller.remove_data()
         assert usual.compare_lr_test(smaller).statistic == pytest.approx(test.statistic, abs=0.02)
 
+    def test_few_events_bring_bartletts_factor_only_beside_a_smooth_fits_frailty(self):
+        data = cohort(150)
+        held = {"baseline": sc.Smooth(penalty=10.0), "clock": "markov"}
+        for options, corrected in (
+            (held, True),
+            (held | {"frailty": None}, False),
+            (held | {"baseline": "weibull"}, False),
+        ):
+            full, small = (default(data, terms, **options) for terms in ("x + z", "z"))
+            twice_the_gain = 2 * (full._estimate.objective - small._estimate.objective)
+            factor = 1 + (full.edf - 1.5) / (data.d1.sum() + data.d2.sum()) if corrected else 1
+            statistic = full.compare_lr_test(small).statistic
+            assert statistic == pytest.approx(twice_the_gain / factor, rel=1e-4)
+
     def test_it_is_the_test_of_frailty_and_agrees_with_the_profile(self, usual):
         plain = default(cohort(500), "x + z", frailty=None)
         assert usual.compare_lr_test(plain) == pytest.approx(usual.test_frailty(), abs=1e-4)
