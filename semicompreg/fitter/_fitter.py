@@ -54,7 +54,7 @@ class Fitter(ABC, Generic[E]):
     @cached_property
     @abstractmethod
     def unpenalised(self) -> Problem:
-        """With any constraints of the user's, which ``holding`` adds."""
+        """The problem without penalties, under any constraints of the user's."""
 
     @property
     def graph(self) -> StateGraph:
@@ -88,31 +88,34 @@ class Fitter(ABC, Generic[E]):
         return []
 
     def holding(self, problem: Problem) -> Problem:
-        held = self.spec.constraints
-        return problem.holding(held and held.in_working(self.spec.coordinates))
+        """The problem under any constraints of the user's."""
+        constraints = self.spec.constraints
+        return problem.holding(constraints and constraints.in_working(self.spec.coordinates))
 
-    def constrained(self, held: UserConstraints) -> Self:
-        """The same method under these further constraints, with its penalties still to choose."""
+    def constrained(self, further: UserConstraints) -> Self:
+        """A copy under these further constraints, with its penalties still to choose."""
         spec = self.spec
-        parts = [own for own in (spec.constraints, held) if own]
-        held = UserConstraints.independent(
-            np.vstack([own.rows for own in parts]), np.concatenate([own.values for own in parts])
+        parts = [spec.constraints, further] if spec.constraints else [further]
+        constraints = UserConstraints.independent(
+            rows=np.vstack([part.rows for part in parts]),
+            values=np.concatenate([part.values for part in parts]),
         )
-        used = set(np.array(spec.coordinates.names)[held.rows.any(axis=0)])
+        used = set(np.array(spec.coordinates.names)[constraints.rows.any(axis=0)])
         for penalty in self.penalties:
             if penalty.given != 0 and used.intersection(penalty.names):
                 raise ValueError(
                     f"{penalty.name} is penalised, so its parameters cannot be constrained. Use a "
                     "spline without a penalty, such as bs(x, df=4) or baseline='bspline'."
                 )
-        held.in_working(spec.coordinates)  # refuses what cannot be held
-        return self.holding_only(held)
+        constraints.in_working(spec.coordinates)  # refuses those that are not linear there
+        return self.holding_only(constraints)
 
-    def holding_only(self, held: UserConstraints) -> Self:
+    def holding_only(self, constraints: UserConstraints) -> Self:
+        """A copy under these constraints and no others. They are not checked."""
         twin = copy.copy(self)
         for name in ("unpenalised", "smoothing", "search"):
             vars(twin).pop(name, None)
-        twin.spec = replace(self.spec, constraints=held)
+        twin.spec = replace(self.spec, constraints=constraints)
         return twin
 
     def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
@@ -129,7 +132,7 @@ class Fitter(ABC, Generic[E]):
         return {}, set()
 
     def coarsen(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> None:
-        """Blur what tells of single people, in a method that no longer has its rows."""
+        """Blur what tells of single people, in a fitter that no longer has its rows."""
 
     def transition_named(self, key: object) -> str:
         check_choice("A transition", key, self.spec.routes)
@@ -141,7 +144,7 @@ class Fitter(ABC, Generic[E]):
 
     @cached_property
     def smoothing(self) -> Smoothing:
-        """Found once, at the first fit. Replicates keep the values."""
+        """The penalties' values, which are chosen at the first fit and kept by replicates."""
         if not self.penalties:
             return Smoothing(np.empty(0))
         return choose_penalties(self.unpenalised, self.penalties, self.spec.census)
@@ -165,23 +168,24 @@ class Fitter(ABC, Generic[E]):
     @cached_property
     @abstractmethod
     def fingerprint(self) -> str:
-        """The same for two models of the same responses and weights, in any order of rows."""
+        """A digest of the responses and weights, which does not depend on the order of rows."""
 
     @abstractmethod
     def why_not_nested(self, restricted: Self) -> str | None: ...
 
     @abstractmethod
     def find_roles(self, arguments: Sequence[str] | None) -> Roles:
-        """From the rows, and from the text of the response's arguments where that is at hand."""
+        """The covariates not fixed at entry, from the rows and any arguments of the response."""
 
     @abstractmethod
     def report_boundaries(self, estimate: Estimate) -> list[str]:
         """Warn of what is on a boundary, and return notes for the summary."""
 
     def offer_priors(self) -> list[str]:
-        """For a fit that has no finite maximum, where priors are possible."""
-        possible = self.spec.sample is not None and not self.spec.is_pseudo_likelihood
-        return ["Or use fit_map(), whose weak priors keep every estimate finite."] * possible
+        """Advice for a fit that has no finite maximum, where priors are possible."""
+        if self.spec.sample is None or self.spec.is_pseudo_likelihood:
+            return []
+        return ["Or use fit_map(), whose weak priors keep every estimate finite."]
 
     @abstractmethod
     def explain_failure(self, found: Found) -> str:
@@ -189,10 +193,10 @@ class Fitter(ABC, Generic[E]):
 
     @abstractmethod
     def afresh(self, sample: Sample) -> Self:
-        """The same method, with the same knots and coding, on other rows."""
+        """A fitter of other rows, with the same knots and coding."""
 
     def on(self, sample: Sample) -> Self:
-        """The same with the same penalties too, as for a replica."""
+        """A fitter of other rows, with the same knots, coding and penalties, as for a replica."""
         return self.afresh(sample).keeping_penalties(self.smoothing)
 
     def with_own_terms(self) -> Self:
@@ -201,7 +205,7 @@ class Fitter(ABC, Generic[E]):
 
     @property
     def pilot(self) -> Self:
-        """For a Dask frame, the same method on the random sample that is in memory."""
+        """For a Dask frame, a fitter of the random sample that is in memory."""
         assert self.spec.pilot is not None
         return self.on(self.spec.pilot)
 
@@ -222,20 +226,20 @@ class Fitter(ABC, Generic[E]):
 
     def total(self, params: Params) -> Quadratic:
         working = self.working(params)
-        problem, own = self.problem_at(working)
-        value, gradient, hessian, _ = problem.likelihood.total(own, problem.weights)
-        pad = 0, len(working) - len(own)
+        problem, point = self.problem_at(working)
+        value, gradient, hessian, _ = problem.likelihood.total(point, problem.weights)
+        pad = 0, len(working) - len(point)
         with np.errstate(all="ignore"):
-            point = Quadratic(value, np.pad(gradient, pad), np.pad(hessian, pad))
-            return self.spec.coordinates.in_user_terms(working, point)
+            padded = Quadratic(value, np.pad(gradient, pad), np.pad(hessian, pad))
+            return self.spec.coordinates.in_user_terms(working, padded)
 
     def by_unit(self, params: Params) -> tuple[Floats, Floats]:
         """Each unit's weighted log-likelihood, and its gradient."""
         working = self.working(params)
-        problem, own = self.problem_at(working)
+        problem, point = self.problem_at(working)
         with np.errstate(all="ignore"):
-            values, scores = problem.likelihood.by_unit(own, problem.weights)
-            return values, scores @ self.spec.coordinates.pull_back(working).T[: len(own)]
+            values, scores = problem.likelihood.by_unit(point, problem.weights)
+            return values, scores @ self.spec.coordinates.pull_back(working).T[: len(point)]
 
     def estimating_scores(self, params: Floats) -> Floats:
         """Each unit's gradient of what was maximised, for the sandwich."""
@@ -247,15 +251,15 @@ class Fitter(ABC, Generic[E]):
         return scores - np.outer(self.unpenalised.weights, pull)
 
     def estimator(self, cov_type: str | None, cov_kwds: Mapping[str, object] | None) -> Estimator:
-        held = len(self.spec.constraints.rows) if self.spec.constraints else 0
+        n_constraints = len(self.spec.constraints.rows) if self.spec.constraints else 0
         return choose_estimator(
             cov_type,
             cov_kwds,
             self.spec.sample,
             scores=self.estimating_scores,
             parts=self.parts_of_clusters,
-            held=held,
-            frail=self.spec.distribution is not None,
+            n_constraints=n_constraints,
+            has_frailty=self.spec.distribution is not None,
         )
 
     def axes(self, bread: Floats, params: Floats) -> Axes:
@@ -265,7 +269,8 @@ class Fitter(ABC, Generic[E]):
         self, bread: Floats, params: Floats, clusters: Ints
     ) -> tuple[Floats, Axes]:
         """Each cluster's score and information in what was maximised, for the jackknife."""
-        (problem, point), axes = self.problem_at(self.working(params)), self.axes(bread, params)
+        problem, point = self.problem_at(self.working(params))
+        axes = self.axes(bread, params)
         return parts_of_clusters(problem.penalised(self.share), point, clusters, axes), axes
 
     def closed_form(self) -> Estimate | None:
@@ -276,10 +281,11 @@ class Fitter(ABC, Generic[E]):
         if start_params is None:
             return self.smoothing.start
         start = self.working(start_params, "start_params")
-        if (
-            not np.isfinite(start).all()
-            or (self.unpenalised.constraints.near(start).slack(start) < -1e-6).any()
-        ):
+        is_valid = bool(np.isfinite(start).all())
+        if is_valid:
+            slack = self.unpenalised.constraints.near(start).slack(start)
+            is_valid = not (slack < -1e-6).any()
+        if not is_valid:
             raise ValueError(
                 "start_params must be finite, and give valid hazards or probabilities."
             )
@@ -293,31 +299,32 @@ class Fitter(ABC, Generic[E]):
         return self.with_priors(Estimate.from_search(problem, found), problem, found)
 
     def with_priors(self, estimate: Estimate, problem: Problem, found: Found) -> Estimate:
-        """With what the penalties that stand for priors add to it."""
+        """The estimate, with what the penalties that stand for priors add to it."""
         pairs = [
-            (p, v) for p, v in zip(self.penalties, self.smoothing.values, strict=True) if p.is_prior
+            (penalty, value)
+            for penalty, value in zip(self.penalties, self.smoothing.values, strict=True)
+            if penalty.is_prior
         ]
         if not pairs:
             return estimate
         census = self.spec.census
         back = self.spec.coordinates.pull_back(self.working(estimate.params))
-        smooths, prior = {}, np.zeros_like(estimate.covariance)
+        smooths = {}
+        prior = np.zeros_like(estimate.covariance)
         for penalty, value in pairs:
             share = np.sqrt(value / census.units) * penalty.rows
-            smooths[penalty.name] = (
-                float(value),
-                len(penalty.names) - problem.shrinkage(found.best, share),
-            )
-            own = np.isin(self.spec.coordinates.names, penalty.names)
-            rows = share @ back[own].T
-            prior[np.ix_(own, own)] = 2 * problem.weights.sum() * rows.T @ rows
+            edf = len(penalty.names) - problem.shrinkage(found.best, share)
+            smooths[penalty.name] = float(value), edf
+            of_curve = np.isin(self.spec.coordinates.names, penalty.names)
+            rows = share @ back[of_curve].T
+            prior[np.ix_(of_curve, of_curve)] = 2 * problem.weights.sum() * rows.T @ rows
         spread = estimate.covariance @ prior @ estimate.covariance / census.worth
         return replace(estimate, smooths=smooths, prior=prior, prior_spread=spread)
 
     def refit(self, params: Floats, weights: Floats | None = None) -> Estimate:
         """The estimate from these parameters, under other weights if they are given."""
         problem = self.problem if weights is None else self.problem.reweighted(weights)
-        found = self.search_type(problem, 200).run(self.working(params))
+        found = self.search_type(problem, maxiter=200).run(self.working(params))
         return self.estimate_from(problem, found)
 
     def state(self) -> Saved:
@@ -329,7 +336,7 @@ class Fitter(ABC, Generic[E]):
         }
 
     def keeping_penalties(self, smoothing: Sequence[Floats | None] | None) -> Self:
-        """With penalties that were chosen before: by a saved fit, or on the original data."""
+        """Take penalties that were chosen before, by a saved fit or on the original data."""
         if smoothing is not None:
             self.smoothing = Smoothing._make(smoothing)
         return self

@@ -58,20 +58,21 @@ def _check_same_curves(full: Fitter[Equation], small: Fitter[Equation]) -> None:
 
 @blockwise()
 def _refitted(small: Fitter[Equation], fit: Fit, start: Floats | None) -> Estimate:
-    """With the penalties of ``fit``. A penalty that is no prior is 0 in any fit that is tested."""
+    """The restricted estimate under the penalties of ``fit``."""
     smooths = fit.estimate.smooths
-    values = [smooths[p.name][0] if p.is_prior else 0.0 for p in small.penalties]
+    # A penalty that is no prior is 0 in any fit that is tested.
+    values = [smooths[penalty.name][0] if penalty.is_prior else 0.0 for penalty in small.penalties]
     twin = copy.copy(small).keeping_penalties(Smoothing(np.array(values)))
 
     def search(first: Floats | None, earlier: Found | None) -> Found:
-        return twin.search_type(twin.problem, 200, earlier=earlier).run(first)
+        return twin.search_type(twin.problem, maxiter=200, earlier=earlier).run(first)
 
     found = twin.maximize(search, start)[0]
     return twin.estimate_from(twin.problem, found)
 
 
 def _by_its_quadratic(restricted: Fit, fit: Fit) -> Estimate:
-    """The same maximum without the rows, from the quadratic around the restricted estimate."""
+    """The restricted maximum under the penalties of ``fit``, from a quadratic and no rows."""
     estimate = restricted.estimate
     assert estimate.prior is not None and fit.estimate.prior is not None
     curves = [name for name, row in zip(restricted.names, estimate.prior, strict=True) if row.any()]

@@ -17,7 +17,7 @@ from semicompreg.prediction._cohort import SampledCohort
 def own_cohort(
     fit: Fit, fitter: Fitter[Equation], runs: Edges, jumps: Callable[[], JumpInfluences]
 ) -> SampledCohort:
-    """For gradients in the working parameters, followed by these ``runs`` of Cox baselines."""
+    """The fit's subjects, for gradients in the working parameters and then in these ``runs``."""
     units = fit.units.take(fit.spec.rows.first_rows)
     if fit.covariance.kind == "nonrobust":
         return SampledCohort(units, None)
@@ -32,8 +32,8 @@ def _on_params(fit: Fit, fitter: Fitter[Equation]) -> Floats:
     covariance = fit.covariance
     if covariance.moves is not None:
         return np.sqrt(1 - 1 / len(covariance.moves)) * covariance.moves
-    each = fitter.estimating_scores(fit.estimate.params) @ fit.estimate.covariance
+    influences = fitter.estimating_scores(fit.estimate.params) @ fit.estimate.covariance
     if covariance.clusters is None:
-        return each / np.sqrt(fit.spec.rows.unit_counts)[:, None]
-    totals = np.column_stack([np.bincount(covariance.clusters, column) for column in each.T])
+        return influences / np.sqrt(fit.spec.rows.unit_counts)[:, None]
+    totals = np.column_stack([np.bincount(covariance.clusters, column) for column in influences.T])
     return np.sqrt(covariance.correction) * totals

@@ -11,6 +11,7 @@ from semicompreg.data.formula._joined_design import AnyDesign
 from semicompreg.data.samples._gaps import lacking
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._search import NEAR_PEAK
+from semicompreg.likelihood._blocks import THETA
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._transition import Transition
 from semicompreg.optimize._constraints import TIGHT
@@ -30,7 +31,9 @@ def describe_boundaries(
     for k, transition in enumerate(transitions):
         names = transition.baseline_names + transition.coefficient_names
         limits = {
-            n: estimate.limits[n] for n in names if not np.isfinite(estimate.limits.get(n, 0))
+            name: estimate.limits[name]
+            for name in names
+            if name in estimate.limits and not np.isfinite(estimate.limits[name])
         }
         if not limits:
             continue
@@ -59,7 +62,7 @@ def describe_boundaries(
 
 
 def _cure_for_baseline(transition: Transition) -> str:
-    """With many events, a shape that runs off is trying to be a curve that it cannot be."""
+    """Advice for a baseline on a boundary. With many events, its form is likely too rigid."""
     if len(transition.hazard.breaks):
         return "Try a simpler baseline, or fewer knots or cuts."
     if transition.events < _MANY_EVENTS:
@@ -73,8 +76,10 @@ def _cure_for_baseline(transition: Transition) -> str:
 def describe_theta(estimate: Estimate) -> tuple[list[str], list[str]]:
     """Sentences to warn with, and notes. No frailty is an ordinary finding, so it is a note."""
     theta = estimate.limits.get("log_theta")
-    if theta is None or theta == -np.inf:
-        return [], [NO_FRAILTY] * (theta is not None)
+    if theta is None:
+        return [], []
+    if theta == -np.inf:
+        return [], [NO_FRAILTY]
     return [
         f"log_theta {fate(theta)}, so the frailty variance has no estimate and the other "
         "results describe a limit of the model. Try a more flexible baseline, another "
@@ -94,7 +99,10 @@ def describe_empty_levels(transition: Transition, matrix: Floats, rows: Ints) ->
 
 
 def levels_without_events(transition: Any, matrix: Floats, rows: Ints) -> list[str]:
-    design, at_events, matrix = transition.design, matrix[rows], matrix[~lacking(matrix)]
+    """A phrase for each level of a factor or binary term that none of the events' ``rows`` has."""
+    design = transition.design
+    at_events = matrix[rows]
+    matrix = matrix[~lacking(matrix)]
     empty = []
     for term, columns in design.terms.items():
         if term in design.codings:
@@ -113,8 +121,9 @@ def levels_without_events(transition: Any, matrix: Floats, rows: Ints) -> list[s
 
 
 def representative_rows(design: AnyDesign, matrix: Floats) -> Floats:
-    """A few that hold each level of a factor, and up to three values of any other column."""
-    matrix, rows = matrix[~lacking(matrix)], [np.empty(0, dtype=int)]
+    """A few rows that have each level of a factor, and up to three values of any other column."""
+    matrix = matrix[~lacking(matrix)]
+    rows = [np.empty(0, dtype=int)]
     for term, columns in design.terms.items():
         first = np.flatnonzero(~pd.DataFrame(matrix[:, columns]).duplicated())
         rows.append(first if term in design.codings else first[:3])
@@ -122,27 +131,30 @@ def representative_rows(design: AnyDesign, matrix: Floats) -> Floats:
 
 
 def describe_peaks(estimate: Estimate, coordinates: Coordinates) -> list[str]:
-    """Any other peaks that are at least a twentieth as high."""
+    """A sentence on any other peaks that are at least a twentieth as high as the highest."""
     near = [
-        f"at {_place_of(params, coordinates)}, whose logarithm is only {deviance / 2:.2f} lower"
+        f"at {_describe_position(params, coordinates)}, whose logarithm is only "
+        f"{deviance / 2:.2f} lower"
         for params, deviance in estimate.peaks
         if deviance < 2 * NEAR_PEAK
     ]
     if not near:
         return []
     them, every = ("it", "both") if len(near) == 1 else ("them", "all")
-    cure = f"Use profile_conf_int(), which spans {every}."
-    cure = "Use priors that choose between them." if estimate.posterior else cure
+    if estimate.posterior:
+        cure = "Use priors that choose between them."
+    else:
+        cure = f"Use profile_conf_int(), which spans {every}."
     return [
         f"There is a second peak, {'. Another is '.join(near)}. The standard errors, intervals and "
         f"predictions ignore {them}. {cure}"
     ]
 
 
-def _place_of(params: Floats, coordinates: Coordinates) -> str:
-    if coordinates.loadings and params[-1] < np.log(TIGHT):  # where they mean nothing
+def _describe_position(params: Floats, coordinates: Coordinates) -> str:
+    if coordinates.loadings and params[THETA] < np.log(TIGHT):  # where they mean nothing
         return "theta = 0"
     return " and ".join(
-        f"{own.name} = {params[coordinates.names.index(own.name)]:.2f}"
-        for own in coordinates.frailty_parameters
+        f"{parameter.name} = {params[coordinates.names.index(parameter.name)]:.2f}"
+        for parameter in coordinates.frailty_parameters
     )

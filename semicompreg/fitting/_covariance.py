@@ -35,7 +35,7 @@ class Covariance(NamedTuple):
 
     @property
     def df(self) -> int | None:
-        """For Student's t, where clusters or groups set it."""
+        """The degrees of freedom of Student's t, where clusters or groups set them."""
         if self.n_clusters is not None:
             return self.n_clusters - 1
         return None if self.few is None else max(self.few - 2, 1)
@@ -47,7 +47,7 @@ class Covariance(NamedTuple):
         return count / self.df if count and self.df and self.corrected else 1.0
 
     def widened(self, prior_spread: Floats | None) -> Self:
-        """A sandwich has only the estimate's variance. The Hessian's also allows for smoothing."""
+        """With the bias of smoothing added to a sandwich. The Hessian's already allows for it."""
         if prior_spread is None or self.kind == "nonrobust":
             return self
         return self._replace(matrix=self.matrix + prior_spread)
@@ -64,9 +64,10 @@ class Covariance(NamedTuple):
         return "robust (sandwich)" if self.kind == "HC0" else "from the Hessian"
 
 
-#: From the inverse information and the estimates.
+#: From the inverse information and the estimates, to their covariance.
 Estimator = Callable[[Floats, Floats], Covariance]
-#: From the same and each unit's cluster, to the clusters' scores and information along some axes.
+#: From the inverse information, the estimates and each unit's cluster, to the clusters' scores
+#: and information along some axes.
 Parts = Callable[[Floats, Floats, Ints], tuple[Floats, Axes]]
 
 
@@ -76,7 +77,9 @@ def read_cov_options(cov_type: str | None, cov_kwds: Any, weighted: bool) -> tup
     kind = kinds.get(str(kind).lower(), kind)
     check_choice("cov_type", kind, kinds.values())
     options = dict(cov_kwds or {})
-    unknown = options.keys() - {"use_correction"} - ({"groups"} if kind == "cluster" else set())
+    unknown = options.keys() - {"use_correction"}
+    if kind == "cluster":
+        unknown -= {"groups"}
     if unknown:
         raise ValueError(f"cov_type={kind!r} takes no cov_kwds named {sorted(unknown)}.")
     return kind, options
@@ -85,7 +88,9 @@ def read_cov_options(cov_type: str | None, cov_kwds: Any, weighted: bool) -> tup
 def cluster_factor(count: int, nobs: int, free: int, corrected: bool) -> float:
     if count < 2:
         raise DataError("groups has one cluster. Cluster-robust errors need many.")
-    return count / (count - 1) * (nobs - 1) / max(nobs - free, 1) if corrected else 1.0
+    if not corrected:
+        return 1.0
+    return count / (count - 1) * (nobs - 1) / max(nobs - free, 1)
 
 
 def are_few(count: int | None, options: Saved) -> bool:
@@ -94,18 +99,28 @@ def are_few(count: int | None, options: Saved) -> bool:
 
 
 def from_hessian(bread: Floats, groups: int | None, options: Saved) -> Covariance:
-    """``groups`` counts those that share a frailty. Its variance is then estimated from so many."""
+    """The inverse information, widened where few ``groups`` share the frailty."""
     if not are_few(groups, options):
         return Covariance(bread, "nonrobust")
-    found = Covariance(bread, "nonrobust", corrected=True, few=groups)
-    return found._replace(matrix=found.correction * bread)
+    covariance = Covariance(bread, "nonrobust", corrected=True, few=groups)
+    return covariance._replace(matrix=covariance.correction * bread)
 
 
 def from_jackknife(parts: Floats, axes: Axes, kind: str, clusters: Ints | None) -> Covariance:
-    count, (moves, alone) = len(parts), leave_out(parts, axes)
+    count = len(parts)
+    moves, alone = leave_out(parts, axes)
     matrix = (count - 1) / count * moves.T @ moves + alone
     lone = tuple(np.flatnonzero(np.diag(alone) > np.diag(matrix) / 4).tolist())
-    return Covariance(matrix, kind, clusters, count, True, few=count, moves=moves, alone=lone)
+    return Covariance(
+        matrix,
+        kind,
+        clusters=clusters,
+        n_clusters=count,
+        corrected=True,
+        few=count,
+        moves=moves,
+        alone=lone,
+    )
 
 
 def choose_estimator(
@@ -114,19 +129,19 @@ def choose_estimator(
     sample: Sample | None,
     scores: Callable[[Floats], Floats],
     parts: Parts,
-    held: int,
-    frail: bool,
+    n_constraints: int,
+    has_frailty: bool,
 ) -> Estimator:
-    """Check the options before the fit. ``held`` counts the constraints on the parameters."""
-    kind, options = read_cov_options(
-        cov_type, cov_kwds, sample is not None and sample.weights is not None
-    )
+    """What will compute the covariance. The options are checked now, before the fit."""
+    weighted = sample is not None and sample.weights is not None
+    kind, options = read_cov_options(cov_type, cov_kwds, weighted)
     groups = len(sample.unit_counts) if sample is not None and sample.has_groups else None
     if kind == "nonrobust":
-        return lambda bread, params: from_hessian(bread, groups if frail else None, options)
+        return lambda bread, params: from_hessian(bread, groups if has_frailty else None, options)
     if sample is None:
         raise ValueError("Robust errors need the subjects, and not only their counts.")
-    sample, subjects = sample.people, sample.dependent
+    subjects = sample.dependent
+    sample = sample.people
     if kind == "HC0" and are_few(groups, options):
         options = {"groups": sample.unit_of_row}
     elif kind == "HC0" and subjects is None:
@@ -144,21 +159,28 @@ def choose_estimator(
         )
     if subjects is not None:
         subjects.collapse(clusters, "The cluster", "Clusters must hold whole subjects.")
-    count, corrected = int(clusters.max()) + 1, bool(options.get("use_correction", True))
-    cluster_factor(count, sample.nobs, 0, corrected)
+    count = int(clusters.max()) + 1
+    corrected = bool(options.get("use_correction", True))
+    cluster_factor(count, sample.nobs, 0, corrected)  # refuses a single cluster
 
     def clustered(bread: Floats, params: Floats) -> Covariance:
         if are_few(count, options):
             return from_jackknife(*parts(bread, params, clusters), kind, clusters)
         totals = np.array([np.bincount(clusters, column) for column in (scores(params) @ bread).T])
-        factor = cluster_factor(count, sample.nobs, len(bread) - held, corrected)
-        return Covariance(factor * totals @ totals.T, "cluster", clusters, count, corrected)
+        factor = cluster_factor(count, sample.nobs, len(bread) - n_constraints, corrected)
+        return Covariance(
+            factor * totals @ totals.T,
+            "cluster",
+            clusters=clusters,
+            n_clusters=count,
+            corrected=corrected,
+        )
 
     return clustered
 
 
 def sandwich(bread: Floats, scores: Floats, counts: Floats) -> Floats:
-    """A row with frequency weight f is f subjects, each with 1 / f of its score."""
+    """The robust covariance. A row of frequency f is f subjects, each with 1 / f of its score."""
     influence = scores @ bread / np.sqrt(counts)[:, None]
     return influence.T @ influence
 
@@ -167,7 +189,8 @@ def outer_product_inverse(bread: Floats, sandwich: Floats) -> Floats:
     """The inverse of the scores' outer product, from the sandwich that has it in the middle."""
     scale = np.sqrt(np.diag(bread))
     scale = np.where(scale > 0, scale, 1.0)
-    bread, meat = bread / scale, sandwich / np.outer(scale, scale)
+    bread = bread / scale
+    meat = sandwich / np.outer(scale, scale)
     if not np.isfinite(meat).all():
         return meat
     return bread @ np.linalg.pinv(meat, 1e-13, hermitian=True) @ bread.T

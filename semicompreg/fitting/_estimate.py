@@ -11,7 +11,8 @@ from semicompreg._util._types import Floats, Ints, Mask, Saved
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search
 from semicompreg.hazards._cox import Steps, StepsKey
-from semicompreg.likelihood._blocks import SUBJECT
+from semicompreg.likelihood._blocks import SUBJECT, THETA, with_theta
+from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.optimize._constraints import TIGHT, free_directions
 from semicompreg.optimize._newton import Maximum, is_finite
 
@@ -57,18 +58,20 @@ class Estimate:
     draws: Floats | None = None
     #: Whether the chains failed any of their diagnostics.
     poor_chains: bool = False
-    #: For a frailty with companions: the parameters and the deviance of each other peak.
+    #: For a frailty with further parameters: the parameters and the deviance of each other peak.
     peaks: list[tuple[Floats, float]] = field(default_factory=list)
 
     @classmethod
     def from_search(cls, problem: Problem, found: Found) -> Self:
-        best, coordinates = found.best, problem.coordinates
+        best = found.best
+        coordinates = problem.coordinates
         size = len(coordinates.names)
         pad = size - len(best.x)  # 1 where the best is the fit without frailty
         working = np.pad(best.x, (0, pad))
         # Rounding can leave a variance just inside its bound of 0.
         working[coordinates.variances] *= working[coordinates.variances] > TIGHT
-        curved, flat = (np.pad(axes, ((0, pad), (0, 0))) for axes in (best.curved, best.flat))
+        curved = np.pad(best.curved, ((0, pad), (0, 0)))
+        flat = np.pad(best.flat, ((0, pad), (0, 0)))
         with np.errstate(all="ignore"):
             params, jacobian, _ = coordinates.to_user(working)
         metric = jacobian.T
@@ -80,67 +83,53 @@ class Estimate:
                 root = metric @ curved @ axes / np.sqrt(curvatures * problem.scale)
                 covariance = root @ root.T
 
-        binding, limits = best.binding, {}
-        travelled = flat @ flat.T @ (working - np.pad(coordinates.start(), (0, 1))[:size])
-        lost = _is_lost(metric, metric @ flat)
-        for j in np.flatnonzero(lost):
-            distance = metric[j] @ travelled / np.linalg.norm(metric[j] @ flat)
-            limits[coordinates.names[j]] = (
-                math.copysign(np.inf, distance) if abs(distance) > 1 else np.nan
-            )
-        if "log_theta" in limits:  # it reaches 0 as a bound, so it is flat only when large or lost
-            limits["log_theta"] = np.inf if working[-1] > _HUGE else np.nan
-        if pad or "log_theta" in binding:
-            limits["log_theta"] = np.inf if working[-1] > 1 else -np.inf
-            flat = np.column_stack([flat, np.eye(size)[-1]])
-        for place, (name, *_, distribution) in enumerate(
-            coordinates.frailty_parameters, size - 1 - len(coordinates.frailty_parameters)
-        ):
-            if distribution and name in limits:
-                limits[name] = np.inf if working[place] > _HUGE else np.nan
-            # As theta falls to 0, the loadings that are not about 0 grow together.
-            follows = abs(working[place]) > 2 and not set(coordinates.loadings).isdisjoint(binding)
-            if name in binding or follows:
-                limits[name] = np.inf if working[place] > 1 else -np.inf
-                flat = np.column_stack([flat, np.eye(size)[place]])
-        held = np.empty((0, size)) if problem.held is None else problem.held.rows
+        limits = _limits_where_flat(coordinates, working, metric, flat)
+        for name in _frailty_on_bounds(coordinates, working, best.binding, theta_is_zero=pad > 0):
+            place = coordinates.names.index(name)
+            limits[name] = np.inf if working[place] > 1 else -np.inf
+            flat = np.column_stack([flat, np.eye(size)[place]])
+
+        constraints = np.empty((0, size)) if problem.held is None else problem.held.rows
         lengths = np.linalg.norm(metric, axis=1)
-        fixed = np.linalg.norm(metric @ free_directions(held), axis=1) < 1e-9 * lengths
-        covariance[fixed], covariance[:, fixed] = 0.0, 0.0
-        reach = np.linalg.norm(metric @ np.hstack([curved, flat, held.T]), axis=1)
+        fixed = np.linalg.norm(metric @ free_directions(constraints), axis=1) < 1e-9 * lengths
+        covariance[fixed] = 0.0
+        covariance[:, fixed] = 0.0
+        reach = np.linalg.norm(metric @ np.hstack([curved, flat, constraints.T]), axis=1)
         for j in np.flatnonzero(reach < 1e-6 * lengths):
             # Constraints hold it in place, as they do an additive effect that cannot be negative.
-            limits[coordinates.names[j]] = (
-                0.0 if abs(params[j]) < 1e-6 * abs(metric[j]).max() else float(params[j])
-            )
+            is_zero = abs(params[j]) < 1e-6 * abs(metric[j]).max()
+            limits[coordinates.names[j]] = 0.0 if is_zero else float(params[j])
             flat = np.column_stack([flat, metric[j] / np.linalg.norm(metric[j])])
-        null, own = found.null, problem.without_frailty if pad else problem
-        jumps = own and own.likelihood.jumps
+
+        maximised = problem.without_frailty if pad else problem
+        jumps = maximised and maximised.likelihood.jumps
         with blockwise():
             steps = jumps.steps(best.x) if jumps else {}
+        has_null = found.null is not None or found.null_start is not None
+        reports_peaks = coordinates.frailty_parameters and not pad
+        penalty = problem.penalty_at(best.x)
         return cls(
-            params,
-            float(best.at.value * problem.scale) + problem.penalty_at(best.x),
-            None if null is None and found.null_start is None else _value(null, problem),
-            bool(best.converged),
-            covariance,
-            metric,
-            metric @ flat,
-            limits,
-            [name for name in binding if name not in limits],
-            problem.shrinkage(best) + len(held),
-            problem.penalty_at(best.x),
+            params=params,
+            llf=float(best.at.value * problem.scale) + penalty,
+            null_llf=_null_llf(found.null, problem) if has_null else None,
+            converged=bool(best.converged),
+            covariance=covariance,
+            metric=metric,
+            loose=metric @ flat,
+            limits=limits,
+            binding=[name for name in best.binding if name not in limits],
+            shrinkage=problem.shrinkage(best) + len(constraints),
+            penalty=penalty,
             steps=steps,
             null_start=found.null_start,
-            peaks=_other_peaks(problem, found)
-            if coordinates.frailty_parameters and not pad
-            else [],
+            peaks=_other_peaks(problem, found) if reports_peaks else [],
         )
 
     def with_null(self, problem: Problem) -> Self:
+        """With the fit without frailty, which the search had left until it was needed."""
         assert self.null_start is not None
-        null = Search(problem, 200).without_frailty(self.null_start)
-        return replace(self, null_llf=_value(null, problem), null_start=None)
+        null = Search(problem, maxiter=200).without_frailty(self.null_start)
+        return replace(self, null_llf=_null_llf(null, problem), null_start=None)
 
     @property
     def objective(self) -> float:
@@ -150,15 +139,17 @@ class Estimate:
     @property
     def vanished(self) -> set[str]:
         """The variances that are 0, and the loadings that then have no meaning."""
-        found = {name for name in ("log_theta", SUBJECT) if self.limits.get(name) == -np.inf}
-        idle = {n for n, own in self.limits.items() if n.endswith(".loading") and np.isnan(own)}
-        return found | idle if "log_theta" in found else found
+        zero = {name for name in ("log_theta", SUBJECT) if self.limits.get(name) == -np.inf}
+        if "log_theta" not in zero:
+            return zero
+        undetermined = {name for name, limit in self.limits.items() if np.isnan(limit)}
+        return zero | {name for name in undetermined if name.endswith(".loading")}
 
     @property
     def unbounded(self) -> Floats:
         """The loose directions, less those of the parameters that constraints hold in place."""
-        held = np.isfinite(list(self.limits.values())).sum()
-        return self.loose[:, : self.loose.shape[1] - held]
+        n_pinned = np.isfinite(list(self.limits.values())).sum()
+        return self.loose[:, : self.loose.shape[1] - n_pinned]
 
     @property
     def free_directions(self) -> Floats:
@@ -178,44 +169,83 @@ class Estimate:
         If a reference level has no events, the other levels' coefficients are infinite but
         their differences are not.
         """
-        return self.is_finite(rows) & ~rows[:, self._held].any(axis=1)
+        return self.is_finite(rows) & ~rows[:, self._pinned].any(axis=1)
 
     def is_finite(self, rows: Floats) -> Mask:
-        """The same for the estimate alone. A parameter that constraints hold has one."""
+        """Whether each combination of the parameters has a finite estimate, even with no error."""
         with np.errstate(all="ignore"):
             return ~_is_lost(rows @ self.metric, rows @ self.unbounded)
 
     @property
-    def _held(self) -> Ints:
-        """Each has a loose direction, which is its own row of the metric."""
+    def _pinned(self) -> Ints:
+        """The positions of the parameters that binding constraints hold in place."""
+        # The loose direction of each is its row of the metric.
         directions = self.loose[:, self.unbounded.shape[1] :]
         return (np.abs(directions) / np.linalg.norm(self.metric, axis=1)[:, None]).argmax(axis=0)
 
     def at_limits(self, names: list[str]) -> list[float]:
-        return [self.limits.get(*pair) for pair in zip(names, self.params, strict=True)]
+        return [
+            self.limits.get(name, value) for name, value in zip(names, self.params, strict=True)
+        ]
 
     def state(self) -> Saved:
-        state = {own.name: getattr(self, own.name) for own in fields(self)}
-        return state | {"steps": {k: tuple(own) for k, own in self.steps.items()}}
+        state = {member.name: getattr(self, member.name) for member in fields(self)}
+        return state | {"steps": {key: tuple(steps) for key, steps in self.steps.items()}}
 
     @classmethod
     def from_state(cls, state: Saved) -> Self:
-        steps = {k: Steps(*own) for k, own in state.get("steps", {}).items()}
-        fields: Saved = {**state, "steps": steps}
-        return cls(**fields)
+        steps = {key: Steps(*saved) for key, saved in state.get("steps", {}).items()}
+        arguments: Saved = {**state, "steps": steps}
+        return cls(**arguments)
+
+
+def _limits_where_flat(
+    coordinates: Coordinates, working: Floats, metric: Floats, flat: Floats
+) -> dict[str, float]:
+    """The limit of each parameter that the flat directions move: infinite, or else NaN."""
+    start = with_theta(coordinates.start(), 0.0)[: len(working)]
+    travelled = flat @ flat.T @ (working - start)
+    limits = {}
+    for j in np.flatnonzero(_is_lost(metric, metric @ flat)):
+        distance = metric[j] @ travelled / np.linalg.norm(metric[j] @ flat)
+        limit = math.copysign(np.inf, distance) if abs(distance) > 1 else np.nan
+        limits[coordinates.names[j]] = limit
+    # A variance reaches 0 as a bound, so it is flat only when it is large or undetermined.
+    if "log_theta" in limits:
+        limits["log_theta"] = np.inf if working[THETA] > _HUGE else np.nan
+    for parameter in coordinates.frailty_parameters:
+        if parameter.distribution and parameter.name in limits:
+            value = working[coordinates.names.index(parameter.name)]
+            limits[parameter.name] = np.inf if value > _HUGE else np.nan
+    return limits
+
+
+def _frailty_on_bounds(
+    coordinates: Coordinates, working: Floats, binding: list[str], theta_is_zero: bool
+) -> list[str]:
+    """The frailty's parameters that are on a bound, or that run off with one that is."""
+    names = ["log_theta"] if theta_is_zero or "log_theta" in binding else []
+    loading_binds = not set(coordinates.loadings).isdisjoint(binding)
+    for parameter in coordinates.frailty_parameters:
+        # As theta falls to 0, the loadings that are not about 0 grow together.
+        follows = loading_binds and abs(working[coordinates.names.index(parameter.name)]) > 2
+        if parameter.name in binding or follows:
+            names.append(parameter.name)
+    return names
 
 
 def _other_peaks(problem: Problem, found: Found) -> list[tuple[Floats, float]]:
+    """The parameters and the deviance of each lower peak."""
     return [
         (
-            problem.coordinates.to_user(own.x).value,
-            2 * problem.scale * (found.best.at.value - own.at.value),
+            problem.coordinates.to_user(peak.x).value,
+            2 * problem.scale * (found.best.at.value - peak.at.value),
         )
-        for own in found.lower_peaks
+        for peak in found.lower_peaks
     ]
 
 
-def _value(null: Maximum | None, problem: Problem) -> float:
+def _null_llf(null: Maximum | None, problem: Problem) -> float:
     return null.at.value * problem.scale if null and null.converged else np.nan
 
 

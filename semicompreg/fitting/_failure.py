@@ -17,13 +17,13 @@ def _running_away(coordinates: Coordinates, found: Found) -> list[bool]:
     """For each transition, whether the search ended absurdly far from where it began."""
     start = coordinates.start()
     return [
-        not np.abs(found.best.x[own] - start[own]).max(initial=0) < _FAR
-        for own in coordinates.slices
+        not np.abs(found.best.x[block] - start[block]).max(initial=0) < _FAR
+        for block in coordinates.slices
     ]
 
 
 def describe_early_stop(coordinates: Coordinates, found: Found, maxiter: int) -> str | None:
-    """Where the search merely ran out of steps."""
+    """The advice for a search that merely ran out of steps, or None if more was wrong."""
     if found.best.iterations < maxiter or any(_running_away(coordinates, found)):
         return None
     return "It reached maxiter. Raise that, or try a simpler baseline or fewer terms."
@@ -32,11 +32,17 @@ def describe_early_stop(coordinates: Coordinates, found: Found, maxiter: int) ->
 def describe_failure(
     coordinates: Coordinates, found: Found, empty: list[str], origin: list[str]
 ) -> str:
-    """``empty`` has sentences on levels without events, and ``origin`` any on a far origin."""
+    """The likely reason that the search failed, and what to try.
+
+    ``empty`` has sentences on levels without events, and ``origin`` any on a far origin.
+    """
     far = _running_away(coordinates, found)
-    suspects = [t for t, away in zip(coordinates.transitions, far, strict=True) if away]
+    suspects = [
+        transition for transition, away in zip(coordinates.transitions, far, strict=True) if away
+    ]
     sparse = _sparse(suspects or coordinates.transitions)
-    facts = [_counts(sparse)] * bool(sparse) + empty
+    facts = [_counts(sparse)] if sparse else []
+    facts += empty
     if found.null is not None and found.null.converged:
         facts += origin
         cause = (
@@ -44,18 +50,22 @@ def describe_failure(
             "frailty offsets them. The fit converges with frailty=None."
         )
     elif sparse:
-        simpler = "the exponential baseline or " * any(len(t.baseline_names) > 1 for t in sparse)
+        has_shape = any(len(transition.baseline_names) > 1 for transition in sparse)
+        simpler = "the exponential baseline or " if has_shape else ""
         cause = (
             "With so few events the likelihood can rise without limit, as the hazard forms spikes "
             f"at them. Use {simpler}fewer terms there."
         )
-    elif any(t.ratio_names and t.excess_names for t in suspects or coordinates.transitions):
+    elif any(
+        transition.ratio_names and transition.excess_names
+        for transition in suspects or coordinates.transitions
+    ):
         cause = (
             "An additive effect seems to cancel the rest of a hazard, so that the data cannot tell "
             "them apart. Move the term out of additive=, or try a simpler baseline."
         )
     else:
-        where = "".join(f" in {t.title}" for t in suspects[:1])
+        where = f" in {suspects[0].title}" if suspects else ""
         cause = (
             f"The likelihood seems to rise without limit{where}, as it can where many events share "
             "one time or a covariate orders them perfectly. Try a simpler baseline or fewer terms."
@@ -64,19 +74,22 @@ def describe_failure(
 
 
 def _sparse(transitions: Sequence[Transition]) -> list[Transition]:
-    return [t for t in transitions if t.events < 3 * t.free_size]
+    return [
+        transition for transition in transitions if transition.events < 3 * transition.free_size
+    ]
 
 
 def _counts(transitions: list[Transition]) -> str:
-    own = [
-        f"{t.title} has {counted(t.events, 'event')} for {counted(t.free_size, 'parameter')}"
-        for t in transitions
-    ]
-    return "; ".join(own) + "."
+    phrases = []
+    for transition in transitions:
+        events = counted(transition.events, "event")
+        parameters = counted(transition.free_size, "parameter")
+        phrases.append(f"{transition.title} has {events} for {parameters}")
+    return "; ".join(phrases) + "."
 
 
 def few_events(transitions: Sequence[Transition]) -> list[str]:
-    """A note for a fit that did converge."""
+    """Any note on transitions with few events, for a fit that did converge."""
     sparse = _sparse(transitions)
     if not sparse:
         return []

@@ -17,7 +17,7 @@ from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._rubin import Between
 from semicompreg.fitting._specification import Specification
-from semicompreg.likelihood._blocks import SUBJECT
+from semicompreg.likelihood._blocks import SUBJECT, THETA
 from semicompreg.likelihood._equation import Equation
 
 
@@ -46,7 +46,7 @@ class Fit:
 
     @property
     def df(self) -> float:
-        """For Student's t."""
+        """The degrees of freedom of Student's t."""
         return self.covariance.df or self.spec.nobs - len(self.names)
 
     @property
@@ -55,7 +55,7 @@ class Fit:
         return Reference(self.df, few) if self.use_t else Reference()
 
     def reference_of(self, rows: Floats) -> Reference:
-        """For each of these combinations of the parameters."""
+        """The distribution of the Wald statistic of each of these combinations of parameters."""
         if self.between is None:
             return self.reference
         return Reference(self.between.df(self.between.shares(rows, self.covariance.matrix)))
@@ -66,9 +66,8 @@ class Fit:
         if self.between is None:
             return covariance, self.reference
         steadier, df = self.between.jointly(rows, self.covariance.matrix)
-        return np.where(np.abs(covariance) > 0, steadier, covariance), self.reference._replace(
-            df=df
-        )
+        covariance = np.where(np.abs(covariance) > 0, steadier, covariance)
+        return covariance, self.reference._replace(df=df)
 
     @property
     def missing_information(self) -> Floats:
@@ -90,7 +89,7 @@ class Fit:
 
     @property
     def score_units(self) -> Units:
-        """A frailty that groups share is in the likelihood, so it needs no robust test."""
+        """The rows as a score test takes them. A shared frailty alone needs no robust test."""
         robust = self.covariance.kind != "nonrobust" or self.spec.is_pseudo_likelihood
         if self.covariance.few and not robust:
             return self.units._replace(robust=False, reference=Reference())
@@ -114,13 +113,14 @@ class Fit:
 
     @property
     def theta(self) -> float:
-        return float(np.exp(self.limits[-1])) if "log_theta" in self.names else 0.0
+        return float(np.exp(self.limits[THETA])) if "log_theta" in self.names else 0.0
 
     @property
     def frailest(self) -> float:
         """The larger variance, where subjects have a frailty beside their group's."""
-        own = np.exp(self.limits[-2]) if SUBJECT in self.names else 0.0
-        return max(self.theta, float(own))
+        if SUBJECT not in self.names:
+            return self.theta
+        return max(self.theta, float(np.exp(self.limits[self.names.index(SUBJECT)])))
 
     @property
     def limits(self) -> list[float]:
@@ -128,7 +128,7 @@ class Fit:
         return self.estimate.at_limits(self.names)
 
     def is_fixed(self, name: str) -> bool:
-        """By the user's constraints."""
+        """Whether the user's constraints fix this parameter."""
         if not self.spec.constraints or name not in self.names:
             return False
         rows = self.spec.constraints.rows
@@ -157,23 +157,22 @@ class Fit:
     def covariance_of(
         self, rows: Floats, other: Floats | None = None, cov_p: ArrayLike | None = None
     ) -> Floats:
-        """Of combinations of the parameters. One that cannot be estimated spoils no other."""
+        """The covariance of combinations of the parameters; NaN for those not estimable."""
         other = rows if other is None else other
         if cov_p is None:
             matrix = self.covariance.matrix
-            lost = [~self.estimate.estimable(r) for r in (rows, other)]
+            lost = [~self.estimate.estimable(side) for side in (rows, other)]
         else:
             matrix = self.in_order(cov_p)
             unknown = np.isnan(np.diag(matrix))
             matrix = np.where(unknown | unknown[:, None], 0.0, matrix)
-            lost = [np.abs(r) @ unknown > 0 for r in (rows, other)]
-        found = rows @ matrix @ other.T
-        if (
-            self.spec.constraints
-        ):  # what the constraints fix has a variance of 0, and not of rounding
-            sizes = [np.abs(own) @ np.sqrt(np.diag(matrix)) for own in (rows, other)]
-            found = np.where(np.abs(found) > 1e-13 * np.outer(*sizes), found, 0.0)
-        return np.where(lost[0][:, None] | lost[1], np.nan, found)
+            lost = [np.abs(side) @ unknown > 0 for side in (rows, other)]
+        covariance = rows @ matrix @ other.T
+        if self.spec.constraints:
+            # What the constraints fix has a variance of 0, and not of rounding.
+            sizes = [np.abs(side) @ np.sqrt(np.diag(matrix)) for side in (rows, other)]
+            covariance = np.where(np.abs(covariance) > 1e-13 * np.outer(*sizes), covariance, 0.0)
+        return np.where(lost[0][:, None] | lost[1], np.nan, covariance)
 
     def combinations(self, rows: Floats) -> tuple[Floats, Floats]:
         """Combinations of the parameters and their errors. One on a boundary is its limit."""
@@ -208,17 +207,23 @@ class Fit:
         margin = reference.critical(alpha) * errors
         with np.errstate(all="ignore"):
             statistic = params / np.where(errors > 0, errors, np.nan)  # it is 0 where one is fixed
-        columns = {"estimate": self.limits, "se": errors, "statistic": statistic}
-        limits = {"ci_lower": params - margin, "ci_upper": params + margin}
-        if self.estimate.draws is not None:
-            limits = dict(zip(limits, self.quantiles(np.eye(len(params)), alpha)[1:], strict=True))
-        return pd.DataFrame(
-            {**columns, "pvalue": reference.pvalue(statistic), **limits}, self.names
-        )
+        if self.estimate.draws is None:
+            lower, upper = params - margin, params + margin
+        else:
+            _, lower, upper = self.quantiles(np.eye(len(params)), alpha)
+        columns = {
+            "estimate": self.limits,
+            "se": errors,
+            "statistic": statistic,
+            "pvalue": reference.pvalue(statistic),
+            "ci_lower": lower,
+            "ci_upper": upper,
+        }
+        return pd.DataFrame(columns, index=self.names)
 
     def frailty_parameters(self, alpha: float) -> dict[str, Floats]:
         """Each loading, or the subjects' theta, with its two limits."""
-        names = [own.name for own in self.spec.coordinates.frailty_parameters]
+        names = [parameter.name for parameter in self.spec.coordinates.frailty_parameters]
         rows = self.table(alpha).loc[names, ["estimate", "ci_lower", "ci_upper"]].to_numpy()
         with np.errstate(over="ignore"):
             if SUBJECT in names:
@@ -227,7 +232,8 @@ class Fit:
 
     def ratios(self, alpha: float, name: str) -> pd.DataFrame:
         """exp(coefficient) in a column of this name, with its interval and p-value."""
-        table = self.table(alpha).loc[[n for t in self.spec.transitions for n in t.ratio_names]]
+        names = [ratio for transition in self.spec.transitions for ratio in transition.ratio_names]
+        table = self.table(alpha).loc[names]
         with np.errstate(over="ignore"):
             ratios = np.exp(table[["estimate", "ci_lower", "ci_upper"]])
         return ratios.rename(columns={"estimate": name}).assign(pvalue=table["pvalue"])

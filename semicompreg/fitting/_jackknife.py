@@ -32,8 +32,9 @@ class Axes(NamedTuple):
             return cls(*np.full((2, len(bread), 1), np.nan))
         variances, axes = np.linalg.eigh(covariance)
         kept = variances > 1e-14 * variances.max(initial=0.0)
-        axes, spreads = axes[:, kept], np.sqrt(variances[kept])
-        return cls(axes * spreads, bread @ back @ axes / spreads)
+        axes = axes[:, kept]
+        spreads = np.sqrt(variances[kept])
+        return cls(working=axes * spreads, user=bread @ back @ axes / spreads)
 
 
 def parts_of_clusters(problem: Problem, point: Floats, clusters: Ints, axes: Axes) -> Floats:
@@ -51,16 +52,18 @@ def parts_of_clusters(problem: Problem, point: Floats, clusters: Ints, axes: Axe
 def _derivatives(
     problem: Problem, point: Floats, clusters: Ints
 ) -> Iterator[tuple[Floats, Floats]]:
+    """Each cluster's gradient and Hessian, in turn."""
     likelihood, weights = problem.likelihood, problem.weights
     members = (clusters == cluster for cluster in range(clusters.max() + 1))
     if likelihood.jumps is None:
-        for own in members:
-            yield likelihood.restricted(own).total(point, weights * own)[1:3]
+        for inside in members:
+            part = likelihood.restricted(inside).total(point, weights * inside)
+            yield part.gradient, part.hessian
         return
     # The risk sets tie the clusters together, so a cluster's part is what goes when it does.
     whole = likelihood.total(point, weights)
-    for own in members:
-        rest = likelihood.reweighted(weights * ~own).total(point, weights * ~own)
+    for inside in members:
+        rest = likelihood.reweighted(weights * ~inside).total(point, weights * ~inside)
         yield whole.gradient - rest.gradient, whole.hessian - rest.hessian
 
 
@@ -70,12 +73,15 @@ def leave_out(parts: Floats, axes: Axes) -> tuple[Floats, Floats]:
     And the model's covariance along the directions that only one cluster determines, which the
     clusters' scatter cannot show.
     """
-    moves, alone = [], np.zeros((len(axes.user), len(axes.user)))
+    moves = []
+    alone = np.zeros((len(axes.user), len(axes.user)))
     if not np.isfinite(parts).all():
         return np.full((len(parts), len(alone)), np.nan), alone
     for score, share in zip(parts[:, 0], parts[:, 1:], strict=True):
-        curvatures, turn = np.linalg.eigh(np.eye(len(score)) - share)
-        curvatures, slopes, directions = np.abs(curvatures), score @ turn, axes.user @ turn
+        curvatures, rotation = np.linalg.eigh(np.eye(len(score)) - share)
+        curvatures = np.abs(curvatures)
+        slopes = score @ rotation
+        directions = axes.user @ rotation
         moves.append(directions @ (slopes / np.maximum(curvatures, _FLATTEST)))
         lost = directions[:, np.maximum(curvatures, np.abs(slopes)) < _NOTHING]
         alone += lost @ lost.T

@@ -20,7 +20,7 @@ class JumpEvents(NamedTuple):
 
     @classmethod
     def one_at_each(cls, jumps: int) -> "JumpEvents":
-        """The least that is certain without the rows."""
+        """One person's event at each jump, which is all that is certain without the rows."""
         return cls(np.arange(jumps), np.arange(jumps), np.ones(jumps))
 
 
@@ -29,15 +29,23 @@ def edges_of_joined(events: JumpEvents) -> Ints | None:
     order = np.argsort(events.jump, kind="stable")
     jumps = events.jump[order]
     ends_its_jump = np.append(jumps[1:] > jumps[:-1], True)
-    edges, people, total = [0], set(), 0.0
-    columns = jumps, events.person[order], events.frequency[order], ends_its_jump
-    for jump, person, count, is_last in zip(*(column.tolist() for column in columns), strict=True):
+    edges = [0]
+    people: set[int] = set()
+    total = 0.0
+    for jump, person, count, is_last in zip(
+        jumps.tolist(),
+        events.person[order].tolist(),
+        events.frequency[order].tolist(),
+        ends_its_jump.tolist(),
+        strict=True,
+    ):
         if person not in people:
             people.add(person)
             total += count
         if is_last and total >= FEWEST:
             edges.append(jump + 1)
-            people, total = set(), 0.0
+            people = set()
+            total = 0.0
     if len(edges) == 1:
         return None
     edges[-1] = int(jumps[-1]) + 1  # the few that are left join the last run

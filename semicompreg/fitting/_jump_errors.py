@@ -19,7 +19,8 @@ from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.hazards._cox import Steps, StepsKey
 
 #: Where the jumps are few, more bands are needed and they cost little.
-_BANDS, _FEWER_BANDS, _FEW = 50, 20, 2000
+_BANDS, _FEWER_BANDS = 50, 20
+_FEW_JUMPS = 2000
 #: The covariance of the runs is dense.
 MOST_RUNS = 6000
 
@@ -31,7 +32,7 @@ BaselinePair = tuple[StepsKey, StepsKey]
 
 def bands_of(count: int) -> Ints:
     """The edges of the bands of so many jumps. They are short at the ends, where few are seen."""
-    bands = _BANDS if count < _FEW else _FEWER_BANDS
+    bands = _BANDS if count < _FEW_JUMPS else _FEWER_BANDS
     ends = 2 ** np.arange(int(np.log2(max(count / bands, 1))) + 1)
     even = np.linspace(0, count, bands + 1).round().astype(int)
     return np.unique(np.concatenate([even, ends, count - ends]))
@@ -50,7 +51,7 @@ def places_of_runs(runs: Edges) -> dict[StepsKey, slice]:
 
 
 def common_runs(all_runs: Sequence[Edges]) -> dict[StepsKey, Ints]:
-    """Runs that divide each of these."""
+    """For each baseline, the coarsest runs that divide those in all of these sets."""
     keys = dict.fromkeys(key for runs in all_runs for key in runs)
     return {
         key: np.unique(np.concatenate([runs[key] for runs in all_runs if key in runs]))
@@ -124,7 +125,7 @@ class BandErrors(NamedTuple):
         )
 
     def in_other_parameters(self, change: Floats) -> Self:
-        """For working parameters w such that the present ones move by ``change @ w``."""
+        """The errors in terms of parameters w, where the present ones move by ``change @ w``."""
         back = np.linalg.inv(change).T
         return self._replace(
             slopes={key: slopes @ change for key, slopes in self.slopes.items()},
@@ -158,12 +159,12 @@ JumpErrors = BandErrors | ClusterErrors
 
 
 def read_jump_errors(kept: Saved) -> JumpErrors:
-    """From the fields of either kind."""
+    """The errors that a saved fit kept, by cluster or by band."""
     return ClusterErrors(**kept) if "on_jumps" in kept else BandErrors(**kept)
 
 
 class BandMoments(NamedTuple):
-    """For any bands: the same as ``BandErrors``, but with the diagonal still in ``covariance``."""
+    """The slopes and covariances of some bands, with the diagonal still in ``covariance``."""
 
     slopes: ByBaseline
     cross: ByBaseline
@@ -172,15 +173,22 @@ class BandMoments(NamedTuple):
     family: dict[StepsKey, int]
 
     def as_errors(self, steps: Mapping[StepsKey, Steps], joined: Edges) -> BandErrors:
-        """For baselines in which each run of ``joined`` is one jump."""
-        variances, smooth = {}, dict(self.covariance)
+        """The errors of baselines in which each run of ``joined`` is one jump."""
+        variances = {}
+        smooth = dict(self.covariance)
         for key, bands in bands_of_joined(joined).items():
             sizes, rough = steps[key].sizes, self.variances[key]
             variances[key] = mean_within(sizes, joined[key]).power(2) @ rough
             within = smooth[key, key]
             diagonal = mean_within(sizes, bands).power(2) @ rough
             smooth[key, key] = (within + within.T) / 2 - np.diag(diagonal)
-        return BandErrors(self.slopes, self.cross, variances, smooth, self.family)
+        return BandErrors(
+            slopes=self.slopes,
+            cross=self.cross,
+            variances=variances,
+            smooth=smooth,
+            family=self.family,
+        )
 
 
 def bands_of_joined(joined: Edges) -> dict[StepsKey, Ints]:
@@ -189,12 +197,15 @@ def bands_of_joined(joined: Edges) -> dict[StepsKey, Ints]:
 
 
 def joined_errors(errors: JumpErrors, steps: Mapping[StepsKey, Steps], joined: Edges) -> BandErrors:
-    """The same errors for baselines in which each run of ``joined`` is one jump."""
+    """``errors``, converted for baselines in which each run of ``joined`` is one jump."""
     bands = bands_of_joined(joined)
     fine = common_runs([bands, {key: bands_of(len(steps[key].times)) for key in bands}])
-    found, shares = errors.of_runs(steps, fine), shares_of_runs(steps, bands, fine)
-    slopes, cross = shares @ found.slopes, shares @ found.cross
-    among, places = shares @ (shares @ found.among).T, places_of_runs(bands)
+    of_fine = errors.of_runs(steps, fine)
+    shares = shares_of_runs(steps, bands, fine)
+    slopes = shares @ of_fine.slopes
+    cross = shares @ of_fine.cross
+    among = shares @ (shares @ of_fine.among).T
+    places = places_of_runs(bands)
     moments = BandMoments(
         slopes={key: slopes[place] for key, place in places.items()},
         cross={key: cross[place] for key, place in places.items()},

@@ -50,14 +50,17 @@ class JumpInfluences:
     @blockwise()
     def __init__(self, fit: Fit, problem: Problem, point: Floats) -> None:
         """``point`` is the estimate in ``problem``, which leaves out theta where that is 0."""
-        self._fit, self._steps, block = fit, fit.estimate.steps, problem.likelihood.jumps
+        self._fit = fit
+        self._steps = fit.estimate.steps
+        block = problem.likelihood.jumps
         assert block is not None
         self._every_jump = {
             key: np.arange(len(steps.times) + 1) for key, steps in self._steps.items()
         }
         self._places = places_of_runs(self._every_jump)
         back = fit.spec.coordinates.pull_back(fit.spec.working(fit.estimate.params))
-        self._influence, self._weights = block.influence(point), problem.weights
+        self._influence = block.influence(point)
+        self._weights = problem.weights
         self._slopes = np.pad(self._influence.slopes, ((0, 0), (0, len(back) - len(point))))
         #: For a sandwich: independent terms x units, and those terms' influences on the parameters.
         self._totals: sparse.csc_array | None = None
@@ -70,26 +73,28 @@ class JumpInfluences:
         #: For a jackknife: jumps x clusters, which takes the place of the clusters' influences.
         self._left_out: Floats | None = None
         if (moves := fit.covariance.moves) is not None:
-            moves, shrink = moves @ back, np.sqrt(1 - 1 / len(moves))
+            moves = moves @ back
+            shrink = np.sqrt(1 - 1 / len(moves))
             self._on_params = shrink * moves
             self._left_out = shrink * self._without_each(block, point, moves[:, : len(point)])
 
     def _without_each(self, block: JumpBlock, point: Floats, moves: Floats) -> Floats:
         """The share of each jump that goes with each cluster, beyond what the slopes give."""
-        clusters, found = self._fit.covariance.clusters, []
+        clusters = self._fit.covariance.clusters
+        shares = []
         for cluster, move in enumerate(moves):
             rest = block.under(self._weights * (clusters != cluster))
-            here, near = (self._relative(rest.steps(point - h * move)) for h in (0.0, _NUDGE))
-            found.append(1 - here - (near - here) / _NUDGE - self._influence.slopes @ move)
+            here, near = (self._relative(rest.steps(point - step * move)) for step in (0.0, _NUDGE))
+            shares.append(1 - here - (near - here) / _NUDGE - self._influence.slopes @ move)
         # A cluster that is alone at risk has no influence, and leaves nothing to compare with.
-        return np.where(np.abs(self._by_linear_terms()) > 1e-9, np.transpose(found), 0.0)
+        return np.where(np.abs(self._by_linear_terms()) > 1e-9, np.transpose(shares), 0.0)
 
     def _relative(self, steps: Mapping[StepsKey, Steps]) -> Floats:
         """Jumps at some of the fit's times, over the fit's own."""
         ratios = np.zeros(len(self._slopes))
-        for key, own in steps.items():
-            at = np.searchsorted(self._steps[key].times, own.times * (1 - 1e-12))
-            np.add.at(ratios[self._places[key]], at, own.sizes / self._steps[key].sizes[at])
+        for key, jumps in steps.items():
+            at = np.searchsorted(self._steps[key].times, jumps.times * (1 - 1e-12))
+            np.add.at(ratios[self._places[key]], at, jumps.sizes / self._steps[key].sizes[at])
         return ratios
 
     @blockwise()
@@ -109,7 +114,7 @@ class JumpInfluences:
 
     @blockwise()
     def covariance_with(self, runs: Edges, terms: Floats) -> Floats:
-        """Of the working parameters and then the runs, with columns of independent terms."""
+        """The covariance of the working parameters, then the runs, with each column of terms."""
         assert self._totals is not None
         with_params = self._on_params.T @ terms
         if self._left_out is None:
@@ -124,6 +129,7 @@ class JumpInfluences:
         return {key: values[place] for key, place in self._places.items()}
 
     def _by_linear_terms(self) -> Floats:
+        """Jumps x independent terms: the influence of each, with the parameters fixed."""
         assert self._totals is not None
         totals = self._totals.tocsr()
         width = max(_CELLS // totals.shape[1], 1)
@@ -132,7 +138,11 @@ class JumpInfluences:
 
     def _by_cluster(self) -> ClusterErrors:
         on_jumps = self._by_linear_terms() if self._left_out is None else self._left_out
-        return ClusterErrors(self._split(self._slopes), self._split(on_jumps), self._on_params)
+        return ClusterErrors(
+            slopes=self._split(self._slopes),
+            on_jumps=self._split(on_jumps),
+            on_params=self._on_params,
+        )
 
     def _in_bands(self, joined: Edges, most_bands: float) -> BandErrors:
         bands = bands_of_joined(joined)
@@ -142,24 +152,26 @@ class JumpInfluences:
         for key in sorted(bands):
             members.setdefault(family[key], {})[key] = bands[key]
         # The column of each band. Every family begins at the first.
-        columns = {key: at for kin in members.values() for key, at in places_of_runs(kin).items()}
+        columns: dict[StepsKey, slice] = {}
+        for baselines in members.values():
+            columns |= places_of_runs(baselines)
         responses = self._responses(means, columns)
 
         covariance: dict[BaselinePair, Floats] = {}
         cross = {key: np.zeros((means[key].shape[0], self._slopes.shape[1])) for key in bands}
         together = self._pairs_in_rows() if np.isfinite(most_bands) else set()
-        for number, kin in members.items():
-            pairs = list(combinations_with_replacement(kin, 2))
-            if count_runs(kin) > most_bands:
+        for number, baselines in members.items():
+            pairs = list(combinations_with_replacement(baselines, 2))
+            if count_runs(baselines) > most_bands:
                 pairs = [pair for pair in pairs if pair in together]
             if self._totals is None:
                 rows = places_of_runs(bands)
                 covariance |= {(a, b): responses[rows[a], columns[b]].copy() for a, b in pairs}
             else:
                 terms = np.flatnonzero(family_of_term == number)
-                moves = {key: responses[terms, columns[key]] for key in kin}
+                moves = {key: responses[terms, columns[key]] for key in baselines}
                 covariance |= {(a, b): moves[a].T @ moves[b] for a, b in pairs}
-                cross |= {key: moves[key].T @ self._on_params[terms] for key in kin}
+                cross |= {key: moves[key].T @ self._on_params[terms] for key in baselines}
         moments = BandMoments(
             slopes={key: means[key] @ self._slopes[self._places[key]] for key in bands},
             cross=cross,
@@ -178,14 +190,15 @@ class JumpInfluences:
         jumps = np.concatenate([np.r_[self._places[key]] for key in means])
         entries = [means[key].tocoo() for key in means]
         column = np.concatenate(
-            [e.row + columns[k].start for k, e in zip(means, entries, strict=True)]
+            [entry.row + columns[key].start for key, entry in zip(means, entries, strict=True)]
         )
         shares = np.concatenate([entry.data for entry in entries])
         wanted = sparse.csc_array((shares, (jumps, column)), shape=(len(self._slopes), count))
 
         if self._left_out is not None:
             return (wanted.T @ self._left_out).T
-        width, parts = max(_CELLS // max(len(self._slopes), len(self._weights)), 1), []
+        width = max(_CELLS // max(len(self._slopes), len(self._weights)), 1)
+        parts = []
         for first in range(0, count, width):
             combinations = wanted[:, first : first + width].toarray()
             moves = self._influence.covariance(combinations)
@@ -200,7 +213,8 @@ class JumpInfluences:
         """The variance of each log jump, were it alone unknown; for a sandwich, from its events."""
         if self._totals is None:
             return self._influence.variances * self._fit.covariance.correction
-        events, size = self._influence.events, len(self._slopes)
+        events = self._influence.events
+        size = len(self._slopes)
         counts = sparse.csc_array(
             (events.copies, (events.unit, events.jump)), shape=(len(self._weights), size)
         )
@@ -209,7 +223,8 @@ class JumpInfluences:
 
     def _baselines_of_rows(self) -> Ints:
         """Rows x Cox transitions: the position of the baseline that each has, or -1 for none."""
-        spec, found = self._fit.spec, []
+        spec = self._fit.spec
+        columns = []
         position = {key: j for j, key in enumerate(self._steps)}
         for k, (transition, matrix) in enumerate(
             zip(spec.transitions, spec.rows.matrices, strict=True)
@@ -218,23 +233,26 @@ class JumpInfluences:
                 strata = range(max(len(transition.strata), 1))
                 owner = transition.owner(k)
                 of_stratum = np.array([position.get((owner, code), -1) for code in strata])
-                found.append(of_stratum[transition.strata_of_rows(matrix)])
-        return np.column_stack(found)
+                columns.append(of_stratum[transition.strata_of_rows(matrix)])
+        return np.column_stack(columns)
 
     def _pairs_in_rows(self) -> set[BaselinePair]:
+        """The pairs of baselines that some row has together."""
         keys = list(self._steps)
-        return {
-            pair
-            for row in np.unique(self._baselines_of_rows(), axis=0)
-            for pair in combinations_with_replacement(sorted(keys[j] for j in row if j >= 0), 2)
-        }
+        pairs: set[BaselinePair] = set()
+        for row in np.unique(self._baselines_of_rows(), axis=0):
+            of_row = sorted(keys[j] for j in row if j >= 0)
+            pairs.update(combinations_with_replacement(of_row, 2))
+        return pairs
 
     def _families(self) -> tuple[dict[StepsKey, int], Ints]:
         """The family of each baseline, and of each independent term."""
-        spec, count = self._fit.spec, len(self._steps)
+        spec = self._fit.spec
+        count = len(self._steps)
         if self._totals is None and spec.distribution is None:
             return {key: j for j, key in enumerate(self._steps)}, np.empty(0, dtype=int)
-        term, clusters = spec.rows.unit_of_row, self._fit.covariance.clusters
+        term = spec.rows.unit_of_row
+        clusters = self._fit.covariance.clusters
         if clusters is not None:
             term = clusters[term]
         baselines = self._baselines_of_rows()
@@ -248,7 +266,8 @@ class JumpInfluences:
 
 def _independent_terms(weights: Floats, counts: Floats, covariance: Covariance) -> sparse.csc_array:
     """From the units' influences to independent terms whose squares sum to a variance."""
-    clusters, each = covariance.clusters, np.arange(len(weights) + 1)
+    clusters = covariance.clusters
+    column_starts = np.arange(len(weights) + 1)
     if clusters is None:
-        return sparse.csc_array((weights / np.sqrt(counts), each[:-1], each))
-    return sparse.csc_array((weights * np.sqrt(covariance.correction), clusters, each))
+        return sparse.csc_array((weights / np.sqrt(counts), column_starts[:-1], column_starts))
+    return sparse.csc_array((weights * np.sqrt(covariance.correction), clusters, column_starts))

@@ -12,7 +12,9 @@ def report_lone_clusters(
 ) -> list[str]:
     """Warn, and return a note for the summary."""
     lone = {spec.coordinates.names[j] for j in covariance.alone} - estimate.limits.keys()
-    terms = [f"{name}.{term}" for name, term, own in spec.terms() if lone.intersection(own)]
+    terms = [
+        f"{name}.{term}" for name, term, parameters in spec.terms() if lone.intersection(parameters)
+    ]
     if not terms:
         return []
     note = (

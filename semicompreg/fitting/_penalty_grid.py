@@ -16,7 +16,7 @@ GridChoice = tuple[int, ...]
 
 
 class PenaltySearch:
-    """One value for all the penalties searched first, and then each on its own until none improves.
+    """Tries one value for all the penalties, and then changes each in turn until none improves.
 
     The default grid is tried at every other value, and then beside the best.
     """
@@ -35,8 +35,11 @@ class PenaltySearch:
         ``cost`` is what a parameter gains in log-likelihood by chance, against its usual gain.
         """
         self._cost = cost
-        self._problem, self._penalties, self._units = problem, penalties, units
-        self._values, self._free = values, np.isnan(values)
+        self._problem = problem
+        self._penalties = penalties
+        self._units = units
+        self._values = values
+        self._free = np.isnan(values)
         self._grid: Floats = GRID if grid is None else grid
         self._stride = 2 if grid is None else 1
         #: For each choice: log-likelihood, edf, AIC and convergence; and the maximum.
@@ -45,24 +48,30 @@ class PenaltySearch:
 
     def run(self) -> tuple[Floats, pd.DataFrame, Floats]:
         """The penalties tried and a table of their fits, best first; and the best parameters."""
-        coarse, count = range(0, len(self._grid), self._stride), int(self._free.sum())
-        best = min(((place,) * count for place in coarse[::-1]), key=self._aic)
-        for places, reach in ((coarse, np.inf), (range(len(self._grid)), 1)):
-            before = None
-            while best != before:
-                before = best
-                for j in range(count):
-                    near = sorted(places, key=lambda place: abs(place - best[j]))
-                    others = [
-                        (*best[:j], p, *best[j + 1 :]) for p in near if abs(p - best[j]) <= reach
-                    ]
-                    best = min([best, *others], key=self._aic)
+        every = range(len(self._grid))
+        coarse = every[:: self._stride]
+        count = int(self._free.sum())
+        best = min(((place,) * count for place in reversed(coarse)), key=self._aic)
+        best = self._improved(best, coarse, reach=np.inf)
+        self._improved(best, every, reach=1)
         order = sorted(self._rows, key=self._aic)
         table = pd.DataFrame(
             [self._rows[key] for key in order], columns=["llf", "edf", "aic", "converged"]
         )
         start = self._points.get(order[0], self._problem.coordinates.start())
         return np.array([self._tried(key) for key in order]), table, start
+
+    def _improved(self, best: GridChoice, places: range, reach: float) -> GridChoice:
+        """Move one penalty at a time to the best of the places within reach, until none moves."""
+        before = None
+        while best != before:
+            before = best
+            for j in range(len(best)):
+                near = [place for place in places if abs(place - best[j]) <= reach]
+                near.sort(key=lambda place: abs(place - best[j]))
+                others = [(*best[:j], place, *best[j + 1 :]) for place in near]
+                best = min([best, *others], key=self._aic)
+        return best
 
     def _tried(self, choice: GridChoice) -> Floats:
         values = self._values.copy()
@@ -79,13 +88,15 @@ class PenaltySearch:
         problem = self._problem.penalised(
             share_of(self._penalties, self._tried(choice), self._units)
         )
-        near = min(self._points, key=lambda k: np.abs(np.subtract(k, choice)).sum(), default=None)
-        found = problem.climb(
-            problem.coordinates.start() if near is None else self._points[near], 200
-        )
-        llf = found.at.value * problem.scale + problem.penalty_at(found.x)
-        held = len(problem.held.rows) if problem.held else 0
-        edf = len(found.x) - problem.shrinkage(found) - held
-        self._rows[choice] = llf, edf, 2 * (self._cost * edf - llf), found.converged
-        if found.converged and not found.flat.size:  # a point near infinity is a poor start
-            self._points[choice] = found.x
+        if self._points:
+            nearest = min(self._points, key=lambda other: np.abs(np.subtract(other, choice)).sum())
+            start = self._points[nearest]
+        else:
+            start = problem.coordinates.start()
+        maximum = problem.climb(start, maxiter=200)
+        llf = maximum.at.value * problem.scale + problem.penalty_at(maximum.x)
+        n_constraints = len(problem.held.rows) if problem.held else 0
+        edf = len(maximum.x) - problem.shrinkage(maximum) - n_constraints
+        self._rows[choice] = llf, edf, 2 * (self._cost * edf - llf), maximum.converged
+        if maximum.converged and not maximum.flat.size:  # a point near infinity is a poor start
+            self._points[choice] = maximum.x

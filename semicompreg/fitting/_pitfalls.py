@@ -18,20 +18,24 @@ _TIES = 0.14
 EVENTS_IN_A_UNIT = 5
 #: A first jump is near 1 / n, at average covariates.
 _RUN_OFF = 1e3
-#: For tv(): the mean relative error of its lanes, and the power of time that its grid can follow.
-_INTERPOLATION, _POWER = 1e-4, 60.0
+#: For tv(): the mean relative error allowed in interpolating between covariate patterns.
+_INTERPOLATION = 1e-4
+#: For tv(): the highest power of time that its grid can follow.
+_POWER = 60.0
 
 
 def coarse_ties(
     transitions: Sequence[Transition], paths: Paths, counts: Floats, units: float
 ) -> list[str]:
-    """``counts`` are the frequencies of the sample's rows."""
+    """Any warning that ties bias theta. ``counts`` are the frequencies of the sample's rows."""
     shift = total = 0.0
     for transition, spells, events in zip(transitions, paths.spells, paths.events, strict=True):
         if transition.has_jumps and len(events.time):
             sets = CoxRiskSets(spells, events)
-            tied, at_risk = sets.at_events(counts[events.row]), sets.at_risk(counts[spells.row])
-            shift, total = shift + np.sum(tied * (tied - 1) / at_risk), total + tied.sum()
+            tied = sets.at_events(counts[events.row])
+            at_risk = sets.at_risk(counts[spells.row])
+            shift += np.sum(tied * (tied - 1) / at_risk)
+            total += tied.sum()
     if shift <= _TIES * np.sqrt(total) or total > EVENTS_IN_A_UNIT * units:
         return []
     return [
@@ -44,48 +48,59 @@ def coarse_ties(
 def thin_risk_sets(
     transitions: Sequence[Transition], resets: Mapping[int, bool], events: float, units: float
 ) -> list[str]:
-    """On the Markov clock a later state starts empty, and its first jumps each rest on few people.
+    """Any warning that a Cox baseline on the Markov clock biases the estimates.
 
+    On that clock a later state starts empty, and its first jumps each rest on few people.
     ``resets`` has the transitions out of such states. How large the bias is depends on the true
     hazards, and not on the size of the cohort alone.
     """
     names = [
-        transitions[k].name for k, own in resets.items() if transitions[k].has_jumps and not own
+        transitions[k].name for k, reset in resets.items() if transitions[k].has_jumps and not reset
     ]
+    if not names or events > EVENTS_IN_A_UNIT * units:
+        return []
     return [
         f"With a Cox baseline on the Markov clock in {', '.join(names)}, theta and the effects can "
         "be biased towards 0, even with thousands of subjects. "
         "Smooth baselines cure that, and baseline='cox' falls back on them."
-    ] * bool(names and events <= EVENTS_IN_A_UNIT * units)
+    ]
 
 
 def runaway_steps(transitions: Sequence[Transition], steps: Mapping[StepsKey, Steps]) -> list[str]:
-    """A frailty that is conditioned on late entry can leave the baselines' level unbounded."""
+    """Any warning that a Cox baseline is unbounded, as a frailty with late entry can leave it."""
     names = dict.fromkeys(
-        transitions[k].name for (k, _), own in steps.items() if own.sizes[0] > _RUN_OFF
+        transitions[k].name for (k, _), baseline in steps.items() if baseline.sizes[0] > _RUN_OFF
     )
+    if not names:
+        return []
     return [
         f"The Cox baseline of {', '.join(names)} runs to infinity, so theta and the predictions "
         "describe a limit of the model. Try frailty_at='entry', or no frailty."
-    ] * bool(names)
+    ]
 
 
 def rough_timing(
     transitions: Sequence[Transition], matrices: Sequence[Floats], working: Floats
 ) -> list[str]:
-    names = [
-        t.name
-        for t, matrix, places in zip(transitions, matrices, places_of(transitions), strict=True)
-        if t.timing.terms
-        and (
-            t.timing.error(matrix, working[places.timed]) > _INTERPOLATION
-            or (not t.has_jumps and t.timing.steepness(matrix, working[places.timed]) > _POWER)
-        )
-    ]
+    """Any warning that an effect in tv() is too steep to be computed accurately."""
+    names = []
+    for transition, matrix, places in zip(
+        transitions, matrices, places_of(transitions), strict=True
+    ):
+        timing = transition.timing
+        if not timing.terms:
+            continue
+        coefficients = working[places.timed]
+        if timing.error(matrix, coefficients) > _INTERPOLATION or (
+            not transition.has_jumps and timing.steepness(matrix, coefficients) > _POWER
+        ):
+            names.append(transition.name)
+    if not names:
+        return []
     return [
         f"The estimates are inaccurate, because a covariate in tv() in {', '.join(names)} has too "
         "long a tail for its effect. Take its logarithm, or cap it."
-    ] * bool(names)
+    ]
 
 
 def describe_rough_integrals(error: float) -> str:

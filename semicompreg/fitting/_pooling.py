@@ -9,6 +9,7 @@ from semicompreg._util._types import Floats
 from semicompreg.data.formula._joined_design import plain_designs
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._rubin import Between
+from semicompreg.likelihood._blocks import THETA, without_theta
 from semicompreg.likelihood._coordinates import LOG_ZERO
 
 
@@ -17,36 +18,40 @@ def without_frailty(fit: Fit) -> bool:
 
 
 def pooled_fit(fits: Sequence[Fit]) -> Fit:
-    """Theta is pooled as log(1 + theta), which is finite at 0 and more nearly normal.
+    """The fit that Rubin's rules give.
 
-    A fit with theta at 0 has no variance for it, and takes the mean of the others'.
+    Theta is pooled as log(1 + theta), which is finite at 0 and more nearly normal. A fit with theta
+    at 0 has no variance for it, and takes the mean of the others'.
     """
-    first, count = fits[0], len(fits)
+    first = fits[0]
+    count = len(fits)
+    has_frailty = "log_theta" in first.names
     params = np.array([fit.estimate.params for fit in fits])
+    # For each fit, the inverse information and then the covariance that it reports.
     inner = np.array([[fit.estimate.covariance, fit.covariance.matrix] for fit in fits])
-    limits, frail = _limits(fits), "log_theta" in first.names
-    loose, metric = [fit.estimate.unbounded for fit in fits], first.estimate.metric.copy()
-    if frail:
+    loose = [fit.estimate.unbounded for fit in fits]
+    metric = first.estimate.metric.copy()
+    if has_frailty:
         at_zero = np.array([without_frailty(fit) for fit in fits])
-        theta = np.where(at_zero, 0.0, np.exp(params[:, -1].clip(max=300)))
-        params[:, -1] = np.log1p(theta)
-        inner = _last_scaled(inner, (theta / (1 + theta))[:, None, None])
+        theta = np.where(at_zero, 0.0, np.exp(params[:, THETA].clip(max=300)))
+        params[:, THETA] = np.log1p(theta)
+        inner = _theta_scaled(inner, (theta / (1 + theta))[:, None, None])
         if not at_zero.all():
-            inner[at_zero, :, -1, -1] = inner[~at_zero, :, -1, -1].mean(axis=0)
-            loose = [
-                own[:, own[:-1].any(axis=0)] if zero else own
-                for own, zero in zip(loose, at_zero, strict=True)
-            ]
-            metric[-1] = np.eye(len(metric))[-1]
-    mean, within = params.mean(axis=0), inner.mean(axis=0)
+            inner[at_zero, :, THETA, THETA] = inner[~at_zero, :, THETA, THETA].mean(axis=0)
+            for j in np.flatnonzero(at_zero):
+                loose[j] = loose[j][:, without_theta(loose[j]).any(axis=0)]
+            metric[THETA] = np.eye(len(metric))[THETA]
+    mean = params.mean(axis=0)
+    within = inner.mean(axis=0)
     between = (1 + 1 / count) * np.atleast_2d(np.cov(params.T))
-    between *= np.outer(
-        *[np.ptp(params, axis=0) > 0] * 2
-    )  # a fixed parameter has no rounding either
-    if frail:
-        pooled = max(np.expm1(mean[-1]), np.exp(LOG_ZERO))
-        mean[-1] = np.log(pooled)
-        within, between = (_last_scaled(own, 1 + 1 / pooled) for own in (within, between))
+    # A fixed parameter has a variance of 0, and not of rounding.
+    varies = np.ptp(params, axis=0) > 0
+    between *= np.outer(varies, varies)
+    if has_frailty:
+        pooled = max(np.expm1(mean[THETA]), np.exp(LOG_ZERO))
+        mean[THETA] = np.log(pooled)
+        within = _theta_scaled(within, 1 + 1 / pooled)
+        between = _theta_scaled(between, 1 + 1 / pooled)
     priors = [fit.estimate.prior for fit in fits if fit.estimate.prior is not None]
     estimate = replace(
         first.estimate,
@@ -57,7 +62,7 @@ def pooled_fit(fits: Sequence[Fit]) -> Fit:
         covariance=within[0],
         metric=metric,
         loose=np.hstack(loose),
-        limits=limits,
+        limits=_limits(fits),
         binding=[],
         shrinkage=float(np.mean([fit.estimate.shrinkage for fit in fits])),
         smooths={
@@ -72,26 +77,29 @@ def pooled_fit(fits: Sequence[Fit]) -> Fit:
         estimate=estimate,
         covariance=covariance,
         use_t=True,
-        between=Between(between, count, first.df),
+        between=Between(between, imputations=count, complete=first.df),
     )
 
 
-def _last_scaled(matrices: Floats, factor: Floats | float) -> Floats:
+def _theta_scaled(matrices: Floats, factor: Floats | float) -> Floats:
     scaled = matrices.copy()
-    scaled[..., -1, :] *= factor
-    scaled[..., :, -1] *= factor
+    scaled[..., THETA, :] *= factor
+    scaled[..., :, THETA] *= factor
     return scaled
 
 
 def _limits(fits: Sequence[Fit]) -> dict[str, float]:
-    """A parameter that is infinite or undetermined in any fit has no pooled estimate."""
-    found: dict[str, set[str]] = {}
+    """The limits of the parameters that are infinite or undetermined in any of the fits."""
+    limits: dict[str, float] = {}
     for fit in fits:
         for name, limit in fit.estimate.limits.items():
-            if not np.isfinite(limit) and (name, limit) != ("log_theta", -np.inf):
-                found.setdefault(name, set()).add(str(limit))
-    limits = {name: float(min(own)) if len(own) == 1 else np.nan for name, own in found.items()}
-    return limits | ({"log_theta": -np.inf} if all(map(without_frailty, fits)) else {})
+            if np.isfinite(limit) or (name == "log_theta" and limit == -np.inf):
+                continue
+            agrees = limits.get(name, limit) == limit
+            limits[name] = float(limit) if agrees else np.nan
+    if all(map(without_frailty, fits)):
+        limits["log_theta"] = -np.inf
+    return limits
 
 
 def why_not_alike(first: Fit, other: Fit) -> str | None:
@@ -99,7 +107,8 @@ def why_not_alike(first: Fit, other: Fit) -> str | None:
     if first.names != other.names:
         odd = sorted(set(first.names) ^ set(other.names)) or "their order"
         return f"Their parameters differ in {odd}. Each imputation needs every level of a factor."
-    for name in (own.name for own in first.spec.coordinates.frailty_parameters):
+    for parameter in first.spec.coordinates.frailty_parameters:
+        name = parameter.name
         if (name in first.at_boundary) != (name in other.at_boundary):
             return f"{name} is on a boundary in only some of them. Fit them with a simpler frailty."
     if first.covariance.kind != other.covariance.kind:
@@ -109,10 +118,12 @@ def why_not_alike(first: Fit, other: Fit) -> str | None:
     for mine, theirs in zip(first.spec.transitions, other.spec.transitions, strict=True):
         if mine.describe_baseline() != theirs.describe_baseline():
             return f"The baselines of {mine.name} differ. Give them the same knots and bounds."
-        for a, b in zip(plain_designs(mine.design), plain_designs(theirs.design), strict=True):
-            for name, learnt in a.memory.items():
-                same_levels = a.levels.get(name) == b.levels.get(name)
-                if not (same_levels and _same(learnt, b.memory.get(name))):
+        for design, other_design in zip(
+            plain_designs(mine.design), plain_designs(theirs.design), strict=True
+        ):
+            for name, learnt in design.memory.items():
+                same_levels = design.levels.get(name) == other_design.levels.get(name)
+                if not (same_levels and _same(learnt, other_design.memory.get(name))):
                     return (
                         f"{name} learnt its centre, knots or levels anew from each imputation, so "
                         "its coefficients do not mean the same. Spell those out in the formula, as "
@@ -123,7 +134,7 @@ def why_not_alike(first: Fit, other: Fit) -> str | None:
 
 
 def _same(first: object, second: object) -> bool:
-    """Of what two transforms learnt."""
+    """Whether two transforms learnt the same from their data."""
     if first is second:
         return True
     if isinstance(first, dict) and isinstance(second, dict):
@@ -136,10 +147,10 @@ def _same(first: object, second: object) -> bool:
 
 
 def why_coded_apart(first: Fit, other: Fit) -> str | None:
-    """A term such as ``I(x - x.mean())`` gives the same values another code in each fit."""
+    """Why two fits code the same values differently, as ``I(x - x.mean())`` does, if they do."""
     if first.spec.sample is None or other.spec.sample is None:
         return None
-    for t, mine, theirs in zip(
+    for transition, mine, theirs in zip(
         first.spec.transitions, first.spec.rows.parts, other.spec.rows.parts, strict=True
     ):
         if not mine.frame.index.equals(theirs.frame.index) or len(mine.frame) != len(mine.matrix):
@@ -149,9 +160,10 @@ def why_coded_apart(first: Fit, other: Fit) -> str | None:
             values = theirs.frame[name].to_numpy(object, na_value=None)
             same &= column.to_numpy(object, na_value=None) == values
         moved = (~np.isclose(mine.matrix[same], theirs.matrix[same], equal_nan=True)).sum(axis=0)
-        for term in (term for term, columns in t.design.terms.items() if moved[columns].any()):
-            return (
-                f"{term} depends on the other rows, imputed ones among them, so its coefficients "
-                "mean something else in each. Spell out the numbers in it."
-            )
+        for term, columns in transition.design.terms.items():
+            if moved[columns].any():
+                return (
+                    f"{term} depends on the other rows, imputed ones among them, so its "
+                    "coefficients mean something else in each. Spell out the numbers in it."
+                )
     return None

@@ -10,6 +10,7 @@ import numpy as np
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Objective, Quadratic
 from semicompreg.fitting._user_constraints import UserConstraints
+from semicompreg.likelihood._blocks import with_theta
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._penalty import with_penalty
@@ -18,11 +19,13 @@ from semicompreg.optimize._newton import Maximum, maximize
 
 #: The gain in log-likelihood that counts as none.
 TOLERANCE = 1e-9
-#: The gain at which a climb that only serves as a start may stop.
+#: The gain at which a maximisation that only serves as a start may stop.
 ROUGH = 0.05
 
 
 class Behind(NamedTuple):
+    """The data of a problem that sees only the totals of partitions."""
+
     units: int
     #: The same problem on a random sample that is in memory, without a penalty or constraints.
     sample: "Problem"
@@ -72,16 +75,18 @@ class Problem:
         likelihood = self.likelihood.reweighted(weights)
         return replace(self, likelihood=likelihood, weights=weights, without_frailty=null)
 
-    def holding(self, held: UserConstraints | None) -> "Problem":
-        """With theta held, there is no model at theta = 0 to compare with."""
-        if held is None:
+    def holding(self, constraints: UserConstraints | None) -> "Problem":
+        """The problem under these constraints. If they fix theta, it has no model at theta = 0."""
+        if constraints is None:
             return self
         null = self.without_frailty
         if null is not None:
             size = len(null.coordinates.names)
-            own = held._replace(rows=held.rows[:, :size])
-            null = None if held.rows[:, size:].any() else null.holding(own)
-        return replace(self, without_frailty=null, held=held, sketch=None)
+            if constraints.rows[:, size:].any():
+                null = None
+            else:
+                null = null.holding(constraints._replace(rows=constraints.rows[:, :size]))
+        return replace(self, without_frailty=null, held=constraints, sketch=None)
 
     def penalised(self, share: Floats | None) -> "Problem":
         if share is None:
@@ -96,17 +101,20 @@ class Problem:
             return 0.0
         return float(self.weights.sum() * np.sum((self.share[:, : len(working)] @ working) ** 2))
 
-    def shrinkage(self, found: Maximum, share: Floats | None = None) -> float:
+    def shrinkage(self, maximum: Maximum, share: Floats | None = None) -> float:
         """What the penalty, or this part of it, takes from the number of parameters.
 
         The effective number is the trace of the unpenalised Hessian over the penalised one.
         """
         share = self.share if share is None else share
-        if share is None or not found.converged:
-            return 0 if share is None else np.nan
-        rows = share[:, : len(found.x)] @ found.curved
-        # A climb that was not polished has not set its flat directions apart.
-        taken = np.linalg.lstsq(-found.curved.T @ found.at.hessian @ found.curved, rows.T, 1e-15)[0]
+        if share is None:
+            return 0
+        if not maximum.converged:
+            return np.nan
+        rows = share[:, : len(maximum.x)] @ maximum.curved
+        # A maximum that was not polished has not set its flat directions apart.
+        information = -maximum.curved.T @ maximum.at.hessian @ maximum.curved
+        taken = np.linalg.lstsq(information, rows.T, rcond=1e-15)[0]
         return 2 * self.size * float(np.sum(rows.T * taken))
 
     def subsample(self, size: int) -> "Problem":
@@ -129,8 +137,9 @@ class Problem:
         polish: bool = True,
         settled: float = 0.0,
     ) -> Maximum:
+        """The local maximum from this start, with ``fixed @ x`` and the user's constraints kept."""
         if self.held is not None:
-            start = np.append(start, 0.0)[: self.held.rows.shape[1]]
+            start = with_theta(start, 0.0)[: self.held.rows.shape[1]]
             fixed = self.held.rows if fixed is None else np.vstack([self.held.rows, fixed])
         with blockwise():
             return maximize(

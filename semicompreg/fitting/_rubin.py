@@ -16,7 +16,7 @@ class Between(NamedTuple):
     complete: float
 
     def df(self, share: Floats) -> Floats:
-        """Of estimates with this share of their variance from the imputations."""
+        """The degrees of freedom, where this share of a variance comes from the imputations."""
         observed = (self.complete + 1) / (self.complete + 3) * self.complete * (1 - share)
         with np.errstate(divide="ignore"):
             return 1 / (share**2 / (self.imputations - 1) + 1 / observed)
@@ -25,9 +25,10 @@ class Between(NamedTuple):
         return share + (1 - share) * 2 / (self.df(share) + 3) * (share > 0)
 
     def shares(self, rows: Floats, total: Floats) -> Floats:
-        """For each combination of the parameters, whose whole covariance is ``total``."""
-        own, whole = (np.einsum("ij,ij->i", rows @ m, rows) for m in (self.matrix, total))
-        return np.clip(own / np.where(whole > 0, whole, np.inf), 0.0, 1.0)
+        """The imputations' share of each combination's variance, under the covariance ``total``."""
+        between = np.einsum("ij,ij->i", rows @ self.matrix, rows)
+        whole = np.einsum("ij,ij->i", rows @ total, rows)
+        return np.clip(between / np.where(whole > 0, whole, np.inf), 0.0, 1.0)
 
     def jointly(self, rows: Floats, total: Floats) -> tuple[Floats, float]:
         """A covariance for testing these combinations together, and its degrees of freedom.
@@ -35,29 +36,36 @@ class Between(NamedTuple):
         A few imputations cannot estimate a whole matrix. So, as Li, Raghunathan and Rubin (1991)
         do, it is taken to be a multiple of the covariance within them.
         """
-        between, within = rows @ self.matrix @ rows.T, rows @ (total - self.matrix) @ rows.T
+        between = rows @ self.matrix @ rows.T
+        within = rows @ (total - self.matrix) @ rows.T
         scale = np.sqrt(np.where(np.diag(within) > 0, np.diag(within), np.inf))
-        unit, other = (own / np.outer(scale, scale) for own in (within, between))
-        if not (np.isfinite(unit).all() and (rank := np.linalg.matrix_rank(unit, 1e-10))):
+        scaled_within = within / np.outer(scale, scale)
+        scaled_between = between / np.outer(scale, scale)
+        rank = (
+            np.linalg.matrix_rank(scaled_within, 1e-10) if np.isfinite(scaled_within).all() else 0
+        )
+        if not rank:
             return within, np.nan
-        rise = max(float(np.trace(np.linalg.pinv(unit, 1e-10, hermitian=True) @ other)) / rank, 0.0)
-        share, t = np.array(rise / (1 + rise)), rank * (self.imputations - 1)
+        ratio = np.linalg.pinv(scaled_within, 1e-10, hermitian=True) @ scaled_between
+        rise = max(float(np.trace(ratio)) / rank, 0.0)  # the mean relative increase in variance
+        share = np.array(rise / (1 + rise))
         if rank == 1 or rise < 1e-12:
             return (1 + rise) * within, float(self.df(share))
-        large = (
-            4 + (t - 4) * (1 + (1 - 2 / t) / rise) ** 2
-            if t > 4
-            else t * (1 + 1 / rank) / 2 / share**2
-        )
+        df_between = rank * (self.imputations - 1)
+        if df_between > 4:
+            large_sample = 4 + (df_between - 4) * (1 + (1 - 2 / df_between) / rise) ** 2
+        else:
+            large_sample = df_between * (1 + 1 / rank) / 2 / share**2
         observed = self._replace(imputations=2**60).df(share)
-        return (1 + rise) * within, float(1 / (1 / large + 1 / observed))
+        return (1 + rise) * within, float(1 / (1 / large_sample + 1 / observed))
 
 
 def pool_cells(
     values: ArrayLike, errors: ArrayLike, complete: float
 ) -> tuple[Floats, Floats, Floats]:
     """The mean, standard error and degrees of freedom. The first axis has the imputations."""
-    values, count = np.asarray(values, dtype=float), np.shape(values)[0]
+    values = np.asarray(values, dtype=float)
+    count = len(values)
     with np.errstate(all="ignore"):
         between = (1 + 1 / count) * values.var(axis=0, ddof=1)
         total = np.mean(np.square(errors), axis=0) + between

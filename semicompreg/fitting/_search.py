@@ -1,10 +1,10 @@
 """Where to start Newton's method, so that it ends at the highest maximum.
 
-Without frailty the likelihood has one maximum in practice, unless its baseline names rivals.
-With frailty there can be several along
-theta: one near 0, say, and one where a large frailty and steep hazards mimic flat ones. So the
-profile likelihood of theta is scanned, and each of its peaks is climbed. Large data are scanned
-on a subsample, whose peaks also make good starts. Sparse data also get some scattered starts.
+Without frailty the likelihood has one maximum in practice, unless its baseline names rivals. With
+frailty there can be several along theta: one near 0, say, and one where a large frailty and steep
+hazards mimic flat ones. So the profile likelihood of theta is scanned, and Newton's method starts
+from each of its peaks. Large data are scanned on a subsample, whose peaks also make good starts.
+Sparse data also get some scattered starts.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,6 +17,7 @@ import numpy as np
 from semicompreg._util._types import Floats, Objective, Quadratic
 from semicompreg.fitting._problem import ROUGH, TOLERANCE, Problem
 from semicompreg.fitting._shortcut import Shortcut, guess_near
+from semicompreg.likelihood._blocks import THETA, with_theta, without_theta
 from semicompreg.optimize._external import run_external
 from semicompreg.optimize._newton import Maximum, is_finite
 
@@ -26,9 +27,9 @@ SCAN = np.log1p([0.0, 0.15, 0.6, 1.5, 3.0, 6.0, 12.0, 30.0])
 HOPELESS = 30.0
 #: The units in the subsample. Data of less than three times this are scanned whole.
 PILOT = 2500
-#: So are larger data, if the standard error of log(1 + theta) is above this.
+#: Larger data are scanned whole too, if the standard error of log(1 + theta) is above this.
 VAGUE = 0.06
-#: Data of more than this many times ``PILOT`` units are climbed on a share of them first.
+#: Very large data are first fitted on a second subsample, of one unit in this many.
 _SECOND = 12
 #: On large data, a last step this short saves a pass and moves an error by about that share.
 SETTLED = 2e-5
@@ -59,15 +60,17 @@ class Found(NamedTuple):
 
     @property
     def lower_peaks(self) -> list[Maximum]:
-        """Highest first. Each lies well above the quadratic around any higher one."""
-        kept, usable = [self.best], [own for own in self.others if own.converged]
-        for other in sorted(usable, key=lambda own: -own.at.value):
+        """The other maxima, highest first, that lie well above the quadratics of higher ones."""
+        converged = [maximum for maximum in self.others if maximum.converged]
+        peaks = [self.best]
+        for other in sorted(converged, key=lambda maximum: -maximum.at.value):
             guesses = [
-                own.at.value + (own.x - other.x) @ own.at.hessian @ (own.x - other.x) / 2
-                for own in kept
+                peak.at.value + (peak.x - other.x) @ peak.at.hessian @ (peak.x - other.x) / 2
+                for peak in peaks
             ]
-            kept += [other] * bool(other.at.value > max(guesses) + 2)
-        return kept[1:]
+            if other.at.value > max(guesses) + 2:
+                peaks.append(other)
+        return peaks[1:]
 
 
 class Peak(NamedTuple):
@@ -88,14 +91,15 @@ class Search:
         earlier: Found | None = None,
     ) -> None:
         """``earlier`` is any search of the same problem with coarser integrals."""
-        self._problem, self._earlier = problem, earlier
+        self._problem = problem
+        self._earlier = earlier
         self._maxiter = maxiter
         self._tolerance = tolerance or TOLERANCE
         self._callback = callback
         self._iterations = self._evaluations = 0
         self._large = problem.size >= 3 * PILOT
         #: A tolerance that the user gives is met in full.
-        self._settled = SETTLED * (self._large and tolerance is None)
+        self._settled = SETTLED if self._large and tolerance is None else 0.0
         #: The largest subsample that has shown a regular maximum.
         self._guide: Problem | None = None
         self._others: list[Maximum] = []
@@ -103,49 +107,79 @@ class Search:
     def run(
         self, start: Floats | None = None, method: str = "newton", options: Any = None
     ) -> Found:
-        problem, null, external, best = self._problem, None, None, None
-        (automatic, peaks), scanned = self._pilot(), None
+        problem = self._problem
+        automatic, peaks = self._pilot()
+        # Without a start from the user, the first maximisation is from the highest peak.
+        untried = peaks[1:] if start is None else peaks
+
+        best = None
         if len(peaks) == 1 and method == "newton" and self._settled:
             best = self._climb(peaks[0].point.x if start is None else start, problem)
-            if _is_sharp(best) and best.x[-1] > _CERTAIN * _error_of_theta(best):
-                best = self._try_others(self._try(peaks[start is None :], best))
-                return Found(
-                    best, None, self._iterations, self._evaluations, None, automatic, self._others
-                )
+            if _is_sharp(best) and best.x[THETA] > _CERTAIN * _error_of_theta(best):
+                best = self._try_others(self._try_peaks(untried, best))
+                return self._outcome(best, null_start=automatic)
+
+        null = scanned = None
         if problem.without_frailty is not None:
             null = self.without_frailty(automatic)
-            automatic = np.append(
-                null.x if self._is_sound(null) else automatic, np.log1p(FIRST_THETA)
-            )
+            if self._is_sound(null):
+                automatic = null.x
+            automatic = with_theta(automatic, np.log1p(FIRST_THETA))
             if start is None and not peaks and self._maxiter > 0 and self._is_sound(null):
                 scanned = self._scan(problem, automatic, null.at.value)
+
         lone = _lone_peak(scanned or [], problem)
-        first = next(
-            x for x in (start, lone, *(p.point.x for p in peaks), automatic) if x is not None
-        )
+        if start is not None:
+            first = start
+        elif lone is not None:
+            first = lone
+        elif peaks:
+            first = peaks[0].point.x
+        else:
+            first = automatic
+        external = None
         if method != "newton":
             first, external = self._run_external(first, method, options)
-        best = best or self._climb(first, problem)
+        if best is None:
+            best = self._climb(first, problem)
+
         if self._maxiter > 0:
             if (start is not None or lone is not None) and not _is_regular(best):
                 # Far from the data a hazard underflows, and the likelihood only looks flat.
                 best = self._better(self._climb(automatic, problem), best)
             if null is not None:
-                best = self._try(peaks[start is None :], best)
+                best = self._try_peaks(untried, best)
                 if not peaks or not _is_sharp(best) or best.at.value < null.at.value - 1e-6:
                     top = max(best.at.value, null.at.value)
-                    best = self._try(scanned or self._scan(problem, automatic, top), best)
+                    best = self._try_peaks(scanned or self._scan(problem, automatic, top), best)
             best = self._try_others(best)
             if null is not None:
                 best = self._against_null(best, null)
-        return Found(best, null, self._iterations, self._evaluations, external, None, self._others)
+        return self._outcome(best, null=null, external=external)
+
+    def _outcome(
+        self,
+        best: Maximum,
+        null: Maximum | None = None,
+        external: dict[str, Any] | None = None,
+        null_start: Floats | None = None,
+    ) -> Found:
+        return Found(
+            best=best,
+            null=null,
+            iterations=self._iterations,
+            evaluations=self._evaluations,
+            external=external,
+            null_start=null_start,
+            others=self._others,
+        )
 
     def without_frailty(self, start: Floats) -> Maximum:
         plain = self._problem.without_frailty or self._problem
         return self._try_rivals(self._climb(start, plain), plain)
 
     def _is_sound(self, null: Maximum) -> bool:
-        """Without the frailty, its loadings are bound to be flat."""
+        """Whether a fit without frailty converged, and is flat only along the idle loadings."""
         return null.converged and null.flat.shape[1] <= len(self._problem.coordinates.loadings)
 
     def _run_external(self, start: Floats, method: str, options: Any) -> tuple[Floats, Any]:
@@ -162,7 +196,7 @@ class Search:
 
     def _report(self, working: Floats) -> None:
         if self._callback is not None:
-            self._callback(np.append(working, 0.0)[: len(self._problem.coordinates.names)])
+            self._callback(with_theta(working, 0.0)[: len(self._problem.coordinates.names)])
 
     def _pilot(self) -> tuple[Floats, list[Peak]]:
         """A start without frailty and the peaks with it, highest first, from a subsample."""
@@ -171,17 +205,22 @@ class Search:
             return crude, []
         if not self._large:
             sketch = self._problem.sketch
-            return self._nearer(crude, sketch(), 1e-3) if sketch else crude, []
+            if sketch is None:
+                return crude, []
+            return self._nearer(crude, sketch(), settled=1e-3), []
         pilot = self._problem.subsample(PILOT)
         null = self._climb(crude, pilot.without_frailty or pilot, settled=500 * self._settled)
         if not self._is_sound(null):  # a rare level, say, whose events the subsample missed
             return crude, []
-        peaks, self._guide = [], pilot
+        self._guide = pilot
+        peaks = []
         if pilot.without_frailty is not None:
-            scanned = self._scan(pilot, np.append(null.x, 0.0), null.at.value, _GLANCE)
-            settled = 3 * _GLANCE * (len(scanned) == 1)  # a lone peak needs no rank
+            scanned = self._scan(pilot, with_theta(null.x, 0.0), null.at.value, settled=_GLANCE)
+            settled = 3 * _GLANCE if len(scanned) == 1 else 0.0  # a lone peak needs no rank
             for peak in scanned:
-                point = self._climb(peak.point.x, pilot, ROUGH, None, settled, peak.point.at)
+                point = self._climb(
+                    peak.point.x, pilot, tolerance=ROUGH, settled=settled, known=peak.point.at
+                )
                 peaks.append(peak._replace(point=point))
             peaks.sort(key=lambda peak: -peak.point.at.value)
         if self._problem.size < 4 * _SECOND * PILOT:
@@ -189,15 +228,16 @@ class Search:
         second = self._problem.subsample(self._problem.size // _SECOND)
         self._guide = second
         start = self._nearer(null.x, second) if pilot.without_frailty is None else null.x
-        for j, peak in enumerate(peaks[:1]):
-            peaks[j] = peak._replace(
-                point=replace(peak.point, x=self._nearer(peak.point.x, second))
-            )
+        if peaks:
+            highest = peaks[0].point
+            highest = replace(highest, x=self._nearer(highest.x, second))
+            peaks[0] = peaks[0]._replace(point=highest)
         return start, peaks
 
     def _nearer(self, start: Floats, problem: Problem, settled: float = 0.0) -> Floats:
-        found = self._climb(start, problem, settled=settled or 500 * self._settled)
-        return found.x if _is_regular(found) else start
+        """The maximum of a cheaper problem as a better start, or ``start`` if it is irregular."""
+        maximum = self._climb(start, problem, settled=settled or 500 * self._settled)
+        return maximum.x if _is_regular(maximum) else start
 
     def _climb(
         self,
@@ -208,20 +248,23 @@ class Search:
         settled: float | None = None,
         known: Quadratic | None = None,
     ) -> Maximum:
-        """``known`` is the objective at the start, or near enough."""
+        """One local maximisation, which is only rough if it has a ``tolerance``.
+
+        ``known`` is the objective at the start, or near enough.
+        """
         objective: Objective | None = None
         if known is not None:
-            objective = lambda x: known if x is start else problem.objective(x, True)  # noqa: E731
+            objective = lambda x: known if x is start else problem.objective(x, rough=True)  # noqa: E731
         guide = self._guide
         if problem is self._problem and guide and self._settled and not problem.likelihood.jumps:
             objective = Shortcut(problem.objective, guide.objective, problem.size, SETTLED)
             if problem.size >= 4 * _SECOND * PILOT and is_finite(exact := objective(start)):
                 guess = guess_near(start, exact, guide.objective)[0]
-                ahead = problem.climb(start, 4, objective=guess, settled=100 * SETTLED)
+                ahead = problem.climb(start, maxiter=4, objective=guess, settled=100 * SETTLED)
                 start = ahead.x if _is_regular(ahead) else start
-        found = problem.climb(
+        maximum = problem.climb(
             start,
-            min(self._maxiter, 50) if tolerance else self._maxiter,
+            maxiter=min(self._maxiter, 50) if tolerance else self._maxiter,
             objective=objective,
             tolerance=max(tolerance, self._tolerance),
             fixed=fixed,
@@ -229,156 +272,181 @@ class Search:
             polish=not tolerance,
             settled=self._settled if settled is None else settled,
         )
-        self._iterations += found.iterations
-        self._evaluations += found.evaluations
-        return found
+        self._iterations += maximum.iterations
+        self._evaluations += maximum.evaluations
+        return maximum
 
-    def _try(self, peaks: list[Peak], best: Maximum) -> Maximum:
+    def _try_peaks(self, peaks: list[Peak], best: Maximum) -> Maximum:
+        """The best maximum, after starting from each peak that ``best`` has not reached."""
         for point, lower, upper in peaks:
-            reached = lower <= best.x[-1] <= upper and best.at.value >= point.at.value
+            reached = lower <= best.x[THETA] <= upper and best.at.value >= point.at.value
             if upper > 0 and not (best.converged and reached):  # theta = 0 has its own fit
                 best = self._better(best, self._climb(point.x, self._problem))
         return best
 
     def _try_others(self, best: Maximum) -> Maximum:
-        """Finer integrals move the peaks a little, so those that are known need not be sought."""
+        """The best maximum, after trying starts that may lead to other peaks."""
         problem = self._problem
         if self._earlier is None or not self._earlier.best.converged:
             return self._try_scattered(self._try_rivals(best, problem), problem)
+        # Finer integrals move the peaks only a little, so they need not be sought again.
         for peak in self._earlier.lower_peaks:
             best = self._try_rival(best, peak.x, problem)
         return best
 
     def _try_rivals(self, best: Maximum, problem: Problem) -> Maximum:
         for which in range(len(problem.coordinates.transitions)):
-            for start in problem.coordinates.rivals(best.x, which) if best.converged else []:
-                best = self._try_rival(best, start, problem)
+            if best.converged:
+                for start in problem.coordinates.rivals(best.x, which):
+                    best = self._try_rival(best, start, problem)
             best = self._try_without_added(best, problem, which)
         return best
 
     def _try_rival(self, best: Maximum, start: Floats, problem: Problem) -> Maximum:
-        rival, whole = self._climb(start, problem, ROUGH), problem is self._problem
-        # A rough climb can halt on a curved ridge, so a peak that may be reported is confirmed.
+        rival = self._climb(start, problem, tolerance=ROUGH)
+        whole = problem is self._problem
+        # A rough search can halt on a curved ridge, so a peak that may be reported is confirmed.
         reach = NEAR_PEAK if whole and problem.coordinates.frailty_parameters else 2 * ROUGH
-        if near := rival.converged and rival.at.value > best.at.value - reach:
+        near = rival.converged and rival.at.value > best.at.value - reach
+        if near:
             rival = self._climb(rival.x, problem)
-        self._others += [best, rival] * whole
+        if whole:
+            self._others += [best, rival]
         return self._better(best, rival) if near else best
 
     def _try_scattered(self, best: Maximum, problem: Problem) -> Maximum:
-        """A handful of events, or a frailty beside infinite estimates, can give several maxima."""
-        coordinates, small = problem.coordinates, not self._large
-        if not (best.converged and small and coordinates.has_doubts(best.flat.size > 0)):
+        """The best maximum, after random starts where there may well be several.
+
+        That is so with a handful of events, or with a frailty beside infinite estimates.
+        """
+        coordinates = problem.coordinates
+        if not best.converged or self._large or not coordinates.has_doubts(best.flat.size > 0):
             return best
-        rng, usual = np.random.default_rng(0), coordinates.start()
+        rng = np.random.default_rng(0)
+        usual = coordinates.start()
         for spread in SCATTER:
-            start = np.append(usual + rng.normal(0, spread, len(usual)), rng.uniform(0, 2))
-            rough = self._climb(start[: len(best.x)], problem, 1e-3)
+            start = with_theta(usual + rng.normal(0, spread, len(usual)), rng.uniform(0, 2))
+            rough = self._climb(start[: len(best.x)], problem, tolerance=1e-3)
             if rough.converged and rough.at.value > best.at.value + 1e-4:
-                found = self._climb(rough.x, problem)
+                rival = self._climb(rough.x, problem)
                 # A spike at one event rises without limit, and is no rival to a maximum.
-                best = self._better(best, found) if found.converged else best
+                if rival.converged:
+                    best = self._better(best, rival)
         return best
 
     def _try_without_added(self, best: Maximum, problem: Problem, which: int) -> Maximum:
-        """A negative additive effect can trap the baseline in shapes that stay above it.
+        """The best maximum, after a start with one transition's additive effects at 0.
 
-        A Weibull hazard that rises from 0 admits none, so it is reached only with the effect at 0.
+        A negative additive effect can trap the baseline in shapes that stay above it. A Weibull
+        hazard that rises from 0 admits none, so it is reached only with the effect at 0.
         """
         coordinates = problem.coordinates
-        added, name = coordinates.added(which), coordinates.transitions[which].name
+        added = coordinates.added(which)
+        name = coordinates.transitions[which].name
         if added.start == added.stop or f"{name}.hazard >= 0" not in best.binding:
             return best
-        start, where = best.x.copy(), coordinates.slices[which]
+        start = best.x.copy()
+        where = coordinates.slices[which]
         start[where] = coordinates.start()[where]
         others = [family for family in problem.families if family.where != where]
         plain = self._climb(
-            start, replace(problem, families=others), ROUGH, np.eye(len(start))[added]
+            start,
+            replace(problem, families=others),
+            tolerance=ROUGH,
+            fixed=np.eye(len(start))[added],
         )
         return self._better(best, self._climb(plain.x, problem))
 
     def _better(self, best: Maximum, other: Maximum) -> Maximum:
-        """A converged point gives way only to one that is higher beyond doubt."""
+        """The higher of two points. One that converged yields only to one higher beyond doubt."""
         if not (is_finite(best.at) and is_finite(other.at)):
             return other if is_finite(other.at) else best
         margin = 100 * max(self._tolerance, best.at.noise, other.at.noise)
-        margin *= 1 if best.converged or not other.converged else -1
+        if other.converged and not best.converged:
+            margin = -margin
         return best if other.at.value <= best.at.value + margin else other
 
     def _against_null(self, best: Maximum, null: Maximum) -> Maximum:
-        """Where theta = 0 is best, the fit is exactly the one without frailty."""
+        """The better of the maxima with and without frailty. In a tie it is the one without."""
         if not best.converged and self._is_sound(null):
             # theta = 0 must be a maximum, and not merely the best point that was reached.
-            falls = self._problem.objective(np.append(null.x, 0.0)).gradient[-1] <= 0
+            falls = self._problem.objective(with_theta(null.x, 0.0)).gradient[THETA] <= 0
             return self._better(replace(null, converged=bool(falls)), best)
         return self._better(null, best) if best.converged or null.converged else best
 
     def _scan(
         self, problem: Problem, start: Floats, top: float, settled: float = 0.0
     ) -> list[Peak]:
+        """The peaks of theta's profile on the grid ``SCAN``. ``top`` is the best value so far."""
+        fixed = np.eye(len(start))[[THETA]]
+
+        def profile_at(value: float, near: Floats) -> Maximum:
+            moved = with_theta(without_theta(near), value)
+            return self._climb(moved, problem, tolerance=ROUGH, fixed=fixed, settled=settled)
+
         points: list[Maximum] = []
-        held, first = (problem, ROUGH, np.eye(len(start))[-1:], settled), start
         for value in SCAN:
             ahead = _along_profile(points[-1], value) if points else None
-            point = None if ahead is None else self._climb(ahead, *held)
+            point = None if ahead is None else profile_at(value, ahead)
             if point is None or not point.converged:
-                point = self._climb(np.append(start[:-1], value), *held)
-            if not is_finite(point.at) and problem.coordinates.loadings and start is not first:
+                point = profile_at(value, points[-1].x if points else start)
+            if not is_finite(point.at) and problem.coordinates.loadings and points:
                 # Loadings that suit a small theta can be too large to integrate at a larger one.
-                point = self._climb(np.append(first[:-1], value), *held)
+                point = profile_at(value, start)
             if not is_finite(point.at):
                 continue
             points.append(point)
-            top, start = max(top, point.at.value), point.x
+            top = max(top, point.at.value)
             if point.at.value < top - HOPELESS and profile_slope(point) < 0:
                 break
         return find_peaks(points)
 
 
 def _best_move(point: Maximum, shift: float = 0.0) -> Floats:
-    """Of the other parameters, by the quadratic at this point, if the last is shifted."""
-    free, (gradient, hessian) = point.curved, point.at[1:3]
-    pull = free.T @ (gradient + shift * hessian[-1])
+    """The best move of the other parameters, by the quadratic here, if theta's is shifted."""
+    free = point.curved
+    hessian = point.at.hessian
+    pull = free.T @ (point.at.gradient + shift * hessian[THETA])
     return free @ np.linalg.lstsq(-free.T @ hessian @ free, pull, rcond=1e-10)[0]
 
 
 def _along_profile(point: Maximum, value: float) -> Floats | None:
     """A start at another log(1 + theta), on the profile's tangent. None where that runs off."""
-    move = _best_move(point, value - point.x[-1])
+    move = _best_move(point, value - point.x[THETA])
     trusted = point.converged and np.linalg.norm(move) < _TANGENT
-    return np.append((point.x + move)[:-1], value) if trusted else None
+    return with_theta(without_theta(point.x + move), value) if trusted else None
 
 
 def profile_slope(point: Maximum) -> float:
-    """Of the profile, allowing for the other parameters not being quite at their best."""
-    return float(point.at.gradient[-1] + point.at.hessian[-1] @ _best_move(point))
+    """The slope of theta's profile, allowing for the other parameters not being at their best."""
+    return float(point.at.gradient[THETA] + point.at.hessian[THETA] @ _best_move(point))
 
 
 def find_peaks(points: list[Maximum]) -> list[Peak]:
-    """Where the slopes or the values of neighbours show that a maximum lies between them."""
+    """The peaks of a scan: where neighbours' slopes or values show a maximum between them."""
     if not points:
         return []
     rising = [profile_slope(point) > 0 for point in points]
-    peaks = [] if rising[0] else [Peak(points[0], 0.0, 0.0)]
+    peaks = [] if rising[0] else [Peak(points[0], lower=0.0, upper=0.0)]
     for j, (left, right) in enumerate(pairwise(points)):
         higher = right.at.value > left.at.value
         if (rising[j] or higher) and not (rising[j + 1] and higher):
-            peaks.append(Peak(right if higher else left, left.x[-1], right.x[-1]))
+            peaks.append(Peak(right if higher else left, left.x[THETA], right.x[THETA]))
     if rising[-1]:
-        peaks.append(Peak(points[-1], points[-1].x[-1], np.inf))
+        peaks.append(Peak(points[-1], points[-1].x[THETA], np.inf))
     return peaks
 
 
 def _lone_peak(peaks: list[Peak], problem: Problem) -> Floats | None:
     """The only peak of a scan, if it lies inside and the data leave no room for others."""
-    if len(peaks) != 1 or problem.coordinates.has_doubts(False):
+    if len(peaks) != 1 or problem.coordinates.has_doubts(infinite=False):
         return None
     point, _, upper = peaks[0]
     return point.x if point.converged and 0 < upper < np.inf else None
 
 
-def _is_regular(found: Maximum) -> bool:
-    return found.converged and not found.flat.size
+def _is_regular(maximum: Maximum) -> bool:
+    return maximum.converged and not maximum.flat.size
 
 
 def _is_sharp(best: Maximum) -> bool:
@@ -386,8 +454,7 @@ def _is_sharp(best: Maximum) -> bool:
 
 
 def _error_of_theta(best: Maximum) -> float:
-    """That of log(1 + theta)."""
+    """The standard error of log(1 + theta)."""
     axes = best.curved
-    return float(
-        np.sqrt(axes[-1] ** 2 @ (-1 / np.einsum("ij,ik,kj->j", axes, best.at.hessian, axes)))
-    )
+    variances = -1 / np.einsum("ij,ik,kj->j", axes, best.at.hessian, axes)
+    return float(np.sqrt(axes[THETA] ** 2 @ variances))

@@ -15,13 +15,13 @@ def guess_near(origin: Floats, exact: Quadratic, part: Objective) -> tuple[Objec
 
     def guess(x: Floats) -> Quadratic:
         step = x - origin
-        now = part(x) if step.any() else before
-        whole, then = exact.moved(step), before.moved(step)
+        of_part = part(x) if step.any() else before
+        whole, quadratic_of_part = exact.moved(step), before.moved(step)
         return Quadratic(
-            whole.value + ratio * (now.value - then.value),
-            whole.gradient + ratio * (now.gradient - then.gradient),
-            whole.hessian + ratio * (now.hessian - then.hessian),
-            exact.noise,
+            value=whole.value + ratio * (of_part.value - quadratic_of_part.value),
+            gradient=whole.gradient + ratio * (of_part.gradient - quadratic_of_part.gradient),
+            hessian=whole.hessian + ratio * (of_part.hessian - quadratic_of_part.hessian),
+            noise=exact.noise,
         )
 
     return guess, ratio
@@ -36,15 +36,20 @@ class Shortcut:
     """
 
     def __init__(self, whole: Objective, part: Objective, size: int, error: float) -> None:
-        self._whole, self._part, self._size, self._error = whole, part, size, error
+        self._whole = whole
+        self._part = part
+        self._size = size
+        self._error = error
         self._last: tuple[Floats, Quadratic] | None = None
 
     def __call__(self, x: Floats) -> Quadratic:
         if self._last is not None:
-            needed = (8 * np.linalg.norm(x - self._last[0]) / self._error) ** 2
+            origin, exact = self._last
+            needed = (8 * np.linalg.norm(x - origin) / self._error) ** 2
             if needed < self._size / 10:
-                guess, ratio = guess_near(*self._last, self._part)
+                guess, ratio = guess_near(origin, exact, self._part)
                 if 0 < needed * ratio < self._size:
                     return guess(x)
-        self._last = x, self._whole(x)
-        return self._last[1]
+        exact = self._whole(x)
+        self._last = x, exact
+        return exact

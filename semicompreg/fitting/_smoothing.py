@@ -18,6 +18,7 @@ from semicompreg._util._types import Floats
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Search
 from semicompreg.fitting._specification import Census
+from semicompreg.likelihood._blocks import with_theta
 from semicompreg.likelihood._penalty import Penalty, share_of
 from semicompreg.optimize._newton import Maximum
 
@@ -34,90 +35,129 @@ class Smoothing(NamedTuple):
     start: Floats | None = None
 
 
+class _MarginalPoint(NamedTuple):
+    #: The log marginal likelihood, and its gradient in the log penalties.
+    value: float
+    gradient: Floats
+    #: What each penalty takes from the number of parameters.
+    shrinkage: Floats
+    #: The working parameters that maximise the quadratic under these penalties.
+    maximum: Floats
+
+
 class _Marginal:
     """The marginal likelihood of the quadratic at one maximum, as a function of log penalties."""
 
     def __init__(
-        self, found: Maximum, rows: list[Floats], values: Floats, worth: float, leanings: Floats
+        self,
+        maximum: Maximum,
+        rows: list[Floats],
+        values: Floats,
+        worth: float,
+        prior_powers: Floats,
     ) -> None:
         """The prior's precision is the sum of each value times its ``rows`` squared."""
-        self._ranks = np.array([len(own) for own in rows]) - leanings
-        free = found.curved
-        self._found, self._rows = found, [own @ free for own in rows]
-        self._rough = [own @ found.x for own in rows]
-        self._squares = np.array([own.T @ own for own in self._rows])
-        self._pulls = np.array([r @ own for r, own in zip(self._rough, self._rows, strict=True)])
-        self._gradient = worth * found.at.gradient @ free + values @ self._pulls
-        penalised = -worth * free.T @ found.at.hessian @ free
+        free = maximum.curved
+        self._maximum = maximum
+        self._ranks = np.array([len(root) for root in rows]) - prior_powers
+        self._rows = [root @ free for root in rows]
+        self._residuals = [root @ maximum.x for root in rows]
+        self._squares = np.array([root.T @ root for root in self._rows])
+        self._pulls = np.array(
+            [residual @ root for residual, root in zip(self._residuals, self._rows, strict=True)]
+        )
+        self._gradient = worth * maximum.at.gradient @ free + values @ self._pulls
+        penalised = -worth * free.T @ maximum.at.hessian @ free
         information = penalised - np.tensordot(values, self._squares, 1)
         # Only the penalised information need be positive at a maximum.
         curvatures, axes = np.linalg.eigh(information)
         self._information = axes * np.maximum(curvatures, 1e-7) @ axes.T
 
-    def at(self, values: Floats) -> tuple[float, Floats, Floats, Floats]:
-        """Its value and gradient, what each penalty takes in parameters, and the new maximum."""
+    def at(self, values: Floats) -> _MarginalPoint:
         factor = cho_factor(self._information + np.tensordot(values, self._squares, 1))
         step = cho_solve(factor, self._gradient - values @ self._pulls)
         inverse = cho_solve(factor, np.eye(len(step)))
-        pairs = list(zip(self._rough, self._rows, strict=True))
-        rough = values * [np.sum((now + rows @ step) ** 2) for now, rows in pairs]
-        ranks, taken = self._ranks, values * np.tensordot(self._squares, inverse, 2)
-        value = step @ (self._gradient - self._information @ step / 2) - rough.sum() / 2
-        value += ranks @ np.log(values) / 2 - np.log(np.diag(factor[0])).sum()
-        return value, (ranks - taken - rough) / 2, taken, self._found.x + self._found.curved @ step
+        roughness = values * [
+            np.sum((residual + root @ step) ** 2)
+            for residual, root in zip(self._residuals, self._rows, strict=True)
+        ]
+        shrinkage = values * np.tensordot(self._squares, inverse, 2)
+        value = step @ (self._gradient - self._information @ step / 2) - roughness.sum() / 2
+        value += self._ranks @ np.log(values) / 2 - np.log(np.diag(factor[0])).sum()
+        return _MarginalPoint(
+            value=value,
+            gradient=(self._ranks - shrinkage - roughness) / 2,
+            shrinkage=shrinkage,
+            maximum=self._maximum.x + self._maximum.curved @ step,
+        )
 
     def best(self, logs: Floats, lower: Floats, upper: Floats) -> Floats:
-        def objective(point: Floats) -> tuple[float, Floats]:
-            value, gradient = self.at(np.exp(point))[:2]
-            return -value, -gradient
+        """The log penalties that maximise it within these bounds, starting from ``logs``."""
 
-        bounds, options = np.column_stack([lower, upper]), {"gtol": 1e-7, "ftol": 1e-15}
+        def objective(trial: Floats) -> tuple[float, Floats]:
+            point = self.at(np.exp(trial))
+            return -point.value, -point.gradient
+
         return minimize(
-            objective, logs, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+            objective,
+            logs,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=np.column_stack([lower, upper]),
+            options={"gtol": 1e-7, "ftol": 1e-15},
         ).x
 
 
 @blockwise()
 def choose_penalties(problem: Problem, penalties: Sequence[Penalty], census: Census) -> Smoothing:
-    """Those that are given stay as they are. Where no maximum is found, so do the last tried."""
-    units, size = census.units, len(problem.coordinates.names)
-    given = np.array([np.nan if own.given is None else own.given for own in penalties])
+    """The best values of the penalties not given, or the last tried if no maximum is found."""
+    given = np.array([np.nan if penalty.given is None else penalty.given for penalty in penalties])
     if not np.isnan(given).any():
         return Smoothing(given)
-    used = [own for own in penalties if own.given != 0]
+    used = [penalty for penalty in penalties if penalty.given != 0]
     worth = census.worth * problem.scale
-    rows = [own.rows * np.sqrt(2 * worth * problem.size / units) for own in used]
+    rows = [penalty.rows * np.sqrt(2 * worth * problem.size / census.units) for penalty in used]
+    prior_powers = np.array([penalty.prior_power for penalty in used])
     # A value of this size gives each working parameter of its curve a precision of about 1.
-    unit = np.array([len(own) / np.sum(own**2) for own in rows])
-    fixed, leanings = given[given != 0], np.array([own.prior_power for own in used])
-    lowest, highest = (
-        np.log(np.where(np.isnan(fixed), unit * end, fixed)) for end in (1e-2, 1e4 * census.nobs)
-    )
-    logs, values = np.clip(np.log(10 * unit), lowest, highest), given.copy()
+    unit = np.array([len(root) / np.sum(root**2) for root in rows])
+    fixed = given[given != 0]
+    lowest = np.log(np.where(np.isnan(fixed), unit * 1e-2, fixed))
+    highest = np.log(np.where(np.isnan(fixed), unit * (1e4 * census.nobs), fixed))
+    logs = np.clip(np.log(10 * unit), lowest, highest)
 
-    def at(logs: Floats) -> Problem:
+    def values_of(logs: Floats) -> Floats:
+        values = given.copy()
         values[given != 0] = np.exp(logs)
-        return problem.penalised(share_of(penalties, values, units))
+        return values
+
+    def problem_at(logs: Floats) -> Problem:
+        return problem.penalised(share_of(penalties, values_of(logs), census.units))
 
     start = None
-    found = Search(at(logs), 200, _TOLERANCE).run().best
-    if len(found.x) < size:  # theta = 0 for now
-        found = at(logs).climb(np.append(found.x, 0.0), 50, tolerance=_TOLERANCE, polish=False)
-    for round_ in range(_ROUNDS):
-        if not found.converged:
-            break
-        marginal = _Marginal(found, rows, np.exp(logs), worth, leanings)
-        reach = 5 * 0.7 ** max(round_ - 5, 0)  # shrinking, in case they cycle
-        better = marginal.best(
-            logs, np.maximum(logs - reach, lowest), np.minimum(logs + reach, highest)
+    maximum = Search(problem_at(logs), maxiter=200, tolerance=_TOLERANCE).run().best
+    if len(maximum.x) < len(problem.coordinates.names):  # theta = 0 for now
+        maximum = problem_at(logs).climb(
+            with_theta(maximum.x, 0.0), maxiter=50, tolerance=_TOLERANCE, polish=False
         )
-        before, (_, _, taken, start) = marginal.at(np.exp(logs))[2], marginal.at(np.exp(better))
-        penalised, logs = at(better), better
-        if np.abs(taken - before).max() < _SETTLED:
+    for round_ in range(_ROUNDS):
+        if not maximum.converged:
             break
-        last = found.x
-        found = penalised.climb(start, 50, tolerance=_TOLERANCE, polish=False)
-        if not found.converged:
-            found = penalised.climb(last, 200, tolerance=_TOLERANCE, polish=False)
-    start = problem.constraints.restore(start) if start is not None and found.converged else None
-    return Smoothing(np.where(np.isnan(given), values, given), start)
+        marginal = _Marginal(
+            maximum, rows, values=np.exp(logs), worth=worth, prior_powers=prior_powers
+        )
+        reach = 5 * 0.7 ** max(round_ - 5, 0)  # shrinking, in case they cycle
+        before = marginal.at(np.exp(logs))
+        logs = marginal.best(
+            logs, lower=np.maximum(logs - reach, lowest), upper=np.minimum(logs + reach, highest)
+        )
+        after = marginal.at(np.exp(logs))
+        start = after.maximum
+        if np.abs(after.shrinkage - before.shrinkage).max() < _SETTLED:
+            break
+        penalised = problem_at(logs)
+        last = maximum.x
+        maximum = penalised.climb(start, maxiter=50, tolerance=_TOLERANCE, polish=False)
+        if not maximum.converged:
+            maximum = penalised.climb(last, maxiter=200, tolerance=_TOLERANCE, polish=False)
+    start = problem.constraints.restore(start) if start is not None and maximum.converged else None
+    return Smoothing(np.where(np.isnan(given), values_of(logs), given), start)

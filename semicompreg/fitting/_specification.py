@@ -43,7 +43,9 @@ class Census(NamedTuple):
     def of(cls, sample: Sample) -> "Census":
         weights, counts = sample.unit_weights, sample.unit_counts
         return cls(
-            float(counts.sum()), float(weights.sum() / (weights**2 / counts).sum()), sample.nobs
+            units=float(counts.sum()),
+            worth=float(weights.sum() / (weights**2 / counts).sum()),
+            nobs=sample.nobs,
         )
 
 
@@ -75,10 +77,10 @@ class Specification(Generic[E]):
         cls, transitions: Sequence[E], coordinates: Coordinates, sample: Sample, source: Source
     ) -> Self:
         return cls(
-            transitions,
-            coordinates,
-            sample,
-            source,
+            transitions=transitions,
+            coordinates=coordinates,
+            sample=sample,
+            source=source,
             nobs=sample.nobs,
             weighted=sample.weights is not None,
             notes=list(sample.notes),
@@ -89,31 +91,32 @@ class Specification(Generic[E]):
     def from_state(
         cls, state: Saved, transitions: Sequence[E], coordinates: Coordinates, kind: type[Sample]
     ) -> Self:
-        sample = state["sample"] and kind.from_state(
-            state["sample"], [t.design for t in transitions]
-        )
+        designs = [transition.design for transition in transitions]
+        sample = state["sample"] and kind.from_state(state["sample"], designs)
         source = Source(state["options"]["formula"], state["options"]["engine"], state["response"])
         notes = restored_notes(state["notes"])
         if sample is None:
             notes = [without_labels(note) for note in notes]
-        held = state.get("held")
+        constraints = state.get("held")
         return cls(
-            transitions,
-            coordinates,
-            sample and replace(sample, time_unit=state["time_unit"]),
-            source,
+            transitions=transitions,
+            coordinates=coordinates,
+            sample=sample and replace(sample, time_unit=state["time_unit"]),
+            source=source,
             nobs=state["nobs"],
             weighted=state["weighted"],
             notes=notes,
             roles=NO_ROLES if state["roles"] is None else Roles(**state["roles"]),
-            constraints=held and UserConstraints(*held),
+            constraints=constraints and UserConstraints(*constraints),
             time_unit=state["time_unit"],
         )
 
     def state(self) -> Saved:
         transitions = [transition.state() for transition in self.transitions]
         if self.sample is None:
-            transitions = [t | {"design": withholding_objects(t["design"])} for t in transitions]
+            transitions = [
+                saved | {"design": withholding_objects(saved["design"])} for saved in transitions
+            ]
         return {
             "transitions": transitions,
             "sample": None if self.sample is None else self.sample.state(),
@@ -196,19 +199,19 @@ class Specification(Generic[E]):
 
     @property
     def n_coefficients(self) -> int:
-        return sum(len(t.design.names) for t in self.transitions)
+        return sum(len(transition.design.names) for transition in self.transitions)
 
     def terms(self) -> Iterator[tuple[str, str, list[str]]]:
         """Each transition's name with each of its terms, and the term's parameters.
 
         An effect that changes with time has them all, and "tv(x)" has those of the change alone.
         """
-        for t in self.transitions:
-            for term, columns in t.design.terms.items():
-                columns = (
-                    columns + t.design.terms[f"tv({term})"] if term in t.design.timed else columns
-                )
-                yield t.name, term, [t.coefficient_names[j] for j in columns]
+        for transition in self.transitions:
+            design = transition.design
+            for term, columns in design.terms.items():
+                if term in design.timed:
+                    columns = columns + design.terms[f"tv({term})"]
+                yield transition.name, term, [transition.coefficient_names[j] for j in columns]
 
     def working(self, params: Params, name: str = "params") -> Floats:
         names = self.coordinates.names
@@ -226,8 +229,9 @@ class Specification(Generic[E]):
 
     def refuse_lacking(self, cure: str, rows: Rows = slice(None)) -> None:
         for transition, part in zip(self.transitions, self.rows.parts, strict=True):
-            unknown, frame = lacking(part.matrix[rows]), part.frame.iloc[rows]
-            names = [str(name) for name, c in frame.items() if c[unknown].hasnans]
+            unknown = lacking(part.matrix[rows])
+            frame = part.frame.iloc[rows]
+            names = [str(name) for name, column in frame.items() if column[unknown].hasnans]
             problem = f"{', '.join(names) or 'A term'}, which {transition.title} needs, is missing"
             refuse_rows(unknown, frame.index, problem, cure, IncompleteDataError)
 

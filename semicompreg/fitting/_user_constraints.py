@@ -17,7 +17,7 @@ class UserConstraints(NamedTuple):
 
     @classmethod
     def independent(cls, rows: Floats, values: Floats) -> Self:
-        """Without any that the others imply."""
+        """These constraints, less any that the others imply."""
         if not (np.isfinite(rows).all() and np.isfinite(values).all()):
             raise ValueError("The constraints must have finite numbers.")
         kept: list[int] = []
@@ -31,17 +31,23 @@ class UserConstraints(NamedTuple):
         return cls(rows[kept], values[kept])
 
     def implies(self, other: "UserConstraints") -> bool:
-        mine, theirs = (np.column_stack(own) for own in (self, other))
+        mine = np.column_stack([self.rows, self.values])
+        theirs = np.column_stack([other.rows, other.values])
         rank = np.linalg.matrix_rank(mine) if len(mine) else 0
         return bool(np.linalg.matrix_rank(np.vstack([mine, theirs])) == rank)
 
     def in_working(self, coordinates: Coordinates) -> "UserConstraints":
-        """Refuse any that is not linear there. Theta alone has a linear twin."""
-        names, point = coordinates.names, np.linspace(0.3, 0.8, len(coordinates.names))
+        """The constraints on the working parameters. Any that is not linear in those is refused."""
+        names = coordinates.names
+        point = np.linspace(0.3, 0.8, len(names))
         params, jacobian, curvature = coordinates.to_user(point)
-        rows, values = self.rows @ jacobian.T, self.values - self.rows @ params
+        rows = self.rows @ jacobian.T
+        values = self.values - self.rows @ params
         values += rows @ point
-        baselines = np.isin(names, [n for t in coordinates.transitions for n in t.baseline_names])
+        of_baselines = [
+            name for transition in coordinates.transitions for name in transition.baseline_names
+        ]
+        baselines = np.isin(names, of_baselines)
         for j, row in enumerate(self.rows):
             used = [name for name, weight in zip(names, row, strict=True) if weight]
             frailty = {"log_theta", "log_frailty_mean", SUBJECT}.intersection(used)
@@ -52,14 +58,14 @@ class UserConstraints(NamedTuple):
                     "'log_theta = 0'."
                 )
             if frailty:
-                if not -20 < self.values[j] / row.sum() < 5:
+                # To fix log theta is to fix log(1 + theta), so this one is linear too.
+                log_theta = self.values[j] / row.sum()
+                if not -20 < log_theta < 5:
                     raise ValueError(
                         "A fixed log_theta must lie between -20 and 5. For 0, use frailty=None."
                     )
-                rows[j], values[j] = (
-                    np.sign(row) ** 2,
-                    np.logaddexp(0.0, self.values[j] / row.sum()),
-                )
+                rows[j] = row != 0
+                values[j] = np.logaddexp(0.0, log_theta)
             elif (
                 row[baselines].any() and np.abs(curvature(row)).max() > 1e-9 * np.abs(rows[j]).max()
             ):
@@ -76,8 +82,10 @@ class UserConstraints(NamedTuple):
             used = [(name, weight) for name, weight in zip(names, row, strict=True) if weight > 0]
             return [name if weight == 1 else f"{weight:g} * {name}" for name, weight in used]
 
-        sides = [
-            (side(row), side(-row) + [f"{value:g}"] * bool(value))
-            for row, value in zip(self.rows, self.values, strict=True)
-        ]
-        return [" = ".join(" + ".join(own) or "0" for own in pair) for pair in sides]
+        equations = []
+        for row, value in zip(self.rows, self.values, strict=True):
+            left, right = side(row), side(-row)
+            if value:
+                right.append(f"{value:g}")
+            equations.append(f"{' + '.join(left) or '0'} = {' + '.join(right) or '0'}")
+        return equations

@@ -45,7 +45,8 @@ class Coordinates:
         other_blocks: Mapping[str, Sequence[FreeParameter]] | None = None,
     ) -> None:
         self.transitions = transitions
-        self.frailty, self.frailty_parameters = frailty, frailty_parameters
+        self.frailty = frailty
+        self.frailty_parameters = frailty_parameters
         self.other_blocks = other_blocks or {}
         self.names: list[str] = []
         #: Each transition's parameters, and the baseline's among them.
@@ -55,9 +56,10 @@ class Coordinates:
         if frailty is not None:
             extra.append("log_theta")
         #: From working parameters to the baselines' at covariates of 0, and the coefficients.
-        self._uncentre = np.eye(sum(own.size for own in transitions) + len(extra))
+        self._uncentre = np.eye(sum(transition.size for transition in transitions) + len(extra))
         for transition in transitions:
-            first, size = len(self.names), len(transition.hazard.names)
+            first = len(self.names)
+            size = len(transition.hazard.names)
             self.names += transition.baseline_names + transition.coefficient_names
             self.slices.append(slice(first, len(self.names)))
             self._baselines.append(slice(first, first + size))
@@ -66,18 +68,16 @@ class Coordinates:
             block[size:, size:] = rotation
             block[:size, size:] = -np.outer(transition.hazard.level, centre @ rotation)
         self.names += extra
-        for transition, own in zip(transitions, self._baselines, strict=True):
+        for transition, baseline in zip(transitions, self._baselines, strict=True):
             if transition.source is not None:  # its ratio is at covariates of 0 in both
                 k = transition.source[0]
                 centre, rotation = transitions[k].whitening[:2]
-                self._uncentre[own.start, self._baselines[k].stop : self.slices[k].stop] = (
-                    centre @ rotation
-                )
+                self._uncentre[baseline.start, self._coefficients(k)] = centre @ rotation
         self._check_names()
 
     @property
     def free_parameters(self) -> list[FreeParameter]:
-        """Those between the transitions' parameters and theta, in order."""
+        """The parameters between the transitions' and theta, in order."""
         others = [parameter for block in self.other_blocks.values() for parameter in block]
         return [*others, *self.frailty_parameters]
 
@@ -95,6 +95,10 @@ class Coordinates:
         blocks[THETA_BLOCK] = slice(theta, len(self.names))
         return blocks
 
+    def _coefficients(self, which: int) -> slice:
+        """Where one transition's coefficients are."""
+        return slice(self._baselines[which].stop, self.slices[which].stop)
+
     def _check_names(self) -> None:
         for name, count in Counter(self.names).items():
             if count > 1:
@@ -108,7 +112,11 @@ class Coordinates:
 
     @property
     def loadings(self) -> list[str]:
-        return [own.name for own in self.frailty_parameters if own.distribution is None]
+        return [
+            parameter.name
+            for parameter in self.frailty_parameters
+            if parameter.distribution is None
+        ]
 
     def to_user(self, working: Floats) -> Derivatives:
         values = self._uncentre @ working
@@ -135,13 +143,14 @@ class Coordinates:
             for transition, where, base in zip(
                 self.transitions, self.slices, self._baselines, strict=True
             ):
-                hazard, (centre, rotation) = transition.hazard, transition.whitening[:2]
+                hazard = transition.hazard
+                centre, rotation = transition.whitening[:2]
                 slopes = working[base.stop : where.stop]
                 working[base] = hazard.to_working(working[base]) + hazard.level * (centre @ slopes)
                 slopes[:] = _inverse(rotation.T).T @ slopes
                 if transition.source is not None:
                     k = transition.source[0]
-                    theirs = np.asarray(params)[self._baselines[k].stop : self.slices[k].stop]
+                    theirs = np.asarray(params)[self._coefficients(k)]
                     working[base] -= self.transitions[k].whitening.centre @ theirs
             working[self.variances] = np.logaddexp(0.0, working[self.variances])
         return working
@@ -189,35 +198,37 @@ class Coordinates:
     def rivals(self, working: Floats, which: int) -> list[Floats]:
         """The point with one transition's baseline changed to each of its rival starts.
 
-        The first transition also has those of the companions, which can have several peaks too.
+        The first transition also has the rival starts of the frailty's further parameters.
         """
         where = self._baselines[which]
-        found = [
+        starts = [
             np.concatenate([working[: where.start], rival, working[where.stop :]])
             for rival in self.transitions[which].hazard.rivals(working[where])
         ]
         if which or not self.frailty_parameters:
-            return found
+            return starts
         block = self.blocks[FRAILTY_BLOCK]
         if not self.loadings:
             larger = working.copy()
             larger[block.start] = np.log1p(5)
-            return [*found, larger]
+            return [*starts, larger]
         if self.frailty is None:
-            return found
+            return starts
         signs = tuple(-1 if loading < 0 else 1 for loading in working[block])
         theta = max(working[THETA], np.log1p(0.2))
         for others in product((1, -1), repeat=len(signs)):
             if others != signs:
-                found.append(with_theta(np.append(working[: block.start], others), theta))
-        return found
+                starts.append(with_theta(np.append(working[: block.start], others), theta))
+        return starts
 
     def run_off(self, working: Floats) -> list[str]:
         """The frailty's parameters that stand at a bound which takes the place of infinity."""
-        ends = {own.name: own.upper for own in self.frailty_parameters}
+        ends = {parameter.name: parameter.upper for parameter in self.frailty_parameters}
         if self.can_hold_theta and self.frailty is not None:
             ends["log_theta"] = np.log1p(self.frailty.max_theta)
-        return [n for n, end in ends.items() if abs(working[self.names.index(n)]) > end - 1e-4]
+        return [
+            name for name, end in ends.items() if abs(working[self.names.index(name)]) > end - 1e-4
+        ]
 
     def added(self, which: int) -> slice:
         """The working parameters of one transition's additive effects. They are 0 together."""
@@ -229,10 +240,10 @@ class Coordinates:
         size = len(self.names)
         rows, limits, names = [], [], []
         for transition, where in zip(self.transitions, self._baselines, strict=True):
-            own_rows, own_limits = transition.hazard.constraints()
-            rows.append(own_rows @ np.eye(size)[where])
-            limits.append(own_limits)
-            names += [f"{transition.name}.hazard >= 0"] * len(own_limits)
+            baseline_rows, baseline_limits = transition.hazard.constraints()
+            rows.append(baseline_rows @ np.eye(size)[where])
+            limits.append(baseline_limits)
+            names += [f"{transition.name}.hazard >= 0"] * len(baseline_limits)
         for j, parameter in enumerate(self.free_parameters, self.slices[-1].stop):
             for sign, limit in ((1.0, parameter.lower), (-1.0, -parameter.upper)):
                 if np.isfinite(limit):
@@ -252,7 +263,9 @@ class AffineCoordinates(Coordinates):
     can_hold_theta = False
 
     def _set(self, matrix: Floats, start: Floats) -> None:
-        self._uncentre, self._start, self._offset = matrix, start, np.zeros(len(start))
+        self._uncentre = matrix
+        self._start = start
+        self._offset = np.zeros(len(start))
         self._check_names()
 
     def to_user(self, working: Floats) -> Derivatives:
