@@ -25,8 +25,9 @@ from semicompreg.fitting._boundaries import fate
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.likelihood._equation import Equation
 
-#: The draws are those of all the chains together.
-MAX_DRAWS, MAX_CHAINS = 1_000_000, 100
+#: The most draws, in all the chains together.
+MAX_DRAWS = 1_000_000
+MAX_CHAINS = 100
 _CURE = "Give narrower priors, or use a simpler model."
 
 
@@ -40,7 +41,7 @@ class Posterior(NamedTuple):
 
 
 def _notes(fitter: Fitter[Equation], doubts: list[str], priors: Priors) -> list[str]:
-    """The notes of the summary. It warns of the doubts."""
+    """Warn of the doubts, and return the notes of the summary."""
     if doubts:
         warn(" ".join(doubts), ConvergenceWarning)
     notes = doubts + priors.describe()
@@ -50,9 +51,12 @@ def _notes(fitter: Fitter[Equation], doubts: list[str], priors: Priors) -> list[
 
 
 def _failure(estimate: Estimate) -> list[str]:
+    """Any sentence that says why there is no finite mode."""
     if not estimate.converged:
         return [f"The search found no mode, so do not report its numbers. {_CURE}"]
-    lost = [f"{name} {fate(own)}" for name, own in estimate.limits.items() if not np.isfinite(own)]
+    lost = [
+        f"{name} {fate(limit)}" for name, limit in estimate.limits.items() if not np.isfinite(limit)
+    ]
     return [f"Under these priors {', '.join(lost)}. {_CURE}"] if lost else []
 
 
@@ -95,21 +99,24 @@ def fit_draws(
     priors = Priors(fitter.spec, prior)
     refuse_improper(priors)
     optional("nutpie")
-    mode, doubts, _ = find_mode(fitter, priors, 200)
+    mode, doubts, _ = find_mode(fitter, priors, maxiter=200)
     if failure := _failure(mode):
         raise ValueError(f"The sampler starts from the posterior's mode. {failure[0]}")
-    target = SamplerTarget(fitter, priors, mode, tune, draws, target_accept)
-    each = [
-        own for _, own in replicate(target.run, root_seed(rng), range(chains), n_jobs, progress)
+    target = SamplerTarget(
+        fitter=fitter, priors=priors, mode=mode, tune=tune, draws=draws, target_accept=target_accept
+    )
+    runs = [
+        run for _, run in replicate(target.run, root_seed(rng), range(chains), n_jobs, progress)
     ]
-    params, diverging = (np.array(own) for own in zip(*each, strict=True))
+    params = np.array([run.params for run in runs])
+    diverging = np.array([run.diverging for run in runs])
     table = diagnose(params, fitter.spec.coordinates.names)
-    flat = params.reshape(-1, params.shape[-1])
+    pooled = params.reshape(-1, params.shape[-1])
     fixed = np.diag(mode.covariance) == 0
-    flat[:, fixed] = mode.params[fixed]
-    covariance = np.atleast_2d(np.cov(flat.T)) * np.outer(~fixed, ~fixed)
-    middle = np.median(flat, axis=0)
-    estimate = replace(mode, params=middle, covariance=covariance, posterior="draws", draws=flat)
+    pooled[:, fixed] = mode.params[fixed]
+    covariance = np.atleast_2d(np.cov(pooled.T)) * np.outer(~fixed, ~fixed)
+    median = np.median(pooled, axis=0)
+    estimate = replace(mode, params=median, covariance=covariance, posterior="draws", draws=pooled)
     problems = describe_problems(table, chains, int(diverging.sum()))
     return Posterior(
         estimate=replace(estimate, poor_chains=bool(problems)),

@@ -12,6 +12,7 @@ from semicompreg.fitting._boundaries import describe_peaks
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found
+from semicompreg.likelihood._blocks import with_theta, without_theta
 from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._penalty import with_term
 from semicompreg.optimize._constraints import free_directions
@@ -29,13 +30,17 @@ class Mode(NamedTuple):
 
 
 def _with_priors(problem: Problem, priors: Priors) -> Problem:
-    share, units = 1 / float(problem.weights.sum()), len(problem.weights)
+    share = 1 / float(problem.weights.sum())
+    units = len(problem.weights)
     likelihood = with_term(problem.likelihood, lambda x: priors.at(x).times(share), units)
     return replace(problem, likelihood=likelihood, without_frailty=None)
 
 
-def _best(found: list[Maximum]) -> Maximum:
-    return max(found, key=lambda own: (own.converged, np.nan_to_num(own.at.value, nan=-np.inf)))
+def _best(maxima: list[Maximum]) -> Maximum:
+    return max(
+        maxima,
+        key=lambda maximum: (maximum.converged, np.nan_to_num(maximum.at.value, nan=-np.inf)),
+    )
 
 
 def find_mode(fitter: Fitter[Equation], priors: Priors, maxiter: int) -> Mode:
@@ -45,23 +50,31 @@ def find_mode(fitter: Fitter[Equation], priors: Priors, maxiter: int) -> Mode:
         problem = _with_priors(fitter.problem, priors)
         starts = [priors.centre if start is None else start]
         if start is None and "log_theta" in coordinates.names:
-            last = np.log1p(_THETAS) if coordinates.can_hold_theta else np.log(_THETAS)
-            starts = [np.append(priors.centre[:-1], own) for own in last]
-        each = [problem.climb(own, maxiter) for own in starts]
-        if maxiter > 1 and not any(own.converged for own in each):
+            thetas = np.log1p(_THETAS) if coordinates.can_hold_theta else np.log(_THETAS)
+            starts = [with_theta(without_theta(priors.centre), theta) for theta in thetas]
+        maxima = [problem.climb(point, maxiter) for point in starts]
+        if maxiter > 1 and not any(maximum.converged for maximum in maxima):
             usual = fitter.search_type(fitter.problem, maxiter).run().best.x
-            usual = np.append(usual, 0.0)[: len(priors.centre)]
+            usual = with_theta(usual, 0.0)[: len(priors.centre)]
             usual[coordinates.variances] = usual[coordinates.variances].clip(0.05, 3)
-            each.append(problem.climb(usual, maxiter))
-        if _best(each).converged and coordinates.can_hold_theta:
+            maxima.append(problem.climb(usual, maxiter))
+        if _best(maxima).converged and coordinates.can_hold_theta:
             for k in range(len(coordinates.transitions)):
-                rivals = coordinates.rivals(_best(each).x, k)
-                each += [problem.climb(own, maxiter) for own in rivals]
-        best = _best(each)
-        return Found(best, None, best.iterations, best.evaluations, None, None, each)
+                rivals = coordinates.rivals(_best(maxima).x, k)
+                maxima += [problem.climb(rival, maxiter) for rival in rivals]
+        best = _best(maxima)
+        return Found(
+            best=best,
+            null=None,
+            iterations=best.iterations,
+            evaluations=best.evaluations,
+            external=None,
+            others=maxima,
+        )
 
     found, doubts = fitter.maximize(run, None)
-    problem, best = _with_priors(fitter.problem, priors), found.best
+    problem = _with_priors(fitter.problem, priors)
+    best = found.best
     limits = []
     of_hazards = best.binding and set(best.binding).isdisjoint(coordinates.names)
     if best.converged and of_hazards and (released := _released(problem, best)):
@@ -77,10 +90,12 @@ def find_mode(fitter: Fitter[Equation], priors: Priors, maxiter: int) -> Mode:
 
 
 def _released(problem: Problem, best: Maximum) -> Maximum | None:
-    """With the curvature in every direction. Across a limit it need not be that of a peak."""
-    free = free_directions(
-        np.empty((0, len(best.x))) if problem.held is None else problem.held.rows
-    )
+    """The maximum as if no limit bound it, or None if it is then flat in some direction.
+
+    Across a limit the curvature need not be that of a peak, so its absolute value is taken.
+    """
+    constraints = np.empty((0, len(best.x))) if problem.held is None else problem.held.rows
+    free = free_directions(constraints)
     at = problem.objective(best.x)
     curvatures, axes = np.linalg.eigh(-free.T @ at.hessian @ free)
     if not np.abs(curvatures).min() > 0:

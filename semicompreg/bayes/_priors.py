@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from semicompreg._util._exceptions import suggest
 from semicompreg._util._types import Floats, Quadratic
 from semicompreg.fitting._specification import Specification
-from semicompreg.likelihood._blocks import SUBJECT
+from semicompreg.likelihood._blocks import SUBJECT, with_theta
 from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._transition import Transition
 
@@ -26,13 +26,20 @@ class PriorDistribution(Protocol):
 PriorMap = Mapping[str, tuple[float, float] | PriorDistribution | None]
 #: The standard deviations of a baseline's overall level, and of each of its working parameters.
 _LEVEL, _SHAPE = 2.0, 1.5
-_THETA, _LOADING = (float(np.log(0.5)), 1.5), (1.0, 1.0)
-_STEP, _TINY = 1e-4, -25.0
+#: The mean and standard deviation of the default priors of a log variance, and of a loading.
+_THETA = float(np.log(0.5)), 1.5
+_LOADING = 1.0, 1.0
+#: The step of a density's differences, as a share of its interquartile range.
+_STEP = 1e-4
+#: A log variance below this stands for a variance of 0.
+_TINY = -25.0
 
 
 class _Named(NamedTuple):
+    """The prior of one parameter."""
+
     place: int
-    #: From a value to the log density, its slope and its bend.
+    #: From a value to the log density, and its first two derivatives.
     density: Callable[[float], tuple[float, float, float]]
     text: str
 
@@ -57,83 +64,101 @@ def _read(place: int, name: str, given: Any) -> _Named:
             f"scipy.stats.t(3, 0, 1); got {given!r}."
         )
     if np.isfinite(given.support()).any():
-        raise ValueError(
+        message = (
             f"The prior of {name} must allow every real value, as a normal or Student's t does."
-            + " For a gamma prior, give its logarithm scipy.stats.loggamma." * ("log_" in name)
         )
+        if "log_" in name:
+            message += " For a gamma prior, give its logarithm scipy.stats.loggamma."
+        raise ValueError(message)
     step = _STEP * float(np.diff(given.interval(0.5))[0])
 
     def density(x: float) -> tuple[float, float, float]:
         below, here, above = given.logpdf(x + step * np.arange(-1, 2))
         return here, (above - below) / (2 * step), (above + below - 2 * here) / step**2
 
-    settings = [
-        *(f"{own:.3g}" for own in given.args),
-        *(f"{k}={v:.3g}" for k, v in given.kwds.items()),
-    ]
+    settings = [f"{value:.3g}" for value in given.args]
+    settings += [f"{keyword}={value:.3g}" for keyword, value in given.kwds.items()]
     return _Named(place, density, f"{given.dist.name}({', '.join(settings)})")
+
+
+def _check_name(name: str, names: list[str]) -> None:
+    """Refuse a name that is no parameter's, with the parameters that may have been meant."""
+    if name in names:
+        return
+    meant = [known for known in names if known.partition(".")[2] == name]
+    if not meant:
+        meant = [known for known in names if known.startswith(f"{name}[")]
+    hint = f" Name each of {', '.join(meant)}." if meant else suggest(str(name), names)
+    raise ValueError(f"There is no parameter {name!r}.{hint}")
 
 
 class Priors:
     def __init__(self, spec: Specification[Equation], given: PriorMap | None) -> None:
         coordinates = self._coordinates = spec.coordinates
-        names, given = coordinates.names, {} if given is None else given
+        names = coordinates.names
+        if given is None:
+            given = {}
         if not isinstance(given, Mapping):
             raise TypeError("prior must be a dict by parameter, as in {'h1.sex': (0, 0.5)}.")
-        for name in (name for name in given if name not in names):
-            each = [own for own in names if own.partition(".")[2] == name]
-            each = each or [own for own in names if own.startswith(f"{name}[")]
-            hint = f" Name each of {', '.join(each)}." if each else suggest(str(name), names)
-            raise ValueError(f"There is no parameter {name!r}.{hint}")
-        self._named = [_read(names.index(name), name, own) for name, own in given.items()]
-        self.flat = {name for name, own in given.items() if own is None}
-        self._has_given, self._variances = bool(given), coordinates.variances
+        for name in given:
+            _check_name(name, names)
+        self._named = [_read(names.index(name), name, prior) for name, prior in given.items()]
+        self.flat = {name for name, prior in given.items() if prior is None}
+        self._has_given = bool(given)
+        self._variances = coordinates.variances
         usual = {"log_theta": _THETA, SUBJECT: _THETA}
         usual |= dict.fromkeys(coordinates.loadings, _LOADING)
-        self._named += [
-            _normal(names.index(name), *own)
-            for name, own in usual.items()
-            if name in names and name not in given
-        ]
+        for name, (mean, sd) in usual.items():
+            if name in names and name not in given:
+                self._named.append(_normal(names.index(name), mean, sd))
         #: The usual start, at which the default priors are centred.
-        self.centre = np.append(coordinates.start(), np.log(1.5))[: len(names)]
-        free = ~np.isin(range(len(names)), [own.place for own in self._named])
+        self.centre = with_theta(coordinates.start(), np.log(1.5))[: len(names)]
+        free = ~np.isin(range(len(names)), [prior.place for prior in self._named])
         # The default is a standard normal in the working coefficients. Where some are named, the
         # others keep their marginal distribution.
-        rows, spread = coordinates.to_user(self.centre).jacobian.T.copy(), np.eye(len(names))
-        self._kinds: dict[str, list[str]] = {"baseline": [], "coefficient": [], "mean": []}
-        for t in spec.transitions:
-            own = np.array([names.index(name) for name in t.baseline_names], dtype=int)
-            level = t.hazard.level if isinstance(t, Transition) else np.ones(len(own))
-            rows[own] = np.eye(len(names))[own]
+        rows = coordinates.to_user(self.centre).jacobian.T.copy()
+        spread = np.eye(len(names))
+        #: The kinds of parameter of which some have the default prior.
+        self._defaults: set[str] = set()
+        for transition in spec.transitions:
+            places = np.array([names.index(name) for name in transition.baseline_names], dtype=int)
+            if isinstance(transition, Transition):
+                level = transition.hazard.level
+            else:
+                level = np.ones(len(places))
+            rows[places] = np.eye(len(names))[places]
             together = _LEVEL**2 * np.outer(level, level)
-            spread[np.ix_(own, own)] = _SHAPE**2 * np.eye(len(own)) + together
-            self._kinds["baseline"] += [name for name in t.baseline_names if name not in given]
-            self._kinds["coefficient"] += [
-                name for name in t.coefficient_names if name not in given
-            ]
+            spread[np.ix_(places, places)] = _SHAPE**2 * np.eye(len(places)) + together
+            if any(name not in given for name in transition.baseline_names):
+                self._defaults.add("baseline")
+            if any(name not in given for name in transition.coefficient_names):
+                self._defaults.add("coefficient")
         if "log_frailty_mean" in names and "log_frailty_mean" not in given:
-            spread[-2, -2], self._kinds["mean"] = _SHAPE**2, ["log_frailty_mean"]
+            place = names.index("log_frailty_mean")
+            spread[place, place] = _SHAPE**2
+            self._defaults.add("mean")
         # By QR, since the columns of a design may be nearly collinear.
         root = np.linalg.qr((rows[free] @ np.linalg.cholesky(spread)).T, "r")
         self._rows = solve_triangular(root, rows[free], trans="T") if free.any() else rows[free]
 
     def at(self, working: Floats, bend: bool = True) -> Quadratic:
-        """The log density, up to a constant."""
+        """The log density, up to a constant. Without ``bend`` its Hessian is left empty."""
         standard = self._rows @ (working - self.centre)
-        value, gradient = -standard @ standard / 2, -standard @ self._rows
+        value = -standard @ standard / 2
+        gradient = -standard @ self._rows
         hessian = -self._rows.T @ self._rows if bend else np.zeros((0, 0))
         if self._named:
             params, jacobian, curvature = self._coordinates.to_user(working)
-            own = np.zeros((3, len(params)))
+            logs, slopes, bends = np.zeros((3, len(params)))
             for place, density, _ in self._named:
-                own[:, place] = density(params[place])
-            value, gradient = value + own[0].sum(), gradient + jacobian @ own[1]
+                logs[place], slopes[place], bends[place] = density(params[place])
+            value = value + logs.sum()
+            gradient = gradient + jacobian @ slopes
             # A step may land on theta = 0, where the density is 0 but its logarithm is cut short.
-            if any(params[j] < _TINY and own[1, j] > 0 for j in self._variances):
+            if any(params[j] < _TINY and slopes[j] > 0 for j in self._variances):
                 value = -np.inf
             if bend:
-                hessian = hessian + (jacobian * own[2]) @ jacobian.T + curvature(own[1])
+                hessian = hessian + (jacobian * bends) @ jacobian.T + curvature(slopes)
         return Quadratic(float(value), gradient, hessian)
 
     def refuse_kinks(self, params: Floats) -> None:
@@ -150,21 +175,22 @@ class Priors:
                 )
 
     def describe(self) -> list[str]:
-        names, sentences = self._coordinates.names, []
-        other = "other " * self._has_given
-        if self._kinds["coefficient"]:
+        names = self._coordinates.names
+        other = "other " if self._has_given else ""
+        sentences = []
+        if "coefficient" in self._defaults:
             sentences.append(
                 f"the {other}coefficients are normal, with mean 0 and sd 1 for one standard "
                 "deviation of a covariate, given the rest"
             )
-        if self._kinds["baseline"]:
+        if "baseline" in self._defaults:
             sentences.append(
                 f"the {other}baseline parameters are normal about a constant at the crude rate, "
                 f"with sd {np.hypot(_LEVEL, _SHAPE):g} for its level and {_SHAPE:g} for a shape"
             )
-        if self._kinds["mean"]:
+        if "mean" in self._defaults:
             sentences.append(
                 f"log_frailty_mean is normal about the least crude rate, with sd {_SHAPE:g}"
             )
-        named = [f"{names[own.place]} is {own.text}" for own in self._named]
+        named = [f"{names[prior.place]} is {prior.text}" for prior in self._named]
         return [f"Priors: {'; '.join(named + sentences)}."]

@@ -36,7 +36,9 @@ def optional(name: str) -> ModuleType:
 
 
 def refuse_improper(priors: Priors) -> None:
-    for name in priors.flat & {"log_theta", SUBJECT}:
+    improper = priors.flat & {"log_theta", SUBJECT}
+    if improper:
+        name = min(improper)
         raise ValueError(
             f"fit_mcmc does not go with a flat prior for {name}. The likelihood stays above 0 as "
             "that variance falls to 0, so there is no posterior to draw from. Give it (mean, sd)."
@@ -70,24 +72,30 @@ class SamplerTarget:
         centre = self.fitter.working(self.mode.params)
         back = self.fitter.spec.coordinates.pull_back(centre)
         for j in self._variances:
-            centre[j], back[:, j] = self.mode.params[j], np.eye(len(centre))[j]
+            centre[j] = self.mode.params[j]
+            back[:, j] = np.eye(len(centre))[j]
         variances, axes = np.linalg.eigh(back.T @ self.mode.covariance @ back)
-        held = self.fitter.spec.constraints
-        free = slice(len(held.rows) if held else 0, None)
+        # The directions that the constraints fix have no variance, so they come first.
+        constraints = self.fitter.spec.constraints
+        free = slice(len(constraints.rows) if constraints else 0, None)
         return centre, axes[:, free] * np.sqrt(variances[free])
 
     def _working(self, y: Floats) -> Floats:
-        working = self._frame[0] + self._frame[1] @ y
+        centre, axes = self._frame
+        working = centre + axes @ y
         for j in self._variances:
             working[j] = np.logaddexp(0.0, working[j])
         return working
 
     def _density(self, y: Floats) -> tuple[float, Floats]:
+        """The log posterior and its gradient, in the sampler's variables."""
         with np.errstate(all="ignore"):
-            working, problem = self._working(y), self._problem
+            working = self._working(y)
+            problem = self._problem
             value, gradient = problem.likelihood.slope(working, problem.weights)
             prior = self.priors.at(working, bend=False)
-            value, gradient = value + prior.value, gradient + prior.gradient
+            value = value + prior.value
+            gradient = gradient + prior.gradient
             for j in self._variances:
                 gradient[j] *= -np.expm1(-working[j])
             rows, limits = problem.constraints.rows, problem.constraints.limits
@@ -100,13 +108,17 @@ class SamplerTarget:
         return self.fitter.problem
 
     def _start(self, seed: int) -> Floats:
-        """Wider than the posterior, so that R-hat can tell if the chains have not met."""
+        """A start drawn wider than the posterior, so that R-hat shows chains that have not met."""
         y: Floats = 1.5 * np.random.default_rng(seed).standard_normal((self._frame[1].shape[1],))
-        return next((s * y for s in (1, 0.3, 0.1) if self._density(s * y)[0] > -np.inf), 0 * y)
+        for shrink in (1, 0.3, 0.1):
+            if self._density(shrink * y)[0] > -np.inf:
+                return shrink * y
+        return 0 * y
 
     @blockwise()
     def run(self, rng: np.random.Generator) -> ChainDraws:
-        nutpie, size = optional("nutpie"), self._frame[1].shape[1]
+        nutpie = optional("nutpie")
+        size = self._frame[1].shape[1]
         model = optional("nutpie.compiled_pyfunc").from_pyfunc(
             size,
             lambda: self._density,
@@ -116,28 +128,38 @@ class SamplerTarget:
             ["y"],
             make_initial_point_fn=self._start,
         )
-        options = {"draws": self.draws, "tune": self.tune, "target_accept": self.target_accept}
         with warnings.catch_warnings(action="ignore"):
             trace = nutpie.sample(
-                model, chains=1, seed=int(rng.integers(2**31)), progress_bar=False, **options
+                model,
+                chains=1,
+                seed=int(rng.integers(2**31)),
+                progress_bar=False,
+                draws=self.draws,
+                tune=self.tune,
+                target_accept=self.target_accept,
             )
-        if (found := trace.posterior["y"].to_numpy()[0]).shape[0] < self.draws:
+        points = trace.posterior["y"].to_numpy()[0]
+        if len(points) < self.draws:
             raise KeyboardInterrupt  # which nutpie takes as a request for the draws so far
         coordinates = self.fitter.spec.coordinates
-        params = np.array([coordinates.to_user(self._working(y)).value for y in found])
+        params = np.array([coordinates.to_user(self._working(y)).value for y in points])
         return ChainDraws(params, trace.sample_stats["diverging"].to_numpy()[0])
 
 
 def diagnose(draws: Floats, names: list[str]) -> pd.DataFrame:
-    """From chains x draws x parameters. A parameter that is fixed has no diagnostics."""
-    arviz, rows = optional("arviz"), []
-    for own in np.moveaxis(draws, 2, 0):
-        moves = np.ptp(own) > 1e-9 * np.abs(own).max()
-        r_hat = arviz.rhat(own) if moves and len(own) > 1 else np.nan
-        bulk = arviz.ess(own, method="bulk") if moves else np.nan
-        tail = arviz.ess(own, method="tail", prob=_TAILS) if moves else np.nan
+    """R-hat and the effective sizes, from chains x draws x parameters. NaN where fixed."""
+    arviz = optional("arviz")
+    rows = []
+    for chains in np.moveaxis(draws, 2, 0):
+        varies = np.ptp(chains) > 1e-9 * np.abs(chains).max()
+        if not varies:
+            rows.append([np.nan, np.nan, np.nan])
+            continue
+        r_hat = arviz.rhat(chains) if len(chains) > 1 else np.nan
+        bulk = arviz.ess(chains, method="bulk")
+        tail = arviz.ess(chains, method="tail", prob=_TAILS)
         rows.append([float(r_hat), float(bulk), float(tail)])
-    return pd.DataFrame(rows, names, ["r_hat", "ess_bulk", "ess_tail"])
+    return pd.DataFrame(rows, index=names, columns=["r_hat", "ess_bulk", "ess_tail"])
 
 
 def for_arviz(groups: Saved, coords: Saved, dims: Saved) -> object:
@@ -149,7 +171,8 @@ def for_arviz(groups: Saved, coords: Saved, dims: Saved) -> object:
 
 
 def describe_problems(table: pd.DataFrame, chains: int, divergences: int) -> list[str]:
-    problems, sizes = [], table[["ess_bulk", "ess_tail"]].min(axis=1)
+    problems = []
+    sizes = table[["ess_bulk", "ess_tail"]].min(axis=1)
     if table.r_hat.max() > _R_HAT:
         problems.append(
             f"The chains disagree: R-hat is {table.r_hat.max():.3f} for {table.r_hat.idxmax()}. "
