@@ -22,6 +22,7 @@ from semicompreg._util._types import ArrayLike, Column, Floats, Saved, Seed
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._user_constraints import UserConstraints
+from semicompreg.likelihood._blocks import with_theta
 from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._proximal import Solution
 from semicompreg.regularization._groups import (
@@ -101,17 +102,18 @@ FitUsually = Callable[[Fitter[Equation]], tuple[Fit, list[str]]]
 
 
 def _grid(values: ArrayLike, name: str) -> Floats:
-    own = np.asarray(values)
-    numbers = own.dtype.kind in "iuf" and own.ndim <= 1 and own.size
-    if not (numbers and ((own >= 0) & (own < np.inf)).all()):
+    """The distinct values, from the largest down."""
+    grid = np.asarray(values)
+    are_numbers = grid.dtype.kind in "iuf" and grid.ndim <= 1 and grid.size
+    if not (are_numbers and ((grid >= 0) & (grid < np.inf)).all()):
         raise ValueError(
             f"{name} must be a number of 0 or more, or a list of them; got {values!r}."
         )
-    return np.unique(own.astype(float))[::-1]
+    return np.unique(grid.astype(float))[::-1]
 
 
 def _refuse_alpha_for_each(alpha: ArrayLike | None, names: Sequence[str]) -> None:
-    """statsmodels reads a list as a penalty for each parameter. Here it would be searched."""
+    """Refuse a list that looks like statsmodels' penalty for each parameter."""
     if alpha is None or np.size(alpha) < 2:
         return
     labelled = isinstance(alpha, pd.Series) and alpha.index.isin(names).any()
@@ -129,32 +131,28 @@ def fit_path(
     """The fitter with the smoothness that the path has, and the path."""
     _refuse_alpha_for_each(plan.alpha, fitter.spec.coordinates.names)
     path, null_notes = _prepare(fitter, plan, fit_usually)
-    fitter, spec = path.fitter, path.fitter.spec
-    scarce = any(len(t.design.names) >= t.events for t in spec.transitions)
-    if plan.alpha is None:
-        smallest = (0.05 if scarce else 0.01) * (1 if plan.L1_wt else 0.01)
-        alphas, lead = path.largest_alpha * np.geomspace(1, smallest, plan.n_alphas), []
-    else:
-        alphas = _grid(plan.alpha, "alpha")
-        # A lone alpha is reached along a path too, which decides between the peaks that SCAD has.
-        lead = [a for a in path.largest_alpha * 0.6 ** np.arange(10) if a > alphas[0]]
+    fitter = path.fitter
+    spec = fitter.spec
+    alphas, lead = _alphas(path, plan)
     if not plan.by_folds and len(alphas) * np.size(plan.fusion) > 1:
         spec.check_allows(Feature.CHOICE_BY_AIC)
+    steps = [*lead, *alphas.tolist()]
     points: dict[tuple[float, float], PathPoint] = {}
-    for fusion in _grid(plan.fusion, "fusion")[::-1].tolist():
-        steps = [*lead, *alphas.tolist()]
+    for fusion in reversed(_grid(plan.fusion, "fusion").tolist()):
         followed = path.follow(steps, fusion)
         if plan.alpha is None:
             followed = _until_spent(path, followed, plan)
-        for alpha, found in zip(steps, path.revised(steps, fusion, followed), strict=False):
+        for alpha, solution in zip(steps, path.revised(steps, fusion, followed), strict=False):
             if alpha in alphas:
-                points[fusion, alpha] = path.point(found, alpha)
+                points[fusion, alpha] = path.point(solution, alpha)
     table = _table(points, path)
     if plan.by_folds:
         table = table.join(_cross_validate(path, table, plan))
     chosen, notes = _choose(table, plan)
     settings = {name: getattr(plan, name) for name in ("penalty", "L1_wt", "criterion", "folds")}
-    params = pd.DataFrame([own.params for own in points.values()], columns=spec.coordinates.names)
+    params = pd.DataFrame(
+        [point.params for point in points.values()], columns=spec.coordinates.names
+    )
     return fitter, Selection(
         path=table,
         params=params,
@@ -165,23 +163,48 @@ def fit_path(
     )
 
 
+def _alphas(path: PenaltyPath, plan: PathOptions) -> tuple[Floats, list[float]]:
+    """The penalties to choose from, and any larger ones that only lead to them."""
+    if plan.alpha is not None:
+        alphas = _grid(plan.alpha, "alpha")
+        # A lone alpha is reached along a path too, which decides between the peaks that SCAD has.
+        lead = path.largest_alpha * 0.6 ** np.arange(10)
+        return alphas, [alpha for alpha in lead if alpha > alphas[0]]
+    scarce = any(
+        len(transition.design.names) >= transition.events
+        for transition in path.fitter.spec.transitions
+    )
+    smallest = 0.05 if scarce else 0.01
+    if not plan.L1_wt:
+        smallest *= 0.01
+    return path.largest_alpha * np.geomspace(1, smallest, plan.n_alphas), []
+
+
 def _prepare(
     fitter: Fitter[Equation], plan: PathOptions, fit_usually: FitUsually
 ) -> tuple[PenaltyPath, list[str]]:
-    """Any smoothness is chosen in the fit without the penalised terms, where the path begins."""
+    """The path and any notes. It begins at the fit without the penalised terms.
+
+    That fit also chooses any smoothness.
+    """
     spec = fitter.spec
     fitter.check_allows(Feature.FIT_REGULARIZED)
-    groups = penalised_groups(spec, [plan.exempt] if isinstance(plan.exempt, str) else plan.exempt)
+    exempt = [plan.exempt] if isinstance(plan.exempt, str) else plan.exempt
+    groups = penalised_groups(spec, exempt)
     named = spec.routes if plan.fuse is None else map(fitter.transition_named, plan.fuse)
     fused = list(named) if np.any(_grid(plan.fusion, "fusion")) else []
-    penalties = Penalties.of(spec, groups, fused, plan.penalty, plan.L1_wt)
+    penalties = Penalties.of(spec, groups, fused=fused, kind=plan.penalty, l1_weight=plan.L1_wt)
     rows = np.eye(len(spec.coordinates.names))[penalties.places]
     without = fitter.holding_only(UserConstraints(rows, np.zeros(len(rows))))
     with collecting():
         null, null_notes = fit_usually(without)
-    start, plain = fitter.working(null.estimate.params), without.problem.without_frailty
-    found = plain and plain.climb(plain.coordinates.start(), 200)
-    at_zero = np.append(found.x, 0.0) if found and found.converged else None
+    start = fitter.working(null.estimate.params)
+    at_zero = None
+    plain = without.problem.without_frailty
+    if plain is not None:
+        maximum = plain.climb(plain.coordinates.start(), maxiter=200)
+        if maximum.converged:
+            at_zero = with_theta(maximum.x, 0.0)
     if not null.estimate.converged:
         # The frailty may run off only while it has to stand in for the covariates.
         if at_zero is None:
@@ -197,45 +220,52 @@ def _prepare(
         )
         warn(notes[0], BoundaryWarning)
     smoothed = fitter.afresh(spec.rows).keeping_penalties(without.smoothing)
-    vars(smoothed).update({k: v for k, v in vars(without).items() if k == "level"})
-    return PenaltyPath(smoothed, smoothed.problem, penalties, start, at_zero), notes
+    if "level" in vars(without):  # the fineness of the integrals, which that fit may have raised
+        vars(smoothed)["level"] = vars(without)["level"]
+    path = PenaltyPath(
+        fitter=smoothed, problem=smoothed.problem, penalties=penalties, null=start, plain=at_zero
+    )
+    return path, notes
 
 
 def _until_spent(
     path: PenaltyPath, followed: Iterator[Solution], plan: PathOptions
 ) -> Iterator[Solution]:
-    """A path ends where it fails, or has more effects than anything but a ridge could bear."""
+    """The solutions, until one fails or has more effects than anything but a ridge could bear."""
     begun = False
-    for found in followed:
-        yield found
-        begun = begun or found.converged
-        saturated = plan.L1_wt == 1 and _is_saturated(path.fitter, path.params(found))
-        if begun and (saturated or not found.converged):
+    for solution in followed:
+        yield solution
+        begun = begun or solution.converged
+        saturated = plan.L1_wt == 1 and _is_saturated(path.fitter, path.params(solution))
+        if begun and (saturated or not solution.converged):
             return
 
 
 def _is_saturated(fitter: Fitter[Equation], params: Floats) -> bool:
     """Whether a transition has as many effects as events."""
-    return any(
-        np.count_nonzero(params[own][len(t.baseline_names) :]) >= max(t.events, 1)
-        for t, own in zip(fitter.spec.transitions, fitter.spec.coordinates.slices, strict=True)
-    )
+    for transition, block in zip(
+        fitter.spec.transitions, fitter.spec.coordinates.slices, strict=True
+    ):
+        coefficients = params[block][len(transition.baseline_names) :]
+        if np.count_nonzero(coefficients) >= max(transition.events, 1):
+            return True
+    return False
 
 
 def _table(points: dict[tuple[float, float], PathPoint], path: PenaltyPath) -> pd.DataFrame:
     table = pd.DataFrame(list(points), columns=["fusion", "alpha"])[["alpha", "fusion"]]
-    table["terms"] = [own.terms for own in points.values()]
-    table[["llf", "df"]] = [(own.llf, own.df) for own in points.values()]
-    for name, cost in (("aic", 2), ("bic", np.log(path.fitter.spec.nobs))):
-        table[name] = (
-            np.nan if path.fitter.spec.is_pseudo_likelihood else cost * table.df - 2 * table.llf
-        )
-    return table.assign(converged=[own.converged for own in points.values()])
+    table["terms"] = [point.terms for point in points.values()]
+    table[["llf", "df"]] = [(point.llf, point.df) for point in points.values()]
+    spec = path.fitter.spec
+    for name, cost in (("aic", 2), ("bic", np.log(spec.nobs))):
+        table[name] = np.nan if spec.is_pseudo_likelihood else cost * table.df - 2 * table.llf
+    return table.assign(converged=[point.converged for point in points.values()])
 
 
 def _cross_validate(path: PenaltyPath, table: pd.DataFrame, plan: PathOptions) -> pd.DataFrame:
     """Minus twice the folds' log-likelihood, and the error of its difference from the best."""
-    sample, clusters = path.fitter.spec.rows.people, None
+    sample = path.fitter.spec.rows.people
+    clusters = None
     if plan.groups is not None:
         clusters = sample.group_codes(plan.groups, "groups")
         cure = "A fold must hold whole subjects, and whole groups that share a frailty."
@@ -247,9 +277,11 @@ def _cross_validate(path: PenaltyPath, table: pd.DataFrame, plan: PathOptions) -
         clusters = sample.dependent.codes
     rng = np.random.default_rng(plan.rng)
     tests = fold_weights(sample.unit_weights, sample.unit_counts, clusters, plan.folds, rng)
-    grids = {fusion: own.alpha.tolist() for fusion, own in table.groupby("fusion", sort=False)}
-    found = replicate_each(partial(_one_fold, path, grids), list(tests), plan.n_jobs, plan.progress)
-    losses = -2 * np.array(found)
+    grids = {fusion: rows.alpha.tolist() for fusion, rows in table.groupby("fusion", sort=False)}
+    by_fold = replicate_each(
+        partial(_one_fold, path, grids), list(tests), plan.n_jobs, plan.progress
+    )
+    losses = -2 * np.array(by_fold)
     total = losses.sum(axis=0)
     best = np.argmin(np.nan_to_num(total, nan=np.inf))
     error = np.sqrt(len(losses)) * np.std(losses - losses[:, [best]], axis=0, ddof=1)
@@ -261,6 +293,7 @@ def _one_fold(path: PenaltyPath, grids: dict[float, list[float]], test: Floats) 
 
 
 def _choose(table: pd.DataFrame, plan: PathOptions) -> tuple[int, list[str]]:
+    """The position of the best row of the path, and any notes on it."""
     chosen = 0
     if len(table) > 1:
         scores = table[plan.criterion.removesuffix("_1se")].where(table.converged)
@@ -270,11 +303,13 @@ def _choose(table: pd.DataFrame, plan: PathOptions) -> tuple[int, list[str]]:
             )
         chosen = int(scores.idxmin())
         if plan.criterion == "cv_1se":
-            chosen = int(table.df[scores - scores.min() <= table.cv_se].round(6).idxmin())
-    notes, own = [], table[table.fusion == table.fusion[chosen]]
+            within_one_error = scores - scores.min() <= table.cv_se
+            chosen = int(table.df[within_one_error].round(6).idxmin())
+    notes = []
+    same_fusion = table[table.fusion == table.fusion[chosen]]
     if not table.converged[chosen]:
         notes.append("The fit did not converge, so do not report its numbers. Try a larger alpha.")
         warn(notes[0], ConvergenceWarning)
-    elif len(own) > 1 and chosen == own.index[own.converged][-1]:
+    elif len(same_fusion) > 1 and chosen == same_fusion.index[same_fusion.converged][-1]:
         notes.append("The smallest penalty of the path was chosen, so a smaller one may do better.")
     return chosen, notes

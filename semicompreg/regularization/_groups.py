@@ -36,41 +36,55 @@ class PenalisedTerm(NamedTuple):
 
 
 def penalised_groups(spec: Specification[Equation], exempt: Sequence[str]) -> list[PenalisedTerm]:
-    """A term's columns are made uncorrelated, so that its penalty does not depend on its coding."""
-    groups, known, names = [], set(), spec.coordinates.names
-    for t, part in zip(spec.transitions, spec.rows.parts, strict=True):
-        assert isinstance(t.design, Design), "additive effects were refused"
+    """The terms that are not exempt.
+
+    A term's columns are made uncorrelated, so that its penalty does not depend on its coding.
+    """
+    names = spec.coordinates.names
+    groups = []
+    known: set[str] = set()
+    for transition, part in zip(spec.transitions, spec.rows.parts, strict=True):
+        design = transition.design
+        assert isinstance(design, Design), "additive effects were refused"
         weights = _weights(spec.rows, part.matrix)
-        for term in terms_of(t.design):
+        for term in terms_of(design):
             spellings = {term.text, term.name, f"tv({term.text})"}
-            spellings |= set(term.variables) if len(term.variables) == 1 else set()
-            spellings |= {f"{t.name}.{own}" for own in spellings} | {t.name}
+            if len(term.variables) == 1:
+                spellings.update(term.variables)
+            spellings |= {f"{transition.name}.{spelling}" for spelling in spellings}
+            spellings.add(transition.name)
             known |= spellings
             if spellings.intersection(exempt):
                 continue
-            if term.text in (*t.design.timed, *t.design.smooth_terms) or ONSET in term.variables:
+            if term.text in (*design.timed, *design.smooth_terms) or ONSET in term.variables:
                 raise ValueError(
                     f"{term.text} is in tv(), s() or onset(), so it cannot be standardised for a "
                     f"penalty. Add {term.text!r} to exempt=."
                 )
-            columns = t.design.terms[term.text]
-            own = np.nan_to_num(part.matrix[:, columns])
-            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(own.T, aweights=weights, ddof=0)))
-            places = [names.index(t.coefficient_names[j]) for j in columns]
+            columns = design.terms[term.text]
+            values = np.nan_to_num(part.matrix[:, columns])
+            covariance = np.atleast_2d(np.cov(values.T, aweights=weights, ddof=0))
+            variances, axes = np.linalg.eigh(covariance)
             groups.append(
-                PenalisedTerm(t.name, term.text, places, axes * np.sqrt(variances) @ axes.T)
+                PenalisedTerm(
+                    transition=transition.name,
+                    term=term.text,
+                    places=[names.index(transition.coefficient_names[j]) for j in columns],
+                    scale=axes * np.sqrt(variances) @ axes.T,
+                )
             )
-    for name in (name for name in exempt if name not in known):
-        raise ValueError(
-            f"exempt= has {name!r}, which is no term of the model.{suggest(name, known)}"
-        )
+    for name in exempt:
+        if name not in known:
+            raise ValueError(
+                f"exempt= has {name!r}, which is no term of the model.{suggest(name, known)}"
+            )
     if not groups:
         raise ValueError("The model has no term to penalise. Use fit().")
     return groups
 
 
 def _weights(sample: Sample, matrix: Floats) -> Floats:
-    """Each subject counts once, however many rows they have."""
+    """The rows' weights, such that each subject counts once however many rows they have."""
     if len(matrix) != len(sample.rows):
         return 1.0 * ~lacking(matrix)
     subject = sample.person_of_row if sample.has_groups else sample.subject_of_row
@@ -101,32 +115,43 @@ class Penalties:
     ) -> Self:
         names = spec.coordinates.names
         jacobian = spec.coordinates.to_user(np.ones(len(names))).jacobian.T
-        rows = [own.scale @ jacobian[own.places] for own in groups]
+        rows = [group.scale @ jacobian[group.places] for group in groups]
         alike: dict[tuple[str, ...], list[int]] = {}
-        for j, own in enumerate(groups):
-            if own.transition in fused:
-                columns = tuple(names[place].removeprefix(own.transition) for place in own.places)
+        for j, group in enumerate(groups):
+            if group.transition in fused:
+                columns = tuple(
+                    names[place].removeprefix(group.transition) for place in group.places
+                )
                 alike.setdefault(columns, []).append(j)
-        pairs = [pair for own in alike.values() for pair in combinations(own, 2)]
+        pairs = [pair for members in alike.values() for pair in combinations(members, 2)]
         if fused and not pairs:
             raise ValueError("fusion= needs a penalised term that two of the transitions share.")
-        count, to_solver = sum(map(len, rows)), np.vstack(rows)
+        to_solver = np.vstack(rows)
+        count = len(to_solver)
         basis = np.linalg.inv(np.vstack([to_solver, null_space(to_solver).T]))
-        for a, b in pairs:
-            scale = (groups[a].scale + groups[b].scale) / 2
-            rows.append(scale @ (jacobian[groups[a].places] - jacobian[groups[b].places]))
+        for first, second in pairs:
+            scale = (groups[first].scale + groups[second].scale) / 2
+            rows.append(scale @ (jacobian[groups[first].places] - jacobian[groups[second].places]))
         picking = np.vstack(rows) @ basis
         picking[:count] = np.eye(len(basis))[:count]
-        return cls(groups, pairs, basis, picking * (np.abs(picking) > 1e-9), kind, l1_weight)
+        return cls(
+            groups=groups,
+            pairs=pairs,
+            basis=basis,
+            rows=picking * (np.abs(picking) > 1e-9),
+            kind=kind,
+            l1_weight=l1_weight,
+        )
 
     @cached_property
     def sizes(self) -> Ints:
-        own = [len(group.places) for group in self.groups]
-        return np.array(own + [own[a] for a, _ in self.pairs])
+        """The number of coefficients in each group, and then in each pair's difference."""
+        of_groups = [len(group.places) for group in self.groups]
+        return np.array(of_groups + [of_groups[first] for first, _ in self.pairs])
 
     @cached_property
     def places(self) -> Ints:
-        """Of the penalised coefficients among the parameters."""
+        """The positions of the penalised coefficients among the parameters."""
         return np.concatenate([group.places for group in self.groups])
 
     @property
@@ -137,35 +162,37 @@ class Penalties:
     def family(self) -> Ints:
         """For each group, the first of those that it may be fused with."""
         first = np.arange(len(self.groups))
-        for a, b in self.pairs:
-            first[b] = min(first[b], a)
+        for earlier, later in self.pairs:
+            first[later] = min(first[later], earlier)
         return first
 
     def norms(self, alpha: float, fusion: float) -> Norms:
-        sizes, own = self.sizes, np.arange(len(self.sizes)) < len(self.groups)
-        level = alpha * np.sqrt(sizes) * np.where(own, self.l1_weight, fusion)
+        sizes = self.sizes
+        is_group = np.arange(len(sizes)) < len(self.groups)  # the rest are differences
+        level = alpha * np.sqrt(sizes) * np.where(is_group, self.l1_weight, fusion)
 
         def shape(lengths: Floats) -> tuple[Floats, Floats]:
             if self.kind != "scad":
                 return level * lengths, level
-            beyond = np.clip(lengths - level, 0, (_SCAD - 1) * level) * own
-            capped = np.where(own, np.minimum(lengths, _SCAD * level), lengths)
+            beyond = np.clip(lengths - level, 0, (_SCAD - 1) * level) * is_group
+            capped = np.where(is_group, np.minimum(lengths, _SCAD * level), lengths)
             return level * capped - beyond**2 / (2 * _SCAD - 2), level - beyond / (_SCAD - 1)
 
         return Norms(self.rows, np.repeat(np.arange(len(sizes)), sizes), shape)
 
     def zeros(self, x: Floats, marked: Mask) -> Mask:
-        """Fusion can hold a term at 0 by way of another's, which the solver does not mark."""
+        """Which norms are 0: those that the solver marked, and any that fusion ties to them."""
         if not self.pairs:
             return marked
         squares = np.add.reduceat((self.rows @ x) ** 2, np.cumsum(self.sizes) - self.sizes)
         return marked | (squares < 4e-12)
 
     def snapped(self, params: Floats, zero: Mask) -> Floats:
-        """With exactly 0 for the terms that are left out, and equal values for those fused."""
-        params, count = params.copy(), len(self.groups)
+        """The parameters, with exact zeros for terms left out and equal values for those fused."""
+        params = params.copy()
+        count = len(self.groups)
         for j in np.flatnonzero(zero[count:]):  # in order, so a third follows the first two
-            first, second = (self.groups[own].places for own in self.pairs[j])
+            first, second = (self.groups[member].places for member in self.pairs[j])
             params[second] = params[first]
         params[self.places[np.repeat(zero[:count], self.sizes[:count])]] = 0.0
         return params

@@ -11,6 +11,7 @@ from semicompreg._util._exceptions import check_whole
 from semicompreg._util._types import Floats, Ints, Quadratic
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._problem import Problem
+from semicompreg.likelihood._blocks import THETA
 from semicompreg.likelihood._equation import Equation
 from semicompreg.optimize._constraints import free_directions
 from semicompreg.optimize._proximal import Solution, Sparse, maximize_less_norms
@@ -41,7 +42,7 @@ class PenaltyPath:
     penalties: Penalties
     #: The working parameters of the fit with every penalised term left out.
     null: Floats
-    #: The same at theta = 0, where the model has a frailty.
+    #: Those of the fit without the penalised terms at theta = 0, where the model has a frailty.
     plain: Floats | None = None
 
     @cached_property
@@ -51,34 +52,49 @@ class PenaltyPath:
         return sample.nobs * float(self.problem.weights.sum() / sample.unit_counts.sum())
 
     def _ridge(self, alpha: float) -> Floats:
-        """Its curvature in each of the solver's variables."""
-        own = np.arange(len(self.null)) < self.penalties.count
-        return alpha * (1 - self.penalties.l1_weight) * own
+        """The ridge's curvature in each of the solver's variables."""
+        penalised = np.arange(len(self.null)) < self.penalties.count
+        return alpha * (1 - self.penalties.l1_weight) * penalised
 
     def _sparse(self, alpha: float, fusion: float) -> Sparse:
         """The mean log-likelihood less the ridge, in the solver's variables."""
-        problem, basis, ridge = self.problem, self.penalties.basis, self._ridge(alpha)
-        weights, constraints = problem.weights / self._subjects, problem.constraints
+        problem = self.problem
+        constraints = problem.constraints
+        basis = self.penalties.basis
+        ridge = self._ridge(alpha)
+        weights = problem.weights / self._subjects
 
         def slope(x: Floats) -> tuple[float, Floats]:
             value, gradient = problem.likelihood.slope(constraints.inside(basis @ x), weights)
             return value - ridge @ x**2 / 2, gradient @ basis - ridge * x
 
         def objective(x: Floats) -> Quadratic:
-            own = problem.likelihood.total(constraints.inside(basis @ x), weights)
-            value, gradient = own.value - ridge @ x**2 / 2, own.gradient @ basis - ridge * x
-            return Quadratic(value, gradient, basis.T @ own.hessian @ basis - np.diag(ridge))
+            total = problem.likelihood.total(constraints.inside(basis @ x), weights)
+            return Quadratic(
+                value=total.value - ridge @ x**2 / 2,
+                gradient=total.gradient @ basis - ridge * x,
+                hessian=basis.T @ total.hessian @ basis - np.diag(ridge),
+            )
 
-        rows, norms = constraints.rows @ basis, self.penalties.norms(alpha, fusion)
+        rows = constraints.rows @ basis
         rows[:, : self.penalties.count] = 0.0  # they bound the baselines and theta alone
-        return Sparse(objective, slope, norms, self.penalties.family, rows, constraints.limits)
+        return Sparse(
+            objective=objective,
+            slope=slope,
+            norms=self.penalties.norms(alpha, fusion),
+            family=self.penalties.family,
+            rows=rows,
+            limits=constraints.limits,
+        )
 
     def _at(self, x: Floats) -> Solution:
         """A start for the solver, without the ridge."""
         value, gradient, hessian, _ = self._sparse(0.0, 0.0).objective(x)
         dual = np.zeros(len(self.penalties.rows) + len(self.problem.constraints.rows))
         zero = np.ones(len(self.penalties.sizes), dtype=bool)
-        return Solution(x, value, gradient, -hessian, zero, dual)
+        return Solution(
+            x=x, value=value, gradient=gradient, information=-hessian, zero=zero, dual=dual
+        )
 
     @cached_property
     def _start(self) -> Solution:
@@ -88,7 +104,7 @@ class PenaltyPath:
 
     @property
     def largest_alpha(self) -> float:
-        """The least that leaves out every penalised term, where nothing is fused."""
+        """The least alpha that leaves out every penalised term, where nothing is fused."""
         sizes = self.penalties.sizes[: len(self.penalties.groups)]
         slopes = self._start.gradient[: self.penalties.count]
         squares = np.add.reduceat(slopes**2, np.cumsum(sizes) - sizes)
@@ -97,82 +113,107 @@ class PenaltyPath:
     def _moved(self, here: Solution, last: float, alpha: float, fusion: float) -> Solution:
         """The fit at ``alpha``, from a point that has the ridge of ``last``."""
         more = self._ridge(alpha - last)
-        value, gradient = here.value - more @ here.x**2 / 2, here.gradient - more * here.x
-        information = here.information + np.diag(more)
-        start = Solution(here.x, value, gradient, information, here.zero, here.dual)
+        start = Solution(
+            x=here.x,
+            value=here.value - more @ here.x**2 / 2,
+            gradient=here.gradient - more * here.x,
+            information=here.information + np.diag(more),
+            zero=here.zero,
+            dual=here.dual,
+        )
         return maximize_less_norms(self._sparse(alpha, fusion), start)
 
-    def _height(self, found: Solution, alpha: float, fusion: float) -> float:
-        return found.value - self.penalties.norms(alpha, fusion).at(found.x)
+    def _height(self, solution: Solution, alpha: float, fusion: float) -> float:
+        return solution.value - self.penalties.norms(alpha, fusion).at(solution.x)
 
     def _beats(self, one: Solution, other: Solution, alpha: float, fusion: float) -> bool:
         gain = self._height(one, alpha, fusion) - self._height(other, alpha, fusion)
         return one.converged and (not other.converged or gain * self._subjects > _HIGHER)
 
     def follow(self, alphas: Sequence[float], fusion: float) -> Iterator[Solution]:
-        """From the largest down, each from the one before."""
+        """The fit at each alpha from the largest down, each started from the one before."""
         here, last = self._start, 0.0
         for alpha in alphas:
-            found = self._moved(here, last, alpha, fusion)
-            if self.plain is not None and self.working(found)[-1] > _LARGE:
+            solution = self._moved(here, last, alpha, fusion)
+            if self.plain is not None and self.working(solution)[THETA] > _LARGE:
                 other = next(replace(self, null=self.plain, plain=None).follow([alpha], fusion))
-                found = max(found, other, key=lambda own: self._height(own, alpha, fusion))
-            yield found
-            here, last = (found, alpha) if found.converged else (here, last)
+                solution = max(
+                    solution, other, key=lambda candidate: self._height(candidate, alpha, fusion)
+                )
+            yield solution
+            if solution.converged:
+                here, last = solution, alpha
 
     def revised(
         self, alphas: Sequence[float], fusion: float, followed: Iterable[Solution]
     ) -> list[Solution]:
-        """The covariates can raise another peak above the one that the path set out on.
+        """The fits along the path, with any higher peak in place of the one that was followed.
 
-        So the rival starts are tried at its end, and a higher peak is followed back.
+        The covariates can raise another peak above the one that the path set out on. So the rival
+        starts are tried at its end, and a higher peak is followed back.
         """
-        found, coordinates = list(followed), self.problem.coordinates
-        end = max((j for j, own in enumerate(found) if own.converged), default=None)
-        if end is None:
-            return found
-        best = found[end]
+        solutions = list(followed)
+        converged = [j for j, solution in enumerate(solutions) if solution.converged]
+        if not converged:
+            return solutions
+        end = converged[-1]
+        best = solutions[end]
+        coordinates = self.problem.coordinates
         for which in range(len(coordinates.transitions)):
             for start in coordinates.rivals(self.working(best), which):
                 x = np.linalg.solve(self.penalties.basis, start)
                 x[: self.penalties.count] = best.x[: self.penalties.count]
-                if np.isfinite((here := self._at(x)).information).all():
-                    other = self._moved(here, 0.0, alphas[end], fusion)
-                    best = other if self._beats(other, best, alphas[end], fusion) else best
-        while self._beats(best, found[end], alphas[end], fusion):
-            found[end] = best
-            if (end := end - 1) < 0:
+                here = self._at(x)
+                if np.isfinite(here.information).all():
+                    rival = self._moved(here, last=0.0, alpha=alphas[end], fusion=fusion)
+                    if self._beats(rival, best, alphas[end], fusion):
+                        best = rival
+        for j in range(end, -1, -1):
+            if j < end:
+                best = self._moved(best, last=alphas[j + 1], alpha=alphas[j], fusion=fusion)
+            if not self._beats(best, solutions[j], alphas[j], fusion):
                 break
-            best = self._moved(best, alphas[end + 1], alphas[end], fusion)
-        return found
+            solutions[j] = best
+        return solutions
 
-    def working(self, found: Solution) -> Floats:
-        return self.problem.constraints.inside(self.penalties.basis @ found.x)
+    def working(self, solution: Solution) -> Floats:
+        return self.problem.constraints.inside(self.penalties.basis @ solution.x)
 
-    def loglike(self, found: Solution, alpha: float) -> float:
-        mean = found.value + self._ridge(alpha) @ found.x**2 / 2
-        return float(mean * self._subjects + self.problem.penalty_at(self.working(found)))
+    def loglike(self, solution: Solution, alpha: float) -> float:
+        mean = solution.value + self._ridge(alpha) @ solution.x**2 / 2
+        return float(mean * self._subjects + self.problem.penalty_at(self.working(solution)))
 
-    def params(self, found: Solution) -> Floats:
-        """In the user's terms, with exact zeros."""
-        params = self.fitter.spec.coordinates.to_user(self.working(found)).value
-        return self.penalties.snapped(params, self.penalties.zeros(found.x, found.zero))
+    def params(self, solution: Solution) -> Floats:
+        """The parameters in the user's terms, with exact zeros."""
+        params = self.fitter.spec.coordinates.to_user(self.working(solution)).value
+        return self.penalties.snapped(params, self.penalties.zeros(solution.x, solution.zero))
 
-    def point(self, found: Solution, alpha: float) -> PathPoint:
-        problem, penalties, params = self.problem, self.penalties, self.params(found)
-        zero = penalties.zeros(found.x, found.zero)
-        held = penalties.rows[np.repeat(zero, penalties.sizes)]
-        rank = np.linalg.matrix_rank(held) if penalties.pairs and len(held) else len(held)
+    def point(self, solution: Solution, alpha: float) -> PathPoint:
+        problem, penalties = self.problem, self.penalties
+        params = self.params(solution)
+        zero = penalties.zeros(solution.x, solution.zero)
+        constraints = penalties.rows[np.repeat(zero, penalties.sizes)]
+        rank = (
+            np.linalg.matrix_rank(constraints)
+            if penalties.pairs and len(constraints)
+            else len(constraints)
+        )
         df = float(len(params) - rank)
-        if found.converged and (penalties.l1_weight < 1 or problem.share is not None):
-            taken, free = np.diag(self._ridge(alpha)), free_directions(held)
+        if solution.converged and (penalties.l1_weight < 1 or problem.share is not None):
+            taken = np.diag(self._ridge(alpha))
+            free = free_directions(constraints)
             if problem.share is not None:
                 rough = problem.share @ penalties.basis
                 taken += 2 * problem.weights.sum() / self._subjects * rough.T @ rough
-            information = -free.T @ self._sparse(alpha, 0.0).objective(found.x).hessian @ free
+            information = -free.T @ self._sparse(alpha, 0.0).objective(solution.x).hessian @ free
             df -= np.trace(np.linalg.lstsq(information, free.T @ taken @ free, None)[0])
-        terms, llf = int((~zero[: len(penalties.groups)]).sum()), self.loglike(found, alpha)
-        return PathPoint(params, llf, df, terms, found.converged)
+        return PathPoint(
+            params=params,
+            llf=self.loglike(solution, alpha),
+            df=df,
+            terms=int((~zero[: len(penalties.groups)]).sum()),
+            converged=solution.converged,
+        )
 
     def held_out(self, test: Floats, alphas: Sequence[float], fusion: float) -> Floats:
         """The log-likelihood of the units with these weights, at each fit to the others.
@@ -183,15 +224,18 @@ class PenaltyPath:
         whole = self.fitter.unpenalised
         weights = np.maximum(whole.weights - test, 0.0)
         train = replace(self, problem=self.problem.reweighted(weights))
-        others, values = whole.likelihood.restricted(test > 0), []
+        of_test = whole.likelihood.restricted(test > 0)
+        values = []
         fits = train.revised(alphas, fusion, train.follow(alphas, fusion))
-        for alpha, found in zip(alphas, fits, strict=True):
-            working = self.working(found)
+        for alpha, solution in zip(alphas, fits, strict=True):
+            working = self.working(solution)
             if whole.likelihood.jumps is None:
-                value = float(others.values(working, len(test)) @ test)
+                value = float(of_test.values(working, len(test)) @ test)
             else:
-                value = whole.objective(working).value * whole.scale - train.loglike(found, alpha)
-            values.append(value if found.converged else np.nan)
+                value = whole.objective(working).value * whole.scale - train.loglike(
+                    solution, alpha
+                )
+            values.append(value if solution.converged else np.nan)
         return np.array(values)
 
 
