@@ -14,7 +14,7 @@ from semicompreg.likelihood._transition import Transition
 
 
 def patterns_of(transition: Transition, matrix: Floats) -> tuple[Ints, Floats, Floats]:
-    """Each lane's stratum and its covariates in ``tv()``; and rows x lanes, the rows' shares."""
+    """Each pattern's stratum and ``tv()`` covariates, and the rows' shares as rows x patterns."""
     stratum = transition.strata_of_rows(matrix)
     covariates, mix = Patterns.of(transition.timing.covariates(matrix))
     entries = mix.tocoo()
@@ -26,7 +26,10 @@ def patterns_of(transition: Transition, matrix: Floats) -> tuple[Ints, Floats, F
 
 
 class Bundle(Hazard):
-    """Its parameters are those of each stratum's baseline in turn, and then those of ``tv()``."""
+    """A hazard for each covariate pattern.
+
+    Its parameters are those of each stratum's baseline in turn, and then those of ``tv()``.
+    """
 
     def __init__(
         self,
@@ -39,83 +42,95 @@ class Bundle(Hazard):
         self._transition, self._covariates = transition, covariates
         self.breaks, self.singular = transition.breaks, transition.singular
         self.has_gentle_breaks = transition.form.has_gentle_breaks
-        spread = any(isinstance(own, Spread) for own in baselines.values())
+        is_spread = any(isinstance(baseline, Spread) for baseline in baselines.values())
         costly = bool(covariates.shape[1]) or transition.form.is_costly
-        self.has_jumps = transition.has_jumps and not spread
+        self.has_jumps = transition.has_jumps and not is_spread
         self.is_costly = costly and not transition.has_jumps
-        ends = np.cumsum([0, *(len(own.level) for own in baselines.values())])
-        self._parts = [
-            (own, slice(*ends[j : j + 2]), np.flatnonzero(stratum == code))
-            for j, (code, own) in enumerate(baselines.items())
+        levels = [baseline.level for baseline in baselines.values()]
+        ends = np.cumsum([0, *map(len, levels)])
+        #: For each stratum: its baseline, where its parameters are, and its patterns.
+        self._strata = [
+            (baseline, slice(ends[j], ends[j + 1]), np.flatnonzero(stratum == code))
+            for j, (code, baseline) in enumerate(baselines.items())
         ]
-        levels = [own.level for own in baselines.values()]
-        self.level, self._split = np.concatenate([*levels, np.zeros(covariates.shape[1])]), ends[-1]
+        self.level = np.concatenate([*levels, np.zeros(covariates.shape[1])])
+        self._n_baseline = ends[-1]
         self._stepped = lru_cache(maxsize=2)(self._patterns_of_steps)
 
     @property
     def steps(self) -> Steps:
-        """Those of all its strata together, at their mean size."""
-        own = [b.steps for b, _, _ in self._parts if isinstance(b, Stepped)]
-        times, sizes = (np.concatenate([np.empty(0), *(s[j] for s in own)]) for j in (0, 1))
+        """The jumps of all the strata together, with their sizes averaged over the strata."""
+        by_stratum = [
+            baseline.steps for baseline, _, _ in self._strata if isinstance(baseline, Stepped)
+        ]
+        times = np.concatenate([np.empty(0), *(steps.times for steps in by_stratum)])
+        sizes = np.concatenate([np.empty(0), *(steps.sizes for steps in by_stratum)])
         distinct, place = np.unique(times, return_inverse=True)
-        return Steps(distinct, np.bincount(place, sizes, len(distinct)) / max(len(own), 1))
+        return Steps(distinct, np.bincount(place, sizes, len(distinct)) / max(len(by_stratum), 1))
 
-    def _tilts(self, timed: Floats, patterns: Ints, times: Floats) -> Floats:
+    def _log_ratios(self, timed: Floats, patterns: Ints, times: Floats) -> Floats:
+        """Patterns x times: the log hazard ratios that the coefficients of ``tv()`` give."""
         return (self._covariates[patterns] * timed) @ self._transition.timing.functions(times)
 
     def _patterns_of_steps(self, key: bytes) -> list[tuple[int, slice, Hazard]]:
-        """An effect that changes with time scales each jump."""
-        found: list[tuple[int, slice, Hazard]] = []
-        for own, place, patterns in self._parts:
-            assert isinstance(own, Stepped | Spread)
-            tilts = self._tilts(np.frombuffer(key), patterns, own.steps.times)
-            pairs = zip(patterns.tolist(), tilts, strict=True)
-            found += [(j, place, own.scaled(np.exp(tilt))) for j, tilt in pairs]
-        return found
+        """Each pattern's steps, scaled by the ``tv()`` coefficients whose bytes are ``key``."""
+        hazards: list[tuple[int, slice, Hazard]] = []
+        for baseline, place, patterns in self._strata:
+            assert isinstance(baseline, Stepped | Spread)
+            log_ratios = self._log_ratios(np.frombuffer(key), patterns, baseline.steps.times)
+            for pattern, log_ratio in zip(patterns.tolist(), log_ratios, strict=True):
+                hazards.append((pattern, place, baseline.scaled(np.exp(log_ratio))))
+        return hazards
 
-    def _separate(self, params: Floats) -> list[tuple[int, slice, Hazard]] | None:
-        """Each lane as a hazard of its own, unless it needs quadrature."""
+    def _separate_hazards(self, params: Floats) -> list[tuple[int, slice, Hazard]] | None:
+        """Each pattern, its parameters' place and its hazard; None if they need quadrature."""
         if not self._covariates.shape[1]:
-            return [(patterns[0], place, own) for own, place, patterns in self._parts]
-        timed = params[self._split :]
+            return [(patterns[0], place, baseline) for baseline, place, patterns in self._strata]
+        timed = params[self._n_baseline :]
         return self._stepped(timed.tobytes()) if self._transition.has_jumps else None
 
     def _on_grid(self, params: Floats, end: float) -> tuple[LogGrid, Floats]:
-        """A grid that reaches the ``end``, and the hazards as nodes x lanes."""
+        """A grid that reaches the ``end``, and the hazards as nodes x patterns."""
         grid = LogGrid.over(self._transition.window, self.breaks, end)
         return grid, np.exp(np.minimum(self.log_rates(params, grid.times), 300)).T
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
-        found = np.full((len(self._covariates), len(times)), -np.inf)
-        separate = self._separate(params)
-        for pattern, place, own in separate or ():
-            found[pattern] = own.log_rates(params[place], times)[0]
-        for own, place, patterns in self._parts if separate is None else ():
-            found[patterns] = own.log_rates(params[place], times)[0]
-            found[patterns] += self._tilts(params[self._split :], patterns, times)
-        return found
+        log_rates = np.full((len(self._covariates), len(times)), -np.inf)
+        separate = self._separate_hazards(params)
+        if separate is not None:
+            for pattern, place, hazard in separate:
+                log_rates[pattern] = hazard.log_rates(params[place], times)[0]
+            return log_rates
+        for baseline, place, patterns in self._strata:
+            log_rates[patterns] = baseline.log_rates(params[place], times)[0]
+            log_rates[patterns] += self._log_ratios(params[self._n_baseline :], patterns, times)
+        return log_rates
 
     def integrals(self, params: Floats, start: Floats, stop: Floats) -> Floats:
-        separate = self._separate(params)
+        separate = self._separate_hazards(params)
         if separate is None:
             grid, rates = self._on_grid(params, stop.max())
             return (grid.spans(start, stop) @ grid.table(rates)).T
-        found = np.zeros((len(self._covariates), len(stop)))
-        for pattern, place, own in separate:
-            found[pattern] = own.integral(params[place], start, stop)
-        return found
+        integrals = np.zeros((len(self._covariates), len(stop)))
+        for pattern, place, hazard in separate:
+            integrals[pattern] = hazard.integral(params[place], start, stop)
+        return integrals
 
     def jacobians(
         self, params: Floats, start: Floats, stop: Floats
     ) -> list[tuple[int, slice, Floats]]:
-        separate = self._separate(params)
+        separate = self._separate_hazards(params)
         if separate is not None:
-            return [(j, at, own.over(start, stop)(params[at]).jacobian) for j, at, own in separate]
+            return [
+                (pattern, place, hazard.over(start, stop)(params[place]).jacobian)
+                for pattern, place, hazard in separate
+            ]
         grid, rates = self._on_grid(params, stop.max())
-        spans, found = grid.spans(start, stop), []
-        for own, place, patterns in self._parts:
-            slopes = own.at(grid.times)(params[place]).jacobian.T
+        spans = grid.spans(start, stop)
+        jacobians = []
+        for baseline, place, patterns in self._strata:
+            slopes = baseline.at(grid.times)(params[place]).jacobian.T
             tables = grid.table(rates[:, patterns, None] * slopes[:, None]).swapaxes(0, 1)
-            pairs = zip(patterns.tolist(), tables, strict=True)
-            found += [(j, place, (spans @ table).T) for j, table in pairs]
-        return found
+            for pattern, table in zip(patterns.tolist(), tables, strict=True):
+                jacobians.append((pattern, place, (spans @ table).T))
+        return jacobians

@@ -30,7 +30,7 @@ class TimeCells(NamedTuple):
 
     @property
     def times(self) -> Floats:
-        """When a move within each is taken to occur."""
+        """When a move within each cell is taken to occur."""
         return np.where(self.instant, self.edges[1:], (self.edges[1:] + self.edges[:-1]) / 2)
 
     def durations(self, times: Floats) -> Floats:
@@ -48,7 +48,10 @@ def jump_times(curve: Curve) -> Floats:
 
 def fixed_edges(start: float, marks: Floats, curves: Iterable[Curve]) -> Floats:
     """The start, the marks, and the times between at which the covariates change."""
-    changes = [t for curve in curves for t in (curve.period or ())[:2] if start < t < marks.max()]
+    changes = []
+    for curve in curves:
+        if curve.period is not None:
+            changes += [time for time in curve.period[:2] if start < time < marks.max()]
     return np.concatenate([[start], marks, changes])
 
 
@@ -65,27 +68,31 @@ def divide(
     occur ``anywhere`` if a hazard is continuous, or if others are at work as well.
     """
     end = float(marks.max())
-    jumps, masses, flowing, flows = [np.empty(0)], [np.empty(0)], [np.empty(0)], [np.empty(0)]
+    # Times, and the shares of the hazard at them: for the jumps, and for the continuous hazards.
+    jumps, masses = [np.empty(0)], [np.empty(0)]
+    grid_times, grid_masses = [np.empty(0)], [np.empty(0)]
     for curve, zero in clocks:
         if (steps := curve.steps) is not None:
             times, sizes = steps
-            own = slice(*count_reached(times, np.array([start, end]) - zero))
-            jumps.append(np.minimum(times[own] + zero, end))
-            masses.append(_shares(sizes[own]))
+            within = slice(*count_reached(times, np.array([start, end]) - zero))
+            jumps.append(np.minimum(times[within] + zero, end))
+            masses.append(_shares(sizes[within]))
         else:
             shares = np.union1d(np.linspace(0, 1, 4 * size), np.geomspace(1e-9, 1, size))
-            grid, anywhere = start + (end - start) * shares, True
-            flowing.append(grid[1:])
+            grid = start + (end - start) * shares
+            anywhere = True
+            grid_times.append(grid[1:])
             entered = zero if curve.period else None
-            doses = curve.cumulative(grid[:-1] - zero, grid[1:] - zero, entered)
-            flows.append(_shares(doses.mean(axis=0)))
+            increments = curve.cumulative(grid[:-1] - zero, grid[1:] - zero, entered)
+            grid_masses.append(_shares(increments.mean(axis=0)))
     atoms, position = np.unique(np.concatenate(jumps), return_inverse=True)
     mass = np.bincount(position, np.concatenate(masses))
     fixed = fixed_edges(start, marks, (curve for curve, _ in clocks))
     if len(atoms) <= size and not anywhere:
         return TimeCells.of_instants(fixed, atoms)
-    times, weights = np.concatenate([atoms, *flowing]), np.concatenate([mass, *flows])
-    order, total = np.argsort(times), weights.sum()
+    times, weights = np.concatenate([atoms, *grid_times]), np.concatenate([mass, *grid_masses])
+    order = np.argsort(times)
+    total = weights.sum()
     cuts = np.interp(
         np.linspace(0, total, size), np.append(0, np.cumsum(weights[order])), [start, *times[order]]
     )
@@ -96,9 +103,9 @@ def divide(
     return TimeCells(edges, np.diff(edges) < 2 * _INSTANT * edges[1:])
 
 
-def _shares(doses: Floats) -> Floats:
-    """Once the hazard has grown large, few are left for it to act on."""
-    return np.diff(np.log1p(np.cumsum(doses)), prepend=0.0)
+def _shares(increments: Floats) -> Floats:
+    """Weights for increments of a cumulative hazard, which fall as fewer are left at risk."""
+    return np.diff(np.log1p(np.cumsum(increments)), prepend=0.0)
 
 
 def sums_of_jumps(

@@ -43,7 +43,10 @@ class SampledCohort(NamedTuple):
 def added_variance(
     moves: Floats, with_estimates: Callable[[Floats], Floats] | None, slopes: Floats
 ) -> Floats:
-    """From units x answers, and answers x parameters."""
+    """The variance that the units' moves add to each answer.
+
+    ``moves`` is units x answers, and ``slopes`` is answers x parameters.
+    """
     squares = np.einsum("ij,ij->j", moves, moves)
     if with_estimates is None:
         return squares
@@ -53,32 +56,41 @@ def added_variance(
 def moves_of_mean(
     addends: Sequence[Addend], totals: sparse.csr_array
 ) -> Iterator[tuple[slice, Floats]]:
-    """Units x some answers at a time. ``totals`` is units x subjects, and holds their weights."""
-    distances = [_distances(own) for own in addends]
-    factors = [_finite(own.factor).ravel() for own in addends]
-    each = np.arange(totals.shape[1])
-    by_distinct = [
-        totals @ sparse.csr_array((np.ones(len(each)), (each, own.job.inverse))) for own in addends
+    """How each unit moves the mean, as units x answers, for one slice of the answers at a time.
+
+    ``totals`` is units x subjects, and holds their weights.
+    """
+    distances = [_distances(addend) for addend in addends]
+    factors = [_finite(addend.factor).ravel() for addend in addends]
+    subjects = np.arange(totals.shape[1])
+    by_distinct_row = [
+        totals @ sparse.csr_array((np.ones(len(subjects)), (subjects, addend.job.inverse)))
+        for addend in addends
     ]
     cell = np.arange(len(factors[0])) % addends[0].mean.size
-    width = max(_CELLS // len(each), 1)
+    width = max(_CELLS // len(subjects), 1)
     for first in range(0, len(cell), width):
         answers = slice(first, first + width)
-        parts = zip(by_distinct, distances, factors, strict=True)
-        terms = [rows @ own[:, cell[answers]] * f[answers] for rows, own, f in parts]
+        terms = [
+            weights @ distance[:, cell[answers]] * factor[answers]
+            for weights, distance, factor in zip(by_distinct_row, distances, factors, strict=True)
+        ]
         yield answers, sum(terms[1:], terms[0])
 
 
 def _distances(addend: Addend) -> Floats:
-    """Distinct rows x answers."""
+    """Distinct rows x answers: how far each row's answer is from the mean."""
     job = addend.job
-    found = np.zeros((job.inverse.max() + 1, *addend.mean.shape))
+    distances = np.zeros((job.inverse.max() + 1, *addend.mean.shape))
     with quietly(), np.errstate(invalid="ignore"):  # the mean has given the warnings
         for block in job.blocks(False):
-            found[block.rows] = _finite(block.values[:, job.time_order] - addend.mean)
-    return found.reshape(len(found), -1)
+            distances[block.rows] = _finite(block.values[:, job.time_order] - addend.mean)
+    return distances.reshape(len(distances), -1)
 
 
 def _finite(values: Floats) -> Floats:
-    """The others belong to rows without weight, or to answers that have no error anyway."""
+    """The values, with 0 for those that are not finite.
+
+    Those belong to rows without weight, or to answers that have no error anyway.
+    """
     return np.where(np.isfinite(values), values, 0.0)

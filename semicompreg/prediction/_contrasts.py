@@ -29,13 +29,22 @@ class Contrast(NamedTuple):
     labels: pd.MultiIndex
 
     def table(self, reference: Reference, alpha: float) -> pd.DataFrame:
-        columns = contrast_columns(*self[:5], reference, alpha)
-        return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, self.labels)
+        columns = contrast_columns(
+            first=self.first,
+            second=self.second,
+            error=self.error,
+            relative=self.relative,
+            ceiling=self.ceiling,
+            reference=reference,
+            alpha=alpha,
+        )
+        return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, self.labels)
 
 
 def compare(
     jobs: tuple[Job, Job], weights: Column | None, covariance: WorkingCovariance
 ) -> Contrast:
+    """The contrast of the means of two jobs."""
     with WarnOnce():
         (frame, slope1), (other, slope2) = (job.mean(weights, gradient=True) for job in jobs)
     slope1 = covariance.in_its_runs(slope1, jobs[0].runs)
@@ -43,26 +52,35 @@ def compare(
     first = covariance.masked(frame.to_numpy(), slope1)
     second = covariance.masked(other.to_numpy(), slope2)
     with np.errstate(all="ignore"), WarnOnce():
-        by_log = slope1 / first[..., None] - slope2 / second[..., None]
+        log_ratio_slope = slope1 / first[..., None] - slope2 / second[..., None]
         ones = np.ones(first.shape)
         addends = [
             Addend(jobs[0], first, np.array([ones, 1 / first])),
             Addend(jobs[1], second, -np.array([ones, 1 / second])),
         ]
-        added = covariance.of_sampling(addends, weights, np.array([slope1 - slope2, by_log]))
+        added = covariance.of_sampling(
+            addends, weights, np.array([slope1 - slope2, log_ratio_slope])
+        )
         error = covariance.errors(slope1 - slope2, np.maximum(first, second), added[0])
-        relative = covariance.errors(by_log, 1 + 0 * first / second, added[1])
-    lost = covariance.vanishes(first, slope1), covariance.vanishes(second, slope2)
-    if np.any(lost):
-        first[lost[0]], second[lost[1]] = 0.0, 0.0
-        names = ", ".join(map(str, frame.columns[np.any(lost, axis=(0, 1))]))
+        relative = covariance.errors(log_ratio_slope, 1 + 0 * first / second, added[1])
+    vanishing = covariance.vanishes(first, slope1), covariance.vanishes(second, slope2)
+    if np.any(vanishing):
+        first[vanishing[0]], second[vanishing[1]] = 0.0, 0.0
+        names = ", ".join(map(str, frame.columns[np.any(vanishing, axis=(0, 1))]))
         warn(
             f"An infinite estimate makes {names} 0 in a scenario. The intervals and tests take "
             "that as known, so they are too narrow. Merge levels, or use fit_map().",
             BoundaryWarning,
         )
     labels = with_level(frame.index, frame.columns, "quantity")
-    return Contrast(first, second, error, relative, jobs[0].ceiling, labels)
+    return Contrast(
+        first=first,
+        second=second,
+        error=error,
+        relative=relative,
+        ceiling=jobs[0].ceiling,
+        labels=labels,
+    )
 
 
 def contrast_columns(
@@ -74,8 +92,12 @@ def contrast_columns(
     reference: Reference,
     alpha: float,
 ) -> dict[str, Floats]:
-    """All are times x quantities. The errors are those of the difference and of the log ratio."""
-    z, bound = reference.critical(alpha), ceiling[:, None]
+    """The columns of a table of contrasts, each as times x quantities.
+
+    ``error`` is the standard error of the difference, and ``relative`` that of the log ratio.
+    """
+    z = reference.critical(alpha)
+    bound = ceiling[:, None]
     with np.errstate(all="ignore"):
         difference, ratio = first - second, first / second
         # Fisher's transform keeps a difference of bounded quantities within its bounds.

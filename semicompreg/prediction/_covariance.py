@@ -56,7 +56,7 @@ class WorkingCovariance(NamedTuple):
         return cls(covariance, back.T @ fit.estimate.unbounded, fit.reference)
 
     def with_jumps(self, steps: Mapping[StepsKey, Steps], runs: Edges, errors: JumpErrors) -> Self:
-        """Followed by these runs of jumps."""
+        """This covariance, extended by these runs of the Cox baselines' jumps."""
         of_runs = errors.of_runs(steps, runs)
         unknown = None
         if np.isnan(of_runs.among).any():
@@ -71,7 +71,7 @@ class WorkingCovariance(NamedTuple):
         )
 
     def in_its_runs(self, gradient: Floats, runs: Edges) -> Floats:
-        """A gradient that ends in other runs, which those of this object divide."""
+        """A gradient that ends in coarser ``runs``, restated in the runs of this covariance."""
         if not self.runs:
             return gradient
         shares = shares_of_runs(self.steps, runs, self.runs)
@@ -79,7 +79,7 @@ class WorkingCovariance(NamedTuple):
         return np.concatenate([by_params, by_runs @ shares.toarray()], axis=-1)
 
     def masked(self, values: Floats, gradient: Floats) -> Floats:
-        """NaN where a value would change along a loose direction, and not merely near its limit."""
+        """The values, with NaN for any that moves along a loose direction, unless near a limit."""
         drift = np.linalg.norm(gradient @ self.loose, axis=-1)
         return np.where(drift > 1e-4 * np.maximum(np.abs(values), 0.1), np.nan, values)
 
@@ -92,20 +92,21 @@ class WorkingCovariance(NamedTuple):
         self, addends: Sequence[Addend], weights: Column | None, gradient: Floats
     ) -> Floats:
         """The variance that means over the fit's own subjects add. Other rows are fixed."""
-        own = [addend for addend in addends if addend.job.population.sample is not None]
-        if self.cohort is None or not own:
+        over_sample = [addend for addend in addends if addend.job.population.sample is not None]
+        if self.cohort is None or not over_sample:
             return np.zeros(gradient.shape[:-1])
         with np.errstate(all="ignore"):
-            return self.cohort().variance(own, weights, gradient)
+            return self.cohort().variance(over_sample, weights, gradient)
 
     def errors(self, gradient: Floats, size: Floats, added: Floats | float = 0.0) -> Floats:
-        """NaN for a quantity that moves along a loose direction, by a share of its ``size``."""
+        """Standard errors; NaN where a value moves along a loose direction, given its ``size``."""
         variance = np.einsum("...i,...i->...", gradient @ self.covariance, gradient) + added
         drift = np.linalg.norm(gradient @ self.loose, axis=-1)
         errors = np.where(drift > 1e-3 * size + 1e-300, np.nan, np.sqrt(np.maximum(variance, 0.0)))
         return np.where(np.isfinite(size) & ~self._needs_unknown(gradient), errors, np.nan)
 
     def _needs_unknown(self, gradient: Floats) -> Mask:
+        """Which gradients need a part of the covariance that was not kept. It warns if any do."""
         if self.unknown is None:
             return np.zeros(gradient.shape[:-1], dtype=bool)
         used = 1.0 * (np.abs(gradient) > 0)

@@ -12,7 +12,7 @@ from semicompreg.hazards._cox import Stepped, Steps
 from semicompreg.prediction._bundle import Bundle
 from semicompreg.prediction._onset import OnsetEffect
 
-#: Far past the data a hazard overflows. By then no one is left, so it is held here.
+#: Far past the data a hazard overflows. By then no one is left, so it is capped here.
 _HUGE = 1e200
 CurveTimes = Floats | float
 
@@ -21,19 +21,19 @@ CurveTimes = Floats | float
 class Curve:
     """The hazard of row i at time t is ``coefficients[i] @ rate(t)``.
 
-    Times are on the transition's own clock. Where ``entered`` is given, it is when its state was.
+    Times are on the transition's own clock. ``entered`` is when its source state was entered.
     """
 
     hazard: Hazard
-    #: Those of the hazard, and then any of ``onset()``.
+    #: The parameters of the hazard, and then any of ``onset()``.
     params: Floats
     #: Rows x 1: the linear predictor, at the usual onset.
     linear: Floats
     #: Rows x 1: the additive part. Rows x 0 where there is none.
     added: Floats
-    #: Rows x lanes, where the hazard has several.
+    #: Rows x covariate patterns: each row's shares, where the hazard has several shapes.
     mix: Floats | None = None
-    #: With each row's pattern in it.
+    #: The effect of ``onset()``, and each row's pattern of the variables that it interacts with.
     onset: OnsetEffect | None = None
     pattern: Ints | None = None
     #: Whether each row has its own time of entering, so that ``ratio_at`` applies the onset.
@@ -49,11 +49,14 @@ class Curve:
 
     @property
     def coefficients(self) -> Floats:
-        own = np.exp(self.linear) * (1.0 if self.mix is None else self.mix)
+        """Rows x functions of time."""
+        ratios = np.exp(self.linear) * (1.0 if self.mix is None else self.mix)
         if self._patterns is not None:
             patterns, place = self._patterns
-            own = (np.eye(len(patterns))[place, :, None] * own[:, None]).reshape(len(own), -1)
-        return np.hstack([own, self.added])
+            ratios = (np.eye(len(patterns))[place, :, None] * ratios[:, None]).reshape(
+                len(ratios), -1
+            )
+        return np.hstack([ratios, self.added])
 
     @property
     def steps(self) -> Steps | None:
@@ -61,7 +64,7 @@ class Curve:
         return self.hazard.steps if stepped else None  # type: ignore[attr-defined]
 
     @property
-    def own_params(self) -> Floats:
+    def hazard_params(self) -> Floats:
         return self.params[: len(self.hazard.level)]
 
     def ratio_at(self, rows: Ints, entered: Floats) -> Floats:
@@ -72,7 +75,7 @@ class Curve:
         return np.exp(changes @ self.params[len(self.hazard.level) :])
 
     def factors(self, entered: CurveTimes | None, size: int) -> Floats | None:
-        """Patterns x times: the same for all the rows at each time."""
+        """Onset patterns x times: the hazard ratios of ``onset()``, or None if none apply."""
         if self.onset is None or self._patterns is None:
             return None
         if entered is None:
@@ -82,6 +85,7 @@ class Curve:
         return np.broadcast_to(np.exp(log), (len(log), size))
 
     def _completed(self, shapes: Floats, entered: CurveTimes | None, unit: Floats) -> Floats:
+        """The functions of time: the shapes for each onset pattern, then ``unit`` if additive."""
         factors = self.factors(entered, shapes.shape[1])
         shapes = shapes if factors is None else np.concatenate(factors[:, None] * shapes)
         return np.vstack([shapes, unit]) if self.added.shape[1] else shapes
@@ -89,17 +93,19 @@ class Curve:
     def within(
         self, start: CurveTimes, stop: CurveTimes, entered: CurveTimes | None
     ) -> list[Floats]:
-        """The part of each span that lies in the period."""
+        """The starts and the stops of the part of each span that lies in the period."""
         if self.period is not None:
             zero = entered if self.period[2] and entered is not None else 0.0
             start = np.maximum(start, self.period[0] - zero)
             stop = np.minimum(stop, self.period[1] - zero)
-        ends = [np.atleast_1d(own) for own in (start, stop, 0.0 if entered is None else entered)]
-        return list(np.broadcast_arrays(*ends)[:2])
+        # ``entered`` only lends its shape.
+        entered = np.atleast_1d(0.0 if entered is None else entered)
+        return list(np.broadcast_arrays(np.atleast_1d(start), np.atleast_1d(stop), entered)[:2])
 
     def rate(self, times: Floats, entered: CurveTimes | None = None) -> Floats:
-        """At time 0, the limit from above."""
-        tiny, params = 1e-300, self.own_params
+        """Functions x times: the hazard's functions of time. At 0 it is the limit from above."""
+        tiny = 1e-300
+        params = self.hazard_params
         log_rate = self.hazard.log_rates(params, np.maximum(times, tiny))
         if (times <= 0).any():
             near, nearer = self.hazard.log_rates(params, np.array([1e-150, tiny])).T
@@ -116,17 +122,22 @@ class Curve:
     def cumulative(
         self, start: CurveTimes, stop: CurveTimes, entered: CurveTimes | None = None
     ) -> Floats:
+        """Functions x spans: the integral of ``rate`` from each start to its stop."""
         start, stop = self.within(start, stop, entered)
         total = np.zeros((1 if self.mix is None else self.mix.shape[1], len(stop)))
-        if (some := stop > start).any():
-            values = self.hazard.integrals(self.own_params, start[some], stop[some])
-            total[:, some] = np.where(values < _HUGE, np.maximum(values, 0.0), _HUGE)
+        if (nonempty := stop > start).any():
+            values = self.hazard.integrals(self.hazard_params, start[nonempty], stop[nonempty])
+            total[:, nonempty] = np.where(values < _HUGE, np.maximum(values, 0.0), _HUGE)
         return self._completed(total, entered, np.maximum(stop - start, 0.0))
 
     def take(self, rows: Ints | slice) -> Self:
-        mix, pattern = (None if own is None else own[rows] for own in (self.mix, self.pattern))
-        linear, added = self.linear[rows], self.added[rows]
-        return replace(self, linear=linear, added=added, mix=mix, pattern=pattern)
+        return replace(
+            self,
+            linear=self.linear[rows],
+            added=self.added[rows],
+            mix=None if self.mix is None else self.mix[rows],
+            pattern=None if self.pattern is None else self.pattern[rows],
+        )
 
 
 class CumulativeHazards:
@@ -135,7 +146,8 @@ class CumulativeHazards:
     def __init__(
         self, curve: Curve, start: CurveTimes, stop: CurveTimes, entered: CurveTimes | None = None
     ) -> None:
-        self._curve, self._entered, self.coefficients = curve, entered, curve.coefficients
+        self._curve, self._entered = curve, entered
+        self.coefficients = curve.coefficients
         self._start, self._stop = curve.within(start, stop, entered)
         #: Functions x spans.
         self.basis = curve.cumulative(start, stop, entered)
@@ -148,24 +160,29 @@ class CumulativeHazards:
     @cached_property
     def jacobians(self) -> list[tuple[int, slice, Floats]]:
         """Each function, some of the parameters, and its derivatives as spans x those."""
-        curve, some = self._curve, self._stop > self._start
-        if not some.any():
+        curve = self._curve
+        nonempty = self._stop > self._start
+        if not nonempty.any():
             return []
-        factors = curve.factors(self._entered, len(some))
-        patterns = np.ones((1, 1)) if factors is None else factors
-        found, shapes = [], len(self.basis) // len(patterns)
-        start, stop = self._start[some], self._stop[some]
-        for shape, place, own in curve.hazard.jacobians(curve.own_params, start, stop):
-            slopes = np.zeros((len(some), len(own)))
-            slopes[some] = own.T
-            found += [
-                (j * shapes + shape, place, slopes if factors is None else slopes * f[:, None])
-                for j, f in enumerate(patterns)
-            ]
-        return found
+        factors = curve.factors(self._entered, len(nonempty))
+        start, stop = self._start[nonempty], self._stop[nonempty]
+        jacobians = []
+        for shape, place, jacobian in curve.hazard.jacobians(curve.hazard_params, start, stop):
+            slopes = np.zeros((len(nonempty), len(jacobian)))
+            slopes[nonempty] = jacobian.T
+            if factors is None:
+                jacobians.append((shape, place, slopes))
+                continue
+            n_shapes = len(self.basis) // len(factors)
+            for pattern, factor in enumerate(factors):
+                jacobians.append((pattern * n_shapes + shape, place, slopes * factor[:, None]))
+        return jacobians
 
     def pull(self, slopes: Floats, coefficients: Floats | None = None) -> Floats:
-        """From derivatives in the first doses, as rows x ... x spans, to the curve's parameters."""
+        """Derivatives in the curve's parameters, by the chain rule.
+
+        ``slopes`` is rows x ... x spans: derivatives in the cumulative hazards of the first spans.
+        """
         coefficients = self.coefficients if coefficients is None else coefficients
         result = np.zeros((*slopes.shape[:-1], len(self._curve.params)))
         for function, place, jacobian in self.jacobians:

@@ -19,7 +19,7 @@ from semicompreg.prediction._predictor import Columns
 from semicompreg.prediction._solver import Solver, StateSum, StateSums
 from semicompreg.reporting._captions import Captions, Dimension
 
-#: Those that models in discrete time give too.
+#: The estimands that models in discrete time give too.
 Chance = Literal["state_probabilities", "cumulative_incidence", "survival"]
 Quantity = Literal[
     Chance,
@@ -46,10 +46,10 @@ class Estimand(ABC):
 
     @abstractmethod
     def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:
-        """Each of its columns, as rows x times."""
+        """Each column of the estimand, as rows x times."""
 
     def ceiling(self, times: Floats, start: float) -> Floats:
-        """The most that it can be at each time. Intervals keep below that."""
+        """The most that the estimand can be at each time. Intervals keep below that."""
         return np.full(len(times), np.inf)
 
     def captioned(self, captions: Captions) -> Captions:
@@ -85,7 +85,7 @@ class StateProbabilities(Probability):
 
 
 class CumulativeIncidence(Probability):
-    """Of each named event, or else of having reached each other state."""
+    """The probability of each named event, or else of having reached each other state."""
 
     name = "cumulative_incidence"
     title = "Cumulative incidence"
@@ -99,7 +99,7 @@ class CumulativeIncidence(Probability):
 
 
 class Survival(Probability):
-    """Life ends in a state that has no exit."""
+    """The probability of being in a state that has an exit."""
 
     name = "survival"
 
@@ -159,7 +159,7 @@ class Stay(ExpectedTime):
 
 
 class Rate(Estimand):
-    """It belongs to transitions and not to states, and needs finite times."""
+    """An estimand that belongs to transitions and not to states. It needs finite times."""
 
 
 class TransitionHazard(Rate):

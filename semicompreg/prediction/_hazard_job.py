@@ -50,10 +50,10 @@ def hazard_job(
 ) -> Job:
     _refuse_negative(question, population.index, predictor, transitions)
     return Job(
-        population,
-        predictor.inverse,
-        question.times,
-        question.ceiling,
+        population=population,
+        inverse=predictor.inverse,
+        times=question.times,
+        ceiling=question.ceiling,
         blocks=partial(_blocks, question, predictor, trial),
         runs=runs_of(predictor),
         gap_warning=trial.warning if trial else "",
@@ -64,23 +64,28 @@ def in_runs(
     steps: Mapping[StepsKey, Steps], transitions: Sequence[Transition], marks: Sequence[Floats]
 ) -> dict[StepsKey, Hazard]:
     """Each Cox baseline, in the runs that the ``marks`` of its transitions call for."""
-    found: dict[StepsKey, Hazard] = {}
-    for (k, stratum), own in steps.items():
+    baselines: dict[StepsKey, Hazard] = {}
+    for (k, stratum), estimate in steps.items():
         users = [k, *(j for j, t in enumerate(transitions) if t.source and t.source[0] == k)]
         times = np.concatenate([marks[j] for j in users])
         if len(times) > _MARKS:
             times = np.quantile(times, np.linspace(0, 1, _MARKS), method="lower")
-        found[k, stratum] = Stepped(own, runs_for(own, times))
-    return found
+        baselines[k, stratum] = Stepped(estimate, runs_for(estimate, times))
+    return baselines
 
 
 def runs_of(predictor: Predictor) -> dict[StepsKey, Ints]:
-    return {k: own.runs for k, own in predictor.estimated.items() if isinstance(own, Stepped)}
+    return {
+        key: baseline.runs
+        for key, baseline in predictor.estimated.items()
+        if isinstance(baseline, Stepped)
+    }
 
 
 def _refuse_negative(
     question: Question, index: pd.Index, predictor: Predictor, transitions: Sequence[Transition]
 ) -> None:
+    """Refuse rows whose additive effects make a hazard negative at a time that is used."""
     for transition, curve, (low, high) in zip(
         transitions, predictor.curves, question.ranges, strict=False
     ):
@@ -111,7 +116,9 @@ def _blocks(
         evaluate = partial(question.estimand.evaluate, solver)
         exact = _exact_derivatives(question.estimand, solver)
         blocks = predictor.blocks(evaluate, len(grid), gradient, exact)
-        yield from blocks if trial is None else _marking_unfounded(blocks, question, trial)
+        if trial is not None:
+            blocks = _marking_unfounded(blocks, question, trial)
+        yield from blocks
     if error := solver.error:
         digit = 10.0 ** np.floor(np.log10(error))
         warn(
@@ -139,15 +146,21 @@ def _exact_derivatives(estimand: Estimand, solver: Solver) -> Differentiate | No
 def _marking_unfounded(
     blocks: Iterator[AnswerBlock], question: Question, trial: GapTrial
 ) -> Iterator[AnswerBlock]:
+    """The blocks, each marked with how far its answers move when the gaps are filled."""
     grid, first = np.unique(question.times, return_index=True)
-    filled, after_the_data = trial.predictor, grid > trial.last_time * (1 + 1e-9)
+    filled = trial.predictor
+    after_the_data = grid > trial.last_time * (1 + 1e-9)
     with quietly():
         solver = question.solver(filled.probes(), filled.theta, grid)
     for block in blocks:
         curves = [curve.take(block.rows) for curve in filled.curves]
         moved = stack(question.estimand.evaluate(solver, curves, filled.theta))
         excess = excess_change(
-            block.values, moved, question.ceiling[first], after_the_data, trial.nobs
+            block.values,
+            moved,
+            ceiling=question.ceiling[first],
+            after_the_data=after_the_data,
+            nobs=trial.nobs,
         )
         yield block._replace(unfounded=excess)
 
@@ -165,9 +178,9 @@ def conditional_hazard(
     """
 
     def evaluate(curves: list[Curve], theta: float) -> Columns:
-        own = curves[k]
-        basis = own.cumulative(0.0, times) if transition.has_jumps else own.rate(times)
-        return {"hazard": own.coefficients @ basis}
+        curve = curves[k]
+        basis = curve.cumulative(0.0, times) if transition.has_jumps else curve.rate(times)
+        return {"hazard": curve.coefficients @ basis}
 
     with blockwise():
         (block,) = predictor.blocks(evaluate, len(times), gradient=True)

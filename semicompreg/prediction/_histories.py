@@ -5,6 +5,7 @@ Rows with the same history are answered together, so the time grows with the num
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,9 +29,10 @@ class HistoryGroup(NamedTuple):
     asked: Ints
 
 
-def _own_columns(
+def _history_columns(
     request: Request, population: Population, states: Sequence[Hashable], time_unit: str | None
 ) -> pd.DataFrame:
+    """A column for each of start, onset, entry and state that is given row by row."""
     columns = {}
     for name in ("start", "onset", "entry"):
         given = getattr(request, name)
@@ -59,22 +61,24 @@ def group_rows(
 
     ``read`` takes the values of one row's columns to those of a request.
     """
-    columns = _own_columns(request, population, states, time_unit)
+    columns = _history_columns(request, population, states, time_unit)
     if columns.columns.empty and not request.relative:
         return None
     times = read_grid(request.times_or_lifetime, 0.0, unlimited=True)
-    distinct, groups = np.unique(times), []
+    distinct = np.unique(times)
+    groups = []
     codes = columns.assign(_all=0).groupby([*columns, "_all"], dropna=False, sort=False).ngroup()
     for rows in codes.groupby(codes).indices.values():
         first = columns.iloc[rows[0]]
         values: Saved = {str(k): None if pd.isna(v) else v for k, v in first.items()}
-        own = request._replace(**values)
-        own = read(own) if "state" in columns else own
-        start = float(own.start)  # type: ignore[arg-type]
-        absolute = distinct + start * request.relative
+        shared = request._replace(**values)
+        if "state" in columns:
+            shared = read(shared)
+        start = float(shared.start)  # type: ignore[arg-type]
+        absolute = distinct + start if request.relative else distinct
         asked = np.flatnonzero(absolute >= start)
-        own = own._replace(times=absolute[asked] if len(asked) else start, relative=False)
-        groups.append(HistoryGroup(rows, own, asked))
+        shared = shared._replace(times=absolute[asked] if len(asked) else start, relative=False)
+        groups.append(HistoryGroup(rows, shared, asked))
     if not any(len(group.asked) for group in groups):
         raise ValueError(
             "Every time is before every row's start. times count from the origin, unless you "
@@ -91,24 +95,29 @@ def joined_job(
     jobs: list[Job],
     once: WarnOnce,
 ) -> Job:
-    sizes = np.cumsum([0, *(job.inverse.max() + 1 for job in jobs)])
-    inverse, count = np.empty(len(population.index), dtype=int), len(np.unique(times))
-    for group, job, first in zip(groups, jobs, sizes, strict=False):
+    """One job for all the rows, from the job of each group."""
+    offsets = np.cumsum([0, *(job.inverse.max() + 1 for job in jobs)])
+    n_times = len(np.unique(times))
+    inverse = np.empty(len(population.index), dtype=int)
+    for group, job, first in zip(groups, jobs, offsets, strict=False):
         inverse[group.rows] = job.inverse + first
 
     def blocks(gradient: bool) -> Iterator[AnswerBlock]:
         # What is predicted can depend on the state, as the hazards that apply do.
-        samples = {group.request.state: job for group, job in zip(groups, jobs, strict=True)}
-        with once:
-            found = [next(job.blocks(False)).names for job in samples.values() if len(samples) > 1]
-        names = list(dict.fromkeys(n for own in sorted(found, key=len, reverse=True) for n in own))
-        for group, job, first in zip(groups, jobs, sizes, strict=False):
+        by_state = {group.request.state: job for group, job in zip(groups, jobs, strict=True)}
+        names: list[Hashable] = []
+        if len(by_state) > 1:
+            with once:
+                name_lists = [next(job.blocks(False)).names for job in by_state.values()]
+            name_lists.sort(key=len, reverse=True)
+            names = list(dict.fromkeys(chain.from_iterable(name_lists)))
+        for group, job, first in zip(groups, jobs, offsets, strict=False):
             with once:
                 parts = list(job.blocks(gradient))
             for block in parts:
                 names = names or block.names
                 columns = [names.index(name) for name in block.names]
-                widen = partial(_widened, group, job, (count, len(names)), columns)
+                widen = partial(_widened, group, job, (n_times, len(names)), columns)
                 start = first + block.rows.start
                 yield AnswerBlock(
                     rows=slice(start, start + len(block.values)),
@@ -122,7 +131,15 @@ def joined_job(
     spans = times if request.relative else np.full(len(times), np.inf)
     ceiling = request.estimand.ceiling(spans, 0.0)
     warning = next((job.gap_warning for job in jobs if job.gap_warning), "")
-    return Job(population, inverse, times, ceiling, blocks, jobs[0].runs, warning)
+    return Job(
+        population=population,
+        inverse=inverse,
+        times=times,
+        ceiling=ceiling,
+        blocks=blocks,
+        runs=jobs[0].runs,
+        gap_warning=warning,
+    )
 
 
 def _widened(

@@ -46,7 +46,9 @@ class Job:
 
     def values(self, average: bool, weights: Column | None) -> pd.DataFrame:
         check_average(average, weights)
-        return self.mean(weights, gradient=False)[0] if average else self._by_row(None)[0]
+        if average:
+            return self.mean(weights, gradient=False)[0]
+        return self._by_row(None)[0]
 
     def with_errors(
         self, average: bool, weights: Column | None, covariance: WorkingCovariance
@@ -58,12 +60,13 @@ class Job:
             return Prediction(frame, errors[0], ceiling, covariance.reference.df)
         frame, gradient = self.mean(weights, gradient=True)
         size = room(frame.to_numpy(), self.ceiling[:, None])
-        own = Addend(self, frame.to_numpy(), np.ones(frame.shape))
-        se = covariance.errors(gradient, size, covariance.of_sampling([own], weights, gradient))
+        addend = Addend(self, frame.to_numpy(), np.ones(frame.shape))
+        se = covariance.errors(gradient, size, covariance.of_sampling([addend], weights, gradient))
         frame[:] = covariance.masked(frame.to_numpy(), gradient)
         return Prediction(frame, se, self.ceiling, covariance.reference.df)
 
     def _by_row(self, covariance: WorkingCovariance | None) -> tuple[pd.DataFrame, list[Floats]]:
+        """Each row's answers at each time; and a list with their errors, if given a covariance."""
         inverse = self.inverse
         if len(inverse) * len(self.times) > MAX_ANSWERS:
             raise ValueError(
@@ -82,7 +85,8 @@ class Job:
                 with once:
                     errors = covariance.errors(slopes, size)
                 parts = [covariance.masked(parts[0], slopes), errors]
-            outputs = outputs or [np.empty((len(inverse), *part.shape[1:])) for part in parts]
+            if not outputs:
+                outputs = [np.empty((len(inverse), *part.shape[1:])) for part in parts]
             ends = np.searchsorted(inverse, [block.rows.start, block.rows.stop], sorter=order)
             rows = order[slice(*ends)]
             for output, part in zip(outputs, parts, strict=True):
@@ -105,12 +109,14 @@ class Job:
         total, unfounded, slopes = np.zeros(1), np.zeros(1), np.zeros(1)
         for block in self.blocks(gradient):
             used = np.flatnonzero(shares[block.rows])
-            own = shares[block.rows][used]
-            total = total + np.tensordot(own, block.values[used], 1)
+            used_shares = shares[block.rows][used]
+            total = total + np.tensordot(used_shares, block.values[used], 1)
             if block.unfounded is not None:
-                unfounded = unfounded + np.tensordot(own, block.unfounded[used], 1)
+                unfounded = unfounded + np.tensordot(used_shares, block.unfounded[used], 1)
             if block.gradient is not None:
-                slopes = slopes + np.tensordot(own, block.gradient[used], 1)[self.time_order]
+                slopes = (
+                    slopes + np.tensordot(used_shares, block.gradient[used], 1)[self.time_order]
+                )
         total = self._founded(total, unfounded)[self.time_order]
         return pd.DataFrame(total, pd.Index(self.times, name="time"), block.names), slopes
 

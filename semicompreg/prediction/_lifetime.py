@@ -13,6 +13,6 @@ def limit_of(first: Floats, second: Floats, third: Floats) -> Floats:
     """
     step = third - second
     ratio = step / (second - first)
-    rest = np.where(ratio < 1 - 1e-6, step * ratio / (1 - ratio), np.sign(step) * np.inf)
+    remainder = np.where(ratio < 1 - 1e-6, step * ratio / (1 - ratio), np.sign(step) * np.inf)
     moving = (np.abs(step) > 1e-7 * np.maximum(np.abs(third), 1e-6)) & (ratio > 0)
-    return third + np.where(moving, rest, 0.0)
+    return third + np.where(moving, remainder, 0.0)

@@ -14,7 +14,7 @@ _KEPT = 8_000_000
 
 
 class Linearised(Hazard):
-    """Its integrals are linear in the first ``count`` parameters, with the true slopes.
+    """A hazard whose integrals are linear in the first ``count`` parameters, with the true slopes.
 
     The same spans recur for every parameter, so each is integrated once.
     """
@@ -31,14 +31,15 @@ class Linearised(Hazard):
         return self._hazard.jacobians(params, start, stop)
 
     def _recall(self, function: Callable[..., T], width: int, *times: Floats) -> T:
-        key = function.__name__, *(own.tobytes() for own in times)
+        """The function at the central parameters, from the cache where it is known."""
+        key = function.__name__, *(array.tobytes() for array in times)
         if key in self._known:
             return self._known[key]  # type: ignore[return-value]
-        found = function(self._centre, *times)
+        result = function(self._centre, *times)
         if self._size < _KEPT:
-            self._known[key] = found
-            self._size += (width * len(found) + len(times)) * len(times[0])  # type: ignore[arg-type]
-        return found
+            self._known[key] = result
+            self._size += (width * len(result) + len(times)) * len(times[0])  # type: ignore[arg-type]
+        return result
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
         if (params != self._centre).any():
@@ -46,12 +47,15 @@ class Linearised(Hazard):
         return self._recall(self._hazard.log_rates, 1, times).copy()
 
     def integrals(self, params: Floats, start: Floats, stop: Floats) -> Floats:
-        move, hazard = params - self._centre, self._hazard
+        hazard = self._hazard
+        move = params - self._centre
         if move[self._count :].any() or (move.any() and self._size >= _KEPT):
             return hazard.integrals(params, start, stop)
-        found = self._recall(hazard.integrals, 1, start, stop).copy()
-        slopes = self._recall(hazard.jacobians, self._count, start, stop) if move.any() else []
-        for pattern, place, jacobian in slopes:
-            moved = np.flatnonzero(move[place])
-            found[pattern] += move[place][moved] @ jacobian[moved]
-        return found
+        integrals = self._recall(hazard.integrals, 1, start, stop).copy()
+        if move.any():
+            for pattern, place, jacobian in self._recall(
+                hazard.jacobians, self._count, start, stop
+            ):
+                moved = np.flatnonzero(move[place])
+                integrals[pattern] += move[place][moved] @ jacobian[moved]
+        return integrals

@@ -13,8 +13,10 @@ _KEPT = 20_000_000
 
 
 def onset_patterns(transition: Transition, frame: pd.DataFrame) -> Ints:
-    """Rows have one pattern if they agree in every variable that ``onset()`` interacts with."""
-    terms = [own for own in transition.design.term_variables().values() if ONSET in own]
+    """A code for each row, shared by rows that agree in all that ``onset()`` interacts with."""
+    terms = [
+        variables for variables in transition.design.term_variables().values() if ONSET in variables
+    ]
     names = sorted(set().union(*terms) - {ONSET})
     if not names:
         return np.zeros(len(frame), dtype=int)
@@ -22,11 +24,11 @@ def onset_patterns(transition: Transition, frame: pd.DataFrame) -> Ints:
 
 
 class OnsetEffect:
-    """The columns that depend on it, less their values at the usual onset, over their spread."""
+    """The columns that depend on the onset, less their usual values, over their spread."""
 
     def __init__(self, transition: Transition, frame: pd.DataFrame, pattern: Ints) -> None:
         design, rotation = transition.design, transition.whitening.rotation
-        terms = [term for term, own in design.term_variables().items() if ONSET in own]
+        terms = [term for term, variables in design.term_variables().items() if ONSET in variables]
         self._columns = [j for term in terms for j in design.terms[term]]
         self._transition = transition
         self._frame = frame.iloc[np.unique(pattern, return_index=True)[1]]
@@ -41,16 +43,20 @@ class OnsetEffect:
         """Rows x columns, for each pattern at its own onset."""
         if not len(pattern):
             return np.empty((0, len(self._columns)))
-        own = at_onsets(self._transition, self._frame, pattern, np.maximum(onsets, 1e-300))
-        return (own[:, self._columns] - self._usual[pattern]) / self._spread
+        matrix = at_onsets(self._transition, self._frame, pattern, np.maximum(onsets, 1e-300))
+        return (matrix[:, self._columns] - self._usual[pattern]) / self._spread
 
     def of_all(self, patterns: Ints, onsets: Floats) -> Floats:
         """Patterns x onsets x columns."""
         key = patterns.tobytes(), onsets.tobytes()
         if key not in self._kept:
-            if sum(own.size for own in self._kept.values()) > _KEPT:
+            if sum(kept.size for kept in self._kept.values()) > _KEPT:
                 self._kept.clear()
             distinct, place = np.unique(onsets, return_inverse=True)
-            own = self.of_each(np.repeat(patterns, len(distinct)), np.tile(distinct, len(patterns)))
-            self._kept[key] = own.reshape(len(patterns), len(distinct), own.shape[1])[:, place]
+            changes = self.of_each(
+                np.repeat(patterns, len(distinct)), np.tile(distinct, len(patterns))
+            )
+            self._kept[key] = changes.reshape(len(patterns), len(distinct), changes.shape[1])[
+                :, place
+            ]
         return self._kept[key]

@@ -49,14 +49,14 @@ class Population(NamedTuple):
             return self.sample.column(given, name).iloc[self.rows]
         by_name = isinstance(self.exog, Mapping | pd.Series)
         if by_name and isinstance(given, str) and given in self.exog:
-            own = self.exog[given]
-            given = own if np.ndim(own) else [own] * len(self.index)
+            values = self.exog[given]
+            given = values if np.ndim(values) else [values] * len(self.index)
         if is_frame(self.exog) or isinstance(given, str):
             return Table(self.exog).option(given, name)
         return Table.without_columns(self.index, None, False).option(given, name)
 
     def weights(self, given: Column | None) -> Floats | None:
-        """For a mean: those ``given``, or else any that the fit has for its own rows."""
+        """The rows' weights in a mean: those ``given``, or else any that the fit has."""
         weights = self._weights(given)
         if self.sample is None or self.resampled is None:
             return weights
@@ -79,37 +79,46 @@ class Population(NamedTuple):
 def choose_population(
     spec: Specification[Equation], exog: Frame, changes: Changes, code: Coder, all_alike: bool
 ) -> Population:
-    """If the subjects are ``all_alike``, one row without covariates stands for them."""
-    exog = {} if exog is None and all_alike else exog
+    """The user's rows, or else the fit's subjects.
+
+    If the subjects are ``all_alike``, one row without covariates stands for them.
+    """
+    if exog is None and all_alike:
+        exog = {}
     if exog is not None:
-        return Population(*code(exog, spec.source.formula is not None, changes), exog)
+        matrices, index = code(exog, spec.source.formula is not None, changes)
+        return Population(matrices, index, exog=exog)
     if (sample := spec.sample) is None:
         raise ValueError(f"{spec.without_rows()} Give the rows to predict for, as exog=.")
     rows = sample.first_rows
     records = sample.design_rows(rows)
     refuse_fitted_rows(spec.roles, changes)
     if changes or any(transition.design.onsets for transition in spec.transitions):
-        matrices = code(_own_frames(spec), True, changes)[0]
+        matrices = code(_fitted_frames(spec), True, changes)[0]
     else:
         spec.refuse_lacking("Give exog= rows that have them.", rows)
+        # Transitions that share a design share one matrix.
         pairs = list(zip(sample.parts, records, strict=True))
-        taken = {(id(part), id(own)): part.matrix[own] for part, own in pairs}
-        matrices = [taken[id(part), id(own)] for part, own in pairs]
-    return Population(matrices, sample.index[rows], None, sample, rows)
+        taken = {
+            (id(part), id(design_rows)): part.matrix[design_rows] for part, design_rows in pairs
+        }
+        matrices = [taken[id(part), id(design_rows)] for part, design_rows in pairs]
+    return Population(matrices, sample.index[rows], sample=sample, rows=rows)
 
 
-def _own_frames(spec: Specification[Equation]) -> dict[str, pd.DataFrame]:
+def _fitted_frames(spec: Specification[Equation]) -> dict[str, pd.DataFrame]:
+    """Each transition's variables, at the first row of each of the fit's subjects."""
     sample = spec.rows
     records = sample.design_rows(sample.first_rows)[0]
     pairs = zip(spec.routes, sample.recorded, strict=True)
-    return {name: own.iloc[records] for name, own in pairs}
+    return {name: frame.iloc[records] for name, frame in pairs}
 
 
 def as_exog(spec: Specification[Equation], frames: list[pd.DataFrame]) -> Frame:
     """Each transition's variables for the same rows, as a user would give them."""
     if spec.source.formula is None and any(t.design.variables for t in spec.transitions):
         return dict(zip(spec.routes, frames, strict=True))
-    columns = {name: own.array for frame in frames for name, own in frame.items()}
+    columns = {name: column.array for frame in frames for name, column in frame.items()}
     return pd.DataFrame(columns, frames[0].index)
 
 
@@ -118,15 +127,18 @@ def onset_frames(
 ) -> list[pd.DataFrame | None]:
     """The variables of the same rows, for each transition that has ``onset()``."""
 
-    def frame_of(t: Equation) -> pd.DataFrame:
-        given = _own_frames(spec)[t.name] if exog is None else exog
-        if isinstance(exog, Mapping) and t.name in exog.keys() - t.design.variables:
-            given = exog[t.name]
-        table, names = as_table(given, t.design, True), Names(t.design.variables)
+    def frame_of(equation: Equation) -> pd.DataFrame:
+        given = _fitted_frames(spec)[equation.name] if exog is None else exog
+        if isinstance(exog, Mapping) and equation.name in exog.keys() - equation.design.variables:
+            given = exog[equation.name]
+        table = as_table(given, equation.design, True)
+        names = Names(equation.design.variables)
         if ONSET in table.columns or ONSET in changes:
             raise ValueError("onset() is no column to set. Give onset= with the state.")
-        own = changed(table, t.design, {names.as_given(k): v for k, v in changes.items()})
-        return pd.DataFrame({name: own[name].array for name in own.columns})
+        variables = changed(
+            table, equation.design, {names.as_given(k): v for k, v in changes.items()}
+        )
+        return pd.DataFrame({name: variables[name].array for name in variables.columns})
 
     return [frame_of(t) if t.design.onsets else None for t in spec.transitions]
 

@@ -44,7 +44,8 @@ class Prediction:
     def conf_int(self, alpha: float = 0.05) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The lower and the upper limits, each shaped like ``predicted``."""
         check_alpha(alpha)
-        frame, margin = self.predicted, self.se.to_numpy() * self._reference.critical(alpha)
+        frame = self.predicted
+        margin = self.se.to_numpy() * self._reference.critical(alpha)
         if self._draws is None:
             limits: Iterable[Floats] = interval(frame.to_numpy(), margin, self._ceiling)
         else:
@@ -56,7 +57,9 @@ class Prediction:
         """A long frame with the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``."""
         frames = self.predicted, self.se, *self.conf_int(alpha)
         names = ["predicted", "se", "ci_lower", "ci_upper"]
-        columns = {name: f.to_numpy().ravel() for name, f in zip(names, frames, strict=True)}
+        columns = {
+            name: frame.to_numpy().ravel() for name, frame in zip(names, frames, strict=True)
+        }
         index = with_level(self.predicted.index, self.predicted.columns, "quantity")
         return pd.DataFrame(columns, index)
 
@@ -99,10 +102,20 @@ class Prediction:
         """
         frames = self.predicted, *self.conf_int(alpha)
         captions = self._captions.relabelled(labels, time)
-        return plot_estimates(frames, captions, quantities, alpha, ax, at_risk, label, line_options)
+        return plot_estimates(
+            frames,
+            captions,
+            quantities=quantities,
+            alpha=alpha,
+            ax=ax,
+            at_risk=at_risk,
+            label=label,
+            options=line_options,
+        )
 
     def _from_draws(self, draws: Floats) -> Self:
-        self.predicted[:], self.se[:] = np.median(draws, axis=0), draws.std(axis=0, ddof=1)
+        self.predicted[:] = np.median(draws, axis=0)
+        self.se[:] = draws.std(axis=0, ddof=1)
         self._draws = draws
         return self
 
@@ -116,15 +129,18 @@ class Prediction:
     def _repr_html_(self) -> str:
         captions = self._captions
         title = f"{captions.with_unit(captions.measure)}, with 95% intervals"
-        return as_html(title, self.summary_frame(), [captions.note] * bool(captions.note))
+        notes = [captions.note] if captions.note else []
+        return as_html(title, self.summary_frame(), notes)
 
 
 def with_level(index: pd.Index, values: ArrayLike, name: str) -> pd.MultiIndex:
     """Each label of the index, followed by each of the values."""
     outer = index if isinstance(index, pd.MultiIndex) else pd.MultiIndex.from_arrays([index])
     inner = pd.MultiIndex.from_arrays([values])
-    codes = [*(own.repeat(len(inner)) for own in outer.codes), np.tile(inner.codes[0], len(outer))]
-    levels, names = [*outer.levels, *inner.levels], [*outer.names, name]
+    codes = [level_codes.repeat(len(inner)) for level_codes in outer.codes]
+    codes.append(np.tile(inner.codes[0], len(outer)))
+    levels = [*outer.levels, *inner.levels]
+    names = [*outer.names, name]
     return pd.MultiIndex(levels, codes, names=names, verify_integrity=False)
 
 
@@ -135,8 +151,10 @@ def room(value: Floats, ceiling: Floats) -> Floats:
 
 
 def interval(value: Floats, margin: Floats, ceiling: Floats) -> tuple[Floats, Floats]:
+    """Limits formed on the logit scale below a finite ceiling, and else on the log scale."""
     with np.errstate(all="ignore"):
-        share, slope = np.nan_to_num(value / ceiling), room(value, ceiling)
+        share = np.nan_to_num(value / ceiling)
+        slope = room(value, ceiling)
         # Within rounding of the ceiling, the logit's error is a ratio of two rounding errors.
         certain = (slope <= 0) | ((share > 1 - 1e-9) & (margin < 1e-6 * value))
         spread = np.exp(np.where(certain, 0 * margin, margin / slope).clip(max=700))

@@ -14,6 +14,7 @@ from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.likelihood._assembly import places_of, working_covariates
+from semicompreg.likelihood._blocks import THETA
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.prediction._bundle import Bundle, patterns_of
 from semicompreg.prediction._curves import Curve
@@ -22,14 +23,16 @@ from semicompreg.prediction._onset import OnsetEffect, onset_patterns
 
 #: Rows times times in one block.
 _CELLS = 50_000
+#: The step of a central difference.
 STEP = 1e-4
+#: About how many rows stand for all when a rule of integration is chosen.
 _PROBES = 48
 
 #: Each quantity, as rows x times.
 Columns = dict[Hashable, Floats]
 #: From each transition's curve and the frailty variance to the quantities.
 Evaluate = Callable[[list[Curve], Any], Columns]
-#: From the same to their derivatives in each curve's baseline. Its parameters make a last axis.
+#: From the curves and the variance to the derivatives in each curve's baseline, on a last axis.
 Differentiate = Callable[[list[Curve], float], list[Floats]]
 
 
@@ -54,8 +57,8 @@ class CovariateRows(NamedTuple):
     changes: Sequence[float] = ()
 
     def take(self, rows: Ints) -> "CovariateRows":
-        frames = [own if own is None else own.iloc[rows] for own in self.frames]
-        return CovariateRows([own[rows] for own in self.matrices], frames, self.changes)
+        frames = [None if frame is None else frame.iloc[rows] for frame in self.frames]
+        return CovariateRows([matrix[rows] for matrix in self.matrices], frames, self.changes)
 
 
 class CurveDependence(NamedTuple):
@@ -67,7 +70,9 @@ class CurveDependence(NamedTuple):
     #: The covariates of its linear predictor and of its additive part, as columns x rows.
     design: Floats
     added: Floats
+    #: Where the coefficients of both are.
     static: Ints
+    #: The transition's crude rate, which scales the step in an additive effect.
     rate: float
     #: Where the transition's coefficients are, which those of ``onset()`` are combinations of.
     coefficients: slice
@@ -89,68 +94,95 @@ class Predictor:
         Their parameters are 0, and in a gradient they follow the working ones. The transitions
         that count time from entering their state, ``resets``, are needed where covariates change.
         """
-        self._coordinates, self.estimated, self._resets = coordinates, estimated or {}, resets
-        pairs = enumerate(zip(cycle(coordinates.transitions), rows.frames))
-        patterns = {j: onset_patterns(t, own) for j, (t, own) in pairs if own is not None}
-        columns = [*{id(m): m for m in rows.matrices}.values(), *patterns.values()]
-        first, self.inverse = _distinct(np.column_stack(columns))
-        self._patterns = {j: own[first] for j, own in patterns.items()}
-        ends = np.cumsum([len(working), *(len(own.level) for own in self.estimated.values())])
-        self._jumps = {key: np.arange(*ends[j : j + 2]) for j, key in enumerate(self.estimated)}
-        self.size, self._size = len(first), int(ends[-1])
+        self._coordinates, self._resets = coordinates, resets
+        self.estimated = estimated or {}
+        patterns = {}
+        for j, (transition, frame) in enumerate(zip(cycle(coordinates.transitions), rows.frames)):
+            if frame is not None:
+                patterns[j] = onset_patterns(transition, frame)
+        matrices = {id(matrix): matrix for matrix in rows.matrices}  # transitions may share one
+        first, self.inverse = _distinct(np.column_stack([*matrices.values(), *patterns.values()]))
+        self._patterns = {j: pattern[first] for j, pattern in patterns.items()}
+        ends = np.cumsum([len(working), *(len(hazard.level) for hazard in self.estimated.values())])
+        self._jumps = {key: np.arange(ends[j], ends[j + 1]) for j, key in enumerate(self.estimated)}
+        #: The number of distinct rows.
+        self.size = len(first)
+        #: The length of a gradient.
+        self._size = int(ends[-1])
         self._links: list[CurveDependence] = []
         self.curves: list[Curve] = []
         self._place(working, rows.take(first))
 
     def _place(self, working: Floats, rows: CovariateRows) -> None:
-        coordinates, edges = self._coordinates, [-np.inf, *rows.changes, np.inf]
+        """Set the curves, their dependence on the parameters, and theta."""
+        coordinates = self._coordinates
+        edges = [-np.inf, *rows.changes, np.inf]
         values = np.pad(working, (0, self._size - len(working)))
         for j, matrix in enumerate(rows.matrices):
             period, k = divmod(j, len(coordinates.transitions))
-            curve, links = self._curve(k, matrix, values)
+            curve, dependence = self._curve(k, matrix, values)
             if rows.frames and (frame := rows.frames[j]) is not None:
                 effect = OnsetEffect(coordinates.transitions[k], frame, self._patterns[j])
-                params = np.append(curve.params, effect.chain @ working[links.coefficients])
+                params = np.append(curve.params, effect.chain @ working[dependence.coefficients])
                 curve = replace(curve, params=params, onset=effect, pattern=self._patterns[j])
             if rows.changes:
                 curve = replace(curve, period=(edges[period], edges[period + 1], k in self._resets))
             self.curves.append(curve)
-            self._links.append(links)
+            self._links.append(dependence)
         if any((np.abs(curve.linear) > 500).any() for curve in self.curves):
             raise DataError("A hazard ratio overflows for these covariates. Check their units.")
-        theta = 0.0 if coordinates.frailty is None else float(np.expm1(working[-1]))
+        theta = 0.0 if coordinates.frailty is None else float(np.expm1(working[THETA]))
         self.theta: Any = theta if theta > 1e-20 else 0.0
 
     def _curve(self, k: int, matrix: Floats, values: Floats) -> tuple[Curve, CurveDependence]:
+        """Transition k's curve for these rows, and how it depends on the parameters."""
         transition = self._coordinates.transitions[k]
         places = places_of(self._coordinates.transitions)[k]
-        covariates, offset = working_covariates(transition, matrix), transition.offset_of(matrix)
+        covariates = working_covariates(transition, matrix)
+        offset = transition.offset_of(matrix)
         design, added = np.split(covariates, [len(covariates) - transition.design.n_added])
         slopes, excess = np.split(values[places.static], [len(design)])
-        stratum, timed, mix = np.zeros(1, dtype=int), np.empty((1, 0)), None
-        owner, size = transition.owner(k), len(transition.form.names)
+
+        owner = transition.owner(k)
         no_steps = transition.has_jumps and (owner, 0) not in self.estimated
+        mix = None
         if transition.strata or transition.timing.terms or no_steps:
             stratum, timed, mix = patterns_of(transition, matrix)
-        baselines, own = {}, [np.empty(0, dtype=int)]
+        else:
+            stratum = np.zeros(1, dtype=int)
+            timed = np.empty((1, 0))
+        size = len(transition.form.names)
+        baselines = {}
+        baseline_places = [np.empty(0, dtype=int)]
         for code in np.unique(stratum).tolist():
             if not transition.has_jumps:
                 baselines[code] = transition.form
-                own.append(places.baseline[code * size : (code + 1) * size])
+                baseline_places.append(places.baseline[code * size : (code + 1) * size])
             elif (owner, code) in self.estimated:
                 baselines[code] = self.estimated[owner, code]
-                own.append(self._jumps[owner, code])
+                baseline_places.append(self._jumps[owner, code])
         hazard = baselines[0] if mix is None else Bundle(transition, stratum, timed, baselines)
-        where, stop = np.concatenate([*own, places.timed]), self._coordinates.slices[k].stop
+        hazard_places = np.concatenate([*baseline_places, places.timed])
+
         linear = slopes @ design + (0.0 if offset is None else offset)
-        additive = (excess @ added)[:, None][:, : len(added)]
-        curve = Curve(hazard, values[where], linear[:, None], additive, mix)
-        coefficients = slice(stop - len(transition.design.names), stop)
-        rest = design, added, places.static, transition.rate, coefficients
-        return curve, CurveDependence(where, len(where) - len(places.timed), *rest)
+        additive = (excess @ added)[:, None] if len(added) else np.empty((len(linear), 0))
+        curve = Curve(
+            hazard, params=values[hazard_places], linear=linear[:, None], added=additive, mix=mix
+        )
+        stop = self._coordinates.slices[k].stop
+        dependence = CurveDependence(
+            places=hazard_places,
+            baseline=len(hazard_places) - len(places.timed),
+            design=design,
+            added=added,
+            static=places.static,
+            rate=transition.rate,
+            coefficients=slice(stop - len(transition.design.names), stop),
+        )
+        return curve, dependence
 
     def curves_of(self, rows: Ints | slice) -> list[Curve]:
-        """For these of the rows that it was given, each to be followed at its own times."""
+        """The curves of some of the rows that were given, each to be followed at its own times."""
         return [replace(curve.take(self.inverse[rows]), by_row=True) for curve in self.curves]
 
     def probes(self) -> list[Curve]:
@@ -158,10 +190,13 @@ class Predictor:
         if self.size <= _PROBES:
             return self.curves
         linear = np.hstack([curve.linear for curve in self.curves])
-        added = [c.added / own.rate for c, own in zip(self.curves, self._links, strict=True)]
+        added = [
+            curve.added / dependence.rate
+            for curve, dependence in zip(self.curves, self._links, strict=True)
+        ]
         # Rows of other shapes must be told apart, however alike their risks.
-        shapes = [c.mix.argmax(axis=1) for c in self.curves if c.mix is not None]
-        shapes += [np.minimum(own, _PROBES) for own in self._patterns.values()]
+        shapes = [curve.mix.argmax(axis=1) for curve in self.curves if curve.mix is not None]
+        shapes += [np.minimum(pattern, _PROBES) for pattern in self._patterns.values()]
         linear = np.column_stack([linear, *map(np.arcsinh, added), *shapes])
         leaving = np.logaddexp.reduce(linear[:, :2], axis=1)
         scores = np.column_stack([linear, linear - np.roll(linear, 1, axis=1), leaving])
@@ -174,9 +209,11 @@ class Predictor:
     def blocks(
         self, evaluate: Evaluate, times: int, gradient: bool, exact: Differentiate | None = None
     ) -> Iterator[AnswerBlock]:
-        cells = _CELLS // (1 + self._size // 20 * gradient)
-        many = any(own.max() > _PROBES for own in self._patterns.values())
-        size = min(max(cells // times, 1), 100 if exact or many else 2000)
+        """The answers for the distinct rows at so many ``times``, a block of rows at a time."""
+        cells = _CELLS // (1 + self._size // 20) if gradient else _CELLS
+        many_patterns = any(pattern.max() > _PROBES for pattern in self._patterns.values())
+        most_rows = 100 if exact or many_patterns else 2000
+        size = min(max(cells // times, 1), most_rows)
         for first in range(0, self.size, size):
             rows = slice(first, first + size)
             curves = [curve.take(rows) for curve in self.curves]
@@ -187,46 +224,58 @@ class Predictor:
     def _slope(
         self, evaluate: Evaluate, curves: list[Curve], k: int, field: str, direction: Floats | float
     ) -> Floats:
-        moves = (getattr(curves[k], field) + h * direction for h in (STEP, -STEP))
-        moved = ([*curves[:k], replace(curves[k], **{field: m}), *curves[k + 1 :]] for m in moves)
-        up, down = (stack(evaluate(own, self.theta)) for own in moved)
-        return (up - down) / (2 * STEP)
+        """The central difference of the answers as one field of curve k moves in a direction."""
+
+        def answers_at(step: float) -> Floats:
+            moved = list(curves)
+            moved[k] = replace(curves[k], **{field: getattr(curves[k], field) + step * direction})
+            return stack(evaluate(moved, self.theta))
+
+        return (answers_at(STEP) - answers_at(-STEP)) / (2 * STEP)
 
     def _gradient(
         self, evaluate: Evaluate, curves: list[Curve], rows: slice, exact: Differentiate | None
     ) -> Floats:
-        """By central differences, but for what is ``exact``.
+        """The gradient of the answers: by central differences, but for what is ``exact``.
 
         All of a transition's coefficients act through its linear predictor, and a shift of that is
         a shift of the baseline's level.
         """
         curves = [
-            replace(own, hazard=Linearised(own.hazard, own.own_params, links.baseline))
-            if own.hazard.is_costly and own.steps is None
-            else own
-            for own, links in zip(curves, self._links, strict=True)
+            _linearised_if_costly(curve, dependence.baseline)
+            for curve, dependence in zip(curves, self._links, strict=True)
         ]
         slope = partial(self._slope, evaluate, curves)
-        known, total = exact(curves, self.theta) if exact else None, None
-        for k, (curve, links) in enumerate(zip(curves, self._links, strict=True)):
-            units, count = np.eye(len(curve.params)), len(links.places)
-            first = 0 if known is None else links.baseline
-            own = [slope(k, "params", unit) for unit in units[first:]]
-            if known is None and not own:  # a stratum without events has no hazard
+        known = exact(curves, self.theta) if exact else None
+        total = None
+        for k, (curve, dependence) in enumerate(zip(curves, self._links, strict=True)):
+            first = 0 if known is None else dependence.baseline
+            differences = [slope(k, "params", unit) for unit in np.eye(len(curve.params))[first:]]
+            if known is not None:
+                slopes = known[k]
+                if differences:
+                    slopes[..., first:] = np.stack(differences, axis=-1)
+            elif differences:
+                slopes = np.stack(differences, axis=-1)
+            else:  # a stratum without events has no hazard
                 continue
-            slopes = np.stack(own, axis=-1) if known is None else known[k]
-            if known is not None and own:
-                slopes[..., first:] = np.stack(own, axis=-1)
-            total = np.zeros((*slopes.shape[:-1], self._size)) if total is None else total
-            total[..., links.places] += slopes[..., :count]
-            level, split = np.flatnonzero(curve.hazard.level), len(links.design)
+            if total is None:
+                total = np.zeros((*slopes.shape[:-1], self._size))
+            count = len(dependence.places)
+            total[..., dependence.places] += slopes[..., :count]
+            level = np.flatnonzero(curve.hazard.level)
+            split = len(dependence.design)
             by_linear = (slopes[..., level] @ curve.hazard.level[level])[..., None]
-            total[..., links.static[:split]] += by_linear * links.design.T[rows, None, None]
-            if len(links.added):
-                by_added = slope(k, "added", links.rate)[..., None] / links.rate
-                total[..., links.static[split:]] += by_added * links.added.T[rows, None, None]
+            total[..., dependence.static[:split]] += (
+                by_linear * dependence.design.T[rows, None, None]
+            )
+            if len(dependence.added):
+                by_added = slope(k, "added", dependence.rate)[..., None] / dependence.rate
+                total[..., dependence.static[split:]] += (
+                    by_added * dependence.added.T[rows, None, None]
+                )
             if curve.onset is not None:
-                total[..., links.coefficients] += slopes[..., count:] @ curve.onset.chain
+                total[..., dependence.coefficients] += slopes[..., count:] @ curve.onset.chain
         if total is None:
             total = np.zeros((*stack(evaluate(curves, self.theta)).shape, self._size))
         if self._coordinates.frailty is not None:
@@ -234,9 +283,18 @@ class Predictor:
         return total
 
     def _by_frailty(self, evaluate: Evaluate, curves: list[Curve], total: Floats) -> None:
+        """Write the derivative in log(1 + theta) into the gradient. It is 0 where theta is."""
         low, high = np.maximum(np.log1p(self.theta) + np.array([-STEP, STEP]), 0.0)
-        down, up = (stack(evaluate(curves, np.expm1(x) * (self.theta > 0))) for x in (low, high))
-        total[..., len(self._coordinates.names) - 1] = (up - down) / (high - low)
+        thetas = (np.expm1(low), np.expm1(high)) if self.theta > 0 else (0.0, 0.0)
+        down, up = (stack(evaluate(curves, theta)) for theta in thetas)
+        by_working = total[..., : len(self._coordinates.names)]
+        by_working[..., THETA] = (up - down) / (high - low)
+
+
+def _linearised_if_costly(curve: Curve, n_baseline: int) -> Curve:
+    if curve.hazard.is_costly and curve.steps is None:
+        return replace(curve, hazard=Linearised(curve.hazard, curve.hazard_params, n_baseline))
+    return curve
 
 
 def stack(columns: Columns) -> Floats:

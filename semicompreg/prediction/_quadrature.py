@@ -16,6 +16,7 @@ from semicompreg.likelihood._onsets import cut_into_panels, unit_rule
 TOLERANCE = 2e-8
 #: Gauss' rule, then tanh-sinh rules with these steps.
 _STEPS = (0.0, 1 / 4, 1 / 6, 1 / 9, 1 / 16, 1 / 32, 1 / 64, 1 / 128)
+#: Rows times nodes in one chunk.
 _CELLS = 1 << 16
 
 
@@ -41,8 +42,10 @@ class QuadratureRule(NamedTuple):
         """Rows x integrals, in chunks that fit the cache."""
         out = np.zeros((rows, self.size))
         present, starts = np.unique(self.nodes.integral, return_index=True)
-        chunk = _CELLS // max(len(self.nodes.at), 1) + 1
-        for first in range(0, rows if len(present) else 0, chunk):
+        if not len(present):
+            return out
+        chunk = _CELLS // len(self.nodes.at) + 1
+        for first in range(0, rows, chunk):
             part = slice(first, first + chunk)
             terms = integrand(part) * self.nodes.weight
             out[part, present] = np.add.reduceat(terms, starts, axis=1)
@@ -50,7 +53,10 @@ class QuadratureRule(NamedTuple):
 
 
 def _unit_rule(step: float) -> tuple[Floats, ...]:
-    """Only the lower end can hold an unbounded singularity, so the upper needs fewer nodes."""
+    """Nodes on (0, 1), their distances from 1, and their weights.
+
+    Only the lower end can hold an unbounded singularity, so the upper needs fewer nodes.
+    """
     rule = unit_rule(6, step) if step else unit_rule(8)
     return tuple(values[(rule[0] > 1e-170) & (rule[1] > 1e-19)] for values in rule)
 
@@ -72,17 +78,20 @@ def fit_rule(
         return QuadratureRule(Nodes(owner, left, left, left), len(lower), 0.0)
 
     def attempt(step: float, panels: Ints) -> tuple[Nodes, Floats]:
-        x, rest, weights = _unit_rule(step)
+        """One rule's nodes on these panels, and its terms as probes x panels x nodes."""
+        x, to_one, weights = _unit_rule(step)
         width = (right - left)[panels, None]
         nodes = Nodes(
-            np.repeat(owner[panels], len(x)),
-            np.minimum(left[panels, None] + width * x, right[panels, None]).ravel(),
-            ((upper[owner] - right)[panels, None] + width * rest).ravel(),
-            (width * weights).ravel(),
+            integral=np.repeat(owner[panels], len(x)),
+            at=np.minimum(left[panels, None] + width * x, right[panels, None]).ravel(),
+            to_end=((upper[owner] - right)[panels, None] + width * to_one).ravel(),
+            weight=(width * weights).ravel(),
         )
         return nodes, (integrand(nodes) * nodes.weight).reshape(-1, len(panels), len(x))
 
-    panels, chosen, error = np.arange(len(owner)), [], 0.0
+    panels = np.arange(len(owner))
+    chosen = []
+    error = 0.0
     nodes, terms = attempt(_STEPS[0], panels)
     best = terms.sum(axis=2)
     for step in _STEPS[1:]:
@@ -94,7 +103,8 @@ def fit_rule(
         done = ~(miss > allowed).any(axis=0)
         if step == _STEPS[-1]:
             error = float((miss / np.maximum(best[:, panels], 1.0)).max())
-            nodes, terms, done = finer_nodes, finer, np.ones_like(done)
+            nodes, terms = finer_nodes, finer
+            done = np.ones_like(done)
         matters = ~(np.abs(terms) <= 1e-3 * allowed[:, :, None]).all(axis=0)
         chosen.append([values[(matters & done[:, None]).ravel()] for values in nodes])
         panels, terms = panels[~done], finer[:, ~done]

@@ -35,6 +35,7 @@ class _Search:
         self.values = curves(self.times)
 
     def include(self, times: Floats, most: int) -> None:
+        """Evaluate the curves at the times that are new, thinned to ``most`` of them."""
         times = np.setdiff1d(times, self.times)
         if len(times):
             times = times[np.linspace(0, len(times) - 1, min(len(times), most)).round().astype(int)]
@@ -47,15 +48,19 @@ class _Search:
         return below.argmax(axis=2), np.asarray(below.any(axis=2))
 
     def interpolated(self) -> Floats:
-        after, found = self.brackets()
-        before, rows = np.maximum(after - 1, 0), np.arange(len(after))[:, None]
+        """Curves x levels: where a monotone cubic through the values falls to each, or NaN."""
+        after, reached = self.brackets()
+        before = np.maximum(after - 1, 0)
+        rows = np.arange(len(after))[:, None]
         spline = PchipInterpolator(self.times, np.nan_to_num(self.values, nan=1.0), axis=1)
-        cubics, low, high = spline.c[:, before, rows], 0.0 * after, np.diff(self.times)[before]
+        cubics = spline.c[:, before, rows]
+        low = np.zeros(after.shape)
+        high = np.diff(self.times)[before]
         for _ in range(50):
             middle = (low + high) / 2
             above = np.polyval(cubics, middle) > self._levels
             low, high = np.where(above, middle, low), np.where(above, high, middle)
-        return np.where(found, self.times[before] + low, np.nan)
+        return np.where(reached, self.times[before] + low, np.nan)
 
 
 def smooth_crossings(curves: SurvivalCurves, levels: Floats, span: float) -> Floats:
@@ -63,19 +68,25 @@ def smooth_crossings(curves: SurvivalCurves, levels: Floats, span: float) -> Flo
     search = _Search(curves, levels, span)
     while not search.brackets()[1].all() and search.times[-1] < _FURTHEST * span:
         search.include(search.times[-1] * np.geomspace(1, 4, 5), _SMOOTH)
-    found = search.interpolated()
+    crossings = search.interpolated()
     for _ in range(6):
-        guesses = np.unique(found[~np.isnan(found)])
+        guesses = np.unique(crossings[~np.isnan(crossings)])
         search.include(guesses, _SMOOTH)
-        found, earlier = search.interpolated(), found
+        earlier = crossings
+        crossings = search.interpolated()
         # Many guesses make a grid that is fine enough at once.
-        if len(guesses) > _SMOOTH or np.allclose(found, earlier, 1e-5, 0, equal_nan=True):
+        if len(guesses) > _SMOOTH or np.allclose(
+            crossings, earlier, rtol=1e-5, atol=0, equal_nan=True
+        ):
             break
-    return found
+    return crossings
 
 
 def step_crossings(curves: SurvivalCurves, levels: Floats, span: float, jumps: Floats) -> Floats:
-    """The same, within the ``span``, for curves that fall at the ``jumps`` and maybe between."""
+    """Curves x levels: the time within the ``span`` at which each falls to each, or NaN.
+
+    The curves fall at the ``jumps``, and maybe between them.
+    """
     # A curve ends where its follow-up does. That is sought as a fall, and then ruled out.
     search = _Search(lambda times: np.nan_to_num(curves(times), nan=-1.0), levels, span)
     for _ in range(6):
@@ -84,6 +95,6 @@ def step_crossings(curves: SurvivalCurves, levels: Floats, span: float, jumps: F
         search.include(parts.ravel(), _STEPS // 4)
     after = np.setdiff1d(search.brackets()[0], 0)
     search.include(jumps[np.isin(np.searchsorted(search.times, jumps), after)], _STEPS)
-    after, found = search.brackets()
+    after, reached = search.brackets()
     known = np.take_along_axis(search.values, after, axis=1) >= 0
-    return np.where(found & known, search.times[after], np.nan)
+    return np.where(reached & known, search.times[after], np.nan)

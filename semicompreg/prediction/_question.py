@@ -15,7 +15,7 @@ from semicompreg.prediction._solver import Solver
 
 
 class Question(ABC):
-    """Making one checks the request, and warns if it lies beyond the data."""
+    """A checked request. Making one also warns if it lies beyond the data."""
 
     estimand: Estimand
     start: float

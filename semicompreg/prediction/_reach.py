@@ -20,16 +20,16 @@ class Reach(NamedTuple):
 
 
 def strata_in_use(transitions: Sequence[Transition], matrices: Sequence[Floats]) -> list[list[int]]:
-    """For each transition, those of the rows. There are ``matrices`` for each period in turn."""
-    found = []
+    """For each transition, the rows' strata. There are ``matrices`` for each period in turn."""
+    in_use = []
     for k, transition in enumerate(transitions):
         strata = [transition.strata_of_rows(matrix) for matrix in matrices[k :: len(transitions)]]
-        found.append(np.flatnonzero(np.bincount(np.concatenate(strata))).tolist())
-    return found
+        in_use.append(np.flatnonzero(np.bincount(np.concatenate(strata))).tolist())
+    return in_use
 
 
 def reach_of(transition: Transition, strata: Sequence[int]) -> Reach:
-    """What all these strata have in common. A Cox baseline never extrapolates: it gives NaN."""
+    """The reach common to these strata. A Cox baseline has no limit, since it gives NaN instead."""
     if transition.has_jumps:
         return Reach(transition.name, 0.0, np.inf)
     if not transition.strata:

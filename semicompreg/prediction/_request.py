@@ -64,23 +64,25 @@ class Request(NamedTuple):
     @property
     def changes(self) -> list[float]:
         """The times after 0 at which the path changes a covariate."""
-        times = {float(time) for own in (self.path or {}).values() for time in own}
+        times = {float(time) for schedule in (self.path or {}).values() for time in schedule}
         return sorted(times - {0.0})
 
     def settings(self, changes: Mapping[str, object]) -> list[dict[str, object]]:
         """For each period of the path, the columns to set for everyone."""
-        path = self.path or {}
-
-        def reached(begins: float) -> dict[str, object]:
-            earlier = {name: [t for t in own if t <= begins] for name, own in path.items()}
-            return {name: path[name][max(times)] for name, times in earlier.items() if times}
-
-        return [dict(changes) | reached(begins) for begins in [0.0, *self.changes]]
+        periods = []
+        for begins in [0.0, *self.changes]:
+            columns = dict(changes)
+            for name, schedule in (self.path or {}).items():
+                if earlier := [time for time in schedule if time <= begins]:
+                    columns[name] = schedule[max(earlier)]
+            periods.append(columns)
+        return periods
 
 
 def read_request(asked: Mapping[str, Any], time_unit: str | None) -> Request:
     """Time differences become numbers, if the fit's times have a known unit."""
-    for name in asked.keys() - Request._fields:
+    if unknown := [name for name in asked if name not in Request._fields]:
+        name = unknown[0]
         hint = suggest(name, [*Request._fields, "average"])
         raise TypeError(f"Predictions take no argument {name!r}.{hint}")
     refuse_many_times(asked.get("times"))
@@ -100,15 +102,21 @@ def check_path(path: object) -> None:
             "A path gives each variable's value from each time on, as in "
             f"path={{'smoker': {{0: 1, 60: 0}}}}; got {path!r}."
         )
-    for time in (time for own in path.values() for time in own):
-        read_time(time, "Each time of a path")
+    for schedule in path.values():
+        for time in schedule:
+            read_time(time, "Each time of a path")
 
 
 def read_entry(entry: object, start: float, from_origin: bool) -> float:
     """The time at which the frailty has its stated distribution."""
     if entry is not None and from_origin:
         raise ValueError("entry= applies only to late entry with frailty_at='entry'.")
-    time = 0.0 if from_origin else start if entry is None else read_time(entry, "entry")
+    if from_origin:
+        time = 0.0
+    elif entry is None:
+        time = start
+    else:
+        time = read_time(entry, "entry")
     if time > start:
         raise ValueError(f"entry={time:g} must not be after start={start:g}.")
     return time

@@ -23,7 +23,7 @@ StateSums = Mapping[Hashable, StateSum]
 
 
 class Solver(ABC):
-    """It is made for one history and one set of increasing times, of which the last may be inf.
+    """Answers for one history and one set of increasing times, of which the last may be inf.
 
     Its rules of integration are chosen once, on a few rows that span the others. So they serve any
     rows, and nearby parameters are integrated alike, which keeps their differences smooth. Each
@@ -36,19 +36,19 @@ class Solver(ABC):
 
     @abstractmethod
     def probabilities(self, sums: StateSums, curves: list[Curve], theta: Any) -> Columns:
-        """Of being in each set of states."""
+        """The probability of being in each set of states."""
 
     @abstractmethod
     def expected_times(self, sums: StateSums, curves: list[Curve], theta: Any) -> Columns:
-        """In each set of states, since the start."""
+        """The expected time in each set of states since the start."""
 
     @abstractmethod
     def hazards(self, curves: list[Curve], theta: Any) -> Columns:
-        """Of each transition, by its name."""
+        """The hazard of each transition, by its name."""
 
     @abstractmethod
     def cumulative_hazards(self, curves: list[Curve], theta: Any) -> Columns:
-        """Of each transition, by its name, since the start."""
+        """The cumulative hazard of each transition since the start, by its name."""
 
     @property
     @abstractmethod

@@ -34,10 +34,10 @@ class Gap(NamedTuple):
     #: The ordinary hazard that is tried in it, and the length of its first piece.
     rate: float
     piece: float
-    words: str
+    description: str
 
     def as_steps(self) -> Steps:
-        """Each piece's hazard comes at its start. Pieces grow, whatever the length of the gap."""
+        """The trial hazard as jumps, each at the start of a piece. Pieces grow geometrically."""
         length = self.stop - self.start
         count = np.ceil(np.log(max(length / self.piece, 1.0)) / np.log(1.3))
         offsets = np.append(0.0, np.minimum(self.piece * 1.3 ** np.arange(count + 1), length))
@@ -51,13 +51,17 @@ def find_gaps(
     used: Mapping[StepsKey, tuple[float, float]],
 ) -> list[Gap]:
     """The gaps within the times at which each baseline is ``used``, the largest hazard first."""
-    gaps, typical = [], {k: _typical_rate(transitions[k], k, steps) for k in {k for k, _ in used}}
+    numbers = {k for k, _ in used}
+    typical = {k: _typical_rate(transitions[k], k, steps) for k in numbers}
+    gaps = []
     for key, (lower, upper) in used.items():
-        transition, estimate = transitions[key[0]], steps.get(key, _NO_STEPS)
-        followed = transition.follow_up.get(key[1], NEVER)
-        mean = max(typical[key[0]], estimate.sizes.sum() / (followed.length or np.inf))
+        k, stratum = key
+        transition = transitions[k]
+        estimate = steps.get(key, _NO_STEPS)
+        followed = transition.follow_up.get(stratum, NEVER)
+        mean = max(typical[k], estimate.sizes.sum() / (followed.length or np.inf))
         piece = (transition.window.last - transition.window.first) / 500
-        name = transition.describe_stratum(key[1])
+        name = transition.describe_stratum(stratum)
         for start, stop in followed.gaps(lower, upper):
             reached = count_reached(estimate.times, np.array([start]))[0]
             times, sizes = (column[reached : reached + _NEARBY] for column in estimate)
@@ -68,19 +72,19 @@ def find_gaps(
             if rate * (stop - start) <= min(float(np.linalg.norm(sizes)), _LOST_IN_NOISE):
                 continue
             if not len(followed.stops):
-                words = f"{name} has no baseline, as too few or none were at risk of it"
+                description = f"{name} has no baseline, as too few or none were at risk of it"
             elif start >= followed.stops[-1]:
-                # Many hazards are at their highest when follow-up ends.
-                words, rate = f"no one was at risk of {name} after {followed.stops[-1]:g}", 2 * rate
+                description = f"no one was at risk of {name} after {followed.stops[-1]:g}"
+                rate = 2 * rate  # many hazards are at their highest when follow-up ends
             else:
-                words = f"no one was at risk of {name} from {start:g} to {stop:g}"
-            gaps.append(Gap(key, start, stop, rate, piece, words))
+                description = f"no one was at risk of {name} from {start:g} to {stop:g}"
+            gaps.append(Gap(key, start, stop, rate=rate, piece=piece, description=description))
     return sorted(gaps, key=lambda gap: gap.rate * (gap.start - gap.stop))
 
 
 def _typical_rate(transition: Transition, number: int, steps: Mapping[StepsKey, Steps]) -> float:
     """The mean baseline hazard of all its strata; or, if it has no steps, the crude rate."""
-    total = sum(each.sizes.sum() for key, each in steps.items() if key[0] == number)
+    total = sum(estimate.sizes.sum() for key, estimate in steps.items() if key[0] == number)
     length = sum(followed.length for followed in transition.follow_up.values())
     return float(total / length) if total and length else transition.rate
 
@@ -88,6 +92,7 @@ def _typical_rate(transition: Transition, number: int, steps: Mapping[StepsKey, 
 def with_gaps_filled(
     estimated: Mapping[StepsKey, Steps], gaps: Sequence[Gap]
 ) -> dict[StepsKey, Hazard]:
+    """The Cox baselines, with the jumps of each gap's trial hazard added."""
     parts = {key: [steps] for key, steps in estimated.items()}
     for gap in gaps:
         parts.setdefault(gap.key, []).append(gap.as_steps())
@@ -117,7 +122,7 @@ def excess_change(
 
 
 def describe_gaps(gaps: Sequence[Gap]) -> str:
-    reasons = "; ".join(gap.words for gap in gaps[:3])
+    reasons = "; ".join(gap.description for gap in gaps[:3])
     return (
         f"Some predictions are NaN, because a Cox baseline says nothing where it has no data: "
         f"{reasons}. Choose times= and start= within the follow-up, or fit with baseline='smooth' "

@@ -8,7 +8,7 @@ from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import ExtrapolationWarning, warn
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._reach import Reach
-from semicompreg.prediction.graph._flows import Course
+from semicompreg.prediction.graph._flows import PROBABILITIES, OpenMoves
 from semicompreg.prediction.graph._frailty_nodes import Mixture
 from semicompreg.prediction.graph._mesh import MeshSolver, first_mesh
 
@@ -24,57 +24,68 @@ def gaps_on_the_way(
     curves: list[Curve],
     mixture: Mixture,
 ) -> Iterator[str]:
-    """Each gap in words. ``history`` is the state, the start, and when the state was entered."""
+    """Each extrapolation that enough people would meet, in words.
+
+    ``history`` is the state, the start, and when the state was entered.
+    """
     state, start, since = history
 
-    def chance(course: Course, where: int, span: float) -> float:
-        """Of being in a state after some time, roughly, as the mean over the rows."""
+    def chance(open_moves: OpenMoves, where: int, span: float) -> float:
+        """The rough probability of being in a state after some time, as the mean over the rows."""
         if span <= 0:
-            return float(where == course.state)
+            return float(where == open_moves.state)
         times = np.array([span])
-        solver = MeshSolver(course, times, first_mesh(course, curves, times), curves, mixture)
-        return float(solver(curves, mixture).values[0, :, 0, where].mean())
+        solver = MeshSolver(
+            open_moves, times, first_mesh(open_moves, curves, times), curves, mixture
+        )
+        return float(solver(curves, mixture).values[PROBABILITIES, :, 0, where].mean())
 
     def reaching(where: int, time: float) -> float:
-        closed = Course.of(graph, state, start, since, where)
+        """The rough probability of having reached a state by this time."""
+        closed = OpenMoves.of(graph, state, start, since, absorbing=where)
         return chance(closed, where, time - start) if closed.moves else 1.0
 
     def staying(where: int, entered: float, span: float) -> float:
+        """The mean probability of staying for ``span`` more in a state that was entered then."""
         if span <= 0:
             return 1.0
-        total = sum(
-            risk @ curves[k].cumulative(clock, clock + span)[:, 0]
-            for k, risk in enumerate(mixture.risks(curves))
-            if graph.pairs[k][0] == where
-            for clock in [start - entered * graph.resets[k]]
-        )
+        risks = mixture.risks(curves)
+        total = np.zeros(mixture.weights.size)
+        for k in graph.exits(where):
+            clock = start - entered if graph.resets[k] else start
+            total += risks[k] @ curves[k].cumulative(clock, clock + span)[:, 0]
         return float(mixture.weights.ravel() @ np.exp(-total)) / len(mixture.weights)
 
-    course = Course.of(graph, state, start, since)
-    for k, source, _, resets, clock in course.moves:
+    open_moves = OpenMoves.of(graph, state, start, since)
+    for k, source, _, resets, clock in open_moves.moves:
         name, first, last = reach[k]
         margin = MARGIN * abs(last - first)
-        early, late = first - margin - clock, last + margin - start
+        early = first - margin - clock
+        late = last + margin - start
         if resets and source != state:
             if first > margin and reaching(source, end) > MARGIN:
                 yield f"no one is at risk of {name} in the first {first:g} of a stay"
         elif early > 0 and reaching(source, min(start + early, end)) > MARGIN:
+            of_clock = " in the state" if resets else ""
             yield (
-                f"no one is at risk of {name} before {first:g}{' in the state' * resets}, and the "
+                f"no one is at risk of {name} before {first:g}{of_clock}, and the "
                 f"prediction has start={start:g}"
             )
         if not resets:
             if end - start <= late:
                 continue
-            if (chance(course, source, late) if late > 0 else reaching(source, end)) > MARGIN:
+            share = chance(open_moves, source, late) if late > 0 else reaching(source, end)
+            if share > MARGIN:
                 yield (
                     f"no one is at risk of {name} after {last:g}, and the prediction runs to "
                     f"{end:g}"
                 )
             continue
         longest = last * (1 + 1e-9)
-        share = staying(state, since, longest - clock) * (source == state and end - since > longest)
-        if source in course.entered and end - start > longest:
+        share = 0.0
+        if source == state and end - since > longest:
+            share = staying(state, since, longest - clock)
+        if source in open_moves.entered and end - start > longest:
             outlasting = staying(source, start, longest)
             if outlasting > MARGIN and source != state:
                 share += outlasting * reaching(source, end - longest)
@@ -90,14 +101,17 @@ def gaps_on_the_way(
 def gaps_in_range(
     reach: Sequence[Reach], graph: StateGraph, start: float, end: float, last: float, rates: bool
 ) -> Iterator[str]:
-    """Those that need no parameters. ``rates`` says that every transition's hazard is reported."""
-    if all(np.isinf(each.last) for each in reach):
+    """The extrapolation, if any, that the range of the data shows without the parameters.
+
+    ``rates`` says that every transition's hazard is reported.
+    """
+    if all(np.isinf(covered.last) for covered in reach):
         return
-    moves = zip(reach, graph.pairs, graph.resets, strict=True)
-    on_time = [
-        each for each, (source, _), resets in moves if not (resets and graph.sources(source))
-    ]
-    first = min((each.first for each in on_time), default=0.0)
+    firsts_since_origin = []
+    for covered, (source, _), resets in zip(reach, graph.pairs, graph.resets, strict=True):
+        if not (resets and graph.sources(source)):
+            firsts_since_origin.append(covered.first)
+    first = min(firsts_since_origin, default=0.0)
     if end > last * (1 + 1e-9) or (rates and first - start > MARGIN * (last - first)):
         yield (
             f"the data run from {first:g} to {last:g}, and the prediction from start={start:g} "
@@ -106,14 +120,14 @@ def gaps_in_range(
 
 
 def gaps_of_rates(reach: Sequence[Reach], ends: Sequence[float]) -> Iterator[str]:
-    """Where each transition's own hazard is reported up to one of these times on its clock."""
+    """The extrapolations if each transition's hazard is reported up to its end, on its clock."""
     for (name, first, last), end in zip(reach, ends, strict=False):
         if end > last + MARGIN * (last - first):
             yield f"no one is at risk of {name} after {last:g}, and its hazard is given to {end:g}"
 
 
 def warn_of_gaps(gaps: Iterator[str]) -> bool:
-    """Warn of the first, and return whether there is one."""
+    """Warn of the first extrapolation, and return whether there is one."""
     gap = next(gaps, None)
     if gap is not None:
         warn(f"This extrapolates the baseline hazards: {gap}.", ExtrapolationWarning)

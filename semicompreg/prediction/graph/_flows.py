@@ -12,6 +12,9 @@ from semicompreg._util._types import Floats
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction.graph._panels import INTEGRAL, ORDER, node_times
 
+#: The two measures of occupation, as their places on the first axis of a flow.
+PROBABILITIES, EXPECTED_TIMES = 0, 1
+
 
 class Move(NamedTuple):
     """A transition, with its number among the model's."""
@@ -24,9 +27,10 @@ class Move(NamedTuple):
     clock: float
 
 
-class Course(NamedTuple):
+class OpenMoves(NamedTuple):
     """The moves that are open to someone who is in ``state`` at the start."""
 
+    #: The number of states in the graph.
     size: int
     state: int
     moves: tuple[Move, ...]
@@ -35,16 +39,17 @@ class Course(NamedTuple):
 
     @classmethod
     def of(
-        cls, graph: StateGraph, state: int, start: float, since: float, end: int | None = None
-    ) -> "Course":
-        """The state was entered at ``since``. No one leaves the state ``end``."""
-        live = graph.reachable(state, end) - {end}
-        moves = (
-            Move(k, source, target, graph.resets[k], start - since * graph.resets[k])
-            for k, (source, target) in enumerate(graph.pairs)
-            if source in live
-        )
-        return cls(graph.size, state, tuple(moves), since)
+        cls, graph: StateGraph, state: int, start: float, since: float, absorbing: int | None = None
+    ) -> "OpenMoves":
+        """The moves from a state that was entered at ``since``, if no one leaves ``absorbing``."""
+        live = graph.reachable(state, absorbing) - {absorbing}
+        moves = []
+        for k, (source, target) in enumerate(graph.pairs):
+            if source in live:
+                resets = graph.resets[k]
+                clock = start - since if resets else start
+                moves.append(Move(k, source, target, resets=resets, clock=clock))
+        return cls(size=graph.size, state=state, moves=tuple(moves), since=since)
 
     @property
     def entered(self) -> list[int]:
@@ -59,18 +64,20 @@ class Course(NamedTuple):
         return [move for move in self.moves if move.source == state]
 
 
-def stepwise_flow(course: Course, curves: list[Curve], risks: list[Floats], grid: Floats) -> Floats:
+def stepwise_flow(
+    open_moves: OpenMoves, curves: list[Curve], risks: list[Floats], grid: Floats
+) -> Floats:
     """Probabilities and expected times, as 2 x grid points x rows x states.
 
     It is a product of matrix exponentials, which is exact where the intensities are constant.
     """
-    rows, size = len(risks[0]), course.size
+    rows, size = len(risks[0]), open_moves.size
     generator = np.zeros((len(grid) - 1, rows, size, size))
-    for k, source, target, _, clock in course.moves:
-        amount = risks[k] @ curves[k].cumulative(clock + grid[:-1], clock + grid[1:])
-        amount = np.minimum(amount, 1e15).T
-        generator[:, :, source, target] += amount
-        generator[:, :, source, source] -= amount
+    for k, source, target, _, clock in open_moves.moves:
+        cumulative = risks[k] @ curves[k].cumulative(clock + grid[:-1], clock + grid[1:])
+        cumulative = np.minimum(cumulative, 1e15).T
+        generator[:, :, source, target] += cumulative
+        generator[:, :, source, source] -= cumulative
     # Scaling and squaring, for exp(G) and the mean of exp(s G) over s in (0, 1).
     squarings = max(int(np.ceil(np.log2(np.abs(generator).max(initial=1e-300)))) + 4, 0)
     generator /= 2.0**squarings
@@ -82,7 +89,7 @@ def stepwise_flow(course: Course, curves: list[Curve], risks: list[Floats], grid
         mean += mean @ change / 2
         change = 2 * change + change @ change
     probability, time = flow = np.zeros((2, len(grid), rows, 1, size))
-    probability[0, :, 0, course.state] = 1.0
+    probability[0, :, 0, open_moves.state] = 1.0
     for j, width in enumerate(np.diff(grid)):
         probability[j + 1] = probability[j] + probability[j] @ change[j]
         time[j + 1] = time[j] + width * (probability[j] @ mean[j])
@@ -90,36 +97,43 @@ def stepwise_flow(course: Course, curves: list[Curve], risks: list[Floats], grid
 
 
 def markov_flow(
-    course: Course, curves: list[Curve], risks: list[Floats], mesh: Floats
+    open_moves: OpenMoves, curves: list[Curve], risks: list[Floats], mesh: Floats
 ) -> tuple[Floats, Floats]:
     """Kolmogorov's forward equations by Radau collocation, which suits stiff rates too.
 
     It returns the probabilities at each panel's left end and nodes, as panels x points x rows x
     states, and the rate of entry into each state at the end of the mesh, as rows x states.
     """
-    rows, times, widths = len(risks[0]), node_times(mesh), np.diff(mesh)
+    rows = len(risks[0])
+    times = node_times(mesh)
+    widths = np.diff(mesh)
     rates = []
-    for k, _, _, _, clock in course.moves:
+    for k, _, _, _, clock in open_moves.moves:
         # Scaled to the panel's cumulative hazard, which nodes miss where the hazard is unbounded.
         rate = curves[k].rate(clock + times.ravel()).reshape(-1, *times.shape)
         whole = curves[k].cumulative(clock + mesh[:-1], clock + mesh[1:])
         rates.append(rate * (whole / np.maximum(rate @ INTEGRAL[-1], 1e-300))[..., None])
-    live = sorted({move.source for move in course.moves})
-    values = np.zeros((len(widths), ORDER + 1, rows, course.size))
-    now = np.tile(np.eye(course.size)[course.state], (rows, 1))
+    live = sorted({move.source for move in open_moves.moves})
+    values = np.zeros((len(widths), ORDER + 1, rows, open_moves.size))
+    now = np.tile(np.eye(open_moves.size)[open_moves.state], (rows, 1))
     for j in range(len(widths)):
-        amounts = [risks[m.number] @ own[:, j] for m, own in zip(course.moves, rates, strict=True)]
+        intensities = [
+            risks[move.number] @ rate[:, j]
+            for move, rate in zip(open_moves.moves, rates, strict=True)
+        ]
         system = np.zeros((rows, len(live), ORDER, len(live), ORDER))
-        for move, amount in zip(course.moves, amounts, strict=True):
-            block, source = INTEGRAL * amount[:, None], live.index(move.source)
+        for move, intensity in zip(open_moves.moves, intensities, strict=True):
+            block = INTEGRAL * intensity[:, None]
+            source = live.index(move.source)
             system[:, source, :, source] += block
             if move.target in live:
                 system[:, live.index(move.target), :, source] -= block
         solved = solve_panel(system, np.repeat(now[:, live, None], ORDER, axis=2))
-        inflow = np.zeros((course.size, rows, ORDER))
-        for move, amount in zip(course.moves, amounts, strict=True):
-            inflow[move.target] += amount * solved[:, live.index(move.source)]
-        values[j, 0], values[j, 1:] = now, now + (inflow @ INTEGRAL.T).T
+        inflow = np.zeros((open_moves.size, rows, ORDER))
+        for move, intensity in zip(open_moves.moves, intensities, strict=True):
+            inflow[move.target] += intensity * solved[:, live.index(move.source)]
+        values[j, 0] = now
+        values[j, 1:] = now + (inflow @ INTEGRAL.T).T
         values[j, 1:][..., live] = solved.transpose(2, 0, 1)
         now = values[j, -1]
     return values, inflow[..., -1].T / widths[-1]

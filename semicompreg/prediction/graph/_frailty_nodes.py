@@ -10,7 +10,7 @@ from semicompreg.prediction._curves import Curve
 
 
 class Mixture(NamedTuple):
-    """Rows x nodes. Each row's weights sum to 1."""
+    """Values of the frailty and their weights, as rows x nodes. Each row's weights sum to 1."""
 
     frailties: Floats
     weights: Floats
@@ -25,6 +25,7 @@ class Mixture(NamedTuple):
         return [(curve.coefficients[:, None] * u).reshape(u.size, -1) for curve in curves]
 
     def given(self, likelihood: Floats) -> "Mixture":
+        """The mixture after Bayes' rule, with this likelihood at each node."""
         weights = self.weights * np.maximum(likelihood, 1e-300)
         return Mixture(self.frailties, weights / weights.sum(axis=1, keepdims=True))
 
@@ -37,11 +38,9 @@ def frailty_nodes(
     ``ahead`` is the most cumulative hazard to come. Little depends on u once it is below the
     inverse of that, and from there the steps grow ever longer.
     """
-    more, same = (
-        distribution.log_moment(np.full(len(past), m), past, theta).value
-        for m in (moves + 1, moves)
-    )
-    centre = more - same
+    log_next_moment = distribution.log_moment(np.full(len(past), moves + 1), past, theta).value
+    log_moment = distribution.log_moment(np.full(len(past), moves), past, theta).value
+    centre = log_next_moment - log_moment
     curvature = past * np.exp(centre) - distribution.log_density(centre, theta).by_z_z
     step = 1 / np.sqrt(1.2 * curvature + 4)[:, None]
     depth = np.log1p(np.exp(centre) * ahead.clip(0.0, 1e40))[:, None]

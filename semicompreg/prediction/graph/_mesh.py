@@ -7,18 +7,32 @@ import numpy as np
 
 from semicompreg._util._types import Floats
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction.graph._flows import Course, markov_flow, stepwise_flow
+from semicompreg.prediction.graph._flows import (
+    EXPECTED_TIMES,
+    PROBABILITIES,
+    OpenMoves,
+    markov_flow,
+    stepwise_flow,
+)
 from semicompreg.prediction.graph._frailty_nodes import Mixture
 from semicompreg.prediction.graph._panels import ORDER, read_off, roughness
-from semicompreg.prediction.graph._renewal import Kernel, cut_pieces, kernel_of, renewal_flow
+from semicompreg.prediction.graph._renewal import (
+    EntryRules,
+    Kernel,
+    cut_pieces,
+    kernel_of,
+    renewal_flow,
+)
 
 #: The errors that are promised: absolute in a probability, and relative in an expected time.
 TARGETS = np.array([1e-4, 1e-3])
 #: An expected time below this share of the time since the start is held to an absolute error.
 _NEGLIGIBLE = 1e-12
-#: For a Markov course and another: the share of the targets that is sought, and the most panels.
-#: There are fewer where the rows and frailties are many.
-_EFFORT = {True: (1e-3, 1000), False: (0.1, 160)}
+#: The share of the targets that is sought, and the most panels, without and with a clock that
+#: resets on the way. There are fewer panels where the rows and frailties are many.
+_MARKOV_EFFORT = (1e-3, 1000)
+_RENEWAL_EFFORT = (0.1, 160)
+#: About how many numbers are worked on at once.
 _CELLS = 400_000
 
 
@@ -27,68 +41,87 @@ class Flow(NamedTuple):
     values: Floats
     #: Panels x rows x states: how far the probabilities are from a polynomial of lower degree.
     roughness: Floats
-    #: At the last time, as 2 x rows x frailties x states: probabilities, and rates of entry.
-    last: Floats
+    #: At the last time, as rows x frailties x states: the probabilities, and the rates of entry.
+    last_probabilities: Floats
+    last_entry_rates: Floats
 
 
 class MeshSolver:
-    """The flow along one course, at times that count from its start, on a mesh that is fixed."""
+    """The flow through some open moves on a fixed mesh, at times that count from the start."""
 
     def __init__(
         self,
-        course: Course,
+        open_moves: OpenMoves,
         times: Floats,
         mesh: Floats,
         probes: list[Curve],
         mixture: Mixture,
         fineness: int = 1,
     ) -> None:
-        self.course, self.times, self.mesh, self.fineness = course, times, mesh, fineness
+        self.open_moves, self.times, self.mesh, self.fineness = open_moves, times, mesh, fineness
         self._kernels: dict[tuple[int, bytes], Kernel] = {}
         risks = [risk[mixture.weights.ravel() > 1e-9] for risk in mixture.risks(probes)]
-        self._pieces = {
-            state: cut_pieces(course.exits(state), probes, risks, mesh, fineness)
-            for state in ([] if course.is_markov or not times[-1] else course.entered)
-        }
+        self._pieces: dict[int, EntryRules] = {}
+        if times[-1] and not open_moves.is_markov:
+            for state in open_moves.entered:
+                self._pieces[state] = cut_pieces(
+                    open_moves.exits(state), probes, risks, mesh, fineness
+                )
 
     def __call__(self, curves: list[Curve], mixture: Mixture) -> Flow:
-        (rows, nodes), size = mixture.weights.shape, self.course.size
-        exact = is_exact(self.course, curves, self.times)
-        grid = np.union1d(self.mesh, self.times)
-        points = [ORDER * np.ptp(p.limits, axis=1).max() for p in self._pieces.values()]
-        cells = max([len(grid) * size**2 if exact else len(self.mesh) * ORDER * size // 4, *points])
-        chunk, kernels = max(_CELLS // cells, 1), self._kernels_of(curves)
-        risks, weights = mixture.risks(curves), mixture.weights.ravel()
-        shape = (2, len(self.times)) if exact else (len(self.mesh) - 1, ORDER + 1)
+        open_moves, mesh = self.open_moves, self.mesh
+        rows, nodes = mixture.weights.shape
+        size = open_moves.size
+        exact = is_exact(open_moves, curves, self.times)
+        grid = np.union1d(mesh, self.times)
+        cells = len(grid) * size**2 if exact else len(mesh) * ORDER * size // 4
+        for pieces in self._pieces.values():
+            cells = max(cells, ORDER * np.ptp(pieces.limits, axis=1).max())
+        chunk = max(_CELLS // cells, 1)
+        kernels = self._kernels_of(curves)
+        all_risks = mixture.risks(curves)
+        weights = mixture.weights.ravel()
+
+        shape = (2, len(self.times)) if exact else (len(mesh) - 1, ORDER + 1)
         total = np.zeros((*shape, rows, size))
-        rough, last = np.zeros((len(self.mesh) - 1, rows, size)), np.zeros((2, rows * nodes, size))
+        rough = np.zeros((len(mesh) - 1, rows, size))
+        last, entry_rates = np.zeros((2, rows * nodes, size))
         for first in range(0, rows * nodes, chunk):
             part = slice(first, first + chunk)
-            arguments = self.course, curves, [risk[part] for risk in risks]
+            risks = [risk[part] for risk in all_risks]
             owners, starts = np.unique(np.arange(rows * nodes)[part] // nodes, return_index=True)
             if exact:
-                values = stepwise_flow(*arguments, grid)[:, np.searchsorted(grid, self.times)]
-                last[0, part] = values[0, -1]
-                for k, source, target, _, clock in self.course.moves:
-                    rate = risks[k][part] @ curves[k].rate(clock + grid[-1:])
-                    last[1, part, target] += rate[:, 0] * last[0, part, source]
+                values = stepwise_flow(open_moves, curves, risks, grid)[
+                    :, np.searchsorted(grid, self.times)
+                ]
+                last[part] = values[PROBABILITIES, -1]
+                for k, source, target, _, clock in open_moves.moves:
+                    rate = risks[k] @ curves[k].rate(clock + grid[-1:])
+                    entry_rates[part, target] += rate[:, 0] * last[part, source]
             else:
-                values, last[1, part] = (
-                    renewal_flow(*arguments, self.mesh, self._pieces, kernels)
-                    if self._pieces
-                    else markov_flow(*arguments, self.mesh)
-                )
-                last[0, part] = values[-1, -1]
+                if self._pieces:
+                    values, entry_rates[part] = renewal_flow(
+                        open_moves, curves, risks, mesh, pieces=self._pieces, kernels=kernels
+                    )
+                else:
+                    values, entry_rates[part] = markov_flow(open_moves, curves, risks, mesh)
+                last[part] = values[-1, -1]
                 weighted = roughness(values) * weights[part, None]
-                rough[:, owners] += np.add.reduceat(weighted, starts, 1)
-            total[:, :, owners] += np.add.reduceat(values * weights[part, None], starts, 2)
-        found = total.transpose(0, 2, 1, 3) if exact else read_off(self.mesh, total, self.times)
-        return Flow(found, rough, last.reshape(2, rows, nodes, size))
+                rough[:, owners] += np.add.reduceat(weighted, starts, axis=1)
+            total[:, :, owners] += np.add.reduceat(values * weights[part, None], starts, axis=2)
+        return Flow(
+            values=total.transpose(0, 2, 1, 3) if exact else read_off(mesh, total, self.times),
+            roughness=rough,
+            last_probabilities=last.reshape(rows, nodes, size),
+            last_entry_rates=entry_rates.reshape(rows, nodes, size),
+        )
 
     def _kernels_of(self, curves: list[Curve]) -> dict[int, Kernel]:
-        """A difference quotient moves one transition at a time, so the others' are kept."""
-        known, self._kernels = self._kernels, {}
-        for move in self.course.moves:
+        """The kernel of each transition that needs one, by its number."""
+        # A difference quotient moves one transition at a time, so the others' are kept.
+        known = self._kernels
+        self._kernels = {}
+        for move in self.open_moves.moves:
             if move.source in self._pieces:
                 curve, pieces = curves[move.number], self._pieces[move.source]
                 key = move.number, curve.params.tobytes()
@@ -96,23 +129,26 @@ class MeshSolver:
         return {number: kernel for (number, _), kernel in self._kernels.items()}
 
 
-def is_exact(course: Course, curves: list[Curve], times: Floats) -> bool:
-    stepwise = all(curves[move.number].hazard.stepwise for move in course.moves)
-    return not times[-1] or (course.is_markov and stepwise)
+def is_exact(open_moves: OpenMoves, curves: list[Curve], times: Floats) -> bool:
+    """Whether the flow is a product of matrix exponentials, and so has no error."""
+    stepwise = all(curves[move.number].hazard.stepwise for move in open_moves.moves)
+    return not times[-1] or (open_moves.is_markov and stepwise)
 
 
-def _breaks(course: Course, curves: list[Curve]) -> Iterator[Floats]:
-    for k, source, _, resets, clock in course.moves:
-        if not resets or source == course.state:
+def _breaks(open_moves: OpenMoves, curves: list[Curve]) -> Iterator[Floats]:
+    """The times since the start at which a hazard is not smooth."""
+    for k, source, _, resets, clock in open_moves.moves:
+        if not resets or source == open_moves.state:
             yield curves[k].hazard.breaks - clock
-        if resets and source in course.entered and curves[k].hazard.stepwise:
+        if resets and source in open_moves.entered and curves[k].hazard.stepwise:
             yield curves[k].hazard.breaks
 
 
-def first_mesh(course: Course, curves: list[Curve], times: Floats) -> Floats:
+def first_mesh(open_moves: OpenMoves, curves: list[Curve], times: Floats) -> Floats:
     """The hazards' breaks, and panels that shrink towards the start, past the first time."""
-    span, edges = times[-1], [times[-1:], *_breaks(course, curves)]
-    if not is_exact(course, curves, times):
+    span = times[-1]
+    edges = [times[-1:], *_breaks(open_moves, curves)]
+    if not is_exact(open_moves, curves, times):
         count = min(np.log2(span / times[times > 0][0]) + 4, 60)
         edges.append(span * 0.5 ** np.arange(1, count))
     mesh = np.unique(np.concatenate([[0.0], *edges]).clip(0.0, span))
@@ -121,18 +157,20 @@ def first_mesh(course: Course, curves: list[Curve], times: Floats) -> Floats:
 
 def _split(mesh: Floats, chosen: Floats) -> Floats:
     """Halve the chosen panels. The first is graded, as the flow may be a power of time there."""
-    graded = mesh[1] * np.array([1 / 6, 1 / 18, 1 / 54])[: 3 * int(chosen[0])]
-    return np.unique(np.concatenate([mesh, ((mesh[:-1] + mesh[1:]) / 2)[chosen], graded]))
+    edges = [mesh, ((mesh[:-1] + mesh[1:]) / 2)[chosen]]
+    if chosen[0]:
+        edges.append(mesh[1] * np.array([1 / 6, 1 / 18, 1 / 54]))
+    return np.unique(np.concatenate(edges))
 
 
 def allowance(values: Floats, times: Floats) -> Floats:
     """The error that the targets allow in each of a flow's values."""
-    time = np.maximum(np.abs(values[1]), _NEGLIGIBLE * times[:, None] + 1e-300)
+    time = np.maximum(np.abs(values[EXPECTED_TIMES]), _NEGLIGIBLE * times[:, None] + 1e-300)
     return np.array([np.full(time.shape, TARGETS[0]), TARGETS[1] * time])
 
 
 def fit_solver(
-    course: Course,
+    open_moves: OpenMoves,
     times: Floats,
     probes: list[Curve],
     mixture: Mixture,
@@ -143,28 +181,32 @@ def fit_solver(
     Rough panels are halved until none is left. The result is then checked against that with every
     panel and every range of stays halved. ``scale`` narrows the targets for probabilities, by row.
     """
-    share, most = _EFFORT[course.is_markov]
+    share, most = _MARKOV_EFFORT if open_moves.is_markov else _RENEWAL_EFFORT
     scales = np.array(np.broadcast_arrays(np.atleast_1d(scale), 1.0))[..., None, None]
-    mesh = first_mesh(course, probes, times)
+    mesh = first_mesh(open_moves, probes, times)
     most = min(most, int(20 * most / np.sqrt(mixture.weights.size))) + len(mesh)
     while True:
-        solver = MeshSolver(course, times, mesh, probes, mixture)
+        solver = MeshSolver(open_moves, times, mesh, probes, mixture)
         flow = solver(probes, mixture)
-        if is_exact(course, probes, times):
+        if is_exact(open_moves, probes, times):
             return solver, flow, 0 * flow.values
         allowed = share * scales * allowance(flow.values, times)
         allowed = allowed[:, :, np.searchsorted(times, mesh[:-1], side="right")].swapaxes(1, 2)
         widths = np.diff(mesh)
         # The highest term is about ten times the error, which is the first term that is left out.
-        excess = flow.roughness / np.minimum(allowed[0], allowed[1] / widths[:, None, None]) / 10
+        tightest = np.minimum(
+            allowed[PROBABILITIES], allowed[EXPECTED_TIMES] / widths[:, None, None]
+        )
+        excess = flow.roughness / tightest / 10
         divisible = widths > 1e-10 * mesh[1:] + 1e-60 * mesh[-1]
         excess = np.nan_to_num(excess.max(axis=(1, 2))) * divisible
         if excess.max() <= 1 or len(mesh) >= most:
             break
-        mesh = _split(mesh, excess >= max(np.sort(excess)[::-1][: most - len(mesh)][-1], 1.0))
+        worst = np.sort(excess)[::-1][: most - len(mesh)]  # as many as there is room for
+        mesh = _split(mesh, excess >= max(worst[-1], 1.0))
     while True:
         mesh = _split(mesh, np.diff(mesh) > 1e-12 * mesh[1:])
-        finer = MeshSolver(course, times, mesh, probes, mixture, 2 * solver.fineness)
+        finer = MeshSolver(open_moves, times, mesh, probes, mixture, fineness=2 * solver.fineness)
         better = finer(probes, mixture)
         change = np.abs(better.values - flow.values)
         if (change <= share * scales * allowance(better.values, times)).all():

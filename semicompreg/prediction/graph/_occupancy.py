@@ -1,4 +1,4 @@
-"""State probabilities and expected times along one course, with the frailty integrated out."""
+"""State probabilities and expected times on a mesh, with the frailty integrated out."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction.graph._flows import Course
+from semicompreg.prediction.graph._flows import EXPECTED_TIMES, PROBABILITIES, OpenMoves
 from semicompreg.prediction.graph._frailty_nodes import Mixture, frailty_nodes
 from semicompreg.prediction.graph._mesh import MeshSolver, allowance, fit_solver
 from semicompreg.prediction.graph._past import Past, Route
@@ -22,91 +22,116 @@ class Person(NamedTuple):
     past: Past
 
     def mixture(self, curves: list[Curve], theta: float, end: float, fineness: int = 1) -> Mixture:
-        """Given the history apart from its route, for a prediction up to ``end``."""
+        """The frailty's distribution given the history but for its route, for use to ``end``."""
         if self.distribution is None or self.frailty is not None or theta <= 0:
             return Mixture.at(self.frailty or 1.0, len(curves[0].linear))
-        whole = (replace(curve, period=None) for curve in curves)
-        ahead = np.sum([c.coefficients @ c.cumulative(0.0, end)[:, 0] for c in whole], axis=0)
-        past = self.past.cumulative(curves)
-        return frailty_nodes(self.distribution, theta, self.past.moves, past, ahead, fineness)
+        unlimited = (replace(curve, period=None) for curve in curves)
+        ahead = np.sum(
+            [curve.coefficients @ curve.cumulative(0.0, end)[:, 0] for curve in unlimited], axis=0
+        )
+        return frailty_nodes(
+            self.distribution,
+            theta,
+            moves=self.past.moves,
+            past=self.past.cumulative(curves),
+            ahead=ahead,
+            fineness=fineness,
+        )
 
 
 class Occupancy:
-    """Its meshes and its rule for the frailty are chosen on the probes, and then serve any rows."""
+    """The occupation of states for any rows, by meshes and a frailty rule chosen on the probes."""
 
     def __init__(
         self,
-        course: Course,
+        open_moves: OpenMoves,
         person: Person,
         start: float,
         times: Floats,
         probes: list[Curve],
         theta: float,
     ) -> None:
-        self._person, self._end, self._spans = person, times[-1], times - start
+        self._person = person
+        self._end = times[-1]
+        self._spans = times - start
         self._fineness = 1
         self._values: Floats
         self._route: tuple[Route, MeshSolver] | None = None
-        slack = self._fit(course, probes, theta)
+        error = self._fit(open_moves, probes, theta)
         while len(self._mixture(probes, theta, 1).weights.T) > 1:
             # Cycles make the flow swing with the frailty, which can take more nodes.
             finer = self._solver(probes, self._mixture(probes, theta, 2 * self._fineness)).values
             change = np.abs(finer - self._values)
             allowed = allowance(finer, self._spans)
-            in_vain = self._fineness == 4 or (slack > allowed).any()
-            if in_vain or not (change > np.maximum(0.1 * allowed, slack)).any():
-                slack += 3 * change
+            in_vain = self._fineness == 4 or (error > allowed).any()
+            if in_vain or not (change > np.maximum(0.1 * allowed, error)).any():
+                error += 3 * change
                 break
-            self._fineness, self._values = 2 * self._fineness, finer
+            self._fineness *= 2
+            self._values = finer
         most = np.array([np.ones(len(times)), self._spans])[:, None, :, None]
-        slack = np.where(slack < most, slack, most)
-        missed = ~(slack <= allowance(self._values, self._spans))
+        error = np.where(error < most, error, most)
+        missed = ~(error <= allowance(self._values, self._spans))
         #: Bounds on the errors of the probabilities and of the times, or 0 within the targets.
-        self.errors = slack.max(axis=(1, 2, 3)) * missed.any(axis=(1, 2, 3))
+        self.errors = error.max(axis=(1, 2, 3)) * missed.any(axis=(1, 2, 3))
 
-    def _fit(self, course: Course, probes: list[Curve], theta: float) -> Floats:
-        mixture, route, doubt = self._mixture(probes, theta, 1), self._person.past.route, 0.0
+    def _fit(self, open_moves: OpenMoves, probes: list[Curve], theta: float) -> Floats:
+        """Choose the solvers, and return a bound on the error of each of the probes' values."""
+        mixture = self._mixture(probes, theta, 1)
+        route = self._person.past.route
+        weight_error = 0.0
         if route is not None and len(mixture.weights.T) > 1:
-            solver, weights = _fit_route(route, probes, mixture)
-            self._route, mixture = (route, solver), _given(route, solver, probes, mixture)
-            doubt = np.abs(weights - mixture.weights).sum(axis=1)[:, None, None]
-        self._solver, flow, slack = fit_solver(course, self._spans, probes, mixture)
+            solver, coarse_weights = _fit_route(route, probes, mixture)
+            self._route = route, solver
+            mixture = _given_route(route, solver, probes, mixture)
+            weight_error = np.abs(coarse_weights - mixture.weights).sum(axis=1)[:, None, None]
+        self._solver, flow, error = fit_solver(open_moves, self._spans, probes, mixture)
         self._values = flow.values
-        return slack + 2 * doubt * np.abs(flow.values)
+        return error + 2 * weight_error * np.abs(flow.values)
 
     def _mixture(self, curves: list[Curve], theta: float, fineness: int) -> Mixture:
         mixture = self._person.mixture(curves, theta, self._end, fineness)
-        return mixture if self._route is None else _given(*self._route, curves, mixture)
+        return mixture if self._route is None else _given_route(*self._route, curves, mixture)
 
     def __call__(self, curves: list[Curve], theta: float) -> Floats:
         """Probabilities and expected times, as 2 x rows x times x states."""
         values = self._solver(curves, self._mixture(curves, theta, self._fineness)).values
         values = np.maximum(values, 0.0)
-        values[0] /= values[0].sum(axis=-1, keepdims=True)
-        values[1] = np.minimum(values[1], self._spans[:, None])
+        values[PROBABILITIES] /= values[PROBABILITIES].sum(axis=-1, keepdims=True)
+        values[EXPECTED_TIMES] = np.minimum(values[EXPECTED_TIMES], self._spans[:, None])
         return values
 
 
-def _given(route: Route, solver: MeshSolver, curves: list[Curve], mixture: Mixture) -> Mixture:
-    return mixture.given(solver(curves, mixture).last[int(route.arrives), ..., route.state])
+def _given_route(
+    route: Route, solver: MeshSolver, curves: list[Curve], mixture: Mixture
+) -> Mixture:
+    """The mixture, updated by the likelihood of the route."""
+    flow = solver(curves, mixture)
+    likelihood = flow.last_entry_rates if route.arrives else flow.last_probabilities
+    return mixture.given(likelihood[..., route.state])
 
 
 def _fit_route(route: Route, probes: list[Curve], mixture: Mixture) -> tuple[MeshSolver, Floats]:
     """A solver for the route's likelihood, and the weights that a coarser one gives."""
     times = np.array([route.duration])
-    chance = fit_solver(route.course, times, probes, mixture)[1].values[0, :, 0, route.state]
+    flow = fit_solver(route.open_moves, times, probes, mixture)[1]
+    chance = flow.values[PROBABILITIES, :, 0, route.state]
     if not (chance > 1e-12).all():
         raise ValueError(
             "The fitted model gives almost no chance of being in this state at start, so the "
             "distribution of the frailty there cannot be found. Pass frailty=, such as frailty=1.0."
         )
-    coarse = fit_solver(route.course, times, probes, mixture, np.minimum(10 * chance, 1.0))[0]
+    scale = np.minimum(10 * chance, 1.0)
+    coarse = fit_solver(route.open_moves, times, probes, mixture, scale=scale)[0]
     for _ in range(3):
         # The likelihood is read at the end, so the last panels are the ones to shorten.
         mesh = coarse.mesh
         mesh = np.union1d(mesh, ((mesh[:-1] + mesh[1:]) / 2)[-40:])
-        solver = MeshSolver(route.course, times, mesh, probes, mixture, 2 * coarse.fineness)
-        weights, better = (_given(route, s, probes, mixture).weights for s in (coarse, solver))
+        solver = MeshSolver(
+            route.open_moves, times, mesh, probes, mixture, fineness=2 * coarse.fineness
+        )
+        weights = _given_route(route, coarse, probes, mixture).weights
+        better = _given_route(route, solver, probes, mixture).weights
         if np.abs(weights - better).sum(axis=1).max() < 2e-5:
             break
         coarse = solver

@@ -43,6 +43,7 @@ def read_off(mesh: Floats, values: Floats, times: Floats) -> Floats:
     for_value = legendre.legvander(place, ORDER) @ _FROM_ALL
     for_area = legendre.legvander(place, ORDER + 1) @ _AREA * widths[panel, None]
     weights = np.array([for_value, for_area])
+    # At time 0 the value is exactly that at the left end, and the integral is 0.
     weights[:, times == 0] = np.eye(2, 1)[..., None] * np.eye(1, ORDER + 1)
     result = np.einsum("ktp,tprs->ktrs", weights, values[panel])
     areas = np.tensordot(INTEGRAL[-1], values[:, 1:], (0, 1)) * widths[:, None, None]

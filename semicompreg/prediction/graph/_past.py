@@ -10,13 +10,13 @@ import numpy as np
 from semicompreg._states import StateGraph
 from semicompreg._util._types import Floats
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction.graph._flows import Course
+from semicompreg.prediction.graph._flows import OpenMoves
 
 
 class Route(NamedTuple):
     """An unknown way into a state, over which the likelihood is summed."""
 
-    course: Course
+    open_moves: OpenMoves
     duration: float
     state: int
     #: Whether the state is known to be entered at the end, and not just to be occupied then.
@@ -24,15 +24,25 @@ class Route(NamedTuple):
     start: float
 
 
+class PastSpell(NamedTuple):
+    """A time at risk of a transition, whose ends are on the transition's own clock."""
+
+    transition: int
+    start: float
+    stop: float
+    #: When the transition's source was entered.
+    entered: float
+
+
 class Past(NamedTuple):
-    """Its likelihood is u**moves exp(-u cumulative), times that of the route if there is one."""
+    """A history, whose likelihood is u**moves exp(-u cumulative) times that of any route."""
 
     moves: int = 0
-    #: Each a transition, the ends of a time at risk of it on its own clock, and when that began.
-    spells: tuple[tuple[int, float, float, float], ...] = ()
+    spells: tuple[PastSpell, ...] = ()
     route: Route | None = None
 
     def cumulative(self, curves: list[Curve]) -> Floats:
+        """Each row's cumulative hazard over the spells, at a frailty of 1."""
         total = np.zeros(len(curves[0].linear))
         for k, start, stop, entered in self.spells:
             total += curves[k].coefficients @ curves[k].cumulative(start, stop, entered)[:, 0]
@@ -42,20 +52,28 @@ class Past(NamedTuple):
 def read_past(
     graph: StateGraph, state: int, start: float, onset: float | None, entry: float
 ) -> Past:
-    def stay(where: int, since: float, until: float) -> tuple[tuple[int, float, float, float], ...]:
-        zeros = [(k, since * graph.resets[k]) for k in graph.exits(where)]
-        return tuple((k, max(since, entry) - zero, until - zero, since) for k, zero in zeros)
+    """What is known of the way from ``entry`` to being in this state at ``start``."""
+
+    def stay(where: int, since: float, until: float) -> tuple[PastSpell, ...]:
+        spells = []
+        for k in graph.exits(where):
+            zero = since if graph.resets[k] else 0.0
+            spells.append(
+                PastSpell(k, start=max(since, entry) - zero, stop=until - zero, entered=since)
+            )
+        return tuple(spells)
 
     sources, exits = graph.sources(state), graph.exits(state)
     if not exits:
         return Past()
     if not sources:
-        return Past(0, stay(state, onset or 0.0, start))
+        return Past(spells=stay(state, onset or 0.0, start))
     since = start if onset is None else onset
     if len(sources) == 1 and not graph.sources(sources[0]):
-        return Past(int(since >= entry), stay(sources[0], 0.0, since) + stay(state, since, start))
+        spells = stay(sources[0], 0.0, since) + stay(state, since, start)
+        return Past(moves=int(since >= entry), spells=spells)
     if since <= entry:
-        return Past(0, stay(state, since, start))
+        return Past(spells=stay(state, since, start))
     before = [s for s in range(graph.size) if state in graph.reachable(s)]
     healthy = [s for s in before if graph.states[s] == "healthy" and not entry]
     origins = [s for s in before if not graph.sources(s)] or healthy
@@ -66,5 +84,11 @@ def read_past(
             f"{entry:g}. Pass frailty=, such as frailty=1.0, to predict at one value of it."
         )
     arrives = onset is not None or any(graph.resets[k] for k in exits)
-    route = Route(Course.of(graph, origins[0], entry, 0.0), since - entry, state, arrives, entry)
-    return Past(0, stay(state, since, start), route)
+    route = Route(
+        open_moves=OpenMoves.of(graph, origins[0], start=entry, since=0.0),
+        duration=since - entry,
+        state=state,
+        arrives=arrives,
+        start=entry,
+    )
+    return Past(spells=stay(state, since, start), route=route)

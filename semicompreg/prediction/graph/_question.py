@@ -63,12 +63,13 @@ class GraphQuestion(Question):
         self._by_cells = spec.has_jumps or has_onsets or periods > 1
         if self._by_cells and np.isinf(self._end):
             raise ValueError("With onset() or path=, a multi-state prediction needs finite times=.")
-        self._flowing = _with_clocks_that_matter(graph, spec.transitions, periods)
+        self._curve_graph = _with_clocks_that_matter(graph, spec.transitions, periods)
 
         state = self._read_state(request.state)
         onset = None if request.onset is None else read_time(request.onset, "onset")
         if isinstance(self.estimand, ExplanatoryHazardRatio):
-            since, entered = 0.0, self._entered_for_ratio(self.estimand, state, onset)
+            since = 0.0
+            entered = self._entered_for_ratio(self.estimand, state, onset)
         else:
             since = self._time_of_entering(state, onset)
             entered = [since] * len(graph.pairs)
@@ -82,9 +83,13 @@ class GraphQuestion(Question):
                 )
             if any(spec.transitions[k].design.onsets for k in graph.exits(state)):
                 onset = since
-            past = read_past(self._flowing, state, self.start, onset, self._entry)
+            past = read_past(
+                self._curve_graph, state, start=self.start, onset=onset, entry=self._entry
+            )
         person = Person(frailty, spec.distribution, past)
-        self._history = GraphHistory(state, self.start, since, entered, person)
+        self._history = GraphHistory(
+            state=state, start=self.start, since=since, entered=entered, person=person
+        )
         self._has_warned = self._warn_of_certain_gaps()
 
     def _read_state(self, label: Hashable) -> int:
@@ -124,7 +129,9 @@ class GraphQuestion(Question):
         """Warn of an extrapolation that does not depend on the parameters, if there is one."""
         graph, reach, end = self._graph, self._reach, self._end
         warned = warn_of_gaps(
-            gaps_in_range(reach, graph, self.start, end, self._last_time, self._is_rate)
+            gaps_in_range(
+                reach, graph, start=self.start, end=end, last=self._last_time, rates=self._is_rate
+            )
         )
         if warned or not self._is_rate:
             return warned
@@ -139,8 +146,16 @@ class GraphQuestion(Question):
             return
         mixture = self._history.person.mixture(probes, theta, self._end)
         curves = [roughly_continuous(curve) for curve in probes[: len(transitions)]]
+        history = self._history.state, self._history.start, self._history.since
         warn_of_gaps(
-            gaps_on_the_way(self._reach, self._graph, self._history[:3], self._end, curves, mixture)
+            gaps_on_the_way(
+                self._reach,
+                self._graph,
+                history=history,
+                end=self._end,
+                curves=curves,
+                mixture=mixture,
+            )
         )
 
     def solver(self, probes: list[Curve], theta: float, times: Floats) -> GraphSolver:
@@ -151,7 +166,7 @@ class GraphQuestion(Question):
                 kind = SteppedGraphSolver
         return kind(
             self._graph,
-            self._flowing,
+            self._curve_graph,
             self._history,
             times=times,
             last_time=self._last_time,

@@ -17,7 +17,7 @@ from numpy.polynomial import legendre
 
 from semicompreg._util._types import Floats, Ints
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction.graph._flows import Course, Move, solve_panel
+from semicompreg.prediction.graph._flows import Move, OpenMoves, solve_panel
 from semicompreg.prediction.graph._panels import (
     DERIVATIVE,
     INTEGRAL,
@@ -28,6 +28,7 @@ from semicompreg.prediction.graph._panels import (
 )
 
 _GAUSS, _WEIGHTS = (np.array(legendre.leggauss(ORDER)) + np.array([[1], [0]])) / 2
+#: The most points at which a hazard is evaluated at once.
 _POINTS = 100_000
 
 
@@ -55,13 +56,15 @@ Kernel = tuple[Floats, Floats]
 
 def _stay_edges(exits: list[Move], curves: list[Curve], risks: list[Floats], span: float) -> Floats:
     """Lengths of stay, so close that no cumulative hazard grows much between two that matter."""
-    timed = [move.number for move in exits if move.resets]
-    cuts = [curves[k].hazard.breaks for k in timed]
+    resetting = [move.number for move in exits if move.resets]
+    cuts = [curves[k].hazard.breaks for k in resetting]
     edges = np.unique(np.concatenate([span * 0.25 ** np.arange(60), *cuts]))
     edges = edges[(edges > 0) & (edges <= span)]
-    for _ in range(8 * bool(timed)):
-        amounts = np.array([risks[k] @ curves[k].cumulative(0.0, edges) for k in timed])
-        before, after = amounts[..., :-1], amounts[..., 1:]
+    if not resetting:
+        return edges
+    for _ in range(8):
+        cumulative = np.array([risks[k] @ curves[k].cumulative(0.0, edges) for k in resetting])
+        before, after = cumulative[..., :-1], cumulative[..., 1:]
         steep = (after > 4.5 * before) & (after > 0.02) & (before.sum(axis=0) < 25)
         if not steep.any():
             break
@@ -72,44 +75,60 @@ def _stay_edges(exits: list[Move], curves: list[Curve], risks: list[Floats], spa
 def cut_pieces(
     exits: list[Move], curves: list[Curve], risks: list[Floats], mesh: Floats, fineness: int
 ) -> EntryRules:
-    """For the rows of ``risks``, with each range of stays divided into ``fineness`` parts."""
-    edges, widths = _stay_edges(exits, curves, risks, mesh[-1]), np.diff(mesh)
+    """The rules that suit the rows of ``risks``, with each range of stays in ``fineness`` parts."""
+    edges = _stay_edges(exits, curves, risks, mesh[-1])
+    widths = np.diff(mesh)
     # Short stays need no edges while hardly anyone leaves, unless the hazard is unbounded or jumps.
-    amount = np.zeros((len(widths), len(edges)))
-    needed = np.zeros(amount.shape, dtype=bool)
+    cumulative = np.zeros((len(widths), len(edges)))
+    needed = np.zeros(cumulative.shape, dtype=bool)
     ends, stays = (values.ravel() for values in np.broadcast_arrays(mesh[1:, None], edges))
     for move in exits:
-        curve, highest = curves[move.number], np.abs(risks[move.number]).max(axis=0)
-        amount += (highest @ _over_stays(move, curve, ends, stays)[0]).reshape(amount.shape)
+        curve = curves[move.number]
+        highest = np.abs(risks[move.number]).max(axis=0)
+        cumulative += (highest @ _over_stays(move, curve, ends, stays)[0]).reshape(cumulative.shape)
         if move.resets:
             needed |= edges >= curve.hazard.breaks[curve.hazard.breaks > 0].min(initial=np.inf)
             needed |= curve.hazard.singular & (edges > widths[:, None] / 20)
-    needed |= amount > 0.02
-    parts, limits, count = [], [], 0
+    needed |= cumulative > 0.02
+    parts, limits = [], []
+    count = 0
     for j, times in enumerate(node_times(mesh)):
         shortest = len(edges) - needed[j].sum() - fineness
-        own = edges[max(shortest, 0) :]
-        own = np.interp(np.arange(len(own) * fineness) / fineness, np.arange(len(own)), own)
+        lengths = edges[max(shortest, 0) :]
+        lengths = np.interp(
+            np.arange(len(lengths) * fineness) / fineness, np.arange(len(lengths)), lengths
+        )
         # Recent entries are placed by the stay and earlier ones by the time, to keep their digits.
-        recent = np.minimum(np.r_[0.0, own, np.inf], widths[j] * NODES[:, None])
-        earlier = np.hstack([np.tile(mesh[: j + 1], (ORDER, 1)), times[:, None] - own])
+        recent = np.minimum(np.r_[0.0, lengths, np.inf], widths[j] * NODES[:, None])
+        earlier = np.hstack([np.tile(mesh[: j + 1], (ORDER, 1)), times[:, None] - lengths])
         limits.append([count])
         for cuts in (recent, np.sort(earlier.clip(0.0, mesh[j]), axis=1)):
             node, place = np.nonzero(np.diff(cuts, axis=1) > 0)
             low, high = cuts[node, place], cuts[node, place + 1]
-            parts.append((node, 0 * node + j, low, high, np.full(len(node), cuts is recent)))
+            parts.append(
+                (node, np.full(len(node), j), low, high, np.full(len(node), cuts is recent))
+            )
             count += len(node)
             limits[-1].append(count)
-    node, now, low, high, is_recent = map(np.concatenate, zip(*parts, strict=True))
-    time, points = node_times(mesh)[now, node], low[:, None] + (high - low)[:, None] * _GAUSS
-    panel = np.where(is_recent, now, np.searchsorted(mesh, low, side="right") - 1)
-    by_stay, width = is_recent[:, None], widths[panel, None]
+    node, node_panel, low, high, is_recent = map(np.concatenate, zip(*parts, strict=True))
+    time = node_times(mesh)[node_panel, node]
+    points = low[:, None] + (high - low)[:, None] * _GAUSS
+    panel = np.where(is_recent, node_panel, np.searchsorted(mesh, low, side="right") - 1)
+    by_stay = is_recent[:, None]
+    width = widths[panel, None]
     place = np.where(
         by_stay, NODES[node, None] - points / width, (points - mesh[panel, None]) / width
     )
-    stay = np.where(by_stay, points, time[:, None] - points)
-    weight, from_zero = (high - low)[:, None] * _WEIGHTS, np.flatnonzero(is_recent & (low == 0))
-    return EntryRules(np.array(limits), node, time, panel, stay, weight, basis(place), from_zero)
+    return EntryRules(
+        limits=np.array(limits),
+        node=node,
+        time=time,
+        panel=panel,
+        stay=np.where(by_stay, points, time[:, None] - points),
+        weight=(high - low)[:, None] * _WEIGHTS,
+        basis=basis(place),
+        shortest=np.flatnonzero(is_recent & (low == 0)),
+    )
 
 
 def _over_stays(move: Move, curve: Curve, end: Floats, stay: Floats) -> tuple[Floats, Floats]:
@@ -117,16 +136,19 @@ def _over_stays(move: Move, curve: Curve, end: Floats, stay: Floats) -> tuple[Fl
     if move.resets:
         return curve.cumulative(0.0, stay), curve.rate(stay)
     end = move.clock + end
-    rate, cumulative = curve.rate(end), curve.cumulative(np.maximum(end - stay, 0.0), end)
+    rate = curve.rate(end)
+    cumulative = curve.cumulative(np.maximum(end - stay, 0.0), end)
     # The subtraction loses a stay that is very short beside the time on the clock.
     return np.where(stay < 1e-8 * end, rate * stay, cumulative), rate
 
 
 def kernel_of(move: Move, curve: Curve, pieces: EntryRules) -> Kernel:
-    """Both as basis functions x pieces x points."""
+    """A move's cumulative hazards and weighted hazards, each as functions x pieces x points."""
     end, stay = pieces.time.repeat(ORDER), pieces.stay.ravel()
     parts = [slice(first, first + _POINTS) for first in range(0, len(stay), _POINTS)]
-    values = np.concatenate([_over_stays(move, curve, end[p], stay[p]) for p in parts], axis=2)
+    values = np.concatenate(
+        [_over_stays(move, curve, end[part], stay[part]) for part in parts], axis=2
+    )
     cumulative, rate = values.reshape(2, -1, *pieces.stay.shape)
     rate *= pieces.weight
     if move.resets:  # Gauss' rule misses part of a hazard that is unbounded at 0
@@ -144,15 +166,17 @@ def _shares(amounts: Floats) -> Floats:
 def _first_stay(
     exits: list[Move], curves: list[Curve], risks: list[Floats], mesh: Floats
 ) -> tuple[Floats, Floats]:
-    """The chance that it goes on, as rows x panels x nodes, and the rate of each exit from it."""
+    """The chance that the first stay goes on, as rows x panels x nodes, and each exit's rate."""
     times = node_times(mesh)
     shape = -1, *times.shape
-    clocks = [(m.number, m.clock, m.clock + times.ravel()) for m in exits]
-    total = np.sum([risks[k] @ curves[k].cumulative(a, b) for k, a, b in clocks], axis=0)
+    clocks = [(move.number, move.clock, move.clock + times.ravel()) for move in exits]
+    total = np.sum(
+        [risks[k] @ curves[k].cumulative(start, stop) for k, start, stop in clocks], axis=0
+    )
     total = total.reshape(shape)
     before = np.concatenate([0 * total[:, :1, -1:], total[:, :-1, -1:]], axis=1)
     gone = -np.exp(-before) * np.expm1(np.minimum(before - total, 0.0))
-    rates = np.array([(risks[k] @ curves[k].rate(b)).reshape(shape) for k, _, b in clocks])
+    rates = np.array([(risks[k] @ curves[k].rate(stop)).reshape(shape) for k, _, stop in clocks])
     return np.exp(-total), _shares(rates) * (gone @ DERIVATIVE.T / np.diff(mesh)[:, None])
 
 
@@ -165,14 +189,17 @@ def _integrals(
     the part that is due to earlier panels last.
     """
     first, middle, last = pieces.limits[j]
-    own, recent, rows = slice(first, last), (middle - first) * ORDER, inflow.shape[-1]
+    of_panel = slice(first, last)
+    recent = (middle - first) * ORDER
+    rows = inflow.shape[-1]
     risk = np.hstack(risks).T
     cumulative, rate = (
-        np.concatenate([part[:, own] for part in parts]) for parts in zip(*kernels, strict=True)
+        np.concatenate([part[:, of_panel] for part in parts])
+        for parts in zip(*kernels, strict=True)
     )
     # For the plain integral and then each hazard's: (1 + functions) x nodes x points.
-    weights = np.concatenate([pieces.weight[None, own], rate])[:, None]
-    weights = weights * (pieces.node[own] == np.arange(ORDER)[:, None])[..., None]
+    weights = np.concatenate([pieces.weight[None, of_panel], rate])[:, None]
+    weights = weights * (pieces.node[of_panel] == np.arange(ORDER)[:, None])[..., None]
     weights = weights.reshape(len(weights), ORDER, -1)
     lost = np.expm1(np.dot(-cumulative.reshape(len(risk), -1).T, risk))
     staying = lost + 1
@@ -187,42 +214,54 @@ def _integrals(
     gone = -integrate(lost, slice(1))[0]
     if len(risks) == 1:
         return integrate(staying, slice(1))[0], gone, 0 * gone[None], np.ones((1, ORDER, rows))
-    found = integrate(staying, slice(None))
-    exits = np.cumsum([0] + [r.shape[1] for r in risks[:-1]])
+    integrals = integrate(staying, slice(None))
+    exits = np.cumsum([0] + [exit_risk.shape[1] for exit_risk in risks[:-1]])
     # If no one survives even the shortest stay in the rule, the hazards alone give the shares.
     usual = np.tensordot(weights[1:], staying, 1) + 1e-250 * weights[1:].sum(axis=2)[..., None]
     usual = np.add.reduceat(usual * risk[:, None], exits)
-    return found[0], gone, np.add.reduceat(found[1:] * risk[:, None, None], exits), _shares(usual)
+    exit_rates = np.add.reduceat(integrals[1:] * risk[:, None, None], exits)
+    return integrals[0], gone, exit_rates, _shares(usual)
 
 
 def renewal_flow(
-    course: Course,
+    open_moves: OpenMoves,
     curves: list[Curve],
     risks: list[Floats],
     mesh: Floats,
     pieces: dict[int, EntryRules],
     kernels: dict[int, Kernel],
 ) -> tuple[Floats, Floats]:
-    """As ``markov_flow``, given each entered state's pieces and the kernels of its exits."""
-    rows, live, widths = len(risks[0]), course.entered, np.diff(mesh)
-    inflow = np.zeros((course.size, len(widths), ORDER, rows))
-    values = np.zeros((len(widths), ORDER + 1, rows, course.size))
-    staying, leaving = _first_stay(course.exits(course.state), curves, risks, mesh)
-    for move, rate in zip(course.exits(course.state), leaving, strict=True):
+    """The flow, from each entered state's pieces and the kernels of its exits.
+
+    It returns the probabilities at each panel's left end and nodes, as panels x points x rows x
+    states, and the rate of entry into each state at the end of the mesh, as rows x states.
+    """
+    rows = len(risks[0])
+    live = open_moves.entered
+    widths = np.diff(mesh)
+    inflow = np.zeros((open_moves.size, len(widths), ORDER, rows))
+    values = np.zeros((len(widths), ORDER + 1, rows, open_moves.size))
+    staying, leaving = _first_stay(open_moves.exits(open_moves.state), curves, risks, mesh)
+    for move, rate in zip(open_moves.exits(open_moves.state), leaving, strict=True):
         inflow[move.target] += rate.transpose(1, 2, 0)
-    left = np.zeros((course.size, rows))
+    left = np.zeros((open_moves.size, rows))
     for j, width in enumerate(widths):
         system = np.zeros((rows, len(live), ORDER, len(live), ORDER))
         totals, onward = [], []
         for i, state in enumerate(live):
-            numbers = [move.number for move in course.exits(state)]
-            own = [kernels[k] for k in numbers], [risks[k] for k in numbers]
-            present, gone, rates, shares = _integrals(pieces[state], j, *own, inflow[state])
+            numbers = [move.number for move in open_moves.exits(state)]
+            present, gone, rates, shares = _integrals(
+                pieces[state],
+                j,
+                kernels=[kernels[k] for k in numbers],
+                risks=[risks[k] for k in numbers],
+                inflow=inflow[state],
+            )
             totals.append((present, gone[-1].copy()))
             gone[:, -1] -= left[state]
             missed = np.tensordot(DERIVATIVE / width, gone, 1) - rates.sum(axis=0)
             rates += shares[:, :, None] * missed
-            for move, rate in zip(course.exits(state), rates, strict=True):
+            for move, rate in zip(open_moves.exits(state), rates, strict=True):
                 inflow[move.target, j] += rate[:, -1]
                 if move.target in live:
                     system[:, live.index(move.target), :, i] -= rate[:, :-1].transpose(2, 0, 1)
@@ -236,6 +275,7 @@ def renewal_flow(
             entering = inflow[state, j]
             values[j, 1:, :, state] = (present[:, :-1] * entering).sum(axis=1) + present[:, -1]
             left[state] = (gone[:-1] * entering).sum(axis=0) + gone[-1]
-    values[:, 1:, :, course.state] += staying.transpose(1, 2, 0)
-    values[0, 0, :, course.state], values[1:, 0] = 1.0, values[:-1, -1]
+    values[:, 1:, :, open_moves.state] += staying.transpose(1, 2, 0)
+    values[0, 0, :, open_moves.state] = 1.0
+    values[1:, 0] = values[:-1, -1]
     return values, inflow[:, -1, -1].T

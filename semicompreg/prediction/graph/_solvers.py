@@ -14,14 +14,12 @@ from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._lifetime import limit_of
 from semicompreg.prediction._predictor import Columns, stack
 from semicompreg.prediction._solver import Solver, StateSum, StateSums
-from semicompreg.prediction.graph._flows import Course
+from semicompreg.prediction.graph._flows import EXPECTED_TIMES, PROBABILITIES, OpenMoves
 from semicompreg.prediction.graph._occupancy import Occupancy, Person
 from semicompreg.prediction.graph._stepped import SteppedOccupancy
 
 #: An unlimited horizon is approached through these multiples of the end of the data.
 _LADDER = 4.0 ** np.arange(1, 9)
-#: Their places on the first axis of a flow.
-_PROBABILITIES, _TIMES = 0, 1
 
 
 class GraphHistory(NamedTuple):
@@ -37,12 +35,12 @@ class GraphHistory(NamedTuple):
 
 
 class GraphSolver(Solver):
-    """It solves Kolmogorov's equations, or a renewal equation where a clock resets on the way."""
+    """Solves Kolmogorov's equations, or a renewal equation where a clock resets on the way."""
 
     def __init__(
         self,
         graph: StateGraph,
-        flowing: StateGraph,
+        curve_graph: StateGraph,
         history: GraphHistory,
         *,
         times: Floats,
@@ -50,12 +48,12 @@ class GraphSolver(Solver):
         probes: list[Curve],
         theta: float,
     ) -> None:
-        """``flowing`` has a transition for each curve, and resets only clocks that matter."""
+        """``curve_graph`` has a transition for each curve, and resets only clocks that matter."""
         self.graph, self.state = graph, history.state
-        self._flowing, self._history = flowing, history
+        self._curve_graph, self._history = curve_graph, history
         self._times, self._last_time = times, last_time
         self._probes, self._theta = probes, theta
-        self._occupancies: dict[tuple[object, ...], dict[Course, Occupancy]] = {}
+        self._occupancies: dict[tuple[object, ...], dict[OpenMoves, Occupancy]] = {}
         self._error = 0.0
 
     @property
@@ -63,10 +61,10 @@ class GraphSolver(Solver):
         return self._error
 
     def probabilities(self, sums: StateSums, curves: list[Curve], theta: float) -> Columns:
-        return self._occupation(_PROBABILITIES, sums, curves, theta)
+        return self._occupation(PROBABILITIES, sums, curves, theta)
 
     def expected_times(self, sums: StateSums, curves: list[Curve], theta: float) -> Columns:
-        return self._occupation(_TIMES, sums, curves, theta)
+        return self._occupation(EXPECTED_TIMES, sums, curves, theta)
 
     def hazards(self, curves: list[Curve], theta: float) -> Columns:
         return self._rates(curves, cumulative=False)
@@ -75,8 +73,9 @@ class GraphSolver(Solver):
         return self._rates(curves, cumulative=True)
 
     def _rates(self, curves: list[Curve], cumulative: bool) -> Columns:
-        """At one frailty. Where covariates change, a transition has a curve for each period."""
-        start, frailty = self._history.start, self._history.person.frailty or 1.0
+        """Each transition's hazard at one frailty, summed over the curves of its periods."""
+        start = self._history.start
+        frailty = self._history.person.frailty or 1.0
         transitions = zip(self.graph.names, self.graph.resets, self._history.entered, strict=True)
         columns: Columns = {}
         for (name, resets, entered), curve in zip(cycle(transitions), curves):
@@ -90,20 +89,23 @@ class GraphSolver(Solver):
             columns[name] = columns.get(name, 0.0) + values
         return columns
 
-    def _course(self, column: StateSum) -> Course:
-        state, start, since = self._history[:3]
-        course = Course.of(self._flowing, state, start, since, column.absorbing)
+    def _open_moves(self, column: StateSum) -> OpenMoves:
+        history = self._history
+        state = history.state
+        open_moves = OpenMoves.of(
+            self._curve_graph, state, history.start, history.since, absorbing=column.absorbing
+        )
         if column.first_stay_only:
-            return course._replace(moves=tuple(course.exits(state)))
-        return course
+            return open_moves._replace(moves=tuple(open_moves.exits(state)))
+        return open_moves
 
-    def _courses(self, sums: StateSums) -> list[Course]:
-        return list(dict.fromkeys(self._course(column) for column in sums.values()))
+    def _distinct_moves(self, sums: StateSums) -> list[OpenMoves]:
+        return list(dict.fromkeys(self._open_moves(column) for column in sums.values()))
 
-    def _summed(self, sums: StateSums, by_course: dict[Course, Floats]) -> Columns:
-        """``by_course`` has the states on its third axis."""
+    def _summed(self, sums: StateSums, by_moves: dict[OpenMoves, Floats]) -> Columns:
+        """Each column's sum over its states, which are on the third axis of ``by_moves``."""
         return {
-            label: by_course[self._course(column)][:, :, list(column.states)].sum(axis=2)
+            label: by_moves[self._open_moves(column)][:, :, list(column.states)].sum(axis=2)
             for label, column in sums.items()
         }
 
@@ -126,25 +128,36 @@ class GraphSolver(Solver):
 
     def _solved(
         self,
-        occupancies: dict[Course, Occupancy],
+        occupancies: dict[OpenMoves, Occupancy],
         measure: int,
         sums: StateSums,
         curves: list[Curve],
         theta: float,
     ) -> Columns:
-        by_course = {
-            course: occupancy(curves, theta)[measure] for course, occupancy in occupancies.items()
+        by_moves = {
+            open_moves: occupancy(curves, theta)[measure]
+            for open_moves, occupancy in occupancies.items()
         }
-        return self._summed(sums, by_course)
+        return self._summed(sums, by_moves)
 
-    def _fit_occupancies(self, measure: int, sums: StateSums) -> dict[Course, Occupancy]:
-        """For a whole lifetime, the horizon grows until the answers cease to change."""
+    def _fit_occupancies(self, measure: int, sums: StateSums) -> dict[OpenMoves, Occupancy]:
+        """An occupancy for each set of open moves that the columns need.
+
+        For a whole lifetime, the horizon grows until the answers cease to change.
+        """
         person, start = self._history.person, self._history.start
 
-        def fitted_at(times: Floats) -> dict[Course, Occupancy]:
+        def fitted_at(times: Floats) -> dict[OpenMoves, Occupancy]:
             return {
-                course: Occupancy(course, person, start, times, self._probes, self._theta)
-                for course in self._courses(sums)
+                open_moves: Occupancy(
+                    open_moves,
+                    person,
+                    start=start,
+                    times=times,
+                    probes=self._probes,
+                    theta=self._theta,
+                )
+                for open_moves in self._distinct_moves(sums)
             }
 
         if np.isfinite(self._times[-1]):
@@ -160,47 +173,52 @@ class GraphSolver(Solver):
 
 
 class SteppedGraphSolver(GraphSolver):
-    """For baselines with jumps, hazards that depend on the onset, and covariates that change."""
+    """Sums over cells: for baselines with jumps, effects of the onset, and changing covariates."""
 
     _gives_derivatives = False
 
     @cached_property
-    def _walks(self) -> dict[tuple[int, Course], SteppedOccupancy]:
+    def _stepped_occupancies(self) -> dict[tuple[int, OpenMoves], SteppedOccupancy]:
         return {}
 
     @property
     def error(self) -> float:
-        return max((walk.error for walk in self._walks.values()), default=0.0)
+        return max(
+            (occupancy.error for occupancy in self._stepped_occupancies.values()), default=0.0
+        )
 
     def for_derivatives(self) -> Self:
         twin = copy.copy(self)
-        twin._walks, twin._gives_derivatives = self._walks, True
+        twin._stepped_occupancies = self._stepped_occupancies
+        twin._gives_derivatives = True
         return twin
 
-    def _walk(self, measure: int, course: Course) -> SteppedOccupancy:
-        if (measure, course) not in self._walks:
-            self._walks[measure, course] = SteppedOccupancy(
-                course=course,
+    def _occupancy(self, measure: int, open_moves: OpenMoves) -> SteppedOccupancy:
+        if (measure, open_moves) not in self._stepped_occupancies:
+            self._stepped_occupancies[measure, open_moves] = SteppedOccupancy(
+                open_moves=open_moves,
                 person=self._history.person,
                 start=self._history.start,
                 times=self._times,
                 probes=self._probes,
                 theta=self._theta,
-                quantity=measure,
+                measure=measure,
             )
-        return self._walks[measure, course]
+        return self._stepped_occupancies[measure, open_moves]
 
     def _occupation(
         self, measure: int, sums: StateSums, curves: list[Curve], theta: float
     ) -> Columns:
-        by_course = {}
-        for course in self._courses(sums):
-            values, slopes = self._walk(measure, course)(curves, theta, self._gives_derivatives)
+        by_moves = {}
+        for open_moves in self._distinct_moves(sums):
+            values, slopes = self._occupancy(measure, open_moves)(
+                curves, theta, self._gives_derivatives
+            )
             if self._gives_derivatives:
-                by_course[course] = np.concatenate(slopes, axis=-1)
+                by_moves[open_moves] = np.concatenate(slopes, axis=-1)
             else:
-                by_course[course] = values
-        columns = self._summed(sums, by_course)
-        if measure == _TIMES or self._gives_derivatives:
+                by_moves[open_moves] = values
+        columns = self._summed(sums, by_moves)
+        if measure == EXPECTED_TIMES or self._gives_derivatives:
             return columns
         return {label: np.minimum(values, 1.0) for label, values in columns.items()}
