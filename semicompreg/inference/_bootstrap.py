@@ -62,12 +62,15 @@ class BootstrapResults:
     _few: int | None = None
 
     def _level(self, alpha: float) -> float:
-        """Resamples of few clusters spread too little, so percentiles are taken further out."""
+        """The tail probability at which to take percentiles, for an interval at this ``alpha``.
+
+        Resamples of few clusters spread too little, so their percentiles are taken further out.
+        """
         check_alpha(alpha)
         if self._few is None:
             return alpha
-        reach = Reference(self._few - 1).critical(alpha) * np.sqrt(self._few / (self._few - 1))
-        return float(Reference().pvalue(reach))
+        critical = Reference(self._few - 1).critical(alpha) * np.sqrt(self._few / (self._few - 1))
+        return float(Reference().pvalue(critical))
 
     @property
     def mean(self) -> pd.Series:
@@ -104,12 +107,13 @@ class BootstrapResults:
         check_alpha(alpha)
         assert self._results is not None
         request |= {"which": which, "start": start, "state": state}
-        predicted, draws = self._results.predict(exog, times, **request), []
+        predicted = self._results.predict(exog, times, **request)
+        draws = []
         with quietly(), np.errstate(all="ignore"):  # the call above has warned once
             for point in self._points:
-                twin = self._results._moved_to(point)
+                moved_fit = self._results._moved_to(point)
                 try:
-                    draws.append(twin.predict(exog, times, **request).to_numpy().ravel())
+                    draws.append(moved_fit.predict(exog, times, **request).to_numpy().ravel())
                 except DataError:
                     draws.append(np.full(predicted.size, np.nan))
             lower, upper = percentile_interval(np.array(draws), self._level(alpha))
@@ -153,18 +157,21 @@ def run_bootstrap(
     few: int | None,
     resamples: bool,
 ) -> BootstrapResults:
-    task, seed = partial(_one, refit, names, resamples), root_seed(rng)
-    found = {j: own for j, own in replicate(task, seed, range(nrep), n_jobs, progress) if own}
-    if len(found) < 2:
-        raise ValueError(f"Only {len(found)} of {nrep} replicates converged.")
-    if len(found) < nrep:
-        warn(f"{nrep - len(found)} of {nrep} replicates did not converge.", ConvergenceWarning)
-    draws, points = zip(*found.values(), strict=True)
-    frame = pd.DataFrame(draws, list(found), names)
-    return BootstrapResults(frame, nrep - len(found), results, points, few)
+    task = partial(_run_replicate, refit, names, resamples)
+    outcomes = replicate(task, root_seed(rng), range(nrep), n_jobs, progress)
+    converged = {number: outcome for number, outcome in outcomes if outcome is not None}
+    if len(converged) < 2:
+        raise ValueError(f"Only {len(converged)} of {nrep} replicates converged.")
+    if len(converged) < nrep:
+        warn(f"{nrep - len(converged)} of {nrep} replicates did not converge.", ConvergenceWarning)
+    draws, points = zip(*converged.values(), strict=True)
+    frame = pd.DataFrame(draws, list(converged), names)
+    return BootstrapResults(
+        draws=frame, n_failed=nrep - len(converged), _results=results, _points=points, _few=few
+    )
 
 
-def _one(
+def _run_replicate(
     refit: Callable[[np.random.Generator], Estimate],
     names: list[str],
     resamples: bool,

@@ -28,20 +28,24 @@ class Finding(NamedTuple):
 
 
 def tabulate(findings: Sequence[Finding]) -> pd.DataFrame:
+    """A row for each test, with Bonferroni's adjustment among the tests of its kind."""
     index = pd.MultiIndex.from_arrays(
-        [[own.check for own in findings], [own.subject for own in findings]], names=["check", "of"]
+        [[finding.check for finding in findings], [finding.subject for finding in findings]],
+        names=["check", "of"],
     )
-    table = pd.DataFrame([own.test for own in findings], index, list(Test._fields), dtype=float)
-    tests = table.pvalue.groupby(level="check").transform("count")
-    return table.astype({"df": int}).assign(adjusted=np.minimum(table.pvalue * tests, 1.0))
+    table = pd.DataFrame(
+        [finding.test for finding in findings], index, list(Test._fields), dtype=float
+    )
+    n_tests = table.pvalue.groupby(level="check").transform("count")
+    return table.astype({"df": int}).assign(adjusted=np.minimum(table.pvalue * n_tests, 1.0))
 
 
 def advice(findings: Sequence[Finding], alpha: float = STRONG) -> list[str]:
     """A sentence for each finding that chance does not explain, with the strongest first."""
     flagged = compress(findings, tabulate(findings).adjusted < alpha)
     return [
-        f"{own.problem} (score test, p = {own.test.pvalue:.2g}). {own.cure}"
-        for own in sorted(flagged, key=lambda own: own.test.pvalue)
+        f"{finding.problem} (score test, p = {finding.test.pvalue:.2g}). {finding.cure}"
+        for finding in sorted(flagged, key=lambda finding: finding.test.pvalue)
     ]
 
 

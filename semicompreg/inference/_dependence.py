@@ -1,4 +1,4 @@
-"""Kendall's tau of a frailty law."""
+"""Kendall's tau of a frailty distribution."""
 
 import numpy as np
 from scipy.integrate import quad
@@ -7,7 +7,7 @@ from semicompreg.frailties._base import Frailty
 
 
 def kendall_tau(distribution: Frailty, theta: float) -> float:
-    """Of two times that are independent given the frailty, with hazards proportional to it.
+    """Kendall's tau of two times that are independent given a frailty that multiplies hazards.
 
     With L the Laplace transform, tau = 4 * integral of s L(s) L''(s) ds - 1, which by parts is
     1 - 4 * integral of (s L'(s))**2 d(log s).

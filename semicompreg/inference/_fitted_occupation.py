@@ -1,4 +1,4 @@
-"""The fitted model's twin of the Aalen-Johansen estimate.
+"""The fitted model's counterpart of the Aalen-Johansen estimate.
 
 With late entry, changing covariates or mixed starting states, the mean of the subjects'
 predictions is not what Aalen-Johansen estimates. This takes instead, at each time, the mean fitted
@@ -30,10 +30,12 @@ class _Hazards:
         self._ratios = [curve.ratio_at(lives.row, lives.spells.since) for curve in curves]
 
     def _summed(self, arrow: Arrow, stays: Ints, basis: Floats) -> Floats:
-        own = self._coefficients[arrow.curve][self._lives.row[stays]]
-        return np.einsum("ij,ji->i", own, basis) * self._ratios[arrow.curve][stays]
+        """Each stay's hazard, from its row's coefficients and its column of ``basis``."""
+        coefficients = self._coefficients[arrow.curve][self._lives.row[stays]]
+        return np.einsum("ij,ji->i", coefficients, basis) * self._ratios[arrow.curve][stays]
 
     def _zero(self, arrow: Arrow, stays: Ints) -> Floats | float:
+        """The time at which the transition's clock is 0 in each stay."""
         return self._lives.spells.since[stays] if arrow.resets else 0.0
 
     def at(self, arrow: Arrow, stays: Ints, times: Floats) -> Floats:
@@ -41,28 +43,31 @@ class _Hazards:
         return self._summed(arrow, stays, rate)
 
     def over(self, arrow: Arrow, stays: Ints, start: Floats, stop: Floats) -> Floats:
+        """The cumulative hazard of each of these stays, from its start to its stop."""
         zero = self._zero(arrow, stays)
         start, stop = np.maximum(start - zero, 0.0), stop - zero
         # Most stays span a whole step, and on the origin's clock one integral serves them all.
         alike = (start == start.min(initial=np.inf)) & (stop == stop.max(initial=0.0))
-        own = ~alike
-        own[alike.argmax() if len(own) else slice(0)] = True
-        position = np.cumsum(own) - 1
+        integrated = ~alike
+        if len(integrated):
+            integrated[alike.argmax()] = True
+        position = np.cumsum(integrated) - 1
         position[alike] = position[alike][:1]
-        basis = self._curves[arrow.curve].cumulative(start[own], stop[own])
+        basis = self._curves[arrow.curve].cumulative(start[integrated], stop[integrated])
         return self._summed(arrow, stays, basis[:, position])
 
 
 def totals_by_transition(lives: Lives, curves: Sequence[Curve]) -> tuple[Ints, Floats]:
     """Each subject's moves and cumulative hazards, as transitions x subjects."""
-    spells, hazards = lives.spells, _Hazards(lives, curves)
-    moves, doses = np.zeros((2, len(curves), lives.subject.max() + 1))
+    spells = lives.spells
+    hazards = _Hazards(lives, curves)
+    moves, totals = np.zeros((2, len(curves), lives.subject.max() + 1))
     for arrow in lives.arrows:
-        own = np.flatnonzero(spells.source == arrow.source)
-        dose = hazards.over(arrow, own, spells.entry[own], spells.exit[own])
-        np.add.at(doses[arrow.curve], lives.subject[own], dose)
-        np.add.at(moves[arrow.curve], lives.subject[own], spells.target[own] == arrow.target)
-    return moves.astype(int), doses
+        stays = np.flatnonzero(spells.source == arrow.source)
+        cumulative = hazards.over(arrow, stays, spells.entry[stays], spells.exit[stays])
+        np.add.at(totals[arrow.curve], lives.subject[stays], cumulative)
+        np.add.at(moves[arrow.curve], lives.subject[stays], spells.target[stays] == arrow.target)
+    return moves.astype(int), totals
 
 
 def _earlier(values: Floats, subject: Ints) -> Floats:
@@ -88,49 +93,61 @@ def fitted_occupation(
     ``curves`` are by row, and so is the number of ``members`` of its unit that a row stands for.
     ``stay_weights`` are any that the estimate gives to the stays, beyond those of their rows.
     """
-    spells, hazards, size = lives.spells, _Hazards(lives, curves), len(lives.names)
+    spells = lives.spells
+    hazards = _Hazards(lives, curves)
+    size = len(lives.names)
+    # For each stay: its whole exposure, that up to ``start``, and the hazard of any last move.
     whole, so_far, at_move = np.zeros((3, len(lives.row)))
     for arrow in lives.arrows:
-        own = np.flatnonzero(spells.source == arrow.source)
-        first, last = spells.entry[own], spells.exit[own]
+        stays = np.flatnonzero(spells.source == arrow.source)
+        first, last = spells.entry[stays], spells.exit[stays]
         for total, stop in ((whole, last), (so_far, np.clip(start, first, last))):
-            total[own] += frailty.exposure(hazards.over(arrow, own, first, stop), stop - first)
-        moved = own[spells.target[own] == arrow.target]
+            total[stays] += frailty.exposure(hazards.over(arrow, stays, first, stop), stop - first)
+        moved = stays[spells.target[stays] == arrow.target]
         at_move[moved] = hazards.at(arrow, moved, spells.exit[moved])
     exposure = so_far + _earlier(whole, lives.subject)
-    moves, at_move = (_earlier(own, lives.subject) for own in (1 * (spells.target >= 0), at_move))
+    moves = _earlier((spells.target >= 0).astype(int), lives.subject)
+    at_move = _earlier(at_move, lives.subject)
     # A group that enters whole is as frail as all its members' pasts say, and not only one's own.
-    unit, member = units.likelihood_unit[lives.row], members[lives.row]
+    unit = units.likelihood_unit[lives.row]
+    member = members[lives.row]
 
     def of_others(values: Floats) -> Floats:
+        """For each stay, the sum over the stays before entry of the unit's other members."""
         past = values * ~lives.observed
-        own = np.bincount(lives.subject, past)[lives.subject]
-        return np.bincount(unit, past * member)[unit] - own
+        of_subject = np.bincount(lives.subject, past)[lives.subject]
+        return np.bincount(unit, past * member)[unit] - of_subject
 
     exposure += of_others(whole)
     moves += np.round(of_others(spells.target >= 0)).astype(int)
 
-    end, moved_at = min(times.max(), spells.exit.max()), spells.exit[spells.target >= 0]
-    busy = np.quantile(moved_at, np.linspace(0, 1, _STEPS))
+    end = min(times.max(), spells.exit.max())
+    moved_at = spells.exit[spells.target >= 0]
+    by_events = np.quantile(moved_at, np.linspace(0, 1, _STEPS))
     even = np.linspace(start, end, _STEPS)
-    grid = np.unique(np.concatenate([even, busy, times]).clip(start, end))
-    by_state = {a.source: np.flatnonzero(spells.source == a.source) for a in lives.arrows}
+    grid = np.unique(np.concatenate([even, by_events, times]).clip(start, end))
+    by_state = {
+        arrow.source: np.flatnonzero(spells.source == arrow.source) for arrow in lives.arrows
+    }
     weights = units.weights[lives.row] * lives.observed * stay_weights
     probabilities = [initial]
     for low, high in pairwise(grid):
         expected, at_risk = np.zeros((size, size)), np.zeros(size)
-        for state, stays in by_state.items():
-            own = stays[(spells.entry[stays] < high) & (spells.exit[stays] > low)]
-            first, last = np.maximum(spells.entry[own], low), np.minimum(spells.exit[own], high)
+        for state, in_state in by_state.items():
+            stays = in_state[(spells.entry[in_state] < high) & (spells.exit[in_state] > low)]
+            first, last = np.maximum(spells.entry[stays], low), np.minimum(spells.exit[stays], high)
             exits = [arrow for arrow in lives.arrows if arrow.source == state]
-            doses = {arrow: hazards.over(arrow, own, first, last) for arrow in exits}
-            added = sum(frailty.exposure(dose, last - first) for dose in doses.values())
-            mean = frailty.mean(moves[own], exposure[own] + added / 2, at_move[own])
-            exposure[own] += added
-            weight, source = weights[own], lives.shown[state]
+            increments = {arrow: hazards.over(arrow, stays, first, last) for arrow in exits}
+            added = sum(
+                frailty.exposure(increment, last - first) for increment in increments.values()
+            )
+            mean = frailty.mean(moves[stays], exposure[stays] + added / 2, at_move[stays])
+            exposure[stays] += added
+            weight = weights[stays]
+            source = lives.shown[state]
             at_risk[source] += weight @ (last - first)
-            for arrow, dose in doses.items():
-                events = weight @ frailty.expected(dose, last - first, mean)
+            for arrow, increment in increments.items():
+                events = weight @ frailty.expected(increment, last - first, mean)
                 expected[source, lives.shown[arrow.target]] += events
         rates = expected / np.maximum(at_risk, 1e-300)[:, None]
         generator = rates - np.diag(rates.sum(axis=1))

@@ -49,7 +49,7 @@ class NormalApproximation:
 
     @cached_property
     def axes(self) -> Floats:
-        """Rows: independent moves of one standard error each."""
+        """Independent moves of one standard error each, as rows."""
         covariance = self.spread.covariance
         scales = np.sqrt(np.diag(covariance).clip(0))
         units = np.where(scales > 0, scales, 1.0)
@@ -62,9 +62,12 @@ class NormalApproximation:
         return self.fit.spec.working(self.fit.estimate.params)
 
     def moved(self, move: Floats) -> Position:
-        """The move is in the working parameters, and then in the logarithm of each run's sum."""
-        spec, runs, size = self.fit.spec, self.spread.runs, len(self._centre)
-        working, of_runs = self._centre + move[:size], move[size:]
+        """The estimates after a move in the working parameters and the log of each run's sum."""
+        spec = self.fit.spec
+        runs = self.spread.runs
+        size = len(self._centre)
+        working = self._centre + move[:size]
+        of_runs = move[size:]
         variances = spec.coordinates.variances
         working[variances] = working[variances].clip(0)
         steps = dict(self.fit.estimate.steps)
@@ -75,6 +78,7 @@ class NormalApproximation:
             return Position(spec.coordinates.to_user(working).value, steps)
 
     def resampled(self, rng: np.random.Generator) -> Floats | None:
+        """The factor for each unit's weight in one resample; None for a fit without its rows."""
         sample = self.fit.spec.sample
         if sample is None:
             return None
@@ -82,11 +86,13 @@ class NormalApproximation:
 
     def draw(self, rng: np.random.Generator) -> Position:
         move = rng.standard_normal(len(self.axes)) @ self.axes
-        df, size = self.spread.reference.df, len(self._centre)
+        df = self.spread.reference.df
+        size = len(self._centre)
         variances = np.diag(self.spread.covariance)[size:]
         if df is not None:
             inflation = df / rng.chisquare(df)
-            move, variances = move * np.sqrt(inflation), variances * inflation
+            move = move * np.sqrt(inflation)
+            variances = variances * inflation
         # A run may be one jump, whose relative error is about 1. So its factor is made log-normal
         # with a mean of 1 and that variance, or else the sum of the runs would be far too high.
         of_logs = np.log1p(variances.clip(0))
@@ -112,13 +118,14 @@ class FunctionOfFit:
     """A user's function, whose answers are read as flat arrays."""
 
     def __init__(self, answer: object, answer_at: Callable[[Position], object]) -> None:
-        """``answer`` is that at the estimates."""
+        """``answer`` is the function's answer at the estimates."""
         first = _as_series(answer)
         self.values: Floats = first.to_numpy()
-        self.labels, self._answer_at = first.index, answer_at
+        self.labels = first.index
+        self._answer_at = answer_at
 
     def at(self, position: Position) -> Floats:
-        """NaN where the position gives no valid model. The first answer has had any warnings."""
+        """The values at a position, without warnings; NaN where it gives no valid model."""
         try:
             with quietly(), np.errstate(all="ignore"):
                 answer = _as_series(self._answer_at(position))
@@ -135,7 +142,7 @@ class FunctionOfFit:
         return np.reshape([self.at(position) for position in positions], (-1, len(self.values)))
 
     def changes(self, positions: Iterable[Position]) -> Mask:
-        """For each value, whether it is another at any of these positions."""
+        """For each value, whether it differs at any of these positions."""
         same = np.isclose(self.at_each(positions), self.values, rtol=1e-9, atol=0, equal_nan=True)
         return ~np.asarray(same.all(axis=0))
 
@@ -168,7 +175,11 @@ def by_delta_method(
         variance = np.sum(((ahead - behind) / (2 * _STEP)) ** 2, axis=0)
     errors = np.sqrt(variance + _variance_of_sampling(function, normal, rng))
     return with_wald_limits(
-        function.values, errors, function.labels, normal.spread.reference, alpha
+        function.values,
+        errors,
+        labels=function.labels,
+        reference=normal.spread.reference,
+        alpha=alpha,
     )
 
 
@@ -217,13 +228,15 @@ def estimate_function(
     if method is None and (2 * len(normal.axes) > nrep or _changes_in_steps(function, normal, rng)):
         method = "draws"
     if method == "draws":
-        found = from_draws(function, (normal.draw(rng) for _ in range(nrep)), alpha)
+        estimated = from_draws(function, (normal.draw(rng) for _ in range(nrep)), alpha)
     else:
-        found = by_delta_method(function, normal, alpha, rng)
-    unknown = ~np.isfinite(found.values) | _rests_on_a_boundary(function, normal, found.errors)
-    return found._replace(
-        errors=np.where(unknown, np.nan, found.errors),
-        limits=np.where(unknown, np.nan, found.limits),
+        estimated = by_delta_method(function, normal, alpha, rng)
+    unknown = ~np.isfinite(estimated.values) | _rests_on_a_boundary(
+        function, normal, estimated.errors
+    )
+    return estimated._replace(
+        errors=np.where(unknown, np.nan, estimated.errors),
+        limits=np.where(unknown, np.nan, estimated.limits),
     )
 
 
@@ -244,15 +257,16 @@ def _rests_on_a_boundary(
     function: FunctionOfFit, normal: NormalApproximation, errors: Floats
 ) -> Mask:
     """Which values move with an estimate that is infinite or on a bound, and so have no error."""
-    estimate, values = normal.fit.estimate, function.values
-    lost = np.zeros(len(values), dtype=bool)
+    estimate = normal.fit.estimate
+    values = function.values
+    on_boundary = np.zeros(len(values), dtype=bool)
     for direction in normal.spread.loose.T:
         length = np.linalg.norm(direction)
         if length > 1e-6:
             with np.errstate(invalid="ignore"):
                 drift = np.abs(function.at(normal.moved(direction / length)) - values)
-            lost |= ~(drift <= 1e-3 * np.abs(values))
+            on_boundary |= ~(drift <= 1e-3 * np.abs(values))
     if estimate.limits:
         # Such an estimate was never moved, so an error of 0 may only mean that.
-        lost |= errors <= 1e-9 * np.abs(values)
-    return lost
+        on_boundary |= errors <= 1e-9 * np.abs(values)
+    return on_boundary

@@ -35,12 +35,16 @@ def likelihood_ratio(
     effects: Floats | None = None,
     reference: Reference = Reference(),  # noqa: B008 (it is frozen)
 ) -> LikelihoodRatioTest:
-    """With theta = 0 among the restrictions, the law is half chi2(df - 1) and half chi2(df).
+    """The test of a gain in log-likelihood.
+
+    With theta = 0 among the restrictions, the null distribution is half chi2(df - 1) and half
+    chi2(df).
 
     With clusters, the statistic is a sum of chi-squares weighted by the design ``effects``. It is
     divided by their mean, and the p-value allows for their spread (Rao and Scott 1984).
     """
-    statistic, spread = max(2 * float(gain), 0.0), 1.0
+    statistic = max(2 * float(gain), 0.0)
+    spread = 1.0
     if effects is not None:
         statistic /= effects.mean()
         spread = float((effects**2).mean() / effects.mean() ** 2)
@@ -78,51 +82,82 @@ def why_not_nested(
 
     Covariates are compared by their ``matrices`` where the data are at hand, and else by name.
     """
-    for j, (big, small) in enumerate(zip(full, restricted, strict=True)):
-        if not big.baseline._contains(small.baseline):
+    for j, (larger, smaller) in enumerate(zip(full, restricted, strict=True)):
+        if not larger.baseline._contains(smaller.baseline):
             return (
-                f"the baseline of {big.name} ({small.baseline._describe()}) is no special case of "
-                f"the full model's ({big.baseline._describe()})"
+                f"the baseline of {larger.name} ({smaller.baseline._describe()}) is no special "
+                f"case of the full model's ({larger.baseline._describe()})"
             )
-        if reason := _why_not_as_special(big, small):
+        if reason := _why_special_terms_differ(larger, smaller):
             return reason
-        names, inside = small.design.names, [n in big.design.names for n in small.design.names]
-        if matrices is not None:
-            if small.offset is not None or big.offset is not None:
-                pair = [t.offset_of(m) for m, t in zip(matrices[j], (big, small), strict=True)]
-                larger, smaller = (0.0 if own is None else own for own in pair)
-                gap = np.subtract(larger, smaller)
-                static = matrices[j][0][:, : len(big.ratio_names) - len(big.timing.columns)]
-                if np.ptp(gap) and not (static.size and spanned(static, gap[:, None])[0]):
-                    return f"their offsets differ in {big.name}"
-            (product, added), (own_product, own_added) = (
-                np.hsplit(matrix[:, : len(t.design.names)], [len(t.ratio_names)])
-                for matrix, t in zip(matrices[j], (big, small), strict=True)
-            )
-            mirrored = (np.vstack([columns, -columns]) for columns in (added, own_added))
-            inside = spanned(product, own_product) + spanned(*mirrored)
-        for name, contained in zip(names, inside, strict=True):
+        if matrices is None:
+            inside = [name in larger.design.names for name in smaller.design.names]
+        else:
+            if _offsets_differ(larger, smaller, matrices[j]):
+                return f"their offsets differ in {larger.name}"
+            inside = _columns_spanned(larger, smaller, matrices[j])
+        for name, contained in zip(smaller.design.names, inside, strict=True):
             if not contained:
-                return f"the full model does not contain {small.name}.{name}"
+                return f"the full model does not contain {smaller.name}.{name}"
     return None
 
 
-def _why_not_as_special(big: Transition, small: Transition) -> str | None:
+def _offsets_differ(
+    full: Transition, restricted: Transition, matrices: tuple[Floats, Floats]
+) -> bool:
+    """Whether the offsets differ by more than the full model's covariates can make up."""
+    if restricted.offset is None and full.offset is None:
+        return False
+    full_matrix, restricted_matrix = matrices
+    full_offset, restricted_offset = (
+        full.offset_of(full_matrix),
+        restricted.offset_of(restricted_matrix),
+    )
+    gap = np.subtract(
+        0.0 if full_offset is None else full_offset,
+        0.0 if restricted_offset is None else restricted_offset,
+    )
+    if not np.ptp(gap):
+        return False
+    static = full_matrix[:, : len(full.ratio_names) - len(full.timing.columns)]
+    return not (static.size and spanned(static, gap[:, None])[0])
+
+
+def _columns_spanned(
+    full: Transition, restricted: Transition, matrices: tuple[Floats, Floats]
+) -> list[bool]:
+    """For each column of the restricted design, whether the full design spans it."""
+
+    def split(transition: Transition, matrix: Floats) -> tuple[Floats, Floats]:
+        design = matrix[:, : len(transition.design.names)]
+        ratios, added = np.hsplit(design, [len(transition.ratio_names)])
+        # Additive effects have no intercept, and mirrored columns are unchanged by centring.
+        return ratios, np.vstack([added, -added])
+
+    full_ratios, full_added = split(full, matrices[0])
+    restricted_ratios, restricted_added = split(restricted, matrices[1])
+    return spanned(full_ratios, restricted_ratios) + spanned(full_added, restricted_added)
+
+
+def _why_special_terms_differ(big: Transition, small: Transition) -> str | None:
+    """How the strata, shared baselines or ``tv()`` terms fail to nest, if they do."""
     if small.strata and list(big.strata) != list(small.strata):
         return f"their strata differ in {big.name}"
     if big.has_jumps and (bool(big.strata), big.source) != (bool(small.strata), small.source):
         return f"the partial likelihoods of {big.name} have other risk sets"
     if big.source not in (None, small.source):
         return f"only the full model has the baseline of {big.name} proportional to another"
-    others = dict(zip(big.design.timed, big.timing.terms, strict=True))
-    for term, own in zip(small.design.timed, small.timing.terms, strict=True):
-        other, kinds = others.get(term), ("log", "spline") if own.kind == "log" else (own.kind,)
-        if not (other and other.kind in kinds and among(own.points, other.points)):  # type: ignore[arg-type]
+    big_effects = dict(zip(big.design.timed, big.timing.terms, strict=True))
+    for term, effect in zip(small.design.timed, small.timing.terms, strict=True):
+        other = big_effects.get(term)
+        kinds = ("log", "spline") if effect.kind == "log" else (effect.kind,)
+        if not (other and other.kind in kinds and among(effect.points, other.points)):  # type: ignore[arg-type]
             return f"the full model does not contain tv({term}) as {small.name} has it"
     return None
 
 
 def spanned(big: Floats, small: Floats) -> list[bool]:
+    """For each column of ``small``, whether those of ``big`` and a constant span it."""
     centre, rotation = whiten(big)[:2]
     basis, _ = np.linalg.qr((big - centre) @ rotation)
     small = small - small.mean(axis=0)
@@ -134,11 +169,15 @@ def paired_designs(full: Sample | None, small: Sample | None) -> list[tuple[Floa
     """Each transition's two matrices, row for row; None if the rows are gone or do not pair."""
     if full is None or small is None:
         return None
-    mine, theirs = full.index, small.index
-    paired = theirs.is_unique and not mine.equals(theirs)
-    order = theirs.get_indexer(mine) if paired else np.arange(len(theirs))
+    if small.index.is_unique and not full.index.equals(small.index):
+        order = small.index.get_indexer(full.index)
+    else:
+        order = np.arange(len(small.index))
     if not np.array_equal(full.histories.as_array(), small.histories.as_array()[order]):
         return None
-    pairs = [(a.matrix, b.matrix[order]) for a, b in zip(full.parts, small.parts, strict=True)]
-    known = [~lacking(np.hstack(pair)) for pair in pairs]
-    return [(a[own], b[own]) for (a, b), own in zip(pairs, known, strict=True)]
+    pairs = []
+    for full_part, small_part in zip(full.parts, small.parts, strict=True):
+        full_matrix, small_matrix = full_part.matrix, small_part.matrix[order]
+        known = ~lacking(np.hstack([full_matrix, small_matrix]))
+        pairs.append((full_matrix[known], small_matrix[known]))
+    return pairs

@@ -16,6 +16,8 @@ from semicompreg.prediction._curves import Curve
 
 
 class Arrow(NamedTuple):
+    """A transition between two of the states of ``Lives``."""
+
     source: int
     target: int
     #: Which curve is its hazard, and whether that counts time from entering the state.
@@ -39,39 +41,52 @@ class Lives(NamedTuple):
 
     @property
     def stays(self) -> Stays:
-        """Those observed, between the states that users see, with rows in place of subjects."""
-        own = self.spells
-        source, target = self.shown[own.source], np.append(self.shown, -1)[own.target]
-        stays = Stays(self.row, own.entry, own.exit, source, np.where(target == source, -1, target))
+        """The observed stays, between the states that users see, with rows in place of subjects."""
+        spells = self.spells
+        source = self.shown[spells.source]
+        target = np.append(self.shown, -1)[spells.target]
+        stays = Stays(
+            subject=self.row,
+            start=spells.entry,
+            stop=spells.exit,
+            source=source,
+            target=np.where(target == source, -1, target),
+        )
         return stays.take(self.observed)
 
     def in_periods(self, periods: Periods) -> "Lives":
-        """With each stay cut where the covariates change."""
+        """These lives, with each stay cut where the covariates change."""
         stay, row, start, stop = periods.cut(self.subject, self.spells.entry, self.spells.exit)
-        own = self.spells.take(stay)
-        target = np.where(stop == own.exit, own.target, -1)
-        spells = replace(own, entry=start, exit=stop, target=target)
+        uncut = self.spells.take(stay)
+        target = np.where(stop == uncut.exit, uncut.target, -1)
+        spells = replace(uncut, entry=start, exit=stop, target=target)
         subject, observed = self.subject[stay], self.observed[stay]
         return self._replace(subject=subject, row=row, spells=spells, observed=observed)
 
 
 def in_order(pieces: Sequence[tuple[ArrayLike, ...]]) -> tuple[Ints, Ints, SpellRows, Mask]:
-    """From (subject, row, observed, entry, exit, source, target, since), with single values too."""
+    """The first four fields of ``Lives``, sorted, without censored stays of no length.
+
+    Each piece is (subject, row, observed, entry, exit, source, target, since), as arrays or single
+    values.
+    """
     whole = (np.broadcast_arrays(*piece) for piece in pieces)
     subject, row, observed, *columns = map(np.concatenate, zip(*whole, strict=True))
-    order = np.lexsort((columns[1], columns[0], subject))
-    order = order[((columns[1] > columns[0]) | (columns[3] >= 0))[order]]
-    return subject[order], row[order], SpellRows(*columns).take(order), observed[order]
+    spells = SpellRows(*columns)
+    order = np.lexsort((spells.exit, spells.entry, subject))
+    kept = (spells.exit > spells.entry) | (spells.target >= 0)
+    order = order[kept[order]]
+    return subject[order], row[order], spells.take(order), observed[order]
 
 
 class FrailtyGiven(Protocol):
     """A frailty, given a past with so many moves, this exposure, and this hazard at the last."""
 
-    def exposure(self, dose: Floats, time: Floats) -> Floats:
+    def exposure(self, cumulative: Floats, time: Floats) -> Floats:
         """What the frailty multiplies in a stay with this cumulative hazard and length."""
 
-    def expected(self, dose: Floats, time: Floats, frailty: Floats) -> Floats:
-        """The cumulative hazard at that frailty."""
+    def expected(self, cumulative: Floats, time: Floats, frailty: Floats) -> Floats:
+        """The cumulative hazard of such a stay at this frailty."""
 
     def mean(self, moves: Ints, exposure: Floats, hazard: Floats) -> Floats: ...
 
@@ -80,28 +95,30 @@ class FrailtyGiven(Protocol):
     ) -> Floats: ...
 
     def coefficients(self, curves: Sequence[Curve], frailty: Floats) -> list[Floats]:
-        """Of each curve, at each row's frailty."""
+        """Each curve's coefficients, at each row's frailty."""
 
 
 class Multiplying(NamedTuple):
+    """A frailty that multiplies every hazard."""
+
     distribution: Frailty | None
     theta: float
 
-    def exposure(self, dose: Floats, time: Floats) -> Floats:
-        return dose
+    def exposure(self, cumulative: Floats, time: Floats) -> Floats:
+        return cumulative
 
-    def expected(self, dose: Floats, time: Floats, frailty: Floats) -> Floats:
-        return dose * frailty
+    def expected(self, cumulative: Floats, time: Floats, frailty: Floats) -> Floats:
+        return cumulative * frailty
 
     def mean(self, moves: Ints, exposure: Floats, hazard: Floats) -> Floats:
         mean = np.ones(len(moves))
-        for count in np.unique(moves).tolist() if self.distribution and self.theta else []:
-            assert self.distribution is not None
-            own = np.maximum(exposure[moves == count], 0.0)
-            more, same = (
-                self.distribution.log_value(m, own, self.theta) for m in (count + 1, count)
-            )
-            mean[moves == count] = np.exp(more - same)
+        if self.distribution is None or not self.theta:
+            return mean
+        for count in np.unique(moves).tolist():
+            cumulative = np.maximum(exposure[moves == count], 0.0)
+            log_next_moment = self.distribution.log_value(count + 1, cumulative, self.theta)
+            log_moment = self.distribution.log_value(count, cumulative, self.theta)
+            mean[moves == count] = np.exp(log_next_moment - log_moment)
         return mean
 
     def draw(
@@ -112,5 +129,8 @@ class Multiplying(NamedTuple):
     @staticmethod
     def coefficients(curves: Sequence[Curve], frailty: Floats) -> list[Floats]:
         """``frailty`` may have a column for each curve."""
-        each = np.broadcast_to(frailty.T, (len(curves), len(frailty)))
-        return [curve.coefficients * own[:, None] for curve, own in zip(curves, each, strict=True)]
+        by_curve = np.broadcast_to(frailty.T, (len(curves), len(frailty)))
+        return [
+            curve.coefficients * factor[:, None]
+            for curve, factor in zip(curves, by_curve, strict=True)
+        ]

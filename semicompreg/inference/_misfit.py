@@ -44,26 +44,29 @@ class EventBands(NamedTuple):
 
     @property
     def ranks(self) -> Floats:
-        """From -1 to 1."""
+        """The bands' mid-ranks, scaled to lie between -1 and 1."""
         return (2 * np.arange(len(self.middles)) + 1) / len(self.middles) - 1
 
 
-def _steps(plain: Paths, k: int, counts: Floats) -> EventBands:
+def _event_bands(plain: Paths, k: int, counts: Floats) -> EventBands:
     return EventBands.of(plain.events[k].time, counts[plain.events[k].row])
 
 
 def _testable(fit: Fitted, binding: Sequence[str], fewest: int = _FEWEST_EVENTS) -> list[int]:
-    """Where a constraint binds, the score is not 0 even in a true model."""
+    """The transitions that have enough events, and no binding constraint on their hazard.
+
+    Where a constraint binds, the score is not 0 even in a true model.
+    """
     return [
         k
-        for k, t in enumerate(fit.transitions)
-        if t.events >= fewest and f"{t.name}.hazard >= 0" not in binding
+        for k, transition in enumerate(fit.transitions)
+        if transition.events >= fewest and f"{transition.name}.hazard >= 0" not in binding
     ]
 
 
-def _cautious(fit: Fitted, terms: Mapping[int, AddedTerm], units: Units) -> dict[int, Test]:
-    found = scores_of_terms(fit, terms, units)
-    return {k: scores.test(units, cautious=True) for k, scores in found.items()}
+def _cautious_tests(fit: Fitted, terms: Mapping[int, AddedTerm], units: Units) -> dict[int, Test]:
+    by_transition = scores_of_terms(fit, terms, units)
+    return {k: scores.test(units, cautious=True) for k, scores in by_transition.items()}
 
 
 def _has_set_shape(transition: Transition) -> bool:
@@ -76,23 +79,23 @@ def _has_set_shape(transition: Transition) -> bool:
 def baseline_tests(
     fit: Fitted, plain: Paths, units: Units, binding: Sequence[str]
 ) -> dict[int, Test]:
-    """Of a cubic in the rank of time, added to each baseline that has a set shape.
+    """Score tests of a cubic in the rank of time, added to each baseline of a set shape.
 
     ``plain`` has the events seen.
     """
     terms = {}
     for k in _testable(fit, binding):
-        steps = _steps(plain, k, units.counts)
+        steps = _event_bands(plain, k, units.counts)
         if len(steps.cuts) and _has_set_shape(fit.transitions[k]):
             basis = legvander(steps.ranks, min(len(steps.cuts), 3))[:, 1:]
-            terms[k] = AddedTerm(lambda x, step, since, basis=basis: basis[step], steps.cuts)  # type: ignore[misc]
-    return _cautious(fit, terms, units)
+            terms[k] = _step_term(basis, steps.cuts)
+    return _cautious_tests(fit, terms, units)
 
 
 def clock_tests(
     fit: Fitted, plain: Paths, units: Units, binding: Sequence[str], resets: Mapping[int, bool]
 ) -> dict[int, Test]:
-    """Of the time that each clock leaves out: when the state was entered, or how long ago.
+    """Score tests of the time that each clock omits: when the state was entered, or how long ago.
 
     ``resets`` has the transitions to test, and whether their time is that in the state.
     The two times go together, so a baseline of the wrong shape would pass for a wrong clock. A
@@ -105,33 +108,40 @@ def clock_tests(
         since = fit.entered(k, plain, events.path, events.row)
         steps = EventBands.of(since if resets[k] else events.time - since, units.counts[events.row])
         if len(steps.cuts):
-            terms[k] = _of_entering(steps) if resets[k] else _of_duration(steps)
-    tests = _cautious(fit, terms, units)
+            terms[k] = _entry_time_term(steps) if resets[k] else _duration_term(steps)
+    tests = _cautious_tests(fit, terms, units)
     doubtful = {
-        k: terms[k]._replace(bands=_bands(plain, k, units.counts))
+        k: terms[k]._replace(bands=_baseline_cuts(plain, k, units.counts))
         for k, test in tests.items()
         if test.pvalue < _DOUBTFUL and _has_set_shape(fit.transitions[k])
     }
-    for k, second in _cautious(fit, doubtful, units).items():
+    for k, second in _cautious_tests(fit, doubtful, units).items():
         if second.pvalue > tests[k].pvalue:
             tests[k] = second
     return tests
 
 
-def _bands(plain: Paths, k: int, counts: Floats) -> Floats:
+def _baseline_cuts(plain: Paths, k: int, counts: Floats) -> Floats:
     """The cuts of bands in which to free a baseline. More events call for narrower ones."""
     events = plain.events[k]
     number = int(np.clip(np.sqrt(counts[events.row].sum()) / 2, 3, _MOST_BANDS))
     return EventBands.of(events.time, counts[events.row], number).cuts
 
 
-def _of_entering(steps: EventBands) -> AddedTerm:
-    return AddedTerm(lambda x, step, since: np.interp(since, steps.middles, steps.ranks)[:, None])
+def _step_term(basis: Floats, cuts: Floats) -> AddedTerm:
+    """Functions of time alone, whose values are steps x functions."""
+    return AddedTerm(lambda covariates, step, since: basis[step], cuts)
 
 
-def _of_duration(steps: EventBands) -> AddedTerm:
+def _entry_time_term(steps: EventBands) -> AddedTerm:
     return AddedTerm(
-        lambda x, step, since: steps.ranks[step, None], steps.cuts, since_entering=True
+        lambda covariates, step, since: np.interp(since, steps.middles, steps.ranks)[:, None]
+    )
+
+
+def _duration_term(steps: EventBands) -> AddedTerm:
+    return AddedTerm(
+        lambda covariates, step, since: steps.ranks[step, None], steps.cuts, since_entering=True
     )
 
 
@@ -142,19 +152,24 @@ def drift_scores(
     binding: Sequence[str],
     scales: Mapping[int, tuple[Floats, Floats]],
 ) -> dict[int, Scores]:
-    """Of each working covariate times g(t). ``scales`` has each transition's event times and g."""
+    """The scores of each working covariate times g(t). ``scales`` has the event times and g."""
     terms = {}
-    for k in set(scales) & set(_testable(fit, binding, 2)):
-        steps = _steps(plain, k, units.counts)
+    for k in set(scales) & set(_testable(fit, binding, fewest=2)):
+        steps = _event_bands(plain, k, units.counts)
         g = np.interp(steps.middles, *scales[k])
         if np.ptp(g):
             # About the events' mean, so that the term leaves the baseline as it is.
-            own, rows = fit.transitions[k], plain.events[k].row
-            centre = np.average(own.whitened(fit.matrices[k][rows]), 1, units.weights[rows])
-            centre[len(centre) - own.design.n_added :] = 0.0
-            terms[k] = _drifting(centre, own.design.n_added, steps.cuts, (g - g.mean()) / np.ptp(g))
+            transition = fit.transitions[k]
+            rows = plain.events[k].row
+            n_added = transition.design.n_added
+            covariates = transition.whitened(fit.matrices[k][rows])
+            centre = np.average(covariates, axis=1, weights=units.weights[rows])
+            centre[len(centre) - n_added :] = 0.0
+            terms[k] = _drift_term(centre, n_added, steps.cuts, g=(g - g.mean()) / np.ptp(g))
     return scores_of_terms(fit, terms, units)
 
 
-def _drifting(centre: Floats, n_added: int, cuts: Floats, g: Floats) -> AddedTerm:
-    return AddedTerm(lambda x, step, since: (x - centre) * g[step, None], cuts, n_added=n_added)
+def _drift_term(centre: Floats, n_added: int, cuts: Floats, g: Floats) -> AddedTerm:
+    return AddedTerm(
+        lambda covariates, step, since: (covariates - centre) * g[step, None], cuts, n_added=n_added
+    )

@@ -25,7 +25,7 @@ class ProfilePoint(NamedTuple):
 
 
 class Profile:
-    """The parameter is pulled towards a target by a spring, and the rest are free.
+    """A profile, found by pulling the parameter towards targets by a spring: a quadratic penalty.
 
     Wherever the spring leaves it, the other parameters maximise the likelihood for that value,
     so the point is exactly on the profile. This needs no new coordinates for parameters such as
@@ -41,7 +41,8 @@ class Profile:
         working = problem.coordinates.to_working(estimate.params) if peak is None else peak.working
         self._centre, gradient = self._pulled(working)[:2]
         value = problem.coordinates.to_user(working).value[j]
-        self._points = {0.0: ProfilePoint(value, peak.deviance if peak else 0.0, working, True)}
+        deviance = peak.deviance if peak else 0.0
+        self._points = {0.0: ProfilePoint(value, deviance, working, converged=True)}
         # The length of a stride: the standard error, where there is one and it is moderate.
         self._stride = float(np.linalg.norm(gradient))
         if name not in estimate.limits:
@@ -59,7 +60,8 @@ class Profile:
     def at(self, strides: float) -> ProfilePoint:
         """The point that the spring reaches when it is anchored this far from the estimate."""
         if strides not in self._points:
-            problem, target = self._problem, self._centre + strides * self._stride
+            problem = self._problem
+            target = self._centre + strides * self._stride
             stiffness = _STIFFNESS / (self._stride**2 * problem.scale)
 
             def objective(working: Floats) -> Quadratic:
@@ -74,12 +76,12 @@ class Profile:
                 )
 
             inner = max((s for s in self._points if 0 <= s / strides < 1), key=abs)
-            found = problem.climb(self._points[inner].working, _MAXITER, objective=objective)
-            llf = problem.objective(found.x).value * problem.scale
+            maximum = problem.climb(self._points[inner].working, _MAXITER, objective=objective)
+            llf = problem.objective(maximum.x).value * problem.scale
             with np.errstate(all="ignore"):
-                value = problem.coordinates.to_user(found.x).value[self._index]
+                value = problem.coordinates.to_user(maximum.x).value[self._index]
             deviance = 2 * (self._estimate.objective - llf)
-            self._points[strides] = ProfilePoint(value, deviance, found.x, found.converged)
+            self._points[strides] = ProfilePoint(value, deviance, maximum.x, maximum.converged)
         return self._points[strides]
 
     def interval(self, critical: float) -> tuple[float, float]:
@@ -91,15 +93,16 @@ class Profile:
     def curve(self, critical: float) -> tuple[Floats, Floats]:
         """Values and deviances, to a little beyond the interval."""
         self.interval(critical)
-        inside = [s for s, point in self._points.items() if point.deviance < 8 * critical]
-        near = [s for s in inside if self._points[s].deviance < 1.8 * critical]
-        low, high = (1.6 * end(near) or 1.6 * end(inside) for end in (min, max))
+        deviance_at = {strides: point.deviance for strides, point in self._points.items()}
+        inside = [strides for strides, deviance in deviance_at.items() if deviance < 8 * critical]
+        near = [strides for strides in inside if deviance_at[strides] < 1.8 * critical]
+        low = 1.6 * (min(near) or min(inside))
+        high = 1.6 * (max(near) or max(inside))
         strides = sorted({*np.linspace(0, low, 21), *np.linspace(0, high, 21)}, key=abs)
-        points = sorted(p[:2] for p in map(self.at, strides) if p.converged)
-        values, deviances = np.array(points).T
-        return values, deviances
+        return as_curve(map(self.at, strides))
 
     def _limit(self, side: int, critical: float) -> float:
+        """The lower (``side`` -1) or upper (1) limit of the interval."""
         tends_to = self._estimate.limits.get(self._name, 0.0)
         if np.isnan(tends_to) or tends_to == side * np.inf:
             return side * np.inf
@@ -108,7 +111,8 @@ class Profile:
             deviance = np.nan_to_num(self.at(strides).deviance, nan=1e6, posinf=1e6)
             return float(np.sqrt(max(deviance, 0.0)) - np.sqrt(critical))
 
-        inner, outer = 0.0, side * 1.05 * np.sqrt(critical)
+        inner = 0.0
+        outer = side * 1.05 * np.sqrt(critical)
         for _ in range(_DOUBLINGS):
             if excess(outer) > 0:
                 break
@@ -121,6 +125,13 @@ class Profile:
         return warn_of_lost_limit(self._name, side)
 
 
+def as_curve(points: Iterable[ProfilePoint]) -> tuple[Floats, Floats]:
+    """The values and the deviances of the points that converged, in order of value."""
+    pairs = sorted((point.value, point.deviance) for point in points if point.converged)
+    values, deviances = np.array(pairs).T
+    return values, deviances
+
+
 def warn_if_higher(name: str, points: Iterable[ProfilePoint]) -> None:
     if min(point.deviance for point in points) < -1e-3:
         warn(
@@ -131,6 +142,7 @@ def warn_if_higher(name: str, points: Iterable[ProfilePoint]) -> None:
 
 
 def warn_of_lost_limit(name: str, side: int) -> float:
+    """Warn, and return NaN for the limit."""
     warn(
         f"The profile likelihood of {name} could not be followed to its "
         f"{'lower' if side < 0 else 'upper'} limit, which is given as NaN.",

@@ -48,7 +48,10 @@ def _design_effects(fit: Fit, names: Sequence[str]) -> Floats | None:
 
 
 def _reference(fit: Fit) -> Reference:
-    """A likelihood ratio inverts no estimated covariance, so Hotelling's factor has no place."""
+    """The reference distribution of a likelihood ratio.
+
+    It inverts no estimated covariance, so Hotelling's factor has no place.
+    """
     return Reference(fit.reference.df if fit.clustered or fit.covariance.few else None)
 
 
@@ -72,8 +75,9 @@ def _has_free_theta(fit: Fit) -> bool:
 def test_held(
     fit: Fit, gain: float, df: Any, names: Sequence[str], tests_frailty: bool = False
 ) -> LikelihoodRatioTest:
-    """``names`` are the parameters that the restricted model holds."""
-    return likelihood_ratio(gain, df, tests_frailty, _design_effects(fit, names), _reference(fit))
+    """The likelihood-ratio test against a model that constrains the parameters ``names``."""
+    effects = _design_effects(fit, names)
+    return likelihood_ratio(gain, df, tests_frailty, effects=effects, reference=_reference(fit))
 
 
 def check_comparable(fit: Fit, restricted: Fit, same_data: bool) -> None:
@@ -88,8 +92,8 @@ def check_comparable(fit: Fit, restricted: Fit, same_data: bool) -> None:
 
 
 def _free_parameters(fit: Fit) -> int:
-    held = len(fit.spec.constraints.rows) if fit.spec.constraints else 0
-    return len(fit.names) - len(fit.undetermined) - held
+    n_constraints = len(fit.spec.constraints.rows) if fit.spec.constraints else 0
+    return len(fit.names) - len(fit.undetermined) - n_constraints
 
 
 def check_nested(fit: Fit, restricted: Fit, why_not_nested: str | None) -> None:
@@ -98,7 +102,7 @@ def check_nested(fit: Fit, restricted: Fit, why_not_nested: str | None) -> None:
             "The restricted model must have fewer parameters. Call full.compare_lr_test("
             "restricted), and compare models that are not nested by their aic."
         )
-    reason = why_not_nested or _why_not_held(fit, restricted)
+    reason = why_not_nested or _why_constraints_differ(fit, restricted)
     if reason:
         instead = "Compare their aic instead."
         if fit.spec.has_jumps or restricted.spec.has_jumps:
@@ -110,7 +114,7 @@ def check_nested(fit: Fit, restricted: Fit, why_not_nested: str | None) -> None:
 
 
 def compare_nested(fit: Fit, restricted: Fit) -> LikelihoodRatioTest:
-    """The two must have the same penalties."""
+    """The likelihood-ratio test of two nested fits, which must have the same penalties."""
     if not restricted.estimate.converged:
         raise ValueError("The likelihood-ratio test needs fits that converged.")
     df = _free_parameters(fit) - _free_parameters(restricted)
@@ -130,22 +134,26 @@ def compare_nested(fit: Fit, restricted: Fit) -> LikelihoodRatioTest:
         )
     if _has_free_theta(restricted):
         gain /= _bartlett_factor(fit, df)
-    return test_held(fit, gain, df, dropped, bool({"log_theta", SUBJECT} & set(dropped)))
+    tests_frailty = "log_theta" in dropped or SUBJECT in dropped
+    return test_held(fit, gain, df, names=dropped, tests_frailty=tests_frailty)
 
 
-def _why_not_held(fit: Fit, restricted: Fit) -> str | None:
-    """The restricted model must obey the full one's constraints. What it leaves out is 0."""
-    held, theirs = fit.spec.constraints, restricted.spec.constraints
-    if held is None:
+def _why_constraints_differ(fit: Fit, restricted: Fit) -> str | None:
+    """A reason, if the restricted model does not obey the full one's constraints.
+
+    The coefficients that it leaves out count as 0.
+    """
+    of_full, of_restricted = fit.spec.constraints, restricted.spec.constraints
+    if of_full is None:
         return None
     shared = [name for name in restricted.names if name in fit.names]
     coefficients = {name for _, _, names in fit.spec.terms() for name in names}
     rows = fit.picking(sorted(coefficients - set(shared)))
     values = np.zeros(len(rows))
-    if theirs is not None and shared == restricted.names:
-        rows = np.vstack([rows, theirs.rows @ fit.picking(shared)])
-        values = np.append(values, theirs.values)
-    implied = UserConstraints(rows, values).implies(held)
+    if of_restricted is not None and shared == restricted.names:
+        rows = np.vstack([rows, of_restricted.rows @ fit.picking(shared)])
+        values = np.append(values, of_restricted.values)
+    implied = UserConstraints(rows, values).implies(of_full)
     return None if implied else "the restricted one lacks the full one's constraints"
 
 
@@ -160,7 +168,8 @@ def test_frailty(fit: Fit) -> LikelihoodRatioTest:
     if np.isnan(fit.estimate.null_llf):
         raise ValueError("The fit without frailty did not converge. Raise maxiter.")
     names = [name for name in ("log_frailty_mean", "log_theta") if name in fit.names]
-    return test_held(fit, fit.estimate.objective - fit.estimate.null_llf, len(names), names, True)
+    gain = fit.estimate.objective - fit.estimate.null_llf
+    return test_held(fit, gain, df=len(names), names=names, tests_frailty=True)
 
 
 def _has_free_loadings(fit: Fit) -> bool:
@@ -199,28 +208,33 @@ def profile_of(fit: Fit, problem: Problem, name: str) -> Profile | ThetaProfile:
 
 
 def profile_limits(fit: Fit, problem: Problem, name: str, critical: float) -> tuple[float, float]:
+    """The profile interval, which spans those about every peak that the test keeps."""
     if name == "log_frailty_mean" and keeps_null(fit.estimate, critical):
         return -np.inf, np.inf  # at any mean, the frailty vanishes as theta grows
     limits = [profile_of(fit, problem, name).interval(critical)]
     if name != "log_theta" and _has_free_theta(fit):
         for peak in ThetaProfile(problem, fit.estimate).rivals(critical):
             limits.append(Profile(problem, fit.estimate, name, peak).interval(critical))
-    for params, deviance in (own for own in fit.estimate.peaks if own[1] <= critical):
-        peak = ProfilePoint(np.nan, deviance, problem.coordinates.to_working(params), True)
-        limits.append(Profile(problem, fit.estimate, name, peak).interval(critical))
+    for params, deviance in fit.estimate.peaks:
+        if deviance <= critical:
+            working = problem.coordinates.to_working(params)
+            peak = ProfilePoint(value=np.nan, deviance=deviance, working=working, converged=True)
+            limits.append(Profile(problem, fit.estimate, name, peak).interval(critical))
     return float(np.min(limits)), float(np.max(limits))
 
 
 def theta_interval(fit: Fit, problem: Callable[[], Problem], alpha: float) -> ThetaInterval:
     """What tables show: the profile interval, unless Wald's is the same or there is none."""
     wald = fit.table(alpha).loc["log_theta"]
-    limits, method = (wald["ci_lower"], wald["ci_upper"]), "Wald"
+    limits = wald["ci_lower"], wald["ci_upper"]
+    method = "Wald"
     possible = fit.estimate.converged and fit.spec.has_data and not fit.spec.weighted
     if fit.is_fixed("log_theta"):
         method = "fixed"
     elif possible and not wald["se"] < _SHARP:
         with quietly():
             critical = critical_deviance(fit, "log_theta", alpha)
-        limits, method = profile_limits(fit, problem(), "log_theta", critical), "profile"
+        limits = profile_limits(fit, problem(), "log_theta", critical)
+        method = "profile"
     with np.errstate(over="ignore"):
         return ThetaInterval(float(np.exp(limits[0])), float(np.exp(limits[1])), method)

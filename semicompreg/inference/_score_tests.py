@@ -34,27 +34,29 @@ class Scores(NamedTuple):
     """The scores of some added terms, less what the fitted parameters explain of them."""
 
     score: Floats
-    #: By the model, and from the scatter of the independent units.
+    #: The score's variance by the model, and from the scatter of the independent units.
     variance: Floats
     scatter: Floats
     #: The information about each term alone: the scale on which a variance counts as 0.
     size: float
 
     def test(self, units: Units, axes: Floats | None = None, cautious: bool = False) -> Test:
-        """Of the combinations in the columns of ``axes``; by default of all that can be tested.
+        """The test of the combinations in the columns of ``axes``; by default of all it can test.
 
         The observed information can fail to be positive far from the null hypothesis, and then the
         scatter stands in. A ``cautious`` test takes the smaller of the two statistics, since far in
         the tail either can be too large if there are few events or theta is barely determined.
         """
-        own = np.eye(len(self.score)) if axes is None else np.linalg.qr(axes)[0]
-        spreads, turn = np.linalg.eigh(np.nan_to_num(own.T @ self.scatter @ own))
-        kept = spreads > 1e-6 * (max(spreads.max(), 0.0) if units.robust else self.size)
+        basis = np.eye(len(self.score)) if axes is None else np.linalg.qr(axes)[0]
+        eigenvalues, eigenvectors = np.linalg.eigh(np.nan_to_num(basis.T @ self.scatter @ basis))
+        kept = eigenvalues > 1e-6 * (max(eigenvalues.max(), 0.0) if units.robust else self.size)
         if not (kept.all() or (axes is None and kept.any())):
             return Test(np.nan, len(kept), np.nan)
-        own = own @ turn[:, kept]
-        score, variance, df = self.score @ own, own.T @ self.variance @ own, int(kept.sum())
-        statistic = float(score**2 @ (1 / spreads[kept]))
+        basis = basis @ eigenvectors[:, kept]
+        score = self.score @ basis
+        variance = basis.T @ self.variance @ basis
+        df = int(kept.sum())
+        statistic = float(score**2 @ (1 / eigenvalues[kept]))
         if not units.robust and np.linalg.eigvalsh(variance).min() > 0:
             by_model = float(score @ np.linalg.solve(variance, score))
             statistic = min(statistic, by_model) if cautious else by_model
@@ -69,19 +71,25 @@ def efficient_scores(
     free: Floats,
     added: Mapping[int, Ints],
 ) -> dict[int, Scores]:
-    """``added`` has the positions of each set of terms, and ``free`` the fit's free directions."""
+    """The scores of each set of added terms, with the fitted parameters projected out.
+
+    ``added`` has the positions of each set, and ``free`` the fit's free directions.
+    """
     _, gradient, hessian, _ = likelihood.total(point, weights)
     by_unit = likelihood.by_unit(point, np.ones(len(weights)))[1]
     first_rows = np.unique(units.likelihood_unit, return_index=True)[1]
     totals = units.uncorrected()._replace(weights=weights[units.likelihood_unit]).totals(first_rows)
-    nuisance, scores = -free.T @ hessian @ free, {}
-    for key, own in added.items():
-        combination = np.eye(len(point))[:, own]
+    nuisance = -free.T @ hessian @ free
+    scores = {}
+    for key, positions in added.items():
+        combination = np.eye(len(point))[:, positions]
         if np.isfinite(hessian).all():
-            combination += free @ np.linalg.lstsq(nuisance, free.T @ hessian[:, own], 1e-12)[0]
+            combination += (
+                free @ np.linalg.lstsq(nuisance, free.T @ hessian[:, positions], 1e-12)[0]
+            )
         scatter = totals @ (by_unit @ combination)
         variance = -combination.T @ hessian @ combination
-        size = float(np.abs(np.diag(hessian)[own]).max())
+        size = float(np.abs(np.diag(hessian)[positions]).max())
         scores[key] = Scores(gradient @ combination, variance, scatter.T @ scatter, size)
     return scores
 
@@ -135,25 +143,26 @@ class Fitted(NamedTuple):
 
 @blockwise()
 def scores_of_terms(fit: Fitted, terms: Mapping[int, AddedTerm], units: Units) -> dict[int, Scores]:
-    """By transition."""
+    """The efficient scores of the term that is added to each transition."""
     if not terms:
         return {}
     sets = list(fit.paths)
-    transitions, matrices, is_new, is_band = [], [], [], []
+    transitions, matrices, owners, is_band = [], [], [], []
     for k, (transition, matrix) in enumerate(zip(fit.transitions, fit.matrices, strict=True)):
         new = np.zeros(transition.size, dtype=bool)
+        band = np.zeros(transition.size, dtype=bool)
         if k in terms:
             sets, pieces = _cut(fit, k, terms[k], sets)
             transition, matrix, new = _widened(fit, k, terms[k], pieces)
-        band = np.zeros(len(new), dtype=bool)
-        if k in terms:
+            band = np.zeros(len(new), dtype=bool)
             band[np.flatnonzero(new)[: len(terms[k].bands)]] = True
-        is_band.append(band)
         transitions.append(transition)
         matrices.append(matrix)
-        is_new.append(np.where(new, k, -1))
-    rest = len(fit.working) - sum(transition.size for transition in fit.transitions)
-    owner = np.concatenate([*is_new, np.full(rest, -1)])
+        is_band.append(band)
+        owners.append(np.where(new, k, -1))
+    n_others = len(fit.working) - sum(transition.size for transition in fit.transitions)
+    # For each parameter: the transition to which it was added, or -1 if it is the fit's.
+    owner = np.concatenate([*owners, np.full(n_others, -1)])
     embed = np.eye(len(owner))[:, owner < 0]
     observed, given, divisor = sets
     assert observed is not None
@@ -163,10 +172,17 @@ def scores_of_terms(fit: Fitted, terms: Mapping[int, AddedTerm], units: Units) -
         likelihood = with_penalty(likelihood, share, len(fit.weights))
     if fit.keep is not None:
         likelihood = likelihood.restricted(fit.keep)
-    bands = np.concatenate([*is_band, np.zeros(rest, dtype=bool)])
+    bands = np.concatenate([*is_band, np.zeros(n_others, dtype=bool)])
     added = {k: np.flatnonzero((owner == k) & ~bands) for k in terms}
     free = np.hstack([embed @ fit.free, np.eye(len(owner))[:, bands]])
-    return efficient_scores(likelihood, embed @ fit.working, fit.weights, units, free, added)
+    return efficient_scores(
+        likelihood,
+        point=embed @ fit.working,
+        weights=fit.weights,
+        units=units,
+        free=free,
+        added=added,
+    )
 
 
 def _split(spells: Spells, cuts: Floats, zero: Floats) -> tuple[Spells, Ints, Ints]:
@@ -184,24 +200,33 @@ def _split(spells: Spells, cuts: Floats, zero: Floats) -> tuple[Spells, Ints, In
 def _cut(
     fit: Fitted, k: int, term: AddedTerm, sets: list[Paths | None]
 ) -> tuple[list[Paths | None], CutSpells]:
-    """Each piece of a spell, and each event, gets a row, after any that are kept of the design."""
+    """The paths with transition k's spells cut for the term, and the design's new rows.
+
+    Each piece of a spell, and each event, gets a row, after any that are kept of the design.
+    """
     pieces: list[CutSpells] = []
 
     def numbered(new: CutSpells) -> Ints:
-        first = len(fit.matrices[k]) * fit.reads_rows + sum(len(part.rows) for part in pieces)
+        """Add these rows to the pieces, and return their numbers in the new design."""
+        first = sum(len(part.rows) for part in pieces)
+        if fit.reads_rows:
+            first += len(fit.matrices[k])
         pieces.append(new)
         return first + np.arange(len(new.rows))
 
     def cut(paths: Paths) -> Paths:
         spells, events = paths.spells[k], paths.events[k]
-        since, before = (fit.entered(k, paths, own.path, own.row) for own in (spells, events))
-        spells, owner, band = _split(spells, term.bands, np.zeros(len(since)))
+        since = fit.entered(k, paths, spells.path, spells.row)
+        event_since = fit.entered(k, paths, events.path, events.row)
+        spells, owner, band = _split(spells, term.bands, zero=np.zeros(len(since)))
         since = since[owner]
-        spells, owner, step = _split(spells, term.cuts, since * term.since_entering)
+        zero = since if term.since_entering else np.zeros(len(since))
+        spells, owner, step = _split(spells, term.cuts, zero)
         spell_rows = numbered(CutSpells(spells.row, step, band[owner], since[owner]))
-        step = np.searchsorted(term.cuts, events.time - before * term.since_entering)
+        clock = events.time - event_since if term.since_entering else events.time
+        step = np.searchsorted(term.cuts, clock)
         band = np.searchsorted(term.bands, events.time)
-        event_rows = numbered(CutSpells(events.row, step, band, before))
+        event_rows = numbered(CutSpells(events.row, step, band, event_since))
         all_spells, all_events = list(paths.spells), list(paths.events)
         all_spells[k] = spells._replace(row=spell_rows)
         all_events[k] = Events(events.path, event_rows, events.time)
@@ -216,27 +241,35 @@ def _widened(
 ) -> tuple[Transition, Floats, Mask]:
     """A transition whose design is its working covariates, the term's bands and the term.
 
-    The mask says which of its parameters are new.
+    It is returned with its matrix, and a mask of the parameters that are new.
     """
     rows, step, band, since = pieces
-    transition, matrix, whole = fit.transitions[k], fit.matrices[k], fit.reads_rows
-    if not (whole or len(rows)):  # no path is at risk of it, but a design needs a row
+    transition = fit.transitions[k]
+    matrix = fit.matrices[k]
+    if not (fit.reads_rows or len(rows)):  # no path is at risk of it, but a design needs a row
         rows = step = band = np.zeros(1, dtype=int)
         since = np.zeros(1)
-    matrix = np.vstack([matrix, matrix[rows]]) if whole else matrix[rows]
-    working, first = transition.whitened(matrix).T, len(matrix) - len(rows)
+    matrix = np.vstack([matrix, matrix[rows]]) if fit.reads_rows else matrix[rows]
+    working = transition.whitened(matrix).T
+    first = len(matrix) - len(rows)
     later_bands = band[:, None] == np.arange(1, len(term.bands) + 1)
     columns = np.hstack([later_bands, term.values(working[first:], step, since)])
-    old, n_added = working.shape[1], transition.design.n_added
+    n_old = working.shape[1]
+    n_added = transition.design.n_added
     n_new = columns.shape[1] - term.n_added
-    new = np.repeat([False, True, False, True], [old - n_added, n_new, n_added, term.n_added])
+    new = np.repeat([False, True, False, True], [n_old - n_added, n_new, n_added, term.n_added])
     # Special terms keep their own columns, and any offset and strata stay at the end.
     working[:, transition.timing.columns] = matrix[:, transition.timing.columns]
-    wide, hidden = np.zeros((len(working), len(new))), matrix[:, old:]
-    wide[:, ~new], wide[first:, new] = working, columns
-    wide = np.hstack([wide, hidden]) if hidden.size else wide
-    names, split = [str(j) for j in range(len(new))], old - n_added + n_new
-    product, added = (replace(Design.empty(), names=own) for own in (names[:split], names[split:]))
+    wide = np.zeros((len(working), len(new)))
+    wide[:, ~new] = working
+    wide[first:, new] = columns
+    offset_and_strata = matrix[:, n_old:]
+    if offset_and_strata.size:
+        wide = np.hstack([wide, offset_and_strata])
+    names = [str(j) for j in range(len(new))]
+    split = n_old - n_added + n_new
+    product = replace(Design.empty(), names=names[:split])
+    added = replace(Design.empty(), names=names[split:])
     none = np.zeros(len(new), dtype=bool)
     whitening = Whitening(np.zeros(len(new)), np.eye(len(new)), none, none)
     widened = replace(transition, design=AdditiveDesign(product, added), whitening=whitening)

@@ -23,7 +23,8 @@ def _axes(fit: Fit, rows: Floats) -> tuple[Floats, Floats] | None:
     if not (fit.estimate.converged and fit.estimate.estimable(rows).all()):
         return None
     rows = rows / np.sqrt(np.diag(rows @ fit.estimate.covariance @ rows.T))[:, None]
-    covariance, back = rows @ fit.estimate.covariance @ rows.T, np.linalg.pinv(rows)
+    covariance = rows @ fit.estimate.covariance @ rows.T
+    back = np.linalg.pinv(rows)
     precision = np.linalg.inv(covariance)
     shares, axes = eigh(back.T @ fit.estimate.prior @ back, precision)
     return axes.T @ precision @ rows, shares.clip(0, 1)
@@ -34,14 +35,14 @@ def joint_test(fit: Fit, rows: Floats) -> tuple[float, float]:
     """The Wald statistic of the coefficients that the rows pick, and its degrees of freedom.
 
     With a penalty only as many combinations count as the curve has parameters in effect, as Wood
-    (2013) proposes. The rest are held near 0 whatever the data, and would only dilute the test.
+    (2013) proposes. The rest are kept near 0 whatever the data, and would only dilute the test.
     """
     if not is_penalised(fit, rows):
         return quadratic_form(rows @ fit.estimate.params, fit.jointly(rows)[0])
-    found = _axes(fit, rows)
-    if found is None:
+    axes_and_shares = _axes(fit, rows)
+    if axes_and_shares is None:
         return np.nan, np.nan
-    axes, shares = found
+    axes, shares = axes_and_shares
     df = float(np.sum(1 - shares**2))
     counts = np.clip([np.floor(df), np.floor(df) + 1], 1, len(axes)).astype(int)
     low, high = (
@@ -53,11 +54,14 @@ def joint_test(fit: Fit, rows: Floats) -> tuple[float, float]:
 
 @blockwise()
 def _pvalue_linear(fit: Fit, penalised: Floats) -> float:
-    """By the gain in marginal likelihood over an infinite penalty, which is on a boundary."""
-    found = _axes(fit, penalised)
-    if found is None:
+    """The p-value of the hypothesis that a smooth term is linear.
+
+    It is from the gain in marginal likelihood over an infinite penalty, which is on a boundary.
+    """
+    axes_and_shares = _axes(fit, penalised)
+    if axes_and_shares is None:
         return np.nan
-    axes, shares = found
+    axes, shares = axes_and_shares
     statistic = quadratic_form(axes @ fit.estimate.params, fit.covariance_of(axes))[0]
     gain = statistic + np.log(np.maximum(shares, 1e-300)).sum()
     return fit.reference.joint_pvalue(gain, 1) / 2 if gain > 1e-3 else 1.0
@@ -66,12 +70,12 @@ def _pvalue_linear(fit: Fit, penalised: Floats) -> float:
 def smooth_table(fit: Fit) -> pd.DataFrame:
     smooths = fit.estimate.smooths
     rows = {name: {"edf": edf, "penalty": value} for name, (value, edf) in smooths.items()}
-    for t in fit.spec.transitions:
-        for term, columns in t.design.smooth_terms.items():
-            unit = fit.picking(t.coefficient_names)
-            whole, penalised = unit[t.design.terms[term]], unit[columns]
+    for transition in fit.spec.transitions:
+        for term, columns in transition.design.smooth_terms.items():
+            unit = fit.picking(transition.coefficient_names)
+            whole, penalised = unit[transition.design.terms[term]], unit[columns]
             statistic, df = joint_test(fit, whole)
-            rows[f"{t.name}.{term}"] |= {
+            rows[f"{transition.name}.{term}"] |= {
                 "statistic": statistic,
                 "df": df,
                 "pvalue": fit.jointly(whole)[1].joint_pvalue(statistic, df),

@@ -11,7 +11,13 @@ from semicompreg._util._types import Floats
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import HOPELESS, find_peaks, profile_slope
-from semicompreg.inference._profile import ProfilePoint, warn_if_higher, warn_of_lost_limit
+from semicompreg.inference._profile import (
+    ProfilePoint,
+    as_curve,
+    warn_if_higher,
+    warn_of_lost_limit,
+)
+from semicompreg.likelihood._blocks import THETA, with_theta, without_theta
 from semicompreg.optimize._newton import Maximum, is_finite
 
 _TOLERANCE = 1e-7
@@ -34,7 +40,7 @@ def keeps_null(estimate: Estimate, critical: float) -> bool:
 
 
 class ThetaProfile:
-    """theta is the last working parameter, so it is held fixed while the rest climb.
+    """The likelihood, maximised over the other parameters at fixed values of log(1 + theta).
 
     The profile is followed outwards over a grid, across any dips, until it is hopeless.
     """
@@ -42,55 +48,60 @@ class ThetaProfile:
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         self._problem, self._estimate = problem, estimate
         self._grid = problem.coordinates.theta_grid
-        self._top = problem.coordinates.to_working(estimate.params)
-        self._top[-1] = self._top[-1].clip(*self._grid[[0, -1]])
-        self._climb = partial(problem.climb, tolerance=_TOLERANCE, polish=False)
-        self._found: dict[float, Maximum] = {}
+        self._centre = problem.coordinates.to_working(estimate.params)
+        self._centre[THETA] = self._centre[THETA].clip(*self._grid[[0, -1]])
+        self._maximise = partial(problem.climb, tolerance=_TOLERANCE, polish=False)
+        self._maxima: dict[float, Maximum] = {}
 
     def _at(self, value: float) -> Maximum:
-        if value not in self._found:
-            usable = [own.x for own in self._found.values() if own.converged]
-            nearest = min([self._top, *usable], key=lambda x: abs(x[-1] - value))
-            start, fixed = np.append(nearest[:-1], value), np.eye(len(nearest))[-1:]
-            if (count := len(self._problem.coordinates.loadings)) and value > self._grid[-2]:
+        """The maximum at this value of log(1 + theta), sought from the nearest that is known."""
+        if value not in self._maxima:
+            usable = [maximum.x for maximum in self._maxima.values() if maximum.converged]
+            nearest = min([self._centre, *usable], key=lambda working: abs(working[THETA] - value))
+            start = with_theta(without_theta(nearest), value)
+            coordinates = self._problem.coordinates
+            if coordinates.loadings and value > self._grid[-2]:
                 # The range of log u grows with log theta. Loadings that do not shrink to match
                 # give integrals that will not settle.
-                start[-1 - count : -1] *= min(nearest[-1] / value, 1.0)
-            self._found[value] = self._climb(start, _MAXITER, fixed=fixed)
-        return self._found[value]
+                loadings = [coordinates.names.index(name) for name in coordinates.loadings]
+                start[loadings] *= min(nearest[THETA] / value, 1.0)
+            fixed = np.eye(len(start))[[THETA]]
+            self._maxima[value] = self._maximise(start, _MAXITER, fixed=fixed)
+        return self._maxima[value]
 
-    def _point(self, found: Maximum) -> ProfilePoint:
-        llf = found.at.value * self._problem.scale if is_finite(found.at) else -np.inf
+    def _point(self, maximum: Maximum) -> ProfilePoint:
+        llf = maximum.at.value * self._problem.scale if is_finite(maximum.at) else -np.inf
         with np.errstate(all="ignore"):
-            log_theta = self._problem.coordinates.to_user(found.x).value[-1]
-        return ProfilePoint(
-            log_theta, 2 * (self._estimate.objective - llf), found.x, found.converged
-        )
+            log_theta = self._problem.coordinates.to_user(maximum.x).value[THETA]
+        deviance = 2 * (self._estimate.objective - llf)
+        return ProfilePoint(log_theta, deviance, working=maximum.x, converged=maximum.converged)
 
     @cached_property
     def _scanned(self) -> list[Maximum]:
-        """In order of theta."""
-        centre = float(self._top[-1])
+        """The maxima along the grid, in order of theta."""
+        centre = float(self._centre[THETA])
         scanned = [self._at(centre)]
         # With loadings the profile levels off, at values of theta that are slow to integrate.
         worst = HOPELESS * (1 if self._problem.coordinates.loadings else 2)
         for side in (-1, 1):
             for value in self._grid[side * (self._grid - centre) > 1e-9][::side]:
-                found = self._at(value)
-                scanned.append(found)
-                hopeless = self._point(found).deviance > worst
-                if not is_finite(found.at) or (hopeless and side * profile_slope(found) < 0):
+                maximum = self._at(value)
+                scanned.append(maximum)
+                hopeless = self._point(maximum).deviance > worst
+                if not is_finite(maximum.at) or (hopeless and side * profile_slope(maximum) < 0):
                     break
-        return sorted(scanned, key=lambda found: found.x[-1])
+        return sorted(scanned, key=lambda maximum: maximum.x[THETA])
 
     def rivals(self, critical: float) -> list[ProfilePoint]:
         """The other peaks that the likelihood-ratio test keeps."""
-        rivals, usable = [], [found for found in self._scanned if is_finite(found.at)]
-        for found, lower, upper in find_peaks(usable):
-            inside = lower - 1e-9 <= self._top[-1] <= upper + 1e-9
-            if not inside and self._point(found).deviance < critical + 10:
-                peak = self._climb(found.x, _MAXITER)
-                rivals += [self._point(peak)] * bool(abs(peak.x[-1] - self._top[-1]) > 1e-3)
+        rivals = []
+        usable = [maximum for maximum in self._scanned if is_finite(maximum.at)]
+        for maximum, lower, upper in find_peaks(usable):
+            inside = lower - 1e-9 <= self._centre[THETA] <= upper + 1e-9
+            if not inside and self._point(maximum).deviance < critical + 10:
+                peak = self._maximise(maximum.x, _MAXITER)
+                if abs(peak.x[THETA] - self._centre[THETA]) > 1e-3:
+                    rivals.append(self._point(peak))
         return [point for point in rivals if point.deviance <= critical]
 
     def interval(self, critical: float) -> tuple[float, float]:
@@ -108,9 +119,14 @@ class ThetaProfile:
         return lower, upper
 
     def _limit(self, points: list[ProfilePoint], side: int, critical: float) -> float:
-        kept = [point.working[-1] for point in points if point.deviance <= critical]
-        inner = side * max(side * value for value in [self._top[-1], *kept])
-        beyond = [found.x[-1] for found in self._scanned if side * (found.x[-1] - inner) > 1e-9]
+        """The lower (``side`` -1) or upper (1) limit of log theta, beyond all the points kept."""
+        kept = [point.working[THETA] for point in points if point.deviance <= critical]
+        inner = side * max(side * value for value in [self._centre[THETA], *kept])
+        beyond = [
+            maximum.x[THETA]
+            for maximum in self._scanned
+            if side * (maximum.x[THETA] - inner) > 1e-9
+        ]
         if not beyond:
             return side * np.inf
 
@@ -131,11 +147,17 @@ class ThetaProfile:
     def curve(self, critical: float) -> tuple[Floats, Floats]:
         """log theta and the deviance, to a little beyond the interval or as far as is of use."""
         self.interval(critical)
-        near = [v for v, own in self._found.items() if self._point(own).deviance < 1.01 * critical]
-        centre, (first, last) = self._top[-1], self._grid[[1, -2]]
-        low, high = (centre + 1.6 * (end([centre, *near]) - centre) for end in (min, max))
-        low, high = max(low, min(first, 0.0)), min(high, max(last, min(centre + 1, self._grid[-1])))
-        values = sorted(np.linspace(min(low, high - 1e-3), high, 41), key=lambda v: abs(v - centre))
-        points = sorted(p[:2] for p in map(self._point, map(self._at, values)) if p.converged)
-        values, deviances = np.array(points).T
-        return values, deviances
+        centre = self._centre[THETA]
+        near = [centre]
+        for value, maximum in self._maxima.items():
+            if self._point(maximum).deviance < 1.01 * critical:
+                near.append(value)
+        first, last = self._grid[[1, -2]]
+        low = centre + 1.6 * (min(near) - centre)
+        low = max(low, min(first, 0.0))
+        high = centre + 1.6 * (max(near) - centre)
+        high = min(high, max(last, min(centre + 1, self._grid[-1])))
+        values = np.linspace(min(low, high - 1e-3), high, 41)
+        # Outwards from the centre, so that each maximisation starts beside a known one.
+        outwards = sorted(values, key=lambda value: abs(value - centre))
+        return as_curve(self._point(self._at(value)) for value in outwards)

@@ -32,7 +32,7 @@ def pick_parameters(table: pd.DataFrame, cols: ArrayLike | None) -> pd.DataFrame
 
 
 def read_hypothesis(hypothesis: Any, names: list[str]) -> Hypothesis:
-    """Any form that statsmodels takes."""
+    """A linear hypothesis about these parameters, from any form that statsmodels takes."""
     known, given = names, hypothesis
     if hasattr(hypothesis, "columns") and set(hypothesis.columns) <= set(names):
         hypothesis = hypothesis.reindex(columns=names, fill_value=0.0)
@@ -66,7 +66,7 @@ def _with_tokens(text: str, names: list[str]) -> str:
     longest_first = "|".join(map(re.escape, sorted(spellings, key=len, reverse=True)))
     # A name that begins with a sign is an operator and another name where it follows an operand.
     pattern = rf"(?<![\w.`\])])(?:{longest_first})(?!\w)"
-    return re.sub(pattern, lambda found: _token(spellings[found[0]]), text)
+    return re.sub(pattern, lambda match: _token(spellings[match[0]]), text)
 
 
 def quadratic_form(distance: Floats, covariance: Floats) -> tuple[float, int]:
@@ -78,7 +78,8 @@ def quadratic_form(distance: Floats, covariance: Floats) -> tuple[float, int]:
     with np.errstate(all="ignore"):
         sd = np.sqrt(np.diag(covariance))
         free = (sd != 0) | (np.abs(distance) > 1e-9)  # one that is fixed as tested adds nothing
-        distance, sd, count = distance[free], sd[free], len(distance)
+        count = len(distance)
+        distance, sd = distance[free], sd[free]
         correlation = covariance[np.ix_(free, free)] / np.outer(sd, sd)
     if not (free.any() and np.isfinite(correlation).all()):
         return np.nan, count

@@ -13,7 +13,7 @@ from statsmodels.stats.multitest import multipletests
 
 from semicompreg._util._exceptions import check_alpha, quietly
 from semicompreg._util._machine import blockwise
-from semicompreg._util._types import ArrayLike
+from semicompreg._util._types import ArrayLike, Floats
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._specification import Specification
 from semicompreg.inference._smooth_tests import is_penalised, joint_test
@@ -52,11 +52,14 @@ def wald_test(
     distance = rows @ fit.estimate.params - values
     covariance, reference = fit.jointly(rows)
     if invcov is None:
-        covariance = covariance if cov_p is None else fit.covariance_of(rows, cov_p=cov_p)
+        if cov_p is not None:
+            covariance = fit.covariance_of(rows, cov_p=cov_p)
         statistic, rank = quadratic_form(distance, covariance)
     else:
-        statistic, rank = float(distance @ np.asarray(invcov) @ distance), len(rows)
-    shaped, rank = statistic if scalar else np.array([[statistic]]), df or rank
+        statistic = float(distance @ np.asarray(invcov) @ distance)
+        rank = len(rows)
+    shaped = statistic if scalar else np.array([[statistic]])
+    rank = df or rank
     if fit.use_t:
         ratio, denominator = reference.as_f(shaped, rank)
         return ContrastResults(F=ratio, df_denom=denominator, df_num=rank)
@@ -66,34 +69,45 @@ def wald_test(
 def equal_effects(
     spec: Specification[Equation], term: str, transitions: Sequence[str] | None
 ) -> Hypothesis:
-    """That a term's coefficients are the same in these transitions, or in all that have it.
+    """The hypothesis that a term has equal coefficients in these transitions, or all with it.
 
     An effect is shared together with its change in time.
     """
-    term = term[3:-1].split(",")[0].strip() if re.fullmatch(r"tv\(.*\)", term) else term
-    found: dict[str, list[str]] = {}
-    for name, text, own in spec.terms():
+    if re.fullmatch(r"tv\(.*\)", term):
+        term = term[3:-1].split(",")[0].strip()
+    coefficients: dict[str, list[str]] = {}
+    for name, text, of_term in spec.terms():
         if text in (term, f"tv({term})"):
-            found[name] = found.get(name, []) + own
-    chosen = list(found) if transitions is None else list(dict.fromkeys(transitions))
-    for name in (name for name in chosen or spec.routes if name not in found):
-        terms = [text for own, text, _ in spec.terms() if own == name]
-        raise ValueError(f"{name} has no term {term!r}. Its terms are {terms}.")
+            coefficients.setdefault(name, []).extend(of_term)
+    chosen = list(coefficients) if transitions is None else list(dict.fromkeys(transitions))
+    for name in chosen or spec.routes:
+        if name not in coefficients:
+            terms = [text for owner, text, _ in spec.terms() if owner == name]
+            raise ValueError(f"{name} has no term {term!r}. Its terms are {terms}.")
     if len(chosen) < 2:
         raise ValueError(f"To share {term}, two transitions or more must have it.")
-    knots = [
-        [own.points.tolist() for own in t.timing.terms if own.main == t.design.terms[term]]
-        for t in spec.transitions
-        if t.name in chosen and isinstance(t, Transition)
+    knots = []
+    for transition in spec.transitions:
+        if transition.name in chosen and isinstance(transition, Transition):
+            effects = [
+                effect
+                for effect in transition.timing.terms
+                if effect.main == transition.design.terms[term]
+            ]
+            knots.append([effect.points.tolist() for effect in effects])
+    columns = [
+        [coefficient.removeprefix(name) for coefficient in coefficients[name]] for name in chosen
     ]
-    columns = [[own.removeprefix(name) for own in found[name]] for name in chosen]
-    if any(own != listed[0] for listed in (columns, knots) for own in listed):
+    same_columns = all(suffixes == columns[0] for suffixes in columns)
+    same_knots = all(points == knots[0] for points in knots)
+    if not (same_columns and same_knots):
         raise ValueError(
             f"{term} has other columns or knots in each transition, so it cannot be shared. In "
             "tv(), list the same cuts or knots for each."
         )
-    names, unit = spec.coordinates.names, np.eye(len(spec.coordinates.names))
-    first, *others = (unit[[names.index(own) for own in found[name]]] for name in chosen)
+    names = spec.coordinates.names
+    unit = np.eye(len(names))
+    first, *others = (unit[list(map(names.index, coefficients[name]))] for name in chosen)
     rows = np.vstack([first - other for other in others])
     return Hypothesis(rows, np.zeros(len(rows)))
 
@@ -104,37 +118,53 @@ def test_terms(
     extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
     combine_terms: Sequence[str] | None = None,
 ) -> WaldTestResults:
-    single, shared = {}, defaultdict(list)
+    single = {}
+    shared = defaultdict(list)
     for transition, term, names in fit.spec.terms():
         single[f"{transition}.{term}"] = fit.picking(names)
         shared[term].append(fit.picking(names))
     tests = list(single.items())
     tests += [(term, np.vstack(rows)) for term, rows in shared.items() if len(rows) > 1]
-    tests = [(name, rows) for name, rows in tests if len(rows) > int(skip_single)]
-    for text in [combine_terms] if isinstance(combine_terms, str) else combine_terms or []:
+    fewest_rows = 2 if skip_single else 1
+    tests = [(name, rows) for name, rows in tests if len(rows) >= fewest_rows]
+    if isinstance(combine_terms, str):
+        combine_terms = [combine_terms]
+    for text in combine_terms or []:
         matching = [rows for name, rows in single.items() if text in name]
         if not matching:
             raise ValueError(f"No term contains {text!r}. The terms are {', '.join(single)}.")
         tests.append((f"*{text}*" if text in dict(tests) else text, np.vstack(matching)))
-    every = [*tests, *(extra_constraints or [])]
-    records = []
-    for j, (_, hypothesis) in enumerate(every):
-        if j < len(tests) and is_penalised(fit, tests[j][1]):
-            statistic, df = joint_test(fit, tests[j][1])
-            reference = fit.jointly(tests[j][1])[1]
-            shown, denominator = reference.as_f(statistic, df) if fit.use_t else (statistic, None)
-            records.append((shown, reference.joint_pvalue(statistic, df), df, denominator))
-            continue
-        with (
-            quietly() if fit.spec.constraints else nullcontext()
-        ):  # equal effects repeat each other
-            test = wald_test(fit, hypothesis)
-        rank = test.df_num if fit.use_t else test.df_denom
-        records.append((test.statistic, float(test.pvalue), rank, test.df_denom))
-    columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
-    table = pd.DataFrame(records, [name for name, _ in every], columns)
-    table = table if fit.use_t else table.drop(columns="df_denom")
+    records = [
+        _penalised_record(fit, rows) if is_penalised(fit, rows) else _wald_record(fit, rows)
+        for _, rows in tests
+    ]
+    labels = [name for name, _ in tests]
+    for name, hypothesis in extra_constraints or []:
+        records.append(_wald_record(fit, hypothesis))
+        labels.append(name)
+    table = pd.DataFrame(records, labels, ["statistic", "pvalue", "df_constraint", "df_denom"])
+    if not fit.use_t:
+        table = table.drop(columns="df_denom")
     return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
+
+
+#: A statistic, its p-value, and the degrees of freedom of its numerator and its denominator.
+_Record = tuple[float, float, float, float | None]
+
+
+def _penalised_record(fit: Fit, rows: Floats) -> _Record:
+    statistic, df = joint_test(fit, rows)
+    reference = fit.jointly(rows)[1]
+    shown, denominator = reference.as_f(statistic, df) if fit.use_t else (statistic, None)
+    return shown, reference.joint_pvalue(statistic, df), df, denominator
+
+
+def _wald_record(fit: Fit, hypothesis: Hypotheses) -> _Record:
+    # Effects that are constrained to be equal repeat each other, which needs no warning.
+    with quietly() if fit.spec.constraints else nullcontext():
+        test = wald_test(fit, hypothesis)
+    rank = test.df_num if fit.use_t else test.df_denom
+    return test.statistic, float(test.pvalue), rank, test.df_denom
 
 
 def test_pairs(
@@ -145,23 +175,34 @@ def test_pairs(
     factor_labels: Sequence[str] | None,
 ) -> MultiCompResult:
     check_alpha(alpha)
-    factors = [(t, term) for t in fit.spec.transitions for term in t.design.codings]
-    chosen = [(t, term) for t, term in factors if term_name in (term, f"{t.name}.{term}")]
-    for t, term in (pair for pair in chosen if pair[1] in pair[0].design.timed):
-        raise ValueError(f"{t.name}.{term} changes with time. Use effects_over_time().")
+    factors = [
+        (transition, term)
+        for transition in fit.spec.transitions
+        for term in transition.design.codings
+    ]
+    chosen = [
+        (transition, term)
+        for transition, term in factors
+        if term_name in (term, f"{transition.name}.{term}")
+    ]
+    for transition, term in chosen:
+        if term in transition.design.timed:
+            raise ValueError(
+                f"{transition.name}.{term} changes with time. Use effects_over_time()."
+            )
     if not chosen:
-        known = ", ".join(f"{t.name}.{term}" for t, term in factors) or "none"
+        known = ", ".join(f"{transition.name}.{term}" for transition, term in factors) or "none"
         raise ValueError(f"{term_name!r} is not a categorical main effect. They are: {known}.")
     contrasts, labels = [], []
     for transition, term in chosen:
         coding, levels = transition.design.codings[term], transition.design.levels[term]
         if factor_labels is not None and len(factor_labels) != len(levels):
             raise ValueError(f"factor_labels must have {len(levels)} names, for {levels}.")
-        own = [transition.coefficient_names[j] for j in transition.design.terms[term]]
+        coefficients = [transition.coefficient_names[j] for j in transition.design.terms[term]]
         names = levels if factor_labels is None else factor_labels
         prefix = f"{transition.name}: " if term_name == term else ""
         for low, high in combinations(range(len(levels)), 2):
-            contrasts.append((coding[high] - coding[low]) @ fit.picking(own))
+            contrasts.append((coding[high] - coding[low]) @ fit.picking(coefficients))
             labels.append(f"{prefix}{names[high]}-{names[low]}")
     test = t_test(fit, np.array(contrasts))
     pvalues = np.atleast_1d(test.pvalue)
