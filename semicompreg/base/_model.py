@@ -196,6 +196,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         retall: bool = False,
         *,
         skip_hessian: bool = False,
+        cluster: Column | None = None,
         cov_type: CovType | None = None,
         cov_kwds: Mapping[str, object] | None = None,
         use_t: bool | None = None,
@@ -225,6 +226,10 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             Called with the parameters after each step.
         retall : bool
             Keep the parameters after each step in ``mle_retvals["allvecs"]``.
+        cluster : str or array_like, optional
+            The labels of subjects who are not independent, as a column's name or its values. It
+            gives cluster-robust errors, and means ``cov_type="cluster"`` with these ``groups``
+            in `cov_kwds`.
         cov_type : {"nonrobust", "HC0", "cluster"}, optional
             Standard errors from the Hessian (the default), the sandwich (the default with sampling
             weights), or the sandwich summed over clusters.
@@ -257,6 +262,9 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         check_whole("maxiter", maxiter, 0)
         if tol is not None and not 0 < tol < np.inf:
             raise ValueError(f"tol must be above 0; got {tol!r}.")
+        if cluster is not None:
+            cov_kwds = _clustered_by(cluster, cov_type, cov_kwds)
+            cov_type = "cluster"
         estimate = own.closed_form()
         if not (estimate or own.spec.constraints or own.spec.has_data):
             raise own.spec.without_rows()
@@ -377,6 +385,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         criterion: Criterion = "bic",
         n_alphas: int = 50,
         folds: int = 5,
+        cluster: Column | None = None,
         groups: Column | None = None,
         rng: Seed = None,
         n_jobs: int | None = None,
@@ -406,9 +415,11 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             within one standard error of its best.
         n_alphas : int
             The length of the default path.
-        folds, groups, rng
+        folds, cluster, rng
             For cross-validation: the number of folds, a column of labels whose subjects stay
             together, and the seed. A subject's rows, and a group with a frailty, always do.
+        groups : str or array_like, optional
+            Another name for `cluster`.
         n_jobs, progress
             For the folds, as in ``bootstrap``.
 
@@ -426,6 +437,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         ----------
         Reeder, Lu and Haneuse (2023), on penalised estimation of illness-death models.
         """
+        if cluster is not None and groups is not None:
+            raise ValueError("cluster= and groups= mean the same here. Give only one of them.")
         plan = PathOptions(
             alpha=alpha,
             L1_wt=L1_wt,
@@ -436,7 +449,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             criterion=criterion,
             n_alphas=n_alphas,
             folds=folds,
-            groups=groups,
+            groups=groups if cluster is None else cluster,
             rng=rng,
             n_jobs=n_jobs,
             progress=progress,
@@ -580,6 +593,23 @@ def check_model_class(model_class: object) -> None:
             "model_class must be the class of one of the package's models, and not a model that "
             f"was built or fitted; got {model_class!r}."
         )
+
+
+def _clustered_by(
+    cluster: Column, cov_type: str | None, cov_kwds: Mapping[str, object] | None
+) -> Saved:
+    """The ``cov_kwds`` that ``cluster=`` stands for. It refuses options that contradict it."""
+    if cov_type is not None and str(cov_type).lower() != "cluster":
+        raise ValueError(
+            f"cluster= gives cluster-robust errors, so it does not go with cov_type={cov_type!r}. "
+            "Leave out one of them."
+        )
+    options = dict(cov_kwds or {})
+    if options.get("groups") is not None:
+        raise ValueError(
+            "cluster= and cov_kwds={'groups': ...} mean the same. Give only one of them."
+        )
+    return options | {"groups": cluster}
 
 
 @contextmanager

@@ -83,7 +83,7 @@ def fit_imputed(
     iterations : int
         The length of each chain, after a common start of the same length.
     fit_options : dict, optional
-        For ``fit``, such as ``cov_type``.
+        For ``fit``, such as ``cluster``.
     n_jobs : int, optional
         The number of processes, as in joblib.
     progress : bool, optional
@@ -103,7 +103,8 @@ def fit_imputed(
     auxiliary = [auxiliary] if isinstance(auxiliary, str) else list(auxiliary)
     if not all(isinstance(name, str) for name in auxiliary):
         raise TypeError("auxiliary= takes the names of columns. Add the values to the data first.")
-    clusters = dict(fitting.get("cov_kwds") or {}).values()
+    # A column of clusters must be read from the data, and must not be imputed.
+    clusters = [fitting.get("cluster"), *dict(fitting.get("cov_kwds") or {}).values()]
     filled = fill_gaps(formula, data, auxiliary, options, clusters, generator)
     with collecting() as said:
         model = model_class.from_formula(formula, filled.frame, **options)
@@ -171,7 +172,10 @@ def _begin(
         raise ValueError(f"{name!r} is in distributions=, but is not imputed.{suggest(name, gaps)}")
 
     stand_in = model._of(fitter.with_own_terms())
-    start = stand_in.fit(**{key: own for key, own in fitting.items() if key.startswith("cov_")})
+    error_options = {
+        key: value for key, value in fitting.items() if key in ("cluster", "cov_type", "cov_kwds")
+    }
+    start = stand_in.fit(**error_options)
     clusters, units = start._covariance.clusters, unit_of_people(sample)
     clusterings = [units] if clusters is None else [clusters[units], units]
     variables = {}
