@@ -56,7 +56,7 @@ def compare_fits(
             "AIC cannot be compared.",
             DataWarning,
         )
-    if len({_unspecified(fit) for fit in fits.values()} - {()}) > 1:
+    if len({_cox_baselines(fit) for fit in fits.values()} - {()}) > 1:
         warn(
             "These fits differ in which baselines are Cox's, or in their strata, clocks or rules "
             "for ties, so their partial likelihoods and AIC cannot be compared.",
@@ -70,18 +70,27 @@ def compare_fits(
     return side_by_side(fits, totals, alpha)
 
 
-def _unspecified(fit: AnyResults) -> tuple[tuple[str, str, str], ...]:
-    """What a partial likelihood depends on besides the data."""
-    clock = fit._wording.captions.resets
-    own = [t for t in fit._fit.spec.transitions if t.has_jumps]
-    return tuple((t.name, t.describe_baseline(), "reset" * (t.name in clock)) for t in own)
+def _cox_baselines(fit: AnyResults) -> tuple[tuple[str, str, bool], ...]:
+    """Each Cox baseline's transition, its form, and whether its clock resets.
+
+    A partial likelihood depends on these, besides the data.
+    """
+    resetting = fit._wording.captions.resets
+    return tuple(
+        (transition.name, transition.describe_baseline(), transition.name in resetting)
+        for transition in fit._fit.spec.transitions
+        if transition.has_jumps
+    )
 
 
 def _measures(fit: AnyResults) -> str:
-    used = (own.measure for own in fit._presentation().linears if own.names)
-    return ", ".join(
-        dict.fromkeys(own.short if own.per is None else f"excess per {own.per:,g}" for own in used)
-    )
+    """What the fit's effects measure, such as "HR, excess per 1,000"."""
+    names = []
+    for linear in fit._presentation().linears:
+        if linear.names:
+            measure = linear.measure
+            names.append(measure.short if measure.per is None else f"excess per {measure.per:,g}")
+    return ", ".join(dict.fromkeys(names))
 
 
 def effects_table(
@@ -104,27 +113,30 @@ def effects_table(
     if len(set(map(str, fits))) < len(fits):
         raise ValueError(f"The fits' names must differ as text; got {list(fits)}.")
     wordings = {name: fit._presentation().wording for name, fit in fits.items()}
-    shared = ChainMap(*(dict(own.labels.terms) for own in wordings.values()))
+    shared = ChainMap(*(dict(wording.labels.terms) for wording in wordings.values()))
     if labels is not None:
-        check_terms(labels, [name for own in wordings.values() for name in term_names(own)])
-    found = {}
+        check_terms(labels, [name for wording in wordings.values() for name in term_names(wording)])
+    effects = {}
     for name, fit in fits.items():
-        own = {k: text for k, text in shared.items() if k not in wordings[name].spec.routes}
-        shown = fit._presentation({**own, **(labels or {})}, check=False)
-        found[str(name)] = shown.for_table(fit._shown(alpha).theta, digits, alpha)
-    return tabulate_effects(found, terms, digits, alpha, pvalues)
+        term_labels = {
+            key: text for key, text in shared.items() if key not in wordings[name].spec.routes
+        }
+        shown = fit._presentation({**term_labels, **(labels or {})}, check=False)
+        effects[str(name)] = shown.for_table(fit._shown(alpha).theta, digits, alpha)
+    return tabulate_effects(effects, terms, digits, alpha, pvalues)
 
 
 def _named(
     fits: Mapping[str, F] | Sequence[F], kinds: tuple[type, ...] = (Results,)
 ) -> Mapping[str, F]:
+    """The fits by name. It refuses any that is not of these ``kinds``."""
     if not isinstance(fits, Mapping):
         fits = {f"fit {j + 1}": fit for j, fit in enumerate(fits)}
     if not fits:
         raise ValueError("fits is empty.")
     for name, fit in fits.items():
         if not isinstance(fit, kinds):
-            hint = " Use effects_table(), since it has no AIC." * isinstance(fit, Shell)
+            hint = " Use effects_table(), since it has no AIC." if isinstance(fit, Shell) else ""
             raise TypeError(f"{name} is a {type(fit).__name__}, and not the result of fit().{hint}")
     return fits
 
@@ -149,7 +161,8 @@ def side_by_side(
 def _position(
     totals: Mapping[Label, EffectCells],
 ) -> Callable[[tuple[str, str]], tuple[bool, bool, int]]:
-    rows = list(dict.fromkeys(row for own in totals.values() for row in own))
+    """A key that sorts the rows: the frailty's first, and "converged" last."""
+    rows = list(dict.fromkeys(row for cells in totals.values() for row in cells))
     return lambda row: (row[0] != "frailty", row[1] == "converged", rows.index(row))
 
 
@@ -158,11 +171,12 @@ def _interval(lower: float, upper: float) -> str:
 
 
 def _effects(results: AnyResults, alpha: float) -> EffectCells:
-    fit, tests, rows = results._fit, results.wald_test_terms().table.pvalue, {}
-    ratios, limits = all_ratios(fit), ["estimate", "ci_lower", "ci_upper"]
+    fit = results._fit
+    tests = results.wald_test_terms().table.pvalue
+    ratios = all_ratios(fit)
     added = [name for t in fit.spec.transitions for name in t.excess_names]
     excess = fit.table(alpha).loc[added]
-    excess[limits] *= 1000
+    excess[["estimate", "ci_lower", "ci_upper"]] *= 1000
     natural = exponentiated(log_ratio_table(fit, ratios, alpha))
     cells = {
         row.Index: (
@@ -173,6 +187,7 @@ def _effects(results: AnyResults, alpha: float) -> EffectCells:
         for table in (natural, excess)
         for row in table.itertuples()
     }
+    rows = {}
     for transition, term, names in fit.spec.terms():
         # The change of a tv() has no ratio of its own, but its test says whether there is one.
         if len(names) > 1 or names[0] not in cells:
@@ -180,10 +195,12 @@ def _effects(results: AnyResults, alpha: float) -> EffectCells:
             rows[transition, f"{term} (joint test)"] = "", "", joint
         if f"{transition}.{term}" in fit.estimate.smooths:
             continue
-        for ratio in (ratio for ratio in ratios if ratio.parameter in names):
-            rows[transition, ratio.term] = cells[ratio.name]
-        for name in (name for name in names if name in added):
-            rows[transition, name[len(transition) + 1 :]] = cells[name]
+        for ratio in ratios:
+            if ratio.parameter in names:
+                rows[transition, ratio.term] = cells[ratio.name]
+        for name in names:
+            if name in added:
+                rows[transition, name.removeprefix(f"{transition}.")] = cells[name]
     for equation in fit.spec.transitions:
         if shared := baseline_ratio(fit, equation):
             rows[equation.name, shared.term] = cells[shared.name]
@@ -191,6 +208,7 @@ def _effects(results: AnyResults, alpha: float) -> EffectCells:
 
 
 def _totals(fit: AnyResults, alpha: float) -> EffectCells:
+    """The cells below the effects: the frailty, the counts and the likelihood."""
     rows = {}
     if limits := fit._shown(alpha).theta:
         test = fit._frailty_test_if_valid()
@@ -199,7 +217,7 @@ def _totals(fit: AnyResults, alpha: float) -> EffectCells:
         rows["frailty", "interval"] = "", limits.method, ""
         for name, (value, lower, upper) in fit._fit.frailty_parameters(alpha).items():
             rows["frailty", name] = number(value, 2), _interval(lower, upper), ""
-    partial = "partial " * fit._fit.spec.has_jumps
+    partial = "partial " if fit._fit.spec.has_jumps else ""
     facts = {
         "subjects": f"{fit.nobs:,}",
         "parameters": f"{round(fit.df_modelwc, 2):g}",

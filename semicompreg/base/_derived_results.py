@@ -39,7 +39,7 @@ class DerivedResults(ABC):
         """Remove the data from the usual fits, and anything else that tells of single people."""
 
     def _having(self, name: str) -> Any:
-        """The first usual fit, if it has this member, which not every model's has."""
+        """The first usual fit. It raises if this model's results have no member ``name``."""
         fit = self._point
         if not hasattr(type(fit), name):
             raise ValueError(f"A fit of {type(fit.model).__name__} has no {name}.")

@@ -76,7 +76,9 @@ class HazardResults(Results[H, Quantity]):
         shared = any(transition.source for transition in fitter.spec.transitions)
         baselines = thorough or timed or shared or 0 < fit.frailest < np.inf
         findings = misfits(fitter, fit, self._wording, baselines) + unlike_groups(fitter, fit)
-        return findings + changing_effects(fitter, fit) if thorough else findings
+        if thorough:
+            findings += changing_effects(fitter, fit)
+        return findings
 
     def hazard_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """The hazard ratio of each covariate in each transition, with its Wald interval.
@@ -144,7 +146,14 @@ class HazardResults(Results[H, Quantity]):
         for number, state in enumerate(graph.states):
             if state in self._fitter.structure.state_labels:
                 row = self._predict(
-                    exog, True, None, False, times=stop, start=start, state=state, **history
+                    exog,
+                    average=True,
+                    weights=None,
+                    wide=False,
+                    times=stop,
+                    start=start,
+                    state=state,
+                    **history,
                 )
             else:  # no prediction starts from death
                 row = pd.DataFrame(np.eye(graph.size)[[number]], columns=list(graph.states))
@@ -172,7 +181,9 @@ class HazardResults(Results[H, Quantity]):
         states = [graph.states[state] for state in graph.living]
         with collecting() as warnings:
             stays = [
-                self.get_prediction(exog, None, "stay", start, state, average=True, **history)
+                self.get_prediction(
+                    exog, which="stay", start=start, state=state, average=True, **history
+                )
                 for state in states
             ]
         # A constant hazard is the same beyond the data, which the user chose in choosing it.
@@ -199,7 +210,7 @@ class HazardResults(Results[H, Quantity]):
         It is NaN before the onset, which the semi-Markov clock needs.
 
         With ``frailty=None`` the ratio is that in the population, where the ill are also frailer.
-        Other options are those of ``get_prediction``. With a user's fit states, it needs a first
+        Other options are those of ``get_prediction``. With a user's own states, it needs a first
         state and an illness, each with one way to die.
         """
         if times is None:
@@ -323,7 +334,8 @@ class HazardResults(Results[H, Quantity]):
         self, times: Times | None = None, *, bandwidth: float | None = None, by: By = None
     ) -> Prediction:
         """``semicompreg.smoothed_hazards`` on the rows of the fit, with its clocks."""
-        seen, resetting = self._without_a_model(by), self._fitter.structure.graph.resetting
+        seen = self._without_a_model(by)
+        resetting = self._fitter.structure.graph.resetting
         return hazards_of(seen, times, resetting, smooth=True, bandwidth=bandwidth)
 
     def plot_states(self, *, ax: AxesLike = None) -> Figure:
@@ -367,14 +379,16 @@ class HazardResults(Results[H, Quantity]):
         return plot_hazards(curves, captions, alpha, ax)
 
     def _default_times(self, times: ArrayLike | None, start: float | None) -> tuple[Floats, float]:
+        """The sorted times of a plot and their start. By default they span the follow-up."""
         structure, unit = self._fitter.structure, self._fitter.spec.time_unit
-        times, start = in_time_unit(times, "times", unit), in_time_unit(start, "start", unit)
+        times = in_time_unit(times, "times", unit)
+        start = in_time_unit(start, "start", unit)
         start = structure.default_start(self._fitter.spec) if start is None else start
         times = np.linspace(start, structure.last_time, 101) if times is None else times
         return np.sort(np.array(times, dtype=float, ndmin=1)), start
 
     def _observed_times(self, times: ArrayLike | None, start: float | None) -> tuple[Floats, float]:
-        """As ``_default_times``, for a plot against the data, which stops where they do."""
+        """The times and start of a plot against the data, cut off where follow-up ends."""
         grid, start = self._default_times(times, start)
         last = self._fitter.structure.last_time
         if grid[-1] <= last:
@@ -409,9 +423,13 @@ class HazardResults(Results[H, Quantity]):
             frame = self.predict(exog, grid, start=start, average=True, **history)
         known = frame.notna().all(axis=1).cummin()
         if times is None and self._fit.spec.has_jumps and 1 < known.sum() < len(known):
-            # Its own default ends where these rows' Cox baselines do, so that needs no warning.
+            # The default grid ends where these rows' Cox baselines do, so that needs no warning.
             frame = frame[known]
-            warnings = [said for said in warnings if said[1] is not ExtrapolationWarning]
+            warnings = [
+                (message, category)
+                for message, category in warnings
+                if category is not ExtrapolationWarning
+            ]
         for message, category in warnings:
             warn(message, category)
         request = {"which": "state_probabilities", "start": start, **history}
@@ -467,17 +485,21 @@ class HazardResults(Results[H, Quantity]):
         check_alpha(alpha)
         test = self.test_proportional_hazards(transform)
         chosen = [names] if isinstance(names, str) else names
-        found = drifts(test, self._presentation(), chosen, alpha)
-        return plot_schoenfeld(found[:1] if names is None and is_one_axes(ax) else found, alpha, ax)
+        panels = drifts(test, self._presentation(), chosen, alpha)
+        if names is None and is_one_axes(ax):
+            panels = panels[:1]
+        return plot_schoenfeld(panels, alpha, ax)
 
     def plot_profile(
         self, name: str = "theta", *, alpha: float = 0.05, ax: AxesLike = None
     ) -> Figure:
         """The profile log-likelihood of a parameter, by default the frailty variance."""
-        own, fit = "log_theta" if name == "theta" else name, self._fit
-        critical, problem = critical_deviance(fit, own, alpha), self._fitter.problem
-        limits = np.array(profile_limits(fit, problem, own, critical))
-        values, deviances = profile_of(fit, problem, own).curve(critical)
+        parameter = "log_theta" if name == "theta" else name
+        fit = self._fit
+        critical = critical_deviance(fit, parameter, alpha)
+        problem = self._fitter.problem
+        limits = np.array(profile_limits(fit, problem, parameter, critical))
+        values, deviances = profile_of(fit, problem, parameter).curve(critical)
         if name == "theta":
             values, limits = np.exp(values), np.exp(limits)
         label = "Frailty variance, theta" if name == "theta" else name

@@ -61,15 +61,15 @@ if TYPE_CHECKING:
     from semicompreg.base._results import Results
 
 R = TypeVar("R", bound="Results[Any, Any]")
-#: The names of a model's own optimisers.
-Own = TypeVar("Own", bound=str)
+#: The names of the optimisers that a model has besides statsmodels'.
+ModelOptimizer = TypeVar("ModelOptimizer", bound=str)
 Optimizer = Literal[
     "newton", "nm", "bfgs", "lbfgs", "powell", "cg", "ncg", "basinhopping", "minimize"
 ]
 CovType = Literal["nonrobust", "HC0", "cluster"]
 
 
-class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
+class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
     """A model's constructor reads the data into a ``Fitter``, and hands that to this one."""
 
     results_class: type[R]
@@ -83,11 +83,15 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
     _labels = Labels()
 
     def __init__(self, fitter: Fitter[Equation]) -> None:
-        self._fitter, spec = fitter, fitter.spec
-        self.formula, self.engine, self.nobs = spec.source.formula, spec.source.engine, spec.nobs
+        self._fitter = fitter
+        spec = fitter.spec
+        self.formula = spec.source.formula
+        self.engine = spec.source.engine
+        self.nobs = spec.nobs
         vars(self).update({k: v for k, v in fitter.attributes.items() if not k.startswith("_")})
         super().__init__(*_arrays(spec.sample), hasconst=False)
-        self.data.xnames, self.data.ynames = list(spec.coordinates.names), spec.source.response
+        self.data.xnames = list(spec.coordinates.names)
+        self.data.ynames = spec.source.response
         if spec.sample is None:
             self.endog = self.data.endog = self.data.orig_endog = None
 
@@ -179,7 +183,8 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
 
     def predict(self, params: Params, exog: Frame = None, **request: Any) -> pd.DataFrame:
         """Predictions at any parameters. The keywords are those of the results' ``predict``."""
-        average, weights = request.pop("average", False), request.pop("agg_weights", None)
+        average = request.pop("average", False)
+        weights = request.pop("agg_weights", None)
         asked = read_request(request, self._fitter.spec.time_unit)
         job = self._predictions.job(self._fitter.working(params), exog, asked, {})
         return job.values(average, weights)
@@ -188,7 +193,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
     def fit(
         self,
         start_params: Params | None = None,
-        method: Optimizer | Own = "newton",
+        method: Optimizer | ModelOptimizer = "newton",
         maxiter: int = 200,
         full_output: bool = True,
         disp: bool = False,
@@ -254,9 +259,10 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         **options
             Passed to the statsmodels optimiser that ``method`` names. ``bounds`` are refused.
         """
-        own, coordinates = self._fitter, self._fitter.spec.coordinates
-        check_choice("method", method, [*own.optimizers, *METHODS])
-        if method in own.optimizers and options:
+        fitter = self._fitter
+        coordinates = fitter.spec.coordinates
+        check_choice("method", method, [*fitter.optimizers, *METHODS])
+        if method in fitter.optimizers and options:
             raise TypeError(f"fit() got unexpected keyword arguments {sorted(options)}.")
         refuse_restrictions(options)
         check_whole("maxiter", maxiter, 0)
@@ -265,12 +271,12 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
         if cluster is not None:
             cov_kwds = _clustered_by(cluster, cov_type, cov_kwds)
             cov_type = "cluster"
-        estimate = own.closed_form()
-        if not (estimate or own.spec.constraints or own.spec.has_data):
-            raise own.spec.without_rows()
-        estimator = own.estimator(cov_type or own.default_cov_type, cov_kwds)
+        estimate = fitter.closed_form()
+        if not (estimate or fitter.spec.constraints or fitter.spec.has_data):
+            raise fitter.spec.without_rows()
+        estimator = fitter.estimator(cov_type or fitter.default_cov_type, cov_kwds)
         with _running(n_jobs, progress):
-            start = own.start(start_params)
+            start = fitter.start(start_params)
 
         steps: list[Floats] = []
 
@@ -282,7 +288,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
                 callback(coordinates.to_user(working).value)
 
         def search(first: Floats | None, earlier: Found | None) -> Found:
-            searching = own.search_type(own.problem, maxiter, tol, report, earlier)
+            searching = fitter.search_type(fitter.problem, maxiter, tol, report, earlier)
             return searching.run(first, method, options)
 
         retvals: Saved = {"iterations": 0, "fcalls": 0}
@@ -292,22 +298,26 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
                 progress_bar(bool(progress), " steps", title="Fitting") as advance,
                 _running(n_jobs, progress),
             ):
-                found, doubts = own.maximize(search, start)
-                if maxiter and not found.iterations:  # the choice of penalties ended at the top
-                    report(found.best.x)
-            estimate = own.estimate_from(own.problem, found)
-            retvals = {"iterations": found.iterations, "fcalls": found.evaluations}
-            retvals |= {} if found.external is None else {method: found.external}
-        retvals |= {"converged": estimate.converged, **({"allvecs": steps} if retall else {})}
+                maximum, doubts = fitter.maximize(search, start)
+                if maxiter and not maximum.iterations:  # the choice of penalties ended at the maximum
+                    report(maximum.best.x)
+            estimate = fitter.estimate_from(fitter.problem, maximum)
+            retvals = {"iterations": maximum.iterations, "fcalls": maximum.evaluations}
+            if maximum.external is not None:
+                retvals[method] = maximum.external
+        retvals["converged"] = estimate.converged
+        if retall:
+            retvals["allvecs"] = steps
         if disp:
             ending = "Converged" if estimate.converged else "Did not converge"
             print(
                 f"{ending} after {retvals['iterations']} steps; log-likelihood {estimate.llf:.6f}"
             )
-        notes = own.report_boundaries(estimate) if estimate.converged else []
-        if not estimate.converged:
-            reason = describe_early_stop(coordinates, found, maxiter)
-            reason = reason or " ".join([own.explain_failure(found), *own.offer_priors()])
+        if estimate.converged:
+            notes = fitter.report_boundaries(estimate)
+        else:
+            reason = describe_early_stop(coordinates, maximum, maxiter)
+            reason = reason or " ".join([fitter.explain_failure(maximum), *fitter.offer_priors()])
             notes = [f"The fit did not converge, so do not report its numbers. {reason}"]
             if warn_convergence:
                 warn(notes[0], ConvergenceWarning)
@@ -317,11 +327,17 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             covariance = estimator(estimate.covariance, estimate.params)
         covariance = covariance.widened(estimate.prior_spread)
         if estimate.converged:
-            notes += report_lone_clusters(own.spec, estimate, covariance)
+            notes += report_lone_clusters(fitter.spec, estimate, covariance)
         use_t = covariance.few is not None if use_t is None else use_t
         settings = {"optimizer": method, "maxiter": int(maxiter), "tol": tol}
         return self.results_class(
-            self, estimate, covariance, bool(use_t), notes + doubts, retvals, settings
+            self,
+            estimate,
+            covariance,
+            use_t=bool(use_t),
+            notes=notes + doubts,
+            retvals=retvals,
+            settings=settings,
         )
 
     def fit_constrained(
@@ -354,23 +370,27 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
             ``params`` has every parameter, and one that is fixed has a standard error of 0. Its
             ``model`` keeps the constraints, and so do its profiles and its bootstrap.
         """
-        own, parts = self._fitter, []
+        fitter = self._fitter
+        parts = []
         if constraints is not None:
-            parts.append(read_hypothesis(constraints, own.spec.coordinates.names))
+            parts.append(read_hypothesis(constraints, fitter.spec.coordinates.names))
+        if isinstance(shared, str):
+            shared = [shared]
         if not isinstance(shared, Mapping):
-            shared = dict.fromkeys([shared] if isinstance(shared, str) else shared or [])
+            shared = dict.fromkeys(shared or [])
         for term, keys in shared.items():
-            names = None if keys is None else list(map(own.transition_named, keys))
-            parts.append(equal_effects(own.spec, term, names))
+            names = None if keys is None else list(map(fitter.transition_named, keys))
+            parts.append(equal_effects(fitter.spec, term, names))
         if not parts:
             raise TypeError("Give constraints, such as 'h2.sex = h3.sex', or shared=.")
         if fit_options.get("method", "newton") != "newton":
             raise ValueError("A fit with constraints needs method='newton'.")
-        held = UserConstraints(
-            np.vstack([p.rows for p in parts]), np.concatenate([p.values for p in parts])
+        combined = UserConstraints(
+            np.vstack([part.rows for part in parts]),
+            np.concatenate([part.values for part in parts]),
         )
-        twin = self._of(own.constrained(held), self._labels)
-        return twin.fit(start_params, **fit_options)
+        constrained = self._of(fitter.constrained(combined), self._labels)
+        return constrained.fit(start_params, **fit_options)
 
     @blockwise()
     def fit_regularized(
@@ -530,6 +550,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
 
     @classmethod
     def _of(cls, fitter: Fitter[Equation], labels: Labels | None = None) -> Self:
+        """A model around a fitter that has already read its data."""
         model = object.__new__(cls)
         Model.__init__(model, fitter)
         model._labels = labels or Labels()
@@ -538,10 +559,13 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
     @classmethod
     @abstractmethod
     def _load(cls, state: Saved) -> Fitter[Equation]:
-        """The method whose ``state`` this is."""
+        """The fitter whose ``state()`` this is."""
 
     def _without_data(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> Self:
-        """The same model without its rows. The arguments are the Cox baselines of each kind."""
+        """The same model without its rows.
+
+        ``kept`` are the Cox baselines whose steps stay, and ``hidden`` those that are withheld.
+        """
         state = self._fitter.state()
         bare = self._load(state | {"sample": None})
         # These still have the formula's functions.
@@ -565,7 +589,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, Own]):
     __copy__ = __deepcopy__ = duplicate
 
 
-class HazardModel(Model[R, Own]):
+class HazardModel(Model[R, ModelOptimizer]):
     """A model in continuous time."""
 
     frailty_at: FrailtyAt
@@ -614,6 +638,7 @@ def _clustered_by(
 
 @contextmanager
 def _running(n_jobs: int | None, progress: bool) -> Iterator[None]:
+    """Limit the threads, and show or hide the progress over partitions."""
     token = SHOW_PROGRESS.set(bool(progress) or None)
     try:
         with limited_to(n_jobs):

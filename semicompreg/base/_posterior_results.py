@@ -41,9 +41,20 @@ if TYPE_CHECKING:
     from semicompreg.base._results import AnyResults
 
 MAX_EXPORTED = 200_000_000
+#: The members of a usual fit that rest on the likelihood alone.
 _OF_LIKELIHOOD = (
-    *("tvalues", "pvalues", "t_test", "wald_test", "wald_test_terms", "compare_lr_test", "llf"),
-    *("aic", "bic", "test_frailty", "profile_conf_int", "bootstrap"),
+    "tvalues",
+    "pvalues",
+    "t_test",
+    "wald_test",
+    "wald_test_terms",
+    "compare_lr_test",
+    "llf",
+    "aic",
+    "bic",
+    "test_frailty",
+    "profile_conf_int",
+    "bootstrap",
 )
 
 
@@ -65,7 +76,8 @@ class PosteriorResults(Shell[str], DerivedResults):
     divergences : int
     """
 
-    _called, _instead = "A Bayesian fit", "Use that of the model's fit()."
+    _called = "A Bayesian fit"
+    _instead = "Use that of the model's fit()."
     _reasons = dict.fromkeys(
         _OF_LIKELIHOOD,
         "which belongs to fit(). Use its credible intervals, or to compare models "
@@ -78,8 +90,11 @@ class PosteriorResults(Shell[str], DerivedResults):
         diagnostics: pd.DataFrame | None = None,
         diverging: Floats | None = None,
     ) -> None:
-        self._usual_fits, self.diagnostics, self._diverging = [fit], diagnostics, diverging
-        self.nobs, self.converged = fit.nobs, fit.converged
+        self._usual_fits = [fit]
+        self.diagnostics = diagnostics
+        self._diverging = diverging
+        self.nobs = fit.nobs
+        self.converged = fit.converged
         self.params: pd.Series = pd.Series(fit._estimate.params, fit._fit.names)
         self.bse: pd.Series = fit.bse
         self.theta: float = fit.theta
@@ -145,7 +160,8 @@ class PosteriorResults(Shell[str], DerivedResults):
         return self._point._presentation(labels, check)
 
     def _shown(self, alpha: float) -> Shown:
-        fit, theta = self._point._fit, None
+        fit = self._point._fit
+        theta = None
         if "log_theta" in fit.names:
             lower, upper = np.exp(fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]])
             theta = ThetaInterval(
@@ -244,25 +260,29 @@ class PosteriorResults(Shell[str], DerivedResults):
         It is a ``DataTree``, or before ArviZ 1 an ``InferenceData``. With ``groups=``, the unit
         that is left out is the group.
         """
-        draws, fitter = self.draws, self._point._fitter
-        counts, problem = fitter.spec.rows.unit_counts.astype(int), fitter.unpenalised
+        draws = self.draws
+        fitter = self._point._fitter
+        counts = fitter.spec.rows.unit_counts.astype(int)
+        problem = fitter.unpenalised
         if len(draws) * counts.sum() > MAX_EXPORTED:
             raise ValueError(
                 f"{len(draws):,} draws for {counts.sum():,} subjects or groups are more than the "
                 f"limit of {MAX_EXPORTED:,} log-likelihoods. Fit with fewer draws."
             )
         with blockwise():
-            each = [
-                problem.likelihood.values(fitter.working(own), len(counts))
-                for own in draws.to_numpy()
+            loglikes = [
+                problem.likelihood.values(fitter.working(params), len(counts))
+                for params in draws.to_numpy()
             ]
-        shape, labels = draws.index.levshape, fitter.spec.rows.unit_labels.to_flat_index()
-        labels = (
-            labels.to_numpy() if labels.is_unique and counts.max() == 1 else np.arange(counts.sum())
-        )
+        shape = draws.index.levshape
+        units = fitter.spec.rows.unit_labels.to_flat_index()
+        if units.is_unique and counts.max() == 1:
+            labels = units.to_numpy()
+        else:
+            labels = np.arange(counts.sum())
         groups = {
-            "posterior": {name: own.to_numpy().reshape(shape) for name, own in draws.items()},
-            "log_likelihood": {"outcome": np.repeat(each, counts, axis=1).reshape(*shape, -1)},
+            "posterior": {name: column.to_numpy().reshape(shape) for name, column in draws.items()},
+            "log_likelihood": {"outcome": np.repeat(loglikes, counts, axis=1).reshape(*shape, -1)},
             "sample_stats": {"diverging": self._diverging},
         }
         return for_arviz(groups, coords={"unit": labels}, dims={"outcome": ["unit"]})
@@ -394,8 +414,11 @@ class PosteriorResults(Shell[str], DerivedResults):
         self._point._drop_rows()
 
     def __getstate__(self) -> Saved:
-        own = {"diagnostics": self.diagnostics, "diverging": self._diverging}
-        return own | {"fit": pack(self._point)}
+        return {
+            "diagnostics": self.diagnostics,
+            "diverging": self._diverging,
+            "fit": pack(self._point),
+        }
 
     def __setstate__(self, state: Saved) -> None:
         PosteriorResults.__init__(self, **state | {"fit": unpack(state["fit"])})

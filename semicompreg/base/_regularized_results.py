@@ -15,6 +15,7 @@ from semicompreg.base._derived_results import DerivedResults
 from semicompreg.base._storage import pack, saved_as, unpack
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._estimate import Estimate
+from semicompreg.likelihood._blocks import THETA
 from semicompreg.nonparametric._from_formula import RowOptions
 from semicompreg.nonparametric._observed import By
 from semicompreg.prediction._request import Conditions, Moment
@@ -31,10 +32,23 @@ if TYPE_CHECKING:
     from semicompreg.base._model import AnyModel
     from semicompreg.base._results import AnyResults
 
-_SPOILT = (
-    *("bse", "tvalues", "pvalues", "conf_int", "cov_params", "get_prediction", "effects_table"),
-    *("t_test", "wald_test", "wald_test_terms", "compare_scenarios", "bootstrap", "plot_forest"),
-    *("estimate", "draw"),
+#: The members of a usual fit that do not hold once the data have chosen the terms.
+_INVALID_AFTER_SELECTION = (
+    "bse",
+    "tvalues",
+    "pvalues",
+    "conf_int",
+    "cov_params",
+    "get_prediction",
+    "effects_table",
+    "t_test",
+    "wald_test",
+    "wald_test_terms",
+    "compare_scenarios",
+    "bootstrap",
+    "plot_forest",
+    "estimate",
+    "draw",
 )
 
 
@@ -63,7 +77,7 @@ class RegularizedResults(DerivedResults):
     _called = "A regularised fit"
     _instead = "For that, fit() the chosen terms, and to other data if it has errors or tests."
     _reasons = dict.fromkeys(
-        _SPOILT,
+        _INVALID_AFTER_SELECTION,
         "since the usual errors and tests do not hold once the data have chosen the terms. To test "
         "them, fit them to other data.",
     )
@@ -79,35 +93,41 @@ class RegularizedResults(DerivedResults):
         notes: Sequence[str],
     ) -> None:
         self._usual_fits = [fit]
-        self.path, self.path_params, self._chosen = path, path_params, chosen
+        self.path = path
+        self.path_params = path_params
+        self._chosen = chosen
         self._groups = [PenalisedTerm(*fields) for fields in groups]
-        self._settings, self._notes = settings, list(notes)
+        self._settings = settings
+        self._notes = list(notes)
         self.nobs, self.converged = fit.nobs, fit.converged
         self.params: pd.Series = fit.params
         self.theta: float = fit.theta
-        self.alpha, self.fusion, self.llf, self.edf = (
-            float(path[name][chosen]) for name in ("alpha", "fusion", "llf", "df")
-        )
+        self.alpha = float(path["alpha"][chosen])
+        self.fusion = float(path["fusion"][chosen])
+        self.llf = float(path["llf"][chosen])
+        self.edf = float(path["df"][chosen])
 
     @classmethod
     def _of(cls, model: "AnyModel", selection: Selection) -> Self:
         path, params, chosen, groups, settings, notes = selection
-        fitter, values = model._fitter, params.iloc[chosen].to_numpy()
-        working, nothing = fitter.working(values), np.zeros((len(values), len(values)))
-        vanished = "log_theta" in params and working[-1] < 1e-9
+        fitter = model._fitter
+        values = params.iloc[chosen].to_numpy()
+        working = fitter.working(values)
+        zeros = np.zeros((len(values), len(values)))
+        vanished = "log_theta" in params and working[THETA] < 1e-9
         estimate = Estimate(
             params=values,
             llf=float(path.llf[chosen]),
             null_llf=None,
             converged=bool(path.converged[chosen]),
-            covariance=nothing,
+            covariance=zeros,
             metric=fitter.spec.coordinates.to_user(working).jacobian.T,
-            loose=nothing[:, :0],
+            loose=zeros[:, :0],
             limits={"log_theta": -np.inf} if vanished else {},
             binding=[],
             steps=dict(fitter.steps(working)),
         )
-        covariance = Covariance(nothing, "nonrobust")
+        covariance = Covariance(zeros, "nonrobust")
         fit = model.results_class(
             model, estimate, covariance, use_t=False, notes=[], retvals={}, settings={}
         )
@@ -135,15 +155,19 @@ class RegularizedResults(DerivedResults):
             groups=self._groups,
             settings=self._settings | {"by_user": True},
         )
-        twin = self._of(self.model, selection)
-        twin._point._labels = self._point._labels
-        return twin
+        results = self._of(self.model, selection)
+        results._point._labels = self._point._labels
+        return results
 
     @property
     def selected(self) -> pd.DataFrame:
         """For each penalised term and transition, whether the term is in the fit."""
-        kept = {(g.term, g.transition): self.params.iloc[g.places].any() for g in self._groups}
-        terms, names = (list(dict.fromkeys(own)) for own in zip(*kept, strict=True))
+        kept = {
+            (group.term, group.transition): self.params.iloc[group.places].any()
+            for group in self._groups
+        }
+        terms = list(dict.fromkeys(term for term, _ in kept))
+        names = list(dict.fromkeys(transition for _, transition in kept))
         cells = [[bool(kept.get((term, name))) for name in names] for term in terms]
         return pd.DataFrame(cells, pd.Index(terms, name="term"), names)
 
@@ -175,9 +199,9 @@ class RegularizedResults(DerivedResults):
         return self._point.predict(
             exog,
             times,
-            which,
-            start,
-            state,
+            which=which,
+            start=start,
+            state=state,
             average=average,
             agg_weights=agg_weights,
             wide=wide,
@@ -246,15 +270,19 @@ class RegularizedResults(DerivedResults):
         A term with several columns shows the length of their vector. ``ax`` has an Axes for each
         transition that has a penalised term, and one more.
         """
-        path, shown = self.path[self.path.fusion == self.fusion], self._point._presentation()
-        if len(path := path[path.alpha > 0]) < 2:
+        path = self.path[(self.path.fusion == self.fusion) & (self.path.alpha > 0)]
+        shown = self._point._presentation()
+        if len(path) < 2:
             raise ValueError("A plot needs a path. Leave out alpha=, or give several values.")
-        params, curves = self.path_params.loc[path.index].to_numpy(), {}
-        captions = {own.transition: own.caption for own in shown.linears}
-        for own in self._groups:
-            values = params[:, own.places] @ own.scale
-            size = values[:, 0] if len(own.places) == 1 else np.linalg.norm(values, axis=1)
-            curves[captions[own.transition], shown.labels.terms.get(own.term, own.term)] = size
+        params = self.path_params.loc[path.index].to_numpy()
+        captions = {linear.transition: linear.caption for linear in shown.linears}
+        curves = {}
+        for group in self._groups:
+            values = params[:, group.places] @ group.scale
+            size = values[:, 0] if len(group.places) == 1 else np.linalg.norm(values, axis=1)
+            curves[captions[group.transition], shown.labels.terms.get(group.term, group.term)] = (
+                size
+            )
         criterion = "cv" if "cv" in path else self._settings["criterion"]
         return plot_path(pd.DataFrame(curves, path.index), path, criterion, self._chosen, ax)
 
@@ -266,9 +294,15 @@ class RegularizedResults(DerivedResults):
         self._point._drop_rows(with_errors=False)
 
     def __getstate__(self) -> Saved:
-        own = {"path": self.path, "path_params": self.path_params, "chosen": self._chosen}
-        own |= {"groups": [tuple(group) for group in self._groups], "settings": self._settings}
-        return own | {"fit": pack(self._point), "notes": self._notes}
+        return {
+            "path": self.path,
+            "path_params": self.path_params,
+            "chosen": self._chosen,
+            "groups": [tuple(group) for group in self._groups],
+            "settings": self._settings,
+            "fit": pack(self._point),
+            "notes": self._notes,
+        }
 
     def __setstate__(self, state: Saved) -> None:
         RegularizedResults.__init__(self, **state | {"fit": unpack(state["fit"])})

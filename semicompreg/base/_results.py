@@ -38,9 +38,7 @@ from semicompreg.fitting._joined_jumps import joined_steps
 from semicompreg.fitting._specification import Specification
 from semicompreg.inference._bootstrap import BootstrapResults, Replicate, run_bootstrap
 from semicompreg.inference._checks import STRONG, Finding, ModelCheck, advice, tabulate
-from semicompreg.inference._functions import (
-    Position,
-)
+from semicompreg.inference._functions import Position
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._refitting import (
     critical_deviance,
@@ -85,16 +83,25 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         retvals: Saved,
         settings: Saved,
     ) -> None:
-        self.model, self.use_t = model, use_t
-        self._estimate, self._covariance, self._notes = estimate, covariance, notes
+        self.model = model
+        self.use_t = use_t
+        self._estimate = estimate
+        self._covariance = covariance
+        self._notes = notes
         self._cache: Saved = {}
         #: What summaries show and only the rows can give. It is saved, and outlives them.
         self._kept: Saved = {}
-        self.mle_retvals, self.mle_settings = retvals, settings
+        self.mle_retvals = retvals
+        self.mle_settings = settings
         self.params: pd.Series = self._series(self._fitter.as_reported(estimate))
-        self.converged, self.at_boundary = estimate.converged, self._fit.at_boundary
-        self.nobs, self.df_model, self.df_resid = model.nobs, model.df_model, model.df_resid
-        self.k_constant, self.scale, self.cov_type = 0, 1.0, covariance.kind
+        self.converged = estimate.converged
+        self.at_boundary = self._fit.at_boundary
+        self.nobs = model.nobs
+        self.df_model = model.df_model
+        self.df_resid = model.df_resid
+        self.k_constant = 0
+        self.scale = 1.0
+        self.cov_type = covariance.kind
         self.cov_kwds = {"description": f"Standard errors are {covariance.description}."}
         if covariance.df is not None:
             self.n_groups = covariance.n_clusters or covariance.few
@@ -339,14 +346,16 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         return test and self._weakest_of_clocks(test)
 
     def _weakest_of_clocks(self, test: LikelihoodRatioTest) -> LikelihoodRatioTest:
+        """The test with the largest p-value, among this and those on the close clocks."""
         key = "tests of frailty on other clocks"
         if key not in self._kept:
             tests = [rival._frailty_test_if_valid() for rival in self._close_rivals]
             self._kept[key] = [tuple(other) for other in tests if other]
         others = [LikelihoodRatioTest(*other) for other in self._kept[key]]
-        return max([test, *others], key=lambda each: each.pvalue)
+        return max([test, *others], key=lambda candidate: candidate.pvalue)
 
     def _fit_without_frailty(self) -> None:
+        """Fit the model without its frailty, if that is still to do and the rows are there."""
         if self._estimate.null_start is not None and self._fitter.can_read_rows:
             self._estimate = self._estimate.with_null(self._fitter.problem)
 
@@ -369,12 +378,12 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         (lower, upper)
             A limit that the likelihood never reaches is infinite, or 0 for ``"theta"``.
         """
-        own = "log_theta" if name == "theta" else name
-        critical = critical_deviance(self._fit, own, alpha)
-        lower, upper = profile_limits(self._fit, self._fitter.problem, own, critical)
-        if own == "log_theta":
+        parameter = "log_theta" if name == "theta" else name
+        critical = critical_deviance(self._fit, parameter, alpha)
+        lower, upper = profile_limits(self._fit, self._fitter.problem, parameter, critical)
+        if parameter == "log_theta":
             with quietly():
-                others = [rival.profile_conf_int(own, alpha) for rival in self._close_rivals]
+                others = [rival.profile_conf_int(parameter, alpha) for rival in self._close_rivals]
             lower, upper = _hull(np.array([(lower, upper), *others]))
         return (float(np.exp(lower)), float(np.exp(upper))) if name == "theta" else (lower, upper)
 
@@ -400,9 +409,10 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
             or self.theta > 1e11
         )
         roles = self._fit.spec.roles
-        traps = [roles.outcome_warning()] * bool(roles.outcome)
-        notes = self._notes if alarming else []
-        return ModelCheck(notes + traps + advice(findings, alpha), tabulate(findings))
+        notes = list(self._notes) if alarming else []
+        if roles.outcome:
+            notes.append(roles.outcome_warning())
+        return ModelCheck(notes + advice(findings, alpha), tabulate(findings))
 
     # Tables and plots
 
@@ -438,7 +448,8 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
 
     def _shown(self, alpha: float, tested: bool = False) -> Shown:
         test = self._frailty_test_if_valid() if tested else None
-        fit, key = self._fit, f"theta {float(alpha)!r}"
+        fit = self._fit
+        key = f"theta {float(alpha)!r}"
         if "log_theta" in fit.names and key not in self._kept:
             # Without a way to the rows, as when a Dask cluster has closed, the interval is Wald's.
             spec = fit.spec if self._fitter.can_read_rows else replace(fit.spec, whole=None)
@@ -457,13 +468,13 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         """The fits on the clocks that the data did not rule out."""
         if "rivals" not in self._cache:
             with quietly():
-                methods = self._fitter.on_close_clocks() if self.converged else []
-                fits = [self._refitted(fitter) for fitter in methods]
+                fitters = self._fitter.on_close_clocks() if self.converged else []
+                fits = [self._refitted(fitter) for fitter in fitters]
             self._cache["rivals"] = [fit for fit in fits if fit.converged]
         return self._cache["rivals"]
 
     def _refitted(self, fitter: Fitter[Equation]) -> Self:
-        """Another method's fit to the same rows, with the same kind of errors."""
+        """The fit of another fitter to the same rows, with the same kind of errors."""
         covariance = self._covariance
         options: dict[str, object] = {}
         if covariance.kind == "cluster":
@@ -477,12 +488,13 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
     def _advice(self) -> list[str]:
         """What the cheap checks of the model found, for the summary."""
         if "advice" not in self._kept:
-            own, fit = self, self._fit
+            fit = self._fit
+            checked = self
             if fit.spec.pilot is not None and not fit.clustered:
-                own = self._copy()
-                own.model = self.model._of(self._fitter.pilot, self.model._labels)
-            possible = self.converged and own._fit.spec.sample is not None
-            self._kept["advice"] = advice(own._findings(thorough=False)) if possible else []
+                checked = self._copy()
+                checked.model = self.model._of(self._fitter.pilot, self.model._labels)
+            possible = self.converged and checked._fit.spec.sample is not None
+            self._kept["advice"] = advice(checked._findings(thorough=False)) if possible else []
         return list(self._kept["advice"])
 
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
@@ -517,7 +529,8 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         alpha : float
             One minus the intervals' coverage.
         """
-        shown, notes = self._shown(alpha, True), self._notes + self._advice()
+        shown = self._shown(alpha, tested=True)
+        notes = self._notes + self._advice()
         return Summary(build_report(shown, notes, yname, xname, title))
 
     def summary2(
@@ -529,13 +542,16 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         float_format: str | None = None,
     ) -> Summary2:
         """As ``summary``, but its ``tables`` are frames, and ``float_format`` sets the digits."""
-        shown, notes = self._shown(alpha, True), self._notes + self._advice()
+        shown = self._shown(alpha, tested=True)
+        notes = self._notes + self._advice()
         return Summary2(build_report(shown, notes, yname, xname, title, float_format))
 
     def _repr_html_(self) -> str:
         # Theta's interval is left to the summary, since it takes further fits.
-        own = self._presentation().for_table(None, 2, 0.05)
-        return tabulate_effects({self._wording.title: own}, None, 2, 0.05, False)._repr_html_()
+        effects = self._presentation().for_table(theta=None, digits=2, alpha=0.05)
+        return tabulate_effects(
+            {self._wording.title: effects}, None, digits=2, alpha=0.05, pvalues=False
+        )._repr_html_()
 
     # Predictions
 
@@ -555,16 +571,12 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         return self._forecaster.values(Asked(exog, request, average, weights, wide))
 
     def _observed(self, by: By) -> Observed:
-        seen, own = (
-            self.model._predictions.observed_stays(self._fit.units, by),
-            self._wording.captions,
-        )
-        return replace(
-            seen,
-            captions=replace(seen.captions, labels=own.labels)
-            if seen.graph.is_illness_and_death
-            else own,
-        )
+        """The fit's rows as stays in states, with the fit's labels."""
+        seen = self.model._predictions.observed_stays(self._fit.units, by)
+        captions = self._wording.captions
+        if seen.graph.is_illness_and_death:
+            captions = replace(seen.captions, labels=captions.labels)
+        return replace(seen, captions=captions)
 
     def _assessed(self, data: Frame, target: Target, options: Saved) -> Assessment:
         return self._assess(self, data, target, options)
@@ -671,29 +683,31 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         )
 
     def _moved_to(self, point: Replicate) -> Self:
+        """A copy of the fit at one bootstrap replicate, with that replicate's weights."""
         resampled = None
         if (sample := self._fit.spec.sample) is not None:
             resampled = resample(sample, self._covariance.clusters, deepcopy(point.rng))
-        twin = self._at(Position(point.params, point.steps, resampled))
-        twin._estimate = replace(twin._estimate, limits={})
-        return twin
+        moved = self._at(Position(point.params, point.steps, resampled))
+        moved._estimate = replace(moved._estimate, limits={})
+        return moved
 
     def _at(self, position: Position) -> Self:
         """A copy of the fit with other parameters."""
-        twin = self._copy()
-        twin._estimate = replace(
+        moved = self._copy()
+        moved._estimate = replace(
             self._estimate, params=position.params, steps=dict(position.steps), draws=None
         )
-        twin.params = self._series(self._fitter.as_reported(twin._estimate))
-        twin._resampled, twin._kept = position.resampled, dict(self._kept)
-        return twin
+        moved.params = self._series(self._fitter.as_reported(moved._estimate))
+        moved._resampled = position.resampled
+        moved._kept = dict(self._kept)
+        return moved
 
     # Saving
 
     def _copy(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        copied = object.__new__(type(self))
+        vars(copied).update(vars(self))
+        return copied
 
     def remove_data(self) -> None:
         """Drop every row of data, and all else that is at the resolution of one person.
@@ -703,12 +717,15 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         """
         if self._fitter.can_read_rows:
             # First keep what only the rows can give.
-            self._shown(0.05, True)
-            self._sandwich = self._sandwich
+            self._shown(0.05, tested=True)
+            self._sandwich = self._sandwich  # computes it, and so caches it
         self._drop_rows()
 
     def _drop_rows(self, with_errors: bool = True) -> None:
-        """``with_errors`` is false for a fit that has no standard errors, and gives no advice."""
+        """Remove the rows, and keep what summaries and predictions need of them.
+
+        ``with_errors`` is false for a fit that has no standard errors, and gives no advice.
+        """
         spec, steps = self._fit.spec, self._estimate.steps
         if not spec.has_data and (not steps or self._kept.get("steps are joined")):
             return
@@ -727,9 +744,11 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         if steps:
             kept["steps are joined"] = True
         joined = {key: joined_steps(steps[key], edges) for key, edges in runs.items()}
-        self.model, self._estimate = bare, replace(self._estimate, steps=joined)
+        self.model = bare
+        self._estimate = replace(self._estimate, steps=joined)
         self._covariance = self._covariance._replace(clusters=None, moves=None)
-        self._kept, self._cache = kept, {}
+        self._kept = kept
+        self._cache = {}
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit to a path or a binary file, in a form that later versions can load.
@@ -776,10 +795,18 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         }
 
     def __setstate__(self, state: Saved) -> None:
-        parts = Estimate.from_state(state["estimate"]), Covariance(**state["covariance"])
-        rest = (state[key] for key in ("use_t", "notes", "retvals", "settings"))
-        Results.__init__(self, unpack(state["model"]), *parts, *rest)
-        self._kept, self._labels = state["kept"], Labels(**state.get("labels", {}))
+        Results.__init__(
+            self,
+            model=unpack(state["model"]),
+            estimate=Estimate.from_state(state["estimate"]),
+            covariance=Covariance(**state["covariance"]),
+            use_t=state["use_t"],
+            notes=state["notes"],
+            retvals=state["retvals"],
+            settings=state["settings"],
+        )
+        self._kept = state["kept"]
+        self._labels = Labels(**state.get("labels", {}))
         if state["sandwich"] is not None:
             self._sandwich = state["sandwich"]
 
@@ -791,7 +818,7 @@ AnyResults = Results[Any, Any]
 
 
 def _hull(limits: Floats) -> tuple[float, float]:
-    """Of some intervals, one in each row."""
+    """The smallest interval that holds all these, which are one in each row."""
     return float(limits[:, 0].min()), float(limits[:, 1].max())
 
 

@@ -138,7 +138,9 @@ class Shell(ABC, Generic[Which]):
             ``estimate``, ``ci_lower``, ``ci_upper``, ``reference`` and ``measure``, which says
             whether the estimate is a hazard ratio, an odds ratio or an excess risk.
         """
-        return self._presentation().effect_curve(variable, values, reference, at, time, alpha)
+        return self._presentation().effect_curve(
+            variable, values=values, reference=reference, at=at, time=time, alpha=alpha
+        )
 
     def plot_effect(
         self,
@@ -157,7 +159,9 @@ class Shell(ABC, Generic[Which]):
         ``labels`` is as in ``effects_table``. ``ax`` is one Axes for each panel, or one for all.
         """
         shown = self._presentation(labels)
-        curve = shown.effect_curve(variable, values, reference, at, time, alpha)
+        curve = shown.effect_curve(
+            variable, values=values, reference=reference, at=at, time=time, alpha=alpha
+        )
         return shown.plot_effect(curve, time, alpha, ax)
 
     def _repr_html_(self) -> str:
@@ -295,7 +299,15 @@ class Shell(ABC, Generic[Which]):
         Assessment
             A frame by time, whose methods give intervals, calibration and differences.
         """
-        target = Target(times, event, start, state, ever, by, censoring)
+        target = Target(
+            times=times,
+            event=event,
+            start=start,
+            state=state,
+            ever=ever,
+            by=by,
+            censoring=censoring,
+        )
         return self._assessed(data, target, dict(options))
 
     @abstractmethod

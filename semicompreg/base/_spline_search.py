@@ -75,7 +75,8 @@ def search_splines(
     for name in names:
         check_choice("Each of transitions", name, owners)
     shapes = list(product(_listed(knots), _listed(degree)))
-    if not names or not shapes or not all(isinstance(n, Integral) for s in shapes for n in s):
+    are_whole = all(isinstance(number, Integral) for shape in shapes for number in shape)
+    if not (names and shapes and are_whole):
         raise ValueError("knots and degree must list whole numbers, and transitions some names.")
     if "start_params" in fit_options:
         raise TypeError("start_params cannot serve models of different sizes.")
@@ -85,14 +86,15 @@ def search_splines(
         forms = dict(self.baselines)
         for name, shape in zip(names, choice, strict=True):
             current = forms[name]
-            forms[name] = BSpline(*shape, current.bounds if isinstance(current, BSpline) else None)
+            bounds = current.bounds if isinstance(current, BSpline) else None
+            forms[name] = BSpline(*shape, bounds)
         return self._with_baselines(forms)
 
     def rank(choice: SplineChoice) -> tuple[bool, float]:
         if choice not in rows:
-            quiet = {key: fit_options[key] for key in fit_options.keys() & {"maxiter", "tol"}}
+            stopping = {key: fit_options[key] for key in fit_options.keys() & {"maxiter", "tol"}}
             with quietly():  # the table reports what the warnings would
-                fit = build(choice).fit(cov_type="nonrobust", warn_convergence=False, **quiet)
+                fit = build(choice).fit(cov_type="nonrobust", warn_convergence=False, **stopping)
             rows[choice] = _row(fit, names)
         row = rows[choice]
         return not row["converged"], -row["llf"] if criterion == "llf" else row[criterion]
@@ -102,7 +104,8 @@ def search_splines(
     while not common and best != previous:
         previous = best
         for j in range(len(names)):
-            best = min([best, *((*best[:j], shape, *best[j + 1 :]) for shape in shapes)], key=rank)
+            neighbours = [(*best[:j], shape, *best[j + 1 :]) for shape in shapes]
+            best = min([best, *neighbours], key=rank)
     order = sorted(rows, key=lambda choice: (choice != best, rank(choice)))
     table = pd.DataFrame([{**rows[choice], "chosen": choice == best} for choice in order])
     return SplineSearch(build(best).fit(**fit_options), table)

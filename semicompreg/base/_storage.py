@@ -36,6 +36,8 @@ _DAMAGED = "This file is damaged or cut short, or is not a fit that semicompreg 
 
 
 def saved_as(kind: str) -> Callable[[T], T]:
+    """A decorator that registers a class under the name that saved files give it."""
+
     def register(cls: T) -> T:
         _KINDS[kind] = cls
         return cls
@@ -44,7 +46,7 @@ def saved_as(kind: str) -> Callable[[T], T]:
 
 
 def kind_of(stored: object) -> str:
-    """A user's subclass is saved as the class of ours that it extends."""
+    """The name that it is saved under. A user's subclass has that of the class it extends."""
     return next(kind for cls in type(stored).__mro__ for kind in _KINDS if _KINDS[kind] is cls)
 
 
@@ -80,8 +82,8 @@ def _checksum(saved: Saved) -> str:
         elif isinstance(value, dict):
             add(list(value.items()))
         elif isinstance(value, list | tuple):
-            for item in value:
-                add(item)
+            for element in value:
+                add(element)
         else:
             digest.update(ascii(value).encode())
         digest.update(b",")
@@ -113,15 +115,18 @@ _restore.__module__ = "semicompreg"
 
 
 def write(stored: object, target: File) -> None:
-    """A path gets the whole new file, or else keeps its old one."""
+    """Save to a path or a binary file. A path gets the whole new file, or keeps its old one."""
     data = pickle.dumps(stored, protocol=4)
-    if isinstance(target, str | os.PathLike) and (
-        Path(target).is_file() or not Path(target).exists()
-    ):
+    if isinstance(target, str | os.PathLike) and _is_file_or_absent(Path(target)):
         _replace_file(Path(target).resolve(), data)
     else:
         with get_file_obj(target, "wb") as file:
             file.write(data)
+
+
+def _is_file_or_absent(path: Path) -> bool:
+    """False for a pipe or a device, which must be written to and not replaced."""
+    return path.is_file() or not path.exists()
 
 
 def _replace_file(path: Path, data: bytes) -> None:

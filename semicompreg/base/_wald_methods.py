@@ -42,18 +42,17 @@ def cov_params(
         raise ValueError("Give r_matrix or column, not both.")
     factor = 1.0 if scale is None else scale
     if r_matrix is not None:
-        rows, others = (
-            np.asarray(r, float) for r in (r_matrix, r_matrix if other is None else other)
-        )
+        rows = np.asarray(r_matrix, float)
+        others = rows if other is None else np.asarray(other, float)
         result = self._fit.covariance_of(np.atleast_2d(rows), np.atleast_2d(others), cov_p)
         return factor * result.reshape(rows.shape[:-1] + others.shape[:-1])
-    frame = factor * self._fit.labelled(
-        self._fit.covariance.matrix if cov_p is None else self._fit.in_order(cov_p)
-    )
+    matrix = self._fit.covariance.matrix if cov_p is None else self._fit.in_order(cov_p)
+    frame = factor * self._fit.labelled(matrix)
     if column is None:
         return frame
-    by_name = np.asarray(column).dtype.kind in "UO"
-    return (frame.loc if by_name else frame.iloc)[column, column]
+    if np.asarray(column).dtype.kind in "UO":
+        return frame.loc[column, column]
+    return frame.iloc[column, column]
 
 
 def conf_int(self: AnyShell, alpha: float = 0.05, cols: ArrayLike | None = None) -> pd.DataFrame:

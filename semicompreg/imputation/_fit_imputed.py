@@ -38,7 +38,11 @@ from semicompreg.imputation._pooled import PooledResults, checked_pool
 from semicompreg.imputation._stages import plan_stages, refuse_too_few
 from semicompreg.likelihood._equation import Equation
 
-MAX_IMPUTATIONS, MAX_ITERATIONS = 1000, 10_000
+MAX_IMPUTATIONS = 1000
+MAX_ITERATIONS = 10_000
+#: What a fit settles on its fitter: the penalties, the level of quadrature, and the search for the
+#: penalties in discrete time. A worker sends these back, so that they are not found again.
+_SETTLED_BY_FIT = ("smoothing", "level", "search")
 
 
 def fit_imputed(
@@ -106,21 +110,26 @@ def fit_imputed(
     # A column of clusters must be read from the data, and must not be imputed.
     clusters = [fitting.get("cluster"), *dict(fitting.get("cov_kwds") or {}).values()]
     filled = fill_gaps(formula, data, auxiliary, options, clusters, generator)
-    with collecting() as said:
+    with collecting() as warnings:
         model = model_class.from_formula(formula, filled.frame, **options)
     refuse_needed_gaps(filled, model._fitter.spec.rows)
-    for message, category in said:
+    for message, category in warnings:
         warn(message, category)
     with quietly(), blockwise():
         chain, state = _begin(model, filled, auxiliary, dict(distributions or {}), fitting)
         state = chain.run(state, iterations, generator)[0]
     task = partial(_impute_and_fit, type(model), model._fitter, chain, state, iterations, fitting)
-    done = [own for _, own in replicate(task, root_seed(generator), range(m), n_jobs, progress)]
+    replicates = replicate(task, root_seed(generator), range(m), n_jobs, progress)
+    imputations = [imputation for _, imputation in replicates]
+    spec = model._fitter.spec
+    traces = dict(enumerate(imputation.trace for imputation in imputations))
     pooled = checked_pool(
-        [_rebuilt(model, filled, chain, own) for own in done],
-        notes=[_describe(chain, auxiliary, model._fitter.spec.has_jumps)],
-        imputed={own.name: _values(model._fitter.spec.rows, own, done) for own in chain.variables},
-        trace=pd.concat(dict(enumerate(own.trace for own in done)), names=["imputation"]),
+        [_rebuilt(model, filled, chain, imputation) for imputation in imputations],
+        notes=[_describe(chain, auxiliary, spec.has_jumps)],
+        imputed={
+            variable.name: _values(spec.rows, variable, imputations) for variable in chain.variables
+        },
+        trace=pd.concat(traces, names=["imputation"]),
     )
     if (most := pooled._most_missing) ** iterations > 0.2:
         warn(
@@ -132,11 +141,14 @@ def fit_imputed(
     return pooled
 
 
-class _Done(NamedTuple):
+class _Imputation(NamedTuple):
+    """What a worker sends back of one imputation and its fit."""
+
     values: Mapping[str, Floats]
     trace: pd.DataFrame
-    #: The arguments of the results, after their model; and what the fit settled in its method.
-    results: tuple[Any, ...]
+    #: The keyword arguments of the results, besides their model.
+    results: Saved
+    #: The fitter's members in ``_SETTLED_BY_FIT``.
     settled: Saved
 
 
@@ -148,9 +160,12 @@ def _begin(
     fitting: Saved,
 ) -> tuple[ImputationChain, State]:
     """The chain, and its state with the gaps filled crudely."""
-    fitter, spec, sample = model._fitter, model._fitter.spec, model._fitter.spec.rows
-    model._fitter.check_allows(Feature.FIT_IMPUTED)
-    table, rows = Table(filled.frame), sample.table.in_frame(_first_rows(sample))
+    fitter = model._fitter
+    spec = fitter.spec
+    sample = spec.rows
+    fitter.check_allows(Feature.FIT_IMPUTED)
+    table = Table(filled.frame)
+    rows = sample.table.in_frame(_first_rows(sample))
     covariates = _covariates(fitter, table)
     columns = {
         str(table[name].name): tidy(table[name], name, "either", []).iloc[rows]
@@ -168,27 +183,36 @@ def _begin(
         raise DataError(
             "No covariate has a missing value, so there is nothing to impute. Use fit()."
         )
-    for name in distributions.keys() - gaps.keys():
-        raise ValueError(f"{name!r} is in distributions=, but is not imputed.{suggest(name, gaps)}")
+    for name in distributions:
+        if name not in gaps:
+            raise ValueError(
+                f"{name!r} is in distributions=, but is not imputed.{suggest(name, gaps)}"
+            )
 
     stand_in = model._of(fitter.with_own_terms())
     error_options = {
         key: value for key, value in fitting.items() if key in ("cluster", "cov_type", "cov_kwds")
     }
     start = stand_in.fit(**error_options)
-    clusters, units = start._covariance.clusters, unit_of_people(sample)
+    clusters = start._covariance.clusters
+    units = unit_of_people(sample)
     clusterings = [units] if clusters is None else [clusters[units], units]
     variables = {}
     for name, lacking in gaps.items():
-        column, (factor, bounded) = columns.pop(name).rename(name), _uses(name, spec.transitions)
-        owner, asked = owners_of(column, lacking, clusterings), distributions.get(name)
+        column = columns.pop(name).rename(name)
+        factor, bounded = _uses(name, spec.transitions)
+        owner = owners_of(column, lacking, clusterings)
         variables[name] = Variable.of(
-            column, lacking, owner, asked=asked, factor=factor, bounded=bounded
+            column, lacking, owner, asked=distributions.get(name), factor=factor, bounded=bounded
         )
 
     for name in spec.roles.outcome:  # the model has warned that these use the future
         columns.pop(name, None)
-    states = {n: states_using(n, fitter) for n in covariates if n in columns or n in variables}
+    states = {
+        name: states_using(name, fitter)
+        for name in covariates
+        if name in columns or name in variables
+    }
     courses = Courses.of(sample)
     records = read_records(fitter, courses)
     for name in spec.roles.varying:  # their columns have the values at entry
@@ -204,7 +228,8 @@ def _begin(
 
 def _covariates(fitter: Fitter[Equation], table: Table) -> dict[str, pd.Series]:
     """Each person's value of each variable in the formula. For one that changes, that at entry."""
-    sample, columns = fitter.spec.rows, {}
+    sample = fitter.spec.rows
+    columns = {}
     for frame, person in zip(sample.recorded, people_of_parts(sample), strict=True):
         for name in frame.columns.intersection([*table.columns, *sample.varying]):
             # Spells may have a covariate of the ill only in the rows that need it.
@@ -220,7 +245,8 @@ def _covariates(fitter: Fitter[Equation], table: Table) -> dict[str, pd.Series]:
 def _uses(name: str, transitions: Sequence[Equation]) -> tuple[bool, bool]:
     """Whether the variable is a factor, and whether it is inside a transform."""
     factor = transformed = False
-    for design in (plain_designs(own.design)[0] for own in transitions):
+    for transition in transitions:
+        design = plain_designs(transition.design)[0]
         for text, expression in design.parsed().factors.items():
             if name in (use.name for use in expression.uses):
                 whole = expression.is_name or set(expression.functions) & {"C", "strata"}
@@ -235,7 +261,10 @@ def _first_rows(sample: Sample) -> np.ndarray:
 
 
 def _entry(sample: Sample) -> Floats:
-    """The likelihood is conditional on the history up to entry, so the covariate models are too."""
+    """Predictors for the time and state of entry.
+
+    The likelihood is conditional on the history up to entry, so the covariate models are too.
+    """
     seen = sample.histories.take(np.arange(len(sample.rows))[sample.first_rows])
     state = 1 * seen.prevalent if isinstance(seen, Histories) else seen.source
     late = standardised(seen.entry[:, None])
@@ -243,8 +272,8 @@ def _entry(sample: Sample) -> Floats:
 
 
 def _refuse_additive(name: str, transitions: Sequence[Equation]) -> None:
-    for own in (own for own in transitions if own.excess_names):
-        if name in plain_designs(own.design)[-1].variables:
+    for transition in transitions:
+        if transition.excess_names and name in plain_designs(transition.design)[-1].variables:
             raise ValueError(
                 f"{name} has an additive effect, and an imputed value could make a hazard "
                 "negative. Impute it in another way, and give the fits to pool()."
@@ -259,42 +288,59 @@ def _impute_and_fit(
     iterations: int,
     fitting: Saved,
     rng: np.random.Generator,
-) -> _Done:
+) -> _Imputation:
     with quietly():
         state, trace = chain.run(start, iterations, rng)
         fit = model_class._of(fitter.afresh(state.sample)).fit(**fitting)
-    parts = fit._estimate, fit._covariance, fit.use_t, fit._notes, fit.mle_retvals, fit.mle_settings
-    settled = {k: v for k, v in vars(fit._fitter).items() if k in ("smoothing", "level", "search")}
-    return _Done(state.values, trace, parts, settled)
+    results = {
+        "estimate": fit._estimate,
+        "covariance": fit._covariance,
+        "use_t": fit.use_t,
+        "notes": fit._notes,
+        "retvals": fit.mle_retvals,
+        "settings": fit.mle_settings,
+    }
+    settled = {name: value for name, value in vars(fit._fitter).items() if name in _SETTLED_BY_FIT}
+    return _Imputation(state.values, trace, results, settled)
 
 
-def _rebuilt(model: AnyModel, filled: Filled, chain: ImputationChain, done: _Done) -> AnyResults:
-    """A worker sends back only the values and the estimates, which are here put with their rows."""
-    sample, frame = model._fitter.spec.rows, filled.frame.copy(deep=False)
-    table, rows = sample.table, sample.table.in_frame(sample.rows)
-    source = (
+def _rebuilt(
+    model: AnyModel, filled: Filled, chain: ImputationChain, imputation: _Imputation
+) -> AnyResults:
+    """One imputation's results, from a worker's values and estimates and the rows here."""
+    sample = model._fitter.spec.rows
+    frame = filled.frame.copy(deep=False)
+    table = sample.table
+    rows = table.in_frame(sample.rows)
+    person = (
         pd.Series(person_of_rows(sample), rows)
         .groupby(level=0)
         .first()
         .reindex(range(len(frame)), fill_value=-1)
     )
-    sample = chain.completed(sample, done.values)
+    sample = chain.completed(sample, imputation.values)
     for variable in chain.variables:
-        column = pd.Series(variable.shown(done.values[variable.name])).reindex(source.to_numpy())
+        column = pd.Series(variable.shown(imputation.values[variable.name])).reindex(
+            person.to_numpy()
+        )
         frame[table.columns.as_given(variable.name)] = column.set_axis(frame.index)
     fitter = model._fitter.afresh(replace(sample, table=table.of_same_rows(frame)))
-    vars(fitter).update(done.settled)
-    return model.results_class(model._of(fitter), *done.results)
+    vars(fitter).update(imputation.settled)
+    return model.results_class(model._of(fitter), **imputation.results)
 
 
-def _values(sample: Sample, variable: Variable, done: Sequence[_Done]) -> pd.DataFrame:
+def _values(sample: Sample, variable: Variable, imputations: Sequence[_Imputation]) -> pd.DataFrame:
+    """A variable's imputed values, as rows x imputations."""
     labels = sample.table.index[_first_rows(sample)][variable.gaps]
-    columns = [variable.shown(own.values[variable.name])[variable.gaps] for own in done]
+    columns = [
+        variable.shown(imputation.values[variable.name])[variable.gaps]
+        for imputation in imputations
+    ]
     return pd.DataFrame(dict(enumerate(columns)), labels).rename_axis(columns="imputation")
 
 
 def _describe(chain: ImputationChain, auxiliary: Sequence[str], has_jumps: bool) -> str:
-    each = []
+    descriptions = []
     for variable in chain.variables:
         gaps = variable.gaps
         text = f"{variable.name} for {counted(gaps.sum(), 'subject')} ({gaps.mean():.0%})"
@@ -305,8 +351,8 @@ def _describe(chain: ImputationChain, auxiliary: Sequence[str], has_jumps: bool)
             text += f", once for each of {counted(variable.missing.sum(), 'cluster')}"
             if (gaps & ~variable.missing[variable.owner]).any():
                 text += " and otherwise copied from the rest of the cluster"
-        each.append(text)
-    sentences = [f"Imputed compatibly with this model: {'; '.join(each)}."]
+        descriptions.append(text)
+    sentences = [f"Imputed compatibly with this model: {'; '.join(descriptions)}."]
     if auxiliary:
         sentences.append(f"Auxiliary columns: {', '.join(auxiliary)}.")
     if chain.changes:

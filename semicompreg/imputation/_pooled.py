@@ -58,7 +58,8 @@ class PooledResults(Shell[str], DerivedResults):
         From ``fit_imputed``: what ``plot_trace`` draws, by (imputation, iteration).
     """
 
-    _called, _instead = "A pooled fit", "Each imputation's fit has it, in fits."
+    _called = "A pooled fit"
+    _instead = "Each imputation's fit has it, in fits."
 
     def __init__(
         self,
@@ -67,16 +68,20 @@ class PooledResults(Shell[str], DerivedResults):
         imputed: Mapping[str, pd.DataFrame] | None = None,
         trace: pd.DataFrame | None = None,
     ) -> None:
-        self._usual_fits, self.imputed, self.trace = list(fits), dict(imputed or {}), trace
-        self._notes, self._fit = list(notes), pooled_fit([own._fit for own in fits])
-        self.nobs, self.converged = fits[0].nobs, all(fit.converged for fit in fits)
+        self._usual_fits = list(fits)
+        self.imputed = dict(imputed or {})
+        self.trace = trace
+        self._notes = list(notes)
+        self._fit = pooled_fit([fit._fit for fit in fits])
+        self.nobs = fits[0].nobs
+        self.converged = all(fit.converged for fit in fits)
         self.at_boundary = self._fit.at_boundary
         self.theta = self._fit.theta
         table = self._fit.table(0.05)
         self.params = pd.Series(self._fit.estimate.params, self._fit.names)
-        self.bse, self.tvalues, self.pvalues = (
-            table[c].rename(None) for c in ("se", "statistic", "pvalue")
-        )
+        self.bse = table["se"].rename(None)
+        self.tvalues = table["statistic"].rename(None)
+        self.pvalues = table["pvalue"].rename(None)
         self.fmi = pd.Series(self._fit.missing_information, table.index).where(self.bse > 0)
         df = self._fit.reference_of(np.eye(len(table))).df
         self.df = pd.Series(df, table.index).where(self.bse > 0)
@@ -114,8 +119,8 @@ class PooledResults(Shell[str], DerivedResults):
         return self.fits[0]._wording
 
     def _presentation(self, labels: LabelMap | None = None, check: bool = True) -> Presentation:
-        own = self.fits[0]._presentation(labels, check)
-        return Presentation(self._fit, own.wording, own.kept)
+        first = self.fits[0]._presentation(labels, check)
+        return Presentation(self._fit, first.wording, first.kept)
 
     def _shown(self, alpha: float) -> Shown:
         return Shown(self._fit, self._wording, alpha, self._theta_interval(alpha))
@@ -125,9 +130,10 @@ class PooledResults(Shell[str], DerivedResults):
         if "log_theta" not in fit.names:
             return None
         if without_frailty(fit) or fit.is_fixed("log_theta"):
-            each = [own._shown(alpha).theta for own in self.fits]
-            lower, upper = np.expm1(np.log1p([own[:2] for own in each if own]).mean(axis=0))
-            return ThetaInterval(lower, upper, each[0].method if each[0] else "Wald")
+            intervals = [results._shown(alpha).theta for results in self.fits]
+            bounds = [interval[:2] for interval in intervals if interval]
+            lower, upper = np.expm1(np.log1p(bounds).mean(axis=0))
+            return ThetaInterval(lower, upper, intervals[0].method if intervals[0] else "Wald")
         margin = np.ptp(fit.table(alpha).loc["log_theta", ["ci_lower", "ci_upper"]].to_numpy()) / 2
         with np.errstate(all="ignore"):
             limits = np.log1p(fit.theta) + np.array([-1, 1]) * margin * fit.theta / (1 + fit.theta)
@@ -139,16 +145,17 @@ class PooledResults(Shell[str], DerivedResults):
         return ThetaInterval(lower, upper, "Wald", first.on_other_clocks)
 
     def _boundaries(self) -> tuple[list[str], list[str]]:
-        """Sentences to warn with, and those for the summary alone."""
-        fits, notes = [own._fit for own in self.fits], []
+        """Sentences on estimates at a boundary: those to warn with, and those for the summary."""
+        fits = [results._fit for results in self.fits]
         estimate = self._fit.estimate
-        lost = {name: own for name, own in estimate.limits.items() if name not in estimate.vanished}
         alarming = [
-            f"{name} {fate(limit)} in {sum(name in own.estimate.limits for own in fits)} of the "
+            f"{name} {fate(limit)} in {sum(name in fit.estimate.limits for fit in fits)} of the "
             f"{len(fits)} imputations, so it has no pooled estimate. The summaries of the fits say "
             "why."
-            for name, limit in lost.items()
+            for name, limit in estimate.limits.items()
+            if name not in estimate.vanished
         ]
+        notes = []
         if (zeros := sum(map(without_frailty, fits))) == len(fits):
             notes.append(
                 f"In every imputation: {NO_FRAILTY} Its upper limit is the mean of theirs."
@@ -158,7 +165,7 @@ class PooledResults(Shell[str], DerivedResults):
                 f"theta is 0, its lower limit, in {zeros} of the {len(fits)} imputations. They "
                 "count in its mean, and its variance within imputations comes from the others."
             )
-        if binding := sum(bool(own.estimate.binding) for own in fits):
+        if binding := sum(bool(fit.estimate.binding) for fit in fits):
             notes.append(
                 f"A hazard touches 0 in {binding} imputations, whose errors take that as known."
             )
@@ -166,8 +173,17 @@ class PooledResults(Shell[str], DerivedResults):
 
     @property
     def _most_missing(self) -> float:
-        """The coefficients of a baseline's spline are left out: no one reads them one by one."""
-        return float(self.fmi[~self.fmi.index.str.contains(r"\.spline_\d")].max())
+        """The largest fraction of missing information.
+
+        The coefficients of a baseline's spline are left out: no one reads them one by one.
+        """
+        splines = [
+            name
+            for transition in self._fit.spec.transitions
+            for name in transition.baseline_names
+            if ".spline_" in name
+        ]
+        return float(self.fmi.drop(splines).max())
 
     def tidy(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Every parameter as one row of a flat frame, with ``fmi`` and ``df`` too."""
@@ -182,8 +198,8 @@ class PooledResults(Shell[str], DerivedResults):
     ) -> Summary:
         """A table for each transition, with the fraction of missing information (FMI)."""
         alarming, notes = self._boundaries()
-        cures = dict.fromkeys(self.fits[0]._advice())
-        notes += [*self._notes, *(f"In the first imputation: {text}" for text in cures)]
+        advice = dict.fromkeys(self.fits[0]._advice())
+        notes += [*self._notes, *(f"In the first imputation: {text}" for text in advice)]
         if (most := self._most_missing) > len(self.fits) / 100 + 0.1:
             notes.append(
                 f"Up to {most:.0%} of the information is missing. About "
@@ -268,7 +284,7 @@ class PooledResults(Shell[str], DerivedResults):
         return {"fits": fits, "notes": self._notes, "imputed": self.imputed, "trace": self.trace}
 
     def __setstate__(self, state: Saved) -> None:
-        fits = [unpack(own) for own in state["fits"]]
+        fits = [unpack(packed) for packed in state["fits"]]
         PooledResults.__init__(self, fits, state["notes"], state["imputed"], state["trace"])
 
 
@@ -286,28 +302,31 @@ def pool(fits: Iterable[AnyResults]) -> PooledResults:
         If a fit did not converge, or if the parameters do not mean the same in all of them. That
         is so where a transform such as ``bs(x, df=4)`` has placed its knots on imputed values.
     """
-    own: Any = getattr(getattr(fits, "model", None), "results_list", fits)
-    if not isinstance(own, Iterable) or isinstance(own, Mapping):
+    results: Any = getattr(getattr(fits, "model", None), "results_list", fits)
+    if not isinstance(results, Iterable) or isinstance(results, Mapping):
         raise TypeError("fits must be a list with the result of fit() for each imputation.")
-    return checked_pool(_on_the_same_clocks(list(own)))
+    return checked_pool(_on_the_same_clocks(list(results)))
 
 
 def _on_the_same_clocks(fits: list[AnyResults]) -> list[AnyResults]:
-    """Those whose data chose other clocks than most did are fitted again."""
+    """The fits, with a refit of any whose data chose other clocks than most did."""
     if not all(isinstance(fit, Results) and type(fit) is type(fits[0]) for fit in fits):
         return fits
     choices = [fit._fitter.settled_options for fit in fits]
-    found = []
+    aligned = []
     for fit in fits:
-        usual = fits[choices.index(max(choices, key=choices.count))]._fitter
+        commonest = max(choices, key=choices.count)
+        usual = fits[choices.index(commonest)]._fitter
         fitter = fit._fitter.on_clocks_of(usual)
-        found.append(fit if fitter is fit._fitter else fit._refitted(fitter))
-    return found
+        aligned.append(fit if fitter is fit._fitter else fit._refitted(fitter))
+    return aligned
 
 
-def checked_pool(fits: list[AnyResults], **own: Any) -> PooledResults:
-    for fit in (fit for fit in fits if not isinstance(fit, Results)):
-        raise TypeError(f"fits must be the results of fit(); got a {type(fit).__name__}.")
+def checked_pool(fits: list[AnyResults], **details: Any) -> PooledResults:
+    """Pool the fits, or refuse with the reason. ``details`` are for ``PooledResults``."""
+    for fit in fits:
+        if not isinstance(fit, Results):
+            raise TypeError(f"fits must be the results of fit(); got a {type(fit).__name__}.")
     if len(fits) < 2:
         raise ValueError(f"Pooling needs the fits to two imputations or more; got {len(fits)}.")
     if failed := [j for j, fit in enumerate(fits) if not fit.converged]:
@@ -318,7 +337,7 @@ def checked_pool(fits: list[AnyResults], **own: Any) -> PooledResults:
     for j, fit in enumerate(fits[1:], 1):
         if reason := _why_not_alike(fits[0], fit):
             raise ValueError(f"The fits at positions 0 and {j} cannot be pooled. {reason}")
-    pooled = PooledResults(fits, **own)
+    pooled = PooledResults(fits, **details)
     if alarming := pooled._boundaries()[0]:
         warn(" ".join(alarming), BoundaryWarning)
     return pooled
@@ -327,13 +346,11 @@ def checked_pool(fits: list[AnyResults], **own: Any) -> PooledResults:
 def _why_not_alike(first: AnyResults, other: AnyResults) -> str | None:
     if kind_of(first.model) != kind_of(other.model):
         return "They are of different models."
-    mine, theirs = (
-        {k: v for k, v in own._fitter.attributes.items() if k[0] != "_" or k == "_resets"}
-        for own in (first, other)
-    )
-    for name in (name for name in mine if mine[name] != theirs[name]):
-        option = name.replace("_resets", "clock")
-        return f"They differ in {option}. Give each the same {option}=."
+    others = other._fitter.attributes
+    for name, value in first._fitter.attributes.items():
+        option = "clock" if name == "_resets" else name
+        if not option.startswith("_") and value != others[name]:
+            return f"They differ in {option}. Give each the same {option}=."
     if first.nobs != other.nobs:
         return (
             f"They have {first.nobs:,} and {other.nobs:,} subjects. Imputations differ only in the "

@@ -51,8 +51,8 @@ class Linear(NamedTuple):
 def terms_of(design: Design) -> list[Term]:
     engine = design.parsed()
     factors = {}
-    for text, own in engine.factors.items():
-        used = dict.fromkeys(use.name for use in own.uses if use.name in design.variables)
+    for text, expression in engine.factors.items():
+        used = dict.fromkeys(use.name for use in expression.uses if use.name in design.variables)
         factors[text] = Factor(text, list(used), design.levels.get(text))
     parts = {":".join(term): [factors[text] for text in term] for term in engine.terms}
     terms = [
@@ -65,13 +65,13 @@ def terms_of(design: Design) -> list[Term]:
 
 
 def labelled_names(designs: Iterable[Design]) -> list[str]:
-    """All that a label of a term may be given for."""
+    """Every name that may be given the label of a term."""
     terms = [term for design in designs for term in terms_of(design)]
     return [name for t in terms for name in (t.name, t.text, *t.variables, *t.columns)]
 
 
 def parameter_labels(linears: Iterable[Linear], labels: Labels) -> dict[str, str]:
-    """By parameter, for those whose terms have labels."""
+    """The label of each parameter whose term has one."""
     return {
         linear.names[linear.design.names.index(column)]: text
         for linear in linears
@@ -87,28 +87,30 @@ def transition_effects(
     joint: Callable[[Floats], float],
     ranked: bool,
 ) -> TransitionEffects:
-    """``joint`` gives the p-value of the test that some combinations are all 0."""
+    """The effects of each term in one linear predictor.
+
+    ``joint`` gives the p-value of the test that some combinations are all 0.
+    """
     terms = []
     for term in linear.terms:
-        own, lines = linear.picking_of(term), contrasts(term, labels)
+        picking = linear.picking_of(term)
+        lines = contrasts(term, labels)
         if term.text in linear.timed:
-            lines = [
-                found
-                for line in lines
-                for found in _at_moments(line, linear.timed[term.text], ranked)
-            ]
-        found = estimate(np.reshape([line.weights for line in lines], (-1, len(own))) @ own)
-        natural = np.column_stack([linear.measure.natural(found[:, :3]), found[:, 3]])
+            timed = linear.timed[term.text]
+            lines = [at_time for line in lines for at_time in _at_moments(line, timed, ranked)]
+        weights = np.reshape([line.weights for line in lines], (-1, len(picking)))
+        estimates = estimate(weights @ picking)
+        natural = np.column_stack([linear.measure.natural(estimates[:, :3]), estimates[:, 3]])
         effects = [
             Effect(line.key, line.label, not line.weights.any(), *numbers)
             for line, numbers in zip(lines, natural, strict=True)
         ]
-        terms.append(TermEffects(term, term.label(labels), joint(own), effects))
+        terms.append(TermEffects(term, term.label(labels), joint(picking), effects))
     return TransitionEffects(linear.caption, linear.measure, linear.events, terms)
 
 
 def _at_moments(line: LevelContrast, timed: TimeTerm, ranked: bool) -> list[LevelContrast]:
-    """A reference stays one line."""
+    """A line for each time at which a ``tv()`` is shown. A reference level keeps one line."""
     moments = timed.moments(ranked) if line.weights.any() else {"": 1.0}
     rows = timed.weights(line.weights, np.array(list(moments.values())))
     key, label = (line.key, line.label) if line.key else ("", "")
@@ -123,7 +125,10 @@ def _at_moments(line: LevelContrast, timed: TimeTerm, ranked: bool) -> list[Leve
 def find_usual(
     linears: Sequence[Linear], frames: Iterable[pd.DataFrame], counts: Floats
 ) -> dict[str, VariableSummary]:
-    """``counts`` are the frequencies of the frames' rows, where those are the sample's own."""
+    """Each variable's usual values.
+
+    ``counts`` are the frequencies of the frames' rows, where those are the sample's rows.
+    """
     levels: dict[str, list[Hashable]] = {}
     for term in (term for linear in linears for term in linear.terms):
         for factor in term.factors:
@@ -131,9 +136,10 @@ def find_usual(
                 first = factor.levels[term.reference]
                 levels[factor.name] = list(dict.fromkeys([first, *factor.levels]))
     columns = {name: column for frame in frames for name, column in frame.items()}
-    for onsets in (linear.design.onsets for linear in linears if linear.design.onsets):
-        # Those without an onset hold the usual one.
-        columns[ONSET] = columns[ONSET].mask(columns[ONSET] == onsets[0])
+    for linear in linears:
+        if onsets := linear.design.onsets:
+            # Those without an onset hold the usual one.
+            columns[ONSET] = columns[ONSET].mask(columns[ONSET] == onsets[0])
     return {
         name: usual_values(column, counts if len(counts) == len(column) else None, levels.get(name))
         for name, column in columns.items()
@@ -152,7 +158,9 @@ def effect_curve(
 ) -> pd.DataFrame:
     """The design at each value less that at the reference, with all else equal."""
     variable = known_variable(variable, usual)
-    settings = {known_variable(name, usual): _listed(own, name) for name, own in (at or {}).items()}
+    settings = {
+        known_variable(name, usual): _listed(given, name) for name, given in (at or {}).items()
+    }
     if variable in settings:
         raise ValueError(f"at= sets other variables. For {variable}, use values= and reference=.")
     if pd.api.types.is_list_like(reference):
@@ -160,30 +168,37 @@ def effect_curve(
     linears = [linear for linear in linears if variable in linear.design.variables]
     _check_curve(linears, variable, time)
     for term in (term for linear in linears for term in linear.terms):
-        for name in term.variables if variable in term.variables else ():
+        if variable not in term.variables:
+            continue
+        for name in term.variables:
             if name != variable:
-                own = usual[name]
-                settings.setdefault(name, [own.centre] if own.is_measured else own.values)
+                summary = usual[name]
+                settings.setdefault(
+                    name, [summary.centre] if summary.is_measured else summary.values
+                )
     reference = usual[variable].centre if reference is None else reference
     grid = usual[variable].grid(reference) if values is None else _listed(values, "values")
     names = [*settings, variable]
     cases = pd.DataFrame(product(*settings.values(), [*grid, reference]), columns=names)
-    rest = {name: own.centre for name, own in usual.items() if name not in names}
+    rest = {name: summary.centre for name, summary in usual.items() if name not in names}
+    # Each curve's last case is its reference, which is subtracted and not shown.
     shown = cases[np.arange(1, len(cases) + 1) % (len(grid) + 1) > 0]
     frames = []
     for linear in linears:
         matrix = linear.design.apply(pd.concat([cases, pd.DataFrame(rest, cases.index)], axis=1))
         matrix = matrix.reshape(-1, len(grid) + 1, matrix.shape[1])
         rows = (matrix[:, :-1] - matrix[:, -1:]).reshape(len(shown), -1)
-        for timed in linear.timed.values() if time is not None else ():
-            rows[:, timed.columns] *= np.repeat(timed.functions(np.array([time])), len(timed.main))
+        if time is not None:
+            for timed in linear.timed.values():
+                factors = timed.functions(np.array([time]))
+                rows[:, timed.columns] *= np.repeat(factors, len(timed.main))
         rows = rows[:, : len(linear.names)] @ linear.picking
-        found = linear.measure.natural(estimate(rows)[:, :3])
+        estimates = linear.measure.natural(estimate(rows)[:, :3])
         index = pd.MultiIndex.from_arrays(
             [[linear.transition] * len(shown), *(shown[name] for name in names)],
             names=["transition", *names],
         )
-        frame = pd.DataFrame(found, index, ["estimate", "ci_lower", "ci_upper"])
+        frame = pd.DataFrame(estimates, index, ["estimate", "ci_lower", "ci_upper"])
         frames.append(frame.assign(reference=reference, measure=linear.measure.name))
     return pd.concat(frames)
 
@@ -192,7 +207,8 @@ def _check_curve(linears: Sequence[Linear], variable: str, time: float | None) -
     if time is not None and not read_time(time, "time"):
         raise ValueError("time must be above 0.")
     for linear in linears:
-        engine, where = linear.design.parsed(), linear.transition
+        engine = linear.design.parsed()
+        where = linear.transition
         for special, factors in engine.aside.items():
             if any(use.name == variable for text in factors for use in engine.factors[text].uses):
                 raise ValueError(
@@ -208,13 +224,13 @@ def _check_curve(linears: Sequence[Linear], variable: str, time: float | None) -
 
 
 def known_variable(name: str, usual: Mapping[str, VariableSummary]) -> str:
-    own = str(Names(usual).as_given(name))
-    if own not in usual:
+    given = str(Names(usual).as_given(name))
+    if given not in usual:
         raise DataError(
             f"The model does not use {name!r}. Its variables are {list(usual)}."
-            f"{suggest(own, usual)}"
+            f"{suggest(given, usual)}"
         )
-    return own
+    return given
 
 
 def _listed(values: Any, name: str) -> list[Hashable]:

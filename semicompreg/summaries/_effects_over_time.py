@@ -24,7 +24,7 @@ from semicompreg.summaries._presentation import Presentation
 ChosenTerms = str | Sequence[str] | None
 
 
-class _Timed(NamedTuple):
+class _TimedEffect(NamedTuple):
     linear: Linear
     term: Term
     timing: TimeTerm
@@ -36,8 +36,9 @@ class _Timed(NamedTuple):
 
     @property
     def aliases(self) -> list[str]:
-        own, where = [self.term.text, self.term.name, *self.term.variables], self.linear.transition
-        return [where, *own, *(f"{where}.{name}" for name in own)]
+        transition = self.linear.transition
+        names = [self.term.text, self.term.name, *self.term.variables]
+        return [transition, *names, *(f"{transition}.{name}" for name in names)]
 
     def lines(self, shown: Presentation) -> list[LevelContrast]:
         if self.term.is_curve:
@@ -47,7 +48,7 @@ class _Timed(NamedTuple):
         return [line for line in contrasts(self.term, shown.labels) if line.weights.any()]
 
     def grid(self) -> Floats:
-        """From the first event to the last; for steps, the end of each."""
+        """Times from the first event to the last; for steps, the end of each."""
         if self.timing.kind == "steps":
             return np.append(self.timing.points, self.window.last)
         first, last = self.timing.ends
@@ -60,67 +61,84 @@ class _Timed(NamedTuple):
         return self.linear.measure.natural(shown.estimator(alpha)(rows)[:, :3])
 
 
-def _chosen(shown: Presentation, terms: ChosenTerms) -> list[_Timed]:
+def _chosen(shown: Presentation, terms: ChosenTerms) -> list[_TimedEffect]:
+    """The effects in ``tv()`` that these names stand for; by default all."""
     windows = {t.name: t.window for t in shown.fit.spec.transitions if isinstance(t, Transition)}
     timed = [
-        _Timed(linear, term, linear.timed[term.text], windows[linear.transition])
+        _TimedEffect(linear, term, linear.timed[term.text], windows[linear.transition])
         for linear in shown.linears
         for term in linear.terms
         if term.text in linear.timed
     ]
     if not timed:
         raise ValueError("No effect in this model changes with time. Write tv(x) in the formula.")
-    wanted, known = [terms] if isinstance(terms, str) else terms or (), [own.name for own in timed]
+    wanted = [terms] if isinstance(terms, str) else terms or ()
+    known = [effect.name for effect in timed]
     for name in wanted:
-        if not any(name in own.aliases for own in timed):
+        if not any(name in effect.aliases for effect in timed):
             raise ValueError(f"{name!r} is not in tv(). These are: {known}.{suggest(name, known)}")
-    return [own for own in timed if not wanted or set(wanted).intersection(own.aliases)]
+    return [effect for effect in timed if not wanted or set(wanted).intersection(effect.aliases)]
 
 
 def tabulate_over_time(
     shown: Presentation, terms: ChosenTerms, times: ArrayLike | None, alpha: float
 ) -> pd.DataFrame:
-    frames, times = {}, in_time_unit(times, "times", shown.fit.spec.time_unit)
-    for own in _chosen(shown, terms):
-        grid = own.grid() if times is None else read_grid(times, 0.0, unlimited=False)
+    frames = {}
+    times = in_time_unit(times, "times", shown.fit.spec.time_unit)
+    for effect in _chosen(shown, terms):
+        grid = effect.grid() if times is None else read_grid(times, 0.0, unlimited=False)
         if not grid.all():
             raise ValueError("times must be above 0.")
-        first, last = own.window[:2]
+        first, last = effect.window[:2]
         if times is not None and (grid.min() < first or grid.max() > last):
             warn(
-                f"{own.name} is extrapolated: its transition was seen from {first:g} to {last:g}.",
+                f"{effect.name} is extrapolated: its transition was seen from {first:g} to "
+                f"{last:g}.",
                 ExtrapolationWarning,
             )
-        for line in own.lines(shown):
-            key = own.linear.transition, own.term.name, line.key
+        for line in effect.lines(shown):
+            key = effect.linear.transition, effect.term.name, line.key
             columns = ["hazard_ratio", "ci_lower", "ci_upper"]
-            frames[key] = pd.DataFrame(own.ratios(shown, line, grid, alpha), grid, columns)
+            frames[key] = pd.DataFrame(effect.ratios(shown, line, grid, alpha), grid, columns)
     return pd.concat(frames, names=["transition", "term", "level", "time"])
 
 
 def plot_over_time(shown: Presentation, terms: ChosenTerms, alpha: float, ax: AxesLike) -> Figure:
     panels = []
-    for own in _chosen(shown, terms):
-        grid, stepped, curves = own.grid(), own.timing.kind == "steps", []
-        references = [c.label for c in contrasts(own.term, shown.labels) if not c.weights.any()]
-        for j, line in enumerate(own.lines(shown)):
-            values = np.repeat(own.ratios(shown, line, grid, alpha), 1 + stepped, axis=0)
-            x = np.append(own.window.first, np.repeat(grid, 2)[:-1]) if stepped else grid
-            label = " vs ".join([line.label, *references]) * bool(line.key)
-            curves.append(PlotCurve(x, *values.T)._replace(label=label, style=j))
-        title = f"{own.linear.caption}\n{own.term.label(shown.labels)}"
-        axes = (
-            shown.wording.captions.clock(own.linear.transition),
-            f"Hazard ratio ({percent(alpha)} CI)",
+    for effect in _chosen(shown, terms):
+        grid = effect.grid()
+        references = [
+            line.label for line in contrasts(effect.term, shown.labels) if not line.weights.any()
+        ]
+        curves = []
+        for j, line in enumerate(effect.lines(shown)):
+            times = grid
+            values = effect.ratios(shown, line, grid, alpha)
+            if effect.timing.kind == "steps":  # each step is drawn from its start to its end
+                times = np.append(effect.window.first, np.repeat(grid, 2)[:-1])
+                values = np.repeat(values, 2, axis=0)
+            label = " vs ".join([line.label, *references]) if line.key else ""
+            value, lower, upper = values.T
+            curves.append(PlotCurve(times, value, lower, upper, label=label, style=j))
+        panel = PlotPanel(
+            title=f"{effect.linear.caption}\n{effect.term.label(shown.labels)}",
+            xlabel=shown.wording.captions.clock(effect.linear.transition),
+            ylabel=f"Hazard ratio ({percent(alpha)} CI)",
+            curves=curves,
+            null=1.0,
+            log=True,
+            ylim=log_limits(curves, 1.0),
         )
-        panels.append(PlotPanel(title, *axes, curves, 1.0, True, log_limits(curves, 1.0)))
+        panels.append(panel)
     several = len({tuple(curve.label for curve in panel.curves) for panel in panels}) > 1
     return draw_panels(panels, ax, legend_each=several)
 
 
 def test_constant(shown: Presentation) -> pd.DataFrame:
-    fit, rows = shown.fit, {}
-    for own in _chosen(shown, None):
-        statistic, df = joint_test(fit, own.linear.picking[own.timing.columns])
-        rows[own.name] = statistic, df, fit.reference.joint_pvalue(statistic, df) if df else np.nan
+    fit = shown.fit
+    rows = {}
+    for effect in _chosen(shown, None):
+        statistic, df = joint_test(fit, effect.linear.picking[effect.timing.columns])
+        pvalue = fit.reference.joint_pvalue(statistic, df) if df else np.nan
+        rows[effect.name] = statistic, df, pvalue
     return pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df", "pvalue"])

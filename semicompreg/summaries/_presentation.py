@@ -52,7 +52,7 @@ from semicompreg.summaries._wording import Wording
 def term_names(wording: Wording[Any]) -> list[Hashable]:
     """All that may be given the label of a term. A column of the data may serve for groups."""
     spec = wording.spec
-    designs = [own for t in spec.transitions for own in plain_designs(t.design)]
+    designs = [design for t in spec.transitions for design in plain_designs(t.design)]
     columns = [] if spec.sample is None else list(spec.sample.table.columns)
     return [*labelled_names(designs), *spec.routes, *columns]
 
@@ -83,18 +83,29 @@ class Presentation:
     def linears(self) -> list[Linear]:
         excess = Measure("Excess", f"extra events per 1,000 {self.labels.person_time}", 1000)
         linears = []
-        for t in self.fit.spec.transitions:
-            if not t.is_modelled:
+        for transition in self.fit.spec.transitions:
+            if not transition.is_modelled:
                 continue
-            (first, *added), measure = plain_designs(t.design), self.wording.measure(t) or excess
-            parts = [(measure, first, t.coefficient_names[: len(first.names)])]
+            first, *added = plain_designs(transition.design)
+            measure = self.wording.measure(transition) or excess
+            parts = []
+            if first.names or not added:
+                parts.append((measure, first, transition.coefficient_names[: len(first.names)]))
             if added:
-                parts = [*parts * bool(first.names), (excess, added[0], t.excess_names)]
-            caption = self.wording.caption(t)
-            terms = t.timing.terms if isinstance(t, Transition) else ()
-            timed, picking = dict(zip(first.timed, terms, strict=True)), self.fit.picking
+                parts.append((excess, added[0], transition.excess_names))
+            terms = transition.timing.terms if isinstance(transition, Transition) else ()
+            timed = dict(zip(first.timed, terms, strict=True))
             linears += [
-                Linear(t.name, caption, measure, t.events, design, names, picking(names), timed)
+                Linear(
+                    transition=transition.name,
+                    caption=self.wording.caption(transition),
+                    measure=measure,
+                    events=transition.events,
+                    design=design,
+                    names=names,
+                    picking=self.fit.picking(names),
+                    timed=timed,
+                )
                 for measure, design, names in parts
             ]
         return linears
@@ -109,7 +120,7 @@ class Presentation:
         if not any(transition.design.variables for transition in spec.transitions):
             return {}
         if spec.sample is None and self.kept is not None:
-            return {name: VariableSummary(*own) for name, own in self.kept.items()}
+            return {name: VariableSummary(*fields) for name, fields in self.kept.items()}
         rows = spec.pilot or spec.rows
         return find_usual(self.linears, [part.frame for part in rows.parts], rows.counts)
 
@@ -122,27 +133,27 @@ class Presentation:
             shown = (any(str(value) in label for label in labels) for value in usual.values)
             if usual.is_private and not all(shown):
                 return None
-        return {name: tuple(own) for name, own in self.usual.items()}
+        return {name: tuple(usual) for name, usual in self.usual.items()}
 
     def _warn_unless_converged(self) -> None:
         if not self.fit.estimate.converged:
             warn("The fit did not converge, so do not report its effects.", ConvergenceWarning)
 
     def effects(self, alpha: float) -> list[TransitionEffects]:
-        """For a plot, which has none of a table's notes on the fit."""
+        """The effects for a plot. It warns of a failed fit, since a plot has no notes."""
         self._warn_unless_converged()
         return self._effects(alpha, ranked=False)
 
     def _effects(self, alpha: float, ranked: bool) -> list[TransitionEffects]:
         check_alpha(alpha)
         estimate = partial(self._estimate, alpha)
-        found = []
+        by_predictor = []
         for linear in self.linears:
             effects = transition_effects(linear, self.labels, estimate, self._joint, ranked)
             if linear.measure.per is None:
                 effects.terms.extend(self._baseline_ratios(linear, estimate))
-            found.append(effects)
-        return found
+            by_predictor.append(effects)
+        return by_predictor
 
     def _baseline_ratios(self, linear: Linear, estimate: EffectEstimator) -> list[TermEffects]:
         """The line for a baseline that is a multiple of another; none for any other baseline."""
@@ -165,9 +176,11 @@ class Presentation:
         return [TermEffects(term, label, pvalue, [effect], is_covariate=False)]
 
     def _estimate(self, alpha: float, rows: Floats) -> Floats:
+        """For each combination of the parameters: its estimate, limits and p-value."""
         if self.fit.estimate.draws is not None:
             return np.column_stack([*self.fit.quantiles(rows, alpha), np.full(len(rows), np.nan)])
-        (value, error), reference = self.fit.combinations(rows), self.fit.reference_of(rows)
+        value, error = self.fit.combinations(rows)
+        reference = self.fit.reference_of(rows)
         margin = reference.critical(alpha) * error
         with np.errstate(all="ignore"):
             pvalue = reference.pvalue(value / np.where(error > 0, error, np.nan))
@@ -175,7 +188,9 @@ class Presentation:
         return np.column_stack([value, value - margin, value + margin, pvalue])
 
     def _joint(self, rows: Floats) -> float:
-        if (fit := self.fit).estimate.posterior:
+        """The p-value of the test that these combinations are all 0."""
+        fit = self.fit
+        if fit.estimate.posterior:
             return np.nan
         statistic, rank = joint_test(fit, rows)
         return fit.jointly(rows)[1].joint_pvalue(statistic, rank) if rank else np.nan
@@ -194,8 +209,16 @@ class Presentation:
                 "The transitions have arrays of their own, so x1 is not one variable. Fit with a "
                 "formula, or with frames whose columns have names."
             )
-        arguments = variable, values, reference, at, time
-        curve = effect_curve(self.linears, self.usual, self.estimator(alpha), *arguments)
+        curve = effect_curve(
+            self.linears,
+            self.usual,
+            self.estimator(alpha),
+            variable=variable,
+            values=values,
+            reference=reference,
+            at=at,
+            time=time,
+        )
         if time is not None:
             self._warn_if_unseen(curve.index.names[-1], time)
         return curve
@@ -223,14 +246,17 @@ class Presentation:
     @property
     def _has_unnamed_arrays(self) -> bool:
         designs = [t.design for t in self.fit.spec.transitions]
-        return len({own.source for own in designs if "x1" in own.variables}) > 1
+        return len({design.source for design in designs if "x1" in design.variables}) > 1
 
     def plot_effect(
         self, curve: pd.DataFrame, time: float | None, alpha: float, ax: AxesLike
     ) -> Figure:
         when = "" if time is None else f", at t = {time:g}"
-        captions = {own.transition: own.caption + when * bool(own.timed) for own in self.linears}
-        measures = {own.measure.name: own.measure for own in self.linears}
+        captions = {
+            linear.transition: linear.caption + when if linear.timed else linear.caption
+            for linear in self.linears
+        }
+        measures = {linear.measure.name: linear.measure for linear in self.linears}
         usual = self.usual[curve.index.names[-1]]
         # A number with few values is still drawn as a curve, if more are asked for.
         categorical = not usual.is_measured and curve.index.isin(usual.values, level=-1).all()
@@ -239,48 +265,58 @@ class Presentation:
         )
 
     def _notes_on_terms(self) -> list[str]:
-        found: dict[str, list[str]] = {}
-        for own in self.linears:
-            smooth = [term.quartiles for term in own.timed.values() if term.kind != "steps"][:1]
-            times = [", ".join(f"{time:.10g}" for time in three) for three in smooth]
-            aside = own.design.parsed().aside if own.design.specials else {}
+        by_opening: dict[str, list[str]] = {}
+        for linear in self.linears:
+            smooth = [term.quartiles for term in linear.timed.values() if term.kind != "steps"][:1]
+            times = [", ".join(f"{time:.10g}" for time in quartiles) for quartiles in smooth]
+            aside = linear.design.parsed().aside if linear.design.specials else {}
             for opening, listed in (
                 ("Early, midway and late are the quartiles of the event times", times),
                 ("Separate baselines", aside.get("strata", [])),
                 ("Offsets", aside.get("offset", [])),
             ):
-                found.setdefault(opening, []).extend(f"{text} for {own.caption}" for text in listed)
-        notes = [f"{opening}: {'; '.join(parts)}." for opening, parts in found.items() if parts]
+                by_opening.setdefault(opening, []).extend(
+                    f"{text} for {linear.caption}" for text in listed
+                )
+        notes = [
+            f"{opening}: {'; '.join(parts)}." for opening, parts in by_opening.items() if parts
+        ]
         if any(linear.timed for linear in self.linears):
             notes.append("Times are on each transition's own clock.")
         if any(baseline_ratio(self.fit, t) for t in self.fit.spec.transitions):
             notes.append("Two transitions are compared at the same time, each on its own clock.")
         return notes
 
+    def _frailty_note(self, theta: ThetaInterval | None, digits: int, alpha: float) -> str:
+        """A sentence with theta and the frailty's other parameters, and their intervals."""
+
+        def interval(lower: float, upper: float, kind: str = "") -> str:
+            limits = f"{rounded(lower, digits)} to {rounded(upper, digits)}"
+            return f" ({percent(alpha)} {kind}CI {limits})"
+
+        text = (
+            f"Effects compare people of equal frailty; theta is {rounded(self.fit.theta, digits)}"
+        )
+        if theta is not None and theta.method == "fixed":
+            text += " (fixed)"
+        elif theta is not None and not np.isnan(theta[:2]).any():
+            kinds = {"profile": "profile-likelihood ", "credible": ""}
+            text += interval(theta.lower, theta.upper, kinds.get(theta.method, f"{theta.method} "))
+        for name, (value, lower, upper) in self.fit.frailty_parameters(alpha).items():
+            text += f"; {name} is {rounded(value, digits)}"
+            if lower < upper:
+                text += interval(lower, upper)
+        return f"{text}."
+
     def for_table(self, theta: ThetaInterval | None, digits: int, alpha: float) -> FitEffects:
         check_digits(digits)
         fit = self.fit
-        notes = ["The fit did NOT CONVERGE, so do not report its numbers."]
-        notes = notes * (not fit.estimate.converged) + [self.wording.size()]
+        notes = []
+        if not fit.estimate.converged:
+            notes.append("The fit did NOT CONVERGE, so do not report its numbers.")
+        notes.append(self.wording.size())
         if 0 < fit.frailest < np.inf:
-            interval = ""
-            if theta is not None and theta.method == "fixed":
-                interval = " (fixed)"
-            elif theta is not None and not np.isnan(theta[:2]).any():
-                lower, upper = (rounded(limit, digits) for limit in theta[:2])
-                kinds = {"profile": "profile-likelihood ", "credible": ""}
-                kind = kinds.get(theta.method, f"{theta.method} ")
-                interval = f" ({percent(alpha)} {kind}CI {lower} to {upper})"
-            others = "".join(
-                f"; {name} is {rounded(own[0], digits)}"
-                + f" ({percent(alpha)} CI {rounded(own[1], digits)} to {rounded(own[2], digits)})"
-                * bool(own[1] < own[2])
-                for name, own in fit.frailty_parameters(alpha).items()
-            )
-            notes.append(
-                f"Effects compare people of equal frailty; theta is "
-                f"{rounded(fit.theta, digits)}{interval}{others}."
-            )
+            notes.append(self._frailty_note(theta, digits, alpha))
         if any(t.ratio_names and t.excess_names for t in fit.spec.transitions):
             notes.append("An HR multiplies the baseline hazard, and not the additive effects.")
         notes += self._notes_on_terms()
@@ -306,7 +342,8 @@ class Presentation:
 
     def person(self, exog: Frame, skip: Sequence[str] = ()) -> tuple[Frame, Captions]:
         """Whose hazards a plot shows, and captions that say so. None has every covariate at 0."""
-        captions, spec = TransitionHazard().captioned(self.wording.captions), self.fit.spec
+        captions = TransitionHazard().captioned(self.wording.captions)
+        spec = self.fit.spec
         if exog is not None:
             return exog, replace(captions, note=self._at(exog))
         if not any(transition.design.variables for transition in spec.transitions):
@@ -317,9 +354,10 @@ class Presentation:
         at_zero = {name: usual.baseline for name, usual in self.usual.items()}
         # A skewed measurement may come close to 0 and yet have no logarithm there.
         at_centre = {name: usual.centre for name, usual in self.usual.items()}
-        for row in filter(self._can_code, (at_zero, at_centre)):
-            row = {name: value for name, value in row.items() if name not in skip}
-            return row, replace(captions, note=self._at(row))
+        for values in (at_zero, at_centre):
+            if self._can_code(values):
+                row = {name: value for name, value in values.items() if name not in skip}
+                return row, replace(captions, note=self._at(row))
         return baseline
 
     def never_zero(self, transitions: Sequence[str]) -> list[str]:
@@ -363,7 +401,7 @@ class Presentation:
     def prediction_captions(
         self, request: Mapping[str, Any], exog: Frame, rows: pd.Index | None
     ) -> Captions:
-        """Unnamed ``rows`` are told apart by the covariates in which they differ."""
+        """A prediction's captions. Unnamed ``rows`` go by the covariates in which they differ."""
         captions = self._asked(request)
         designs = [t.design for t in self.fit.spec.transitions if t.design.variables]
         captions = replace(captions, note=self._at(exog, request))

@@ -51,7 +51,8 @@ def ratios_at_times(fit: Fit, transition: Equation) -> list[Ratio]:
     """For each column in ``tv()``, its ratio in each step or at the quartiles of the events."""
     if not isinstance(transition, Transition):
         return []
-    names, ratios = transition.coefficient_names, []
+    names = transition.coefficient_names
+    ratios = []
     for timed in transition.timing.terms:
         picking = fit.picking([names[j] for j in timed.main + timed.columns])
         moments = timed.moments(ranked=False)
@@ -78,7 +79,8 @@ def baseline_ratio(fit: Fit, transition: Equation) -> Ratio | None:
 def ratios_of(fit: Fit, transition: Equation) -> list[Ratio]:
     """All the ratios of one transition, in the order of its coefficients."""
     first, changes = timed_parameters(transition)
-    at_times, names = ratios_at_times(fit, transition), transition.ratio_names
+    at_times = ratios_at_times(fit, transition)
+    names = transition.ratio_names
     ratios = []
     for name, term, weights in zip(
         names, transition.design.names, fit.picking(names), strict=False

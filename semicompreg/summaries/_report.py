@@ -1,6 +1,7 @@
 """A fit's tables of estimates: the summary, and the flat frame."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,7 +67,7 @@ def tidy_table(shown: Shown, exponentiate: bool) -> pd.DataFrame:
             ("coefficient", t.coefficient_names),
             ("tv", [*first, *changes]),
         ):
-            labels |= {name: (t.name, name[len(t.name) + 1 :], kind) for name in names}
+            labels |= {name: (t.name, name.removeprefix(f"{t.name}."), kind) for name in names}
     # Zero is not a value worth testing for a baseline's parameter or for log theta.
     tests = table.columns.intersection(["statistic", "pvalue", "p_positive"])
     table.loc[~table.index.isin(coefficients), tests] = np.nan
@@ -82,7 +83,8 @@ def tidy_table(shown: Shown, exponentiate: bool) -> pd.DataFrame:
 
 def _with_ratios(table: pd.DataFrame, shown: Shown) -> pd.DataFrame:
     """The tidy table, with each ratio in the place of the coefficients that it comes from."""
-    fit, ratios = shown.fit, all_ratios(shown.fit)
+    fit = shown.fit
+    ratios = all_ratios(fit)
     if not ratios:
         return table
     rows = exponentiated(log_ratio_table(fit, ratios, shown.alpha)).assign(
@@ -105,22 +107,25 @@ def build_report(
     title: str | None,
     float_format: str | None = None,
 ) -> Report:
-    """``notes`` come first among those below the tables."""
+    """The summary's title, facts, tables and notes. ``notes`` come first among the last."""
     fit, spec = shown.fit, shown.fit.spec
     if xname is not None and len(xname) != len(fit.names):
         raise ValueError(f"xname must have {len(fit.names)} names; got {len(xname)}.")
-    blocks, converged = _Blocks(shown, xname, float_format), fit.estimate.converged
+    blocks = _Blocks(shown, xname, float_format)
     heading = f"{shown.wording.title}: {yname or spec.source.response}"
-    heading = heading if converged else f"NOT CONVERGED. {heading}"
+    if not fit.estimate.converged:
+        heading = f"NOT CONVERGED. {heading}"
     tables = [blocks.transition(t) for t in spec.transitions if t.is_modelled]
     tables += blocks.smooths() + blocks.additive()
-    tables += [] if shown.theta is None else [blocks.frailty(shown.theta)]
+    if shown.theta is not None:
+        tables.append(blocks.frailty(shown.theta))
     return Report(title or heading, _facts(shown), tables, notes + _notes(shown))
 
 
 def _facts(shown: Shown) -> list[tuple[str, str]]:
     """The lines at the head of the summary."""
-    fit, facts = shown.fit, shown.wording.facts()
+    fit = shown.fit
+    facts = shown.wording.facts()
     if shown.wording.labels.time:
         facts.append(("Time scale", shown.wording.labels.time))
     if fit.estimate.posterior:
@@ -149,8 +154,11 @@ def _likelihood_facts(fit: Fit) -> list[tuple[str, str]]:
 
 
 class _Blocks:
+    """Builds the summary's tables, from one frame of every parameter's numbers."""
+
     def __init__(self, shown: Shown, xname: Sequence[str] | None, float_format: str | None) -> None:
-        fit, self._wording, alpha = shown.fit, shown.wording, shown.alpha
+        fit, alpha = shown.fit, shown.alpha
+        self._wording = shown.wording
         self._transitions = fit.spec.transitions
         self._format = float_format
         at_times = [ratio for t in self._transitions for ratio in ratios_at_times(fit, t)]
@@ -179,7 +187,7 @@ class _Blocks:
     def _block(
         self, title: str, rows: pd.DataFrame, ratio: str, shown: Mapping[str, Iterable[str]]
     ) -> ParameterTable:
-        """``shown`` gives, for each row, the columns that mean something there."""
+        """One table. ``shown`` gives, for each row, the columns that mean something there."""
         text = pd.DataFrame("", rows.index, rows.columns, dtype=object)
         for name, columns in shown.items():
             for column in columns:
@@ -189,11 +197,8 @@ class _Blocks:
         words |= {"ratio": ratio, "ci_lower": self._interval[0], "ci_upper": self._interval[1]}
         header = [words[column] for column in rows]
         labels = [str(self._labels.get(name, name)) for name in rows.index]
-        numbers, text = (
-            frame.set_axis(header, axis=1).set_axis(labels)
-            for frame in (rows.mask(text == ""), text)
-        )
-        return ParameterTable(title, numbers, text)
+        numbers = rows.mask(text == "").set_axis(header, axis=1).set_axis(labels)
+        return ParameterTable(title, numbers, text.set_axis(header, axis=1).set_axis(labels))
 
     def _cell(self, column: str, value: float) -> str:
         if self._format is not None:
@@ -211,7 +216,8 @@ class _Blocks:
     ) -> dict[str, Iterable[str]]:
         """The columns to show in each row. A ``tv()`` has its ratios first, and its terms last."""
         first, changes = timed_parameters(transition)
-        at_times, columns = ratios_at_times(self._fit, transition), self._table.columns
+        at_times = ratios_at_times(self._fit, transition)
+        columns = self._table.columns
         rows: dict[str, Iterable[str]] = {}
         for name in names:
             if name in first:
@@ -241,15 +247,18 @@ class _Blocks:
         design = transition.design
         smooth = self._fit.estimate.smooths.get(f"{transition.name}.baseline")
         hidden = [names[j] for term in design.smooth_terms for j in design.terms[term]]
-        hidden += transition.baseline_names * bool(smooth)
+        if smooth:
+            hidden += transition.baseline_names
         shown = {name: columns for name, columns in shown.items() if name not in hidden}
         for name, suffix in zip(
             transition.baseline_names, self._wording.row_suffixes(transition), strict=False
         ):
             self._labels[name] += f" {suffix}"
         title = self._wording.heading(transition)
-        title += "" if bands else f". Baseline: {transition.describe_baseline()}"
-        title += f", with {smooth[1]:.2f} effective parameters" if smooth else ""
+        if not bands:
+            title += f". Baseline: {transition.describe_baseline()}"
+        if smooth:
+            title += f", with {smooth[1]:.2f} effective parameters"
         ratio = "rate" if bands else self._wording.ratio_label(transition.name)
         return self._block(title, self._table.loc[list(shown)], ratio, shown)
 
@@ -275,48 +284,72 @@ class _Blocks:
         )
         for t in apart:  # the transitions share this table, so a label needs the name of its own
             for name in t.excess_names:
-                self._labels[name] = f"{t.name}: " * (name in self._labelled) + self._labels[name]
+                if name in self._labelled:
+                    self._labels[name] = f"{t.name}: {self._labels[name]}"
         shown = dict.fromkeys(names, self._table.columns)
         return [self._block(title, self._table.loc[names], "excess", shown)] if names else []
 
     def frailty(self, interval: ThetaInterval) -> ParameterTable:
         names = [name for name in ("log_frailty_mean", "log_theta") if name in self._table.index]
-        frailty_parameters = [own.name for own in self._fit.spec.coordinates.frailty_parameters]
+        frailty_parameters = [
+            parameter.name for parameter in self._fit.spec.coordinates.frailty_parameters
+        ]
         names += frailty_parameters
         shown = dict.fromkeys(names, self._table.columns.drop(self._tests))
-        title, ratio = self._wording.frailty_heading(), "value" if names[1:] else "theta"
+        title = self._wording.frailty_heading()
+        ratio = "value" if len(names) > 1 else "theta"
         method = interval.method
         kind = "profile-likelihood" if method == "profile" else method
         title += ", which is fixed" if method == "fixed" else f", with its {kind} interval"
         if frailty_parameters:
             title += f". {self._wording.describe_frailty_parameters()}"
-            title += ", with Wald intervals" * (not self._fit.estimate.posterior and kind != "Wald")
+            if not self._fit.estimate.posterior and kind != "Wald":
+                title += ", with Wald intervals"
         return self._block(title, self._table.loc[names], ratio, shown)
 
 
-def _notes(shown: Shown) -> list[str]:
-    fit, wording, alpha, _, test = shown
-    notes = wording.legend(percent(alpha), fit.frailest)
+def _legend(shown: Shown) -> list[str]:
+    """The notes that explain the tables' columns, in the words for this kind of fit."""
+    fit = shown.fit
+    wording = copy(shown.wording)
     if fit.estimate.posterior:
-        notes = [text.replace("confidence", "credible") for text in notes]
-        notes.append(
-            describe_posterior(fit)
-            + " P(>0) is the probability of a positive coef." * bool(fit.spec.n_coefficients)
+        wording.interval_kind = "credible"
+    if fit.between is not None:  # the column of FMI comes last
+        wording.interval_columns = "The next two columns"
+    notes = wording.legend(percent(shown.alpha), fit.frailest)
+    # The additive model's legend does not read those two attributes, so its words are replaced.
+    notes = [
+        note.replace(Wording.interval_kind, wording.interval_kind).replace(
+            Wording.interval_columns, wording.interval_columns
         )
-        notes += ["For the effect of a term in s(), use plot_effect()."] * any(
-            t.design.smooth_terms for t in fit.spec.transitions
-        )
+        for note in notes
+    ]
+    if fit.estimate.posterior:
+        note = describe_posterior(fit)
+        if fit.spec.n_coefficients:
+            note += " P(>0) is the probability of a positive coef."
+        notes.append(note)
+        if any(transition.design.smooth_terms for transition in fit.spec.transitions):
+            notes.append("For the effect of a term in s(), use plot_effect().")
     if fit.between is not None:
-        notes = [text.replace("The last two columns", "The next two columns") for text in notes]
-        notes.append(
+        note = (
             "The estimates are pooled by Rubin's rules, and FMI is the fraction of missing "
-            "information." + " theta is pooled as log(1 + theta)." * bool(fit.theta)
+            "information."
         )
+        if fit.theta:
+            note += " theta is pooled as log(1 + theta)."
+        notes.append(note)
+    return notes
+
+
+def _notes(shown: Shown) -> list[str]:
+    fit, wording, test = shown.fit, shown.wording, shown.frailty_test
+    notes = _legend(shown)
     references = _reference_levels(Presentation(fit, wording).linears, wording.labels)
     if references:
         notes.append(f"Reference levels: {', '.join(references)}.")
     if test is not None and "log_theta" not in fit.at_boundary:
-        whose = " of groups" * (SUBJECT in fit.names)
+        whose = " of groups" if SUBJECT in fit.names else ""
         p = "< 0.001" if test.pvalue < 0.001 else f"= {test.pvalue:.3f}"
         notes.append(
             f"Likelihood-ratio test of no frailty{whose}: statistic {test.statistic:.2f}, p {p}."
@@ -357,29 +390,31 @@ def _notes(shown: Shown) -> list[str]:
 def _notes_on_few_clusters(fit: Fit) -> list[str]:
     covariance = fit.covariance
     if covariance.few is None:
-        plain = (covariance.n_clusters or np.inf) <= 20
-        return ["The plain sandwich of so few clusters gives errors that are too small."] * plain
+        if (covariance.n_clusters or np.inf) <= 20:
+            return ["The plain sandwich of so few clusters gives errors that are too small."]
+        return []
     units = "clusters" if fit.clustered else "groups"
-    done = f"variances are multiplied by {covariance.few} / {fit.df}"
+    correction = f"variances are multiplied by {covariance.few} / {fit.df}"
     if covariance.is_jackknife:
-        done = "the errors come from leaving out each in turn"
+        correction = "the errors come from leaving out each in turn"
     if fit.use_t and fit.between is None:
-        done += f", and tests and intervals use Student's t on {fit.df} degrees of freedom"
-    return [f"With under {MANY_CLUSTERS} {units}, {done}."]
+        correction += f", and tests and intervals use Student's t on {fit.df} degrees of freedom"
+    return [f"With under {MANY_CLUSTERS} {units}, {correction}."]
 
 
 def _special_notes(fit: Fit) -> list[str]:
+    """Notes on strata, proportional baselines, offsets and ``tv()``."""
     notes = []
     hazards = [t for t in fit.spec.transitions if isinstance(t, Transition)]
-    special = {t.name: t.design for t in hazards if isinstance(t.design, Design)}
-    aside = {name: own.parsed().aside for name, own in special.items() if own.specials}
-    strata, offsets = (
-        [f"{name} has {text}" for name, own in aside.items() for text in own[kind]]
-        for kind in ("strata", "offset")
-    )
+    strata, offsets = [], []
+    for transition in hazards:
+        if isinstance(transition.design, Design) and transition.design.specials:
+            aside = transition.design.parsed().aside
+            strata += [f"{transition.name} has {text}" for text in aside["strata"]]
+            offsets += [f"{transition.name} has {text}" for text in aside["offset"]]
     if strata:
         notes.append(f"Separate baselines: {'; '.join(strata)}.")
-    if any(name.endswith(".log_ratio") for name in fit.names):
+    if any(transition.source is not None for transition in hazards):
         notes.append(
             "The HR of log_ratio is the ratio of two transitions' hazards with every covariate at "
             "0, each at the same time on its own clock."
@@ -403,7 +438,8 @@ def _special_notes(fit: Fit) -> list[str]:
 
 def _reference_levels(linears: Sequence[Linear], labels: Labels) -> list[str]:
     references = []
-    for term in (term for linear in linears if linear.design.codings for term in linear.terms):
+    terms = [term for linear in linears if linear.design.codings for term in linear.terms]
+    for term in terms:
         factor = term.factors[0]
         if term.coding is not None and factor.levels and not term.coding[term.reference].any():
             level = factor.levels[term.reference]

@@ -23,7 +23,7 @@ class Settings(NamedTuple):
 
     @classmethod
     def of(cls, row: Frame, paths: SettingPaths | None, used: Collection[Hashable]) -> "Settings":
-        """Of the variables that the model uses. It has no values unless ``row`` is one person."""
+        """The settings of the variables in ``used``. Values are kept if ``row`` is one person."""
         values = {}
         if isinstance(row, pd.DataFrame) and len(row) == 1:
             row = {name: column.iloc[0] for name, column in row.items()}
@@ -38,7 +38,7 @@ class Settings(NamedTuple):
         return list(dict.fromkeys([*self.values, *self.paths]))
 
     def changed(self, scenario: Mapping[Any, Any]) -> "Settings":
-        """As they are under a scenario, which may set values or paths."""
+        """The settings under a scenario, which may set values or paths."""
         paths = {name: path for name, path in scenario.items() if isinstance(path, Mapping)}
         values = {name: value for name, value in scenario.items() if name not in paths}
         return Settings({**self.values, **values}, {**self.paths, **paths})
@@ -59,7 +59,7 @@ class Settings(NamedTuple):
 
 
 def sentence(opening: str, text: str) -> str:
-    """The two as a sentence, or nothing if there is no text."""
+    """The opening and the text as one sentence, or nothing if there is no text."""
     return f"{opening} {text}." if text else ""
 
 

@@ -18,6 +18,9 @@ class Wording(ABC, Generic[E]):
     labels = Labels()
     #: What a transition's ``events`` are.
     counted = "events"
+    #: What the legend calls the intervals, and the columns of the summary that hold them.
+    interval_kind = "confidence"
+    interval_columns = "The last two columns"
 
     def __init__(self, fitter: Fitter[E]) -> None:
         self.spec = fitter.spec
@@ -92,8 +95,8 @@ class Wording(ABC, Generic[E]):
         if any(transition.ratio_names for transition in self.spec.transitions):
             given = ", between people of equal frailty" if theta else ""
             notes.append(
-                f"HR is the hazard ratio, exp(coef){given}. The last two columns are its "
-                f"{level} confidence interval."
+                f"HR is the hazard ratio, exp(coef){given}. {self.interval_columns} are its "
+                f"{level} {self.interval_kind} interval."
             )
         if self.spec.n_coefficients and any(map(self._shows_baseline, self.spec.transitions)):
             notes.append(

@@ -76,7 +76,8 @@ class LongitudinalWording(Wording[Submodel]):
         if local.ratio_names:
             meanings.append("ROR is the ratio of the two events' odds ratios")
         notes = [
-            f"{'; '.join(meanings)}. The last two columns are the {level} confidence interval."
+            f"{'; '.join(meanings)}. {self.interval_columns} are the {level} "
+            f"{self.interval_kind} interval."
         ]
         if any(penalty.names and not penalty.is_prior for penalty in fitter.penalties[:3]):
             notes.append("A part's last rows give its baseline, with every covariate at 0.")
