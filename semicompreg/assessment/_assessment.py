@@ -1,6 +1,6 @@
 """The frame of scores, with their intervals, calibration and plots."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -49,12 +49,13 @@ class Assessment(pd.DataFrame):
 
     def _long(self, columns: dict[str, Floats]) -> pd.DataFrame:
         index = with_level(self.index, SCORES, "score")
-        return pd.DataFrame({name: own.ravel() for name, own in columns.items()}, index)
+        return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
 
     @blockwise()
     def summary_frame(self, alpha: float = 0.05, *, nrep: int = 300, rng: Seed = 0) -> pd.DataFrame:
         """By (time, score): ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``."""
-        critical, value = self._critical(alpha), self[SCORES].to_numpy()
+        critical = self._critical(alpha)
+        value = self[SCORES].to_numpy()
         scorer = self._scorer
         error = self._errors(np.array([scorer.scores(w) for w in scorer.resamples(nrep, rng)]))
         lower, upper = interval(value, critical * error, np.ones(1))
@@ -74,16 +75,9 @@ class Assessment(pd.DataFrame):
         """
         if not isinstance(other, Assessment):
             raise TypeError(f"other must be the result of assess(); got a {type(other).__name__}.")
-        mine, theirs = (
-            [
-                *own.outcomes.followed.state().values(),
-                *own.outcomes.stretches,
-                *own.outcomes.units[:5],
-                own.grid[own.asked],
-            ]
-            for own in (self._scorer, other._scorer)
-        )
-        if not all(map(np.array_equal, mine, theirs)):
+        if not all(
+            map(np.array_equal, _what_is_scored(self._scorer), _what_is_scored(other._scorer))
+        ):
             raise ValueError(
                 "A difference needs the same subjects, weights, event and times in both. If one "
                 "model left out rows with missing values, assess both on data without those rows."
@@ -95,11 +89,16 @@ class Assessment(pd.DataFrame):
         def gap(weights: Floats) -> Floats:
             return first.scores(weights) - second.scores(weights)
 
-        critical, value = self._critical(alpha), gap(first.outcomes.units.weights)
+        critical = self._critical(alpha)
+        value = gap(first.outcomes.units.weights)
         error = self._errors(np.array([gap(weights) for weights in first.resamples(nrep, rng)]))
-        columns = {"difference": value, "se": error, "ci_lower": value - critical * error}
-        columns["ci_upper"] = value + critical * error
-        columns["pvalue"] = self._scorer.outcomes.units.reference.pvalue(value / error)
+        columns = {
+            "difference": value,
+            "se": error,
+            "ci_lower": value - critical * error,
+            "ci_upper": value + critical * error,
+            "pvalue": self._scorer.outcomes.units.reference.pvalue(value / error),
+        }
         return self._long(columns).drop("observed", level="score")
 
     @blockwise()
@@ -116,17 +115,25 @@ class Assessment(pd.DataFrame):
             no interval where all or none had the event.
         """
         check_whole("groups", groups, 1, 100)
-        scorer, critical, frames = self._scorer, self._critical(alpha), {}
+        scorer = self._scorer
+        critical = self._critical(alpha)
+        frames = {}
         units = scorer.outcomes.units
         for time, j in zip(self.index, scorer.asked, strict=True):
             group = scorer.groups(j, groups)
-            found = scorer.calibration(j, group, [units.weights, *scorer.resamples(nrep, rng)])
-            (predicted, observed), error = found[0].T, self._errors(found[1:, :, 1])
+            replicates = scorer.calibration(j, group, [units.weights, *scorer.resamples(nrep, rng)])
+            predicted, observed = replicates[0].T
+            error = self._errors(replicates[1:, :, 1])
             margin = critical * np.where(error > 1e-12, error, np.nan)
             lower, upper = interval(observed, margin, np.ones(1))
             subjects = np.bincount(group, units.counts).astype(int)
-            columns = {"subjects": subjects, "predicted": predicted, "observed": observed}
-            columns |= {"ci_lower": lower, "ci_upper": upper}
+            columns = {
+                "subjects": subjects,
+                "predicted": predicted,
+                "observed": observed,
+                "ci_lower": lower,
+                "ci_upper": upper,
+            }
             frames[time] = pd.DataFrame(columns, np.arange(len(observed)) + 1)
         return pd.concat(frames, names=["time", "group"])
 
@@ -140,3 +147,14 @@ class Assessment(pd.DataFrame):
     def plot_scores(self, *, alpha: float = 0.05, label: str = "", ax: AxesLike = None) -> Figure:
         """The Brier score and the AUC over time. To compare models, give each the same two Axes."""
         return plot_scores(self.summary_frame(alpha), self._event, self._captions, alpha, label, ax)
+
+
+def _what_is_scored(scorer: Scorer) -> list[Any]:
+    """The subjects, their outcomes and weights, and the times: all but the predictions."""
+    outcomes = scorer.outcomes
+    return [
+        *outcomes.followed.state().values(),
+        *outcomes.stretches,
+        *outcomes.units[:5],
+        scorer.grid[scorer.asked],
+    ]

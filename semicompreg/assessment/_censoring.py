@@ -41,19 +41,19 @@ def as_numbers(exog: Frame, variables: Sequence[str], counts: Floats) -> list[Fl
         columns = [column for frame in exog.values() for _, column in frame.items()]
     else:
         columns = [column for name, column in exog.items() if str(name) in variables]
-    found = []
+    numbers = []
     for column in columns:
         if column.dtype.kind in "mM":
             column = (column - column.min()).dt.total_seconds()
         if column.dtype.kind in "biuf":
-            found.append(column.to_numpy(dtype=float, na_value=np.nan))
+            numbers.append(column.to_numpy(dtype=float, na_value=np.nan))
             continue
         codes = pd.factorize(column.astype(str), sort=True)[0]
         common = np.flatnonzero(np.bincount(codes + 1, counts)[1:] >= _RARE)
-        found += [1.0 * (codes == code) for code in common]
+        numbers += [1.0 * (codes == code) for code in common]
         if not isinstance(column.dtype, pd.CategoricalDtype) and len(common) < codes.max():
-            found.append(pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan))
-    return found
+            numbers.append(pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan))
+    return numbers
 
 
 class Weighting(NamedTuple):
@@ -65,17 +65,23 @@ class Weighting(NamedTuple):
 def weighting(
     seen: Followed, units: Units, covariates: Sequence[Floats], times: Floats
 ) -> Weighting:
-    """The groups are those for the last of the times, and divide any that the user gave."""
+    """The weights for these times, within groups that are censored alike.
+
+    The groups are those for the last of the times, and divide any that the user gave.
+    """
     bins = bins_of(covariates, units.counts)
     if not len(bins):
         return Weighting(Horizons(seen, times))
     cohort = _Cohort(seen, units, times)
     free = CensoringGroups(cohort.processes(), bins, units.weights, units.counts)
     grouping = replace(free, needs=cohort.needs(), allows=cohort.can_be_weighted)
-    stratum, unrepresented, code = np.zeros(len(seen.entry), dtype=np.intp), 0.0, 0
+    stratum = np.zeros(len(seen.entry), dtype=np.intp)
+    unrepresented = 0.0
+    code = 0
     for given in np.unique(seen.stratum):
         for rows in grouping.groups(np.flatnonzero(seen.stratum == given)):
-            stratum[rows], code = code, code + 1
+            stratum[rows] = code
+            code += 1
             if cut := free.best_cut(rows):
                 unrepresented += cohort.unknown(rows[cut.left]) + cohort.unknown(rows[~cut.left])
     return Weighting(Horizons(replace(seen, stratum=stratum), times), unrepresented)
@@ -89,11 +95,12 @@ class _Cohort:
 
     @property
     def leaves(self) -> Floats:
-        """When the state is left that the weights need someone to remain in."""
+        """When each subject leaves the state in which the weights need someone to remain."""
         return self.seen.leaves if self.seen.in_two_steps else self.seen.settles
 
     @property
     def waiting(self) -> Mask:
+        """Who is still followed in their first state at the last of the times."""
         seen, last = self.seen, self.times[-1]
         followed = np.minimum(seen.end, seen.watched) >= last * (1 - _ROUNDING)
         return followed & (seen.entry < last) & (self.leaves > last * (1 + _ROUNDING))
@@ -111,34 +118,36 @@ class _Cohort:
             early = np.isinf(event) & (end < last * (1 - _ROUNDING))
             return RiskSets(seen.entry, np.minimum(np.minimum(event, end), last), early)
 
-        found = [censoring(seen.settles, seen.end)]
+        processes = [censoring(seen.settles, seen.end)]
         if (seen.watched < seen.end).any():
-            found.append(censoring(seen.leaves, seen.watched))
+            processes.append(censoring(seen.leaves, seen.watched))
         if seen.has_late_entry:
             stop = np.minimum(np.minimum(seen.leaves, seen.watched), last)
-            found.append(RiskSets(2 * last - stop, 2 * last - seen.entry, seen.entry > 0))
-        return found
+            processes.append(RiskSets(2 * last - stop, 2 * last - seen.entry, seen.entry > 0))
+        return processes
 
     def needs(self) -> list[tuple[Mask, int]]:
-        """Some who are followed to the end; and some who enter before 2% have left."""
-        found = [(self.waiting, _FOLLOWED)]
+        """What a group must have: some followed to the end, and some who enter before 2% left."""
+        needs = [(self.waiting, _FOLLOWED)]
         if self.seen.has_late_entry:
-            sets, weights = self.exits(slice(None)), self.units.weights
+            sets = self.exits(slice(None))
+            weights = self.units.weights
             hazard = np.cumsum(sets.at_events(weights) / sets.at_risk(weights))
             early = min(sets.times[hazard > 0.02].min(initial=np.inf), self.times[0])
-            found.append((self.seen.entry < early, FEW))
-        return found
+            needs.append((self.seen.entry < early, FEW))
+        return needs
 
     def can_be_weighted(self, rows: Ints) -> bool:
         if not self.seen.has_late_entry:
             return True
-        own = Horizons(self.seen.take(rows), self.times)
-        return own.fewest_at_risk >= FEW and own.is_determined(self.units.weights[rows])
+        horizons = Horizons(self.seen.take(rows), self.times)
+        return horizons.fewest_at_risk >= FEW and horizons.is_determined(self.units.weights[rows])
 
     def unknown(self, rows: Ints) -> float:
         """If too few of these are followed to the end: the cohort's share who would be waiting."""
         if self.units.counts[rows] @ self.waiting[rows] >= _FOLLOWED:
             return 0.0
-        sets, weights = self.exits(rows), self.units.weights[rows]
+        sets = self.exits(rows)
+        weights = self.units.weights[rows]
         remaining = np.prod(1 - np.minimum(sets.at_events(weights) / sets.at_risk(weights), 1))
         return float(remaining * weights.sum() / self.units.weights.sum())

@@ -42,8 +42,10 @@ class Outcomes(NamedTuple):
     reversible: bool
 
     def at(self, time: float) -> Mask:
-        own, time = self.stretches, time * (1 + 1e-12)
-        having = own.subject[(own.start <= time) & (time < own.stop)]
+        """Who has the event at this time."""
+        stretches = self.stretches
+        time = time * (1 + 1e-12)
+        having = stretches.subject[(stretches.start <= time) & (time < stretches.stop)]
         return np.bincount(having, minlength=len(self.rows)) > 0
 
 
@@ -56,15 +58,15 @@ def read_event(seen: Observed, event: Hashable, ever: bool) -> Event:
         named = {"death": np.flatnonzero(final).tolist()}
         default = seen.states[1] if len(seen.states) == 2 else None
     event = default if event is None else event
-    found = Names(seen.states).positions(event) or named.get(str(event))
-    if not found:
+    positions = Names(seen.states).positions(event) or named.get(str(event))
+    if not positions:
         choices = ", ".join(map(repr, dict.fromkeys([*named, *seen.states])))
         raise ValueError(f"event must be one of {choices}; got {event!r}.")
     if ever and seen.graph.is_illness_and_death:
         raise ValueError(
             "ever= is for any set of states. For having fallen ill, use event='illness'."
         )
-    return Event(event, [seen.states[j] for j in found], ever and not final[found].all())
+    return Event(event, [seen.states[j] for j in positions], ever and not final[positions].all())
 
 
 def follow_while_known(
@@ -75,7 +77,8 @@ def follow_while_known(
     ``follow_stays`` is ``follow`` with its other arguments. ``has_losses`` says that the model
     takes the end of follow-up for the illness as an outcome, so that it is no mere censoring.
     """
-    recorded, histories = follow_stays(seen), seen.histories
+    recorded = follow_stays(seen)
+    histories = seen.histories
     if histories is None or not (unseen := histories.vague & ~histories.prevalent).any():
         return recorded
     needs_only_deaths = event.name == "death" and not recorded.followed.has_late_entry
@@ -88,7 +91,8 @@ def follow_while_known(
         "Scores need exact times, but whether or when the illness began is unseen",
         "Only event='death' with start='entry' can be scored on such data.",
     )
-    known, early = while_known(seen), ends_early(histories)
+    known = while_known(seen)
+    early = ends_early(histories)
     if needs_only_deaths:
         unknown_at_start = early & (histories.last_healthy < recorded.origin[0])
         return follow_stays(seen.take(~unknown_at_start[seen.stays.subject]))
@@ -106,10 +110,15 @@ def follow_while_known(
 def follow(
     seen: Observed, event: Event, start: Start, state: Hashable, last: float, fixed: bool
 ) -> Outcomes:
-    """Late entrants count if their state at the start is certain, and the covariates ``fixed``."""
-    source, reach = list(seen.states).index(state), seen.graph.reach
+    """What happened to those who are in ``state`` at ``start``.
+
+    Late entrants count if their state at the start is certain, and the covariates are ``fixed``.
+    """
+    source = list(seen.states).index(state)
+    reach = seen.graph.reach
     order = np.lexsort((seen.stays.start, seen.person[seen.stays.subject]))
-    stays, since = Stays(*(own[order] for own in seen.stays)), seen.since[order]
+    stays = Stays(*(column[order] for column in seen.stays))
+    since = seen.since[order]
     opens = np.diff(seen.person[stays.subject], prepend=-1) != 0
     origin = stays.start if start == "entry" else np.full(len(opens), float(start))
     chosen = opens if start == "entry" else (stays.start <= origin) & (origin < stays.stop)
@@ -124,10 +133,12 @@ def follow(
     owner = np.searchsorted(first, np.arange(len(run)), side="right") - 1
     kept = np.flatnonzero((owner >= 0) & (run == run[first][owner]))
     who, target = owner[kept], stays.target[kept]
-    begin, stop = (np.maximum(own[kept] - origin[first][who], 0.0) for own in stays[1:3])
-    opening, closing = (np.diff(who, **{side: -1}) != 0 for side in ("prepend", "append"))
+    begin = np.maximum(stays.start[kept] - origin[first][who], 0.0)
+    stop = np.maximum(stays.stop[kept] - origin[first][who], 0.0)
+    opening = np.diff(who, prepend=-1) != 0
+    closing = np.diff(who, append=-1) != 0
 
-    inside = np.array([own in event.states for own in seen.states])
+    inside = np.array([label in event.states for label in seen.states])
     always = np.where(event.ever, inside, (reach <= inside).all(axis=1))
     never = (reach & inside).sum(axis=1) == 0
     if always[source] or never[source]:
@@ -141,7 +152,8 @@ def follow(
         np.minimum.at(times, who, np.where(np.append(states, False)[target], stop, np.inf))
         return times
 
-    lasting, within = first_into(always), inside[stays.source[kept]] & (not event.ever)
+    lasting = first_into(always)
+    within = inside[stays.source[kept]] & (not event.ever)
     # Whoever is last seen in the state, or moving into it, is in it at that instant.
     ends_in = inside[np.where(target < 0, stays.source[kept], target)] & closing & (not event.ever)
     pieces = [
@@ -153,11 +165,24 @@ def follow(
     stratum = np.zeros(len(seen.by), dtype=int)
     for code, (_, rows) in enumerate(groups_of(seen.by)):
         stratum[rows] = code
-    rows, final = stays.subject[first], np.append(reach.sum(axis=1) == 1, False)
-    times = first_into(np.ones(len(inside), dtype=bool)), first_into(always | never)
-    censored = ~final[target[closing]]
+    rows = stays.subject[first]
+    final = np.append(reach.sum(axis=1) == 1, False)
     end = stop[closing]
-    followed = Followed(begin[opening], *times, end, censored, stratum[rows], watched=end)
-    reversible = not event.ever and bool((inside != always).any())
-    stretches, units = Stays(subject, low, high, subject, subject), seen.units.take(rows)
-    return Outcomes(followed, rows, since[first], origin[first], units, stretches, reversible)
+    followed = Followed(
+        entry=begin[opening],
+        leaves=first_into(np.ones(len(inside), dtype=bool)),
+        settles=first_into(always | never),
+        end=end,
+        censored=~final[target[closing]],
+        stratum=stratum[rows],
+        watched=end,
+    )
+    return Outcomes(
+        followed=followed,
+        rows=rows,
+        since=since[first],
+        origin=origin[first],
+        units=seen.units.take(rows),
+        stretches=Stays(subject=subject, start=low, stop=high, source=subject, target=subject),
+        reversible=not event.ever and bool((inside != always).any()),
+    )

@@ -41,18 +41,18 @@ class Scorer:
     predictions: tuple[Floats, ...] = ()
 
     def _weighting(self, first: int, last: int, rows: Ints | slice = slice(None)) -> Weighting:
-        """For these subjects, from one place in the grid to another."""
+        """The censoring weights of these subjects, from one place in the grid to another."""
         covariates = [*self.covariates, *(risks[last] for risks in self.predictions)]
         return weighting(
             self.outcomes.followed.take(rows),
             self.outcomes.units.take(rows),
-            [own[rows] for own in covariates],
+            [values[rows] for values in covariates],
             self.grid[first : last + 1],
         )
 
     @cached_property
     def weightings(self) -> list[Weighting]:
-        """For successive stretches of the grid."""
+        """The censoring weights for successive stretches of the grid."""
         asked = np.sort(self.asked)
         count = min(len(asked), _GROUPINGS if self.predictions else 1)
         ends = asked[np.arange(1, count + 1) * len(asked) // count - 1]
@@ -60,7 +60,7 @@ class Scorer:
         return [self._weighting(before + 1, last) for before, last in pairwise([-1, *ends])]
 
     def beside(self, other: Self) -> tuple[Self, Self]:
-        """Both with the same weights, which depend on the covariates of either."""
+        """Both scorers with the same weights, which depend on the covariates of either."""
         covariates = self.covariates + other.covariates
         predictions = self.predictions + other.predictions
         return (
@@ -82,36 +82,41 @@ class Scorer:
         return {j: Ranking(self.risks[j], self._events[j], times) for j in self.asked.tolist()}
 
     def _mean(self, risks: Floats, weights: Floats, shares: Floats) -> float:
-        """Late entrants have lower risks than the cohort had, which only the shares allow for."""
+        """The cohort's mean risk.
+
+        Late entrants have lower risks than the cohort had, which only the shares allow for.
+        """
         late = self.outcomes.followed.has_late_entry
         return np.average(risks, weights=shares if late else weights)
 
     def scores(self, weights: Floats) -> Floats:
         """Times x ``SCORES``."""
         table = np.zeros((len(self.grid), len(SCORES)))
-        each = chain.from_iterable(own.horizons.shares(weights) for own in self.weightings)
-        for j, shares in enumerate(each):
-            table[j, 2] = brier = shares @ self._losses[j]
+        column = dict(zip(SCORES, table.T, strict=True))  # views, which fill the table
+        by_time = chain.from_iterable(part.horizons.shares(weights) for part in self.weightings)
+        for j, shares in enumerate(by_time):
+            column["brier"][j] = brier = shares @ self._losses[j]
             if j in self._rankings:
-                observed = shares @ self._events[j]
-                table[j, :2] = observed, self._mean(self.risks[j], weights, shares)
+                column["observed"][j] = observed = shares @ self._events[j]
+                column["predicted"][j] = self._mean(self.risks[j], weights, shares)
                 variance = observed * (1 - observed)
-                table[j, 3] = 1 - brier / variance if variance > 0 else np.nan
-                table[j, 5:] = self._rankings[j].scores(shares)
-        areas = cumulative_trapezoid(np.append(0.0, table[:, 2]), np.append(0.0, self.grid))
-        table[:, 4] = areas / self.grid
+                column["scaled_brier"][j] = 1 - brier / variance if variance > 0 else np.nan
+                column["auc"][j], column["concordance"][j] = self._rankings[j].scores(shares)
+        areas = cumulative_trapezoid(np.append(0.0, column["brier"]), np.append(0.0, self.grid))
+        column["integrated_brier"][:] = areas / self.grid
         return table[self.asked]
 
     def resamples(self, nrep: int, seed: Seed) -> Iterator[Floats]:
         """The weights of the Bayesian bootstrap, in which no one is left out."""
         check_nrep(nrep)
-        units, rng = self.outcomes.units, np.random.default_rng(seed)
+        units = self.outcomes.units
+        rng = np.random.default_rng(seed)
         _, first, unit = np.unique(units.unit, return_index=True, return_inverse=True)
         for _ in range(nrep):
             yield units.weights * (rng.gamma(units.copies[first]) / units.copies[first])[unit]
 
     def groups(self, j: int, count: int) -> Ints:
-        """By the quantiles of the risk at one time. Equal risks stay together."""
+        """Each subject's group, by the quantiles of the risk at one time. Ties stay together."""
         rank = np.unique(self.risks[j].round(12), return_inverse=True)[1]
         mass = np.bincount(rank, self.outcomes.units.weights) / self.outcomes.units.weights.sum()
         group = (count * (np.cumsum(mass) - mass / 2)).astype(int)
@@ -119,11 +124,14 @@ class Scorer:
 
     def calibration(self, j: int, group: Ints, weights: list[Floats]) -> Floats:
         """Weights x groups x (predicted, observed). Each group's censoring is estimated apart."""
-        found = []
+        by_group = []
         for code in range(group.max() + 1):
             rows = np.flatnonzero(group == code)
-            own = self._weighting(j, j, rows).horizons
+            horizons = self._weighting(j, j, rows).horizons
             risks, events = self.risks[j, rows], self._events[j][rows]
-            each = [(w[rows], next(own.shares(w[rows]))) for w in weights]
-            found.append([(self._mean(risks, w, shares), shares @ events) for w, shares in each])
-        return np.array(found).swapaxes(0, 1)
+            means = []
+            for replicate in weights:
+                shares = next(horizons.shares(replicate[rows]))
+                means.append((self._mean(risks, replicate[rows], shares), shares @ events))
+            by_group.append(means)
+        return np.array(by_group).swapaxes(0, 1)

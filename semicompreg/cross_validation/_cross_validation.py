@@ -82,10 +82,12 @@ def cross_validate(
     """
     check_model_class(model_class)
     texts = [formula, cluster, *listed(by), *options.values()]
-    namespace, frame = caller_namespace(options.pop("eval_env", None)), in_pandas(data, texts)
+    namespace = caller_namespace(options.pop("eval_env", None))
+    frame = in_pandas(data, texts)
     options["eval_env"] = {name: namespace[str(name)] for name in mentioned(namespace, texts)}
     model = model_class.from_formula(formula, frame, **options)
-    fitter, sample = model._fitter, model._fitter.spec.rows
+    fitter = model._fitter
+    sample = fitter.spec.rows
     fitter.check_allows(Feature.CROSS_VALIDATE)
     labels = sample.subject_of_row
     if cluster is not None:
@@ -97,23 +99,29 @@ def cross_validate(
         units = units._replace(clusters=int(labels.max()) + 1).corrected_if_few()
     with quietly():
         seen = model._predictions.observed_stays(units, by)
-    task = ScoringTask.of(
-        model._predictions, seen, Target(times, event, start, state, ever, by, censoring)
+    target = Target(
+        times=times, event=event, start=start, state=state, ever=ever, by=by, censoring=censoring
     )
-    fold = assign_folds(int(labels.max()) + 1, folds, np.random.default_rng(rng))
+    task = ScoringTask.of(model._predictions, seen, target)
+    fold_of_unit = assign_folds(int(labels.max()) + 1, folds, np.random.default_rng(rng))
     rows = sample.table.in_frame(sample.rows)
-    held, items = fold[task.outcomes.units.unit], []
-    for j in np.unique(held):
-        train, test = np.zeros(len(frame), dtype=bool), np.flatnonzero(held == j)
-        train[rows[fold[labels] != j]] = True
+    fold_of_subject = fold_of_unit[task.outcomes.units.unit]
+    splits = []
+    for j in np.unique(fold_of_subject):
+        test = np.flatnonzero(fold_of_subject == j)
+        train = np.zeros(len(frame), dtype=bool)
+        train[rows[fold_of_unit[labels] != j]] = True
         exog = model._predictions.variables_at(task.outcomes.rows[test], task.outcomes.origin[test])
-        items.append(_Fold(train, test, exog, constant_terms(sample, fold[labels] != j)))
+        splits.append(_Fold(train, test, exog, constant_terms(sample, fold_of_unit[labels] != j)))
     build = partial(_build, model_class, formula, frame, options | fitter.settled_options)
-    found = replicate_each(partial(_one_fold, build, fit, task), items, n_jobs, progress)
-    risks = np.empty((len(task.grid), len(held)))
-    for item, (predicted, _) in zip(items, found, strict=True):
-        risks[:, item.test] = predicted
-    for category, message in {own: text for _, said in found for text, own in said}.items():
+    by_fold = replicate_each(partial(_one_fold, build, fit, task), splits, n_jobs, progress)
+    risks = np.empty((len(task.grid), len(fold_of_subject)))
+    last_message = {}  # one warning of each category stands for all the folds
+    for split, (predicted, warnings) in zip(splits, by_fold, strict=True):
+        risks[:, split.test] = predicted
+        for message, category in warnings:
+            last_message[category] = message
+    for category, message in last_message.items():
         warn(f"In a fold: {message}", category)
     exog = model._predictions.variables_at(task.outcomes.rows, task.outcomes.origin)
     return task.scored(risks, exog, model.results_class._wording_type(fitter).captions)
@@ -149,12 +157,12 @@ def _one_fold(
     task: ScoringTask,
     fold: _Fold,
 ) -> tuple[Floats, list[CollectedWarning]]:
-    with collecting() as said:
+    with collecting() as warnings:
         try:
             model = build(fold)
             fitted = model.fit() if fit is None else fit(model)
             exog = within_reach(fold.exog, model._fitter.spec.rows)
-            return task.risks(fitted, exog, fold.test), said
+            return task.risks(fitted, exog, fold.test), warnings
         except DataError as error:
             raise DataError(
                 f"The rows outside one fold cannot be fitted, or cannot predict for it. {error} "

@@ -17,7 +17,7 @@ from semicompreg.data.samples._sample import Sample
 
 def constant_terms(sample: Sample, train: Mask) -> list[str]:
     """The terms with one value in all these rows, such as a rare flag, as a formula has them."""
-    found: dict[str, None] = {}
+    terms: dict[str, None] = {}
     for design, frame, matrix in sample.parts:
         # In discrete time, the designs have several rows for each subject.
         rows = train if len(matrix) == len(train) else frame.index.isin(sample.index[train])
@@ -29,8 +29,8 @@ def constant_terms(sample: Sample, train: Mask) -> list[str]:
             columns = plain.terms.get(":".join(term))
             if columns and constant[columns].all() and ":".join(term) not in plain.timed:
                 written = [_quoted(name, factors[name], plain.engine) for name in term]
-                found[":".join(written)] = None
-    return list(found)
+                terms[":".join(written)] = None
+    return list(terms)
 
 
 def _quoted(text: str, factor: Expression, engine: str) -> str:

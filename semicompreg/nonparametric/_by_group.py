@@ -52,11 +52,14 @@ def _prediction(
 ) -> Prediction:
     index = pd.Index(times, name="time")
     if not seen.by.columns.empty:
-        index = with_level(_keys(seen, [own.key for own in groups]), times, "time")
-    predicted = pd.DataFrame(np.vstack([g.values for g in groups]), index, list(groups[0].at_risk))
-    errors, df = np.vstack([own.errors for own in groups]), seen.units.reference.df
+        index = with_level(_keys(seen, [group.key for group in groups]), times, "time")
+    predicted = pd.DataFrame(
+        np.vstack([group.values for group in groups]), index, list(groups[0].at_risk)
+    )
+    errors = np.vstack([group.errors for group in groups])
+    df = seen.units.reference.df
     prediction = Prediction(predicted, errors, np.tile(ceiling, len(groups)), df)
-    prediction._captions = replace(captions, at_risk=[own.at_risk for own in groups])
+    prediction._captions = replace(captions, at_risk=[group.at_risk for group in groups])
     return prediction
 
 
@@ -74,7 +77,7 @@ def _risk_set(seen: Observed, stays: Stays, origin: float) -> RiskSet:
 
 
 def _times_or_events(times: Times | None, seen: Observed, stays: Stays, start: float) -> Floats:
-    """By default the start, the events, and the end of follow-up in each state of each group."""
+    """The given times; or the start, the events, and each group's end of follow-up by state."""
     groups = _split(seen, stays)
     if times is not None:
         count = length_hint(times)
@@ -109,7 +112,8 @@ class States:
         check_choice("which", which, get_args(Occupied))
         self._estimand = estimand_named(which)
         self._gives_times = isinstance(self._estimand, ExpectedTime)
-        self._start, self._initial = read_time(start, "start"), initial
+        self._start = read_time(start, "start")
+        self._initial = initial
         seen.require_fixed_groups()
         seen = while_known(seen)
         if initial is None:
@@ -118,11 +122,13 @@ class States:
         if read_flag("landmark", landmark):
             stays, person = seen.stays, seen.person[seen.stays.subject]
             there = (stays.start <= start) & (start < stays.stop)
-            there &= initial is None or initial[stays.source] > 0
+            if initial is not None:
+                there &= initial[stays.source] > 0
             seen = seen.take(np.isin(person, person[there]))
-        self._seen, self._stays = seen, seen.on_clocks([], self._start)
+        self._seen = seen
+        self._stays = seen.on_clocks([], self._start)
         if not len(self._stays.stop):
-            where = " in that state" * (landmark and initial is not None)
+            where = " in that state" if landmark and initial is not None else ""
             raise ValueError(
                 f"No one is at risk{where} {'at' if landmark else 'after'} start={start:g}."
             )
@@ -133,19 +139,21 @@ class States:
 
     def _estimate(self, stays: Stays) -> tuple[Occupation, Iterator[AtTime]]:
         seen = self._seen
-        own = Occupation(stays, len(seen.states), self._initial, self._start, seen.units)
-        return own, own.at(self._times, self._gives_times, seen.graph.moves)
+        occupation = Occupation(stays, len(seen.states), self._initial, self._start, seen.units)
+        return occupation, occupation.at(self._times, self._gives_times, seen.graph.moves)
 
     def estimates(self) -> Prediction:
-        seen, groups = self._seen, []
+        seen = self._seen
+        groups = []
         # Only those in a state that the curves can reach bear on them.
         reached = np.ones(len(seen.states), bool) if self._initial is None else self._initial > 0
         for _ in seen.states:
             reached = reached | reached @ seen.graph.moves
         for key, stays in _split(seen, self._stays).items():
-            found = np.array([(v, np.sqrt(_squares(u))) for v, u in self._estimate(stays)[1]])
+            _, curve = self._estimate(stays)
+            by_time = np.array([(at.values, np.sqrt(_squares(at.influence))) for at in curve])
             risk = _risk_set(seen, stays.take(reached[stays.source]), self._start)
-            values, errors = found[self._order].swapaxes(0, 1)
+            values, errors = by_time[self._order].swapaxes(0, 1)
             groups.append(GroupEstimates(key, values, errors, dict.fromkeys(seen.states, risk)))
         captions = replace(
             self._estimand.captioned(seen.captions), routes={}, every_step=self._every_step
@@ -158,33 +166,55 @@ class States:
     def contrasts(self, reference: Hashable, alpha: float) -> pd.DataFrame:
         """Each group against the reference. A cluster may have members in both."""
         check_alpha(alpha)
-        seen, groups = self._seen, _split(self._seen, self._stays)
+        seen = self._seen
+        groups = _split(seen, self._stays)
         check_several(len(groups))
         key = next(iter(groups)) if reference is None else Names(groups).as_given(reference)
         if key not in groups:
             raise ValueError(f"reference must be one of {list(groups)}; got {reference!r}.")
-        base, frames = groups.pop(key), []
-        for stays in groups.values():
-            (one, firsts), (other, seconds) = self._estimate(stays), self._estimate(base)
-            _, here, there = np.intersect1d(one.units, other.units, return_indices=True)
-            found = [
-                (a, b, _squares(u), _squares(v), (u[:, here] * v[:, there]).sum(axis=1))
-                for (a, u), (b, v) in zip(firsts, seconds, strict=True)
-            ]
-            a, b, of_a, of_b, both = np.array(found)[self._order].swapaxes(0, 1)
-            with np.errstate(all="ignore"):
-                variances = of_a + of_b - 2 * both, of_a / a**2 + of_b / b**2 - 2 * both / (a * b)
-            error, relative = np.sqrt(np.maximum(variances, 0.0))
-            columns = contrast_columns(
-                a, b, error, relative, self._ceiling, seen.units.reference, alpha
-            )
-            frames.append(pd.DataFrame({name: own.ravel() for name, own in columns.items()}))
+        base = groups.pop(key)
+        frames = [self._contrast(stays, base, alpha) for stays in groups.values()]
         index = with_level(_keys(seen, list(groups)), self._grid, "time")
         index = with_level(index, pd.Index(seen.states, tupleize_cols=False), "quantity")
         return pd.concat(frames).set_axis(index).rename(columns={"scenario": "estimate"})
 
+    def _contrast(self, stays: Stays, base: Stays, alpha: float) -> pd.DataFrame:
+        """One group against the reference, with a row for each time and state."""
+        occupation, curve = self._estimate(stays)
+        base_occupation, base_curve = self._estimate(base)
+        # Only the units that are in both groups give a covariance.
+        _, here, there = np.intersect1d(
+            occupation.units, base_occupation.units, return_indices=True
+        )
+        moments = [
+            (
+                at.values,
+                base_at.values,
+                _squares(at.influence),
+                _squares(base_at.influence),
+                (at.influence[:, here] * base_at.influence[:, there]).sum(axis=1),
+            )
+            for at, base_at in zip(curve, base_curve, strict=True)
+        ]
+        value, reference, variance, base_variance, covariance = np.array(moments)[
+            self._order
+        ].swapaxes(0, 1)
+        with np.errstate(all="ignore"):
+            of_difference = variance + base_variance - 2 * covariance
+            of_log_ratio = (
+                variance / value**2
+                + base_variance / reference**2
+                - 2 * covariance / (value * reference)
+            )
+        error, relative = np.sqrt(np.maximum([of_difference, of_log_ratio], 0.0))
+        columns = contrast_columns(
+            value, reference, error, relative, self._ceiling, self._seen.units.reference, alpha
+        )
+        return pd.DataFrame({name: column.ravel() for name, column in columns.items()})
+
 
 def _squares(influence: Floats) -> Floats:
+    """Each row's sum of squares, which is a variance."""
     return np.array([row @ row for row in influence])
 
 
@@ -201,22 +231,28 @@ def hazards_of(
     if bandwidth is not None and read_time(bandwidth, "bandwidth") == 0:
         raise ValueError("bandwidth must be above 0.")
     seen = while_known(seen)
-    start, scale = read_time(start, "start"), seen.stays.stop.max()
-    clocks = {False: seen.on_clocks([], start), True: seen.on_clocks(resetting, start)}
+    start = read_time(start, "start")
+    scale = seen.stays.stop.max()
+    from_origin = seen.on_clocks([], start)
+    on_clocks = seen.on_clocks(resetting, start)
     if smooth and times is None:
-        times = np.linspace(clocks[True].start.min(), clocks[True].stop.max(), 101)
-    grid, groups = _times_or_events(times, seen, clocks[True], 0.0), []
+        times = np.linspace(on_clocks.start.min(), on_clocks.stop.max(), 101)
+    grid = _times_or_events(times, seen, on_clocks, 0.0)
+    groups = []
     for key, rows in groups_of(seen.by):
         curves = []
         at_risk: dict[tuple[int, bool], RiskSet] = {}
         for name, (source, target) in seen.transitions.items():
-            stays = clocks[name in resetting]
+            stays = on_clocks if name in resetting else from_origin
             stays = stays.take(rows[stays.subject] & (stays.source == source))
             jumps = Increments(stays, target, seen.units_of_events, scale)
             curves.append(jumps.smoothed(grid, bandwidth) if smooth else jumps.cumulative(grid))
             risk = _risk_set(seen, stays, 0.0 if name in resetting else start)
             at_risk.setdefault((source, name in resetting), risk)
-        risks = {n: at_risk[a, n in resetting] for n, (a, _) in seen.transitions.items()}
+        risks = {
+            name: at_risk[source, name in resetting]
+            for name, (source, _) in seen.transitions.items()
+        }
         values, errors = np.transpose(curves, (1, 2, 0))
         groups.append(GroupEstimates(key, values, errors, risks))  # type: ignore[arg-type]
     estimand = TransitionHazard() if smooth else CumulativeHazard()

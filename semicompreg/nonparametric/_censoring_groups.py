@@ -42,9 +42,13 @@ def binned(values: Floats, counts: Floats) -> Ints:
 
 def bins_of(covariates: Sequence[Floats], counts: Floats) -> Ints:
     """Covariates x subjects, each ``binned``, less those that are constant or repeat another."""
-    distinct = {own.tobytes(): own for own in covariates}.values()
-    found = {bins.tobytes(): bins for bins in (binned(own, counts) for own in distinct)}.values()
-    return np.array([bins for bins in found if bins.any()], dtype=np.intp).reshape(-1, len(counts))
+    distinct = {values.tobytes(): values for values in covariates}
+    varying = {}
+    for values in distinct.values():
+        bins = binned(values, counts)
+        if bins.any():
+            varying[bins.tobytes()] = bins
+    return np.array(list(varying.values()), dtype=np.intp).reshape(-1, len(counts))
 
 
 @dataclass(frozen=True)
@@ -61,29 +65,31 @@ class CensoringGroups:
     allows: Callable[[Ints], bool] | None = None
 
     def groups(self, rows: Ints) -> list[Ints]:
-        """These subjects, divided."""
-        found, waiting = [], [(rows, 0)]
+        """These subjects, divided into groups that are censored alike."""
+        groups = []
+        waiting = [(rows, 0)]
         while waiting:
-            own, depth = waiting.pop()
-            cut = self.best_cut(own) if depth < _DEEPEST else None
+            part, depth = waiting.pop()
+            cut = self.best_cut(part) if depth < _DEEPEST else None
             if cut is None:
-                found.append(own)
+                groups.append(part)
             else:
-                waiting += [(own[cut.left], depth + 1), (own[~cut.left], depth + 1)]
-        return found
+                waiting += [(part[cut.left], depth + 1), (part[~cut.left], depth + 1)]
+        return groups
 
     def best_cut(self, rows: Ints) -> Cut | None:
+        """The allowed cut of these subjects that is furthest beyond chance, if any is beyond it."""
         counts = self.counts[rows]
         if counts.sum() < 2 * _SMALLEST:
             return None
-        bins = [own for own in self.bins[:, rows] if np.ptp(own)]
+        bins = [ranks for ranks in self.bins[:, rows] if np.ptp(ranks)]
         tests = [test for sets in self.processes for test in self._tests(sets, rows)]
         if not bins or not tests:
             return None
         # Neighbouring cuts are much alike, so a covariate counts as at most eight tries.
-        tries = sum(min(len(np.unique(own)) - 1, 8) for own in bins)
+        tries = sum(min(len(np.unique(ranks)) - 1, 8) for ranks in bins)
         chance = 4 + 2 * np.log(tries)
-        candidates = [(own, chance) for own in bins]
+        candidates = [(ranks, chance) for ranks in bins]
         if 1 < len(bins) < counts.sum() / _SMALLEST:
             # The sum was fitted to these residuals, which is worth about one for each covariate.
             combined = _best_sum(np.array(bins, dtype=float), tests[0][0], self.weights[rows])
@@ -92,7 +98,7 @@ class CensoringGroups:
             (counts, _SMALLEST),
             *((counts * kind[rows], least) for kind, least in self.needs),
         ]
-        cuts = [_best_of(own, tests, limits, threshold) for own, threshold in candidates]
+        cuts = [_best_of(ranks, tests, limits, threshold) for ranks, threshold in candidates]
         for cut in sorted(cuts, key=lambda cut: -round(cut.excess, 6)):
             if cut.excess <= 0:
                 break
@@ -102,7 +108,8 @@ class CensoringGroups:
 
     def _tests(self, process: RiskSets, rows: Ints) -> list[tuple[Floats, Floats, Floats]]:
         """For each stretch of time, every subject's residual, its variance, and expected count."""
-        sets, weights, counts = process.among(rows), self.weights[rows], self.counts[rows]
+        sets = process.among(rows)
+        weights, counts = self.weights[rows], self.counts[rows]
         events = sets.at_events(weights)
         if counts[sets.event].sum() < 2 * _EXPECTED:
             return []
@@ -112,17 +119,18 @@ class CensoringGroups:
         stretches = [np.ones(len(events), dtype=bool)]
         if events[early].any() and events[~early].any():
             stretches += [early, ~early]
-        found = []
+        tests = []
         for within in stretches:
             seen = np.zeros(len(rows))
             seen[sets.event] = within[sets.slot]
             expected = sets.over_spells(hazard * within)
             variance = sets.over_spells(hazard * (1 - hazard) * within) * weights**2 / counts
-            found.append((weights * (seen - expected), variance, counts * expected))
-        return found
+            tests.append((weights * (seen - expected), variance, counts * expected))
+        return tests
 
 
 def _best_sum(covariates: Floats, residuals: Floats, weights: Floats) -> Floats:
+    """The linear combination of the covariates that best predicts the residuals."""
     centred = covariates - np.average(covariates, axis=1, weights=weights)[:, None]
     slopes = np.linalg.lstsq((centred * weights) @ centred.T, centred @ residuals, rcond=1e-10)[0]
     return slopes @ centred
@@ -134,7 +142,10 @@ def _best_of(
     limits: list[tuple[Floats, int]],
     threshold: float,
 ) -> Cut:
-    """Each of the ``limits`` is some values, and the least that they must sum to on each side."""
+    """The cut of one covariate with the largest log-rank statistic.
+
+    Each of the ``limits`` is some values, and the least that they must sum to on each side.
+    """
 
     def sides(values: Floats) -> tuple[Floats, Floats]:
         running = np.cumsum(np.bincount(bins, values, _BINS))
@@ -145,8 +156,8 @@ def _best_of(
         left, right = sides(variances)
         trusted = (np.minimum(*sides(expected)) >= _EXPECTED - 1e-9) & (left * right > 0)
         square = sides(residuals)[0] ** 2 * (left + right)
-        own = np.divide(square, left * right, where=trusted, out=np.zeros(_BINS))
-        statistic = np.maximum(statistic, own)
+        chi_square = np.divide(square, left * right, where=trusted, out=np.zeros(_BINS))
+        statistic = np.maximum(statistic, chi_square)
     for values, least in limits:
         statistic[np.minimum(*sides(values)) < least] = 0.0
     best = statistic.round(6).argmax()

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any, TypedDict, Unpack, cast
+from typing import TypedDict, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,8 @@ from semicompreg.nonparametric._rank_tests import gray, logrank
 from semicompreg.prediction._prediction import Prediction
 
 AnyResponse = Surv3 | Surv3Interval | Spell
-_HEALTHY, _RESETS = Default("healthy"), cast(Clock, Default("semi-markov"))
+_HEALTHY = Default("healthy")
+_RESETS = cast(Clock, Default("semi-markov"))
 
 
 class SpellOptions(TypedDict, total=False):
@@ -70,17 +71,18 @@ def _read(
     formula: str | AnyResponse, data: Frame, options: Saved, kinds: tuple[type[Response], ...]
 ) -> tuple[Inputs, Saved]:
     """The inputs, and the options that choose and weight their rows."""
-    subset, endog = options.get("subset"), cast(Formula | Response, formula)
+    subset = options.get("subset")
+    endog = cast(Formula | Response, formula)
     if isinstance(formula, str):
         text = formula if "~" in formula else f"{formula} ~ 1"
         endog = Formula(text, Table(data, subset), caller_namespace(None))
     elif subset is not None:
         raise TypeError("subset= needs a formula.")
     engine = options.get("engine", "formulaic")
-    rows = {name: options.get(name) for name in ("weights", "freq_weights", "tie_shift")}
+    row_options = {name: options.get(name) for name in ("weights", "freq_weights", "tie_shift")}
     # There is no summary to count the losses in, so any loss warns.
-    rows |= {"missing": options.get("missing", "drop"), "tolerated": 0.0}
-    return read_inputs(endog, data, kinds, ["all"], engine, reader=Grouping), rows
+    row_options |= {"missing": options.get("missing", "drop"), "tolerated": 0.0}
+    return read_inputs(endog, data, kinds, ["all"], engine, reader=Grouping), row_options
 
 
 def _observe(arguments: Saved) -> Observed:
@@ -88,46 +90,65 @@ def _observe(arguments: Saved) -> Observed:
 
 
 def observe_sample(arguments: Saved) -> tuple[Sample, Observed]:
-    """From a function's own arguments, among which ``options`` holds any further keywords."""
-    known, options = list(RowOptions.__annotations__), arguments | arguments["options"]
-    for name in arguments["options"].keys() - known:
-        raise TypeError(f"There is no argument {name!r}.{suggest(name, known)}")
+    """The sample and its stays, from the ``locals()`` of a public function.
+
+    Among those arguments, ``options`` holds any further keywords.
+    """
+    known = list(RowOptions.__annotations__)
+    for name in arguments["options"]:
+        if name not in known:
+            raise TypeError(f"There is no argument {name!r}.{suggest(name, known)}")
+    options = arguments | arguments["options"]
     kinds = Surv3, Surv3Interval, Spell, Surv
-    inputs, rows = _read(options["formula"], options["data"], options, kinds)
-    graph: list[Any] = []
-    rounding = options.get("rounding", "exact")
+    inputs, row_options = _read(options["formula"], options["data"], options, kinds)
     if isinstance(inputs.response, Spell):
-        spells, *graph = read_graph(inputs.response, *map(options.get, ("transitions", "censored")))
-        if isinstance(spells, Surv) and options.get("id") is None and rows["tie_shift"] is None:
-            spells = spells._just_after_0()
-        sample: Any = prepare_spells(
-            spells._relabelled(inputs.table.index),
-            inputs.covariates * len(graph[1]),
-            inputs.table,
-            *graph,
-            id=options.get("id"),
-            entered=options.get("entered"),
-            resets=[False] * len(graph[1]),
-            has_frailty=False,
-            rounding=rounding,
-            **rows,
-        )
-    else:
-        for name in SpellOptions.__annotations__:
-            if options.get(name) is not None:
-                hint = " For subjects who are not independent, give cluster=." * (name == "id")
-                raise TypeError(f"{name}= goes with Spell and Surv, and not with Surv3.{hint}")
-        response = unround_histories(
-            Rounder(rounding, rows), inputs.response, inputs.table
-        ).response
-        sample = prepare_sample(response, *inputs[1:4], **rows)
+        return _observe_spells(inputs, options, row_options)
+    return _observe_histories(inputs, options, row_options)
+
+
+def _observe_spells(inputs: Inputs, options: Saved, row_options: Saved) -> tuple[Sample, Observed]:
+    spells, states, pairs = read_graph(
+        inputs.response, options.get("transitions"), options.get("censored")
+    )
+    if isinstance(spells, Surv) and options.get("id") is None and row_options["tie_shift"] is None:
+        spells = spells._just_after_0()
+    sample = prepare_spells(
+        spells._relabelled(inputs.table.index),
+        inputs.covariates * len(pairs),
+        inputs.table,
+        states,
+        pairs,
+        id=options.get("id"),
+        entered=options.get("entered"),
+        resets=[False] * len(pairs),
+        has_frailty=False,
+        rounding=options.get("rounding", "exact"),
+        **row_options,
+    )
+    clusters = None
+    if options.get("cluster") is not None:
+        clusters = sample.per_subject(sample.group_codes(options["cluster"], "cluster"), "cluster")
+    units = Units.of_rows(sample, clusters).corrected_if_few()
+    return sample, Observed.of_spells(sample, units, sample.parts[0].frame, states, pairs)
+
+
+def _observe_histories(
+    inputs: Inputs, options: Saved, row_options: Saved
+) -> tuple[Sample, Observed]:
+    for name in SpellOptions.__annotations__:
+        if options.get(name) is not None:
+            hint = " For subjects who are not independent, give cluster=." if name == "id" else ""
+            raise TypeError(f"{name}= goes with Spell and Surv, and not with Surv3.{hint}")
+    rounder = Rounder(options.get("rounding", "exact"), row_options)
+    response = unround_histories(rounder, inputs.response, inputs.table).response
+    sample = prepare_sample(
+        response, inputs.covariates, inputs.table, inputs.additive, **row_options
+    )
     clusters = None
     if options.get("cluster") is not None:
         clusters = sample.group_codes(options["cluster"], "cluster")
-        clusters = sample.per_subject(clusters, "cluster") if graph else clusters
-    build: Any = Observed.of_spells if graph else Observed.of_histories
     units = Units.of_rows(sample, clusters).corrected_if_few()
-    return sample, build(sample, units, sample.parts[0].frame, *graph)
+    return sample, Observed.of_histories(sample, units, sample.parts[0].frame)
 
 
 def aalen_johansen(
@@ -189,7 +210,9 @@ def aalen_johansen(
     the weights as known. An illness that is seen only at visits is refused.
     """
     seen = _observe(locals())
-    return States(seen, times, start, seen.initial(state), which, landmark).estimates()
+    return States(
+        seen, times, start, initial=seen.initial(state), which=which, landmark=landmark
+    ).estimates()
 
 
 def compare_groups(
@@ -217,7 +240,7 @@ def compare_groups(
         the difference and the ratio that ``compare_scenarios`` has.
     """
     seen = _observe(locals())
-    states = States(seen, times, start, seen.initial(state), which, landmark)
+    states = States(seen, times, start, initial=seen.initial(state), which=which, landmark=landmark)
     return states.contrasts(reference, alpha)
 
 
@@ -329,8 +352,10 @@ def outcome_table(
     total, at diagnosis for the illness, and at the end of follow-up for each outcome. The other
     arguments are those of ``aalen_johansen``.
     """
-    inputs, rows = _read(formula, data, locals(), (Surv3, Surv3Interval))
-    sample = prepare_sample(*inputs[:4], **rows)
+    inputs, row_options = _read(formula, data, locals(), (Surv3, Surv3Interval))
+    sample = prepare_sample(
+        inputs.response, inputs.covariates, inputs.table, inputs.additive, **row_options
+    )
     if cluster is not None:  # it changes no count, but a wrong name is an error
         sample.group_codes(cluster, "cluster")
     seen = sample.histories

@@ -46,13 +46,15 @@ class Followed(RowArrays):
 
 
 def _survival(sets: RiskSets, weights: Floats) -> tuple[Floats, Floats]:
-    """Before each event time and after the last, and the sum of the weights at risk at each."""
+    """The Kaplan-Meier curve before each event time and after the last; and the risk sets."""
     at_risk = sets.at_risk(weights)
     return np.append(1.0, np.cumprod(1 - np.minimum(sets.at_events(weights) / at_risk, 1))), at_risk
 
 
 class _Stratum:
-    """A late entrant is seen only while in the first state, so leaving it is weighted first.
+    """The weights of subjects who are censored alike.
+
+    A late entrant is seen only while in the first state, so leaving it is weighted first.
 
     Censoring after that is estimated among those who were in that state at about the same time,
     since they entered as early. The same serves where the first state is watched for less long.
@@ -69,65 +71,75 @@ class _Stratum:
             return
         edges = np.unique(np.quantile(self._first[later], np.linspace(0, 1, _BANDS + 1)))
         for low, high in pairwise([*edges, np.inf]):
-            own = np.flatnonzero(later & (low <= self._first) & (self._first < high))
-            last = self._first[own].max(initial=low)
+            members = np.flatnonzero(later & (low <= self._first) & (self._first < high))
+            last = self._first[members].max(initial=low)
             there = (self._first >= low) & (seen.watched >= low)
             peers = np.flatnonzero((seen.entry < last) & there)
             entry = np.maximum(seen.entry[peers], low * (1 - 1e-9))
-            self._bands.append((own, peers, RiskSets(entry, seen.end[peers], seen.censored[peers])))
+            self._bands.append(
+                (members, peers, RiskSets(entry, seen.end[peers], seen.censored[peers]))
+            )
 
     @cached_property
     def _groups(self) -> list[tuple[Mask, Mask, Mask]]:
         """At each time: the settled, those between, and those still in their first state."""
-        seen, found = self._seen, []
+        seen = self._seen
+        groups = []
         for time in self._times:
-            left, settled = (own <= time * (1 + _ROUNDING) for own in (self._first, seen.settles))
+            left = self._first <= time * (1 + _ROUNDING)
+            settled = seen.settles <= time * (1 + _ROUNDING)
             followed = (seen.entry < time) & (seen.end >= time * (1 - _ROUNDING))
             watched = followed & (seen.watched >= time * (1 - _ROUNDING))
-            found.append((settled, left & ~settled & followed, ~left & watched))
-        return found
+            groups.append((settled, left & ~settled & followed, ~left & watched))
+        return groups
 
     def size(self, weights: Floats) -> float:
-        """At the start, with those who did not reach their entry."""
+        """The stratum's weight at the start, with those who did not reach their entry."""
         survival = _survival(self.sets, weights)[0]
         return np.sum(weights / survival[self.sets.reached(self._seen.entry)])
 
     def shares(self, weights: Floats) -> Iterator[Floats]:
-        """At each time. They sum to 1, or are NaN if no one is followed that far."""
-        seen, (survival, at_risk) = self._seen, _survival(self.sets, weights)
+        """The subjects' shares at each time. They sum to 1, or are NaN past all follow-up."""
+        seen = self._seen
+        survival, at_risk = _survival(self.sets, weights)
         jump = np.zeros(len(weights))
         jump[self.sets.event] = (survival[:-1] / at_risk)[self.sets.slot] * weights[self.sets.event]
-        final, band = jump.copy(), np.zeros(len(jump), dtype=int)
+        final = jump.copy()
+        band = np.zeros(len(jump), dtype=int)
         later = np.ones((len(self._bands) + 1, len(self._times)))
-        for j, (own, peers, sets) in enumerate(self._bands, 1):
-            staying = _survival(sets, weights[peers])[0]
-            before = [
-                staying[np.searchsorted(sets.times, t * (1 - _ROUNDING))]
-                for t in (self._first[own], seen.settles[own], self._times)
-            ]
-            jump[own] *= before[0]
-            final[own], band[own], later[j] = jump[own] / before[1], j, before[2]
+        for j, (members, peers, sets) in enumerate(self._bands, 1):
+            uncensored = _survival(sets, weights[peers])[0]
+            on_leaving, on_settling, at_times = (
+                uncensored[np.searchsorted(sets.times, times * (1 - _ROUNDING))]
+                for times in (self._first[members], seen.settles[members], self._times)
+            )
+            jump[members] *= on_leaving
+            final[members] = jump[members] / on_settling
+            band[members] = j
+            later[j] = at_times
         for j, (settled, between, waiting) in enumerate(self._groups):
-            remaining, stayed = survival[self.sets.reached(self._times[j])], weights @ waiting
-            own = weights * waiting * (remaining / stayed if remaining > 1e-12 else 0.0)
-            own[settled] = final[settled]
-            own[between] = jump[between] / later[band[between], j]
-            yield own / own.sum()
+            remaining = survival[self.sets.reached(self._times[j])]
+            stayed = weights @ waiting
+            shares = weights * waiting * (remaining / stayed if remaining > 1e-12 else 0.0)
+            shares[settled] = final[settled]
+            shares[between] = jump[between] / later[band[between], j]
+            yield shares / shares.sum()
 
 
 class Horizons:
     def __init__(self, seen: Followed, times: Floats) -> None:
         self.seen, self.times = seen, times
         self._rows = [np.flatnonzero(seen.stratum == code) for code in np.unique(seen.stratum)]
-        self._strata = [_Stratum(seen.take(own), times, seen.in_two_steps) for own in self._rows]
+        self._strata = [_Stratum(seen.take(rows), times, seen.in_two_steps) for rows in self._rows]
 
     @property
     def fewest_at_risk(self) -> float:
-        """At an exit from the first state, while more have yet to enter than are there."""
+        """The fewest at risk at an exit from the first state, while more have yet to enter."""
         fewest = np.inf
-        for rows, own in zip(self._rows, self._strata, strict=True):
-            at_risk, entries = own.sets.at_risk(np.ones(len(rows))), np.sort(self.seen.entry[rows])
-            to_come = len(rows) - np.searchsorted(entries, own.sets.times)
+        for rows, stratum in zip(self._rows, self._strata, strict=True):
+            at_risk = stratum.sets.at_risk(np.ones(len(rows)))
+            entries = np.sort(self.seen.entry[rows])
+            to_come = len(rows) - np.searchsorted(entries, stratum.sets.times)
             fewest = min(fewest, at_risk[to_come > at_risk].min(initial=np.inf))
         return fewest
 
@@ -135,8 +147,8 @@ class Horizons:
         """Whether each stratum has a size, and shares at every time."""
         with np.errstate(all="ignore"):
             return all(
-                np.isfinite(own.size(weights[rows]) + sum(own.shares(weights[rows]))).all()
-                for rows, own in zip(self._rows, self._strata, strict=True)
+                np.isfinite(stratum.size(weights[rows]) + sum(stratum.shares(weights[rows]))).all()
+                for rows, stratum in zip(self._rows, self._strata, strict=True)
             )
 
     def shares(self, weights: Floats) -> Iterator[Floats]:
@@ -145,11 +157,11 @@ class Horizons:
             yield from self._strata[0].shares(weights)
             return
         strata = list(zip(self._rows, self._strata, strict=True))
-        each = [own.shares(weights[rows]) for rows, own in strata]
-        sizes = np.array([own.size(weights[rows]) for rows, own in strata])
+        by_stratum = [stratum.shares(weights[rows]) for rows, stratum in strata]
+        sizes = np.array([stratum.size(weights[rows]) for rows, stratum in strata])
         sizes /= sizes.sum()
-        for parts in zip(*each, strict=True):
-            found = np.empty(len(weights))
+        for parts in zip(*by_stratum, strict=True):
+            shares = np.empty(len(weights))
             for rows, size, part in zip(self._rows, sizes, parts, strict=True):
-                found[rows] = size * part
-            yield found
+                shares[rows] = size * part
+            yield shares

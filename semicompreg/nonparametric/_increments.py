@@ -21,7 +21,8 @@ class Increments:
         weight = units.weights[stays.subject]
         self.at_risk = self.sets.at_risk(weight)
         self.jump = self.sets.at_events(weight) / self.at_risk
-        self.first, self.last = stays.start.min(initial=np.inf), stays.stop.max(initial=-np.inf)
+        self.first = stays.start.min(initial=np.inf)
+        self.last = stays.stop.max(initial=-np.inf)
 
     def _sums(self, kernel: Callable[[slice], Floats], size: int) -> tuple[Floats, Floats]:
         """Weighted sums of the jumps, with their errors. ``kernel`` gives event times x sums.
@@ -29,30 +30,35 @@ class Increments:
         With weights or clusters the errors are the infinitesimal jackknife's. The usual ones
         count only the events, and leave out the noise of a weighted risk set.
         """
-        sets, (value, variance) = self.sets, np.zeros((2, size))
+        sets = self.sets
+        value, variance = np.zeros((2, size))
         by_unit = self.units.totals(self.subject) if self.units.robust else None
         chunk = max(_CELLS // max(len(self.subject), 1), 1)
         for first in range(0, size, chunk):
-            own = slice(first, first + chunk)
-            weights = kernel(own)
-            value[own] = self.jump @ weights
+            block = slice(first, first + chunk)
+            weights = kernel(block)
+            value[block] = self.jump @ weights
             if by_unit is None:
-                variance[own] = self.jump / self.at_risk @ weights**2
+                variance[block] = self.jump / self.at_risk @ weights**2
                 continue
             weights = weights / self.at_risk[:, None]
             influence = -sets.over_spells(weights * self.jump[:, None])
             influence[sets.event] += weights[sets.slot]
-            variance[own] = ((by_unit @ influence) ** 2).sum(axis=0)
+            variance[block] = ((by_unit @ influence) ** 2).sum(axis=0)
         return value, np.sqrt(variance)
 
     def cumulative(self, times: Floats) -> tuple[Floats, Floats]:
-        reached, events = self.sets.reached(times), np.arange(len(self.jump))[:, None]
-        value, error = self._sums(lambda own: 1.0 * (events < reached[own]), len(times))
+        reached = self.sets.reached(times)
+        events = np.arange(len(self.jump))[:, None]
+        value, error = self._sums(lambda block: 1.0 * (events < reached[block]), len(times))
         beyond = times > self.last * (1 + 1e-12)
         return np.where(beyond, np.nan, value), np.where(beyond, np.nan, error)
 
     def smoothed(self, times: Floats, bandwidth: float | None) -> tuple[Floats, Floats]:
-        """By Epanechnikov's kernel, rescaled near the ends to the part that has data."""
+        """The hazard and its error, by Epanechnikov's kernel.
+
+        Near the ends, the kernel is rescaled to the part that has data.
+        """
         events = self.sets.times
         if bandwidth is None:
             if len(events) < 2:
@@ -65,8 +71,8 @@ class Increments:
         ends = np.clip((np.array([[self.first], [self.last]]) - at) / bandwidth, -1, 1)
         mass = bandwidth * np.diff(ends - ends**3 / 3, axis=0)[0]
 
-        def kernel(own: slice) -> Floats:
-            return np.maximum(1 - ((events[:, None] - at[own]) / bandwidth) ** 2, 0) / mass[own]
+        def kernel(block: slice) -> Floats:
+            return np.maximum(1 - ((events[:, None] - at[block]) / bandwidth) ** 2, 0) / mass[block]
 
         value, error = np.full((2, len(times)), np.nan)
         value[inside], error[inside] = self._sums(kernel, len(at))

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from semicompreg._states import HEALTHY, ILL, STATES, Pair, StateGraph
+from semicompreg._states import (
+    DEAD_AFTER_ILLNESS,
+    DEAD_WITHOUT_ILLNESS,
+    HEALTHY,
+    ILL,
+    STATES,
+    Pair,
+    StateGraph,
+)
 from semicompreg._util._exceptions import DataError, DataWarning, Default, check_choice, warn
 from semicompreg._util._types import Column, Floats, Ints, Mask
 from semicompreg.data.frames._columns import tidy
@@ -91,8 +99,9 @@ class Observed:
         states: Sequence[Hashable],
         pairs: Sequence[Pair],
     ) -> Self:
-        subjects, changing = sample.dependent or sample.groups, {}
+        subjects = sample.dependent or sample.groups
         assert subjects is not None
+        changing = {}
         for name, column in by.items():
             codes = pd.factorize(column)[0]
             differs = codes != codes[sample.first_rows][subjects.codes]
@@ -114,8 +123,12 @@ class Observed:
         )
 
     def require_fixed_groups(self) -> None:
-        """A hazard can be that of a current group, but a risk is of those who start in one."""
-        for name, subjects in self.changing.items():
+        """Refuse groups that change along a subject's rows.
+
+        A hazard can be that of a current group, but a risk is of those who start in one.
+        """
+        if self.changing:
+            name, subjects = next(iter(self.changing.items()))
             raise DataError(
                 f"{name} must be constant within each subject, but varies in "
                 f"{counted(len(subjects), 'subject')} ({first_few(subjects)}). Group them by its "
@@ -132,7 +145,7 @@ class Observed:
 
     @property
     def units_of_events(self) -> Units:
-        """Where a move can recur, a subject's events are not independent of each other."""
+        """The units, with robust errors if a move can recur, since its events then depend."""
         recurs = np.linalg.matrix_power(self.graph.moves, len(self.states)).any()
         return self.units._replace(robust=self.units.robust or bool(recurs))
 
@@ -152,16 +165,17 @@ class Observed:
         return certainly(self._number(state), len(self.states))
 
     def _number(self, state: Hashable) -> int | None:
+        """The position of a state to start from; None for the observed mix."""
         if self.graph.is_illness_and_death:
-            check_choice("state", state, [*STATES[:2], MIX])
+            check_choice("state", state, [STATES[HEALTHY], STATES[ILL], MIX])
         elif state is None or isinstance(state, Default):
             return None
-        found = Names(self.states).positions(state)
-        if len(found) != 1 and state != MIX:
+        positions = Names(self.states).positions(state)
+        if len(positions) != 1 and state != MIX:
             raise ValueError(
                 f"state must be one of {list(self.states)}, or {MIX!r}; got {state!r}."
             )
-        return found[0] if found else None
+        return positions[0] if positions else None
 
     def resetting(self, clock: str) -> list[str]:
         """The transitions whose time counts from entering the state."""
@@ -174,7 +188,7 @@ class Observed:
         return [name for name, (source, _) in self.transitions.items() if source in entered]
 
     def on_clocks(self, resetting: Sequence[str], start: float = 0.0) -> Stays:
-        """From ``start`` on, where time counts from the origin."""
+        """The stays on their transitions' clocks. Those from the origin begin at ``start``."""
         stays = self.stays
         resets = np.isin(stays.source, [self.transitions[name][0] for name in resetting])
         if np.isnan(self.since[resets]).any():
@@ -201,14 +215,14 @@ def stays_of(seen: Histories) -> tuple[Stays, Floats]:
         start=seen.entry,
         stop=seen.onset,
         source=np.full(len(row), HEALTHY),
-        target=np.where(seen.ill, ILL, np.where(seen.dead, 2, -1)),
+        target=np.where(seen.ill, ILL, np.where(seen.dead, DEAD_WITHOUT_ILLNESS, -1)),
     )
     ill = Stays(
         subject=row,
         start=np.maximum(seen.entry, seen.onset),
         stop=seen.exit,
         source=np.full(len(row), ILL),
-        target=np.where(seen.dead, 3, -1),
+        target=np.where(seen.dead, DEAD_AFTER_ILLNESS, -1),
     )
     stays = Stays(*(np.concatenate(pair) for pair in zip(healthy, ill, strict=True)))
     onset = np.where(seen.prevalent & seen.vague, np.nan, seen.onset)
@@ -217,11 +231,12 @@ def stays_of(seen: Histories) -> tuple[Stays, Floats]:
 
 
 def certainly(state: int | None, states: int) -> Floats | None:
+    """The probabilities of someone who is surely in this state; None for no state."""
     return None if state is None else np.eye(states)[state]
 
 
 def exact_times(sample: Sample, what: str = "This method") -> Histories:
-    """For the methods that need them. It warns where they have to be imputed."""
+    """The histories with exact times. It warns where those have to be imputed."""
     vague = sample.histories.vague
     if vague.any():
         warn(
@@ -264,28 +279,29 @@ def grouping_columns(by: By, sample: Sample) -> dict[str, Column]:
     elif isinstance(by, list | tuple | pd.Index):
         # A list as long as the data holds the values of one column, unless they are all names.
         sizes = len(sample.people.rows), len(sample.table.index), len(sample.table.full_index)
-        names = all(isinstance(item, str) and item in sample.table.columns for item in by)
+        names = all(isinstance(name, str) and name in sample.table.columns for name in by)
         if names or len(by) not in sizes:
             columns = list(by)
-    found: dict[str, Column] = {}
+    named: dict[str, Column] = {}
     for column in columns:
         if isinstance(column, str):
-            found[column] = column
+            named[column] = column
             continue
         name = getattr(column, "name", None)
-        if not (isinstance(name, str) and name) or name in found:
-            name = f"group {len(found) + 1}" if found else "group"
-        found[name] = column
-    return found
+        if not (isinstance(name, str) and name) or name in named:
+            name = f"group {len(named) + 1}" if named else "group"
+        named[name] = column
+    return named
 
 
 def grouping_of(sample: Sample, by: By) -> pd.DataFrame:
     """These columns for the sample's people, as the formula read them if it did."""
     given = grouping_columns(by, sample)
-    for name in {column for column in given.values() if isinstance(column, str)} & set(
-        sample.varying
-    ):
-        raise DataError(f"{name} changes in time, so it cannot divide the subjects into groups.")
+    for column in given.values():
+        if isinstance(column, str) and column in sample.varying:
+            raise DataError(
+                f"{column} changes in time, so it cannot divide the subjects into groups."
+            )
     sample = sample.people
     coded = {name: column for part in sample.parts for name, column in part.frame.items()}
     columns = {}
@@ -295,4 +311,6 @@ def grouping_of(sample: Sample, by: By) -> pd.DataFrame:
         else:
             label = name if isinstance(column, str) else "by"
             columns[name] = tidy(sample.column(column, label), name, "text", [])
-    return pd.DataFrame({name: c.array for name, c in columns.items()}, np.arange(len(sample.rows)))
+    return pd.DataFrame(
+        {name: column.array for name, column in columns.items()}, np.arange(len(sample.rows))
+    )

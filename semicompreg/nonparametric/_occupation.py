@@ -42,7 +42,8 @@ class Occupation:
         self._first = np.eye(states)[0] if initial is None else initial
         if initial is None and len(weight):
             self._present = stays.start <= start * (1 + 1e-12)
-            self._present = self._present if self._present.any() else sets.first == 0
+            if not self._present.any():
+                self._present = sets.first == 0
             self._mass = weight[self._present].sum()
             self._first = np.bincount(stays.source, weight * self._present, states) / self._mass
         _warn_if_thin(sets, self._first[stays.source] > 0, units.counts[stays.subject])
@@ -54,7 +55,8 @@ class Occupation:
         for state in self._moving:
             slots = sets.slot[source == state]
             self._shares[slots, state] = 1 / sets.at_risk(weight * (stays.source == state))[slots]
-        self._steps, diagonal = np.zeros((len(sets.times), states, states)), np.arange(states)
+        self._steps = np.zeros((len(sets.times), states, states))
+        diagonal = np.arange(states)
         flows = weight[sets.event] * self._shares[sets.slot, source]
         np.add.at(self._steps, (sets.slot, source, target), flows)
         self._steps[:, diagonal, diagonal] = np.maximum(1 - self._steps.sum(axis=2), 0.0)
@@ -65,28 +67,34 @@ class Occupation:
         That is the end of all follow-up, since a state can be empty for a while by chance. But one
         that cannot be entered has its own end, and a final state has none.
         """
-        stays, ends = self._stays, np.full(self._states, self._start)
+        stays = self._stays
+        ends = np.full(self._states, self._start)
         np.maximum.at(ends, stays.source, stays.stop)
         ends[moves.any(axis=0)] = ends.max()
         return np.where(moves.any(axis=1), ends, np.inf)
 
     def at(self, times: Floats, durations: bool, moves: Mask) -> Iterator[AtTime]:
-        """At increasing times. Past the end of follow-up nothing is known, if anyone is left.
+        """The estimates and influences at each of some increasing times.
 
-        Nor is anything known from a state in which no one was seen. ``moves`` says which states
-        lead to which.
+        They are NaN past the end of follow-up, if anyone is left, and from a state in which no
+        one was seen. ``moves`` says which states lead to which.
         """
-        absorbing, ends = ~moves.any(axis=1), self._ends(moves)
-        size, stays, sets, moving = self._states, self._stays, self._sets, self._moving
-        width, count = size * (1 + durations), len(self.units)
+        absorbing = ~moves.any(axis=1)
+        ends = self._ends(moves)
+        stays, sets, moving = self._stays, self._sets, self._moving
+        size = self._states
+        width = 2 * size if durations else size
+        count = len(self.units)
         # The influences, and then each unit's weight at risk in each state that can be left.
-        held, fresh = np.zeros((width + len(moving), count)), np.empty((width, count))
+        running = np.zeros((width + len(moving), count))
+        scratch = np.empty((width, count))
         if self._present.any():
-            own = np.flatnonzero(self._present)
-            self._add(held, own, (np.eye(size)[stays.source[own]] - self._first) / self._mass)
+            rows = np.flatnonzero(self._present)
+            self._add(running, rows, (np.eye(size)[stays.source[rows]] - self._first) / self._mass)
         seen = np.flatnonzero((sets.last > sets.first) & np.isin(stays.source, moving))
         edges = np.append(0, sets.reached(times))
-        opening, closing = (_by_interval(seen, own, edges) for own in (sets.first, sets.last - 1))
+        opening = _by_interval(seen, sets.first, edges)
+        closing = _by_interval(seen, sets.last - 1, edges)
         values = np.pad(self._first, (0, width - size))
         unseen = self._first @ (~absorbing & (np.bincount(stays.source, minlength=size) == 0)) > 0
         for k, time in enumerate(times):
@@ -97,47 +105,58 @@ class Occupation:
             # What one who is at risk from each step on, and never moves, takes from the estimate.
             onward = np.cumsum(np.pad(drift, ((0, 1), (0, 0), (0, 0)))[::-1], axis=0)[::-1]
             carry = np.vstack([ahead[0], np.eye(width)[size:]])
-            held[:width] = np.matmul(np.vstack([carry, -onward[0, moving]]).T, held, out=fresh)
+            running[:width] = np.matmul(
+                np.vstack([carry, -onward[0, moving]]).T, running, out=scratch
+            )
             values = values @ carry
 
-            own, sources = opening[k], stays.source[opening[k]]
-            change = -onward[sets.first[own] - low, sources]
-            self._add(held, own, np.hstack([change, sources[:, None] == moving]))
-            own, sources = closing[k], stays.source[closing[k]]
-            after, targets = sets.last[own] - low, stays.target[own]
+            rows = opening[k]
+            sources = stays.source[rows]
+            change = -onward[sets.first[rows] - low, sources]
+            self._add(running, rows, np.hstack([change, sources[:, None] == moving]))
+            rows = closing[k]
+            sources = stays.source[rows]
+            after = sets.last[rows] - low
+            targets = stays.target[rows]
             jumps = ahead[after, np.where(targets < 0, sources, targets)] - ahead[after, sources]
             change = onward[after, sources] + leverage[after - 1, sources, None] * jumps
-            self._add(held, own, np.hstack([change, -1.0 * (sources[:, None] == moving)]))
+            self._add(running, rows, np.hstack([change, -1.0 * (sources[:, None] == moving)]))
 
-            found = values[-size:] if durations else np.minimum(values, 1.0)
+            estimates = values[-size:] if durations else np.minimum(values, 1.0)
             if unseen or values[:size] @ (time > ends * (1 + 1e-12)) > 1e-12:
-                yield AtTime(found * np.nan, np.full((size, max(count, 1)), np.nan))
+                yield AtTime(estimates * np.nan, np.full((size, max(count, 1)), np.nan))
             else:
-                yield AtTime(found, held[width - size : width])
+                yield AtTime(estimates, running[width - size : width])
 
-    def _add(self, held: Floats, stays: Ints, changes: Floats) -> None:
-        units, changes = self._unit[stays], changes.T * self._scaled[stays]
-        for row, own in zip(held, changes, strict=False):
-            np.add.at(row, units, own)
+    def _add(self, running: Floats, stays: Ints, changes: Floats) -> None:
+        """Add each stay's weighted changes to the column of its unit."""
+        units = self._unit[stays]
+        changes = changes.T * self._scaled[stays]
+        for row, change in zip(running, changes, strict=False):
+            np.add.at(row, units, change)
 
     def _before(self, probabilities: Floats, low: int, high: int) -> Floats:
         """The probabilities before each of these steps."""
-        found = np.tile(probabilities, (high - low, 1))
-        for now, step, following in zip(found, self._steps[low:high], found[1:], strict=False):
+        before = np.tile(probabilities, (high - low, 1))
+        for now, step, following in zip(before, self._steps[low:high], before[1:], strict=False):
             np.dot(now, step, out=following)
-        return found
+        return before
 
     def _ahead(self, low: int, high: int, begins: float, ends: float, durations: bool) -> Floats:
-        """From the probabilities before each of these steps, and after the last, to the results."""
-        size, spans = self._states, np.diff([begins, *self._sets.times[low:high], ends])
-        found = np.zeros((high - low + 1, size, size * (1 + durations)))
-        found[-1, :, :size] = np.eye(size)
+        """The linear maps to the results at ``ends``.
+
+        There is one from the probabilities before each of these steps, and one from after the last.
+        """
+        size = self._states
+        spans = np.diff([begins, *self._sets.times[low:high], ends])
+        ahead = np.zeros((high - low + 1, size, 2 * size if durations else size))
+        ahead[-1, :, :size] = np.eye(size)
         if durations:
-            found[:, :, size:] = spans[:, None, None] * np.eye(size)
-        backwards, steps = found[::-1], self._steps[low:high][::-1]
+            ahead[:, :, size:] = spans[:, None, None] * np.eye(size)
+        backwards, steps = ahead[::-1], self._steps[low:high][::-1]
         for later, step, now in zip(backwards, steps, backwards[1:], strict=False):
             now += np.dot(step, later)
-        return found
+        return ahead
 
 
 def _by_interval(stays: Ints, steps: Ints, edges: Ints) -> list[Ints]:

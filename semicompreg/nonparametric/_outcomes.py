@@ -22,11 +22,11 @@ def _outcomes(seen: Histories) -> dict[str, Mask]:
     lost = seen.lost & ~seen.ill
     unknown = ends_early(seen) & ~lost
     outcome = np.where(lost | unknown, -1, seen.ill + 2 * seen.dead)
-    found = {name: outcome == j for j, name in enumerate(OUTCOMES)}
+    outcomes = {name: outcome == j for j, name in enumerate(OUTCOMES)}
     for (alive, dead), rows in ((LOSSES, lost), (UNKNOWN, unknown)):
         if rows.any():
-            found |= {alive: rows & ~seen.dead, dead: rows & seen.dead}
-    return found
+            outcomes |= {alive: rows & ~seen.dead, dead: rows & seen.dead}
+    return outcomes
 
 
 def outcome_table_of(sample: Sample, seen: Histories, by: pd.DataFrame, ages: bool) -> pd.DataFrame:
@@ -38,13 +38,16 @@ def outcome_table_of(sample: Sample, seen: Histories, by: pd.DataFrame, ages: bo
     kinds |= {name: (rows, seen.exit) for name, rows in _outcomes(seen).items()}
     parts: list[tuple[str, Hashable, Mask]] = [("All", "", everyone)]
     parts += [(name, key, rows) for name in by for key, rows in groups_of(by[[name]])]
-    counts, weights, records = sample.counts, sample.total_weights, []
+    counts, weights = sample.counts, sample.total_weights
+    records = []
     for _, _, rows in parts:
         record: dict[tuple[str, str], float] = {}
         for name, (marked, times) in kinds.items():
-            own, whole = rows & marked, weights[everyone if name == "total" else rows].sum()
-            cells = {"n": int(counts[own].sum()), "%": 100 * weights[own].sum() / whole}
-            cells |= _spread(times[own], weights[own], cells["n"]) if ages else {}
+            counted = rows & marked
+            whole = weights[everyone if name == "total" else rows].sum()
+            cells = {"n": int(counts[counted].sum()), "%": 100 * weights[counted].sum() / whole}
+            if ages:
+                cells |= _spread(times[counted], weights[counted], cells["n"])
             record |= {(name, key): value for key, value in cells.items()}
         records.append(record)
     index = pd.MultiIndex.from_tuples([part[:2] for part in parts], names=["variable", "level"])

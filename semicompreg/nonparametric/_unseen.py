@@ -54,7 +54,10 @@ def while_known(seen: Observed) -> Observed:
 
 
 def refuse_unknown_mix(seen: Observed, start: float) -> None:
-    """The ill stay in view for longer than the healthy, so a later mix has too many of them."""
+    """Refuse to start from the observed mix where some subjects' states are unknown.
+
+    The ill stay in view for longer than the healthy, so a later mix has too many of them.
+    """
     histories = seen.histories
     if histories is None or start == 0:
         return
@@ -93,14 +96,15 @@ def onset_weights(seen: Observed) -> Floats:
     each group. So the weights are 1 if the two end together.
     """
     assert seen.histories is not None
-    found = np.ones(len(seen.person))
+    onset_weight = np.ones(len(seen.person))
     for _, rows in groups_of(seen.by):
         rows = rows & ~seen.histories.prevalent
-        whole, weights = seen.histories.take(rows), seen.units.weights[rows]
+        whole = seen.histories.take(rows)
+        weights = seen.units.weights[rows]
         for_illness = _censoring_hazard(until_unknown(whole), weights)
         for_death = _censoring_hazard(whole, weights)
-        found[rows] = np.where(whole.ill, np.exp(for_illness - for_death), 1.0)
-    return found
+        onset_weight[rows] = np.where(whole.ill, np.exp(for_illness - for_death), 1.0)
+    return onset_weight
 
 
 def _censoring_hazard(histories: Histories, weights: Floats) -> Floats:

@@ -29,7 +29,9 @@ class RiskSet:
         """How many are at risk at each time."""
         entered = np.where(times == self.origin, times, np.nextafter(times, -np.inf))
         pairs = zip(entered, times, strict=True)
-        return np.array([self.counts @ ((self.start <= a) & (self.stop >= b)) for a, b in pairs])
+        return np.array(
+            [self.counts @ ((self.start <= entry) & (self.stop >= time)) for entry, time in pairs]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +82,11 @@ class Captions:
 
     @property
     def words(self) -> dict[Hashable, str]:
-        """For the quantities of illness and death that are not plain states."""
+        """The names of the quantities of illness and death that are not plain states."""
         if not self.of_illness:
             return {}
-        illness, dead = self.labels.states.get("ill", "illness"), self.labels.state("dead")
+        illness = self.labels.states.get("ill", "illness")
+        dead = self.labels.state("dead")
         death = self.labels.states.get("dead", "death")
         words: dict[Hashable, str] = {"illness": illness, "death": death}
         for when in ("without", "after"):
@@ -106,6 +109,7 @@ class Captions:
         return self.labels.state(quantity)
 
     def clock(self, quantity: Hashable) -> str:
+        """The label of the time axis for this quantity."""
         if self.relative:
             return self.labels.clock("the start")
         if quantity not in self.resets:
@@ -114,5 +118,5 @@ class Captions:
         return self.labels.clock(self.name("illness") if self.of_illness else f"entering {state}")
 
     def relabelled(self, labels: LabelMap | None, time: str | None) -> "Captions":
-        """One dict names states, quantities and grouping variables alike."""
+        """The captions with more labels. One dict names states, quantities and groups alike."""
         return replace(self, labels=self.labels.updated(labels, time, labels))

@@ -40,20 +40,33 @@ class ScenarioPlot(PlotAccessor):
                 raise TypeError(f"plot() got unexpected arguments {sorted(pandas_options)}.")
             return pd.DataFrame(self._parent).plot(ax=ax, **pandas_options)
         check_choice("measure", measure, ["difference", "ratio"])
-        frame, ratio = self._parent, measure == "ratio"
-        captions, panels = frame._captions, []
+        frame = self._parent
+        captions = frame._captions
+        is_ratio = measure == "ratio"
+        if is_ratio:
+            compared = f"{captions.measure} ratio"
+        else:
+            compared = captions.with_unit(f"Difference in {captions.measure.lower()}")
         names = frame.index.get_level_values("quantity")
-        what = captions.with_unit(f"Difference in {captions.measure.lower()}")
-        ylabel = f"{f'{captions.measure} ratio' if ratio else what} ({percent(frame._alpha)} CI)"
+        panels = []
         for name in chosen_quantities(list(names.unique()), quantities):
-            own = frame[[other == name for other in names]].droplevel("quantity").sort_index()
-            own = own[np.isfinite(own.index)]
-            values = own[[measure, f"{measure}_lower", f"{measure}_upper"]].to_numpy().T
-            times = own.index.to_numpy(dtype=float)
-            curves = [PlotCurve(times, *values)._replace(shape=shape_for(times, captions.shape))]
-            limits = log_limits(curves, 1.0) if ratio else None
-            title, clock = captions.name(name), captions.clock(name)
-            panels.append(PlotPanel(title, clock, ylabel, curves, float(ratio), ratio, limits))
+            rows = frame[[other == name for other in names]].droplevel("quantity").sort_index()
+            rows = rows[np.isfinite(rows.index)]
+            value, lower, upper = (
+                rows[[measure, f"{measure}_lower", f"{measure}_upper"]].to_numpy().T
+            )
+            times = rows.index.to_numpy(dtype=float)
+            curves = [PlotCurve(times, value, lower, upper, shape=shape_for(times, captions.shape))]
+            panel = PlotPanel(
+                title=captions.name(name),
+                xlabel=captions.clock(name),
+                ylabel=f"{compared} ({percent(frame._alpha)} CI)",
+                curves=curves,
+                null=1.0 if is_ratio else 0.0,
+                log=is_ratio,
+                ylim=log_limits(curves, 1.0) if is_ratio else None,
+            )
+            panels.append(panel)
         return draw_panels(panels, ax, note=captions.note)
 
 
