@@ -299,7 +299,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
                 _running(n_jobs, progress),
             ):
                 maximum, doubts = fitter.maximize(search, start)
-                if maxiter and not maximum.iterations:  # the choice of penalties ended at the maximum
+                if maxiter and not maximum.iterations:  # choosing the penalties got there first
                     report(maximum.best.x)
             estimate = fitter.estimate_from(fitter.problem, maximum)
             retvals = {"iterations": maximum.iterations, "fcalls": maximum.evaluations}
