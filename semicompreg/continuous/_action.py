@@ -17,6 +17,7 @@ from semicompreg.frailties._base import Frailty
 from semicompreg.frailties._compound import Compound
 from semicompreg.inference._lives import FrailtyGiven, Multiplying
 from semicompreg.likelihood._assembly import intensities_of
+from semicompreg.likelihood._blocks import THETA, without_theta
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import PathSets
@@ -25,7 +26,7 @@ from semicompreg.prediction._predictor import Predictor
 
 
 class FrailtyAction:
-    """Here the frailty multiplies the hazard. Another scale replaces these methods."""
+    """A frailty that multiplies the hazard. Subclasses make it act in other ways."""
 
     transition_type: type[Transition] = Transition
     predictor_type: type[Predictor] = Predictor
@@ -55,16 +56,24 @@ class FrailtyAction:
         level: Level,
         kept: float = KEPT,
     ) -> Problem:
-        """About ``kept`` bytes of it stay in memory between passes."""
+        """The likelihood to maximise. About ``kept`` bytes of it stay in memory between passes."""
         sample, distribution, transitions = spec.rows, spec.distribution, spec.transitions
 
-        def likelihood(own: Frailty | None) -> Likelihood:
+        def likelihood(frailty: Frailty | None) -> Likelihood:
+            frail = self.is_frail(frailty)
             if structure.is_separable and not spec.has_jumps:
                 # The model without its frailty takes few passes, so little of it is kept.
-                room = kept if own is distribution else kept / 8
-                return in_chunks(spec, structure, self.is_frail(own), self.summed(own), level, room)
-            matrices, paths, _ = structure.expanded(spec, self.is_frail(own), level)
-            return self.likelihood(sample, structure, own, transitions, matrices, paths)
+                room = kept if frailty is distribution else kept / 8
+                return in_chunks(
+                    spec,
+                    structure,
+                    frail=frail,
+                    summed=self.summed(frailty),
+                    level=level,
+                    kept=room,
+                )
+            matrices, paths, _ = structure.expanded(spec, frail, level)
+            return self.likelihood(sample, structure, frailty, transitions, matrices, paths)
 
         adds = any(transition.design.n_added for transition in transitions)
         intensities = intensities_of(transitions, sample.matrices) if adds else []
@@ -73,12 +82,11 @@ class FrailtyAction:
 
         def imputed() -> Problem:
             paths = PathSets(structure.plain_paths(sample))
-            own = sum_of_paths(None, intensities_of(transitions, sample.matrices), paths, None)
-            return Problem(plain, own, sample.total_weights)
+            total = sum_of_paths(None, intensities_of(transitions, sample.matrices), paths, None)
+            return Problem(plain, total, sample.total_weights)
 
-        simple = not (adds or plain.frailty_parameters) and not any(
-            t.design.onsets for t in transitions
-        )
+        uses_onset = any(transition.design.onsets for transition in transitions)
+        simple = not (adds or plain.frailty_parameters or uses_onset)
         sketch = imputed if simple and structure.has_unseen(sample) else None
         null = Problem(plain, likelihood(None), sample.unit_weights, families, sketch=sketch)
         if distribution is None:
@@ -88,7 +96,12 @@ class FrailtyAction:
                 given, intensities, len(plain.names)
             )
         return Problem(
-            spec.coordinates, likelihood(distribution), null.weights, families, null, sketch=sketch
+            spec.coordinates,
+            likelihood(distribution),
+            null.weights,
+            families=families,
+            without_frailty=null,
+            sketch=sketch,
         )
 
     def likelihood(
@@ -100,7 +113,7 @@ class FrailtyAction:
         matrices: list[Floats],
         paths: PathSets,
     ) -> Likelihood:
-        """With other designs than the model's own, for score tests."""
+        """The likelihood of these designs and paths, which in a score test are not the model's."""
         return whole(
             sample,
             intensities_of(transitions, matrices),
@@ -111,8 +124,8 @@ class FrailtyAction:
 
     def within(self, problem: Problem, working: Floats) -> tuple[Problem, Floats]:
         """At theta = 0 the model without frailty has the same likelihood, with no cancellation."""
-        if problem.without_frailty is not None and working[-1] < 1e-20:
-            return problem.without_frailty, working[:-1]
+        if problem.without_frailty is not None and working[THETA] < 1e-20:
+            return problem.without_frailty, without_theta(working)
         return problem, working
 
     def is_valid_start(self, coordinates: Coordinates, working: Floats) -> bool:
@@ -136,5 +149,5 @@ class FrailtyAction:
         return 1.0
 
     def why_not_nested(self, restricted: Self) -> str | None:
-        """For two models that both have a frailty."""
+        """Why the restricted model's frailty is no special case of this one; None if it is."""
         return None if type(restricted) is type(self) else "the full one has a simpler frailty"

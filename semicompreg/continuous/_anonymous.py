@@ -28,47 +28,50 @@ def _by_baseline(
     transitions: Sequence[Transition], sample: Sample, rows: Sequence[Ints]
 ) -> dict[StepsKey, list[tuple[int, Ints]]]:
     """For each Cox baseline: each transition that has it, with the positions in its ``rows``."""
-    found: dict[StepsKey, list[tuple[int, Ints]]] = {}
+    by_baseline: dict[StepsKey, list[tuple[int, Ints]]] = {}
     for k, (transition, matrix) in enumerate(zip(transitions, sample.matrices, strict=True)):
         if transition.has_jumps:
             strata = transition.strata_of_rows(matrix)[rows[k]]
             order = np.argsort(strata, kind="stable")
             codes, firsts = np.unique(strata[order], return_index=True)
             for code, chosen in zip(codes.tolist(), np.split(order, firsts[1:]), strict=False):
-                found.setdefault((transition.owner(k), code), []).append((k, chosen))
-    return found
+                by_baseline.setdefault((transition.owner(k), code), []).append((k, chosen))
+    return by_baseline
 
 
 def events_of_jumps(
     transitions: Sequence[Transition], steps: Mapping[StepsKey, Steps], sample: Sample, paths: Paths
 ) -> dict[StepsKey, JumpEvents]:
-    people, counts, events, found = _people(sample), sample.counts, paths.events, {}
+    """For each Cox baseline: the jump, the person and the frequency of each of its events."""
+    people, counts, events = _people(sample), sample.counts, paths.events
+    by_baseline = {}
     for key, parts in _by_baseline(transitions, sample, [e.row for e in events]).items():
         rows = np.concatenate([events[k].row[chosen] for k, chosen in parts])
         times = np.concatenate([events[k].time[chosen] for k, chosen in parts])
         jump = np.maximum(count_reached(steps[key].times, times) - 1, 0)
-        found[key] = JumpEvents(jump, people[rows], counts[rows])
-    return found
+        by_baseline[key] = JumpEvents(jump, people[rows], counts[rows])
+    return by_baseline
 
 
 def with_few_at_risk(
     transitions: Sequence[Transition], sample: Sample, paths: Paths
 ) -> set[StepsKey]:
-    """The Cox baselines whose very follow-up describes fewer people than a step may."""
-    people, counts, spells, found = _people(sample), sample.counts, paths.spells, set()
+    """The Cox baselines with so few people at risk that their follow-up could identify them."""
+    people, counts, spells = _people(sample), sample.counts, paths.spells
+    thin = set()
     for key, parts in _by_baseline(transitions, sample, [s.row for s in spells]).items():
         rows = np.concatenate([spells[k].row[chosen] for k, chosen in parts])
         once = np.unique(people[rows], return_index=True)[1]
         if counts[rows[once]].sum() < FEWEST:
-            found.add(key)
-    return found
+            thin.add(key)
+    return thin
 
 
 def choose_runs(
     transitions: Sequence[Transition], events: Mapping[StepsKey, JumpEvents]
 ) -> dict[StepsKey, Ints]:
     """The runs of jumps that become one step each. It warns of the baselines that have none."""
-    runs = {key: edges_of_joined(each) for key, each in sorted(events.items())}
+    runs = {key: edges_of_joined(jumps) for key, jumps in sorted(events.items())}
     lost = [key for key, edges in runs.items() if edges is None]
     if lost:
         first = transitions[lost[0][0]].describe_stratum(lost[0][1])
@@ -106,12 +109,12 @@ def _rounded_follow_up(followed: FollowUp) -> FollowUp:
 def coarsened(
     transitions: Sequence[Transition], kept: Collection[StepsKey], hidden: Collection[StepsKey]
 ) -> list[Transition]:
-    """With rounded times of follow-up, and none for the Cox baselines that are ``hidden``.
+    """The transitions with their follow-up rounded, or left out for ``hidden`` Cox baselines.
 
     A Cox stratum none of whose baselines is ``kept`` may be one person, so it loses its label.
     """
     named = {transitions[k].strata[code] for k, code in kept if transitions[k].strata}
-    found = []
+    coarse = []
     for k, transition in enumerate(transitions):
         first, last, _ = transition.window
         span = last - first or last or 1.0
@@ -133,12 +136,12 @@ def coarsened(
         )
         if transition.has_jumps and not named.issuperset(transition.strata):
             transition = _withholding_labels(transition, named)
-        found.append(transition)
-    return found
+        coarse.append(transition)
+    return coarse
 
 
 def _rounded_in(ends: Floats, span: float) -> Floats:
-    """The first event and the last. Nothing is known outside them, so they move inwards."""
+    """The times of the first and last events, rounded inwards, as nothing is known outside."""
     return np.sort([rounded(ends[0], span, ceil), rounded(ends[1], span, floor)])
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
+from math import ceil
 
 import numpy as np
 
@@ -37,43 +38,60 @@ def in_chunks(
 ) -> Likelihood:
     sample, transitions = spec.rows, spec.transitions
     rows, groups = sample.members
-    unit, frames = sample.people.unit_of_row[rows], [part.frame for part in sample.parts]
+    unit = sample.people.unit_of_row[rows]
+    frames = [part.frame for part in sample.parts]
     entered = partial(structure.entered, sample)
     # Threads need long arrays, and many parameters need short ones.
     size = int(_engine.BLOCK * np.clip(160 / max(len(spec.coordinates.names), 1), 0.5, 4))
 
-    def build(own: Ints | slice) -> Likelihood:
-        paths = structure.paths(spec, rows[own], frail, level)
+    def build(chunk: Ints | slice) -> Likelihood:
+        paths = structure.paths(spec, rows[chunk], frail, level)
         matrices, paths = compact(transitions, sample.matrices, frames, paths, entered)
-        members = groups and (np.unique(unit[own], return_inverse=True)[1], groups[1][own])
+        members = None
+        if groups is not None:
+            members = np.unique(unit[chunk], return_inverse=True)[1], groups[1][chunk]
         return summed(intensities_of(transitions, matrices), paths, members, 2 * size)
 
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
         chosen = None if keep is None else np.flatnonzero(keep[unit])
-        units, people = (own if chosen is None else own[chosen] for own in (unit, rows))
-        paths = 1 + structure.nodes_of(spec, people, level)
-        total, blocks = np.cumsum(paths), []
-        even = np.linspace(0, total[-1], -(-int(total[-1]) // size) + 1)[:-1]
-        cuts = np.unique(np.searchsorted(units, units[np.searchsorted(total, even, "right")]))
-        for first, last in pairwise([*cuts, len(units)]):
-            own = slice(first, last) if chosen is None else chosen[first:last]
+        units = unit if chosen is None else unit[chosen]
+        people = rows if chosen is None else rows[chosen]
+        total = np.cumsum(1 + structure.nodes_of(spec, people, level))
+        blocks = []
+        for first, last in even_chunks(units, total, size):
+            chunk = slice(first, last) if chosen is None else chosen[first:last]
             so_far = total[last - 1] * _bytes_of_a_path(spec) + last * _bytes_of_a_row(spec)
-            blocks.append(Chunk(units[first:last], partial(build, own), so_far <= kept))
+            blocks.append(Chunk(units[first:last], partial(build, chunk), so_far <= kept))
         return [(1.0, block) for block in blocks]
 
     return Likelihood(layout)
 
 
+def even_chunks(units: Ints, total: Ints, size: int) -> list[tuple[int, int]]:
+    """The first and the stop of runs of rows that each cost about ``size``, and split no unit.
+
+    ``units`` has each row's unit, in order, and ``total`` has the cumulative cost of the rows.
+    """
+    count = ceil(int(total[-1]) / size)
+    even = np.linspace(0, total[-1], count + 1)[:-1]
+    cuts = np.unique(np.searchsorted(units, units[np.searchsorted(total, even, "right")]))
+    return list(pairwise([*cuts, len(units)]))
+
+
 def _bytes_of_a_path(spec: Specification[Transition]) -> float:
-    """Roughly, with its spells and events. A spline's integral has a dozen weights."""
-    return sum(
-        50 + 150 * (len(t.breaks) > 0) + 8 * len(t.design.names) * bool(t.design.onsets)
-        for t in spec.transitions
-    )
+    """Roughly the memory that one path takes, with its spells and events."""
+    size = 0
+    for transition in spec.transitions:
+        size += 50
+        if len(transition.breaks):  # a spline's integral has a dozen weights
+            size += 150
+        if transition.design.onsets:
+            size += 8 * len(transition.design.names)
+    return size
 
 
 def _bytes_of_a_row(spec: Specification[Transition]) -> float:
-    """Those of its working covariates, which the transitions out of one state often share."""
+    """Roughly the memory of a row's covariates, which the moves out of one state often share."""
     return 4 * sum(len(t.design.names) for t in spec.transitions)
 
 
@@ -85,7 +103,7 @@ def sum_of_paths(
     size: int | None = None,
     action: Action | None = None,
 ) -> Likelihood:
-    """``groups`` has each subject's group, in order, and its frequency."""
+    """The likelihood of these paths. ``groups`` has each subject's group, in order, and its frequency."""
     if distribution is None or (groups is None and paths.divisor is None and action is None):
         return Likelihood(independent(intensities, distribution, *paths, groups=groups, size=size))
     subjects = np.arange(paths.observed.unit[-1] + 1)
@@ -100,13 +118,20 @@ def whole(
     distribution: Frailty | None,
     summed: Sum,
 ) -> Likelihood:
-    """From paths that were built at once. A Cox baseline ties them all together."""
+    """The likelihood of paths that were all built at once, as a Cox baseline needs them."""
     groups = sample.members[1]
-    if not any(isinstance(own, RelativeRisk) for own in intensities):
+    if not any(isinstance(intensity, RelativeRisk) for intensity in intensities):
         return summed(intensities, paths, groups, None)
     weights, counts = sample.unit_weights, sample.unit_counts
     unit, copies = groups or (np.arange(len(counts)), np.ones(len(counts)))
     members = JumpMembers(
-        paths.observed, paths.given, intensities, distribution, unit, copies, weights, counts
+        observed=paths.observed,
+        given=paths.given,
+        intensities=intensities,
+        frailty=distribution,
+        unit=unit,
+        copies=copies,
+        weights=weights,
+        counts=counts,
     )
     return Likelihood(with_jumps(members, groups))

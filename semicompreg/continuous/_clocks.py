@@ -16,14 +16,15 @@ from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Saved
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
+from semicompreg.continuous._placement import baseline_forms
 from semicompreg.fitting._search import Found
 from semicompreg.fitting._smoothing import Smoothing
 from semicompreg.fitting._user_constraints import UserConstraints
-from semicompreg.hazards._base import Baseline, Baselines
+from semicompreg.hazards._base import Baselines
 from semicompreg.likelihood._transition import Transition
 
 M = TypeVar("M", bound=HazardFitter)
-#: From the names of the transitions whose time is that in the state, to the method.
+#: From the names of the transitions whose time is that in the state, to the fitter.
 Build = Callable[[Collection[str]], M]
 
 #: The gain in log-likelihood at which these fits stop.
@@ -38,7 +39,7 @@ _MANY_EFFECTS = 10
 class _Candidate(NamedTuple, Generic[M]):
     fitter: M
     #: The warnings from reading the data, which only the chosen one gives.
-    said: list[CollectedWarning]
+    warnings: list[CollectedWarning]
 
 
 class _Trial(NamedTuple):
@@ -51,7 +52,7 @@ class _Trial(NamedTuple):
 
 
 def choose_clocks(build: Build[M], otherwise: Collection[str] = ()) -> M:
-    """The method on the chosen clocks, with the margin of each choice in its structure.
+    """The fitter on the chosen clocks, with the margin of each choice in its structure.
 
     The transitions in ``otherwise`` count the time in their state if the Markov clock cannot be
     used, as when their cuts are in that time.
@@ -60,7 +61,7 @@ def choose_clocks(build: Build[M], otherwise: Collection[str] = ()) -> M:
     if markov is None:
         return _settled(_candidate(build, otherwise), dict.fromkeys(otherwise, np.inf), {})
     spec, structure = markov.fitter.spec, markov.fitter.structure
-    later = [spec.transitions[k] for k in structure.clocks if structure.has_paths]
+    later = [spec.transitions[k] for k in structure.clocks] if structure.has_paths else []
     names = [transition.name for transition in later if _depends_on_clock(transition)]
 
     alone = {name: _rival(build, [name], markov) for name in names}
@@ -89,18 +90,18 @@ def choose_with_reserve(
     baseline: Baselines,
     otherwise: Collection[str] = (),
 ) -> M:
-    """As ``choose_clocks``. Smooth baselines that fit on neither clock give way to Weibull."""
-    with collecting() as said:
+    """The fitter on the chosen clocks, with Weibull baselines if smooth ones fit on neither."""
+    with collecting() as warnings:
         fitter = choose_clocks(partial(build, baseline), otherwise)
     if baseline in ("smooth", {}) and _has_no_maximum(fitter):
-        with collecting() as said_of_reserve:
+        with collecting() as reserve_warnings:
             reserve = choose_clocks(partial(build, "weibull"), otherwise)
         if not _has_no_maximum(reserve):
-            fitter, said = reserve, said_of_reserve
+            fitter, warnings = reserve, reserve_warnings
             fitter.spec.notes.append(
                 "Smooth baselines have no maximum on these data, so Weibull ones were fitted."
             )
-    for message, category in said:
+    for message, category in warnings:
         warn(message, category)
     return fitter
 
@@ -111,7 +112,7 @@ def _has_no_maximum(fitter: HazardFitter) -> bool:
 
 
 def _settled(chosen: _Candidate[M], margins: dict[str, float], rivals: dict[str, Saved]) -> M:
-    for message, category in chosen.said:
+    for message, category in chosen.warnings:
         warn(message, category)
     chosen.fitter.structure = replace(
         chosen.fitter.structure, clock_margins=margins, close_rivals=rivals
@@ -124,8 +125,8 @@ def _depends_on_clock(transition: Transition) -> bool:
 
 
 def _candidate(build: Build[M], resets: Collection[str]) -> _Candidate[M]:
-    with collecting() as said:
-        return _Candidate(build(resets), said)
+    with collecting() as warnings:
+        return _Candidate(build(resets), warnings)
 
 
 def _if_possible(build: Build[M], resets: Collection[str]) -> _Candidate[M] | None:
@@ -136,7 +137,10 @@ def _if_possible(build: Build[M], resets: Collection[str]) -> _Candidate[M] | No
 
 
 def _rival(build: Build[M], resets: Collection[str], markov: _Candidate[M]) -> _Candidate[M] | None:
-    """None if the time in the state is not known for everyone, or the baseline does not suit it."""
+    """The candidate in which these transitions count the time in their state.
+
+    It is None if that time is not known for everyone, or the baseline does not suit it.
+    """
     rival = _if_possible(build, resets)
     if rival is None or rival.fitter.fingerprint != markov.fitter.fingerprint:
         return None
@@ -158,7 +162,7 @@ def _gains_of_resetting(build: Build[M], names: list[str]) -> dict[str, float]:
 
 
 def _mixed(most: _Trial, one: _Trial, transition: str) -> _Trial:
-    """The values of ``most``, but for one transition."""
+    """A start with the values of ``one`` for this transition, and of ``most`` for the rest."""
 
     def joined(usual: dict[str, float], other: dict[str, float]) -> dict[str, float]:
         return usual | {k: value for k, value in other.items() if k.startswith(f"{transition}.")}
@@ -169,6 +173,7 @@ def _mixed(most: _Trial, one: _Trial, transition: str) -> _Trial:
 
 @blockwise()
 def _try(fitter: HazardFitter, near: _Trial | None = None) -> _Trial:
+    """Fit the model just well enough to compare its AIC, from the estimates ``near`` if any."""
     with quietly():
         fitter = _working_model(fitter)
     names = fitter.spec.coordinates.names
@@ -180,10 +185,16 @@ def _try(fitter: HazardFitter, near: _Trial | None = None) -> _Trial:
     # A start comes from a search for the highest peak, which need not be made again.
     peak = None if start is None else problem.climb(start, 50, tolerance=_TOLERANCE, polish=False)
     if peak is not None and peak.converged:
-        found = Found(peak, None, peak.iterations, peak.evaluations, None)
+        maximum = Found(
+            best=peak,
+            null=None,
+            iterations=peak.iterations,
+            evaluations=peak.evaluations,
+            external=None,
+        )
     else:
-        found = fitter.search_type(problem, 200, _TOLERANCE).run()
-    estimate = fitter.action.estimate(problem, found)
+        maximum = fitter.search_type(problem, 200, _TOLERANCE).run()
+    estimate = fitter.action.estimate(problem, maximum)
     # With sampling weights, the log-likelihood is put on the scale of the effective sample.
     aic = 2 * (len(names) - estimate.shrinkage) - 2 * fitter.spec.census.worth * estimate.llf
     chosen: Floats = fitter.smoothing.values
@@ -202,10 +213,10 @@ def _working_model(fitter: HazardFitter) -> HazardFitter:
     """
     spec = fitter.spec
     if spec.has_jumps or spec.coordinates.frailty_parameters:
-        forms: dict[str, Baseline | str] = {
-            t.name: t.source[1] if t.source else "smooth" if t.has_jumps else t.baseline
-            for t in spec.transitions
-        }
+        forms = baseline_forms(spec.transitions)
+        for transition in spec.transitions:
+            if transition.has_jumps and not transition.source:
+                forms[transition.name] = "smooth"
         fitter = fitter.place(spec.rows, spec.source, fitter.structure, FrailtyAction(), forms)
     crowded = [
         name
@@ -214,7 +225,9 @@ def _working_model(fitter: HazardFitter) -> HazardFitter:
         for name in t.ratio_names
     ]
     penalised = {name for penalty in fitter.penalties for name in penalty.names}
-    held = np.isin(fitter.spec.coordinates.names, list(set(crowded) - penalised))
-    if not held.any():
+    at_zero = np.isin(fitter.spec.coordinates.names, list(set(crowded) - penalised))
+    if not at_zero.any():
         return fitter
-    return fitter.constrained(UserConstraints(np.eye(len(held))[held], np.zeros(held.sum())))
+    return fitter.constrained(
+        UserConstraints(np.eye(len(at_zero))[at_zero], np.zeros(at_zero.sum()))
+    )

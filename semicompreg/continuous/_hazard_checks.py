@@ -44,11 +44,11 @@ def _frailties(fitter: HazardFitter, params: Floats) -> Floats:
         mean = fitter.posterior_frailty(params)[0][sample.unit_of_row]
         return np.broadcast_to(mean, (len(fitter.spec.transitions), len(mean)))
     with quietly():
-        lives, (predictor, compound) = (
-            HazardSimulator(fitter).lives(params),
-            HazardSimulator(fitter).subjects(params),
-        )
-    people, histories = sample.people, totals_by_transition(lives, predictor.curves_of(slice(None)))
+        simulator = HazardSimulator(fitter)
+        lives = simulator.lives(params)
+        predictor, compound = simulator.subjects(params)
+    people = sample.people
+    histories = totals_by_transition(lives, predictor.curves_of(slice(None)))
     copies = people.counts / people.unit_counts[people.unit_of_row]
     return compound.means(*histories, people.unit_of_row, copies)[:, sample.person_of_row]
 
@@ -58,36 +58,46 @@ def test_drift(fitter: HazardFitter, fit: Fit, transform: str) -> ProportionalHa
     plain, transitions = fitter.observed, fitter.spec.transitions
     frailty = np.ones((len(transitions), len(sample.rows)))
     excess = any(transition.excess_names for transition in transitions)
-    if (fit.theta or fit.spec.coordinates.frailty_parameters) and any(
-        t.ratio_names for t in transitions
-    ):
+    has_frailty = fit.theta or fit.spec.coordinates.frailty_parameters
+    if has_frailty and any(t.ratio_names for t in transitions):
         frailty = _frailties(fitter, fit.estimate.params)
     matrices, spells, events = fitter.matrices, plain.spells, plain.events
     checks = {
-        k: cox_check(t, matrices[k], spells[k], events[k], units, frailty[k], transform)
+        k: cox_check(
+            t,
+            matrices[k],
+            spells[k],
+            events[k],
+            units=units,
+            frailty=frailty[k],
+            transform=transform,
+        )
         for k, t in enumerate(transitions)
         if t.design.names
     }
-    scores: dict[int, Scores] = {k: own.scores for k, own in checks.items()}
+    scores: dict[int, Scores] = {k: check.scores for k, check in checks.items()}
     special = excess or any(t.design.smooth_terms or t.timing.terms for t in transitions)
     inside = bool(fit.spec.distribution or special or fitter.structure.has_unseen(sample))
     if inside:
-        units, scales = fit.score_units, {k: own.scale for k, own in checks.items()}
+        units = fit.score_units
+        scales = {k: check.scale for k, check in checks.items()}
         scores = drift_scores(
             fitter.for_score_tests(fit.estimate), plain, units, fit.estimate.binding, scales
         )
     tests: dict[str, Test] = {}
     residuals = {}
-    for k, own in checks.items():
+    for k, check in checks.items():
         t = transitions[k]
-        lost = np.isin(t.coefficient_names, fit.at_boundary) if inside else own.lost
+        lost = np.isin(t.coefficient_names, fit.at_boundary) if inside else check.lost
         beta = fit.picking(t.coefficient_names) @ fit.estimate.params
         tests |= tests_by_term(t, beta, t.whitening.rotation, scores.get(k), lost, units)
-        labels = [sample.index[own.rows].to_flat_index(), own.times]
+        labels = [sample.index[check.rows].to_flat_index(), check.times]
         index = pd.MultiIndex.from_arrays(labels, names=["row", "time"])
-        residuals[t.name] = pd.DataFrame(own.residuals, index, t.coefficient_names[: len(own.lost)])
+        residuals[t.name] = pd.DataFrame(
+            check.residuals, index, t.coefficient_names[: len(check.lost)]
+        )
     table = pd.DataFrame(list(tests.values()), list(tests))
-    rows = {transitions[k].name: own.rows for k, own in checks.items()}
+    rows = {transitions[k].name: check.rows for k, check in checks.items()}
     return ProportionalHazardsTest(table, residuals, rows)
 
 
@@ -97,21 +107,23 @@ def misfits(
     """Tests of the clocks, and if asked of the baselines."""
     findings = []
     clocks = {
-        k: own
-        for k, own in fitter.structure.clocks.items()
+        k: resets
+        for k, resets in fitter.structure.clocks.items()
         if not any(k in ks for ks in fit.spec.roles.onset.values())
         and not fitter.spec.transitions[k].design.onsets
     }
     if not (clocks or baselines):
         return []
     fitted = fitter.for_score_tests(fit.estimate, MOST_PATHS)
-    arguments = fitted, fitter.observed, fit.score_units, fit.estimate.binding
-    for k, test in clock_tests(*arguments, clocks).items():
-        name = fitter.spec.transitions[k].name
-        findings.append(Finding("clock", name, test, *wording.wrong_clock(k, clocks[k])))
-    for k, test in baseline_tests(*arguments).items() if baselines else ():
-        name, words = fitter.spec.transitions[k].name, wording.rigid_baseline(k, fit.theta)
-        findings.append(Finding("baseline", name, test, *words))
+    plain, units, binding = fitter.observed, fit.score_units, fit.estimate.binding
+    for k, test in clock_tests(fitted, plain, units, binding, clocks).items():
+        problem, cure = wording.wrong_clock(k, clocks[k])
+        findings.append(Finding("clock", fitter.spec.transitions[k].name, test, problem, cure))
+    if baselines:
+        for k, test in baseline_tests(fitted, plain, units, binding).items():
+            name = fitter.spec.transitions[k].name
+            problem, cure = wording.rigid_baseline(k, fit.theta)
+            findings.append(Finding("baseline", name, test, problem, cure))
     return findings
 
 
@@ -124,13 +136,15 @@ def unlike_groups(fitter: HazardFitter, fit: Fit) -> list[Finding]:
     sample, people = fit.spec.rows, fit.spec.rows.people
     if not (fit.spec.distribution and sample.has_groups) or fitter.structure.has_unseen(sample):
         return []
-    residuals, size = martingale_residuals(fitter, fit.estimate.params), len(people.unit_labels)
+    residuals = martingale_residuals(fitter, fit.estimate.params)
+    size = len(people.unit_labels)
     findings = []
     for transition, events in zip(fitter.spec.transitions, fitter.observed.events, strict=True):
         seen = np.bincount(sample.unit_of_row[events.row], sample.counts[events.row], size)
         excess = np.bincount(people.unit_of_row, people.counts * residuals[transition.name])
         squares = excess**2 / (seen - excess + 1)
-        worst, test = squares.argmax(), Test(squares.sum(), size, chi2.sf(squares.sum(), size))
+        worst = squares.argmax()
+        test = Test(squares.sum(), size, chi2.sf(squares.sum(), size))
         problem = f"The groups differ in {transition.title} in a way that their frailty does not"
         cure = (
             f"Group {people.unit_labels[worst]} has {seen[worst]:.0f} events where "
@@ -147,7 +161,8 @@ def changing_effects(fitter: HazardFitter, fit: Fit) -> list[Finding]:
     added = {name for t in fitter.spec.transitions for name in t.excess_names}
     timed = {t.name: t.design.timed for t in fitter.spec.transitions}
     for transition, term, names in fit.spec.terms():
-        name, excess = f"{transition}.{term}", names[0] in added
+        name = f"{transition}.{term}"
+        excess = names[0] in added
         if name not in table.index:  # the change with time itself
             continue
         findings.append(
@@ -175,45 +190,53 @@ def martingale_residuals(fitter: HazardFitter, params: Floats) -> pd.DataFrame:
     spec, sample, paths = fitter.spec, fitter.spec.rows, fitter.observed
     fitter.structure.warn_if_imputed(sample)
     person = sample.person_of_row
-    frailty, working = _frailties(fitter, params), fitter.working(params)
-    stepped = {key: Stepped(own) for key, own in fitter.steps(working).items()}
+    frailty = _frailties(fitter, params)
+    working = fitter.working(params)
+    stepped = {key: Stepped(steps) for key, steps in fitter.steps(working).items()}
     predictor = RowHazards.of(fitter).predictor(working, CovariateRows(fitter.matrices), stepped)
-    given, size, columns = (
-        fitter.action.frailty_given(spec.distribution, predictor),
-        person[-1] + 1,
-        {},
-    )
-    given = Multiplying(None, 0.0) if isinstance(given, Compound) else given
+    given = fitter.action.frailty_given(spec.distribution, predictor)
+    if isinstance(given, Compound):
+        given = Multiplying(None, 0.0)
+    size = person[-1] + 1
+    columns = {}
     efron_corrections = _spared_by_efron(fitter, working)
     for k, transition in enumerate(spec.transitions):
-        (_, row, start, stop), events = paths.spells[k], paths.events[k].row
+        _, row, start, stop = paths.spells[k]
+        events = paths.events[k].row
         curve = predictor.curves[k].take(predictor.inverse[row])
-        doses = np.einsum("ij,ji->i", curve.coefficients, curve.cumulative(start, stop))
+        cumulative = np.einsum("ij,ji->i", curve.coefficients, curve.cumulative(start, stop))
         expected = np.bincount(
-            person[row], given.expected(doses, stop - start, frailty[k, row]), size
+            person[row], given.expected(cumulative, stop - start, frailty[k, row]), size
         )
-        columns[transition.name] = (
-            np.bincount(person[events], efron_corrections.get(k, 0 * events) + 1.0, size) - expected
-        )
+        corrections = efron_corrections.get(k, np.zeros(len(events)))
+        columns[transition.name] = np.bincount(person[events], corrections + 1.0, size) - expected
     return pd.DataFrame(columns, sample.people.index)
 
 
 def _spared_by_efron(fitter: HazardFitter, working: Floats) -> dict[int, Floats]:
-    """For each event: those that are tied are at risk of only a part of their own jump."""
+    """By transition, the part of its own jump that each tied event was not at risk of."""
     sample, paths, transitions = fitter.spec.rows, fitter.observed, fitter.spec.transitions
     if not any(t.baseline == Cox("efron") for t in transitions):
         return {}
     size = len(sample.rows)
-    rows = np.arange(size), np.ones(size), sample.total_weights, sample.counts
-    members = JumpMembers(paths, None, intensities_of(transitions, fitter.matrices), None, *rows)
-    found: dict[int, Floats] = {}
+    members = JumpMembers(
+        observed=paths,
+        given=None,
+        intensities=intensities_of(transitions, fitter.matrices),
+        frailty=None,
+        unit=np.arange(size),
+        copies=np.ones(size),
+        weights=sample.total_weights,
+        counts=sample.counts,
+    )
+    corrections: dict[int, Floats] = {}
     for k, values in PartialBlock(members).efron_corrections(working).items():
-        own = {j: paths.events[j].path for j in members.pools[k]}
-        values = values[np.argsort(np.argsort(np.concatenate(list(own.values())), kind="stable"))]
-        found |= zip(
-            own, np.split(values, np.cumsum([len(e) for e in own.values()])[:-1]), strict=True
-        )
-    return found
+        event_paths = {j: paths.events[j].path for j in members.pools[k]}
+        # The values are in the order of the paths, over all the transitions that share a baseline.
+        order = np.argsort(np.concatenate(list(event_paths.values())), kind="stable")
+        ends = np.cumsum([len(path) for path in event_paths.values()])
+        corrections |= zip(event_paths, np.split(values[np.argsort(order)], ends[:-1]), strict=True)
+    return corrections
 
 
 def occupations(
@@ -229,13 +252,14 @@ def occupations(
     params, units = fit.estimate.params, fit.units
     lives = HazardSimulator(fitter).lives(params)
     initial = certainly(fitter.structure.state_or_mix(state), len(lives.names))
-    stays, nobody = lives.stays, pd.DataFrame(index=range(len(units.weights)))
+    stays = lives.stays
+    no_groups = pd.DataFrame(index=range(len(units.weights)))
     pairs = [(lives.shown[arrow.source], lives.shown[arrow.target]) for arrow in lives.arrows]
     seen = Observed(
         stays=stays,
         since=stays.start,
         graph=StateGraph.of(lives.names, pairs),
-        by=nobody,
+        by=no_groups,
         units=units,
         person=units.unit,
         captions=Captions(),
@@ -246,8 +270,17 @@ def occupations(
     predictor, frailty = HazardSimulator(fitter).subjects(params)
     members = units.counts / fit.spec.rows.unit_counts[units.likelihood_unit]
     curves = predictor.curves_of(slice(None))
-    twin = fitted_occupation(lives, curves, frailty, units, members, initial, start, times)
-    return observed, pd.DataFrame(twin, times, observed.predicted.columns)
+    fitted = fitted_occupation(
+        lives,
+        curves,
+        frailty,
+        units=units,
+        members=members,
+        initial=initial,
+        start=start,
+        times=times,
+    )
+    return observed, pd.DataFrame(fitted, times, observed.predicted.columns)
 
 
 def drifts(
@@ -265,22 +298,34 @@ def drifts(
         if not matching:
             raise ValueError(f"There is no coefficient {wanted!r}.{suggest(wanted, known)}")
         chosen += matching
-    term_of = {name: f"{t}.{term}" for t, term, own in fit.spec.terms() for name in own}
+    term_of = {name: f"{t}.{term}" for t, term, columns in fit.spec.terms() for name in columns}
     ratios = [name for t in fit.spec.transitions for name in t.ratio_names]
-    found, units = [], fit.units
+    units = fit.units
+    panels = []
     for name in chosen:
-        residuals = test.residuals[known[name]][name].droplevel("row")
-        rows = test._rows[known[name]]
-        times, values, trend = residuals.index.to_numpy(), residuals.to_numpy(), None
+        transition = known[name]
+        residuals = test.residuals[transition][name].droplevel("row")
+        rows = test._rows[transition]
+        times, values = residuals.index.to_numpy(), residuals.to_numpy()
+        trend = None
         if np.isfinite(values).all():
             smooth, error = _trend(times, values, rows, units)
             mean = float(np.average(values, weights=units.weights[rows]))
             trend = smooth, units.reference.critical(alpha) * error, mean
         # The test of an excess risk is not about the ratio that is drawn.
-        p, transition = test.table.pvalue[term_of[name]] if name in ratios else np.nan, known[name]
+        pvalue = test.table.pvalue[term_of[name]] if name in ratios else np.nan
         title = f"{captions.name(transition)}\n{labelled.get(name, name[len(transition) + 1 :])}"
-        found.append(Residuals(title, captions.clock(transition), times, values, trend, p))
-    return found
+        panels.append(
+            Residuals(
+                title=title,
+                clock=captions.clock(transition),
+                times=times,
+                values=values,
+                trend=trend,
+                pvalue=pvalue,
+            )
+        )
+    return panels
 
 
 def _trend(times: Floats, values: Floats, rows: Ints, units: Units) -> tuple[Floats, Floats]:

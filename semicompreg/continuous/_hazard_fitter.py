@@ -1,4 +1,4 @@
-"""The method of every model of hazards. A ``Structure`` and a ``Scale`` make it one of them."""
+"""The fitter of every model of hazards. A ``Structure`` and a ``FrailtyAction`` say which."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ from semicompreg.continuous._anonymous import (
     rounded,
     with_few_at_risk,
 )
-from semicompreg.continuous._placement import place_transitions, read_forms, tally
+from semicompreg.continuous._placement import baseline_forms, place_transitions, read_forms, tally
 from semicompreg.continuous._structure import Level, Structure
 from semicompreg.continuous._thin_starts import smooth_where_thin
 from semicompreg.continuous.partitioned._interfaces import PartitionedRows
@@ -61,6 +61,7 @@ from semicompreg.hazards._smooth import Smooth
 from semicompreg.inference._likelihood_ratio import paired_designs, why_not_nested
 from semicompreg.inference._score_tests import Fitted
 from semicompreg.likelihood._assembly import at_onsets
+from semicompreg.likelihood._blocks import with_theta
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._penalty import Penalty, penalties_of_terms, penalty_on
 from semicompreg.likelihood._transition import Transition
@@ -74,8 +75,10 @@ class HazardFitter(Fitter[Transition]):
         self, spec: Specification[Transition], structure: Structure, action: FrailtyAction
     ) -> None:
         super().__init__(spec)
-        self.structure, self.action = structure, action
-        self.search_type, self.optimizers = action.search_type, action.optimizers
+        self.structure = structure
+        self.action = action
+        self.search_type = action.search_type
+        self.optimizers = action.optimizers
         self.level: Level = 0
         #: Where the rows are, if they are in the partitions of a Dask frame.
         self.remote: PartitionedRows | None = None
@@ -94,7 +97,8 @@ class HazardFitter(Fitter[Transition]):
             forms = read_forms(structure, baseline)
             if any(isinstance(form, Cox) for form in forms.values()):
                 structure.check_unspecified(sample)
-            paths, designs = structure.plain_paths(sample), [part.design for part in sample.parts]
+            paths = structure.plain_paths(sample)
+            designs = [part.design for part in sample.parts]
             tallies = tally(sample, structure, paths)
             units = float(sample.unit_counts.sum())
             baseline, changes = smooth_where_thin(baseline, structure, tallies, units)
@@ -120,21 +124,22 @@ class HazardFitter(Fitter[Transition]):
             structure,
             action,
         )
-        fitter.grouping, fitter.level = state["grouping"], state["level"] if state["sample"] else 0
+        fitter.grouping = state["grouping"]
+        fitter.level = state["level"] if state["sample"] else 0
         if state["sample"] and transitions[0].followed is None:
             fitter._find_follow_up()
         return fitter.keeping_penalties(state.get("smoothing"))
 
     def _find_follow_up(self) -> None:
-        """For a saved model that has its rows, and was saved without it."""
+        """Work out each transition's follow-up from the rows, where a saved model lacks it."""
         sample, transitions = self.spec.rows, self.spec.transitions
         tallies = tally(sample, self.structure, self.observed)
         owners = [transition.owner(k) for k, transition in enumerate(transitions)]
-        found = []
+        with_follow_up = []
         for transition, owner in zip(transitions, owners, strict=True):
             sharing = [part.followed for j, part in enumerate(tallies) if owners[j] == owner]
-            found.append(replace(transition, followed=joined_follow_up(sharing)))
-        self._use_transitions(found)
+            with_follow_up.append(replace(transition, followed=joined_follow_up(sharing)))
+        self._use_transitions(with_follow_up)
 
     def _use_transitions(self, transitions: Sequence[Transition]) -> None:
         coordinates = self.action.coordinates(transitions, self.spec.distribution)
@@ -145,7 +150,7 @@ class HazardFitter(Fitter[Transition]):
         if not steps:
             return {}, set()
         if sample is None:
-            events = {key: JumpEvents.one_at_each(len(each.times)) for key, each in steps.items()}
+            events = {key: JumpEvents.one_at_each(len(jumps.times)) for key, jumps in steps.items()}
             thin = set()
         else:
             events = events_of_jumps(transitions, steps, sample, self.observed)
@@ -154,7 +159,8 @@ class HazardFitter(Fitter[Transition]):
         return runs, thin | (steps.keys() - runs.keys())
 
     def coarsen(self, kept: Collection[StepsKey], hidden: Collection[StepsKey]) -> None:
-        windows, last = [t.window for t in self.spec.transitions], self.structure.last_time
+        windows = [t.window for t in self.spec.transitions]
+        last = self.structure.last_time
         span = max(window.last - window.first for window in windows) or last
         self._use_transitions(coarsened(self.spec.transitions, kept, hidden))
         self.structure = replace(self.structure, last_time=rounded(last, span, ceil))
@@ -171,22 +177,23 @@ class HazardFitter(Fitter[Transition]):
         """Each Cox baseline becomes constant in up to 20 bands, of about 15 events or more."""
         if not self.spec.has_jumps:
             return self
-        forms: dict[str, Baseline | str] = {}
+        forms = baseline_forms(self.spec.transitions)
         for t, events in zip(self.spec.transitions, self.observed.events, strict=True):
             count = int(np.clip(len(events.time) // (15 * max(len(t.strata), 1)), 1, 20))
             cuts = np.unique(np.quantile(events.time, np.arange(1, count) / count, method="lower"))
             banded = Piecewise(cuts[cuts < events.time.max()].tolist())
-            forms[t.name] = t.source[1] if t.source else banded if t.has_jumps else t.baseline
+            if t.has_jumps and not t.source:
+                forms[t.name] = banded
         return self.with_baselines(forms)
 
     def bare(self) -> Self:
-        """With no rows and no way to them, to be sent to a worker."""
+        """A copy with no rows and no way to them, to be sent to a worker."""
         twin = type(self)(replace(self.spec, sample=None, pilot=None), self.structure, self.action)
         twin.level = self.level if isinstance(self.level, int) else 0
         return twin.keeping_penalties(vars(self).get("smoothing"))
 
     def in_partition(self, sample: Sample) -> Self:
-        """A worker makes one for each pass, so it keeps nothing."""
+        """The fitter of one partition's rows. It keeps no chunks, as each pass makes a new one."""
         twin = self.bare()
         twin.spec = replace(twin.spec, sample=sample)
         twin.unpenalised = self.action.problem(twin.spec, self.structure, twin.level, 0)
@@ -214,8 +221,9 @@ class HazardFitter(Fitter[Transition]):
         return twin
 
     def on_clocks_of(self, other: Self) -> Self:
-        """Itself, unless the data chose its clocks and the other's differ."""
-        spec, structure = self.spec, self.structure.with_clocks_of(other.structure)
+        """This model on the other's clocks, if the data chose those that differ; else itself."""
+        spec = self.spec
+        structure = self.structure.with_clocks_of(other.structure)
         moved = [
             t.name
             for k, t in enumerate(spec.transitions)
@@ -223,10 +231,9 @@ class HazardFitter(Fitter[Transition]):
         ]
         if not moved or spec.sample is None or not self.structure.clock_margins.keys() >= {*moved}:
             return self
-        forms: dict[str, Baseline | str] = {}
+        forms = baseline_forms(spec.transitions)
         theirs = {t.name: t.baseline for t in other.spec.transitions}
         for t in spec.transitions:
-            forms[t.name] = t.source[1] if t.source else t.baseline
             # Knots follow the clock, and so does whether a Cox baseline is kept.
             kinds = {t.baseline._name, theirs.get(t.name, t.baseline)._name}
             follows = (t.name in moved and len(kinds) == 1) or kinds == {"cox", "smooth"}
@@ -239,18 +246,19 @@ class HazardFitter(Fitter[Transition]):
         return bool(self.structure.close_rivals)
 
     def on_close_clocks(self) -> list[Self]:
-        found: list[Self] = []
         if self.spec.sample is None:
-            return found
+            return []
+        rivals = []
         for name, baseline in self.structure.close_rivals.items():
-            forms = {t.name: t.source[1] if t.source else t.baseline for t in self.spec.transitions}
+            forms = baseline_forms(self.spec.transitions)
             if isinstance(forms[name], Baseline):
                 forms[name] = make_baseline(**baseline)
-            found.append(self._placed_again(self.structure.with_other_clock(name), forms))
-        return found
+            rivals.append(self._placed_again(self.structure.with_other_clock(name), forms))
+        return rivals
 
     def _placed_again(self, structure: Structure, forms: dict[str, Baseline | str]) -> Self:
-        spec, structure = self.spec, replace(structure, close_rivals={})
+        spec = self.spec
+        structure = replace(structure, close_rivals={})
         twin = self.place(spec.rows, spec.source, structure, self.action, forms)
         return twin.holding_only(spec.constraints) if spec.constraints else twin
 
@@ -273,26 +281,26 @@ class HazardFitter(Fitter[Transition]):
     @cached_property
     def matrices(self) -> list[Floats]:
         """The designs, with ``onset()`` as it is in the observed paths."""
-        sample, found = self.spec.rows, []
-        for k, (transition, part) in enumerate(
-            zip(self.spec.transitions, sample.parts, strict=True)
-        ):
-            found.append(part.matrix.copy() if transition.design.onsets else part.matrix)
+        sample = self.spec.rows
+        matrices = []
+        for k, transition in enumerate(self.spec.transitions):
+            part = sample.parts[k]
+            matrix = part.matrix
             if transition.design.onsets:
                 path, row = self.observed.spells[k][:2]
                 onsets = self.structure.entered(sample, k, self.observed, path, row)
-                found[k][row] = at_onsets(transition, part.frame, row, onsets)
-        return found
+                matrix = matrix.copy()
+                matrix[row] = at_onsets(transition, part.frame, row, onsets)
+            matrices.append(matrix)
+        return matrices
 
     @cached_property
     def grouping(self) -> tuple[int, str] | None:
         """The number of groups and a digest of who is in them; None without groups."""
-        sample = self.spec.sample and self.spec.sample.people
-        if (
-            sample is None
-            or sample.groups is None
-            or not (sample.has_groups or self.spec.distribution)
-        ):
+        if self.spec.sample is None:
+            return None
+        sample = self.spec.sample.people
+        if sample.groups is None or not (sample.has_groups or self.spec.distribution):
             return None
         return len(sample.groups.labels), sample.digest(pd.factorize(sample.groups.codes)[0])
 
@@ -309,14 +317,20 @@ class HazardFitter(Fitter[Transition]):
 
     @cached_property
     def penalties(self) -> list[Penalty]:
-        found, coordinates = [], self.spec.coordinates
+        coordinates = self.spec.coordinates
+        penalties = []
         for t in self.spec.transitions:
             if isinstance(t.baseline, Smooth) and t.hazard.roughness is not None:
-                rest = t.baseline_names, t.hazard.roughness, coordinates, t.baseline.penalty
-                penalty = penalty_on(f"{t.name}.baseline", *rest)
-                found.append(penalty._replace(prior_power=t.baseline._prior_power))
-            found += penalties_of_terms(t, coordinates)
-        return found
+                penalty = penalty_on(
+                    f"{t.name}.baseline",
+                    names=t.baseline_names,
+                    rows=t.hazard.roughness,
+                    coordinates=coordinates,
+                    given=t.baseline.penalty,
+                )
+                penalties.append(penalty._replace(prior_power=t.baseline._prior_power))
+            penalties += penalties_of_terms(t, coordinates)
+        return penalties
 
     def problem_at(self, working: Floats) -> tuple[Problem, Floats]:
         return self.action.within(self.unpenalised, working)
@@ -333,13 +347,18 @@ class HazardFitter(Fitter[Transition]):
 
     def maximize(self, run: Climb, start: Floats | None) -> tuple[Found, list[str]]:
         """Search, and again with finer quadrature for as long as that changes the likelihood."""
-        found, failed, remote = run(start, None), 0, self.remote
-        unseen = remote.has_unseen if remote else self.structure.is_approximate(self.spec)
-        while unseen and np.isfinite(found.best.at.value):
-            failed += not found.best.converged
-            if failed > 1:  # so the quadrature is not what it was climbing
+        found = run(start, None)
+        remote = self.remote
+        approximate = remote.has_unseen if remote else self.structure.is_approximate(self.spec)
+        failures = 0
+        while approximate and np.isfinite(found.best.at.value):
+            if not found.best.converged:
+                failures += 1
+            if failures > 1:  # so the quadrature is not why the search fails
                 break
-            top = np.append(found.best.x, 0.0)[: len(self.spec.coordinates.names)]
+            top = found.best.x
+            if len(top) < len(self.spec.coordinates.names):  # the maximum has no frailty
+                top = with_theta(top, 0.0)
             error, level = self._finer(top)
             if level is None:
                 break
@@ -354,19 +373,18 @@ class HazardFitter(Fitter[Transition]):
         transitions = self.spec.transitions
         if not any(t.timing.terms for t in transitions):
             return found, []
-        return found, rough_timing(
-            transitions, (self.pilot if remote else self).matrices, found.best.x
-        )
+        in_memory = self.pilot if remote else self
+        return found, rough_timing(transitions, in_memory.matrices, found.best.x)
 
     def _finer(self, working: Floats) -> tuple[float, Level | None]:
         """The error of the quadrature, and the levels to go on with if it is too large."""
         size, scale = self.unpenalised.size, self.unpenalised.scale
         allowed = QUADRATURE_ERROR * max(self.spec.nobs if self.grouping else size, 1000) * scale
         if self.remote:
-            each = self.remote.each(
-                self, lambda own: own.quadrature_errors(working).sum(), "Integrals"
+            by_partition = self.remote.each(
+                self, lambda part: part.quadrature_errors(working).sum(), "Integrals"
             )
-            error = sum(each)
+            error = sum(by_partition)
             return error / scale, self.level + 1 if error > allowed else None
         errors = self.quadrature_errors(working)
         # Those who are left as they are have at most half of what is allowed.
@@ -378,8 +396,8 @@ class HazardFitter(Fitter[Transition]):
         values = []
         finer = self.action.problem(self.spec, self.structure, self.level + 1, 0)
         for problem in (self.unpenalised, finer):
-            own, point = self.action.within(problem, working)
-            values.append(own.likelihood.values(point, len(own.weights)) * own.weights)
+            reduced, point = self.action.within(problem, working)
+            values.append(reduced.likelihood.values(point, len(reduced.weights)) * reduced.weights)
         return np.abs(values[0] - values[1])
 
     def estimate_from(self, problem: Problem, found: Found) -> Estimate:
@@ -388,15 +406,16 @@ class HazardFitter(Fitter[Transition]):
     def report_boundaries(self, estimate: Estimate) -> list[str]:
         sentences = describe_boundaries(estimate, self.spec.transitions, self.empty_levels)
         alarming, ordinary = self.action.frailty_boundaries(self.spec, estimate)
-        spec, ties = self.spec, []
+        spec = self.spec
+        ties = []
         if spec.has_jumps and spec.distribution:
             alarming = alarming + runaway_steps(spec.transitions, estimate.steps or {})
             counts, units = spec.rows.counts, spec.rows.unit_counts.sum()
             ties = coarse_ties(spec.transitions, self.observed, counts, units)
-            events = sum(counts[own.row].sum() for own in self.observed.events)
+            events = sum(counts[moves.row].sum() for moves in self.observed.events)
             clocks = self.structure.clocks
             ordinary = ordinary + thin_risk_sets(spec.transitions, clocks, events, units)
-        lost = {name for name, own in estimate.limits.items() if not np.isfinite(own)}
+        lost = {name for name, limit in estimate.limits.items() if not np.isfinite(limit)}
         lost -= estimate.vanished | {"log_theta", "log_frailty_mean"}
         if lost or estimate.limits.get("log_theta") == np.inf:
             alarming = alarming + self.offer_priors()
@@ -424,57 +443,60 @@ class HazardFitter(Fitter[Transition]):
     def steps(self, working: Floats) -> Mapping[StepsKey, Steps]:
         if not self.spec.has_jumps:
             return {}
-        problem, own = self.problem_at(working)
+        problem, point = self.problem_at(working)
         assert problem.likelihood.jumps is not None
-        return problem.likelihood.jumps.steps(own)
+        return problem.likelihood.jumps.steps(point)
 
     def typical_frailty(self, params: Floats) -> float:
         return self.action.typical_frailty(self.spec.coordinates, self.working(params))
 
     def posterior_frailty(self, params: Floats) -> tuple[Floats, Floats]:
         """Each unit's mean and variance."""
-        problem, own = self.problem_at(self.working(params))
+        problem, point = self.problem_at(self.working(params))
         size = len(problem.weights)
         if problem.coordinates.frailty is None:
             return np.full(size, self.typical_frailty(params)), np.zeros(size)
-        return problem.likelihood.posterior_frailty(own, size)
+        return problem.likelihood.posterior_frailty(point, size)
 
     def for_score_tests(self, estimate: Estimate, most_paths: float = np.inf) -> Fitted:
-        """Beyond ``most_paths`` it has a random share of the units."""
+        """The fit as score tests need it: beyond ``most_paths``, on a random share of the units."""
         self.structure.require_paths()
         if not estimate.converged:
             raise ValueError("A test inside the model needs a fit that converged.")
         problem, working = self.problem_at(self.working(estimate.params))
         sample, distribution = self.spec.rows, problem.coordinates.frailty
-        size, nodes = len(problem.weights), self.structure.count_nodes(self.spec, self.level)
-        chance = most_paths / (max(size, len(sample.members[0]) * sample.has_groups) + nodes)
+        size = len(problem.weights)
+        nodes = self.structure.count_nodes(self.spec, self.level)
+        subjects = max(size, len(sample.members[0])) if sample.has_groups else size
+        chance = most_paths / (subjects + nodes)
         keep = np.random.default_rng(0).random(size) < chance if chance < 1 else None
         check_nodes(int(min(nodes, most_paths)))
         matrices, paths, entered = self.structure.expanded(
             self.spec, self.action.is_frail(distribution), self.level, keep
         )
         return Fitted(
-            list(self.spec.transitions),
-            matrices,
-            paths,
-            keep,
-            problem.weights,
-            working,
-            estimate.free_directions[: len(working)],
-            entered,
-            partial(self.action.likelihood, sample, self.structure, distribution),
-            self.share,
-            not self.structure.is_separable,
+            transitions=list(self.spec.transitions),
+            matrices=matrices,
+            paths=paths,
+            keep=keep,
+            weights=problem.weights,
+            working=working,
+            free=estimate.free_directions[: len(working)],
+            entered=entered,
+            likelihood=partial(self.action.likelihood, sample, self.structure, distribution),
+            share=self.share,
+            reads_rows=not self.structure.is_separable,
         )
 
     def why_not_nested(self, restricted: Self) -> str | None:
         full, small = self.structure, restricted.structure
-        own = restricted.spec.transitions
-        constant = [t.baseline._name == "exponential" and not t.timing.terms for t in own]
+        smaller = restricted.spec.transitions
+        constant = [t.baseline._name == "exponential" and not t.timing.terms for t in smaller]
         reason = self.action.why_not_nested(restricted.action) if small.frailty else None
         if self.spec.coordinates.loadings and not small.frailty:
             return "loadings mean nothing without a frailty, so the test has no known distribution"
-        if reason := reason or full.why_not_nested(small, constant):
+        reason = reason or full.why_not_nested(small, constant)
+        if reason:
             return reason
         if small.frailty not in (None, full.frailty):
             return f"their frailties are {full.frailty} and {small.frailty}"
@@ -483,4 +505,4 @@ class HazardFitter(Fitter[Transition]):
         matrices = paired_designs(self.spec.sample, restricted.spec.sample)
         if full.rounded and matrices is None and self.spec.sample and restricted.spec.sample:
             return "their rounded times were placed differently. Fit both to the same data frame"
-        return why_not_nested(self.spec.transitions, own, matrices)
+        return why_not_nested(self.spec.transitions, smaller, matrices)

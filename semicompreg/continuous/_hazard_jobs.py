@@ -60,7 +60,7 @@ class RowHazards(NamedTuple):
     def predictor(
         self, working: Floats, rows: CovariateRows, estimated: Mapping[StepsKey, Hazard]
     ) -> Predictor:
-        resets = [k for k, own in self.structure.all_clocks.items() if own]
+        resets = [k for k, in_state in self.structure.all_clocks.items() if in_state]
         return self.action.predictor_type(self.spec.coordinates, working, rows, estimated, resets)
 
 
@@ -73,11 +73,14 @@ def job_in_memory(
     steps: Mapping[StepsKey, Steps],
     every_stratum: bool = False,
 ) -> Job:
-    """Its gradient has the Cox baselines of the rows' own strata, or those of ``every_stratum``."""
+    """The job that answers a request for these rows.
+
+    Its gradient has the Cox baselines of the rows' own strata, or those of ``every_stratum``.
+    """
     spec, structure, transitions = hazards.spec, hazards.structure, hazards.spec.transitions
     settings = request.settings(changes)
-    periods = [choose_population(spec, exog, each, hazards.code, False) for each in settings]
-    frames = [frame for each in settings for frame in onset_frames(spec, exog, each)]
+    periods = [choose_population(spec, exog, setting, hazards.code, False) for setting in settings]
+    frames = [frame for setting in settings for frame in onset_frames(spec, exog, setting)]
     population = periods[0]
     rows = CovariateRows(
         [m for period in periods for m in period.matrices], frames, request.changes
@@ -97,7 +100,8 @@ def job_in_memory(
     once = WarnOnce()
     with once:
         questions = [_question(hazards, asked, its_rows) for asked, _, its_rows in parts]
-    marks = [np.concatenate(each) for each in zip(*(q.marks for q in questions), strict=True)]
+    by_transition = zip(*(question.marks for question in questions), strict=True)
+    marks = [np.concatenate(times) for times in by_transition]
     stepped = in_runs(wanted, transitions, marks)
     jobs = [
         hazard_job(
@@ -129,7 +133,7 @@ def _baselines_in_use(
 def steps_of_rows(
     steps: Mapping[StepsKey, Steps], transitions: Sequence[Transition], matrices: Sequence[Floats]
 ) -> dict[StepsKey, Steps]:
-    """Those of the Cox baselines that these rows have."""
+    """The jumps of the Cox baselines of these rows' strata."""
     keys = {key for _, key in _baselines_in_use(transitions, matrices)}
     return {key: steps[key] for key in steps if key in keys}
 
@@ -152,7 +156,10 @@ def _gap_trial(
     question: Question,
     steps: Mapping[StepsKey, Steps],
 ) -> GapTrial | None:
-    """None if someone was at risk of each Cox baseline at all the times that it is used."""
+    """A predictor with the gaps in the Cox baselines' follow-up filled in, to see if they matter.
+
+    It is None if someone was at risk of each baseline at all the times that it is used.
+    """
     spec, resets = hazards.spec, hazards.structure.clocks
     used: dict[StepsKey, tuple[float, float]] = {}
     for k, key in _baselines_in_use(spec.transitions, rows.matrices):

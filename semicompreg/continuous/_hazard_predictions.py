@@ -36,11 +36,19 @@ class HazardPredictions(Predictions[HazardFitter]):
                 "A path of covariates needs a model whose covariates may change, and this one's "
                 "cannot."
             )
-        exog = {} if exog is None and structure.all_alike(spec) else exog
-        steps = self.fitter.steps(working) if steps is None else steps
+        if exog is None and structure.all_alike(spec):
+            exog = {}
+        if steps is None:
+            steps = self.fitter.steps(working)
         if is_dask(exog) or (exog is None and self.fitter.remote):
             return partitioned_job(
-                self.fitter.bare(), self.fitter.remote, exog, working, request, changes, steps
+                self.fitter.bare(),
+                self.fitter.remote,
+                exog=exog,
+                working=working,
+                request=request,
+                changes=changes,
+                steps=steps,
             )
         return job_in_memory(self.row_hazards, working, exog, request, changes, steps)
 
@@ -58,5 +66,5 @@ class HazardPredictions(Predictions[HazardFitter]):
 
     def variables_at(self, rows: Ints, times: Floats) -> Frame:
         sample = self.fitter.spec.rows
-        own = sample.periods.after(rows, times) if isinstance(sample, PeriodSample) else rows
-        return as_exog(self.fitter.spec, [frame.iloc[own] for frame in sample.recorded])
+        records = sample.periods.after(rows, times) if isinstance(sample, PeriodSample) else rows
+        return as_exog(self.fitter.spec, [frame.iloc[records] for frame in sample.recorded])

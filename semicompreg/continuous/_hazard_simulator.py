@@ -21,28 +21,25 @@ from semicompreg.simulation._replicas import Replica
 
 class HazardSimulator(Simulator[HazardFitter]):
     def subjects(self, params: Floats) -> tuple[Predictor, Any]:
-        """The hazards of the fit's rows, and the scale's ``frailty_given``."""
-        working, transitions, sample = (
-            self.fitter.working(params),
-            self.fitter.spec.transitions,
-            self.fitter.spec.rows,
-        )
+        """The hazards of the fit's rows, and how the frailty acts on them."""
+        working = self.fitter.working(params)
+        transitions, sample = self.fitter.spec.transitions, self.fitter.spec.rows
         spread = {
-            key: Spread(own, transitions[key[0]].window.first)
-            for key, own in self.fitter.steps(working).items()
+            (k, stratum): Spread(steps, transitions[k].window.first)
+            for (k, stratum), steps in self.fitter.steps(working).items()
         }
         frames = [
-            own if t.design.onsets else None
-            for t, own in zip(transitions, sample.recorded, strict=True)
+            frame if transition.design.onsets else None
+            for transition, frame in zip(transitions, sample.recorded, strict=True)
         ]
         matrices = list(sample.matrices)
         for k, frame in enumerate(frames):
-            if frame is not None:  # at the usual onset, where the row has all that it needs
+            if frame is not None:
+                # The design is at the usual onset. A row with gaps borrows the first complete one.
                 known = ~lacking(matrices[k])
-                frames[k] = frame = frame.iloc[
-                    np.where(known, np.arange(len(known)), known.argmax())
-                ]
-                matrices[k] = transitions[k].design.apply(frame)
+                complete = frame.iloc[np.where(known, np.arange(len(known)), known.argmax())]
+                frames[k] = complete
+                matrices[k] = transitions[k].design.apply(complete)
         predictor = RowHazards.of(self.fitter).predictor(
             working, CovariateRows(matrices, frames), spread
         )
@@ -55,9 +52,11 @@ class HazardSimulator(Simulator[HazardFitter]):
         return None if longer is self.fitter.spec.rows else HazardSimulator(self.fitter.on(longer))
 
     def replica(self, params: Floats, rng: np.random.Generator, **options: object) -> Replica:
-        own = self._continued or self
-        predictor, frailty = own.subjects(params)
-        return self.fitter.structure.replica(own.fitter.spec, predictor, frailty, rng, **options)
+        simulator = self._continued or self
+        predictor, frailty = simulator.subjects(params)
+        return self.fitter.structure.replica(
+            simulator.fitter.spec, predictor, frailty, rng, **options
+        )
 
     def check_parametric(self, **options: object) -> None:
         self.fitter.structure.check_parametric(self.fitter.spec.rows, **options)

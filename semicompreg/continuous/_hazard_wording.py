@@ -52,17 +52,17 @@ class HazardWording(Wording[Transition]):
         return not transition.has_jumps and transition.hazard.roughness is None
 
     def wrong_clock(self, transition: int, resets: bool) -> tuple[str, str]:
-        """That it depends on the time that its clock leaves out, and what to try."""
+        """Words for a transition that depends on the time its clock leaves out, and what to try."""
         left_out = self.two_times[resets]
-        own = self.spec.transitions[transition]
+        tested = self.spec.transitions[transition]
         cure = self.other_clock(transition, resets)
-        if np.isfinite(self._clock_margins.get(own.name, np.nan)):
+        if np.isfinite(self._clock_margins.get(tested.name, np.nan)):
             cure = (
                 "The other clock fits worse, so both times may matter. Add onset() to that "
                 "transition's covariates."
             )
         return (
-            f"{own.title} depends on {left_out}, which its clock leaves out",
+            f"{tested.title} depends on {left_out}, which its clock leaves out",
             f"That can bias its effects. {cure}",
         )
 
@@ -76,23 +76,25 @@ class HazardWording(Wording[Transition]):
         )
 
     def rigid_baseline(self, transition: int, theta: float) -> tuple[str, str]:
-        own = self.spec.transitions[transition]
-        blame = "theta may be making up for it, which also moves the effects. " * bool(theta)
-        if own.source is not None:
-            return self._not_proportional(own, self.spec.transitions[own.source[0]], blame)
-        flexible = len(own.hazard.breaks) > 0
-        cure = f"Try baseline={{{own.name!r}: {self.flexible_baseline}}}"
-        # A dict gives the default to each transition that it leaves out.
-        others = {t.baseline._name for t in self.spec.transitions if t is not own}
-        if others != {self._default_baseline}:
-            cure = f"Give {own.name} {self.flexible_baseline} in baseline=, keep the others,"
-        cure = "Give it more knots or cuts in baseline=" if flexible else cure
-        return f"The baseline of {own.title} is too rigid", f"{blame}{cure} and {self.compare}."
+        """Words for a baseline that does not fit, and what to try."""
+        tested = self.spec.transitions[transition]
+        blame = "theta may be making up for it, which also moves the effects. " if theta else ""
+        if tested.source is not None:
+            return self._not_proportional(tested, self.spec.transitions[tested.source[0]], blame)
+        others = {t.baseline._name for t in self.spec.transitions if t is not tested}
+        if len(tested.hazard.breaks):
+            cure = "Give it more knots or cuts in baseline="
+        elif others == {self._default_baseline}:
+            # A dict gives the default to each transition that it leaves out.
+            cure = f"Try baseline={{{tested.name!r}: {self.flexible_baseline}}}"
+        else:
+            cure = f"Give {tested.name} {self.flexible_baseline} in baseline=, keep the others,"
+        return f"The baseline of {tested.title} is too rigid", f"{blame}{cure} and {self.compare}."
 
     def _not_proportional(
         self, transition: Transition, source: Transition, blame: str
     ) -> tuple[str, str]:
-        """That a baseline is no multiple of the one that it shares, and what to try."""
+        """Words for a baseline that is no multiple of the one that it shares, and what to try."""
         problem = f"The hazard of {transition.title} is not proportional to that of {source.title}"
         if not source.has_jumps and source.hazard.roughness is None:
             problem += ", or the shape that they share is too rigid"

@@ -25,11 +25,23 @@ def read_forms(structure: Structure, baseline: Baselines) -> dict[str, Baseline]
     return {name: form._for_frailty(structure.frailty) for name, form in forms.items()}
 
 
+def baseline_forms(transitions: Sequence[Transition]) -> dict[str, Baseline | str]:
+    """The ``baseline=`` that gives these transitions' baselines. One that is shared is a name."""
+    return {t.name: t.source[1] if t.source else t.baseline for t in transitions}
+
+
 def tally(sample: Sample, structure: Structure, paths: Paths) -> list[Tally]:
-    rows = sample.counts, sample.person_of_row
+    counts, person = sample.counts, sample.person_of_row
     seen = zip(structure.transitions, sample.parts, paths.spells, paths.events, strict=True)
     return [
-        Tally.of(part, spells, events, *rows, structure.unseen_at_risk(sample, name))
+        Tally.of(
+            part,
+            spells,
+            events,
+            counts=counts,
+            person=person,
+            unseen=structure.unseen_at_risk(sample, name),
+        )
         for name, part, spells, events in seen
     ]
 
@@ -41,9 +53,12 @@ def place_transitions(
     designs: Sequence[AnyDesign],
     tallies: Sequence[Tally],
 ) -> list[Transition]:
-    routes, forms = structure.transitions, read_forms(structure, baseline)
-    sources, seen = read_sources(baseline, list(routes)), dict(zip(routes, tallies, strict=True))
-    pools, placed = {name: sources.get(name, name) for name in routes}, {}
+    routes = structure.transitions
+    forms = read_forms(structure, baseline)
+    sources = read_sources(baseline, list(routes))
+    seen = dict(zip(routes, tallies, strict=True))
+    pools = {name: sources.get(name, name) for name in routes}
+    placed = {}
     for (name, route), design in zip(routes.items(), designs, strict=True):
         sharing = [seen[other] for other in routes if other != name and pools[other] == pools[name]]
         form = forms[name]
@@ -56,26 +71,26 @@ def place_transitions(
         placed[name] = action.transition_type.place(
             name, route, form, design, seen[name], banded, sharing
         )
-    transitions = [_borrowing(own, placed, sources) for own in placed.values()]
+    transitions = [_borrowing(transition, placed, sources) for transition in placed.values()]
     check_parameters(transitions)
     _refuse_dependent_at_risk(transitions)
     return transitions
 
 
 def _borrowing(
-    own: Transition, placed: dict[str, Transition], sources: dict[str, str]
+    transition: Transition, placed: dict[str, Transition], sources: dict[str, str]
 ) -> Transition:
-    """With the baseline of its source, if it has one."""
-    if own.name not in sources:
-        return own
-    source = placed[sources[own.name]]
-    if own.design.n_added or source.design.n_added or own.strata or source.strata:
+    """The transition with the baseline of its source, if it has one."""
+    if transition.name not in sources:
+        return transition
+    source = placed[sources[transition.name]]
+    if transition.design.n_added or source.design.n_added or transition.strata or source.strata:
         raise ValueError(
-            f"The baseline of {own.name} is proportional to that of {source.name}, which does not "
+            f"The baseline of {transition.name} is proportional to that of {source.name}, which does not "
             "go with strata() or additive= in either. Give each a baseline of its own."
         )
     place = list(placed).index(source.name), source.name
-    return replace(own, baseline=source.baseline, window=source.window, source=place)
+    return replace(transition, baseline=source.baseline, window=source.window, source=place)
 
 
 def _refuse_dependent_at_risk(transitions: list[Transition]) -> None:
@@ -85,12 +100,9 @@ def _refuse_dependent_at_risk(transitions: list[Transition]) -> None:
     it is a level without events, which the fit reports as a boundary.
     """
     for transition in transitions[1:]:
-        own = np.array(
-            [name not in transitions[0].design.names for name in transition.design.names]
-        )
-        problem = describe_dependence(
-            transition.whitening, transition.coefficient_names, own.astype(bool)
-        )
+        names = transition.design.names
+        checked = np.array([name not in transitions[0].design.names for name in names], dtype=bool)
+        problem = describe_dependence(transition.whitening, transition.coefficient_names, checked)
         if problem:
             raise DataError(
                 f"{problem} among the {transition.at_risk:,.0f} subjects at risk of "

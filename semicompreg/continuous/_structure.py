@@ -34,7 +34,7 @@ Loglike = Callable[["Structure", Sample], Floats]
 
 @dataclass(frozen=True, kw_only=True)
 class Structure(ABC):
-    """It holds options and no rows of data. Every field is saved."""
+    """A model's states and how they were observed. It holds no rows, and every field is saved."""
 
     frailty: FrailtyName | None
     frailty_at: FrailtyAt
@@ -61,7 +61,9 @@ class Structure(ABC):
 
     @property
     def options(self) -> Saved:
-        return {"_" * (name not in self.shown) + name: own for name, own in vars(self).items()}
+        return {
+            name if name in self.shown else f"_{name}": value for name, value in vars(self).items()
+        }
 
     @classmethod
     def from_options(cls, options: Saved) -> Self:
@@ -106,13 +108,13 @@ class Structure(ABC):
 
     @property
     def all_clocks(self) -> dict[int, bool]:
-        """The same with any that leave the first state, whose clocks a prediction may reset."""
+        """``clocks``, and those of any moves out of the first state that a prediction may reset."""
         return self.clocks
 
     @property
     @abstractmethod
     def state_labels(self) -> Sequence[Hashable]:
-        """Those that a prediction can start from."""
+        """The labels of the states that a prediction can start from."""
 
     def read_row(self, request: Request) -> Request:
         """A request whose state was read from one row of a column."""
@@ -147,7 +149,7 @@ class Structure(ABC):
 
     @abstractmethod
     def later_transitions(self, state: Hashable) -> list[int]:
-        """Those that someone in this state can make after another move."""
+        """The transitions that someone in this state can make after another move."""
 
     @abstractmethod
     def question(
@@ -166,7 +168,10 @@ class Structure(ABC):
 
     @abstractmethod
     def why_not_nested(self, restricted: Self, constant: Sequence[bool]) -> str | None:
-        """The restricted model's ``constant`` hazards are the same on either clock."""
+        """Why the restricted structure is no special case of this one; None if it is.
+
+        The restricted model's ``constant`` hazards are the same on either clock.
+        """
 
     @property
     def is_separable(self) -> bool:
@@ -184,17 +189,23 @@ class Structure(ABC):
 
         ``keep`` picks some of the units.
         """
-        sample, (rows, groups) = spec.rows, spec.rows.members
-        kept = keep if keep is None or groups is None else keep[groups[0]]
-        if keep is None or kept is None:
+        sample = spec.rows
+        rows, groups = sample.members
+        if keep is None:
             paths = self.paths(spec, rows, with_frailty, level)
-        elif self.is_separable:
-            own = self.paths(spec, rows[keep[sample.people.unit_of_row[rows]]], with_frailty, level)
-            paths = PathSets._make(p and replace(p, unit=np.flatnonzero(kept)[p.unit]) for p in own)
         else:
-            own = self.paths(spec, rows, with_frailty, level)
-            paths = PathSets._make(p and p.of_units(kept) for p in own)
-        frames, entered = [p.frame for p in sample.parts], partial(self.entered, sample)
+            kept = keep if groups is None else keep[groups[0]]
+            if self.is_separable:
+                chosen = rows[keep[sample.people.unit_of_row[rows]]]
+                sets = self.paths(spec, chosen, with_frailty, level)
+                # The chosen subjects get back the numbers that they have among all.
+                numbers = np.flatnonzero(kept)
+                paths = PathSets._make(p and replace(p, unit=numbers[p.unit]) for p in sets)
+            else:
+                sets = self.paths(spec, rows, with_frailty, level)
+                paths = PathSets._make(p and p.of_units(kept) for p in sets)
+        frames = [part.frame for part in sample.parts]
+        entered = partial(self.entered, sample)
         return with_onsets(spec.transitions, sample.matrices, frames, paths, entered)
 
     def state_or_mix(self, state: Hashable) -> int | None:
@@ -229,13 +240,16 @@ class Structure(ABC):
     def floors_before_entry(
         self, given: Paths, intensities: list[Intensity], size: int
     ) -> list[Family]:
-        """The same for the past that a frailty is conditioned on, in ``size`` parameters."""
+        """The constraints, in ``size`` parameters, that keep hazards before entry above 0."""
         return []
 
     def merged(self, parts: Sequence[Self]) -> Self:
-        """With the counts of all the partitions, whose own these are."""
-        late, last = sum(own.late_entries for own in parts), max(own.last_time for own in parts)
-        return replace(self, late_entries=late, last_time=last)
+        """The structure of a whole Dask frame, from those of its partitions."""
+        return replace(
+            self,
+            late_entries=sum(part.late_entries for part in parts),
+            last_time=max(part.last_time for part in parts),
+        )
 
     def varying(self, sample: Sample) -> list[str]:
         """The variables that change within a subject."""

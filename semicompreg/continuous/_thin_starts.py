@@ -20,7 +20,8 @@ def thinly_begun(structure: Structure, tallies: Sequence[Tally], units: float) -
     events = sum(tally.counts.sum() for tally in tallies)
     if not structure.frailty or events > EVENTS_IN_A_UNIT * units:
         return []
-    names, earliest = list(structure.transitions), min(tally.first for tally in tallies)
+    names = list(structure.transitions)
+    earliest = min(tally.first for tally in tallies)
     return [
         names[k]
         for k, resets in structure.clocks.items()

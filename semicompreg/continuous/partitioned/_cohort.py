@@ -47,8 +47,11 @@ class PartitionedCohort(NamedTuple):
     def variance(
         self, addends: Sequence[Addend], weights: Column | None, gradient: Floats
     ) -> Floats:
-        jobs = [own.job for own in addends if isinstance(own.job, PartitionedJob)]
-        deferred = [(job.job_of, *own[1:]) for job, own in zip(jobs, addends, strict=True)]
+        jobs = [addend.job for addend in addends if isinstance(addend.job, PartitionedJob)]
+        deferred = [
+            (job.job_of, addend.mean, addend.factor)
+            for job, addend in zip(jobs, addends, strict=True)
+        ]
         store = jobs[0].store([weights, self.covariance.column])
         slopes = gradient.reshape(-1, gradient.shape[-1])
         if self.covariance.df is None:
@@ -56,23 +59,27 @@ class PartitionedCohort(NamedTuple):
         else:
             keyed = store.values(partial(self._keyed, deferred, weights), "Errors")
             sums = [self._joined(keyed).sums(slopes)]
-        total, squares, products = (np.sum(own, axis=0) for own in zip(*sums, strict=True))
+        total, squares, products = (np.sum(parts, axis=0) for parts in zip(*sums, strict=True))
         return (squares / total**2 + products / total).reshape(gradient.shape[:-1])
 
     @property
     def _back(self) -> Floats:
         return self.bare.spec.coordinates.pull_back(self.bare.working(self.estimate.params))
 
-    def _terms(self, deferred: list[Deferred], weights: Column | None, item: Prepared) -> _Terms:
-        """Of each unit of the likelihood."""
-        sample, addends = item.sample, [Addend(job_of(item), *rest) for job_of, *rest in deferred]
-        unit, count = sample.unit_of_row[sample.first_rows], len(sample.unit_counts)
+    def _terms(
+        self, deferred: list[Deferred], weights: Column | None, partition: Prepared
+    ) -> _Terms:
+        """The terms of each unit of the likelihood in one partition."""
+        sample = partition.sample
+        addends = [Addend(job_of(partition), mean, factor) for job_of, mean, factor in deferred]
+        unit = sample.unit_of_row[sample.first_rows]
+        count = len(sample.unit_counts)
         try:
             shares = addends[0].job.population.weights(weights)
         except NoRowsError:
             shares = np.zeros(len(unit))
         totals = sparse.csr_array((shares, (unit, np.arange(len(unit)))), (count, len(unit)))
-        moves = np.hstack([own for _, own in moves_of_mean(addends, totals)])
+        moves = np.hstack([block for _, block in moves_of_mean(addends, totals)])
         on_params = np.zeros((count, len(self.estimate.params)))
         if self.covariance.kind != "nonrobust":
             scores = self.bare.in_partition(sample).estimating_scores(self.estimate.params)
@@ -80,25 +87,32 @@ class PartitionedCohort(NamedTuple):
         return _Terms(totals.sum(axis=1), moves, on_params)
 
     def _sums(
-        self, deferred: list[Deferred], weights: Column | None, slopes: Floats, item: Prepared
+        self, deferred: list[Deferred], weights: Column | None, slopes: Floats, partition: Prepared
     ) -> tuple[float, Floats, Floats]:
-        terms, sample = self._terms(deferred, weights, item), item.sample
+        """``_Terms.sums`` over the independent subjects of one partition."""
+        terms = self._terms(deferred, weights, partition)
+        sample = partition.sample
         if sample.dependent is not None:
-            return _Terms(*(_by(sample.dependent.codes, own) for own in terms)).sums(slopes)
+            return _Terms(*(_by(sample.dependent.codes, values) for values in terms)).sums(slopes)
         root = np.sqrt(sample.unit_counts)[:, None]
         return _Terms(terms.sizes, terms.moves / root, terms.on_params / root).sums(slopes)
 
     def _keyed(
-        self, deferred: list[Deferred], weights: Column | None, item: Prepared
+        self, deferred: list[Deferred], weights: Column | None, partition: Prepared
     ) -> list[Floats]:
-        keys = cluster_keys(item.sample, self.covariance.column)
-        return [np.unique(keys), *(_by(keys, own) for own in self._terms(deferred, weights, item))]
+        """The keys of one partition's clusters, and then their terms."""
+        keys = cluster_keys(partition.sample, self.covariance.column)
+        return [
+            np.unique(keys),
+            *(_by(keys, values) for values in self._terms(deferred, weights, partition)),
+        ]
 
     def _joined(self, keyed: list[list[Floats]]) -> _Terms:
-        """A cluster may span partitions. They end in the order of their keys, as in a jackknife."""
+        """Each cluster's terms over all partitions, in the order of the keys, as in a jackknife."""
         keys, *parts = map(np.concatenate, zip(*keyed, strict=True))
-        sizes, moves, on_params = (_by(keys, own) for own in parts)
-        covariance, root = self.covariance, np.sqrt(self.covariance.correction)
+        sizes, moves, on_params = (_by(keys, values) for values in parts)
+        covariance = self.covariance
+        root = np.sqrt(covariance.correction)
         if covariance.few is None:
             return _Terms(sizes, root * moves, root * on_params)
         if covariance.moves is not None:
@@ -107,5 +121,6 @@ class PartitionedCohort(NamedTuple):
 
 
 def _by(keys: Any, values: Floats) -> Floats:
+    """The sums of the rows of ``values`` for each key, in the order of the keys."""
     totals = pd.DataFrame(values).groupby(keys).sum().to_numpy()
     return totals.reshape(-1, *values.shape[1:])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol, Self, TypeVar
 from semicompreg.continuous._hazard_jobs import HasHazards
 from semicompreg.continuous._structure import Structure
 from semicompreg.data.partitions._store import Store
-from semicompreg.data.samples._inputs import Source as Given
+from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._covariance import Estimator
 from semicompreg.fitting._problem import Problem
@@ -19,7 +19,7 @@ class Prepared(NamedTuple):
 
     sample: Sample
     structure: Structure
-    source: Given
+    source: Source
     #: The text of the response's arguments.
     arguments: Sequence[str]
 

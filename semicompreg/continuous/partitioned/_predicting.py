@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,15 +20,25 @@ from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import Request
 
 
+class _PartitionMean(NamedTuple):
+    """The mean prediction in one partition."""
+
+    weight: float
+    frame: pd.DataFrame
+    gradient: Floats
+    #: The runs of Cox jumps that the gradient is with respect to, in a form that can be compared.
+    runs: list[Any]
+
+
 @dataclass(frozen=True)
 class PartitionedJob(Job):
-    """Its own fields are those of the job for a few of the rows."""
+    """A job for all the partitions. The fields of ``Job`` are those for a few of the rows."""
 
     #: From the names of further columns to the partitions, and from one of those to its job.
     store: Callable[[list[object]], Store[Any]] = field(kw_only=True)
     job_of: Callable[[Any], Job] = field(kw_only=True)
     #: The warnings that those few have given.
-    said: list[CollectedWarning] = field(kw_only=True)
+    warnings: list[CollectedWarning] = field(kw_only=True)
 
     def as_frame(self, covariance: WorkingCovariance | None) -> Frame:
         """Dask has no index of two levels, so the time is a column."""
@@ -47,27 +57,26 @@ class PartitionedJob(Job):
     def mean(self, weights: Column | None, gradient: bool) -> tuple[pd.DataFrame, Floats]:
         if not (weights is None or isinstance(weights, str)):
             raise TypeError("With a Dask frame, agg_weights must be the name of a column.")
-        found = self.store([weights]).each(
-            partial(_sums, self.job_of, weights, gradient), "Predicting"
+        answers = self.store([weights]).each(
+            partial(_partition_mean, self.job_of, weights, gradient), "Predicting"
         )
-        said = (own for answer in found for own in answer.warnings if own not in self.said)
-        for message, category in dict.fromkeys(said):
-            warn(message, category)
-        parts = [own.value for own in found if own.value is not None]
+        warnings = dict.fromkeys(warning for answer in answers for warning in answer.warnings)
+        for warning in warnings:
+            if warning not in self.warnings:
+                warn(*warning)
+        parts = [answer.value for answer in answers if answer.value is not None]
         if not parts:
             raise NoRowsError("agg_weights is 0 in every row.")
-        runs = [
-            sorted((key, tuple(own)) for key, own in part[3].items())
-            for part in [*parts, (0, 0, 0, self.runs)]
-        ]
-        if any(own != runs[0] for own in runs) or len({tuple(own[1].columns) for own in parts}) > 1:
+        runs = _comparable_runs(self)
+        columns = {tuple(part.frame.columns) for part in parts}
+        if any(part.runs != runs for part in parts) or len(columns) > 1:
             raise ValueError(
                 "This mean does not go with a Dask frame in which each row has its own history. "
                 "Give one start= and state=."
             )
-        shares = np.array([own[0] for own in parts]) / sum(own[0] for own in parts)
-        frame = sum(share * own[1] for share, own in zip(shares, parts, strict=True))
-        return frame, np.tensordot(shares, [own[2] for own in parts], 1)
+        shares = np.array([part.weight for part in parts]) / sum(part.weight for part in parts)
+        frame = sum(share * part.frame for share, part in zip(shares, parts, strict=True))
+        return frame, np.tensordot(shares, [part.gradient for part in parts], 1)
 
 
 def partitioned_job(
@@ -79,7 +88,7 @@ def partitioned_job(
     changes: Changes,
     steps: FittedSteps,
 ) -> PartitionedJob:
-    """For the rows of a Dask frame; without one, for those of the fit."""
+    """The job for the rows of a Dask frame; without one, for those of the fit."""
     histories = {name: getattr(request, name) for name in ("start", "state", "onset", "entry")}
     for name, value in (histories | dict(changes)).items():
         if pd.api.types.is_list_like(value):
@@ -91,15 +100,15 @@ def partitioned_job(
             return remote.afresh([*histories.values(), *more])
         return Store.of(exog)
 
-    with collecting() as said:
-        few = job_of(
-            remote.few(list(histories.values())) if exog is None and remote else first_rows(exog)
-        )
-    for message, category in said:
+    with collecting() as warnings:
+        if exog is None and remote:
+            few = job_of(remote.few(list(histories.values())))
+        else:
+            few = job_of(first_rows(exog))
+    for message, category in warnings:
         warn(message, category)
-    return PartitionedJob(
-        **{f.name: getattr(few, f.name) for f in fields(Job)}, store=store, job_of=job_of, said=said
-    )
+    inherited = {f.name: getattr(few, f.name) for f in fields(Job)}
+    return PartitionedJob(**inherited, store=store, job_of=job_of, warnings=warnings)
 
 
 def _job_of(
@@ -108,33 +117,38 @@ def _job_of(
     request: Request,
     changes: Changes,
     steps: FittedSteps,
-    item: Prepared | pd.DataFrame,
+    partition: Prepared | pd.DataFrame,
 ) -> Job:
-    own, exog = (
-        (bare.in_partition(item.sample), None) if isinstance(item, Prepared) else (bare, item)
-    )
+    if isinstance(partition, Prepared):
+        fitter, exog = bare.in_partition(partition.sample), None
+    else:
+        fitter, exog = bare, partition
     # The partitions' gradients are added up, so each needs the same baselines.
     return job_in_memory(
-        RowHazards.of(own), working, exog, request, changes, steps or {}, every_stratum=True
+        RowHazards.of(fitter), working, exog, request, changes, steps or {}, every_stratum=True
     )
-
-
-def _flat(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.reset_index("time", allow_duplicates=True)
 
 
 def _rows(
-    job_of: Callable[[Any], Job], covariance: WorkingCovariance | None, item: object
+    job_of: Callable[[Any], Job], covariance: WorkingCovariance | None, partition: object
 ) -> pd.DataFrame:
-    return _flat(job_of(item)._by_row(covariance)[0])
+    frame = job_of(partition)._by_row(covariance)[0]
+    return frame.reset_index("time", allow_duplicates=True)
 
 
-def _sums(
-    job_of: Callable[[Any], Job], weights: str | None, gradient: bool, item: object
-) -> tuple[Any, ...] | None:
-    job = job_of(item)
+def _comparable_runs(job: Job) -> list[Any]:
+    return sorted((key, tuple(edges)) for key, edges in job.runs.items())
+
+
+def _partition_mean(
+    job_of: Callable[[Any], Job], weights: str | None, gradient: bool, partition: object
+) -> _PartitionMean | None:
+    """The mean in one partition, or None if all its weights are 0."""
+    job = job_of(partition)
     try:
-        own = job.population.weights(weights)
+        row_weights = job.population.weights(weights)
     except NoRowsError:
         return None
-    return len(job.inverse) if own is None else own.sum(), *job.mean(weights, gradient), job.runs
+    total = len(job.inverse) if row_weights is None else row_weights.sum()
+    frame, slopes = job.mean(weights, gradient)
+    return _PartitionMean(total, frame, slopes, _comparable_runs(job))

@@ -46,15 +46,18 @@ class Kept:
     """What stays with a worker between passes: the numbers, without the frames and the labels."""
 
     def __init__(self, prepared: Prepared, warnings: list[CollectedWarning]) -> None:
-        self.warnings, self.varying = warnings, prepared.structure.varying(prepared.sample)
-        sample, size = prepared.sample, len(prepared.sample.rows)
-        nothing, self.structure = pd.DataFrame(index=range(size)), prepared.structure
+        sample = prepared.sample
+        self.warnings = warnings
+        self.structure = prepared.structure
+        self.varying = prepared.structure.varying(sample)
+        size = len(sample.rows)
+        nothing = pd.DataFrame(index=range(size))
         parts = {
             id(p): p if p.design.onsets else Part(p.design, nothing, p.matrix) for p in sample.parts
         }
-        groups = sample.groups and sample.groups._replace(
-            labels=pd.RangeIndex(len(sample.groups.labels))
-        )
+        groups = sample.groups
+        if groups is not None:
+            groups = groups._replace(labels=pd.RangeIndex(len(groups.labels)))
         self.sample = replace(
             sample,
             parts=[parts[id(part)] for part in sample.parts],
@@ -89,7 +92,7 @@ class Remote:
     def each(
         self, fitter: HazardFitter, function: Callable[[HazardFitter], T], title: str
     ) -> list[T]:
-        """The function's value for the method on the rows of each partition."""
+        """The function's value for the fitter of the rows of each partition."""
         if self.is_closed:
             raise ValueError(
                 f"{public_caller()} needs the rows, which were held by a Dask cluster that has "
@@ -113,16 +116,23 @@ class Remote:
             replace(fitter.spec, sample=fitter.spec.pilot), fitter.structure, 0
         )
 
-        def of(own: Problem, null: Problem | None) -> Problem:
-            block = _Sum(self, fitter.bare(), own is not pilot)
-            likelihood, behind = Likelihood(lambda keep: [(1.0, block)]), Behind(self.units, own)
-            return Problem(own.coordinates, likelihood, self.weights, (), null, behind=behind)
+        def over_partitions(on_pilot: Problem, null: Problem | None) -> Problem:
+            block = _Sum(self, fitter.bare(), without_frailty=on_pilot is not pilot)
+            return Problem(
+                on_pilot.coordinates,
+                Likelihood(lambda keep: [(1.0, block)]),
+                self.weights,
+                without_frailty=null,
+                behind=Behind(self.units, on_pilot),
+            )
 
-        return of(pilot, pilot.without_frailty and of(pilot.without_frailty, None))
+        if pilot.without_frailty is None:
+            return over_partitions(pilot, None)
+        return over_partitions(pilot, over_partitions(pilot.without_frailty, None))
 
     def empty_levels(self, fitter: HazardFitter, k: int) -> str | None:
-        found = self.each(fitter, partial(_representatives, k), "Finding empty levels")
-        everyone, events = (np.vstack(own) for own in zip(*found, strict=True))
+        by_partition = self.each(fitter, partial(_representatives, k), "Finding empty levels")
+        everyone, events = (np.vstack(blocks) for blocks in zip(*by_partition, strict=True))
         rows = len(everyone) + np.arange(len(events))
         return describe_empty_levels(
             fitter.spec.transitions[k], np.vstack([everyone, events]), rows
@@ -136,7 +146,7 @@ class Remote:
                 "With a Dask frame, the clusters must be given as the name of a column."
             )
         if kind == "cluster":
-            self.source.empty[name]
+            self.source.empty[name]  # refuses a column that is not there
 
         groups = self.units if self.pilot.sample.has_groups else None
 
@@ -151,21 +161,29 @@ class Remote:
             matrix, count = self._by_cluster(fitter, bread, params, str(name))
             if are_few(count, options):
                 return self._jackknife(fitter, bread, params, name)
-            corrected, held = bool(options.get("use_correction", True)), fitter.spec.constraints
-            free = len(bread) - (len(held.rows) if held else 0)
+            corrected = bool(options.get("use_correction", True))
+            constraints = fitter.spec.constraints
+            free = len(bread) - (len(constraints.rows) if constraints else 0)
             factor = cluster_factor(count, fitter.spec.nobs, free, corrected)
-            return Covariance(factor * matrix, kind, None, count, corrected, column=name)
+            return Covariance(
+                factor * matrix,
+                kind,
+                clusters=None,
+                n_clusters=count,
+                corrected=corrected,
+                column=name,
+            )
 
         return estimate
 
     def _jackknife(
         self, fitter: HazardFitter, bread: Floats, params: Floats, name: str | None
     ) -> Covariance:
-        """Of the clusters in this column, or else of the groups, in the order of their keys."""
-        found = self.afresh([name]).values(
+        """The jackknife covariance over the clusters in this column, or else over the groups."""
+        by_partition = self.afresh([name]).values(
             partial(_parts, fitter.bare(), bread, params, name), "Errors"
         )
-        keys, parts = map(np.concatenate, zip(*found, strict=True))
+        keys, parts = map(np.concatenate, zip(*by_partition, strict=True))
         joined = np.array([parts[keys == key].sum(axis=0) for key in np.unique(keys)])
         kind = "HC0" if name is None else "cluster"
         return from_jackknife(joined, fitter.axes(bread, params), kind, None)._replace(column=name)
@@ -173,7 +191,10 @@ class Remote:
     def _by_cluster(
         self, fitter: HazardFitter, bread: Floats, params: Floats, name: str
     ) -> tuple[Floats, int]:
-        """A cluster may span partitions, so its totals are joined before they are squared."""
+        """The clustered sandwich before its correction, and the number of clusters.
+
+        A cluster may span partitions, so its totals are joined before they are squared.
+        """
         like = (
             pd.DataFrame(columns=range(len(bread)), dtype=float)
             .rename(columns=str)
@@ -182,22 +203,23 @@ class Remote:
         totals = self.afresh([name]).as_frame(
             partial(_totals, fitter.bare(), bread, params, name), like
         )
-        found = Store.of(totals, "cluster").values(_squares, "Errors")
-        return np.sum([own[0] for own in found], axis=0), sum(own[1] for own in found)
+        by_partition = Store.of(totals, "cluster").values(_squares, "Errors")
+        squares, counts = zip(*by_partition, strict=True)
+        return np.sum(squares, axis=0), sum(counts)
 
 
 def draw_pilot(
     source: DaskSource, frames: Store[pd.DataFrame], reading: Reading[Prepared], chance: float
 ) -> Prepared:
-    """With few groups, or few rows that are of use, the first draw may have none."""
+    """A random sample of the units, each drawn with about this chance."""
     while True:
-        drawn = [
-            own for own in frames.values(partial(source.sampled, chance), "Sampling") if len(own)
-        ]
+        samples = frames.values(partial(source.sampled, chance), "Sampling")
+        drawn = [frame for frame in samples if len(frame)]
         with quietly():
-            found = reading.read(joined(drawn, any_kind=True)) if drawn else None
-        if found is not None:
-            return found
+            pilot = reading.read(joined(drawn, any_kind=True)) if drawn else None
+        if pilot is not None:
+            return pilot
+        # With few groups, or few rows that are of use, a draw may have none.
         chance *= 4
 
 
@@ -209,14 +231,18 @@ class _Sum:
     """A block of the likelihood in which each unit is a partition."""
 
     def __init__(self, remote: Remote, bare: HazardFitter, without_frailty: bool) -> None:
-        self._remote, self._bare, self._without = remote, bare, without_frailty
+        self._remote = remote
+        self._bare = bare
+        self._without_frailty = without_frailty
         self.units = Link(np.arange(len(remote.weights)))
 
     def total(self, params: Floats, weights: Floats) -> Quadratic:
-        parts = self._remote.each(self._bare, partial(_total, self._without, params), "Pass")
+        parts = self._remote.each(
+            self._bare, partial(_total, self._without_frailty, params), "Pass"
+        )
         shares = weights / self._remote.weights
         value, gradient, hessian, noise = (
-            np.tensordot(shares, own, 1) for own in zip(*parts, strict=True)
+            np.tensordot(shares, terms, 1) for terms in zip(*parts, strict=True)
         )
         return Quadratic(float(value), gradient, hessian, float(noise))
 
@@ -226,7 +252,8 @@ class _Sum:
 
 def _total(without_frailty: bool, params: Floats, fitter: HazardFitter) -> Quadratic:
     problem = fitter.unpenalised
-    problem = (without_frailty and problem.without_frailty) or problem
+    if without_frailty and problem.without_frailty is not None:
+        problem = problem.without_frailty
     return problem.likelihood.total(params, problem.weights)
 
 
@@ -237,7 +264,9 @@ def _representatives(k: int, fitter: HazardFitter) -> tuple[Floats, Floats]:
 
 
 def _sandwich(bread: Floats, params: Floats, fitter: HazardFitter) -> Floats:
-    sample, influence = fitter.spec.rows, fitter.estimating_scores(params) @ bread
+    """One partition's part of the sandwich covariance."""
+    sample = fitter.spec.rows
+    influence = fitter.estimating_scores(params) @ bread
     if sample.dependent is None:
         influence /= np.sqrt(sample.unit_counts)[:, None]
     else:
@@ -266,6 +295,7 @@ def cluster_keys(sample: Sample, name: str | None) -> Ints:
 def _parts(
     bare: HazardFitter, bread: Floats, params: Floats, name: str | None, prepared: Prepared
 ) -> tuple[Ints, Floats]:
+    """The keys of one partition's clusters, and what each adds to the jackknife."""
     keys, clusters = np.unique(cluster_keys(prepared.sample, name), return_inverse=True)
     return keys, bare.in_partition(prepared.sample).parts_of_clusters(bread, params, clusters)[0]
 
@@ -273,12 +303,14 @@ def _parts(
 def _totals(
     bare: HazardFitter, bread: Floats, params: Floats, name: str, prepared: Prepared
 ) -> pd.DataFrame:
-    sample, clusters = prepared.sample, cluster_keys(prepared.sample, name)
+    """The total influence of each cluster in one partition, with its key in ``cluster``."""
+    sample = prepared.sample
+    clusters = cluster_keys(sample, name)
     influence = pd.DataFrame(bare.in_partition(sample).estimating_scores(params) @ bread)
     totals = influence.rename(columns=str).groupby(clusters).sum()
     return totals.assign(cluster=totals.index).reset_index(drop=True)
 
 
 def _squares(totals: pd.DataFrame) -> tuple[Floats, int]:
-    own = totals.groupby("cluster").sum().to_numpy()
-    return own.T @ own, len(own)
+    by_cluster = totals.groupby("cluster").sum().to_numpy()
+    return by_cluster.T @ by_cluster, len(by_cluster)

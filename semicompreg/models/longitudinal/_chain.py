@@ -58,13 +58,15 @@ def code_parts(
     parts: Sequence[Submodel], ill_name: str, exog: Frame, formula: bool, changes: Changes
 ) -> tuple[list[Floats], pd.Index]:
     """The three designs of new rows. That of death has each row healthy, and then each ill."""
-    coded = []
-    for ill in (0.0, 1.0):
+
+    def code(ill: float) -> tuple[list[Floats], pd.Index]:
         designs: Saved = {part.name: part.design for part in parts}
         designs["p2"] = _WithStatus(designs["p2"], ill_name, ill)
-        coded.append(code_rows(exog, designs, formula, changes))
-    ((illness, death, local), index), (after, _) = coded
-    return [illness, np.vstack([death, after[1]]), local], index
+        return code_rows(exog, designs, formula, changes)
+
+    (illness, death, local), index = code(0.0)
+    (_, death_if_ill, _), _ = code(1.0)
+    return [illness, np.vstack([death, death_if_ill]), local], index
 
 
 class IntervalRequest(NamedTuple):
@@ -81,7 +83,9 @@ class IntervalRequest(NamedTuple):
 def read_steps(edges: Floats, request: Request) -> IntervalRequest:
     times, which, state = request.times, request.which, request.state
     others = [name for name in ("onset", "frailty", "entry") if getattr(request, name) is not None]
-    if others := others + ["relative"] * request.relative:
+    if request.relative:
+        others.append("relative")
+    if others:
         raise TypeError(f"Predictions in discrete time take no {' or '.join(others)}.")
     chances = {name: kind for name, kind in ESTIMANDS.items() if isinstance(kind, Probability)}
     check_choice("which", which, chances)
@@ -111,7 +115,8 @@ class IntervalChain(NamedTuple):
     steps: IntervalRequest
 
     def blocks(self, gradient: bool) -> Iterator[AnswerBlock]:
-        width, quantities = 1 + gradient * len(self.working), self.steps.quantities
+        width = 1 + len(self.working) if gradient else 1
+        quantities = self.steps.quantities
         size = max(min(2_000_000 // (4 * width * len(self.steps.ends)), 5000), 1)
         sums = np.array([np.isin(range(4), c.states) for c in quantities.values()], dtype=float)
         for first in range(0, len(self.labels), size):
@@ -125,8 +130,9 @@ class IntervalChain(NamedTuple):
 
     def _chain(self, rows: Ints, width: int) -> Floats:
         """Rows x times x states x (the probability, and then its gradient)."""
-        states, first, ends = np.zeros((4, len(rows), width)), self.steps.first, self.steps.ends
-        states[int(self.steps.ill), :, 0] = 1
+        first, ends = self.steps.first, self.steps.ends
+        states = np.zeros((4, len(rows), width))
+        states[ILL if self.steps.ill else HEALTHY, :, 0] = 1
         kept = [states] if first in ends else []
         for interval in range(first, ends[-1]):
             healthy, ill, without, after = states
@@ -144,33 +150,47 @@ class IntervalChain(NamedTuple):
 
     def _moves(self, rows: Ints, interval: int, width: int) -> tuple[list[Floats], list[Floats]]:
         """The chances of the four outcomes for the healthy, and of the two for the ill."""
-        at, linear = np.full(len(rows), interval), self.linear[interval]
-        illness, death = (part.link.chance for part in self.parts[:2])
-        sources = [(own, rows) for own in linear] + [(linear[1], rows + len(self.labels))]
-        values = [own.value(self.working, at, record) for own, record in sources]
-        one, two, last = illness(values[0]), death(values[1]), death(values[3])
+        at = np.full(len(rows), interval)
+        linear = self.linear[interval]
+        chance_of_illness, chance_of_death = (part.link.chance for part in self.parts[:2])
+        # The predictors of illness, death and their odds ratio, and then of death for the ill.
+        sources = [(predictor, rows) for predictor in linear] + [
+            (linear[1], rows + len(self.labels))
+        ]
+        values = [predictor.value(self.working, at, record) for predictor, record in sources]
+        illness = chance_of_illness(values[0])
+        death = chance_of_death(values[1])
+        death_if_ill = chance_of_death(values[3])
         refuse_rows(
-            np.isnan(last.yes if self.steps.ill else one.yes + two.yes + last.yes),
+            np.isnan(
+                death_if_ill.yes if self.steps.ill else illness.yes + death.yes + death_if_ill.yes
+            ),
             self.labels[rows],
             f"The log link gives a probability above 1 in interval {interval + 1}",
             "It is valid only near the covariates and intervals seen. Use the logit link.",
         )
-        designs = [own.rows(at, record) if width > 1 else None for own, record in sources]
+        designs = [
+            predictor.rows(at, record) if width > 1 else None for predictor, record in sources
+        ]
 
         def move(chance: Floats, slopes: dict[int, Floats]) -> Floats:
             result = np.zeros((len(rows), width))
             result[:, 0] = chance
-            for j, slope in slopes.items() if width > 1 else ():
-                result[:, 1:][:, sources[j][0].where] = designs[j] * slope[:, None]
+            if width > 1:
+                for j, slope in slopes.items():
+                    result[:, 1:][:, sources[j][0].where] = designs[j] * slope[:, None]
             return result
 
         outcomes = []
         for fell_ill, died in ((False, False), (True, False), (False, True), (True, True)):
-            term = pair(one, two, values[2], np.array(fell_ill), np.array(died))
+            term = pair(illness, death, values[2], np.array(fell_ill), np.array(died))
             chance = np.nan_to_num(np.exp(term.value))
             slopes = {j: np.nan_to_num(chance * term.first[j]) for j in range(3)}
             outcomes.append(move(chance, slopes))
-        return outcomes, [move(last.no, {3: -last.slope}), move(last.yes, {3: last.slope})]
+        return outcomes, [
+            move(death_if_ill.no, {3: -death_if_ill.slope}),
+            move(death_if_ill.yes, {3: death_if_ill.slope}),
+        ]
 
 
 def _times(one: Floats, other: Floats) -> Floats:

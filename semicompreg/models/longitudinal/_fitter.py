@@ -1,4 +1,4 @@
-"""The likelihood in discrete time, with its penalty, its predictions and its replicas."""
+"""The likelihood in discrete time, with its penalties."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -78,7 +78,9 @@ class DiscreteFitter(Fitter[Submodel]):
             rows = cast(IntervalSample, spec.sample).intervals
             spec = replace(spec, censoring_weights=rows.has_weights)
         super().__init__(spec)
-        self.plan, self.cells, self.edges = plan, cells, np.array(plan.partition)
+        self.plan = plan
+        self.cells = cells
+        self.edges = np.array(plan.partition)
         self.coordinates = cast(LinearCoordinates, spec.coordinates)
         self.penalised = plan.penalties is None or bool((plan.penalties > 0).any())
         self.default_cov_type = "HC0" if self.penalised or spec.censoring_weights else None
@@ -93,7 +95,8 @@ class DiscreteFitter(Fitter[Submodel]):
         links: list[str],
     ) -> Self:
         with blockwise(), naming_losses(sample.notes):
-            sample, edges = cls.weigh(sample, plan), np.array(plan.partition)
+            sample = cls.weigh(sample, plan)
+            edges = np.array(plan.partition)
             sample = replace(sample, notes=sample.notes + describe_unreached(sample, edges))
             cells = sample.intervals.cells(sample.counts, len(edges) - 1)
             parts = place(sample, cells, trends, [*links, "logit"])
@@ -101,7 +104,8 @@ class DiscreteFitter(Fitter[Submodel]):
             spec = Specification.of(
                 parts, _coordinates(parts, planned, sample.nobs), sample, source
             )
-        plan = plan if plan.penalties is None else plan._replace(penalties=planned)
+        if plan.penalties is not None:
+            plan = plan._replace(penalties=planned)
         return cls(spec, plan, cells)
 
     @staticmethod
@@ -113,7 +117,7 @@ class DiscreteFitter(Fitter[Submodel]):
     @classmethod
     def load(cls, state: Saved) -> Self:
         options = state["options"]
-        parts = [Submodel.from_state(own) for own in state["transitions"]]
+        parts = [Submodel.from_state(saved) for saved in state["transitions"]]
         plan = DiscreteOptions._make(map(options.get, _SAVED))
         planned = _planned(parts, plan.penalties, len(options["_cells"]))
         coordinates = _coordinates(parts, planned, state["nobs"])
@@ -158,8 +162,8 @@ class DiscreteFitter(Fitter[Submodel]):
 
     @property
     def attributes(self) -> Saved:
-        found = {"_cells": self.cells, "_censoring_weights": self.spec.censoring_weights}
-        return dict(zip(_SAVED, self.plan, strict=True)) | found
+        options = dict(zip(_SAVED, self.plan, strict=True))
+        return options | {"_cells": self.cells, "_censoring_weights": self.spec.censoring_weights}
 
     @property
     def sample(self) -> IntervalSample:
@@ -172,10 +176,9 @@ class DiscreteFitter(Fitter[Submodel]):
         roles = history_roles(frames, sample.histories, arguments, [1])
         # The time of onset is known only to the ill, so each term that has it must have the status.
         terms = death.term_variables().values()
-        early = [
-            n for n in roles.onset if any(n in t and self.plan.ill_name not in t for t in terms)
-        ]
-        onset = {name: own for name, own in roles.onset.items() if name not in early}
+        without_status = [used for used in terms if self.plan.ill_name not in used]
+        early = [name for name in roles.onset if any(name in used for used in without_status)]
+        onset = {name: places for name, places in roles.onset.items() if name not in early}
         records = [
             p.frame.iloc[sample.intervals.record][p.frame.columns.intersection(sample.varying)]
             for p in sample.parts
@@ -193,32 +196,48 @@ class DiscreteFitter(Fitter[Submodel]):
 
     @cached_property
     def unpenalised(self) -> Problem:
-        arguments = self.sample.intervals, self.unseen, self.linear, self.coordinates
-        likelihood, weights = Likelihood(layout(*arguments)), self.sample.unit_weights
-        return self.holding(Problem(self.coordinates, likelihood, weights, ceilings(*arguments)))
+        rows, unseen, linear = self.sample.intervals, self.unseen, self.linear
+        likelihood = Likelihood(layout(rows, unseen, linear, self.coordinates))
+        families = ceilings(rows, unseen, linear, self.coordinates)
+        weights = self.sample.unit_weights
+        return self.holding(Problem(self.coordinates, likelihood, weights, families))
 
     @cached_property
     def penalties(self) -> list[Penalty]:
         """One for each part's baseline, even if it is 0, and then those of the terms."""
-        coordinates, parts, found = self.coordinates, self.spec.transitions, []
+        coordinates, parts = self.coordinates, self.spec.transitions
+        penalties = []
         given = self.plan.penalties
         for j, (part, rough) in enumerate(zip(parts, coordinates.roughness, strict=True)):
             rows = np.zeros((len(rough), len(coordinates.names)))
             rows[:, coordinates.slices[j]] = np.diag(np.sqrt(rough))
-            own = 0.0 if given is None else given[j]
-            chosen = bool(np.isnan(own))
-            value = None if chosen or (given is None and rough.any()) else own
-            name = f"{part.name}.baseline"
-            found.append(Penalty(name, part.baseline_names, rows[rough > 0], value, chosen))
-        return found + [own for part in parts for own in penalties_of_terms(part, coordinates)]
+            # A value of None is still to be chosen: by the AIC, or by the marginal likelihood.
+            is_prior = given is not None and bool(np.isnan(given[j]))
+            if given is None:
+                value = None if rough.any() else 0.0
+            else:
+                value = None if is_prior else given[j]
+            penalties.append(
+                Penalty(
+                    f"{part.name}.baseline",
+                    names=part.baseline_names,
+                    rows=rows[rough > 0],
+                    given=value,
+                    is_prior=is_prior,
+                )
+            )
+        for part in parts:
+            penalties += penalties_of_terms(part, coordinates)
+        return penalties
 
     @cached_property
     def search(self) -> tuple[pd.DataFrame, Floats]:
         """The AIC's search as a table, with a column for each penalty; and the best parameters."""
-        penalties, values = self.penalties, np.zeros(len(self.penalties))
+        penalties = self.penalties
+        values = np.zeros(len(penalties))
         if len(penalties) > 3:
             values = choose_penalties(self.unpenalised, penalties, self.spec.census).values
-        values[:3] = [np.nan if own.given is None else 0.0 for own in penalties[:3]]
+        values[:3] = [np.nan if penalty.given is None else 0.0 for penalty in penalties[:3]]
         search = PenaltySearch(
             self.unpenalised,
             penalties,
@@ -228,7 +247,7 @@ class DiscreteFitter(Fitter[Submodel]):
             cost=mean_design_effect(self.sample),
         )
         tried, table, start = search.run()
-        names = [*self.spec.routes, *(own.name for own in penalties[3:])]
+        names = [*self.spec.routes, *(penalty.name for penalty in penalties[3:])]
         return pd.DataFrame(tried, columns=names).join(table), start
 
     @cached_property
@@ -236,7 +255,7 @@ class DiscreteFitter(Fitter[Submodel]):
         if self.plan.penalties is None:
             table, start = self.search
             return Smoothing(table.iloc[0, : len(self.penalties)].to_numpy(float), start)
-        if all(own.given is not None for own in self.penalties):
+        if all(penalty.given is not None for penalty in self.penalties):
             return Smoothing(self.plan.penalties)
         return super().smoothing
 
@@ -249,7 +268,8 @@ class DiscreteFitter(Fitter[Submodel]):
         return replace(estimate, limits=limits)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
-        parts, labels = self.spec.transitions, band_labels(self.edges)
+        parts = self.spec.transitions
+        labels = band_labels(self.edges)
         sentences = describe_empty_cells(estimate, parts, self.sample, self.cells, labels)
         if sentences:
             sentences += self.offer_priors()
@@ -269,7 +289,7 @@ class DiscreteFitter(Fitter[Submodel]):
         if restricted.smoothing.values.any():
             return "the restricted fit is penalised"
         samples = self.spec.sample, restricted.spec.sample
-        responses = [own.histories.as_array() for own in samples if own]
+        responses = [sample.histories.as_array() for sample in samples if sample]
         for j, big in enumerate(self.spec.transitions):
             small = restricted.spec.transitions[j]
             if big.link_name != small.link_name:
@@ -292,7 +312,7 @@ class DiscreteFitter(Fitter[Submodel]):
 
 
 class _OwnTerms(DiscreteFitter):
-    """The stand-in that imputations are drawn from."""
+    """A fitter in which no weight rests on other subjects. Imputations are drawn from it."""
 
     @staticmethod
     def weigh(sample: IntervalSample, plan: DiscreteOptions) -> IntervalSample:

@@ -127,7 +127,8 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         engine: EngineName = "formulaic",
     ) -> None:
         self._arguments = {k: v for k, v in locals().items() if k not in ("self", "__class__")}
-        edges, rules = read_partition(partition), read_rules(rule)
+        edges = read_partition(partition)
+        rules = read_rules(rule)
         if not (isinstance(ill_name, str) and ill_name.isidentifier()):
             raise ValueError(f"ill_name must be a plain name; got {ill_name!r}.")
         if time_varying is not None and not isinstance(endog, Formula):
@@ -149,10 +150,24 @@ class LongitudinalBivariate(Model[LongitudinalBivariateResults, Never]):
         if not read_flag("local_dependence", local_dependence):
             sides[2] = Side("1", Table.without_columns(inputs.table.index), engine, {})
             trends[2] = make_trend(None, edges)
-        long = LongTable(id, time_varying, time)
-        rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        sample = prepare_intervals(inputs, long, edges, rules, ill_name, tie_shift, **rows)
-        plan = DiscreteOptions(tuple(edges.tolist()), rules, ill_name, given, grid)
+        sample = prepare_intervals(
+            inputs,
+            LongTable(id, time_varying, time),
+            edges=edges,
+            rules=rules,
+            ill_name=ill_name,
+            tie_shift=tie_shift,
+            weights=weights,
+            freq_weights=freq_weights,
+            missing=missing,
+        )
+        plan = DiscreteOptions(
+            partition=tuple(edges.tolist()),
+            rule=rules,
+            ill_name=ill_name,
+            penalties=given,
+            grid=grid,
+        )
         fitter = DiscreteFitter.place(sample, inputs.source, plan, trends, links)
         fitter.note_roles(inputs.response._names)
         super().__init__(fitter)

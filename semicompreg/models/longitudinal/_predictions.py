@@ -38,11 +38,15 @@ class DiscretePredictions(Predictions[DiscreteFitter]):
         return coded
 
     def observed_stays(self, units: Units, by: By) -> Observed:
-        """Under whole intervals a late entrant is here only if they lived to see one begin."""
+        """The stays as the fit saw them.
+
+        Under whole intervals a late entrant is here only if they lived to see one begin.
+        """
         if self.fitter.plan.rule[0] != "weighted":
             return super().observed_stays(units, by)
         sample, rows = self.fitter.sample, self.fitter.sample.intervals
-        seen, begins = sample.histories, self.fitter.edges[rows.interval[rows.opens]]
+        seen = sample.histories
+        begins = self.fitter.edges[rows.interval[rows.opens]]
         ill = rows.ill[rows.opens]
         entry = np.where(ill, np.maximum(begins, np.nextafter(seen.onset, np.inf)), begins)
         entry = np.where(
@@ -78,14 +82,29 @@ class DiscretePredictions(Predictions[DiscreteFitter]):
         changes: Changes,
         steps: FittedSteps = None,
     ) -> Job:
-        spec, asked = self.fitter.spec, read_steps(self.fitter.edges, request)
+        spec = self.fitter.spec
+        asked = read_steps(self.fitter.edges, request)
         refuse_future_onsets(spec.roles, [] if asked.ill else [1], True)
         all_alike = spec.sample is None and spec.n_coefficients == 1
         settings = request.settings(changes)
-        periods = [choose_population(spec, exog, own, self.code, all_alike) for own in settings]
-        linear = [predictors(self.fitter.coordinates, own.matrices) for own in periods]
+        periods = [
+            choose_population(spec, exog, setting, self.code, all_alike) for setting in settings
+        ]
+        linear = [predictors(self.fitter.coordinates, rows.matrices) for rows in periods]
         # An interval has the covariates that hold at its start, as in the fit.
         period = np.searchsorted(request.changes, self.fitter.edges * (1 + NOISE), side="right")
         index, times = periods[0].index, asked.times
-        chain = IntervalChain(spec.transitions, [linear[j] for j in period], working, index, asked)
-        return Job(periods[0], np.arange(len(index)), times, np.ones(len(times)), chain.blocks)
+        chain = IntervalChain(
+            parts=spec.transitions,
+            linear=[linear[j] for j in period],
+            working=working,
+            labels=index,
+            steps=asked,
+        )
+        return Job(
+            population=periods[0],
+            inverse=np.arange(len(index)),
+            times=times,
+            ceiling=np.ones(len(times)),
+            blocks=chain.blocks,
+        )

@@ -161,11 +161,13 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
         """
         check_alpha(alpha)
         check_choice("part", part, self._fitter.spec.routes)
-        parts = [own for own in self._fitter.spec.transitions if exog is None or own.name == part]
-        for own in parts:
-            if own.link_name != "logit":
+        parts = list(self._fitter.spec.transitions)
+        if exog is not None:
+            parts = [submodel for submodel in parts if submodel.name == part]
+        for submodel in parts:
+            if submodel.link_name != "logit":
                 raise ValueError(
-                    f"{own.title} has the {own.link_name} link, so its effects are not odds "
+                    f"{submodel.title} has the {submodel.link_name} link, so its effects are not odds "
                     "ratios. Use ratios() or t_test()."
                 )
         if exog is None:
@@ -238,7 +240,10 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
     def test_local_dependence(
         self, method: Literal["lr", "wald"] | None = None
     ) -> LikelihoodRatioTest | ContrastResults:
-        """Test that the odds ratio is 1 for everyone in every interval; ``method`` is as above."""
+        """Test that the odds ratio is 1 for everyone in every interval.
+
+        ``method`` is as in ``test_global_dependence``.
+        """
         part = self._fitter.spec.transitions[2]
         if not part.baseline_names:
             raise ValueError("This model holds the odds ratio at 1, so there is nothing to test.")
@@ -247,6 +252,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
     def _test_zero(
         self, names: list[str], method: str | None
     ) -> LikelihoodRatioTest | ContrastResults:
+        """Test that these parameters are all 0."""
         check_choice("method", method, ["lr", "wald", None])
         robust = self._fit.spec.weighted or self._fit.clustered
         if method == "wald" or (robust and not method):
@@ -263,8 +269,10 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
         if not null.converged:
             raise ValueError("The fit without this dependence did not converge.")
         llf = null.at.value * problem.scale + problem.penalty_at(null.x)
-        taken = problem.shrinkage(null)
-        df = len(set(names) - set(self._fit.undetermined)) + (taken - self._estimate.shrinkage)
+        null_shrinkage = problem.shrinkage(null)
+        df = len(set(names) - set(self._fit.undetermined)) + (
+            null_shrinkage - self._estimate.shrinkage
+        )
         if self._fit.clustered or not self._fit.spec.censoring_weights:
             return test_held(self._fit, self.llf - llf, df, names)
         return likelihood_ratio(self.llf - llf, df, False, self._censoring_effects(names))
@@ -322,15 +330,18 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
         fit_options = {"cov_type": self.cov_type, "use_t": use_t, **fit_options}
         if not isinstance(partitions, Mapping):
             given = [model.partition] if partitions is None else partitions
-            listed = [read_partition(own) for own in given]
+            listed = [read_partition(partition) for partition in given]
             names = [f"{len(edges) - 1} intervals" for edges in listed]
             if len(set(names)) < len(names):
                 names = [f"partition {j + 1}" for j in range(len(names))]
             partitions = dict(zip(names, listed, strict=True))
         fits, totals = {}, {}
-        for name, rule in product(partitions, [rules] if isinstance(rules, str) else rules):
+        if isinstance(rules, str):
+            rules = [rules]
+        for name, rule in product(partitions, rules):
             arguments = {**model._arguments, "partition": partitions[name], "rule": rule}
-            fit = fits[name, rule] = type(model)(**arguments).fit(**fit_options)
+            fit = type(model)(**arguments).fit(**fit_options)
+            fits[name, rule] = fit
             fit._labels = self._wording.labels
             totals[name, rule] = {
                 ("fit", "subjects"): (f"{fit.nobs:,}", "", ""),

@@ -24,11 +24,15 @@ from semicompreg.simulation._replicas import (
 
 class DiscreteSimulator(Simulator[DiscreteFitter]):
     def replica(self, params: Floats, rng: np.random.Generator) -> Replica:
-        """A time-varying covariate's last value is carried forward."""
-        sample, edges, known = self.fitter.sample, self.fitter.edges, self.fitter.sample.intervals
-        rows, opening = repeated(sample.counts), known.opens
-        closing = np.append(opening[1:], len(known.subject))[rows] - 1
-        opening, seen = opening[rows], sample.histories.take(rows)
+        """New outcomes for the subjects. A time-varying covariate's last value is carried forward."""
+        sample, edges = self.fitter.sample, self.fitter.edges
+        known = sample.intervals
+        rows = repeated(sample.counts)
+        seen = sample.histories.take(rows)
+        # Each subject's first and last row among the person-intervals.
+        opens = known.opens
+        opening = opens[rows]
+        closing = np.append(opens[1:], len(known.subject))[rows] - 1
         first, ill = known.interval[opening], known.ill[opening]
         last, dead = known.interval[closing] + 1, known.death[closing]
         if self.fitter.plan.rule[1] == "weighted" and seen_shares(sample, edges)[2].any():
@@ -40,24 +44,34 @@ class DiscreteSimulator(Simulator[DiscreteFitter]):
         subject, interval = ranges(first, stop)
         record = known.record[np.minimum((opening - first)[subject] + interval, closing[subject])]
 
-        linear, working = self.fitter.linear, self.fitter.working(params)
-        values = [own.value(working, interval, record) for own in linear]
+        linear = self.fitter.linear
+        working = self.fitter.working(params)
+        values = [predictor.value(working, interval, record) for predictor in linear]
+        # The design of death has each record twice: healthy, and then ill.
         values.append(linear[1].value(working, interval, record + len(linear[0].covariates)))
         links = [part.link_name for part in self.fitter.spec.transitions[:2]]
         onset, death = draw_intervals(subject, interval, values, links, ill, rng)
         times = within(edges, seen.entry, onset, death, rng)
         new = observe(seen.entry, end, np.where(ill, seen.onset, times[0]), times[1])
         onset, death = np.where(new.ill, onset, np.inf), np.where(new.dead, death, np.inf)
-        events = onset[subject] < interval, onset[subject] == interval, death[subject] == interval
         alive = interval <= death[subject]
-        intervals = PersonIntervals(subject, interval, record, *events, np.ones(len(subject)))
+        intervals = PersonIntervals(
+            subject=subject,
+            interval=interval,
+            record=record,
+            ill=onset[subject] < interval,
+            illness=onset[subject] == interval,
+            death=death[subject] == interval,
+            weight=np.ones(len(subject)),
+        )
         intervals = intervals.take(alive)
         ids = None if sample.ids is None else sample.ids[rows]
         drawn = sample.take(rows, new, parts=sample.parts, intervals=intervals, ids=ids)
         changing = self.fitter.plan.ill_name, *sample.varying
         columns = variables(sample, drawn.first_records)
-        columns = {name: own for name, own in columns.items() if name not in changing}
-        columns |= {} if ids is None else {"id": ids.array}
+        columns = {name: column for name, column in columns.items() if name not in changing}
+        if ids is not None:
+            columns["id"] = ids.array
         return as_replica(
             drawn, self.fitter.spec.source.response, response_frame(new, False), columns
         )

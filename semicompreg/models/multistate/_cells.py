@@ -27,7 +27,8 @@ class BandCounts(NamedTuple):
 
     @classmethod
     def tally(cls, cuts: Floats, spells: Spells, events: Events, weights: Floats) -> "BandCounts":
-        size, edges = len(cuts) + 1, np.concatenate([[0.0], cuts, [np.inf]])
+        size = len(cuts) + 1
+        edges = np.concatenate([[0.0], cuts, [np.inf]])
         weight = weights[spells.row]
         first = np.searchsorted(cuts * (1 - NOISE), spells.start)
         last = np.maximum(np.searchsorted(cuts * (1 + NOISE), spells.stop), first)
@@ -52,7 +53,7 @@ class BandCounts(NamedTuple):
         return cls(edges[0], np.sum(events, axis=0), np.sum(exposure, axis=0))
 
     def transition(self, name: str, route: str) -> Transition:
-        """The one that these counts alone describe."""
+        """The transition that these counts alone describe."""
         return Transition(
             name,
             route,
@@ -86,20 +87,31 @@ class CellBlock:
 def closed_form(cells: list[BandCounts], names: list[str]) -> Estimate:
     """rate = events / exposure, and the variance of its logarithm is 1 / events."""
     _, events, exposure = map(np.concatenate, zip(*cells, strict=True))
-    seen, unit = events > 0, np.eye(len(names))
+    seen = events > 0
+    unit = np.eye(len(names))
     # A band without exposure gets an ordinary rate, so that predictions show that they rest on it.
-    crude = [max(own.events.sum(), 0.5) / (own.exposure.sum() or 1.0) for own in cells]
-    pooled = np.repeat(crude, [len(own.events) for own in cells])
+    crude = [max(bands.events.sum(), 0.5) / (bands.exposure.sum() or 1.0) for bands in cells]
+    pooled = np.repeat(crude, [len(bands.events) for bands in cells])
     params = np.where(exposure > 0, LOG_ZERO, np.log(pooled))
     params[seen] = np.log(events[seen] / exposure[seen])
     limits = {names[j]: -np.inf if exposure[j] > 0 else np.nan for j in np.flatnonzero(~seen)}
     covariance = np.diag(np.divide(1.0, events, out=np.zeros(len(names)), where=seen))
     llf = float(events @ (params - 1))
-    return Estimate(params, llf, None, True, covariance, unit, unit[:, ~seen], limits, [])
+    return Estimate(
+        params=params,
+        llf=llf,
+        null_llf=None,
+        converged=True,
+        covariance=covariance,
+        metric=unit,
+        loose=unit[:, ~seen],
+        limits=limits,
+        binding=[],
+    )
 
 
 def describe_empty_bands(estimate: Estimate) -> list[str]:
-    """They are routine in a table of rates, so they get a note and no warning."""
+    """Notes on bands without events or exposure, which are too routine for a warning."""
     unknown = sum(np.isnan(limit) for limit in estimate.limits.values())
     empty = len(estimate.limits) - unknown
     kinds = {

@@ -19,7 +19,8 @@ def read_counts(data: Frame) -> dict[tuple[Hashable, Hashable], tuple[Floats, Fl
     names = ["from_state", "to_state"]
     ends = tidy_states([table[name] for name in names], names, [])
     numbers = {name: read_times(table[name], name, []) for name in ("events", "exposure")}
-    size, banded = len(table.index), "start" in table.columns or "stop" in table.columns
+    size = len(table.index)
+    banded = "start" in table.columns or "stop" in table.columns
     numbers["start"] = read_times(table["start"], "start", []) if banded else np.zeros(size)
     numbers["stop"] = read_numbers(table["stop"], "stop", []) if banded else np.full(size, np.inf)
     gaps = {name: np.isnan(values) for name, values in numbers.items()}
@@ -38,14 +39,14 @@ def read_counts(data: Frame) -> dict[tuple[Hashable, Hashable], tuple[Floats, Fl
         refuse_rows(wrong, table.index, problem, "Correct these rows.")
     if not events.any():
         raise DataError("The table has no events.")
-    result = {}
+    by_pair = {}
     for pair in dict.fromkeys(pairs):
-        rows = np.flatnonzero([own == pair for own in pairs])
+        rows = np.flatnonzero([row_pair == pair for row_pair in pairs])
         edges = np.union1d(start[rows], stop[rows])
         band = np.searchsorted(edges, start[rows])
         wrong = (edges[band + 1] != stop[rows]) | pd.Index(band).duplicated(keep=False)
         cure = "Sum the table over its other columns first."
         refuse_rows(wrong, table.index[rows], f"The bands of {pair} overlap or repeat", cure)
         totals = [np.bincount(band, values[rows], len(edges) - 1) for values in (events, exposure)]
-        result[pair] = (edges, totals[0], totals[1])
-    return result
+        by_pair[pair] = (edges, totals[0], totals[1])
+    return by_pair

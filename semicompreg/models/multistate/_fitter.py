@@ -1,4 +1,4 @@
-"""The method of hazards, with the events and exposure of each band beside it.
+"""The fitter of hazards, with the events and exposure of each band beside it.
 
 Without covariates or a frailty those counts give the estimates in closed form, and need no rows.
 """
@@ -72,15 +72,28 @@ class MultiStateFitter(HazardFitter):
             resets=[False] * len(pairs),
             size=0,
         )
-        cells = {name: BandCounts(*own) for name, own in zip(routes, counts.values(), strict=True)}
+        cells = {
+            name: BandCounts(*bands) for name, bands in zip(routes, counts.values(), strict=True)
+        }
         transitions = [cells[name].transition(name, route) for name, route in routes.items()]
         check_parameters(transitions)
         total = int(sum(transition.events for transition in transitions))
-        facts = Source("counts", "formulaic", "events and exposure"), total, False, notes
-        spec = Specification(transitions, Coordinates(transitions, None), None, *facts)
+        spec = Specification(
+            transitions,
+            Coordinates(transitions, None),
+            sample=None,
+            source=Source("counts", "formulaic", "events and exposure"),
+            nobs=total,
+            weighted=False,
+            notes=notes,
+        )
         fitter = cls(spec, structure, FrailtyAction())
-        totals = [(pair, e.sum(), round(x.sum(), 6)) for pair, (_, e, x) in counts.items()]
-        fitter.cells, fitter.fingerprint = cells, repr(totals)
+        totals = [
+            (pair, events.sum(), round(exposure.sum(), 6))
+            for pair, (_, events, exposure) in counts.items()
+        ]
+        fitter.cells = cells
+        fitter.fingerprint = repr(totals)
         return fitter
 
     @classmethod
@@ -89,7 +102,7 @@ class MultiStateFitter(HazardFitter):
         kind = VisitStructure if "_exact" in options else SpellStructure
         fitter = cls.from_state(state, kind, action_of(kind))
         bands = zip(options["_routes"], options["_bands"], strict=True)
-        fitter.cells = {name: BandCounts(*own) for name, own in bands if own}
+        fitter.cells = {name: BandCounts(*counts) for name, counts in bands if counts}
         if state.get("exposure") is not None:
             fitter.weighted_exposure = state["exposure"]
         if "_late_entries" not in options:  # format 1; without the rows, assume that some do
@@ -105,15 +118,15 @@ class MultiStateFitter(HazardFitter):
 
     @cached_property
     def cells(self) -> dict[str, BandCounts]:
-        """Of the transitions whose baselines are constant in bands, with frequencies counted."""
-        return self._count(False)
+        """The counts of each transition that is constant in bands, without sampling weights."""
+        return self._count(weighted=False)
 
     @cached_property
     def weighted_exposure(self) -> dict[str, Floats] | None:
-        """None in a weighted fit that was saved in format 1 without its data."""
+        """Each band's time at risk under the sampling weights; None if it is no longer known."""
         if not self.spec.has_data:
             return None
-        return {name: c.exposure for name, c in self._count(True).items()}
+        return {name: counts.exposure for name, counts in self._count(weighted=True).items()}
 
     def exposure(self, name: str) -> Floats:
         """Each band's time at risk in the population that the sample stands for."""
@@ -124,7 +137,7 @@ class MultiStateFitter(HazardFitter):
         return self.weighted_exposure[name]
 
     def counts_time_in_state(self, name: str) -> bool:
-        """In a state that no move leads into, that is the time since the origin."""
+        """Whether the transition's clock restarts. It cannot in a state that no move leads into."""
         return self.structure.clocks.get(list(self.structure.routes).index(name), False)
 
     def _count(self, weighted: bool) -> dict[str, BandCounts]:
@@ -134,9 +147,9 @@ class MultiStateFitter(HazardFitter):
             return {}
         if self.remote:
             parts = self.remote.each(
-                self, lambda own: cast(MultiStateFitter, own)._count(weighted), "Counting"
+                self, lambda part: cast(MultiStateFitter, part)._count(weighted), "Counting"
             )
-            return {name: BandCounts.merged([own[name] for own in parts]) for name in parts[0]}
+            return {name: BandCounts.merged([part[name] for part in parts]) for name in parts[0]}
         paths, sample = self.observed, self.spec.rows
         weights = sample.total_weights if weighted else sample.counts
         return {
@@ -162,12 +175,12 @@ class MultiStateFitter(HazardFitter):
         codes = transition.stratum_of(self.matrices[k])
         if codes is None:
             return [BandCounts.tally(transition.form.breaks, spells, events, weights)]
-        found = []
+        by_stratum = []
         for code in range(len(transition.strata)):
             in_stratum = Spells(*(column[codes[spells.row] == code] for column in spells))
             ended = Events(*(column[codes[events.row] == code] for column in events))
-            found.append(BandCounts.tally(transition.form.breaks, in_stratum, ended, weights))
-        return found
+            by_stratum.append(BandCounts.tally(transition.form.breaks, in_stratum, ended, weights))
+        return by_stratum
 
     @property
     def is_closed_form(self) -> bool:
@@ -179,17 +192,19 @@ class MultiStateFitter(HazardFitter):
         return plain and all(t.hazard.stepwise and t.offset is None for t in self.spec.transitions)
 
     def closed_form(self) -> Estimate | None:
-        """The counts that outlive the rows have no sampling weights."""
+        """The estimate from the counts alone, if they give it."""
+        # The counts that outlive the rows have no sampling weights.
         if not self.is_closed_form or (self.spec.weighted and not self.spec.has_data):
             return None
-        cells = self._count(True) if self.spec.weighted else self.cells
+        cells = self._count(weighted=True) if self.spec.weighted else self.cells
         return closed_form(list(cells.values()), self.spec.coordinates.names)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
         if isinstance(self.structure, VisitStructure):
             sentences, rest = describe_unidentified(estimate, self.spec.transitions)
             if sentences:
-                sentences += self.offer_priors() * (rest.limits.keys() <= {"log_theta"})
+                if rest.limits.keys() <= {"log_theta"}:  # otherwise the next warning offers them
+                    sentences += self.offer_priors()
                 warn(" ".join(sentences), BoundaryWarning)
             return sentences + super().report_boundaries(rest)
         if not self.is_closed_form:
@@ -200,32 +215,36 @@ class MultiStateFitter(HazardFitter):
     def unpenalised(self) -> Problem:
         if self.structure.size:
             return super().unpenalised
-        block, coordinates = CellBlock(list(self.cells.values())), self.spec.coordinates
+        block = CellBlock(list(self.cells.values()))
+        coordinates = self.spec.coordinates
         likelihood = Likelihood(lambda keep: [(1.0, block)])
         return self.holding(Problem(coordinates, likelihood, np.ones(len(coordinates.names))))
 
     def why_not_nested(self, restricted: Self) -> str | None:
-        """Transitions are compared by position, so the restricted model's are put in this order."""
-        spec, own, names = restricted.spec, restricted.structure, list(restricted.spec.routes)
+        spec, structure = restricted.spec, restricted.structure
+        names = list(spec.routes)
         if set(names) == set(self.spec.routes):
+            # Transitions are compared by position, so the restricted model's are put in this order.
             order = [names.index(name) for name in self.spec.routes]
-            rows = spec.sample
-            rows = rows and replace(rows, parts=[rows.parts[k] for k in order])
-            transitions, restricted = [spec.transitions[k] for k in order], copy.copy(restricted)
-            restricted.spec = replace(spec, transitions=transitions, sample=rows)
-            restricted.structure = replace(own, resets=[own.resets[k] for k in order])
+            sample = spec.sample
+            if sample is not None:
+                sample = replace(sample, parts=[sample.parts[k] for k in order])
+            transitions = [spec.transitions[k] for k in order]
+            restricted = copy.copy(restricted)
+            restricted.spec = replace(spec, transitions=transitions, sample=sample)
+            restricted.structure = replace(structure, resets=[structure.resets[k] for k in order])
         return super().why_not_nested(restricted)
 
     def transition_named(self, key: object) -> str:
         return name_of(cast(TransitionKey, key), self.spec.routes)
 
     def as_reported(self, estimate: Estimate) -> Floats:
-        """A band without exposure has no estimate."""
+        """The parameters, with NaN for a band without exposure."""
         unknown = np.isnan(estimate.at_limits(self.spec.coordinates.names)) & self.is_closed_form
         return np.where(unknown, np.nan, estimate.params)
 
     def working(self, params: Params, name: str = "params") -> Floats:
-        """Nor has it any bearing on the likelihood."""
+        """The working parameters. A band without exposure may be NaN, as it changes nothing."""
         size = len(self.spec.coordinates.names)
         if self.is_closed_form and not isinstance(params, Mapping) and np.shape(params) == (size,):
             params = params.fillna(0.0) if hasattr(params, "fillna") else np.nan_to_num(params)

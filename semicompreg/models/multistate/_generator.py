@@ -1,10 +1,12 @@
 """Multi-state spells from given parameters."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import StateGraph
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.data.frames._columns import read_increasing
@@ -72,14 +74,15 @@ def simulate_multistate(
         ``id``, ``start``, ``stop``, ``from_state``, ``to_state``, ``entered`` and the covariates;
         or with `visits`, ``id``, ``time``, ``state`` and the covariates.
     """
-    cohort, truth = Cohort(n, covariates, entry, end, follow_up, rng), Truth(params)
+    cohort = Cohort(n, covariates, entry=entry, end=end, follow_up=follow_up, rng=rng)
+    truth = Truth(params)
     states: list[Hashable] = []
     pairs = read_transitions(transitions, states)
     names = list(name_routes(states, pairs))
     arrows = [Arrow(*pairs[k], k, resets) for k, resets in enumerate(read_resets(clock, names))]
     forms = read_baselines(baseline, names, "exponential")
     sources = read_sources(baseline, names)
-    final = ~np.isin(range(len(states)), [a for a, _ in pairs])
+    final = StateGraph.of(states, pairs).final
     if len(changes) > MAX_CHANGES:
         raise ValueError(f"changes has {len(changes):,} times, and the limit is {MAX_CHANGES:,}.")
     cohort.check_rows(len(changes) + 1)
@@ -90,30 +93,44 @@ def simulate_multistate(
     dated = np.isin(range(len(states)), [] if visits is None else read_exact(exact, states, pairs))
 
     def batch(people: pd.DataFrame, start: Floats, stop: Floats) -> list[pd.DataFrame]:
-        size, frames, moves, first_state = len(stop), [], [], np.zeros(len(stop), int)
+        size = len(stop)
         varying = changing_covariates(time_varying, size, len(edges) - 1, cohort.rng)
-        u, state, since = truth.frailties(frailty, size, cohort.rng), np.zeros(size, int), 0 * stop
+        frailties = truth.frailties(frailty, size, cohort.rng)
+        # Each run moves these on in place: the state, and when it was entered.
+        state, since = np.zeros(size, int), 0 * stop
+        first_state = np.zeros(size, int)
+        frames, moves = [], []
         for j in range(len(edges) - 1):
             now = people.assign(**{name: values[:, j] for name, values in varying.items()})
             curves = [truth.curve(k, form, now, size, sources.get(k)) for k, form in forms.items()]
             truth.check_used()
-            process = arrows, curves, Multiplying.coefficients(curves, u), state, since
+            weights = Multiplying.coefficients(curves, frailties)
+            follow = partial(run, arrows, curves, weights, state, since, rng=cohort.rng)
             first, last = np.clip([start, np.maximum(start, stop)], edges[j], edges[j + 1])
-            run(*process, np.full(size, edges[j]), first, cohort.rng)
-            before = state.copy(), since.copy()
+            follow(start=np.full(size, edges[j]), end=first)  # unobserved, before entry
+            state_before, since_before = state.copy(), since.copy()
             first_state = np.where(edges[j] <= start, state, first_state)
-            moves.append(run(*process, first, last, cohort.rng))
-            who, rows = spells_between(moves[-1], *before, first, last, final)
+            moves.append(follow(start=first, end=last))
+            who, rows = spells_between(
+                moves[-1],
+                state=state_before,
+                since=since_before,
+                start=first,
+                end=last,
+                final=final,
+            )
             frames.append(beside(spell_frame(who, rows, states), now.iloc[who]))
         if visits is None:
             return [pd.concat(frames).sort_values("id", kind="stable")]
         lives = DrawnMoves(*map(np.concatenate, zip(*moves, strict=True)))
-        plan = schedule(visits, start, np.maximum(start, stop), cohort.rng)
-        seen = at_visits(lives, first_state, *plan, dated, final)
+        visitor, planned = schedule(visits, start, np.maximum(start, stop), cohort.rng)
+        seen = at_visits(lives, first_state, who=visitor, times=planned, exact=dated, final=final)
         entered = (~final[first_state] & (stop > start))[seen.who]
-        who, times, codes = (own[entered] for own in seen[:3])
+        who, times, codes = seen.who[entered], seen.time[entered], seen.state[entered]
         period = np.searchsorted(edges, times, side="right") - 1
-        then = people.iloc[who].assign(**{k: own[who, period] for k, own in varying.items()})
+        then = people.iloc[who].assign(
+            **{name: values[who, period] for name, values in varying.items()}
+        )
         return [beside(visit_frame(who, times, codes, states), then)]
 
     return cohort.gather(batch)[0]

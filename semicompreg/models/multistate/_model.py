@@ -113,20 +113,26 @@ class MultiState(HazardModel[MultiStateResults, Never]):
         check_choice("frailty_at", frailty_at, ["entry", "origin"])
         rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         rows |= {"id": id, "entered": entered, "rounding": rounding, "tie_shift": tie_shift}
-        given = "markov" if clock == "auto" else clock
-        plan = MultiStateOptions(
-            transitions, censored, exact, frailty, frailty_at, given, engine, rows
+        options = MultiStateOptions(
+            transitions=transitions,
+            censored=censored,
+            exact=exact,
+            frailty=frailty,
+            frailty_at=frailty_at,
+            clock="markov" if clock == "auto" else clock,
+            engine=engine,
+            rows=rows,
         )
         forms = {} if baseline is None else baseline
 
         def build(forms: Baselines, resets: Collection[str]) -> MultiStateFitter:
             clocks: dict[str, Clock] = dict.fromkeys(resets, "semi-markov")
-            return prepare_fitter(endog, exog, plan._replace(clock=clocks), forms)
+            return prepare_fitter(endog, exog, options._replace(clock=clocks), forms)
 
         if clock == "auto":
             super().__init__(choose_with_reserve(build, forms))
         else:
-            super().__init__(prepare_fitter(endog, exog, plan, forms))
+            super().__init__(prepare_fitter(endog, exog, options, forms))
 
     @classmethod
     def from_formula(

@@ -17,19 +17,23 @@ def spell_paths(
     resets: Sequence[bool],
     from_origin: bool,
 ) -> PathSets:
-    """``rows`` are in the order of their ``subject``, numbered from 0 without gaps."""
-    own, size = seen.take(rows), int(subject[-1]) + 1
-    start = own.entry
+    """The observed paths, and with late entry ``from_origin`` the paths that are conditioned on.
+
+    ``rows`` are in the order of their ``subject``, numbered from 0 without gaps.
+    """
+    stays = seen.take(rows)
+    size = int(subject[-1]) + 1
+    start = stays.entry
     if from_origin:
         begins = np.full(size, np.inf)
-        np.minimum.at(begins, subject, own.entry)
-        start = np.where(own.entry == begins[subject], 0.0, own.entry)
+        np.minimum.at(begins, subject, stays.entry)
+        start = np.where(stays.entry == begins[subject], 0.0, stays.entry)
 
     def paths(stop: Floats, target: Ints) -> Paths:
         spells, events = [], []
         for (source, destination), reset in zip(pairs, resets, strict=True):
-            at = np.flatnonzero((own.source == source) & (stop > start))
-            zero = own.since[at] if reset else 0.0
+            at = np.flatnonzero((stays.source == source) & (stop > start))
+            zero = stays.since[at] if reset else 0.0
             begins = np.maximum(start[at] - zero, 0.0)
             spells.append(Spells(subject[at], rows[at], begins, stop[at] - zero))
             moved = target[at] == destination
@@ -37,5 +41,7 @@ def spell_paths(
         count = np.bincount(subject[target >= 0], minlength=size)
         return Paths(np.arange(size), count, tuple(spells), tuple(events))
 
-    given = paths(own.entry, 0 * own.target - 1) if (start < own.entry).any() else None
-    return PathSets(paths(own.exit, own.target), given)
+    given = None
+    if (start < stays.entry).any():
+        given = paths(stays.entry, np.full_like(stays.target, -1))
+    return PathSets(paths(stays.exit, stays.target), given)

@@ -1,4 +1,4 @@
-"""From the inputs of a multi-state model to its method."""
+"""From the inputs of a multi-state model to its fitter."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -55,13 +55,14 @@ class MultiStateOptions(NamedTuple):
 def prepare_fitter(
     endog: Spell | Panel | Formula | Partitioned,
     exog: Frame,
-    plan: MultiStateOptions,
+    options: MultiStateOptions,
     baseline: Baselines,
 ) -> MultiStateFitter:
     if isinstance(endog, Partitioned):
-        return _on_partitions(endog, plan, baseline)
-    sample, structure, source, arguments = _prepare_rows(plan, None, endog, exog)
-    action, baseline = action_of(type(structure)), _by_name(baseline, structure.transitions)
+        return _on_partitions(endog, options, baseline)
+    sample, structure, source, arguments = _prepare_rows(options, None, endog, exog)
+    action = action_of(type(structure))
+    baseline = _by_name(baseline, structure.transitions)
     assert isinstance(structure, SpellStructure)
     baseline = structure.with_defaults(sample, baseline)
     fitter = MultiStateFitter.place(sample, source, structure, action, baseline)
@@ -70,6 +71,7 @@ def prepare_fitter(
 
 
 def _by_name(baseline: Baselines, routes: Mapping[str, str]) -> Baselines:
+    """The baselines, with each pair of states replaced by its transition's name."""
     if not isinstance(baseline, Mapping):
         return baseline
     return {
@@ -79,29 +81,37 @@ def _by_name(baseline: Baselines, routes: Mapping[str, str]) -> Baselines:
 
 
 def _on_partitions(
-    given: Partitioned, plan: MultiStateOptions, baseline: Baselines
+    given: Partitioned, options: MultiStateOptions, baseline: Baselines
 ) -> MultiStateFitter:
     is_panel = re.match(r"\s*([\w.]+\.)?Panel\b", str(given.text))
     check_together(
         in_use({Feature.DASK: True, Feature.COX: asks_for_cox(baseline), Feature.PANEL: is_panel})
     )
-    columns = {name: plan.rows[name] for name in ("id", "entered", "weights", "freq_weights")}
-    source = DaskSource(given, columns, plan.rows["id"])
+    columns = {name: options.rows[name] for name in ("id", "entered", "weights", "freq_weights")}
+    source = DaskSource(given, columns, options.rows["id"])
     frames = source.frames()
     with source.naming_columns():
         labels = frames.values(partial(_labels, given.text, source.namespace), "Finding the states")
-    graph = WholeGraph.of(labels, plan.transitions, plan.censored)
+    graph = WholeGraph.of(labels, options.transitions, options.censored)
     baseline = _by_name(baseline, name_routes(graph.states, graph.pairs))
-    prepare = partial(_prepare_rows, plan, graph)
+    prepare = partial(_prepare_rows, options, graph)
     fitter, arguments = place_on_partitions(
-        MultiStateFitter, source, frames, prepare, plan.engine, baseline, graph.notes
+        MultiStateFitter,
+        source,
+        frames,
+        prepare=prepare,
+        engine=options.engine,
+        baseline=baseline,
+        notes=graph.notes,
     )
     fitter.note_roles(arguments)
     return fitter
 
 
 def _labels(text: str, namespace: Saved, frame: pd.DataFrame) -> PartitionLabels:
-    left, table = split_formula(text, Spell)[0], Table(frame, partial=True)
+    """The labels of the states in one partition."""
+    left = split_formula(text, Spell)[0]
+    table = Table(frame, partial=True)
     response = evaluate_response(left, (Spell, Surv), table, namespace)
     assert isinstance(response, Spell)
     return PartitionLabels.of(response)
@@ -109,7 +119,7 @@ def _labels(text: str, namespace: Saved, frame: pd.DataFrame) -> PartitionLabels
 
 @blockwise()
 def _prepare_rows(
-    plan: MultiStateOptions,
+    options: MultiStateOptions,
     whole: WholeGraph | None,
     endog: Spell | Panel | Formula,
     exog: Frame = None,
@@ -119,45 +129,59 @@ def _prepare_rows(
     routes: dict[str, str] = {}
 
     def names(response: Spell | Panel) -> list[str]:
+        """The transitions' names, which the covariates need. What was read for them is kept."""
         if isinstance(response, Panel):
-            panels.append(VisitGraph.read(response, plan.transitions, plan.exact, plan.censored))
-            routes.update(name_routes(panels[0][0].states, panels[0][0].pairs))
+            graph, codes = VisitGraph.read(
+                response, options.transitions, options.exact, options.censored
+            )
+            panels.append((graph, codes))
+            routes.update(name_routes(graph.states, graph.pairs))
             return list(routes)
-        if plan.exact is not None or isinstance(plan.censored, Mapping):
+        if options.exact is not None or isinstance(options.censored, Mapping):
             raise ValueError(
                 "exact=, and a dict in censored=, go with Panel(time, state). In a spell every "
                 "state and every time is known."
             )
-        graphs.append(
-            whole.read(response) if whole else read_graph(response, plan.transitions, plan.censored)
-        )
-        routes.update(name_routes(*graphs[0][1:]))
+        if whole:
+            spells, states, pairs = whole.read(response)
+        else:
+            spells, states, pairs = read_graph(response, options.transitions, options.censored)
+        graphs.append((spells, states, pairs))
+        routes.update(name_routes(states, pairs))
         return list(routes)
 
-    inputs = read_inputs(endog, exog, (Spell, Surv, Panel), names, plan.engine)
+    inputs = read_inputs(endog, exog, (Spell, Surv, Panel), names, options.engine)
     _, covariates, table, _, source = inputs
     several = len({side._right for side in covariates}) > 1
-    if several and plan.transitions is None and not isinstance(exog, Mapping):
+    if several and options.transitions is None and not isinstance(exog, Mapping):
         raise ValueError(
             "A right-hand side for each transition needs transitions=, to fix their order."
         )
-    resets, frail = read_resets(plan.clock, routes), bool(plan.frailty)
+    resets = read_resets(options.clock, routes)
+    frail = bool(options.frailty)
     if panels:
+        graph, codes = panels[0]
         visits, of_visits = prepare_panel(
-            inputs, *panels[0], plan.frailty, plan.frailty_at, resets, plan.rows
+            inputs,
+            graph,
+            codes,
+            frailty=options.frailty,
+            frailty_at=options.frailty_at,
+            resets=resets,
+            rows=options.rows,
         )
         visits = replace(visits, time_unit=inputs.response._time_unit)
         return Prepared(visits, of_visits, source, inputs.response._names)
     spells, states, pairs = graphs[0]
-    if frail and plan.rows["id"] is None:
+    if frail and options.rows["id"] is None:
         _refuse_frailty_of_rows(states, pairs)
     response = spells._relabelled(table.index)
     sample = prepare_spells(
-        response, covariates, table, states, pairs, resets=resets, has_frailty=frail, **plan.rows
+        response, covariates, table, states, pairs, resets=resets, has_frailty=frail, **options.rows
     ).for_likelihood(frail)
     structure = SpellStructure(
-        frailty=plan.frailty,
-        frailty_at=plan.frailty_at,
+        frailty=options.frailty,
+        frailty_at=options.frailty_at,
         late_entries=int(sample.counts @ sample.enters_late),
         last_time=float(sample.histories.exit.max()),
         rounded=table.rounded,

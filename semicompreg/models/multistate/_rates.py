@@ -49,14 +49,16 @@ def rates_by_stratum(
         source = fitter.spec.transitions[transition.source[0]]
         baseline = baseline + fit.picking(source.baseline_names)
     strata = list(transition.strata) or [EVERYONE]
-    chosen, offset = list(range(len(strata))), 0.0
+    chosen = list(range(len(strata)))
+    offset = 0.0
     if person is not None:
         if transition.timing.terms or transition.design.onsets:
             raise ValueError(
                 f"With tv() or onset(), a person's rate of {name} is not that of a band, so exog= "
                 "does not go with them. Use predict(which='hazard')."
             )
-        row, coefficients = person[k], fit.picking(transition.coefficient_names)
+        row = person[k]
+        coefficients = fit.picking(transition.coefficient_names)
         baseline = baseline + row[0, : len(coefficients)] @ coefficients
         if (codes := transition.stratum_of(row)) is not None:
             chosen = codes.tolist()
@@ -65,7 +67,8 @@ def rates_by_stratum(
     edges = np.concatenate([[0.0], transition.form.breaks, [np.inf]])
     if name in fitter.cells:  # a table of counts may have other ends
         edges = fitter.cells[name].edges
-    counts, by_stratum = _crude_counts(fitter, fit, k), np.split(baseline, len(strata))
+    counts = _crude_counts(fitter, fit, k)
+    by_stratum = np.split(baseline, len(strata))
     return {
         strata[j]: Rates(
             edges,

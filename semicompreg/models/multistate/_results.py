@@ -221,26 +221,31 @@ class MultiStateResults(HazardResults["MultiState"]):
 
     def _against_constant(self, names: list[str]) -> LikelihoodRatioTest:
         model, fitter = self.model, self._fitter
-        own = [t for t in fitter.spec.transitions if t.name in names and not t.source]
-        if not own:
+        tested = [t for t in fitter.spec.transitions if t.name in names and not t.source]
+        if not tested:
             raise ValueError("That baseline is proportional to another. Test that one.")
-        unset = [t.name for t in own if t.has_jumps or t.hazard.roughness is not None]
+        unset = [t.name for t in tested if t.has_jumps or t.hazard.roughness is not None]
         if unset:
             banded = model._with_baselines(model.baselines | dict.fromkeys(unset, "piecewise"))
             return banded.fit()._against_constant(names)
         unknown = set(self._fit.undetermined)
         # Each stratum keeps one rate of its own.
-        strata = [row for t in own for row in np.reshape(t.baseline_names, (-1, len(t.form.names)))]
+        strata = [
+            row for t in tested for row in np.reshape(t.baseline_names, (-1, len(t.form.names)))
+        ]
         df = sum(max(len(set(row) - unknown) - 1, 0) for row in strata)
         if not df:
             raise ValueError("The intensities are constant already. Fit with another baseline.")
         if not fitter.is_closed_form:
-            constant = model._with_baselines(model.baselines | {t.name: "exponential" for t in own})
+            constant = model._with_baselines(
+                model.baselines | {t.name: "exponential" for t in tested}
+            )
             if self._estimate.smooths:
                 return self.compare_lr_test(constant.fit())
             return likelihood_ratio(self.llf - constant.fit().llf, df, tests_frailty=False)
         gain = 0.0
-        for _, events, exposure in (fitter.cells[name] for name in names):
+        for name in names:
+            _, events, exposure = fitter.cells[name]
             seen = events > 0
             ratios = events[seen] * exposure.sum() / (exposure[seen] * events.sum())
             gain += events[seen] @ np.log(ratios)
@@ -278,8 +283,8 @@ class MultiStateResults(HazardResults["MultiState"]):
             is of those ``among``: the subjects still followed, or for a final state all who have
             entered. ``expected_share``, ``lower`` and ``upper`` say where it should lie.
         """
-        own, fit = self._fitter.structure, self._fit
-        if not isinstance(own, VisitStructure):
+        structure, fit = self._fitter.structure, self._fit
+        if not isinstance(structure, VisitStructure):
             raise ValueError("prevalence() is for Panel. With exact times, use plot_fit().")
         check_alpha(alpha)
         check_nrep(nrep)
@@ -292,11 +297,17 @@ class MultiStateResults(HazardResults["MultiState"]):
                 DataWarning,
             )
         first = min(t.window.first for t in self._fitter.spec.transitions)
-        times = np.linspace(first, own.last_time, 11) if times is None else times
+        times = np.linspace(first, structure.last_time, 11) if times is None else times
         grid = np.unique(read_grid(times, 0.0, False, self._fitter.spec.time_unit))
         with blockwise():
-            hazards = HazardSimulator(self._fitter).subjects(self._estimate.params)
-            redrawing = Redrawing(fit.spec.rows, own.visit_graph, *hazards, own.from_origin)
+            predictor, frailty = HazardSimulator(self._fitter).subjects(self._estimate.params)
+            redrawing = Redrawing(
+                sample=fit.spec.rows,
+                graph=structure.visit_graph,
+                predictor=predictor,
+                frailty=frailty,
+                from_origin=structure.from_origin,
+            )
             return prevalence_table(redrawing, grid, alpha, nrep, np.random.default_rng(rng))
 
     def plot_fit(
@@ -377,10 +388,13 @@ class MultiStateResults(HazardResults["MultiState"]):
         ``exog`` says whose, as in ``plot_hazards``. More than six are sorted into panels by the
         state that they leave, unless ``ax`` is given.
         """
-        (exog, captions), routes = self._presentation().person(exog), self._fit.spec.routes
+        exog, captions = self._presentation().person(exog)
+        routes = self._fit.spec.routes
         check_alpha(alpha)
         curves = []
-        for key in [transitions] if isinstance(transitions, str) else transitions or routes:
+        if isinstance(transitions, str):
+            transitions = [transitions]
+        for key in transitions or routes:
             name = name_of(key, routes)
             k = list(routes).index(name)
             transition = self._fitter.spec.transitions[k]
@@ -406,7 +420,7 @@ class MultiStateResults(HazardResults["MultiState"]):
             edges = table[["start", "stop"]].to_numpy().clip(*transition.window[:2])
             rates = table[["rate", "ci_lower", "ci_upper"]].to_numpy().T
             if exog is not None:
-                own = hazard_band(self._uncertainty, k, edges.mean(axis=1), exog, alpha)
-                rates = np.where(table.rate > 0, own, rates[0])
+                band = hazard_band(self._uncertainty, k, edges.mean(axis=1), exog, alpha)
+                rates = np.where(table.rate > 0, band, rates[0])
             curves.append(HazardCurve.of(name, edges.ravel(), rates.repeat(2, axis=1), captions))
         return plot_intensities(curves, captions, alpha, ax)

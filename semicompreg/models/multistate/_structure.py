@@ -90,7 +90,7 @@ class SpellStructure(Structure):
         return self.routes
 
     def with_defaults(self, sample: Sample, baseline: Baselines) -> Baselines:
-        """With those default baselines filled in that depend on the rows."""
+        """The baselines, with any defaults that depend on the rows filled in."""
         return baseline
 
     @property
@@ -129,14 +129,29 @@ class SpellStructure(Structure):
 
     def plain_paths(self, sample: Sample) -> Paths:
         rows = np.arange(len(sample.rows))
-        return spell_paths(sample.histories, rows, rows, self.pairs, self.resets, False).observed
+        return spell_paths(
+            sample.histories,
+            rows,
+            subject=rows,
+            pairs=self.pairs,
+            resets=self.resets,
+            from_origin=False,
+        ).observed
 
     def paths(
         self, spec: Specification[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
-        sample, from_origin = spec.rows, with_frailty and self.from_origin
+        sample = spec.rows
+        from_origin = with_frailty and self.from_origin
         subject = np.cumsum(np.diff(sample.unit_of_row[rows], prepend=-1) > 0) - 1
-        return spell_paths(sample.histories, rows, subject, self.pairs, self.resets, from_origin)
+        return spell_paths(
+            sample.histories,
+            rows,
+            subject=subject,
+            pairs=self.pairs,
+            resets=self.resets,
+            from_origin=from_origin,
+        )
 
     def entered(self, sample: Sample, k: int, paths: Paths, path: Ints, row: Ints) -> Floats:
         seen = sample.histories
@@ -145,7 +160,7 @@ class SpellStructure(Structure):
     def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:
         seen, frames = sample.histories, sample.recorded
         at_risk = {k: seen.source == self.pairs[k][0] for k in self.clocks}
-        starts = {k: RiskStart(np.where(own, seen.since, np.nan)) for k, own in at_risk.items()}
+        starts = {k: RiskStart(np.where(rows, seen.since, np.nan)) for k, rows in at_risk.items()}
         named: set[str] = set()
         if arguments is not None:
             start, stop, source, target = response_variables(arguments, variables_of(frames))
@@ -157,15 +172,20 @@ class SpellStructure(Structure):
         return varying_within(sample.recorded, sample.subject_of_row)
 
     def merged(self, parts: Sequence[Self]) -> Self:
-        return replace(super().merged(parts), size=sum(own.size for own in parts))
+        return replace(super().merged(parts), size=sum(part.size for part in parts))
 
     def lives(self, sample: Sample, loglike: Loglike) -> Lives:
-        """A stay before entry is known only in a state that no move leads into."""
-        seen, subject, rows = sample.histories, sample.unit_of_row, np.arange(len(sample.rows))
+        """The subjects' stays. One before entry is known only in a state that no move leads into."""
+        seen, subject = sample.histories, sample.unit_of_row
+        rows = np.arange(len(sample.rows))
         before = cast(SpellSample, sample).enters_late & self.from_origin
+        # The subject, the row, whether the stay was observed, and the fields of ``SpellRows``.
         past = subject, rows, False, 0.0, seen.entry * before, seen.source, -1, 0.0
-        stays = in_order([past, (subject, rows, True, *seen.state().values())])
-        return Lives(*stays, self.arrows, self.states, np.arange(len(self.states)))
+        followed = subject, rows, True, seen.entry, seen.exit, seen.source, seen.target, seen.since
+        stays = in_order([past, followed])
+        return Lives(
+            *stays, arrows=self.arrows, names=self.states, shown=np.arange(len(self.states))
+        )
 
     def state_number(self, state: Hashable) -> int:
         return state_number(self.graph, state)
@@ -184,7 +204,7 @@ class SpellStructure(Structure):
         return not any(transition.design.variables for transition in spec.transitions)
 
     def default_start(self, spec: Specification[Transition]) -> float:
-        """Later spells also begin after time 0, so a twentieth of the rows is enough."""
+        """Where plots begin: once a twentieth of the rows have, since later spells count too."""
         if (sample := spec.sample or spec.pilot) is None:
             return float(min(transition.window.first for transition in spec.transitions))
         return float(np.quantile(sample.histories.entry, 0.05))
@@ -219,7 +239,8 @@ class SpellStructure(Structure):
         opens = np.diff(codes[order], prepend=-1) > 0
         design = np.hstack(sample.matrices)[order]
         changes = opens | np.append(True, (design[1:] != design[:-1]).any(axis=1))
-        subject, segments = repeated(sample.unit_counts), order[changes]
+        subject = repeated(sample.unit_counts)
+        segments = order[changes]
         periods, taken = Periods(codes[segments], seen.entry[segments]).take(subject)
         rows = segments[taken]
         first, last = order[opens][subject], order[np.roll(opens, -1)][subject]
@@ -228,10 +249,19 @@ class SpellStructure(Structure):
         end = potential_ends(entry, seen.exit[last], ended, rng)
 
         entrants = Entrants(self.arrows, predictor, frailty, state.copy(), since.copy())
-        past = entry, state, entry, self.from_origin
-        u = entrants.draw_frailties(first, np.arange(len(end)), *past, rng)
-        moves = entrants.follow_through(periods, rows, u, entry, end, rng)
-        who, stays = spells_between(moves, state, since, entry, end, self.graph.final)
+        frailties = entrants.draw_frailties(
+            rows=first,
+            unit=np.arange(len(end)),
+            entry=entry,
+            first=state,
+            moved=entry,
+            from_origin=self.from_origin,
+            rng=rng,
+        )
+        moves = entrants.follow_through(periods, rows, frailties, entry, end, rng)
+        who, stays = spells_between(
+            moves, state=state, since=since, start=entry, end=end, final=self.graph.final
+        )
         stay, period, start, stop = periods.cut(who, stays.entry, stays.exit)
         who, stays = who[stay], stays.take(stay)
         target = np.where(stop == stays.exit, stays.target, -1)

@@ -62,7 +62,8 @@ def intensity_table(
 
 def band_table(rates: Rates, fit: Fit, alpha: float, per: float = 1) -> pd.DataFrame:
     """The rows of ``intensities`` for one transition in one stratum."""
-    rate, poisson = rates.values, _poisson_counts(rates, fit)
+    rate = rates.values
+    poisson = _poisson_counts(rates, fit)
     with np.errstate(all="ignore"):
         error = _errors(rate[:, None] * rates.combinations, fit)
         spread = np.exp(fit.reference.critical(alpha) * error / rate)
@@ -81,9 +82,12 @@ def band_table(rates: Rates, fit: Fit, alpha: float, per: float = 1) -> pd.DataF
 
 
 def pair_table(fitter: MultiStateFitter) -> pd.DataFrame:
-    own, sample = fitter.structure, fitter.spec.rows
-    labels = own.visit_graph.labels if isinstance(own, VisitStructure) else own.states
-    seen, counts = sample.histories, np.zeros((len(labels), len(labels)), dtype=int)
+    structure, sample = fitter.structure, fitter.spec.rows
+    labels = (
+        structure.visit_graph.labels if isinstance(structure, VisitStructure) else structure.states
+    )
+    seen = sample.histories
+    counts = np.zeros((len(labels), len(labels)), dtype=int)
     target = np.where(seen.target < 0, seen.source, seen.target)
     np.add.at(counts, (seen.source, target), sample.counts.astype(int))
     rows, columns = (pd.Index(labels, name=name, tupleize_cols=False) for name in ("from", "to"))
@@ -132,15 +136,18 @@ def _contrast(
 ) -> pd.DataFrame:
     """The rows of ``contrast`` for one stratum."""
     mine, theirs = exposures
-    weights, bands = {"overall": exposures}, {"overall": slice(None)}
+    weights = {"overall": exposures}
+    bands = {"overall": slice(None)}
     if banded:
         shared = mine * theirs / np.maximum(mine + theirs, 1e-300)
-        weights["adjusted"], alone = (shared, shared), np.eye(len(shared))
+        weights["adjusted"] = shared, shared
+        alone = np.eye(len(shared))
         for j, label in enumerate(band_labels(rates[0].edges)):
-            weights[label], bands[label] = (alone[j], alone[j]), slice(j, j + 1)
+            weights[label] = alone[j], alone[j]
+            bands[label] = slice(j, j + 1)
     first, second = map(np.array, zip(*weights.values(), strict=True))
     with np.errstate(all="ignore"):
-        columns = _wald(*_pooled(first, rates[0]), *_pooled(second, rates[1]), fit, alpha)
+        columns = _wald(_pooled(first, rates[0]), _pooled(second, rates[1]), fit, alpha)
     table = pd.DataFrame(columns, pd.Index(list(weights), name="band"))
     counts = [cells for side in rates if (cells := _poisson_counts(side, fit)) is not None]
     if len(counts) < 2:
@@ -162,10 +169,14 @@ def _pooled(weights: Floats, rates: Rates) -> tuple[Floats, Floats]:
 
 
 def _wald(
-    first: Floats, slope1: Floats, second: Floats, slope2: Floats, fit: Fit, alpha: float
+    one: tuple[Floats, Floats], other: tuple[Floats, Floats], fit: Fit, alpha: float
 ) -> dict[str, Floats]:
-    """A rate of 0 has no standard error, and nor has what is made of it."""
-    z, difference, ratio = fit.reference.critical(alpha), first - second, first / second
+    """The columns of ``contrast``, from two sets of rates that each come with their gradient."""
+    first, slope1 = one
+    second, slope2 = other
+    z = fit.reference.critical(alpha)
+    difference, ratio = first - second, first / second
+    # A rate of 0 has no standard error, so neither has a difference from it.
     error = np.where((first == 0) | (second == 0), np.nan, _errors(slope1 - slope2, fit))
     relative = _errors(slope1 / first[:, None] - slope2 / second[:, None], fit)
     return {
@@ -184,12 +195,13 @@ def _wald(
 
 
 def _exact(events: Floats, exposure: Floats, alpha: float) -> dict[str, float]:
-    """For two Poisson counts, of which one or both are 0.
+    """The exact tests and intervals for two Poisson counts, of which one or both are 0.
 
     Given their sum, the first is binomial. That gives the test, and the ratio's interval. The
     difference combines the two rates' exact intervals, as Zou and Donner (2008) do.
     """
-    rates, total = events / exposure, int(events.sum())
+    rates = events / exposure
+    total = int(events.sum())
     below = rates - np.nan_to_num(stats.gamma.ppf(alpha / 2, events)) / exposure
     above = stats.gamma.isf(alpha / 2, events + 1) / exposure - rates
     pvalue, shares = 1.0, np.array([0.0, 1.0])

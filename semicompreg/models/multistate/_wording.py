@@ -15,19 +15,27 @@ class MultiStateWording(HazardWording):
 
     def __init__(self, fitter: MultiStateFitter) -> None:
         super().__init__(fitter)
-        self._fitter, self._resets = fitter, fitter.structure.resets
+        self._fitter = fitter
         self.counted = "events" if fitter.structure.has_paths else "pairs of visits"
 
     def facts(self) -> list[tuple[str, str]]:
-        own, distribution, resets = self._fitter.structure, self.spec.distribution, self._resets
-        size = "Events", f"{self.spec.nobs:,}"
-        if not own.has_paths:
-            size = "Subjects", f"{self.spec.nobs:,}, in {counted(own.size, 'pair')} of visits"
-        elif own.size:
-            size = "Subjects", f"{self.spec.nobs:,}, in {counted(own.size, 'row')}"
-        frailty = "none" if distribution is None else f"{distribution.title}, at {own.frailty_at}"
-        clock = "in the state" if all(resets) else "mixed" if any(resets) else "since the origin"
-        return [size, ("States", str(len(own.states))), ("Frailty", frailty), ("Time", clock)]
+        structure, distribution = self._fitter.structure, self.spec.distribution
+        if not structure.has_paths:
+            size = "Subjects", f"{self.spec.nobs:,}, in {counted(structure.size, 'pair')} of visits"
+        elif structure.size:
+            size = "Subjects", f"{self.spec.nobs:,}, in {counted(structure.size, 'row')}"
+        else:
+            size = "Events", f"{self.spec.nobs:,}"
+        frailty = "none"
+        if distribution is not None:
+            frailty = f"{distribution.title}, at {structure.frailty_at}"
+        if all(structure.resets):
+            clock = "in the state"
+        elif any(structure.resets):
+            clock = "mixed"
+        else:
+            clock = "since the origin"
+        return [size, ("States", str(len(structure.states))), ("Frailty", frailty), ("Time", clock)]
 
     def heading(self, transition: Transition) -> str:
         if not self._fitter.structure.has_paths:
@@ -41,22 +49,23 @@ class MultiStateWording(HazardWording):
         return band_labels(self._fitter.cells[name].edges) if self._fitter.has_only_rates else None
 
     def legend(self, level: str, theta: float) -> list[str]:
-        notes, own = super().legend(level, theta), self._fitter.structure
-        if not isinstance(own, VisitStructure):
+        notes = super().legend(level, theta)
+        structure = self._fitter.structure
+        if not isinstance(structure, VisitStructure):
             return notes
-        exact = ", ".join(self.labels.state(own.states[j]) for j in own.exact)
-        notes.append(
-            "States are seen at visits, and moves between them may go unseen."
-            + f" The time of entry is exact for: {exact}." * bool(exact)
-        )
-        return notes + [
-            f"{label!r} stands for one of: "
-            f"{', '.join(self.labels.state(own.states[j]) for j in among)}."
-            for label, among in own.sets
-        ]
+
+        def listed(states: list[int]) -> str:
+            return ", ".join(self.labels.state(structure.states[j]) for j in states)
+
+        note = "States are seen at visits, and moves between them may go unseen."
+        if exact := listed(structure.exact):
+            note += f" The time of entry is exact for: {exact}."
+        sets = [f"{label!r} stands for one of: {listed(among)}." for label, among in structure.sets]
+        return [*notes, note, *sets]
 
     def other_clock(self, transition: int, resets: bool) -> str:
-        name, other = self.spec.transitions[transition].name, "markov" if resets else "semi-markov"
+        name = self.spec.transitions[transition].name
+        other = "markov" if resets else "semi-markov"
         return f"Try {other!r} for {name} in clock=, with a baseline that can change in time."
 
     def size(self) -> str:

@@ -1,14 +1,13 @@
 """The likelihood of pairs of visits, in chunks of subjects."""
 
 from functools import partial
-from itertools import pairwise
 from typing import cast
 
 import numpy as np
 
 from semicompreg._util._types import Ints, Mask
 from semicompreg.continuous._action import FrailtyAction
-from semicompreg.continuous._chunks import KEPT
+from semicompreg.continuous._chunks import KEPT, even_chunks
 from semicompreg.continuous._structure import Level, Structure
 from semicompreg.data.responses._panel import VisitRows
 from semicompreg.fitting._problem import Problem
@@ -37,12 +36,20 @@ class VisitAction(FrailtyAction):
         level: Level,
         kept: float = KEPT,
     ) -> Problem:
-        rest = spec, cast(VisitStructure, structure), level, kept
+        likelihood = partial(
+            _likelihood,
+            spec=spec,
+            structure=cast(VisitStructure, structure),
+            level=level,
+            kept=kept,
+        )
         weights = spec.rows.unit_weights
-        null = Problem(Coordinates(spec.transitions, None), _likelihood(None, *rest), weights)
+        null = Problem(Coordinates(spec.transitions, None), likelihood(None), weights)
         if spec.distribution is None:
             return null
-        return Problem(spec.coordinates, _likelihood(spec.distribution, *rest), weights, (), null)
+        return Problem(
+            spec.coordinates, likelihood(spec.distribution), weights, without_frailty=null
+        )
 
 
 def _likelihood(
@@ -53,7 +60,8 @@ def _likelihood(
     kept: float,
 ) -> Likelihood:
     sample, transitions, graph = spec.rows, spec.transitions, structure.visit_graph
-    mesh, (moves, number, targets) = Mesh.of(transitions), moves_of(graph)
+    mesh = Mesh.of(transitions)
+    moves, number, targets = moves_of(graph)
     levels = np.broadcast_to(level, len(sample.rows))
 
     def build(rows: Ints) -> Likelihood:
@@ -61,27 +69,33 @@ def _likelihood(
         taken = {key: matrix[rows] for key, matrix in distinct.items()}
         intensities = intensities_of(transitions, [taken[id(m)] for m in sample.matrices])
         subject = np.unique(sample.unit_of_row[rows], return_inverse=True)[1]
-        seen, own = sample.histories.take(rows), np.arange(len(rows))
+        seen = sample.histories.take(rows)
+        positions = np.arange(len(rows))
 
-        def block(pairs: VisitRows, own: Ints) -> Block:
-            opens, twin = pairs.source < len(graph.states), np.arange(len(own))
+        def block(pairs: VisitRows, positions: Ints) -> Block:
+            """The likelihood of these pairs, whose covariates are at these positions in the chunk."""
+            opens = pairs.source < len(graph.states)
+            # Without a frailty, pairs that have the same likelihood are computed only once.
+            twin = np.arange(len(positions))
             if distribution is None:
                 twin = first_alike(pairs, opens, mesh, [*taken.values(), levels[rows, None]])
-            new = twin == np.arange(len(own))
-            steps = steps_of(graph, mesh, pairs.take(new), own[new], levels[rows[own[new]]])
+            new = twin == np.arange(len(positions))
+            steps = steps_of(
+                graph, mesh, pairs.take(new), positions[new], levels[rows[positions[new]]]
+            )
             chains = Chains(steps, number[pairs.source[opens & new]], moves, targets, intensities)
             chain = (np.cumsum(opens & new) - 1)[twin[opens]]
-            return block_of(chains, subject[own[opens]], chain, distribution)
+            return block_of(chains, subject[positions[opens]], chain, distribution)
 
         late = np.flatnonzero((np.diff(subject, prepend=-1) > 0) & (seen.entry > 0))
         if distribution is None or not structure.from_origin or not len(late):
-            return Likelihood(lambda keep: [(1.0, block(seen, own))])
+            return Likelihood(lambda keep: [(1.0, block(seen, positions))])
         # The stay from the origin to entry tells of the frailty, and is then conditioned on.
         entry, state = seen.entry[late], seen.source[late]
         past = VisitRows(0 * entry, entry, state, state, np.zeros(len(late), dtype=bool))
         columns = zip(seen.state().values(), past.state().values(), strict=True)
         whole = VisitRows(*(np.insert(mine, late, added) for mine, added in columns))
-        blocks = [(1.0, block(whole, np.insert(own, late, late))), (-1.0, block(past, late))]
+        blocks = [(1.0, block(whole, np.insert(positions, late, late))), (-1.0, block(past, late))]
         return Likelihood(lambda keep: blocks)
 
     def layout(keep: Mask | None) -> list[tuple[float, Block]]:
@@ -90,12 +104,15 @@ def _likelihood(
         units = sample.unit_of_row[rows]
         total = np.cumsum(mesh.count_steps(sample.histories.take(rows), levels[rows]))
         size = max(_SECONDS // len(transitions) ** 2, 500)
-        even = np.linspace(0, total[-1], -(-int(total[-1]) // size) + 1)[:-1]
-        cuts = np.unique(np.searchsorted(units, units[np.searchsorted(total, even, "right")]))
-        most = kept / (100 + sum(40 + 150 * (len(t.breaks) > 0) for t in transitions))
+        # The bytes of a step. A spline's integral has a dozen weights.
+        step_bytes = 100 + sum(190 if len(t.breaks) else 40 for t in transitions)
+        most = kept / step_bytes
         return [
-            (1.0, Chunk(units[a:b], partial(build, rows[a:b]), total[b - 1] <= most))
-            for a, b in pairwise([*cuts, len(rows)])
+            (
+                1.0,
+                Chunk(units[first:last], partial(build, rows[first:last]), total[last - 1] <= most),
+            )
+            for first, last in even_chunks(units, total, size)
         ]
 
     return Likelihood(layout)

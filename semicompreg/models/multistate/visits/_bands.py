@@ -36,7 +36,7 @@ _EARLY = np.array([1 / 16, 1 / 4, 1])
 
 
 class Cuts(NamedTuple):
-    """Those from which a transition takes its own, by whether its moves have dates."""
+    """The cuts from which a transition takes its own, by whether its moves have dates."""
 
     undated: Floats
     dated: Floats
@@ -59,9 +59,10 @@ class PairsAtRisk(NamedTuple):
 
 
 def common_cuts(entry: Floats, exit: Floats, *, moved: Floats, counts: Floats, first: Mask) -> Cuts:
-    """From pairs of visits. ``moved`` is the count of each pair whose states differ, or 0.
+    """The cuts that all transitions choose from, given the pairs of visits.
 
-    ``first`` marks each subject's first pair.
+    ``moved`` is the count of each pair whose states differ, or 0. ``first`` marks each subject's
+    first pair.
     """
     apart = exit > entry
     if not moved.any() or not apart.any():
@@ -86,7 +87,7 @@ def _quantiles(values: Floats, counts: Floats, shares: Floats) -> Floats:
 
 
 def default_baseline(cuts: Cuts, exposure: PairsAtRisk, *, dated: bool, final: bool) -> Baseline:
-    """For a move that is ``dated`` or not, into a state that is ``final`` or not."""
+    """The baseline of a move that is ``dated`` or not, into a state that is ``final`` or not."""
     kept = _supported(cuts.dated if dated else cuts.undated, exposure)
     if cuts.staggered and np.bincount(exposure.codes, exposure.moves, 1).min() >= _FEWEST_TO_SLOPE:
         slope, llf = _crude_gompertz(exposure)
@@ -99,7 +100,8 @@ def default_baseline(cuts: Cuts, exposure: PairsAtRisk, *, dated: bool, final: b
 
 def _supported(cuts: Floats, exposure: PairsAtRisk) -> list[float]:
     """The cuts that leave enough moves on both sides, in each stratum."""
-    total, kept = np.bincount(exposure.codes, exposure.moves, 1), []
+    total = np.bincount(exposure.codes, exposure.moves, 1)
+    kept = []
     used = np.zeros_like(total)
     for cut in cuts:
         earlier = exposure.moves * (exposure.seen_at <= cut * (1 + NOISE))
@@ -122,14 +124,15 @@ def _crude_bands(cuts: list[float], exposure: PairsAtRisk) -> float:
 
 
 def _crude_gompertz(exposure: PairsAtRisk) -> tuple[float, float]:
-    """The slope of the log rate, over the whole span of time, and the same log-likelihood."""
+    """The rise in the log rate over all the time, and the log-likelihood plus the moves."""
     origin, span = exposure.start.min(), exposure.seen_at.max() - exposure.start.min()
     start, stop = (exposure.start - origin) / span, (exposure.stop - origin) / span
-    moves, width = exposure.moves.sum(), stop - start
+    moves = exposure.moves.sum()
+    width = stop - start
 
     def loss(slope: float) -> float:
         time = span * exposure.counts @ (np.exp(slope * start) * width * exprel(slope * width))
         return float(-slope * exposure.moves @ stop - moves * np.log(moves / time))
 
-    found = minimize_scalar(loss, bounds=(-20, 20), method="bounded")
-    return float(found.x), float(-found.fun)
+    best = minimize_scalar(loss, bounds=(-20, 20), method="bounded")
+    return float(best.x), float(-best.fun)

@@ -28,7 +28,7 @@ class Grading(NamedTuple):
 
     @classmethod
     def of(cls, graph: VisitGraph, times: Floats, codes: Ints, is_last: Mask) -> Self:
-        """From the visits after each subject's first."""
+        """Estimate the chances from the visits after each subject's first."""
         bands = int(np.clip(len(times) // _VISITS_IN_A_BAND, 1, _MOST_BANDS))
         inner = times[~is_last]
         edges = np.quantile(inner, np.arange(1, bands) / bands) if len(inner) else np.empty(0)

@@ -16,26 +16,29 @@ _VAGUE = 3.0
 def describe_unidentified(
     estimate: Estimate, transitions: Sequence[Transition]
 ) -> tuple[list[str], Estimate]:
-    """Sentences on those whose whole baseline is lost, and the estimate with the limits left."""
-    sentences, limits, first = [], dict(estimate.limits), 0
+    """Sentences on the baselines that cannot be estimated, and the estimate less their limits."""
+    sentences = []
+    limits = dict(estimate.limits)
+    first = 0
     for t in transitions:
-        own = [limits.get(name, 0.0) for name in t.baseline_names]
+        of_baseline = [limits.get(name, 0.0) for name in t.baseline_names]
         level = np.zeros(len(estimate.params))
-        level[first : first + len(own)], first = t.hazard.level, first + t.size
-        if own and not np.isfinite(own).any():
+        level[first : first + len(of_baseline)] = t.hazard.level
+        first += t.size
+        if of_baseline and not np.isfinite(of_baseline).any():
             names = [name for name in t.baseline_names + t.coefficient_names if name in limits]
             outcome = ", ".join(f"{name} {fate(limits.pop(name))}" for name in names)
             sentences.append(
                 f"The visits cannot identify {t.title}: {outcome}. These have no standard error. "
-                + _cure(own[0] if len(own) == 1 else np.nan)
+                + _cure(of_baseline[0] if len(of_baseline) == 1 else np.nan)
             )
-        elif len(own) == 1 and estimate.converged and _error(estimate, level) > _VAGUE:
+        elif len(of_baseline) == 1 and estimate.converged and _error(estimate, level) > _VAGUE:
             sentences.append(f"The visits barely identify {t.title}. {_cure(np.nan)}")
     return sentences, replace(estimate, limits=limits)
 
 
 def _error(estimate: Estimate, working: np.ndarray) -> float:
-    """Of a combination of the working parameters, which are at the covariates' means."""
+    """The standard error of a combination of working parameters, at the covariates' means."""
     row = np.linalg.solve(estimate.metric.T, working)
     return float(np.sqrt(row @ estimate.covariance @ row))
 

@@ -28,10 +28,12 @@ def _counts(
 
     A row that says only "alive" leaves the code as it was.
     """
-    tells = np.where(graph.says_alive[record.code], 0, np.arange(len(record.code)))
-    size, state = len(graph.labels), record.code[np.maximum.accumulate(tells)]
+    informative = np.where(graph.says_alive[record.code], 0, np.arange(len(record.code)))
+    state = record.code[np.maximum.accumulate(informative)]
+    size = len(graph.labels)
     begins = np.searchsorted(times, record.time * (1 - 1e-12))
-    ends, last = np.roll(begins, -1), record.closes
+    ends = np.roll(begins, -1)
+    last = record.closes
     followed = np.searchsorted(times, record.time[last] * (1 + 1e-12), side="right")
     ends[last] = np.where(_final_codes(graph)[state[last]], len(times), followed)
     change = np.zeros((cohort.max() + 1, len(times) + 1, size))
@@ -43,8 +45,9 @@ def _counts(
 def prevalence_table(
     redrawing: Redrawing, times: Floats, alpha: float, nrep: int, rng: np.random.Generator
 ) -> pd.DataFrame:
-    """By time and state. A code that names some of the living states is counted as one more."""
-    sample, graph, (record, owner) = redrawing.sample, redrawing.graph, redrawing.runs
+    """What ``prevalence`` returns. A code that names some living states counts as one more."""
+    sample, graph = redrawing.sample, redrawing.graph
+    record, owner = redrawing.runs
     labels = list(compress(graph.labels, ~graph.says_alive))
     if nrep * len(times) * len(labels) > MAX_COUNTS:
         raise ValueError(
@@ -57,12 +60,13 @@ def prevalence_table(
     observed = _counts(record, graph, times, weights, np.zeros(len(weights), dtype=int))[0]
     first_time = np.searchsorted(times * (1 + 1e-12), record.time[record.opens])
     entered = np.cumsum(np.bincount(first_time, weights, len(times) + 1))[:-1]
-    each, drawn = (weights / counts)[subjects], []
+    copy_weights = (weights / counts)[subjects]
+    drawn = []
     batch = max(_BATCH // len(subjects), 1)
     for count in np.diff([*range(0, nrep, batch), nrep]):
         cohort = np.repeat(np.arange(count), len(subjects))
         new = redrawing.draw(np.tile(subjects, count), None, rng)
-        drawn.append(_counts(new, graph, times, np.tile(each, count), cohort))
+        drawn.append(_counts(new, graph, times, np.tile(copy_weights, count), cohort))
     expected = np.concatenate(drawn)
 
     def among(counts: Floats) -> Floats:

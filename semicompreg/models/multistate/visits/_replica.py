@@ -34,14 +34,14 @@ class Record(NamedTuple):
     enters: Ints
 
     def take(self, chosen: Ints) -> "Record":
-        return Record(*(own[chosen] for own in self))
+        return Record(*(column[chosen] for column in self))
 
     def joined(self, *others: "Record") -> "Record":
         whole = Record(*map(np.concatenate, zip(self, *others, strict=True)))
         return whole.take(np.lexsort((whole.enters, whole.time, whole.who)))
 
     def of_subjects(self, subjects: Ints) -> "Record":
-        """Numbered afresh, once each time that they are listed."""
+        """The records of these subjects, numbered afresh, once each time that they are listed."""
         who, rows = ranges(*np.searchsorted(self.who, [subjects, subjects + 1]))
         return self.take(rows)._replace(who=who)
 
@@ -72,7 +72,8 @@ class Redrawing:
         rows = self.sample.members[0]
         seen, subject = self.sample.histories.take(rows), self.sample.unit_of_row[rows]
         joins = (np.diff(subject, prepend=-1) == 0) & (seen.entry == np.roll(seen.exit, 1))
-        who, later = np.cumsum(~joins) - 1, np.where(np.roll(joins, -1), np.roll(rows, -1), rows)
+        who = np.cumsum(~joins) - 1
+        later = np.where(np.roll(joins, -1), np.roll(rows, -1), rows)
         firsts = Record(who, seen.entry, seen.source, rows, 0 * who).take(np.flatnonzero(~joins))
         seconds = Record(who, seen.exit, seen.target, later, 1 * seen.enters)
         return seconds.joined(firsts), subject[~joins]
@@ -88,22 +89,30 @@ class Redrawing:
 
     def _plan(self, subjects: Ints, visits: Draw | None, rng: np.random.Generator) -> Record:
         """The visits that each would have, if they never reached a final state."""
-        own, final = self.runs[0].of_subjects(subjects), np.flatnonzero(self.graph.final)
-        first, last = own.take(own.opens), own.take(own.closes)
+        recorded = self.runs[0].of_subjects(subjects)
+        final = np.flatnonzero(self.graph.final)
+        first, last = recorded.take(recorded.opens), recorded.take(recorded.closes)
         ended = np.isin(last.code, final)
         end = potential_ends(first.time, last.time, ended, rng)
         if visits is not None:
             who, times = schedule(visits, first.time, end, rng)
-            latest = np.searchsorted(own.who + 1j * own.time, who + 1j * times, side="right") - 1
-            return Record(who, times, 0 * who, own.row[latest], 0 * who)
-        made = own.take(np.flatnonzero(own.enters == 0))
+            # Complex numbers sort by their real part first, so this searches by subject and time.
+            latest = (
+                np.searchsorted(recorded.who + 1j * recorded.time, who + 1j * times, side="right")
+                - 1
+            )
+            return Record(who, times, 0 * who, recorded.row[latest], 0 * who)
+        made = recorded.take(np.flatnonzero(recorded.enters == 0))
         # Those who died get further visits, with gaps and codes drawn from the data's own.
         usual = np.diff(made.who, prepend=-1) == 0
         usual[made.closes] &= made.code[made.closes] < len(self.graph.states)
         order = np.flatnonzero(usual)[np.argsort(np.diff(made.time, prepend=0.0)[usual])]
-        gaps, codes = made.time[order] - made.time[order - 1], np.append(made.code[order], 0)
+        gaps = made.time[order] - made.time[order - 1]
+        codes = np.append(made.code[order], 0)
         closing = last.code[:1] * 0 if ended.all() else last.code[~ended]
-        who, now, more = np.arange(len(end)), made.time[made.closes], []
+        who = np.arange(len(end))
+        now = made.time[made.closes]
+        more = []
         while len(who := who[now[who] < end[who]]):
             # No visit came before their death, or it would be in the data.
             shortest = np.searchsorted(gaps, last.time[who] - now[who])
@@ -114,21 +123,42 @@ class Redrawing:
         return made.joined(*more)
 
     def draw(self, subjects: Ints, visits: Draw | None, rng: np.random.Generator) -> Record:
-        """A row that said only "alive" does so again. Other sets are drawn as ``Grading`` says."""
-        graph, plan, record = self.graph, self._plan(subjects, visits, rng), self.runs[0]
+        """New records for these subjects.
+
+        A row that said only "alive" does so again. Other sets are drawn as ``Grading`` says.
+        """
+        graph = self.graph
+        plan = self._plan(subjects, visits, rng)
+        record = self.runs[0]
         first = record.take(record.opens[subjects])
         arrows = [Arrow(a, b, k, False) for k, (a, b) in enumerate(graph.pairs)]
         entrants = Entrants(arrows, self.predictor, self.frailty, first.code.copy(), 0 * first.time)
-        past = first.time, first.code, first.time, self.from_origin
-        u = entrants.draw_frailties(first.row, np.arange(len(subjects)), *past, rng)
+        frailties = entrants.draw_frailties(
+            rows=first.row,
+            unit=np.arange(len(subjects)),
+            entry=first.time,
+            first=first.code,
+            moved=first.time,
+            from_origin=self.from_origin,
+            rng=rng,
+        )
 
         design = np.hstack(self.sample.matrices)[plan.row]
         changes = np.append(True, (design[1:] != design[:-1]).any(axis=1))
-        own = plan.take(np.union1d(np.flatnonzero(changes), plan.opens))
+        periods = plan.take(np.union1d(np.flatnonzero(changes), plan.opens))
         start, stop = plan.time[plan.opens], plan.time[plan.closes]
-        moves = entrants.follow_through(Periods(own.who, own.time), own.row, u, start, stop, rng)
+        moves = entrants.follow_through(
+            Periods(periods.who, periods.time), periods.row, frailties, start, stop, rng
+        )
 
-        seen = at_visits(moves, first.code, plan.who, plan.time, graph.is_exact, graph.final)
+        seen = at_visits(
+            moves,
+            first.code,
+            who=plan.who,
+            times=plan.time,
+            exact=graph.is_exact,
+            final=graph.final,
+        )
         latest = np.maximum.accumulate(seen.visit)
         vague = (seen.visit >= 0) & graph.says_alive[plan.code[latest]]
         vague &= graph.members[plan.code[latest], seen.state]
@@ -140,7 +170,8 @@ class Redrawing:
         return Record(seen.who, seen.time, code, plan.row[latest], 1 * (seen.visit < 0))
 
     def replica(self, response: str, visits: Draw | None, rng: np.random.Generator) -> Replica:
-        sample, subjects = self.sample, repeated(self.sample.unit_counts[self.runs[1]])
+        sample = self.sample
+        subjects = repeated(sample.unit_counts[self.runs[1]])
         new = self.draw(subjects, visits, rng)
         same = len(subjects) == len(sample.unit_labels)
         labels = sample.unit_labels if same else pd.RangeIndex(len(subjects))

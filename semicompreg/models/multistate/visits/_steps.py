@@ -20,7 +20,7 @@ _ROOT = 4.0
 
 
 def changes_smoothly(transitions: Sequence[Transition]) -> bool:
-    """If not, every intensity is constant between its breaks, and the steps are exact."""
+    """Whether any intensity changes between its breaks. If none does, the steps are exact."""
     return any(
         not t.form.stepwise or any(term.kind != "steps" for term in t.timing.terms)
         for t in transitions
@@ -35,16 +35,17 @@ def passable(graph: VisitGraph, pairs: VisitRows) -> Mask:
 
 
 def _live(graph: VisitGraph) -> Mask:
-    """No one is found in a final state whose entry is exact, so the matrices leave it out."""
+    """The states in the matrices: all but the final ones whose entry is exact."""
     return ~(graph.final & graph.is_exact)
 
 
 def moves_of(graph: VisitGraph) -> tuple[Moves, Ints, Ints]:
-    """With each state's number in the matrices, and each transition's target in an exact entry.
+    """The moves between visits, each state's number in the matrices, and that of each target.
 
     An entry that would have been recorded cannot happen between visits.
     """
-    live, (source, target) = _live(graph), np.array(graph.pairs).T
+    live = _live(graph)
+    source, target = np.array(graph.pairs).T
     number = (np.cumsum(live) - 1) * live
     leaves = np.where(graph.is_exact[target], live.sum(), number[target])
     return Moves(int(live.sum()), number[source], leaves), number, number[target]
@@ -61,7 +62,8 @@ class Mesh(NamedTuple):
     @classmethod
     def of(cls, transitions: Sequence[Transition]) -> "Mesh":
         breaks = np.unique(np.concatenate([t.breaks for t in transitions]))
-        first, last = (end(t.window[j] for t in transitions) for j, end in enumerate((min, max)))
+        first = min(t.window.first for t in transitions)
+        last = max(t.window.last for t in transitions)
         span = (first, last) if changes_smoothly(transitions) else None
         return cls(breaks, span, _ROOT if any(t.singular for t in transitions) else 1.0)
 
@@ -91,7 +93,8 @@ class Mesh(NamedTuple):
         first = np.searchsorted(self.breaks, start, side="right")
         cuts = np.maximum(np.searchsorted(self.breaks, stop) - first, 0) * mixes
         pair, place = ranges(0, (cuts + 1) * (stop > start))
-        edges, at = np.append(self.breaks, 0.0), first[pair] + place
+        edges = np.append(self.breaks, 0.0)
+        at = first[pair] + place
         low = np.where(place == 0, start[pair], edges[at - 1])
         high = np.where(place == cuts[pair], stop[pair], edges[at])
         if self.span is None:
@@ -99,8 +102,11 @@ class Mesh(NamedTuple):
         count = np.where(mixes[pair], self._stretches(low, high, level[pair]), 1)
         piece, place = ranges(0, count)
         low, high, count = low[piece], high[piece], count[piece]
-        a, b = low ** (1 / self.root), high ** (1 / self.root)
-        left, right = ((a + (b - a) * own / count) ** self.root for own in (place, place + 1))
+        root_low, root_high = low ** (1 / self.root), high ** (1 / self.root)
+        left, right = (
+            (root_low + (root_high - root_low) * edge / count) ** self.root
+            for edge in (place, place + 1)
+        )
         low, high = np.where(place == 0, low, left), np.where(place + 1 == count, high, right)
         halved = mixes[pair[piece]]
         stretch, half = ranges(0, 1 + halved)
@@ -115,9 +121,21 @@ def first_alike(pairs: VisitRows, opens: Mask, mesh: Mesh, columns: Sequence[Flo
     constant = mesh.span is None and not len(mesh.breaks)
     # Two gaps that differ by rounding alone should match.
     mantissa, exponent = np.frexp(pairs.exit - pairs.entry)
-    own = np.where(opens & np.append(opens[1:], True), -1, np.arange(len(opens)))
-    seen = pairs.source, pairs.target, pairs.enters, pairs.entry * (not constant)
-    keys = np.column_stack([own, mantissa.round(12), exponent, *seen, *columns])
+    distinct = np.where(opens & np.append(opens[1:], True), -1, np.arange(len(opens)))
+    # Under constant intensities only the gap matters, and not when it began.
+    entry = np.zeros(len(opens)) if constant else pairs.entry
+    keys = np.column_stack(
+        [
+            distinct,
+            mantissa.round(12),
+            exponent,
+            pairs.source,
+            pairs.target,
+            pairs.enters,
+            entry,
+            *columns,
+        ]
+    )
     as_bytes = np.ascontiguousarray(keys).view(f"V{keys.itemsize * keys.shape[1]}").ravel()
     first, kind = np.unique(as_bytes, return_index=True, return_inverse=True)[1:]
     return first[kind]
@@ -126,18 +144,32 @@ def first_alike(pairs: VisitRows, opens: Mask, mesh: Mesh, columns: Sequence[Flo
 def steps_of(
     graph: VisitGraph, mesh: Mesh, pairs: VisitRows, rows: Ints, level: Ints
 ) -> ChainSteps:
-    """The pairs are in order of subject and time, and ``rows`` has their rows of the designs."""
-    live, (source, target), passed = _live(graph), np.array(graph.pairs).T, passable(graph, pairs)
+    """The steps of pairs that are in order of subject and time. ``rows`` are in the designs."""
+    live = _live(graph)
+    source, target = np.array(graph.pairs).T
+    passed = passable(graph, pairs)
     pair, low, high, other = mesh.cut(pairs.entry, pairs.exit, level, passed.sum(axis=1) > 1)
     entries = np.flatnonzero(pairs.enters)
     order = np.argsort(np.append(pair, entries), kind="stable")
-    enters, times = order >= len(pair), pairs.exit[entries]
-    columns = (pair, entries), (low, times), (high, times), (other, 0 * entries)
-    pair, low, high, other = (np.append(*both)[order] for both in columns)
+    # An exact entry is one more step, of no length, at the end of its pair.
+    enters = order >= len(pair)
+    pair = np.append(pair, entries)[order]
+    low = np.append(low, pairs.exit[entries])[order]
+    high = np.append(high, pairs.exit[entries])[order]
+    other = np.append(other, np.zeros_like(entries))[order]
     closes = (np.diff(pair, append=-1) != 0) & ~enters
     seen = graph.members[pairs.target[pair]]
     fits = np.where(closes[:, None], seen, passed[pair] | enters[:, None])
     used = passed[pair][:, source] & (~enters[:, None] | (target == pairs.target[pair, None]))
     chain = np.cumsum(pairs.source < len(graph.states)) - 1
     partner = np.arange(len(pair)) + other
-    return ChainSteps(chain[pair], rows[pair], low, high, enters, partner, used.T, fits[:, live].T)
+    return ChainSteps(
+        chain=chain[pair],
+        row=rows[pair],
+        start=low,
+        stop=high,
+        enters=enters,
+        partner=partner,
+        used=used.T,
+        fits=fits[:, live].T,
+    )

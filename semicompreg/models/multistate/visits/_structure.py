@@ -62,7 +62,8 @@ class VisitStructure(SpellStructure):
         cuts = common_cuts(seen.entry, seen.exit, moved=counts * moved, counts=counts, first=first)
         forms = {}
         for name, (a, b), part in zip(self.routes, self.pairs, sample.parts, strict=True):
-            within, codes = source == a, np.zeros(len(rows), dtype=int)
+            within = source == a
+            codes = np.zeros(len(rows), dtype=int)
             if part.design.strata:
                 codes = np.nan_to_num(part.matrix[rows, -1]).astype(int)
             exposure = PairsAtRisk(
@@ -79,7 +80,7 @@ class VisitStructure(SpellStructure):
         return {**forms, **baseline}
 
     def plain_paths(self, sample: Sample) -> Paths:
-        """A move is counted where it joins two known states, and is put halfway unless exact.
+        """Crude paths, with a move between each two known states, put halfway unless exact.
 
         Two stays of no length stretch each window over all the time in which the likelihood
         needs that hazard.
@@ -146,7 +147,13 @@ class VisitStructure(SpellStructure):
         rng: np.random.Generator,
         visits: Draw | None = None,
     ) -> Replica:
-        redrawing = Redrawing(spec.rows, self.visit_graph, predictor, frailty, self.from_origin)
+        redrawing = Redrawing(
+            sample=spec.rows,
+            graph=self.visit_graph,
+            predictor=predictor,
+            frailty=frailty,
+            from_origin=self.from_origin,
+        )
         return redrawing.replica(spec.source.response, visits, rng)
 
     def why_not_nested(self, restricted: Self, constant: Sequence[bool]) -> str | None:
