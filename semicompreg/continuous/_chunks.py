@@ -103,7 +103,7 @@ def sum_of_paths(
     size: int | None = None,
     action: Action | None = None,
 ) -> Likelihood:
-    """The likelihood of these paths. ``groups`` has each subject's group, in order, and its frequency."""
+    """The likelihood of the paths. ``groups`` has each subject's group, in order, and frequency."""
     if distribution is None or (groups is None and paths.divisor is None and action is None):
         return Likelihood(independent(intensities, distribution, *paths, groups=groups, size=size))
     subjects = np.arange(paths.observed.unit[-1] + 1)

@@ -86,8 +86,8 @@ def _borrowing(
     source = placed[sources[transition.name]]
     if transition.design.n_added or source.design.n_added or transition.strata or source.strata:
         raise ValueError(
-            f"The baseline of {transition.name} is proportional to that of {source.name}, which does not "
-            "go with strata() or additive= in either. Give each a baseline of its own."
+            f"The baseline of {transition.name} is proportional to that of {source.name}, which "
+            "does not go with strata() or additive= in either. Give each a baseline of its own."
         )
     place = list(placed).index(source.name), source.name
     return replace(transition, baseline=source.baseline, window=source.window, source=place)

@@ -167,8 +167,8 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
         for submodel in parts:
             if submodel.link_name != "logit":
                 raise ValueError(
-                    f"{submodel.title} has the {submodel.link_name} link, so its effects are not odds "
-                    "ratios. Use ratios() or t_test()."
+                    f"{submodel.title} has the {submodel.link_name} link, so its effects are not "
+                    "odds ratios. Use ratios() or t_test()."
                 )
         if exog is None:
             if reference is not None:

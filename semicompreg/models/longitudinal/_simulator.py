@@ -24,7 +24,7 @@ from semicompreg.simulation._replicas import (
 
 class DiscreteSimulator(Simulator[DiscreteFitter]):
     def replica(self, params: Floats, rng: np.random.Generator) -> Replica:
-        """New outcomes for the subjects. A time-varying covariate's last value is carried forward."""
+        """New outcomes, in which a time-varying covariate's last value is carried forward."""
         sample, edges = self.fitter.sample, self.fitter.edges
         known = sample.intervals
         rows = repeated(sample.counts)

@@ -175,7 +175,7 @@ class SpellStructure(Structure):
         return replace(super().merged(parts), size=sum(part.size for part in parts))
 
     def lives(self, sample: Sample, loglike: Loglike) -> Lives:
-        """The subjects' stays. One before entry is known only in a state that no move leads into."""
+        """The stays. One before entry is known only in a state that no move leads into."""
         seen, subject = sample.histories, sample.unit_of_row
         rows = np.arange(len(sample.rows))
         before = cast(SpellSample, sample).enters_late & self.from_origin

@@ -73,7 +73,7 @@ def _likelihood(
         positions = np.arange(len(rows))
 
         def block(pairs: VisitRows, positions: Ints) -> Block:
-            """The likelihood of these pairs, whose covariates are at these positions in the chunk."""
+            """The likelihood of these pairs, whose covariates are at these rows of the chunk."""
             opens = pairs.source < len(graph.states)
             # Without a frailty, pairs that have the same likelihood are computed only once.
             twin = np.arange(len(positions))

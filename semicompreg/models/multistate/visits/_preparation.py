@@ -23,7 +23,7 @@ def prepare_panel(
     resets: list[bool],
     rows: Saved,
 ) -> tuple[VisitSample, VisitStructure]:
-    """The sample and the structure. ``rows`` has the options that choose, join and weight the rows."""
+    """The sample and structure. ``rows`` has the options that choose, join and weight the rows."""
     rows = dict(rows)
     rounding = rows.pop("rounding")
     check_rounding(rounding, None)
