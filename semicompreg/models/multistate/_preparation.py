@@ -1,6 +1,5 @@
 """From the inputs of a multi-state model to its fitter."""
 
-import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -83,10 +82,7 @@ def _by_name(baseline: Baselines, routes: Mapping[str, str]) -> Baselines:
 def _on_partitions(
     given: Partitioned, options: MultiStateOptions, baseline: Baselines
 ) -> MultiStateFitter:
-    is_panel = re.match(r"\s*([\w.]+\.)?Panel\b", str(given.text))
-    check_together(
-        in_use({Feature.DASK: True, Feature.COX: asks_for_cox(baseline), Feature.PANEL: is_panel})
-    )
+    check_together(in_use({Feature.DASK: True, Feature.COX: asks_for_cox(baseline)}))
     columns = {name: options.rows[name] for name in ("id", "entered", "weights", "freq_weights")}
     source = DaskSource(given, columns, options.rows["id"])
     frames = source.frames()
@@ -112,7 +108,8 @@ def _labels(text: str, namespace: Saved, frame: pd.DataFrame) -> PartitionLabels
     """The labels of the states in one partition."""
     left = split_formula(text, Spell)[0]
     table = Table(frame, partial=True)
-    response = evaluate_response(left, (Spell, Surv), table, namespace)
+    response = evaluate_response(left, (Spell, Surv, Panel), table, namespace)
+    check_together(in_use({Feature.DASK: True, Feature.PANEL: isinstance(response, Panel)}))
     assert isinstance(response, Spell)
     return PartitionLabels.of(response)
 
