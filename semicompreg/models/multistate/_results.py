@@ -24,6 +24,7 @@ from semicompreg.continuous._hazard_simulator import HazardSimulator
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
 from semicompreg.inference._refitting import check_likelihood
 from semicompreg.models.multistate._fitter import MultiStateFitter
+from semicompreg.models.multistate._outcomes import course_table
 from semicompreg.models.multistate._rates import banded_transitions, rates_by_stratum
 from semicompreg.models.multistate._structure import TransitionKey, name_of
 from semicompreg.models.multistate._tables import (
@@ -257,6 +258,40 @@ class MultiStateResults(HazardResults["MultiState"]):
         With ``Panel`` these are pairs of visits. A spell that ends in no move is on the diagonal.
         """
         return pair_table(self._fitter)
+
+    def outcome_table(self, by: By = None, *, ages: bool = False) -> pd.DataFrame:
+        """The subjects counted by the course that they were seen to take, such as "healthy to ill".
+
+        A course begins in the state at entry. The twelve commonest have columns. The rest are under
+        "other courses", as is any that has over six stays and more stays than there are states.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Variables that are constant within each subject. By default it is each such variable of
+            the model that has at most ten values.
+        ages : bool
+            Add the mean time and its standard deviation: at entry for the total, and at the end of
+            follow-up for each course.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (variable, level), with ``n`` and ``%`` under ``total`` and each course. A
+            course's percentage is of its row, and the total's is of all subjects. Sampling weights,
+            as they are at entry, enter all but ``n``.
+        """
+        self._fitter.structure.require_paths()
+        sample = self._fit.spec.rows
+        if by is None:
+            few = [name for f in sample.recorded for name in f if f[name].nunique() <= 10]
+            seen = self._observed(few)
+            groups = seen.by.drop(columns=list(seen.changing))
+        else:
+            seen = self._observed(by)
+            seen.require_fixed_groups()
+            groups = seen.by
+        return course_table(sample, self.model.states, groups, ages)
 
     def prevalence(
         self, times: ArrayLike | None = None, *, alpha: float = 0.05, nrep: int = 50, rng: Seed = 0
