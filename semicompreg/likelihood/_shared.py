@@ -261,13 +261,10 @@ class IntegratedBlock:
             while (nodes[1, end] > nodes[1].max(axis=0) - _DEPTH).any() and len(t) < _MOST_NODES:
                 more = t[end] + side * np.arange(1.0, 5.0)
                 t, nodes = _merged(t, nodes, more, rule(more))
-        # Halve its step until every other node gives the same integral.
+        # Halve its step until every other node gives the same integral and the same mean.
         step_size = 1.0
         for _ in range(4):
-            value = logsumexp(nodes[1], axis=0)
-            coarse = logsumexp(nodes[1, ::2], axis=0) + np.log(2)
-            disagrees = (np.abs(coarse - value) > _AGREEMENT).any()
-            converged = len(t) < _MOST_NODES / step_size and not disagrees
+            converged = len(t) < _MOST_NODES / step_size and not _halves_disagree(*nodes)
             if converged:
                 break
             step_size /= 2
@@ -343,6 +340,19 @@ def _summed(factors: Sequence[SharedFactor], z: Floats, mass: Floats) -> tuple[F
     """The ``derivatives`` of the product of the factors."""
     scores, hessians = zip(*(factor.derivatives(z, mass) for factor in factors), strict=True)
     return np.sum(scores, axis=0), np.sum(hessians, axis=0)
+
+
+def _halves_disagree(z: Floats, log_integrand: Floats) -> bool:
+    """Whether a rule's odd and even nodes give any unit different integrals, or different means.
+
+    The integrals alone can agree by chance, where the integrand has a cliff between two nodes.
+    """
+    value = logsumexp(log_integrand, axis=0)
+    coarse = logsumexp(log_integrand[::2], axis=0) + np.log(2)
+    mass = np.exp(log_integrand - value)
+    moments = mass * (z - (mass * z).sum(axis=0))
+    tilt = moments[::2].sum(axis=0) - moments[1::2].sum(axis=0)
+    return bool(((np.abs(coarse - value) > _AGREEMENT) | (np.abs(tilt) > 10 * _AGREEMENT)).any())
 
 
 def _merged(t: Floats, nodes: Floats, more: Floats, extra: Floats) -> tuple[Floats, Floats]:

@@ -11,6 +11,7 @@ from helpers import expected_warnings, read, text, weibull_model
 from scipy import integrate, special, stats
 
 import semicompreg as sc
+from semicompreg.likelihood._shared import _halves_disagree
 
 RATES = {"h1.log_rate": -1.6, "h2.log_rate": -2.2, "h3.log_rate": -1.2, "h1.x": 0.5}
 LOADED = RATES | {"h2.loading": -0.6, "h3.loading": 1.5, "log_theta": -0.3}
@@ -357,3 +358,13 @@ def test_a_path_changes_to_the_peak_that_its_covariates_raise():
     for params, reach in zip(path.path_params.to_numpy(), (0.05, 0.005, 1e-5), strict=True):
         assert np.abs(model.score(params) * fit.bse)[free].max() < 1e-4
         assert np.abs((params - fit.params) / fit.bse).max() < reach
+
+
+def test_a_rule_whose_halves_agree_by_chance_is_refined():
+    """A peak midway between two nodes gives the odd and the even ones exactly the same integral."""
+    for step, is_enough in ((1.0, False), (0.1, True)):
+        z = step * (np.arange(-100, 100)[:, None] + 0.5)
+        density = stats.norm(scale=0.4).pdf(z).clip(1e-300)
+        assert density[::2].sum() == pytest.approx(density[1::2].sum(), rel=1e-12)
+        assert (abs(step * density.sum() - 1) < 1e-6) == is_enough
+        assert _halves_disagree(z, np.log(density)) != is_enough
