@@ -18,7 +18,7 @@ _COUNT_WITH_LABELS = re.compile(
 
 
 def _from_format_1(packed: Saved) -> Saved:
-    """A model works out from the rows what was not saved then, where the file has them."""
+    """Leave empty what format 1 lacked. A model works it out from its rows, if the file has any."""
     model = packed["state"].get("model", packed)
     if model is not packed:
         packed["state"]["kept"] = {}
@@ -37,9 +37,9 @@ def _from_format_2(packed: Saved) -> Saved:
         steps = fit["estimate"].get("steps", {}) if fit else {}
         for k, transition in enumerate(model["transitions"]):
             if "window" in transition:
-                # With the rows, the model finds it from them.
-                known = model["sample"] is None
-                transition["followed"] = _follow_up(k, transition, steps) if known else None
+                # A model that has its rows finds the follow-up from them.
+                has_rows = model["sample"] is not None
+                transition["followed"] = None if has_rows else _follow_up(k, transition, steps)
                 if transition["baseline"]["name"] == "smooth":
                     transition["baseline"]["trend"] = False
         if fit:
@@ -62,13 +62,16 @@ def _models_and_fits(state: Saved) -> Iterator[tuple[Saved, Saved | None]]:
 
 
 def _time_unit(model: Saved) -> str | None:
-    """Only a note recorded it. A covariate that was a time difference wrote the same words."""
+    """The unit of time, which format 2 recorded only in a note.
+
+    A covariate that was a time difference wrote the same words, and does not count.
+    """
     designs = [transition["design"] for transition in model["transitions"]]
     designs += [design[part] for design in designs if "added" in design for part in design]
     covariates = {name for design in designs for name in design.get("variables", ())}
     for note in model["notes"]:
-        name, found, _ = note.partition(" is a time difference")
-        if found and (name not in covariates or name in model["response"]):
+        name, phrase, _ = note.partition(" is a time difference")
+        if phrase and (name not in covariates or name in model["response"]):
             return "days"
     return None
 
@@ -86,7 +89,7 @@ def _with_labels_apart(sentence: str) -> str | Saved:
 
 
 def _follow_up(k: int, transition: Saved, steps: dict[StepsKey, tuple[Floats, Floats]]) -> Saved:
-    """Without the rows, a Cox stratum is known to have been followed up to its last event."""
+    """Each stratum's follow-up, for a file without rows. A Cox stratum's ends at its last event."""
     first, last = transition["window"]["first"], transition["window"]["last"]
     strata = transition.get("strata", ())
     ends = dict.fromkeys(range(max(len(strata), 1)), last)
@@ -96,7 +99,10 @@ def _follow_up(k: int, transition: Saved, steps: dict[StepsKey, tuple[Floats, Fl
 
 
 def _by_baseline(errors: list[Floats], steps: dict[StepsKey, tuple[Floats, Floats]]) -> Saved:
-    """Format 2 had one matrix for the jumps, or for the bands, of all the baselines in turn."""
+    """The errors of the Cox jumps, split by baseline.
+
+    Format 2 had one matrix for the jumps, or for the bands, of all the baselines in turn.
+    """
 
     def places(counts: list[int]) -> dict[StepsKey, slice]:
         ends = np.cumsum([0, *counts])

@@ -1,4 +1,4 @@
-"""The scale on which the covariates and the frailty add to the hazards."""
+"""How the covariates and the frailty act where they add to the hazards."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -37,28 +37,32 @@ _VANISHES = (
     "The frailty vanishes ({}): no additive frailty fits better than none, and the other estimates "
     "are those of the model without it."
 )
-_UNITS = (
+_DEPENDS_ON_UNIT = (
     " frailty_mean={:g} is that many events per unit of time, so this depends on the unit, and a "
     "mean far above the hazards is fitted only by making nearly everyone's frailty 0. "
     "frailty_mean=None estimates the mean, and does not depend on the unit."
 )
+_UNBOUNDED = (
+    "The data do not bound the frailty's mean or variance at the origin, so the "
+    "results describe a limit of the model. Try frailty_at='entry', or a later origin."
+)
 
 
 class Adding(NamedTuple):
+    """An additive frailty given a subject's past, in which the exposure is the time at risk."""
+
     distribution: Mixing | None
 
-    def exposure(self, dose: Floats, time: Floats) -> Floats:
+    def exposure(self, cumulative: Floats, time: Floats) -> Floats:
         return time
 
-    def expected(self, dose: Floats, time: Floats, frailty: Floats) -> Floats:
-        return dose + time * frailty
+    def expected(self, cumulative: Floats, time: Floats, frailty: Floats) -> Floats:
+        return cumulative + time * frailty
 
     def mean(self, moves: Ints, exposure: Floats, hazard: Floats) -> Floats:
         if self.distribution is None:
             return np.zeros(len(moves))
-        mean = self.distribution.mean / (
-            1 + self.distribution.theta * self.distribution.mean * exposure
-        )
+        mean = self.distribution.mean_after(exposure)
         return mean + (moves > 0) * self.distribution.theta * mean**2 / (hazard + mean)
 
     def draw(
@@ -66,7 +70,7 @@ class Adding(NamedTuple):
     ) -> Floats:
         """After an onset, the frailty is a mixture of two gammas."""
         if self.distribution is None:
-            return 0 * exposure
+            return np.zeros_like(exposure)
         mean, theta = self.distribution
         scale = 1 / (1 / (theta * mean) + exposure)
         by_frailty = rng.random(len(exposure)) * (hazard + scale / theta) > hazard
@@ -94,25 +98,31 @@ class AdditiveAction(FrailtyAction):
     def coordinates(
         self, transitions: Sequence[Transition], distribution: Frailty | None
     ) -> AdditiveCoordinates:
-        own = cast(Sequence[AdditiveTransition], transitions)
-        return AdditiveCoordinates(own, distribution, self.frailty_mean)
+        additive = cast(Sequence[AdditiveTransition], transitions)
+        return AdditiveCoordinates(additive, distribution, self.frailty_mean)
 
     def problem(
         self, spec: Specification[Transition], structure: Structure, level: Level, kept: float = 0
     ) -> Problem:
-        sample, own = spec.rows, cast(AdditiveCoordinates, spec.coordinates)
-        families = floors(own, sample.matrices)
-        paths = structure.paths(spec, np.arange(len(sample.rows)), False, level).observed
+        sample = spec.rows
+        full = cast(AdditiveCoordinates, spec.coordinates)
+        families = floors(full, sample.matrices)
+        everyone = np.arange(len(sample.rows))
+        paths = structure.paths(spec, everyone, with_frailty=False, level=level).observed
 
-        def build(coordinates: AdditiveCoordinates, null: Problem | None) -> Problem:
+        def build(coordinates: AdditiveCoordinates, without_frailty: Problem | None) -> Problem:
             subjects = Subjects.sort(sample, paths, coordinates, structure.from_origin)
-            likelihood = Likelihood(marginal_layout(subjects, coordinates))
             return AdditiveProblem(
-                coordinates, likelihood, sample.unit_weights, families, null, subjects=subjects
+                coordinates=coordinates,
+                likelihood=Likelihood(marginal_layout(subjects, coordinates)),
+                weights=sample.unit_weights,
+                families=families,
+                without_frailty=without_frailty,
+                subjects=subjects,
             )
 
-        null = build(self.coordinates(spec.transitions, None), None)
-        return null if spec.distribution is None else build(own, null)
+        null = build(self.coordinates(spec.transitions, distribution=None), without_frailty=None)
+        return null if spec.distribution is None else build(full, without_frailty=null)
 
     def likelihood(
         self,
@@ -123,11 +133,12 @@ class AdditiveAction(FrailtyAction):
         matrices: list[Floats],
         paths: PathSets,
     ) -> Likelihood:
-        parts = [p._replace(matrix=m) for p, m in zip(sample.parts, matrices, strict=True)]
-        sample, coordinates = (
-            replace(sample, parts=parts),
-            self.coordinates(transitions, distribution),
-        )
+        parts = [
+            part._replace(matrix=matrix)
+            for part, matrix in zip(sample.parts, matrices, strict=True)
+        ]
+        sample = replace(sample, parts=parts)
+        coordinates = self.coordinates(transitions, distribution)
         subjects = Subjects.sort(sample, paths.observed, coordinates, structure.from_origin)
         return Likelihood(marginal_layout(subjects, coordinates))
 
@@ -144,9 +155,10 @@ class AdditiveAction(FrailtyAction):
         estimate = super().estimate(problem, found)
         if not _has_vanished(problem.coordinates, found.best.x):
             return estimate
-        limits = {"log_theta": np.inf}
         if self.frailty_mean is None:
             limits = {"log_frailty_mean": -np.inf, "log_theta": np.nan}
+        else:
+            limits = {"log_theta": np.inf}
         return replace(estimate, limits=estimate.limits | limits)
 
     def frailty_boundaries(
@@ -156,12 +168,9 @@ class AdditiveAction(FrailtyAction):
             if self.frailty_mean is None:
                 return [_VANISHES.format("its mean runs to 0")], []
             cause = _VANISHES.format("theta runs to infinity")
-            return [cause + _UNITS.format(self.frailty_mean)], []
+            return [cause + _DEPENDS_ON_UNIT.format(self.frailty_mean)], []
         if estimate.limits.keys() & {"log_frailty_mean", "log_theta"}:
-            return [
-                "The data do not bound the frailty's mean or variance at the origin, so the "
-                "results describe a limit of the model. Try frailty_at='entry', or a later origin."
-            ], []
+            return [_UNBOUNDED], []
         return [], []
 
     def frailty_given(self, distribution: Frailty | None, predictor: Predictor) -> FrailtyGiven:
@@ -177,5 +186,5 @@ class AdditiveAction(FrailtyAction):
 
 
 def _has_vanished(coordinates: Coordinates, working: Floats) -> bool:
-    own = cast(AdditiveCoordinates, coordinates)
-    return own.frailty is not None and own.mixing(working) is None
+    additive = cast(AdditiveCoordinates, coordinates)
+    return additive.frailty is not None and additive.mixing(working) is None

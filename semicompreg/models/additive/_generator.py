@@ -11,6 +11,7 @@ from semicompreg.hazards._base import Baseline, Baselines, read_baselines, read_
 from semicompreg.models.additive._action import Adding
 from semicompreg.models.additive._prediction import LinearCurve
 from semicompreg.models.illness_death._generator import draw_lives
+from semicompreg.models.illness_death._transitions import ROUTES
 from semicompreg.prediction._curves import Curve
 from semicompreg.simulation._observation import response_frame
 from semicompreg.simulation._truth import Cohort, PeopleSource, Truth, draw, listed_hazard, recorded
@@ -36,21 +37,32 @@ def simulate_additive(
 
     ``frailty_mean=None`` takes the mean from ``log_frailty_mean`` in `params`.
     """
-    cohort, truth = Cohort(n, covariates, entry, end, follow_up, rng), Truth(params)
-    forms = read_baselines(baseline, ["h1", "h2", "h3"], "exponential")
+    cohort = Cohort(n, covariates, entry=entry, end=end, follow_up=follow_up, rng=rng)
+    truth = Truth(params)
+    forms = read_baselines(baseline, list(ROUTES), "exponential")
     if read_sources(baseline, list(forms)):
         raise ValueError("In the additive model no baseline can be proportional to another.")
-    mean = 0.0 if frailty is None else frailty_mean
-    mean = np.exp(truth.take("", ["log_frailty_mean"])[0]) if mean is None else mean
+    if frailty is None:
+        mean = 0.0
+    elif frailty_mean is None:
+        mean = np.exp(truth.take("", ["log_frailty_mean"])[0])
+    else:
+        mean = frailty_mean
 
     def batch(people: pd.DataFrame, start: Floats, stop: Floats) -> list[pd.DataFrame]:
         size = len(stop)
-        curves = [_linear_curve(truth, name, form, people, size) for name, form in forms.items()]
-        u = draw(mean, "frailty_mean", size, cohort.rng)
-        u *= truth.frailties(frailty, size, cohort.rng)
+        curves = [
+            _linear_curve(truth, name, baseline=form, data=people, size=size)
+            for name, form in forms.items()
+        ]
+        frailties = draw(mean, "frailty_mean", size, cohort.rng)
+        frailties *= truth.frailties(frailty, size, cohort.rng)
         truth.check_used()
-        seen = draw_lives(curves, Adding.coefficients(curves, u), clock, start, stop, cohort.rng)
-        return [recorded(seen, prevalent, response_frame(seen, False), people)]
+        weights = Adding.coefficients(curves, frailties)
+        seen = draw_lives(
+            curves, weights=weights, clock=clock, entry=start, end=stop, rng=cohort.rng
+        )
+        return [recorded(seen, prevalent, response_frame(seen, interval=False), people)]
 
     return cohort.gather(batch)[0]
 
@@ -65,4 +77,4 @@ def _linear_curve(
     added = truth.linear(f"{name}.", data, size)[:, None]
     if rates.min() + added.min() < -1e-9 * np.abs(rates).max():
         raise ValueError(f"These parameters make the hazard of {name} negative.")
-    return LinearCurve(hazard, rates, 0 * added, added)
+    return LinearCurve(hazard=hazard, params=rates, linear=0 * added, added=added)

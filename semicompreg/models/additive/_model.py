@@ -32,7 +32,7 @@ from semicompreg.models.additive._action import AdditiveAction
 from semicompreg.models.additive._results import AdditiveIllnessDeathResults
 from semicompreg.models.additive._structure import AdditiveStructure
 from semicompreg.models.illness_death._preparation import prepare_fitter
-from semicompreg.models.illness_death._structure import ROUTES
+from semicompreg.models.illness_death._transitions import ROUTES
 
 Stepwise = Literal["piecewise", "exponential"] | Piecewise | Exponential
 
@@ -90,29 +90,32 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
     ) -> None:
         check_choice("clock", clock, ["markov", "semi-markov"])
         check_choice("frailty", frailty, ["gamma", None])
-        mean = frailty_mean
-        if mean is not None and (
-            isinstance(mean, bool) or not isinstance(mean, Real) or not 0 < mean < np.inf
-        ):
-            raise ValueError(f"frailty_mean must be above 0, or None to estimate it; got {mean!r}.")
+        action = AdditiveAction(_read_frailty_mean(frailty_mean))
         structure = AdditiveStructure(
             frailty=frailty, frailty_at=frailty_at, clock=clock, interval_method="exact"
         )
         forms = read_baselines(baseline, list(ROUTES), structure.default_baseline)
-        for name, source in read_sources(baseline, list(ROUTES)).items():
+        if sources := read_sources(baseline, list(ROUTES)):
+            name, source = next(iter(sources.items()))
             raise ValueError(
                 f"In this model the baseline of {name} cannot be proportional to that of {source}, "
                 "since effects are added to it. Use fit_constrained() to make their rates equal."
             )
         for form in forms.values():
             check_choice("In this model, a baseline", form._name, ["piecewise", "exponential"])
-        inputs = read_inputs(endog, exog, (Surv3,), list(ROUTES), engine)
+        inputs = read_inputs(endog, exog, kinds=(Surv3,), naming=list(ROUTES), engine=engine)
         for side in inputs.covariates:
             refuse_specials(side.specials, "additive effects")
-        action = AdditiveAction(None if mean is None else float(mean))
-        rows = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
         fitter = prepare_fitter(
-            inputs, structure, action, forms, rounding=rounding, tie_shift=tie_shift, **rows
+            inputs,
+            structure,
+            action,
+            baseline=forms,
+            weights=weights,
+            freq_weights=freq_weights,
+            missing=missing,
+            rounding=rounding,
+            tie_shift=tie_shift,
         )
         for transition in fitter.spec.transitions:
             refuse_special_excess(transition.design)
@@ -144,3 +147,11 @@ class AdditiveIllnessDeath(HazardModel[AdditiveIllnessDeathResults, Literal["em"
     def _load(cls, state: Saved) -> HazardFitter:
         action = AdditiveAction(state["options"]["frailty_mean"])
         return HazardFitter.from_state(state, AdditiveStructure, action)
+
+
+def _read_frailty_mean(mean: float | None) -> float | None:
+    if mean is None:
+        return None
+    if isinstance(mean, bool) or not isinstance(mean, Real) or not 0 < mean < np.inf:
+        raise ValueError(f"frailty_mean must be above 0, or None to estimate it; got {mean!r}.")
+    return float(mean)

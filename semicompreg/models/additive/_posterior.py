@@ -1,4 +1,4 @@
-"""The law of each subject's additive frailty given their data, by Gauss-Laguerre quadrature.
+"""The posterior of each subject's additive frailty, by Gauss-Laguerre quadrature.
 
 It is a gamma density times a polynomial, so a rule for that gamma is exact for its moments. No such
 rule integrates log u well. Its first terms in Laguerre polynomials stand in for it, and have the
@@ -18,7 +18,7 @@ _TERMS = np.arange(1, 4)
 
 
 class FrailtyPosterior(NamedTuple):
-    """Arrays are nodes x subjects."""
+    """A quadrature rule for each subject's frailty. The arrays are nodes x subjects."""
 
     nodes: Floats
     weights: Floats
@@ -30,7 +30,8 @@ class FrailtyPosterior(NamedTuple):
 
     @classmethod
     def of(cls, hazards: list[Floats], time: Floats, distribution: Mixing) -> Self:
-        shape, j = 1 / distribution.theta, np.arange(_NODES)
+        shape = 1 / distribution.theta
+        j = np.arange(_NODES)
         # By Golub and Welsch, since SciPy's weights overflow for a small theta.
         roots, axes = linalg.eigh_tridiagonal(2 * j + shape, np.sqrt(j * (j + shape - 1))[1:])
         scale = 1 / (time + shape / distribution.mean)
@@ -42,16 +43,18 @@ class FrailtyPosterior(NamedTuple):
 
         terms = special.eval_genlaguerre(_TERMS[:, None], shape - 1, roots)
         terms *= special.beta(_TERMS, shape)[:, None]
-        centre, harmonic = special.digamma(shape), np.cumsum(1 / _TERMS) - 1 / _TERMS
+        centre = special.digamma(shape)
+        harmonic = np.cumsum(1 / _TERMS) - 1 / _TERMS
         log = (centre - terms.sum(axis=0))[:, None]
         squared = centre**2 + special.polygamma(1, shape) - 2 * (centre - harmonic) @ terms
         shift = np.log(scale)
         return cls(
-            nodes,
-            weights / total,
-            log + shift,
-            squared[:, None] + 2 * log * shift + shift**2,
-            np.log(total) - shape * np.log1p(distribution.theta * distribution.mean * time),
+            nodes=nodes,
+            weights=weights / total,
+            log=log + shift,
+            log_squared=squared[:, None] + 2 * log * shift + shift**2,
+            log_total=np.log(total)
+            - shape * np.log1p(distribution.theta * distribution.mean * time),
         )
 
     def mean(self, values: Floats) -> Floats:

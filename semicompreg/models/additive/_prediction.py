@@ -10,6 +10,7 @@ from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
 from semicompreg.models.additive._parameters import AdditiveCoordinates, Mixing
 from semicompreg.models.illness_death._process import Exposure, Process
+from semicompreg.models.illness_death._transitions import H1
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import (
     STEP,
@@ -26,7 +27,7 @@ from semicompreg.prediction._request import read_frailty
 
 @dataclass(frozen=True)
 class LinearCurve(Curve):
-    """Its parameters are the rates themselves, and it always has an additive part."""
+    """A curve whose parameters are the rates themselves, and which always has an additive part."""
 
     def rate(self, times: Floats, entered: object = None) -> Floats:
         return np.array([self.hazard.at(times)(self.params).value, np.ones(len(times))])
@@ -40,41 +41,70 @@ class LinearCurve(Curve):
 
 
 class AdditivePredictor(Predictor):
-    """Its ``theta`` is the whole law of the frailty, or None."""
+    """A predictor whose ``theta`` is the frailty's whole distribution, or None."""
 
     _coordinates: AdditiveCoordinates
 
     def _place(self, working: Floats, rows: CovariateRows) -> None:
-        coordinates, none = self._coordinates, np.empty(0, dtype=int)
-        for k, t in enumerate(coordinates.transitions):
-            where, covariates = coordinates.slices[k], t.whitened(rows.matrices[k])
-            rates, slopes = np.split(t.rate * working[where], [len(t.baseline_names)])
-            excess = (slopes @ covariates)[:, None]
+        coordinates = self._coordinates
+        no_places = np.empty(0, dtype=int)
+        for k, transition in enumerate(coordinates.transitions):
+            where = coordinates.slices[k]
+            covariates = transition.whitened(rows.matrices[k])
+            pieces = len(transition.baseline_names)
+            rates, effects = np.split(transition.rate * working[where], [pieces])
+            excess = (effects @ covariates)[:, None]
             self._links.append(
-                CurveDependence(none, 0, covariates[:0], covariates, none, t.rate, where)
+                CurveDependence(
+                    places=no_places,
+                    baseline=0,
+                    design=covariates[:0],
+                    added=covariates,
+                    static=no_places,
+                    rate=transition.rate,
+                    coefficients=where,
+                )
             )
-            self.curves.append(LinearCurve(t.hazard, rates, 0 * excess, excess))
+            self.curves.append(
+                LinearCurve(hazard=transition.hazard, params=rates, linear=0 * excess, added=excess)
+            )
         self.theta = coordinates.mixing(working)
 
     def _gradient(
         self, evaluate: Evaluate, curves: list[Curve], rows: slice, exact: Differentiate | None
     ) -> Floats:
         slopes = []
-        for k, links in enumerate(self._links):
-            moves = links.rate * np.eye(len(curves[k].params))
-            own = [self._slope(evaluate, curves, k, "params", move) for move in moves]
-            slopes += own + [sum(own) * column[:, None, None] for column in links.added[:, rows]]
-        for move in np.eye(2)[2 - self._coordinates.extra :]:
-            distributions: list[Any] = [
-                self.theta and Mixing(*self.theta * np.exp(h * move)) for h in (STEP, -STEP)
+        for k, dependence in enumerate(self._links):
+            moves = dependence.rate * np.eye(len(curves[k].params))
+            by_rates = [self._slope(evaluate, curves, k, "params", move) for move in moves]
+            slopes += by_rates
+            # An excess risk acts as the same change in all the rates.
+            by_excess = sum(by_rates)
+            slopes += [
+                by_excess * covariate[:, None, None] for covariate in dependence.added[:, rows]
             ]
-            up, down = (stack(evaluate(curves, distribution)) for distribution in distributions)
-            slopes.append((up - down) / (2 * STEP))
+        if self._coordinates.estimates_mean:
+            slopes.append(self._by_distribution(evaluate, curves, move=np.array([STEP, 0.0])))
+        if self._coordinates.frailty is not None:
+            slopes.append(self._by_distribution(evaluate, curves, move=np.array([0.0, STEP])))
         return np.stack(slopes, axis=-1)
+
+    def _by_distribution(self, evaluate: Evaluate, curves: list[Curve], move: Floats) -> Floats:
+        """The central difference for a ``move`` of one step in (log mean, log theta)."""
+
+        def moved_by(change: Floats) -> Any:
+            if self.theta is None:
+                return None
+            mean, theta = self.theta * np.exp(change)
+            return Mixing(mean, theta)
+
+        up = stack(evaluate(curves, moved_by(move)))
+        down = stack(evaluate(curves, moved_by(-move)))
+        return (up - down) / (2 * STEP)
 
 
 class AdditiveProcess(Process):
-    """The frailty's law depends on the history through the time at risk and the illness.
+    """The frailty's distribution depends on the history through the time at risk and the illness.
 
     Its ``theta`` is that of ``AdditivePredictor``.
     """
@@ -89,41 +119,52 @@ class AdditiveProcess(Process):
 
     def _frailty(self, exposure: Exposure, ill: bool) -> tuple[ByRows, ByRows]:
         """The log of E[exp(-u S)] given the history, and the mean of u among the survivors."""
-        time, distribution = _time(exposure), cast(Mixing, self._theta)
+        history = self.history
+        time = _time_at_risk(exposure)
         if self.is_conditional:
-            u = np.full(1, self.history.frailty or 0.0)
-            return lambda rows: -u * time, lambda rows: u
-        start, _, onset, entry, _ = self.history
-        past = self._healthy(entry, onset if ill else start)
-        past += self._ill(onset, max(entry - onset, 0.0), start - onset) if ill else []
-        before = distribution.mean / (1 + distribution.theta * distribution.mean * _time(past))
-        log_ratio = -np.log1p(distribution.theta * before * time) / distribution.theta
-        after = before / (1 + distribution.theta * before * time)
-        if not (ill and onset >= entry):
+            frailty = np.full(1, history.frailty or 0.0)
+            return lambda rows: -frailty * time, lambda rows: frailty
+
+        onset = history.onset
+        past = self._healthy(history.entry, onset if ill else history.start)
+        if ill:
+            past += self._ill(onset, max(history.entry - onset, 0.0), history.start - onset)
+        distribution = cast(Mixing, self._theta)
+        theta = distribution.theta
+        before = distribution.mean_after(_time_at_risk(past))
+        log_ratio = -np.log1p(theta * before * time) / theta
+        after = before / (1 + theta * before * time)
+        if not (ill and onset >= history.entry):
             return lambda rows: log_ratio, lambda rows: after
-        at_onset = self._rate(0, np.array([onset]))(slice(None)).clip(0)
+
+        # The onset tilts the distribution by its hazard, g + u.
+        at_onset = self._rate(H1, np.array([onset]))(slice(None)).clip(0)
         return (
             lambda rows: log_ratio + np.log((at_onset[rows] + after) / (at_onset[rows] + before)),
-            lambda rows: after + distribution.theta * after**2 / (at_onset[rows] + after),
+            lambda rows: after + theta * after**2 / (at_onset[rows] + after),
         )
 
     def _log_ratio(self, exposure: Exposure, events: int, ill: bool = False) -> ByRows:
-        total, (frail, _) = self._total(exposure), self._frailty(exposure, ill)
-        return lambda rows: frail(rows) - total(rows).clip(0)
+        total = self._total(exposure)
+        of_frailty, _ = self._frailty(exposure, ill)
+        return lambda rows: of_frailty(rows) - total(rows).clip(0)
 
     def _density(self, k: int, times: Floats, exposure: Exposure) -> ByRows:
-        hazard = self._marginal(k, self._rate(k, times), exposure, 0, False)
-        log_ratio = self._log_ratio(exposure, 0)
+        hazard = self._marginal(k, self._rate(k, times), exposure, events=0, ill=False)
+        log_ratio = self._log_ratio(exposure, events=0)
         return lambda rows: hazard(rows) * np.exp(log_ratio(rows))
 
-    def _marginal(self, k: int, rate: ByRows, exposure: Exposure, events: int, ill: bool) -> ByRows:
-        mean = self._frailty(exposure, ill)[1]
+    def _marginal(
+        self, k: int, rate: ByRows, exposure: Exposure, *, events: int, ill: bool
+    ) -> ByRows:
+        _, mean = self._frailty(exposure, ill)
         return lambda rows: (rate(rows) + mean(rows)).clip(0)
 
     def conditional_cumulative(self, k: int, times: Floats) -> Floats:
         exposure = [(k, self.curves[k].cumulative(self.history.start, times))]
-        return 0.0 - self._log_ratio(exposure, 0)(slice(None))
+        return 0.0 - self._log_ratio(exposure, events=0)(slice(None))
 
 
-def _time(exposure: Exposure) -> Any:
+def _time_at_risk(exposure: Exposure) -> Any:
+    """S, which is the sum of the last basis function of each ``LinearCurve``."""
     return sum(basis[-1] for _, basis in exposure)

@@ -10,6 +10,7 @@ from semicompreg.base._storage import saved_as
 from semicompreg.models.additive._structure import refuse_visits
 from semicompreg.models.additive._wording import AdditiveWording
 from semicompreg.models.illness_death._results import IllnessDeathResults
+from semicompreg.models.illness_death._transitions import H1, H2
 
 
 @saved_as("AdditiveIllnessDeathResults")
@@ -48,20 +49,29 @@ class AdditiveIllnessDeathResults(IllnessDeathResults):
         The arguments and the columns are those of ``excess_risks``.
         """
         columns = self.excess_risks(per, alpha).columns
-        exits = self._fit.spec.transitions[:2]
-        names = list(dict.fromkeys(name for t in exits for name in t.design.names))
+        exits = [self._fit.spec.transitions[k] for k in (H1, H2)]
+        names = list(
+            dict.fromkeys(name for transition in exits for name in transition.design.names)
+        )
         if not names:
             raise ValueError("Neither h1 nor h2 has covariates.")
         sample = self._fit.spec.sample
         if sample is not None and self.model.formula is None:  # each array names its columns x1, x2
-            first, second = (part.frame for part in sample.parts[:2])
+            first, second = sample.parts[H1].frame, sample.parts[H2].frame
             for name in first.columns.intersection(second.columns):
                 if not np.array_equal(first[name].dropna(), second[name].dropna()):
                     raise ValueError(
                         f"{name} has other values in h1 than in h2, so its effects cannot be "
                         "added. Give exog as data frames whose columns have their own names."
                     )
-        pairs = [[f"{t.name}.{name}" for t in exits if name in t.design.names] for name in names]
-        test = self.t_test(np.array([self._fit.picking(pair).sum(axis=0) for pair in pairs]))
+        contrasts = []
+        for name in names:
+            effects = [
+                f"{transition.name}.{name}"
+                for transition in exits
+                if name in transition.design.names
+            ]
+            contrasts.append(self._fit.picking(effects).sum(axis=0))
+        test = self.t_test(np.array(contrasts))
         risks = per * np.column_stack([test.effect, test.sd, test.conf_int(alpha)])
         return pd.DataFrame(np.column_stack([risks, np.atleast_1d(test.pvalue)]), names, columns)

@@ -1,11 +1,10 @@
 """The highest maximum of the additive model, by Newton's method or by EM.
 
 The model without frailty is concave. It is also a limit of the model with frailty, as theta grows
-or the mean falls, and always a local maximum there. So the frailty's law is scanned, each peak is
-climbed, and the best is set against that limit.
+or the mean falls, and always a local maximum there. So the frailty's distribution is scanned, a
+local maximisation starts from each peak, and the best is set against that limit.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,19 +13,25 @@ import numpy as np
 from semicompreg._util._types import Floats, Quadratic
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import Found, Search, find_peaks
+from semicompreg.likelihood._blocks import THETA, with_theta, without_theta
 from semicompreg.likelihood._engine import Layout, Likelihood
 from semicompreg.models.additive._complete import expected_layout, louis_layout
-from semicompreg.models.additive._parameters import AdditiveCoordinates
+from semicompreg.models.additive._parameters import LOG_MEAN, AdditiveCoordinates
 from semicompreg.models.additive._subjects import Subjects
 from semicompreg.optimize._fixed_point import accelerate
 from semicompreg.optimize._newton import Maximum, is_finite
 
-#: With a fixed mean, the thetas to scan. With a free one, theta * mean * a typical time at risk.
-_THETAS = np.log([500, 100, 25, 7, 2, 0.6, 0.15, 0.03])
-_SCALES = np.log([0.1, 0.5, 2, 8, 40, 300])
-#: The gains in log-likelihood at which a climb of the scan stops, and at which EM does.
+#: The thetas to scan with a fixed mean.
+_LOG_THETAS = np.log([500, 100, 25, 7, 2, 0.6, 0.15, 0.03])
+#: The values of theta * mean * a typical time at risk, to scan with a free mean.
+_LOG_SCALES = np.log([0.1, 0.5, 2, 8, 40, 300])
+#: A log mean, in working terms, at which the likelihood has the slope that it has at a mean of 0.
+_TINY_LOG_MEAN = -12
+#: The gains in log-likelihood at which a maximisation within the scan stops, and at which EM does.
 _ROUGH = 0.01
 _EM_TOLERANCE = 1e-8
+#: EM stops once log theta is this far from 0.
+_EM_LOG_RANGE = 9
 
 
 @dataclass(frozen=True)
@@ -34,9 +39,9 @@ class AdditiveProblem(Problem):
     coordinates: AdditiveCoordinates
     subjects: Subjects = field(kw_only=True)
 
-    def completed(self, layout: Callable[..., Layout], *more: Any) -> Problem:
-        """With the likelihood in one of the forms that take the frailty as data."""
-        return replace(self, likelihood=Likelihood(layout(self.subjects, self.coordinates, *more)))
+    def with_layout(self, layout: Layout) -> Problem:
+        """The problem with its likelihood in one of the forms that take the frailty as data."""
+        return replace(self, likelihood=Likelihood(layout))
 
 
 class AdditiveSearch(Search):
@@ -45,27 +50,45 @@ class AdditiveSearch(Search):
     def run(
         self, start: Floats | None = None, method: str = "newton", options: Any = None
     ) -> Found:
-        problem, external = self._problem, None
-        plain = problem.without_frailty or problem
-        if start is not None and plain is not problem and not problem.coordinates.mixing(start):
-            start = None
-        given = start
+        problem = self._problem
+        coordinates = problem.coordinates
+        without_frailty = problem.without_frailty
+        if start is not None and without_frailty is not None and coordinates.mixing(start) is None:
+            start = None  # the frailty has vanished there
+        em_start = start
+        external = None
         if method not in ("newton", "em"):
-            first = problem.coordinates.start() if start is None else start
+            first = coordinates.start() if start is None else start
             start, external = self._run_external(first, method, options)
-        first = start if plain is problem and start is not None else plain.coordinates.start()
-        best = null = self._climb(first, plain)
-        if plain is problem:
-            return Found(best, None, self._iterations, self._evaluations, external)
-        best = vanished = self._vanished(null)
-        starts = [] if start is None else [start]
-        scan = self._along_scale if problem.coordinates.estimates_mean else self._along_theta
-        for point in starts + (scan(null) if self._maxiter else []):
-            found = self._climb(point, problem)
-            best = self._better(best, found) if self._maxiter else found
-        if method == "em" and best is not vanished:
-            best, external = self._em(given, best)
-        return Found(best, null, self._iterations, self._evaluations, external)
+
+        if without_frailty is None:
+            null = None
+            best = self._climb(coordinates.start() if start is None else start, problem)
+        else:
+            null = self._climb(without_frailty.coordinates.start(), without_frailty)
+            vanished = self._vanished(null)
+            best = vanished
+            for point in self._starts(start, null):
+                maximum = self._climb(point, problem)
+                best = self._better(best, maximum) if self._maxiter else maximum
+            if method == "em" and best is not vanished:
+                best, external = self._em(em_start, best)
+        return Found(
+            best=best,
+            null=null,
+            iterations=self._iterations,
+            evaluations=self._evaluations,
+            external=external,
+        )
+
+    def _starts(self, given: Floats | None, null: Maximum) -> list[Floats]:
+        """Any start that was given, and the peaks of the scan if iterations are allowed."""
+        starts = [] if given is None else [given]
+        if not self._maxiter:
+            return starts
+        if self._problem.coordinates.estimates_mean:
+            return starts + self._along_scale(null)
+        return starts + self._along_theta(null)
 
     def _report(self, working: Floats) -> None:
         coordinates = self._problem.coordinates
@@ -73,9 +96,11 @@ class AdditiveSearch(Search):
         super()._report(working if whole else coordinates.vanished(working))
 
     def _vanished(self, null: Maximum) -> Maximum:
+        """The maximum without frailty, as a point of the whole model that is flat in the rest."""
         coordinates = self._problem.coordinates
-        pad = 0, coordinates.extra
-        curved, flat = (np.pad(axes, (pad, (0, 0))) for axes in (null.curved, null.flat))
+        pad = (0, coordinates.frailty_size)
+        curved = np.pad(null.curved, (pad, (0, 0)))
+        flat = np.pad(null.flat, (pad, (0, 0)))
         value, gradient, hessian, noise = null.at
         return replace(
             null,
@@ -86,71 +111,93 @@ class AdditiveSearch(Search):
         )
 
     def _along_theta(self, null: Maximum) -> list[Floats]:
-        """Starts, with the mean fixed."""
-        start = np.append(null.x, 0.0)
+        """The peaks of the profile likelihood of theta, where the mean is fixed."""
+        hazard_params = null.x
+        fix_theta = with_theta(np.zeros(len(null.x)), 1.0)[None]
         points: list[Maximum] = []
-        for value in _THETAS:
-            start = np.append(start[:-1], value)
-            point = self._climb(start, self._problem, _ROUGH, np.eye(len(start))[-1:])
+        for log_theta in _LOG_THETAS:
+            start = with_theta(hazard_params, log_theta)
+            point = self._climb(start, self._problem, tolerance=_ROUGH, fixed=fix_theta)
             if is_finite(point.at):
-                start, points = point.x, [point, *points]
+                hazard_params = without_theta(point.x)
+                points.insert(0, point)
         starts = []
         for point, _, upper in find_peaks(points):
-            if upper == np.inf:  # beyond the scan there may be a peak, or only the limit
-                point = self._climb(point.x, self._problem, _ROUGH)
-            starts += [point.x] * bool(upper < np.inf or point.at.value > null.at.value)
+            if upper < np.inf:
+                starts.append(point.x)
+                continue
+            # Beyond the scan there may be a peak, or only the limit.
+            beyond = self._climb(point.x, self._problem, tolerance=_ROUGH)
+            if beyond.at.value > null.at.value:
+                starts.append(beyond.x)
         return starts
 
     def _along_scale(self, null: Maximum) -> list[Floats]:
-        """Starts, with the mean free.
+        """The peaks of the profile likelihood of theta * mean, where the mean is free.
 
         At a given theta * mean the likelihood is nearly concave in the mean, so its slope at 0
-        says whether that scale needs a climb.
+        says whether that scale needs a maximisation.
         """
-        problem, points = self._problem, [null] * (len(_SCALES) + 2)
+        problem = self._problem
         time = problem.subjects.typical_time
-        held = np.append(0 * null.x, [1.0, 1.0])[None]
-        for j, value in enumerate(_SCALES, start=1):
-            scale = value - np.log(problem.coordinates.unit * time)
-            slopes = problem.objective(np.append(null.x, [-12, scale + 12])).gradient
-            if slopes[-2] > slopes[-1]:
-                # The first climb has a fifth of the least hazard, for those at risk that long.
-                last = points[j - 1].x
-                mean = np.log(0.2) + np.logaddexp(0, value) if last is null.x else last[-2]
-                start = np.append(last[: len(null.x)], [mean, scale - mean])
-                point = self._climb(start, problem, _ROUGH, held)
-                points[j] = point if is_finite(point.at) else null
-        return [
-            point.x
-            for left, point, right in zip(points, points[1:], points[2:], strict=False)
-            if point is not null
-            and all(other is null or other.at.value <= point.at.value for other in (left, right))
-        ]
+        fix_scale = np.append(0 * null.x, [1.0, 1.0])[None]
+        # A scale where no frailty is best has the null, as do both ends of the scan.
+        points = [null] * (len(_LOG_SCALES) + 2)
+        for j, value in enumerate(_LOG_SCALES, start=1):
+            log_scale = value - np.log(problem.coordinates.unit * time)
+            near_null = np.append(null.x, [_TINY_LOG_MEAN, log_scale - _TINY_LOG_MEAN])
+            slopes = problem.objective(near_null).gradient
+            if slopes[LOG_MEAN] > slopes[THETA]:
+                previous = points[j - 1]
+                if previous is null:
+                    # A fifth of the least hazard, for those who are at risk for a typical time.
+                    log_mean = np.log(0.2) + np.logaddexp(0, value)
+                else:
+                    log_mean = previous.x[LOG_MEAN]
+                start = np.append(previous.x[: len(null.x)], [log_mean, log_scale - log_mean])
+                point = self._climb(start, problem, tolerance=_ROUGH, fixed=fix_scale)
+                if is_finite(point.at):
+                    points[j] = point
+        starts = []
+        for left, point, right in zip(points, points[1:], points[2:], strict=False):
+            neighbours = [other for other in (left, right) if other is not null]
+            if point is not null and all(other.at.value <= point.at.value for other in neighbours):
+                starts.append(point.x)
+        return starts
 
     def _em(self, start: Floats | None, best: Maximum) -> tuple[Maximum, dict[str, Any]]:
         """EM from a plain start. If it settles below ``best``, it is run again from there."""
-        problem, louis = self._problem, self._problem.completed(louis_layout)
+        problem = self._problem
+        louis = problem.with_layout(louis_layout(problem.subjects, problem.coordinates))
         tolerance = max(self._tolerance, _EM_TOLERANCE)
 
-        def step(current: Floats) -> Floats:
-            expected = problem.completed(expected_layout, current)
-            return expected.climb(current, 1, tolerance=1e-30).x
+        def em_step(current: Floats) -> Floats:
+            expected = problem.with_layout(
+                expected_layout(problem.subjects, problem.coordinates, current)
+            )
+            return expected.climb(current, maxiter=1, tolerance=1e-30).x
 
-        def judge(working: Floats) -> Maximum:
-            return louis.climb(working, 0, tolerance=tolerance)
+        def check_convergence(working: Floats) -> Maximum:
+            return louis.climb(working, maxiter=0, tolerance=tolerance)
 
-        def run(working: Floats) -> tuple[Maximum, int]:
-            points = accelerate(step, problem.objective, problem.constraints.restore, working)
-            cycles, found = 0, judge(working)
-            while cycles < self._maxiter and not found.converged and abs(found.x[-1]) < 9:
-                cycles, found = cycles + 1, judge(next(points))
-                self._report(found.x)
-            return found, cycles
+        def run_from(working: Floats) -> tuple[Maximum, int]:
+            iterates = accelerate(em_step, problem.objective, problem.constraints.restore, working)
+            point = check_convergence(working)
+            cycles = 0
+            while (
+                cycles < self._maxiter
+                and not point.converged
+                and abs(point.x[THETA]) < _EM_LOG_RANGE
+            ):
+                point = check_convergence(next(iterates))
+                cycles += 1
+                self._report(point.x)
+            return point, cycles
 
-        found, cycles = run(problem.coordinates.start() if start is None else start)
-        astray = cycles < self._maxiter and found.at.value < best.at.value - 1e-4
-        if astray:
-            found, more = run(best.x)
-            cycles += more
+        maximum, cycles = run_from(problem.coordinates.start() if start is None else start)
+        restarted = bool(cycles < self._maxiter and maximum.at.value < best.at.value - 1e-4)
+        if restarted:
+            maximum, more_cycles = run_from(best.x)
+            cycles += more_cycles
         self._iterations = cycles
-        return replace(found, iterations=cycles), {"cycles": cycles, "restarted": bool(astray)}
+        return replace(maximum, iterations=cycles), {"cycles": cycles, "restarted": restarted}

@@ -25,8 +25,8 @@ class AdditiveStructure(IllnessDeathStructure):
     def paths(
         self, spec: Specification[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
-        """They run from entry. The frailty's part before then is in closed form."""
-        return super().paths(spec, rows, False, level)
+        """The paths from entry on. The frailty's part before then is in closed form."""
+        return super().paths(spec, rows, with_frailty=False, level=level)
 
     def check_parametric(self, sample: Sample, visits: Visits = None) -> None:
         refuse_to_redraw_unseen(sample.histories.vague)

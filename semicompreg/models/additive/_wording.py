@@ -30,9 +30,9 @@ class AdditiveWording(IllnessDeathWording):
         return f"Frailty: additive gamma, with its mean {mean}. theta is its variance over mean^2"
 
     def legend(self, level: str, theta: float) -> list[str]:
-        without = " and the frailty" * bool(self.spec.distribution)
+        at_zero = "every covariate and the frailty" if self.spec.distribution else "every covariate"
         return [
             f"Excess is the extra events per 1,000 {self.labels.person_time}, 1,000 * coef. The "
             f"last two columns are its {level} confidence interval.",
-            f"A transition's last rows give its hazard with every covariate{without} at 0.",
+            f"A transition's last rows give its hazard with {at_zero} at 0.",
         ]

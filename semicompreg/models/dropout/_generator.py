@@ -8,6 +8,7 @@ from semicompreg._util._exceptions import read_flag
 from semicompreg._util._types import Draw, FrailtyName, Sampler, Seed
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.illness_death._generator import draw_cohort
+from semicompreg.models.illness_death._transitions import ROUTES_WITH_DROPOUT
 from semicompreg.simulation._observation import Visits
 from semicompreg.simulation._truth import Cohort, PeopleSource
 
@@ -34,7 +35,17 @@ def simulate_dropout(
     or with `unseen_illness` only at their visits. The columns are those of ``Surv3Interval``, and
     ``lost``.
     """
-    cohort = Cohort(n, covariates, entry, end, follow_up, rng)
-    options = {"clock": "markov", "groups": groups, "prevalent": prevalent, "visits": visits}
-    at_exit = not read_flag("unseen_illness", unseen_illness)
-    return draw_cohort(cohort, params, 5, baseline, frailty, at_exit=at_exit, **options)
+    cohort = Cohort(n, covariates, entry=entry, end=end, follow_up=follow_up, rng=rng)
+    return draw_cohort(
+        cohort,
+        params,
+        transitions=list(ROUTES_WITH_DROPOUT),
+        baseline=baseline,
+        frailty=frailty,
+        subject_frailty=None,
+        clock="markov",
+        groups=groups,
+        prevalent=prevalent,
+        visits=visits,
+        status_known_at_exit=not read_flag("unseen_illness", unseen_illness),
+    )

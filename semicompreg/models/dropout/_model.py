@@ -28,6 +28,7 @@ from semicompreg.data.frames._rows import counted
 from semicompreg.data.frames._status import read_events
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import Environment, Formula, read_inputs, with_formula
+from semicompreg.data.samples._sample import Sample
 from semicompreg.hazards._base import Baselines
 from semicompreg.models.dropout._structure import DropoutStructure
 from semicompreg.models.illness_death._preparation import default_frailty_at, prepare_fitter
@@ -107,32 +108,53 @@ missing, rounding, tie_shift, engine
             interval_method=interval_method,
             unseen_illness=read_flag("unseen_illness", unseen_illness),
         )
-        names = list(structure.transitions)
-        inputs = read_inputs(endog, exog, (Surv3Interval, Surv3), names, engine, additive)
-        name, seen = lost if isinstance(lost, str) else "lost", inputs.response._histories
+        inputs = read_inputs(
+            endog,
+            exog,
+            kinds=(Surv3Interval, Surv3),
+            naming=list(structure.transitions),
+            engine=engine,
+            additive=additive,
+        )
+        seen = inputs.response._histories
+        name = lost if isinstance(lost, str) else "lost"
         if lost is None:
             gap = read_time(lost_after, "lost_after") + inputs.response._noise * seen.exit
-            gone = 1.0 * (~seen.ill & (seen.exit - seen.last_healthy > gap))
+            is_lost = (~seen.ill & (seen.exit - seen.last_healthy > gap)).astype(float)
         else:
-            gone = read_events(inputs.table.option(lost, "lost"), name)
-        assumed = ~seen.ill & seen.vague & (gone == 0) & (not unseen_illness)
-        inputs = inputs._replace(response=inputs.response._with_losses(gone, name, unseen_illness))
-        rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        rows |= {"groups": groups, "rounding": rounding, "tie_shift": tie_shift}
-        fitter = prepare_fitter(inputs, structure, FrailtyAction(), baseline, **rows)
-        sample, seen = fitter.spec.rows, fitter.spec.rows.histories
-        route = seen.dead + 2 * seen.ill + 4 * seen.lost
-        counts = np.bincount(route, sample.counts, 6).astype(int).tolist()
-        fitter.structure = replace(cast(DropoutStructure, fitter.structure), route_counts=counts)
+            is_lost = read_events(inputs.table.option(lost, "lost"), name)
+        possibly_ill = ~seen.ill & seen.vague & (is_lost == 0)
+        inputs = inputs._replace(
+            response=inputs.response._with_losses(is_lost, name, unseen_illness)
+        )
+        fitter = prepare_fitter(
+            inputs,
+            structure,
+            FrailtyAction(),
+            baseline,
+            groups=groups,
+            weights=weights,
+            freq_weights=freq_weights,
+            missing=missing,
+            rounding=rounding,
+            tie_shift=tie_shift,
+        )
+        sample = fitter.spec.rows
+        fitter.structure = replace(
+            cast(DropoutStructure, fitter.structure), route_counts=_count_routes(sample)
+        )
         super().__init__(fitter)
-        routes = ", ".join(f"{name} {count:,}" for name, count in self.route_counts.items())
+
+        routes = ", ".join(f"{route} {count:,}" for route, count in self.route_counts.items())
         fitter.spec.notes.insert(0, f"Subjects by how follow-up ended: {routes}.")
-        if gaps := sample.counts @ assumed[sample.rows]:
+        assumed = sample.counts @ possibly_ill[sample.rows]
+        if assumed and not unseen_illness:
             fitter.spec.notes.insert(
                 1,
-                f"The model assumes that {counted(gaps, 'subject')}, neither diagnosed nor lost, "
-                "stayed healthy from their last healthy visit to their death or censoring. If any "
-                "fell ill unseen, it understates illness; unseen_illness=True allows for that.",
+                f"The model assumes that {counted(assumed, 'subject')}, neither diagnosed nor "
+                "lost, stayed healthy from their last healthy visit to their death or censoring. "
+                "If any fell ill unseen, it understates illness; unseen_illness=True allows for "
+                "that.",
             )
 
     @classmethod
@@ -173,3 +195,10 @@ missing, rounding, tie_shift, engine
         return pd.Series(counts, pd.Index(_ENDINGS, name="route"), name="subjects")
 
     search_splines = search_splines
+
+
+def _count_routes(sample: Sample) -> list[int]:
+    """The number of subjects with each of the ``_ENDINGS``."""
+    seen = sample.histories
+    route = seen.dead + 2 * seen.ill + 4 * seen.lost
+    return np.bincount(route, weights=sample.counts, minlength=len(_ENDINGS)).astype(int).tolist()

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from semicompreg.models.dropout._process import DropoutProcess
-from semicompreg.models.illness_death._structure import ROUTES, IllnessDeathStructure
+from semicompreg.models.illness_death._structure import IllnessDeathStructure
+from semicompreg.models.illness_death._transitions import ROUTES_WITH_DROPOUT
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +21,7 @@ class DropoutStructure(IllnessDeathStructure):
 
     @property
     def transitions(self) -> dict[str, str]:
-        return {**ROUTES, "h4": "healthy to lost", "h5": "lost to dead"}
+        return ROUTES_WITH_DROPOUT
 
     @property
     def status_known_at_exit(self) -> bool:

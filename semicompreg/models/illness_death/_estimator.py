@@ -60,11 +60,18 @@ class IllnessDeathEstimator(BaseEstimator):
         clock: ClockOrAuto = "auto",
         frailty_at: FrailtyAt = "origin",
     ) -> None:
-        self.time, self.event, self.start = time, event, start
+        self.time = time
+        self.event = event
+        self.start = start
         self.censoring = censoring
-        self.alpha, self.L1_wt, self.penalty, self.fusion = alpha, L1_wt, penalty, fusion
-        self.baseline, self.clock = baseline, clock
-        self.frailty, self.frailty_at = frailty, frailty_at
+        self.alpha = alpha
+        self.L1_wt = L1_wt
+        self.penalty = penalty
+        self.fusion = fusion
+        self.baseline = baseline
+        self.frailty = frailty
+        self.clock = clock
+        self.frailty_at = frailty_at
 
     def _frame(self, X: Frame, reset: bool) -> pd.DataFrame:
         values = validate_data(self, X, reset=reset, dtype=float)
@@ -74,15 +81,17 @@ class IllnessDeathEstimator(BaseEstimator):
     def _with_outcomes(
         self, frame: pd.DataFrame, y: Frame, weights: ArrayLike | None
     ) -> pd.DataFrame:
-        own = pd.DataFrame(y if isinstance(y, pd.DataFrame) else np.asarray(y))
-        if len(own) != len(frame) or own.shape[1] not in (4, 5):
+        """The covariates, followed by the five columns of the response and the weights."""
+        outcomes = pd.DataFrame(y if isinstance(y, pd.DataFrame) else np.asarray(y))
+        if len(outcomes) != len(frame) or outcomes.shape[1] not in (4, 5):
             raise ValueError(
                 f"y must have a row for each of the {len(frame):,} of X, and the columns [L,] Y1, "
-                f"d1, Y2, d2; got the shape {own.shape}."
+                f"d1, Y2, d2; got the shape {outcomes.shape}."
             )
-        own = own.set_axis(_RESPONSE[-own.shape[1] :], axis=1).set_axis(frame.index)
+        outcomes = outcomes.set_axis(_RESPONSE[-outcomes.shape[1] :], axis=1).set_axis(frame.index)
         weights = 1.0 if weights is None else np.asarray(weights)
-        return pd.concat([frame, own.assign(_L=own.get("_L", 0.0), _weight=weights)], axis=1)
+        outcomes = outcomes.assign(_L=outcomes.get("_L", 0.0), _weight=weights)
+        return pd.concat([frame, outcomes], axis=1)
 
     def fit(self, X: Frame, y: Frame, sample_weight: ArrayLike | None = None) -> Self:
         """``sample_weight`` has sampling weights."""
@@ -104,18 +113,21 @@ class IllnessDeathEstimator(BaseEstimator):
             weights=None if sample_weight is None else "_weight",
             missing="raise",
         )
-        self.results_: Any = (
-            model.fit_regularized(self.alpha, self.L1_wt, penalty=self.penalty, fusion=self.fusion)
-            if self.alpha
-            else model.fit()
-        )
+        if self.alpha:
+            self.results_: Any = model.fit_regularized(
+                self.alpha, self.L1_wt, penalty=self.penalty, fusion=self.fusion
+            )
+        else:
+            self.results_ = model.fit()
         return self
 
     def predict(self, X: Frame) -> Floats:
         """Each row's risk of the event by ``time``."""
         check_is_fitted(self)
-        rows = self._frame(X, False)
-        risks = self.results_.predict(rows, self.time, "cumulative_incidence", self.start)
+        rows = self._frame(X, reset=False)
+        risks = self.results_.predict(
+            rows, times=self.time, which="cumulative_incidence", start=self.start
+        )
         return risks[self.event].to_numpy()
 
     def score(
@@ -131,7 +143,13 @@ class IllnessDeathEstimator(BaseEstimator):
         ``censoring`` is by default the estimator's own, which is what a search uses.
         """
         check_is_fitted(self)
-        data = self._with_outcomes(self._frame(X, False), y, sample_weight)
-        asked = {"times": self.time, "event": self.event, "start": self.start, "weights": "_weight"}
-        scores = self.results_.assess(data, censoring=censoring or self.censoring, **asked)
+        data = self._with_outcomes(self._frame(X, reset=False), y, sample_weight)
+        scores = self.results_.assess(
+            data,
+            times=self.time,
+            event=self.event,
+            start=self.start,
+            weights="_weight",
+            censoring=censoring or self.censoring,
+        )
         return -float(scores.brier.iloc[0])

@@ -45,14 +45,17 @@ class ComparedCurves(NamedTuple):
 
 
 def while_followed(
-    fitter: HazardFitter, fit: Fit, seen: Observed, asked: ComparedCurves
+    fitter: HazardFitter, fit: Fit, seen: Observed, compared: ComparedCurves
 ) -> tuple[Prediction, pd.DataFrame]:
     """The Aalen-Johansen estimate and the model's version, from the time with known states."""
-    observed = States(seen, asked.steps, asked.start, asked.initial).estimates()
-    initial = asked.initial
+    observed = States(seen, compared.steps, compared.start, compared.initial).estimates()
+    initial = compared.initial
     if initial is None:
-        initial = States(seen, asked.start, asked.start, None).estimates().predicted.to_numpy()[0]
-    sample, params, units = fit.spec.rows, fit.estimate.params, fit.units
+        at_start = States(seen, times=compared.start, start=compared.start, initial=None)
+        initial = at_start.estimates().predicted.to_numpy()[0]
+    sample = fit.spec.rows
+    params = fit.estimate.params
+    units = fit.units
     known = replace(sample, histories=until_unknown(sample.histories))
     censored = HazardFitter(replace(fitter.spec, sample=known), fitter.structure, fitter.action)
     lives = HazardSimulator(censored).lives(params)
@@ -64,15 +67,15 @@ def while_followed(
         units,
         members=units.counts / sample.unit_counts[units.likelihood_unit],
         initial=initial,
-        start=asked.start,
-        times=asked.times,
+        start=compared.start,
+        times=compared.times,
         stay_weights=np.where(lives.spells.source == ILL, onset_weights(seen)[lives.subject], 1.0),
     )
-    return observed, pd.DataFrame(fitted, asked.times, observed.predicted.columns)
+    return observed, pd.DataFrame(fitted, compared.times, observed.predicted.columns)
 
 
 def as_recorded(
-    fitter: HazardFitter, fit: Fit, seen: Observed, asked: ComparedCurves, visits: Visits
+    fitter: HazardFitter, fit: Fit, seen: Observed, compared: ComparedCurves, visits: Visits
 ) -> tuple[Prediction, pd.DataFrame]:
     """The Aalen-Johansen estimate for diagnosis and death, in the data and in drawn cohorts.
 
@@ -82,17 +85,24 @@ def as_recorded(
     simulator = HazardSimulator(fitter)
     simulator.check_parametric(visits=visits)
     recorded = replace(seen, histories=None)
-    observed = States(recorded, asked.steps, asked.start, asked.initial).estimates()
+    observed = States(recorded, compared.steps, compared.start, compared.initial).estimates()
 
-    rng, params = np.random.default_rng(0), fit.estimate.params
-    cohorts = [simulator.replica(params, rng, visits=visits)[0].people for _ in range(_COHORTS)]
-    columns = zip(*(cohort.histories.state().values() for cohort in cohorts), strict=True)
-    stays, since = stays_of(Histories(*map(np.concatenate, columns)))
+    rng = np.random.default_rng(0)
+    cohorts = []
+    for _ in range(_COHORTS):
+        sample, _frame = simulator.replica(fit.estimate.params, rng, visits=visits)
+        cohorts.append(sample.people)
+    stays, since = stays_of(_concatenated([cohort.histories for cohort in cohorts]))
     weights = np.concatenate([cohort.total_weights for cohort in cohorts])
-    person, ones = np.arange(len(weights)), np.ones(len(weights))
+    person = np.arange(len(weights))
+    ones = np.ones(len(weights))
     # They make one unit, since their errors are not needed.
     units = Units(
-        weights=weights, counts=ones, likelihood_unit=person, unit=0 * person, copies=ones
+        weights=weights,
+        counts=ones,
+        likelihood_unit=person,
+        unit=np.zeros_like(person),
+        copies=ones,
     )
     drawn = replace(
         recorded,
@@ -103,5 +113,12 @@ def as_recorded(
         person=person,
     )
     with quietly():
-        expected = States(drawn, observed.predicted.index, asked.start, asked.initial).estimates()
+        expected = States(
+            drawn, observed.predicted.index, compared.start, compared.initial
+        ).estimates()
     return observed, expected.predicted
+
+
+def _concatenated(histories: list[Histories]) -> Histories:
+    columns = zip(*(part.state().values() for part in histories), strict=True)
+    return Histories(*map(np.concatenate, columns))

@@ -1,11 +1,11 @@
 """Illness-death cohorts from given parameters."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
+from semicompreg._states import HEALTHY, ILL
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
@@ -13,7 +13,8 @@ from semicompreg.data.responses._histories import Histories
 from semicompreg.hazards._base import Baselines, read_baselines, read_sources
 from semicompreg.inference._lives import Multiplying
 from semicompreg.likelihood._blocks import SUBJECT
-from semicompreg.models.illness_death._lives import illness_death_arrows
+from semicompreg.models.illness_death._lives import DEAD, LOST, illness_death_arrows
+from semicompreg.models.illness_death._transitions import ROUTES
 from semicompreg.prediction._curves import Curve
 from semicompreg.simulation._moves import run
 from semicompreg.simulation._observation import Visits, at_visits, observe, response_frame
@@ -22,65 +23,112 @@ from semicompreg.simulation._truth import Cohort, PeopleSource, Truth, recorded
 
 def draw_lives(
     curves: list[Curve],
+    *,
     weights: list[Floats],
     clock: str,
     entry: Floats,
     end: Floats,
     rng: np.random.Generator,
 ) -> Histories:
+    """The exact histories of people who are healthy at the origin."""
     check_choice("clock", clock, ["semi-markov", "markov"])
-    size, arrows = len(entry), illness_death_arrows(clock == "markov", len(curves) > 3)
-    moves = run(arrows, curves, weights, np.zeros(size, int), 0 * end, 0 * end, end, rng)
-    return observe(entry, end, *(moves.first_into(size, state) for state in (1, 2, 3)))
+    size = len(entry)
+    arrows = illness_death_arrows(markov=clock == "markov", dropout=len(curves) > len(ROUTES))
+    moves = run(
+        arrows,
+        curves,
+        weights,
+        state=np.full(size, HEALTHY),
+        since=np.zeros_like(end),
+        start=np.zeros_like(end),
+        end=end,
+        rng=rng,
+    )
+    return observe(
+        entry,
+        end,
+        onset=moves.first_into(size, ILL),
+        death=moves.first_into(size, DEAD),
+        loss=moves.first_into(size, LOST),
+    )
 
 
 def _with_further_frailty(
-    u: Floats,
+    frailties: Floats,
     truth: Truth,
+    *,
     params: Mapping[str, float],
     people: pd.DataFrame,
     subject_frailty: FrailtyName | Sampler | None,
     rng: np.random.Generator,
 ) -> Floats:
-    """With any loadings, each transition has a column. A covariate may be called loading too."""
-    own = 1.0 if subject_frailty is None else truth.frailties(subject_frailty, len(u), rng, SUBJECT)
-    named = [name for name in ("h2", "h3") if f"{name}.loading" in params]
-    if not named or "loading" in people:
-        return own * u
-    powers = {name: truth.take(f"{name}.", ["loading"])[0] for name in named}
-    return np.column_stack([own * u.clip(1e-30) ** powers.get(f"h{k}", 1) for k in (1, 2, 3)])
+    """The frailties times any of the subjects' own. With loadings, a column for each transition."""
+    of_subjects: Floats | float = 1.0
+    if subject_frailty is not None:
+        of_subjects = truth.frailties(subject_frailty, len(frailties), rng, SUBJECT)
+    with_loading = [name for name in ("h2", "h3") if f"{name}.loading" in params]
+    # If a covariate is called "loading", those parameters are its coefficients.
+    if not with_loading or "loading" in people:
+        return of_subjects * frailties
+    loadings = {name: truth.take(f"{name}.", ["loading"])[0] for name in with_loading}
+    return np.column_stack(
+        [of_subjects * frailties.clip(1e-30) ** loadings.get(name, 1) for name in ROUTES]
+    )
 
 
 @blockwise()
 def draw_cohort(
     cohort: Cohort,
     params: Mapping[str, float],
-    count: int,
+    *,
+    transitions: Sequence[str],
     baseline: Baselines,
     frailty: FrailtyName | Sampler | None,
-    **options: Any,
+    subject_frailty: FrailtyName | Sampler | None,
+    clock: Clock,
+    groups: str | None,
+    prevalent: bool,
+    visits: Visits,
+    status_known_at_exit: bool,
 ) -> pd.DataFrame:
-    truth, rng, visits, groups = Truth(params), cohort.rng, options["visits"], options["groups"]
-    forms = read_baselines(baseline, [f"h{k + 1}" for k in range(count)], "weibull")
+    """The data of a cohort, with drop-out if the ``transitions`` include h4 and h5."""
+    truth = Truth(params)
+    rng = cohort.rng
+    dropout = len(transitions) > len(ROUTES)
+    forms = read_baselines(baseline, list(transitions), "weibull")
     sources = read_sources(baseline, list(forms))
-    shared: dict[Hashable, float] = {}
+    frailty_of_group: dict[Hashable, float] = {}
 
     def batch(people: pd.DataFrame, entry: Floats, end: Floats) -> list[pd.DataFrame]:
         size = len(end)
-        curves = [truth.curve(k, form, people, size, sources.get(k)) for k, form in forms.items()]
-        u = truth.frailties(frailty, size, rng)
+        curves = [
+            truth.curve(name, form, people, size, sources.get(name)) for name, form in forms.items()
+        ]
+        frailties = truth.frailties(frailty, size, rng)
         if groups is not None:
             check_choice("groups", groups, people.columns)
-            u = np.array([shared.setdefault(*pair) for pair in zip(people[groups], u, strict=True)])
-        if count == 3 and frailty is not None:
-            u = _with_further_frailty(u, truth, params, people, options["subject_frailty"], rng)
+            # A group keeps the frailty of its first member, from one batch to the next.
+            members = zip(people[groups], frailties, strict=True)
+            frailties = np.array(
+                [frailty_of_group.setdefault(group, drawn) for group, drawn in members]
+            )
+        if frailty is not None and not dropout:
+            frailties = _with_further_frailty(
+                frailties,
+                truth,
+                params=params,
+                people=people,
+                subject_frailty=subject_frailty,
+                rng=rng,
+            )
         truth.check_used()
-        weights = Multiplying.coefficients(curves, u)
-        exact = draw_lives(curves, weights, options["clock"], entry, end, rng)
-        seen = exact if visits is None else at_visits(exact, visits, options["at_exit"], rng)
-        response = response_frame(seen, visits is not None or count > 3)
-        response = response.assign(lost=seen.lost.astype(int)) if count > 3 else response
-        return [recorded(exact, options["prevalent"], response, people)]
+        weights = Multiplying.coefficients(curves, frailties)
+        exact = draw_lives(curves, weights=weights, clock=clock, entry=entry, end=end, rng=rng)
+        seen = exact if visits is None else at_visits(exact, visits, status_known_at_exit, rng)
+        response = response_frame(seen, interval=visits is not None or dropout)
+        if dropout:
+            response = response.assign(lost=seen.lost.astype(int))
+        return [recorded(exact, prevalent, response, people)]
 
     return cohort.gather(batch)[0]
 
@@ -137,9 +185,19 @@ def simulate_illness_death(
         ``id``, ``L``, ``Y1``, ``d1``, ``Y2``, ``d2`` and the covariates. With visits,
         ``last_healthy`` and ``first_ill`` replace ``Y1``.
     """
-    cohort = Cohort(n, covariates, entry, end, follow_up, rng)
-    options = {"clock": clock, "groups": groups, "prevalent": prevalent, "visits": visits}
+    cohort = Cohort(n, covariates, entry=entry, end=end, follow_up=follow_up, rng=rng)
     if subject_frailty is not None and (groups is None or frailty is None):
         raise ValueError("subject_frailty= needs groups= and their frailty. Without, use frailty=.")
-    options["subject_frailty"] = subject_frailty
-    return draw_cohort(cohort, params, 3, baseline, frailty, at_exit=False, **options)
+    return draw_cohort(
+        cohort,
+        params,
+        transitions=list(ROUTES),
+        baseline=baseline,
+        frailty=frailty,
+        subject_frailty=subject_frailty,
+        clock=clock,
+        groups=groups,
+        prevalent=prevalent,
+        visits=visits,
+        status_known_at_exit=False,
+    )

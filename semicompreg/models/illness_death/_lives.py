@@ -5,60 +5,156 @@ from dataclasses import replace
 
 import numpy as np
 
-from semicompreg._states import STATES
+from semicompreg._states import DEAD_AFTER_ILLNESS, DEAD_WITHOUT_ILLNESS, HEALTHY, ILL, STATES
 from semicompreg._util._types import ArrayLike, Floats, Ints, Mask
 from semicompreg.data.responses._histories import Histories
 from semicompreg.inference._lives import Arrow, Lives, in_order
+from semicompreg.models.illness_death._transitions import H1, H2, H3, H4, H5
+
+#: The states of a simulation, besides ``HEALTHY`` and ``ILL``. It has one state for all the dead.
+DEAD, LOST, ILL_UNSEEN = 2, 3, 4
+#: Where a fit is compared with its data, the lost follow the four states of a prediction.
+_LOST_IN_DATA = len(STATES)
+#: The target of a stay that ends in no move.
+_CENSORED = -1
+_BISECTIONS = 5
 
 
 def illness_death_arrows(markov: bool, dropout: bool) -> list[Arrow]:
-    """Between healthy (0), ill (1), dead (2), lost (3), and ill unseen after being lost (4)."""
-    arrows = [Arrow(0, 1, 0), Arrow(0, 2, 1), Arrow(1, 2, 2, not markov)]
-    return arrows + [Arrow(0, 3, 3), Arrow(3, 2, 4), Arrow(3, 4, 0), Arrow(4, 2, 2)] * dropout
+    """The moves of a simulation, each with the transition that gives its hazard."""
+    arrows = [
+        Arrow(HEALTHY, ILL, H1),
+        Arrow(HEALTHY, DEAD, H2),
+        Arrow(ILL, DEAD, H3, resets=not markov),
+    ]
+    if dropout:
+        arrows += [
+            Arrow(HEALTHY, LOST, H4),
+            Arrow(LOST, DEAD, H5),
+            Arrow(LOST, ILL_UNSEEN, H1),
+            Arrow(ILL_UNSEEN, DEAD, H3),
+        ]
+    return arrows
 
 
-def illness_death_lives(seen: Histories, markov: bool, dropout: bool, from_origin: bool) -> Lives:
-    """The onsets after entry must be exact. The lost are a fifth state, shown as healthy."""
+def illness_death_lives(
+    seen: Histories, *, markov: bool, dropout: bool, from_origin: bool
+) -> Lives:
+    """Each subject's stays in the states. The lost are a fifth state, shown as healthy.
+
+    The onsets after entry must be exact.
+    """
     seen = seen.imputed(0.5, seen.prevalent)
-    rows, early = np.arange(len(seen.entry)), seen.prevalent
-    leaves = np.where(seen.lost, seen.last_healthy, seen.onset)
-    fate = np.where(seen.ill & ~early, 1, np.where(seen.dead & ~seen.ill, 2, -1))
-    ill_from = np.maximum(seen.entry, seen.onset)
-    stays: list[tuple[ArrayLike, ...]] = [
-        (True, seen.entry, leaves, 0, np.where(seen.lost, 4, fate), 0.0),
-        (True, leaves, seen.onset, 4, np.where(seen.lost, fate, -1), leaves),
-        (True, ill_from, seen.exit, 1, np.where(seen.ill & seen.dead, 3, -1), seen.onset),
+    rows = np.arange(len(seen.entry))
+
+    def stay(
+        *,
+        state: int,
+        start: ArrayLike,
+        stop: Floats,
+        target: ArrayLike,
+        since: ArrayLike,
+        observed: bool = True,
+    ) -> tuple[ArrayLike, ...]:
+        return rows, rows, observed, start, stop, state, target, since
+
+    leaves_healthy = np.where(seen.lost, seen.last_healthy, seen.onset)
+    first_event = np.select(
+        [seen.ill & ~seen.prevalent, seen.dead & ~seen.ill], [ILL, DEAD_WITHOUT_ILLNESS], _CENSORED
+    )
+    stays = [
+        stay(
+            state=HEALTHY,
+            start=seen.entry,
+            stop=leaves_healthy,
+            target=np.where(seen.lost, _LOST_IN_DATA, first_event),
+            since=0.0,
+        ),
+        stay(
+            state=_LOST_IN_DATA,
+            start=leaves_healthy,
+            stop=seen.onset,
+            target=np.where(seen.lost, first_event, _CENSORED),
+            since=leaves_healthy,
+        ),
+        stay(
+            state=ILL,
+            start=np.maximum(seen.entry, seen.onset),
+            stop=seen.exit,
+            target=np.where(seen.ill & seen.dead, DEAD_AFTER_ILLNESS, _CENSORED),
+            since=seen.onset,
+        ),
     ]
     if from_origin:
         healthy_until = np.minimum(seen.entry, seen.onset)
-        stays.append((False, 0.0, healthy_until, 0, np.where(early, 1, -1), 0.0))
-        stays.append((False, healthy_until, seen.entry, 1, -1, seen.onset))
-    arrows = [Arrow(0, 1, 0), Arrow(0, 2, 1), Arrow(1, 3, 2, not markov)]
-    arrows += [Arrow(0, 4, 3), Arrow(4, 2, 4), Arrow(4, 1, 0)] * dropout
-    pieces = [(rows, rows, *stay) for stay in stays]
-    return Lives(*in_order(pieces), arrows, STATES, np.array([0, 1, 2, 3, 0]))
+        stays += [
+            stay(
+                state=HEALTHY,
+                start=0.0,
+                stop=healthy_until,
+                target=np.where(seen.prevalent, ILL, _CENSORED),
+                since=0.0,
+                observed=False,
+            ),
+            stay(
+                state=ILL,
+                start=healthy_until,
+                stop=seen.entry,
+                target=_CENSORED,
+                since=seen.onset,
+                observed=False,
+            ),
+        ]
+    arrows = [
+        Arrow(HEALTHY, ILL, H1),
+        Arrow(HEALTHY, DEAD_WITHOUT_ILLNESS, H2),
+        Arrow(ILL, DEAD_AFTER_ILLNESS, H3, resets=not markov),
+    ]
+    if dropout:
+        arrows += [
+            Arrow(HEALTHY, _LOST_IN_DATA, H4),
+            Arrow(_LOST_IN_DATA, DEAD_WITHOUT_ILLNESS, H5),
+            Arrow(_LOST_IN_DATA, ILL, H1),
+        ]
+    subject, row, spells, observed = in_order(stays)
+    return Lives(
+        subject=subject,
+        row=row,
+        spells=spells,
+        observed=observed,
+        arrows=arrows,
+        names=STATES,
+        shown=np.array([*range(len(STATES)), HEALTHY]),
+    )
 
 
 def with_drawn_onsets(
     seen: Histories, rows: Ints, loglike: Callable[[Histories], Floats]
 ) -> Histories:
-    """With an onset, or none, drawn for each of these rows given what was seen of them.
+    """The histories with an onset, or none, drawn for each of these rows given what was seen.
 
     The chance of an onset by some time is the likelihood of a diagnosis then, over that of the
     data. It is inverted by bisection, with a fixed seed.
     """
-    own, rng = seen.take(rows), np.random.default_rng(0)
-    level = loglike(own) + np.log(rng.random(len(rows)))
+    vague = seen.take(rows)
+    rng = np.random.default_rng(0)
+    level = loglike(vague) + np.log(rng.random(len(rows)))
 
-    def reaches(time: Floats) -> Mask:
-        return loglike(replace(own, onset=time, ill=np.ones(len(rows), dtype=bool))) >= level
+    def is_ill_by(time: Floats) -> Mask:
+        return loglike(replace(vague, onset=time, ill=np.ones(len(rows), dtype=bool))) >= level
 
-    low, high, falls_ill = own.last_healthy, own.onset, own.ill | reaches(own.onset)
-    for _ in range(5):
+    falls_ill = vague.ill | is_ill_by(vague.onset)
+    low, high = vague.last_healthy, vague.onset
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        before = reaches(middle)
-        low, high = np.where(before, low, middle), np.where(before, middle, high)
-    onset, ill, healthy = seen.onset.copy(), seen.ill.copy(), seen.last_healthy.copy()
-    onset[rows], ill[rows] = np.where(falls_ill, rng.uniform(low, high), own.exit), falls_ill
-    healthy[rows] = np.where(own.lost, own.last_healthy, onset[rows])
-    return replace(seen, last_healthy=healthy, onset=onset, ill=ill)
+        before = is_ill_by(middle)
+        low = np.where(before, low, middle)
+        high = np.where(before, middle, high)
+
+    onset = seen.onset.copy()
+    onset[rows] = np.where(falls_ill, rng.uniform(low, high), vague.exit)
+    ill = seen.ill.copy()
+    ill[rows] = falls_ill
+    last_healthy = seen.last_healthy.copy()
+    last_healthy[rows] = np.where(vague.lost, vague.last_healthy, onset[rows])
+    return replace(seen, last_healthy=last_healthy, onset=onset, ill=ill)

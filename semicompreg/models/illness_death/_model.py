@@ -41,11 +41,8 @@ from semicompreg.models.illness_death._preparation import (
     prepare_partitioned,
 )
 from semicompreg.models.illness_death._results import IllnessDeathResults
-from semicompreg.models.illness_death._structure import (
-    ROUTES,
-    IllnessDeathStructure,
-    IntervalMethod,
-)
+from semicompreg.models.illness_death._structure import IllnessDeathStructure, IntervalMethod
+from semicompreg.models.illness_death._transitions import ROUTES
 from semicompreg.models.illness_death.frailties._action import choose_action, saved_action
 
 
@@ -170,9 +167,16 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
             clock="markov",
             interval_method=interval_method,
         )
-        long, kinds = LongTable(id, time_varying, time), (Surv3, Surv3Interval)
-        rows: Saved = {"weights": weights, "freq_weights": freq_weights, "missing": missing}
-        rows |= {"long": long, "groups": groups, "rounding": rounding, "tie_shift": tie_shift}
+        long = LongTable(id, time_varying, time)
+        row_options: Saved = {
+            "long": long,
+            "groups": groups,
+            "weights": weights,
+            "freq_weights": freq_weights,
+            "missing": missing,
+            "rounding": rounding,
+            "tie_shift": tie_shift,
+        }
         action = choose_action(read_flag("loadings", loadings), subject_frailty)
         features = {
             Feature.COX: asks_for_cox(baseline),
@@ -187,19 +191,26 @@ class IllnessDeath(HazardModel[IllnessDeathResults, Never]):
         }
         check_together(in_use(features))
         if not isinstance(endog, Partitioned):
-            reader = long.reader(endog)
-            inputs = read_inputs(endog, exog, kinds, list(ROUTES), engine, additive, reader)
+            inputs = read_inputs(
+                endog,
+                exog,
+                kinds=(Surv3, Surv3Interval),
+                naming=list(ROUTES),
+                engine=engine,
+                additive=additive,
+                reader=long.reader(endog),
+            )
 
         def build(baseline: Baselines, resets: Collection[str]) -> HazardFitter:
-            timed = replace(structure, clock="semi-markov" if resets else "markov")
+            with_clock = replace(structure, clock="semi-markov" if resets else "markov")
             if isinstance(endog, Partitioned):
-                return prepare_partitioned(endog, timed, baseline, engine, **rows)
-            return prepare_fitter(inputs, timed, action, baseline, **rows)
+                return prepare_partitioned(endog, with_clock, baseline, engine, **row_options)
+            return prepare_fitter(inputs, with_clock, action, baseline, **row_options)
 
         if clock == "auto":
             fitter = choose_with_reserve(build, baseline, otherwise=["h3"])
         else:
-            fitter = build(baseline, ["h3"] if clock == "semi-markov" else [])
+            fitter = build(baseline, resets=["h3"] if clock == "semi-markov" else [])
         if subject_frailty and frailty_at is None and fitter.structure.late_entries:
             raise ValueError(
                 "With subject_frailty= and late entry, give frailty_at=, which holds for both "

@@ -16,27 +16,32 @@ from semicompreg.data.samples._periods import Periods
 from semicompreg.likelihood._onsets import ORDER, Onsets, onset_rule
 from semicompreg.likelihood._paths import Events, Paths, PathSets, Spells
 from semicompreg.likelihood._transition import Transition
+from semicompreg.models.illness_death._transitions import H3
 
 
-class _Courses(NamedTuple):
-    """For each path: whose it is, and whether and when they fall ill. Else ``onset`` is the end."""
+class _Outlines(NamedTuple):
+    """For each path: whose it is, and whether and when they fall ill."""
 
     subject: Ints
     ill: Mask
+    #: For those who do not fall ill, the end of the path.
     onset: Floats
+    #: The time from the onset to the end.
     duration: Floats
     log_weight: Floats | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class IllnessDeathPaths:
+    """The builder of the paths of some histories."""
+
     seen: Histories
     #: The row of the design for each history.
     rows: Ints
     markov: bool
     dropout: bool
     #: Needed, for their knots and singularities, only where some onset is unseen.
-    hazards: Sequence[Transition] = ()
+    transitions: Sequence[Transition] = ()
     weighted: bool = False
     #: How many times each history's quadrature has been made finer.
     level: Ints = field(default_factory=lambda: np.empty(0, dtype=int))
@@ -47,91 +52,131 @@ class IllnessDeathPaths:
 
     def known(self) -> Paths:
         """One path each from entry, where every onset is exact and no one falls ill unseen."""
-        seen, everyone = self.seen, np.arange(len(self.rows))
-        courses = _Courses(everyone, seen.ill, seen.onset, seen.exit - seen.onset, None)
-        return self._assemble(seen, courses, seen.entry, seen.exit, complete=True)
+        seen = self.seen
+        outlines = _Outlines(
+            subject=np.arange(len(self.rows)),
+            ill=seen.ill,
+            onset=seen.onset,
+            duration=seen.exit - seen.onset,
+            log_weight=None,
+        )
+        return self._assemble(seen, outlines, start=seen.entry, end=seen.exit, complete=True)
 
     def build(self, from_origin: bool) -> PathSets:
-        """A known onset before entry is a factor of both sets, so it is only counted in m."""
+        """The paths of what was seen, of the histories up to entry, and of Kim et al.'s divisor.
+
+        A known onset before entry is a factor of the first two sets, so it is only counted in m.
+        """
         seen = self.seen
         if self.markov and not (from_origin or self.uses_onset):  # an earlier onset is immaterial
             healthy = np.where(seen.prevalent, seen.onset, seen.last_healthy)
             seen = replace(seen, last_healthy=healthy)
         vague = seen.last_healthy < seen.onset
-        start = np.where(vague & seen.prevalent, seen.last_healthy, seen.entry) * (not from_origin)
-        everyone, late = np.arange(len(start)), np.flatnonzero(start < seen.entry)
+        if from_origin:
+            start = np.zeros(len(vague))
+        else:
+            start = np.where(vague & seen.prevalent, seen.last_healthy, seen.entry)
+        late = np.flatnonzero(start < seen.entry)
         by_points = np.flatnonzero(vague & seen.ill & ~self.seen.prevalent & self.weighted)
         points = support_points(seen.last_healthy[by_points], seen.onset[by_points])
         points = points._replace(subject=by_points[points.subject])
 
-        courses = self._courses(seen, everyone, seen.ill, seen.exit, points)
-        observed = self._assemble(seen, courses, start, seen.exit, complete=True)
+        everyone = np.arange(len(start))
+        outlines = self._outlines(seen, everyone, ill=seen.ill, end=seen.exit, points=points)
+        observed = self._assemble(seen, outlines, start=start, end=seen.exit, complete=True)
         given = divisor = None
         if len(late):
-            before = self._courses(seen, late, self.seen.prevalent, seen.entry, None)
-            given = self._assemble(seen, before, start, seen.entry, complete=False)
+            before = self._outlines(
+                seen, late, ill=self.seen.prevalent, end=seen.entry, points=None
+            )
+            given = self._assemble(seen, before, start=start, end=seen.entry, complete=False)
         if len(by_points):
             # Each point is weighted by its own density of onset, over the sum of those densities.
-            twice = np.isin(courses.subject, by_points)
-            observed = observed.joined(self._densities(courses.subject, courses.onset, twice))
+            at_points = np.isin(outlines.subject, by_points)
+            observed = observed.joined(self._densities(outlines.subject, outlines.onset, at_points))
             divisor = self._densities(points.subject, points.time, np.ones(len(points.time), bool))
         return PathSets(observed, given, divisor)
 
-    def _courses(
-        self, seen: Histories, subjects: Ints, ill: Mask, end: Floats, points: Onsets | None
-    ) -> _Courses:
-        """One for each known course, for "never ill" where that is possible, and for each node."""
+    def _outlines(
+        self, seen: Histories, subjects: Ints, *, ill: Mask, end: Floats, points: Onsets | None
+    ) -> _Outlines:
+        """An outline for each exact history, each possible "never ill", and each possible onset.
+
+        The possible onsets are a subject's ``points`` if there are any, or else quadrature nodes.
+        """
         run = as_run(subjects)
         ill, end = ill[run], end[run]
         upper = np.where(ill, seen.onset[run], end)
         vague = seen.last_healthy[run] < upper
         if not vague.any():
-            return _Courses(subjects, ill, upper, end - upper, None)
+            return _Outlines(
+                subject=subjects, ill=ill, onset=upper, duration=end - upper, log_weight=None
+            )
         known = np.flatnonzero(~(vague & ill))
-        parts = [Onsets(known, upper[known], np.zeros(len(known)), np.zeros(len(known)))]
+        zeros = np.zeros(len(known))
+        parts = [Onsets(subject=known, time=upper[known], to_end=zeros, log_weight=zeros)]
         if points is not None and len(points.subject):
             parts.append(points)
             vague[points.subject] = False
         which = np.flatnonzero(vague)
-        bounds = seen.last_healthy[subjects[which]], upper[which], end[which]
-        nodes = self._nodes(subjects[which], *bounds)
+        nodes = self._nodes(
+            subjects[which],
+            lower=seen.last_healthy[subjects[which]],
+            upper=upper[which],
+            end=end[which],
+        )
         parts.append(nodes._replace(subject=which[nodes.subject]))
         who, time, to_end, log_weight = map(np.concatenate, zip(*parts, strict=True))
         falls_ill = np.append(ill[known], np.ones(len(who) - len(known), dtype=bool))
+        duration = (end - upper)[who] + to_end
         order = np.argsort(who, kind="stable")
-        columns = subjects[who], falls_ill, time, (end - upper)[who] + to_end, log_weight
-        return _Courses(*(column[order] for column in columns))
+        return _Outlines(
+            subject=subjects[who[order]],
+            ill=falls_ill[order],
+            onset=time[order],
+            duration=duration[order],
+            log_weight=log_weight[order],
+        )
 
     @property
-    def _on_time(self) -> list[Transition]:
-        return [hazard for k, hazard in enumerate(self.hazards) if k != 2 or self.markov]
+    def _on_time_since_origin(self) -> list[Transition]:
+        return [
+            transition for k, transition in enumerate(self.transitions) if k != H3 or self.markov
+        ]
 
     @property
     def _breaks(self) -> Floats:
-        return np.unique(np.concatenate([hazard.breaks for hazard in self._on_time]))
+        return np.unique(
+            np.concatenate([transition.breaks for transition in self._on_time_since_origin])
+        )
 
     @property
     def _singular(self) -> tuple[bool, bool]:
         """Whether a hazard may behave as a power of time at the origin, and at the onset."""
-        at_zero = any(hazard.singular for hazard in self._on_time)
-        return at_zero, self.hazards[2].singular and not self.markov
+        at_zero = any(transition.singular for transition in self._on_time_since_origin)
+        return at_zero, self.transitions[H3].singular and not self.markov
 
     def count_nodes(self) -> Ints:
-        """Roughly how many each history has, found without making them. All must be vague."""
+        """Roughly how many nodes each history has, without making them. All must be vague."""
         seen = self.seen
-        ends = np.array([seen.last_healthy, seen.onset])
-        panels = 1 + np.diff(np.searchsorted(self._breaks, ends), axis=0)[0]
+        lower, upper = seen.last_healthy, seen.onset
+        panels = 1 + _count_between(self._breaks, lower, upper)
         if not self.markov:
-            panels -= np.diff(np.searchsorted(self.hazards[2].breaks, seen.exit - ends), axis=0)[0]
+            panels += _count_between(
+                self.transitions[H3].breaks, seen.exit - upper, seen.exit - lower
+            )
         if self.periods is not None:
-            panels += self.periods.at(self.rows, ends[1]) - self.periods.after(self.rows, ends[0])
-        # A rule that meets a singularity has more.
+            panels += self.periods.at(self.rows, upper) - self.periods.after(self.rows, lower)
+        # A rule that meets a singularity has more nodes.
         at_zero, at_onset = self._singular
-        crowded = (at_zero & (ends[0] == 0)) | (at_onset & (ends[1] == seen.exit))
-        return ORDER * (panels + 2 * crowded) * 2**self.level
+        meets_singularity = (at_zero & (lower == 0)) | (at_onset & (upper == seen.exit))
+        return ORDER * (panels + 2 * meets_singularity) * 2**self.level
 
     def _nodes(self, subjects: Ints, lower: Floats, upper: Floats, end: Floats) -> Onsets:
-        """A change of the covariates is a break. To h3's own clock it is also like the end."""
+        """The quadrature nodes for an onset between ``lower`` and ``upper``.
+
+        A change of the covariates is a break. On h3's own clock it also acts as an end does.
+        """
         level = self.level[subjects]
         if self.periods is None:
             return self._rule(lower, upper, end[:, None], level)
@@ -141,62 +186,92 @@ class IllnessDeathPaths:
         return Onsets(owner[piece], time, (upper[owner] - stop)[piece] + to_stop, weight)
 
     def _rule(self, lower: Floats, upper: Floats, ends: Floats, level: Ints) -> Onsets:
-        after, (at_zero, at_onset), size = self.hazards[2], self._singular, len(lower)
+        """The nodes of each interval. ``ends`` has a row of the times at which h3's spells stop."""
+        size = len(lower)
         breaks = np.tile(self._breaks, (size, 1))
         if not self.markov:
-            breaks = np.hstack([breaks, *(end[:, None] - after.breaks for end in ends.T)])
-        poles = np.full(size, 0.0 if at_zero else -np.inf), ends[:, 0] + (0 if at_onset else np.inf)
-        return onset_rule(lower, upper, breaks, poles, level)
+            of_durations = self.transitions[H3].breaks
+            breaks = np.hstack([breaks, *(end[:, None] - of_durations for end in ends.T)])
+        at_zero, at_onset = self._singular
+        pole_below = np.full(size, 0.0 if at_zero else -np.inf)
+        pole_above = ends[:, 0] if at_onset else np.full(size, np.inf)
+        return onset_rule(lower, upper, breaks=breaks, poles=(pole_below, pole_above), level=level)
 
     def _assemble(
-        self, seen: Histories, courses: _Courses, start: Floats, end: Floats, complete: bool
+        self, seen: Histories, outlines: _Outlines, *, start: Floats, end: Floats, complete: bool
     ) -> Paths:
-        """``complete`` histories end in what was seen at the exit; the others end at entry."""
-        subject, ill, onset, duration, log_weight = courses
+        """The spells and the events of each outline.
+
+        ``complete`` histories end in what was seen at the exit; the others end at entry.
+        """
+        subject, ill, onset, duration, log_weight = outlines
         run = as_run(subject)
-        own, rows, start, end = seen.take(run), self.rows[run], start[run], end[run]
-        dead, lost = own.dead & complete, own.lost & complete
-        onset_known_before = (own.last_healthy == own.onset) & (own.onset <= own.entry)
+        histories = seen.take(run)
+        rows, start, end = self.rows[run], start[run], end[run]
+        dead, lost = histories.dead & complete, histories.lost & complete
+        onset_known_before = (histories.last_healthy == histories.onset) & (
+            histories.onset <= histories.entry
+        )
         falls_ill = ill & ~onset_known_before
-        leaves = np.where(lost, own.last_healthy, onset)
-        in_study = self._spells(rows, start, leaves)
+        leaves_healthy = np.where(lost, histories.last_healthy, onset)
+
+        in_study = self._spells(rows, start, leaves_healthy)
+        # The lost are still at risk of the illness.
+        before_illness = self._spells(rows, start, onset) if self.dropout else in_study
         if self.markov:
-            unwell = self._spells(rows, np.maximum(onset, start), end)
+            while_ill = self._spells(rows, np.maximum(onset, start), end)
+            deaths_after_illness = self._events(rows, dead & ill, end)
         else:
-            unwell = self._spells(rows, np.maximum(start - onset, 0.0), duration, onset)
-        spells = [self._spells(rows, start, onset) if self.dropout else in_study, in_study, unwell]
+            while_ill = self._spells(rows, np.maximum(start - onset, 0.0), duration, zero=onset)
+            deaths_after_illness = self._events(rows, dead & ill, duration, zero=onset)
+        spells = [before_illness, in_study, while_ill]
         events = [
             self._events(rows, falls_ill, onset),
             self._events(rows, dead & ~ill & ~lost, end),
-            self._events(rows, dead & ill, *([end] if self.markov else [duration, onset])),
+            deaths_after_illness,
         ]
         if self.dropout:
-            spells += [in_study, self._spells(rows, leaves, onset)]
-            events.append(self._events(rows, lost, own.last_healthy))
+            spells += [in_study, self._spells(rows, leaves_healthy, onset)]
+            events.append(self._events(rows, lost, histories.last_healthy))
             events.append(self._events(rows, dead & ~ill & lost, end))
-        count = (falls_ill | (ill & (start < own.entry))).astype(int) + dead + lost
-        return Paths(subject, count, tuple(spells), tuple(events), log_weight)
+        count = (falls_ill | (ill & (start < histories.entry))).astype(int) + dead + lost
+        return Paths(
+            unit=subject,
+            count=count,
+            spells=tuple(spells),
+            events=tuple(events),
+            log_weight=log_weight,
+        )
 
     def _densities(self, subject: Ints, onset: Floats, chosen: Mask) -> Paths:
-        """For the chosen paths: healthy from the last visit to the onset, and then ill."""
-        rows, never = self.rows[subject], np.zeros(len(subject), dtype=bool)
+        """Paths that are healthy from the last visit to the onset. Those not chosen are empty."""
+        rows = self.rows[subject]
         start = np.where(chosen, self.seen.last_healthy[subject], onset)
-        healthy, idle = self._spells(rows, start, onset), self._spells(rows, onset, onset)
-        spells = (healthy, healthy, idle, healthy, idle)[: len(self.hazards)]
-        events = [self._events(rows, never if k else chosen, onset) for k in range(len(spells))]
-        return Paths(subject, chosen.astype(int), spells, tuple(events))
+        healthy = self._spells(rows, start, onset)
+        no_spells = self._spells(rows, onset, onset)
+        no_events = self._events(rows, np.zeros(len(subject), dtype=bool), onset)
+        spells = [healthy, healthy, no_spells]
+        events = [self._events(rows, chosen, onset), no_events, no_events]
+        if self.dropout:
+            spells += [healthy, no_spells]
+            events += [no_events, no_events]
+        return Paths(
+            unit=subject, count=chosen.astype(int), spells=tuple(spells), events=tuple(events)
+        )
 
     def _spells(
         self, rows: Ints, start: Floats, stop: Floats, zero: Floats | None = None
     ) -> Spells:
-        """For each path whose stop is after its start. Those count from ``zero``."""
+        """The spells of the paths whose stop is after their start. Both count from ``zero``."""
         paths = np.flatnonzero(stop > start)
-        own = slice(None) if len(paths) == len(rows) else paths
-        spells = rows[own], start[own], stop[own]
+        if len(paths) < len(rows):
+            rows, start, stop = rows[paths], start[paths], stop[paths]
         if self.periods is None:
-            return Spells(paths, *spells)
-        owner, *pieces = self.periods.cut(*spells, None if zero is None else zero[paths])
-        return Spells(paths[owner], *pieces)
+            return Spells(paths, rows, start, stop)
+        owner, rows, start, stop = self.periods.cut(
+            rows, start, stop, None if zero is None else zero[paths]
+        )
+        return Spells(paths[owner], rows, start, stop)
 
     def _events(
         self, rows: Ints, occurred: Mask, times: Floats, zero: Floats | None = None
@@ -204,9 +279,13 @@ class IllnessDeathPaths:
         paths = np.flatnonzero(occurred)
         rows, times = rows[paths], times[paths]
         if self.periods is not None:
-            since = 0 * times if zero is None else zero[paths]
+            since = np.zeros_like(times) if zero is None else zero[paths]
             rows = np.maximum(self.periods.at(rows, since + times), self.periods.after(rows, since))
         return Events(paths, rows, times)
+
+
+def _count_between(breaks: Floats, lower: Floats, upper: Floats) -> Ints:
+    return np.searchsorted(breaks, upper) - np.searchsorted(breaks, lower)
 
 
 def support_points(lower: Floats, upper: Floats) -> Onsets:
@@ -216,7 +295,10 @@ def support_points(lower: Floats, upper: Floats) -> Onsets:
     for low, high in zip(lower[order].tolist(), upper[order].tolist(), strict=True):
         if low >= points[-1]:
             points.append(high)
-    first, last = (np.searchsorted(points, ends, side="right") for ends in (lower, upper))
+    first = np.searchsorted(points, lower, side="right")
+    last = np.searchsorted(points, upper, side="right")
     subject, number = ranges(first, last)
     time = np.array(points)[number]
-    return Onsets(subject, time, upper[subject] - time, np.zeros(len(subject)))
+    return Onsets(
+        subject=subject, time=time, to_end=upper[subject] - time, log_weight=np.zeros(len(subject))
+    )

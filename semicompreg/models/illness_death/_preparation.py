@@ -1,14 +1,11 @@
-"""From the inputs of an illness-death model to its method, with notes on what they hold."""
+"""From the inputs of an illness-death model to its fitter, with notes on what they hold."""
 
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from semicompreg._util._machine import blockwise
-from semicompreg._util._notes import (
-    Count,
-    Note,
-)
+from semicompreg._util._notes import Count, Note
 from semicompreg._util._types import Column, FrailtyAt, FrailtyName, Saved
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
@@ -17,13 +14,24 @@ from semicompreg.continuous.partitioned._building import place_on_partitions
 from semicompreg.continuous.partitioned._interfaces import Prepared
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.partitions._reading import DaskSource
-from semicompreg.data.responses._histories import IMPUTED
+from semicompreg.data.responses._histories import IMPUTED, Histories
 from semicompreg.data.responses._surv3 import Surv3, Surv3Interval
 from semicompreg.data.samples._inputs import Formula, Inputs, Partitioned, read_inputs
+from semicompreg.data.samples._sample import Sample
 from semicompreg.data.samples._varying import LongTable, prepare_varying
 from semicompreg.hazards._base import Baselines
 from semicompreg.hazards._cox import Cox
-from semicompreg.models.illness_death._structure import ROUTES, IllnessDeathStructure
+from semicompreg.models.illness_death._structure import IllnessDeathStructure
+from semicompreg.models.illness_death._transitions import H3, ROUTES
+
+#: For each ``interval_method``, what the summary says of an onset in an interval.
+_TREATMENTS = {
+    "exact": "The likelihood integrates over it.",
+    "weighted": "The weights of Kim et al. are used, so the log-likelihood cannot be "
+    "compared with those of other methods.",
+    "right": "It was imputed at the end of the interval, which biases the fit.",
+    "midpoint": "It was imputed at the midpoint, which can bias the fit.",
+}
 
 
 def default_frailty_at(frailty: FrailtyName | None, groups: Column | None) -> FrailtyAt:
@@ -40,14 +48,16 @@ def prepare_fitter(
 ) -> HazardFitter:
     if any(isinstance(form, Cox) for form in read_forms(structure, baseline).values()):
         structure = replace(structure, censors_unknown=True)
-    sample, placed, source, arguments = prepare_rows(inputs, structure, **options)
-    fitter = HazardFitter.place(sample, source, placed, action, baseline)
-    fitter.note_roles(arguments)
+    prepared = prepare_rows(inputs, structure, **options)
+    fitter = HazardFitter.place(
+        prepared.sample, prepared.source, prepared.structure, action, baseline
+    )
+    fitter.note_roles(prepared.arguments)
     return fitter
 
 
 def prepare_partitioned(
-    given: Partitioned,
+    partitioned: Partitioned,
     structure: IllnessDeathStructure,
     baseline: Baselines,
     engine: str,
@@ -56,41 +66,52 @@ def prepare_partitioned(
     if options["long"].id is not None:
         raise ValueError("With a Dask frame, leave out id=, which only time_varying= needs.")
     columns = {name: options[name] for name in ("groups", "weights", "freq_weights")}
-    source = DaskSource(given, columns, options["groups"])
-    prepare = partial(_read, structure, engine, options)
+    source = DaskSource(partitioned, columns, options["groups"])
+    prepare = partial(_prepare_partition, structure, engine, options)
     fitter, arguments = place_on_partitions(
-        HazardFitter, source, source.frames(), prepare, engine, baseline
+        HazardFitter,
+        source,
+        frames=source.frames(),
+        prepare=prepare,
+        engine=engine,
+        baseline=baseline,
     )
     fitter.note_roles(arguments)
     return fitter
 
 
-def _read(
+def _prepare_partition(
     structure: IllnessDeathStructure, engine: str, options: Saved, formula: Formula
 ) -> Prepared:
-    inputs = read_inputs(formula, None, (Surv3, Surv3Interval), list(ROUTES), engine)
+    inputs = read_inputs(
+        formula, exog=None, kinds=(Surv3, Surv3Interval), naming=list(ROUTES), engine=engine
+    )
     return prepare_rows(inputs, structure, **options)
 
 
 @blockwise()
 def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: Any) -> Prepared:
-    """``options`` are those that choose and weight the rows."""
-    method, raw = structure.interval_method, inputs.response._histories
+    """The sample, and the structure with what the rows tell of it.
+
+    ``options`` are those that choose and weight the rows.
+    """
+    method = structure.interval_method
+    recorded = inputs.response._histories
     # Whether the time of an onset before entry has any bearing on h3.
-    remembers = not structure.markov or "onset" in inputs.covariates[2].specials
+    onset_matters = not structure.markov or "onset" in inputs.covariates[H3].specials
     sample = prepare_varying(
         inputs,
         options.pop("long", LongTable()),
         impute=IMPUTED.get(method),
         ends_are_onsets=method == "weighted" and not structure.markov,
         from_origin=structure.from_origin,
-        remembers=remembers,
+        remembers=onset_matters,
         as_modelled=structure.as_modelled,
         **options,
     )
     people = sample.people
-    seen, counts = people.histories, people.counts
-    if structure.frailty and structure.frailty_at == "entry" and remembers:
+    seen = people.histories
+    if structure.frailty and structure.frailty_at == "entry" and onset_matters:
         refuse_rows(
             seen.prevalent & seen.vague,
             people.index,
@@ -99,43 +120,52 @@ def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: An
             "frailty_at='entry' does not define. Use frailty_at='origin' or clock='markov' "
             "without onset(), or leave these rows out.",
         )
-    late, last = int(counts @ (seen.entry > 0)), float(seen.exit.max())
-    between = counts @ (raw.ill & raw.vague)[people.rows]
-    unknown = counts @ (~seen.ill & seen.vague)
-    if between:
-        treatment = {
-            "exact": "The likelihood integrates over it.",
-            "weighted": "The weights of Kim et al. are used, so the log-likelihood cannot be "
-            "compared with those of other methods.",
-            "right": "It was imputed at the end of the interval, which biases the fit.",
-            "midpoint": "It was imputed at the midpoint, which can bias the fit.",
-        }[method]
-        sample.notes.append(
+    sample.notes.extend(_notes_on_unseen_onsets(people, recorded, structure))
+    structure = replace(
+        structure,
+        late_entries=int(people.counts @ (seen.entry > 0)),
+        last_time=float(seen.exit.max()),
+        rounded=inputs.table.rounded,
+    )
+    return Prepared(
+        sample=sample, structure=structure, source=inputs.source, arguments=inputs.response._names
+    )
+
+
+def _notes_on_unseen_onsets(
+    people: Sample, recorded: Histories, structure: IllnessDeathStructure
+) -> list[Note]:
+    """``recorded`` has the histories of all the rows, before any onset was imputed."""
+    seen = people.histories
+    notes = []
+    in_interval = people.counts @ (recorded.ill & recorded.vague)[people.rows]
+    if in_interval:
+        notes.append(
             Note(
                 "The onset is known only to an interval for ",
-                Count(float(between)),
-                f" subjects. {treatment}",
+                Count(float(in_interval)),
+                f" subjects. {_TREATMENTS[structure.interval_method]}",
             )
         )
-    if unknown and structure.censors_unknown:
-        deaths = counts @ (~seen.ill & seen.vague & seen.dead)
-        sample.notes.append(
+    possibly_ill = people.counts @ (~seen.ill & seen.vague)
+    if possibly_ill and structure.censors_unknown:
+        deaths = people.counts @ (~seen.ill & seen.vague & seen.dead)
+        notes.append(
             Note(
                 "Follow-up for the illness ends early for ",
-                Count(float(unknown)),
+                Count(float(possibly_ill)),
                 " subjects, who are censored then. Their ",
                 Count(float(deaths)),
                 " later deaths are not counted, since they may have followed an unseen illness. "
                 "baseline='smooth' uses those deaths too.",
             )
         )
-    elif unknown:
-        sample.notes.append(
+    elif possibly_ill:
+        notes.append(
             Note(
-                Count(float(unknown)),
+                Count(float(possibly_ill)),
                 " subjects may have fallen ill unseen after last being found well, which the "
                 "likelihood allows for. The counts of events take them as never ill.",
             )
         )
-    placed = replace(structure, late_entries=late, last_time=last, rounded=inputs.table.rounded)
-    return Prepared(sample, placed, inputs.source, inputs.response._names)
+    return notes

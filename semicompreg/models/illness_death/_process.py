@@ -8,6 +8,7 @@ import numpy as np
 from semicompreg._util._exceptions import DataError
 from semicompreg._util._types import Floats
 from semicompreg.frailties._base import Frailty
+from semicompreg.models.illness_death._transitions import H1, H2, H3
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._quadrature import ByRows
 from semicompreg.prediction._request import read_frailty
@@ -28,16 +29,19 @@ class History(NamedTuple):
     def past(
         self, markov: bool, exits: Sequence[int]
     ) -> tuple[int, list[tuple[int, float, float]]]:
-        """The moves since ``entry``, and each time at risk: a transition, and two ends."""
-        start, ill, onset, entry, _ = self
-        healthy = [(k, entry, onset if ill else start) for k in exits]
-        if not ill:
-            return 0, healthy
-        zero = 0.0 if markov else onset
-        return int(onset >= entry), [*healthy, (2, max(entry, onset) - zero, start - zero)]
+        """The number of moves since ``entry``, and the spells as (transition, start, stop).
+
+        ``exits`` are the transitions out of the healthy state.
+        """
+        if not self.ill:
+            return 0, [(k, self.entry, self.start) for k in exits]
+        spells = [(k, self.entry, self.onset) for k in exits]
+        clock_zero = 0.0 if markov else self.onset
+        spells.append((H3, max(self.entry, self.onset) - clock_zero, self.start - clock_zero))
+        return int(self.onset >= self.entry), spells
 
 
-#: A transition's number, and its cumulative hazard as basis functions x nodes.
+#: For each spell at risk: the transition, and its cumulative hazard as basis functions x nodes.
 Exposure = list[tuple[int, Floats]]
 
 
@@ -45,24 +49,27 @@ class Process:
     """Every probability is a ratio M(m0 + m, A0 + A) / M(m0, A0), with (m0, A0) the history."""
 
     #: The transitions out of the healthy state.
-    exits: tuple[int, ...] = (0, 1)
+    exits: tuple[int, ...] = (H1, H2)
 
     def __init__(
         self,
         curves: list[Curve],
+        *,
         distribution: Frailty | None,
         theta: float,
         markov: bool,
         history: History,
-        reach: float,
+        last_time: float,
     ) -> None:
-        self.curves, self.markov, self.history = curves, markov, history
+        self.curves = curves
+        self.markov = markov
+        self.history = history
         self.rows = len(curves[0].linear)
         self._coefficients = [curve.coefficients for curve in curves]
         self._distribution = distribution if theta and history.frailty is None else None
         self._theta = theta
         #: The end of the data, or the start if that is later.
-        self.reach = max(reach, history.start)
+        self.reach = max(last_time, history.start)
         self._additive = any(curve.added.size for curve in curves)
 
     @staticmethod
@@ -78,18 +85,19 @@ class Process:
             cumulative = np.maximum(cumulative, 0.0)
         if self._distribution is not None:
             return self._distribution.log_value(count, cumulative, self._theta)
-        u = self.history.frailty or 1.0
-        return count * np.log(u) - u * cumulative
+        frailty = self.history.frailty or 1.0
+        return count * np.log(frailty) - frailty * cumulative
 
     def _healthy(self, start: Floats | float, stop: Floats | float) -> Exposure:
         return [(k, self.curves[k].cumulative(start, stop)) for k in self.exits]
 
     def _ill(self, onset: Floats | float, since: Floats | float, until: Floats | float) -> Exposure:
-        """Between two durations of illness."""
+        """The exposure to h3 between two durations of illness."""
         shift = onset if self.markov else 0.0
-        return [(2, self.curves[2].cumulative(shift + since, shift + until, onset))]
+        return [(H3, self.curves[H3].cumulative(shift + since, shift + until, onset))]
 
     def _total(self, exposure: Exposure) -> ByRows:
+        """The sum over the spells, at a frailty of 1."""
         coefficients = np.hstack([self._coefficients[k] for k, _ in exposure])
         basis = np.vstack([values for _, values in exposure])
         return lambda rows: coefficients[rows] @ basis
@@ -98,16 +106,29 @@ class Process:
         """The hazard of a transition other than h3, without the frailty."""
         return self._total([(k, self.curves[k].rate(times))])
 
+    def _past_exposure(self, ill: bool) -> tuple[int, Exposure]:
+        """The number of moves and the exposure, from ``entry`` to the start.
+
+        They are those of someone healthy at the start, or ill at the later of it and the onset.
+        """
+        history = self.history._replace(ill=ill)
+        moves, spells = history.past(self.markov, self.exits)
+        exposure = [
+            (k, self.curves[k].cumulative(start, stop, history.onset)) for k, start, stop in spells
+        ]
+        return moves, exposure
+
     def _past(self, ill: bool) -> tuple[int, Floats]:
-        """(m0, A0) of someone healthy at the start, or ill at the later of it and the onset."""
+        """(m0, A0), which are 0 if the frailty is known."""
         if self._distribution is None:
             return 0, np.zeros((self.rows, 1))
-        count, spells = self.history._replace(ill=ill).past(self.markov, self.exits)
-        exposure = [(k, self.curves[k].cumulative(a, b, self.history.onset)) for k, a, b in spells]
-        return count, self._total(exposure)(slice(None))
+        moves, exposure = self._past_exposure(ill)
+        return moves, self._total(exposure)(slice(None))
 
     def _log_ratio(self, exposure: Exposure, events: int, ill: bool = False) -> ByRows:
-        (count, past), total = self._past(ill), self._total(exposure)
+        """log M(m0 + events, A0 + A) - log M(m0, A0), where A is the total of the exposure."""
+        count, past = self._past(ill)
+        total = self._total(exposure)
         if self._additive and past.min() < -0.01:  # more than a binding constraint's wobble
             raise DataError(
                 "The additive effects give these covariates a negative cumulative hazard before "
@@ -118,7 +139,9 @@ class Process:
         return lambda rows: self._log_moment(count + events, total(rows) + past[rows]) - known[rows]
 
     def _density(self, k: int, times: Floats, exposure: Exposure) -> ByRows:
-        rate, log_ratio = self._rate(k, times), self._log_ratio(exposure, 1)
+        """The density of a move by transition k at these times, with no other in the exposure."""
+        rate = self._rate(k, times)
+        log_ratio = self._log_ratio(exposure, events=1)
         return lambda rows: rate(rows) * np.exp(log_ratio(rows))
 
     def _staying(self, times: Floats, ill: bool) -> Exposure:
@@ -129,7 +152,7 @@ class Process:
 
     def log_staying(self, times: Floats, ill: bool) -> ByRows:
         """The log probability of no transition from the healthy state, or from the ill one."""
-        return self._log_ratio(self._staying(times, ill), 0, ill)
+        return self._log_ratio(self._staying(times, ill), events=0, ill=ill)
 
     def leaving(self, k: int, times: Floats) -> ByRows:
         """The density of leaving the healthy state by transition k."""
@@ -138,20 +161,25 @@ class Process:
     def ill_for(self, onsets: Floats, durations: Floats) -> ByRows:
         """The density of falling ill at each onset, and being alive that much later."""
         exposure = self._healthy(self.history.start, onsets) + self._ill(onsets, 0.0, durations)
-        return self._density(0, onsets, exposure)
+        return self._density(H1, onsets, exposure)
 
     def hazard(self, k: int, times: Floats) -> ByRows:
-        """Among those still at risk: the hazard at frailty 1 times their mean frailty."""
-        onset, ill = self.history.onset, k == 2
+        """The hazard of those still at risk: that at a frailty of 1, times their mean frailty."""
+        onset = self.history.onset
+        ill = k == H3
         clock = np.maximum(times - onset, 0.0) if ill and not self.markov else times
         rate = self._total([(k, self.curves[k].rate(clock, onset))])
-        return self._marginal(k, rate, self._staying(times, ill), 0, ill)
+        return self._marginal(k, rate, self._staying(times, ill), events=0, ill=ill)
 
-    def _marginal(self, k: int, rate: ByRows, exposure: Exposure, events: int, ill: bool) -> ByRows:
+    def _marginal(
+        self, k: int, rate: ByRows, exposure: Exposure, *, events: int, ill: bool
+    ) -> ByRows:
+        """The ``rate`` of transition k, averaged over those with this exposure and these events."""
         if self._distribution is None:
             return lambda rows: rate(rows) * (self.history.frailty or 1.0)
-        more, same = (self._log_ratio(exposure, count, ill) for count in (events + 1, events))
-        return lambda rows: rate(rows) * np.exp(more(rows) - same(rows))
+        with_event = self._log_ratio(exposure, events + 1, ill)
+        without = self._log_ratio(exposure, events, ill)
+        return lambda rows: rate(rows) * np.exp(with_event(rows) - without(rows))
 
     def conditional_cumulative(self, k: int, times: Floats) -> Floats:
         exposure = [(k, self.curves[k].cumulative(self.history.start, times))]

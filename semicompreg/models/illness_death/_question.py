@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from semicompreg._compatibility import Feature
-from semicompreg._states import StateGraph
+from semicompreg._states import HEALTHY, ILL, StateGraph
 from semicompreg._util._exceptions import check_choice
 from semicompreg._util._types import Floats
 from semicompreg.fitting._specification import Specification
@@ -14,6 +14,7 @@ from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death._process import History, Process
 from semicompreg.models.illness_death._solver import ThreeStateSolver
 from semicompreg.models.illness_death._stepped_solver import SteppedThreeStateSolver
+from semicompreg.models.illness_death._transitions import H1, H3, ROUTES
 from semicompreg.models.illness_death.frailties._prediction import CompoundProcess
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._estimands import ExpectedTime, ExplanatoryHazardRatio, Rate
@@ -47,7 +48,8 @@ def read_history(request: Request, frailty: float | None, from_origin: bool) -> 
         raise ValueError(
             f"Someone who is {state} at start={start:g} cannot have fallen ill at onset={onset:g}."
         )
-    return History(start, ill, onset, read_entry(request.entry, start, from_origin), frailty)
+    entry = read_entry(request.entry, start, from_origin)
+    return History(start=start, ill=ill, onset=onset, entry=entry, frailty=frailty)
 
 
 class ThreeStateQuestion(Question):
@@ -62,8 +64,11 @@ class ThreeStateQuestion(Question):
         last_time: float,
         reach: Sequence[Reach],
     ) -> None:
-        self._spec, self._process_type = spec, process_type
-        self._markov, self._last_time, self._reach = markov, last_time, reach
+        self._spec = spec
+        self._process_type = process_type
+        self._markov = markov
+        self._last_time = last_time
+        self._reach = reach
         frailty = process_type.read_frailty(request.frailty, spec.distribution)
         self.estimand = request.estimand
         if isinstance(self.estimand, ExplanatoryHazardRatio):
@@ -90,9 +95,16 @@ class ThreeStateQuestion(Question):
 
     def _process(self, curves: list[Curve], theta: float | Compound) -> Process:
         if isinstance(theta, Compound):
-            return CompoundProcess(curves, theta, self._markov, self._history, self._last_time)
+            return CompoundProcess(
+                curves, theta, markov=self._markov, history=self._history, last_time=self._last_time
+            )
         return self._process_type(
-            curves, self._spec.distribution, theta, self._markov, self._history, self._last_time
+            curves,
+            distribution=self._spec.distribution,
+            theta=theta,
+            markov=self._markov,
+            history=self._history,
+            last_time=self._last_time,
         )
 
     @property
@@ -109,14 +121,15 @@ class ThreeStateQuestion(Question):
         end = min(self._end, 1e6 * max(self._last_time, start))
         while_healthy = (start, start) if self._history.ill else (start, end)
         ranges = [while_healthy] * len(self._spec.transitions)
-        waited = max(start - self._history.onset, 0.0)
-        ranges[2] = (start, end) if self._markov else (waited, end - start + waited)
+        time_ill = max(start - self._history.onset, 0.0)
+        ranges[H3] = (start, end) if self._markov else (time_ill, end - start + time_ill)
         return ranges
 
     def _certain_gaps(self) -> Iterator[str]:
         """The extrapolations that do not depend on the parameters, in words."""
-        history, end, last = self._history, self._end, self._last_time
-        healthy, ill = self._reach[0], self._reach[2]
+        history = self._history
+        end, last = self._end, self._last_time
+        healthy, ill = self._reach[H1], self._reach[H3]
         if end > last * (1 + 1e-9) and any(np.isfinite(reach.last) for reach in self._reach):
             yield f"follow-up ends at {last:g}, and the prediction runs to {end:g}"
         if history.ill and not self._markov and end - history.onset > ill.last * (1 + 1e-9):
@@ -136,23 +149,27 @@ class ThreeStateQuestion(Question):
 
     def _likely_gaps(self, probes: list[Curve], theta: float) -> Iterator[str]:
         """The extrapolations in which enough people outlast the follow-up of a transition."""
-        history, end = self._history, self._end
+        history = self._history
+        end = self._end
         since = history.onset if history.ill else 0.0
-        ends = [end, end, end if self._markov else end - (since or history.start)]
+        end_while_ill = end if self._markov else end - (since or history.start)
+        ends = [end, end, end_while_ill]
         if all(time <= reach.last for time, reach in zip(ends, self._reach, strict=False)):
             return
         # A rough chance will do, so a frailty that does not simply multiply is left out.
-        person = Person(1.0, None, Past())
+        person = Person(frailty=1.0, distribution=None, past=Past())
         if self._process_type is Process and not isinstance(theta, Compound):
-            person = Person(history.frailty, self._spec.distribution, Past())
-        curves = [roughly_continuous(curve) for curve in probes[:3]]
+            person = Person(
+                frailty=history.frailty, distribution=self._spec.distribution, past=Past()
+            )
+        curves = [roughly_continuous(curve) for curve in probes[: len(ROUTES)]]
         yield from gaps_on_the_way(
-            [reach._replace(first=0.0) for reach in self._reach],
-            StateGraph.of_illness_and_death(self._markov),
-            (int(history.ill), history.start, since),
-            end,
-            curves,
-            person.mixture(curves, theta, end),
+            reach=[reach._replace(first=0.0) for reach in self._reach],
+            graph=StateGraph.of_illness_and_death(self._markov),
+            history=(ILL if history.ill else HEALTHY, history.start, since),
+            end=end,
+            curves=curves,
+            mixture=person.mixture(curves, theta, end),
         )
 
 
@@ -180,7 +197,7 @@ def question_on_a_path(
             "one value."
         )
     spec.check_allows(Feature.PATH)
-    history = read_history(request, None, from_origin)
+    history = read_history(request, frailty=None, from_origin=from_origin)
     return GraphQuestion(
         spec,
         request._replace(onset=history.onset if history.ill else None),

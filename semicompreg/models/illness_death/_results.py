@@ -167,7 +167,8 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
             self._fitter,
             job_at=lambda frailty: self._forecaster.job(exog, request | {"frailty": frailty}),
             weights=agg_weights,
-            request=request,
+            time=time,
+            start=start,
             alpha=alpha,
             nrep=nrep,
             seed=rng,
@@ -180,7 +181,8 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
 
         ``ax`` is one Axes for the frailties, or two for the risks.
         """
-        table, captions = self.rank_groups(time, alpha=alpha, **options), self._wording.captions
+        table = self.rank_groups(time, alpha=alpha, **options)
+        captions = self._wording.captions
         if time is None:
             return plot_ranking(table, {"frailty": "Frailty"}, alpha, ax)
         when = f"{time:g} {captions.labels.unit}" if captions.labels.unit else f"time {time:g}"
@@ -246,7 +248,7 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
             return super().plot_fit(times, start=start, state=state, alpha=alpha, ax=ax)
         fit.check_allows(Feature.PLOT_FIT)
         grid, start = self._observed_times(times, start)
-        asked = ComparedCurves(
+        compared = ComparedCurves(
             initial=certainly(fitter.structure.state_or_mix(state), len(RECORDED_STATES)),
             start=start,
             steps=None if times is None else grid,
@@ -255,12 +257,16 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
         captions = self._wording.captions
         only_the_lost = histories.lost[unseen].all() and not self._imputes_onsets
         if visits is not None or only_the_lost:
-            observed, fitted = as_recorded(fitter, fit, self._observed(None), asked, visits)
+            observed, fitted = as_recorded(
+                fitter, fit, seen=self._observed(by=None), compared=compared, visits=visits
+            )
             captions = captions.relabelled(RECORDED_STATES, None)
         else:
-            observed, fitted = while_followed(fitter, fit, self._without_a_model(None), asked)
-        frames = observed.predicted, *observed.conf_int(alpha)
-        return plot_fit(frames, fitted, captions, alpha, ax)
+            observed, fitted = while_followed(
+                fitter, fit, seen=self._without_a_model(by=None), compared=compared
+            )
+        lower, upper = observed.conf_int(alpha)
+        return plot_fit((observed.predicted, lower, upper), fitted, captions, alpha, ax)
 
     @property
     def _imputes_onsets(self) -> bool:
@@ -292,15 +298,27 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
         Each of those is a name, or an array with a value for each row.
         """
         seen = self._without_a_model(by)
-        return States(seen, times, start, seen.initial(state), which, landmark).estimates()
+        return States(
+            seen,
+            times=times,
+            start=start,
+            initial=seen.initial(state),
+            which=which,
+            landmark=landmark,
+        ).estimates()
 
     def outcome_table(self, by: By = None, *, ages: bool = False) -> pd.DataFrame:
         """``semicompreg.outcome_table`` on the rows of the fit, with any who were lost apart.
 
         By default it is by each of the model's variables that has at most ten values.
         """
-        rows, sample = self._fit.spec.rows, self._fit.spec.rows.people
+        sample = self._fit.spec.rows
+        people = sample.people
         if by is None:
-            frames = sample.recorded
-            by = [name for f in frames for name, column in f.items() if column.nunique() <= 10]
-        return outcome_table_of(sample, sample.histories, grouping_of(rows, by), ages)
+            by = [
+                name
+                for frame in people.recorded
+                for name, column in frame.items()
+                if column.nunique() <= 10
+            ]
+        return outcome_table_of(people, people.histories, grouping_of(sample, by), ages)

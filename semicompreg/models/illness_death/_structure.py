@@ -2,13 +2,12 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar, Literal, Self, get_args
 
 import numpy as np
 
 from semicompreg._compatibility import Feature, check_together, in_use
-from semicompreg._states import StateGraph
+from semicompreg._states import HEALTHY, ILL, StateGraph
 from semicompreg._util._exceptions import DataError, DataWarning, check_choice, warn
 from semicompreg._util._ranges import as_run
 from semicompreg._util._types import Clock, Floats, FrailtyAt, Ints, Mask
@@ -28,6 +27,8 @@ from semicompreg.likelihood._intensity import Additive, Intensity
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death._lives import (
+    DEAD,
+    LOST,
     illness_death_arrows,
     illness_death_lives,
     with_drawn_onsets,
@@ -36,6 +37,7 @@ from semicompreg.models.illness_death._nonnegative import NonNegative, NonNegati
 from semicompreg.models.illness_death._paths import IllnessDeathPaths
 from semicompreg.models.illness_death._process import Process
 from semicompreg.models.illness_death._question import ThreeStateQuestion, question_on_a_path
+from semicompreg.models.illness_death._transitions import H1, H3, H5, ROUTES
 from semicompreg.nonparametric._observed import Observed, exact_times, grouping_of
 from semicompreg.nonparametric._unseen import ends_with_death
 from semicompreg.optimize._constraints import Family
@@ -53,7 +55,6 @@ from semicompreg.simulation._observation import (
 from semicompreg.simulation._replicas import Entrants, Replica, as_replica, repeated, variables
 
 IntervalMethod = Literal["exact", "weighted", "right", "midpoint"]
-ROUTES = {"h1": "healthy to ill", "h2": "healthy to dead", "h3": "ill to dead"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +90,7 @@ class IllnessDeathStructure(Structure):
 
     @property
     def has_losses(self) -> bool:
-        return len(self.transitions) > 3
+        return len(self.transitions) > len(ROUTES)
 
     @property
     def status_known_at_exit(self) -> bool:
@@ -97,7 +98,7 @@ class IllnessDeathStructure(Structure):
 
     @property
     def clocks(self) -> dict[int, bool]:
-        return {2: not self.markov}
+        return {H3: not self.markov}
 
     @property
     def clock_option(self) -> Clock:
@@ -124,10 +125,16 @@ class IllnessDeathStructure(Structure):
         return until_unknown(seen) if self.censors_unknown and seen.vague.any() else seen
 
     def plain_paths(self, sample: Sample) -> Paths:
-        seen, periods = self.as_modelled(sample.people.histories).as_if_exact(), _periods(sample)
-        rows, dropout = np.arange(len(seen.entry)), self.has_losses
         # The lost are taken to stay healthy, so only their last_healthy differs from their onset.
-        paths = IllnessDeathPaths(seen, rows, self.markov, dropout, periods=periods).known()
+        seen = self.as_modelled(sample.people.histories).as_if_exact()
+        periods = _periods(sample)
+        paths = IllnessDeathPaths(
+            seen=seen,
+            rows=np.arange(len(seen.entry)),
+            markov=self.markov,
+            dropout=self.has_losses,
+            periods=periods,
+        ).known()
         return paths if periods is None else paths.by_row(len(sample.rows))
 
     def builder(
@@ -135,25 +142,25 @@ class IllnessDeathStructure(Structure):
     ) -> IllnessDeathPaths:
         seen = self.as_modelled(spec.rows.people.histories)
         return IllnessDeathPaths(
-            seen.take(as_run(rows)),
-            rows,
-            self.markov,
-            self.has_losses,
-            spec.transitions,
-            self.interval_method == "weighted",
-            np.full(len(rows), level) if isinstance(level, int) else level[rows],
-            bool(spec.transitions[2].design.onsets),
-            _periods(spec.rows),
+            seen=seen.take(as_run(rows)),
+            rows=rows,
+            markov=self.markov,
+            dropout=self.has_losses,
+            transitions=spec.transitions,
+            weighted=self.interval_method == "weighted",
+            level=np.full(len(rows), level) if isinstance(level, int) else level[rows],
+            uses_onset=bool(spec.transitions[H3].design.onsets),
+            periods=_periods(spec.rows),
         )
 
     def paths(
         self, spec: Specification[Transition], rows: Ints, with_frailty: bool, level: Level
     ) -> PathSets:
-        return self.builder(spec, rows, level).build(with_frailty and self.from_origin)
+        return self.builder(spec, rows, level).build(from_origin=with_frailty and self.from_origin)
 
     @property
     def is_separable(self) -> bool:
-        """The points of Kim et al. come from everyone's intervals."""
+        """Not with the weights of Kim et al., whose points come from everyone's intervals."""
         return self.interval_method != "weighted"
 
     def has_unseen(self, sample: Sample) -> bool:
@@ -167,14 +174,21 @@ class IllnessDeathStructure(Structure):
         return nodes
 
     def unseen_at_risk(self, sample: Sample, transition: str) -> Mask | bool:
-        seen, periods = self.as_modelled(sample.histories), _periods(sample)
-        return transition == "h3" and seen.vague & (not periods or periods.ends > seen.last_healthy)
+        if transition != "h3":
+            return False
+        seen = self.as_modelled(sample.histories)
+        periods = _periods(sample)
+        if not periods:
+            return seen.vague
+        return seen.vague & (periods.ends > seen.last_healthy)
 
     def floors(self, spec: Specification[Transition], intensities: list[Intensity]) -> list[Family]:
-        families, sample = [], spec.rows
-        for k, own in enumerate(intensities):
-            if isinstance(own, Additive):
-                floor = NonNegative(own, sample.parts[k].matrix, *self._ranges(sample, k))
+        sample = spec.rows
+        families = []
+        for k, intensity in enumerate(intensities):
+            if isinstance(intensity, Additive):
+                lower, upper = self._nonnegative_range(sample, k)
+                floor = NonNegative(intensity, sample.parts[k].matrix, lower, upper)
                 name = f"{spec.transitions[k].name}.hazard >= 0"
                 families.append(Family(name, spec.coordinates.slices[k], floor.tightest))
         return families
@@ -185,26 +199,31 @@ class IllnessDeathStructure(Structure):
         past = NonNegativePast(given, intensities).tightest
         return [Family("hazard before entry >= 0", slice(0, size), past)]
 
-    def _ranges(self, sample: Sample, transition: int) -> tuple[Floats, Floats]:
-        """The whole follow-up, and for a prevalent case any time at which the onset is sought."""
-        seen, periods = sample.histories, _periods(sample) or Periods.one_each(len(sample.rows))
-        if transition == 2 and not self.markov:
-            return 0 * seen.entry, seen.exit - np.minimum(seen.last_healthy, seen.entry)
+    def _nonnegative_range(self, sample: Sample, transition: int) -> tuple[Floats, Floats]:
+        """For each row, the times between which the hazard must be at least 0.
+
+        That is the whole follow-up, and for a prevalent case any time at which the onset is sought.
+        """
+        seen = sample.histories
+        if transition == H3 and not self.markov:
+            return np.zeros_like(seen.entry), seen.exit - np.minimum(seen.last_healthy, seen.entry)
+        periods = _periods(sample) or Periods.one_each(len(sample.rows))
         sought = seen.prevalent & seen.vague & (self.from_origin or not self.markov)
         lower = np.where(sought, seen.last_healthy, seen.entry)
         return np.maximum(lower, periods.begins), np.minimum(seen.exit, periods.ends)
 
     def entered(self, sample: Sample, k: int, paths: Paths, path: Ints, row: Ints) -> Floats:
-        if k != 2:
+        if k != H3:
             return np.zeros(len(path))
         onset = np.full(len(paths.unit), np.nan)
-        onset[paths.events[0].path] = paths.events[0].time
+        onset[paths.events[H1].path] = paths.events[H1].time
         earlier = sample.histories.take(row).as_if_exact().onset
         return np.where(np.isnan(onset[path]), earlier, onset[path])
 
     def roles(self, sample: Sample, arguments: Sequence[str] | None) -> Roles:
-        frames, seen = sample.people.recorded, sample.people.histories
-        roles = history_roles(frames, seen, arguments, [2, 4][: len(frames) // 2])
+        people = sample.people
+        later_transitions = [H3, H5] if self.has_losses else [H3]
+        roles = history_roles(people.recorded, people.histories, arguments, later_transitions)
         return roles._replace(varying=self.varying(sample))
 
     def warn_if_imputed(self, sample: Sample, what: str = "This method") -> None:
@@ -212,7 +231,7 @@ class IllnessDeathStructure(Structure):
         exact_times(replace(people, histories=self.as_modelled(people.histories)), what)
 
     def lives(self, sample: Sample, loglike: Loglike) -> Lives:
-        seen, periods = self.as_modelled(sample.people.histories), _periods(sample)
+        seen = self.as_modelled(sample.people.histories)
         vague = np.flatnonzero(seen.vague & ~seen.prevalent)
         if len(vague):
             warn(
@@ -222,17 +241,23 @@ class IllnessDeathStructure(Structure):
                 DataWarning,
             )
             exact = replace(self, interval_method="exact")
-            own = partial(sample.take, vague, weights=None, groups=None)
-            seen = with_drawn_onsets(seen, vague, lambda histories: loglike(exact, own(histories)))
-        lives = illness_death_lives(seen, self.markov, self.has_losses, self.from_origin)
+
+            def loglike_of(histories: Histories) -> Floats:
+                return loglike(exact, sample.take(vague, histories, weights=None, groups=None))
+
+            seen = with_drawn_onsets(seen, vague, loglike_of)
+        lives = illness_death_lives(
+            seen, markov=self.markov, dropout=self.has_losses, from_origin=self.from_origin
+        )
+        periods = _periods(sample)
         return lives if periods is None else lives.in_periods(periods)
 
     def state_number(self, state: Hashable) -> int:
         check_choice("state", state, [None, "healthy", "ill"])
-        return int(state == "ill")
+        return ILL if state == "ill" else HEALTHY
 
     def later_transitions(self, state: Hashable) -> list[int]:
-        return [] if state == "ill" else [2, 4]
+        return [] if state == "ill" else [H3, H5]
 
     def question(
         self, spec: Specification[Transition], request: Request, reach: Sequence[Reach]
@@ -264,41 +289,96 @@ class IllnessDeathStructure(Structure):
         rng: np.random.Generator,
         visits: Visits = None,
     ) -> Replica:
-        sample, people = spec.rows, spec.rows.people
-        rows = repeated(people.counts)
-        original, everyone = people.histories.take(rows), np.arange(len(rows))
-        periods, records = (_periods(sample) or Periods.one_each(len(people.rows))).take(rows)
-        seen, ill = original.as_if_exact(), original.prevalent
-        onset = np.where(ill, np.minimum(seen.onset, seen.entry), seen.entry)
-        arrows = illness_death_arrows(self.markov, self.has_losses)
-        entrants = Entrants(arrows, predictor, frailty, ill.astype(int), onset.copy())
-        unit = people.unit_of_row[rows] if people.has_groups else everyone
-        past = seen.entry, 0 * rows, onset, self.from_origin
-        u = entrants.draw_frailties(records, unit, *past, rng, periods)
-        end = potential_ends(seen.entry, seen.exit, seen.dead, rng)
-        moves = entrants.follow_through(periods, records, u, seen.entry, end, rng)
-        times = [moves.first_into(len(rows), state) for state in (1, 2, 3)]
-        new = observe(seen.entry, end, np.where(ill, 0.0, times[0]), *times[1:])
-        new = new if visits is None else at_visits(new, visits, self.status_known_at_exit, rng)
-        healthy = np.where(ill, original.last_healthy, new.last_healthy)
-        new = replace(new, last_healthy=healthy, onset=np.where(ill, original.onset, new.onset))
+        sample = spec.rows
+        rows = repeated(sample.people.counts)
+        original = sample.people.histories.take(rows)
+        prevalent = original.prevalent
+        new = self._draw_histories(
+            sample,
+            rows,
+            original.as_if_exact(),
+            prevalent=prevalent,
+            predictor=predictor,
+            frailty=frailty,
+            rng=rng,
+        )
+        if visits is not None:
+            new = at_visits(new, visits, self.status_known_at_exit, rng)
+        # Those who were ill at entry keep what was known of their onset.
+        new = replace(
+            new,
+            last_healthy=np.where(prevalent, original.last_healthy, new.last_healthy),
+            onset=np.where(prevalent, original.onset, new.onset),
+        )
         share = IMPUTED.get(self.interval_method)
-        drawn = sample.take(rows, new if share is None else new.imputed(share, new.ill & ~ill))
-        columns, groups = variables(drawn.people), drawn.people.groups
-        columns |= {"lost": new.lost.astype(int)} if self.has_losses else {}
-        columns |= {"group": groups.labels[groups.codes]} if groups else {}
-        columns |= {drawn.ids.name: drawn.ids} if isinstance(drawn, PeriodSample) else {}
-        written = spec.source.response
-        interval = visits is not None or written.startswith("Surv3Interval")
-        return as_replica(drawn, written, response_frame(new, interval), columns)
+        modelled = new if share is None else new.imputed(share, new.ill & ~prevalent)
+        drawn = sample.take(rows, modelled)
+
+        columns = variables(drawn.people)
+        if self.has_losses:
+            columns["lost"] = new.lost.astype(int)
+        if groups := drawn.people.groups:
+            columns["group"] = groups.labels[groups.codes]
+        if isinstance(drawn, PeriodSample):
+            columns[drawn.ids.name] = drawn.ids
+        interval = visits is not None or spec.source.response.startswith("Surv3Interval")
+        return as_replica(drawn, spec.source.response, response_frame(new, interval), columns)
+
+    def _draw_histories(
+        self,
+        sample: Sample,
+        rows: Ints,
+        seen: Histories,
+        *,
+        prevalent: Mask,
+        predictor: Predictor,
+        frailty: FrailtyGiven,
+        rng: np.random.Generator,
+    ) -> Histories:
+        """New exact histories from entry on, for the people in ``rows``, who had those ``seen``."""
+        people = sample.people
+        size = len(rows)
+        all_periods = _periods(sample) or Periods.one_each(len(people.rows))
+        periods, design_rows = all_periods.take(rows)
+        healthy_until = np.where(prevalent, np.minimum(seen.onset, seen.entry), seen.entry)
+        entrants = Entrants(
+            arrows=illness_death_arrows(markov=self.markov, dropout=self.has_losses),
+            predictor=predictor,
+            frailty=frailty,
+            state=np.where(prevalent, ILL, HEALTHY),
+            since=healthy_until.copy(),
+        )
+        frailties = entrants.draw_frailties(
+            rows=design_rows,
+            unit=people.unit_of_row[rows] if people.has_groups else np.arange(size),
+            entry=seen.entry,
+            first=np.full(size, HEALTHY),
+            moved=healthy_until,
+            from_origin=self.from_origin,
+            rng=rng,
+            periods=periods,
+        )
+        end = potential_ends(seen.entry, seen.exit, seen.dead, rng)
+        moves = entrants.follow_through(
+            periods, rows=design_rows, frailties=frailties, start=seen.entry, stop=end, rng=rng
+        )
+        return observe(
+            seen.entry,
+            end,
+            onset=np.where(prevalent, 0.0, moves.first_into(size, ILL)),
+            death=moves.first_into(size, DEAD),
+            loss=moves.first_into(size, LOST),
+        )
 
     def check_unspecified(self, sample: Sample) -> None:
         instead = "Use baseline='smooth', which also has no shape to guess."
         check_together(in_use({Feature.COX: True, Feature.DROPOUT: self.has_losses}))
         seen = self.as_modelled(sample.people.histories)
-        forgets = self.markov and not (self.from_origin or sample.parts[2].design.onsets)
+        onset_is_immaterial = self.markov and not (
+            self.from_origin or sample.parts[H3].design.onsets
+        )
         refuse_rows(
-            seen.vague & ~(seen.prevalent & forgets),
+            seen.vague & ~(seen.prevalent & onset_is_immaterial),
             sample.people.index,
             "baseline='cox' needs exact times, but whether or when the illness began is unseen",
             f"{instead} It integrates over the unseen onsets.",
@@ -326,7 +406,7 @@ class IllnessDeathStructure(Structure):
             )
 
     def why_not_nested(self, restricted: Self, constant: Sequence[bool]) -> str | None:
-        if self.clock != restricted.clock and not constant[2]:
+        if self.clock != restricted.clock and not constant[H3]:
             return "their clocks differ"
         if restricted.frailty and self.late_entries and self.frailty_at != restricted.frailty_at:
             return "they differ in frailty_at"

@@ -7,6 +7,7 @@ from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._hazard_wording import HazardWording
 from semicompreg.fitting._failure import far_origin
 from semicompreg.models.illness_death._structure import IllnessDeathStructure
+from semicompreg.models.illness_death._transitions import H1
 from semicompreg.reporting._captions import Captions
 
 
@@ -16,37 +17,45 @@ class IllnessDeathWording(HazardWording):
     def __init__(self, fitter: HazardFitter) -> None:
         super().__init__(fitter)
         self._structure = cast(IllnessDeathStructure, fitter.structure)
-        self.title, self._grouping = self._structure.title, fitter.grouping
+        self._grouping = fitter.grouping
+        self.title = self._structure.title
 
     def facts(self) -> list[tuple[str, str]]:
-        distribution, late = self.spec.distribution, self._structure.late_entries
-        frailty = "none" if distribution is None else distribution.title
-        for own in self.spec.coordinates.frailty_parameters[:1]:
-            frailty += (
-                f"; subjects' {own.distribution.title}" if own.distribution else ", with loadings"
-            )
-        if distribution is not None and late:
-            frailty += ", at the origin" if self._structure.from_origin else ", at entry"
-        clock = f"since {self.captions.name('illness')} (semi-Markov)"
-        return [
-            ("Subjects", f"{self.spec.nobs:,}"),
-            *([("Groups", f"{self._grouping[0]:,}")] if self._grouping else []),
-            ("Late entry", f"{late:,} subjects" if late else "none"),
-            ("Frailty", frailty),
-            ("Time in h3", "since the origin (Markov)" if self._structure.markov else clock),
-        ]
+        facts = [("Subjects", f"{self.spec.nobs:,}")]
+        if self._grouping:
+            facts.append(("Groups", f"{self._grouping[0]:,}"))
+        late = self._structure.late_entries
+        facts.append(("Late entry", f"{late:,} subjects" if late else "none"))
+        facts.append(("Frailty", self._describe_frailty()))
+        if self._structure.markov:
+            facts.append(("Time in h3", "since the origin (Markov)"))
+        else:
+            facts.append(("Time in h3", f"since {self.captions.name('illness')} (semi-Markov)"))
+        return facts
+
+    def _describe_frailty(self) -> str:
+        distribution = self.spec.distribution
+        text = "none" if distribution is None else distribution.title
+        if parameters := self.spec.coordinates.frailty_parameters:
+            of_subjects = parameters[0].distribution
+            text += f"; subjects' {of_subjects.title}" if of_subjects else ", with loadings"
+        if distribution is not None and self._structure.late_entries:
+            text += ", at the origin" if self._structure.from_origin else ", at entry"
+        return text
 
     def other_clock(self, transition: int, resets: bool) -> str:
-        if self._structure.has_losses:
-            unseen = (
-                "If illness is seen only at visits, first try unseen_illness=True, since missed "
-                "illness gives the same sign. "
-            ) * self._structure.status_known_at_exit
-            return f"{unseen}This model has only that clock; IllnessDeath has clock='semi-markov'."
-        return super().other_clock(transition, resets)
+        if not self._structure.has_losses:
+            return super().other_clock(transition, resets)
+        one_clock = "This model has only that clock; IllnessDeath has clock='semi-markov'."
+        if not self._structure.status_known_at_exit:
+            return one_clock
+        return (
+            "If illness is seen only at visits, first try unseen_illness=True, since missed "
+            f"illness gives the same sign. {one_clock}"
+        )
 
     def frailty_notes(self) -> list[str]:
-        return far_origin(self.spec.transitions[0], self._structure.frailty_at)
+        return far_origin(self.spec.transitions[H1], self._structure.frailty_at)
 
     @property
     def captions(self) -> Captions:

@@ -1,4 +1,4 @@
-"""The scale on which the frailty has loadings, or a subject's own frailty beside it."""
+"""How the frailty acts where it has loadings, or a subject's own frailty beside it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,11 +17,7 @@ from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import Frailty, make_frailty
 from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._actions import beside_subjects, with_loadings
-from semicompreg.likelihood._blocks import (
-    FRAILTY_BLOCK,
-    SUBJECT,
-    FreeParameter,
-)
+from semicompreg.likelihood._blocks import FRAILTY_BLOCK, SUBJECT, FreeParameter
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood, independent
 from semicompreg.likelihood._transition import Transition
@@ -34,7 +30,7 @@ _WEAK = 0.25
 
 @dataclass(frozen=True)
 class CompoundAction(FrailtyAction):
-    """It has loadings unless it has a ``subject_frailty``."""
+    """A frailty with a ``subject_frailty`` beside it or, if that is None, with loadings."""
 
     subject_frailty: FrailtyName | None
 
@@ -47,71 +43,79 @@ class CompoundAction(FrailtyAction):
     def coordinates(
         self, transitions: Sequence[Transition], distribution: Frailty | None
     ) -> Coordinates:
-        if own := make_frailty(self.subject_frailty):
-            return Coordinates(transitions, distribution, [FreeParameter.of_subjects(own)])
-        return Coordinates(
-            transitions, distribution, [FreeParameter.loading(t.name) for t in transitions[1:]]
-        )
+        if of_subjects := make_frailty(self.subject_frailty):
+            parameters = [FreeParameter.of_subjects(of_subjects)]
+        else:
+            parameters = [FreeParameter.loading(transition.name) for transition in transitions[1:]]
+        return Coordinates(transitions, distribution, parameters)
 
     def is_frail(self, distribution: Frailty | None) -> bool:
         return bool(distribution or self.subject_frailty)
 
     def summed(self, distribution: Frailty | None) -> Sum:
-        own = make_frailty(self.subject_frailty)
-        if distribution is not None:
-            return partial(
-                sum_of_paths, distribution, action=beside_subjects(own) if own else with_loadings
+        of_subjects = make_frailty(self.subject_frailty)
+        if distribution is None:
+            return lambda intensities, paths, groups, size: Likelihood(
+                independent(intensities, of_subjects, *paths, groups=groups, size=size)
             )
-        return lambda intensities, paths, groups, size: Likelihood(
-            independent(intensities, own, *paths, groups=groups, size=size)
-        )
+        action = beside_subjects(of_subjects) if of_subjects else with_loadings
+        return partial(sum_of_paths, distribution, action=action)
 
     def frailty_boundaries(
         self, spec: Specification[Transition], estimate: Estimate
     ) -> tuple[list[str], list[str]]:
-        alarming, ordinary = describe_theta(estimate)
+        alarming, theta_vanishes = describe_theta(estimate)
         alarming += describe_peaks(estimate, spec.coordinates)
         if self.subject_frailty:
-            own = estimate.limits.get(SUBJECT, 0.0)
-            ordinary = [
-                f"The variance of the {whose} frailty is 0, its lower limit, and the other "
-                "estimates are those of the model without that frailty."
-                for whose, vanishes in (("groups'", ordinary), ("subjects'", own == -np.inf))
-                if vanishes
-            ]
-            if not own <= 0:
-                alarming.append(f"{SUBJECT} {fate(own)}. Try a more flexible baseline.")
+            ordinary = []
+            if theta_vanishes:
+                ordinary.append(_vanishing_variance("groups'"))
+            limit = estimate.limits.get(SUBJECT, 0.0)
+            if limit == -np.inf:
+                ordinary.append(_vanishing_variance("subjects'"))
+            elif limit > 0 or np.isnan(limit):
+                alarming.append(f"{SUBJECT} {fate(limit)}. Try a more flexible baseline.")
             return alarming, ordinary
-        if ordinary:
-            return alarming, [f"{ordinary[0]} Without a frailty the loadings have no meaning."]
-        names = spec.coordinates.loadings
-        for name in (name for name in names if name in estimate.limits):
-            alarming.append(
-                f"{name} {fate(estimate.limits[name])}: the data suggest a frailty that hardly "
-                "acts on h1, against which the loadings are measured. Do not report it or theta."
-            )
-        shares = np.sqrt(np.diag(estimate.covariance)) / np.abs(estimate.params).clip(1)
-        weak = [
-            n
-            for n in compress(names, shares[spec.coordinates.blocks[FRAILTY_BLOCK]] > _WEAK)
-            if n not in estimate.limits
-        ]
-        note = (
-            f"Weakly determined: {' and '.join(weak)}. The data then say little about how the "
-            "dependence differs by transition, and much rests on the shapes of the baselines. Use "
-            "profile_conf_int() for intervals, and test_loadings() to see if they are needed."
-        )
-        return alarming, [note] * bool(weak)
+        if theta_vanishes:
+            return alarming, [
+                f"{theta_vanishes[0]} Without a frailty the loadings have no meaning."
+            ]
+        for name in spec.coordinates.loadings:
+            if name in estimate.limits:
+                alarming.append(
+                    f"{name} {fate(estimate.limits[name])}: the data suggest a frailty that hardly "
+                    "acts on h1, against which the loadings are measured. Do not report it or "
+                    "theta."
+                )
+        return alarming, _notes_on_weak_loadings(spec.coordinates, estimate)
 
     def frailty_given(self, distribution: Frailty | None, predictor: Predictor) -> Compound:
         return predictor.theta
 
     def why_not_nested(self, restricted: Self) -> str | None:
-        return (
-            None
-            if type(restricted) is FrailtyAction or restricted == self
-            else "their frailties differ"
-        )
+        if type(restricted) is FrailtyAction or restricted == self:
+            return None
+        return "their frailties differ"
+
+
+def _vanishing_variance(whose: str) -> str:
+    return (
+        f"The variance of the {whose} frailty is 0, its lower limit, and the other "
+        "estimates are those of the model without that frailty."
+    )
+
+
+def _notes_on_weak_loadings(coordinates: Coordinates, estimate: Estimate) -> list[str]:
+    relative_errors = np.sqrt(np.diag(estimate.covariance)) / np.abs(estimate.params).clip(1)
+    is_weak = relative_errors[coordinates.blocks[FRAILTY_BLOCK]] > _WEAK
+    weak = [name for name in compress(coordinates.loadings, is_weak) if name not in estimate.limits]
+    if not weak:
+        return []
+    return [
+        f"Weakly determined: {' and '.join(weak)}. The data then say little about how the "
+        "dependence differs by transition, and much rests on the shapes of the baselines. Use "
+        "profile_conf_int() for intervals, and test_loadings() to see if they are needed."
+    ]
 
 
 def choose_action(loadings: bool, subject_frailty: FrailtyName | None) -> FrailtyAction:

@@ -12,17 +12,20 @@ from semicompreg.inference._refitting import check_likelihood, test_held
 
 @blockwise()
 def test_loadings(fit: Fit, fitter: HazardFitter) -> LikelihoodRatioTest:
-    names, held = fit.spec.coordinates.loadings, fit.spec.constraints
+    names = fit.spec.coordinates.loadings
+    constraints = fit.spec.constraints
     if all(map(fit.is_fixed, names)):
         raise ValueError("This model has no free loadings. Fit it with loadings=True.")
-    ones, df = UserConstraints(fit.picking(names), np.ones(len(names))), len(names)
-    if held is not None:
-        used = (held.rows @ ones.rows.T).any(axis=1)
-        if not ones.implies(UserConstraints(held.rows[used], held.values[used])):
+    all_one = UserConstraints(fit.picking(names), np.ones(len(names)))
+    df = len(names)
+    if constraints is not None:
+        on_loadings = (constraints.rows @ all_one.rows.T).any(axis=1)
+        imposed = UserConstraints(constraints.rows[on_loadings], constraints.values[on_loadings])
+        if not all_one.implies(imposed):
             raise ValueError("The constraints rule out equal loadings. Use compare_lr_test().")
-        df -= int(used.sum())
+        df -= int(on_loadings.sum())
     check_likelihood(fit)
-    equal = fitter.constrained(ones).keeping_penalties(fitter.smoothing)
+    equal = fitter.constrained(all_one).keeping_penalties(fitter.smoothing)
     restricted = equal.refit(np.where(np.isin(fit.names, names), 1.0, fit.estimate.params))
     if not restricted.converged:
         raise ValueError("The fit with equal loadings did not converge, so there is no test.")
