@@ -29,11 +29,14 @@ def _from_format_1(packed: Saved) -> Saved:
 def _from_format_2(packed: Saved) -> Saved:
     """Format 3 has notes, the unit of time and the follow-up as values, and Cox errors by baseline.
 
-    A smooth baseline had no trend in t.
+    It also records the kind of an illness-death response. A smooth baseline had no trend in t.
     """
     for model, fit in _models_and_fits(packed["state"]):
         model["time_unit"] = _time_unit(model)
         model["notes"] = [_with_labels_apart(sentence) for sentence in model["notes"]]
+        if "interval_method" in model["options"]:
+            # The response was saved as text, which begins with the name of its class.
+            model["options"]["_interval_response"] = model["response"].startswith("Surv3Interval")
         steps = fit["estimate"].get("steps", {}) if fit else {}
         for k, transition in enumerate(model["transitions"]):
             if "window" in transition:

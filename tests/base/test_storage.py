@@ -187,3 +187,11 @@ def test_frames_survive_as_plain_data(index):
     columns = {"n": [1, 2, 3], "t": ["x", None, "z"], "d": pd.to_timedelta([1, 2, 3], unit="D")}
     frame = pd.DataFrame({**columns, "c": pd.Categorical([2, 1, 2], [2, 1], True)}, index)
     pd.testing.assert_frame_equal(from_plain(to_plain(frame)), frame)
+
+
+@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize(("name", "interval"), [("dropout", True), ("additive", False)])
+def test_a_saved_fit_simulates_its_own_kind_of_response(number, name, interval):
+    simulated = semicompreg.load(SAVED / f"format{number}-{name}.pickle").simulate(0)
+    assert ("Y1" not in simulated) == interval
+    assert ({"a", "b"} <= set(simulated)) == interval

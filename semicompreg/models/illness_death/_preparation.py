@@ -126,6 +126,7 @@ def prepare_rows(inputs: Inputs, structure: IllnessDeathStructure, **options: An
         late_entries=int(people.counts @ (seen.entry > 0)),
         last_time=float(seen.exit.max()),
         rounded=inputs.table.rounded,
+        interval_response=isinstance(inputs.response, Surv3Interval),
     )
     return Prepared(
         sample=sample, structure=structure, source=inputs.source, arguments=inputs.response._names

@@ -270,9 +270,8 @@ class IllnessDeathResults(HazardResults[HazardModel[Any, Any]]):
 
     @property
     def _imputes_onsets(self) -> bool:
-        at_visits = self._fit.spec.source.response.startswith("Surv3Interval")
         structure = cast(IllnessDeathStructure, self._fitter.structure)
-        return at_visits and structure.interval_method in IMPUTED
+        return structure.interval_response and structure.interval_method in IMPUTED
 
     def _without_a_model(self, by: By) -> Observed:
         """The fit's rows for an estimate without a model, which imputed onsets would bias."""

@@ -64,6 +64,8 @@ class IllnessDeathStructure(Structure):
     #: Whether the healthy are censored when their follow-up for the illness ends. A Cox baseline
     #: needs that, since it cannot integrate over the onsets that may have followed.
     censors_unknown: bool = False
+    #: Whether the response is a ``Surv3Interval``, even one whose onsets are all exact or imputed.
+    interval_response: bool = False
 
     shown: ClassVar[tuple[str, ...]] = ("frailty", "frailty_at", "clock", "interval_method")
     title: ClassVar[str] = "Illness-death model"
@@ -321,7 +323,7 @@ class IllnessDeathStructure(Structure):
             columns["group"] = groups.labels[groups.codes]
         if isinstance(drawn, PeriodSample):
             columns[drawn.ids.name] = drawn.ids
-        interval = visits is not None or spec.source.response.startswith("Surv3Interval")
+        interval = visits is not None or self.interval_response
         return as_replica(drawn, spec.source.response, response_frame(new, interval), columns)
 
     def _draw_histories(

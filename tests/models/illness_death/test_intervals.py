@@ -1,5 +1,7 @@
 """Onsets seen at visits, drop-out, and frailties that groups share."""
 
+import pickle
+
 import brute_force
 import numpy as np
 import pandas as pd
@@ -389,3 +391,28 @@ def test_predictions_of_smoothhazard():
     years = result.predict(**request, which="time_in_state").healthy.item()
     assert years == pytest.approx(11.868237, abs=1e-5)
     assert result.predict(**request, state="ill").ill.item() == pytest.approx(0.279847, abs=1e-5)
+
+
+Intervals = Surv3Interval
+
+
+class SeenAtVisits(Surv3Interval):
+    """A user's own name for the response."""
+
+
+@pytest.mark.parametrize("written", ["qualified", "alias", "subclass"])
+def test_an_interval_response_is_recognised_under_any_name(written):
+    data = at_visits(cohort(80, seed=5))
+    options = {"baseline": "exponential", "frailty": None, "clock": "markov"}
+    options["interval_method"] = "midpoint"
+    if written == "qualified":
+        built = IllnessDeath.from_formula(f"scr.{VISITS} ~ 1", data, **options)
+    else:
+        kind = SeenAtVisits if written == "subclass" else Intervals
+        response = kind(data.L, data.a, data.b, data.d1, data.Y2, data.d2)
+        built = IllnessDeath(response, **options)
+    result = built.fit()
+    for fitted in (result, pickle.loads(pickle.dumps(result))):
+        assert {"a", "b"} <= set(fitted.simulate(0))
+        with pytest.raises(ValueError, match="only imputes"):
+            fitted.aalen_johansen([2])
