@@ -20,6 +20,9 @@ class Feature(StrEnum):
     LOADINGS = "loadings=True"
     SUBJECT_FRAILTY = "subject_frailty="
     NO_GROUPS = "groups=None"
+    UNGROUPED_LOADINGS = "fit() with loadings=True and no groups="
+    SPLINE_BASELINE = "a smooth or other spline baseline"
+    NO_COVARIATES = "a formula without covariates"
     ADDITIVE = "additive="
     ADDITIVE_EFFECTS = "additive effects"
     DROPOUT = "the model of drop-out"
@@ -115,6 +118,19 @@ CONFLICTS = [
     Conflict(_RICHER_FRAILTIES, [Feature.ADDITIVE], cure="Give those terms as hazard ratios."),
     Conflict(_RICHER_FRAILTIES, [Feature.WEIGHTED_INTERVALS], cure="Use 'exact'."),
     Conflict(_RICHER_FRAILTIES, [Feature.COX], cure=_SMOOTH),
+    Conflict(
+        [Feature.UNGROUPED_LOADINGS],
+        [Feature.NO_COVARIATES],
+        reason="nothing but the baselines' shapes would determine the loadings",
+        cure="Add covariates, fix a loading with fit_constrained(), or use fit_map().",
+    ),
+    Conflict(
+        [Feature.UNGROUPED_LOADINGS],
+        [Feature.SPLINE_BASELINE],
+        reason="a spline can make up for wrong loadings",
+        cure="Use baseline='weibull' or 'gompertz', fix a loading with fit_constrained(), or use "
+        "fit_map().",
+    ),
     # States seen at visits
     Conflict(
         [Feature.COX],

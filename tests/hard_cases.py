@@ -270,7 +270,7 @@ def _against_other_starts(fit: Any, warned: bool, rng: np.random.Generator) -> V
     penalised, top = model._fitter.problem_at(model._fitter.working(fit.params))
     penalised = penalised.penalised(problem.share)
     value = penalised.objective(top).value
-    if penalised.climb(top + rng.normal(0, 0.01, len(top)), 5).at.value > value + 0.01:
+    if penalised.maximize_from(top + rng.normal(0, 0.01, len(top)), 5).at.value > value + 0.01:
         return Verdict("FAULT: false convergence", value)
     for spread in SPREADS:
         start = np.append(problem.coordinates.start(), 0.0)[: model.k_params]
@@ -278,7 +278,7 @@ def _against_other_starts(fit: Any, warned: bool, rng: np.random.Generator) -> V
         higher_theta = rng.uniform(0, 3)
         if model.frailty is not None:
             start[-1] += higher_theta
-        rival = problem.climb(start, 60)
+        rival = problem.maximize_from(start, 60)
         if rival.converged and rival.at.value > value + 0.01:
             return Verdict(OTHER_LIMIT if warned else "FAULT: a higher maximum", value)
     return Verdict("a reported boundary" if fit.at_boundary else "a maximum", value)

@@ -1,8 +1,8 @@
 """Coverage of the call with no options, beside that of a Weibull fit on the semi-Markov clock.
 
 The cohorts and the true risks come from this file alone. Each cohort's result is kept in
-benchmarks/.checkpoints, so a run can be stopped and taken up again. The exit status is 1 if a
-figure of the default call is outside its range by more than chance explains.
+benchmarks/studies/.checkpoints, so a run can be stopped and taken up again. The exit status is 1 if
+a figure of the default call is outside its range by more than chance explains.
 """
 
 import argparse

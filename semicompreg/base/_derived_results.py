@@ -38,7 +38,7 @@ class DerivedResults(ABC):
     def _drop_rows(self) -> None:
         """Remove the data from the usual fits, and anything else that tells of single people."""
 
-    def _having(self, name: str) -> Any:
+    def _fit_with(self, name: str) -> Any:
         """The first usual fit. It raises if this model's results have no member ``name``."""
         fit = self._point
         if not hasattr(type(fit), name):

@@ -74,7 +74,7 @@ class HazardResults(Results[H, Quantity]):
             return []
         timed = any(transition.timing.terms for transition in fitter.spec.transitions)
         shared = any(transition.source for transition in fitter.spec.transitions)
-        baselines = thorough or timed or shared or 0 < fit.frailest < np.inf
+        baselines = thorough or timed or shared or 0 < fit.largest_variance < np.inf
         findings = misfits(fitter, fit, self._wording, baselines) + unlike_groups(fitter, fit)
         if thorough:
             findings += changing_effects(fitter, fit)

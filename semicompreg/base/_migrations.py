@@ -23,7 +23,20 @@ def _from_format_1(packed: Saved) -> Saved:
     if model is not packed:
         packed["state"]["kept"] = {}
     model["state"]["roles"] = None
+    options = model["state"]["options"]
+    if "_routes" in options:
+        options["_late_entries"] = _late_entries(model["state"]["sample"])
     return packed
+
+
+def _late_entries(spells: Saved | None) -> int:
+    """How many subjects enter after time 0. Without the rows, some are assumed to."""
+    if spells is None:
+        return 1
+    entry, subject = spells["histories"]["entry"], spells["groups"][0]
+    begins = np.full(subject.max() + 1, np.inf)
+    np.minimum.at(begins, subject, entry)
+    return int((begins > 0).sum())
 
 
 def _from_format_2(packed: Saved) -> Saved:

@@ -43,7 +43,7 @@ from semicompreg.fitter._simulator import Simulator
 from semicompreg.fitting._failure import describe_early_stop
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._lone_clusters import report_lone_clusters
-from semicompreg.fitting._search import Found
+from semicompreg.fitting._search import SearchResult
 from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.hazards._base import Baseline, Baselines
 from semicompreg.hazards._cox import StepsKey
@@ -274,6 +274,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
         estimate = fitter.closed_form()
         if not (estimate or fitter.spec.constraints or fitter.spec.has_data):
             raise fitter.spec.without_rows()
+        fitter.check_determined()
         estimator = fitter.estimator(cov_type or fitter.default_cov_type, cov_kwds)
         with _running(n_jobs, progress):
             start = fitter.start(start_params)
@@ -287,7 +288,7 @@ class Model(GenericLikelihoodModel, ABC, Generic[R, ModelOptimizer]):
             if callback is not None:
                 callback(coordinates.to_user(working).value)
 
-        def search(first: Floats | None, earlier: Found | None) -> Found:
+        def search(first: Floats | None, earlier: SearchResult | None) -> SearchResult:
             searching = fitter.search_type(fitter.problem, maxiter, tol, report, earlier)
             return searching.run(first, method, options)
 

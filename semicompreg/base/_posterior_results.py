@@ -138,7 +138,7 @@ class PosteriorResults(Shell[str], DerivedResults):
 
     def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
         """Each additive effect in ``per`` units of time, with ``p_positive`` for the p-value."""
-        risks = self._having("excess_risks").excess_risks(per, alpha).drop(columns="pvalue")
+        risks = self._fit_with("excess_risks").excess_risks(per, alpha).drop(columns="pvalue")
         return risks.join(self._point._fit.positive.rename("p_positive"))
 
     def kendall_tau(
@@ -149,7 +149,7 @@ class PosteriorResults(Shell[str], DerivedResults):
             raise ValueError(
                 "method='profile' belongs to fit(). Leave it out for the credible interval."
             )
-        return self._having("kendall_tau").kendall_tau(alpha, method or "wald")
+        return self._fit_with("kendall_tau").kendall_tau(alpha, method or "wald")
 
     # Tables and plots
 
@@ -211,7 +211,7 @@ class PosteriorResults(Shell[str], DerivedResults):
         self, exog: Frame = None, *, alpha: float = 0.05, ax: AxesLike = None
     ) -> Figure:
         """As that of the model's usual results, with credible bands."""
-        return self._having("plot_hazards")._plot_hazards(self._uncertainty, exog, alpha, ax)
+        return self._fit_with("plot_hazards")._plot_hazards(self._uncertainty, exog, alpha, ax)
 
     def plot_state_probabilities(
         self,
@@ -223,7 +223,7 @@ class PosteriorResults(Shell[str], DerivedResults):
         **history: object,
     ) -> Figure:
         """The states' probabilities at ``params``, stacked. For bands, plot ``get_prediction``."""
-        return self._having("plot_state_probabilities").plot_state_probabilities(
+        return self._fit_with("plot_state_probabilities").plot_state_probabilities(
             exog, times, start=start, ax=ax, **history
         )
 
@@ -239,7 +239,7 @@ class PosteriorResults(Shell[str], DerivedResults):
         rng: Seed = 0,
     ) -> pd.DataFrame:
         """As that of an illness-death fit, with parameters drawn from the posterior."""
-        return self._having("rank_groups").rank_groups(
+        return self._fit_with("rank_groups").rank_groups(
             time, exog, start=start, agg_weights=agg_weights, alpha=alpha, nrep=nrep, rng=rng
         )
 
@@ -252,7 +252,7 @@ class PosteriorResults(Shell[str], DerivedResults):
         **options: object,
     ) -> Figure:
         """``rank_groups`` with the groups in order."""
-        return self._having("plot_groups").plot_groups(time, alpha=alpha, ax=ax, **options)
+        return self._fit_with("plot_groups").plot_groups(time, alpha=alpha, ax=ax, **options)
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ, with each subject's log-likelihood for ``loo``.
@@ -349,7 +349,7 @@ class PosteriorResults(Shell[str], DerivedResults):
         **history: Unpack[Conditions],
     ) -> pd.DataFrame:
         """The time by which a share ``q`` have died, with its credible interval."""
-        self._having("survival_quantiles")
+        self._fit_with("survival_quantiles")
         asked = Asked(exog, {"start": start, "state": state, **history}, average, agg_weights)
         return survival_quantiles(self._point._forecaster, self._uncertainty, asked, q, alpha)
 
@@ -363,14 +363,14 @@ class PosteriorResults(Shell[str], DerivedResults):
         **options: object,
     ) -> Prediction:
         """h3 / h2 at equal frailty, with credible intervals."""
-        self._having("explanatory_hazard_ratio")
+        self._fit_with("explanatory_hazard_ratio")
         return self._over_draws(nrep).prediction(
             lambda fit: fit.explanatory_hazard_ratio(exog, times, onset=onset, **options)
         )
 
     def predict_frailty(self, std: bool = False, *, nrep: int = 400) -> pd.Series | pd.DataFrame:
         """Each frailty's mean, and with ``std`` its spread: at the mode, or else over the draws."""
-        frame = self._having("predict_frailty").predict_frailty(True)
+        frame = self._fit_with("predict_frailty").predict_frailty(True)
         uncertainty = self._over_draws(nrep)
         if isinstance(uncertainty, PosteriorDraws):
             means, spreads = uncertainty.at_draws(lambda fit: fit.predict_frailty(True)).T

@@ -11,7 +11,7 @@ from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._boundaries import describe_peaks
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import Found
+from semicompreg.fitting._search import SearchResult
 from semicompreg.likelihood._blocks import with_theta, without_theta
 from semicompreg.likelihood._equation import Equation
 from semicompreg.likelihood._penalty import with_term
@@ -46,24 +46,24 @@ def _best(maxima: list[Maximum]) -> Maximum:
 def find_mode(fitter: Fitter[Equation], priors: Priors, maxiter: int) -> Mode:
     coordinates = fitter.spec.coordinates
 
-    def run(start: Floats | None, earlier: Found | None) -> Found:
+    def run(start: Floats | None, earlier: SearchResult | None) -> SearchResult:
         problem = _with_priors(fitter.problem, priors)
         starts = [priors.centre if start is None else start]
         if start is None and "log_theta" in coordinates.names:
             thetas = np.log1p(_THETAS) if coordinates.can_hold_theta else np.log(_THETAS)
             starts = [with_theta(without_theta(priors.centre), theta) for theta in thetas]
-        maxima = [problem.climb(point, maxiter) for point in starts]
+        maxima = [problem.maximize_from(point, maxiter) for point in starts]
         if maxiter > 1 and not any(maximum.converged for maximum in maxima):
             usual = fitter.search_type(fitter.problem, maxiter).run().best.x
             usual = with_theta(usual, 0.0)[: len(priors.centre)]
             usual[coordinates.variances] = usual[coordinates.variances].clip(0.05, 3)
-            maxima.append(problem.climb(usual, maxiter))
+            maxima.append(problem.maximize_from(usual, maxiter))
         if _best(maxima).converged and coordinates.can_hold_theta:
             for k in range(len(coordinates.transitions)):
                 rivals = coordinates.rivals(_best(maxima).x, k)
-                maxima += [problem.climb(rival, maxiter) for rival in rivals]
+                maxima += [problem.maximize_from(rival, maxiter) for rival in rivals]
         best = _best(maxima)
-        return Found(
+        return SearchResult(
             best=best,
             null=None,
             iterations=best.iterations,
@@ -94,7 +94,11 @@ def _released(problem: Problem, best: Maximum) -> Maximum | None:
 
     Across a limit the curvature need not be that of a peak, so its absolute value is taken.
     """
-    constraints = np.empty((0, len(best.x))) if problem.held is None else problem.held.rows
+    constraints = (
+        np.empty((0, len(best.x)))
+        if problem.user_constraints is None
+        else problem.user_constraints.rows
+    )
     free = free_directions(constraints)
     at = problem.objective(best.x)
     curvatures, axes = np.linalg.eigh(-free.T @ at.hessian @ free)

@@ -11,11 +11,11 @@ from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._boundaries import describe_theta
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import Found, Search
+from semicompreg.fitting._search import Search, SearchResult
 from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import Frailty
 from semicompreg.frailties._compound import Compound
-from semicompreg.inference._lives import FrailtyGiven, Multiplying
+from semicompreg.inference._lives import FrailtyGiven, MultiplicativeFrailty
 from semicompreg.likelihood._assembly import intensities_of
 from semicompreg.likelihood._blocks import THETA, without_theta
 from semicompreg.likelihood._coordinates import Coordinates
@@ -131,7 +131,7 @@ class FrailtyAction:
     def is_valid_start(self, coordinates: Coordinates, working: Floats) -> bool:
         return True
 
-    def estimate(self, problem: Problem, found: Found) -> Estimate:
+    def estimate(self, problem: Problem, found: SearchResult) -> Estimate:
         return Estimate.from_search(problem, found)
 
     def frailty_boundaries(
@@ -143,7 +143,7 @@ class FrailtyAction:
     def frailty_given(
         self, distribution: Frailty | None, predictor: Predictor
     ) -> FrailtyGiven | Compound:
-        return Multiplying(distribution, predictor.theta)
+        return MultiplicativeFrailty(distribution, predictor.theta)
 
     def typical_frailty(self, coordinates: Coordinates, working: Floats) -> float:
         return 1.0

@@ -17,7 +17,7 @@ from semicompreg._util._types import Floats, Saved
 from semicompreg.continuous._action import FrailtyAction
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous._placement import baseline_forms
-from semicompreg.fitting._search import Found
+from semicompreg.fitting._search import SearchResult
 from semicompreg.fitting._smoothing import Smoothing
 from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.hazards._base import Baselines
@@ -183,9 +183,13 @@ def _try(fitter: HazardFitter, near: _Trial | None = None) -> _Trial:
         fitter.keeping_penalties(Smoothing(values, working))
     problem, start = fitter.problem, fitter.smoothing.start
     # A start comes from a search for the highest peak, which need not be made again.
-    peak = None if start is None else problem.climb(start, 50, tolerance=_TOLERANCE, polish=False)
+    peak = (
+        None
+        if start is None
+        else problem.maximize_from(start, 50, tolerance=_TOLERANCE, polish=False)
+    )
     if peak is not None and peak.converged:
-        maximum = Found(
+        maximum = SearchResult(
             best=peak,
             null=None,
             iterations=peak.iterations,

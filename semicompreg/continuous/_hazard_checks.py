@@ -21,7 +21,7 @@ from semicompreg.frailties._compound import Compound
 from semicompreg.hazards._cox import Cox, Stepped
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._fitted_occupation import fitted_occupation, totals_by_transition
-from semicompreg.inference._lives import Multiplying
+from semicompreg.inference._lives import MultiplicativeFrailty
 from semicompreg.inference._misfit import MOST_PATHS, baseline_tests, clock_tests, drift_scores
 from semicompreg.inference._schoenfeld import ProportionalHazardsTest, cox_check, tests_by_term
 from semicompreg.inference._score_tests import Scores, Test
@@ -196,7 +196,7 @@ def martingale_residuals(fitter: HazardFitter, params: Floats) -> pd.DataFrame:
     predictor = RowHazards.of(fitter).predictor(working, CovariateRows(fitter.matrices), stepped)
     given = fitter.action.frailty_given(spec.distribution, predictor)
     if isinstance(given, Compound):
-        given = Multiplying(None, 0.0)
+        given = MultiplicativeFrailty(None, 0.0)
     size = person[-1] + 1
     columns = {}
     efron_corrections = _spared_by_efron(fitter, working)

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from semicompreg._compatibility import Feature, check_together, in_use
 from semicompreg._states import StateGraph
 from semicompreg._util._exceptions import BoundaryWarning, DataWarning, warn
 from semicompreg._util._machine import blockwise
@@ -29,7 +30,7 @@ from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._notes import naming_losses
 from semicompreg.data.samples._roles import Roles
 from semicompreg.data.samples._sample import Sample
-from semicompreg.fitter._fitter import Climb, Fitter
+from semicompreg.fitter._fitter import Fitter, RunSearch
 from semicompreg.fitting._boundaries import describe_boundaries, describe_empty_levels
 from semicompreg.fitting._covariance import Estimator
 from semicompreg.fitting._estimate import Estimate
@@ -50,7 +51,7 @@ from semicompreg.fitting._pitfalls import (
     thin_risk_sets,
 )
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import Found
+from semicompreg.fitting._search import SearchResult
 from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baseline, Baselines, make_baseline
@@ -173,7 +174,7 @@ class HazardFitter(Fitter[Transition]):
             replace(self.spec, sample=sample, pilot=None), self.structure, self.action
         )
 
-    def with_own_terms(self) -> Self:
+    def with_unit_terms(self) -> Self:
         """Each Cox baseline becomes constant in up to 20 bands, of about 15 events or more."""
         if not self.spec.has_jumps:
             return self
@@ -260,7 +261,30 @@ class HazardFitter(Fitter[Transition]):
         spec = self.spec
         structure = replace(structure, close_rivals={})
         twin = self.place(spec.rows, spec.source, structure, self.action, forms)
-        return twin.holding_only(spec.constraints) if spec.constraints else twin
+        return twin.with_only_constraints(spec.constraints) if spec.constraints else twin
+
+    @property
+    def settled(self) -> Saved:
+        return super().settled | {"level": self.level}
+
+    def check_determined(self) -> None:
+        """Refuse loadings that rest on nothing but the freedom of the baselines.
+
+        A subject has at most two events. Without groups, the likelihood then has peaks far from
+        the truth whose errors are small. A constraint on a loading supplies what the data lack.
+        """
+        spec = self.spec
+        loadings = np.isin(spec.coordinates.names, spec.coordinates.loadings)
+        if not loadings.any() or spec.rows.has_groups:
+            return
+        if spec.constraints is not None and spec.constraints.rows[:, loadings].any():
+            return
+        features = {
+            Feature.UNGROUPED_LOADINGS: True,
+            Feature.SPLINE_BASELINE: any(t.baseline._is_spline for t in spec.transitions),
+            Feature.NO_COVARIATES: not spec.n_coefficients,
+        }
+        check_together(in_use(features))
 
     @property
     def settled_options(self) -> Saved:
@@ -312,8 +336,8 @@ class HazardFitter(Fitter[Transition]):
     @cached_property
     def unpenalised(self) -> Problem:
         if self.remote:
-            return self.holding(self.remote.problem(self))
-        return self.holding(self.action.problem(self.spec, self.structure, self.level))
+            return self.under_constraints(self.remote.problem(self))
+        return self.under_constraints(self.action.problem(self.spec, self.structure, self.level))
 
     @cached_property
     def penalties(self) -> list[Penalty]:
@@ -345,7 +369,7 @@ class HazardFitter(Fitter[Transition]):
         valid = self.action.is_valid_start(self.spec.coordinates, working)
         return super().start(start_params) if valid else None
 
-    def maximize(self, run: Climb, start: Floats | None) -> tuple[Found, list[str]]:
+    def maximize(self, run: RunSearch, start: Floats | None) -> tuple[SearchResult, list[str]]:
         """Search, and again with finer quadrature for as long as that changes the likelihood."""
         found = run(start, None)
         remote = self.remote
@@ -400,7 +424,7 @@ class HazardFitter(Fitter[Transition]):
             values.append(reduced.likelihood.values(point, len(reduced.weights)) * reduced.weights)
         return np.abs(values[0] - values[1])
 
-    def estimate_from(self, problem: Problem, found: Found) -> Estimate:
+    def estimate_from(self, problem: Problem, found: SearchResult) -> Estimate:
         return self.with_priors(self.action.estimate(problem, found), problem, found)
 
     def report_boundaries(self, estimate: Estimate) -> list[str]:
@@ -425,7 +449,7 @@ class HazardFitter(Fitter[Transition]):
             warn(ties[0], DataWarning)
         return sentences + alarming + ties + ordinary + few_events(self.spec.transitions)
 
-    def explain_failure(self, found: Found) -> str:
+    def explain_failure(self, found: SearchResult) -> str:
         origin = far_origin(self.spec.transitions[0], self.structure.frailty_at)
         causes = map(self.empty_levels, range(len(self.spec.transitions)))
         return describe_failure(

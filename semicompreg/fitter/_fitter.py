@@ -24,7 +24,7 @@ from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._jackknife import Axes, parts_of_clusters
 from semicompreg.fitting._jump_errors import Edges
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import Found, Search
+from semicompreg.fitting._search import Search, SearchResult
 from semicompreg.fitting._smoothing import Smoothing, choose_penalties
 from semicompreg.fitting._specification import E, Specification
 from semicompreg.fitting._user_constraints import UserConstraints
@@ -32,7 +32,7 @@ from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._penalty import Penalty, share_of
 
 #: From a start (None for the automatic one) and any search with coarser integrals, to the maximum.
-Climb = Callable[[Floats | None, Found | None], Found]
+RunSearch = Callable[[Floats | None, SearchResult | None], SearchResult]
 
 
 class Fitter(ABC, Generic[E]):
@@ -42,6 +42,9 @@ class Fitter(ABC, Generic[E]):
     penalised = False
     #: The default of ``cov_type``, where it is not that of the weights.
     default_cov_type: str | None = None
+
+    #: The cached properties that hold the choice of the penalties.
+    chosen_penalties: tuple[str, ...] = ("smoothing",)
 
     def __init__(self, spec: Specification[E]) -> None:
         self.spec = spec
@@ -69,6 +72,9 @@ class Fitter(ABC, Generic[E]):
     def check_allows(self, call: Feature) -> None:
         check_together({call, *self.features})
 
+    def check_determined(self) -> None:
+        """Refuse to maximise a likelihood that cannot determine the parameters without a prior."""
+
     @property
     def settled_options(self) -> Saved:
         """The keywords that give a model of other rows the choices that these rows made."""
@@ -87,10 +93,12 @@ class Fitter(ABC, Generic[E]):
         """The same model on each other clock that the data chose against, and did not rule out."""
         return []
 
-    def holding(self, problem: Problem) -> Problem:
+    def under_constraints(self, problem: Problem) -> Problem:
         """The problem under any constraints of the user's."""
         constraints = self.spec.constraints
-        return problem.holding(constraints and constraints.in_working(self.spec.coordinates))
+        return problem.under_constraints(
+            constraints and constraints.in_working(self.spec.coordinates)
+        )
 
     def constrained(self, further: UserConstraints) -> Self:
         """A copy under these further constraints, with its penalties still to choose."""
@@ -108,12 +116,12 @@ class Fitter(ABC, Generic[E]):
                     "spline without a penalty, such as bs(x, df=4) or baseline='bspline'."
                 )
         constraints.in_working(spec.coordinates)  # refuses those that are not linear there
-        return self.holding_only(constraints)
+        return self.with_only_constraints(constraints)
 
-    def holding_only(self, constraints: UserConstraints) -> Self:
+    def with_only_constraints(self, constraints: UserConstraints) -> Self:
         """A copy under these constraints and no others. They are not checked."""
         twin = copy.copy(self)
-        for name in ("unpenalised", "smoothing", "search"):
+        for name in ("unpenalised", *self.chosen_penalties):
             vars(twin).pop(name, None)
         twin.spec = replace(self.spec, constraints=constraints)
         return twin
@@ -188,7 +196,7 @@ class Fitter(ABC, Generic[E]):
         return ["Or use fit_map(), whose weak priors keep every estimate finite."]
 
     @abstractmethod
-    def explain_failure(self, found: Found) -> str:
+    def explain_failure(self, found: SearchResult) -> str:
         """The likely reason that a fit did not converge."""
 
     @abstractmethod
@@ -199,7 +207,7 @@ class Fitter(ABC, Generic[E]):
         """A fitter of other rows, with the same knots, coding and penalties, as for a replica."""
         return self.afresh(sample).keeping_penalties(self.smoothing)
 
-    def with_own_terms(self) -> Self:
+    def with_unit_terms(self) -> Self:
         """Itself, or a close stand-in, whose likelihood has a term for each unit."""
         return self
 
@@ -291,14 +299,14 @@ class Fitter(ABC, Generic[E]):
             )
         return start
 
-    def maximize(self, run: Climb, start: Floats | None) -> tuple[Found, list[str]]:
+    def maximize(self, run: RunSearch, start: Floats | None) -> tuple[SearchResult, list[str]]:
         """The maximum, and any doubts about its accuracy."""
         return run(start, None), []
 
-    def estimate_from(self, problem: Problem, found: Found) -> Estimate:
+    def estimate_from(self, problem: Problem, found: SearchResult) -> Estimate:
         return self.with_priors(Estimate.from_search(problem, found), problem, found)
 
-    def with_priors(self, estimate: Estimate, problem: Problem, found: Found) -> Estimate:
+    def with_priors(self, estimate: Estimate, problem: Problem, found: SearchResult) -> Estimate:
         """The estimate, with what the penalties that stand for priors add to it."""
         pairs = [
             (penalty, value)
@@ -334,6 +342,16 @@ class Fitter(ABC, Generic[E]):
             "fingerprint": self.fingerprint,
             "smoothing": tuple(self.smoothing) if "smoothing" in vars(self) else None,
         }
+
+    @property
+    def settled(self) -> Saved:
+        """What fitting has found so far, and another fitter of these rows need not find again."""
+        return {name: vars(self)[name] for name in self.chosen_penalties if name in vars(self)}
+
+    def settling(self, settled: Saved) -> Self:
+        """This fitter, after it has taken over what another has ``settled``."""
+        vars(self).update(settled)
+        return self
 
     def keeping_penalties(self, smoothing: Sequence[Floats | None] | None) -> Self:
         """Take penalties that were chosen before, by a saved fit or on the original data."""

@@ -16,7 +16,7 @@ from semicompreg._util._types import Floats
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
-from semicompreg.fitting._search import Found
+from semicompreg.fitting._search import SearchResult
 from semicompreg.fitting._smoothing import Smoothing
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
 from semicompreg.inference._refitting import check_comparable, check_nested, compare_nested
@@ -64,7 +64,7 @@ def _refitted(small: Fitter[Equation], fit: Fit, start: Floats | None) -> Estima
     values = [smooths[penalty.name][0] if penalty.is_prior else 0.0 for penalty in small.penalties]
     twin = copy.copy(small).keeping_penalties(Smoothing(np.array(values)))
 
-    def search(first: Floats | None, earlier: Found | None) -> Found:
+    def search(first: Floats | None, earlier: SearchResult | None) -> SearchResult:
         return twin.search_type(twin.problem, maxiter=200, earlier=earlier).run(first)
 
     found = twin.maximize(search, start)[0]

@@ -9,7 +9,7 @@ import numpy as np
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats, Ints, Mask, Saved
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import Found, Search
+from semicompreg.fitting._search import Search, SearchResult
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._blocks import SUBJECT, THETA, with_theta
 from semicompreg.likelihood._coordinates import Coordinates
@@ -62,7 +62,7 @@ class Estimate:
     peaks: list[tuple[Floats, float]] = field(default_factory=list)
 
     @classmethod
-    def from_search(cls, problem: Problem, found: Found) -> Self:
+    def from_search(cls, problem: Problem, found: SearchResult) -> Self:
         best = found.best
         coordinates = problem.coordinates
         size = len(coordinates.names)
@@ -89,7 +89,11 @@ class Estimate:
             limits[name] = np.inf if working[place] > 1 else -np.inf
             flat = np.column_stack([flat, np.eye(size)[place]])
 
-        constraints = np.empty((0, size)) if problem.held is None else problem.held.rows
+        constraints = (
+            np.empty((0, size))
+            if problem.user_constraints is None
+            else problem.user_constraints.rows
+        )
         lengths = np.linalg.norm(metric, axis=1)
         fixed = np.linalg.norm(metric @ free_directions(constraints), axis=1) < 1e-9 * lengths
         covariance[fixed] = 0.0
@@ -234,7 +238,7 @@ def _frailty_on_bounds(
     return names
 
 
-def _other_peaks(problem: Problem, found: Found) -> list[tuple[Floats, float]]:
+def _other_peaks(problem: Problem, found: SearchResult) -> list[tuple[Floats, float]]:
     """The parameters and the deviance of each lower peak."""
     return [
         (

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from semicompreg.data.frames._rows import counted
-from semicompreg.fitting._search import Found
+from semicompreg.fitting._search import SearchResult
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._transition import Transition
 
@@ -13,7 +13,7 @@ from semicompreg.likelihood._transition import Transition
 _FAR = 8.0
 
 
-def _running_away(coordinates: Coordinates, found: Found) -> list[bool]:
+def _running_away(coordinates: Coordinates, found: SearchResult) -> list[bool]:
     """For each transition, whether the search ended absurdly far from where it began."""
     start = coordinates.start()
     return [
@@ -22,7 +22,7 @@ def _running_away(coordinates: Coordinates, found: Found) -> list[bool]:
     ]
 
 
-def describe_early_stop(coordinates: Coordinates, found: Found, maxiter: int) -> str | None:
+def describe_early_stop(coordinates: Coordinates, found: SearchResult, maxiter: int) -> str | None:
     """The advice for a search that merely ran out of steps, or None if more was wrong."""
     if found.best.iterations < maxiter or any(_running_away(coordinates, found)):
         return None
@@ -30,7 +30,7 @@ def describe_early_stop(coordinates: Coordinates, found: Found, maxiter: int) ->
 
 
 def describe_failure(
-    coordinates: Coordinates, found: Found, empty: list[str], origin: list[str]
+    coordinates: Coordinates, found: SearchResult, empty: list[str], origin: list[str]
 ) -> str:
     """The likely reason that the search failed, and what to try.
 

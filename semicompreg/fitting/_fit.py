@@ -116,7 +116,7 @@ class Fit:
         return float(np.exp(self.limits[THETA])) if "log_theta" in self.names else 0.0
 
     @property
-    def frailest(self) -> float:
+    def largest_variance(self) -> float:
         """The larger variance, where subjects have a frailty beside their group's."""
         if SUBJECT not in self.names:
             return self.theta

@@ -93,9 +93,9 @@ class PenaltySearch:
             start = self._points[nearest]
         else:
             start = problem.coordinates.start()
-        maximum = problem.climb(start, maxiter=200)
+        maximum = problem.maximize_from(start, maxiter=200)
         llf = maximum.at.value * problem.scale + problem.penalty_at(maximum.x)
-        n_constraints = len(problem.held.rows) if problem.held else 0
+        n_constraints = len(problem.user_constraints.rows) if problem.user_constraints else 0
         edf = len(maximum.x) - problem.shrinkage(maximum) - n_constraints
         self._rows[choice] = llf, edf, 2 * (self._cost * edf - llf), maximum.converged
         if maximum.converged and not maximum.flat.size:  # a point near infinity is a poor start

@@ -23,7 +23,7 @@ TOLERANCE = 1e-9
 ROUGH = 0.05
 
 
-class Behind(NamedTuple):
+class PartitionedData(NamedTuple):
     """The data of a problem that sees only the totals of partitions."""
 
     units: int
@@ -43,16 +43,16 @@ class Problem:
     #: The rows of the share of a penalty that the likelihood has for each unit of weight.
     share: Floats | None = None
     #: The user's constraints, in working parameters.
-    held: UserConstraints | None = None
+    user_constraints: UserConstraints | None = None
     #: Where each of the ``weights`` is that of a whole partition, what lies behind them.
-    behind: "Behind | None" = None
+    partitioned: "PartitionedData | None" = None
     #: A much cheaper problem without frailty, whose maximum is a good start.
     sketch: "Callable[[], Problem] | None" = None
 
     @property
     def size(self) -> int:
         """The number of units."""
-        return len(self.weights) if self.behind is None else self.behind.units
+        return len(self.weights) if self.partitioned is None else self.partitioned.units
 
     @cached_property
     def scale(self) -> float:
@@ -61,7 +61,7 @@ class Problem:
 
     @cached_property
     def constraints(self) -> Constraints:
-        return Constraints(*self.coordinates.constraints(), self.families, self.held)
+        return Constraints(*self.coordinates.constraints(), self.families, self.user_constraints)
 
     @cached_property
     def _scaled_weights(self) -> Floats:
@@ -75,7 +75,7 @@ class Problem:
         likelihood = self.likelihood.reweighted(weights)
         return replace(self, likelihood=likelihood, weights=weights, without_frailty=null)
 
-    def holding(self, constraints: UserConstraints | None) -> "Problem":
+    def under_constraints(self, constraints: UserConstraints | None) -> "Problem":
         """The problem under these constraints. If they fix theta, it has no model at theta = 0."""
         if constraints is None:
             return self
@@ -85,8 +85,8 @@ class Problem:
             if constraints.rows[:, size:].any():
                 null = None
             else:
-                null = null.holding(constraints._replace(rows=constraints.rows[:, :size]))
-        return replace(self, without_frailty=null, held=constraints, sketch=None)
+                null = null.under_constraints(constraints._replace(rows=constraints.rows[:, :size]))
+        return replace(self, without_frailty=null, user_constraints=constraints, sketch=None)
 
     def penalised(self, share: Floats | None) -> "Problem":
         if share is None:
@@ -119,13 +119,17 @@ class Problem:
 
     def subsample(self, size: int) -> "Problem":
         """The same problem on about this many units, drawn at random but always the same."""
-        if self.behind is not None:
-            return self.behind.sample.holding(self.held).penalised(self.share).subsample(size)
+        if self.partitioned is not None:
+            return (
+                self.partitioned.sample.under_constraints(self.user_constraints)
+                .penalised(self.share)
+                .subsample(size)
+            )
         keep = np.random.default_rng(0).random(len(self.weights)) < size / len(self.weights)
         null = self.without_frailty and self.without_frailty.subsample(size)
         return replace(self, likelihood=self.likelihood.restricted(keep), without_frailty=null)
 
-    def climb(
+    def maximize_from(
         self,
         start: Floats,
         maxiter: int,
@@ -138,9 +142,13 @@ class Problem:
         settled: float = 0.0,
     ) -> Maximum:
         """The local maximum from this start, with ``fixed @ x`` and the user's constraints kept."""
-        if self.held is not None:
-            start = with_theta(start, 0.0)[: self.held.rows.shape[1]]
-            fixed = self.held.rows if fixed is None else np.vstack([self.held.rows, fixed])
+        if self.user_constraints is not None:
+            start = with_theta(start, 0.0)[: self.user_constraints.rows.shape[1]]
+            fixed = (
+                self.user_constraints.rows
+                if fixed is None
+                else np.vstack([self.user_constraints.rows, fixed])
+            )
         with blockwise():
             return maximize(
                 objective or partial(self.objective, rough=(tolerance or 0.0) >= ROUGH),

@@ -18,6 +18,7 @@ from semicompreg._util._types import Floats, Objective, Quadratic
 from semicompreg.fitting._problem import ROUGH, TOLERANCE, Problem
 from semicompreg.fitting._shortcut import Shortcut, guess_near
 from semicompreg.likelihood._blocks import THETA, with_theta, without_theta
+from semicompreg.likelihood._coordinates import nonnegative_hazard
 from semicompreg.optimize._external import run_external
 from semicompreg.optimize._newton import Maximum, is_finite
 
@@ -45,7 +46,7 @@ NEAR_PEAK = 3.0
 SCATTER = (0.3, 1.0, 0.5, 1.0, 0.5, 2.0)
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """The best maximum, and the one without frailty. Where theta = 0 is best they are one."""
 
     best: Maximum
@@ -88,7 +89,7 @@ class Search:
         maxiter: int,
         tolerance: float | None = None,
         callback: Callable[[Floats], None] | None = None,
-        earlier: Found | None = None,
+        earlier: SearchResult | None = None,
     ) -> None:
         """``earlier`` is any search of the same problem with coarser integrals."""
         self._problem = problem
@@ -106,7 +107,7 @@ class Search:
 
     def run(
         self, start: Floats | None = None, method: str = "newton", options: Any = None
-    ) -> Found:
+    ) -> SearchResult:
         problem = self._problem
         automatic, peaks = self._pilot()
         # Without a start from the user, the first maximisation is from the highest peak.
@@ -114,7 +115,7 @@ class Search:
 
         best = None
         if len(peaks) == 1 and method == "newton" and self._settled:
-            best = self._climb(peaks[0].point.x if start is None else start, problem)
+            best = self._maximize_from(peaks[0].point.x if start is None else start, problem)
             if _is_sharp(best) and best.x[THETA] > _CERTAIN * _error_of_theta(best):
                 best = self._try_others(self._try_peaks(untried, best))
                 return self._outcome(best, null_start=automatic)
@@ -141,12 +142,12 @@ class Search:
         if method != "newton":
             first, external = self._run_external(first, method, options)
         if best is None:
-            best = self._climb(first, problem)
+            best = self._maximize_from(first, problem)
 
         if self._maxiter > 0:
             if (start is not None or lone is not None) and not _is_regular(best):
                 # Far from the data a hazard underflows, and the likelihood only looks flat.
-                best = self._better(self._climb(automatic, problem), best)
+                best = self._better(self._maximize_from(automatic, problem), best)
             if null is not None:
                 best = self._try_peaks(untried, best)
                 if not peaks or not _is_sharp(best) or best.at.value < null.at.value - 1e-6:
@@ -163,8 +164,8 @@ class Search:
         null: Maximum | None = None,
         external: dict[str, Any] | None = None,
         null_start: Floats | None = None,
-    ) -> Found:
-        return Found(
+    ) -> SearchResult:
+        return SearchResult(
             best=best,
             null=null,
             iterations=self._iterations,
@@ -176,7 +177,7 @@ class Search:
 
     def without_frailty(self, start: Floats) -> Maximum:
         plain = self._problem.without_frailty or self._problem
-        return self._try_rivals(self._climb(start, plain), plain)
+        return self._try_rivals(self._maximize_from(start, plain), plain)
 
     def _is_sound(self, null: Maximum) -> bool:
         """Whether a fit without frailty converged, and is flat only along the idle loadings."""
@@ -209,7 +210,9 @@ class Search:
                 return crude, []
             return self._nearer(crude, sketch(), settled=1e-3), []
         pilot = self._problem.subsample(PILOT)
-        null = self._climb(crude, pilot.without_frailty or pilot, settled=500 * self._settled)
+        null = self._maximize_from(
+            crude, pilot.without_frailty or pilot, settled=500 * self._settled
+        )
         if not self._is_sound(null):  # a rare level, say, whose events the subsample missed
             return crude, []
         self._guide = pilot
@@ -218,7 +221,7 @@ class Search:
             scanned = self._scan(pilot, with_theta(null.x, 0.0), null.at.value, settled=_GLANCE)
             settled = 3 * _GLANCE if len(scanned) == 1 else 0.0  # a lone peak needs no rank
             for peak in scanned:
-                point = self._climb(
+                point = self._maximize_from(
                     peak.point.x, pilot, tolerance=ROUGH, settled=settled, known=peak.point.at
                 )
                 peaks.append(peak._replace(point=point))
@@ -236,10 +239,10 @@ class Search:
 
     def _nearer(self, start: Floats, problem: Problem, settled: float = 0.0) -> Floats:
         """The maximum of a cheaper problem as a better start, or ``start`` if it is irregular."""
-        maximum = self._climb(start, problem, settled=settled or 500 * self._settled)
+        maximum = self._maximize_from(start, problem, settled=settled or 500 * self._settled)
         return maximum.x if _is_regular(maximum) else start
 
-    def _climb(
+    def _maximize_from(
         self,
         start: Floats,
         problem: Problem,
@@ -260,9 +263,11 @@ class Search:
             objective = Shortcut(problem.objective, guide.objective, problem.size, SETTLED)
             if problem.size >= 4 * _SECOND * PILOT and is_finite(exact := objective(start)):
                 guess = guess_near(start, exact, guide.objective)[0]
-                ahead = problem.climb(start, maxiter=4, objective=guess, settled=100 * SETTLED)
+                ahead = problem.maximize_from(
+                    start, maxiter=4, objective=guess, settled=100 * SETTLED
+                )
                 start = ahead.x if _is_regular(ahead) else start
-        maximum = problem.climb(
+        maximum = problem.maximize_from(
             start,
             maxiter=min(self._maxiter, 50) if tolerance else self._maxiter,
             objective=objective,
@@ -281,7 +286,7 @@ class Search:
         for point, lower, upper in peaks:
             reached = lower <= best.x[THETA] <= upper and best.at.value >= point.at.value
             if upper > 0 and not (best.converged and reached):  # theta = 0 has its own fit
-                best = self._better(best, self._climb(point.x, self._problem))
+                best = self._better(best, self._maximize_from(point.x, self._problem))
         return best
 
     def _try_others(self, best: Maximum) -> Maximum:
@@ -303,13 +308,13 @@ class Search:
         return best
 
     def _try_rival(self, best: Maximum, start: Floats, problem: Problem) -> Maximum:
-        rival = self._climb(start, problem, tolerance=ROUGH)
+        rival = self._maximize_from(start, problem, tolerance=ROUGH)
         whole = problem is self._problem
         # A rough search can halt on a curved ridge, so a peak that may be reported is confirmed.
         reach = NEAR_PEAK if whole and problem.coordinates.frailty_parameters else 2 * ROUGH
         near = rival.converged and rival.at.value > best.at.value - reach
         if near:
-            rival = self._climb(rival.x, problem)
+            rival = self._maximize_from(rival.x, problem)
         if whole:
             self._others += [best, rival]
         return self._better(best, rival) if near else best
@@ -320,15 +325,19 @@ class Search:
         That is so with a handful of events, or with a frailty beside infinite estimates.
         """
         coordinates = problem.coordinates
-        if not best.converged or self._large or not coordinates.has_doubts(best.flat.size > 0):
+        if (
+            not best.converged
+            or self._large
+            or not coordinates.may_have_other_maxima(best.flat.size > 0)
+        ):
             return best
         rng = np.random.default_rng(0)
         usual = coordinates.start()
         for spread in SCATTER:
             start = with_theta(usual + rng.normal(0, spread, len(usual)), rng.uniform(0, 2))
-            rough = self._climb(start[: len(best.x)], problem, tolerance=1e-3)
+            rough = self._maximize_from(start[: len(best.x)], problem, tolerance=1e-3)
             if rough.converged and rough.at.value > best.at.value + 1e-4:
-                rival = self._climb(rough.x, problem)
+                rival = self._maximize_from(rough.x, problem)
                 # A spike at one event rises without limit, and is no rival to a maximum.
                 if rival.converged:
                     best = self._better(best, rival)
@@ -343,19 +352,19 @@ class Search:
         coordinates = problem.coordinates
         added = coordinates.added(which)
         name = coordinates.transitions[which].name
-        if added.start == added.stop or f"{name}.hazard >= 0" not in best.binding:
+        if added.start == added.stop or nonnegative_hazard(name) not in best.binding:
             return best
         start = best.x.copy()
         where = coordinates.slices[which]
         start[where] = coordinates.start()[where]
         others = [family for family in problem.families if family.where != where]
-        plain = self._climb(
+        plain = self._maximize_from(
             start,
             replace(problem, families=others),
             tolerance=ROUGH,
             fixed=np.eye(len(start))[added],
         )
-        return self._better(best, self._climb(plain.x, problem))
+        return self._better(best, self._maximize_from(plain.x, problem))
 
     def _better(self, best: Maximum, other: Maximum) -> Maximum:
         """The higher of two points. One that converged yields only to one higher beyond doubt."""
@@ -382,7 +391,9 @@ class Search:
 
         def profile_at(value: float, near: Floats) -> Maximum:
             moved = with_theta(without_theta(near), value)
-            return self._climb(moved, problem, tolerance=ROUGH, fixed=fixed, settled=settled)
+            return self._maximize_from(
+                moved, problem, tolerance=ROUGH, fixed=fixed, settled=settled
+            )
 
         points: list[Maximum] = []
         for value in SCAN:
@@ -439,7 +450,7 @@ def find_peaks(points: list[Maximum]) -> list[Peak]:
 
 def _lone_peak(peaks: list[Peak], problem: Problem) -> Floats | None:
     """The only peak of a scan, if it lies inside and the data leave no room for others."""
-    if len(peaks) != 1 or problem.coordinates.has_doubts(infinite=False):
+    if len(peaks) != 1 or problem.coordinates.may_have_other_maxima(infinite=False):
         return None
     point, _, upper = peaks[0]
     return point.x if point.converged and 0 < upper < np.inf else None

@@ -136,7 +136,7 @@ def choose_penalties(problem: Problem, penalties: Sequence[Penalty], census: Cen
     start = None
     maximum = Search(problem_at(logs), maxiter=200, tolerance=_TOLERANCE).run().best
     if len(maximum.x) < len(problem.coordinates.names):  # theta = 0 for now
-        maximum = problem_at(logs).climb(
+        maximum = problem_at(logs).maximize_from(
             with_theta(maximum.x, 0.0), maxiter=50, tolerance=_TOLERANCE, polish=False
         )
     for round_ in range(_ROUNDS):
@@ -156,8 +156,8 @@ def choose_penalties(problem: Problem, penalties: Sequence[Penalty], census: Cen
             break
         penalised = problem_at(logs)
         last = maximum.x
-        maximum = penalised.climb(start, maxiter=50, tolerance=_TOLERANCE, polish=False)
+        maximum = penalised.maximize_from(start, maxiter=50, tolerance=_TOLERANCE, polish=False)
         if not maximum.converged:
-            maximum = penalised.climb(last, maxiter=200, tolerance=_TOLERANCE, polish=False)
+            maximum = penalised.maximize_from(last, maxiter=200, tolerance=_TOLERANCE, polish=False)
     start = problem.constraints.restore(start) if start is not None and maximum.converged else None
     return Smoothing(np.where(np.isnan(given), values_of(logs), given), start)

@@ -1,6 +1,6 @@
 """A frailty with loadings, or a group's beside a subject's, after the fit.
 
-Histories are counted by transition: ``moves`` and ``doses`` have the events and the cumulative
+Histories are counted by transition: ``moves`` and ``cumulative`` have the events and the cumulative
 hazards of each along their first axis. Expectations use an even grid of z = log u.
 """
 
@@ -109,17 +109,17 @@ class Compound:
             total[:, chosen] = self.subject.log_value(count, total[:, chosen], self.theta_subject)
         return events + total
 
-    def log_moment(self, moves: Ints, doses: Floats) -> Floats:
+    def log_moment(self, moves: Ints, cumulative: Floats) -> Floats:
         """log E[prod_k u_k**m_k exp(-u_k A_k)], for one vector of m and many vectors of A."""
-        flat = doses.reshape(len(doses), -1)
+        flat = cumulative.reshape(len(cumulative), -1)
         if self.subject is None or flat.shape[1] < len(_TABLE) // 8:
-            return self._summed(moves, flat).reshape(doses.shape[1:])
+            return self._summed(moves, flat).reshape(cumulative.shape[1:])
         with np.errstate(divide="ignore"):
             position = np.log(flat.sum(axis=0))
         value = _tabulated(self, int(moves.sum()))(position.clip(_TABLE[0], _TABLE[-1]))
         beyond = position > _TABLE[-1]
         value[beyond] = self._summed(moves, flat[:, beyond])
-        return value.reshape(doses.shape[1:])
+        return value.reshape(cumulative.shape[1:])
 
     def _summed(self, moves: Ints, cumulative: Floats) -> Floats:
         """``log_moment`` as a sum over the grid, for each column of cumulative hazards."""
@@ -152,24 +152,28 @@ class Compound:
             log = log_weights[:, None] + np.add.reduceat(by_subject, starts, axis=1)
             yield _Posterior(subjects, column, z, softmax(log, axis=0))
 
-    def means(self, moves: Ints, doses: Floats, unit: Ints, copies: Floats) -> Floats:
+    def means(self, moves: Ints, cumulative: Floats, unit: Ints, copies: Floats) -> Floats:
         """The posterior mean of what multiplies each hazard, as transitions x subjects."""
-        means = np.empty(doses.shape)
-        for subjects, column, z, mass in self._posteriors(moves, doses, unit, copies, fineness=1):
+        means = np.empty(cumulative.shape)
+        for subjects, column, z, mass in self._posteriors(
+            moves, cumulative, unit, copies, fineness=1
+        ):
             # Given z, the mean is the ratio of the likelihoods with and without one more event.
-            as_seen = self._given_z(z, moves[:, subjects], doses[:, subjects])
+            as_seen = self._given_z(z, moves[:, subjects], cumulative[:, subjects])
             for k, event in enumerate(np.eye(len(moves), dtype=int)):
-                one_more = self._given_z(z, moves[:, subjects] + event[:, None], doses[:, subjects])
+                one_more = self._given_z(
+                    z, moves[:, subjects] + event[:, None], cumulative[:, subjects]
+                )
                 means[k, subjects] = (
                     np.exp(np.minimum(one_more - as_seen, 200)) * mass[:, column]
                 ).sum(axis=0)
         return means
 
-    def draw(self, moves: Ints, doses: Floats, unit: Ints, rng: np.random.Generator) -> Floats:
+    def draw(self, moves: Ints, cumulative: Floats, unit: Ints, rng: np.random.Generator) -> Floats:
         """A posterior draw of what multiplies each hazard, as subjects x transitions."""
-        if doses.any():
+        if cumulative.any():
             drawn = np.zeros(len(unit))
-            posteriors = self._posteriors(moves, doses, unit, np.ones(len(unit)), fineness=4)
+            posteriors = self._posteriors(moves, cumulative, unit, np.ones(len(unit)), fineness=4)
             for subjects, column, z, mass in posteriors:
                 node = (mass.cumsum(axis=0)[:-1] < rng.random(mass.shape[1])).sum(axis=0)
                 jitter = np.ptp(z[:2]) * rng.uniform(-0.5, 0.5, len(node))
@@ -185,7 +189,7 @@ class Compound:
             self.subject,
             self.theta_subject,
             count=moves.sum(axis=0),
-            cumulative=(factors.T * doses).sum(axis=0),
+            cumulative=(factors.T * cumulative).sum(axis=0),
             rng=rng,
         )
         return factors * of_subjects[:, None]

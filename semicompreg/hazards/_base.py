@@ -113,6 +113,7 @@ class Baseline(ABC):
     """The form of a transition's baseline hazard."""
 
     _name: ClassVar[str]
+    _is_spline: ClassVar[bool] = False
 
     @abstractmethod
     def _hazard(self, window: Window) -> Hazard:

@@ -47,6 +47,7 @@ class BSpline(Baseline):
     bounds: Bounds = None
 
     _name = "bspline"
+    _is_spline = True
 
     def __post_init__(self) -> None:
         check_whole("degree", self.degree, 0, MAX_DEGREE)

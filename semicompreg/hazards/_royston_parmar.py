@@ -53,6 +53,7 @@ class RoystonParmar(Baseline):
     bounds: Bounds = None
 
     _name = "royston-parmar"
+    _is_spline = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", read_knots("knots", self.knots))

@@ -73,6 +73,7 @@ class Smooth(Baseline):
     trend: bool = True
 
     _name = "smooth"
+    _is_spline = True
 
     def __post_init__(self) -> None:
         if self.knots is not None:

@@ -150,7 +150,7 @@ class ImputationChain:
         if self.clusters is not None:
             multipliers = multipliers[self.clusters]
         unit_weights = problem.weights * multipliers
-        maximum = problem.reweighted(unit_weights).climb(
+        maximum = problem.reweighted(unit_weights).maximize_from(
             state.working, 30, tolerance=1e-3, settled=_SETTLED
         )
         if maximum.converged and is_finite(maximum.at):

@@ -40,9 +40,6 @@ from semicompreg.likelihood._equation import Equation
 
 MAX_IMPUTATIONS = 1000
 MAX_ITERATIONS = 10_000
-#: What a fit settles on its fitter: the penalties, the level of quadrature, and the search for the
-#: penalties in discrete time. A worker sends these back, so that they are not found again.
-_SETTLED_BY_FIT = ("smoothing", "level", "search")
 
 
 def fit_imputed(
@@ -148,7 +145,7 @@ class _Imputation(NamedTuple):
     trace: pd.DataFrame
     #: The keyword arguments of the results, besides their model.
     results: Saved
-    #: The fitter's members in ``_SETTLED_BY_FIT``.
+    #: What the fit settled on its fitter, such as the penalties.
     settled: Saved
 
 
@@ -189,7 +186,7 @@ def _begin(
                 f"{name!r} is in distributions=, but is not imputed.{suggest(name, gaps)}"
             )
 
-    stand_in = model._of(fitter.with_own_terms())
+    stand_in = model._of(fitter.with_unit_terms())
     error_options = {
         key: value for key, value in fitting.items() if key in ("cluster", "cov_type", "cov_kwds")
     }
@@ -300,8 +297,7 @@ def _impute_and_fit(
         "retvals": fit.mle_retvals,
         "settings": fit.mle_settings,
     }
-    settled = {name: value for name, value in vars(fit._fitter).items() if name in _SETTLED_BY_FIT}
-    return _Imputation(state.values, trace, results, settled)
+    return _Imputation(state.values, trace, results, fit._fitter.settled)
 
 
 def _rebuilt(
@@ -325,7 +321,7 @@ def _rebuilt(
         )
         frame[table.columns.as_given(variable.name)] = column.set_axis(frame.index)
     fitter = model._fitter.afresh(replace(sample, table=table.of_same_rows(frame)))
-    vars(fitter).update(imputation.settled)
+    fitter.settling(imputation.settled)
     return model.results_class(model._of(fitter), **imputation.results)
 
 

@@ -99,7 +99,7 @@ class PooledResults(Shell[str], DerivedResults):
 
     def excess_risks(self, per: float = 1000, alpha: float = 0.05) -> pd.DataFrame:
         """Each additive effect, as extra events in ``per`` units of time at risk."""
-        self._having("excess_risks")
+        self._fit_with("excess_risks")
         return excess_risk_table(self._fit, per, alpha)
 
     cov_params = _wald_methods.cov_params
@@ -221,7 +221,7 @@ class PooledResults(Shell[str], DerivedResults):
         self, exog: Frame = None, *, alpha: float = 0.05, ax: AxesLike = None
     ) -> Figure:
         """As that of a single fit, with each hazard pooled by Rubin's rules."""
-        return self._having("plot_hazards")._plot_hazards(self._uncertainty, exog, alpha, ax)
+        return self._fit_with("plot_hazards")._plot_hazards(self._uncertainty, exog, alpha, ax)
 
     # Predictions
 
@@ -260,7 +260,7 @@ class PooledResults(Shell[str], DerivedResults):
         **history: Unpack[Conditions],
     ) -> pd.DataFrame:
         """The time by which a share ``q`` have died, on the pooled survival curve and its band."""
-        self._having("survival_quantiles")
+        self._fit_with("survival_quantiles")
         asked = Asked(exog, {"start": start, "state": state, **history}, average, agg_weights)
         return survival_quantiles(self._point._forecaster, self._uncertainty, asked, q, alpha)
 

@@ -98,7 +98,7 @@ class FrailtyGiven(Protocol):
         """Each curve's coefficients, at each row's frailty."""
 
 
-class Multiplying(NamedTuple):
+class MultiplicativeFrailty(NamedTuple):
     """A frailty that multiplies every hazard."""
 
     distribution: Frailty | None

@@ -9,6 +9,7 @@ from numpy.polynomial.legendre import legvander
 from semicompreg._util._types import Floats
 from semicompreg.data.samples._units import Units
 from semicompreg.inference._score_tests import AddedTerm, Fitted, Scores, Test, scores_of_terms
+from semicompreg.likelihood._coordinates import nonnegative_hazard
 from semicompreg.likelihood._paths import Paths
 from semicompreg.likelihood._transition import Transition
 
@@ -60,7 +61,7 @@ def _testable(fit: Fitted, binding: Sequence[str], fewest: int = _FEWEST_EVENTS)
     return [
         k
         for k, transition in enumerate(fit.transitions)
-        if transition.events >= fewest and f"{transition.name}.hazard >= 0" not in binding
+        if transition.events >= fewest and nonnegative_hazard(transition.name) not in binding
     ]
 
 

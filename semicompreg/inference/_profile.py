@@ -76,7 +76,9 @@ class Profile:
                 )
 
             inner = max((s for s in self._points if 0 <= s / strides < 1), key=abs)
-            maximum = problem.climb(self._points[inner].working, _MAXITER, objective=objective)
+            maximum = problem.maximize_from(
+                self._points[inner].working, _MAXITER, objective=objective
+            )
             llf = problem.objective(maximum.x).value * problem.scale
             with np.errstate(all="ignore"):
                 value = problem.coordinates.to_user(maximum.x).value[self._index]

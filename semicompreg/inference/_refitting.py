@@ -72,7 +72,7 @@ def _has_free_theta(fit: Fit) -> bool:
     return "log_theta" in fit.names and not fit.is_fixed("log_theta")
 
 
-def test_held(
+def test_restriction(
     fit: Fit, gain: float, df: Any, names: Sequence[str], tests_frailty: bool = False
 ) -> LikelihoodRatioTest:
     """The likelihood-ratio test against a model that constrains the parameters ``names``."""
@@ -135,7 +135,7 @@ def compare_nested(fit: Fit, restricted: Fit) -> LikelihoodRatioTest:
     if _has_free_theta(restricted):
         gain /= _bartlett_factor(fit, df)
     tests_frailty = "log_theta" in dropped or SUBJECT in dropped
-    return test_held(fit, gain, df, names=dropped, tests_frailty=tests_frailty)
+    return test_restriction(fit, gain, df, names=dropped, tests_frailty=tests_frailty)
 
 
 def _why_constraints_differ(fit: Fit, restricted: Fit) -> str | None:
@@ -169,7 +169,7 @@ def test_frailty(fit: Fit) -> LikelihoodRatioTest:
         raise ValueError("The fit without frailty did not converge. Raise maxiter.")
     names = [name for name in ("log_frailty_mean", "log_theta") if name in fit.names]
     gain = fit.estimate.objective - fit.estimate.null_llf
-    return test_held(fit, gain, df=len(names), names=names, tests_frailty=True)
+    return test_restriction(fit, gain, df=len(names), names=names, tests_frailty=True)
 
 
 def _has_free_loadings(fit: Fit) -> bool:

@@ -50,7 +50,7 @@ class ThetaProfile:
         self._grid = problem.coordinates.theta_grid
         self._centre = problem.coordinates.to_working(estimate.params)
         self._centre[THETA] = self._centre[THETA].clip(*self._grid[[0, -1]])
-        self._maximise = partial(problem.climb, tolerance=_TOLERANCE, polish=False)
+        self._maximise = partial(problem.maximize_from, tolerance=_TOLERANCE, polish=False)
         self._maxima: dict[float, Maximum] = {}
 
     def _at(self, value: float) -> Maximum:

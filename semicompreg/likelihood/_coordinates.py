@@ -29,6 +29,11 @@ from semicompreg.likelihood._transition import Transition
 LOG_ZERO = -50.0
 
 
+def nonnegative_hazard(transition: str) -> str:
+    """The name of the constraint on a transition's hazard, as ``at_boundary`` lists it."""
+    return f"{transition}.hazard >= 0"
+
+
 class Coordinates:
     #: Whether the last working parameter is log(1 + theta).
     can_hold_theta = True
@@ -190,7 +195,7 @@ class Coordinates:
         """The ends of theta's range, -1 and 1, at which the model has no frailty."""
         return (-1,)
 
-    def has_doubts(self, infinite: bool) -> bool:
+    def may_have_other_maxima(self, infinite: bool) -> bool:
         """Whether there may well be other maxima, beside one with or without infinite estimates."""
         sparse = any(t.events < 5 * t.free_size for t in self.transitions)
         return sparse or (infinite and self.frailty is not None)
@@ -243,7 +248,7 @@ class Coordinates:
             baseline_rows, baseline_limits = transition.hazard.constraints()
             rows.append(baseline_rows @ np.eye(size)[where])
             limits.append(baseline_limits)
-            names += [f"{transition.name}.hazard >= 0"] * len(baseline_limits)
+            names += [nonnegative_hazard(transition.name)] * len(baseline_limits)
         for j, parameter in enumerate(self.free_parameters, self.slices[-1].stop):
             for sign, limit in ((1.0, parameter.lower), (-1.0, -parameter.upper)):
                 if np.isfinite(limit):

@@ -47,7 +47,7 @@ def outcome_table_of(sample: Sample, seen: Histories, by: pd.DataFrame, ages: bo
             whole = weights[everyone if name == "total" else rows].sum()
             cells = {"n": int(counts[counted].sum()), "%": 100 * weights[counted].sum() / whole}
             if ages:
-                cells |= _spread(times[counted], weights[counted], cells["n"])
+                cells |= mean_and_sd(times[counted], weights[counted], cells["n"])
             record |= {(name, key): value for key, value in cells.items()}
         records.append(record)
     index = pd.MultiIndex.from_tuples([part[:2] for part in parts], names=["variable", "level"])
@@ -55,7 +55,7 @@ def outcome_table_of(sample: Sample, seen: Histories, by: pd.DataFrame, ages: bo
     return pd.DataFrame([list(record.values()) for record in records], index, columns)
 
 
-def _spread(times: Floats, weights: Floats, count: float) -> dict[str, float]:
+def mean_and_sd(times: Floats, weights: Floats, count: float) -> dict[str, float]:
     mean = np.average(times, weights=weights) if count else np.nan
     square = np.average((times - mean) ** 2, weights=weights) if count > 1 else np.nan
     return {"mean": float(mean), "sd": float(np.sqrt(square * count / max(count - 1, 1)))}

@@ -153,13 +153,13 @@ def _least_move(rows: Floats, needed: Floats) -> Floats:
     return -scale * residual[:-1] / min(residual[-1], -1e-12)
 
 
-def free_directions(held: Floats) -> Floats:
+def free_directions(equalities: Floats) -> Floats:
     """An orthonormal basis, as columns, of the moves that leave ``held @ x`` as it is."""
-    if not len(held):
-        return np.eye(held.shape[1])
-    if len(held) == 1 and np.count_nonzero(held) == 1:
-        return np.eye(held.shape[1])[:, held[0] == 0]
-    return _null_space(np.asarray(held, dtype=float).tobytes(), held.shape[1]).copy()
+    if not len(equalities):
+        return np.eye(equalities.shape[1])
+    if len(equalities) == 1 and np.count_nonzero(equalities) == 1:
+        return np.eye(equalities.shape[1])[:, equalities[0] == 0]
+    return _null_space(np.asarray(equalities, dtype=float).tobytes(), equalities.shape[1]).copy()
 
 
 @lru_cache(maxsize=3)

@@ -162,7 +162,7 @@ def _marking_unfounded(
             after_the_data=after_the_data,
             nobs=trial.nobs,
         )
-        yield block._replace(unfounded=excess)
+        yield block._replace(gap_excess=excess)
 
 
 def conditional_hazard(

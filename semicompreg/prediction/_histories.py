@@ -124,7 +124,7 @@ def joined_job(
                     names=names,
                     values=widen(block.values),
                     gradient=None if block.gradient is None else widen(block.gradient),
-                    unfounded=None if block.unfounded is None else widen(block.unfounded),
+                    gap_excess=None if block.gap_excess is None else widen(block.gap_excess),
                 )
 
     # Unless the times are relative, each row has its own time since the start.

@@ -78,7 +78,7 @@ class Job:
         once = WarnOnce()
         for block in self.blocks(covariance is not None):
             with once:
-                parts = [self._founded(block.values, block.unfounded)[:, self.time_order]]
+                parts = [self._founded(block.values, block.gap_excess)[:, self.time_order]]
             if covariance is not None and block.gradient is not None:
                 size = room(parts[0], self.ceiling[:, None])
                 slopes = block.gradient[:, self.time_order]
@@ -95,29 +95,29 @@ class Job:
         values, *others = (output.reshape(len(index), -1) for output in outputs)
         return pd.DataFrame(values, index, block.names, copy=False), others
 
-    def _founded(self, values: Floats, unfounded: Floats | None) -> Floats:
+    def _founded(self, values: Floats, gap_excess: Floats | None) -> Floats:
         """The values, with NaN for those that rest on time at which no one was at risk."""
-        if unfounded is None or not (unfounded > 0).any():
+        if gap_excess is None or not (gap_excess > 0).any():
             return values
         warn(self.gap_warning, ExtrapolationWarning)
-        return np.where(unfounded > 0, np.nan, values)
+        return np.where(gap_excess > 0, np.nan, values)
 
     def mean(self, weights: Column | None, gradient: bool) -> tuple[pd.DataFrame, Floats]:
         """The weighted mean over the rows, and its gradient as times x quantities x parameters."""
         shares = np.bincount(self.inverse, self.population.weights(weights))
         shares = shares / shares.sum()
-        total, unfounded, slopes = np.zeros(1), np.zeros(1), np.zeros(1)
+        total, gap_excess, slopes = np.zeros(1), np.zeros(1), np.zeros(1)
         for block in self.blocks(gradient):
             used = np.flatnonzero(shares[block.rows])
             used_shares = shares[block.rows][used]
             total = total + np.tensordot(used_shares, block.values[used], 1)
-            if block.unfounded is not None:
-                unfounded = unfounded + np.tensordot(used_shares, block.unfounded[used], 1)
+            if block.gap_excess is not None:
+                gap_excess = gap_excess + np.tensordot(used_shares, block.gap_excess[used], 1)
             if block.gradient is not None:
                 slopes = (
                     slopes + np.tensordot(used_shares, block.gradient[used], 1)[self.time_order]
                 )
-        total = self._founded(total, unfounded)[self.time_order]
+        total = self._founded(total, gap_excess)[self.time_order]
         return pd.DataFrame(total, pd.Index(self.times, name="time"), block.names), slopes
 
 

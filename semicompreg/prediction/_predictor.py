@@ -44,7 +44,7 @@ class AnswerBlock(NamedTuple):
     values: Floats
     gradient: Floats | None
     #: Like the values: above 0 where one rests on time at which no one was at risk.
-    unfounded: Floats | None = None
+    gap_excess: Floats | None = None
 
 
 class CovariateRows(NamedTuple):
@@ -109,7 +109,7 @@ class Predictor:
         self.size = len(first)
         #: The length of a gradient.
         self._size = int(ends[-1])
-        self._links: list[CurveDependence] = []
+        self._dependences: list[CurveDependence] = []
         self.curves: list[Curve] = []
         self._place(working, rows.take(first))
 
@@ -128,7 +128,7 @@ class Predictor:
             if rows.changes:
                 curve = replace(curve, period=(edges[period], edges[period + 1], k in self._resets))
             self.curves.append(curve)
-            self._links.append(dependence)
+            self._dependences.append(dependence)
         if any((np.abs(curve.linear) > 500).any() for curve in self.curves):
             raise DataError("A hazard ratio overflows for these covariates. Check their units.")
         theta = 0.0 if coordinates.frailty is None else float(np.expm1(working[THETA]))
@@ -192,7 +192,7 @@ class Predictor:
         linear = np.hstack([curve.linear for curve in self.curves])
         added = [
             curve.added / dependence.rate
-            for curve, dependence in zip(self.curves, self._links, strict=True)
+            for curve, dependence in zip(self.curves, self._dependences, strict=True)
         ]
         # Rows of other shapes must be told apart, however alike their risks.
         shapes = [curve.mix.argmax(axis=1) for curve in self.curves if curve.mix is not None]
@@ -243,12 +243,12 @@ class Predictor:
         """
         curves = [
             _linearised_if_costly(curve, dependence.baseline)
-            for curve, dependence in zip(curves, self._links, strict=True)
+            for curve, dependence in zip(curves, self._dependences, strict=True)
         ]
         slope = partial(self._slope, evaluate, curves)
         known = exact(curves, self.theta) if exact else None
         total = None
-        for k, (curve, dependence) in enumerate(zip(curves, self._links, strict=True)):
+        for k, (curve, dependence) in enumerate(zip(curves, self._dependences, strict=True)):
             first = 0 if known is None else dependence.baseline
             differences = [slope(k, "params", unit) for unit in np.eye(len(curve.params))[first:]]
             if known is not None:

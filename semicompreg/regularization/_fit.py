@@ -195,14 +195,14 @@ def _prepare(
     fused = list(named) if np.any(_grid(plan.fusion, "fusion")) else []
     penalties = Penalties.of(spec, groups, fused=fused, kind=plan.penalty, l1_weight=plan.L1_wt)
     rows = np.eye(len(spec.coordinates.names))[penalties.places]
-    without = fitter.holding_only(UserConstraints(rows, np.zeros(len(rows))))
+    without = fitter.with_only_constraints(UserConstraints(rows, np.zeros(len(rows))))
     with collecting():
         null, null_notes = fit_usually(without)
     start = fitter.working(null.estimate.params)
     at_zero = None
     plain = without.problem.without_frailty
     if plain is not None:
-        maximum = plain.climb(plain.coordinates.start(), maxiter=200)
+        maximum = plain.maximize_from(plain.coordinates.start(), maxiter=200)
         if maximum.converged:
             at_zero = with_theta(maximum.x, 0.0)
     if not null.estimate.converged:
@@ -219,9 +219,8 @@ def _prepare(
             "holds them, so they may be at every point of the path."
         )
         warn(notes[0], BoundaryWarning)
-    smoothed = fitter.afresh(spec.rows).keeping_penalties(without.smoothing)
-    if "level" in vars(without):  # the fineness of the integrals, which that fit may have raised
-        vars(smoothed)["level"] = vars(without)["level"]
+    smoothed = fitter.afresh(spec.rows).settling(without.settled)
+    smoothed.keeping_penalties(without.smoothing)
     path = PenaltyPath(
         fitter=smoothed, problem=smoothed.problem, penalties=penalties, null=start, plain=at_zero
     )

@@ -18,7 +18,7 @@ from semicompreg.data.formula._specials import ONSET
 from semicompreg.data.samples._periods import Periods
 from semicompreg.data.samples._sample import Sample
 from semicompreg.frailties._compound import Compound
-from semicompreg.inference._lives import Arrow, FrailtyGiven, Multiplying
+from semicompreg.inference._lives import Arrow, FrailtyGiven, MultiplicativeFrailty
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._predictor import Predictor
 from semicompreg.simulation._moves import DrawnMoves, run
@@ -166,7 +166,7 @@ class Entrants:
     ) -> DrawnMoves:
         """The moves of these subjects in (start, stop], at the covariates of these rows."""
         curves = self.predictor.curves_of(rows)
-        action = Multiplying if isinstance(self.frailty, Compound) else self.frailty
+        action = MultiplicativeFrailty if isinstance(self.frailty, Compound) else self.frailty
         weights = action.coefficients(curves, frailties[who])
         state, since = self.state[who], self.since[who]
         moves = run(

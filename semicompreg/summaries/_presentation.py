@@ -315,7 +315,7 @@ class Presentation:
         if not fit.estimate.converged:
             notes.append("The fit did NOT CONVERGE, so do not report its numbers.")
         notes.append(self.wording.size())
-        if 0 < fit.frailest < np.inf:
+        if 0 < fit.largest_variance < np.inf:
             notes.append(self._frailty_note(theta, digits, alpha))
         if any(t.ratio_names and t.excess_names for t in fit.spec.transitions):
             notes.append("An HR multiplies the baseline hazard, and not the additive effects.")

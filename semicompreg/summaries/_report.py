@@ -316,14 +316,7 @@ def _legend(shown: Shown) -> list[str]:
         wording.interval_kind = "credible"
     if fit.between is not None:  # the column of FMI comes last
         wording.interval_columns = "The next two columns"
-    notes = wording.legend(percent(shown.alpha), fit.frailest)
-    # The additive model's legend does not read those two attributes, so its words are replaced.
-    notes = [
-        note.replace(Wording.interval_kind, wording.interval_kind).replace(
-            Wording.interval_columns, wording.interval_columns
-        )
-        for note in notes
-    ]
+    notes = wording.legend(percent(shown.alpha), fit.largest_variance)
     if fit.estimate.posterior:
         note = describe_posterior(fit)
         if fit.spec.n_coefficients:

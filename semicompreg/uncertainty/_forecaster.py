@@ -14,8 +14,8 @@ from semicompreg._util._types import Column, Floats, Frame, Saved
 from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.continuous.partitioned._cohort import PartitionedCohort
 from semicompreg.continuous.partitioned._predicting import PartitionedJob
+from semicompreg.fitter._fitted_cohort import fitted_cohort
 from semicompreg.fitter._fitter import Fitter
-from semicompreg.fitter._own_cohort import own_cohort
 from semicompreg.fitter._predictions import AnyPredictions
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import (
@@ -171,6 +171,6 @@ class Forecaster:
 
     def _cohort(self, runs: Edges) -> Sampled:
         if self.fit.spec.whole is None:
-            return own_cohort(self.fit, self.fitter, runs, self.jump_influences)
+            return fitted_cohort(self.fit, self.fitter, runs, self.jump_influences)
         bare = cast(HazardFitter, self.fitter).bare()
         return PartitionedCohort(bare, self.fit.estimate, self.fit.covariance)

@@ -45,6 +45,8 @@ LATE_IN_A_LATER_STATE = tuple(
 RICHER = ["loadings", "nested"]
 UNSEEN = ["visits", "unknown"]
 SPLINES = ["bspline", "royston-parmar", "smooth"]
+LONE_LOADINGS = {"richer": "loadings", "groups": None}
+NO_TERMS = {"covariates": None, "term": [None, "strata", "offset", "proportional"]}
 RESETTING = ["semi-markov", "mixed"]
 #: What the choice of the clock and rounded times are paired with.
 DEFAULTS = {
@@ -77,6 +79,8 @@ TABLES = {
                 for option, value in (("frailty", None), ("baseline", "cox"), ("additive", "z"))
             ),
             Refusal({"richer": "nested", "groups": None}, ("subject_frailty=", "groups=")),
+            Refusal(LONE_LOADINGS | {"baseline": SPLINES}, ("loadings=", "groups=", "baseline")),
+            Refusal(LONE_LOADINGS | NO_TERMS, ("loadings=", "groups=", "covariates")),
             Refusal(
                 {"prevalent": "undated", "clock": "semi-markov", "entry": "entry"}
                 | {"frailty": FRAILTIES},
@@ -97,14 +101,8 @@ TABLES = {
                 COX,
             ),
         ),
-        # A lone subject has at most two events. Its loadings then rest on the shapes of the
-        # baselines and on the covariates, and need times that are seen.
-        undetermined=_with_each(
-            {"richer": "loadings", "groups": None},
-            baseline=SPLINES,
-            covariates=None,
-            onset=UNSEEN,
-        ),
+        # A lone subject has at most two events, so its loadings need times that are seen.
+        undetermined=(LONE_LOADINGS | {"onset": UNSEEN},),
         slow=(
             {"richer": RICHER},
             *_with_each(

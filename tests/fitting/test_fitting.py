@@ -84,7 +84,7 @@ def test_takes_the_higher_of_two_maxima(baseline, copies):
     built = model(data, "node4 + lev5fu", Y, baseline=baseline, clock="markov")
     with expected_warnings():
         problem, result = built._fitter.problem, built.fit()
-    near = problem.climb(np.append(problem.coordinates.start(), 0.1), 100)
+    near = problem.maximize_from(np.append(problem.coordinates.start(), 0.1), 100)
     assert near.converged and result.converged
     assert result.llf > near.at.value + 0.5 * copies
     assert built.loglike(result.params) == pytest.approx(result.llf, abs=1e-6)

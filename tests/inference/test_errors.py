@@ -180,7 +180,8 @@ def test_a_profile_spans_all_that_the_test_keeps():
         lower, upper = result.profile_conf_int("log_theta")
         start, held = built._fitter.spec.coordinates.start(), np.eye(7)[-1:]
         tops = [
-            built._fitter.problem.climb(np.append(start[:-1], own), 100, fixed=held) for own in grid
+            built._fitter.problem.maximize_from(np.append(start[:-1], own), 100, fixed=held)
+            for own in grid
         ]
         kept = np.array([2 * (result.llf - top.at.value) < 3.84 for top in tops])
         assert lower <= grid[kept].min() and grid[kept].max() <= upper

@@ -35,7 +35,7 @@ from semicompreg.fitting._covariance import (
     from_jackknife,
     read_cov_options,
 )
-from semicompreg.fitting._problem import Behind, Problem
+from semicompreg.fitting._problem import PartitionedData, Problem
 from semicompreg.likelihood._engine import Likelihood
 from semicompreg.likelihood._paths import Link
 
@@ -123,7 +123,7 @@ class Remote:
                 Likelihood(lambda keep: [(1.0, block)]),
                 self.weights,
                 without_frailty=null,
-                behind=Behind(self.units, on_pilot),
+                partitioned=PartitionedData(self.units, on_pilot),
             )
 
         if pilot.without_frailty is None:

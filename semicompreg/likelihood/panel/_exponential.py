@@ -59,17 +59,17 @@ class Slopes(NamedTuple):
 class Exponentials:
     """The transition matrices E of some steps, from cumulative hazards as transitions x steps."""
 
-    def __init__(self, moves: Moves, doses: Floats) -> None:
+    def __init__(self, moves: Moves, step_hazards: Floats) -> None:
         self._moves = moves
         size = moves.size
-        total = (moves.sides[0].T @ np.abs(doses)).max(axis=0)
+        total = (moves.sides[0].T @ np.abs(step_hazards)).max(axis=0)
         valid = total < _ABSURD
         # With the largest first, the steps that need another term are always the first few.
         self._order = np.argsort(-np.where(valid, total, 0.0))
         self._back = np.empty_like(self._order)
         self._back[self._order] = np.arange(len(total))
         self._total = np.where(valid, total, 0.0)[self._order]
-        ordered = np.where(valid, doses, 0.0).take(self._order, axis=1)
+        ordered = np.where(valid, step_hazards, 0.0).take(self._order, axis=1)
         states = np.arange(size + 1)
         shifted = np.zeros((size + 1, size + 1, len(total)))
         shifted[states, states] = self._total

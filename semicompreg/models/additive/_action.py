@@ -12,7 +12,7 @@ from semicompreg.continuous._structure import Level, Structure
 from semicompreg.data.samples._sample import Sample
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import Found
+from semicompreg.fitting._search import SearchResult
 from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import Frailty
 from semicompreg.inference._lives import FrailtyGiven
@@ -151,7 +151,7 @@ class AdditiveAction(FrailtyAction):
     def is_valid_start(self, coordinates: Coordinates, working: Floats) -> bool:
         return not _has_vanished(coordinates, working)
 
-    def estimate(self, problem: Problem, found: Found) -> Estimate:
+    def estimate(self, problem: Problem, found: SearchResult) -> Estimate:
         estimate = super().estimate(problem, found)
         if not _has_vanished(problem.coordinates, found.best.x):
             return estimate

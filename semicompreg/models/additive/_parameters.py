@@ -14,7 +14,7 @@ from semicompreg.data.samples._gaps import lacking
 from semicompreg.frailties._base import Frailty
 from semicompreg.hazards._base import linear
 from semicompreg.likelihood._blocks import THETA, with_theta
-from semicompreg.likelihood._coordinates import AffineCoordinates
+from semicompreg.likelihood._coordinates import AffineCoordinates, nonnegative_hazard
 from semicompreg.likelihood._transition import Transition
 from semicompreg.optimize._constraints import Family, lowest
 
@@ -145,7 +145,7 @@ def floors(coordinates: AdditiveCoordinates, matrices: list[Floats]) -> list[Fam
         else:
             covariates = covariates.compress(~pd.DataFrame(covariates.T).duplicated(), axis=1)
         families.append(
-            Family(f"{transition.name}.hazard >= 0", where, partial(_lowest, covariates))
+            Family(nonnegative_hazard(transition.name), where, partial(_lowest, covariates))
         )
     return families
 

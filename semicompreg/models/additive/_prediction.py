@@ -54,7 +54,7 @@ class AdditivePredictor(Predictor):
             pieces = len(transition.baseline_names)
             rates, effects = np.split(transition.rate * working[where], [pieces])
             excess = (effects @ covariates)[:, None]
-            self._links.append(
+            self._dependences.append(
                 CurveDependence(
                     places=no_places,
                     baseline=0,
@@ -74,7 +74,7 @@ class AdditivePredictor(Predictor):
         self, evaluate: Evaluate, curves: list[Curve], rows: slice, exact: Differentiate | None
     ) -> Floats:
         slopes = []
-        for k, dependence in enumerate(self._links):
+        for k, dependence in enumerate(self._dependences):
             moves = dependence.rate * np.eye(len(curves[k].params))
             by_rates = [self._slope(evaluate, curves, k, "params", move) for move in moves]
             slopes += by_rates

@@ -12,7 +12,7 @@ import numpy as np
 
 from semicompreg._util._types import Floats, Quadratic
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import Found, Search, find_peaks
+from semicompreg.fitting._search import Search, SearchResult, find_peaks
 from semicompreg.likelihood._blocks import THETA, with_theta, without_theta
 from semicompreg.likelihood._engine import Layout, Likelihood
 from semicompreg.models.additive._complete import expected_layout, louis_layout
@@ -49,7 +49,7 @@ class AdditiveSearch(Search):
 
     def run(
         self, start: Floats | None = None, method: str = "newton", options: Any = None
-    ) -> Found:
+    ) -> SearchResult:
         problem = self._problem
         coordinates = problem.coordinates
         without_frailty = problem.without_frailty
@@ -63,17 +63,17 @@ class AdditiveSearch(Search):
 
         if without_frailty is None:
             null = None
-            best = self._climb(coordinates.start() if start is None else start, problem)
+            best = self._maximize_from(coordinates.start() if start is None else start, problem)
         else:
-            null = self._climb(without_frailty.coordinates.start(), without_frailty)
+            null = self._maximize_from(without_frailty.coordinates.start(), without_frailty)
             vanished = self._vanished(null)
             best = vanished
             for point in self._starts(start, null):
-                maximum = self._climb(point, problem)
+                maximum = self._maximize_from(point, problem)
                 best = self._better(best, maximum) if self._maxiter else maximum
             if method == "em" and best is not vanished:
                 best, external = self._em(em_start, best)
-        return Found(
+        return SearchResult(
             best=best,
             null=null,
             iterations=self._iterations,
@@ -117,7 +117,7 @@ class AdditiveSearch(Search):
         points: list[Maximum] = []
         for log_theta in _LOG_THETAS:
             start = with_theta(hazard_params, log_theta)
-            point = self._climb(start, self._problem, tolerance=_ROUGH, fixed=fix_theta)
+            point = self._maximize_from(start, self._problem, tolerance=_ROUGH, fixed=fix_theta)
             if is_finite(point.at):
                 hazard_params = without_theta(point.x)
                 points.insert(0, point)
@@ -127,7 +127,7 @@ class AdditiveSearch(Search):
                 starts.append(point.x)
                 continue
             # Beyond the scan there may be a peak, or only the limit.
-            beyond = self._climb(point.x, self._problem, tolerance=_ROUGH)
+            beyond = self._maximize_from(point.x, self._problem, tolerance=_ROUGH)
             if beyond.at.value > null.at.value:
                 starts.append(beyond.x)
         return starts
@@ -155,7 +155,7 @@ class AdditiveSearch(Search):
                 else:
                     log_mean = previous.x[LOG_MEAN]
                 start = np.append(previous.x[: len(null.x)], [log_mean, log_scale - log_mean])
-                point = self._climb(start, problem, tolerance=_ROUGH, fixed=fix_scale)
+                point = self._maximize_from(start, problem, tolerance=_ROUGH, fixed=fix_scale)
                 if is_finite(point.at):
                     points[j] = point
         starts = []
@@ -175,10 +175,10 @@ class AdditiveSearch(Search):
             expected = problem.with_layout(
                 expected_layout(problem.subjects, problem.coordinates, current)
             )
-            return expected.climb(current, maxiter=1, tolerance=1e-30).x
+            return expected.maximize_from(current, maxiter=1, tolerance=1e-30).x
 
         def check_convergence(working: Floats) -> Maximum:
-            return louis.climb(working, maxiter=0, tolerance=tolerance)
+            return louis.maximize_from(working, maxiter=0, tolerance=tolerance)
 
         def run_from(working: Floats) -> tuple[Maximum, int]:
             iterates = accelerate(em_step, problem.objective, problem.constraints.restore, working)

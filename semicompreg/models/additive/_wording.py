@@ -32,7 +32,7 @@ class AdditiveWording(IllnessDeathWording):
     def legend(self, level: str, theta: float) -> list[str]:
         at_zero = "every covariate and the frailty" if self.spec.distribution else "every covariate"
         return [
-            f"Excess is the extra events per 1,000 {self.labels.person_time}, 1,000 * coef. The "
-            f"last two columns are its {level} confidence interval.",
+            f"Excess is the extra events per 1,000 {self.labels.person_time}, 1,000 * coef. "
+            f"{self.interval_columns} are its {level} {self.interval_kind} interval.",
             f"A transition's last rows give its hazard with {at_zero} at 0.",
         ]

@@ -11,7 +11,7 @@ from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Clock, Draw, Floats, FrailtyName, Sampler, Seed
 from semicompreg.data.responses._histories import Histories
 from semicompreg.hazards._base import Baselines, read_baselines, read_sources
-from semicompreg.inference._lives import Multiplying
+from semicompreg.inference._lives import MultiplicativeFrailty
 from semicompreg.likelihood._blocks import SUBJECT
 from semicompreg.models.illness_death._lives import DEAD, LOST, illness_death_arrows
 from semicompreg.models.illness_death._transitions import ROUTES
@@ -122,7 +122,7 @@ def draw_cohort(
                 rng=rng,
             )
         truth.check_used()
-        weights = Multiplying.coefficients(curves, frailties)
+        weights = MultiplicativeFrailty.coefficients(curves, frailties)
         exact = draw_lives(curves, weights=weights, clock=clock, entry=entry, end=end, rng=rng)
         seen = exact if visits is None else at_visits(exact, visits, status_known_at_exit, rng)
         response = response_frame(seen, interval=visits is not None or dropout)

@@ -24,11 +24,11 @@ from semicompreg.prediction._request import Request, read_entry, read_time
 from semicompreg.prediction._solver import Solver
 from semicompreg.prediction.graph._extrapolation import (
     MARGIN,
-    gaps_of_rates,
-    gaps_on_the_way,
-    warn_of_gaps,
+    extrapolations_of_rates,
+    extrapolations_on_the_way,
+    warn_of_extrapolation,
 )
-from semicompreg.prediction.graph._occupancy import Person
+from semicompreg.prediction.graph._occupancy import FrailtyKnowledge
 from semicompreg.prediction.graph._past import Past
 from semicompreg.prediction.graph._question import GraphQuestion
 from semicompreg.prediction.graph._stepped import roughly_continuous
@@ -77,11 +77,11 @@ class ThreeStateQuestion(Question):
         self.start = self._history.start
         self.times = read_times_asked(request, self.start, spec.transitions)
         self._end = float(self.times.max())
-        self._has_warned = warn_of_gaps(self._certain_gaps())
+        self._has_warned = warn_of_extrapolation(self._certain_extrapolations())
 
     def solver(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
         if not (self._has_warned or isinstance(self.estimand, Rate)):
-            warn_of_gaps(self._likely_gaps(probes, theta))
+            warn_of_extrapolation(self._likely_extrapolations(probes, theta))
         if self._spec.has_jumps:
             return SteppedThreeStateSolver(
                 probes,
@@ -125,7 +125,7 @@ class ThreeStateQuestion(Question):
         ranges[H3] = (start, end) if self._markov else (time_ill, end - start + time_ill)
         return ranges
 
-    def _certain_gaps(self) -> Iterator[str]:
+    def _certain_extrapolations(self) -> Iterator[str]:
         """The extrapolations that do not depend on the parameters, in words."""
         history = self._history
         end, last = self._end, self._last_time
@@ -145,9 +145,11 @@ class ThreeStateQuestion(Question):
         if isinstance(self.estimand, Rate):
             while_healthy = 0.0 if history.ill else end
             while_ill = end if self._markov else end - history.onset
-            yield from gaps_of_rates(self._reach, [while_healthy, while_healthy, while_ill])
+            yield from extrapolations_of_rates(
+                self._reach, [while_healthy, while_healthy, while_ill]
+            )
 
-    def _likely_gaps(self, probes: list[Curve], theta: float) -> Iterator[str]:
+    def _likely_extrapolations(self, probes: list[Curve], theta: float) -> Iterator[str]:
         """The extrapolations in which enough people outlast the follow-up of a transition."""
         history = self._history
         end = self._end
@@ -157,13 +159,13 @@ class ThreeStateQuestion(Question):
         if all(time <= reach.last for time, reach in zip(ends, self._reach, strict=False)):
             return
         # A rough chance will do, so a frailty that does not simply multiply is left out.
-        person = Person(frailty=1.0, distribution=None, past=Past())
+        person = FrailtyKnowledge(frailty=1.0, distribution=None, past=Past())
         if self._process_type is Process and not isinstance(theta, Compound):
-            person = Person(
+            person = FrailtyKnowledge(
                 frailty=history.frailty, distribution=self._spec.distribution, past=Past()
             )
         curves = [roughly_continuous(curve) for curve in probes[: len(ROUTES)]]
-        yield from gaps_on_the_way(
+        yield from extrapolations_on_the_way(
             reach=[reach._replace(first=0.0) for reach in self._reach],
             graph=StateGraph.of_illness_and_death(self._markov),
             history=(ILL if history.ill else HEALTHY, history.start, since),

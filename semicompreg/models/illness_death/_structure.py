@@ -23,6 +23,7 @@ from semicompreg.data.samples._units import Units
 from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import make_frailty
 from semicompreg.inference._lives import FrailtyGiven, Lives
+from semicompreg.likelihood._coordinates import nonnegative_hazard
 from semicompreg.likelihood._intensity import Additive, Intensity
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
@@ -191,7 +192,7 @@ class IllnessDeathStructure(Structure):
             if isinstance(intensity, Additive):
                 lower, upper = self._nonnegative_range(sample, k)
                 floor = NonNegative(intensity, sample.parts[k].matrix, lower, upper)
-                name = f"{spec.transitions[k].name}.hazard >= 0"
+                name = nonnegative_hazard(spec.transitions[k].name)
                 families.append(Family(name, spec.coordinates.slices[k], floor.tightest))
         return families
 

@@ -25,7 +25,7 @@ from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._penalty_grid import PenaltySearch
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import Found
+from semicompreg.fitting._search import SearchResult
 from semicompreg.fitting._smoothing import Smoothing, choose_penalties
 from semicompreg.fitting._specification import Specification
 from semicompreg.hazards._cox import StepsKey
@@ -72,6 +72,8 @@ _SAVED = ("partition", "rule", "ill_name", "_given", "_grid")
 
 
 class DiscreteFitter(Fitter[Submodel]):
+    chosen_penalties = ("smoothing", "search")
+
     def __init__(self, spec: Specification[Submodel], plan: DiscreteOptions, cells: Floats) -> None:
         """``cells`` has each interval's table of counts."""
         if spec.sample is not None:
@@ -149,7 +151,7 @@ class DiscreteFitter(Fitter[Submodel]):
         cells = sample.intervals.cells(sample.counts, len(self.cells))
         return type(self)(replace(self.spec, sample=sample), self.plan, cells)
 
-    def with_own_terms(self) -> Self:
+    def with_unit_terms(self) -> Self:
         """Censoring weights rest on other subjects, so they are no part of one's own likelihood."""
         if self.plan.rule[1] != "weighted":
             return self
@@ -200,7 +202,7 @@ class DiscreteFitter(Fitter[Submodel]):
         likelihood = Likelihood(layout(rows, unseen, linear, self.coordinates))
         families = ceilings(rows, unseen, linear, self.coordinates)
         weights = self.sample.unit_weights
-        return self.holding(Problem(self.coordinates, likelihood, weights, families))
+        return self.under_constraints(Problem(self.coordinates, likelihood, weights, families))
 
     @cached_property
     def penalties(self) -> list[Penalty]:
@@ -262,7 +264,7 @@ class DiscreteFitter(Fitter[Submodel]):
     def problem_at(self, working: Floats) -> tuple[Problem, Floats]:
         return self.unpenalised, working
 
-    def estimate_from(self, problem: Problem, found: Found) -> Estimate:
+    def estimate_from(self, problem: Problem, found: SearchResult) -> Estimate:
         estimate = super().estimate_from(problem, found)
         limits = estimate.limits | undetermined(estimate, self.spec.transitions[2], self.cells)
         return replace(estimate, limits=limits)
@@ -276,7 +278,7 @@ class DiscreteFitter(Fitter[Submodel]):
             warn(" ".join(sentences), BoundaryWarning)
         return sentences
 
-    def explain_failure(self, found: Found) -> str:
+    def explain_failure(self, found: SearchResult) -> str:
         return describe_thin_table(self.spec.transitions[2], self.cells)
 
     @cached_property

@@ -17,7 +17,7 @@ from semicompreg.base._results import Results
 from semicompreg.base._storage import saved_as
 from semicompreg.inference._checks import Finding
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest, likelihood_ratio
-from semicompreg.inference._refitting import check_likelihood, test_held
+from semicompreg.inference._refitting import check_likelihood, test_restriction
 from semicompreg.models.longitudinal._checks import discrete_findings
 from semicompreg.models.longitudinal._design_effects import design_effects_along
 from semicompreg.models.longitudinal._effects import odds_ratio_table, trend_table
@@ -265,7 +265,9 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
         problem = self._fitter.problem
         start = problem.coordinates.start()  # at which every coefficient is 0
         start[problem.coordinates.slices[2]] = 0.0
-        null = problem.climb(start, 200, fixed=self._fit.picking(names) @ self._estimate.metric)
+        null = problem.maximize_from(
+            start, 200, fixed=self._fit.picking(names) @ self._estimate.metric
+        )
         if not null.converged:
             raise ValueError("The fit without this dependence did not converge.")
         llf = null.at.value * problem.scale + problem.penalty_at(null.x)
@@ -274,7 +276,7 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
             null_shrinkage - self._estimate.shrinkage
         )
         if self._fit.clustered or not self._fit.spec.censoring_weights:
-            return test_held(self._fit, self.llf - llf, df, names)
+            return test_restriction(self._fit, self.llf - llf, df, names)
         return likelihood_ratio(self.llf - llf, df, False, self._censoring_effects(names))
 
     def _censoring_effects(self, names: list[str]) -> Floats:
@@ -323,8 +325,12 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
             raise ValueError(
                 "Refits need the original data, which a saved fit does not keep whole."
             )
+        if "cluster" in fit_options:
+            fit_options = {"cov_type": "cluster", **fit_options}
         if self.cov_type == "cluster" and "cov_type" not in fit_options:
-            raise ValueError("Give cov_type and cov_kwds again, as the refits may use other rows.")
+            raise ValueError(
+                "Give cluster= again, or cov_type and cov_kwds, as the refits may use other rows."
+            )
         by_default = self.use_t == (self._covariance.few is not None)
         use_t = None if by_default else self.use_t
         fit_options = {"cov_type": self.cov_type, "use_t": use_t, **fit_options}

@@ -19,7 +19,6 @@ from semicompreg.continuous._structure import Structure
 from semicompreg.data.frames._status import means_censoring
 from semicompreg.data.samples._inputs import Source
 from semicompreg.data.samples._sequence import read_transitions
-from semicompreg.data.samples._spell_sample import SpellSample
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._limits import check_parameters
 from semicompreg.fitting._problem import Problem
@@ -105,10 +104,6 @@ class MultiStateFitter(HazardFitter):
         fitter.cells = {name: BandCounts(*counts) for name, counts in bands if counts}
         if state.get("exposure") is not None:
             fitter.weighted_exposure = state["exposure"]
-        if "_late_entries" not in options:  # format 1; without the rows, assume that some do
-            sample = cast(SpellSample | None, fitter.spec.sample)
-            late = 1 if sample is None else int(sample.enters_late.sum())
-            fitter.structure = replace(fitter.structure, late_entries=late)
         return fitter
 
     def state(self) -> Saved:
@@ -218,7 +213,9 @@ class MultiStateFitter(HazardFitter):
         block = CellBlock(list(self.cells.values()))
         coordinates = self.spec.coordinates
         likelihood = Likelihood(lambda keep: [(1.0, block)])
-        return self.holding(Problem(coordinates, likelihood, np.ones(len(coordinates.names))))
+        return self.under_constraints(
+            Problem(coordinates, likelihood, np.ones(len(coordinates.names)))
+        )
 
     def why_not_nested(self, restricted: Self) -> str | None:
         spec, structure = restricted.spec, restricted.structure

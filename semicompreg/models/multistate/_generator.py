@@ -13,7 +13,7 @@ from semicompreg.data.frames._columns import read_increasing
 from semicompreg.data.samples._sequence import Transitions, read_transitions
 from semicompreg.data.samples._visit_graph import read_exact
 from semicompreg.hazards._base import Baselines, read_baselines, read_sources
-from semicompreg.inference._lives import Arrow, Multiplying
+from semicompreg.inference._lives import Arrow, MultiplicativeFrailty
 from semicompreg.models.multistate._structure import name_routes, read_resets
 from semicompreg.simulation._moves import DrawnMoves, run
 from semicompreg.simulation._observation import spell_frame, spells_between
@@ -104,7 +104,7 @@ def simulate_multistate(
             now = people.assign(**{name: values[:, j] for name, values in varying.items()})
             curves = [truth.curve(k, form, now, size, sources.get(k)) for k, form in forms.items()]
             truth.check_used()
-            weights = Multiplying.coefficients(curves, frailties)
+            weights = MultiplicativeFrailty.coefficients(curves, frailties)
             follow = partial(run, arrows, curves, weights, state, since, rng=cohort.rng)
             first, last = np.clip([start, np.maximum(start, stop)], edges[j], edges[j + 1])
             follow(start=np.full(size, edges[j]), end=first)  # unobserved, before entry

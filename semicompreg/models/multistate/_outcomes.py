@@ -9,6 +9,7 @@ from semicompreg._util._exceptions import read_flag
 from semicompreg._util._types import Floats, Ints, Mask
 from semicompreg.data.samples._sample import Sample
 from semicompreg.nonparametric._observed import groups_of
+from semicompreg.nonparametric._outcomes import mean_and_sd
 
 TOTAL, OTHER = "total", "other courses"
 #: Where subjects can return to a state, there is no limit to the number of courses or to their
@@ -46,7 +47,7 @@ def course_table(
         percentage = 100 * weights[counted].sum() / weights[among].sum()
         if not ages:
             return [count, percentage]
-        return [count, percentage, *_mean_and_sd(times[counted], weights[counted], count)]
+        return [count, percentage, *mean_and_sd(times[counted], weights[counted], count).values()]
 
     entry, exit = seen.entry[first], seen.exit[last]
     rows = []
@@ -95,13 +96,3 @@ def _outcomes(
     if others.any():
         outcomes[OTHER] = others
     return outcomes
-
-
-def _mean_and_sd(times: Floats, weights: Floats, count: int) -> tuple[float, float]:
-    if not weights.any():
-        return np.nan, np.nan
-    mean = float(np.average(times, weights=weights))
-    if count < 2:
-        return mean, np.nan
-    variance = np.average((times - mean) ** 2, weights=weights) * count / (count - 1)
-    return mean, float(np.sqrt(variance))

@@ -16,7 +16,7 @@ from semicompreg.prediction.graph._mesh import MeshSolver, first_mesh
 MARGIN = 0.05
 
 
-def gaps_on_the_way(
+def extrapolations_on_the_way(
     reach: Sequence[Reach],
     graph: StateGraph,
     history: tuple[int, float, float],
@@ -98,7 +98,7 @@ def gaps_on_the_way(
             )
 
 
-def gaps_in_range(
+def extrapolations_in_range(
     reach: Sequence[Reach], graph: StateGraph, start: float, end: float, last: float, rates: bool
 ) -> Iterator[str]:
     """The extrapolation, if any, that the range of the data shows without the parameters.
@@ -119,14 +119,14 @@ def gaps_in_range(
         )
 
 
-def gaps_of_rates(reach: Sequence[Reach], ends: Sequence[float]) -> Iterator[str]:
+def extrapolations_of_rates(reach: Sequence[Reach], ends: Sequence[float]) -> Iterator[str]:
     """The extrapolations if each transition's hazard is reported up to its end, on its clock."""
     for (name, first, last), end in zip(reach, ends, strict=False):
         if end > last + MARGIN * (last - first):
             yield f"no one is at risk of {name} after {last:g}, and its hazard is given to {end:g}"
 
 
-def warn_of_gaps(gaps: Iterator[str]) -> bool:
+def warn_of_extrapolation(gaps: Iterator[str]) -> bool:
     """Warn of the first extrapolation, and return whether there is one."""
     gap = next(gaps, None)
     if gap is not None:

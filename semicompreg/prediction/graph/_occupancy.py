@@ -14,7 +14,7 @@ from semicompreg.prediction.graph._mesh import MeshSolver, allowance, fit_solver
 from semicompreg.prediction.graph._past import Past, Route
 
 
-class Person(NamedTuple):
+class FrailtyKnowledge(NamedTuple):
     """What is known of the frailty: its value, or else its distribution and the history."""
 
     frailty: float | None
@@ -45,7 +45,7 @@ class Occupancy:
     def __init__(
         self,
         open_moves: OpenMoves,
-        person: Person,
+        person: FrailtyKnowledge,
         start: float,
         times: Floats,
         probes: list[Curve],

@@ -16,12 +16,12 @@ from semicompreg.prediction._question import Question, read_times_asked
 from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Request, read_entry, read_frailty, read_time
 from semicompreg.prediction.graph._extrapolation import (
-    gaps_in_range,
-    gaps_of_rates,
-    gaps_on_the_way,
-    warn_of_gaps,
+    extrapolations_in_range,
+    extrapolations_of_rates,
+    extrapolations_on_the_way,
+    warn_of_extrapolation,
 )
-from semicompreg.prediction.graph._occupancy import Person
+from semicompreg.prediction.graph._occupancy import FrailtyKnowledge
 from semicompreg.prediction.graph._past import Past, read_past
 from semicompreg.prediction.graph._solvers import GraphHistory, GraphSolver, SteppedGraphSolver
 from semicompreg.prediction.graph._stepped import roughly_continuous
@@ -86,11 +86,11 @@ class GraphQuestion(Question):
             past = read_past(
                 self._curve_graph, state, start=self.start, onset=onset, entry=self._entry
             )
-        person = Person(frailty, spec.distribution, past)
+        person = FrailtyKnowledge(frailty, spec.distribution, past)
         self._history = GraphHistory(
             state=state, start=self.start, since=since, entered=entered, person=person
         )
-        self._has_warned = self._warn_of_certain_gaps()
+        self._has_warned = self._warn_of_certain_extrapolation()
 
     def _read_state(self, label: Hashable) -> int:
         # Hazards need no state, so they are given even where there is no default one.
@@ -125,11 +125,11 @@ class GraphQuestion(Question):
             onset = self.start
         return [onset if source == ill else 0.0 for source, _ in graph.pairs]
 
-    def _warn_of_certain_gaps(self) -> bool:
+    def _warn_of_certain_extrapolation(self) -> bool:
         """Warn of an extrapolation that does not depend on the parameters, if there is one."""
         graph, reach, end = self._graph, self._reach, self._end
-        warned = warn_of_gaps(
-            gaps_in_range(
+        warned = warn_of_extrapolation(
+            extrapolations_in_range(
                 reach, graph, start=self.start, end=end, last=self._last_time, rates=self._is_rate
             )
         )
@@ -137,9 +137,9 @@ class GraphQuestion(Question):
             return warned
         clocks = zip(graph.resets, self._history.entered, strict=True)
         ends = [end - entered if resets else end for resets, entered in clocks]
-        return warn_of_gaps(gaps_of_rates(reach, ends))
+        return warn_of_extrapolation(extrapolations_of_rates(reach, ends))
 
-    def _warn_of_likely_gaps(self, probes: list[Curve], theta: float) -> None:
+    def _warn_of_likely_extrapolation(self, probes: list[Curve], theta: float) -> None:
         """Warn if enough people outlast the follow-up of a transition or of a stratum."""
         transitions = self._spec.transitions
         if self._has_warned or self._end <= self.start or all(t.has_jumps for t in transitions):
@@ -147,8 +147,8 @@ class GraphQuestion(Question):
         mixture = self._history.person.mixture(probes, theta, self._end)
         curves = [roughly_continuous(curve) for curve in probes[: len(transitions)]]
         history = self._history.state, self._history.start, self._history.since
-        warn_of_gaps(
-            gaps_on_the_way(
+        warn_of_extrapolation(
+            extrapolations_on_the_way(
                 self._reach,
                 self._graph,
                 history=history,
@@ -161,7 +161,7 @@ class GraphQuestion(Question):
     def solver(self, probes: list[Curve], theta: float, times: Floats) -> GraphSolver:
         kind = GraphSolver
         if not self._is_rate:
-            self._warn_of_likely_gaps(probes, theta)
+            self._warn_of_likely_extrapolation(probes, theta)
             if self._by_cells:
                 kind = SteppedGraphSolver
         return kind(

@@ -15,7 +15,7 @@ from semicompreg.prediction._lifetime import limit_of
 from semicompreg.prediction._predictor import Columns, stack
 from semicompreg.prediction._solver import Solver, StateSum, StateSums
 from semicompreg.prediction.graph._flows import EXPECTED_TIMES, PROBABILITIES, OpenMoves
-from semicompreg.prediction.graph._occupancy import Occupancy, Person
+from semicompreg.prediction.graph._occupancy import FrailtyKnowledge, Occupancy
 from semicompreg.prediction.graph._stepped import SteppedOccupancy
 
 #: An unlimited horizon is approached through these multiples of the end of the data.
@@ -31,7 +31,7 @@ class GraphHistory(NamedTuple):
     since: float
     #: For the rates alone: when the source of each transition is taken to be entered.
     entered: Sequence[float]
-    person: Person
+    person: FrailtyKnowledge
 
 
 class GraphSolver(Solver):

@@ -15,7 +15,7 @@ from semicompreg.prediction._cells import TimeCells, divide, fixed_edges, jump_t
 from semicompreg.prediction._curves import CumulativeHazards, Curve
 from semicompreg.prediction.graph._flows import EXPECTED_TIMES, OpenMoves
 from semicompreg.prediction.graph._frailty_nodes import Mixture
-from semicompreg.prediction.graph._occupancy import Person
+from semicompreg.prediction.graph._occupancy import FrailtyKnowledge
 from semicompreg.prediction.graph._past import Route
 from semicompreg.prediction.graph._stepped_flows import (
     SteppedFlow,
@@ -135,7 +135,7 @@ class SteppedOccupancy:
     def __init__(
         self,
         open_moves: OpenMoves,
-        person: Person,
+        person: FrailtyKnowledge,
         start: float,
         times: Floats,
         probes: list[Curve],

@@ -368,3 +368,17 @@ def test_a_rule_whose_halves_agree_by_chance_is_refined():
         assert density[::2].sum() == pytest.approx(density[1::2].sum(), rel=1e-12)
         assert (abs(step * density.sum() - 1) < 1e-6) == is_enough
         assert _halves_disagree(z, np.log(density)) != is_enough
+
+
+def test_lone_subjects_loadings_are_refused_where_the_data_cannot_settle_them():
+    data = cohort("loadings", 150)
+    with pytest.raises(ValueError, match="no groups= does not go with a smooth or other spline"):
+        model_of("loadings", data, baseline={"h1": "weibull", "h2": "bspline"}).fit()
+    bare = weibull_model(
+        "Surv3(L, Y1, d1, Y2, d2) ~ 1", data, baseline="exponential", loadings=True
+    )
+    with pytest.raises(ValueError, match="no groups= does not go with a formula without cov"):
+        bare.fit()
+    with expected_warnings():
+        assert bare.fit_constrained("h2.loading = 1, h3.loading = 1").converged
+        assert bare.fit_map().converged

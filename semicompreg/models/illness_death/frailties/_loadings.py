@@ -7,7 +7,7 @@ from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
-from semicompreg.inference._refitting import check_likelihood, test_held
+from semicompreg.inference._refitting import check_likelihood, test_restriction
 
 
 @blockwise()
@@ -30,4 +30,4 @@ def test_loadings(fit: Fit, fitter: HazardFitter) -> LikelihoodRatioTest:
     if not restricted.converged:
         raise ValueError("The fit with equal loadings did not converge, so there is no test.")
     free = [name for name in names if not fit.is_fixed(name)]
-    return test_held(fit, fit.estimate.objective - restricted.objective, df, free)
+    return test_restriction(fit, fit.estimate.objective - restricted.objective, df, free)

@@ -61,7 +61,7 @@ class IntervalBlock:
         # The ill can only die, so they need only that part.
         self._linear = [linear[1]] if self._ill else linear
         self._record = rows.design_rows(len(linear[0].covariates))
-        self._links = [part.link.chance for part in coordinates.parts[:2]]
+        self._dependences = [part.link.chance for part in coordinates.parts[:2]]
         size = len(rows.subject)
         #: Sums over the person-intervals of each interval.
         self._sums = sparse.csc_array(
@@ -71,7 +71,7 @@ class IntervalBlock:
     def _term(self, working: Floats) -> LogTerm:
         """Each person-interval's log-probability, with its derivatives in the linear predictors."""
         rows = self._rows
-        illness, death = self._links
+        illness, death = self._dependences
         values = [part.value(working, rows.interval, self._record) for part in self._linear]
         if self._ill:
             return single(death(values[0]), rows.death)

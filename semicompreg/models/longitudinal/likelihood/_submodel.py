@@ -103,7 +103,7 @@ class LinearCoordinates(AffineCoordinates):
             starts.append(np.pad(np.linalg.solve(axes, start) * shrinkage, (0, len(centre))))
         self._set(block_diag(*blocks), np.concatenate(starts))
 
-    def has_doubts(self, infinite: bool) -> bool:
+    def may_have_other_maxima(self, infinite: bool) -> bool:
         """Whether the likelihood may have other maxima than the one that was found.
 
         An odds ratio with few joint events can run to 0 or infinity in several ways.

@@ -14,7 +14,7 @@ from semicompreg.likelihood._equation import Equation
 from semicompreg.prediction._cohort import SampledCohort
 
 
-def own_cohort(
+def fitted_cohort(
     fit: Fit, fitter: Fitter[Equation], runs: Edges, jumps: Callable[[], JumpInfluences]
 ) -> SampledCohort:
     """The fit's subjects, for gradients in the working parameters and then in these ``runs``."""
