@@ -1,29 +1,41 @@
 """The covariance that the delta method applies to the gradient of a prediction."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from semicompreg._util._exceptions import (
-    DataWarning,
-    warn,
-)
+from semicompreg._util._exceptions import DataWarning, warn
 from semicompreg._util._reference import Reference
-from semicompreg._util._types import Column, Floats, Mask
+from semicompreg._util._types import Column, Floats, Ints, Mask
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import Edges, JumpErrors, shares_of_runs
 from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.prediction._population import Population
+from semicompreg.prediction._predictor import AnswerBlock
 
-if TYPE_CHECKING:
-    from semicompreg.prediction._job import Job
+
+class AveragedRows(Protocol):
+    """The rows of a mean, and their answers. A ``Job`` has these members, and describes them."""
+
+    @property
+    def population(self) -> Population: ...
+
+    @property
+    def inverse(self) -> Ints: ...
+
+    @property
+    def time_order(self) -> Ints: ...
+
+    @property
+    def blocks(self) -> Callable[[bool], Iterator[AnswerBlock]]: ...
 
 
 class Addend(NamedTuple):
     """A mean, as times x quantities, and what each of some answers changes by when it does."""
 
-    job: "Job"
+    job: AveragedRows
     mean: Floats
     factor: Floats
 

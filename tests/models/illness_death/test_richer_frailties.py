@@ -9,6 +9,7 @@ import pytest
 from hard_cases import fixed_batches
 from helpers import expected_warnings, read, text, weibull_model
 from scipy import integrate, special, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import semicompreg as sc
 from semicompreg.likelihood._shared import _halves_disagree
@@ -381,4 +382,5 @@ def test_lone_subjects_loadings_are_refused_where_the_data_cannot_settle_them():
         bare.fit()
     with expected_warnings():
         assert bare.fit_constrained("h2.loading = 1, h3.loading = 1").converged
-        assert bare.fit_map().converged
+        with pytest.warns(ConvergenceWarning, match="second peak"):
+            assert bare.fit_map().converged
