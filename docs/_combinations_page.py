@@ -8,8 +8,7 @@ PAGE = Path(__file__).with_name("combinations.md")
 OPENING = """\
 # What does not go together
 
-Options and methods combine freely, apart from those in this table. Each of these is refused by an
-error that names the two.
+Each of these pairs is refused by an error that names the two. Other limits follow the table.
 
 | this | does not go with | why, and what to do |
 | --- | --- | --- |
@@ -25,6 +24,11 @@ Other limits depend on the data, or belong to one model:
   See [preparing data](data.md).
 - `strata()`, `offset()`, `tv()` and `onset()` belong to [effects that multiply a hazard](terms.md)
   in continuous time.
+- The model of [drop-out](dropout.md) has only the Markov clock.
+- With a frailty on the Markov clock, `baseline="cox"` is replaced by smooth baselines.
+- With late entry into a later state, a frailty needs `frailty_at="entry"`.
+- Pooled and Bayesian results lack some methods of a usual fit, such as `transition_matrix` and
+  `mean_stays`. Their [`estimate`](results.md#any-function-of-a-fit) gives any of those numbers.
 - A regularised fit has [no standard errors or tests](risk-model.md).
 """
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from semicompreg._compatibility import Feature
+from semicompreg._states import HEALTHY
 from semicompreg._util._exceptions import (
     ExtrapolationWarning,
     check_alpha,
@@ -139,8 +140,10 @@ class HazardResults(Results[H, Quantity]):
     ) -> pd.DataFrame:
         """The probability of being in each state at ``stop``, from each state at ``start``.
 
-        It is the mean over the rows of ``exog``.
+        It is the mean over the rows of ``exog``. Each state is taken to be entered at ``start``, or
+        at ``onset=``. On the Markov clock, give a ``start`` at which people are in every state.
         """
+        _check_one_time("stop", stop)
         graph = self._fitter.structure.graph
         rows = []
         for number, state in enumerate(graph.states):
@@ -153,7 +156,7 @@ class HazardResults(Results[H, Quantity]):
                     times=stop,
                     start=start,
                     state=state,
-                    **history,
+                    **self._history_in(number, history),
                 )
             else:  # no prediction starts from death
                 row = pd.DataFrame(np.eye(graph.size)[[number]], columns=list(graph.states))
@@ -165,27 +168,32 @@ class HazardResults(Results[H, Quantity]):
         exog: Frame = None,
         *,
         start: float = 0,
+        times: float | None = None,
         alpha: float = 0.05,
         **history: Unpack[Conditions],
     ) -> pd.DataFrame:
         """The expected length of a stay that begins at ``start``, in each state with an exit.
 
         It is the mean over the rows of ``exog``, and is ``predict``'s "stay" from each state.
+        ``times`` is a horizon, for a restricted mean. Cox baselines need one, and without it a
+        stay is infinite if the hazards fall too fast or the frailty is large. On the Markov clock,
+        give a ``start`` at which people are in every state.
 
         Returns
         -------
         DataFrame
             Indexed by state, with ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
         """
+        _check_one_time("times", times)
         graph = self._fitter.structure.graph
-        states = [graph.states[state] for state in graph.living]
+        states = [graph.states[number] for number in graph.living]
         with collecting() as warnings:
-            stays = [
-                self.get_prediction(
-                    exog, which="stay", start=start, state=state, average=True, **history
+            stays = []
+            for number, state in zip(graph.living, states, strict=True):
+                given = self._history_in(number, history)
+                stays.append(
+                    self.get_prediction(exog, times, "stay", start, state, average=True, **given)
                 )
-                for state in states
-            ]
         # A constant hazard is the same beyond the data, which the user chose in choosing it.
         constant = all(
             transition.baseline._name == "exponential" and transition.is_plain
@@ -196,6 +204,12 @@ class HazardResults(Results[H, Quantity]):
                 warn(message, category)
         table = pd.concat([stay.summary_frame(alpha) for stay in stays])
         return table.set_axis(pd.Index(states, name="state", tupleize_cols=False))
+
+    def _history_in(self, state: int, history: Conditions) -> Conditions:
+        """The history that applies from a state. The healthy have no time of illness."""
+        if self._fitter.structure.graph.is_illness_and_death and state == HEALTHY:
+            return {**history, "onset": None}
+        return history
 
     def explanatory_hazard_ratio(
         self,
@@ -504,3 +518,8 @@ class HazardResults(Results[H, Quantity]):
             values, limits = np.exp(values), np.exp(limits)
         label = "Frailty variance, theta" if name == "theta" else name
         return plot_profile(values, deviances, critical, limits, label, alpha, ax)
+
+
+def _check_one_time(name: str, time: object) -> None:
+    if np.size(cast(ArrayLike, time)) != 1:
+        raise ValueError(f"{name} must be one time. For several, use predict() from each state.")

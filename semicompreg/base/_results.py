@@ -145,7 +145,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at the estimates, less no penalty. For Cox baselines it is partial."""
+        """The log-likelihood at the estimates, without any penalty. A Cox model's is partial."""
         return self._estimate.llf
 
     @property

@@ -152,7 +152,7 @@ def choose_estimator(
         options = {"groups": subjects.codes, "use_correction": False}
     if options.get("groups") is None:
         raise ValueError("cov_type='cluster' needs cov_kwds={'groups': a column name or an array}.")
-    clusters = sample.group_codes(options["groups"], "groups")
+    clusters = sample.group_codes(options["groups"], "the clusters")
     if sample.groups is not None:
         clusters = sample.groups.collapse(
             clusters, "The cluster", "Clusters must hold whole groups."

@@ -55,7 +55,7 @@ def likelihood_ratio(
         return reference.joint_pvalue(statistic / spread, count / spread)
 
     pvalue = (tail(df) + tail(df - 1)) / 2 if tests_frailty else tail(df)
-    return LikelihoodRatioTest(statistic, float(pvalue), df)
+    return LikelihoodRatioTest(float(statistic), float(pvalue), df)
 
 
 def design_effects(rows: Floats, estimate: Estimate, robust: Floats) -> Floats:

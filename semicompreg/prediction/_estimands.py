@@ -1,7 +1,8 @@
-"""What each value of ``which=`` means, for every model and every solver.
+"""What each value of ``which=`` means, for every solver.
 
 A new estimand is a class here, with its name in ``Quantity`` and an instance in ``ESTIMANDS``. It
-then has errors, means, contrasts, plots and draws in every kind of results.
+then has errors, means, contrasts, plots and draws in every model of hazards and every kind of
+results. In discrete time there are only the probabilities.
 """
 
 from abc import ABC, abstractmethod
@@ -197,7 +198,7 @@ class ExplanatoryHazardRatio(Rate):
         if len(graph.living) != 2 or len(without) != 1 or len(after) != 1:
             raise ValueError(
                 "explanatory_hazard_ratio needs a first state and an illness, each with one way to "
-                "die. For other states, use contrast() or predict(which='hazard')."
+                "die. For other states, use predict(which='hazard')."
             )
         return after[0], without[0]
 

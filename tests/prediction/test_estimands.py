@@ -89,3 +89,35 @@ def test_the_ratio_is_refused_where_it_has_no_meaning(smooth):
     competing = scr.MultiState.from_formula(f"{SPELL} ~ x", rows, baseline="exponential").fit()
     with pytest.raises(ValueError, match="needs a first state and an illness"):
         competing.explanatory_hazard_ratio(ROW, 2)
+
+
+@pytest.mark.parametrize("kind", ["three states", "graph"])
+def test_a_start_before_anyone_is_in_the_state_is_not_silent(kind):
+    """No one is ill in the first 2% of the time, where the falling hazard of death is steepest."""
+    rng, n = np.random.default_rng(0), 400
+    onset, first_death = 0.4 + rng.exponential(3, n), rng.exponential(20, n)
+    ill = onset < first_death
+    death = np.where(ill, (onset**0.3 + rng.exponential(0.4, n)) ** (1 / 0.3), first_death)
+    data = pd.DataFrame({"L": 0.0, "Y1": np.minimum(onset, death), "d1": ill, "Y2": death, "d2": 1})
+    data = data.assign(Y2=data.Y2.clip(upper=20), d2=data.Y2 < 20).query("Y1 < 20").astype(float)
+    options = {"baseline": "weibull", "clock": "markov", "frailty": None}
+    if kind == "graph":
+        fit = scr.MultiState.from_formula(f"{SPELL} ~ 1", as_spells(data), id="id", **options).fit()
+    else:
+        fit = scr.IllnessDeath.from_formula(f"{LY} ~ 1", data, **options).fit()
+    for call in (lambda: fit.transition_matrix(stop=5), fit.mean_stays):
+        with pytest.warns(scr.ExtrapolationWarning) as seen:
+            call()
+        assert any("from 'ill' has start=0" in str(warning.message) for warning in seen)
+    fit.transition_matrix(start=1, stop=5)
+
+
+def test_the_tables_take_an_onset_and_one_horizon(smooth):
+    for fit in smooth:
+        history = {"start": 1, "onset": 0.5, "frailty": 1.0}
+        ill = fit.predict(ROW, 3, state="ill", **history)["ill"].item()
+        assert fit.transition_matrix(ROW, stop=3, **history).loc["ill", "ill"] == ill
+        stay = fit.predict(ROW, 3, "stay", state="ill", **history).stay.item()
+        assert fit.mean_stays(ROW, times=3, **history).predicted["ill"] == stay
+        with pytest.raises(ValueError, match="stop must be one time"):
+            fit.transition_matrix(ROW, stop=[2, 3])

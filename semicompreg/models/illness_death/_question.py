@@ -24,6 +24,7 @@ from semicompreg.prediction._request import Request, read_entry, read_time
 from semicompreg.prediction._solver import Solver
 from semicompreg.prediction.graph._extrapolation import (
     MARGIN,
+    extrapolations_at_the_start,
     extrapolations_of_rates,
     extrapolations_on_the_way,
     warn_of_extrapolation,
@@ -80,8 +81,8 @@ class ThreeStateQuestion(Question):
         self._has_warned = warn_of_extrapolation(self._certain_extrapolations())
 
     def solver(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
-        if not (self._has_warned or isinstance(self.estimand, Rate)):
-            warn_of_extrapolation(self._likely_extrapolations(probes, theta))
+        if not isinstance(self.estimand, Rate):
+            self._warn_of_likely_extrapolation(probes, theta)
         if self._spec.has_jumps:
             return SteppedThreeStateSolver(
                 probes,
@@ -130,24 +131,39 @@ class ThreeStateQuestion(Question):
         history = self._history
         end, last = self._end, self._last_time
         healthy, ill = self._reach[H1], self._reach[H3]
+        first = healthy.first
+        if history.ill:
+            first = ill.first if self._markov else 0.0
+        at_the_ends = []
         if end > last * (1 + 1e-9) and any(np.isfinite(reach.last) for reach in self._reach):
-            yield f"follow-up ends at {last:g}, and the prediction runs to {end:g}"
+            at_the_ends.append(f"follow-up ends at {last:g}, and the prediction runs to {end:g}")
+        if first - self.start > MARGIN * (last - first):
+            at_the_ends.append(
+                f"no one is at risk before {first:g}, and the prediction has start={self.start:g}"
+            )
+        if at_the_ends:
+            yield "; ".join(at_the_ends)
         if history.ill and not self._markov and end - history.onset > ill.last * (1 + 1e-9):
             yield (
                 f"no one at risk of {ill.name} was followed for more than {ill.last:g} after "
                 f"illness, and the prediction runs to {end - history.onset:g}"
             )
-        first = healthy.first
-        if history.ill:
-            first = ill.first if self._markov else 0.0
-        if first - self.start > MARGIN * (last - first):
-            yield f"no one is at risk before {first:g}, and the prediction has start={self.start:g}"
         if isinstance(self.estimand, Rate):
             while_healthy = 0.0 if history.ill else end
             while_ill = end if self._markov else end - history.onset
             yield from extrapolations_of_rates(
                 self._reach, [while_healthy, while_healthy, while_ill]
             )
+
+    def _warn_of_likely_extrapolation(self, probes: list[Curve], theta: float) -> None:
+        # An unlimited horizon always brings a warning, which must not hide this one.
+        if not self._has_warned or np.isinf(self._end):
+            graph = StateGraph.of_illness_and_death(self._markov)
+            history = ILL if self._history.ill else HEALTHY, self.start, self._history.onset
+            early = extrapolations_at_the_start(self._reach, graph, history, self._end, probes)
+            self._has_warned |= warn_of_extrapolation(early)
+        if not self._has_warned:
+            warn_of_extrapolation(self._likely_extrapolations(probes, theta))
 
     def _likely_extrapolations(self, probes: list[Curve], theta: float) -> Iterator[str]:
         """The extrapolations in which enough people outlast the follow-up of a transition."""

@@ -11,6 +11,7 @@ from semicompreg.prediction._reach import Reach
 from semicompreg.prediction.graph._flows import PROBABILITIES, OpenMoves
 from semicompreg.prediction.graph._frailty_nodes import Mixture
 from semicompreg.prediction.graph._mesh import MeshSolver, first_mesh
+from semicompreg.prediction.graph._stepped import roughly_continuous
 
 #: The share of a transition's window, and of the probability, that may lie outside in silence.
 MARGIN = 0.05
@@ -95,6 +96,37 @@ def extrapolations_on_the_way(
             yield (
                 f"no one at risk of {name} was followed for more than {last:g} after entering the "
                 f"state, and the prediction to {end:g} needs longer stays"
+            )
+
+
+def extrapolations_at_the_start(
+    reach: Sequence[Reach],
+    graph: StateGraph,
+    history: tuple[int, float, float],
+    end: float,
+    curves: Sequence[Curve],
+) -> Iterator[str]:
+    """The extrapolation, if many would leave the starting state before anyone was seen in it.
+
+    That time can be a tiny share of the follow-up and still decide the answer, since a hazard
+    that is continued back to time 0 may be very steep there. So what counts is its excess over
+    its level at the first time at risk.
+    """
+    state, start, since = history
+    for k in graph.exits(state):
+        clock = start - since if graph.resets[k] else start
+        stop = min(reach[k].first, clock + end - start)
+        if stop <= clock:
+            continue
+        curve = roughly_continuous(curves[k])
+        level = curve.rate(np.array([reach[k].first])) * (stop - clock)
+        beyond_level = curve.coefficients @ (curve.cumulative(clock, stop) - level)[:, 0]
+        if np.mean(-np.expm1(-beyond_level.clip(0))) > MARGIN:
+            of_clock = " in the state" if graph.resets[k] else ""
+            yield (
+                f"no one is at risk of {reach[k].name} before {reach[k].first:g}{of_clock}, and "
+                f"the prediction from {graph.states[state]!r} has start={start:g}. Give a time "
+                "at which people are in that state"
             )
 
 

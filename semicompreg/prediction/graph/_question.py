@@ -16,6 +16,7 @@ from semicompreg.prediction._question import Question, read_times_asked
 from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Request, read_entry, read_frailty, read_time
 from semicompreg.prediction.graph._extrapolation import (
+    extrapolations_at_the_start,
     extrapolations_in_range,
     extrapolations_of_rates,
     extrapolations_on_the_way,
@@ -142,11 +143,19 @@ class GraphQuestion(Question):
     def _warn_of_likely_extrapolation(self, probes: list[Curve], theta: float) -> None:
         """Warn if enough people outlast the follow-up of a transition or of a stratum."""
         transitions = self._spec.transitions
-        if self._has_warned or self._end <= self.start or all(t.has_jumps for t in transitions):
+        if self._end <= self.start or all(t.has_jumps for t in transitions):
+            return
+        history = self._history.state, self._history.start, self._history.since
+        # An unlimited horizon always brings a warning, which must not hide this one.
+        if not self._has_warned or np.isinf(self._end):
+            early = extrapolations_at_the_start(
+                self._reach, self._graph, history, self._end, probes
+            )
+            self._has_warned |= warn_of_extrapolation(early)
+        if self._has_warned:
             return
         mixture = self._history.person.mixture(probes, theta, self._end)
         curves = [roughly_continuous(curve) for curve in probes[: len(transitions)]]
-        history = self._history.state, self._history.start, self._history.since
         warn_of_extrapolation(
             extrapolations_on_the_way(
                 self._reach,
