@@ -50,7 +50,7 @@ class Feature(StrEnum):
     FIT_REGULARIZED = "fit_regularized"
     FIT_IMPUTED = "fit_imputed"
     CROSS_VALIDATE = "cross_validate"
-    CHOICE_BY_AIC = "Choosing by AIC or BIC"
+    CHOICE_BY_AIC = "A regularised fit's choice by AIC or BIC"
     LIKELIHOOD_RATIO = "A likelihood-ratio test"
     PROFILE = "A profile likelihood"
     PARAMETRIC_BOOTSTRAP = "A parametric bootstrap"

@@ -215,7 +215,8 @@ def _totals(fit: AnyResults, alpha: float) -> EffectCells:
         p = "" if test is None else p_value(test.pvalue)
         rows["frailty", "theta"] = number(fit.theta, 2), _interval(*limits[:2]), p
         rows["frailty", "interval"] = "", limits.method, ""
-        for name, (value, lower, upper) in fit._fit.frailty_parameters(alpha).items():
+        others = fit._fit.frailty_parameters(alpha, limits.loadings)
+        for name, (value, lower, upper) in others.items():
             rows["frailty", name] = number(value, 2), _interval(lower, upper), ""
     partial = "partial " if fit._fit.spec.has_jumps else ""
     facts = {

@@ -2,13 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Literal, TypeVar, Unpack, cast, get_args, overload
 
 import numpy as np
 import pandas as pd
 
 from semicompreg._compatibility import Feature
-from semicompreg._states import HEALTHY
 from semicompreg._util._exceptions import (
     ExtrapolationWarning,
     check_alpha,
@@ -140,9 +140,11 @@ class HazardResults(Results[H, Quantity]):
     ) -> pd.DataFrame:
         """The probability of being in each state at ``stop``, from each state at ``start``.
 
-        It is the mean over the rows of ``exog``. Each state is taken to be entered at ``start``, or
-        at ``onset=``. On the Markov clock, give a ``start`` at which people are in every state.
+        It is the mean over the rows of ``exog``. ``onset=`` says when the later states were
+        entered. On the Markov clock, give a ``start`` at which people are in every state.
         """
+        if "which" in history:
+            raise TypeError("transition_matrix takes no which=. For other quantities, use predict.")
         _check_one_time("stop", stop)
         graph = self._fitter.structure.graph
         rows = []
@@ -172,12 +174,13 @@ class HazardResults(Results[H, Quantity]):
         alpha: float = 0.05,
         **history: Unpack[Conditions],
     ) -> pd.DataFrame:
-        """The expected length of a stay that begins at ``start``, in each state with an exit.
+        """The expected length of a stay from ``start`` on, in each state with an exit.
 
         It is the mean over the rows of ``exog``, and is ``predict``'s "stay" from each state.
         ``times`` is a horizon, for a restricted mean. Cox baselines need one, and without it a
         stay is infinite if the hazards fall too fast or the frailty is large. On the Markov clock,
-        give a ``start`` at which people are in every state.
+        give a ``start`` at which people are in every state. With recovery and a frailty, a stay
+        that begins just then needs ``onset=`` equal to ``start``.
 
         Returns
         -------
@@ -206,8 +209,8 @@ class HazardResults(Results[H, Quantity]):
         return table.set_axis(pd.Index(states, name="state", tupleize_cols=False))
 
     def _history_in(self, state: int, history: Conditions) -> Conditions:
-        """The history that applies from a state. The healthy have no time of illness."""
-        if self._fitter.structure.graph.is_illness_and_death and state == HEALTHY:
+        """The history that applies from a state. One that no move leads into has no onset."""
+        if not self._fitter.structure.graph.sources(state):
             return {**history, "onset": None}
         return history
 
@@ -229,10 +232,14 @@ class HazardResults(Results[H, Quantity]):
         """
         if times is None:
             raise TypeError("times= is required.")
-        first = self._fitter.spec.transitions[0].window.first
+        if options.get("relative") and "start" not in options:
+            raise ValueError("relative=True counts the times from start, so give start=.")
+        start = min(self._fitter.spec.transitions[0].window.first, np.min(times))
+        if isinstance(onset, Real):
+            start = min(start, onset)
         options = {
             "frailty": self._fitter.typical_frailty(self._estimate.params),
-            "start": min(first, np.min(times), first if onset is None else onset),
+            "start": start,
             **options,
         }
         fit = self._copy()

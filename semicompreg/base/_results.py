@@ -222,6 +222,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         """Intervals, in columns 0 and 1. ``cols`` picks parameters by name or position.
 
         They are Wald's, but ``log_theta`` has the summary's, which is usually the profile interval.
+        So do weakly determined loadings without groups.
         """
         check_alpha(alpha)
         margin = self._fit.reference.critical(alpha) * self.bse
@@ -229,6 +230,10 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         if "log_theta" in pick_parameters(limits, cols).index:
             with np.errstate(divide="ignore"):
                 limits.loc["log_theta"] = np.log(self._theta_limits(alpha))
+        if pick_parameters(limits, cols).index.isin(self._fit.spec.coordinates.loadings).any():
+            interval = self._shown(alpha).theta
+            for name, lower, upper in interval.loadings if interval else ():
+                limits.loc[name] = lower, upper
         return pick_parameters(limits, cols)
 
     def _theta_limits(self, alpha: float) -> tuple[float, float]:
@@ -458,7 +463,8 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
                 spans = [interval, *(rival._shown(alpha).theta for rival in rivals)]
                 limits = np.array([span[:2] for span in spans if span is not None])
                 thetas = [rival.theta for rival in rivals]
-                interval = ThetaInterval(*_hull(limits), interval.method, thetas)
+                lower, upper = _hull(limits)
+                interval = interval._replace(lower=lower, upper=upper, on_other_clocks=thetas)
             self._kept[key] = tuple(interval)
         theta = ThetaInterval(*self._kept[key]) if key in self._kept else None
         return Shown(fit, self._wording, alpha, theta, test)

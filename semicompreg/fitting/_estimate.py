@@ -21,6 +21,9 @@ _LOOSE = 1e-4
 #: A flat log(1 + theta) beyond this is on its way to infinity.
 _HUGE = 5.0
 
+#: A loading is weakly determined if its standard error is above this share of its size, or of 1.
+_WEAK = 0.25
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -186,6 +189,15 @@ class Estimate:
         # The loose direction of each is its row of the metric.
         directions = self.loose[:, self.unbounded.shape[1] :]
         return (np.abs(directions) / np.linalg.norm(self.metric, axis=1)[:, None]).argmax(axis=0)
+
+    def weakly_determined(self, coordinates: Coordinates) -> list[str]:
+        """The loadings that are finite and have large errors."""
+        relative_errors = np.sqrt(np.diag(self.covariance).clip(0)) / np.abs(self.params).clip(1)
+        return [
+            name
+            for name in coordinates.loadings
+            if relative_errors[coordinates.names.index(name)] > _WEAK and name not in self.limits
+        ]
 
     def at_limits(self, names: list[str]) -> list[float]:
         return [

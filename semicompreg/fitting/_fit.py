@@ -221,10 +221,15 @@ class Fit:
         }
         return pd.DataFrame(columns, index=self.names)
 
-    def frailty_parameters(self, alpha: float) -> dict[str, Floats]:
-        """Each loading, or the subjects' theta, with its two limits."""
+    def frailty_parameters(
+        self, alpha: float, profiles: Sequence[tuple[str, float, float]] = ()
+    ) -> dict[str, Floats]:
+        """Each loading, or the subjects' theta, with its two limits: Wald's, or those given."""
         names = [parameter.name for parameter in self.spec.coordinates.frailty_parameters]
-        rows = self.table(alpha).loc[names, ["estimate", "ci_lower", "ci_upper"]].to_numpy()
+        table = self.table(alpha)
+        for name, lower, upper in profiles:
+            table.loc[name, ["ci_lower", "ci_upper"]] = lower, upper
+        rows = table.loc[names, ["estimate", "ci_lower", "ci_upper"]].to_numpy()
         with np.errstate(over="ignore"):
             if SUBJECT in names:
                 return {"theta of subjects": np.exp(rows[0])}

@@ -236,5 +236,27 @@ def theta_interval(fit: Fit, problem: Callable[[], Problem], alpha: float) -> Th
             critical = critical_deviance(fit, "log_theta", alpha)
         limits = profile_limits(fit, problem(), "log_theta", critical)
         method = "profile"
+    loadings = _profiles_of_loadings(fit, problem, alpha) if possible else []
     with np.errstate(over="ignore"):
-        return ThetaInterval(float(np.exp(limits[0])), float(np.exp(limits[1])), method)
+        lower, upper = np.exp(limits).tolist()
+    return ThetaInterval(lower, upper, method, loadings=loadings)
+
+
+def _profiles_of_loadings(
+    fit: Fit, problem: Callable[[], Problem], alpha: float
+) -> list[tuple[str, float, float]]:
+    """The limits of lone subjects' loadings, if any of them is weakly determined.
+
+    Their likelihood is then so far from quadratic that Wald's intervals can exclude values, four
+    errors away, which fit almost as well as the estimate.
+    """
+    coordinates = fit.spec.coordinates
+    if not fit.estimate.weakly_determined(coordinates) or fit.spec.rows.has_groups:
+        return []
+    intervals = []
+    for name in coordinates.loadings:
+        if not fit.is_fixed(name):
+            with quietly():
+                critical = critical_deviance(fit, name, alpha)
+            intervals.append((name, *profile_limits(fit, problem(), name, critical)))
+    return intervals

@@ -31,6 +31,8 @@ class ThetaInterval(NamedTuple):
     method: str
     #: The estimates on other clocks that fit nearly as well, whose intervals it spans too.
     on_other_clocks: Sequence[float] = ()
+    #: The loadings that have profile intervals too: each one's name and its two limits.
+    loadings: Sequence[tuple[str, float, float]] = ()
 
 
 def keeps_null(estimate: Estimate, critical: float) -> bool:

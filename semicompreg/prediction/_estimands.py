@@ -189,21 +189,22 @@ class ExplanatoryHazardRatio(Rate):
     needs_hazards = True
     is_linear = False
 
-    def transitions(self, graph: StateGraph) -> tuple[int, int]:
-        """The numbers of the two transitions: death after illness, and death without it."""
+    def transitions(self, graph: StateGraph, first: int) -> tuple[int, int]:
+        """The numbers of death after illness and of death from the ``first`` state."""
         deaths = [k for k, (_, target) in enumerate(graph.pairs) if graph.final[target]]
-        first = graph.default_state
         without = [k for k in deaths if graph.pairs[k][0] == first]
-        after = [k for k in deaths if graph.pairs[k][0] != first]
+        after = [k for k in deaths if graph.moves[first, graph.pairs[k][0]]]
         if len(graph.living) != 2 or len(without) != 1 or len(after) != 1:
             raise ValueError(
-                "explanatory_hazard_ratio needs a first state and an illness, each with one way to "
-                "die. For other states, use predict(which='hazard')."
+                "explanatory_hazard_ratio needs a first state and an illness that it leads to, "
+                "each with one way to die. For other states, use predict(which='hazard')."
             )
         return after[0], without[0]
 
     def evaluate(self, solver: Solver, curves: list[Curve], theta: Any) -> Columns:
-        after, without = (solver.graph.names[k] for k in self.transitions(solver.graph))
+        after, without = (
+            solver.graph.names[k] for k in self.transitions(solver.graph, solver.state)
+        )
         hazards = solver.hazards(curves, theta)
         return {f"{after}/{without}": hazards[after] / hazards[without]}
 

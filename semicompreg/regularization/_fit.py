@@ -72,7 +72,7 @@ class PathOptions:
             check_whole("folds", self.folds, 2, MAX_FOLDS)
         if self.groups is not None and not self.by_folds:
             raise ValueError(
-                "groups= keeps groups together in the folds, so it needs criterion='cv'."
+                "cluster= or groups= acts only on the folds, so it needs criterion='cv'."
             )
         if self.fuse is not None and not len(self.fuse):
             raise ValueError("fuse is empty. Leave it out to fuse every transition.")

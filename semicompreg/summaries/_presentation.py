@@ -302,7 +302,8 @@ class Presentation:
         elif theta is not None and not np.isnan(theta[:2]).any():
             kinds = {"profile": "profile-likelihood ", "credible": ""}
             text += interval(theta.lower, theta.upper, kinds.get(theta.method, f"{theta.method} "))
-        for name, (value, lower, upper) in self.fit.frailty_parameters(alpha).items():
+        others = self.fit.frailty_parameters(alpha, theta.loadings if theta else ())
+        for name, (value, lower, upper) in others.items():
             text += f"; {name} is {rounded(value, digits)}"
             if lower < upper:
                 text += interval(lower, upper)

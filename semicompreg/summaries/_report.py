@@ -52,6 +52,8 @@ class Shown(NamedTuple):
         if self.theta is not None:
             with np.errstate(divide="ignore"):
                 table.loc["log_theta", ["ci_lower", "ci_upper"]] = np.log(self.theta[:2])
+            for name, lower, upper in self.theta.loadings:
+                table.loc[name, ["ci_lower", "ci_upper"]] = lower, upper
         return table
 
 
@@ -75,6 +77,7 @@ def tidy_table(shown: Shown, exponentiate: bool) -> pd.DataFrame:
     table = front.join(table).assign(at_boundary=table.index.isin(fit.at_boundary), interval="Wald")
     if shown.theta is not None:
         table.loc["log_theta", "interval"] = shown.theta.method
+        table.loc[[name for name, _, _ in shown.theta.loadings], "interval"] = "profile"
     if exponentiate:
         table = _with_ratios(table, shown)
     last = table.columns.intersection(["fmi", "df", "p_positive"], sort=False)
@@ -303,7 +306,9 @@ class _Blocks:
         title += ", which is fixed" if method == "fixed" else f", with its {kind} interval"
         if frailty_parameters:
             title += f". {self._wording.describe_frailty_parameters()}"
-            if not self._fit.estimate.posterior and kind != "Wald":
+            if interval.loadings:
+                title += ", with profile-likelihood intervals"
+            elif not self._fit.estimate.posterior and kind != "Wald":
                 title += ", with Wald intervals"
         return self._block(title, self._table.loc[names], ratio, shown)
 

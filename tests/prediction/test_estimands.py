@@ -121,3 +121,31 @@ def test_the_tables_take_an_onset_and_one_horizon(smooth):
         assert fit.mean_stays(ROW, times=3, **history).predicted["ill"] == stay
         with pytest.raises(ValueError, match="stop must be one time"):
             fit.transition_matrix(ROW, stop=[2, 3])
+
+
+def test_an_onset_leaves_the_first_state_alone(smooth):
+    for fit in smooth:
+        plain, given = (fit.transition_matrix(ROW, start=2, stop=3, onset=t) for t in (None, 1))
+        pd.testing.assert_series_equal(plain.loc["healthy"], given.loc["healthy"])
+        with pytest.raises(TypeError, match="takes no which"):
+            fit.transition_matrix(ROW, stop=3, which="time_in_state")
+
+
+def test_the_ratio_has_no_hidden_start(smooth):
+    options = {"baseline": "exponential", "clock": "markov", "frailty": None}
+    fit = scr.IllnessDeath.from_formula(f"{LY} ~ 1 | 1 | onset()", DATA, **options).fit()
+    with pytest.raises(ValueError, match="give onset="):
+        fit.explanatory_hazard_ratio(times=3)
+    for fit in smooth:
+        with pytest.raises(ValueError, match="give start="):
+            fit.explanatory_hazard_ratio(ROW, 2, onset=1, relative=True)
+
+
+def test_the_ratio_with_recovery_is_from_the_state_that_is_given():
+    rows = [(1, 2, 30), (2, 1, 10), (1, 3, 5), (2, 3, 20)]
+    counts = pd.DataFrame(rows, columns=["from_state", "to_state", "events"])
+    fit = scr.MultiState.from_counts(counts.assign(exposure=[200, 50, 200, 50])).fit()
+    ratio = fit.explanatory_hazard_ratio(times=1, state=1).predicted
+    assert ratio["2_to_3/1_to_3"].item() == pytest.approx((20 / 50) / (5 / 200))
+    with pytest.raises(ValueError, match="Give the state"):
+        fit.explanatory_hazard_ratio(times=1)

@@ -73,7 +73,8 @@ class ThreeStateQuestion(Question):
         frailty = process_type.read_frailty(request.frailty, spec.distribution)
         self.estimand = request.estimand
         if isinstance(self.estimand, ExplanatoryHazardRatio):
-            _check_ratio(request, markov)
+            needs_onset = not markov or bool(spec.transitions[H3].design.onsets)
+            _check_ratio(request, needs_onset)
         self._history = read_history(request, frailty, from_origin)
         self.start = self._history.start
         self.times = read_times_asked(request, self.start, spec.transitions)
@@ -191,11 +192,11 @@ class ThreeStateQuestion(Question):
         )
 
 
-def _check_ratio(request: Request, markov: bool) -> None:
-    if request.state not in (None, "healthy") or (request.onset is None and not markov):
+def _check_ratio(request: Request, needs_onset: bool) -> None:
+    if request.state not in (None, "healthy") or (request.onset is None and needs_onset):
         raise ValueError(
             "The ratio compares someone ill since onset= with someone still healthy. Leave state "
-            "as it is, and give onset=, since h3 depends on the time since illness."
+            "as it is, and give onset=, since h3 depends on when the illness began."
         )
 
 

@@ -95,7 +95,8 @@ class GraphQuestion(Question):
 
     def _read_state(self, label: Hashable) -> int:
         # Hazards need no state, so they are given even where there is no default one.
-        if self._is_rate and label is None and self._graph.default_state is None:
+        stateless = self._is_rate and not isinstance(self.estimand, ExplanatoryHazardRatio)
+        if stateless and label is None and self._graph.default_state is None:
             return self._graph.pairs[0][0]
         return state_number(self._graph, label)
 
@@ -113,8 +114,9 @@ class GraphQuestion(Question):
     ) -> list[float]:
         """For each transition: the onset if it leaves the illness, and else 0."""
         graph = self._graph
-        after, without = ratio.transitions(graph)
-        first, ill = graph.pairs[without][0], graph.pairs[after][0]
+        first = state if graph.default_state is None else graph.default_state
+        after, _ = ratio.transitions(graph, first)
+        ill = graph.pairs[after][0]
         needs_onset = graph.resets[after] or self._spec.transitions[after].design.onsets
         if state != first or (onset is None and needs_onset):
             raise ValueError(

@@ -1,6 +1,8 @@
 """Loadings and nested frailties, against adaptive quadrature and numerical differences."""
 
+import copy
 import io
+import pickle
 from functools import cache
 
 import numpy as np
@@ -384,3 +386,20 @@ def test_lone_subjects_loadings_are_refused_where_the_data_cannot_settle_them():
         assert bare.fit_constrained("h2.loading = 1, h3.loading = 1").converged
         with pytest.warns(ConvergenceWarning, match="second peak"):
             assert bare.fit_map().converged
+
+
+@pytest.mark.slow
+def test_weak_loadings_of_lone_subjects_have_profile_intervals_in_every_table():
+    fit = fitted("loadings")
+    names = ["h2.loading", "h3.loading"]
+    profiles = [fit.profile_conf_int(name) for name in names]
+    assert not np.allclose(profiles[0], fit.t_test("h2.loading").conf_int()[0], atol=0.05)
+    np.testing.assert_allclose(fit.conf_int().loc[names], profiles)
+    tidy = fit.tidy().loc[names]
+    np.testing.assert_allclose(tidy[["ci_lower", "ci_upper"]], profiles)
+    assert set(tidy.interval) == {"profile"}
+    assert "profile-likelihood intervals" in " ".join(str(fit.summary()).split())
+    assert f"{profiles[1][1]:.2f}" in " ".join(fit.effects_table().notes)
+    bare = copy.copy(fit)
+    bare.remove_data()
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(bare)).conf_int().loc[names], profiles)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -17,15 +16,12 @@ from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import Frailty, make_frailty
 from semicompreg.frailties._compound import Compound
 from semicompreg.likelihood._actions import beside_subjects, with_loadings
-from semicompreg.likelihood._blocks import FRAILTY_BLOCK, SUBJECT, FreeParameter
+from semicompreg.likelihood._blocks import SUBJECT, FreeParameter
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood, independent
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death.frailties._prediction import CompoundPredictor
 from semicompreg.prediction._predictor import Predictor
-
-#: A loading is weakly determined if its standard error is above this share of its size, or of 1.
-_WEAK = 0.25
 
 
 @dataclass(frozen=True)
@@ -106,15 +102,14 @@ def _vanishing_variance(whose: str) -> str:
 
 
 def _notes_on_weak_loadings(coordinates: Coordinates, estimate: Estimate) -> list[str]:
-    relative_errors = np.sqrt(np.diag(estimate.covariance)) / np.abs(estimate.params).clip(1)
-    is_weak = relative_errors[coordinates.blocks[FRAILTY_BLOCK]] > _WEAK
-    weak = [name for name in compress(coordinates.loadings, is_weak) if name not in estimate.limits]
+    weak = estimate.weakly_determined(coordinates)
     if not weak:
         return []
     return [
         f"Weakly determined: {' and '.join(weak)}. The data then say little about how the "
-        "dependence differs by transition, and much rests on the shapes of the baselines. Use "
-        "profile_conf_int() for intervals, and test_loadings() to see if they are needed."
+        "dependence differs by transition, and much rests on the shapes of the baselines. Go "
+        "by profile intervals and not by standard errors, and use test_loadings() to see if they "
+        "are needed."
     ]
 
 
