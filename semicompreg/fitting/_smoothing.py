@@ -26,6 +26,9 @@ _ROUNDS = 30
 #: The penalties have settled once no effective number of parameters moves by more than this.
 _SETTLED = 5e-4
 _TOLERANCE = 1e-5
+#: The gain in the log marginal likelihood that a larger log penalty is credited with. Where the
+#: data cannot tell penalties apart, this takes the smoother curve, and rounding does not decide.
+_TIE_BREAK = 1e-5
 
 
 class Smoothing(NamedTuple):
@@ -96,7 +99,7 @@ class _Marginal:
 
         def objective(trial: Floats) -> tuple[float, Floats]:
             point = self.at(np.exp(trial))
-            return -point.value, -point.gradient
+            return -point.value - _TIE_BREAK * trial.sum(), -point.gradient - _TIE_BREAK
 
         return minimize(
             objective,

@@ -46,6 +46,8 @@ class NormalApproximation:
     fit: Fit
     #: With the runs of every Cox baseline.
     spread: WorkingCovariance
+    #: For each Cox baseline, the variance that each log jump has on its own.
+    jump_variances: Mapping[StepsKey, Floats]
 
     @cached_property
     def axes(self) -> Floats:
@@ -97,7 +99,22 @@ class NormalApproximation:
         # with a mean of 1 and that variance, or else the sum of the runs would be far too high.
         of_logs = np.log1p(variances.clip(0))
         move[size:] = move[size:] * np.sqrt(of_logs / variances.clip(1e-300)) - of_logs / 2
-        return self.moved(move)._replace(resampled=self.resampled(rng))
+        position = self.moved(move)
+        steps = {key: self._roughened(key, drawn, rng) for key, drawn in position.steps.items()}
+        return Position(position.params, steps, self.resampled(rng))
+
+    def _roughened(self, key: StepsKey, steps: Steps, rng: np.random.Generator) -> Steps:
+        """The baseline with each run's sum shared at random among its jumps.
+
+        Otherwise the hazard over a part of a run would vary only as much as that over the whole.
+        """
+        if key not in self.spread.runs:
+            return steps
+        firsts, lengths = self.spread.runs[key][:-1], np.diff(self.spread.runs[key])
+        shapes = 1 / self.jump_variances[key].clip(1e-8, 10)
+        sizes = steps.sizes * rng.gamma(shapes, 1 / shapes)
+        factors = np.add.reduceat(steps.sizes, firsts) / np.add.reduceat(sizes, firsts)
+        return Steps(steps.times, sizes * np.repeat(factors, lengths))
 
 
 class Estimated(NamedTuple):
@@ -215,6 +232,11 @@ def from_draws(function: FunctionOfFit, positions: Iterable[Position], alpha: fl
     return Estimated(function.values, errors, percentile_interval(draws, alpha), function.labels)
 
 
+def chooses_draws(normal: NormalApproximation, method: ErrorMethod | None, nrep: int) -> bool:
+    """Whether draws were asked for, or by default take fewer calls than the delta method."""
+    return method == "draws" or (method is None and 2 * len(normal.axes) > nrep)
+
+
 def estimate_function(
     function: FunctionOfFit,
     normal: NormalApproximation,
@@ -225,7 +247,9 @@ def estimate_function(
     rng: np.random.Generator,
 ) -> Estimated:
     """Without a ``method``, draws are used where they are fewer, or where there is no slope."""
-    if method is None and (2 * len(normal.axes) > nrep or _changes_in_steps(function, normal, rng)):
+    if chooses_draws(normal, method, nrep) or (
+        method is None and _changes_in_steps(function, normal, rng)
+    ):
         method = "draws"
     if method == "draws":
         estimated = from_draws(function, (normal.draw(rng) for _ in range(nrep)), alpha)

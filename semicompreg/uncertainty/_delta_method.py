@@ -7,10 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from semicompreg.inference._functions import ErrorMethod, Estimated, estimate_function
+from semicompreg.inference._functions import (
+    ErrorMethod,
+    Estimated,
+    chooses_draws,
+    estimate_function,
+)
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.uncertainty._base import R, Uncertainty, function_of
-from semicompreg.uncertainty._forecaster import Scenarios
+from semicompreg.uncertainty._forecaster import Scenarios, noting_runs
 
 
 @dataclass(frozen=True)
@@ -40,9 +45,16 @@ class DeltaMethod(Uncertainty[R]):
         nrep: int,
         rng: np.random.Generator,
     ) -> Estimated:
+        with noting_runs() as used:
+            of_fit = function_of(self.fit, function)
+        forecaster = self.fit._forecaster
+        normal = forecaster.normal_approximation(used)
+        if used and chooses_draws(normal, method, nrep):  # which are rough within the bands anyway
+            normal = forecaster.normal_approximation()
+            method = "draws"
         return estimate_function(
-            function_of(self.fit, function),
-            self.fit._forecaster.normal_approximation(),
+            of_fit,
+            normal,
             method=method,
             alpha=alpha,
             nrep=nrep,

@@ -1,6 +1,8 @@
 """The predictions of one fit at its own parameters, with the errors of the delta method."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, cast
@@ -37,6 +39,19 @@ from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Changes
 from semicompreg.prediction._request import read_request
 from semicompreg.reporting._wide import widen
+
+_RUNS_USED: ContextVar[list[Edges] | None] = ContextVar("runs used", default=None)
+
+
+@contextmanager
+def noting_runs() -> Iterator[list[Edges]]:
+    """Collect the runs of Cox baselines' jumps that each prediction within it depends on."""
+    used: list[Edges] = []
+    token = _RUNS_USED.set(used)
+    try:
+        yield used
+    finally:
+        _RUNS_USED.reset(token)
 
 
 class Asked(NamedTuple):
@@ -89,6 +104,8 @@ class Forecaster:
         if not self.fit.estimate.converged:
             warn("The fit did not converge, so nor are its predictions valid.", ConvergenceWarning)
         job = self.predictions.job(self.working, exog, checked, changes, self.fit.estimate.steps)
+        if (used := _RUNS_USED.get()) is not None:
+            used.append(job.runs)
         if self.resampled is None:
             return job
         return replace(job, population=job.population._replace(resampled=self.resampled))
@@ -139,17 +156,29 @@ class Forecaster:
             )
         return covariance.with_jumps(self.fit.estimate.steps, runs, self.jump_errors(runs.keys()))
 
-    def normal_approximation(self) -> NormalApproximation:
-        """Of all the parameters, with every Cox baseline in its bands."""
+    def normal_approximation(self, used: Sequence[Edges] = ()) -> NormalApproximation:
+        """Of all the parameters, with every Cox baseline in its bands.
+
+        The bands are cut where the runs ``used`` by some predictions end, as in their own errors.
+        """
         estimate = self.fit.estimate
         if not (estimate.converged and np.isfinite(self.fit.covariance.matrix).all()):
             raise ValueError(f"{public_caller()} needs a fit that converged.")
         bands = {key: bands_of(len(steps.times)) for key, steps in estimate.steps.items()}
-        runs = {key: edges for key, edges in bands.items() if len(edges) > 1}
+        bands = {key: edges for key, edges in bands.items() if len(edges) > 1}
+        # A user's function may also predict from other fits, which have other jumps.
+        cuts = [
+            {key: edges}
+            for runs in used
+            for key, edges in runs.items()
+            if key in bands and edges[-1] == bands[key][-1]
+        ]
+        runs = common_runs([bands, *cuts])
         if count_runs(runs) <= MOST_RUNS:
             covariance = self.covariance(runs)
             if covariance.unknown is None:
-                return NormalApproximation(self.fit, covariance)
+                variances = self.jump_errors(runs.keys()).variances if runs else {}
+                return NormalApproximation(self.fit, covariance, variances)
         raise ValueError(
             f"{public_caller()} does not go with Cox baselines in this many strata. Use "
             "bootstrap(), or baseline='smooth'."

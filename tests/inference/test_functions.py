@@ -173,3 +173,22 @@ def test_a_fit_that_failed_is_refused():
     failed = model(cohort(200)).fit(maxiter=0, warn_convergence=False)
     with pytest.raises(ValueError, match="draw needs a fit that converged"):
         failed.draw(1)
+
+
+def test_a_short_stretch_of_a_cox_baseline_has_its_whole_error():
+    """It is about a fifth of one band of jumps, which alone would vary half as much."""
+    data = cohort(3000, late=False)
+    fit = sc.IllnessDeath.from_formula(
+        "Surv3(L, Y1, d1, Y2, d2) ~ 1", data, baseline="cox", frailty=None, clock="markov"
+    ).fit()
+    onsets = np.sort(data.Y1[data.d1 == 1])
+    start, stop = (onsets[[700, 706]] + onsets[[701, 707]]) / 2
+
+    def hazard(drawn):
+        return drawn.predict(times=stop, which="cumulative_hazard", start=start, average=True).h1
+
+    # Nelson and Aalen's variance, from those six events.
+    right = np.sqrt(sum(1 / (time <= data.Y1).sum() ** 2 for time in onsets[701:707]))
+    assert fit.estimate(hazard, method="delta").se.item() == pytest.approx(right, rel=0.02)
+    drawn = fit.estimate(hazard, method="draws", nrep=300)
+    assert drawn.se.item() == pytest.approx(right, rel=0.15)
