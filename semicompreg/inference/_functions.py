@@ -26,6 +26,8 @@ from semicompreg.prediction._prediction import with_level
 ErrorMethod = Literal["delta", "draws"]
 #: Of a central difference, in standard errors. It is far above the noise of any integral.
 _STEP = 0.02
+#: The step is shortened beside a variance near 0, but to no less than this.
+_SHORTEST_STEP = 1e-4
 #: The draws that show whether a function without a slope changes in steps.
 _PROBES = 10
 #: The resamples from which the variance that the subjects' sampling adds is found.
@@ -62,6 +64,16 @@ class NormalApproximation:
     @cached_property
     def _centre(self) -> Floats:
         return self.fit.spec.working(self.fit.estimate.params)
+
+    def step_along(self, axis: Floats) -> float:
+        """The step of a difference, which changes no variance by more than a small share of it.
+
+        A theta can be a tenth of its own error, and log theta then bends within the usual step.
+        """
+        variances = self.fit.spec.coordinates.variances
+        moves = np.abs(axis[: len(self._centre)][variances])
+        shares = moves / self._centre[variances].clip(1e-300)
+        return max(_STEP / float(shares.max(initial=1.0)), _SHORTEST_STEP)
 
     def moved(self, move: Floats) -> Position:
         """The estimates after a move in the working parameters and the log of each run's sum."""
@@ -186,10 +198,11 @@ def _as_series(answer: object) -> pd.Series:
 def by_delta_method(
     function: FunctionOfFit, normal: NormalApproximation, alpha: float, rng: np.random.Generator
 ) -> Estimated:
-    ahead = function.at_each(normal.moved(_STEP * axis) for axis in normal.axes)
-    behind = function.at_each(normal.moved(-_STEP * axis) for axis in normal.axes)
+    steps = np.array([normal.step_along(axis) for axis in normal.axes])[:, None]
+    ahead = function.at_each(normal.moved(move) for move in steps * normal.axes)
+    behind = function.at_each(normal.moved(-move) for move in steps * normal.axes)
     with np.errstate(invalid="ignore"):
-        variance = np.sum(((ahead - behind) / (2 * _STEP)) ** 2, axis=0)
+        variance = np.sum(((ahead - behind) / (2 * steps)) ** 2, axis=0)
     errors = np.sqrt(variance + _variance_of_sampling(function, normal, rng))
     return with_wald_limits(
         function.values,

@@ -350,7 +350,11 @@ def transition_matrix(study, ledger):
 
 
 def intensities(study, ledger):
-    case, process, table = study.case, study.process, study.fit.intensities()
+    case, process = study.case, study.process
+    whose = {}
+    if case["term"] == "s":  # which is centred, so that the baseline is not the rate at z = 0
+        whose = {"exog": {"x": 0, "z": 0, "dose": 0}}
+    table = study.fit.intensities(**whose)
     stays = study.cohort.stays.merge(study.cohort.subjects[["id", "weight"]])
     edges = np.array([0, *CUTS, END] if case["baseline"] == "piecewise" else [0, END])
     rates, overall = {}, {}
@@ -372,7 +376,7 @@ def intensities(study, ledger):
             ledger.same(f"{move.name}'s exposure", got.exposure, exposure)
         ledger.same(f"{move.name}'s events over exposure", got.rate, events / exposure, 1e-5)
     first, second = "healthy_to_ill", "healthy_to_dead"
-    got = study.fit.contrast(first, second)
+    got = study.fit.contrast(first, second, **whose)
     bands = got.drop(["overall", "adjusted"], errors="ignore") if len(edges) > 2 else got.head(1)
     right = rates[first] - rates[second]
     ledger.near("the contrast", bands.difference, right, study.limit * bands.difference_se)

@@ -72,7 +72,12 @@ def delta_method(study, ledger):
             moves = [quantity(fit.params + s / 10) - quantity(fit.params - s / 10) for s in steps]
             return 5 * np.sqrt(sum(move**2 for move in moves))
         centre = quantity(fit.params)
-        return np.sqrt(sum(((quantity(fit.params + 1e-3 * s) - centre) / 1e-3) ** 2 for s in steps))
+        variance = 0.0
+        for step in steps:
+            # The log of a theta near 0 has an error of 10 or more, and needs a shorter step.
+            length = 1e-3 / max(1.0, np.abs(step).max())
+            variance += ((quantity(fit.params + length * step) - centre) / length) ** 2
+        return np.sqrt(variance)
 
     request = {"times": [END], "which": str(which), **history}
     got = fit.get_prediction(person, **request)
@@ -156,6 +161,16 @@ def has_priors(case):
     return case["baseline"] == "smooth" or case["term"] == "s"
 
 
+def has_unknown_durations(case):
+    """Whether the clock starts at an onset, which some had at an unknown time before entry."""
+    return case["prevalent"] == "undated" and case["clock"] == "semi-markov"
+
+
+def unknown_durations(study, ledger):
+    ledger.refuses(lambda: study.fit.nelson_aalen([4.0]), ["is not known"])
+    ledger.refuses(lambda: study.fit.smoothed_hazards([4.0], bandwidth=2), ["is not known"])
+
+
 def outputs(case):
     """Every table with an error, an interval or a test, as a function of a fit and alpha."""
     person, scenario = person_for(case), fixed_dose(case)
@@ -197,7 +212,8 @@ def outputs(case):
         tables["test_proportional_hazards"] = lambda fit, a: (
             fit.test_proportional_hazards().table.loc[["h1.x"], ["pvalue"]]
         )
-    if case.model != "MultiState" and not (is_at_visits(case) or case["lost"]):
+    unseen = is_at_visits(case) or case["lost"] or has_unknown_durations(case)
+    if case.model != "MultiState" and not unseen:
         tables["nelson_aalen"] = lambda fit, a: fit.nelson_aalen([4.0]).summary_frame(a)
         tables["smoothed_hazards"] = lambda fit, a: fit.smoothed_hazards(
             [4.0], bandwidth=2
@@ -488,8 +504,11 @@ def large_checks_of(case):
 
 def small_checks_of(case):
     checks = [saving, pooled_copies]
-    if case["covariates"]:
+    # With a frailty at visits, a regularised fit takes as long as all the other checks together.
+    if case["covariates"] and affords_profile(case):
         checks.append(penalty_of_nothing)
+    if has_unknown_durations(case) and not (is_at_visits(case) or case["lost"]):
+        checks.append(unknown_durations)
     # Copies bring a default baseline more bands, and are spread apart within a rounded time.
     counts_rows = has_priors(case) or case["baseline"] == "default" or case["rounded"]
     if case["clusters"] and not counts_rows:

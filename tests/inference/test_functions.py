@@ -192,3 +192,11 @@ def test_a_short_stretch_of_a_cox_baseline_has_its_whole_error():
     assert fit.estimate(hazard, method="delta").se.item() == pytest.approx(right, rel=0.02)
     drawn = fit.estimate(hazard, method="draws", nrep=300)
     assert drawn.se.item() == pytest.approx(right, rel=0.15)
+
+
+def test_log_theta_has_its_error_where_theta_is_far_smaller_than_that():
+    fits = (fit(cohort(200, seed, theta=0)) for seed in range(60))
+    with expected_warnings():
+        weak = next(f for f in fits if f.theta > 0 and f.bse["log_theta"] > 5)
+    found = weak.estimate(lambda f: f.params["log_theta"])
+    assert found.se.iloc[0] == pytest.approx(weak.bse["log_theta"], rel=1e-3)

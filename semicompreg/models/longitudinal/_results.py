@@ -222,9 +222,9 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
         ----------
         method : {"lr", "wald"}, optional
             By default the likelihood ratio, which holds up with small and empty cells, unless
-            sampling weights or clusters call for the Wald test. With a penalty it is approximate,
-            and has the difference in ``edf`` as its degrees of freedom. Under censoring weights it
-            is divided by their design effect.
+            sampling weights, clusters or constraints call for the Wald test. With a penalty it is
+            approximate, and has the difference in ``edf`` as its degrees of freedom. Under
+            censoring weights it is divided by their design effect.
 
         Returns
         -------
@@ -255,7 +255,9 @@ class LongitudinalBivariateResults(Results["LongitudinalBivariate", Chance]):
         """Test that these parameters are all 0."""
         check_choice("method", method, ["lr", "wald", None])
         robust = self._fit.spec.weighted or self._fit.clustered
-        if method == "wald" or (robust and not method):
+        if method is None and (robust or self._fit.spec.constraints):
+            method = "wald"
+        if method == "wald":
             return self.wald_test(self._fit.picking(names))
         # Both fits have the same censoring weights, whose effect is allowed for below.
         spec = replace(self._fit.spec, censoring_weights=False)

@@ -147,7 +147,8 @@ class MultiStateResults(HazardResults["MultiState"]):
         per : float
             Give rates per this much time at risk.
         exog : dict or one-row DataFrame, optional
-            Whose rates. By default every covariate is at 0 or at its reference level.
+            Whose rates. By default they are the baseline's: a covariate is at 0 or its reference
+            level, and a centred term, such as ``s(age)``, has its average effect.
 
         Returns
         -------

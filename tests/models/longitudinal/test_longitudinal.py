@@ -246,6 +246,14 @@ def test_odds_ratios_of_combinations(people):
         result.odds_ratios({"ill": [0, 1], "z": 0})
 
 
+def test_under_constraints_dependence_is_tested_by_wald(plain):
+    held = plain.model.fit_constrained("p1.x = p2.x")
+    wald = held.wald_test("p2.ill = 0, p2.ill:x = 0").statistic
+    assert held.test_global_dependence().statistic == pytest.approx(wald)
+    with pytest.raises(ValueError, match="With constraints"):
+        held.test_global_dependence("lr")
+
+
 def test_tests_of_dependence(people, plain, smooth):
     local = plain.compare_lr_test(build(people, local_dependence=False).fit())
     assert plain.test_local_dependence() == pytest.approx(local) and local.df == 6
