@@ -211,6 +211,18 @@ def parameters(study, ledger):
         ledger.near("the estimate", fit.params, study.truth, study.limit * fit.bse)
 
 
+def reach_towards(study, prediction, right):
+    """From each predicted chance to the end of its interval, on the side where ``right`` lies.
+
+    The error of a chance near 0 shrinks with the estimate, so a multiple of it is no interval.
+    """
+    quantile = LIMIT if study.case["clusters"] == "few" else study.limit  # Student's t widens it.
+    lower, upper = prediction.conf_int(alpha=2 * stats.norm.sf(quantile))
+    estimate = prediction.predicted
+    above = np.reshape(right, estimate.shape) > estimate
+    return (upper - estimate).where(above, estimate - lower).to_numpy().ravel()
+
+
 def predictions(study, ledger):
     case, fit, person = study.case, study.fit, person_for(study.case)
     for history in histories(case):
@@ -244,7 +256,7 @@ def predictions(study, ledger):
                     spread = np.hypot(spread, study.limit * se.to_numpy().ravel())
                 ledger.near(f"{which} at the truth", exact, right, spread + ACCURACY)
                 if which == "state_probabilities":
-                    spread = np.hypot(LIMIT * error, study.limit * got.se.to_numpy().ravel())
+                    spread = np.hypot(LIMIT * error, reach_towards(study, got, right))
                     ledger.near(which, got.predicted, right, spread + ACCURACY)
 
 
@@ -343,10 +355,11 @@ def transition_matrix(study, ledger):
     for state in got.index.drop("dead"):
         history = {"start": 2.0, "state": state, **given}
         lives, weight, _ = lives_given(study, everyone_like(study, PERSON), history)
-        right, error = counted(process, lives, weight, "state_probabilities", 2, [8.0], got.columns)
-        se = study.fit.get_prediction(person_for(case), [8.0], **history).se[got.columns].iloc[0]
-        spread = np.hypot(LIMIT * error, study.limit * se) + ACCURACY
-        ledger.near(f"from {state}", got.loc[state], right, spread)
+        prediction = study.fit.get_prediction(person_for(case), [8.0], **history)
+        states = prediction.predicted.columns
+        right, error = counted(process, lives, weight, "state_probabilities", 2, [8.0], states)
+        spread = np.hypot(LIMIT * error, reach_towards(study, prediction, right)) + ACCURACY
+        ledger.near(f"from {state}", got.loc[state, states], right, spread)
 
 
 def intensities(study, ledger):
