@@ -9,6 +9,9 @@ from semicompreg._util._types import Floats
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._wald import quadratic_form
 
+#: An eigenvalue of a correlation matrix that is below this is 0 but for rounding.
+_ROUNDING = 1e-13
+
 
 def is_penalised(fit: Fit, rows: Floats) -> bool:
     return fit.estimate.prior is not None and bool(np.any(rows @ np.diag(fit.estimate.prior)))
@@ -17,13 +20,19 @@ def is_penalised(fit: Fit, rows: Floats) -> bool:
 def _axes(fit: Fit, rows: Floats) -> tuple[Floats, Floats] | None:
     """Combinations of these coefficients, and the prior's share in each one's precision.
 
-    Those that the data determine best come first. None if any has no finite estimate.
+    Those that the data determine best come first. None if any has no finite estimate, or if a
+    constraint holds a combination of them, so that the data cannot speak of all.
     """
     assert fit.estimate.prior is not None
     if not (fit.estimate.converged and fit.estimate.estimable(rows).all()):
         return None
-    rows = rows / np.sqrt(np.diag(rows @ fit.estimate.covariance @ rows.T))[:, None]
+    variances = np.diag(rows @ fit.estimate.covariance @ rows.T)
+    if not (variances > 0).all():
+        return None
+    rows = rows / np.sqrt(variances)[:, None]
     covariance = rows @ fit.estimate.covariance @ rows.T
+    if np.linalg.eigvalsh(covariance)[0] < _ROUNDING:
+        return None
     back = np.linalg.pinv(rows)
     precision = np.linalg.inv(covariance)
     shares, axes = eigh(back.T @ fit.estimate.prior @ back, precision)

@@ -37,7 +37,8 @@ CLOCKS = ["markov", "semi-markov"]
 VISITS = {"groups": [None, 3], "additive": [None, "z"]}
 NOBODY_LATE = {"entry": [None, "at 0"], "prevalent": ["dated", "undated"]}
 COX = ("baseline='cox'", "baseline='smooth'")
-NOT_ADDED = Refusal({"additive": "z", "term": [*SPECIALS, "proportional"]}, ("additive=",))
+#: s() is refused because it has the same variable.
+NOT_ADDED = Refusal({"additive": "z", "term": ["s", *SPECIALS, "proportional"]}, ("additive=",))
 LATE_IN_A_LATER_STATE = tuple(
     Refusal({"entry": "origin", **way, "frailty": FRAILTIES}, ("frailty_at", "Late entry", "state"))
     for way in ({"prevalent": "dated"}, {"states": "recovery"})

@@ -1,6 +1,7 @@
 """Smooth baselines and effects: their integrals, the choice of penalty, and what is reported."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,11 +21,12 @@ from helpers import (
     read,
     text,
 )
-from scipy import integrate
+from scipy import integrate, linalg
 
 import semicompreg as sc
 from semicompreg import Smooth
 from semicompreg.hazards._smooth import SmoothHazard
+from semicompreg.inference._smooth_tests import smooth_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
 
@@ -206,3 +208,14 @@ def test_df_that_the_knots_contradict_is_refused():
     assert Smooth(knots=[1, 2, 3]) == Smooth(df=5, knots=[1, 2, 3])
     with pytest.raises(ValueError, match="3 knots give df=5"):
         Smooth(df=20, knots=[1, 2, 3])
+
+
+def test_a_curve_that_a_constraint_holds_has_no_test():
+    found = fit(cohort(300), "s(x) | 1 | 1", frailty=None)._fit
+    assert np.isfinite(smooth_table(found).pvalue["h1.s(x)"])
+    held = found.picking(["h1.s(x)[0]", "h1.s(x)[1]"]).sum(axis=0)
+    free = np.linalg.cholesky(found.estimate.covariance)
+    free = free @ linalg.null_space([held @ free])
+    covariance = free @ free.T
+    bound = replace(found, estimate=replace(found.estimate, covariance=covariance))
+    assert np.isnan(smooth_table(bound).pvalue["h1.s(x)"])

@@ -101,12 +101,24 @@ def refuse_special_excess(design: AnyDesign) -> None:
         )
 
 
+def refuse_added_smooth_variable(product: Design, added: Design) -> None:
+    """A curve of any shape can all but cancel an added effect, and the fit drifts along both."""
+    variables = product.term_variables()
+    for term in product.smooth_terms:
+        if in_both := sorted(variables[term] & added.variables.keys()):
+            raise DataError(
+                f"{in_both[0]} is in both {term} and additive=, and the data can hardly tell those "
+                "two effects apart. Keep one of them."
+            )
+
+
 def join(product: Part, added: Part) -> Part:
     """The multiplicative part with the additive one beside it, if that has any terms."""
     if not (added.design.names or added.design.specials):
         return product
     refuse_special_excess(added.design)
     refuse_specials(product.design.specials, "additive=")
+    refuse_added_smooth_variable(product.design, added.design)
     columns = {
         name: column.array for part in (added, product) for name, column in part.frame.items()
     }

@@ -154,3 +154,12 @@ def test_prediction_of_a_negative_hazard_is_refused(data):
         DataError, match=r"h1 \(healthy to ill\) would be negative.*1 row \(index 1\)"
     ):
         result.predict({"x": [0, -50]}, 4)
+
+
+@pytest.mark.parametrize("engine", ["patsy", "formulaic"])
+def test_a_variable_cannot_be_both_smooth_and_added(engine):
+    data = cohort(300)
+    with pytest.raises(DataError, match=r"x is in both s\(x\) and additive="):
+        model(data, "s(x) | 1 | 1", additive="I(x > 0) | 1 | 1", engine=engine)
+    apart = model(data, "s(x) | 1 | 1", additive="z | x | 1", engine=engine)
+    assert {"h1.s(x)[0]", "h1.add.z", "h2.add.x"} <= set(apart.exog_names)
