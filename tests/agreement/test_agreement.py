@@ -81,7 +81,8 @@ SLICE += [
         term="offset",
         auto_clock=True,
     ),
-    case_with("MultiState", frailty="gamma", baseline="gompertz", clock="mixed", auto_clock=True),
+    # With Gompertz hazards and a frailty, 5,000 subjects cannot tell the clocks apart.
+    case_with("MultiState", frailty="gamma", baseline="weibull", clock="mixed", auto_clock=True),
 ]
 
 
