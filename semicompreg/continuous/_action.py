@@ -86,7 +86,7 @@ class FrailtyAction:
             return Problem(plain, total, sample.total_weights)
 
         uses_onset = any(transition.design.onsets for transition in transitions)
-        simple = not (adds or plain.frailty_parameters or uses_onset)
+        simple = not (adds or plain.frailty_parameters or uses_onset or spec.has_jumps)
         sketch = imputed if simple and structure.has_unseen(sample) else None
         null = Problem(plain, likelihood(None), sample.unit_weights, families, sketch=sketch)
         if distribution is None:

@@ -312,3 +312,19 @@ def test_a_predictions_error_with_few_clusters_is_that_of_refits(frailty):
     np.testing.assert_allclose(
         found.se, np.linalg.norm(moved, axis=0) / 1e-4, rtol=0.01
     )  # as promised
+
+
+@pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
+def test_on_the_markov_clock_an_onset_before_entry_needs_no_date():
+    data = cohort(400, prevalent=True)
+    before = data.Y1 < data.L
+    data = data.assign(a=data.Y1.mask(before), b=data.Y1.where(data.d1 == 1).mask(before, data.L))
+    dated, undated = (
+        sc.IllnessDeath.from_formula(
+            f"{response} ~ x + z", data, baseline="cox", frailty=None, clock="markov"
+        ).fit()
+        for response in ("Surv3(L, Y1, d1, Y2, d2)", "Surv3Interval(L, a, b, d1, Y2, d2)")
+    )
+    assert before.sum() > 5
+    np.testing.assert_allclose(undated.params, dated.params, atol=1e-6)
+    np.testing.assert_allclose(undated.bse, dated.bse, rtol=1e-5)
