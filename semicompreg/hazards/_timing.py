@@ -122,7 +122,7 @@ class TimeTerm(NamedTuple):
 def _functions_of_time(kind: str, points: Floats, times: Floats) -> Floats:
     """Functions x times. A spline is natural and cubic in log time, and begins with log t."""
     if kind == "steps":
-        return 1.0 * (times > points[:, None] * (1 + NOISE))
+        return (times > points[:, None] * (1 + NOISE)).astype(float)
     logs = np.log(np.maximum(times, 1e-300))
     if kind == "log":
         return logs[None]

@@ -260,11 +260,10 @@ def estimate_function(
     rng: np.random.Generator,
 ) -> Estimated:
     """Without a ``method``, draws are used where they are fewer, or where there is no slope."""
-    if chooses_draws(normal, method, nrep) or (
-        method is None and _changes_in_steps(function, normal, rng)
-    ):
-        method = "draws"
-    if method == "draws":
+    by_draws = chooses_draws(normal, method, nrep)
+    if method is None and not by_draws:
+        by_draws = _changes_in_steps(function, normal, rng)
+    if by_draws:
         estimated = from_draws(function, (normal.draw(rng) for _ in range(nrep)), alpha)
     else:
         estimated = by_delta_method(function, normal, alpha, rng)

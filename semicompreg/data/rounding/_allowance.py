@@ -171,13 +171,16 @@ class Rounder:
         )
         placed = place(bounded)
 
-        notes = [
-            f"Times {'since entry ' * grid.from_entry}are in whole units of {grid.unit:.4g}, "
-            f"taken as rounded {_WORDS[direction]} ({reason}), and were spread within their units. "
-            + "So was each time between two events, as none is 0. " * bool(bounded.length.any())
-            + "Entry was put in the middle of its unit. " * (entered is not entry)
-            + "rounding= changes this."
+        times = "Times since entry" if grid.from_entry else "Times"
+        sentences = [
+            f"{times} are in whole units of {grid.unit:.4g}, taken as rounded {_WORDS[direction]} "
+            f"({reason}), and were spread within their units."
         ]
+        if bounded.length.any():
+            sentences.append("So was each time between two events, as none is 0.")
+        if entered is not entry:
+            sentences.append("Entry was put in the middle of its unit.")
+        sentences.append("rounding= changes this.")
         doubts = _doubts(in_units, settled)
         if doubts:
             warn(" ".join(doubts), DataWarning)
@@ -188,7 +191,7 @@ class Rounder:
             entry=np.where(entered == entry, stays.entry, zero + entered * grid.unit),
             time=np.where(placed == time, stays.time, zero + placed * grid.unit),
             rest_of_unit=(1 - BEFORE[direction]) * grid.unit,
-            notes=notes + doubts,
+            notes=[" ".join(sentences), *doubts],
         )
 
 
