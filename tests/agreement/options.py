@@ -39,6 +39,8 @@ NOBODY_LATE = {"entry": [None, "at 0"], "prevalent": ["dated", "undated"]}
 COX = ("baseline='cox'", "baseline='smooth'")
 #: s() is refused because it has the same variable.
 NOT_ADDED = Refusal({"additive": "z", "term": ["s", *SPECIALS, "proportional"]}, ("additive=",))
+#: z has two values, so its ratio and its excess cannot be told apart on a constant hazard.
+RATIO_OR_EXCESS = {"baseline": "exponential", "term": "shared", "additive": "z"}
 LATE_IN_A_LATER_STATE = tuple(
     Refusal({"entry": "origin", **way, "frailty": FRAILTIES}, ("frailty_at", "Late entry", "state"))
     for way in ({"prevalent": "dated"}, {"states": "recovery"})
@@ -103,7 +105,7 @@ TABLES = {
             ),
         ),
         # A lone subject has at most two events, so its loadings need times that are seen.
-        undetermined=(LONE_LOADINGS | {"onset": UNSEEN},),
+        undetermined=(LONE_LOADINGS | {"onset": UNSEEN}, RATIO_OR_EXCESS),
         slow=(
             {"richer": RICHER},
             *_with_each(
@@ -129,6 +131,7 @@ TABLES = {
         | {"onset": ["exact", "all found", "visits"], "lost": ["column", "gap"]},
         meaningless=(NOBODY_LATE, {"onset": "visits", "lost": "gap"}),
         refusals=(Refusal({"baseline": "cox"}, COX), NOT_ADDED),
+        undetermined=(RATIO_OR_EXCESS,),
         slow=_with_each({"groups": 3, "frailty": FRAILTIES}, baseline="smooth", term=["s", "tv"]),
     ),
     "AdditiveIllnessDeath": Table(
