@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 from scipy.special import exprel, factorial
 
 from semicompreg._util._types import Derivatives, Evaluator, Floats
@@ -53,7 +52,7 @@ def log_linear_integral(lower: Floats, width: Floats, length: Floats) -> Evaluat
         # Integrate from the end where the hazard is highest, so that nothing overflows.
         peak, reach = (lower + width, -width) if b > 0 else (lower, width)
         m0, m1, m2 = _decay_moments(abs(b) * width) * (length * np.exp(a + b * peak))
-        jacobian = np.stack([m0, peak * m0 + reach * m1])
+        jacobian = np.array([m0, peak * m0 + reach * m1])
 
         def curvature(weights: Floats) -> Floats:
             total, cross = jacobian @ weights
@@ -85,5 +84,6 @@ def _decay_moments(rate: Floats) -> Floats:
     moments[0] = (1 - end) / safe
     moments[1] = (moments[0] - end) / safe
     moments[2] = (2 * moments[1] - end) / safe
-    moments[:, small] = polyval(-rate[small], _SERIES)
+    if small.any():
+        moments[:, small] = _SERIES.T @ np.vander(-rate[small], len(_ORDERS), increasing=True).T
     return moments

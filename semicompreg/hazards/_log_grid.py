@@ -4,13 +4,17 @@ from itertools import pairwise
 from typing import Self
 
 import numpy as np
-from numpy.polynomial import polynomial
+from numpy.polynomial import legendre, polynomial
 from scipy import sparse
 
 from semicompreg._util._types import Floats
 from semicompreg.hazards._base import Window
-from semicompreg.hazards._bspline import NODES, ORDER, PARTIAL, WEIGHTS
 
+ORDER = 5
+NODES, WEIGHTS = legendre.leggauss(ORDER)
+#: Row j: the polynomial in x that gives the mean of node j's Lagrange polynomial over (0, x).
+PARTIAL = np.linalg.inv(polynomial.polyvander((NODES + 1) / 2, ORDER - 1)).T
+PARTIAL /= np.arange(1, ORDER + 1)
 #: Where the panels' width changes, in log time from the end of the data, and that width.
 _STRETCHES = [(-200, 4), (-40, 1), (-16, 0.25), (-7, 0.1), (3, 0.5), (60, None)]
 

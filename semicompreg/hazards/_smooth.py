@@ -194,7 +194,8 @@ class SmoothHazard(Hazard):
     def at(self, times: Floats) -> Evaluator:
         logs = self._log_time(times)
         basis = np.ascontiguousarray(self._basis(np.maximum(logs, 0.0)).T)
-        basis[:, logs < 0] += np.outer(self._line[1], logs[logs < 0])
+        early = np.flatnonzero(logs < 0)
+        basis[:, early] += np.outer(self._line[1], logs[early])
         return linear(basis)
 
     def log_rates(self, params: Floats, times: Floats) -> Floats:
@@ -217,13 +218,14 @@ class SmoothHazard(Hazard):
     def over(self, start: Floats, stop: Floats) -> Evaluator:
         """The sum of four parts: level below the floor, straight, the spline, and level again."""
         lower, upper = self._log_time(start), self._log_time(stop)
-        over_spline = self._inner.over(np.maximum(lower, 0.0), np.maximum(upper, 0.0))
-        early = np.flatnonzero(lower < 0)
-        late = np.flatnonzero(stop > self.breaks[-1])
         # Most early spells run from 0 past the first knot, and integral number 0 serves them all.
-        is_partial = (start[early] > 0) | (upper[early] < 0)
-        integral_of_spell = np.cumsum(is_partial) * is_partial
-        partial = early[is_partial]
+        is_whole = (start == 0) & (upper >= 0)
+        whole = np.flatnonzero(is_whole)
+        partial = np.flatnonzero((lower < 0) & ~is_whole)
+        late = np.flatnonzero(stop > self.breaks[-1])
+        over_spline = self._inner.over_marked(
+            np.maximum(lower, 0.0), np.maximum(upper, 0.0), marked=is_whole
+        )
         first = np.append(self._floor, lower[partial])
         width = np.append(0.0, np.minimum(upper[partial], 0.0)) - first
         over_line = log_linear_integral(first, width, width)
@@ -232,23 +234,26 @@ class SmoothHazard(Hazard):
         time_beyond = stop[late] - np.maximum(start[late], self.breaks[-1])
 
         def evaluate(params: Floats) -> Derivatives:
-            spline = over_spline(params + self._shift)
             line = over_line(self._first_line(params))
             rate_below, rate_beyond = np.exp(self._ends @ params)
             below = time_below * rate_below
             beyond = time_beyond * rate_beyond
-            early_jacobian = self._line.T @ line.jacobian + np.outer(self._ends[0], below)
-            value, jacobian = spline.value, spline.jacobian
-            value[early] += (line.value + below)[integral_of_spell]
-            jacobian[:, early] += early_jacobian[:, integral_of_spell]
-            value[late] += beyond
-            jacobian[-1, late] += beyond
+            early_value = line.value + below
+            early_jacobian = self._line.T @ line.jacobian + self._ends[0][:, None] * below
+            of_whole = np.append(early_jacobian[:, 0], early_value[0]) if len(whole) else 0.0
+            value, jacobian, spline_curvature = over_spline(params + self._shift, of_whole)
+            if len(partial):
+                value[partial] += early_value[1:]
+                jacobian[:, partial] += early_jacobian[:, 1:]
+            if len(late):
+                value[late] += beyond
+                jacobian[-1, late] += beyond
 
             def curvature(weights: Floats) -> Floats:
-                shared = np.bincount(integral_of_spell, weights[early], len(first))
-                flat = self._ends.T * [shared @ below, weights[late] @ beyond] @ self._ends
-                sloping = self._line.T @ line.curvature(shared) @ self._line
-                return spline.curvature(weights) + sloping + flat
+                early = np.append(weights.take(whole).sum(), weights[partial])
+                flat = self._ends.T * [early @ below, weights[late] @ beyond] @ self._ends
+                sloping = self._line.T @ line.curvature(early) @ self._line
+                return spline_curvature(weights) + sloping + flat
 
             return Derivatives(value, jacobian, curvature)
 
