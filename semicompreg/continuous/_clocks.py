@@ -181,24 +181,7 @@ def _try(fitter: HazardFitter, near: _Trial | None = None) -> _Trial:
         values = np.array([near.penalties[penalty.name] for penalty in fitter.penalties])
         working = fitter.working(np.array([near.params[name] for name in names]))
         fitter.keeping_penalties(Smoothing(values, working))
-    problem, start = fitter.problem, fitter.smoothing.start
-    # A start comes from a search for the highest peak, which need not be made again.
-    peak = (
-        None
-        if start is None
-        else problem.maximize_from(start, 50, tolerance=_TOLERANCE, polish=False)
-    )
-    if peak is not None and peak.converged:
-        maximum = SearchResult(
-            best=peak,
-            null=None,
-            iterations=peak.iterations,
-            evaluations=peak.evaluations,
-            external=None,
-        )
-    else:
-        maximum = fitter.search_type(problem, 200, _TOLERANCE).run()
-    estimate = fitter.action.estimate(problem, maximum)
+    estimate = fitter.action.estimate(fitter.problem, _rough_maximum(fitter))
     # With sampling weights, the log-likelihood is put on the scale of the effective sample.
     aic = 2 * (len(names) - estimate.shrinkage) - 2 * fitter.spec.census.worth * estimate.llf
     chosen: Floats = fitter.smoothing.values
@@ -207,6 +190,24 @@ def _try(fitter: HazardFitter, near: _Trial | None = None) -> _Trial:
         dict(zip(names, estimate.params, strict=True)),
         {penalty.name: value for penalty, value in zip(fitter.penalties, chosen, strict=True)},
     )
+
+
+def _rough_maximum(fitter: HazardFitter) -> SearchResult:
+    """The highest peak. Any start comes from a search for it, which need not be made again."""
+    problem, start = fitter.problem, fitter.smoothing.start
+    if fitter.survey is not None:
+        return fitter.survey
+    if start is not None:
+        peak = problem.maximize_from(start, 50, tolerance=_TOLERANCE, polish=False)
+        if peak.converged:
+            return SearchResult(
+                best=peak,
+                null=None,
+                iterations=peak.iterations,
+                evaluations=peak.evaluations,
+                external=None,
+            )
+    return fitter.search_type(problem, 200, _TOLERANCE, is_survey=True).run()
 
 
 def _working_model(fitter: HazardFitter) -> HazardFitter:

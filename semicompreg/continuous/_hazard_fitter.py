@@ -52,6 +52,7 @@ from semicompreg.fitting._pitfalls import (
 )
 from semicompreg.fitting._problem import Problem
 from semicompreg.fitting._search import SearchResult
+from semicompreg.fitting._smoothing import Smoothing, survey_penalties
 from semicompreg.fitting._specification import Specification
 from semicompreg.frailties._base import make_frailty
 from semicompreg.hazards._base import Baseline, Baselines, make_baseline
@@ -72,6 +73,10 @@ _MANY_ROWS = 400_000
 
 
 class HazardFitter(Fitter[Transition]):
+    chosen_penalties: tuple[str, ...] = ("smoothing", "survey")
+    #: The search by which the penalties were chosen, if they were chosen on these rows.
+    survey: SearchResult | None = None
+
     def __init__(
         self, spec: Specification[Transition], structure: Structure, action: FrailtyAction
     ) -> None:
@@ -265,7 +270,9 @@ class HazardFitter(Fitter[Transition]):
 
     @property
     def settled(self) -> Saved:
-        return super().settled | {"level": self.level}
+        settled = super().settled | {"level": self.level}
+        settled.pop("survey", None)  # the other fitter may have other constraints
+        return settled
 
     def check_determined(self) -> None:
         """Refuse loadings that rest on nothing but the freedom of the baselines.
@@ -356,6 +363,14 @@ class HazardFitter(Fitter[Transition]):
             penalties += penalties_of_terms(t, coordinates)
         return penalties
 
+    @cached_property
+    def smoothing(self) -> Smoothing:
+        if not self.penalties:
+            return Smoothing(np.empty(0))
+        census = self.spec.census
+        smoothing, self.survey = survey_penalties(self.unpenalised, self.penalties, census)
+        return smoothing
+
     def problem_at(self, working: Floats) -> tuple[Problem, Floats]:
         return self.action.within(self.unpenalised, working)
 
@@ -371,7 +386,8 @@ class HazardFitter(Fitter[Transition]):
 
     def maximize(self, run: RunSearch, start: Floats | None) -> tuple[SearchResult, list[str]]:
         """Search, and again with finer quadrature for as long as that changes the likelihood."""
-        found = run(start, None)
+        is_surveyed = start is not None and start is self.smoothing.start
+        found = run(start, self.survey if is_surveyed else None)
         remote = self.remote
         approximate = remote.has_unseen if remote else self.structure.is_approximate(self.spec)
         failures = 0

@@ -13,7 +13,8 @@ from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.likelihood._blocks import with_theta
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.likelihood._engine import Likelihood
-from semicompreg.likelihood._penalty import with_penalty
+from semicompreg.likelihood._penalty import penalty_term, with_penalty
+from semicompreg.optimize._algebra import solve_information, within
 from semicompreg.optimize._constraints import Constraints, Family
 from semicompreg.optimize._newton import Maximum, maximize
 
@@ -101,6 +102,15 @@ class Problem:
             return 0.0
         return float(self.weights.sum() * np.sum((self.share[:, : len(working)] @ working) ** 2))
 
+    def with_penalty(self, point: Maximum, sign: float = 1.0) -> Maximum:
+        """The point with this problem's penalty added to its objective, or for -1 taken out."""
+        if self.share is None:
+            return point
+        at = point.at
+        term = penalty_term(self.share, point.x).times(sign * self.size)
+        total = at.value + term.value, at.gradient + term.gradient, at.hessian + term.hessian
+        return replace(point, at=Quadratic(*total, noise=at.noise))
+
     def shrinkage(self, maximum: Maximum, share: Floats | None = None) -> float:
         """What the penalty, or this part of it, takes from the number of parameters.
 
@@ -113,8 +123,8 @@ class Problem:
             return np.nan
         rows = share[:, : len(maximum.x)] @ maximum.curved
         # A maximum that was not polished has not set its flat directions apart.
-        information = -maximum.curved.T @ maximum.at.hessian @ maximum.curved
-        taken = np.linalg.lstsq(information, rows.T, rcond=1e-15)[0]
+        information = -within(maximum.curved, maximum.at.hessian)
+        taken = solve_information(information, rows.T, negligible=1e-15)
         return 2 * self.size * float(np.sum(rows.T * taken))
 
     def subsample(self, size: int) -> "Problem":
@@ -140,6 +150,8 @@ class Problem:
         callback: Callable[[Floats], None] | None = None,
         polish: bool = True,
         settled: float = 0.0,
+        trust: float = 0.0,
+        top: float = -np.inf,
     ) -> Maximum:
         """The local maximum from this start, with ``fixed @ x`` and the user's constraints kept."""
         if self.user_constraints is not None:
@@ -160,4 +172,6 @@ class Problem:
                 callback=callback,
                 polish=polish,
                 settled=settled,
+                trust=trust,
+                top=top,
             )

@@ -4,17 +4,25 @@ Without frailty the likelihood has one maximum in practice, unless its baseline 
 frailty there can be several along theta: one near 0, say, and one where a large frailty and steep
 hazards mimic flat ones. So the profile likelihood of theta is scanned, and Newton's method starts
 from each of its peaks. Large data are scanned on a subsample, whose peaks also make good starts.
-Sparse data also get some scattered starts.
+Sparse data also get some scattered starts. A search can go on from an earlier one under other
+penalties, whose scan it then only has to bring up to date.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from semicompreg._util._types import Floats, Objective, Quadratic
+from semicompreg.fitting._peaks import (
+    Peak,
+    along_profile,
+    error_of_theta,
+    find_peaks,
+    profile_slope,
+)
 from semicompreg.fitting._problem import ROUGH, TOLERANCE, Problem
 from semicompreg.fitting._shortcut import Shortcut, guess_near
 from semicompreg.likelihood._blocks import THETA, with_theta, without_theta
@@ -24,6 +32,8 @@ from semicompreg.optimize._newton import Maximum, is_finite
 
 FIRST_THETA = 0.5
 SCAN = np.log1p([0.0, 0.15, 0.6, 1.5, 3.0, 6.0, 12.0, 30.0])
+#: A maximum stands in for the points of the scan that are this near to it.
+_BESIDE = 0.15
 #: The scan stops once the profile is falling, and this far below the best value.
 HOPELESS = 30.0
 #: The units in the subsample. Data of less than three times this are scanned whole.
@@ -38,8 +48,6 @@ SETTLED = 2e-5
 _GLANCE = 0.1
 #: With theta this many errors above 0, only a test needs the fit without it.
 _CERTAIN = 3.0
-#: The longest move of the working parameters that is taken on trust.
-_TANGENT = 2.0
 #: Another peak is worth a warning if its logarithm is within this of the highest.
 NEAR_PEAK = 3.0
 #: How far from the usual start lie the others that sparse data get.
@@ -58,6 +66,10 @@ class SearchResult(NamedTuple):
     null_start: Floats | None = None
     #: The maxima that rival starts led to, among which may be the best.
     others: Sequence[Maximum] = ()
+    #: The points of any scan of all the data, with the penalty taken out of their objective.
+    scan: Sequence[Maximum] = ()
+    #: Whether it only served a choice, such as that of the penalties.
+    is_survey: bool = False
 
     @property
     def lower_peaks(self) -> list[Maximum]:
@@ -74,14 +86,6 @@ class SearchResult(NamedTuple):
         return peaks[1:]
 
 
-class Peak(NamedTuple):
-    """A point of the scan, and the range of log(1 + theta) that holds the maximum near it."""
-
-    point: Maximum
-    lower: float
-    upper: float
-
-
 class Search:
     def __init__(
         self,
@@ -90,8 +94,13 @@ class Search:
         tolerance: float | None = None,
         callback: Callable[[Floats], None] | None = None,
         earlier: SearchResult | None = None,
+        *,
+        is_survey: bool = False,
     ) -> None:
-        """``earlier`` is any search of the same problem with coarser integrals."""
+        """``earlier`` is any search of the same data with coarser integrals or other penalties.
+
+        A survey only serves a choice, so on large data it takes its last steps on trust.
+        """
         self._problem = problem
         self._earlier = earlier
         self._maxiter = maxiter
@@ -99,43 +108,56 @@ class Search:
         self._callback = callback
         self._iterations = self._evaluations = 0
         self._large = problem.size >= 3 * PILOT
+        self._huge = problem.size >= 4 * _SECOND * PILOT
         #: A tolerance that the user gives is met in full.
-        self._settled = SETTLED if self._large and tolerance is None else 0.0
+        self._settled = SETTLED if self._large and (tolerance is None or is_survey) else 0.0
+        self._is_survey = is_survey
         #: The largest subsample that has shown a regular maximum.
         self._guide: Problem | None = None
         self._others: list[Maximum] = []
+        self._scanned = list(earlier.scan) if earlier else []
 
     def run(
         self, start: Floats | None = None, method: str = "newton", options: Any = None
     ) -> SearchResult:
         problem = self._problem
-        automatic, peaks = self._pilot()
+        resumed = self._resume(start)
+        automatic, peaks = self._pilot() if resumed is None else (resumed, [])
+
         # Without a start from the user, the first maximisation is from the highest peak.
         untried = peaks[1:] if start is None else peaks
 
-        best = None
-        if len(peaks) == 1 and method == "newton" and self._settled:
-            best = self._maximize_from(peaks[0].point.x if start is None else start, problem)
-            if _is_sharp(best) and best.x[THETA] > _CERTAIN * _error_of_theta(best):
-                best = self._try_others(self._try_peaks(untried, best))
-                return self._outcome(best, null_start=automatic)
+        best = scanned = None
+        is_inside = all(peak.upper > 0 for peak in peaks)
+        if self._guide and self._settled and problem.without_frailty and method == "newton":
+            if resumed is not None or (peaks and is_inside):
+                best = self._maximize_from(peaks[0].start if start is None else start, problem)
+                best = self._try_peaks(untried, best)
+                untried = []
+            if best is not None and _is_certain(best):
+                if self._scanned or not _is_sharp(best):
+                    scanned = self._scan_about(best)
+                    best = self._try_peaks(scanned, best)
+                if _is_certain(best) and not _is_near_null(scanned or [], best):
+                    return self._outcome(self._try_others(best), null_start=automatic)
 
-        null = scanned = None
+        null = None
         if problem.without_frailty is not None:
             null = self.without_frailty(automatic)
             if self._is_sound(null):
                 automatic = null.x
             automatic = with_theta(automatic, np.log1p(FIRST_THETA))
-            if start is None and not peaks and self._maxiter > 0 and self._is_sound(null):
+            has_lead = start is not None or peaks or scanned is not None
+            if not has_lead and self._maxiter > 0 and self._is_sound(null):
                 scanned = self._scan(problem, automatic, null.at.value)
 
-        lone = _lone_peak(scanned or [], problem)
+        lone = _lone_peak(scanned or [], problem) if best is None else None
         if start is not None:
             first = start
         elif lone is not None:
             first = lone
         elif peaks:
-            first = peaks[0].point.x
+            first = peaks[0].start
         else:
             first = automatic
         external = None
@@ -150,9 +172,12 @@ class Search:
                 best = self._better(self._maximize_from(automatic, problem), best)
             if null is not None:
                 best = self._try_peaks(untried, best)
-                if not peaks or not _is_sharp(best) or best.at.value < null.at.value - 1e-6:
+                piloted = peaks or (resumed is not None and self._large and not self._scanned)
+                if not piloted or not _is_sharp(best) or best.at.value < null.at.value - 1e-6:
                     top = max(best.at.value, null.at.value)
-                    best = self._try_peaks(scanned or self._scan(problem, automatic, top), best)
+                    if scanned is None:
+                        scanned = self._scan(problem, automatic, top)
+                    best = self._try_peaks(scanned, best)
             best = self._try_others(best)
             if null is not None:
                 best = self._against_null(best, null)
@@ -173,7 +198,20 @@ class Search:
             external=external,
             null_start=null_start,
             others=self._others,
+            scan=self._scanned,
+            is_survey=self._is_survey,
         )
+
+    def _resume(self, start: Floats | None) -> Floats | None:
+        """A start without frailty, if an earlier search has done all that a subsample could."""
+        earlier = self._earlier
+        if start is None or earlier is None or not earlier.best.converged:
+            return None
+        if earlier.null_start is not None:
+            size = self._problem.size
+            self._guide = self._problem.subsample(size // _SECOND if self._huge else PILOT)
+            return earlier.null_start
+        return earlier.null.x if earlier.null and self._is_sound(earlier.null) else None
 
     def without_frailty(self, start: Floats) -> Maximum:
         plain = self._problem.without_frailty or self._problem
@@ -224,17 +262,15 @@ class Search:
                 point = self._maximize_from(
                     peak.point.x, pilot, tolerance=ROUGH, settled=settled, known=peak.point.at
                 )
-                peaks.append(peak._replace(point=point))
+                peaks.append(peak._replace(point=point, start=point.x))
             peaks.sort(key=lambda peak: -peak.point.at.value)
-        if self._problem.size < 4 * _SECOND * PILOT:
+        if not self._huge:
             return null.x, peaks
         second = self._problem.subsample(self._problem.size // _SECOND)
         self._guide = second
         start = self._nearer(null.x, second) if pilot.without_frailty is None else null.x
         if peaks:
-            highest = peaks[0].point
-            highest = replace(highest, x=self._nearer(highest.x, second))
-            peaks[0] = peaks[0]._replace(point=highest)
+            peaks[0] = peaks[0]._replace(start=self._nearer(peaks[0].start, second))
         return start, peaks
 
     def _nearer(self, start: Floats, problem: Problem, settled: float = 0.0) -> Floats:
@@ -250,18 +286,27 @@ class Search:
         fixed: Floats | None = None,
         settled: float | None = None,
         known: Quadratic | None = None,
+        trust: float = 0.0,
+        top: float = -np.inf,
     ) -> Maximum:
         """One local maximisation, which is only rough if it has a ``tolerance``.
 
         ``known`` is the objective at the start, or near enough.
         """
         objective: Objective | None = None
-        if known is not None:
-            objective = lambda x: known if x is start else problem.objective(x, rough=True)  # noqa: E731
+        whole = problem is self._problem
+        if self._is_survey and self._large and (whole or problem is self._problem.without_frailty):
+            trust = ROUGH
         guide = self._guide
-        if problem is self._problem and guide and self._settled and not problem.likelihood.jumps:
+        if known is not None:
+
+            def objective(x: Floats) -> Quadratic:
+                is_known = np.allclose(x, start, rtol=0, atol=1e-12)
+                return known if is_known else problem.objective(x, rough=True)
+
+        elif whole and guide and self._settled and not problem.likelihood.jumps:
             objective = Shortcut(problem.objective, guide.objective, problem.size, SETTLED)
-            if problem.size >= 4 * _SECOND * PILOT and is_finite(exact := objective(start)):
+            if self._huge and is_finite(exact := objective(start)):
                 guess = guess_near(start, exact, guide.objective)[0]
                 ahead = problem.maximize_from(
                     start, maxiter=4, objective=guess, settled=100 * SETTLED
@@ -276,6 +321,8 @@ class Search:
             callback=self._report,
             polish=not tolerance,
             settled=self._settled if settled is None else settled,
+            trust=trust,
+            top=top,
         )
         self._iterations += maximum.iterations
         self._evaluations += maximum.evaluations
@@ -283,16 +330,16 @@ class Search:
 
     def _try_peaks(self, peaks: list[Peak], best: Maximum) -> Maximum:
         """The best maximum, after starting from each peak that ``best`` has not reached."""
-        for point, lower, upper in peaks:
+        for point, lower, upper, start in peaks:
             reached = lower <= best.x[THETA] <= upper and best.at.value >= point.at.value
             if upper > 0 and not (best.converged and reached):  # theta = 0 has its own fit
-                best = self._better(best, self._maximize_from(point.x, self._problem))
+                best = self._better(best, self._maximize_from(start, self._problem))
         return best
 
     def _try_others(self, best: Maximum) -> Maximum:
         """The best maximum, after trying starts that may lead to other peaks."""
         problem = self._problem
-        if self._earlier is None or not self._earlier.best.converged:
+        if self._earlier is None or self._earlier.is_survey or not self._earlier.best.converged:
             return self._try_scattered(self._try_rivals(best, problem), problem)
         # Finer integrals move the peaks only a little, so they need not be sought again.
         for peak in self._earlier.lower_peaks:
@@ -387,73 +434,96 @@ class Search:
         self, problem: Problem, start: Floats, top: float, settled: float = 0.0
     ) -> list[Peak]:
         """The peaks of theta's profile on the grid ``SCAN``. ``top`` is the best value so far."""
-        fixed = np.eye(len(start))[[THETA]]
+        return self._peaks_among(self._follow(problem, SCAN, start, [], top, settled), problem)
 
-        def profile_at(value: float, near: Floats) -> Maximum:
-            moved = with_theta(without_theta(near), value)
-            return self._maximize_from(
-                moved, problem, tolerance=ROUGH, fixed=fixed, settled=settled
-            )
+    def _scan_about(self, best: Maximum) -> list[Peak]:
+        """The other peaks for all the data, by a scan that runs both ways from a maximum."""
+        problem, middle, top = self._problem, best.x[THETA], best.at.value
+        centre = self._profile_at(problem, middle, best.x, top=top, known=best.at)
+        lower = SCAN[(middle - _BESIDE > SCAN) | (SCAN == 0)]
+        below = self._follow(problem, lower[::-1], best.x, [centre], top)
+        higher = SCAN[middle + _BESIDE < SCAN]
+        above = self._follow(problem, higher, best.x, [*below[:1], centre], top)
+        peaks = self._peaks_among([*reversed(below), centre, *above], problem)
+        return [peak for peak in peaks if peak.point is not centre]
 
-        points: list[Maximum] = []
-        for value in SCAN:
-            ahead = _along_profile(points[-1], value) if points else None
-            point = None if ahead is None else profile_at(value, ahead)
+    def _peaks_among(self, points: list[Maximum], problem: Problem) -> list[Peak]:
+        """The peaks of a scan. One of all the data is also kept, for a later search."""
+        if problem is self._problem:
+            self._scanned = [problem.with_penalty(point, sign=-1) for point in points]
+        return find_peaks(points)
+
+    def _follow(
+        self,
+        problem: Problem,
+        values: Floats,
+        start: Floats,
+        behind: list[Maximum],
+        top: float,
+        settled: float = 0.0,
+    ) -> list[Maximum]:
+        """The profile at these values in turn, after the points ``behind`` them."""
+        scanned = self._scanned if problem is self._problem else []
+        earlier = {point.x[THETA]: point for point in scanned if point.converged}
+        points = list(behind)
+        for value in values:
+            from_start = partial(self._profile_at, problem, value, top=top, settled=settled)
+            point = None
+            if value in earlier:
+                point = from_start(earlier[value].x, known=problem.with_penalty(earlier[value]).at)
+            elif points:
+                ahead = along_profile(points[-1], value, points[-2] if len(points) > 1 else None)
+                point = None if ahead is None else from_start(ahead)
             if point is None or not point.converged:
-                point = profile_at(value, points[-1].x if points else start)
+                point = from_start(points[-1].x if points else start)
             if not is_finite(point.at) and problem.coordinates.loadings and points:
                 # Loadings that suit a small theta can be too large to integrate at a larger one.
-                point = profile_at(value, start)
+                point = from_start(start)
             if not is_finite(point.at):
                 continue
             points.append(point)
             top = max(top, point.at.value)
-            if point.at.value < top - HOPELESS and profile_slope(point) < 0:
+            goes_on_up = value < values[-1]
+            if goes_on_up and point.at.value < top - HOPELESS and profile_slope(point) < 0:
                 break
-        return find_peaks(points)
+        return points[len(behind) :]
+
+    def _profile_at(
+        self,
+        problem: Problem,
+        value: float,
+        near: Floats,
+        *,
+        top: float,
+        settled: float = 0.0,
+        known: Quadratic | None = None,
+    ) -> Maximum:
+        """A rough maximum with log(1 + theta) held at this value."""
+        return self._maximize_from(
+            with_theta(without_theta(near), value),
+            problem,
+            tolerance=ROUGH,
+            fixed=with_theta(np.zeros(len(near) - 1), 1.0)[None],
+            settled=settled,
+            known=known,
+            trust=ROUGH,
+            top=top,
+        )
 
 
-def _best_move(point: Maximum, shift: float = 0.0) -> Floats:
-    """The best move of the other parameters, by the quadratic here, if theta's is shifted."""
-    free = point.curved
-    hessian = point.at.hessian
-    pull = free.T @ (point.at.gradient + shift * hessian[THETA])
-    return free @ np.linalg.lstsq(-free.T @ hessian @ free, pull, rcond=1e-10)[0]
-
-
-def _along_profile(point: Maximum, value: float) -> Floats | None:
-    """A start at another log(1 + theta), on the profile's tangent. None where that runs off."""
-    move = _best_move(point, value - point.x[THETA])
-    trusted = point.converged and np.linalg.norm(move) < _TANGENT
-    return with_theta(without_theta(point.x + move), value) if trusted else None
-
-
-def profile_slope(point: Maximum) -> float:
-    """The slope of theta's profile, allowing for the other parameters not being at their best."""
-    return float(point.at.gradient[THETA] + point.at.hessian[THETA] @ _best_move(point))
-
-
-def find_peaks(points: list[Maximum]) -> list[Peak]:
-    """The peaks of a scan: where neighbours' slopes or values show a maximum between them."""
-    if not points:
-        return []
-    rising = [profile_slope(point) > 0 for point in points]
-    peaks = [] if rising[0] else [Peak(points[0], lower=0.0, upper=0.0)]
-    for j, (left, right) in enumerate(pairwise(points)):
-        higher = right.at.value > left.at.value
-        if (rising[j] or higher) and not (rising[j + 1] and higher):
-            peaks.append(Peak(right if higher else left, left.x[THETA], right.x[THETA]))
-    if rising[-1]:
-        peaks.append(Peak(points[-1], points[-1].x[THETA], np.inf))
-    return peaks
+def _is_near_null(peaks: list[Peak], best: Maximum) -> bool:
+    """Whether a scan has a peak at theta = 0 that may rival the best."""
+    return any(
+        peak.upper == 0 and peak.point.at.value > best.at.value - NEAR_PEAK for peak in peaks
+    )
 
 
 def _lone_peak(peaks: list[Peak], problem: Problem) -> Floats | None:
     """The only peak of a scan, if it lies inside and the data leave no room for others."""
     if len(peaks) != 1 or problem.coordinates.may_have_other_maxima(infinite=False):
         return None
-    point, _, upper = peaks[0]
-    return point.x if point.converged and 0 < upper < np.inf else None
+    point, _, upper, start = peaks[0]
+    return start if point.converged and 0 < upper < np.inf else None
 
 
 def _is_regular(maximum: Maximum) -> bool:
@@ -461,11 +531,9 @@ def _is_regular(maximum: Maximum) -> bool:
 
 
 def _is_sharp(best: Maximum) -> bool:
-    return _is_regular(best) and _error_of_theta(best) < VAGUE
+    return _is_regular(best) and error_of_theta(best) < VAGUE
 
 
-def _error_of_theta(best: Maximum) -> float:
-    """The standard error of log(1 + theta)."""
-    axes = best.curved
-    variances = -1 / np.einsum("ij,ik,kj->j", axes, best.at.hessian, axes)
-    return float(np.sqrt(axes[THETA] ** 2 @ variances))
+def _is_certain(best: Maximum) -> bool:
+    """Whether theta is so far above 0 that only a test needs the fit without it."""
+    return _is_regular(best) and best.x[THETA] > _CERTAIN * error_of_theta(best)

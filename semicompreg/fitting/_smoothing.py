@@ -7,6 +7,7 @@ the penalties, as Wood and Fasiolo (2017) do, and needs no derivatives beyond th
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,8 @@ from scipy.optimize import minimize
 
 from semicompreg._util._machine import blockwise
 from semicompreg._util._types import Floats
-from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import Search
+from semicompreg.fitting._problem import ROUGH, Problem
+from semicompreg.fitting._search import PILOT, Search, SearchResult
 from semicompreg.fitting._specification import Census
 from semicompreg.likelihood._blocks import with_theta
 from semicompreg.likelihood._penalty import Penalty, share_of
@@ -24,7 +25,8 @@ from semicompreg.optimize._newton import Maximum
 
 _ROUNDS = 30
 #: The penalties have settled once no effective number of parameters moves by more than this.
-_SETTLED = 5e-4
+#: That last move is still made, and leaves an error many times smaller.
+_SETTLED = 0.01
 _TOLERANCE = 1e-5
 #: The gain in the log marginal likelihood that a larger log penalty is credited with. Where the
 #: data cannot tell penalties apart, this takes the smoother curve, and rounding does not decide.
@@ -111,12 +113,19 @@ class _Marginal:
         ).x
 
 
-@blockwise()
 def choose_penalties(problem: Problem, penalties: Sequence[Penalty], census: Census) -> Smoothing:
     """The best values of the penalties not given, or the last tried if no maximum is found."""
+    return survey_penalties(problem, penalties, census)[0]
+
+
+@blockwise()
+def survey_penalties(
+    problem: Problem, penalties: Sequence[Penalty], census: Census
+) -> tuple[Smoothing, SearchResult | None]:
+    """The choice, and any search that found a maximum on the way, for the fit to go on from."""
     given = np.array([np.nan if penalty.given is None else penalty.given for penalty in penalties])
     if not np.isnan(given).any():
-        return Smoothing(given)
+        return Smoothing(given), None
     used = [penalty for penalty in penalties if penalty.given != 0]
     worth = census.worth * problem.scale
     rows = [penalty.rows * np.sqrt(2 * worth * problem.size / census.units) for penalty in used]
@@ -126,7 +135,8 @@ def choose_penalties(problem: Problem, penalties: Sequence[Penalty], census: Cen
     fixed = given[given != 0]
     lowest = np.log(np.where(np.isnan(fixed), unit * 1e-2, fixed))
     highest = np.log(np.where(np.isnan(fixed), unit * (1e4 * census.nobs), fixed))
-    logs = np.clip(np.log(10 * unit), lowest, highest)
+    # The subsample on which a search of large data begins has only its share of the penalties.
+    logs = np.clip(np.log(10 * unit * max(problem.size / PILOT, 1.0)), lowest, highest)
 
     def values_of(logs: Floats) -> Floats:
         values = given.copy()
@@ -136,12 +146,18 @@ def choose_penalties(problem: Problem, penalties: Sequence[Penalty], census: Cen
     def problem_at(logs: Floats) -> Problem:
         return problem.penalised(share_of(penalties, values_of(logs), census.units))
 
-    start = None
-    maximum = Search(problem_at(logs), maxiter=200, tolerance=_TOLERANCE).run().best
-    if len(maximum.x) < len(problem.coordinates.names):  # theta = 0 for now
-        maximum = problem_at(logs).maximize_from(
-            with_theta(maximum.x, 0.0), maxiter=50, tolerance=_TOLERANCE, polish=False
+    def refit(start: Floats, maxiter: int) -> Maximum:
+        """The maximum at the present penalties. Each round refines it, so it can be rough."""
+        return problem_at(logs).maximize_from(
+            start, maxiter, tolerance=_TOLERANCE, polish=False, trust=ROUGH
         )
+
+    start = None
+    survey = Search(problem_at(logs), maxiter=200, tolerance=_TOLERANCE, is_survey=True).run()
+    maximum = survey.best
+    if len(maximum.x) < len(problem.coordinates.names):  # theta = 0 for now
+        maximum = refit(with_theta(maximum.x, 0.0), maxiter=50)
+    fitted = logs
     for round_ in range(_ROUNDS):
         if not maximum.converged:
             break
@@ -157,10 +173,16 @@ def choose_penalties(problem: Problem, penalties: Sequence[Penalty], census: Cen
         start = after.maximum
         if np.abs(after.shrinkage - before.shrinkage).max() < _SETTLED:
             break
-        penalised = problem_at(logs)
         last = maximum.x
-        maximum = penalised.maximize_from(start, maxiter=50, tolerance=_TOLERANCE, polish=False)
+        maximum = refit(start, maxiter=50)
         if not maximum.converged:
-            maximum = penalised.maximize_from(last, maxiter=200, tolerance=_TOLERANCE, polish=False)
+            maximum = refit(last, maxiter=200)
+        fitted = logs
     start = problem.constraints.restore(start) if start is not None and maximum.converged else None
-    return Smoothing(np.where(np.isnan(given), values_of(logs), given), start)
+    smoothing = Smoothing(np.where(np.isnan(given), values_of(logs), given), start)
+    if start is None:
+        return smoothing, None
+    # The last change of the penalties was so small that the quadratic gives the maximum after it.
+    maximum = problem_at(logs).with_penalty(problem_at(fitted).with_penalty(maximum, sign=-1))
+    maximum = replace(maximum, x=start, at=maximum.at.moved(start - maximum.x))
+    return smoothing, survey._replace(best=maximum)

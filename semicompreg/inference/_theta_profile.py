@@ -9,8 +9,9 @@ from scipy.optimize import brentq
 
 from semicompreg._util._types import Floats
 from semicompreg.fitting._estimate import Estimate
+from semicompreg.fitting._peaks import along_profile, find_peaks, profile_slope
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import HOPELESS, find_peaks, profile_slope
+from semicompreg.fitting._search import HOPELESS
 from semicompreg.inference._profile import (
     ProfilePoint,
     as_curve,
@@ -22,6 +23,8 @@ from semicompreg.optimize._newton import Maximum, is_finite
 
 _TOLERANCE = 1e-7
 _MAXITER = 100
+#: About the error in the log-likelihood at the points of the grid, which only bracket the limits.
+_ROUGH = 0.01
 
 
 class ThetaInterval(NamedTuple):
@@ -53,23 +56,54 @@ class ThetaProfile:
         self._centre = problem.coordinates.to_working(estimate.params)
         self._centre[THETA] = self._centre[THETA].clip(*self._grid[[0, -1]])
         self._maximise = partial(problem.maximize_from, tolerance=_TOLERANCE, polish=False)
+        #: The maxima by their value of log(1 + theta), and the values at which they are rough.
         self._maxima: dict[float, Maximum] = {}
+        self._rough: set[float] = set()
 
-    def _at(self, value: float) -> Maximum:
+    def _at(self, value: float, rough: bool = False) -> Maximum:
         """The maximum at this value of log(1 + theta), sought from the nearest that is known."""
-        if value not in self._maxima:
-            usable = [maximum.x for maximum in self._maxima.values() if maximum.converged]
-            nearest = min([self._centre, *usable], key=lambda working: abs(working[THETA] - value))
-            start = with_theta(without_theta(nearest), value)
-            coordinates = self._problem.coordinates
-            if coordinates.loadings and value > self._grid[-2]:
-                # The range of log u grows with log theta. Loadings that do not shrink to match
-                # give integrals that will not settle.
-                loadings = [coordinates.names.index(name) for name in coordinates.loadings]
-                start[loadings] *= min(nearest[THETA] / value, 1.0)
-            fixed = np.eye(len(start))[[THETA]]
-            self._maxima[value] = self._maximise(start, _MAXITER, fixed=fixed)
-        return self._maxima[value]
+        if value in self._maxima and (rough or value not in self._rough):
+            return self._maxima[value]
+        fixed = np.eye(len(self._centre))[[THETA]]
+        for start in self._starts(value):
+            if rough:
+                top = self._estimate.objective / self._problem.scale
+                maximum = self._maximise(start, _MAXITER, fixed=fixed, trust=_ROUGH, top=top)
+            else:
+                maximum = self._maximise(start, _MAXITER, fixed=fixed, trust=_TOLERANCE)
+            if maximum.converged:
+                break
+        self._maxima[value] = maximum
+        if rough:
+            self._rough.add(value)
+        else:
+            self._rough.discard(value)
+        return maximum
+
+    def _starts(self, value: float) -> list[Floats]:
+        """Where to seek the maximum at this value: along the profile, or else straight across."""
+        usable = [maximum for maximum in self._maxima.values() if maximum.converged]
+        usable.sort(key=lambda maximum: abs(maximum.x[THETA] - value))
+        nearest = usable[0].x if usable else self._centre
+        across = with_theta(without_theta(nearest), value)
+        coordinates = self._problem.coordinates
+        if coordinates.loadings and value > self._grid[-2]:
+            # The range of log u grows with log theta. Loadings that do not shrink to match
+            # give integrals that will not settle.
+            loadings = [coordinates.names.index(name) for name in coordinates.loadings]
+            across[loadings] *= min(nearest[THETA] / value, 1.0)
+            return [across]
+        if not usable:
+            return [across]
+        ahead = along_profile(usable[0], value, usable[1] if len(usable) > 1 else None)
+        return [across] if ahead is None else [ahead, across]
+
+    def _decisive(self, maximum: Maximum, critical: float) -> ProfilePoint:
+        """A point of the grid, exact enough to tell if it is within the interval or is higher."""
+        deviance = self._point(maximum).deviance
+        if deviance < 5 * _ROUGH or abs(deviance - critical) < 5 * _ROUGH + deviance / 3:
+            maximum = self._at(maximum.x[THETA])
+        return self._point(maximum)
 
     def _point(self, maximum: Maximum) -> ProfilePoint:
         llf = maximum.at.value * self._problem.scale if is_finite(maximum.at) else -np.inf
@@ -87,7 +121,7 @@ class ThetaProfile:
         worst = HOPELESS * (1 if self._problem.coordinates.loadings else 2)
         for side in (-1, 1):
             for value in self._grid[side * (self._grid - centre) > 1e-9][::side]:
-                maximum = self._at(value)
+                maximum = self._at(value, rough=True)
                 scanned.append(maximum)
                 hopeless = self._point(maximum).deviance > worst
                 if not is_finite(maximum.at) or (hopeless and side * profile_slope(maximum) < 0):
@@ -98,7 +132,7 @@ class ThetaProfile:
         """The other peaks that the likelihood-ratio test keeps."""
         rivals = []
         usable = [maximum for maximum in self._scanned if is_finite(maximum.at)]
-        for maximum, lower, upper in find_peaks(usable):
+        for maximum, lower, upper, _ in find_peaks(usable):
             inside = lower - 1e-9 <= self._centre[THETA] <= upper + 1e-9
             if not inside and self._point(maximum).deviance < critical + 10:
                 peak = self._maximise(maximum.x, _MAXITER)
@@ -112,7 +146,8 @@ class ThetaProfile:
         open_ends = ends if keeps_null(self._estimate, critical) else ()
         if len(open_ends) == 2 or np.isnan(self._estimate.limits.get("log_theta", 0.0)):
             return -np.inf, np.inf
-        points = [*map(self._point, self._scanned), *self.rivals(critical)]
+        points = [self._decisive(maximum, critical) for maximum in self._scanned]
+        points += self.rivals(critical)
         warn_if_higher("theta", points)
         lower, upper = (
             side * np.inf if side in open_ends else self._limit(points, side, critical)
@@ -133,7 +168,9 @@ class ThetaProfile:
             return side * np.inf
 
         def excess(value: float) -> float:
-            deviance = np.clip(self._point(self._at(value)).deviance, 0.0, 1e6)
+            # The ends only have to bracket the root.
+            maximum = self._at(value, rough=value in (inner, outer))
+            deviance = np.clip(self._point(maximum).deviance, 0.0, 1e6)
             return float(np.sqrt(deviance) - np.sqrt(critical))
 
         outer = min(beyond, key=lambda value: side * value)

@@ -92,10 +92,12 @@ def with_term(likelihood: Likelihood, term: Objective, units: int) -> Likelihood
 
 
 def with_penalty(likelihood: Likelihood, share: Floats | None, units: int) -> Likelihood:
-    return likelihood if share is None else with_term(likelihood, partial(_penalty, share), units)
+    return (
+        likelihood if share is None else with_term(likelihood, partial(penalty_term, share), units)
+    )
 
 
-def _penalty(share: Floats, params: Floats) -> Quadratic:
+def penalty_term(share: Floats, params: Floats) -> Quadratic:
     """Minus the sum of the squares of ``share @ params``."""
     rows = share[:, : len(params)]
     rough = rows @ params

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semicompreg._util._types import Floats, Ints, Objective, Quadratic
+from semicompreg.optimize._algebra import cholesky, within
 from semicompreg.optimize._constraints import TIGHT, Constraints, Tangents, free_directions
 from semicompreg.optimize._step import newton_step
 
@@ -19,6 +20,8 @@ _MAX_RADIUS = 1e3
 _NEGLIGIBLE_STEP = 1e-7
 #: A failed step that promised less than this is creeping along a ridge, not far from the top.
 _RIDGE_GAIN = 1.0
+#: A curvature this small does no harm if rounding hides it.
+_HIDDEN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,8 @@ def maximize(
     callback: Callable[[Floats], None] | None = None,
     polish: bool = True,
     settled: float = 0.0,
+    trust: float = 0.0,
+    top: float = -np.inf,
 ) -> Maximum:
     """Maximise from a feasible start, keeping ``fixed @ x`` as it is.
 
@@ -78,6 +83,9 @@ def maximize(
     rounding can hide, and the function curves upwards in no free direction. With ``polish`` it then
     takes that step, and looks for flat directions. It has also converged once that step is shorter
     than ``settled``, and then takes it on trust: the error is of the order of its square.
+    So it does once the step's gain times its length is below ``trust``, since that product is of
+    the order of the error in the value. Far below ``top``, the highest value known elsewhere,
+    that product may be as much as a third of the distance from there.
     """
     fixed = np.empty((0, len(start))) if fixed is None else fixed
     iterations = evaluations = 0
@@ -106,7 +114,9 @@ def maximize(
         least_gain = max(tolerance, 20 * here.at.noise)
         step = here.step(_MAX_RADIUS)
         gain = _gain(here.at, step)
-        short = np.linalg.norm(step) < settled
+        length = float(np.linalg.norm(step))
+        allowed = max(trust, (top - here.at.value - gain) / 3 - 1)
+        short = length < settled or (length < 1 and 0 <= gain * length < allowed)
         if abs(gain) <= least_gain or short:
             escape = _escape(here, least_gain)
             converged = escape is None
@@ -119,7 +129,7 @@ def maximize(
         gain = abs(_gain(here.at, step))
         length = float(np.linalg.norm(step))
         shortest = max(_NEGLIGIBLE_STEP, settled) if converged else 1e-300
-        if length < shortest:  # so it is taken without another evaluation
+        if length < shortest or (converged and short):  # so it needs no other evaluation
             last = here.local.follow(here.x + step, fixed)
             if last is not None:
                 here = here._replace(x=last, at=here.at.moved(step))
@@ -191,7 +201,10 @@ def _gain(here: Quadratic, step: Floats) -> float:
 def _escape(here: _Point, tolerance: float) -> Floats | None:
     """A feasible unit move along which the function curves upwards, if this is a saddle."""
     free = free_directions(np.vstack([here.fixed, here.local.rows[here.active]]))
-    curvatures, axes = np.linalg.eigh(free.T @ here.at.hessian @ free)
+    hessian = within(free, here.at.hessian)
+    if not free.size or cholesky(-hessian, _negligible(hessian.diagonal(), tolerance)) is not None:
+        return None
+    curvatures, axes = np.linalg.eigh(hessian)
     if curvatures.max(initial=0.0) <= _negligible(curvatures, tolerance):
         return None
     move = free @ axes[:, -1]
@@ -211,9 +224,12 @@ def _negligible(curvatures: Floats, tolerance: float) -> float:
 
 def _is_resolved(free: Floats, here: Quadratic) -> bool:
     """Whether no direction is so sharp that its rounding could hide the curvature of another."""
-    curvatures = np.abs(np.linalg.eigvalsh(free.T @ here.hessian @ free))
+    # No curvature is greater than the greatest of these sums.
+    if _negligible(np.abs(here.hessian).sum(axis=1), 0.0) < _HIDDEN:
+        return True
+    curvatures = np.abs(np.linalg.eigvalsh(within(free, here.hessian)))
     hidden = _negligible(curvatures, 0.0)
-    return bool(hidden < 1e-3 or curvatures.min() > hidden)
+    return bool(hidden < _HIDDEN or curvatures.min() > hidden)
 
 
 def _split_flat(
@@ -225,9 +241,9 @@ def _split_flat(
     divides its curvature by e however little it gains. At a true maximum the last step is tiny
     and leaves the curvature as it was.
     """
-    curvatures, axes = np.linalg.eigh(-free.T @ here.hessian @ free)
+    curvatures, axes = np.linalg.eigh(-within(free, here.hessian))
     axes = free @ axes
-    before = -np.einsum("ij,ik,kj->j", axes, previous.hessian, axes)
+    before = -np.einsum("ij,ij->j", axes, previous.hessian @ axes)
     fading = (curvatures < 0.7 * before) & (curvatures < 1e7 * tolerance)
     flat = fading | (curvatures <= _negligible(curvatures, tolerance))
     return axes[:, ~flat], axes[:, flat]

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from semicompreg._util._types import Floats, Ints, Quadratic
+from semicompreg.optimize._algebra import cholesky, solve_with, within
 from semicompreg.optimize._constraints import Tangents, free_directions
 
 #: Curvature below this share of the largest is rounding error.
@@ -31,7 +32,7 @@ def newton_step(
         free = free_directions(equalities)
         if free.size:
             gradient = free.T @ (here.gradient + here.hessian @ step)
-            move = free @ _damped_step(gradient, -free.T @ here.hessian @ free, radius)
+            move = free @ _damped_step(gradient, -within(free, here.hessian), radius)
         else:
             move = 0 * x
         approach = -constraints.rows @ move
@@ -58,6 +59,11 @@ def newton_step(
 
 def _damped_step(gradient: Floats, information: Floats, radius: float) -> Floats:
     """Newton's step with each curvature made positive, damped until it fits the radius."""
+    if radius <= 0:
+        return np.zeros(len(gradient))
+    step = _concave_step(gradient, information, radius)
+    if step is not None:
+        return step
     curvatures, axes = np.linalg.eigh(information)
     curvatures = np.maximum(np.abs(curvatures), _FLOOR * np.abs(curvatures).max() + 1e-100)
     slopes = axes.T @ gradient
@@ -65,8 +71,6 @@ def _damped_step(gradient: Floats, information: Floats, radius: float) -> Floats
     def excess(log_damping: float) -> float:
         return float(np.linalg.norm(slopes / (curvatures + np.exp(log_damping)))) / radius - 1
 
-    if radius <= 0:
-        return np.zeros(len(gradient))
     newton = slopes / curvatures
     if newton @ newton > radius**2:
         least = np.log(curvatures.min()) - 40
@@ -74,3 +78,21 @@ def _damped_step(gradient: Floats, information: Floats, radius: float) -> Floats
             enough = np.log(2 * np.linalg.norm(slopes) / radius)
             newton = slopes / (curvatures + np.exp(brentq(excess, least, enough, xtol=0.01)))
     return axes @ newton
+
+
+def _concave_step(gradient: Floats, information: Floats, radius: float) -> Floats | None:
+    """The same step where every curvature is positive, without the cost of eigenvectors.
+
+    The damping is found as by Moré and Sorensen (1983). The result is None if that fails.
+    """
+    damping = _FLOOR * information.diagonal().max() + 1e-100
+    for _ in range(6):
+        factor = cholesky(information, damping)
+        if factor is None:
+            return None
+        step = solve_with(factor, gradient)
+        length = np.linalg.norm(step)
+        if length <= 1.01 * radius:
+            return step
+        damping += (length / radius - 1) * length**2 / (step @ solve_with(factor, step))
+    return None

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from semicompreg._util._types import Floats, Quadratic
+from semicompreg.fitting._peaks import find_peaks
 from semicompreg.fitting._problem import Problem
-from semicompreg.fitting._search import Search, SearchResult, find_peaks
+from semicompreg.fitting._search import Search, SearchResult
 from semicompreg.likelihood._blocks import THETA, with_theta, without_theta
 from semicompreg.likelihood._engine import Layout, Likelihood
 from semicompreg.models.additive._complete import expected_layout, louis_layout
@@ -122,7 +123,7 @@ class AdditiveSearch(Search):
                 hazard_params = without_theta(point.x)
                 points.insert(0, point)
         starts = []
-        for point, _, upper in find_peaks(points):
+        for point, _, upper, _ in find_peaks(points):
             if upper < np.inf:
                 starts.append(point.x)
                 continue
