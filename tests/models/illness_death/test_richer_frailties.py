@@ -14,7 +14,8 @@ from scipy import integrate, special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import semicompreg as sc
-from semicompreg.likelihood._shared import _halves_disagree
+from semicompreg.likelihood import _frailty_rule
+from semicompreg.likelihood._terms import Siblings
 
 RATES = {"h1.log_rate": -1.6, "h2.log_rate": -2.2, "h3.log_rate": -1.2, "h1.x": 0.5}
 LOADED = RATES | {"h2.loading": -0.6, "h3.loading": 1.5, "log_theta": -0.3}
@@ -370,7 +371,44 @@ def test_a_rule_whose_halves_agree_by_chance_is_refined():
         density = stats.norm(scale=0.4).pdf(z).clip(1e-300)
         assert density[::2].sum() == pytest.approx(density[1::2].sum(), rel=1e-12)
         assert (abs(step * density.sum() - 1) < 1e-6) == is_enough
-        assert _halves_disagree(z, np.log(density)) != is_enough
+        assert _frailty_rule._compare_halves(z, density, Siblings(np.arange(1)))[1] != is_enough
+
+
+@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize(("h2", "h3", "log_theta"), [(-6, 8, -3), (0.2, -0.1, 1), (1, 10, -0.5)])
+def test_steep_loadings_and_broad_frailties_are_integrated(law, h2, h3, log_theta):
+    data = cohort("loadings", 12).assign(L=0.0)
+    params = RATES | {"h2.loading": h2, "h3.loading": h3, "log_theta": log_theta}
+    z = np.linspace(-70, 15, 8501)
+    density = LAWS[law](np.exp(log_theta)).pdf(np.exp(z)) * np.exp(z)
+    with np.errstate(over="ignore", invalid="ignore"):
+        given = [of_group(params, rows)(np.exp(z)) for _, rows in data.groupby("id")]
+    expected = np.log(integrate.trapezoid(np.nan_to_num(given) * density, z))
+    model = model_of("loadings", data, frailty=law)
+    np.testing.assert_allclose(model.loglikeobs(params), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["loadings", "loadings of groups"])
+@pytest.mark.parametrize("visits", [None, 1.5])
+def test_common_nodes_give_the_same_as_each_unit_s_own(kind, visits, monkeypatch):
+    data = cohort(kind, 40, teams=12, visits=visits)
+    ends = "last_healthy, first_ill, d1, Y2, d2"
+    model = model_of(kind, data, f"Surv3Interval({ends})" if visits else "Surv3(Y1, d1, Y2, d2)")
+    functions = model.loglikeobs, model.score_obs, model.hessian
+    common = [function(LOADED) for function in functions]
+    monkeypatch.setattr(_frailty_rule, "_MOST_ADDED", -np.inf)
+    for function, expected in zip(functions, common, strict=True):
+        np.testing.assert_allclose(function(LOADED), expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_derivatives_are_exact_with_exact_times(kind):
+    model = model_of(kind, cohort(kind, 60, teams=20), "Surv3(Y1, d1, Y2, d2)")
+    point = np.linspace(-1, 0.4, len(model.exog_names))
+    steps = 1e-5 * np.eye(len(point))
+    for function, slope in ((model.loglike, model.score), (model.score, model.hessian)):
+        numeric = [(function(point + step) - function(point - step)) / 2e-5 for step in steps]
+        np.testing.assert_allclose(slope(point), numeric, rtol=1e-5, atol=1e-5)
 
 
 def test_lone_subjects_loadings_are_refused_where_the_data_cannot_settle_them():
