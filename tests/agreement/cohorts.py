@@ -131,7 +131,7 @@ def exact_record(cohort):
     return subjects.assign(Y1=healthy, d1=1 * ill, Y2=end, d2=1 * died, lost=1 * lost)
 
 
-def _wide_record(case, cohort):
+def wide_record(case, cohort):
     data = exact_record(cohort)
     incident = data.first_state == 0
     data["first_ill"] = data.Y1.where(data.d1 == 1)
@@ -259,7 +259,7 @@ def model_of(case, process, cohort, **changes):
         if case["term"] == "onset":
             options |= {"entered": "entered", "transitions": routes_of(case)}
     else:
-        data = _wide_record(case, cohort)
+        data = wide_record(case, cohort)
         entry = "L, " if is_late(case) else ""
         response = f"Surv3({entry}Y1, d1, Y2, d2)"
         if case["onset"] in ("visits", "all found") or case["prevalent"] == "undated":

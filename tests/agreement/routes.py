@@ -4,6 +4,7 @@ Nearly all are identities, so those that do not need a regular maximum run on a 
 """
 
 import io
+import warnings
 from dataclasses import replace
 from unittest import mock
 
@@ -14,7 +15,7 @@ from scipy import stats
 import semicompreg as sc
 from semicompreg.prediction._cells import divide
 
-from .cohorts import codes, fit_options, long_record, model_of, repeated
+from .cohorts import codes, fit_options, long_record, model_of, recruit, repeated, wide_record
 from .counts import (
     fixed_dose,
     has_intensities,
@@ -302,15 +303,19 @@ def saving(study, ledger):
     fit.conf_int()  # A saved fit keeps theta's profile interval, which is then found only once.
     _compare(study, ledger, "saving", _saved(fit, False), 1e-6, tables=outputs(case))
     history = [history for history in histories(case) if not way_is_open(case, history)][-1]
-    got, right = (
-        twin.get_prediction(person_for(case), [8.0], **history).summary_frame()
-        for twin in (_saved(fit, True), fit)
-    )
+    right = fit.get_prediction(person_for(case), [8.0], **history).summary_frame()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", sc.ExtrapolationWarning)
+        got = _saved(fit, True).get_prediction(person_for(case), [8.0], **history).summary_frame()
     what = f"without the data, given {history}"
     if case["baseline"] == "cox":
-        # Its steps then pool five events, which moves a prediction by less than its error.
-        ledger.within(what, got.predicted, right.predicted, right.se + 1e-9)
-        ledger.within(f"{what}: the error", got.se, right.se, 0.25 * right.se + 1e-9)
+        # Its events are then pooled in fives, which moves a prediction by less than its error.
+        # One that rests on too few events is withheld, with a warning.
+        if any("Without its rows" in str(warning.message) for warning in caught):
+            got, right = got[got.predicted.notna()], right[got.predicted.notna()]
+        if len(got):
+            ledger.within(what, got.predicted, right.predicted, right.se + 1e-9)
+            ledger.within(f"{what}: the error", got.se, right.se, 0.25 * right.se + 1e-9)
     else:
         ledger.same(what, got, right)
 
@@ -457,6 +462,14 @@ def assessment(study, ledger):
             asked["weights" if case["weights"] == "sampling" else "freq_weights"] = "weight"
     table = fit.assess(**asked).summary_frame(nrep=30).loc[6.0]
     spread = 1.3 * study.limit * np.hypot(table.se["observed"], table.se["predicted"])
+    if case["groups"] and case["frailty"] and case["entry"] == "origin":
+        # A group is seen only if all its members live to enter, so its members are less frail than
+        # the people whom a prediction is for. The fit is scored on people who entered one by one.
+        alone = without(without(case, "groups"), "weights")
+        people = recruit(alone, study.process, len(study.cohort.subjects), study.rng)
+        scores = fit.assess(wide_record(alone, people), weights=None, **asked)
+        table = scores.summary_frame(nrep=30).loc[6.0]
+        spread = np.hypot(spread, study.limit * table.se["observed"])
     if alike:
         ledger.near(
             "the mean risk", table.estimate["predicted"], table.estimate["observed"], spread
