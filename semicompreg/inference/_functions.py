@@ -20,6 +20,7 @@ from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import places_of_runs
 from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.inference._bootstrap import percentile_interval
+from semicompreg.optimize._constraints import Constraints
 from semicompreg.prediction._covariance import WorkingCovariance
 from semicompreg.prediction._prediction import with_level
 
@@ -32,6 +33,8 @@ _SHORTEST_STEP = 1e-4
 _PROBES = 10
 #: The resamples from which the variance that the subjects' sampling adds is found.
 _RESAMPLES = 200
+#: The most times that a draw is shortened to bring it within the constraints.
+_HALVINGS = 10
 
 
 class Position(NamedTuple):
@@ -50,6 +53,8 @@ class NormalApproximation:
     spread: WorkingCovariance
     #: For each Cox baseline, the variance that each log jump has on its own.
     jump_variances: Mapping[StepsKey, Floats]
+    #: Gives what the fit was held to, such as hazards that are not negative. Draws keep to that.
+    constraints: Callable[[], Constraints] | None = None
 
     @cached_property
     def axes(self) -> Floats:
@@ -111,9 +116,29 @@ class NormalApproximation:
         # with a mean of 1 and that variance, or else the sum of the runs would be far too high.
         of_logs = np.log1p(variances.clip(0))
         move[size:] = move[size:] * np.sqrt(of_logs / variances.clip(1e-300)) - of_logs / 2
+        move[:size] = self._within_constraints(move[:size])
         position = self.moved(move)
         steps = {key: self._roughened(key, drawn, rng) for key, drawn in position.steps.items()}
         return Position(position.params, steps, self.resampled(rng))
+
+    @cached_property
+    def _constraints(self) -> Constraints | None:
+        return None if self.constraints is None else self.constraints()
+
+    def _within_constraints(self, move: Floats) -> Floats:
+        """The nearest move in the working parameters that the constraints allow.
+
+        A draw thus stops on a constraint, as an estimate would. One so far outside that no nearest
+        point is found is first shortened.
+        """
+        if self._constraints is None:
+            return move
+        for share in 0.5 ** np.arange(_HALVINGS):
+            with np.errstate(all="ignore"):
+                allowed = self._constraints.restore(self._centre + share * move)
+            if allowed is not None:
+                return allowed - self._centre
+        return move
 
     def _roughened(self, key: StepsKey, steps: Steps, rng: np.random.Generator) -> Steps:
         """The baseline with each run's sum shared at random among its jumps.

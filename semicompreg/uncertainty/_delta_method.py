@@ -1,18 +1,21 @@
 """Errors from one estimate and its covariance."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from semicompreg.fitting._jump_errors import Edges
 from semicompreg.inference._functions import (
     ErrorMethod,
     Estimated,
+    NormalApproximation,
     chooses_draws,
     estimate_function,
 )
+from semicompreg.optimize._constraints import Constraints
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.uncertainty._base import R, Uncertainty, function_of
 from semicompreg.uncertainty._forecaster import Scenarios, noting_runs
@@ -47,10 +50,9 @@ class DeltaMethod(Uncertainty[R]):
     ) -> Estimated:
         with noting_runs() as used:
             of_fit = function_of(self.fit, function)
-        forecaster = self.fit._forecaster
-        normal = forecaster.normal_approximation(used)
+        normal = self._normal(used)
         if used and chooses_draws(normal, method, nrep):  # which are rough within the bands anyway
-            normal = forecaster.normal_approximation()
+            normal = self._normal()
             method = "draws"
         return estimate_function(
             of_fit,
@@ -62,8 +64,21 @@ class DeltaMethod(Uncertainty[R]):
         )
 
     def draw(self, n: int, rng: np.random.Generator) -> list[R]:
-        normal = self.fit._forecaster.normal_approximation()
+        normal = self._normal()
         return [self.fit._at(normal.draw(rng)) for _ in range(n)]
+
+    def _normal(self, used: Sequence[Edges] = ()) -> NormalApproximation:
+        normal = self.fit._forecaster.normal_approximation(used)
+        return replace(normal, constraints=self._constraints)
+
+    def _constraints(self) -> Constraints:
+        """Those of the fit. Without rows in memory, the ones that depend on them are not known."""
+        fitter = self.fit._forecaster.fitter
+        spec = fitter.spec
+        if spec.sample is not None:
+            return fitter.problem.constraints
+        equalities = spec.constraints and spec.constraints.in_working(spec.coordinates)
+        return Constraints(*spec.coordinates.constraints(), equalities=equalities)
 
 
 class LaplacesMethod(DeltaMethod[R]):
