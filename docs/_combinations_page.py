@@ -27,8 +27,8 @@ Other limits depend on the data, or belong to one model:
 - The model of [drop-out](dropout.md) has only the Markov clock.
 - With a frailty on the Markov clock, `baseline="cox"` is replaced by smooth baselines.
 - With late entry into a later state, a frailty needs `frailty_at="entry"`.
-- Pooled and Bayesian results lack some methods of a usual fit, such as `transition_matrix` and
-  `mean_stays`. Their [`estimate`](results.md#any-function-of-a-fit) gives any of those numbers.
+- Pooled and Bayesian results lack some methods of a usual fit, such as `intensities` and
+  `contrast`. Their [`estimate`](results.md#any-function-of-a-fit) gives any of those numbers.
 - A regularised fit has [no standard errors or tests](risk-model.md).
 """
 

@@ -132,7 +132,7 @@ def write(folder, results, description):
         if not stem.with_suffix(".json").exists():
             result.save(f"{stem}.bare.pickle", remove_data=True)
             result.save(f"{stem}.pickle")
-            # Joining the steps of a Cox baseline moves the risks.
+            # Pooling the jumps of a Cox baseline moves the risks.
             bare = {"bare risks": description(load(f"{stem}.bare.pickle"))["risks"]}
             stem.with_suffix(".json").write_text(json.dumps(description(result) | bare, indent=1))
 

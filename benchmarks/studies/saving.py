@@ -52,6 +52,7 @@ def changes(n: int, clusters: int | None, seed: int) -> pd.DataFrame:
     moved = (after.predicted - before.predicted).abs()
     return pd.DataFrame(
         {
+            "withheld": after.predicted.isna(),
             "risk": moved,
             "risk, in errors": moved / before.se.where(before.se > 0),
             "error, %": 100 * (after.se / before.se.where(before.se > 0) - 1).abs(),
@@ -77,6 +78,7 @@ def main() -> None:
     for n, clusters in SETTINGS:
         found = pd.concat([changes(n, clusters, seed) for seed in range(nrep)])
         print(f"\n{n:,} subjects, clusters: {clusters}")
+        print(f"withheld: {found.pop('withheld').mean():.2%}")
         print(found.quantile([0.5, 0.99, 1]).round(4).to_string())
     for n, strata in [(5000, 300), (50_000, 3000)]:
         print(f"{n:,} subjects in {strata:,} strata:", sizes(n, strata))

@@ -17,7 +17,7 @@ from semicompreg._util._exceptions import (
     warn,
 )
 from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Times
-from semicompreg.base import _effects_over_time
+from semicompreg.base import _each_state, _effects_over_time
 from semicompreg.base._model import HazardModel
 from semicompreg.base._results import Results
 from semicompreg.continuous._hazard_checks import (
@@ -53,6 +53,7 @@ from semicompreg.summaries._ratios import excess_risk_table, hazard_ratio_table
 from semicompreg.uncertainty._base import Uncertainty
 from semicompreg.uncertainty._curves import hazard_curve, survival_quantiles
 from semicompreg.uncertainty._forecaster import Asked
+from semicompreg.uncertainty._spread_forecaster import giving_every_answer
 
 H = TypeVar("H", bound=HazardModel[Any, Any])
 
@@ -133,86 +134,14 @@ class HazardResults(Results[H, Quantity]):
             with many rows, it can be off by about a thousandth of that span.
         """
         asked = Asked(exog, {"start": start, "state": state, **history}, average, agg_weights)
-        return survival_quantiles(self._forecaster, self._uncertainty, asked, q, alpha)
+        with giving_every_answer():
+            return survival_quantiles(self._forecaster, self._uncertainty, asked, q, alpha)
 
-    def transition_matrix(
-        self, exog: Frame = None, *, start: float = 0, stop: float, **history: Unpack[Conditions]
-    ) -> pd.DataFrame:
-        """The probability of being in each state at ``stop``, from each state at ``start``.
+    transition_matrix = _each_state.transition_matrix
+    mean_stays = _each_state.mean_stays
 
-        It is the mean over the rows of ``exog``. ``onset=`` says when the later states were
-        entered. On the Markov clock, give a ``start`` at which people are in every state.
-        """
-        if "which" in history:
-            raise TypeError("transition_matrix takes no which=. For other quantities, use predict.")
-        _check_one_time("stop", stop)
-        graph = self._fitter.structure.graph
-        rows = []
-        for number, state in enumerate(graph.states):
-            if state in self._fitter.structure.state_labels:
-                row = self._predict(
-                    exog,
-                    average=True,
-                    weights=None,
-                    wide=False,
-                    times=stop,
-                    start=start,
-                    state=state,
-                    **self._history_in(number, history),
-                )
-            else:  # no prediction starts from death
-                row = pd.DataFrame(np.eye(graph.size)[[number]], columns=list(graph.states))
-            rows.append(row)
-        return pd.concat(rows).set_axis(pd.Index(graph.states, name="from", tupleize_cols=False))
-
-    def mean_stays(
-        self,
-        exog: Frame = None,
-        *,
-        start: float = 0,
-        times: float | None = None,
-        alpha: float = 0.05,
-        **history: Unpack[Conditions],
-    ) -> pd.DataFrame:
-        """The expected length of a stay from ``start`` on, in each state with an exit.
-
-        It is the mean over the rows of ``exog``, and is ``predict``'s "stay" from each state.
-        ``times`` is a horizon, for a restricted mean. Cox baselines need one, and without it a
-        stay is infinite if the hazards fall too fast or the frailty is large. On the Markov clock,
-        give a ``start`` at which people are in every state. With recovery and a frailty, a stay
-        that begins just then needs ``onset=`` equal to ``start``.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by state, with ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
-        """
-        _check_one_time("times", times)
-        graph = self._fitter.structure.graph
-        states = [graph.states[number] for number in graph.living]
-        with collecting() as warnings:
-            stays = []
-            for number, state in zip(graph.living, states, strict=True):
-                given = self._history_in(number, history)
-                stays.append(
-                    self.get_prediction(exog, times, "stay", start, state, average=True, **given)
-                )
-        # A constant hazard is the same beyond the data, which the user chose in choosing it.
-        constant = all(
-            transition.baseline._name == "exponential" and transition.is_plain
-            for transition in self._fitter.spec.transitions
-        )
-        for message, category in dict.fromkeys(warnings):
-            if not (constant and category is ExtrapolationWarning):
-                warn(message, category)
-        table = pd.concat([stay.summary_frame(alpha) for stay in stays])
-        return table.set_axis(pd.Index(states, name="state", tupleize_cols=False))
-
-    def _history_in(self, state: int, history: Conditions) -> Conditions:
-        """The history that applies from a state. One that no move leads into has no onset."""
-        if not self._fitter.structure.graph.sources(state):
-            return {**history, "onset": None}
-        return history
+    def _fitter_for(self, member: str) -> HazardFitter:
+        return self._fitter
 
     def explanatory_hazard_ratio(
         self,
@@ -525,8 +454,3 @@ class HazardResults(Results[H, Quantity]):
             values, limits = np.exp(values), np.exp(limits)
         label = "Frailty variance, theta" if name == "theta" else name
         return plot_profile(values, deviances, critical, limits, label, alpha, ax)
-
-
-def _check_one_time(name: str, time: object) -> None:
-    if np.size(cast(ArrayLike, time)) != 1:
-        raise ValueError(f"{name} must be one time. For several, use predict() from each state.")

@@ -1,7 +1,7 @@
 """The results of a Bayesian fit."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Self, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Self, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,13 @@ from semicompreg._util._machine import blockwise
 from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Seed, Times
 from semicompreg.assessment._assess import Target
 from semicompreg.assessment._assessment import Assessment
-from semicompreg.base import _effects_over_time, _wald_methods
+from semicompreg.base import _each_state, _effects_over_time, _wald_methods
 from semicompreg.base._derived_results import DerivedResults
 from semicompreg.base._shell import Shell
 from semicompreg.base._storage import pack, saved_as, unpack
 from semicompreg.bayes._fit import Posterior
 from semicompreg.bayes._sampling import for_arviz
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.fitting._covariance import Covariance
 from semicompreg.fitting._fit import Fit
 from semicompreg.inference._theta_profile import ThetaInterval
@@ -35,6 +36,7 @@ from semicompreg.uncertainty._curves import survival_quantiles
 from semicompreg.uncertainty._delta_method import LaplacesMethod
 from semicompreg.uncertainty._forecaster import Asked, Scenarios
 from semicompreg.uncertainty._posterior_draws import PosteriorDraws
+from semicompreg.uncertainty._spread_forecaster import giving_every_answer
 
 if TYPE_CHECKING:
     from semicompreg.base._model import AnyModel
@@ -336,6 +338,12 @@ class PosteriorResults(Shell[str], DerivedResults):
         request = {"times": times, "which": which, "start": start, "state": state, **history}
         return self._prediction(self._over_draws(nrep), Asked(exog, request, average, agg_weights))
 
+    transition_matrix = _each_state.transition_matrix
+    mean_stays = _each_state.mean_stays
+
+    def _fitter_for(self, member: str) -> HazardFitter:
+        return cast(HazardFitter, self._fit_with(member)._fitter)
+
     def survival_quantiles(
         self,
         exog: Frame = None,
@@ -351,7 +359,8 @@ class PosteriorResults(Shell[str], DerivedResults):
         """The time by which a share ``q`` have died, with its credible interval."""
         self._fit_with("survival_quantiles")
         asked = Asked(exog, {"start": start, "state": state, **history}, average, agg_weights)
-        return survival_quantiles(self._point._forecaster, self._uncertainty, asked, q, alpha)
+        with giving_every_answer():
+            return survival_quantiles(self._point._forecaster, self._uncertainty, asked, q, alpha)
 
     def explanatory_hazard_ratio(
         self,

@@ -1,42 +1,34 @@
 """What every fit offers, under statsmodels' names. Each method hands a ``Fit`` to a function."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
-from copy import deepcopy
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, ClassVar, Generic, Literal, Self, TypeVar, cast
+from functools import cached_property
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModelResults
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from semicompreg._compatibility import Feature
 from semicompreg._util._exceptions import (
     check_alpha,
-    check_choice,
     quietly,
     warn,
 )
-from semicompreg._util._machine import blockwise
-from semicompreg._util._replicates import check_nrep
-from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved, Seed
+from semicompreg._util._types import ArrayLike, Column, Floats, Frame, Saved
 from semicompreg.assessment._assess import Predicts, Target, assess
 from semicompreg.assessment._assessment import Assessment
-from semicompreg.base import _wald_methods
+from semicompreg.base import _resampling_methods, _saving_methods, _wald_methods
 from semicompreg.base._model import Model
 from semicompreg.base._shell import Shell, Which
-from semicompreg.base._storage import File, duplicate, kind_of, load_as, pack, reduce, unpack, write
-from semicompreg.data.samples._units import resample, resampled_weights
+from semicompreg.base._storage import File, duplicate, kind_of, load_as, pack, reduce, unpack
 from semicompreg.fitter._fitter import Fitter
 from semicompreg.fitter._nested import test_nested
 from semicompreg.fitting._covariance import Covariance, outer_product_inverse
 from semicompreg.fitting._estimate import Estimate
 from semicompreg.fitting._fit import Fit
-from semicompreg.fitting._joined_jumps import joined_steps
-from semicompreg.fitting._specification import Specification
-from semicompreg.inference._bootstrap import BootstrapResults, Replicate, run_bootstrap
 from semicompreg.inference._checks import STRONG, Finding, ModelCheck, advice, tabulate
 from semicompreg.inference._functions import Position
 from semicompreg.inference._likelihood_ratio import LikelihoodRatioTest
@@ -60,7 +52,7 @@ from semicompreg.summaries._report import Shown, build_report, tidy_table
 from semicompreg.summaries._wording import Wording
 from semicompreg.uncertainty._delta_method import DeltaMethod
 from semicompreg.uncertainty._forecaster import Asked, Forecaster
-from semicompreg.uncertainty._without_rows import jump_errors_to_keep
+from semicompreg.uncertainty._spread_forecaster import SpreadForecaster, giving_every_answer
 
 M = TypeVar("M", bound=Model[Any, Any])
 
@@ -563,9 +555,8 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
 
     @property
     def _forecaster(self) -> Forecaster:
-        return Forecaster(
-            self.model._predictions, self._fit, self._kept, self._cache, self._resampled
-        )
+        kind = SpreadForecaster if "misplaced" in self._kept else Forecaster
+        return kind(self.model._predictions, self._fit, self._kept, self._cache, self._resampled)
 
     @property
     def _uncertainty(self) -> DeltaMethod[Self]:
@@ -587,6 +578,7 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
     def _assessed(self, data: Frame, target: Target, options: Saved) -> Assessment:
         return self._assess(self, data, target, options)
 
+    @giving_every_answer()
     def _assess(
         self, predicting: Predicts, data: Frame, target: Target, options: Saved
     ) -> Assessment:
@@ -603,99 +595,12 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
 
     # Simulation and the bootstrap
 
-    def simulate(self, rng: Seed = None) -> pd.DataFrame:
-        """New outcomes for the fit's subjects, given their covariates and history at entry.
+    simulate = _resampling_methods.simulate
+    _simulate = _resampling_methods.simulate_with
+    bootstrap = _resampling_methods.bootstrap
+    _moved_to = _resampling_methods.moved_to
 
-        Those who were censored are censored at the same time again. For the others that time is
-        drawn from the Kaplan-Meier estimate of censoring. Frequency weights become repeated rows.
-        ``rng`` is a seed or a ``numpy.random.Generator``.
-
-        Returns
-        -------
-        DataFrame
-            The response, under the formula's names if it has plain ones; the formula's variables;
-            and any ``id``, ``entered`` and ``weights``.
-        """
-        return self._simulate(rng)
-
-    @blockwise()
-    def _simulate(self, rng: Seed, **options: object) -> pd.DataFrame:
-        self._fit.spec.check_redraw()
-        if not self.converged:
-            warn("The fit did not converge, so do not rely on what it draws.", ConvergenceWarning)
-        generator = np.random.default_rng(rng)
-        return self.model._simulator.replica(self._estimate.params, generator, **options)[1]
-
-    def bootstrap(
-        self,
-        nrep: int = 100,
-        *,
-        kind: Literal["resample", "parametric"] = "resample",
-        rng: Seed = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        **options: object,
-    ) -> BootstrapResults:
-        """Refit on replicates of the data, each from this fit's estimates.
-
-        Knots, penalties and the coding of covariates stay as they are in this fit.
-
-        Parameters
-        ----------
-        nrep : int
-            The number of replicates.
-        kind : {"resample", "parametric"}
-            Resample the subjects, the groups, or the clusters of a cluster-robust fit; or draw new
-            outcomes by ``simulate``, which takes any further options.
-        rng : int or numpy.random.Generator, optional
-            The seed. The result does not depend on ``n_jobs``.
-        n_jobs : int, optional
-            The number of processes, as in joblib.
-        progress : bool, optional
-            Whether to show a progress bar; by default, on a terminal.
-        """
-        check_nrep(nrep)
-        check_choice("kind", kind, ["resample", "parametric"])
-        fit = self._fit
-        fit.spec.rows  # noqa: B018 (refuses here, and not in a worker, if the data are gone)
-        if kind == "parametric":
-            fit.check_allows(Feature.PARAMETRIC_BOOTSTRAP)
-            fit.spec.check_redraw()
-            self.model._simulator.check_parametric(**options)
-        elif options:
-            raise TypeError(f"bootstrap() got unexpected keyword arguments {sorted(options)}.")
-        refit = partial(self._refit_replicate, kind, options)
-        return run_bootstrap(
-            self,
-            refit,
-            fit.names,
-            nrep,
-            rng,
-            n_jobs,
-            progress,
-            few=fit.covariance.few,
-            resamples=kind == "resample",
-        )
-
-    def _refit_replicate(
-        self, kind: str, options: Mapping[str, object], rng: np.random.Generator
-    ) -> Estimate:
-        fitter, params = self._fitter, self._estimate.params
-        if kind == "parametric":
-            sample, _ = self.model._simulator.replica(params, rng, **options)
-            return fitter.on(sample).refit(params)
-        return fitter.refit(
-            params, resampled_weights(fitter.spec.rows, self._covariance.clusters, rng)
-        )
-
-    def _moved_to(self, point: Replicate) -> Self:
-        """A copy of the fit at one bootstrap replicate, with that replicate's weights."""
-        resampled = None
-        if (sample := self._fit.spec.sample) is not None:
-            resampled = resample(sample, self._covariance.clusters, deepcopy(point.rng))
-        moved = self._at(Position(point.params, point.steps, resampled))
-        moved._estimate = replace(moved._estimate, limits={})
-        return moved
+    # Copies and saving
 
     def _at(self, position: Position) -> Self:
         """A copy of the fit with other parameters."""
@@ -705,69 +610,18 @@ class Results(Shell[Which], GenericLikelihoodModelResults, Generic[M, Which]):
         )
         moved.params = self._series(self._fitter.as_reported(moved._estimate))
         moved._resampled = position.resampled
-        moved._kept = dict(self._kept)
+        # Which answers are too uncertain to give is judged at the estimates alone.
+        moved._kept = {name: value for name, value in self._kept.items() if name != "misplaced"}
         return moved
-
-    # Saving
 
     def _copy(self) -> Self:
         copied = object.__new__(type(self))
         vars(copied).update(vars(self))
         return copied
 
-    def remove_data(self) -> None:
-        """Drop every row of data, and all else that is at the resolution of one person.
-
-        Each step of a Cox baseline then pools at least five events. Summaries, tests and
-        predictions for new rows keep working. Other fits of the same model keep their data.
-        """
-        if self._fitter.can_read_rows:
-            # First keep what only the rows can give.
-            self._shown(0.05, tested=True)
-            self._sandwich = self._sandwich  # computes it, and so caches it
-        self._drop_rows()
-
-    def _drop_rows(self, with_errors: bool = True) -> None:
-        """Remove the rows, and keep what summaries and predictions need of them.
-
-        ``with_errors`` is false for a fit that has no standard errors, and gives no advice.
-        """
-        spec, steps = self._fit.spec, self._estimate.steps
-        if not spec.has_data and (not steps or self._kept.get("steps are joined")):
-            return
-        if with_errors:
-            self._advice()
-        kept = dict(self._kept)
-        if spec.has_data:
-            kept["usual"] = self._presentation().to_keep
-        runs, hidden = self._fitter.runs_to_keep(steps)
-        bare = self.model._without_data(runs.keys(), hidden)
-        if _strata(bare._fitter.spec) != _strata(spec):
-            kept["usual"] = None  # it would list the labels that were withheld
-        kept.pop("jump errors", None)
-        if runs and with_errors:
-            kept["jump errors"] = jump_errors_to_keep(self._forecaster, runs, bare._fitter.spec)
-        if steps:
-            kept["steps are joined"] = True
-        joined = {key: joined_steps(steps[key], edges) for key, edges in runs.items()}
-        self.model = bare
-        self._estimate = replace(self._estimate, steps=joined)
-        self._covariance = self._covariance._replace(clusters=None, moves=None)
-        self._kept = kept
-        self._cache = {}
-
-    def save(self, fname: File, remove_data: bool = False) -> None:
-        """Write the fit to a path or a binary file, in a form that later versions can load.
-
-        With ``remove_data`` the file is that of a copy on which ``remove_data()`` was called. It
-        then leaves out your own functions and large constants too; ``load(context=)`` brings them
-        back. A fit to a Dask frame is always saved in that way. If saving fails, any earlier file
-        at that path stays whole.
-        """
-        saved = self._copy()
-        if remove_data or self._fit.spec.whole is not None:
-            saved.remove_data()
-        write(saved, fname)
+    remove_data = _saving_methods.remove_data
+    _drop_rows = _saving_methods.drop_rows
+    save = _saving_methods.save
 
     @classmethod
     def load(cls, fname: File, context: Mapping[str, object] | None = None) -> Self:
@@ -826,7 +680,3 @@ AnyResults = Results[Any, Any]
 def _hull(limits: Floats) -> tuple[float, float]:
     """The smallest interval that holds all these, which are one in each row."""
     return float(limits[:, 0].min()), float(limits[:, 1].max())
-
-
-def _strata(spec: Specification[Equation]) -> list[list[Hashable]]:
-    return [list(transition.design.strata) for transition in spec.transitions]

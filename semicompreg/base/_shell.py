@@ -191,6 +191,9 @@ class Shell(ABC, Generic[Which]):
         request = {"times": times, "which": which, "start": start, "state": state, **history}
         return self._prediction(self._uncertainty, Asked(exog, request, average, agg_weights))
 
+    def _values(self, asked: Asked) -> pd.DataFrame:
+        return self._uncertainty.values(lambda fit: fit._forecaster.values(asked))
+
     def _prediction(self, uncertainty: Uncertainty[Any], asked: Asked) -> Prediction:
         def with_errors(fit: UsualFit) -> Prediction:
             job = fit._forecaster.job(asked.exog, asked.request)
@@ -361,6 +364,7 @@ class Shell(ABC, Generic[Which]):
         """``n`` copies of the usual fit, at parameters drawn from its uncertainty.
 
         The draws are normal, or Student's t where the fit's intervals are, and theta stops at 0.
+        So does a hazard with additive effects, at the fit's own rows if it still has them.
         Cox baselines are drawn too, and a mean over the fit's subjects is over a resample of them.
         An estimate on a boundary stays there. Pooled results first take an imputation at random,
         and ``fit_mcmc`` has its own draws. ``rng`` is a seed or a ``numpy.random.Generator``.

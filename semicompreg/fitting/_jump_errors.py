@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from semicompreg._util._types import Floats, Ints, Saved
+from semicompreg.fitting._spread_steps import PARTS
 from semicompreg.hazards._cox import Steps, StepsKey
 
 #: Where the jumps are few, more bands are needed and they cost little.
@@ -88,6 +89,14 @@ class RunErrors(NamedTuple):
         among = self.among + with_params @ self.slopes.T + self.slopes @ self.cross.T
         return np.block([[covariance, with_params.T], [with_params, among]])
 
+    def combined(self, shares: sparse.csr_array) -> "RunErrors":
+        """The errors of longer runs, in each of which these have such shares."""
+        return RunErrors(
+            slopes=shares @ self.slopes,
+            among=shares @ (shares @ self.among).T,
+            cross=shares @ self.cross,
+        )
+
 
 class BandErrors(NamedTuple):
     """The fields of ``RunErrors`` for the bands, by baseline."""
@@ -101,9 +110,13 @@ class BandErrors(NamedTuple):
     family: dict[StepsKey, int]
 
     def of_runs(self, steps: Mapping[StepsKey, Steps], runs: Edges) -> RunErrors:
+        return self.within({key: bands_of(len(steps[key].times)) for key in runs}, steps, runs)
+
+    def within(self, bands: Edges, steps: Mapping[StepsKey, Steps], runs: Edges) -> RunErrors:
+        """The errors of runs that divide the bands, where those have these edges."""
         places = places_of_runs(runs)
         band = {
-            key: np.searchsorted(bands_of(len(steps[key].times)), edges[:-1], side="right") - 1
+            key: np.searchsorted(bands[key], edges[:-1], side="right") - 1
             for key, edges in runs.items()
         }
         family = np.concatenate([np.full(len(band[key]), self.family[key]) for key in runs])
@@ -155,11 +168,43 @@ class ClusterErrors(NamedTuple):
         )
 
 
-JumpErrors = BandErrors | ClusterErrors
+class SpreadErrors(NamedTuple):
+    """The errors of baselines whose pooled steps are spread out in parts."""
+
+    #: Those of the pooled steps, taken as single jumps.
+    pooled: BandErrors
+    #: The position of each step's first part, and then the number of parts.
+    parts: Edges
+    #: How many tenths of its step each part is.
+    tenths: Mapping[StepsKey, Ints]
+
+    @property
+    def slopes(self) -> ByBaseline:
+        return self.pooled.slopes
+
+    @property
+    def variances(self) -> ByBaseline:
+        return {key: self._variances_of(key) for key in self.parts}
+
+    def _variances_of(self, key: StepsKey) -> Floats:
+        """A step's parts vary independently, by as much as gives the step its own variance."""
+        variances = np.repeat(self.pooled.variances[key], np.diff(self.parts[key]))
+        return variances * PARTS / self.tenths[key]
+
+    def of_runs(self, steps: Mapping[StepsKey, Steps], runs: Edges) -> RunErrors:
+        bands = bands_of_joined({key: self.parts[key] for key in runs})
+        fine = common_runs([runs, bands])
+        of_parts = self.pooled._replace(variances={key: self._variances_of(key) for key in runs})
+        return of_parts.within(bands, steps, fine).combined(shares_of_runs(steps, runs, fine))
+
+
+JumpErrors = BandErrors | ClusterErrors | SpreadErrors
 
 
 def read_jump_errors(kept: Saved) -> JumpErrors:
     """The errors that a saved fit kept, by cluster or by band."""
+    if "parts" in kept:
+        return SpreadErrors(BandErrors(**kept["pooled"]), kept["parts"], kept["tenths"])
     return ClusterErrors(**kept) if "on_jumps" in kept else BandErrors(**kept)
 
 
@@ -200,11 +245,7 @@ def joined_errors(errors: JumpErrors, steps: Mapping[StepsKey, Steps], joined: E
     """``errors``, converted for baselines in which each run of ``joined`` is one jump."""
     bands = bands_of_joined(joined)
     fine = common_runs([bands, {key: bands_of(len(steps[key].times)) for key in bands}])
-    of_fine = errors.of_runs(steps, fine)
-    shares = shares_of_runs(steps, bands, fine)
-    slopes = shares @ of_fine.slopes
-    cross = shares @ of_fine.cross
-    among = shares @ (shares @ of_fine.among).T
+    slopes, among, cross = errors.of_runs(steps, fine).combined(shares_of_runs(steps, bands, fine))
     places = places_of_runs(bands)
     moments = BandMoments(
         slopes={key: slopes[place] for key, place in places.items()},

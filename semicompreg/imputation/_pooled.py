@@ -1,7 +1,7 @@
 """The results of multiple imputation."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from semicompreg._util._exceptions import BoundaryWarning, warn
 from semicompreg._util._types import ArrayLike, Column, Frame, Saved, Times
 from semicompreg.assessment._assess import Target
 from semicompreg.assessment._assessment import Assessment
-from semicompreg.base import _effects_over_time, _wald_methods
+from semicompreg.base import _each_state, _effects_over_time, _wald_methods
 from semicompreg.base._derived_results import DerivedResults
 from semicompreg.base._results import AnyResults, Results
 from semicompreg.base._shell import Shell
@@ -20,6 +20,7 @@ from semicompreg.base._storage import (
     saved_as,
     unpack,
 )
+from semicompreg.continuous._hazard_fitter import HazardFitter
 from semicompreg.fitting._boundaries import NO_FRAILTY, fate
 from semicompreg.fitting._pooling import pooled_fit, why_coded_apart, why_not_alike, without_frailty
 from semicompreg.inference._theta_profile import ThetaInterval
@@ -35,6 +36,7 @@ from semicompreg.summaries._wording import Wording
 from semicompreg.uncertainty._curves import survival_quantiles
 from semicompreg.uncertainty._forecaster import Asked
 from semicompreg.uncertainty._rubins_rules import RubinsRules
+from semicompreg.uncertainty._spread_forecaster import giving_every_answer
 
 
 @saved_as("PooledResults")
@@ -244,8 +246,13 @@ class PooledResults(Shell[str], DerivedResults):
     ) -> pd.DataFrame:
         """The mean of the fits' predictions, by default each for its own completed rows."""
         request = {"times": times, "which": which, "start": start, "state": state, **history}
-        asked = Asked(exog, request, average, agg_weights, wide)
-        return self._uncertainty.values(lambda fit: fit._forecaster.values(asked))
+        return self._values(Asked(exog, request, average, agg_weights, wide))
+
+    transition_matrix = _each_state.transition_matrix
+    mean_stays = _each_state.mean_stays
+
+    def _fitter_for(self, member: str) -> HazardFitter:
+        return cast(HazardFitter, self._fit_with(member)._fitter)
 
     def survival_quantiles(
         self,
@@ -262,7 +269,8 @@ class PooledResults(Shell[str], DerivedResults):
         """The time by which a share ``q`` have died, on the pooled survival curve and its band."""
         self._fit_with("survival_quantiles")
         asked = Asked(exog, {"start": start, "state": state, **history}, average, agg_weights)
-        return survival_quantiles(self._point._forecaster, self._uncertainty, asked, q, alpha)
+        with giving_every_answer():
+            return survival_quantiles(self._point._forecaster, self._uncertainty, asked, q, alpha)
 
     def _assessed(self, data: Frame, target: Target, options: Saved) -> Assessment:
         if data is None:

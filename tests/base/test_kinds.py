@@ -130,3 +130,19 @@ def test_a_function_has_the_errors_of_the_prediction(usual, derived):
     right = derived.get_prediction({"x": 1}, [3]).summary_frame()
     assert found.index.equals(right.index)
     np.testing.assert_allclose(found[["estimate", "se"]], right[["predicted", "se"]], 1e-3, 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["PooledResults", "PosteriorResults"])
+def test_the_tables_from_each_state_are_the_results_own_predictions(kind):
+    with expected_warnings():
+        results = KINDS[kind](builder("MultiState"))
+        discrete = KINDS[kind](builder("LongitudinalBivariate"))
+    person, asked = {"x": 1}, {"start": 1, "state": "ill"}
+    matrix = results.transition_matrix(person, start=1, stop=3)
+    np.testing.assert_allclose(matrix.loc[["ill"]], results.predict(person, 3, **asked))
+    np.testing.assert_allclose(matrix.sum(axis=1), 1)
+    stays = results.mean_stays(person, start=1, times=5)
+    right = results.get_prediction(person, 5, "stay", **asked).summary_frame()
+    np.testing.assert_allclose(stays.loc[["ill"]], right)
+    with pytest.raises(ValueError, match="has no mean_stays"):
+        discrete.mean_stays(person)

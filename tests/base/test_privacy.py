@@ -26,6 +26,8 @@ from make_saved_fits import ROW, SAVED
 import semicompreg as sc
 from semicompreg.fitting import _jump_influence
 from semicompreg.fitting._joined_jumps import JumpEvents, edges_of_joined
+from semicompreg.fitting._spread_steps import spread_steps
+from semicompreg.hazards._cox import Steps
 
 PERSON = {"x": 0.5, "z": 1}
 
@@ -116,6 +118,7 @@ def test_no_kind_of_results_keeps_a_persons_time_covariate_or_label(kind):
         (range(12), range(12), [1] * 12, [0, 5, 12]),
         ([0] * 5 + [1] * 4 + [2] * 3, range(12), [1] * 12, [0, 1, 3]),
         (range(12), [0] * 7 + [1, 2, 3, 4, 5], [1] * 12, [0, 12]),
+        (range(8), range(8), [1] * 7 + [9], [0, 7, 8]),
         (range(3), range(3), [5, 2, 3], [0, 1, 3]),
         (range(12), [0, 1, 2, 3] * 3, [1] * 12, None),
     ],
@@ -139,10 +142,66 @@ def test_joined_steps_move_a_risk_by_a_fraction_of_its_error(options, errors):
     data = cohort(600).assign(site=lambda d: d.index % 40)
     result = model(data, **{"baseline": "cox"} | options).fit(**errors)
     bare = loaded(contents(result, remove_data=True))
-    assert len(bare._estimate.steps[0, 0].times) == data.d1.sum() // 5
+    assert len(bare._estimate.steps[0, 0].times) == 10 * (data.d1.sum() // 5)
     before, after = (each.get_prediction(PERSON, [2, 4, 6]) for each in (result, bare))
     assert (np.abs(after.predicted - before.predicted) / before.se).max(axis=None) < 0.4
     np.testing.assert_allclose(after.se, before.se, rtol=0.06)
+
+
+def test_the_parts_of_a_run_depend_only_on_its_total_its_mean_and_its_rough_width():
+    first, second = (
+        spread_steps(Steps(np.array(times), np.full(5, 0.1)), np.array([0, 5]), 0.0, 10.0)
+        for times in ([3.13, 4.07, 5.0, 5.93, 6.87], [3.01, 4.4, 4.9, 5.99, 6.7])
+    )
+    np.testing.assert_allclose(first.steps, second.steps)
+    assert first.steps.sizes.sum() == pytest.approx(0.5)
+    assert first.steps.times.mean() == pytest.approx(5)
+
+
+def test_tied_events_keep_their_time_and_runs_keep_to_the_unit_of_time():
+    steps = Steps(np.array([1, 2, 3, 5, 6, 7, 9]) / 12, np.array([9, 2, 3, 1, 2, 2, 8]) / 100)
+    spread = spread_steps(steps, np.array([0, 1, 3, 6, 7]), 0.0, 1.0)
+    months = 12 * spread.steps.times
+    np.testing.assert_allclose(months, months.round())
+    assert (np.diff(months) > 0.5).all()
+    np.testing.assert_allclose(months[[0, -1]], [1, 9])
+    totals = np.add.reduceat(spread.steps.sizes, spread.edges[:-1])
+    np.testing.assert_allclose(totals, [0.09, 0.05, 0.05, 0.08])
+
+
+@pytest.fixture(scope="module")
+def small():
+    result = fit(cohort(200, late=False), "x", Y, baseline="cox", frailty=None)
+    return result, loaded(contents(result, remove_data=True))
+
+
+def test_in_a_sparse_stretch_a_risk_is_near_that_with_the_rows_or_is_withheld(small):
+    result, bare = small
+    request = {"exog": {"x": [-1, 0, 1]}, "times": np.arange(4.25, 8, 0.25), "start": 4}
+    before = result.get_prediction(**request).summary_frame()
+    with pytest.warns(sc.ExtrapolationWarning, match="Without its rows"):
+        after = bare.get_prediction(**request).summary_frame()
+        values = bare.predict(**request)
+    given = after.predicted.notna()
+    assert 0.2 < given.mean() < 1 and after.se.notna().equals(given)
+    assert values.notna().to_numpy().ravel().tolist() == given.tolist()
+    assert (np.abs(after.predicted - before.predicted) <= 0.6 * before.se + 0.01)[given].all()
+
+
+def test_pooled_and_regularised_fits_withhold_a_risk_too(small):
+    result, _ = small
+    for derived in (sc.pool([result, result]), result.model.fit_regularized(0.001)):
+        with pytest.warns(sc.ExtrapolationWarning, match="Without its rows"):
+            risks = loaded(contents(derived, remove_data=True)).predict({"x": 1}, 6.5, start=6)
+        assert risks.healthy.isna().all()
+
+
+def test_scores_and_quantiles_use_the_whole_curve_of_a_fit_without_rows(small):
+    other = cohort(400, seed=5, late=False)
+    before, after = (each.assess(other, times=[6], start=4).brier for each in small)
+    np.testing.assert_allclose(after, before, rtol=0.03)
+    before, after = (each.survival_quantiles({"x": 1}, 0.25, start=4) for each in small)
+    assert (np.abs(after.duration - before.duration) < 0.3).all()
 
 
 def test_removing_the_data_twice_changes_nothing():
