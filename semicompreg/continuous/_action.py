@@ -63,7 +63,7 @@ class FrailtyAction:
             frail = self.is_frail(frailty)
             if structure.is_separable and not spec.has_jumps:
                 # The model without its frailty takes few passes, so little of it is kept.
-                room = kept if frailty is distribution else kept / 8
+                room = kept if frailty is distribution else kept / 4
                 return in_chunks(
                     spec,
                     structure,

@@ -1,7 +1,7 @@
 """A sample's likelihood in chunks of units, each of which builds its own paths and bases."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from itertools import pairwise
 from math import ceil
 
@@ -18,12 +18,15 @@ from semicompreg.likelihood._engine import Block, Chunk, Likelihood, independent
 from semicompreg.likelihood._intensity import Intensity, RelativeRisk
 from semicompreg.likelihood._paths import PathSets
 from semicompreg.likelihood._shared import Action, multiplying, shared
+from semicompreg.likelihood._sparse import LocalChunk, LocalDesign, SparseBlock, local_designs
 from semicompreg.likelihood._transition import Transition
 from semicompreg.likelihood.cox._jumps import JumpMembers
 from semicompreg.likelihood.cox._layout import with_jumps
 
 #: The bytes of chunks that are kept between passes. The others are built again for each.
 KEPT = 50e6
+#: The most levels of a wide factor in a chunk.
+_LEVELS = 24
 #: ``sum_of_paths`` for one frailty.
 Sum = Callable[[list[Intensity], PathSets, tuple[Ints, Floats] | None, int | None], Likelihood]
 
@@ -36,35 +39,100 @@ def in_chunks(
     level: Level,
     kept: float,
 ) -> Likelihood:
-    sample, transitions = spec.rows, spec.transitions
-    rows, groups = sample.members
-    unit = sample.people.unit_of_row[rows]
-    frames = [part.frame for part in sample.parts]
-    entered = partial(structure.entered, sample)
-    # Threads need long arrays, and many parameters need short ones.
-    size = int(_engine.BLOCK * np.clip(160 / max(len(spec.coordinates.names), 1), 0.5, 4))
+    return Likelihood(_Chunker(spec, structure, frail, summed, level, kept).layout)
 
-    def build(chunk: Ints | slice) -> Likelihood:
-        paths = structure.paths(spec, rows[chunk], frail, level)
-        matrices, paths = compact(transitions, sample.matrices, frames, paths, entered)
-        members = None
-        if groups is not None:
-            members = np.unique(unit[chunk], return_inverse=True)[1], groups[1][chunk]
-        return summed(intensities_of(transitions, matrices), paths, members, 2 * size)
 
-    def layout(keep: Mask | None) -> list[tuple[float, Block]]:
-        chosen = None if keep is None else np.flatnonzero(keep[unit])
-        units = unit if chosen is None else unit[chosen]
-        people = rows if chosen is None else rows[chosen]
-        total = np.cumsum(1 + structure.nodes_of(spec, people, level))
+class _Chunker:
+    """Cuts the members, who are the people in the order of their units, into chunks."""
+
+    def __init__(
+        self,
+        spec: Specification[Transition],
+        structure: Structure,
+        frail: bool,
+        summed: Sum,
+        level: Level,
+        kept: float,
+    ) -> None:
+        self._spec = spec
+        self._structure = structure
+        self._frail = frail
+        self._summed = summed
+        self._level = level
+        self._kept = kept
+        self._sample = spec.rows
+        self._rows, self._groups = self._sample.members
+        self._unit = self._sample.people.unit_of_row[self._rows]
+        # Threads need long arrays, and many parameters need short ones.
+        parameters = max(len(spec.coordinates.names), 1)
+        self._size = int(_engine.BLOCK * np.clip(160 / parameters, 0.5, 4))
+
+    @cached_property
+    def _local_designs(self) -> list[LocalDesign] | None:
+        return local_designs(self._spec.transitions, self._sample.matrices)
+
+    def layout(self, keep: Mask | None) -> list[tuple[float, Block]]:
+        chosen = None if keep is None else np.flatnonzero(keep[self._unit])
+        if self._local_designs is not None:
+            members = np.arange(len(self._unit)) if chosen is None else chosen
+            return [(1.0, self._sparse_block(members, self._local_designs))]
+        spec = self._spec
+        units = self._unit if chosen is None else self._unit[chosen]
+        people = self._rows if chosen is None else self._rows[chosen]
+        total = np.cumsum(1 + self._structure.nodes_of(spec, people, self._level))
         blocks = []
-        for first, last in even_chunks(units, total, size):
-            chunk = slice(first, last) if chosen is None else chosen[first:last]
+        for first, last in even_chunks(units, total, self._size):
+            members = slice(first, last) if chosen is None else chosen[first:last]
             so_far = total[last - 1] * _bytes_of_a_path(spec) + last * _bytes_of_a_row(spec)
-            blocks.append(Chunk(units[first:last], partial(build, chunk), so_far <= kept))
+            build = partial(self._build, members, spec.transitions)
+            blocks.append(Chunk(units[first:last], build, kept=so_far <= self._kept))
         return [(1.0, block) for block in blocks]
 
-    return Likelihood(layout)
+    def _build(self, members: Ints | slice, transitions: Sequence[Transition]) -> Likelihood:
+        sample, structure = self._sample, self._structure
+        paths = structure.paths(self._spec, self._rows[members], self._frail, self._level)
+        frames = [part.frame for part in sample.parts]
+        entered = partial(structure.entered, sample)
+        matrices, paths = compact(transitions, sample.matrices, frames, paths, entered)
+        groups = None
+        if self._groups is not None:
+            group = np.unique(self._unit[members], return_inverse=True)[1]
+            groups = group, self._groups[1][members]
+        return self._summed(intensities_of(transitions, matrices), paths, groups, 2 * self._size)
+
+    def _sparse_block(self, members: Ints, designs: list[LocalDesign]) -> SparseBlock:
+        """These members, in chunks that each have a few levels of the widest factor."""
+        unit_of_row = self._sample.unit_of_row
+        widest = max(designs, key=lambda design: design.columns.max(initial=-1))
+        level_of_unit = np.full(self._unit[-1] + 1, -1)
+        level_of_unit[unit_of_row[widest.rows]] = widest.columns
+        units = np.unique(self._unit[members])
+        members = members[np.argsort(level_of_unit[self._unit[members]], kind="stable")]
+        unit = self._unit[members]
+        paths = np.cumsum(1 + self._structure.nodes_of(self._spec, self._rows[members], self._level))
+        costs = paths + self._size // _LEVELS * _count_changes(level_of_unit[unit])
+
+        chunks = []
+        for first, last in even_chunks(_count_changes(unit), costs, self._size):
+            of_chunk = np.sort(members[first:last])
+            is_inside = np.zeros(len(level_of_unit), dtype=bool)
+            is_inside[unit[first:last]] = True
+            used = [np.unique(d.columns[is_inside[unit_of_row[d.rows]]]) for d in designs]
+            transitions = list(map(LocalDesign.transition, designs, used))
+            of_a_row = 8 * sum(transition.size for transition in transitions)
+            so_far = paths[last - 1] * _bytes_of_a_path(self._spec) + last * of_a_row
+            chunk = Chunk(
+                np.searchsorted(units, self._unit[of_chunk]),
+                partial(self._build, of_chunk, transitions),
+                kept=so_far <= self._kept,
+            )
+            chunks.append(LocalChunk(chunk, used))
+        return SparseBlock(units, designs, chunks)
+
+
+def _count_changes(values: Ints) -> Ints:
+    """For each value, how many times they have changed up to it."""
+    return np.cumsum(np.diff(values, prepend=values[0]) != 0)
 
 
 def even_chunks(units: Ints, total: Ints, size: int) -> list[tuple[int, int]]:

@@ -112,10 +112,12 @@ def levels_without_events(transition: Any, matrix: Floats, rows: Ints) -> list[s
             coding = values[:, None]
         else:
             continue
+        # Adding 0 gives -0 the bytes of 0.
+        with_events = {row.tobytes() for row in at_events[:, columns] + 0.0}
         empty += [
             f"{term} is {level!r}"
             for level, code in zip(levels, coding, strict=True)
-            if not (at_events[:, columns] == code).all(axis=1).any()
+            if (code + 0.0).tobytes() not in with_events
         ]
     return empty
 

@@ -98,9 +98,10 @@ class Estimate:
             else problem.user_constraints.rows
         )
         lengths = np.linalg.norm(metric, axis=1)
-        fixed = np.linalg.norm(metric @ free_directions(constraints), axis=1) < 1e-9 * lengths
-        covariance[fixed] = 0.0
-        covariance[:, fixed] = 0.0
+        if len(constraints):
+            fixed = np.linalg.norm(metric @ free_directions(constraints), axis=1) < 1e-9 * lengths
+            covariance[fixed] = 0.0
+            covariance[:, fixed] = 0.0
         reach = np.linalg.norm(metric @ np.hstack([curved, flat, constraints.T]), axis=1)
         for j in np.flatnonzero(reach < 1e-6 * lengths):
             # Constraints hold it in place, as they do an additive effect that cannot be negative.

@@ -144,11 +144,12 @@ class Search:
         null = None
         if problem.without_frailty is not None:
             null = self.without_frailty(automatic)
-            if self._is_sound(null):
+            is_near = self._is_sound(null) or self._has_only_empty_levels(null)
+            if is_near:
                 automatic = null.x
             automatic = with_theta(automatic, np.log1p(FIRST_THETA))
             has_lead = start is not None or peaks or scanned is not None
-            if not has_lead and self._maxiter > 0 and self._is_sound(null):
+            if not has_lead and self._maxiter > 0 and is_near:
                 scanned = self._scan(problem, automatic, null.at.value)
 
         lone = _lone_peak(scanned or [], problem) if best is None else None
@@ -167,7 +168,8 @@ class Search:
             best = self._maximize_from(first, problem)
 
         if self._maxiter > 0:
-            if (start is not None or lone is not None) and not _is_regular(best):
+            is_trusted = _is_regular(best) or (start is None and self._has_only_empty_levels(best))
+            if (start is not None or lone is not None) and not is_trusted:
                 # Far from the data a hazard underflows, and the likelihood only looks flat.
                 best = self._better(self._maximize_from(automatic, problem), best)
             if null is not None:
@@ -220,6 +222,12 @@ class Search:
     def _is_sound(self, null: Maximum) -> bool:
         """Whether a fit without frailty converged, and is flat only along the idle loadings."""
         return null.converged and null.flat.shape[1] <= len(self._problem.coordinates.loadings)
+
+    def _has_only_empty_levels(self, maximum: Maximum) -> bool:
+        """Whether it converged, and is flat only where it would be at any theta."""
+        if not (maximum.converged and maximum.flat.size):
+            return False
+        return self._problem.coordinates.are_empty_levels(maximum.flat)
 
     def _run_external(self, start: Floats, method: str, options: Any) -> tuple[Floats, Any]:
         problem = self._problem

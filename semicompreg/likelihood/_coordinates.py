@@ -27,6 +27,10 @@ from semicompreg.likelihood._transition import Transition
 
 #: ``log_theta`` where theta is 0. It is finite so that products with the parameters stay finite.
 LOG_ZERO = -50.0
+#: With more parameters than this in a transition, it takes this many events in each to rule out
+#: other maxima in the baselines.
+_WIDE = 40
+_MANY_EVENTS = 100
 
 
 def nonnegative_hazard(transition: str) -> str:
@@ -197,8 +201,25 @@ class Coordinates:
 
     def may_have_other_maxima(self, infinite: bool) -> bool:
         """Whether there may well be other maxima, beside one with or without infinite estimates."""
+        if self._has_only_sparse_levels:  # given theta, each level has one best effect
+            return False
         sparse = any(t.events < 5 * t.free_size for t in self.transitions)
         return sparse or (infinite and self.frailty is not None)
+
+    @property
+    def _has_only_sparse_levels(self) -> bool:
+        """Whether there are very many coefficients, and plenty of events for the baselines."""
+        is_wide = any(t.free_size > _WIDE for t in self.transitions)
+        return is_wide and all(t.events >= _MANY_EVENTS for t in self.transitions)
+
+    def are_empty_levels(self, flat: Floats) -> bool:
+        """Whether these flat directions are only those of a wide factor's levels without events."""
+        if not self._has_only_sparse_levels:
+            return False
+        is_coefficient = np.zeros(len(flat), dtype=bool)
+        for k in range(len(self.transitions)):
+            is_coefficient[self._coefficients(k)] = True
+        return bool((np.linalg.norm(flat[~is_coefficient], axis=1) < 0.5).all())
 
     def rivals(self, working: Floats, which: int) -> list[Floats]:
         """The point with one transition's baseline changed to each of its rival starts.

@@ -1,5 +1,6 @@
 """The log-likelihood of a set of paths, with its exact score and Hessian in one pass."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Protocol, TypeVar, runtime_checkable
@@ -38,6 +39,18 @@ class Block(Protocol):
 class FrailBlock(Block, Protocol):
     def frailty_moments(self, params: Floats) -> Floats:
         """The posterior means of u and of its square."""
+
+
+class QuickBlock(ABC):
+    """A block that can spare the work of the derivatives that are not asked for."""
+
+    @abstractmethod
+    def slope(self, params: Floats, weights: Floats) -> tuple[float, Floats]:
+        """The weighted sum of the units' log-likelihoods, and its gradient."""
+
+    @abstractmethod
+    def values(self, params: Floats) -> Floats:
+        """Each unit's log-likelihood."""
 
 
 #: From a mask of the units to keep, or None for all, to blocks with their signs.
@@ -117,16 +130,19 @@ class Likelihood:
                 value += sign * part.value
                 # Where few would survive to entry, the result is a small difference of large sums.
                 noise += max(1e-15 * abs(part.value), part.noise)
-                gradient += sign * part.gradient
-                hessian += sign * part.hessian
-            return Quadratic(value, gradient, (hessian + hessian.T) / 2, noise)
+                add = np.add if sign > 0 else np.subtract
+                add(gradient, part.gradient, out=gradient)
+                add(hessian, part.hessian, out=hessian)
+            hessian = hessian + hessian.T
+            hessian /= 2
+            return Quadratic(value, gradient, hessian, noise)
 
     def slope(self, params: Floats, weights: Floats) -> tuple[float, Floats]:
         """The value and the gradient, without the work of the Hessian where that can be spared."""
 
         def of_block(block: Block) -> tuple[float, Floats]:
             block_weights = block.units.spread(weights)
-            if isinstance(block, Chunk | PathBlock):
+            if isinstance(block, QuickBlock):
                 return block.slope(params, block_weights)
             return block.total(params, block_weights)[:2]
 
@@ -153,7 +169,7 @@ class Likelihood:
         """Each unit's log-likelihood, without the work of its score where that can be spared."""
 
         def of_block(block: Block) -> Floats:
-            if isinstance(block, Chunk | PathBlock):
+            if isinstance(block, QuickBlock):
                 return block.values(params)
             return block.by_unit(params)[0]
 
@@ -183,7 +199,7 @@ class Likelihood:
         return quantiles
 
 
-class Chunk:
+class Chunk(QuickBlock):
     """Some units with a likelihood of their own, which numbers them from 0.
 
     Unless it is ``kept``, that likelihood is built again for each pass, to save memory.
@@ -253,7 +269,7 @@ def independent(
     return layout
 
 
-class PathBlock:
+class PathBlock(QuickBlock):
     """The sums of w * M(m, A) over the paths of some subjects, each with a separate frailty."""
 
     def __init__(

@@ -1,7 +1,7 @@
 """One transition of a model, once its baseline and design have been fitted to the data."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
@@ -149,7 +149,7 @@ class Transition(Equation):
 
     @property
     def size(self) -> int:
-        return len(self.hazard.names) + len(self.design.names)
+        return len(self.hazard.names) + self.whitening.rotation.shape[1]
 
     @property
     def free_size(self) -> int:
@@ -174,6 +174,12 @@ class Transition(Equation):
         working = rotation.T @ (matrix[:, : len(centre)].T - centre[:, None])
         working[self.timing.columns] = 0.0
         return working
+
+    def with_working_covariates(self, centre: Floats, rotation: Floats) -> Self:
+        """A copy for building intensities, whose rotation may keep only some of the columns."""
+        twin = replace(self, whitening=self.whitening._replace(centre=centre, rotation=rotation))
+        vars(twin).update(form=self.form, hazard=self.hazard)  # with the grids that they have made
+        return twin
 
     def offset_of(self, matrix: Floats) -> Floats | None:
         return None if self.offset is None else matrix[:, len(self.whitening.centre)]

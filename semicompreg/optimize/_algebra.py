@@ -9,10 +9,9 @@ from semicompreg._util._types import Floats
 def within(directions: Floats, matrix: Floats) -> Floats:
     """``directions.T @ matrix @ directions``, for orthonormal columns that are often just axes."""
     size, count = directions.shape
-    if size > 100 and np.count_nonzero(directions) == count:
-        axes = np.flatnonzero(directions.any(axis=1))
-        if (directions[axes, np.arange(count)] == 1).all():
-            return matrix.take(axes, axis=0).take(axes, axis=1)
+    # Any axes that are left out are usually the last, as that of theta is.
+    if size > 100 and (directions.diagonal() == 1).all():
+        return matrix[:count, :count]
     return directions.T @ matrix @ directions
 
 

@@ -20,6 +20,8 @@ _MAX_RADIUS = 1e3
 _NEGLIGIBLE_STEP = 1e-7
 #: A failed step that promised less than this is creeping along a ridge, not far from the top.
 _RIDGE_GAIN = 1.0
+#: The most steps towards infinity that are taken as one.
+_LONGEST_LEAP = 16.0
 #: A curvature this small does no harm if rounding hides it.
 _HIDDEN = 1e-3
 
@@ -101,7 +103,8 @@ def maximize(
         if not is_finite(at):
             return _Point(x, at, local, fixed, active=np.zeros(0, dtype=int))
         multipliers = local.multipliers(x, at.gradient, fixed)
-        at = at._replace(hessian=at.hessian + local.curvature(multipliers))
+        if constraints.families:
+            at = at._replace(hessian=at.hessian + local.curvature(multipliers))
         return _Point(x, at, local, fixed, active=np.flatnonzero(multipliers > 0))
 
     here = visit(constraints.restore(start))
@@ -110,6 +113,8 @@ def maximize(
     previous = here
     radius = _FIRST_RADIUS
     least_gain = tolerance
+    last_step, last_gain = np.zeros(len(start)), np.inf
+    may_leap = True
     while is_finite(here.at):
         least_gain = max(tolerance, 20 * here.at.noise)
         step = here.step(_MAX_RADIUS)
@@ -135,7 +140,14 @@ def maximize(
                 here = here._replace(x=last, at=here.at.moved(step))
             previous = here
             break
-        trial = visit(here.local.follow(here.x + step, fixed))
+        trial = None
+        if may_leap and not converged and _repeats(step, gain, last_step, last_gain):
+            leap = min(np.log(gain / least_gain) - 2, _LONGEST_LEAP)
+            trial = visit(here.local.follow(here.x + max(leap, 1) * step, fixed))
+            if not _ratio(here, trial, gain, least_gain) > 1:
+                trial, may_leap = None, False
+        last_step, last_gain = step, gain
+        trial = trial or visit(here.local.follow(here.x + step, fixed))
         ratio = _ratio(here, trial, gain, least_gain)
         if trial and -np.inf < ratio < 0.25 and gain < _RIDGE_GAIN and not converged:
             # A straight step falls off a curved ridge. Step back onto it before judging.
@@ -170,6 +182,15 @@ def maximize(
         curved=curved,
         flat=flat,
     )
+
+
+def _repeats(step: Floats, gain: float, last_step: Floats, last_gain: float) -> bool:
+    """Whether a step is the last one again, with a small gain that is 1 / e of the last one's.
+
+    So it goes on the way to a maximum at infinity, and many such steps can be taken as one.
+    """
+    is_fading = gain < _RIDGE_GAIN / 10 and abs(np.e * gain - last_gain) < gain / 10
+    return bool(is_fading and np.linalg.norm(step - last_step) < np.linalg.norm(step) / 50)
 
 
 def _infeasible(start: Floats) -> Maximum:
