@@ -25,6 +25,8 @@ from semicompreg.likelihood.cox._layout import with_jumps
 
 #: The bytes of chunks that are kept between passes. The others are built again for each.
 KEPT = 50e6
+#: With more paths times parameters than this, a second chunk pays if it gets a thread.
+_TWO_THREADS = 1e6
 #: The most levels of a wide factor in a chunk.
 _LEVELS = 24
 #: ``sum_of_paths`` for one frailty.
@@ -80,8 +82,11 @@ class _Chunker:
         units = self._unit if chosen is None else self._unit[chosen]
         people = self._rows if chosen is None else self._rows[chosen]
         total = np.cumsum(1 + self._structure.nodes_of(spec, people, self._level))
+        size = self._size
+        if total[-1] * len(spec.coordinates.names) > _TWO_THREADS:
+            size = min(size, ceil(total[-1] / 2))
         blocks = []
-        for first, last in even_chunks(units, total, self._size):
+        for first, last in even_chunks(units, total, size):
             members = slice(first, last) if chosen is None else chosen[first:last]
             so_far = total[last - 1] * _bytes_of_a_path(spec) + last * _bytes_of_a_row(spec)
             build = partial(self._build, members, spec.transitions)

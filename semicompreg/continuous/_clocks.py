@@ -142,9 +142,19 @@ def _rival(build: Build[M], resets: Collection[str], markov: _Candidate[M]) -> _
     It is None if that time is not known for everyone, or the baseline does not suit it.
     """
     rival = _if_possible(build, resets)
-    if rival is None or rival.fitter.fingerprint != markov.fitter.fingerprint:
+    if rival is None or not _same_responses(rival.fitter, markov.fitter):
         return None
     return rival
+
+
+def _same_responses(first: HazardFitter, second: HazardFitter) -> bool:
+    """Whether they have one fingerprint, which need not be worked out if their rows are equal."""
+    if first.spec.sample is not None and second.spec.sample is not None:
+        mine, theirs = first.spec.rows.people, second.spec.rows.people
+        is_equal = np.array_equal(mine.histories.as_array(), theirs.histories.as_array())
+        if is_equal and np.array_equal(mine.total_weights, theirs.total_weights):
+            return True
+    return first.fingerprint == second.fingerprint
 
 
 def _gains_of_resetting(build: Build[M], names: list[str]) -> dict[str, float]:

@@ -367,9 +367,15 @@ class HazardFitter(Fitter[Transition]):
     def smoothing(self) -> Smoothing:
         if not self.penalties:
             return Smoothing(np.empty(0))
-        census = self.spec.census
-        smoothing, self.survey = survey_penalties(self.unpenalised, self.penalties, census)
+        smoothing, self.survey = survey_penalties(self._coarse(), self.penalties, self.spec.census)
         return smoothing
+
+    def _coarse(self) -> Problem:
+        """The problem without penalties, with integrals that are only fine enough for a choice."""
+        spec, structure = self.spec, self.structure
+        if self.remote or not structure.coarse_level or not structure.is_approximate(spec):
+            return self.unpenalised
+        return self.under_constraints(self.action.problem(spec, structure, structure.coarse_level))
 
     def problem_at(self, working: Floats) -> tuple[Problem, Floats]:
         return self.action.within(self.unpenalised, working)

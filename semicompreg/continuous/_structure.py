@@ -58,6 +58,8 @@ class Structure(ABC):
     allows_paths: ClassVar[bool] = False
     #: Whether the likelihood is a sum over ``paths``, which score tests and residuals work from.
     has_paths: ClassVar[bool] = True
+    #: The level of integrals that are only fine enough to choose penalties and clocks.
+    coarse_level: ClassVar[int] = 0
 
     @property
     def options(self) -> Saved:

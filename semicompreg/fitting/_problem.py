@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from semicompreg._util._machine import blockwise
-from semicompreg._util._types import Floats, Objective, Quadratic
+from semicompreg._util._types import Floats, Mask, Objective, Quadratic
 from semicompreg.fitting._user_constraints import UserConstraints
 from semicompreg.likelihood._blocks import with_theta
 from semicompreg.likelihood._coordinates import Coordinates
@@ -136,7 +136,10 @@ class Problem:
                 .subsample(size)
             )
         keep = np.random.default_rng(0).random(len(self.weights)) < size / len(self.weights)
-        null = self.without_frailty and self.without_frailty.subsample(size)
+        return self._of_units(keep)
+
+    def _of_units(self, keep: Mask) -> "Problem":
+        null = self.without_frailty and self.without_frailty._of_units(keep)
         return replace(self, likelihood=self.likelihood.restricted(keep), without_frailty=null)
 
     def maximize_from(

@@ -36,6 +36,8 @@ SCAN = np.log1p([0.0, 0.15, 0.6, 1.5, 3.0, 6.0, 12.0, 30.0])
 _BESIDE = 0.15
 #: The scan stops once the profile is falling, and this far below the best value.
 HOPELESS = 30.0
+#: A point this far below the best value is no rival, however roughly it is known.
+_FAR = 6.0
 #: The units in the subsample. Data of less than three times this are scanned whole.
 PILOT = 2500
 #: Larger data are scanned whole too, if the standard error of log(1 + theta) is above this.
@@ -304,7 +306,7 @@ class Search:
         objective: Objective | None = None
         whole = problem is self._problem
         if self._is_survey and self._large and (whole or problem is self._problem.without_frailty):
-            trust = ROUGH
+            trust = trust or ROUGH
         guide = self._guide
         if known is not None:
 
@@ -314,7 +316,7 @@ class Search:
 
         elif whole and guide and self._settled and not problem.likelihood.jumps:
             objective = Shortcut(problem.objective, guide.objective, problem.size, SETTLED)
-            if self._huge and is_finite(exact := objective(start)):
+            if self._huge and fixed is None and is_finite(exact := objective(start)):
                 guess = guess_near(start, exact, guide.objective)[0]
                 ahead = problem.maximize_from(
                     start, maxiter=4, objective=guess, settled=100 * SETTLED
@@ -478,7 +480,7 @@ class Search:
             from_start = partial(self._profile_at, problem, value, top=top, settled=settled)
             point = None
             if value in earlier:
-                point = from_start(earlier[value].x, known=problem.with_penalty(earlier[value]).at)
+                point = self._under_this_penalty(earlier[value], top)
             elif points:
                 ahead = along_profile(points[-1], value, points[-2] if len(points) > 1 else None)
                 point = None if ahead is None else from_start(ahead)
@@ -491,10 +493,23 @@ class Search:
                 continue
             points.append(point)
             top = max(top, point.at.value)
-            goes_on_up = value < values[-1]
-            if goes_on_up and point.at.value < top - HOPELESS and profile_slope(point) < 0:
+            depth = top - point.at.value
+            if value < values[-1] and depth > HOPELESS and profile_slope(point) < 0:
+                break
+            # On the way down, theta = 0 is too near to the point before it to be much higher.
+            if value == SCAN[1] > values[-1] and depth > _FAR and profile_slope(point) > 0:
                 break
         return points[len(behind) :]
+
+    def _under_this_penalty(self, earlier: Maximum, top: float) -> Maximum:
+        """A point of an earlier scan. If it lies far below the ``top``, it needs no new pass."""
+        point, value = self._problem.with_penalty(earlier), earlier.x[THETA]
+        moved = along_profile(point, value)
+        if moved is not None and np.linalg.norm(moved - point.x) < 1:
+            at = point.at.moved(moved - point.x)
+            if at.value < top - _FAR:
+                return replace(point, x=moved, at=at)
+        return self._profile_at(self._problem, value, point.x, top=top, known=point.at)
 
     def _profile_at(
         self,

@@ -39,7 +39,9 @@ class Gamma(Frailty):
         by_theta_theta = square - 2 * by_theta
         by_theta_theta *= k
         # Those cancel where x is small. That loses up to 1e-16 k**2 A, which only a large k shows.
-        if k > 100:
+        if theta == 0:
+            value, by_theta, by_theta_theta = _SERIES[:, :1] * -np.cumprod([cumulative] * 3, axis=0)
+        elif k > 100:
             small = np.flatnonzero(x < 1e-3)
             if len(small):
                 value[small], by_theta[small], by_theta_theta[small] = _by_series(
@@ -55,12 +57,15 @@ class Gamma(Frailty):
             # For each m: the log of (1)(1 + theta)...(1 + (m - 1) theta), and two derivatives.
             rising = np.zeros((3, most + 1))
             np.cumsum([np.log1p(j * theta), slope, -(slope**2)], axis=1, out=rising[:, 1:])
-            value += rising[0].take(count) - events * log
-            by_theta += rising[1].take(count) - events * share
-            by_theta_theta += rising[2].take(count) + events * square
+            value -= np.multiply(log, events, out=log)
+            by_theta -= np.multiply(share, events, out=log)
+            by_theta_theta += np.multiply(square, events, out=square)
+            for total, of_count in zip((value, by_theta, by_theta_theta), rising, strict=True):
+                total += of_count.take(count, out=square, mode="clip")
             events *= shrink
-            by_a = by_a - theta * events
-            by_a_theta = share - events
+            by_a_theta -= events
+            events *= theta
+            by_a -= events
         by_a_theta *= shrink
         shrink *= -theta
         return LogMoment(

@@ -8,6 +8,10 @@ import numpy as np
 from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._knots import NOISE
 
+#: More spells than this are slow to sort, so one in ``_STRIDE`` of them is taken first.
+_MANY = 2000
+_STRIDE = 32
+
 
 class FollowUp(NamedTuple):
     """Intervals (start, stop] that are in order and do not touch."""
@@ -22,6 +26,13 @@ class FollowUp(NamedTuple):
             return NEVER
         if starts.max() <= stops.min():
             return cls(starts.min(keepdims=True), stops.max(keepdims=True))
+        if len(starts) > _MANY:
+            # The longest stretch that a few of them cover stands for all the spells within it.
+            few = cls.covering(starts[::_STRIDE], stops[::_STRIDE])
+            longest = np.argmax(few.stops - few.starts)
+            first, last = few.starts[longest], few.stops[longest]
+            outside = np.flatnonzero((starts < first) | (stops > last))
+            starts, stops = np.append(starts[outside], first), np.append(stops[outside], last)
         # No one is at risk wherever the (j + 1)-th start comes after the j-th stop.
         starts, stops = np.sort(starts), np.sort(stops)
         gap = starts[1:] > stops[:-1] * (1 + NOISE)

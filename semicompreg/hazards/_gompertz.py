@@ -77,13 +77,15 @@ _SERIES = 1 / (factorial(_ORDERS)[:, None] * (_ORDERS[:, None] + np.arange(1, 4)
 
 def _decay_moments(rate: Floats) -> Floats:
     """The integrals of u**j exp(-rate u) over (0, 1), for j = 0, 1 and 2."""
-    small = rate < 0.03
-    safe = np.where(small, 1.0, rate)
+    small = np.flatnonzero(rate < 0.03)
+    safe = np.maximum(rate, 0.03)
     end = np.exp(-safe)
     moments = np.empty((3, len(rate)))
     moments[0] = (1 - end) / safe
     moments[1] = (moments[0] - end) / safe
     moments[2] = (2 * moments[1] - end) / safe
-    if small.any():
-        moments[:, small] = _SERIES.T @ np.vander(-rate[small], len(_ORDERS), increasing=True).T
+    if len(small):
+        series = _SERIES.T @ np.vander(-rate[small], len(_ORDERS), increasing=True).T
+        for moment, values in zip(moments, series, strict=True):
+            moment[small] = values
     return moments

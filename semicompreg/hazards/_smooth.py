@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -181,6 +182,7 @@ class SmoothHazard(Hazard):
         self._ends = np.array([first + floor * slope, last])
         #: Rows that give its value and its slope at the first knot.
         self._line = np.array([first, slope])
+        self._in_line = np.flatnonzero(self._line.any(axis=0))
 
     def _first_line(self, params: Floats) -> Floats:
         """Before the first knot, the intercept and the slope in v of log(hazard dt/dv)."""
@@ -244,7 +246,8 @@ class SmoothHazard(Hazard):
             value, jacobian, spline_curvature = over_spline(params + self._shift, of_whole)
             if len(partial):
                 value[partial] += early_value[1:]
-                jacobian[:, partial] += early_jacobian[:, 1:]
+                for j in self._in_line:  # quicker than a two-dimensional index
+                    jacobian[j][partial] += early_jacobian[j, 1:]
             if len(late):
                 value[late] += beyond
                 jacobian[-1, late] += beyond
@@ -283,7 +286,11 @@ class TrendingHazard(Hazard):
         differences = second_differences(logs)
         bends_of_time = differences @ coefficients_of(np.exp, logs)
         self.roughness = null_space(bends_of_time[None]).T @ differences
-        self._beyond = Continuation(knots)
+        self._knots = knots
+
+    @cached_property
+    def _beyond(self) -> Continuation:
+        return Continuation(self._knots)
 
     def at(self, times: Floats) -> Evaluator:
         within = self._within.at(times)
@@ -302,7 +309,8 @@ class TrendingHazard(Hazard):
     def log_rates(self, params: Floats, times: Floats) -> Floats:
         values = self._within.log_rates(params, times)
         late = times > self._last
-        values[0, late] = self._beyond.log_rates(params, times[late])
+        if late.any():
+            values[0, late] = self._beyond.log_rates(params, times[late])
         return values
 
     def integral(self, params: Floats, start: Floats, stop: Floats) -> Floats:

@@ -1,6 +1,7 @@
 """Quadrature over an onset that is known only to lie in an interval."""
 
 from functools import cache
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from semicompreg._util._types import Floats, Ints
 
 #: The nodes in a panel, at first.
 ORDER = 10
+#: The level of a rule that only serves to make choices. It has about a third of the nodes.
+COARSE = -1
 #: Gauss' rule needs a singularity to be at least this share of a panel's length away.
 _CLEARANCE = 0.25
 
@@ -40,6 +43,14 @@ def unit_rule(order: int, step: float = 0.0) -> tuple[Floats, Floats, Floats]:
     return left, right, step * np.pi * np.cosh(x) * left * right
 
 
+def _rule_of_panel(doublings: int, is_singular: bool) -> tuple[Floats, Floats, Floats]:
+    """The ``unit_rule`` whose nodes are doubled this many times, or halved if that is negative."""
+    if not is_singular:
+        return unit_rule(ceil(ORDER * 2.0**doublings))
+    doublings = max(doublings, -1)
+    return unit_rule(4 + min(doublings, 2), step=0.25 / 2.0**doublings)
+
+
 def cut_into_panels(lower: Floats, upper: Floats, breaks: Floats) -> tuple[Ints, Floats, Floats]:
     """Cut each interval at the breaks, and return each panel's interval, left end and right end.
 
@@ -62,15 +73,13 @@ def onset_rule(
     owner, left, right = cut_into_panels(lower, upper, breaks)
     room = np.minimum(left - poles[0][owner], poles[1][owner] - right)
     singular = room < _CLEARANCE * (right - left)
+    is_one_of_many = (np.bincount(owner)[owner] > 2) & (level[owner] == COARSE)
     # Panels of one kind have the same rule. With no panels, kind 0 gives the empty arrays.
-    kinds = 2 * level[owner] + singular
+    kinds = 2 * (level[owner] - is_one_of_many) + singular
     parts = []
-    for kind in np.flatnonzero(np.bincount(kinds)).tolist() or [0]:
+    for kind in (np.flatnonzero(np.bincount(kinds + 4)) - 4).tolist() or [0]:
         doublings, is_singular = divmod(kind, 2)
-        if is_singular:
-            nodes, to_one, weights = unit_rule(4 + min(doublings, 2), step=0.25 / 2**doublings)
-        else:
-            nodes, to_one, weights = unit_rule(ORDER * 2**doublings)
+        nodes, to_one, weights = _rule_of_panel(doublings, bool(is_singular))
         chosen = kinds == kind
         subject = owner[chosen]
         width = (right - left)[chosen, None]

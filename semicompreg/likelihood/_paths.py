@@ -167,7 +167,11 @@ class Link:
         if self.starts is None and values.shape[-1] == owners:
             return values
         totals = np.zeros((*values.shape[:-1], owners))
-        self.add(totals, values)
+        if self.starts is None and values.ndim == 2:  # assigning is twice as fast as adding
+            for total, row in zip(totals, values, strict=True):
+                total[self._distinct] = row
+        else:
+            self.add(totals, values)
         return totals
 
     def add(self, totals: Floats, values: Floats) -> None:

@@ -79,10 +79,7 @@ class Evaluated:
     def _slopes(self, parts: list[tuple[_Term, Derivatives]]) -> Floats:
         total = np.zeros(self._shape)
         for term, part in parts:
-            rows = total[term.params]
-            term.paths.add(rows, part.jacobian)
-            if not isinstance(term.params, slice):  # so that was a copy
-                total[term.params] = rows
+            total[term.params] += term.paths.totals(part.jacobian, self._shape[1])
         return total
 
     def log_w(self) -> Floats:

@@ -43,16 +43,20 @@ class Constraints:
 
     def near(self, x: Floats) -> "Tangents":
         """The constraints as they are at x, with tangents in place of the curved ones."""
-        tangents = self._last.get(x.tobytes())
+        key = x.tobytes() if self.families else b""  # linear ones are the same everywhere
+        tangents = self._last.get(key)
         if tangents is None:
             curved = [family.tightest(x[family.where].copy()) for family in self.families]
             tangents = Tangents(self, curved, x)
             self._last.clear()
-            self._last[x.tobytes()] = tangents
+            self._last[key] = tangents
         return tangents
 
     def restore(self, x: Floats) -> Floats | None:
         """The nearest feasible point to one that is just outside, if it can be found."""
+        is_linear = not self.families and self.equalities is None
+        if is_linear and np.isfinite(x).all() and (self.rows @ x >= self.limits).all():
+            return x
         for _ in range(30):
             local = self.near(x)
             slack, rows = local.slack(x), local.rows
@@ -127,6 +131,8 @@ class Tangents:
 
     def follow(self, x: Floats, fixed: Floats) -> Floats | None:
         """x, moved from the tangents that it is on to their constraints, and inside all others."""
+        if not self._curved:
+            return self._whole.restore(x)
         on: Mask = self.slack(x) <= TIGHT
         if not on[len(self._whole.limits) :].any():  # it is on no curved constraint
             return self._whole.restore(x)

@@ -170,7 +170,7 @@ class IllnessDeathPaths:
         # A rule that meets a singularity has more nodes.
         at_zero, at_onset = self._singular
         meets_singularity = (at_zero & (lower == 0)) | (at_onset & (upper == seen.exit))
-        return ORDER * (panels + 2 * meets_singularity) * 2**self.level
+        return (ORDER * (panels + 2 * meets_singularity) * 2.0**self.level).astype(int)
 
     def _nodes(self, subjects: Ints, lower: Floats, upper: Floats, end: Floats) -> Onsets:
         """The quadrature nodes for an onset between ``lower`` and ``upper``.

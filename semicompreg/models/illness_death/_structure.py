@@ -25,6 +25,7 @@ from semicompreg.frailties._base import make_frailty
 from semicompreg.inference._lives import FrailtyGiven, Lives
 from semicompreg.likelihood._coordinates import nonnegative_hazard
 from semicompreg.likelihood._intensity import Additive, Intensity
+from semicompreg.likelihood._onsets import COARSE
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.illness_death._lives import (
@@ -73,6 +74,7 @@ class IllnessDeathStructure(Structure):
     process_type: ClassVar[type[Process]] = Process
     sample_type: ClassVar[type[Sample]] = PeriodSample
     allows_paths: ClassVar[bool] = True
+    coarse_level: ClassVar[int] = COARSE
 
     def __post_init__(self) -> None:
         make_frailty(self.frailty)
