@@ -76,8 +76,8 @@ class _Chunker:
     def layout(self, keep: Mask | None) -> list[tuple[float, Block]]:
         chosen = None if keep is None else np.flatnonzero(keep[self._unit])
         if self._local_designs is not None:
-            members = np.arange(len(self._unit)) if chosen is None else chosen
-            return [(1.0, self._sparse_block(members, self._local_designs))]
+            everyone = np.arange(len(self._unit)) if chosen is None else chosen
+            return [(1.0, self._sparse_block(everyone, self._local_designs))]
         spec = self._spec
         units = self._unit if chosen is None else self._unit[chosen]
         people = self._rows if chosen is None else self._rows[chosen]
@@ -114,7 +114,9 @@ class _Chunker:
         units = np.unique(self._unit[members])
         members = members[np.argsort(level_of_unit[self._unit[members]], kind="stable")]
         unit = self._unit[members]
-        paths = np.cumsum(1 + self._structure.nodes_of(self._spec, self._rows[members], self._level))
+        paths = np.cumsum(
+            1 + self._structure.nodes_of(self._spec, self._rows[members], self._level)
+        )
         costs = paths + self._size // _LEVELS * _count_changes(level_of_unit[unit])
 
         chunks = []

@@ -84,3 +84,19 @@ def test_quadratic_programmes_agree_with_slsqp(seed):
     assert found.converged
     assert (rows @ found.x >= limits - 1e-10).all()
     assert found.at.value == pytest.approx(-other.fun, abs=1e-6)
+
+
+@pytest.mark.parametrize("top", [np.inf, 14.0, 9.0])
+def test_leaps_towards_infinity_and_still_finds_a_distant_maximum(top):
+    def tail(p):
+        x, y = p
+        fading, slope = np.exp(-x), np.exp(-top)
+        gradient = np.array([fading - slope, -2 * y])
+        return Quadratic(-fading - slope * x - y**2, gradient, np.diag([-fading, -2.0]))
+
+    found = run(tail, [0.0, 1.0])
+    assert found.converged
+    if top == np.inf:
+        assert found.flat.shape[1] == 1 and found.evaluations < 12
+    else:
+        assert not found.flat.size and found.x[0] == pytest.approx(top, abs=0.01)

@@ -1,0 +1,43 @@
+"""What a fit takes over from the choice of its penalties and its clock changes no result."""
+
+import numpy as np
+import pytest
+from helpers import LY, VISITS, assert_same_fit, at_visits, cohort
+
+from semicompreg import IllnessDeath
+from semicompreg.fitting import _search
+from semicompreg.likelihood._blocks import THETA
+
+
+def built(data, response=LY, **options):
+    return IllnessDeath.from_formula(f"{response} ~ x + z", data, **options)
+
+
+@pytest.mark.parametrize(("n", "theta"), [(500, 1.0), (9000, 1.0), (9000, 0.0)])
+def test_the_fit_is_that_of_a_search_from_nothing_under_the_same_penalties(n, theta):
+    model = built(cohort(n, theta=theta))
+    fit, fitter = model.fit(), model._fitter
+    assert fitter.survey is not None
+    fitter.survey, fitter.smoothing = None, fitter.smoothing._replace(start=None)
+    assert_same_fit(fit, model.fit(tol=1e-10), tolerance=1e-5)
+
+
+@pytest.mark.parametrize(("n", "response"), [(9000, LY), (300, VISITS)])
+def test_the_margin_of_the_clock_is_the_difference_of_the_fits(n, response):
+    data = at_visits(cohort(n)) if response == VISITS else cohort(n)
+    markov, reset = (built(data, response, clock=c).fit().aic for c in ("markov", "semi-markov"))
+    margin = built(data, response)._fitter.structure.clock_margins["h3"]
+    assert margin == pytest.approx(abs(markov - reset), abs=0.05)
+
+
+def test_a_scan_of_very_large_data_holds_theta_at_each_value(monkeypatch):
+    monkeypatch.setattr(_search, "PILOT", 150)
+    monkeypatch.setattr(_search, "VAGUE", 0.0)
+    problem = built(cohort(9000), baseline="weibull", clock="semi-markov")._fitter.problem
+    found = _search.Search(problem, maxiter=200).run()
+    values = [point.x[THETA] for point in found.scan if point.x[THETA] != found.best.x[THETA]]
+    assert len(values) >= 2 and np.isin(values, _search.SCAN).all()
+    fixed = np.eye(len(found.best.x))[[THETA]]
+    for point in found.scan:
+        exact = problem.maximize_from(point.x, 50, fixed=fixed).at.value
+        assert abs(point.at.value - exact) < 0.05 + (found.best.at.value - exact) / 10
