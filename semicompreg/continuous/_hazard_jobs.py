@@ -18,7 +18,13 @@ from semicompreg.hazards._cox import Steps, StepsKey
 from semicompreg.likelihood._transition import Transition
 from semicompreg.prediction._estimands import Rate
 from semicompreg.prediction._hazard_job import GapTrial, hazard_job, in_runs
-from semicompreg.prediction._histories import group_rows, joined_job
+from semicompreg.prediction._histories import (
+    HistoryGroup,
+    HistorySeries,
+    common_ceiling,
+    group_rows,
+    joined_job,
+)
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import (
     Changes,
@@ -30,6 +36,7 @@ from semicompreg.prediction._predictor import CovariateRows, Predictor
 from semicompreg.prediction._question import Question
 from semicompreg.prediction._reach import reach_of, strata_in_use
 from semicompreg.prediction._request import Request
+from semicompreg.prediction._series import SolvedSeries
 from semicompreg.prediction._unobserved import describe_gaps, find_gaps, with_gaps_filled
 
 
@@ -87,15 +94,17 @@ def job_in_memory(
     )
     wanted = steps if every_stratum else steps_of_rows(steps, transitions, rows.matrices)
 
-    grouped = group_rows(
-        request, population, structure.state_labels, structure.read_row, spec.time_unit
+    # A jump, or the end of the times at which an additive hazard is valid, is not smooth.
+    is_smooth = not spec.has_jumps and not any(t.design.n_added for t in transitions)
+    histories = group_rows(
+        request, population, structure.state_labels, structure.read_row, spec.time_unit, is_smooth
     )
-    if grouped is None:
+    if histories is None:
         parts = [(request, population, rows)]
     else:
         parts = [
             (group.request, Population([], population.index[group.rows]), rows.take(group.rows))
-            for group in grouped[1]
+            for group in histories.groups
         ]
     once = WarnOnce()
     with once:
@@ -110,10 +119,46 @@ def job_in_memory(
             hazards.predictor(working, its_rows, stepped),
             transitions,
             _gap_trial(hazards, working, its_rows, question, steps),
+            keep_solver=len(parts) == 1,
         )
         for question, (_, its_population, its_rows) in zip(questions, parts, strict=True)
     ]
-    return jobs[0] if grouped is None else joined_job(request, population, *grouped, jobs, once)
+    if histories is None:
+        return jobs[0]
+    groups = list(histories.groups)
+    times = np.unique(histories.times)
+    for series in histories.series:
+        with once:
+            jobs.append(_series_job(hazards, working, series, population, rows, request, times))
+        first, _ = series.history_at(series.values[0])
+        groups.append(HistoryGroup(series.rows, first, asked=np.arange(len(times))))
+    return joined_job(request, population, histories.times, groups, jobs, once)
+
+
+def _series_job(
+    hazards: RowHazards,
+    working: Floats,
+    series: HistorySeries,
+    population: Population,
+    rows: CovariateRows,
+    request: Request,
+    times: Floats,
+) -> Job:
+    rows = rows.take(series.rows)
+    ceiling = common_ceiling(request, times)
+    solved = SolvedSeries(
+        series,
+        hazards.predictor(working, rows, {}),
+        question_of=lambda asked: _question(hazards, asked, rows),
+        ceiling=ceiling,
+    )
+    return Job(
+        population=Population([], population.index[series.rows]),
+        inverse=np.arange(len(series.rows)),
+        times=times,
+        ceiling=ceiling,
+        blocks=solved.blocks,
+    )
 
 
 def _baselines_in_use(

@@ -12,8 +12,8 @@ from semicompreg._util._types import Column, Floats, Ints, Mask
 from semicompreg.fitting._fit import Fit
 from semicompreg.fitting._jump_errors import Edges, JumpErrors, shares_of_runs
 from semicompreg.hazards._cox import Steps, StepsKey
+from semicompreg.prediction._answers import AnswerBlock
 from semicompreg.prediction._population import Population
-from semicompreg.prediction._predictor import AnswerBlock
 
 
 class AveragedRows(Protocol):

@@ -1,7 +1,8 @@
 """A request for predictions from a model of hazards."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import Stepped, Steps, StepsKey
 from semicompreg.likelihood._transition import Transition
+from semicompreg.prediction._answers import AnswerBlock, Answers, Arithmetic
 from semicompreg.prediction._cells import runs_for
 from semicompreg.prediction._covariance import WorkingCovariance
 from semicompreg.prediction._curves import Curve
@@ -22,7 +24,7 @@ from semicompreg.prediction._estimands import Estimand
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction
-from semicompreg.prediction._predictor import AnswerBlock, Columns, Differentiate, Predictor, stack
+from semicompreg.prediction._predictor import Columns, Differentiate, Predictor
 from semicompreg.prediction._question import Question
 from semicompreg.prediction._solver import Solver
 from semicompreg.prediction._unobserved import excess_change
@@ -47,17 +49,27 @@ def hazard_job(
     predictor: Predictor,
     transitions: Sequence[Transition],
     trial: GapTrial | None,
+    keep_solver: bool = True,
 ) -> Job:
+    """The jobs of thousands of histories would fill the memory, if each were to ``keep_solver``."""
     _refuse_negative(question, population.index, predictor, transitions)
-    return Job(
+
+    def solved_afresh(gradient: bool) -> Iterator[AnswerBlock]:
+        return SolvedQuestion(question, predictor, trial).blocks(gradient)
+
+    job = Job(
         population=population,
         inverse=predictor.inverse,
         times=question.times,
         ceiling=question.ceiling,
-        blocks=partial(_blocks, question, predictor, trial),
+        blocks=solved_afresh,
         runs=runs_of(predictor),
         gap_warning=trial.warning if trial else "",
     )
+    if not keep_solver:
+        return job
+    solved = SolvedQuestion(question, predictor, trial)
+    return replace(job, blocks=solved.blocks, mean_gradient=solved.mean_gradient)
 
 
 def in_runs(
@@ -107,26 +119,77 @@ def _refuse_negative(
         )
 
 
-def _blocks(
-    question: Question, predictor: Predictor, trial: GapTrial | None, gradient: bool
-) -> Iterator[AnswerBlock]:
-    grid = np.unique(question.times)
-    with blockwise():
-        solver = question.solver(predictor.probes(), predictor.theta, grid)
-        evaluate = partial(question.estimand.evaluate, solver)
-        exact = _exact_derivatives(question.estimand, solver)
-        blocks = predictor.blocks(evaluate, len(grid), gradient, exact)
-        if trial is not None:
-            blocks = _marking_unfounded(blocks, question, trial)
-        yield from blocks
-    if error := solver.error:
-        digit = 10.0 ** np.floor(np.log10(error))
-        warn(
-            "The integrals behind this prediction may be off by up to "
-            f"{np.ceil(error / digit) * digit:.1g}, because the fitted hazards are very steep "
-            "or the stays very regular.",
-            ConvergenceWarning,
+class SolvedQuestion:
+    """A question with its solver, which is made when first needed and serves every later pass."""
+
+    def __init__(self, question: Question, predictor: Predictor, trial: GapTrial | None) -> None:
+        self._question, self._predictor, self._trial = question, predictor, trial
+        self._times, first = np.unique(question.times, return_index=True)
+        self._ceiling = question.ceiling[first]
+
+    def _solver_for(self, predictor: Predictor) -> Solver:
+        return self._question.solver(predictor.probes, predictor.theta, self._times)
+
+    def _arithmetic_of(self, solver: Solver) -> Arithmetic:
+        estimand = self._question.estimand
+        return Arithmetic(
+            evaluate=partial(estimand.evaluate, solver),
+            exact=_exact_derivatives(estimand, solver),
+            ceiling=self._ceiling,
+            is_quick=self._question.is_quick,
         )
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return self._solver_for(self._predictor)
+
+    @cached_property
+    def arithmetic(self) -> Arithmetic:
+        return self._arithmetic_of(self._solver)
+
+    @cached_property
+    def answers(self) -> Answers:
+        return Answers(self._predictor, self.arithmetic)
+
+    @cached_property
+    def _with_gaps_filled(self) -> Answers:
+        assert self._trial is not None
+        with quietly():
+            solver = self._solver_for(self._trial.predictor)
+        return Answers(self._trial.predictor, self._arithmetic_of(solver))
+
+    def blocks(self, gradient: bool) -> Iterator[AnswerBlock]:
+        with blockwise():
+            for block in self.answers.blocks(gradient):
+                yield block._replace(gap_excess=self._gap_excess(block))
+        self.warn_if_inaccurate()
+
+    def mean_gradient(self, shares: Floats) -> Floats:
+        with blockwise():
+            return self.answers.mean_gradient(shares)
+
+    def _gap_excess(self, block: AnswerBlock) -> Floats | None:
+        """How far a block's answers move when the gaps in the Cox baselines are filled."""
+        if self._trial is None:
+            return None
+        rows = block.rows.start + np.arange(len(block.values))
+        return excess_change(
+            block.values,
+            self._with_gaps_filled.values(rows),
+            ceiling=self._ceiling,
+            after_the_data=self._times > self._trial.last_time * (1 + 1e-9),
+            nobs=self._trial.nobs,
+        )
+
+    def warn_if_inaccurate(self) -> None:
+        if error := self._solver.error:
+            digit = 10.0 ** np.floor(np.log10(error))
+            warn(
+                "The integrals behind this prediction may be off by up to "
+                f"{np.ceil(error / digit) * digit:.1g}, because the fitted hazards are very steep "
+                "or the stays very regular.",
+                ConvergenceWarning,
+            )
 
 
 def _exact_derivatives(estimand: Estimand, solver: Solver) -> Differentiate | None:
@@ -141,28 +204,6 @@ def _exact_derivatives(estimand: Estimand, solver: Solver) -> Differentiate | No
         return np.split(np.stack(list(columns.values()), axis=2), ends[:-1], axis=-1)
 
     return differentiate
-
-
-def _marking_unfounded(
-    blocks: Iterator[AnswerBlock], question: Question, trial: GapTrial
-) -> Iterator[AnswerBlock]:
-    """The blocks, each marked with how far its answers move when the gaps are filled."""
-    grid, first = np.unique(question.times, return_index=True)
-    filled = trial.predictor
-    after_the_data = grid > trial.last_time * (1 + 1e-9)
-    with quietly():
-        solver = question.solver(filled.probes(), filled.theta, grid)
-    for block in blocks:
-        curves = [curve.take(block.rows) for curve in filled.curves]
-        moved = stack(question.estimand.evaluate(solver, curves, filled.theta))
-        excess = excess_change(
-            block.values,
-            moved,
-            ceiling=question.ceiling[first],
-            after_the_data=after_the_data,
-            nobs=trial.nobs,
-        )
-        yield block._replace(gap_excess=excess)
 
 
 def conditional_hazard(
@@ -182,8 +223,9 @@ def conditional_hazard(
         basis = curve.cumulative(0.0, times) if transition.has_jumps else curve.rate(times)
         return {"hazard": curve.coefficients @ basis}
 
+    arithmetic = Arithmetic(evaluate, None, ceiling=np.full(len(times), np.inf), is_quick=True)
     with blockwise():
-        (block,) = predictor.blocks(evaluate, len(times), gradient=True)
+        (block,) = Answers(predictor, arithmetic).blocks(gradient=True)
     assert block.gradient is not None
     if block.values.min() < -1e-7 * transition.rate:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Predictions in which each row has its own start, state or onset.
 
-Rows with the same history are answered together, so the time grows with the number of histories.
+Rows with the same history are answered together. So are the rows of a series: many histories that
+differ in one time alone.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -16,10 +17,13 @@ from semicompreg._util._types import Floats, Ints, Saved
 from semicompreg.data.frames._columns import read_times
 from semicompreg.data.frames._rows import refuse_rows
 from semicompreg.data.frames._time_unit import in_time_unit
+from semicompreg.prediction._answers import AnswerBlock
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._population import Population
-from semicompreg.prediction._predictor import AnswerBlock
 from semicompreg.prediction._request import Request, read_grid
+
+#: The fewest histories that make a series.
+_SERIES = 40
 
 
 class HistoryGroup(NamedTuple):
@@ -27,6 +31,20 @@ class HistoryGroup(NamedTuple):
     request: Request
     #: Which of the distinct times it is asked for. Those before its start have no answer.
     asked: Ints
+
+
+class HistorySeries(NamedTuple):
+    #: The rows, in the order of their ``values`` of the time that varies.
+    rows: Ints
+    values: Floats
+    #: From one such value, to the ``request`` and the ``asked`` of a group.
+    history_at: Callable[[float], tuple[Request, Ints]]
+
+
+class Histories(NamedTuple):
+    times: Floats
+    groups: list[HistoryGroup]
+    series: list[HistorySeries]
 
 
 def _history_columns(
@@ -50,41 +68,84 @@ def _history_columns(
     return pd.DataFrame(columns, range(len(population.index)))
 
 
+def _equal_rows(columns: pd.DataFrame) -> list[Ints]:
+    """The labels of each set of equal rows."""
+    codes = columns.assign(_all=0).groupby([*columns, "_all"], dropna=False, sort=False).ngroup()
+    return [columns.index.to_numpy()[rows] for rows in codes.groupby(codes).indices.values()]
+
+
+def _series_in(columns: pd.DataFrame, varying: str) -> Iterator[tuple[Ints, list[str]]]:
+    """The rows of each series in this column, and all the columns that vary as it does."""
+    columns = columns[columns[varying].notna()]
+    times = [name for name in columns if name != "state"]
+    follows = columns[times].eq(columns[varying], axis=0)
+    others = columns.copy()
+    others[times] = columns[times].mask(follows, np.inf)
+    for rows in _equal_rows(others):
+        if len(rows) < _SERIES:
+            continue
+        values = columns.loc[rows, varying]
+        if values.nunique() >= _SERIES:
+            order = np.argsort(values.to_numpy(), kind="stable")
+            yield rows[order], [name for name in times if follows.loc[rows[0], name]]
+
+
 def group_rows(
     request: Request,
     population: Population,
     states: Sequence[Hashable],
     read: Callable[[Request], Request],
     time_unit: str | None,
-) -> tuple[Floats, list[HistoryGroup]] | None:
-    """The times, and the rows that share each history; None if one request serves them all.
+    is_smooth: bool,
+) -> Histories | None:
+    """The rows that share each history; None if one request serves them all.
 
-    ``read`` takes the values of one row's columns to those of a request.
+    ``read`` takes the values of one row's columns to those of a request. There are series only
+    if an answer ``is_smooth`` in the times of its history.
     """
     columns = _history_columns(request, population, states, time_unit)
     if columns.columns.empty and not request.relative:
         return None
     times = read_grid(request.times_or_lifetime, 0.0, unlimited=True)
     distinct = np.unique(times)
-    groups = []
-    codes = columns.assign(_all=0).groupby([*columns, "_all"], dropna=False, sort=False).ngroup()
-    for rows in codes.groupby(codes).indices.values():
-        first = columns.iloc[rows[0]]
-        values: Saved = {str(k): None if pd.isna(v) else v for k, v in first.items()}
+    arrays = {str(name): column.to_numpy() for name, column in columns.items()}
+
+    def history(row: int, varying: Sequence[str] = (), value: float = 0.0) -> tuple[Request, Ints]:
+        """The history of a row, with this value in the ``varying`` columns."""
+        values: Saved = {k: None if pd.isna(v[row]) else v[row] for k, v in arrays.items()}
+        values.update(dict.fromkeys(varying, value))
         shared = request._replace(**values)
-        if "state" in columns:
+        if "state" in arrays:
             shared = read(shared)
         start = float(shared.start)  # type: ignore[arg-type]
         absolute = distinct + start if request.relative else distinct
         asked = np.flatnonzero(absolute >= start)
-        shared = shared._replace(times=absolute[asked] if len(asked) else start, relative=False)
-        groups.append(HistoryGroup(rows, shared, asked))
-    if not any(len(group.asked) for group in groups):
+        return shared._replace(
+            times=absolute[asked] if len(asked) else start, relative=False
+        ), asked
+
+    series = []
+    for name in ("start", "onset", "entry"):
+        if is_smooth and name in columns:
+            for rows, varying in list(_series_in(columns, name)):
+                history_at = partial(history, rows[0], varying)
+                series.append(HistorySeries(rows, arrays[name][rows], history_at))
+                columns = columns.drop(index=rows)
+    groups = [HistoryGroup(rows, *history(rows[0])) for rows in _equal_rows(columns)]
+    asked = [group.asked for group in groups] + [s.history_at(s.values[0])[1] for s in series]
+    if not any(map(len, asked)):
         raise ValueError(
             "Every time is before every row's start. times count from the origin, unless you "
             "give relative=True."
         )
-    return times, groups
+    return Histories(times, groups, series)
+
+
+def common_ceiling(request: Request, times: Floats) -> Floats:
+    """The most that any row's answer can be at each time."""
+    # Unless the times are relative, each row has its own time since the start.
+    spans = times if request.relative else np.full(len(times), np.inf)
+    return request.estimand.ceiling(spans, 0.0)
 
 
 def joined_job(
@@ -112,9 +173,7 @@ def joined_job(
             name_lists.sort(key=len, reverse=True)
             names = list(dict.fromkeys(chain.from_iterable(name_lists)))
         for group, job, first in zip(groups, jobs, offsets, strict=False):
-            with once:
-                parts = list(job.blocks(gradient))
-            for block in parts:
+            for block in _warning_once(job.blocks(gradient), once):
                 names = names or block.names
                 columns = [names.index(name) for name in block.names]
                 widen = partial(_widened, group, job, (n_times, len(names)), columns)
@@ -127,19 +186,41 @@ def joined_job(
                     gap_excess=None if block.gap_excess is None else widen(block.gap_excess),
                 )
 
-    # Unless the times are relative, each row has its own time since the start.
-    spans = times if request.relative else np.full(len(times), np.inf)
-    ceiling = request.estimand.ceiling(spans, 0.0)
     warning = next((job.gap_warning for job in jobs if job.gap_warning), "")
     return Job(
         population=population,
         inverse=inverse,
         times=times,
-        ceiling=ceiling,
+        ceiling=common_ceiling(request, times),
         blocks=blocks,
         runs=jobs[0].runs,
         gap_warning=warning,
+        mean_gradient=_mean_gradient(groups[0], jobs[0], n_times) if len(jobs) == 1 else None,
     )
+
+
+def _mean_gradient(
+    group: HistoryGroup, job: Job, n_times: int
+) -> Callable[[Floats], Floats] | None:
+    """The job's ``mean_gradient``, among all the times."""
+    if (of_its_times := job.mean_gradient) is None:
+        return None
+
+    def mean_gradient(shares: Floats) -> Floats:
+        gradient = of_its_times(shares)
+        columns = list(range(gradient.shape[1]))
+        return _widened(group, job, (n_times, len(columns)), columns, gradient[None])[0]
+
+    return mean_gradient
+
+
+def _warning_once(blocks: Iterator[AnswerBlock], once: WarnOnce) -> Iterator[AnswerBlock]:
+    while True:
+        with once:
+            block = next(blocks, None)
+        if block is None:
+            return
+        yield block
 
 
 def _widened(

@@ -15,10 +15,10 @@ from semicompreg._util._exceptions import (
 )
 from semicompreg._util._types import Column, Floats, Ints
 from semicompreg.fitting._jump_errors import Edges
+from semicompreg.prediction._answers import AnswerBlock
 from semicompreg.prediction._covariance import Addend, WorkingCovariance
 from semicompreg.prediction._population import Population
 from semicompreg.prediction._prediction import Prediction, room, with_level
-from semicompreg.prediction._predictor import AnswerBlock
 
 #: Rows times times in one table of predictions.
 MAX_ANSWERS = 50_000_000
@@ -38,6 +38,8 @@ class Job:
     runs: Edges = field(default_factory=dict)
     #: What to say if an answer is NaN because no one was at risk.
     gap_warning: str = ""
+    #: Any quicker way than ``blocks`` from the distinct rows' shares to the gradient of their mean.
+    mean_gradient: Callable[[Floats], Floats] | None = None
 
     @cached_property
     def time_order(self) -> Ints:
@@ -107,7 +109,7 @@ class Job:
         shares = np.bincount(self.inverse, self.population.weights(weights))
         shares = shares / shares.sum()
         total, gap_excess, slopes = np.zeros(1), np.zeros(1), np.zeros(1)
-        for block in self.blocks(gradient):
+        for block in self.blocks(gradient and self.mean_gradient is None):
             used = np.flatnonzero(shares[block.rows])
             used_shares = shares[block.rows][used]
             total = total + np.tensordot(used_shares, block.values[used], 1)
@@ -117,6 +119,8 @@ class Job:
                 slopes = (
                     slopes + np.tensordot(used_shares, block.gradient[used], 1)[self.time_order]
                 )
+        if gradient and self.mean_gradient is not None:
+            slopes = self.mean_gradient(shares)[self.time_order]
         total = self._founded(total, gap_excess)[self.time_order]
         return pd.DataFrame(total, pd.Index(self.times, name="time"), block.names), slopes
 

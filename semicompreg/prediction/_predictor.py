@@ -1,10 +1,11 @@
-"""Running a forecast over many rows in blocks, and differentiating it."""
+"""Rows of covariates as curves of their hazards, and the derivatives of answers from those."""
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+import copy
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import cycle
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -14,15 +15,14 @@ from semicompreg._util._types import Floats, Ints
 from semicompreg.hazards._base import Hazard
 from semicompreg.hazards._cox import StepsKey
 from semicompreg.likelihood._assembly import places_of, working_covariates
-from semicompreg.likelihood._blocks import THETA
+from semicompreg.likelihood._blocks import FRAILTY_BLOCK, THETA
 from semicompreg.likelihood._coordinates import Coordinates
 from semicompreg.prediction._bundle import Bundle, patterns_of
 from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._landmarks import Landmarks, Places
 from semicompreg.prediction._linearised import Linearised
 from semicompreg.prediction._onset import OnsetEffect, onset_patterns
 
-#: Rows times times in one block.
-_CELLS = 50_000
 #: The step of a central difference.
 STEP = 1e-4
 #: About how many rows stand for all when a rule of integration is chosen.
@@ -34,17 +34,6 @@ Columns = dict[Hashable, Floats]
 Evaluate = Callable[[list[Curve], Any], Columns]
 #: From the curves and the variance to the derivatives in each curve's baseline, on a last axis.
 Differentiate = Callable[[list[Curve], float], list[Floats]]
-
-
-class AnswerBlock(NamedTuple):
-    """Rows x times x quantities, and optionally the same x working parameters."""
-
-    rows: slice
-    names: list[Hashable]
-    values: Floats
-    gradient: Floats | None
-    #: Like the values: above 0 where one rests on time at which no one was at risk.
-    gap_excess: Floats | None = None
 
 
 class CovariateRows(NamedTuple):
@@ -77,6 +66,9 @@ class CurveDependence(NamedTuple):
     #: Where the transition's coefficients are, which those of ``onset()`` are combinations of.
     coefficients: slice
 
+    def take(self, rows: Ints) -> "CurveDependence":
+        return self._replace(design=self.design[:, rows], added=self.added[:, rows])
+
 
 class Predictor:
     """The distinct rows of some designs, at one value of the working parameters."""
@@ -108,16 +100,27 @@ class Predictor:
         #: The number of distinct rows.
         self.size = len(first)
         #: The length of a gradient.
-        self._size = int(ends[-1])
+        self.n_parameters = int(ends[-1])
         self._dependences: list[CurveDependence] = []
         self.curves: list[Curve] = []
         self._place(working, rows.take(first))
+
+    def take(self, rows: Ints) -> Self:
+        """The predictor of some of the distinct rows."""
+        part = copy.copy(self)
+        for name in ("probes", "landmarks"):
+            vars(part).pop(name, None)
+        part.size, part.inverse = len(rows), np.arange(len(rows))
+        part.curves = [curve.take(rows) for curve in self.curves]
+        part._dependences = [dependence.take(rows) for dependence in self._dependences]
+        part._patterns = {j: pattern[rows] for j, pattern in self._patterns.items()}
+        return part
 
     def _place(self, working: Floats, rows: CovariateRows) -> None:
         """Set the curves, their dependence on the parameters, and theta."""
         coordinates = self._coordinates
         edges = [-np.inf, *rows.changes, np.inf]
-        values = np.pad(working, (0, self._size - len(working)))
+        values = np.pad(working, (0, self.n_parameters - len(working)))
         for j, matrix in enumerate(rows.matrices):
             period, k = divmod(j, len(coordinates.transitions))
             curve, dependence = self._curve(k, matrix, values)
@@ -185,19 +188,36 @@ class Predictor:
         """The curves of some of the rows that were given, each to be followed at its own times."""
         return [replace(curve.take(self.inverse[rows]), by_row=True) for curve in self.curves]
 
+    @property
+    def has_many_patterns(self) -> bool:
+        return any(pattern.max() > _PROBES for pattern in self._patterns.values())
+
+    def _additive_parts(self) -> list[Floats]:
+        """Each curve's additive part, as a multiple of its transition's crude rate."""
+        pairs = zip(self.curves, self._dependences, strict=True)
+        return [curve.added / dependence.rate for curve, dependence in pairs]
+
+    @cached_property
+    def landmarks(self) -> Landmarks:
+        return Landmarks(self.places())
+
+    def places(self) -> Places:
+        """Rows are in one group if their hazards have the same shapes."""
+        coordinates = np.hstack([*(curve.linear for curve in self.curves), *self._additive_parts()])
+        shapes = [curve.mix for curve in self.curves if curve.mix is not None]
+        shapes += [pattern[:, None] for pattern in self._patterns.values()]
+        return Places(coordinates, _distinct(np.hstack([np.empty((self.size, 0)), *shapes]))[1])
+
+    @cached_property
     def probes(self) -> list[Curve]:
         """Rows that stand for all: the most extreme, and one in each cell of a lattice of risks."""
         if self.size <= _PROBES:
             return self.curves
         linear = np.hstack([curve.linear for curve in self.curves])
-        added = [
-            curve.added / dependence.rate
-            for curve, dependence in zip(self.curves, self._dependences, strict=True)
-        ]
         # Rows of other shapes must be told apart, however alike their risks.
         shapes = [curve.mix.argmax(axis=1) for curve in self.curves if curve.mix is not None]
         shapes += [np.minimum(pattern, _PROBES) for pattern in self._patterns.values()]
-        linear = np.column_stack([linear, *map(np.arcsinh, added), *shapes])
+        linear = np.column_stack([linear, *map(np.arcsinh, self._additive_parts()), *shapes])
         leaving = np.logaddexp.reduce(linear[:, :2], axis=1)
         scores = np.column_stack([linear, linear - np.roll(linear, 1, axis=1), leaving])
         width = 1.0
@@ -205,21 +225,6 @@ class Predictor:
             width *= 1.25
         rows = np.unique(np.concatenate([cells, scores.argmin(axis=0), scores.argmax(axis=0)]))
         return [curve.take(rows) for curve in self.curves]
-
-    def blocks(
-        self, evaluate: Evaluate, times: int, gradient: bool, exact: Differentiate | None = None
-    ) -> Iterator[AnswerBlock]:
-        """The answers for the distinct rows at so many ``times``, a block of rows at a time."""
-        cells = _CELLS // (1 + self._size // 20) if gradient else _CELLS
-        many_patterns = any(pattern.max() > _PROBES for pattern in self._patterns.values())
-        most_rows = 100 if exact or many_patterns else 2000
-        size = min(max(cells // times, 1), most_rows)
-        for first in range(0, self.size, size):
-            rows = slice(first, first + size)
-            curves = [curve.take(rows) for curve in self.curves]
-            columns = evaluate(curves, self.theta)
-            slopes = self._gradient(evaluate, curves, rows, exact) if gradient else None
-            yield AnswerBlock(rows, list(columns), stack(columns), slopes)
 
     def _slope(
         self, evaluate: Evaluate, curves: list[Curve], k: int, field: str, direction: Floats | float
@@ -233,62 +238,81 @@ class Predictor:
 
         return (answers_at(STEP) - answers_at(-STEP)) / (2 * STEP)
 
-    def _gradient(
-        self, evaluate: Evaluate, curves: list[Curve], rows: slice, exact: Differentiate | None
-    ) -> Floats:
-        """The gradient of the answers: by central differences, but for what is ``exact``.
+    def slopes(self, evaluate: Evaluate, exact: Differentiate | None) -> Floats:
+        """The answers' derivatives in each curve's parameters and additive part, and the frailty's.
+
+        They are on a last axis, and are central differences but for what is ``exact``. Like the
+        answers, they depend on a row only through its place.
+        """
+        curves = [
+            _linearised_if_costly(curve, dependence.baseline)
+            for curve, dependence in zip(self.curves, self._dependences, strict=True)
+        ]
+        slope = partial(self._slope, evaluate, curves)
+        known = exact(curves, self.theta) if exact else None
+        slopes = []
+        for k, (curve, dependence) in enumerate(zip(curves, self._dependences, strict=True)):
+            units = np.eye(len(curve.params))
+            if known is not None:
+                slopes.append(known[k][..., : dependence.baseline])
+                units = units[dependence.baseline :]
+            slopes += [slope(k, "params", unit)[..., None] for unit in units]
+            if len(dependence.added):
+                slopes.append(slope(k, "added", dependence.rate)[..., None] / dependence.rate)
+        if self._coordinates.frailty is not None:
+            slopes.append(self._by_frailty(evaluate, curves))
+        if not slopes:  # no stratum has a hazard
+            return np.empty((*stack(evaluate(curves, self.theta)).shape, 0))
+        return np.concatenate(slopes, axis=-1)
+
+    def gradient(self, slopes: Floats) -> Floats:
+        """The derivatives in the working parameters, from the ``slopes``.
 
         All of a transition's coefficients act through its linear predictor, and a shift of that is
         a shift of the baseline's level.
         """
-        curves = [
-            _linearised_if_costly(curve, dependence.baseline)
-            for curve, dependence in zip(curves, self._dependences, strict=True)
-        ]
-        slope = partial(self._slope, evaluate, curves)
-        known = exact(curves, self.theta) if exact else None
-        total = None
-        for k, (curve, dependence) in enumerate(zip(curves, self._dependences, strict=True)):
-            first = 0 if known is None else dependence.baseline
-            differences = [slope(k, "params", unit) for unit in np.eye(len(curve.params))[first:]]
-            if known is not None:
-                slopes = known[k]
-                if differences:
-                    slopes[..., first:] = np.stack(differences, axis=-1)
-            elif differences:
-                slopes = np.stack(differences, axis=-1)
-            else:  # a stratum without events has no hazard
-                continue
-            if total is None:
-                total = np.zeros((*slopes.shape[:-1], self._size))
+        total = np.zeros((*slopes.shape[:-1], self.n_parameters))
+        for curve, dependence in zip(self.curves, self._dependences, strict=True):
+            by_params, slopes = np.split(slopes, [len(curve.params)], axis=-1)
             count = len(dependence.places)
-            total[..., dependence.places] += slopes[..., :count]
+            total[..., dependence.places] += by_params[..., :count]
             level = np.flatnonzero(curve.hazard.level)
-            split = len(dependence.design)
-            by_linear = (slopes[..., level] @ curve.hazard.level[level])[..., None]
-            total[..., dependence.static[:split]] += (
-                by_linear * dependence.design.T[rows, None, None]
-            )
-            if len(dependence.added):
-                by_added = slope(k, "added", dependence.rate)[..., None] / dependence.rate
-                total[..., dependence.static[split:]] += (
-                    by_added * dependence.added.T[rows, None, None]
-                )
+            multiplying, adding = np.split(dependence.static, [len(dependence.design)])
+            by_linear = (by_params[..., level] @ curve.hazard.level[level])[..., None]
+            total[..., multiplying] += by_linear * dependence.design.T[:, None, None]
+            if len(adding):
+                by_added, slopes = np.split(slopes, [1], axis=-1)
+                total[..., adding] += by_added * dependence.added.T[:, None, None]
             if curve.onset is not None:
-                total[..., dependence.coefficients] += slopes[..., count:] @ curve.onset.chain
-        if total is None:
-            total = np.zeros((*stack(evaluate(curves, self.theta)).shape, self._size))
+                total[..., dependence.coefficients] += by_params[..., count:] @ curve.onset.chain
         if self._coordinates.frailty is not None:
-            self._by_frailty(evaluate, curves, total)
+            end = len(self._coordinates.names)
+            total[..., self._coordinates.blocks[FRAILTY_BLOCK].start : end] = slopes
         return total
 
-    def _by_frailty(self, evaluate: Evaluate, curves: list[Curve], total: Floats) -> None:
-        """Write the derivative in log(1 + theta) into the gradient. It is 0 where theta is."""
+    def summed_gradient(self, terms: Floats, weights: Floats) -> Floats:
+        """The sum of the rows' gradients, if their slopes are ``weights @ terms``.
+
+        A gradient is linear in the covariates, so each term acts as one row at their mean.
+        """
+        totals = weights.sum(axis=0)
+        totals[totals == 0] = 1e-30
+        means = copy.copy(self)
+        means._dependences = [
+            dependence._replace(
+                design=dependence.design @ weights / totals,
+                added=dependence.added @ weights / totals,
+            )
+            for dependence in self._dependences
+        ]
+        return np.tensordot(totals, means.gradient(terms), 1)
+
+    def _by_frailty(self, evaluate: Evaluate, curves: list[Curve]) -> Floats:
+        """The derivative in log(1 + theta), on a last axis. It is 0 where theta is."""
         low, high = np.maximum(np.log1p(self.theta) + np.array([-STEP, STEP]), 0.0)
         thetas = (np.expm1(low), np.expm1(high)) if self.theta > 0 else (0.0, 0.0)
         down, up = (stack(evaluate(curves, theta)) for theta in thetas)
-        by_working = total[..., : len(self._coordinates.names)]
-        by_working[..., THETA] = (up - down) / (high - low)
+        return (up - down)[..., None] / (high - low)
 
 
 def _linearised_if_costly(curve: Curve, n_baseline: int) -> Curve:

@@ -21,6 +21,9 @@ class Question(ABC):
     start: float
     #: As they were asked for: in any order, and perhaps repeated.
     times: Floats
+    #: A share of the answers' range that is well above the noise of the solver, and well below
+    #: the error that it promises.
+    tolerance: float
 
     @abstractmethod
     def solver(self, probes: list[Curve], theta: Any, times: Floats) -> Solver:
@@ -35,6 +38,11 @@ class Question(ABC):
     def ranges(self) -> Sequence[tuple[float, float]]:
         """For each transition that may have additive effects, the times at which it is used."""
         return []
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether each row's values are found as quickly as they could be interpolated."""
+        return False
 
     @property
     def ceiling(self) -> Floats:

@@ -9,7 +9,7 @@ import semicompreg as sc
 from semicompreg import Cox
 from semicompreg.fitting import _jump_errors
 from semicompreg.models.illness_death import _stepped_solver
-from semicompreg.prediction._predictor import Predictor
+from semicompreg.prediction import _hazard_job
 
 pytestmark = pytest.mark.filterwarnings("ignore::semicompreg.DataWarning")
 ROW = {"x": 0.5, "z": 1}
@@ -114,8 +114,7 @@ def test_exact_derivatives_agree_with_differences(monkeypatch):
     calls += [(recurrent("markov"), {"start": 2}), (recurrent("semi-markov"), {})]
     monkeypatch.setattr(_stepped_solver, "_POINTS", 8)
     exact = [own.get_prediction({"x": 1}, [4], **request).se for own, request in calls]
-    blocks = Predictor.blocks
-    monkeypatch.setattr(Predictor, "blocks", lambda *arguments: blocks(*arguments[:4]))
+    monkeypatch.setattr(_hazard_job, "_exact_derivatives", lambda *_: None)
     for (own, request), se in zip(calls, exact, strict=True):
         # Where an error is exactly 0, differences give rounding over their step: some 1e-12.
         np.testing.assert_allclose(

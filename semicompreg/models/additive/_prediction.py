@@ -70,24 +70,27 @@ class AdditivePredictor(Predictor):
             )
         self.theta = coordinates.mixing(working)
 
-    def _gradient(
-        self, evaluate: Evaluate, curves: list[Curve], rows: slice, exact: Differentiate | None
-    ) -> Floats:
+    def slopes(self, evaluate: Evaluate, exact: Differentiate | None) -> Floats:
+        """The derivatives in each transition's rates, and then in the frailty's parameters."""
+        curves = self.curves
         slopes = []
         for k, dependence in enumerate(self._dependences):
             moves = dependence.rate * np.eye(len(curves[k].params))
-            by_rates = [self._slope(evaluate, curves, k, "params", move) for move in moves]
-            slopes += by_rates
-            # An excess risk acts as the same change in all the rates.
-            by_excess = sum(by_rates)
-            slopes += [
-                by_excess * covariate[:, None, None] for covariate in dependence.added[:, rows]
-            ]
+            slopes += [self._slope(evaluate, curves, k, "params", move) for move in moves]
         if self._coordinates.estimates_mean:
             slopes.append(self._by_distribution(evaluate, curves, move=np.array([STEP, 0.0])))
         if self._coordinates.frailty is not None:
             slopes.append(self._by_distribution(evaluate, curves, move=np.array([0.0, STEP])))
         return np.stack(slopes, axis=-1)
+
+    def gradient(self, slopes: Floats) -> Floats:
+        parts = []
+        for curve, dependence in zip(self.curves, self._dependences, strict=True):
+            by_rates, slopes = np.split(slopes, [len(curve.params)], axis=-1)
+            # An excess risk acts as the same change in all the rates.
+            by_excess = by_rates.sum(axis=-1, keepdims=True)
+            parts += [by_rates, by_excess * dependence.added.T[:, None, None]]
+        return np.concatenate([*parts, slopes], axis=-1)
 
     def _by_distribution(self, evaluate: Evaluate, curves: list[Curve], move: Floats) -> Floats:
         """The central difference for a ``move`` of one step in (log mean, log theta)."""

@@ -20,9 +20,9 @@ from semicompreg.models.longitudinal._partition import position
 from semicompreg.models.longitudinal.likelihood._blocks import PartPredictor
 from semicompreg.models.longitudinal.likelihood._cell import pair
 from semicompreg.models.longitudinal.likelihood._submodel import Submodel
+from semicompreg.prediction._answers import AnswerBlock
 from semicompreg.prediction._estimands import ESTIMANDS, Probability
 from semicompreg.prediction._population import Changes
-from semicompreg.prediction._predictor import AnswerBlock
 from semicompreg.prediction._request import Request, read_grid, read_time
 from semicompreg.prediction._solver import StateSums
 

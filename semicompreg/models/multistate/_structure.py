@@ -31,11 +31,12 @@ from semicompreg.inference._lives import Arrow, FrailtyGiven, Lives, in_order
 from semicompreg.likelihood._paths import Paths, PathSets
 from semicompreg.likelihood._transition import Transition
 from semicompreg.models.multistate._paths import spell_paths
+from semicompreg.models.multistate._three_states import MultiStateQuestion
 from semicompreg.prediction._predictor import Predictor
 from semicompreg.prediction._question import Question
 from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Request
-from semicompreg.prediction.graph._question import GraphQuestion, state_number
+from semicompreg.prediction.graph._question import state_number
 from semicompreg.simulation._observation import potential_ends, spell_frame, spells_between
 from semicompreg.simulation._replicas import Entrants, Replica, as_replica, repeated, variables
 
@@ -212,7 +213,7 @@ class SpellStructure(Structure):
     def question(
         self, spec: Specification[Transition], request: Request, reach: Sequence[Reach]
     ) -> Question:
-        return GraphQuestion(
+        return MultiStateQuestion(
             spec,
             request,
             self.graph,

@@ -15,6 +15,7 @@ from semicompreg.prediction._estimands import ExplanatoryHazardRatio, Rate
 from semicompreg.prediction._question import Question, read_times_asked
 from semicompreg.prediction._reach import Reach
 from semicompreg.prediction._request import Request, read_entry, read_frailty, read_time
+from semicompreg.prediction._solver import Solver
 from semicompreg.prediction.graph._extrapolation import (
     extrapolations_at_the_start,
     extrapolations_in_range,
@@ -42,6 +43,8 @@ def state_number(graph: StateGraph, state: Hashable) -> int:
 
 
 class GraphQuestion(Question):
+    tolerance = 3e-5
+
     def __init__(
         self,
         spec: Specification[Transition],
@@ -169,12 +172,19 @@ class GraphQuestion(Question):
             )
         )
 
-    def solver(self, probes: list[Curve], theta: float, times: Floats) -> GraphSolver:
-        kind = GraphSolver
-        if not self._is_rate:
-            self._warn_of_likely_extrapolation(probes, theta)
-            if self._by_cells:
-                kind = SteppedGraphSolver
+    def solver(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
+        if self._is_rate:
+            return self._graph_solver(GraphSolver, probes, theta, times)
+        self._warn_of_likely_extrapolation(probes, theta)
+        return self._solver_of_occupation(probes, theta, times)
+
+    def _solver_of_occupation(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
+        kind = SteppedGraphSolver if self._by_cells else GraphSolver
+        return self._graph_solver(kind, probes, theta, times)
+
+    def _graph_solver(
+        self, kind: type[GraphSolver], probes: list[Curve], theta: float, times: Floats
+    ) -> Solver:
         return kind(
             self._graph,
             self._curve_graph,
@@ -184,6 +194,10 @@ class GraphQuestion(Question):
             probes=probes,
             theta=theta,
         )
+
+    @property
+    def is_quick(self) -> bool:
+        return self._is_rate
 
     @property
     def marks(self) -> list[Floats]:

@@ -29,20 +29,24 @@ class CompoundPredictor(Predictor):
         of_subjects = self._coordinates.frailty_parameters[0].distribution
         return Compound.at(self._coordinates.frailty, of_subjects, frailty_params)
 
-    def _by_frailty(self, evaluate: Evaluate, curves: list[Curve], total: Floats) -> None:
-        """Write the derivatives by the frailty's parameters into ``total``, by differences.
+    def _by_frailty(self, evaluate: Evaluate, curves: list[Curve]) -> Floats:
+        """The derivatives in the frailty's parameters, by differences, on a last axis.
 
         The step down stops where a variance is 0. A variance that is 0 already is taken as known.
         """
         first = self._coordinates.blocks[FRAILTY_BLOCK].start
         params = self._frailty_params
+        slopes = []
         for j, step in enumerate(STEP * np.eye(len(params))):
             is_variance = first + j in self._coordinates.variances
             room = min(params[j] / STEP, 1.0) if is_variance else 1.0
             if room > 1e-16:
                 up = stack(evaluate(curves, self._compound(params + step)))
                 down = stack(evaluate(curves, self._compound(params - room * step)))
-                total[..., first + j] = (up - down) / (STEP * (1 + room))
+                slopes.append((up - down) / (STEP * (1 + room)))
+            else:
+                slopes.append(np.zeros_like(stack(evaluate(curves, self.theta))))
+        return np.stack(slopes, axis=-1)
 
 
 class CompoundProcess(Process):
