@@ -1,6 +1,8 @@
 """From a request, and rows that are in memory, to the job that predicts for them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -26,6 +28,7 @@ from semicompreg.prediction._histories import (
     joined_job,
 )
 from semicompreg.prediction._job import Job
+from semicompreg.prediction._many_parameters import RepeatedJob
 from semicompreg.prediction._population import (
     Changes,
     Population,
@@ -94,7 +97,7 @@ def job_in_memory(
     )
     wanted = steps if every_stratum else steps_of_rows(steps, transitions, rows.matrices)
 
-    # A jump, or the end of the times at which an additive hazard is valid, is not smooth.
+    # Answers are not smooth at a jump, nor where an additive hazard ceases to be valid.
     is_smooth = not spec.has_jumps and not any(t.design.n_added for t in transitions)
     histories = group_rows(
         request, population, structure.state_labels, structure.read_row, spec.time_unit, is_smooth
@@ -124,7 +127,10 @@ def job_in_memory(
         for question, (_, its_population, its_rows) in zip(questions, parts, strict=True)
     ]
     if histories is None:
-        return jobs[0]
+        if not is_smooth:
+            return jobs[0]
+        predictor_at = partial(hazards.predictor, estimated={})
+        return replace(jobs[0], repeated=RepeatedJob(questions[0], population, rows, predictor_at))
     groups = list(histories.groups)
     times = np.unique(histories.times)
     for series in histories.series:

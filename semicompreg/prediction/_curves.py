@@ -14,6 +14,9 @@ from semicompreg.prediction._onset import OnsetEffect
 
 #: Far past the data a hazard overflows. By then no one is left, so it is capped here.
 _HUGE = 1e200
+#: The step of a forward difference in a curve's parameter. It is short for the sake of the
+#: truncation error, and rounding then leaves nine digits.
+NUDGE = 2.0**-22
 CurveTimes = Floats | float
 
 
@@ -129,6 +132,13 @@ class Curve:
             values = self.hazard.integrals(self.hazard_params, start[nonempty], stop[nonempty])
             total[:, nonempty] = np.where(values < _HUGE, np.maximum(values, 0.0), _HUGE)
         return self._completed(total, entered, np.maximum(stop - start, 0.0))
+
+    def nudged(self) -> list[Self]:
+        """The curve with each of its parameters in turn raised by ``NUDGE``."""
+        return [
+            replace(self, params=params)
+            for params in self.params + NUDGE * np.eye(len(self.params))
+        ]
 
     def take(self, rows: Ints | slice) -> Self:
         return replace(

@@ -1,8 +1,9 @@
 """One request for predictions: its rows, its times, and its answers by row or as a mean."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,16 @@ from semicompreg.prediction._prediction import Prediction, room, with_level
 MAX_ANSWERS = 50_000_000
 
 
+class Repeated(Protocol):
+    """A ``RepeatedJob`` has these members, and describes them."""
+
+    def by_row(self, workings: Sequence[Floats]) -> Iterator[Floats]: ...
+
+    def means(
+        self, workings: Sequence[Floats], weights: Column | None, resampled: Sequence[Floats | None]
+    ) -> Iterator[Floats]: ...
+
+
 @dataclass(frozen=True)
 class Job:
     population: Population
@@ -40,6 +51,8 @@ class Job:
     gap_warning: str = ""
     #: Any quicker way than ``blocks`` from the distinct rows' shares to the gradient of their mean.
     mean_gradient: Callable[[Floats], Floats] | None = None
+    #: Any quicker way than a job for each to the answers at many values of the parameters.
+    repeated: Repeated | None = None
 
     @cached_property
     def time_order(self) -> Ints:

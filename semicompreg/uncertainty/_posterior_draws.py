@@ -8,11 +8,16 @@ import pandas as pd
 
 from semicompreg._util._exceptions import quietly
 from semicompreg._util._replicates import check_nrep
-from semicompreg._util._types import Floats
+from semicompreg._util._types import Column, Floats
 from semicompreg.inference._functions import ErrorMethod, Estimated, Position
+from semicompreg.prediction._job import Job
 from semicompreg.prediction._prediction import Prediction
 from semicompreg.uncertainty._base import R, Uncertainty, function_of
 from semicompreg.uncertainty._forecaster import Scenarios
+
+#: The number of draws at which shared work is checked, and the error that is allowed in it, as a
+#: share of the draws' median distance from their median. Their own noise is twenty times as large.
+_CHECKED, _SHARE_OF_SPREAD = 4, 0.005
 
 
 @dataclass(frozen=True)
@@ -40,12 +45,17 @@ class PosteriorDraws(Uncertainty[R]):
         return prediction._from_draws(draws)
 
     def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:
-        def both_means(fit: R) -> list[Floats]:
-            jobs = fit._forecaster.scenario_jobs(scenarios)
-            return [job.values(True, scenarios.weights).to_numpy().ravel() for job in jobs]
+        def means(j: int) -> Floats:
+            def job_of(fit: R) -> Job:
+                return fit._forecaster.scenario_jobs(scenarios)[j]
+
+            draws = self._of_job(job_of, average=True, weights=scenarios.weights)
+            if draws is None:
+                draws = self.at_draws(lambda fit: job_of(fit).values(True, scenarios.weights))
+            return draws.reshape(len(draws), -1)
 
         labels = self.fit._forecaster.contrast(scenarios).labels
-        first, second = self.at_draws(both_means).swapaxes(0, 1)
+        first, second = means(0), means(1)
         with np.errstate(all="ignore"):
             differences = first - second
             difference = _median_and_limits(differences, alpha)
@@ -90,6 +100,38 @@ class PosteriorDraws(Uncertainty[R]):
         with quietly():
             answers = [quantity(self.fit._at(at)) for at in self._evenly_spaced(self.nrep)]
         return np.array([np.asarray(answer, dtype=float) for answer in answers])
+
+    def _of_job(
+        self, job_of: Callable[[R], Job], *, average: bool, weights: Column | None
+    ) -> Floats | None:
+        """A job's values at the draws, with the work shared. It is None where that cannot be done.
+
+        The draws with the most extreme answers are checked against jobs of their own.
+        """
+        positions = list(self._evenly_spaced(self.nrep))
+        if self.fit._forecaster.fit.undetermined or len(positions) <= 2 * _CHECKED:
+            return None
+        with quietly():
+            repeated = job_of(self.fit).repeated
+            if repeated is None:
+                return None
+            workings = [self.fit._forecaster.fitter.working(at.params) for at in positions]
+            if average:
+                answers = repeated.means(workings, weights, [at.resampled for at in positions])
+            else:
+                answers = repeated.by_row(workings)
+            draws = np.array([values.reshape(-1, values.shape[-1]) for values in answers])
+            if np.isinf(draws).any():
+                return None
+            distances = np.nan_to_num(np.abs(draws - np.median(draws, axis=0)))
+            spread = np.median(distances, axis=0)
+            extremity = (distances / (spread + 1e-12)).max(axis=(1, 2))
+            for j in np.argsort(extremity)[-_CHECKED:]:
+                exact = job_of(self.fit._at(positions[j])).values(average, weights).to_numpy()
+                agrees = np.abs(draws[j] - exact) <= _SHARE_OF_SPREAD * spread + 1e-12
+                if not (agrees | (np.isnan(exact) & np.isnan(draws[j]))).all():
+                    return None
+        return draws
 
     def _evenly_spaced(self, nrep: int) -> Iterator[Position]:
         """``nrep`` of the draws, which are the same in every call."""

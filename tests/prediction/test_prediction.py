@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
 from semicompreg import BoundaryWarning, DataError
-from semicompreg.prediction import _predictor
+from semicompreg.prediction import _answers
 
 ROW = {"x": 0.7, "z": 1}
 CLOCKS = ["semi-markov", "markov"]
@@ -243,7 +243,7 @@ def test_layout_follows_the_rows_and_times_as_given(data, plain, monkeypatch):
     assert frame.index.tolist() == [(r, t) for r in "bab" for t in (4, 1, 4)]
     np.testing.assert_allclose(frame.iloc[4], plain.predict(data.iloc[2], 1).iloc[0], atol=1e-7)
     whole = plain.get_prediction(times=[2, 5])
-    monkeypatch.setattr(_predictor, "_CELLS", 150)
+    monkeypatch.setattr(_answers, "_CELLS", 150)
     pd.testing.assert_frame_equal(
         plain.get_prediction(data, [2, 5]).summary_frame(), whole.summary_frame()
     )

@@ -3,9 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from semicompreg.fitting._specification import Specification
+from semicompreg.likelihood._transition import Transition
 from semicompreg.models.dropout._process import DropoutProcess
+from semicompreg.models.dropout._question import DropoutQuestion
 from semicompreg.models.illness_death._structure import IllnessDeathStructure
 from semicompreg.models.illness_death._transitions import ROUTES_WITH_DROPOUT
+from semicompreg.prediction._question import Question
+from semicompreg.prediction._reach import Reach
+from semicompreg.prediction._request import Request
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,3 +32,16 @@ class DropoutStructure(IllnessDeathStructure):
     @property
     def status_known_at_exit(self) -> bool:
         return not self.unseen_illness
+
+    def question(
+        self, spec: Specification[Transition], request: Request, reach: Sequence[Reach]
+    ) -> Question:
+        return DropoutQuestion(
+            spec,
+            request,
+            self.process_type,
+            markov=True,
+            from_origin=self.distribution_holds_at_origin,
+            last_time=self.last_time,
+            reach=reach,
+        )

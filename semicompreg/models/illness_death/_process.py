@@ -123,18 +123,22 @@ class Process:
         if self._distribution is None:
             return 0, np.zeros((self.rows, 1))
         moves, exposure = self._past_exposure(ill)
-        return moves, self._total(exposure)(slice(None))
-
-    def _log_ratio(self, exposure: Exposure, events: int, ill: bool = False) -> ByRows:
-        """log M(m0 + events, A0 + A) - log M(m0, A0), where A is the total of the exposure."""
-        count, past = self._past(ill)
-        total = self._total(exposure)
+        past = self._total(exposure)(slice(None))
         if self._additive and past.min() < -0.01:  # more than a binding constraint's wobble
             raise DataError(
                 "The additive effects give these covariates a negative cumulative hazard before "
                 "start, so the frailty then has no distribution. Pass frailty=1.0."
             )
-        past = np.maximum(past, 0.0)
+        return moves, np.maximum(past, 0.0)
+
+    def check_past(self) -> None:
+        """Refuse rows whose history leaves the frailty without a distribution."""
+        self._past(self.history.ill)
+
+    def _log_ratio(self, exposure: Exposure, events: int, ill: bool = False) -> ByRows:
+        """log M(m0 + events, A0 + A) - log M(m0, A0), where A is the total of the exposure."""
+        count, past = self._past(ill)
+        total = self._total(exposure)
         known = self._log_moment(count, past)
         return lambda rows: self._log_moment(count + events, total(rows) + past[rows]) - known[rows]
 

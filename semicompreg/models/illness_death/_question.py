@@ -128,6 +128,9 @@ class ThreeStateQuestion(Question):
     def solver(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
         if not isinstance(self.estimand, Rate):
             self._warn_of_likely_extrapolation(probes, theta)
+        return self._solver_of(probes, theta, times)
+
+    def _solver_of(self, probes: list[Curve], theta: float, times: Floats) -> Solver:
         return three_state_solver(
             self._spec,
             self._process_type,

@@ -3,17 +3,15 @@
 They integrate over the frailty in closed form, and so are many times as fast as a graph's.
 """
 
-from typing import Any, NamedTuple, Self
-
-import numpy as np
+from typing import NamedTuple, Self
 
 from semicompreg._states import DEAD_AFTER_ILLNESS, HEALTHY, ILL, StateGraph
 from semicompreg._util._types import Floats
 from semicompreg.models.illness_death._process import History, Process
 from semicompreg.models.illness_death._question import three_state_solver
 from semicompreg.prediction._curves import Curve
-from semicompreg.prediction._predictor import Columns
-from semicompreg.prediction._solver import Solver, StateSum, StateSums
+from semicompreg.prediction._renamed import RenamedSolver
+from semicompreg.prediction._solver import Solver, StateSum
 from semicompreg.prediction.graph._question import GraphQuestion
 
 
@@ -42,49 +40,6 @@ class Roles(NamedTuple):
         if ILL in states and column.absorbing == self.states[ILL]:
             states.append(DEAD_AFTER_ILLNESS)
         return StateSum(tuple(states))
-
-
-class RenamedSolver(Solver):
-    """A solver of illness and death, in the terms of a graph."""
-
-    def __init__(self, solver: Solver, graph: StateGraph, roles: Roles) -> None:
-        self._solver, self._roles = solver, roles
-        self.graph, self.state = graph, roles.states[solver.state]
-
-    def _arguments(self, sums: StateSums, curves: list[Curve]) -> tuple[StateSums, list[Curve]]:
-        renamed = {label: self._roles.in_four_states(column) for label, column in sums.items()}
-        return renamed, [curves[k] for k in self._roles.transitions]
-
-    def _in_the_graphs_order(self, columns: Columns, curves: list[Curve]) -> Columns:
-        """The columns, with any derivatives in the order of the graph's transitions."""
-        if all(values.ndim == 2 for values in columns.values()):
-            return columns
-        numbers = self._roles.transitions
-        owners = np.repeat(numbers, [len(curves[k].params) for k in numbers])
-        order = np.argsort(owners, kind="stable")
-        return {label: values[..., order] for label, values in columns.items()}
-
-    def probabilities(self, sums: StateSums, curves: list[Curve], theta: Any) -> Columns:
-        columns = self._solver.probabilities(*self._arguments(sums, curves), theta)
-        return self._in_the_graphs_order(columns, curves)
-
-    def expected_times(self, sums: StateSums, curves: list[Curve], theta: Any) -> Columns:
-        columns = self._solver.expected_times(*self._arguments(sums, curves), theta)
-        return self._in_the_graphs_order(columns, curves)
-
-    def hazards(self, curves: list[Curve], theta: Any) -> Columns:
-        raise TypeError("A graph's own solver gives its hazards.")
-
-    def cumulative_hazards(self, curves: list[Curve], theta: Any) -> Columns:
-        raise TypeError("A graph's own solver gives its hazards.")
-
-    @property
-    def error(self) -> float:
-        return self._solver.error
-
-    def for_derivatives(self) -> Self | None:
-        solver = self._solver.for_derivatives()
-        return None if solver is None else type(self)(solver, self.graph, self._roles)
 
 
 class MultiStateQuestion(GraphQuestion):
@@ -126,4 +81,10 @@ class MultiStateQuestion(GraphQuestion):
             times=times,
             estimand=self.estimand,
         )
-        return RenamedSolver(solver, self._graph, roles)
+        return RenamedSolver(
+            solver,
+            self._graph,
+            self._history.state,
+            transitions=roles.transitions,
+            translate=roles.in_four_states,
+        )

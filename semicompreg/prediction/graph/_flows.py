@@ -3,13 +3,14 @@
 Time counts from the start of the prediction. Each row of ``risks`` is at one frailty.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from semicompreg._states import StateGraph
 from semicompreg._util._types import Floats
-from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._curves import NUDGE, Curve
 from semicompreg.prediction.graph._panels import INTEGRAL, ORDER, node_times
 
 #: The two measures of occupation, as their places on the first axis of a flow.
@@ -25,6 +26,17 @@ class Move(NamedTuple):
     resets: bool
     #: Its clock at the start, for someone who is in its source then.
     clock: float
+
+
+class Nudge(NamedTuple):
+    """A move's curve, with one of its parameters raised a little."""
+
+    move: Move
+    curve: Curve
+
+    def among(self, curves: list[Curve]) -> list[Curve]:
+        """All the curves, with this one in its move's place."""
+        return [self.curve if k == self.move.number else other for k, other in enumerate(curves)]
 
 
 class OpenMoves(NamedTuple):
@@ -64,7 +76,7 @@ class OpenMoves(NamedTuple):
         return [move for move in self.moves if move.source == state]
 
 
-def stepwise_flow(
+def _product_of_exponentials(
     open_moves: OpenMoves, curves: list[Curve], risks: list[Floats], grid: Floats
 ) -> Floats:
     """Probabilities and expected times, as 2 x grid points x rows x states.
@@ -96,54 +108,128 @@ def stepwise_flow(
     return flow[:, :, :, 0]
 
 
-def markov_flow(
-    open_moves: OpenMoves, curves: list[Curve], risks: list[Floats], mesh: Floats
-) -> tuple[Floats, Floats]:
-    """Kolmogorov's forward equations by Radau collocation, which suits stiff rates too.
+class StepwiseFlow:
+    """The flow at some times, where the intensities are constant between the edges of a mesh."""
 
-    It returns the probabilities at each panel's left end and nodes, as panels x points x rows x
-    states, and the rate of entry into each state at the end of the mesh, as rows x states.
-    """
-    rows = len(risks[0])
-    times = node_times(mesh)
-    widths = np.diff(mesh)
-    rates = []
-    for k, _, _, _, clock in open_moves.moves:
+    def __init__(self, open_moves: OpenMoves, mesh: Floats, times: Floats) -> None:
+        self._open_moves, self._grid = open_moves, np.union1d(mesh, times)
+        self._asked = np.searchsorted(self._grid, times)
+
+    def cells(self, columns: int) -> int:
+        """About how many numbers a row is worked on with."""
+        return len(self._grid) * self._open_moves.size * max(self._open_moves.size, columns)
+
+    def _at(self, curves: list[Curve], risks: list[Floats]) -> tuple[Floats, Floats]:
+        values = _product_of_exponentials(self._open_moves, curves, risks, self._grid)
+        last = values[PROBABILITIES, -1]
+        entry_rates = np.zeros(last.shape)
+        for k, source, target, _, clock in self._open_moves.moves:
+            rate = risks[k] @ curves[k].rate(clock + self._grid[-1:])
+            entry_rates[:, target] += rate[:, 0] * last[:, source]
+        return values[:, self._asked], entry_rates
+
+    def __call__(
+        self, curves: list[Curve], risks: list[Floats], nudges: Sequence[Nudge]
+    ) -> tuple[Floats, Floats]:
+        """As from ``MarkovFlow``, with the two measures x times in place of panels x points."""
+        values, entry_rates = self._at(curves, risks)
+        columns = [(values, entry_rates)]
+        for nudge in nudges:
+            after, later_rates = self._at(nudge.among(curves), risks)
+            columns.append(((after - values) / NUDGE, (later_rates - entry_rates) / NUDGE))
+        by_values, by_rates = zip(*columns, strict=True)
+        return np.stack(by_values, axis=-1), np.stack(by_rates, axis=-1)
+
+
+class MarkovFlow:
+    """Kolmogorov's forward equations by Radau collocation, which suits stiff rates too."""
+
+    def __init__(self, open_moves: OpenMoves, mesh: Floats) -> None:
+        self._open_moves, self._mesh = open_moves, mesh
+        self._live = sorted({move.source for move in open_moves.moves})
+
+    def cells(self, columns: int) -> int:
+        """About how many numbers a row is worked on with."""
+        return len(self._mesh) * ORDER * self._open_moves.size * columns // 4
+
+    def _rates(self, move: Move, curve: Curve) -> Floats:
+        """Functions x panels x nodes: the hazard times the panel's width."""
+        mesh = self._mesh
+        times = node_times(mesh)
         # Scaled to the panel's cumulative hazard, which nodes miss where the hazard is unbounded.
-        rate = curves[k].rate(clock + times.ravel()).reshape(-1, *times.shape)
-        whole = curves[k].cumulative(clock + mesh[:-1], clock + mesh[1:])
-        rates.append(rate * (whole / np.maximum(rate @ INTEGRAL[-1], 1e-300))[..., None])
-    live = sorted({move.source for move in open_moves.moves})
-    values = np.zeros((len(widths), ORDER + 1, rows, open_moves.size))
-    now = np.tile(np.eye(open_moves.size)[open_moves.state], (rows, 1))
-    for j in range(len(widths)):
-        intensities = [
-            risks[move.number] @ rate[:, j]
-            for move, rate in zip(open_moves.moves, rates, strict=True)
-        ]
-        system = np.zeros((rows, len(live), ORDER, len(live), ORDER))
-        for move, intensity in zip(open_moves.moves, intensities, strict=True):
+        rate = curve.rate(move.clock + times.ravel()).reshape(-1, *times.shape)
+        whole = curve.cumulative(move.clock + mesh[:-1], move.clock + mesh[1:])
+        return rate * (whole / np.maximum(rate @ INTEGRAL[-1], 1e-300))[..., None]
+
+    def _system(self, intensities: Floats) -> Floats:
+        """One panel's equations, from its intensities as moves x rows x nodes."""
+        live = self._live
+        system = np.zeros((intensities.shape[1], len(live), ORDER, len(live), ORDER))
+        for move, intensity in zip(self._open_moves.moves, intensities, strict=True):
             block = INTEGRAL * intensity[:, None]
             source = live.index(move.source)
             system[:, source, :, source] += block
             if move.target in live:
                 system[:, live.index(move.target), :, source] -= block
-        solved = solve_panel(system, np.repeat(now[:, live, None], ORDER, axis=2))
-        inflow = np.zeros((open_moves.size, rows, ORDER))
-        for move, intensity in zip(open_moves.moves, intensities, strict=True):
-            inflow[move.target] += intensity * solved[:, live.index(move.source)]
-        values[j, 0] = now
-        values[j, 1:] = now + (inflow @ INTEGRAL.T).T
-        values[j, 1:][..., live] = solved.transpose(2, 0, 1)
-        now = values[j, -1]
-    return values, inflow[..., -1].T / widths[-1]
+        return system
+
+    def __call__(
+        self, curves: list[Curve], risks: list[Floats], nudges: Sequence[Nudge]
+    ) -> tuple[Floats, Floats]:
+        """The probabilities at each panel's left end and nodes, and the last rates of entry.
+
+        They are panels x points x rows x states x columns, and rows x states x columns. The first
+        column has the values, and each of the others the derivatives along one of the ``nudges``.
+        """
+        open_moves, live = self._open_moves, self._live
+        moves = open_moves.moves
+        rows, widths = len(risks[0]), np.diff(self._mesh)
+        rates = {move: self._rates(move, curves[move.number]) for move in moves}
+        # Panels x moves x rows x nodes, and the same for the nudges.
+        intensities = np.stack([risks[m.number] @ rates[m].swapaxes(0, 1) for m in moves], axis=1)
+        changes = np.empty((len(widths), len(nudges), rows, ORDER))
+        for column, (move, curve) in enumerate(nudges):
+            change = (self._rates(move, curve) - rates[move]) / NUDGE
+            changes[:, column] = risks[move.number] @ change.swapaxes(0, 1)
+        sources = [live.index(move.source) for move in moves]
+        into = np.eye(open_moves.size)[:, [move.target for move in moves]]
+        nudged = [moves.index(move) for move, _ in nudges]
+        # States x nudges: where the further flow of each arrives, and that less where it leaves.
+        arriving = into[:, nudged]
+        net = arriving - np.eye(open_moves.size)[:, [move.source for move, _ in nudges]]
+
+        values = np.zeros((len(widths), ORDER + 1, rows, open_moves.size, 1 + len(nudges)))
+        now = np.zeros(values.shape[2:])
+        now[:, open_moves.state, 0] = 1.0
+        for j, intensity in enumerate(intensities):
+            system = self._system(intensity)
+            # Rows x live states x nodes x columns.
+            solved = np.repeat(now[:, live, None], ORDER, axis=2)
+            solved[..., :1] = solve_panel(system, solved[..., :1])
+            if nudges:
+                at_risk = solved[..., 0][:, sources][:, nudged].swapaxes(1, 2)
+                further = changes[j].transpose(1, 2, 0) * at_risk
+                known = solved[..., 1:] + net[live, None] * (INTEGRAL @ further)[:, None]
+                solved[..., 1:] = solve_panel(system, known)
+            flows = intensity.swapaxes(0, 1)[..., None] * solved[:, sources]
+            inflow = (into @ flows.reshape(rows, len(moves), -1)).reshape(
+                rows, len(into), ORDER, -1
+            )
+            if nudges:
+                inflow[..., 1:] += arriving[:, None] * further[:, None]
+            at_nodes = now[:, :, None] + INTEGRAL @ inflow
+            at_nodes[:, live] = solved
+            values[j, 0] = now
+            values[j, 1:] = at_nodes.transpose(2, 0, 1, 3)
+            now = values[j, -1]
+        return values, inflow[:, :, -1] / widths[-1]
 
 
 def solve_panel(system: Floats, known: Floats) -> Floats:
-    """Solve (I + system) x = known for each row, where x is states x nodes."""
-    size = known[0].size
+    """Solve (I + system) x = known for each row, where x is states x nodes x columns."""
+    size = known.shape[1] * known.shape[2]
     matrix = system.reshape(-1, size, size) + np.eye(size)
     try:
-        return np.linalg.solve(matrix, known.reshape(-1, size, 1)).reshape(known.shape)
+        return np.linalg.solve(matrix, known.reshape(len(known), size, -1)).reshape(known.shape)
     except np.linalg.LinAlgError:  # a cycle so fast that the identity is lost in rounding
         return np.full(known.shape, np.nan)

@@ -1,6 +1,6 @@
 """Choosing a mesh on a few rows, and solving for the flow of any rows on it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +10,14 @@ from semicompreg.prediction._curves import Curve
 from semicompreg.prediction.graph._flows import (
     EXPECTED_TIMES,
     PROBABILITIES,
+    MarkovFlow,
+    Nudge,
     OpenMoves,
-    markov_flow,
-    stepwise_flow,
+    StepwiseFlow,
 )
 from semicompreg.prediction.graph._frailty_nodes import Mixture
-from semicompreg.prediction.graph._panels import ORDER, read_off, roughness
-from semicompreg.prediction.graph._renewal import (
-    EntryRules,
-    Kernel,
-    cut_pieces,
-    kernel_of,
-    renewal_flow,
-)
+from semicompreg.prediction.graph._panels import read_off, roughness
+from semicompreg.prediction.graph._renewal import RenewalFlow
 
 #: The errors that are promised: absolute in a probability, and relative in an expected time.
 TARGETS = np.array([1e-4, 1e-3])
@@ -59,74 +54,83 @@ class MeshSolver:
         fineness: int = 1,
     ) -> None:
         self.open_moves, self.times, self.mesh, self.fineness = open_moves, times, mesh, fineness
-        self._kernels: dict[tuple[int, bytes], Kernel] = {}
-        risks = [risk[mixture.weights.ravel() > 1e-9] for risk in mixture.risks(probes)]
-        self._pieces: dict[int, EntryRules] = {}
-        if times[-1] and not open_moves.is_markov:
-            for state in open_moves.entered:
-                self._pieces[state] = cut_pieces(
-                    open_moves.exits(state), probes, risks, mesh, fineness
-                )
+        self._flow: StepwiseFlow | MarkovFlow | RenewalFlow
+        if is_exact(open_moves, probes, times):
+            self._flow = StepwiseFlow(open_moves, mesh, times)
+        elif open_moves.is_markov:
+            self._flow = MarkovFlow(open_moves, mesh)
+        else:
+            risks = [risk[mixture.weights.ravel() > 1e-9] for risk in mixture.risks(probes)]
+            self._flow = RenewalFlow(open_moves, mesh, probes, risks, fineness)
 
     def __call__(self, curves: list[Curve], mixture: Mixture) -> Flow:
-        open_moves, mesh = self.open_moves, self.mesh
-        rows, nodes = mixture.weights.shape
-        size = open_moves.size
-        exact = is_exact(open_moves, curves, self.times)
-        grid = np.union1d(mesh, self.times)
-        cells = len(grid) * size**2 if exact else len(mesh) * ORDER * size // 4
-        for pieces in self._pieces.values():
-            cells = max(cells, ORDER * np.ptp(pieces.limits, axis=1).max())
-        chunk = max(_CELLS // cells, 1)
-        kernels = self._kernels_of(curves)
-        all_risks = mixture.risks(curves)
-        weights = mixture.weights.ravel()
+        flow = self._averaged(curves, mixture, [], np.empty((*mixture.weights.shape, 0)))
+        return Flow(*(part[..., 0] for part in flow))
 
-        shape = (2, len(self.times)) if exact else (len(mesh) - 1, ORDER + 1)
-        total = np.zeros((*shape, rows, size))
-        rough = np.zeros((len(mesh) - 1, rows, size))
-        last, entry_rates = np.zeros((2, rows * nodes, size))
+    def with_slopes(self, curves: list[Curve], mixture: Mixture, weight_slopes: Floats) -> Flow:
+        """The flow with a last axis: its values, and their derivatives in each curve's parameters.
+
+        ``weight_slopes`` has those of the mixture's log weights, as rows x nodes x parameters.
+        """
+        nudges: list[Nudge] = []
+        columns: list[int] = []
+        starts = np.cumsum([0, *(len(curve.params) for curve in curves)])
+        for move in self.open_moves.moves:
+            nudges += [Nudge(move, curve) for curve in curves[move.number].nudged()]
+            columns += range(starts[move.number], starts[move.number + 1])
+        return self._averaged(curves, mixture, nudges, weight_slopes, columns)
+
+    def _averaged(
+        self,
+        curves: list[Curve],
+        mixture: Mixture,
+        nudges: Sequence[Nudge],
+        weight_slopes: Floats,
+        columns: Sequence[int] = (),
+    ) -> Flow:
+        """The mean over the frailty. ``columns`` has the parameter of each of the ``nudges``."""
+        rows, nodes, n_slopes = weight_slopes.shape
+        weights = mixture.weights.reshape(-1, 1, 1)
+        weight_slopes = weight_slopes.reshape(rows * nodes, 1, n_slopes)
+        all_risks = mixture.risks(curves)
+        is_stepwise = isinstance(self._flow, StepwiseFlow)
+        shape = self.open_moves.size, 1 + n_slopes
+        places = [0, *(1 + column for column in columns)]
+
+        def widened(part: Floats) -> Floats:
+            if len(places) == shape[1]:
+                return part
+            wide = np.zeros((*part.shape[:-1], shape[1]))
+            wide[..., places] = part
+            return wide
+
+        total = np.empty(0)
+        rough = np.zeros((len(self.mesh) - 1, rows, self.open_moves.size, 1))
+        last, entry_rates = np.zeros((2, rows * nodes, *shape))
+        chunk = max(_CELLS // self._flow.cells(shape[1]), 1)
         for first in range(0, rows * nodes, chunk):
             part = slice(first, first + chunk)
-            risks = [risk[part] for risk in all_risks]
             owners, starts = np.unique(np.arange(rows * nodes)[part] // nodes, return_index=True)
-            if exact:
-                values = stepwise_flow(open_moves, curves, risks, grid)[
-                    :, np.searchsorted(grid, self.times)
-                ]
-                last[part] = values[PROBABILITIES, -1]
-                for k, source, target, _, clock in open_moves.moves:
-                    rate = risks[k] @ curves[k].rate(clock + grid[-1:])
-                    entry_rates[part, target] += rate[:, 0] * last[part, source]
-            else:
-                if self._pieces:
-                    values, entry_rates[part] = renewal_flow(
-                        open_moves, curves, risks, mesh, pieces=self._pieces, kernels=kernels
-                    )
-                else:
-                    values, entry_rates[part] = markov_flow(open_moves, curves, risks, mesh)
-                last[part] = values[-1, -1]
-                weighted = roughness(values) * weights[part, None]
-                rough[:, owners] += np.add.reduceat(weighted, starts, axis=1)
-            total[:, :, owners] += np.add.reduceat(values * weights[part, None], starts, axis=2)
+            risks = [risk[part] for risk in all_risks]
+            values, entry_rates[part] = map(widened, self._flow(curves, risks, nudges))
+            last[part] = values[PROBABILITIES, -1] if is_stepwise else values[-1, -1]
+            values[..., 1:] += values[..., :1] * weight_slopes[part]
+            values *= weights[part]
+            if not is_stepwise:
+                rough[:, owners] += np.add.reduceat(roughness(values[..., :1]), starts, axis=1)
+            if not total.size:
+                total = np.zeros((*values.shape[:2], rows, *shape))
+            total[:, :, owners] += np.add.reduceat(values, starts, axis=2)
+        if is_stepwise:
+            at_times = total.swapaxes(1, 2)
+        else:
+            at_times = read_off(self.mesh, total.reshape(*total.shape[:3], -1), self.times)
         return Flow(
-            values=total.transpose(0, 2, 1, 3) if exact else read_off(mesh, total, self.times),
+            values=at_times.reshape(2, rows, len(self.times), *shape),
             roughness=rough,
-            last_probabilities=last.reshape(rows, nodes, size),
-            last_entry_rates=entry_rates.reshape(rows, nodes, size),
+            last_probabilities=last.reshape(rows, nodes, *shape),
+            last_entry_rates=entry_rates.reshape(rows, nodes, *shape),
         )
-
-    def _kernels_of(self, curves: list[Curve]) -> dict[int, Kernel]:
-        """The kernel of each transition that needs one, by its number."""
-        # A difference quotient moves one transition at a time, so the others' are kept.
-        known = self._kernels
-        self._kernels = {}
-        for move in self.open_moves.moves:
-            if move.source in self._pieces:
-                curve, pieces = curves[move.number], self._pieces[move.source]
-                key = move.number, curve.params.tobytes()
-                self._kernels[key] = known.get(key) or kernel_of(move, curve, pieces)
-        return {number: kernel for (number, _), kernel in self._kernels.items()}
 
 
 def is_exact(open_moves: OpenMoves, curves: list[Curve], times: Floats) -> bool:

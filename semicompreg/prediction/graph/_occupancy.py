@@ -10,7 +10,7 @@ from semicompreg.frailties._base import Frailty
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction.graph._flows import EXPECTED_TIMES, PROBABILITIES, OpenMoves
 from semicompreg.prediction.graph._frailty_nodes import Mixture, frailty_nodes
-from semicompreg.prediction.graph._mesh import MeshSolver, allowance, fit_solver
+from semicompreg.prediction.graph._mesh import Flow, MeshSolver, allowance, fit_solver
 from semicompreg.prediction.graph._past import Past, Route
 
 
@@ -101,14 +101,31 @@ class Occupancy:
         values[EXPECTED_TIMES] = np.minimum(values[EXPECTED_TIMES], self._spans[:, None])
         return values
 
+    def with_slopes(self, curves: list[Curve], theta: float) -> Floats:
+        """The same with a last axis: the values, then the derivatives by each curve in turn."""
+        mixture = self._person.mixture(curves, theta, self._end, self._fineness)
+        by_past = -mixture.frailties[..., None] * self._person.past.slopes(curves)[:, None]
+        weight_slopes = by_past
+        if self._route is not None:
+            route, solver = self._route
+            likelihood = _likelihood(route, solver.with_slopes(curves, mixture, by_past))
+            mixture = mixture.given(likelihood[..., 0])
+            weight_slopes = by_past + likelihood[..., 1:] / np.maximum(likelihood[..., :1], 1e-100)
+        # The weights always sum to 1.
+        weight_slopes -= np.einsum("rn,rnp->rp", mixture.weights, weight_slopes)[:, None]
+        return self._solver.with_slopes(curves, mixture, weight_slopes).values
+
+
+def _likelihood(route: Route, flow: Flow) -> Floats:
+    """The likelihood of the route, for each row at each of the frailty's nodes."""
+    return (flow.last_entry_rates if route.arrives else flow.last_probabilities)[:, :, route.state]
+
 
 def _given_route(
     route: Route, solver: MeshSolver, curves: list[Curve], mixture: Mixture
 ) -> Mixture:
     """The mixture, updated by the likelihood of the route."""
-    flow = solver(curves, mixture)
-    likelihood = flow.last_entry_rates if route.arrives else flow.last_probabilities
-    return mixture.given(likelihood[..., route.state])
+    return mixture.given(_likelihood(route, solver(curves, mixture)))
 
 
 def _fit_route(route: Route, probes: list[Curve], mixture: Mixture) -> tuple[MeshSolver, Floats]:

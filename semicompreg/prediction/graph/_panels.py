@@ -27,7 +27,8 @@ def node_times(mesh: Floats) -> Floats:
 
 def basis(place: Floats) -> Floats:
     """Each node's Lagrange polynomial, on a new last axis, at places from 0 to 1 in a panel."""
-    return legendre.legvander(2 * place - 1, ORDER - 1) @ _FROM_NODES
+    terms = legendre.legvander(2 * place.ravel() - 1, ORDER - 1)
+    return (terms @ _FROM_NODES).reshape(*place.shape, ORDER)
 
 
 def roughness(values: Floats) -> Floats:

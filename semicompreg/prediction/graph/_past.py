@@ -9,7 +9,7 @@ import numpy as np
 
 from semicompreg._states import StateGraph
 from semicompreg._util._types import Floats
-from semicompreg.prediction._curves import Curve
+from semicompreg.prediction._curves import NUDGE, Curve
 from semicompreg.prediction.graph._flows import OpenMoves
 
 
@@ -47,6 +47,15 @@ class Past(NamedTuple):
         for k, start, stop, entered in self.spells:
             total += curves[k].coefficients @ curves[k].cumulative(start, stop, entered)[:, 0]
         return np.maximum(total, 0.0)
+
+    def slopes(self, curves: list[Curve]) -> Floats:
+        """Rows x the parameters of each curve in turn: the derivatives of ``cumulative``."""
+        slopes = [np.zeros((len(curve.linear), len(curve.params))) for curve in curves]
+        for k, *span in self.spells:
+            before = curves[k].cumulative(*span)
+            changes = [nudged.cumulative(*span) - before for nudged in curves[k].nudged()]
+            slopes[k] += curves[k].coefficients @ np.hstack(changes) / NUDGE
+        return np.hstack(slopes)
 
 
 def read_past(

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import cycle
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -12,10 +11,11 @@ from semicompreg._states import StateGraph
 from semicompreg._util._types import Floats
 from semicompreg.prediction._curves import Curve
 from semicompreg.prediction._lifetime import limit_of
-from semicompreg.prediction._predictor import Columns, stack
+from semicompreg.prediction._predictor import STEP, Columns, stack
 from semicompreg.prediction._solver import Solver, StateSum, StateSums
 from semicompreg.prediction.graph._flows import EXPECTED_TIMES, PROBABILITIES, OpenMoves
 from semicompreg.prediction.graph._occupancy import FrailtyKnowledge, Occupancy
+from semicompreg.prediction.graph._rates import Rates
 from semicompreg.prediction.graph._stepped import SteppedOccupancy
 
 #: An unlimited horizon is approached through these multiples of the end of the data.
@@ -54,11 +54,18 @@ class GraphSolver(Solver):
         self._times, self._last_time = times, last_time
         self._probes, self._theta = probes, theta
         self._occupancies: dict[tuple[object, ...], dict[OpenMoves, Occupancy]] = {}
-        self._error = 0.0
+        self._moves_of: dict[StateSum, OpenMoves] = {}
+        self._errors = [0.0]
+        self._gives_derivatives = False
 
     @property
     def error(self) -> float:
-        return self._error
+        return max(self._errors)
+
+    def for_derivatives(self) -> Self:
+        twin = copy.copy(self)  # it shares the meshes, whichever of the two chooses them
+        twin._gives_derivatives = True
+        return twin
 
     def probabilities(self, sums: StateSums, curves: list[Curve], theta: float) -> Columns:
         return self._occupation(PROBABILITIES, sums, curves, theta)
@@ -73,23 +80,20 @@ class GraphSolver(Solver):
         return self._rates(curves, cumulative=True)
 
     def _rates(self, curves: list[Curve], cumulative: bool) -> Columns:
-        """Each transition's hazard at one frailty, summed over the curves of its periods."""
-        start = self._history.start
-        frailty = self._history.person.frailty or 1.0
-        transitions = zip(self.graph.names, self.graph.resets, self._history.entered, strict=True)
-        columns: Columns = {}
-        for (name, resets, entered), curve in zip(cycle(transitions), curves):
-            at_start = start - entered if resets else start
-            clock = np.maximum(at_start + (self._times - start), 0.0)
-            if cumulative:
-                basis = curve.cumulative(at_start, clock, entered)
-            else:
-                basis = curve.rate(clock, entered)
-            values = np.where(self._times < entered, np.nan, frailty * curve.coefficients @ basis)
-            columns[name] = columns.get(name, 0.0) + values
-        return columns
+        history = self._history
+        frailty = history.person.frailty or 1.0
+        rates = Rates(self.graph, history.start, history.entered, self._times, frailty)
+        if self._gives_derivatives:
+            return rates.derivatives(curves, cumulative)
+        return rates.values(curves, cumulative)
 
     def _open_moves(self, column: StateSum) -> OpenMoves:
+        key = column._replace(states=())
+        if key not in self._moves_of:
+            self._moves_of[key] = self._find_open_moves(column)
+        return self._moves_of[key]
+
+    def _find_open_moves(self, column: StateSum) -> OpenMoves:
         history = self._history
         state = history.state
         open_moves = OpenMoves.of(
@@ -115,16 +119,31 @@ class GraphSolver(Solver):
         key = measure, *sums.values()
         if key not in self._occupancies:
             self._occupancies[key] = self._fit_occupancies(measure, sums)
-            errors = [float(fitted.errors[measure]) for fitted in self._occupancies[key].values()]
-            self._error = max(self._error, *errors)
-        columns = self._solved(self._occupancies[key], measure, sums, curves, theta)
-        if np.isfinite(self._times[-1]):
-            return columns
-        finite = len(self._times) - 1
-        return {
-            label: np.column_stack([values[:, :finite], limit_of(*values[:, -3:].T)])
-            for label, values in columns.items()
+            self._errors += [float(o.errors[measure]) for o in self._occupancies[key].values()]
+        occupancies = self._occupancies[key]
+        if not self._gives_derivatives:
+            columns = self._solved(occupancies, measure, sums, curves, theta)
+            return {label: self._ending_in_limit(values) for label, values in columns.items()}
+        by_moves = {
+            open_moves: occupancy.with_slopes(curves, theta)[measure]
+            for open_moves, occupancy in occupancies.items()
         }
+        return {label: self._slopes(both) for label, both in self._summed(sums, by_moves).items()}
+
+    def _ending_in_limit(self, values: Floats) -> Floats:
+        """The values at the times that were asked for. The last may be a whole lifetime."""
+        if np.isfinite(self._times[-1]):
+            return values
+        limit = limit_of(*values[:, -3:].swapaxes(0, 1))
+        return np.concatenate([values[:, : len(self._times) - 1], limit[:, None]], axis=1)
+
+    def _slopes(self, both: Floats) -> Floats:
+        """The derivatives of ``_ending_in_limit``, from the values and then their derivatives."""
+        values, slopes = both[..., :1], both[..., 1:]
+        if np.isfinite(self._times[-1]):
+            return slopes
+        up, down = (self._ending_in_limit(values + step * slopes) for step in (STEP, -STEP))
+        return (up - down) / (2 * STEP)
 
     def _solved(
         self,
@@ -175,8 +194,6 @@ class GraphSolver(Solver):
 class SteppedGraphSolver(GraphSolver):
     """Sums over cells: for baselines with jumps, effects of the onset, and changing covariates."""
 
-    _gives_derivatives = False
-
     @cached_property
     def _stepped_occupancies(self) -> dict[tuple[int, OpenMoves], SteppedOccupancy]:
         return {}
@@ -188,9 +205,8 @@ class SteppedGraphSolver(GraphSolver):
         )
 
     def for_derivatives(self) -> Self:
-        twin = copy.copy(self)
+        twin = super().for_derivatives()
         twin._stepped_occupancies = self._stepped_occupancies
-        twin._gives_derivatives = True
         return twin
 
     def _occupancy(self, measure: int, open_moves: OpenMoves) -> SteppedOccupancy:

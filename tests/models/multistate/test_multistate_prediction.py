@@ -8,10 +8,17 @@ from scipy import integrate, linalg, special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from semicompreg import ExtrapolationWarning, Piecewise
+from semicompreg.models.multistate._three_states import Roles
 
 CYCLE = [("healthy", "ward"), ("ward", "healthy"), ("healthy", "dead"), ("ward", "dead")]
 CHAIN = [("healthy", "a"), ("a", "b"), ("healthy", "b"), ("b", "dead")]
 THREE = [("healthy", "ill"), ("healthy", "dead"), ("ill", "dead")]
+
+
+@pytest.fixture(autouse=True)
+def by_the_solvers_of_any_graph(monkeypatch):
+    """Three states would go to the solvers of illness and death, which are the other route here."""
+    monkeypatch.setattr(Roles, "of", lambda graph: None)
 
 
 def build(rows, right="1", **options):
