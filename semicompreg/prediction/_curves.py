@@ -102,8 +102,8 @@ class Curve:
             start = np.maximum(start, self.period[0] - zero)
             stop = np.minimum(stop, self.period[1] - zero)
         # ``entered`` only lends its shape.
-        entered = np.atleast_1d(0.0 if entered is None else entered)
-        return list(np.broadcast_arrays(np.atleast_1d(start), np.atleast_1d(stop), entered)[:2])
+        zeros = np.zeros(np.broadcast(start, stop, 0.0 if entered is None else entered).shape or 1)
+        return [start + zeros, stop + zeros]
 
     def rate(self, times: Floats, entered: CurveTimes | None = None) -> Floats:
         """Functions x times: the hazard's functions of time. At 0 it is the limit from above."""
@@ -122,15 +122,22 @@ class Curve:
             rate = np.where((first < times) & (times <= last), rate, 0.0)
         return self._completed(rate, entered, np.ones(len(times)))
 
+    def _integrals(self, start: Floats, stop: Floats) -> Floats:
+        values = self.hazard.integrals(self.hazard_params, start, stop)
+        return np.maximum(np.fmin(values, _HUGE), 0.0)  # an overflow may have given NaN
+
     def cumulative(
         self, start: CurveTimes, stop: CurveTimes, entered: CurveTimes | None = None
     ) -> Floats:
         """Functions x spans: the integral of ``rate`` from each start to its stop."""
         start, stop = self.within(start, stop, entered)
-        total = np.zeros((1 if self.mix is None else self.mix.shape[1], len(stop)))
-        if (nonempty := stop > start).any():
-            values = self.hazard.integrals(self.hazard_params, start[nonempty], stop[nonempty])
-            total[:, nonempty] = np.where(values < _HUGE, np.maximum(values, 0.0), _HUGE)
+        nonempty = stop > start
+        if len(stop) and nonempty.all():
+            total = self._integrals(start, stop)
+        else:
+            total = np.zeros((1 if self.mix is None else self.mix.shape[1], len(stop)))
+            if nonempty.any():
+                total[:, nonempty] = self._integrals(start[nonempty], stop[nonempty])
         return self._completed(total, entered, np.maximum(stop - start, 0.0))
 
     def nudged(self) -> list[Self]:

@@ -19,8 +19,8 @@ from semicompreg.prediction._question import Question
 
 #: The number of values of the parameters that show how the rows differ.
 _SAMPLED = 12
-#: The remoteness that the landmarks must reach.
-_REMOTENESS = 1e-3
+#: The remoteness that is sought. Up to a hundred times as much may still pass the check.
+_REMOTENESS = 5e-5
 #: The most rows x landmarks, and rows x times, that are held at once.
 _WEIGHTS, _CELLS = 20_000_000, 20_000
 
@@ -57,7 +57,7 @@ class RepeatedJob(NamedTuple):
         coordinates = np.hstack([place.coordinates for place in places]) / np.sqrt(len(places))
         landmarks = Landmarks(places[0]._replace(coordinates=coordinates))
         count = landmarks.count_for(_REMOTENESS)
-        if landmarks.remoteness[count] > 10 * _REMOTENESS or count * len(distinct) > _WEIGHTS:
+        if landmarks.remoteness[count] > 100 * _REMOTENESS or count * len(distinct) > _WEIGHTS:
             return distinct, lambda shares: np.bincount(inverse, shares)
         weights = landmarks.weights(count)
         return distinct[

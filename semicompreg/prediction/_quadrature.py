@@ -47,7 +47,8 @@ class QuadratureRule(NamedTuple):
     def integrate(self, integrand: ByRows, rows: int) -> Floats:
         """Rows x integrals, in chunks that fit the cache."""
         out = np.zeros((rows, self.size))
-        present, starts = np.unique(self.nodes.integral, return_index=True)
+        starts = np.flatnonzero(np.diff(self.nodes.integral, prepend=-1))
+        present = self.nodes.integral[starts]
         if not len(present):
             return out
         chunk = _CELLS // len(self.nodes.at) + 1

@@ -128,17 +128,15 @@ class Forecaster:
             frame = job.values(asked.average, asked.weights)
         return widen(frame, job.population.index) if asked.wide else frame
 
-    def scenario_jobs(self, scenarios: Scenarios) -> list[Job]:
-        jobs = []
-        for case in (scenarios.scenario, scenarios.reference):
-            if isinstance(case, Mapping):
-                jobs.append(self.job(scenarios.exog, scenarios.request, case))
-            else:
-                jobs.append(self.job(case, scenarios.request))
-        return jobs
+    def scenario_job(self, scenarios: Scenarios, case: Frame) -> Job:
+        """The job of the scenario or of the reference."""
+        if isinstance(case, Mapping):
+            return self.job(scenarios.exog, scenarios.request, case)
+        return self.job(case, scenarios.request)
 
     def contrast(self, scenarios: Scenarios) -> Contrast:
-        first, second = self.scenario_jobs(scenarios)
+        first = self.scenario_job(scenarios, scenarios.scenario)
+        second = self.scenario_job(scenarios, scenarios.reference)
         return compare((first, second), scenarios.weights, self.covariance(first.runs, second.runs))
 
     def covariance(self, *all_runs: Edges) -> WorkingCovariance:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from semicompreg._util._exceptions import quietly
 from semicompreg._util._replicates import check_nrep
-from semicompreg._util._types import Column, Floats
+from semicompreg._util._types import Column, Floats, Frame
 from semicompreg.inference._functions import ErrorMethod, Estimated, Position
 from semicompreg.prediction._job import Job
 from semicompreg.prediction._prediction import Prediction
@@ -45,9 +45,9 @@ class PosteriorDraws(Uncertainty[R]):
         return prediction._from_draws(draws)
 
     def comparison(self, scenarios: Scenarios, alpha: float) -> pd.DataFrame:
-        def means(j: int) -> Floats:
+        def means(case: Frame) -> Floats:
             def job_of(fit: R) -> Job:
-                return fit._forecaster.scenario_jobs(scenarios)[j]
+                return fit._forecaster.scenario_job(scenarios, case)
 
             draws = self._of_job(job_of, average=True, weights=scenarios.weights)
             if draws is None:
@@ -55,7 +55,7 @@ class PosteriorDraws(Uncertainty[R]):
             return draws.reshape(len(draws), -1)
 
         labels = self.fit._forecaster.contrast(scenarios).labels
-        first, second = means(0), means(1)
+        first, second = means(scenarios.scenario), means(scenarios.reference)
         with np.errstate(all="ignore"):
             differences = first - second
             difference = _median_and_limits(differences, alpha)

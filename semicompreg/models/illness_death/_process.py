@@ -71,6 +71,7 @@ class Process:
         #: The end of the data, or the start if that is later.
         self.reach = max(last_time, history.start)
         self._additive = any(curve.added.size for curve in curves)
+        self._pasts: dict[bool, tuple[int, Floats]] = {}
 
     @staticmethod
     def read_frailty(frailty: object, distribution: Frailty | None) -> float | None:
@@ -120,7 +121,12 @@ class Process:
 
     def _past(self, ill: bool) -> tuple[int, Floats]:
         """(m0, A0), which are 0 if the frailty is known."""
-        if self._distribution is None:
+        if ill not in self._pasts:
+            self._pasts[ill] = self._find_past(ill)
+        return self._pasts[ill]
+
+    def _find_past(self, ill: bool) -> tuple[int, Floats]:
+        if self._distribution is None or (not ill and self.history.start == self.history.entry):
             return 0, np.zeros((self.rows, 1))
         moves, exposure = self._past_exposure(ill)
         past = self._total(exposure)(slice(None))
